@@ -1,0 +1,57 @@
+export interface Deferred<T> {
+  promise: Promise<T>;
+  resolve: (value: T) => void;
+  reject: (error: unknown) => void;
+}
+
+export function deferred<T = void>(): Deferred<T> {
+  let resolve!: Deferred<T>['resolve'];
+  let reject!: Deferred<T>['reject'];
+  const promise = new Promise<T>((...settle) => ([resolve, reject] = settle));
+  return { promise, resolve, reject };
+}
+
+export function ignore(): void {}
+
+/** Like `Promise.all`, but fails only once all have settled, so that no lent buffer is still in use. */
+export async function allFinished(work: Iterable<Promise<unknown>>): Promise<void> {
+  for (const outcome of await Promise.allSettled(work)) {
+    if (outcome.status === 'rejected') throw outcome.reason;
+  }
+}
+
+/** Lets any number of tasks wait for "something changed". Each must check its own condition again. */
+export class Signal {
+  private next: Deferred<void> | undefined;
+
+  wait(): Promise<void> {
+    return (this.next ??= deferred()).promise;
+  }
+
+  notify(): void {
+    this.next?.resolve();
+    this.next = undefined;
+  }
+}
+
+/** Runs tasks one at a time, in the order given. */
+export class Mutex {
+  private last: Promise<unknown> = Promise.resolve();
+
+  run<T>(task: () => Promise<T>): Promise<T> {
+    const result = this.last.then(task);
+    this.last = result.catch(ignore);
+    return result;
+  }
+}
+
+/** Wraps a task so that every caller gets a run begun after its call, and callers who wait together share one. */
+export function coalesced(task: () => Promise<void>): () => Promise<void> {
+  let running: Promise<void> | undefined;
+  let queued: Promise<void> | undefined;
+  const start = (): Promise<void> => {
+    queued = undefined;
+    return (running = task().finally(() => (running = undefined)));
+  };
+  return () => queued ?? (running ? (queued = running.then(start, start)) : start());
+}

@@ -1,0 +1,67 @@
+export const SECTOR = 512;
+export const KiB = 1024;
+export const MiB = 1024 * KiB;
+export const GiB = 1024 * MiB;
+
+export interface Extent {
+  length: number;
+  /** Takes no space and reads as zeros. */
+  hole: boolean;
+}
+
+/**
+ * Offsets and lengths are bytes, multiples of 512, and inside the device.
+ *
+ * Buffers are lent: the callee may use one until its promise settles, never after, and never changes the data of a write.
+ * A resolved write is readable at once, and durable once a flush begun after it resolves.
+ * A rejected write may have landed wholly, partly or not at all; a `DoubtfulWrite` may even land later.
+ */
+export interface BlockIo {
+  read(offset: number, into: Buffer): Promise<void>;
+  write(offset: number, data: Buffer): Promise<void>;
+  /** With `mayUnmap` the zeros need not take space. */
+  writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void>;
+  /** A hint. Afterwards each sector reads as zeros or as before. */
+  discard(offset: number, length: number): Promise<void>;
+  flush(): Promise<void>;
+  /** Describes the range from its start: at least one extent, possibly not all of it. */
+  extents(offset: number, length: number): Promise<Extent[]>;
+}
+
+export interface BlockDevice extends BlockIo {
+  readonly size: number;
+  readonly readOnly: boolean;
+  /**
+   * Calls `listener` whenever the connection is lost, and unflushed writes perhaps with it. A device that nobody
+   * watches reports such a loss by failing its next flush. Returns a function that ends the watch.
+   */
+  watchLoss?(listener: (reason: string) => void): () => void;
+  /** Asks an array to serve this path (ALUA). Fails with EAGAIN while it is worth trying again. */
+  activate?(): Promise<void>;
+}
+
+const ZEROS = Buffer.alloc(MiB);
+
+export function isZero(data: Buffer): boolean {
+  if (data[0] || data[data.length - 1]) return false;
+  for (let start = 0; start < data.length; start += ZEROS.length) {
+    const length = Math.min(ZEROS.length, data.length - start);
+    if (data.compare(ZEROS, 0, length, start, start + length) !== 0) return false;
+  }
+  return true;
+}
+
+/** For devices that have no cheaper way to write zeros. */
+export async function writeZeroBytes(device: Pick<BlockIo, 'write'>, offset: number, length: number): Promise<void> {
+  for (let done = 0; done < length; done += ZEROS.length) {
+    await device.write(offset + done, ZEROS.subarray(0, Math.min(ZEROS.length, length - done)));
+  }
+}
+
+export function roundDown(value: number, unit: number): number {
+  return value - (value % unit);
+}
+
+export function roundUp(value: number, unit: number): number {
+  return roundDown(value + unit - 1, unit);
+}

@@ -1,0 +1,37 @@
+import { MiB } from './block-device.js';
+
+const SMALLEST_CLASS = 12;
+const MAX_IDLE_BYTES = 48 * MiB;
+
+const idleByClass: Buffer[][] = Array.from({ length: 32 }, () => []);
+let idleBytes = 0;
+
+function classOf(length: number): number {
+  return length <= 1 << SMALLEST_CLASS ? SMALLEST_CLASS : 32 - Math.clz32(length - 1);
+}
+
+/** A buffer of exactly `length` bytes with arbitrary content. Not returning it is safe, only slower. */
+export function takeBuffer(length: number): Buffer {
+  const sizeClass = classOf(length);
+  const idle = idleByClass[sizeClass]!.pop();
+  if (idle === undefined) return Buffer.allocUnsafeSlow(2 ** sizeClass).subarray(0, length);
+  idleBytes -= 2 ** sizeClass;
+  return idle.length === length ? idle : Buffer.from(idle.buffer, 0, length);
+}
+
+/** Takes back the very buffer that `takeBuffer` gave. Nobody may use it, or a view of it, afterwards. */
+export function returnBuffer(buffer: Buffer): void {
+  const sizeClass = classOf(buffer.length);
+  if (idleBytes + 2 ** sizeClass > MAX_IDLE_BYTES) dropIdleExcept(sizeClass);
+  if (idleBytes + 2 ** sizeClass > MAX_IDLE_BYTES) return;
+  idleBytes += 2 ** sizeClass;
+  idleByClass[sizeClass]!.push(buffer);
+}
+
+/** Keeps the sizes of an earlier workload from crowding out those of the present one. */
+function dropIdleExcept(keptClass: number): void {
+  const crowded = idleByClass.findLastIndex((idle, sizeClass) => sizeClass !== keptClass && idle.length > 0);
+  if (crowded < 0) return;
+  idleByClass[crowded]!.pop();
+  idleBytes -= 2 ** crowded;
+}

@@ -1,0 +1,66 @@
+import { randomFillSync } from 'node:crypto';
+
+export interface Timer {
+  cancel(): void;
+}
+
+export interface Clock {
+  /** Milliseconds on a scale that never goes back. */
+  now(): number;
+  after(milliseconds: number, callback: () => void): Timer;
+  /** Lets waiting I/O run before long work goes on. */
+  yield(): Promise<void>;
+}
+
+export interface Logger {
+  warn(message: string): void;
+  info(message: string): void;
+  debug(message: string): void;
+}
+
+/** What a layer may not take from the process, so that a simulator can supply it. */
+export interface Environment {
+  clock: Clock;
+  /** Uniform in [0, 1). */
+  random: () => number;
+  log: Logger;
+}
+
+const LONGEST_TIMEOUT = 2 ** 31 - 1;
+
+export const systemClock: Clock = {
+  now: () => performance.now(),
+  after(milliseconds, callback) {
+    const timeout = setTimeout(callback, Math.min(milliseconds, LONGEST_TIMEOUT));
+    return { cancel: () => clearTimeout(timeout) };
+  },
+  yield: () => new Promise((resolve) => setImmediate(resolve)),
+};
+
+export function systemEnvironment(log: Logger): Environment {
+  return { clock: systemClock, random: () => randomFillSync(Buffer.alloc(6)).readUIntLE(0, 6) / 2 ** 48, log };
+}
+
+export function sleep(clock: Clock, milliseconds: number): Promise<void> {
+  return new Promise((resolve) => clock.after(milliseconds, resolve));
+}
+
+/** Whether `work` settled in time. It is not cancelled otherwise. */
+export function settlesWithin(clock: Clock, milliseconds: number, work: Promise<unknown>): Promise<boolean> {
+  return new Promise((resolve) => {
+    const timer = clock.after(milliseconds, () => resolve(false));
+    const settled = (): void => {
+      timer.cancel();
+      resolve(true);
+    };
+    work.then(settled, settled);
+  });
+}
+
+export function prefixed(log: Logger, prefix: () => string): Logger {
+  return {
+    warn: (message) => log.warn(`${prefix()}: ${message}`),
+    info: (message) => log.info(`${prefix()}: ${message}`),
+    debug: (message) => log.debug(`${prefix()}: ${message}`),
+  };
+}

@@ -1,0 +1,93 @@
+/** Linux's number and `strerror` text for every code that we raise. */
+export const ERRNO = {
+  EPERM: [1, 'Operation not permitted'],
+  ENOENT: [2, 'No such file or directory'],
+  EINTR: [4, 'Interrupted system call'],
+  EIO: [5, 'Input/output error'],
+  ENXIO: [6, 'No such device or address'],
+  E2BIG: [7, 'Argument list too long'],
+  EAGAIN: [11, 'Resource temporarily unavailable'],
+  ENOMEM: [12, 'Cannot allocate memory'],
+  EACCES: [13, 'Permission denied'],
+  EFAULT: [14, 'Bad address'],
+  ENOTBLK: [15, 'Block device required'],
+  EBUSY: [16, 'Device or resource busy'],
+  EEXIST: [17, 'File exists'],
+  ENODEV: [19, 'No such device'],
+  ENOTDIR: [20, 'Not a directory'],
+  EISDIR: [21, 'Is a directory'],
+  EINVAL: [22, 'Invalid argument'],
+  EMFILE: [24, 'Too many open files'],
+  ENOTTY: [25, 'Inappropriate ioctl for device'],
+  ENOSPC: [28, 'No space left on device'],
+  EROFS: [30, 'Read-only file system'],
+  ENAMETOOLONG: [36, 'File name too long'],
+  ELOOP: [40, 'Too many levels of symbolic links'],
+  ENODATA: [61, 'No data available'],
+  EPROTO: [71, 'Protocol error'],
+  EMSGSIZE: [90, 'Message too long'],
+  ENOTSUP: [95, 'Operation not supported'],
+  EADDRINUSE: [98, 'Address already in use'],
+  ECONNRESET: [104, 'Connection reset by peer'],
+  ENOTCONN: [107, 'Transport endpoint is not connected'],
+  ESHUTDOWN: [108, 'Cannot send after transport endpoint shutdown'],
+  ETIMEDOUT: [110, 'Connection timed out'],
+  ECONNREFUSED: [111, 'Connection refused'],
+} as const;
+
+export type ErrorCode = keyof typeof ERRNO;
+
+/** An expected failure. The message names the place, the cause and the fix; programs branch on `code`. */
+export class StackError extends Error {
+  override readonly name: string = 'StackError';
+
+  constructor(
+    readonly code: ErrorCode,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+/** A write that was given up on but may still land. It no longer can once `settled` resolves. */
+export class DoubtfulWrite extends StackError {
+  constructor(
+    message: string,
+    readonly settled: Promise<void>,
+  ) {
+    super('ETIMEDOUT', message);
+  }
+}
+
+export function invalid(message: string): StackError {
+  return new StackError('EINVAL', message);
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The code of one of our errors or Node's; anything else is an I/O error. */
+export function codeOf(error: unknown): ErrorCode {
+  const code = (error as { code?: unknown } | undefined)?.code;
+  if (code === 'EDQUOT' || code === 'EFBIG') return 'ENOSPC';
+  return typeof code === 'string' && Object.hasOwn(ERRNO, code) ? (code as ErrorCode) : 'EIO';
+}
+
+export function codeOfErrno(errno: number): ErrorCode {
+  return (Object.keys(ERRNO) as ErrorCode[]).find((code) => ERRNO[code][0] === errno) ?? 'EIO';
+}
+
+/** Puts the place in front of an error's message, and words a system error as `strerror` does. */
+export function at(place: string, error: unknown): StackError {
+  const code = codeOf(error);
+  const isSystemError = error instanceof Error && 'syscall' in error && 'code' in error && error.code === code;
+  return new StackError(code, `${place}: ${isSystemError ? ERRNO[code][1] : messageOf(error)}`);
+}
+
+const DISK_REFUSALS: ReadonlySet<ErrorCode> = new Set(['ENOSPC', 'EROFS', 'EPERM', 'ENODATA', 'EINVAL', 'ENOTSUP']);
+
+/** Whether the disk itself said no, so that another path would only hear the same. */
+export function isDiskRefusal(error: unknown): boolean {
+  return DISK_REFUSALS.has(codeOf(error));
+}

@@ -1,0 +1,67 @@
+import { invalid } from '../errors.js';
+
+/** Splits a table line or message as Linux does: at white space, with `\` protecting the next character. */
+export function splitWords(text: string): string[] {
+  return (text.match(/(?:\\[^]|[^ \t\n\r\f\v])+/g) ?? []).map((word) => word.replace(/\\([^])/g, '$1'));
+}
+
+export function escapeWord(word: string): string {
+  return word.replace(/[\\ \t\n\r\f\v]/g, '\\$&');
+}
+
+/** Reads the words of a table line or message. `what` names the word in errors. */
+export class Arguments {
+  private position = 0;
+
+  constructor(private readonly words: readonly string[]) {}
+
+  get remaining(): number {
+    return this.words.length - this.position;
+  }
+
+  word(what: string): string {
+    const word = this.words[this.position];
+    if (word === undefined) throw invalid(`the ${what} is missing`);
+    this.position++;
+    return word;
+  }
+
+  integer(what: string, min = 0, max = Number.MAX_SAFE_INTEGER): number {
+    const word = this.word(what);
+    const value = /^\d+$/.test(word) ? Number(word) : NaN;
+    if (value >= min && value <= max) return value;
+    const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
+    throw invalid(`the ${what} is "${word}"; it must be a whole number ${range}`);
+  }
+
+  /** Matches without regard to case. */
+  choice<Choice extends string>(what: string, choices: readonly Choice[]): Choice {
+    const word = this.word(what);
+    const choice = choices.find((candidate) => candidate.toLowerCase() === word.toLowerCase());
+    if (choice === undefined) throw invalid(`the ${what} "${word}" is not known; use one of: ${choices.join(', ')}`);
+    return choice;
+  }
+
+  /** A count, then that many words. */
+  group(what: string, max: number): Arguments {
+    return this.take(what, this.integer(`number of ${what}`, 0, max));
+  }
+
+  take(what: string, count: number): Arguments {
+    if (count > this.remaining) throw invalid(`expected ${count} ${what}, but only ${this.remaining} words are left`);
+    return new Arguments(this.words.slice(this.position, (this.position += count)));
+  }
+
+  rest(): string[] {
+    return this.words.slice(this.position, (this.position = this.words.length));
+  }
+
+  finish(): void {
+    if (this.remaining > 0) throw invalid(`"${this.words[this.position]}" is one argument too many; remove it`);
+  }
+}
+
+/** Words as Linux prints them for some targets: each followed by a space. */
+export function spaced(words: readonly (string | number)[]): string {
+  return words.map((word) => `${word} `).join('');
+}

@@ -1,0 +1,118 @@
+import { resolve } from 'node:path';
+import type { BlockDevice } from '../block-device.js';
+import type { Environment } from '../environment.js';
+import { codeOf, StackError } from '../errors.js';
+import { absoluteUri, endpointFor, isUri } from '../transports/endpoints.js';
+import { fileKey } from '../transports/file.js';
+import { OpenFiles } from '../transports/open-files.js';
+import { ReconnectingDevice } from '../transports/reconnecting.js';
+
+export const IMAGE_MAJOR = 7;
+export const MAPPED_MAJOR = 253;
+
+export interface Entry {
+  readonly number: string;
+  readonly device: BlockDevice;
+  /** What the kernel would call it: `sda`, `loop0`, `dm-3`. */
+  readonly kernelName: string;
+  /** A name that finds the same device after a restart. */
+  source(): string;
+  /** Counts one user, until the returned function is called. */
+  hold(): () => Promise<void>;
+}
+
+/** Finds the device that a word of a table names, and numbers images and URIs for as long as tables use them. */
+export class DeviceRegistry {
+  readonly files = new OpenFiles();
+  private readonly byNumber = new Map<string, Entry>();
+  private readonly byName = new Map<string, Entry>();
+  /** Images by file, and URIs by their text. */
+  private readonly direct = new Map<string, Entry>();
+
+  constructor(private readonly environment: Environment) {}
+
+  /** Adds a path or a mapped device, and returns a function that takes it out again. */
+  register(entry: Entry, names: string[]): () => void {
+    this.byNumber.set(entry.number, entry);
+    for (const name of names) this.byName.set(name, entry);
+    return () => {
+      this.byNumber.delete(entry.number);
+      for (const name of names) this.byName.delete(name);
+    };
+  }
+
+  entries(): Entry[] {
+    return [...this.byNumber.values()];
+  }
+
+  /** Looks among the devices that are open already. */
+  async find(name: string, folder: string): Promise<Entry | undefined> {
+    const numbers = /^(\d+):(\d+)$/.exec(name);
+    const known = numbers ? this.byNumber.get(`${Number(numbers[1])}:${Number(numbers[2])}`) : this.byName.get(name);
+    if (known) return known;
+    if (numbers) throw new StackError('ENXIO', `no device has the number ${name}; "dmsetup ls" and "multipathd show paths" list them`);
+    if (name.startsWith('/dev/mapper/')) throw new StackError('ENOENT', `${name}: no such mapped device; "dmsetup ls" lists them`);
+    return this.direct.get(await this.directKey(name, folder));
+  }
+
+  async open(name: string, folder: string): Promise<{ entry: Entry; release: () => Promise<void> }> {
+    const known = await this.find(name, folder);
+    if (known && this.byNumber.get(known.number) === known) return { entry: known, release: known.hold() };
+    const key = await this.directKey(name, folder);
+    const opened = await this.openDirect(name, folder);
+    const rival = this.direct.get(key);
+    const entry = rival ?? this.addDirect(key, opened);
+    const release = entry.hold();
+    if (rival) await opened.close();
+    return { entry, release };
+  }
+
+  private async directKey(name: string, folder: string): Promise<string> {
+    if (isUri(name)) return endpointFor(name, folder, this.files) && absoluteUri(name, folder);
+    return fileKey(resolve(folder, name)).catch((error: unknown) => {
+      if (codeOf(error) !== 'ENOENT' || name.includes('/')) throw error;
+      throw new StackError('ENOENT', `"${name}" is neither a path of stack.ini nor a file in ${folder}`);
+    });
+  }
+
+  private async openDirect(name: string, folder: string): Promise<DirectDevice> {
+    if (!isUri(name)) {
+      const file = await this.files.open(resolve(folder, name));
+      return { device: file.device, source: resolve(folder, name), close: () => file.release() };
+    }
+    const device = new ReconnectingDevice(endpointFor(name, folder, this.files), this.environment);
+    await device.connect().catch(async (error: unknown) => {
+      await device.close();
+      throw error;
+    });
+    return { device, source: absoluteUri(name, folder), close: () => device.close() };
+  }
+
+  private addDirect(key: string, { device, source, close }: DirectDevice): Entry {
+    let minor = 0;
+    while (this.byNumber.has(`${IMAGE_MAJOR}:${minor}`)) minor++;
+    let users = 0;
+    const release = async (): Promise<void> => {
+      if (--users > 0) return;
+      this.direct.delete(key);
+      unregister();
+      await close();
+    };
+    const entry: Entry = {
+      number: `${IMAGE_MAJOR}:${minor}`,
+      device,
+      kernelName: `loop${minor}`,
+      source: () => source,
+      hold: () => (users++, release),
+    };
+    const unregister = this.register(entry, [`/dev/loop${minor}`]);
+    this.direct.set(key, entry);
+    return entry;
+  }
+}
+
+interface DirectDevice {
+  device: BlockDevice;
+  source: string;
+  close: () => Promise<void>;
+}

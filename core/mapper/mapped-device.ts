@@ -1,0 +1,150 @@
+import { allFinished, Mutex, Signal } from '../async.js';
+import type { BlockDevice } from '../block-device.js';
+import type { Logger } from '../environment.js';
+import { invalid, messageOf, StackError } from '../errors.js';
+import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
+import type { Table } from './table.js';
+import { type KeptState, Requeue } from './target.js';
+
+/**
+ * A name with a live and an inactive table.
+ *
+ * - While suspended no request is inside the live table; new ones wait, and go to whichever table is live on resume.
+ * - The live table is replaced only while suspended.
+ * - Callers run `suspend`, `resume` and `destroy` under `control`.
+ */
+export class MappedDevice extends Forwarder implements BlockDevice {
+  live: Table | undefined;
+  inactive: Table | undefined;
+  suspended = false;
+  openCount = 0;
+  eventNumber = 0;
+  ueventCount = 0;
+  removeWhenClosed = false;
+  removed = false;
+  geometry: string | undefined;
+  readonly control = new Mutex();
+  readonly changed = new Signal();
+
+  private holding = false;
+  private inFlight = 0;
+  private readonly drained = new Signal();
+  private readonly released = new Signal();
+  private readonly kept = new Map<string, { state: KeptState; users: number }>();
+
+  constructor(
+    public name: string,
+    public uuid: string,
+    readonly minor: number,
+    private readonly log: Logger,
+  ) {
+    super();
+  }
+
+  get size(): number {
+    return this.live?.size ?? 0;
+  }
+
+  get readOnly(): boolean {
+    return this.live?.readOnly ?? false;
+  }
+
+  protected async forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
+    for (;;) {
+      while (this.holding) await this.released.wait();
+      const table = this.live;
+      if (!table || offset + length > table.size) throw new StackError('EIO', `${this.name} ends at byte ${this.size}`);
+      if (table.readOnly && (kind === 'write' || kind === 'discard')) throw new StackError('EROFS', `${this.name} is read-only`);
+      this.inFlight++;
+      try {
+        return await operation(table, offset);
+      } catch (error) {
+        if (!(error instanceof Requeue && this.holding)) throw error;
+      } finally {
+        if (--this.inFlight === 0) this.drained.notify();
+      }
+    }
+  }
+
+  /** Drains, flushes unless `noflush`, and holds new requests. As in Linux, a failed flush does not stop it. */
+  async suspend(noflush: boolean): Promise<void> {
+    await this.quiesce(noflush).catch((error: unknown) => this.log.warn(`${this.name}: ${messageOf(error)}`));
+  }
+
+  /** Makes the inactive table live, if there is one, and lets requests go on. */
+  async resume(noflush: boolean): Promise<void> {
+    const next = this.inactive;
+    if (!next && !this.suspended) return;
+    if (!next && !this.live) throw invalid(`${this.name} has no table to resume; load one first`);
+    if (next) {
+      const wasRunning = !this.suspended;
+      this.inactive = undefined;
+      await this.suspend(noflush);
+      try {
+        for (const target of next.targets) await target.prepare?.();
+      } catch (error) {
+        await this.closeTable(next);
+        if (wasRunning) this.release();
+        throw error;
+      }
+      const previous = this.live;
+      this.live = next;
+      if (previous) await this.closeTable(previous);
+    }
+    this.release();
+  }
+
+  /** For shutdown: no request may wait any longer, for a resume or for a path. */
+  stopWaiting(): void {
+    if (this.suspended) this.release();
+    for (const target of this.live?.targets ?? []) target.stopWaiting?.(false);
+  }
+
+  /** Flushes and closes both tables. It always finishes, and then reports what could not be flushed. */
+  async destroy(): Promise<void> {
+    if (this.suspended) this.release();
+    try {
+      await this.quiesce(false);
+    } finally {
+      const tables = [this.inactive, this.live];
+      this.live = this.inactive = undefined;
+      this.release();
+      for (const table of tables) if (table) await this.closeTable(table);
+    }
+  }
+
+  async closeTable(table: Table): Promise<void> {
+    await table.close().catch((error: unknown) => this.log.warn(`${this.name}: ${messageOf(error)}`));
+  }
+
+  keep<State extends KeptState>(key: string, create: () => State): { state: State; release: () => Promise<void> } {
+    const entry = this.kept.get(key) ?? { state: create(), users: 0 };
+    this.kept.set(key, entry);
+    entry.users++;
+    const release = async (): Promise<void> => {
+      if (--entry.users > 0) return;
+      this.kept.delete(key);
+      await entry.state.close();
+    };
+    return { state: entry.state as State, release };
+  }
+
+  private async quiesce(noflush: boolean): Promise<void> {
+    if (this.suspended) return;
+    this.holding = true;
+    const targets = this.live?.targets ?? [];
+    for (const target of targets) target.stopWaiting?.(noflush);
+    while (this.inFlight > 0) await this.drained.wait();
+    try {
+      if (!noflush && !this.readOnly) await this.live?.flush();
+    } finally {
+      await allFinished(targets.map(async (target) => target.suspend?.(noflush))).finally(() => (this.suspended = true));
+    }
+  }
+
+  private release(): void {
+    this.suspended = this.holding = false;
+    for (const target of this.live?.targets ?? []) target.resume?.();
+    this.released.notify();
+  }
+}

@@ -1,0 +1,127 @@
+import { ignore } from '../async.js';
+import { SECTOR } from '../block-device.js';
+import { type Environment, prefixed } from '../environment.js';
+import { codeOf, invalid, messageOf, StackError } from '../errors.js';
+import { withoutSecrets } from '../transports/endpoints.js';
+import { Arguments, splitWords } from './arguments.js';
+import type { DeviceRegistry, Entry } from './device-registry.js';
+import { MappedDevice } from './mapped-device.js';
+import { Table, type TableLine } from './table.js';
+import type { LowerDevice, TargetContext, TargetType, Tuning } from './target.js';
+
+export const MAX_TABLE_LINES = 1 << 20;
+const MAX_SECTORS = Math.floor(Number.MAX_SAFE_INTEGER / SECTOR);
+
+export interface TableRequest {
+  lines: readonly TableLine[];
+  readOnly: boolean;
+  /** Where relative file names start. */
+  folder: string;
+}
+
+export interface BuildServices {
+  environment: Environment;
+  tuning: Tuning;
+  registry: DeviceRegistry;
+  targetTypes: ReadonlyMap<string, TargetType>;
+  raiseEvent(device: MappedDevice, variables: Record<string, string> | undefined): void;
+}
+
+/** Turns lines into a table for one device. A refused table leaves nothing open. */
+export class TableBuilder {
+  private readonly table: Table;
+  private readonly opened = new Map<string, Entry>();
+
+  constructor(
+    private readonly owner: MappedDevice,
+    private readonly request: TableRequest,
+    private readonly services: BuildServices,
+  ) {
+    this.table = new Table(request.readOnly);
+  }
+
+  async build(): Promise<Table> {
+    const { lines } = this.request;
+    if (lines.length === 0) throw invalid('the table is empty; give at least one line');
+    if (lines.length > MAX_TABLE_LINES) throw invalid(`the table has ${lines.length} lines; the limit is ${MAX_TABLE_LINES}`);
+    for (const [index, line] of lines.entries()) {
+      try {
+        await this.add(line);
+      } catch (error) {
+        await this.table.close().catch(ignore);
+        throw new StackError(codeOf(error), withoutSecrets(`table line ${index + 1}: ${messageOf(error)}`));
+      }
+      if (index % 1000 === 999) await this.services.environment.clock.yield();
+    }
+    return this.table;
+  }
+
+  private async add(line: TableLine): Promise<void> {
+    const covered = this.table.size / SECTOR;
+    if (line.length === 0) throw invalid('its length is 0; a line must map at least one sector');
+    if (line.start + line.length > MAX_SECTORS) throw invalid('it ends past 8 PiB, which is the limit');
+    const type = this.services.targetTypes.get(line.type);
+    if (!type) {
+      throw invalid(`there is no target "${line.type}"; use one of: ${[...this.services.targetTypes.keys()].join(', ')}`);
+    }
+    if (line.start !== covered) {
+      const filler = line.start > covered ? `, or fill the gap with "${covered} ${line.start - covered} zero"` : '';
+      throw invalid(`starts at sector ${line.start}, but the lines above cover ${covered}; start it at ${covered}${filler}`);
+    }
+    try {
+      const target = await type.create(new Arguments(splitWords(line.parameters)), this.contextFor(line));
+      this.table.segments.push({ start: covered * SECTOR, end: (covered + line.length) * SECTOR, type: type.name, target });
+    } catch (error) {
+      const usage = codeOf(error) === 'EINVAL' ? ` (usage: ${`START SECTORS ${type.name} ${type.usage}`.trim()})` : '';
+      throw new StackError(codeOf(error), `${type.name}: ${messageOf(error)}${usage}`);
+    }
+  }
+
+  private contextFor(line: TableLine): TargetContext {
+    const { owner, table, services } = this;
+    const { folder } = this.request;
+    return {
+      ...services.environment,
+      log: prefixed(services.environment.log, () => owner.name),
+      length: line.length * SECTOR,
+      readOnly: table.readOnly,
+      tuning: services.tuning,
+      deviceName: () => owner.name,
+      open: (name, bytesNeeded) => this.open(name, bytesNeeded),
+      async numberOf(name) {
+        const entry = await services.registry.find(name, folder);
+        if (!entry) throw invalid(`no table uses ${withoutSecrets(name)}`);
+        return entry.number;
+      },
+      keep(key, create) {
+        const { state, release } = owner.keep(`${line.start} ${line.type} ${key}`, create);
+        table.cleanups.states.push(release);
+        return state;
+      },
+      raiseEvent(variables) {
+        if (owner.live === table) services.raiseEvent(owner, variables && { DM_TARGET: line.type, ...variables });
+      },
+    };
+  }
+
+  private async open(name: string, bytesNeeded: number): Promise<LowerDevice> {
+    const entry = this.opened.get(name) ?? (await this.openOnce(name));
+    const { size, readOnly } = entry.device;
+    // As in Linux, a mapped device that has no table yet may be named.
+    const sizeIsKnown = !(entry.device instanceof MappedDevice) || entry.device.live !== undefined;
+    if (sizeIsKnown && size < bytesNeeded) {
+      throw invalid(`${name} has ${size / SECTOR} sectors, but the line needs ${bytesNeeded / SECTOR}`);
+    }
+    if (readOnly && !this.table.readOnly) throw new StackError('EACCES', `${name} is read-only; load the table with --readonly`);
+    return entry;
+  }
+
+  private async openOnce(name: string): Promise<Entry> {
+    const { entry, release } = await this.services.registry.open(name, this.request.folder);
+    this.opened.set(name, entry);
+    if (this.table.dependencies.has(entry.number)) await release();
+    else this.table.cleanups.devices.push(release);
+    this.table.dependencies.set(entry.number, entry);
+    return entry;
+  }
+}

@@ -1,0 +1,70 @@
+import type { BlockDevice, BlockIo } from '../block-device.js';
+import type { Environment } from '../environment.js';
+import { StackError } from '../errors.js';
+import type { Arguments } from './arguments.js';
+
+/** A device that a table uses. */
+export interface LowerDevice {
+  /** `MAJOR:MINOR`. */
+  readonly number: string;
+  readonly device: BlockDevice;
+}
+
+/** Settings that a table line has no words for. */
+export interface Tuning {
+  /** Unflushed writes that a multipath map keeps for replay. 0 keeps none. */
+  replayBytes: number;
+  /** How many recent blocks the deduplication index of a volume remembers. */
+  indexWindow: (deviceName: string) => number | undefined;
+}
+
+export interface TargetContext extends Environment {
+  /** Bytes that this line maps. */
+  readonly length: number;
+  readonly readOnly: boolean;
+  readonly tuning: Tuning;
+  deviceName(): string;
+  /** Opens a device, of at least `bytesNeeded`, for as long as the table exists. */
+  open(name: string, bytesNeeded: number): Promise<LowerDevice>;
+  /** The number of a device named in a message. */
+  numberOf(name: string): Promise<string>;
+  /** State that outlives a reload: tables of one device that ask for one key get one value, closed after the last. */
+  keep<State extends KeptState>(key: string, create: () => State): State;
+  /** Wakes `dmsetup wait`. With variables, it also sends a uevent. */
+  raiseEvent(variables?: Record<string, string>): void;
+}
+
+export interface KeptState {
+  close(): Promise<void>;
+}
+
+/** One line of a table. Offsets count from the start of the line. */
+export interface Target extends BlockIo {
+  table(): string;
+  status(): string;
+  message?(words: Arguments): Promise<string | void>;
+  /** The table is about to go live. A failure leaves the one before it in place. */
+  prepare?(): Promise<void>;
+  /** Requests that wait for something must now end: with `Requeue` if `noflush`, or else with an error. */
+  stopWaiting?(noflush: boolean): void;
+  /** No request is in flight. Nothing may be written from now until `resume`. */
+  suspend?(noflush: boolean): Promise<void>;
+  resume?(): void;
+  close?(): void;
+}
+
+export interface TargetType {
+  readonly name: string;
+  readonly version: readonly [number, number, number];
+  /** The table line after the name, for errors. */
+  readonly usage: string;
+  /** Must not change any device: the table may never go live. */
+  create(args: Arguments, context: TargetContext): Promise<Target>;
+}
+
+/** Hands a request back to the mapped device, which sends it again after the resume. */
+export class Requeue extends StackError {
+  constructor() {
+    super('EAGAIN', 'the device is being suspended');
+  }
+}

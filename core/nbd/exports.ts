@@ -1,0 +1,14 @@
+import type { BlockDevice } from '../block-device.js';
+
+export interface OpenExport {
+  readonly device: BlockDevice;
+  /** Told to clients that ask. */
+  readonly description?: string;
+  close(): void;
+}
+
+/** What an NBD server offers. */
+export interface Exports {
+  names(): string[];
+  open(name: string): OpenExport | undefined;
+}

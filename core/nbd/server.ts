@@ -1,0 +1,24 @@
+import { type Environment, prefixed } from '../environment.js';
+import { StackError } from '../errors.js';
+import { WireServer } from '../wire-server.js';
+import type { Wire } from '../wire.js';
+import type { Exports } from './exports.js';
+import { ServerHandshake } from './server-handshake.js';
+import { Session } from './session.js';
+
+const HANDSHAKE_TIMEOUT_MS = 30_000;
+
+export function createNbdServer(exports: Exports, { clock, log }: Environment): WireServer {
+  async function serve(wire: Wire): Promise<void> {
+    const timer = clock.after(HANDSHAKE_TIMEOUT_MS, () => wire.destroy(new StackError('EPROTO', 'handshake timed out')));
+    const agreement = await new ServerHandshake(wire, exports).run().finally(() => timer.cancel());
+    if (!agreement) return;
+    const violation = await new Session(wire, agreement).run();
+    agreement.opened.close();
+    if (violation) throw violation;
+  }
+  return new WireServer(
+    serve,
+    prefixed(log, () => 'nbd'),
+  );
+}

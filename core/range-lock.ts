@@ -1,0 +1,35 @@
+import { deferred, type Deferred } from './async.js';
+
+export interface HeldRange {
+  readonly start: number;
+  readonly end: number;
+  /** Set when earlier holders overlap: the range is the caller's only once this resolves. */
+  readonly granted: Promise<unknown> | undefined;
+  released: Deferred<void> | undefined;
+}
+
+/** Orders overlapping work, first come first served. Work that overlaps nothing never waits. */
+export class RangeLock {
+  private readonly held: HeldRange[] = [];
+
+  acquire(start: number, end: number): HeldRange {
+    const range = { start, end, granted: this.whenFree(start, end), released: undefined };
+    this.held.push(range);
+    return range;
+  }
+
+  release(range: HeldRange): void {
+    const last = this.held.pop()!;
+    if (last !== range) this.held[this.held.indexOf(range)] = last;
+    range.released?.resolve();
+  }
+
+  /** Resolves once the present holders of any part of the range are done; undefined if there are none. */
+  whenFree(start: number, end: number): Promise<unknown> | undefined {
+    let earlier: Promise<void>[] | undefined;
+    for (const other of this.held) {
+      if (other.start < end && start < other.end) (earlier ??= []).push((other.released ??= deferred()).promise);
+    }
+    return earlier && Promise.all(earlier);
+  }
+}

@@ -1,0 +1,68 @@
+import type { PathLoad, Selector, SelectorType } from '../../../selectors/selector.js';
+import type { BlockDevice } from '../../block-device.js';
+
+export interface Path extends PathLoad {
+  readonly device: BlockDevice;
+  readonly repeatCount: number;
+  inFlight: number;
+  inFlightBytes: number;
+  active: boolean;
+  failures: number;
+}
+
+/** A priority group: paths that share the load under one selector. */
+export class Group {
+  /** Used only when no other group has a live path. */
+  disabled = false;
+  /** Least recently chosen first. */
+  private readonly live: Path[];
+  private readonly selector: Selector;
+  private repeatsLeft = 0;
+
+  constructor(
+    private readonly type: SelectorType,
+    private readonly selectorArguments: readonly string[],
+    readonly paths: readonly Path[],
+  ) {
+    this.selector = type.create(selectorArguments);
+    this.live = [...paths];
+  }
+
+  get usable(): boolean {
+    return this.live.length > 0;
+  }
+
+  choose(bytes: number): Path {
+    const { live } = this;
+    if (this.repeatsLeft-- > 0) return live.at(-1)!;
+    const path = this.selector(live, bytes);
+    for (let index = live.indexOf(path); index < live.length - 1; index++) live[index] = live[index + 1]!;
+    live[live.length - 1] = path;
+    this.repeatsLeft = path.repeatCount - 1;
+    return path;
+  }
+
+  setActive(path: Path, active: boolean): void {
+    path.active = active;
+    if (active) this.live.unshift(path);
+    else this.live.splice(this.live.indexOf(path), 1);
+    this.repeatsLeft = 0;
+  }
+
+  tableWords(): (string | number)[] {
+    const { type, selectorArguments, paths } = this;
+    const pathWords = paths.flatMap((path) => [path.number, path.repeatCount, ...path.settings]);
+    return [type.name, selectorArguments.length, ...selectorArguments, paths.length, 1 + type.pathArguments.length, ...pathWords];
+  }
+
+  statusWords(isCurrent: boolean): (string | number)[] {
+    const { pathStatus } = this.type;
+    const pathWords = this.paths.flatMap((path) => [
+      path.number,
+      path.active ? 'A' : 'F',
+      path.failures,
+      ...pathStatus.map((field) => field(path)),
+    ]);
+    return [this.disabled ? 'D' : isCurrent ? 'A' : 'E', 0, this.paths.length, pathStatus.length, ...pathWords];
+  }
+}

@@ -1,0 +1,138 @@
+import type { Extent } from '../../block-device.js';
+import { invalid, StackError } from '../../errors.js';
+import type { Arguments } from '../../mapper/arguments.js';
+import type { Target, TargetContext, TargetType } from '../../mapper/target.js';
+import type { Group, Path } from './group.js';
+import { Router } from './router.js';
+import { readMultipathLine } from './table-line.js';
+import { WriteGuard } from './write-guard.js';
+
+const MESSAGES = [
+  'fail_path',
+  'reinstate_path',
+  'switch_group',
+  'disable_group',
+  'enable_group',
+  'queue_if_no_path',
+  'fail_if_no_path',
+  'witnesses',
+] as const;
+
+class Multipath implements Target {
+  private readonly guard: WriteGuard;
+  private readonly unwatch: ((() => void) | undefined)[];
+  private suspended = false;
+
+  constructor(
+    private readonly router: Router,
+    private readonly context: TargetContext,
+  ) {
+    this.guard = context.keep('guard', () => new WriteGuard(context));
+    this.unwatch = router.paths.map((path) =>
+      path.device.watchLoss?.((reason) => {
+        router.fail(path, reason);
+        this.guard.onLoss(path.device);
+      }),
+    );
+  }
+
+  read(offset: number, into: Buffer): Promise<void> {
+    return this.guard.read(offset, into);
+  }
+
+  write(start: number, data: Buffer): Promise<void> {
+    return this.guard.change({ start, end: start + data.length, data }, (device) => device.write(start, data));
+  }
+
+  writeZeroes(start: number, length: number, mayUnmap: boolean): Promise<void> {
+    const zeros = { start, end: start + length, data: undefined };
+    return this.guard.change(zeros, (device) => device.writeZeroes(start, length, mayUnmap));
+  }
+
+  discard(start: number, length: number): Promise<void> {
+    return this.guard.change({ start, end: start + length, data: undefined }, (device) => device.discard(start, length));
+  }
+
+  flush(): Promise<void> {
+    return this.guard.flush();
+  }
+
+  extents(offset: number, length: number): Promise<Extent[]> {
+    return this.guard.extents(offset, length);
+  }
+
+  table(): string {
+    return this.router.table();
+  }
+
+  status(): string {
+    return this.router.status();
+  }
+
+  async message(words: Arguments): Promise<string | void> {
+    const { router } = this;
+    const message = words.choice('message', MESSAGES);
+    if (message === 'witnesses') {
+      words.finish();
+      return [this.guard.hasWritten ? 'written' : 'unwritten', ...this.guard.witnesses.describe()].join(' ');
+    }
+    if (this.suspended) throw new StackError('EBUSY', 'the map is suspended; resume it first');
+    switch (message) {
+      case 'queue_if_no_path':
+      case 'fail_if_no_path':
+        words.finish();
+        return router.setQueueing(message === 'queue_if_no_path');
+      case 'switch_group':
+        return router.switchTo(this.readGroup(words));
+      case 'disable_group':
+      case 'enable_group':
+        return router.setDisabled(this.readGroup(words), message === 'disable_group');
+      case 'fail_path':
+        return (await this.readPaths(words)).forEach((path) => router.fail(path, 'told to by a message'));
+      case 'reinstate_path':
+        (await this.readPaths(words)).forEach((path) => router.reinstate(path));
+        return this.guard.onReinstate();
+    }
+  }
+
+  stopWaiting(noflush: boolean): void {
+    this.router.setSuspension(noflush ? 'noflush' : 'flush');
+  }
+
+  async suspend(): Promise<void> {
+    await this.guard.suspend();
+    this.suspended = true;
+  }
+
+  resume(): void {
+    this.suspended = false;
+    this.router.setSuspension(undefined);
+    this.guard.resume(this.router);
+  }
+
+  close(): void {
+    for (const unwatch of this.unwatch) unwatch?.();
+  }
+
+  private readGroup(words: Arguments): Group {
+    const number = words.integer('priority group number', 1, this.router.groups.length);
+    words.finish();
+    return this.router.groups[number - 1]!;
+  }
+
+  private async readPaths(words: Arguments): Promise<Path[]> {
+    const name = words.word('path');
+    words.finish();
+    const number = await this.context.numberOf(name);
+    const paths = this.router.paths.filter((path) => path.number === number);
+    if (paths.length === 0) throw invalid(`${number} is not a path of this map; "dmsetup table" lists them`);
+    return paths;
+  }
+}
+
+export const multipath: TargetType = {
+  name: 'multipath',
+  version: [1, 14, 0],
+  usage: '#FEATURES FEATURE... #HANDLER HANDLER... #GROUPS FIRST_GROUP {SELECTOR #ARGS ARG... #PATHS #PATH_ARGS {DEVICE ARG...}...}...',
+  create: async (args, context) => new Multipath(new Router(await readMultipathLine(args, context), context), context),
+};

@@ -1,0 +1,76 @@
+/** What a range of the disk should hold: `data`, or zeros if there is none. It never changes. */
+export interface Piece {
+  readonly start: number;
+  readonly end: number;
+  readonly data: Buffer | undefined;
+}
+
+export interface Range {
+  readonly start: number;
+  readonly end: number;
+}
+
+export function overlaps(one: Range, other: Range): boolean {
+  return one.start < other.end && other.start < one.end;
+}
+
+/** The part of `piece` inside `range`. It shares the piece's bytes. */
+export function clip(piece: Piece, range: Range): Piece {
+  const [start, end] = [Math.max(piece.start, range.start), Math.min(piece.end, range.end)];
+  return { start, end, data: piece.data?.subarray(start - piece.start, end - piece.start) };
+}
+
+export function withOwnBytes({ start, end, data }: Piece): Piece {
+  return { start, end, data: data && Buffer.from(data) };
+}
+
+/** Pieces that do not overlap, in order. A newer one replaces what it covers. */
+export class Overlay {
+  bytes = 0;
+  private readonly pieces: Piece[] = [];
+
+  get isEmpty(): boolean {
+    return this.pieces.length === 0;
+  }
+
+  first(count: number): Piece[] {
+    return this.pieces.slice(0, count);
+  }
+
+  within(range: Range): Piece[] {
+    const [from, to] = this.span(range);
+    return this.pieces.slice(from, to).map((piece) => clip(piece, range));
+  }
+
+  put(piece: Piece): void {
+    this.replace(piece, [piece]);
+  }
+
+  erase(range: Range): void {
+    this.replace(range, []);
+  }
+
+  private replace(range: Range, replacement: Piece[]): void {
+    const [from, to] = this.span(range);
+    if (from < to) {
+      const [first, last] = [this.pieces[from]!, this.pieces[to - 1]!];
+      if (first.start < range.start) replacement.unshift(clip(first, { start: first.start, end: range.start }));
+      if (last.end > range.end) replacement.push(clip(last, { start: range.end, end: last.end }));
+    }
+    for (const piece of this.pieces.splice(from, to - from, ...replacement)) this.bytes -= piece.data?.length ?? 0;
+    for (const piece of replacement) this.bytes += piece.data?.length ?? 0;
+  }
+
+  /** The indexes of the first piece that overlaps the range, and of the first one past it. */
+  private span({ start, end }: Range): [number, number] {
+    let [from, high] = [0, this.pieces.length];
+    while (from < high) {
+      const middle = (from + high) >>> 1;
+      if (this.pieces[middle]!.end > start) high = middle;
+      else from = middle + 1;
+    }
+    let to = from;
+    while (to < this.pieces.length && this.pieces[to]!.start < end) to++;
+    return [from, to];
+  }
+}

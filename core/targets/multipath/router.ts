@@ -1,0 +1,180 @@
+import { Signal } from '../../async.js';
+import type { BlockDevice } from '../../block-device.js';
+import { sleep } from '../../environment.js';
+import { codeOf, isDiskRefusal, messageOf, StackError } from '../../errors.js';
+import { spaced } from '../../mapper/arguments.js';
+import { Requeue, type TargetContext } from '../../mapper/target.js';
+import type { Group, Path } from './group.js';
+import { featureWords, type MultipathLine } from './table-line.js';
+
+const DEFAULT_ACTIVATION_DELAY_MS = 2000;
+
+/** Sends each request down a live path of the current group, and fails over. It belongs to one table. */
+export class Router {
+  readonly groups: readonly Group[];
+  private readonly groupOf = new Map<Path, Group>();
+  private current: Group | undefined;
+  private next: Group | undefined;
+  private livePaths: number;
+  /** Linux reports I/O as queued from the load until a group is first chosen. */
+  private neverChosen = true;
+  private activation: Promise<void> | undefined;
+  private activationAttempts = 0;
+  private suspension: 'flush' | 'noflush' | undefined;
+  private readonly changed = new Signal();
+
+  constructor(
+    private readonly line: MultipathLine,
+    private readonly context: TargetContext,
+  ) {
+    this.groups = line.groups;
+    this.next = line.firstGroup;
+    for (const group of this.groups) for (const path of group.paths) this.groupOf.set(path, group);
+    this.livePaths = this.groupOf.size;
+  }
+
+  get paths(): Path[] {
+    return [...this.groupOf.keys()];
+  }
+
+  get hasLivePath(): boolean {
+    return this.livePaths > 0;
+  }
+
+  /** Fails only when the disk refuses, or when no path is left and the map does not queue. */
+  async send<T>(bytes: number, attempt: (device: BlockDevice) => Promise<T>): Promise<T> {
+    for (;;) {
+      const group = this.chooseGroup();
+      if (!group || this.activation) {
+        await (this.activation ?? this.waitForPath());
+        continue;
+      }
+      const path = group.choose(bytes);
+      path.inFlight++;
+      path.inFlightBytes += bytes;
+      try {
+        return await attempt(path.device);
+      } catch (error) {
+        if (isDiskRefusal(error)) throw error;
+        this.fail(path, messageOf(error));
+        if (!this.hasLivePath && !this.line.features.queueIfNoPath) throw noPathLeft();
+      } finally {
+        path.inFlight--;
+        path.inFlightBytes -= bytes;
+      }
+    }
+  }
+
+  fail(path: Path, reason: string): void {
+    if (!path.active) return;
+    path.failures++;
+    this.context.log.warn(`failing path ${path.number}: ${reason}`);
+    this.setActive(path, false);
+  }
+
+  failDevice(device: BlockDevice, reason: string): void {
+    for (const path of this.paths) if (path.device === device) this.fail(path, reason);
+  }
+
+  reinstate(path: Path): void {
+    if (path.active) return;
+    this.context.log.info(`reinstating path ${path.number}`);
+    this.setActive(path, true);
+    if (this.groupOf.get(path) === this.current) this.activate(this.current!);
+  }
+
+  setDisabled(group: Group, disabled: boolean): void {
+    group.disabled = disabled;
+    this.current = undefined;
+    this.context.raiseEvent();
+  }
+
+  switchTo(group: Group): void {
+    for (const other of this.groups) other.disabled = false;
+    this.current = undefined;
+    this.next = group;
+    this.context.raiseEvent();
+  }
+
+  setQueueing(queueing: boolean): void {
+    this.line.features.queueIfNoPath = queueing;
+    this.changed.notify();
+  }
+
+  setSuspension(suspension: 'flush' | 'noflush' | undefined): void {
+    this.suspension = suspension;
+    this.changed.notify();
+  }
+
+  table(): string {
+    const groups = this.groups.flatMap((group) => group.tableWords());
+    return spaced([...featureWords(this.line.features), ...this.headerWords(), ...groups]);
+  }
+
+  status(): string {
+    const queued = Number(this.neverChosen || this.activation !== undefined);
+    const groups = this.groups.flatMap((group) => group.statusWords(group === this.current));
+    return spaced([2, queued, this.activationAttempts, ...this.headerWords(false), ...groups]);
+  }
+
+  private headerWords(withHandler = true): (string | number)[] {
+    const { handler } = this.line;
+    const upcoming = this.next ?? this.current ?? this.groups[0];
+    const number = upcoming ? this.groups.indexOf(upcoming) + 1 : 0;
+    return [...(handler && withHandler ? [1, handler] : [0]), this.groups.length, number];
+  }
+
+  private setActive(path: Path, active: boolean): void {
+    this.groupOf.get(path)!.setActive(path, active);
+    this.livePaths += active ? 1 : -1;
+    this.changed.notify();
+    this.context.raiseEvent({
+      DM_ACTION: active ? 'PATH_REINSTATED' : 'PATH_FAILED',
+      DM_PATH: path.number,
+      DM_NR_VALID_PATHS: String(this.livePaths),
+    });
+  }
+
+  /** The group stays until it has no live path or is switched: failing back is the monitor's decision. */
+  private chooseGroup(): Group | undefined {
+    if (this.current?.usable && !this.next) return this.current;
+    this.neverChosen = false;
+    if (!this.hasLivePath) return (this.current = undefined);
+    const candidates = [this.next, this.current, ...this.groups.filter((group) => !group.disabled), ...this.groups];
+    this.next = undefined;
+    this.current = candidates.find((group) => group?.usable)!;
+    this.activate(this.current);
+    return this.current;
+  }
+
+  private async waitForPath(): Promise<void> {
+    if (!this.line.features.queueIfNoPath || this.suspension === 'flush') throw noPathLeft();
+    if (this.suspension === 'noflush') throw new Requeue();
+    await this.changed.wait();
+  }
+
+  /** With a hardware handler, requests wait while the array is asked to serve the group's paths. */
+  private activate(group: Group): void {
+    if (!this.line.handler || this.activation) return;
+    this.activationAttempts = 0;
+    const attempts = group.paths.filter((path) => path.active).map((path) => this.activatePath(path));
+    this.activation = Promise.all(attempts).then(() => (this.activation = undefined));
+  }
+
+  private async activatePath(path: Path): Promise<void> {
+    const { activationRetries = 0, activationDelayMs = DEFAULT_ACTIVATION_DELAY_MS } = this.line.features;
+    for (let attempt = 1; path.active; attempt++) {
+      this.activationAttempts = Math.max(this.activationAttempts, attempt);
+      try {
+        return await path.device.activate?.();
+      } catch (error) {
+        if (codeOf(error) !== 'EAGAIN' || attempt > activationRetries) this.fail(path, messageOf(error));
+        else await sleep(this.context.clock, activationDelayMs);
+      }
+    }
+  }
+}
+
+function noPathLeft(): StackError {
+  return new StackError('EIO', 'no path is left, and the map does not queue');
+}

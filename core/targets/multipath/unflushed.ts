@@ -1,0 +1,54 @@
+import { type BlockDevice, MiB } from '../../block-device.js';
+import { returnBuffer, takeBuffer } from '../../buffer-pool.js';
+import { clip, Overlay, type Piece, withOwnBytes } from './overlay.js';
+
+const SLAB_BYTES = MiB;
+/** What an entry counts for besides its data, so that zero writes are bounded too. */
+const ENTRY_BYTES = 256;
+
+interface Entry extends Piece {
+  readonly sequence: number;
+  readonly device: BlockDevice;
+}
+
+/** Copies of the writes that were acknowledged and not yet flushed, in the order of their acknowledgement. */
+export class UnflushedWrites {
+  bytes = 0;
+  private entries: Entry[] = [];
+  /** Copies are packed into slabs; `last` is the sequence of the newest entry in one. */
+  private readonly slabs: { buffer: Buffer; used: number; last: number }[] = [];
+
+  add(sequence: number, device: BlockDevice, { start, end, data }: Piece): void {
+    this.entries.push({ start, end, data: data && this.copy(data, sequence), sequence, device });
+    this.bytes += ENTRY_BYTES + (data?.length ?? 0);
+  }
+
+  dropThrough(sequence: number): void {
+    const firstKept = this.entries.findIndex((entry) => entry.sequence > sequence);
+    for (const { data } of this.entries.splice(0, firstKept < 0 ? Infinity : firstKept)) {
+      this.bytes -= ENTRY_BYTES + (data?.length ?? 0);
+    }
+    while (this.slabs.length > 0 && this.slabs[0]!.last <= sequence) returnBuffer(this.slabs.shift()!.buffer);
+  }
+
+  /** The newest content of every range that was written through `device` after `sequence`. */
+  writtenThrough(device: BlockDevice, sequence: number): Piece[] {
+    const newest = new Overlay();
+    for (const entry of this.entries) {
+      if (entry.device === device && entry.sequence > sequence) newest.put(entry);
+      else for (const covered of newest.within(entry)) newest.put(clip(entry, covered));
+    }
+    return newest.first(Infinity).map(withOwnBytes);
+  }
+
+  private copy(data: Buffer, sequence: number): Buffer {
+    let slab = this.slabs.at(-1);
+    if (!slab || slab.used + data.length > slab.buffer.length) {
+      slab = { buffer: takeBuffer(Math.max(SLAB_BYTES, data.length)), used: 0, last: sequence };
+      this.slabs.push(slab);
+    }
+    slab.buffer.set(data, slab.used);
+    slab.last = sequence;
+    return slab.buffer.subarray(slab.used, (slab.used += data.length));
+  }
+}

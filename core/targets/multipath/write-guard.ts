@@ -1,0 +1,254 @@
+import { allFinished, coalesced } from '../../async.js';
+import { type BlockDevice, type Extent, MiB } from '../../block-device.js';
+import type { Timer } from '../../environment.js';
+import { DoubtfulWrite, isDiskRefusal, messageOf, StackError } from '../../errors.js';
+import type { KeptState, TargetContext } from '../../mapper/target.js';
+import { RangeLock } from '../../range-lock.js';
+import { clip, Overlay, overlaps, type Piece, type Range, withOwnBytes } from './overlay.js';
+import type { Router } from './router.js';
+import { UnflushedWrites } from './unflushed.js';
+import { Witnesses } from './witnesses.js';
+
+const IDLE_FLUSH_MS = 5000;
+const REWRITES_AT_ONCE = 64;
+const MAX_SHIELDED_BYTES = 256 * MiB;
+
+/**
+ * Keeps failover from losing or reordering writes. It outlives table reloads.
+ *
+ * - A write that was given up on may land later. Until it cannot, the newest content of its range is `shielded`.
+ * - Content that the disk may lack is `owed`: a shielded range once the late write is over, and the unflushed writes
+ *   of a lost connection. It is written again at once, and no flush succeeds before that.
+ * - Reads see shielded and owed content, whatever the disk holds.
+ * - Overlapping writes run one at a time, so the order of acknowledgement is the order on the disk.
+ */
+export class WriteGuard implements KeptState {
+  readonly witnesses = new Witnesses();
+  private router!: Router;
+  private running = false;
+  private readonly order = new RangeLock();
+  private readonly doubts = new Set<Range>();
+  private readonly shielded = new Overlay();
+  private readonly owed = new Overlay();
+  private readonly unflushed = new UnflushedWrites();
+  /** For each path with unflushed writes: the sequence of its last write, and of the last that is dealt with. */
+  private readonly dirty = new Map<BlockDevice, { last: number; settled: number }>();
+  private readonly losses = new WeakMap<BlockDevice, number>();
+  private sequence = 0;
+  /** Counts the times that something became owed, so that a flush notices it even if it was repaid meanwhile. */
+  private owings = 0;
+  private idleFlush: Timer | undefined;
+  private background: Promise<void> | undefined;
+  private wantsBackground = false;
+
+  constructor(private readonly context: TargetContext) {}
+
+  get hasWritten(): boolean {
+    return this.sequence > 0;
+  }
+
+  resume(router: Router): void {
+    this.router = router;
+    this.running = true;
+    if (this.dirty.size > 0 || !this.owed.isEmpty) this.flushInBackground();
+  }
+
+  async suspend(): Promise<void> {
+    this.running = false;
+    await this.background;
+  }
+
+  async close(): Promise<void> {
+    this.running = false;
+    this.idleFlush?.cancel();
+    const { log } = this.context;
+    if (!this.owed.isEmpty) log.warn('closed with acknowledged writes that no path could take; they may be lost');
+    for (const { start, end } of this.doubts) {
+      log.warn(`closed while a write to bytes ${start}-${end - 1} may still land; kill the gateway that hangs`);
+    }
+    this.unflushed.dropThrough(Infinity);
+  }
+
+  read(offset: number, into: Buffer): Promise<void> {
+    const reading = this.router.send(into.length, (device) => device.read(offset, into));
+    if (this.shielded.isEmpty && this.owed.isEmpty && this.unflushed.bytes === 0) return reading;
+    return this.patch(reading, offset, into);
+  }
+
+  async extents(offset: number, length: number): Promise<Extent[]> {
+    const range = { start: offset, end: offset + length };
+    const inMemory = this.remembered(range).length > 0;
+    const extents = await this.router.send(0, (device) => device.extents(offset, length));
+    return inMemory || this.remembered(range).length > 0 ? [{ length, hole: false }] : extents;
+  }
+
+  /** Runs a write, or with no `data` a zeroing or discard. */
+  async change(piece: Piece, operation: (device: BlockDevice) => Promise<void>): Promise<void> {
+    const { replayBytes } = this.context.tuning;
+    if (this.unflushed.bytes > replayBytes) await this.flush();
+    if (this.shielded.bytes > MAX_SHIELDED_BYTES && this.shielded.within(piece).length === 0 && this.inDoubt(piece)) {
+      throw new StackError('EIO', 'too many writes are in doubt; kill the gateway that hangs');
+    }
+    const held = this.order.acquire(piece.start, piece.end);
+    if (held.granted) await held.granted;
+    try {
+      await this.send(piece, operation);
+    } finally {
+      this.order.release(held);
+    }
+    if (this.unflushed.bytes > replayBytes / 2 && !this.background) this.flushInBackground();
+  }
+
+  readonly flush = coalesced(async () => {
+    for (;;) {
+      await this.rewriteOwed();
+      const covered = this.sequence;
+      const owedBefore = this.owings;
+      const devices = [...this.dirty.keys()];
+      if (devices.length === 0) await this.router.send(0, (device) => device.flush());
+      let needsAnotherPath = false;
+      await allFinished(devices.map(async (device) => (await this.flushPath(device, covered)) || (needsAnotherPath = true)));
+      if (needsAnotherPath || this.owings !== owedBefore || !this.owed.isEmpty) continue;
+      this.unflushed.dropThrough(covered);
+      return this.witnesses.flushed(covered);
+    }
+  });
+
+  /** The far side of `device` may have lost its cache. */
+  onLoss(device: BlockDevice): void {
+    this.losses.set(device, (this.losses.get(device) ?? 0) + 1);
+    const state = this.dirty.get(device);
+    if (!state) return;
+    this.dirty.delete(device);
+    this.owe(this.unflushed.writtenThrough(device, state.settled));
+  }
+
+  /** A path may have come back for what is owed. */
+  onReinstate(): void {
+    if (!this.owed.isEmpty) this.flushInBackground();
+  }
+
+  private remembered(range: Range): Piece[] {
+    return [...this.owed.within(range), ...this.shielded.within(range)];
+  }
+
+  private async patch(reading: Promise<void>, offset: number, into: Buffer): Promise<void> {
+    const range = { start: offset, end: offset + into.length };
+    const owedBefore = this.owings;
+    const known = this.remembered(range);
+    await reading;
+    // A cache was lost during the read, which may have seen the disk without it.
+    if (this.owings !== owedBefore) return this.read(offset, into);
+    for (const { start, end, data } of known) {
+      if (data) into.set(data, start - offset);
+      else into.fill(0, start - offset, end - offset);
+    }
+  }
+
+  private inDoubt(range: Range): boolean {
+    return [...this.doubts].some((doubt) => overlaps(doubt, range));
+  }
+
+  /** The caller holds the range. */
+  private send(piece: Piece, operation: (device: BlockDevice) => Promise<void>): Promise<void> {
+    this.witnesses.forget(piece);
+    return this.router.send(piece.data?.length ?? 0, async (device) => {
+      const lossesBefore = this.losses.get(device);
+      try {
+        await operation(device);
+      } catch (error) {
+        if (error instanceof DoubtfulWrite) this.doubt(piece, error.settled);
+        throw error;
+      }
+      this.record(piece, device);
+      // The answer and the hang-up came together.
+      if (this.losses.get(device) !== lossesBefore) this.onLoss(device);
+    });
+  }
+
+  private record(piece: Piece, device: BlockDevice): void {
+    const sequence = ++this.sequence;
+    const state = this.dirty.get(device);
+    if (state) state.last = sequence;
+    else this.dirty.set(device, { last: sequence, settled: sequence - 1 });
+    this.witnesses.offer(piece, sequence);
+    if (!this.owed.isEmpty) this.owed.erase(piece);
+    for (const doubt of this.doubts) if (overlaps(doubt, piece)) this.shielded.put(withOwnBytes(clip(piece, doubt)));
+    if (this.context.tuning.replayBytes === 0 && this.unflushed.bytes === 0) return;
+    this.unflushed.add(sequence, device, piece);
+    this.idleFlush ??= this.context.clock.after(IDLE_FLUSH_MS, () => {
+      this.idleFlush = undefined;
+      if (this.unflushed.bytes > 0) this.flushInBackground();
+    });
+  }
+
+  private doubt({ start, end }: Range, settled: Promise<void>): void {
+    const doubt = { start, end };
+    this.doubts.add(doubt);
+    void settled.then(async () => {
+      // A write in flight may have landed before the late one. Let it finish, so that it is shielded too.
+      await this.order.whenFree(start, end);
+      const newest = this.shielded.within(doubt);
+      this.doubts.delete(doubt);
+      this.shielded.erase(doubt);
+      for (const other of this.doubts) {
+        for (const piece of newest) if (overlaps(other, piece)) this.shielded.put(clip(piece, other));
+      }
+      this.owe(newest);
+    });
+  }
+
+  private owe(pieces: Piece[]): void {
+    if (pieces.length === 0) return;
+    this.owings++;
+    for (const piece of pieces) this.owed.put(piece);
+    this.flushInBackground();
+  }
+
+  private async rewriteOwed(): Promise<void> {
+    while (!this.owed.isEmpty) await allFinished(this.owed.first(REWRITES_AT_ONCE).map((range) => this.rewrite(range)));
+  }
+
+  private async rewrite(range: Range): Promise<void> {
+    const held = this.order.acquire(range.start, range.end);
+    await held.granted;
+    try {
+      for (const piece of this.owed.within(range)) {
+        const { start, end, data } = piece;
+        await this.send(piece, (device) => (data ? device.write(start, data) : device.writeZeroes(start, end - start, true)));
+      }
+    } finally {
+      this.order.release(held);
+    }
+  }
+
+  /** Resolves with whether the path took the flush. */
+  private async flushPath(device: BlockDevice, covered: number): Promise<boolean> {
+    const state = this.dirty.get(device)!;
+    try {
+      await device.flush();
+    } catch (error) {
+      // Whatever the cause, the cache may be gone: what it held must be written again before a flush can succeed.
+      this.onLoss(device);
+      if (isDiskRefusal(error)) throw error;
+      this.router.failDevice(device, messageOf(error));
+      return false;
+    }
+    state.settled = Math.max(state.settled, covered);
+    if (state.last <= covered && this.dirty.get(device) === state) this.dirty.delete(device);
+    return true;
+  }
+
+  private flushInBackground(): void {
+    this.wantsBackground = true;
+    if (this.background || !this.running || !this.router.hasLivePath) return;
+    this.wantsBackground = false;
+    this.background = this.flush().then(
+      () => {
+        this.background = undefined;
+        if (this.wantsBackground) this.flushInBackground();
+      },
+      () => (this.background = undefined),
+    );
+  }
+}

@@ -1,0 +1,187 @@
+import type { Extent } from '../../block-device.js';
+import { invalid, StackError } from '../../errors.js';
+import type { Arguments } from '../../mapper/arguments.js';
+import type { KeptState, Target, TargetContext, TargetType } from '../../mapper/target.js';
+import { type Compression, defaultCodecs, parseCompressionType } from '../../volume/codecs.js';
+import { DEFAULT_WINDOW } from '../../volume/dedupe-index.js';
+import { hostClaims } from '../../volume/host-claim.js';
+import { BLOCK } from '../../volume/layout.js';
+import { inlinePacker } from '../../volume/packing.js';
+import { Scrub } from '../../volume/scrub.js';
+import { vdoCounters, volumeStatistics } from '../../volume/statistics.js';
+import { FORMAT_VERSION } from '../../volume/superblock.js';
+import { MAX_CACHE_BYTES, Volume } from '../../volume/volume.js';
+import { MAX_ERA_LENGTH, readVdoLine, type VdoLine } from './table-line.js';
+
+/** A small device cannot hold enough chunks to fill the default index. */
+const MAX_CHUNKS_PER_PHYSICAL_BLOCK = 32;
+
+/** The open volume, shared by every table that a device loads for it. */
+class VolumeSlot implements KeptState {
+  volume: Volume | undefined;
+  readOnly = false;
+  scrub: Scrub | undefined;
+  dumpOnClose: (() => void) | undefined;
+
+  async close(): Promise<void> {
+    await this.scrub?.cancel();
+    this.dumpOnClose?.();
+    const { volume } = this;
+    this.volume = undefined;
+    await volume?.close();
+  }
+}
+
+class Vdo implements Target {
+  private volume!: Volume;
+  private compressionType: Compression;
+  private suspended = true;
+
+  constructor(
+    private readonly line: VdoLine,
+    private readonly slot: VolumeSlot,
+    private readonly context: TargetContext,
+  ) {
+    this.compressionType = line.compressionType;
+  }
+
+  read(offset: number, into: Buffer): Promise<void> {
+    return this.volume.read(offset, into);
+  }
+
+  write(offset: number, data: Buffer): Promise<void> {
+    return this.volume.write(offset, data);
+  }
+
+  writeZeroes(offset: number, length: number): Promise<void> {
+    return this.volume.writeZeroes(offset, length);
+  }
+
+  discard(offset: number, length: number): Promise<void> {
+    return this.volume.discard(offset, length);
+  }
+
+  flush(): Promise<void> {
+    return this.volume.flush();
+  }
+
+  extents(offset: number, length: number): Promise<Extent[]> {
+    return this.volume.extents(offset, length);
+  }
+
+  table(): string {
+    return this.line.text;
+  }
+
+  status(): string {
+    const { storage, physicalBlocks } = this.line;
+    const { volume } = this.slot;
+    if (!volume) return `${storage.number} normal - closed offline 0 ${physicalBlocks}`;
+    const { mode, dataBlocksUsed, overheadBlocksUsed } = vdoCounters(volume);
+    const compression = volume.compression.type === 'off' ? 'offline' : 'online';
+    return [storage.number, mode, '-', volume.index.state, compression, dataBlocksUsed + overheadBlocksUsed, volume.sizes.physicalBlocks].join(' ');
+  }
+
+  async prepare(): Promise<void> {
+    const { line, slot, context } = this;
+    const cacheBytes = Math.min(MAX_CACHE_BYTES, line.cacheBlocks * BLOCK);
+    const indexWindow =
+      context.tuning.indexWindow(context.deviceName()) ?? Math.min(DEFAULT_WINDOW, line.physicalBlocks * MAX_CHUNKS_PER_PHYSICAL_BLOCK);
+    if (slot.volume && slot.readOnly && !context.readOnly) await slot.close();
+    if (!slot.volume) {
+      const codecs = defaultCodecs();
+      const { logicalBlocks, physicalBlocks } = line;
+      const services = { environment: context, codecs, packer: inlinePacker(codecs), claims: hostClaims };
+      slot.readOnly = context.readOnly;
+      slot.volume = await Volume.open(line.storage.device, { ...services, logicalBlocks, physicalBlocks, cacheBytes, indexWindow, readOnly: slot.readOnly });
+    }
+    const volume = (this.volume = slot.volume);
+    await volume.grow(line);
+    await volume.setCompression(line.compression ? line.compressionType : { type: 'off' });
+    volume.state.maps.cache.limit = cacheBytes;
+    volume.housekeeper.era = line.eraLength / MAX_ERA_LENGTH;
+    if (volume.index.window !== indexWindow) await volume.index.close();
+    volume.index.window = indexWindow;
+    if (line.deduplication) volume.index.enable();
+    else volume.index.disable();
+  }
+
+  async suspend(): Promise<void> {
+    this.suspended = true;
+    await this.volume.pause();
+  }
+
+  resume(): void {
+    this.suspended = false;
+    this.volume = this.slot.volume ?? this.volume;
+    this.volume.resume();
+  }
+
+  async message(words: Arguments): Promise<string | void> {
+    const handlers = this.messageHandlers();
+    const name = words.choice('message', ['compression', 'compressionType', ...Object.keys(handlers)]);
+    if (name === 'compression' || name === 'compressionType') return this.changeCompression(name, words);
+    // dm-vdo's dump takes the names of kernel queues and pools. There is one thing to dump here.
+    if (name !== 'dump') words.finish();
+    return handlers[name]!();
+  }
+
+  private messageHandlers(): Record<string, () => string | void | Promise<void>> {
+    const { volume, slot, context } = this;
+    const dump = (): void => context.log.info(JSON.stringify(volumeStatistics(volume)));
+    return {
+      stats: () => inVdoSyntax({ version: 36, ...vdoCounters(volume) }),
+      config: () => inVdoSyntax(this.configuration()),
+      'index-enable': () => volume.index.enable(),
+      'index-disable': () => volume.index.disable(),
+      'index-close': () => volume.index.close(),
+      'index-create': () => volume.emptyIndex(),
+      dump,
+      'dump-on-shutdown': () => void (slot.dumpOnClose = dump),
+      'stats-json': () => JSON.stringify(volumeStatistics(volume)),
+      scrub() {
+        if (!slot.scrub?.status().running) slot.scrub = new Scrub(volume.state, volume.device, context.clock);
+      },
+      'scrub-status'() {
+        if (!slot.scrub) throw invalid('no scrub was started; send "scrub" first');
+        return JSON.stringify(slot.scrub.status());
+      },
+    };
+  }
+
+  private configuration(): object {
+    const { logicalBytes, physicalBytes } = volumeStatistics(this.volume);
+    const slabSize = this.volume.state.log.segments.segmentBytes / BLOCK;
+    const index = { memorySize: this.volume.index.bytes / 2 ** 30, isSparse: 0 };
+    return { version: FORMAT_VERSION, physicalSize: physicalBytes, logicalSize: logicalBytes, slabSize, index };
+  }
+
+  /** `compression on|off|TYPE`, or `compressionType TYPE`, which does not turn it on. */
+  private async changeCompression(message: string, words: Arguments): Promise<void> {
+    const value = words.word('setting');
+    words.finish();
+    const isSwitch = message === 'compression' && ['on', 'off'].includes(value.toLowerCase());
+    const type = isSwitch ? this.compressionType : parseCompressionType(value);
+    const on = message === 'compression' ? value.toLowerCase() !== 'off' : this.volume.compression.type !== 'off';
+    if (on && type.type === 'zstd' && this.suspended) throw new StackError('EBUSY', 'the volume is suspended; resume it first');
+    await this.volume.setCompression(on ? type : { type: 'off' });
+    this.compressionType = type;
+  }
+}
+
+function inVdoSyntax(value: unknown): string {
+  if (typeof value !== 'object' || value === null) return String(value);
+  return `{ ${Object.entries(value).map(([name, field]) => `${name} : ${inVdoSyntax(field)}, `).join('')}}`;
+}
+
+export const vdo: TargetType = {
+  name: 'vdo',
+  version: [9, 1, 0],
+  usage: 'V4 DEVICE PHYSICAL_BLOCKS 512|4096 MAP_CACHE_BLOCKS ERA_LENGTH [KEY VALUE]...',
+  async create(args, context) {
+    const line = await readVdoLine(args, context);
+    const slot = context.keep(line.storage.number, () => new VolumeSlot());
+    slot.volume?.requireMayGrowTo(line);
+    return new Vdo(line, slot, context);
+  },
+};

@@ -1,0 +1,63 @@
+import { SECTOR } from '../../block-device.js';
+import { invalid } from '../../errors.js';
+import { Arguments } from '../../mapper/arguments.js';
+import type { LowerDevice, TargetContext } from '../../mapper/target.js';
+import { type Compression, parseCompressionType } from '../../volume/codecs.js';
+import { BLOCK, requireValidSizes, type Sizes } from '../../volume/layout.js';
+
+export const MAX_ERA_LENGTH = 16_380;
+
+/** Kernel thread counts and limits: checked and echoed, with no effect here. */
+const INERT_RANGES = {
+  maxDiscard: [1, 2 ** 32 - 1],
+  cpu: [1, 100],
+  ack: [0, 100],
+  bio: [1, 100],
+  bioRotationInterval: [1, 1024],
+  hash: [0, 100],
+  logical: [0, 60],
+  physical: [0, 16],
+} as const;
+const KEYS = ['deduplication', 'compression', 'compressionType', ...(Object.keys(INERT_RANGES) as (keyof typeof INERT_RANGES)[])] as const;
+
+export interface VdoLine extends Sizes {
+  storage: LowerDevice;
+  cacheBlocks: number;
+  eraLength: number;
+  deduplication: boolean;
+  compression: boolean;
+  compressionType: Compression;
+  /** As it was given, with the device as its number. */
+  text: string;
+}
+
+export async function readVdoLine(input: Arguments, context: TargetContext): Promise<VdoLine> {
+  const words = input.rest();
+  const args = new Arguments(words);
+  args.choice('table version', ['V4']);
+  const deviceName = args.word('storage device');
+  if (context.length % BLOCK !== 0) throw invalid(`the length must be a multiple of ${BLOCK / SECTOR} sectors`);
+  const sizes = { logicalBlocks: context.length / BLOCK, physicalBlocks: args.integer('number of physical blocks') };
+  requireValidSizes(sizes);
+  args.choice('minimum I/O size', ['512', '4096']);
+  const cacheBlocks = args.integer('map cache size', 1, 2 ** 32 - 1);
+  const eraLength = args.integer('era length', 1, MAX_ERA_LENGTH);
+  const options = readOptions(args);
+  const storage = await context.open(deviceName, sizes.physicalBlocks * BLOCK);
+  return { ...sizes, ...options, storage, cacheBlocks, eraLength, text: words.with(1, storage.number).join(' ') };
+}
+
+function readOptions(args: Arguments): Pick<VdoLine, 'deduplication' | 'compression' | 'compressionType'> {
+  const options = { deduplication: true, compression: false, compressionType: parseCompressionType('lz4') };
+  const inert = new Map<string, number>();
+  while (args.remaining > 0) {
+    const key = args.choice('option', KEYS);
+    if (key === 'deduplication' || key === 'compression') options[key] = args.choice(`value of ${key}`, ['on', 'off']) === 'on';
+    else if (key === 'compressionType') options.compressionType = parseCompressionType(args.word('compression type'));
+    else inert.set(key, args.integer(`value of ${key}`, ...INERT_RANGES[key]));
+  }
+  if (new Set(['hash', 'logical', 'physical'].map((key) => !inert.get(key))).size > 1) {
+    throw invalid('hash, logical and physical must be all zero or all non-zero');
+  }
+  return options;
+}

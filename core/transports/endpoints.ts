@@ -1,0 +1,69 @@
+import { resolve } from 'node:path';
+import { invalid } from '../errors.js';
+import { DEFAULT_PORT } from '../nbd/protocol.js';
+import type { Endpoint } from './connection.js';
+import { nbdEndpoint } from './nbd.js';
+import type { OpenFiles } from './open-files.js';
+
+export const MAX_SOCKET_PATH_BYTES = 107;
+const FORMS = 'nbd://HOST[:PORT]/EXPORT, nbd+unix:///EXPORT?socket=FILE, or the name of a file';
+
+export function isUri(text: string): boolean {
+  return /^[a-z][a-z0-9+.-]*:\/\//i.test(text);
+}
+
+/** Hides `user:secret@`. */
+export function withoutSecrets(text: string): string {
+  return text.replace(/(:\/\/)\S*@/g, '$1');
+}
+
+function parse(uri: string): { url: URL; path: string; query: Map<string, string> } {
+  try {
+    const url = new URL(uri);
+    // URLSearchParams would turn the "+" of a file name into a space.
+    const pairs = url.search.slice(1).split('&').filter(Boolean);
+    const query = pairs.map((pair) => pair.split(/=(.*)/s).map(decodeURIComponent) as [string, string]);
+    return { url, path: decodeURIComponent(url.pathname), query: new Map(query) };
+  } catch {
+    throw invalid(`${withoutSecrets(uri)}: not a valid URI; write ${FORMS}`);
+  }
+}
+
+/** Understands a URI or a file name. Relative names start at `folder`. */
+export function endpointFor(text: string, folder: string, files: OpenFiles): Endpoint {
+  if (!isUri(text)) return files.endpoint(resolve(folder, text));
+  const { url, path, query } = parse(text);
+  const label = withoutSecrets(text);
+  const allowOnly = (...known: string[]): void => {
+    const unknown = [...query.keys()].find((name) => !known.includes(name));
+    if (unknown !== undefined) throw invalid(`${label}: the parameter "${unknown}" is not supported; remove it`);
+  };
+  const host = url.hostname.replace(/^\[|\]$/g, '');
+  switch (url.protocol) {
+    case 'file:':
+      allowOnly();
+      if (host !== '') throw invalid(`${label}: a file URI has no host; write file:///ABSOLUTE/NAME`);
+      return files.endpoint(path);
+    case 'nbd:':
+      allowOnly();
+      return nbdEndpoint(label, { host: host || 'localhost', port: Number(url.port || DEFAULT_PORT) }, path.slice(1));
+    case 'nbd+unix:': {
+      allowOnly('socket');
+      if (!query.get('socket')) throw invalid(`${label}: names no socket; add ?socket=FILE`);
+      const socket = resolve(folder, query.get('socket')!);
+      if (Buffer.byteLength(socket) > MAX_SOCKET_PATH_BYTES) {
+        throw invalid(`${label}: a socket's name may have ${MAX_SOCKET_PATH_BYTES} bytes; use a shorter one`);
+      }
+      return nbdEndpoint(label, { path: socket }, path.slice(1));
+    }
+    default:
+      throw invalid(`${label}: "${url.protocol.slice(0, -1)}" URIs are not supported; write ${FORMS}`);
+  }
+}
+
+/** The same place, named so that it means the same from any folder. */
+export function absoluteUri(uri: string, folder: string): string {
+  return uri.replace(/([?&](?:socket|secrets)=)([^&]+)/g, (_, key: string, name: string) => {
+    return key + encodeURIComponent(resolve(folder, decodeURIComponent(name))).replaceAll('%2F', '/');
+  });
+}

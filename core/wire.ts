@@ -1,0 +1,220 @@
+import { readSync, writevSync } from 'node:fs';
+import net from 'node:net';
+import { KiB, MiB } from './block-device.js';
+import { codeOf, StackError } from './errors.js';
+import { syscalls } from './syscalls.js';
+
+export type Address = { path: string } | { host: string; port: number };
+
+const STAGING_BYTES = 256 * KiB;
+/** Payloads from this size up are read straight into their destination. */
+const DIRECT_BYTES = 32 * KiB;
+const SMALL_STAGING_BYTES = KiB;
+const SEND_BUFFER_BYTES = 4 * MiB;
+const MAX_PARTS_PER_CALL = 1024;
+
+function descriptorOf(socket: net.Socket): number {
+  return (socket as unknown as { _handle?: { fd: number } })._handle?.fd ?? -1;
+}
+
+/**
+ * A socket for framed protocols. It hands over many frames per wake-up, sends in batches, and reads only while
+ * somebody expects bytes, which is all the back-pressure a server needs.
+ *
+ * Lent buffers are touched only inside synchronous calls and never given to libuv, so `withdraw` can always take them back.
+ */
+export class Wire {
+  /** Called once. Sends that were still queued have been reported as done by then. */
+  onClose: (reason: Error) => void = () => {};
+
+  private readonly socket: net.Socket;
+  private fd = -1;
+  private closedBy: Error | undefined;
+  private failRead: ((reason: Error) => void) | undefined;
+
+  private readonly staging = Buffer.allocUnsafeSlow(STAGING_BYTES);
+  private readonly smallStaging = this.staging.subarray(0, SMALL_STAGING_BYTES);
+  private stagedFrom = 0;
+  private stagedTo = 0;
+  private destination: Buffer | undefined;
+  private filled = 0;
+  private whenFilled: () => void = () => {};
+  private smallFramesInARow = Infinity;
+  private delivering = false;
+  private paused = false;
+
+  private parts: Buffer[] = [];
+  private partsDone: ((() => void) | undefined)[] = [];
+  private output: 'idle' | 'scheduled' | 'blocked' = 'blocked';
+  private ending = false;
+
+  private constructor(fd?: number) {
+    const onread = {
+      buffer: () => (this.smallFramesInARow < 3 ? this.smallStaging : this.staging),
+      callback: (length: number) => this.onStaged(length),
+    };
+    this.socket = new net.Socket({ fd, readable: true, writable: true, onread } as net.SocketConstructorOpts);
+    this.socket.on('error', (error) => this.destroy(error));
+    this.socket.on('end', () => this.destroy(new StackError('ECONNRESET', 'the peer closed the connection')));
+  }
+
+  static connect(address: Address): Wire {
+    const wire = new Wire();
+    wire.socket.connect(address, () => wire.onConnected());
+    return wire;
+  }
+
+  /** Takes over a socket accepted with `pauseOnConnect`; Node offers `onread` only on sockets that we construct. */
+  static adopt(accepted: net.Socket): Wire | undefined {
+    const fd = syscalls.now.dup(descriptorOf(accepted));
+    accepted.destroy();
+    if (fd < 0) return undefined;
+    const wire = new Wire(fd);
+    wire.onConnected();
+    return wire;
+  }
+
+  get closed(): boolean {
+    return this.closedBy !== undefined;
+  }
+
+  /** Fills `destination` with the next bytes, then calls `whenFilled`. */
+  expect(destination: Buffer, whenFilled: () => void): void {
+    this.destination = destination;
+    this.filled = 0;
+    this.whenFilled = whenFilled;
+    if (destination.length >= DIRECT_BYTES) this.smallFramesInARow = 0;
+    else this.smallFramesInARow++;
+    if (this.delivering) return;
+    this.deliver();
+    if (this.paused && this.stagedFrom === this.stagedTo && !this.closed) {
+      this.paused = false;
+      this.socket.resume();
+    }
+  }
+
+  read(length: number): Promise<Buffer> {
+    return new Promise((resolve, reject) => {
+      if (this.closedBy) return reject(this.closedBy);
+      const bytes = Buffer.alloc(length);
+      this.failRead = reject;
+      this.expect(bytes, () => resolve(bytes));
+    });
+  }
+
+  /** `done` is called once `part` is no longer needed, whether or not it was sent. */
+  send(part: Buffer, done?: () => void): void {
+    if (this.closed) return done?.();
+    this.parts.push(part);
+    this.partsDone.push(done);
+    if (this.output !== 'idle') return;
+    this.output = 'scheduled';
+    process.nextTick(this.sendQueued);
+  }
+
+  /** Swaps every lent buffer for a private one. The byte streams go on unchanged. */
+  withdraw(): void {
+    this.parts = this.parts.map((part) => Buffer.from(part));
+    this.releaseParts(this.partsDone.splice(0, Infinity, ...this.parts.map(() => undefined)));
+    if (this.destination) this.destination = Buffer.from(this.destination);
+  }
+
+  /** The buffer that the last `expect` fills, which `withdraw` may have replaced. */
+  received: Buffer = this.smallStaging;
+
+  /** Closes once everything queued is sent. */
+  end(): void {
+    this.ending = true;
+    if (this.output === 'idle') this.destroy();
+  }
+
+  destroy(reason: Error = new StackError('ESHUTDOWN', 'the connection was closed')): void {
+    if (this.closed) return;
+    this.closedBy = reason;
+    this.destination = undefined;
+    this.socket.destroy();
+    this.parts = [];
+    this.releaseParts(this.partsDone.splice(0));
+    this.failRead?.(reason);
+    this.onClose(reason);
+  }
+
+  private onConnected(): void {
+    this.fd = descriptorOf(this.socket);
+    this.socket.setNoDelay(true).setKeepAlive(true, 10_000);
+    // TCP sizes its own buffers, and setting one would turn that off.
+    if (this.socket.remotePort === undefined) syscalls.now.setSendBuffer(this.fd, SEND_BUFFER_BYTES);
+    this.sendQueued();
+  }
+
+  private onStaged(length: number): boolean {
+    this.stagedFrom = 0;
+    this.stagedTo = length;
+    this.deliver();
+    this.paused = this.stagedFrom < this.stagedTo;
+    return !this.paused;
+  }
+
+  private deliver(): void {
+    this.delivering = true;
+    for (let destination = this.destination; destination; destination = this.destination) {
+      const staged = Math.min(destination.length - this.filled, this.stagedTo - this.stagedFrom);
+      this.filled += this.staging.copy(destination, this.filled, this.stagedFrom, this.stagedFrom + staged);
+      this.stagedFrom += staged;
+      if (staged > 0 && destination.length - this.filled >= SMALL_STAGING_BYTES) this.readDirectly(destination);
+      if (this.filled < destination.length) break;
+      this.received = destination;
+      this.destination = undefined;
+      this.whenFilled();
+    }
+    this.delivering = false;
+  }
+
+  private readDirectly(destination: Buffer): void {
+    if (destination.length < DIRECT_BYTES) return;
+    try {
+      this.filled += readSync(this.fd, destination, this.filled, destination.length - this.filled, null);
+    } catch (error) {
+      if (codeOf(error) !== 'EAGAIN') this.destroy(error as Error);
+    }
+  }
+
+  private readonly sendQueued = (): void => {
+    while (this.parts.length > 0 && !this.closed) {
+      const batch = this.parts.length > MAX_PARTS_PER_CALL ? this.parts.slice(0, MAX_PARTS_PER_CALL) : this.parts;
+      const offered = batch.length;
+      let sent = 0;
+      try {
+        sent = writevSync(this.fd, batch);
+      } catch (error) {
+        if (codeOf(error) !== 'EAGAIN') return this.destroy(error as Error);
+      }
+      if (this.consume(sent) < offered) return this.waitUntilWritable();
+    }
+    this.output = 'idle';
+    if (this.ending) this.destroy();
+  };
+
+  /** Node reports that a socket is writable only by finishing a write, so give it a private copy of one byte. */
+  private waitUntilWritable(): void {
+    this.output = 'blocked';
+    if (this.closed) return;
+    const nextByte = Buffer.from(this.parts[0]!.subarray(0, 1));
+    this.socket.write(nextByte, this.sendQueued);
+    this.consume(nextByte.length);
+  }
+
+  /** Drops `bytes` from the front of the queue, and returns how many parts that finished. */
+  private consume(bytes: number): number {
+    let whole = 0;
+    for (; whole < this.parts.length && this.parts[whole]!.length <= bytes; whole++) bytes -= this.parts[whole]!.length;
+    this.parts.splice(0, whole);
+    if (bytes > 0) this.parts[0] = this.parts[0]!.subarray(bytes);
+    this.releaseParts(this.partsDone.splice(0, whole));
+    return whole;
+  }
+
+  private releaseParts(callbacks: ((() => void) | undefined)[]): void {
+    for (const done of callbacks) done?.();
+  }
+}

@@ -1,0 +1,40 @@
+import js from '@eslint/js';
+import { createTypeScriptImportResolver } from 'eslint-import-resolver-typescript';
+import importX from 'eslint-plugin-import-x';
+import globals from 'globals';
+import ts from 'typescript-eslint';
+
+const MAY_IMPORT = { selectors: [], conf: [], core: ['selectors'], control: ['selectors', 'conf', 'core'] };
+const FOLDERS = [...Object.keys(MAY_IMPORT), 'test', 'bench'];
+const zones = Object.entries(MAY_IMPORT).map(([folder, allowed]) => ({
+  target: folder,
+  from: FOLDERS.filter((other) => other !== folder && !allowed.includes(other)),
+}));
+
+export default ts.config(
+  { ignores: ['dist'] },
+  js.configs.recommended,
+  { languageOptions: { globals: globals.node }, rules: { eqeqeq: 'error', 'prefer-const': 'error' } },
+  {
+    files: ['**/*.ts'],
+    extends: [ts.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    plugins: { 'import-x': importX },
+    settings: {
+      'import-x/extensions': ['.ts'],
+      'import-x/parsers': { '@typescript-eslint/parser': ['.ts'] },
+      'import-x/resolver-next': [createTypeScriptImportResolver()],
+    },
+    rules: {
+      'import-x/no-cycle': ['error', { ignoreExternal: true }],
+      'import-x/no-restricted-paths': ['error', { zones }],
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      // `async` without `await` is how a device turns a throw into a rejection.
+      '@typescript-eslint/require-await': 'off',
+    },
+  },
+  {
+    files: ['conf/**/*.ts', 'selectors/**/*.ts'],
+    rules: { 'no-restricted-imports': ['error', { patterns: [{ group: ['node:*'], message: 'This folder is pure.' }] }] },
+  },
+);
