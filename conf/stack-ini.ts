@@ -1,0 +1,179 @@
+import ini from 'ini';
+import { type Diagnostic, didYouMean, type Place } from './diagnostic.js';
+import { decodeLines } from './encoding.js';
+import { parseSize } from './sizes.js';
+
+export const DEFAULT_REPLAY_BYTES = 64 * 2 ** 20;
+const MAX_SECTIONS = 16_384;
+const MAX_DIAGNOSTICS = 1000;
+const BLOCK = 4096;
+
+export interface PathSpec {
+  name: string;
+  /** Of the uri. */
+  place: Place;
+  uri: string;
+  wwid?: string;
+  /** Seconds. */
+  timeout?: number;
+  vendor?: string;
+  product?: string;
+  revision?: string;
+  serial?: string;
+  node_name?: string;
+}
+
+export interface VolumeSpec {
+  name: string;
+  /** Of the device. */
+  place: Place;
+  device: string;
+  size?: number;
+  compression?: string;
+  deduplication?: boolean;
+  /** Bytes of unique data. */
+  index_window?: number;
+}
+
+export interface TcpAddress {
+  host: string;
+  port: number;
+}
+
+export interface Stack {
+  paths: PathSpec[];
+  volumes: VolumeSpec[];
+  replayBytes: number;
+  listen: TcpAddress | undefined;
+}
+
+interface Field {
+  expects: string;
+  /** Undefined for a value that is not valid. */
+  read(text: string): unknown;
+}
+
+/** `PORT`, which means loopback, or `HOST:PORT`. */
+export function parseTcpAddress(text: string): TcpAddress | undefined {
+  const [, host = '127.0.0.1', port] = /^(?:(\[[\da-f:.]+\]|[\w.-]+):)?(\d{1,5})$/i.exec(text) ?? [];
+  return port && Number(port) < 65_536 ? { host: host.replace(/[[\]]/g, ''), port: Number(port) } : undefined;
+}
+
+function matching(pattern: RegExp, expects: string): Field {
+  return { expects, read: (text) => (pattern.test(text) ? text : undefined) };
+}
+
+function size(min: number, max: number, expects: string, off?: number): Field {
+  const inRange = (bytes = NaN): number | undefined => (bytes >= min && bytes <= max ? bytes - (bytes % BLOCK) : undefined);
+  return { expects, read: (text) => (text === 'off' ? off : inRange(parseSize(text))) };
+}
+
+const SWITCH = new Map([...['on', 'yes', 'true'].map((word) => [word, true] as const), ...['off', 'no', 'false'].map((word) => [word, false] as const)]);
+const label = matching(/^\P{Cc}{1,255}$/u, 'text of up to 255 characters');
+const location = matching(/^\P{Cc}{1,4096}$/u, 'a URI or a name');
+const FIELDS: Record<string, Record<string, Field>> = {
+  path: {
+    uri: location,
+    wwid: matching(/^[!-.0-~]{1,120}$/, 'up to 120 ASCII characters, without spaces or "/"'),
+    timeout: { expects: 'seconds, from 0.05 to 3600', read: (text) => (/^[\d.]+$/.test(text) && +text >= 0.05 && +text <= 3600 ? +text : undefined) },
+    ...{ vendor: label, product: label, revision: label, serial: label, node_name: label },
+  },
+  volume: {
+    device: location,
+    size: size(BLOCK, 2 ** 52, 'a size from 4K to 4P, such as 100G'),
+    compression: matching(/^(off|lz4|zstd(:(-\d{1,5}|1?\d|2[0-2]))?)$/, 'off, lz4, zstd or zstd:LEVEL, with a level up to 22'),
+    deduplication: { expects: 'on or off', read: (text) => SWITCH.get(text.toLowerCase()) },
+    index_window: size(2 ** 20, 2 ** 40, 'a size from 1M to 1T'),
+  },
+  multipath: { replay: size(0, 2 ** 32, 'off, or a size up to 4G, such as 64M', 0) },
+  nbd: { listen: { expects: 'PORT or HOST:PORT', read: parseTcpAddress } },
+};
+const REQUIRED: Record<string, string | undefined> = { path: 'uri', volume: 'device' };
+const SECTION_FORMS = '[path.NAME], [volume.NAME], [multipath] or [nbd]';
+
+interface IniSection {
+  kind: string;
+  name: string;
+  place: Place;
+  values: Record<string, unknown>;
+  places: Map<string, Place>;
+}
+
+class StackReader {
+  readonly diagnostics: Diagnostic[] = [];
+  readonly sections = new Map<string, IniSection>();
+  /** Null inside a section that was refused. */
+  private current: IniSection | null | undefined;
+
+  readLine(file: string, line: number, text: string): void {
+    const trimmed = text.trim();
+    if (trimmed === '' || /^[;#]/.test(trimmed)) return;
+    const place = { file, line, column: text.search(/\S/) + 1, source: text.replace(/(:\/\/[^:/@\s]*:)\S*@/, '$1***@') };
+    if (trimmed.startsWith('[')) this.current = this.readHeader(trimmed, place) ?? null;
+    else if (this.current !== null) this.readSetting(trimmed, place);
+  }
+
+  finish(): void {
+    for (const { kind, name, place, places } of this.sections.values()) {
+      const required = REQUIRED[kind];
+      if (required && !places.has(required)) this.reject(place, 'incomplete', `[${kind}.${name}] has no ${required}`, `add "${required} = ..."`);
+    }
+  }
+
+  private readHeader(text: string, place: Place): IniSection | void {
+    const [, kind, name = ''] = /^\[\s*([^.\]]*?)(?:\.([^\]]*?))?\s*\]\s*(?:[;#].*)?$/.exec(text.slice(0, 1000)) ?? [];
+    if (kind === undefined) return this.reject(place, 'syntax', 'this is not a whole section header', `write ${SECTION_FORMS}, alone on its line`);
+    if (!Object.hasOwn(FIELDS, kind)) return this.reject(place, 'unknown-section', `there is no section "${kind}"`, didYouMean(kind, Object.keys(FIELDS), `write ${SECTION_FORMS}`));
+    if (REQUIRED[kind] ? !/^\w[\w.+-]{0,126}$/.test(name) || name === 'control' : name !== '') {
+      const fix = REQUIRED[kind] ? `write [${kind}.NAME], with up to 127 letters, digits and "_.+-"` : `write [${kind}]`;
+      return this.reject(place, 'invalid-name', `"${name}" is not a valid name for a ${kind} section`, fix);
+    }
+    const earlier = this.sections.get(`${kind}.${name}`);
+    if (earlier) return this.reject(place, 'duplicate', `the same section begins on line ${earlier.place.line}`, 'rename one, or join them');
+    if (this.sections.size >= MAX_SECTIONS) return this.reject(place, 'limit', `more than ${MAX_SECTIONS} sections`, 'use several daemons');
+    const section = { kind, name, place, values: {}, places: new Map<string, Place>() };
+    this.sections.set(`${kind}.${name}`, section);
+    return section;
+  }
+
+  private readSetting(text: string, place: Place): void {
+    const [, key, written] = /^([^=]*)=(.*)$/s.exec(text)?.map((part) => part.trim()) ?? [];
+    if (key === undefined || written === undefined) return this.reject(place, 'syntax', 'the line has no "="', 'write KEY = VALUE, or start a comment with ";"');
+    if (!this.current) return this.reject(place, 'syntax', `"${key}" comes before any section`, `put ${SECTION_FORMS} above it`);
+    const { kind, values, places } = this.current;
+    const fields = FIELDS[kind]!;
+    if (!Object.hasOwn(fields, key)) {
+      return this.reject(place, 'unknown-keyword', `"${key}" is not a key of a ${kind} section`, didYouMean(key, Object.keys(fields), `use one of ${Object.keys(fields).join(', ')}`));
+    }
+    if (places.has(key)) return this.reject(place, 'duplicate', `${key} is also set on line ${places.get(key)!.line}`, 'remove one of them');
+    const at = { ...place, column: place.column + text.length - written.length };
+    places.set(key, at);
+    const quoted = /^("(?:[^"\\]|\\.)*"|'[^']*')\s*(?:[;#].*)?$/.exec(written)?.[1];
+    if (!quoted && /^["'“”‘’]/.test(written)) return this.reject(at, 'syntax', 'the quotes do not match, or are typographic', 'use a pair of plain " quotes');
+    if (!quoted && /^[^;#]*[^\s\\;#][;#]/.test(written)) return this.reject(at, 'syntax', 'a ";" or "#" would cut the value short', 'quote the value, or put a space before the comment');
+    values[key] = fields[key]!.read(String(ini.unsafe(quoted ?? written)));
+    if (values[key] === undefined) this.reject(at, 'invalid-value', `${key} has ${written === '' ? 'no value' : 'a value that is not valid'}`, `use ${fields[key]!.expects}`);
+  }
+
+  private reject(place: Place, code: string, cause: string, fix: string): void {
+    if (this.diagnostics.length < MAX_DIAGNOSTICS) this.diagnostics.push({ ...place, severity: 'error', code, cause, fix });
+  }
+}
+
+/** The stack counts only if there are no diagnostics. */
+export function parseStack(file: string, bytes: Uint8Array): { stack: Stack; diagnostics: Diagnostic[] } {
+  const reader = new StackReader();
+  decodeLines(bytes).forEach((text, index) => reader.readLine(file, index + 1, text));
+  reader.finish();
+  const named = <Spec>(wanted: string): Spec[] =>
+    [...reader.sections.values()]
+      .filter(({ kind }) => kind === wanted)
+      .map(({ name, values, places }) => ({ ...values, name, place: places.get(REQUIRED[wanted]!) }) as Spec);
+  const stack: Stack = {
+    paths: named('path'),
+    volumes: named('volume'),
+    replayBytes: (reader.sections.get('multipath.')?.values.replay as number | undefined) ?? DEFAULT_REPLAY_BYTES,
+    listen: reader.sections.get('nbd.')?.values.listen as TcpAddress | undefined,
+  };
+  return { stack, diagnostics: reader.diagnostics };
+}

@@ -1,0 +1,71 @@
+import assert from 'node:assert/strict';
+import { StackError } from '../../dist/core/errors.js';
+
+const SECTOR = 512;
+
+/** A disk with a volatile cache, random latency and injected faults. */
+export class SimulatedDisk {
+  readOnly = false;
+  /** The probability that a request of each kind fails. */
+  faults = {};
+  /** Called before each request takes effect. */
+  onRequest = () => {};
+  #unflushed = [];
+
+  constructor({ random, clock }, size) {
+    Object.assign(this, { random, clock, size, bytes: Buffer.alloc(size) });
+  }
+
+  read(offset, into) {
+    return this.#request('read', offset, into.length, () => this.bytes.copy(into, 0, offset));
+  }
+
+  write(offset, data) {
+    return this.#request('write', offset, data.length, () => this.#change(offset, Buffer.from(data)));
+  }
+
+  writeZeroes(offset, length) {
+    return this.#request('write', offset, length, () => this.#change(offset, Buffer.alloc(length)));
+  }
+
+  discard(offset, length) {
+    return this.#request('discard', offset, length, () => this.random.chance(0.8) && this.#change(offset, Buffer.alloc(length)));
+  }
+
+  flush() {
+    const covered = new Set(this.#unflushed);
+    return this.#request('flush', 0, 0, () => (this.#unflushed = this.#unflushed.filter((write) => !covered.has(write))));
+  }
+
+  async extents(offset, length) {
+    return [{ length, hole: false }];
+  }
+
+  /** Each unflushed write is kept, dropped, or torn between sectors. */
+  losePower() {
+    const { random, bytes } = this;
+    const writes = this.#unflushed.splice(0);
+    for (const { offset, before } of writes.toReversed()) before.copy(bytes, offset);
+    const survival = random.pick([0, 0.5, 0.9]);
+    for (const { offset, after } of writes) {
+      if (!random.chance(survival)) continue;
+      const kept = random.pick([1, 1, 1, 0.5, 0.98]);
+      if (kept === 1) after.copy(bytes, offset);
+      else for (let at = 0; at < after.length; at += SECTOR) if (random.chance(kept)) after.copy(bytes, offset + at, at, at + SECTOR);
+    }
+  }
+
+  #change(offset, after) {
+    this.#unflushed.push({ offset, after, before: Buffer.from(this.bytes.subarray(offset, offset + after.length)) });
+    after.copy(this.bytes, offset);
+  }
+
+  async #request(kind, offset, length, effect) {
+    assert(offset % SECTOR === 0 && length % SECTOR === 0 && offset + length <= this.size, `bad ${kind} at ${offset}`);
+    await this.clock.sleep(this.random.next() * (this.random.chance(0.05) ? 20 : 0.5));
+    await this.onRequest(kind, offset, length);
+    if (!this.random.chance(this.faults[kind] ?? 0)) return void effect();
+    if (kind === 'write' && this.random.chance(0.5)) effect();
+    throw new StackError('EIO', `injected ${kind} fault`);
+  }
+}

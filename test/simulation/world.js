@@ -1,0 +1,89 @@
+// Seeded randomness and virtual time: a run depends on its seed alone.
+
+export class Random {
+  constructor(seed) {
+    this.state = (Math.imul(seed, 0x9e3779b9) ^ 0x85ebca6b) >>> 0;
+  }
+
+  next = () => {
+    let x = (this.state = (this.state + 0x6d2b79f5) >>> 0);
+    x = Math.imul(x ^ (x >>> 15), x | 1);
+    x ^= x + Math.imul(x ^ (x >>> 7), x | 61);
+    return ((x ^ (x >>> 14)) >>> 0) / 2 ** 32;
+  };
+
+  below(limit) {
+    return Math.floor(this.next() * limit);
+  }
+
+  chance(probability) {
+    return this.next() < probability;
+  }
+
+  pick(choices) {
+    return choices[this.below(choices.length)];
+  }
+
+  bytes(length) {
+    const words = Uint32Array.from({ length: Math.ceil(length / 4) }, () => this.below(2 ** 32));
+    return Buffer.from(words.buffer, 0, length);
+  }
+}
+
+/** `SEED=17` in the environment replays that one run. */
+export function seeds(count, first = 1) {
+  return process.env.SEED ? [Number(process.env.SEED)] : Array.from({ length: count }, (_, i) => first + i);
+}
+
+const settle = () => new Promise((resolve) => setImmediate(resolve));
+
+export class VirtualClock {
+  time = 0;
+  #timers = [];
+
+  now = () => this.time;
+
+  after = (milliseconds, callback) => {
+    const timer = { at: this.time + milliseconds, callback };
+    this.#timers.splice(this.#timers.findLastIndex((other) => other.at <= timer.at) + 1, 0, timer);
+    return { cancel: () => (this.#timers = this.#timers.filter((other) => other !== timer)) };
+  };
+
+  yield = () => this.sleep(0.01);
+
+  sleep(milliseconds) {
+    return new Promise((resolve) => this.after(milliseconds, resolve));
+  }
+
+  /** Whatever was waiting never continues, as after a crash. */
+  dropTimers() {
+    this.#timers = [];
+  }
+
+  /** Moves time on until `work` settles. Work that can never finish is an error. */
+  async run(work, limitMs = 3_600_000) {
+    let done = false;
+    const finish = () => (done = true);
+    work.then(finish, finish);
+    const deadline = this.time + limitMs;
+    for (await settle(); !done; await settle()) {
+      const timer = this.#timers.shift();
+      if (!timer || timer.at > deadline) throw new Error('the simulation is stuck');
+      this.time = timer.at;
+      timer.callback();
+    }
+    return work;
+  }
+
+  advance(milliseconds) {
+    return this.run(this.sleep(milliseconds), Infinity);
+  }
+}
+
+export function createWorld(seed) {
+  const random = new Random(seed);
+  const clock = new VirtualClock();
+  const warnings = [];
+  const log = { warn: (message) => warnings.push(message), info() {}, debug() {} };
+  return { random, clock, warnings, environment: { clock, random: random.next, log } };
+}
