@@ -35,6 +35,8 @@ export default ts.config(
   },
   {
     files: ['conf/**/*.ts', 'selectors/**/*.ts'],
-    rules: { 'no-restricted-imports': ['error', { patterns: [{ group: ['node:*'], message: 'This folder is pure.' }] }] },
+    rules: {
+      'no-restricted-imports': ['error', { patterns: [{ group: ['node:*'], message: 'This folder is pure.' }] }],
+    },
   },
 );

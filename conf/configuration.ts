@@ -72,7 +72,8 @@ export function buildConfiguration(documents: readonly Document[]): Configuratio
       if (section.scope === 'defaults') entryOf(file, section, configuration.defaults);
       else if (section.scope === 'list') addToList(configuration[section.name as 'blacklist'], file, section, entries);
       else if (section.scope === 'devices') for (const entry of entries) mergeInto(devices, deviceKey(entry), entry);
-      else if (section.scope === 'multipaths') for (const entry of entries) mergeInto(configuration.multipaths, entry.get('wwid')?.text, entry);
+      else if (section.scope === 'multipaths')
+        for (const entry of entries) mergeInto(configuration.multipaths, entry.get('wwid')?.text, entry);
       else {
         entryOf(file, section, configuration.overrides);
         configuration.protocols.push(...entries.filter((entry) => entry.has('type')));
@@ -82,7 +83,13 @@ export function buildConfiguration(documents: readonly Document[]): Configuratio
   configuration.devices = [...devices.values()];
   for (const device of configuration.devices) {
     const product = device.get('product_blacklist');
-    if (product) configuration.blacklist.device.push(new Map([['vendor', device.get('vendor')!], ['product', product]]));
+    if (product)
+      configuration.blacklist.device.push(
+        new Map([
+          ['vendor', device.get('vendor')!],
+          ['product', product],
+        ]),
+      );
     foldQueueFeature(device);
   }
   return configuration;
@@ -126,13 +133,19 @@ function foldQueueFeature(device: Entry): void {
 export function effectiveDefaults({ defaults }: Configuration): Entry {
   const entry: Entry = new Map();
   for (const keyword of keywordsIn('defaults').values()) {
-    const value = defaults.get(keyword.name) ?? (keyword.default === undefined ? undefined : { text: keyword.default, place: undefined });
+    const value =
+      defaults.get(keyword.name) ??
+      (keyword.default === undefined ? undefined : { text: keyword.default, place: undefined });
     if (value) entry.set(keyword.name, value);
   }
   const [interval, longest] = [defaults.get('polling_interval'), defaults.get('max_polling_interval')];
-  const set = (keyword: string, seconds: number, from: Value | undefined): unknown => entry.set(keyword, { text: String(seconds), place: from?.place });
+  const set = (keyword: string, seconds: number, from: Value | undefined): unknown =>
+    entry.set(keyword, { text: String(seconds), place: from?.place });
   const max = Math.max(1, Number(longest?.text));
-  const seconds = Math.max(1, interval ? Number(interval.text) : longest ? Math.floor(max / 4) : Number(entry.get('polling_interval')!.text));
+  const seconds = Math.max(
+    1,
+    interval ? Number(interval.text) : longest ? Math.floor(max / 4) : Number(entry.get('polling_interval')!.text),
+  );
   set('polling_interval', longest ? Math.min(seconds, max) : seconds, interval ?? longest);
   set('max_polling_interval', longest ? max : Math.min(4 * seconds, 2 ** 32 - 1), longest ?? interval);
   return entry;

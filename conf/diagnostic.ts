@@ -22,7 +22,9 @@ export interface Diagnostic extends Place {
 const MAX_SHOWN_CHARACTERS = 200;
 
 function clipped(text: string): string {
-  return text.length > 2 * MAX_SHOWN_CHARACTERS ? `${text.slice(0, MAX_SHOWN_CHARACTERS)}…${text.slice(-MAX_SHOWN_CHARACTERS)}` : text;
+  return text.length > 2 * MAX_SHOWN_CHARACTERS
+    ? `${text.slice(0, MAX_SHOWN_CHARACTERS)}…${text.slice(-MAX_SHOWN_CHARACTERS)}`
+    : text;
 }
 
 export function formatDiagnostic({ file, line, column, source, severity, cause, linux, fix }: Diagnostic): string {
@@ -41,7 +43,10 @@ export class ConfigError extends Error {
   readonly code = 'EINVAL';
 
   static of(diagnostics: readonly Diagnostic[]): ConfigError {
-    const more = diagnostics.length > 1 ? `\n(and ${diagnostics.length - 1} more; "dmstack conf check ${diagnostics[1]!.file}" lists them)` : '';
+    const more =
+      diagnostics.length > 1
+        ? `\n(and ${diagnostics.length - 1} more; "dmstack conf check ${diagnostics[1]!.file}" lists them)`
+        : '';
     return new ConfigError(formatDiagnostic(diagnostics[0]!) + more);
   }
 }

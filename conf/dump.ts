@@ -1,4 +1,11 @@
-import { BUILT_IN_DEVICES, type Configuration, effectiveDefaults, type Entry, type List, LIST_KEYWORDS } from './configuration.js';
+import {
+  BUILT_IN_DEVICES,
+  type Configuration,
+  effectiveDefaults,
+  type Entry,
+  type List,
+  LIST_KEYWORDS,
+} from './configuration.js';
 import { keywordsIn, type Scope } from './keywords.js';
 import { quote } from './syntax.js';
 
@@ -41,7 +48,8 @@ export function dumpConfiguration(configuration: Configuration): Dump {
   };
 }
 
-const NUMERIC = /_(interval|tmo|timeout|tries|retries|retry|delay|checks|threshold|rate|time|deadline|fds|kb|io|rq)$|^(verbosity|failback|mode|uid|gid)$/;
+const NUMERIC =
+  /_(interval|tmo|timeout|tries|retries|retry|delay|checks|threshold|rate|time|deadline|fds|kb|io|rq)$|^(verbosity|failback|mode|uid|gid)$/;
 
 function printSection(name: string, body: Record<string, string | string[] | Strings[]>, indent = ''): string {
   const lines = Object.entries(body).flatMap(([keyword, values]) =>
@@ -55,7 +63,15 @@ function printSection(name: string, body: Record<string, string | string[] | Str
 }
 
 /** As a multipath.conf, in the manner of `multipath -t`. */
-export function printDump({ defaults, blacklist, blacklist_exceptions, devices, overrides, multipaths, builtin_devices }: Dump): string {
+export function printDump({
+  defaults,
+  blacklist,
+  blacklist_exceptions,
+  devices,
+  overrides,
+  multipaths,
+  builtin_devices,
+}: Dump): string {
   return [
     printSection('defaults', defaults),
     printSection('blacklist', blacklist),

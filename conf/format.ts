@@ -5,7 +5,13 @@ import { type Line, printLines } from './syntax.js';
 
 function withPlainEncoding(bytes: Uint8Array): Uint8Array {
   if (utf16Encoding(bytes)) return Buffer.from(decodeLines(bytes).join('\n'));
-  return Buffer.from(Buffer.from(bytes).toString('latin1').replace(/^\xef\xbb\xbf/, '').replace(/\r+\n?/g, '\n'), 'latin1');
+  return Buffer.from(
+    Buffer.from(bytes)
+      .toString('latin1')
+      .replace(/^\xef\xbb\xbf/, '')
+      .replace(/\r+\n?/g, '\n'),
+    'latin1',
+  );
 }
 
 function depthsOf({ lines, root }: Document): number[] {

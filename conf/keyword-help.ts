@@ -10,7 +10,13 @@ function meaning({ help, noEffect, retired }: Keyword): string {
 
 export function describeKeyword(keyword: Keyword): string {
   const fallback = keyword.default === undefined ? [] : [`Default: "${keyword.default}"`];
-  return [keyword.name, meaning(keyword), `Takes: ${keyword.type.description}`, ...fallback, `Sections: ${sections(keyword)}`].join('\n  ');
+  return [
+    keyword.name,
+    meaning(keyword),
+    `Takes: ${keyword.type.description}`,
+    ...fallback,
+    `Sections: ${sections(keyword)}`,
+  ].join('\n  ');
 }
 
 /** The text of docs/keywords.md. */

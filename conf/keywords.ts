@@ -4,10 +4,27 @@ import * as value from './values.js';
 import { anyText, INT_MAX, integer, oneOf, pluginName, type ValueType, yesNo } from './values.js';
 
 /** A kind of section. `list` is the blacklist or its exceptions, and `listed` a device in either. */
-export type Scope = 'file' | 'defaults' | 'list' | 'listed' | 'devices' | 'device' | 'overrides' | 'protocol' | 'multipaths' | 'multipath';
+export type Scope =
+  | 'file'
+  | 'defaults'
+  | 'list'
+  | 'listed'
+  | 'devices'
+  | 'device'
+  | 'overrides'
+  | 'protocol'
+  | 'multipaths'
+  | 'multipath';
 
 export const SECTIONS: Partial<Record<Scope, Record<string, Scope>>> = {
-  file: { defaults: 'defaults', blacklist: 'list', blacklist_exceptions: 'list', devices: 'devices', overrides: 'overrides', multipaths: 'multipaths' },
+  file: {
+    defaults: 'defaults',
+    blacklist: 'list',
+    blacklist_exceptions: 'list',
+    devices: 'devices',
+    overrides: 'overrides',
+    multipaths: 'multipaths',
+  },
   list: { device: 'listed' },
   devices: { device: 'device' },
   overrides: { protocol: 'protocol' },
@@ -31,13 +48,35 @@ export interface Keyword {
   zeroUnsets?: true;
 }
 
-const SCOPE_LETTERS: Record<string, Scope> = { D: 'defaults', H: 'device', O: 'overrides', M: 'multipath', P: 'protocol', L: 'list', E: 'listed' };
+const SCOPE_LETTERS: Record<string, Scope> = {
+  D: 'defaults',
+  H: 'device',
+  O: 'overrides',
+  M: 'multipath',
+  P: 'protocol',
+  L: 'list',
+  E: 'listed',
+};
 
-function row(name: string, letters: string, type: ValueType, fallback: string | undefined, help: string, more: Partial<Keyword> = {}): Keyword {
+function row(
+  name: string,
+  letters: string,
+  type: ValueType,
+  fallback: string | undefined,
+  help: string,
+  more: Partial<Keyword> = {},
+): Keyword {
   return { name, scopes: [...letters].map((letter) => SCOPE_LETTERS[letter]!), type, help, default: fallback, ...more };
 }
 
-function inert(name: string, letters: string, type: ValueType, fallback: string | undefined, help: string, more: Partial<Keyword> = {}): Keyword {
+function inert(
+  name: string,
+  letters: string,
+  type: ValueType,
+  fallback: string | undefined,
+  help: string,
+  more: Partial<Keyword> = {},
+): Keyword {
   return row(name, letters, type, fallback, help, { noEffect: true, ...more });
 }
 
@@ -47,7 +86,16 @@ const count = integer(0, INT_MAX);
 const noOrCount = integer(1, INT_MAX, ['no'], 'no');
 const offOrSeconds = integer(1, INT_MAX, ['off'], '0');
 const switchSpellings = { yes: 'on', 1: 'on', no: 'off', 0: 'off' };
-const checker = pluginName('path checker', ['tur', 'directio', 'readsector0', 'none', 'emc_clariion', 'hp_sw', 'rdac', 'cciss_tur']);
+const checker = pluginName('path checker', [
+  'tur',
+  'directio',
+  'readsector0',
+  'none',
+  'emc_clariion',
+  'hp_sw',
+  'rdac',
+  'cciss_tur',
+]);
 const prioritizer = pluginName('prioritizer', [
   ...['const', 'random', 'weightedpath', 'path_latency', 'alua', 'sysfs', 'none'],
   ...['emc', 'ontap', 'rdac', 'hp_sw', 'hds', 'ana', 'datacore', 'iet'],
@@ -73,92 +121,321 @@ export const KEYWORDS: readonly Keyword[] = [
   row('wwid', 'M', anyText, none, 'The exact WWID that the entry is for. Required.'),
   row('alias', 'M', value.nameWithoutSlash, none, "The map's name."),
   row('type', 'P', oneOf(PROTOCOLS), none, 'The protocol that the entry is for. Required.'),
-  row('verbosity', 'D', integer(0, 4), '2', 'How much the daemon logs: warnings from 1, events from 2, details from 3.'),
-  row('polling_interval', 'D', value.pollingInterval, '5', 'Seconds between checks of a path that has just failed or come back.'),
-  row('max_polling_interval', 'D', value.maxPollingInterval, '20', 'The interval of a healthy path doubles up to this. Unset, it is four polling intervals.'),
+  row(
+    'verbosity',
+    'D',
+    integer(0, 4),
+    '2',
+    'How much the daemon logs: warnings from 1, events from 2, details from 3.',
+  ),
+  row(
+    'polling_interval',
+    'D',
+    value.pollingInterval,
+    '5',
+    'Seconds between checks of a path that has just failed or come back.',
+  ),
+  row(
+    'max_polling_interval',
+    'D',
+    value.maxPollingInterval,
+    '20',
+    'The interval of a healthy path doubles up to this. Unset, it is four polling intervals.',
+  ),
   inert('reassign_maps', 'D', yesNo, 'no', 'Points other tables at a new map in place of its paths.'),
   inert('multipath_dir', 'D', anyText, none, 'The folder of plug-ins.', { retired: 'remove it' }),
   inert('udev_dir', 'D', anyText, none, 'The folder of device nodes.', { retired: 'remove it' }),
   row('path_selector', 'DHOM', pathSelector, 'service-time 0', 'How a group shares requests among its paths.'),
-  row('selector', 'DHOM', pathSelector, none, 'The old name of path_selector.', { sameAs: 'path_selector', retired: 'write path_selector' }),
+  row('selector', 'DHOM', pathSelector, none, 'The old name of path_selector.', {
+    sameAs: 'path_selector',
+    retired: 'write path_selector',
+  }),
   row('path_grouping_policy', 'DHOM', oneOf(POLICIES), 'failover', 'Which paths form a priority group.'),
   inert('uid_attrs', 'D', anyText, none, 'The udev attribute of the WWID, by kind of device.'),
   inert('uid_attribute', 'DHO', anyText, 'ID_SERIAL', 'The udev attribute of the WWID.'),
-  row('getuid_callout', 'DHO', anyText, none, 'A command that prints the WWID of a path that neither states nor reports one.', { retired: 'use uid_attribute' }),
+  row(
+    'getuid_callout',
+    'DHO',
+    anyText,
+    none,
+    'A command that prints the WWID of a path that neither states nor reports one.',
+    { retired: 'use uid_attribute' },
+  ),
   row('prio', 'DHOM', prioritizer, 'const', 'What gives a path its priority.'),
-  row('prio_callout', 'DHOM', anyText, none, "A command that prints a path's priority, or none.", { retired: 'use prio' }),
-  row('prio_args', 'DHOM', anyText, '', 'For weightedpath: devname, hbtl, serial or wwn, then pairs of expression and priority. For path_latency: io_num=N base_num=N. For alua: exclusive_pref_bit.'),
+  row('prio_callout', 'DHOM', anyText, none, "A command that prints a path's priority, or none.", {
+    retired: 'use prio',
+  }),
+  row(
+    'prio_args',
+    'DHOM',
+    anyText,
+    '',
+    'For weightedpath: devname, hbtl, serial or wwn, then pairs of expression and priority. For path_latency: io_num=N base_num=N. For alua: exclusive_pref_bit.',
+  ),
   row('features', 'DHOM', features, '0', 'Features of the multipath table line.'),
-  row('hardware_handler', 'H', hardwareHandler, none, 'Activates a group before it is used. The vendor handlers act as alua.'),
+  row(
+    'hardware_handler',
+    'H',
+    hardwareHandler,
+    none,
+    'Activates a group before it is used. The vendor handlers act as alua.',
+  ),
   row('path_checker', 'DHO', checker, 'tur', 'How a path is checked.'),
   row('checker', 'DHO', checker, none, 'Another name of path_checker.', { sameAs: 'path_checker' }),
   row('alias_prefix', 'DHO', value.nameWithoutSlash, 'mpath', 'What user-friendly names begin with.'),
-  row('failback', 'DHOM', integer(0, INT_MAX, ['manual', 'immediate', 'followover']), 'manual', 'When to return to a better group; a number is seconds.', zeroUnsets),
-  row('rr_min_io', 'DHOM', count, '1000', 'Requests sent down a path before the next is chosen, in a map with "queue_mode bio".', zeroUnsets),
+  row(
+    'failback',
+    'DHOM',
+    integer(0, INT_MAX, ['manual', 'immediate', 'followover']),
+    'manual',
+    'When to return to a better group; a number is seconds.',
+    zeroUnsets,
+  ),
+  row(
+    'rr_min_io',
+    'DHOM',
+    count,
+    '1000',
+    'Requests sent down a path before the next is chosen, in a map with "queue_mode bio".',
+    zeroUnsets,
+  ),
   row('rr_min_io_rq', 'DHOM', count, '1', 'The same, in any other map.', zeroUnsets),
-  inert('max_fds', 'D', integer(0, INT_MAX, ['max']), 'max', 'The limit of open files. Node raises it as far as it may.'),
-  row('rr_weight', 'DHOM', oneOf(['uniform', 'priorities']), 'uniform', "With priorities, a path's repeat count is multiplied by its priority."),
-  row('no_path_retry', 'DHOM', integer(1, INT_MAX, ['fail', 'queue'], 'fail'), none, 'With no path left: fail requests, queue them for ever, or queue them for so many polling intervals.'),
-  row('queue_without_daemon', 'D', yesNo, 'no', 'With yes, a daemon that is stopping gives queued requests 10 seconds to find a path.'),
-  row('checker_timeout', 'D', count, none, "Seconds that a check or a callout may take. Unset, it is the path's timeout.", zeroUnsets),
+  inert(
+    'max_fds',
+    'D',
+    integer(0, INT_MAX, ['max']),
+    'max',
+    'The limit of open files. Node raises it as far as it may.',
+  ),
+  row(
+    'rr_weight',
+    'DHOM',
+    oneOf(['uniform', 'priorities']),
+    'uniform',
+    "With priorities, a path's repeat count is multiplied by its priority.",
+  ),
+  row(
+    'no_path_retry',
+    'DHOM',
+    integer(1, INT_MAX, ['fail', 'queue'], 'fail'),
+    none,
+    'With no path left: fail requests, queue them for ever, or queue them for so many polling intervals.',
+  ),
+  row(
+    'queue_without_daemon',
+    'D',
+    yesNo,
+    'no',
+    'With yes, a daemon that is stopping gives queued requests 10 seconds to find a path.',
+  ),
+  row(
+    'checker_timeout',
+    'D',
+    count,
+    none,
+    "Seconds that a check or a callout may take. Unset, it is the path's timeout.",
+    zeroUnsets,
+  ),
   inert('allow_usb_devices', 'D', yesNo, 'no', 'Admits USB disks.'),
   inert('pg_timeout', 'DHM', anyText, none, 'A timeout that no kernel implemented.', { retired: 'remove it' }),
-  row('flush_on_last_del', 'DHOM', oneOf(['yes', 'no', 'always', 'unused', 'never'], { 1: 'yes', 0: 'no' }), 'no', 'With yes or always, a map stops queueing when its last path is deleted.'),
-  row('user_friendly_names', 'DHOM', yesNo, 'no', 'Names maps mpatha, mpathb and so on, and keeps the names in the bindings file.'),
+  row(
+    'flush_on_last_del',
+    'DHOM',
+    oneOf(['yes', 'no', 'always', 'unused', 'never'], { 1: 'yes', 0: 'no' }),
+    'no',
+    'With yes or always, a map stops queueing when its last path is deleted.',
+  ),
+  row(
+    'user_friendly_names',
+    'DHOM',
+    yesNo,
+    'no',
+    'Names maps mpatha, mpathb and so on, and keeps the names in the bindings file.',
+  ),
   inert('mode', 'DM', value.octalMode, none, 'The mode of the device node.'),
   inert('uid', 'DM', value.ownerId, none, 'The owner of the device node.'),
   inert('gid', 'DM', value.ownerId, none, 'The group of the device node.'),
-  row('fast_io_fail_tmo', 'DHOP', offOrSeconds, '5', 'Seconds without an answer before a path fails, unless stack.ini gives it a timeout. off is 30, and 0 is 1.'),
-  row('dev_loss_tmo', 'DHOP', value.lossTimeout, none, 'Seconds after which a failed path leaves its map, but never while no_path_retry still queues. It rejoins when it returns.', zeroUnsets),
+  row(
+    'fast_io_fail_tmo',
+    'DHOP',
+    offOrSeconds,
+    '5',
+    'Seconds without an answer before a path fails, unless stack.ini gives it a timeout. off is 30, and 0 is 1.',
+  ),
+  row(
+    'dev_loss_tmo',
+    'DHOP',
+    value.lossTimeout,
+    none,
+    'Seconds after which a failed path leaves its map, but never while no_path_retry still queues. It rejoins when it returns.',
+    zeroUnsets,
+  ),
   inert('eh_deadline', 'DHOP', offOrSeconds, none, 'Bounds SCSI error handling.'),
   inert('max_retries', 'D', integer(1, 5, ['off'], '0'), none, 'Retries of the SCSI layer.'),
-  row('bindings_file', 'D', value.absolutePath, '/etc/multipath/bindings', 'Where user-friendly names are kept. Unless the file sets it, it is "bindings" in our folder.'),
-  row('wwids_file', 'D', value.absolutePath, '/etc/multipath/wwids', 'Where known WWIDs are kept. Unless the file sets it, it is "wwids" in our folder.'),
+  row(
+    'bindings_file',
+    'D',
+    value.absolutePath,
+    '/etc/multipath/bindings',
+    'Where user-friendly names are kept. Unless the file sets it, it is "bindings" in our folder.',
+  ),
+  row(
+    'wwids_file',
+    'D',
+    value.absolutePath,
+    '/etc/multipath/wwids',
+    'Where known WWIDs are kept. Unless the file sets it, it is "wwids" in our folder.',
+  ),
   inert('prkeys_file', 'D', value.absolutePath, '/etc/multipath/prkeys', 'Where reservation keys are kept.'),
-  row('log_checker_err', 'D', oneOf(['always', 'once']), 'always', 'Whether a path that stays down is logged again at each check.'),
-  inert('reservation_key', 'DM', value.reservationKey, none, 'The key for persistent reservations, which are not supported.'),
+  row(
+    'log_checker_err',
+    'D',
+    oneOf(['always', 'once']),
+    'always',
+    'Whether a path that stays down is logged again at each check.',
+  ),
+  inert(
+    'reservation_key',
+    'DM',
+    value.reservationKey,
+    none,
+    'The key for persistent reservations, which are not supported.',
+  ),
   inert('all_tg_pt', 'DHO', yesNo, 'no', 'Registers a reservation on all target ports.'),
   inert('vpd_vendor', 'H', oneOf(['hp3par', 'undef']), none, 'The vendor page to show.'),
-  row('retain_attached_hw_handler', 'DHO', yesNo, 'yes', 'Uses the alua handler on disks that report ALUA, whatever hardware_handler says.'),
+  row(
+    'retain_attached_hw_handler',
+    'DHO',
+    yesNo,
+    'yes',
+    'Uses the alua handler on disks that report ALUA, whatever hardware_handler says.',
+  ),
   row('detect_prio', 'DHO', yesNo, 'yes', 'Uses alua priorities on disks that report ALUA, whatever prio says.'),
-  row('detect_checker', 'DHO', yesNo, 'yes', 'Uses the tur checker on disks that report ALUA, whatever path_checker says.'),
+  row(
+    'detect_checker',
+    'DHO',
+    yesNo,
+    'yes',
+    'Uses the tur checker on disks that report ALUA, whatever path_checker says.',
+  ),
   row('detect_pgpolicy', 'DHO', yesNo, none, 'With yes, groups by priority on disks that use alua priorities.'),
   row('detect_pgpolicy_use_tpg', 'DHO', yesNo, none, 'With yes, detect_pgpolicy groups by target port group instead.'),
   inert('force_sync', 'D', yesNo, 'no', 'Runs checkers one at a time.'),
   inert('strict_timing', 'D', yesNo, 'no', 'Starts checks exactly on the second.'),
-  row('deferred_remove', 'DHOM', yesNo, 'no', 'A map that has lost its last path while in use is removed when its last user leaves.'),
+  row(
+    'deferred_remove',
+    'DHOM',
+    yesNo,
+    'no',
+    'A map that has lost its last path while in use is removed when its last user leaves.',
+  ),
   inert('partition_delimiter', 'D', value.nameWithoutSlash, none, 'Goes between a map and its partition number.'),
-  row('config_dir', 'D', anyText, none, 'A folder of *.conf files read after this one, in order of name. Unset, it is multipath/conf.d beside this file; "" is none.', { retired: 'put the files in /etc/multipath/conf.d' }),
+  row(
+    'config_dir',
+    'D',
+    anyText,
+    none,
+    'A folder of *.conf files read after this one, in order of name. Unset, it is multipath/conf.d beside this file; "" is none.',
+    { retired: 'put the files in /etc/multipath/conf.d' },
+  ),
   row('delay_watch_checks', 'DHOM', noOrCount, 'no', 'Sets san_path_err_forget_rate, and a threshold of 1.'),
-  row('delay_wait_checks', 'DHOM', noOrCount, 'no', 'Sets san_path_err_recovery_time to so many of the longest polling interval, and a threshold of 1.'),
-  row('san_path_err_threshold', 'DHOM', noOrCount, 'no', 'A path that fails more often than this is held back. It needs the next two.'),
+  row(
+    'delay_wait_checks',
+    'DHOM',
+    noOrCount,
+    'no',
+    'Sets san_path_err_recovery_time to so many of the longest polling interval, and a threshold of 1.',
+  ),
+  row(
+    'san_path_err_threshold',
+    'DHOM',
+    noOrCount,
+    'no',
+    'A path that fails more often than this is held back. It needs the next two.',
+  ),
   row('san_path_err_forget_rate', 'DHOM', noOrCount, 'no', 'One failure is forgotten after this many good checks.'),
-  row('san_path_err_recovery_time', 'DHOM', noOrCount, 'no', 'Seconds that a path must stay up before it is used again, unless no other is left.'),
-  inert('marginal_path_err_sample_time', 'DHOM', noOrCount, 'no', 'Seconds of test I/O on a suspect path. Use san_path_err_threshold here.'),
+  row(
+    'san_path_err_recovery_time',
+    'DHOM',
+    noOrCount,
+    'no',
+    'Seconds that a path must stay up before it is used again, unless no other is left.',
+  ),
+  inert(
+    'marginal_path_err_sample_time',
+    'DHOM',
+    noOrCount,
+    'no',
+    'Seconds of test I/O on a suspect path. Use san_path_err_threshold here.',
+  ),
   inert('marginal_path_err_rate_threshold', 'DHOM', noOrCount, 'no', 'Errors per thousand that make a path marginal.'),
-  inert('marginal_path_err_recheck_gap_time', 'DHOM', noOrCount, 'no', 'Seconds before a marginal path is tested again.'),
-  inert('marginal_path_double_failed_time', 'DHOM', noOrCount, 'no', 'Two failures within so many seconds make a path suspect.'),
-  inert('find_multipaths', 'D', oneOf(['off', 'on', 'strict', 'greedy', 'smart'], switchSpellings), 'strict', 'Which disks get a map. Here, every path in stack.ini does.'),
+  inert(
+    'marginal_path_err_recheck_gap_time',
+    'DHOM',
+    noOrCount,
+    'no',
+    'Seconds before a marginal path is tested again.',
+  ),
+  inert(
+    'marginal_path_double_failed_time',
+    'DHOM',
+    noOrCount,
+    'no',
+    'Two failures within so many seconds make a path suspect.',
+  ),
+  inert(
+    'find_multipaths',
+    'D',
+    oneOf(['off', 'on', 'strict', 'greedy', 'smart'], switchSpellings),
+    'strict',
+    'Which disks get a map. Here, every path in stack.ini does.',
+  ),
   inert('uxsock_timeout', 'D', count, '4000', 'Milliseconds that a client waits for multipathd.'),
   inert('retrigger_tries', 'D', count, '3', 'How often udev is asked again for a WWID.'),
   inert('retrigger_delay', 'D', count, '10', 'Seconds between those requests.'),
   inert('missing_uev_wait_timeout', 'D', count, '30', 'Seconds to wait for udev after making a map.'),
   inert('skip_kpartx', 'DHOM', yesNo, 'no', 'Makes no devices for partitions. None are made here.'),
   inert('purge_disconnected', 'DHOM', yesNo, none, 'Deletes SCSI devices whose LUN was unmapped.'),
-  inert('disable_changed_wwids', 'D', { description: 'yes or no', read: () => ({ value: 'ignored' }) }, 'ignored', 'Keeps out a path whose WWID changed, which is always done.'),
+  inert(
+    'disable_changed_wwids',
+    'D',
+    { description: 'yes or no', read: () => ({ value: 'ignored' }) },
+    'ignored',
+    'Keeps out a path whose WWID changed, which is always done.',
+  ),
   row('remove_retries', 'D', count, '0', 'How often "multipath -f" tries again, a second apart, on a map in use.'),
   inert('max_sectors_kb', 'DHOM', count, none, 'The largest request of the block layer.', zeroUnsets),
   inert('ghost_delay', 'DHOM', noOrCount, 'no', 'Seconds that udev waits for an active path.'),
-  inert('auto_resize', 'D', oneOf(['never', 'grow_only', 'grow_shrink']), none, 'Resizes a map on a uevent. Use "multipathd resize map".'),
-  inert('find_multipaths_timeout', 'D', integer(-INT_MAX - 1, INT_MAX), '-10', 'Seconds to wait for a second path.', zeroUnsets),
+  inert(
+    'auto_resize',
+    'D',
+    oneOf(['never', 'grow_only', 'grow_shrink']),
+    none,
+    'Resizes a map on a uevent. Use "multipathd resize map".',
+  ),
+  inert(
+    'find_multipaths_timeout',
+    'D',
+    integer(-INT_MAX - 1, INT_MAX),
+    '-10',
+    'Seconds to wait for a second path.',
+    zeroUnsets,
+  ),
   inert('enable_foreign', 'D', anyText, 'NONE', 'Lists native NVMe multipath devices.'),
-  row('marginal_pathgroups', 'D', oneOf(['off', 'on', 'fpin'], switchSpellings), 'off', 'Puts paths that are held back in groups of last resort, in place of failing them.'),
+  row(
+    'marginal_pathgroups',
+    'D',
+    oneOf(['off', 'on', 'fpin'], switchSpellings),
+    'off',
+    'Puts paths that are held back in groups of last resort, in place of failing them.',
+  ),
   inert('recheck_wwid', 'DHO', yesNo, 'no', 'Checks the WWID of a path that returns, which is always done.'),
 ];
 
 const BY_SCOPE = new Map<Scope, Map<string, Keyword>>();
 for (const keyword of KEYWORDS) {
-  for (const scope of keyword.scopes) BY_SCOPE.set(scope, (BY_SCOPE.get(scope) ?? new Map<string, Keyword>()).set(keyword.name, keyword));
+  for (const scope of keyword.scopes)
+    BY_SCOPE.set(scope, (BY_SCOPE.get(scope) ?? new Map<string, Keyword>()).set(keyword.name, keyword));
 }
 
 export function keywordsIn(scope: Scope): ReadonlyMap<string, Keyword> {

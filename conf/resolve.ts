@@ -1,4 +1,12 @@
-import { BUILT_IN_DEVICES, type Configuration, effectiveDefaults, type Entry, featureWords, type List, type Value } from './configuration.js';
+import {
+  BUILT_IN_DEVICES,
+  type Configuration,
+  effectiveDefaults,
+  type Entry,
+  featureWords,
+  type List,
+  type Value,
+} from './configuration.js';
 import { listPatternMatches, regexMatches } from './posix-regex.js';
 
 /** What is known of a path. Rules about what is unknown do not match. */
@@ -36,7 +44,7 @@ export class Settings {
 
 const IDENTIFYING = ['vendor', 'product', 'revision', 'product_blacklist', 'wwid', 'type'];
 
-function deviceMatches(entry: Entry, subject: Subject): boolean {
+export function deviceMatches(entry: Entry, subject: Subject): boolean {
   return (['vendor', 'product', 'revision'] as const).every((keyword) => {
     const [pattern, text] = [entry.get(keyword), subject[keyword]];
     return !pattern || (text === undefined ? keyword === 'revision' : regexMatches(pattern.text, text));
@@ -51,17 +59,28 @@ export function resolveSettings(configuration: Configuration, subject: Subject):
       // The two ways to get a priority compete: the more specific wins.
       if (entry?.get('prio')?.place) values.delete('prio_callout');
       for (const [keyword, value] of entry ?? []) {
-        if (!IDENTIFYING.includes(keyword)) values.set(keyword, { ...value, origin: origin === 'defaults' && !value.place ? 'built-in' : origin });
+        if (!IDENTIFYING.includes(keyword))
+          values.set(keyword, { ...value, origin: origin === 'defaults' && !value.place ? 'built-in' : origin });
       }
     }
   };
   layer('defaults', [effectiveDefaults(configuration)]);
-  layer('built-in devices', BUILT_IN_DEVICES.filter((entry) => deviceMatches(entry, subject)));
-  layer('devices', configuration.devices.filter((entry) => deviceMatches(entry, subject)));
-  layer('overrides', [configuration.overrides, ...configuration.protocols.filter((entry) => entry.get('type')!.text === subject.protocol)]);
+  layer(
+    'built-in devices',
+    BUILT_IN_DEVICES.filter((entry) => deviceMatches(entry, subject)),
+  );
+  layer(
+    'devices',
+    configuration.devices.filter((entry) => deviceMatches(entry, subject)),
+  );
+  layer('overrides', [
+    configuration.overrides,
+    ...configuration.protocols.filter((entry) => entry.get('type')!.text === subject.protocol),
+  ]);
   layer('multipaths', [configuration.multipaths.get(subject.wwid ?? '')]);
   const features = values.get('features')!;
-  if (!values.has('no_path_retry') && featureWords(features.text).includes('queue_if_no_path')) values.set('no_path_retry', { ...features, text: 'queue' });
+  if (!values.has('no_path_retry') && featureWords(features.text).includes('queue_if_no_path'))
+    values.set('no_path_retry', { ...features, text: 'queue' });
   return new Settings(values);
 }
 
@@ -72,11 +91,21 @@ export interface Verdict {
   exceptions: { kind: string; rule: Value }[];
 }
 
-function matchingRule(list: List, kind: 'devnode' | 'device' | 'protocol' | 'wwid', subject: Subject): Value | undefined {
-  const matches = (rule: Value, text: string | undefined): boolean => text !== undefined && listPatternMatches(rule.text, text);
-  if (kind !== 'device') return list[kind].find((rule) => matches(rule, kind === 'devnode' ? subject.name : subject[kind]));
-  const entry = list.device.find((device) => [...device].every(([keyword, rule]) => matches(rule, subject[keyword as 'vendor'])));
-  return entry && { text: [...entry.values()].map(({ text }) => text).join(', '), place: [...entry.values()].at(-1)!.place };
+function matchingRule(
+  list: List,
+  kind: 'devnode' | 'device' | 'protocol' | 'wwid',
+  subject: Subject,
+): Value | undefined {
+  const matches = (rule: Value, text: string | undefined): boolean =>
+    text !== undefined && listPatternMatches(rule.text, text);
+  if (kind !== 'device')
+    return list[kind].find((rule) => matches(rule, kind === 'devnode' ? subject.name : subject[kind]));
+  const entry = list.device.find((device) =>
+    [...device].every(([keyword, rule]) => matches(rule, subject[keyword as 'vendor'])),
+  );
+  return (
+    entry && { text: [...entry.values()].map(({ text }) => text).join(', '), place: [...entry.values()].at(-1)!.place }
+  );
 }
 
 /** Only the user's rules count: listing a path in stack.ini overrides Linux's built-in blacklist. */

@@ -64,24 +64,34 @@ function matching(pattern: RegExp, expects: string): Field {
 }
 
 function size(min: number, max: number, expects: string, off?: number): Field {
-  const inRange = (bytes = NaN): number | undefined => (bytes >= min && bytes <= max ? bytes - (bytes % BLOCK) : undefined);
+  const inRange = (bytes = NaN): number | undefined =>
+    bytes >= min && bytes <= max ? bytes - (bytes % BLOCK) : undefined;
   return { expects, read: (text) => (text === 'off' ? off : inRange(parseSize(text))) };
 }
 
-const SWITCH = new Map([...['on', 'yes', 'true'].map((word) => [word, true] as const), ...['off', 'no', 'false'].map((word) => [word, false] as const)]);
+const SWITCH = new Map([
+  ...['on', 'yes', 'true'].map((word) => [word, true] as const),
+  ...['off', 'no', 'false'].map((word) => [word, false] as const),
+]);
 const label = matching(/^\P{Cc}{1,255}$/u, 'text of up to 255 characters');
 const location = matching(/^\P{Cc}{1,4096}$/u, 'a URI or a name');
 const FIELDS: Record<string, Record<string, Field>> = {
   path: {
     uri: location,
     wwid: matching(/^[!-.0-~]{1,120}$/, 'up to 120 ASCII characters, without spaces or "/"'),
-    timeout: { expects: 'seconds, from 0.05 to 3600', read: (text) => (/^[\d.]+$/.test(text) && +text >= 0.05 && +text <= 3600 ? +text : undefined) },
+    timeout: {
+      expects: 'seconds, from 0.05 to 3600',
+      read: (text) => (/^[\d.]+$/.test(text) && +text >= 0.05 && +text <= 3600 ? +text : undefined),
+    },
     ...{ vendor: label, product: label, revision: label, serial: label, node_name: label },
   },
   volume: {
     device: location,
     size: size(BLOCK, 2 ** 52, 'a size from 4K to 4P, such as 100G'),
-    compression: matching(/^(off|lz4|zstd(:(-\d{1,5}|1?\d|2[0-2]))?)$/, 'off, lz4, zstd or zstd:LEVEL, with a level up to 22'),
+    compression: matching(
+      /^(off|lz4|zstd(:(-\d{1,5}|1?\d|2[0-2]))?)$/,
+      'off, lz4, zstd or zstd:LEVEL, with a level up to 22',
+    ),
     deduplication: { expects: 'on or off', read: (text) => SWITCH.get(text.toLowerCase()) },
     index_window: size(2 ** 20, 2 ** 40, 'a size from 1M to 1T'),
   },
@@ -108,7 +118,12 @@ class StackReader {
   readLine(file: string, line: number, text: string): void {
     const trimmed = text.trim();
     if (trimmed === '' || /^[;#]/.test(trimmed)) return;
-    const place = { file, line, column: text.search(/\S/) + 1, source: text.replace(/(:\/\/[^:/@\s]*:)\S*@/, '$1***@') };
+    const place = {
+      file,
+      line,
+      column: text.search(/\S/) + 1,
+      source: text.replace(/(:\/\/[^:/@\s]*:)\S*@/, '$1***@'),
+    };
     if (trimmed.startsWith('[')) this.current = this.readHeader(trimmed, place) ?? null;
     else if (this.current !== null) this.readSetting(trimmed, place);
   }
@@ -116,21 +131,43 @@ class StackReader {
   finish(): void {
     for (const { kind, name, place, places } of this.sections.values()) {
       const required = REQUIRED[kind];
-      if (required && !places.has(required)) this.reject(place, 'incomplete', `[${kind}.${name}] has no ${required}`, `add "${required} = ..."`);
+      if (required && !places.has(required))
+        this.reject(place, 'incomplete', `[${kind}.${name}] has no ${required}`, `add "${required} = ..."`);
     }
   }
 
   private readHeader(text: string, place: Place): IniSection | void {
     const [, kind, name = ''] = /^\[\s*([^.\]]*?)(?:\.([^\]]*?))?\s*\]\s*(?:[;#].*)?$/.exec(text.slice(0, 1000)) ?? [];
-    if (kind === undefined) return this.reject(place, 'syntax', 'this is not a whole section header', `write ${SECTION_FORMS}, alone on its line`);
-    if (!Object.hasOwn(FIELDS, kind)) return this.reject(place, 'unknown-section', `there is no section "${kind}"`, didYouMean(kind, Object.keys(FIELDS), `write ${SECTION_FORMS}`));
+    if (kind === undefined)
+      return this.reject(
+        place,
+        'syntax',
+        'this is not a whole section header',
+        `write ${SECTION_FORMS}, alone on its line`,
+      );
+    if (!Object.hasOwn(FIELDS, kind))
+      return this.reject(
+        place,
+        'unknown-section',
+        `there is no section "${kind}"`,
+        didYouMean(kind, Object.keys(FIELDS), `write ${SECTION_FORMS}`),
+      );
     if (REQUIRED[kind] ? !/^\w[\w.+-]{0,126}$/.test(name) || name === 'control' : name !== '') {
-      const fix = REQUIRED[kind] ? `write [${kind}.NAME], with up to 127 letters, digits and "_.+-"` : `write [${kind}]`;
+      const fix = REQUIRED[kind]
+        ? `write [${kind}.NAME], with up to 127 letters, digits and "_.+-"`
+        : `write [${kind}]`;
       return this.reject(place, 'invalid-name', `"${name}" is not a valid name for a ${kind} section`, fix);
     }
     const earlier = this.sections.get(`${kind}.${name}`);
-    if (earlier) return this.reject(place, 'duplicate', `the same section begins on line ${earlier.place.line}`, 'rename one, or join them');
-    if (this.sections.size >= MAX_SECTIONS) return this.reject(place, 'limit', `more than ${MAX_SECTIONS} sections`, 'use several daemons');
+    if (earlier)
+      return this.reject(
+        place,
+        'duplicate',
+        `the same section begins on line ${earlier.place.line}`,
+        'rename one, or join them',
+      );
+    if (this.sections.size >= MAX_SECTIONS)
+      return this.reject(place, 'limit', `more than ${MAX_SECTIONS} sections`, 'use several daemons');
     const section = { kind, name, place, values: {}, places: new Map<string, Place>() };
     this.sections.set(`${kind}.${name}`, section);
     return section;
@@ -138,25 +175,52 @@ class StackReader {
 
   private readSetting(text: string, place: Place): void {
     const [, key, written] = /^([^=]*)=(.*)$/s.exec(text)?.map((part) => part.trim()) ?? [];
-    if (key === undefined || written === undefined) return this.reject(place, 'syntax', 'the line has no "="', 'write KEY = VALUE, or start a comment with ";"');
-    if (!this.current) return this.reject(place, 'syntax', `"${key}" comes before any section`, `put ${SECTION_FORMS} above it`);
+    if (key === undefined || written === undefined)
+      return this.reject(place, 'syntax', 'the line has no "="', 'write KEY = VALUE, or start a comment with ";"');
+    if (!this.current)
+      return this.reject(place, 'syntax', `"${key}" comes before any section`, `put ${SECTION_FORMS} above it`);
     const { kind, values, places } = this.current;
     const fields = FIELDS[kind]!;
     if (!Object.hasOwn(fields, key)) {
-      return this.reject(place, 'unknown-keyword', `"${key}" is not a key of a ${kind} section`, didYouMean(key, Object.keys(fields), `use one of ${Object.keys(fields).join(', ')}`));
+      return this.reject(
+        place,
+        'unknown-keyword',
+        `"${key}" is not a key of a ${kind} section`,
+        didYouMean(key, Object.keys(fields), `use one of ${Object.keys(fields).join(', ')}`),
+      );
     }
-    if (places.has(key)) return this.reject(place, 'duplicate', `${key} is also set on line ${places.get(key)!.line}`, 'remove one of them');
+    if (places.has(key))
+      return this.reject(
+        place,
+        'duplicate',
+        `${key} is also set on line ${places.get(key)!.line}`,
+        'remove one of them',
+      );
     const at = { ...place, column: place.column + text.length - written.length };
     places.set(key, at);
     const quoted = /^("(?:[^"\\]|\\.)*"|'[^']*')\s*(?:[;#].*)?$/.exec(written)?.[1];
-    if (!quoted && /^["'“”‘’]/.test(written)) return this.reject(at, 'syntax', 'the quotes do not match, or are typographic', 'use a pair of plain " quotes');
-    if (!quoted && /^[^;#]*[^\s\\;#][;#]/.test(written)) return this.reject(at, 'syntax', 'a ";" or "#" would cut the value short', 'quote the value, or put a space before the comment');
+    if (!quoted && /^["'“”‘’]/.test(written))
+      return this.reject(at, 'syntax', 'the quotes do not match, or are typographic', 'use a pair of plain " quotes');
+    if (!quoted && /^[^;#]*[^\s\\;#][;#]/.test(written))
+      return this.reject(
+        at,
+        'syntax',
+        'a ";" or "#" would cut the value short',
+        'quote the value, or put a space before the comment',
+      );
     values[key] = fields[key]!.read(String(ini.unsafe(quoted ?? written)));
-    if (values[key] === undefined) this.reject(at, 'invalid-value', `${key} has ${written === '' ? 'no value' : 'a value that is not valid'}`, `use ${fields[key]!.expects}`);
+    if (values[key] === undefined)
+      this.reject(
+        at,
+        'invalid-value',
+        `${key} has ${written === '' ? 'no value' : 'a value that is not valid'}`,
+        `use ${fields[key]!.expects}`,
+      );
   }
 
   private reject(place: Place, code: string, cause: string, fix: string): void {
-    if (this.diagnostics.length < MAX_DIAGNOSTICS) this.diagnostics.push({ ...place, severity: 'error', code, cause, fix });
+    if (this.diagnostics.length < MAX_DIAGNOSTICS)
+      this.diagnostics.push({ ...place, severity: 'error', code, cause, fix });
   }
 }
 

@@ -36,7 +36,7 @@ export function toBytes(text: string): string {
 function tokenize(raw: string): Pick<Line, 'tokens' | 'commentAt'> {
   const tokens: Token[] = [];
   TOKEN.lastIndex = 0;
-  for (let match; (match = TOKEN.exec(raw)); ) {
+  for (let match; (match = TOKEN.exec(raw));) {
     const [, comment, brace, quoted, closingQuote, word] = match;
     const end = TOKEN.lastIndex;
     if (comment) return { tokens, commentAt: end - 1 };
@@ -44,18 +44,26 @@ function tokenize(raw: string): Pick<Line, 'tokens' | 'commentAt'> {
     if (plain !== undefined) tokens.push({ text: plain, start: end - plain.length, end, quoting: 'none' });
     else {
       const start = end - closingQuote!.length - quoted!.length - 1;
-      tokens.push({ text: fromBytes(quoted!.replaceAll('""', '"')), start, end, quoting: closingQuote ? 'closed' : 'unclosed' });
+      tokens.push({
+        text: fromBytes(quoted!.replaceAll('""', '"')),
+        start,
+        end,
+        quoting: closingQuote ? 'closed' : 'unclosed',
+      });
     }
   }
   return { tokens, commentAt: undefined };
 }
 
 export function parseLines(bytes: Uint8Array): Line[] {
-  const pieces = Buffer.from(bytes).toString('latin1').split(/(\r?\n)/);
+  const pieces = Buffer.from(bytes)
+    .toString('latin1')
+    .split(/(\r?\n)/);
   const lines: Line[] = [];
   for (let at = 0; at < pieces.length; at += 2) {
     const [raw, ending = ''] = [pieces[at]!, pieces[at + 1]];
-    if (raw !== '' || ending !== '') lines.push({ number: at / 2 + 1, raw, ending, ...tokenize(raw.slice(0, MAX_TOKENIZED_BYTES)) });
+    if (raw !== '' || ending !== '')
+      lines.push({ number: at / 2 + 1, raw, ending, ...tokenize(raw.slice(0, MAX_TOKENIZED_BYTES)) });
   }
   return lines;
 }

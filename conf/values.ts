@@ -31,7 +31,8 @@ function rejected(cause: string, fix: string, linux = IGNORES_LINE): Reading {
 
 function notOneOf(text: string, words: string[], description: string): Reading {
   const number = /^\d+/.exec(text)?.[0];
-  const fallback = number && description.includes('number') ? `write "${number}" alone, without a unit` : `use ${description}`;
+  const fallback =
+    number && description.includes('number') ? `write "${number}" alone, without a unit` : `use ${description}`;
   return rejected(`"${text}" is not a valid value; it takes ${description}`, didYouMean(text, words, fallback));
 }
 
@@ -67,7 +68,15 @@ export function integer(min: number, max: number, words: string[] = [], zero?: s
       if (!/^\s*[+-]?\d+\s*$/.test(text)) return notOneOf(text, words, description);
       const value = String(Math.min(max, Math.max(min, Number(text))));
       if (Number(value) === Number(text)) return { value };
-      return { value, objection: { level: 'error', cause: `${text} is out of range`, linux: `uses ${value} instead`, fix: `use ${description}` } };
+      return {
+        value,
+        objection: {
+          level: 'error',
+          cause: `${text} is out of range`,
+          linux: `uses ${value} instead`,
+          fix: `use ${description}`,
+        },
+      };
     },
   };
 }
@@ -77,13 +86,17 @@ export const pollingInterval: ValueType = {
   read(text) {
     if (/^\s*\d+\s*$/.test(text) && Number(text) < 2 ** 32) return { value: String(Number(text)) };
     const { objection } = notOneOf(text, [], this.description);
-    return { value: undefined, objection: { ...objection!, linux: 'sets the interval to 4294967294 seconds, so paths are never checked again' } };
+    return {
+      value: undefined,
+      objection: { ...objection!, linux: 'sets the interval to 4294967294 seconds, so paths are never checked again' },
+    };
   },
 };
 
 export const maxPollingInterval: ValueType = {
   description: 'a number of seconds',
-  read: (text) => (pollingInterval.read(text).value ? pollingInterval.read(text) : notOneOf(text, [], pollingInterval.description)),
+  read: (text) =>
+    pollingInterval.read(text).value ? pollingInterval.read(text) : notOneOf(text, [], pollingInterval.description),
 };
 
 export const lossTimeout: ValueType = {
@@ -94,13 +107,17 @@ export const lossTimeout: ValueType = {
     if (!digits) return notOneOf(text, ['infinity'], this.description);
     const value = Number(digits[1]) >= 2 ** 32 - 1 ? 'infinity' : String(Number(digits[1]));
     if (digits[0] === text.trimEnd()) return { value };
-    return { value, objection: { ...notOneOf(text, [], this.description).objection!, linux: `reads it as ${value} seconds` } };
+    return {
+      value,
+      objection: { ...notOneOf(text, [], this.description).objection!, linux: `reads it as ${value} seconds` },
+    };
   },
 };
 
 export const absolutePath: ValueType = {
   description: 'an absolute file name',
-  read: (value) => (value.startsWith('/') ? { value } : rejected(`"${value}" is not an absolute name`, 'start it with "/"')),
+  read: (value) =>
+    value.startsWith('/') ? { value } : rejected(`"${value}" is not an absolute name`, 'start it with "/"'),
 };
 
 export const nameWithoutSlash: ValueType = {
@@ -110,7 +127,10 @@ export const nameWithoutSlash: ValueType = {
 
 export const octalMode: ValueType = {
   description: 'an octal mode up to 0777',
-  read: (text) => (/^0*[0-7]{1,3}$/.test(text) ? { value: `0${parseInt(text, 8).toString(8)}` } : notOneOf(text, [], octalMode.description)),
+  read: (text) =>
+    /^0*[0-7]{1,3}$/.test(text)
+      ? { value: `0${parseInt(text, 8).toString(8)}` }
+      : notOneOf(text, [], octalMode.description),
 };
 
 /** Linux prints these in octal. */
@@ -124,7 +144,9 @@ export const reservationKey: ValueType = {
   read(text) {
     const [, digits, flag = ''] = /^(0[xX][\da-fA-F]{1,16}|\d{1,20})(:aptpl)?$/.exec(text) ?? [];
     if (digits) return { value: `0x${BigInt(digits).toString(16)}${flag}` };
-    return text === 'file' ? { value: text } : rejected(`"${text}" is not a reservation key`, `use ${this.description}`, 'refuses the whole file');
+    return text === 'file'
+      ? { value: text }
+      : rejected(`"${text}" is not a reservation key`, `use ${this.description}`, 'refuses the whole file');
   },
 };
 
@@ -132,14 +154,21 @@ function regex(linuxOnError: string, inList: boolean): ValueType {
   return {
     description: inList ? 'a regular expression; a leading "!" inverts it' : 'a regular expression',
     read(value) {
-      const warn = (cause: string, linux: string, fix: string): Reading => ({ value, objection: { level: 'warning', cause, linux, fix } });
-      if (value === '*' && inList) return warn('"*" is a retired way to match everything', `dropped it, and ${linuxOnError}`, 'write ".*"');
+      const warn = (cause: string, linux: string, fix: string): Reading => ({
+        value,
+        objection: { level: 'warning', cause, linux, fix },
+      });
+      if (value === '*' && inList)
+        return warn('"*" is a retired way to match everything', `dropped it, and ${linuxOnError}`, 'write ".*"');
       const problem = regexProblem(inList ? parseListPattern(value).pattern : value);
       if (problem) {
-        const fix = value.startsWith('*') ? `did you mean ".${value}"?` : 'correct it; put "\\" before a character that is meant literally';
+        const fix = value.startsWith('*')
+          ? `did you mean ".${value}"?`
+          : 'correct it; put "\\" before a character that is meant literally';
         return rejected(`"${value}" is not a valid regular expression: ${problem}`, fix, linuxOnError);
       }
-      if (/(?<!\\)\\d/.test(value)) return warn('"\\d" is not a digit in POSIX expressions', 'matches the letter "d"', 'write "[[:digit:]]"');
+      if (/(?<!\\)\\d/.test(value))
+        return warn('"\\d" is not a digit in POSIX expressions', 'matches the letter "d"', 'write "[[:digit:]]"');
       return { value };
     },
   };
@@ -156,13 +185,25 @@ export function pluginName(what: string, names: string[]): ValueType {
     read(value) {
       if (names.includes(value)) return { value };
       const fix = didYouMean(value, names, `use ${description}`);
-      return { value, objection: { level: 'error', cause: `there is no ${what} "${value}"`, linux: `cannot load it, so paths get no ${what}`, fix } };
+      return {
+        value,
+        objection: {
+          level: 'error',
+          cause: `there is no ${what} "${value}"`,
+          linux: `cannot load it, so paths get no ${what}`,
+          fix,
+        },
+      };
     },
   };
 }
 
 /** Words of which the one at `countAt` counts those after it. */
-export function countedWords(description: string, countAt: number, inspect: (words: string[]) => Objection | undefined): ValueType {
+export function countedWords(
+  description: string,
+  countAt: number,
+  inspect: (words: string[]) => Objection | undefined,
+): ValueType {
   return {
     description,
     read(value) {
@@ -170,9 +211,15 @@ export function countedWords(description: string, countAt: number, inspect: (wor
       const following = words.length - countAt - 1;
       if (/^\d+$/.test(words[countAt] ?? '')) {
         if (Number(words[countAt]) === following) return { value, objection: inspect(words) };
-        return rejected(`the count is ${words[countAt]}, but ${following} words follow it`, `write "${words.with(countAt, String(following)).join(' ')}"`);
+        return rejected(
+          `the count is ${words[countAt]}, but ${following} words follow it`,
+          `write "${words.with(countAt, String(following)).join(' ')}"`,
+        );
       }
-      return rejected('the value lacks its count of arguments', `write "${words.toSpliced(countAt, 0, String(Math.max(0, following + 1))).join(' ')}"`);
+      return rejected(
+        'the value lacks its count of arguments',
+        `write "${words.toSpliced(countAt, 0, String(Math.max(0, following + 1))).join(' ')}"`,
+      );
     },
   };
 }

@@ -31,9 +31,13 @@ export class WireServer {
     });
   }
 
+  stopListening(): void {
+    for (const listener of this.listeners.splice(0)) listener.close();
+  }
+
   /** Drops every client, and resolves once their requests have ended. */
   async close(): Promise<void> {
-    for (const listener of this.listeners.splice(0)) listener.close();
+    this.stopListening();
     for (const wire of this.connections.keys()) wire.destroy();
     await Promise.all(this.connections.values());
   }

@@ -17,5 +17,6 @@ export const serviceTime: SelectorType = {
   maxGroupArguments: 0,
   pathArguments: [{ name: 'relative throughput', min: 0, max: 100, fallback: 1 }],
   pathStatus: [(path) => path.inFlightBytes, throughputOf],
-  create: () => (livePaths, bytes) => livePaths.reduce((best, path) => (finishesSooner(path, best, bytes) ? path : best)),
+  create: () => (livePaths, bytes) =>
+    livePaths.reduce((best, path) => (finishesSooner(path, best, bytes) ? path : best)),
 };

@@ -6,9 +6,7 @@ import { absoluteUri, endpointFor, isUri } from '../transports/endpoints.js';
 import { fileKey } from '../transports/file.js';
 import { OpenFiles } from '../transports/open-files.js';
 import { ReconnectingDevice } from '../transports/reconnecting.js';
-
-export const IMAGE_MAJOR = 7;
-export const MAPPED_MAJOR = 253;
+import { IMAGE_MAJOR } from './names.js';
 
 export interface Entry {
   readonly number: string;
@@ -41,6 +39,10 @@ export class DeviceRegistry {
     };
   }
 
+  withNumber(number: string): Entry | undefined {
+    return this.byNumber.get(number);
+  }
+
   entries(): Entry[] {
     return [...this.byNumber.values()];
   }
@@ -50,8 +52,13 @@ export class DeviceRegistry {
     const numbers = /^(\d+):(\d+)$/.exec(name);
     const known = numbers ? this.byNumber.get(`${Number(numbers[1])}:${Number(numbers[2])}`) : this.byName.get(name);
     if (known) return known;
-    if (numbers) throw new StackError('ENXIO', `no device has the number ${name}; "dmsetup ls" and "multipathd show paths" list them`);
-    if (name.startsWith('/dev/mapper/')) throw new StackError('ENOENT', `${name}: no such mapped device; "dmsetup ls" lists them`);
+    if (numbers)
+      throw new StackError(
+        'ENXIO',
+        `no device has the number ${name}; "dmsetup ls" and "multipathd show paths" list them`,
+      );
+    if (name.startsWith('/dev/mapper/'))
+      throw new StackError('ENOENT', `${name}: no such mapped device; "dmsetup ls" lists them`);
     return this.direct.get(await this.directKey(name, folder));
   }
 
@@ -68,7 +75,10 @@ export class DeviceRegistry {
   }
 
   private async directKey(name: string, folder: string): Promise<string> {
-    if (isUri(name)) return endpointFor(name, folder, this.files) && absoluteUri(name, folder);
+    if (isUri(name)) {
+      endpointFor(name, folder); // Refuses a bad URI.
+      return absoluteUri(name, folder);
+    }
     return fileKey(resolve(folder, name)).catch((error: unknown) => {
       if (codeOf(error) !== 'ENOENT' || name.includes('/')) throw error;
       throw new StackError('ENOENT', `"${name}" is neither a path of stack.ini nor a file in ${folder}`);

@@ -24,8 +24,9 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   removed = false;
   geometry: string | undefined;
   readonly control = new Mutex();
-  readonly changed = new Signal();
 
+  private readonly eventWaiters = new Set<() => void>();
+  private mayWait = true;
   private holding = false;
   private inFlight = 0;
   private readonly drained = new Signal();
@@ -54,7 +55,8 @@ export class MappedDevice extends Forwarder implements BlockDevice {
       while (this.holding) await this.released.wait();
       const table = this.live;
       if (!table || offset + length > table.size) throw new StackError('EIO', `${this.name} ends at byte ${this.size}`);
-      if (table.readOnly && (kind === 'write' || kind === 'discard')) throw new StackError('EROFS', `${this.name} is read-only`);
+      if (table.readOnly && (kind === 'write' || kind === 'discard'))
+        throw new StackError('EROFS', `${this.name} is read-only`);
       this.inFlight++;
       try {
         return await operation(table, offset);
@@ -64,6 +66,19 @@ export class MappedDevice extends Forwarder implements BlockDevice {
         if (--this.inFlight === 0) this.drained.notify();
       }
     }
+  }
+
+  /** Resolves at the next event, at removal, or when `abandoned` does. */
+  nextEvent(abandoned: Promise<void>): Promise<void> {
+    return new Promise((resolve) => {
+      this.eventWaiters.add(resolve);
+      void abandoned.then(() => this.eventWaiters.delete(resolve) && resolve());
+    });
+  }
+
+  wakeWaiters(): void {
+    for (const wake of this.eventWaiters) wake();
+    this.eventWaiters.clear();
   }
 
   /** Drains, flushes unless `noflush`, and holds new requests. As in Linux, a failed flush does not stop it. */
@@ -96,6 +111,7 @@ export class MappedDevice extends Forwarder implements BlockDevice {
 
   /** For shutdown: no request may wait any longer, for a resume or for a path. */
   stopWaiting(): void {
+    this.mayWait = false;
     if (this.suspended) this.release();
     for (const target of this.live?.targets ?? []) target.stopWaiting?.(false);
   }
@@ -138,13 +154,16 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     try {
       if (!noflush && !this.readOnly) await this.live?.flush();
     } finally {
-      await allFinished(targets.map(async (target) => target.suspend?.(noflush))).finally(() => (this.suspended = true));
+      await allFinished(targets.map(async (target) => target.suspend?.(noflush))).finally(
+        () => (this.suspended = true),
+      );
     }
   }
 
   private release(): void {
     this.suspended = this.holding = false;
     for (const target of this.live?.targets ?? []) target.resume?.();
+    if (!this.mayWait) this.stopWaiting();
     this.released.notify();
   }
 }

@@ -3,8 +3,9 @@ import type { Environment } from '../environment.js';
 import { invalid, messageOf, StackError } from '../errors.js';
 import type { Exports, OpenExport } from '../nbd/exports.js';
 import { Arguments, splitWords } from './arguments.js';
-import { DeviceRegistry, MAPPED_MAJOR } from './device-registry.js';
+import { DeviceRegistry } from './device-registry.js';
 import { MappedDevice } from './mapped-device.js';
+import { mangle, MAPPED_MAJOR } from './names.js';
 import { requireSoundStack } from './stacking.js';
 import { type BuildServices, TableBuilder, type TableRequest } from './table-builder.js';
 import type { TargetType, Tuning } from './target.js';
@@ -24,8 +25,8 @@ export class Mapper implements Exports, BuildServices {
   readonly registry: DeviceRegistry;
   /** Minors of devices that are still to be restored. Only a request for that very minor gets one. */
   readonly reservedMinors = new Set<number>();
-  /** Grows with every event of any device. */
-  globalEventNumber = 0;
+  /** Devices that go from now on are being closed, not removed by their user. */
+  isClosing = false;
 
   private readonly byName = new Map<string, MappedDevice>();
   private readonly byUuid = new Map<string, MappedDevice>();
@@ -72,7 +73,8 @@ export class Mapper implements Exports, BuildServices {
       const shared = rival.name === name ? 'name' : uuid && rival.uuid === uuid ? 'UUID' : 'minor number';
       throw new StackError('EBUSY', `the device ${rival.name} already has that ${shared}`);
     }
-    if (this.byName.size >= MAX_DEVICES) throw new StackError('ENOSPC', `there are ${MAX_DEVICES} devices, which is the limit`);
+    if (this.byName.size >= MAX_DEVICES)
+      throw new StackError('ENOSPC', `there are ${MAX_DEVICES} devices, which is the limit`);
     let minor = wantedMinor ?? 0;
     while (wantedMinor === undefined && (this.byMinor.has(minor) || this.reservedMinors.has(minor))) minor++;
     const device = new MappedDevice(name, uuid, minor, this.environment.log);
@@ -88,7 +90,8 @@ export class Mapper implements Exports, BuildServices {
   }
 
   setUuid(device: MappedDevice, uuid: string): void {
-    if (this.withUuid(uuid)) throw new StackError('EBUSY', `the device ${this.withUuid(uuid)!.name} already has that UUID`);
+    if (this.withUuid(uuid))
+      throw new StackError('EBUSY', `the device ${this.withUuid(uuid)!.name} already has that UUID`);
     if (device.uuid) throw invalid(`${device.name} has the UUID ${device.uuid}, and a UUID is set only once`);
     this.reindex(device, { uuid });
   }
@@ -140,7 +143,8 @@ export class Mapper implements Exports, BuildServices {
       return void (device.removeWhenClosed = false);
     }
     if (!device.live) throw invalid(`${device.name} has no live table`);
-    if (sector * SECTOR >= device.size) throw invalid(`sector ${sector} is outside the device, which has ${device.size / SECTOR}`);
+    if (sector * SECTOR >= device.size)
+      throw invalid(`sector ${sector} is outside the device, which has ${device.size / SECTOR}`);
     const { target, type } = device.live.segmentAt(sector * SECTOR);
     if (!target.message) throw invalid(`the ${type} target takes no messages`);
     return target.message(new Arguments(words));
@@ -156,14 +160,16 @@ export class Mapper implements Exports, BuildServices {
         device.removeWhenClosed = true;
         return false;
       }
-      await this.destroy(device).catch((error: unknown) => this.environment.log.warn(`${device.name}: ${messageOf(error)}`));
+      await this.destroy(device).catch((error: unknown) =>
+        this.environment.log.warn(`${device.name}: ${messageOf(error)}`),
+      );
       return true;
     });
   }
 
   /** Removes every device that nothing but other removed devices uses. */
   async removeAll(deferred: boolean): Promise<void> {
-    for (let unused; (unused = this.devices().filter((device) => device.openCount === 0)).length > 0; ) {
+    for (let unused; (unused = this.devices().filter((device) => device.openCount === 0)).length > 0;) {
       await Promise.allSettled(unused.map((device) => this.remove(device, deferred)));
     }
     if (deferred) for (const device of this.byName.values()) device.removeWhenClosed = true;
@@ -176,6 +182,7 @@ export class Mapper implements Exports, BuildServices {
 
   /** Flushes and closes all devices from the top down. Resolves with whether everything was flushed. */
   async close(): Promise<boolean> {
+    this.isClosing = true;
     this.listeners.clear();
     let flushed = true;
     while (this.byName.size > 0) {
@@ -200,7 +207,7 @@ export class Mapper implements Exports, BuildServices {
   }
 
   open(name: string): OpenExport | undefined {
-    const device = this.named(name);
+    const device = this.named(name) ?? this.named(mangle(name));
     if (!device?.live) return undefined;
     const release = this.hold(device);
     return { device, close: () => void release() };
@@ -208,14 +215,12 @@ export class Mapper implements Exports, BuildServices {
 
   raiseEvent(device: MappedDevice, variables: Record<string, string> | undefined): void {
     device.eventNumber++;
-    device.changed.notify();
+    device.wakeWaiters();
     if (variables) return this.announce('change', device, { ...variables, DM_SEQNUM: String(++device.ueventCount) });
-    this.globalEventNumber++;
     this.listeners.forEach((listener) => listener(undefined));
   }
 
   private announce(action: MapperEvent['action'], device: MappedDevice, variables = {}): void {
-    this.globalEventNumber++;
     this.listeners.forEach((listener) => listener({ action, device, variables }));
   }
 
@@ -229,7 +234,7 @@ export class Mapper implements Exports, BuildServices {
   private async destroy(device: MappedDevice): Promise<void> {
     device.removed = true;
     this.unindex(device);
-    device.changed.notify();
+    device.wakeWaiters();
     this.announce('remove', device);
     const removal = device.destroy();
     this.removals.add(removal);
@@ -247,8 +252,12 @@ export class Mapper implements Exports, BuildServices {
 
   private usersOf(device: MappedDevice): string {
     const number = `${MAPPED_MAJOR}:${device.minor}`;
-    const above = this.devices().filter(({ live, inactive }) => live?.dependencies.has(number) || inactive?.dependencies.has(number));
-    return above.length > 0 ? `${above.map(({ name }) => name).join(', ')}; remove that first` : 'an NBD client; disconnect it first';
+    const above = this.devices().filter(
+      ({ live, inactive }) => live?.dependencies.has(number) || inactive?.dependencies.has(number),
+    );
+    return above.length > 0
+      ? `${above.map(({ name }) => name).join(', ')}; remove that first`
+      : 'an NBD client; disconnect it first';
   }
 
   private index(device: MappedDevice): void {
@@ -281,7 +290,9 @@ export class Mapper implements Exports, BuildServices {
 }
 
 function requireValidName(name: string): void {
-  if (name === '' || name.includes('/') || ['control', '.', '..'].includes(name)) {
-    throw invalid(`"${name}" cannot be a device name: it must not be empty, "control", "." or "..", or hold a "/"`);
+  if (name === '' || /[/\p{Cc}\ufffd]/u.test(name) || ['control', '.', '..'].includes(name)) {
+    throw invalid(
+      `"${name}" cannot be a device name: it must not be empty, "control", "." or "..", or hold a "/" or a control character`,
+    );
   }
 }

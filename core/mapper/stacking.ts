@@ -20,7 +20,8 @@ export function requireSoundStack(devices: Iterable<MappedDevice>, owner: Mapped
     depths.set(device, 'visiting');
     const below = mappedBelow([device.live, device === owner ? table : device.inactive]);
     const depth = 1 + below.reduce((deepest, lower) => Math.max(deepest, depthOf(lower)), 0);
-    if (depth > MAX_STACK_DEPTH) throw invalid(`${device.name} would be ${depth} devices deep; the limit is ${MAX_STACK_DEPTH}`);
+    if (depth > MAX_STACK_DEPTH)
+      throw invalid(`${device.name} would be ${depth} devices deep; the limit is ${MAX_STACK_DEPTH}`);
     depths.set(device, depth);
     return depth;
   }

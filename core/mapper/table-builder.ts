@@ -43,7 +43,8 @@ export class TableBuilder {
   async build(): Promise<Table> {
     const { lines } = this.request;
     if (lines.length === 0) throw invalid('the table is empty; give at least one line');
-    if (lines.length > MAX_TABLE_LINES) throw invalid(`the table has ${lines.length} lines; the limit is ${MAX_TABLE_LINES}`);
+    if (lines.length > MAX_TABLE_LINES)
+      throw invalid(`the table has ${lines.length} lines; the limit is ${MAX_TABLE_LINES}`);
     for (const [index, line] of lines.entries()) {
       try {
         await this.add(line);
@@ -62,15 +63,24 @@ export class TableBuilder {
     if (line.start + line.length > MAX_SECTORS) throw invalid('it ends past 8 PiB, which is the limit');
     const type = this.services.targetTypes.get(line.type);
     if (!type) {
-      throw invalid(`there is no target "${line.type}"; use one of: ${[...this.services.targetTypes.keys()].join(', ')}`);
+      throw invalid(
+        `there is no target "${line.type}"; use one of: ${[...this.services.targetTypes.keys()].join(', ')}`,
+      );
     }
     if (line.start !== covered) {
       const filler = line.start > covered ? `, or fill the gap with "${covered} ${line.start - covered} zero"` : '';
-      throw invalid(`starts at sector ${line.start}, but the lines above cover ${covered}; start it at ${covered}${filler}`);
+      throw invalid(
+        `starts at sector ${line.start}, but the lines above cover ${covered}; start it at ${covered}${filler}`,
+      );
     }
     try {
       const target = await type.create(new Arguments(splitWords(line.parameters)), this.contextFor(line));
-      this.table.segments.push({ start: covered * SECTOR, end: (covered + line.length) * SECTOR, type: type.name, target });
+      this.table.segments.push({
+        start: covered * SECTOR,
+        end: (covered + line.length) * SECTOR,
+        type: type.name,
+        target,
+      });
     } catch (error) {
       const usage = codeOf(error) === 'EINVAL' ? ` (usage: ${`START SECTORS ${type.name} ${type.usage}`.trim()})` : '';
       throw new StackError(codeOf(error), `${type.name}: ${messageOf(error)}${usage}`);
@@ -112,7 +122,8 @@ export class TableBuilder {
     if (sizeIsKnown && size < bytesNeeded) {
       throw invalid(`${name} has ${size / SECTOR} sectors, but the line needs ${bytesNeeded / SECTOR}`);
     }
-    if (readOnly && !this.table.readOnly) throw new StackError('EACCES', `${name} is read-only; load the table with --readonly`);
+    if (readOnly && !this.table.readOnly)
+      throw new StackError('EACCES', `${name} is read-only; load the table with --readonly`);
     return entry;
   }
 

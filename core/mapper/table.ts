@@ -86,7 +86,8 @@ export class Table implements BlockIo {
   /** Releases everything, and only then reports the first failure. */
   async close(): Promise<void> {
     for (const target of this.targets) target.close?.();
-    const run = (cleanups: (() => Promise<void>)[]): Promise<void> => allFinished(cleanups.splice(0).map((step) => step()));
+    const run = (cleanups: (() => Promise<void>)[]): Promise<void> =>
+      allFinished(cleanups.splice(0).map((step) => step()));
     await run(this.cleanups.states).finally(() => run(this.cleanups.devices));
   }
 
@@ -94,7 +95,7 @@ export class Table implements BlockIo {
     const first = this.segmentAt(offset);
     if (offset + length <= first.end) return piece(first.target, offset - first.start, 0, length);
     const pieces: Promise<void>[] = [];
-    for (let from = 0; from < length; ) {
+    for (let from = 0; from < length;) {
       const { start, end, target } = this.segmentAt(offset + from);
       const part = Math.min(length - from, end - offset - from);
       pieces.push(piece(target, offset + from - start, from, part));

@@ -51,7 +51,15 @@ export const ExportFlag = {
   DONT_FRAGMENT: 128,
   MULTI_CONN: 256,
 } as const;
-export const Command = { READ: 0, WRITE: 1, DISCONNECT: 2, FLUSH: 3, TRIM: 4, WRITE_ZEROES: 6, BLOCK_STATUS: 7 } as const;
+export const Command = {
+  READ: 0,
+  WRITE: 1,
+  DISCONNECT: 2,
+  FLUSH: 3,
+  TRIM: 4,
+  WRITE_ZEROES: 6,
+  BLOCK_STATUS: 7,
+} as const;
 export const CommandFlag = { FUA: 1, NO_HOLE: 2, DONT_FRAGMENT: 4, ONE_EXTENT: 8 } as const;
 export const CHUNK_DONE = 1;
 export const CHUNK_ERROR_BIT = 0x8000;

@@ -125,12 +125,17 @@ export class ServerHandshake {
     const name = data.string();
     const queries = data.list(4, () => data.string());
     data.finish();
-    if (selecting && !this.structuredReplies) throw new Refusal(OptionReply.INVALID, 'ask for structured replies first');
+    if (selecting && !this.structuredReplies)
+      throw new Refusal(OptionReply.INVALID, 'ask for structured replies first');
     this.open(name).close();
     const listsAll = !selecting && (queries.length === 0 || queries.includes('base:'));
     if (!listsAll && !queries.includes(nbd.ALLOCATION_CONTEXT)) return;
     if (selecting) this.statusExport = name;
-    this.reply(OptionReply.META_CONTEXT, u32(selecting ? ALLOCATION_CONTEXT_ID : 0), Buffer.from(nbd.ALLOCATION_CONTEXT));
+    this.reply(
+      OptionReply.META_CONTEXT,
+      u32(selecting ? ALLOCATION_CONTEXT_ID : 0),
+      Buffer.from(nbd.ALLOCATION_CONTEXT),
+    );
   }
 
   private describe(data: OptionData): Agreement | void {

@@ -10,7 +10,9 @@ const HANDSHAKE_TIMEOUT_MS = 30_000;
 
 export function createNbdServer(exports: Exports, { clock, log }: Environment): WireServer {
   async function serve(wire: Wire): Promise<void> {
-    const timer = clock.after(HANDSHAKE_TIMEOUT_MS, () => wire.destroy(new StackError('EPROTO', 'handshake timed out')));
+    const timer = clock.after(HANDSHAKE_TIMEOUT_MS, () =>
+      wire.destroy(new StackError('EPROTO', 'handshake timed out')),
+    );
     const agreement = await new ServerHandshake(wire, exports).run().finally(() => timer.cancel());
     if (!agreement) return;
     const violation = await new Session(wire, agreement).run();

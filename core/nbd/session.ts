@@ -84,7 +84,8 @@ export class Session {
     };
     if (request.command === Command.DISCONNECT) return this.stopReading();
     if (request.command === Command.READ || request.command === Command.WRITE) {
-      if (request.length > nbd.MAX_PAYLOAD) return this.stopReading(`a request of ${request.length} bytes is over 32 MiB`);
+      if (request.length > nbd.MAX_PAYLOAD)
+        return this.stopReading(`a request of ${request.length} bytes is over 32 MiB`);
       request.payload = takeBuffer(request.length);
     }
     if (request.command === Command.WRITE) this.wire.expect(request.payload!, () => this.start(request));

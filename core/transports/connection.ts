@@ -28,6 +28,8 @@ export interface Connection extends BlockIo {
   readonly readOnly: boolean;
   readonly identity: Identity;
   readonly portAccess?: PortAccess;
+  /** When the oldest unanswered request was sent, flushes aside. */
+  readonly waitingSince?: number | undefined;
   /** The cheapest proof that the disk answers. */
   ping(): Promise<'ready' | 'standby'>;
   close(): Promise<void>;

@@ -3,7 +3,7 @@ import { invalid } from '../errors.js';
 import { DEFAULT_PORT } from '../nbd/protocol.js';
 import type { Endpoint } from './connection.js';
 import { nbdEndpoint } from './nbd.js';
-import type { OpenFiles } from './open-files.js';
+import { OpenFiles } from './open-files.js';
 
 export const MAX_SOCKET_PATH_BYTES = 107;
 const FORMS = 'nbd://HOST[:PORT]/EXPORT, nbd+unix:///EXPORT?socket=FILE, or the name of a file';
@@ -30,7 +30,7 @@ function parse(uri: string): { url: URL; path: string; query: Map<string, string
 }
 
 /** Understands a URI or a file name. Relative names start at `folder`. */
-export function endpointFor(text: string, folder: string, files: OpenFiles): Endpoint {
+export function endpointFor(text: string, folder: string, files = new OpenFiles()): Endpoint {
   if (!isUri(text)) return files.endpoint(resolve(folder, text));
   const { url, path, query } = parse(text);
   const label = withoutSecrets(text);

@@ -75,7 +75,7 @@ export class FileDevice implements BlockDevice {
   }
 
   async read(offset: number, into: Buffer): Promise<void> {
-    for (let done = 0; done < into.length; ) {
+    for (let done = 0; done < into.length;) {
       const count =
         this.kind === 'local'
           ? readSync(this.handle.fd, into, done, into.length - done, offset + done)
@@ -87,7 +87,7 @@ export class FileDevice implements BlockDevice {
 
   async write(offset: number, data: Buffer): Promise<void> {
     this.beginChange();
-    for (let done = 0; done < data.length; ) {
+    for (let done = 0; done < data.length;) {
       done +=
         this.kind === 'local'
           ? writeSync(this.handle.fd, data, done, data.length - done, offset + done)
@@ -117,11 +117,13 @@ export class FileDevice implements BlockDevice {
     if (this.kind !== 'local') return [{ length, hole: false }];
     const extents: Extent[] = [];
     const end = offset + length;
-    for (let position = offset; position < end && extents.length < MAX_EXTENTS; ) {
+    for (let position = offset; position < end && extents.length < MAX_EXTENTS;) {
       const data = syscalls.now.lseek(this.handle.fd, position, SEEK_DATA);
       const holeEnd = data === -constants.errno.ENXIO ? end : roundDown(Math.max(data, 0), SECTOR);
       const hole = holeEnd > position;
-      const next = hole ? holeEnd : roundUp(syscalls.now.lseek(this.handle.fd, Math.max(data, position), SEEK_HOLE), SECTOR);
+      const next = hole
+        ? holeEnd
+        : roundUp(syscalls.now.lseek(this.handle.fd, Math.max(data, position), SEEK_HOLE), SECTOR);
       const stop = next > position ? Math.min(next, end) : end;
       extents.push({ length: stop - position, hole });
       position = stop;

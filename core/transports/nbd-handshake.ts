@@ -40,7 +40,8 @@ async function ask(wire: Wire, option: number, ...fields: Buffer[]): Promise<Ans
     const isOurs = header.subarray(0, 8).equals(nbd.OPTION_REPLY_MAGIC) && header.readUInt32BE(8) === option;
     if (!isOurs || length > MAX_REPLY_BYTES) throw notNbd('bad option reply');
     const data = await wire.read(length);
-    if (type === OptionReply.ACK || type >= nbd.OPTION_ERROR) return { outcome: type, message: data.toString(), replies };
+    if (type === OptionReply.ACK || type >= nbd.OPTION_ERROR)
+      return { outcome: type, message: data.toString(), replies };
     replies.push({ type, data });
   }
   throw notNbd('endless option replies');
@@ -60,7 +61,8 @@ function infoOf({ replies }: Answer, kind: number, bytes: number): Buffer | unde
 }
 
 function refusal(name: string, { outcome, message }: Answer): StackError {
-  if (outcome === OptionReply.TLS_REQUIRED) return new StackError('ENOTSUP', 'the server requires TLS, which is not supported');
+  if (outcome === OptionReply.TLS_REQUIRED)
+    return new StackError('ENOTSUP', 'the server requires TLS, which is not supported');
   if (outcome === OptionReply.UNKNOWN_EXPORT) return new StackError('ENODEV', `the server has no export "${name}"`);
   return new StackError('ENODEV', `the server refused export "${name}"${message && `: ${message}`}`);
 }
@@ -85,7 +87,8 @@ export async function negotiate(wire: Wire, name: string): Promise<ExportTerms> 
   if (!described) throw notNbd('no export size');
 
   const size = nbd.readU64(described, 0);
-  if (!Number.isSafeInteger(size)) throw new StackError('ENOTSUP', 'the export is larger than 8 PiB, which is the limit');
+  if (!Number.isSafeInteger(size))
+    throw new StackError('ENOTSUP', 'the export is larger than 8 PiB, which is the limit');
   const blockSizes = infoOf(answer, Info.BLOCK_SIZE, 12);
   if (blockSizes && blockSizes.readUInt32BE(0) > SECTOR) {
     throw new StackError('ENOTSUP', `the export needs ${blockSizes.readUInt32BE(0)}-byte requests; it must take 512`);

@@ -67,6 +67,11 @@ class NbdConnection implements Connection {
     new ReplyReader(wire, this.pending, (cookie, request) => this.onAnswered(cookie, request)).readNext();
   }
 
+  get waitingSince(): number | undefined {
+    for (const { slow, sentAt } of this.pending.values()) if (!slow) return sentAt;
+    return undefined;
+  }
+
   read(offset: number, into: Buffer): Promise<void> {
     return this.transfer(Command.READ, offset, into);
   }
@@ -124,7 +129,13 @@ class NbdConnection implements Connection {
     }
   }
 
-  private request(command: number, flags: number, offset: number, length: number, buffer?: Buffer): Promise<Extent[] | void> {
+  private request(
+    command: number,
+    flags: number,
+    offset: number,
+    length: number,
+    buffer?: Buffer,
+  ): Promise<Extent[] | void> {
     return new Promise((resolve, reject) => {
       if (this.lostBecause !== undefined) return reject(new StackError('ENOTCONN', this.lostBecause));
       const cookie = this.nextCookie++;

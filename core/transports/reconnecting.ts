@@ -30,6 +30,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
 
   private connection: Connection | undefined;
   private connecting: Promise<Connection> | undefined;
+  private connectingSince = 0;
   private readonly connected = new Signal();
   private readonly watchers = new Set<(reason: string) => void>();
   /** Lost connections whose writes may still land. */
@@ -51,6 +52,12 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
 
   get isConnected(): boolean {
     return this.connection !== undefined;
+  }
+
+  /** How long the server has kept us waiting, for a connection or an answer. */
+  get stalledMs(): number {
+    const since = this.connecting ? this.connectingSince : this.connection?.waitingSince;
+    return since === undefined ? 0 : this.environment.clock.now() - since;
   }
 
   get portAccess(): PortAccess | undefined {
@@ -90,7 +97,10 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     if (!nothingToDo) await super.flush();
     if (this.lossToReport) {
       this.lossToReport = false;
-      throw new StackError('EIO', `${this.endpoint.label}: the connection was lost with writes that were not yet flushed`);
+      throw new StackError(
+        'EIO',
+        `${this.endpoint.label}: the connection was lost with writes that were not yet flushed`,
+      );
     }
     this.flushedChanges = Math.max(this.flushedChanges, covered);
   }
@@ -98,7 +108,9 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   /** Flushes first, if there is a connection. */
   async close(): Promise<void> {
     if (this.connection && this.changes > this.flushedChanges) {
-      await this.flush().catch((error: unknown) => this.environment.log.warn(messageOf(at(this.endpoint.label, error))));
+      await this.flush().catch((error: unknown) =>
+        this.environment.log.warn(messageOf(at(this.endpoint.label, error))),
+      );
     }
     this.closed = true;
     this.problem = 'closed';
@@ -148,6 +160,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
 
   private async establish(): Promise<Connection> {
     this.retry?.cancel();
+    this.connectingSince = this.environment.clock.now();
     let connection: Connection | undefined;
     try {
       this.requireMayConnect();
@@ -178,7 +191,10 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     if (this.closed) throw new StackError('ENOTCONN', `${this.endpoint.label}: closed`);
     // Only multipath repairs what a late write overwrote. Without it, nothing newer may be written until then.
     if (this.lingering.size > 0 && this.watchers.size === 0 && !this.endpoint.reconnectFences) {
-      throw new StackError('ENOTCONN', `${this.endpoint.label}: waiting for the server to answer writes that timed out`);
+      throw new StackError(
+        'ENOTCONN',
+        `${this.endpoint.label}: waiting for the server to answer writes that timed out`,
+      );
     }
   }
 

@@ -35,7 +35,11 @@ export async function checkVolume(device: BlockDevice, options: CheckOptions): P
   if (!found) throw noVolume();
   await requireNoWriter(device, found, options.claims);
   const foreign = options.repair && found.damagedCopies.includes(0) && (await foreignSignature(device));
-  if (foreign) throw new StackError('EIO', `the device holds ${foreign}, which a repair would destroy; zero its first MiB to go on`);
+  if (foreign)
+    throw new StackError(
+      'EIO',
+      `the device holds ${foreign}, which a repair would destroy; zero its first MiB to go on`,
+    );
   const state = await loadState(device, found, { ...options, cacheBytes: CACHE_BYTES, salvage: true });
   return new Check(state, options).run();
 }
@@ -59,9 +63,10 @@ class Check {
     this.checkRoots();
     for (const tree of [maps.blocks, maps.chunks]) await tree.walk((page) => this.checkPage(tree, page));
     this.checkAccounts();
-    for (let from = 0; from < Infinity; ) from = await this.checkReferences(from);
+    for (let from = 0; from < Infinity;) from = await this.checkReferences(from);
     const report = this.findings.report();
-    if (this.options.repair && report.problemCount > 0) await this.save({ inUse: 0, repairs: found.newest.repairs + 1 });
+    if (this.options.repair && report.problemCount > 0)
+      await this.save({ inUse: 0, repairs: found.newest.repairs + 1 });
     return report;
   }
 
@@ -73,8 +78,10 @@ class Check {
       for (const place of found.damagedCopies) findings.problem(`the superblock copy at byte ${place} is damaged`);
     }
     if (usageLost) findings.problem('the table of used space is damaged');
-    for (const place of tail.rebuilt) findings.problem(`the journal record at byte ${place} is damaged; its successor has a copy`);
+    for (const place of tail.rebuilt)
+      findings.problem(`the journal record at byte ${place} is damaged; its successor has a copy`);
     if (!tail.flushedRecordsMissing) return;
+    findings.rolledBack = true;
     findings.problem(
       'flushed journal records are missing: the volume goes back to the moment before them, and blocks besides those listed may hold older data',
     );
@@ -105,11 +112,13 @@ class Check {
     const explained = usageLost || maps.cache.counters.failedReads > 0;
     this.live.forEach((bytes, segment) => {
       const recorded = log.segments.liveIn(segment);
-      if (bytes !== recorded && !explained) this.findings.problem(`segment ${segment} holds ${bytes} live bytes, not ${recorded}`);
+      if (bytes !== recorded && !explained)
+        this.findings.problem(`segment ${segment} holds ${bytes} live bytes, not ${recorded}`);
       log.segments.setLive(segment, bytes);
     });
     for (const name of ['mappedBlocks', 'liveChunks', 'dataBytes'] as const) {
-      if (maps[name] !== this.totals[name] && !explained) this.findings.problem(`${name} is ${this.totals[name]}, not ${maps[name]}`);
+      if (maps[name] !== this.totals[name] && !explained)
+        this.findings.problem(`${name} is ${this.totals[name]}, not ${maps[name]}`);
       maps[name] = this.totals[name];
     }
   }
@@ -123,7 +132,12 @@ class Check {
       // Below a lost page, the journal may have rebuilt some leaves.
       if (page.level > 0) return cursor + CHUNKS_PER_LEAF;
       const damaged = await verifyChunks(state, page, findings);
-      counts.set(page.index, Float64Array.from(chunksIn(page), (chunk) => (maps.isAlive(chunk) && !damaged.includes(chunk) ? 0 : UNREADABLE)));
+      counts.set(
+        page.index,
+        Float64Array.from(chunksIn(page), (chunk) =>
+          maps.isAlive(chunk) && !damaged.includes(chunk) ? 0 : UNREADABLE,
+        ),
+      );
       options.onProgress?.(findings.blocksVerified, this.totals.liveChunks);
       return (page.index + 1) * CHUNKS_PER_LEAF;
     };

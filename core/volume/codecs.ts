@@ -17,7 +17,9 @@ export function parseCompressionType(text: string): Compression {
   const match = /^zstd(?::(-?\d+))?$/.exec(text);
   const level = Number(match?.[1] ?? DEFAULT_ZSTD_LEVEL);
   if (match && level >= MIN_ZSTD_LEVEL && level <= MAX_ZSTD_LEVEL) return { type: 'zstd', level };
-  throw invalid(`"${text}" is not a compression type; use lz4, zstd, or zstd:LEVEL with a level up to ${MAX_ZSTD_LEVEL}`);
+  throw invalid(
+    `"${text}" is not a compression type; use lz4, zstd, or zstd:LEVEL with a level up to ${MAX_ZSTD_LEVEL}`,
+  );
 }
 
 export function describeCompression(compression: Compression): string {
@@ -65,7 +67,10 @@ function optional<Library>(name: string, wanted: boolean): Library | undefined {
 function loadHash(tuned: boolean): Part<'fingerprint'> {
   const native = optional<{ blake3: (data: Buffer) => Buffer }>('@napi-rs/blake-hash', tuned);
   const hash = native?.blake3 ?? (require('blake3') as { hash: (data: Buffer) => Buffer }).hash;
-  return { library: native ? '@napi-rs/blake-hash' : 'blake3', fingerprint: (block) => hash(block).readUIntLE(0, FINGERPRINT_BYTES) };
+  return {
+    library: native ? '@napi-rs/blake-hash' : 'blake3',
+    fingerprint: (block) => hash(block).readUIntLE(0, FINGERPRINT_BYTES),
+  };
 }
 
 function loadLz4(tuned: boolean): Part<'packLz4' | 'unpackLz4'> {
@@ -75,7 +80,8 @@ function loadLz4(tuned: boolean): Part<'packLz4' | 'unpackLz4'> {
   const table = new Uint32Array(1 << 16);
   return {
     library: 'lz4js',
-    packLz4: (block, into) => withLegalEnding(into, portable.compressBlock(block, into, 0, block.length, table.fill(0))),
+    packLz4: (block, into) =>
+      withLegalEnding(into, portable.compressBlock(block, into, 0, block.length, table.fill(0))),
     unpackLz4: (frame, into) => portable.decompressBlock(frame, into, 0, frame.length, 0),
   };
 }
@@ -84,7 +90,9 @@ function loadLz4(tuned: boolean): Part<'packLz4' | 'unpackLz4'> {
 function withLegalEnding(packed: Buffer, length: number): number {
   let [at, produced] = [0, 0];
   const extended = (count: number): number => {
-    if (count === 15) do count += packed[at]!; while (packed[at++] === 255);
+    if (count === 15)
+      do count += packed[at]!;
+      while (packed[at++] === 255);
     return count;
   };
   while (at < length) {
@@ -130,6 +138,7 @@ let processCodecs: Codecs | undefined;
 /** The tuned set, unless `DMSTACK_CODECS` is `portable`. */
 export function defaultCodecs(): Codecs {
   const choice = process.env.DMSTACK_CODECS || 'tuned';
-  if (choice !== 'tuned' && choice !== 'portable') throw invalid(`DMSTACK_CODECS is "${choice}"; set it to tuned or portable`);
+  if (choice !== 'tuned' && choice !== 'portable')
+    throw invalid(`DMSTACK_CODECS is "${choice}"; set it to tuned or portable`);
   return (processCodecs ??= loadCodecs(choice));
 }

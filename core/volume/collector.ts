@@ -55,7 +55,12 @@ export class Collector {
     return true;
   }
 
-  private async step(items: Item[], record: Buffer, recordPlace: number, claimant: 'discard' | 'collection'): Promise<boolean> {
+  private async step(
+    items: Item[],
+    record: Buffer,
+    recordPlace: number,
+    claimant: 'discard' | 'collection',
+  ): Promise<boolean> {
     if (this.clock.now() > this.turnEnd) {
       await this.clock.yield();
       this.turnEnd = this.clock.now() + TURN_MS;
@@ -71,7 +76,10 @@ export class Collector {
       this.health.requireWritable();
       for (const [entry, place] of items) {
         const start = place - recordPlace;
-        const move = entry.kind === 'page' ? this.pageMove(entry, place, hold) : this.frameMove(entry as FrameEntry, place, record.subarray(start, start + entry.length));
+        const move =
+          entry.kind === 'page'
+            ? this.pageMove(entry, place, hold)
+            : this.frameMove(entry as FrameEntry, place, record.subarray(start, start + entry.length));
         if (!move) continue;
         if (!this.space.allows(claimant, 0, move.pages, 0)) return false;
         move.run();
@@ -115,7 +123,9 @@ export class Collector {
   /** Drops the dead blocks of a group, if that makes it smaller. */
   private repack(stored: FrameEntry, chunks: number[], bytes: Buffer): boolean {
     const all = unpackFrame(Codec.ZSTD, bytes, scratch, this.codecs);
-    const blocks = chunks.flatMap((chunk, slot) => (chunk === 0 ? [] : [all.subarray(slot * BLOCK, (slot + 1) * BLOCK)]));
+    const blocks = chunks.flatMap((chunk, slot) =>
+      chunk === 0 ? [] : [all.subarray(slot * BLOCK, (slot + 1) * BLOCK)],
+    );
     const frames = packGroup(blocks, REPACKING, this.codecs);
     if (frames.reduce((sum, frame) => sum + frame.bytes.length, 0) >= stored.length) return false;
     const live = chunks.filter((chunk) => chunk !== 0);

@@ -29,7 +29,14 @@ export class Committer {
 
   async unmap(blocks: number[]): Promise<void> {
     const batchEnded = Promise.resolve();
-    const zeros = blocks.map((block) => ({ block, data: undefined, batchEnded, fingerprint: 0, chunk: 0, leader: undefined }));
+    const zeros = blocks.map((block) => ({
+      block,
+      data: undefined,
+      batchEnded,
+      fingerprint: 0,
+      chunk: 0,
+      leader: undefined,
+    }));
     await this.commit(zeros, [], []);
   }
 
@@ -43,7 +50,7 @@ export class Committer {
     const shared = blocks.map(({ chunk }) => chunk);
     const bytes = frames.reduce((sum, frame) => sum + frame.bytes.length, 0);
     const onlyFrees = blocks.every(({ data }) => !data);
-    for (let mayReclaim = true; ; ) {
+    for (let mayReclaim = true; ;) {
       const hold = new Hold(maps.cache);
       let obstacle;
       try {

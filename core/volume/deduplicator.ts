@@ -26,7 +26,12 @@ export interface Incoming {
  * A batch takes all its locks in one turn, so it only ever waits for earlier batches.
  */
 export class Deduplicator {
-  readonly counters = { dedupeAdviceValid: 0, dedupeAdviceStale: 0, concurrentDataMatches: 0, concurrentHashCollisions: 0 };
+  readonly counters = {
+    dedupeAdviceValid: 0,
+    dedupeAdviceStale: 0,
+    concurrentDataMatches: 0,
+    concurrentHashCollisions: 0,
+  };
   private readonly locks = new Map<number, Incoming>();
 
   constructor(
@@ -78,7 +83,15 @@ export class Deduplicator {
     const wanted: Wanted[] = [];
     const hold = new Hold(this.maps.cache);
     try {
-      while (!this.maps.reachCommit([], advised.map(({ chunk }) => chunk), 0, hold)) await hold.loaded();
+      while (
+        !this.maps.reachCommit(
+          [],
+          advised.map(({ chunk }) => chunk),
+          0,
+          hold,
+        )
+      )
+        await hold.loaded();
       advised.forEach(({ chunk }, tag) => {
         const location = this.maps.locate(chunk);
         if (location) wanted.push({ location, tag });

@@ -10,11 +10,14 @@ export interface Report {
   /** Logical bytes that cannot be read. Past 100,000 ranges, the last one spans all the rest. */
   lost: { offset: number; length: number }[];
   blocksVerified: number;
+  /** Flushed journal records are missing, so blocks outside `lost` may hold older data. */
+  rolledBack: boolean;
 }
 
 /** Collects what a check or a scrub finds, in bounded memory. */
 export class Findings {
   blocksVerified = 0;
+  rolledBack = false;
   private readonly problems: string[] = [];
   private problemCount = 0;
   private readonly lost: [start: number, end: number][] = [];
@@ -40,7 +43,13 @@ export class Findings {
       if (last && start <= last[1]) last[1] = Math.max(last[1], end);
       else merged.push([start, end]);
     }
-    const { problems, problemCount, blocksVerified } = this;
-    return { problems, problemCount, blocksVerified, lost: merged.map(([start, end]) => ({ offset: start * BLOCK, length: (end - start) * BLOCK })) };
+    const { problems, problemCount, blocksVerified, rolledBack } = this;
+    return {
+      problems,
+      problemCount,
+      blocksVerified,
+      rolledBack,
+      lost: merged.map(([start, end]) => ({ offset: start * BLOCK, length: (end - start) * BLOCK })),
+    };
   }
 }

@@ -41,7 +41,8 @@ export async function foreignSignature(device: BlockDevice): Promise<string | un
 async function* placesToInspect(device: BlockDevice): AsyncGenerator<[offset: number, length: number]> {
   yield [0, 4 * MiB];
   yield [Math.max(0, device.size - MiB), MiB];
-  for (let i = 1; i < SPREAD_SAMPLES; i++) yield [roundDown(Math.floor((device.size / SPREAD_SAMPLES) * i), BLOCK), SAMPLE_BYTES];
+  for (let i = 1; i < SPREAD_SAMPLES; i++)
+    yield [roundDown(Math.floor((device.size / SPREAD_SAMPLES) * i), BLOCK), SAMPLE_BYTES];
   let budget = MAX_ALLOCATED_BYTES_READ;
   for (let offset = 0, queries = 0; offset < device.size && budget > 0 && queries < MAX_EXTENT_QUERIES; queries++) {
     for (const { length, hole } of await device.extents(offset, device.size - offset)) {
@@ -60,7 +61,10 @@ export async function requireBlank(device: BlockDevice): Promise<void> {
     if (isZero(bytes)) continue;
     const ours = offset === 0 && bytes.toString('latin1', 0, 8) === SIGNATURES[0]![1] ? SIGNATURES[0]![2] : undefined;
     const what = (await foreignSignature(device)) ?? ours ?? `data at byte ${offset + bytes.findIndex(Boolean)}`;
-    throw new StackError('EIO', `the device is not blank: it holds ${what}; "dmstack vdo format --force" destroys that`);
+    throw new StackError(
+      'EIO',
+      `the device is not blank: it holds ${what}; "dmstack vdo format --force" destroys that`,
+    );
   }
 }
 

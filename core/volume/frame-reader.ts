@@ -63,7 +63,11 @@ export class FrameReader {
     const reads: Promise<void>[] = [];
     for (let first = 0, end; first < stored.length; first = end) {
       end = first + 1;
-      while (end < stored.length && this.joins(stored[first]!.location, stored[end - 1]!.location, stored[end]!.location)) end++;
+      while (
+        end < stored.length &&
+        this.joins(stored[first]!.location, stored[end - 1]!.location, stored[end]!.location)
+      )
+        end++;
       reads.push(this.readSpan(stored.slice(first, end), receiver));
     }
     return allFinished(reads);

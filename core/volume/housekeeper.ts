@@ -155,7 +155,10 @@ export class Housekeeper {
   /** Collecting early spares writes a stall, but waiting lets segments empty themselves. */
   private headroom(): number {
     const { space } = this;
-    return Math.min(space.segmentsFor(2 * MAX_ROUND_BYTES), Math.max(space.collectorReserve, space.garbageSegments / 5));
+    return Math.min(
+      space.segmentsFor(2 * MAX_ROUND_BYTES),
+      Math.max(space.collectorReserve, space.garbageSegments / 5),
+    );
   }
 
   private nextJob(): (() => Promise<void>) | undefined {

@@ -100,7 +100,9 @@ export class Log implements StreamHost {
   }
 
   sealed(record: UnwrittenRecord): void {
-    const write = this.guarded('write', (device) => device.write(record.place, record.buffer.subarray(0, record.length)))
+    const write = this.guarded('write', (device) =>
+      device.write(record.place, record.buffer.subarray(0, record.length)),
+    )
       .then(() => {
         this.counters.bytesWritten += record.length;
         this.inMemory.splice(this.inMemory.indexOf(record), 1);
@@ -142,7 +144,9 @@ export class Log implements StreamHost {
       const [offset, length] = [segments[first]! * segmentBytes, (end - first) * segmentBytes];
       await this.guarded('discard', (device) =>
         // One that timed out may yet land on new data. Any other failure costs only space.
-        device.discard(offset, length).catch((error: StackError) => (error.code === 'ETIMEDOUT' ? Promise.reject(error) : undefined)),
+        device
+          .discard(offset, length)
+          .catch((error: StackError) => (error.code === 'ETIMEDOUT' ? Promise.reject(error) : undefined)),
       );
     }
     for (const segment of segments) this.segments.free(segment);
@@ -167,7 +171,8 @@ export class Log implements StreamHost {
     this.leaseEnd = asked + OWNERSHIP_LEASE_MS;
     if (!copy) return;
     if (copy.volumeId !== this.volumeId) this.fail('its device was formatted by somebody else');
-    else if (copy.epoch !== this.epoch && copy.generation > this.generationAtOpen) this.fail('another writer has opened it');
+    else if (copy.epoch !== this.epoch && copy.generation > this.generationAtOpen)
+      this.fail('another writer has opened it');
   });
 
   private fail(reason: string): void {

@@ -10,7 +10,12 @@ export const CHUNKS_PER_LEAF = 64;
 
 export const Column = { PLACE: 0, SHAPE: 1, CHECKSUM: 2, FINGERPRINT: 3, REFERENCES: 4, COUNT: 5 } as const;
 
-const BLOCK_MAP: TreeSpec = { id: 0, name: 'block map', height: 6, leaf: { rows: BLOCKS_PER_LEAF, columns: [0], maxRowBytes: 8 } };
+const BLOCK_MAP: TreeSpec = {
+  id: 0,
+  name: 'block map',
+  height: 6,
+  leaf: { rows: BLOCKS_PER_LEAF, columns: [0], maxRowBytes: 8 },
+};
 const CHUNK_TABLE: TreeSpec = {
   id: 1,
   name: 'chunk table',
@@ -73,9 +78,24 @@ export class Maps {
     this.cache = new PageCache(cacheBytes);
     const tree = (spec: TreeSpec, root: PagePointer): Tree =>
       new Tree(spec, root, log, this.cache, () => onLost(`a page of its ${spec.name}`));
-    this.blocks = tree(BLOCK_MAP, [from.blockRootPlace, from.blockRootTwin, from.blockRootLength, from.blockRootChecksum]);
-    this.chunks = tree(CHUNK_TABLE, [from.chunkRootPlace, from.chunkRootTwin, from.chunkRootLength, from.chunkRootChecksum]);
-    ({ nextChunk: this.nextChunk, mappedBlocks: this.mappedBlocks, liveChunks: this.liveChunks, dataBytes: this.dataBytes } = from);
+    this.blocks = tree(BLOCK_MAP, [
+      from.blockRootPlace,
+      from.blockRootTwin,
+      from.blockRootLength,
+      from.blockRootChecksum,
+    ]);
+    this.chunks = tree(CHUNK_TABLE, [
+      from.chunkRootPlace,
+      from.chunkRootTwin,
+      from.chunkRootLength,
+      from.chunkRootChecksum,
+    ]);
+    ({
+      nextChunk: this.nextChunk,
+      mappedBlocks: this.mappedBlocks,
+      liveChunks: this.liveChunks,
+      dataBytes: this.dataBytes,
+    } = from);
   }
 
   /** The fields of the superblock that describe the maps. No page may be dirty. */
@@ -102,7 +122,8 @@ export class Maps {
   reachCommit(blocks: readonly number[], chunks: readonly number[], newChunks: number, hold: Hold): boolean {
     for (const block of blocks) this.reachBlock(block, hold);
     for (const chunk of chunks) if (chunk !== 0) this.chunks.reach(chunk, hold);
-    for (let offset = 0; offset < newChunks; offset += CHUNKS_PER_LEAF) this.chunks.reach(this.nextChunk + offset, hold);
+    for (let offset = 0; offset < newChunks; offset += CHUNKS_PER_LEAF)
+      this.chunks.reach(this.nextChunk + offset, hold);
     if (newChunks > 0) this.chunks.reach(this.nextChunk + newChunks - 1, hold);
     return !hold.isLoading;
   }

@@ -14,7 +14,11 @@ export function noVolume(): StackError {
 }
 
 /** Refuses a volume that a process on this host is writing. */
-export async function requireNoWriter(device: BlockDevice, { newest }: FoundSuperblock, claims: HostClaims): Promise<void> {
+export async function requireNoWriter(
+  device: BlockDevice,
+  { newest }: FoundSuperblock,
+  claims: HostClaims,
+): Promise<void> {
   const answer = await claims.challenge(claimName(newest));
   if (answer === 'no proof' || (await findSuperblock(device))?.newest.generation !== newest.generation) {
     throw new StackError('EIO', 'the volume is in use; remove the device that uses it, or stop its daemon');
@@ -22,7 +26,11 @@ export async function requireNoWriter(device: BlockDevice, { newest }: FoundSupe
 }
 
 /** Finds the volume of these sizes, or makes one if the device is blank. */
-export async function findOrFormat(device: BlockDevice, sizes: Sizes, random: (() => number) | undefined): Promise<FoundSuperblock> {
+export async function findOrFormat(
+  device: BlockDevice,
+  sizes: Sizes,
+  random: (() => number) | undefined,
+): Promise<FoundSuperblock> {
   const found = await findSuperblock(device);
   if (!found) {
     if (!random) throw noVolume();
@@ -31,11 +39,15 @@ export async function findOrFormat(device: BlockDevice, sizes: Sizes, random: ((
   }
   const foreign = found.damagedCopies.includes(0) && (await foreignSignature(device));
   if (foreign) {
-    throw new StackError('EIO', `the device holds ${foreign}, written over a volume; "dmstack vdo format --force" destroys both`);
+    throw new StackError(
+      'EIO',
+      `the device holds ${foreign}, written over a volume; "dmstack vdo format --force" destroys both`,
+    );
   }
   const { logicalBlocks, physicalBlocks } = found.newest;
   // `vdo format` may leave the logical size to the first table.
-  if (physicalBlocks === sizes.physicalBlocks && (logicalBlocks === sizes.logicalBlocks || logicalBlocks === 0)) return found;
+  if (physicalBlocks === sizes.physicalBlocks && (logicalBlocks === sizes.logicalBlocks || logicalBlocks === 0))
+    return found;
   throw new StackError(
     'EIO',
     `the volume was made with ${logicalBlocks === 0 ? '' : `${(logicalBlocks * BLOCK) / 512} logical sectors and `}` +

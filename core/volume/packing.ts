@@ -42,7 +42,9 @@ export function packGroup(blocks: readonly Buffer[], compression: Compression, c
     const frame = keepIfSmaller(Codec.ZSTD, codecs.packZstd(source, packed, compression.level), blocks.length);
     if (frame) return [frame];
   } else if (compression.type !== 'off') {
-    return blocks.map((block) => keepIfSmaller(Codec.LZ4, codecs.packLz4(block, packed), 1) ?? frameOf(Codec.RAW, block, 1));
+    return blocks.map(
+      (block) => keepIfSmaller(Codec.LZ4, codecs.packLz4(block, packed), 1) ?? frameOf(Codec.RAW, block, 1),
+    );
   }
   return blocks.map((block) => frameOf(Codec.RAW, block, 1));
 }
@@ -50,7 +52,10 @@ export function packGroup(blocks: readonly Buffer[], compression: Compression, c
 /** The blocks of a frame whose checksum was found good: `frame` itself if it is raw, or else a view of `into`. */
 export function unpackFrame(codec: number, frame: Buffer, into: Buffer, codecs: Codecs): Buffer {
   if (codec === Codec.RAW) return frame;
-  return into.subarray(0, Math.max(0, codec === Codec.LZ4 ? codecs.unpackLz4(frame, into) : codecs.unpackZstd(frame, into)));
+  return into.subarray(
+    0,
+    Math.max(0, codec === Codec.LZ4 ? codecs.unpackLz4(frame, into) : codecs.unpackZstd(frame, into)),
+  );
 }
 
 export function inlinePacker(codecs: Codecs): Packer {

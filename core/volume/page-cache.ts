@@ -33,7 +33,9 @@ export class Page {
 
   /** The most that writing it can take. Interior pages are written twice. */
   encodedBytesBound(): number {
-    return ENCODED_PAGE_OVERHEAD + countRows(this.cells, this.shape) * this.shape.maxRowBytes * (this.level > 0 ? 2 : 1);
+    return (
+      ENCODED_PAGE_OVERHEAD + countRows(this.cells, this.shape) * this.shape.maxRowBytes * (this.level > 0 ? 2 : 1)
+    );
   }
 }
 
@@ -92,7 +94,7 @@ export class PageCache {
   /** Evicts by the clock algorithm, with bounded effort. */
   trim(): void {
     const { resident } = this;
-    for (let misses = 0; this.bytes > this.limit && misses < Math.min(2 * resident.length, 256); ) {
+    for (let misses = 0; this.bytes > this.limit && misses < Math.min(2 * resident.length, 256);) {
       if (++this.hand >= resident.length) this.hand = 0;
       const page = resident[this.hand]!;
       if (page.recentlyUsed || page.dirty || page.pins > 0) {

@@ -38,7 +38,7 @@ export function encodePage(cells: Float64Array, shape: PageShape): Buffer | unde
 }
 
 function writeDifferences(cells: Float64Array, column: number, count: number): void {
-  for (let row = 0, previous = 0; row < count; ) {
+  for (let row = 0, previous = 0; row < count;) {
     const difference = cells[present[row]! + column]! - previous;
     let repeats = -1;
     do {
@@ -64,7 +64,7 @@ export function decodePage(bytes: Buffer, cells: Float64Array, shape: PageShape)
 }
 
 function readDifferences(input: ByteReader, cells: Float64Array, column: number, count: number): void {
-  for (let row = 0, value = 0; row < count; ) {
+  for (let row = 0, value = 0; row < count;) {
     const token = input.varint();
     const difference = unzigzag(Math.floor(token / 2));
     const end = row + 1 + (token & 1 ? input.varint() : 0);

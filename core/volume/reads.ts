@@ -56,7 +56,8 @@ export async function mappedExtents(maps: Maps, offset: number, length: number):
     return true;
   };
   for (let leaves = 0; position < end && leaves < MAX_LEAVES_PER_QUERY; leaves++) {
-    if (!(await maps.blocks.withNextLeaf(Math.floor(position / BLOCK), Math.ceil(end / BLOCK), describe))) extendTo(Infinity, true);
+    if (!(await maps.blocks.withNextLeaf(Math.floor(position / BLOCK), Math.ceil(end / BLOCK), describe)))
+      extendTo(Infinity, true);
   }
   return extents;
 }

@@ -107,7 +107,7 @@ function writeRuns(out: ByteWriter, { blocks, chunks }: MapEntry): void {
 
 function readRuns(input: ByteReader): MapEntry {
   const entry: MapEntry = { kind: 'map', length: 0, blocks: [], chunks: [] };
-  for (const count = input.varint(); entry.blocks.length < count; ) {
+  for (const count = input.varint(); entry.blocks.length < count;) {
     const run = input.varint();
     const block = (entry.blocks.at(-1) ?? 0) + unzigzag(input.varint());
     const chunk = (entry.chunks.at(-1) ?? 0) + unzigzag(input.varint());
@@ -134,7 +134,7 @@ function readEntry(input: ByteReader): Entry {
 /** The entries of the record at `recordPlace`, each with the place of its bytes. */
 export function* entriesOf(directory: Buffer, recordPlace: number): Generator<[Entry, number]> {
   let place = recordPlace + HEADER_BYTES;
-  for (const input = new ByteReader(directory); !input.done; ) {
+  for (const input = new ByteReader(directory); !input.done;) {
     const entry = readEntry(input);
     yield [entry, place];
     place += entry.length;

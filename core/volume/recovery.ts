@@ -50,7 +50,7 @@ class TailReader {
   }
 
   async read(): Promise<Tail> {
-    for (let record; (record = (await this.successor()) ?? (await this.anyLater())); ) await this.accept(record);
+    for (let record; (record = (await this.successor()) ?? (await this.anyLater()));) await this.accept(record);
     const { records, flushedThrough, superblock } = this;
     const breaksRun = ({ sequence, framesIntact }: TailRecord, i: number): boolean =>
       sequence !== superblock.journalSequence + i + 1 || (!framesIntact && sequence > flushedThrough);
@@ -79,7 +79,8 @@ class TailReader {
     for (const place of this.startingPoints().slice(0, 2).filter(Boolean)) {
       const record = await this.window.recordAt(place);
       if (!record || !this.isLater(record)) continue;
-      if (record.header.sequence === this.last.sequence + 1 && record.header.chain === this.last.checksum) return record;
+      if (record.header.sequence === this.last.sequence + 1 && record.header.chain === this.last.checksum)
+        return record;
     }
     return undefined;
   }
@@ -99,7 +100,13 @@ class TailReader {
   private async accept({ header, end, directory, echo, fingerprints }: ParsedRecord): Promise<void> {
     const { sequence, place, previousPlace } = header;
     if (sequence > this.last.sequence + 1) {
-      await this.add({ sequence: sequence - 1, place: previousPlace, end: undefined, directory: echo, fingerprints: Buffer.alloc(0) });
+      await this.add({
+        sequence: sequence - 1,
+        place: previousPlace,
+        end: undefined,
+        directory: echo,
+        fingerprints: Buffer.alloc(0),
+      });
     }
     await this.add({ sequence, place, end, directory, fingerprints });
     this.flushedThrough = Math.max(this.flushedThrough, header.flushedThrough);
@@ -111,7 +118,8 @@ class TailReader {
     let framesIntact = true;
     for (const [entry, place] of entriesOf(record.directory, record.place)) {
       const start = place - record.place;
-      if (entry.kind === 'frame') framesIntact &&= checksum(bytes.subarray(start, start + entry.length)) === entry.checksum;
+      if (entry.kind === 'frame')
+        framesIntact &&= checksum(bytes.subarray(start, start + entry.length)) === entry.checksum;
     }
     this.records.push({ ...record, framesIntact });
     this.log.segments.claim(this.log.segments.indexOf(record.place));
@@ -135,7 +143,11 @@ export function* commitsOf(records: readonly TailRecord[]): Generator<Commit> {
     const stored = new ByteReader(record.fingerprints);
     for (const [entry, place] of entriesOf(record.directory, record.place)) {
       if (entry.kind === 'frame') {
-        frames.push({ entry, place, fingerprints: entry.chunks.map(() => (stored.done ? 0 : stored.fixed(FINGERPRINT_BYTES))) });
+        frames.push({
+          entry,
+          place,
+          fingerprints: entry.chunks.map(() => (stored.done ? 0 : stored.fixed(FINGERPRINT_BYTES))),
+        });
       } else if (entry.kind === 'map') {
         yield { frames, map: entry };
         frames = [];

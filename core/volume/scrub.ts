@@ -63,20 +63,27 @@ export class Scrub {
       await verifyPage(state, chunks, page, findings);
       if (page.lost) this.markDamaged(page.index * span, (page.index + 1) * span);
       else if (page.level === 0) {
-        for (const chunk of (await verifyChunks(state, page, findings)).sort((a, b) => a - b)) this.markDamaged(chunk, chunk + 1);
+        for (const chunk of (await verifyChunks(state, page, findings)).sort((a, b) => a - b))
+          this.markDamaged(chunk, chunk + 1);
       }
       await this.giveWay();
     });
     if (this.damaged.length === 0) return;
-    await forEachMapping(state, (block, chunk) => void (this.isDamaged(chunk) && findings.lose(block, 1)), () => this.giveWay());
+    await forEachMapping(
+      state,
+      (block, chunk) => void (this.isDamaged(chunk) && findings.lose(block, 1)),
+      () => this.giveWay(),
+    );
   }
 
   private async verifyRoots(): Promise<void> {
     const found = await findSuperblock(this.device);
     if (!found) this.findings.problem('every copy of the superblock is damaged');
-    for (const place of found?.damagedCopies ?? []) this.findings.problem(`the superblock copy at byte ${place} is damaged`);
+    for (const place of found?.damagedCopies ?? [])
+      this.findings.problem(`the superblock copy at byte ${place} is damaged`);
     for (const blob of this.state.checkpointer.usageBlobs) {
-      if (!(await readBlob(this.state.log, blob))) this.findings.problem(`the table of used space, at byte ${blob.place}, is damaged`);
+      if (!(await readBlob(this.state.log, blob)))
+        this.findings.problem(`the table of used space, at byte ${blob.place}, is damaged`);
     }
   }
 

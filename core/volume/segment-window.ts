@@ -24,7 +24,8 @@ export class SegmentWindow {
       const bytes = this.buffer.subarray(0, Math.min(this.buffer.length, segmentEnd - place));
       this.bytes = bytes.subarray(0, 0);
       if (!(await this.fill(place, bytes))) {
-        for (let at = 0; at < bytes.length; at += BLOCK) await this.fill(place + at, bytes.subarray(at, at + BLOCK).fill(0));
+        for (let at = 0; at < bytes.length; at += BLOCK)
+          await this.fill(place + at, bytes.subarray(at, at + BLOCK).fill(0));
       }
       [this.start, this.bytes] = [place, bytes];
     }
@@ -38,7 +39,7 @@ export class SegmentWindow {
   /** Every sound record from `place` to the end of its segment, skipping what lies between them. */
   async *recordsFrom(place: number): AsyncGenerator<ParsedRecord> {
     const { segments } = this.log;
-    for (const segment = segments.indexOf(place); segments.indexOf(place) === segment; ) {
+    for (const segment = segments.indexOf(place); segments.indexOf(place) === segment;) {
       const record = await this.recordAt(place);
       if (record) yield record;
       place = record?.end ?? place + BLOCK;

@@ -87,7 +87,9 @@ export class Segments {
 
   /** Segments worth collecting, emptiest first. */
   victims(open: ReadonlySet<number>, maxLive: number): number[] {
-    const victims = this.select((state, live, index) => state === USED && live > 0 && live <= maxLive && !open.has(index));
+    const victims = this.select(
+      (state, live, index) => state === USED && live > 0 && live <= maxLive && !open.has(index),
+    );
     return victims.sort((one, other) => this.live[one]! - this.live[other]!);
   }
 

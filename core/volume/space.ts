@@ -53,7 +53,11 @@ export class Space {
     const { count, segmentBytes } = this.log.segments;
     const superblocksAndOpenSegments = 4 + 5;
     const oneCommitAndItsCheckpoint = this.segmentsFor(2 * MiB) + 4;
-    return Math.floor((count - superblocksAndOpenSegments - oneCommitAndItsCheckpoint - this.floorFor('write')) * segmentBytes * MAX_FILL);
+    return Math.floor(
+      (count - superblocksAndOpenSegments - oneCommitAndItsCheckpoint - this.floorFor('write')) *
+        segmentBytes *
+        MAX_FILL,
+    );
   }
 
   /** Metadata counts twice: it is rewritten whenever data moves. */

@@ -34,11 +34,18 @@ export interface VolumeState {
   checkpointer: Checkpointer;
 }
 
-export async function loadState(device: BlockDevice, found: FoundSuperblock, options: LoadOptions): Promise<VolumeState> {
+export async function loadState(
+  device: BlockDevice,
+  found: FoundSuperblock,
+  options: LoadOptions,
+): Promise<VolumeState> {
   const { environment, codecs, salvage } = options;
   const superblock = found.newest;
   if (device.size < superblock.physicalBlocks * BLOCK) {
-    throw new StackError('EIO', `the volume needs ${superblock.physicalBlocks * BLOCK} bytes, but its device has shrunk to ${device.size}`);
+    throw new StackError(
+      'EIO',
+      `the volume needs ${superblock.physicalBlocks * BLOCK} bytes, but its device has shrunk to ${device.size}`,
+    );
   }
   const health = new Health(environment.log);
   const onDamage = (what: string): void => void (salvage || health.makeReadOnly(new Damage(what).message));
@@ -64,7 +71,9 @@ export async function loadState(device: BlockDevice, found: FoundSuperblock, opt
   log.pages.resumeAt(superblock.pagesEnd);
 
   const frames = new FrameReader(log, codecs);
-  const checkpointer = new Checkpointer(superblock, usageBlobs ?? [], log, maps, health, environment.clock, () => frames.forgetGroups());
+  const checkpointer = new Checkpointer(superblock, usageBlobs ?? [], log, maps, health, environment.clock, () =>
+    frames.forgetGroups(),
+  );
   return { found, tail, usageLost: !usageBlobs, health, log, maps, space: new Space(log, maps), frames, checkpointer };
 }
 

@@ -63,7 +63,11 @@ export function vdoCounters(volume: Volume): VdoCounters {
     readOnlyRecoveries: checkpointer.superblock.repairs,
     mode: health.readOnlyBecause === undefined ? 'normal' : 'read-only',
     packer: { compressedFragmentsWritten },
-    blockMap: { dirtyPages: maps.cache.dirtyCount, cleanPages: maps.cache.count - maps.cache.dirtyCount, ...maps.cache.counters },
+    blockMap: {
+      dirtyPages: maps.cache.dirtyCount,
+      cleanPages: maps.cache.count - maps.cache.dirtyCount,
+      ...maps.cache.counters,
+    },
     hashLock: { ...volume.deduplicator.counters, currDedupeQueries: volume.deduplicator.locksHeld },
     errors: { noSpaceErrorCount, readOnlyErrorCount: health.refusedWrites },
     dedupeAdviceTimeouts: timeouts,
@@ -92,7 +96,12 @@ export function volumeStatistics(volume: Volume): VolumeStatistics {
     indexWindow: volume.index.window,
     readOnlyReason: health.readOnlyBecause ?? null,
     checksumErrors: frames.checksumErrors,
-    log: { ...log.counters, ...volume.collector.counters, checkpoints: checkpointer.count, freeSegments: log.segments.freeCount },
+    log: {
+      ...log.counters,
+      ...volume.collector.counters,
+      checkpoints: checkpointer.count,
+      freeSegments: log.segments.freeCount,
+    },
     ...vdoCounters(volume),
   };
 }

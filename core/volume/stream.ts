@@ -2,7 +2,15 @@ import { KiB } from '../block-device.js';
 import { takeBuffer } from '../buffer-pool.js';
 import { ByteWriter } from './bytes.js';
 import { MAX_RECORD_BYTES } from './layout.js';
-import { type Entry, entryBytesBound, FINGERPRINT_BYTES, HEADER_BYTES, recordBytes, sealRecord, writeEntry } from './record.js';
+import {
+  type Entry,
+  entryBytesBound,
+  FINGERPRINT_BYTES,
+  HEADER_BYTES,
+  recordBytes,
+  sealRecord,
+  writeEntry,
+} from './record.js';
 import type { Segments } from './segments.js';
 
 const MAX_DIRECTORY_BYTES = 32 * KiB;
@@ -72,9 +80,19 @@ export class Stream {
     const record = this.open;
     if (!record) return;
     const { volumeId, epoch } = this.host;
-    const identity = { volumeId, epoch, place: record.place, payloadBytes: record.length - HEADER_BYTES, ...this.links() };
+    const identity = {
+      volumeId,
+      epoch,
+      place: record.place,
+      payloadBytes: record.length - HEADER_BYTES,
+      ...this.links(),
+    };
     const directory = this.directory.view();
-    const sealed = sealRecord(record.buffer, identity, { directory, echo: this.echo, fingerprints: this.fingerprints.view() });
+    const sealed = sealRecord(record.buffer, identity, {
+      directory,
+      echo: this.echo,
+      fingerprints: this.fingerprints.view(),
+    });
     record.length = sealed.length;
     this.end = record.place + record.length;
     this.open = undefined;
@@ -155,7 +173,14 @@ export class Journal extends Stream {
 
   protected override links(): Links {
     const { chain, flushedThrough, previousPlace, ahead } = this;
-    return { sequence: this.sequence + 1, chain, flushedThrough, previousPlace, nextSegment: ahead[0]!, segmentAfterNext: ahead[1]! };
+    return {
+      sequence: this.sequence + 1,
+      chain,
+      flushedThrough,
+      previousPlace,
+      nextSegment: ahead[0]!,
+      segmentAfterNext: ahead[1]!,
+    };
   }
 
   protected override afterSeal(record: UnwrittenRecord, checksum: number, directory: Buffer): void {

@@ -141,6 +141,8 @@ export async function writeSuperblock(device: BlockDevice, superblock: Superbloc
 
 function requireUnderstood({ version, features }: Superblock): void {
   const unknown = (features & ~KNOWN_FEATURES) >>> 0;
-  const newer = version !== FORMAT_VERSION ? `format ${version}` : unknown ? `the features 0x${unknown.toString(16)}` : '';
-  if (newer) throw new StackError('ENOTSUP', `the volume uses ${newer}, which this release does not know; upgrade dmstack`);
+  const newer =
+    version !== FORMAT_VERSION ? `format ${version}` : unknown ? `the features 0x${unknown.toString(16)}` : '';
+  if (newer)
+    throw new StackError('ENOTSUP', `the volume uses ${newer}, which this release does not know; upgrade dmstack`);
 }

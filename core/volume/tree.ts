@@ -81,10 +81,14 @@ export class Tree {
   }
 
   /** Calls `use` with the first leaf or lost page that covers any row from `from` to before `to`. */
-  async withNextLeaf<T>(from: number, to: number, use: (page: Page, hold: Hold) => T | Promise<T>): Promise<T | undefined> {
+  async withNextLeaf<T>(
+    from: number,
+    to: number,
+    use: (page: Page, hold: Hold) => T | Promise<T>,
+  ): Promise<T | undefined> {
     const hold = new Hold(this.cache);
     try {
-      for (let row = from; row < to; ) {
+      for (let row = from; row < to;) {
         const page = this.reach(row, hold);
         if (!page) await hold.loaded();
         else if (page.level === 0 || page.lost) return await use(page, hold);
@@ -130,8 +134,19 @@ export class Tree {
     let pointer: PagePointer = [0, 0, 0, 0];
     const bytes = encodePage(page.cells, page.shape);
     if (bytes) {
-      const entry = { kind: 'page', length: bytes.length, tree: this.spec.id, level: page.level, index: page.index } as const;
-      pointer = [log.pages.append(entry, bytes), page.level > 0 ? log.moved.append(entry, bytes) : 0, bytes.length, checksum(bytes)];
+      const entry = {
+        kind: 'page',
+        length: bytes.length,
+        tree: this.spec.id,
+        level: page.level,
+        index: page.index,
+      } as const;
+      pointer = [
+        log.pages.append(entry, bytes),
+        page.level > 0 ? log.moved.append(entry, bytes) : 0,
+        bytes.length,
+        checksum(bytes),
+      ];
       Tree.footprint(pointer, (place, live) => log.segments.account(place, live));
       this.cache.counters.pagesSaved++;
     }

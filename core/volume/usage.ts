@@ -40,7 +40,9 @@ export function writeUsage(log: Log): Blob[] {
 }
 
 export function readBlob(log: Log, { place, length, checksum: expected }: Blob): Promise<Buffer | undefined> {
-  return log.read(place, length, (bytes) => (checksum(bytes) === expected ? Buffer.from(bytes) : undefined)).catch(unlessMediumError);
+  return log
+    .read(place, length, (bytes) => (checksum(bytes) === expected ? Buffer.from(bytes) : undefined))
+    .catch(unlessMediumError);
 }
 
 /** Fills in the segments, and returns the blobs that it read; nothing if one is damaged. */
@@ -49,12 +51,12 @@ export async function readUsage(log: Log, root: Blob): Promise<Blob[] | undefine
   const list = await readBlob(log, root);
   if (!list) return undefined;
   const pieces: Blob[] = [];
-  for (const input = new ByteReader(list); !input.done; ) {
+  for (const input = new ByteReader(list); !input.done;) {
     pieces.push({ place: input.varint(), length: input.varint(), checksum: input.varint() });
   }
   const parts = await Promise.all(pieces.map((piece) => readBlob(log, piece)));
   if (!parts.every((part) => part !== undefined)) return undefined;
-  for (let index = 0, input = new ByteReader(Buffer.concat(parts)); !input.done; ) {
+  for (let index = 0, input = new ByteReader(Buffer.concat(parts)); !input.done;) {
     log.segments.setLive((index += input.varint()), input.varint());
   }
   for (const { place, length } of [root, ...pieces]) log.segments.account(place, length);

@@ -13,12 +13,20 @@ export function chunksIn({ index }: Page): number[] {
 }
 
 /** Reads every stored copy of a page. Resolves with whether all are sound. */
-export async function verifyPage({ log, maps }: VolumeState, tree: Tree, page: Page, findings: Findings): Promise<boolean> {
+export async function verifyPage(
+  { log, maps }: VolumeState,
+  tree: Tree,
+  page: Page,
+  findings: Findings,
+): Promise<boolean> {
   const [place, twin, length, expected] = tree.pointerTo(page);
   const places = [place, twin].filter(Boolean);
-  const sound = await Promise.all(places.map((at) => log.read(at, length, (bytes) => checksum(bytes) === expected).catch(ignore)));
+  const sound = await Promise.all(
+    places.map((at) => log.read(at, length, (bytes) => checksum(bytes) === expected).catch(ignore)),
+  );
   places.forEach((at, i) => sound[i] || findings.problem(`a page of the ${tree.spec.name}, at byte ${at}, is damaged`));
-  if (page.lost && !page.parent?.lost && tree === maps.blocks) findings.lose(page.index * tree.span(page.level), tree.span(page.level));
+  if (page.lost && !page.parent?.lost && tree === maps.blocks)
+    findings.lose(page.index * tree.span(page.level), tree.span(page.level));
   return sound.every(Boolean);
 }
 

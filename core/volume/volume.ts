@@ -51,7 +51,12 @@ export class Volume implements BlockIo {
   ) {
     const { log, maps, space, frames, checkpointer, health } = state;
     const { environment, packer } = options;
-    this.index = new DedupeIndex(maps, environment.clock, options.indexWindow, checkpointer.superblock.firstIndexedChunk);
+    this.index = new DedupeIndex(
+      maps,
+      environment.clock,
+      options.indexWindow,
+      checkpointer.superblock.firstIndexedChunk,
+    );
     this.deduplicator = new Deduplicator(this.index, maps, frames, packer);
     this.collector = new Collector(log, maps, space, health, options.codecs, environment.clock);
     this.housekeeper = new Housekeeper(log, maps, space, checkpointer, this.collector, health, environment);
@@ -149,13 +154,16 @@ export class Volume implements BlockIo {
     await this.index.close();
     this.index.firstChunk = this.state.maps.nextChunk;
     this.index.enable();
-    if (this.isWritable && this.running) await this.state.checkpointer.run({ firstIndexedChunk: this.index.firstChunk });
+    if (this.isWritable && this.running)
+      await this.state.checkpointer.run({ firstIndexedChunk: this.index.firstChunk });
   }
 
   requireMayGrowTo(sizes: Sizes): void {
     const { logicalBlocks, physicalBlocks } = this.sizes;
-    if (sizes.logicalBlocks < logicalBlocks) throw invalid(`a volume cannot shrink: it has ${logicalBlocks * 8} logical sectors`);
-    if (sizes.physicalBlocks < physicalBlocks) throw invalid(`a volume cannot shrink: it has ${physicalBlocks} physical blocks`);
+    if (sizes.logicalBlocks < logicalBlocks)
+      throw invalid(`a volume cannot shrink: it has ${logicalBlocks * 8} logical sectors`);
+    if (sizes.physicalBlocks < physicalBlocks)
+      throw invalid(`a volume cannot shrink: it has ${physicalBlocks} physical blocks`);
     requireValidSizes(sizes, this.state.log.segments.segmentBytes);
   }
 
@@ -213,7 +221,10 @@ export class Volume implements BlockIo {
     } finally {
       takingOver.resolve();
     }
-    if (inUse) environment.log.info(`recovered after an unclean stop, from ${this.state.tail.replayable.length} journal records`);
+    if (inUse)
+      environment.log.info(
+        `recovered after an unclean stop, from ${this.state.tail.replayable.length} journal records`,
+      );
   }
 
   private async locked(offset: number, length: number, change: () => Promise<void>): Promise<void> {
@@ -237,7 +248,8 @@ export class Volume implements BlockIo {
     const [start, end] = [roundDown(offset, BLOCK), roundUp(offset + data.length, BLOCK)];
     const whole = takeBuffer(end - start);
     if (start < offset) await readBlocks(maps, frames, start / BLOCK, whole.subarray(0, BLOCK));
-    if (offset + data.length < end && end - BLOCK >= offset) await readBlocks(maps, frames, end / BLOCK - 1, whole.subarray(-BLOCK));
+    if (offset + data.length < end && end - BLOCK >= offset)
+      await readBlocks(maps, frames, end / BLOCK - 1, whole.subarray(-BLOCK));
     data.copy(whole, offset - start);
     await this.writes.write(start / BLOCK, whole);
     returnBuffer(whole);

@@ -41,7 +41,8 @@ export class WritePath {
     const limit = MAX_COMMIT_BLOCKS * BLOCK;
     if (data.length > limit) {
       const parts: Promise<void>[] = [];
-      for (let at = 0; at < data.length; at += limit) parts.push(this.write(first + at / BLOCK, data.subarray(at, at + limit)));
+      for (let at = 0; at < data.length; at += limit)
+        parts.push(this.write(first + at / BLOCK, data.subarray(at, at + limit)));
       return allFinished(parts);
     }
     return new Promise((resolve, reject) => {
@@ -55,7 +56,10 @@ export class WritePath {
     const { blocks } = this.maps;
     const mappedIn = ({ cells, level, index, lost }: Page): { mapped: number[]; next: number } => {
       const [start, mapped] = [index * blocks.span(level), [] as number[]];
-      if (!lost) cells.forEach((chunk, row) => chunk !== 0 && start + row >= first && start + row < end && mapped.push(start + row));
+      if (!lost)
+        cells.forEach(
+          (chunk, row) => chunk !== 0 && start + row >= first && start + row < end && mapped.push(start + row),
+        );
       return { mapped, next: start + blocks.span(level) };
     };
     let turnEnd = this.clock.now() + DISCARD_TURN_MS;
@@ -79,7 +83,8 @@ export class WritePath {
 
   private nextBatch(): Request[] {
     let [count, bytes] = [0, 0];
-    while (count < this.waiting.length && (bytes += this.waiting[count]!.data.length) <= MAX_COMMIT_BLOCKS * BLOCK) count++;
+    while (count < this.waiting.length && (bytes += this.waiting[count]!.data.length) <= MAX_COMMIT_BLOCKS * BLOCK)
+      count++;
     return this.waiting.splice(0, count);
   }
 
@@ -104,7 +109,14 @@ export class WritePath {
       for (let at = 0; at < data.length; at += BLOCK) {
         const bytes = data.length === BLOCK ? data : data.subarray(at, at + BLOCK);
         const block = first + at / BLOCK;
-        blocks.push({ block, data: isZero(bytes) ? undefined : bytes, batchEnded: ended.promise, fingerprint: 0, chunk: 0, leader: undefined });
+        blocks.push({
+          block,
+          data: isZero(bytes) ? undefined : bytes,
+          batchEnded: ended.promise,
+          fingerprint: 0,
+          chunk: 0,
+          leader: undefined,
+        });
       }
     }
     const filled = blocks.filter(({ data }) => data);
@@ -152,7 +164,8 @@ function groupNeighbours(blocks: Incoming[]): Buffer[][] {
   let previous = -Infinity;
   for (const { block, data } of blocks) {
     const group = groups.at(-1);
-    if (group && group.length < MAX_GROUP_BLOCKS && block > previous && block - previous <= MAX_GAP_IN_GROUP) group.push(data!);
+    if (group && group.length < MAX_GROUP_BLOCKS && block > previous && block - previous <= MAX_GAP_IN_GROUP)
+      group.push(data!);
     else groups.push([data!]);
     previous = block;
   }

@@ -29,12 +29,22 @@ export class SimulatedDisk {
   }
 
   discard(offset, length) {
-    return this.#request('discard', offset, length, () => this.random.chance(0.8) && this.#change(offset, Buffer.alloc(length)));
+    return this.#request(
+      'discard',
+      offset,
+      length,
+      () => this.random.chance(0.8) && this.#change(offset, Buffer.alloc(length)),
+    );
   }
 
   flush() {
     const covered = new Set(this.#unflushed);
-    return this.#request('flush', 0, 0, () => (this.#unflushed = this.#unflushed.filter((write) => !covered.has(write))));
+    return this.#request(
+      'flush',
+      0,
+      0,
+      () => (this.#unflushed = this.#unflushed.filter((write) => !covered.has(write))),
+    );
   }
 
   async extents(offset, length) {
@@ -51,7 +61,9 @@ export class SimulatedDisk {
       if (!random.chance(survival)) continue;
       const kept = random.pick([1, 1, 1, 0.5, 0.98]);
       if (kept === 1) after.copy(bytes, offset);
-      else for (let at = 0; at < after.length; at += SECTOR) if (random.chance(kept)) after.copy(bytes, offset + at, at, at + SECTOR);
+      else
+        for (let at = 0; at < after.length; at += SECTOR)
+          if (random.chance(kept)) after.copy(bytes, offset + at, at, at + SECTOR);
     }
   }
 

@@ -21,7 +21,12 @@ export function payload(firstSector, sectors, tags) {
   const data = Buffer.allocUnsafe(sectors * SECTOR);
   for (let i = 0; i < sectors; i++) {
     const sector = firstSector + i;
-    fillSector(data, i * SECTOR, tags[Math.floor(sector / SECTORS) - Math.floor(firstSector / SECTORS)], sector % SECTORS);
+    fillSector(
+      data,
+      i * SECTOR,
+      tags[Math.floor(sector / SECTORS) - Math.floor(firstSector / SECTORS)],
+      sector % SECTORS,
+    );
   }
   return data;
 }
@@ -66,8 +71,11 @@ export class Model {
 
   /** Call the result once the flush has succeeded. */
   beginFlush() {
-    const floors = [...this.#blocks].filter(([, { writes, durable }]) => writes.length > durable).map(([block]) => [block, this.floor(block)]);
-    return () => floors.forEach(([block, floor]) => (this.#of(block).durable = Math.max(this.#of(block).durable, floor)));
+    const floors = [...this.#blocks]
+      .filter(([, { writes, durable }]) => writes.length > durable)
+      .map(([block]) => [block, this.floor(block)]);
+    return () =>
+      floors.forEach(([block, floor]) => (this.#of(block).durable = Math.max(this.#of(block).durable, floor)));
   }
 
   /** The block must be whole, as it was after `floor` or more of its writes. One that was not acknowledged may be left out. */
@@ -77,10 +85,17 @@ export class Model {
     let states = [base];
     for (let applied = 0; ; applied++) {
       if (applied >= floor && states.some((state) => state.every((tag, i) => tag === actual[i]))) return actual;
-      assert(applied < writes.length, `block ${block} holds ${actual}, not ${states[0]} or any version since write ${floor}`);
+      assert(
+        applied < writes.length,
+        `block ${block} holds ${actual}, not ${states[0]} or any version since write ${floor}`,
+      );
       const { from, to, tag, outcome } = writes[applied];
       const changed = states.map((state) => state.map((old, sector) => (sector >= from && sector < to ? tag : old)));
-      states = [...new Map([...changed, ...(outcome.acknowledged ? [] : states)].map((state) => [String(state), state])).values()];
+      states = [
+        ...new Map(
+          [...changed, ...(outcome.acknowledged ? [] : states)].map((state) => [String(state), state]),
+        ).values(),
+      ];
     }
   }
 

@@ -15,7 +15,13 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
   const disk = new SimulatedDisk(world, 64 * MiB);
   const model = new Model();
   const full = seed % 10 === 0;
-  const regions = full ? [[0, FULL_BLOCKS]] : [[0, random.pick([40, 600])], [2 ** 20 - 150, 300], [2 ** 40 - 50, 50]];
+  const regions = full
+    ? [[0, FULL_BLOCKS]]
+    : [
+        [0, random.pick([40, 600])],
+        [2 ** 20 - 150, 300],
+        [2 ** 40 - 50, 50],
+      ];
   const isFaulty = () => Object.keys(disk.faults).length > 0;
   const tolerates = ({ code }) => (full && code === 'ENOSPC') || (isFaulty() && ['EIO', 'EROFS'].includes(code));
   const workload = new Workload(world, model, regions, tolerates);
@@ -65,8 +71,14 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
   }
   while (seen.crashes < crashes) {
     if (random.chance(0.2)) disk.faults = { [random.pick(['read', 'write', 'flush', 'discard'])]: 0.03 };
-    const atSuperblock = random.chance(0.2) ? (kind, offset) => kind === 'write' && offset % (8 * MiB) === 0 && random.chance(0.3) : undefined;
-    await crashDuring(() => workload.run(volume, 1 + random.below(8), full ? 150 : 40), random.below(full ? 1500 : 250), atSuperblock);
+    const atSuperblock = random.chance(0.2)
+      ? (kind, offset) => kind === 'write' && offset % (8 * MiB) === 0 && random.chance(0.3)
+      : undefined;
+    await crashDuring(
+      () => workload.run(volume, 1 + random.below(8), full ? 150 : 40),
+      random.below(full ? 1500 : 250),
+      atSuperblock,
+    );
     while (random.chance(0.3)) {
       await crashDuring(open, Infinity, (kind) => kind !== 'read' && random.chance(0.2));
       seen.duringRecovery++;

@@ -31,7 +31,9 @@ export class Workload {
     const outcome = this.model.issue(sector, sectors, tags);
     const data = payload(sector, sectors, tags);
     try {
-      await (tags.some(Boolean) ? device.write(sector * 512, data) : device.writeZeroes(sector * 512, data.length, true));
+      await (tags.some(Boolean)
+        ? device.write(sector * 512, data)
+        : device.writeZeroes(sector * 512, data.length, true));
       outcome.acknowledged = true;
     } finally {
       data.fill(0xee); // The buffer was only lent.
@@ -82,7 +84,7 @@ export class Workload {
     const blocks = this.model.touchedBlocks;
     const buffer = Buffer.allocUnsafe(256 * BLOCK);
     for (let start = 0, end; start < blocks.length; start = end) {
-      for (end = start + 1; end - start < 256 && blocks[end] === blocks[end - 1] + 1; ) end++;
+      for (end = start + 1; end - start < 256 && blocks[end] === blocks[end - 1] + 1;) end++;
       await device.read(blocks[start] * BLOCK, buffer.subarray(0, (end - start) * BLOCK));
       for (let i = 0; i < end - start; i++) visit(blocks[start + i], buffer.subarray(i * BLOCK, (i + 1) * BLOCK));
     }

@@ -28,5 +28,11 @@ export async function openVolume(world, disk, { compression = 'zstd:1', codecs =
 }
 
 export function check(world, disk, options = {}) {
-  return checkVolume(disk, { environment: world.environment, codecs: defaultCodecs(), claims: noClaims, repair: false, ...options });
+  return checkVolume(disk, {
+    environment: world.environment,
+    codecs: defaultCodecs(),
+    claims: noClaims,
+    repair: false,
+    ...options,
+  });
 }

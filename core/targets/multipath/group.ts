@@ -52,7 +52,14 @@ export class Group {
   tableWords(): (string | number)[] {
     const { type, selectorArguments, paths } = this;
     const pathWords = paths.flatMap((path) => [path.number, path.repeatCount, ...path.settings]);
-    return [type.name, selectorArguments.length, ...selectorArguments, paths.length, 1 + type.pathArguments.length, ...pathWords];
+    return [
+      type.name,
+      selectorArguments.length,
+      ...selectorArguments,
+      paths.length,
+      1 + type.pathArguments.length,
+      ...pathWords,
+    ];
   }
 
   statusWords(isCurrent: boolean): (string | number)[] {

@@ -50,7 +50,9 @@ class Multipath implements Target {
   }
 
   discard(start: number, length: number): Promise<void> {
-    return this.guard.change({ start, end: start + length, data: undefined }, (device) => device.discard(start, length));
+    return this.guard.change({ start, end: start + length, data: undefined }, (device) =>
+      device.discard(start, length),
+    );
   }
 
   flush(): Promise<void> {
@@ -133,6 +135,7 @@ class Multipath implements Target {
 export const multipath: TargetType = {
   name: 'multipath',
   version: [1, 14, 0],
-  usage: '#FEATURES FEATURE... #HANDLER HANDLER... #GROUPS FIRST_GROUP {SELECTOR #ARGS ARG... #PATHS #PATH_ARGS {DEVICE ARG...}...}...',
+  usage:
+    '#FEATURES FEATURE... #HANDLER HANDLER... #GROUPS FIRST_GROUP {SELECTOR #ARGS ARG... #PATHS #PATH_ARGS {DEVICE ARG...}...}...',
   create: async (args, context) => new Multipath(new Router(await readMultipathLine(args, context), context), context),
 };

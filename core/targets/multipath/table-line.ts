@@ -31,7 +31,8 @@ export async function readMultipathLine(args: Arguments, context: TargetContext)
   const first = args.integer('first priority group', Math.min(1, groupCount), groupCount);
   const groups: Group[] = [];
   while (args.remaining > 0) groups.push(await readGroup(args, context));
-  if (groups.length !== groupCount) throw invalid(`the line announces ${groupCount} priority groups but has ${groups.length}`);
+  if (groups.length !== groupCount)
+    throw invalid(`the line announces ${groupCount} priority groups but has ${groups.length}`);
   return { features, handler, groups, firstGroup: groups[first - 1] };
 }
 
@@ -78,7 +79,9 @@ async function readGroup(args: Arguments, context: TargetContext): Promise<Group
   while (paths.length < pathCount) {
     paths.push(await readPath(args.take(`words for path ${paths.length + 1}`, 1 + perPath), type, context));
   }
-  return new Group(type, selectorArguments, paths);
+  // A selector knows paths by number. A word that names no open device is left as it is.
+  const numbered = await Promise.all(selectorArguments.map((word) => context.numberOf(word).catch(() => word)));
+  return new Group(type, numbered, paths);
 }
 
 async function readPath(args: Arguments, type: SelectorType, context: TargetContext): Promise<Path> {

@@ -107,7 +107,9 @@ export class WriteGuard implements KeptState {
       const devices = [...this.dirty.keys()];
       if (devices.length === 0) await this.router.send(0, (device) => device.flush());
       let needsAnotherPath = false;
-      await allFinished(devices.map(async (device) => (await this.flushPath(device, covered)) || (needsAnotherPath = true)));
+      await allFinished(
+        devices.map(async (device) => (await this.flushPath(device, covered)) || (needsAnotherPath = true)),
+      );
       if (needsAnotherPath || this.owings !== owedBefore || !this.owed.isEmpty) continue;
       this.unflushed.dropThrough(covered);
       return this.witnesses.flushed(covered);
@@ -215,7 +217,9 @@ export class WriteGuard implements KeptState {
     try {
       for (const piece of this.owed.within(range)) {
         const { start, end, data } = piece;
-        await this.send(piece, (device) => (data ? device.write(start, data) : device.writeZeroes(start, end - start, true)));
+        await this.send(piece, (device) =>
+          data ? device.write(start, data) : device.writeZeroes(start, end - start, true),
+        );
       }
     } finally {
       this.order.release(held);

@@ -79,21 +79,37 @@ class Vdo implements Target {
     if (!volume) return `${storage.number} normal - closed offline 0 ${physicalBlocks}`;
     const { mode, dataBlocksUsed, overheadBlocksUsed } = vdoCounters(volume);
     const compression = volume.compression.type === 'off' ? 'offline' : 'online';
-    return [storage.number, mode, '-', volume.index.state, compression, dataBlocksUsed + overheadBlocksUsed, volume.sizes.physicalBlocks].join(' ');
+    return [
+      storage.number,
+      mode,
+      '-',
+      volume.index.state,
+      compression,
+      dataBlocksUsed + overheadBlocksUsed,
+      volume.sizes.physicalBlocks,
+    ].join(' ');
   }
 
   async prepare(): Promise<void> {
     const { line, slot, context } = this;
     const cacheBytes = Math.min(MAX_CACHE_BYTES, line.cacheBlocks * BLOCK);
     const indexWindow =
-      context.tuning.indexWindow(context.deviceName()) ?? Math.min(DEFAULT_WINDOW, line.physicalBlocks * MAX_CHUNKS_PER_PHYSICAL_BLOCK);
+      context.tuning.indexWindow(context.deviceName()) ??
+      Math.min(DEFAULT_WINDOW, line.physicalBlocks * MAX_CHUNKS_PER_PHYSICAL_BLOCK);
     if (slot.volume && slot.readOnly && !context.readOnly) await slot.close();
     if (!slot.volume) {
       const codecs = defaultCodecs();
       const { logicalBlocks, physicalBlocks } = line;
       const services = { environment: context, codecs, packer: inlinePacker(codecs), claims: hostClaims };
       slot.readOnly = context.readOnly;
-      slot.volume = await Volume.open(line.storage.device, { ...services, logicalBlocks, physicalBlocks, cacheBytes, indexWindow, readOnly: slot.readOnly });
+      slot.volume = await Volume.open(line.storage.device, {
+        ...services,
+        logicalBlocks,
+        physicalBlocks,
+        cacheBytes,
+        indexWindow,
+        readOnly: slot.readOnly,
+      });
     }
     const volume = (this.volume = slot.volume);
     await volume.grow(line);
@@ -163,7 +179,8 @@ class Vdo implements Target {
     const isSwitch = message === 'compression' && ['on', 'off'].includes(value.toLowerCase());
     const type = isSwitch ? this.compressionType : parseCompressionType(value);
     const on = message === 'compression' ? value.toLowerCase() !== 'off' : this.volume.compression.type !== 'off';
-    if (on && type.type === 'zstd' && this.suspended) throw new StackError('EBUSY', 'the volume is suspended; resume it first');
+    if (on && type.type === 'zstd' && this.suspended)
+      throw new StackError('EBUSY', 'the volume is suspended; resume it first');
     await this.volume.setCompression(on ? type : { type: 'off' });
     this.compressionType = type;
   }
@@ -171,7 +188,9 @@ class Vdo implements Target {
 
 function inVdoSyntax(value: unknown): string {
   if (typeof value !== 'object' || value === null) return String(value);
-  return `{ ${Object.entries(value).map(([name, field]) => `${name} : ${inVdoSyntax(field)}, `).join('')}}`;
+  return `{ ${Object.entries(value)
+    .map(([name, field]) => `${name} : ${inVdoSyntax(field)}, `)
+    .join('')}}`;
 }
 
 export const vdo: TargetType = {

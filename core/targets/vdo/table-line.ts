@@ -18,7 +18,12 @@ const INERT_RANGES = {
   logical: [0, 60],
   physical: [0, 16],
 } as const;
-const KEYS = ['deduplication', 'compression', 'compressionType', ...(Object.keys(INERT_RANGES) as (keyof typeof INERT_RANGES)[])] as const;
+const KEYS = [
+  'deduplication',
+  'compression',
+  'compressionType',
+  ...(Object.keys(INERT_RANGES) as (keyof typeof INERT_RANGES)[]),
+] as const;
 
 export interface VdoLine extends Sizes {
   storage: LowerDevice;
@@ -52,7 +57,8 @@ function readOptions(args: Arguments): Pick<VdoLine, 'deduplication' | 'compress
   const inert = new Map<string, number>();
   while (args.remaining > 0) {
     const key = args.choice('option', KEYS);
-    if (key === 'deduplication' || key === 'compression') options[key] = args.choice(`value of ${key}`, ['on', 'off']) === 'on';
+    if (key === 'deduplication' || key === 'compression')
+      options[key] = args.choice(`value of ${key}`, ['on', 'off']) === 'on';
     else if (key === 'compressionType') options.compressionType = parseCompressionType(args.word('compression type'));
     else inert.set(key, args.integer(`value of ${key}`, ...INERT_RANGES[key]));
   }

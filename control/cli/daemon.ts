@@ -1,0 +1,45 @@
+import { messageOf } from '../../core/errors.js';
+import { Daemon, type DaemonOptions } from '../daemon/daemon.js';
+import { StderrLogger } from '../daemon/logger.js';
+import { type Command, parseOptions, print, stopSignal, wantsHelp } from './io.js';
+import { listenOption } from './listen-option.js';
+
+const USAGE = `Usage: dmstack daemon [--listen [HOST:]PORT]
+
+Runs in the foreground, logs to stderr, and prints "ready" once it serves.
+SIGHUP reads the configuration again. SIGTERM or SIGINT flushes and exits.
+
+  --listen [HOST:]PORT  Also serve NBD over TCP, without authentication. HOST is 127.0.0.1 unless given.
+`;
+
+/** Runs a daemon until it is told to stop, and resolves with its exit code. */
+export async function serve(
+  options: DaemonOptions,
+  onReady: (daemon: Daemon) => void | Promise<void>,
+): Promise<number> {
+  const log = new StderrLogger();
+  const stopped = stopSignal();
+  const starting = Daemon.start({ ...options, log });
+  process.on('SIGHUP', () => {
+    starting
+      .then((daemon) => daemon.reconfigure())
+      .then(
+        () => log.info('reconfigured'),
+        (error: unknown) => log.warn(`reconfigure failed: ${messageOf(error)}`),
+      );
+  });
+  const daemon = await starting;
+  try {
+    await onReady(daemon);
+    await Promise.race([stopped, daemon.stopRequested]);
+  } finally {
+    await daemon.stop();
+  }
+  return (await daemon.stop()) ? 0 : 1;
+}
+
+export const run: Command = async (args, dir) => {
+  if (wantsHelp(args, USAGE)) return 0;
+  const { values } = parseOptions(args, { listen: { type: 'string' } }, USAGE);
+  return serve({ dir, listen: listenOption(values.listen) }, () => print('ready\n'));
+};

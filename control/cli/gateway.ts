@@ -1,0 +1,66 @@
+import { resolve } from 'node:path';
+import { systemEnvironment } from '../../core/environment.js';
+import { invalid } from '../../core/errors.js';
+import type { Exports } from '../../core/nbd/exports.js';
+import { createNbdServer } from '../../core/nbd/server.js';
+import { FileDevice } from '../../core/transports/file.js';
+import { clearStaleSocket } from '../daemon/folder-lock.js';
+import { StderrLogger } from '../daemon/logger.js';
+import { nbdUri } from '../folder.js';
+import { listenOption } from './listen-option.js';
+import { type Command, parseOptions, print, stopSignal, wantsHelp } from './io.js';
+
+const USAGE = `Usage: dmstack gateway FILE [--socket PATH | --listen [HOST:]PORT] [--name NAME] [--read-only]
+
+Serves an image or block device over NBD. Several gateways may serve one file: each is a path to it.
+Prints the URI, then "ready".
+
+  --socket PATH         A Unix socket for its owner alone. The default is FILE.sock.
+  --listen [HOST:]PORT  TCP, without authentication. HOST is 127.0.0.1 unless given.
+  --name NAME           Answer to this export name only.
+  --read-only           Refuse writes.
+  --until-eof           Stop when standard input ends, as it does when a parent dies.
+`;
+
+const OPTIONS = {
+  socket: { type: 'string' },
+  listen: { type: 'string' },
+  name: { type: 'string' },
+  'read-only': { type: 'boolean' },
+  'until-eof': { type: 'boolean' },
+} as const;
+
+export const run: Command = async (args) => {
+  if (wantsHelp(args, USAGE)) return;
+  const { values, positionals } = parseOptions(args, OPTIONS, USAGE, [1, 1]);
+  if (values.socket && values.listen) throw invalid('give --socket or --listen, not both');
+  const stopped = stopSignal();
+  const { name = '' } = values;
+  const wanted = listenOption(values.listen) ?? { path: resolve(values.socket ?? `${positionals[0]}.sock`) };
+  if ('path' in wanted) await clearStaleSocket(wanted.path);
+  const device = await FileDevice.open(positionals[0]!, { readOnly: values['read-only'], lock: false });
+  const exports: Exports = {
+    names: () => [name],
+    open(asked) {
+      device.refreshSize();
+      return values.name === undefined || asked === name ? { device, close: () => undefined } : undefined;
+    },
+  };
+  const server = createNbdServer(exports, systemEnvironment(new StderrLogger()));
+  try {
+    process.umask(0o077);
+    const address = await server.listen(wanted);
+    const host = 'host' in address && (address.host.includes(':') ? `[${address.host}]` : address.host);
+    print(
+      `${'path' in address ? nbdUri(address.path, name) : `nbd://${host}:${address.port}/${encodeURIComponent(name)}`}\nready\n`,
+    );
+    await Promise.race([
+      stopped,
+      new Promise((done) => values['until-eof'] && process.stdin.on('close', done).resume()),
+    ]);
+  } finally {
+    if (values['until-eof']) process.stdin.destroy();
+    await server.close();
+    await device.close();
+  }
+};

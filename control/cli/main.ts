@@ -1,0 +1,62 @@
+#!/usr/bin/env node
+import { readFileSync } from 'node:fs';
+import { codeOf, invalid, messageOf } from '../../core/errors.js';
+import { type Command, complain, print } from './io.js';
+
+/** Loaded on demand, so that a short command starts fast. */
+const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Command }>]> = {
+  up: ['Run a demo stack: a volume over two gateways', () => import('./up.js')],
+  daemon: ['Run the stack that stack.ini and multipath.conf describe', () => import('./daemon.js')],
+  gateway: ['Serve one image over NBD', () => import('./gateway.js')],
+  dmsetup: ["Manage mapped devices, as Linux's dmsetup does", () => import('./dmsetup/main.js')],
+  multipath: ["List and manage maps, as Linux's multipath does", () => import('./multipath.js')],
+  multipathd: ["Command the path monitor, as Linux's multipathd does", () => import('./multipathd.js')],
+  vdo: ['Format, inspect, check and scrub volumes', () => import('./vdo.js')],
+  conf: ['Check, explain and edit a multipath.conf or stack.ini', () => import('./conf.js')],
+  monitor: ['Print events as they happen', () => import('./monitor.js')],
+  exec: ['Run the real dmsetup or multipathd against the daemon', () => import('./exec.js')],
+};
+
+const USAGE = `Usage: dmstack [--dir DIR] COMMAND [ARGUMENT...]
+
+${Object.entries(COMMANDS)
+  .map(([name, [summary]]) => `  ${name.padEnd(12)}${summary}\n`)
+  .join('')}
+DIR, or DMSTACK_DIR, holds the configuration, state and sockets. Without either, the XDG folders do.
+"dmstack COMMAND --help" tells more.
+`;
+
+async function main(args: string[]): Promise<number | void> {
+  let dir: string | undefined;
+  if (args[0] === '--dir' || args[0]?.startsWith('--dir=')) {
+    const option = args.shift()!;
+    dir = option === '--dir' ? args.shift() : option.slice('--dir='.length);
+    if (!dir) throw invalid('--dir needs a folder');
+  }
+  const [name, ...rest] = args[0] === 'help' && args[1] ? [args[1], '--help'] : args;
+  if (name === undefined || ['help', '--help', '-h'].includes(name)) return print(USAGE);
+  if (name === '--version') {
+    return print(
+      `dmstack ${(JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8')) as { version: string }).version}\n`,
+    );
+  }
+  if (Object.hasOwn(COMMANDS, name)) return (await COMMANDS[name]![1]()).run(rest, dir);
+  const { didYouMean } = await import('../../conf/diagnostic.js');
+  throw invalid(
+    `there is no command "${name}"; ${didYouMean(name, Object.keys(COMMANDS), '"dmstack --help" lists them')}`,
+  );
+}
+
+// A reader that has left, such as `head`, is no error.
+for (const stream of [process.stdout, process.stderr]) {
+  stream.on('error', (error) => {
+    if ((error as NodeJS.ErrnoException).code !== 'EPIPE' && codeOf(error) !== 'EIO') process.exitCode = 1;
+  });
+}
+
+try {
+  process.exitCode = (await main(process.argv.slice(2))) ?? 0;
+} catch (error) {
+  complain(`dmstack: ${process.env.DMSTACK_DEBUG ? (error as Error).stack : messageOf(error)}\n`);
+  process.exitCode = 1;
+}

@@ -1,0 +1,33 @@
+import { codeOf } from '../../core/errors.js';
+import { locateFolder } from '../folder.js';
+import { type Command, print, wantsHelp } from './io.js';
+import { runRemoteTool } from './remote-tool.js';
+
+const USAGE = `Usage: dmstack multipath [-v LEVEL] [OPTION] [DEVICE]
+
+DEVICE is a path, a map or a WWID. Without an option, it makes the maps that are missing.
+
+  -l, -ll  List maps; -ll adds priorities and checker states
+  -f, -F   Remove one map, or all that are unused; -R N tries N more times
+  -r       Read the configuration again, and reload every map
+  -d       Show the maps that would be made
+  -t, -T   Print the configuration: all of it, or what applies to these paths
+  -c, -C   Is the device a multipath path? Has the map a usable path?
+  -a, -w   Add the device's WWID to the wwids file, or remove it
+  -W       Reset the wwids file to the present maps
+  -v       0 prints nothing, 1 only names, 2 the topology
+`;
+
+export const run: Command = async (args, dir) => {
+  if (wantsHelp(args, USAGE)) return 0;
+  try {
+    return await runRemoteTool(dir, 'multipath', args);
+  } catch (error) {
+    if (codeOf(error) !== 'ECONNREFUSED' || !args.includes('-t')) throw error;
+    const [{ readSetup }, { dumpConfiguration, printDump }] = await Promise.all([
+      import('../config-files.js'),
+      import('../../conf/dump.js'),
+    ]);
+    return print(printDump(dumpConfiguration((await readSetup(locateFolder(dir))).configuration)));
+  }
+};

@@ -1,0 +1,84 @@
+import { formatSize, parseSize } from '../../conf/sizes.js';
+import type { BlockDevice } from '../../core/block-device.js';
+import { systemEnvironment } from '../../core/environment.js';
+import { at, invalid, StackError } from '../../core/errors.js';
+import { endpointFor, isUri, withoutSecrets } from '../../core/transports/endpoints.js';
+import { FileDevice } from '../../core/transports/file.js';
+import { ReconnectingDevice } from '../../core/transports/reconnecting.js';
+import { checkVolume } from '../../core/volume/check.js';
+import { defaultCodecs } from '../../core/volume/codecs.js';
+import { eraseSignatures, requireBlank, writeEmptyVolume } from '../../core/volume/formatting.js';
+import { hostClaims } from '../../core/volume/host-claim.js';
+import { BLOCK, MAX_PHYSICAL_BYTES, requireValidSizes } from '../../core/volume/layout.js';
+import { requireNoWriter } from '../../core/volume/opening.js';
+import { findSuperblock } from '../../core/volume/superblock.js';
+import { StderrLogger } from '../daemon/logger.js';
+import { type Command, parseOptions, print, printJson } from './io.js';
+import { Progress } from './progress.js';
+import { describeReport, VDO_USAGE } from './vdo-text.js';
+
+const environment = systemEnvironment(new StderrLogger());
+
+async function withDevice<T>(name: string, writing: boolean, use: (device: BlockDevice) => Promise<T>): Promise<T> {
+  const device = isUri(name)
+    ? new ReconnectingDevice(endpointFor(name, process.cwd()), environment)
+    : await FileDevice.open(name, { readOnly: !writing });
+  try {
+    if (device instanceof ReconnectingDevice) await device.connect();
+    if (writing && device.readOnly) throw new StackError('EROFS', `${withoutSecrets(name)} is read-only`);
+    return await use(device).catch((error: unknown) => Promise.reject(at(withoutSecrets(name), error)));
+  } finally {
+    await device.close();
+  }
+}
+
+export const format: Command = async (args) => {
+  const options = {
+    force: { type: 'boolean', short: 'f' },
+    'logical-size': { type: 'string' },
+    size: { type: 'string' },
+  } as const;
+  const { values, positionals } = parseOptions(args, options, VDO_USAGE, [1, 1]);
+  const size = values['logical-size'] ?? values.size;
+  const logicalBlocks = size === undefined ? 0 : Math.floor((parseSize(size) ?? 0) / BLOCK);
+  if (size !== undefined && logicalBlocks === 0)
+    throw invalid(`"${size}" is not a logical size; give one from 4K to 4P, such as 100G`);
+  await withDevice(positionals[0]!, true, async (device) => {
+    const sizes = { logicalBlocks, physicalBlocks: Math.floor(Math.min(device.size, MAX_PHYSICAL_BYTES) / BLOCK) };
+    requireValidSizes(sizes);
+    const found = await findSuperblock(device).catch((error: unknown) =>
+      values.force ? undefined : Promise.reject(error as Error),
+    );
+    if (found) await requireNoWriter(device, found, hostClaims);
+    if (found && !values.force) throw new StackError('EEXIST', 'it already holds a volume; --force destroys that');
+    await (values.force ? eraseSignatures(device) : requireBlank(device));
+    await writeEmptyVolume(device, sizes, environment.random);
+    const logical = logicalBlocks ? `, logical size ${formatSize(logicalBlocks * BLOCK)}` : '';
+    print(`Formatted ${formatSize(sizes.physicalBlocks * BLOCK)}${logical}. Its table is:\n`);
+    print(
+      `0 ${logicalBlocks * 8 || 'SECTORS'} vdo V4 ${withoutSecrets(positionals[0]!)} ${sizes.physicalBlocks} 4096 32768 16380\n`,
+    );
+  });
+};
+
+export const check: Command = async (args) => {
+  const { values, positionals } = parseOptions(
+    args,
+    { repair: { type: 'boolean' }, json: { type: 'boolean' } },
+    VDO_USAGE,
+    [1, 1],
+  );
+  const { repair = false } = values;
+  const progress = new Progress('checking');
+  const options = { environment, codecs: defaultCodecs(), claims: hostClaims, repair, onProgress: progress.update };
+  const report = await withDevice(positionals[0]!, repair, (device) => checkVolume(device, options)).finally(
+    progress.end,
+  );
+  const sound = report.problemCount === 0;
+  const advice = repair
+    ? 'Repaired. Lost ranges now read as zeros.'
+    : 'Run it again with --repair to rebuild what can be rebuilt.';
+  if (values.json) printJson({ sound, repaired: repair && !sound, ...report });
+  else print(describeReport(withoutSecrets(positionals[0]!), report, advice));
+  return Number(repair ? report.lost.length > 0 || report.rolledBack : !sound);
+};

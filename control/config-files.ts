@@ -1,0 +1,71 @@
+import { readdir } from 'node:fs/promises';
+import { dirname, join, resolve } from 'node:path';
+import { buildConfiguration, type Configuration } from '../conf/configuration.js';
+import { ConfigError, type Diagnostic } from '../conf/diagnostic.js';
+import { parseDocument } from '../conf/document.js';
+import { lint } from '../conf/lint.js';
+import { parseStack, type Stack } from '../conf/stack-ini.js';
+import { at, codeOf, messageOf, StackError } from '../core/errors.js';
+import { endpointFor } from '../core/transports/endpoints.js';
+import { readExisting, readIfExists } from './files.js';
+import type { Folder } from './folder.js';
+
+const MAX_DROP_INS = 1024;
+
+export interface Setup {
+  configuration: Configuration;
+  stack: Stack;
+  warnings: Diagnostic[];
+}
+
+async function dropInsOf(folder: string): Promise<string[]> {
+  const names = await readdir(folder).catch((error: unknown) =>
+    codeOf(error) === 'ENOENT' ? [] : Promise.reject(at(folder, error)),
+  );
+  const files = names.filter((name) => name.endsWith('.conf')).sort();
+  if (files.length > MAX_DROP_INS)
+    throw new StackError('E2BIG', `${folder}: more than ${MAX_DROP_INS} files, which is the limit`);
+  return files.map((name) => join(folder, name));
+}
+
+/** Reads a multipath.conf together with its drop-ins. */
+export async function readMultipathConf(
+  file: string,
+  bytes: Buffer,
+): Promise<{ configuration: Configuration; diagnostics: Diagnostic[] }> {
+  const documents = [parseDocument(file, bytes)];
+  const folder = buildConfiguration(documents).defaults.get('config_dir')?.text ?? 'multipath/conf.d';
+  for (const dropIn of folder === '' ? [] : await dropInsOf(resolve(dirname(file), folder))) {
+    if (dropIn !== resolve(file)) documents.push(parseDocument(dropIn, await readExisting(dropIn)));
+  }
+  const configuration = buildConfiguration(documents);
+  return { configuration, diagnostics: lint(documents, configuration) };
+}
+
+export function readStackIni(file: string, bytes: Buffer): { stack: Stack; diagnostics: Diagnostic[] } {
+  const { stack, diagnostics } = parseStack(file, bytes);
+  for (const { uri, place } of stack.paths) {
+    try {
+      if (uri !== undefined) endpointFor(uri, dirname(file));
+    } catch (error) {
+      const [cause = '', fix = 'correct the uri'] = messageOf(error).split(/; (.*)/s);
+      diagnostics.push({ ...place, severity: 'error', code: 'invalid-value', cause, fix });
+    }
+  }
+  return { stack, diagnostics: diagnostics.sort((one, other) => one.line - other.line) };
+}
+
+/** Both files of a folder; a missing one counts as empty. Whatever we would misread or cannot run is refused. */
+export async function readSetup({ stackIni, multipathConf }: Folder): Promise<Setup> {
+  const empty = Buffer.alloc(0);
+  const { configuration, diagnostics } = await readMultipathConf(
+    multipathConf,
+    (await readIfExists(multipathConf)) ?? empty,
+  );
+  const ini = readStackIni(stackIni, (await readIfExists(stackIni)) ?? empty);
+  const fatal = [...diagnostics, ...ini.diagnostics].filter(
+    ({ severity, code }) => severity === 'error' || code === 'unsupported',
+  );
+  if (fatal.length > 0) throw ConfigError.of(fatal);
+  return { configuration, stack: ini.stack, warnings: diagnostics };
+}

@@ -1,0 +1,147 @@
+import { rmSync } from 'node:fs';
+import type { TcpAddress } from '../../conf/stack-ini.js';
+import { type Logger, sleep, systemClock, systemEnvironment } from '../../core/environment.js';
+import { messageOf } from '../../core/errors.js';
+import { createNbdServer } from '../../core/nbd/server.js';
+import { defaultCodecs } from '../../core/volume/codecs.js';
+import { describeAddress, type WireServer } from '../../core/wire-server.js';
+import { readSetup, type Setup } from '../config-files.js';
+import { DatagramSocket } from '../datagram.js';
+import { type Folder, locateFolder } from '../folder.js';
+import { ControlDatagramServer, createControlServer } from '../ioctl/servers.js';
+import { createMultipathdServer } from '../multipathd/server.js';
+import { UeventServer } from '../uevents.js';
+import { clearStaleSocket, lockFolder } from './folder-lock.js';
+import { StderrLogger } from './logger.js';
+import { Stack } from './stack.js';
+
+/** Time for the answer to "shutdown" to leave. */
+const LAST_WORDS_MS = 20;
+
+export interface DaemonOptions {
+  /** As `--dir`. */
+  dir?: string;
+  /** Serves NBD over TCP too, whatever stack.ini says. */
+  listen?: TcpAddress;
+  /** By default the log goes to stderr. */
+  log?: Logger;
+  /** Runs once the folder is ours, before its files are read. */
+  prepare?: (folder: Folder) => Promise<void>;
+}
+
+/** A stack and its sockets. */
+export class Daemon {
+  readonly folder: Folder;
+  private readonly log: Logger;
+  private readonly stack: Stack;
+  private readonly servers: { close(): void | Promise<void> }[] = [];
+  private tcp: { address: string; server: WireServer } | undefined;
+  private unlock: (() => void) | undefined;
+  private stopped: Promise<boolean> | undefined;
+
+  private constructor(private readonly options: DaemonOptions) {
+    this.folder = locateFolder(options.dir);
+    this.log = options.log ?? new StderrLogger();
+    this.stack = new Stack({
+      folder: this.folder,
+      environment: systemEnvironment(this.log),
+      onSetup: (setup) => this.onSetup(setup),
+    });
+  }
+
+  /** Resolves once the sockets listen and what stack.ini describes exists, except what waits for a path. */
+  static async start(options: DaemonOptions = {}): Promise<Daemon> {
+    const daemon = new Daemon(options);
+    daemon.unlock = lockFolder(daemon.folder);
+    try {
+      await daemon.open();
+      return daemon;
+    } catch (error) {
+      await daemon.stop();
+      throw error;
+    }
+  }
+
+  /** Resolves when `multipathd shutdown` is run. */
+  get stopRequested(): Promise<void> {
+    return this.stack.stopRequested;
+  }
+
+  /** Reads both files again. If either is refused, it rejects and nothing changes. */
+  async reconfigure(): Promise<void> {
+    await (
+      await this.stack.reconfigure(false)
+    ).applied;
+  }
+
+  /** Flushes and closes everything. Resolves with whether every acknowledged write is durable. */
+  stop(): Promise<boolean> {
+    return (this.stopped ??= this.shutDown());
+  }
+
+  private async open(): Promise<void> {
+    const { folder, stack } = this;
+    const { controlSocket, datagramSocket, eventSocket, multipathdSocket, nbdSocket } = folder;
+    for (const socket of [controlSocket, multipathdSocket, nbdSocket, datagramSocket, eventSocket])
+      await clearStaleSocket(socket);
+    await this.options.prepare?.(folder);
+    const setup = await readSetup(folder);
+    const codecs = defaultCodecs().description;
+    await stack.start(setup);
+    this.log.info(`codecs: ${codecs}`);
+
+    const { mapper, savedTables } = stack;
+    const removing = (path: string): { close(): void } => ({ close: () => rmSync(path, { force: true }) });
+    this.servers.push(new UeventServer(eventSocket, mapper), removing(eventSocket));
+    this.servers.push(new ControlDatagramServer(datagramSocket, mapper, savedTables.save), removing(datagramSocket));
+    const streams = [
+      [createNbdServer(mapper, mapper.environment), nbdSocket],
+      [createMultipathdServer(stack), multipathdSocket],
+      [createControlServer(mapper, savedTables.save), controlSocket],
+    ] as const;
+    for (const [server, path] of streams) {
+      this.servers.push(server);
+      await server.listen({ path });
+    }
+    notifyServiceManager('READY=1');
+  }
+
+  private async onSetup({ configuration, stack }: Setup): Promise<void> {
+    if (this.log instanceof StderrLogger)
+      this.log.verbosity = Number(configuration.defaults.get('verbosity')?.text ?? 2);
+    const address = this.options.listen ?? stack.listen;
+    if ((address && describeAddress(address)) === this.tcp?.address) return;
+    // Clients of the old address keep their connections.
+    this.tcp?.server.stopListening();
+    this.tcp = undefined;
+    if (!address) return;
+    const { mapper } = this.stack;
+    const server = createNbdServer(mapper, mapper.environment);
+    this.servers.push(server);
+    this.log.info(`serving NBD on ${describeAddress(await server.listen(address))}, without authentication`);
+    this.tcp = { address: describeAddress(address), server };
+  }
+
+  private async shutDown(): Promise<boolean> {
+    notifyServiceManager('STOPPING=1');
+    try {
+      await this.stack.beginStop();
+      await sleep(systemClock, LAST_WORDS_MS);
+      await Promise.all(this.servers.map(async (server) => server.close()));
+      return await this.stack.close();
+    } catch (error) {
+      this.log.warn(messageOf(error));
+      return false;
+    } finally {
+      this.unlock?.();
+    }
+  }
+}
+
+function notifyServiceManager(state: string): void {
+  const path = process.env.NOTIFY_SOCKET;
+  if (!path?.startsWith('/')) return;
+  const socket = new DatagramSocket();
+  socket.send(Buffer.from(state), path);
+  socket.close();
+}

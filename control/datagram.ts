@@ -1,0 +1,50 @@
+import type { EventEmitter } from 'node:events';
+import { createRequire } from 'node:module';
+import { constants } from 'node:os';
+import { ignore } from '../core/async.js';
+import { codeOfErrno, ERRNO, StackError } from '../core/errors.js';
+
+interface NativeSocket extends EventEmitter {
+  bind(path: string): void;
+  send(bytes: Buffer, offset: number, length: number, path: string, done: (error?: { errno?: number }) => void): void;
+  close(): void;
+}
+
+const require = createRequire(import.meta.url);
+
+/** A Unix datagram socket. No call blocks. */
+export class DatagramSocket {
+  private native: NativeSocket | undefined;
+
+  constructor(onMessage: (bytes: Buffer, sender: string | undefined) => void = ignore) {
+    const library = require('unix-dgram') as { createSocket(type: string): NativeSocket };
+    this.native = library.createSocket('unix_dgram');
+    this.native.on(
+      'message',
+      (bytes: Buffer | null, { path }: { path: string | null }) => bytes && onMessage(bytes, path ?? undefined),
+    );
+  }
+
+  bind(path: string): this {
+    let errno = 0;
+    this.native!.on('error', (error: { errno: number }) => (errno = -error.errno)).bind(path);
+    if (errno === 0) return this;
+    this.close();
+    throw new StackError(codeOfErrno(errno), `cannot listen on ${path}: ${ERRNO[codeOfErrno(errno)][1]}`);
+  }
+
+  send(bytes: Buffer, path: string): 'sent' | 'full' | 'gone' {
+    let outcome: 'sent' | 'full' | 'gone' = 'gone';
+    this.native?.send(bytes, 0, bytes.length, path, (error) => {
+      outcome = !error ? 'sent' : error.errno === -constants.errno.EAGAIN ? 'full' : 'gone';
+    });
+    return outcome;
+  }
+
+  close(): void {
+    const { native } = this;
+    this.native = undefined;
+    // The library is still using the socket when it calls us with a message.
+    setImmediate(() => native?.close());
+  }
+}

@@ -1,0 +1,73 @@
+import { randomBytes } from 'node:crypto';
+import { lstat, open, readlink, realpath, rename, rm, stat } from 'node:fs/promises';
+import { dirname, resolve } from 'node:path';
+import { MAX_FILE_BYTES } from '../conf/encoding.js';
+import { ignore } from '../core/async.js';
+import { at, codeOf, StackError } from '../core/errors.js';
+
+const MAX_LINKS = 40;
+
+/** Undefined if there is no such file. It may be a pipe. */
+export async function readIfExists(file: string, limit = MAX_FILE_BYTES): Promise<Buffer | undefined> {
+  try {
+    return await readLimited((await open(file)).createReadStream(), limit);
+  } catch (error) {
+    if (codeOf(error) === 'ENOENT') return undefined;
+    throw at(file, error);
+  }
+}
+
+export async function readExisting(file: string, limit?: number): Promise<Buffer> {
+  const bytes = await readIfExists(file, limit);
+  if (bytes) return bytes;
+  throw new StackError('ENOENT', `${file}: no such file`);
+}
+
+export async function readLimited(stream: AsyncIterable<Buffer>, limit: number): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let length = 0;
+  for await (const chunk of stream) {
+    if ((length += chunk.length) > limit)
+      throw new StackError('E2BIG', `it is larger than ${limit / 2 ** 20} MiB, which is the limit`);
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
+}
+
+async function followLinks(file: string): Promise<string> {
+  for (let links = 0; (await lstat(file).catch(ignore))?.isSymbolicLink(); links++) {
+    if (links === MAX_LINKS) throw new StackError('ELOOP', 'too many levels of symbolic links');
+    file = resolve(await realpath(dirname(file)), await readlink(file));
+  }
+  return file;
+}
+
+export async function syncFolder(folder: string): Promise<void> {
+  const handle = await open(folder);
+  await handle.sync().finally(() => handle.close());
+}
+
+/** After a crash the file is wholly old or wholly new. A symbolic link, the mode and the owner stay. */
+export async function writeAtomically(file: string, content: Uint8Array | string, newMode = 0o600): Promise<void> {
+  let temporary: string | undefined;
+  try {
+    const target = await followLinks(file);
+    const old = await stat(target).catch(ignore);
+    if (old && !old.isFile()) throw new StackError('EINVAL', 'not a regular file');
+    temporary = `${target}.${randomBytes(4).toString('hex')}.tmp`;
+    const handle = await open(temporary, 'wx', newMode);
+    try {
+      if (old) await handle.chown(old.uid, old.gid).catch(ignore); // Only root may give a file away.
+      if (old) await handle.chmod(old.mode);
+      await handle.writeFile(content);
+      await handle.sync();
+    } finally {
+      await handle.close();
+    }
+    await rename(temporary, target);
+    await syncFolder(dirname(target));
+  } catch (error) {
+    if (temporary) await rm(temporary, { force: true }).catch(ignore);
+    throw at(`cannot write ${file}`, error);
+  }
+}

@@ -1,0 +1,59 @@
+// The package's entry point.
+import { type Folder, locateFolder, nbdUri } from './folder.js';
+import { DeviceMapper, socketTransport } from './ioctl/client.js';
+import { ToolClient } from './multipathd/protocol.js';
+import { subscribeToUevents, type Uevent } from './uevents.js';
+import { StackError } from '../core/errors.js';
+import type { VolumeStatistics } from '../core/volume/statistics.js';
+
+export { type ErrorCode, StackError } from '../core/errors.js';
+export type { Logger } from '../core/environment.js';
+export type { TableLine } from '../core/mapper/table.js';
+export type { VolumeStatistics } from '../core/volume/statistics.js';
+export { Daemon, type DaemonOptions } from './daemon/daemon.js';
+export type { Folder } from './folder.js';
+export { type DeviceInfo, type DeviceRef, IoctlError, type TableInput } from './ioctl/client.js';
+export type { DeviceNumber } from './ioctl/header.js';
+export type { ListedDevice, TargetVersion } from './ioctl/payloads.js';
+export type { Uevent } from './uevents.js';
+
+/** Talks to a running daemon: every device-mapper command, and multipathd's. */
+export class Client extends DeviceMapper {
+  private readonly tools: ToolClient;
+
+  constructor(readonly places: Folder) {
+    super(socketTransport(places.controlSocket));
+    this.tools = new ToolClient(places.multipathdSocket);
+  }
+
+  /** Where NBD clients find a device. */
+  uri(name: string): string {
+    return nbdUri(this.places.nbdSocket, name);
+  }
+
+  /** Runs a multipathd command, such as `fail path sda`, and resolves with its reply. */
+  async multipathd(command: string): Promise<string> {
+    const { stdout, stderr, exitCode } = await this.tools.run('multipathd', [command]);
+    if (exitCode !== 0) throw new StackError('EINVAL', stderr.trim() || stdout.split('\n', 1)[0]!);
+    return stdout;
+  }
+
+  async volumeStatistics(name: string): Promise<VolumeStatistics> {
+    return JSON.parse((await this.message(name, 'stats-json'))!) as VolumeStatistics;
+  }
+
+  /** Resolves, once events are sure to arrive, with a function that ends the subscription. */
+  subscribe(listener: (event: Uevent) => void): Promise<() => void> {
+    return subscribeToUevents(this.places.eventSocket, listener);
+  }
+
+  override close(): void {
+    super.close();
+    this.tools.close();
+  }
+}
+
+/** `dir` is as `--dir`. Nothing is opened until the first call. */
+export function connect(dir?: string): Client {
+  return new Client(locateFolder(dir));
+}

@@ -1,0 +1,191 @@
+import type { Configuration } from '../../conf/configuration.js';
+import { resolveSettings } from '../../conf/resolve.js';
+import { messageOf, StackError } from '../../core/errors.js';
+import { type MapServices, MultipathMap } from './map.js';
+import type { Bindings, Wwids } from './name-files.js';
+import type { Path } from './path.js';
+import { differenceBetween, fingerprintsOf, isRecognised } from './same-disk.js';
+
+/** What changes with each reconfigure. */
+export interface Policy {
+  configuration: Configuration;
+  bindings: Bindings;
+  wwids: Wwids;
+  /** The paths in the order of stack.ini. */
+  order: readonly Path[];
+}
+
+export function stranger(reason: string): StackError {
+  return new StackError('ENODEV', `stays out, as another disk: ${reason}`);
+}
+
+/** All maps: who may join one, what it is called, and when it goes. */
+export class Maps {
+  policy!: Policy;
+  private readonly byWwid = new Map<string, MultipathMap>();
+  private readonly byPath = new Map<Path, MultipathMap>();
+
+  constructor(
+    private readonly services: MapServices,
+    /** The UUID of the device that has this name, if one has. */
+    private readonly ownerOf: (name: string) => string | undefined,
+  ) {}
+
+  /** Those that have a device, in the order in which they got it. */
+  list(): MultipathMap[] {
+    return [...this.byWwid.values()]
+      .filter(({ name }) => name !== undefined)
+      .sort((one, other) => one.minor - other.minor);
+  }
+
+  all(): MultipathMap[] {
+    return [...this.byWwid.values()];
+  }
+
+  of(path: Path): MultipathMap | undefined {
+    return this.byPath.get(path);
+  }
+
+  /** By alias, WWID or kernel name. */
+  find(text: string): MultipathMap | undefined {
+    const name = text.replace(/^\/dev\/(mapper\/)?/, '');
+    const map =
+      this.list().find((candidate) => candidate.name === name || `dm-${candidate.minor}` === name) ??
+      this.byWwid.get(text);
+    return map?.name === undefined ? undefined : map;
+  }
+
+  withUuid(uuid: string): MultipathMap | undefined {
+    return uuid.startsWith('mpath-') ? this.byWwid.get(uuid.slice('mpath-'.length)) : undefined;
+  }
+
+  /** The map that a path with a WWID would join. */
+  destinationOf(path: Path): MultipathMap {
+    const map = this.byWwid.get(path.wwid!) ?? new MultipathMap(path.wwid!, this.services);
+    map.settings ??= path.settings;
+    this.byWwid.set(map.wwid, map);
+    return map;
+  }
+
+  /** Shows that the path's present connection leads to the map's disk, or throws. Call under the map's turn. */
+  async verify(path: Path, map: MultipathMap): Promise<void> {
+    const { link } = path;
+    const { generation } = link;
+    const isFirst = map.name === undefined && map.paths.length === 0;
+    // Once in a map, a path may be larger than it: the map is resized after its paths.
+    if (!isFirst && (this.of(path) ? link.size < map.size : link.size !== map.size)) {
+      throw stranger(`it has ${link.size} bytes, and ${map.label} has ${map.size}`);
+    }
+    if (link.size === 0) throw new StackError('ENODEV', 'its size is 0');
+    if (link.identity.wwid === '') {
+      if (!isFirst) await this.compareContent(path, map);
+      if (isFirst || map.fingerprints.length === 0) map.fingerprints = await fingerprintsOf(link);
+    }
+    if (isFirst) map.size = link.size;
+    path.gate.trustedGeneration = generation;
+  }
+
+  join(path: Path, map: MultipathMap): void {
+    this.byPath.set(path, map);
+    this.byWwid.set(map.wwid, map);
+    map.paths.push(path);
+    this.refresh(map);
+  }
+
+  /** Call under the map's turn. A map that loses its last path goes too, unless it is in use. */
+  async leave(path: Path, map: MultipathMap, hasSuccessor = false): Promise<void> {
+    if (this.of(path) !== map) return;
+    map.paths = map.paths.filter((member) => member !== path);
+    this.byPath.delete(path);
+    map.awaitsSuccessor = hasSuccessor && !map.paths.some((member) => member.isUsable);
+    if (map.paths.length === 0 && !hasSuccessor) {
+      if (['yes', 'always'].includes(map.settings.text('flush_on_last_del')!)) map.queueingDisabled = true;
+      await map.syncQueueing();
+      await this.remove(map, map.settings.isOn('deferred_remove')).catch((error: unknown) =>
+        this.services.environment.log.info(messageOf(error)),
+      );
+    }
+    await map.update();
+    path.gate.trustedGeneration = path.tableState = undefined;
+  }
+
+  async remove(map: MultipathMap, deferred = false): Promise<void> {
+    if (map.name === undefined) return this.forget(map);
+    await this.services.dm.remove(map.ref, { deferred });
+  }
+
+  /** Its device is gone. Its paths get no new one until they are asked to. */
+  forget(map: MultipathMap): void {
+    for (const path of map.paths) {
+      this.byPath.delete(path);
+      path.removal ??= 'parked';
+      path.gate.trustedGeneration = path.tableState = undefined;
+    }
+    Object.assign(map, { paths: [], groups: [], name: undefined });
+    this.byWwid.delete(map.wwid);
+  }
+
+  refresh(map: MultipathMap): void {
+    const { configuration, order } = this.policy;
+    map.paths.sort((one, other) => order.indexOf(one) - order.indexOf(other));
+    map.settings = map.paths[0]?.settings ?? resolveSettings(configuration, { wwid: map.wwid });
+  }
+
+  /** The alias, the user-friendly name or the WWID: the first that no other device has. */
+  nameFor(map: Pick<MultipathMap, 'wwid' | 'settings'>): { name: string; isBinding: boolean } {
+    const { wwid, settings } = map;
+    const { configuration, bindings } = this.policy;
+    const isInUse = (name: string): boolean => ![undefined, `mpath-${wwid}`].includes(this.ownerOf(name));
+    const isAnothersAlias = (name: string): boolean =>
+      [...configuration.multipaths.values()].some((entry) => entry.get('alias')?.text === name);
+    const alias = settings.text('alias');
+    const friendly =
+      !alias &&
+      settings.isOn('user_friendly_names') &&
+      bindings.peek(wwid, settings.text('alias_prefix')!, (name) => isInUse(name) || isAnothersAlias(name));
+    const wanted = alias ?? (friendly || wwid);
+    if (!isInUse(wanted) && !(friendly && isAnothersAlias(friendly)))
+      return { name: wanted, isBinding: Boolean(friendly) };
+    this.services.environment.log.warn(`${wwid}: the name ${wanted} is taken, so the map is named by its WWID`);
+    return { name: wwid, isBinding: false };
+  }
+
+  /** Takes the map's user-friendly name, so that names follow the order of the calls. */
+  async reserveName(map: Pick<MultipathMap, 'wwid' | 'settings'>): Promise<string> {
+    const { name, isBinding } = this.nameFor(map);
+    if (isBinding) await this.policy.bindings.bind(map.wwid, name);
+    return name;
+  }
+
+  /** Makes the device if there is none, and brings its name and table up to date. Call under the map's turn. */
+  async realise(map: MultipathMap, force = false): Promise<void> {
+    if (map.name === undefined && map.paths.length === 0) return;
+    const name = await this.reserveName(map);
+    if (map.name === undefined) {
+      await map.create(name);
+      void this.policy.wwids
+        .add(map.wwid)
+        .catch((error: unknown) => this.services.environment.log.warn(messageOf(error)));
+      return;
+    }
+    if (name !== map.name) map.name = (await this.services.dm.rename(map.ref, name)).name;
+    await map.update(force);
+  }
+
+  private async compareContent(path: Path, map: MultipathMap): Promise<void> {
+    const history = await map.history();
+    const peers = map.paths.filter((peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected);
+    for (const peer of peers.sort((one, other) => one.link.stalledMs - other.link.stalledMs)) {
+      const offset = await differenceBetween(peer.gate, path.link, history).catch((error: unknown) => {
+        if (peer.link.isConnected && peer.isUsable) throw error;
+        return null; // It was the peer that failed.
+      });
+      if (offset === undefined) return;
+      if (offset !== null) throw stranger(`its content differs from that of ${peer.name}, near byte ${offset}`);
+    }
+    if (await isRecognised(path.link, history, map.fingerprints)) return;
+    throw stranger(
+      `it lacks what ${map.label} is known to hold; if it is the same disk, run "multipathd reinstate path ${path.name}"`,
+    );
+  }
+}

@@ -1,0 +1,183 @@
+import { judge, resolveSettings } from '../../conf/resolve.js';
+import { SECTOR } from '../../core/block-device.js';
+import { type Environment, settlesWithin } from '../../core/environment.js';
+import { isDiskRefusal, messageOf, StackError } from '../../core/errors.js';
+import { runCallout } from './callout.js';
+import { flapPolicyOf } from './flap-guard.js';
+import type { MultipathMap } from './map.js';
+import { type Maps, stranger } from './maps.js';
+import type { CheckState, Path } from './path.js';
+import { prioritizerOf, priorityOf } from './priority.js';
+
+const VENDOR_CHECKERS = ['emc_clariion', 'hp_sw', 'rdac', 'cciss_tur'];
+
+/** Checks one path at a time, and acts on the result. A check never waits for another path's, except to compare disks. */
+export class PathChecker {
+  private readonly warnedOf = new WeakMap<Path, string>();
+  private readonly priorities = new WeakMap<Path, number>();
+  private readonly regroups = new WeakSet<Path>();
+
+  constructor(
+    private readonly maps: Maps,
+    private readonly environment: Environment,
+  ) {}
+
+  /** Applies the configuration to what is known of the path so far. */
+  classify(path: Path): void {
+    const { configuration } = this.maps.policy;
+    // An array's own vendor is unknown until it has answered.
+    const isKnown = path.link.generation > 0 || path.link.endpoint.protocol !== 'iscsi';
+    const subject = isKnown ? path.subject : { ...path.subject, vendor: path.spec.vendor, product: path.spec.product };
+    const { blacklistedBy } = judge(configuration, subject);
+    if (blacklistedBy && !path.blacklisted) {
+      this.environment.log.info(
+        `${path.name}: blacklisted by its ${blacklistedBy.kind}, on line ${blacklistedBy.rule.place!.line} of ${blacklistedBy.rule.place!.file}`,
+      );
+    }
+    path.blacklisted = blacklistedBy !== undefined;
+    path.applySettings(resolveSettings(configuration, subject));
+  }
+
+  /** Asks the path itself. It never rejects. */
+  async probe(path: Path): Promise<CheckState> {
+    try {
+      const asking = this.ask(path);
+      if (!(await settlesWithin(this.environment.clock, path.checkTimeoutMs, asking))) {
+        throw new StackError('ETIMEDOUT', `the ${path.checker} check took longer than ${path.checkTimeoutMs / 1000} s`);
+      }
+      const state = await asking;
+      if (!this.maps.of(path)) await this.identify(path);
+      await this.updatePriority(path);
+      return state;
+    } catch (error) {
+      return this.markDown(path, error);
+    }
+  }
+
+  /** Acts on the result of a probe. Without `mayCreate`, a new map waits for the caller, so that it starts with all its paths. */
+  async conclude(path: Path, probed: CheckState, mayCreate = true): Promise<void> {
+    const member = this.maps.of(path);
+    const mayJoin = probed !== 'down' && path.isMonitored && !path.removal && path.wwid !== undefined;
+    if (!member && !mayJoin) return this.record(path, probed);
+    const map = member ?? this.maps.destinationOf(path);
+    await map.turn.run(async () => {
+      if (path.disabled || !path.isMonitored || this.maps.of(path) !== member) return;
+      const [wasUsable, priorityBefore] = [path.isUsable && path.tableState === 'active', this.priorities.get(path)];
+      let state = probed;
+      if (state !== 'down' && !path.gate.isTrusted)
+        state = await this.maps.verify(path, map).then(
+          () => probed,
+          (error) => this.markDown(path, error),
+        );
+      if (state !== 'down' && !path.link.isConnected) state = this.markDown(path, path.link.problem);
+      if (state !== 'down' && member) state = this.withFlapping(path, map, state);
+      this.record(path, state);
+      this.priorities.set(path, path.priority);
+      if (!member && !path.isUsable) return void (path.gate.trustedGeneration = undefined);
+      if (!member) this.maps.join(path, map);
+      if (map.name === undefined) return mayCreate ? this.maps.realise(map) : undefined;
+      if (!member && map.paths.length === 1) map.queueingDisabled = false;
+      const isSteady =
+        member && wasUsable === path.isUsable && priorityBefore === path.priority && !this.regroups.delete(path);
+      if (isSteady && (path.isUsable || path.tableState === 'failed')) return;
+      await map.update();
+      if (path.isUsable) await map.considerFailback(wasUsable ? undefined : path);
+    });
+  }
+
+  private async ask({ checker, link }: Path): Promise<CheckState> {
+    await link.connect();
+    if (checker === 'none') return 'up';
+    if (checker === 'tur') return (await link.ping().catch(unlessRefused)) === 'standby' ? 'ghost' : 'up';
+    await link.read(0, Buffer.alloc(Math.min(link.size, checker === 'directio' ? 8 * SECTOR : SECTOR)));
+    return 'up';
+  }
+
+  private async identify(path: Path): Promise<void> {
+    const reported = path.link.identity.wwid;
+    if (reported && path.spec.wwid && reported !== path.spec.wwid)
+      throw stranger(`it reports the WWID ${reported}, and stack.ini says ${path.spec.wwid}`);
+    this.classify(path);
+    const callout = path.settings.text('getuid_callout');
+    if (path.wwid === undefined && !path.blacklisted) {
+      const wwid = reported || (callout && (await runCallout(callout, path)));
+      if (wwid && !/^[!-.0-~]{1,120}$/.test(wwid))
+        throw new StackError('EINVAL', 'its WWID is over 120 characters, or has a space or a "/"');
+      path.wwid = wwid || undefined;
+      this.classify(path);
+    }
+    if (path.wwid === undefined && !path.blacklisted)
+      this.warnOnce(path, 'has no WWID, so it gets no map; add "wwid = ..." to its section of stack.ini');
+  }
+
+  async updatePriority(path: Path): Promise<void> {
+    if (!path.isMonitored) return;
+    const [name, checker] = [prioritizerOf(path), path.settings.text('path_checker')!];
+    const unsupported = [
+      ...(name === 'unsupported'
+        ? [
+            `prio ${path.settings.text('prio')} is not supported on a disk that does not report ALUA, so its priority is 1`,
+          ]
+        : []),
+      ...(VENDOR_CHECKERS.includes(checker) && !path.link.portAccess
+        ? [`path_checker ${checker} is not supported, so tur is used`]
+        : []),
+    ];
+    if (unsupported.length > 0) this.warnOnce(path, unsupported.join('; '));
+    try {
+      path.priority = await priorityOf(path, this.environment);
+    } catch (error) {
+      this.warnOnce(path, `cannot get its priority: ${messageOf(error)}`);
+      path.priority = Math.max(0, path.priority);
+    }
+  }
+
+  private withFlapping(path: Path, map: MultipathMap, state: CheckState): CheckState {
+    const wasDown = path.state === 'down' || (path.isUsable && path.tableState === 'failed');
+    const separated = map.settings.text('marginal_pathgroups') !== 'off';
+    const isLastHope = !separated && !map.paths.some((other) => other !== path && other.tableState === 'active');
+    const wasHeld = path.flaps.isHolding;
+    const held =
+      path.flaps.holdsBack(flapPolicyOf(map.settings), wasDown, this.environment.clock.now()) &&
+      (!isLastHope || path.flaps.forgive());
+    if (held !== wasHeld) {
+      if (held) this.environment.log.warn(`${path.name}: fails too often, and is held back until it stays up`);
+      path.marginal = held;
+      this.regroups.add(path);
+    }
+    return held && !separated ? 'delayed' : state;
+  }
+
+  /** The interval is short after any change, and doubles while the path stays up. */
+  private record(path: Path, state: CheckState): void {
+    const [shortest, longest] = [
+      path.settings.number('polling_interval')!,
+      path.settings.number('max_polling_interval')!,
+    ];
+    const steady = state === path.state && path.isUsable && path.tableState !== 'failed';
+    path.untilCheck = path.interval = steady ? Math.min(longest, 2 * path.interval) : shortest;
+    if (state !== 'down' && path.state === 'down') this.environment.log.info(`${path.name}: is up`);
+    if (state !== 'down') [path.problem, path.downFor] = [undefined, 0];
+    path.state = state;
+  }
+
+  private markDown(path: Path, error: unknown): 'down' {
+    const problem = messageOf(error);
+    const repeats = problem === path.problem;
+    if (!repeats || (path.settings.text('log_checker_err') === 'always' && this.maps.of(path))) {
+      this.environment.log[repeats ? 'info' : 'warn'](`${path.name}: ${repeats ? 'still down' : 'down'}: ${problem}`);
+    }
+    path.problem = problem;
+    return 'down';
+  }
+
+  private warnOnce(path: Path, warning: string): void {
+    if (this.warnedOf.get(path) !== warning) this.environment.log.warn(`${path.name}: ${warning}`);
+    this.warnedOf.set(path, warning);
+  }
+}
+
+/** A disk that refuses a request has answered, so the path works. */
+function unlessRefused(error: unknown): void {
+  if (!isDiskRefusal(error)) throw error;
+}

@@ -1,0 +1,42 @@
+import type { BlockDevice } from '../../core/block-device.js';
+import { StackError } from '../../core/errors.js';
+import { Forwarder, type IoKind, type Operation } from '../../core/forwarder.js';
+import type { ReconnectingDevice } from '../../core/transports/reconnecting.js';
+
+/**
+ * A path as tables see it. While it belongs to a map, only a connection that was shown to lead to the map's disk
+ * carries requests, whatever a reload or a message says about the path.
+ */
+export class PathGate extends Forwarder implements BlockDevice {
+  /** Undefined while the path is in no map. */
+  trustedGeneration: number | undefined;
+
+  constructor(readonly link: ReconnectingDevice) {
+    super();
+  }
+
+  get size(): number {
+    return this.link.size;
+  }
+
+  get readOnly(): boolean {
+    return this.link.readOnly;
+  }
+
+  get isTrusted(): boolean {
+    return this.trustedGeneration === this.link.generation;
+  }
+
+  watchLoss(listener: (reason: string) => void): () => void {
+    return this.link.watchLoss(listener);
+  }
+
+  activate(): Promise<void> {
+    return this.link.activate();
+  }
+
+  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    if (this.trustedGeneration === undefined || this.isTrusted) return operation(this.link, offset);
+    return Promise.reject(new StackError('ENOTCONN', `${this.link.endpoint.label}: not yet known to be the same disk`));
+  }
+}

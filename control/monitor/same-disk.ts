@@ -1,0 +1,113 @@
+// Where a WWID is only stated, content has to show that two paths lead to one disk.
+import { crc32c } from '@node-rs/crc32';
+import { type BlockDevice, isZero, KiB, roundDown, SECTOR } from '../../core/block-device.js';
+
+const SAMPLE_BYTES = 4 * KiB;
+const HEAD_BYTES = 64 * KiB;
+const SPREAD_SAMPLES = 8;
+const ALLOCATED_SAMPLES = 8;
+/** A sample may differ because it is being written. One that differs this often in a row is another disk's. */
+const ATTEMPTS = 5;
+
+interface Sample {
+  offset: number;
+  length: number;
+}
+
+export interface Fingerprint extends Sample {
+  checksum: number;
+}
+
+export interface History {
+  /** Whether the map has written anything. */
+  written: boolean;
+  /** Sectors that it wrote and flushed. */
+  witnesses: Fingerprint[];
+}
+
+export function parseWitnesses(answer: string): History {
+  const [state, ...pairs] = answer.split(' ');
+  const witnesses = pairs
+    .map((pair) => pair.split(':').map(Number))
+    .map(([sector, checksum]) => ({ offset: sector! * SECTOR, length: SECTOR, checksum: checksum! }));
+  return { written: state === 'written', witnesses };
+}
+
+async function read(device: BlockDevice, { offset, length }: Sample): Promise<Buffer> {
+  const bytes = Buffer.alloc(Math.min(length, device.size - offset));
+  if (bytes.length > 0) await device.read(offset, bytes);
+  return bytes;
+}
+
+/** The head, the end, an even spread, and the first places that the disk says are allocated. */
+async function samplesOf(device: BlockDevice): Promise<Sample[]> {
+  const { size } = device;
+  const offsets = Array.from({ length: SPREAD_SAMPLES }, (_, i) =>
+    roundDown(Math.floor((Math.max(0, size - SAMPLE_BYTES) / SPREAD_SAMPLES) * (i + 1)), SECTOR),
+  );
+  let position = 0;
+  for (const { length, hole } of size > 0 ? await device.extents(0, size) : []) {
+    if (!hole && offsets.length < SPREAD_SAMPLES + ALLOCATED_SAMPLES) offsets.push(position);
+    position += length;
+  }
+  return [{ offset: 0, length: HEAD_BYTES }, ...offsets.map((offset) => ({ offset, length: SAMPLE_BYTES }))];
+}
+
+/** The samples that are not blank, to recognise the disk by when no path to it is left. */
+export async function fingerprintsOf(device: BlockDevice): Promise<Fingerprint[]> {
+  const samples = await Promise.all(
+    (await samplesOf(device)).map(async (sample) => ({ sample, bytes: await read(device, sample) })),
+  );
+  return samples
+    .filter(({ bytes }) => !isZero(bytes))
+    .map(({ sample, bytes }) => ({ ...sample, checksum: crc32c(bytes) }));
+}
+
+/** The offset at which the two differ, if they do. */
+export async function differenceBetween(
+  known: BlockDevice,
+  candidate: BlockDevice,
+  history: History,
+): Promise<number | undefined> {
+  const differs = async (sample: Sample): Promise<boolean> => {
+    let suspects: number[] | undefined;
+    for (let attempt = 0; attempt < ATTEMPTS && suspects?.length !== 0; attempt++) {
+      const [before, theirs, after] = [
+        await read(known, sample),
+        await read(candidate, sample),
+        await read(known, sample),
+      ];
+      const sectorDiffers = (at: number): boolean => {
+        const sector = theirs.subarray(at, at + SECTOR);
+        // A sector that changed while we looked proves nothing.
+        return (
+          !sector.equals(before.subarray(at, at + SECTOR)) &&
+          before.compare(after, at, at + SECTOR, at, at + SECTOR) === 0
+        );
+      };
+      suspects = (suspects ?? Array.from({ length: theirs.length / SECTOR }, (_, i) => i * SECTOR)).filter(
+        sectorDiffers,
+      );
+    }
+    return suspects!.length > 0;
+  };
+  const all = [...(await samplesOf(known)), ...(await samplesOf(candidate)), ...history.witnesses];
+  const samples = [...new Map(all.map((sample) => [`${sample.offset} ${sample.length}`, sample])).values()];
+  const outcomes = await Promise.all(samples.map(differs));
+  return samples[outcomes.indexOf(true)]?.offset;
+}
+
+/** With no other path to ask: does it hold what we last knew the disk to hold? */
+export async function isRecognised(
+  candidate: BlockDevice,
+  { written, witnesses }: History,
+  remembered: Fingerprint[],
+): Promise<boolean> {
+  // Writes that were never flushed may or may not have changed the remembered samples.
+  const evidence = witnesses.length > 0 ? witnesses : written ? [] : remembered;
+  const matches = await Promise.all(
+    evidence.map(async (sample) => crc32c(await read(candidate, sample)) === sample.checksum),
+  );
+  // Another host may have written some.
+  return 2 * matches.filter(Boolean).length >= evidence.length;
+}

@@ -1,0 +1,150 @@
+// What the commands of multipathd and multipath do to the monitor.
+import { sleep } from '../../core/environment.js';
+import { codeOf, invalid, StackError } from '../../core/errors.js';
+import type { Mapper } from '../../core/mapper/mapper.js';
+import type { DeviceMapper } from '../ioctl/client.js';
+import type { MultipathMap } from '../monitor/map.js';
+import type { Monitor } from '../monitor/monitor.js';
+import type { Path } from '../monitor/path.js';
+
+/** The daemon, as its commands see it. */
+export interface Host {
+  readonly monitor: Monitor;
+  readonly mapper: Mapper;
+  readonly dm: DeviceMapper;
+  /** Makes a stopping daemon wait for paths, whatever `queue_without_daemon` says. */
+  forceQueueing: boolean;
+  /** Rejects if a file is refused; otherwise resolves with the work of applying them, which is under way. */
+  reconfigure(reloadAll: boolean): Promise<{ applied: Promise<void> }>;
+  requestStop(): void;
+}
+
+const POLL_MS = 10;
+const LONGEST_WAIT_MS = 3500;
+
+/** Waits for work, but not for a path that hangs: then the work goes on in the background. */
+export async function unlessHanging({ monitor, mapper }: Host, work: Promise<unknown>): Promise<void> {
+  const { clock, log } = mapper.environment;
+  let done = false;
+  const finished = work.finally(() => (done = true));
+  const deadline = clock.now() + LONGEST_WAIT_MS;
+  do await Promise.race([finished, sleep(clock, POLL_MS)]);
+  while (!done && !monitor.hasHangingPath && clock.now() < deadline);
+  if (done) await finished;
+  else finished.catch((error: Error) => log.warn(error.message));
+}
+
+export function pathNamed({ monitor }: Host, name: string, evenIfDeleted = false): Path {
+  const path = monitor.paths.find(name);
+  if (path && (evenIfDeleted || path.isMonitored)) return path;
+  throw new StackError('ENODEV', `there is no path "${name}"; "multipathd show paths" lists them`);
+}
+
+export function mapNamed({ monitor }: Host, name: string): MultipathMap {
+  const map = monitor.maps.find(name);
+  if (map) return map;
+  throw new StackError('ENODEV', `there is no map "${name}"; "multipathd show maps" lists them`);
+}
+
+export function mapOfPath({ monitor }: Host, path: Path): MultipathMap {
+  const map = monitor.maps.of(path);
+  if (map) return map;
+  throw invalid(`${path.name} is in no map${path.problem ? `: ${path.problem}` : ''}`);
+}
+
+/** The paths that a name, a WWID or an alias stands for, whether or not they have a map now. */
+export function pathsMeant({ monitor }: Host, name: string): Path[] {
+  const { paths, maps } = monitor;
+  const isCalled = ({ wwid, settings }: Path): boolean =>
+    wwid !== undefined && (wwid === name || maps.nameFor({ wwid, settings }).name === name);
+  const { wwid } = paths.find(name) ?? maps.find(name) ?? paths.listed.find(isCalled) ?? {};
+  return paths.listed.filter((path) => (wwid === undefined ? path === paths.find(name) : path.wwid === wwid));
+}
+
+export async function addPaths({ monitor }: Host, paths: readonly Path[]): Promise<void> {
+  const hidden = paths.find((path) => path.blacklisted);
+  if (hidden) throw invalid(`${hidden.name} is blacklisted; "dmstack conf explain" shows by what`);
+  for (const path of paths) path.removal = undefined;
+  await monitor.admit(paths);
+}
+
+export function deletePath({ monitor }: Host, path: Path): Promise<void> {
+  path.removal = 'deleted';
+  return monitor.evict(path);
+}
+
+export async function failPath(host: Host, path: Path): Promise<void> {
+  await host.dm.message(mapOfPath(host, path).ref, `fail_path ${path.number}`);
+  Object.assign(path, { disabled: true, state: 'down', problem: 'failed by a command' });
+}
+
+/** It overrules a doubt about content only where no other path could settle it. */
+export async function reinstatePath(host: Host, path: Path): Promise<void> {
+  const map = mapOfPath(host, path);
+  path.disabled = false;
+  path.flaps.forgive();
+  path.marginal = false;
+  const hasPeer = map.paths.some((peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected);
+  if (!hasPeer && path.link.isConnected) path.gate.trustedGeneration = path.link.generation;
+  await host.monitor.check(path);
+  if (!path.isUsable) throw new StackError('EIO', `${path.name} is still down: ${path.problem}`);
+}
+
+export function setMarginal(
+  { monitor }: Host,
+  map: MultipathMap,
+  paths: readonly Path[],
+  marginal: boolean,
+): Promise<void> {
+  for (const path of paths) path.marginal = marginal;
+  return monitor.schedule(map, () => map.update());
+}
+
+export function setQueueing(map: MultipathMap, enabled: boolean): Promise<void> {
+  map.queueingDisabled = !enabled;
+  if (enabled) map.restartRetries();
+  else map.retryTick = 0;
+  return map.syncQueueing(true);
+}
+
+/** A map with no path first fails what it has queued, so that its users can let go. */
+export async function removeMap(host: Host, map: MultipathMap, retries = 0): Promise<void> {
+  const { clock } = host.mapper.environment;
+  const stranded = map.activeCount === 0;
+  if (stranded) await setQueueing(map, false);
+  for (let attempt = 0; ; attempt++) {
+    try {
+      if (stranded && (await map.info()).openCount > 0) await sleep(clock, 5 * POLL_MS);
+      return await host.monitor.maps.remove(map);
+    } catch (error) {
+      if (codeOf(error) !== 'EBUSY' || attempt >= retries) throw error;
+      await sleep(clock, 1000);
+    }
+  }
+}
+
+export async function removeAllMaps(host: Host, retries = 0): Promise<void> {
+  const outcomes = await Promise.allSettled(host.monitor.maps.list().map((map) => removeMap(host, map, retries)));
+  const failure = outcomes.find((outcome) => outcome.status === 'rejected');
+  if (failure) throw failure.reason;
+}
+
+/** One path at a time, so that the others carry the load. */
+export async function resizeMap(host: Host, map: MultipathMap): Promise<void> {
+  const { monitor } = host;
+  for (const path of [...map.paths]) {
+    await map.turn.run(async () => {
+      map.awaitsSuccessor = true;
+      await map.syncQueueing();
+    });
+    await path.link.rescan().catch(() => undefined);
+    await monitor.check(path);
+  }
+  map.awaitsSuccessor = false;
+  const sizes = new Set(map.paths.filter((path) => path.isUsable).map((path) => path.link.size));
+  const behind = map.paths.find((path) => path.link.size < Math.max(...sizes));
+  if (!behind && sizes.size === 1) map.size = [...sizes][0]!;
+  await map.turn.run(() => map.update());
+  if (behind) throw invalid(`${behind.name} is smaller than the other paths; bring it back, or delete it, first`);
+  monitor.onCapacity();
+}

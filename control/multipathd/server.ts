@@ -1,0 +1,63 @@
+import { prefixed } from '../../core/environment.js';
+import { invalid, messageOf } from '../../core/errors.js';
+import { WireServer } from '../../core/wire-server.js';
+import type { Wire } from '../../core/wire.js';
+import { printable } from '../text.js';
+import type { Host } from './actions.js';
+import { HELP, runMultipathd, UnknownCommand } from './commands.js';
+import { runMultipath } from './multipath-tool.js';
+import {
+  encodePacket,
+  LENGTH_BYTES,
+  MAX_REQUEST_BYTES,
+  packetLength,
+  packetText,
+  type ToolReply,
+  type ToolRequest,
+} from './protocol.js';
+
+async function multipathd(host: Host, [line = '']: string[]): Promise<ToolReply> {
+  try {
+    return { stdout: await runMultipathd(host, line), stderr: '', exitCode: 0 };
+  } catch (error) {
+    if (!(error instanceof UnknownCommand)) return { stdout: 'fail\n', stderr: `${messageOf(error)}\n`, exitCode: 1 };
+    const asked = ['', 'help'].includes(line.trim());
+    return { stdout: (asked ? '' : `${error.message}\n`) + HELP, stderr: '', exitCode: Number(!asked) };
+  }
+}
+
+const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> = {
+  multipathd,
+  multipath: runMultipath,
+};
+
+export async function runTool(host: Host, { tool, args }: ToolRequest): Promise<ToolReply> {
+  try {
+    if (!Object.hasOwn(TOOLS, tool)) throw invalid(`this daemon has no tool "${tool}"; restart it after an upgrade`);
+    return await TOOLS[tool]!(host, args);
+  } catch (error) {
+    return { stdout: '', stderr: `${messageOf(error)}\n`, exitCode: 1 };
+  }
+}
+
+async function answer(host: Host, request: string): Promise<string> {
+  if (request.startsWith('{')) return JSON.stringify(await runTool(host, JSON.parse(request) as ToolRequest));
+  const { stdout, stderr } = await multipathd(host, [request]);
+  // The real client knows only "fail", so the reason goes to the log.
+  if (stderr) host.mapper.environment.log.warn(`${request.trim()}: ${stderr.trim()}`);
+  return printable(stdout);
+}
+
+export function createMultipathdServer(host: Host): WireServer {
+  async function serve(wire: Wire): Promise<void> {
+    for (;;) {
+      const body = await wire.read(packetLength(await wire.read(LENGTH_BYTES), MAX_REQUEST_BYTES));
+      const reply = encodePacket(await answer(host, packetText(body)));
+      await new Promise<void>((resolve) => wire.send(reply, resolve));
+    }
+  }
+  return new WireServer(
+    serve,
+    prefixed(host.mapper.environment.log, () => 'multipathd'),
+  );
+}
