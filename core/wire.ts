@@ -122,6 +122,11 @@ export class Wire {
   /** The buffer that the last `expect` fills, which `withdraw` may have replaced. */
   received: Buffer = this.smallStaging;
 
+  /** Lets the process exit with this still open. */
+  unref(): void {
+    this.socket.unref();
+  }
+
   /** Closes once everything queued is sent. */
   end(): void {
     this.ending = true;

@@ -3,7 +3,7 @@ import type { BlockDevice } from '../block-device.js';
 import type { Environment } from '../environment.js';
 import { codeOf, StackError } from '../errors.js';
 import { absoluteUri, endpointFor, isUri } from '../transports/endpoints.js';
-import { fileKey } from '../transports/file.js';
+import { FileDevice, fileKey } from '../transports/file.js';
 import { OpenFiles } from '../transports/open-files.js';
 import { ReconnectingDevice } from '../transports/reconnecting.js';
 import { IMAGE_MAJOR } from './names.js';
@@ -64,7 +64,10 @@ export class DeviceRegistry {
 
   async open(name: string, folder: string): Promise<{ entry: Entry; release: () => Promise<void> }> {
     const known = await this.find(name, folder);
-    if (known && this.byNumber.get(known.number) === known) return { entry: known, release: known.hold() };
+    if (known && this.byNumber.get(known.number) === known) {
+      if (known.device instanceof FileDevice) known.device.refreshSize();
+      return { entry: known, release: known.hold() };
+    }
     const key = await this.directKey(name, folder);
     const opened = await this.openDirect(name, folder);
     const rival = this.direct.get(key);

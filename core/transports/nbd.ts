@@ -180,6 +180,7 @@ class NbdConnection implements Connection {
   private giveUp(reason: string): void {
     if (this.lostBecause !== undefined) return;
     this.wire.withdraw();
+    this.wire.unref();
     this.failAll(reason, true);
     this.hangUpOnceSilent();
   }

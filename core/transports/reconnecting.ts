@@ -33,8 +33,8 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   private connectingSince = 0;
   private readonly connected = new Signal();
   private readonly watchers = new Set<(reason: string) => void>();
-  /** Lost connections whose writes may still land. */
-  private readonly lingering = new Set<{ connection: Connection; fence: () => void }>();
+  /** Lost connections whose writes may still land, each as the function that closes it. */
+  private readonly lingering = new Set<() => void>();
   private retry: Timer | undefined;
   private retryMs = FIRST_RETRY_MS;
   private changes = 0;
@@ -105,7 +105,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     this.flushedChanges = Math.max(this.flushedChanges, covered);
   }
 
-  /** Flushes first, if there is a connection. */
+  /** Flushes first, if there is a connection. Lingering ones stay, since somebody may be waiting for their end. */
   async close(): Promise<void> {
     if (this.connection && this.changes > this.flushedChanges) {
       await this.flush().catch((error: unknown) =>
@@ -115,10 +115,10 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     this.closed = true;
     this.problem = 'closed';
     this.retry?.cancel();
-    const open = [this.connection, ...[...this.lingering].map(({ connection }) => connection)];
+    const { connection } = this;
     this.connection = undefined;
     this.connected.notify();
-    for (const connection of open) await connection?.close();
+    await connection?.close();
   }
 
   protected forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
@@ -169,7 +169,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
         timeoutMs: () => this.timeoutMs,
         onLost: (reason, silent) => connection && this.lose(connection, reason, silent),
       });
-      if (this.endpoint.reconnectFences) this.lingering.forEach(({ fence }) => fence());
+      if (this.endpoint.reconnectFences) this.lingering.forEach((fence) => fence());
       this.requireMayConnect();
       this.requireSameDisk(connection);
     } catch (error) {
@@ -213,14 +213,13 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     if (connection !== this.connection) return;
     this.connection = undefined;
     this.problem = `${this.endpoint.label}: ${reason}`;
-    const lingering = { connection, fence: (): void => void connection.close().catch(ignore) };
-    this.lingering.add(lingering);
-    void silent.then(() => {
-      this.lingering.delete(lingering);
-      lingering.fence();
-    });
+    const fence = (): void => {
+      if (this.lingering.delete(fence)) connection.close().catch(ignore);
+    };
+    this.lingering.add(fence);
+    void silent.then(fence);
     if (this.watchers.size === 0 && this.changes > this.flushedChanges) this.lossToReport = true;
-    this.watchers.forEach((watcher) => watcher(this.problem));
+    for (const watcher of [...this.watchers]) watcher(this.problem);
     this.scheduleRetry();
     this.onChange();
   }

@@ -21,7 +21,7 @@ export class DedupeIndex {
   /** Pairs of a fingerprint's upper 32 bits and a chunk's lower 32. */
   private table: Uint32Array | undefined;
   private opening: Promise<void> | undefined;
-  private patience: Promise<unknown> | undefined;
+  private patience: Promise<boolean> | undefined;
 
   constructor(
     private readonly maps: Maps,
@@ -57,7 +57,7 @@ export class DedupeIndex {
       .catch(() => void (this.failed = this.table === table))
       .finally(() => this.opening === opening && (this.opening = undefined));
     this.opening = opening;
-    this.patience = settlesWithin(this.clock, OPENING_PATIENCE_MS, opening).then(() => (this.patience = undefined));
+    this.patience = settlesWithin(this.clock, OPENING_PATIENCE_MS, opening);
   }
 
   disable(): void {
@@ -73,8 +73,8 @@ export class DedupeIndex {
 
   /** What a write should wait for before it asks. If opening takes too long, writes go on with what is there. */
   ready(): Promise<unknown> | undefined {
-    if (this.opening && !this.patience) this.counters.timeouts++;
-    return this.patience;
+    if (!this.opening) return undefined;
+    return this.patience!.then((inTime) => inTime || this.counters.timeouts++);
   }
 
   /** 0 if there is no advice. */

@@ -195,8 +195,9 @@ export class Volume implements BlockIo {
     await this.pause();
     await this.index.close();
     try {
-      if (this.isWritable) await this.state.checkpointer.run({ inUse: 0 });
-      else await this.flush();
+      await this.flush();
+      // Without this checkpoint, the next open only has more to replay.
+      if (this.isWritable) await this.state.checkpointer.run({ inUse: 0 }).catch(ignore);
     } finally {
       this.releaseClaim?.();
     }

@@ -6,9 +6,9 @@ import { Model } from './model.js';
 import { Workload } from './workload.js';
 import { createWorld } from './world.js';
 
-const FULL_BLOCKS = 13_500;
+const FULL_BLOCKS = 15_000;
 
-/** One volume, crashed again and again. Every tenth seed keeps it nearly full. Returns counts of what was exercised. */
+/** One volume, crashed again and again. Every tenth seed starts with it full. Returns counts of what was exercised. */
 export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
   const world = createWorld(seed);
   const { random, clock } = world;
@@ -65,9 +65,12 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
   }
 
   await clock.run(open());
-  for (let first = 0; full && first < FULL_BLOCKS - 1000; first += 250) {
+  for (let first = 0, room = full; room; first += 250) {
     const incompressible = Array.from({ length: 250 }, (_, i) => 2 ** 30 + 2 * (first + i) + 1);
-    await clock.run(workload.write(volume, first, 250, incompressible));
+    room = await clock.run(workload.write(volume, first, 250, incompressible)).then(
+      () => true,
+      (error) => assert.equal(error.code, 'ENOSPC'),
+    );
   }
   while (seen.crashes < crashes) {
     if (random.chance(0.2)) disk.faults = { [random.pick(['read', 'write', 'flush', 'discard'])]: 0.03 };

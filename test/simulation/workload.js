@@ -3,6 +3,8 @@ import { BLOCK, payload } from './model.js';
 /** Random reads, writes, discards and flushes, checked against the model as they complete. */
 export class Workload {
   stopped = false;
+  /** A `RangeLock`, for devices that may run overlapping writes in any order. */
+  writeOrder = undefined;
   #nextTag = 1;
 
   /** `regions` are [first block, blocks]. `tolerates` says which errors the faults of the moment explain. */
@@ -28,6 +30,8 @@ export class Workload {
 
   async write(device, first, blocks, tags = this.#tags(blocks), trim = [0, 0]) {
     const [sector, sectors] = [first * 8 + trim[0], blocks * 8 - trim[0] - trim[1]];
+    const held = this.writeOrder?.acquire(first, first + blocks);
+    if (held) await held.granted;
     const outcome = this.model.issue(sector, sectors, tags);
     const data = payload(sector, sectors, tags);
     try {
@@ -37,6 +41,7 @@ export class Workload {
       outcome.acknowledged = true;
     } finally {
       data.fill(0xee); // The buffer was only lent.
+      this.writeOrder?.release(held);
     }
   }
 

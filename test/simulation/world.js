@@ -35,7 +35,11 @@ export function seeds(count, first = 1) {
   return process.env.SEED ? [Number(process.env.SEED)] : Array.from({ length: count }, (_, i) => first + i);
 }
 
-const settle = () => new Promise((resolve) => setImmediate(resolve));
+/** Real file I/O takes no virtual time. */
+async function settle() {
+  do await new Promise((resolve) => setImmediate(resolve));
+  while (process.getActiveResourcesInfo().some((kind) => /^(FSReq|CloseReq|FileHandleClose|ProcessWrap)/.test(kind)));
+}
 
 export class VirtualClock {
   time = 0;

@@ -37,6 +37,10 @@ export class Router {
     return [...this.groupOf.keys()];
   }
 
+  get isStopping(): boolean {
+    return this.suspension === 'flush';
+  }
+
   get hasLivePath(): boolean {
     return this.livePaths > 0;
   }

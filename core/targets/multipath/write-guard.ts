@@ -31,10 +31,14 @@ export class WriteGuard implements KeptState {
   private readonly shielded = new Overlay();
   private readonly owed = new Overlay();
   private readonly unflushed = new UnflushedWrites();
-  /** For each path with unflushed writes: the sequence of its last write, and of the last that is dealt with. */
-  private readonly dirty = new Map<BlockDevice, { last: number; settled: number }>();
+  /**
+   * For each path with unflushed writes: the sequence of its last write, and of the last that is dealt with.
+   * It is watched for that long, even if a reload takes it out of the table.
+   */
+  private readonly dirty = new Map<BlockDevice, { last: number; settled: number; unwatch?: () => void }>();
   private readonly losses = new WeakMap<BlockDevice, number>();
   private sequence = 0;
+  private flushedThrough = 0;
   /** Counts the times that something became owed, so that a flush notices it even if it was repaid meanwhile. */
   private owings = 0;
   private idleFlush: Timer | undefined;
@@ -66,6 +70,7 @@ export class WriteGuard implements KeptState {
     for (const { start, end } of this.doubts) {
       log.warn(`closed while a write to bytes ${start}-${end - 1} may still land; kill the gateway that hangs`);
     }
+    for (const device of this.dirty.keys()) this.markClean(device);
     this.unflushed.dropThrough(Infinity);
   }
 
@@ -102,6 +107,8 @@ export class WriteGuard implements KeptState {
   readonly flush = coalesced(async () => {
     for (;;) {
       await this.rewriteOwed();
+      // A map that has lost its paths and has nothing to flush may still be closed cleanly.
+      if (this.flushedThrough === this.sequence && this.router.isStopping && !this.router.hasLivePath) return;
       const covered = this.sequence;
       const owedBefore = this.owings;
       const devices = [...this.dirty.keys()];
@@ -111,23 +118,33 @@ export class WriteGuard implements KeptState {
         devices.map(async (device) => (await this.flushPath(device, covered)) || (needsAnotherPath = true)),
       );
       if (needsAnotherPath || this.owings !== owedBefore || !this.owed.isEmpty) continue;
+      this.flushedThrough = covered;
       this.unflushed.dropThrough(covered);
       return this.witnesses.flushed(covered);
     }
   });
 
-  /** The far side of `device` may have lost its cache. */
+  /** Call when a path of the live table loses its connection. */
   onLoss(device: BlockDevice): void {
     this.losses.set(device, (this.losses.get(device) ?? 0) + 1);
-    const state = this.dirty.get(device);
-    if (!state) return;
-    this.dirty.delete(device);
-    this.owe(this.unflushed.writtenThrough(device, state.settled));
   }
 
   /** A path may have come back for what is owed. */
   onReinstate(): void {
     if (!this.owed.isEmpty) this.flushInBackground();
+  }
+
+  /** The far side of `device` may have lost its cache. */
+  private replay(device: BlockDevice): void {
+    const state = this.dirty.get(device);
+    if (!state) return;
+    this.markClean(device);
+    this.owe(this.unflushed.writtenThrough(device, state.settled));
+  }
+
+  private markClean(device: BlockDevice): void {
+    this.dirty.get(device)?.unwatch?.();
+    this.dirty.delete(device);
   }
 
   private remembered(range: Range): Piece[] {
@@ -164,7 +181,7 @@ export class WriteGuard implements KeptState {
       }
       this.record(piece, device);
       // The answer and the hang-up came together.
-      if (this.losses.get(device) !== lossesBefore) this.onLoss(device);
+      if (this.losses.get(device) !== lossesBefore) this.replay(device);
     });
   }
 
@@ -172,7 +189,12 @@ export class WriteGuard implements KeptState {
     const sequence = ++this.sequence;
     const state = this.dirty.get(device);
     if (state) state.last = sequence;
-    else this.dirty.set(device, { last: sequence, settled: sequence - 1 });
+    else
+      this.dirty.set(device, {
+        last: sequence,
+        settled: sequence - 1,
+        unwatch: device.watchLoss?.(() => this.replay(device)),
+      });
     this.witnesses.offer(piece, sequence);
     if (!this.owed.isEmpty) this.owed.erase(piece);
     for (const doubt of this.doubts) if (overlaps(doubt, piece)) this.shielded.put(withOwnBytes(clip(piece, doubt)));
@@ -233,13 +255,13 @@ export class WriteGuard implements KeptState {
       await device.flush();
     } catch (error) {
       // Whatever the cause, the cache may be gone: what it held must be written again before a flush can succeed.
-      this.onLoss(device);
+      this.replay(device);
       if (isDiskRefusal(error)) throw error;
       this.router.failDevice(device, messageOf(error));
       return false;
     }
     state.settled = Math.max(state.settled, covered);
-    if (state.last <= covered && this.dirty.get(device) === state) this.dirty.delete(device);
+    if (state.last <= covered && this.dirty.get(device) === state) this.markClean(device);
     return true;
   }
 

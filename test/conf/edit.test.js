@@ -1,0 +1,126 @@
+import test from 'ava';
+import fc from 'fast-check';
+import { chmodSync, lstatSync, readdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { buildConfiguration } from '../../dist/conf/configuration.js';
+import { parseDocument } from '../../dist/conf/document.js';
+import { dumpConfiguration } from '../../dist/conf/dump.js';
+import { getValues, setValue, unsetValue } from '../../dist/conf/edit.js';
+import { formatFile } from '../../dist/conf/format.js';
+import { parseKey } from '../../dist/conf/key.js';
+import { printLines } from '../../dist/conf/syntax.js';
+import { dmstack, tempFolder } from '../support/system.js';
+
+const FOLDER = new URL('../recordings/conf/', import.meta.url);
+const FILES = readdirSync(FOLDER)
+  .filter((name) => /^(?!misread).*\.conf$/.test(name))
+  .map((name) => readFileSync(new URL(name, FOLDER)));
+const parse = (bytes) => parseDocument('f', Buffer.from(bytes));
+const set = (bytes, key, value) => setValue(parse(bytes), parseKey(key), value);
+const meaning = (bytes) => dumpConfiguration(buildConfiguration([parse(bytes)]));
+const PIECES = [
+  'defaults',
+  'devices',
+  'device',
+  'prio',
+  '{',
+  '}',
+  '"',
+  '#',
+  '!',
+  ' ',
+  '\t',
+  '\n',
+  '\n',
+  '\r',
+  '\r\n',
+  '\0',
+  'é',
+  'x',
+];
+
+test('parse then print is the identity on arbitrary bytes', (t) => {
+  const confLike = fc
+    .array(fc.constantFrom(...PIECES), { maxLength: 60 })
+    .map((pieces) => Buffer.from(pieces.join('')));
+  const identity = (bytes) => printLines(parse(bytes).lines).equals(bytes);
+  t.notThrows(() =>
+    fc.assert(fc.property(fc.oneof(fc.uint8Array({ maxLength: 300 }), confLike), identity), { seed: 1, numRuns: 5000 }),
+  );
+});
+
+test('set then unset restores every file exactly', (t) => {
+  const edits = [
+    ['defaults.checker_timeout', '9'],
+    ['overrides.prio_args', 'a "b" # ü'],
+    ['overrides.protocol[scsi:iscsi].dev_loss_tmo', '5'],
+    ['multipaths[3600a0b80000000000000000000000001].failback', 'immediate'],
+    ['multipaths[new.one].alias', 'fresh'],
+    ['devices[ACME,Array.*].no_path_retry', '3'],
+    ['devices[^(A|B){1,2},P[0-9]].features', '2 pg_init_retries 5'],
+    ['blacklist.devnode', '^nvme'],
+  ];
+  for (const before of [
+    ...FILES,
+    ...['defaults {\n}\nmultipaths {\n}', '# only', '\ufeff', '\n\n'].map((text) => Buffer.from(text)),
+  ]) {
+    for (const [key, value] of edits) {
+      const after = set(before, key, value);
+      t.is(getValues(parse(after), parseKey(key)).at(-1), value);
+      t.is(unsetValue(parse(after), parseKey(key)).toString('latin1'), before.toString('latin1'), key);
+    }
+  }
+});
+
+test('set changes only the value, and new lines follow the style of the file', (t) => {
+  const before = 'defaults {\r\n  failback   "manual"  # why\r\n  future_keyword 1\r\n}\r\n';
+  t.is(String(set(before, 'defaults.failback', '5')), before.replace('manual', '5'));
+  t.is(
+    String(set(before, 'defaults.path_selector', 'round-robin 0')),
+    before.replace('}', '  path_selector "round-robin 0"\r\n}'),
+  );
+  t.is(
+    String(set('defaults {\n\tpath_selector round-robin 0\n}', 'defaults.path_selector', 'queue-length 0')),
+    'defaults {\n\tpath_selector "queue-length 0"\n}',
+  );
+});
+
+test('bad edits are refused', (t) => {
+  t.throws(() => set('', 'defaults.failback', 'soon'), { message: /not a valid value/ });
+  t.throws(() => set('', 'defaults.failbak', '1'), { message: /did you mean "failback"/ });
+  t.throws(() => set('', 'multipaths.alias', 'x'), { message: /is not a key/ });
+  t.throws(() => set('', 'multipaths[w].alias', 'x\n}\nblacklist {'), { message: /line break/ });
+  t.throws(() => set('', 'multipaths[w\tx\x01].alias', 'x'), { message: /control character/ });
+  t.throws(() => set('defaults {\n', 'overrides.prio', 'const'), { message: /f:1:1: .*never closed/ });
+});
+
+test('fmt keeps the meaning and the comments, and settles at once', (t) => {
+  for (const bytes of FILES) {
+    const formatted = formatFile('f', bytes);
+    t.deepEqual(meaning(formatted), meaning(bytes));
+    t.deepEqual(formatFile('f', formatted), formatted);
+  }
+  const untidy = Buffer.from('\ufeffdefaults{ # a\r\n\r\n\r\n   # b\r\nprio    const\r\n }', 'utf16le');
+  t.is(String(formatFile('f', untidy)), 'defaults { # a\n\n\t# b\n\tprio const\n}\n');
+});
+
+test('the commands keep mode and symlink, show a diff, and lose no concurrent edit', async (t) => {
+  const folder = tempFolder(t);
+  const [real, link] = [join(folder, 'real.conf'), join(folder, 'link.conf')];
+  writeFileSync(real, 'defaults {\n\tfailback 1\n}\n');
+  chmodSync(real, 0o640);
+  symlinkSync('real.conf', link);
+  t.regex(
+    (await dmstack(['conf', 'set', '--dry-run', link, 'defaults.failback', '2'])).stdout,
+    /^--- .*\n\+\+\+ [^]*^-\tfailback 1\n\+\tfailback 2$/m,
+  );
+  t.is((await dmstack(['conf', 'get', link, 'defaults.failback'])).stdout, '1\n');
+  const keys = ['rr_min_io', 'rr_min_io_rq', 'verbosity', 'polling_interval'];
+  await Promise.all(keys.map((key) => dmstack(['conf', 'set', link, `defaults.${key}`, '3'])));
+  t.like(meaning(readFileSync(real)).defaults, Object.fromEntries(keys.map((key) => [key, '3'])));
+  t.deepEqual(
+    [lstatSync(link).isSymbolicLink(), statSync(real).mode & 0o777, readdirSync(folder).length],
+    [true, 0o640, 2],
+  );
+  t.is((await dmstack(['conf', 'get', link, 'defaults.prio'])).status, 1);
+});

@@ -1,0 +1,113 @@
+import { deferred } from '../../dist/core/async.js';
+import { DoubtfulWrite, StackError } from '../../dist/core/errors.js';
+import { NO_IDENTITY } from '../../dist/core/transports/connection.js';
+
+/** A server in front of a disk. It can be killed, or frozen with requests in hand that it carries out when it wakes. */
+export class SimulatedGateway {
+  state = 'up';
+  identity = NO_IDENTITY;
+  portAccess = undefined;
+  latencyMs = 0;
+  /** Every request that reached it, as `[time, kind, length]`. */
+  requests = [];
+  #connections = new Set();
+  #awake = deferred();
+
+  constructor(world, disk, label) {
+    Object.assign(this, { world, disk, label, protocol: 'nbd', lun: 0, reconnectFences: false });
+  }
+
+  /** Requests that are already at the disk finish first. */
+  async kill() {
+    this.state = 'dead';
+    this.#awake.resolve();
+    await Promise.all([...this.#connections].map((connection) => connection.hangUp()));
+  }
+
+  freeze() {
+    if (this.state !== 'up') return;
+    this.state = 'frozen';
+    this.#awake = deferred();
+  }
+
+  revive() {
+    this.state = 'up';
+    this.#awake.resolve();
+  }
+
+  async connect({ clock, timeoutMs, onLost }) {
+    await clock.sleep(this.state === 'frozen' ? timeoutMs() : 0.1);
+    if (this.state !== 'up')
+      throw new StackError(this.state === 'dead' ? 'ECONNREFUSED' : 'ETIMEDOUT', `${this.label} is ${this.state}`);
+    const { disk } = this;
+    const [pending, atDisk, silent] = [new Set(), new Set(), deferred()];
+    let [lost, ended] = [false, false];
+    const lose = (reason, mayLand) => {
+      for (const { kind, reject } of pending)
+        reject(
+          mayLand && kind === 'write' ? new DoubtfulWrite(reason, silent.promise) : new StackError('ENOTCONN', reason),
+        );
+      if (!lost) onLost(reason, silent.promise);
+      lost = true;
+    };
+    const send = (kind, length, perform, deliver = () => {}) =>
+      new Promise((resolve, reject) => {
+        if (lost) return reject(new StackError('ENOTCONN', 'lost'));
+        const request = { kind, reject, sentAt: clock.now() };
+        const timer = clock.after(timeoutMs(), () => lose('timed out', true));
+        pending.add(request);
+        this.requests.push([clock.now(), kind, length]);
+        const serve = async () => {
+          await clock.sleep(this.latencyMs + this.world.random.next() * 0.2);
+          while (this.state === 'frozen')
+            await this.#awake.promise.then(() => clock.sleep(this.world.random.next() * 5));
+          if (ended) throw new StackError('ENOTCONN', 'killed');
+          const work = perform();
+          atDisk.add(work);
+          const result = await work.finally(() => atDisk.delete(work));
+          if (ended) throw new StackError('ENOTCONN', 'killed');
+          if (!lost) deliver(result);
+          return result;
+        };
+        const finish = () => (timer.cancel(), pending.delete(request), lost && pending.size === 0 && silent.resolve());
+        serve()
+          .then(resolve, (error) => ended || reject(error))
+          .finally(() => ended || finish());
+        silent.promise.then(timer.cancel);
+      });
+    const read = (offset, length) => ((bytes) => disk.read(offset, bytes).then(() => bytes))(Buffer.alloc(length));
+    const connection = {
+      size: disk.size,
+      readOnly: false,
+      identity: this.identity,
+      portAccess: this.portAccess,
+      get waitingSince() {
+        return pending.values().next().value?.sentAt;
+      },
+      read: (offset, into) =>
+        send(
+          'read',
+          into.length,
+          () => read(offset, into.length),
+          (bytes) => bytes.copy(into),
+        ),
+      write: (offset, data) =>
+        ((copy) => send('write', copy.length, () => disk.write(offset, copy)))(Buffer.from(data)),
+      writeZeroes: (offset, length) => send('write', length, () => disk.writeZeroes(offset, length)),
+      discard: (offset, length) => send('write', length, () => disk.discard(offset, length)),
+      flush: () => send('flush', 0, () => disk.flush()),
+      extents: async (_offset, length) => [{ length, hole: false }],
+      ping: () => send('ping', 0, async () => this.pingAnswer ?? 'ready'),
+      close: async () => void (lost = true),
+      hangUp: async () => {
+        ended = true;
+        this.#connections.delete(connection);
+        await Promise.allSettled(atDisk);
+        lose('connection reset', false);
+        silent.resolve();
+      },
+    };
+    this.#connections.add(connection);
+    return connection;
+  }
+}

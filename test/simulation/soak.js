@@ -1,0 +1,41 @@
+// npm run soak -- [--crashes N] [--stacks N] [--kills N] [--seed N]
+import { parseArgs } from 'node:util';
+import { withTeardown } from '../support/system.js';
+import { killRepeatedly } from './kill-loop.js';
+import { survive } from './stack-chaos.js';
+import { crashRepeatedly } from './volume-crashes.js';
+
+const DEFAULTS = { crashes: 10_000, stacks: 200, kills: 100, seed: Date.now() % 1e9 };
+const { values } = parseArgs({
+  options: Object.fromEntries(Object.keys(DEFAULTS).map((name) => [name, { type: 'string' }])),
+});
+const {
+  crashes,
+  stacks,
+  kills,
+  seed: first,
+} = Object.fromEntries(Object.entries(DEFAULTS).map(([name, fallback]) => [name, Number(values[name] ?? fallback)]));
+if (![crashes, stacks, kills, first].every(Number.isSafeInteger)) throw new Error('each option takes a whole number');
+
+async function attempt(what, seed, work) {
+  try {
+    return await work;
+  } catch (error) {
+    console.error(`${what} failed; replay it with --seed ${seed}`);
+    throw error;
+  }
+}
+
+console.log(`first seed ${first}`);
+let survived = 0;
+for (let seed = first; survived < crashes; seed++)
+  survived += (await attempt('the volume simulation', seed, crashRepeatedly(seed, 50))).crashes;
+console.log(`${survived} simulated crashes of a volume lost nothing`);
+for (let seed = first; seed < first + stacks; seed++) await attempt('the stack simulation', seed, survive(seed, 40));
+console.log(`${stacks} simulated stacks, of 40 faults and commands each, failed no request and lost nothing`);
+await attempt(
+  'the kill loop',
+  first,
+  withTeardown((t) => killRepeatedly(t, first, kills)),
+);
+console.log(`${kills} rounds of kill -9 under NBD load lost no flushed block`);

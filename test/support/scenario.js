@@ -1,0 +1,97 @@
+// Plays a recording of dmsetup. `$A` is an image, `@name` a mapped device, and `<any>` matches anything in its line.
+import { createHash } from 'node:crypto';
+import { readdirSync, readFileSync } from 'node:fs';
+import { FileDevice } from '../../dist/core/transports/file.js';
+import { readBytes, Site } from './site.js';
+import { sleep } from './system.js';
+
+const FOLDER = new URL('../recordings/dmsetup/', import.meta.url);
+export const SCENARIOS = readdirSync(FOLDER).map((name) => JSON.parse(readFileSync(new URL(name, FOLDER), 'utf8')));
+
+const sha256 = (data) => createHash('sha256').update(data).digest();
+const trimmed = (text) => text.replace(/[ \t]+$/gm, '');
+
+class Player {
+  background = new Map();
+
+  constructor(t, site, tool) {
+    Object.assign(this, { t, site, tool });
+  }
+
+  expand(text) {
+    return text
+      .replace(/\$([A-Z])/g, (_, image) => this.site.file(image))
+      .replace(/@(?!cancel)(\w+)/g, '/dev/mapper/$1');
+  }
+
+  async dmsetup(step) {
+    const { status, stdout, stderr } = await this.site.run(
+      [...this.tool, ...step.dmsetup.map((word) => this.expand(word))],
+      { input: this.expand(step.stdin ?? '') },
+    );
+    return { exit: status, stdout, stderr };
+  }
+
+  async transfer(step) {
+    const { device: name, sector, sectors, seed } = step.read ?? step.write ?? step.discard;
+    const device = name.startsWith('$')
+      ? await FileDevice.open(this.expand(name), { lock: false })
+      : await this.site.open(name.slice(1));
+    try {
+      if (step.read) return { sha256: sha256(await readBytes(device, sector * 512, sectors * 512)).toString('hex') };
+      if (step.discard) await device.discard(sector * 512, sectors * 512);
+      else
+        await device.write(
+          sector * 512,
+          Buffer.concat(Array.from({ length: sectors }, (_, i) => Buffer.alloc(512, sha256(`${seed}:${i}`)))),
+        );
+      return { fails: false };
+    } catch {
+      return { fails: true };
+    } finally {
+      await device.close();
+    }
+  }
+
+  /** Each image must have one number throughout an answer, and no two the same. */
+  async matchOutput(step, actual, where) {
+    const devices = await this.site.client.list();
+    const seen = new Set();
+    const pattern = trimmed(step.stdout)
+      .replace(/[.*+?^{}()|[\]\\]/g, '\\$&')
+      .replaceAll('<any>', '.*')
+      .replace(/@(\w+)/g, (_, name) => `253:${devices.find((device) => device.name === name)?.minor}`)
+      .replace(/\$([A-Z])/g, (_, image) =>
+        seen.has(image) ? `\\k<${image}>` : (seen.add(image), `(?<${image}>7:\\d+|loop\\d+)`),
+      );
+    this.t.regex(trimmed(actual), new RegExp(`^${pattern}$`), where);
+    const numbers = Object.values(new RegExp(pattern).exec(trimmed(actual)).groups ?? {});
+    this.t.is(new Set(numbers).size, numbers.length, where);
+  }
+
+  async play(step, where) {
+    const { t, background } = this;
+    if (step.sleep) return sleep(1000 * Math.min(1, step.sleep)); // The long ones waited for dm-vdo's index.
+    if (step.poll)
+      return t.is(
+        await Promise.race([background.get(step.poll).then(() => false), sleep(700, true)]),
+        step.pending,
+        where,
+      );
+    const outcome = step.finish ? background.get(step.finish) : step.dmsetup ? this.dmsetup(step) : this.transfer(step);
+    if (step.start) return background.set(step.start, outcome);
+    const actual = await outcome;
+    for (const field of ['exit', 'fails', 'sha256'])
+      if (field in step) t.is(actual[field], step[field], `${where}: ${actual.stderr}`);
+    if ('stdout' in step) await this.matchOutput(step, actual.stdout, where);
+    const errno = /failed: .*/.exec(step.stderr ?? '')?.[0];
+    if (errno) t.true(actual.stderr.includes(`${errno}\n`), `${where}: ${actual.stderr}`);
+  }
+}
+
+export async function playScenario(t, { devices, steps }, tool) {
+  const site = await new Site(t).start();
+  for (const [name, sectors] of Object.entries(devices)) site.image(name, sectors * 512);
+  const player = new Player(t, site, tool);
+  for (const [index, step] of steps.entries()) await player.play(step, `step ${index + 1}: ${JSON.stringify(step)}`);
+}

@@ -1,0 +1,30 @@
+import test from 'ava';
+import { isInstalled } from './system.js';
+
+const PACKAGES = {
+  ...{
+    fio: 'fio',
+    nbdkit: 'nbdkit',
+    nbdcopy: 'libnbd-bin',
+    nbdinfo: 'libnbd-bin',
+    'qemu-img': 'qemu-utils',
+    'qemu-io': 'qemu-utils',
+  },
+  ...{
+    'qemu-nbd': 'qemu-utils',
+    mke2fs: 'e2fsprogs',
+    dmsetup: 'dmsetup',
+    multipathd: 'multipath-tools',
+    tgtd: 'tgt',
+    cc: 'build-essential',
+  },
+};
+
+/** A serial test that needs Debian tools. Without them it is skipped, or under CI=true it fails. */
+export function testWith(tools, title, body) {
+  const missing = tools.filter((tool) => !isInstalled(tool));
+  if (missing.length === 0) return test.serial(title, body);
+  const why = `needs ${missing.map((tool) => `${tool} (Debian package ${PACKAGES[tool]})`).join(', ')}`;
+  if (process.env.CI === 'true') return test(title, (t) => t.fail(why));
+  return test.skip(`${title}: skipped, ${why}`, body);
+}
