@@ -43,6 +43,8 @@ function stateOf(bytes, block) {
 /** For each block: its content at the last restart, and every write since, in order. */
 export class Model {
   #blocks = new Map();
+  /** A volume changes a block in one step. A plain disk promises that only of a sector. */
+  wholeBlocks = true;
 
   #of(block) {
     if (!this.#blocks.has(block)) this.#blocks.set(block, { base: Array(SECTORS).fill(0), writes: [], durable: 0 });
@@ -83,8 +85,13 @@ export class Model {
     const { base, writes } = this.#of(block);
     const actual = stateOf(bytes, block);
     let states = [base];
+    const explained = actual.map(() => false);
     for (let applied = 0; ; applied++) {
       if (applied >= floor && states.some((state) => state.every((tag, i) => tag === actual[i]))) return actual;
+      if (applied >= floor && !this.wholeBlocks) {
+        for (const state of states) state.forEach((tag, i) => (explained[i] ||= tag === actual[i]));
+        if (explained.every(Boolean)) return actual;
+      }
       assert(
         applied < writes.length,
         `block ${block} holds ${actual}, not ${states[0]} or any version since write ${floor}`,

@@ -57,7 +57,7 @@ export async function survive(seed, events, sabotage = () => {}) {
     await rig.start(configuration());
     const [map, top] = [rig.stack.mapper.open('lun0'), rig.stack.mapper.open(withVolume ? 'data' : 'lun0')];
     sabotage(map.device.live.segments[0].target.guard);
-    const model = new Model();
+    const model = Object.assign(new Model(), { wholeBlocks: withVolume });
     const workload = new Workload(rig, model, [[0, random.pick([8, 256])]], () => false);
     if (!withVolume) workload.writeOrder = new RangeLock();
     const chaos = async () => {

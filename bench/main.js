@@ -1,0 +1,23 @@
+// npm run bench -- [SECTION...]. It exits 1 if a figure misses its target.
+import { cpus } from 'node:os';
+import { isInstalled, withTeardown } from '../test/support/system.js';
+import * as control from './control.js';
+import { misses } from './tools.js';
+import * as volume from './volume.js';
+
+const SECTIONS = { ...volume, ...control };
+const wanted = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SECTIONS);
+const unknown = wanted.find((name) => !Object.hasOwn(SECTIONS, name));
+const missing = ['fio', 'nbdkit', 'nbdcopy', 'qemu-img', 'mke2fs'].find((tool) => !isInstalled(tool));
+if (unknown || missing) {
+  console.error(unknown ? `There is no section "${unknown}"; use ${Object.keys(SECTIONS).join(', ')}.` : `${missing} is missing; .ci/run lists the Debian packages.`);
+  process.exit(2);
+}
+
+console.log(`${cpus().length} x ${cpus()[0].model}, Node ${process.version}`);
+for (const name of wanted) {
+  console.log(`\n${name}`);
+  await withTeardown(SECTIONS[name]);
+}
+if (misses.length > 0) console.log(`\nMissed: ${misses.join('; ')}`);
+process.exitCode = Number(misses.length > 0);
