@@ -16,7 +16,13 @@ export async function cli(t) {
   report('creating a table of 10,000 lines', await seconds(() => site.client.create('big', lines.join('\n'))), 's');
   const idleNode = await medianMs(() => run(process.execPath, ['-e', '']));
   for (const command of ['dmsetup status d500', 'dmsetup ls']) {
-    report(`${command}, with 1,001 devices`, await medianMs(() => site.output(...command.split(' '))), 'ms', { atMost: 150 }, `an empty Node program takes ${idleNode.toFixed(0)} ms`);
+    report(
+      `${command}, with 1,001 devices`,
+      await medianMs(() => site.output(...command.split(' '))),
+      'ms',
+      { atMost: 150 },
+      `an empty Node program takes ${idleNode.toFixed(0)} ms`,
+    );
   }
   await site.daemon.kill();
   report('restoring them all after kill -9', await seconds(() => site.start()), 's');
@@ -29,7 +35,11 @@ export async function monitor(t) {
   for (const lun of luns) blankImage(site.file('luns'), lun, 16 * MiB);
   const gateways = ['a', 'b', 'c', 'd'];
   for (const gateway of gateways) await site.gateway(gateway, '--threads=2', 'file', `dir=${site.file('luns')}`);
-  const paths = luns.flatMap((lun) => gateways.map((gateway) => `[path.${lun}${gateway}]\nuri = nbd+unix:///${lun}?socket=${gateway}.sock\nwwid = ${lun}\n`));
+  const paths = luns.flatMap((lun) =>
+    gateways.map(
+      (gateway) => `[path.${lun}${gateway}]\nuri = nbd+unix:///${lun}?socket=${gateway}.sock\nwwid = ${lun}\n`,
+    ),
+  );
   site.configure(paths.join(''), defaults('user_friendly_names yes', 'path_grouping_policy multibus'));
   const took = await seconds(() => site.start());
   const active = Object.values(await site.pathStates()).filter((state) => state === 'active').length;

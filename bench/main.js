@@ -10,7 +10,11 @@ const wanted = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SEC
 const unknown = wanted.find((name) => !Object.hasOwn(SECTIONS, name));
 const missing = ['fio', 'nbdkit', 'nbdcopy', 'qemu-img', 'mke2fs'].find((tool) => !isInstalled(tool));
 if (unknown || missing) {
-  console.error(unknown ? `There is no section "${unknown}"; use ${Object.keys(SECTIONS).join(', ')}.` : `${missing} is missing; .ci/run lists the Debian packages.`);
+  console.error(
+    unknown
+      ? `There is no section "${unknown}"; use ${Object.keys(SECTIONS).join(', ')}.`
+      : `${missing} is missing; .ci/run lists the Debian packages.`,
+  );
   process.exit(2);
 }
 

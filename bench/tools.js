@@ -15,7 +15,9 @@ export function report(what, value, unit, target = {}, note = '') {
   const holds = value <= atMost && value >= atLeast;
   const bound = 'atMost' in target ? `at most ${atMost}` : 'atLeast' in target ? `at least ${atLeast}` : '';
   const figure = `${Number(value.toPrecision(3))} ${unit}`;
-  console.log(`  ${what.padEnd(58)}${figure.padEnd(14)}${bound && `${holds ? 'ok' : 'MISSED'} (${bound})  `}${note}`.trimEnd());
+  console.log(
+    `  ${what.padEnd(58)}${figure.padEnd(18)}${bound && `${holds ? 'ok' : 'MISSED'} (${bound})  `}${note}`.trimEnd(),
+  );
   if (!holds) misses.push(what);
 }
 
@@ -44,7 +46,14 @@ export function allocatedBytes(file) {
 
 /** Resolves with fio's figures for the direction that it used. */
 export async function fio(uri, options) {
-  const args = ['--name=job', '--ioengine=nbd', `--uri=${uri}`, '--output-format=json', '--verify_state_save=0', ...options.split(' ')];
+  const args = [
+    '--name=job',
+    '--ioengine=nbd',
+    `--uri=${uri}`,
+    '--output-format=json',
+    '--verify_state_save=0',
+    ...options.split(' '),
+  ];
   const output = await succeed(run('fio', args));
   const [job] = JSON.parse(output.slice(output.indexOf('{'))).jobs;
   const { iops, total_ios: requests, clat_ns: latency } = job.write.total_ios > 0 ? job.write : job.read;
@@ -55,12 +64,15 @@ export async function fio(uri, options) {
 /** An ext4 image of this machine's C headers, Python library and npm. */
 export async function realImage(site) {
   const npm = join(dirname(process.execPath), '../lib/node_modules/npm');
-  const python = (await succeed(run('python3', ['-c', 'import os; print(os.path.dirname(os.__file__))']))).trim();
+  const python = (
+    await succeed(run('/usr/bin/python3', ['-c', 'import os; print(os.path.dirname(os.__file__))']))
+  ).trim();
   const tree = site.file('tree');
   mkdirSync(tree);
   await succeed(run('cp', ['-a', ...['/usr/include', python, npm].filter(existsSync), tree]));
-  const image = site.image('ext4.img', 339 * MiB);
-  await succeed(run('mke2fs', ['-q', '-t', 'ext4', '-b', '4096', '-d', tree, image]));
+  const filesMiB = parseInt(await succeed(run('du', ['-sm', tree])));
+  const image = site.image('ext4.img', Math.ceil(1.15 * filesMiB + 32) * MiB);
+  await succeed(run('mke2fs', ['-q', '-t', 'ext4', '-b', '4096', '-i', '8192', '-d', tree, image]));
   return image;
 }
 

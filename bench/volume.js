@@ -8,7 +8,9 @@ const UNIQUE = '--refill_buffers --buffer_compress_percentage=75 --buffer_compre
 export async function space(t) {
   const scratch = new Site(t);
   const [image, qcow2] = [await realImage(scratch), scratch.file('peer.qcow2')];
-  await succeed(run('qemu-img', ['convert', '-c', '-f', 'raw', '-O', 'qcow2', '-o', 'compression_type=zstd', image, qcow2]));
+  await succeed(
+    run('qemu-img', ['convert', '-c', '-f', 'raw', '-O', 'qcow2', '-o', 'compression_type=zstd', image, qcow2]),
+  );
   const peer = allocatedBytes(qcow2);
   const site = await volumeSite(t, 4 * GiB, ['size = 10G', 'compression = zstd:3']);
   await site.client.create('second', `0 ${2 * 1024 * 1024} linear /dev/mapper/data ${2 * 1024 * 1024}`);
@@ -23,10 +25,19 @@ export async function space(t) {
   report('sparse backing file, against zstd qcow2', allocatedBytes(site.file('disk.img')) / peer, 'x', { atMost: 1 });
   report('a second copy, against the first', (await usedAfterCopyTo('second')) / first - 1, 'x', { atMost: 0.1 });
 
-  for (const [bytes, target] of [[64 * MiB, {}], [128 * MiB, { atLeast: 75 }], [GiB, { atLeast: 90 }]]) {
+  for (const [bytes, target] of [
+    [64 * MiB, {}],
+    [128 * MiB, { atLeast: 75 }],
+    [GiB, { atLeast: 90 }],
+  ]) {
     const small = await volumeSite(t, bytes, ['size = 2G']);
     await fio(small.uri('data'), '--rw=write --bs=256k --iodepth=4 --refill_buffers').catch(() => {}); // It ends at ENOSPC.
-    report(`usable share of ${bytes / MiB} MiB`, (100 * (await small.client.volumeStatistics('data')).logicalBytesUsed) / bytes, '%', target);
+    report(
+      `usable share of ${bytes / MiB} MiB`,
+      (100 * (await small.client.volumeStatistics('data')).logicalBytesUsed) / bytes,
+      '%',
+      target,
+    );
     await small.daemon.kill();
   }
 }
@@ -34,16 +45,34 @@ export async function space(t) {
 export async function scale(t) {
   const site = await volumeSite(t, 16 * GiB, ['size = 4P', 'compression = zstd:1']);
   const overwrite = (size) => `--rw=randwrite --bs=4k --iodepth=32 --size=${size}G ${UNIQUE}`;
-  for (const [from, to] of [[0, 2], [2, 20]]) {
-    await fio(site.uri('data'), `--rw=write --bs=1M --iodepth=8 --offset=${from}G --size=${to - from}G --randseed=${to} ${UNIQUE}`);
+  for (const [from, to] of [
+    [0, 2],
+    [2, 20],
+  ]) {
+    await fio(
+      site.uri('data'),
+      `--rw=write --bs=1M --iodepth=8 --offset=${from}G --size=${to - from}G --randseed=${to} ${UNIQUE}`,
+    );
     const { iops } = await fio(site.uri('data'), `${overwrite(to)} --randseed=${100 + to} --runtime=8 --time_based`);
     const stored = ((await site.client.volumeStatistics('data')).uniqueBlocks * 4096) / GiB;
-    report(`peak memory after ${to} GiB, 4 PiB logical`, peakMiB(site.daemon.pid), 'MiB', { atMost: 384 }, `${stored.toFixed(1)} GiB unique; ${Math.round(iops)} random writes/s`);
+    report(
+      `peak memory after ${to} GiB, 4 PiB logical`,
+      peakMiB(site.daemon.pid),
+      'MiB',
+      { atMost: 384 },
+      `${stored.toFixed(1)} GiB unique; ${Math.round(iops)} random writes/s`,
+    );
   }
 
   const restarts = [];
   for (let round = 0; round < 5; round++) {
-    const load = start('fio', ['--name=job', '--ioengine=nbd', `--uri=${site.uri('data')}`, `--randseed=${200 + round}`, ...overwrite(20).split(' ')]);
+    const load = start('fio', [
+      '--name=job',
+      '--ioengine=nbd',
+      `--uri=${site.uri('data')}`,
+      `--randseed=${200 + round}`,
+      ...overwrite(20).split(' '),
+    ]);
     await sleep(1500 + 170 * round);
     await site.daemon.kill();
     await load.kill('SIGTERM');
@@ -60,7 +89,13 @@ export async function scale(t) {
   const took = await seconds(() => writer.discard(1024 * GiB, 1024 * GiB));
   discarding = false;
   await reads;
-  report('discarding a TiB with 64 KiB in each GiB', took, 's', { atMost: 2 }, `slowest read meanwhile ${(1000 * slowestRead).toFixed(0)} ms`);
+  report(
+    'discarding a TiB with 64 KiB in each GiB',
+    took,
+    's',
+    { atMost: 2 },
+    `slowest read meanwhile ${(1000 * slowestRead).toFixed(0)} ms`,
+  );
 }
 
 export async function overwrites(t) {
@@ -68,8 +103,17 @@ export async function overwrites(t) {
   await fio(site.uri('data'), '--rw=write --bs=1M --iodepth=8 --refill_buffers');
   const written = async () => (await site.client.volumeStatistics('data')).log.bytesWritten;
   const before = await written();
-  const { requests, iops, worstMs } = await fio(site.uri('data'), '--rw=randwrite --bs=4k --iodepth=32 --io_size=5G --norandommap --refill_buffers --randseed=2');
-  report('ENOSPC in 5 GiB of overwrites on 1 GiB, 80% full', (await site.client.volumeStatistics('data')).errors.noSpaceErrorCount, 'errors', { atMost: 0 }, `${Math.round(iops)} writes/s`);
+  const { requests, iops, worstMs } = await fio(
+    site.uri('data'),
+    '--rw=randwrite --bs=4k --iodepth=32 --io_size=5G --norandommap --refill_buffers --randseed=2',
+  );
+  report(
+    'ENOSPC in 5 GiB of overwrites on 1 GiB, 80% full',
+    (await site.client.volumeStatistics('data')).errors.noSpaceErrorCount,
+    'errors',
+    { atMost: 0 },
+    `${Math.round(iops)} writes/s`,
+  );
   report('write amplification', ((await written()) - before) / (requests * 4096), 'x');
   report('worst stall', worstMs, 'ms');
   report('peak memory', peakMiB(site.daemon.pid), 'MiB', { atMost: 384 });

@@ -1,8 +1,10 @@
-// Compiles the C files with the system compiler, which needs no download, and makes the CLI executable.
+// Compiles the C files with the system compiler, which needs no download, and bundles the program.
 import { spawnSync } from 'node:child_process';
 import { chmodSync, mkdirSync, renameSync, statSync } from 'node:fs';
+import { build } from 'esbuild';
 import headers from 'node-api-headers';
 
+const PROGRAM = 'dist/control/cli/dmstack.cjs';
 const LIBRARIES = [
   { source: 'native/syscalls.c', output: 'dist/native/syscalls.node', flags: ['-I', headers.include_dir] },
   { source: 'native/preload.c', output: 'dist/native/libdmstack-preload.so', flags: ['-ldl', '-pthread'] },
@@ -19,4 +21,20 @@ for (const { source, output, flags } of LIBRARIES) {
   }
   renameSync(`${output}.new`, output); // A running daemon may have the old file mapped.
 }
-chmodSync('dist/control/cli/main.js', 0o755);
+// Scripts call dmsetup in loops, and loading its modules one by one would take most of each call.
+const onlyDmsetup = {
+  name: 'only-dmsetup',
+  setup: (bundler) =>
+    bundler.onResolve({ filter: /^\./ }, ({ kind, path }) =>
+      kind === 'dynamic-import' && !path.includes('dmsetup') ? { path, external: true } : undefined,
+    ),
+};
+await build({
+  entryPoints: ['dist/control/cli/main.js'],
+  outfile: PROGRAM,
+  bundle: true,
+  platform: 'node',
+  format: 'cjs',
+  plugins: [onlyDmsetup],
+});
+chmodSync(PROGRAM, 0o755);

@@ -1,5 +1,4 @@
 #!/usr/bin/env node
-import { readFileSync } from 'node:fs';
 import { codeOf, invalid, messageOf } from '../../core/errors.js';
 import { type Command, complain, print } from './io.js';
 
@@ -35,11 +34,7 @@ async function main(args: string[]): Promise<number | void> {
   }
   const [name, ...rest] = args[0] === 'help' && args[1] ? [args[1], '--help'] : args;
   if (name === undefined || ['help', '--help', '-h'].includes(name)) return print(USAGE);
-  if (name === '--version') {
-    return print(
-      `dmstack ${(JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8')) as { version: string }).version}\n`,
-    );
-  }
+  if (name === '--version') return print(`dmstack ${(await import('./version.js')).VERSION}\n`);
   if (Object.hasOwn(COMMANDS, name)) return (await COMMANDS[name]![1]()).run(rest, dir);
   const { didYouMean } = await import('../../conf/diagnostic.js');
   throw invalid(
@@ -54,9 +49,10 @@ for (const stream of [process.stdout, process.stderr]) {
   });
 }
 
-try {
-  process.exitCode = (await main(process.argv.slice(2))) ?? 0;
-} catch (error) {
-  complain(`dmstack: ${process.env.DMSTACK_DEBUG ? (error as Error).stack : messageOf(error)}\n`);
-  process.exitCode = 1;
-}
+main(process.argv.slice(2)).then(
+  (exitCode) => (process.exitCode = exitCode ?? 0),
+  (error: unknown) => {
+    complain(`dmstack: ${process.env.DMSTACK_DEBUG ? (error as Error).stack : messageOf(error)}\n`);
+    process.exitCode = 1;
+  },
+);

@@ -7,7 +7,8 @@ import * as payloads from './payloads.js';
 import { SocketChannel } from './socket-channel.js';
 import { parseTable } from './table-text.js';
 
-const FIRST_BUFFER_BYTES = 16 * 1024;
+/** Only the part that is used ever travels, so a generous first guess costs nothing. */
+const FIRST_BUFFER_BYTES = 256 * 1024;
 
 /** A name, a UUID or a number. */
 export type DeviceRef = string | { uuid: string } | DeviceNumber;

@@ -105,9 +105,10 @@ export function parseNumber(text: string): DeviceNumber {
 
 /** The string at `start`, whose terminator must come before `end`. */
 export function readString(bytes: Buffer, start: number, end: number, what: string): string {
-  const length = bytes.subarray(start, end).indexOf(0);
-  if (length < 0) throw invalid(`the ${what} does not end with a NUL inside its field`);
-  return bytes.toString('utf8', start, start + length);
+  let stop = start;
+  while (stop < end && bytes[stop]) stop++;
+  if (stop >= Math.min(end, bytes.length)) throw invalid(`the ${what} does not end with a NUL inside its field`);
+  return bytes.toString('utf8', start, stop);
 }
 
 export function requireFits(text: string, fieldBytes: number, what: string): void {

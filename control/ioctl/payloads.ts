@@ -6,6 +6,7 @@ import { type DeviceNumber, readDeviceNumber, readString, requireFits, writeDevi
 const SPEC_BYTES = 40;
 const TYPE_AT = 24;
 const TYPE_BYTES = 16;
+const NOTHING = Buffer.alloc(0);
 const HAS_UUID = 1;
 const HAS_NO_UUID = 2;
 
@@ -26,7 +27,7 @@ function align8(length: number): number {
 
 /** Fixed fields, a string and its terminator, padding to 8 bytes, then `more`. */
 function entryWith(fixedBytes: number, text: string, more = 0): Buffer {
-  const entry = Buffer.alloc(align8(fixedBytes + Buffer.byteLength(text) + 1) + more);
+  const entry = Buffer.allocUnsafe(align8(fixedBytes + Buffer.byteLength(text) + 1) + more).fill(0);
   entry.write(text, fixedBytes);
   return entry;
 }
@@ -94,7 +95,7 @@ function unchain<T>(data: Buffer, nextAt: number, read: (at: number) => T): T[] 
 export function encodeNameList(devices: readonly ListedDevice[], withUuids: boolean): Buffer {
   if (devices.length === 0) return Buffer.alloc(16); // One entry whose device is 0.
   const entries = devices.map((device) => {
-    const uuid = withUuids && device.uuid ? entryWith(0, device.uuid) : Buffer.alloc(0);
+    const uuid = withUuids && device.uuid ? entryWith(0, device.uuid) : NOTHING;
     const entry = entryWith(12, device.name, 8 + uuid.length);
     const extra = entry.length - uuid.length - 8;
     writeDeviceNumber(entry, device, 0);
@@ -111,8 +112,10 @@ export function decodeNameList(data: Buffer): ListedDevice[] {
   return unchain(data, 8, (at) => {
     const extra = align8(data.indexOf(0, at + 12) + 1);
     const uuid = data.readUInt32LE(extra + 4) & HAS_UUID ? readString(data, extra + 8, data.length, 'UUID') : '';
+    const { major, minor } = readDeviceNumber(data, at);
     return {
-      ...readDeviceNumber(data, at),
+      major,
+      minor,
       name: readString(data, at + 12, data.length, 'name'),
       uuid,
       eventNumber: data.readUInt32LE(extra),

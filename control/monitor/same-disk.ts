@@ -3,8 +3,8 @@ import { crc32c } from '@node-rs/crc32';
 import { type BlockDevice, isZero, KiB, roundDown, SECTOR } from '../../core/block-device.js';
 
 const SAMPLE_BYTES = 4 * KiB;
-const HEAD_BYTES = 64 * KiB;
-const SPREAD_SAMPLES = 8;
+const HEAD_BYTES = 16 * KiB;
+const SPREAD_SAMPLES = 4;
 const ALLOCATED_SAMPLES = 8;
 /** A sample may differ because it is being written. One that differs this often in a row is another disk's. */
 const ATTEMPTS = 5;
@@ -72,11 +72,9 @@ export async function differenceBetween(
   const differs = async (sample: Sample): Promise<boolean> => {
     let suspects: number[] | undefined;
     for (let attempt = 0; attempt < ATTEMPTS && suspects?.length !== 0; attempt++) {
-      const [before, theirs, after] = [
-        await read(known, sample),
-        await read(candidate, sample),
-        await read(known, sample),
-      ];
+      const [before, theirs] = [await read(known, sample), await read(candidate, sample)];
+      if (before.equals(theirs)) return false;
+      const after = await read(known, sample);
       const sectorDiffers = (at: number): boolean => {
         const sector = theirs.subarray(at, at + SECTOR);
         // A sector that changed while we looked proves nothing.

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 
-export const MAIN = fileURLToPath(new URL('../../dist/control/cli/main.js', import.meta.url));
+export const MAIN = fileURLToPath(new URL('../../dist/control/cli/dmstack.cjs', import.meta.url));
 export const MiB = 2 ** 20;
 export { sleep };
 
