@@ -36,18 +36,21 @@ const LOCK_WAIT_MS = 10_000;
 const JSON_OPTION = { json: { type: 'boolean' } } as const;
 const DRY_RUN = { 'dry-run': { type: 'boolean' } } as const;
 
+function isStackIni(file: string): boolean {
+  return /\.ini$/i.test(file);
+}
+
 function plural(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? '' : 's'}`;
 }
 
 async function diagnose(file: string): Promise<Diagnostic[]> {
   const bytes = await readExisting(file);
-  return (file.endsWith('.ini') ? readStackIni(file, bytes) : await readMultipathConf(file, bytes)).diagnostics;
+  return (isStackIni(file) ? readStackIni(file, bytes) : await readMultipathConf(file, bytes)).diagnostics;
 }
 
 function requireMultipathConf(file: string): void {
-  if (file.endsWith('.ini'))
-    throw invalid(`${file}: this command is for multipath.conf; "conf check" also reads stack.ini`);
+  if (isStackIni(file)) throw invalid(`${file}: this command is for multipath.conf; "conf check" also reads stack.ini`);
 }
 
 /** Mistakes are only mentioned: the point is to show what Linux makes of the file. */
