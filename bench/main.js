@@ -2,10 +2,11 @@
 import { cpus } from 'node:os';
 import { isInstalled, withTeardown } from '../test/support/system.js';
 import * as control from './control.js';
+import * as failover from './failover.js';
 import { misses } from './tools.js';
 import * as volume from './volume.js';
 
-const SECTIONS = { ...volume, ...control };
+const SECTIONS = { ...volume, ...control, ...failover };
 const wanted = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SECTIONS);
 const unknown = wanted.find((name) => !Object.hasOwn(SECTIONS, name));
 const missing = ['fio', 'nbdkit', 'nbdcopy', 'qemu-img', 'mke2fs'].find((tool) => !isInstalled(tool));

@@ -122,7 +122,7 @@ class StackReader {
       file,
       line,
       column: text.search(/\S/) + 1,
-      source: text.replace(/(:\/\/[^:/@\s]*:)\S*@/, '$1***@'),
+      source: text.replace(/(:\/\/[^:/@\s]*:)\S*@/, '$1***@').replace(/(password=)[^&\s]*/, '$1***'),
     };
     if (trimmed.startsWith('[')) this.current = this.readHeader(trimmed, place) ?? null;
     else if (this.current !== null) this.readSetting(trimmed, place);

@@ -55,7 +55,13 @@ export function readStackIni(file: string, bytes: Buffer): { stack: Stack; diagn
   return { stack, diagnostics: diagnostics.sort((one, other) => one.line - other.line) };
 }
 
-/** Both files of a folder; a missing one counts as empty. Whatever we would misread or cannot run is refused. */
+/** Refuses whatever Linux would misread, or we cannot run. */
+export function requireRunnable(diagnostics: readonly Diagnostic[]): void {
+  const fatal = diagnostics.filter(({ severity, code }) => severity === 'error' || code === 'unsupported');
+  if (fatal.length > 0) throw ConfigError.of(fatal);
+}
+
+/** Both files of a folder; a missing one counts as empty. */
 export async function readSetup({ stackIni, multipathConf }: Folder): Promise<Setup> {
   const empty = Buffer.alloc(0);
   const { configuration, diagnostics } = await readMultipathConf(
@@ -63,9 +69,6 @@ export async function readSetup({ stackIni, multipathConf }: Folder): Promise<Se
     (await readIfExists(multipathConf)) ?? empty,
   );
   const ini = readStackIni(stackIni, (await readIfExists(stackIni)) ?? empty);
-  const fatal = [...diagnostics, ...ini.diagnostics].filter(
-    ({ severity, code }) => severity === 'error' || code === 'unsupported',
-  );
-  if (fatal.length > 0) throw ConfigError.of(fatal);
+  requireRunnable([...diagnostics, ...ini.diagnostics]);
   return { configuration, stack: ini.stack, warnings: diagnostics };
 }

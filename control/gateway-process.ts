@@ -10,10 +10,10 @@ export class GatewayProcess {
   readonly ready: Promise<void>;
   private readonly child: ChildProcess;
 
-  constructor(image: string, socket: string) {
+  constructor(image: string, socket: string, options: string[] = []) {
     const child = (this.child = spawn(
       process.execPath,
-      [MAIN, 'gateway', '--socket', socket, '--until-eof', '--', image],
+      [MAIN, 'gateway', '--socket', socket, '--until-eof', ...options, '--', image],
       { detached: true },
     ));
     let [output, errors] = ['', ''];

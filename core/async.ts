@@ -1,3 +1,5 @@
+import { DoubtfulWrite } from './errors.js';
+
 export interface Deferred<T> {
   promise: Promise<T>;
   resolve: (value: T) => void;
@@ -13,11 +15,18 @@ export function deferred<T = void>(): Deferred<T> {
 
 export function ignore(): void {}
 
-/** Like `Promise.all`, but fails only once all have settled, so that no lent buffer is still in use. */
+/**
+ * Like `Promise.all`, but fails only once all have settled, so that no lent buffer is still in use.
+ * If any part may still land, so may the whole.
+ */
 export async function allFinished(work: Iterable<Promise<unknown>>): Promise<void> {
-  for (const outcome of await Promise.allSettled(work)) {
-    if (outcome.status === 'rejected') throw outcome.reason;
-  }
+  const errors = (await Promise.allSettled(work)).flatMap((outcome) =>
+    outcome.status === 'rejected' ? [outcome.reason as Error] : [],
+  );
+  const doubts = errors.filter((error) => error instanceof DoubtfulWrite);
+  if (doubts.length > 0)
+    throw new DoubtfulWrite(doubts[0]!.message, Promise.all(doubts.map(({ settled }) => settled)).then(ignore));
+  if (errors.length > 0) throw errors[0]!;
 }
 
 /** Lets any number of tasks wait for "something changed". Each must check its own condition again. */

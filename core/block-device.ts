@@ -31,6 +31,8 @@ export interface BlockIo {
 export interface BlockDevice extends BlockIo {
   readonly size: number;
   readonly readOnly: boolean;
+  /** Set if it is over 512. A smaller write then rewrites the whole sector around it. */
+  readonly sectorSize?: number | undefined;
   /**
    * Calls `listener` whenever the connection is lost, and unflushed writes perhaps with it. A device that nobody
    * watches reports such a loss by failing its next flush. Returns a function that ends the watch.

@@ -37,6 +37,7 @@ export class Wire {
   private stagedFrom = 0;
   private stagedTo = 0;
   private destination: Buffer | undefined;
+  private destinationIsLent = false;
   private filled = 0;
   private whenFilled: () => void = () => {};
   private smallFramesInARow = Infinity;
@@ -78,8 +79,9 @@ export class Wire {
     return this.closedBy !== undefined;
   }
 
-  /** Fills `destination` with the next bytes, then calls `whenFilled`. */
-  expect(destination: Buffer, whenFilled: () => void): void {
+  /** Fills `destination` with the next bytes, then calls `whenFilled`. If it is `lent`, `withdraw` may replace it. */
+  expect(destination: Buffer, whenFilled: () => void, lent = false): void {
+    this.destinationIsLent = lent;
     this.destination = destination;
     this.filled = 0;
     this.whenFilled = whenFilled;
@@ -116,7 +118,7 @@ export class Wire {
   withdraw(): void {
     this.parts = this.parts.map((part) => Buffer.from(part));
     this.releaseParts(this.partsDone.splice(0, Infinity, ...this.parts.map(() => undefined)));
-    if (this.destination) this.destination = Buffer.from(this.destination);
+    if (this.destination && this.destinationIsLent) this.destination = Buffer.from(this.destination);
   }
 
   /** The buffer that the last `expect` fills, which `withdraw` may have replaced. */

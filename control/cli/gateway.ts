@@ -19,6 +19,7 @@ Prints the URI, then "ready".
   --listen [HOST:]PORT  TCP, without authentication. HOST is 127.0.0.1 unless given.
   --name NAME           Answer to this export name only.
   --read-only           Refuse writes.
+  --drop-writes         Acknowledge writes and lose them, to prove that a verifier notices.
   --until-eof           Stop when standard input ends, as it does when a parent dies.
 `;
 
@@ -27,6 +28,7 @@ const OPTIONS = {
   listen: { type: 'string' },
   name: { type: 'string' },
   'read-only': { type: 'boolean' },
+  'drop-writes': { type: 'boolean' },
   'until-eof': { type: 'boolean' },
 } as const;
 
@@ -39,6 +41,7 @@ export const run: Command = async (args) => {
   const wanted = listenOption(values.listen) ?? { path: resolve(values.socket ?? `${positionals[0]}.sock`) };
   if ('path' in wanted) await clearStaleSocket(wanted.path);
   const device = await FileDevice.open(positionals[0]!, { readOnly: values['read-only'], lock: false });
+  if (values['drop-writes']) device.write = () => Promise.resolve();
   const exports: Exports = {
     names: () => [name],
     open(asked) {

@@ -12,6 +12,9 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
   multipathd: ["Command the path monitor, as Linux's multipathd does", () => import('./multipathd.js')],
   vdo: ['Format, inspect, check and scrub volumes', () => import('./vdo.js')],
   conf: ['Check, explain and edit a multipath.conf or stack.ini', () => import('./conf.js')],
+  discover: ['List the disks of an iSCSI array', () => import('./discover.js')],
+  fault: ['Make a live path misbehave', () => import('./fault.js')],
+  failover: ['Rehearse failures under a multipath.conf', () => import('./failover.js')],
   monitor: ['Print events as they happen', () => import('./monitor.js')],
   exec: ['Run the real dmsetup or multipathd against the daemon', () => import('./exec.js')],
 };

@@ -23,6 +23,10 @@ export class PathGate extends Forwarder implements BlockDevice {
     return this.link.readOnly;
   }
 
+  get sectorSize(): number | undefined {
+    return this.link.sectorSize;
+  }
+
   get isTrusted(): boolean {
     return this.trustedGeneration === this.link.generation;
   }

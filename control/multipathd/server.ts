@@ -5,6 +5,7 @@ import type { Wire } from '../../core/wire.js';
 import { printable } from '../text.js';
 import type { Host } from './actions.js';
 import { HELP, runMultipathd, UnknownCommand } from './commands.js';
+import { runFault } from './fault-tool.js';
 import { runMultipath } from './multipath-tool.js';
 import {
   encodePacket,
@@ -29,6 +30,7 @@ async function multipathd(host: Host, [line = '']: string[]): Promise<ToolReply>
 const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> = {
   multipathd,
   multipath: runMultipath,
+  fault: runFault,
 };
 
 export async function runTool(host: Host, { tool, args }: ToolRequest): Promise<ToolReply> {

@@ -1,5 +1,5 @@
 import { allFinished, Mutex, Signal } from '../async.js';
-import type { BlockDevice } from '../block-device.js';
+import { type BlockDevice, SECTOR } from '../block-device.js';
 import type { Logger } from '../environment.js';
 import { invalid, messageOf, StackError } from '../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
@@ -44,6 +44,11 @@ export class MappedDevice extends Forwarder implements BlockDevice {
 
   get size(): number {
     return this.live?.size ?? 0;
+  }
+
+  get sectorSize(): number {
+    const lowers = [...(this.live?.dependencies.values() ?? [])];
+    return lowers.reduce((largest, { device }) => Math.max(largest, device.sectorSize ?? SECTOR), SECTOR);
   }
 
   get readOnly(): boolean {

@@ -27,11 +27,14 @@ export interface Connection extends BlockIo {
   readonly size: number;
   readonly readOnly: boolean;
   readonly identity: Identity;
-  readonly portAccess?: PortAccess;
+  readonly sectorSize?: number;
+  readonly portAccess?: PortAccess | undefined;
   /** When the oldest unanswered request was sent, flushes aside. */
   readonly waitingSince?: number | undefined;
   /** The cheapest proof that the disk answers. */
   ping(): Promise<'ready' | 'standby'>;
+  /** Goes out of service, as after a timeout. */
+  abandon(reason: string): void;
   close(): Promise<void>;
 }
 

@@ -1,20 +1,23 @@
 import { resolve } from 'node:path';
-import { invalid } from '../errors.js';
+import { at, invalid } from '../errors.js';
 import { DEFAULT_PORT } from '../nbd/protocol.js';
 import type { Endpoint } from './connection.js';
+import { iscsiEndpoint } from './iscsi/endpoint.js';
+import { ISCSI_PARAMETERS, parseIscsiUri } from './iscsi/uri.js';
 import { nbdEndpoint } from './nbd.js';
 import { OpenFiles } from './open-files.js';
 
 export const MAX_SOCKET_PATH_BYTES = 107;
-const FORMS = 'nbd://HOST[:PORT]/EXPORT, nbd+unix:///EXPORT?socket=FILE, or the name of a file';
+const FORMS =
+  'nbd://HOST[:PORT]/EXPORT, nbd+unix:///EXPORT?socket=FILE, iscsi://HOST[:PORT]/IQN/LUN, or the name of a file';
 
 export function isUri(text: string): boolean {
   return /^[a-z][a-z0-9+.-]*:\/\//i.test(text);
 }
 
-/** Hides `user:secret@`. */
+/** Hides `user:secret@` and `target_password`. */
 export function withoutSecrets(text: string): string {
-  return text.replace(/(:\/\/)\S*@/g, '$1');
+  return text.replace(/(?<=[?&])target_password=[^&\s]*&?/g, '').replace(/(:\/\/)\S*@/g, '$1');
 }
 
 function parse(uri: string): { url: URL; path: string; query: Map<string, string> } {
@@ -29,21 +32,41 @@ function parse(uri: string): { url: URL; path: string; query: Map<string, string
   }
 }
 
+function requireKnownParameters(label: string, query: ReadonlyMap<string, string>, known: readonly string[]): void {
+  const unknown = [...query.keys()].find((name) => !known.includes(name));
+  if (unknown !== undefined)
+    throw invalid(
+      `${label.split('?', 1)[0]}: the parameter "${unknown}" is not supported; use ${known.join(', ') || 'none'}`,
+    );
+}
+
+export function iscsiLoginFor(uri: string, folder: string): ReturnType<typeof parseIscsiUri> {
+  const { url, path, query } = parse(uri);
+  requireKnownParameters(withoutSecrets(uri), query, ISCSI_PARAMETERS);
+  try {
+    return parseIscsiUri(url, path, query, folder);
+  } catch (error) {
+    throw at(withoutSecrets(uri), error);
+  }
+}
+
 /** Understands a URI or a file name. Relative names start at `folder`. */
 export function endpointFor(text: string, folder: string, files = new OpenFiles()): Endpoint {
   if (!isUri(text)) return files.endpoint(resolve(folder, text));
   const { url, path, query } = parse(text);
   const label = withoutSecrets(text);
-  const allowOnly = (...known: string[]): void => {
-    const unknown = [...query.keys()].find((name) => !known.includes(name));
-    if (unknown !== undefined) throw invalid(`${label}: the parameter "${unknown}" is not supported; remove it`);
-  };
+  const allowOnly = (...known: string[]): void => requireKnownParameters(label, query, known);
   const host = url.hostname.replace(/^\[|\]$/g, '');
   switch (url.protocol) {
     case 'file:':
       allowOnly();
       if (host !== '') throw invalid(`${label}: a file URI has no host; write file:///ABSOLUTE/NAME`);
       return files.endpoint(path);
+    case 'iscsi:': {
+      const login = iscsiLoginFor(text, folder);
+      if (!login.target) throw invalid(`${label}: names no disk; add /IQN/LUN, which "dmstack discover" lists`);
+      return iscsiEndpoint(label, login, login.lun);
+    }
     case 'nbd:':
       allowOnly();
       return nbdEndpoint(label, { host: host || 'localhost', port: Number(url.port || DEFAULT_PORT) }, path.slice(1));

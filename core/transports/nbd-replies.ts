@@ -77,7 +77,7 @@ export class ReplyReader {
     const { into } = this.request;
     this.request.received += length;
     if (!into) return this.wire.expect(Buffer.allocUnsafe(length), then);
-    this.wire.expect(length === into.length ? into : into.subarray(start, start + length), then);
+    this.wire.expect(length === into.length ? into : into.subarray(start, start + length), then, true);
   }
 
   private absorb(type: number, body: Buffer): boolean {

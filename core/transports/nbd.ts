@@ -61,15 +61,14 @@ class NbdConnection implements Connection {
       options,
       () => this.pending.values(),
       () => void this.ping().catch(ignore),
-      (reason) => this.giveUp(reason),
+      (reason) => this.abandon(reason),
     );
     wire.onClose = (reason) => this.onClosed(reason);
     new ReplyReader(wire, this.pending, (cookie, request) => this.onAnswered(cookie, request)).readNext();
   }
 
   get waitingSince(): number | undefined {
-    for (const { slow, sentAt } of this.pending.values()) if (!slow) return sentAt;
-    return undefined;
+    return this.watchdog.waitingSince;
   }
 
   read(offset: number, into: Buffer): Promise<void> {
@@ -174,10 +173,10 @@ class NbdConnection implements Connection {
     if (!request.error) return request.resolve(request.extents);
     this.wire.withdraw(); // A server may refuse a write before all of its data has left.
     request.reject(request.error);
-    if (request.error.code === 'ESHUTDOWN') this.giveUp('the server is shutting down');
+    if (request.error.code === 'ESHUTDOWN') this.abandon('the server is shutting down');
   }
 
-  private giveUp(reason: string): void {
+  abandon(reason: string): void {
     if (this.lostBecause !== undefined) return;
     this.wire.withdraw();
     this.wire.unref();

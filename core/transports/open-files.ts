@@ -75,9 +75,13 @@ class FileConnection extends Forwarder implements Connection {
       if ((await fileKey(this.path)) !== this.file.key) throw new StackError('ENODEV', `${this.path}: was replaced`);
       return 'ready';
     } catch (error) {
-      this.options.onLost(messageOf(error), Promise.resolve());
+      this.abandon(messageOf(error));
       throw error;
     }
+  }
+
+  abandon(reason: string): void {
+    this.options.onLost(reason, Promise.resolve());
   }
 
   close(): Promise<void> {

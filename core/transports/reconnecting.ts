@@ -4,8 +4,11 @@ import { type Environment, settlesWithin, type Timer } from '../environment.js';
 import { at, codeOf, messageOf, StackError } from '../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
 import { type Connection, type Endpoint, type Identity, NO_IDENTITY, type PortAccess } from './connection.js';
+import { Fault, type FaultSpec, INJECTED } from './fault.js';
 
 export const DEFAULT_TIMEOUT_MS = 5000;
+type Attempt<T> = (connection: Connection, offset: number) => Promise<T>;
+
 const FIRST_RETRY_MS = 50;
 const LONGEST_RETRY_MS = 1000;
 
@@ -19,6 +22,7 @@ const LONGEST_RETRY_MS = 1000;
 export class ReconnectingDevice extends Forwarder implements BlockDevice {
   size = 0;
   readOnly = false;
+  sectorSize: number | undefined;
   identity: Identity = NO_IDENTITY;
   timeoutMs = DEFAULT_TIMEOUT_MS;
   /** Counts the connections made. What was checked on one says nothing about the next. */
@@ -35,6 +39,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   private readonly watchers = new Set<(reason: string) => void>();
   /** Lost connections whose writes may still land, each as the function that closes it. */
   private readonly lingering = new Set<() => void>();
+  private injected: Fault | undefined;
   private retry: Timer | undefined;
   private retryMs = FIRST_RETRY_MS;
   private changes = 0;
@@ -70,7 +75,8 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   }
 
   async ping(): Promise<'ready' | 'standby'> {
-    return (await this.current()).ping();
+    await this.current();
+    return this.attempt(0, (connection) => connection.ping());
   }
 
   async activate(): Promise<void> {
@@ -84,6 +90,17 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     const { connection } = this;
     if (connection) this.lose(connection, 'reconnecting to learn the size', connection.close());
     await this.current().finally(() => (this.mayGrow = false));
+  }
+
+  get fault(): FaultSpec | undefined {
+    return this.injected?.spec;
+  }
+
+  /** Replaces the injected fault; nothing clears it. */
+  inject(spec: FaultSpec | undefined): void {
+    this.injected?.lift();
+    this.injected = spec && new Fault(spec, this.environment, () => this.connection?.abandon(INJECTED));
+    if (!spec) this.current().catch(ignore);
   }
 
   watchLoss(listener: (reason: string) => void): () => void {
@@ -114,6 +131,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     }
     this.closed = true;
     this.problem = 'closed';
+    this.injected?.lift();
     this.retry?.cancel();
     const { connection } = this;
     this.connection = undefined;
@@ -134,7 +152,13 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     if (!this.connection && this.watchers.size === 0) this.lossToReport = true;
   };
 
-  private attempt<T>(offset: number, operation: Operation<T>): Promise<T> {
+  private attempt<T>(offset: number, operation: Attempt<T>): Promise<T> {
+    return this.injected
+      ? this.injected.obstruct(this.timeoutMs).then(() => this.send(offset, operation))
+      : this.send(offset, operation);
+  }
+
+  private send<T>(offset: number, operation: Attempt<T>): Promise<T> {
     if (this.connection) return operation(this.connection, offset);
     return Promise.reject(new StackError('ENOTCONN', this.problem));
   }
@@ -164,6 +188,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     let connection: Connection | undefined;
     try {
       this.requireMayConnect();
+      if (this.injected) await this.injected.obstruct(this.timeoutMs);
       connection = await this.endpoint.connect({
         clock: this.environment.clock,
         timeoutMs: () => this.timeoutMs,
@@ -178,7 +203,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
       this.scheduleRetry();
       throw error;
     }
-    ({ size: this.size, readOnly: this.readOnly, identity: this.identity } = connection);
+    ({ size: this.size, readOnly: this.readOnly, identity: this.identity, sectorSize: this.sectorSize } = connection);
     this.connection = connection;
     this.generation++;
     this.retryMs = FIRST_RETRY_MS;

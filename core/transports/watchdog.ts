@@ -12,6 +12,7 @@ export interface Timed {
 /** Times all the requests of a connection with one timer. */
 export class Watchdog {
   private timer: Timer | undefined;
+  private stopped = false;
 
   constructor(
     private readonly options: Pick<ConnectOptions, 'clock' | 'timeoutMs'>,
@@ -21,12 +22,19 @@ export class Watchdog {
     private readonly onTimeout: (reason: string) => void,
   ) {}
 
+  /** When the oldest unanswered request was sent, flushes aside. */
+  get waitingSince(): number | undefined {
+    for (const { slow, sentAt } of this.pending()) if (!slow) return sentAt;
+    return undefined;
+  }
+
   /** Call after each request is sent. */
   arm(): void {
     this.timer ??= this.options.clock.after(this.options.timeoutMs() / 4, () => void this.inspect());
   }
 
   stop(): void {
+    this.stopped = true;
     this.timer?.cancel();
   }
 
@@ -35,6 +43,7 @@ export class Watchdog {
     // If it was this process that stalled, the answers are waiting in the socket.
     const now = clock.now();
     await clock.yield();
+    if (this.stopped) return;
     let deadline = Infinity;
     let onlySlow = true;
     for (const { sentAt, slow } of this.pending()) {

@@ -98,6 +98,7 @@ export class SimulatedGateway {
       flush: () => send('flush', 0, () => disk.flush()),
       extents: async (_offset, length) => [{ length, hole: false }],
       ping: () => send('ping', 0, async () => this.pingAnswer ?? 'ready'),
+      abandon: (reason) => lose(reason, true),
       close: async () => void (lost = true),
       hangUp: async () => {
         ended = true;

@@ -1,7 +1,9 @@
-import type { Extent } from '../../block-device.js';
+import { type BlockIo, SECTOR } from '../../block-device.js';
 import { invalid, StackError } from '../../errors.js';
+import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
 import type { Arguments } from '../../mapper/arguments.js';
 import type { Target, TargetContext, TargetType } from '../../mapper/target.js';
+import { Realigned } from '../../realigned.js';
 import type { Group, Path } from './group.js';
 import { Router } from './router.js';
 import { readMultipathLine } from './table-line.js';
@@ -18,8 +20,9 @@ const MESSAGES = [
   'witnesses',
 ] as const;
 
-class Multipath implements Target {
+class Multipath extends Forwarder implements Target {
   private readonly guard: WriteGuard;
+  private readonly io: BlockIo;
   private readonly unwatch: ((() => void) | undefined)[];
   private suspended = false;
 
@@ -27,7 +30,11 @@ class Multipath implements Target {
     private readonly router: Router,
     private readonly context: TargetContext,
   ) {
+    super();
     this.guard = context.keep('guard', () => new WriteGuard(context));
+    // If each path rewrote large sectors by itself, two small writes down two paths could undo each other.
+    const unit = router.paths.reduce((largest, { device }) => Math.max(largest, device.sectorSize ?? SECTOR), SECTOR);
+    this.io = unit > SECTOR && context.length % unit === 0 ? new Realigned(this.guard, unit) : this.guard;
     this.unwatch = router.paths.map((path) =>
       path.device.watchLoss?.((reason) => {
         router.fail(path, reason);
@@ -36,31 +43,8 @@ class Multipath implements Target {
     );
   }
 
-  read(offset: number, into: Buffer): Promise<void> {
-    return this.guard.read(offset, into);
-  }
-
-  write(start: number, data: Buffer): Promise<void> {
-    return this.guard.change({ start, end: start + data.length, data }, (device) => device.write(start, data));
-  }
-
-  writeZeroes(start: number, length: number, mayUnmap: boolean): Promise<void> {
-    const zeros = { start, end: start + length, data: undefined };
-    return this.guard.change(zeros, (device) => device.writeZeroes(start, length, mayUnmap));
-  }
-
-  discard(start: number, length: number): Promise<void> {
-    return this.guard.change({ start, end: start + length, data: undefined }, (device) =>
-      device.discard(start, length),
-    );
-  }
-
-  flush(): Promise<void> {
-    return this.guard.flush();
-  }
-
-  extents(offset: number, length: number): Promise<Extent[]> {
-    return this.guard.extents(offset, length);
+  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    return operation(this.io, offset);
   }
 
   table(): string {

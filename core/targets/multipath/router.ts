@@ -48,7 +48,7 @@ export class Router {
   /** Fails only when the disk refuses, or when no path is left and the map does not queue. */
   async send<T>(bytes: number, attempt: (device: BlockDevice) => Promise<T>): Promise<T> {
     for (;;) {
-      const group = this.chooseGroup();
+      const group = this.activation ? undefined : this.chooseGroup();
       if (!group || this.activation) {
         await (this.activation ?? this.waitForPath());
         continue;

@@ -1,5 +1,5 @@
 import { allFinished, coalesced } from '../../async.js';
-import { type BlockDevice, type Extent, MiB } from '../../block-device.js';
+import { type BlockDevice, type BlockIo, type Extent, MiB } from '../../block-device.js';
 import type { Timer } from '../../environment.js';
 import { DoubtfulWrite, isDiskRefusal, messageOf, StackError } from '../../errors.js';
 import type { KeptState, TargetContext } from '../../mapper/target.js';
@@ -22,7 +22,7 @@ const MAX_SHIELDED_BYTES = 256 * MiB;
  * - Reads see shielded and owed content, whatever the disk holds.
  * - Overlapping writes run one at a time, so the order of acknowledgement is the order on the disk.
  */
-export class WriteGuard implements KeptState {
+export class WriteGuard implements BlockIo, KeptState {
   readonly witnesses = new Witnesses();
   private router!: Router;
   private running = false;
@@ -87,8 +87,22 @@ export class WriteGuard implements KeptState {
     return inMemory || this.remembered(range).length > 0 ? [{ length, hole: false }] : extents;
   }
 
-  /** Runs a write, or with no `data` a zeroing or discard. */
-  async change(piece: Piece, operation: (device: BlockDevice) => Promise<void>): Promise<void> {
+  write(start: number, data: Buffer): Promise<void> {
+    return this.change({ start, end: start + data.length, data }, (device) => device.write(start, data));
+  }
+
+  writeZeroes(start: number, length: number, mayUnmap: boolean): Promise<void> {
+    return this.change({ start, end: start + length, data: undefined }, (device) =>
+      device.writeZeroes(start, length, mayUnmap),
+    );
+  }
+
+  /** If it must be repeated, it is repeated as zeros. */
+  discard(start: number, length: number): Promise<void> {
+    return this.change({ start, end: start + length, data: undefined }, (device) => device.discard(start, length));
+  }
+
+  private async change(piece: Piece, operation: (device: BlockDevice) => Promise<void>): Promise<void> {
     const { replayBytes } = this.context.tuning;
     if (this.unflushed.bytes > replayBytes) await this.flush();
     if (this.shielded.bytes > MAX_SHIELDED_BYTES && this.shielded.within(piece).length === 0 && this.inDoubt(piece)) {

@@ -1,0 +1,52 @@
+import { formatSize } from '../../conf/sizes.js';
+import { systemClock } from '../../core/environment.js';
+import { at, messageOf } from '../../core/errors.js';
+import { iscsiLoginFor, withoutSecrets } from '../../core/transports/endpoints.js';
+import { discoverDisks, discoverTargets } from '../../core/transports/iscsi/discovery.js';
+import type { LoginOptions } from '../../core/transports/iscsi/uri.js';
+import { DEFAULT_TIMEOUT_MS } from '../../core/transports/reconnecting.js';
+import { letters } from '../text.js';
+import { type Command, complain, parseOptions, print, wantsHelp } from './io.js';
+
+const USAGE = `Usage: dmstack discover [USER:SECRET@]HOST[:PORT][?PARAMETERS]...
+
+Lists the disks of an iSCSI array as sections for stack.ini: one path for each portal and LUN.
+Some arrays, such as tgt, name only the portal that is asked; give each of theirs.
+PARAMETERS are those of an iscsi:// URI, such as secrets=FILE. A secret given here is left out of the output.
+`;
+
+const TIMING = { clock: systemClock, timeoutMs: () => DEFAULT_TIMEOUT_MS };
+
+/** Every target and portal that the host names, by its URI without a LUN. */
+async function portalsOf(host: string): Promise<[string, { login: LoginOptions; parameters: string }][]> {
+  const uri = host.replace(/^(?!iscsi:\/\/)/, 'iscsi://');
+  const login = iscsiLoginFor(uri, process.cwd());
+  const targets = await discoverTargets(login, TIMING).catch((error: unknown) =>
+    Promise.reject(at(withoutSecrets(uri), error)),
+  );
+  const parameters = /\?.+/.exec(withoutSecrets(uri))?.[0] ?? '';
+  return targets.flatMap(({ name, portals }) =>
+    portals.map((portal): Awaited<ReturnType<typeof portalsOf>>[0] => [
+      `iscsi://${portal.host.includes(':') ? `[${portal.host}]` : portal.host}:${portal.port}/${encodeURIComponent(name).replaceAll('%3A', ':')}`,
+      { login: { ...login, ...portal, target: name }, parameters },
+    ]),
+  );
+}
+
+export const run: Command = async (args) => {
+  if (wantsHelp(args, USAGE)) return 0;
+  const hosts = parseOptions(args, {}, USAGE, [1, Infinity]).positionals;
+  let [paths, failures] = [0, 0];
+  for (const [address, { login, parameters }] of new Map((await Promise.all(hosts.map(portalsOf))).flat())) {
+    const disks = await discoverDisks(login, TIMING).catch((error: unknown) => {
+      complain(`${address}: ${messageOf(error)}\n`);
+      return void failures++;
+    });
+    for (const { lun, size, identity } of disks ?? []) {
+      print(`; ${identity.vendor} ${identity.product}, ${formatSize(size)}, WWID ${identity.wwid}\n`);
+      print(`[path.sd${letters(paths++)}]\nuri = ${address}/${lun}${parameters}\n\n`);
+    }
+  }
+  if (paths + failures === 0) complain('The array shows this initiator no disks.\n');
+  return Number(failures > 0);
+};

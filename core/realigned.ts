@@ -1,0 +1,71 @@
+import { type BlockIo, type Extent, roundDown, roundUp } from './block-device.js';
+import { RangeLock } from './range-lock.js';
+
+/** Takes requests of any 512 bytes for a device with larger sectors, by reading and rewriting the sectors at their ends. */
+export class Realigned implements BlockIo {
+  private readonly changes = new RangeLock();
+
+  constructor(
+    private readonly lower: BlockIo,
+    private readonly unit: number,
+  ) {}
+
+  async read(offset: number, into: Buffer): Promise<void> {
+    const [start, end] = this.outer(offset, into.length);
+    if (end - start === into.length) return this.lower.read(offset, into);
+    const whole = Buffer.allocUnsafe(end - start);
+    await this.lower.read(start, whole);
+    whole.copy(into, 0, offset - start);
+  }
+
+  write(offset: number, data: Buffer): Promise<void> {
+    return this.locked(offset, data.length, () => this.merge(offset, data));
+  }
+
+  writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
+    const [start, end] = this.inner(offset, length);
+    return this.locked(offset, length, async () => {
+      if (offset < start) await this.merge(offset, Buffer.alloc(start - offset));
+      if (start < end) await this.lower.writeZeroes(start, end - start, mayUnmap);
+      if (end < offset + length) await this.merge(end, Buffer.alloc(offset + length - end));
+    });
+  }
+
+  async discard(offset: number, length: number): Promise<void> {
+    const [start, end] = this.inner(offset, length);
+    if (start < end) await this.locked(start, end - start, () => this.lower.discard(start, end - start));
+  }
+
+  flush(): Promise<void> {
+    return this.lower.flush();
+  }
+
+  extents(offset: number, length: number): Promise<Extent[]> {
+    return this.lower.extents(offset, length);
+  }
+
+  private outer(offset: number, length: number): [number, number] {
+    return [roundDown(offset, this.unit), roundUp(offset + length, this.unit)];
+  }
+
+  private inner(offset: number, length: number): [number, number] {
+    const start = Math.min(roundUp(offset, this.unit), offset + length);
+    return [start, Math.max(start, roundDown(offset + length, this.unit))];
+  }
+
+  private async merge(offset: number, data: Buffer): Promise<void> {
+    const [start, end] = this.outer(offset, data.length);
+    if (end - start === data.length) return this.lower.write(offset, data);
+    const whole = Buffer.allocUnsafe(end - start);
+    await this.lower.read(start, whole.subarray(0, this.unit));
+    if (whole.length > this.unit) await this.lower.read(end - this.unit, whole.subarray(-this.unit));
+    data.copy(whole, offset - start);
+    await this.lower.write(start, whole);
+  }
+
+  private async locked(offset: number, length: number, change: () => Promise<void>): Promise<void> {
+    const held = this.changes.acquire(...this.outer(offset, length));
+    await held.granted;
+    await change().finally(() => this.changes.release(held));
+  }
+}

@@ -1,0 +1,260 @@
+import { deferred, ignore } from '../../async.js';
+import type { Timer } from '../../environment.js';
+import { DoubtfulWrite, StackError } from '../../errors.js';
+import type { ConnectOptions } from '../connection.js';
+import { type Timed, Watchdog } from '../watchdog.js';
+import type { Terms } from './login.js';
+import { Field, FINAL, IMMEDIATE, newHeader, NO_TAG, notIscsi, Opcode, opcodeOf, type PduLink } from './pdu.js';
+
+const KEEP_ALIVE_MS = 5000;
+const [READS, WRITES, SIMPLE_TASK] = [0x40, 0x20, 0x01];
+const HAS_STATUS = 0x01;
+const UNDERFLOW = 0x02;
+const ABORT_TASK = 0x01;
+/** "Function complete" and "task does not exist". */
+const ABORTED = [0, 1];
+const SCSI_EVENT = 0;
+
+export interface ScsiCommand {
+  lun: number;
+  cdb: Buffer;
+  /** At most one of them. */
+  into?: Buffer | undefined;
+  data?: Buffer | undefined;
+  /** Whether it changes the disk, and whether it may rightly take long. */
+  changes?: boolean;
+  slow?: boolean;
+}
+
+export interface ScsiResult {
+  status: number;
+  sense: Buffer;
+  /** Bytes that were really read or written. */
+  transferred: number;
+}
+
+interface Task extends Timed {
+  readonly tag: number;
+  /** Undefined for a ping. It has no buffers once the caller has taken them back. */
+  command: ScsiCommand | undefined;
+  readonly length: number;
+  /** Undefined until it is sent. */
+  sequence: number | undefined;
+  received: number;
+  readonly resolve: (result: ScsiResult) => void;
+  readonly reject: (error: Error) => void;
+}
+
+function writeLun(header: Buffer, lun: number): void {
+  header.writeUInt16BE(lun < 256 ? lun : 0x4000 | lun, 8);
+}
+
+/**
+ * The full feature phase of one connection. When a command times out, the session goes out of service and asks the
+ * target to abort its writes. They are in doubt until that is confirmed, they are answered, or a new login ends the session.
+ */
+export class IscsiSession {
+  private readonly tasks = new Map<number, Task>();
+  /** Waiting for the command window. */
+  private readonly queue: Task[] = [];
+  /** The task that each abort request is for. */
+  private readonly aborts = new Map<number, number>();
+  private readonly watchdog: Watchdog;
+  private readonly silent = deferred();
+  private keepAlive: Timer;
+  private lastTag = 0;
+  private lostBecause: string | undefined;
+
+  constructor(
+    private readonly link: PduLink,
+    private readonly terms: Terms,
+    private readonly options: ConnectOptions,
+  ) {
+    this.watchdog = new Watchdog(
+      options,
+      () => this.tasks.values(),
+      () => this.ping(),
+      (reason) => this.abandon(reason),
+    );
+    this.keepAlive = options.clock.after(KEEP_ALIVE_MS, this.onKeepAlive);
+    link.wire.onClose = (reason) => this.onClosed(reason);
+    link.receive(this.onPdu, this.placeData);
+  }
+
+  get waitingSince(): number | undefined {
+    return this.watchdog.waitingSince;
+  }
+
+  /** Resolves with whatever the disk answered; rejects only if the session fails. */
+  execute(command: ScsiCommand): Promise<ScsiResult> {
+    return new Promise((resolve, reject) => {
+      if (this.lostBecause !== undefined) return reject(new StackError('ENOTCONN', this.lostBecause));
+      this.queue.push(this.addTask(command, resolve, reject));
+      this.sendQueued();
+    });
+  }
+
+  abandon(reason: string): void {
+    if (this.lostBecause !== undefined) return;
+    this.link.wire.withdraw();
+    this.link.wire.unref();
+    this.failAll(reason);
+    for (const task of this.tasks.values()) {
+      const request = newHeader(IMMEDIATE | Opcode.TASK_REQUEST, FINAL | ABORT_TASK, this.nextTag());
+      writeLun(request, task.command!.lun);
+      request.writeUInt32BE(task.tag, Field.TRANSFER_TAG);
+      request.writeUInt32BE(task.sequence!, 32);
+      this.aborts.set(this.lastTag, task.tag);
+      this.link.send(request);
+    }
+    if (this.tasks.size === 0) this.link.wire.destroy();
+  }
+
+  async close(): Promise<void> {
+    if (this.lostBecause === undefined) {
+      this.lostBecause = 'the session was closed';
+      this.link.send(newHeader(IMMEDIATE | Opcode.LOGOUT, FINAL, this.nextTag()));
+      await this.options.clock.yield();
+    }
+    this.silent.resolve();
+    this.link.wire.destroy();
+  }
+
+  private nextTag(): number {
+    return (this.lastTag = (this.lastTag + 1) % NO_TAG);
+  }
+
+  private addTask(command: ScsiCommand | undefined, resolve: Task['resolve'], reject: Task['reject']): Task {
+    const length = (command?.into ?? command?.data)?.length ?? 0;
+    const task = {
+      tag: this.nextTag(),
+      command,
+      length,
+      sequence: undefined,
+      received: 0,
+      sentAt: this.options.clock.now(),
+      slow: command?.slow ?? false,
+      resolve,
+      reject,
+    };
+    this.tasks.set(task.tag, task);
+    this.watchdog.arm();
+    return task;
+  }
+
+  private ping(): void {
+    const request = newHeader(IMMEDIATE | Opcode.NOP_OUT, FINAL, this.addTask(undefined, ignore, ignore).tag);
+    request.writeUInt32BE(NO_TAG, Field.TRANSFER_TAG);
+    this.link.send(request);
+  }
+
+  private readonly onKeepAlive = (): void => {
+    this.keepAlive = this.options.clock.after(KEEP_ALIVE_MS, this.onKeepAlive);
+    if (this.tasks.size === 0) this.ping();
+  };
+
+  private sendQueued(): void {
+    while (this.queue.length > 0 && this.link.windowIsOpen) {
+      const task = this.queue.shift()!;
+      const { lun, cdb, into, data } = task.command!;
+      const header = newHeader(Opcode.COMMAND, FINAL | SIMPLE_TASK | (into ? READS : data ? WRITES : 0), task.tag);
+      writeLun(header, lun);
+      header.writeUInt32BE(task.length, Field.TRANSFER_TAG);
+      header.set(cdb, 32);
+      task.sequence = this.link.commandSequence;
+      this.link.send(header, data?.subarray(0, this.terms.immediateBytes));
+    }
+  }
+
+  private readonly placeData = (header: Buffer, length: number): Buffer | undefined => {
+    const task = opcodeOf(header) === Opcode.DATA_IN ? this.tasks.get(header.readUInt32BE(Field.TASK_TAG)) : undefined;
+    return task && task.received + length <= task.length
+      ? task.command?.into?.subarray(task.received, task.received + length)
+      : undefined;
+  };
+
+  private readonly onPdu = (header: Buffer, data: Buffer): void => {
+    const problem = this.handle(header, data);
+    if (problem) return this.link.wire.destroy(notIscsi(problem));
+    if (this.lostBecause !== undefined && this.tasks.size === 0) return this.link.wire.destroy();
+    this.sendQueued();
+    this.link.receive(this.onPdu, this.placeData);
+  };
+
+  /** Returns what is wrong with the PDU, if anything is. */
+  private handle(header: Buffer, data: Buffer): string | void {
+    const [opcode, tag] = [opcodeOf(header), header.readUInt32BE(Field.TASK_TAG)];
+    if (opcode === Opcode.NOP_IN && tag === NO_TAG) return this.answerPing(header);
+    if (opcode === Opcode.ASYNC)
+      return header[36] === SCSI_EVENT ? undefined : this.abandon('the target asked us to log in again');
+    if (opcode === Opcode.REJECT) return `it rejected a request, with reason ${header[2]}`;
+    if (opcode === Opcode.TASK_RESPONSE)
+      return void (ABORTED.includes(header[2]!) && this.tasks.delete(this.aborts.get(tag) ?? NO_TAG));
+    const task = this.tasks.get(tag);
+    if (!task) return this.lostBecause === undefined ? 'an answer to no request' : undefined;
+    if (opcode === Opcode.NOP_IN && !task.command) return void this.tasks.delete(tag);
+    if (opcode === Opcode.R2T) return this.sendData(task, header);
+    if (opcode === Opcode.RESPONSE)
+      return header[2] === 0 ? this.finish(task, header, data.subarray(2)) : 'it could not complete a command';
+    if (opcode !== Opcode.DATA_IN) return `an unexpected PDU of type ${opcode}`;
+    if (header.readUInt32BE(Field.OFFSET) !== task.received || (task.received += data.length) > task.length)
+      return 'data that was not asked for';
+    if (header[1]! & HAS_STATUS) this.finish(task, header, Buffer.alloc(0));
+  }
+
+  private answerPing(ping: Buffer): void {
+    if (ping.readUInt32BE(Field.TRANSFER_TAG) === NO_TAG) return;
+    const answer = newHeader(IMMEDIATE | Opcode.NOP_OUT, FINAL, NO_TAG);
+    ping.copy(answer, 8, 8, 24);
+    this.link.send(answer);
+  }
+
+  private sendData(task: Task, request: Buffer): string | void {
+    if (this.lostBecause !== undefined) return;
+    const start = request.readUInt32BE(Field.OFFSET);
+    const end = start + request.readUInt32BE(Field.LENGTH);
+    const data = task.command?.data;
+    if (!data || end > data.length) return 'it asked for data that a write does not have';
+    for (let offset = start, sequence = 0; offset < end; offset += this.terms.maxSegment) {
+      const stop = Math.min(end, offset + this.terms.maxSegment);
+      const header = newHeader(Opcode.DATA_OUT, stop === end ? FINAL : 0, task.tag);
+      request.copy(header, 8, 8, 24);
+      header.writeUInt32BE(sequence++, Field.DATA_SEQUENCE);
+      header.writeUInt32BE(offset, Field.OFFSET);
+      this.link.send(header, data.subarray(offset, stop));
+    }
+  }
+
+  private finish(task: Task, header: Buffer, sense: Buffer): void {
+    this.tasks.delete(task.tag);
+    const status = header[3]!;
+    if (status !== 0 && task.command?.data) this.link.wire.withdraw(); // It may answer before all the data has left.
+    const missing = header[1]! & UNDERFLOW ? header.readUInt32BE(Field.LENGTH) : 0;
+    task.resolve({ status, sense, transferred: task.command?.into ? task.received : task.length - missing });
+  }
+
+  private onClosed(reason: Error): void {
+    this.failAll(reason.message);
+    // A target ends the tasks of a lost connection, but not at once.
+    if (this.tasks.size === 0) return this.silent.resolve();
+    this.tasks.clear();
+    const grace = this.options.clock.after(this.options.timeoutMs(), this.silent.resolve);
+    void this.silent.promise.then(() => grace.cancel());
+  }
+
+  /** Afterwards `tasks` holds only the writes that may still land. */
+  private failAll(reason: string): void {
+    this.watchdog.stop();
+    this.keepAlive.cancel();
+    this.queue.length = 0;
+    for (const task of this.tasks.values()) {
+      const doubtful = task.command?.changes && task.sequence !== undefined;
+      task.reject(doubtful ? new DoubtfulWrite(reason, this.silent.promise) : new StackError('ENOTCONN', reason));
+      if (doubtful) task.command = { ...task.command!, data: undefined };
+      else this.tasks.delete(task.tag);
+    }
+    if (this.lostBecause !== undefined) return;
+    this.lostBecause = reason;
+    this.options.onLost(reason, this.silent.promise);
+  }
+}
