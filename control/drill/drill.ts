@@ -93,7 +93,8 @@ class Drill {
       seconds: Math.round(this.elapsed) / 1000,
       requests: load.requests,
       measures,
-      ...this.result,
+      notes: this.result.notes,
+      events: [...this.result.events], // Taking the rig down adds more.
       timeline: {
         bytesByPath: Object.fromEntries(
           Object.entries(timeline.bytesByPath).map(([name, series]) => [name, filled(series)]),
@@ -146,7 +147,11 @@ class Drill {
 
   private noteLatency(ms: number): void {
     const series = this.result.timeline.worstLatencyMs;
-    series[this.bucket] = Math.max(series[this.bucket] ?? 0, Math.round(10 * ms) / 10);
+    const now = this.elapsed;
+    // In every bucket that the request spent waiting, so that a stall shows for as long as it lasted.
+    for (let bucket = Math.max(0, Math.floor((now - ms) / BUCKET_MS)); bucket * BUCKET_MS <= now; bucket++) {
+      series[bucket] = Math.max(series[bucket] ?? 0, Math.round(10 * ms) / 10);
+    }
     this.stallMs = Math.max(this.stallMs, ms);
   }
 

@@ -1,4 +1,5 @@
-import { mkdtemp, rm, truncate, writeFile } from 'node:fs/promises';
+import { rmSync } from 'node:fs';
+import { mkdtemp, truncate, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Configuration } from '../../conf/configuration.js';
@@ -63,6 +64,13 @@ export class DrillRig {
       ...identity,
       place: { file: 'drill', line: 0, column: 0, source: '' },
     }));
+    // A frozen gateway would not notice that we are gone.
+    const interrupted = (signal: NodeJS.Signals): void => {
+      for (const name of rig.names) rig.signal(name, 'SIGKILL');
+      rmSync(rig.folder, { recursive: true, force: true });
+      process.kill(process.pid, signal);
+    };
+    process.once('SIGINT', interrupted).once('SIGTERM', interrupted);
     try {
       await writeFile(rig.image, '').then(() => truncate(rig.image, DISK_BYTES));
       await Promise.all(rig.names.map((name) => rig.restart(name)));
@@ -73,7 +81,8 @@ export class DrillRig {
       await Promise.all(rig.names.map((name) => rig.kill(name)));
       await rig.stack.beginStop();
       await rig.stack.close();
-      await rm(rig.folder, { recursive: true, force: true });
+      rmSync(rig.folder, { recursive: true, force: true });
+      process.off('SIGINT', interrupted).off('SIGTERM', interrupted);
     }
   }
 

@@ -24,6 +24,8 @@ export function withOwnBytes({ start, end, data }: Piece): Piece {
   return { start, end, data: data && Buffer.from(data) };
 }
 
+const NONE: readonly Piece[] = [];
+
 /** Pieces that do not overlap, in order. A newer one replaces what it covers. */
 export class Overlay {
   bytes = 0;
@@ -37,9 +39,9 @@ export class Overlay {
     return this.pieces.slice(0, count);
   }
 
-  within(range: Range): Piece[] {
+  within(range: Range): readonly Piece[] {
     const [from, to] = this.span(range);
-    return this.pieces.slice(from, to).map((piece) => clip(piece, range));
+    return from === to ? NONE : this.pieces.slice(from, to).map((piece) => clip(piece, range));
   }
 
   put(piece: Piece): void {

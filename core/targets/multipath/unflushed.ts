@@ -1,6 +1,6 @@
 import { type BlockDevice, MiB } from '../../block-device.js';
 import { returnBuffer, takeBuffer } from '../../buffer-pool.js';
-import { clip, Overlay, type Piece, withOwnBytes } from './overlay.js';
+import { clip, Overlay, type Piece } from './overlay.js';
 
 const SLAB_BYTES = MiB;
 /** What an entry counts for besides its data, so that zero writes are bounded too. */
@@ -38,7 +38,13 @@ export class UnflushedWrites {
       if (entry.device === device && entry.sequence > sequence) newest.put(entry);
       else for (const covered of newest.within(entry)) newest.put(clip(entry, covered));
     }
-    return newest.first(Infinity).map(withOwnBytes);
+    // Out of the slabs, which a flush recycles. One allocation, because requests wait for this.
+    const bytes = Buffer.allocUnsafeSlow(newest.bytes);
+    let used = 0;
+    return newest.first(Infinity).map(({ start, end, data }) => {
+      if (data) bytes.set(data, used);
+      return { start, end, data: data && bytes.subarray(used, (used += data.length)) };
+    });
   }
 
   private copy(data: Buffer, sequence: number): Buffer {

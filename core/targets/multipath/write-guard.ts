@@ -236,7 +236,7 @@ export class WriteGuard implements BlockIo, KeptState {
     });
   }
 
-  private owe(pieces: Piece[]): void {
+  private owe(pieces: readonly Piece[]): void {
     if (pieces.length === 0) return;
     this.owings++;
     for (const piece of pieces) this.owed.put(piece);

@@ -6,7 +6,7 @@ import { readU64, writeU64 } from '../../nbd/protocol.js';
 import { Realigned } from '../../realigned.js';
 import type { Connection, Identity, PortAccess } from '../connection.js';
 import { portAccessOf } from './alua.js';
-import { inquire, type Inquiry } from './inquiry.js';
+import { inquire, type Inquiry, stillHasWwid } from './inquiry.js';
 import { cdb, type LogicalUnit, Standby } from './scsi.js';
 
 const Op = {
@@ -193,6 +193,7 @@ export class ScsiDisk extends Forwarder implements Connection {
   }
 
   async ping(): Promise<'ready' | 'standby'> {
+    if (!(await stillHasWwid(this.unit, this.identity))) this.abandon('the WWID of the LUN has changed');
     try {
       await this.unit.run({ cdb: cdb(Op.TEST_UNIT_READY, 6) });
       return 'ready';

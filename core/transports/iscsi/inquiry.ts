@@ -79,6 +79,11 @@ async function pageBody(unit: LogicalUnit, page: number): Promise<Buffer> {
   }
 }
 
+/** Some arrays put another disk behind a LUN without a word. */
+export async function stillHasWwid(unit: LogicalUnit, identity: Identity): Promise<boolean> {
+  return wwidOf(await pageBody(unit, 0x83), identity) === identity.wwid;
+}
+
 export async function inquire(unit: LogicalUnit): Promise<Inquiry> {
   const standard = await unit.query(
     cdb(0x12, 6, (command) => (command[4] = 96)),
