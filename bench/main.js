@@ -1,15 +1,19 @@
 // npm run bench -- [SECTION...]. It exits 1 if a figure misses its target.
+import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { isInstalled, withTeardown } from '../test/support/system.js';
 import * as control from './control.js';
 import * as failover from './failover.js';
+import { plot } from './plot.js';
+import { ratios } from './race.js';
+import * as speed from './speed.js';
 import { misses } from './tools.js';
 import * as volume from './volume.js';
 
-const SECTIONS = { ...volume, ...control, ...failover };
+const SECTIONS = { ...speed, ...volume, ...control, ...failover };
 const wanted = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SECTIONS);
 const unknown = wanted.find((name) => !Object.hasOwn(SECTIONS, name));
-const missing = ['fio', 'nbdkit', 'nbdcopy', 'qemu-img', 'mke2fs'].find((tool) => !isInstalled(tool));
+const missing = ['fio', 'nbdkit', 'nbdcopy', 'qemu-img', 'mke2fs', 'tgtd'].find((tool) => !isInstalled(tool));
 if (unknown || missing) {
   console.error(
     unknown
@@ -24,5 +28,6 @@ for (const name of wanted) {
   console.log(`\n${name}`);
   await withTeardown(SECTIONS[name]);
 }
+if (process.env.BENCH_PLOT && ratios.length > 0) writeFileSync(process.env.BENCH_PLOT, plot(ratios));
 if (misses.length > 0) console.log(`\nMissed: ${misses.join('; ')}`);
 process.exitCode = Number(misses.length > 0);

@@ -1,3 +1,4 @@
+import { settlesWithin, systemClock } from '../../core/environment.js';
 import { messageOf } from '../../core/errors.js';
 import { Daemon, type DaemonOptions } from '../daemon/daemon.js';
 import { StderrLogger } from '../daemon/logger.js';
@@ -11,6 +12,8 @@ SIGHUP reads the configuration again. SIGTERM or SIGINT flushes and exits.
 
   --listen [HOST:]PORT  Also serve NBD over TCP, without authentication. HOST is 127.0.0.1 unless given.
 `;
+
+const STARTING_PATIENCE_MS = 15_000;
 
 /** Runs a daemon until it is told to stop, and resolves with its exit code. */
 export async function serve(
@@ -27,6 +30,12 @@ export async function serve(
         () => log.info('reconfigured'),
         (error: unknown) => log.warn(`reconfigure failed: ${messageOf(error)}`),
       );
+  });
+  // Starting can wait for ever, on a map that queues and has just lost its paths. Leaving then is as safe as a crash.
+  void stopped.then(async () => {
+    if (await settlesWithin(systemClock, STARTING_PATIENCE_MS, starting)) return;
+    log.warn('stopped while still starting');
+    process.exit(1);
   });
   const daemon = await starting;
   try {
