@@ -71,11 +71,13 @@ async function qcow2(t, compressing) {
   const file = site.file('peer.qcow2');
   await succeed(run('qemu-img', ['create', '-f', 'qcow2', '-o', 'compression_type=zstd', file, '1G']));
   const options = `driver=qcow2,file.filename=${file}`;
-  return qemuNbd(
+  const server = await qemuNbd(
     site,
     '--image-opts',
     compressing ? `driver=compress,${options.replace(/(^|,)/g, '$1file.')}` : options,
   );
+  // The compress filter takes only whole clusters, so small reads need the file served without it.
+  return { ...server, unfiltered: () => server.stop().then(() => qemuNbd(site, '--image-opts', options)) };
 }
 
 async function volume(t, compression, env = {}) {
@@ -83,6 +85,18 @@ async function volume(t, compression, env = {}) {
     await volumeSite(t, 8 * GiB, ['size = 1G', `compression = ${compression}`], { env: { ...process.env, ...env } }),
     'data',
   );
+}
+
+function newVolumesOf(site) {
+  return async (t) => {
+    const disk = new Site(t).image('disk.img', 8 * GiB);
+    await site.client.create(
+      'v',
+      `0 ${GiB / 512} vdo V4 ${disk} ${(8 * GiB) / 4096} 4096 32768 16380 compression on compressionType zstd:1`,
+    );
+    t.teardown(() => site.client.remove('v'));
+    return ours(site, 'v');
+  };
 }
 
 /** Each round copies into a fresh, empty device. */
@@ -99,11 +113,15 @@ function copyRun(image, create) {
 export async function compressing(t) {
   const image = await realImage(new Site(t));
   const [zstd, peer] = [(each) => volume(each, 'zstd:1'), (each) => qcow2(each, true)];
-  await race('volume: nbdcopy of an ext4 image', 1.5, copyRun(image, zstd), copyRun(image, peer), 'MiB/s');
+  await race('volume: nbdcopy, daemon just started', 1.5, copyRun(image, zstd), copyRun(image, peer), 'MiB/s');
+  const inRunningDaemon = copyRun(image, newVolumesOf(await new Site(t).start()));
+  await inRunningDaemon();
+  await race('volume: nbdcopy, daemon in use', 1.5, inRunningDaemon, copyRun(image, peer), 'MiB/s');
   const filled = [await zstd(t), await peer(t)];
   for (const { uri } of filled) await succeed(run('nbdcopy', ['--flush', image, uri]));
+  filled[1] = await filled[1].unfiltered();
   await race(
-    'volume: 4 KiB random read of it',
+    'volume: 4 KiB random read of the image',
     1.5,
     ...filled.map((server) => fioRun(server, `${RANDOM_READ} --size=${statSync(image).size}`)),
   );

@@ -2,7 +2,7 @@ import { readSync, writevSync } from 'node:fs';
 import net from 'node:net';
 import { KiB, MiB } from './block-device.js';
 import { codeOf, StackError } from './errors.js';
-import { syscalls } from './syscalls.js';
+import { native } from './native.js';
 
 export type Address = { path: string } | { host: string; port: number };
 
@@ -67,7 +67,7 @@ export class Wire {
 
   /** Takes over a socket accepted with `pauseOnConnect`; Node offers `onread` only on sockets that we construct. */
   static adopt(accepted: net.Socket): Wire | undefined {
-    const fd = syscalls.now.dup(descriptorOf(accepted));
+    const fd = native.now.dup(descriptorOf(accepted));
     accepted.destroy();
     if (fd < 0) return undefined;
     const wire = new Wire(fd);
@@ -150,7 +150,7 @@ export class Wire {
     this.fd = descriptorOf(this.socket);
     this.socket.setNoDelay(true).setKeepAlive(true, 10_000);
     // TCP sizes its own buffers, and setting one would turn that off.
-    if (this.socket.remotePort === undefined) syscalls.now.setSendBuffer(this.fd, SEND_BUFFER_BYTES);
+    if (this.socket.remotePort === undefined) native.now.setSendBuffer(this.fd, SEND_BUFFER_BYTES);
     this.sendQueued();
   }
 

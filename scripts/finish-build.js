@@ -6,17 +6,22 @@ import headers from 'node-api-headers';
 
 const PROGRAM = 'dist/control/cli/dmstack.cjs';
 const LIBRARIES = [
-  { source: 'native/syscalls.c', output: 'dist/native/syscalls.node', flags: ['-I', headers.include_dir] },
-  { source: 'native/preload.c', output: 'dist/native/libdmstack-preload.so', flags: ['-ldl', '-pthread'] },
+  {
+    sources: ['addon', 'syscalls', 'hash', 'pack', 'cipher'].map((name) => `native/${name}.c`),
+    output: 'dist/native/dmstack.node',
+    flags: ['-I', headers.include_dir, '-ldl'],
+  },
+  { sources: ['native/preload.c'], output: 'dist/native/libdmstack-preload.so', flags: ['-ldl', '-pthread'] },
 ];
 
 mkdirSync('dist/native', { recursive: true });
-for (const { source, output, flags } of LIBRARIES) {
-  if (statSync(output, { throwIfNoEntry: false })?.mtimeMs > statSync(source).mtimeMs) continue;
+for (const { sources, output, flags } of LIBRARIES) {
+  const builtAt = statSync(output, { throwIfNoEntry: false })?.mtimeMs;
+  if ([...sources, 'native/addon.h'].every((source) => builtAt > statSync(source).mtimeMs)) continue;
   const compiler = process.env.CC ?? 'cc';
-  const args = ['-O2', '-Wall', '-Wextra', '-shared', '-fPIC', '-o', `${output}.new`, source, ...flags];
+  const args = ['-O2', '-Wall', '-Wextra', '-shared', '-fPIC', '-o', `${output}.new`, ...sources, ...flags];
   if (spawnSync(compiler, args, { stdio: 'inherit' }).status !== 0) {
-    console.error(`Cannot compile ${source} with ${compiler}. Install a C toolchain (Debian: build-essential).`);
+    console.error(`Cannot compile ${output} with ${compiler}. Install a C toolchain (Debian: build-essential).`);
     process.exit(1);
   }
   renameSync(`${output}.new`, output); // A running daemon may have the old file mapped.

@@ -2,15 +2,18 @@ import { readSync, writeSync } from 'node:fs';
 import { constants as fsConstants, type FileHandle, open, stat, statfs } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { coalesced, Signal } from '../async.js';
-import { type BlockDevice, type Extent, roundDown, roundUp, SECTOR, writeZeroBytes } from '../block-device.js';
+import { type BlockDevice, type Extent, KiB, roundDown, roundUp, SECTOR, writeZeroBytes } from '../block-device.js';
 import { at, codeOf, codeOfErrno, StackError } from '../errors.js';
-import { syscalls, tryLock } from '../syscalls.js';
+import { native } from '../native.js';
+import { tryLock } from '../syscalls.js';
+import { StreamingWriter } from './streaming-writer.js';
 
 const SEEK_END = 2;
 const SEEK_DATA = 3;
 const SEEK_HOLE = 4;
 const PUNCH_HOLE = 0x3;
 const ZERO_RANGE = 0x11;
+const STREAMING_BYTES = 512 * KiB;
 const MAX_EXTENTS = 1024;
 /** ext4, XFS, Btrfs, tmpfs, overlayfs, F2FS, ZFS, bcachefs: those that cannot hang on a server. */
 const LOCAL_FILE_SYSTEMS = new Set([
@@ -35,6 +38,7 @@ export async function fileKey(path: string): Promise<string> {
 /** An image file or a block device. Bytes after its last whole sector are left alone. */
 export class FileDevice implements BlockDevice {
   size = 0;
+  private readonly streaming: StreamingWriter;
   private busy = 0;
   private readonly idle = new Signal();
   private unflushed = false;
@@ -47,6 +51,7 @@ export class FileDevice implements BlockDevice {
     readonly readOnly: boolean,
     private readonly kind: 'local' | 'remote' | 'block',
   ) {
+    this.streaming = new StreamingWriter(handle);
     this.refreshSize();
   }
 
@@ -71,7 +76,7 @@ export class FileDevice implements BlockDevice {
   }
 
   refreshSize(): void {
-    this.size = roundDown(Math.max(0, syscalls.now.lseek(this.handle.fd, 0, SEEK_END)), SECTOR);
+    this.size = roundDown(Math.max(0, native.now.lseek(this.handle.fd, 0, SEEK_END)), SECTOR);
   }
 
   async read(offset: number, into: Buffer): Promise<void> {
@@ -87,6 +92,7 @@ export class FileDevice implements BlockDevice {
 
   async write(offset: number, data: Buffer): Promise<void> {
     this.beginChange();
+    if (this.kind === 'local' && data.length >= STREAMING_BYTES) return this.streaming.write(offset, data);
     for (let done = 0; done < data.length;) {
       done +=
         this.kind === 'local'
@@ -118,12 +124,12 @@ export class FileDevice implements BlockDevice {
     const extents: Extent[] = [];
     const end = offset + length;
     for (let position = offset; position < end && extents.length < MAX_EXTENTS;) {
-      const data = syscalls.now.lseek(this.handle.fd, position, SEEK_DATA);
+      const data = native.now.lseek(this.handle.fd, position, SEEK_DATA);
       const holeEnd = data === -constants.errno.ENXIO ? end : roundDown(Math.max(data, 0), SECTOR);
       const hole = holeEnd > position;
       const next = hole
         ? holeEnd
-        : roundUp(syscalls.now.lseek(this.handle.fd, Math.max(data, position), SEEK_HOLE), SECTOR);
+        : roundUp(native.now.lseek(this.handle.fd, Math.max(data, position), SEEK_HOLE), SECTOR);
       const stop = next > position ? Math.min(next, end) : end;
       extents.push({ length: stop - position, hole });
       position = stop;
@@ -152,7 +158,7 @@ export class FileDevice implements BlockDevice {
   private async fallocate(mode: number, offset: number, length: number): Promise<boolean> {
     this.beginChange();
     this.busy++;
-    const result = await syscalls.onThread.fallocate(this.handle.fd, mode, offset, length);
+    const result = await native.onThread.fallocate(this.handle.fd, mode, offset, length);
     this.busy--;
     this.idle.notify();
     if (result === -constants.errno.ENOTSUP || result === -constants.errno.EINVAL) return false;

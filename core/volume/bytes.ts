@@ -86,6 +86,10 @@ export class ByteReader {
   }
 
   fixed(width: number): number {
-    return this.buffer.readUIntLE((this.at += width) - width, width);
+    const { buffer, at } = this;
+    if ((this.at += width) > buffer.length) throw new RangeError('a number is cut short');
+    let value = 0;
+    for (let i = width - 1; i >= 0; i--) value = value * 256 + buffer[at + i]!;
+    return value;
   }
 }

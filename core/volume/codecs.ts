@@ -28,6 +28,8 @@ export function describeCompression(compression: Compression): string {
 
 /** Compressors need `into` to be 1 KiB longer than the input, and return 0 if they give up. */
 export interface Codecs {
+  /** Whether the addon may do their work, a batch at a time. */
+  readonly tuned: boolean;
   /** The libraries in use. */
   readonly description: string;
   /** The first 40 bits of the BLAKE3 hash. */
@@ -130,7 +132,7 @@ function loadZstd(tuned: boolean): Part<'packZstd' | 'unpackZstd'> {
 export function loadCodecs(choice: 'tuned' | 'portable'): Codecs {
   const tuned = choice === 'tuned';
   const [hash, lz4, zstd] = [loadHash(tuned), loadLz4(tuned), loadZstd(tuned)];
-  return { ...hash, ...lz4, ...zstd, description: [hash.library, lz4.library, zstd.library].join(', ') };
+  return { ...hash, ...lz4, ...zstd, tuned, description: [hash.library, lz4.library, zstd.library].join(', ') };
 }
 
 let processCodecs: Codecs | undefined;

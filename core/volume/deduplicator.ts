@@ -19,6 +19,11 @@ export interface Incoming {
   leader: Incoming | undefined;
 }
 
+/** Small enough for the engine to use unboxed. Two contents under one key cost only a missed duplicate. */
+function lockKey({ fingerprint }: Incoming): number {
+  return fingerprint & 0x3fffffff;
+}
+
 /**
  * Finds blocks whose content is already stored or on its way. Content is always compared: fingerprints only say where to look.
  *
@@ -54,9 +59,9 @@ export class Deduplicator {
     const advised: { block: Incoming; chunk: number }[] = [];
     blocks.forEach((block, i) => {
       block.fingerprint = fingerprints[i]!;
-      const holder = this.locks.get(block.fingerprint);
+      const holder = this.locks.get(lockKey(block));
       if (holder) return this.follow(block, holder);
-      this.locks.set(block.fingerprint, block);
+      this.locks.set(lockKey(block), block);
       const chunk = this.index.lookUp(block.fingerprint);
       if (chunk !== 0) advised.push({ block, chunk });
     });
@@ -70,7 +75,7 @@ export class Deduplicator {
   }
 
   unlock(blocks: readonly Incoming[]): void {
-    for (const block of blocks) if (this.locks.get(block.fingerprint) === block) this.locks.delete(block.fingerprint);
+    for (const block of blocks) if (this.locks.get(lockKey(block)) === block) this.locks.delete(lockKey(block));
   }
 
   private follow(block: Incoming, holder: Incoming): void {

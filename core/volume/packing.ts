@@ -17,20 +17,24 @@ export interface Frame {
 
 /** Does the CPU work of writes, a batch at a time. The blocks are lent until it resolves. */
 export interface Packer {
-  fingerprints(blocks: readonly Buffer[]): number[] | Promise<number[]>;
-  /** The frames cover the groups' blocks in order. */
-  pack(groups: readonly (readonly Buffer[])[], compression: Compression): Frame[] | Promise<Frame[]>;
+  fingerprints(blocks: readonly Buffer[]): ArrayLike<number> | Promise<ArrayLike<number>>;
+  /** The frames cover the groups' blocks in order. They may be views of `spare`, which is as long as the blocks. */
+  pack(groups: readonly (readonly Buffer[])[], compression: Compression, spare: Buffer): Frame[] | Promise<Frame[]>;
 }
 
 const joined = Buffer.allocUnsafeSlow(MAX_GROUP_BYTES);
 const packed = Buffer.allocUnsafeSlow(MAX_GROUP_BYTES + KiB);
 
-function frameOf(codec: number, bytes: Buffer, blockCount: number): Frame {
+export function frameOf(codec: number, bytes: Buffer, blockCount: number): Frame {
   return { codec, bytes, checksum: checksum(bytes), blockCount };
 }
 
+export function isWorthKeeping(packedBytes: number, blockCount: number): boolean {
+  return packedBytes > 0 && packedBytes <= blockCount * BLOCK * WORTHWHILE;
+}
+
 function keepIfSmaller(codec: number, length: number, blockCount: number): Frame | undefined {
-  if (length <= 0 || length > blockCount * BLOCK * WORTHWHILE) return undefined;
+  if (!isWorthKeeping(length, blockCount)) return undefined;
   return frameOf(codec, Buffer.from(packed.subarray(0, length)), blockCount);
 }
 

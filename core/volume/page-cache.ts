@@ -1,4 +1,5 @@
 import { allFinished } from '../async.js';
+import { EncodedPages } from './encoded-pages.js';
 import { countRows, type PageShape } from './page-codec.js';
 
 /** What a resident page costs besides its cells. */
@@ -48,12 +49,16 @@ export class PageCache {
   debt = 0;
   bytes = 0;
   readonly counters = { pagesLoaded: 0, pagesSaved: 0, failedReads: 0 };
+  /** Takes a third as much again. */
+  readonly encoded: EncodedPages;
   private readonly resident: Page[] = [];
   private hand = 0;
   private readonly spare = new Map<number, Float64Array[]>();
   private visits = 0;
 
-  constructor(public limit: number) {}
+  constructor(public limit: number) {
+    this.encoded = new EncodedPages(Math.floor(limit / 3));
+  }
 
   get count(): number {
     return this.resident.length;

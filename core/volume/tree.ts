@@ -4,6 +4,7 @@ import { Hold, Page, type PageCache } from './page-cache.js';
 import { decodePage, encodePage, type PageShape } from './page-codec.js';
 
 const FANOUT = 64;
+const LEAVES_BY_LEVEL = Array.from({ length: 8 }, (_, level) => FANOUT ** level);
 const INTERIOR: PageShape = { rows: FANOUT, columns: [0, 0, 0, 4], maxRowBytes: 24 };
 /** What a page's directory entry adds to its live bytes. */
 const PAGE_ENTRY_BYTES = 6;
@@ -23,7 +24,7 @@ export interface TreeSpec {
 export class Tree {
   private root!: Page;
   private readonly leaves = new Map<number, Page>();
-  private readonly loading = new Map<string, { holds: Hold[]; done: Promise<void> }>();
+  private readonly loading = new Map<number, { holds: Hold[]; done: Promise<void> }>();
 
   constructor(
     readonly spec: TreeSpec,
@@ -42,7 +43,7 @@ export class Tree {
 
   /** How many rows a page of this level covers. */
   span(level: number): number {
-    return this.spec.leaf.rows * FANOUT ** level;
+    return this.spec.leaf.rows * LEAVES_BY_LEVEL[level]!;
   }
 
   /**
@@ -55,8 +56,16 @@ export class Tree {
     if (page.level === level) return page;
     const index = Math.floor(row / this.span(page.level - 1));
     if (page.cells[(index % FANOUT) * INTERIOR.columns.length] === 0) return page;
-    const key = `${page.level}:${index}`;
+    const [place, , length, expected] = this.pointerIn(page, index);
+    const key = index * LEAVES_BY_LEVEL.length + page.level;
     let load = this.loading.get(key);
+    const remembered = load ? undefined : this.cache.encoded.get(place, length, expected);
+    if (remembered) {
+      const child = this.attach(page, index);
+      decodePage(remembered, child.cells, child.shape);
+      child.lost = false;
+      return this.reach(row, hold, level);
+    }
     if (!load) {
       const holds: Hold[] = [];
       load = { holds, done: this.load(page, index, holds, () => this.loading.delete(key)) };
@@ -149,6 +158,7 @@ export class Tree {
       ];
       Tree.footprint(pointer, (place, live) => log.segments.account(place, live));
       this.cache.counters.pagesSaved++;
+      this.cache.encoded.put(pointer[0], bytes);
     }
     if (page.parent) page.parent.cells.set(pointer, (page.index % FANOUT) * pointer.length);
     else this.rootPointer = pointer;
@@ -217,8 +227,9 @@ export class Tree {
     for (const hold of holds) hold.pin(page);
     this.cache.counters[bytes ? 'pagesLoaded' : 'failedReads']++;
     page.lost = !bytes;
-    if (bytes) decodePage(bytes, page.cells, page.shape);
-    else this.onLost(page);
+    if (!bytes) return this.onLost(page);
+    decodePage(bytes, page.cells, page.shape);
+    this.cache.encoded.put(place, bytes);
   }
 }
 

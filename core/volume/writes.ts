@@ -1,5 +1,6 @@
 import { allFinished, deferred } from '../async.js';
 import { isZero } from '../block-device.js';
+import { returnBuffer, takeBuffer } from '../buffer-pool.js';
 import type { Clock } from '../environment.js';
 import { codeOf } from '../errors.js';
 import type { Compression } from './codecs.js';
@@ -132,14 +133,17 @@ export class WritePath {
   private async commit(blocks: Incoming[], filled: Incoming[]): Promise<void> {
     let toPack = filled.filter(({ chunk, leader }) => chunk === 0 && !leader);
     let [fresh, frames]: [Incoming[], Frame[]] = [[], []];
+    const spares: Buffer[] = [];
     do {
       if (toPack.length > 0) {
-        frames = frames.concat(await this.packer.pack(groupNeighbours(toPack), this.compression));
+        spares.push(takeBuffer(toPack.length * BLOCK));
+        frames = frames.concat(await this.packer.pack(groupNeighbours(toPack), this.compression, spares.at(-1)!));
         fresh = fresh.concat(toPack);
       }
       toPack = await this.followEarlierBatches(filled);
       if (toPack.length === 0) toPack = await this.committer.commit(blocks, fresh, frames);
     } while (toPack.length > 0);
+    for (const spare of spares) returnBuffer(spare);
     for (const block of fresh) this.deduplicator.stored(block);
   }
 

@@ -39,7 +39,7 @@ volumeTest('concurrent writes of equal content make one query and one chunk', as
 });
 
 volumeTest('equal fingerprints of different data never merge, and stale advice is replaced', async (t, { open }) => {
-  const volume = await open({ codecs: { ...defaultCodecs(), fingerprint: () => 12_345 } });
+  const volume = await open({ codecs: { ...defaultCodecs(), tuned: false, fingerprint: () => 12_345 } });
   await volume.write(0, blocks(1, 8));
   await volume.write(MiB, blocks(20, 1));
   await volume.write(2 * MiB, blocks(20, 1));
@@ -52,7 +52,7 @@ volumeTest('equal fingerprints of different data never merge, and stale advice i
 
 volumeTest('the index survives a crash, within its window, until it is emptied', async (t, { world, open }) => {
   let volume = await open();
-  await volume.write(0, blocks(0, 1000, true));
+  for (let first = 0; first < 1000; first += 250) await volume.write(first * 4096, blocks(first, 250, true));
   await volume.flush();
   await volume.pause();
   volume = await open({ indexWindow: 400 });

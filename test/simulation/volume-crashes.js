@@ -25,7 +25,7 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
   const isFaulty = () => Object.keys(disk.faults).length > 0;
   const tolerates = ({ code }) => (full && code === 'ENOSPC') || (isFaulty() && ['EIO', 'EROFS'].includes(code));
   const workload = new Workload(world, model, regions, tolerates);
-  const weakHash = { ...defaultCodecs(), fingerprint: (block) => 1 + (block[0] % 16) };
+  const weakHash = { ...defaultCodecs(), tuned: false, fingerprint: (block) => 1 + (block[0] % 16) };
   const seen = { crashes: 0, duringRecovery: 0, duringCheckpoint: 0, segmentsCollected: 0, noSpace: 0, readOnly: 0 };
   let volume;
 

@@ -1,6 +1,7 @@
 import { checkVolume } from '../../dist/core/volume/check.js';
 import { defaultCodecs, parseCompressionType } from '../../dist/core/volume/codecs.js';
-import { inlinePacker } from '../../dist/core/volume/packing.js';
+import { batchPacker } from '../../dist/core/volume/batch-packer.js';
+import { runHere } from '../../dist/core/work-queue.js';
 import { Volume } from '../../dist/core/volume/volume.js';
 
 export const MiB = 2 ** 20;
@@ -12,7 +13,11 @@ export async function openVolume(world, disk, { compression = 'zstd:1', codecs =
   const volume = await Volume.open(disk, {
     environment: world.environment,
     codecs,
-    packer: inlinePacker(codecs),
+    // The tuned path, with simulated time in place of a thread.
+    packer: batchPacker(codecs, async (_priority, batch) => {
+      await world.clock.sleep(world.random.next());
+      runHere(batch);
+    }),
     claims: noClaims,
     logicalBlocks: 2 ** 40,
     physicalBlocks: disk.size / 4096,

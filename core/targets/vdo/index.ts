@@ -2,16 +2,15 @@ import type { Extent } from '../../block-device.js';
 import { invalid, StackError } from '../../errors.js';
 import type { Arguments } from '../../mapper/arguments.js';
 import type { KeptState, Target, TargetContext, TargetType } from '../../mapper/target.js';
+import { batchPacker } from '../../volume/batch-packer.js';
 import { type Compression, defaultCodecs, parseCompressionType } from '../../volume/codecs.js';
 import { DEFAULT_WINDOW } from '../../volume/dedupe-index.js';
 import { hostClaims } from '../../volume/host-claim.js';
 import { BLOCK } from '../../volume/layout.js';
-
 import { Scrub } from '../../volume/scrub.js';
 import { vdoCounters, volumeStatistics } from '../../volume/statistics.js';
 import { FORMAT_VERSION } from '../../volume/superblock.js';
 import { MAX_CACHE_BYTES, Volume } from '../../volume/volume.js';
-import { sharedPacker } from '../../volume/worker-packer.js';
 import { MAX_ERA_LENGTH, readVdoLine, type VdoLine } from './table-line.js';
 
 /** A small device cannot hold enough chunks to fill the default index. */
@@ -101,7 +100,7 @@ class Vdo implements Target {
     if (!slot.volume) {
       const codecs = defaultCodecs();
       const { logicalBlocks, physicalBlocks } = line;
-      const services = { environment: context, codecs, packer: sharedPacker(), claims: hostClaims };
+      const services = { environment: context, codecs, packer: batchPacker(codecs), claims: hostClaims };
       slot.readOnly = context.readOnly;
       slot.volume = await Volume.open(line.storage.device, {
         ...services,

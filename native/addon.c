@@ -1,0 +1,122 @@
+// Exposes every binding twice: as `now.NAME`, and as `onThread.NAME`, which returns a promise. Failure is a negative errno.
+#include "addon.h"
+#include <errno.h>
+#include <node_api.h>
+#include <stdlib.h>
+
+struct job {
+  const struct binding *binding;
+  struct argument args[MAX_ARGUMENTS];
+  /** Keep the buffers alive while a thread uses them. */
+  napi_ref kept[MAX_ARGUMENTS];
+  int64_t result;
+  napi_deferred promise;
+  napi_async_work work;
+};
+
+static int read_blocks(napi_env env, napi_value list, struct argument *into) {
+  uint32_t count;
+  if (napi_get_array_length(env, list, &count) != napi_ok) return 0;
+  if (!(into->blocks = malloc((count + 1) * sizeof *into->blocks))) return 0;
+  into->count = count;
+  for (uint32_t i = 0; i < count; i++) {
+    napi_value block;
+    size_t length;
+    if (napi_get_element(env, list, i, &block) != napi_ok) return 0;
+    if (napi_get_buffer_info(env, block, (void **)&into->blocks[i], &length) != napi_ok || length != BLOCK) return 0;
+  }
+  return 1;
+}
+
+static int read_argument(napi_env env, char kind, napi_value value, struct argument *into) {
+  if (kind == 'n') return napi_get_value_int64(env, value, &into->number) == napi_ok;
+  if (kind == 'l') return read_blocks(env, value, into);
+  return napi_get_buffer_info(env, value, (void **)&into->bytes, &into->count) == napi_ok;
+}
+
+static void release(napi_env env, struct job *job) {
+  for (int i = 0; i < MAX_ARGUMENTS; i++) {
+    free(job->args[i].blocks);
+    if (job->kept[i]) napi_delete_reference(env, job->kept[i]);
+  }
+}
+
+static int read_job(napi_env env, napi_callback_info info, struct job *job, int keep) {
+  size_t count = MAX_ARGUMENTS;
+  napi_value values[MAX_ARGUMENTS];
+  napi_get_cb_info(env, info, &count, values, NULL, (void **)&job->binding);
+  for (int i = 0; job->binding->shape[i]; i++) {
+    char kind = job->binding->shape[i];
+    if (!read_argument(env, kind, values[i], &job->args[i])) {
+      release(env, job);
+      napi_throw_type_error(env, NULL, "an argument of a native call has the wrong type or size");
+      return 0;
+    }
+    if (keep && kind != 'n') napi_create_reference(env, values[i], 1, &job->kept[i]);
+  }
+  return 1;
+}
+
+static void run_job(napi_env env, void *data) {
+  (void)env;
+  struct job *job = data;
+  do job->result = job->binding->call(job->args);
+  while (job->result < 0 && errno == EINTR);
+  if (job->result < 0) job->result = -errno;
+}
+
+static napi_value conclude(napi_env env, struct job *job) {
+  napi_value result;
+  release(env, job);
+  napi_create_int64(env, job->result, &result);
+  return result;
+}
+
+static napi_value call_now(napi_env env, napi_callback_info info) {
+  struct job job = {0};
+  if (!read_job(env, info, &job, 0)) return NULL;
+  run_job(env, &job);
+  return conclude(env, &job);
+}
+
+static void finish_job(napi_env env, napi_status status, void *data) {
+  (void)status;
+  struct job *job = data;
+  napi_resolve_deferred(env, job->promise, conclude(env, job));
+  napi_delete_async_work(env, job->work);
+  free(job);
+}
+
+static napi_value call_on_thread(napi_env env, napi_callback_info info) {
+  struct job *job = calloc(1, sizeof *job);
+  if (!job) abort();
+  if (!read_job(env, info, job, 1)) {
+    free(job);
+    return NULL;
+  }
+  napi_value promise, name;
+  napi_create_promise(env, &job->promise, &promise);
+  napi_create_string_utf8(env, job->binding->name, NAPI_AUTO_LENGTH, &name);
+  napi_create_async_work(env, NULL, name, run_job, finish_job, job, &job->work);
+  napi_queue_async_work(env, job->work);
+  return promise;
+}
+
+static void export_all(napi_env env, napi_value exports, const char *group_name, napi_callback entry) {
+  const struct binding *lists[] = {SYSTEM_CALLS, HASH_CALLS, PACK_CALLS, CIPHER_CALLS};
+  napi_value group, function;
+  napi_create_object(env, &group);
+  for (size_t i = 0; i < sizeof lists / sizeof *lists; i++) {
+    for (const struct binding *binding = lists[i]; binding->name; binding++) {
+      napi_create_function(env, binding->name, NAPI_AUTO_LENGTH, entry, (void *)binding, &function);
+      napi_set_named_property(env, group, binding->name, function);
+    }
+  }
+  napi_set_named_property(env, exports, group_name, group);
+}
+
+NAPI_MODULE_INIT() {
+  export_all(env, exports, "now", call_now);
+  export_all(env, exports, "onThread", call_on_thread);
+  return exports;
+}
