@@ -1,8 +1,9 @@
 import { existsSync, rmSync } from 'node:fs';
-import { eventually, start } from '../test/support/system.js';
+import { eventually, MiB, run, start, succeed } from '../test/support/system.js';
 import { cpuSeconds, fio, median, report } from './tools.js';
 
-const ROUNDS = 3;
+export const FILE_BYTES = 256 * MiB;
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 5);
 const SECONDS = Number(process.env.BENCH_SECONDS ?? 2);
 
 /** Every ratio so far, for the plot. */
@@ -69,4 +70,18 @@ export async function solo(what, run, unit = 'IOPS') {
   const runs = [];
   for (let round = 0; round < ROUNDS; round++) runs.push(await run(round));
   console.log(`  ${what.padEnd(58)}${describe(runs, unit)}`);
+}
+
+export async function cachedFile(site) {
+  await succeed(
+    run('dd', ['if=/dev/urandom', `of=${site.file('disk.img')}`, 'bs=4k', `count=${FILE_BYTES / 4096}`, 'conv=fsync']),
+  );
+  return site.file('disk.img');
+}
+
+/** `targets` go with the kinds of work, in order; 0 leaves one out. */
+export async function raceAll(label, one, other, targets) {
+  for (const [i, [work, options]] of Object.entries(WORK).entries()) {
+    if (targets[i] !== 0) await race(`${label}: ${work}`, targets[i], fioRun(one, options), fioRun(other, options));
+  }
 }

@@ -2,31 +2,16 @@ import { statSync } from 'node:fs';
 import { defaults, pathSections, Site } from '../test/support/site.js';
 import { MiB, run, startUntilReady, succeed, withTeardown } from '../test/support/system.js';
 import { startTgt } from '../test/support/tgt.js';
-import { fioRun, ours, qemuNbd, race, solo, WORK } from './race.js';
+import { cachedFile, FILE_BYTES, fioRun, ours, qemuNbd, race, raceAll, solo, WORK } from './race.js';
 import { fio, GiB, peakMiB, realImage, report, seconds, volumeSite } from './tools.js';
 
-const FILE_BYTES = 256 * MiB;
 const MULTIBUS = defaults('path_grouping_policy multibus', 'user_friendly_names yes');
 const [RANDOM_READ, RANDOM_WRITE] = Object.values(WORK);
 const MIXED_CONTENT =
   '--refill_buffers --dedupe_percentage=50 --buffer_compress_percentage=50 --buffer_compress_chunk=4096';
 
-async function cachedFile(site) {
-  await succeed(
-    run('dd', ['if=/dev/urandom', `of=${site.file('disk.img')}`, 'bs=4k', `count=${FILE_BYTES / 4096}`, 'conv=fsync']),
-  );
-  return site.file('disk.img');
-}
-
 async function nbdkit(site, name, ...args) {
   return { pid: (await site.gateway(name, ...args)).pid, uri: `nbd+unix:///?socket=${site.file(`${name}.sock`)}` };
-}
-
-/** `targets` go with the kinds of work, in order; 0 leaves one out. */
-async function raceAll(label, one, other, targets) {
-  for (const [i, [work, options]] of Object.entries(WORK).entries()) {
-    if (targets[i] !== 0) await race(`${label}: ${work}`, targets[i], fioRun(one, options), fioRun(other, options));
-  }
 }
 
 export async function linear(t) {

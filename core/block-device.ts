@@ -7,6 +7,8 @@ export interface Extent {
   length: number;
   /** Takes no space and reads as zeros. */
   hole: boolean;
+  /** Was never written, though it does not read as zeros: a hole under encryption. */
+  unwritten?: boolean;
 }
 
 /**
@@ -21,7 +23,7 @@ export interface BlockIo {
   write(offset: number, data: Buffer): Promise<void>;
   /** With `mayUnmap` the zeros need not take space. */
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void>;
-  /** A hint. Afterwards each sector reads as zeros or as before. */
+  /** A hint. Afterwards each sector reads as zeros or as before; under encryption, the zeros read as noise. */
   discard(offset: number, length: number): Promise<void>;
   flush(): Promise<void>;
   /** Describes the range from its start: at least one extent, possibly not all of it. */
@@ -33,6 +35,8 @@ export interface BlockDevice extends BlockIo {
   readonly readOnly: boolean;
   /** Set if it is over 512. A smaller write then rewrites the whole sector around it. */
   readonly sectorSize?: number | undefined;
+  /** Set if every discard would fail with ENOTSUP. */
+  readonly refusesDiscard?: boolean;
   /**
    * Calls `listener` whenever the connection is lost, and unflushed writes perhaps with it. A device that nobody
    * watches reports such a loss by failing its next flush. Returns a function that ends the watch.
@@ -58,6 +62,20 @@ export async function writeZeroBytes(device: Pick<BlockIo, 'write'>, offset: num
   for (let done = 0; done < length; done += ZEROS.length) {
     await device.write(offset + done, ZEROS.subarray(0, Math.min(ZEROS.length, length - done)));
   }
+}
+
+export async function readBytes(device: Pick<BlockIo, 'read'>, offset: number, length: number): Promise<Buffer> {
+  const bytes = Buffer.allocUnsafeSlow(length);
+  await device.read(offset, bytes);
+  return bytes;
+}
+
+export function partOf(buffer: Buffer, from: number, length: number): Buffer {
+  return length === buffer.length ? buffer : buffer.subarray(from, from + length);
+}
+
+export function isPowerOfTwo(value: number): boolean {
+  return value > 0 && 2 ** Math.round(Math.log2(value)) === value;
 }
 
 export function roundDown(value: number, unit: number): number {

@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { parseArgs, type ParseArgsConfig } from 'node:util';
 import { invalid, messageOf } from '../../core/errors.js';
 import { printable } from '../text.js';
@@ -5,8 +6,24 @@ import { printable } from '../text.js';
 /** Resolves with the exit code; nothing means 0. */
 export type Command = (args: string[], dir: string | undefined) => Promise<number | void>;
 
+let readerLeft = false;
+
+// A reader that has left, such as `head`, is no error.
+for (const stream of [process.stdout, process.stderr]) {
+  stream.on('error', (error: NodeJS.ErrnoException) => {
+    readerLeft ||= stream === process.stdout;
+    if (error.code !== 'EPIPE' && error.code !== 'EIO') process.exitCode = 1;
+  });
+}
+
 export function print(text: string): void {
   process.stdout.write(printable(text));
+}
+
+/** Waits until a long output may go on. False once its reader has left. */
+export async function drained(): Promise<boolean> {
+  if (process.stdout.writableNeedDrain) await once(process.stdout, 'drain').catch(() => undefined);
+  return !readerLeft;
 }
 
 export function complain(text: string): void {

@@ -1,5 +1,5 @@
 #!/usr/bin/env node
-import { codeOf, invalid, messageOf } from '../../core/errors.js';
+import { invalid, messageOf } from '../../core/errors.js';
 import { type Command, complain, print } from './io.js';
 
 /** Loaded on demand, so that a short command starts fast. */
@@ -11,6 +11,7 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
   multipath: ["List and manage maps, as Linux's multipath does", () => import('./multipath.js')],
   multipathd: ["Command the path monitor, as Linux's multipathd does", () => import('./multipathd.js')],
   vdo: ['Format, inspect, check and scrub volumes', () => import('./vdo.js')],
+  'log-writes': ['List or replay the log of a log-writes device', () => import('./log-writes.js')],
   conf: ['Check, explain and edit a multipath.conf or stack.ini', () => import('./conf.js')],
   discover: ['List the disks of an iSCSI array', () => import('./discover.js')],
   fault: ['Make a live path misbehave', () => import('./fault.js')],
@@ -45,15 +46,8 @@ async function main(args: string[]): Promise<number | void> {
   );
 }
 
-// A reader that has left, such as `head`, is no error.
-for (const stream of [process.stdout, process.stderr]) {
-  stream.on('error', (error) => {
-    if ((error as NodeJS.ErrnoException).code !== 'EPIPE' && codeOf(error) !== 'EIO') process.exitCode = 1;
-  });
-}
-
 main(process.argv.slice(2)).then(
-  (exitCode) => (process.exitCode = exitCode ?? 0),
+  (exitCode) => (process.exitCode = exitCode || process.exitCode),
   (error: unknown) => {
     complain(`dmstack: ${process.env.DMSTACK_DEBUG ? (error as Error).stack : messageOf(error)}\n`);
     process.exitCode = 1;

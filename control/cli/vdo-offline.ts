@@ -1,10 +1,6 @@
 import { formatSize, parseSize } from '../../conf/sizes.js';
-import type { BlockDevice } from '../../core/block-device.js';
-import { systemEnvironment } from '../../core/environment.js';
-import { at, invalid, StackError } from '../../core/errors.js';
-import { endpointFor, isUri, withoutSecrets } from '../../core/transports/endpoints.js';
-import { FileDevice } from '../../core/transports/file.js';
-import { ReconnectingDevice } from '../../core/transports/reconnecting.js';
+import { invalid, StackError } from '../../core/errors.js';
+import { withoutSecrets } from '../../core/transports/endpoints.js';
 import { checkVolume } from '../../core/volume/check.js';
 import { defaultCodecs } from '../../core/volume/codecs.js';
 import { eraseSignatures, requireBlank, writeEmptyVolume } from '../../core/volume/formatting.js';
@@ -12,25 +8,10 @@ import { hostClaims } from '../../core/volume/host-claim.js';
 import { BLOCK, MAX_PHYSICAL_BYTES, requireValidSizes } from '../../core/volume/layout.js';
 import { requireNoWriter } from '../../core/volume/opening.js';
 import { findSuperblock } from '../../core/volume/superblock.js';
-import { StderrLogger } from '../daemon/logger.js';
 import { type Command, parseOptions, print, printJson } from './io.js';
+import { environment, withDevice } from './offline-device.js';
 import { Progress } from './progress.js';
 import { describeReport, VDO_USAGE } from './vdo-text.js';
-
-const environment = systemEnvironment(new StderrLogger());
-
-async function withDevice<T>(name: string, writing: boolean, use: (device: BlockDevice) => Promise<T>): Promise<T> {
-  const device = isUri(name)
-    ? new ReconnectingDevice(endpointFor(name, process.cwd()), environment)
-    : await FileDevice.open(name, { readOnly: !writing });
-  try {
-    if (device instanceof ReconnectingDevice) await device.connect();
-    if (writing && device.readOnly) throw new StackError('EROFS', `${withoutSecrets(name)} is read-only`);
-    return await use(device).catch((error: unknown) => Promise.reject(at(withoutSecrets(name), error)));
-  } finally {
-    await device.close();
-  }
-}
 
 export const format: Command = async (args) => {
   const options = {
@@ -43,7 +24,7 @@ export const format: Command = async (args) => {
   const logicalBlocks = size === undefined ? 0 : Math.floor((parseSize(size) ?? 0) / BLOCK);
   if (size !== undefined && logicalBlocks === 0)
     throw invalid(`"${size}" is not a logical size; give one from 4K to 4P, such as 100G`);
-  await withDevice(positionals[0]!, true, async (device) => {
+  await withDevice(positionals[0]!, 'write', async (device) => {
     const sizes = { logicalBlocks, physicalBlocks: Math.floor(Math.min(device.size, MAX_PHYSICAL_BYTES) / BLOCK) };
     requireValidSizes(sizes);
     const found = await findSuperblock(device).catch((error: unknown) =>
@@ -71,9 +52,9 @@ export const check: Command = async (args) => {
   const { repair = false } = values;
   const progress = new Progress('checking');
   const options = { environment, codecs: defaultCodecs(), claims: hostClaims, repair, onProgress: progress.update };
-  const report = await withDevice(positionals[0]!, repair, (device) => checkVolume(device, options)).finally(
-    progress.end,
-  );
+  const report = await withDevice(positionals[0]!, repair ? 'write' : 'read', (device) =>
+    checkVolume(device, options),
+  ).finally(progress.end);
   const sound = report.problemCount === 0;
   const advice = repair
     ? 'Repaired. Lost ranges now read as zeros.'

@@ -22,6 +22,8 @@ interface SavedDevice {
   /** For each device number in `lines`: the file, URI, path or mapped device that it stood for. */
   devices: Record<string, { source: string; uuid?: string }>;
   lines: TableLine[];
+  /** Why only its user can bring it back. Such a device has no lines. */
+  lostBecause?: string | undefined;
 }
 
 function describe(device: MappedDevice): SavedDevice | undefined {
@@ -31,6 +33,8 @@ function describe(device: MappedDevice): SavedDevice | undefined {
     ([number, entry]) =>
       [number, { source: entry.source(), uuid: (entry.device as Partial<MappedDevice>).uuid || undefined }] as const,
   );
+  const forms = live.targets.map((target) => target.saved?.() ?? target.table());
+  const lostBecause = forms.find((form) => typeof form !== 'string')?.lostBecause;
   return {
     format: FORMAT,
     name,
@@ -38,8 +42,15 @@ function describe(device: MappedDevice): SavedDevice | undefined {
     minor,
     readOnly: live.readOnly,
     devices: Object.fromEntries(devices),
-    lines: live.lines('table'),
+    lines: lostBecause ? [] : live.lines('table').map((line, i) => ({ ...line, parameters: forms[i] as string })),
+    lostBecause,
   };
+}
+
+function originsOf({ lines, devices }: SavedDevice, types: string[]): (string | undefined)[] {
+  return lines
+    .filter(({ type }) => types.includes(type))
+    .map(({ parameters }) => devices[parameters.split(' ', 1)[0]!]?.source);
 }
 
 /** Keeps the live tables that users made, and brings them back. One that cannot come back yet waits for its devices. */
@@ -85,6 +96,8 @@ export class SavedTables {
     for (const [minor, entry] of [...this.waiting].sort(([one], [other]) => one - other)) {
       const { saved } = entry;
       try {
+        if (saved.lostBecause) throw new Error(saved.lostBecause);
+        this.requireSnapshotsFirst(saved);
         await this.dm.create(saved.name, this.linesOf(saved), saved);
       } catch (error) {
         entry.problem = messageOf(error);
@@ -102,7 +115,7 @@ export class SavedTables {
       if (entry.reported === entry.problem) continue;
       entry.reported = entry.problem;
       this.mapper.environment.log.warn(
-        `${entry.saved.name}: not restored: ${entry.problem}; it is tried again when a device appears, or delete ${this.fileOf(minor)} to forget it`,
+        `${entry.saved.name}: not restored: ${entry.problem}; ${entry.saved.lostBecause ? 'create it again' : 'it is tried again when a device appears'}, or delete ${this.fileOf(minor)} to forget it`,
       );
     }
   }
@@ -145,6 +158,16 @@ export class SavedTables {
       if (saved) this.written.set(minor, { device, name: device.name, text });
       else this.written.delete(minor);
     });
+  }
+
+  /** A write to an origin would silently change each snapshot of it that is not back yet. */
+  private requireSnapshotsFirst(device: SavedDevice): void {
+    const written = originsOf(device, ['snapshot-origin', 'snapshot-merge']);
+    if (written.length === 0) return;
+    for (const { saved } of this.waiting.values()) {
+      if (saved !== device && originsOf(saved, ['snapshot']).some((origin) => written.includes(origin)))
+        throw new Error(`its snapshot ${saved.name} must come back first`);
+    }
   }
 
   private linesOf({ lines, devices }: SavedDevice): TableLine[] {

@@ -59,6 +59,7 @@ export class Stack implements Host {
     const isManaged = (device: MappedDevice): boolean =>
       this.volumes.owns(device) || this.monitor.maps.withUuid(device.uuid)?.name !== undefined;
     this.savedTables = new SavedTables(folder.state, mapper, dm, isManaged);
+    mapper.save = this.savedTables.save;
   }
 
   /** Resolves when a command asks the daemon to stop. */

@@ -35,6 +35,8 @@ export interface Call {
   /** From `data_start` on. */
   data: () => Buffer;
   folder: string;
+  /** Bytes that the answer's data may have. */
+  room: number;
 }
 
 type Handler = (call: Call) => Buffer | void | Promise<Buffer | void>;
@@ -204,7 +206,7 @@ export const HANDLERS: Record<CommandName, Handler> = {
   TARGET_MSG: onDevice(async (call, device) => {
     const { sector, text } = payloads.decodeMessage(call.data());
     if (text.length > MAX_MESSAGE_BYTES) throw invalid('the message is longer than 1 MiB, which is the limit');
-    const answer = await call.mapper.message(device, sector, text);
+    const answer = await call.mapper.message(device, sector, text, call.room - 1);
     if (answer === undefined) return undefined;
     call.header.flags |= Flag.DATA_OUT;
     return payloads.encodeString(answer);

@@ -60,14 +60,16 @@ export async function dispatch(
     secure = (header.flags & Flag.SECURE_DATA) !== 0;
     header.flags &= ~OUTPUT_FLAGS;
     if (header.name && header.uuid && command !== 'DEV_CREATE') throw invalid('give a name or a UUID, not both');
+    const room = Math.min(given.dataSize, maxAnswerBytes) - HEADER_BYTES;
     const output = await HANDLERS[command]({
       mapper,
       caller,
       header,
+      room,
       data: () => inputData(payload, given),
       folder: frame.text || '/',
     });
-    const fits = output !== undefined && HEADER_BYTES + output.length <= Math.min(given.dataSize, maxAnswerBytes);
+    const fits = output !== undefined && output.length <= room;
     if (output && !fits) header.flags |= Flag.BUFFER_FULL;
     const dataSize = fits ? HEADER_BYTES + output.length : BARE_HEADER_BYTES;
     const answer = encodeHeader({ ...header, version: INTERFACE_VERSION, dataSize, dataStart: HEADER_BYTES });

@@ -1,3 +1,4 @@
+import { isPowerOfTwo } from '../block-device.js';
 import { invalid } from '../errors.js';
 
 /** Splits a table line or message as Linux does: at white space, with `\` protecting the next character. */
@@ -19,6 +20,11 @@ export class Arguments {
     return this.words.length - this.position;
   }
 
+  /** The next word, which stays unread. */
+  peek(): string | undefined {
+    return this.words[this.position];
+  }
+
   word(what: string): string {
     const word = this.words[this.position];
     if (word === undefined) throw invalid(`the ${what} is missing`);
@@ -34,9 +40,30 @@ export class Arguments {
     throw invalid(`the ${what} is "${word}"; it must be a whole number ${range}`);
   }
 
-  /** Matches without regard to case. */
-  choice<Choice extends string>(what: string, choices: readonly Choice[]): Choice {
+  /** For numbers that may be past 2^53. */
+  unsigned64(what: string): bigint {
     const word = this.word(what);
+    if (/^\d{1,20}$/.test(word) && BigInt(word) < 2n ** 64n) return BigInt(word);
+    throw invalid(`the ${what} is "${word}"; it must be a whole number below 2^64`);
+  }
+
+  powerOfTwo(what: string, min: number, max: number): number {
+    const value = this.integer(what, min, max);
+    if (!isPowerOfTwo(value)) throw invalid(`the ${what} is ${value}; it must be a power of two`);
+    return value;
+  }
+
+  /** The counted options that may end a line. */
+  options(max: number): Arguments {
+    const options = this.remaining > 0 ? this.group('optional arguments', max) : this;
+    this.finish();
+    return options;
+  }
+
+  /** Matches without regard to case. `absent` are those that Linux has and we lack. */
+  choice<Choice extends string>(what: string, choices: readonly Choice[], absent: readonly string[] = []): Choice {
+    const word = this.word(what);
+    if (absent.includes(word.toLowerCase())) throw invalid(`the ${what} ${word} is not implemented; leave it out`);
     const choice = choices.find((candidate) => candidate.toLowerCase() === word.toLowerCase());
     if (choice === undefined) throw invalid(`the ${what} "${word}" is not known; use one of: ${choices.join(', ')}`);
     return choice;

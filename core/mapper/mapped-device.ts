@@ -3,8 +3,10 @@ import { type BlockDevice, SECTOR } from '../block-device.js';
 import type { Logger } from '../environment.js';
 import { invalid, messageOf, StackError } from '../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
+import { KeptStates } from './kept-states.js';
+import type { Statistics } from './statistics/statistics.js';
 import type { Table } from './table.js';
-import { type KeptState, Requeue } from './target.js';
+import { Requeue } from './target.js';
 
 /**
  * A name with a live and an inactive table.
@@ -24,6 +26,9 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   removed = false;
   geometry: string | undefined;
   readonly control = new Mutex();
+  readonly kept = new KeptStates();
+  /** Set once a region was asked for. */
+  statistics: Statistics | undefined;
 
   private readonly eventWaiters = new Set<() => void>();
   private mayWait = true;
@@ -31,7 +36,6 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   private inFlight = 0;
   private readonly drained = new Signal();
   private readonly released = new Signal();
-  private readonly kept = new Map<string, { state: KeptState; users: number }>();
 
   constructor(
     public name: string,
@@ -47,8 +51,15 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   }
 
   get sectorSize(): number {
-    const lowers = [...(this.live?.dependencies.values() ?? [])];
-    return lowers.reduce((largest, { device }) => Math.max(largest, device.sectorSize ?? SECTOR), SECTOR);
+    const lowers = [...(this.live?.dependencies.values() ?? [])].map(({ device }) => device);
+    return [...lowers, ...(this.live?.targets ?? [])].reduce(
+      (largest, { sectorSize = SECTOR }) => Math.max(largest, sectorSize),
+      SECTOR,
+    );
+  }
+
+  get refusesDiscard(): boolean {
+    return this.live?.segments.every(({ target }) => target.refusesDiscard) ?? false;
   }
 
   get readOnly(): boolean {
@@ -63,11 +74,13 @@ export class MappedDevice extends Forwarder implements BlockDevice {
       if (table.readOnly && (kind === 'write' || kind === 'discard'))
         throw new StackError('EROFS', `${this.name} is read-only`);
       this.inFlight++;
+      const endCounting = this.statistics?.begin(kind, offset, length);
       try {
         return await operation(table, offset);
       } catch (error) {
         if (!(error instanceof Requeue && this.holding)) throw error;
       } finally {
+        endCounting?.();
         if (--this.inFlight === 0) this.drained.notify();
       }
     }
@@ -111,6 +124,7 @@ export class MappedDevice extends Forwarder implements BlockDevice {
       this.live = next;
       if (previous) await this.closeTable(previous);
     }
+    for (const target of this.live!.targets) await target.beforeResume?.();
     this.release();
   }
 
@@ -136,18 +150,6 @@ export class MappedDevice extends Forwarder implements BlockDevice {
 
   async closeTable(table: Table): Promise<void> {
     await table.close().catch((error: unknown) => this.log.warn(`${this.name}: ${messageOf(error)}`));
-  }
-
-  keep<State extends KeptState>(key: string, create: () => State): { state: State; release: () => Promise<void> } {
-    const entry = this.kept.get(key) ?? { state: create(), users: 0 };
-    this.kept.set(key, entry);
-    entry.users++;
-    const release = async (): Promise<void> => {
-      if (--entry.users > 0) return;
-      this.kept.delete(key);
-      await entry.state.close();
-    };
-    return { state: entry.state as State, release };
   }
 
   private async quiesce(noflush: boolean): Promise<void> {

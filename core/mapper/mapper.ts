@@ -4,9 +4,12 @@ import { invalid, messageOf, StackError } from '../errors.js';
 import type { Exports, OpenExport } from '../nbd/exports.js';
 import { Arguments, splitWords } from './arguments.js';
 import { DeviceRegistry } from './device-registry.js';
+import { KeptStates } from './kept-states.js';
 import { MappedDevice } from './mapped-device.js';
 import { mangle, MAPPED_MAJOR } from './names.js';
 import { requireSoundStack } from './stacking.js';
+import { STATISTICS_MESSAGES, statisticsMessage } from './statistics/messages.js';
+import { Statistics } from './statistics/statistics.js';
 import { type BuildServices, TableBuilder, type TableRequest } from './table-builder.js';
 import type { TargetType, Tuning } from './target.js';
 
@@ -27,6 +30,9 @@ export class Mapper implements Exports, BuildServices {
   readonly reservedMinors = new Set<number>();
   /** Devices that go from now on are being closed, not removed by their user. */
   isClosing = false;
+  readonly shared = new KeptStates();
+  /** Set by whoever keeps tables across restarts. */
+  save: (device: MappedDevice) => Promise<void> = async () => {};
 
   private readonly byName = new Map<string, MappedDevice>();
   private readonly byUuid = new Map<string, MappedDevice>();
@@ -133,12 +139,17 @@ export class Mapper implements Exports, BuildServices {
     });
   }
 
-  async message(device: MappedDevice, sector: number, text: string): Promise<string | void> {
+  /** An answer over `room` bytes will not reach the caller, who then asks again. */
+  async message(device: MappedDevice, sector: number, text: string, room = Infinity): Promise<string | void> {
     const words = splitWords(text);
     if (words.length === 0) throw invalid('the message is empty');
     if (words[0]!.startsWith('@')) {
       const args = new Arguments(words);
-      args.choice('message', ['@cancel_deferred_remove']);
+      const name = args.choice('message', ['@cancel_deferred_remove', ...STATISTICS_MESSAGES]);
+      if (name !== '@cancel_deferred_remove') {
+        const statistics = (device.statistics ??= new Statistics(this.environment.clock));
+        return statisticsMessage(name, { args, statistics, sectors: device.size / SECTOR, room });
+      }
       args.finish();
       return void (device.removeWhenClosed = false);
     }

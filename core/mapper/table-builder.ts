@@ -5,7 +5,9 @@ import { codeOf, invalid, messageOf, StackError } from '../errors.js';
 import { withoutSecrets } from '../transports/endpoints.js';
 import { Arguments, splitWords } from './arguments.js';
 import type { DeviceRegistry, Entry } from './device-registry.js';
+import type { KeptStates } from './kept-states.js';
 import { MappedDevice } from './mapped-device.js';
+import { MAPPED_MAJOR } from './names.js';
 import { Table, type TableLine } from './table.js';
 import type { LowerDevice, TargetContext, TargetType, Tuning } from './target.js';
 
@@ -24,6 +26,8 @@ export interface BuildServices {
   tuning: Tuning;
   registry: DeviceRegistry;
   targetTypes: ReadonlyMap<string, TargetType>;
+  shared: KeptStates;
+  save(device: MappedDevice): Promise<void>;
   raiseEvent(device: MappedDevice, variables: Record<string, string> | undefined): void;
 }
 
@@ -97,24 +101,23 @@ export class TableBuilder {
       readOnly: table.readOnly,
       tuning: services.tuning,
       deviceName: () => owner.name,
-      open: (name, bytesNeeded) => this.open(name, bytesNeeded),
+      deviceNumber: `${MAPPED_MAJOR}:${owner.minor}`,
+      open: (name, bytesNeeded, use) => this.open(name, bytesNeeded, use !== 'read only' && !table.readOnly),
       async numberOf(name) {
         const entry = await services.registry.find(name, folder);
         if (!entry) throw invalid(`no table uses ${withoutSecrets(name)}`);
         return entry.number;
       },
-      keep(key, create) {
-        const { state, release } = owner.keep(`${line.start} ${line.type} ${key}`, create);
-        table.cleanups.states.push(release);
-        return state;
-      },
+      keep: (key, create) => owner.kept.take(`${line.start} ${line.type} ${key}`, create, table.cleanups.states),
+      share: (key, create) => services.shared.take(key, create, table.cleanups.states),
+      save: () => services.save(owner),
       raiseEvent(variables) {
         if (owner.live === table) services.raiseEvent(owner, variables && { DM_TARGET: line.type, ...variables });
       },
     };
   }
 
-  private async open(name: string, bytesNeeded: number): Promise<LowerDevice> {
+  private async open(name: string, bytesNeeded: number, writes: boolean): Promise<LowerDevice> {
     const entry = this.opened.get(name) ?? (await this.openOnce(name));
     const { size, readOnly } = entry.device;
     // As in Linux, a mapped device that has no table yet may be named.
@@ -122,8 +125,7 @@ export class TableBuilder {
     if (sizeIsKnown && size < bytesNeeded) {
       throw invalid(`${name} has ${size / SECTOR} sectors, but the line needs ${bytesNeeded / SECTOR}`);
     }
-    if (readOnly && !this.table.readOnly)
-      throw new StackError('EACCES', `${name} is read-only; load the table with --readonly`);
+    if (readOnly && writes) throw new StackError('EACCES', `${name} is read-only; load the table with --readonly`);
     return entry;
   }
 

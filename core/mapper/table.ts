@@ -1,5 +1,5 @@
 import { allFinished } from '../async.js';
-import { type BlockIo, type Extent, SECTOR } from '../block-device.js';
+import { type BlockIo, type Extent, partOf, SECTOR } from '../block-device.js';
 import type { Entry } from './device-registry.js';
 import type { Target } from './target.js';
 
@@ -103,8 +103,4 @@ export class Table implements BlockIo {
     }
     return allFinished(pieces);
   }
-}
-
-function partOf(buffer: Buffer, from: number, length: number): Buffer {
-  return length === buffer.length ? buffer : buffer.subarray(from, from + length);
 }

@@ -24,12 +24,18 @@ export interface TargetContext extends Environment {
   readonly readOnly: boolean;
   readonly tuning: Tuning;
   deviceName(): string;
+  /** `MAJOR:MINOR` of the device that this table is for. */
+  readonly deviceNumber: string;
   /** Opens a device, of at least `bytesNeeded`, for as long as the table exists. */
-  open(name: string, bytesNeeded: number): Promise<LowerDevice>;
+  open(name: string, bytesNeeded: number, use?: 'read only'): Promise<LowerDevice>;
   /** The number of a device named in a message. */
   numberOf(name: string): Promise<string>;
   /** State that outlives a reload: tables of one device that ask for one key get one value, closed after the last. */
   keep<State extends KeptState>(key: string, create: () => State): State;
+  /** Like `keep`, for state that the tables of several devices share. */
+  share<State extends KeptState>(key: string, create: () => State): State;
+  /** Resolves once what `saved` now returns is durable. Commands need not call it: they save by themselves. */
+  save(): Promise<void>;
   /** Wakes `dmsetup wait`. With variables, it also sends a uevent. */
   raiseEvent(variables?: Record<string, string>): void;
 }
@@ -42,6 +48,11 @@ export interface KeptState {
 export interface Target extends BlockIo {
   table(): string;
   status(): string;
+  /** What a restart should load, if not `table()`; or why it must load nothing. */
+  saved?(): string | { lostBecause: string };
+  /** Set if it is over 512. */
+  readonly sectorSize?: number;
+  readonly refusesDiscard?: boolean;
   message?(words: Arguments): Promise<string | void>;
   /** The table is about to go live. A failure leaves the one before it in place. */
   prepare?(): Promise<void>;
@@ -49,6 +60,8 @@ export interface Target extends BlockIo {
   stopWaiting?(noflush: boolean): void;
   /** No request is in flight. Nothing may be written from now until `resume`. */
   suspend?(noflush: boolean): Promise<void>;
+  /** The table is live and about to resume. A failure leaves the device suspended. */
+  beforeResume?(): Promise<void>;
   resume?(): void;
   close?(): void;
 }
@@ -67,4 +80,8 @@ export class Requeue extends StackError {
   constructor() {
     super('EAGAIN', 'the device is being suspended');
   }
+}
+
+export function refuseDiscard(why: string): Promise<never> {
+  return Promise.reject(new StackError('ENOTSUP', why));
 }

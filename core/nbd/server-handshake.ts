@@ -171,7 +171,8 @@ export class ServerHandshake {
 
   private sizeAndFlags({ device }: OpenExport): Buffer {
     let flags: number = ExportFlag.HAS_FLAGS | ExportFlag.FLUSH | ExportFlag.MULTI_CONN;
-    flags |= device.readOnly ? ExportFlag.READ_ONLY : ExportFlag.FUA | ExportFlag.TRIM | ExportFlag.WRITE_ZEROES;
+    flags |= device.readOnly ? ExportFlag.READ_ONLY : ExportFlag.FUA | ExportFlag.WRITE_ZEROES;
+    if (!device.readOnly && !device.refusesDiscard) flags |= ExportFlag.TRIM;
     if (this.structuredReplies) flags |= ExportFlag.DONT_FRAGMENT;
     return Buffer.concat([u64(device.size), u16(flags)]);
   }

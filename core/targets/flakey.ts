@@ -114,8 +114,7 @@ export const flakey: TargetType = {
     const [up, down] = [args.integer('up interval', 0, MAX_U32), args.integer('down interval', 0, MAX_U32)];
     if (up + down === 0 || up + down > MAX_U32)
       throw invalid(`the two intervals must add up to between 1 and ${MAX_U32} seconds`);
-    const features = readFeatures(args.remaining > 0 ? args.group('feature arguments', 11) : args);
-    args.finish();
+    const features = readFeatures(args.options(11));
     return new Flakey(await Linear.read(place, context), up, down, features, context);
   },
 };

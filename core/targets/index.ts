@@ -1,12 +1,36 @@
 import type { TargetType } from '../mapper/target.js';
+import { crypt } from './crypt/index.js';
 import { delay } from './delay.js';
 import { error } from './error.js';
 import { flakey } from './flakey.js';
 import { linear } from './linear.js';
+import { logWrites } from './log-writes/index.js';
 import { multipath } from './multipath/index.js';
+import { snapshot, snapshotMerge, snapshotOrigin } from './snapshot/index.js';
+import { striped } from './striped.js';
+import { regionSwitch } from './switch/index.js';
+import { unstriped } from './unstriped.js';
 import { vdo } from './vdo/index.js';
+import { verity } from './verity/index.js';
 import { zero } from './zero.js';
 
 export const TARGET_TYPES: ReadonlyMap<string, TargetType> = new Map(
-  [linear, zero, error, delay, flakey, multipath, vdo].map((type) => [type.name, type]),
+  [
+    linear,
+    zero,
+    error,
+    delay,
+    flakey,
+    multipath,
+    vdo,
+    striped,
+    unstriped,
+    regionSwitch,
+    crypt,
+    verity,
+    snapshot,
+    snapshotOrigin,
+    snapshotMerge,
+    logWrites,
+  ].map((type) => [type.name, type]),
 );

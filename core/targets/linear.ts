@@ -1,29 +1,27 @@
-import { SECTOR } from '../block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
 import type { Arguments } from '../mapper/arguments.js';
-import type { LowerDevice, Target, TargetContext, TargetType } from '../mapper/target.js';
+import type { Target, TargetContext, TargetType } from '../mapper/target.js';
+import { describePlacement, type Placement, readPlacement } from './placement.js';
 
 export class Linear extends Forwarder implements Target {
-  constructor(
-    private readonly lower: LowerDevice,
-    private readonly start: number,
-  ) {
+  constructor(private readonly placement: Placement) {
     super();
   }
 
-  /** Reads `DEVICE OFFSET`, which many targets begin with. */
   static async read(args: Arguments, context: TargetContext): Promise<Linear> {
-    const name = args.word('device');
-    const start = args.integer('offset') * SECTOR;
-    return new Linear(await context.open(name, start + context.length), start);
+    return new Linear(await readPlacement(args, context));
+  }
+
+  get refusesDiscard(): boolean {
+    return this.placement.lower.device.refusesDiscard ?? false;
   }
 
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
-    return operation(this.lower.device, this.start + offset);
+    return operation(this.placement.lower.device, this.placement.start + offset);
   }
 
   table(): string {
-    return `${this.lower.number} ${this.start / SECTOR}`;
+    return describePlacement(this.placement);
   }
 
   status(): string {

@@ -13,7 +13,7 @@ const SEEK_DATA = 3;
 const SEEK_HOLE = 4;
 const PUNCH_HOLE = 0x3;
 const ZERO_RANGE = 0x11;
-const STREAMING_BYTES = 512 * KiB;
+const STREAMING_BYTES = 32 * KiB;
 const MAX_EXTENTS = 1024;
 /** ext4, XFS, Btrfs, tmpfs, overlayfs, F2FS, ZFS, bcachefs: those that cannot hang on a server. */
 const LOCAL_FILE_SYSTEMS = new Set([

@@ -1,6 +1,9 @@
+import { writevSync } from 'node:fs';
 import type { FileHandle } from 'node:fs/promises';
-import { MiB } from '../block-device.js';
+import { KiB, MiB } from '../block-device.js';
 
+/** For less than this, the hop to a thread costs more than it saves. */
+const MIN_BYTES_ON_THREAD = 256 * KiB;
 const MAX_MERGED_BYTES = 4 * MiB;
 
 interface Write {
@@ -23,12 +26,13 @@ export class StreamingWriter {
   write(offset: number, data: Buffer): Promise<void> {
     return new Promise((resolve, reject) => {
       this.waiting.push({ offset, data, resolve, reject });
-      if (!this.running) void this.run();
+      if (this.running) return;
+      this.running = true;
+      queueMicrotask(() => void this.run()); // The other pieces of this request come first.
     });
   }
 
   private async run(): Promise<void> {
-    this.running = true;
     while (this.waiting.length > 0) {
       const merged = this.takeNeighbours();
       try {
@@ -54,7 +58,10 @@ export class StreamingWriter {
 
   private async writeAll(offset: number, parts: Buffer[]): Promise<void> {
     while (parts.length > 0) {
-      let { bytesWritten } = await this.handle.writev(parts, offset);
+      const isLarge = parts.reduce((sum, { length }) => sum + length, 0) >= MIN_BYTES_ON_THREAD;
+      let bytesWritten = isLarge
+        ? (await this.handle.writev(parts, offset)).bytesWritten
+        : writevSync(this.handle.fd, parts, offset);
       offset += bytesWritten;
       while (parts.length > 0 && parts[0]!.length <= bytesWritten) bytesWritten -= parts.shift()!.length;
       if (bytesWritten > 0) parts[0] = parts[0]!.subarray(bytesWritten);

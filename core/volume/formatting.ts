@@ -1,4 +1,4 @@
-import { type BlockDevice, isZero, KiB, MiB, roundDown } from '../block-device.js';
+import { type BlockDevice, isZero, KiB, MiB, readBytes, roundDown } from '../block-device.js';
 import { StackError } from '../errors.js';
 import { BLOCK, type Sizes } from './layout.js';
 import { newSuperblock, possiblePlaces, type Superblock, writeSuperblock } from './superblock.js';
@@ -24,15 +24,13 @@ const SIGNATURES: [offset: number, latin1: string, what: string][] = [
   [510, '\x55\xaa', 'a partition table or a FAT file system'],
 ];
 
-async function readBytes(device: BlockDevice, offset: number, length: number): Promise<Buffer> {
-  const bytes = Buffer.allocUnsafe(Math.min(length, device.size - offset));
-  await device.read(offset, bytes);
-  return bytes;
+function readUpTo(device: BlockDevice, offset: number, length: number): Promise<Buffer> {
+  return readBytes(device, offset, Math.min(length, device.size - offset));
 }
 
 /** What another tool has put at the start of the device, if we know it. */
 export async function foreignSignature(device: BlockDevice): Promise<string | undefined> {
-  const head = await readBytes(device, 0, 2 * SAMPLE_BYTES);
+  const head = await readUpTo(device, 0, 2 * SAMPLE_BYTES);
   const match = SIGNATURES.find(([offset, text]) => head.toString('latin1', offset, offset + text.length) === text);
   return match === SIGNATURES[0] ? undefined : match?.[2];
 }
@@ -55,10 +53,21 @@ async function* placesToInspect(device: BlockDevice): AsyncGenerator<[offset: nu
   }
 }
 
+/** Under encryption a blank disk reads as noise. So does a full one with the wrong key, but that has been written. */
+async function withoutUnwritten(device: BlockDevice, offset: number, bytes: Buffer): Promise<Buffer> {
+  for (let at = 0; at < bytes.length;) {
+    for (const { length, unwritten } of await device.extents(offset + at, bytes.length - at)) {
+      if (unwritten) bytes.fill(0, at, at + length);
+      at += length;
+    }
+  }
+  return bytes;
+}
+
 export async function requireBlank(device: BlockDevice): Promise<void> {
   for await (const [offset, length] of placesToInspect(device)) {
-    const bytes = await readBytes(device, offset, length);
-    if (isZero(bytes)) continue;
+    const bytes = await readUpTo(device, offset, length);
+    if (isZero(bytes) || isZero(await withoutUnwritten(device, offset, bytes))) continue;
     const ours = offset === 0 && bytes.toString('latin1', 0, 8) === SIGNATURES[0]![1] ? SIGNATURES[0]![2] : undefined;
     const what = (await foreignSignature(device)) ?? ours ?? `data at byte ${offset + bytes.findIndex(Boolean)}`;
     throw new StackError(

@@ -26,7 +26,8 @@ function volumeTest(title, body, size = 64 * MiB) {
 }
 
 volumeTest('concurrent writes of equal content make one query and one chunk', async (t, { open }) => {
-  const volume = await open();
+  // Hashed on a thread, a batch may arrive after the first has ended, and rightly ask the index.
+  const volume = await open({ codecs: { ...defaultCodecs(), tuned: false } });
   await volume.write(0, blocks(1, 1));
   const many = Buffer.concat(Array(300).fill(blocks(7, 1)));
   await Promise.all([1, 2, 3].map((i) => volume.write(i * 2 * MiB, many)));

@@ -21,7 +21,7 @@ class Player {
   expand(text) {
     return text
       .replace(/\$([A-Z])/g, (_, image) => this.site.file(image))
-      .replace(/@(?!cancel)(\w+)/g, '/dev/mapper/$1');
+      .replace(/@(?!cancel|stats_)(\w+)/g, '/dev/mapper/$1');
   }
 
   async dmsetup(step) {

@@ -16,6 +16,10 @@ const PACKAGES = {
     dmsetup: 'dmsetup',
     multipathd: 'multipath-tools',
     tgtd: 'tgt',
+    dmstats: 'dmsetup',
+    cryptsetup: 'cryptsetup-bin',
+    veritysetup: 'cryptsetup-bin',
+    thin_check: 'thin-provisioning-tools',
     cc: 'build-essential',
   },
 };

@@ -28,7 +28,7 @@ const COMMANDS: Record<string, [usage: string, run: (call: Invocation) => Promis
   ],
   deps: ['[-o devno|devname|blkdevname] [DEVICE...]', queries.deps],
   status: ['[--target TYPE] [--inactive] [DEVICE...]', queries.tableOrStatus],
-  table: ['[--target TYPE] [--inactive] [--concise] [DEVICE...]', queries.tableOrStatus],
+  table: ['[--target TYPE] [--inactive] [--concise] [--showkeys] [DEVICE...]', queries.tableOrStatus],
   targets: ['', queries.targets],
   'target-version': ['TYPE...', queries.targetVersion],
   version: ['', queries.version],

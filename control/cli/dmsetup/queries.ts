@@ -1,5 +1,6 @@
 // The commands that only look.
 import { MAPPED_MAJOR } from '../../../core/mapper/names.js';
+import type { TableLine } from '../../../core/mapper/table.js';
 import { type DeviceInfo, type DeviceRef, IoctlError } from '../../ioctl/client.js';
 import { type DeviceNumber, formatNumber } from '../../ioctl/header.js';
 import type { TargetVersion } from '../../ioctl/payloads.js';
@@ -61,10 +62,17 @@ export async function info(call: Invocation): Promise<void> {
   print(devices.length === 0 ? NO_DEVICES : await formatColumns(call, devices));
 }
 
+function withoutKey(line: TableLine): TableLine {
+  if (line.type !== 'crypt') return line;
+  return { ...line, parameters: line.parameters.replace(/(?<= )\S+/, (key) => '0'.repeat(key.length)) };
+}
+
 export async function tableOrStatus(call: Invocation): Promise<void> {
   const { dm, options } = call;
-  const linesOf = (ref: DeviceRef): ReturnType<typeof dm.table> =>
-    call.command === 'table' ? dm.table(ref, options) : dm.status(ref, options);
+  const linesOf = async (ref: DeviceRef): Promise<TableLine[]> =>
+    call.command === 'table'
+      ? (await dm.table(ref, options)).map((line) => (options.showkeys ? line : withoutKey(line)))
+      : dm.status(ref, options);
   if (options.concise) {
     const devices = await gather(call, async (ref) => ({
       table: (await linesOf(ref)).map(formatLine),

@@ -1,0 +1,176 @@
+import { type BlockIo, type Extent, SECTOR, writeZeroBytes } from '../../block-device.js';
+import { returnBuffer, takeBuffer } from '../../buffer-pool.js';
+import { codeOf, invalid, messageOf, StackError } from '../../errors.js';
+import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
+import type { Arguments } from '../../mapper/arguments.js';
+import { refuseDiscard, type Target, type TargetContext, type TargetType } from '../../mapper/target.js';
+import { Realigned } from '../../realigned.js';
+import { Linear } from '../linear.js';
+import { SectorCipher } from './sector-cipher.js';
+import {
+  type CipherSpec,
+  type CryptOptions,
+  describeOptions,
+  parseCipher,
+  parseKey,
+  readOptions,
+} from './table-line.js';
+
+/** A key in the wrong place would otherwise be quoted as a bad argument. */
+function withoutKeys(error: unknown): never {
+  throw new StackError(codeOf(error), messageOf(error).replace(/[\da-f]{24,}/gi, '(key)'));
+}
+
+/** Whole sectors, in plain text. */
+class Sectors implements BlockIo {
+  /** Undefined while the key is wiped. */
+  cipher: SectorCipher | undefined;
+
+  constructor(private readonly lower: BlockIo) {}
+
+  async read(offset: number, into: Buffer): Promise<void> {
+    await this.lower.read(offset, into);
+    return this.requireKey().run(false, offset, into, into);
+  }
+
+  async write(offset: number, data: Buffer): Promise<void> {
+    const encrypted = takeBuffer(data.length);
+    const encrypting = this.requireKey().run(true, offset, data, encrypted);
+    if (encrypting) await encrypting;
+    await this.lower.write(offset, encrypted);
+    returnBuffer(encrypted);
+  }
+
+  writeZeroes(offset: number, length: number): Promise<void> {
+    return writeZeroBytes(this, offset, length);
+  }
+
+  discard(offset: number, length: number): Promise<void> {
+    return this.lower.discard(offset, length);
+  }
+
+  flush(): Promise<void> {
+    return this.lower.flush();
+  }
+
+  /** A hole below decrypts to noise, so nothing here is a hole. */
+  async extents(offset: number, length: number): Promise<Extent[]> {
+    const below = await this.lower.extents(offset, length);
+    return below.map((extent) => ({
+      length: extent.length,
+      hole: false,
+      unwritten: extent.hole || extent.unwritten === true,
+    }));
+  }
+
+  requireKey(code: 'EIO' | 'EAGAIN' = 'EIO'): SectorCipher {
+    if (!this.cipher) throw new StackError(code, 'the key was wiped; send "key set KEY" first');
+    return this.cipher;
+  }
+}
+
+class Crypt extends Forwarder implements Target {
+  readonly sectorSize: number;
+  readonly refusesDiscard: boolean;
+  private readonly sectors: Sectors;
+  private readonly io: BlockIo;
+  private suspended = true;
+
+  constructor(
+    private readonly spec: CipherSpec,
+    private key: Buffer,
+    private readonly ivOffset: bigint,
+    private readonly linear: Linear,
+    private readonly options: CryptOptions,
+  ) {
+    super();
+    this.sectorSize = options.sectorSize;
+    this.refusesDiscard = !options.flags.has('allow_discards');
+    this.sectors = new Sectors(linear);
+    this.io = this.sectorSize > SECTOR ? new Realigned(this.sectors, this.sectorSize) : this.sectors;
+    this.useKey(key);
+  }
+
+  protected forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    if (kind === 'discard' && this.refusesDiscard)
+      return refuseDiscard('discards show which sectors are unused, so they need the option allow_discards');
+    return operation(this.io, offset);
+  }
+
+  table(): string {
+    const { spec, key, ivOffset, linear, options } = this;
+    return [spec.text, key.toString('hex'), ivOffset, linear.table(), ...describeOptions(options)].join(' ');
+  }
+
+  saved(): { lostBecause: string } {
+    return { lostBecause: 'it is encrypted, and keys are never saved' };
+  }
+
+  status(): string {
+    return '';
+  }
+
+  message(words: Arguments): Promise<void> {
+    return this.changeKey(words).catch(withoutKeys);
+  }
+
+  async suspend(): Promise<void> {
+    this.suspended = true;
+  }
+
+  async beforeResume(): Promise<void> {
+    this.sectors.requireKey('EAGAIN');
+  }
+
+  resume(): void {
+    this.suspended = false;
+  }
+
+  close(): void {
+    this.wipeKey();
+  }
+
+  private async changeKey(words: Arguments): Promise<void> {
+    words.choice('message', ['key']);
+    const word = words.choice('action', ['set', 'wipe']) === 'set' ? words.word('key') : undefined;
+    words.finish();
+    if (!this.suspended) throw invalid('the key can change only while the device is suspended');
+    if (word === undefined) return this.wipeKey();
+    if (word.length !== 2 * this.key.length)
+      throw invalid(`the key must keep its length of ${2 * this.key.length} digits`);
+    const key = parseKey(word, this.spec);
+    this.wipeKey();
+    this.useKey(key);
+  }
+
+  private useKey(key: Buffer): void {
+    this.key = key;
+    this.sectors.cipher = new SectorCipher(this.spec, this.options, this.ivOffset, key);
+  }
+
+  private wipeKey(): void {
+    this.sectors.cipher = undefined;
+    this.key.fill(0);
+  }
+}
+
+async function create(args: Arguments, context: TargetContext): Promise<Target> {
+  const words = args.take('arguments', 5);
+  const options = readOptions(args);
+  const sectors = options.sectorSize / SECTOR;
+  const spec = parseCipher(words.word('cipher'));
+  const key = parseKey(words.word('key'), spec);
+  const ivOffset = words.unsigned64('IV offset');
+  if (context.length % options.sectorSize !== 0 || ivOffset % BigInt(sectors) !== 0n)
+    throw invalid(
+      `with sector_size:${options.sectorSize}, the length and the IV offset must be multiples of ${sectors}`,
+    );
+  return new Crypt(spec, key, ivOffset, await Linear.read(words, context), options);
+}
+
+export const crypt: TargetType = {
+  name: 'crypt',
+  version: [1, 28, 0],
+  usage: 'CIPHER KEY IV_OFFSET DEVICE OFFSET [#OPTIONS OPTION...]',
+  create: (args, context) => create(args, context).catch(withoutKeys),
+};

@@ -1,0 +1,111 @@
+import { Mutex } from '../../async.js';
+import { type BlockDevice, MiB, SECTOR } from '../../block-device.js';
+import type { Logger } from '../../environment.js';
+import { messageOf } from '../../errors.js';
+import type { KeptState } from '../../mapper/target.js';
+import { encodeEntry, encodeLogHeader, type LogEntry, LogFlag } from './format.js';
+
+/** Past this, the oldest unflushed writes are logged early. Linux has no limit. */
+const MAX_HELD_BYTES = 64 * MiB;
+
+interface Held extends LogEntry {
+  /** Undefined for zeros, and for an entry without data. */
+  data?: Buffer | undefined;
+}
+
+/** Appends to a log. As in Linux, a write is logged with the flush that covers it, and a failing log stops only the logging. */
+export class WriteLog implements KeptState {
+  entries = 0;
+  end = SECTOR;
+  isEnabled = true;
+  /** Set once its table is live. Until then the device is left alone. */
+  hasBegun = false;
+  private readonly held: Held[] = [];
+  private heldBytes = 0;
+  /** How many changes have been held so far. */
+  private changes = 0;
+  private readonly turns = new Mutex();
+
+  constructor(
+    private readonly device: BlockDevice,
+    private readonly logger: Logger,
+  ) {}
+
+  /** An older log on the device must not be taken for this one. */
+  async begin(): Promise<void> {
+    if (this.hasBegun) return;
+    this.hasBegun = true;
+    await this.append([], true);
+  }
+
+  /** Call once the change is done. It keeps `data`. */
+  async hold(change: Held): Promise<void> {
+    this.held.push(change);
+    this.changes++;
+    this.heldBytes += SECTOR + (change.data?.length ?? 0);
+    if (this.heldBytes > MAX_HELD_BYTES) await this.append(this.take(Math.ceil(this.held.length / 2)), false);
+    else await this.turns.run(async () => undefined); // A slow log slows the writers, and does not pile up their data.
+  }
+
+  async flush(flushBelow: () => Promise<void>): Promise<void> {
+    const covered = this.changes;
+    await flushBelow();
+    const writes = this.take(this.held.length - (this.changes - covered));
+    await this.append([...writes, { flags: LogFlag.FLUSH, offset: 0, length: 0 }], true);
+  }
+
+  mark(text: string): Promise<void> {
+    return this.append([{ flags: LogFlag.MARK, offset: 0, length: 0, mark: text }], true);
+  }
+
+  async close(): Promise<void> {
+    if (!this.hasBegun) return;
+    await this.append(this.take(this.held.length), false);
+    await this.mark('dm-log-writes-end');
+  }
+
+  private take(count: number): Held[] {
+    const taken = this.held.splice(0, Math.max(0, count));
+    for (const { data } of taken) this.heldBytes -= SECTOR + (data?.length ?? 0);
+    return taken;
+  }
+
+  /** With `publish`, the header counts the entries, once they are durable. */
+  private append(entries: Held[], publish: boolean): Promise<void> {
+    return this.turns.run(async () => {
+      if (!this.isEnabled) return;
+      try {
+        const fits = await this.writeEntries(entries);
+        if (publish || !fits) await this.publish();
+        if (!fits) this.disable('the log device is full');
+      } catch (error) {
+        this.disable(messageOf(error));
+      }
+    });
+  }
+
+  private async writeEntries(entries: Held[]): Promise<boolean> {
+    const { device } = this;
+    for (const entry of entries) {
+      const length = entry.flags & LogFlag.DISCARD ? 0 : entry.length;
+      if (this.end + SECTOR + length >= device.size) return false;
+      await device.write(this.end, encodeEntry(entry));
+      if (entry.data) await device.write(this.end + SECTOR, entry.data);
+      else if (length > 0) await device.writeZeroes(this.end + SECTOR, length, true);
+      this.end += SECTOR + length;
+      this.entries++;
+    }
+    return true;
+  }
+
+  private async publish(): Promise<void> {
+    await this.device.flush();
+    await this.device.write(0, encodeLogHeader(this.entries));
+    await this.device.flush();
+  }
+
+  private disable(reason: string): void {
+    this.isEnabled = false;
+    this.logger.warn(`writes are no longer logged: ${reason}`);
+  }
+}

@@ -1,0 +1,145 @@
+import { allFinished, coalesced, Mutex } from '../../async.js';
+import type { BlockDevice } from '../../block-device.js';
+import { Copier } from '../../copier.js';
+import { messageOf, StackError } from '../../errors.js';
+import type { KeptState } from '../../mapper/target.js';
+import type { Place } from '../../remapper.js';
+import type { Follower, Origin } from './origin.js';
+import { PersistentStore } from './persistent-store.js';
+import type { Store } from './store.js';
+
+const MAX_CHUNKS_PER_COMMIT = 1024;
+const MAX_CHUNKS_PER_RUN = 65_536;
+
+/** The table that now speaks for a snapshot. */
+export interface Owner {
+  readonly isRunning: boolean;
+  readonly deviceNumber: string;
+  onInvalid(reason: string): Promise<void>;
+  save(): Promise<void>;
+}
+
+/**
+ * Which chunks of a snapshot differ from its origin. Tables that name one store share this, which is how a reload or a
+ * merge takes it over.
+ *
+ * - A chunk appears in `copies` only once the store has committed it, and the origin changes only after that.
+ * - A snapshot that cannot keep a chunk is marked invalid, durably, before the origin changes.
+ */
+export class Exceptions implements Follower, KeptState {
+  store!: Store;
+  readonly copies = new Map<number, number>();
+  readonly copier = new Copier();
+  owner: Owner | undefined;
+  invalidBecause: string | undefined;
+  /** A store that cannot be marked invalid would come back looking sound. */
+  storeIsStale = false;
+  private opening: Promise<void> | undefined;
+  private invalidating: Promise<void> | undefined;
+  private readonly wanted = new Set<number>();
+  private readonly storeTurns = new Mutex();
+
+  constructor(
+    readonly origin: Origin,
+    readonly originDevice: BlockDevice,
+    readonly cow: BlockDevice,
+  ) {}
+
+  /** Only the first table's `openStore` runs. */
+  open(openStore: () => Store | Promise<Store>): Promise<void> {
+    return (this.opening ??= (async () => {
+      const store = (this.store = await openStore());
+      if (!(store instanceof PersistentStore)) return;
+      for (const { old, copy } of store.all()) this.copies.set(old, copy);
+      if (!store.isValid) this.invalidBecause = 'its store says so';
+    })());
+  }
+
+  /** Where the range starts in the snapshot now, and how much of it lies together. */
+  locate(offset: number, length: number): Place {
+    const { chunkBytes } = this.store;
+    const first = Math.floor(offset / chunkBytes);
+    const copy = this.copies.get(first);
+    const most = Math.min(Math.ceil((offset + length) / chunkBytes) - first, MAX_CHUNKS_PER_RUN);
+    let count = 1;
+    while (count < most && this.copies.get(first + count) === (copy === undefined ? undefined : copy + count)) count++;
+    const together = Math.min(length, (first + count) * chunkBytes - offset);
+    if (copy === undefined) return { device: this.originDevice, offset, length: together };
+    return { device: this.cow, offset: copy * chunkBytes + (offset % chunkBytes), length: together };
+  }
+
+  preserve(offset: number, length: number): Promise<void> | undefined {
+    if (this.invalidBecause !== undefined) return this.invalidating;
+    if (this.missing(offset, offset + length).length === 0) return undefined;
+    return this.copyOut(offset, length).catch((error: unknown) => this.invalidate(messageOf(error)));
+  }
+
+  /** Gives each chunk of the range a copy. Fails with ENOSPC if the store is full. */
+  async copyOut(offset: number, length: number): Promise<void> {
+    for (let chunks; (chunks = this.missing(offset, offset + length)).length > 0;) {
+      for (const chunk of chunks) this.wanted.add(chunk);
+      await this.commitWanted();
+      this.requireValid();
+      const stuck = chunks.find((chunk) => !this.copies.has(chunk));
+      if (stuck !== undefined) throw new StackError('ENOSPC', 'its store is full');
+      const done = (chunks.at(-1)! + 1) * this.store.chunkBytes - offset;
+      [offset, length] = [offset + done, length - done];
+    }
+  }
+
+  requireValid(): void {
+    if (this.invalidBecause !== undefined)
+      throw new StackError('EIO', `the snapshot is invalid: ${this.invalidBecause}`);
+  }
+
+  invalidate(reason: string): Promise<void> | undefined {
+    if (this.invalidBecause !== undefined) return this.invalidating;
+    this.invalidBecause = reason;
+    return (this.invalidating = this.storeTurns
+      .run(() => this.store.invalidate())
+      .catch(() => (this.storeIsStale = true))
+      .then(() => this.owner?.onInvalid(reason))
+      .finally(() => (this.invalidating = undefined)));
+  }
+
+  async close(): Promise<void> {
+    this.origin.snapshots.delete(this);
+    if (this.origin.merging === this) this.origin.merging = undefined;
+    this.invalidBecause ??= 'it was removed';
+    await this.storeTurns.run(async () => undefined);
+  }
+
+  private missing(offset: number, end: number): number[] {
+    const { chunkBytes } = this.store;
+    const chunks: number[] = [];
+    for (let chunk = Math.floor(offset / chunkBytes); chunk * chunkBytes < end; chunk++)
+      if (!this.copies.has(chunk) && chunks.push(chunk) === MAX_CHUNKS_PER_COMMIT) break;
+    return chunks;
+  }
+
+  /** Writers who wait together share two flushes. What does not fit stays without a copy. */
+  private readonly commitWanted = coalesced(async () => {
+    const chunks = [...this.wanted].filter((chunk) => !this.copies.has(chunk));
+    this.wanted.clear();
+    await this.storeTurns.run(() => this.commit(chunks)).catch((error: unknown) => this.invalidate(messageOf(error)));
+  });
+
+  private async commit(chunks: number[]): Promise<void> {
+    const { store, originDevice, cow, copier } = this;
+    const size = store.chunkBytes;
+    while (chunks.length > 0 && this.invalidBecause === undefined) {
+      const batch = store
+        .nextPlaces(Math.min(chunks.length, MAX_CHUNKS_PER_COMMIT))
+        .map((copy, i) => ({ old: chunks[i]!, copy }));
+      if (batch.length === 0) return;
+      await allFinished(
+        batch.map(({ old, copy }) =>
+          copier.copy(originDevice, old * size, cow, copy * size, Math.min(size, originDevice.size - old * size)),
+        ),
+      );
+      await store.commit(batch);
+      for (const { old, copy } of batch) this.copies.set(old, copy);
+      chunks = chunks.slice(batch.length);
+    }
+  }
+}

@@ -1,0 +1,102 @@
+import { SECTOR } from '../../block-device.js';
+import { invalid } from '../../errors.js';
+import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
+import type { Arguments } from '../../mapper/arguments.js';
+import {
+  type LowerDevice,
+  refuseDiscard,
+  type Target,
+  type TargetContext,
+  type TargetType,
+} from '../../mapper/target.js';
+import { Exceptions } from './exceptions.js';
+import { Merge } from './merge.js';
+import { Origin } from './origin.js';
+import { MAX_CHUNK_BYTES, PersistentStore } from './persistent-store.js';
+import { Snapshot } from './snapshot.js';
+import { TransientStore } from './store.js';
+
+function originOf(lower: LowerDevice, context: TargetContext): Origin {
+  return context.share(`snapshot origin ${lower.number}`, () => new Origin());
+}
+
+/** The `snapshot-origin` target: the origin itself, whose snapshots get each chunk before it changes. */
+class OriginTarget extends Forwarder implements Target {
+  readonly refusesDiscard = true;
+
+  constructor(
+    private readonly lower: LowerDevice,
+    private readonly origin: Origin,
+  ) {
+    super();
+  }
+
+  protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
+    if (kind === 'discard') return refuseDiscard('an origin takes no discards, which would fill its snapshots');
+    const run = (): Promise<T> => operation(this.lower.device, offset);
+    return kind === 'write' ? (this.origin.change(offset, length, run as () => Promise<void>) as Promise<T>) : run();
+  }
+
+  table(): string {
+    return this.lower.number;
+  }
+
+  status(): string {
+    return '';
+  }
+}
+
+async function createSnapshot(args: Arguments, context: TargetContext, merges: boolean): Promise<Target> {
+  const words = args.take('arguments', 4);
+  const [originName, cowName] = [words.word('origin'), words.word('store')];
+  const kind = words.choice('kind of store', merges ? ['P', 'PO'] : ['P', 'PO', 'N']);
+  // With 0, an existing P store gives its own.
+  const sectors =
+    words.peek() === '0' && kind !== 'N' ? 0 : words.powerOfTwo('chunk size', 1, MAX_CHUNK_BYTES / SECTOR);
+  const features = args.options(2);
+  if (features.remaining > 0) throw invalid(`the feature ${features.word('feature')} is not implemented; leave it out`);
+  const lower = await context.open(originName, context.length, merges ? undefined : 'read only');
+  const cow = await context.open(cowName, 0);
+  if (cow.number === lower.number) throw invalid('the store and the origin must be two devices');
+  const origin = originOf(lower, context);
+  const exceptions = context.share(
+    `snapshot store ${cow.number}`,
+    () => new Exceptions(origin, lower.device, cow.device),
+  );
+  await exceptions.open(() =>
+    kind === 'N'
+      ? new TransientStore(cow.device, sectors * SECTOR)
+      : PersistentStore.open(cow.device, sectors * SECTOR),
+  );
+  if (exceptions.origin !== origin || exceptions.store instanceof TransientStore !== (kind === 'N'))
+    throw invalid(`${cowName} is the store of another snapshot`);
+  if (merges && origin.merging && origin.merging !== exceptions)
+    throw invalid('another snapshot is being merged into this origin');
+  return new (merges ? Merge : Snapshot)({ origin: lower.number, cow: cow.number, kind }, exceptions, context);
+}
+
+export const snapshot: TargetType = {
+  name: 'snapshot',
+  version: [1, 16, 0],
+  usage: 'ORIGIN STORE P|PO|N CHUNK_SECTORS',
+  create: (args, context) => createSnapshot(args, context, false),
+};
+
+export const snapshotMerge: TargetType = {
+  name: 'snapshot-merge',
+  version: [1, 5, 0],
+  usage: 'ORIGIN STORE P|PO CHUNK_SECTORS',
+  create: (args, context) => createSnapshot(args, context, true),
+};
+
+export const snapshotOrigin: TargetType = {
+  name: 'snapshot-origin',
+  version: [1, 9, 0],
+  usage: 'ORIGIN',
+  async create(args, context) {
+    const name = args.word('origin');
+    args.finish();
+    const lower = await context.open(name, context.length);
+    return new OriginTarget(lower, originOf(lower, context));
+  },
+};

@@ -1,0 +1,181 @@
+import { allFinished } from '../../async.js';
+import { type BlockIo, type Extent, partOf, SECTOR } from '../../block-device.js';
+import { codeOf, invalid, messageOf, StackError } from '../../errors.js';
+import { refuseDiscard, type Target, type TargetContext } from '../../mapper/target.js';
+import type { Place } from '../../remapper.js';
+import type { Exceptions, Owner } from './exceptions.js';
+
+export interface SnapshotLine {
+  origin: string;
+  cow: string;
+  kind: 'P' | 'PO' | 'N';
+}
+
+/** Changes `length` bytes of a device, which are those from `from` on in the request. */
+export type Change = (device: BlockIo, offset: number, length: number, from: number) => Promise<void>;
+
+/** The `snapshot` target: the origin as it was, and whatever was written here since. */
+export class Snapshot implements Target, Owner {
+  readonly refusesDiscard = true;
+  isRunning = false;
+  private overflowed = false;
+  private hasBeenOwner = false;
+
+  constructor(
+    protected readonly line: SnapshotLine,
+    protected readonly exceptions: Exceptions,
+    protected readonly context: TargetContext,
+  ) {}
+
+  get deviceNumber(): string {
+    return this.context.deviceNumber;
+  }
+
+  read(offset: number, into: Buffer): Promise<void> {
+    const reads: Promise<void>[] = [];
+    for (let from = 0, length; from < into.length; from += length) {
+      length = this.exceptions.locate(offset + from, into.length - from).length;
+      reads.push(this.readRun(offset + from, partOf(into, from, length)));
+    }
+    return reads.length === 1 ? reads[0]! : allFinished(reads);
+  }
+
+  write(offset: number, data: Buffer): Promise<void> {
+    return this.change(offset, data.length, (device, at, length, from) => device.write(at, partOf(data, from, length)));
+  }
+
+  writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
+    return this.change(offset, length, (device, at, part) => device.writeZeroes(at, part, mayUnmap));
+  }
+
+  discard(): Promise<void> {
+    return refuseDiscard('a snapshot takes no discards');
+  }
+
+  flush(): Promise<void> {
+    return this.exceptions.cow.flush();
+  }
+
+  async extents(offset: number, length: number): Promise<Extent[]> {
+    for (;;) {
+      this.requireValid();
+      const place = this.exceptions.locate(offset, length);
+      const extents = await place.device.extents(place.offset, place.length);
+      if (this.isStillAt(offset, place)) return extents;
+    }
+  }
+
+  table(): string {
+    const { origin, cow, kind } = this.line;
+    return `${origin} ${cow} ${kind} ${this.exceptions.store.chunkBytes / SECTOR}`;
+  }
+
+  saved(): string | { lostBecause: string } {
+    if (this.line.kind === 'N') return { lostBecause: 'an N snapshot does not outlast its daemon' };
+    if (this.exceptions.storeIsStale || this.wasTakenOver)
+      return { lostBecause: 'the snapshot is invalid; zero the first sector of its store before using that again' };
+    return this.table();
+  }
+
+  status(): string {
+    const { invalidBecause, store, cow } = this.exceptions;
+    if (invalidBecause !== undefined || this.wasTakenOver) return 'Invalid';
+    return this.overflowed
+      ? 'Overflow'
+      : `${store.usedBytes / SECTOR}/${cow.size / SECTOR} ${store.metadataBytes / SECTOR}`;
+  }
+
+  async prepare(): Promise<void> {
+    const { owner, store } = this.exceptions;
+    if (owner?.isRunning)
+      throw invalid(`another device is running on the store ${this.line.cow}; suspend or remove it first`);
+    await store.activate();
+  }
+
+  /** The store changes hands only here, where the table before can no longer come back. */
+  async beforeResume(): Promise<void> {
+    if (this.hasBeenOwner) return;
+    await this.prepare();
+    await this.attach();
+    const previous = this.exceptions.owner;
+    this.exceptions.owner = this;
+    this.hasBeenOwner = true;
+    if (previous && previous.deviceNumber !== this.deviceNumber) await previous.save();
+  }
+
+  async suspend(): Promise<void> {
+    this.isRunning = false;
+  }
+
+  resume(): void {
+    this.isRunning = true;
+  }
+
+  async onInvalid(reason: string): Promise<void> {
+    this.context.log.warn(`the snapshot is now invalid: ${reason}`);
+    this.context.raiseEvent();
+    await this.save();
+  }
+
+  async save(): Promise<void> {
+    await this.context.save().catch((error: unknown) => this.context.log.warn(messageOf(error)));
+  }
+
+  /** The snapshot begins here. What it shares with the origin must not be undone by a crash. */
+  protected async attach(): Promise<void> {
+    const { exceptions } = this;
+    const { origin, originDevice } = exceptions;
+    if (origin.merging === exceptions) origin.merging = undefined;
+    if (origin.snapshots.has(exceptions)) return;
+    await origin.add(exceptions);
+    await originDevice.flush();
+  }
+
+  protected async change(offset: number, length: number, change: Change): Promise<void> {
+    this.requireValid();
+    if (this.overflowed) throw new StackError('EIO', 'the snapshot has overflowed: its store is full');
+    try {
+      await this.exceptions.copyOut(offset, length);
+    } catch (error) {
+      if (codeOf(error) !== 'ENOSPC') throw error;
+      if (this.line.kind === 'PO') this.overflowed = true;
+      else await this.exceptions.invalidate(messageOf(error));
+      throw new StackError('EIO', `the snapshot cannot take the write: ${messageOf(error)}`);
+    }
+    await this.changeInPlace(offset, length, change);
+  }
+
+  protected async changeInPlace(offset: number, length: number, change: Change): Promise<void> {
+    const { origin, originDevice } = this.exceptions;
+    for (let from = 0; from < length;) {
+      const [place, start] = [this.exceptions.locate(offset + from, length - from), from];
+      const run = (): Promise<void> => change(place.device, place.offset, place.length, start);
+      await (place.device === originDevice ? origin.change(place.offset, place.length, run) : run());
+      from += place.length;
+    }
+  }
+
+  protected requireValid(): void {
+    this.exceptions.requireValid();
+    if (this.exceptions.owner !== this)
+      throw new StackError('EIO', 'another device has taken over the store of this snapshot');
+  }
+
+  private get wasTakenOver(): boolean {
+    return this.hasBeenOwner && this.exceptions.owner !== this;
+  }
+
+  /** The origin changes only after its chunk has a copy, so a read that still finds none saw the right bytes. */
+  private async readRun(offset: number, into: Buffer): Promise<void> {
+    this.requireValid();
+    const place = this.exceptions.locate(offset, into.length);
+    await place.device.read(place.offset, into);
+    if (!this.isStillAt(offset, place)) await this.read(offset, into);
+  }
+
+  private isStillAt(offset: number, before: Place): boolean {
+    this.requireValid();
+    const now = this.exceptions.locate(offset, before.length);
+    return now.device === before.device && now.length === before.length;
+  }
+}

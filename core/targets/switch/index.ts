@@ -1,0 +1,80 @@
+import { type BlockDevice, SECTOR } from '../../block-device.js';
+import { invalid } from '../../errors.js';
+import type { Arguments } from '../../mapper/arguments.js';
+import type { Target, TargetType } from '../../mapper/target.js';
+import { type Place, Remapper } from '../../remapper.js';
+import { describePlacement, type Placement, readPlacement } from '../placement.js';
+import { RegionTable } from './region-table.js';
+
+const MAX_PATHS = 4096;
+/** Linux has no optional argument. This one carries the mappings across a restart, which would otherwise move data. */
+const SAVED_REGIONS = 'saved_regions=';
+
+/** Sends each region to the path that a table names. */
+class Switch extends Remapper implements Target {
+  protected readonly devices: BlockDevice[];
+
+  constructor(
+    private readonly paths: Placement[],
+    private readonly regionBytes: number,
+    private readonly regions: RegionTable,
+  ) {
+    super();
+    this.devices = paths.map(({ lower }) => lower.device);
+  }
+
+  table(): string {
+    return this.line([]);
+  }
+
+  saved(): string {
+    const packed = this.regions.pack();
+    return this.line(packed ? [SAVED_REGIONS + packed] : []);
+  }
+
+  status(): string {
+    return '';
+  }
+
+  async message(words: Arguments): Promise<void> {
+    words.choice('message', ['set_region_mappings']);
+    this.regions.apply(words.rest());
+  }
+
+  protected locate(offset: number, length: number): Place {
+    const { regionBytes } = this;
+    const { lower, start } = this.paths[this.regions.pathOf(Math.floor(offset / regionBytes))]!;
+    return {
+      device: lower.device,
+      offset: start + offset,
+      length: Math.min(length, regionBytes - (offset % regionBytes)),
+    };
+  }
+
+  private line(options: string[]): string {
+    const { paths } = this;
+    return [paths.length, this.regionBytes / SECTOR, options.length, ...options, ...paths.map(describePlacement)].join(
+      ' ',
+    );
+  }
+}
+
+export const regionSwitch: TargetType = {
+  name: 'switch',
+  version: [1, 1, 0],
+  usage: 'PATHS REGION_SECTORS 0 DEVICE OFFSET [DEVICE OFFSET]...',
+  async create(args, context) {
+    const count = args.integer('number of paths', 1, MAX_PATHS);
+    const regionBytes = args.integer('region size', 1, 2 ** 32 - 1) * SECTOR;
+    const regions = new RegionTable(Math.ceil(context.length / regionBytes), count);
+    for (const option of args.group('optional arguments', 1).rest()) {
+      if (!option.startsWith(SAVED_REGIONS)) throw invalid('it has no optional arguments; their number must be 0');
+      regions.unpack(option.slice(SAVED_REGIONS.length));
+    }
+    const words = args.take('words for the paths', 2 * count);
+    args.finish();
+    const paths: Placement[] = [];
+    while (words.remaining > 0) paths.push(await readPlacement(words, context));
+    return new Switch(paths, regionBytes, regions);
+  },
+};

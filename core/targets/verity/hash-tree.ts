@@ -1,0 +1,77 @@
+import { createHash } from 'node:crypto';
+import { MiB, readBytes } from '../../block-device.js';
+import { hashNamed } from '../../hash-names.js';
+import type { VerityLine } from './table-line.js';
+
+const CACHE_BYTES = 16 * MiB;
+
+/** Resolves with the bytes to use for a block that could not be read (`found` is then the error) or does not match. */
+export type OnMismatch = (block: number, digest: Buffer, found: Buffer | Error) => Promise<Buffer>;
+
+/**
+ * The digests of a verity device. Blocks are numbered as error correction sees them: the data, then the tree from its
+ * top level down. Only hash blocks that matched their parent are remembered.
+ */
+export class HashTree {
+  /** The number after the tree's last block. */
+  readonly end: number;
+  /** For each level from the data up, the number of its first block. */
+  private readonly levelStarts = [0];
+  private readonly fanout: number;
+  private readonly stride: number;
+  private readonly algorithm: string;
+  /** Least recently used first. */
+  private readonly verified = new Map<number, Buffer>();
+
+  constructor(private readonly line: VerityLine) {
+    this.algorithm = hashNamed(line.algorithm);
+    this.fanout = 2 ** Math.floor(Math.log2(line.hashBlockSize / line.root.length));
+    this.stride = line.format === 0 ? line.root.length : line.hashBlockSize / this.fanout;
+    const sizes: number[] = [];
+    for (let below = line.dataBlocks; below > 1;) sizes.push((below = Math.ceil(below / this.fanout)));
+    let start = (this.end = sizes.reduce((sum, size) => sum + size, line.dataBlocks));
+    for (const size of sizes) this.levelStarts.push((start -= size));
+  }
+
+  digest(bytes: Buffer): Buffer {
+    const { format, salt } = this.line;
+    const [first, second] = format === 0 ? [bytes, salt] : [salt, bytes];
+    return createHash(this.algorithm).update(first).update(second).digest();
+  }
+
+  /** Unverified. */
+  read(block: number): Promise<Buffer> {
+    const { data, hashes, dataBlocks, dataBlockSize, hashStart, hashBlockSize } = this.line;
+    if (block < dataBlocks) return readBytes(data.device, block * dataBlockSize, dataBlockSize);
+    return readBytes(hashes.device, (hashStart + block - dataBlocks) * hashBlockSize, hashBlockSize);
+  }
+
+  /** What a block must hash to. */
+  async expected(block: number, onMismatch: OnMismatch): Promise<Buffer> {
+    const { levelStarts, line } = this;
+    const level = block < line.dataBlocks ? 0 : levelStarts.findIndex((start, i) => i > 0 && block >= start);
+    if (level === levelStarts.length - 1) return line.root;
+    const index = block - levelStarts[level]!;
+    const number = levelStarts[level + 1]! + Math.floor(index / this.fanout);
+    const parent = this.recall(number) ?? (await this.load(number, onMismatch));
+    const at = (index % this.fanout) * this.stride;
+    return parent.subarray(at, at + line.root.length);
+  }
+
+  private recall(block: number): Buffer | undefined {
+    const bytes = this.verified.get(block);
+    if (bytes && this.verified.delete(block)) this.verified.set(block, bytes);
+    return bytes;
+  }
+
+  private async load(block: number, onMismatch: OnMismatch): Promise<Buffer> {
+    const digest = await this.expected(block, onMismatch);
+    const found = await this.read(block).catch((error: Error) => error);
+    const bytes =
+      Buffer.isBuffer(found) && this.digest(found).equals(digest) ? found : await onMismatch(block, digest, found);
+    if (!this.digest(bytes).equals(digest)) return bytes; // Let through by ignore_corruption.
+    if (this.verified.size * bytes.length >= CACHE_BYTES) this.verified.delete(this.verified.keys().next().value!);
+    this.verified.set(block, bytes);
+    return bytes;
+  }
+}

@@ -1,0 +1,41 @@
+import { type BlockIo, SECTOR } from '../../block-device.js';
+import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
+import type { Target, TargetType } from '../../mapper/target.js';
+import { Realigned } from '../../realigned.js';
+import { describeVerityLine, readVerityLine, type VerityLine } from './table-line.js';
+import { VerifiedBlocks } from './verified-blocks.js';
+
+class Verity extends Forwarder implements Target {
+  private readonly io: BlockIo;
+
+  constructor(
+    private readonly line: VerityLine,
+    private readonly blocks: VerifiedBlocks,
+  ) {
+    super();
+    this.io = line.dataBlockSize > SECTOR ? new Realigned(blocks, line.dataBlockSize) : blocks;
+  }
+
+  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    return operation(this.io, offset);
+  }
+
+  table(): string {
+    return describeVerityLine(this.line);
+  }
+
+  status(): string {
+    return this.blocks.sawCorruption ? 'C' : 'V';
+  }
+}
+
+export const verity: TargetType = {
+  name: 'verity',
+  version: [1, 10, 0],
+  usage:
+    'FORMAT DATA HASHES DATA_BLOCK_BYTES HASH_BLOCK_BYTES DATA_BLOCKS FIRST_HASH_BLOCK HASH ROOT SALT [#OPTIONS OPTION...]',
+  async create(args, context) {
+    const line = await readVerityLine(args, context);
+    return new Verity(line, new VerifiedBlocks(line, context));
+  },
+};
