@@ -1,4 +1,5 @@
 import { writeFileSync } from 'node:fs';
+import { convertToLuks } from '../test/support/luks.js';
 import { Site } from '../test/support/site.js';
 import { run, succeed } from '../test/support/system.js';
 import { cachedFile, FILE_BYTES, ours, qemuNbd, raceAll } from './race.js';
@@ -25,7 +26,7 @@ export async function crypt(t) {
   const [disk, image, secret] = [await cachedFile(site), site.file('luks.img'), site.file('secret')];
   writeFileSync(secret, 'passphrase');
   const object = ['--object', `secret,id=s,file=${secret}`];
-  await succeed(run('qemu-img', ['convert', ...object, '-O', 'luks', '-o', 'key-secret=s,iter-time=10', disk, image]));
+  await convertToLuks(disk, image, secret);
   // Each side gets a file that was written in the same way.
   await succeed(run('qemu-img', ['convert', disk, site.file('ours.img')]));
   await succeed(run('sync', [image, site.file('ours.img')]));

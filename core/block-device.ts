@@ -23,7 +23,7 @@ export interface BlockIo {
   write(offset: number, data: Buffer): Promise<void>;
   /** With `mayUnmap` the zeros need not take space. */
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void>;
-  /** A hint. Afterwards each sector reads as zeros or as before; under encryption, the zeros read as noise. */
+  /** A hint. Afterwards each sector reads as zeros or as before; as noise under encryption, or as a thin device's origin. */
   discard(offset: number, length: number): Promise<void>;
   flush(): Promise<void>;
   /** Describes the range from its start: at least one extent, possibly not all of it. */

@@ -25,6 +25,7 @@ export const ERRNO = {
   ELOOP: [40, 'Too many levels of symbolic links'],
   ENODATA: [61, 'No data available'],
   EPROTO: [71, 'Protocol error'],
+  EILSEQ: [84, 'Invalid or incomplete multibyte or wide character'],
   EMSGSIZE: [90, 'Message too long'],
   ENOTSUP: [95, 'Operation not supported'],
   EADDRINUSE: [98, 'Address already in use'],

@@ -11,6 +11,7 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
   multipath: ["List and manage maps, as Linux's multipath does", () => import('./multipath.js')],
   multipathd: ["Command the path monitor, as Linux's multipathd does", () => import('./multipathd.js')],
   vdo: ['Format, inspect, check and scrub volumes', () => import('./vdo.js')],
+  thin: ['Check, dump, restore and repair the metadata of a thin pool', () => import('./thin/main.js')],
   'log-writes': ['List or replay the log of a log-writes device', () => import('./log-writes.js')],
   conf: ['Check, explain and edit a multipath.conf or stack.ini', () => import('./conf.js')],
   discover: ['List the disks of an iSCSI array', () => import('./discover.js')],

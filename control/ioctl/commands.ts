@@ -1,3 +1,4 @@
+import { settlesWithin } from '../../core/environment.js';
 import { invalid, StackError } from '../../core/errors.js';
 import { MAPPED_MAJOR } from '../../core/mapper/names.js';
 import type { MappedDevice } from '../../core/mapper/mapped-device.js';
@@ -41,6 +42,8 @@ export interface Call {
 
 type Handler = (call: Call) => Buffer | void | Promise<Buffer | void>;
 
+/** A status is given even while the devices below hang. */
+const STATUS_PATIENCE_MS = 1000;
 const MAX_MESSAGE_BYTES = 1024 * 1024;
 
 function has({ header }: Call, flag: number): boolean {
@@ -90,8 +93,12 @@ function describe(call: Call, device: MappedDevice): void {
   });
 }
 
-function tableStatus(call: Call, device: MappedDevice): Buffer | void {
+async function tableStatus(call: Call, device: MappedDevice): Promise<Buffer | void> {
   if (has(call, Flag.IMA_MEASUREMENT)) throw new StackError('ENOTSUP', 'IMA measurements are not supported');
+  const targets = has(call, Flag.STATUS_TABLE) ? [] : (chosenTable(call, device)?.targets ?? []);
+  const updates = targets.flatMap((target) => target.beforeStatus?.(has(call, Flag.NOFLUSH)) ?? []);
+  if (updates.length > 0)
+    await settlesWithin(call.mapper.environment.clock, STATUS_PATIENCE_MS, Promise.allSettled(updates));
   describe(call, device);
   const lines = chosenTable(call, device)?.lines(has(call, Flag.STATUS_TABLE) ? 'table' : 'status');
   return lines && payloads.encodeTargetSpecs(lines, 'status');

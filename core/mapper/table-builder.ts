@@ -71,6 +71,10 @@ export class TableBuilder {
         `there is no target "${line.type}"; use one of: ${[...this.services.targetTypes.keys()].join(', ')}`,
       );
     }
+    if (type.ownsDevice && this.request.lines.length > 1) throw invalid(`${type.name} must be its table's only line`);
+    const liveType = this.services.targetTypes.get(this.owner.live?.segments[0]!.type ?? '');
+    if (liveType?.ownsDevice && type !== liveType && type.name !== 'error')
+      throw invalid(`a ${liveType.name} cannot become a ${type.name}; remove the device instead`);
     if (line.start !== covered) {
       const filler = line.start > covered ? `, or fill the gap with "${covered} ${line.start - covered} zero"` : '';
       throw invalid(

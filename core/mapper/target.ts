@@ -48,6 +48,8 @@ export interface KeptState {
 export interface Target extends BlockIo {
   table(): string;
   status(): string;
+  /** Brings what `status` reports up to date. With `noflush` it writes nothing. */
+  beforeStatus?(noflush: boolean): Promise<void>;
   /** What a restart should load, if not `table()`; or why it must load nothing. */
   saved?(): string | { lostBecause: string };
   /** Set if it is over 512. */
@@ -71,6 +73,8 @@ export interface TargetType {
   readonly version: readonly [number, number, number];
   /** The table line after the name, for errors. */
   readonly usage: string;
+  /** It must be its table's only line, and only `error` may take its place. */
+  readonly ownsDevice?: boolean;
   /** Must not change any device: the table may never go live. */
   create(args: Arguments, context: TargetContext): Promise<Target>;
 }

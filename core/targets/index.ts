@@ -9,6 +9,7 @@ import { multipath } from './multipath/index.js';
 import { snapshot, snapshotMerge, snapshotOrigin } from './snapshot/index.js';
 import { striped } from './striped.js';
 import { regionSwitch } from './switch/index.js';
+import { thin, thinPool } from './thin/index.js';
 import { unstriped } from './unstriped.js';
 import { vdo } from './vdo/index.js';
 import { verity } from './verity/index.js';
@@ -32,5 +33,7 @@ export const TARGET_TYPES: ReadonlyMap<string, TargetType> = new Map(
     snapshotOrigin,
     snapshotMerge,
     logWrites,
+    thinPool,
+    thin,
   ].map((type) => [type.name, type]),
 );

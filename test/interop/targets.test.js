@@ -12,6 +12,7 @@ import test from 'ava';
 import { Random } from '../simulation/world.js';
 import { defaults, pathSections, readBytes, Site } from '../support/site.js';
 import { eventually, MiB, run, succeed } from '../support/system.js';
+import { convertToLuks } from '../support/luks.js';
 import { testWith } from '../support/test-with.js';
 
 const KEY = new Random(1).bytes(64).toString('hex');
@@ -40,7 +41,7 @@ for (const options of ['cipher-mode=xts', 'cipher-alg=aes-128,cipher-mode=cbc,iv
     writeFileSync(plain, data);
     writeFileSync(secret, 'open sesame');
     const qemu = (...args) => succeed(run('qemu-img', ['convert', '--object', `secret,id=s,file=${secret}`, ...args]));
-    await qemu('-O', 'luks', '-o', `key-secret=s,iter-time=10,${options}`, plain, image);
+    await convertToLuks(plain, image, secret, options);
     const dump = await succeed(
       run('cryptsetup', ['luksDump', '-q', '--disable-locks', '--dump-master-key', '--key-file', secret, image]),
     );
@@ -186,8 +187,10 @@ test.serial('a volume is sound at every flush of its recorded writes', async (t)
     await volume.discard(random.below(8) * 65_536, 65_536);
     await volume.flush();
     if (i === 2) {
+      await site.client.suspend('v'); // Or it might write a checkpoint between the mark and the copy.
       await site.client.message('logged', 'mark middle');
       copyFileSync(disk, site.file('middle'));
+      await site.client.resume('v');
     }
   }
   await volume.close();
@@ -201,20 +204,21 @@ test.serial('a volume is sound at every flush of its recorded writes', async (t)
   const entries = (await site.output('log-writes', 'list', '--json', log)).trim().split('\n').map(JSON.parse);
   t.like(entries.at(-1), { kind: 'mark', mark: 'dm-log-writes-end' });
   const flushes = entries.filter(({ kind }, i) => kind === 'flush' && entries[i - 1]?.kind !== 'flush');
-  t.true(flushes.length > 6);
+  t.true(flushes.length > 6, `${flushes.length} flushes`);
   let next = 0;
   for (const { entry } of flushes) {
     await site.output('log-writes', 'replay', `--start-entry=${next}`, `--entry=${entry}`, log, copy);
     t.regex(await site.output('vdo', 'check', copy), /sound/);
     next = entry + 1;
   }
-  t.true(readFileSync(copy).equals(readFileSync(disk)));
+  await site.output('log-writes', 'replay', `--start-entry=${next}`, log, copy);
+  t.true(readFileSync(copy).equals(readFileSync(disk)), 'the whole log');
 
   site.image('copy', 64 * MiB);
   t.regex((await site.run(['log-writes', 'replay', '--mark=typo', log, copy])).stderr, /no mark "typo"/);
   t.false(readFileSync(copy).some(Boolean));
   await site.output('log-writes', 'replay', '--mark=middle', log, copy);
-  t.true(readFileSync(copy).equals(readFileSync(site.file('middle'))));
+  t.true(readFileSync(copy).equals(readFileSync(site.file('middle'))), 'the log up to the mark');
 });
 
 test.serial("the log has Linux's layout, and a write comes with its flush", async (t) => {

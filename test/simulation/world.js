@@ -1,4 +1,5 @@
 // Seeded randomness and virtual time: a run depends on its seed alone.
+import { native } from '../../dist/core/native.js';
 
 export class Random {
   constructor(seed) {
@@ -84,7 +85,17 @@ export class VirtualClock {
   }
 }
 
+/** A real thread would finish at a time that no seed decides. */
+function runBatchesWithoutThreads() {
+  const calls = Object.getOwnPropertyNames(native.now).map((name) => [
+    name,
+    async (...args) => native.now[name](...args),
+  ]);
+  native.onThread = Object.fromEntries(calls);
+}
+
 export function createWorld(seed) {
+  runBatchesWithoutThreads();
   const random = new Random(seed);
   const clock = new VirtualClock();
   const warnings = [];

@@ -1,0 +1,90 @@
+import { SECTOR } from '../../block-device.js';
+import { at, invalid, StackError } from '../../errors.js';
+import type { KeptState, LowerDevice, TargetContext, TargetType } from '../../mapper/target.js';
+import { BLOCK_BYTES } from '../../persistent-data/block.js';
+import { BlockManager } from '../../persistent-data/block-manager.js';
+import { MAX_DATA_BLOCKS } from '../../persistent-data/disk-space-map.js';
+import { findSuperblock, isBlockSize, MAX_BLOCK_SECTORS, MIN_BLOCK_SECTORS } from '../../thin/format.js';
+import { FEATURES, Pool, type PoolSettings } from './pool.js';
+import { deviceId, PoolTarget } from './pool-target.js';
+import { ThinTarget } from './thin-target.js';
+
+const MIN_METADATA_BYTES = 64 * BLOCK_BYTES;
+
+/** Where tables of other devices find the pool that a device is, or is used by. */
+class Slot implements KeptState {
+  pool: Pool | undefined;
+  owner: string | undefined;
+  async close(): Promise<void> {}
+}
+
+function slotOf(context: TargetContext, role: 'pool' | 'part', number: string): Slot {
+  return context.share(`thin ${role} ${number}`, () => new Slot());
+}
+
+async function openPart(context: TargetContext, name: string, bytes: number, use?: 'read only'): Promise<LowerDevice> {
+  const lower = await context.open(name, bytes, use);
+  const slot = slotOf(context, 'part', lower.number);
+  if ((slot.owner ??= context.deviceNumber) !== context.deviceNumber)
+    throw new StackError('EBUSY', `${name} belongs to the pool ${slot.owner}`);
+  return lower;
+}
+
+async function requireUsable({ device }: LowerDevice, sectors: number, readOnly: boolean): Promise<void> {
+  const superblock = await findSuperblock(new BlockManager(device));
+  if (!superblock && readOnly) throw new StackError('EPERM', 'it is blank, and a read_only pool cannot format it');
+  if (superblock && superblock.blockSectors !== sectors)
+    throw invalid(`its pool has blocks of ${superblock.blockSectors} sectors, and that cannot change`);
+}
+
+export const thinPool: TargetType = {
+  name: 'thin-pool',
+  version: [1, 23, 0],
+  usage: 'METADATA DATA BLOCK_SECTORS LOW_WATER_BLOCKS [COUNT FEATURE...]',
+  ownsDevice: true,
+  async create(args, context) {
+    const [metadataName, dataName] = [args.word('metadata device'), args.word('data device')];
+    const sectors = args.integer('block size', MIN_BLOCK_SECTORS, MAX_BLOCK_SECTORS);
+    if (!isBlockSize(sectors)) throw invalid(`the block size is ${sectors}; it must be a multiple of 128 sectors`);
+    const lowWater = args.integer('low water mark');
+    const features = new Set<(typeof FEATURES)[number]>();
+    for (const words = args.options(FEATURES.length); words.remaining > 0;)
+      features.add(words.choice('feature', FEATURES));
+    if (context.readOnly) throw invalid('its table cannot be read-only; use the feature read_only');
+    const dataBlocks = Math.floor(context.length / SECTOR / sectors);
+    if (dataBlocks > MAX_DATA_BLOCKS) throw invalid('a pool has at most 2^32 blocks; use larger ones');
+    const readOnly = features.has('read_only');
+    const metadata = await openPart(context, metadataName, MIN_METADATA_BYTES, readOnly ? 'read only' : undefined);
+    const data = await openPart(context, dataName, context.length);
+    if (metadata.number === data.number) throw invalid('the metadata and the data must be two devices');
+
+    const settings: PoolSettings = { dataBlocks, lowWater, features, raiseEvent: () => context.raiseEvent() };
+    const pool = context.keep('pool', () => new Pool({ metadata, data }, sectors * SECTOR, settings, context));
+    if (pool.lowers.metadata.number !== metadata.number || pool.lowers.data.number !== data.number)
+      throw invalid("a reload cannot change a pool's devices; reload a linear device below it instead");
+    if (pool.blockBytes !== sectors * SECTOR) throw invalid("a pool's block size cannot change");
+    if (pool.settings.features.has('ignore_discard') !== features.has('ignore_discard'))
+      throw invalid('a reload cannot add or remove ignore_discard');
+    if (!pool.store.metadata && !pool.hasFailed)
+      await requireUsable(metadata, sectors, readOnly).catch((error) => Promise.reject(at(metadataName, error)));
+    slotOf(context, 'pool', context.deviceNumber).pool = pool;
+    return new PoolTarget(pool, settings);
+  },
+};
+
+export const thin: TargetType = {
+  name: 'thin',
+  version: [1, 23, 0],
+  usage: 'POOL DEVICE_ID [ORIGIN]',
+  async create(args, context) {
+    const [poolName, id] = [args.word('pool'), deviceId(args)];
+    const originName = args.remaining > 0 ? args.word('origin') : undefined;
+    args.finish();
+    const { number } = await context.open(poolName, 0);
+    const { pool } = slotOf(context, 'pool', number);
+    if (!pool) throw invalid(`${poolName} is not a thin-pool`);
+    const origin = originName === undefined ? undefined : await context.open(originName, 0, 'read only');
+    if (origin?.number === number) throw invalid('the pool cannot be the origin');
+    return new ThinTarget(pool, await pool.openThin(id), number, origin);
+  },
+};

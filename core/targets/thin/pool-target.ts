@@ -1,0 +1,118 @@
+import { SECTOR } from '../../block-device.js';
+import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
+import { type Arguments, spaced } from '../../mapper/arguments.js';
+import { refuseDiscard, type Target } from '../../mapper/target.js';
+import { MAX_DEVICE_ID } from '../../thin/format.js';
+import { Refusal, type ThinMetadata } from '../../thin/metadata.js';
+import { FEATURES, type Pool, type PoolSettings } from './pool.js';
+
+type Action = (metadata: ThinMetadata) => Promise<void> | void;
+
+export function deviceId(words: Arguments, what = 'device id'): number {
+  return words.integer(what, 0, MAX_DEVICE_ID);
+}
+
+const MESSAGES: Record<string, (words: Arguments, pool: Pool) => Action> = {
+  create_thin(words) {
+    const id = deviceId(words);
+    return (metadata) => metadata.createThin(id);
+  },
+  create_snap(words) {
+    const [id, origin] = [deviceId(words), deviceId(words, "origin's id")];
+    return (metadata) => metadata.createSnapshot(id, origin);
+  },
+  delete(words, pool) {
+    const id = deviceId(words);
+    return (metadata) => pool.deleteThin(metadata, id);
+  },
+  set_transaction_id(words) {
+    const [current, next] = [words.unsigned64('current id'), words.unsigned64('new id')];
+    return (metadata) => metadata.setTransaction(current, next);
+  },
+  reserve_metadata_snap: () => (metadata) => metadata.holdSnapshot(),
+  release_metadata_snap: () => (metadata) => metadata.releaseSnapshot(),
+};
+
+/** The `thin-pool` line. As in Linux, its own requests go straight to the data device. */
+export class PoolTarget extends Forwarder implements Target {
+  constructor(
+    private readonly pool: Pool,
+    private readonly settings: PoolSettings,
+  ) {
+    super();
+  }
+
+  get refusesDiscard(): boolean {
+    return this.settings.features.has('ignore_discard') || !this.pool.passesDiscardsDown;
+  }
+
+  protected forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    if (kind === 'discard' && this.refusesDiscard) return refuseDiscard('the pool passes no discards down');
+    return operation(this.pool.data, offset);
+  }
+
+  table(): string {
+    const { lowers, blockBytes } = this.pool;
+    const features = FEATURES.filter((feature) => this.settings.features.has(feature));
+    const { metadata, data } = lowers;
+    return spaced([
+      metadata.number,
+      data.number,
+      blockBytes / SECTOR,
+      this.settings.lowWater,
+      features.length,
+      ...features,
+    ]);
+  }
+
+  async beforeStatus(noflush: boolean): Promise<void> {
+    if (!noflush && !this.pool.admission.isSuspended) await this.pool.store.commit();
+  }
+
+  status(): string {
+    const { pool } = this;
+    const { admission, store } = pool;
+    if (!store.metadata) return pool.hasFailed ? 'Fail' : '';
+    const { superblock, dataMap, transactions } = store.metadata;
+    const { size } = transactions.counts;
+    const discards = pool.passesDiscardsDown ? 'discard_passdown' : 'no_discard_passdown';
+    return spaced([
+      String(superblock.transaction),
+      `${size - store.freeBlocks}/${size}`,
+      `${dataMap.allocated}/${dataMap.size}`,
+      superblock.heldRoot || '-',
+      pool.isReadOnly ? 'ro' : admission.isOutOfSpace ? 'out_of_data_space' : 'rw',
+      pool.settings.features.has('ignore_discard') ? 'ignore_discard' : discards,
+      admission.queues ? 'queue_if_no_space' : 'error_if_no_space',
+      store.needsCheck ? 'needs_check' : '-',
+      pool.metadataThreshold,
+    ]);
+  }
+
+  async message(words: Arguments): Promise<void> {
+    const { pool } = this;
+    const requireWritable = (): void => {
+      if (pool.isReadOnly || pool.hasFailed) throw new Refusal('ENOTSUP', 'the pool is read-only, or has failed');
+    };
+    requireWritable();
+    const action = MESSAGES[words.choice('message', Object.keys(MESSAGES))]!(words, pool);
+    words.finish();
+    await pool.store.changeDurably((metadata) => (requireWritable(), action(metadata)));
+  }
+
+  prepare(): Promise<void> {
+    return this.pool.prepare(this.settings);
+  }
+
+  beforeResume(): Promise<void> {
+    return this.pool.configure(this.settings);
+  }
+
+  resume(): void {
+    this.pool.resume();
+  }
+
+  suspend(): Promise<void> {
+    return this.pool.suspend();
+  }
+}

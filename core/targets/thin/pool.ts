@@ -1,0 +1,213 @@
+import { coalesced } from '../../async.js';
+import { Copier } from '../../copier.js';
+import type { Environment } from '../../environment.js';
+import { invalid, StackError } from '../../errors.js';
+import type { KeptState, LowerDevice } from '../../mapper/target.js';
+import { RangeLock } from '../../range-lock.js';
+import { Refusal, type ThinMetadata } from '../../thin/metadata.js';
+import { Admission, PoolFull } from './admission.js';
+import { DataDevice } from './data-device.js';
+import { PoolStore } from './pool-store.js';
+
+/** In the order that Linux prints them. */
+export const FEATURES = [
+  'skip_block_zeroing',
+  'ignore_discard',
+  'no_discard_passdown',
+  'read_only',
+  'error_if_no_space',
+] as const;
+
+/** What a reload may change. */
+export interface PoolSettings {
+  dataBlocks: number;
+  lowWater: number;
+  features: ReadonlySet<(typeof FEATURES)[number]>;
+  raiseEvent(): void;
+}
+
+/** A thin device that tables use. */
+export class OpenThin {
+  users = 0;
+  /** Over blocks that are being mapped or unmapped. */
+  readonly locks = new RangeLock();
+  lostWrites = false;
+
+  constructor(readonly id: number) {}
+}
+
+/** Gives data blocks to thin devices. It lives through reloads of its table. */
+export class Pool implements KeptState {
+  readonly data: DataDevice;
+  readonly store: PoolStore;
+  readonly admission: Admission;
+  readonly copier = new Copier();
+  private isOpen = false;
+  private readonly openThins = new Map<number, OpenThin>();
+  /** Being filled, and not yet counted: a crash leaks none. */
+  private readonly reserved = new Set<number>();
+  private readonly warned = new Set<'data' | 'metadata'>();
+
+  constructor(
+    readonly lowers: { metadata: LowerDevice; data: LowerDevice },
+    readonly blockBytes: number,
+    public settings: PoolSettings,
+    private readonly environment: Environment,
+  ) {
+    this.data = new DataDevice(lowers.data.device, blockBytes);
+    this.admission = new Admission(environment.clock);
+    this.store = new PoolStore(lowers.metadata.device, this.data, environment, {
+      committed: () => this.noticeSpace(),
+      stopped: (lost) => {
+        for (const thin of this.openThins.values()) thin.lostWrites ||= lost?.hasChanged(thin.id) ?? false;
+        this.admission.setOutOfSpace(false);
+        this.settings.raiseEvent();
+      },
+    });
+  }
+
+  get isReadOnly(): boolean {
+    return this.settings.features.has('read_only') || this.store.isFull || this.store.needsCheck;
+  }
+
+  get hasFailed(): boolean {
+    return this.isOpen && !this.store.metadata;
+  }
+
+  get passesDiscardsDown(): boolean {
+    return !this.settings.features.has('no_discard_passdown') && !this.data.device.refusesDiscard;
+  }
+
+  /** Free metadata blocks at which an event is raised. */
+  get metadataThreshold(): number {
+    return Math.min(1024, Math.floor(this.store.current.transactions.counts.size / 4));
+  }
+
+  /** Refuses settings that the pool cannot take, and writes nothing. */
+  async prepare({ dataBlocks }: PoolSettings): Promise<void> {
+    if (!this.isOpen) await this.store.open();
+    this.store.metadata?.canGrow(dataBlocks);
+    this.isOpen = true;
+  }
+
+  async configure(settings: PoolSettings): Promise<void> {
+    const { store } = this;
+    this.settings = settings;
+    if (store.needsCheck)
+      this.environment.log.warn(
+        'read-only until "dmstack thin check --clear-needs-check-flag" has passed its metadata',
+      );
+    else if (!settings.features.has('read_only') && store.metadata?.canGrow(settings.dataBlocks))
+      await store.changeDurably((metadata) => metadata.grow(settings.dataBlocks));
+  }
+
+  resume(): void {
+    this.warned.clear();
+    this.admission.resume(!this.settings.features.has('error_if_no_space'));
+  }
+
+  async suspend(): Promise<void> {
+    await this.admission.suspend();
+    if (this.store.metadata) await this.flush();
+  }
+
+  async close(): Promise<void> {
+    await this.store.close().finally(() => this.admission.resume(false));
+  }
+
+  readonly flush = coalesced(async () => {
+    if (!(await this.store.commit())) await this.data.flush();
+  });
+
+  async openThin(id: number): Promise<OpenThin> {
+    if (this.admission.isSuspended || this.hasFailed)
+      throw invalid(this.hasFailed ? 'the pool has failed' : 'the pool is suspended; resume it first');
+    return this.store.inTurn(async (metadata) => {
+      await metadata.device(id);
+      const thin = this.openThins.get(id) ?? new OpenThin(id);
+      this.openThins.set(id, thin);
+      thin.users++;
+      return thin;
+    });
+  }
+
+  closeThin(thin: OpenThin): void {
+    if (--thin.users === 0) this.openThins.delete(thin.id);
+  }
+
+  deleteThin(metadata: ThinMetadata, id: number): Promise<void> {
+    if (this.openThins.has(id)) throw new Refusal('EBUSY', `a table uses device ${id}; remove that first`);
+    return metadata.delete(id);
+  }
+
+  /** Maps `block` to a new data block, once `fill` has written that. */
+  async provision(thin: OpenThin, block: number, fill: (dataOffset: number) => Promise<void>): Promise<void> {
+    if (this.isReadOnly) throw new StackError('EIO', 'the pool is read-only, and this write needs a new block');
+    const dataBlock = await this.reserve();
+    const { failedFlushes } = this.data;
+    try {
+      await fill(dataBlock * this.blockBytes);
+      await this.store.change(async (metadata) => {
+        if (this.data.failedFlushes > failedFlushes) throw new Refusal('EIO', 'the data device lost writes');
+        await metadata.map(await metadata.device(thin.id), block, dataBlock);
+      });
+    } catch (error) {
+      this.store.metadata?.dataMap.offerAgain(dataBlock);
+      throw error;
+    } finally {
+      this.reserved.delete(dataBlock);
+    }
+    this.warnIfLow('metadata', this.store.freeBlocks <= this.metadataThreshold);
+  }
+
+  /** Unmaps `block`, which is mapped, and perhaps more before `end`. */
+  unmap(thin: OpenThin, block: number, end: number): Promise<void> {
+    return this.store.change(async (metadata) => {
+      const freed = await metadata.unmap(await metadata.device(thin.id), block, end);
+      if (this.passesDiscardsDown) for (const dataBlock of freed) this.store.discardAfterCommit(dataBlock);
+    });
+  }
+
+  private freeDataBlocks(): number {
+    const { size, allocated } = this.store.current.dataMap;
+    return size - allocated - this.reserved.size;
+  }
+
+  private async reserve(): Promise<number> {
+    this.warnIfLow('data', this.freeDataBlocks() <= this.settings.lowWater);
+    for (let hasCommitted = false; ; hasCommitted = true) {
+      const block = await this.store.change(async (metadata) => {
+        const free = await metadata.dataMap.findFree((other) => this.reserved.has(other) || this.data.isInDoubt(other));
+        if (free !== undefined) this.reserved.add(free);
+        else if (metadata.dataMap.hasFreed) metadata.changed = true;
+        else if (hasCommitted || !metadata.changed) throw this.outOfSpace();
+        return free;
+      });
+      if (block !== undefined) return block;
+      await this.store.commit();
+    }
+  }
+
+  private outOfSpace(): Refusal {
+    if (!this.admission.isOutOfSpace) {
+      this.admission.setOutOfSpace(true);
+      this.environment.log.warn(new PoolFull().message);
+      this.settings.raiseEvent();
+    }
+    return new PoolFull();
+  }
+
+  private noticeSpace(): void {
+    if (!this.admission.isOutOfSpace || this.freeDataBlocks() <= 0) return;
+    this.admission.setOutOfSpace(false);
+    this.settings.raiseEvent();
+  }
+
+  /** Once for each resume. */
+  private warnIfLow(device: 'data' | 'metadata', isLow: boolean): void {
+    if (!isLow || this.warned.has(device)) return;
+    this.warned.add(device);
+    this.environment.log.warn(`the ${device} device has reached its low water mark`);
+    this.settings.raiseEvent();
+  }
+}

@@ -1,0 +1,232 @@
+import { allFinished, ignore } from '../../async.js';
+import { type Extent, partOf, SECTOR } from '../../block-device.js';
+import { StackError } from '../../errors.js';
+import { type LowerDevice, refuseDiscard, type Target } from '../../mapper/target.js';
+import type { Requester } from './admission.js';
+import type { OpenThin, Pool } from './pool.js';
+import type { Run } from './pool-store.js';
+
+const MAX_PIECES_AT_ONCE = 64;
+const MAX_RUNS_PER_QUERY = 4096;
+
+/** Handles the part of a request that lies in one run. `from` is where that starts in the request. */
+type Piece = (run: Run, offset: number, from: number, length: number) => Promise<void>;
+/** Writes part of a request to the data device. */
+type Put = (dataOffset: number, from: number, length: number) => Promise<void>;
+
+/** The `thin` line: one device of a pool. What it has not mapped reads as its external origin, or as zeros. */
+export class ThinTarget implements Target, Requester {
+  stopping: Requester['stopping'];
+  private highestBlock = -1;
+  private readonly blockBytes: number;
+
+  constructor(
+    private readonly pool: Pool,
+    private readonly thin: OpenThin,
+    private readonly poolNumber: string,
+    private readonly origin: LowerDevice | undefined,
+  ) {
+    this.blockBytes = pool.blockBytes;
+  }
+
+  get refusesDiscard(): boolean {
+    return this.pool.settings.features.has('ignore_discard');
+  }
+
+  read(offset: number, into: Buffer): Promise<void> {
+    return this.pool.admission.run(this, () =>
+      this.split(offset, into.length, false, ({ dataBlock }, at, from, length) =>
+        dataBlock === undefined
+          ? this.readUnmapped(at, partOf(into, from, length))
+          : this.pool.data.read(this.dataOffset(dataBlock, at), partOf(into, from, length)),
+      ),
+    );
+  }
+
+  write(offset: number, data: Buffer): Promise<void> {
+    const put: Put = (at, from, length) => this.pool.data.write(at, partOf(data, from, length));
+    return this.pool.admission.run(this, () => this.store(offset, data.length, put));
+  }
+
+  writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
+    const put: Put = (at, _from, part) => this.pool.data.writeZeroes(at, part, mayUnmap);
+    return this.pool.admission.run(this, async () => {
+      if (!mayUnmap || this.origin) return this.store(offset, length, put);
+      if (!this.refusesDiscard) await this.unmap(offset, length);
+      await this.split(offset, length, false, async ({ dataBlock, shared }, at, from, part) => {
+        if (dataBlock !== undefined)
+          await (shared ? this.store(at, part, put) : put(this.dataOffset(dataBlock, at), from, part));
+      });
+    });
+  }
+
+  discard(offset: number, length: number): Promise<void> {
+    if (this.refusesDiscard) return refuseDiscard('the pool has ignore_discard');
+    return this.pool.admission.run(this, () => this.unmap(offset, length));
+  }
+
+  async flush(): Promise<void> {
+    await this.pool.flush();
+    if (this.thin.lostWrites) throw new StackError('EIO', 'the pool went back to its last commit, and lost writes');
+  }
+
+  extents(offset: number, length: number): Promise<Extent[]> {
+    return this.pool.admission.run(this, async () => {
+      const extents: Extent[] = [];
+      for (let at = offset, runs = 0; at < offset + length && runs < MAX_RUNS_PER_QUERY; runs++) {
+        const block = Math.floor(at / this.blockBytes);
+        const run = await this.locate(block, Math.ceil((offset + length) / this.blockBytes) - block);
+        const part = Math.min(offset + length, (block + run.blocks) * this.blockBytes) - at;
+        const hole = run.dataBlock === undefined;
+        const inOrigin = hole ? this.originBytes(at, part) : 0;
+        for (const extent of inOrigin > 0
+          ? await this.origin!.device.extents(at, inOrigin)
+          : [{ length: part, hole }]) {
+          const last = extents.at(-1);
+          if (last?.hole === extent.hole) last.length += extent.length;
+          else extents.push({ length: extent.length, hole: extent.hole });
+          at += extent.length;
+        }
+      }
+      return extents;
+    });
+  }
+
+  table(): string {
+    return [this.poolNumber, this.thin.id, ...(this.origin ? [this.origin.number] : [])].join(' ');
+  }
+
+  beforeStatus(): Promise<void> {
+    return this.pool.store.inTurn(async (metadata) => {
+      const { leaf, index } = await metadata.mappings.seek((await metadata.device(this.thin.id)).root, Infinity);
+      this.highestBlock = index < 0 ? -1 : leaf.key(index);
+    });
+  }
+
+  status(): string {
+    const device = this.pool.store.metadata?.known(this.thin.id);
+    if (!device) return this.pool.hasFailed ? 'Fail' : 'Error';
+    const sectors = this.blockBytes / SECTOR;
+    return `${device.mappedBlocks * sectors} ${this.highestBlock < 0 ? '-' : (this.highestBlock + 1) * sectors - 1}`;
+  }
+
+  stopWaiting(noflush: boolean): void {
+    this.stopping = { noflush };
+    this.pool.admission.wake();
+  }
+
+  resume(): void {
+    this.stopping = undefined;
+  }
+
+  close(): void {
+    this.pool.closeThin(this.thin);
+  }
+
+  private dataOffset(dataBlock: number, offset: number): number {
+    return dataBlock * this.blockBytes + (offset % this.blockBytes);
+  }
+
+  private originBytes(offset: number, length: number): number {
+    return Math.max(0, Math.min(length, (this.origin?.device.size ?? 0) - offset));
+  }
+
+  private async readUnmapped(offset: number, into: Buffer): Promise<void> {
+    const inOrigin = this.originBytes(offset, into.length);
+    into.fill(0, inOrigin);
+    if (inOrigin > 0) await this.origin!.device.read(offset, partOf(into, 0, inOrigin));
+  }
+
+  /** For callers that hold the blocks' lock, or only describe them. */
+  private async locate(block: number, most: number): Promise<Run> {
+    for (const { store } = this.pool; ; await store.fetch(this.thin.id, block)) {
+      const run = store.locate(this.thin.id, block, most);
+      if (run) return run;
+    }
+  }
+
+  /** With `forWriting`, a run that needs new blocks is handed over one block at a time. */
+  private async split(offset: number, length: number, forWriting: boolean, piece: Piece): Promise<void> {
+    const { blockBytes, thin } = this;
+    const { store } = this.pool;
+    const pieces: Promise<void>[] = [];
+    try {
+      for (let from = 0; from < length;) {
+        const block = Math.floor((offset + from) / blockBytes);
+        const run = store.locate(thin.id, block, Math.ceil((offset + length) / blockBytes) - block);
+        if (!run) {
+          await store.fetch(thin.id, block);
+          continue;
+        }
+        const blocks = forWriting && (run.dataBlock === undefined || run.shared) ? 1 : run.blocks;
+        const part = Math.min(length, (block + blocks) * blockBytes - offset) - from;
+        const sent = piece(run, offset + from, from, part);
+        if (part === length) return await sent;
+        sent.catch(ignore);
+        from += part;
+        if (pieces.push(sent) === MAX_PIECES_AT_ONCE) await allFinished(pieces.splice(0));
+      }
+    } finally {
+      if (pieces.length > 0) await allFinished(pieces);
+    }
+  }
+
+  private store(offset: number, length: number, put: Put): Promise<void> {
+    return this.split(offset, length, true, ({ dataBlock, shared }, at, from, part) =>
+      dataBlock === undefined || shared
+        ? this.storeInNewBlock(at, part, (dataOffset) => put(dataOffset, from, part))
+        : put(this.dataOffset(dataBlock, at), from, part),
+    );
+  }
+
+  private async storeInNewBlock(offset: number, length: number, put: (at: number) => Promise<void>): Promise<void> {
+    const { blockBytes, pool, thin } = this;
+    const [block, head] = [Math.floor(offset / blockBytes), offset % blockBytes];
+    const lock = thin.locks.acquire(block, block + 1);
+    try {
+      await lock.granted;
+      let run;
+      while (!(run = pool.store.locate(thin.id, block, 1))) await pool.store.fetch(thin.id, block);
+      const { dataBlock, shared } = run;
+      if (dataBlock !== undefined && !shared) return await put(this.dataOffset(dataBlock, offset));
+      await pool.provision(thin, block, (start) =>
+        allFinished([
+          this.carryOver(dataBlock, offset - head, head, start),
+          put(start + head),
+          this.carryOver(dataBlock, offset + length, blockBytes - head - length, start + head + length),
+        ]),
+      );
+    } finally {
+      thin.locks.release(lock);
+    }
+  }
+
+  /** Gives part of a new block what it read as before. */
+  private async carryOver(dataBlock: number | undefined, offset: number, length: number, to: number): Promise<void> {
+    const { copier, data, settings } = this.pool;
+    if (dataBlock !== undefined) return copier.copy(data, this.dataOffset(dataBlock, offset), data, to, length);
+    const origin = this.origin?.device;
+    const inOrigin = this.originBytes(offset, length);
+    if (origin) await copier.copy(origin, offset, data, to, inOrigin);
+    if (inOrigin < length && (origin || !settings.features.has('skip_block_zeroing')))
+      await data.writeZeroes(to + inOrigin, length - inOrigin, true);
+  }
+
+  /** Only whole blocks, and none while the pool is read-only. */
+  private async unmap(offset: number, length: number): Promise<void> {
+    const { blockBytes, pool, thin } = this;
+    const [first, end] = [Math.ceil(offset / blockBytes), Math.floor((offset + length) / blockBytes)];
+    if (first >= end) return;
+    const lock = thin.locks.acquire(first, end);
+    try {
+      await lock.granted;
+      for (let block = first; block < end && !pool.isReadOnly;) {
+        const run = await this.locate(block, end - block);
+        if (run.dataBlock === undefined) block += run.blocks;
+        else await pool.unmap(thin, block, end);
+      }
+    } finally {
+      thin.locks.release(lock);
+    }
+  }
+}
