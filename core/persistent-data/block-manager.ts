@@ -71,6 +71,7 @@ export class BlockManager {
     this.clean.delete(block.number);
     this.loading.delete(block.number);
     this.dirty.set(block.number, block);
+    this.evictIfFull();
     return block;
   }
 
@@ -101,15 +102,16 @@ export class BlockManager {
   }
 
   private keepClean(block: Block): Block {
-    const room = Math.max(this.capacity - this.dirty.size, this.capacity / 4);
-    if (this.clean.size >= room) this.evictTo(room - this.capacity / 16);
+    this.evictIfFull();
     this.clean.set(block.number, { block, used: false });
     return block;
   }
 
-  private evictTo(size: number): void {
+  private evictIfFull(): void {
+    const room = Math.max(this.capacity - this.dirty.size, this.capacity / 4);
+    if (this.clean.size < room) return;
     for (const [number, entry] of this.clean) {
-      if (this.clean.size <= size) return;
+      if (this.clean.size <= room - this.capacity / 16) return;
       this.clean.delete(number);
       if (entry.used) this.clean.set(number, { block: entry.block, used: false });
     }

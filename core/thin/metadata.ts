@@ -45,7 +45,7 @@ export class ThinMetadata {
 
   private constructor(
     readonly transactions: TransactionManager,
-    private readonly metadataMap: MetadataSpaceMap,
+    readonly metadataMap: MetadataSpaceMap,
     readonly dataMap: DiskSpaceMap,
     readonly superblock: Superblock,
   ) {

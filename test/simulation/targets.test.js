@@ -36,6 +36,15 @@ const KINDS = {
   'log-writes': async ({ below, bench }, sectors) =>
     `0 ${sectors} log-writes ${await below(sectors)} ${bench.disk(2048).number}`,
   multipath: async ({ below }, sectors) => `0 ${sectors} multipath 0 0 1 1 round-robin 0 1 1 ${await below(sectors)} 1`,
+  async thin({ random, below, bench }, sectors) {
+    const [length, metadata] = [128 * Math.ceil(sectors / 128), bench.disk(1024).number];
+    const { name } = await bench.create(
+      `pool${metadata}`,
+      `0 ${length} thin-pool ${metadata} ${await below(length)} 128 0`,
+    );
+    await bench.dm.message(name, 'create_thin 1');
+    return `0 ${sectors} thin /dev/mapper/${name} 1 ${random.chance(0.5) ? await below(1 + random.below(sectors)) : ''}`;
+  },
   vdo: async ({ bench }, sectors) =>
     `0 ${Math.ceil(sectors / 8) * 8} vdo V4 ${bench.disk(131_072).number} 16384 512 32768 16380 compression on`,
 };

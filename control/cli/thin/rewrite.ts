@@ -1,0 +1,108 @@
+import { createReadStream, createWriteStream, existsSync } from 'node:fs';
+import { stat, truncate, writeFile } from 'node:fs/promises';
+import { pipeline } from 'node:stream/promises';
+import { type BlockDevice, roundDown } from '../../../core/block-device.js';
+import { at, invalid } from '../../../core/errors.js';
+import { BLOCK_BYTES } from '../../../core/persistent-data/block.js';
+import { BlockManager } from '../../../core/persistent-data/block-manager.js';
+import { MAX_METADATA_BLOCKS } from '../../../core/persistent-data/metadata-space-map.js';
+import type { PoolSink } from '../../../core/thin/contents.js';
+import { type Overrides, salvage } from '../../../core/thin/salvage.js';
+import { MetadataWriter } from '../../../core/thin/writer.js';
+import { isUri } from '../../../core/transports/endpoints.js';
+import type { FileDevice } from '../../../core/transports/file.js';
+import * as packs from '../../thin/pack.js';
+import { install, openDraft } from '../../thin/staging.js';
+import { readXml } from '../../thin/xml-reader.js';
+import { type Command, complain, parseOptions } from '../io.js';
+import { withDevice } from '../offline-device.js';
+import { Progress } from '../progress.js';
+import { flag, OVERRIDE_OPTIONS, overridesOf, requireDistinct, text, USAGE, withMetadata } from './common.js';
+
+const FILE_OPTIONS = {
+  input: { ...text, short: 'i' },
+  output: { ...text, short: 'o' },
+  quiet: { ...flag, short: 'q' },
+} as const;
+
+async function parseFiles(
+  args: string[],
+  more = {},
+): Promise<{ input: string; output: string; overrides: Overrides; quiet: boolean }> {
+  const { values } = parseOptions(args, { ...FILE_OPTIONS, ...more }, USAGE);
+  const { input, output, quiet = false } = values;
+  if (!input || !output) throw invalid('name the input with -i and the output with -o');
+  await requireDistinct(input, output);
+  return { input, output, overrides: overridesOf(values as Record<string, string>), quiet };
+}
+
+/** A file, or stdin for `-`. */
+async function* reading(name: string, quiet: boolean): AsyncGenerator<Buffer> {
+  const progress = new Progress('reading');
+  try {
+    const size = name === '-' || quiet ? 0 : (await stat(name)).size;
+    let done = 0;
+    for await (const bytes of (name === '-' ? process.stdin : createReadStream(name)) as AsyncIterable<Buffer>) {
+      if (size > 0) progress.update((done += bytes.length), size);
+      yield bytes;
+    }
+  } catch (error) {
+    throw at(name, error);
+  } finally {
+    progress.end();
+  }
+}
+
+async function installOn(device: BlockDevice, draft: BlockDevice): Promise<void> {
+  if (device.size < draft.size) throw invalid(`it has ${device.size} bytes, and the metadata needs ${draft.size}`);
+  const progress = new Progress('writing');
+  await install(draft, device, progress.update).finally(progress.end);
+}
+
+/** `output` is touched only once `fill` has succeeded. */
+async function rewrite(output: string, fill: (sink: PoolSink) => Promise<void>): Promise<void> {
+  const size = await withDevice(output, 'write', async (device) => device.size);
+  const draft = await openDraft(Math.min(roundDown(size, BLOCK_BYTES), MAX_METADATA_BLOCKS * BLOCK_BYTES));
+  try {
+    await fill(new MetadataWriter(new BlockManager(draft)));
+    await withDevice(output, 'write', (device) => installOn(device, draft));
+  } finally {
+    await draft.close();
+  }
+}
+
+export const restore: Command = async (args) => {
+  const { input, output, overrides, quiet } = await parseFiles(args, OVERRIDE_OPTIONS);
+  await rewrite(output, (sink) => readXml(input, reading(input, quiet), sink, overrides));
+};
+
+export const repair: Command = async (args) => {
+  const { input, output, overrides } = await parseFiles(args, OVERRIDE_OPTIONS);
+  await rewrite(output, (sink) =>
+    withMetadata(input, 'read', 'repairing', async (blocks, { update }) => {
+      const contents = await salvage(blocks, overrides, (loss) => complain(`${loss}\n`), update);
+      await contents.copyTo(sink, { onProgress: update });
+    }),
+  );
+};
+
+export const pack: Command = async (args) => {
+  const { input, output } = await parseFiles(args);
+  await withMetadata(input, 'read', 'packing', (blocks, { update }) =>
+    pipeline(packs.pack(blocks, update), createWriteStream(output)),
+  );
+};
+
+export const unpack: Command = async (args) => {
+  const { input, output, quiet } = await parseFiles(args);
+  let draft: FileDevice | undefined;
+  try {
+    await packs
+      .unpack(reading(input, quiet), async (bytes) => (draft = await openDraft(bytes)))
+      .catch((error: Error) => Promise.reject(error.message.startsWith(input) ? error : at(input, error)));
+    if (!isUri(output) && !existsSync(output)) await writeFile(output, '').then(() => truncate(output, draft!.size));
+    await withDevice(output, 'write', (device) => installOn(device, draft!));
+  } finally {
+    await draft?.close();
+  }
+};

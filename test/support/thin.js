@@ -1,0 +1,54 @@
+import { writeFileSync } from 'node:fs';
+import { BlockManager } from '../../dist/core/persistent-data/block-manager.js';
+import { ThinCheck } from '../../dist/core/thin/check.js';
+import { PoolContents } from '../../dist/core/thin/contents.js';
+import { DUMP_FORMATS } from '../../dist/control/thin/listings.js';
+import { run, succeed } from './system.js';
+
+export function memoryDevice(bytes) {
+  return {
+    bytes,
+    size: bytes.length,
+    read: async (offset, into) => void bytes.copy(into, 0, offset),
+    write: async (offset, data) => void data.copy(bytes, offset),
+    flush: async () => {},
+  };
+}
+
+export async function problemsIn(bytes) {
+  return (await new ThinCheck(new BlockManager(memoryDevice(bytes))).run()).problems;
+}
+
+export async function dumpOf(bytes) {
+  let xml = '';
+  const contents = await PoolContents.open(new BlockManager(memoryDevice(bytes)));
+  await contents.copyTo(DUMP_FORMATS.xml((text) => void (xml += text)));
+  return xml;
+}
+
+/** Throws unless we and the real tools find the metadata sound, and read the same from it. */
+export async function agreeWithRealTools(bytes, file) {
+  const problems = await problemsIn(bytes);
+  if (problems.length > 0) throw new Error(problems.join('\n'));
+  writeFileSync(file, bytes);
+  await succeed(run('thin_check', [file]));
+  const [theirs, ours] = [await succeed(run('thin_dump', [file])), await dumpOf(bytes)];
+  // Version 0.9 leaves out where the metadata snapshot is.
+  if (theirs !== ours.replace(/ metadata_snap="\d+"/, ''))
+    throw new Error(`thin_dump read:\n${theirs}\nWe read:\n${ours}`);
+}
+
+/** `devices` gives each device's runs as [block, data block, length, time]. */
+export function poolXml(devices, { dataBlocks = 1000, time = 1 } = {}) {
+  const body = Object.entries(devices).flatMap(([id, runs]) => [
+    `  <device dev_id="${id}" mapped_blocks="${runs.reduce((sum, run) => sum + run[2], 0)}" transaction="0" creation_time="0" snap_time="${time}">`,
+    ...runs.map(([block, data, length, at = 0]) =>
+      length === 1
+        ? `    <single_mapping origin_block="${block}" data_block="${data}" time="${at}"/>`
+        : `    <range_mapping origin_begin="${block}" data_begin="${data}" length="${length}" time="${at}"/>`,
+    ),
+    '  </device>',
+  ]);
+  const head = `<superblock uuid="" time="${time}" transaction="3" flags="0" version="2" data_block_size="128" nr_data_blocks="${dataBlocks}">`;
+  return [head, ...body, '</superblock>', ''].join('\n');
+}
