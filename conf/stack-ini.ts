@@ -40,11 +40,25 @@ export interface TcpAddress {
   port: number;
 }
 
+/** Where to serve over TCP, and under what protection. */
+export interface TcpService {
+  listen: TcpAddress;
+  /** The folder of the certificates. */
+  tls_certificates?: string | undefined;
+  tls_verify_peer?: boolean | undefined;
+  allow_plaintext?: boolean | undefined;
+}
+
+export type Access = 'read-write' | 'read-only' | 'hidden';
+
 export interface Stack {
   paths: PathSpec[];
   volumes: VolumeSpec[];
   replayBytes: number;
-  listen: TcpAddress | undefined;
+  nbd: Partial<TcpService> & { default_access?: Access };
+  metrics: Partial<TcpService>;
+  /** By device name. */
+  access: Map<string, Access>;
 }
 
 interface Field {
@@ -73,6 +87,9 @@ const SWITCH = new Map([
   ...['on', 'yes', 'true'].map((word) => [word, true] as const),
   ...['off', 'no', 'false'].map((word) => [word, false] as const),
 ]);
+const onOrOff: Field = { expects: 'on or off', read: (text) => SWITCH.get(text.toLowerCase()) };
+const access = matching(/^(read-write|read-only|hidden)$/, 'read-write, read-only or hidden');
+const listen: Field = { expects: 'PORT or HOST:PORT', read: parseTcpAddress };
 const label = matching(/^\P{Cc}{1,255}$/u, 'text of up to 255 characters');
 const location = matching(/^\P{Cc}{1,4096}$/u, 'a URI or a name');
 const FIELDS: Record<string, Record<string, Field>> = {
@@ -92,14 +109,22 @@ const FIELDS: Record<string, Record<string, Field>> = {
       /^(off|lz4|zstd(:(-\d{1,5}|1?\d|2[0-2]))?)$/,
       'off, lz4, zstd or zstd:LEVEL, with a level up to 22',
     ),
-    deduplication: { expects: 'on or off', read: (text) => SWITCH.get(text.toLowerCase()) },
+    deduplication: onOrOff,
     index_window: size(2 ** 20, 2 ** 40, 'a size from 1M to 1T'),
   },
   multipath: { replay: size(0, 2 ** 32, 'off, or a size up to 4G, such as 64M', 0) },
-  nbd: { listen: { expects: 'PORT or HOST:PORT', read: parseTcpAddress } },
+  nbd: {
+    listen,
+    tls_certificates: matching(/^\P{Cc}{1,4096}$/u, 'a folder'),
+    tls_verify_peer: onOrOff,
+    allow_plaintext: onOrOff,
+    default_access: access,
+  },
+  export: { access },
+  metrics: { listen, allow_plaintext: onOrOff },
 };
-const REQUIRED: Record<string, string | undefined> = { path: 'uri', volume: 'device' };
-const SECTION_FORMS = '[path.NAME], [volume.NAME], [multipath] or [nbd]';
+const REQUIRED: Record<string, string | undefined> = { path: 'uri', volume: 'device', export: 'access' };
+const SECTION_FORMS = '[path.NAME], [volume.NAME], [export.NAME], [multipath], [nbd] or [metrics]';
 
 interface IniSection {
   kind: string;
@@ -237,7 +262,9 @@ export function parseStack(file: string, bytes: Uint8Array): { stack: Stack; dia
     paths: named('path'),
     volumes: named('volume'),
     replayBytes: (reader.sections.get('multipath.')?.values.replay as number | undefined) ?? DEFAULT_REPLAY_BYTES,
-    listen: reader.sections.get('nbd.')?.values.listen as TcpAddress | undefined,
+    nbd: reader.sections.get('nbd.')?.values ?? {},
+    metrics: reader.sections.get('metrics.')?.values ?? {},
+    access: new Map(named<{ name: string; access: Access }>('export').map(({ name, access }) => [name, access])),
   };
   return { stack, diagnostics: reader.diagnostics };
 }

@@ -12,12 +12,27 @@ interface NativeSocket extends EventEmitter {
 
 const require = createRequire(import.meta.url);
 
+/** Undefined where there was no compiler to build it. */
+function loadLibrary(): { createSocket(type: string): NativeSocket } | undefined {
+  try {
+    return require('unix-dgram') as ReturnType<typeof loadLibrary>;
+  } catch {
+    return undefined;
+  }
+}
+
+export function hasDatagrams(): boolean {
+  return loadLibrary() !== undefined;
+}
+
 /** A Unix datagram socket. No call blocks. */
 export class DatagramSocket {
   private native: NativeSocket | undefined;
 
   constructor(onMessage: (bytes: Buffer, sender: string | undefined) => void = ignore) {
-    const library = require('unix-dgram') as { createSocket(type: string): NativeSocket };
+    const library = loadLibrary();
+    if (!library)
+      throw new StackError('ENOTSUP', 'events need unix-dgram; install a C++ toolchain, then dmstack again');
     this.native = library.createSocket('unix_dgram');
     this.native.on(
       'message',

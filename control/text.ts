@@ -9,7 +9,7 @@ export function printable(text: string): string {
 /** Pads each column to its widest cell. Columns in `rightAligned` are padded on the left. */
 export function columns(rows: readonly (readonly string[])[], rightAligned: readonly number[] = []): string {
   const widths = rows.reduce<number[]>(
-    (widest, row) => row.map((cell, i) => Math.max(cell.length, widest[i] ?? 0)),
+    (widest, row) => [...row.map((cell, i) => Math.max(cell.length, widest[i] ?? 0)), ...widest.slice(row.length)],
     [],
   );
   const pad = (cell: string, i: number): string =>

@@ -7,7 +7,7 @@ import type { Timer } from '../core/environment.js';
 import { StackError } from '../core/errors.js';
 import { MAPPED_MAJOR } from '../core/mapper/names.js';
 import type { Mapper, MapperEvent } from '../core/mapper/mapper.js';
-import { DatagramSocket } from './datagram.js';
+import { DatagramSocket, hasDatagrams } from './datagram.js';
 import { daemonUnreachable } from './ioctl/socket-channel.js';
 
 const MAX_SUBSCRIBERS = 64;
@@ -115,7 +115,7 @@ export function subscribeToUevents(eventSocket: string, listener: (event: Uevent
         bytes.equals(SUBSCRIBED) ? confirm() : listener(decodeUevent(bytes)),
       ).bind(address);
     } catch (error) {
-      return reject(daemonUnreachable(eventSocket, error));
+      return reject(hasDatagrams() ? daemonUnreachable(eventSocket, error) : (error as Error));
     }
     const renewal = setInterval(() => socket.send(SUBSCRIBE, eventSocket), RENEW_MS);
     const stop = (): void => {

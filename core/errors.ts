@@ -36,6 +36,8 @@ export const ERRNO = {
   ECONNREFUSED: [111, 'Connection refused'],
 } as const;
 
+const [EFBIG, EDQUOT] = [27, 122];
+
 export type ErrorCode = keyof typeof ERRNO;
 
 /** An expected failure. The message names the place, the cause and the fix; programs branch on `code`. */
@@ -76,6 +78,7 @@ export function codeOf(error: unknown): ErrorCode {
 }
 
 export function codeOfErrno(errno: number): ErrorCode {
+  if (errno === EDQUOT || errno === EFBIG) return 'ENOSPC';
   return (Object.keys(ERRNO) as ErrorCode[]).find((code) => ERRNO[code][0] === errno) ?? 'EIO';
 }
 

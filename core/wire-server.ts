@@ -48,7 +48,6 @@ export class WireServer {
       return this.log.warn(`refused a client: ${MAX_CONNECTIONS} connections are open, which is the limit`);
     }
     const wire = Wire.adopt(socket);
-    if (!wire) return this.log.warn('refused a client: out of file descriptors; raise "ulimit -n"');
     const served = this.serve(wire)
       .catch((error: unknown) => {
         const level = codeOf(error) === 'EPROTO' ? 'warn' : 'debug';

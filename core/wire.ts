@@ -11,11 +11,10 @@ const STAGING_BYTES = 256 * KiB;
 const DIRECT_BYTES = 32 * KiB;
 const SMALL_STAGING_BYTES = KiB;
 const SEND_BUFFER_BYTES = 4 * MiB;
+const MAX_SECURE_BYTES_PER_CALL = MiB;
 const MAX_PARTS_PER_CALL = 1024;
 
-function descriptorOf(socket: net.Socket): number {
-  return (socket as unknown as { _handle?: { fd: number } })._handle?.fd ?? -1;
-}
+type WithHandle = net.Socket & { _handle: { fd: number } | null };
 
 /**
  * A socket for framed protocols. It hands over many frames per wake-up, sends in batches, and reads only while
@@ -27,13 +26,16 @@ export class Wire {
   /** Called once. Sends that were still queued have been reported as done by then. */
   onClose: (reason: Error) => void = () => {};
 
-  private readonly socket: net.Socket;
+  private socket: net.Socket;
+  /** Through TLS there is no descriptor to use directly, so every byte is copied. */
+  private isSecure = false;
   private fd = -1;
   private closedBy: Error | undefined;
   private failRead: ((reason: Error) => void) | undefined;
 
   private readonly staging = Buffer.allocUnsafeSlow(STAGING_BYTES);
   private readonly smallStaging = this.staging.subarray(0, SMALL_STAGING_BYTES);
+  private staged: Buffer = this.staging;
   private stagedFrom = 0;
   private stagedTo = 0;
   private destination: Buffer | undefined;
@@ -49,14 +51,14 @@ export class Wire {
   private output: 'idle' | 'scheduled' | 'blocked' = 'blocked';
   private ending = false;
 
-  private constructor(fd?: number) {
+  private constructor(handle?: unknown) {
     const onread = {
       buffer: () => (this.smallFramesInARow < 3 ? this.smallStaging : this.staging),
       callback: (length: number) => this.onStaged(length),
     };
-    this.socket = new net.Socket({ fd, readable: true, writable: true, onread } as net.SocketConstructorOpts);
-    this.socket.on('error', (error) => this.destroy(error));
-    this.socket.on('end', () => this.destroy(new StackError('ECONNRESET', 'the peer closed the connection')));
+    this.socket = this.watched(
+      new net.Socket({ handle, readable: true, writable: true, onread } as net.SocketConstructorOpts),
+    );
   }
 
   static connect(address: Address): Wire {
@@ -66,11 +68,11 @@ export class Wire {
   }
 
   /** Takes over a socket accepted with `pauseOnConnect`; Node offers `onread` only on sockets that we construct. */
-  static adopt(accepted: net.Socket): Wire | undefined {
-    const fd = native.now.dup(descriptorOf(accepted));
+  static adopt(accepted: net.Socket): Wire {
+    const handle = (accepted as WithHandle)._handle;
+    (accepted as WithHandle)._handle = null;
     accepted.destroy();
-    if (fd < 0) return undefined;
-    const wire = new Wire(fd);
+    const wire = new Wire(handle);
     wire.onConnected();
     return wire;
   }
@@ -114,6 +116,24 @@ export class Wire {
     process.nextTick(this.sendQueued);
   }
 
+  /** Goes on through TLS. Everything so far must have been sent and read. `secure` makes the handshake. */
+  async upgrade(secure: (plain: net.Socket) => Promise<net.Socket>): Promise<void> {
+    // Bytes from before the handshake must not pass for bytes from inside it.
+    if (this.stagedFrom < this.stagedTo)
+      throw new StackError('EPROTO', 'the peer sent plain text after agreeing on TLS');
+    const socket = await new Promise<net.Socket>((resolve, reject) => {
+      if (this.closedBy) return reject(this.closedBy);
+      this.failRead = reject;
+      this.socket.removeAllListeners('end');
+      secure(this.socket).then(resolve, reject);
+    });
+    this.isSecure = true;
+    this.socket = this.watched(socket).on('data', (bytes: Buffer) => {
+      this.staged = bytes;
+      if (!this.onStaged(bytes.length)) socket.pause();
+    });
+  }
+
   /** Swaps every lent buffer for a private one. The byte streams go on unchanged. */
   withdraw(): void {
     this.parts = this.parts.map((part) => Buffer.from(part));
@@ -146,8 +166,14 @@ export class Wire {
     this.onClose(reason);
   }
 
+  private watched(socket: net.Socket): net.Socket {
+    return socket
+      .on('error', (error) => this.destroy(error))
+      .on('end', () => this.destroy(new StackError('ECONNRESET', 'the peer closed the connection')));
+  }
+
   private onConnected(): void {
-    this.fd = descriptorOf(this.socket);
+    this.fd = (this.socket as WithHandle)._handle?.fd ?? -1;
     this.socket.setNoDelay(true).setKeepAlive(true, 10_000);
     // TCP sizes its own buffers, and setting one would turn that off.
     if (this.socket.remotePort === undefined) native.now.setSendBuffer(this.fd, SEND_BUFFER_BYTES);
@@ -166,7 +192,7 @@ export class Wire {
     this.delivering = true;
     for (let destination = this.destination; destination; destination = this.destination) {
       const staged = Math.min(destination.length - this.filled, this.stagedTo - this.stagedFrom);
-      this.filled += this.staging.copy(destination, this.filled, this.stagedFrom, this.stagedFrom + staged);
+      this.filled += this.staged.copy(destination, this.filled, this.stagedFrom, this.stagedFrom + staged);
       this.stagedFrom += staged;
       if (staged > 0 && destination.length - this.filled >= SMALL_STAGING_BYTES) this.readDirectly(destination);
       if (this.filled < destination.length) break;
@@ -178,7 +204,7 @@ export class Wire {
   }
 
   private readDirectly(destination: Buffer): void {
-    if (destination.length < DIRECT_BYTES) return;
+    if (destination.length < DIRECT_BYTES || this.isSecure) return;
     try {
       this.filled += readSync(this.fd, destination, this.filled, destination.length - this.filled, null);
     } catch (error) {
@@ -188,6 +214,7 @@ export class Wire {
 
   private readonly sendQueued = (): void => {
     while (this.parts.length > 0 && !this.closed) {
+      if (this.isSecure) return this.sendCopy(MAX_SECURE_BYTES_PER_CALL);
       const batch = this.parts.length > MAX_PARTS_PER_CALL ? this.parts.slice(0, MAX_PARTS_PER_CALL) : this.parts;
       const offered = batch.length;
       let sent = 0;
@@ -196,19 +223,22 @@ export class Wire {
       } catch (error) {
         if (codeOf(error) !== 'EAGAIN') return this.destroy(error as Error);
       }
-      if (this.consume(sent) < offered) return this.waitUntilWritable();
+      // Node reports that a socket is writable only by finishing a write, so give it one byte.
+      if (this.consume(sent) < offered) return this.sendCopy(1);
     }
     this.output = 'idle';
     if (this.ending) this.destroy();
   };
 
-  /** Node reports that a socket is writable only by finishing a write, so give it a private copy of one byte. */
-  private waitUntilWritable(): void {
+  /** Hands Node a private copy of the next bytes, and goes on when those have left. */
+  private sendCopy(most: number): void {
     this.output = 'blocked';
     if (this.closed) return;
-    const nextByte = Buffer.from(this.parts[0]!.subarray(0, 1));
-    this.socket.write(nextByte, this.sendQueued);
-    this.consume(nextByte.length);
+    let [count, bytes] = [0, 0];
+    while (count < this.parts.length && bytes < most) bytes += this.parts[count++]!.length;
+    const copy = Buffer.concat(this.parts.slice(0, count), Math.min(bytes, most));
+    this.socket.write(copy, this.sendQueued);
+    this.consume(copy.length);
   }
 
   /** Drops `bytes` from the front of the queue, and returns how many parts that finished. */

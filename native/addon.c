@@ -28,8 +28,22 @@ static int read_blocks(napi_env env, napi_value list, struct argument *into) {
   return 1;
 }
 
+static int read_parts(napi_env env, napi_value list, struct argument *into) {
+  uint32_t count;
+  if (napi_get_array_length(env, list, &count) != napi_ok) return 0;
+  if (!(into->parts = malloc((count + 1) * sizeof *into->parts))) return 0;
+  into->count = count;
+  for (uint32_t i = 0; i < count; i++) {
+    napi_value part;
+    if (napi_get_element(env, list, i, &part) != napi_ok) return 0;
+    if (napi_get_buffer_info(env, part, &into->parts[i].iov_base, &into->parts[i].iov_len) != napi_ok) return 0;
+  }
+  return 1;
+}
+
 static int read_argument(napi_env env, char kind, napi_value value, struct argument *into) {
   if (kind == 'n') return napi_get_value_int64(env, value, &into->number) == napi_ok;
+  if (kind == 'p') return read_parts(env, value, into);
   if (kind == 'l') return read_blocks(env, value, into);
   return napi_get_buffer_info(env, value, (void **)&into->bytes, &into->count) == napi_ok;
 }
@@ -37,6 +51,7 @@ static int read_argument(napi_env env, char kind, napi_value value, struct argum
 static void release(napi_env env, struct job *job) {
   for (int i = 0; i < MAX_ARGUMENTS; i++) {
     free(job->args[i].blocks);
+    free(job->args[i].parts);
     if (job->kept[i]) napi_delete_reference(env, job->kept[i]);
   }
 }

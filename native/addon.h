@@ -2,18 +2,20 @@
 #pragma once
 #include <stddef.h>
 #include <stdint.h>
+#include <sys/uio.h>
 
 enum { BLOCK = 4096, MAX_ARGUMENTS = 7 };
 
-/** A number, a typed array (`bytes`), or an array of 4 KiB buffers (`blocks`). `count` is bytes or blocks. */
+/** A number, a typed array (`bytes`), or an array of buffers (`parts`, or `blocks` if each has 4 KiB). `count` counts those. */
 struct argument {
   int64_t number;
   uint8_t *bytes;
   uint8_t **blocks;
+  struct iovec *parts;
   size_t count;
 };
 
-/** `shape` has a letter for each argument: `n`umber, `b`ytes, `l`ist of blocks. `call` returns -1 with errno on failure. */
+/** `shape` has a letter for each argument: `n`umber, `b`ytes, `l`ist of blocks, `p`arts. `call` returns -1 with errno on failure. */
 struct binding {
   const char *name;
   const char *shape;

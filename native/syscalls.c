@@ -2,13 +2,13 @@
 #define _GNU_SOURCE
 #define _FILE_OFFSET_BITS 64
 #include "addon.h"
+#include <errno.h>
 #include <fcntl.h>
 #include <sys/file.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 static int64_t call_flock(const struct argument *args) { return flock(args[0].number, args[1].number); }
-static int64_t call_dup(const struct argument *args) { return fcntl(args[0].number, F_DUPFD_CLOEXEC, 0); }
 static int64_t call_lseek(const struct argument *args) { return lseek(args[0].number, args[1].number, args[2].number); }
 
 static int64_t call_fallocate(const struct argument *args) {
@@ -20,11 +20,26 @@ static int64_t call_set_send_buffer(const struct argument *args) {
   return setsockopt(args[0].number, SOL_SOCKET, SO_SNDBUF, &bytes, sizeof bytes);
 }
 
+/** Writes each part whole, at its own offset. The offsets are doubles. */
+static int64_t call_write_each(const struct argument *args) {
+  const double *offsets = (const double *)args[2].bytes;
+  if (args[2].count != args[1].count * sizeof *offsets) return errno = EINVAL, -1;
+  for (size_t i = 0; i < args[1].count; i++) {
+    const struct iovec *part = &args[1].parts[i];
+    for (size_t done = 0; done < part->iov_len;) {
+      ssize_t count = pwrite(args[0].number, (char *)part->iov_base + done, part->iov_len - done, (off_t)offsets[i] + done);
+      if (count < 0 && errno != EINTR) return -1;
+      if (count > 0) done += count;
+    }
+  }
+  return 0;
+}
+
 const struct binding SYSTEM_CALLS[] = {
     {"flock", "nn", call_flock},
     {"fallocate", "nnnn", call_fallocate},
     {"lseek", "nnn", call_lseek},
-    {"dup", "n", call_dup},
+    {"writeEach", "npb", call_write_each},
     {"setSendBuffer", "nn", call_set_send_buffer},
     {0},
 };

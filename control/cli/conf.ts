@@ -30,6 +30,8 @@ const USAGE = `Usage: dmstack conf check [--json] FILE...
 
 check also takes a stack.ini: any file whose name ends in .ini. None of these needs a daemon.
 KEY is defaults.KEYWORD, overrides.KEYWORD, multipaths[WWID].KEYWORD, devices[VENDOR,PRODUCT].KEYWORD or blacklist.KEYWORD.
+
+Example: dmstack conf set /etc/multipath.conf defaults.polling_interval 2
 `;
 
 const LOCK_WAIT_MS = 10_000;

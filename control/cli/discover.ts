@@ -6,13 +6,15 @@ import { discoverDisks, discoverTargets } from '../../core/transports/iscsi/disc
 import type { LoginOptions } from '../../core/transports/iscsi/uri.js';
 import { DEFAULT_TIMEOUT_MS } from '../../core/transports/reconnecting.js';
 import { letters } from '../text.js';
-import { type Command, complain, parseOptions, print, wantsHelp } from './io.js';
+import { type Command, complain, parseOptions, print, printJson, wantsHelp } from './io.js';
 
-const USAGE = `Usage: dmstack discover [USER:SECRET@]HOST[:PORT][?PARAMETERS]...
+const USAGE = `Usage: dmstack discover [--json] [USER:SECRET@]HOST[:PORT][?PARAMETERS]...
 
 Lists the disks of an iSCSI array as sections for stack.ini: one path for each portal and LUN.
 Some arrays, such as tgt, name only the portal that is asked; give each of theirs.
 PARAMETERS are those of an iscsi:// URI, such as secrets=FILE. A secret given here is left out of the output.
+
+Example: dmstack discover 192.0.2.7 192.0.2.8 >> stack.ini
 `;
 
 const TIMING = { clock: systemClock, timeoutMs: () => DEFAULT_TIMEOUT_MS };
@@ -35,18 +37,23 @@ async function portalsOf(host: string): Promise<[string, { login: LoginOptions; 
 
 export const run: Command = async (args) => {
   if (wantsHelp(args, USAGE)) return 0;
-  const hosts = parseOptions(args, {}, USAGE, [1, Infinity]).positionals;
-  let [paths, failures] = [0, 0];
+  const { values, positionals: hosts } = parseOptions(args, { json: { type: 'boolean' } }, USAGE, [1, Infinity]);
+  const paths: object[] = [];
+  let failures = 0;
   for (const [address, { login, parameters }] of new Map((await Promise.all(hosts.map(portalsOf))).flat())) {
     const disks = await discoverDisks(login, TIMING).catch((error: unknown) => {
       complain(`${address}: ${messageOf(error)}\n`);
       return void failures++;
     });
     for (const { lun, size, identity } of disks ?? []) {
+      const [name, uri] = [`sd${letters(paths.length)}`, `${address}/${lun}${parameters}`];
+      paths.push({ name, uri, size, ...identity });
+      if (values.json) continue;
       print(`; ${identity.vendor} ${identity.product}, ${formatSize(size)}, WWID ${identity.wwid}\n`);
-      print(`[path.sd${letters(paths++)}]\nuri = ${address}/${lun}${parameters}\n\n`);
+      print(`[path.${name}]\nuri = ${uri}\n\n`);
     }
   }
-  if (paths + failures === 0) complain('The array shows this initiator no disks.\n');
+  if (values.json) printJson(paths);
+  if (paths.length + failures === 0) complain('The array shows this initiator no disks.\n');
   return Number(failures > 0);
 };

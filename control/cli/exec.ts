@@ -1,16 +1,19 @@
 import { spawn, spawnSync } from 'node:child_process';
-import { accessSync, closeSync, constants, openSync, readSync, statSync } from 'node:fs';
+import { closeSync, openSync, readSync, statSync } from 'node:fs';
 import { constants as system } from 'node:os';
-import { basename, dirname, join } from 'node:path';
+import { basename, dirname } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { at, invalid, StackError } from '../../core/errors.js';
 import { locateFolder } from '../folder.js';
 import { DeviceMapper, socketTransport } from '../ioctl/client.js';
+import { findProgram, searchPath } from '../processes.js';
 import { type Command, complain, wantsHelp } from './io.js';
 
 const USAGE = `Usage: dmstack exec COMMAND [ARGUMENT...]
 
 Runs an unmodified libdevmapper or libmpathcmd program, such as dmsetup or multipathd, against the daemon.
+
+Example: dmstack exec dmsetup ls --tree
 `;
 
 const LIBRARY = fileURLToPath(new URL('../../native/libdmstack-preload.so', import.meta.url));
@@ -18,15 +21,6 @@ const PROBE_STATUS = 77;
 const NOT_FOUND_STATUS = 127;
 const SET_ID_BITS = 0o6000;
 const PT_INTERP = 3;
-
-function isExecutable(file: string): boolean {
-  try {
-    accessSync(file, constants.X_OK);
-    return statSync(file).isFile();
-  } catch {
-    return false;
-  }
-}
 
 function headOf(file: string): Buffer {
   const [head, fd] = [Buffer.alloc(4096), openSync(file, 'r')];
@@ -64,7 +58,7 @@ function environmentFor(dir: string | undefined): NodeJS.ProcessEnv {
   return {
     ...process.env,
     ...preload,
-    PATH: `${process.env.PATH ?? '/usr/bin:/bin'}:/usr/sbin:/sbin`,
+    PATH: searchPath(),
     DM_DEV_DIR: undefined,
     DMSTACK_CONTROL_SOCKET: folder.controlSocket,
     DMSTACK_MULTIPATHD_SOCKET: folder.multipathdSocket,
@@ -76,9 +70,7 @@ export const run: Command = async (given, dir) => {
   const [command, ...args] = given[0] === '--' ? given.slice(1) : given;
   if (!command) throw invalid(`a command is missing\n${USAGE.split('\n', 1)[0]}`);
   const env = environmentFor(dir);
-  const program = (
-    command.includes('/') ? [command] : env.PATH!.split(':').map((folder) => join(folder, command))
-  ).find(isExecutable);
+  const program = findProgram(command);
   if (!program) {
     complain(`dmstack: ${command}: command not found\n`);
     return NOT_FOUND_STATUS;
@@ -86,7 +78,7 @@ export const run: Command = async (given, dir) => {
   if (spawnSync('/bin/sh', ['-c', ':'], { env: { ...env, DMSTACK_PRELOAD_PROBE: '1' } }).status !== PROBE_STATUS) {
     throw new StackError(
       'ENOENT',
-      `${LIBRARY} cannot be loaded, so ${command} was not run; rebuild it with "npm run build"`,
+      `${LIBRARY} cannot be loaded, so ${command} was not run; install a C compiler, then dmstack again`,
     );
   }
   const obstacle = obstacleIn(program);

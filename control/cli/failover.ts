@@ -26,6 +26,8 @@ It exits 0 if every limit held, and 1 otherwise.
               What the disk poses as, for the sections that name one.
   --json, --junit, --html
               Write that report to FILE, or else print it in place of the text.
+
+Example: dmstack failover test --conf multipath.conf --scenario freeze --html report.html
 `;
 
 const text = { type: 'string' } as const;

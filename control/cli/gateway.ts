@@ -3,11 +3,13 @@ import { systemEnvironment } from '../../core/environment.js';
 import { invalid } from '../../core/errors.js';
 import type { Exports } from '../../core/nbd/exports.js';
 import { createNbdServer } from '../../core/nbd/server.js';
+import { serverTls } from '../../core/nbd/tls.js';
 import { FileDevice } from '../../core/transports/file.js';
 import { clearStaleSocket } from '../daemon/folder-lock.js';
 import { StderrLogger } from '../daemon/logger.js';
+import { permittedAddress } from '../exposure.js';
 import { nbdUri } from '../folder.js';
-import { listenOption } from './listen-option.js';
+import { listenOption, PROTECTION_HELP, protectionOf, TCP_OPTIONS } from './listen-option.js';
 import { type Command, parseOptions, print, stopSignal, wantsHelp } from './io.js';
 
 const USAGE = `Usage: dmstack gateway FILE [--socket PATH | --listen [HOST:]PORT] [--name NAME] [--read-only]
@@ -15,17 +17,20 @@ const USAGE = `Usage: dmstack gateway FILE [--socket PATH | --listen [HOST:]PORT
 Serves an image or block device over NBD. Several gateways may serve one file: each is a path to it.
 Prints the URI, then "ready".
 
-  --socket PATH         A Unix socket for its owner alone. The default is FILE.sock.
-  --listen [HOST:]PORT  TCP, without authentication. HOST is 127.0.0.1 unless given.
-  --name NAME           Answer to this export name only.
-  --read-only           Refuse writes.
-  --drop-writes         Acknowledge writes and lose them, to prove that a verifier notices.
-  --until-eof           Stop when standard input ends, as it does when a parent dies.
+  --socket PATH           A Unix socket for its owner alone. The default is FILE.sock.
+  --listen [HOST:]PORT    TCP. HOST is 127.0.0.1 unless given.
+${PROTECTION_HELP}
+  --name NAME             Answer to this export name only.
+  --read-only             Refuse writes.
+  --drop-writes           Acknowledge writes and lose them, to prove that a verifier notices.
+  --until-eof             Stop when standard input ends, as it does when a parent dies.
+
+Example: dmstack gateway disk.img --socket a.sock
 `;
 
 const OPTIONS = {
   socket: { type: 'string' },
-  listen: { type: 'string' },
+  ...TCP_OPTIONS,
   name: { type: 'string' },
   'read-only': { type: 'boolean' },
   'drop-writes': { type: 'boolean' },
@@ -38,7 +43,12 @@ export const run: Command = async (args) => {
   if (values.socket && values.listen) throw invalid('give --socket or --listen, not both');
   const stopped = stopSignal();
   const { name = '' } = values;
-  const wanted = listenOption(values.listen) ?? { path: resolve(values.socket ?? `${positionals[0]}.sock`) };
+  const listen = listenOption(values.listen);
+  const { tls_certificates: certificates, allow_plaintext: allowed } = protectionOf(values);
+  const tls = certificates === undefined ? undefined : await serverTls(certificates, true);
+  const wanted = listen
+    ? await permittedAddress(listen, Boolean(tls ?? allowed), 'add --tls-certificates DIR, or --allow-plaintext')
+    : { path: resolve(values.socket ?? `${positionals[0]}.sock`) };
   if ('path' in wanted) await clearStaleSocket(wanted.path);
   const device = await FileDevice.open(positionals[0]!, { readOnly: values['read-only'], lock: false });
   if (values['drop-writes']) device.write = () => Promise.resolve();
@@ -49,14 +59,14 @@ export const run: Command = async (args) => {
       return values.name === undefined || asked === name ? { device, close: () => undefined } : undefined;
     },
   };
-  const server = createNbdServer(exports, systemEnvironment(new StderrLogger()));
+  const server = createNbdServer(exports, systemEnvironment(new StderrLogger()), () => tls);
   try {
     process.umask(0o077);
     const address = await server.listen(wanted);
     const host = 'host' in address && (address.host.includes(':') ? `[${address.host}]` : address.host);
-    print(
-      `${'path' in address ? nbdUri(address.path, name) : `nbd://${host}:${address.port}/${encodeURIComponent(name)}`}\nready\n`,
-    );
+    const uri =
+      'path' in address ? nbdUri(address.path, name) : `nbd://${host}:${address.port}/${encodeURIComponent(name)}`;
+    print(`${tls ? uri.replace('nbd', 'nbds') : uri}\nready\n`);
     await Promise.race([
       stopped,
       new Promise((done) => values['until-eof'] && process.stdin.on('close', done).resume()),

@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { parseArgs, type ParseArgsConfig } from 'node:util';
+import { didYouMean } from '../../conf/diagnostic.js';
 import { invalid, messageOf } from '../../core/errors.js';
 import { printable } from '../text.js';
 
@@ -56,7 +57,11 @@ export function parseOptions<Known extends Options>(
   try {
     parsed = parseArgs({ args, options, allowPositionals: true });
   } catch (error) {
-    throw misuse(args.includes('--dir') ? '--dir goes before the command' : messageOf(error).split(/\.\s/, 1)[0]!);
+    if (args.includes('--dir')) throw misuse('--dir goes before the command');
+    const problem = messageOf(error).split(/\.\s/, 1)[0]!;
+    const unknown = /^Unknown option '(--.*)'/.exec(problem)?.[1];
+    const known = Object.keys(options).map((name) => `--${name}`);
+    throw misuse(unknown ? `${problem}; ${didYouMean(unknown, known, '--help lists the options')}` : problem);
   }
   if (parsed.positionals.length < min) throw misuse('an argument is missing');
   if (parsed.positionals.length > max) throw misuse(`unexpected argument "${parsed.positionals[max]}"`);
@@ -64,17 +69,19 @@ export function parseOptions<Known extends Options>(
 }
 
 /** Runs the subcommand that the first argument names. */
-export function runSubcommand(
+export async function runSubcommand(
   commands: Record<string, Command>,
   usage: string,
   [name = '', ...args]: string[],
   dir: string | undefined,
 ): Promise<number | void> {
-  if (wantsHelp([name, ...args], usage)) return Promise.resolve();
+  if (wantsHelp([name, ...args], usage)) return;
   if (Object.hasOwn(commands, name)) return commands[name]!(args, dir);
-  throw invalid(
-    `${name ? `there is no subcommand "${name}"` : 'a subcommand is missing'}\n${usage.split('\n\n', 1)[0]}`,
-  );
+  const names = Object.keys(commands);
+  const problem = name
+    ? `there is no subcommand "${name}"; ${didYouMean(name, names, `use one of ${names.join(', ')}`)}`
+    : 'a subcommand is missing';
+  throw invalid(`${problem}\n${usage.split('\n\n', 1)[0]}`);
 }
 
 /** Resolves at the first SIGINT or SIGTERM. Later ones are ignored, so that stopping is not cut short. */

@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+import { didYouMean } from '../../conf/diagnostic.js';
 import { invalid, messageOf } from '../../core/errors.js';
 import { type Command, complain, print } from './io.js';
 
@@ -6,6 +7,7 @@ import { type Command, complain, print } from './io.js';
 const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Command }>]> = {
   up: ['Run a demo stack: a volume over two gateways', () => import('./up.js')],
   daemon: ['Run the stack that stack.ini and multipath.conf describe', () => import('./daemon.js')],
+  stop: ['Flush and stop the daemon', () => import('./stop.js')],
   gateway: ['Serve one image over NBD', () => import('./gateway.js')],
   dmsetup: ["Manage mapped devices, as Linux's dmsetup does", () => import('./dmsetup/main.js')],
   multipath: ["List and manage maps, as Linux's multipath does", () => import('./multipath.js')],
@@ -13,12 +15,17 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
   vdo: ['Format, inspect, check and scrub volumes', () => import('./vdo.js')],
   thin: ['Check, dump, restore and repair the metadata of a thin pool', () => import('./thin/main.js')],
   'log-writes': ['List or replay the log of a log-writes device', () => import('./log-writes.js')],
+  mount: ['Show a device as a file', async () => ({ run: (await import('./mount.js')).mount })],
+  umount: ['Flush such a file, and take it away', async () => ({ run: (await import('./mount.js')).umount })],
   conf: ['Check, explain and edit a multipath.conf or stack.ini', () => import('./conf.js')],
   discover: ['List the disks of an iSCSI array', () => import('./discover.js')],
   fault: ['Make a live path misbehave', () => import('./fault.js')],
   failover: ['Rehearse failures under a multipath.conf', () => import('./failover.js')],
+  top: ['Watch devices, paths and savings', () => import('./top.js')],
   monitor: ['Print events as they happen', () => import('./monitor.js')],
   exec: ['Run the real dmsetup or multipathd against the daemon', () => import('./exec.js')],
+  doctor: ['Report what is installed, running and wrong', () => import('./doctor.js')],
+  setup: ['Print a systemd unit, or bash completion', () => import('./setup.js')],
 };
 
 const USAGE = `Usage: dmstack [--dir DIR] COMMAND [ARGUMENT...]
@@ -27,7 +34,7 @@ ${Object.entries(COMMANDS)
   .map(([name, [summary]]) => `  ${name.padEnd(12)}${summary}\n`)
   .join('')}
 DIR, or DMSTACK_DIR, holds the configuration, state and sockets. Without either, the XDG folders do.
-"dmstack COMMAND --help" tells more.
+"dmstack COMMAND --help" tells more. The exit code is 0 for success, and 1 for a failure or a fault that was found.
 `;
 
 async function main(args: string[]): Promise<number | void> {
@@ -41,7 +48,6 @@ async function main(args: string[]): Promise<number | void> {
   if (name === undefined || ['help', '--help', '-h'].includes(name)) return print(USAGE);
   if (name === '--version') return print(`dmstack ${(await import('./version.js')).VERSION}\n`);
   if (Object.hasOwn(COMMANDS, name)) return (await COMMANDS[name]![1]()).run(rest, dir);
-  const { didYouMean } = await import('../../conf/diagnostic.js');
   throw invalid(
     `there is no command "${name}"; ${didYouMean(name, Object.keys(COMMANDS), '"dmstack --help" lists them')}`,
   );

@@ -5,6 +5,8 @@ import { type Command, complain, parseOptions, print, printJson, stopSignal, wan
 const USAGE = `Usage: dmstack monitor [--json]
 
 Prints the daemon's uevents until interrupted. With --json, each is one object on one line.
+
+Example: dmstack monitor --json
 `;
 
 function printAsUdevadm(event: Uevent): void {

@@ -16,6 +16,8 @@ DEVICE is a path, a map or a WWID. Without an option, it makes the maps that are
   -a, -w   Add the device's WWID to the wwids file, or remove it
   -W       Reset the wwids file to the present maps
   -v       0 prints nothing, 1 only names, 2 the topology
+
+Example: dmstack multipath -ll
 `;
 
 export const run: Command = async (args, dir) => {

@@ -7,6 +7,8 @@ const USAGE = `Usage: dmstack multipathd COMMAND... | -k"COMMAND" | -k
 
 Sends a command to the path monitor. With -k alone, or nothing, it prompts for commands.
 "dmstack multipathd help" lists them. To run the monitor, use "dmstack daemon".
+
+Example: dmstack multipathd show maps json
 `;
 
 async function prompt(dir: string | undefined): Promise<void> {

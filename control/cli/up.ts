@@ -14,12 +14,17 @@ import { type Folder, nbdUri } from '../folder.js';
 import { GatewayProcess } from '../gateway-process.js';
 import { ToolClient } from '../multipathd/protocol.js';
 import { serve } from './daemon.js';
+import { detach, DETACH_HELP } from './detach.js';
 import { type Command, complain, parseOptions, print, wantsHelp } from './io.js';
 
-const USAGE = `Usage: dmstack up
+const USAGE = `Usage: dmstack up [--detach]
 
 Runs the daemon over a sparse disk and two gateway processes, with a volume named "data".
 It writes stack.ini and multipath.conf if they are missing, and never changes them. Ctrl-C stops everything.
+
+${DETACH_HELP}
+
+Example: dmstack --dir ./demo up
 `;
 
 const DISK_BYTES = 16 * GiB;
@@ -107,7 +112,7 @@ class Demo {
         `  3. Lose a path:        ${gateway ? `kill -9 ${gateway.pid}` : `${tool} multipathd fail path PATH`}; ${tool} multipath -ll\n\n`,
       );
     }
-    print('Ctrl-C stops everything.\nready\n');
+    print(`${process.env.DMSTACK_DETACHED ? '"dmstack stop"' : 'Ctrl-C'} stops everything.\nready\n`);
   }
 
   async stop(): Promise<void> {
@@ -137,7 +142,7 @@ async function createDisk(folder: Folder): Promise<string> {
 
 export const run: Command = async (args, dir) => {
   if (wantsHelp(args, USAGE)) return 0;
-  parseOptions(args, {}, USAGE);
+  if (parseOptions(args, { detach: { type: 'boolean' } }, USAGE).values.detach) return detach(dir);
   const demo = new Demo();
   return serve({ dir, prepare: demo.prepare }, (daemon) => demo.greet(daemon, dir ?? process.env.DMSTACK_DIR)).finally(
     () => demo.stop(),

@@ -12,6 +12,8 @@ export const VDO_USAGE = `Usage: dmstack vdo stats [--verbose | --json] [NAME...
   check   Verify every checksum and count of a volume that is not in use. It exits 0 only for a sound one.
           --repair rebuilds what it can, and lists the logical ranges that were lost, which then read as zeros.
           It exits 0 if nothing was lost.
+
+Example: dmstack vdo stats --json data
 `;
 
 export function describeReport(

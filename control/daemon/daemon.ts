@@ -1,19 +1,21 @@
 import { rmSync } from 'node:fs';
-import type { TcpAddress } from '../../conf/stack-ini.js';
+import type { TcpAddress, TcpService } from '../../conf/stack-ini.js';
 import { type Logger, sleep, systemClock, systemEnvironment } from '../../core/environment.js';
 import { messageOf } from '../../core/errors.js';
 import { createNbdServer } from '../../core/nbd/server.js';
 import { defaultCodecs } from '../../core/volume/codecs.js';
-import { describeAddress, type WireServer } from '../../core/wire-server.js';
 import { readSetup, type Setup } from '../config-files.js';
-import { DatagramSocket } from '../datagram.js';
+import { hasDatagrams } from '../datagram.js';
 import { type Folder, locateFolder } from '../folder.js';
 import { ControlDatagramServer, createControlServer } from '../ioctl/servers.js';
 import { createMultipathdServer } from '../multipathd/server.js';
 import { UeventServer } from '../uevents.js';
+import { ExportPolicy } from './export-policy.js';
 import { clearStaleSocket, lockFolder } from './folder-lock.js';
 import { StderrLogger } from './logger.js';
+import { missingParts } from './missing-parts.js';
 import { Stack } from './stack.js';
+import { TcpServices } from './tcp-services.js';
 
 /** Time for the answer to "shutdown" to leave. */
 const LAST_WORDS_MS = 20;
@@ -23,6 +25,8 @@ export interface DaemonOptions {
   dir?: string;
   /** Serves NBD over TCP too, whatever stack.ini says. */
   listen?: TcpAddress;
+  /** Takes the place of these settings of stack.ini's `[nbd]`. */
+  protection?: Omit<TcpService, 'listen'>;
   /** By default the log goes to stderr. */
   log?: Logger;
   /** Runs once the folder is ours, before its files are read. */
@@ -35,8 +39,9 @@ export class Daemon {
   private readonly log: Logger;
   private readonly stack: Stack;
   private readonly servers: { close(): void | Promise<void> }[] = [];
-  private tcp: { address: string; server: WireServer } | undefined;
-  private unlock: (() => void) | undefined;
+  private readonly exports: ExportPolicy;
+  private readonly tcp: TcpServices;
+  private unlock: ((flushed: boolean) => void) | undefined;
   private stopped: Promise<boolean> | undefined;
 
   private constructor(private readonly options: DaemonOptions) {
@@ -47,6 +52,9 @@ export class Daemon {
       environment: systemEnvironment(this.log),
       onSetup: (setup) => this.onSetup(setup),
     });
+    this.exports = new ExportPolicy(this.stack.mapper);
+    this.tcp = new TcpServices(this.stack, this.exports, this.folder.config);
+    this.servers.push(this.tcp);
   }
 
   /** Resolves once the sockets listen and what stack.ini describes exists, except what waits for a path. */
@@ -89,13 +97,16 @@ export class Daemon {
     const codecs = defaultCodecs().description;
     await stack.start(setup);
     this.log.info(`codecs: ${codecs}`);
+    for (const part of missingParts()) this.log.warn(part);
 
     const { mapper, savedTables } = stack;
     const removing = (path: string): { close(): void } => ({ close: () => rmSync(path, { force: true }) });
-    this.servers.push(new UeventServer(eventSocket, mapper), removing(eventSocket));
-    this.servers.push(new ControlDatagramServer(datagramSocket, mapper, savedTables.save), removing(datagramSocket));
+    if (hasDatagrams()) {
+      this.servers.push(new UeventServer(eventSocket, mapper), removing(eventSocket));
+      this.servers.push(new ControlDatagramServer(datagramSocket, mapper, savedTables.save), removing(datagramSocket));
+    }
     const streams = [
-      [createNbdServer(mapper, mapper.environment), nbdSocket],
+      [createNbdServer(this.exports, mapper.environment), nbdSocket],
       [createMultipathdServer(stack), multipathdSocket],
       [createControlServer(mapper, savedTables.save), controlSocket],
     ] as const;
@@ -103,45 +114,27 @@ export class Daemon {
       this.servers.push(server);
       await server.listen({ path });
     }
-    notifyServiceManager('READY=1');
   }
 
   private async onSetup({ configuration, stack }: Setup): Promise<void> {
     if (this.log instanceof StderrLogger)
       this.log.verbosity = Number(configuration.defaults.get('verbosity')?.text ?? 2);
-    const address = this.options.listen ?? stack.listen;
-    if ((address && describeAddress(address)) === this.tcp?.address) return;
-    // Clients of the old address keep their connections.
-    this.tcp?.server.stopListening();
-    this.tcp = undefined;
-    if (!address) return;
-    const { mapper } = this.stack;
-    const server = createNbdServer(mapper, mapper.environment);
-    this.servers.push(server);
-    this.log.info(`serving NBD on ${describeAddress(await server.listen(address))}, without authentication`);
-    this.tcp = { address: describeAddress(address), server };
+    const { listen = stack.nbd.listen, protection } = this.options;
+    await this.tcp.configure({ ...stack.nbd, listen, ...protection }, stack.metrics);
+    this.exports.configure(stack);
   }
 
   private async shutDown(): Promise<boolean> {
-    notifyServiceManager('STOPPING=1');
+    let flushed = false;
     try {
       await this.stack.beginStop();
       await sleep(systemClock, LAST_WORDS_MS);
       await Promise.all(this.servers.map(async (server) => server.close()));
-      return await this.stack.close();
+      flushed = await this.stack.close();
     } catch (error) {
       this.log.warn(messageOf(error));
-      return false;
-    } finally {
-      this.unlock?.();
     }
+    this.unlock?.(flushed);
+    return flushed;
   }
-}
-
-function notifyServiceManager(state: string): void {
-  const path = process.env.NOTIFY_SOCKET;
-  if (!path?.startsWith('/')) return;
-  const socket = new DatagramSocket();
-  socket.send(Buffer.from(state), path);
-  socket.close();
 }

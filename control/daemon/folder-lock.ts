@@ -42,8 +42,13 @@ export function requireShortEnough(socket: string): void {
   );
 }
 
+/** How the last daemon ended: `flushed` if all was well. */
+export function farewellIn(folder: Folder): string | undefined {
+  return readFileSync(join(folder.state, 'daemon.lock'), 'utf8').split('\n')[1];
+}
+
 /** Takes the folder for this process. The kernel gives it back however the process ends. */
-export function lockFolder(folder: Folder): () => void {
+export function lockFolder(folder: Folder): (flushed: boolean) => void {
   requireShortEnough(folder.multipathdSocket);
   for (const path of new Set([folder.state, folder.sockets])) makePrivate(path);
   const file = join(folder.state, 'daemon.lock');
@@ -58,7 +63,13 @@ export function lockFolder(folder: Folder): () => void {
   }
   ftruncateSync(fd);
   writeSync(fd, `${process.pid}\n`);
-  return () => closeSync(fd);
+  return (flushed) => {
+    try {
+      if (flushed) writeSync(fd, 'flushed\n');
+    } finally {
+      closeSync(fd);
+    }
+  };
 }
 
 /** Removes a socket that a dead process left behind, and refuses one that is alive. */

@@ -74,7 +74,14 @@ export class DrillRig {
     try {
       await writeFile(rig.image, '').then(() => truncate(rig.image, DISK_BYTES));
       await Promise.all(rig.names.map((name) => rig.restart(name)));
-      const stack = { paths: specs, volumes: [], replayBytes: DEFAULT_REPLAY_BYTES, listen: undefined };
+      const stack = {
+        paths: specs,
+        volumes: [],
+        replayBytes: DEFAULT_REPLAY_BYTES,
+        nbd: {},
+        metrics: {},
+        access: new Map(),
+      };
       await rig.stack.start({ configuration: { ...configuration, defaults }, stack, warnings: [] });
       return await use(rig);
     } finally {

@@ -1,6 +1,7 @@
 import type { BlockDevice } from '../../core/block-device.js';
 import { StackError } from '../../core/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../core/forwarder.js';
+import type { Traffic } from '../../core/traffic.js';
 import type { ReconnectingDevice } from '../../core/transports/reconnecting.js';
 
 /**
@@ -11,7 +12,10 @@ export class PathGate extends Forwarder implements BlockDevice {
   /** Undefined while the path is in no map. */
   trustedGeneration: number | undefined;
 
-  constructor(readonly link: ReconnectingDevice) {
+  constructor(
+    readonly link: ReconnectingDevice,
+    readonly traffic: Traffic,
+  ) {
     super();
   }
 
@@ -39,8 +43,9 @@ export class PathGate extends Forwarder implements BlockDevice {
     return this.link.activate();
   }
 
-  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
-    if (this.trustedGeneration === undefined || this.isTrusted) return operation(this.link, offset);
+  protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
+    if (this.trustedGeneration === undefined || this.isTrusted)
+      return this.traffic.count(kind, length, operation(this.link, offset));
     return Promise.reject(new StackError('ENOTCONN', `${this.link.endpoint.label}: not yet known to be the same disk`));
   }
 }

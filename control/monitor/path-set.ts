@@ -38,7 +38,12 @@ export class PathSet {
   /** Undefined if a table still uses the path that had this number before. */
   open(spec: PathSpec, number: string): Path | undefined {
     if (this.byNumber.has(number)) return undefined;
-    const path = new Path(spec, number, new ReconnectingDevice(this.endpointFor(spec.uri), this.environment));
+    const path = new Path(
+      spec,
+      number,
+      new ReconnectingDevice(this.endpointFor(spec.uri), this.environment),
+      this.environment.clock,
+    );
     const hold = (): (() => Promise<void>) => (registration.users++, () => this.release(path));
     const entry = { number, device: path.gate, kernelName: spec.name, source: () => spec.name, hold };
     const registration = {

@@ -1,5 +1,7 @@
 import { type Settings, type Subject } from '../../conf/resolve.js';
 import type { PathSpec } from '../../conf/stack-ini.js';
+import type { Clock } from '../../core/environment.js';
+import { Traffic } from '../../core/traffic.js';
 import type { ReconnectingDevice } from '../../core/transports/reconnecting.js';
 import { FlapGuard } from './flap-guard.js';
 import { PathGate } from './path-gate.js';
@@ -40,8 +42,9 @@ export class Path {
     public spec: PathSpec,
     readonly number: string,
     readonly link: ReconnectingDevice,
+    clock: Clock,
   ) {
-    this.gate = new PathGate(link);
+    this.gate = new PathGate(link, new Traffic(clock));
     this.wwid = spec.wwid;
   }
 

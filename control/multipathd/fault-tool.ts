@@ -21,6 +21,12 @@ export function readFault(args: Arguments): FaultSpec | undefined {
 }
 
 export async function runFault(host: Host, words: string[]): Promise<ToolReply> {
+  if (words.join() === '--json') {
+    const faults = host.monitor.paths.listed.flatMap(({ name, link }) =>
+      link.fault ? { path: name, ...link.fault } : [],
+    );
+    return { stdout: `${JSON.stringify(faults, undefined, 2)}\n`, stderr: '', exitCode: 0 };
+  }
   if (words.length === 0) {
     const lines = host.monitor.paths.listed.flatMap(({ name, link }) =>
       link.fault ? [`${name} ${Object.values(link.fault).join(' ')}\n`] : [],

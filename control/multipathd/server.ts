@@ -2,6 +2,7 @@ import { prefixed } from '../../core/environment.js';
 import { invalid, messageOf } from '../../core/errors.js';
 import { WireServer } from '../../core/wire-server.js';
 import type { Wire } from '../../core/wire.js';
+import { readActivity } from '../activity.js';
 import { printable } from '../text.js';
 import type { Host } from './actions.js';
 import { HELP, runMultipathd, UnknownCommand } from './commands.js';
@@ -31,6 +32,7 @@ const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> 
   multipathd,
   multipath: runMultipath,
   fault: runFault,
+  activity: async (host) => ({ stdout: JSON.stringify(await readActivity(host)), stderr: '', exitCode: 0 }),
 };
 
 export async function runTool(host: Host, { tool, args }: ToolRequest): Promise<ToolReply> {

@@ -3,6 +3,7 @@ import { type BlockDevice, SECTOR } from '../block-device.js';
 import type { Logger } from '../environment.js';
 import { invalid, messageOf, StackError } from '../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
+import type { Traffic } from '../traffic.js';
 import { KeptStates } from './kept-states.js';
 import type { Statistics } from './statistics/statistics.js';
 import type { Table } from './table.js';
@@ -42,6 +43,7 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     public uuid: string,
     readonly minor: number,
     private readonly log: Logger,
+    readonly traffic: Traffic,
   ) {
     super();
   }
@@ -68,18 +70,22 @@ export class MappedDevice extends Forwarder implements BlockDevice {
 
   protected async forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
     for (;;) {
-      while (this.holding) await this.released.wait();
+      while (this.holding) await this.traffic.held(this.released.wait());
       const table = this.live;
       if (!table || offset + length > table.size) throw new StackError('EIO', `${this.name} ends at byte ${this.size}`);
       if (table.readOnly && (kind === 'write' || kind === 'discard'))
         throw new StackError('EROFS', `${this.name} is read-only`);
       this.inFlight++;
       const endCounting = this.statistics?.begin(kind, offset, length);
+      const began = this.traffic.begin();
       try {
         return await operation(table, offset);
       } catch (error) {
-        if (!(error instanceof Requeue && this.holding)) throw error;
+        if (error instanceof Requeue && this.holding) continue;
+        this.traffic.counts.errors++;
+        throw error;
       } finally {
+        this.traffic.end(kind, length, began);
         endCounting?.();
         if (--this.inFlight === 0) this.drained.notify();
       }

@@ -2,6 +2,7 @@ import { SECTOR } from '../block-device.js';
 import type { Environment } from '../environment.js';
 import { invalid, messageOf, StackError } from '../errors.js';
 import type { Exports, OpenExport } from '../nbd/exports.js';
+import { Traffic } from '../traffic.js';
 import { Arguments, splitWords } from './arguments.js';
 import { DeviceRegistry } from './device-registry.js';
 import { KeptStates } from './kept-states.js';
@@ -83,7 +84,7 @@ export class Mapper implements Exports, BuildServices {
       throw new StackError('ENOSPC', `there are ${MAX_DEVICES} devices, which is the limit`);
     let minor = wantedMinor ?? 0;
     while (wantedMinor === undefined && (this.byMinor.has(minor) || this.reservedMinors.has(minor))) minor++;
-    const device = new MappedDevice(name, uuid, minor, this.environment.log);
+    const device = new MappedDevice(name, uuid, minor, this.environment.log, new Traffic(this.environment.clock));
     this.index(device);
     this.announce('add', device);
     return device;
@@ -217,7 +218,7 @@ export class Mapper implements Exports, BuildServices {
     return this.devices().flatMap((device) => (device.live ? [device.name] : []));
   }
 
-  open(name: string): OpenExport | undefined {
+  open(name: string): (OpenExport & { device: MappedDevice }) | undefined {
     const device = this.named(name) ?? this.named(mangle(name));
     if (!device?.live) return undefined;
     const release = this.hold(device);

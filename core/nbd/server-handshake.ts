@@ -4,6 +4,7 @@ import type { Wire } from '../wire.js';
 import type { Exports, OpenExport } from './exports.js';
 import * as nbd from './protocol.js';
 import { counted, ExportFlag, Handshake, Info, Option, OptionReply, u16, u32, u64 } from './protocol.js';
+import type { TlsHandshake } from './tls.js';
 
 export const ALLOCATION_CONTEXT_ID = 1;
 const MAX_OPTION_BYTES = 64 * KiB;
@@ -61,11 +62,14 @@ export class ServerHandshake {
   private structuredReplies = false;
   private statusExport: string | undefined;
   private option = 0;
+  private isSecure = false;
   private lastReplySent = Promise.resolve();
 
   constructor(
     private readonly wire: Wire,
     private readonly exports: Exports,
+    /** With it, nothing is answered before TLS has begun. */
+    private readonly tls: TlsHandshake | undefined,
   ) {}
 
   /** Resolves with nothing if the client left without choosing an export; rejects if it broke the protocol. */
@@ -77,6 +81,10 @@ export class ServerHandshake {
     for (;;) {
       const data = await this.readOption();
       if (this.option === Option.ABORT) return void this.reply(OptionReply.ACK);
+      if (this.tls && !this.isSecure) {
+        await this.insistOnTls(this.tls, data);
+        continue;
+      }
       if (this.option === Option.EXPORT_NAME) return this.chooseByName(data.toString(), clientFlags);
       try {
         const agreement = this.answer(new OptionData(data));
@@ -88,6 +96,16 @@ export class ServerHandshake {
       }
       await this.lastReplySent; // A client that never reads must not pile up replies.
     }
+  }
+
+  private async insistOnTls(tls: TlsHandshake, data: Buffer): Promise<void> {
+    if (this.option === Option.EXPORT_NAME) throw new StackError('EPROTO', 'it asked for an export without TLS');
+    if (this.option !== Option.START_TLS) this.reply(OptionReply.TLS_REQUIRED, Buffer.from('use TLS: an nbds:// URI'));
+    else this.reply(data.length > 0 ? OptionReply.INVALID : OptionReply.ACK);
+    await this.lastReplySent;
+    if (this.option !== Option.START_TLS || data.length > 0) return;
+    await this.wire.upgrade(tls);
+    this.isSecure = true;
   }
 
   private async readOption(): Promise<Buffer> {
@@ -108,6 +126,10 @@ export class ServerHandshake {
         data.finish();
         this.structuredReplies = true;
         return;
+      case Option.START_TLS:
+        throw this.isSecure
+          ? new Refusal(OptionReply.INVALID, 'TLS has begun already')
+          : new Refusal(OptionReply.POLICY, 'this socket has no TLS');
       case Option.LIST_META_CONTEXT:
       case Option.SET_META_CONTEXT:
         return this.answerContexts(data);
@@ -169,10 +191,12 @@ export class ServerHandshake {
     throw new Refusal(OptionReply.UNKNOWN_EXPORT, 'no active device has that name; "nbdinfo --list" shows the names');
   }
 
-  private sizeAndFlags({ device }: OpenExport): Buffer {
+  private sizeAndFlags(opened: OpenExport): Buffer {
+    const { device } = opened;
+    const readOnly = device.readOnly || opened.readOnly;
     let flags: number = ExportFlag.HAS_FLAGS | ExportFlag.FLUSH | ExportFlag.MULTI_CONN;
-    flags |= device.readOnly ? ExportFlag.READ_ONLY : ExportFlag.FUA | ExportFlag.WRITE_ZEROES;
-    if (!device.readOnly && !device.refusesDiscard) flags |= ExportFlag.TRIM;
+    flags |= readOnly ? ExportFlag.READ_ONLY : ExportFlag.FUA | ExportFlag.WRITE_ZEROES;
+    if (!readOnly && !device.refusesDiscard) flags |= ExportFlag.TRIM;
     if (this.structuredReplies) flags |= ExportFlag.DONT_FRAGMENT;
     return Buffer.concat([u64(device.size), u16(flags)]);
   }

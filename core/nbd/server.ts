@@ -5,15 +5,21 @@ import type { Wire } from '../wire.js';
 import type { Exports } from './exports.js';
 import { ServerHandshake } from './server-handshake.js';
 import { Session } from './session.js';
+import type { TlsHandshake } from './tls.js';
 
 const HANDSHAKE_TIMEOUT_MS = 30_000;
 
-export function createNbdServer(exports: Exports, { clock, log }: Environment): WireServer {
+/** `tls` is asked for each client, so that certificates can be replaced. */
+export function createNbdServer(
+  exports: Exports,
+  { clock, log }: Environment,
+  tls?: () => TlsHandshake | undefined,
+): WireServer {
   async function serve(wire: Wire): Promise<void> {
     const timer = clock.after(HANDSHAKE_TIMEOUT_MS, () =>
       wire.destroy(new StackError('EPROTO', 'handshake timed out')),
     );
-    const agreement = await new ServerHandshake(wire, exports).run().finally(() => timer.cancel());
+    const agreement = await new ServerHandshake(wire, exports, tls?.()).run().finally(() => timer.cancel());
     if (!agreement) return;
     const violation = await new Session(wire, agreement).run();
     agreement.opened.close();

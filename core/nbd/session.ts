@@ -141,7 +141,7 @@ export class Session {
     if (flags & ~allowed) throw invalid(`flags 0x${flags.toString(16)} do not go with command ${command}`);
     if (command === Command.FLUSH && (offset !== 0 || length !== 0)) throw invalid('a flush takes no range');
     const writes = command === Command.WRITE || command === Command.WRITE_ZEROES;
-    if ((writes || command === Command.TRIM) && this.device.readOnly) {
+    if ((writes || command === Command.TRIM) && (this.device.readOnly || this.agreement.opened.readOnly)) {
       throw new StackError('EPERM', 'the device is read-only');
     }
     if (offset + length > this.device.size) {

@@ -1,6 +1,7 @@
 import { resolve } from 'node:path';
 import { at, invalid } from '../errors.js';
 import { DEFAULT_PORT } from '../nbd/protocol.js';
+import { clientTls } from '../nbd/tls.js';
 import type { Endpoint } from './connection.js';
 import { iscsiEndpoint } from './iscsi/endpoint.js';
 import { ISCSI_PARAMETERS, parseIscsiUri } from './iscsi/uri.js';
@@ -9,7 +10,7 @@ import { OpenFiles } from './open-files.js';
 
 export const MAX_SOCKET_PATH_BYTES = 107;
 const FORMS =
-  'nbd://HOST[:PORT]/EXPORT, nbd+unix:///EXPORT?socket=FILE, iscsi://HOST[:PORT]/IQN/LUN, or the name of a file';
+  'nbd[s]://HOST[:PORT]/EXPORT, nbd[s]+unix:///EXPORT?socket=FILE, iscsi://HOST[:PORT]/IQN/LUN, or the name of a file';
 
 export function isUri(text: string): boolean {
   return /^[a-z][a-z0-9+.-]*:\/\//i.test(text);
@@ -57,6 +58,12 @@ export function endpointFor(text: string, folder: string, files = new OpenFiles(
   const label = withoutSecrets(text);
   const allowOnly = (...known: string[]): void => requireKnownParameters(label, query, known);
   const host = url.hostname.replace(/^\[|\]$/g, '');
+  const tlsParameters = url.protocol.startsWith('nbds') ? ['tls-certificates', 'tls-hostname'] : [];
+  const certificates = query.get('tls-certificates');
+  const tls =
+    tlsParameters.length > 0
+      ? clientTls(certificates && resolve(folder, certificates), query.get('tls-hostname') || host || 'localhost')
+      : undefined;
   switch (url.protocol) {
     case 'file:':
       allowOnly();
@@ -68,16 +75,23 @@ export function endpointFor(text: string, folder: string, files = new OpenFiles(
       return iscsiEndpoint(label, login, login.lun);
     }
     case 'nbd:':
-      allowOnly();
-      return nbdEndpoint(label, { host: host || 'localhost', port: Number(url.port || DEFAULT_PORT) }, path.slice(1));
-    case 'nbd+unix:': {
-      allowOnly('socket');
+    case 'nbds:':
+      allowOnly(...tlsParameters);
+      return nbdEndpoint(
+        label,
+        { host: host || 'localhost', port: Number(url.port || DEFAULT_PORT) },
+        path.slice(1),
+        tls,
+      );
+    case 'nbd+unix:':
+    case 'nbds+unix:': {
+      allowOnly('socket', ...tlsParameters);
       if (!query.get('socket')) throw invalid(`${label}: names no socket; add ?socket=FILE`);
       const socket = resolve(folder, query.get('socket')!);
       if (Buffer.byteLength(socket) > MAX_SOCKET_PATH_BYTES) {
         throw invalid(`${label}: a socket's name may have ${MAX_SOCKET_PATH_BYTES} bytes; use a shorter one`);
       }
-      return nbdEndpoint(label, { path: socket }, path.slice(1));
+      return nbdEndpoint(label, { path: socket }, path.slice(1), tls);
     }
     default:
       throw invalid(`${label}: "${url.protocol.slice(0, -1)}" URIs are not supported; write ${FORMS}`);
@@ -86,7 +100,7 @@ export function endpointFor(text: string, folder: string, files = new OpenFiles(
 
 /** The same place, named so that it means the same from any folder. */
 export function absoluteUri(uri: string, folder: string): string {
-  return uri.replace(/([?&](?:socket|secrets)=)([^&]+)/g, (_, key: string, name: string) => {
+  return uri.replace(/([?&](?:socket|secrets|tls-certificates)=)([^&]+)/g, (_, key: string, name: string) => {
     return key + encodeURIComponent(resolve(folder, decodeURIComponent(name))).replaceAll('%2F', '/');
   });
 }

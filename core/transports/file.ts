@@ -4,7 +4,7 @@ import { constants } from 'node:os';
 import { coalesced, Signal } from '../async.js';
 import { type BlockDevice, type Extent, KiB, roundDown, roundUp, SECTOR, writeZeroBytes } from '../block-device.js';
 import { at, codeOf, codeOfErrno, StackError } from '../errors.js';
-import { native } from '../native.js';
+import { hasAddon, native } from '../native.js';
 import { tryLock } from '../syscalls.js';
 import { StreamingWriter } from './streaming-writer.js';
 
@@ -51,7 +51,7 @@ export class FileDevice implements BlockDevice {
     readonly readOnly: boolean,
     private readonly kind: 'local' | 'remote' | 'block',
   ) {
-    this.streaming = new StreamingWriter(handle);
+    this.streaming = new StreamingWriter(path, handle.fd);
     this.refreshSize();
   }
 
@@ -120,7 +120,7 @@ export class FileDevice implements BlockDevice {
   });
 
   async extents(offset: number, length: number): Promise<Extent[]> {
-    if (this.kind !== 'local') return [{ length, hole: false }];
+    if (this.kind !== 'local' || !hasAddon) return [{ length, hole: false }];
     const extents: Extent[] = [];
     const end = offset + length;
     for (let position = offset; position < end && extents.length < MAX_EXTENTS;) {

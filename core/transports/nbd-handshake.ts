@@ -2,6 +2,7 @@ import { KiB, roundDown, SECTOR } from '../block-device.js';
 import { StackError } from '../errors.js';
 import * as nbd from '../nbd/protocol.js';
 import { counted, Handshake, Info, Option, OptionReply, u16, u32 } from '../nbd/protocol.js';
+import type { TlsHandshake } from '../nbd/tls.js';
 import type { Wire } from '../wire.js';
 
 const MAX_REPLY_BYTES = 64 * KiB;
@@ -62,13 +63,13 @@ function infoOf({ replies }: Answer, kind: number, bytes: number): Buffer | unde
 
 function refusal(name: string, { outcome, message }: Answer): StackError {
   if (outcome === OptionReply.TLS_REQUIRED)
-    return new StackError('ENOTSUP', 'the server requires TLS, which is not supported');
+    return new StackError('EACCES', 'the server requires TLS; write nbds:// and add ?tls-certificates=FOLDER');
   if (outcome === OptionReply.UNKNOWN_EXPORT) return new StackError('ENODEV', `the server has no export "${name}"`);
   return new StackError('ENODEV', `the server refused export "${name}"${message && `: ${message}`}`);
 }
 
 /** The client's half of the fixed newstyle handshake. */
-export async function negotiate(wire: Wire, name: string): Promise<ExportTerms> {
+export async function negotiate(wire: Wire, name: string, tls?: TlsHandshake): Promise<ExportTerms> {
   const greeting = await wire.read(18);
   if (!greeting.subarray(0, 8).equals(nbd.GREETING)) throw notNbd('no greeting; is it an NBD server?');
   if (!greeting.subarray(8, 16).equals(nbd.OPTION_MAGIC) || !(greeting[17]! & Handshake.FIXED_NEWSTYLE)) {
@@ -76,6 +77,11 @@ export async function negotiate(wire: Wire, name: string): Promise<ExportTerms> 
   }
   const noZeroes = greeting[17]! & Handshake.NO_ZEROES;
   wire.send(u32(Handshake.FIXED_NEWSTYLE | noZeroes));
+  if (tls) {
+    if ((await ask(wire, Option.START_TLS)).outcome !== OptionReply.ACK)
+      throw new StackError('EACCES', 'the server offers no TLS; give it certificates');
+    await wire.upgrade(tls);
+  }
 
   const allocationContext = await selectAllocation(wire, name);
   const answer = await ask(wire, Option.GO, counted(name), u16(1), u16(Info.BLOCK_SIZE));

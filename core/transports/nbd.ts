@@ -3,6 +3,7 @@ import { type Extent, GiB, SECTOR, writeZeroBytes } from '../block-device.js';
 import { codeOf, DoubtfulWrite, at, StackError } from '../errors.js';
 import * as nbd from '../nbd/protocol.js';
 import { Command, CommandFlag, ExportFlag } from '../nbd/protocol.js';
+import type { TlsHandshake } from '../nbd/tls.js';
 import { type Address, Wire } from '../wire.js';
 import { type Connection, type ConnectOptions, type Endpoint, NO_IDENTITY } from './connection.js';
 import { type ExportTerms, negotiate } from './nbd-handshake.js';
@@ -12,14 +13,14 @@ import { Watchdog } from './watchdog.js';
 /** Keeps a request without payload short enough to finish within a timeout. */
 const MAX_RANGE = GiB;
 
-export function nbdEndpoint(label: string, address: Address, exportName: string): Endpoint {
+export function nbdEndpoint(label: string, address: Address, exportName: string, tls?: TlsHandshake): Endpoint {
   async function connect(options: ConnectOptions): Promise<Connection> {
     const wire = Wire.connect(address);
     const timer = options.clock.after(options.timeoutMs(), () =>
       wire.destroy(new StackError('ETIMEDOUT', `no handshake within ${options.timeoutMs() / 1000} s`)),
     );
     try {
-      const terms = await negotiate(wire, exportName);
+      const terms = await negotiate(wire, exportName, tls);
       if (wire.closed) throw new StackError('ECONNRESET', 'the server closed the connection');
       return new NbdConnection(wire, terms, options);
     } catch (error) {

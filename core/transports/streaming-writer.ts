@@ -1,10 +1,10 @@
-import { writevSync } from 'node:fs';
-import type { FileHandle } from 'node:fs/promises';
 import { KiB, MiB } from '../block-device.js';
+import { codeOfErrno, ERRNO, StackError } from '../errors.js';
+import { native } from '../native.js';
 
 /** For less than this, the hop to a thread costs more than it saves. */
 const MIN_BYTES_ON_THREAD = 256 * KiB;
-const MAX_MERGED_BYTES = 4 * MiB;
+const MAX_BATCH_BYTES = 4 * MiB;
 
 interface Write {
   offset: number;
@@ -14,14 +14,17 @@ interface Write {
 }
 
 /**
- * Writes on a thread while the next data is read from the socket. One call runs at a time, since more would only
- * contend for the file's lock, and it takes all the waiting writes that are neighbours.
+ * Writes on a thread while the next data is read from the socket. One batch runs at a time, since more would only
+ * contend for the file's lock.
  */
 export class StreamingWriter {
   private readonly waiting: Write[] = [];
   private running = false;
 
-  constructor(private readonly handle: FileHandle) {}
+  constructor(
+    private readonly path: string,
+    private readonly fd: number,
+  ) {}
 
   write(offset: number, data: Buffer): Promise<void> {
     return new Promise((resolve, reject) => {
@@ -34,37 +37,22 @@ export class StreamingWriter {
 
   private async run(): Promise<void> {
     while (this.waiting.length > 0) {
-      const merged = this.takeNeighbours();
-      try {
-        await this.writeAll(
-          merged[0]!.offset,
-          merged.map(({ data }) => data),
-        );
-        for (const { resolve } of merged) resolve();
-      } catch (error) {
-        for (const { reject } of merged) reject(error);
+      let [count, bytes] = [0, 0];
+      while (count < this.waiting.length && bytes < MAX_BATCH_BYTES) bytes += this.waiting[count++]!.data.length;
+      const batch = this.waiting.splice(0, count);
+      const parts = batch.map(({ data }) => data);
+      const offsets = Float64Array.from(batch, ({ offset }) => offset);
+      const result = await (bytes < MIN_BYTES_ON_THREAD ? native.now : native.onThread).writeEach(
+        this.fd,
+        parts,
+        offsets,
+      );
+      const code = result < 0 && codeOfErrno(-result);
+      for (const { resolve, reject } of batch) {
+        if (code) reject(new StackError(code, `${this.path}: cannot write: ${ERRNO[code][1]}`));
+        else resolve();
       }
     }
     this.running = false;
-  }
-
-  private takeNeighbours(): Write[] {
-    const start = this.waiting[0]!.offset;
-    let [count, end] = [0, start];
-    while (this.waiting[count]?.offset === end && end - start < MAX_MERGED_BYTES)
-      end += this.waiting[count++]!.data.length;
-    return this.waiting.splice(0, count);
-  }
-
-  private async writeAll(offset: number, parts: Buffer[]): Promise<void> {
-    while (parts.length > 0) {
-      const isLarge = parts.reduce((sum, { length }) => sum + length, 0) >= MIN_BYTES_ON_THREAD;
-      let bytesWritten = isLarge
-        ? (await this.handle.writev(parts, offset)).bytesWritten
-        : writevSync(this.handle.fd, parts, offset);
-      offset += bytesWritten;
-      while (parts.length > 0 && parts[0]!.length <= bytesWritten) bytesWritten -= parts.shift()!.length;
-      if (bytesWritten > 0) parts[0] = parts[0]!.subarray(bytesWritten);
-    }
   }
 }

@@ -41,6 +41,8 @@ ${Object.entries(COMMANDS)
   .join('')}
 DEVICE is a name, -u UUID, or -j MAJOR -m MINOR. A table that is not given is read from standard input.
 For anything else, run the real tool: dmstack exec dmsetup ...
+
+Example: dmstack dmsetup create disk --table "0 2048 linear disk.img 0"
 `;
 
 export const run: Command = async (args, dir) => {

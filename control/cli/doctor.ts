@@ -1,0 +1,132 @@
+import { existsSync, statSync } from 'node:fs';
+import net from 'node:net';
+import { formatDiagnostic } from '../../conf/diagnostic.js';
+import { settlesWithin, systemClock } from '../../core/environment.js';
+import { messageOf } from '../../core/errors.js';
+import { defaultCodecs } from '../../core/volume/codecs.js';
+import type { Activity } from '../activity.js';
+import { readSetup } from '../config-files.js';
+import { requireShortEnough } from '../daemon/folder-lock.js';
+import { missingParts } from '../daemon/missing-parts.js';
+import { planTcp } from '../daemon/tcp-services.js';
+import { type Folder, locateFolder } from '../folder.js';
+import { ToolClient } from '../multipathd/protocol.js';
+import { findProgram } from '../processes.js';
+import { type Command, parseOptions, print, printJson, wantsHelp } from './io.js';
+import { VERSION } from './version.js';
+
+const USAGE = `Usage: dmstack doctor [--json]
+
+Reports the codecs, the tools found, the configuration, the sockets and, if the daemon runs, its paths and volumes.
+It changes nothing. It exits 1 if it finds a fault; what is only absent is a note.
+
+Example: dmstack --dir ./site doctor
+`;
+
+const PATIENCE_MS = 5000;
+const TOOLS = [
+  ['nbdcopy', 'libnbd-bin', 'copying images in and out'],
+  ['nbdfuse', 'libnbd-bin', 'dmstack mount'],
+  ['fusermount3', 'fuse3', 'dmstack mount'],
+  ['fuse2fs', 'fuse2fs', 'ext4 without root'],
+  ['qemu-img', 'qemu-utils', 'converting images'],
+  ['dmsetup', 'dmsetup', 'dmstack exec dmsetup'],
+  ['multipathd', 'multipath-tools', 'dmstack exec multipathd'],
+] as const;
+
+type Finding = [level: 'ok' | 'note' | 'fault', text: string];
+
+function installation(): Finding[] {
+  return [
+    ['ok', `dmstack ${VERSION} on Node ${process.versions.node}`],
+    ['ok', `codecs: ${defaultCodecs().description}`],
+    ...missingParts().map((part): Finding => ['note', part]),
+  ];
+}
+
+function tools(): Finding[] {
+  const programs = TOOLS.map(([name, from, use]): Finding => {
+    const program = findProgram(name);
+    return program ? ['ok', program] : ['note', `no ${name}, for ${use} (Debian package ${from})`];
+  });
+  return existsSync('/dev/fuse') ? programs : [...programs, ['note', 'no /dev/fuse, for dmstack mount']];
+}
+
+async function configuration(folder: Folder): Promise<Finding[]> {
+  const { stack, warnings } = await readSetup(folder);
+  await planTcp(stack.nbd, stack.metrics, folder.config);
+  return [
+    ...[folder.stackIni, folder.multipathConf].map((file): Finding =>
+      existsSync(file) ? ['ok', file] : ['note', `no ${file}`],
+    ),
+    ...warnings.map((warning): Finding => ['note', formatDiagnostic(warning)]),
+  ];
+}
+
+function answers(path: string): Promise<boolean> {
+  return new Promise((resolve) => {
+    const probe = net.connect(path, () => (probe.destroy(), resolve(true))).on('error', () => resolve(false));
+  });
+}
+
+async function sockets(folder: Folder): Promise<Finding[]> {
+  requireShortEnough(folder.multipathdSocket);
+  const paths = [folder.controlSocket, folder.multipathdSocket, folder.nbdSocket];
+  const alive = await Promise.all(paths.map(answers));
+  if (!alive.includes(true))
+    return [['note', `no daemon listens in ${folder.sockets}; "dmstack up" or "dmstack daemon" starts one`]];
+  const findings = paths.map((path, i): Finding =>
+    alive[i] ? ['ok', path] : ['fault', `${path} does not answer; restart the daemon`],
+  );
+  if (statSync(folder.sockets).mode & 0o077)
+    findings.push(['fault', `other users can enter ${folder.sockets}; chmod 700 it`]);
+  return findings;
+}
+
+async function running(folder: Folder): Promise<Finding[]> {
+  if (!(await answers(folder.multipathdSocket))) return [];
+  const client = new ToolClient(folder.multipathdSocket);
+  const asking = client.run('activity', []);
+  const answered = await settlesWithin(systemClock, PATIENCE_MS, asking).finally(() => client.close());
+  if (!answered) return [['fault', 'the daemon does not answer; is it stopped?']];
+  const { devices, maps, volumes, pools } = JSON.parse((await asking).stdout) as Activity;
+  const paths = maps.flatMap(({ groups }) => groups.flatMap((group) => group.paths));
+  const described = await readSetup(folder).then(
+    ({ stack }) => stack.volumes,
+    () => [],
+  );
+  const faults = [
+    ...paths
+      .filter(({ state }) => state !== 'active')
+      .map(({ name, check }) => `the path ${name} has failed (${check})`),
+    ...described
+      .filter(({ name }) => !volumes.some((volume) => volume.name === name))
+      .map(({ name }) => `the volume ${name} is not running`),
+    ...volumes.filter(({ readOnly }) => readOnly).map(({ name }) => `the volume ${name} is read-only`),
+    ...pools
+      .filter(({ mode }) => mode !== 'rw' && mode !== 'ro')
+      .map(({ name, mode }) => `the pool ${name} is in the mode ${mode}`),
+  ];
+  return [
+    ['ok', `devices: ${devices.length}, paths in maps: ${paths.length}`],
+    ...faults.map((text): Finding => ['fault', `${text}; the log says why`]),
+  ];
+}
+
+export const run: Command = async (args, dir) => {
+  if (wantsHelp(args, USAGE)) return 0;
+  const { json } = parseOptions(args, { json: { type: 'boolean' } }, USAGE).values;
+  const report: { topic: string; level: Finding[0]; text: string }[] = [];
+  for (const [topic, examine] of Object.entries({ installation, tools, configuration, sockets, running })) {
+    const findings = await (async () => examine(locateFolder(dir)))().catch((error: unknown): Finding[] => [
+      ['fault', messageOf(error)],
+    ]);
+    report.push(...findings.map(([level, text]) => ({ topic, level, text })));
+    const lines = findings.map(
+      ([level, text]) => `  ${level.padEnd(7)}${text.trimEnd().replaceAll('\n', `\n${' '.repeat(9)}`)}\n`,
+    );
+    if (!json && lines.length > 0) print(`${topic}\n${lines.join('')}`);
+  }
+  if (json) printJson(report);
+  return Number(report.some(({ level }) => level === 'fault'));
+};

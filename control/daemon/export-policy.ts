@@ -1,0 +1,35 @@
+import type { Access, Stack } from '../../conf/stack-ini.js';
+import type { Mapper } from '../../core/mapper/mapper.js';
+import type { Exports, OpenExport } from '../../core/nbd/exports.js';
+
+/** The mapped devices as stack.ini lets NBD clients see them. Tables are not bound by it. */
+export class ExportPolicy implements Exports {
+  private stack: Stack | undefined;
+
+  constructor(private readonly mapper: Mapper) {}
+
+  configure(stack: Stack): void {
+    this.stack = stack;
+  }
+
+  names(): string[] {
+    return this.mapper.names().filter((name) => this.accessTo(name) !== 'hidden');
+  }
+
+  open(name: string): OpenExport | undefined {
+    const opened = this.mapper.open(name);
+    if (!opened) return undefined;
+    const access = (): Access => this.accessTo(opened.device.name);
+    if (access() === 'hidden') return void opened.close();
+    return {
+      ...opened,
+      get readOnly() {
+        return access() !== 'read-write';
+      },
+    };
+  }
+
+  private accessTo(name: string): Access {
+    return this.stack ? (this.stack.access.get(name) ?? this.stack.nbd.default_access ?? 'read-write') : 'hidden';
+  }
+}

@@ -1,0 +1,99 @@
+import { createServer, type ServerResponse } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { collectDefaultMetrics, Counter, Gauge, Registry } from 'prom-client';
+import type { TcpAddress } from '../../conf/stack-ini.js';
+import { at, messageOf } from '../../core/errors.js';
+import type { TrafficCounts } from '../../core/traffic.js';
+import { describeAddress } from '../../core/wire-server.js';
+import { type Activity, readActivity } from '../activity.js';
+import type { Host } from '../multipathd/actions.js';
+
+const MAX_CONNECTIONS = 64;
+const TIMEOUT_MS = 30_000;
+
+/** A name that ends in `_total` is a counter. */
+type Metric<Row> = [name: string, help: string, value: (row: Row) => number | boolean];
+
+const TRAFFIC: Metric<TrafficCounts>[] = [
+  ['reads_total', 'Reads that have ended', (row) => row.reads],
+  ['writes_total', 'Writes that have ended', (row) => row.writes],
+  ['read_bytes_total', 'Bytes of those reads', (row) => row.readBytes],
+  ['written_bytes_total', 'Bytes of those writes', (row) => row.writtenBytes],
+  ['errors_total', 'Requests that failed', (row) => row.errors],
+  [
+    'request_seconds_total',
+    'Time that reads and writes took, since the first scrape',
+    (row) => row.milliseconds / 1000,
+  ],
+  ['queue', 'Requests in flight or held', (row) => row.queue],
+];
+
+/** Read once per scrape, so that all figures are from one moment. */
+function registryOf({ devices, maps, volumes, pools }: Activity): Registry {
+  const registry = new Registry();
+  function add<Row extends { name: string; map?: string }>(label: string, rows: Row[], metrics: Metric<Row>[]): void {
+    for (const [name, help, value] of metrics) {
+      const options = { name: `dmstack_${label}_${name}`, help, labelNames: [label, 'map'], registers: [registry] };
+      const metric = name.endsWith('_total') ? new Counter(options) : new Gauge(options);
+      for (const row of rows) metric.inc({ [label]: row.name, ...(row.map && { map: row.map }) }, Number(value(row)));
+    }
+  }
+  const paths = maps.flatMap(({ name, groups }) =>
+    groups.flatMap((group) => group.paths.map((path) => ({ ...path, map: name }))),
+  );
+  add('device', devices, [...TRAFFIC, ['suspended', '1 while suspended', (row) => row.suspended]]);
+  add('path', paths, [
+    ...TRAFFIC,
+    ['up', '1 while its map may use it', (row) => row.state === 'active'],
+    ['failures_total', 'Times that it failed', (row) => row.failures],
+  ]);
+  add('volume', volumes, [
+    ['logical_used_bytes', 'What clients have stored', (row) => row.logicalBytesUsed],
+    ['physical_used_bytes', 'What that takes', (row) => row.physicalBytesUsed],
+    ['available_bytes', 'Physical space left for data', (row) => row.availableBytes],
+    ['read_only', '1 after a failure has stopped writes', (row) => row.readOnly],
+  ]);
+  add('pool', pools, [
+    ['data_used_ratio', 'Share of data blocks in use', (row) => row.dataUsed / (row.dataTotal || 1)],
+    ['metadata_used_ratio', 'Share of metadata blocks in use', (row) => row.metadataUsed / (row.metadataTotal || 1)],
+    ['writable', '1 in the mode rw', (row) => row.mode === 'rw'],
+  ]);
+  return registry;
+}
+
+let processMetrics: Registry | undefined;
+
+/** Answers `GET /metrics` for Prometheus. */
+export class MetricsServer {
+  private readonly http = createServer(({ method, url }, response) => {
+    if (method !== 'GET' || url?.split('?', 1)[0] !== '/metrics') response.writeHead(404).end('Try GET /metrics\n');
+    else this.scrape(response).catch((error: unknown) => response.writeHead(500).end(messageOf(error)));
+  }).setTimeout(TIMEOUT_MS);
+
+  constructor(private readonly host: Host) {
+    this.http.maxConnections = MAX_CONNECTIONS;
+    if (!processMetrics)
+      collectDefaultMetrics({ register: (processMetrics = new Registry()), eventLoopMonitoringPrecision: 100 });
+  }
+
+  listen(address: TcpAddress): Promise<TcpAddress> {
+    return new Promise((resolve, reject) => {
+      this.http.on('error', (error) => reject(at(`cannot listen on ${describeAddress(address)}`, error)));
+      this.http.listen(address, () => resolve({ ...address, port: (this.http.address() as AddressInfo).port }));
+    });
+  }
+
+  stopListening(): void {
+    this.http.close().closeAllConnections();
+  }
+
+  async close(): Promise<void> {
+    this.stopListening();
+  }
+
+  private async scrape(response: ServerResponse): Promise<void> {
+    const registry = Registry.merge([registryOf(await readActivity(this.host)), processMetrics!]);
+    const text = await registry.metrics();
+    response.writeHead(200, { 'Content-Type': registry.contentType }).end(text);
+  }
+}
