@@ -32,7 +32,7 @@ function loadAddon(): Addon | undefined {
 function withoutAddon(): Addon {
   const deferred = Object.entries(portableCalls).map(([name, call]) => [
     name,
-    async (...args: never[]) => (call as (...args: never[]) => number)(...args),
+    async (...args: never[]) => Reflect.apply(call, undefined, args) as number,
   ]);
   return { now: portableCalls, onThread: Object.fromEntries(deferred) as Addon['onThread'] };
 }

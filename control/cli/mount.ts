@@ -44,7 +44,8 @@ function isFuseMount(point: string): boolean {
     text.replace(/\\(\d{3})/g, (_, code: string) => String.fromCharCode(parseInt(code, 8)));
   return readFileSync('/proc/self/mounts', 'utf8')
     .split('\n')
-    .some((line) => unescape(line.split(' ')[1] ?? '') === point && line.split(' ')[2] === 'fuse.nbdfuse');
+    .map((line) => line.split(' '))
+    .some(([, where = '', type = '']) => unescape(where) === point && /^fuse(\.nbdfuse)?$/.test(type));
 }
 
 export const mount: Command = async (args, dir) => {
@@ -92,7 +93,9 @@ export const umount: Command = async (args, dir) => {
   if (wantsHelp(args, USAGE)) return;
   const given = parseOptions(args, {}, USAGE, [1, 1]).positionals[0]!;
   const point = await mountPoint(given).catch((error: unknown) => Promise.reject(at(given, error)));
-  if (!isFuseMount(point)) throw invalid(`${given} is not a folder that "dmstack mount" has mounted`);
+  const pidFile = pidFileFor(dir, point);
+  if (!isFuseMount(point) || !existsSync(pidFile))
+    throw invalid(`${given} is not a folder that "dmstack mount" has mounted, with this --dir`);
   const fusermount = requireProgram(['fusermount3', 'fusermount'], 'fuse3');
   const unflushed = await flushFilesIn(point).catch((error: unknown) =>
     at(`${given}: its last writes could not be flushed`, error),
@@ -100,7 +103,6 @@ export const umount: Command = async (args, dir) => {
   const { status, stderr } = spawnSync(fusermount, ['-u', '--', point], { encoding: 'utf8' });
   if (status !== 0) throw new StackError('EBUSY', `${stderr.trim()}; close what uses the file, and try again`);
   // The device stays open until nbdfuse has gone.
-  const pidFile = pidFileFor(dir, point);
   const pid = parseInt((await readIfExists(pidFile).catch(ignore))?.toString() ?? '');
   for (const deadline = Date.now() + RELEASE_MS; pid && !hasEnded(pid) && Date.now() < deadline;) await sleep(POLL_MS);
   rmSync(pidFile, { force: true });

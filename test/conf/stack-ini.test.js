@@ -23,6 +23,9 @@ test('the file reads the same however it was saved', (t) => {
     paths: [{ name: 'sda', uri: 'nbd+unix:///lun0?socket=/srv/a.sock', wwid: 'lun#0', timeout: 0.5 }],
     volumes: [{ name: 'my.data', device: 'mpatha', size: 1.5 * 2 ** 30, deduplication: false }],
     replayBytes: 0,
+    access: {},
+    metrics: {},
+    nbd: {},
   };
   const utf16 = Buffer.from(`\ufeff${SAMPLE}`, 'utf16le');
   const variants = [

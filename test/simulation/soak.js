@@ -1,11 +1,12 @@
-// npm run soak -- [--crashes N] [--stacks N] [--kills N] [--seed N]
+// npm run soak -- [--crashes N] [--stacks N] [--kills N] [--minutes N] [--seed N]
 import { parseArgs } from 'node:util';
 import { withTeardown } from '../support/system.js';
+import { endure } from './endurance.js';
 import { killRepeatedly } from './kill-loop.js';
 import { survive } from './stack-chaos.js';
 import { crashRepeatedly } from './volume-crashes.js';
 
-const DEFAULTS = { crashes: 10_000, stacks: 200, kills: 100, seed: Date.now() % 1e9 };
+const DEFAULTS = { crashes: 10_000, stacks: 200, kills: 100, minutes: 30, seed: Date.now() % 1e9 };
 const { values } = parseArgs({
   options: Object.fromEntries(Object.keys(DEFAULTS).map((name) => [name, { type: 'string' }])),
 });
@@ -13,9 +14,11 @@ const {
   crashes,
   stacks,
   kills,
+  minutes,
   seed: first,
 } = Object.fromEntries(Object.entries(DEFAULTS).map(([name, fallback]) => [name, Number(values[name] ?? fallback)]));
-if (![crashes, stacks, kills, first].every(Number.isSafeInteger)) throw new Error('each option takes a whole number');
+if (![crashes, stacks, kills, minutes, first].every(Number.isSafeInteger))
+  throw new Error('each option takes a whole number');
 
 async function attempt(what, seed, work) {
   try {
@@ -39,3 +42,11 @@ await attempt(
   withTeardown((t) => killRepeatedly(t, first, kills)),
 );
 console.log(`${kills} rounds of kill -9 under NBD load lost no flushed block`);
+if (minutes > 0) {
+  const counts = await attempt(
+    'the real stack',
+    first,
+    withTeardown((t) => endure(t, first, minutes, console.log)),
+  );
+  console.log(`${minutes} minutes under fio --verify had no error:`, counts);
+}

@@ -14,8 +14,8 @@ const trimmed = (text) => text.replace(/[ \t]+$/gm, '');
 class Player {
   background = new Map();
 
-  constructor(t, site, tool) {
-    Object.assign(this, { t, site, tool });
+  constructor(t, site, runTool) {
+    Object.assign(this, { t, site, runTool });
   }
 
   expand(text) {
@@ -25,8 +25,8 @@ class Player {
   }
 
   async dmsetup(step) {
-    const { status, stdout, stderr } = await this.site.run(
-      [...this.tool, ...step.dmsetup.map((word) => this.expand(word))],
+    const { status, stdout, stderr } = await this.runTool(
+      step.dmsetup.map((word) => this.expand(word)),
       { input: this.expand(step.stdin ?? '') },
     );
     return { exit: status, stdout, stderr };
@@ -89,9 +89,10 @@ class Player {
   }
 }
 
-export async function playScenario(t, { devices, steps }, tool) {
+/** `toolFor(site)` gives the function that runs a dmsetup. */
+export async function playScenario(t, { devices, steps }, toolFor) {
   const site = await new Site(t).start();
   for (const [name, sectors] of Object.entries(devices)) site.image(name, sectors * 512);
-  const player = new Player(t, site, tool);
+  const player = new Player(t, site, await toolFor(site));
   for (const [index, step] of steps.entries()) await player.play(step, `step ${index + 1}: ${JSON.stringify(step)}`);
 }

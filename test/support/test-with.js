@@ -2,33 +2,28 @@ import test from 'ava';
 import { isInstalled } from './system.js';
 
 const PACKAGES = {
-  ...{
-    fio: 'fio',
-    nbdkit: 'nbdkit',
-    nbdcopy: 'libnbd-bin',
-    nbdinfo: 'libnbd-bin',
-    'qemu-img': 'qemu-utils',
-    'qemu-io': 'qemu-utils',
-  },
-  ...{
-    'qemu-nbd': 'qemu-utils',
-    mke2fs: 'e2fsprogs',
-    dmsetup: 'dmsetup',
-    multipathd: 'multipath-tools',
-    tgtd: 'tgt',
-    dmstats: 'dmsetup',
-    cryptsetup: 'cryptsetup-bin',
-    veritysetup: 'cryptsetup-bin',
-    thin_check: 'thin-provisioning-tools',
-    cc: 'build-essential',
-  },
+  cc: 'build-essential',
+  cryptsetup: 'cryptsetup-bin',
+  dmstats: 'dmsetup',
+  fusermount3: 'fuse3',
+  mke2fs: 'e2fsprogs',
+  multipathd: 'multipath-tools',
+  nbdcopy: 'libnbd-bin',
+  nbdfuse: 'libnbd-bin',
+  nbdinfo: 'libnbd-bin',
+  'qemu-img': 'qemu-utils',
+  'qemu-io': 'qemu-utils',
+  'qemu-nbd': 'qemu-utils',
+  tgtd: 'tgt',
+  thin_check: 'thin-provisioning-tools',
+  veritysetup: 'cryptsetup-bin',
 };
 
 /** A serial test that needs Debian tools. Without them it is skipped, or under CI=true it fails. */
 export function testWith(tools, title, body) {
   const missing = tools.filter((tool) => !isInstalled(tool));
   if (missing.length === 0) return test.serial(title, body);
-  const why = `needs ${missing.map((tool) => `${tool} (Debian package ${PACKAGES[tool]})`).join(', ')}`;
+  const why = `needs ${missing.map((tool) => `${tool} (Debian package ${PACKAGES[tool] ?? tool})`).join(', ')}`;
   if (process.env.CI === 'true') return test(title, (t) => t.fail(why));
   return test.skip(`${title}: skipped, ${why}`, body);
 }
