@@ -22,7 +22,7 @@ const BASH = String.raw`_dmstack() {
   elif ((COMP_CWORD == first)); then
     words=$("$1" --help | sed -n 's/^  \([a-z-]*\) .*/\1/p'; printf '%s\n' --dir --help --version)
   elif [[ $typed == -* ]]; then
-    words=$("$1" "$command" --help 2>/dev/null | grep -o -- '--[a-z][a-z0-9-]*'; echo --help)
+    words=$("$1" "$command" --help 2>/dev/null | grep -o -- '--[a-z][a-z0-9-]*' | sort -u; echo --help)
   elif ((COMP_CWORD == first + 1)); then
     case $command in
       dmsetup) words=$("$1" dmsetup --help | sed -n 's/^  \([a-z_-]*\).*/\1/p') ;;

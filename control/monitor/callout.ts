@@ -20,9 +20,12 @@ export function runCallout(command: string, path: Path): Promise<string> {
   return new Promise((resolve, reject) => {
     const child = execFile(program, args, options, (error, stdout) => {
       if (!error) return resolve(stdout.split('\n', 1)[0]!.trim());
-      const why = error.killed
-        ? `took longer than ${options.timeout / 1000} s`
-        : `failed (${error.code ?? error.signal})`;
+      const why =
+        error.code === 'ERR_CHILD_PROCESS_STDIO_MAXBUFFER'
+          ? 'printed more than 64 KiB'
+          : error.killed
+            ? `took longer than ${options.timeout / 1000} s`
+            : `failed (${error.code ?? error.signal})`;
       reject(new StackError('EIO', `the callout ${program} ${why}`));
     });
     child.stdin?.end();

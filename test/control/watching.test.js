@@ -129,7 +129,7 @@ testWith(['nbdinfo'], 'exports can be read-only or hidden, also under a connecte
   t.deepEqual(await readBytes(device, 0, 4096), Buffer.alloc(4096, 1));
   const { exports } = JSON.parse((await run('nbdinfo', ['--list', '--json', site.uri('')])).stdout);
   t.deepEqual(exports.map((listed) => [listed['export-name'], listed.is_read_only]), [['data', true]]);
-  await t.throwsAsync(site.open('lun0'), { message: /no active device/ });
+  await t.throwsAsync(site.open('lun0'), { message: /has no export "lun0"/ });
 });
 
 test.serial('the service unit runs this installation, in the folder given', async (t) => {

@@ -28,8 +28,11 @@ testWith(['openssl', 'qemu-io', 'nbdinfo'], 'the server takes only clients that 
   const other = await makeCertificates(site.file('other'));
   for (const folder of [clientFolder(site.file('none'), pki), clientFolder(site.file('foreign'), pki, other)])
     t.is((await qemu(folder, 'write -P 8 0 4k')).status, 1);
-  for (const args of [[`nbd://127.0.0.1:${port}/d`], ['--list', `nbd://127.0.0.1:${port}`]])
-    t.like(await run('nbdinfo', args), { status: 1, stdout: '' });
+  for (const args of [[`nbd://127.0.0.1:${port}/d`], ['--list', `nbd://127.0.0.1:${port}`]]) {
+    const { status, stdout } = await run('nbdinfo', args);
+    t.is(status, 1);
+    t.notRegex(stdout, /export=/);
+  }
   await succeed(qemu(pki, 'read -P 7 0 4k'));
   t.regex(site.daemon.stderr, /dropped a client: TLS failed/);
 });

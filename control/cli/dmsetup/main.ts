@@ -1,3 +1,4 @@
+import { didYouMean } from '../../../conf/diagnostic.js';
 import { messageOf } from '../../../core/errors.js';
 import { locateFolder } from '../../folder.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client.js';
@@ -51,10 +52,11 @@ export const run: Command = async (args, dir) => {
     const { values, positionals } = parseCommandLine(args);
     const [name = '', ...words] = values.version ? ['version'] : positionals;
     if (values.help || name === 'help') return print(USAGE);
-    if (!Object.hasOwn(COMMANDS, name))
-      throw new UsageError(
-        `${name ? `Unknown or unsupported command "${name}".` : 'No command given.'}\n${USAGE.trimEnd()}`,
-      );
+    if (!name) throw new UsageError(`No command given.\n${USAGE.trimEnd()}`);
+    if (!Object.hasOwn(COMMANDS, name)) {
+      const fix = didYouMean(name, Object.keys(COMMANDS), '--help lists ours, and "dmstack exec dmsetup" has the rest');
+      throw new UsageError(`Unknown or unsupported command "${name}"; ${fix}`);
+    }
     return await COMMANDS[name]![1](new Invocation(dm, name, values, words));
   } catch (error) {
     const isUnknownOption = (error as { code?: string }).code === 'ERR_PARSE_ARGS_UNKNOWN_OPTION';

@@ -49,9 +49,10 @@ async function sendTargets(link: PduLink): Promise<[string, string][]> {
     if (opcodeOf(header) !== Opcode.TEXT_RESPONSE) break;
     text = Buffer.concat([text, data]);
     if (header[1]! & FINAL) return decodeKeys(text);
+    if (data.length === 0) break;
     transferTag = header.readUInt32BE(Field.TRANSFER_TAG);
   }
-  throw notIscsi('no list of targets');
+  throw notIscsi('no list of targets, or one over 4 MiB');
 }
 
 export async function discoverTargets(login: LoginOptions, timing: Timing): Promise<FoundTarget[]> {
