@@ -1,6 +1,6 @@
 // Real processes and files. Everything here is cleaned up when its test ends.
 import { spawn } from 'node:child_process';
-import { existsSync, mkdtempSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import { closeSync, existsSync, mkdtempSync, openSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -15,6 +15,15 @@ process.env.PATH += ':/usr/sbin:/sbin';
 export function isInstalled(tool) {
   return process.env.PATH.split(':').some((folder) => existsSync(join(folder, tool)));
 }
+
+export const hasFuse = (() => {
+  try {
+    closeSync(openSync('/dev/fuse', 'r+'));
+    return true;
+  } catch {
+    return false;
+  }
+})();
 
 export function tempFolder(t) {
   const folder = mkdtempSync(join(tmpdir(), 'dms-'));

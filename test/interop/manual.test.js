@@ -1,0 +1,74 @@
+// Runs the `sh` blocks of the manual, as a reader who pastes them would.
+import test from 'ava';
+import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { TARGET_TYPES } from '../../dist/core/targets/index.js';
+import { dmstack, eventually, hasFuse, MAIN, run, start, tempFolder } from '../support/system.js';
+import { testWith } from '../support/test-with.js';
+
+const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+const read = (page) => readFileSync(join(ROOT, page), 'utf8');
+const blocksOf = (page) => [...read(page).matchAll(/^```sh\n(.*?)^```/gms)].map((match) => match[1]);
+const usesFuse = (block) => block.includes('dmstack mount');
+
+async function paste(t, blocks) {
+  const cwd = tempFolder(t);
+  mkdirSync(join(cwd, 'bin'));
+  symlinkSync(MAIN, join(cwd, 'bin/dmstack'));
+  t.teardown(async () => {
+    for (const point of ['files', 'device'].map((name) => join(cwd, name)).filter(existsSync))
+      await run('fusermount3', ['-uz', point]);
+    await dmstack(['--dir', join(cwd, 'site'), 'stop']);
+  });
+  const env = { ...process.env, PATH: `${cwd}/bin:${process.env.PATH}` };
+  const { status, stdout, stderr } = await run('bash', ['-euxo', 'pipefail', '-c', blocks.join('\n')], { cwd, env });
+  t.is(status, 0, `${stdout.slice(-1000)}\n${stderr.slice(-2000)}`);
+  return stdout;
+}
+
+testWith(['qemu-img', 'dmsetup'], 'the commands of the README run', async (t) => {
+  const [first, ...rest] = blocksOf('README.md');
+  t.regex(first, /^npm start .*\nnpm test /);
+  const demo = start('npm', ['start'], { cwd: ROOT, env: { ...process.env, DMSTACK_DIR: tempFolder(t) }, detached: true });
+  t.teardown(() => (process.kill(-demo.pid, 'SIGINT'), demo.done));
+  await eventually(() => /^ready$/m.test(demo.stdout));
+  t.regex(await paste(t, rest), /mpatha/);
+});
+
+testWith(['qemu-io', 'veritysetup', 'openssl'], 'the example of each target runs', async (t) => {
+  await paste(t, blocksOf('docs/targets.md'));
+  for (const name of TARGET_TYPES.keys()) t.regex(read('docs/targets.md'), new RegExp(`(\`|## )${name}[\`\n]`));
+});
+
+testWith(['qemu-io', 'mke2fs'], 'ten clones share a golden image', async (t) => {
+  t.is((await paste(t, blocksOf('docs/thin.md'))).match(/^ *\d+ +\S+ +0 *$/gm).length, 10);
+});
+
+testWith(['qemu-io', 'fio'], 'the recipes for QEMU and CI run', async (t) => {
+  const blocks = blocksOf('docs/recipes.md').filter((block) => !usesFuse(block));
+  t.regex(await paste(t, blocks), /sda failed\n.*sda active\n/s);
+});
+
+(hasFuse ? testWith : (_, title, body) => test.skip(`${title}: skipped, needs /dev/fuse`, body))(
+  ['nbdfuse', 'fuse2fs', 'fusermount3', 'mke2fs'],
+  'the recipe for a file system runs, and its file is on the volume',
+  async (t) => {
+    const [setup, ...rest] = blocksOf('docs/recipes.md');
+    const readBack = 'nbdcopy "$(uri home)" copy; debugfs -R "cat greeting" copy; dmstack dmsetup remove home';
+    t.regex(await paste(t, [setup, ...rest.filter(usesFuse), readBack]), /^hello$/m);
+  },
+);
+
+test('every link of the manual leads to a file and a heading', (t) => {
+  const pages = readdirSync(join(ROOT, 'docs')).filter((name) => name.endsWith('.md'));
+  for (const page of ['README.md', 'CONTRIBUTING.md', ...pages.map((name) => `docs/${name}`)]) {
+    for (const [link, file, anchor] of read(page).matchAll(/\]\(([\w./-]*)(?:#([\w-]+))?\)/g)) {
+      const text = read(file ? join(dirname(page), file) : page);
+      const anchors = [...text.matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+        title.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-'),
+      );
+      t.true(!anchor || anchors.includes(anchor), `${page}: ${link}`);
+    }
+  }
+});
