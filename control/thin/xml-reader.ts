@@ -7,7 +7,8 @@ import { isBlockSize, MAX_DEVICE_ID, MAX_TIME, VERSION } from '../../core/thin/f
 import type { Overrides } from '../../core/thin/salvage.js';
 
 const MAX_CHARACTERS_BETWEEN_TAGS = 2 ** 20;
-const MAX_DEFINED_RUNS = 2 ** 23;
+const MAX_SHARED_ELEMENTS = 2 ** 23;
+const MAX_NAME_CHARACTERS = 256;
 const MAX_BLOCK = 2 ** 52;
 const MAPPINGS = ['single_mapping', 'range_mapping', 'ref'];
 const CHILDREN = new Map([
@@ -38,7 +39,7 @@ class Interpreter {
   /** Mappings that several devices share, which newer tools write once. */
   private readonly definitions = new Map<string, MappingRun[]>();
   private defining: MappingRun[] | undefined;
-  private definedRuns = 0;
+  private sharedElements = 0;
 
   constructor(
     private readonly sink: PoolSink,
@@ -87,7 +88,7 @@ class Interpreter {
         snapshotTime: number('snap_time', MAX_TIME),
       });
     }
-    if (name === 'def') return void this.definitions.set(word('name').word('name'), (this.defining = []));
+    if (name === 'def') return this.define(word('name').word('name'));
     if (name === 'ref') return this.refer(word('name').word('name'));
     const time = number('time', MAX_TIME);
     return this.map(
@@ -95,6 +96,17 @@ class Interpreter {
         ? { block: number('origin_block'), dataBlock: number('data_block'), length: 1, time }
         : { block: number('origin_begin'), dataBlock: number('data_begin'), length: number('length', 2 ** 32), time },
     );
+  }
+
+  private define(name: string): void {
+    if (name.length > MAX_NAME_CHARACTERS) throw invalid(`the name is over ${MAX_NAME_CHARACTERS} characters long`);
+    this.countShared();
+    this.definitions.set(name, (this.defining = []));
+  }
+
+  private countShared(): void {
+    if (++this.sharedElements > MAX_SHARED_ELEMENTS)
+      throw invalid('there are over 2^23 shared mappings and definitions, which is the limit');
   }
 
   private async refer(name: string): Promise<void> {
@@ -105,7 +117,7 @@ class Interpreter {
 
   private map(run: MappingRun): Promise<void> | void {
     if (!this.defining) return this.sink.map(run);
-    if (++this.definedRuns > MAX_DEFINED_RUNS) throw invalid('there are over 2^23 shared mappings, which is the limit');
+    this.countShared();
     this.defining.push(run);
   }
 }

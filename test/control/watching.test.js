@@ -123,12 +123,17 @@ testWith(['nbdinfo'], 'exports can be read-only or hidden, also under a connecte
   const device = await site.open('data');
   await device.write(0, Buffer.alloc(4096, 1));
   const paths = '[path.sda]\nuri = disk.img\nwwid = lun0\n[volume.data]\ndevice = lun0\nsize = 1G\n';
-  await site.configure(`${paths}[nbd]\ndefault_access = hidden\n[export.data]\naccess = read-only\n`).client.multipathd('reconfigure');
+  await site
+    .configure(`${paths}[nbd]\ndefault_access = hidden\n[export.data]\naccess = read-only\n`)
+    .client.multipathd('reconfigure');
   await t.throwsAsync(device.write(0, Buffer.alloc(4096, 2)), { code: 'EPERM' });
   await t.throwsAsync(device.discard(0, 4096));
   t.deepEqual(await readBytes(device, 0, 4096), Buffer.alloc(4096, 1));
   const { exports } = JSON.parse((await run('nbdinfo', ['--list', '--json', site.uri('')])).stdout);
-  t.deepEqual(exports.map((listed) => [listed['export-name'], listed.is_read_only]), [['data', true]]);
+  t.deepEqual(
+    exports.map((listed) => [listed['export-name'], listed.is_read_only]),
+    [['data', true]],
+  );
   await t.throwsAsync(site.open('lun0'), { message: /has no export "lun0"/ });
 });
 

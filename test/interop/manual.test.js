@@ -30,7 +30,11 @@ async function paste(t, blocks) {
 testWith(['qemu-img', 'dmsetup'], 'the commands of the README run', async (t) => {
   const [first, ...rest] = blocksOf('README.md');
   t.regex(first, /^npm start .*\nnpm test /);
-  const demo = start('npm', ['start'], { cwd: ROOT, env: { ...process.env, DMSTACK_DIR: tempFolder(t) }, detached: true });
+  const demo = start('npm', ['start'], {
+    cwd: ROOT,
+    env: { ...process.env, DMSTACK_DIR: tempFolder(t) },
+    detached: true,
+  });
   t.teardown(() => (process.kill(-demo.pid, 'SIGINT'), demo.done));
   await eventually(() => /^ready$/m.test(demo.stdout));
   t.regex(await paste(t, rest), /mpatha/);
@@ -66,7 +70,10 @@ test('every link of the manual leads to a file and a heading', (t) => {
     for (const [link, file, anchor] of read(page).matchAll(/\]\(([\w./-]*)(?:#([\w-]+))?\)/g)) {
       const text = read(file ? join(dirname(page), file) : page);
       const anchors = [...text.matchAll(/^#+ (.*)/gm)].map(([, title]) =>
-        title.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-'),
+        title
+          .toLowerCase()
+          .replace(/[^\w -]/g, '')
+          .replaceAll(' ', '-'),
       );
       t.true(!anchor || anchors.includes(anchor), `${page}: ${link}`);
     }

@@ -21,21 +21,29 @@ async function securedDaemon(t, more = '') {
   return { site, pki, port, qemu };
 }
 
-testWith(['openssl', 'qemu-io', 'nbdinfo'], 'the server takes only clients that its authority has signed', async (t) => {
-  const { site, pki, port, qemu } = await securedDaemon(t);
-  await succeed(qemu(pki, 'write -P 7 0 33M', 'read -P 7 0 33M'));
-  t.true(readFileSync(site.file('disk.img')).subarray(0, 33 * MiB).equals(Buffer.alloc(33 * MiB, 7)));
-  const other = await makeCertificates(site.file('other'));
-  for (const folder of [clientFolder(site.file('none'), pki), clientFolder(site.file('foreign'), pki, other)])
-    t.is((await qemu(folder, 'write -P 8 0 4k')).status, 1);
-  for (const args of [[`nbd://127.0.0.1:${port}/d`], ['--list', `nbd://127.0.0.1:${port}`]]) {
-    const { status, stdout } = await run('nbdinfo', args);
-    t.is(status, 1);
-    t.notRegex(stdout, /export=/);
-  }
-  await succeed(qemu(pki, 'read -P 7 0 4k'));
-  t.regex(site.daemon.stderr, /dropped a client: TLS failed/);
-});
+testWith(
+  ['openssl', 'qemu-io', 'nbdinfo'],
+  'the server takes only clients that its authority has signed',
+  async (t) => {
+    const { site, pki, port, qemu } = await securedDaemon(t);
+    await succeed(qemu(pki, 'write -P 7 0 33M', 'read -P 7 0 33M'));
+    t.true(
+      readFileSync(site.file('disk.img'))
+        .subarray(0, 33 * MiB)
+        .equals(Buffer.alloc(33 * MiB, 7)),
+    );
+    const other = await makeCertificates(site.file('other'));
+    for (const folder of [clientFolder(site.file('none'), pki), clientFolder(site.file('foreign'), pki, other)])
+      t.is((await qemu(folder, 'write -P 8 0 4k')).status, 1);
+    for (const args of [[`nbd://127.0.0.1:${port}/d`], ['--list', `nbd://127.0.0.1:${port}`]]) {
+      const { status, stdout } = await run('nbdinfo', args);
+      t.is(status, 1);
+      t.notRegex(stdout, /export=/);
+    }
+    await succeed(qemu(pki, 'read -P 7 0 4k'));
+    t.regex(site.daemon.stderr, /dropped a client: TLS failed/);
+  },
+);
 
 testWith(['openssl', 'qemu-io'], 'certificates are replaced under a connected client', async (t) => {
   const { site, pki, port, qemu } = await securedDaemon(t);
@@ -55,41 +63,64 @@ testWith(['openssl', 'qemu-io'], 'tls_verify_peer = off takes a client without a
   t.is((await qemu(clientFolder(site.file('none'), pki), 'read 0 4k')).status, 0);
 });
 
-testWith(['openssl', 'nbdkit', 'qemu-nbd'], 'paths use TLS to nbdkit, qemu-nbd and our gateway, and fail over', async (t) => {
-  const site = new Site(t);
-  const [pki, disk] = [await makeCertificates(site.file('pki')), site.image('disk.img', 40 * MiB)];
-  const nbdkit = await site.gateway('sda', '--tls=require', `--tls-certificates=${pki}`, '--tls-verify-peer', 'file', disk);
-  const qemu = start('qemu-nbd', [
-    ...['--object', `tls-creds-x509,id=tls,endpoint=server,dir=${pki}`, '--tls-creds=tls', '--persistent', '--shared=0'],
-    ...['--format=raw', `--socket=${site.file('sdb.sock')}`, disk],
-  ]);
-  t.teardown(() => qemu.kill());
-  await eventually(() => existsSync(site.file('sdb.sock')) || !qemu.running);
-  const ours = await startUntilReady(t, ['gateway', disk, '--listen', '0', '--tls-certificates', pki]);
-  const uris = {
-    sda: 'nbds+unix:///?socket=sda.sock&tls-hostname=localhost&',
-    sdb: 'nbds+unix:///?socket=sdb.sock&tls-hostname=localhost&',
-    sdc: `${/nbds:\/\/\S+/.exec(ours.stdout + ours.stderr)[0]}?`,
-  };
-  const paths = Object.entries(uris).map(([name, uri]) => `[path.${name}]\nuri = ${uri}tls-certificates=pki\nwwid = lun0\n`);
-  await site.configure(paths.join(''), defaults('path_grouping_policy failover')).start();
-  t.deepEqual(await site.pathStates(), { sda: 'active', sdb: 'active', sdc: 'active' });
-  const device = await site.open('lun0');
-  for (const server of [nbdkit, qemu, ours]) {
-    const data = randomBytes(20 * MiB);
-    await device.write(512, data);
-    await device.flush();
-    t.true(data.equals(await readBytes(device, 512, data.length)) && data.equals(readFileSync(disk).subarray(512, 512 + data.length)));
-    await server.kill();
-  }
-});
+testWith(
+  ['openssl', 'nbdkit', 'qemu-nbd'],
+  'paths use TLS to nbdkit, qemu-nbd and our gateway, and fail over',
+  async (t) => {
+    const site = new Site(t);
+    const [pki, disk] = [await makeCertificates(site.file('pki')), site.image('disk.img', 40 * MiB)];
+    const nbdkit = await site.gateway(
+      'sda',
+      '--tls=require',
+      `--tls-certificates=${pki}`,
+      '--tls-verify-peer',
+      'file',
+      disk,
+    );
+    const qemu = start('qemu-nbd', [
+      ...[
+        '--object',
+        `tls-creds-x509,id=tls,endpoint=server,dir=${pki}`,
+        '--tls-creds=tls',
+        '--persistent',
+        '--shared=0',
+      ],
+      ...['--format=raw', `--socket=${site.file('sdb.sock')}`, disk],
+    ]);
+    t.teardown(() => qemu.kill());
+    await eventually(() => existsSync(site.file('sdb.sock')) || !qemu.running);
+    const ours = await startUntilReady(t, ['gateway', disk, '--listen', '0', '--tls-certificates', pki]);
+    const uris = {
+      sda: 'nbds+unix:///?socket=sda.sock&tls-hostname=localhost&',
+      sdb: 'nbds+unix:///?socket=sdb.sock&tls-hostname=localhost&',
+      sdc: `${/nbds:\/\/\S+/.exec(ours.stdout + ours.stderr)[0]}?`,
+    };
+    const paths = Object.entries(uris).map(
+      ([name, uri]) => `[path.${name}]\nuri = ${uri}tls-certificates=pki\nwwid = lun0\n`,
+    );
+    await site.configure(paths.join(''), defaults('path_grouping_policy failover')).start();
+    t.deepEqual(await site.pathStates(), { sda: 'active', sdb: 'active', sdc: 'active' });
+    const device = await site.open('lun0');
+    for (const server of [nbdkit, qemu, ours]) {
+      const data = randomBytes(20 * MiB);
+      await device.write(512, data);
+      await device.flush();
+      t.true(
+        data.equals(await readBytes(device, 512, data.length)) &&
+          data.equals(readFileSync(disk).subarray(512, 512 + data.length)),
+      );
+      await server.kill();
+    }
+  },
+);
 
 testWith(['openssl', 'nbdkit'], 'a path never falls back to plain text, nor trusts the wrong server', async (t) => {
   const site = new Site(t);
   const [pki, other] = [await makeCertificates(site.file('pki')), await makeCertificates(site.file('other'))];
   await site.gateway('plain', '--tls=off', 'memory', '1M');
   await site.gateway('secure', '--tls=require', `--tls-certificates=${pki}`, 'memory', '1M');
-  const secure = (name, folder, host) => `nbds+unix:///?socket=${site.file(name)}.sock&tls-certificates=${folder}&tls-hostname=${host}`;
+  const secure = (name, folder, host) =>
+    `nbds+unix:///?socket=${site.file(name)}.sock&tls-certificates=${folder}&tls-hostname=${host}`;
   for (const [uri, message] of [
     [secure('plain', pki, 'localhost'), /TLS/],
     [secure('secure', other, 'localhost'), /TLS failed: .*(certificate|signature)/],

@@ -27,6 +27,7 @@ export async function makeCertificates(folder) {
 export function clientFolder(folder, trusted, issuer) {
   mkdirSync(folder);
   copyFileSync(join(trusted, 'ca-cert.pem'), join(folder, 'ca-cert.pem'));
-  for (const name of issuer ? ['client-cert.pem', 'client-key.pem'] : []) copyFileSync(join(issuer, name), join(folder, name));
+  for (const name of issuer ? ['client-cert.pem', 'client-key.pem'] : [])
+    copyFileSync(join(issuer, name), join(folder, name));
   return folder;
 }

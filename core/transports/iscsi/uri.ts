@@ -37,7 +37,8 @@ export interface LoginOptions extends Portal {
 async function readSecrets(file: string): Promise<Secrets> {
   const fail = (error: unknown): Promise<never> => Promise.reject(at(file, error));
   const status = await stat(file).catch(fail);
-  if (!status.isFile() || status.size > MAX_SECRETS_BYTES) throw invalid(`${file}: not a file of secrets, which has at most 64 KiB`);
+  if (!status.isFile() || status.size > MAX_SECRETS_BYTES)
+    throw invalid(`${file}: not a file of secrets, which has at most 64 KiB`);
   const secrets: Secrets = {};
   for (const [index, line] of (await readFile(file, 'utf8').catch(fail)).split(/\r\n|\r|\n/).entries()) {
     if (/^\s*(#|$)/.test(line)) continue;
