@@ -151,7 +151,8 @@ export async function unpack(
   if (readU64(header, 16) !== BLOCK_BYTES || blocks > MAX_BLOCKS) throw damaged();
   const device = await create(blocks * BLOCK_BYTES);
   for (let length; (length = await reader.take(8)).length > 0;) {
-    if (length.length < 8 || readU64(length) > MAX_CHUNK_BYTES) throw damaged();
+    if (length.length < 8) throw damaged();
+    if (readU64(length) > MAX_CHUNK_BYTES) throw invalid('the pack is damaged: a chunk is over 32 MiB long');
     const packed = await reader.take(readU64(length));
     let program;
     try {

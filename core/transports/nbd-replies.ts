@@ -7,6 +7,7 @@ import { notNbd } from './nbd-handshake.js';
 import type { Timed } from './watchdog.js';
 
 const MAX_CHUNK_BODY = 16 * MiB;
+const MAX_EARLY_CHUNKS = 65_536;
 
 export interface PendingRequest extends Timed {
   readonly command: number;
@@ -14,7 +15,10 @@ export interface PendingRequest extends Timed {
   readonly length: number;
   /** Where the data of a read goes. Unset once the caller has taken its buffer back. */
   into: Buffer | undefined;
+  /** How much of a read has come, from its start and without a gap. */
   received: number;
+  /** The end of each chunk that came ahead of that, by its start. */
+  early: Map<number, number> | undefined;
   extents: Extent[] | undefined;
   error: StackError | undefined;
   readonly resolve: (extents: Extent[] | undefined) => void;
@@ -47,7 +51,7 @@ export class ReplyReader {
     if (magic === nbd.STRUCTURED_REPLY_MAGIC) return this.wire.expect(this.chunkLength, this.onChunk);
     const errno = this.header.readUInt32BE(4);
     if (errno !== 0) request.error = serverError(errno, '');
-    if (errno === 0 && request.command === nbd.Command.READ) this.readData(0, request.length, this.finishRequest);
+    if (errno === 0 && this.cover(0, request.length)) this.readData(0, request.length, this.finishRequest);
     else this.finishRequest();
   };
 
@@ -65,17 +69,25 @@ export class ReplyReader {
   private readonly onDataOffset = (): void => {
     const start = nbd.readU64(this.wire.received, 0) - this.request.offset;
     const length = this.chunkLength.readUInt32BE() - 8;
-    if (this.wasRead(start, length)) this.readData(start, length, this.finishChunk);
+    if (this.cover(start, length)) this.readData(start, length, this.finishChunk);
     else this.fail('data that was not asked for');
   };
 
-  private wasRead(start: number, length: number): boolean {
-    return this.request.command === nbd.Command.READ && start >= 0 && start + length <= this.request.length;
+  /** Chunks may come in any order. Adding up their lengths would let an overlap hide a gap of stale bytes. */
+  private cover(start: number, length: number): boolean {
+    const { request } = this;
+    if (request.command !== nbd.Command.READ || start < request.received || start + length > request.length)
+      return false;
+    if (start > request.received)
+      return (request.early ??= new Map()).set(start, start + length).size <= MAX_EARLY_CHUNKS;
+    request.received += length;
+    for (let end; (end = request.early?.get(request.received)) !== undefined; request.received = end)
+      request.early!.delete(request.received);
+    return true;
   }
 
   private readData(start: number, length: number, then: () => void): void {
     const { into } = this.request;
-    this.request.received += length;
     if (!into) return this.wire.expect(Buffer.allocUnsafe(length), then);
     this.wire.expect(length === into.length ? into : into.subarray(start, start + length), then, true);
   }
@@ -86,9 +98,8 @@ export class ReplyReader {
       request.error = serverError(body.readUInt32BE(), body.subarray(6, 6 + body.readUInt16BE(4)).toString());
     } else if (type === Chunk.HOLE && body.length === 12) {
       const [start, length] = [nbd.readU64(body, 0) - request.offset, body.readUInt32BE(8)];
-      if (!this.wasRead(start, length)) return false;
+      if (!this.cover(start, length)) return false;
       request.into?.fill(0, start, start + length);
-      request.received += length;
     } else if (type === Chunk.BLOCK_STATUS && body.length >= 12 && body.length % 8 === 4) {
       request.extents = sectorExtents(body.subarray(4), request.length);
     } else return type === Chunk.NONE && body.length === 0;

@@ -147,6 +147,7 @@ class NbdConnection implements Connection {
         sentAt: this.options.clock.now(),
         slow: command === Command.FLUSH,
         received: 0,
+        early: undefined,
         extents: undefined,
         error: undefined,
         resolve,

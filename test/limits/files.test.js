@@ -1,6 +1,8 @@
 import test from 'ava';
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
+import { regexProblem } from '../../dist/conf/posix-regex.js';
 import { runCallout } from '../../dist/control/monitor/callout.js';
+import { readXml } from '../../dist/control/thin/xml-reader.js';
 import { systemClock } from '../../dist/core/environment.js';
 import { endpointFor } from '../../dist/core/transports/endpoints.js';
 import { Site } from '../support/site.js';
@@ -10,6 +12,11 @@ const times = (count, make) => Array.from({ length: count }, (_, i) => make(i)).
 const CHECK = (file) => ['conf', 'check', file];
 const DRILL = (file) => ['failover', 'test', '--scenario', file];
 const RESTORE = (file) => ['thin', 'restore', '-i', file, '-o', 'metadata'];
+const UNPACK = (file) => ['thin', 'unpack', '-i', file, '-o', 'metadata'];
+const SUPERBLOCK = '<superblock time="0" transaction="0" data_block_size="128" nr_data_blocks="8">';
+const OVERSIZED_PACK = ['77ef0963aaa037a5', '03', '0010', '40', '01000002']
+  .map((word) => word.padEnd(16, '0'))
+  .join('');
 
 for (const [what, file, content, command, message] of [
   ['its size', 'multipath.conf', '#\n'.repeat(8 * MiB + 1), CHECK, /16 MiB/],
@@ -18,6 +25,8 @@ for (const [what, file, content, command, message] of [
   ['steps', 'drill', 'sleep 1ms\n'.repeat(1001), DRILL, /drill:1001: .*1000 steps/],
   ['a time', 'drill', 'sleep 3601s\n', DRILL, /up to an hour/],
   ['a tag', 'dump.xml', `<!--${'x'.repeat(2 * MiB)}-->`, RESTORE, /over 1 MiB/],
+  ['a name', 'dump.xml', `${SUPERBLOCK}<def name="${'x'.repeat(257)}"/>`, RESTORE, /dump.xml:1: .*over 256 char/],
+  ['a chunk', 'pack', Buffer.from(OVERSIZED_PACK, 'hex'), UNPACK, /over 32 MiB/],
 ]) {
   test.serial(`a ${file} past the limit on ${what} is refused`, async (t) => {
     const site = new Site(t);
@@ -56,4 +65,17 @@ test('URIs and files of secrets are limited', async (t) => {
 
 test('a callout may print 64 KiB', async (t) => {
   await t.throwsAsync(runCallout('yes', { checkTimeoutMs: 30_000 }), { message: /more than 64 KiB/ });
+});
+
+test('an expression may have 1,024 characters', (t) => {
+  t.falsy(regexProblem('x'.repeat(1024)));
+  t.regex(regexProblem('x'.repeat(1025)), /1024/);
+});
+
+test.serial('endless shared definitions in XML are cut off', async (t) => {
+  async function* endless() {
+    yield Buffer.from(SUPERBLOCK);
+    for (;;) yield Buffer.from('<def name="a"/>'.repeat(4096));
+  }
+  await t.throwsAsync(readXml('dump.xml', endless(), { begin() {} }, {}), { message: /over 2\^23 shared/ });
 });

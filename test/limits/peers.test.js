@@ -39,14 +39,33 @@ test('an NBD server gets 64 replies of 64 KiB to an option', async (t) => {
   await t.throwsAsync(open(t, huge), { message: /bad option reply/ });
 });
 
-test('an NBD server gets 16 MiB for a reply that is not data', async (t) => {
+const chunk = (request, flagsAndType, body, length = body.length) =>
+  Buffer.concat([hex(`668e33ef ${flagsAndType}`), request.subarray(8, 16), u32(length), body]);
+
+async function readFrom(t, length, onRequest) {
   const size = optionReply(7, 3, hex('0000 0000000000100000 0001'));
-  const uri = await nbdServer(
-    t,
-    (option) => Buffer.concat([option === 7 ? size : hex(''), optionReply(option, 1)]),
-    (request) => Buffer.concat([hex('668e33ef 0001 8001'), request.subarray(8, 16), u32(16 * MiB + 1)]),
-  );
-  await t.throwsAsync(readBytes(await open(t, uri), 0, 512), { message: /oversized reply/ });
+  const agree = (option) => Buffer.concat([option === 7 ? size : hex(''), optionReply(option, 1)]);
+  return readBytes(await open(t, await nbdServer(t, agree, onRequest)), 0, length);
+}
+
+test('an NBD server gets 16 MiB for a reply that is not data', async (t) => {
+  const reading = readFrom(t, 512, (request) => chunk(request, '0001 8001', hex(''), 16 * MiB + 1));
+  await t.throwsAsync(reading, { message: /oversized reply/ });
+});
+
+test('the chunks of a read may come in any order, but must leave no gap', async (t) => {
+  const read = (starts, bytes) =>
+    readFrom(t, starts.length * bytes, (request) => {
+      const data = (start) => Buffer.concat([u32(0), u32(start * bytes), Buffer.alloc(bytes, start)]);
+      const chunks = starts.map((start) => chunk(request, '0000 0001', data(start)));
+      return Buffer.concat([...chunks, chunk(request, '0001 0000', hex(''))]);
+    });
+  t.deepEqual(await read([2, 0, 3, 1], 128), Buffer.concat([0, 1, 2, 3].map((fill) => Buffer.alloc(128, fill))));
+  await t.throwsAsync(read([0, 0], 256), { message: /not asked for/ });
+  await t.throwsAsync(read([1, 1], 256), { message: /data missing/ });
+  const backwards = (count) => Array.from({ length: count }, (_, i) => count - 1 - i);
+  await t.notThrowsAsync(read(backwards(65_536), 1));
+  await t.throwsAsync(read(backwards(65_536 + 512), 1), { message: /not asked for/ });
 });
 
 function pdu(request, first, data = Buffer.alloc(0), { length = data.length, status = 0 } = {}) {

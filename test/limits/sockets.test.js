@@ -6,6 +6,8 @@ import { DatagramSocket } from '../../dist/control/datagram.js';
 import { DeviceMapper } from '../../dist/control/ioctl/client.js';
 import { decodeFrame, encodeFrame } from '../../dist/control/ioctl/frame.js';
 import { subscribeToUevents, UeventServer } from '../../dist/control/uevents.js';
+import { systemClock } from '../../dist/core/environment.js';
+import { createNbdServer } from '../../dist/core/nbd/server.js';
 import { Wire } from '../../dist/core/wire.js';
 import { localMapper } from '../support/mapper.js';
 import { Site } from '../support/site.js';
@@ -94,4 +96,16 @@ test.serial('a subscriber that is 4,096 events behind loses the oldest', async (
   await eventually(() => seen.at(-1) === 6000);
   t.is(seen.at(-4096), 6000 - 4095);
   t.true(seen.length < 6000);
+});
+
+test.serial('a client has 30 seconds for the NBD handshake', async (t) => {
+  const timers = [];
+  const clock = { ...systemClock, after: (ms, fire) => (timers.push({ ms, fire }), { cancel() {} }) };
+  const server = createNbdServer({}, { clock, log: { warn() {}, info() {}, debug() {} } });
+  t.teardown(() => server.close());
+  const wire = dial(t, await server.listen({ host: '127.0.0.1', port: 0 }));
+  await wire.read(18);
+  t.is(timers[0].ms, 30_000);
+  timers[0].fire();
+  await t.throwsAsync(wire.read(1), { any: true });
 });

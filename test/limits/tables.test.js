@@ -1,4 +1,6 @@
 import test from 'ava';
+import { DoubtfulWrite } from '../../dist/core/errors.js';
+import { WriteGuard } from '../../dist/core/targets/multipath/write-guard.js';
 import { TransientStore } from '../../dist/core/targets/snapshot/store.js';
 import { localMapper } from '../support/mapper.js';
 
@@ -73,4 +75,25 @@ test('names, minor numbers and devices are limited', async (t) => {
 test('a request has 64 MiB', async (t) => {
   const line = { start: 0, length: 8, type: 'zero', parameters: 'x'.repeat(64 * 2 ** 20) };
   await t.throwsAsync(localMapper().dm.create('d', [line]), { message: /64 MiB/ });
+});
+
+test('the metadata of a pool needs 256 KiB', async (t) => {
+  const { dm } = await mapperWithDisks();
+  await dm.create('small', '0 504 zero');
+  await t.throwsAsync(dm.create('d', `0 128 thin-pool /dev/mapper/small ${B} 128 0`), { message: /needs 512/ });
+});
+
+test('past 256 MiB in doubt, only writes that would add to it fail', async (t) => {
+  const guard = new WriteGuard({ tuning: { replayBytes: 0 } });
+  const frozen = { write: () => Promise.reject(new DoubtfulWrite('timed out', new Promise(() => {}))) };
+  const live = { write: async () => {} };
+  let path = frozen;
+  guard.resume({ send: (_bytes, attempt) => attempt(path).catch(() => {}) });
+  const data = Buffer.alloc(2 ** 25);
+  const write = (index) => guard.write(index * data.length, data);
+  for (let i = 0; i < 10; i++) await write(i);
+  path = live;
+  for (let i = 0; i < 9; i++) await write(i);
+  await t.throwsAsync(write(9), { code: 'EIO', message: /too many writes are in doubt/ });
+  await t.notThrowsAsync(Promise.all([write(0), write(10)]));
 });
