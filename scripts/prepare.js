@@ -1,0 +1,18 @@
+// Builds before packing. When npm installs a git URL globally, it hands --global on to its preparation of the clone.
+// That leaves the clone without build tools and, unless --install-links is given, installs a link to it, which then dangles.
+import { spawnSync } from 'node:child_process';
+import { existsSync } from 'node:fs';
+
+const { _PACOTE_NO_PREPARE_: cloning, npm_config_global: isGlobal, npm_config_install_links: copies } = process.env;
+if (cloning && isGlobal === 'true' && copies !== 'true') {
+  console.error('npm cannot install a git URL globally as it is. Add --install-links to the command.');
+  process.exit(1);
+}
+
+function npm(...args) {
+  const { status } = spawnSync('npm', [...args, '--global=false', '--prefix=.'], { stdio: ['ignore', 2, 2] });
+  if (status !== 0) process.exit(status ?? 1);
+}
+
+if (!existsSync('node_modules/typescript')) npm('ci', '--include=dev', '--ignore-scripts');
+npm('run', '--silent', 'build');
