@@ -117,6 +117,8 @@ class Endurance {
     await this.site.daemon.kill();
     await fio.kill();
     await this.site.start();
+    // "ready" does not wait for paths, and on a busy machine they may miss their timeout.
+    await eventually(async () => /^thin\s/m.test(await this.site.output('dmsetup', 'ls')));
     for (const [other, hash] of this.sealed) assert.equal(await this.hashOf(other), hash);
     this.counts.daemonKills++;
   }
@@ -130,8 +132,8 @@ class Endurance {
 }
 
 /** The daemon is killed often in the first third, and then left alive, so that a leak can show. */
-export async function endure(t, seed, minutes, report) {
-  const [soak, began] = [new Endurance(t, seed), Date.now()];
+async function schedule(soak, minutes, report) {
+  const began = Date.now();
   const isBefore = (share) => Date.now() - began < share * minutes * 60_000;
   const note = async (when) => report(`${when}: ${await soak.resources()}`);
   await soak.setUp();
@@ -146,4 +148,15 @@ export async function endure(t, seed, minutes, report) {
   assert.equal((await soak.site.daemon.kill('SIGTERM')).status, 0);
   await soak.site.output('vdo', 'check', soak.disk);
   return soak.counts;
+}
+
+/** A seed fixes the faults but not their timing, so a failure comes with the daemon's log. */
+export async function endure(t, seed, minutes, report) {
+  const soak = new Endurance(t, seed);
+  try {
+    return await schedule(soak, minutes, report);
+  } catch (error) {
+    report(`after ${JSON.stringify(soak.counts)}, the daemon's log ends:\n${soak.site.daemon?.stderr.slice(-8000)}`);
+    throw error;
+  }
 }
