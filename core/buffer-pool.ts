@@ -2,6 +2,8 @@ import { MiB } from './block-device.js';
 
 const SMALLEST_CLASS = 12;
 const MAX_IDLE_BYTES = 48 * MiB;
+/** malloc puts a large block 16 bytes into a page, where AMD's Zen 3 copies from the page cache at a quarter of its speed. */
+const LEAD_BYTES = 48;
 
 const idleByClass: Buffer[][] = Array.from({ length: 32 }, () => []);
 let idleBytes = 0;
@@ -14,9 +16,9 @@ function classOf(length: number): number {
 export function takeBuffer(length: number): Buffer {
   const sizeClass = classOf(length);
   const idle = idleByClass[sizeClass]!.pop();
-  if (idle === undefined) return Buffer.allocUnsafeSlow(2 ** sizeClass).subarray(0, length);
+  if (idle === undefined) return Buffer.from(Buffer.allocUnsafeSlow(LEAD_BYTES + 2 ** sizeClass).buffer, LEAD_BYTES, length);
   idleBytes -= 2 ** sizeClass;
-  return idle.length === length ? idle : Buffer.from(idle.buffer, 0, length);
+  return idle.length === length ? idle : Buffer.from(idle.buffer, LEAD_BYTES, length);
 }
 
 /** Takes back the very buffer that `takeBuffer` gave. Nobody may use it, or a view of it, afterwards. */

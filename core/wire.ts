@@ -1,6 +1,7 @@
 import { readSync, writevSync } from 'node:fs';
 import net from 'node:net';
 import { KiB, MiB } from './block-device.js';
+import { takeBuffer } from './buffer-pool.js';
 import { codeOf, StackError } from './errors.js';
 import { native } from './native.js';
 
@@ -33,7 +34,7 @@ export class Wire {
   private closedBy: Error | undefined;
   private failRead: ((reason: Error) => void) | undefined;
 
-  private readonly staging = Buffer.allocUnsafeSlow(STAGING_BYTES);
+  private readonly staging = takeBuffer(STAGING_BYTES);
   private readonly smallStaging = this.staging.subarray(0, SMALL_STAGING_BYTES);
   private staged: Buffer = this.staging;
   private stagedFrom = 0;

@@ -10,6 +10,8 @@ import { type Agreement, ALLOCATION_CONTEXT_ID } from './server-handshake.js';
 /** Past either limit the connection is not read until replies have left. */
 const MAX_REQUESTS_IN_FLIGHT = 256;
 const MAX_BYTES_IN_FLIGHT = 16 * MiB;
+/** A read this large may be answered before the next begins, so that the client copies while we do. */
+const PACED_READ_BYTES = MiB / 2;
 const MAX_EXTENTS = 8192;
 const MAX_MESSAGE_CHARACTERS = 1000;
 
@@ -96,7 +98,8 @@ export class Session {
     this.requestsInFlight++;
     this.bytesInFlight += request.payload?.length ?? 0;
     void this.serve(request);
-    this.readNext();
+    if (request.command === Command.READ && request.length >= PACED_READ_BYTES) setImmediate(() => this.readNext());
+    else this.readNext();
   }
 
   private finish(request: Request): void {
