@@ -16,7 +16,8 @@ function classOf(length: number): number {
 export function takeBuffer(length: number): Buffer {
   const sizeClass = classOf(length);
   const idle = idleByClass[sizeClass]!.pop();
-  if (idle === undefined) return Buffer.from(Buffer.allocUnsafeSlow(LEAD_BYTES + 2 ** sizeClass).buffer, LEAD_BYTES, length);
+  if (idle === undefined)
+    return Buffer.from(Buffer.allocUnsafeSlow(LEAD_BYTES + 2 ** sizeClass).buffer, LEAD_BYTES, length);
   idleBytes -= 2 ** sizeClass;
   return idle.length === length ? idle : Buffer.from(idle.buffer, LEAD_BYTES, length);
 }

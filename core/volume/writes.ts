@@ -137,7 +137,8 @@ export class WritePath {
     do {
       if (toPack.length > 0) {
         spares.push(takeBuffer(toPack.length * BLOCK));
-        frames = frames.concat(await this.packer.pack(groupNeighbours(toPack), this.compression, spares.at(-1)!));
+        const groups = groupNeighbours(toPack, this.compression);
+        frames = frames.concat(await this.packer.pack(groups, this.compression, spares.at(-1)!));
         fresh = fresh.concat(toPack);
       }
       toPack = await this.followEarlierBatches(filled);
@@ -163,13 +164,14 @@ export class WritePath {
   }
 }
 
-function groupNeighbours(blocks: Incoming[]): Buffer[][] {
+/** A read unpacks a whole group, so the level that is chosen for speed gets smaller ones. */
+function groupNeighbours(blocks: Incoming[], compression: Compression): Buffer[][] {
+  const most = compression.type === 'zstd' && compression.level === 1 ? MAX_GROUP_BLOCKS / 2 : MAX_GROUP_BLOCKS;
   const groups: Buffer[][] = [];
   let previous = -Infinity;
   for (const { block, data } of blocks) {
     const group = groups.at(-1);
-    if (group && group.length < MAX_GROUP_BLOCKS && block > previous && block - previous <= MAX_GAP_IN_GROUP)
-      group.push(data!);
+    if (group && group.length < most && block > previous && block - previous <= MAX_GAP_IN_GROUP) group.push(data!);
     else groups.push([data!]);
     previous = block;
   }
