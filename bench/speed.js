@@ -24,7 +24,13 @@ export async function linear(t) {
 export async function multipath(t) {
   const [site, replaying] = [new Site(t), new Site(t)];
   const disk = await cachedFile(site);
-  for (const each of [site, replaying]) for (const name of ['sda', 'sdb']) await each.gateway(name, 'file', disk);
+  for (const each of [site, replaying]) {
+    for (const name of ['sda', 'sdb']) {
+      // On Zen 3, nbdkit's first connection reads at half speed (see buffer-pool.ts). Ours would keep it; the peer reconnects.
+      const { uri } = await nbdkit(each, name, 'file', disk);
+      await fio(uri, WORK['1 MiB read, depth 8']);
+    }
+  }
   await site.configure(`${pathSections(['sda', 'sdb'])}[multipath]\nreplay = off\n`, MULTIBUS).start();
   await replaying.configure(pathSections(['sda', 'sdb']), MULTIBUS).start();
   const peer = await nbdkit(site, 'peer', 'nbd', `socket=${site.file('sda.sock')}`);
@@ -146,13 +152,25 @@ export async function tenfold(t) {
       site.uri('data'),
       '--rw=write --bs=1M --iodepth=8 --end_fsync=1 --refill_buffers --buffer_compress_percentage=75 --buffer_compress_chunk=4096',
     );
-    servers.push(ours(site, 'data'));
+    servers.push({ ...ours(site, 'data'), file: site.file('disk.img') });
   }
-  await race('10 GiB against 1 GiB: 4 KiB random read', 0.7, ...servers.map((server) => fioRun(server, RANDOM_READ)));
+  // Some hosts drop idle pages, and the larger file's are idle for longer.
+  const cached = (server, work) => async (round) => {
+    await succeed(
+      run('dd', [
+        `if=${server.file}`,
+        'of=/dev/null',
+        'bs=4M',
+        `count=${Math.ceil(statSync(server.file).blocks / 8192)}`,
+      ]),
+    );
+    return fioRun(server, work)(round);
+  };
+  await race('10 GiB against 1 GiB: 4 KiB random read', 0.7, ...servers.map((server) => cached(server, RANDOM_READ)));
   await race(
     '10 GiB against 1 GiB: 4 KiB random write',
     0.7,
-    ...servers.map((server) => fioRun(server, `${RANDOM_WRITE} ${MIXED_CONTENT}`)),
+    ...servers.map((server) => cached(server, `${RANDOM_WRITE} ${MIXED_CONTENT}`)),
   );
   report('peak memory with 10 GiB', peakMiB(servers[0].pid), 'MiB', { atMost: 384 });
 }
