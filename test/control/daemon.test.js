@@ -17,8 +17,8 @@ const REFUSALS = {
   ],
   'a wrong stack.ini': [(site) => site.configure('[path.sda]\nurl = x\n'), /stack\.ini:\d+:1: /],
   'a URI that is not supported': [
-    (site) => site.configure('[path.sda]\nuri = nbds://host/x\n'),
-    /stack\.ini:2:7: .*"nbds" URIs are not supported/,
+    (site) => site.configure('[path.sda]\nuri = nvme://127.0.0.1/x\n'),
+    /stack\.ini:2:7: .*"nvme" URIs are not supported/,
   ],
   'a volume on nothing': [
     (site) => site.configure('[volume.data]\ndevice = mpathz\n'),
