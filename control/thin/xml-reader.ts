@@ -44,6 +44,7 @@ class Interpreter {
   constructor(
     private readonly sink: PoolSink,
     private readonly overrides: Overrides,
+    private readonly maxSharedElements: number,
   ) {}
 
   async take({ name, attributes }: Tag): Promise<void> {
@@ -105,8 +106,8 @@ class Interpreter {
   }
 
   private countShared(): void {
-    if (++this.sharedElements > MAX_SHARED_ELEMENTS)
-      throw invalid('there are over 2^23 shared mappings and definitions, which is the limit');
+    if (++this.sharedElements > this.maxSharedElements)
+      throw invalid(`there are over ${this.maxSharedElements} shared mappings and definitions, which is the limit`);
   }
 
   private async refer(name: string): Promise<void> {
@@ -128,10 +129,11 @@ export async function readXml(
   source: AsyncIterable<Buffer>,
   sink: PoolSink,
   overrides: Overrides,
+  maxSharedElements: number = MAX_SHARED_ELEMENTS,
 ): Promise<void> {
   const [parser, interpreter] = [
     new SaxesParser({ fileName: name, xmlns: false } as const),
-    new Interpreter(sink, overrides),
+    new Interpreter(sink, overrides, maxSharedElements),
   ];
   const tags: Tag[] = [];
   parser.on('opentag', ({ name, attributes }) => tags.push({ name, attributes, line: parser.line }));

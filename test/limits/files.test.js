@@ -77,5 +77,6 @@ test.serial('endless shared definitions in XML are cut off', async (t) => {
     yield Buffer.from(SUPERBLOCK);
     for (;;) yield Buffer.from('<def name="a"/>'.repeat(4096));
   }
-  await t.throwsAsync(readXml('dump.xml', endless(), { begin() {} }, {}), { message: /over 2\^23 shared/ });
+  // Reaching the real limit takes half a minute.
+  await t.throwsAsync(readXml('dump.xml', endless(), { begin() {} }, {}, 10_000), { message: /over 10000 shared/ });
 });
