@@ -18,7 +18,7 @@ const TABLES = {
 };
 
 class Endurance {
-  counts = { rounds: 0, verifiedMiB: 0, pathKills: 0, freezes: 0, reconfigures: 0, daemonKills: 0 };
+  counts = { rounds: 0, verifiedMiB: 0, pathKills: 0, freezes: 0, reconfigures: 0, daemonKills: 0, gatewayCrashes: 0 };
   gateways = {};
   /** The hash of each slot that was verified and flushed, and not written since. */
   sealed = new Map();
@@ -42,6 +42,14 @@ class Endurance {
     this.gateways[path] = await this.site.gateway(path, 'file', this.disk);
   }
 
+  /** nbdkit can die by itself when a client leaves with requests in hand, as ours does from a frozen one. */
+  async reviveGateways() {
+    for (const path of PATHS.filter((name) => !this.gateways[name].running)) {
+      this.counts.gatewayCrashes++;
+      await this.startGateway(path);
+    }
+  }
+
   configure() {
     const pick = (...choices) => this.random.pick(choices);
     return this.site.configure(
@@ -56,6 +64,7 @@ class Endurance {
   }
 
   async disturb() {
+    await this.reviveGateways();
     const [path, chance] = [this.random.pick(PATHS), this.random.below(10)];
     if (chance < 6) {
       const victims = chance === 0 ? PATHS : [path];
@@ -116,6 +125,7 @@ class Endurance {
     await sleep(400 + this.random.below(1500));
     await this.site.daemon.kill();
     await fio.kill();
+    await this.reviveGateways();
     await this.site.start();
     // "ready" does not wait for paths, and on a busy machine they may miss their timeout.
     await eventually(async () => /^thin\s/m.test(await this.site.output('dmsetup', 'ls')));
@@ -124,7 +134,10 @@ class Endurance {
   }
 
   async resources() {
-    await eventually(async () => Object.values(await this.site.pathStates()).every((state) => state === 'active'));
+    await eventually(async () => {
+      await this.reviveGateways();
+      return Object.values(await this.site.pathStates()).every((state) => state === 'active');
+    });
     const { pid } = this.site.daemon;
     const kib = Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]);
     return `${Math.round(kib / 1024)} MiB, ${readdirSync(`/proc/${pid}/fd`).length} descriptors`;
