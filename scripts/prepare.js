@@ -1,7 +1,7 @@
 // Builds before packing. When npm installs a git URL globally, it hands --global on to its preparation of the clone.
 // That leaves the clone without build tools and, unless --install-links is given, installs a link to it, which then dangles.
-import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
+import { npm } from './npm.js';
 
 const { _PACOTE_NO_PREPARE_: cloning, npm_config_global: isGlobal, npm_config_install_links: copies } = process.env;
 if (cloning && isGlobal === 'true' && copies !== 'true') {
@@ -9,10 +9,6 @@ if (cloning && isGlobal === 'true' && copies !== 'true') {
   process.exit(1);
 }
 
-function npm(...args) {
-  const { status } = spawnSync('npm', [...args, '--global=false', '--prefix=.'], { stdio: ['ignore', 2, 2] });
-  if (status !== 0) process.exit(status ?? 1);
-}
-
-if (!existsSync('node_modules/typescript')) npm('ci', '--include=dev', '--ignore-scripts');
-npm('run', '--silent', 'build');
+const HERE = ['--global=false', '--prefix=.'];
+if (!existsSync('node_modules/typescript')) npm('ci', '--include=dev', '--ignore-scripts', ...HERE);
+npm('run', '--silent', 'build', ...HERE);
