@@ -2,7 +2,7 @@ import test from 'ava';
 import { survive } from './stack-chaos.js';
 import { seeds } from './world.js';
 
-for (const seed of seeds(20)) {
+for (const seed of seeds(30)) {
   test.serial(
     `no request fails and no write is lost, ${seed % 2 ? 'on a map' : 'under a volume'} (SEED=${seed})`,
     (t) => t.notThrowsAsync(survive(seed, 40)),
