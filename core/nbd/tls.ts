@@ -17,9 +17,11 @@ async function readCertificates(
     readFile(join(folder, name)).catch((error: unknown) =>
       codeOf(error) === 'ENOENT' && !needed.includes(name) ? undefined : Promise.reject(at(join(folder, name), error)),
     );
-  const [ca, crl, cert, key] = await Promise.all(
-    ['ca-cert.pem', 'ca-crl.pem', `${role}-cert.pem`, `${role}-key.pem`].map(read),
-  );
+  // In turn, so that the same fault always names the same file.
+  const ca = await read('ca-cert.pem');
+  const crl = await read('ca-crl.pem');
+  const cert = await read(`${role}-cert.pem`);
+  const key = await read(`${role}-key.pem`);
   const options = { ca, crl, cert, key, minVersion: 'TLSv1.2' } as const;
   try {
     (await import('node:tls')).createSecureContext(options);
