@@ -16,6 +16,10 @@ export class SimulatedDisk {
     Object.assign(this, { random, clock, size, bytes: Buffer.alloc(size) });
   }
 
+  get unflushedWrites() {
+    return this.#unflushed.length;
+  }
+
   read(offset, into) {
     return this.#request('read', offset, into.length, () => this.bytes.copy(into, 0, offset));
   }

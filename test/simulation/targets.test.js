@@ -103,3 +103,32 @@ test('random stacks of every target behave as a plain disk', async (t) => {
   }
   if (!process.env.SEED) t.is(everUsed.size, Object.keys(KINDS).length);
 });
+
+for (const kind of Object.keys(KINDS)) {
+  test(`a suspended ${kind} device has flushed all that it wrote, and writes no more`, async (t) => {
+    for (const seed of seeds(6)) {
+      const bench = new Bench(createWorld(seed));
+      const { random, clock } = bench.world;
+      const run = async () => {
+        const below = async (sectors) => bench.disk(sectors).number;
+        const device = await bench.create('top', await KINDS[kind]({ random, below, bench }, 600));
+        const model = await readBytes(device, 0, 600 * 512);
+        for (const disk of bench.disks) disk.onRequest = (request) => request === 'flush' && clock.sleep(10);
+        for (let round = 0; round < 6; round++) {
+          await device.write(0, model.fill(random.bytes(4096), 0, 4096).subarray(0, 4096));
+          await step(device, model, random, [0, 600]);
+          if (random.chance(0.7)) await device.flush();
+          // Background work is then about to start, or under way.
+          await clock.sleep(random.pick([0, 1000]) + 6 * random.next());
+          await bench.dm.suspend('top');
+          for (const wait of [0, 2000]) {
+            await clock.sleep(wait);
+            for (const disk of bench.disks) assert.equal(disk.unflushedWrites, 0, `${disk.number} after ${wait} ms`);
+          }
+          await bench.dm.resume('top');
+        }
+      };
+      await t.notThrowsAsync(clock.run(run()), `SEED=${seed}`);
+    }
+  });
+}

@@ -122,9 +122,11 @@ class Vdo implements Target {
     else volume.index.disable();
   }
 
-  async suspend(): Promise<void> {
+  async suspend(noflush: boolean): Promise<void> {
     this.suspended = true;
     await this.volume.pause();
+    // Housekeeping may have written since the flush that began the suspend.
+    if (!noflush && this.volume.isWritable) await this.volume.flush();
   }
 
   resume(): void {
