@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { Random } from '../simulation/world.js';
 import { defaults, openNbd as openDisk, readBytes, Site } from '../support/site.js';
-import { eventually, MiB, run, succeed } from '../support/system.js';
+import { eventually, MiB, run, sleep, succeed } from '../support/system.js';
 import { testWith } from '../support/test-with.js';
 import { startTgt } from '../support/tgt.js';
 
@@ -66,17 +66,15 @@ testWith(
       'DataDigest -v CRC32C',
       'ImmediateData -v No',
       'MaxQueueCmd -v 2',
-      'nop_count -v 1',
+      'nop_count -v 3',
       'nop_interval -v 1',
     ]) {
       await tgt.admin(`-m target -o update -t 1 -n ${setting}`);
     }
-    const [disk, data] = [
-      await openDisk(t, `${tgt.uri(0, 1)}?header_digest=crc32c&data_digest=crc32c`),
-      new Random(2).bytes(16 * MiB),
-    ];
+    const data = new Random(2).bytes(16 * MiB); // First, as no ping is answered while it is made.
+    const disk = await openDisk(t, `${tgt.uri(0, 1)}?header_digest=crc32c&data_digest=crc32c`);
     await disk.write(0, data);
-    await new Promise((resolve) => setTimeout(resolve, 3200));
+    await sleep(5200); // Long enough for tgt to drop a session that ignores its pings.
     t.true(data.equals(await readBytes(disk, 0, data.length)));
     await tgt.admin('-m logicalunit -o update -t 1 -l 1 --params readonly=1');
     await t.throwsAsync(disk.write(0, data), { code: 'EROFS' });
