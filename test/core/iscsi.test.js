@@ -61,6 +61,19 @@ test('a disk without SYNCHRONIZE CACHE gets its writes with FUA', async (t) => {
   t.deepEqual(flags, [0, 8]);
 });
 
+test('a refusal names the command and its cause', async (t) => {
+  const array = await new ScriptedArray().start(t);
+  const disk = await openDisk(t, array.uris[0]);
+  for (const [sense, cause] of [
+    [[2, 4, 0x0c], 'the array has made this port unavailable (sense 02/04/0c)'],
+    [[3, 0x11, 0], 'the medium is damaged (sense 03/11/00)'],
+    [[9, 0x80, 1], 'the disk reports a fault (sense 09/80/01)'],
+  ]) {
+    array.script = ([opcode]) => opcode === READ && sense;
+    await t.throwsAsync(readBytes(disk, 0, 512), { message: `READ failed: ${cause}` });
+  }
+});
+
 test('a write that times out is in doubt until its abort is confirmed, and the next login reinstates the session', async (t) => {
   const array = await new ScriptedArray().start(t);
   array.script = ([opcode]) => opcode === WRITE && 'hang';

@@ -1,7 +1,7 @@
 import { StackError } from '../../errors.js';
 import type { AccessState, PortAccess } from '../connection.js';
 import type { Inquiry } from './inquiry.js';
-import { cdb, type LogicalUnit } from './scsi.js';
+import { cdb, type LogicalUnit, Op, type Opcode } from './scsi.js';
 
 const REPORT_BYTES = 4096;
 const TARGET_PORT_GROUPS = 0x0a;
@@ -11,11 +11,11 @@ const STATES: (AccessState | undefined)[] = ['optimized', 'non-optimized', 'stan
 
 /** Asymmetric logical unit access, through REPORT and SET TARGET PORT GROUPS. */
 export function portAccessOf(unit: LogicalUnit, { portGroup, accessModes }: Inquiry): PortAccess {
-  const groupCommand = (opcode: number, length: number): Buffer =>
+  const groupCommand = (opcode: Opcode, length: number): Buffer =>
     cdb(opcode, 12, (bytes) => ((bytes[1] = TARGET_PORT_GROUPS), bytes.writeUInt32BE(length, 6)));
 
   async function query(): ReturnType<PortAccess['query']> {
-    const report = await unit.query(groupCommand(0xa3, REPORT_BYTES), REPORT_BYTES, false);
+    const report = await unit.query(groupCommand(Op.REPORT_TARGET_PORT_GROUPS, REPORT_BYTES), REPORT_BYTES, false);
     for (let at = 4; at + 8 <= Math.min(report.length, 4 + report.readUInt32BE()); at += 8 + 4 * report[at + 7]!) {
       if (report.readUInt16BE(at + 2) !== portGroup) continue;
       if ((report[at]! & 15) === TRANSITIONING) throw new StackError('EAGAIN', 'the port is changing its state');
@@ -30,7 +30,10 @@ export function portAccessOf(unit: LogicalUnit, { portGroup, accessModes }: Inqu
     // An array that switches by itself does so on the first request.
     if (!(accessModes & HOSTS_MAY_SWITCH)) return;
     const makeOptimized = Buffer.from([0, 0, 0, 0, 0, 0, portGroup >> 8, portGroup]);
-    await unit.run({ cdb: groupCommand(0xa4, makeOptimized.length), data: makeOptimized, slow: true }, false);
+    await unit.run(
+      { cdb: groupCommand(Op.SET_TARGET_PORT_GROUPS, makeOptimized.length), data: makeOptimized, slow: true },
+      false,
+    );
   }
 
   return { query, activate };

@@ -16,7 +16,7 @@ import {
   opcodeOf,
   type PduLink,
 } from './pdu.js';
-import { cdb, LogicalUnit } from './scsi.js';
+import { cdb, LogicalUnit, Op } from './scsi.js';
 import { IscsiSession } from './session.js';
 import type { LoginOptions, Portal } from './uri.js';
 
@@ -81,7 +81,7 @@ export async function discoverDisks(login: LoginOptions, timing: Timing): Promis
   );
   try {
     const list = await new LogicalUnit(session, 0, options).query(
-      cdb(0xa0, 12, (bytes) => bytes.writeUInt32BE(LUN_LIST_BYTES, 6)),
+      cdb(Op.REPORT_LUNS, 12, (bytes) => bytes.writeUInt32BE(LUN_LIST_BYTES, 6)),
       LUN_LIST_BYTES,
     );
     const disks: FoundDisk[] = [];

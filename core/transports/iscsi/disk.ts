@@ -7,19 +7,8 @@ import { Realigned } from '../../realigned.js';
 import type { Connection, Identity, PortAccess } from '../connection.js';
 import { portAccessOf } from './alua.js';
 import { inquire, type Inquiry, stillHasWwid } from './inquiry.js';
-import { cdb, type LogicalUnit, Standby } from './scsi.js';
+import { cdb, type LogicalUnit, Op, type Opcode, Standby } from './scsi.js';
 
-const Op = {
-  TEST_UNIT_READY: 0x00,
-  MODE_SENSE: 0x1a,
-  CAPACITY_10: 0x25,
-  SYNCHRONIZE: 0x35,
-  UNMAP: 0x42,
-  READ: 0x88,
-  WRITE: 0x8a,
-  WRITE_SAME: 0x93,
-  CAPACITY_16: 0x9e,
-} as const;
 const FORCE_UNIT_ACCESS = 0x08;
 const UNMAP_BIT = 0x08;
 const MAX_TRANSFER = MiB;
@@ -40,7 +29,7 @@ function unlessRefused(error: unknown): undefined {
 async function readCapacity(unit: LogicalUnit): Promise<Capacity> {
   const long = await unit
     .query(
-      cdb(Op.CAPACITY_16, 16, (bytes) => ((bytes[1] = 0x10), (bytes[13] = 32))),
+      cdb(Op.READ_CAPACITY_16, 16, (bytes) => ((bytes[1] = 0x10), (bytes[13] = 32))),
       32,
     )
     .catch(unlessRefused);
@@ -51,7 +40,7 @@ async function readCapacity(unit: LogicalUnit): Promise<Capacity> {
       unmaps: long[14]! >= 0x80,
       unmappedReadsZeros: (long[14]! & 0xc0) === 0xc0,
     };
-  const short = await unit.query(cdb(Op.CAPACITY_10, 10), 8);
+  const short = await unit.query(cdb(Op.READ_CAPACITY_10, 10), 8);
   return {
     blocks: short.readUInt32BE() + 1,
     blockSize: short.readUInt32BE(4),
@@ -108,14 +97,14 @@ class Blocks implements BlockIo {
   /** A disk without the command should have no cache. In case it has, later writes ask to bypass it. */
   async flush(): Promise<void> {
     this.writesThrough ||=
-      (await this.unit.run({ cdb: cdb(Op.SYNCHRONIZE, 10), slow: true }).catch(unlessRefused)) === undefined;
+      (await this.unit.run({ cdb: cdb(Op.SYNCHRONIZE_CACHE, 10), slow: true }).catch(unlessRefused)) === undefined;
   }
 
   async extents(_offset: number, length: number): Promise<Extent[]> {
     return [{ length, hole: false }];
   }
 
-  private rangeCommand(opcode: number, flags: number, offset: number, length: number): Buffer {
+  private rangeCommand(opcode: Opcode, flags: number, offset: number, length: number): Buffer {
     const bytes = cdb(opcode, 16);
     bytes[1] = flags;
     writeU64(bytes, offset / this.capacity.blockSize, 2);
@@ -123,7 +112,7 @@ class Blocks implements BlockIo {
     return bytes;
   }
 
-  private async transfer(opcode: number, offset: number, buffer: Buffer): Promise<void> {
+  private async transfer(opcode: Opcode, offset: number, buffer: Buffer): Promise<void> {
     const { maxTransfer } = this;
     if (buffer.length > maxTransfer) {
       const starts = Array.from({ length: Math.ceil(buffer.length / maxTransfer) }, (_, i) => i * maxTransfer);

@@ -1,7 +1,7 @@
 // What a logical unit says of itself: INQUIRY and its vital product data pages.
 import { codeOf, StackError } from '../../errors.js';
 import type { Identity } from '../connection.js';
-import { cdb, type LogicalUnit } from './scsi.js';
+import { cdb, type LogicalUnit, Op } from './scsi.js';
 
 const PAGE_BYTES = 1024;
 const Designator = { VENDOR: 0, T10: 1, EUI: 2, NAA: 3, PORT_GROUP: 5 } as const;
@@ -69,7 +69,7 @@ export function wwidOf(
 async function pageBody(unit: LogicalUnit, page: number): Promise<Buffer> {
   try {
     const bytes = await unit.query(
-      cdb(0x12, 6, (command) => command.set([1, page, PAGE_BYTES >> 8, 0], 1)),
+      cdb(Op.INQUIRY, 6, (command) => command.set([1, page, PAGE_BYTES >> 8, 0], 1)),
       PAGE_BYTES,
     );
     return bytes.subarray(4, bytes[1] === page ? 4 + bytes.readUInt16BE(2) : 4);
@@ -86,7 +86,7 @@ export async function stillHasWwid(unit: LogicalUnit, identity: Identity): Promi
 
 export async function inquire(unit: LogicalUnit): Promise<Inquiry> {
   const standard = await unit.query(
-    cdb(0x12, 6, (command) => (command[4] = 96)),
+    cdb(Op.INQUIRY, 6, (command) => (command[4] = 96)),
     96,
   );
   if (standard[0] !== 0)

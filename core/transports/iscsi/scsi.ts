@@ -1,25 +1,26 @@
 import { sleep } from '../../environment.js';
-import { type ErrorCode, StackError } from '../../errors.js';
+import { StackError } from '../../errors.js';
 import type { ConnectOptions } from '../connection.js';
-import type { IscsiSession, ScsiCommand, ScsiResult } from './session.js';
+import { describeAnswer, isAttention, verdictOf } from './sense.js';
+import type { IscsiSession, ScsiCommand } from './session.js';
 
-const Status = {
-  GOOD: 0x00,
-  CHECK_CONDITION: 0x02,
-  BUSY: 0x08,
-  RESERVATION_CONFLICT: 0x18,
-  TASK_SET_FULL: 0x28,
-  TASK_ABORTED: 0x40,
+export const Op = {
+  TEST_UNIT_READY: 0x00,
+  INQUIRY: 0x12,
+  MODE_SENSE: 0x1a,
+  READ_CAPACITY_10: 0x25,
+  SYNCHRONIZE_CACHE: 0x35,
+  UNMAP: 0x42,
+  READ: 0x88,
+  WRITE: 0x8a,
+  WRITE_SAME: 0x93,
+  READ_CAPACITY_16: 0x9e,
+  REPORT_LUNS: 0xa0,
+  REPORT_TARGET_PORT_GROUPS: 0xa3,
+  SET_TARGET_PORT_GROUPS: 0xa4,
 } as const;
-const Key = {
-  RECOVERED: 1,
-  NOT_READY: 2,
-  MEDIUM_ERROR: 3,
-  ILLEGAL_REQUEST: 5,
-  UNIT_ATTENTION: 6,
-  DATA_PROTECT: 7,
-  ABORTED: 11,
-} as const;
+export type Opcode = (typeof Op)[keyof typeof Op];
+
 const RETRY_MS = 20;
 const MAX_ATTENTIONS = 16;
 
@@ -30,42 +31,16 @@ export class Standby extends StackError {
   }
 }
 
-/** What to do about an answer. A `disk` refusal would be the same on any path; `reconnect` means that the disk may have changed. */
-type Verdict = 'good' | 'attention' | 'busy' | 'standby' | 'reconnect' | 'path' | { disk: ErrorCode };
-
-function senseOf(sense: Buffer): { key: number; code: number } {
-  const [key, asc, qualifier] = (sense[0]! & 0x7f) >= 0x72 ? [1, 2, 3] : [2, 12, 13];
-  return { key: (sense[key] ?? 0) & 15, code: ((sense[asc] ?? 0) << 8) | (sense[qualifier] ?? 0) };
-}
-
-export function verdictOf({ status, sense }: Pick<ScsiResult, 'status' | 'sense'>): Verdict {
-  if (status === Status.GOOD) return 'good';
-  if (status === Status.BUSY || status === Status.TASK_SET_FULL || status === Status.TASK_ABORTED) return 'busy';
-  if (status === Status.RESERVATION_CONFLICT) return { disk: 'EPERM' };
-  const { key, code } = senseOf(sense);
-  switch (status === Status.CHECK_CONDITION ? key : undefined) {
-    case Key.RECOVERED:
-      return 'good';
-    case Key.UNIT_ATTENTION: // A reset may have cost the cache; changed LUNs or inquiry data may mean another disk.
-      return code >> 8 === 0x29 || code === 0x3f03 || code === 0x3f0e ? 'reconnect' : 'attention';
-    case Key.NOT_READY: // Becoming ready, or changing its ALUA state; on standby.
-      return code === 0x0401 || code === 0x040a ? 'busy' : code === 0x040b ? 'standby' : 'path';
-    case Key.MEDIUM_ERROR:
-      return { disk: 'ENODATA' };
-    case Key.ILLEGAL_REQUEST: // The LUN is not there.
-      return code === 0x2500 ? 'reconnect' : { disk: 'EINVAL' };
-    case Key.DATA_PROTECT: // A thin pool is full.
-      return { disk: code === 0x2707 ? 'ENOSPC' : 'EROFS' };
-    default:
-      return key === Key.ABORTED ? 'busy' : 'path';
-  }
-}
-
-export function cdb(opcode: number, length: number, fill: (bytes: Buffer) => unknown = () => undefined): Buffer {
+export function cdb(opcode: Opcode, length: number, fill: (bytes: Buffer) => unknown = () => undefined): Buffer {
   const bytes = Buffer.allocUnsafe(length).fill(0);
   bytes[0] = opcode;
   fill(bytes);
   return bytes;
+}
+
+function nameOf([opcode]: Buffer): string {
+  const [name] = Object.entries(Op).find(([, value]) => value === opcode)!;
+  return name.replaceAll('_', ' ');
 }
 
 /** Runs commands on one logical unit, retrying what passes and sorting what does not into "this path" and "this disk". */
@@ -87,14 +62,13 @@ export class LogicalUnit {
       const verdict = verdictOf(result);
       if (verdict === 'good') return result.transferred;
       if (verdict === 'standby') throw new Standby();
-      const { key, code } = senseOf(result.sense);
-      const what = `SCSI command 0x${command.cdb[0]!.toString(16)} failed with status ${result.status}, sense ${key}/${code.toString(16).padStart(4, '0')}`;
+      const what = `${nameOf(command.cdb)} failed: ${describeAnswer(result)}`;
       if (typeof verdict === 'object') throw new StackError(verdict.disk, what);
       if (verdict === 'reconnect' && this.isIdentified) this.session.abandon(what);
       else if (verdict === 'busy' && patient && clock.now() < (deadline ??= clock.now() + timeoutMs()))
         await sleep(clock, RETRY_MS);
       else if (verdict === 'busy') throw new StackError('EAGAIN', what);
-      else if (key !== Key.UNIT_ATTENTION || ++attentions > MAX_ATTENTIONS) throw new StackError('EIO', what);
+      else if (!isAttention(result) || ++attentions > MAX_ATTENTIONS) throw new StackError('EIO', what);
     }
   }
 
