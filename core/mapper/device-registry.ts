@@ -1,7 +1,8 @@
+import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { BlockDevice } from '../block-device.js';
 import type { Environment } from '../environment.js';
-import { codeOf, StackError } from '../errors.js';
+import { codeOf, invalid, StackError } from '../errors.js';
 import { absoluteUri, endpointFor, isUri } from '../transports/endpoints.js';
 import { FileDevice, fileKey } from '../transports/file.js';
 import { OpenFiles } from '../transports/open-files.js';
@@ -18,6 +19,9 @@ export interface Entry {
   /** Counts one user, until the returned function is called. */
   hold(): () => Promise<void>;
 }
+
+/** Such names mean our mapped devices, and never the host's. */
+const MAPPED_NAME = /^\/dev\/(mapper\/|dm-\d+$)/;
 
 /** Finds the device that a word of a table names, and numbers images and URIs for as long as tables use them. */
 export class DeviceRegistry {
@@ -57,12 +61,13 @@ export class DeviceRegistry {
         'ENXIO',
         `no device has the number ${name}; "dmsetup ls" and "multipathd show paths" list them`,
       );
-    if (name.startsWith('/dev/mapper/'))
+    if (MAPPED_NAME.test(name))
       throw new StackError('ENOENT', `${name}: no such mapped device; "dmsetup ls" lists them`);
     return this.direct.get(await this.directKey(name, folder));
   }
 
   async open(name: string, folder: string): Promise<{ entry: Entry; release: () => Promise<void> }> {
+    this.refuseAmbiguous(name);
     const known = await this.find(name, folder);
     if (known && this.byNumber.get(known.number) === known) {
       if (known.device instanceof FileDevice) known.device.refreshSize();
@@ -75,6 +80,15 @@ export class DeviceRegistry {
     const release = entry.hold();
     if (rival) await opened.close();
     return { entry, release };
+  }
+
+  /** To guess between a path and a disk of the host could write over the wrong one. */
+  private refuseAmbiguous(name: string): void {
+    const path = name.startsWith('/dev/') && !MAPPED_NAME.test(name) && this.byName.get(name);
+    if (!path || !existsSync(name)) return;
+    throw invalid(
+      `${name} is both a path of stack.ini and a device of this host; write ${path.kernelName} for the path, or a name in /dev/disk/by-id for the host's`,
+    );
   }
 
   private async directKey(name: string, folder: string): Promise<string> {
@@ -118,7 +132,7 @@ export class DeviceRegistry {
       source: () => source,
       hold: () => (users++, release),
     };
-    const unregister = this.register(entry, [`/dev/loop${minor}`]);
+    const unregister = this.register(entry, []); // /dev/loopN stays the host's.
     this.direct.set(key, entry);
     return entry;
   }

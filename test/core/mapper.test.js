@@ -2,6 +2,7 @@ import test from 'ava';
 import { SimulatedDisk } from '../simulation/disk.js';
 import { createWorld } from '../simulation/world.js';
 import { localMapper } from '../support/mapper.js';
+import { blankImage, tempFolder } from '../support/system.js';
 
 test('cycles and over-deep stacks are refused, whichever end is loaded', async (t) => {
   const { dm } = localMapper();
@@ -41,4 +42,28 @@ test('a table that cannot go live leaves the old one running', async (t) => {
   t.like(await dm.info('d'), { suspended: false, hasInactiveTable: false });
   await mapper.named('d').read(0, Buffer.alloc(512));
   t.is(mapper.named('broken').openCount, 0);
+});
+
+test('a name in /dev never leads to another disk than the one that was meant', async (t) => {
+  const folder = tempFolder(t);
+  const { dm, mapper } = localMapper(folder);
+  const { registry } = mapper;
+  t.teardown(() => mapper.close());
+  await dm.create('d', `0 8 linear ${blankImage(folder, 'image', 4096)} 0`);
+  t.is((await registry.find('7:0', folder)).kernelName, 'loop0');
+  t.is(await registry.find('/dev/loop0', folder).catch(() => undefined), undefined);
+  t.is((await registry.find('/dev/dm-0', folder)).number, '253:0');
+  await t.throwsAsync(registry.find('/dev/dm-1', folder), { message: /no such mapped device/ });
+
+  // Every host has a /dev/null.
+  for (const [minor, name] of ['null', 'only-ours'].entries()) {
+    const path = { number: `259:${minor}`, device: mapper.named('d'), kernelName: name, hold: () => async () => {} };
+    registry.register(path, [name, `/dev/${name}`]);
+  }
+  await t.throwsAsync(dm.create('e', '0 8 linear /dev/null 0'), { message: /both a path .* write null for the path/ });
+  await dm.create('e', '0 8 linear null 0\n8 8 linear /dev/only-ours 0');
+  t.deepEqual(
+    (await dm.table('e')).map(({ parameters }) => parameters),
+    ['259:0 0', '259:1 0'],
+  );
 });
