@@ -97,7 +97,7 @@ test.serial('a real flapping path does not flood the log', async (t) => {
       await site.client.multipathd(`${verb} path sda`);
       await eventually(async () => (await site.pathStates()).sda === (verb === 'fail' ? 'failed' : 'active'));
     }
-  const count = (await site.daemon.kill('SIGTERM')).stderr.match(/sda|8:0/g).length;
+  const count = (await site.daemon.kill('SIGTERM')).stderr.match(/sda|path 8:0/g).length;
   t.true(count >= 5 && count < 40, site.daemon.stderr);
 });
 
