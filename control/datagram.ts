@@ -2,7 +2,7 @@ import type { EventEmitter } from 'node:events';
 import { createRequire } from 'node:module';
 import { constants } from 'node:os';
 import { ignore } from '../core/async.js';
-import { codeOfErrno, ERRNO, StackError } from '../core/errors.js';
+import { codeOfErrno, ERRNO, messageOf, StackError } from '../core/errors.js';
 
 interface NativeSocket extends EventEmitter {
   bind(path: string): void;
@@ -10,19 +10,28 @@ interface NativeSocket extends EventEmitter {
   close(): void;
 }
 
+export const COMPILER_FIX =
+  "install a C++ toolchain (Debian: build-essential python3) and Node's headers, then dmstack again";
+
 const require = createRequire(import.meta.url);
 
-/** Undefined where there was no compiler to build it. */
-function loadLibrary(): { createSocket(type: string): NativeSocket } | undefined {
+let library: { createSocket(type: string): NativeSocket } | undefined;
+let fix: string | undefined;
+
+/** What to do about `unix-dgram`, unless it loads. Unlike the other compiled parts, it is tied to one major of Node. */
+export function datagramsFix(): string | undefined {
   try {
-    return require('unix-dgram') as ReturnType<typeof loadLibrary>;
-  } catch {
-    return undefined;
+    if (!fix) library ??= require('unix-dgram') as typeof library;
+  } catch (error) {
+    fix = messageOf(error).includes('NODE_MODULE_VERSION')
+      ? 'it was compiled for another version of Node, so install dmstack again'
+      : COMPILER_FIX;
   }
+  return fix;
 }
 
 export function hasDatagrams(): boolean {
-  return loadLibrary() !== undefined;
+  return datagramsFix() === undefined;
 }
 
 /** A Unix datagram socket. No call blocks. */
@@ -30,10 +39,8 @@ export class DatagramSocket {
   private native: NativeSocket | undefined;
 
   constructor(onMessage: (bytes: Buffer, sender: string | undefined) => void = ignore) {
-    const library = loadLibrary();
-    if (!library)
-      throw new StackError('ENOTSUP', 'events need unix-dgram; install a C++ toolchain, then dmstack again');
-    this.native = library.createSocket('unix_dgram');
+    if (!hasDatagrams()) throw new StackError('ENOTSUP', `events need unix-dgram; ${datagramsFix()}`);
+    this.native = library!.createSocket('unix_dgram');
     this.native.on(
       'message',
       (bytes: Buffer | null, { path }: { path: string | null }) => bytes && onMessage(bytes, path ?? undefined),

@@ -1,5 +1,5 @@
 import test from 'ava';
-import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
+import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { openNbd, readBytes, Site } from '../support/site.js';
@@ -54,4 +54,11 @@ test('the package holds no tests, and runs without a compiler on what a full ins
     t.regex(await succeed(plain('doctor')), /native addon is missing.*unix-dgram is missing.*zstd-napi is missing/s);
   });
   await withVolume(full, async (volume) => t.true((await readBytes(volume, MiB, MiB)).equals(second)));
+
+  t.regex(await succeed(plain('doctor')), /unix-dgram is missing.*install a C\+\+ toolchain/);
+  writeFileSync(
+    join(installed, 'node_modules/unix-dgram.js'),
+    "throw new Error('was compiled against a different Node.js version using\\nNODE_MODULE_VERSION 108.')",
+  );
+  t.regex(await succeed(plain('doctor')), /unix-dgram is missing.*compiled for another version of Node/);
 });
