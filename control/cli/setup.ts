@@ -54,6 +54,8 @@ Description=dmstack: device-mapper, multipath and volumes over NBD
 
 [Service]
 Type=notify
+# Without unix-dgram, the daemon's notices come from systemd-notify.
+NotifyAccess=all
 ExecStart=${command.map(unitWord).join(' ')}
 ExecReload=kill -HUP $MAINPID
 Environment=DMSTACK_LOG=journal

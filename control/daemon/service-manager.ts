@@ -1,5 +1,8 @@
+import { execFile } from 'node:child_process';
 import type { Logger } from '../../core/environment.js';
 import { DatagramSocket, hasDatagrams } from '../datagram.js';
+
+const HELPER_TIMEOUT_MS = 10_000;
 
 /** Speaks `sd_notify` to systemd, if that started this process. */
 export class ServiceManager {
@@ -10,8 +13,6 @@ export class ServiceManager {
   /** The watchdog then hears from the event loop, which a hanging path never stops. */
   ready(): void {
     if (!this.address) return;
-    if (!this.address.startsWith('/') || !hasDatagrams())
-      return this.log.warn('cannot notify systemd: that needs unix-dgram, and a NOTIFY_SOCKET that is a file');
     this.send('READY=1');
     const { WATCHDOG_USEC: microseconds, WATCHDOG_PID: pid = process.pid } = process.env;
     if (Number(microseconds) > 0 && Number(pid) === process.pid)
@@ -19,12 +20,20 @@ export class ServiceManager {
   }
 
   stopping(): void {
-    if (this.address?.startsWith('/') && hasDatagrams()) this.send('STOPPING=1');
+    if (this.address) this.send('STOPPING=1');
   }
 
   private send(state: string): void {
+    if (!this.address!.startsWith('/') || !hasDatagrams()) return this.sendByHelper(state);
     const socket = new DatagramSocket();
     socket.send(Buffer.from(state), this.address!);
     socket.close();
+  }
+
+  /** Silence would have systemd kill a healthy daemon, for instance after an upgrade of Node. */
+  private sendByHelper(state: string): void {
+    execFile('systemd-notify', [state], { timeout: HELPER_TIMEOUT_MS }, (error) => {
+      if (error) this.log.warn(`cannot notify systemd: systemd-notify failed (${error.code ?? error.signal})`);
+    });
   }
 }

@@ -1,5 +1,5 @@
 import test from 'ava';
-import { chmodSync } from 'node:fs';
+import { chmodSync, writeFileSync } from 'node:fs';
 import { StderrLogger } from '../../dist/control/daemon/logger.js';
 import { DatagramSocket } from '../../dist/control/datagram.js';
 import { defaults, readBytes, Site } from '../support/site.js';
@@ -116,6 +116,23 @@ test.serial('the watchdog is fed while a path hangs, and not while the daemon do
   heard.length = 0;
   await sleep(200);
   t.deepEqual(heard, []);
+});
+
+testWith(['systemd-notify'], 'without unix-dgram, systemd still hears from the daemon', async (t) => {
+  const [site, heard] = [stack(t), []];
+  const manager = new DatagramSocket((bytes) => heard.push(bytes.toString())).bind(site.file('notify'));
+  t.teardown(() => manager.close());
+  const hook = site.file('hook.cjs');
+  writeFileSync(
+    hook,
+    `const { dlopen } = process;
+    process.dlopen = (...args) => (args[1].endsWith('unix_dgram.node') ? require('gone') : dlopen(...args));`,
+  );
+  const env = { NOTIFY_SOCKET: site.file('notify'), WATCHDOG_USEC: '600000', NODE_OPTIONS: `--require "${hook}"` };
+  await site.start({ env: { ...process.env, ...env } });
+  await eventually(() => heard.includes('READY=1') && heard.includes('WATCHDOG=1'));
+  t.regex((await site.daemon.kill('SIGTERM')).stderr, /unix-dgram is missing/);
+  await eventually(() => heard.includes('STOPPING=1'));
 });
 
 testWith(['nbdinfo'], 'exports can be read-only or hidden, also under a connected client', async (t) => {

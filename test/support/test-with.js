@@ -14,6 +14,7 @@ const PACKAGES = {
   'qemu-img': 'qemu-utils',
   'qemu-io': 'qemu-utils',
   'qemu-nbd': 'qemu-utils',
+  'systemd-notify': 'systemd',
   tgtd: 'tgt',
   thin_check: 'thin-provisioning-tools',
   veritysetup: 'cryptsetup-bin',
