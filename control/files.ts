@@ -6,6 +6,7 @@ import { ignore } from '../core/async.js';
 import { at, codeOf, StackError } from '../core/errors.js';
 
 const MAX_LINKS = 40;
+const SAMPLE_BYTES = 64 * 1024;
 
 /** Undefined if there is no such file. It may be a pipe. */
 export async function readIfExists(file: string, limit = MAX_FILE_BYTES): Promise<Buffer | undefined> {
@@ -32,6 +33,18 @@ export async function readLimited(stream: AsyncIterable<Buffer>, limit: number):
     chunks.push(chunk);
   }
   return Buffer.concat(chunks);
+}
+
+/** A report must not land on a disk through a slip in the arguments. It may replace text, or what starts with `ownMagic`. */
+export async function requireReplaceable(file: string, ownMagic?: Buffer): Promise<void> {
+  const found = await stat(file).catch(ignore);
+  if (!found?.isFile() && !found?.isBlockDevice()) return;
+  if (found.isFile()) {
+    const handle = await open(file).catch((error: unknown) => Promise.reject(at(file, error)));
+    const { buffer, bytesRead } = await handle.read(Buffer.alloc(SAMPLE_BYTES)).finally(() => handle.close());
+    if (!buffer.subarray(0, bytesRead).includes(0) || ownMagic?.equals(buffer.subarray(0, ownMagic.length))) return;
+  }
+  throw new StackError('EEXIST', `${file} holds binary data, and may be a disk; write to another file`);
 }
 
 async function followLinks(file: string): Promise<string> {

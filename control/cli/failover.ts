@@ -7,7 +7,7 @@ import { html } from '../drill/html-report.js';
 import type { DrillReport } from '../drill/result.js';
 import { builtInScenarios, parseScenarios, type Scenario } from '../drill/scenario.js';
 import { junit, scenarioText } from '../drill/text-reports.js';
-import { readExisting, readIfExists, writeAtomically } from '../files.js';
+import { readExisting, readIfExists, requireReplaceable, writeAtomically } from '../files.js';
 import { locateFolder } from '../folder.js';
 import { type Command, parseOptions, print, printJson, runSubcommand } from './io.js';
 
@@ -75,6 +75,8 @@ const test: Command = async (given, dir) => {
   const formats = Object.keys(FORMATS) as (keyof typeof FORMATS)[];
   const printed = formats.filter((format) => values[format] === STDOUT);
   if (printed.length > 1) throw invalid('only one report can be printed; give the others a file');
+  const saved = formats.filter((format) => values[format] && values[format] !== STDOUT);
+  for (const format of saved) await requireReplaceable(values[format]!);
 
   const file = values.conf ?? locateFolder(dir).multipathConf;
   const bytes = values.conf ? await readExisting(file) : await readIfExists(file);
@@ -101,8 +103,7 @@ const test: Command = async (given, dir) => {
     if (printed.length === 0) print(scenarioText(result));
   }
 
-  for (const format of formats.filter((name) => values[name] && values[name] !== STDOUT))
-    await writeAtomically(values[format]!, FORMATS[format](report), 0o644);
+  for (const format of saved) await writeAtomically(values[format]!, FORMATS[format](report), 0o644);
   if (printed[0] === 'json') printJson(report);
   else
     print(

@@ -10,7 +10,7 @@ import { INDEX } from '../../core/persistent-data/metadata-space-map.js';
 import { SUPERBLOCK } from '../../core/thin/format.js';
 import { scan } from '../../core/thin/salvage.js';
 
-const MAGIC = Buffer.from('77ef0963aaa037a5', 'hex');
+export const MAGIC = Buffer.from('77ef0963aaa037a5', 'hex');
 const VERSION = 3;
 const HEADER_BYTES = 32;
 const BLOCKS_PER_CHUNK = 1024;
@@ -38,12 +38,13 @@ const WHOLE_BLOCK = Buffer.from([(Op.BYTES_WIDE << 4) | 2, BLOCK_BYTES & 255, BL
 
 type Progress = (done: number, total: number) => void;
 
-export async function* pack(blocks: BlockManager, onProgress: Progress): AsyncGenerator<Buffer> {
-  yield Buffer.concat([MAGIC, packU64(VERSION, BLOCK_BYTES, blocks.deviceBlocks)]);
+/** Yields nothing, not even the header, if no block holds metadata. */
+export async function* pack(blocks: BlockManager, onProgress: Progress): AsyncGenerator<Buffer, void> {
+  const header = [MAGIC, packU64(VERSION, BLOCK_BYTES, blocks.deviceBlocks)];
   const parts: Buffer[] = [];
   const chunk = (): Buffer => {
     const packed = deflateSync(Buffer.concat(parts.splice(0)));
-    return Buffer.concat([packU64(packed.length), packed]);
+    return Buffer.concat([...header.splice(0), packU64(packed.length), packed]);
   };
   for await (const { number, bytes } of scan(blocks, [NODE, BITMAP, INDEX, SUPERBLOCK], onProgress))
     if (parts.push(Buffer.concat([packU64(number), WHOLE_BLOCK, bytes])) === BLOCKS_PER_CHUNK) yield chunk();

@@ -1,5 +1,6 @@
 import { type BlockDevice, isZero, KiB, MiB, readBytes, roundDown } from '../block-device.js';
 import { StackError } from '../errors.js';
+import { A_VOLUME, signatureOf } from '../signatures.js';
 import { BLOCK, type Sizes } from './layout.js';
 import { newSuperblock, possiblePlaces, type Superblock, writeSuperblock } from './superblock.js';
 
@@ -8,31 +9,14 @@ const SPREAD_SAMPLES = 256;
 const MAX_ALLOCATED_BYTES_READ = 64 * MiB;
 const MAX_EXTENT_QUERIES = 1024;
 
-const SIGNATURES: [offset: number, latin1: string, what: string][] = [
-  [0, 'DMSTKVOL', 'a volume whose superblocks are all damaged'],
-  [0, 'dmvdo001', "a volume of Linux's dm-vdo, whose format is not ours"],
-  [0, 'LUKS\xba\xbe', 'a LUKS header'],
-  [0, 'XFSB', 'an XFS file system'],
-  [0, 'QFI\xfb', 'a qcow2 image'],
-  [3, 'NTFS    ', 'an NTFS file system'],
-  [512, 'EFI PART', 'a GPT partition table'],
-  [512, 'LABELONE', 'an LVM physical volume'],
-  [1080, '\x53\xef', 'an ext2, ext3 or ext4 file system'],
-  [4086, 'SWAPSPACE2', 'swap space'],
-  [32769, 'CD001', 'an ISO 9660 image'],
-  [65600, '_BHRfS_M', 'a Btrfs file system'],
-  [510, '\x55\xaa', 'a partition table or a FAT file system'],
-];
-
 function readUpTo(device: BlockDevice, offset: number, length: number): Promise<Buffer> {
   return readBytes(device, offset, Math.min(length, device.size - offset));
 }
 
 /** What another tool has put at the start of the device, if we know it. */
 export async function foreignSignature(device: BlockDevice): Promise<string | undefined> {
-  const head = await readUpTo(device, 0, 2 * SAMPLE_BYTES);
-  const match = SIGNATURES.find(([offset, text]) => head.toString('latin1', offset, offset + text.length) === text);
-  return match === SIGNATURES[0] ? undefined : match?.[2];
+  const found = await signatureOf(device);
+  return found === A_VOLUME ? undefined : found;
 }
 
 /** Both ends, an even spread, and the first 64 MiB that the device says are allocated. */
@@ -68,8 +52,8 @@ export async function requireBlank(device: BlockDevice): Promise<void> {
   for await (const [offset, length] of placesToInspect(device)) {
     const bytes = await readUpTo(device, offset, length);
     if (isZero(bytes) || isZero(await withoutUnwritten(device, offset, bytes))) continue;
-    const ours = offset === 0 && bytes.toString('latin1', 0, 8) === SIGNATURES[0]![1] ? SIGNATURES[0]![2] : undefined;
-    const what = (await foreignSignature(device)) ?? ours ?? `data at byte ${offset + bytes.findIndex(Boolean)}`;
+    const found = (await signatureOf(device)) ?? `data at byte ${offset + bytes.findIndex(Boolean)}`;
+    const what = found === A_VOLUME ? 'a volume whose superblocks are all damaged' : found;
     throw new StackError(
       'EIO',
       `the device is not blank: it holds ${what}; "dmstack vdo format --force" destroys that`,

@@ -10,9 +10,9 @@ import { ThinMetadata } from '../../dist/core/thin/metadata.js';
 import { salvage } from '../../dist/core/thin/salvage.js';
 import { Random, seeds } from '../simulation/world.js';
 import { readBytes, Site } from '../support/site.js';
-import { dmstack, MiB, run, succeed } from '../support/system.js';
+import { dmstack, isInstalled, MiB, run, succeed } from '../support/system.js';
 import { testWith } from '../support/test-with.js';
-import { agreeWithRealTools, dumpOf, memoryDevice, poolXml, problemsIn } from '../support/thin.js';
+import { agreeWithRealTools, dumpOf, meaningOf, memoryDevice, poolXml, problemsIn } from '../support/thin.js';
 
 const TOOLS = ['thin_check'];
 const BLOCK = 65_536;
@@ -47,6 +47,8 @@ testWith(TOOLS, 'dump, ls and delta print what the real tools print', async (t) 
   const [mine, theirs] = [await restored(site, SMALL), await restored(site, SMALL, 'theirs', realRestore)];
   await agreeWithRealTools(readFileSync(mine), site.file('copy'));
   t.is(await dumpOf(readFileSync(mine)), SMALL);
+  // From version 1 on, the spelling differs in small ways, and a failure exits with 64.
+  const isYardstick = (await run('thin_check', ['--version'])).stdout.startsWith('0.9');
   for (const line of [
     'dump',
     'dump -f human_readable',
@@ -61,7 +63,10 @@ testWith(TOOLS, 'dump, ls and delta print what the real tools print', async (t) 
   ]) {
     const [tool, ...args] = [...line.split(' '), theirs];
     const { stdout, status } = await run(`thin_${tool}`, args);
-    t.like(await ours(tool, ...args), status === 0 ? { stdout, status } : { status }, line);
+    const answer = await ours(tool, ...args);
+    if (isYardstick) t.like(answer, status === 0 ? { stdout, status } : { status }, line);
+    else if (tool === 'dump' && stdout.startsWith('<')) t.is(meaningOf(answer.stdout), meaningOf(stdout), line);
+    else t.is(answer.status, Math.sign(status), line);
   }
 });
 
@@ -98,7 +103,8 @@ testWith(TOOLS, 'a pool that thin_restore wrote, three levels deep and much shar
   for (const id of [2, 6]) await send(`delete ${id}`);
   await agreeWithRealTools(readFileSync(metadata), site.file('copy'));
   // Version 0.9 does not know how many data blocks a metadata snapshot has.
-  t.is(await succeed(run('thin_dump', ['-m', site.file('copy')])), frozen.replace('"90000"', '"0"'));
+  const sizeless = (dump) => meaningOf(dump.replace(/nr_data_blocks="\d+"/, ''));
+  t.is(sizeless(await succeed(run('thin_dump', ['-m', site.file('copy')]))), sizeless(frozen));
   await send('release_metadata_snap');
   await site.daemon.kill();
   await agreeWithRealTools(readFileSync(metadata), site.file('copy'));
@@ -169,7 +175,7 @@ testWith(TOOLS, 'check corrects leaks and clears needs_check only when asked', a
   metadata.superblock.flags = 1;
   await metadata.commit();
   writeFileSync(file, bytes);
-  t.is((await run('thin_check', [file])).status, 1);
+  t.true([1, 64].includes((await run('thin_check', [file])).status));
   t.like(JSON.parse((await ours('check', '--json', file)).stdout), { passed: false, fatal: 0, leaks: 2 });
   t.is((await ours('check', '--ignore-non-fatal-errors', file)).status, 0);
   t.is((await ours('check', '--clear-needs-check-flag', file)).status, 1);
@@ -212,8 +218,44 @@ test.serial('unpack reverses pack', async (t) => {
   await succeed(ours('pack', '-i', file, '-o', site.file('pack')));
   await succeed(ours('unpack', '-i', site.file('pack'), '-o', site.file('back')));
   t.true(readFileSync(site.file('back')).equals(readFileSync(file)));
+  // The real packer came with version 1 of the tools.
+  if (isInstalled('thin_metadata_pack')) {
+    await succeed(run('thin_metadata_unpack', ['-i', site.file('pack'), '-o', site.file('by them')]));
+    await succeed(run('thin_metadata_pack', ['-i', file, '-o', site.file('their pack')]));
+    await succeed(ours('unpack', '-i', site.file('their pack'), '-o', site.file('by us')));
+    for (const name of ['by them', 'by us']) t.true(readFileSync(site.file(name)).equals(readFileSync(file)), name);
+  }
   writeFileSync(site.file('pack'), readFileSync(site.file('pack')).subarray(0, -9));
   t.regex((await ours('unpack', '-i', site.file('pack'), '-o', site.file('back'))).stderr, /damaged or cut short/);
+});
+
+test.serial('a slip in the arguments destroys no metadata, disk or backup', async (t) => {
+  const site = new Site(t);
+  const [metadata, other] = [await restored(site, SMALL), await restored(site, SMALL, 'other')];
+  const [xml, pack, volume] = [site.file('in.xml'), site.file('pack'), site.image('volume', 64 * MiB)];
+  await succeed(ours('pack', '-i', metadata, '-o', pack));
+  await succeed(dmstack(['vdo', 'format', volume]));
+  for (const [args, victim, message] of [
+    [['thin', 'pack', '-i', pack, '-o'], metadata, /may be a disk/],
+    [['thin', 'pack', '--force', '-i', pack, '-o'], metadata, /no thin metadata.*thin unpack/],
+    [['thin', 'pack', '-i', volume, '-o'], pack, /no thin metadata/],
+    [['thin', 'dump', other, '-o'], metadata, /may be a disk/],
+    [['thin', 'unpack', '-i', pack, '-o'], other, /holds a thin pool's metadata.*--force/],
+    [['thin', 'restore', '-i', xml, '-o'], volume, /holds a dmstack volume.*--force/],
+    [['thin', 'repair', '-i', metadata, '-o'], volume, /holds a dmstack volume.*--force/],
+    [['failover', 'test', '--html'], volume, /may be a disk/],
+  ]) {
+    const before = readFileSync(victim);
+    const { status, stderr } = await site.run([...args, victim]);
+    t.is(status, 1);
+    t.regex(stderr, message);
+    t.true(readFileSync(victim).equals(before), args.join(' '));
+  }
+  await succeed(ours('pack', '-i', other, '-o', pack));
+  await succeed(ours('dump', '-o', xml, metadata));
+  await succeed(ours('unpack', '--force', '-i', pack, '-o', other));
+  await succeed(ours('restore', '--force', '-i', xml, '-o', volume));
+  t.is(await succeed(ours('dump', volume)), SMALL);
 });
 
 test('unpack runs every instruction of the real packer', async (t) => {

@@ -26,6 +26,30 @@ export async function dumpOf(bytes) {
   return xml;
 }
 
+/** A dump without what versions of the real tools spell differently: shared leaves, split runs and optional attributes. */
+export function meaningOf(xml) {
+  const definitions = new Map();
+  const lines = xml
+    .replace(/ metadata_snap="\d+"| flags="0"/g, '')
+    .replace(/<def name="(\d+)">(.*?)<\/def>/gs, (_, name, body) => (definitions.set(name, body), ''))
+    .replace(/<ref name="(\d+)"\/>/g, (_, name) => definitions.get(name))
+    .match(/<.*>/g);
+  const merged = [];
+  for (const line of lines) {
+    if (!line.includes('_mapping ')) {
+      merged.push(line);
+      continue;
+    }
+    const numbers = line.match(/\d+/g).map(Number);
+    const [block, data, length, time] = numbers.length === 4 ? numbers : numbers.toSpliced(2, 0, 1);
+    const last = merged.at(-1);
+    if (last.time === time && last.block + last.count === block && last.data + last.count === data)
+      last.count += length;
+    else merged.push({ block, data, count: length, time });
+  }
+  return JSON.stringify(merged);
+}
+
 /** Throws unless we and the real tools find the metadata sound, and read the same from it. */
 export async function agreeWithRealTools(bytes, file) {
   const problems = await problemsIn(bytes);
@@ -33,9 +57,7 @@ export async function agreeWithRealTools(bytes, file) {
   writeFileSync(file, bytes);
   await succeed(run('thin_check', [file]));
   const [theirs, ours] = [await succeed(run('thin_dump', [file])), await dumpOf(bytes)];
-  // Version 0.9 leaves out where the metadata snapshot is.
-  if (theirs !== ours.replace(/ metadata_snap="\d+"/, ''))
-    throw new Error(`thin_dump read:\n${theirs}\nWe read:\n${ours}`);
+  if (meaningOf(theirs) !== meaningOf(ours)) throw new Error(`thin_dump read:\n${theirs}\nWe read:\n${ours}`);
 }
 
 /** `devices` gives each device's runs as [block, data block, length, time]. */

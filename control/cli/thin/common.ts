@@ -13,7 +13,7 @@ export const USAGE = `Usage: dmstack thin check [-q] [-m] [--skip-mappings] [--s
        dmstack thin dump [-f xml|human_readable] [-r] [-m] [--dev-id N]... [--skip-mappings] [-o FILE] METADATA
        dmstack thin ls [-m] [-o FIELD,...] [--no-headers] [--json] METADATA
        dmstack thin delta [-m] [--verbose] --thin1 ID --thin2 ID METADATA
-       dmstack thin restore|repair|pack|unpack -i INPUT -o OUTPUT
+       dmstack thin restore|repair|pack|unpack [--force] -i INPUT -o OUTPUT
 
   check    Verify the trees and every reference count. It exits 1 if anything is wrong.
   dump     Print the devices and their mappings. -r prints what can be saved of damaged metadata.
@@ -26,7 +26,7 @@ export const USAGE = `Usage: dmstack thin check [-q] [-m] [--skip-mappings] [--s
 
 METADATA is a file or URI. While its pool runs, send it "reserve_metadata_snap" and use -m.
 restore, repair and dump -r also take --transaction-id, --data-block-size and --nr-data-blocks,
-which they need if the superblock is lost.
+which they need if the superblock is lost. An OUTPUT that seems to hold other data needs --force.
 
 Example: dmstack thin dump -o backup.xml metadata.img
 `;

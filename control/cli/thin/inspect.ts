@@ -5,6 +5,7 @@ import { Arguments } from '../../../core/mapper/arguments.js';
 import { type DeviceEntry, PoolContents } from '../../../core/thin/contents.js';
 import { salvage } from '../../../core/thin/salvage.js';
 import { differences, exclusiveBlocks } from '../../../core/thin/sharing.js';
+import { requireReplaceable } from '../../files.js';
 import { DUMP_FORMATS, type Write, writeDelta } from '../../thin/listings.js';
 import { type Command, complain, drained, parseOptions, print, printJson } from '../io.js';
 import {
@@ -69,7 +70,10 @@ export const dump: Command = async (given) => {
   const [snapshot, overrides] = [snapshotBlock ?? values['metadata-snap'], overridesOf(values)];
   const ids = values['dev-id']?.map((id) => numberOption('dev-id', id)!);
   if (snapshot && values.repair) throw invalid('give -m or -r, not both');
-  if (values.output) await requireDistinct(positionals[0]!, values.output);
+  if (values.output) {
+    await requireDistinct(positionals[0]!, values.output);
+    await requireReplaceable(values.output);
+  }
   await withMetadata(positionals[0]!, snapshot ? 'peek' : 'read', 'dumping', async (blocks, { update }) => {
     const contents = values.repair
       ? await salvage(blocks, overrides, (loss) => complain(`${loss}\n`), update)

@@ -6,11 +6,13 @@ import { at, invalid } from '../../../core/errors.js';
 import { BLOCK_BYTES } from '../../../core/persistent-data/block.js';
 import { BlockManager } from '../../../core/persistent-data/block-manager.js';
 import { MAX_METADATA_BLOCKS } from '../../../core/persistent-data/metadata-space-map.js';
+import { signatureOf, THIN_METADATA } from '../../../core/signatures.js';
 import type { PoolSink } from '../../../core/thin/contents.js';
 import { type Overrides, salvage } from '../../../core/thin/salvage.js';
 import { MetadataWriter } from '../../../core/thin/writer.js';
 import { isUri } from '../../../core/transports/endpoints.js';
 import type { FileDevice } from '../../../core/transports/file.js';
+import { requireReplaceable } from '../../files.js';
 import * as packs from '../../thin/pack.js';
 import { install, openDraft } from '../../thin/staging.js';
 import { readXml } from '../../thin/xml-reader.js';
@@ -23,17 +25,23 @@ const FILE_OPTIONS = {
   input: { ...text, short: 'i' },
   output: { ...text, short: 'o' },
   quiet: { ...flag, short: 'q' },
+  force: { ...flag, short: 'f' },
 } as const;
 
-async function parseFiles(
-  args: string[],
-  more = {},
-): Promise<{ input: string; output: string; overrides: Overrides; quiet: boolean }> {
+interface Files {
+  input: string;
+  output: string;
+  overrides: Overrides;
+  quiet: boolean;
+  force: boolean;
+}
+
+async function parseFiles(args: string[], more = {}): Promise<Files> {
   const { values } = parseOptions(args, { ...FILE_OPTIONS, ...more }, USAGE);
-  const { input, output, quiet = false } = values;
+  const { input, output, quiet = false, force = false } = values;
   if (!input || !output) throw invalid('name the input with -i and the output with -o');
   await requireDistinct(input, output);
-  return { input, output, overrides: overridesOf(values as Record<string, string>), quiet };
+  return { input, output, overrides: overridesOf(values as Record<string, string>), quiet, force };
 }
 
 /** A file, or stdin for `-`. */
@@ -59,9 +67,18 @@ async function installOn(device: BlockDevice, draft: BlockDevice): Promise<void>
   await install(draft, device, progress.update).finally(progress.end);
 }
 
+async function requireUnused(device: BlockDevice, replaceable?: string): Promise<void> {
+  const found = await signatureOf(device);
+  if (found && found !== replaceable)
+    throw invalid(`it holds ${found}; write elsewhere, or give --force to destroy that`);
+}
+
 /** `output` is touched only once `fill` has succeeded. */
-async function rewrite(output: string, fill: (sink: PoolSink) => Promise<void>): Promise<void> {
-  const size = await withDevice(output, 'write', async (device) => device.size);
+async function rewrite({ output, force }: Files, fill: (sink: PoolSink) => Promise<void>): Promise<void> {
+  const size = await withDevice(output, 'write', async (device) => {
+    if (!force) await requireUnused(device, THIN_METADATA);
+    return device.size;
+  });
   const draft = await openDraft(Math.min(roundDown(size, BLOCK_BYTES), MAX_METADATA_BLOCKS * BLOCK_BYTES));
   try {
     await fill(new MetadataWriter(new BlockManager(draft)));
@@ -72,13 +89,15 @@ async function rewrite(output: string, fill: (sink: PoolSink) => Promise<void>):
 }
 
 export const restore: Command = async (args) => {
-  const { input, output, overrides, quiet } = await parseFiles(args, OVERRIDE_OPTIONS);
-  await rewrite(output, (sink) => readXml(input, reading(input, quiet), sink, overrides));
+  const files = await parseFiles(args, OVERRIDE_OPTIONS);
+  const { input, overrides, quiet } = files;
+  await rewrite(files, (sink) => readXml(input, reading(input, quiet), sink, overrides));
 };
 
 export const repair: Command = async (args) => {
-  const { input, output, overrides } = await parseFiles(args, OVERRIDE_OPTIONS);
-  await rewrite(output, (sink) =>
+  const files = await parseFiles(args, OVERRIDE_OPTIONS);
+  const { input, overrides } = files;
+  await rewrite(files, (sink) =>
     withMetadata(input, 'read', 'repairing', async (blocks, { update }) => {
       const contents = await salvage(blocks, overrides, (loss) => complain(`${loss}\n`), update);
       await contents.copyTo(sink, { onProgress: update });
@@ -87,21 +106,30 @@ export const repair: Command = async (args) => {
 };
 
 export const pack: Command = async (args) => {
-  const { input, output } = await parseFiles(args);
-  await withMetadata(input, 'read', 'packing', (blocks, { update }) =>
-    pipeline(packs.pack(blocks, update), createWriteStream(output)),
-  );
+  const { input, output, force } = await parseFiles(args);
+  if (!force) await requireReplaceable(output, packs.MAGIC);
+  await withMetadata(input, 'read', 'packing', async (blocks, { update }) => {
+    const parts = packs.pack(blocks, update);
+    const first = await parts.next();
+    if (first.done) throw invalid('it holds no thin metadata; to open a pack, use "dmstack thin unpack"');
+    const file = createWriteStream(output);
+    file.write(first.value);
+    await pipeline(parts, file);
+  });
 };
 
 export const unpack: Command = async (args) => {
-  const { input, output, quiet } = await parseFiles(args);
+  const { input, output, quiet, force } = await parseFiles(args);
   let draft: FileDevice | undefined;
   try {
     await packs
       .unpack(reading(input, quiet), async (bytes) => (draft = await openDraft(bytes)))
       .catch((error: Error) => Promise.reject(error.message.startsWith(input) ? error : at(input, error)));
     if (!isUri(output) && !existsSync(output)) await writeFile(output, '').then(() => truncate(output, draft!.size));
-    await withDevice(output, 'write', (device) => installOn(device, draft!));
+    await withDevice(output, 'write', async (device) => {
+      if (!force) await requireUnused(device);
+      await installOn(device, draft!);
+    });
   } finally {
     await draft?.close();
   }
