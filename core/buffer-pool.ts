@@ -5,7 +5,9 @@ const MAX_IDLE_BYTES = 48 * MiB;
 /** malloc puts a large block 16 bytes into a page, where AMD's Zen 3 copies from the page cache at a quarter of its speed. */
 const LEAD_BYTES = 48;
 
-const idleByClass: Buffer[][] = Array.from({ length: 32 }, () => []);
+/** A table, because `**` calls the C library's `pow`. */
+const CLASS_BYTES = Array.from({ length: 32 }, (_, sizeClass) => 2 ** sizeClass);
+const idleByClass: Buffer[][] = CLASS_BYTES.map(() => []);
 let idleBytes = 0;
 
 function classOf(length: number): number {
@@ -17,17 +19,17 @@ export function takeBuffer(length: number): Buffer {
   const sizeClass = classOf(length);
   const idle = idleByClass[sizeClass]!.pop();
   if (idle === undefined)
-    return Buffer.from(Buffer.allocUnsafeSlow(LEAD_BYTES + 2 ** sizeClass).buffer, LEAD_BYTES, length);
-  idleBytes -= 2 ** sizeClass;
+    return Buffer.from(Buffer.allocUnsafeSlow(LEAD_BYTES + CLASS_BYTES[sizeClass]!).buffer, LEAD_BYTES, length);
+  idleBytes -= CLASS_BYTES[sizeClass]!;
   return idle.length === length ? idle : Buffer.from(idle.buffer, LEAD_BYTES, length);
 }
 
 /** Takes back the very buffer that `takeBuffer` gave. Nobody may use it, or a view of it, afterwards. */
 export function returnBuffer(buffer: Buffer): void {
   const sizeClass = classOf(buffer.length);
-  if (idleBytes + 2 ** sizeClass > MAX_IDLE_BYTES) dropIdleExcept(sizeClass);
-  if (idleBytes + 2 ** sizeClass > MAX_IDLE_BYTES) return;
-  idleBytes += 2 ** sizeClass;
+  if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) dropIdleExcept(sizeClass);
+  if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) return;
+  idleBytes += CLASS_BYTES[sizeClass]!;
   idleByClass[sizeClass]!.push(buffer);
 }
 
@@ -36,5 +38,5 @@ function dropIdleExcept(keptClass: number): void {
   const crowded = idleByClass.findLastIndex((idle, sizeClass) => sizeClass !== keptClass && idle.length > 0);
   if (crowded < 0) return;
   idleByClass[crowded]!.pop();
-  idleBytes -= 2 ** crowded;
+  idleBytes -= CLASS_BYTES[crowded]!;
 }

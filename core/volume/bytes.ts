@@ -67,9 +67,10 @@ export class ByteWriter {
 }
 
 export class ByteReader {
-  private at = 0;
-
-  constructor(private readonly buffer: Buffer) {}
+  constructor(
+    private readonly buffer: Buffer,
+    private at = 0,
+  ) {}
 
   get done(): boolean {
     return this.at >= this.buffer.length;

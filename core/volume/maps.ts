@@ -52,6 +52,20 @@ export function firstCellOf(chunk: number): number {
   return (chunk % CHUNKS_PER_LEAF) * Column.COUNT;
 }
 
+function locationAt(cells: Float64Array, at: number): Location {
+  const shape = cells[at + Column.SHAPE]!;
+  return {
+    place: cells[at + Column.PLACE]!,
+    checksum: cells[at + Column.CHECKSUM]!,
+    slot: shape & 15,
+    members: ((shape >> 4) & 15) + 1,
+    codec: (shape >> 8) & 3,
+    length: shape >> 10,
+  };
+}
+
+const peeked = new Float64Array(Column.CHECKSUM + 1);
+
 /**
  * Logical block → chunk → place.
  *
@@ -148,16 +162,16 @@ export class Maps {
   locate(chunk: number): Location | undefined {
     const cells = this.chunks.leafOf(chunk)?.cells;
     const at = firstCellOf(chunk);
-    if (!cells?.[at + Column.PLACE]) return undefined;
-    const shape = cells[at + Column.SHAPE]!;
-    return {
-      place: cells[at + Column.PLACE]!,
-      checksum: cells[at + Column.CHECKSUM]!,
-      slot: shape & 15,
-      members: ((shape >> 4) & 15) + 1,
-      codec: (shape >> 8) & 3,
-      length: shape >> 10,
-    };
+    return cells?.[at + Column.PLACE] ? locationAt(cells, at) : undefined;
+  }
+
+  /** A shortcut for scattered reads, which would each evict a page to decode another. It needs no hold, and may give up. */
+  peekBlock(block: number): Location | undefined {
+    const leaf = this.cache.isFull ? this.blocks.leafOf(block) : undefined;
+    const chunk = leaf?.cells[block % BLOCKS_PER_LEAF];
+    if (!chunk || !this.chunks.peek(chunk, peeked)) return undefined;
+    leaf.recentlyUsed = true;
+    return locationAt(peeked, 0);
   }
 
   /** Every reference is added before any is dropped, so a commit may move a chunk's last reference. */

@@ -4,6 +4,7 @@ import { countRows, type PageShape } from './page-codec.js';
 
 /** What a resident page costs besides its cells. */
 const PAGE_OBJECT_BYTES = 400;
+const MAX_PAGE_BYTES = 4096;
 const MAX_SPARE_ARRAYS = 1024;
 /** The bitmap and directory entry of an encoded page, and its row in both copies of its parent. */
 const ENCODED_PAGE_OVERHEAD = 160;
@@ -49,7 +50,7 @@ export class PageCache {
   debt = 0;
   bytes = 0;
   readonly counters = { pagesLoaded: 0, pagesSaved: 0, failedReads: 0 };
-  /** Takes a third as much again. */
+  /** Takes half as much again. */
   readonly encoded: EncodedPages;
   private readonly resident: Page[] = [];
   private hand = 0;
@@ -57,11 +58,16 @@ export class PageCache {
   private visits = 0;
 
   constructor(public limit: number) {
-    this.encoded = new EncodedPages(Math.floor(limit / 3));
+    this.encoded = new EncodedPages(Math.floor(limit / 2));
   }
 
   get count(): number {
     return this.resident.length;
+  }
+
+  /** Whether another page would push one out. */
+  get isFull(): boolean {
+    return this.bytes + MAX_PAGE_BYTES > this.limit;
   }
 
   blankCells({ rows, columns }: PageShape): Float64Array {

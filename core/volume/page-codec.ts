@@ -56,11 +56,33 @@ export function decodePage(bytes: Buffer, cells: Float64Array, shape: PageShape)
   for (let row = 0; row < shape.rows; row++) {
     if (bytes[row >> 3]! & (1 << (row & 7))) present[count++] = row * shape.columns.length;
   }
-  const input = new ByteReader(bytes.subarray(shape.rows / 8));
+  const input = new ByteReader(bytes, shape.rows / 8);
   shape.columns.forEach((fixedWidth, column) => {
     if (fixedWidth === 0) return readDifferences(input, cells, column, count);
     for (let row = 0; row < count; row++) cells[present[row]! + column] = input.fixed(fixedWidth);
   });
+}
+
+/** Decodes only the first `into.length` columns of one row, which must all be stored as differences. False if it is absent. */
+export function decodeRow(bytes: Buffer, { rows }: PageShape, row: number, into: Float64Array): boolean {
+  if (!(bytes[row >> 3]! & (1 << (row & 7)))) return false;
+  let [count, rank] = [0, 0];
+  for (let other = 0; other < rows; other++) {
+    if (other === row) rank = count;
+    count += (bytes[other >> 3]! >> (other & 7)) & 1;
+  }
+  const input = new ByteReader(bytes, rows / 8);
+  for (let column = 0; column < into.length; column++) {
+    let value = 0;
+    for (let done = 0; done < count;) {
+      const token = input.varint();
+      const run = 1 + (token & 1 ? input.varint() : 0);
+      if (done <= rank) value += unzigzag(Math.floor(token / 2)) * Math.min(run, rank + 1 - done);
+      done += run;
+    }
+    into[column] = value;
+  }
+  return true;
 }
 
 function readDifferences(input: ByteReader, cells: Float64Array, column: number, count: number): void {

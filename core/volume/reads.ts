@@ -9,6 +9,8 @@ const MAX_LEAVES_PER_QUERY = 256;
 /** Reads whole blocks. It takes no lock: each block is one version, old or new. */
 export async function readBlocks(maps: Maps, frames: FrameReader, first: number, into: Buffer): Promise<void> {
   const count = into.length / BLOCK;
+  const peeked = count === 1 && maps.peekBlock(first);
+  if (peeked) return await fetchInto(into, [{ location: peeked, tag: 0 }], frames);
   const wanted: Wanted[] = [];
   const hold = new Hold(maps.cache);
   try {
@@ -26,6 +28,10 @@ export async function readBlocks(maps: Maps, frames: FrameReader, first: number,
   } finally {
     hold.release();
   }
+  await fetchInto(into, wanted, frames);
+}
+
+async function fetchInto(into: Buffer, wanted: Wanted[], frames: FrameReader): Promise<void> {
   let failure: Error | undefined;
   const receiver = {
     found: (tag: number, blocks: Buffer, start: number) => void blocks.copy(into, tag * BLOCK, start, start + BLOCK),

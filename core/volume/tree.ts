@@ -1,7 +1,7 @@
 import { checksum } from './bytes.js';
 import type { Log } from './log.js';
 import { Hold, Page, type PageCache } from './page-cache.js';
-import { decodePage, encodePage, type PageShape } from './page-codec.js';
+import { decodePage, decodeRow, encodePage, type PageShape } from './page-codec.js';
 
 const FANOUT = 64;
 const LEAVES_BY_LEVEL = Array.from({ length: 8 }, (_, level) => FANOUT ** level);
@@ -74,6 +74,17 @@ export class Tree {
     if (load.holds.at(-1) !== hold) load.holds.push(hold);
     hold.awaits(load.done);
     return undefined;
+  }
+
+  /** Reads the start of a row whose leaf is not resident, if the row exists and its stored page is remembered. */
+  peek(row: number, into: Float64Array): boolean {
+    const parent = this.deepest(row, 0);
+    if (parent.level !== 1) return false;
+    parent.recentlyUsed = true;
+    const { leaf } = this.spec;
+    const [place, , length, expected] = this.pointerIn(parent, Math.floor(row / leaf.rows));
+    const remembered = place !== 0 && this.cache.encoded.get(place, length, expected);
+    return Boolean(remembered && decodeRow(remembered, leaf, row % leaf.rows, into));
   }
 
   /** The leaf of a row that was reached, if it has one. */

@@ -1,10 +1,11 @@
 import test from 'ava';
 import { defaultCodecs, loadCodecs } from '../../dist/core/volume/codecs.js';
+import { decodeRow, encodePage } from '../../dist/core/volume/page-codec.js';
 import { encodeSuperblock, findSuperblock } from '../../dist/core/volume/superblock.js';
 import { volumeStatistics } from '../../dist/core/volume/statistics.js';
 import { SimulatedDisk } from '../simulation/disk.js';
 import { payload } from '../simulation/model.js';
-import { createWorld } from '../simulation/world.js';
+import { createWorld, Random, seeds } from '../simulation/world.js';
 import { readBytes } from '../support/site.js';
 import { check, MiB, openVolume } from '../support/volume.js';
 
@@ -67,6 +68,45 @@ volumeTest('the index survives a crash, within its window, until it is emptied',
   await world.clock.sleep(100);
   await volume.write(24 * MiB, blocks(900, 100, true));
   t.is(volumeStatistics(volume).uniqueBlocks, 1200);
+});
+
+volumeTest(
+  'scattered reads beyond the cache see the newest data, without decoding whole pages',
+  async (t, { world, open }) => {
+    const volume = await open({ cacheBytes: 120_000 });
+    const [{ random }, { maps }, count] = [world, volume.state, 4096];
+    const content = Array.from({ length: count }, (_, block) => block);
+    await volume.write(0, blocks(0, count, true));
+    let peeks = 0;
+    for (let step = 0; step < 6000; step++) {
+      const block = random.below(count);
+      if (step % 500 === 0) await volume.state.checkpointer.run();
+      if (random.chance(0.02))
+        await volume.write(block * BLOCK, blocks((content[block] = random.below(2 * count)), 1, true));
+      peeks += Number(maps.peekBlock(block) !== undefined);
+      if (!(await readBytes(volume, block * BLOCK, BLOCK)).equals(blocks(content[block], 1, true)))
+        t.fail(`step ${step}`);
+    }
+    t.true(peeks > 1000, `${peeks}`);
+  },
+);
+
+test('one row of a page decodes as it does with the rest', (t) => {
+  const shape = { rows: 64, columns: [0, 0, 0, 5, 0] };
+  for (const seed of seeds(200)) {
+    const [random, cells, row] = [new Random(seed), new Float64Array(64 * 5), new Float64Array(3)];
+    const [density, steps] = [random.pick([0.05, 0.5, 1]), [0, 0, 1, 1, -7, random.below(2 ** 40)]];
+    for (let cell = 0, value = 2 ** 20; cell < cells.length; cell += 5)
+      if (cell === 0 || random.chance(density))
+        cells.set([(value += random.pick(steps)), random.below(3), 2 ** 32 - 1, 9, 1], cell);
+    const bytes = encodePage(cells, shape);
+    const decoded = Array.from({ length: 64 }, (_, i) => (decodeRow(bytes, shape, i, row) ? [...row] : [0, 0, 0]));
+    t.deepEqual(
+      decoded,
+      decoded.map((_, i) => [...cells.subarray(5 * i, 5 * i + 3)]),
+      `SEED=${seed}`,
+    );
+  }
 });
 
 volumeTest('a slow index times out, and the write goes on', async (t, { world, disk, open }) => {
