@@ -4,6 +4,7 @@ import { KiB, MiB } from './block-device.js';
 import { takeBuffer } from './buffer-pool.js';
 import { codeOf, StackError } from './errors.js';
 import { native } from './native.js';
+import { Poller } from './poller.js';
 
 export type Address = { path: string } | { host: string; port: number };
 
@@ -14,6 +15,8 @@ const SMALL_STAGING_BYTES = KiB;
 const SEND_BUFFER_BYTES = 4 * MiB;
 const MAX_SECURE_BYTES_PER_CALL = MiB;
 const MAX_PARTS_PER_CALL = 1024;
+/** A header and its payload. */
+const LONE_FRAME_PARTS = 2;
 
 type WithHandle = net.Socket & { _handle: { fd: number } | null };
 
@@ -31,6 +34,7 @@ export class Wire {
   /** Through TLS there is no descriptor to use directly, so every byte is copied. */
   private isSecure = false;
   private fd = -1;
+  private readonly poller = new Poller();
   private closedBy: Error | undefined;
   private failRead: ((reason: Error) => void) | undefined;
 
@@ -182,6 +186,7 @@ export class Wire {
   }
 
   private onStaged(length: number): boolean {
+    this.poller.received();
     this.stagedFrom = 0;
     this.stagedTo = length;
     this.deliver();
@@ -225,10 +230,12 @@ export class Wire {
         if (codeOf(error) !== 'EAGAIN') return this.destroy(error as Error);
       }
       // Node reports that a socket is writable only by finishing a write, so give it one byte.
+      if (offered > LONE_FRAME_PARTS || sent > DIRECT_BYTES) this.poller.standBack();
       if (this.consume(sent) < offered) return this.sendCopy(1);
     }
     this.output = 'idle';
     if (this.ending) this.destroy();
+    else this.poller.sent();
   };
 
   /** Hands Node a private copy of the next bytes, and goes on when those have left. */
