@@ -12,7 +12,15 @@ import { Random, seeds } from '../simulation/world.js';
 import { readBytes, Site } from '../support/site.js';
 import { dmstack, isInstalled, MiB, run, succeed } from '../support/system.js';
 import { testWith } from '../support/test-with.js';
-import { agreeWithRealTools, dumpOf, meaningOf, memoryDevice, poolXml, problemsIn } from '../support/thin.js';
+import {
+  agreeWithRealTools,
+  dumpOf,
+  hasYardstickTools,
+  meaningOf,
+  memoryDevice,
+  poolXml,
+  problemsIn,
+} from '../support/thin.js';
 
 const TOOLS = ['thin_check'];
 const BLOCK = 65_536;
@@ -47,8 +55,6 @@ testWith(TOOLS, 'dump, ls and delta print what the real tools print', async (t) 
   const [mine, theirs] = [await restored(site, SMALL), await restored(site, SMALL, 'theirs', realRestore)];
   await agreeWithRealTools(readFileSync(mine), site.file('copy'));
   t.is(await dumpOf(readFileSync(mine)), SMALL);
-  // From version 1 on, the spelling differs in small ways, and a failure exits with 64.
-  const isYardstick = (await run('thin_check', ['--version'])).stdout.startsWith('0.9');
   for (const line of [
     'dump',
     'dump -f human_readable',
@@ -64,7 +70,7 @@ testWith(TOOLS, 'dump, ls and delta print what the real tools print', async (t) 
     const [tool, ...args] = [...line.split(' '), theirs];
     const { stdout, status } = await run(`thin_${tool}`, args);
     const answer = await ours(tool, ...args);
-    if (isYardstick) t.like(answer, status === 0 ? { stdout, status } : { status }, line);
+    if (await hasYardstickTools()) t.like(answer, status === 0 ? { stdout, status } : { status }, line);
     else if (tool === 'dump' && stdout.startsWith('<')) t.is(meaningOf(answer.stdout), meaningOf(stdout), line);
     else t.is(answer.status, Math.sign(status), line);
   }
@@ -102,9 +108,11 @@ testWith(TOOLS, 'a pool that thin_restore wrote, three levels deep and much shar
   }
   for (const id of [2, 6]) await send(`delete ${id}`);
   await agreeWithRealTools(readFileSync(metadata), site.file('copy'));
-  // Version 0.9 does not know how many data blocks a metadata snapshot has.
+  const theirs = await succeed(run('thin_dump', ['-m', site.file('copy')]));
   const sizeless = (dump) => meaningOf(dump.replace(/nr_data_blocks="\d+"/, ''));
-  t.is(sizeless(await succeed(run('thin_dump', ['-m', site.file('copy')]))), sizeless(frozen));
+  // Version 0.9 does not know how many data blocks a metadata snapshot has.
+  if (await hasYardstickTools()) t.is(theirs, frozen.replace('"90000"', '"0"'));
+  else t.is(sizeless(theirs), sizeless(frozen));
   await send('release_metadata_snap');
   await site.daemon.kill();
   await agreeWithRealTools(readFileSync(metadata), site.file('copy'));
@@ -175,7 +183,7 @@ testWith(TOOLS, 'check corrects leaks and clears needs_check only when asked', a
   metadata.superblock.flags = 1;
   await metadata.commit();
   writeFileSync(file, bytes);
-  t.true([1, 64].includes((await run('thin_check', [file])).status));
+  t.is((await run('thin_check', [file])).status, (await hasYardstickTools()) ? 1 : 64);
   t.like(JSON.parse((await ours('check', '--json', file)).stdout), { passed: false, fatal: 0, leaks: 2 });
   t.is((await ours('check', '--ignore-non-fatal-errors', file)).status, 0);
   t.is((await ours('check', '--clear-needs-check-flag', file)).status, 1);

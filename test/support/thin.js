@@ -26,6 +26,13 @@ export async function dumpOf(bytes) {
   return xml;
 }
 
+let version;
+
+/** Whether the real tools are 0.9, which we match exactly. Later ones spell dumps differently, and fail with 64. */
+export async function hasYardstickTools() {
+  return (await (version ??= run('thin_check', ['--version']))).stdout.startsWith('0.9');
+}
+
 /** A dump without what versions of the real tools spell differently: shared leaves, split runs and optional attributes. */
 export function meaningOf(xml) {
   const definitions = new Map();
@@ -57,7 +64,11 @@ export async function agreeWithRealTools(bytes, file) {
   writeFileSync(file, bytes);
   await succeed(run('thin_check', [file]));
   const [theirs, ours] = [await succeed(run('thin_dump', [file])), await dumpOf(bytes)];
-  if (meaningOf(theirs) !== meaningOf(ours)) throw new Error(`thin_dump read:\n${theirs}\nWe read:\n${ours}`);
+  // Version 0.9 leaves out where the metadata snapshot is.
+  const agree = (await hasYardstickTools())
+    ? theirs === ours.replace(/ metadata_snap="\d+"/, '')
+    : meaningOf(theirs) === meaningOf(ours);
+  if (!agree) throw new Error(`thin_dump read:\n${theirs}\nWe read:\n${ours}`);
 }
 
 /** `devices` gives each device's runs as [block, data block, length, time]. */
