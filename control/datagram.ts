@@ -18,7 +18,7 @@ const require = createRequire(import.meta.url);
 let library: { createSocket(type: string): NativeSocket } | undefined;
 let fix: string | undefined;
 
-/** What to do about `unix-dgram`, unless it loads. Unlike the other compiled parts, it is tied to one major of Node. */
+/** What to do about `unix-dgram`, unless it loads. A build of it is tied to one major of Node. */
 export function datagramsFix(): string | undefined {
   try {
     if (!fix) library ??= require('unix-dgram') as typeof library;

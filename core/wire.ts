@@ -229,8 +229,8 @@ export class Wire {
       } catch (error) {
         if (codeOf(error) !== 'EAGAIN') return this.destroy(error as Error);
       }
-      // Node reports that a socket is writable only by finishing a write, so give it one byte.
       if (offered > LONE_FRAME_PARTS || sent > DIRECT_BYTES) this.poller.standBack();
+      // Node reports that a socket is writable only by finishing a write, so give it one byte.
       if (this.consume(sent) < offered) return this.sendCopy(1);
     }
     this.output = 'idle';

@@ -50,11 +50,15 @@ function writeDifferences(cells: Float64Array, column: number, count: number): v
   }
 }
 
+function hasRow(bytes: Buffer, row: number): boolean {
+  return (bytes[row >> 3]! & (1 << (row & 7))) !== 0;
+}
+
 /** `cells` must be all zeros. */
 export function decodePage(bytes: Buffer, cells: Float64Array, shape: PageShape): void {
   let count = 0;
   for (let row = 0; row < shape.rows; row++) {
-    if (bytes[row >> 3]! & (1 << (row & 7))) present[count++] = row * shape.columns.length;
+    if (hasRow(bytes, row)) present[count++] = row * shape.columns.length;
   }
   const input = new ByteReader(bytes, shape.rows / 8);
   shape.columns.forEach((fixedWidth, column) => {
@@ -65,11 +69,11 @@ export function decodePage(bytes: Buffer, cells: Float64Array, shape: PageShape)
 
 /** Decodes only the first `into.length` columns of one row, which must all be stored as differences. False if it is absent. */
 export function decodeRow(bytes: Buffer, { rows }: PageShape, row: number, into: Float64Array): boolean {
-  if (!(bytes[row >> 3]! & (1 << (row & 7)))) return false;
+  if (!hasRow(bytes, row)) return false;
   let [count, rank] = [0, 0];
   for (let other = 0; other < rows; other++) {
     if (other === row) rank = count;
-    count += (bytes[other >> 3]! >> (other & 7)) & 1;
+    if (hasRow(bytes, other)) count++;
   }
   const input = new ByteReader(bytes, rows / 8);
   for (let column = 0; column < into.length; column++) {
