@@ -3,6 +3,7 @@ import type { VolumeStatistics } from '../core/volume/statistics.js';
 import type { Host } from './multipathd/actions.js';
 import { viewsOf } from './multipathd/reports.js';
 import { GROUP_WILDCARDS, PATH_WILDCARDS } from './multipathd/wildcards.js';
+import type { Status } from './status.js';
 
 export interface DeviceActivity extends TrafficCounts {
   name: string;
@@ -54,6 +55,7 @@ export interface Activity {
   maps: MapActivity[];
   volumes: VolumeActivity[];
   pools: PoolActivity[];
+  status: Status;
 }
 
 async function readMaps({ monitor }: Host): Promise<MapActivity[]> {
@@ -81,6 +83,7 @@ export async function readActivity(host: Host): Promise<Activity> {
     devices: [],
     volumes: [],
     pools: [],
+    status: host.status(),
   };
   for (const device of mapper.devices()) {
     const { name, suspended, live } = device;

@@ -1,13 +1,12 @@
-import { readdir } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { buildConfiguration, type Configuration } from '../conf/configuration.js';
 import { ConfigError, type Diagnostic } from '../conf/diagnostic.js';
 import { parseDocument } from '../conf/document.js';
 import { lint } from '../conf/lint.js';
 import { parseStack, type Stack } from '../conf/stack-ini.js';
-import { at, codeOf, messageOf, StackError } from '../core/errors.js';
+import { messageOf, StackError } from '../core/errors.js';
 import { endpointFor } from '../core/transports/endpoints.js';
-import { readExisting, readIfExists } from './files.js';
+import { hostFiles, readExisting, readIfExists } from './files.js';
 import type { Folder } from './folder.js';
 
 const MAX_DROP_INS = 1024;
@@ -19,9 +18,7 @@ export interface Setup {
 }
 
 async function dropInsOf(folder: string): Promise<string[]> {
-  const names = await readdir(folder).catch((error: unknown) =>
-    codeOf(error) === 'ENOENT' ? [] : Promise.reject(at(folder, error)),
-  );
+  const names = await hostFiles.list(folder);
   const files = names.filter((name) => name.endsWith('.conf')).sort();
   if (files.length > MAX_DROP_INS)
     throw new StackError('E2BIG', `${folder}: more than ${MAX_DROP_INS} files, which is the limit`);

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { lstat, open, readlink, realpath, rename, rm, stat } from 'node:fs/promises';
+import { lstat, mkdir, open, readdir, readlink, realpath, rename, rm, stat } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import { MAX_FILE_BYTES } from '../conf/encoding.js';
 import { ignore } from '../core/async.js';
@@ -84,3 +84,40 @@ export async function writeAtomically(file: string, content: Uint8Array | string
     throw at(`cannot write ${file}`, error);
   }
 }
+
+/** The files that a daemon keeps. A simulator has its own. */
+export interface StateFiles {
+  read(file: string, limit?: number): Promise<Buffer | undefined>;
+  /** Empty if there is no such folder. */
+  list(folder: string): Promise<string[]>;
+  /** Atomic and durable. After a failure the file is wholly old or wholly new. */
+  write(file: string, text: string): Promise<void>;
+  /** Durable. It needs no free space. */
+  remove(file: string): Promise<void>;
+}
+
+export const hostFiles: StateFiles = {
+  read: readIfExists,
+
+  list: (folder) =>
+    readdir(folder).catch((error: unknown) => (codeOf(error) === 'ENOENT' ? [] : Promise.reject(at(folder, error)))),
+
+  async write(file, text) {
+    try {
+      const made = await mkdir(dirname(file), { recursive: true, mode: 0o700 });
+      if (made) await syncFolder(dirname(made));
+    } catch (error) {
+      throw at(`cannot write ${file}`, error);
+    }
+    await writeAtomically(file, text);
+  },
+
+  async remove(file) {
+    try {
+      await rm(file, { force: true });
+      await syncFolder(dirname(file));
+    } catch (error) {
+      if (codeOf(error) !== 'ENOENT') throw at(`cannot delete ${file}`, error);
+    }
+  },
+};

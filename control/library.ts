@@ -3,6 +3,7 @@ import { type Folder, locateFolder, nbdUri } from './folder.js';
 import { DeviceMapper, socketTransport } from './ioctl/client.js';
 import { ToolClient } from './multipathd/protocol.js';
 import { subscribeToUevents, type Uevent } from './uevents.js';
+import type { Status } from './status.js';
 import { StackError } from '../core/errors.js';
 import type { VolumeStatistics } from '../core/volume/statistics.js';
 
@@ -15,6 +16,7 @@ export type { Folder } from './folder.js';
 export { type DeviceInfo, type DeviceRef, IoctlError, type TableInput } from './ioctl/client.js';
 export type { DeviceNumber } from './ioctl/header.js';
 export type { ListedDevice, TargetVersion } from './ioctl/payloads.js';
+export type { Status, StatusItem } from './status.js';
 export type { Uevent } from './uevents.js';
 
 /** Talks to a running daemon: every device-mapper command, and multipathd's. */
@@ -36,6 +38,13 @@ export class Client extends DeviceMapper {
     const { stdout, stderr, exitCode } = await this.tools.run('multipathd', [command]);
     if (exitCode !== 0) throw new StackError('EINVAL', stderr.trim() || stdout.split('\n', 1)[0]!);
     return stdout;
+  }
+
+  /** What `dmstack status --json` prints. */
+  async stackStatus(): Promise<Status> {
+    const { stdout, stderr, exitCode } = await this.tools.run('status', []);
+    if (exitCode !== 0) throw new StackError('EIO', stderr.trim());
+    return JSON.parse(stdout) as Status;
   }
 
   async volumeStatistics(name: string): Promise<VolumeStatistics> {

@@ -20,7 +20,8 @@ export interface Extent {
  */
 export interface BlockIo {
   read(offset: number, into: Buffer): Promise<void>;
-  write(offset: number, data: Buffer): Promise<void>;
+  /** A full device may take metadata from a reserve, so that the layer above can still free space. */
+  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void>;
   /** With `mayUnmap` the zeros need not take space. */
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void>;
   /** A hint. Afterwards each sector reads as zeros or as before; as noise under encryption, or as a thin device's origin. */
@@ -37,6 +38,13 @@ export interface BlockDevice extends BlockIo {
   readonly sectorSize?: number | undefined;
   /** Set if every discard would fail with ENOTSUP. */
   readonly refusesDiscard?: boolean;
+  /**
+   * Grows whenever acknowledged writes may have been lost. Only one user of a device gets the flush that fails, so each
+   * compares this before it trusts a flush of its own.
+   */
+  readonly lossCount?: number | undefined;
+  /** Why requests wait now, if they may wait for long. */
+  readonly obstacle?: string | undefined;
   /**
    * Calls `listener` whenever the connection is lost, and unflushed writes perhaps with it. A device that nobody
    * watches reports such a loss by failing its next flush. Returns a function that ends the watch.

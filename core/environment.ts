@@ -1,4 +1,5 @@
 import { randomFillSync } from 'node:crypto';
+import { type HostClaims, hostClaims } from './host-claim.js';
 
 export interface Timer {
   cancel(): void;
@@ -24,6 +25,7 @@ export interface Environment {
   /** Uniform in [0, 1). */
   random: () => number;
   log: Logger;
+  claims: HostClaims;
 }
 
 const LONGEST_TIMEOUT = 2 ** 31 - 1;
@@ -38,7 +40,12 @@ export const systemClock: Clock = {
 };
 
 export function systemEnvironment(log: Logger): Environment {
-  return { clock: systemClock, random: () => randomFillSync(Buffer.alloc(6)).readUIntLE(0, 6) / 2 ** 48, log };
+  return {
+    clock: systemClock,
+    random: () => randomFillSync(Buffer.alloc(6)).readUIntLE(0, 6) / 2 ** 48,
+    log,
+    claims: hostClaims,
+  };
 }
 
 export function sleep(clock: Clock, milliseconds: number): Promise<void> {

@@ -62,6 +62,26 @@ export class DoubtfulWrite extends StackError {
   }
 }
 
+/** An I/O error that says nothing about the data: the way to the disk is gone, and may come back. */
+export class Outage extends StackError {
+  constructor(message: string) {
+    super('EIO', message);
+  }
+}
+
+export class SecondWriter extends StackError {
+  constructor() {
+    super('EIO', 'another writer has opened it');
+  }
+}
+
+/** A disk is blank, another one, or shorter than it was. Only its user can say that this is right. */
+export class NotOurs extends StackError {
+  constructor(message: string) {
+    super('ENODEV', message);
+  }
+}
+
 export function invalid(message: string): StackError {
   return new StackError('EINVAL', message);
 }
@@ -82,11 +102,17 @@ export function codeOfErrno(errno: number): ErrorCode {
   return (Object.keys(ERRNO) as ErrorCode[]).find((code) => ERRNO[code][0] === errno) ?? 'EIO';
 }
 
+/** The same kind of failure in other words. */
+export function reworded(error: unknown, message: string): StackError {
+  if (error instanceof Outage) return new Outage(message);
+  return error instanceof NotOurs ? new NotOurs(message) : new StackError(codeOf(error), message);
+}
+
 /** Puts the place in front of an error's message, and words a system error as `strerror` does. */
 export function at(place: string, error: unknown): StackError {
   const code = codeOf(error);
   const isSystemError = error instanceof Error && 'syscall' in error && 'code' in error && error.code === code;
-  return new StackError(code, `${place}: ${isSystemError ? ERRNO[code][1] : messageOf(error)}`);
+  return reworded(error, `${place}: ${isSystemError ? ERRNO[code][1] : messageOf(error)}`);
 }
 
 const DISK_REFUSALS: ReadonlySet<ErrorCode> = new Set(['ENOSPC', 'EROFS', 'EPERM', 'ENODATA', 'EINVAL', 'ENOTSUP']);
@@ -94,4 +120,19 @@ const DISK_REFUSALS: ReadonlySet<ErrorCode> = new Set(['ENOSPC', 'EROFS', 'EPERM
 /** Whether the disk itself said no, so that another path would only hear the same. */
 export function isDiskRefusal(error: unknown): boolean {
   return DISK_REFUSALS.has(codeOf(error));
+}
+
+const PASSING: ReadonlySet<ErrorCode> = new Set([
+  'ENOTCONN',
+  'ETIMEDOUT',
+  'ESHUTDOWN',
+  'EAGAIN',
+  'ENOSPC',
+  'EROFS',
+  'EPERM',
+]);
+
+/** Whether the same request may succeed once paths or space are back. No layer may write such a failure down as damage. */
+export function isPassing(error: unknown): boolean {
+  return error instanceof Outage || PASSING.has(codeOf(error));
 }

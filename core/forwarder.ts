@@ -13,8 +13,8 @@ export abstract class Forwarder implements BlockIo {
     return this.forward('read', offset, into.length, (device, at) => device.read(at, into));
   }
 
-  write(offset: number, data: Buffer): Promise<void> {
-    return this.forward('write', offset, data.length, (device, at) => device.write(at, data));
+  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    return this.forward('write', offset, data.length, (device, at) => device.write(at, data, isMetadata));
   }
 
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {

@@ -8,6 +8,8 @@ export interface NativeCalls<Result> {
   lseek(fd: number, offset: number, whence: number): Result;
   writeEach(fd: number, parts: readonly Buffer[], offsets: Float64Array): Result;
   setSendBuffer(fd: number, bytes: number): Result;
+  dropCache(fd: number): Result;
+  hasHungUp(fd: number): Result;
   canHash(): Result;
   fingerprint(blocks: readonly Buffer[], fingerprints: Float64Array): Result;
   canPack(codec: number): Result;

@@ -41,7 +41,17 @@ function writeEach(fd: number, parts: readonly Buffer[], offsets: Float64Array):
   }
 }
 
+/** Only a Unix socket tells this way. */
+function hasHungUp(fd: number): number {
+  try {
+    return writeSync(fd, Buffer.alloc(0));
+  } catch (error) {
+    return Number((error as NodeJS.ErrnoException).code === 'EPIPE');
+  }
+}
+
 export const portableCalls = {
+  hasHungUp,
   flock,
   writeEach,
   lseek: (fd: number, offset: number, whence: number): number =>
@@ -49,6 +59,7 @@ export const portableCalls = {
   ...{
     fallocate: unsupported,
     setSendBuffer: unsupported,
+    dropCache: unsupported,
     fingerprint: unsupported,
     pack: unsupported,
     crypt: unsupported,

@@ -12,6 +12,10 @@ export interface HeldRange {
 export class RangeLock {
   private readonly held: HeldRange[] = [];
 
+  get isEmpty(): boolean {
+    return this.held.length === 0;
+  }
+
   acquire(start: number, end: number): HeldRange {
     const range = { start, end, granted: this.whenFree(start, end), released: undefined };
     this.held.push(range);

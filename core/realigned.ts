@@ -18,8 +18,8 @@ export class Realigned implements BlockIo {
     whole.copy(into, 0, offset - start);
   }
 
-  write(offset: number, data: Buffer): Promise<void> {
-    return this.locked(offset, data.length, () => this.merge(offset, data));
+  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    return this.locked(offset, data.length, () => this.merge(offset, data, isMetadata));
   }
 
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
@@ -53,14 +53,14 @@ export class Realigned implements BlockIo {
     return [start, Math.max(start, roundDown(offset + length, this.unit))];
   }
 
-  private async merge(offset: number, data: Buffer): Promise<void> {
+  private async merge(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
     const [start, end] = this.outer(offset, data.length);
-    if (end - start === data.length) return this.lower.write(offset, data);
+    if (end - start === data.length) return this.lower.write(offset, data, isMetadata);
     const whole = Buffer.allocUnsafe(end - start);
     await this.lower.read(start, whole.subarray(0, this.unit));
     if (whole.length > this.unit) await this.lower.read(end - this.unit, whole.subarray(-this.unit));
     data.copy(whole, offset - start);
-    await this.lower.write(start, whole);
+    await this.lower.write(start, whole, isMetadata);
   }
 
   private async locked(offset: number, length: number, change: () => Promise<void>): Promise<void> {

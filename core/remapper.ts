@@ -28,9 +28,9 @@ export abstract class Remapper implements BlockIo {
     );
   }
 
-  write(offset: number, data: Buffer): Promise<void> {
+  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
     return this.split(offset, data.length, (place, from) =>
-      place.device.write(place.offset, partOf(data, from, place.length)),
+      place.device.write(place.offset, partOf(data, from, place.length), isMetadata),
     );
   }
 

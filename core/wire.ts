@@ -20,6 +20,10 @@ const LONE_FRAME_PARTS = 2;
 
 type WithHandle = net.Socket & { _handle: { fd: number } | null };
 
+function peerLeft(): StackError {
+  return new StackError('ECONNRESET', 'the peer closed the connection');
+}
+
 /**
  * A socket for framed protocols. It hands over many frames per wake-up, sends in batches, and reads only while
  * somebody expects bytes, which is all the back-pressure a server needs.
@@ -84,6 +88,11 @@ export class Wire {
 
   get closed(): boolean {
     return this.closedBy !== undefined;
+  }
+
+  /** While nobody reads, a peer that has left would go unnoticed behind the bytes that it sent. */
+  closeIfHungUp(): void {
+    if (!this.closed && native.now.hasHungUp(this.fd) > 0) this.destroy(peerLeft());
   }
 
   /** Fills `destination` with the next bytes, then calls `whenFilled`. If it is `lent`, `withdraw` may replace it. */
@@ -172,9 +181,7 @@ export class Wire {
   }
 
   private watched(socket: net.Socket): net.Socket {
-    return socket
-      .on('error', (error) => this.destroy(error))
-      .on('end', () => this.destroy(new StackError('ECONNRESET', 'the peer closed the connection')));
+    return socket.on('error', (error) => this.destroy(error)).on('end', () => this.destroy(peerLeft()));
   }
 
   private onConnected(): void {

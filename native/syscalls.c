@@ -4,6 +4,7 @@
 #include "addon.h"
 #include <errno.h>
 #include <fcntl.h>
+#include <poll.h>
 #include <sys/file.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -18,6 +19,16 @@ static int64_t call_fallocate(const struct argument *args) {
 static int64_t call_set_send_buffer(const struct argument *args) {
   int bytes = args[1].number;
   return setsockopt(args[0].number, SOL_SOCKET, SO_SNDBUF, &bytes, sizeof bytes);
+}
+
+static int64_t call_drop_cache(const struct argument *args) {
+  return (errno = posix_fadvise(args[0].number, 0, 0, POSIX_FADV_DONTNEED)) ? -1 : 0;
+}
+
+/** 1 if the peer of a socket has left, even if what it sent is still unread. */
+static int64_t call_has_hung_up(const struct argument *args) {
+  struct pollfd peer = {args[0].number, POLLRDHUP, 0};
+  return poll(&peer, 1, 0);
 }
 
 /** Writes each part whole, at its own offset. The offsets are doubles. */
@@ -41,5 +52,7 @@ const struct binding SYSTEM_CALLS[] = {
     {"lseek", "nnn", call_lseek},
     {"writeEach", "npb", call_write_each},
     {"setSendBuffer", "nn", call_set_send_buffer},
+    {"dropCache", "n", call_drop_cache},
+    {"hasHungUp", "n", call_has_hung_up},
     {0},
 };

@@ -1,8 +1,9 @@
-import { settlesWithin, systemClock } from '../../core/environment.js';
+import { deferred } from '../../core/async.js';
 import { messageOf } from '../../core/errors.js';
 import { Daemon, type DaemonOptions } from '../daemon/daemon.js';
 import { StderrLogger } from '../daemon/logger.js';
 import { ServiceManager } from '../daemon/service-manager.js';
+import { headline } from '../status.js';
 import { detach, DETACH_HELP } from './detach.js';
 import { type Command, parseOptions, print, stopSignal, wantsHelp } from './io.js';
 import { listenOption, PROTECTION_HELP, protectionOf, TCP_OPTIONS } from './listen-option.js';
@@ -19,36 +20,32 @@ ${PROTECTION_HELP}
 Example: dmstack --dir ./site daemon
 `;
 
-const STARTING_PATIENCE_MS = 15_000;
-
 /** Runs a daemon until it is told to stop, and resolves with its exit code. */
 export async function serve(
   options: DaemonOptions,
   onReady: (daemon: Daemon) => void | Promise<void>,
 ): Promise<number> {
   const log = new StderrLogger();
-  const stopped = stopSignal();
-  const starting = Daemon.start({ ...options, log });
+  const signalled = stopSignal();
+  const listening = deferred<Daemon>();
   process.on('SIGHUP', () => {
-    starting
+    listening.promise
       .then((daemon) => daemon.reconfigure())
       .then(
         () => log.info('reconfigured'),
         (error: unknown) => log.warn(`reconfigure failed: ${messageOf(error)}`),
       );
   });
-  // Starting can wait for ever, on a map that queues and has just lost its paths. Leaving then is as safe as a crash.
-  void stopped.then(async () => {
-    if (await settlesWithin(systemClock, STARTING_PATIENCE_MS, starting)) return;
-    log.warn('stopped while still starting');
-    process.exit(1);
-  });
-  const daemon = await starting;
+  const starting = Daemon.start({ ...options, log, onListening: listening.resolve });
+  const daemon = await Promise.race([listening.promise, starting]);
+  const stopped = Promise.race([signalled, daemon.stopRequested]);
   const manager = new ServiceManager(log);
   try {
-    manager.ready();
-    await onReady(daemon);
-    await Promise.race([stopped, daemon.stopRequested]);
+    if (await Promise.race([starting, stopped])) {
+      manager.ready(() => headline(daemon.status()));
+      await onReady(daemon);
+    }
+    await stopped;
   } finally {
     manager.stopping();
     await daemon.stop();

@@ -12,12 +12,13 @@ import { planTcp } from '../daemon/tcp-services.js';
 import { type Folder, locateFolder } from '../folder.js';
 import { ToolClient } from '../multipathd/protocol.js';
 import { findProgram } from '../processes.js';
+import { describeProblem, problemsOf } from '../status.js';
 import { type Command, parseOptions, print, printJson, wantsHelp } from './io.js';
 import { VERSION } from './version.js';
 
 const USAGE = `Usage: dmstack doctor [--json]
 
-Reports the codecs, the tools found, the configuration, the sockets and, if the daemon runs, its paths and volumes.
+Reports the codecs, the tools found, the configuration, the sockets and, if the daemon runs, what is not well.
 It changes nothing. It exits 1 if it finds a fault; what is only absent is a note.
 
 Example: dmstack --dir ./site doctor
@@ -89,27 +90,18 @@ async function running(folder: Folder): Promise<Finding[]> {
   const asking = client.run('activity', []);
   const answered = await settlesWithin(systemClock, PATIENCE_MS, asking).finally(() => client.close());
   if (!answered) return [['fault', 'the daemon does not answer; is it stopped?']];
-  const { devices, maps, volumes, pools } = JSON.parse((await asking).stdout) as Activity;
+  const { devices, maps, status } = JSON.parse((await asking).stdout) as Activity;
+  if (!status) return [['fault', 'the daemon is of an older release; restart it']];
   const paths = maps.flatMap(({ groups }) => groups.flatMap((group) => group.paths));
   const described = await readSetup(folder).then(
     ({ stack }) => stack.volumes,
     () => [],
   );
-  const faults = [
-    ...paths
-      .filter(({ state }) => state !== 'active')
-      .map(({ name, check }) => `the path ${name} has failed (${check})`),
-    ...described
-      .filter(({ name }) => !volumes.some((volume) => volume.name === name))
-      .map(({ name }) => `the volume ${name} is not running`),
-    ...volumes.filter(({ readOnly }) => readOnly).map(({ name }) => `the volume ${name} is read-only`),
-    ...pools
-      .filter(({ mode }) => mode !== 'rw' && mode !== 'ro')
-      .map(({ name, mode }) => `the pool ${name} is in the mode ${mode}`),
-  ];
+  const unknown = described.filter(({ name }) => !status.items.some(({ id }) => id === `volume:${name}`));
   return [
     ['ok', `devices: ${devices.length}, paths in maps: ${paths.length}`],
-    ...faults.map((text): Finding => ['fault', `${text}; the log says why`]),
+    ...problemsOf(status).map((item): Finding => ['fault', describeProblem(item)]),
+    ...unknown.map(({ name }): Finding => ['fault', `the volume ${name} is not running; reconfigure the daemon`]),
   ];
 }
 

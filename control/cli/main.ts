@@ -8,6 +8,14 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
   up: ['Run a demo stack: a volume over two gateways', () => import('./up.js')],
   daemon: ['Run the stack that stack.ini and multipath.conf describe', () => import('./daemon.js')],
   stop: ['Flush and stop the daemon', () => import('./stop.js')],
+  status: [
+    'Show the stack, and what to do about all that is not well',
+    async () => ({ run: (await import('./status.js')).status }),
+  ],
+  accept: [
+    'Take a disk that was refused as blank, swapped or shrunken',
+    async () => ({ run: (await import('./status.js')).accept }),
+  ],
   gateway: ['Serve one image over NBD', () => import('./gateway.js')],
   dmsetup: ["Manage mapped devices, as Linux's dmsetup does", () => import('./dmsetup/main.js')],
   multipath: ["List and manage maps, as Linux's multipath does", () => import('./multipath.js')],

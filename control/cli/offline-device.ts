@@ -4,6 +4,7 @@ import { at, StackError } from '../../core/errors.js';
 import { endpointFor, isUri, withoutSecrets } from '../../core/transports/endpoints.js';
 import { FileDevice } from '../../core/transports/file.js';
 import { ReconnectingDevice } from '../../core/transports/reconnecting.js';
+import { requireNoLiveMetadata } from '../../core/writers.js';
 import { StderrLogger } from '../daemon/logger.js';
 
 export const environment = systemEnvironment(new StderrLogger());
@@ -24,7 +25,11 @@ export async function withDevice<T>(
       : await FileDevice.open(name, { readOnly: use !== 'write', lock: use !== 'peek' });
     if (device instanceof ReconnectingDevice) await device.connect();
     if (use === 'write' && device.readOnly) throw new StackError('EROFS', `${place} is read-only`);
-    return await work(device).catch((error: Error) => Promise.reject(named.has(error) ? error : at(place, error)));
+    const opened = device;
+    const checked = use === 'write' ? requireNoLiveMetadata(opened, environment) : Promise.resolve();
+    return await checked
+      .then(() => work(opened))
+      .catch((error: Error) => Promise.reject(named.has(error) ? error : at(place, error)));
   } catch (error) {
     named.add(error as Error); // A tool may open one device inside another.
     throw error;

@@ -1,6 +1,7 @@
 import { formatSize } from '../../conf/sizes.js';
 import type { TrafficCounts } from '../../core/traffic.js';
 import type { Activity } from '../activity.js';
+import { describeProblem, problemsOf } from '../status.js';
 import { columns, printable } from '../text.js';
 
 export interface Rates {
@@ -73,8 +74,14 @@ function section(headings: string[], rows: [cells: string[], isBad: boolean][]):
   return texts.map((text, i) => ({ text, tone: i === 0 ? 'heading' : rows[i - 1]?.[1] ? 'bad' : undefined }));
 }
 
-export function screenOf({ devices, maps, volumes, pools }: Activity): Line[] {
-  if (devices.length === 0) return [{ text: 'There are no devices.' }];
+export function screenOf({ devices, maps, volumes, pools, status }: Activity): Line[] {
+  // A daemon of an older release sends no status.
+  const problems = (status ? problemsOf(status) : []).map((item): Line => ({
+    text: printable(describeProblem(item)).replaceAll('\n', ' '),
+    tone: 'bad',
+  }));
+  if (problems.length > 0) problems.push({ text: '' });
+  if (devices.length === 0) return [...problems, { text: 'There are no devices.' }];
   const share = (used: number, total: number): string => `${Math.round((100 * used) / (total || 1))}%`;
   const pathRows = maps.flatMap((map) =>
     map.groups.flatMap(({ state, priority, paths }, i): [string[], boolean][] => [
@@ -86,6 +93,7 @@ export function screenOf({ devices, maps, volumes, pools }: Activity): Line[] {
     ]),
   );
   return [
+    ...problems,
     ...section(['PATH', 'STATE', ...TRAFFIC_HEADINGS], pathRows),
     ...section(
       ['VOLUME', 'MODE', 'STORED', 'TAKES', 'AVAILABLE', 'SAVING'],

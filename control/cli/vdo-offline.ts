@@ -4,9 +4,7 @@ import { withoutSecrets } from '../../core/transports/endpoints.js';
 import { checkVolume } from '../../core/volume/check.js';
 import { defaultCodecs } from '../../core/volume/codecs.js';
 import { eraseSignatures, requireBlank, writeEmptyVolume } from '../../core/volume/formatting.js';
-import { hostClaims } from '../../core/volume/host-claim.js';
 import { BLOCK, MAX_PHYSICAL_BYTES, requireValidSizes } from '../../core/volume/layout.js';
-import { requireNoWriter } from '../../core/volume/opening.js';
 import { findSuperblock } from '../../core/volume/superblock.js';
 import { type Command, parseOptions, print, printJson } from './io.js';
 import { environment, withDevice } from './offline-device.js';
@@ -30,10 +28,9 @@ export const format: Command = async (args) => {
     const found = await findSuperblock(device).catch((error: unknown) =>
       values.force ? undefined : Promise.reject(error as Error),
     );
-    if (found) await requireNoWriter(device, found, hostClaims);
     if (found && !values.force) throw new StackError('EEXIST', 'it already holds a volume; --force destroys that');
     await (values.force ? eraseSignatures(device) : requireBlank(device));
-    await writeEmptyVolume(device, sizes, environment.random);
+    await writeEmptyVolume(device, sizes, environment.random, found?.newest.volumeId);
     const logical = logicalBlocks ? `, logical size ${formatSize(logicalBlocks * BLOCK)}` : '';
     print(`Formatted ${formatSize(sizes.physicalBlocks * BLOCK)}${logical}. Its table is:\n`);
     print(
@@ -51,7 +48,13 @@ export const check: Command = async (args) => {
   );
   const { repair = false } = values;
   const progress = new Progress('checking');
-  const options = { environment, codecs: defaultCodecs(), claims: hostClaims, repair, onProgress: progress.update };
+  const options = {
+    environment,
+    codecs: defaultCodecs(),
+    claims: environment.claims,
+    repair,
+    onProgress: progress.update,
+  };
   const report = await withDevice(positionals[0]!, repair ? 'write' : 'read', (device) =>
     checkVolume(device, options),
   ).finally(progress.end);

@@ -9,6 +9,7 @@ import { hasDatagrams } from '../datagram.js';
 import { type Folder, locateFolder } from '../folder.js';
 import { ControlDatagramServer, createControlServer } from '../ioctl/servers.js';
 import { createMultipathdServer } from '../multipathd/server.js';
+import type { Status } from '../status.js';
 import { UeventServer } from '../uevents.js';
 import { ExportPolicy } from './export-policy.js';
 import { clearStaleSocket, lockFolder } from './folder-lock.js';
@@ -31,6 +32,8 @@ export interface DaemonOptions {
   log?: Logger;
   /** Runs once the folder is ours, before its files are read. */
   prepare?: (folder: Folder) => Promise<void>;
+  /** Called once the sockets listen, while the devices may still be coming up. */
+  onListening?: (daemon: Daemon) => void;
 }
 
 /** A stack and its sockets. */
@@ -51,13 +54,14 @@ export class Daemon {
       folder: this.folder,
       environment: systemEnvironment(this.log),
       onSetup: (setup) => this.onSetup(setup),
+      services: () => this.tcp.status(),
     });
     this.exports = new ExportPolicy(this.stack.mapper);
     this.tcp = new TcpServices(this.stack, this.exports, this.folder.config);
     this.servers.push(this.tcp);
   }
 
-  /** Resolves once the sockets listen and what stack.ini describes exists, except what waits for a path. */
+  /** Resolves once the sockets listen and all that can exist does. `status` says what does not. */
   static async start(options: DaemonOptions = {}): Promise<Daemon> {
     const daemon = new Daemon(options);
     daemon.unlock = lockFolder(daemon.folder);
@@ -73,6 +77,10 @@ export class Daemon {
   /** Resolves when `multipathd shutdown` is run. */
   get stopRequested(): Promise<void> {
     return this.stack.stopRequested;
+  }
+
+  status(): Status {
+    return this.stack.status();
   }
 
   /** Reads both files again. If either is refused, it rejects and nothing changes. */
@@ -95,32 +103,34 @@ export class Daemon {
     await this.options.prepare?.(folder);
     const setup = await readSetup(folder);
     const codecs = defaultCodecs().description;
-    await stack.start(setup);
+    const { ready } = await stack.begin(setup);
     this.log.info(`codecs: ${codecs}`);
     for (const part of missingParts()) this.log.warn(part);
 
-    const { mapper, savedTables } = stack;
+    const { mapper } = stack;
     const removing = (path: string): { close(): void } => ({ close: () => rmSync(path, { force: true }) });
     if (hasDatagrams()) {
       this.servers.push(new UeventServer(eventSocket, mapper), removing(eventSocket));
-      this.servers.push(new ControlDatagramServer(datagramSocket, mapper, savedTables.save), removing(datagramSocket));
+      this.servers.push(new ControlDatagramServer(datagramSocket, mapper), removing(datagramSocket));
     }
     const streams = [
       [createNbdServer(this.exports, mapper.environment), nbdSocket],
       [createMultipathdServer(stack), multipathdSocket],
-      [createControlServer(mapper, savedTables.save), controlSocket],
+      [createControlServer(mapper), controlSocket],
     ] as const;
     for (const [server, path] of streams) {
       this.servers.push(server);
       await server.listen({ path });
     }
+    this.options.onListening?.(this);
+    await ready;
   }
 
   private async onSetup({ configuration, stack }: Setup): Promise<void> {
     if (this.log instanceof StderrLogger)
       this.log.verbosity = Number(configuration.defaults.get('verbosity')?.text ?? 2);
     const { listen = stack.nbd.listen, protection } = this.options;
-    await this.tcp.configure({ ...stack.nbd, listen, ...protection }, stack.metrics);
+    await this.tcp.configure({ ...stack.nbd, listen, ...protection }, stack.metrics, this.options.listen !== undefined);
     this.exports.configure(stack);
   }
 

@@ -2,6 +2,7 @@ import {
   chmodSync,
   closeSync,
   constants,
+  existsSync,
   ftruncateSync,
   lstatSync,
   mkdirSync,
@@ -52,7 +53,7 @@ export function lockFolder(folder: Folder): (flushed: boolean) => void {
   requireShortEnough(folder.multipathdSocket);
   for (const path of new Set([folder.state, folder.sockets])) makePrivate(path);
   const file = join(folder.state, 'daemon.lock');
-  const fd = openSync(file, constants.O_RDWR | constants.O_CREAT, 0o600);
+  const fd = openLock(file);
   if (!tryLock(fd, 'exclusive')) {
     closeSync(fd);
     const pid = parseInt(readFileSync(file, 'utf8'));
@@ -61,15 +62,28 @@ export function lockFolder(folder: Folder): (flushed: boolean) => void {
       `${folder.state} is already in use by a running daemon${pid ? ` (pid ${pid})` : ''}; stop it, or choose another folder with --dir`,
     );
   }
-  ftruncateSync(fd);
-  writeSync(fd, `${process.pid}\n`);
-  return (flushed) => {
+  // In place, and as far as that goes: a full or read-only folder must not keep the devices down.
+  const note = (text: string): void => {
     try {
-      if (flushed) writeSync(fd, 'flushed\n');
-    } finally {
-      closeSync(fd);
+      ftruncateSync(fd, writeSync(fd, text, 0));
+    } catch {
+      // Only messages read it.
     }
   };
+  note(`${process.pid}\n`);
+  return (flushed) => {
+    if (flushed) note(`${process.pid}\nflushed\n`);
+    closeSync(fd);
+  };
+}
+
+function openLock(file: string): number {
+  try {
+    return openSync(file, constants.O_RDWR | constants.O_CREAT, 0o600);
+  } catch (error) {
+    if (codeOf(error) !== 'EROFS' || !existsSync(file)) throw at(file, error);
+    return openSync(file, constants.O_RDONLY);
+  }
 }
 
 /** Removes a socket that a dead process left behind, and refuses one that is alive. */

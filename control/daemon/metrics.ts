@@ -29,7 +29,7 @@ const TRAFFIC: Metric<TrafficCounts>[] = [
 ];
 
 /** Read once per scrape, so that all figures are from one moment. */
-function registryOf({ devices, maps, volumes, pools }: Activity): Registry {
+function registryOf({ devices, maps, volumes, pools, status }: Activity): Registry {
   const registry = new Registry();
   function add<Row extends { name: string; map?: string }>(label: string, rows: Row[], metrics: Metric<Row>[]): void {
     for (const [name, help, value] of metrics) {
@@ -58,6 +58,10 @@ function registryOf({ devices, maps, volumes, pools }: Activity): Registry {
     ['metadata_used_ratio', 'Share of metadata blocks in use', (row) => row.metadataUsed / (row.metadataTotal || 1)],
     ['writable', '1 in the mode rw', (row) => row.mode === 'rw'],
   ]);
+  const options = { help: '1 if "dmstack status" finds it well', registers: [registry] };
+  new Gauge({ ...options, name: 'dmstack_well' }).set(Number(status.well));
+  const items = new Gauge({ ...options, name: 'dmstack_object_well', labelNames: ['kind', 'name', 'state'] });
+  for (const { kind, name, state, well } of status.items) items.set({ kind, name, state }, Number(well));
   return registry;
 }
 

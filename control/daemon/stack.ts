@@ -1,65 +1,99 @@
 import { formatDiagnostic } from '../../conf/diagnostic.js';
-import { coalesced, deferred, ignore, Mutex } from '../../core/async.js';
-import { type Environment, sleep } from '../../core/environment.js';
-import { messageOf } from '../../core/errors.js';
-import type { MappedDevice } from '../../core/mapper/mapped-device.js';
+import { deferred, ignore, Mutex } from '../../core/async.js';
+import { type Environment, settlesWithin, sleep, type Timer } from '../../core/environment.js';
+import { messageOf, StackError } from '../../core/errors.js';
 import { Mapper } from '../../core/mapper/mapper.js';
 import { TARGET_TYPES } from '../../core/targets/index.js';
 import type { Endpoint } from '../../core/transports/connection.js';
-import { endpointFor } from '../../core/transports/endpoints.js';
 import { readSetup, type Setup } from '../config-files.js';
+import { hostFiles, type StateFiles } from '../files.js';
 import type { Folder } from '../folder.js';
 import { DeviceMapper } from '../ioctl/client.js';
 import { dispatch } from '../ioctl/dispatch.js';
 import { Monitor } from '../monitor/monitor.js';
 import type { Host } from '../multipathd/actions.js';
-import { SavedTables } from './saved-tables.js';
+import { DiskMemory } from '../state/disk-memory.js';
+import type { Status, StatusItem } from '../status.js';
+import { accept } from './accept.js';
+import type { Pursuit } from './pursuit.js';
+import { Records } from './records.js';
+import { Restorer } from './restorer.js';
+import { readStatus } from './survey.js';
 import { Volumes } from './volumes.js';
 
 const QUEUE_GRACE_MS = 10_000;
 const GRACE_POLL_MS = 100;
+const SETTLE_POLL_MS = 2;
+const TICK_MS = 1000;
+/** Maps get the first minors, unless their paths take longer than this. */
+const MAPS_FIRST_MS = 250;
+/** How long a start waits for paths that neither answer nor refuse. */
+const SILENT_PATHS_MS = 10_000;
+/** For work that hangs where we cannot see why, as on a network file system. */
+const LONGEST_WAIT_MS = { start: 60_000, reconfigure: 5000, stop: 10_000 };
 
 export interface StackOptions {
   folder: Folder;
   environment: Environment;
-  /** Told of each configuration before it is applied. */
+  /** Told of each configuration before it is applied. If it rejects, the configuration is refused. */
   onSetup?: (setup: Setup) => void | Promise<void>;
-  /** For a simulator. */
+  /** What else a status should list. */
+  services?: () => StatusItem[];
+  /** These three are for a simulator. */
   endpointFor?: (uri: string) => Endpoint;
+  files?: StateFiles;
+  readSetup?: () => Promise<Setup>;
 }
 
-/** Everything that a daemon runs, without its sockets. */
+/**
+ * Everything that a daemon runs, without its sockets.
+ *
+ * The two files and the records say what should exist. Each path, map, volume and saved device moves toward that by
+ * itself. This class only tells them when something has changed, and waits for those that are making progress.
+ */
 export class Stack implements Host {
   readonly mapper: Mapper;
   readonly dm: DeviceMapper;
   readonly monitor: Monitor;
-  readonly savedTables: SavedTables;
+  readonly records: Records;
+  readonly restorer: Restorer;
+  readonly volumes: Volumes;
   forceQueueing = false;
-  private readonly volumes: Volumes;
+  /** Why the files were last refused, until they are accepted. */
+  refusal: string | undefined;
   private readonly stopping = deferred();
-  private readonly configuring = new Mutex();
-  private readonly building = new Mutex();
+  /** Never held while a path or a device is waited for. */
+  private readonly reading = new Mutex();
   private state: 'starting' | 'running' | 'stopping' = 'starting';
-  private lastFailure: string | void = undefined;
+  private volumesMayStart = false;
+  private kicking: Promise<void> | undefined;
+  private ticker: Timer | undefined;
 
   constructor(private readonly options: StackOptions) {
-    const { folder, environment } = options;
+    const { folder, environment, files = hostFiles } = options;
     const mapper = (this.mapper = new Mapper(environment, TARGET_TYPES, {
       replayBytes: 0,
       indexWindow: (name) => this.volumes.indexWindow(name),
     }));
+    const { registry } = mapper;
+    if (options.endpointFor) registry.endpointFor = options.endpointFor;
     const caller = { gone: this.stopping.promise };
     const dm = (this.dm = new DeviceMapper(
       { exchange: (frame) => dispatch(mapper, frame, caller) },
       () => folder.config,
     ));
-    const endpoints = options.endpointFor ?? ((uri: string) => endpointFor(uri, folder.config, mapper.registry.files));
-    this.monitor = new Monitor({ mapper, dm, stateFolder: folder.state, endpointFor: endpoints });
-    this.volumes = new Volumes(mapper, dm, this.monitor, folder.config);
-    const isManaged = (device: MappedDevice): boolean =>
-      this.volumes.owns(device) || this.monitor.maps.withUuid(device.uuid)?.name !== undefined;
-    this.savedTables = new SavedTables(folder.state, mapper, dm, isManaged);
-    mapper.save = this.savedTables.save;
+    const disks = new DiskMemory(folder.state, files, environment);
+    const monitor = (this.monitor = new Monitor({
+      ...{ mapper, dm, files, disks, stateFolder: folder.state },
+      endpointFor: (uri) => registry.endpointFor(uri, folder.config),
+      isStillNeeded: (device) => this.volumes.isLeavingFrom(device),
+    }));
+    const records = (mapper.keeper = this.records = new Records(folder.state, files, disks, this));
+    this.restorer = new Restorer(mapper, records.tables);
+    const isAwaited = (name: string): boolean => records.tables.isAwaited({ name, uuid: '' });
+    this.volumes = new Volumes({ mapper, monitor, folder: folder.config }, records.volumes, isAwaited, () => {
+      void monitor.sweep();
+    });
   }
 
   /** Resolves when a command asks the daemon to stop. */
@@ -67,23 +101,79 @@ export class Stack implements Host {
     return this.stopping.promise;
   }
 
+  /** Resolves once all that can exist does. */
   async start(setup: Setup): Promise<void> {
-    await this.savedTables.load();
-    await this.apply(setup, false);
-    this.state = 'running';
-    this.monitor.onCapacity = () => void this.buildLater();
-    this.mapper.subscribe((event) => {
-      if (event?.action === 'change' && !event.variables.DM_ACTION) void this.buildLater();
-      if (event?.action === 'remove') this.savedTables.save(event.device).catch(ignore);
-    });
-    void this.buildLater();
+    await (
+      await this.begin(setup)
+    ).ready;
   }
 
-  async reconfigure(reloadAll: boolean): Promise<{ applied: Promise<void> }> {
-    const setup = await readSetup(this.options.folder);
-    return {
-      applied: this.configuring.run(async () => (this.state === 'running' ? this.apply(setup, reloadAll) : undefined)),
+  /** Resolves as soon as commands can be answered. */
+  begin(setup: Setup): Promise<{ ready: Promise<void> }> {
+    const { mapper, monitor } = this;
+    const { clock } = mapper.environment;
+    const converge = async (): Promise<void> => {
+      const maps = monitor.apply(false);
+      this.restorer.start();
+      await settlesWithin(clock, MAPS_FIRST_MS, maps);
+      this.volumesMayStart = true;
+      this.kick();
+      await maps;
+      await settlesWithin(clock, SILENT_PATHS_MS, monitor.stragglers());
+      await this.settle(LONGEST_WAIT_MS.start);
+      if (this.state !== 'starting') return;
+      this.state = 'running';
+      this.tick();
     };
+    return this.reading.run(async () => {
+      await this.records.load();
+      await this.describe(setup);
+      monitor.onCapacity = () => this.kick();
+      mapper.subscribe(
+        (event) => event && event.action !== 'add' && event.variables.DM_ACTION !== 'PATH_FAILED' && this.kick(),
+      );
+      return { ready: converge() };
+    });
+  }
+
+  reconfigure(reloadAll: boolean): Promise<{ applied: Promise<void> }> {
+    const converge = async (): Promise<void> => {
+      const maps = this.monitor.apply(reloadAll);
+      this.kick();
+      await maps;
+      await this.settle(LONGEST_WAIT_MS.reconfigure);
+      const failure = this.volumes.failure();
+      if (failure) throw failure;
+    };
+    return this.reading.run(async () => {
+      if (this.state === 'stopping') throw new StackError('ESHUTDOWN', 'the daemon is stopping');
+      try {
+        await this.describe(await (this.options.readSetup?.() ?? readSetup(this.options.folder)));
+        this.refusal = undefined;
+      } catch (error) {
+        this.refusal = messageOf(error);
+        throw error;
+      }
+      return { applied: converge() };
+    });
+  }
+
+  /** Something has changed, so whatever waits tries again. */
+  kick(): void {
+    this.kicking ??= this.mapper.environment.clock.yield().then(() => {
+      this.kicking = undefined;
+      this.restorer.kick();
+      if (this.volumesMayStart) this.volumes.kick();
+    });
+  }
+
+  status(): Status {
+    return readStatus(this, this.options.services?.() ?? []);
+  }
+
+  async accept(name: string): Promise<void> {
+    await accept(this, name);
+    await this.settle(LONGEST_WAIT_MS.reconfigure);
   }
 
   requestStop(): void {
@@ -98,6 +188,9 @@ export class Stack implements Host {
       this.state === 'running' &&
       (this.forceQueueing || monitor.maps.policy.configuration.defaults.get('queue_without_daemon')?.text === 'yes');
     this.state = 'stopping';
+    this.ticker?.cancel();
+    await this.reading.run(async () => undefined);
+    for (const pursuit of this.pursuits()) void pursuit.stop();
     const deadline = clock.now() + (patient ? QUEUE_GRACE_MS : 0);
     while (clock.now() < deadline && monitor.maps.list().some((map) => map.queueing && map.activeCount === 0))
       await sleep(clock, GRACE_POLL_MS);
@@ -107,14 +200,24 @@ export class Stack implements Host {
 
   /** Resolves with whether everything was flushed. */
   async close(): Promise<boolean> {
-    await this.building.run(async () => undefined);
-    const flushed = await this.mapper.close();
-    await this.monitor.paths.close();
+    const { mapper, monitor, records } = this;
+    const attempts = Promise.all(this.pursuits().map((pursuit) => pursuit.stop()));
+    await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, attempts);
+    await records.tables.folder.saveStale().catch(ignore);
+    const flushed = await mapper.close();
+    await monitor.close();
+    await Promise.all(records.folders.map((folder) => folder.close()));
     return flushed;
   }
 
-  private async apply(setup: Setup, reloadAll: boolean): Promise<void> {
+  private pursuits(): Pursuit[] {
+    return [...this.restorer.all(), ...this.volumes.all()];
+  }
+
+  /** Makes the setup what should exist. */
+  private async describe(setup: Setup): Promise<void> {
     const { configuration, stack, warnings } = setup;
+    const useFiles = await this.monitor.read(configuration, stack.paths);
     await this.options.onSetup?.(setup);
     for (const warning of warnings)
       this.mapper.environment.log.warn(
@@ -123,25 +226,25 @@ export class Stack implements Host {
           .replace('\n  Fix:', ';'),
       );
     this.mapper.tuning.replayBytes = stack.replayBytes;
-    await this.monitor.configure(configuration, stack.paths, reloadAll);
-    await this.building.run(async () => {
-      await this.volumes.describe(stack.volumes);
-      await this.buildAll();
-    });
+    useFiles();
+    this.volumes.describe(stack.volumes);
   }
 
-  /** Volumes and saved tables may stand on each other, so go round until nothing more comes up. */
-  private async buildAll(): Promise<void> {
-    for (let progress = true; progress && this.state !== 'stopping';)
-      progress = [await this.savedTables.restore(), await this.volumes.build()].includes(true);
-    this.savedTables.reportWaiting();
-    const failure = this.volumes.report();
-    if (failure) throw failure;
+  private async settle(limitMs: number): Promise<void> {
+    const { clock } = this.mapper.environment;
+    const isBusy = (): boolean => this.kicking !== undefined || this.pursuits().some((pursuit) => pursuit.isBusy);
+    this.kick();
+    await this.kicking;
+    for (const deadline = clock.now() + limitMs; isBusy() && this.state !== 'stopping' && clock.now() < deadline;)
+      await sleep(clock, SETTLE_POLL_MS);
+    await this.records.volumes.folder.saveStale().catch(ignore);
   }
 
-  private readonly buildLater = coalesced(async () => {
-    const failure = await this.building.run(() => this.buildAll()).catch(messageOf);
-    if (failure && failure !== this.lastFailure) this.mapper.environment.log.warn(failure);
-    this.lastFailure = failure;
-  });
+  private readonly tick = (): void => {
+    this.ticker = this.mapper.environment.clock.after(TICK_MS, this.tick);
+    this.volumes.kickReadOnly();
+    this.restorer.report();
+    this.volumes.report();
+    this.mapper.finishDeferredRemovals();
+  };
 }

@@ -7,6 +7,8 @@ import type { Address } from '../../core/wire.js';
 import { describeAddress } from '../../core/wire-server.js';
 import { permittedAddress } from '../exposure.js';
 import type { Host } from '../multipathd/actions.js';
+import { statusItem, type StatusItem } from '../status.js';
+import { Pursuit } from './pursuit.js';
 
 interface Server {
   listen(address: TcpAddress): Promise<Address>;
@@ -37,10 +39,17 @@ export async function planTcp(
   };
 }
 
+interface Service {
+  address: string;
+  pursuit: Pursuit;
+  /** Set once it listens. */
+  server?: Server;
+}
+
 /** NBD over TCP, and metrics. Clients keep their connections when the address or the certificates change. */
 export class TcpServices {
   private tls: TlsHandshake | undefined;
-  private readonly listening = new Map<string, { address: string; server: Server }>();
+  private readonly services = new Map<string, Service>();
   private readonly servers: Server[] = [];
 
   constructor(
@@ -49,21 +58,23 @@ export class TcpServices {
     private readonly folder: string,
   ) {}
 
-  async configure(nbd: Partial<TcpService>, metrics: Partial<TcpService>): Promise<void> {
+  /** A port that is taken is tried again, unless it is NBD's and `nbdMustListen`. */
+  async configure(nbd: Partial<TcpService>, metrics: Partial<TcpService>, nbdMustListen: boolean): Promise<void> {
     const plan = await planTcp(nbd, metrics, this.folder);
     const { environment } = this.host.mapper;
     // The old address must not be served for a moment under the new one's protection.
-    this.stopUnless('NBD', plan.nbd);
-    this.stopUnless('metrics', plan.metrics);
+    await this.stopUnless('NBD', plan.nbd);
+    await this.stopUnless('metrics', plan.metrics);
     this.tls = plan.tls;
     const protection = !plan.tls
       ? 'without authentication'
       : nbd.tls_verify_peer === false
         ? 'with TLS, to anyone'
         : 'with TLS';
-    await this.start('NBD', plan.nbd, `, ${protection}`, async () =>
+    const failure = await this.start('NBD', plan.nbd, `, ${protection}`, async () =>
       createNbdServer(this.exports, environment, () => this.tls),
     );
+    if (failure && nbdMustListen) throw failure;
     await this.start(
       'metrics',
       plan.metrics,
@@ -72,28 +83,46 @@ export class TcpServices {
     );
   }
 
+  status(): StatusItem[] {
+    return [...this.services].map(([what, { address, server, pursuit }]) => {
+      const name = `${what} on ${address}`;
+      return statusItem('service', name, server ? 'listening' : pursuit.trouble(name, 'choose another port'));
+    });
+  }
+
   async close(): Promise<void> {
+    await Promise.all([...this.services.values()].map(({ pursuit }) => pursuit.stop()));
     await Promise.all(this.servers.map((server) => server.close()));
   }
 
-  private stopUnless(what: string, address: TcpAddress | undefined): void {
-    const old = this.listening.get(what);
+  private async stopUnless(what: string, address: TcpAddress | undefined): Promise<void> {
+    const old = this.services.get(what);
     if (old?.address === (address && describeAddress(address))) return;
-    old?.server.stopListening();
-    this.listening.delete(what);
+    await old?.pursuit.stop();
+    old?.server?.stopListening();
+    this.services.delete(what);
   }
 
+  /** Resolves with why the first attempt failed, if it did. */
   private async start(
     what: string,
     address: TcpAddress | undefined,
     note: string,
     create: () => Promise<Server>,
-  ): Promise<void> {
-    if (!address || this.listening.has(what)) return;
-    const server = await create();
-    const bound = await server.listen(address);
-    this.servers.push(server);
-    this.listening.set(what, { address: describeAddress(address), server });
-    this.host.mapper.environment.log.info(`serving ${what} on ${describeAddress(bound)}${note}`);
+  ): Promise<Error | undefined> {
+    if (!address || this.services.has(what)) return undefined;
+    const { clock, log } = this.host.mapper.environment;
+    const pursuit = new Pursuit(clock, async () => {
+      const server = await create();
+      const bound = await server.listen(address);
+      this.servers.push((service.server = server));
+      log.info(`serving ${what} on ${describeAddress(bound)}${note}`);
+    });
+    const service: Service = { address: describeAddress(address), pursuit };
+    this.services.set(what, service);
+    pursuit.kick();
+    await pursuit.attempted();
+    if (pursuit.problem) log.warn(pursuit.problem.message);
+    return pursuit.problem;
   }
 }

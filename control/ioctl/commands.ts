@@ -24,8 +24,6 @@ export interface Caller {
   readonly gone: Promise<void>;
   /** Undefined where no later frame can be sent. */
   readonly armPoll?: () => void;
-  /** Awaited before the answer, after any command that may have changed what a device is. */
-  readonly afterChange?: (device: MappedDevice) => Promise<void>;
 }
 
 export interface Call {
@@ -105,14 +103,10 @@ async function tableStatus(call: Call, device: MappedDevice): Promise<Buffer | v
 }
 
 /** A command on one device, answered with its new state. */
-function onDevice(
-  act: (call: Call, device: MappedDevice) => Buffer | void | Promise<Buffer | void>,
-  persist = true,
-): Handler {
+function onDevice(act: (call: Call, device: MappedDevice) => Buffer | void | Promise<Buffer | void>): Handler {
   return async (call) => {
     const device = find(call);
     const data = await act(call, device);
-    if (persist) await call.caller.afterChange?.(device);
     describe(call, device);
     return data;
   };
@@ -130,11 +124,7 @@ function stringArgument(call: Call, what: string): string {
 export const HANDLERS: Record<CommandName, Handler> = {
   VERSION() {},
 
-  async REMOVE_ALL(call) {
-    const devices = call.mapper.devices();
-    await call.mapper.removeAll(has(call, Flag.DEFERRED_REMOVE));
-    await Promise.all(devices.map(async (device) => call.caller.afterChange?.(device)));
-  },
+  REMOVE_ALL: (call) => call.mapper.removeAll(has(call, Flag.DEFERRED_REMOVE)),
 
   LIST_DEVICES(call) {
     const devices = call.mapper
@@ -156,9 +146,10 @@ export const HANDLERS: Record<CommandName, Handler> = {
   },
 
   async DEV_REMOVE(call) {
+    const { mapper, header } = call;
+    if (header.name && !mapper.named(header.name) && (await mapper.keeper.forget(header.name))) return;
     const device = find(call);
-    const removed = await call.mapper.remove(device, has(call, Flag.DEFERRED_REMOVE));
-    await call.caller.afterChange?.(device);
+    const removed = await mapper.remove(device, has(call, Flag.DEFERRED_REMOVE));
     if (removed) call.header.flags &= ~Flag.DEFERRED_REMOVE;
     Object.assign(call.header, { name: device.name, uuid: device.uuid });
   },
@@ -168,8 +159,7 @@ export const HANDLERS: Record<CommandName, Handler> = {
     const text = stringArgument(call, what);
     requireFits(text, limit, what);
     if (text === '') throw invalid(`the ${what} is empty`);
-    if (has(call, Flag.UUID)) call.mapper.setUuid(device, text);
-    else call.mapper.rename(device, text);
+    return call.mapper[has(call, Flag.UUID) ? 'setUuid' : 'rename'](device, text);
   }),
 
   DEV_SUSPEND: onDevice(async (call, device) => {
@@ -190,15 +180,15 @@ export const HANDLERS: Record<CommandName, Handler> = {
       throw invalid(`the table has ${targetCount} lines; the limit is ${MAX_TABLE_LINES}`);
     const lines = payloads.decodeTargetSpecs(call.data(), targetCount, 'load');
     return call.mapper.load(device, { lines, readOnly: has(call, Flag.READONLY), folder: call.folder });
-  }, false),
+  }),
 
-  TABLE_CLEAR: onDevice((call, device) => call.mapper.clear(device), false),
+  TABLE_CLEAR: onDevice((call, device) => call.mapper.clear(device)),
 
   TABLE_DEPS: onDevice((call, device) => {
     const table = chosenTable(call, device);
     // Linux lists the last one opened first.
     return table && payloads.encodeDependencies([...table.dependencies.keys()].reverse().map(parseNumber));
-  }, false),
+  }),
 
   TABLE_STATUS: (call) => tableStatus(call, find(call)),
 

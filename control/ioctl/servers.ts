@@ -6,7 +6,6 @@ import type { Mapper } from '../../core/mapper/mapper.js';
 import { WireServer } from '../../core/wire-server.js';
 import type { Wire } from '../../core/wire.js';
 import { DatagramSocket } from '../datagram.js';
-import type { Caller } from './commands.js';
 import { dispatch, failure } from './dispatch.js';
 import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES, POLL_EVENT } from './frame.js';
 
@@ -41,11 +40,11 @@ export async function readGradually(wire: Wire, length: number): Promise<Buffer>
 }
 
 /** Requests on one connection are answered one at a time, in order. */
-export function createControlServer(mapper: Mapper, afterChange: Caller['afterChange']): WireServer {
+export function createControlServer(mapper: Mapper): WireServer {
   async function serve(wire: Wire): Promise<void> {
     const gone = deferred();
     wire.onClose = () => gone.resolve();
-    const caller = { gone: gone.promise, afterChange, armPoll: poller(mapper, () => wire.send(WAKE_UP), gone.promise) };
+    const caller = { gone: gone.promise, armPoll: poller(mapper, () => wire.send(WAKE_UP), gone.promise) };
     const send = (frame: Frame): Promise<void> => new Promise((resolve) => wire.send(encodeFrame(frame), resolve));
     for (;;) {
       const header = await wire.read(FRAME_HEADER_BYTES);
@@ -73,7 +72,6 @@ export class ControlDatagramServer {
   constructor(
     path: string,
     private readonly mapper: Mapper,
-    private readonly afterChange: Caller['afterChange'],
   ) {
     this.socket = new DatagramSocket((bytes, sender) => void this.serve(bytes, sender)).bind(path);
     this.unsubscribe = mapper.subscribe(() => {
@@ -109,12 +107,7 @@ export class ControlDatagramServer {
     try {
       const frame = decodeFrame(bytes.subarray(0, FRAME_HEADER_BYTES), bytes.subarray(FRAME_HEADER_BYTES));
       const armPoll = sender ? (): void => void this.armed.add(sender) : undefined;
-      answer = await dispatch(
-        this.mapper,
-        frame,
-        { gone: gone.promise, afterChange: this.afterChange, armPoll },
-        MAX_DATAGRAM_PAYLOAD,
-      );
+      answer = await dispatch(this.mapper, frame, { gone: gone.promise, armPoll }, MAX_DATAGRAM_PAYLOAD);
     } catch (error) {
       answer = failure(request, error);
     }

@@ -1,5 +1,6 @@
+import { coalesced } from '../../core/async.js';
 import { invalid } from '../../core/errors.js';
-import { readIfExists, writeAtomically } from '../files.js';
+import type { StateFiles } from '../files.js';
 
 const SCSI_MAJORS = [8, 65, 66, 67, 68, 69, 70, 71, 128, 129, 130, 131, 132, 133, 134, 135];
 /** Linux hands out this major for disks that have no range of their own. */
@@ -15,13 +16,16 @@ export function scsiNumber(name: string): string | undefined {
 
 /** Numbers paths. A name keeps its number for good. */
 export class PathNumbers {
+  private isSaved = true;
+
   private constructor(
+    private readonly files: StateFiles,
     private readonly file: string,
     private readonly minors: Map<string, number>,
   ) {}
 
-  static async load(file: string): Promise<PathNumbers> {
-    const lines = (await readIfExists(file))?.toString().split('\n').filter(Boolean) ?? [];
+  static async load(files: StateFiles, file: string): Promise<PathNumbers> {
+    const lines = (await files.read(file))?.toString().split('\n').filter(Boolean) ?? [];
     const entries = lines.map((line, index): [string, number] => {
       const [, name, minor] = /^(\S+) (\d+)\s*$/.exec(line) ?? [];
       if (!name)
@@ -30,16 +34,22 @@ export class PathNumbers {
         );
       return [name, Number(minor)];
     });
-    return new PathNumbers(file, new Map(entries));
+    return new PathNumbers(files, file, new Map(entries));
   }
 
-  async assign(names: readonly string[]): Promise<Map<string, string>> {
+  assign(names: readonly string[]): Map<string, string> {
     const { minors } = this;
     const newcomers = names.filter((name) => !scsiNumber(name) && !minors.has(name));
     let next = [...minors.values()].reduce((highest, minor) => Math.max(highest, minor), -1) + 1;
     for (const name of newcomers) minors.set(name, next++);
-    if (newcomers.length > 0)
-      await writeAtomically(this.file, [...minors].map(([name, minor]) => `${name} ${minor}\n`).join(''));
+    if (newcomers.length > 0) this.isSaved = false;
     return new Map(names.map((name) => [name, scsiNumber(name) ?? `${OTHER_MAJOR}:${minors.get(name)}`]));
   }
+
+  readonly saveIfChanged = coalesced(async () => {
+    if (this.isSaved) return;
+    const { size } = this.minors;
+    await this.files.write(this.file, [...this.minors].map(([name, minor]) => `${name} ${minor}\n`).join(''));
+    this.isSaved = size === this.minors.size;
+  });
 }

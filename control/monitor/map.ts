@@ -3,6 +3,7 @@ import { Mutex } from '../../core/async.js';
 import type { Environment } from '../../core/environment.js';
 import { codeOf, messageOf } from '../../core/errors.js';
 import type { DeviceInfo, DeviceMapper } from '../ioctl/client.js';
+import type { FollowedDisk } from '../state/disk-memory.js';
 import {
   bestGroup,
   groupPaths,
@@ -49,6 +50,10 @@ export class MultipathMap {
   minor = 0;
   action: 'create' | 'reload' = 'create';
   fingerprints: Fingerprint[] = [];
+  /** Set from when its first path is verified. */
+  disk: FollowedDisk | undefined;
+  /** Why its device could not be made. */
+  problem: string | undefined;
   statistics = emptyStatistics();
   queueing = false;
   queueingDisabled = false;
@@ -59,7 +64,9 @@ export class MultipathMap {
   failbackTick = 0;
   private failbackIsDue = false;
   private stranded = false;
+  private isBeingCreated = false;
   private loadedShape = '';
+  private loadedReadOnly = false;
 
   constructor(
     readonly wwid: string,
@@ -76,6 +83,16 @@ export class MultipathMap {
 
   get activeCount(): number {
     return this.paths.filter((path) => path.tableState === 'active').length;
+  }
+
+  get hasDevice(): boolean {
+    return this.name !== undefined || this.isBeingCreated;
+  }
+
+  /** Whether no path can take what the map offers. */
+  get isStranded(): boolean {
+    const { isReadOnly } = this;
+    return !this.paths.some((path) => path.tableState === 'active' && (isReadOnly || !path.link.readOnly));
   }
 
   /** Seconds that `no_path_retry` queues for. */
@@ -106,15 +123,20 @@ export class MultipathMap {
   async create(name: string): Promise<void> {
     const groups = groupPaths(this.paths, this.settings);
     this.queueing = this.wantsQueueing;
-    const options = { ...this.ref, readOnly: this.isReadOnly };
-    ({ minor: this.minor } = await this.services.dm.create(
-      name,
-      tableLine(this.size, groups, this.settings, this.queueing),
-      options,
-    ));
+    const [options, shape] = [{ ...this.ref, readOnly: this.isReadOnly }, this.shapeOf(groups)];
+    const table = tableLine(this.size, groups, this.settings, this.queueing);
+    this.isBeingCreated = true;
+    try {
+      this.minor = (await this.services.dm.create(name, table, options)).minor;
+    } catch (error) {
+      this.problem = messageOf(error);
+      throw error;
+    } finally {
+      this.isBeingCreated = false;
+    }
     this.name = name;
     this.services.environment.log.info(`${name}: created over ${this.paths.map((path) => path.name).join(', ')}`);
-    await this.afterLoad(groups);
+    await this.afterLoad(groups, shape, options.readOnly);
   }
 
   /** Brings the device in line with the paths and settings. It reloads only if the table would differ, or if forced. */
@@ -126,12 +148,15 @@ export class MultipathMap {
     const { suspended } = await this.info();
     if (suspended && !force) return; // Whoever suspended it will resume it, and that brings us back here.
     this.queueing = this.wantsQueueing;
-    await dm.replace(this.ref, tableLine(this.size, groups, this.settings, this.queueing), {
-      noflush: true,
-      readOnly: this.isReadOnly,
-    });
+    const [readOnly, shape] = [this.isReadOnly, this.shapeOf(groups)];
+    await dm.replace(this.ref, tableLine(this.size, groups, this.settings, this.queueing), { noflush: true, readOnly });
     this.action = 'reload';
-    await this.afterLoad(groups);
+    await this.afterLoad(groups, shape, readOnly);
+  }
+
+  /** Whether a path has turned read-only or writable since the table was loaded, and the map with it. */
+  get hasChangedMode(): boolean {
+    return this.isReadOnly !== this.loadedReadOnly;
   }
 
   /** The device has failed or reinstated a path, on its own or because it was told to. */
@@ -145,7 +170,7 @@ export class MultipathMap {
 
   /** Starts or stops the count of `no_path_retry`. */
   noteStranding(): void {
-    if (this.stranded === (this.activeCount === 0)) return;
+    if (this.stranded === this.isStranded) return;
     this.stranded = !this.stranded;
     this.restartRetries();
     if (this.retryTick > 0) this.statistics.queueTimeouts++;
@@ -203,7 +228,7 @@ export class MultipathMap {
   }
 
   private get isReadOnly(): boolean {
-    return this.paths.some((path) => path.link.readOnly);
+    return this.paths.length > 0 && this.paths.every((path) => path.link.readOnly);
   }
 
   private get wantsQueueing(): boolean {
@@ -220,9 +245,9 @@ export class MultipathMap {
     return JSON.stringify([membership(groups), words.sort(), this.size, this.isReadOnly, priorities]);
   }
 
-  private async afterLoad(groups: PathGroup[]): Promise<void> {
+  private async afterLoad(groups: PathGroup[], shape: string, readOnly: boolean): Promise<void> {
     this.groups = groups;
-    this.loadedShape = this.shapeOf(groups);
+    [this.loadedShape, this.loadedReadOnly] = [shape, readOnly];
     this.statistics.loads++;
     // A new table starts with every path active. Failing those that were down already is no new fault.
     for (const path of this.paths) path.tableState = path.isUsable ? 'active' : undefined;

@@ -1,6 +1,9 @@
 import type { Configuration } from '../../conf/configuration.js';
 import { resolveSettings } from '../../conf/resolve.js';
-import { messageOf, StackError } from '../../core/errors.js';
+import { ignore } from '../../core/async.js';
+import { messageOf, NotOurs, StackError } from '../../core/errors.js';
+import type { DiskMemory } from '../state/disk-memory.js';
+import { holdsLandmarks } from '../state/recognition.js';
 import { type MapServices, MultipathMap } from './map.js';
 import type { Bindings, Wwids } from './name-files.js';
 import type { Path } from './path.js';
@@ -16,7 +19,11 @@ export interface Policy {
 }
 
 export function stranger(reason: string): StackError {
-  return new StackError('ENODEV', `stays out, as another disk: ${reason}`);
+  return new NotOurs(`stays out, as another disk: ${reason}`);
+}
+
+export function diskOfMap(wwid: string): string {
+  return `wwid ${wwid}`;
 }
 
 /** All maps: who may join one, what it is called, and when it goes. */
@@ -24,9 +31,12 @@ export class Maps {
   policy!: Policy;
   private readonly byWwid = new Map<string, MultipathMap>();
   private readonly byPath = new Map<Path, MultipathMap>();
+  /** Their user took their last path away. */
+  private readonly givenUp = new WeakSet<MultipathMap>();
 
   constructor(
     private readonly services: MapServices,
+    private readonly memory: DiskMemory,
     /** The UUID of the device that has this name, if one has. */
     private readonly ownerOf: (name: string) => string | undefined,
   ) {}
@@ -77,18 +87,26 @@ export class Maps {
       throw stranger(`it has ${link.size} bytes, and ${map.label} has ${map.size}`);
     }
     if (link.size === 0) throw new StackError('ENODEV', 'its size is 0');
-    if (link.identity.wwid === '') {
+    const token = link.identity.wwid || undefined;
+    if (isFirst) await this.memory.vet(diskOfMap(map.wwid), link, token);
+    if (token === undefined) {
       if (!isFirst) await this.compareContent(path, map);
       if (isFirst || map.fingerprints.length === 0) map.fingerprints = await fingerprintsOf(link);
     }
-    if (isFirst) map.size = link.size;
+    if (isFirst) {
+      map.size = link.size;
+      await map.disk?.stop(true);
+      map.disk = await this.memory.follow(diskOfMap(map.wwid), link, token, () => map.size);
+    }
     path.gate.trustedGeneration = generation;
   }
 
   join(path: Path, map: MultipathMap): void {
     this.byPath.set(path, map);
+    this.givenUp.delete(map);
     this.byWwid.set(map.wwid, map);
     map.paths.push(path);
+    path.gate.disk.landmarks = map.disk?.landmarks;
     this.refresh(map);
   }
 
@@ -99,6 +117,7 @@ export class Maps {
     this.byPath.delete(path);
     map.awaitsSuccessor = hasSuccessor && !map.paths.some((member) => member.isUsable);
     if (map.paths.length === 0 && !hasSuccessor) {
+      if (path.removal) this.givenUp.add(map);
       if (['yes', 'always'].includes(map.settings.text('flush_on_last_del')!)) map.queueingDisabled = true;
       await map.syncQueueing();
       await this.remove(map, map.settings.isOn('deferred_remove')).catch((error: unknown) =>
@@ -106,7 +125,7 @@ export class Maps {
       );
     }
     await map.update();
-    path.gate.trustedGeneration = path.tableState = undefined;
+    path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = undefined;
   }
 
   async remove(map: MultipathMap, deferred = false): Promise<void> {
@@ -116,12 +135,14 @@ export class Maps {
 
   /** Its device is gone. Its paths get no new one until they are asked to. */
   forget(map: MultipathMap): void {
+    // A disk whose paths were only lost is expected back.
+    void map.disk?.stop(map.paths.length === 0 && !this.givenUp.has(map));
     for (const path of map.paths) {
       this.byPath.delete(path);
       path.removal ??= 'parked';
-      path.gate.trustedGeneration = path.tableState = undefined;
+      path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = undefined;
     }
-    Object.assign(map, { paths: [], groups: [], name: undefined });
+    Object.assign(map, { paths: [], groups: [], name: undefined, disk: undefined });
     this.byWwid.delete(map.wwid);
   }
 
@@ -132,7 +153,7 @@ export class Maps {
   }
 
   /** The alias, the user-friendly name or the WWID: the first that no other device has. */
-  nameFor(map: Pick<MultipathMap, 'wwid' | 'settings'>): { name: string; isBinding: boolean } {
+  nameFor(map: Pick<MultipathMap, 'wwid' | 'settings'>, isQuiet = false): { name: string; isBinding: boolean } {
     const { wwid, settings } = map;
     const { configuration, bindings } = this.policy;
     const isInUse = (name: string): boolean => ![undefined, `mpath-${wwid}`].includes(this.ownerOf(name));
@@ -146,14 +167,19 @@ export class Maps {
     const wanted = alias ?? (friendly || wwid);
     if (!isInUse(wanted) && !(friendly && isAnothersAlias(friendly)))
       return { name: wanted, isBinding: Boolean(friendly) };
-    this.services.environment.log.warn(`${wwid}: the name ${wanted} is taken, so the map is named by its WWID`);
+    if (!isQuiet)
+      this.services.environment.log.warn(`${wwid}: the name ${wanted} is taken, so the map is named by its WWID`);
     return { name: wwid, isBinding: false };
   }
 
   /** Takes the map's user-friendly name, so that names follow the order of the calls. */
   async reserveName(map: Pick<MultipathMap, 'wwid' | 'settings'>): Promise<string> {
     const { name, isBinding } = this.nameFor(map);
-    if (isBinding) await this.policy.bindings.bind(map.wwid, name);
+    // Tables and volumes know their disks by more than a name, so a map need not wait for a full disk.
+    if (isBinding)
+      await this.policy.bindings
+        .bind(map.wwid, name)
+        .catch((error: unknown) => this.services.environment.log.warn(messageOf(error)));
     return name;
   }
 
@@ -172,6 +198,19 @@ export class Maps {
     await map.update(force);
   }
 
+  /** Forgets the disks that no path can lead to any more. */
+  async forgetAllBut(wwids: readonly string[]): Promise<void> {
+    const kept = new Set([...wwids, ...this.byWwid.keys()].map(diskOfMap));
+    for (const disk of this.memory.disks())
+      if (disk.startsWith(diskOfMap('')) && !kept.has(disk)) await this.memory.forget(disk).catch(ignore);
+  }
+
+  async close(): Promise<void> {
+    const readerOf = ({ paths }: MultipathMap): Path | undefined =>
+      paths.find(({ gate, link }) => gate.isTrusted && link.isConnected);
+    await Promise.all(this.all().map(async (map) => map.disk?.stop(true, readerOf(map)?.link)));
+  }
+
   private async compareContent(path: Path, map: MultipathMap): Promise<void> {
     const history = await map.history();
     const peers = map.paths.filter((peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected);
@@ -183,7 +222,9 @@ export class Maps {
       if (offset === undefined) return;
       if (offset !== null) throw stranger(`its content differs from that of ${peer.name}, near byte ${offset}`);
     }
-    if (await isRecognised(path.link, history, map.fingerprints)) return;
+    const landmarks = map.disk?.landmarks.present ?? [];
+    if ((await isRecognised(path.link, history, map.fingerprints)) && (await holdsLandmarks(path.link, landmarks)))
+      return;
     throw stranger(
       `it lacks what ${map.label} is known to hold; if it is the same disk, run "multipathd reinstate path ${path.name}"`,
     );

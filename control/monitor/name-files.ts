@@ -1,9 +1,7 @@
 // The bindings and wwids files, in the formats of multipath-tools. Lines that we did not write are kept.
-import { mkdir } from 'node:fs/promises';
-import { dirname } from 'node:path';
 import { decodeLines } from '../../conf/encoding.js';
 import { coalesced } from '../../core/async.js';
-import { readIfExists, writeAtomically } from '../files.js';
+import type { StateFiles } from '../files.js';
 import { letters } from '../text.js';
 
 const BINDINGS_HEADER = [
@@ -15,30 +13,39 @@ const WWIDS_HEADER = ['# Multipath wwids, Version : 1.0', '# dmstack maintains t
 
 class LineFile {
   lines: string[] = [];
+  private hasFailed = false;
 
   constructor(
+    private readonly files: StateFiles,
     private readonly file: string,
     private readonly header: string[],
   ) {}
 
   async load(): Promise<this> {
-    const bytes = await readIfExists(this.file);
+    const bytes = await this.files.read(this.file);
     this.lines = bytes?.length ? decodeLines(bytes) : [...this.header];
     if (this.lines.at(-1) === '') this.lines.pop();
     return this;
   }
 
   readonly save = coalesced(async () => {
-    await mkdir(dirname(this.file), { recursive: true, mode: 0o700 });
-    await writeAtomically(this.file, `${this.lines.join('\n')}\n`);
+    this.hasFailed = false;
+    await this.files.write(this.file, `${this.lines.join('\n')}\n`).catch((error: unknown) => {
+      this.hasFailed = true;
+      throw error;
+    });
   });
+
+  async retry(): Promise<void> {
+    if (this.hasFailed) await this.save();
+  }
 }
 
 export class Bindings {
   private readonly aliases = new Map<string, string>();
   private readonly taken = new Set<string>();
 
-  private constructor(private readonly file: LineFile) {
+  private constructor(readonly file: LineFile) {
     for (const line of file.lines) {
       const [alias, wwid] = line.split('#', 1)[0]!.trim().split(/\s+/);
       if (!alias || !wwid || this.taken.has(alias)) continue;
@@ -47,8 +54,8 @@ export class Bindings {
     }
   }
 
-  static async load(file: string): Promise<Bindings> {
-    return new Bindings(await new LineFile(file, BINDINGS_HEADER).load());
+  static async load(files: StateFiles, file: string): Promise<Bindings> {
+    return new Bindings(await new LineFile(files, file, BINDINGS_HEADER).load());
   }
 
   /** The bound alias, or else the one that would be bound next. */
@@ -72,10 +79,10 @@ export class Bindings {
 }
 
 export class Wwids {
-  private constructor(private readonly file: LineFile) {}
+  private constructor(readonly file: LineFile) {}
 
-  static async load(file: string): Promise<Wwids> {
-    return new Wwids(await new LineFile(file, WWIDS_HEADER).load());
+  static async load(files: StateFiles, file: string): Promise<Wwids> {
+    return new Wwids(await new LineFile(files, file, WWIDS_HEADER).load());
   }
 
   async add(wwid: string): Promise<void> {

@@ -1,7 +1,7 @@
 import { judge, resolveSettings } from '../../conf/resolve.js';
 import { SECTOR } from '../../core/block-device.js';
 import { type Environment, settlesWithin } from '../../core/environment.js';
-import { isDiskRefusal, messageOf, StackError } from '../../core/errors.js';
+import { isDiskRefusal, messageOf, NotOurs, StackError } from '../../core/errors.js';
 import { runCallout } from './callout.js';
 import { flapPolicyOf } from './flap-guard.js';
 import type { MultipathMap } from './map.js';
@@ -71,15 +71,19 @@ export class PathChecker {
         );
       if (state !== 'down' && !path.link.isConnected) state = this.markDown(path, path.link.problem);
       if (state !== 'down' && member) state = this.withFlapping(path, map, state);
+      const isAble = (other: Path): boolean => other.isUsable && other.link.isConnected && !other.link.readOnly;
+      const isSetAside = state !== 'down' && path.link.readOnly && map.paths.some(isAble);
+      if (isSetAside) state = this.markDown(path, 'it is read-only, while another path can write');
+      path.isSetAside = isSetAside;
       this.record(path, state);
       this.priorities.set(path, path.priority);
-      if (!member && !path.isUsable) return void (path.gate.trustedGeneration = undefined);
+      if (!member && !path.isUsable && !isSetAside) return void (path.gate.trustedGeneration = undefined);
       if (!member) this.maps.join(path, map);
       if (map.name === undefined) return mayCreate ? this.maps.realise(map) : undefined;
       if (!member && map.paths.length === 1) map.queueingDisabled = false;
       const isSteady =
         member && wasUsable === path.isUsable && priorityBefore === path.priority && !this.regroups.delete(path);
-      if (isSteady && (path.isUsable || path.tableState === 'failed')) return;
+      if (isSteady && !map.hasChangedMode && (path.isUsable || path.tableState === 'failed')) return;
       await map.update();
       if (path.isUsable) await map.considerFailback(wasUsable ? undefined : path);
     });
@@ -133,7 +137,7 @@ export class PathChecker {
   }
 
   private withFlapping(path: Path, map: MultipathMap, state: CheckState): CheckState {
-    const wasDown = path.state === 'down' || (path.isUsable && path.tableState === 'failed');
+    const wasDown = (path.state === 'down' && !path.isSetAside) || (path.isUsable && path.tableState === 'failed');
     const separated = map.settings.text('marginal_pathgroups') !== 'off';
     const isLastHope = !separated && !map.paths.some((other) => other !== path && other.tableState === 'active');
     const wasHeld = path.flaps.isHolding;
@@ -157,7 +161,8 @@ export class PathChecker {
     const steady = state === path.state && path.isUsable && path.tableState !== 'failed';
     path.untilCheck = path.interval = steady ? Math.min(longest, 2 * path.interval) : shortest;
     if (state !== 'down' && path.state === 'down') this.environment.log.info(`${path.name}: is up`);
-    if (state !== 'down') [path.problem, path.downFor] = [undefined, 0];
+    if (state !== 'down') [path.problem, path.isRefused] = [undefined, false];
+    if (state !== 'down' || path.isSetAside) path.downFor = 0;
     path.state = state;
   }
 
@@ -167,7 +172,7 @@ export class PathChecker {
     if (!repeats || (path.settings.text('log_checker_err') === 'always' && this.maps.of(path))) {
       this.environment.log[repeats ? 'info' : 'warn'](`${path.name}: ${repeats ? 'still down' : 'down'}: ${problem}`);
     }
-    path.problem = problem;
+    Object.assign(path, { problem, isRefused: error instanceof NotOurs, isSetAside: false });
     return 'down';
   }
 

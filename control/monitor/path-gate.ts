@@ -1,6 +1,7 @@
 import type { BlockDevice } from '../../core/block-device.js';
 import { StackError } from '../../core/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../core/forwarder.js';
+import { type Landmarks, Marked } from '../../core/landmarks.js';
 import type { Traffic } from '../../core/traffic.js';
 import type { ReconnectingDevice } from '../../core/transports/reconnecting.js';
 
@@ -11,12 +12,26 @@ import type { ReconnectingDevice } from '../../core/transports/reconnecting.js';
 export class PathGate extends Forwarder implements BlockDevice {
   /** Undefined while the path is in no map. */
   trustedGeneration: number | undefined;
+  readonly disk: Marked;
 
   constructor(
     readonly link: ReconnectingDevice,
     readonly traffic: Traffic,
   ) {
     super();
+    this.disk = new Marked(link);
+  }
+
+  get landmarks(): Landmarks | undefined {
+    return this.disk.landmarks;
+  }
+
+  get lossCount(): number {
+    return this.link.lossCount;
+  }
+
+  get obstacle(): string | undefined {
+    return this.link.obstacle;
   }
 
   get size(): number {
@@ -45,7 +60,7 @@ export class PathGate extends Forwarder implements BlockDevice {
 
   protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
     if (this.trustedGeneration === undefined || this.isTrusted)
-      return this.traffic.count(kind, length, operation(this.link, offset));
+      return this.traffic.count(kind, length, operation(this.disk, offset));
     return Promise.reject(new StackError('ENOTCONN', `${this.link.endpoint.label}: not yet known to be the same disk`));
   }
 }

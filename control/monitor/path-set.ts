@@ -45,7 +45,14 @@ export class PathSet {
       this.environment.clock,
     );
     const hold = (): (() => Promise<void>) => (registration.users++, () => this.release(path));
-    const entry = { number, device: path.gate, kernelName: spec.name, source: () => spec.name, hold };
+    const entry = {
+      number,
+      device: path.gate,
+      disk: path.gate.disk,
+      kernelName: spec.name,
+      source: () => spec.name,
+      hold,
+    };
     const registration = {
       path,
       users: 1,
@@ -54,6 +61,10 @@ export class PathSet {
     this.registrations.set(path, registration);
     this.byNumber.set(number, path);
     return path;
+  }
+
+  isInATable(path: Path): boolean {
+    return (this.registrations.get(path)?.users ?? 0) > 1;
   }
 
   /** Takes a path that is still open back into the list. */

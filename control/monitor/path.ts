@@ -24,6 +24,10 @@ export class Path {
   portGroup: number | undefined;
   /** Why it is down or in no map. */
   problem: string | undefined;
+  /** Down because it leads to another disk. */
+  isRefused = false;
+  /** Down because it is read-only, while another path can write. */
+  isSetAside = false;
   blacklisted = false;
   /** Taken out by a command: `deleted` hides the path, and `parked` only keeps it from getting a map. */
   removal: 'deleted' | 'parked' | undefined;

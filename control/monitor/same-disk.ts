@@ -40,7 +40,7 @@ async function read(device: BlockDevice, { offset, length }: Sample): Promise<Bu
 }
 
 /** The head, the end, an even spread, and the first places that the disk says are allocated. */
-async function samplesOf(device: BlockDevice): Promise<Sample[]> {
+export async function samplesOf(device: BlockDevice): Promise<Sample[]> {
   const { size } = device;
   const offsets = Array.from({ length: SPREAD_SAMPLES }, (_, i) =>
     roundDown(Math.floor((Math.max(0, size - SAMPLE_BYTES) / SPREAD_SAMPLES) * (i + 1)), SECTOR),

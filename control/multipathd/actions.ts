@@ -6,6 +6,7 @@ import type { DeviceMapper } from '../ioctl/client.js';
 import type { MultipathMap } from '../monitor/map.js';
 import type { Monitor } from '../monitor/monitor.js';
 import type { Path } from '../monitor/path.js';
+import type { Status } from '../status.js';
 
 /** The daemon, as its commands see it. */
 export interface Host {
@@ -16,6 +17,9 @@ export interface Host {
   forceQueueing: boolean;
   /** Rejects if a file is refused; otherwise resolves with the work of applying them, which is under way. */
   reconfigure(reloadAll: boolean): Promise<{ applied: Promise<void> }>;
+  status(): Status;
+  /** Takes the disks under the object of that name as they are now. */
+  accept(name: string): Promise<void>;
   requestStop(): void;
 }
 

@@ -86,7 +86,7 @@ class Invocation {
         [
           {
             map,
-            info: { readOnly: map.paths.some((path) => path.link.readOnly), suspended: false },
+            info: { readOnly: map.paths.every((path) => path.link.readOnly), suspended: false },
             status: undefined,
           },
         ],

@@ -33,6 +33,8 @@ const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> 
   multipath: runMultipath,
   fault: runFault,
   activity: async (host) => ({ stdout: JSON.stringify(await readActivity(host)), stderr: '', exitCode: 0 }),
+  status: async (host) => ({ stdout: JSON.stringify(host.status()), stderr: '', exitCode: 0 }),
+  accept: (host, [name = '']) => host.accept(name).then(() => TOOLS.status!(host, [])),
 };
 
 export async function runTool(host: Host, { tool, args }: ToolRequest): Promise<ToolReply> {

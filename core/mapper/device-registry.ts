@@ -3,6 +3,8 @@ import { resolve } from 'node:path';
 import type { BlockDevice } from '../block-device.js';
 import type { Environment } from '../environment.js';
 import { codeOf, invalid, StackError } from '../errors.js';
+import { Marked } from '../landmarks.js';
+import type { Endpoint } from '../transports/connection.js';
 import { absoluteUri, endpointFor, isUri } from '../transports/endpoints.js';
 import { FileDevice, fileKey } from '../transports/file.js';
 import { OpenFiles } from '../transports/open-files.js';
@@ -12,6 +14,8 @@ import { IMAGE_MAJOR } from './names.js';
 export interface Entry {
   readonly number: string;
   readonly device: BlockDevice;
+  /** Set for a file, a URI or a path. */
+  readonly disk?: Marked;
   /** What the kernel would call it: `sda`, `loop0`, `dm-3`. */
   readonly kernelName: string;
   /** A name that finds the same device after a restart. */
@@ -26,6 +30,8 @@ const MAPPED_NAME = /^\/dev\/(mapper\/|dm-\d+$)/;
 /** Finds the device that a word of a table names, and numbers images and URIs for as long as tables use them. */
 export class DeviceRegistry {
   readonly files = new OpenFiles();
+  /** A simulator has its own. */
+  endpointFor = (uri: string, folder: string): Endpoint => endpointFor(uri, folder, this.files);
   private readonly byNumber = new Map<string, Entry>();
   private readonly byName = new Map<string, Entry>();
   /** Images by file, and URIs by their text. */
@@ -51,6 +57,10 @@ export class DeviceRegistry {
     return [...this.byNumber.values()];
   }
 
+  withName(name: string): Entry | undefined {
+    return this.byName.get(name);
+  }
+
   /** Looks among the devices that are open already. */
   async find(name: string, folder: string): Promise<Entry | undefined> {
     const numbers = /^(\d+):(\d+)$/.exec(name);
@@ -66,17 +76,22 @@ export class DeviceRegistry {
     return this.direct.get(await this.directKey(name, folder));
   }
 
-  async open(name: string, folder: string): Promise<{ entry: Entry; release: () => Promise<void> }> {
+  /** A file or URI that is not open yet gets the `preferred` number, if that is free. */
+  async open(
+    name: string,
+    folder: string,
+    preferred?: string,
+  ): Promise<{ entry: Entry; release: () => Promise<void> }> {
     this.refuseAmbiguous(name);
     const known = await this.find(name, folder);
     if (known && this.byNumber.get(known.number) === known) {
-      if (known.device instanceof FileDevice) known.device.refreshSize();
+      if (known.disk?.lower instanceof FileDevice) known.disk.lower.refreshSize();
       return { entry: known, release: known.hold() };
     }
     const key = await this.directKey(name, folder);
     const opened = await this.openDirect(name, folder);
     const rival = this.direct.get(key);
-    const entry = rival ?? this.addDirect(key, opened);
+    const entry = rival ?? this.addDirect(key, opened, preferred);
     const release = entry.hold();
     if (rival) await opened.close();
     return { entry, release };
@@ -107,7 +122,7 @@ export class DeviceRegistry {
       const file = await this.files.open(resolve(folder, name));
       return { device: file.device, source: resolve(folder, name), close: () => file.release() };
     }
-    const device = new ReconnectingDevice(endpointFor(name, folder, this.files), this.environment);
+    const device = new ReconnectingDevice(this.endpointFor(name, folder), this.environment);
     await device.connect().catch(async (error: unknown) => {
       await device.close();
       throw error;
@@ -115,8 +130,10 @@ export class DeviceRegistry {
     return { device, source: absoluteUri(name, folder), close: () => device.close() };
   }
 
-  private addDirect(key: string, { device, source, close }: DirectDevice): Entry {
-    let minor = 0;
+  private addDirect(key: string, { device, source, close }: DirectDevice, preferred = ''): Entry {
+    const disk = new Marked(device);
+    let minor =
+      preferred.startsWith(`${IMAGE_MAJOR}:`) && !this.byNumber.has(preferred) ? Number(preferred.slice(2)) : 0;
     while (this.byNumber.has(`${IMAGE_MAJOR}:${minor}`)) minor++;
     let users = 0;
     const release = async (): Promise<void> => {
@@ -127,7 +144,8 @@ export class DeviceRegistry {
     };
     const entry: Entry = {
       number: `${IMAGE_MAJOR}:${minor}`,
-      device,
+      device: disk,
+      disk,
       kernelName: `loop${minor}`,
       source: () => source,
       hold: () => (users++, release),

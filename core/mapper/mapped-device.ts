@@ -1,9 +1,11 @@
-import { allFinished, Mutex, Signal } from '../async.js';
+import { allFinished, deferred, ignore, Mutex, Signal } from '../async.js';
 import { type BlockDevice, SECTOR } from '../block-device.js';
 import type { Logger } from '../environment.js';
 import { invalid, messageOf, StackError } from '../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
 import type { Traffic } from '../traffic.js';
+import { Gate, type Request } from './gate.js';
+import type { Keeper } from './keeper.js';
 import { KeptStates } from './kept-states.js';
 import type { Statistics } from './statistics/statistics.js';
 import type { Table } from './table.js';
@@ -13,30 +15,40 @@ import { Requeue } from './target.js';
  * A name with a live and an inactive table.
  *
  * - While suspended no request is inside the live table; new ones wait, and go to whichever table is live on resume.
- * - The live table is replaced only while suspended.
+ * - The live table is replaced only while suspended, and only once the keeper has recorded that.
+ * - What is held when the device closes fails. It is never let through.
  * - Callers run `suspend`, `resume` and `destroy` under `control`.
  */
 export class MappedDevice extends Forwarder implements BlockDevice {
   live: Table | undefined;
   inactive: Table | undefined;
   suspended = false;
+  /** Until a command resumes it, unlike the moment that a reload takes. */
+  staysSuspended = false;
   openCount = 0;
+  /** Tables that keep metadata on it. */
+  metadataUsers = 0;
+  /** The `lossCount` that a client has last been told of. */
+  reportedLosses = 0;
   eventNumber = 0;
   ueventCount = 0;
   removeWhenClosed = false;
   removed = false;
   geometry: string | undefined;
   readonly control = new Mutex();
+  readonly gate = new Gate();
+  /** Resolves once its tables have let go of the devices below. */
+  readonly closed = deferred();
   readonly kept = new KeptStates();
   /** Set once a region was asked for. */
   statistics: Statistics | undefined;
 
   private readonly eventWaiters = new Set<() => void>();
   private mayWait = true;
-  private holding = false;
+  private earlierLosses = 0;
+  private suspendedUnflushed = false;
   private inFlight = 0;
   private readonly drained = new Signal();
-  private readonly released = new Signal();
 
   constructor(
     public name: string,
@@ -68,27 +80,56 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     return this.live?.readOnly ?? false;
   }
 
-  protected async forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
-    for (;;) {
-      while (this.holding) await this.traffic.held(this.released.wait());
-      const table = this.live;
-      if (!table || offset + length > table.size) throw new StackError('EIO', `${this.name} ends at byte ${this.size}`);
-      if (table.readOnly && (kind === 'write' || kind === 'discard'))
-        throw new StackError('EROFS', `${this.name} is read-only`);
-      this.inFlight++;
-      const endCounting = this.statistics?.begin(kind, offset, length);
-      const began = this.traffic.begin();
-      try {
-        return await operation(table, offset);
-      } catch (error) {
-        if (error instanceof Requeue && this.holding) continue;
-        this.traffic.counts.errors++;
-        throw error;
-      } finally {
-        this.traffic.end(kind, length, began);
-        endCounting?.();
-        if (--this.inFlight === 0) this.drained.notify();
+  get lossCount(): number {
+    return this.earlierLosses + (this.live?.lossCount ?? 0);
+  }
+
+  get obstacle(): string | undefined {
+    return this.suspended ? `${this.name} is suspended` : this.live?.obstacle;
+  }
+
+  /** Names the metadata that it serves, if it is one line that has any. */
+  get identity(): string | undefined {
+    return this.live?.segments.length === 1 ? this.live.segments[0]!.target.identity?.() : undefined;
+  }
+
+  protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
+    return this.serve({ kind, offset, length, turn: undefined, isOrphan: false }, operation);
+  }
+
+  /** The request is in `pending` until it ends. */
+  async serve<T>(request: Request, operation: Operation<T>, pending?: Set<Request>): Promise<T> {
+    const { kind, offset, length } = request;
+    const { gate } = this;
+    pending?.add(request);
+    try {
+      for (;;) {
+        if (!gate.isClear)
+          do await this.traffic.held(gate.pass(request));
+          while (gate.holds(request));
+        const table = this.live;
+        if (!table || offset + length > table.size)
+          throw new StackError('EIO', `${this.name} ends at byte ${this.size}`);
+        if (table.readOnly && (kind === 'write' || kind === 'discard'))
+          throw new StackError('EROFS', `${this.name} is read-only`);
+        this.inFlight++;
+        const endCounting = this.statistics?.begin(kind, offset, length);
+        const began = this.traffic.begin();
+        try {
+          return await operation(table, offset);
+        } catch (error) {
+          if (error instanceof Requeue && gate.holds(request)) continue;
+          this.traffic.counts.errors++;
+          throw error;
+        } finally {
+          this.traffic.end(kind, length, began);
+          endCounting?.();
+          if (--this.inFlight === 0) this.drained.notify();
+        }
       }
+    } finally {
+      pending?.delete(request);
+      gate.leave(request);
     }
   }
 
@@ -107,50 +148,50 @@ export class MappedDevice extends Forwarder implements BlockDevice {
 
   /** Drains, flushes unless `noflush`, and holds new requests. As in Linux, a failed flush does not stop it. */
   async suspend(noflush: boolean): Promise<void> {
-    await this.quiesce(noflush).catch((error: unknown) => this.log.warn(`${this.name}: ${messageOf(error)}`));
+    await this.quiesce(noflush).catch((error: unknown) => {
+      this.suspendedUnflushed = true;
+      this.log.warn(`${this.name}: ${messageOf(error)}`);
+    });
   }
 
   /** Makes the inactive table live, if there is one, and lets requests go on. */
-  async resume(noflush: boolean): Promise<void> {
+  async resume(noflush: boolean, keeper: Keeper): Promise<void> {
     const next = this.inactive;
     if (!next && !this.suspended) return;
     if (!next && !this.live) throw invalid(`${this.name} has no table to resume; load one first`);
-    if (next) {
-      const wasRunning = !this.suspended;
-      this.inactive = undefined;
-      await this.suspend(noflush);
-      try {
-        for (const target of next.targets) await target.prepare?.();
-      } catch (error) {
-        await this.closeTable(next);
-        if (wasRunning) this.release();
-        throw error;
-      }
-      const previous = this.live;
-      this.live = next;
-      if (previous) await this.closeTable(previous);
+    if (next) await this.replaceTable(next, noflush, keeper);
+    else await keeper.record(this, { staysSuspended: false }, () => (this.staysSuspended = false));
+    try {
+      for (const target of this.live!.targets) await target.beforeResume?.();
+    } catch (error) {
+      this.staysSuspended = true;
+      await keeper.save(this).catch(ignore);
+      throw error;
     }
-    for (const target of this.live!.targets) await target.beforeResume?.();
     this.release();
   }
 
   /** For shutdown: no request may wait any longer, for a resume or for a path. */
   stopWaiting(): void {
     this.mayWait = false;
-    if (this.suspended) this.release();
+    this.gate.failHeld();
     for (const target of this.live?.targets ?? []) target.stopWaiting?.(false);
   }
 
   /** Flushes and closes both tables. It always finishes, and then reports what could not be flushed. */
   async destroy(): Promise<void> {
-    if (this.suspended) this.release();
+    this.stopWaiting();
     try {
-      await this.quiesce(false);
+      if (!this.suspended) await this.quiesce(false);
+      else if (!this.readOnly) await this.live?.flush();
     } finally {
+      while (this.inFlight > 0) await this.drained.wait();
       const tables = [this.inactive, this.live];
+      this.earlierLosses = this.lossCount;
       this.live = this.inactive = undefined;
-      this.release();
+      this.suspended = false;
       for (const table of tables) if (table) await this.closeTable(table);
+      this.closed.resolve();
     }
   }
 
@@ -158,9 +199,40 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     await table.close().catch((error: unknown) => this.log.warn(`${this.name}: ${messageOf(error)}`));
   }
 
+  private async replaceTable(next: Table, noflush: boolean, keeper: Keeper): Promise<void> {
+    const [previous, wasRunning] = [this.live, !this.suspended];
+    await this.suspend(noflush);
+    try {
+      await this.prepare(next, keeper);
+      const change = { live: next, inactive: undefined, staysSuspended: false };
+      await keeper.record(this, change, () => {
+        // Only a target of the same kind can still write what the one before could not flush.
+        const isLost = this.suspendedUnflushed && previous?.segments[0]!.type !== next.segments[0]!.type;
+        this.earlierLosses = this.lossCount + Number(isLost) - next.lossCount;
+        Object.assign(this, change);
+      });
+    } catch (error) {
+      if (wasRunning) this.release();
+      throw error;
+    }
+    if (previous) await this.closeTable(previous);
+  }
+
+  /** As in Linux, a table that cannot go live is gone. */
+  private async prepare(next: Table, keeper: Keeper): Promise<void> {
+    try {
+      for (const target of next.targets) await target.prepare?.();
+    } catch (error) {
+      this.inactive = undefined;
+      await keeper.save(this).catch(ignore);
+      await this.closeTable(next);
+      throw error;
+    }
+  }
+
   private async quiesce(noflush: boolean): Promise<void> {
     if (this.suspended) return;
-    this.holding = true;
+    this.gate.setShut(true);
     const targets = this.live?.targets ?? [];
     for (const target of targets) target.stopWaiting?.(noflush);
     while (this.inFlight > 0) await this.drained.wait();
@@ -174,9 +246,9 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   }
 
   private release(): void {
-    this.suspended = this.holding = false;
+    this.suspended = this.suspendedUnflushed = false;
     for (const target of this.live?.targets ?? []) target.resume?.();
     if (!this.mayWait) this.stopWaiting();
-    this.released.notify();
+    this.gate.setShut(false);
   }
 }

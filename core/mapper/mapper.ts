@@ -1,3 +1,4 @@
+import { allFinished, ignore } from '../async.js';
 import { SECTOR } from '../block-device.js';
 import type { Environment } from '../environment.js';
 import { invalid, messageOf, StackError } from '../errors.js';
@@ -5,13 +6,16 @@ import type { Exports, OpenExport } from '../nbd/exports.js';
 import { Traffic } from '../traffic.js';
 import { Arguments, splitWords } from './arguments.js';
 import { DeviceRegistry } from './device-registry.js';
+import { type Intent, type Keeper, KEEPS_NOTHING } from './keeper.js';
 import { KeptStates } from './kept-states.js';
 import { MappedDevice } from './mapped-device.js';
 import { mangle, MAPPED_MAJOR } from './names.js';
-import { requireSoundStack } from './stacking.js';
+import { Opener } from './opener.js';
+import { nextToClose, requireSoundStack } from './stacking.js';
 import { STATISTICS_MESSAGES, statisticsMessage } from './statistics/messages.js';
 import { Statistics } from './statistics/statistics.js';
 import { type BuildServices, TableBuilder, type TableRequest } from './table-builder.js';
+import type { Table } from './table.js';
 import type { TargetType, Tuning } from './target.js';
 
 export const MAX_DEVICES = 65_536;
@@ -24,6 +28,8 @@ export interface MapperEvent {
   variables: Record<string, string>;
 }
 
+export type DeviceShape = Pick<Intent, 'name' | 'uuid' | 'staysSuspended' | 'removeWhenClosed'> & { minor: number };
+
 /** All mapped devices: their names, numbers, life cycle and events. */
 export class Mapper implements Exports, BuildServices {
   readonly registry: DeviceRegistry;
@@ -32,14 +38,15 @@ export class Mapper implements Exports, BuildServices {
   /** Devices that go from now on are being closed, not removed by their user. */
   isClosing = false;
   readonly shared = new KeptStates();
-  /** Set by whoever keeps tables across restarts. */
-  save: (device: MappedDevice) => Promise<void> = async () => {};
+  keeper: Keeper = KEEPS_NOTHING;
 
   private readonly byName = new Map<string, MappedDevice>();
   private readonly byUuid = new Map<string, MappedDevice>();
   private readonly byMinor = new Map<number, { device: MappedDevice; unregister: () => void }>();
   private readonly listeners = new Set<(event: MapperEvent | undefined) => void>();
-  private readonly removals = new Set<Promise<unknown>>();
+  /** Names and UUIDs that a device gets once that is recorded. */
+  private readonly promised = new Set<string>();
+  private readonly removals = new Map<MappedDevice, Promise<unknown>>();
 
   constructor(
     readonly environment: Environment,
@@ -73,68 +80,79 @@ export class Mapper implements Exports, BuildServices {
   }
 
   create(name: string, uuid: string, wantedMinor?: number): MappedDevice {
-    requireValidName(name);
-    if (wantedMinor !== undefined && wantedMinor > MAX_MINOR) throw invalid(`the largest minor number is ${MAX_MINOR}`);
-    const rival = this.named(name) ?? this.withUuid(uuid) ?? this.withMinor(wantedMinor ?? -1);
-    if (rival) {
-      const shared = rival.name === name ? 'name' : uuid && rival.uuid === uuid ? 'UUID' : 'minor number';
-      throw new StackError('EBUSY', `the device ${rival.name} already has that ${shared}`);
-    }
-    if (this.byName.size >= MAX_DEVICES)
-      throw new StackError('ENOSPC', `there are ${MAX_DEVICES} devices, which is the limit`);
-    let minor = wantedMinor ?? 0;
-    while (wantedMinor === undefined && (this.byMinor.has(minor) || this.reservedMinors.has(minor))) minor++;
-    const device = new MappedDevice(name, uuid, minor, this.environment.log, new Traffic(this.environment.clock));
+    const device = this.newDevice(name, uuid, wantedMinor ?? this.freeMinor());
     this.index(device);
     this.announce('add', device);
     return device;
   }
 
-  rename(device: MappedDevice, name: string): void {
+  freeMinor(): number {
+    let minor = 0;
+    while (this.byMinor.has(minor) || this.reservedMinors.has(minor)) minor++;
+    return minor;
+  }
+
+  /**
+   * Makes a whole device, which nobody sees before it is live. The keeper is not told: the caller has its record, and
+   * gets the device through `adopt` just before everybody else does.
+   */
+  async bringUp(shape: DeviceShape, request: TableRequest, adopt: (device: MappedDevice) => void): Promise<void> {
+    const { name, uuid, minor, staysSuspended, removeWhenClosed } = shape;
+    const device = this.newDevice(name, uuid, minor);
+    try {
+      device.inactive = await this.build(device, request);
+      await device.resume(false, KEEPS_NOTHING);
+      if (staysSuspended) await device.suspend(true);
+      this.requireFree(name, uuid, minor);
+      if (this.isClosing) throw new StackError('ESHUTDOWN', 'the daemon is stopping');
+      adopt(Object.assign(device, { staysSuspended, removeWhenClosed }));
+    } catch (error) {
+      await device.destroy().catch(ignore);
+      throw error;
+    }
+    this.index(device);
+    for (const action of ['add', 'change'] as const) this.announce(action, device);
+  }
+
+  async rename(device: MappedDevice, name: string): Promise<void> {
     requireValidName(name);
-    if (this.named(name)) throw new StackError('EBUSY', `a device named ${name} exists already`);
-    this.reindex(device, { name });
+    if (this.named(name) || this.promised.has(`name ${name}`))
+      throw new StackError('EBUSY', `a device named ${name} exists already`);
+    await this.relabel(device, { name }, `name ${name}`);
   }
 
-  setUuid(device: MappedDevice, uuid: string): void {
-    if (this.withUuid(uuid))
-      throw new StackError('EBUSY', `the device ${this.withUuid(uuid)!.name} already has that UUID`);
+  async setUuid(device: MappedDevice, uuid: string): Promise<void> {
+    if (this.withUuid(uuid) || this.promised.has(`UUID ${uuid}`))
+      throw new StackError('EBUSY', `the device ${this.withUuid(uuid)?.name ?? 'being renamed'} already has that UUID`);
     if (device.uuid) throw invalid(`${device.name} has the UUID ${device.uuid}, and a UUID is set only once`);
-    this.reindex(device, { uuid });
+    await this.relabel(device, { uuid }, `UUID ${uuid}`);
   }
 
-  load(device: MappedDevice, request: TableRequest): Promise<void> {
+  /** With `isWanted`, the load happens only if that still holds when its turn comes. */
+  load(device: MappedDevice, request: TableRequest, isWanted = () => true): Promise<void> {
     return this.exclusively(device, async () => {
-      const table = await new TableBuilder(device, request, this).build();
-      try {
-        requireSoundStack(this.byName.values(), device, table);
-      } catch (error) {
-        await device.closeTable(table);
-        throw error;
-      }
-      const replaced = device.inactive;
-      device.inactive = table;
-      if (replaced) await device.closeTable(replaced);
+      if (isWanted()) await this.setInactive(device, await this.build(device, request));
     });
   }
 
   clear(device: MappedDevice): Promise<void> {
-    return this.exclusively(device, async () => {
-      const table = device.inactive;
-      device.inactive = undefined;
-      if (table) await device.closeTable(table);
-    });
+    return this.exclusively(device, () => this.setInactive(device, undefined));
   }
 
   suspend(device: MappedDevice, noflush: boolean): Promise<void> {
-    return this.exclusively(device, () => device.suspend(noflush));
+    return this.exclusively(device, async () => {
+      await this.change(device, { staysSuspended: true });
+      await device.suspend(noflush);
+    });
   }
 
   /** Resolves with whether anything changed. */
   resume(device: MappedDevice, noflush: boolean): Promise<boolean> {
     return this.exclusively(device, async () => {
-      if (!device.inactive && !device.suspended) return false;
-      await device.resume(noflush);
+      // The keeper may know of a table that is not back yet.
+      if (!device.inactive && !device.suspended)
+        return this.change(device, { staysSuspended: false }).then(() => false);
+      await device.resume(noflush, this.keeper);
       this.announce('change', device);
       return true;
     });
@@ -152,14 +170,18 @@ export class Mapper implements Exports, BuildServices {
         return statisticsMessage(name, { args, statistics, sectors: device.size / SECTOR, room });
       }
       args.finish();
-      return void (device.removeWhenClosed = false);
+      return this.change(device, { removeWhenClosed: false });
     }
     if (!device.live) throw invalid(`${device.name} has no live table`);
     if (sector * SECTOR >= device.size)
       throw invalid(`sector ${sector} is outside the device, which has ${device.size / SECTOR}`);
     const { target, type } = device.live.segmentAt(sector * SECTOR);
     if (!target.message) throw invalid(`the ${type} target takes no messages`);
-    return target.message(new Arguments(words));
+    const before = target.table();
+    const answer = await target.message(new Arguments(words));
+    // No byte depends on such a setting, and an operator may need it most while the disk is full.
+    if (target.table() !== before) await this.keeper.save(device).catch(ignore);
+    return answer;
   }
 
   /** Resolves with false if the device is in use and its removal was deferred. */
@@ -167,40 +189,52 @@ export class Mapper implements Exports, BuildServices {
     // A client that has just hung up may still be in the queue of events.
     if (device.openCount > 0) await this.environment.clock.yield();
     return this.exclusively(device, async () => {
-      if (device.openCount > 0) {
-        if (!deferred) throw new StackError('EBUSY', `${device.name} is in use by ${this.usersOf(device)}`);
-        device.removeWhenClosed = true;
-        return false;
+      const { keeper } = this;
+      let removal: Promise<void> | undefined;
+      if (device.openCount === 0 && !(deferred && keeper.isAwaited(device))) {
+        await keeper.record(device, { removed: true }, () => {
+          if (device.openCount > 0) return;
+          removal = this.destroy(device).catch((error: unknown) =>
+            this.environment.log.warn(`${device.name}: ${messageOf(error)}`),
+          );
+        });
+        if (device.removed) return removal!.then(() => true);
+        await keeper.save(device); // It was opened meanwhile.
       }
-      await this.destroy(device).catch((error: unknown) =>
-        this.environment.log.warn(`${device.name}: ${messageOf(error)}`),
-      );
-      return true;
+      if (!deferred) throw new StackError('EBUSY', `${device.name} is in use by ${this.usersOf(device)}`);
+      await this.change(device, { removeWhenClosed: true });
+      this.removeIfUnused(device);
+      return false;
     });
   }
 
   /** Removes every device that nothing but other removed devices uses. */
   async removeAll(deferred: boolean): Promise<void> {
-    for (let unused; (unused = this.devices().filter((device) => device.openCount === 0)).length > 0;) {
-      await Promise.allSettled(unused.map((device) => this.remove(device, deferred)));
-    }
-    if (deferred) for (const device of this.byName.values()) device.removeWhenClosed = true;
+    const unlessInUse = (error: StackError): void => {
+      if (error.code !== 'EBUSY' && error.code !== 'ENXIO') throw error;
+    };
+    await this.keeper.forget();
+    for (let unused; (unused = this.devices().filter((device) => device.openCount === 0)).length > 0;)
+      await allFinished(unused.map((device) => this.remove(device, false).catch(unlessInUse)));
+    if (deferred) await allFinished(this.devices().map((device) => this.remove(device, true).catch(unlessInUse)));
   }
 
   /** Ends every wait, so that clients can be dropped. */
   stopWaiting(): void {
-    for (const device of this.byName.values()) device.stopWaiting();
+    for (const device of [...this.byName.values(), ...this.removals.keys()]) device.stopWaiting();
   }
 
   /** Flushes and closes all devices from the top down. Resolves with whether everything was flushed. */
   async close(): Promise<boolean> {
-    this.isClosing = true;
     this.listeners.clear();
+    this.stopWaiting();
+    await Promise.all(this.devices().map(({ control }) => control.run(async () => undefined)));
+    this.isClosing = true;
+    await Promise.allSettled(this.removals.values());
     let flushed = true;
     while (this.byName.size > 0) {
       this.stopWaiting();
-      const unused = this.devices().filter((device) => device.openCount === 0);
-      const closing = (unused.length > 0 ? unused : this.devices()).map((device) =>
+      const closing = nextToClose(this.devices()).map((device) =>
         device.control
           .run(async () => device.removed || this.destroy(device))
           .catch((error: unknown) => {
@@ -210,7 +244,6 @@ export class Mapper implements Exports, BuildServices {
       );
       await Promise.all(closing);
     }
-    await Promise.allSettled(this.removals);
     return flushed;
   }
 
@@ -221,8 +254,8 @@ export class Mapper implements Exports, BuildServices {
   open(name: string): (OpenExport & { device: MappedDevice }) | undefined {
     const device = this.named(name) ?? this.named(mangle(name));
     if (!device?.live) return undefined;
-    const release = this.hold(device);
-    return { device, close: () => void release() };
+    const [release, opener] = [this.hold(device), new Opener(device)];
+    return { device, opener, close: () => (opener.abandon(), void release()) };
   }
 
   raiseEvent(device: MappedDevice, variables: Record<string, string> | undefined): void {
@@ -230,6 +263,67 @@ export class Mapper implements Exports, BuildServices {
     device.wakeWaiters();
     if (variables) return this.announce('change', device, { ...variables, DM_SEQNUM: String(++device.ueventCount) });
     this.listeners.forEach((listener) => listener(undefined));
+  }
+
+  /** For those that had to wait for the keeper. */
+  finishDeferredRemovals(): void {
+    for (const device of this.byName.values()) this.removeIfUnused(device);
+  }
+
+  /** Ends a deferred removal. Not awaited: the last user may be a table that closes under this very device's lock. */
+  private removeIfUnused(device: MappedDevice): void {
+    if (device.openCount > 0 || !device.removeWhenClosed || this.isClosing || this.keeper.isAwaited(device)) return;
+    this.remove(device, true).catch((error: unknown) => this.environment.log.debug(messageOf(error)));
+  }
+
+  private newDevice(name: string, uuid: string, minor: number): MappedDevice {
+    requireValidName(name);
+    if (minor > MAX_MINOR) throw invalid(`the largest minor number is ${MAX_MINOR}`);
+    this.requireFree(name, uuid, minor);
+    return new MappedDevice(name, uuid, minor, this.environment.log, new Traffic(this.environment.clock));
+  }
+
+  private requireFree(name: string, uuid: string, minor: number): void {
+    const rival = this.named(name) ?? this.withUuid(uuid) ?? this.withMinor(minor);
+    if (rival) {
+      const shared = rival.name === name ? 'name' : uuid && rival.uuid === uuid ? 'UUID' : 'minor number';
+      throw new StackError('EBUSY', `the device ${rival.name} already has that ${shared}`);
+    }
+    if (this.promised.has(`name ${name}`) || this.promised.has(`UUID ${uuid}`))
+      throw new StackError('EBUSY', 'another device is being given that name or UUID');
+    if (this.byName.size >= MAX_DEVICES)
+      throw new StackError('ENOSPC', `there are ${MAX_DEVICES} devices, which is the limit`);
+  }
+
+  private async build(device: MappedDevice, request: TableRequest): Promise<Table> {
+    const table = await new TableBuilder(device, request, this).build();
+    try {
+      requireSoundStack(this.byName.values(), device, table);
+      return table;
+    } catch (error) {
+      await device.closeTable(table);
+      throw error;
+    }
+  }
+
+  private change(device: MappedDevice, change: Partial<Intent>): Promise<void> {
+    return this.keeper.record(device, change, () => Object.assign(device, change));
+  }
+
+  private async setInactive(device: MappedDevice, inactive: Table | undefined): Promise<void> {
+    let unused = device.inactive;
+    try {
+      await this.keeper.record(device, { inactive }, () => {
+        // Another device may have been loaded on top of this one meanwhile.
+        if (inactive) requireSoundStack(this.byName.values(), device, inactive);
+        device.inactive = inactive;
+      });
+    } catch (error) {
+      unused = inactive;
+      throw error;
+    } finally {
+      if (unused) await device.closeTable(unused);
+    }
   }
 
   private announce(action: MapperEvent['action'], device: MappedDevice, variables = {}): void {
@@ -249,16 +343,15 @@ export class Mapper implements Exports, BuildServices {
     device.wakeWaiters();
     this.announce('remove', device);
     const removal = device.destroy();
-    this.removals.add(removal);
-    await removal.finally(() => this.removals.delete(removal));
+    this.removals.set(device, removal);
+    await removal.finally(() => this.removals.delete(device));
   }
 
   private hold(device: MappedDevice): () => Promise<void> {
     device.openCount++;
     return async () => {
-      if (--device.openCount > 0 || !device.removeWhenClosed) return;
-      // Not awaited: the holder may be a table that is closed under this very device's lock.
-      this.remove(device, true).catch((error: unknown) => this.environment.log.debug(messageOf(error)));
+      device.openCount--;
+      this.removeIfUnused(device);
     };
   }
 
@@ -293,11 +386,20 @@ export class Mapper implements Exports, BuildServices {
     this.byUuid.delete(device.uuid);
   }
 
-  private reindex(device: MappedDevice, change: { name: string } | { uuid: string }): void {
-    this.unindex(device);
-    this.index(Object.assign(device, change));
-    if (device.live) this.raiseEvent(device, undefined);
-    this.announce('change', device);
+  private async relabel(
+    device: MappedDevice,
+    change: { name: string } | { uuid: string },
+    label: string,
+  ): Promise<void> {
+    this.promised.add(label);
+    const apply = (): void => {
+      if (device.removed) throw new StackError('ENXIO', `${device.name} was removed`);
+      this.unindex(device);
+      this.index(Object.assign(device, change));
+      if (device.live) this.raiseEvent(device, undefined);
+      this.announce('change', device);
+    };
+    await this.keeper.record(device, change, apply).finally(() => this.promised.delete(label));
   }
 }
 

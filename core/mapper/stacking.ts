@@ -1,6 +1,7 @@
 import { invalid } from '../errors.js';
 import { MappedDevice } from './mapped-device.js';
 import type { Table } from './table.js';
+import type { Target } from './target.js';
 
 export const MAX_STACK_DEPTH = 32;
 
@@ -27,4 +28,17 @@ export function requireSoundStack(devices: Iterable<MappedDevice>, owner: Mapped
   }
   depthOf(owner);
   if (owner.openCount > 0) for (const device of devices) depthOf(device);
+}
+
+/** The devices that can close now: nothing stands on them, and nothing that is still open writes for them to see. */
+export function nextToClose(devices: MappedDevice[]): MappedDevice[] {
+  const targetsOf = (device: MappedDevice): Target[] => device.live?.targets ?? [];
+  const feeders = devices.filter((device) => targetsOf(device).some(({ feeds }) => feeds));
+  const isFed = (device: MappedDevice): boolean =>
+    targetsOf(device).some(
+      ({ fedBy }) =>
+        fedBy && feeders.some((other) => other !== device && targetsOf(other).some(({ feeds }) => feeds === fedBy)),
+    );
+  const unused = devices.filter((device) => device.openCount === 0);
+  return [unused.filter((device) => !isFed(device)), unused, devices].find(({ length }) => length > 0)!;
 }

@@ -1,15 +1,16 @@
 import { ignore } from '../async.js';
 import { SECTOR } from '../block-device.js';
 import { type Environment, prefixed } from '../environment.js';
-import { codeOf, invalid, messageOf, StackError } from '../errors.js';
+import { codeOf, invalid, messageOf, reworded, StackError } from '../errors.js';
 import { withoutSecrets } from '../transports/endpoints.js';
 import { Arguments, splitWords } from './arguments.js';
 import type { DeviceRegistry, Entry } from './device-registry.js';
+import type { Keeper } from './keeper.js';
 import type { KeptStates } from './kept-states.js';
 import { MappedDevice } from './mapped-device.js';
 import { MAPPED_MAJOR } from './names.js';
 import { Table, type TableLine } from './table.js';
-import type { LowerDevice, TargetContext, TargetType, Tuning } from './target.js';
+import type { LowerDevice, TargetContext, TargetType, Tuning, Use } from './target.js';
 
 export const MAX_TABLE_LINES = 1 << 20;
 const MAX_SECTORS = Math.floor(Number.MAX_SAFE_INTEGER / SECTOR);
@@ -19,6 +20,13 @@ export interface TableRequest {
   readOnly: boolean;
   /** Where relative file names start. */
   folder: string;
+  /** Set for a table from before a restart. Its devices may be read-only for now. */
+  saved?: {
+    /** The number that each file or URI had. */
+    numbers: ReadonlyMap<string, string>;
+    /** If it was live: the identity of each line. */
+    identities: readonly (string | undefined)[] | undefined;
+  };
 }
 
 export interface BuildServices {
@@ -27,7 +35,8 @@ export interface BuildServices {
   registry: DeviceRegistry;
   targetTypes: ReadonlyMap<string, TargetType>;
   shared: KeptStates;
-  save(device: MappedDevice): Promise<void>;
+  keeper: Keeper;
+  isClosing: boolean;
   raiseEvent(device: MappedDevice, variables: Record<string, string> | undefined): void;
 }
 
@@ -54,7 +63,7 @@ export class TableBuilder {
         await this.add(line);
       } catch (error) {
         await this.table.close().catch(ignore);
-        throw new StackError(codeOf(error), withoutSecrets(`table line ${index + 1}: ${messageOf(error)}`));
+        throw reworded(error, withoutSecrets(`table line ${index + 1}: ${messageOf(error)}`));
       }
       if (index % 1000 === 999) await this.services.environment.clock.yield();
     }
@@ -91,22 +100,24 @@ export class TableBuilder {
       });
     } catch (error) {
       const usage = codeOf(error) === 'EINVAL' ? ` (usage: ${`START SECTORS ${type.name} ${type.usage}`.trim()})` : '';
-      throw new StackError(codeOf(error), `${type.name}: ${messageOf(error)}${usage}`);
+      throw reworded(error, `${type.name}: ${messageOf(error)}${usage}`);
     }
   }
 
   private contextFor(line: TableLine): TargetContext {
     const { owner, table, services } = this;
-    const { folder } = this.request;
+    const { folder, saved } = this.request;
     return {
       ...services.environment,
       log: prefixed(services.environment.log, () => owner.name),
       length: line.length * SECTOR,
       readOnly: table.readOnly,
       tuning: services.tuning,
+      known: saved?.identities && { identity: saved.identities[table.segments.length] },
+      isStopping: () => services.isClosing,
       deviceName: () => owner.name,
       deviceNumber: `${MAPPED_MAJOR}:${owner.minor}`,
-      open: (name, bytesNeeded, use) => this.open(name, bytesNeeded, use !== 'read only' && !table.readOnly),
+      open: (name, bytesNeeded, use) => this.open(line.type, name, bytesNeeded, use),
       async numberOf(name) {
         const entry = await services.registry.find(name, folder);
         if (!entry) throw invalid(`no table uses ${withoutSecrets(name)}`);
@@ -114,31 +125,40 @@ export class TableBuilder {
       },
       keep: (key, create) => owner.kept.take(`${line.start} ${line.type} ${key}`, create, table.cleanups.states),
       share: (key, create) => services.shared.take(key, create, table.cleanups.states),
-      save: () => services.save(owner),
+      save: () => services.keeper.save(owner),
       raiseEvent(variables) {
         if (owner.live === table) services.raiseEvent(owner, variables && { DM_TARGET: line.type, ...variables });
       },
     };
   }
 
-  private async open(name: string, bytesNeeded: number, writes: boolean): Promise<LowerDevice> {
-    const entry = this.opened.get(name) ?? (await this.openOnce(name));
+  private async open(type: string, name: string, bytesNeeded: number, use: Use | undefined): Promise<LowerDevice> {
+    const entry = this.opened.get(name) ?? (await this.openOnce(type, name));
     const { size, readOnly } = entry.device;
     // As in Linux, a mapped device that has no table yet may be named.
     const sizeIsKnown = !(entry.device instanceof MappedDevice) || entry.device.live !== undefined;
     if (sizeIsKnown && size < bytesNeeded) {
       throw invalid(`${name} has ${size / SECTOR} sectors, but the line needs ${bytesNeeded / SECTOR}`);
     }
-    if (readOnly && writes) throw new StackError('EACCES', `${name} is read-only; load the table with --readonly`);
+    if (readOnly && use !== 'read only' && use !== 'path' && !this.table.readOnly && !this.request.saved)
+      throw new StackError('EACCES', `${name} is read-only; load the table with --readonly`);
+    const { device } = entry;
+    if (use === 'metadata' && device instanceof MappedDevice) {
+      device.metadataUsers++;
+      this.table.cleanups.devices.push(async () => void device.metadataUsers--);
+    }
     return entry;
   }
 
-  private async openOnce(name: string): Promise<Entry> {
-    const { entry, release } = await this.services.registry.open(name, this.request.folder);
+  private async openOnce(type: string, name: string): Promise<Entry> {
+    const { folder, saved } = this.request;
+    const { entry, release } = await this.services.registry.open(name, folder, saved?.numbers.get(name));
     this.opened.set(name, entry);
-    if (this.table.dependencies.has(entry.number)) await release();
-    else this.table.cleanups.devices.push(release);
+    if (this.table.dependencies.has(entry.number)) return release().then(() => entry);
+    let dismiss: (() => Promise<void>) | undefined = undefined;
+    this.table.cleanups.devices.push(() => (dismiss ? dismiss().finally(release) : release()));
     this.table.dependencies.set(entry.number, entry);
+    dismiss = await this.services.keeper.admit(this.owner, entry, type);
     return entry;
   }
 }

@@ -39,6 +39,23 @@ export class Table implements BlockIo {
     return this.segments.map((segment) => segment.target);
   }
 
+  get lossCount(): number {
+    let [count, passesOn] = [0, false];
+    for (const { target } of this.segments) {
+      const own = target.lossCount;
+      count += own ?? 0;
+      passesOn ||= own === undefined;
+    }
+    if (passesOn) for (const { device } of this.dependencies.values()) count += device.lossCount ?? 0;
+    return count;
+  }
+
+  get obstacle(): string | undefined {
+    const lowers = [...this.dependencies.values()].map(({ device }) => device);
+    for (const { obstacle } of [...this.targets, ...lowers]) if (obstacle) return obstacle;
+    return undefined;
+  }
+
   lines(kind: 'table' | 'status'): TableLine[] {
     return this.segments.map(({ start, end, type, target }) => ({
       start: start / SECTOR,
@@ -62,8 +79,10 @@ export class Table implements BlockIo {
     return this.split(offset, into.length, (target, at, from, length) => target.read(at, partOf(into, from, length)));
   }
 
-  write(offset: number, data: Buffer): Promise<void> {
-    return this.split(offset, data.length, (target, at, from, length) => target.write(at, partOf(data, from, length)));
+  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    return this.split(offset, data.length, (target, at, from, length) =>
+      target.write(at, partOf(data, from, length), isMetadata),
+    );
   }
 
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {

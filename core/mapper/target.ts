@@ -18,16 +18,30 @@ export interface Tuning {
   indexWindow: (deviceName: string) => number | undefined;
 }
 
+/** A `path` may be read-only under a table that is not. `metadata` keeps NBD clients from writing to the device. */
+export type Use = 'read only' | 'path' | 'metadata';
+
+/** Why something is not well, and what its operator does about it. */
+export interface Trouble {
+  state: string;
+  cause: string;
+  next: string;
+}
+
 export interface TargetContext extends Environment {
   /** Bytes that this line maps. */
   readonly length: number;
   readonly readOnly: boolean;
   readonly tuning: Tuning;
+  /** Set if this line was live before a restart. It must then find its metadata, and never format. */
+  readonly known: { identity: string | undefined } | undefined;
+  /** Whether tables close because the daemon stops, and will come back. */
+  isStopping(): boolean;
   deviceName(): string;
   /** `MAJOR:MINOR` of the device that this table is for. */
   readonly deviceNumber: string;
   /** Opens a device, of at least `bytesNeeded`, for as long as the table exists. */
-  open(name: string, bytesNeeded: number, use?: 'read only'): Promise<LowerDevice>;
+  open(name: string, bytesNeeded: number, use?: Use): Promise<LowerDevice>;
   /** The number of a device named in a message. */
   numberOf(name: string): Promise<string>;
   /** State that outlives a reload: tables of one device that ask for one key get one value, closed after the last. */
@@ -52,6 +66,15 @@ export interface Target extends BlockIo {
   beforeStatus?(noflush: boolean): Promise<void>;
   /** What a restart should load, if not `table()`; or why it must load nothing. */
   saved?(): string | { lostBecause: string };
+  /** Names the metadata that it has opened, for `known`. */
+  identity?(): string | undefined;
+  trouble?(): Trouble | undefined;
+  /** As a device's. Set by targets that make up for what the devices below lose, or lose writes themselves. */
+  readonly lossCount?: number;
+  readonly obstacle?: string | undefined;
+  /** At a stop, a target closes only after those whose `feeds` is its `fedBy`. */
+  readonly feeds?: object;
+  readonly fedBy?: object;
   /** Set if it is over 512. */
   readonly sectorSize?: number;
   readonly refusesDiscard?: boolean;

@@ -1,7 +1,9 @@
-import type { BlockDevice } from '../block-device.js';
+import type { BlockDevice, BlockIo } from '../block-device.js';
 
 export interface OpenExport {
   readonly device: BlockDevice;
+  /** Takes this client's requests in the device's place. With it, `close` does not wait for them to end. */
+  readonly opener?: BlockIo;
   /** Told to clients that ask. */
   readonly description?: string;
   /** Refuses writes even if the device takes them. It may change while a client is connected. */

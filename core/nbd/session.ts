@@ -1,5 +1,5 @@
 import { deferred } from '../async.js';
-import { type BlockDevice, MiB, SECTOR } from '../block-device.js';
+import { type BlockDevice, type BlockIo, MiB, SECTOR } from '../block-device.js';
 import { returnBuffer, takeBuffer } from '../buffer-pool.js';
 import { invalid, messageOf, StackError } from '../errors.js';
 import type { Wire } from '../wire.js';
@@ -12,6 +12,7 @@ const MAX_REQUESTS_IN_FLIGHT = 256;
 const MAX_BYTES_IN_FLIGHT = 16 * MiB;
 /** A read this large may be answered before the next begins, so that the client copies while we do. */
 const PACED_READ_BYTES = MiB / 2;
+const HANG_UP_POLL_MS = 100;
 const MAX_EXTENTS = 8192;
 const MAX_MESSAGE_CHARACTERS = 1000;
 
@@ -37,6 +38,8 @@ interface Request {
 /** Serves the requests of one connection, many at a time. */
 export class Session {
   private readonly device: BlockDevice;
+  private readonly io: BlockIo;
+  private hangUpPoll: NodeJS.Timeout | undefined;
   private readonly header = Buffer.alloc(nbd.REQUEST_BYTES);
   private readonly ended = deferred<Error | undefined>();
   private requestsInFlight = 0;
@@ -49,9 +52,10 @@ export class Session {
     private readonly agreement: Agreement,
   ) {
     this.device = agreement.opened.device;
+    this.io = agreement.opened.opener ?? this.device;
   }
 
-  /** Resolves once no request is left, with the client's breach of the protocol if that is what ended it. */
+  /** Resolves once the client is done, with the client's breach of the protocol if that is what ended it. */
   run(): Promise<Error | undefined> {
     this.wire.onClose = () => this.stopReading();
     if (this.wire.closed) this.stopReading();
@@ -64,12 +68,19 @@ export class Session {
     const full = this.requestsInFlight >= MAX_REQUESTS_IN_FLIGHT || this.bytesInFlight >= MAX_BYTES_IN_FLIGHT;
     this.state = full ? 'full' : 'reading';
     if (!full) this.wire.expect(this.header, this.onHeader);
+    else
+      this.hangUpPoll ??= setInterval(
+        () => this.state !== 'reading' && this.wire.closeIfHungUp(),
+        HANG_UP_POLL_MS,
+      ).unref();
   }
 
   private stopReading(violation?: string): void {
     this.state = 'ending';
     if (violation) this.violation = new StackError('EPROTO', violation);
-    if (this.requestsInFlight === 0) this.ended.resolve(this.violation);
+    if (this.requestsInFlight > 0 && !(this.wire.closed && this.agreement.opened.opener)) return;
+    clearInterval(this.hangUpPoll);
+    this.ended.resolve(this.violation);
   }
 
   private readonly onHeader = (): void => {
@@ -119,12 +130,12 @@ export class Session {
       this.validate(request);
       if (command === Command.BLOCK_STATUS) return this.wire.send(await this.statusReply(request), finish);
       if (command === Command.READ && length > 0) {
-        await this.device.read(offset, request.payload!);
+        await this.io.read(offset, request.payload!);
         this.wire.send(this.dataHeader(request));
         return this.wire.send(request.payload!, finish);
       }
       if (length > 0) await this.change(request);
-      if (command === Command.FLUSH || flags & CommandFlag.FUA) await this.device.flush();
+      if (command === Command.FLUSH || flags & CommandFlag.FUA) await this.io.flush();
       const needsChunk = command === Command.READ && this.agreement.structuredReplies;
       this.wire.send(needsChunk ? chunk(request, Chunk.NONE) : simpleReply(request, 0), finish);
     } catch (error) {
@@ -133,9 +144,9 @@ export class Session {
   }
 
   private change({ command, offset, length, flags, payload }: Request): Promise<void> {
-    if (command === Command.WRITE) return this.device.write(offset, payload!);
-    if (command === Command.TRIM) return this.device.discard(offset, length);
-    return this.device.writeZeroes(offset, length, !(flags & CommandFlag.NO_HOLE));
+    if (command === Command.WRITE) return this.io.write(offset, payload!);
+    if (command === Command.TRIM) return this.io.discard(offset, length);
+    return this.io.writeZeroes(offset, length, !(flags & CommandFlag.NO_HOLE));
   }
 
   private validate({ command, flags, offset, length }: Request): void {
@@ -163,7 +174,7 @@ export class Session {
   private async statusReply(request: Request): Promise<Buffer> {
     if (!this.agreement.blockStatus) throw invalid(`select the ${nbd.ALLOCATION_CONTEXT} context first`);
     if (request.length === 0) throw invalid('block status needs a length');
-    const extents = await this.device.extents(request.offset, request.length);
+    const extents = await this.io.extents(request.offset, request.length);
     const descriptors = extents
       .slice(0, request.flags & CommandFlag.ONE_EXTENT ? 1 : MAX_EXTENTS)
       .flatMap(({ length, hole }) => [u32(length), u32(hole ? nbd.HOLE_OF_ZEROS : 0)]);

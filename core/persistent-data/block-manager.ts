@@ -14,6 +14,8 @@ const STEPS_BETWEEN_PAUSES = 256;
  * one: only there does a changed block leave the cache.
  */
 export class BlockManager {
+  /** While set, changed blocks stay in memory, however many there are. */
+  holdsWrites = false;
   private readonly dirty = new Map<number, Block>();
   /** Oldest first. One that was used since it was last passed over gets another round. */
   private readonly clean = new Map<number, { block: Block; used: boolean }>();
@@ -77,7 +79,7 @@ export class BlockManager {
 
   /** Undefined unless there is something to wait for. */
   makeRoom(): Promise<void> | undefined {
-    if (this.dirty.size > this.capacity / 2) return this.writeBack();
+    if (this.dirty.size > this.capacity / 2 && !this.holdsWrites) return this.writeBack();
     return ++this.steps % STEPS_BETWEEN_PAUSES === 0 ? this.pause?.() : undefined;
   }
 

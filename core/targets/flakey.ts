@@ -69,8 +69,12 @@ class Flakey extends Forwarder implements Target {
     if (wasDown) this.corrupt(into, 'r', 'random_read_corrupt');
   }
 
-  override write(offset: number, data: Buffer): Promise<void> {
-    return super.write(offset, this.isDown ? this.corrupt(Buffer.from(data), 'w', 'random_write_corrupt') : data);
+  override write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    return super.write(
+      offset,
+      this.isDown ? this.corrupt(Buffer.from(data), 'w', 'random_write_corrupt') : data,
+      isMetadata,
+    );
   }
 
   protected async forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {

@@ -1,4 +1,4 @@
-import { isZero, SECTOR } from '../block-device.js';
+import { type BlockDevice, isZero, readBytes, SECTOR } from '../block-device.js';
 import { StackError } from '../errors.js';
 import { decodeRoot, encodeRoot, type SpaceMapRoot } from '../persistent-data/bitmap.js';
 import { Block, BLOCK_BYTES, type BlockKind, Damage, packU64, readU64 } from '../persistent-data/block.js';
@@ -91,6 +91,12 @@ export async function findSuperblock(blocks: BlockManager, number = 0): Promise<
     blockSectors: block.u32(AT.blockSectors),
     compatibleFeatures: block.u32(AT.compatible),
   };
+}
+
+/** The uuid, which Linux leaves alone, holds our stamp. */
+export async function readPoolStamp(device: BlockDevice): Promise<Buffer | undefined> {
+  const sector = await readBytes(device, 0, SECTOR);
+  return readU64(sector, AT.magic) === MAGIC ? sector.subarray(AT.uuid, AT.magic) : undefined;
 }
 
 export async function readSuperblock(blocks: BlockManager, number = 0): Promise<Superblock> {

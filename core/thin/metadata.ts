@@ -85,8 +85,9 @@ export class ThinMetadata {
     return metadata;
   }
 
-  static async open(blocks: BlockManager): Promise<ThinMetadata> {
-    const superblock = await readSuperblock(blocks);
+  /** With `committed`, as it was at that commit, whatever superblock the device holds. */
+  static async open(blocks: BlockManager, committed?: Superblock): Promise<ThinMetadata> {
+    const superblock = committed ? { ...committed } : await readSuperblock(blocks);
     const transactions = new TransactionManager(blocks);
     const metadataMap = await MetadataSpaceMap.open(transactions, superblock.metadataMap);
     const dataMap = await DiskSpaceMap.open(transactions, superblock.dataMap);

@@ -35,9 +35,16 @@ export async function fileKey(path: string): Promise<string> {
   return `file:${status.dev}:${status.ino}`;
 }
 
+/** Stays the same across restarts of the host, and differs for a new file. Undefined where that cannot be known. */
+export async function fileToken(path: string): Promise<string | undefined> {
+  const status = await stat(path, { bigint: true });
+  return status.isFile() && status.birthtimeNs > 0 ? `inode ${status.ino} born ${status.birthtimeNs}` : undefined;
+}
+
 /** An image file or a block device. Bytes after its last whole sector are left alone. */
 export class FileDevice implements BlockDevice {
   size = 0;
+  lossCount = 0;
   private readonly streaming: StreamingWriter;
   private busy = 0;
   private readonly idle = new Signal();
@@ -110,12 +117,18 @@ export class FileDevice implements BlockDevice {
     await this.fallocate(PUNCH_HOLE, offset, length);
   }
 
-  /** A failure is sticky: Linux drops the pages that it could not write, so the next fsync would lie. */
+  /**
+   * After a failure Linux keeps the pages that it could not write as if they were clean. They must leave its cache, or
+   * reads would show what a restart will not. Where that cannot be done, the failure is sticky.
+   */
   readonly flush = coalesced(async () => {
     if (this.flushFailure) throw this.flushFailure;
     if (this.readOnly || this.closed) return;
-    await this.handle.datasync().catch((error: unknown) => {
-      throw (this.flushFailure = at(`${this.path}: flush failed`, error));
+    await this.handle.datasync().catch(async (error: unknown) => {
+      const failure = at(`${this.path}: flush failed`, error);
+      if ((await native.onThread.dropCache(this.handle.fd)) < 0) this.flushFailure = failure;
+      this.lossCount++;
+      throw failure;
     });
   });
 

@@ -1,7 +1,7 @@
 import { ignore, Signal } from '../async.js';
 import type { BlockDevice } from '../block-device.js';
 import { type Environment, settlesWithin, type Timer } from '../environment.js';
-import { at, codeOf, messageOf, StackError } from '../errors.js';
+import { at, codeOf, messageOf, Outage, StackError } from '../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
 import { type Connection, type Endpoint, type Identity, NO_IDENTITY, type PortAccess } from './connection.js';
 import { Fault, type FaultSpec, INJECTED } from './fault.js';
@@ -9,6 +9,7 @@ import { Fault, type FaultSpec, INJECTED } from './fault.js';
 export const DEFAULT_TIMEOUT_MS = 5000;
 type Attempt<T> = (connection: Connection, offset: number) => Promise<T>;
 
+const HANGING_MS = 1000;
 const FIRST_RETRY_MS = 50;
 const LONGEST_RETRY_MS = 1000;
 
@@ -27,6 +28,11 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   timeoutMs = DEFAULT_TIMEOUT_MS;
   /** Counts the connections made. What was checked on one says nothing about the next. */
   generation = 0;
+  lossCount = 0;
+  /** Asked about each new connection but the first. It rejects if that leads to another disk. */
+  vet: ((connection: Connection) => Promise<void>) | undefined;
+  /** Whether nothing depends on its size yet. */
+  isUnused = (): boolean => false;
   /** Why there is no connection. */
   problem = 'not connected yet';
   /** Called when a connection is made or lost. */
@@ -65,6 +71,10 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     return since === undefined ? 0 : this.environment.clock.now() - since;
   }
 
+  get obstacle(): string | undefined {
+    return this.stalledMs > HANGING_MS ? `${this.endpoint.label} does not answer` : undefined;
+  }
+
   get portAccess(): PortAccess | undefined {
     return this.connection?.portAccess;
   }
@@ -76,7 +86,11 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
 
   async ping(): Promise<'ready' | 'standby'> {
     await this.current();
-    return this.attempt(0, (connection) => connection.ping());
+    return this.attempt(0, async (connection) => {
+      const state = await connection.ping();
+      this.readOnly = connection.readOnly;
+      return state;
+    });
   }
 
   async activate(): Promise<void> {
@@ -114,10 +128,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     if (!nothingToDo) await super.flush();
     if (this.lossToReport) {
       this.lossToReport = false;
-      throw new StackError(
-        'EIO',
-        `${this.endpoint.label}: the connection was lost with writes that were not yet flushed`,
-      );
+      throw new Outage(`${this.endpoint.label}: the connection was lost with writes that were not yet flushed`);
     }
     this.flushedChanges = Math.max(this.flushedChanges, covered);
   }
@@ -149,8 +160,13 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
 
   private readonly countChange = (): void => {
     this.changes++;
-    if (!this.connection && this.watchers.size === 0) this.lossToReport = true;
+    if (!this.connection && this.watchers.size === 0) this.noteLoss();
   };
+
+  private noteLoss(): void {
+    this.lossToReport = true;
+    this.lossCount++;
+  }
 
   private attempt<T>(offset: number, operation: Attempt<T>): Promise<T> {
     return this.injected
@@ -170,6 +186,8 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
       try {
         return await this.attempt(offset, operation);
       } catch (error) {
+        // A gateway answers so when its own way to the disk is gone.
+        if (codeOf(error) === 'EIO') throw new Outage(messageOf(error));
         const left = deadline - clock.now();
         if (codeOf(error) !== 'ENOTCONN' || this.closed || left <= 0) throw error;
         await (this.connection ? clock.yield() : settlesWithin(clock, left, this.connected.wait()));
@@ -186,17 +204,24 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     this.retry?.cancel();
     this.connectingSince = this.environment.clock.now();
     let connection: Connection | undefined;
+    let lostBecause: string | undefined;
     try {
       this.requireMayConnect();
       if (this.injected) await this.injected.obstruct(this.timeoutMs);
       connection = await this.endpoint.connect({
         clock: this.environment.clock,
         timeoutMs: () => this.timeoutMs,
-        onLost: (reason, silent) => connection && this.lose(connection, reason, silent),
+        onLost: (reason, silent) => {
+          lostBecause = reason;
+          if (connection) this.lose(connection, reason, silent);
+        },
       });
       if (this.endpoint.reconnectFences) this.lingering.forEach((fence) => fence());
       this.requireMayConnect();
       this.requireSameDisk(connection);
+      if (this.generation > 0 && this.vet) await this.vet(connection);
+      if (lostBecause !== undefined) throw new StackError('ENOTCONN', `${this.endpoint.label}: ${lostBecause}`);
+      this.requireMayConnect();
     } catch (error) {
       await connection?.close();
       this.problem = messageOf(error);
@@ -228,6 +253,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     const stranger = (difference: string): StackError =>
       new StackError('ENODEV', `${this.endpoint.label}: came back as another disk (${difference})`);
     if (identity.wwid !== this.identity.wwid) throw stranger(`WWID ${identity.wwid}, not ${this.identity.wwid}`);
+    if (this.isUnused()) return;
     if (size < this.size || (size > this.size && !this.mayGrow)) {
       const hint = size > this.size ? '; if it was grown, run "multipathd resize map"' : '';
       throw stranger(`${size} bytes, not ${this.size}${hint}`);
@@ -243,7 +269,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     };
     this.lingering.add(fence);
     void silent.then(fence);
-    if (this.watchers.size === 0 && this.changes > this.flushedChanges) this.lossToReport = true;
+    if (this.watchers.size === 0 && this.changes > this.flushedChanges) this.noteLoss();
     for (const watcher of [...this.watchers]) watcher(this.problem);
     this.scheduleRetry();
     this.onChange();

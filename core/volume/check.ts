@@ -4,7 +4,7 @@ import { StackError } from '../errors.js';
 import type { Codecs } from './codecs.js';
 import { Findings, type Report } from './findings.js';
 import { foreignSignature } from './formatting.js';
-import type { HostClaims } from './host-claim.js';
+import type { HostClaims } from '../host-claim.js';
 import { CHUNKS_PER_LEAF, Column, firstCellOf, shareOf } from './maps.js';
 import { noVolume, requireNoWriter } from './opening.js';
 import { Hold, type Page } from './page-cache.js';

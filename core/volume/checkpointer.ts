@@ -1,6 +1,7 @@
 import { deferred, Mutex } from '../async.js';
 import type { Clock } from '../environment.js';
 import type { Health } from './health.js';
+import { BLOCK } from './layout.js';
 import type { Log } from './log.js';
 import type { Maps } from './maps.js';
 import type { Superblock } from './superblock.js';
@@ -15,11 +16,13 @@ const PAGES_PER_TURN = 256;
  * - The maps do not change while `frozen` is set; reads go on.
  * - Everything that a superblock names is durable before any copy of it is written.
  * - A segment is freed only after all copies are durable.
+ * - A checkpoint that the device failed is finished before another begins, so that failures use up no space.
  */
 export class Checkpointer {
   frozen: Promise<void> | undefined;
   count = 0;
   private readonly collected: number[] = [];
+  private unfinished: { superblock: Superblock; emptied: number[] } | undefined;
   private readonly turn = new Mutex();
 
   constructor(
@@ -33,30 +36,28 @@ export class Checkpointer {
     private readonly beforeReuse: () => void,
   ) {}
 
+  get isUnfinished(): boolean {
+    return this.unfinished !== undefined;
+  }
+
   /** `changes` are other fields of the superblock that should change with it. */
   run(changes: Partial<Superblock> = {}): Promise<void> {
     return this.turn.run(async () => {
+      if (this.health.stall) await this.log.flush();
       this.health.requireWritable();
+      await this.finish();
       const thaw = deferred();
       this.frozen = thaw.promise;
-      let superblock, emptied;
       try {
         await this.savePages();
-        superblock = { ...this.snapshot(), ...changes };
+        const superblock = { ...this.snapshot(), ...changes };
         for (const segment of this.collected.splice(0)) this.log.segments.markStuck(segment);
-        emptied = this.log.segments.emptied(this.log.openSegments());
+        this.unfinished = { superblock, emptied: this.log.segments.emptied(this.log.openSegments()) };
       } finally {
         this.frozen = undefined;
         thaw.resolve();
       }
-      await this.log.flush();
-      await this.log.writeSuperblock(superblock);
-      this.superblock = superblock;
-      this.count++;
-      if (emptied.length === 0) return;
-      await this.log.segments.readersGone(emptied);
-      this.beforeReuse();
-      await this.log.release(emptied);
+      await this.finish();
     });
   }
 
@@ -68,6 +69,21 @@ export class Checkpointer {
   /** If the segment still holds something at the next checkpoint, damage hides it from the collector. */
   expectEmpty(segment: number): void {
     this.collected.push(segment);
+  }
+
+  private async finish(): Promise<void> {
+    if (!this.unfinished) return;
+    const { superblock, emptied } = this.unfinished;
+    await this.log.flush();
+    await this.log.writeSuperblock(superblock);
+    if (superblock.physicalBlocks > this.superblock.physicalBlocks)
+      this.log.segments.grow(superblock.physicalBlocks * BLOCK);
+    [this.superblock, this.unfinished] = [superblock, undefined];
+    this.count++;
+    if (emptied.length === 0) return;
+    await this.log.segments.readersGone(emptied);
+    this.beforeReuse();
+    await this.log.release(emptied);
   }
 
   private async savePages(): Promise<void> {

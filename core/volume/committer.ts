@@ -4,12 +4,13 @@ import { Codec } from './codecs.js';
 import type { Incoming } from './deduplicator.js';
 import type { Health } from './health.js';
 import type { Housekeeper } from './housekeeper.js';
+import { BLOCK, MAX_COMMIT_BLOCKS } from './layout.js';
 import type { Log } from './log.js';
 import type { Maps, PlacedFrame } from './maps.js';
 import type { Frame } from './packing.js';
 import { Hold } from './page-cache.js';
 import type { FrameEntry } from './record.js';
-import type { Space } from './space.js';
+import type { Space, WriteKind } from './space.js';
 
 /**
  * The one place where writes change a volume. Journal and maps change together, in one synchronous step.
@@ -17,6 +18,8 @@ import type { Space } from './space.js';
  */
 export class Committer {
   readonly counters = { noSpaceErrorCount: 0, compressedFragmentsWritten: 0, rawBlocksWritten: 0 };
+  /** The space in use when a write was last refused. */
+  private refusedAt = { occupied: Infinity, capacity: 0 };
 
   constructor(
     private readonly log: Log,
@@ -26,6 +29,12 @@ export class Committer {
     private readonly housekeeper: Housekeeper,
     private readonly health: Health,
   ) {}
+
+  /** Whether a write was refused, and no space has come free since. */
+  get hasJustRefused(): boolean {
+    const { occupied, capacity } = this.refusedAt;
+    return this.space.capacity === capacity && this.space.occupied > occupied - MAX_COMMIT_BLOCKS * BLOCK;
+  }
 
   async unmap(blocks: number[]): Promise<void> {
     const batchEnded = Promise.resolve();
@@ -44,7 +53,12 @@ export class Committer {
    * Stores `frames`, which hold the `fresh` blocks in order, and maps all `blocks`.
    * If chunks that blocks were to share have died, it changes nothing and returns those blocks.
    */
-  async commit(blocks: readonly Incoming[], fresh: readonly Incoming[], frames: readonly Frame[]): Promise<Incoming[]> {
+  async commit(
+    blocks: readonly Incoming[],
+    fresh: readonly Incoming[],
+    frames: readonly Frame[],
+    isMetadata = false,
+  ): Promise<Incoming[]> {
     const { maps, space } = this;
     const numbers = blocks.map(({ block }) => block);
     const shared = blocks.map(({ chunk }) => chunk);
@@ -59,10 +73,12 @@ export class Committer {
         const orphans = this.withDeadChunks(blocks);
         if (orphans.length > 0) return orphans;
         if (fresh.length === 0 && blocks.every((block) => !this.changes(block))) return [];
-        if (!onlyFrees && space.occupied + bytes > space.capacity) throw this.full();
+        const isTight = !onlyFrees && (!mayReclaim || space.occupied + bytes > space.capacity);
+        const kind = isTight ? this.requireRoom(blocks, bytes, isMetadata) : 'new';
         obstacle = this.obstacle();
-        // A discard dips into the reserves only once collection has done what it can.
-        const claimant = !onlyFrees ? 'write' : mayReclaim ? 'collection' : 'discard';
+        // The free segments that are kept back are used only once collection has done what it can.
+        const writer = mayReclaim || kind === 'new' ? 'write' : 'overwrite';
+        const claimant = !onlyFrees ? writer : mayReclaim ? 'collection' : 'discard';
         if (!obstacle && space.allows(claimant, bytes, hold.pages, onlyFrees ? 0 : blocks.length)) {
           this.apply(blocks, fresh, frames);
           return [];
@@ -74,6 +90,18 @@ export class Committer {
       else if (mayReclaim) mayReclaim = await this.housekeeper.reclaim();
       else throw this.full();
     }
+  }
+
+  /** A write that frees as much as it takes is never refused here. */
+  private requireRoom(blocks: readonly Incoming[], bytes: number, isMetadata: boolean): WriteKind {
+    const { maps, space } = this;
+    const replaced = blocks.filter((block) => block.data).map(({ block }) => maps.chunkOf(block));
+    const freed = replaced.map((chunk) => (chunk === 0 ? 0 : maps.bytesFreedWith(chunk)));
+    const dataKind = replaced.includes(0) ? 'new' : freed.includes(0) ? 'over shared' : 'over unshared';
+    const kind = isMetadata ? 'metadata' : dataKind;
+    const growth = freed.reduce((left, gain) => left - gain, bytes);
+    if ((growth > 0 || dataKind === 'new') && space.occupied + growth > space.limitFor(kind)) throw this.full();
+    return kind;
   }
 
   private obstacle(): Promise<void> | undefined {
@@ -117,6 +145,7 @@ export class Committer {
 
   private full(): StackError {
     this.counters.noSpaceErrorCount++;
+    this.refusedAt = { occupied: this.space.occupied, capacity: this.space.capacity };
     return new StackError('ENOSPC', 'the volume is full; discard data, or grow its device');
   }
 }

@@ -62,8 +62,13 @@ export async function requireBlank(device: BlockDevice): Promise<void> {
 }
 
 /** Only superblocks are written, so a crash leaves the device blank or a volume. The caller has checked what it held. */
-export async function writeEmptyVolume(device: BlockDevice, sizes: Sizes, random: () => number): Promise<Superblock> {
-  const superblock = newSuperblock(sizes, random);
+export async function writeEmptyVolume(
+  device: BlockDevice,
+  sizes: Sizes,
+  random: () => number,
+  replaces = 0,
+): Promise<Superblock> {
+  const superblock = { ...newSuperblock(sizes, random), replaces };
   await writeSuperblock(device, superblock);
   return superblock;
 }

@@ -1,7 +1,7 @@
 import { Signal } from '../async.js';
 import { MiB } from '../block-device.js';
 import type { Environment, Timer } from '../environment.js';
-import { messageOf } from '../errors.js';
+import { isPassing, messageOf } from '../errors.js';
 import type { Checkpointer } from './checkpointer.js';
 import type { Collector } from './collector.js';
 import type { Health } from './health.js';
@@ -21,9 +21,15 @@ const BYTES_PER_PAGE = 3000;
 const QUIET_MS = 5;
 const MAX_RECORD_AGE_MS = 500;
 const IDLE_MS = 1000;
-const RETRY_AFTER_ERROR_MS = 1000;
+const RETRY_AFTER_ERROR_MS = 500;
 const MAX_FRUITLESS_ROUNDS = 8;
 const MAX_ROUND_BYTES = 128 * MiB;
+
+/** Brings the device up to date after it has failed. */
+export interface Healer {
+  readonly needsHealing: boolean;
+  heal(): Promise<void>;
+}
 
 /** Decides when to write out the journal, to checkpoint and to collect garbage, and does so in the background. */
 export class Housekeeper {
@@ -43,7 +49,10 @@ export class Housekeeper {
   /** Segments gained since the last time that collection came out ahead, and the rounds that took. */
   private streak = { balance: 0, rounds: 0 };
   private exhausted: { committedBlocks: number; garbage: number } | undefined;
-  private quietUntil = 0;
+  /** Set for a while after a failure. */
+  private retry: Timer | undefined;
+  /** Why the last round of collection could not read. */
+  private collectionError: Error | undefined;
 
   constructor(
     private readonly log: Log,
@@ -53,8 +62,12 @@ export class Housekeeper {
     private readonly collector: Collector,
     private readonly health: Health,
     private readonly environment: Environment,
+    private readonly healer: Healer,
   ) {
-    health.onReadOnly = () => this.progress.notify();
+    health.onChange = () => {
+      if (health.stall) this.backOff();
+      this.progress.notify();
+    };
   }
 
   /** Whether commits must wait for a checkpoint. */
@@ -65,13 +78,15 @@ export class Housekeeper {
   resume(): void {
     this.paused = false;
     this.active();
+    if (this.healer.needsHealing) this.backOff();
   }
 
   async pause(): Promise<void> {
     this.paused = true;
     this.timer?.cancel();
     this.idleTimer?.cancel();
-    this.timer = this.idleTimer = undefined;
+    this.retry?.cancel();
+    this.timer = this.idleTimer = this.retry = undefined;
     await this.running;
   }
 
@@ -97,6 +112,7 @@ export class Housekeeper {
     this.wanted = 'space';
     this.wake();
     if (this.running) await this.progress.wait();
+    if (this.collectionError && isPassing(this.collectionError)) throw this.collectionError;
     return true;
   }
 
@@ -122,7 +138,7 @@ export class Housekeeper {
     if (!quiet && now - this.recordSince < MAX_RECORD_AGE_MS) return;
     this.recordSince = now;
     if (journal.hasOpenRecord) journal.seal();
-    else if (journal.needsVoucher && this.space.spare() > 1) journal.vouch();
+    else if (journal.needsVoucher && !this.health.stall && this.space.spare() > 1) journal.vouch();
   };
 
   private readonly onIdle = (): void => {
@@ -162,10 +178,12 @@ export class Housekeeper {
   }
 
   private nextJob(): (() => Promise<void>) | undefined {
-    if (this.paused || this.health.readOnlyBecause !== undefined) return undefined;
+    if (this.paused || this.health.brokenBecause !== undefined) return undefined;
+    if (this.healer.needsHealing) return this.retry ? undefined : () => this.healer.heal();
     if (this.wanted === 'space') return () => this.makeRoom();
     if (this.tail() >= 1) return () => this.checkpoint();
-    if (this.environment.clock.now() < this.quietUntil) return undefined;
+    if (this.retry) return undefined;
+    if (this.checkpointer.isUnfinished) return () => this.checkpoint();
     if (this.isShortOfSpace()) return () => this.makeRoom();
     return this.wanted === 'tidying' ? () => this.tidy() : undefined;
   }
@@ -173,8 +191,19 @@ export class Housekeeper {
   private async work(): Promise<void> {
     for (let job; (job = this.nextJob()); this.progress.notify()) {
       this.wanted = undefined;
-      await job().catch((error: unknown) => this.health.makeReadOnly(`housekeeping failed (${messageOf(error)})`));
+      this.collectionError = undefined;
+      await job().catch((error: unknown) =>
+        isPassing(error) ? this.backOff() : this.health.makeReadOnly(`housekeeping failed (${messageOf(error)})`),
+      );
     }
+  }
+
+  private backOff(): void {
+    if (this.paused) return;
+    this.retry ??= this.environment.clock.after(RETRY_AFTER_ERROR_MS, () => {
+      this.retry = undefined;
+      this.wake();
+    });
   }
 
   private async checkpoint(): Promise<void> {
@@ -190,6 +219,7 @@ export class Housekeeper {
     const before = standing();
     const goal = Math.min(this.headroom(), space.segmentsFor(MAX_ROUND_BYTES));
     const tried = await this.collect(segmentBytes - segmentBytes / 32 - BLOCK, goal);
+    if (isPassing(this.collectionError)) return;
     this.streak = { balance: this.streak.balance + standing() - before, rounds: this.streak.rounds + 1 };
     const gained = this.streak.balance > 0;
     const hopeless = !gained && (tried === 0 || this.streak.rounds >= MAX_FRUITLESS_ROUNDS);
@@ -230,7 +260,8 @@ export class Housekeeper {
   /** A failed read loses nothing; collection tries again later. */
   private onCollectionError(error: unknown): false {
     this.environment.log.warn(`garbage collection paused: ${messageOf(error)}`);
-    this.quietUntil = this.environment.clock.now() + RETRY_AFTER_ERROR_MS;
+    this.collectionError = error as Error;
+    this.backOff();
     return false;
   }
 }

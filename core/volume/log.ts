@@ -1,24 +1,29 @@
-import { coalesced, ignore, Signal } from '../async.js';
+import { allFinished, coalesced, ignore, Mutex, Signal } from '../async.js';
 import { type BlockDevice, MiB, roundDown, roundUp, SECTOR } from '../block-device.js';
 import { returnBuffer, takeBuffer } from '../buffer-pool.js';
 import type { Environment } from '../environment.js';
-import { messageOf, StackError } from '../errors.js';
+import { codeOf, messageOf, Outage, SecondWriter, StackError } from '../errors.js';
+import { LossWatch } from '../loss-watch.js';
 import type { Health } from './health.js';
 import { BLOCK } from './layout.js';
+import { Lease } from './lease.js';
 import { Segments } from './segments.js';
-import { Journal, Stream, type StreamHost, type UnwrittenRecord } from './stream.js';
-import { copyPlaces, readCopy, type Superblock, writeSuperblock } from './superblock.js';
+import { Journal, Stream, type StreamHost, type UnflushedRecord } from './stream.js';
+import { copyPlaces, type Superblock, writeSuperblock } from './superblock.js';
+import { UnflushedRecords } from './unflushed-records.js';
 
-const MAX_RECORDS_IN_MEMORY = 16;
-const OWNERSHIP_LEASE_MS = 1000;
+const MAX_WRITES_IN_FLIGHT = 16;
+/** A flush begins by itself at half of this, and writers wait at all of it. */
+const MAX_UNFLUSHED_BYTES = 48 * MiB;
 
 /**
  * All of a volume's I/O to its device.
  *
  * - Three streams keep data with different lifetimes apart: `journal` (new writes), `moved` (survivors of garbage
  *   collection) and `pages` (checkpoints). Only the journal is replayed; the others count once a checkpoint names them.
- * - A record is readable from memory until the device has taken it.
- * - After any failed write or flush nothing more is written, and no flush succeeds.
+ * - A record stays in memory, and is read from there, until a flush has covered it.
+ * - After a failed write or flush the volume is stalled: nothing else is written, and no flush succeeds, until every
+ *   record that the device may lack has been written again.
  */
 export class Log implements StreamHost {
   readonly segments: Segments;
@@ -28,32 +33,44 @@ export class Log implements StreamHost {
   readonly volumeId: number;
   epoch: number;
   readonly counters = { bytesWritten: 0, bytesRead: 0, flushes: 0 };
-  /** Notified when a record has left memory. */
+  /** Notified when `congested` may have changed. */
   readonly progress = new Signal();
 
-  private readonly inMemory: UnwrittenRecord[] = [];
+  private readonly unflushed: UnflushedRecords;
   private readonly writes = new Set<Promise<void>>();
-  private failure: StackError | undefined;
-  private readonly generationAtOpen: number;
-  private leaseEnd = 0;
+  private readonly losses: LossWatch;
+  private readonly lease: Lease;
+  /** Flushes and superblocks: if one fails, no other may succeed beside it. */
+  private readonly barriers = new Mutex();
+  private fence: StackError | undefined;
+  private isFlushingEarly = false;
+  /** Counts the times that all unflushed writes came into doubt. */
+  private distrusts = 0;
 
   constructor(
     private readonly device: BlockDevice,
     superblock: Superblock,
     private readonly health: Health,
-    private readonly environment: Environment,
+    environment: Environment,
   ) {
     this.segments = new Segments(superblock.segmentBytes, superblock.physicalBlocks * BLOCK, copyPlaces(superblock));
     this.volumeId = superblock.volumeId;
     this.epoch = superblock.epoch;
-    this.generationAtOpen = superblock.generation;
+    this.unflushed = new UnflushedRecords(this.segments);
+    this.losses = new LossWatch(device);
+    this.lease = new Lease(device, superblock, () => this.epoch, environment.clock);
     this.journal = new Journal(this);
     this.moved = new Stream(this);
     this.pages = new Stream(this);
   }
 
   get congested(): boolean {
-    return this.writes.size >= MAX_RECORDS_IN_MEMORY;
+    if (this.writes.size >= MAX_WRITES_IN_FLIGHT) return true;
+    return this.isFlushingEarly && this.unflushed.bytes >= MAX_UNFLUSHED_BYTES;
+  }
+
+  get isDurable(): boolean {
+    return this.unflushed.isEmpty;
   }
 
   /** Segments that a stream fills or is about to. */
@@ -70,11 +87,7 @@ export class Log implements StreamHost {
 
   /** The bytes, if their record is still in memory. Valid only until the caller next waits. */
   unwritten(place: number, length: number): Buffer | undefined {
-    for (const record of this.inMemory) {
-      const start = place - record.place;
-      if (start >= 0 && start < record.length) return record.buffer.subarray(start, start + length);
-    }
-    return undefined;
+    return this.unflushed.find(place, length);
   }
 
   /** Lends bytes of one segment to `use`. Call it in the same turn as looking up the place: that pins the segment. */
@@ -95,44 +108,43 @@ export class Log implements StreamHost {
     }
   }
 
-  opened(record: UnwrittenRecord): void {
-    this.inMemory.push(record);
+  opened(record: UnflushedRecord): void {
+    this.unflushed.open(record);
   }
 
-  sealed(record: UnwrittenRecord): void {
-    const write = this.guarded('write', (device) =>
-      device.write(record.place, record.buffer.subarray(0, record.length)),
-    )
-      .then(() => {
-        this.counters.bytesWritten += record.length;
-        this.inMemory.splice(this.inMemory.indexOf(record), 1);
-        returnBuffer(record.buffer);
-      }, ignore) // The record stays in memory, so acknowledged writes remain readable.
-      .finally(() => {
-        this.writes.delete(write);
-        this.progress.notify();
-      });
-    this.writes.add(write);
+  sealed(record: UnflushedRecord): void {
+    this.unflushed.seal(record);
+    if (this.health.stall) return;
+    this.send(record);
+    this.flushIfLarge();
   }
 
   async drain(): Promise<void> {
     await Promise.all(this.writes);
   }
 
-  /** Makes every sealed record, and all of the journal, durable. */
-  readonly flush = coalesced(async () => {
-    this.journal.seal();
-    const { sequence } = this.journal;
-    await this.drain();
-    await this.guarded('flush', (device) => device.flush());
-    this.counters.flushes++;
-    this.journal.flushedThrough = sequence;
-  });
+  /** Makes every sealed record, and all of the journal, durable. It also ends a stall. */
+  readonly flush = coalesced(() =>
+    this.barriers.run(async () => {
+      const wasStalled = this.health.stall !== undefined;
+      // A connection that came back without its cache needs only the records again.
+      await this.flushOnce().catch((error: Error) =>
+        wasStalled || this.fence || !this.losses.hasLoss ? Promise.reject(error) : this.flushOnce(),
+      );
+    }),
+  );
 
   writeSuperblock(superblock: Superblock): Promise<void> {
-    this.leaseEnd = 0;
-    this.counters.bytesWritten += 4 * BLOCK;
-    return this.guarded('checkpoint', (device) => writeSuperblock(device, superblock));
+    return this.barriers.run(async () => {
+      if (this.health.stall) await this.flushOnce();
+      this.lease.expire();
+      this.counters.bytesWritten += 4 * BLOCK;
+      await this.guarded('checkpoint', async (device) => {
+        await writeSuperblock(device, superblock);
+        this.losses.requireNoLoss();
+      });
+      this.lease.generation = superblock.generation;
+    });
   }
 
   /** Discards segments that nobody reads, and only then frees them. */
@@ -152,31 +164,92 @@ export class Log implements StreamHost {
     for (const segment of segments) this.segments.free(segment);
   }
 
-  private async guarded(what: string, operation: (device: BlockDevice) => Promise<void>): Promise<void> {
-    try {
-      if (!this.failure && this.environment.clock.now() >= this.leaseEnd) await this.renewLease();
-      if (!this.failure) await operation(this.device);
-    } catch (error) {
-      this.fail(`a ${what} to its device failed (${messageOf(error)})`);
+  private async flushOnce(): Promise<void> {
+    const { health, unflushed } = this;
+    this.journal.seal();
+    const [{ sequence }, count] = [this.journal, unflushed.sealed.length];
+    const mustRewrite = health.stall !== undefined || this.losses.hasLoss;
+    await this.drain();
+    if (mustRewrite) await this.rewrite();
+    else if (health.stall) throw health.stall;
+    await this.guarded('flush', async (device) => {
+      await device.flush();
+      this.losses.requireNoLoss();
+      this.losses.requireNoDoubt();
+    });
+    this.counters.flushes++;
+    this.journal.flushedThrough = sequence;
+    unflushed.drop(count);
+    if (mustRewrite && health.stall) {
+      health.recover();
+      for (const record of unflushed.sealed) if (!record.isWritten) this.send(record);
     }
-    if (this.failure) throw this.failure;
+    this.progress.notify();
   }
 
-  /** A writer on another host shows itself by the checkpoint that it makes on opening. */
-  private readonly renewLease = coalesced(async () => {
-    const { clock } = this.environment;
-    const asked = clock.now();
-    if (asked < this.leaseEnd) return;
-    const copy = await readCopy(this.device, 0).catch(ignore);
-    this.leaseEnd = asked + OWNERSHIP_LEASE_MS;
-    if (!copy) return;
-    if (copy.volumeId !== this.volumeId) this.fail('its device was formatted by somebody else');
-    else if (copy.epoch !== this.epoch && copy.generation > this.generationAtOpen)
-      this.fail('another writer has opened it');
-  });
+  /** Writes each record that the device may lack. */
+  private async rewrite(): Promise<void> {
+    await this.drain();
+    if (this.losses.takeLoss()) this.distrustWrites();
+    this.lease.expire();
+    await this.guarded('write', async () => this.losses.requireNoDoubt());
+    const missing = this.unflushed.sealed.filter((record) => !record.isWritten);
+    while (missing.length > 0)
+      await allFinished(missing.splice(0, MAX_WRITES_IN_FLIGHT).map((record) => this.write(record)));
+  }
 
-  private fail(reason: string): void {
-    this.failure ??= new StackError('EIO', `the volume is read-only: ${reason}`);
-    this.health.makeReadOnly(reason);
+  private send(record: UnflushedRecord): void {
+    const write = this.write(record)
+      .catch(ignore)
+      .finally(() => {
+        this.writes.delete(write);
+        this.progress.notify();
+      });
+    this.writes.add(write);
+  }
+
+  private async write(record: UnflushedRecord): Promise<void> {
+    const { distrusts } = this;
+    await this.guarded('write', (device) => device.write(record.place, record.buffer.subarray(0, record.length)));
+    record.isWritten = distrusts === this.distrusts;
+    this.counters.bytesWritten += record.length;
+  }
+
+  private distrustWrites(): void {
+    this.distrusts++;
+    for (const record of this.unflushed.sealed) record.isWritten = false;
+  }
+
+  private flushIfLarge(): void {
+    if (this.isFlushingEarly || this.unflushed.bytes < MAX_UNFLUSHED_BYTES / 2 || this.health.stall || this.fence)
+      return;
+    this.isFlushingEarly = true;
+    void this.flush()
+      .catch(ignore)
+      .then(() => {
+        this.isFlushingEarly = false;
+        this.flushIfLarge();
+        this.progress.notify();
+      });
+  }
+
+  private async guarded(what: string, operation: (device: BlockDevice) => Promise<void>): Promise<void> {
+    if (this.fence) throw this.fence;
+    try {
+      if (this.lease.hasEnded) await this.lease.renew();
+      await operation(this.device);
+    } catch (error) {
+      if (error instanceof SecondWriter) {
+        this.health.makeReadOnly(error.message);
+        throw (this.fence ??= new StackError('EIO', `the volume is read-only: ${error.message}`));
+      }
+      this.losses.noteFailure(error);
+      // A cache that failed to flush may have been dropped.
+      if (what === 'flush' || what === 'checkpoint') this.distrustWrites();
+      const reason = `a ${what} to its device failed (${messageOf(error)})`;
+      const stall = codeOf(error) === 'ENOSPC' ? new StackError('ENOSPC', reason) : new Outage(reason);
+      this.health.stallOn(stall);
+      throw stall;
+    }
   }
 }

@@ -165,6 +165,12 @@ export class Maps {
     return cells?.[at + Column.PLACE] ? locationAt(cells, at) : undefined;
   }
 
+  /** What dropping one reference would free. */
+  bytesFreedWith(chunk: number): number {
+    const isLast = this.chunks.leafOf(chunk)?.cells[firstCellOf(chunk) + Column.REFERENCES] === 1;
+    return isLast ? shareOf(this.locate(chunk)!) : 0;
+  }
+
   /** A shortcut for scattered reads, which would each evict a page to decode another. It needs no hold, and may give up. */
   peekBlock(block: number): Location | undefined {
     const leaf = this.cache.isFull ? this.blocks.leafOf(block) : undefined;

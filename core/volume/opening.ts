@@ -1,12 +1,13 @@
 import type { BlockDevice } from '../block-device.js';
-import { StackError } from '../errors.js';
+import { NotOurs, StackError } from '../errors.js';
+import { signatureOf } from '../signatures.js';
 import { foreignSignature, requireBlank, writeEmptyVolume } from './formatting.js';
-import type { HostClaims } from './host-claim.js';
+import type { HostClaims } from '../host-claim.js';
 import { BLOCK, type Sizes } from './layout.js';
 import { findSuperblock, type FoundSuperblock, type Superblock } from './superblock.js';
 
 export function claimName({ volumeId, epoch }: Pick<Superblock, 'volumeId' | 'epoch'>): string {
-  return `${volumeId.toString(16)}-${epoch.toString(16)}`;
+  return `volume-${volumeId.toString(16)}-${epoch.toString(16)}`;
 }
 
 export function noVolume(): StackError {
@@ -25,6 +26,36 @@ export async function requireNoWriter(
   }
 }
 
+export function volumeIdentity({ volumeId }: Pick<Superblock, 'volumeId'>): string {
+  return `volume ${volumeId.toString(16)}`;
+}
+
+/** Finds a volume that has been served before, whatever its sizes. Without `identity`, any volume will do. */
+export async function findAgain(device: BlockDevice, identity: string | undefined): Promise<FoundSuperblock> {
+  const found = await findSuperblock(device);
+  if (!found) throw new NotOurs(`its device held a volume, and now holds ${(await signatureOf(device)) ?? 'none'}`);
+  const { newest } = found;
+  if (identity && ![newest, { volumeId: newest.replaces }].map(volumeIdentity).includes(identity))
+    throw new NotOurs(`its device held the ${identity}, and now holds the ${volumeIdentity(newest)}`);
+  if (device.size < newest.physicalBlocks * BLOCK)
+    throw new StackError(
+      'EIO',
+      `its device has shrunk to ${device.size} bytes, and the volume needs ${newest.physicalBlocks * BLOCK}; give it its size back`,
+    );
+  await requireNothingOver(device, found);
+  return found;
+}
+
+async function requireNothingOver(device: BlockDevice, found: FoundSuperblock): Promise<void> {
+  const foreign = found.damagedCopies.includes(0) && (await foreignSignature(device));
+  if (foreign) {
+    throw new StackError(
+      'EIO',
+      `the device holds ${foreign}, written over a volume; "dmstack vdo format --force" destroys both`,
+    );
+  }
+}
+
 /** Finds the volume of these sizes, or makes one if the device is blank. */
 export async function findOrFormat(
   device: BlockDevice,
@@ -37,13 +68,7 @@ export async function findOrFormat(
     await requireBlank(device);
     return { newest: await writeEmptyVolume(device, sizes, random), damagedCopies: [], unanimous: true };
   }
-  const foreign = found.damagedCopies.includes(0) && (await foreignSignature(device));
-  if (foreign) {
-    throw new StackError(
-      'EIO',
-      `the device holds ${foreign}, written over a volume; "dmstack vdo format --force" destroys both`,
-    );
-  }
+  await requireNothingOver(device, found);
   const { logicalBlocks, physicalBlocks } = found.newest;
   // `vdo format` may leave the logical size to the first table.
   if (physicalBlocks === sizes.physicalBlocks && (logicalBlocks === sizes.logicalBlocks || logicalBlocks === 0))

@@ -11,7 +11,14 @@ const PLENTY_BYTES = 64 * MiB;
 /** The most debt that a commit adds for each block, by rows and by pages that did not exist. */
 const NEW_DEBT_PER_BLOCK = 1300;
 
-export type Claimant = 'write' | 'collection' | 'discard';
+export type Claimant = 'write' | 'overwrite' | 'collection' | 'discard';
+
+/**
+ * How far each kind of write may go past `capacity`, in reserves. Each can go on when the kinds before it no longer can,
+ * so that a file system or a pool on a full volume can still record a deletion.
+ */
+const RESERVE_SHARES = { new: 0, 'over shared': 0.25, 'over unshared': 0.75, metadata: 1 } as const;
+export type WriteKind = keyof typeof RESERVE_SHARES;
 
 /**
  * Rations free segments so that a full volume cannot wedge. Room for the next checkpoint is always kept. Above that,
@@ -33,7 +40,8 @@ export class Space {
   floorFor(claimant: Claimant): number {
     if (claimant === 'discard') return 0;
     const forDiscards = this.segmentsFor(MiB) + 1;
-    return claimant === 'collection' ? forDiscards : forDiscards + this.collectorReserve;
+    if (claimant === 'collection') return forDiscards;
+    return forDiscards + (claimant === 'write' ? this.collectorReserve : Math.floor(this.collectorReserve / 2));
   }
 
   get collectorReserve(): number {
@@ -48,8 +56,21 @@ export class Space {
     return this.spare(this.maps.cache.debtOf(pages) + blocks * NEW_DEBT_PER_BLOCK) >= needed;
   }
 
-  /** The most live bytes that writes may bring the volume to. */
+  /** The most live bytes that new data may bring the volume to. */
   get capacity(): number {
+    return this.comfortableBytes - this.reserveBytes / 2;
+  }
+
+  limitFor(kind: WriteKind): number {
+    return this.capacity + RESERVE_SHARES[kind] * this.reserveBytes;
+  }
+
+  private get reserveBytes(): number {
+    const { count, segmentBytes } = this.log.segments;
+    return Math.min(512 * MiB, Math.max(2 * MiB, (count * segmentBytes) / 128));
+  }
+
+  private get comfortableBytes(): number {
     const { count, segmentBytes } = this.log.segments;
     const superblocksAndOpenSegments = 4 + 5;
     const oneCommitAndItsCheckpoint = this.segmentsFor(2 * MiB) + 4;

@@ -81,12 +81,12 @@ export function newEpoch(environment: Environment): number {
   return randomId(environment.random);
 }
 
-/** Starts a new epoch with a checkpoint. From then on no record of an earlier one can be replayed. */
+/** Starts a new epoch with a checkpoint. From then on no record of an earlier one can be replayed. It may be tried again. */
 export async function takeOver(state: VolumeState, epoch: number, changes: Partial<Superblock>): Promise<void> {
   const { log, found } = state;
   // What we recovered from may be only in a cache, or only in some copies. Settle it before reusing anything.
   await log.flush();
-  if (!found.unanimous) await log.writeSuperblock(found.newest);
+  if (!found.unanimous && log.epoch !== epoch) await log.writeSuperblock(found.newest);
   log.epoch = epoch;
   await state.checkpointer.run(changes);
 }

@@ -16,24 +16,26 @@ import type { Segments } from './segments.js';
 const MAX_DIRECTORY_BYTES = 32 * KiB;
 const NOTHING = Buffer.alloc(0);
 
-/** A record that is in memory and not yet on the device. */
-export interface UnwrittenRecord {
+/** A record that is in memory, and not yet durable. */
+export interface UnflushedRecord {
   readonly place: number;
-  readonly buffer: Buffer;
+  buffer: Buffer;
   length: number;
+  /** Set while the device has it, as far as we know. */
+  isWritten?: boolean;
 }
 
 export interface StreamHost {
   readonly segments: Segments;
   readonly volumeId: number;
   readonly epoch: number;
-  opened(record: UnwrittenRecord): void;
-  sealed(record: UnwrittenRecord): void;
+  opened(record: UnflushedRecord): void;
+  sealed(record: UnflushedRecord): void;
 }
 
 /** Packs entries into records, and records into one segment after another. Appending never waits. */
 export class Stream {
-  protected open: UnwrittenRecord | undefined;
+  protected open: UnflushedRecord | undefined;
   private readonly directory = new ByteWriter(MAX_DIRECTORY_BYTES);
   private readonly fingerprints = new ByteWriter(MAX_DIRECTORY_BYTES);
   protected echo: Buffer = NOTHING;
@@ -106,13 +108,13 @@ export class Stream {
   }
 
   // eslint-disable-next-line @typescript-eslint/no-unused-vars -- the journal needs them
-  protected afterSeal(_record: UnwrittenRecord, _checksum: number, _directory: Buffer): void {}
+  protected afterSeal(_record: UnflushedRecord, _checksum: number, _directory: Buffer): void {}
 
   protected takeSegment(): number {
     return this.host.segments.allocate();
   }
 
-  protected recordWithRoom(payloadBytes: number, entryBytes: number): UnwrittenRecord {
+  protected recordWithRoom(payloadBytes: number, entryBytes: number): UnflushedRecord {
     if (this.open) {
       const listed = this.directory.length + this.fingerprints.length + entryBytes;
       const needed = this.open.length + payloadBytes + listed + this.echo.length;
@@ -183,7 +185,7 @@ export class Journal extends Stream {
     };
   }
 
-  protected override afterSeal(record: UnwrittenRecord, checksum: number, directory: Buffer): void {
+  protected override afterSeal(record: UnflushedRecord, checksum: number, directory: Buffer): void {
     this.sequence++;
     this.chain = checksum;
     this.previousPlace = record.place;

@@ -51,6 +51,8 @@ const SUPERBLOCK = struct({
   firstIndexedChunk: 6,
   recoveries: 4,
   repairs: 4,
+  /** The id of the volume that `vdo format --force` destroyed to make this one, or 0. */
+  replaces: 6,
 });
 
 export type Superblock = Fields<typeof SUPERBLOCK>;

@@ -1,22 +1,22 @@
-import { deferred, ignore } from '../async.js';
+import { coalesced, deferred, ignore } from '../async.js';
 import { type BlockDevice, type BlockIo, type Extent, MiB, roundDown, roundUp } from '../block-device.js';
 import { returnBuffer, takeBuffer } from '../buffer-pool.js';
 import type { Environment } from '../environment.js';
-import { codeOf, invalid, StackError } from '../errors.js';
+import { codeOf, invalid, isPassing, StackError } from '../errors.js';
 import { RangeLock } from '../range-lock.js';
 import type { Codecs, Compression } from './codecs.js';
 import { Collector } from './collector.js';
 import { Committer } from './committer.js';
 import { DedupeIndex } from './dedupe-index.js';
 import { Deduplicator } from './deduplicator.js';
-import type { HostClaims } from './host-claim.js';
-import { Housekeeper } from './housekeeper.js';
+import type { HostClaims } from '../host-claim.js';
+import { type Healer, Housekeeper } from './housekeeper.js';
 import { BLOCK, requireValidSizes, type Sizes } from './layout.js';
-import { claimName, findOrFormat, requireNoWriter } from './opening.js';
+import { claimName, findAgain, findOrFormat, requireNoWriter } from './opening.js';
 import type { Packer } from './packing.js';
 import { mappedExtents, readBlocks } from './reads.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from './state.js';
-import { FEATURE_ZSTD } from './superblock.js';
+import { FEATURE_ZSTD, type Superblock } from './superblock.js';
 import { WritePath } from './writes.js';
 
 export const MAX_CACHE_BYTES = 56 * MiB;
@@ -29,10 +29,12 @@ export interface VolumeOptions extends Sizes {
   cacheBytes: number;
   indexWindow: number;
   readOnly: boolean;
+  /** Set if the volume has been served before. It is then opened with the sizes that it has, and never formatted. */
+  known?: { identity: string | undefined } | undefined;
 }
 
 /** A deduplicating, compressing, log-structured volume. docs/format.md has its invariants and layout. */
-export class Volume implements BlockIo {
+export class Volume implements BlockIo, Healer {
   readonly index: DedupeIndex;
   readonly deduplicator: Deduplicator;
   readonly committer: Committer;
@@ -43,6 +45,8 @@ export class Volume implements BlockIo {
   private readonly ranges = new RangeLock();
   private releaseClaim: (() => void) | undefined;
   private running = false;
+  /** Set until the device has taken the first checkpoint of this epoch, before which nothing may be journaled. */
+  private takeOver: (() => Promise<void>) | undefined;
 
   private constructor(
     readonly device: BlockDevice,
@@ -59,16 +63,18 @@ export class Volume implements BlockIo {
     );
     this.deduplicator = new Deduplicator(this.index, maps, frames, packer);
     this.collector = new Collector(log, maps, space, health, options.codecs, environment.clock);
-    this.housekeeper = new Housekeeper(log, maps, space, checkpointer, this.collector, health, environment);
+    this.housekeeper = new Housekeeper(log, maps, space, checkpointer, this.collector, health, environment, this);
     this.committer = new Committer(log, maps, space, checkpointer, this.housekeeper, health);
     this.writes = new WritePath(this.deduplicator, packer, this.committer, maps, environment.clock);
   }
 
   /** Recovers the volume, or formats a blank device. It starts paused, without compression or deduplication. */
   static async open(device: BlockDevice, options: VolumeOptions): Promise<Volume> {
-    const { environment, claims, logicalBlocks, physicalBlocks, readOnly } = options;
+    const { environment, claims, logicalBlocks, physicalBlocks, readOnly, known } = options;
     const sizes = { logicalBlocks, physicalBlocks };
-    const found = await findOrFormat(device, sizes, readOnly ? undefined : environment.random);
+    const found = await (known
+      ? findAgain(device, known.identity)
+      : findOrFormat(device, sizes, readOnly ? undefined : environment.random));
     // Whoever opens it at the same moment waits for us, and then finds a new superblock.
     const opened = deferred();
     const releaseOldEpoch = readOnly ? undefined : await claims.take(claimName(found.newest), () => opened.promise);
@@ -90,8 +96,18 @@ export class Volume implements BlockIo {
   }
 
   get isWritable(): boolean {
-    return !this.options.readOnly && this.state.health.readOnlyBecause === undefined;
+    return !this.options.readOnly && this.state.health.brokenBecause === undefined;
   }
+
+  get needsHealing(): boolean {
+    return this.state.health.stall !== undefined || this.takeOver !== undefined;
+  }
+
+  readonly heal = coalesced(async () => {
+    if (this.state.health.stall) await this.state.log.flush();
+    await this.takeOver?.();
+    this.takeOver = undefined;
+  });
 
   get compression(): Compression {
     return this.writes.compression;
@@ -108,9 +124,9 @@ export class Volume implements BlockIo {
     returnBuffer(whole);
   }
 
-  write(offset: number, data: Buffer): Promise<void> {
+  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
     this.requests.write++;
-    return this.locked(offset, data.length, () => this.writeAnywhere(offset, data));
+    return this.locked(offset, data.length, () => this.writeAnywhere(offset, data, isMetadata));
   }
 
   writeZeroes(offset: number, length: number): Promise<void> {
@@ -126,7 +142,7 @@ export class Volume implements BlockIo {
 
   async flush(): Promise<void> {
     this.requests.flush++;
-    if (!this.releaseClaim) return; // It was never written.
+    if (this.state.log.isDurable || this.takeOver) return;
     await this.state.log.flush();
     this.housekeeper.active();
   }
@@ -135,8 +151,18 @@ export class Volume implements BlockIo {
     return mappedExtents(this.state.maps, offset, length);
   }
 
-  /** Applies to new writes. The zstd feature is durable before the first zstd frame is. */
+  /** Applies to new writes. */
   async setCompression(compression: Compression): Promise<void> {
+    this.useCompression(await this.prepareFor(compression));
+  }
+
+  /** Takes what `prepareFor` gave. */
+  useCompression(compression: Compression): void {
+    this.writes.compression = compression;
+  }
+
+  /** Resolves with the compression that can be used. The zstd feature is durable before the first zstd frame is. */
+  async prepareFor(compression: Compression): Promise<Compression> {
     const { checkpointer } = this.state;
     const { features } = checkpointer.superblock;
     if (compression.type === 'zstd' && !this.options.codecs.packZstd) {
@@ -144,9 +170,9 @@ export class Volume implements BlockIo {
       compression = { type: 'lz4' };
     }
     if (compression.type === 'zstd' && !(features & FEATURE_ZSTD) && this.isWritable) {
-      await checkpointer.run({ features: features | FEATURE_ZSTD });
+      await this.checkpoint({ features: features | FEATURE_ZSTD });
     }
-    this.writes.compression = compression;
+    return compression;
   }
 
   /** Forgets all advice, for good. */
@@ -154,8 +180,7 @@ export class Volume implements BlockIo {
     await this.index.close();
     this.index.firstChunk = this.state.maps.nextChunk;
     this.index.enable();
-    if (this.isWritable && this.running)
-      await this.state.checkpointer.run({ firstIndexedChunk: this.index.firstChunk });
+    if (this.isWritable && this.running) await this.checkpoint({ firstIndexedChunk: this.index.firstChunk });
   }
 
   requireMayGrowTo(sizes: Sizes): void {
@@ -172,8 +197,7 @@ export class Volume implements BlockIo {
     this.requireMayGrowTo(sizes);
     if (sizes.logicalBlocks === this.sizes.logicalBlocks && sizes.physicalBlocks === this.sizes.physicalBlocks) return;
     if (this.options.readOnly) throw new StackError('EROFS', 'a read-only volume cannot grow');
-    await this.state.checkpointer.run({ logicalBlocks: sizes.logicalBlocks, physicalBlocks: sizes.physicalBlocks });
-    this.state.log.segments.grow(sizes.physicalBlocks * BLOCK);
+    await this.checkpoint({ logicalBlocks: sizes.logicalBlocks, physicalBlocks: sizes.physicalBlocks });
     this.housekeeper.spaceChanged();
   }
 
@@ -197,28 +221,38 @@ export class Volume implements BlockIo {
     try {
       await this.flush();
       // Without this checkpoint, the next open only has more to replay.
-      if (this.isWritable) await this.state.checkpointer.run({ inUse: 0 }).catch(ignore);
+      if (this.isWritable) await this.checkpoint({ inUse: 0 }).catch(ignore);
     } finally {
       this.releaseClaim?.();
     }
   }
 
+  private async checkpoint(changes?: Partial<Superblock>): Promise<void> {
+    if (this.needsHealing) await this.heal();
+    await this.state.checkpointer.run(changes);
+  }
+
   private async beginWriting(): Promise<void> {
-    const { environment, claims, logicalBlocks } = this.options;
+    const { environment, claims } = this.options;
+    const { logicalBlocks } = this.sizes;
     const { inUse, recoveries, volumeId } = this.state.found.newest;
     const epoch = newEpoch(environment);
     const takingOver = deferred();
     const prove = async (): Promise<void> => {
       await takingOver.promise;
       if (!this.running) throw new StackError('EBUSY', 'the volume is suspended');
-      await this.state.checkpointer.run();
+      await this.checkpoint();
     };
     this.releaseClaim = (await claims.take(claimName({ volumeId, epoch }), prove)) ?? ignore;
+    this.takeOver = () => takeOver(this.state, epoch, { inUse: 1, recoveries: recoveries + inUse, logicalBlocks });
     try {
-      await takeOver(this.state, epoch, { inUse: 1, recoveries: recoveries + inUse, logicalBlocks });
+      await this.heal();
     } catch (error) {
       // With a device that only fails writes, what was recovered can still be read.
-      if (this.state.health.readOnlyBecause === undefined) throw error;
+      if (!isPassing(error) && this.isWritable) {
+        this.releaseClaim();
+        throw error;
+      }
     } finally {
       takingOver.resolve();
     }
@@ -233,18 +267,21 @@ export class Volume implements BlockIo {
     const held = this.ranges.acquire(roundDown(offset, BLOCK), roundUp(offset + length, BLOCK));
     if (held.granted) await held.granted;
     try {
+      if (this.needsHealing && this.isWritable) await this.heal();
       await change();
     } finally {
       this.ranges.release(held);
     }
   }
 
-  private writeAnywhere(offset: number, data: Buffer): Promise<void> {
+  private writeAnywhere(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
     const aligned = offset % BLOCK === 0 && data.length % BLOCK === 0;
-    return aligned ? this.writes.write(offset / BLOCK, data) : this.writeWithEdges(offset, data);
+    return aligned
+      ? this.writes.write(offset / BLOCK, data, isMetadata)
+      : this.writeWithEdges(offset, data, isMetadata);
   }
 
-  private async writeWithEdges(offset: number, data: Buffer): Promise<void> {
+  private async writeWithEdges(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
     const { maps, frames } = this.state;
     const [start, end] = [roundDown(offset, BLOCK), roundUp(offset + data.length, BLOCK)];
     const whole = takeBuffer(end - start);
@@ -252,7 +289,7 @@ export class Volume implements BlockIo {
     if (offset + data.length < end && end - BLOCK >= offset)
       await readBlocks(maps, frames, end / BLOCK - 1, whole.subarray(-BLOCK));
     data.copy(whole, offset - start);
-    await this.writes.write(start / BLOCK, whole);
+    await this.writes.write(start / BLOCK, whole, isMetadata);
     returnBuffer(whole);
   }
 

@@ -19,6 +19,7 @@ const DISCARD_TURN_MS = 2;
 interface Request {
   first: number;
   data: Buffer;
+  isMetadata: boolean;
   resolve: () => void;
   reject: (error: unknown) => void;
 }
@@ -38,16 +39,16 @@ export class WritePath {
     private readonly clock: Clock,
   ) {}
 
-  write(first: number, data: Buffer): Promise<void> {
+  write(first: number, data: Buffer, isMetadata = false): Promise<void> {
     const limit = MAX_COMMIT_BLOCKS * BLOCK;
     if (data.length > limit) {
       const parts: Promise<void>[] = [];
       for (let at = 0; at < data.length; at += limit)
-        parts.push(this.write(first + at / BLOCK, data.subarray(at, at + limit)));
+        parts.push(this.write(first + at / BLOCK, data.subarray(at, at + limit), isMetadata));
       return allFinished(parts);
     }
     return new Promise((resolve, reject) => {
-      this.waiting.push({ first, data, resolve, reject });
+      this.waiting.push({ first, data, isMetadata, resolve, reject });
       this.schedule();
     });
   }
@@ -123,14 +124,18 @@ export class WritePath {
     const filled = blocks.filter(({ data }) => data);
     try {
       await this.deduplicator.match(filled);
-      await this.commit(blocks, filled);
+      await this.commit(
+        blocks,
+        filled,
+        requests.every(({ isMetadata }) => isMetadata),
+      );
     } finally {
       this.deduplicator.unlock(filled);
       ended.resolve();
     }
   }
 
-  private async commit(blocks: Incoming[], filled: Incoming[]): Promise<void> {
+  private async commit(blocks: Incoming[], filled: Incoming[], isMetadata: boolean): Promise<void> {
     let toPack = filled.filter(({ chunk, leader }) => chunk === 0 && !leader);
     let [fresh, frames]: [Incoming[], Frame[]] = [[], []];
     const spares: Buffer[] = [];
@@ -142,7 +147,7 @@ export class WritePath {
         fresh = fresh.concat(toPack);
       }
       toPack = await this.followEarlierBatches(filled);
-      if (toPack.length === 0) toPack = await this.committer.commit(blocks, fresh, frames);
+      if (toPack.length === 0) toPack = await this.committer.commit(blocks, fresh, frames, isMetadata);
     } while (toPack.length > 0);
     for (const spare of spares) returnBuffer(spare);
     for (const block of fresh) this.deduplicator.stored(block);

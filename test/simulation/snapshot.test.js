@@ -48,7 +48,11 @@ async function crashes(seed) {
       await start();
       await Promise.all(Object.keys(tables).map(use));
     });
-    if (life >= 4 && (await clock.run(PersistentStore.open(bench.disks[1], 512))).all().length > 0) mergesCut++;
+    if (
+      life >= 4 &&
+      (await clock.run(PersistentStore.open(bench.disks[1], 512, bench.world.environment))).all().length > 0
+    )
+      mergesCut++;
     await bench.crashAfter(Infinity, verify);
   }
   await clock.run(verify());
@@ -105,7 +109,7 @@ benchTest('a store that dies spares the origin, and its snapshot is never restor
   const [origin, store] = [bench.disk(512), bench.disk(512)];
   const snapshot = await bench.create('s', `0 512 snapshot ${origin.number} ${store.number} P 8`);
   const saved = [];
-  bench.mapper.save = async (device) => saved.push(device.live.targets[0].saved());
+  bench.mapper.keeper = { ...bench.mapper.keeper, save: async (device) => saved.push(device.live.targets[0].saved()) };
   store.faults = { write: 1 };
   await (await bench.create('o', `0 512 snapshot-origin ${origin.number}`)).write(0, Buffer.alloc(512, 1));
   t.is(origin.bytes[0], 1);

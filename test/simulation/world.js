@@ -94,11 +94,36 @@ function runBatchesWithoutThreads() {
   native.onThread = Object.fromEntries(calls);
 }
 
+/** One host's claims. Those of a process end with it. */
+export class Claims {
+  #holders = new Map();
+
+  async take(name, prove) {
+    if (this.#holders.has(name)) return undefined;
+    this.#holders.set(name, prove);
+    return () => this.#holders.get(name) === prove && this.#holders.delete(name);
+  }
+
+  async challenge(name) {
+    if (!this.#holders.has(name)) return 'no holder';
+    return this.#holders
+      .get(name)()
+      .then(
+        () => 'proven',
+        () => 'no proof',
+      );
+  }
+
+  dropAll() {
+    this.#holders.clear();
+  }
+}
+
 export function createWorld(seed) {
   runBatchesWithoutThreads();
   const random = new Random(seed);
   const clock = new VirtualClock();
   const warnings = [];
   const log = { warn: (message) => warnings.push(message), info() {}, debug() {} };
-  return { random, clock, warnings, environment: { clock, random: random.next, log } };
+  return { random, clock, warnings, environment: { clock, random: random.next, log, claims: new Claims() } };
 }

@@ -11,6 +11,7 @@ export class Bench {
   }
 
   boot() {
+    this.world.environment.claims.dropAll();
     Object.assign(this, localMapper('/nowhere', this.world.environment));
     for (const disk of this.disks) this.attach(disk.number, disk);
   }

@@ -1,6 +1,6 @@
 import { type BlockIo, type Extent, SECTOR, writeZeroBytes } from '../../block-device.js';
 import { returnBuffer, takeBuffer } from '../../buffer-pool.js';
-import { codeOf, invalid, messageOf, StackError } from '../../errors.js';
+import { invalid, messageOf, reworded, StackError } from '../../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
 import type { Arguments } from '../../mapper/arguments.js';
 import { refuseDiscard, type Target, type TargetContext, type TargetType } from '../../mapper/target.js';
@@ -18,7 +18,7 @@ import {
 
 /** A key in the wrong place would otherwise be quoted as a bad argument. */
 function withoutKeys(error: unknown): never {
-  throw new StackError(codeOf(error), messageOf(error).replace(/[\da-f]{24,}/gi, '(key)'));
+  throw reworded(error, messageOf(error).replace(/[\da-f]{24,}/gi, '(key)'));
 }
 
 /** Whole sectors, in plain text. */
@@ -33,11 +33,11 @@ class Sectors implements BlockIo {
     return this.requireKey().run(false, offset, into, into);
   }
 
-  async write(offset: number, data: Buffer): Promise<void> {
+  async write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
     const encrypted = takeBuffer(data.length);
     const encrypting = this.requireKey().run(true, offset, data, encrypted);
     if (encrypting) await encrypting;
-    await this.lower.write(offset, encrypted);
+    await this.lower.write(offset, encrypted, isMetadata);
     returnBuffer(encrypted);
   }
 

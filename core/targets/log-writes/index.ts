@@ -18,8 +18,8 @@ class LogWrites implements Target {
     return this.lower.device.read(offset, into);
   }
 
-  async write(offset: number, data: Buffer): Promise<void> {
-    await this.lower.device.write(offset, data);
+  async write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    await this.lower.device.write(offset, data, isMetadata);
     if (this.log.isEnabled) await this.log.hold({ flags: 0, offset, length: data.length, data: Buffer.from(data) });
   }
 

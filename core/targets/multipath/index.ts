@@ -2,7 +2,7 @@ import { type BlockIo, SECTOR } from '../../block-device.js';
 import { invalid, StackError } from '../../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
 import type { Arguments } from '../../mapper/arguments.js';
-import type { Target, TargetContext, TargetType } from '../../mapper/target.js';
+import type { Target, TargetContext, TargetType, Trouble } from '../../mapper/target.js';
 import { Realigned } from '../../realigned.js';
 import type { Group, Path } from './group.js';
 import { Router } from './router.js';
@@ -45,6 +45,24 @@ class Multipath extends Forwarder implements Target {
 
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     return operation(this.io, offset);
+  }
+
+  get lossCount(): number {
+    return this.guard.lossCount;
+  }
+
+  get obstacle(): string | undefined {
+    return !this.router.hasLivePath && this.router.queues ? `${this.context.deviceName()} has no path` : undefined;
+  }
+
+  trouble(): Trouble | undefined {
+    const { paths, hasLivePath, queues } = this.router;
+    const failed = paths.filter((path) => !path.active).map((path) => path.number);
+    if (hasLivePath && failed.length === 0) return undefined;
+    const next = `bring a path back, then run "dmstack dmsetup message ${this.context.deviceName()} 0 reinstate_path PATH"`;
+    return hasLivePath
+      ? { state: 'degraded', cause: `these paths have failed: ${failed.join(', ')}`, next }
+      : { state: 'no path', cause: `no path is left, so requests ${queues ? 'wait' : 'fail'}`, next };
   }
 
   table(): string {

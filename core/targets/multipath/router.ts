@@ -1,7 +1,7 @@
 import { Signal } from '../../async.js';
 import type { BlockDevice } from '../../block-device.js';
 import { sleep } from '../../environment.js';
-import { codeOf, isDiskRefusal, messageOf, StackError } from '../../errors.js';
+import { codeOf, isDiskRefusal, messageOf, Outage } from '../../errors.js';
 import { spaced } from '../../mapper/arguments.js';
 import { Requeue, type TargetContext } from '../../mapper/target.js';
 import type { Group, Path } from './group.js';
@@ -45,20 +45,33 @@ export class Router {
     return this.livePaths > 0;
   }
 
+  get queues(): boolean {
+    return this.line.features.queueIfNoPath;
+  }
+
   /** Fails only when the disk refuses, or when no path is left and the map does not queue. */
-  async send<T>(bytes: number, attempt: (device: BlockDevice) => Promise<T>): Promise<T> {
-    for (;;) {
+  async send<T>(bytes: number, attempt: (device: BlockDevice) => Promise<T>, writes = false): Promise<T> {
+    for (let refusers: Path[] | undefined; ;) {
       const group = this.activation ? undefined : this.chooseGroup();
       if (!group || this.activation) {
         await (this.activation ?? this.waitForPath());
         continue;
       }
-      const path = group.choose(bytes);
+      const chosen = group.choose(bytes);
+      const path = writes && (chosen.device.readOnly || refusers) ? this.writer(chosen, refusers) : chosen;
+      if (!path) {
+        await this.waitForPath();
+        continue;
+      }
       path.inFlight++;
       path.inFlightBytes += bytes;
       try {
         return await attempt(path.device);
       } catch (error) {
+        if (writes && isWriteProtection(error)) {
+          const refused = (refusers = [...(refusers ?? []), path]);
+          if (this.paths.some((other) => other.active && mayWrite(other, refused))) continue;
+        }
         if (isDiskRefusal(error)) throw error;
         this.fail(path, messageOf(error));
         if (!this.hasLivePath && !this.line.features.queueIfNoPath) throw noPathLeft();
@@ -151,6 +164,12 @@ export class Router {
     return this.current;
   }
 
+  /** One path may be read-only while the disk is not. Undefined while every path that could write is down. */
+  private writer(chosen: Path, refusers: Path[] = []): Path | undefined {
+    const able = this.paths.filter((path) => mayWrite(path, refusers));
+    return able.length === 0 || able.includes(chosen) ? chosen : able.find((path) => path.active);
+  }
+
   private async waitForPath(): Promise<void> {
     if (!this.line.features.queueIfNoPath || this.suspension === 'flush') throw noPathLeft();
     if (this.suspension === 'noflush') throw new Requeue();
@@ -179,6 +198,14 @@ export class Router {
   }
 }
 
-function noPathLeft(): StackError {
-  return new StackError('EIO', 'no path is left, and the map does not queue');
+function mayWrite(path: Path, refusers: Path[]): boolean {
+  return !path.device.readOnly && !refusers.includes(path);
+}
+
+function isWriteProtection(error: unknown): boolean {
+  return ['EROFS', 'EPERM'].includes(codeOf(error));
+}
+
+function noPathLeft(): Outage {
+  return new Outage('no path is left, and the map does not queue');
 }

@@ -1,6 +1,6 @@
 import { SELECTORS } from '../../../selectors/index.js';
 import type { SelectorType } from '../../../selectors/selector.js';
-import { invalid } from '../../errors.js';
+import { invalid, StackError } from '../../errors.js';
 import type { Arguments } from '../../mapper/arguments.js';
 import type { TargetContext } from '../../mapper/target.js';
 import { Group, type Path } from './group.js';
@@ -33,6 +33,12 @@ export async function readMultipathLine(args: Arguments, context: TargetContext)
   while (args.remaining > 0) groups.push(await readGroup(args, context));
   if (groups.length !== groupCount)
     throw invalid(`the line announces ${groupCount} priority groups but has ${groups.length}`);
+  const paths = groups.flatMap((group) => group.paths);
+  if (!context.readOnly && !context.known && paths.length > 0 && paths.every(({ device }) => device.readOnly))
+    throw new StackError(
+      'EACCES',
+      `${paths[0]!.number} is read-only, as is every path; load the table with --readonly`,
+    );
   return { features, handler, groups, firstGroup: groups[first - 1] };
 }
 
@@ -85,7 +91,7 @@ async function readGroup(args: Arguments, context: TargetContext): Promise<Group
 }
 
 async function readPath(args: Arguments, type: SelectorType, context: TargetContext): Promise<Path> {
-  const { number, device } = await context.open(args.word('device'), context.length);
+  const { number, device } = await context.open(args.word('device'), context.length, 'path');
   const repeatCount = args.remaining > 0 ? args.integer('repeat count', 0, MAX_U32) : 1;
   const settings = type.pathArguments.map(({ name, min, max, fallback }) =>
     args.remaining > 0 ? args.integer(name, min, max) : fallback,

@@ -1,7 +1,7 @@
 import { allFinished, coalesced } from '../../async.js';
 import { type BlockDevice, type BlockIo, type Extent, MiB } from '../../block-device.js';
 import type { Timer } from '../../environment.js';
-import { DoubtfulWrite, isDiskRefusal, messageOf, StackError } from '../../errors.js';
+import { DoubtfulWrite, isDiskRefusal, messageOf, Outage } from '../../errors.js';
 import type { KeptState, TargetContext } from '../../mapper/target.js';
 import { RangeLock } from '../../range-lock.js';
 import { clip, Overlay, overlaps, type Piece, type Range, withOwnBytes } from './overlay.js';
@@ -24,6 +24,8 @@ const MAX_SHIELDED_BYTES = 256 * MiB;
  */
 export class WriteGuard implements BlockIo, KeptState {
   readonly witnesses = new Witnesses();
+  /** Grows only with `replay = off`, when a flush fails. */
+  lossCount = 0;
   private router!: Router;
   private running = false;
   private readonly order = new RangeLock();
@@ -87,8 +89,8 @@ export class WriteGuard implements BlockIo, KeptState {
     return inMemory || this.remembered(range).length > 0 ? [{ length, hole: false }] : extents;
   }
 
-  write(start: number, data: Buffer): Promise<void> {
-    return this.change({ start, end: start + data.length, data }, (device) => device.write(start, data));
+  write(start: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    return this.change({ start, end: start + data.length, data }, (device) => device.write(start, data, isMetadata));
   }
 
   writeZeroes(start: number, length: number, mayUnmap: boolean): Promise<void> {
@@ -106,7 +108,7 @@ export class WriteGuard implements BlockIo, KeptState {
     const { replayBytes } = this.context.tuning;
     if (this.unflushed.bytes > replayBytes) await this.flush();
     if (this.shielded.bytes > MAX_SHIELDED_BYTES && this.shielded.within(piece).length === 0 && this.inDoubt(piece)) {
-      throw new StackError('EIO', 'too many writes are in doubt; kill the gateway that hangs');
+      throw new Outage('too many writes are in doubt; kill the gateway that hangs');
     }
     const held = this.order.acquire(piece.start, piece.end);
     if (held.granted) await held.granted;
@@ -118,7 +120,14 @@ export class WriteGuard implements BlockIo, KeptState {
     if (this.unflushed.bytes > replayBytes / 2 && !this.background) this.flushInBackground();
   }
 
-  readonly flush = coalesced(async () => {
+  readonly flush = coalesced(() =>
+    this.flushAll().catch((error: unknown) => {
+      if (this.context.tuning.replayBytes === 0 && this.flushedThrough < this.sequence) this.lossCount++;
+      throw error;
+    }),
+  );
+
+  private async flushAll(): Promise<void> {
     for (;;) {
       await this.rewriteOwed();
       // A map that has lost its paths and has nothing to flush may still be closed cleanly.
@@ -136,7 +145,7 @@ export class WriteGuard implements BlockIo, KeptState {
       this.unflushed.dropThrough(covered);
       return this.witnesses.flushed(covered);
     }
-  });
+  }
 
   /** Call when a path of the live table loses its connection. */
   onLoss(device: BlockDevice): void {
@@ -185,7 +194,7 @@ export class WriteGuard implements BlockIo, KeptState {
   /** The caller holds the range. */
   private send(piece: Piece, operation: (device: BlockDevice) => Promise<void>): Promise<void> {
     this.witnesses.forget(piece);
-    return this.router.send(piece.data?.length ?? 0, async (device) => {
+    const attempt = async (device: BlockDevice): Promise<void> => {
       const lossesBefore = this.losses.get(device);
       try {
         await operation(device);
@@ -196,7 +205,8 @@ export class WriteGuard implements BlockIo, KeptState {
       this.record(piece, device);
       // The answer and the hang-up came together.
       if (this.losses.get(device) !== lossesBefore) this.replay(device);
-    });
+    };
+    return this.router.send(piece.data?.length ?? 0, attempt, true);
   }
 
   private record(piece: Piece, device: BlockDevice): void {

@@ -1,7 +1,7 @@
 import { allFinished, coalesced, Mutex } from '../../async.js';
 import type { BlockDevice } from '../../block-device.js';
 import { Copier } from '../../copier.js';
-import { messageOf, StackError } from '../../errors.js';
+import { isPassing, messageOf, Outage, reworded, StackError } from '../../errors.js';
 import type { KeptState } from '../../mapper/target.js';
 import type { Place } from '../../remapper.js';
 import type { Follower, Origin } from './origin.js';
@@ -11,11 +11,17 @@ import type { Store } from './store.js';
 const MAX_CHUNKS_PER_COMMIT = 1024;
 const MAX_CHUNKS_PER_RUN = 65_536;
 
+export class StoreFull extends StackError {
+  constructor() {
+    super('EIO', 'its store is full');
+  }
+}
+
 /** The table that now speaks for a snapshot. */
 export interface Owner {
   readonly isRunning: boolean;
   readonly deviceNumber: string;
-  onInvalid(reason: string): Promise<void>;
+  onInvalid(reason: string): void;
   save(): Promise<void>;
 }
 
@@ -25,6 +31,7 @@ export interface Owner {
  *
  * - A chunk appears in `copies` only once the store has committed it, and the origin changes only after that.
  * - A snapshot that cannot keep a chunk is marked invalid, durably, before the origin changes.
+ * - A passing failure fails the write that met it, and leaves the snapshot as it was.
  */
 export class Exceptions implements Follower, KeptState {
   store!: Store;
@@ -34,8 +41,13 @@ export class Exceptions implements Follower, KeptState {
   invalidBecause: string | undefined;
   /** A store that cannot be marked invalid would come back looking sound. */
   storeIsStale = false;
+  /** Why the last copy failed, if that will pass. */
+  stall: StackError | undefined;
+  /** The origin was flushed when the snapshot began. */
+  hasBegun = false;
+  private isInvalidForGood = false;
+  private isClosed = false;
   private opening: Promise<void> | undefined;
-  private invalidating: Promise<void> | undefined;
   private readonly wanted = new Set<number>();
   private readonly storeTurns = new Mutex();
 
@@ -43,6 +55,7 @@ export class Exceptions implements Follower, KeptState {
     readonly origin: Origin,
     readonly originDevice: BlockDevice,
     readonly cow: BlockDevice,
+    private readonly isStopping: () => boolean,
   ) {}
 
   /** Only the first table's `openStore` runs. */
@@ -51,7 +64,7 @@ export class Exceptions implements Follower, KeptState {
       const store = (this.store = await openStore());
       if (!(store instanceof PersistentStore)) return;
       for (const { old, copy } of store.all()) this.copies.set(old, copy);
-      if (!store.isValid) this.invalidBecause = 'its store says so';
+      if (!store.isValid) [this.invalidBecause, this.isInvalidForGood] = ['its store says so', true];
     })());
   }
 
@@ -69,19 +82,22 @@ export class Exceptions implements Follower, KeptState {
   }
 
   preserve(offset: number, length: number): Promise<void> | undefined {
-    if (this.invalidBecause !== undefined) return this.invalidating;
+    if (this.isInvalidForGood) return undefined;
+    if (this.invalidBecause !== undefined) return this.recordInvalid();
     if (this.missing(offset, offset + length).length === 0) return undefined;
-    return this.copyOut(offset, length).catch((error: unknown) => this.invalidate(messageOf(error)));
+    return this.copyOut(offset, length).catch((error: Error) =>
+      isPassing(error) ? Promise.reject(error) : this.invalidate(error.message),
+    );
   }
 
-  /** Gives each chunk of the range a copy. Fails with ENOSPC if the store is full. */
+  /** Gives each chunk of the range a copy. It may fail with `StoreFull`. */
   async copyOut(offset: number, length: number): Promise<void> {
     for (let chunks; (chunks = this.missing(offset, offset + length)).length > 0;) {
       for (const chunk of chunks) this.wanted.add(chunk);
       await this.commitWanted();
       this.requireValid();
       const stuck = chunks.find((chunk) => !this.copies.has(chunk));
-      if (stuck !== undefined) throw new StackError('ENOSPC', 'its store is full');
+      if (stuck !== undefined) throw new StoreFull();
       const done = (chunks.at(-1)! + 1) * this.store.chunkBytes - offset;
       [offset, length] = [offset + done, length - done];
     }
@@ -92,21 +108,48 @@ export class Exceptions implements Follower, KeptState {
       throw new StackError('EIO', `the snapshot is invalid: ${this.invalidBecause}`);
   }
 
-  invalidate(reason: string): Promise<void> | undefined {
-    if (this.invalidBecause !== undefined) return this.invalidating;
-    this.invalidBecause = reason;
-    return (this.invalidating = this.storeTurns
-      .run(() => this.store.invalidate())
-      .catch(() => (this.storeIsStale = true))
-      .then(() => this.owner?.onInvalid(reason))
-      .finally(() => (this.invalidating = undefined)));
+  /** Rejects if neither the store nor the state folder can record it. The origin may not change until one has. */
+  invalidate(reason: string): Promise<void> {
+    if (this.invalidBecause === undefined) {
+      this.invalidBecause = reason;
+      this.owner?.onInvalid(reason);
+    }
+    return this.recordInvalid();
   }
 
+  /** Runs work on the store while no other does. */
+  inTurn(work: () => Promise<void>): Promise<void> {
+    return this.storeTurns.run(work);
+  }
+
+  /** At a stop it stays with its origin, which can then change only what has been copied. */
   async close(): Promise<void> {
-    this.origin.snapshots.delete(this);
+    const forGood = !this.isStopping();
+    this.isClosed = true;
+    if (forGood) {
+      this.origin.snapshots.delete(this);
+      [this.invalidBecause, this.isInvalidForGood] = [this.invalidBecause ?? 'it was removed', true];
+    }
     if (this.origin.merging === this) this.origin.merging = undefined;
-    this.invalidBecause ??= 'it was removed';
-    await this.storeTurns.run(async () => undefined);
+    await this.inTurn(async () => this.store?.close(forGood));
+  }
+
+  private readonly recordInvalid = coalesced(async () => {
+    if (this.isInvalidForGood) return;
+    this.requireOpen();
+    try {
+      await this.inTurn(() => this.store.invalidate());
+    } catch {
+      this.storeIsStale = true;
+      await this.owner?.save().catch((error: unknown) => {
+        throw new Outage(`a snapshot has become invalid, and that cannot be recorded: ${messageOf(error)}`);
+      });
+    }
+    this.isInvalidForGood = true;
+  });
+
+  private requireOpen(): void {
+    if (this.isClosed) throw new StackError('ESHUTDOWN', 'a snapshot of this origin has closed');
   }
 
   private missing(offset: number, end: number): number[] {
@@ -121,13 +164,22 @@ export class Exceptions implements Follower, KeptState {
   private readonly commitWanted = coalesced(async () => {
     const chunks = [...this.wanted].filter((chunk) => !this.copies.has(chunk));
     this.wanted.clear();
-    await this.storeTurns.run(() => this.commit(chunks)).catch((error: unknown) => this.invalidate(messageOf(error)));
+    try {
+      await this.inTurn(() => this.commit(chunks));
+      this.stall = undefined;
+    } catch (error) {
+      this.store.losses.noteFailure(error);
+      if (!isPassing(error)) return this.invalidate(messageOf(error));
+      throw (this.stall = reworded(error, `a chunk cannot be copied for the snapshot: ${messageOf(error)}`));
+    }
   });
 
   private async commit(chunks: number[]): Promise<void> {
     const { store, originDevice, cow, copier } = this;
     const size = store.chunkBytes;
     while (chunks.length > 0 && this.invalidBecause === undefined) {
+      this.requireOpen();
+      await store.beginChange();
       const batch = store
         .nextPlaces(Math.min(chunks.length, MAX_CHUNKS_PER_COMMIT))
         .map((copy, i) => ({ old: chunks[i]!, copy }));

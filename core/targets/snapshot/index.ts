@@ -31,6 +31,10 @@ class OriginTarget extends Forwarder implements Target {
     super();
   }
 
+  get feeds(): object {
+    return this.origin;
+  }
+
   protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
     if (kind === 'discard') return refuseDiscard('an origin takes no discards, which would fill its snapshots');
     const run = (): Promise<T> => operation(this.lower.device, offset);
@@ -56,17 +60,17 @@ async function createSnapshot(args: Arguments, context: TargetContext, merges: b
   const features = args.options(2);
   if (features.remaining > 0) throw invalid(`the feature ${features.word('feature')} is not implemented; leave it out`);
   const lower = await context.open(originName, context.length, merges ? undefined : 'read only');
-  const cow = await context.open(cowName, 0);
+  const cow = await context.open(cowName, 0, 'metadata');
   if (cow.number === lower.number) throw invalid('the store and the origin must be two devices');
   const origin = originOf(lower, context);
   const exceptions = context.share(
     `snapshot store ${cow.number}`,
-    () => new Exceptions(origin, lower.device, cow.device),
+    () => new Exceptions(origin, lower.device, cow.device, () => context.isStopping()),
   );
   await exceptions.open(() =>
     kind === 'N'
       ? new TransientStore(cow.device, sectors * SECTOR)
-      : PersistentStore.open(cow.device, sectors * SECTOR),
+      : PersistentStore.open(cow.device, sectors * SECTOR, context),
   );
   if (exceptions.origin !== origin || exceptions.store instanceof TransientStore !== (kind === 'N'))
     throw invalid(`${cowName} is the store of another snapshot`);

@@ -1,10 +1,14 @@
 import { allFinished } from '../../async.js';
 import { MiB, roundDown, roundUp } from '../../block-device.js';
-import { invalid, messageOf } from '../../errors.js';
+import { sleep } from '../../environment.js';
+import { invalid, isPassing, messageOf, reworded } from '../../errors.js';
+import { LossWatch } from '../../loss-watch.js';
+import type { Trouble } from '../../mapper/target.js';
 import { RangeLock } from '../../range-lock.js';
 import type { PersistentStore } from './persistent-store.js';
 import { type Change, Snapshot } from './snapshot.js';
 
+const RETRY_MS = 250;
 const MAX_CHUNKS_PER_STEP = 256;
 const MAX_BYTES_PER_STEP = 4 * MiB;
 
@@ -15,14 +19,24 @@ const MAX_BYTES_PER_STEP = 4 * MiB;
 export class Merge extends Snapshot {
   private readonly ranges = new RangeLock();
   private merging: Promise<void> | undefined;
-  private failed = false;
+  private failure: string | undefined;
+  private readonly originLosses = new LossWatch(this.exceptions.originDevice);
+
+  get feeds(): object {
+    return this.exceptions.origin;
+  }
 
   override flush(): Promise<void> {
     return allFinished([super.flush(), this.exceptions.originDevice.flush()]);
   }
 
   override status(): string {
-    return this.failed ? 'Merge failed' : super.status();
+    return this.failure === undefined ? super.status() : 'Merge failed';
+  }
+
+  override trouble(): Trouble | undefined {
+    if (this.failure === undefined) return super.trouble();
+    return { state: 'merge failed', cause: this.failure, next: 'reload the table to try again' };
   }
 
   override async suspend(): Promise<void> {
@@ -52,6 +66,7 @@ export class Merge extends Snapshot {
     await held.granted;
     try {
       this.requireValid();
+      await this.settleStore();
       await this.changeInPlace(offset, length, change);
     } finally {
       this.ranges.release(held);
@@ -62,15 +77,37 @@ export class Merge extends Snapshot {
     const { exceptions, context } = this;
     try {
       await context.clock.yield();
-      // After a crash the saved table must be this one: under the one before, a half-merged origin would be in use.
-      await context.save();
       const mayGoOn = (): boolean =>
-        this.isRunning && !this.failed && exceptions.owner === this && exceptions.invalidBecause === undefined;
-      while (mayGoOn() && (await this.step())) await context.clock.yield();
+        this.isRunning &&
+        this.failure === undefined &&
+        exceptions.owner === this &&
+        exceptions.invalidBecause === undefined;
+      while (mayGoOn() && (await this.tryStep())) await context.clock.yield();
     } catch (error) {
-      this.failed = true;
+      this.failure = messageOf(error);
       context.log.warn(`the merge failed: ${messageOf(error)}; reload the table to try again`);
       context.raiseEvent();
+    }
+  }
+
+  /** A chunk that the device may still list has no safe place for a write. */
+  private async settleStore(): Promise<void> {
+    const store = this.exceptions.store as PersistentStore;
+    if (!store.isSettled) await this.exceptions.inTurn(async () => (store.isSettled ? undefined : store.beginChange()));
+  }
+
+  private async tryStep(): Promise<boolean> {
+    const { exceptions } = this;
+    try {
+      const goesOn = await this.step();
+      exceptions.stall = undefined;
+      return goesOn;
+    } catch (error) {
+      if (!isPassing(error)) throw error;
+      this.originLosses.noteFailure(error);
+      exceptions.stall = reworded(error, `the merge cannot go on: ${messageOf(error)}`);
+      await sleep(this.context.clock, RETRY_MS);
+      return true;
     }
   }
 
@@ -79,6 +116,9 @@ export class Merge extends Snapshot {
     const { origin, originDevice, cow, copier, copies } = this.exceptions;
     const store = this.exceptions.store as PersistentStore;
     const size = store.chunkBytes;
+    this.originLosses.requireNoDoubt();
+    this.originLosses.takeLoss();
+    await this.exceptions.inTurn(() => store.beginChange());
     const batch = store.newest(Math.min(MAX_CHUNKS_PER_STEP, Math.ceil(MAX_BYTES_PER_STEP / size)));
     if (batch.length === 0) return false;
     const locks = [...new Set(batch.map(({ old }) => old))].map((old) =>
@@ -96,12 +136,10 @@ export class Merge extends Snapshot {
         }),
       );
       await originDevice.flush();
-      await store.forget(batch.length).catch((error: Error) => {
-        // Which chunks the store now lists is unknown, so no write has a safe place. Loading it anew will tell.
-        this.exceptions.invalidBecause = `its store could not be written (${error.message}); remove the device and create it again`;
-        throw error;
-      });
-      for (const { old } of batch) copies.delete(old);
+      this.originLosses.requireNoLoss();
+      await this.exceptions.inTurn(() =>
+        store.forget(batch.length).finally(() => batch.forEach(({ old }) => copies.delete(old))),
+      );
     } finally {
       for (const lock of locks) this.ranges.release(lock);
     }

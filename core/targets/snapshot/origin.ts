@@ -2,7 +2,7 @@ import { allFinished } from '../../async.js';
 import type { KeptState } from '../../mapper/target.js';
 
 export interface Follower {
-  /** Copies out what it still shares of the range. It never rejects: a snapshot that cannot do so gives itself up. */
+  /** Copies out what it still shares of the range. If it rejects, the range must stay as it is. */
   preserve(offset: number, length: number): Promise<void> | undefined;
 }
 

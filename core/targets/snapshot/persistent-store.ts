@@ -1,3 +1,4 @@
+import { ignore, Mutex } from '../../async.js';
 import {
   type BlockDevice,
   isPowerOfTwo,
@@ -8,13 +9,23 @@ import {
   roundUp,
   SECTOR,
 } from '../../block-device.js';
-import { invalid, StackError } from '../../errors.js';
+import { invalid, isPassing, StackError } from '../../errors.js';
+import { LossWatch } from '../../loss-watch.js';
+import type { TargetContext } from '../../mapper/target.js';
+import { Stamp, STAMP_BYTES } from '../../stamp.js';
 import { type Exception, MAX_EXCEPTIONS, type Store } from './store.js';
 
 const MAGIC = 0x70416e53;
 const VERSION = 1;
 const ENTRY_BYTES = 16;
+const STAMP_AT = 16;
 export const MAX_CHUNK_BYTES = 64 * MiB;
+
+/** The stamp follows Linux's header, for as long as a table has the store or will have it again. */
+export async function readStoreStamp(device: BlockDevice): Promise<Buffer | undefined> {
+  const header = await readBytes(device, 0, SECTOR);
+  return header.readUInt32LE() === MAGIC ? header.subarray(STAMP_AT, STAMP_AT + STAMP_BYTES) : undefined;
+}
 
 function damaged(why: string): StackError {
   return new StackError('ENXIO', `the exception store ${why}`);
@@ -26,7 +37,7 @@ function damaged(why: string): StackError {
  *
  * - A pair is written only once its chunk is durable, and is durable before `commit` or `forget` resolves.
  * - Everything after the last pair is zero on the device, up to the end of the next area if this one is full. A torn
- *   write can break that, so `activate` restores it.
+ *   or failed write can break that, so `beginChange` restores it.
  */
 export class PersistentStore implements Store {
   /** In the order of the store. */
@@ -35,17 +46,25 @@ export class PersistentStore implements Store {
   private nextFree = 2;
   private needs: 'formatting' | 'clean tail' | 'nothing' = 'formatting';
   isValid = true;
+  readonly losses: LossWatch;
+  private readonly headerTurns = new Mutex();
 
   private constructor(
     private readonly device: BlockDevice,
     readonly chunkBytes: number,
+    private readonly stamp: Stamp,
+    private readonly known: TargetContext['known'],
   ) {
+    this.losses = new LossWatch(device);
     this.perArea = chunkBytes / ENTRY_BYTES;
   }
 
   /** Only reads. The chunk size on the device wins over `chunkBytes`. */
-  static async open(device: BlockDevice, chunkBytes: number): Promise<PersistentStore> {
+  static async open(device: BlockDevice, chunkBytes: number, context: TargetContext): Promise<PersistentStore> {
     if (device.size < SECTOR) throw invalid('the exception store is empty');
+    const { known } = context;
+    const stamp = new Stamp('snapshot', () => readStoreStamp(device), context);
+    await stamp.inspect(known);
     const header = await readBytes(device, 0, SECTOR);
     const [magic, valid, version, sectors] = [0, 4, 8, 12].map((at) => header.readUInt32LE(at)) as [
       number,
@@ -57,17 +76,26 @@ export class PersistentStore implements Store {
       if (chunkBytes === 0) throw invalid('a new snapshot needs a chunk size');
       if (device.size < 2 * chunkBytes)
         throw new StackError('EIO', 'the exception store must hold at least two chunks');
-      return new PersistentStore(device, chunkBytes);
+      return new PersistentStore(device, chunkBytes, stamp, known);
     }
     if (magic !== MAGIC) throw damaged('holds something else; to start a new snapshot there, zero its first sector');
     if (version !== VERSION) throw invalid(`the exception store has version ${version}, and only ${VERSION} is known`);
     if (!isPowerOfTwo(sectors) || sectors * SECTOR > MAX_CHUNK_BYTES)
       throw invalid(`the exception store has a chunk size of ${sectors}`);
-    const store = new PersistentStore(device, sectors * SECTOR);
+    const store = new PersistentStore(device, sectors * SECTOR, stamp, known);
     store.needs = 'nothing';
     store.isValid = valid !== 0;
     if (store.isValid) await store.readAreas();
     return store;
+  }
+
+  get identity(): string | undefined {
+    return this.stamp.identity;
+  }
+
+  /** Whether the device lists exactly the chunks that we do. */
+  get isSettled(): boolean {
+    return this.needs === 'nothing';
   }
 
   get usedBytes(): number {
@@ -88,11 +116,25 @@ export class PersistentStore implements Store {
     return this.exceptions;
   }
 
+  /** A store that cannot be written now can still be read. */
   async activate(): Promise<void> {
-    if (this.needs === 'nothing') return;
+    if (this.stamp.isClaimed) return this.needs === 'formatting' ? this.beginChange() : undefined;
+    await this.stamp.claim(this.known?.identity, (isProof) =>
+      isProof
+        ? this.writeHeader(SECTOR)
+        : this.beginChange().catch((error: Error) =>
+            isPassing(error) && this.needs !== 'formatting' ? undefined : Promise.reject(error),
+          ),
+    );
+  }
+
+  async beginChange(): Promise<void> {
+    this.losses.requireNoDoubt();
+    this.losses.takeLoss();
+    await this.stamp.requireStillOurs();
     const end = this.exceptions.length;
-    await this.writeEntries(end, roundDown(end, this.perArea) + this.perArea);
-    if (this.needs === 'formatting') await this.writeHeader(this.chunkBytes);
+    if (this.needs !== 'nothing') await this.writeEntries(end, roundDown(end, this.perArea) + this.perArea);
+    if (!this.stamp.isOnDevice) await this.writeHeader(this.needs === 'formatting' ? this.chunkBytes : SECTOR);
     this.needs = 'nothing';
   }
 
@@ -112,23 +154,37 @@ export class PersistentStore implements Store {
     const { exceptions, device, chunkBytes } = this;
     const [first, end] = [exceptions.length, exceptions.length + added.length];
     if (end % this.perArea === 0) await device.writeZeroes(this.areaChunk(end) * chunkBytes, chunkBytes, false);
-    await device.flush();
+    await this.flush();
     for (const exception of added) exceptions.push(exception);
+    try {
+      await this.writeEntries(first, end);
+    } catch (error) {
+      [exceptions.length, this.needs] = [first, 'clean tail'];
+      throw error;
+    }
     this.nextFree = this.after(added.at(-1)!.copy);
-    await this.writeEntries(first, end);
   }
 
-  /** Drops what `newest` returned. */
+  /** Drops what `newest` returned, even if it fails. The device then lists them until `beginChange`. */
   async forget(count: number): Promise<void> {
     const { exceptions } = this;
     exceptions.length -= count;
-    await this.writeEntries(exceptions.length, exceptions.length + count);
     this.nextFree = Math.min(this.nextFree, this.areaChunk(exceptions.length) + 1 + (exceptions.length % this.perArea));
+    this.needs = 'clean tail';
+    await this.writeEntries(exceptions.length, exceptions.length + count);
+    this.needs = 'nothing';
   }
 
   invalidate(): Promise<void> {
     this.isValid = false;
     return this.writeHeader(SECTOR);
+  }
+
+  /** A store that no table has is byte for byte what Linux would leave. */
+  async close(forGood: boolean): Promise<void> {
+    const { stamp } = this;
+    if (forGood && stamp.isOnDevice) await this.writeHeader(SECTOR, Buffer.alloc(STAMP_BYTES)).catch(ignore);
+    stamp.release();
   }
 
   /** The chunk of pairs that holds this entry. */
@@ -173,16 +229,33 @@ export class PersistentStore implements Store {
     this.exceptions.slice(first).forEach(({ old, copy }, i) => {
       bytes.writeBigUInt64LE(BigInt(copy), bytes.writeBigUInt64LE(BigInt(old), i * ENTRY_BYTES));
     });
-    await this.device.write(this.areaChunk(first) * this.chunkBytes + (first % this.perArea) * ENTRY_BYTES, bytes);
-    await this.device.flush();
+    await this.writeDurably(this.areaChunk(first) * this.chunkBytes + (first % this.perArea) * ENTRY_BYTES, bytes);
   }
 
-  private async writeHeader(length: number): Promise<void> {
-    const header = Buffer.alloc(length);
-    [MAGIC, Number(this.isValid), VERSION, this.chunkBytes / SECTOR].forEach((field, i) =>
-      header.writeUInt32LE(field, 4 * i),
-    );
-    await this.device.write(0, header);
+  private writeHeader(length: number, stamp = this.stamp.bytes): Promise<void> {
+    return this.headerTurns.run(async () => {
+      this.losses.requireNoDoubt();
+      await this.stamp.requireStillOurs(true);
+      const header = Buffer.alloc(length);
+      [MAGIC, Number(this.isValid), VERSION, this.chunkBytes / SECTOR].forEach((field, i) =>
+        header.writeUInt32LE(field, 4 * i),
+      );
+      stamp.copy(header, STAMP_AT);
+      await this.writeDurably(0, header, new LossWatch(this.device));
+      this.stamp.isOnDevice = true;
+    });
+  }
+
+  private async writeDurably(offset: number, bytes: Buffer, losses = this.losses): Promise<void> {
+    await this.device.write(offset, bytes, true).catch((error: unknown) => {
+      this.losses.noteFailure(error);
+      throw error;
+    });
+    await this.flush(losses);
+  }
+
+  private async flush(losses = this.losses): Promise<void> {
     await this.device.flush();
+    losses.requireNoLoss();
   }
 }

@@ -1,9 +1,10 @@
-import { allFinished } from '../../async.js';
+import { allFinished, ignore } from '../../async.js';
 import { type BlockIo, type Extent, partOf, SECTOR } from '../../block-device.js';
-import { codeOf, invalid, messageOf, StackError } from '../../errors.js';
-import { refuseDiscard, type Target, type TargetContext } from '../../mapper/target.js';
+import { invalid, isPassing, messageOf, StackError } from '../../errors.js';
+import { refuseDiscard, type Target, type TargetContext, type Trouble } from '../../mapper/target.js';
 import type { Place } from '../../remapper.js';
-import type { Exceptions, Owner } from './exceptions.js';
+import { stalled } from '../stalled.js';
+import { type Exceptions, type Owner, StoreFull } from './exceptions.js';
 
 export interface SnapshotLine {
   origin: string;
@@ -31,6 +32,10 @@ export class Snapshot implements Target, Owner {
     return this.context.deviceNumber;
   }
 
+  get fedBy(): object {
+    return this.exceptions.origin;
+  }
+
   read(offset: number, into: Buffer): Promise<void> {
     const reads: Promise<void>[] = [];
     for (let from = 0, length; from < into.length; from += length) {
@@ -40,8 +45,10 @@ export class Snapshot implements Target, Owner {
     return reads.length === 1 ? reads[0]! : allFinished(reads);
   }
 
-  write(offset: number, data: Buffer): Promise<void> {
-    return this.change(offset, data.length, (device, at, length, from) => device.write(at, partOf(data, from, length)));
+  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    return this.change(offset, data.length, (device, at, length, from) =>
+      device.write(at, partOf(data, from, length), isMetadata),
+    );
   }
 
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
@@ -77,6 +84,19 @@ export class Snapshot implements Target, Owner {
     return this.table();
   }
 
+  identity(): string | undefined {
+    return this.exceptions.store.identity;
+  }
+
+  trouble(): Trouble | undefined {
+    const { invalidBecause, stall } = this.exceptions;
+    const cause = this.wasTakenOver ? 'another device has taken over its store' : invalidBecause;
+    if (cause !== undefined) return { state: 'invalid', cause, next: 'remove it' };
+    if (this.overflowed)
+      return { state: 'full', cause: 'its store is full', next: 'grow the store, and reload the table' };
+    return stall && stalled(stall);
+  }
+
   status(): string {
     const { invalidBecause, store, cow } = this.exceptions;
     if (invalidBecause !== undefined || this.wasTakenOver) return 'Invalid';
@@ -89,7 +109,7 @@ export class Snapshot implements Target, Owner {
     const { owner, store } = this.exceptions;
     if (owner?.isRunning)
       throw invalid(`another device is running on the store ${this.line.cow}; suspend or remove it first`);
-    await store.activate();
+    await this.exceptions.inTurn(() => store.activate());
   }
 
   /** The store changes hands only here, where the table before can no longer come back. */
@@ -100,7 +120,7 @@ export class Snapshot implements Target, Owner {
     const previous = this.exceptions.owner;
     this.exceptions.owner = this;
     this.hasBeenOwner = true;
-    if (previous && previous.deviceNumber !== this.deviceNumber) await previous.save();
+    if (previous && previous.deviceNumber !== this.deviceNumber) await previous.save().catch(ignore);
   }
 
   async suspend(): Promise<void> {
@@ -111,14 +131,13 @@ export class Snapshot implements Target, Owner {
     this.isRunning = true;
   }
 
-  async onInvalid(reason: string): Promise<void> {
+  onInvalid(reason: string): void {
     this.context.log.warn(`the snapshot is now invalid: ${reason}`);
     this.context.raiseEvent();
-    await this.save();
   }
 
-  async save(): Promise<void> {
-    await this.context.save().catch((error: unknown) => this.context.log.warn(messageOf(error)));
+  save(): Promise<void> {
+    return this.context.save();
   }
 
   /** The snapshot begins here. What it shares with the origin must not be undone by a crash. */
@@ -126,9 +145,13 @@ export class Snapshot implements Target, Owner {
     const { exceptions } = this;
     const { origin, originDevice } = exceptions;
     if (origin.merging === exceptions) origin.merging = undefined;
-    if (origin.snapshots.has(exceptions)) return;
+    if (origin.snapshots.has(exceptions) && exceptions.hasBegun) return;
     await origin.add(exceptions);
-    await originDevice.flush();
+    // One that comes back has begun before, and must be readable in spite of the outage.
+    await originDevice
+      .flush()
+      .catch((error: Error) => (this.context.known && isPassing(error)) || Promise.reject(error));
+    exceptions.hasBegun = true;
   }
 
   protected async change(offset: number, length: number, change: Change): Promise<void> {
@@ -137,7 +160,7 @@ export class Snapshot implements Target, Owner {
     try {
       await this.exceptions.copyOut(offset, length);
     } catch (error) {
-      if (codeOf(error) !== 'ENOSPC') throw error;
+      if (!(error instanceof StoreFull)) throw error;
       if (this.line.kind === 'PO') this.overflowed = true;
       else await this.exceptions.invalidate(messageOf(error));
       throw new StackError('EIO', `the snapshot cannot take the write: ${messageOf(error)}`);

@@ -1,7 +1,8 @@
+import { Mutex } from '../../async.js';
 import { type BlockDevice, SECTOR } from '../../block-device.js';
 import { invalid } from '../../errors.js';
 import type { Arguments } from '../../mapper/arguments.js';
-import type { Target, TargetType } from '../../mapper/target.js';
+import type { Target, TargetContext, TargetType } from '../../mapper/target.js';
 import { type Place, Remapper } from '../../remapper.js';
 import { describePlacement, type Placement, readPlacement } from '../placement.js';
 import { RegionTable } from './region-table.js';
@@ -13,11 +14,15 @@ const SAVED_REGIONS = 'saved_regions=';
 /** Sends each region to the path that a table names. */
 class Switch extends Remapper implements Target {
   protected readonly devices: BlockDevice[];
+  /** Mappings that take effect once they are saved. */
+  private upcoming: RegionTable | undefined;
+  private readonly messages = new Mutex();
 
   constructor(
     private readonly paths: Placement[],
     private readonly regionBytes: number,
-    private readonly regions: RegionTable,
+    private regions: RegionTable,
+    private readonly context: TargetContext,
   ) {
     super();
     this.devices = paths.map(({ lower }) => lower.device);
@@ -28,7 +33,7 @@ class Switch extends Remapper implements Target {
   }
 
   saved(): string {
-    const packed = this.regions.pack();
+    const packed = (this.upcoming ?? this.regions).pack();
     return this.line(packed ? [SAVED_REGIONS + packed] : []);
   }
 
@@ -38,7 +43,15 @@ class Switch extends Remapper implements Target {
 
   async message(words: Arguments): Promise<void> {
     words.choice('message', ['set_region_mappings']);
-    this.regions.apply(words.rest());
+    await this.messages.run(async () => {
+      const upcoming = (this.upcoming = this.regions.copy());
+      try {
+        upcoming.apply(words.rest());
+      } finally {
+        await this.context.save().finally(() => (this.upcoming = undefined));
+        this.regions = upcoming;
+      }
+    });
   }
 
   protected locate(offset: number, length: number): Place {
@@ -75,6 +88,6 @@ export const regionSwitch: TargetType = {
     args.finish();
     const paths: Placement[] = [];
     while (words.remaining > 0) paths.push(await readPlacement(words, context));
-    return new Switch(paths, regionBytes, regions);
+    return new Switch(paths, regionBytes, regions, context);
   },
 };

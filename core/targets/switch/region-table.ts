@@ -17,6 +17,13 @@ export class RegionTable {
     private readonly paths: number,
   ) {}
 
+  copy(): RegionTable {
+    const copy = new RegionTable(this.regions, this.paths);
+    for (const [index, page] of this.pages) copy.pages.set(index, Buffer.from(page));
+    copy.packed = this.packed;
+    return copy;
+  }
+
   pathOf(region: number): number {
     const page = this.pages.get(Math.floor(region / REGIONS_PER_PAGE));
     const entry = page ? page.readUInt16LE(2 * (region % REGIONS_PER_PAGE)) : 0;

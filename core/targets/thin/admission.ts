@@ -12,6 +12,12 @@ export class PoolFull extends Refusal {
   }
 }
 
+export class FillLost extends Refusal {
+  constructor() {
+    super('EAGAIN', 'the data device lost writes while a new block was being filled');
+  }
+}
+
 /** Set while a thin device is being suspended. */
 export interface Requester {
   stopping: { noflush: boolean } | undefined;
@@ -34,7 +40,7 @@ export class Admission {
     return this.mayQueue && !this.hasTimedOut;
   }
 
-  /** `work` is run again from its start when there is space. */
+  /** `work` is run again from its start when there is space, or if what it wrote was lost. */
   async run<T>(requester: Requester, work: () => Promise<T>): Promise<T> {
     for (;;) {
       while (this.isSuspended) {
@@ -45,6 +51,7 @@ export class Admission {
       try {
         return await work();
       } catch (error) {
+        if (error instanceof FillLost) continue;
         if (!(error instanceof PoolFull && this.queues)) throw error;
       } finally {
         if (--this.active === 0) this.idle.notify();

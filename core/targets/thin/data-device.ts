@@ -1,6 +1,6 @@
 import { deferred, type Deferred } from '../../async.js';
 import type { BlockDevice } from '../../block-device.js';
-import { DoubtfulWrite } from '../../errors.js';
+import { DoubtfulWrite, isPassing } from '../../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
 
 interface Generation {
@@ -10,7 +10,7 @@ interface Generation {
 
 /** A pool's data device. It knows what is in flight, so that a block gets a new owner only when the old one is done. */
 export class DataDevice extends Forwarder {
-  /** Data that was written before a failed flush may be gone. */
+  /** Data that was written before such a flush may be gone. After a passing failure, `lossCount` tells. */
   failedFlushes = 0;
   private generation: Generation = { inFlight: 0 };
   private readonly doubts = new Set<{ start: number; end: number }>();
@@ -41,7 +41,7 @@ export class DataDevice extends Forwarder {
     try {
       return await operation(this.device, offset);
     } catch (error) {
-      if (kind === 'flush') this.failedFlushes++;
+      if (kind === 'flush' && !isPassing(error)) this.failedFlushes++;
       if (error instanceof DoubtfulWrite) {
         const doubt = { start: offset / this.blockBytes, end: (offset + length) / this.blockBytes };
         this.doubts.add(doubt);

@@ -1,6 +1,6 @@
 import { SECTOR } from '../../block-device.js';
 import { at, invalid, StackError } from '../../errors.js';
-import type { KeptState, LowerDevice, TargetContext, TargetType } from '../../mapper/target.js';
+import type { KeptState, LowerDevice, TargetContext, TargetType, Use } from '../../mapper/target.js';
 import { BLOCK_BYTES } from '../../persistent-data/block.js';
 import { BlockManager } from '../../persistent-data/block-manager.js';
 import { MAX_DATA_BLOCKS } from '../../persistent-data/disk-space-map.js';
@@ -22,7 +22,7 @@ function slotOf(context: TargetContext, role: 'pool' | 'part', number: string): 
   return context.share(`thin ${role} ${number}`, () => new Slot());
 }
 
-async function openPart(context: TargetContext, name: string, bytes: number, use?: 'read only'): Promise<LowerDevice> {
+async function openPart(context: TargetContext, name: string, bytes: number, use?: Use): Promise<LowerDevice> {
   const lower = await context.open(name, bytes, use);
   const slot = slotOf(context, 'part', lower.number);
   if ((slot.owner ??= context.deviceNumber) !== context.deviceNumber)
@@ -54,7 +54,7 @@ export const thinPool: TargetType = {
     const dataBlocks = Math.floor(context.length / SECTOR / sectors);
     if (dataBlocks > MAX_DATA_BLOCKS) throw invalid('a pool has at most 2^32 blocks; use larger ones');
     const readOnly = features.has('read_only');
-    const metadata = await openPart(context, metadataName, MIN_METADATA_BYTES, readOnly ? 'read only' : undefined);
+    const metadata = await openPart(context, metadataName, MIN_METADATA_BYTES, readOnly ? 'read only' : 'metadata');
     const data = await openPart(context, dataName, context.length);
     if (metadata.number === data.number) throw invalid('the metadata and the data must be two devices');
 
@@ -68,7 +68,7 @@ export const thinPool: TargetType = {
     if (!pool.store.metadata && !pool.hasFailed)
       await requireUsable(metadata, sectors, readOnly).catch((error) => Promise.reject(at(metadataName, error)));
     slotOf(context, 'pool', context.deviceNumber).pool = pool;
-    return new PoolTarget(pool, settings);
+    return new PoolTarget(pool, settings, context.known);
   },
 };
 

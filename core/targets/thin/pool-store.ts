@@ -1,13 +1,18 @@
 import { ignore, Mutex, Signal } from '../../async.js';
-import { type BlockDevice, SECTOR } from '../../block-device.js';
+import type { BlockDevice } from '../../block-device.js';
 import type { Environment, Timer } from '../../environment.js';
-import { messageOf, StackError } from '../../errors.js';
-import { BlockManager, CACHE_BLOCKS } from '../../persistent-data/block-manager.js';
-import { dataBlockAt, encodeSuperblock, findSuperblock, NEEDS_CHECK, timeAt } from '../../thin/format.js';
-import { Refusal, ThinMetadata } from '../../thin/metadata.js';
+import { isPassing, messageOf, reworded, SecondWriter, StackError } from '../../errors.js';
+import { LossWatch } from '../../loss-watch.js';
+import type { TargetContext } from '../../mapper/target.js';
+import { dataBlockAt, NEEDS_CHECK, timeAt } from '../../thin/format.js';
+import { Refusal, type ThinMetadata } from '../../thin/metadata.js';
 import type { DataDevice } from './data-device.js';
+import { LastCommit } from './last-commit.js';
+
+type Change<T = unknown> = (metadata: ThinMetadata) => Promise<T> | T;
 
 const COMMIT_AFTER_MS = 1000;
+const RETRY_MS = 500;
 const MAX_WAITING_DISCARDS = 4096;
 
 /** Neighbouring blocks of a thin device that are all unmapped, or mapped side by side. */
@@ -20,13 +25,29 @@ export interface Run {
 
 /**
  * A pool's metadata while it runs: one change at a time, lookups in between, and commits in a safe order.
- * When a change or a commit fails, it goes back to the last commit, and takes no more changes.
+ *
+ * - After a passing failure it is stalled. It is built again from the last commit and the changes since, so it can be
+ *   read, and it takes changes again once a commit has succeeded.
+ * - If the data device loses writes, the changes since the last commit are dropped: their blocks may hold anything.
+ * - After any other failure it goes back to the last commit, and takes no more changes.
  */
 export class PoolStore {
   /** Undefined before it is opened, and once it has failed or is closed. */
   metadata: ThinMetadata | undefined;
   /** Changes stopped before one could run out of room. Nothing was lost. */
   isFull = false;
+  stall: StackError | undefined;
+  /** Why it takes no more changes. */
+  failure: string | undefined;
+  /** The size that the pool should have. */
+  wantedBlocks: number | undefined;
+  private readonly lastCommit: LastCommit;
+  private readonly dataLosses: LossWatch;
+  private sinceCommit: Change[] = [];
+  /** Set while `metadata` may hold half a change. */
+  private isUnsound = false;
+  private rollbacks = 0;
+  private isPaused = true;
   private readonly turn = new Mutex();
   private isChanging = false;
   private readonly changeEnded = new Signal();
@@ -35,15 +56,36 @@ export class PoolStore {
   private readonly discards: { start: number; end: number }[] = [];
 
   constructor(
-    private readonly device: BlockDevice,
+    device: BlockDevice,
     private readonly data: DataDevice,
     private readonly environment: Environment,
     private readonly events: {
       committed(): void;
+      /** A stall has begun or ended. */
+      stalled(): void;
       /** `lost` is given if changes were. */
       stopped(lost?: ThinMetadata): void;
     },
-  ) {}
+  ) {
+    this.lastCommit = new LastCommit(device, data.blockBytes, environment);
+    this.dataLosses = new LossWatch(data.device);
+  }
+
+  get lossCount(): number {
+    return this.rollbacks + (this.data.device.lossCount ?? 0);
+  }
+
+  get hasChanges(): boolean {
+    return this.current.changed || this.sinceCommit.length > 0;
+  }
+
+  get identity(): string | undefined {
+    return this.lastCommit.stamp.identity;
+  }
+
+  get isClaimed(): boolean {
+    return this.lastCommit.stamp.isClaimed;
+  }
 
   get needsCheck(): boolean {
     return Boolean((this.metadata?.superblock.flags ?? 0) & NEEDS_CHECK);
@@ -60,18 +102,45 @@ export class PoolStore {
     throw new StackError('EIO', 'the pool has failed; remove it, and run "dmstack thin check" on its metadata');
   }
 
-  /** On a blank device it begins a new pool, which the first commit writes. */
-  async open(): Promise<void> {
-    const blocks = this.newCache();
-    this.metadata = (await findSuperblock(blocks))
-      ? await ThinMetadata.open(blocks)
-      : ThinMetadata.create(blocks, this.data.blockBytes / SECTOR);
+  /** Only reads. */
+  open(known: TargetContext['known']): Promise<void> {
+    return this.turn.run(async () => {
+      await this.lastCommit.stamp.inspect(known);
+      await this.lastCommit.read();
+      this.metadata = await this.lastCommit.load();
+    });
+  }
+
+  /** Becomes the writer of the metadata, and formats a blank device. A pool that cannot be written yet is stalled. */
+  async claim(identity: string | undefined): Promise<void> {
+    const { lastCommit } = this;
+    const write = (isProof: boolean): Promise<void> =>
+      this.turn.run(async () => {
+        if (isProof && (this.isPaused || !this.metadata)) throw new StackError('EBUSY', 'the pool is suspended');
+        if (!lastCommit.exists) return lastCommit.replaceWith(this.current);
+        await lastCommit.settle().catch(async (error: unknown) => {
+          lastCommit.isSettled = false;
+          const failure = await this.fail(error);
+          if (isProof || error instanceof SecondWriter) throw failure;
+        });
+      });
+    await lastCommit.stamp.claim(identity, write).catch((error: unknown) => {
+      lastCommit.stamp.release();
+      this.metadata = undefined;
+      throw error;
+    });
+  }
+
+  /** While paused it writes nothing by itself. */
+  setPaused(isPaused: boolean): void {
+    this.isPaused = isPaused;
+    this.scheduleCommit();
   }
 
   /** Undefined until `fetch` has been awaited. The answer holds for requests sent to the data device at once. */
   locate(id: number, block: number, most: number): Run | undefined {
     const { current } = this;
-    const device = this.isChanging ? undefined : current.known(id);
+    const device = this.isChanging || this.needsRebuilding ? undefined : current.known(id);
     const found = device && current.mappings.seekCached(device.root, block);
     if (!device || typeof found !== 'object') return undefined;
     const { leaf, index, end } = found;
@@ -96,7 +165,7 @@ export class PoolStore {
     const surely = (): Promise<void> =>
       this.inTurn(async (metadata) => void (await metadata.mappings.seek((await metadata.device(id)).root, block)));
     const device = current.known(id);
-    if (!device) return surely();
+    if (!device || this.needsRebuilding) return surely();
     const missing = current.mappings.seekCached(device.root, block);
     // Out of turn, so that misses overlap. The block may be reused meanwhile, so an error proves nothing yet.
     if (typeof missing === 'number') await current.mappings.node(missing).catch(surely);
@@ -104,29 +173,43 @@ export class PoolStore {
 
   /** For work that only reads. */
   inTurn<T>(work: (metadata: ThinMetadata) => Promise<T>): Promise<T> {
-    return this.turn.run(() => work(this.current));
+    return this.turn.run(async () => {
+      if (this.needsRebuilding) await this.rebuild();
+      return work(this.current);
+    });
   }
 
-  change<T>(work: (metadata: ThinMetadata) => Promise<T> | T): Promise<T> {
-    return this.turn.run(async () => {
-      if (this.freeBlocks === 0 || this.discards.length >= MAX_WAITING_DISCARDS) await this.commitNow();
+  /** `work` may be run again later, to rebuild the metadata. `check` runs once, just before it. */
+  change(work: Change, check = ignore): Promise<void> {
+    return this.search(async (metadata) => {
+      check();
+      await work(metadata);
+      this.sinceCommit.push(work);
+    });
+  }
+
+  /** For work that needs the turn of a change, and leaves nothing that must be kept. */
+  search<T>(work: Change<T>): Promise<T> {
+    return this.inTurn(async () => {
+      if (this.stall || this.freeBlocks === 0 || this.discards.length >= MAX_WAITING_DISCARDS) await this.commitNow();
       if (this.isFull || this.needsCheck) throw new StackError('EIO', 'the pool is read-only');
+      // With nothing at stake, what the data device lost earlier is no concern of this transaction.
+      if (this.sinceCommit.length === 0) this.dataLosses.takeLoss();
       return this.apply(work);
     });
   }
 
   /** A change between two commits, while no request is on the data device. It may use the blocks kept back. */
-  changeDurably(work: (metadata: ThinMetadata) => Promise<void> | void): Promise<void> {
-    return this.turn.run(async () => {
+  changeDurably(work: Change<void>): Promise<void> {
+    return this.inTurn(async () => {
       await this.commitNow();
-      await this.apply((metadata) => this.data.drain().then(() => work(metadata)));
-      await this.commitNow();
+      await this.applyDurably(work);
     });
   }
 
   /** Resolves with whether there was anything to commit. If so, the data device was flushed too. */
   commit(): Promise<boolean> {
-    return this.turn.run(() => this.commitNow());
+    return this.inTurn(() => this.commitNow());
   }
 
   /** For a change that has just freed the block. */
@@ -137,40 +220,110 @@ export class PoolStore {
   }
 
   async close(): Promise<void> {
-    if (this.metadata) await this.commit().finally(() => (this.metadata = undefined));
+    this.setPaused(true);
+    try {
+      if (this.metadata && this.isClaimed && this.hasChanges) await this.commit();
+    } finally {
+      await this.turn.run(async () => (this.metadata = undefined));
+      this.lastCommit.stamp.release();
+    }
   }
 
-  private newCache(): BlockManager {
-    return new BlockManager(this.device, CACHE_BLOCKS, () => this.environment.clock.yield());
+  private get needsRebuilding(): boolean {
+    if (this.isUnsound) return true;
+    return this.sinceCommit.length > 0 && (this.dataLosses.hasLoss || this.lastCommit.device.hasLostWrites);
   }
 
-  private async apply<T>(work: (metadata: ThinMetadata) => Promise<T> | T): Promise<T> {
+  private async rebuild(): Promise<void> {
+    this.isUnsound = true;
+    this.discards.length = 0;
+    if (this.dataLosses.takeLoss() && this.sinceCommit.length > 0) {
+      this.sinceCommit = [];
+      this.rollbacks++;
+      this.environment.log.warn('the data device lost writes, so the pool went back to its last commit');
+    }
+    try {
+      // A block that is free again must not get a new owner while an old request is on its way.
+      await this.data.drain();
+      const metadata = await this.lastCommit.load();
+      metadata.transactions.blocks.holdsWrites = true;
+      for (const change of this.sinceCommit) await change(metadata);
+      metadata.transactions.blocks.holdsWrites = false;
+      [this.metadata, this.isUnsound] = [metadata, false];
+    } catch (error) {
+      throw await this.fail(error);
+    }
+    this.scheduleCommit();
+  }
+
+  private async apply<T>(work: Change<T>): Promise<T> {
     const { current } = this;
     this.isChanging = true;
     try {
       return await work(current);
     } catch (error) {
-      throw error instanceof Refusal ? error : await this.abort(error);
+      if (error instanceof Refusal) throw error;
+      this.isUnsound = true;
+      throw await this.fail(error);
     } finally {
       this.isChanging = false;
       this.changeEnded.notify();
-      if (this.metadata?.changed)
-        this.timer ??= this.environment.clock.after(COMMIT_AFTER_MS, () => void this.commit().catch(ignore));
+      this.scheduleCommit();
     }
   }
 
+  /** A change that cannot be committed does not happen. */
+  private async applyDurably(work: Change<void>): Promise<void> {
+    await this.apply((metadata) => this.data.drain().then(() => work(metadata)));
+    await this.commitChanges().catch((error: unknown) => {
+      this.isUnsound ||= this.stall !== undefined;
+      throw error;
+    });
+  }
+
+  private scheduleCommit(): void {
+    if (this.isPaused || !(this.stall ?? this.metadata?.changed)) {
+      this.timer?.cancel();
+      return (this.timer = undefined);
+    }
+    this.timer ??= this.environment.clock.after(this.stall ? RETRY_MS : COMMIT_AFTER_MS, () => {
+      this.timer = undefined;
+      this.commit().catch(ignore);
+    });
+  }
+
   private async commitNow(): Promise<boolean> {
-    this.timer?.cancel();
-    this.timer = undefined;
+    const { lastCommit, wantedBlocks } = this;
+    if (!lastCommit.isSettled) await lastCommit.settle().catch(async (error) => Promise.reject(await this.fail(error)));
+    const committed = await this.commitChanges();
+    if (wantedBlocks !== undefined && !this.needsCheck && this.current.canGrow(wantedBlocks))
+      await this.applyDurably((metadata) => metadata.grow(wantedBlocks));
+    this.wantedBlocks = undefined;
+    if (this.stall) {
+      this.stall = undefined;
+      this.environment.log.info('the pool takes changes again');
+      this.events.committed();
+      this.events.stalled();
+    }
+    this.scheduleCommit();
+    return committed;
+  }
+
+  private async commitChanges(): Promise<boolean> {
     const { current, data } = this;
     if (!current.changed) return false;
     try {
       if (current.dataMap.hasFreed) await data.drain();
       await data.flush();
-      await current.commit();
+      if (this.sinceCommit.length > 0) this.dataLosses.requireNoLoss();
+      await this.lastCommit.replaceWith(current).catch((error: unknown) => {
+        [this.isUnsound, this.lastCommit.isSettled] = [true, false];
+        throw error;
+      });
     } catch (error) {
-      throw await this.abort(error);
+      throw await this.fail(error);
     }
+    this.sinceCommit = [];
     // Still in turn, so that none of these blocks has a new owner yet.
     for (const { start, end } of this.discards.splice(0))
       await data.discard(start * data.blockBytes, (end - start) * data.blockBytes).catch(ignore);
@@ -184,18 +337,26 @@ export class PoolStore {
     return true;
   }
 
+  private async fail(cause: unknown): Promise<StackError> {
+    if (!isPassing(cause)) return this.abort(cause);
+    const wasStalled = this.stall !== undefined;
+    this.stall = reworded(cause, `the pool cannot commit: ${messageOf(cause)}`);
+    // A write that timed out must end before its block is written again.
+    if (this.isUnsound) this.lastCommit.isSettled &&= !this.isClaimed;
+    if (!wasStalled) {
+      this.environment.log.warn(`${this.stall.message}; it takes no changes until that works again`);
+      this.events.stalled();
+    }
+    this.scheduleCommit();
+    return this.stall;
+  }
+
   private async abort(cause: unknown): Promise<StackError> {
     const lost = this.current;
-    this.discards.length = 0;
-    try {
-      const blocks = this.newCache();
-      const metadata = await ThinMetadata.open(blocks);
-      metadata.superblock.flags |= NEEDS_CHECK;
-      await blocks.commit(encodeSuperblock(metadata.superblock));
-      this.metadata = metadata;
-    } catch {
-      this.metadata = undefined;
-    }
+    this.sinceCommit.length = this.discards.length = 0;
+    const isTaken = cause instanceof SecondWriter;
+    this.metadata = isTaken ? undefined : await this.lastCommit.markNeedsCheck().catch(() => undefined);
+    [this.isUnsound, this.stall, this.failure] = [false, undefined, messageOf(cause)];
     const outcome = this.metadata ? 'is read-only, at its last commit' : 'has failed';
     const message = `the pool ${outcome}: ${messageOf(cause)}; remove it, and run "dmstack thin check --clear-needs-check-flag" on its metadata`;
     this.environment.log.warn(message);

@@ -1,9 +1,10 @@
 import { SECTOR } from '../../block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
 import { type Arguments, spaced } from '../../mapper/arguments.js';
-import { refuseDiscard, type Target } from '../../mapper/target.js';
+import { refuseDiscard, type Target, type TargetContext, type Trouble } from '../../mapper/target.js';
 import { MAX_DEVICE_ID } from '../../thin/format.js';
 import { Refusal, type ThinMetadata } from '../../thin/metadata.js';
+import { stalled } from '../stalled.js';
 import { FEATURES, type Pool, type PoolSettings } from './pool.js';
 
 type Action = (metadata: ThinMetadata) => Promise<void> | void;
@@ -38,6 +39,7 @@ export class PoolTarget extends Forwarder implements Target {
   constructor(
     private readonly pool: Pool,
     private readonly settings: PoolSettings,
+    private readonly known: TargetContext['known'],
   ) {
     super();
   }
@@ -65,6 +67,23 @@ export class PoolTarget extends Forwarder implements Target {
     ]);
   }
 
+  identity(): string | undefined {
+    return this.pool.store.identity;
+  }
+
+  trouble(): Trouble | undefined {
+    const { store, admission, hasFailed } = this.pool;
+    if (hasFailed || store.needsCheck) {
+      const next = 'remove it, and run "dmstack thin check --clear-needs-check-flag" on its metadata';
+      return { state: hasFailed ? 'failed' : 'read-only', cause: store.failure ?? 'its metadata needs a check', next };
+    }
+    if (store.stall) return stalled(store.stall);
+    if (store.isFull)
+      return { state: 'full', cause: 'its metadata device is full', next: 'grow that device, and reload the pool' };
+    if (!admission.isOutOfSpace) return undefined;
+    return { state: 'full', cause: 'it has no free data block', next: 'grow it, or discard or delete something in it' };
+  }
+
   async beforeStatus(noflush: boolean): Promise<void> {
     if (!noflush && !this.pool.admission.isSuspended) await this.pool.store.commit();
   }
@@ -81,7 +100,7 @@ export class PoolTarget extends Forwarder implements Target {
       `${size - store.freeBlocks}/${size}`,
       `${dataMap.allocated}/${dataMap.size}`,
       superblock.heldRoot || '-',
-      pool.isReadOnly ? 'ro' : admission.isOutOfSpace ? 'out_of_data_space' : 'rw',
+      pool.isReadOnly || store.stall ? 'ro' : admission.isOutOfSpace ? 'out_of_data_space' : 'rw',
       pool.settings.features.has('ignore_discard') ? 'ignore_discard' : discards,
       admission.queues ? 'queue_if_no_space' : 'error_if_no_space',
       store.needsCheck ? 'needs_check' : '-',
@@ -101,7 +120,7 @@ export class PoolTarget extends Forwarder implements Target {
   }
 
   prepare(): Promise<void> {
-    return this.pool.prepare(this.settings);
+    return this.pool.prepare(this.settings, this.known);
   }
 
   beforeResume(): Promise<void> {

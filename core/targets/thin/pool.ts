@@ -1,11 +1,11 @@
 import { coalesced } from '../../async.js';
 import { Copier } from '../../copier.js';
 import type { Environment } from '../../environment.js';
-import { invalid, StackError } from '../../errors.js';
-import type { KeptState, LowerDevice } from '../../mapper/target.js';
+import { invalid, isPassing, StackError } from '../../errors.js';
+import type { KeptState, LowerDevice, TargetContext } from '../../mapper/target.js';
 import { RangeLock } from '../../range-lock.js';
 import { Refusal, type ThinMetadata } from '../../thin/metadata.js';
-import { Admission, PoolFull } from './admission.js';
+import { Admission, FillLost, PoolFull } from './admission.js';
 import { DataDevice } from './data-device.js';
 import { PoolStore } from './pool-store.js';
 
@@ -58,6 +58,7 @@ export class Pool implements KeptState {
     this.admission = new Admission(environment.clock);
     this.store = new PoolStore(lowers.metadata.device, this.data, environment, {
       committed: () => this.noticeSpace(),
+      stalled: () => this.settings.raiseEvent(),
       stopped: (lost) => {
         for (const thin of this.openThins.values()) thin.lostWrites ||= lost?.hasChanged(thin.id) ?? false;
         this.admission.setOutOfSpace(false);
@@ -83,10 +84,14 @@ export class Pool implements KeptState {
     return Math.min(1024, Math.floor(this.store.current.transactions.counts.size / 4));
   }
 
-  /** Refuses settings that the pool cannot take, and writes nothing. */
-  async prepare({ dataBlocks }: PoolSettings): Promise<void> {
-    if (!this.isOpen) await this.store.open();
-    this.store.metadata?.canGrow(dataBlocks);
+  /** Refuses settings that the pool cannot take. It writes only the stamp, or a new pool on a blank device. */
+  async prepare({ dataBlocks, features }: PoolSettings, known: TargetContext['known']): Promise<void> {
+    const { store } = this;
+    const mustClaim = !features.has('read_only') && !store.isClaimed && !this.hasFailed;
+    // Without a claim, another writer may have come and gone.
+    if (!this.isOpen || mustClaim) await store.open(known);
+    store.metadata?.canGrow(dataBlocks);
+    if (mustClaim) await store.claim(known?.identity);
     this.isOpen = true;
   }
 
@@ -97,17 +102,21 @@ export class Pool implements KeptState {
       this.environment.log.warn(
         'read-only until "dmstack thin check --clear-needs-check-flag" has passed its metadata',
       );
-    else if (!settings.features.has('read_only') && store.metadata?.canGrow(settings.dataBlocks))
-      await store.changeDurably((metadata) => metadata.grow(settings.dataBlocks));
+    else if (!settings.features.has('read_only') && store.metadata?.canGrow(settings.dataBlocks)) {
+      store.wantedBlocks = settings.dataBlocks;
+      await store.commit().catch((error: Error) => (isPassing(error) ? undefined : Promise.reject(error)));
+    }
   }
 
   resume(): void {
     this.warned.clear();
+    this.store.setPaused(false);
     this.admission.resume(!this.settings.features.has('error_if_no_space'));
   }
 
   async suspend(): Promise<void> {
     await this.admission.suspend();
+    this.store.setPaused(true);
     if (this.store.metadata) await this.flush();
   }
 
@@ -116,7 +125,8 @@ export class Pool implements KeptState {
   }
 
   readonly flush = coalesced(async () => {
-    if (!(await this.store.commit())) await this.data.flush();
+    // A pool that is stalled with nothing to commit holds no flush up.
+    if (!this.store.hasChanges || !(await this.store.commit())) await this.data.flush();
   });
 
   async openThin(id: number): Promise<OpenThin> {
@@ -143,14 +153,16 @@ export class Pool implements KeptState {
   /** Maps `block` to a new data block, once `fill` has written that. */
   async provision(thin: OpenThin, block: number, fill: (dataOffset: number) => Promise<void>): Promise<void> {
     if (this.isReadOnly) throw new StackError('EIO', 'the pool is read-only, and this write needs a new block');
+    const losses = this.store.lossCount + this.data.failedFlushes;
     const dataBlock = await this.reserve();
-    const { failedFlushes } = this.data;
     try {
       await fill(dataBlock * this.blockBytes);
-      await this.store.change(async (metadata) => {
-        if (this.data.failedFlushes > failedFlushes) throw new Refusal('EIO', 'the data device lost writes');
-        await metadata.map(await metadata.device(thin.id), block, dataBlock);
-      });
+      await this.store.change(
+        async (metadata) => metadata.map(await metadata.device(thin.id), block, dataBlock),
+        () => {
+          if (this.store.lossCount + this.data.failedFlushes !== losses) throw new FillLost();
+        },
+      );
     } catch (error) {
       this.store.metadata?.dataMap.offerAgain(dataBlock);
       throw error;
@@ -176,7 +188,7 @@ export class Pool implements KeptState {
   private async reserve(): Promise<number> {
     this.warnIfLow('data', this.freeDataBlocks() <= this.settings.lowWater);
     for (let hasCommitted = false; ; hasCommitted = true) {
-      const block = await this.store.change(async (metadata) => {
+      const block = await this.store.search(async (metadata) => {
         const free = await metadata.dataMap.findFree((other) => this.reserved.has(other) || this.data.isInDoubt(other));
         if (free !== undefined) this.reserved.add(free);
         else if (metadata.dataMap.hasFreed) metadata.changed = true;

@@ -33,18 +33,24 @@ export class ThinTarget implements Target, Requester {
     return this.pool.settings.features.has('ignore_discard');
   }
 
-  read(offset: number, into: Buffer): Promise<void> {
-    return this.pool.admission.run(this, () =>
-      this.split(offset, into.length, false, ({ dataBlock }, at, from, length) =>
-        dataBlock === undefined
-          ? this.readUnmapped(at, partOf(into, from, length))
-          : this.pool.data.read(this.dataOffset(dataBlock, at), partOf(into, from, length)),
-      ),
-    );
+  get lossCount(): number {
+    return this.pool.store.lossCount;
   }
 
-  write(offset: number, data: Buffer): Promise<void> {
-    const put: Put = (at, from, length) => this.pool.data.write(at, partOf(data, from, length));
+  async read(offset: number, into: Buffer): Promise<void> {
+    const piece: Piece = ({ dataBlock }, at, from, length) =>
+      dataBlock === undefined
+        ? this.readUnmapped(at, partOf(into, from, length))
+        : this.pool.data.read(this.dataOffset(dataBlock, at), partOf(into, from, length));
+    // A new block whose content was lost during the read holds somebody else's.
+    for (let losses; losses !== this.lossCount;) {
+      losses = this.lossCount;
+      await this.pool.admission.run(this, () => this.split(offset, into.length, false, piece));
+    }
+  }
+
+  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    const put: Put = (at, from, length) => this.pool.data.write(at, partOf(data, from, length), isMetadata);
     return this.pool.admission.run(this, () => this.store(offset, data.length, put));
   }
 

@@ -1,12 +1,13 @@
 import type { Extent } from '../../block-device.js';
 import { invalid, StackError } from '../../errors.js';
 import type { Arguments } from '../../mapper/arguments.js';
-import type { KeptState, Target, TargetContext, TargetType } from '../../mapper/target.js';
+import type { KeptState, Target, TargetContext, TargetType, Trouble } from '../../mapper/target.js';
+import { stalled } from '../stalled.js';
 import { batchPacker } from '../../volume/batch-packer.js';
 import { type Compression, defaultCodecs, parseCompressionType } from '../../volume/codecs.js';
 import { DEFAULT_WINDOW } from '../../volume/dedupe-index.js';
-import { hostClaims } from '../../volume/host-claim.js';
 import { BLOCK } from '../../volume/layout.js';
+import { volumeIdentity } from '../../volume/opening.js';
 import { Scrub } from '../../volume/scrub.js';
 import { vdoCounters, volumeStatistics } from '../../volume/statistics.js';
 import { FORMAT_VERSION } from '../../volume/superblock.js';
@@ -33,7 +34,11 @@ class VolumeSlot implements KeptState {
 }
 
 class Vdo implements Target {
+  /** It writes again what its device loses. */
+  readonly lossCount = 0;
   private volume!: Volume;
+  /** Set between `prepare` and the resume. */
+  private applySettings: (() => Promise<void>) | undefined;
   private compressionType: Compression;
   private suspended = true;
 
@@ -49,8 +54,8 @@ class Vdo implements Target {
     return this.volume.read(offset, into);
   }
 
-  write(offset: number, data: Buffer): Promise<void> {
-    return this.volume.write(offset, data);
+  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    return this.volume.write(offset, data, isMetadata);
   }
 
   writeZeroes(offset: number, length: number): Promise<void> {
@@ -71,6 +76,21 @@ class Vdo implements Target {
 
   table(): string {
     return this.line.text;
+  }
+
+  identity(): string | undefined {
+    return this.slot.volume && volumeIdentity(this.slot.volume.state.log);
+  }
+
+  trouble(): Trouble | undefined {
+    const { health, space } = this.volume.state;
+    if (health.brokenBecause !== undefined) {
+      const next = 'stop any other writer, remove the device, and run "dmstack vdo check" on its storage';
+      return { state: 'read-only', cause: health.brokenBecause, next };
+    }
+    if (health.stall) return stalled(health.stall);
+    if (space.occupied + BLOCK <= space.capacity && !this.volume.committer.hasJustRefused) return undefined;
+    return { state: 'full', cause: 'it has no room for new data', next: 'discard data, or grow its device' };
   }
 
   status(): string {
@@ -100,7 +120,13 @@ class Vdo implements Target {
     if (!slot.volume) {
       const codecs = defaultCodecs();
       const { logicalBlocks, physicalBlocks } = line;
-      const services = { environment: context, codecs, packer: batchPacker(codecs), claims: hostClaims };
+      const services = {
+        environment: context,
+        codecs,
+        packer: batchPacker(codecs),
+        claims: context.claims,
+        known: context.known,
+      };
       slot.readOnly = context.readOnly;
       slot.volume = await Volume.open(line.storage.device, {
         ...services,
@@ -112,14 +138,27 @@ class Vdo implements Target {
       });
     }
     const volume = (this.volume = slot.volume);
-    await volume.grow(line);
-    await volume.setCompression(line.compression ? line.compressionType : { type: 'off' });
-    volume.state.maps.cache.limit = cacheBytes;
-    volume.housekeeper.era = line.eraLength / MAX_ERA_LENGTH;
-    if (volume.index.window !== indexWindow) await volume.index.close();
-    volume.index.window = indexWindow;
-    if (line.deduplication) volume.index.enable();
-    else volume.index.disable();
+    // A volume grows before its new table is recorded, so after a crash it may be ahead of its line.
+    const { logicalBlocks, physicalBlocks } = context.known ? volume.sizes : line;
+    await volume.grow({
+      logicalBlocks: Math.max(logicalBlocks, line.logicalBlocks),
+      physicalBlocks: Math.max(physicalBlocks, line.physicalBlocks),
+    });
+    const compression = await volume.prepareFor(line.compression ? line.compressionType : { type: 'off' });
+    this.applySettings = async () => {
+      volume.useCompression(compression);
+      volume.state.maps.cache.limit = cacheBytes;
+      volume.housekeeper.era = line.eraLength / MAX_ERA_LENGTH;
+      if (volume.index.window !== indexWindow) await volume.index.close();
+      volume.index.window = indexWindow;
+      if (line.deduplication) volume.index.enable();
+      else volume.index.disable();
+    };
+  }
+
+  async beforeResume(): Promise<void> {
+    await this.applySettings?.();
+    this.applySettings = undefined;
   }
 
   async suspend(noflush: boolean): Promise<void> {

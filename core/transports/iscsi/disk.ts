@@ -49,6 +49,16 @@ async function readCapacity(unit: LogicalUnit): Promise<Capacity> {
   };
 }
 
+async function isWriteProtected(unit: LogicalUnit): Promise<boolean> {
+  const mode = await unit
+    .query(
+      cdb(Op.MODE_SENSE, 6, (bytes) => bytes.set([0x08, 0x3f, 0, 4], 1)),
+      4,
+    )
+    .catch(unlessRefused);
+  return (mode?.[2] ?? 0) >= 0x80;
+}
+
 /** The block commands. Requests are in whole blocks of the disk. */
 class Blocks implements BlockIo {
   private readonly maxTransfer: number;
@@ -144,7 +154,7 @@ export class ScsiDisk extends Forwarder implements Connection {
   private constructor(
     private readonly unit: LogicalUnit,
     readonly identity: Identity,
-    readonly readOnly: boolean,
+    public readOnly: boolean,
     capacity: Capacity,
     inquiry: Inquiry,
   ) {
@@ -163,14 +173,9 @@ export class ScsiDisk extends Forwarder implements Connection {
       throw new StackError('ENOTSUP', `its sectors have ${capacity.blockSize} bytes; 512 to 4096 are supported`);
     if (!Number.isSafeInteger(capacity.blocks * capacity.blockSize))
       throw new StackError('ENOTSUP', 'it is larger than 8 PiB, which is the limit');
-    const mode = await unit
-      .query(
-        cdb(Op.MODE_SENSE, 6, (bytes) => bytes.set([0x08, 0x3f, 0, 4], 1)),
-        4,
-      )
-      .catch(unlessRefused);
+    const readOnly = await isWriteProtected(unit);
     unit.isIdentified = true;
-    return new ScsiDisk(unit, { ...inquiry.identity, nodeName }, (mode?.[2] ?? 0) >= 0x80, capacity, inquiry);
+    return new ScsiDisk(unit, { ...inquiry.identity, nodeName }, readOnly, capacity, inquiry);
   }
 
   get waitingSince(): number | undefined {
@@ -185,6 +190,8 @@ export class ScsiDisk extends Forwarder implements Connection {
     if (!(await stillHasWwid(this.unit, this.identity))) this.abandon('the WWID of the LUN has changed');
     try {
       await this.unit.run({ cdb: cdb(Op.TEST_UNIT_READY, 6) });
+      // An array protects a LUN, and frees it, without ending the session.
+      this.readOnly = await isWriteProtected(this.unit);
       return 'ready';
     } catch (error) {
       if (error instanceof Standby) return 'standby';

@@ -1,9 +1,9 @@
-// Keeps two writers on one host off one volume, even if they reach it by different paths.
+// Keeps two writers on one host off one volume, pool or snapshot store, even if they reach it by different paths.
 // A writer listens on an abstract socket named after its epoch. A copy of its image has the same epoch, so a newcomer
-// asks the listener to make a checkpoint, and looks whether its own device changed.
+// asks the listener to change its header, and looks whether its own device changed.
 import net from 'node:net';
-import { coalesced } from '../async.js';
-import { codeOf } from '../errors.js';
+import { coalesced } from './async.js';
+import { codeOf } from './errors.js';
 
 const ANSWER_TIMEOUT_MS = 5000;
 const SOCKET_NAME_BYTES = 107;
@@ -12,13 +12,13 @@ const PROVEN = 'y';
 export interface HostClaims {
   /** Resolves with a function that gives the claim up, or with nothing if somebody else has it. */
   take(epoch: string, prove: () => Promise<void>): Promise<(() => void) | undefined>;
-  /** Asks the holder to change its superblock. */
+  /** Asks the holder to change its header. */
   challenge(epoch: string): Promise<'no holder' | 'proven' | 'no proof'>;
 }
 
 /** Padded here, because Node's versions differ on whether they pad. */
 function socketName(epoch: string): string {
-  return `\0${`dmstack-volume-${epoch}`.padEnd(SOCKET_NAME_BYTES, '-')}`;
+  return `\0${`dmstack-${epoch}`.padEnd(SOCKET_NAME_BYTES, '-')}`;
 }
 
 export const hostClaims: HostClaims = {

@@ -1,0 +1,42 @@
+import { StackError } from '../../core/errors.js';
+import { diskOfMap } from '../monitor/maps.js';
+import type { Path } from '../monitor/path.js';
+import { type Host, pathsMeant } from '../multipathd/actions.js';
+import { lowersOf } from '../state/saved-device.js';
+import { diskOfSource } from './direct-disks.js';
+import type { Records } from './records.js';
+import type { Restorer } from './restorer.js';
+import type { Volumes } from './volumes.js';
+
+interface Site extends Host {
+  records: Records;
+  restorer: Restorer;
+  volumes: Volumes;
+}
+
+async function acceptPaths({ monitor, records }: Site, paths: Path[]): Promise<void> {
+  for (const path of paths) {
+    if (path.wwid !== undefined && !monitor.maps.of(path)) await records.disks.forget(diskOfMap(path.wwid));
+    if (path.gate.landmarks && !monitor.maps.of(path)) path.gate.landmarks.present = [];
+  }
+  // In order, so that the first path decides which disk a WWID means.
+  for (const path of paths) await monitor.check(path);
+}
+
+/** Forgets what lay on the disks of a saved device, a volume, a map or a path, so that what is there now is taken. */
+export async function accept(site: Site, name: string): Promise<void> {
+  const { mapper, records, restorer, volumes } = site;
+  const [slot, volume, device] = [records.tables.waitingNamed(name), volumes.byName.get(name), mapper.named(name)];
+  const paths = pathsMeant(site, name);
+  if (slot) {
+    for (const { source } of lowersOf(slot.waiting)) await records.disks.forget(diskOfSource(source));
+    if (slot.waiting) restorer.accept(slot);
+  } else if (volume && !volume.running) {
+    const source = records.volumes.of(name)?.source;
+    if (source) await records.disks.forget(diskOfSource(source));
+    await volumes.accept(volume);
+  } else if (paths.length > 0) await acceptPaths(site, paths);
+  else if (device) {
+    for (const { disk } of device.live?.dependencies.values() ?? []) if (disk?.landmarks) disk.landmarks.present = [];
+  } else throw new StackError('ENXIO', `nothing is called "${name}"; "dmstack status" lists the names`);
+}

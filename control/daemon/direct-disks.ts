@@ -1,0 +1,77 @@
+import { Mutex } from '../../core/async.js';
+import { NotOurs } from '../../core/errors.js';
+import type { Marked } from '../../core/landmarks.js';
+import type { Entry } from '../../core/mapper/device-registry.js';
+import type { MappedDevice } from '../../core/mapper/mapped-device.js';
+import type { Mapper } from '../../core/mapper/mapper.js';
+import { withoutSecrets } from '../../core/transports/endpoints.js';
+import { FileDevice, fileToken } from '../../core/transports/file.js';
+import { ReconnectingDevice } from '../../core/transports/reconnecting.js';
+import type { Monitor } from '../monitor/monitor.js';
+import { diskOfMap } from '../monitor/maps.js';
+import type { DiskMemory, FollowedDisk } from '../state/disk-memory.js';
+import { holdsLandmarks } from '../state/recognition.js';
+import { isPathName } from '../state/saved-device.js';
+
+interface Use {
+  users: number;
+  followed?: FollowedDisk | undefined;
+  readonly turn: Mutex;
+}
+
+export function diskOfSource(source: string): string {
+  return isPathName(source) ? `path ${source}` : withoutSecrets(source);
+}
+
+/** Checks the files, URIs and paths that tables name against what is remembered of them, and keeps that up to date. */
+export class DirectDisks {
+  private readonly uses = new WeakMap<Marked, Use>();
+
+  constructor(
+    private readonly mapper: Mapper,
+    private readonly monitor: Monitor,
+    private readonly memory: DiskMemory,
+    /** Whether a record relies on the disk. A table may take any other at its word. */
+    private readonly isRelied: (disk: string) => boolean,
+  ) {}
+
+  async admit(owner: MappedDevice, entry: Entry): Promise<(() => Promise<void>) | undefined> {
+    const { disk: marked } = entry;
+    if (!marked) return undefined;
+    const { lower } = marked;
+    const disk = diskOfSource(entry.source());
+    const link = lower instanceof ReconnectingDevice ? lower : undefined;
+    const path = this.monitor.paths.withNumber(entry.number);
+    if (path?.wwid !== undefined && !path.blacklisted) {
+      const needsVetting = !path.gate.isTrusted && this.isRelied(disk);
+      if (needsVetting) await this.memory.vet(diskOfMap(path.wwid), lower, link?.identity.wwid || undefined);
+      return undefined;
+    }
+    const use = this.uses.get(marked) ?? { users: 0, turn: new Mutex() };
+    this.uses.set(marked, use);
+    await use.turn.run(async () => {
+      if (use.users === 0) {
+        const token = lower instanceof FileDevice ? await fileToken(lower.path) : link?.identity.wwid || undefined;
+        if (this.isRelied(disk)) await this.memory.vet(disk, lower, token);
+        use.followed = await this.memory.follow(disk, lower, token);
+        marked.landmarks = use.followed.landmarks;
+        if (link) link.vet = (connection) => requireLandmarks(marked, connection, disk);
+      }
+      use.users++;
+    });
+    return () =>
+      use.turn.run(async () => {
+        if (--use.users > 0) return;
+        // What a failed attempt to restore has seen proves nothing.
+        const isWorthKeeping = owner.removed || use.followed!.wasKnown;
+        const keepsRecord = isWorthKeeping && (this.mapper.isClosing || this.isRelied(disk));
+        await use.followed!.stop(keepsRecord, link?.isConnected === false ? undefined : lower);
+        marked.landmarks = undefined;
+      });
+  }
+}
+
+async function requireLandmarks(marked: Marked, connection: Marked['lower'], disk: string): Promise<void> {
+  if (!(await holdsLandmarks(connection, marked.landmarks?.present ?? [])))
+    throw new NotOurs(`${disk} came back as another disk: it lacks what was written to it`);
+}

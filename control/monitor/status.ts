@@ -1,0 +1,68 @@
+// The states of paths and maps, for `dmstack status`.
+import type { Mapper } from '../../core/mapper/mapper.js';
+import type { Trouble } from '../../core/mapper/target.js';
+import { statusItem, type StatusItem } from '../status.js';
+import type { MultipathMap } from './map.js';
+import type { Monitor } from './monitor.js';
+import type { Path } from './path.js';
+
+function byCommand(state: string, undo: string): Trouble {
+  return { state, cause: 'a command did that', next: `run "dmstack multipathd ${undo}"` };
+}
+
+function stateOfPath(path: Path): string | Trouble {
+  const { name, link, problem, state } = path;
+  if (path.blacklisted) return 'blacklisted';
+  if (path.removal) return byCommand('removed', `add path ${name}`);
+  if (path.disabled) return byCommand('failed', `reinstate path ${name}`);
+  if (state === 'unchecked') return { state: 'starting', cause: 'it has not answered yet', next: 'wait' };
+  if (state === 'delayed' || path.marginal)
+    return { state: 'held back', cause: 'it fails too often', next: 'mend its link; it returns once it stays up' };
+  if (path.isSetAside)
+    return { state: 'read-only', cause: problem!, next: 'make its gateway writable; it then returns by itself' };
+  if (path.isRefused)
+    return {
+      state: 'refused',
+      cause: problem!,
+      next: `point it at the right disk, or take this one with "dmstack accept ${name}"`,
+    };
+  const cause = state === 'down' ? problem : !link.isConnected ? link.problem : link.obstacle;
+  if (cause) return { state: 'down', cause, next: 'bring its gateway or link back; it then returns by itself' };
+  if (path.tableState === 'failed')
+    return { state: 'failed', cause: 'a request on it failed', next: 'wait for its next check' };
+  return state === 'ghost' ? 'standby' : path.tableState ? 'active' : 'up, in no map';
+}
+
+function stateOfMap(map: MultipathMap, mapper: Mapper): string | Trouble {
+  const device = mapper.withUuid(map.ref.uuid);
+  const next = 'bring its paths back; it then goes on by itself';
+  if (device?.staysSuspended) return byCommand('suspended', `resume map ${map.label}`);
+  if (map.activeCount === 0)
+    return { state: 'no path', cause: `no path is left, so requests ${map.queueing ? 'wait' : 'fail'}`, next };
+  if (map.isStranded) return { state: 'no writable path', cause: 'only read-only paths are left', next };
+  if (map.activeCount < map.paths.length)
+    return { state: 'degraded', cause: `${map.activeCount} of ${map.paths.length} paths are in use`, next };
+  return device?.readOnly ? 'read-only' : 'running';
+}
+
+export function pathItems(monitor: Monitor): StatusItem[] {
+  const blocked = { state: 'waiting', cause: 'a table still uses its old uri', next: 'remove that device' };
+  return [
+    ...monitor.paths.listed.map((path) => statusItem('path', path.name, stateOfPath(path))),
+    ...monitor.unopened().map(({ name }) => statusItem('path', name, blocked)),
+  ];
+}
+
+export function mapItems({ maps, paths }: Monitor, mapper: Mapper): StatusItem[] {
+  const byWwid = new Map<string, Path[]>(maps.list().map(({ wwid }) => [wwid, []]));
+  for (const path of paths.listed)
+    if (path.isMonitored && path.wwid !== undefined) byWwid.set(path.wwid, [...(byWwid.get(path.wwid) ?? []), path]);
+  return [...byWwid].map(([wwid, members]) => {
+    const map = maps.withUuid(`mpath-${wwid}`);
+    const details = { on: members.map(({ name }) => `path:${name}`), target: 'multipath' };
+    if (map?.name !== undefined) return statusItem('map', map.name, stateOfMap(map, mapper), details);
+    const cause = map?.problem ?? 'none of its paths can be used';
+    const waiting = { state: 'waiting', cause, next: 'mend that; it is then made by itself' };
+    return statusItem('map', maps.nameFor({ wwid, settings: members[0]!.settings }, true).name, waiting, details);
+  });
+}

@@ -1,0 +1,107 @@
+import { createHash } from 'node:crypto';
+import { join } from 'node:path';
+import { coalesced, ignore } from '../../core/async.js';
+import type { BlockDevice } from '../../core/block-device.js';
+import { type Environment, settlesWithin, type Timer } from '../../core/environment.js';
+import { Landmarks, MAX_LANDMARKS } from '../../core/landmarks.js';
+import type { StateFiles } from '../files.js';
+import { type DiskRecord, landmarksOn, requireRecognised, survey } from './recognition.js';
+import { RecordFolder } from './record-folder.js';
+
+const SAVE_AFTER_MS = 5000;
+const FIRST_SAVE_AFTER_MS = 50;
+const LAST_LOOK_MS = 1000;
+
+function keyOf(disk: string): string {
+  return createHash('sha256').update(disk).digest('hex').slice(0, 32);
+}
+
+/** A disk that is in use, whose record follows what is written to it. */
+export interface FollowedDisk {
+  readonly landmarks: Landmarks;
+  /** Whether there was a record before. */
+  readonly wasKnown: boolean;
+  /** With a `reader`, landmarks that other programs have overwritten are dropped first. */
+  stop(keepsRecord: boolean, reader?: BlockDevice): Promise<void>;
+}
+
+/** Remembers which disk was behind each file, URI, path and WWID. */
+export class DiskMemory {
+  readonly folder: RecordFolder<DiskRecord>;
+  private records = new Map<string, DiskRecord>();
+
+  constructor(
+    stateFolder: string,
+    files: StateFiles,
+    private readonly environment: Environment,
+  ) {
+    this.folder = new RecordFolder(join(stateFolder, 'disks'), files, environment, (key) => this.records.get(key));
+  }
+
+  async load(): Promise<void> {
+    this.records = await this.folder.load(
+      ({ disk, landmarks }, key) => keyOf(disk) === key && landmarks.every(Array.isArray),
+    );
+  }
+
+  disks(): string[] {
+    return [...this.records.values()].map(({ disk }) => disk);
+  }
+
+  /** Rejects with `NotOurs` if the device is not the disk that is remembered. */
+  async vet(disk: string, device: BlockDevice, token: string | undefined): Promise<void> {
+    const record = this.records.get(keyOf(disk));
+    const others = [...this.records.values()].filter((other) => other !== record);
+    if (record) await requireRecognised(record, device, token, others);
+  }
+
+  /** Takes the device for the disk from now on. Nothing may be writing to it yet. */
+  async follow(
+    disk: string,
+    device: BlockDevice,
+    token: string | undefined,
+    size = () => device.size,
+  ): Promise<FollowedDisk> {
+    const key = keyOf(disk);
+    const known = this.records.get(key);
+    const kept = await landmarksOn(device, known?.landmarks ?? []).catch(() => []);
+    const seen = kept.length > 0 && kept.length === known?.landmarks.length ? [] : await survey(device).catch(() => []);
+    const found = [...seen.filter(([offset]) => !kept.some(([other]) => other === offset)), ...kept];
+    let timer: Timer | undefined;
+    let isStopped = false;
+    const save = coalesced(async () => {
+      timer?.cancel();
+      timer = undefined;
+      if (isStopped) return;
+      await landmarks.record(async (marks) => {
+        this.records.set(key, { disk, size: size(), token, landmarks: marks });
+        // One that is out of date would have the right disk refused.
+        await this.folder.save(key).catch(() => this.folder.withdraw(key).catch(ignore));
+      });
+    });
+    const saveSoon = (isUrgent: boolean): void => {
+      if (!isStopped)
+        timer ??= this.environment.clock.after(isUrgent ? FIRST_SAVE_AFTER_MS : SAVE_AFTER_MS, () => void save());
+    };
+    const landmarks: Landmarks = new Landmarks(found.slice(-MAX_LANDMARKS), known?.landmarks ?? [], {
+      saveNow: save,
+      saveSoon,
+    });
+    await save();
+    const stop = async (keepsRecord: boolean, reader?: BlockDevice): Promise<void> => {
+      if (keepsRecord && reader) {
+        const looking = landmarksOn(reader, landmarks.present).then((still) => (landmarks.present = still));
+        await settlesWithin(this.environment.clock, LAST_LOOK_MS, looking);
+      }
+      isStopped = !keepsRecord;
+      await save();
+      isStopped = true;
+      if (!keepsRecord) await this.forget(disk).catch(ignore);
+    };
+    return { landmarks, wasKnown: known !== undefined, stop };
+  }
+
+  async forget(disk: string): Promise<void> {
+    if (this.records.delete(keyOf(disk))) await this.folder.save(keyOf(disk));
+  }
+}

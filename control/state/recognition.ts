@@ -1,0 +1,72 @@
+// Tells whether a disk is the one that was there before.
+import { crc32c } from '@node-rs/crc32';
+import { type BlockDevice, isZero, readBytes, SECTOR } from '../../core/block-device.js';
+import { NotOurs } from '../../core/errors.js';
+import { type Landmark, MAX_LANDMARKS } from '../../core/landmarks.js';
+import { samplesOf } from '../monitor/same-disk.js';
+
+/** `disks/HASH.json`. */
+export interface DiskRecord {
+  /** A file, a URI without its secrets, `path NAME` or `wwid WWID`. */
+  disk: string;
+  size: number;
+  /** What says which disk it is, whatever it holds: a file's inode and birth, or a WWID that the disk reports. */
+  token?: string | undefined;
+  landmarks: readonly Landmark[];
+}
+
+/** Those that the device holds. It rejects if too many cannot be read to tell. */
+export async function landmarksOn(device: BlockDevice, landmarks: readonly Landmark[]): Promise<Landmark[]> {
+  const reads = await Promise.allSettled(
+    landmarks.map(
+      async ([offset, checksum]) =>
+        offset < device.size && crc32c(await readBytes(device, offset, SECTOR)) === checksum,
+    ),
+  );
+  const found = landmarks.filter((_, i) => (reads[i] as PromiseFulfilledResult<boolean>).value);
+  const failure = reads.find((read) => read.status === 'rejected');
+  if (failure && 2 * found.length < landmarks.length) throw failure.reason;
+  return found;
+}
+
+/** Another program may have written some. */
+export async function holdsLandmarks(device: BlockDevice, landmarks: readonly Landmark[]): Promise<boolean> {
+  return 2 * (await landmarksOn(device, landmarks)).length >= landmarks.length;
+}
+
+/** Looks for some in what the disk holds already. */
+export async function survey(device: BlockDevice): Promise<Landmark[]> {
+  const samples = await Promise.all(
+    (await samplesOf(device)).map(async ({ offset, length }): Promise<Landmark[]> => {
+      const bytes = await readBytes(device, offset, Math.min(length, device.size - offset));
+      for (let at = 0; at < bytes.length; at += SECTOR) {
+        const sector = bytes.subarray(at, at + SECTOR);
+        if (!isZero(sector)) return [[offset + at, crc32c(sector)]];
+      }
+      return [];
+    }),
+  );
+  return [...new Map(samples.flat())].slice(0, MAX_LANDMARKS);
+}
+
+/** A disk that is the same by its token may have been written by other programs. Any other must show its content. */
+export async function requireRecognised(
+  { disk, size, token, landmarks }: DiskRecord,
+  device: BlockDevice,
+  presentToken: string | undefined,
+  others: readonly DiskRecord[],
+): Promise<void> {
+  const refuse = (difference: string): NotOurs => new NotOurs(`${disk} is not the disk that it was: ${difference}`);
+  if (device.size < size) throw refuse(`it has shrunk from ${size} to ${device.size} bytes`);
+  const isSameToken = token !== undefined && token === presentToken;
+  const namesake = presentToken && !isSameToken && others.find((other) => other.token === presentToken);
+  if (namesake) throw refuse(`it is the one that was ${namesake.disk}`);
+  if (await holdsLandmarks(device, landmarks)) return;
+  if ((await survey(device)).length === 0 && (await landmarksOn(device, landmarks)).length === 0)
+    throw refuse('it is blank');
+  for (const other of others) {
+    if (other.size === device.size && other.landmarks.length > 0 && (await holdsLandmarks(device, other.landmarks)))
+      throw refuse(`it holds what ${other.disk} held`);
+  }
+  if (!isSameToken) throw refuse('it holds other data');
+}

@@ -1,0 +1,147 @@
+// What `tables/MINOR.json` holds. Its lines name devices in ways that outlast their numbers.
+import { isAbsolute } from 'node:path';
+import { escapeWord } from '../../core/mapper/arguments.js';
+import type { Intent } from '../../core/mapper/keeper.js';
+import { MappedDevice } from '../../core/mapper/mapped-device.js';
+import type { Mapper } from '../../core/mapper/mapper.js';
+import type { Table, TableLine } from '../../core/mapper/table.js';
+import type { TableRequest } from '../../core/mapper/table-builder.js';
+import { NotOurs, StackError } from '../../core/errors.js';
+import { isUri } from '../../core/transports/endpoints.js';
+
+export const MAPPED_PREFIX = '/dev/mapper/';
+
+export interface SavedLower {
+  /** A file, a URI, a path or `/dev/mapper/NAME`. */
+  source: string;
+  uuid?: string | undefined;
+  identity?: string | undefined;
+}
+
+export interface SavedTable {
+  readOnly: boolean;
+  /** By the numbers that `lines` use. */
+  devices: Record<string, SavedLower>;
+  lines: TableLine[];
+  /** Why only its user can bring it back. Such a table has no lines. */
+  lostBecause?: string | undefined;
+  /** For each line: the volume, pool or snapshot that it had open. */
+  identities?: (string | null)[] | undefined;
+}
+
+/** What lets one write stand for a change to several files. */
+export interface Notes {
+  /** Records of devices above may still use this name. */
+  formerName?: string | undefined;
+  /** The minor of a device of this name that never came back, whose file may still be there. */
+  replaces?: number | undefined;
+}
+
+export interface SavedDevice extends SavedTable, Notes {
+  name: string;
+  uuid: string;
+  minor: number;
+  inactive?: SavedTable | undefined;
+  suspended?: true | undefined;
+  deferredRemove?: true | undefined;
+}
+
+/** Something that it needs is not there, and may still come. */
+export class NotYet extends StackError {
+  constructor(message: string) {
+    super('EAGAIN', message);
+  }
+}
+
+function describeTable(table: Table): SavedTable {
+  const devices = [...table.dependencies].map(([number, entry]): [string, SavedLower] => {
+    const mapped = entry.device instanceof MappedDevice ? entry.device : undefined;
+    return [number, { source: entry.source(), uuid: mapped?.uuid || undefined, identity: mapped?.identity }];
+  });
+  const forms = table.targets.map((target) => target.saved?.() ?? target.table());
+  const lostBecause = forms.find((form) => typeof form !== 'string')?.lostBecause;
+  const identities = table.targets.map((target) => target.identity?.() ?? null);
+  return {
+    readOnly: table.readOnly,
+    devices: Object.fromEntries(devices),
+    lines: lostBecause ? [] : table.lines('table').map((line, i) => ({ ...line, parameters: forms[i] as string })),
+    lostBecause,
+    identities: identities.some(Boolean) ? identities : undefined,
+  };
+}
+
+export function describeDevice(device: MappedDevice, change: Partial<Intent> = {}): SavedDevice | undefined {
+  const { name, uuid, live, inactive, staysSuspended, removeWhenClosed, removed } = { ...device, ...change };
+  if (!live || removed) return undefined;
+  return {
+    ...{ name, uuid, minor: device.minor, ...describeTable(live) },
+    inactive: inactive && describeTable(inactive),
+    suspended: staysSuspended || undefined,
+    deferredRemove: removeWhenClosed || undefined,
+  };
+}
+
+export function isSound(saved: SavedDevice, key: string): boolean {
+  const isTable = ({ devices, lines }: SavedTable): boolean =>
+    Object.values(devices).every(({ source }) => typeof source === 'string') &&
+    lines.every(({ parameters }) => typeof parameters === 'string');
+  return String(saved.minor) === key && typeof saved.name === 'string' && tablesOf(saved).every(isTable);
+}
+
+export function tablesOf(saved: SavedDevice): SavedTable[] {
+  return saved.inactive ? [saved, saved.inactive] : [saved];
+}
+
+export function lowersOf(table: SavedTable | undefined): SavedLower[] {
+  return table && !table.lostBecause ? Object.values(table.devices) : [];
+}
+
+/** The origins that lines of these types name. */
+export function originsOf({ lines, devices }: SavedTable, types: string[]): SavedLower[] {
+  return lines.flatMap(({ type, parameters }) =>
+    types.includes(type) ? (devices[parameters.split(' ', 1)[0]!] ?? []) : [],
+  );
+}
+
+export function isSameLower(one: SavedLower, other: SavedLower): boolean {
+  return one.uuid && other.uuid ? one.uuid === other.uuid : one.source === other.source;
+}
+
+export function isPathName(source: string): boolean {
+  return !isAbsolute(source) && !isUri(source);
+}
+
+/** A map may have been given another alias since, and its old one may now be another disk's. */
+export function mappedLower(mapper: Mapper, { source, uuid }: SavedLower): MappedDevice | undefined {
+  if (!source.startsWith(MAPPED_PREFIX)) return undefined;
+  return uuid ? mapper.withUuid(uuid) : mapper.named(source.slice(MAPPED_PREFIX.length));
+}
+
+/** With `wasLive`, it must find what it had before. */
+export function requestFor(mapper: Mapper, table: SavedTable, wasLive: boolean): TableRequest {
+  const nameOf = (lower: SavedLower): string => {
+    const { source, identity } = lower;
+    if (isPathName(source) && !mapper.registry.withName(source)?.device.size)
+      throw new NotYet(`the path ${source} is not connected`);
+    if (!source.startsWith(MAPPED_PREFIX)) return source;
+    const device = mappedLower(mapper, lower);
+    if (!device?.live) throw new NotYet(`${source} does not exist`);
+    if (wasLive && identity?.startsWith('volume') && device.identity && device.identity !== identity)
+      throw new NotOurs(`${source} was the ${identity}, and is now the ${device.identity}`);
+    return MAPPED_PREFIX + device.name;
+  };
+  const names = new Map(Object.entries(table.devices).map(([number, lower]) => [number, nameOf(lower)]));
+  const restore = (parameters: string): string =>
+    parameters.replace(/(?<!\S)\d+:\d+(?!\S)/g, (number) =>
+      names.has(number) ? escapeWord(names.get(number)!) : number,
+    );
+  return {
+    lines: table.lines.map((line) => ({ ...line, parameters: restore(line.parameters) })),
+    readOnly: table.readOnly,
+    folder: '/',
+    saved: {
+      numbers: new Map([...names].map(([number, name]) => [name, number])),
+      identities: wasLive ? (table.identities ?? []).map((identity) => identity ?? undefined) : undefined,
+    },
+  };
+}

@@ -1,0 +1,191 @@
+import { join } from 'node:path';
+import { ignore } from '../../core/async.js';
+import { Outage, StackError } from '../../core/errors.js';
+import type { Intent } from '../../core/mapper/keeper.js';
+import type { MappedDevice } from '../../core/mapper/mapped-device.js';
+import type { Mapper } from '../../core/mapper/mapper.js';
+import { MAPPED_MAJOR } from '../../core/mapper/names.js';
+import type { StateFiles } from '../files.js';
+import { RecordFolder } from './record-folder.js';
+import {
+  describeDevice,
+  isSameLower,
+  isSound,
+  lowersOf,
+  MAPPED_PREFIX,
+  type Notes,
+  NotYet,
+  originsOf,
+  type SavedDevice,
+  type SavedLower,
+  type SavedTable,
+  tablesOf,
+} from './saved-device.js';
+
+/** One file of `tables/`. */
+export interface Slot {
+  readonly minor: number;
+  device?: MappedDevice | undefined;
+  /** Set until the device is back. */
+  waiting?: SavedDevice | undefined;
+  /** Set while the device is back, and its inactive table is not. */
+  waitingInactive?: SavedTable | undefined;
+  notes: Notes;
+}
+
+/**
+ * The records of the devices that users made.
+ *
+ * - A change is in its file before it takes effect.
+ * - A change to several files counts from the first write. No other change is recorded until the rest has followed.
+ */
+export class SavedTables {
+  readonly folder: RecordFolder<SavedDevice>;
+  private readonly slots = new Map<number, Slot>();
+  /** The slots with something that is not back yet. */
+  readonly pending = new Set<Slot>();
+
+  constructor(
+    stateFolder: string,
+    files: StateFiles,
+    private readonly mapper: Mapper,
+  ) {
+    this.folder = new RecordFolder(join(stateFolder, 'tables'), files, mapper.environment, (key) =>
+      this.describe(this.slots.get(Number(key))!),
+    );
+  }
+
+  async load(): Promise<void> {
+    const records = [...(await this.folder.load(isSound)).values()].sort((one, other) => one.minor - other.minor);
+    for (const key of this.folder.unreadable.keys()) this.mapper.reservedMinors.add(Number(key));
+    for (const waiting of records) {
+      const { minor, formerName, replaces } = waiting;
+      this.pending.add(Object.assign(this.slotOf(minor), { waiting, notes: { formerName, replaces } }));
+      this.mapper.reservedMinors.add(minor);
+    }
+    for (const { minor, name, formerName, replaces = -1 } of records) {
+      if (formerName !== undefined) this.followRename(minor, formerName, name);
+      if (this.slots.get(replaces)?.waiting?.name === name) this.drop(this.slots.get(replaces)!);
+    }
+    // A device that was to go with its last user is needed only by the devices above.
+    const isNeedless = ({ waiting }: Slot): boolean => Boolean(waiting?.deferredRemove) && !this.isAwaited(waiting!);
+    for (let slot; (slot = [...this.pending].find(isNeedless));) this.drop(slot);
+  }
+
+  /** What devices that are not back yet stand on. */
+  awaitedLowers(): SavedLower[] {
+    return [...this.pending].flatMap(({ waiting, waitingInactive }) =>
+      [waiting, waiting?.inactive, waitingInactive].flatMap(lowersOf),
+    );
+  }
+
+  isAwaited({ name, uuid }: { name: string; uuid: string }): boolean {
+    return this.awaitedLowers().some((lower) => isSameLower(lower, { source: MAPPED_PREFIX + name, uuid }));
+  }
+
+  /** A write to an origin would silently change each snapshot of it that is not back yet. */
+  requireSnapshotsFirst(device: SavedDevice): void {
+    const written = originsOf(device, ['snapshot-origin', 'snapshot-merge']);
+    if (written.length === 0) return;
+    for (const { waiting } of this.pending) {
+      if (!waiting || waiting.name === device.name) continue;
+      if (originsOf(waiting, ['snapshot']).some((origin) => written.some((other) => isSameLower(origin, other))))
+        throw new NotYet(
+          `its snapshot ${waiting.name} must come back first, or be given up with "dmstack dmsetup remove ${waiting.name}"`,
+        );
+    }
+  }
+
+  /** The device is back. What it has learned about its disks is saved when that is possible. */
+  adopt(slot: Slot, device: MappedDevice): void {
+    Object.assign(slot, { device, waiting: undefined, waitingInactive: slot.waiting!.inactive });
+    if (!slot.waitingInactive) this.pending.delete(slot);
+    this.mapper.reservedMinors.delete(slot.minor);
+  }
+
+  async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
+    if (!change.live && this.slots.get(device.minor)?.device !== device) return apply();
+    // Removing needs no space, and is how an operator makes some.
+    await this.folder.saveStale().catch((error: Error) => change.removed || Promise.reject(error));
+    const slot = this.slotOf(device.minor);
+    const { name } = device;
+    let notes: Notes = {};
+    const upcoming = (): SavedDevice | undefined => {
+      const saved = describeDevice(device, change);
+      if (!saved) return undefined;
+      const waitingInactive = 'inactive' in change ? undefined : slot.waitingInactive;
+      if (waitingInactive && change.staysSuspended === false)
+        throw new StackError('EBUSY', `the table that was loaded for ${name} is not back; load it again, or clear it`);
+      if (change.live) this.requireSnapshotsFirst(saved);
+      const replaced = change.live || change.name ? this.waitingNamed(saved.name) : undefined;
+      notes = { formerName: change.name && name, replaces: replaced === slot ? undefined : replaced?.minor };
+      return { ...saved, inactive: saved.inactive ?? waitingInactive, ...notes };
+    };
+    await this.folder.change(String(slot.minor), upcoming, () => {
+      apply();
+      Object.assign(slot, { device: device.removed ? undefined : device, waiting: undefined, notes });
+      if ('inactive' in change || device.removed) slot.waitingInactive = undefined;
+      if (!slot.waitingInactive) this.pending.delete(slot);
+      this.mapper.reservedMinors.delete(slot.minor);
+      if (notes.replaces !== undefined) this.drop(this.slots.get(notes.replaces)!);
+      if (change.name) this.followRename(slot.minor, name, change.name);
+      if (change.name ?? change.uuid) for (const minor of this.slots.keys()) this.folder.markStale(String(minor));
+    });
+    await this.folder.saveStale().catch(ignore);
+  }
+
+  async save(device: MappedDevice): Promise<void> {
+    const slot = this.slots.get(device.minor);
+    if (slot?.device !== device) return;
+    if (device.removed) throw new Outage(`${device.name} has closed`);
+    const key = String(slot.minor);
+    await this.folder.save(key).catch(async (error: unknown) => {
+      if (!this.describe(slot)?.lostBecause) throw error;
+      await this.folder.withdraw(key);
+    });
+  }
+
+  async forget(name: string | undefined): Promise<boolean> {
+    const slots = [...this.pending].filter(({ waiting }) => waiting && (name ?? waiting.name) === waiting.name);
+    for (const slot of slots) {
+      const upcoming = (): SavedDevice | undefined => (slot.waiting ? undefined : this.describe(slot));
+      await this.folder.change(String(slot.minor), upcoming, () => slot.waiting && this.drop(slot));
+    }
+    return slots.length > 0;
+  }
+
+  waitingNamed(name: string): Slot | undefined {
+    return [...this.pending].find(({ waiting }) => waiting?.name === name);
+  }
+
+  private slotOf(minor: number): Slot {
+    if (!this.slots.has(minor)) this.slots.set(minor, { minor, notes: {} });
+    return this.slots.get(minor)!;
+  }
+
+  private describe(slot: Slot): SavedDevice | undefined {
+    const { device, waiting, waitingInactive, notes } = slot;
+    if (!device) return waiting;
+    const saved = describeDevice(device);
+    if (!saved) throw new Outage(`${device.name} has closed`);
+    return { ...saved, inactive: saved.inactive ?? waitingInactive, ...notes };
+  }
+
+  private drop(slot: Slot): void {
+    slot.waiting = undefined;
+    this.pending.delete(slot);
+    this.mapper.reservedMinors.delete(slot.minor);
+    this.folder.markStale(String(slot.minor));
+  }
+
+  private followRename(minor: number, from: string, to: string): void {
+    for (const { waiting, waitingInactive, minor: upper } of this.pending) {
+      for (const { devices } of waiting ? tablesOf(waiting) : [waitingInactive!]) {
+        const lower = devices[`${MAPPED_MAJOR}:${minor}`];
+        if (lower?.source !== MAPPED_PREFIX + from) continue;
+        lower.source = MAPPED_PREFIX + to;
+        this.folder.markStale(String(upper));
+      }
+    }
+  }
+}

@@ -1,0 +1,86 @@
+import { type BlockDevice, SECTOR } from '../../block-device.js';
+import type { Environment } from '../../environment.js';
+import { BLOCK_BYTES } from '../../persistent-data/block.js';
+import { BlockManager, CACHE_BLOCKS } from '../../persistent-data/block-manager.js';
+import { Stamp } from '../../stamp.js';
+import { encodeSuperblock, findSuperblock, NEEDS_CHECK, readPoolStamp, type Superblock } from '../../thin/format.js';
+import { ThinMetadata } from '../../thin/metadata.js';
+import { MetadataDevice } from './metadata-device.js';
+
+/**
+ * The last commit of a pool, from which its metadata can be built again after the device has failed a request.
+ *
+ * A commit that failed may have reached the device. So until `settle` has put this one back, the pool may write no
+ * block that this one leaves free.
+ */
+export class LastCommit {
+  readonly device: MetadataDevice;
+  readonly stamp: Stamp;
+  isSettled = true;
+  /** Undefined on a blank device. */
+  private superblock: Superblock | undefined;
+
+  constructor(
+    lower: BlockDevice,
+    private readonly blockBytes: number,
+    private readonly environment: Environment,
+  ) {
+    this.device = new MetadataDevice(lower);
+    this.stamp = new Stamp('pool', () => readPoolStamp(lower), environment);
+  }
+
+  get exists(): boolean {
+    return this.superblock !== undefined;
+  }
+
+  async read(): Promise<void> {
+    this.device.reset();
+    this.superblock = await findSuperblock(this.newCache());
+  }
+
+  /** On a blank device it begins a new pool, which the first commit writes. */
+  async load(): Promise<ThinMetadata> {
+    this.device.reset();
+    const blocks = this.newCache();
+    return this.superblock
+      ? ThinMetadata.open(blocks, this.superblock)
+      : ThinMetadata.create(blocks, this.blockBytes / SECTOR);
+  }
+
+  /** Writes it again, with the present stamp. */
+  async settle(): Promise<void> {
+    const { device, stamp, superblock } = this;
+    device.losses.requireNoDoubt();
+    await stamp.requireStillOurs(true);
+    this.isSettled = false;
+    if (superblock) superblock.uuid = stamp.bytes;
+    await device.write(0, superblock ? encodeSuperblock(superblock).sealed() : Buffer.alloc(BLOCK_BYTES));
+    await device.flush();
+    this.isSettled = true;
+    stamp.isOnDevice = superblock !== undefined;
+  }
+
+  async replaceWith(metadata: ThinMetadata): Promise<void> {
+    await this.stamp.requireStillOurs();
+    metadata.superblock.uuid = this.stamp.bytes;
+    await metadata.commit();
+    this.device.reset();
+    this.superblock = { ...metadata.superblock };
+    this.stamp.isOnDevice = true;
+  }
+
+  /** Goes by what the device holds, which may be the commit that failed. */
+  async markNeedsCheck(): Promise<ThinMetadata> {
+    this.device.reset();
+    const blocks = this.newCache();
+    const metadata = await ThinMetadata.open(blocks);
+    metadata.superblock.flags |= NEEDS_CHECK;
+    await blocks.commit(encodeSuperblock(metadata.superblock));
+    [this.superblock, this.isSettled] = [{ ...metadata.superblock }, true];
+    return metadata;
+  }
+
+  private newCache(): BlockManager {
+    return new BlockManager(this.device, CACHE_BLOCKS, () => this.environment.clock.yield());
+  }
+}
