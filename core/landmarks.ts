@@ -4,9 +4,21 @@ import { Forwarder, type IoKind, type Operation } from './forwarder.js';
 
 export const MAX_LANDMARKS = 8;
 const MAX_NEW_PER_FLUSH = 4;
+/** These have outlived the most writes. The others are recent, and tell the disk from an older copy of it. */
+const OLDEST_KEPT = 3;
+/** In place of a checksum, for the last landmark of a disk while it is being overwritten: anything but zeros. */
+const NOT_BLANK = -1;
 
 /** A sector that is not blank, and the checksum of what it durably holds. */
 export type Landmark = readonly [offset: number, checksum: number];
+
+export function isExact([, checksum]: Landmark): boolean {
+  return checksum !== NOT_BLANK;
+}
+
+export function isOn([, checksum]: Landmark, sector: Buffer): boolean {
+  return checksum === NOT_BLANK ? !isZero(sector) : checksum === crc32c(sector);
+}
 
 interface Candidate {
   offset: number;
@@ -56,7 +68,7 @@ export class Landmarks {
     data: Buffer | undefined,
     send: () => Promise<void>,
   ): Promise<void> {
-    const saving = this.forget(offset, offset + length);
+    const saving = this.forget(offset, offset + length, data);
     const sending = saving ? saving.then(send) : send();
     const isWanted = this.wantsMore || this.present.length < MAX_LANDMARKS;
     if (!data || !isWanted || this.candidates.length >= MAX_NEW_PER_FLUSH) return sending;
@@ -77,10 +89,12 @@ export class Landmarks {
       await device.flush();
       const durable = covered.filter((candidate) => this.candidates.includes(candidate));
       if (durable.length === 0) return;
-      this.present = [...this.present, ...durable.map(({ offset, checksum }) => [offset, checksum] as const)];
-      this.present = this.present.slice(-MAX_LANDMARKS);
+      const isUrgent = !this.recorded.some(isExact);
+      const added = durable.map(({ offset, checksum }) => [offset, checksum] as const);
+      this.present = [...this.present.filter(isExact), ...added];
+      this.present.splice(OLDEST_KEPT, this.present.length - MAX_LANDMARKS);
       this.wantsMore = false;
-      this.keeper.saveSoon(this.recorded.length === 0);
+      this.keeper.saveSoon(isUrgent);
     } finally {
       this.drop(covered);
     }
@@ -95,11 +109,16 @@ export class Landmarks {
     if (candidates.length > 0) this.candidates = this.candidates.filter((other) => !candidates.includes(other));
   }
 
-  private forget(start: number, end: number): Promise<void> | undefined {
+  private forget(start: number, end: number, data: Buffer | undefined): Promise<void> | undefined {
     for (const { offset } of this.candidates)
       if (offset >= start && offset < end) this.candidates = this.candidates.filter((other) => other.offset !== offset);
     const isHit = ([offset]: Landmark): boolean => offset >= start && offset < end;
-    if (this.present.some(isHit)) this.present = this.present.filter((mark) => !isHit(mark));
+    if (this.present.some(isHit)) {
+      const others = this.present.filter((mark) => !isHit(mark));
+      const staysFilled = ([offset]: Landmark): boolean => !!data && !isZero(data.subarray(offset - start, offset - start + SECTOR));
+      const last = others.length === 0 ? this.present.find(staysFilled) : undefined;
+      this.present = !last ? others : [isExact(last) ? [last[0], NOT_BLANK] : last];
+    }
     if (!this.recorded.some(isHit) && !this.recording.some(isHit)) return undefined;
     const holds = (marks: readonly Landmark[]): boolean =>
       marks.length === 0 || 2 * marks.filter((mark) => this.present.includes(mark)).length > marks.length;

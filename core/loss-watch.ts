@@ -1,5 +1,13 @@
 import type { BlockDevice } from './block-device.js';
-import { DoubtfulWrite, Outage } from './errors.js';
+import { DoubtfulWrite, isPassing, Outage } from './errors.js';
+
+/**
+ * Call before reading metadata that will be built on. A daemon that was killed may have left some of it only in a cache.
+ * A device that cannot flush at all is left to fail later, so that it can still be read.
+ */
+export async function settleLeftovers(device: BlockDevice): Promise<void> {
+  if (!device.readOnly) await device.flush().catch((error: Error) => isPassing(error) && Promise.reject(error));
+}
 
 /** What one user of a device must know before it trusts what it wrote there. */
 export class LossWatch {

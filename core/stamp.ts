@@ -1,4 +1,4 @@
-import { deferred, ignore } from './async.js';
+import { deferred } from './async.js';
 import { isZero } from './block-device.js';
 import type { Environment } from './environment.js';
 import { NotOurs, Outage, SecondWriter, StackError } from './errors.js';
@@ -67,22 +67,19 @@ export class Stamp {
     const { bytes, found, environment } = this;
     const { claims, random } = environment;
     const written = deferred();
-    // Whoever opens it at the same moment waits for us, and then finds a new stamp.
-    const releaseOld = idOf(found) ? await claims.take(this.claimName(found!), () => written.promise) : undefined;
-    try {
-      for (const at of [0, EPOCH_AT]) bytes.writeUIntBE(1 + Math.floor(random() * (2 ** 48 - 1)), at, EPOCH_AT);
-      bytes.write(idOf(found) ?? identity?.split(' ')[1] ?? '', 0, EPOCH_AT, 'hex');
-      const prove = async (): Promise<void> => {
-        await written.promise;
-        bytes.writeUInt32BE((bytes.readUInt32BE(COUNTER_AT) + 1) >>> 0, COUNTER_AT);
-        await write(true);
-      };
-      this.releaseClaim = (await claims.take(this.claimName(bytes), prove)) ?? ignore;
-      await write(false);
-    } finally {
-      releaseOld?.();
-      written.resolve();
-    }
+    const prove = async (): Promise<void> => {
+      await written.promise;
+      bytes.writeUInt32BE((bytes.readUInt32BE(COUNTER_AT) + 1) >>> 0, COUNTER_AT);
+      await write(true);
+    };
+    // Until the device has the new stamp, a newcomer asks for the holder of the old one.
+    const releaseOld = idOf(found) ? await claims.take(this.claimName(found!), prove) : undefined;
+    for (const at of [0, EPOCH_AT]) bytes.writeUIntBE(1 + Math.floor(random() * (2 ** 48 - 1)), at, EPOCH_AT);
+    bytes.write(idOf(found) ?? identity?.split(' ')[1] ?? '', 0, EPOCH_AT, 'hex');
+    const releaseNew = await claims.take(this.claimName(bytes), prove);
+    this.releaseClaim = () => (releaseOld?.(), releaseNew?.());
+    await write(false).finally(written.resolve);
+    if (this.isOnDevice) releaseOld?.();
   }
 
   /** Call before writing metadata. It reads the device at most once a second, unless `now`. */

@@ -12,7 +12,7 @@ import { planTcp } from '../daemon/tcp-services.js';
 import { type Folder, locateFolder } from '../folder.js';
 import { ToolClient } from '../multipathd/protocol.js';
 import { findProgram } from '../processes.js';
-import { describeProblem, problemsOf } from '../status.js';
+import { describeProblem, problemsOf, type StatusItem } from '../status.js';
 import { type Command, parseOptions, print, printJson, wantsHelp } from './io.js';
 import { VERSION } from './version.js';
 
@@ -84,13 +84,29 @@ async function sockets(folder: Folder): Promise<Finding[]> {
   return findings;
 }
 
+/** Scripts match the words that these faults begin with. */
+function describeFault(item: StatusItem, { maps, volumes, pools }: Activity): string {
+  const { kind, name, cause, next } = item;
+  const path = maps.flatMap(({ groups }) => groups.flatMap(({ paths }) => paths)).find((other) => other.name === name);
+  const [volume, pool] = [volumes.find((other) => other.name === name), pools.find((other) => other.name === name)];
+  const beginnings = [
+    kind === 'path' && path && path.state !== 'active' && `the path ${name} has failed (${path.check})`,
+    kind === 'volume' && !volume && `the volume ${name} is not running`,
+    kind !== 'path' && volume?.readOnly && `the volume ${name} is read-only`,
+    kind === 'device' && pool && !['rw', 'ro'].includes(pool.mode) && `the pool ${name} is in the mode ${pool.mode}`,
+  ];
+  const beginning = beginnings.find((text) => typeof text === 'string');
+  return beginning ? `${beginning}; ${cause}; ${next}` : describeProblem(item);
+}
+
 async function running(folder: Folder): Promise<Finding[]> {
   if (!(await answers(folder.multipathdSocket))) return [];
   const client = new ToolClient(folder.multipathdSocket);
   const asking = client.run('activity', []);
   const answered = await settlesWithin(systemClock, PATIENCE_MS, asking).finally(() => client.close());
   if (!answered) return [['fault', 'the daemon does not answer; is it stopped?']];
-  const { devices, maps, status } = JSON.parse((await asking).stdout) as Activity;
+  const activity = JSON.parse((await asking).stdout) as Activity;
+  const { devices, maps, status } = activity;
   if (!status) return [['fault', 'the daemon is of an older release; restart it']];
   const paths = maps.flatMap(({ groups }) => groups.flatMap((group) => group.paths));
   const described = await readSetup(folder).then(
@@ -100,7 +116,7 @@ async function running(folder: Folder): Promise<Finding[]> {
   const unknown = described.filter(({ name }) => !status.items.some(({ id }) => id === `volume:${name}`));
   return [
     ['ok', `devices: ${devices.length}, paths in maps: ${paths.length}`],
-    ...problemsOf(status).map((item): Finding => ['fault', describeProblem(item)]),
+    ...problemsOf(status).map((item): Finding => ['fault', describeFault(item, activity)]),
     ...unknown.map(({ name }): Finding => ['fault', `the volume ${name} is not running; reconfigure the daemon`]),
   ];
 }

@@ -64,7 +64,7 @@ export class DiskMemory {
   ): Promise<FollowedDisk> {
     const key = keyOf(disk);
     const known = this.records.get(key);
-    const kept = await landmarksOn(device, known?.landmarks ?? []).catch(() => []);
+    const kept = await landmarksOn(device, known?.landmarks ?? []);
     const seen = kept.length > 0 && kept.length === known?.landmarks.length ? [] : await survey(device).catch(() => []);
     const found = [...seen.filter(([offset]) => !kept.some(([other]) => other === offset)), ...kept];
     let timer: Timer | undefined;

@@ -2,7 +2,7 @@
 import { crc32c } from '@node-rs/crc32';
 import { type BlockDevice, isZero, readBytes, SECTOR } from '../../core/block-device.js';
 import { NotOurs } from '../../core/errors.js';
-import { type Landmark, MAX_LANDMARKS } from '../../core/landmarks.js';
+import { isExact, isOn, type Landmark, MAX_LANDMARKS } from '../../core/landmarks.js';
 import { samplesOf } from '../monitor/same-disk.js';
 
 /** `disks/HASH.json`. */
@@ -18,10 +18,7 @@ export interface DiskRecord {
 /** Those that the device holds. It rejects if too many cannot be read to tell. */
 export async function landmarksOn(device: BlockDevice, landmarks: readonly Landmark[]): Promise<Landmark[]> {
   const reads = await Promise.allSettled(
-    landmarks.map(
-      async ([offset, checksum]) =>
-        offset < device.size && crc32c(await readBytes(device, offset, SECTOR)) === checksum,
-    ),
+    landmarks.map(async (mark) => mark[0] < device.size && isOn(mark, await readBytes(device, mark[0], SECTOR))),
   );
   const found = landmarks.filter((_, i) => (reads[i] as PromiseFulfilledResult<boolean>).value);
   const failure = reads.find((read) => read.status === 'rejected');
@@ -65,7 +62,7 @@ export async function requireRecognised(
   if ((await survey(device)).length === 0 && (await landmarksOn(device, landmarks)).length === 0)
     throw refuse('it is blank');
   for (const other of others) {
-    if (other.size === device.size && other.landmarks.length > 0 && (await holdsLandmarks(device, other.landmarks)))
+    if (other.size === device.size && other.landmarks.some(isExact) && (await holdsLandmarks(device, other.landmarks)))
       throw refuse(`it holds what ${other.disk} held`);
   }
   if (!isSameToken) throw refuse('it holds other data');

@@ -3,6 +3,7 @@ import { type BlockDevice, type BlockIo, type Extent, MiB, roundDown, roundUp } 
 import { returnBuffer, takeBuffer } from '../buffer-pool.js';
 import type { Environment } from '../environment.js';
 import { codeOf, invalid, isPassing, StackError } from '../errors.js';
+import { settleLeftovers } from '../loss-watch.js';
 import { RangeLock } from '../range-lock.js';
 import type { Codecs, Compression } from './codecs.js';
 import { Collector } from './collector.js';
@@ -44,6 +45,7 @@ export class Volume implements BlockIo, Healer {
   private readonly writes: WritePath;
   private readonly ranges = new RangeLock();
   private releaseClaim: (() => void) | undefined;
+  private releaseOldEpoch: (() => void) | undefined;
   private running = false;
   /** Set until the device has taken the first checkpoint of this epoch, before which nothing may be journaled. */
   private takeOver: (() => Promise<void>) | undefined;
@@ -72,20 +74,25 @@ export class Volume implements BlockIo, Healer {
   static async open(device: BlockDevice, options: VolumeOptions): Promise<Volume> {
     const { environment, claims, logicalBlocks, physicalBlocks, readOnly, known } = options;
     const sizes = { logicalBlocks, physicalBlocks };
+    if (!readOnly) await settleLeftovers(device);
     const found = await (known
       ? findAgain(device, known.identity)
       : findOrFormat(device, sizes, readOnly ? undefined : environment.random));
     // Whoever opens it at the same moment waits for us, and then finds a new superblock.
     const opened = deferred();
-    const releaseOldEpoch = readOnly ? undefined : await claims.take(claimName(found.newest), () => opened.promise);
+    let volume: Volume | undefined;
+    const prove = (): Promise<void> => opened.promise.then(() => volume?.takeOver && volume.prove());
+    const releaseOldEpoch = readOnly ? undefined : await claims.take(claimName(found.newest), prove);
     try {
       if (!releaseOldEpoch) await requireNoWriter(device, found, claims);
       const state = await loadState(device, found, { ...options, salvage: false });
-      const volume = new Volume(device, state, options);
+      volume = new Volume(device, state, options);
       if (volume.isWritable) await volume.beginWriting();
       return volume;
     } finally {
-      releaseOldEpoch?.();
+      // Until the device has the new epoch, a newcomer asks for the holder of the old one.
+      if (volume?.takeOver) volume.releaseOldEpoch = releaseOldEpoch;
+      else releaseOldEpoch?.();
       opened.resolve();
     }
   }
@@ -224,6 +231,7 @@ export class Volume implements BlockIo, Healer {
       if (this.isWritable) await this.checkpoint({ inUse: 0 }).catch(ignore);
     } finally {
       this.releaseClaim?.();
+      this.releaseOldEpoch?.();
     }
   }
 
@@ -232,17 +240,18 @@ export class Volume implements BlockIo, Healer {
     await this.state.checkpointer.run(changes);
   }
 
+  private async prove(): Promise<void> {
+    if (!this.running) throw new StackError('EBUSY', 'the volume is suspended');
+    await this.checkpoint();
+  }
+
   private async beginWriting(): Promise<void> {
     const { environment, claims } = this.options;
     const { logicalBlocks } = this.sizes;
     const { inUse, recoveries, volumeId } = this.state.found.newest;
     const epoch = newEpoch(environment);
     const takingOver = deferred();
-    const prove = async (): Promise<void> => {
-      await takingOver.promise;
-      if (!this.running) throw new StackError('EBUSY', 'the volume is suspended');
-      await this.checkpoint();
-    };
+    const prove = (): Promise<void> => takingOver.promise.then(() => this.prove());
     this.releaseClaim = (await claims.take(claimName({ volumeId, epoch }), prove)) ?? ignore;
     this.takeOver = () => takeOver(this.state, epoch, { inUse: 1, recoveries: recoveries + inUse, logicalBlocks });
     try {
@@ -251,6 +260,7 @@ export class Volume implements BlockIo, Healer {
       // With a device that only fails writes, what was recovered can still be read.
       if (!isPassing(error) && this.isWritable) {
         this.releaseClaim();
+        this.takeOver = undefined;
         throw error;
       }
     } finally {

@@ -8,6 +8,8 @@ export class SimulatedDisk {
   readOnly = false;
   /** The probability that a request of each kind fails. */
   faults = {};
+  /** While set, every write fails as on a host with no space left. */
+  isFull = false;
   /** Called before each request takes effect. */
   onRequest = () => {};
   #unflushed = [];
@@ -80,6 +82,7 @@ export class SimulatedDisk {
     assert(offset % SECTOR === 0 && length % SECTOR === 0 && offset + length <= this.size, `bad ${kind} at ${offset}`);
     await this.clock.sleep(this.random.next() * (this.random.chance(0.05) ? 20 : 0.5));
     await this.onRequest(kind, offset, length);
+    if (this.isFull && kind === 'write') throw new StackError('ENOSPC', 'the host is full');
     if (!this.random.chance(this.faults[kind] ?? 0)) return void effect();
     if (kind === 'write' && this.random.chance(0.5)) effect();
     throw new StackError('EIO', `injected ${kind} fault`);

@@ -8,6 +8,8 @@ export class SimulatedGateway {
   identity = NO_IDENTITY;
   portAccess = undefined;
   latencyMs = 0;
+  /** For connections made from now on. */
+  readOnly = false;
   /** Every request that reached it, as `[time, kind, length]`. */
   requests = [];
   #connections = new Set();
@@ -21,6 +23,10 @@ export class SimulatedGateway {
   async kill() {
     this.state = 'dead';
     this.#awake.resolve();
+    await this.hangUp();
+  }
+
+  async hangUp() {
     await Promise.all([...this.#connections].map((connection) => connection.hangUp()));
   }
 
@@ -36,10 +42,11 @@ export class SimulatedGateway {
   }
 
   async connect({ clock, timeoutMs, onLost }) {
-    await clock.sleep(this.state === 'frozen' ? timeoutMs() : 0.1);
+    if (this.state === 'frozen') await Promise.race([clock.sleep(timeoutMs()), this.#awake.promise]);
+    await clock.sleep(0.1);
     if (this.state !== 'up')
       throw new StackError(this.state === 'dead' ? 'ECONNREFUSED' : 'ETIMEDOUT', `${this.label} is ${this.state}`);
-    const { disk } = this;
+    const { disk, readOnly } = this;
     const [pending, atDisk, silent] = [new Set(), new Set(), deferred()];
     let [lost, ended] = [false, false];
     const lose = (reason, mayLand) => {
@@ -53,6 +60,7 @@ export class SimulatedGateway {
     const send = (kind, length, perform, deliver = () => {}) =>
       new Promise((resolve, reject) => {
         if (lost) return reject(new StackError('ENOTCONN', 'lost'));
+        if (readOnly && kind === 'write') return reject(new StackError('EPERM', 'read-only'));
         const request = { kind, reject, sentAt: clock.now() };
         const timer = clock.after(timeoutMs(), () => lose('timed out', true));
         pending.add(request);
@@ -78,7 +86,7 @@ export class SimulatedGateway {
     const read = (offset, length) => ((bytes) => disk.read(offset, bytes).then(() => bytes))(Buffer.alloc(length));
     const connection = {
       size: disk.size,
-      readOnly: false,
+      readOnly,
       identity: this.identity,
       portAccess: this.portAccess,
       get waitingSince() {
@@ -99,7 +107,10 @@ export class SimulatedGateway {
       extents: async (_offset, length) => [{ length, hole: false }],
       ping: () => send('ping', 0, async () => this.pingAnswer ?? 'ready'),
       abandon: (reason) => lose(reason, true),
-      close: async () => void (lost = true),
+      close: async () => {
+        lost = true;
+        if (pending.size === 0) this.#connections.delete(connection);
+      },
       hangUp: async () => {
         ended = true;
         this.#connections.delete(connection);

@@ -51,7 +51,11 @@ export class VirtualClock {
   after = (milliseconds, callback) => {
     const timer = { at: this.time + milliseconds, callback };
     this.#timers.splice(this.#timers.findLastIndex((other) => other.at <= timer.at) + 1, 0, timer);
-    return { cancel: () => (this.#timers = this.#timers.filter((other) => other !== timer)) };
+    const cancel = () => {
+      const index = this.#timers.lastIndexOf(timer);
+      if (index >= 0) this.#timers.splice(index, 1);
+    };
+    return { cancel };
   };
 
   yield = () => this.sleep(0.01);

@@ -1,14 +1,16 @@
-import { allFinished, coalesced, Mutex } from '../../async.js';
+import { allFinished, coalesced, ignore, Mutex } from '../../async.js';
 import type { BlockDevice } from '../../block-device.js';
 import { Copier } from '../../copier.js';
+import type { Timer } from '../../environment.js';
 import { isPassing, messageOf, Outage, reworded, StackError } from '../../errors.js';
-import type { KeptState } from '../../mapper/target.js';
+import type { KeptState, TargetContext } from '../../mapper/target.js';
 import type { Place } from '../../remapper.js';
 import type { Follower, Origin } from './origin.js';
 import { PersistentStore } from './persistent-store.js';
 import type { Store } from './store.js';
 
 const MAX_CHUNKS_PER_COMMIT = 1024;
+const RETRY_MS = 500;
 const MAX_CHUNKS_PER_RUN = 65_536;
 
 export class StoreFull extends StackError {
@@ -47,6 +49,7 @@ export class Exceptions implements Follower, KeptState {
   hasBegun = false;
   private isInvalidForGood = false;
   private isClosed = false;
+  private retry: Timer | undefined;
   private opening: Promise<void> | undefined;
   private readonly wanted = new Set<number>();
   private readonly storeTurns = new Mutex();
@@ -55,7 +58,7 @@ export class Exceptions implements Follower, KeptState {
     readonly origin: Origin,
     readonly originDevice: BlockDevice,
     readonly cow: BlockDevice,
-    private readonly isStopping: () => boolean,
+    private readonly context: Pick<TargetContext, 'clock' | 'isStopping'>,
   ) {}
 
   /** Only the first table's `openStore` runs. */
@@ -124,7 +127,8 @@ export class Exceptions implements Follower, KeptState {
 
   /** At a stop it stays with its origin, which can then change only what has been copied. */
   async close(): Promise<void> {
-    const forGood = !this.isStopping();
+    const forGood = !this.context.isStopping();
+    this.retry?.cancel();
     this.isClosed = true;
     if (forGood) {
       this.origin.snapshots.delete(this);
@@ -170,9 +174,22 @@ export class Exceptions implements Follower, KeptState {
     } catch (error) {
       this.store.losses.noteFailure(error);
       if (!isPassing(error)) return this.invalidate(messageOf(error));
+      this.retryLater(chunks[0]);
       throw (this.stall = reworded(error, `a chunk cannot be copied for the snapshot: ${messageOf(error)}`));
     }
   });
+
+  /** Only another try can tell that a stall is over. */
+  private retryLater(chunk: number | undefined): void {
+    if (this.isClosed) return;
+    this.retry ??= this.context.clock.after(RETRY_MS, () => {
+      this.retry = undefined;
+      if (!this.stall || this.origin.merging === this) return;
+      if (!this.owner?.isRunning) return this.retryLater(chunk);
+      if (chunk !== undefined) this.wanted.add(chunk);
+      this.commitWanted().catch(ignore);
+    });
+  }
 
   private async commit(chunks: number[]): Promise<void> {
     const { store, originDevice, cow, copier } = this;

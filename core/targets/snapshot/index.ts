@@ -65,7 +65,7 @@ async function createSnapshot(args: Arguments, context: TargetContext, merges: b
   const origin = originOf(lower, context);
   const exceptions = context.share(
     `snapshot store ${cow.number}`,
-    () => new Exceptions(origin, lower.device, cow.device, () => context.isStopping()),
+    () => new Exceptions(origin, lower.device, cow.device, context),
   );
   await exceptions.open(() =>
     kind === 'N'

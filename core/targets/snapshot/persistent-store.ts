@@ -10,7 +10,7 @@ import {
   SECTOR,
 } from '../../block-device.js';
 import { invalid, isPassing, StackError } from '../../errors.js';
-import { LossWatch } from '../../loss-watch.js';
+import { LossWatch, settleLeftovers } from '../../loss-watch.js';
 import type { TargetContext } from '../../mapper/target.js';
 import { Stamp, STAMP_BYTES } from '../../stamp.js';
 import { type Exception, MAX_EXCEPTIONS, type Store } from './store.js';
@@ -64,6 +64,7 @@ export class PersistentStore implements Store {
     if (device.size < SECTOR) throw invalid('the exception store is empty');
     const { known } = context;
     const stamp = new Stamp('snapshot', () => readStoreStamp(device), context);
+    await settleLeftovers(device);
     await stamp.inspect(known);
     const header = await readBytes(device, 0, SECTOR);
     const [magic, valid, version, sectors] = [0, 4, 8, 12].map((at) => header.readUInt32LE(at)) as [

@@ -2,7 +2,7 @@ import { ignore, Mutex, Signal } from '../../async.js';
 import type { BlockDevice } from '../../block-device.js';
 import type { Environment, Timer } from '../../environment.js';
 import { isPassing, messageOf, reworded, SecondWriter, StackError } from '../../errors.js';
-import { LossWatch } from '../../loss-watch.js';
+import { LossWatch, settleLeftovers } from '../../loss-watch.js';
 import type { TargetContext } from '../../mapper/target.js';
 import { dataBlockAt, NEEDS_CHECK, timeAt } from '../../thin/format.js';
 import { Refusal, type ThinMetadata } from '../../thin/metadata.js';
@@ -105,6 +105,7 @@ export class PoolStore {
   /** Only reads. */
   open(known: TargetContext['known']): Promise<void> {
     return this.turn.run(async () => {
+      await settleLeftovers(this.lastCommit.device.lower);
       await this.lastCommit.stamp.inspect(known);
       await this.lastCommit.read();
       this.metadata = await this.lastCommit.load();

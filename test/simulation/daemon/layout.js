@@ -1,0 +1,129 @@
+// Draws a random stack, and builds it.
+import { CUT } from './machine.js';
+import { Client } from './client.js';
+
+const LEAF_SECTORS = 512;
+const KEY = '0123456789abcdef'.repeat(4) + 'fedcba9876543210'.repeat(4);
+
+/** A device that the operator has made. After a command that was cut short, a field may have several values. */
+export class Node {
+  suspended = [false];
+  /** Commands on it run one at a time. */
+  isBusy = false;
+
+  constructor(machine, label, sectors, lowers, table) {
+    Object.assign(this, { machine, label, sectors, lowers, table, names: [label] });
+    this.mayLoseWrites = lowers.some((lower) => lower.mayLoseWrites);
+  }
+
+  device() {
+    const mapper = this.machine.life?.stack.mapper;
+    return this.names.map((name) => mapper?.named(name)).find((device) => device?.live);
+  }
+
+  get word() {
+    return `/dev/mapper/${this.device()?.name ?? this.names[0]}`;
+  }
+
+  /** Resolves with whether it is there now. A first try may have left half of it. */
+  async create() {
+    const { life } = this.machine;
+    const { dm, mapper } = life.stack;
+    const [name] = this.names;
+    const making = (async () => {
+      if (mapper.named(name)) await dm.remove(name);
+      await dm.create(name, `0 ${this.sectors} ${this.table()}`, { uuid: this.uuid });
+    })();
+    return (await life.until(making)) !== CUT;
+  }
+}
+
+export class Layout {
+  nodes = [];
+  clients = [];
+  /** Snapshots that the operator takes during the run. */
+  plans = [];
+  pools = [];
+
+  /** Each of `bases` has a `word` for tables, its `sectors` and the first that is `free`. */
+  constructor(machine, bases) {
+    Object.assign(this, { machine, bases: [...bases] });
+  }
+
+  async build() {
+    const { random } = this.machine;
+    for (let count = 2 + random.below(3); count > 0; count--) {
+      const kind = random.pick(['linear', 'striped', 'crypt', 'thin', 'thin', 'snapshot', 'snapshot']);
+      const isBase = count > 1 && kind !== 'snapshot' && random.chance(0.4);
+      const node = await this[kind](isBase ? 8192 : LEAF_SECTORS);
+      if (isBase) this.bases.push(Object.assign(node, { free: 0 }));
+      else await this.use(node);
+    }
+    this.mover = await this.linear(16);
+  }
+
+  async use(node) {
+    await this.zero(node, node.sectors);
+    const client = new Client(this.machine, node);
+    this.clients.push(client);
+    return client;
+  }
+
+  async zero(node, sectors) {
+    await node.device().writeZeroes(0, sectors * 512, true);
+    await node.device().flush();
+  }
+
+  async add(kind, sectors, lowers, table, { isLater = false } = {}) {
+    const node = new Node(this.machine, `${kind}${this.nodes.length + this.plans.length}`, sectors, lowers, table);
+    node.uuid = this.machine.random.chance(0.3) ? `U-${node.label}` : '';
+    if (isLater) return node;
+    this.nodes.push(node);
+    await node.create();
+    return node;
+  }
+
+  linear(sectors) {
+    const base = this.machine.random.pick(this.bases.filter((other) => other.free + sectors <= other.sectors));
+    const offset = (base.free += sectors) - sectors;
+    return this.add('linear', sectors, [base], (shift = 0) => `linear ${base.word} ${offset + shift}`);
+  }
+
+  async striped(sectors) {
+    const halves = [await this.linear(sectors / 2), await this.linear(sectors / 2)];
+    return this.add('striped', sectors, halves, () => `striped 2 8 ${halves.map(({ word }) => `${word} 0`).join(' ')}`);
+  }
+
+  async crypt(sectors) {
+    const lower = await this.linear(sectors);
+    const node = await this.add('crypt', sectors, [lower], () => `crypt aes-xts-plain64 ${KEY} 0 ${lower.word} 0`);
+    return Object.assign(node, { needsKey: true });
+  }
+
+  async thin(sectors) {
+    const metadata = await this.linear(1024);
+    const data = await this.linear(sectors + 4 * LEAF_SECTORS);
+    await this.zero(metadata, 8);
+    const pool = await this.add('pool', data.sectors, [metadata, data], () => `thin-pool ${metadata.word} ${data.word} 128 0`);
+    this.pools.push({ pool, metadata, data });
+    const thins = [];
+    for (const [id, size] of [LEAF_SECTORS, sectors].entries()) {
+      await this.machine.life.stack.dm.message(pool.label, `create_thin ${id}`);
+      thins.push(await this.add('thin', size, [data, pool], () => `thin ${pool.word} ${id}`));
+      thins.at(-1).mayLoseWrites = data.mayLoseWrites;
+    }
+    await this.use(thins[0]);
+    return thins[1];
+  }
+
+  /** The origin starts as a plain device, as under LVM. */
+  async snapshot(sectors) {
+    const [real, store] = [await this.linear(sectors), await this.linear(3 * sectors)];
+    await this.zero(store, 8);
+    const origin = await this.add('origin', sectors, [real], () => `linear ${real.word} 0`);
+    const table = () => `snapshot ${real.word} ${store.word} P 8`;
+    const snapshot = await this.add('snapshot', sectors, [real, store], table, { isLater: true });
+    this.plans.push({ origin, real, snapshot, step: 0 });
+    return origin;
+  }
+}

@@ -1,0 +1,191 @@
+import assert from 'node:assert/strict';
+import { describeProblem, problemsOf } from '../../../dist/control/status.js';
+import { StackError } from '../../../dist/core/errors.js';
+import { BlockManager } from '../../../dist/core/persistent-data/block-manager.js';
+import { ThinCheck } from '../../../dist/core/thin/check.js';
+import { check } from '../../support/volume.js';
+import { Layout } from './layout.js';
+import { Machine } from './machine.js';
+import { Operator } from './operator.js';
+import { Site } from './site.js';
+
+const HEALING_MS = 5000;
+const MiB = 2 ** 20;
+
+/** One seeded run: a random stack under I/O, faults and commands. `TRACE=1` prints all that happens. */
+class Run {
+  constructor(seed, counts) {
+    const machine = (this.machine = new Machine(seed));
+    Object.assign(this, { seed, counts, random: machine.random, clock: machine.clock, site: new Site(machine) });
+    this.layout = new Layout(machine, this.site.bases);
+    this.operator = new Operator(machine, this.layout);
+    const { clients } = this.layout;
+    machine.onStopping = () => clients.forEach((client) => client.disconnect());
+    machine.onEnd = (wasFlushed) => {
+      for (const client of clients) {
+        client.disconnect();
+        if (wasFlushed) client.contents.beginFlush()();
+        client.contents.doubt('acknowledged');
+      }
+    };
+  }
+
+  /** Each with its weight. */
+  events() {
+    const { machine, site, layout, operator, random } = this;
+    const background = (work) => () => machine.spawn(Promise.resolve(work()));
+    const anyNode = () => random.pick(layout.nodes);
+    return {
+      kill: [3, () => this.restart(() => machine.kill())],
+      stop: [3, () => this.restart(() => machine.stop(random.pick([Infinity, Infinity, 20 + random.next() * 30])))],
+      reconfigure: [3, background(() => this.reconfigure(false))],
+      rename: [2, background(() => (random.chance(0.9) ? operator.rename(anyNode()) : operator.renameVolume()))],
+      suspend: [2, background(() => operator.suspend(anyNode()))],
+      resume: [4, background(() => Promise.all(layout.nodes.map((node) => operator.resume(node))))],
+      reload: [2, background(() => operator.move())],
+      'snapshot step': [6, background(() => Promise.all(layout.plans.map((plan) => operator.advance(plan))))],
+      'second writer': [1, background(() => layout.pools.length > 0 && operator.intrude(random.pick(layout.pools)))],
+      'client dies': [3, () => random.pick(layout.clients).disconnect()],
+      'path dies': [2, () => site.anyGateway().kill()],
+      'path hangs': [1, () => site.anyGateway().freeze()],
+      outage: [3, () => site.outage(site.anyStorage(), random.chance(0.6))],
+      'read-only gateway': [1, () => site.restartAs(site.anyGateway(), { readOnly: true })],
+      'swapped disk': [2, () => site.swap(site.anyStorage())],
+      'full disk': [2, () => (site.anyStorage().disk.isFull = true)],
+      'state folder fails': [2, () => (machine.stateDisk.condition = random.pick(['full', 'full', 'read-only', 'flaky']))],
+      'state folder mended': [3, () => (machine.stateDisk.condition = undefined)],
+      mend: [10, () => site.mend(site.anyStorage())],
+      calm: [1, () => this.calm()],
+    };
+  }
+
+  async play(count) {
+    const { machine, layout, random, clock } = this;
+    await machine.start();
+    await machine.life.ready;
+    await layout.build();
+    if (this.site.volumeOn && this.seed % 16 === 0) await this.fillVolume();
+    const events = Object.entries(this.events()).flatMap(([name, [weight, act]]) => Array(weight).fill([name, act]));
+    for (let left = count; left > 0; left--) {
+      for (const node of layout.nodes) machine.spawn(this.operator.unlock(node));
+      for (const client of layout.clients) if (random.chance(0.7)) machine.spawn(client.burst());
+      await clock.sleep(random.next() * random.pick([0.5, 3, 3, 20, 200, 2500]));
+      const [name, act] = random.pick(events);
+      machine.note(name);
+      this.counts[name] = (this.counts[name] ?? 0) + 1;
+      await act();
+      for (const node of layout.nodes) this.operator.check(node);
+    }
+    await this.calm();
+    await this.finish();
+  }
+
+  async restart(end) {
+    const { machine, site, random } = this;
+    await end();
+    if (random.chance(0.4)) machine.stateDisk.losePower();
+    for (const { disk } of Object.values(machine.storage)) if (random.chance(0.4)) disk.losePower();
+    if (random.chance(0.15)) await site.swap(site.anyStorage());
+    await machine.start();
+    if (random.chance(0.6)) await machine.life.ready;
+  }
+
+  async reconfigure(isWhole) {
+    const { life } = this.machine;
+    this.site.configure(isWhole);
+    const applying = life.stack.reconfigure(this.random.chance(0.2)).then(({ applied }) => applied);
+    const ending = applying.catch((error) => error instanceof StackError || Promise.reject(error));
+    await this.machine.requireWithin(15_000, 'a reconfigure', life.until(ending));
+  }
+
+  /** Faults end, and the operator finishes what was begun. Nothing else may be needed. */
+  async calm() {
+    const { machine, layout, operator, clock } = this;
+    await this.site.mendAll();
+    if (this.isFull) machine.spawn(this.makeRoom());
+    if (!/sda[^]*sdb/.test(machine.ini) || (machine.storage.spare && !machine.ini.includes('sde'))) await this.reconfigure(true);
+    const isDone = () =>
+      layout.plans.every(({ step }) => step === 4) &&
+      layout.nodes.every((node) => !node.isBusy && node.device() && !node.suspended.includes(true)) &&
+      layout.clients.every((client) => !client.isBusy) &&
+      !this.isFull &&
+      this.problems().length === 0;
+    const progress = () => JSON.stringify([layout.plans.map(({ step }) => step), layout.nodes.map((node) => [node.suspended, node.needsKey && !node.device()])]);
+    for (let [since, last] = [clock.now(), progress()]; !isDone(); await clock.sleep(50)) {
+      for (const node of layout.nodes) machine.spawn(Promise.all([operator.unlock(node), operator.resume(node)]));
+      for (const plan of layout.plans) machine.spawn(operator.advance(plan));
+      if (progress() !== last) [since, last] = [clock.now(), progress()];
+      assert(clock.now() - since <= HEALING_MS, `it does not heal: ${this.problems().join('\n') || 'a request hangs'}`);
+    }
+    await machine.requireWithin(HEALING_MS, 'I/O after the faults', Promise.all(layout.clients.map((client) => this.prove(client))));
+  }
+
+  problems() {
+    return problemsOf(this.machine.life.stack.status()).map(describeProblem);
+  }
+
+  async prove(client) {
+    const { sectors, label, mayLoseWrites } = client.node;
+    assert(client.connect(), `${label} is not served`);
+    try {
+      await client.flush().catch((error) => (mayLoseWrites ? client.flush() : Promise.reject(error)));
+      await client.read(0, sectors);
+      await client.write(this.random.below(sectors - 16), 16);
+      await client.flush();
+    } catch (error) {
+      assert(!(error instanceof StackError), `${label} fails after the faults: ${error.message}`);
+      throw error;
+    }
+  }
+
+  /** Other data takes all the room, past the part of the volume that tables use. */
+  async fillVolume() {
+    const volume = this.machine.life.stack.mapper.named('data');
+    const noise = this.random.bytes(MiB);
+    let offset = 64 * MiB;
+    const write = (at, length) => {
+      for (let block = 0; block < length; block += 4096) noise.writeDoubleLE(this.random.next(), block);
+      return volume.write(at, noise.subarray(0, length)).then(
+        () => true,
+        (error) => assert.equal(error.code, 'ENOSPC'),
+      );
+    };
+    for (const length of [MiB, 65_536, 4096]) while (await write(offset, length)) offset += length;
+    for (let i = 0; i < 16; i++) assert(await write(64 * MiB + i * 8192, 4096), 'a full volume refuses an overwrite');
+    await volume.flush();
+    this.isFull = true;
+  }
+
+  async makeRoom() {
+    const { mapper } = this.machine.life.stack;
+    const discard = async () => {
+      await mapper.named('data').discard(64 * MiB, 64 * MiB);
+      await mapper.named('data').flush();
+      this.isFull = false;
+    };
+    while (this.isFull) await discard().catch(() => this.clock.sleep(100));
+  }
+
+  async finish() {
+    const { machine, layout, site } = this;
+    assert(await machine.stop(), 'the last stop did not flush');
+    for (const { disk } of Object.values(machine.storage)) disk.losePower();
+    if (site.volumeOn) {
+      const { disk } = machine.storage[site.volumeOn === 'lun0' ? 'lun0' : 'far'];
+      assert.deepEqual((await check(machine, disk)).problems, []);
+    }
+    await machine.start();
+    await this.calm();
+    for (const { pool, metadata } of layout.pools) {
+      await machine.life.stack.dm.suspend(pool.device().name);
+      assert.deepEqual((await new ThinCheck(new BlockManager(metadata.device()), { depth: 'everything' }).run()).problems, []);
+      await machine.life.stack.dm.resume(pool.device().name);
+    }
+  }
+}
+
+/** Adds the events that it played to `counts`. */
+export async function liveThrough(seed, events, counts = {}) {
+  const run = new Run(seed, counts);
+  await run.machine.run(run.play(events));
+}

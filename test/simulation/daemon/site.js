@@ -1,0 +1,109 @@
+// The disks, gateways and configuration of one run, and what can go wrong with them.
+import assert from 'node:assert/strict';
+import { defaults } from '../../support/site.js';
+import { SimulatedDisk } from '../disk.js';
+
+const MiB = 2 ** 20;
+/** Kept clear of tables, as for a partition table. */
+const LABEL_SECTORS = 8;
+
+export class Site {
+  /** What tables may stand on. */
+  bases = [];
+  #swapped = new Set();
+
+  constructor(machine) {
+    this.machine = machine;
+    const { random } = machine;
+    this.volumeOn = random.pick(['lun0', 'lun0', 'nbd://gateway/far', undefined]);
+    machine.addStorage('lun0', (this.volumeOn === 'lun0' ? 64 : 32) * MiB, ['sda', 'sdb']);
+    machine.addStorage('lun1', 32 * MiB, random.pick([['sdc'], ['sdc', 'sdd']]));
+    if (this.volumeOn?.includes('far') || random.chance(0.5)) {
+      machine.addStorage('far', (this.volumeOn?.includes('far') ? 64 : 32) * MiB, ['far']).isBare = true;
+    }
+    if (random.chance(0.2)) machine.addStorage('spare', 64 * MiB, ['sde']);
+    for (const storage of Object.values(machine.storage)) {
+      const word = storage.isBare ? 'nbd://gateway/far' : `/dev/mapper/${storage.name}`;
+      storage.isLabelled = storage.name === 'spare' || [storage.name, word].includes(this.volumeOn);
+      if (storage.isLabelled) continue;
+      storage.isLabelled = random.chance(0.7);
+      if (storage.isLabelled) random.bytes(512).copy(storage.disk.bytes);
+      this.bases.push({ word, sectors: storage.disk.size / 512, free: LABEL_SECTORS, mayLoseWrites: storage.isBare });
+    }
+    const volume = { word: '/dev/mapper/data', sectors: 2 ** 17, free: 0 };
+    if (this.volumeOn) this.bases.push(volume, volume);
+    this.configure(true);
+  }
+
+  /** Unless `isWhole`, it may leave out a path, or the spare volume with its path. */
+  configure(isWhole) {
+    const { random, storage } = this.machine;
+    const leftOut = isWhole ? undefined : random.pick(['sda', 'sdb', 'sde', 'sde', undefined]);
+    const sections = Object.values(storage).flatMap(({ name, gateways, isBare }) =>
+      gateways
+        .filter(({ label }) => !isBare && label !== leftOut)
+        .map(({ label }) => `[path.${label}]\nuri = nbd://gateway/${label}\nwwid = ${name}\n`),
+    );
+    const volume = (name, device) =>
+      `[volume.${name}]\ndevice = ${device}\nsize = 1G\ncompression = ${random.pick(['off', 'lz4', 'zstd:1'])}\n`;
+    if (this.volumeOn) sections.push(volume('data', this.volumeOn));
+    if (storage.spare && leftOut !== 'sde') sections.push(volume('extra', 'spare'));
+    this.machine.ini = sections.join('');
+    this.machine.conf = defaults(
+      `no_path_retry ${random.pick(['fail', '2', 'queue', 'queue'])}`,
+      `path_grouping_policy ${random.pick(['multibus', 'failover'])}`,
+      ...['polling_interval 1', 'fast_io_fail_tmo 1', 'failback immediate'],
+    );
+  }
+
+  anyStorage() {
+    return this.machine.random.pick(Object.values(this.machine.storage));
+  }
+
+  anyGateway() {
+    return this.machine.random.pick(Object.values(this.machine.gateways));
+  }
+
+  async outage(storage, losesCache) {
+    await Promise.all(storage.gateways.map((gateway) => gateway.kill()));
+    if (losesCache) storage.disk.losePower();
+  }
+
+  async restartAs(gateway, change) {
+    await gateway.kill();
+    Object.assign(gateway, change).revive();
+  }
+
+  /** A gateway comes back with a disk that is blank, smaller or somebody else's. Nothing may be written to that. */
+  async swap(storage) {
+    const { machine } = this;
+    const { random } = machine;
+    const kind = random.pick(['blank', 'smaller', ...(storage.isLabelled ? ['foreign'] : [])]);
+    // Nothing is lost with a disk that holds nothing, and nothing tells it from another.
+    if (!storage.isLabelled || storage.name === 'spare') return;
+    const disk = new SimulatedDisk(machine, storage.disk.size - (kind === 'smaller' ? MiB : 0));
+    if (kind === 'foreign') random.bytes(8192).copy(disk.bytes);
+    disk.onRequest = (request) => {
+      if (request !== 'write' && request !== 'discard') return;
+      machine.spawn(Promise.reject(new assert.AssertionError({ message: `a ${kind} disk in place of ${storage.name} was written` })));
+    };
+    for (const gateway of random.chance(0.5) ? storage.gateways : [random.pick(storage.gateways)]) {
+      machine.note(`${gateway.label} gets a ${kind} disk`);
+      this.#swapped.add(gateway);
+      await this.restartAs(gateway, { disk });
+    }
+  }
+
+  async mend({ disk, gateways }) {
+    disk.isFull = false;
+    for (const gateway of gateways) {
+      if (this.#swapped.delete(gateway) || gateway.readOnly) await this.restartAs(gateway, { disk, readOnly: false });
+      gateway.revive();
+    }
+  }
+
+  async mendAll() {
+    this.machine.stateDisk.condition = undefined;
+    for (const storage of Object.values(this.machine.storage)) await this.mend(storage);
+  }
+}

@@ -1,0 +1,49 @@
+import { dirname } from 'node:path';
+import { StackError } from '../../../dist/core/errors.js';
+
+/** The disk of a state folder. A change takes time, and a kill may come before it, after it, or before it is durable. */
+export class StateDisk {
+  /** `full`, `read-only`, or `flaky`: changes take effect and then fail. */
+  condition = undefined;
+  files = new Map();
+  /** What each file held before a change that is not durable yet. */
+  #unsynced = new Map();
+
+  constructor({ random }) {
+    this.random = random;
+  }
+
+  losePower() {
+    for (const [file, text] of this.#unsynced) if (this.random.chance(0.5)) this.#set(file, text);
+    this.#unsynced.clear();
+  }
+
+  /** The `StateFiles` of one process, whose clock stops when it dies. */
+  openedBy(clock) {
+    const pause = () => clock.sleep(this.random.next() * (this.random.chance(0.05) ? 30 : 2));
+    const change = async (file, text) => {
+      await pause();
+      if (this.condition === 'read-only') throw new StackError('EROFS', `cannot write ${file}: read-only`);
+      if (this.condition === 'full' && text !== undefined) throw new StackError('ENOSPC', `cannot write ${file}: full`);
+      if (!this.#unsynced.has(file)) this.#unsynced.set(file, this.files.get(file));
+      this.#set(file, text);
+      await pause();
+      this.#unsynced.delete(file);
+      if (this.condition !== 'flaky') return;
+      this.condition = undefined;
+      throw new StackError('EIO', `cannot sync ${dirname(file)}`);
+    };
+    return {
+      read: (file) => pause().then(() => this.files.get(file) && Buffer.from(this.files.get(file))),
+      list: async (folder) =>
+        [...this.files.keys()].filter((file) => dirname(file) === folder).map((file) => file.slice(folder.length + 1)),
+      write: change,
+      remove: (file) => change(file, undefined),
+    };
+  }
+
+  #set(file, text) {
+    if (text === undefined) this.files.delete(file);
+    else this.files.set(file, text);
+  }
+}
