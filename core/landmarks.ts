@@ -54,7 +54,7 @@ export class Landmarks {
     this.recorded = recorded.map((mark) => found.find(([at, sum]) => at === mark[0] && sum === mark[1]) ?? mark);
   }
 
-  /** One call at a time. `write` never rejects: if it cannot write these, it leaves none. */
+  /** One call at a time. `write` never rejects: a failing state folder must not hold I/O up. */
   async record(write: (landmarks: readonly Landmark[]) => Promise<void>): Promise<void> {
     const marks = (this.recording = [...this.present]);
     await write(marks);
@@ -115,7 +115,8 @@ export class Landmarks {
     const isHit = ([offset]: Landmark): boolean => offset >= start && offset < end;
     if (this.present.some(isHit)) {
       const others = this.present.filter((mark) => !isHit(mark));
-      const staysFilled = ([offset]: Landmark): boolean => !!data && !isZero(data.subarray(offset - start, offset - start + SECTOR));
+      const staysFilled = ([offset]: Landmark): boolean =>
+        !!data && !isZero(data.subarray(offset - start, offset - start + SECTOR));
       const last = others.length === 0 ? this.present.find(staysFilled) : undefined;
       this.present = !last ? others : [isExact(last) ? [last[0], NOT_BLANK] : last];
     }

@@ -1,7 +1,8 @@
+import { ignore } from '../../core/async.js';
 import { StackError } from '../../core/errors.js';
 import { diskOfMap } from '../monitor/maps.js';
 import type { Path } from '../monitor/path.js';
-import { type Host, pathsMeant } from '../multipathd/actions.js';
+import { type Host, pathsMeant, reinstatePath } from '../multipathd/actions.js';
 import { lowersOf } from '../state/saved-device.js';
 import { diskOfSource } from './direct-disks.js';
 import type { Records } from './records.js';
@@ -14,20 +15,23 @@ interface Site extends Host {
   volumes: Volumes;
 }
 
-async function acceptPaths({ monitor, records }: Site, paths: Path[]): Promise<void> {
+async function acceptPaths(site: Site, paths: Path[]): Promise<void> {
+  const { monitor, records } = site;
+  // One at a time, so that the first decides which disk a WWID means.
   for (const path of paths) {
-    if (path.wwid !== undefined && !monitor.maps.of(path)) await records.disks.forget(diskOfMap(path.wwid));
-    if (path.gate.landmarks && !monitor.maps.of(path)) path.gate.landmarks.present = [];
+    const map = monitor.maps.of(path);
+    if (map && !path.isRefused) continue;
+    if (path.wwid !== undefined && !monitor.maps.find(path.wwid)) await records.disks.forget(diskOfMap(path.wwid));
+    if (path.gate.landmarks && !map?.activeCount) path.gate.landmarks.present = [];
+    await (map ? reinstatePath(site, path).catch(ignore) : monitor.check(path));
   }
-  // In order, so that the first path decides which disk a WWID means.
-  for (const path of paths) await monitor.check(path);
 }
 
 /** Forgets what lay on the disks of a saved device, a volume, a map or a path, so that what is there now is taken. */
 export async function accept(site: Site, name: string): Promise<void> {
   const { mapper, records, restorer, volumes } = site;
   const [slot, volume, device] = [records.tables.waitingNamed(name), volumes.byName.get(name), mapper.named(name)];
-  const paths = pathsMeant(site, name);
+  const paths = pathsMeant(site, name).sort((one, other) => Number(other.name === name) - Number(one.name === name));
   if (slot) {
     for (const { source } of lowersOf(slot.waiting)) await records.disks.forget(diskOfSource(source));
     if (slot.waiting) restorer.accept(slot);

@@ -33,7 +33,9 @@ function troubleOf(device: MappedDevice): Trouble | undefined {
     const trouble = target.trouble?.();
     if (trouble) return trouble;
   }
-  return undefined;
+  const lower = [...(device.live?.written ?? [])].find((entry) => entry.device.readOnly);
+  const next = 'make that writable; it then goes on by itself';
+  return lower && { state: 'read-only', cause: `${withoutSecrets(lower.source())} is read-only`, next };
 }
 
 function stateOf(device: MappedDevice): string | Trouble {

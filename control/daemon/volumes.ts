@@ -7,6 +7,7 @@ import { MappedDevice } from '../../core/mapper/mapped-device.js';
 import type { Mapper } from '../../core/mapper/mapper.js';
 import type { Trouble } from '../../core/mapper/target.js';
 import { BLOCK, MAX_PHYSICAL_BYTES, MAX_SEGMENTS, segmentBytesFor, type Sizes } from '../../core/volume/layout.js';
+import { findAgain } from '../../core/volume/opening.js';
 import { findSuperblock } from '../../core/volume/superblock.js';
 import type { Monitor } from '../monitor/monitor.js';
 import { NotYet } from '../state/saved-device.js';
@@ -231,7 +232,7 @@ export class Volumes {
     const minor = mapper.freeMinor();
     mapper.reservedMinors.add(minor);
     try {
-      const stored = (await findSuperblock(storage.device))?.newest;
+      const stored = (await (isKnown ? findAgain(storage.device, record?.identity) : findSuperblock(storage.device)))?.newest;
       const { readOnly, size } = storage.device;
       const physicalBlocks = stored?.physicalBlocks ?? Math.floor(Math.min(size, MAX_PHYSICAL_BYTES) / BLOCK);
       const sizes = {

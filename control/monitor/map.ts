@@ -2,6 +2,7 @@ import type { Settings } from '../../conf/resolve.js';
 import { Mutex } from '../../core/async.js';
 import type { Environment } from '../../core/environment.js';
 import { codeOf, messageOf } from '../../core/errors.js';
+import type { Landmark } from '../../core/landmarks.js';
 import type { DeviceInfo, DeviceMapper } from '../ioctl/client.js';
 import type { FollowedDisk } from '../state/disk-memory.js';
 import {
@@ -15,7 +16,7 @@ import {
   usableCount,
 } from './map-table.js';
 import type { Path } from './path.js';
-import { type Fingerprint, type History, parseWitnesses } from './same-disk.js';
+import { parseWitnesses } from './same-disk.js';
 
 export interface MapServices {
   dm: DeviceMapper;
@@ -49,7 +50,6 @@ export class MultipathMap {
   plannedName: string | undefined;
   minor = 0;
   action: 'create' | 'reload' = 'create';
-  fingerprints: Fingerprint[] = [];
   /** Set from when its first path is verified. */
   disk: FollowedDisk | undefined;
   /** Why its device could not be made. */
@@ -64,6 +64,8 @@ export class MultipathMap {
   failbackTick = 0;
   private failbackIsDue = false;
   private stranded = false;
+  /** A request that a reload lets go can fail a path of the new table before the reload has returned. */
+  private readonly failedDuringLoad = new Set<Path>();
   private isBeingCreated = false;
   private loadedShape = '';
   private loadedReadOnly = false;
@@ -112,7 +114,7 @@ export class MultipathMap {
     return line?.type === 'multipath' ? parseStatus(line.parameters) : undefined;
   }
 
-  async history(): Promise<History> {
+  async witnesses(): Promise<Landmark[]> {
     const answer =
       this.name === undefined
         ? undefined
@@ -149,6 +151,7 @@ export class MultipathMap {
     if (suspended && !force) return; // Whoever suspended it will resume it, and that brings us back here.
     this.queueing = this.wantsQueueing;
     const [readOnly, shape] = [this.isReadOnly, this.shapeOf(groups)];
+    this.failedDuringLoad.clear();
     await dm.replace(this.ref, tableLine(this.size, groups, this.settings, this.queueing), { noflush: true, readOnly });
     this.action = 'reload';
     await this.afterLoad(groups, shape, readOnly);
@@ -165,6 +168,7 @@ export class MultipathMap {
       this.statistics.pathFaults++;
       path.failures++;
     }
+    if (state === 'failed') this.failedDuringLoad.add(path);
     path.tableState = state;
   }
 
@@ -251,6 +255,10 @@ export class MultipathMap {
     this.statistics.loads++;
     // A new table starts with every path active. Failing those that were down already is no new fault.
     for (const path of this.paths) path.tableState = path.isUsable ? 'active' : undefined;
+    for (const path of this.paths.filter((member) => member.isUsable && this.failedDuringLoad.has(member))) {
+      path.tableState = 'failed';
+      await this.tell(`fail_path ${path.number}`);
+    }
     await this.syncStates();
     this.services.touch(this.name!);
   }

@@ -7,7 +7,7 @@ import { holdsLandmarks } from '../state/recognition.js';
 import { type MapServices, MultipathMap } from './map.js';
 import type { Bindings, Wwids } from './name-files.js';
 import type { Path } from './path.js';
-import { differenceBetween, fingerprintsOf, isRecognised } from './same-disk.js';
+import { differenceBetween } from './same-disk.js';
 
 /** What changes with each reconfigure. */
 export interface Policy {
@@ -89,10 +89,7 @@ export class Maps {
     if (link.size === 0) throw new StackError('ENODEV', 'its size is 0');
     const token = link.identity.wwid || undefined;
     if (isFirst) await this.memory.vet(diskOfMap(map.wwid), link, token);
-    if (token === undefined) {
-      if (!isFirst) await this.compareContent(path, map);
-      if (isFirst || map.fingerprints.length === 0) map.fingerprints = await fingerprintsOf(link);
-    }
+    else if (token === undefined) await this.compareContent(path, map);
     if (isFirst) {
       map.size = link.size;
       await map.disk?.stop(true);
@@ -212,10 +209,10 @@ export class Maps {
   }
 
   private async compareContent(path: Path, map: MultipathMap): Promise<void> {
-    const history = await map.history();
+    const witnesses = await map.witnesses();
     const peers = map.paths.filter((peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected);
     for (const peer of peers.sort((one, other) => one.link.stalledMs - other.link.stalledMs)) {
-      const offset = await differenceBetween(peer.gate, path.link, history).catch((error: unknown) => {
+      const offset = await differenceBetween(peer.gate, path.link, witnesses).catch((error: unknown) => {
         if (peer.link.isConnected && peer.isUsable) throw error;
         return null; // It was the peer that failed.
       });
@@ -223,8 +220,7 @@ export class Maps {
       if (offset !== null) throw stranger(`its content differs from that of ${peer.name}, near byte ${offset}`);
     }
     const landmarks = map.disk?.landmarks.present ?? [];
-    if ((await isRecognised(path.link, history, map.fingerprints)) && (await holdsLandmarks(path.link, landmarks)))
-      return;
+    if ((await holdsLandmarks(path.link, witnesses)) && (await holdsLandmarks(path.link, landmarks))) return;
     throw stranger(
       `it lacks what ${map.label} is known to hold; if it is the same disk, run "multipathd reinstate path ${path.name}"`,
     );

@@ -1,6 +1,6 @@
 // Where a WWID is only stated, content has to show that two paths lead to one disk.
-import { crc32c } from '@node-rs/crc32';
-import { type BlockDevice, isZero, KiB, roundDown, SECTOR } from '../../core/block-device.js';
+import { type BlockDevice, KiB, roundDown, SECTOR } from '../../core/block-device.js';
+import type { Landmark } from '../../core/landmarks.js';
 
 const SAMPLE_BYTES = 4 * KiB;
 const HEAD_BYTES = 16 * KiB;
@@ -14,23 +14,10 @@ interface Sample {
   length: number;
 }
 
-export interface Fingerprint extends Sample {
-  checksum: number;
-}
-
-export interface History {
-  /** Whether the map has written anything. */
-  written: boolean;
-  /** Sectors that it wrote and flushed. */
-  witnesses: Fingerprint[];
-}
-
-export function parseWitnesses(answer: string): History {
-  const [state, ...pairs] = answer.split(' ');
-  const witnesses = pairs
-    .map((pair) => pair.split(':').map(Number))
-    .map(([sector, checksum]) => ({ offset: sector! * SECTOR, length: SECTOR, checksum: checksum! }));
-  return { written: state === 'written', witnesses };
+/** The sectors that a map wrote and flushed, from its answer to `witnesses`. */
+export function parseWitnesses(answer: string): Landmark[] {
+  const pairs = answer.split(' ').slice(1);
+  return pairs.map((pair) => pair.split(':').map(Number)).map(([sector, checksum]) => [sector! * SECTOR, checksum!]);
 }
 
 async function read(device: BlockDevice, { offset, length }: Sample): Promise<Buffer> {
@@ -53,21 +40,11 @@ export async function samplesOf(device: BlockDevice): Promise<Sample[]> {
   return [{ offset: 0, length: HEAD_BYTES }, ...offsets.map((offset) => ({ offset, length: SAMPLE_BYTES }))];
 }
 
-/** The samples that are not blank, to recognise the disk by when no path to it is left. */
-export async function fingerprintsOf(device: BlockDevice): Promise<Fingerprint[]> {
-  const samples = await Promise.all(
-    (await samplesOf(device)).map(async (sample) => ({ sample, bytes: await read(device, sample) })),
-  );
-  return samples
-    .filter(({ bytes }) => !isZero(bytes))
-    .map(({ sample, bytes }) => ({ ...sample, checksum: crc32c(bytes) }));
-}
-
 /** The offset at which the two differ, if they do. */
 export async function differenceBetween(
   known: BlockDevice,
   candidate: BlockDevice,
-  history: History,
+  witnesses: readonly Landmark[],
 ): Promise<number | undefined> {
   const differs = async (sample: Sample): Promise<boolean> => {
     let suspects: number[] | undefined;
@@ -89,23 +66,8 @@ export async function differenceBetween(
     }
     return suspects!.length > 0;
   };
-  const all = [...(await samplesOf(known)), ...(await samplesOf(candidate)), ...history.witnesses];
+  const all = [...(await samplesOf(known)), ...(await samplesOf(candidate)), ...witnesses.map(([offset]) => ({ offset, length: SECTOR }))];
   const samples = [...new Map(all.map((sample) => [`${sample.offset} ${sample.length}`, sample])).values()];
   const outcomes = await Promise.all(samples.map(differs));
   return samples[outcomes.indexOf(true)]?.offset;
-}
-
-/** With no other path to ask: does it hold what we last knew the disk to hold? */
-export async function isRecognised(
-  candidate: BlockDevice,
-  { written, witnesses }: History,
-  remembered: Fingerprint[],
-): Promise<boolean> {
-  // Writes that were never flushed may or may not have changed the remembered samples.
-  const evidence = witnesses.length > 0 ? witnesses : written ? [] : remembered;
-  const matches = await Promise.all(
-    evidence.map(async (sample) => crc32c(await read(candidate, sample)) === sample.checksum),
-  );
-  // Another host may have written some.
-  return 2 * matches.filter(Boolean).length >= evidence.length;
 }

@@ -4,6 +4,7 @@ import { coalesced, ignore } from '../../core/async.js';
 import type { BlockDevice } from '../../core/block-device.js';
 import { type Environment, settlesWithin, type Timer } from '../../core/environment.js';
 import { Landmarks, MAX_LANDMARKS } from '../../core/landmarks.js';
+import { settleLeftovers } from '../../core/loss-watch.js';
 import type { StateFiles } from '../files.js';
 import { type DiskRecord, landmarksOn, requireRecognised, survey } from './recognition.js';
 import { RecordFolder } from './record-folder.js';
@@ -64,19 +65,19 @@ export class DiskMemory {
   ): Promise<FollowedDisk> {
     const key = keyOf(disk);
     const known = this.records.get(key);
+    await settleLeftovers(device);
     const kept = await landmarksOn(device, known?.landmarks ?? []);
-    const seen = kept.length > 0 && kept.length === known?.landmarks.length ? [] : await survey(device).catch(() => []);
+    const seen = kept.length > 0 && kept.length === known?.landmarks.length ? [] : await survey(device);
     const found = [...seen.filter(([offset]) => !kept.some(([other]) => other === offset)), ...kept];
     let timer: Timer | undefined;
-    let isStopped = false;
+    let [isStopped, isFinal] = [false, false];
     const save = coalesced(async () => {
       timer?.cancel();
       timer = undefined;
       if (isStopped) return;
       await landmarks.record(async (marks) => {
-        this.records.set(key, { disk, size: size(), token, landmarks: marks });
-        // One that is out of date would have the right disk refused.
-        await this.folder.save(key).catch(() => this.folder.withdraw(key).catch(ignore));
+        this.records.set(key, { disk, size: size(), token, landmarks: marks, isFinal: isFinal || undefined });
+        await this.folder.save(key).catch(ignore);
       });
     });
     const saveSoon = (isUrgent: boolean): void => {
@@ -93,7 +94,7 @@ export class DiskMemory {
         const looking = landmarksOn(reader, landmarks.present).then((still) => (landmarks.present = still));
         await settlesWithin(this.environment.clock, LAST_LOOK_MS, looking);
       }
-      isStopped = !keepsRecord;
+      [isStopped, isFinal] = [!keepsRecord, true];
       await save();
       isStopped = true;
       if (!keepsRecord) await this.forget(disk).catch(ignore);

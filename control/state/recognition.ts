@@ -1,7 +1,7 @@
 // Tells whether a disk is the one that was there before.
 import { crc32c } from '@node-rs/crc32';
 import { type BlockDevice, isZero, readBytes, SECTOR } from '../../core/block-device.js';
-import { NotOurs } from '../../core/errors.js';
+import { codeOf, isDiskRefusal, NotOurs } from '../../core/errors.js';
 import { isExact, isOn, type Landmark, MAX_LANDMARKS } from '../../core/landmarks.js';
 import { samplesOf } from '../monitor/same-disk.js';
 
@@ -13,6 +13,8 @@ export interface DiskRecord {
   /** What says which disk it is, whatever it holds: a file's inode and birth, or a WWID that the disk reports. */
   token?: string | undefined;
   landmarks: readonly Landmark[];
+  /** Written when the disk was closed. Any other may be behind, if the state folder failed. */
+  isFinal?: true | undefined;
 }
 
 /** Those that the device holds. It rejects if too many cannot be read to tell. */
@@ -31,11 +33,16 @@ export async function holdsLandmarks(device: BlockDevice, landmarks: readonly La
   return 2 * (await landmarksOn(device, landmarks)).length >= landmarks.length;
 }
 
+function unlessUnreadable(error: unknown): Buffer {
+  if (codeOf(error) === 'EIO' || isDiskRefusal(error)) return Buffer.alloc(0);
+  throw error;
+}
+
 /** Looks for some in what the disk holds already. */
 export async function survey(device: BlockDevice): Promise<Landmark[]> {
   const samples = await Promise.all(
     (await samplesOf(device)).map(async ({ offset, length }): Promise<Landmark[]> => {
-      const bytes = await readBytes(device, offset, Math.min(length, device.size - offset));
+      const bytes = await readBytes(device, offset, Math.min(length, device.size - offset)).catch(unlessUnreadable);
       for (let at = 0; at < bytes.length; at += SECTOR) {
         const sector = bytes.subarray(at, at + SECTOR);
         if (!isZero(sector)) return [[offset + at, crc32c(sector)]];
@@ -48,7 +55,7 @@ export async function survey(device: BlockDevice): Promise<Landmark[]> {
 
 /** A disk that is the same by its token may have been written by other programs. Any other must show its content. */
 export async function requireRecognised(
-  { disk, size, token, landmarks }: DiskRecord,
+  { disk, size, token, landmarks, isFinal }: DiskRecord,
   device: BlockDevice,
   presentToken: string | undefined,
   others: readonly DiskRecord[],
@@ -58,12 +65,13 @@ export async function requireRecognised(
   const isSameToken = token !== undefined && token === presentToken;
   const namesake = presentToken && !isSameToken && others.find((other) => other.token === presentToken);
   if (namesake) throw refuse(`it is the one that was ${namesake.disk}`);
-  if (await holdsLandmarks(device, landmarks)) return;
-  if ((await survey(device)).length === 0 && (await landmarksOn(device, landmarks)).length === 0)
-    throw refuse('it is blank');
-  for (const other of others) {
-    if (other.size === device.size && other.landmarks.some(isExact) && (await holdsLandmarks(device, other.landmarks)))
-      throw refuse(`it holds what ${other.disk} held`);
+  const found = await landmarksOn(device, landmarks);
+  if (found.length === landmarks.length && (isSameToken || found.some(isExact))) return;
+  if (found.length === 0 && landmarks.length > 0 && (await survey(device)).length === 0) throw refuse('it is blank');
+  const share = found.filter(isExact).length / (landmarks.length || 1);
+  for (const other of others.filter((record) => record.size === device.size)) {
+    const otherShare = (await landmarksOn(device, other.landmarks)).filter(isExact).length / other.landmarks.length;
+    if (otherShare > Math.max(share, 1 / 2) && (token === undefined || other.token !== token)) throw refuse(`it holds what ${other.disk} held`);
   }
-  if (!isSameToken) throw refuse('it holds other data');
+  if (!isSameToken && 2 * found.length < landmarks.length && (isFinal || found.length === 0)) throw refuse('it holds other data');
 }

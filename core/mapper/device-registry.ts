@@ -57,6 +57,10 @@ export class DeviceRegistry {
     return [...this.byNumber.values()];
   }
 
+  stopWaiting(): void {
+    for (const { disk } of this.byNumber.values()) if (disk?.lower instanceof ReconnectingDevice) disk.lower.stopWaiting();
+  }
+
   withName(name: string): Entry | undefined {
     return this.byName.get(name);
   }

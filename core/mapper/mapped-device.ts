@@ -8,7 +8,7 @@ import { Gate, type Request } from './gate.js';
 import type { Keeper } from './keeper.js';
 import { KeptStates } from './kept-states.js';
 import type { Statistics } from './statistics/statistics.js';
-import type { Table } from './table.js';
+import type { Segment, Table } from './table.js';
 import { Requeue } from './target.js';
 
 /**
@@ -207,7 +207,9 @@ export class MappedDevice extends Forwarder implements BlockDevice {
       const change = { live: next, inactive: undefined, staysSuspended: false };
       await keeper.record(this, change, () => {
         // Only a target of the same kind can still write what the one before could not flush.
-        const isLost = this.suspendedUnflushed && previous?.segments[0]!.type !== next.segments[0]!.type;
+        const isDropped = ({ type, target }: Segment): boolean =>
+          target.lossCount !== undefined && !next.segments.some((other) => other.type === type);
+        const isLost = this.suspendedUnflushed && previous!.segments.some(isDropped);
         this.earlierLosses = this.lossCount + Number(isLost) - next.lossCount;
         Object.assign(this, change);
       });

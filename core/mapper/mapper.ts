@@ -221,6 +221,7 @@ export class Mapper implements Exports, BuildServices {
 
   /** Ends every wait, so that clients can be dropped. */
   stopWaiting(): void {
+    this.registry.stopWaiting();
     for (const device of [...this.byName.values(), ...this.removals.keys()]) device.stopWaiting();
   }
 

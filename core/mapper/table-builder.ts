@@ -140,7 +140,9 @@ export class TableBuilder {
     if (sizeIsKnown && size < bytesNeeded) {
       throw invalid(`${name} has ${size / SECTOR} sectors, but the line needs ${bytesNeeded / SECTOR}`);
     }
-    if (readOnly && use !== 'read only' && use !== 'path' && !this.table.readOnly && !this.request.saved)
+    const writes = use !== 'read only' && use !== 'path' && !this.table.readOnly;
+    if (writes) this.table.written.add(entry);
+    if (writes && readOnly && !this.request.saved)
       throw new StackError('EACCES', `${name} is read-only; load the table with --readonly`);
     const { device } = entry;
     if (use === 'metadata' && device instanceof MappedDevice) {

@@ -26,6 +26,8 @@ export class Table implements BlockIo {
   readonly segments: Segment[] = [];
   /** By device number, in the order of first use. */
   readonly dependencies = new Map<string, Entry>();
+  /** Those that it has to write to. */
+  readonly written = new Set<Entry>();
   /** Run by `close`: first those that may still write, then those that release devices. */
   readonly cleanups = { states: [] as (() => Promise<void>)[], devices: [] as (() => Promise<void>)[] };
 

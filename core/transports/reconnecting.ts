@@ -53,6 +53,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   private lossToReport = false;
   private mayGrow = false;
   private closed = false;
+  private lastDeadline = Infinity;
 
   constructor(
     readonly endpoint: Endpoint,
@@ -104,6 +105,11 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     const { connection } = this;
     if (connection) this.lose(connection, 'reconnecting to learn the size', connection.close());
     await this.current().finally(() => (this.mayGrow = false));
+  }
+
+  /** For a stop: all requests from now on share one timeout, however many layers have to flush. */
+  stopWaiting(): void {
+    this.lastDeadline = Math.min(this.lastDeadline, this.environment.clock.now() + this.timeoutMs);
   }
 
   get fault(): FaultSpec | undefined {
@@ -188,7 +194,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
       } catch (error) {
         // A gateway answers so when its own way to the disk is gone.
         if (codeOf(error) === 'EIO') throw new Outage(messageOf(error));
-        const left = deadline - clock.now();
+        const left = Math.min(deadline, this.lastDeadline) - clock.now();
         if (codeOf(error) !== 'ENOTCONN' || this.closed || left <= 0) throw error;
         await (this.connection ? clock.yield() : settlesWithin(clock, left, this.connected.wait()));
       }

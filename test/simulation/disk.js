@@ -8,6 +8,8 @@ export class SimulatedDisk {
   readOnly = false;
   /** The probability that a request of each kind fails. */
   faults = {};
+  /** If set, it says that it is one hole until it is written. */
+  isBlank = false;
   /** While set, every write fails as on a host with no space left. */
   isFull = false;
   /** Called before each request takes effect. */
@@ -54,7 +56,7 @@ export class SimulatedDisk {
   }
 
   async extents(offset, length) {
-    return [{ length, hole: false }];
+    return [{ length, hole: this.isBlank }];
   }
 
   /** Each unflushed write is kept, dropped, or torn between sectors. */
@@ -74,6 +76,7 @@ export class SimulatedDisk {
   }
 
   #change(offset, after) {
+    this.isBlank = false;
     this.#unflushed.push({ offset, after, before: Buffer.from(this.bytes.subarray(offset, offset + after.length)) });
     after.copy(this.bytes, offset);
   }

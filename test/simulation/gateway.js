@@ -104,7 +104,7 @@ export class SimulatedGateway {
       writeZeroes: (offset, length) => send('write', length, () => disk.writeZeroes(offset, length)),
       discard: (offset, length) => send('write', length, () => disk.discard(offset, length)),
       flush: () => send('flush', 0, () => disk.flush()),
-      extents: async (_offset, length) => [{ length, hole: false }],
+      extents: (offset, length) => disk.extents(offset, length),
       ping: () => send('ping', 0, async () => this.pingAnswer ?? 'ready'),
       abandon: (reason) => lose(reason, true),
       close: async () => {

@@ -56,6 +56,7 @@ export class LastCommit {
     if (superblock) superblock.uuid = stamp.bytes;
     await device.write(0, superblock ? encodeSuperblock(superblock).sealed() : Buffer.alloc(BLOCK_BYTES));
     await device.flush();
+    device.reset();
     this.isSettled = true;
     stamp.isOnDevice = superblock !== undefined;
   }

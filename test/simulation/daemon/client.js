@@ -56,7 +56,10 @@ export class Contents {
         const now = this.versions[first + i];
         const allowed = [...before, ...now.slice(now.indexOf(before.at(-1)) + 1)].map(({ value }) => value);
         const [value, last] = [0, SECTOR - 4].map((at) => bytes.readUInt32LE(i * SECTOR + at));
-        assert(allowed.includes(value) && last === value, `sector ${first + i} of ${name} holds ${value}, not one of ${allowed}`);
+        assert(
+          allowed.includes(value) && last === value,
+          `sector ${first + i} of ${name} holds ${value}, not one of ${allowed}`,
+        );
       });
   }
 }
@@ -132,7 +135,11 @@ export class Client {
         const first = base + random.below(random.chance(0.5) ? Math.min(16, half - count + 1) : half - count + 1);
         const choice = random.next();
         const request =
-          choice < 0.55 ? this.write(first, count, choice < 0.05) : choice < 0.85 ? this.read(first, count) : this.flush();
+          choice < 0.55
+            ? this.write(first, count, choice < 0.05)
+            : choice < 0.85
+              ? this.read(first, count)
+              : this.flush();
         await request.catch((error) => error instanceof StackError || Promise.reject(error));
       }
     };

@@ -104,7 +104,12 @@ export class Layout {
     const metadata = await this.linear(1024);
     const data = await this.linear(sectors + 4 * LEAF_SECTORS);
     await this.zero(metadata, 8);
-    const pool = await this.add('pool', data.sectors, [metadata, data], () => `thin-pool ${metadata.word} ${data.word} 128 0`);
+    const pool = await this.add(
+      'pool',
+      data.sectors,
+      [metadata, data],
+      () => `thin-pool ${metadata.word} ${data.word} 128 0`,
+    );
     this.pools.push({ pool, metadata, data });
     const thins = [];
     for (const [id, size] of [LEAF_SECTORS, sectors].entries()) {

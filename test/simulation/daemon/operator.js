@@ -45,7 +45,10 @@ export class Operator {
   check(node) {
     const device = node.device();
     if (!device || node.isBusy) return;
-    assert(node.suspended.includes(device.staysSuspended), `${node.label} is ${device.suspended ? '' : 'not '}suspended`);
+    assert(
+      node.suspended.includes(device.staysSuspended),
+      `${node.label} is ${device.suspended ? '' : 'not '}suspended`,
+    );
     if (node !== this.layout.mover) return;
     const offsetOf = (line) => Number(line.split(' ').at(-1));
     const shift = offsetOf(device.live.targets[0].table()) - offsetOf(node.table());
@@ -85,9 +88,13 @@ export class Operator {
   async advance(plan) {
     const { origin, real, snapshot } = plan;
     const steps = [
-      () => this.#change(origin, 'load', [], 0, (dm, name) => dm.load(name, `0 ${origin.sectors} snapshot-origin ${real.word}`)),
+      () =>
+        this.#change(origin, 'load', [], 0, (dm, name) =>
+          dm.load(name, `0 ${origin.sectors} snapshot-origin ${real.word}`),
+        ),
       async () => {
-        if (!(await this.#change(origin, 'suspend', origin.suspended, true, (dm, name) => dm.suspend(name)))) return false;
+        if (!(await this.#change(origin, 'suspend', origin.suspended, true, (dm, name) => dm.suspend(name))))
+          return false;
         return (plan.contents = this.layout.clients.find(({ node }) => node === origin).contents.frozen());
       },
       async () => {
@@ -119,7 +126,9 @@ export class Operator {
     const { dm, attach } = localMapper('/nowhere', life.environment);
     attach('8:0', metadata.device());
     attach('8:1', data.device());
-    const outcome = await life.until(this.#unlessRefused(dm.create('twin', `0 ${data.sectors} thin-pool 8:0 8:1 128 0`)));
+    const outcome = await life.until(
+      this.#unlessRefused(dm.create('twin', `0 ${data.sectors} thin-pool 8:0 8:1 128 0`)),
+    );
     assert(outcome === REFUSED || outcome === CUT || life.isStopping, `${pool.label} has two writers`);
   }
 

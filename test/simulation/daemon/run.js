@@ -52,7 +52,10 @@ class Run {
       'read-only gateway': [1, () => site.restartAs(site.anyGateway(), { readOnly: true })],
       'swapped disk': [2, () => site.swap(site.anyStorage())],
       'full disk': [2, () => (site.anyStorage().disk.isFull = true)],
-      'state folder fails': [2, () => (machine.stateDisk.condition = random.pick(['full', 'full', 'read-only', 'flaky']))],
+      'state folder fails': [
+        2,
+        () => (machine.stateDisk.condition = random.pick(['full', 'full', 'read-only', 'flaky'])),
+      ],
       'state folder mended': [3, () => (machine.stateDisk.condition = undefined)],
       mend: [10, () => site.mend(site.anyStorage())],
       calm: [1, () => this.calm()],
@@ -103,21 +106,46 @@ class Run {
     const { machine, layout, operator, clock } = this;
     await this.site.mendAll();
     if (this.isFull) machine.spawn(this.makeRoom());
-    if (!/sda[^]*sdb/.test(machine.ini) || (machine.storage.spare && !machine.ini.includes('sde'))) await this.reconfigure(true);
+    if (!/sda[^]*sdb/.test(machine.ini) || (machine.storage.spare && !machine.ini.includes('sde')))
+      await this.reconfigure(true);
     const isDone = () =>
       layout.plans.every(({ step }) => step === 4) &&
       layout.nodes.every((node) => !node.isBusy && node.device() && !node.suspended.includes(true)) &&
       layout.clients.every((client) => !client.isBusy) &&
       !this.isFull &&
       this.problems().length === 0;
-    const progress = () => JSON.stringify([layout.plans.map(({ step }) => step), layout.nodes.map((node) => [node.suspended, node.needsKey && !node.device()])]);
+    const progress = () =>
+      JSON.stringify([
+        layout.plans.map(({ step }) => step),
+        layout.nodes.map((node) => [node.suspended, node.needsKey && !node.device()]),
+      ]);
     for (let [since, last] = [clock.now(), progress()]; !isDone(); await clock.sleep(50)) {
       for (const node of layout.nodes) machine.spawn(Promise.all([operator.unlock(node), operator.resume(node)]));
       for (const plan of layout.plans) machine.spawn(operator.advance(plan));
+      if (await this.acceptForgotten()) since = clock.now();
       if (progress() !== last) [since, last] = [clock.now(), progress()];
-      assert(clock.now() - since <= HEALING_MS, `it does not heal: ${this.problems().join('\n') || 'a request hangs'}`);
+      assert(
+        clock.now() - since <= HEALING_MS,
+        `it does not heal: ${this.problems().reverse().join('\n') || 'a request hangs'}`,
+      );
     }
-    await machine.requireWithin(HEALING_MS, 'I/O after the faults', Promise.all(layout.clients.map((client) => this.prove(client))));
+    await machine.requireWithin(
+      HEALING_MS,
+      'I/O after the faults',
+      Promise.all(layout.clients.map((client) => this.prove(client))),
+    );
+  }
+
+  /** A disk that was overwritten while its record could not be is rightly in doubt at the next start. */
+  async acceptForgotten() {
+    const { stateDisk, life, clock } = this.machine;
+    if (!stateDisk.hasMissedDisk) return false;
+    const refused = life.stack.status().items.find(({ state, cause }) => state === 'refused' && /is not the disk/.test(cause));
+    if (!refused) return false;
+    await clock.sleep(3000);
+    if (!life.stack.status().items.some(({ id, state }) => id === refused.id && state === 'refused')) return true;
+    this.counts.accepted = (this.counts.accepted ?? 0) + 1;
+    return life.stack.accept(refused.name).then(() => true);
   }
 
   problems() {
@@ -178,7 +206,10 @@ class Run {
     await this.calm();
     for (const { pool, metadata } of layout.pools) {
       await machine.life.stack.dm.suspend(pool.device().name);
-      assert.deepEqual((await new ThinCheck(new BlockManager(metadata.device()), { depth: 'everything' }).run()).problems, []);
+      assert.deepEqual(
+        (await new ThinCheck(new BlockManager(metadata.device()), { depth: 'everything' }).run()).problems,
+        [],
+      );
       await machine.life.stack.dm.resume(pool.device().name);
     }
   }

@@ -25,7 +25,7 @@ export class Site {
     for (const storage of Object.values(machine.storage)) {
       const word = storage.isBare ? 'nbd://gateway/far' : `/dev/mapper/${storage.name}`;
       storage.isLabelled = storage.name === 'spare' || [storage.name, word].includes(this.volumeOn);
-      if (storage.isLabelled) continue;
+      if ((storage.disk.isBlank = storage.isLabelled)) continue;
       storage.isLabelled = random.chance(0.7);
       if (storage.isLabelled) random.bytes(512).copy(storage.disk.bytes);
       this.bases.push({ word, sectors: storage.disk.size / 512, free: LABEL_SECTORS, mayLoseWrites: storage.isBare });
@@ -45,7 +45,7 @@ export class Site {
         .map(({ label }) => `[path.${label}]\nuri = nbd://gateway/${label}\nwwid = ${name}\n`),
     );
     const volume = (name, device) =>
-      `[volume.${name}]\ndevice = ${device}\nsize = 1G\ncompression = ${random.pick(['off', 'lz4', 'zstd:1'])}\n`;
+      `[volume.${name}]\ndevice = ${device}\nsize = 1G\nindex_window = 1M\ncompression = ${random.pick(['off', 'lz4', 'zstd:1'])}\n`;
     if (this.volumeOn) sections.push(volume('data', this.volumeOn));
     if (storage.spare && leftOut !== 'sde') sections.push(volume('extra', 'spare'));
     this.machine.ini = sections.join('');
@@ -85,7 +85,11 @@ export class Site {
     if (kind === 'foreign') random.bytes(8192).copy(disk.bytes);
     disk.onRequest = (request) => {
       if (request !== 'write' && request !== 'discard') return;
-      machine.spawn(Promise.reject(new assert.AssertionError({ message: `a ${kind} disk in place of ${storage.name} was written` })));
+      machine.spawn(
+        Promise.reject(
+          new assert.AssertionError({ message: `a ${kind} disk in place of ${storage.name} was written` }),
+        ),
+      );
     };
     for (const gateway of random.chance(0.5) ? storage.gateways : [random.pick(storage.gateways)]) {
       machine.note(`${gateway.label} gets a ${kind} disk`);

@@ -5,6 +5,8 @@ import { StackError } from '../../../dist/core/errors.js';
 export class StateDisk {
   /** `full`, `read-only`, or `flaky`: changes take effect and then fail. */
   condition = undefined;
+  /** Whether the record of a disk has ever failed to be written. */
+  hasMissedDisk = false;
   files = new Map();
   /** What each file held before a change that is not durable yet. */
   #unsynced = new Map();
@@ -23,6 +25,7 @@ export class StateDisk {
     const pause = () => clock.sleep(this.random.next() * (this.random.chance(0.05) ? 30 : 2));
     const change = async (file, text) => {
       await pause();
+      this.hasMissedDisk ||= file.includes('/disks/') && ['full', 'read-only'].includes(this.condition);
       if (this.condition === 'read-only') throw new StackError('EROFS', `cannot write ${file}: read-only`);
       if (this.condition === 'full' && text !== undefined) throw new StackError('ENOSPC', `cannot write ${file}: full`);
       if (!this.#unsynced.has(file)) this.#unsynced.set(file, this.files.get(file));
