@@ -90,6 +90,8 @@ export interface StateFiles {
   read(file: string, limit?: number): Promise<Buffer | undefined>;
   /** Empty if there is no such folder. */
   list(folder: string): Promise<string[]>;
+  /** Makes durable what a process that was killed left in the folder. */
+  sync(folder: string): Promise<void>;
   /** Atomic and durable. After a failure the file is wholly old or wholly new. */
   write(file: string, text: string): Promise<void>;
   /** Durable. It needs no free space. */
@@ -101,6 +103,8 @@ export const hostFiles: StateFiles = {
 
   list: (folder) =>
     readdir(folder).catch((error: unknown) => (codeOf(error) === 'ENOENT' ? [] : Promise.reject(at(folder, error)))),
+
+  sync: syncFolder,
 
   async write(file, text) {
     try {

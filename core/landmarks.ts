@@ -1,5 +1,6 @@
-import { crc32c } from '@node-rs/crc32';
+import { createHash } from 'node:crypto';
 import { type BlockDevice, type BlockIo, isZero, SECTOR } from './block-device.js';
+import { StackError } from './errors.js';
 import { Forwarder, type IoKind, type Operation } from './forwarder.js';
 
 export const MAX_LANDMARKS = 8;
@@ -12,12 +13,24 @@ const NOT_BLANK = -1;
 /** A sector that is not blank, and the checksum of what it durably holds. */
 export type Landmark = readonly [offset: number, checksum: number];
 
+/** Not a CRC, which is the same for all sectors that end in their own, as superblocks do. */
+export function checksumOf(sector: Buffer): number {
+  return createHash('sha1').update(sector).digest().readUIntBE(0, 6);
+}
+
 export function isExact([, checksum]: Landmark): boolean {
   return checksum !== NOT_BLANK;
 }
 
 export function isOn([, checksum]: Landmark, sector: Buffer): boolean {
-  return checksum === NOT_BLANK ? !isZero(sector) : checksum === crc32c(sector);
+  return checksum === NOT_BLANK ? !isZero(sector) : checksum === checksumOf(sector);
+}
+
+export interface Disk extends BlockDevice {
+  /** Counts its connections. */
+  readonly generation?: number;
+  /** Set under multipath, which checks each connection itself. */
+  readonly isWatched?: boolean;
 }
 
 interface Candidate {
@@ -62,19 +75,25 @@ export class Landmarks {
   }
 
   change(
-    device: BlockIo,
+    device: Disk,
     offset: number,
     length: number,
     data: Buffer | undefined,
     send: () => Promise<void>,
   ): Promise<void> {
     const saving = this.forget(offset, offset + length, data);
-    const sending = saving ? saving.then(send) : send();
+    const { generation } = device;
+    // What was checked on one connection says nothing about the next.
+    const sendLater = (): Promise<void> =>
+      device.generation === generation || !device.isWatched
+        ? send()
+        : Promise.reject(new StackError('ENOTCONN', 'it has reconnected'));
+    const sending = saving ? saving.then(sendLater) : send();
     const isWanted = this.wantsMore || this.present.length < MAX_LANDMARKS;
     if (!data || !isWanted || this.candidates.length >= MAX_NEW_PER_FLUSH) return sending;
     const sector = data.subarray(0, SECTOR);
     if (isZero(sector)) return sending;
-    const candidate: Candidate = { offset, checksum: crc32c(sector), writtenTo: undefined };
+    const candidate: Candidate = { offset, checksum: checksumOf(sector), writtenTo: undefined };
     this.candidates.push(candidate);
     sending.then(
       () => (candidate.writtenTo = device),
@@ -132,7 +151,7 @@ export class Marked extends Forwarder implements BlockDevice {
   landmarks: Landmarks | undefined;
   private losses: number | undefined;
 
-  constructor(readonly lower: BlockDevice & { generation?: number }) {
+  constructor(readonly lower: Disk) {
     super();
   }
 

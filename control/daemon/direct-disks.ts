@@ -1,6 +1,6 @@
 import { Mutex } from '../../core/async.js';
-import { NotOurs } from '../../core/errors.js';
-import type { Marked } from '../../core/landmarks.js';
+import { NotOurs, Outage } from '../../core/errors.js';
+import type { Disk, Marked } from '../../core/landmarks.js';
 import type { Entry } from '../../core/mapper/device-registry.js';
 import type { MappedDevice } from '../../core/mapper/mapped-device.js';
 import type { Mapper } from '../../core/mapper/mapper.js';
@@ -52,9 +52,13 @@ export class DirectDisks {
     await use.turn.run(async () => {
       if (use.users === 0) {
         const token = lower instanceof FileDevice ? await fileToken(lower.path) : link?.identity.wwid || undefined;
-        if (this.isRelied(disk)) await this.memory.vet(disk, lower, token);
-        use.followed = await this.memory.follow(disk, lower, token);
-        marked.landmarks = use.followed.landmarks;
+        const generation = link?.generation;
+        const followed = await this.memory.follow(disk, lower, { token, mustVet: this.isRelied(disk) });
+        if (link?.generation !== generation) {
+          await followed.stop(followed.wasKnown);
+          throw new Outage(`${disk} reconnected while it was being checked`);
+        }
+        [use.followed, marked.landmarks] = [followed, followed.landmarks];
         if (link) link.vet = (connection) => requireLandmarks(marked, connection, disk);
       }
       use.users++;
@@ -71,7 +75,7 @@ export class DirectDisks {
   }
 }
 
-async function requireLandmarks(marked: Marked, connection: Marked['lower'], disk: string): Promise<void> {
+async function requireLandmarks(marked: Marked, connection: Disk, disk: string): Promise<void> {
   if (!(await holdsLandmarks(connection, marked.landmarks?.present ?? [])))
     throw new NotOurs(`${disk} came back as another disk: it lacks what was written to it`);
 }

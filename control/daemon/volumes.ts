@@ -232,7 +232,8 @@ export class Volumes {
     const minor = mapper.freeMinor();
     mapper.reservedMinors.add(minor);
     try {
-      const stored = (await (isKnown ? findAgain(storage.device, record?.identity) : findSuperblock(storage.device)))?.newest;
+      const stored = (await (isKnown ? findAgain(storage.device, record?.identity) : findSuperblock(storage.device)))
+        ?.newest;
       const { readOnly, size } = storage.device;
       const physicalBlocks = stored?.physicalBlocks ?? Math.floor(Math.min(size, MAX_PHYSICAL_BYTES) / BLOCK);
       const sizes = {

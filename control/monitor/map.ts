@@ -267,6 +267,8 @@ export class MultipathMap {
     let changed = false;
     for (const path of this.groups.flat()) {
       if (path.tableState === (path.isUsable ? 'active' : 'failed')) continue;
+      // It has reconnected since its last check, and the next is on its way.
+      if (path.isUsable && !path.gate.isTrusted) continue;
       changed = (await this.tell(`${path.isUsable ? 'reinstate_path' : 'fail_path'} ${path.number}`)) || changed;
     }
     this.noteStranding();

@@ -7,7 +7,7 @@ import { holdsLandmarks } from '../state/recognition.js';
 import { type MapServices, MultipathMap } from './map.js';
 import type { Bindings, Wwids } from './name-files.js';
 import type { Path } from './path.js';
-import { differenceBetween } from './same-disk.js';
+import { differenceBetween, isWitnessed } from './same-disk.js';
 
 /** What changes with each reconfigure. */
 export interface Policy {
@@ -31,7 +31,7 @@ export class Maps {
   policy!: Policy;
   private readonly byWwid = new Map<string, MultipathMap>();
   private readonly byPath = new Map<Path, MultipathMap>();
-  /** Their user took their last path away. */
+  /** Their user took every path away. */
   private readonly givenUp = new WeakSet<MultipathMap>();
 
   constructor(
@@ -88,13 +88,11 @@ export class Maps {
     }
     if (link.size === 0) throw new StackError('ENODEV', 'its size is 0');
     const token = link.identity.wwid || undefined;
-    if (isFirst) await this.memory.vet(diskOfMap(map.wwid), link, token);
-    else if (token === undefined) await this.compareContent(path, map);
     if (isFirst) {
-      map.size = link.size;
-      await map.disk?.stop(true);
-      map.disk = await this.memory.follow(diskOfMap(map.wwid), link, token, () => map.size);
-    }
+      await map.disk?.stop(map.disk.wasKnown);
+      [map.size, map.disk] = [link.size, undefined];
+      map.disk = await this.memory.follow(diskOfMap(map.wwid), link, { token, mustVet: true, size: () => map.size });
+    } else if (token === undefined) await this.compareContent(path, map);
     path.gate.trustedGeneration = generation;
   }
 
@@ -114,7 +112,8 @@ export class Maps {
     this.byPath.delete(path);
     map.awaitsSuccessor = hasSuccessor && !map.paths.some((member) => member.isUsable);
     if (map.paths.length === 0 && !hasSuccessor) {
-      if (path.removal) this.givenUp.add(map);
+      const mayReturn = this.policy.order.some((other) => other.isMonitored && other.wwid === map.wwid);
+      if (!mayReturn) this.givenUp.add(map);
       if (['yes', 'always'].includes(map.settings.text('flush_on_last_del')!)) map.queueingDisabled = true;
       await map.syncQueueing();
       await this.remove(map, map.settings.isOn('deferred_remove')).catch((error: unknown) =>
@@ -220,7 +219,8 @@ export class Maps {
       if (offset !== null) throw stranger(`its content differs from that of ${peer.name}, near byte ${offset}`);
     }
     const landmarks = map.disk?.landmarks.present ?? [];
-    if ((await holdsLandmarks(path.link, witnesses)) && (await holdsLandmarks(path.link, landmarks))) return;
+    if ((await holdsLandmarks(path.link, witnesses, isWitnessed)) && (await holdsLandmarks(path.link, landmarks)))
+      return;
     throw stranger(
       `it lacks what ${map.label} is known to hold; if it is the same disk, run "multipathd reinstate path ${path.name}"`,
     );

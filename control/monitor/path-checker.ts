@@ -70,7 +70,8 @@ export class PathChecker {
           (error) => this.markDown(path, error),
         );
       if (state !== 'down' && !path.link.isConnected) state = this.markDown(path, path.link.problem);
-      if (state !== 'down' && !path.gate.isTrusted) state = this.markDown(path, 'it reconnected while it was being checked');
+      if (state !== 'down' && !path.gate.isTrusted)
+        state = this.markDown(path, 'it reconnected while it was being checked');
       if (state !== 'down' && member) state = this.withFlapping(path, map, state);
       const isAble = (other: Path): boolean => other.isUsable && other.link.isConnected && !other.link.readOnly;
       const isSetAside = state !== 'down' && path.link.readOnly && map.paths.some(isAble);

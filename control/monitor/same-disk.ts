@@ -1,4 +1,5 @@
 // Where a WWID is only stated, content has to show that two paths lead to one disk.
+import { crc32c } from '@node-rs/crc32';
 import { type BlockDevice, KiB, roundDown, SECTOR } from '../../core/block-device.js';
 import type { Landmark } from '../../core/landmarks.js';
 
@@ -18,6 +19,10 @@ interface Sample {
 export function parseWitnesses(answer: string): Landmark[] {
   const pairs = answer.split(' ').slice(1);
   return pairs.map((pair) => pair.split(':').map(Number)).map(([sector, checksum]) => [sector! * SECTOR, checksum!]);
+}
+
+export function isWitnessed([, checksum]: Landmark, sector: Buffer): boolean {
+  return checksum === crc32c(sector);
 }
 
 async function read(device: BlockDevice, { offset, length }: Sample): Promise<Buffer> {
@@ -66,7 +71,11 @@ export async function differenceBetween(
     }
     return suspects!.length > 0;
   };
-  const all = [...(await samplesOf(known)), ...(await samplesOf(candidate)), ...witnesses.map(([offset]) => ({ offset, length: SECTOR }))];
+  const all = [
+    ...(await samplesOf(known)),
+    ...(await samplesOf(candidate)),
+    ...witnesses.map(([offset]) => ({ offset, length: SECTOR })),
+  ];
   const samples = [...new Map(all.map((sample) => [`${sample.offset} ${sample.length}`, sample])).values()];
   const outcomes = await Promise.all(samples.map(differs));
   return samples[outcomes.indexOf(true)]?.offset;

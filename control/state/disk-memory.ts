@@ -3,7 +3,8 @@ import { join } from 'node:path';
 import { coalesced, ignore } from '../../core/async.js';
 import type { BlockDevice } from '../../core/block-device.js';
 import { type Environment, settlesWithin, type Timer } from '../../core/environment.js';
-import { Landmarks, MAX_LANDMARKS } from '../../core/landmarks.js';
+import { Outage } from '../../core/errors.js';
+import { type Disk, Landmarks, MAX_LANDMARKS } from '../../core/landmarks.js';
 import { settleLeftovers } from '../../core/loss-watch.js';
 import type { StateFiles } from '../files.js';
 import { type DiskRecord, landmarksOn, requireRecognised, survey } from './recognition.js';
@@ -15,6 +16,13 @@ const LAST_LOOK_MS = 1000;
 
 function keyOf(disk: string): string {
   return createHash('sha256').update(disk).digest('hex').slice(0, 32);
+}
+
+interface Terms {
+  token: string | undefined;
+  mustVet: boolean;
+  /** How much of it is in use, if not all. */
+  size?: () => number;
 }
 
 /** A disk that is in use, whose record follows what is written to it. */
@@ -56,18 +64,16 @@ export class DiskMemory {
     if (record) await requireRecognised(record, device, token, others);
   }
 
-  /** Takes the device for the disk from now on. Nothing may be writing to it yet. */
-  async follow(
-    disk: string,
-    device: BlockDevice,
-    token: string | undefined,
-    size = () => device.size,
-  ): Promise<FollowedDisk> {
+  /** Takes the device for the disk from now on: with `mustVet`, only if it is recognised. Nothing may be writing to it yet. */
+  async follow(disk: string, device: Disk, { token, mustVet, size = () => device.size }: Terms): Promise<FollowedDisk> {
+    const { generation } = device;
+    if (mustVet) await this.vet(disk, device, token);
     const key = keyOf(disk);
     const known = this.records.get(key);
     await settleLeftovers(device);
     const kept = await landmarksOn(device, known?.landmarks ?? []);
     const seen = kept.length > 0 && kept.length === known?.landmarks.length ? [] : await survey(device);
+    if (device.generation !== generation) throw new Outage(`${disk} reconnected while it was being checked`);
     const found = [...seen.filter(([offset]) => !kept.some(([other]) => other === offset)), ...kept];
     let timer: Timer | undefined;
     let [isStopped, isFinal] = [false, false];

@@ -1,8 +1,7 @@
 // Tells whether a disk is the one that was there before.
-import { crc32c } from '@node-rs/crc32';
 import { type BlockDevice, isZero, readBytes, SECTOR } from '../../core/block-device.js';
 import { codeOf, isDiskRefusal, NotOurs } from '../../core/errors.js';
-import { isExact, isOn, type Landmark, MAX_LANDMARKS } from '../../core/landmarks.js';
+import { checksumOf, isExact, isOn, type Landmark, MAX_LANDMARKS } from '../../core/landmarks.js';
 import { samplesOf } from '../monitor/same-disk.js';
 
 /** `disks/HASH.json`. */
@@ -18,9 +17,13 @@ export interface DiskRecord {
 }
 
 /** Those that the device holds. It rejects if too many cannot be read to tell. */
-export async function landmarksOn(device: BlockDevice, landmarks: readonly Landmark[]): Promise<Landmark[]> {
+export async function landmarksOn(
+  device: BlockDevice,
+  landmarks: readonly Landmark[],
+  matches = isOn,
+): Promise<Landmark[]> {
   const reads = await Promise.allSettled(
-    landmarks.map(async (mark) => mark[0] < device.size && isOn(mark, await readBytes(device, mark[0], SECTOR))),
+    landmarks.map(async (mark) => mark[0] < device.size && matches(mark, await readBytes(device, mark[0], SECTOR))),
   );
   const found = landmarks.filter((_, i) => (reads[i] as PromiseFulfilledResult<boolean>).value);
   const failure = reads.find((read) => read.status === 'rejected');
@@ -29,8 +32,12 @@ export async function landmarksOn(device: BlockDevice, landmarks: readonly Landm
 }
 
 /** Another program may have written some. */
-export async function holdsLandmarks(device: BlockDevice, landmarks: readonly Landmark[]): Promise<boolean> {
-  return 2 * (await landmarksOn(device, landmarks)).length >= landmarks.length;
+export async function holdsLandmarks(
+  device: BlockDevice,
+  landmarks: readonly Landmark[],
+  matches = isOn,
+): Promise<boolean> {
+  return 2 * (await landmarksOn(device, landmarks, matches)).length >= landmarks.length;
 }
 
 function unlessUnreadable(error: unknown): Buffer {
@@ -45,7 +52,7 @@ export async function survey(device: BlockDevice): Promise<Landmark[]> {
       const bytes = await readBytes(device, offset, Math.min(length, device.size - offset)).catch(unlessUnreadable);
       for (let at = 0; at < bytes.length; at += SECTOR) {
         const sector = bytes.subarray(at, at + SECTOR);
-        if (!isZero(sector)) return [[offset + at, crc32c(sector)]];
+        if (!isZero(sector)) return [[offset + at, checksumOf(sector)]];
       }
       return [];
     }),
@@ -71,7 +78,9 @@ export async function requireRecognised(
   const share = found.filter(isExact).length / (landmarks.length || 1);
   for (const other of others.filter((record) => record.size === device.size)) {
     const otherShare = (await landmarksOn(device, other.landmarks)).filter(isExact).length / other.landmarks.length;
-    if (otherShare > Math.max(share, 1 / 2) && (token === undefined || other.token !== token)) throw refuse(`it holds what ${other.disk} held`);
+    if (otherShare > Math.max(share, 1 / 2) && (token === undefined || other.token !== token))
+      throw refuse(`it holds what ${other.disk} held`);
   }
-  if (!isSameToken && 2 * found.length < landmarks.length && (isFinal || found.length === 0)) throw refuse('it holds other data');
+  if (!isSameToken && 2 * found.length < landmarks.length && (isFinal || found.length === 0))
+    throw refuse('it holds other data');
 }

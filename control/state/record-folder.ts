@@ -41,6 +41,7 @@ export class RecordFolder<Record extends object> {
 
   async load(isSound: (record: Record, key: string) => boolean): Promise<Map<string, Record>> {
     const records = new Map<string, Record>();
+    await this.files.sync(this.folder).catch(ignore);
     for (const name of await this.files.list(this.folder)) {
       if (/\.json\.[\da-f]{8}\.tmp$/.test(name)) await this.files.remove(join(this.folder, name)).catch(ignore);
       if (!name.endsWith('.json')) continue;

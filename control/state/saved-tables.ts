@@ -111,6 +111,7 @@ export class SavedTables {
     const { name } = device;
     let notes: Notes = {};
     const upcoming = (): SavedDevice | undefined => {
+      if (device.removed) throw new StackError('ENXIO', `${name} was removed`);
       const saved = describeDevice(device, change);
       if (!saved) return undefined;
       const waitingInactive = 'inactive' in change ? undefined : slot.waitingInactive;

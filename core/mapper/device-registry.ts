@@ -58,7 +58,8 @@ export class DeviceRegistry {
   }
 
   stopWaiting(): void {
-    for (const { disk } of this.byNumber.values()) if (disk?.lower instanceof ReconnectingDevice) disk.lower.stopWaiting();
+    for (const { disk } of this.byNumber.values())
+      if (disk?.lower instanceof ReconnectingDevice) disk.lower.stopWaiting();
   }
 
   withName(name: string): Entry | undefined {

@@ -45,7 +45,7 @@ export class Mapper implements Exports, BuildServices {
   private readonly byMinor = new Map<number, { device: MappedDevice; unregister: () => void }>();
   private readonly listeners = new Set<(event: MapperEvent | undefined) => void>();
   /** Names and UUIDs that a device gets once that is recorded. */
-  private readonly promised = new Set<string>();
+  private readonly promised = new Map<string, Promise<void>>();
   private readonly removals = new Map<MappedDevice, Promise<unknown>>();
 
   constructor(
@@ -230,6 +230,7 @@ export class Mapper implements Exports, BuildServices {
     this.listeners.clear();
     this.stopWaiting();
     await Promise.all(this.devices().map(({ control }) => control.run(async () => undefined)));
+    await Promise.allSettled(this.promised.values());
     this.isClosing = true;
     await Promise.allSettled(this.removals.values());
     let flushed = true;
@@ -392,7 +393,6 @@ export class Mapper implements Exports, BuildServices {
     change: { name: string } | { uuid: string },
     label: string,
   ): Promise<void> {
-    this.promised.add(label);
     const apply = (): void => {
       if (device.removed) throw new StackError('ENXIO', `${device.name} was removed`);
       this.unindex(device);
@@ -400,7 +400,9 @@ export class Mapper implements Exports, BuildServices {
       if (device.live) this.raiseEvent(device, undefined);
       this.announce('change', device);
     };
-    await this.keeper.record(device, change, apply).finally(() => this.promised.delete(label));
+    const recording = this.keeper.record(device, change, apply);
+    this.promised.set(label, recording);
+    await recording.finally(() => this.promised.delete(label));
   }
 }
 

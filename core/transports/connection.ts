@@ -42,6 +42,8 @@ export interface ConnectOptions {
   clock: Clock;
   /** How long a request may go unanswered. */
   timeoutMs: () => number;
+  /** Ends a connect that is under way. */
+  signal?: AbortSignal;
   /** `silent` resolves once no request of the lost connection can still reach the disk. */
   onLost: (reason: string, silent: Promise<void>) => void;
 }

@@ -19,6 +19,8 @@ export function nbdEndpoint(label: string, address: Address, exportName: string,
     const timer = options.clock.after(options.timeoutMs(), () =>
       wire.destroy(new StackError('ETIMEDOUT', `no handshake within ${options.timeoutMs() / 1000} s`)),
     );
+    const giveUp = (): void => wire.destroy();
+    options.signal?.addEventListener('abort', giveUp);
     try {
       const terms = await negotiate(wire, exportName, tls);
       if (wire.closed) throw new StackError('ECONNRESET', 'the server closed the connection');
@@ -28,6 +30,7 @@ export function nbdEndpoint(label: string, address: Address, exportName: string,
       throw at(label, error);
     } finally {
       timer.cancel();
+      options.signal?.removeEventListener('abort', giveUp);
     }
   }
   return { label, protocol: 'nbd', lun: 0, reconnectFences: false, connect };

@@ -53,6 +53,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   private lossToReport = false;
   private mayGrow = false;
   private closed = false;
+  private readonly closing = new AbortController();
   private lastDeadline = Infinity;
 
   constructor(
@@ -64,6 +65,10 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
 
   get isConnected(): boolean {
     return this.connection !== undefined;
+  }
+
+  get isWatched(): boolean {
+    return this.watchers.size > 0;
   }
 
   /** How long the server has kept us waiting, for a connection or an answer. */
@@ -147,6 +152,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
       );
     }
     this.closed = true;
+    this.closing.abort();
     this.problem = 'closed';
     this.injected?.lift();
     this.retry?.cancel();
@@ -159,14 +165,14 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   protected forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     const changes = kind === 'write' || kind === 'discard';
     if (changes && this.readOnly) return Promise.reject(new StackError('EROFS', `${this.endpoint.label}: read-only`));
-    const result = this.watchers.size > 0 ? this.attempt(offset, operation) : this.persist(offset, operation);
+    const result = this.isWatched ? this.attempt(offset, operation) : this.persist(offset, operation);
     if (changes) result.then(this.countChange, ignore);
     return result;
   }
 
   private readonly countChange = (): void => {
     this.changes++;
-    if (!this.connection && this.watchers.size === 0) this.noteLoss();
+    if (!this.connection && !this.isWatched) this.noteLoss();
   };
 
   private noteLoss(): void {
@@ -217,6 +223,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
       connection = await this.endpoint.connect({
         clock: this.environment.clock,
         timeoutMs: () => this.timeoutMs,
+        signal: this.closing.signal,
         onLost: (reason, silent) => {
           lostBecause = reason;
           if (connection) this.lose(connection, reason, silent);
@@ -246,7 +253,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   private requireMayConnect(): void {
     if (this.closed) throw new StackError('ENOTCONN', `${this.endpoint.label}: closed`);
     // Only multipath repairs what a late write overwrote. Without it, nothing newer may be written until then.
-    if (this.lingering.size > 0 && this.watchers.size === 0 && !this.endpoint.reconnectFences) {
+    if (this.lingering.size > 0 && !this.isWatched && !this.endpoint.reconnectFences) {
       throw new StackError(
         'ENOTCONN',
         `${this.endpoint.label}: waiting for the server to answer writes that timed out`,
@@ -275,7 +282,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     };
     this.lingering.add(fence);
     void silent.then(fence);
-    if (this.watchers.size === 0 && this.changes > this.flushedChanges) this.noteLoss();
+    if (!this.isWatched && this.changes > this.flushedChanges) this.noteLoss();
     for (const watcher of [...this.watchers]) watcher(this.problem);
     this.scheduleRetry();
     this.onChange();

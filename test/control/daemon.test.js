@@ -20,18 +20,6 @@ const REFUSALS = {
     (site) => site.configure('[path.sda]\nuri = nvme://127.0.0.1/x\n'),
     /stack\.ini:2:7: .*"nvme" URIs are not supported/,
   ],
-  'a volume on nothing': [
-    (site) => site.configure('[volume.data]\ndevice = mpathz\n'),
-    /stack\.ini:2: volume data: .*"mpathz" is not a map, a path or a file/,
-  ],
-  'a volume on a file system': [
-    (site) =>
-      writeFileSync(
-        site.configure(VOLUME).file('disk.img'),
-        Buffer.alloc(64 * MiB).fill('\x53\xef', 1080, 1082, 'latin1'),
-      ),
-    /not blank: it holds an ext2, ext3 or ext4 file system/,
-  ],
   'a folder in use': [(site) => site.start(), /already in use by a running daemon \(pid \d+\)/],
   'a socket that is alive': [
     (site) => gateway(site, 'nbd', site.image('other.img', MiB)),
@@ -47,6 +35,31 @@ for (const [what, [prepare, message]] of Object.entries(REFUSALS)) {
     t.deepEqual([status, stdout], [1, '']);
     t.regex(stderr, message);
     t.notRegex(stderr, /^\s+at /m);
+  });
+}
+
+const BAD_VOLUMES = {
+  'a volume on nothing': [
+    (site) => site.configure('[volume.data]\ndevice = mpathz\n'),
+    /stack\.ini:2: volume data: .*"mpathz" is not a map, a path or a file/,
+  ],
+  'a volume on a file system': [
+    (site) =>
+      writeFileSync(
+        site.configure(VOLUME).file('disk.img'),
+        Buffer.alloc(64 * MiB).fill('\x53\xef', 1080, 1082, 'latin1'),
+      ),
+    /not blank: it holds an ext2, ext3 or ext4 file system/,
+  ],
+};
+
+for (const [what, [prepare, message]] of Object.entries(BAD_VOLUMES)) {
+  test.serial(`${what} is reported, and the daemon runs`, async (t) => {
+    const site = new Site(t);
+    prepare(site);
+    await site.start();
+    await eventually(() => message.test(site.daemon.stderr));
+    t.like((await site.client.stackStatus()).items[0], { id: 'volume:data', state: 'failed', well: false });
   });
 }
 
@@ -204,7 +217,7 @@ test.serial('SIGTERM ends requests that are held or queued, and tells a service 
   );
   t.is((await site.daemon.kill('SIGTERM')).status, 0);
   await Promise.all(reads);
-  t.deepEqual(notices, ['READY=1', 'STOPPING=1']);
+  t.deepEqual([notices[0], notices[1], notices.at(-1)], ['READY=1', 'STATUS=All is well.', 'STOPPING=1']);
 });
 
 test.serial('a Node program builds a stack, fails a path and hears of it', async (t) => {

@@ -73,6 +73,33 @@ test.serial('doctor exits 0 for a sound stack, and names each fault', async (t) 
   t.regex(await faults(), /multipath.conf:2.*other users can enter.*the path sda has failed/s);
 });
 
+test.serial('status, doctor, top, the metrics and systemd tell the same story', async (t) => {
+  const [site, heard] = [stack(t, '[metrics]\nlisten = 0\n'), []];
+  const manager = new DatagramSocket((bytes) => heard.push(bytes.toString())).bind(site.file('notify'));
+  t.teardown(() => manager.close());
+  await site.start({ env: { ...process.env, NOTIFY_SOCKET: site.file('notify') } });
+  await site.client.create('home', '0 8 linear /dev/mapper/data 0');
+  const tree = [
+    'home (linear): running',
+    '`- data (volume): running',
+    '   `- lun0 (map): running',
+    '      |- sda (path): active',
+    '      `- sdb (path): active',
+  ];
+  t.true((await site.output('status')).startsWith(tree.join('\n')));
+
+  await site.client.suspend('home');
+  const [text, json] = [await site.run(['status']), await site.run(['status', '--json'])];
+  t.deepEqual([text.status, json.status], [1, 1]);
+  const { cause, next } = JSON.parse(json.stdout).items.find(({ well }) => !well);
+  t.is(next, 'run "dmstack dmsetup resume home"');
+  for (const told of [text, await site.run(['doctor']), await site.run(['top', '-d', '0.1'])])
+    t.true(told.stdout.includes(cause) && told.stdout.includes(next), told.stdout);
+  const metrics = await (await fetch(`http://${/metrics on (\S+)/.exec(site.daemon.stderr)[1]}/metrics`)).text();
+  t.regex(metrics, /^dmstack_well 0$.*^dmstack_object_well{kind="device",name="home",state="suspended"} 0$/ms);
+  await eventually(() => heard.at(-1) === 'STATUS=Not well: device home (suspended).');
+});
+
 test('a flapping path costs a few lines a minute, and the log ends on its present state', (t) => {
   const lines = [];
   const log = new StderrLogger({ write: (line) => lines.push(line.slice(25).trim()), writableLength: 0 });
@@ -110,7 +137,7 @@ test.serial('the watchdog is fed while a path hangs, and not while the daemon do
   readBytes(await site.open('lun0'), 0, 512).catch(() => {});
   const before = heard.length;
   await eventually(() => heard.length > before + 5);
-  t.deepEqual([...new Set(heard)], ['READY=1', 'WATCHDOG=1']);
+  t.deepEqual([...new Set(heard.filter((text) => !text.startsWith('STATUS=')))], ['READY=1', 'WATCHDOG=1']);
   site.daemon.child.kill('SIGSTOP');
   await sleep(500);
   heard.length = 0;

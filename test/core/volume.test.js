@@ -221,20 +221,52 @@ for (const [what, compressible] of [
   });
 }
 
-volumeTest('a failed flush is sticky, says why, and leaves reads and statistics working', async (t, { disk, open }) => {
-  const volume = await open();
-  await volume.write(0, blocks(1, 4));
-  disk.faults = { flush: 1 };
-  await t.throwsAsync(volume.flush(), { code: 'EIO' });
-  disk.faults = {};
-  await t.throwsAsync(volume.flush(), { code: 'EIO' });
-  await t.throwsAsync(volume.write(0, blocks(9, 1)), {
-    code: 'EROFS',
-    message: /a flush to its device failed \(injected/,
-  });
-  t.deepEqual(await readBytes(volume, 0, 4 * BLOCK), blocks(1, 4));
-  t.like(volumeStatistics(volume), { mode: 'read-only' });
-});
+volumeTest(
+  'after a failed flush it says why, reads on, and writes again what the device lost',
+  async (t, { world, disk, open }) => {
+    const volume = await open();
+    await volume.write(0, blocks(1, 4));
+    disk.faults = { flush: 1 };
+    await t.throwsAsync(volume.flush(), { code: 'EIO' });
+    await t.throwsAsync(volume.write(0, blocks(9, 1)), {
+      code: 'EIO',
+      message: /a flush to its device failed \(injected/,
+    });
+    disk.losePower(0);
+    t.deepEqual(await readBytes(volume, 0, 4 * BLOCK), blocks(1, 4));
+    t.like(volumeStatistics(volume), { mode: 'read-only' });
+    disk.faults = {};
+    await world.clock.sleep(1000);
+    t.like(volumeStatistics(volume), { mode: 'normal' });
+    await volume.pause();
+    disk.losePower();
+    t.deepEqual(await readBytes(await open(), 0, 4 * BLOCK), blocks(1, 4));
+  },
+);
+
+volumeTest(
+  'a full volume takes overwrites without end, and metadata from its reserve',
+  async (t, { world, disk, open }) => {
+    const volume = await open();
+    let written = 0;
+    for (const count of [64, 1])
+      while (
+        await volume.write(written * BLOCK, blocks(written, count)).then(
+          () => true,
+          () => false,
+        )
+      )
+        written += count;
+    for (let tag = written; tag < written + 3000; tag += 8) {
+      const overwrite = (_, i) => volume.write(world.random.below(written) * BLOCK, blocks(tag + i, 1));
+      await Promise.all(Array.from({ length: 8 }, overwrite));
+    }
+    await t.throwsAsync(volume.write(written * BLOCK, blocks(10 ** 6, 64)), { code: 'ENOSPC' });
+    await volume.write(written * BLOCK, blocks(10 ** 6, 64), true);
+    await volume.close();
+    t.deepEqual((await check(world, disk)).problems, []);
+  },
+);
 
 volumeTest('a flushed sector is never written again in place', async (t, { disk, open }) => {
   const volume = await open();

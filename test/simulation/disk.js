@@ -60,11 +60,10 @@ export class SimulatedDisk {
   }
 
   /** Each unflushed write is kept, dropped, or torn between sectors. */
-  losePower() {
+  losePower(survival = this.random.pick([0, 0.5, 0.9])) {
     const { random, bytes } = this;
     const writes = this.#unflushed.splice(0);
     for (const { offset, before } of writes.toReversed()) before.copy(bytes, offset);
-    const survival = random.pick([0, 0.5, 0.9]);
     for (const { offset, after } of writes) {
       if (!random.chance(survival)) continue;
       const kept = random.pick([1, 1, 1, 0.5, 0.98]);

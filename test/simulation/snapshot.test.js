@@ -80,7 +80,7 @@ test.serial('the simulator catches a store that records a chunk before it is dur
     async () => {
       for (let seed = 1; seed < 60; seed++) await crashes(seed);
     },
-    { message: /^sector \d+ of/ },
+    { message: /^sector \d+ of|the exception store needs chunk/ },
   );
 });
 

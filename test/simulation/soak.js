@@ -1,23 +1,25 @@
-// npm run soak -- [--crashes N] [--stacks N] [--kills N] [--minutes N] [--seed N]
+// npm run soak -- [--crashes N] [--stacks N] [--daemons N] [--kills N] [--minutes N] [--seed N]
 import { parseArgs } from 'node:util';
 import { withTeardown } from '../support/system.js';
+import { liveThrough } from './daemon/run.js';
 import { endure } from './endurance.js';
 import { killRepeatedly } from './kill-loop.js';
 import { survive } from './stack-chaos.js';
 import { crashRepeatedly } from './volume-crashes.js';
 
-const DEFAULTS = { crashes: 10_000, stacks: 200, kills: 100, minutes: 30, seed: Date.now() % 1e9 };
+const DEFAULTS = { crashes: 10_000, stacks: 200, daemons: 2000, kills: 100, minutes: 30, seed: Date.now() % 1e9 };
 const { values } = parseArgs({
   options: Object.fromEntries(Object.keys(DEFAULTS).map((name) => [name, { type: 'string' }])),
 });
 const {
   crashes,
   stacks,
+  daemons,
   kills,
   minutes,
   seed: first,
 } = Object.fromEntries(Object.entries(DEFAULTS).map(([name, fallback]) => [name, Number(values[name] ?? fallback)]));
-if (![crashes, stacks, kills, minutes, first].every(Number.isSafeInteger))
+if (![crashes, stacks, daemons, kills, minutes, first].every(Number.isSafeInteger))
   throw new Error('each option takes a whole number');
 
 async function attempt(what, seed, work) {
@@ -36,6 +38,9 @@ for (let seed = first; survived < crashes; seed++)
 console.log(`${survived} simulated crashes of a volume lost nothing`);
 for (let seed = first; seed < first + stacks; seed++) await attempt('the stack simulation', seed, survive(seed, 40));
 console.log(`${stacks} simulated stacks, of 40 faults and commands each, failed no request and lost nothing`);
+for (let seed = first; seed < first + daemons; seed++)
+  await attempt('the daemon simulation', seed, liveThrough(seed, 60));
+console.log(`${daemons} simulated daemons, of 60 faults and commands each, served no wrong byte and healed`);
 await attempt(
   'the kill loop',
   first,

@@ -26,7 +26,7 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
   const tolerates = ({ code }) => (full && code === 'ENOSPC') || (isFaulty() && ['EIO', 'EROFS'].includes(code));
   const workload = new Workload(world, model, regions, tolerates);
   const weakHash = { ...defaultCodecs(), tuned: false, fingerprint: (block) => 1 + (block[0] % 16) };
-  const seen = { crashes: 0, duringRecovery: 0, duringCheckpoint: 0, segmentsCollected: 0, noSpace: 0, readOnly: 0 };
+  const seen = { crashes: 0, duringRecovery: 0, duringCheckpoint: 0, segmentsCollected: 0, noSpace: 0, stalls: 0 };
   let volume;
 
   async function open() {
@@ -55,10 +55,8 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
     seen.crashes++;
     seen.segmentsCollected += volume?.collector.counters.segmentsCollected ?? 0;
     seen.noSpace += volume?.committer.counters.noSpaceErrorCount ?? 0;
-    if (volume && !volume.isWritable) {
-      assert(isFaulty(), `the volume turned read-only on a sound disk: ${world.warnings.at(-1)}`);
-      seen.readOnly++;
-    }
+    assert(volume?.isWritable ?? true, `the volume turned read-only with no damage: ${world.warnings.at(-1)}`);
+    seen.stalls += world.warnings.splice(0).filter((warning) => warning.includes('takes no writes')).length;
     Object.assign(disk, { onRequest() {}, faults: {} });
     // Otherwise only the process died, and the cache is still at risk during recovery.
     if (random.chance(0.8)) disk.losePower();

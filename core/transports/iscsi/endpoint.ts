@@ -11,13 +11,15 @@ import type { LoginOptions } from './uri.js';
 export async function withLogin<T>(
   login: LoginOptions,
   sessionId: Buffer,
-  { clock, timeoutMs }: Pick<ConnectOptions, 'clock' | 'timeoutMs'>,
+  { clock, timeoutMs, signal }: Pick<ConnectOptions, 'clock' | 'timeoutMs' | 'signal'>,
   next: (session: Awaited<ReturnType<typeof logIn>>) => Promise<T>,
 ): Promise<T> {
   let wire: Wire | undefined;
   const timer = clock.after(timeoutMs(), () =>
     wire?.destroy(new StackError('ETIMEDOUT', `no login within ${timeoutMs() / 1000} s`)),
   );
+  const giveUp = (): void => wire?.destroy();
+  signal?.addEventListener('abort', giveUp);
   try {
     return await next(await logIn(login, sessionId, (opened) => (wire = opened)));
   } catch (error) {
@@ -25,6 +27,7 @@ export async function withLogin<T>(
     throw error;
   } finally {
     timer.cancel();
+    signal?.removeEventListener('abort', giveUp);
   }
 }
 

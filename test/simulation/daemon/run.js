@@ -108,27 +108,19 @@ class Run {
     if (this.isFull) machine.spawn(this.makeRoom());
     if (!/sda[^]*sdb/.test(machine.ini) || (machine.storage.spare && !machine.ini.includes('sde')))
       await this.reconfigure(true);
-    const isDone = () =>
-      layout.plans.every(({ step }) => step === 4) &&
-      layout.nodes.every((node) => !node.isBusy && node.device() && !node.suspended.includes(true)) &&
-      layout.clients.every((client) => !client.isBusy) &&
-      !this.isFull &&
-      this.problems().length === 0;
     const progress = () =>
       JSON.stringify([
         layout.plans.map(({ step }) => step),
         layout.nodes.map((node) => [node.suspended, node.needsKey && !node.device()]),
       ]);
-    for (let [since, last] = [clock.now(), progress()]; !isDone(); await clock.sleep(50)) {
+    for (let [since, last] = [clock.now(), progress()]; this.problems().length > 0; await clock.sleep(50)) {
       for (const node of layout.nodes) machine.spawn(Promise.all([operator.unlock(node), operator.resume(node)]));
       for (const plan of layout.plans) machine.spawn(operator.advance(plan));
       if (await this.acceptForgotten()) since = clock.now();
       if (progress() !== last) [since, last] = [clock.now(), progress()];
-      assert(
-        clock.now() - since <= HEALING_MS,
-        `it does not heal: ${this.problems().reverse().join('\n') || 'a request hangs'}`,
-      );
+      assert(clock.now() - since <= HEALING_MS, `it does not heal: ${this.problems().join('\n')}`);
     }
+    await clock.sleep(100);
     await machine.requireWithin(
       HEALING_MS,
       'I/O after the faults',
@@ -140,7 +132,9 @@ class Run {
   async acceptForgotten() {
     const { stateDisk, life, clock } = this.machine;
     if (!stateDisk.hasMissedDisk) return false;
-    const refused = life.stack.status().items.find(({ state, cause }) => state === 'refused' && /is not the disk/.test(cause));
+    const refused = life.stack
+      .status()
+      .items.find(({ state, cause }) => state === 'refused' && /is not the disk/.test(cause));
     if (!refused) return false;
     await clock.sleep(3000);
     if (!life.stack.status().items.some(({ id, state }) => id === refused.id && state === 'refused')) return true;
@@ -148,8 +142,20 @@ class Run {
     return life.stack.accept(refused.name).then(() => true);
   }
 
+  /** From the bottom up. */
   problems() {
-    return problemsOf(this.machine.life.stack.status()).map(describeProblem);
+    const { layout, machine } = this;
+    const unless = (isFine, text) => (isFine ? [] : [text]);
+    return [
+      ...problemsOf(machine.life.stack.status()).map(describeProblem).reverse(),
+      ...layout.nodes.flatMap((node) => [
+        ...unless(node.device(), `${node.label} is gone`),
+        ...unless(!node.isBusy && !node.suspended.includes(true), `a command on ${node.label} hangs`),
+      ]),
+      ...layout.plans.flatMap(({ step, snapshot }) => unless(step === 4, `${snapshot.label} cannot be taken`)),
+      ...layout.clients.flatMap(({ isBusy, node }) => unless(!isBusy, `a request to ${node.label} hangs`)),
+      ...unless(!this.isFull, 'the volume takes no discard'),
+    ];
   }
 
   async prove(client) {

@@ -98,16 +98,21 @@ export class Site {
     }
   }
 
-  async mend({ disk, gateways }) {
+  /**
+   * A map remembers a write that may land late only in memory. So such writes land only where the daemon is then left
+   * alone to make up for them.
+   */
+  async mend({ disk, gateways }, lateWritesLand = false) {
     disk.isFull = false;
     for (const gateway of gateways) {
       if (this.#swapped.delete(gateway) || gateway.readOnly) await this.restartAs(gateway, { disk, readOnly: false });
+      if (gateway.state === 'frozen' && !lateWritesLand) await gateway.kill();
       gateway.revive();
     }
   }
 
   async mendAll() {
     this.machine.stateDisk.condition = undefined;
-    for (const storage of Object.values(this.machine.storage)) await this.mend(storage);
+    for (const storage of Object.values(this.machine.storage)) await this.mend(storage, true);
   }
 }

@@ -40,6 +40,10 @@ export class StateDisk {
       read: (file) => pause().then(() => this.files.get(file) && Buffer.from(this.files.get(file))),
       list: async (folder) =>
         [...this.files.keys()].filter((file) => dirname(file) === folder).map((file) => file.slice(folder.length + 1)),
+      sync: async (folder) => {
+        await pause();
+        for (const file of this.#unsynced.keys()) if (dirname(file) === folder) this.#unsynced.delete(file);
+      },
       write: change,
       remove: (file) => change(file, undefined),
     };
