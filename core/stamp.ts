@@ -54,9 +54,12 @@ export class Stamp {
     // Tools that write metadata anew leave no id.
     if (known?.identity && this.identity && this.identity !== known.identity)
       throw new NotOurs(`it held the metadata of the ${known.identity}, and now holds that of the ${this.identity}`);
-    if (!idOf(found)) return;
-    const answer = await this.environment.claims.challenge(this.claimName(found!));
-    if (answer === 'no proof' || (answer === 'proven' && !same(found, await this.read()))) throw this.inUse();
+    await this.requireNoWriter();
+  }
+
+  /** For a tool that changes the metadata. Until `release`, nobody else opens what `inspect` found. */
+  async reserve(): Promise<void> {
+    this.releaseClaim = await this.takeOldClaim(() => Promise.reject(this.inUse()));
   }
 
   /**
@@ -73,7 +76,7 @@ export class Stamp {
       await write(true);
     };
     // Until the device has the new stamp, a newcomer asks for the holder of the old one.
-    const releaseOld = idOf(found) ? await claims.take(this.claimName(found!), prove) : undefined;
+    const releaseOld = await this.takeOldClaim(prove);
     for (const at of [0, EPOCH_AT]) bytes.writeUIntBE(1 + Math.floor(random() * (2 ** 48 - 1)), at, EPOCH_AT);
     bytes.write(idOf(found) ?? identity?.split(' ')[1] ?? '', 0, EPOCH_AT, 'hex');
     const releaseNew = await claims.take(this.claimName(bytes), prove);
@@ -101,6 +104,22 @@ export class Stamp {
   release(): void {
     this.releaseClaim?.();
     this.releaseClaim = undefined;
+  }
+
+  private async requireNoWriter(): Promise<void> {
+    const { found } = this;
+    if (!idOf(found)) return;
+    const answer = await this.environment.claims.challenge(this.claimName(found!));
+    if (answer === 'no proof' || !same(found, await this.read())) throw this.inUse();
+  }
+
+  /** Whoever has it already may have opened a copy. */
+  private async takeOldClaim(prove: () => Promise<void>): Promise<(() => void) | undefined> {
+    const release = idOf(this.found)
+      ? await this.environment.claims.take(this.claimName(this.found!), prove)
+      : undefined;
+    if (!release) await this.requireNoWriter();
+    return release;
   }
 
   private claimName(stamp: Buffer): string {

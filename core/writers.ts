@@ -6,11 +6,26 @@ import { readPoolStamp } from './thin/format.js';
 import { requireNoWriter } from './volume/opening.js';
 import { findSuperblock } from './volume/superblock.js';
 
-/** Refuses a device that holds a volume, a pool's metadata or a snapshot's store that is live on this host. */
-export async function requireNoLiveMetadata(device: BlockDevice, environment: Environment): Promise<void> {
-  if (device.size === 0) return;
+/**
+ * Runs a tool's work on a device, unless that holds a volume, a pool's metadata or a snapshot's store that is live on
+ * this host.
+ */
+export async function asOnlyWriter<T>(
+  device: BlockDevice,
+  environment: Environment,
+  work: () => Promise<T>,
+): Promise<T> {
+  if (device.size === 0) return work();
   const volume = await findSuperblock(device).catch(() => undefined);
   if (volume) await requireNoWriter(device, volume, environment.claims);
-  await new Stamp('pool', () => readPoolStamp(device), environment).inspect();
-  await new Stamp('snapshot', () => readStoreStamp(device), environment).inspect();
+  const stamps = [
+    new Stamp('pool', () => readPoolStamp(device), environment),
+    new Stamp('snapshot', () => readStoreStamp(device), environment),
+  ];
+  try {
+    for (const stamp of stamps) await stamp.inspect().then(() => stamp.reserve());
+    return await work();
+  } finally {
+    for (const stamp of stamps) stamp.release();
+  }
 }

@@ -4,7 +4,7 @@ import { at, StackError } from '../../core/errors.js';
 import { endpointFor, isUri, withoutSecrets } from '../../core/transports/endpoints.js';
 import { FileDevice } from '../../core/transports/file.js';
 import { ReconnectingDevice } from '../../core/transports/reconnecting.js';
-import { requireNoLiveMetadata } from '../../core/writers.js';
+import { asOnlyWriter } from '../../core/writers.js';
 import { StderrLogger } from '../daemon/logger.js';
 
 export const environment = systemEnvironment(new StderrLogger());
@@ -26,10 +26,8 @@ export async function withDevice<T>(
     if (device instanceof ReconnectingDevice) await device.connect();
     if (use === 'write' && device.readOnly) throw new StackError('EROFS', `${place} is read-only`);
     const opened = device;
-    const checked = use === 'write' ? requireNoLiveMetadata(opened, environment) : Promise.resolve();
-    return await checked
-      .then(() => work(opened))
-      .catch((error: Error) => Promise.reject(named.has(error) ? error : at(place, error)));
+    const working = use === 'write' ? asOnlyWriter(opened, environment, () => work(opened)) : work(opened);
+    return await working.catch((error: Error) => Promise.reject(named.has(error) ? error : at(place, error)));
   } catch (error) {
     named.add(error as Error); // A tool may open one device inside another.
     throw error;

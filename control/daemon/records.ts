@@ -4,6 +4,7 @@ import type { Entry } from '../../core/mapper/device-registry.js';
 import type { Intent, Keeper } from '../../core/mapper/keeper.js';
 import type { MappedDevice } from '../../core/mapper/mapped-device.js';
 import type { Mapper } from '../../core/mapper/mapper.js';
+import { FileDevice } from '../../core/transports/file.js';
 import type { StateFiles } from '../files.js';
 import type { Monitor } from '../monitor/monitor.js';
 import type { DiskMemory } from '../state/disk-memory.js';
@@ -59,8 +60,10 @@ export class Records implements Keeper {
   }
 
   async admit(owner: MappedDevice, lower: Entry, type: string): Promise<(() => Promise<void>) | undefined> {
-    // What is written down one path shows through the others.
-    return type === 'multipath' ? undefined : this.directDisks.admit(owner, lower);
+    // What is written down one path shows through the others, unless they are files.
+    return type === 'multipath' && !(lower.disk?.lower instanceof FileDevice)
+      ? undefined
+      : this.directDisks.admit(owner, lower);
   }
 
   isAwaited(device: MappedDevice): boolean {

@@ -242,6 +242,7 @@ export class Stack implements Host {
 
   private readonly tick = (): void => {
     this.ticker = this.mapper.environment.clock.after(TICK_MS, this.tick);
+    this.mapper.registry.probeReadOnly();
     this.volumes.kickReadOnly();
     this.restorer.report();
     this.volumes.report();

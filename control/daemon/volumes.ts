@@ -104,7 +104,7 @@ export class Volumes {
     for (const { pursuit } of this.byName.values()) pursuit.kick();
   }
 
-  /** No event says that a file or a URI has turned writable. */
+  /** Those whose device has turned writable. */
   kickReadOnly(): void {
     for (const { running, pursuit } of this.byName.values())
       if (running?.device.readOnly && !running.storage.device.readOnly) pursuit.kick();

@@ -160,7 +160,7 @@ export class PathChecker {
       path.settings.number('polling_interval')!,
       path.settings.number('max_polling_interval')!,
     ];
-    const steady = state === path.state && path.isUsable && path.tableState !== 'failed';
+    const steady = state === path.state && path.isUsable && path.tableState !== 'failed' && !path.link.readOnly;
     path.untilCheck = path.interval = steady ? Math.min(longest, 2 * path.interval) : shortest;
     if (state !== 'down' && path.state === 'down') this.environment.log.info(`${path.name}: is up`);
     if (state !== 'down') [path.problem, path.isRefused] = [undefined, false];

@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { ignore } from '../async.js';
 import type { BlockDevice } from '../block-device.js';
 import type { Environment } from '../environment.js';
 import { codeOf, invalid, StackError } from '../errors.js';
@@ -55,6 +56,16 @@ export class DeviceRegistry {
 
   entries(): Entry[] {
     return [...this.byNumber.values()];
+  }
+
+  /** No event says that a file may now be written, or that an array no longer protects a disk. */
+  probeReadOnly(): void {
+    for (const { disk } of this.direct.values()) {
+      const { lower } = disk!;
+      if (lower instanceof FileDevice && lower.readOnly) void lower.tryWriting();
+      else if (lower instanceof ReconnectingDevice && lower.readOnly && lower.isConnected && lower.stalledMs === 0)
+        lower.ping().catch(ignore);
+    }
   }
 
   stopWaiting(): void {

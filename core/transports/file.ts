@@ -1,7 +1,7 @@
-import { readSync, writeSync } from 'node:fs';
+import { fstatSync, readSync, writeSync } from 'node:fs';
 import { constants as fsConstants, type FileHandle, open, stat, statfs } from 'node:fs/promises';
 import { constants } from 'node:os';
-import { coalesced, Signal } from '../async.js';
+import { coalesced, ignore, Signal } from '../async.js';
 import { type BlockDevice, type Extent, KiB, roundDown, roundUp, SECTOR, writeZeroBytes } from '../block-device.js';
 import { at, codeOf, codeOfErrno, StackError } from '../errors.js';
 import { hasAddon, native } from '../native.js';
@@ -45,7 +45,7 @@ export async function fileToken(path: string): Promise<string | undefined> {
 export class FileDevice implements BlockDevice {
   size = 0;
   lossCount = 0;
-  private readonly streaming: StreamingWriter;
+  private streaming: StreamingWriter;
   private busy = 0;
   private readonly idle = new Signal();
   private unflushed = false;
@@ -54,8 +54,8 @@ export class FileDevice implements BlockDevice {
 
   private constructor(
     readonly path: string,
-    private readonly handle: FileHandle,
-    readonly readOnly: boolean,
+    private handle: FileHandle,
+    public readOnly: boolean,
     private readonly kind: 'local' | 'remote' | 'block',
   ) {
     this.streaming = new StreamingWriter(path, handle.fd);
@@ -81,6 +81,25 @@ export class FileDevice implements BlockDevice {
     const isLocal = !isBlock && LOCAL_FILE_SYSTEMS.has((await statfs(path)).type >>> 0);
     return new FileDevice(path, handle, readOnly, isBlock ? 'block' : isLocal ? 'local' : 'remote');
   }
+
+  /** For a file that was opened read-only for want of permission, and locked. It never rejects. */
+  readonly tryWriting = coalesced(async () => {
+    if (!this.readOnly || this.closed || this.kind === 'block') return;
+    const handle = await open(this.path, fsConstants.O_RDWR).catch(ignore);
+    if (!handle) return;
+    const [old, [before, now]] = [
+      this.handle,
+      [this.handle, handle].map(({ fd }) => (fd < 0 ? undefined : fstatSync(fd))),
+    ];
+    if (before?.ino !== now!.ino || before.dev !== now!.dev) return handle.close().catch(ignore);
+    // Our own shared lock would keep the exclusive one out.
+    tryLock(handle.fd, 'shared');
+    [this.handle, this.streaming] = [handle, new StreamingWriter(this.path, handle.fd)];
+    await old.close().catch(ignore);
+    if (this.closed) return;
+    if (tryLock(handle.fd, 'exclusive')) this.readOnly = false;
+    else tryLock(handle.fd, 'shared');
+  });
 
   refreshSize(): void {
     this.size = roundDown(Math.max(0, native.now.lseek(this.handle.fd, 0, SEEK_END)), SECTOR);

@@ -50,7 +50,6 @@ export class OpenFiles {
 /** A file as a path: it is lost when its name no longer leads to it. */
 class FileConnection extends Forwarder implements Connection {
   readonly size;
-  readonly readOnly;
   readonly identity;
   private released: Promise<void> | undefined;
 
@@ -61,8 +60,11 @@ class FileConnection extends Forwarder implements Connection {
   ) {
     super();
     this.size = file.device.size;
-    this.readOnly = file.device.readOnly;
     this.identity = { ...NO_IDENTITY, serial: file.key };
+  }
+
+  get readOnly(): boolean {
+    return this.file.device.readOnly;
   }
 
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
@@ -73,6 +75,7 @@ class FileConnection extends Forwarder implements Connection {
   async ping(): Promise<'ready'> {
     try {
       if ((await fileKey(this.path)) !== this.file.key) throw new StackError('ENODEV', `${this.path}: was replaced`);
+      await this.file.device.tryWriting();
       return 'ready';
     } catch (error) {
       this.abandon(messageOf(error));

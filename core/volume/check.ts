@@ -6,7 +6,7 @@ import { Findings, type Report } from './findings.js';
 import { foreignSignature } from './formatting.js';
 import type { HostClaims } from '../host-claim.js';
 import { CHUNKS_PER_LEAF, Column, firstCellOf, shareOf } from './maps.js';
-import { noVolume, requireNoWriter } from './opening.js';
+import { claimName, noVolume, requireNoWriter } from './opening.js';
 import { Hold, type Page } from './page-cache.js';
 import { commitsOf } from './recovery.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from './state.js';
@@ -40,8 +40,17 @@ export async function checkVolume(device: BlockDevice, options: CheckOptions): P
       'EIO',
       `the device holds ${foreign}, which a repair would destroy; zero its first MiB to go on`,
     );
-  const state = await loadState(device, found, { ...options, cacheBytes: CACHE_BYTES, salvage: true });
-  return new Check(state, options).run();
+  // A daemon that waits for this volume must not open it half repaired.
+  const epoch = newEpoch(options.environment);
+  const epochs = options.repair ? [found.newest, { ...found.newest, epoch }] : [];
+  const refuse = (): Promise<void> => Promise.reject(new StackError('EBUSY', 'it is being repaired'));
+  const claims = await Promise.all(epochs.map((held) => options.claims.take(claimName(held), refuse)));
+  try {
+    const state = await loadState(device, found, { ...options, cacheBytes: CACHE_BYTES, salvage: true });
+    return await new Check(state, options, epoch).run();
+  } finally {
+    for (const release of claims) release?.();
+  }
 }
 
 class Check {
@@ -53,6 +62,7 @@ class Check {
   constructor(
     private readonly state: VolumeState,
     private readonly options: CheckOptions,
+    private readonly epoch: number,
   ) {
     this.findings = new Findings(state.found.newest.logicalBlocks);
     this.live = new Float64Array(state.log.segments.count);
@@ -186,6 +196,6 @@ class Check {
   private async save(changes: Parameters<typeof takeOver>[2]): Promise<void> {
     if (this.tookOver) return this.state.checkpointer.run(changes);
     this.tookOver = true;
-    await takeOver(this.state, newEpoch(this.options.environment), changes);
+    await takeOver(this.state, this.epoch, changes);
   }
 }
