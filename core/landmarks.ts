@@ -149,6 +149,8 @@ export class Landmarks {
 /** A disk whose writes keep its landmarks up to date, if it has any. */
 export class Marked extends Forwarder implements BlockDevice {
   landmarks: Landmarks | undefined;
+  /** How many tables rely on it. */
+  tables = 0;
   private losses: number | undefined;
 
   constructor(readonly lower: Disk) {

@@ -275,7 +275,8 @@ export class Monitor {
     const path = this.paths.open(spec, number);
     if (!path)
       return void this.environment.log.warn(`${spec.name}: a table still uses its old uri; remove that device`);
-    path.link.isUnused = () => !this.maps.of(path) && !this.paths.isInATable(path);
+    path.link.failsFlushAfterLoss = false;
+    path.link.isUnused = () => !this.maps.of(path) && path.gate.disk.tables === 0;
     this.checks.set(
       path,
       coalesced(() => this.runCheck(path)),

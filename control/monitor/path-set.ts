@@ -63,10 +63,6 @@ export class PathSet {
     return path;
   }
 
-  isInATable(path: Path): boolean {
-    return (this.registrations.get(path)?.users ?? 0) > 1;
-  }
-
   /** Takes a path that is still open back into the list. */
   retain(path: Path): void {
     this.registrations.get(path)!.users++;

@@ -4,7 +4,7 @@ import { coalesced, ignore } from '../../core/async.js';
 import type { BlockDevice } from '../../core/block-device.js';
 import { type Environment, settlesWithin, type Timer } from '../../core/environment.js';
 import { Outage } from '../../core/errors.js';
-import { type Disk, Landmarks, MAX_LANDMARKS } from '../../core/landmarks.js';
+import { type Disk, isExact, type Landmark, Landmarks, MAX_LANDMARKS } from '../../core/landmarks.js';
 import { settleLeftovers } from '../../core/loss-watch.js';
 import type { StateFiles } from '../files.js';
 import { type DiskRecord, landmarksOn, requireRecognised, survey } from './recognition.js';
@@ -16,6 +16,15 @@ const LAST_LOOK_MS = 1000;
 
 function keyOf(disk: string): string {
   return createHash('sha256').update(disk).digest('hex').slice(0, 32);
+}
+
+/** Drops those that the device no longer holds, and looks for more if any are missing. Nothing may be writing to it. */
+async function renewed(landmarks: readonly Landmark[], device: BlockDevice): Promise<Landmark[]> {
+  await settleLeftovers(device);
+  const kept = await landmarksOn(device, landmarks);
+  if (kept.length === landmarks.length && kept.some(isExact)) return kept;
+  const seen = (await survey(device)).filter(([offset]) => !kept.some((mark) => isExact(mark) && mark[0] === offset));
+  return [...seen, ...kept.filter((mark) => isExact(mark) || seen.length === 0)].slice(-MAX_LANDMARKS);
 }
 
 interface Terms {
@@ -70,19 +79,16 @@ export class DiskMemory {
     if (mustVet) await this.vet(disk, device, token);
     const key = keyOf(disk);
     const known = this.records.get(key);
-    await settleLeftovers(device);
-    const kept = await landmarksOn(device, known?.landmarks ?? []);
-    const seen = kept.length > 0 && kept.length === known?.landmarks.length ? [] : await survey(device);
+    const found = await renewed(known?.landmarks ?? [], device);
     if (device.generation !== generation) throw new Outage(`${disk} reconnected while it was being checked`);
-    const found = [...seen.filter(([offset]) => !kept.some(([other]) => other === offset)), ...kept];
     let timer: Timer | undefined;
-    let [isStopped, isFinal] = [false, false];
+    let isStopped = false;
     const save = coalesced(async () => {
       timer?.cancel();
       timer = undefined;
       if (isStopped) return;
       await landmarks.record(async (marks) => {
-        this.records.set(key, { disk, size: size(), token, landmarks: marks, isFinal: isFinal || undefined });
+        this.records.set(key, { disk, size: size(), token, landmarks: marks });
         await this.folder.save(key).catch(ignore);
       });
     });
@@ -90,17 +96,17 @@ export class DiskMemory {
       if (!isStopped)
         timer ??= this.environment.clock.after(isUrgent ? FIRST_SAVE_AFTER_MS : SAVE_AFTER_MS, () => void save());
     };
-    const landmarks: Landmarks = new Landmarks(found.slice(-MAX_LANDMARKS), known?.landmarks ?? [], {
+    const landmarks: Landmarks = new Landmarks(found, known?.landmarks ?? [], {
       saveNow: save,
       saveSoon,
     });
     await save();
     const stop = async (keepsRecord: boolean, reader?: BlockDevice): Promise<void> => {
       if (keepsRecord && reader) {
-        const looking = landmarksOn(reader, landmarks.present).then((still) => (landmarks.present = still));
+        const looking = renewed(landmarks.present, reader).then((still) => (landmarks.present = still));
         await settlesWithin(this.environment.clock, LAST_LOOK_MS, looking);
       }
-      [isStopped, isFinal] = [!keepsRecord, true];
+      isStopped = !keepsRecord;
       await save();
       isStopped = true;
       if (!keepsRecord) await this.forget(disk).catch(ignore);

@@ -12,8 +12,6 @@ export interface DiskRecord {
   /** What says which disk it is, whatever it holds: a file's inode and birth, or a WWID that the disk reports. */
   token?: string | undefined;
   landmarks: readonly Landmark[];
-  /** Written when the disk was closed. Any other may be behind, if the state folder failed. */
-  isFinal?: true | undefined;
 }
 
 /** Those that the device holds. It rejects if too many cannot be read to tell. */
@@ -62,7 +60,7 @@ export async function survey(device: BlockDevice): Promise<Landmark[]> {
 
 /** A disk that is the same by its token may have been written by other programs. Any other must show its content. */
 export async function requireRecognised(
-  { disk, size, token, landmarks, isFinal }: DiskRecord,
+  { disk, size, token, landmarks }: DiskRecord,
   device: BlockDevice,
   presentToken: string | undefined,
   others: readonly DiskRecord[],
@@ -81,6 +79,6 @@ export async function requireRecognised(
     if (otherShare > Math.max(share, 1 / 2) && (token === undefined || other.token !== token))
       throw refuse(`it holds what ${other.disk} held`);
   }
-  if (!isSameToken && 2 * found.length < landmarks.length && (isFinal || found.length === 0))
-    throw refuse('it holds other data');
+  // The record is behind if the state folder failed while the disk was written.
+  if (!isSameToken && 4 * found.length < landmarks.length) throw refuse('it holds other data');
 }

@@ -148,11 +148,17 @@ export class SavedTables {
 
   async forget(name: string | undefined): Promise<boolean> {
     const slots = [...this.pending].filter(({ waiting }) => waiting && (name ?? waiting.name) === waiting.name);
+    let hasForgotten = false;
     for (const slot of slots) {
       const upcoming = (): SavedDevice | undefined => (slot.waiting ? undefined : this.describe(slot));
-      await this.folder.change(String(slot.minor), upcoming, () => slot.waiting && this.drop(slot));
+      await this.folder.change(String(slot.minor), upcoming, () => {
+        // One that has just come back must be removed as any other.
+        if (!slot.waiting) return this.folder.markStale(String(slot.minor));
+        this.drop(slot);
+        hasForgotten = true;
+      });
     }
-    return slots.length > 0;
+    return hasForgotten;
   }
 
   waitingNamed(name: string): Slot | undefined {

@@ -139,6 +139,7 @@ export class DeviceRegistry {
       return { device: file.device, source: resolve(folder, name), close: () => file.release() };
     }
     const device = new ReconnectingDevice(this.endpointFor(name, folder), this.environment);
+    device.failsFlushAfterLoss = false;
     await device.connect().catch(async (error: unknown) => {
       await device.close();
       throw error;
@@ -148,6 +149,7 @@ export class DeviceRegistry {
 
   private addDirect(key: string, { device, source, close }: DirectDevice, preferred = ''): Entry {
     const disk = new Marked(device);
+    if (device instanceof ReconnectingDevice) device.isUnused = () => disk.tables === 0;
     let minor =
       preferred.startsWith(`${IMAGE_MAJOR}:`) && !this.byNumber.has(preferred) ? Number(preferred.slice(2)) : 0;
     while (this.byNumber.has(`${IMAGE_MAJOR}:${minor}`)) minor++;

@@ -1,7 +1,7 @@
 import { allFinished, deferred, ignore, Mutex, Signal } from '../async.js';
 import { type BlockDevice, SECTOR } from '../block-device.js';
 import type { Logger } from '../environment.js';
-import { invalid, messageOf, StackError } from '../errors.js';
+import { invalid, messageOf, Outage, StackError } from '../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
 import type { Traffic } from '../traffic.js';
 import { Gate, type Request } from './gate.js';
@@ -30,6 +30,7 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   metadataUsers = 0;
   /** The `lossCount` that a client has last been told of. */
   reportedLosses = 0;
+  hasHadClient = false;
   eventNumber = 0;
   ueventCount = 0;
   removeWhenClosed = false;
@@ -184,6 +185,8 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     try {
       if (!this.suspended) await this.quiesce(false);
       else if (!this.readOnly) await this.live?.flush();
+      if (this.hasHadClient && this.lossCount > this.reportedLosses)
+        throw new Outage('writes were lost before they were flushed, and no client has been told');
     } finally {
       while (this.inFlight > 0) await this.drained.wait();
       const tables = [this.inactive, this.live];

@@ -10,6 +10,9 @@ export class Opener extends Forwarder {
 
   constructor(private readonly device: MappedDevice) {
     super();
+    // What was lost before any client came was no client's.
+    if (!device.hasHadClient) device.reportedLosses = device.lossCount;
+    device.hasHadClient = true;
     this.seenLosses = device.reportedLosses;
   }
 

@@ -161,6 +161,11 @@ export class TableBuilder {
     this.table.cleanups.devices.push(() => (dismiss ? dismiss().finally(release) : release()));
     this.table.dependencies.set(entry.number, entry);
     dismiss = await this.services.keeper.admit(this.owner, entry, type);
+    const { disk } = entry;
+    if (disk) {
+      disk.tables++;
+      this.table.cleanups.devices.push(async () => void disk.tables--);
+    }
     return entry;
   }
 }

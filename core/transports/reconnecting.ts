@@ -31,6 +31,8 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   lossCount = 0;
   /** Asked about each new connection but the first. It rejects if that leads to another disk. */
   vet: ((connection: Connection) => Promise<void>) | undefined;
+  /** Off where every user compares `lossCount`, and none should get an error that is another's. */
+  failsFlushAfterLoss = true;
   /** Whether nothing depends on its size yet. */
   isUnused = (): boolean => false;
   /** Why there is no connection. */
@@ -176,7 +178,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   };
 
   private noteLoss(): void {
-    this.lossToReport = true;
+    this.lossToReport = this.failsFlushAfterLoss;
     this.lossCount++;
   }
 

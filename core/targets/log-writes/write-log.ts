@@ -2,6 +2,7 @@ import { Mutex } from '../../async.js';
 import { type BlockDevice, MiB, SECTOR } from '../../block-device.js';
 import type { Logger } from '../../environment.js';
 import { messageOf } from '../../errors.js';
+import { LossWatch } from '../../loss-watch.js';
 import type { KeptState } from '../../mapper/target.js';
 import { encodeEntry, encodeLogHeader, type LogEntry, LogFlag } from './format.js';
 
@@ -24,12 +25,15 @@ export class WriteLog implements KeptState {
   private heldBytes = 0;
   /** How many changes have been held so far. */
   private changes = 0;
+  private readonly losses: LossWatch;
   private readonly turns = new Mutex();
 
   constructor(
     private readonly device: BlockDevice,
     private readonly logger: Logger,
-  ) {}
+  ) {
+    this.losses = new LossWatch(device);
+  }
 
   /** An older log on the device must not be taken for this one. */
   async begin(): Promise<void> {
@@ -100,6 +104,7 @@ export class WriteLog implements KeptState {
 
   private async publish(): Promise<void> {
     await this.device.flush();
+    this.losses.requireNoLoss();
     await this.device.write(0, encodeLogHeader(this.entries));
     await this.device.flush();
   }

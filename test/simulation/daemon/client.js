@@ -81,7 +81,7 @@ export class Client {
 
   connect() {
     const { life } = this.machine;
-    const device = !life?.isStopping && this.node.device();
+    const device = !life?.isStopping && !this.node.isOffLimits && this.node.device();
     if (device) this.#opened ??= life.stack.mapper.open(device.name);
     return this.#opened !== undefined;
   }

@@ -95,8 +95,13 @@ export class Layout {
   }
 
   async crypt(sectors) {
-    const lower = await this.linear(sectors);
-    const node = await this.add('crypt', sectors, [lower], () => `crypt aes-xts-plain64 ${KEY} 0 ${lower.word} 0`);
+    const [lower, ivOffset] = [await this.linear(sectors), this.machine.random.below(2 ** 30)];
+    const node = await this.add(
+      'crypt',
+      sectors,
+      [lower],
+      () => `crypt aes-xts-plain64 ${KEY} ${ivOffset} ${lower.word} 0`,
+    );
     return Object.assign(node, { needsKey: true });
   }
 
@@ -128,7 +133,15 @@ export class Layout {
     const origin = await this.add('origin', sectors, [real], () => `linear ${real.word} 0`);
     const table = () => `snapshot ${real.word} ${store.word} P 8`;
     const snapshot = await this.add('snapshot', sectors, [real, store], table, { isLater: true });
-    this.plans.push({ origin, real, snapshot, step: 0 });
+    this.plans.push({
+      origin,
+      real,
+      snapshot,
+      step: 0,
+      steps: this.machine.random.pick([4, 8]),
+      handsOver: this.machine.random.chance(0.5),
+      store,
+    });
     return origin;
   }
 }

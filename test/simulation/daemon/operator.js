@@ -84,30 +84,68 @@ export class Operator {
     return this.#change(mover, 'reload', this.#shifts, shift, command);
   }
 
-  /** One step of taking a snapshot, in LVM's order. */
+  /** One step of taking a snapshot, and perhaps of merging it later, in LVM's order. */
   async advance(plan) {
-    const { origin, real, snapshot } = plan;
-    const steps = [
-      () =>
-        this.#change(origin, 'load', [], 0, (dm, name) =>
-          dm.load(name, `0 ${origin.sectors} snapshot-origin ${real.word}`),
-        ),
-      async () => {
-        if (!(await this.#change(origin, 'suspend', origin.suspended, true, (dm, name) => dm.suspend(name))))
-          return false;
-        return (plan.contents = this.layout.clients.find(({ node }) => node === origin).contents.frozen());
-      },
-      async () => {
-        if (!(await this.#make(snapshot))) return false;
-        this.layout.nodes.push(snapshot);
-        return this.layout.clients.push(new Client(this.machine, snapshot, plan.contents));
-      },
-      () => this.#change(origin, 'resume', origin.suspended, false, (dm, name) => dm.resume(name)),
-    ];
-    if (plan.isBusy || plan.step === steps.length) return;
+    if (plan.isBusy || plan.step === plan.steps) return;
     plan.isBusy = true;
-    if (await steps[plan.step]()) plan.step++;
+    if (await [...this.#taking(plan), ...this.#merging(plan)][plan.step]()) plan.step++;
     plan.isBusy = false;
+  }
+
+  #setSuspended(node, isSuspended) {
+    const verb = isSuspended ? 'suspend' : 'resume';
+    return this.#change(node, verb, node.suspended, isSuspended, (dm, name) => dm[verb](name));
+  }
+
+  #taking(plan) {
+    const { origin, real, snapshot } = plan;
+    const { nodes, clients } = this.layout;
+    const table = `0 ${origin.sectors} snapshot-origin ${real.word}`;
+    return [
+      () => this.#change(origin, 'load', [], 0, (dm, name) => dm.load(name, table)),
+      async () =>
+        (await this.#setSuspended(origin, true)) &&
+        (plan.contents = clients.find(({ node }) => node === origin).contents.frozen()),
+      async () =>
+        (await this.#make(snapshot)) &&
+        nodes.push(snapshot) &&
+        clients.push(new Client(this.machine, snapshot, plan.contents)),
+      () => this.#setSuspended(origin, false),
+    ];
+  }
+
+  #merging(plan) {
+    const { origin, real, store, snapshot, handsOver } = plan;
+    const { nodes, clients } = this.layout;
+    const table = `0 ${origin.sectors} snapshot-merge ${real.word} ${store.word} P 8`;
+    const clientOf = (wanted) => clients.find(({ node }) => node === wanted);
+    const remove = async () => {
+      const { life } = this.machine;
+      const removals = snapshot.names.map((name) =>
+        life.stack.dm.remove(name).catch((error) => error.code === 'ENXIO' || Promise.reject(error)),
+      );
+      this.machine.note(`remove ${snapshot.label}`);
+      return Array.isArray(await life.until(this.#unlessRefused(Promise.all(removals))));
+    };
+    const merge = async () => {
+      if (!(await this.#change(origin, 'merge into', origin.suspended, false, (dm, name) => dm.replace(name, table))))
+        return false;
+      return !(origin.isOffLimits = false);
+    };
+    return [
+      () => this.#setSuspended(origin, true),
+      async () => {
+        if (!(await this.#setSuspended(snapshot, true))) return false;
+        for (const node of [origin, snapshot]) clientOf(node).disconnect();
+        Object.assign(origin, { isOffLimits: true, mayLoseWrites: snapshot.mayLoseWrites });
+        // What the snapshot could not flush is no longer any client's to lose.
+        plan.contents.doubt('acknowledged');
+        clients.splice(clients.indexOf(clientOf(origin)), 1, new Client(this.machine, origin, plan.contents));
+        clients.splice(clients.indexOf(clientOf(snapshot)), 1);
+        return nodes.splice(nodes.indexOf(snapshot), 1);
+      },
+      ...(handsOver ? [merge, remove] : [remove, merge]),
+    ];
   }
 
   /** Keys are never saved, so this is the one command that a restart needs. */
@@ -144,6 +182,7 @@ export class Operator {
   }
 
   #isInPlan(node) {
-    return this.layout.plans.some((plan) => plan.origin === node && plan.step < 4 && (plan.step > 0 || plan.isBusy));
+    const isUnderWay = ({ step, isBusy }) => isBusy || step % 4 !== 0;
+    return this.layout.plans.some((plan) => [plan.origin, plan.snapshot].includes(node) && isUnderWay(plan));
   }
 }

@@ -44,6 +44,7 @@ class Run {
       resume: [4, background(() => Promise.all(layout.nodes.map((node) => operator.resume(node))))],
       reload: [2, background(() => operator.move())],
       'snapshot step': [6, background(() => Promise.all(layout.plans.map((plan) => operator.advance(plan))))],
+      'spare volume is written': [1, background(() => this.writeSpare())],
       'second writer': [1, background(() => layout.pools.length > 0 && operator.intrude(random.pick(layout.pools)))],
       'client dies': [3, () => random.pick(layout.clients).disconnect()],
       'path dies': [2, () => site.anyGateway().kill()],
@@ -62,13 +63,17 @@ class Run {
     };
   }
 
-  async play(count) {
+  async play(count, favoured) {
     const { machine, layout, random, clock } = this;
     await machine.start();
     await machine.life.ready;
     await layout.build();
     if (this.site.volumeOn && this.seed % 16 === 0) await this.fillVolume();
-    const events = Object.entries(this.events()).flatMap(([name, [weight, act]]) => Array(weight).fill([name, act]));
+    // Each run has its own mix, so that rare combinations are common in some.
+    const factorOf = (name) => (favoured ? 8 * favoured.includes(name) + 1 : random.pick([0, 1, 2, 2, 2, 8]));
+    const events = Object.entries(this.events()).flatMap(([name, [weight, act]]) =>
+      Array(name === 'mend' ? 2 * weight : weight * factorOf(name)).fill([name, act]),
+    );
     for (let left = count; left > 0; left--) {
       for (const node of layout.nodes) machine.spawn(this.operator.unlock(node));
       for (const client of layout.clients) if (random.chance(0.7)) machine.spawn(client.burst());
@@ -81,6 +86,17 @@ class Run {
     }
     await this.calm();
     await this.finish();
+  }
+
+  /** It has no client that stays, so it closes as soon as stack.ini drops it. That must flush it. */
+  async writeSpare() {
+    const { life } = this.machine;
+    const opened = !life.isStopping && life.stack.mapper.open('extra');
+    if (!opened) return;
+    await life.until(
+      opened.opener.write(0, this.random.bytes(4096)).catch((error) => assert(error instanceof StackError)),
+    );
+    if (!life.isOver) opened.close();
   }
 
   async restart(end) {
@@ -106,6 +122,8 @@ class Run {
     const { machine, layout, operator, clock } = this;
     await this.site.mendAll();
     if (this.isFull) machine.spawn(this.makeRoom());
+    if (!machine.ini.includes('extra'))
+      await machine.requireWithin(2 * HEALING_MS, 'dropping a volume', this.untilGone('extra'));
     if (!/sda[^]*sdb/.test(machine.ini) || (machine.storage.spare && !machine.ini.includes('sde')))
       await this.reconfigure(true);
     const progress = () =>
@@ -126,6 +144,11 @@ class Run {
       'I/O after the faults',
       Promise.all(layout.clients.map((client) => this.prove(client))),
     );
+  }
+
+  async untilGone(name) {
+    const { stack } = this.machine.life;
+    while (stack.status().items.some((item) => item.name === name)) await this.clock.sleep(50);
   }
 
   /** A disk that was overwritten while its record could not be is rightly in doubt at the next start. */
@@ -152,7 +175,9 @@ class Run {
         ...unless(node.device(), `${node.label} is gone`),
         ...unless(!node.isBusy && !node.suspended.includes(true), `a command on ${node.label} hangs`),
       ]),
-      ...layout.plans.flatMap(({ step, snapshot }) => unless(step === 4, `${snapshot.label} cannot be taken`)),
+      ...layout.plans.flatMap(({ step, steps, snapshot }) =>
+        unless(step === steps, `${snapshot.label} is stuck at step ${step}`),
+      ),
       ...layout.clients.flatMap(({ isBusy, node }) => unless(!isBusy, `a request to ${node.label} hangs`)),
       ...unless(!this.isFull, 'the volume takes no discard'),
     ];
@@ -221,8 +246,8 @@ class Run {
   }
 }
 
-/** Adds the events that it played to `counts`. */
-export async function liveThrough(seed, events, counts = {}) {
+/** Adds the events that it played to `counts`. With `favoured`, it plays mostly those. */
+export async function liveThrough(seed, events, counts = {}, favoured = undefined) {
   const run = new Run(seed, counts);
-  await run.machine.run(run.play(events));
+  await run.machine.run(run.play(events, favoured));
 }

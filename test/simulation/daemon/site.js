@@ -21,7 +21,7 @@ export class Site {
     if (this.volumeOn?.includes('far') || random.chance(0.5)) {
       machine.addStorage('far', (this.volumeOn?.includes('far') ? 64 : 32) * MiB, ['far']).isBare = true;
     }
-    if (random.chance(0.2)) machine.addStorage('spare', 64 * MiB, ['sde']);
+    if (random.chance(0.25)) machine.addStorage('spare', 64 * MiB, ['sde']);
     for (const storage of Object.values(machine.storage)) {
       const word = storage.isBare ? 'nbd://gateway/far' : `/dev/mapper/${storage.name}`;
       storage.isLabelled = storage.name === 'spare' || [storage.name, word].includes(this.volumeOn);

@@ -1,0 +1,169 @@
+// Faults that the daemon's design rules out. Each replaces a method, and is given the sound one.
+import { Pursuit } from '../../../dist/control/daemon/pursuit.js';
+import { Records } from '../../../dist/control/daemon/records.js';
+import { Volumes } from '../../../dist/control/daemon/volumes.js';
+import { MultipathMap } from '../../../dist/control/monitor/map.js';
+import { DiskMemory } from '../../../dist/control/state/disk-memory.js';
+import { SavedTables } from '../../../dist/control/state/saved-tables.js';
+import { StackError } from '../../../dist/core/errors.js';
+import { Gate } from '../../../dist/core/mapper/gate.js';
+import { Mapper } from '../../../dist/core/mapper/mapper.js';
+import { Opener } from '../../../dist/core/mapper/opener.js';
+import { Stamp } from '../../../dist/core/stamp.js';
+import { Exceptions } from '../../../dist/core/targets/snapshot/exceptions.js';
+import { PoolStore } from '../../../dist/core/targets/thin/pool-store.js';
+import { Committer } from '../../../dist/core/volume/committer.js';
+import { Health } from '../../../dist/core/volume/health.js';
+import { Log } from '../../../dist/core/volume/log.js';
+
+const ignore = () => {};
+const [WRONG_BYTES, STUCK] = [/^sector \d+ of/, /does not heal|fails after the faults/];
+
+/** The search for its `symptom` favours some `events`, and begins at a `seed` from which it is short. */
+export const SABOTAGES = {
+  'a blank or swapped disk that is taken': {
+    seed: 1,
+    symptom: /was written|^sector/,
+    events: ['swapped disk', 'kill'],
+    patch: [DiskMemory, 'vet', async () => {}],
+  },
+  "a dead client's write that lands late": {
+    seed: 120,
+    symptom: WRONG_BYTES,
+    events: ['client dies', 'suspend', 'path hangs'],
+    patch: [
+      Gate,
+      'pass',
+      async (gate) => {
+        while (gate.isShut && !gate.isFinal) await gate.changed.wait();
+        if (gate.isShut) throw new StackError('ESHUTDOWN', 'closed');
+      },
+    ],
+  },
+  'a resume that goes live without its record': {
+    seed: 5,
+    symptom: /live table|^sector|suspended/,
+    events: ['reload', 'state folder fails', 'state folder mended'],
+    patch: [
+      Records,
+      'record',
+      (records, record, device, change, apply) =>
+        record(device, change, apply).catch((error) => (change.live && apply(), Promise.reject(error))),
+    ],
+  },
+  'a suspend that a restart forgets': {
+    seed: 1,
+    symptom: /is not suspended|^sector/,
+    events: ['suspend', 'stop'],
+    patch: [
+      Mapper,
+      'bringUp',
+      (mapper, bringUp, shape, ...rest) => bringUp({ ...shape, staysSuspended: false }, ...rest),
+    ],
+  },
+  'a stop that lets held writes through': {
+    seed: 4,
+    symptom: WRONG_BYTES,
+    events: ['snapshot step', 'stop'],
+    patch: [Gate, 'failHeld', (gate) => gate.setShut(false)],
+  },
+  'a full volume that refuses overwrites': {
+    seed: 16,
+    symptom: /refuses an overwrite/,
+    events: [],
+    patch: [
+      Committer,
+      'requireRoom',
+      (committer, sound, blocks, bytes) => {
+        if (committer.space.occupied + bytes > committer.space.capacity) throw committer.full();
+        return 'new';
+      },
+    ],
+  },
+  'a volume that stays read-only after an outage': {
+    seed: 6,
+    symptom: STUCK,
+    events: ['outage'],
+    patch: [Health, 'stallOn', (health, sound, { message }) => health.makeReadOnly(message)],
+  },
+  'a volume that does not write again what was lost': {
+    seed: 42,
+    symptom: /^sector|damaged|deep-equal/,
+    events: ['outage', 'calm'],
+    patch: [Log, 'distrustWrites', ignore],
+  },
+  'a pool that takes a full disk for damage': {
+    seed: 1,
+    symptom: STUCK,
+    events: ['full disk', 'calm'],
+    patch: [PoolStore, 'fail', (store, sound, cause) => store.abort(cause)],
+  },
+  'a pool with two writers': {
+    seed: 1,
+    symptom: /two writers/,
+    events: ['second writer'],
+    patch: [Stamp, 'requireNoWriter', async () => {}],
+  },
+  'a snapshot that takes an outage for damage': {
+    seed: 2,
+    symptom: STUCK,
+    events: ['outage', 'stop'],
+    patch: [
+      Exceptions,
+      'commit',
+      (exceptions, commit, chunks) =>
+        commit(chunks).catch(({ message }) => Promise.reject(new StackError('EIO', message))),
+    ],
+  },
+  'an origin that changes although its snapshot could not follow': {
+    seed: 4,
+    symptom: WRONG_BYTES,
+    events: ['full disk'],
+    patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
+  },
+  'an origin that comes back before its snapshot': {
+    seed: 3,
+    symptom: WRONG_BYTES,
+    events: ['outage', 'kill'],
+    patch: [SavedTables, 'requireSnapshotsFirst', ignore],
+  },
+  'a loss that only the first flush hears of': {
+    seed: 9,
+    symptom: WRONG_BYTES,
+    events: ['outage'],
+    patch: [Opener, 'flush', (opener) => opener.device.flush()],
+  },
+  'a device that is tried only once': {
+    seed: 19,
+    symptom: STUCK,
+    events: ['outage', 'kill'],
+    patch: [Pursuit, 'run', (pursuit, run) => run().then(() => pursuit.retry?.cancel())],
+  },
+  'a volume whose new name a restart forgets': {
+    seed: 3,
+    symptom: STUCK,
+    events: ['rename'],
+    patch: [Volumes, 'record', async (volumes, sound, device, change, apply) => apply()],
+  },
+  'paths that leave before the volume on them': {
+    seed: 34,
+    symptom: /dropping a volume/,
+    events: ['reconfigure', 'spare volume is written', 'calm'],
+    patch: [Volumes, 'isLeavingFrom', () => false],
+  },
+  'a map that stays read-only': {
+    seed: 1,
+    symptom: STUCK,
+    events: ['read-only gateway', 'calm'],
+    patch: [MultipathMap, 'update', (map, update, force) => (map.loadedReadOnly ? map.syncStates() : update(force))],
+  },
+};
+
+/** Returns the function that undoes it. */
+export function sabotage({ patch: [{ prototype }, method, replacement] }) {
+  const sound = prototype[method];
+  prototype[method] = function (...args) {
+    return replacement(this, sound.bind(this), ...args);
+  };
+  return () => (prototype[method] = sound);
+}
