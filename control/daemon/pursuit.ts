@@ -87,7 +87,8 @@ export class Pursuit {
         [this.problem, this.retryMs] = [undefined, FIRST_RETRY_MS];
       } catch (error) {
         this.problem = error as Error;
-        const restMs = isPassing(error) ? 0 : (this.clock.now() - this.began) / MAX_SHARE;
+        const isCheap = isPassing(error) || error instanceof NotOurs;
+        const restMs = isCheap ? 0 : (this.clock.now() - this.began) / MAX_SHARE;
         if (!this.isStopped) this.retry = this.clock.after(Math.max(this.retryMs, restMs), () => this.kick());
         this.retryMs = Math.min(2 * this.retryMs, LONGEST_RETRY_MS);
       }

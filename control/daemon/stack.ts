@@ -92,7 +92,7 @@ export class Stack implements Host {
     this.restorer = new Restorer(mapper, records.tables);
     const isAwaited = (name: string): boolean => records.tables.isAwaited({ name, uuid: '' });
     this.volumes = new Volumes({ mapper, monitor, folder: folder.config }, records.volumes, isAwaited, () => {
-      void monitor.sweep();
+      void monitor.roster.sweep();
     });
   }
 
@@ -113,13 +113,13 @@ export class Stack implements Host {
     const { mapper, monitor } = this;
     const { clock } = mapper.environment;
     const converge = async (): Promise<void> => {
-      const maps = monitor.apply(false);
+      const maps = monitor.roster.apply(false);
       this.restorer.start();
       await settlesWithin(clock, MAPS_FIRST_MS, maps);
       this.volumesMayStart = true;
       this.kick();
       await maps;
-      await settlesWithin(clock, SILENT_PATHS_MS, monitor.stragglers());
+      await settlesWithin(clock, SILENT_PATHS_MS, monitor.roster.stragglers());
       await this.settle(LONGEST_WAIT_MS.start);
       if (this.state !== 'starting') return;
       this.state = 'running';
@@ -138,7 +138,7 @@ export class Stack implements Host {
 
   reconfigure(reloadAll: boolean): Promise<{ applied: Promise<void> }> {
     const converge = async (): Promise<void> => {
-      const maps = this.monitor.apply(reloadAll);
+      const maps = this.monitor.roster.apply(reloadAll);
       this.kick();
       await maps;
       await this.settle(LONGEST_WAIT_MS.reconfigure);
@@ -217,7 +217,7 @@ export class Stack implements Host {
   /** Makes the setup what should exist. */
   private async describe(setup: Setup): Promise<void> {
     const { configuration, stack, warnings } = setup;
-    const useFiles = await this.monitor.read(configuration, stack.paths);
+    const useFiles = await this.monitor.roster.read(configuration, stack.paths);
     await this.options.onSetup?.(setup);
     for (const warning of warnings)
       this.mapper.environment.log.warn(

@@ -49,7 +49,7 @@ export function pathItems(monitor: Monitor): StatusItem[] {
   const blocked = { state: 'waiting', cause: 'a table still uses its old uri', next: 'remove that device' };
   return [
     ...monitor.paths.listed.map((path) => statusItem('path', path.name, stateOfPath(path))),
-    ...monitor.unopened().map(({ name }) => statusItem('path', name, blocked)),
+    ...monitor.roster.unopened().map(({ name }) => statusItem('path', name, blocked)),
   ];
 }
 

@@ -5,6 +5,7 @@ import { invalid, messageOf, StackError } from '../errors.js';
 import type { Exports, OpenExport } from '../nbd/exports.js';
 import { Traffic } from '../traffic.js';
 import { Arguments, splitWords } from './arguments.js';
+import { DeviceIndex, type Label } from './device-index.js';
 import { DeviceRegistry } from './device-registry.js';
 import { type Intent, type Keeper, KEEPS_NOTHING } from './keeper.js';
 import { KeptStates } from './kept-states.js';
@@ -17,9 +18,6 @@ import { Statistics } from './statistics/statistics.js';
 import { type BuildServices, TableBuilder, type TableRequest } from './table-builder.js';
 import type { Table } from './table.js';
 import type { TargetType, Tuning } from './target.js';
-
-export const MAX_DEVICES = 65_536;
-const MAX_MINOR = 2 ** 20 - 1;
 
 export interface MapperEvent {
   action: 'add' | 'change' | 'remove';
@@ -40,12 +38,8 @@ export class Mapper implements Exports, BuildServices {
   readonly shared = new KeptStates();
   keeper: Keeper = KEEPS_NOTHING;
 
-  private readonly byName = new Map<string, MappedDevice>();
-  private readonly byUuid = new Map<string, MappedDevice>();
-  private readonly byMinor = new Map<number, { device: MappedDevice; unregister: () => void }>();
+  private readonly index: DeviceIndex;
   private readonly listeners = new Set<(event: MapperEvent | undefined) => void>();
-  /** Names and UUIDs that a device gets once that is recorded. */
-  private readonly promised = new Map<string, Promise<void>>();
   private readonly removals = new Map<MappedDevice, Promise<unknown>>();
 
   constructor(
@@ -54,23 +48,24 @@ export class Mapper implements Exports, BuildServices {
     readonly tuning: Tuning,
   ) {
     this.registry = new DeviceRegistry(environment);
+    this.index = new DeviceIndex(this.registry);
   }
 
   /** Sorted by name. */
   devices(): MappedDevice[] {
-    return [...this.byName.keys()].sort().map((name) => this.byName.get(name)!);
+    return [...this.index.byName.keys()].sort().map((name) => this.index.byName.get(name)!);
   }
 
   named(name: string): MappedDevice | undefined {
-    return this.byName.get(name);
+    return this.index.byName.get(name);
   }
 
   withUuid(uuid: string): MappedDevice | undefined {
-    return this.byUuid.get(uuid);
+    return this.index.byUuid.get(uuid);
   }
 
   withMinor(minor: number): MappedDevice | undefined {
-    return this.byMinor.get(minor)?.device;
+    return this.index.byMinor.get(minor)?.device;
   }
 
   /** `listener` hears of every event; those that have no uevent come as undefined. */
@@ -81,14 +76,14 @@ export class Mapper implements Exports, BuildServices {
 
   create(name: string, uuid: string, wantedMinor?: number): MappedDevice {
     const device = this.newDevice(name, uuid, wantedMinor ?? this.freeMinor());
-    this.index(device);
+    this.list(device);
     this.announce('add', device);
     return device;
   }
 
   freeMinor(): number {
     let minor = 0;
-    while (this.byMinor.has(minor) || this.reservedMinors.has(minor)) minor++;
+    while (this.index.byMinor.has(minor) || this.reservedMinors.has(minor)) minor++;
     return minor;
   }
 
@@ -103,29 +98,23 @@ export class Mapper implements Exports, BuildServices {
       device.inactive = await this.build(device, request);
       await device.resume(false, KEEPS_NOTHING);
       if (staysSuspended) await device.suspend(true);
-      this.requireFree(name, uuid, minor);
+      this.index.requireFree(name, uuid, minor);
       if (this.isClosing) throw new StackError('ESHUTDOWN', 'the daemon is stopping');
       adopt(Object.assign(device, { staysSuspended, removeWhenClosed }));
     } catch (error) {
       await device.destroy().catch(ignore);
       throw error;
     }
-    this.index(device);
+    this.list(device);
     for (const action of ['add', 'change'] as const) this.announce(action, device);
   }
 
-  async rename(device: MappedDevice, name: string): Promise<void> {
-    requireValidName(name);
-    if (this.named(name) || this.promised.has(`name ${name}`))
-      throw new StackError('EBUSY', `a device named ${name} exists already`);
-    await this.relabel(device, { name }, `name ${name}`);
+  rename(device: MappedDevice, name: string): Promise<void> {
+    return this.relabel(device, { name });
   }
 
-  async setUuid(device: MappedDevice, uuid: string): Promise<void> {
-    if (this.withUuid(uuid) || this.promised.has(`UUID ${uuid}`))
-      throw new StackError('EBUSY', `the device ${this.withUuid(uuid)?.name ?? 'being renamed'} already has that UUID`);
-    if (device.uuid) throw invalid(`${device.name} has the UUID ${device.uuid}, and a UUID is set only once`);
-    await this.relabel(device, { uuid }, `UUID ${uuid}`);
+  setUuid(device: MappedDevice, uuid: string): Promise<void> {
+    return this.relabel(device, { uuid });
   }
 
   /** With `isWanted`, the load happens only if that still holds when its turn comes. */
@@ -222,7 +211,7 @@ export class Mapper implements Exports, BuildServices {
   /** Ends every wait, so that clients can be dropped. */
   stopWaiting(): void {
     this.registry.stopWaiting();
-    for (const device of [...this.byName.values(), ...this.removals.keys()]) device.stopWaiting();
+    for (const device of [...this.index.byName.values(), ...this.removals.keys()]) device.stopWaiting();
   }
 
   /** Flushes and closes all devices from the top down. Resolves with whether everything was flushed. */
@@ -230,11 +219,11 @@ export class Mapper implements Exports, BuildServices {
     this.listeners.clear();
     this.stopWaiting();
     await Promise.all(this.devices().map(({ control }) => control.run(async () => undefined)));
-    await Promise.allSettled(this.promised.values());
+    await this.index.promisesSettled();
     this.isClosing = true;
     await Promise.allSettled(this.removals.values());
     let flushed = true;
-    while (this.byName.size > 0) {
+    while (this.index.byName.size > 0) {
       this.stopWaiting();
       const closing = nextToClose(this.devices()).map((device) =>
         device.control
@@ -269,7 +258,7 @@ export class Mapper implements Exports, BuildServices {
 
   /** For those that had to wait for the keeper. */
   finishDeferredRemovals(): void {
-    for (const device of this.byName.values()) this.removeIfUnused(device);
+    for (const device of this.index.byName.values()) this.removeIfUnused(device);
   }
 
   /** Ends a deferred removal. Not awaited: the last user may be a table that closes under this very device's lock. */
@@ -279,28 +268,14 @@ export class Mapper implements Exports, BuildServices {
   }
 
   private newDevice(name: string, uuid: string, minor: number): MappedDevice {
-    requireValidName(name);
-    if (minor > MAX_MINOR) throw invalid(`the largest minor number is ${MAX_MINOR}`);
-    this.requireFree(name, uuid, minor);
+    this.index.requireFree(name, uuid, minor);
     return new MappedDevice(name, uuid, minor, this.environment.log, new Traffic(this.environment.clock));
-  }
-
-  private requireFree(name: string, uuid: string, minor: number): void {
-    const rival = this.named(name) ?? this.withUuid(uuid) ?? this.withMinor(minor);
-    if (rival) {
-      const shared = rival.name === name ? 'name' : uuid && rival.uuid === uuid ? 'UUID' : 'minor number';
-      throw new StackError('EBUSY', `the device ${rival.name} already has that ${shared}`);
-    }
-    if (this.promised.has(`name ${name}`) || this.promised.has(`UUID ${uuid}`))
-      throw new StackError('EBUSY', 'another device is being given that name or UUID');
-    if (this.byName.size >= MAX_DEVICES)
-      throw new StackError('ENOSPC', `there are ${MAX_DEVICES} devices, which is the limit`);
   }
 
   private async build(device: MappedDevice, request: TableRequest): Promise<Table> {
     const table = await new TableBuilder(device, request, this).build();
     try {
-      requireSoundStack(this.byName.values(), device, table);
+      requireSoundStack(this.index.byName.values(), device, table);
       return table;
     } catch (error) {
       await device.closeTable(table);
@@ -317,7 +292,7 @@ export class Mapper implements Exports, BuildServices {
     try {
       await this.keeper.record(device, { inactive }, () => {
         // Another device may have been loaded on top of this one meanwhile.
-        if (inactive) requireSoundStack(this.byName.values(), device, inactive);
+        if (inactive) requireSoundStack(this.index.byName.values(), device, inactive);
         device.inactive = inactive;
       });
     } catch (error) {
@@ -341,7 +316,7 @@ export class Mapper implements Exports, BuildServices {
 
   private async destroy(device: MappedDevice): Promise<void> {
     device.removed = true;
-    this.unindex(device);
+    this.index.delete(device);
     device.wakeWaiters();
     this.announce('remove', device);
     const removal = device.destroy();
@@ -367,49 +342,18 @@ export class Mapper implements Exports, BuildServices {
       : 'an NBD client; disconnect it first';
   }
 
-  private index(device: MappedDevice): void {
-    const entry = {
-      number: `${MAPPED_MAJOR}:${device.minor}`,
-      device,
-      kernelName: `dm-${device.minor}`,
-      source: () => `/dev/mapper/${device.name}`,
-      hold: () => this.hold(device),
-    };
-    const unregister = this.registry.register(entry, [entry.source(), `/dev/${entry.kernelName}`]);
-    this.byMinor.set(device.minor, { device, unregister });
-    this.byName.set(device.name, device);
-    if (device.uuid) this.byUuid.set(device.uuid, device);
+  private list(device: MappedDevice): void {
+    this.index.add(device, () => this.hold(device));
   }
 
-  private unindex(device: MappedDevice): void {
-    this.byMinor.get(device.minor)!.unregister();
-    this.byMinor.delete(device.minor);
-    this.byName.delete(device.name);
-    this.byUuid.delete(device.uuid);
-  }
-
-  private async relabel(
-    device: MappedDevice,
-    change: { name: string } | { uuid: string },
-    label: string,
-  ): Promise<void> {
+  private relabel(device: MappedDevice, label: Label): Promise<void> {
     const apply = (): void => {
       if (device.removed) throw new StackError('ENXIO', `${device.name} was removed`);
-      this.unindex(device);
-      this.index(Object.assign(device, change));
+      this.index.delete(device);
+      this.list(Object.assign(device, label));
       if (device.live) this.raiseEvent(device, undefined);
       this.announce('change', device);
     };
-    const recording = this.keeper.record(device, change, apply);
-    this.promised.set(label, recording);
-    await recording.finally(() => this.promised.delete(label));
-  }
-}
-
-function requireValidName(name: string): void {
-  if (name === '' || /[/\p{Cc}\ufffd]/u.test(name) || ['control', '.', '..'].includes(name)) {
-    throw invalid(
-      `"${name}" cannot be a device name: it must not be empty, "control", "." or "..", or hold a "/" or a control character`,
-    );
+    return this.index.promise(device, label, () => this.keeper.record(device, label, apply));
   }
 }

@@ -203,7 +203,7 @@ test.serial('a volume is sound at every flush of its recorded writes', async (t)
   await site.client.remove('logged');
   const entries = (await site.output('log-writes', 'list', '--json', log)).trim().split('\n').map(JSON.parse);
   t.like(entries.at(-1), { kind: 'mark', mark: 'dm-log-writes-end' });
-  const flushes = entries.filter(({ kind }, i) => kind === 'flush' && entries[i - 1]?.kind !== 'flush');
+  const flushes = entries.filter(({ kind }, i) => kind === 'flush' && i > 0 && entries[i - 1].kind !== 'flush');
   t.true(flushes.length > 6, `${flushes.length} flushes`);
   let next = 0;
   for (const { entry } of flushes) {

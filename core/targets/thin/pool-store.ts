@@ -4,24 +4,17 @@ import type { Environment, Timer } from '../../environment.js';
 import { isPassing, messageOf, reworded, SecondWriter, StackError } from '../../errors.js';
 import { LossWatch, settleLeftovers } from '../../loss-watch.js';
 import type { TargetContext } from '../../mapper/target.js';
-import { dataBlockAt, NEEDS_CHECK, timeAt } from '../../thin/format.js';
+import { NEEDS_CHECK } from '../../thin/format.js';
 import { Refusal, type ThinMetadata } from '../../thin/metadata.js';
 import type { DataDevice } from './data-device.js';
 import { LastCommit } from './last-commit.js';
+import { cachedRun, type Run } from './runs.js';
 
 type Change<T = unknown> = (metadata: ThinMetadata) => Promise<T> | T;
 
 const COMMIT_AFTER_MS = 1000;
 const RETRY_MS = 500;
 const MAX_WAITING_DISCARDS = 4096;
-
-/** Neighbouring blocks of a thin device that are all unmapped, or mapped side by side. */
-export interface Run {
-  blocks: number;
-  dataBlock: number | undefined;
-  /** Older than the device's last snapshot, so that a write must go to a new block. */
-  shared: boolean;
-}
 
 /**
  * A pool's metadata while it runs: one change at a time, lookups in between, and commits in a safe order.
@@ -141,23 +134,7 @@ export class PoolStore {
   /** Undefined until `fetch` has been awaited. The answer holds for requests sent to the data device at once. */
   locate(id: number, block: number, most: number): Run | undefined {
     const { current } = this;
-    const device = this.isChanging || this.needsRebuilding ? undefined : current.known(id);
-    const found = device && current.mappings.seekCached(device.root, block);
-    if (!device || typeof found !== 'object') return undefined;
-    const { leaf, index, end } = found;
-    if (index < 0 || leaf.key(index) !== block) {
-      const next = index + 1 < leaf.count ? leaf.key(index + 1) : end;
-      return { blocks: Math.min(most, next - block), dataBlock: undefined, shared: false };
-    }
-    const { bytes } = leaf.block;
-    const isShared = (i: number): boolean => timeAt(bytes, leaf.valueAt(i)) < device.snapshotTime;
-    const run = { blocks: 1, dataBlock: dataBlockAt(bytes, leaf.valueAt(index)), shared: isShared(index) };
-    for (let i = index + 1; run.blocks < most && i < leaf.count && leaf.key(i) === block + run.blocks; i++) {
-      if (dataBlockAt(bytes, leaf.valueAt(i)) !== run.dataBlock + run.blocks || isShared(i) !== run.shared) break;
-      run.blocks++;
-    }
-    if (run.dataBlock + run.blocks > current.dataMap.size) throw leaf.block.damage('it maps past the end of the pool');
-    return run;
+    return this.isChanging || this.needsRebuilding ? undefined : cachedRun(current, id, block, most);
   }
 
   async fetch(id: number, block: number): Promise<void> {

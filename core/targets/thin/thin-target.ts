@@ -4,7 +4,7 @@ import { StackError } from '../../errors.js';
 import { type LowerDevice, refuseDiscard, type Target } from '../../mapper/target.js';
 import type { Requester } from './admission.js';
 import type { OpenThin, Pool } from './pool.js';
-import type { Run } from './pool-store.js';
+import type { Run } from './runs.js';
 
 const MAX_PIECES_AT_ONCE = 64;
 const MAX_RUNS_PER_QUERY = 4096;

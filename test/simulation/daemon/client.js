@@ -3,6 +3,13 @@ import { StackError } from '../../../dist/core/errors.js';
 
 const SECTOR = 512;
 
+/** Each holds the value, and its own number. */
+function sectorsOf(first, count, value) {
+  const words = new Uint32Array(count * 128).fill(value);
+  for (let i = 0; i < count && value !== 0; i++) words[128 * i + 1] = first + i;
+  return Buffer.from(words.buffer);
+}
+
 /**
  * What each sector of a device may hold: its versions in the order of their writes, from the last that is known to be
  * durable. A version's write is `pending`, `acknowledged`, `durable` or `doubtful`.
@@ -55,9 +62,10 @@ export class Contents {
       floors.forEach((before, i) => {
         const now = this.versions[first + i];
         const allowed = [...before, ...now.slice(now.indexOf(before.at(-1)) + 1)].map(({ value }) => value);
-        const [value, last] = [0, SECTOR - 4].map((at) => bytes.readUInt32LE(i * SECTOR + at));
+        const sector = bytes.subarray(i * SECTOR, (i + 1) * SECTOR);
+        const value = sector.readUInt32LE();
         assert(
-          allowed.includes(value) && last === value,
+          allowed.includes(value) && sector.equals(sectorsOf(first + i, 1, value)),
           `sector ${first + i} of ${name} holds ${value}, not one of ${allowed}`,
         );
       });
@@ -98,7 +106,7 @@ export class Client {
     const { opener } = this.#opened;
     try {
       if (isZeros) await opener.writeZeroes(first * SECTOR, count * SECTOR, true);
-      else await opener.write(first * SECTOR, Buffer.from(new Uint32Array(count * 128).fill(version.value).buffer));
+      else await opener.write(first * SECTOR, sectorsOf(first, count, version.value));
       if (version.state === 'pending') version.state = 'acknowledged';
     } finally {
       if (version.state === 'pending') version.state = 'doubtful';

@@ -17,6 +17,7 @@ import { Health } from '../../../dist/core/volume/health.js';
 import { Log } from '../../../dist/core/volume/log.js';
 
 const ignore = () => {};
+const overtaken = () => new Promise((resolve) => process.nextTick(() => queueMicrotask(resolve)));
 const [WRONG_BYTES, STUCK] = [/^sector \d+ of/, /does not heal|fails after the faults/];
 
 /** The search for its `symptom` favours some `events`, and begins at a `seed` from which it is short. */
@@ -28,15 +29,17 @@ export const SABOTAGES = {
     patch: [DiskMemory, 'vet', async () => {}],
   },
   "a dead client's write that lands late": {
-    seed: 120,
+    seed: 1,
     symptom: WRONG_BYTES,
     events: ['client dies', 'suspend', 'path hangs'],
     patch: [
       Gate,
       'pass',
-      async (gate) => {
+      async (gate, sound, request) => {
         while (gate.isShut && !gate.isFinal) await gate.changed.wait();
         if (gate.isShut) throw new StackError('ESHUTDOWN', 'closed');
+        // As a large write is, by a small one.
+        if (request.isOrphan) await overtaken();
       },
     ],
   },
@@ -128,7 +131,7 @@ export const SABOTAGES = {
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
   },
   'a loss that only the first flush hears of': {
-    seed: 9,
+    seed: 1,
     symptom: WRONG_BYTES,
     events: ['outage'],
     patch: [Opener, 'flush', (opener) => opener.device.flush()],
