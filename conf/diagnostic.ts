@@ -19,9 +19,12 @@ export interface Diagnostic extends Place {
   fix: string;
 }
 
+/** What Linux does with the few mistakes that keep it from starting. */
+export const REFUSES_FILE = 'refuses the whole file';
+
 const MAX_SHOWN_CHARACTERS = 200;
 
-function clipped(text: string): string {
+export function clipped(text: string): string {
   return text.length > 2 * MAX_SHOWN_CHARACTERS
     ? `${text.slice(0, MAX_SHOWN_CHARACTERS)}…${text.slice(-MAX_SHOWN_CHARACTERS)}`
     : text;

@@ -277,14 +277,14 @@ export const KEYWORDS: readonly Keyword[] = [
     'D',
     value.absolutePath,
     '/etc/multipath/bindings',
-    'Where user-friendly names are kept. Unless the file sets it, it is "bindings" in our folder.',
+    'Where user-friendly names are kept. Unless the file names one that this user can write, it is "bindings" in our folder.',
   ),
   row(
     'wwids_file',
     'D',
     value.absolutePath,
     '/etc/multipath/wwids',
-    'Where known WWIDs are kept. Unless the file sets it, it is "wwids" in our folder.',
+    'Where known WWIDs are kept. Unless the file names one that this user can write, it is "wwids" in our folder.',
   ),
   inert('prkeys_file', 'D', value.absolutePath, '/etc/multipath/prkeys', 'Where reservation keys are kept.'),
   row(
@@ -406,12 +406,12 @@ export const KEYWORDS: readonly Keyword[] = [
   row('remove_retries', 'D', count, '0', 'How often "multipath -f" tries again, a second apart, on a map in use.'),
   inert('max_sectors_kb', 'DHOM', count, none, 'The largest request of the block layer.', zeroUnsets),
   inert('ghost_delay', 'DHOM', noOrCount, 'no', 'Seconds that udev waits for an active path.'),
-  inert(
+  row(
     'auto_resize',
     'D',
     oneOf(['never', 'grow_only', 'grow_shrink']),
     none,
-    'Resizes a map on a uevent. Use "multipathd resize map".',
+    'With grow_only or grow_shrink, a map grows once its paths have. A disk that has shrunk is always refused.',
   ),
   inert(
     'find_multipaths_timeout',

@@ -2,7 +2,7 @@
 import { type Configuration, deviceKey, type Entry, entryOf, featureWords, type Value } from './configuration.js';
 import type { Diagnostic, Place } from './diagnostic.js';
 import { type Document, placeOf, type Section } from './document.js';
-import { regexProblem } from './posix-regex.js';
+import { regexMatches, regexProblem } from './posix-regex.js';
 import { judge } from './resolve.js';
 
 const REQUIRED: Partial<Record<Section['scope'], string[]>> = {
@@ -11,6 +11,7 @@ const REQUIRED: Partial<Record<Section['scope'], string[]>> = {
   protocol: ['type'],
 };
 const SCSI_FIELD_LENGTHS = { vendor: 8, product: 16, revision: 4 };
+const NVME_FIELD_LENGTHS = { product: 40, revision: 8 };
 const FLAP_KEYWORDS = ['san_path_err_threshold', 'san_path_err_forget_rate', 'san_path_err_recovery_time'];
 const MAX_NAME_BYTES = 127;
 
@@ -106,13 +107,15 @@ class Linter {
   checkPatterns(): void {
     const { devices, blacklist, blacklist_exceptions: exceptions } = this.configuration;
     for (const entry of [...devices, ...blacklist.device, ...exceptions.device]) {
-      for (const [keyword, length] of Object.entries(SCSI_FIELD_LENGTHS)) {
+      const vendor = entry.get('vendor')?.text;
+      const mayBeNvme = vendor === undefined || (!regexProblem(vendor) && regexMatches(vendor, 'NVME'));
+      for (const [keyword, length] of Object.entries(mayBeNvme ? NVME_FIELD_LENGTHS : SCSI_FIELD_LENGTHS)) {
         const pattern = entry.get(keyword);
         if (!pattern || !/^[\w ,-]*$/.test(pattern.text) || pattern.text.length <= length) continue;
         this.warn(
           pattern,
           'never-matches',
-          `a SCSI ${keyword} has at most ${length} characters`,
+          `${mayBeNvme ? 'an NVMe' : 'a SCSI'} ${keyword} has at most ${length} characters`,
           'never matches the entry',
           `use the ${keyword} that "multipath -ll" shows`,
         );

@@ -1,5 +1,5 @@
 // The kinds of value that keywords take, read as multipath-tools reads them.
-import { didYouMean } from './diagnostic.js';
+import { didYouMean, REFUSES_FILE } from './diagnostic.js';
 import { parseListPattern, regexProblem } from './posix-regex.js';
 
 export interface Objection {
@@ -146,7 +146,7 @@ export const reservationKey: ValueType = {
     if (digits) return { value: `0x${BigInt(digits).toString(16)}${flag}` };
     return text === 'file'
       ? { value: text }
-      : rejected(`"${text}" is not a reservation key`, `use ${this.description}`, 'refuses the whole file');
+      : rejected(`"${text}" is not a reservation key`, `use ${this.description}`, REFUSES_FILE);
   },
 };
 
@@ -174,7 +174,7 @@ function regex(linuxOnError: string, inList: boolean): ValueType {
   };
 }
 
-export const listPattern = regex('refuses the whole file', true);
+export const listPattern = regex(REFUSES_FILE, true);
 export const devicePattern = regex('never matches the entry', false);
 
 /** Linux takes any name while reading, and fails when it comes to use an unknown one. */

@@ -1,6 +1,6 @@
 import { dirname, join, resolve } from 'node:path';
 import { buildConfiguration, type Configuration } from '../conf/configuration.js';
-import { ConfigError, type Diagnostic } from '../conf/diagnostic.js';
+import { ConfigError, type Diagnostic, REFUSES_FILE } from '../conf/diagnostic.js';
 import { parseDocument } from '../conf/document.js';
 import { lint } from '../conf/lint.js';
 import { parseStack, type Stack } from '../conf/stack-ini.js';
@@ -14,6 +14,7 @@ const MAX_DROP_INS = 1024;
 export interface Setup {
   configuration: Configuration;
   stack: Stack;
+  /** Also the errors of multipath.conf with which Linux starts. */
   warnings: Diagnostic[];
 }
 
@@ -52,10 +53,23 @@ export function readStackIni(file: string, bytes: Buffer): { stack: Stack; diagn
   return { stack, diagnostics: diagnostics.sort((one, other) => one.line - other.line) };
 }
 
+export function isFault({ severity, code }: Diagnostic): boolean {
+  return severity === 'error' || code === 'unsupported';
+}
+
 /** Refuses whatever Linux would misread, or we cannot run. */
 export function requireRunnable(diagnostics: readonly Diagnostic[]): void {
-  const fatal = diagnostics.filter(({ severity, code }) => severity === 'error' || code === 'unsupported');
-  if (fatal.length > 0) throw ConfigError.of(fatal);
+  const faults = diagnostics.filter(isFault);
+  if (faults.length > 0) throw ConfigError.of(faults);
+}
+
+/** A running daemon refuses a slip, which could take its maps away. What it has run with is no slip, on whichever line it now is. */
+export function requireNoNewFault(running: Setup, next: Setup): void {
+  const keyOf = ({ file, code, source }: Diagnostic): string => JSON.stringify([file, code, source.trim()]);
+  const known = new Map<string, number>();
+  for (const key of running.warnings.map(keyOf)) known.set(key, (known.get(key) ?? 0) + 1);
+  const isKnown = (key: string): boolean => known.set(key, (known.get(key) ?? 0) - 1).get(key)! >= 0;
+  requireRunnable(next.warnings.filter((warning) => !isKnown(keyOf(warning))));
 }
 
 /** Both files of a folder; a missing one counts as empty. */
@@ -66,6 +80,6 @@ export async function readSetup({ stackIni, multipathConf }: Folder): Promise<Se
     (await readIfExists(multipathConf)) ?? empty,
   );
   const ini = readStackIni(stackIni, (await readIfExists(stackIni)) ?? empty);
-  requireRunnable([...diagnostics, ...ini.diagnostics]);
+  requireRunnable([...diagnostics.filter(({ linux }) => linux === REFUSES_FILE), ...ini.diagnostics]);
   return { configuration, stack: ini.stack, warnings: diagnostics };
 }

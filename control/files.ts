@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { lstat, mkdir, open, readdir, readlink, realpath, rename, rm, stat } from 'node:fs/promises';
+import { constants } from 'node:fs';
+import { access, lstat, mkdir, open, readdir, readlink, realpath, rename, rm, stat } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import { MAX_FILE_BYTES } from '../conf/encoding.js';
 import { ignore } from '../core/async.js';
@@ -92,6 +93,8 @@ export interface StateFiles {
   list(folder: string): Promise<string[]>;
   /** Makes durable what a process that was killed left in the folder. */
   sync(folder: string): Promise<void>;
+  /** False if this user is not allowed to replace the file, or to make it. */
+  mayWrite(file: string): Promise<boolean>;
   /** Atomic and durable. After a failure the file is wholly old or wholly new. */
   write(file: string, text: string): Promise<void>;
   /** Durable. It needs no free space. */
@@ -105,6 +108,17 @@ export const hostFiles: StateFiles = {
     readdir(folder).catch((error: unknown) => (codeOf(error) === 'ENOENT' ? [] : Promise.reject(at(folder, error)))),
 
   sync: syncFolder,
+
+  async mayWrite(file) {
+    const target = await followLinks(file).catch(() => file);
+    const refusal = (path: string): Promise<string | undefined> =>
+      access(path, constants.W_OK).then(() => undefined, codeOf);
+    if (![undefined, 'ENOENT'].includes(await refusal(target))) return false;
+    for (let folder = dirname(target); ; folder = dirname(folder)) {
+      const code = await refusal(folder);
+      if (code !== 'ENOENT') return code === undefined;
+    }
+  },
 
   async write(file, text) {
     try {

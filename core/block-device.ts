@@ -1,3 +1,5 @@
+import type { Postponed } from './errors.js';
+
 export const SECTOR = 512;
 export const KiB = 1024;
 export const MiB = 1024 * KiB;
@@ -45,6 +47,8 @@ export interface BlockDevice extends BlockIo {
   readonly lossCount?: number | undefined;
   /** Why requests wait now, if they may wait for long. */
   readonly obstacle?: string | undefined;
+  /** Set while the far side has left in good order, and is expected back. Its errors then say nothing about the path. */
+  readonly postponement?: Postponed | undefined;
   /**
    * Calls `listener` whenever the connection is lost, and unflushed writes perhaps with it. A device that nobody
    * watches reports such a loss by failing its next flush. Returns a function that ends the watch.

@@ -69,6 +69,26 @@ export class Outage extends StackError {
   }
 }
 
+/** The far side cannot take the request now, and should soon. The same request may be sent again. */
+export class Postponed extends StackError {
+  constructor(
+    message: string,
+    /** How long that is worth doing. */
+    readonly patienceMs: number,
+    /** The same, while another path could be tried. */
+    readonly failoverMs = patienceMs,
+  ) {
+    super('EAGAIN', message);
+  }
+}
+
+/** The port is in ALUA's standby state: healthy, and not serving data. */
+export class Standby extends Postponed {
+  constructor(patienceMs: number) {
+    super('the port is on standby', patienceMs, 0);
+  }
+}
+
 export class SecondWriter extends StackError {
   constructor() {
     super('EIO', 'another writer has opened it');
@@ -105,6 +125,7 @@ export function codeOfErrno(errno: number): ErrorCode {
 /** The same kind of failure in other words. */
 export function reworded(error: unknown, message: string): StackError {
   if (error instanceof Outage) return new Outage(message);
+  if (error instanceof Postponed) return new Postponed(message, error.patienceMs, error.failoverMs);
   return error instanceof NotOurs ? new NotOurs(message) : new StackError(codeOf(error), message);
 }
 

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { type BlockDevice, type BlockIo, isZero, SECTOR } from './block-device.js';
-import { StackError } from './errors.js';
+import { type Postponed, StackError } from './errors.js';
 import { Forwarder, type IoKind, type Operation } from './forwarder.js';
 
 export const MAX_LANDMARKS = 8;
@@ -163,6 +163,10 @@ export class Marked extends Forwarder implements BlockDevice {
 
   get readOnly(): boolean {
     return this.lower.readOnly;
+  }
+
+  get postponement(): Postponed | undefined {
+    return this.lower.postponement;
   }
 
   get sectorSize(): number | undefined {

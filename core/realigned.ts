@@ -40,8 +40,16 @@ export class Realigned implements BlockIo {
     return this.lower.flush();
   }
 
-  extents(offset: number, length: number): Promise<Extent[]> {
-    return this.lower.extents(offset, length);
+  async extents(offset: number, length: number): Promise<Extent[]> {
+    const [start, end] = this.outer(offset, length);
+    const extents: Extent[] = [];
+    let reached = start;
+    for (const extent of await this.lower.extents(start, end - start)) {
+      const inside = Math.min(offset + length, reached + extent.length) - Math.max(offset, reached);
+      if (inside > 0) extents.push({ ...extent, length: inside });
+      reached += extent.length;
+    }
+    return extents.length > 0 ? extents : [{ length, hole: false }];
   }
 
   private outer(offset: number, length: number): [number, number] {

@@ -17,6 +17,7 @@ const MAX_SECURE_BYTES_PER_CALL = MiB;
 const MAX_PARTS_PER_CALL = 1024;
 /** A header and its payload. */
 const LONE_FRAME_PARTS = 2;
+const STOPPED_SENDING = 1;
 
 type WithHandle = net.Socket & { _handle: { fd: number } | null };
 
@@ -33,6 +34,10 @@ function peerLeft(): StackError {
 export class Wire {
   /** Called once. Sends that were still queued have been reported as done by then. */
   onClose: (reason: Error) => void = () => {};
+
+  /** Set once the peer may stop sending and still wait for what we send. */
+  mayHalfClose = false;
+  bytesReceived = 0;
 
   private socket: net.Socket;
   /** Through TLS there is no descriptor to use directly, so every byte is copied. */
@@ -66,7 +71,13 @@ export class Wire {
       callback: (length: number) => this.onStaged(length),
     };
     this.socket = this.watched(
-      new net.Socket({ handle, readable: true, writable: true, onread } as net.SocketConstructorOpts),
+      new net.Socket({
+        handle,
+        readable: true,
+        writable: true,
+        allowHalfOpen: true,
+        onread,
+      } as net.SocketConstructorOpts),
     );
   }
 
@@ -90,9 +101,14 @@ export class Wire {
     return this.closedBy !== undefined;
   }
 
-  /** While nobody reads, a peer that has left would go unnoticed behind the bytes that it sent. */
-  closeIfHungUp(): void {
-    if (!this.closed && native.now.hasHungUp(this.fd) > 0) this.destroy(peerLeft());
+  /**
+   * While nobody reads, a peer that has left would go unnoticed behind the bytes that it sent. One that has only stopped
+   * sending stays, if `endsWell` says so of those bytes.
+   */
+  closeIfHungUp(endsWell: (unread: Buffer) => boolean): void {
+    const state = this.closed ? 0 : native.now.hasHungUp(this.fd);
+    if (state === STOPPED_SENDING) this.mayHalfClose ||= this.paused && !this.isSecure && endsWell(this.stageTheRest());
+    if (state > 0 && !(state === STOPPED_SENDING && this.mayHalfClose)) this.destroy(peerLeft());
   }
 
   /** Fills `destination` with the next bytes, then calls `whenFilled`. If it is `lent`, `withdraw` may replace it. */
@@ -181,7 +197,9 @@ export class Wire {
   }
 
   private watched(socket: net.Socket): net.Socket {
-    return socket.on('error', (error) => this.destroy(error)).on('end', () => this.destroy(peerLeft()));
+    return socket
+      .on('error', (error) => this.destroy(error))
+      .on('end', () => this.mayHalfClose || this.destroy(peerLeft()));
   }
 
   private onConnected(): void {
@@ -194,11 +212,28 @@ export class Wire {
 
   private onStaged(length: number): boolean {
     this.poller.received();
+    this.bytesReceived += length;
     this.stagedFrom = 0;
     this.stagedTo = length;
     this.deliver();
     this.paused = this.stagedFrom < this.stagedTo;
     return !this.paused;
+  }
+
+  /** For a peer that has stopped sending, so that the socket's buffer bounds it. */
+  private stageTheRest(): Buffer {
+    const parts: Buffer[] = [this.staged.subarray(this.stagedFrom, this.stagedTo)];
+    try {
+      while (parts.at(-1)!.length > 0) {
+        const part = Buffer.allocUnsafe(STAGING_BYTES);
+        parts.push(part.subarray(0, readSync(this.fd, part)));
+      }
+    } catch (error) {
+      this.destroy(error as Error);
+    }
+    this.staged = Buffer.concat(parts);
+    [this.stagedFrom, this.stagedTo] = [0, this.staged.length];
+    return this.staged;
   }
 
   private deliver(): void {
@@ -219,7 +254,9 @@ export class Wire {
   private readDirectly(destination: Buffer): void {
     if (destination.length < DIRECT_BYTES || this.isSecure) return;
     try {
-      this.filled += readSync(this.fd, destination, this.filled, destination.length - this.filled, null);
+      const length = readSync(this.fd, destination, this.filled, destination.length - this.filled, null);
+      this.filled += length;
+      this.bytesReceived += length;
     } catch (error) {
       if (codeOf(error) !== 'EAGAIN') this.destroy(error as Error);
     }

@@ -24,7 +24,7 @@
 #include <unistd.h>
 
 enum { FRAME_MAGIC = 0x4f494d44, POLL_EVENT = 0, MAX_TEXT = 4096, MAX_PAYLOAD = 64 << 20, PROBE_STATUS = 77 };
-enum { MISC_MAJOR = 10, CONTROL_MINOR = 236, MAPPED_MAJOR = 253, NOT_OURS = -2 };
+enum { MISC_MAJOR = 10, CONTROL_MINOR = 236, MAPPED_MAJOR = 253, NOT_OURS = -2, MAX_HOST_DEVICES = 256 };
 #define KERNEL_NAME _IOWR(DM_IOCTL, 0x80, struct dm_ioctl)
 #define REAL(name) ((__typeof__(&name))dlsym(RTLD_NEXT, #name))
 
@@ -47,6 +47,29 @@ __attribute__((constructor)) static void configure(void) {
   if (control.sun_path[0]) return;
   snprintf(control.sun_path, sizeof control.sun_path, "%s", getenv("DMSTACK_CONTROL_SOCKET") ?: "");
   snprintf(multipathd.sun_path, sizeof multipathd.sun_path, "%s", getenv("DMSTACK_MULTIPATHD_SOCKET") ?: "");
+}
+
+// The daemon must not take these numbers for its own. A last word of "*" says that there were too many.
+static dev_t host_devices[MAX_HOST_DEVICES];
+static unsigned host_device_count;
+
+static int noted(int result, const mode_t *mode, const dev_t *number) {
+  if (result != 0 || !S_ISBLK(*mode)) return result;
+  for (unsigned i = 0; i < host_device_count && i < MAX_HOST_DEVICES; i++)
+    if (host_devices[i] == *number) return 0;
+  unsigned slot = __atomic_fetch_add(&host_device_count, 1, __ATOMIC_RELAXED);
+  if (slot < MAX_HOST_DEVICES) host_devices[slot] = *number;
+  return 0;
+}
+
+// Appends a NUL and the numbers, and returns the whole length.
+static size_t append_host_devices(char *text) {
+  size_t length = strlen(text) + 1;
+  for (unsigned i = 0; i < host_device_count; i++) {
+    if (i == MAX_HOST_DEVICES || length + 32 > MAX_TEXT) return length + sprintf(text + length, "*");
+    length += sprintf(text + length, "%u:%u ", major(host_devices[i]), minor(host_devices[i]));
+  }
+  return length;
 }
 
 // ---- The control socket
@@ -80,14 +103,14 @@ static int transfer(int fd, void *bytes, size_t length, int sending, int interru
 
 static int exchange(int fd, uint32_t request, struct dm_ioctl *data, int explain) {
   char text[MAX_TEXT + 1];
-  if (!getcwd(text, MAX_TEXT)) text[0] = 0;
+  if (!getcwd(text, MAX_TEXT - 2)) text[0] = 0;
   const uint32_t capacity = data->data_size, header_bytes = offsetof(struct dm_ioctl, data);
   if (capacity < header_bytes) return fail(EINVAL);
   uint32_t used = capacity;
   while (used > header_bytes && ((char *)data)[used - 1] == 0) used--;
   used = capacity - used > 64 ? used + 64 : capacity; // The last fields may end in zeros that count.
   if (used > MAX_PAYLOAD) return fail(EINVAL);
-  struct frame frame = {FRAME_MAGIC, request, 0, used, strlen(text)};
+  struct frame frame = {FRAME_MAGIC, request, 0, used, _IOC_NR(request) == DM_TABLE_LOAD_CMD ? append_host_devices(text) : strlen(text)};
   if (transfer(fd, &frame, sizeof frame, 1, 0) || transfer(fd, data, used, 1, 0) || transfer(fd, text, frame.text_bytes, 1, 0)) return -1;
   do {
     if (transfer(fd, &frame, sizeof frame, 0, _IOC_NR(request) == DM_DEV_WAIT_CMD)) return -1;
@@ -219,7 +242,7 @@ static int describe(const char *path, mode_t *mode, dev_t *number) {
 
 #define STAT(name, type)                                    \
   int name(const char *path, struct type *status) {         \
-    if (!is_ours(path)) return REAL(name)(path, status);    \
+    if (!is_ours(path)) return noted(REAL(name)(path, status), &status->st_mode, &status->st_rdev); \
     *status = (struct type){.st_uid = getuid()};            \
     return describe(path, &status->st_mode, &status->st_rdev); \
   }
@@ -227,6 +250,8 @@ STAT(stat, stat)
 STAT(lstat, stat)
 STAT(stat64, stat64)
 STAT(lstat64, stat64)
+int fstat(int fd, struct stat *status) { return noted(REAL(fstat)(fd, status), &status->st_mode, &status->st_rdev); }
+int fstat64(int fd, struct stat64 *status) { return noted(REAL(fstat64)(fd, status), &status->st_mode, &status->st_rdev); }
 
 ssize_t readlink(const char *path, char *target, size_t capacity) {
   if (!is_ours(path)) return REAL(readlink)(path, target, capacity);

@@ -26,9 +26,11 @@ static int64_t call_drop_cache(const struct argument *args) {
 }
 
 /** 1 if the peer of a socket has left, even if what it sent is still unread. */
+/** 1 if the peer sends no more, and 2 if it is known to read no more either. */
 static int64_t call_has_hung_up(const struct argument *args) {
   struct pollfd peer = {args[0].number, POLLRDHUP, 0};
-  return poll(&peer, 1, 0);
+  int ready = poll(&peer, 1, 0);
+  return ready > 0 && peer.revents & (POLLHUP | POLLERR) ? 2 : ready;
 }
 
 /** Writes each part whole, at its own offset. The offsets are doubles. */

@@ -40,11 +40,19 @@ export const run: Command = async (args) => {
   const { values, positionals: hosts } = parseOptions(args, { json: { type: 'boolean' } }, USAGE, [1, Infinity]);
   const paths: object[] = [];
   let failures = 0;
-  for (const [address, { login, parameters }] of new Map((await Promise.all(hosts.map(portalsOf))).flat())) {
-    const disks = await discoverDisks(login, TIMING).catch((error: unknown) => {
-      complain(`${address}: ${messageOf(error)}\n`);
-      return void failures++;
-    });
+  const skip = (place: string, error: unknown): undefined => {
+    complain(`${place}: ${messageOf(error)}\n`);
+    return void failures++;
+  };
+  const answers = await Promise.allSettled(hosts.map(portalsOf));
+  const refusals = answers.flatMap((answer) => (answer.status === 'rejected' ? [answer.reason as Error] : []));
+  if (refusals.length === hosts.length) throw refusals[0]!;
+  for (const refusal of refusals) skip('dmstack', refusal);
+  const portals = new Map(answers.flatMap((answer) => (answer.status === 'fulfilled' ? answer.value : [])));
+  for (const [address, { login, parameters }] of portals) {
+    const disks = await discoverDisks(login, TIMING, (lun, error) => skip(`${address}/${lun}`, error)).catch(
+      (error: unknown) => skip(address, error),
+    );
     for (const { lun, size, identity } of disks ?? []) {
       const [name, uri] = [`sd${letters(paths.length)}`, `${address}/${lun}${parameters}`];
       paths.push({ name, uri, size, ...identity });

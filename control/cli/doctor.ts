@@ -5,7 +5,7 @@ import { settlesWithin, systemClock } from '../../core/environment.js';
 import { messageOf } from '../../core/errors.js';
 import { defaultCodecs } from '../../core/volume/codecs.js';
 import type { Activity } from '../activity.js';
-import { readSetup } from '../config-files.js';
+import { isFault, readSetup } from '../config-files.js';
 import { requireShortEnough } from '../daemon/folder-lock.js';
 import { missingParts } from '../daemon/missing-parts.js';
 import { planTcp } from '../daemon/tcp-services.js';
@@ -60,7 +60,7 @@ async function configuration(folder: Folder): Promise<Finding[]> {
     ...[folder.stackIni, folder.multipathConf].map((file): Finding =>
       existsSync(file) ? ['ok', file] : ['note', `no ${file}`],
     ),
-    ...warnings.map((warning): Finding => ['note', formatDiagnostic(warning)]),
+    ...warnings.map((warning): Finding => [isFault(warning) ? 'fault' : 'note', formatDiagnostic(warning)]),
   ];
 }
 

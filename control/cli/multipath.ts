@@ -1,5 +1,5 @@
 import { codeOf } from '../../core/errors.js';
-import { locateFolder } from '../folder.js';
+import { type Folder, locateFolder } from '../folder.js';
 import { type Command, print, wantsHelp } from './io.js';
 import { runRemoteTool } from './remote-tool.js';
 
@@ -13,6 +13,8 @@ DEVICE is a path, a map or a WWID. Without an option, it makes the maps that are
   -d       Show the maps that would be made
   -t, -T   Print the configuration: all of it, or what applies to these paths
   -c, -C   Is the device a multipath path? Has the map a usable path?
+  -u, -U   The same, as udev asks
+  -p       Group the paths by this policy, until the next reconfigure
   -a, -w   Add the device's WWID to the wwids file, or remove it
   -W       Reset the wwids file to the present maps
   -v       0 prints nothing, 1 only names, 2 the topology
@@ -26,10 +28,20 @@ export const run: Command = async (args, dir) => {
     return await runRemoteTool(dir, 'multipath', args);
   } catch (error) {
     if (codeOf(error) !== 'ECONNREFUSED' || !args.includes('-t')) throw error;
-    const [{ readSetup }, { dumpConfiguration, printDump }] = await Promise.all([
-      import('../config-files.js'),
-      import('../../conf/dump.js'),
-    ]);
-    return print(printDump(dumpConfiguration((await readSetup(locateFolder(dir))).configuration)));
+    return print(await configWithoutDaemon(locateFolder(dir)));
   }
 };
+
+async function configWithoutDaemon(folder: Folder): Promise<string> {
+  const [{ readSetup }, { dumpConfiguration, printDump }, { placeNameFile }, { hostFiles }] = await Promise.all([
+    import('../config-files.js'),
+    import('../../conf/dump.js'),
+    import('../monitor/name-files.js'),
+    import('../files.js'),
+  ]);
+  const { configuration } = await readSetup(folder);
+  const dump = dumpConfiguration(configuration);
+  for (const name of ['bindings', 'wwids'] as const)
+    dump.defaults[`${name}_file`] = (await placeNameFile(name, configuration, folder.state, hostFiles)).file;
+  return printDump(dump);
+}

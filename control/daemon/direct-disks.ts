@@ -4,6 +4,7 @@ import type { Disk, Marked } from '../../core/landmarks.js';
 import type { Entry } from '../../core/mapper/device-registry.js';
 import type { MappedDevice } from '../../core/mapper/mapped-device.js';
 import type { Mapper } from '../../core/mapper/mapper.js';
+import { uniqueWwid } from '../../core/transports/connection.js';
 import { withoutSecrets } from '../../core/transports/endpoints.js';
 import { FileDevice, fileToken } from '../../core/transports/file.js';
 import { ReconnectingDevice } from '../../core/transports/reconnecting.js';
@@ -44,14 +45,14 @@ export class DirectDisks {
     const path = this.monitor.paths.withNumber(entry.number);
     if (path?.wwid !== undefined && !path.blacklisted) {
       const needsVetting = !path.gate.isTrusted && this.isRelied(disk);
-      if (needsVetting) await this.memory.vet(diskOfMap(path.wwid), lower, link?.identity.wwid || undefined);
+      if (needsVetting) await this.memory.vet(diskOfMap(path.wwid), lower, link && uniqueWwid(link.identity));
       return undefined;
     }
     const use = this.uses.get(marked) ?? { users: 0, turn: new Mutex() };
     this.uses.set(marked, use);
     await use.turn.run(async () => {
       if (use.users === 0) {
-        const token = lower instanceof FileDevice ? await fileToken(lower.path) : link?.identity.wwid || undefined;
+        const token = lower instanceof FileDevice ? await fileToken(lower.path) : link && uniqueWwid(link.identity);
         const generation = link?.generation;
         const followed = await this.memory.follow(disk, lower, { token, mustVet: this.isRelied(disk) });
         if (link?.generation !== generation) {

@@ -1,11 +1,11 @@
-import { formatDiagnostic } from '../../conf/diagnostic.js';
+import { clipped } from '../../conf/diagnostic.js';
 import { deferred, ignore, Mutex } from '../../core/async.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../core/environment.js';
 import { messageOf, StackError } from '../../core/errors.js';
 import { Mapper } from '../../core/mapper/mapper.js';
 import { TARGET_TYPES } from '../../core/targets/index.js';
 import type { Endpoint } from '../../core/transports/connection.js';
-import { readSetup, type Setup } from '../config-files.js';
+import { isFault, readSetup, requireNoNewFault, type Setup } from '../config-files.js';
 import { hostFiles, type StateFiles } from '../files.js';
 import type { Folder } from '../folder.js';
 import { DeviceMapper } from '../ioctl/client.js';
@@ -65,6 +65,7 @@ export class Stack implements Host {
   /** Never held while a path or a device is waited for. */
   private readonly reading = new Mutex();
   private state: 'starting' | 'running' | 'stopping' = 'starting';
+  private setup: Setup | undefined;
   private volumesMayStart = false;
   private kicking: Promise<void> | undefined;
   private ticker: Timer | undefined;
@@ -148,7 +149,9 @@ export class Stack implements Host {
     return this.reading.run(async () => {
       if (this.state === 'stopping') throw new StackError('ESHUTDOWN', 'the daemon is stopping');
       try {
-        await this.describe(await (this.options.readSetup?.() ?? readSetup(this.options.folder)));
+        const setup = await (this.options.readSetup?.() ?? readSetup(this.options.folder));
+        requireNoNewFault(this.setup!, setup);
+        await this.describe(setup);
         this.refusal = undefined;
       } catch (error) {
         this.refusal = messageOf(error);
@@ -219,13 +222,13 @@ export class Stack implements Host {
     const { configuration, stack, warnings } = setup;
     const useFiles = await this.monitor.roster.read(configuration, stack.paths);
     await this.options.onSetup?.(setup);
-    for (const warning of warnings)
-      this.mapper.environment.log.warn(
-        formatDiagnostic({ ...warning, source: '', linux: undefined })
-          .replace(': warning:', ':')
-          .replace('\n  Fix:', ';'),
-      );
+    for (const warning of warnings) {
+      const { file, line, column, cause, linux, fix } = warning;
+      const outcome = isFault(warning) && warning.code !== 'unsupported' ? ` (as on Linux: ${linux})` : '';
+      this.mapper.environment.log.warn(`${file}:${line}:${column}: ${clipped(cause + outcome)}; ${clipped(fix)}`);
+    }
     this.mapper.tuning.replayBytes = stack.replayBytes;
+    this.setup = setup;
     useFiles();
     this.volumes.describe(stack.volumes);
   }

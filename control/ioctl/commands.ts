@@ -16,6 +16,7 @@ import {
   requireFits,
   UUID_BYTES,
 } from './header.js';
+import { refuseHostNumbers } from './host-numbers.js';
 import * as payloads from './payloads.js';
 
 /** Who is asking. */
@@ -34,6 +35,8 @@ export interface Call {
   /** From `data_start` on. */
   data: () => Buffer;
   folder: string;
+  /** Set for a program under `dmstack exec`: the numbers of the host's block devices that it has looked at. */
+  hostNumbers: string[] | undefined;
   /** Bytes that the answer's data may have. */
   room: number;
 }
@@ -174,11 +177,12 @@ export const HANDLERS: Record<CommandName, Handler> = {
     return device.removed ? describe(call, device) : tableStatus(call, device);
   },
 
-  TABLE_LOAD: onDevice((call, device) => {
+  TABLE_LOAD: onDevice(async (call, device) => {
     const { targetCount } = call.header;
     if (targetCount > MAX_TABLE_LINES)
       throw invalid(`the table has ${targetCount} lines; the limit is ${MAX_TABLE_LINES}`);
     const lines = payloads.decodeTargetSpecs(call.data(), targetCount, 'load');
+    if (call.hostNumbers) await refuseHostNumbers(call.mapper, device, lines, call.hostNumbers);
     return call.mapper.load(device, { lines, readOnly: has(call, Flag.READONLY), folder: call.folder });
   }),
 

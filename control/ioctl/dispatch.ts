@@ -61,13 +61,15 @@ export async function dispatch(
     header.flags &= ~OUTPUT_FLAGS;
     if (header.name && header.uuid && command !== 'DEV_CREATE') throw invalid('give a name or a UUID, not both');
     const room = Math.min(given.dataSize, maxAnswerBytes) - HEADER_BYTES;
+    const [folder, hostNumbers] = frame.text.split('\0');
     const output = await HANDLERS[command]({
       mapper,
       caller,
       header,
       room,
       data: () => inputData(payload, given),
-      folder: frame.text || '/',
+      folder: folder || '/',
+      hostNumbers: hostNumbers?.split(' '),
     });
     const fits = output !== undefined && output.length <= room;
     if (output && !fits) header.flags |= Flag.BUFFER_FULL;

@@ -17,6 +17,8 @@ const GROUP_KEYS: Record<string, (path: Path) => unknown> = {
   group_by_tpg: (path) => path.portGroup,
 };
 
+export const GROUPING_POLICIES = Object.keys(GROUP_KEYS);
+
 export function usableCount(group: PathGroup): number {
   return group.filter((path) => path.isUsable).length;
 }
@@ -53,8 +55,12 @@ function policyOf(paths: readonly Path[], settings: Settings): string {
 }
 
 /** Best first. */
-export function groupPaths(paths: readonly Path[], settings: Settings): PathGroup[] {
-  const keyOf = GROUP_KEYS[policyOf(paths, settings)]!;
+export function groupPaths(
+  paths: readonly Path[],
+  settings: Settings,
+  policy = policyOf(paths, settings),
+): PathGroup[] {
+  const keyOf = GROUP_KEYS[policy]!;
   const separated = settings.text('marginal_pathgroups') !== 'off';
   const [normal, marginal] = [new Map<unknown, Path[]>(), new Map<unknown, Path[]>()];
   for (const path of paths) {

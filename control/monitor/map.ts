@@ -52,6 +52,12 @@ export class MultipathMap {
   action: 'create' | 'reload' = 'create';
   /** Set from when its first path is verified. */
   disk: FollowedDisk | undefined;
+  /** Those that have been shown to lead to its disk. */
+  readonly provenUris = new Set<string>();
+  /** From `multipath -p`, until the next reconfigure. */
+  forcedPolicy: string | undefined;
+  /** It lost its last path while in use, and goes with its last user. */
+  isRemovalDeferred = false;
   /** Why its device could not be made. */
   problem: string | undefined;
   statistics = emptyStatistics();
@@ -122,8 +128,13 @@ export class MultipathMap {
     return parseWitnesses(answer ?? 'unwritten');
   }
 
+  async cancelRemoval(): Promise<void> {
+    if (this.isRemovalDeferred && this.name !== undefined) await this.tell('@cancel_deferred_remove');
+    this.isRemovalDeferred = false;
+  }
+
   async create(name: string): Promise<void> {
-    const groups = groupPaths(this.paths, this.settings);
+    const groups = groupPaths(this.paths, this.settings, this.forcedPolicy);
     this.queueing = this.wantsQueueing;
     const [options, shape] = [{ ...this.ref, readOnly: this.isReadOnly }, this.shapeOf(groups)];
     const table = tableLine(this.size, groups, this.settings, this.queueing);
@@ -144,7 +155,7 @@ export class MultipathMap {
   /** Brings the device in line with the paths and settings. It reloads only if the table would differ, or if forced. */
   async update(force = false): Promise<void> {
     if (this.name === undefined) return;
-    const groups = groupPaths(this.paths, this.settings);
+    const groups = groupPaths(this.paths, this.settings, this.forcedPolicy);
     if (!force && this.shapeOf(groups) === this.loadedShape) return this.syncStates();
     const { dm } = this.services;
     const { suspended } = await this.info();
@@ -155,6 +166,16 @@ export class MultipathMap {
     await dm.replace(this.ref, tableLine(this.size, groups, this.settings, this.queueing), { noflush: true, readOnly });
     this.action = 'reload';
     await this.afterLoad(groups, shape, readOnly);
+  }
+
+  async resize(size: number): Promise<void> {
+    const before = this.size;
+    if (size === before) return;
+    this.size = size;
+    await this.update(true).catch((error: unknown) => {
+      this.size = before;
+      throw error;
+    });
   }
 
   /** Whether a path has turned read-only or writable since the table was loaded, and the map with it. */

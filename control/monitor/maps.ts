@@ -1,7 +1,8 @@
 import type { Configuration } from '../../conf/configuration.js';
 import { resolveSettings } from '../../conf/resolve.js';
 import { ignore } from '../../core/async.js';
-import { messageOf, NotOurs, StackError } from '../../core/errors.js';
+import { messageOf, NotOurs, Postponed, StackError, Standby } from '../../core/errors.js';
+import { uniqueWwid } from '../../core/transports/connection.js';
 import type { DiskMemory } from '../state/disk-memory.js';
 import { holdsLandmarks } from '../state/recognition.js';
 import { type MapServices, MultipathMap } from './map.js';
@@ -33,6 +34,7 @@ export class Maps {
   private readonly byPath = new Map<Path, MultipathMap>();
   /** Their user took every path away. */
   private readonly givenUp = new WeakSet<MultipathMap>();
+  private readonly askedForSize = new WeakMap<Path, number>();
 
   constructor(
     private readonly services: MapServices,
@@ -82,17 +84,21 @@ export class Maps {
     const { link } = path;
     const { generation } = link;
     const isFirst = map.name === undefined && map.paths.length === 0;
-    // Once in a map, a path may be larger than it: the map is resized after its paths.
-    if (!isFirst && (this.of(path) ? link.size < map.size : link.size !== map.size)) {
+    if (!isFirst && !(await this.fitsSize(path, map)))
       throw stranger(`it has ${link.size} bytes, and ${map.label} has ${map.size}`);
-    }
     if (link.size === 0) throw new StackError('ENODEV', 'its size is 0');
-    const token = link.identity.wwid || undefined;
+    const token = uniqueWwid(link.identity);
     if (isFirst) {
       await map.disk?.stop(map.disk.wasKnown);
       [map.size, map.disk] = [link.size, undefined];
       map.disk = await this.memory.follow(diskOfMap(map.wwid), link, { token, mustVet: true, size: () => map.size });
-    } else if (token === undefined) await this.compareContent(path, map);
+    } else {
+      await this.compareContent(path, map).catch((error: unknown) => {
+        // A port on standby shows no content.
+        if (!(error instanceof Standby)) throw error;
+      });
+    }
+    map.provenUris.add(path.spec.uri);
     path.gate.trustedGeneration = generation;
   }
 
@@ -116,7 +122,8 @@ export class Maps {
       if (!mayReturn) this.givenUp.add(map);
       if (['yes', 'always'].includes(map.settings.text('flush_on_last_del')!)) map.queueingDisabled = true;
       await map.syncQueueing();
-      await this.remove(map, map.settings.isOn('deferred_remove')).catch((error: unknown) =>
+      map.isRemovalDeferred = map.settings.isOn('deferred_remove');
+      await this.remove(map, map.isRemovalDeferred).catch((error: unknown) =>
         this.services.environment.log.info(messageOf(error)),
       );
     }
@@ -207,17 +214,34 @@ export class Maps {
     await Promise.all(this.all().map(async (map) => map.disk?.stop(true, readerOf(map)?.link)));
   }
 
+  /** A path may be larger than its map, which is resized after its paths. A new one must agree with those that are there. */
+  private async fitsSize(path: Path, map: MultipathMap): Promise<boolean> {
+    const { size } = path.link;
+    if (size <= map.size || this.of(path) || map.provenUris.has(path.spec.uri)) return size >= map.size;
+    const hasThatSize = (): boolean => map.paths.some((peer) => peer.link.size === size);
+    const peer = map.paths.find((other) => other.isServing);
+    if (peer && !hasThatSize() && this.askedForSize.get(peer) !== size) {
+      this.askedForSize.set(peer, size);
+      await peer.link.rescan().catch(ignore);
+    }
+    return hasThatSize();
+  }
+
   private async compareContent(path: Path, map: MultipathMap): Promise<void> {
     const witnesses = await map.witnesses();
     const peers = map.paths.filter((peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected);
     for (const peer of peers.sort((one, other) => one.link.stalledMs - other.link.stalledMs)) {
       const offset = await differenceBetween(peer.gate, path.link, witnesses).catch((error: unknown) => {
-        if (peer.link.isConnected && peer.isUsable) throw error;
+        if (peer.isServing && peer.state !== 'ghost' && !(error instanceof Postponed)) throw error;
         return null; // It was the peer that failed.
       });
       if (offset === undefined) return;
-      if (offset !== null) throw stranger(`its content differs from that of ${peer.name}, near byte ${offset}`);
+      if (offset === null) continue;
+      await map.disk?.distrustToken();
+      throw stranger(`its content differs from that of ${peer.name}, near byte ${offset}`);
     }
+    // Another host may have rewritten a shared disk, so a unique WWID is taken at its word where it has been right before.
+    if (uniqueWwid(path.link.identity) && map.provenUris.has(path.spec.uri)) return;
     const landmarks = map.disk?.landmarks.present ?? [];
     if ((await holdsLandmarks(path.link, witnesses, isWitnessed)) && (await holdsLandmarks(path.link, landmarks)))
       return;

@@ -47,7 +47,7 @@ export class Monitor {
       options.disks,
       (name) => mapper.named(name)?.uuid,
     );
-    this.checker = new PathChecker(this.maps, environment);
+    this.checker = new PathChecker(this.maps, environment, () => this.onCapacity());
     this.roster = new Roster(this, options);
     this.unsubscribe = mapper.subscribe((event) => event && this.onEvent(event));
   }

@@ -1,6 +1,9 @@
 // The bindings and wwids files, in the formats of multipath-tools. Lines that we did not write are kept.
+import { join } from 'node:path';
+import type { Configuration } from '../../conf/configuration.js';
 import { decodeLines } from '../../conf/encoding.js';
-import { coalesced } from '../../core/async.js';
+import { coalesced, ignore } from '../../core/async.js';
+import type { Logger } from '../../core/environment.js';
 import type { StateFiles } from '../files.js';
 import { letters } from '../text.js';
 
@@ -11,20 +14,46 @@ const BINDINGS_HEADER = [
 ];
 const WWIDS_HEADER = ['# Multipath wwids, Version : 1.0', '# dmstack maintains this file. Each line is: /wwid/', '#'];
 
+export interface NameFilePlace {
+  file: string;
+  /** The one that multipath.conf names, if it can only be read. */
+  inherited?: string;
+}
+
+/** A file that this user cannot write gives way to one in our folder. */
+export async function placeNameFile(
+  name: 'bindings' | 'wwids',
+  { defaults }: Configuration,
+  stateFolder: string,
+  files: StateFiles,
+  log?: Logger,
+): Promise<NameFilePlace> {
+  const [ours, named] = [join(stateFolder, name), defaults.get(`${name}_file`)];
+  if (!named || named.text === ours) return { file: ours };
+  if (await files.mayWrite(named.text)) return { file: named.text };
+  const { file, line } = named.place!;
+  log?.warn(`${file}:${line}: this user cannot write the ${name}_file ${named.text}, so ${ours} is used`);
+  return { file: ours, inherited: named.text };
+}
+
 class LineFile {
   lines: string[] = [];
   private hasFailed = false;
 
   constructor(
     private readonly files: StateFiles,
-    private readonly file: string,
+    readonly file: string,
     private readonly header: string[],
   ) {}
 
-  async load(): Promise<this> {
+  async load(inherited: string | undefined): Promise<this> {
     const bytes = await this.files.read(this.file);
     this.lines = bytes?.length ? decodeLines(bytes) : [...this.header];
     if (this.lines.at(-1) === '') this.lines.pop();
+    const theirs = inherited === undefined ? undefined : await this.files.read(inherited).catch(ignore);
+    const known = new Set(this.lines);
+    for (const line of theirs ? decodeLines(theirs) : [])
+      if (!known.has(line) && !/^\s*(#|$)/.test(line)) this.lines.push(line);
     return this;
   }
 
@@ -54,8 +83,8 @@ export class Bindings {
     }
   }
 
-  static async load(files: StateFiles, file: string): Promise<Bindings> {
-    return new Bindings(await new LineFile(files, file, BINDINGS_HEADER).load());
+  static async load(files: StateFiles, { file, inherited }: NameFilePlace): Promise<Bindings> {
+    return new Bindings(await new LineFile(files, file, BINDINGS_HEADER).load(inherited));
   }
 
   /** The bound alias, or else the one that would be bound next. */
@@ -81,8 +110,8 @@ export class Bindings {
 export class Wwids {
   private constructor(readonly file: LineFile) {}
 
-  static async load(files: StateFiles, file: string): Promise<Wwids> {
-    return new Wwids(await new LineFile(files, file, WWIDS_HEADER).load());
+  static async load(files: StateFiles, { file, inherited }: NameFilePlace): Promise<Wwids> {
+    return new Wwids(await new LineFile(files, file, WWIDS_HEADER).load(inherited));
   }
 
   async add(wwid: string): Promise<void> {

@@ -1,14 +1,16 @@
 import { judge, resolveSettings } from '../../conf/resolve.js';
+import { ignore } from '../../core/async.js';
 import { SECTOR } from '../../core/block-device.js';
 import { type Environment, settlesWithin } from '../../core/environment.js';
-import { isDiskRefusal, messageOf, NotOurs, StackError } from '../../core/errors.js';
+import { isDiskRefusal, messageOf, NotOurs, Postponed, StackError, Standby } from '../../core/errors.js';
 import { runCallout } from './callout.js';
 import { flapPolicyOf } from './flap-guard.js';
 import type { MultipathMap } from './map.js';
 import { type Maps, stranger } from './maps.js';
-import type { CheckState, Path } from './path.js';
+import type { CheckResult, CheckState, Path } from './path.js';
 import { prioritizerOf, priorityOf } from './priority.js';
 
+const OTHER_PORTS_MS = 1000;
 const VENDOR_CHECKERS = ['emc_clariion', 'hp_sw', 'rdac', 'cciss_tur'];
 
 /** Checks one path at a time, and acts on the result. A check never waits for another path's, except to compare disks. */
@@ -16,10 +18,12 @@ export class PathChecker {
   private readonly warnedOf = new WeakMap<Path, string>();
   private readonly priorities = new WeakMap<Path, number>();
   private readonly regroups = new WeakSet<Path>();
+  private readonly askedForSize = new WeakMap<Path, number>();
 
   constructor(
     private readonly maps: Maps,
     private readonly environment: Environment,
+    private readonly onGrowth: () => void,
   ) {}
 
   /** Applies the configuration to what is known of the path so far. */
@@ -35,27 +39,35 @@ export class PathChecker {
       );
     }
     path.blacklisted = blacklistedBy !== undefined;
+    path.isSpared &&= path.blacklisted;
     path.applySettings(resolveSettings(configuration, subject));
   }
 
   /** Asks the path itself. It never rejects. */
-  async probe(path: Path): Promise<CheckState> {
+  async probe(path: Path): Promise<CheckResult> {
+    const { clock } = this.environment;
     try {
       const asking = this.ask(path);
-      if (!(await settlesWithin(this.environment.clock, path.checkTimeoutMs, asking))) {
-        throw new StackError('ETIMEDOUT', `the ${path.checker} check took longer than ${path.checkTimeoutMs / 1000} s`);
+      // The check may only be waiting its turn on a slow link.
+      for (let since = clock.now(); !(await settlesWithin(clock, path.checkTimeoutMs, asking)); since = clock.now()) {
+        if (path.link.progressAt < since)
+          throw new StackError(
+            'ETIMEDOUT',
+            `the ${path.checker} check took longer than ${path.checkTimeoutMs / 1000} s`,
+          );
       }
       const state = await asking;
       if (!this.maps.of(path)) await this.identify(path);
       await this.updatePriority(path);
       return state;
     } catch (error) {
-      return this.markDown(path, error);
+      return this.afterFailure(path, error);
     }
   }
 
   /** Acts on the result of a probe. Without `mayCreate`, a new map waits for the caller, so that it starts with all its paths. */
-  async conclude(path: Path, probed: CheckState, mayCreate = true): Promise<void> {
+  async conclude(path: Path, probed: CheckResult, mayCreate = true): Promise<void> {
+    if (probed === 'pending') return void (path.untilCheck = 1);
     const member = this.maps.of(path);
     const mayJoin = probed !== 'down' && path.isMonitored && !path.removal && path.wwid !== undefined;
     if (!member && !mayJoin) return this.record(path, probed);
@@ -63,15 +75,14 @@ export class PathChecker {
     await map.turn.run(async () => {
       if (path.disabled || !path.isMonitored || this.maps.of(path) !== member) return;
       const [wasUsable, priorityBefore] = [path.isUsable && path.tableState === 'active', this.priorities.get(path)];
-      let state = probed;
-      if (state !== 'down' && !path.gate.isTrusted)
-        state = await this.maps.verify(path, map).then(
-          () => probed,
-          (error) => this.markDown(path, error),
-        );
-      if (state !== 'down' && !path.link.isConnected) state = this.markDown(path, path.link.problem);
-      if (state !== 'down' && !path.gate.isTrusted)
-        state = this.markDown(path, 'it reconnected while it was being checked');
+      let state =
+        probed === 'down'
+          ? probed
+          : await this.confirm(path, map).then(
+              () => probed,
+              (error) => this.afterFailure(path, error),
+            );
+      if (state === 'pending') return void (path.untilCheck = 1);
       if (state !== 'down' && member) state = this.withFlapping(path, map, state);
       const isAble = (other: Path): boolean => other.isUsable && other.link.isConnected && !other.link.readOnly;
       const isSetAside = state !== 'down' && path.link.readOnly && map.paths.some(isAble);
@@ -80,15 +91,61 @@ export class PathChecker {
       this.record(path, state);
       this.priorities.set(path, path.priority);
       if (!member && !path.isUsable && !isSetAside) return void (path.gate.trustedGeneration = undefined);
+      if (!member) await map.cancelRemoval();
       if (!member) this.maps.join(path, map);
       if (map.name === undefined) return mayCreate ? this.maps.realise(map) : undefined;
       if (!member && map.paths.length === 1) map.queueingDisabled = false;
       const isSteady =
         member && wasUsable === path.isUsable && priorityBefore === path.priority && !this.regroups.delete(path);
-      if (isSteady && !map.hasChangedMode && (path.isUsable || path.tableState === 'failed')) return;
+      const hasGrown = this.followGrowth(map);
+      if (isSteady && !hasGrown && !map.hasChangedMode && (path.isUsable || path.tableState === 'failed')) return;
+      if (path.link.portAccess && !isSteady) await this.updateOtherPorts(path, map);
       await map.update();
+      if (hasGrown) this.onGrowth();
       if (path.isUsable) await map.considerFailback(wasUsable ? undefined : path);
     });
+  }
+
+  private async confirm(path: Path, map: MultipathMap): Promise<void> {
+    if (!path.gate.isTrusted) await this.maps.verify(path, map);
+    if (!path.link.isConnected) throw new StackError('ENOTCONN', path.link.problem);
+    if (!path.gate.isTrusted) throw new StackError('ENOTCONN', 'it reconnected while it was being checked');
+  }
+
+  /** An array changes its ports together. Going by the old state of the others would switch it back. */
+  private async updateOtherPorts(path: Path, map: MultipathMap): Promise<void> {
+    const others = map.paths.filter((other) => other !== path && other.isUsable && other.link.portAccess);
+    const asking = Promise.all(others.map((other) => this.updatePriority(other)));
+    await settlesWithin(this.environment.clock, OTHER_PORTS_MS, asking);
+    for (const other of others) {
+      if (this.priorities.get(other) !== other.priority && other.untilCheck > 1) other.untilCheck = 1;
+      this.priorities.set(other, other.priority);
+    }
+  }
+
+  /** With `auto_resize`, a map takes the size that all its paths have. Those that are behind are asked again. */
+  private followGrowth(map: MultipathMap): boolean {
+    const size = Math.max(map.size, ...map.paths.map((path) => (path.isServing ? path.link.size : 0)));
+    if (size === map.size || (map.settings.text('auto_resize') ?? 'never') === 'never') return false;
+    const behind = map.paths.filter((path) => path.link.size < size);
+    for (const path of behind.filter((other) => other.isServing && this.askedForSize.get(other) !== size)) {
+      this.askedForSize.set(path, size);
+      path.link.rescan().catch(ignore);
+    }
+    if (behind.length === 0) map.size = size;
+    return behind.length === 0;
+  }
+
+  /** A path that is expected back stays as it is, unless it has no connection and another can take over. */
+  private afterFailure(path: Path, error: unknown): 'down' | 'pending' {
+    const now = this.environment.clock.now();
+    const map = this.maps.of(path);
+    const isPutOff = error instanceof Postponed && !(error instanceof Standby);
+    const postponement = isPutOff ? error : path.gate.postponement;
+    const hasSuccessor = !path.link.isConnected && map?.paths.some((other) => other.isServing);
+    const mayWait = map && path.isUsable && postponement && !hasSuccessor && !(error instanceof NotOurs);
+    if (mayWait && now - (path.pendingSince ??= now) < postponement.patienceMs) return 'pending';
+    return this.markDown(path, error);
   }
 
   private async ask({ checker, link }: Path): Promise<CheckState> {
@@ -103,6 +160,8 @@ export class PathChecker {
     const reported = path.link.identity.wwid;
     if (reported && path.spec.wwid && reported !== path.spec.wwid)
       throw stranger(`it reports the WWID ${reported}, and stack.ini says ${path.spec.wwid}`);
+    // A LUN that is in no map may have been given to another disk.
+    if (reported && reported !== path.wwid && !path.spec.wwid) path.wwid = undefined;
     this.classify(path);
     const callout = path.settings.text('getuid_callout');
     if (path.wwid === undefined && !path.blacklisted) {
@@ -133,7 +192,7 @@ export class PathChecker {
     try {
       path.priority = await priorityOf(path, this.environment);
     } catch (error) {
-      this.warnOnce(path, `cannot get its priority: ${messageOf(error)}`);
+      if (!(error instanceof Postponed)) this.warnOnce(path, `cannot get its priority: ${messageOf(error)}`);
       path.priority = Math.max(0, path.priority);
     }
   }
@@ -165,7 +224,7 @@ export class PathChecker {
     if (state !== 'down' && path.state === 'down') this.environment.log.info(`${path.name}: is up`);
     if (state !== 'down') [path.problem, path.isRefused] = [undefined, false];
     if (state !== 'down' || path.isSetAside) path.downFor = 0;
-    path.state = state;
+    [path.state, path.pendingSince] = [state, undefined];
   }
 
   private markDown(path: Path, error: unknown): 'down' {

@@ -1,5 +1,5 @@
 import type { BlockDevice } from '../../core/block-device.js';
-import { StackError } from '../../core/errors.js';
+import { type Postponed, StackError } from '../../core/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../core/forwarder.js';
 import { type Landmarks, Marked } from '../../core/landmarks.js';
 import type { Traffic } from '../../core/traffic.js';
@@ -48,6 +48,12 @@ export class PathGate extends Forwarder implements BlockDevice {
 
   get isTrusted(): boolean {
     return this.trustedGeneration === this.link.generation;
+  }
+
+  get postponement(): Postponed | undefined {
+    return this.trustedGeneration === undefined || this.isTrusted
+      ? this.link.postponement
+      : this.link.recentPostponement;
   }
 
   watchLoss(listener: (reason: string) => void): () => void {

@@ -8,6 +8,9 @@ import { PathGate } from './path-gate.js';
 
 export type CheckState = 'unchecked' | 'up' | 'ghost' | 'down' | 'delayed';
 
+/** A check that is `pending` was put off, and leaves the path as it is. */
+export type CheckResult = CheckState | 'pending';
+
 const TIMEOUT_WHEN_OFF = 30;
 
 /** One path of stack.ini, and what the monitor knows of it. */
@@ -29,6 +32,8 @@ export class Path {
   /** Down because it is read-only, while another path can write. */
   isSetAside = false;
   blacklisted = false;
+  /** It is blacklisted, and stays while its map is in use and has no other path. */
+  isSpared = false;
   /** Taken out by a command: `deleted` hides the path, and `parked` only keeps it from getting a map. */
   removal: 'deleted' | 'parked' | undefined;
   /** Failed by a command, and not checked until reinstated. */
@@ -41,6 +46,8 @@ export class Path {
   interval = 1;
   untilCheck = 0;
   downFor = 0;
+  /** When its checks began to be put off. */
+  pendingSince: number | undefined;
 
   constructor(
     public spec: PathSpec,
@@ -61,7 +68,7 @@ export class Path {
   }
 
   get isMonitored(): boolean {
-    return !this.blacklisted && this.removal !== 'deleted';
+    return (!this.blacklisted || this.isSpared) && this.removal !== 'deleted';
   }
 
   get subject(): Required<Omit<Subject, 'wwid'>> & Subject {
@@ -90,6 +97,11 @@ export class Path {
     const name =
       this.link.portAccess && this.settings.isOn('detect_checker') ? 'tur' : this.settings.text('path_checker');
     return name === 'directio' || name === 'readsector0' || name === 'none' ? name : 'tur';
+  }
+
+  /** Whether the map can send requests down it now. */
+  get isServing(): boolean {
+    return this.isUsable && this.link.isConnected && this.gate.isTrusted;
   }
 
   applySettings(settings: Settings): void {

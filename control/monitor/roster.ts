@@ -10,10 +10,10 @@ import type { StateFiles } from '../files.js';
 import { PathNumbers } from './device-numbers.js';
 import type { MultipathMap } from './map.js';
 import type { Maps } from './maps.js';
-import { Bindings, Wwids } from './name-files.js';
+import { Bindings, placeNameFile, Wwids } from './name-files.js';
 import type { PathChecker } from './path-checker.js';
 import type { PathSet } from './path-set.js';
-import type { CheckState, Path } from './path.js';
+import type { CheckResult, Path } from './path.js';
 
 /** When nothing has ended for this long, what is left goes on in the background. */
 const PATIENCE_MS = 1000;
@@ -68,11 +68,10 @@ export class Roster {
   /** Reads the files that go with a configuration. It resolves with the function that makes it the wanted one. */
   async read(configuration: Configuration, specs: readonly PathSpec[]): Promise<() => void> {
     const { stateFolder, files } = this.options;
-    const fileFor = (keyword: string, name: string): string =>
-      configuration.defaults.get(keyword)?.text ?? join(stateFolder, name);
+    const { log } = this.environment;
     const [bindings, wwids] = await Promise.all([
-      Bindings.load(files, fileFor('bindings_file', 'bindings')),
-      Wwids.load(files, fileFor('wwids_file', 'wwids')),
+      placeNameFile('bindings', configuration, stateFolder, files, log).then((place) => Bindings.load(files, place)),
+      placeNameFile('wwids', configuration, stateFolder, files, log).then((place) => Wwids.load(files, place)),
     ]);
     this.numbers ??= await PathNumbers.load(files, join(stateFolder, 'path-numbers'));
     const numbers = this.numbers.assign(specs.map(({ name }) => name));
@@ -127,13 +126,31 @@ export class Roster {
     );
   }
 
-  /** Saves what could not be saved, and opens the paths whose names have become free. */
+  /** Saves what could not be saved, lets spared paths go, and opens the paths whose names have become free. */
   tick(): void {
     const { bindings, wwids } = this.maps.policy;
     for (const saving of [bindings.file.retry(), wwids.file.retry(), this.numbers!.saveIfChanged()])
       saving.catch(ignore);
+    for (const path of this.paths.listed.filter(({ isSpared }) => isSpared)) {
+      const map = this.maps.of(path);
+      if (map && this.needsBlacklistedPaths(map)) continue;
+      path.isSpared = false;
+      this.monitor.evict(path).catch((error: unknown) => this.monitor.report(path, error));
+    }
     const freed = this.unopened().filter(({ name }) => !this.paths.withNumber(this.wanted.get(name)!.number));
     if (freed.length > 0 && this.retiring.size === 0) void this.adopt(false, []);
+  }
+
+  private needsBlacklistedPaths(map: MultipathMap): boolean {
+    const isOpen = (this.options.mapper.withUuid(map.ref.uuid)?.openCount ?? 0) > 0;
+    return isOpen && !map.paths.some((path) => !path.blacklisted && path.isUsable);
+  }
+
+  private spare(map: MultipathMap): void {
+    for (const path of map.paths.filter(({ blacklisted, isSpared }) => blacklisted && !isSpared)) {
+      path.isSpared = true;
+      this.environment.log.warn(`${path.name}: blacklisted, but it stays for as long as ${map.label} is in use`);
+    }
   }
 
   private isOutdated({ spec }: Path): boolean {
@@ -164,7 +181,11 @@ export class Roster {
       Object.assign(path, { removal: undefined, disabled: false });
       checker.classify(path);
     }
-    for (const map of maps.all()) maps.refresh(map);
+    for (const map of maps.all()) {
+      maps.refresh(map);
+      if (!only) map.forcedPolicy = undefined;
+      if (this.needsBlacklistedPaths(map)) this.spare(map);
+    }
     // Names follow the order of stack.ini, not the order in which paths happen to answer.
     const named = new Map(
       affected.filter((path) => path.isMonitored && path.wwid).map((path) => [path.wwid!, path.settings]),
@@ -182,7 +203,7 @@ export class Roster {
     ]);
     await whileProgressing(
       clock,
-      affected.filter((path) => path.blacklisted).map((path) => this.monitor.evict(path)),
+      affected.filter((path) => path.blacklisted && !path.isSpared).map((path) => this.monitor.evict(path)),
     );
     const inOrder = new Set([...paths.listed.flatMap((path) => maps.of(path) ?? []), ...maps.all()]);
     const realise = (map: MultipathMap): Promise<void> =>
@@ -201,11 +222,11 @@ export class Roster {
   /** Lets paths join their maps in order, so that the first to be listed decides which disk a WWID means. */
   async gather(paths: readonly Path[]): Promise<void> {
     const { checker } = this.monitor;
-    const conclude = async (path: Path, state: CheckState | void, mayCreate: boolean): Promise<void> => {
+    const conclude = async (path: Path, state: CheckResult | void, mayCreate: boolean): Promise<void> => {
       if (state && !this.monitor.isStopped)
         await checker.conclude(path, state, mayCreate).catch((error: unknown) => this.monitor.report(path, error));
     };
-    const states = new Map<Path, CheckState | void>();
+    const states = new Map<Path, CheckResult | void>();
     let isLate = false;
     await this.leaveIfSlow(
       paths.map(async (path) => {

@@ -1,4 +1,4 @@
-// Where a WWID is only stated, content has to show that two paths lead to one disk.
+// A WWID may be only stated, or given to two disks. So content has to show that two paths lead to one disk.
 import { crc32c } from '@node-rs/crc32';
 import { type BlockDevice, KiB, roundDown, SECTOR } from '../../core/block-device.js';
 import type { Landmark } from '../../core/landmarks.js';

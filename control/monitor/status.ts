@@ -12,7 +12,7 @@ function byCommand(state: string, undo: string): Trouble {
 
 function stateOfPath(path: Path): string | Trouble {
   const { name, link, problem, state } = path;
-  if (path.blacklisted) return 'blacklisted';
+  if (path.blacklisted && !path.isSpared) return 'blacklisted';
   if (path.removal) return byCommand('removed', `add path ${name}`);
   if (path.disabled) return byCommand('failed', `reinstate path ${name}`);
   if (state === 'unchecked') return { state: 'starting', cause: 'it has not answered yet', next: 'wait' };

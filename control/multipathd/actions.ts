@@ -1,6 +1,7 @@
 // What the commands of multipathd and multipath do to the monitor.
+import { ignore } from '../../core/async.js';
 import { sleep } from '../../core/environment.js';
-import { codeOf, invalid, StackError } from '../../core/errors.js';
+import { codeOf, invalid, messageOf, StackError } from '../../core/errors.js';
 import type { Mapper } from '../../core/mapper/mapper.js';
 import type { DeviceMapper } from '../ioctl/client.js';
 import type { MultipathMap } from '../monitor/map.js';
@@ -26,16 +27,32 @@ export interface Host {
 const POLL_MS = 10;
 const LONGEST_WAIT_MS = 3500;
 
-/** Waits for work, but not for a path that hangs: then the work goes on in the background. */
-export async function unlessHanging({ monitor, mapper }: Host, work: Promise<unknown>): Promise<void> {
+/** Linux's client says "timeout" when the daemon is busy, and programs then ask again. */
+export class StillWorking extends StackError {
+  constructor() {
+    super('ETIMEDOUT', 'a path has not answered yet, so the outcome is not known; ask again');
+  }
+}
+
+/** Waits for work, but not for a path that hangs: then the work goes on in the background, if it `isAssured` to succeed. */
+export async function unlessHanging(
+  { monitor, mapper }: Host,
+  work: Promise<unknown>,
+  isAssured = () => true,
+): Promise<void> {
   const { clock, log } = mapper.environment;
   let done = false;
   const finished = work.finally(() => (done = true));
   const deadline = clock.now() + LONGEST_WAIT_MS;
   do await Promise.race([finished, sleep(clock, POLL_MS)]);
-  while (!done && !monitor.hasHangingPath && clock.now() < deadline);
-  if (done) await finished;
-  else finished.catch((error: Error) => log.warn(error.message));
+  while (!done && !(monitor.hasHangingPath && isAssured()) && clock.now() < deadline);
+  if (done) return void (await finished);
+  finished.catch((error: Error) => log.warn(error.message));
+  if (!isAssured()) throw new StillWorking();
+}
+
+function requireAnswering({ name, link }: Path): void {
+  if (link.obstacle) throw new StackError('ETIMEDOUT', `${name} is still down: ${link.obstacle}`);
 }
 
 export function pathNamed({ monitor }: Host, name: string, evenIfDeleted = false): Path {
@@ -72,6 +89,15 @@ export async function addPaths({ monitor }: Host, paths: readonly Path[]): Promi
   await monitor.admit(paths);
 }
 
+/** A path that is only down joins its map when it is back. */
+export async function addPath(host: Host, path: Path): Promise<void> {
+  await addPaths(host, [path]);
+  if (path.isRefused || (path.isUsable && path.wwid === undefined) || path.blacklisted)
+    throw invalid(
+      `${path.name} gets no map: ${path.problem ?? (path.blacklisted ? 'it is blacklisted' : 'it has no WWID')}`,
+    );
+}
+
 export function deletePath({ monitor }: Host, path: Path): Promise<void> {
   path.removal = 'deleted';
   return monitor.evict(path);
@@ -88,6 +114,7 @@ export async function reinstatePath(host: Host, path: Path): Promise<void> {
   path.disabled = false;
   path.flaps.forgive();
   path.marginal = false;
+  requireAnswering(path);
   const hasPeer = map.paths.some((peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected);
   if (!hasPeer && path.link.isConnected) path.gate.trustedGeneration = path.link.generation;
   await host.monitor.check(path);
@@ -121,7 +148,8 @@ export async function removeMap(host: Host, map: MultipathMap, retries = 0): Pro
       if (stranded && (await map.info()).openCount > 0) await sleep(clock, 5 * POLL_MS);
       return await host.monitor.maps.remove(map);
     } catch (error) {
-      if (codeOf(error) !== 'EBUSY' || attempt >= retries) throw error;
+      if (codeOf(error) !== 'EBUSY') throw error;
+      if (attempt >= retries) throw new StackError('EBUSY', `${map.label}: map in use\n${messageOf(error)}`);
       await sleep(clock, 1000);
     }
   }
@@ -133,22 +161,27 @@ export async function removeAllMaps(host: Host, retries = 0): Promise<void> {
   if (failure) throw failure.reason;
 }
 
-/** One path at a time, so that the others carry the load. */
+/** One path at a time, so that the others carry the load, and the disk can be compared with theirs. */
 export async function resizeMap(host: Host, map: MultipathMap): Promise<void> {
   const { monitor } = host;
-  for (const path of [...map.paths]) {
-    await map.turn.run(async () => {
-      map.awaitsSuccessor = true;
-      await map.syncQueueing();
-    });
-    await path.link.rescan().catch(() => undefined);
+  for (const path of map.paths.filter(({ link }) => link.isConnected && !link.obstacle)) {
+    await path.link.rescan().catch(ignore);
     await monitor.check(path);
   }
-  map.awaitsSuccessor = false;
-  const sizes = new Set(map.paths.filter((path) => path.isUsable).map((path) => path.link.size));
-  const behind = map.paths.find((path) => path.link.size < Math.max(...sizes));
-  if (!behind && sizes.size === 1) map.size = [...sizes][0]!;
-  await map.turn.run(() => map.update());
-  if (behind) throw invalid(`${behind.name} is smaller than the other paths; bring it back, or delete it, first`);
+  await map.turn.run(async () => {
+    const working = map.paths.filter((path) => path.isServing);
+    if (working.length === 0)
+      throw new StackError('EIO', `${map.label} has no path that could tell its size; bring one back first`);
+    const size = Math.max(...working.map(({ link }) => link.size));
+    const behind = map.paths.find(({ link }) => link.size < size);
+    if (behind) throw invalid(`${behind.name} is smaller than the other paths; bring it back, or delete it, first`);
+    await map.resize(size);
+  });
   monitor.onCapacity();
+}
+
+export async function switchGroup(map: MultipathMap, number: string): Promise<void> {
+  if (!/^[1-9]\d*$/.test(number) || Number(number) > map.groups.length)
+    throw invalid(`${map.label} has no group "${number}"; its groups are 1 to ${map.groups.length}`);
+  await map.switchGroup(Number(number) - 1);
 }

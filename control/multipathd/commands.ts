@@ -28,12 +28,23 @@ function showMap(render: (host: Host, view: MapView, format: string) => string):
   };
 }
 
-function change(run: (host: Host, ...parameters: string[]) => Promise<unknown>): Run {
-  return (host, ...parameters) => act.unlessHanging(host, run(host, ...parameters));
+/** Whether a command that is still at work is sure to succeed. */
+type Assurance = (host: Host, name: string) => boolean;
+
+const always: Assurance = () => true;
+const never: Assurance = () => false;
+const hasMap: Assurance = ({ monitor }, name) => monitor.maps.find(name) !== undefined;
+
+function change(run: (host: Host, ...parameters: string[]) => Promise<unknown>, isAssured = always): Run {
+  return (host, ...parameters) =>
+    act.unlessHanging(host, run(host, ...parameters), () => isAssured(host, parameters[0]!));
 }
 
-function changeMap(run: (host: Host, map: MultipathMap, parameter: string) => Promise<unknown>): Run {
-  return change((host, name, parameter) => run(host, mapNamed(host, name), parameter));
+function changeMap(
+  run: (host: Host, map: MultipathMap, parameter: string) => Promise<unknown>,
+  isAssured = always,
+): Run {
+  return change((host, name, parameter) => run(host, mapNamed(host, name), parameter), isAssured);
 }
 
 function reconfigure(reloadAll: boolean): Run {
@@ -92,27 +103,36 @@ const COMMANDS: [usage: string, run: Run][] = [
     ({ monitor }) => monitor.maps.list().forEach((map) => (map.statistics = emptyStatistics())),
   ],
   ['reset map|multipath $map stats', (host, name) => void (mapNamed(host, name).statistics = emptyStatistics())],
-  ['add path $path', change((host, name) => act.addPaths(host, [pathNamed(host, name, true)]))],
+  ['add path $path', change((host, name) => act.addPath(host, pathNamed(host, name, true)))],
   ['remove|del path $path', change((host, name) => act.deletePath(host, pathNamed(host, name)))],
   [
     'add map|multipath $map',
-    change((host, name) => act.addPaths(host, act.pathsMeant(host, name)).then(() => mapNamed(host, name))),
+    change((host, name) => act.addPaths(host, act.pathsMeant(host, name)).then(() => mapNamed(host, name)), hasMap),
   ],
-  ['remove|del map|multipath $map', changeMap((host, map) => act.removeMap(host, map))],
-  ['remove|del maps|multipaths', change((host) => act.removeAllMaps(host))],
   [
-    'switch|switchgroup map|multipath $map group $group',
-    changeMap((_host, map, group) => map.switchGroup(Number(group) - 1)),
+    'remove|del map|multipath $map',
+    changeMap(
+      (host, map) => act.removeMap(host, map),
+      (host, name) => !hasMap(host, name),
+    ),
   ],
+  [
+    'remove|del maps|multipaths',
+    change(
+      (host) => act.removeAllMaps(host),
+      ({ monitor }) => monitor.maps.list().length === 0,
+    ),
+  ],
+  ['switch|switchgroup map|multipath $map group $group', changeMap((_host, map, group) => act.switchGroup(map, group))],
   ['reconfigure', reconfigure(false)],
   ['reconfigure all', reconfigure(true)],
   ['suspend map|multipath $map', changeMap(({ dm }, map) => dm.suspend(map.ref, { noflush: true }))],
   ['resume map|multipath $map', changeMap(({ dm }, map) => dm.resume(map.ref, { noflush: true }))],
-  ['resize map|multipath $map', changeMap(act.resizeMap)],
+  ['resize map|multipath $map', changeMap(act.resizeMap, never)],
   ['reload map|multipath $map', changeMap((_host, map) => map.turn.run(() => map.update(true)))],
   // Linux points other tables at the map here (reassign_maps), which has no effect without a kernel.
   ['reset map|multipath $map', changeMap((_host, map) => map.turn.run(() => map.update()))],
-  ['reinstate path $path', change((host, name) => act.reinstatePath(host, pathNamed(host, name)))],
+  ['reinstate path $path', change((host, name) => act.reinstatePath(host, pathNamed(host, name)), never)],
   ['fail path $path', (host, name) => act.failPath(host, pathNamed(host, name))],
   ['disablequeueing map|multipath $map', (host, name) => act.setQueueing(mapNamed(host, name), false)],
   ['restorequeueing map|multipath $map', (host, name) => act.setQueueing(mapNamed(host, name), true)],

@@ -1,7 +1,7 @@
 // The `multipath` command. Linux's works beside multipathd; ours runs inside the daemon, which owns the paths.
-import { parseArgs } from 'node:util';
 import { invalid, StackError } from '../../core/errors.js';
-import { groupPaths } from '../monitor/map-table.js';
+import { getopt, type OptionSpec } from '../getopt.js';
+import { GROUPING_POLICIES, groupPaths } from '../monitor/map-table.js';
 import { MultipathMap } from '../monitor/map.js';
 import type { Path } from '../monitor/path.js';
 import * as act from './actions.js';
@@ -10,16 +10,15 @@ import type { ToolReply } from './protocol.js';
 import { configReport, topology, viewsOf } from './reports.js';
 import type { MapView } from './wildcards.js';
 
-const flag = (short: string): { type: 'boolean'; short: string } => ({ type: 'boolean', short });
-const OPTIONS = {
-  l: { ...flag('l'), multiple: true },
-  v: { type: 'string', short: 'v' },
-  R: { type: 'string', short: 'R' },
-  ...Object.fromEntries([...'fFrtTcCdawWi'].map((letter) => [letter, flag(letter)])),
-} as const;
+// Of these, -e, -i, -q, -D and -M have nothing to change in a daemon that runs and lists its paths itself.
+const OPTIONS: Record<string, OptionSpec> = Object.fromEntries([
+  ...[...'lfFrtTcCuUdawWBeiqD'].map((short) => [short, { type: 'boolean', short, isShortOnly: true }] as const),
+  ...[...'vRpbM'].map((short) => [short, { type: 'string', short, isShortOnly: true }] as const),
+]);
 
 class Invocation {
   stdout = '';
+  stderr = '';
   exitCode = 0;
 
   constructor(
@@ -27,6 +26,7 @@ class Invocation {
     private readonly device: string | undefined,
     private readonly verbosity: number,
     private readonly retries: number,
+    private readonly policy: string | undefined,
   ) {}
 
   async list(unchecked: boolean): Promise<void> {
@@ -68,7 +68,8 @@ class Invocation {
         this.chosenPaths().filter((path) => path.isMonitored),
       ),
     );
-    this.print(await viewsOf(maps.list().filter((map) => !before.includes(map))), true);
+    const regrouped = await this.regroup();
+    this.print(await viewsOf(maps.list().filter((map) => !before.includes(map) || regrouped.includes(map))), true);
   }
 
   dryRun(): void {
@@ -80,7 +81,7 @@ class Invocation {
       const map = new MultipathMap(wwid, { dm, environment: mapper.environment, touch: () => undefined });
       map.paths = unmapped.filter((path) => path.wwid === wwid);
       Object.assign(map, { settings: map.paths[0]!.settings, size: map.paths[0]!.link.size });
-      Object.assign(map, { groups: groupPaths(map.paths, map.settings), queueing: map.queueSeconds > 0 });
+      Object.assign(map, { groups: groupPaths(map.paths, map.settings, this.policy), queueing: map.queueSeconds > 0 });
       map.plannedName = monitor.maps.nameFor(map).name;
       this.print(
         [
@@ -97,21 +98,26 @@ class Invocation {
 
   async reload(): Promise<void> {
     await act.unlessHanging(this.host, (await this.host.reconfigure(true)).applied);
+    await this.regroup();
   }
 
   showConfig(local: boolean): void {
     this.stdout = configReport(this.host.monitor, local);
   }
 
-  checkPath(): void {
-    const path = this.host.monitor.paths.find(this.requireDevice('-c'));
+  /** udev reads the answer only after success. */
+  checkPath(option: '-c' | '-u'): void {
+    const path = this.host.monitor.paths.find(this.requireDevice(option));
     const valid = path !== undefined && !path.blacklisted && path.wwid !== undefined;
     this.stdout = `DM_MULTIPATH_DEVICE_PATH="${Number(valid)}"\n`;
-    this.exitCode = Number(!valid);
+    this.exitCode = Number(!valid && option === '-c');
   }
 
-  checkUsable(): void {
-    this.exitCode = Number(act.mapNamed(this.host, this.requireDevice('-C')).activeCount === 0);
+  checkUsable(option: '-C' | '-U'): void {
+    const name = this.requireDevice(option);
+    const isUsable = act.mapNamed(this.host, name).activeCount > 0;
+    if (this.verbosity >= (isUsable ? 3 : 2)) this.stderr = `${name}:${isUsable ? '' : ' no'} usable paths found\n`;
+    this.exitCode = Number(!isUsable);
   }
 
   async addWwid(): Promise<void> {
@@ -129,6 +135,16 @@ class Invocation {
     const { maps } = this.host.monitor;
     await maps.policy.wwids.reset(maps.list().map(({ wwid }) => wwid));
     this.stdout = 'successfully reset wwids\n';
+  }
+
+  /** Resolves with the maps that it reloaded. */
+  private async regroup(): Promise<MultipathMap[]> {
+    if (this.policy === undefined) return [];
+    const maps = [...new Set(this.pathsOrNone().flatMap((path) => this.host.monitor.maps.of(path) ?? []))];
+    const loads = maps.map(({ statistics }) => statistics.loads);
+    for (const map of maps) map.forcedPolicy = this.policy;
+    await act.unlessHanging(this.host, Promise.all(maps.map((map) => map.turn.run(() => map.update()))));
+    return maps.filter(({ statistics }, i) => statistics.loads !== loads[i]);
   }
 
   private print(views: MapView[], withAction: boolean): void {
@@ -162,23 +178,37 @@ class Invocation {
 }
 
 export async function runMultipath(host: Host, args: string[]): Promise<ToolReply> {
-  const parsed = parseArgs({ args, options: OPTIONS, allowPositionals: true });
-  const values = parsed.values as { l?: boolean[]; v?: string; R?: string } & Record<string, unknown>;
-  if (parsed.positionals.length > 1) throw invalid('give at most one device');
+  const parsed = getopt('multipath', args, OPTIONS);
+  const values = parsed.values as { l?: number; v?: string; R?: string; p?: string } & Record<string, unknown>;
+  const [device, extra] = parsed.positionals;
+  if (extra !== undefined) throw invalid('give at most one device');
+  if (values.b !== undefined || values.B)
+    throw new StackError(
+      'ENOTSUP',
+      `-${values.B ? 'B' : 'b'} is not supported: the daemon keeps the bindings; set bindings_file instead`,
+    );
+  if (values.p !== undefined && !GROUPING_POLICIES.includes(values.p))
+    throw invalid(`'${values.p}' is not a valid policy\nuse one of ${GROUPING_POLICIES.join(', ')}`);
+  const isKnown = (name: string): boolean =>
+    Boolean(host.monitor.paths.find(name) ?? host.monitor.maps.find(name) ?? host.mapper.registry.withName(name));
+  if (values.f && device?.includes('/') && !isKnown(device))
+    throw invalid(`'${device}' is not a valid argument\nno path or map has that name`);
   const number = (letter: 'v' | 'R', fallback: string): number => {
     if (!/^\d{1,3}$/.test(values[letter] ?? fallback)) throw invalid(`-${letter} takes a number`);
     return Number(values[letter] ?? fallback);
   };
   const removeRetries = host.monitor.maps.policy.configuration.defaults.get('remove_retries')?.text ?? '0';
-  const call = new Invocation(host, parsed.positionals[0], number('v', '2'), number('R', removeRetries.slice(0, 3)));
+  const call = new Invocation(host, device, number('v', '2'), number('R', removeRetries.slice(0, 3)), values.p);
   const actions: Record<string, () => void | Promise<void>> = {
-    l: () => call.list(values.l!.length === 1),
+    l: () => call.list(values.l === 1),
     f: () => call.flush(),
     F: () => call.flushAll(),
     t: () => call.showConfig(false),
     T: () => call.showConfig(true),
-    c: () => call.checkPath(),
-    C: () => call.checkUsable(),
+    c: () => call.checkPath('-c'),
+    u: () => call.checkPath('-u'),
+    C: () => call.checkUsable('-C'),
+    U: () => call.checkUsable('-U'),
     a: () => call.addWwid(),
     w: () => call.removeWwid(),
     W: () => call.resetWwids(),
@@ -188,5 +218,5 @@ export async function runMultipath(host: Host, args: string[]): Promise<ToolRepl
   const [chosen, another] = Object.keys(actions).filter((letter) => values[letter]);
   if (another) throw invalid(`-${chosen} and -${another} cannot be combined`);
   await (chosen ? actions[chosen]!() : call.create());
-  return { stdout: call.stdout, stderr: '', exitCode: call.exitCode };
+  return { stdout: call.stdout, stderr: call.stderr, exitCode: call.exitCode };
 }

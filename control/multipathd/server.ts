@@ -4,7 +4,7 @@ import { WireServer } from '../../core/wire-server.js';
 import type { Wire } from '../../core/wire.js';
 import { readActivity } from '../activity.js';
 import { printable } from '../text.js';
-import type { Host } from './actions.js';
+import { type Host, StillWorking } from './actions.js';
 import { HELP, runMultipathd, UnknownCommand } from './commands.js';
 import { runFault } from './fault-tool.js';
 import { runMultipath } from './multipath-tool.js';
@@ -22,7 +22,9 @@ async function multipathd(host: Host, [line = '']: string[]): Promise<ToolReply>
   try {
     return { stdout: await runMultipathd(host, line), stderr: '', exitCode: 0 };
   } catch (error) {
-    if (!(error instanceof UnknownCommand)) return { stdout: 'fail\n', stderr: `${messageOf(error)}\n`, exitCode: 1 };
+    const word = error instanceof StillWorking ? 'timeout' : 'fail';
+    if (!(error instanceof UnknownCommand))
+      return { stdout: `${word}\n`, stderr: `${messageOf(error)}\n`, exitCode: 1 };
     const asked = ['', 'help'].includes(line.trim());
     return { stdout: (asked ? '' : `${error.message}\n`) + HELP, stderr: '', exitCode: Number(!asked) };
   }

@@ -39,6 +39,8 @@ export interface FollowedDisk {
   readonly landmarks: Landmarks;
   /** Whether there was a record before. */
   readonly wasKnown: boolean;
+  /** Another disk has the same token, so from now on only its content tells it. */
+  distrustToken(): Promise<void>;
   /** With a `reader`, landmarks that other programs have overwritten are dropped first. */
   stop(keepsRecord: boolean, reader?: BlockDevice): Promise<void>;
 }
@@ -83,12 +85,19 @@ export class DiskMemory {
     if (device.generation !== generation) throw new Outage(`${disk} reconnected while it was being checked`);
     let timer: Timer | undefined;
     let isStopped = false;
+    let hasNamesake = known?.hasNamesake;
     const save = coalesced(async () => {
       timer?.cancel();
       timer = undefined;
       if (isStopped) return;
       await landmarks.record(async (marks) => {
-        this.records.set(key, { disk, size: size(), token, landmarks: marks });
+        this.records.set(key, {
+          disk,
+          size: size(),
+          token: hasNamesake ? undefined : token,
+          hasNamesake,
+          landmarks: marks,
+        });
         await this.folder.save(key).catch(ignore);
       });
     });
@@ -111,7 +120,12 @@ export class DiskMemory {
       isStopped = true;
       if (!keepsRecord) await this.forget(disk).catch(ignore);
     };
-    return { landmarks, wasKnown: known !== undefined, stop };
+    const distrustToken = async (): Promise<void> => {
+      if (token === undefined || hasNamesake) return;
+      hasNamesake = true;
+      await save();
+    };
+    return { landmarks, wasKnown: known !== undefined, distrustToken, stop };
   }
 
   async forget(disk: string): Promise<void> {

@@ -11,6 +11,8 @@ export interface DiskRecord {
   size: number;
   /** What says which disk it is, whatever it holds: a file's inode and birth, or a WWID that the disk reports. */
   token?: string | undefined;
+  /** Another disk was seen with the same token, so none is kept. */
+  hasNamesake?: boolean | undefined;
   landmarks: readonly Landmark[];
 }
 

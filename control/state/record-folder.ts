@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { ignore, Mutex } from '../../core/async.js';
 import type { Environment, Timer } from '../../core/environment.js';
-import { at, messageOf, Outage } from '../../core/errors.js';
+import { at, messageOf, Outage, reworded } from '../../core/errors.js';
 import type { StateFiles } from '../files.js';
 
 export const FORMAT = 1;
@@ -69,8 +69,11 @@ export class RecordFolder<Record extends object> {
         await this.put(key, record);
         apply();
       } catch (error) {
-        await this.undo(key);
-        throw error;
+        if (await this.undo(key)) throw error;
+        throw reworded(
+          error,
+          `${messageOf(error)}; if the daemon ends before that file can be written, the change may still appear`,
+        );
       }
     });
   }
@@ -138,16 +141,18 @@ export class RecordFolder<Record extends object> {
   }
 
   /** A write that failed has most often left the file as it was, which a full or read-only folder can still show. */
-  private async undo(key: string): Promise<void> {
+  private async undo(key: string): Promise<boolean> {
     try {
       const bytes = await this.files.read(this.fileOf(key), MAX_FILE_BYTES);
       const before = this.current(key);
       if (bytes?.toString() !== (before && JSON.stringify({ format: FORMAT, ...before }))) await this.put(key, before);
       else if (!bytes) this.texts.delete(key);
       else this.texts.set(key, bytes.toString());
+      return true;
     } catch (error) {
       this.problem = messageOf(error);
       this.markStale(key);
+      return false;
     }
   }
 }

@@ -1,6 +1,6 @@
 // Numbers from the NBD protocol specification.
 import { MiB } from '../block-device.js';
-import { codeOf, codeOfErrno, ERRNO, type ErrorCode } from '../errors.js';
+import { codeOf, ERRNO, type ErrorCode } from '../errors.js';
 
 export const DEFAULT_PORT = 10809;
 export const MAX_PAYLOAD = 32 * MiB;
@@ -41,6 +41,7 @@ export const OptionReply = {
   INVALID: OPTION_ERROR + 3,
   TLS_REQUIRED: OPTION_ERROR + 5,
   UNKNOWN_EXPORT: OPTION_ERROR + 6,
+  SHUTDOWN: OPTION_ERROR + 7,
 } as const;
 export const Info = { EXPORT: 0, NAME: 1, DESCRIPTION: 2, BLOCK_SIZE: 3 } as const;
 export const ExportFlag = {
@@ -74,11 +75,6 @@ export function toWireError(error: unknown): number {
   const code = codeOf(error);
   if (code === 'EROFS') return ERRNO.EPERM[0];
   return ERRNO[WIRE_ERRORS.has(code) ? code : 'EIO'][0];
-}
-
-export function fromWireError(errno: number): ErrorCode {
-  const code = codeOfErrno(errno);
-  return WIRE_ERRORS.has(code) ? code : 'EIO';
 }
 
 /** Inexact above 2^53, which is beyond every device and so fails the range check. */

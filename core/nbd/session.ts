@@ -68,11 +68,21 @@ export class Session {
     const full = this.requestsInFlight >= MAX_REQUESTS_IN_FLIGHT || this.bytesInFlight >= MAX_BYTES_IN_FLIGHT;
     this.state = full ? 'full' : 'reading';
     if (!full) this.wire.expect(this.header, this.onHeader);
-    else
-      this.hangUpPoll ??= setInterval(
-        () => this.state !== 'reading' && this.wire.closeIfHungUp(),
-        HANG_UP_POLL_MS,
-      ).unref();
+    else this.watchForHangUp();
+  }
+
+  private watchForHangUp(): void {
+    this.hangUpPoll ??= setInterval(
+      () => this.state !== 'reading' && this.wire.closeIfHungUp(endsWithDisconnect),
+      HANG_UP_POLL_MS,
+    ).unref();
+  }
+
+  /** The requests before it are still carried out and answered. */
+  private onDisconnect(): void {
+    this.wire.mayHalfClose = true;
+    this.watchForHangUp();
+    this.stopReading();
   }
 
   private stopReading(violation?: string): void {
@@ -95,7 +105,7 @@ export class Session {
       length: header.readUInt32BE(24),
       payload: undefined,
     };
-    if (request.command === Command.DISCONNECT) return this.stopReading();
+    if (request.command === Command.DISCONNECT) return this.onDisconnect();
     if (request.command === Command.READ || request.command === Command.WRITE) {
       if (request.length > nbd.MAX_PAYLOAD)
         return this.stopReading(`a request of ${request.length} bytes is over 32 MiB`);
@@ -186,6 +196,12 @@ export class Session {
     const message = Buffer.from(messageOf(error).slice(0, MAX_MESSAGE_CHARACTERS));
     return chunk(request, Chunk.ERROR, [u32(nbd.toWireError(error)), u16(message.length), message]);
   }
+}
+
+function endsWithDisconnect(unread: Buffer): boolean {
+  const last = unread.subarray(-nbd.REQUEST_BYTES);
+  const isRequest = last.length === nbd.REQUEST_BYTES && last.readUInt32BE() === nbd.REQUEST_MAGIC;
+  return isRequest && last.readUInt16BE(6) === Command.DISCONNECT;
 }
 
 function replyHeader(request: Request, magic: number, word: number, bytes: number): Buffer {

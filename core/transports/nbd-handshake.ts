@@ -1,4 +1,4 @@
-import { KiB, roundDown, SECTOR } from '../block-device.js';
+import { isPowerOfTwo, KiB, roundDown, SECTOR } from '../block-device.js';
 import { StackError } from '../errors.js';
 import * as nbd from '../nbd/protocol.js';
 import { counted, Handshake, Info, Option, OptionReply, u16, u32 } from '../nbd/protocol.js';
@@ -6,11 +6,14 @@ import type { TlsHandshake } from '../nbd/tls.js';
 import type { Wire } from '../wire.js';
 
 const MAX_REPLY_BYTES = 64 * KiB;
+const MAX_BLOCK_BYTES = 64 * KiB;
 const MAX_REPLIES_PER_OPTION = 64;
 
 export interface ExportTerms {
   size: number;
   flags: number;
+  /** Requests must be multiples of it. */
+  blockBytes: number;
   maxPayload: number;
   /** The id of `base:allocation`, if the server has it. */
   allocationContext: number | undefined;
@@ -41,6 +44,7 @@ async function ask(wire: Wire, option: number, ...fields: Buffer[]): Promise<Ans
     const isOurs = header.subarray(0, 8).equals(nbd.OPTION_REPLY_MAGIC) && header.readUInt32BE(8) === option;
     if (!isOurs || length > MAX_REPLY_BYTES) throw notNbd('bad option reply');
     const data = await wire.read(length);
+    if (type === OptionReply.SHUTDOWN) throw abort(wire, new StackError('ECONNREFUSED', 'the server is shutting down'));
     if (type === OptionReply.ACK || type >= nbd.OPTION_ERROR)
       return { outcome: type, message: data.toString(), replies };
     replies.push({ type, data });
@@ -68,6 +72,12 @@ function refusal(name: string, { outcome, message }: Answer): StackError {
   return new StackError('ENODEV', `the server refused export "${name}"${message && `: ${message}`}`);
 }
 
+/** A client must say that it is leaving. */
+function abort(wire: Wire, reason: StackError): StackError {
+  sendOption(wire, Option.ABORT, []);
+  return reason;
+}
+
 /** The client's half of the fixed newstyle handshake. */
 export async function negotiate(wire: Wire, name: string, tls?: TlsHandshake): Promise<ExportTerms> {
   const greeting = await wire.read(18);
@@ -79,7 +89,7 @@ export async function negotiate(wire: Wire, name: string, tls?: TlsHandshake): P
   wire.send(u32(Handshake.FIXED_NEWSTYLE | noZeroes));
   if (tls) {
     if ((await ask(wire, Option.START_TLS)).outcome !== OptionReply.ACK)
-      throw new StackError('EACCES', 'the server offers no TLS; give it certificates');
+      throw abort(wire, new StackError('EACCES', 'the server offers no TLS; give it certificates'));
     await wire.upgrade(tls);
   }
 
@@ -89,17 +99,17 @@ export async function negotiate(wire: Wire, name: string, tls?: TlsHandshake): P
   if (answer.outcome === OptionReply.UNSUPPORTED) {
     sendOption(wire, Option.EXPORT_NAME, [Buffer.from(name)]);
     described = await wire.read(noZeroes ? 10 : 134);
-  } else if (answer.outcome !== OptionReply.ACK) throw refusal(name, answer);
+  } else if (answer.outcome !== OptionReply.ACK) throw abort(wire, refusal(name, answer));
   if (!described) throw notNbd('no export size');
 
   const size = nbd.readU64(described, 0);
   if (!Number.isSafeInteger(size))
     throw new StackError('ENOTSUP', 'the export is larger than 8 PiB, which is the limit');
   const blockSizes = infoOf(answer, Info.BLOCK_SIZE, 12);
-  if (blockSizes && blockSizes.readUInt32BE(0) > SECTOR) {
-    throw new StackError('ENOTSUP', `the export needs ${blockSizes.readUInt32BE(0)}-byte requests; it must take 512`);
-  }
-  const maxPayload = roundDown(Math.min(blockSizes?.readUInt32BE(8) ?? Infinity, nbd.MAX_PAYLOAD), SECTOR);
-  if (maxPayload === 0) throw notNbd('a maximum request size under 512 bytes');
-  return { size: roundDown(size, SECTOR), flags: described.readUInt16BE(8), maxPayload, allocationContext };
+  const blockBytes = Math.max(SECTOR, blockSizes?.readUInt32BE(0) ?? 0);
+  if (!isPowerOfTwo(blockBytes) || blockBytes > MAX_BLOCK_BYTES) throw notNbd(`a block size of ${blockBytes} bytes`);
+  const maxPayload = roundDown(Math.min(blockSizes?.readUInt32BE(8) ?? Infinity, nbd.MAX_PAYLOAD), blockBytes);
+  if (maxPayload === 0) throw notNbd(`a maximum request size under ${blockBytes} bytes`);
+  const flags = described.readUInt16BE(8);
+  return { size: roundDown(size, blockBytes), flags, blockBytes, maxPayload, allocationContext };
 }

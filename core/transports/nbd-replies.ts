@@ -1,5 +1,4 @@
 import { type Extent, MiB, roundDown, roundUp, SECTOR } from '../block-device.js';
-import { StackError } from '../errors.js';
 import * as nbd from '../nbd/protocol.js';
 import { Chunk } from '../nbd/protocol.js';
 import type { Wire } from '../wire.js';
@@ -20,7 +19,7 @@ export interface PendingRequest extends Timed {
   /** The end of each chunk that came ahead of that, by its start. */
   early: Map<number, number> | undefined;
   extents: Extent[] | undefined;
-  error: StackError | undefined;
+  error: { errno: number; message: string } | undefined;
   readonly resolve: (extents: Extent[] | undefined) => void;
   readonly reject: (error: Error) => void;
 }
@@ -50,7 +49,7 @@ export class ReplyReader {
     this.request = request;
     if (magic === nbd.STRUCTURED_REPLY_MAGIC) return this.wire.expect(this.chunkLength, this.onChunk);
     const errno = this.header.readUInt32BE(4);
-    if (errno !== 0) request.error = serverError(errno, '');
+    if (errno !== 0) request.error = { errno, message: '' };
     if (errno === 0 && this.cover(0, request.length)) this.readData(0, request.length, this.finishRequest);
     else this.finishRequest();
   };
@@ -95,7 +94,8 @@ export class ReplyReader {
   private absorb(type: number, body: Buffer): boolean {
     const { request } = this;
     if (type & nbd.CHUNK_ERROR_BIT && body.length >= 6) {
-      request.error = serverError(body.readUInt32BE(), body.subarray(6, 6 + body.readUInt16BE(4)).toString());
+      if (6 + body.readUInt16BE(4) > body.length) return false;
+      request.error ??= { errno: body.readUInt32BE(), message: body.toString('utf8', 6, 6 + body.readUInt16BE(4)) };
     } else if (type === Chunk.HOLE && body.length === 12) {
       const [start, length] = [nbd.readU64(body, 0) - request.offset, body.readUInt32BE(8)];
       if (!this.cover(start, length)) return false;
@@ -121,11 +121,6 @@ export class ReplyReader {
   private fail(what: string): void {
     this.wire.destroy(notNbd(what));
   }
-}
-
-function serverError(errno: number, message: string): StackError {
-  const code = nbd.fromWireError(errno);
-  return new StackError(code, `the server answered ${code}${message && `: ${message}`}`);
 }
 
 /** A sector counts as a hole only if all of it is one. */

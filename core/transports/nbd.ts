@@ -1,17 +1,18 @@
-import { allFinished, deferred, ignore } from '../async.js';
-import { type Extent, GiB, SECTOR, writeZeroBytes } from '../block-device.js';
-import { codeOf, DoubtfulWrite, at, StackError } from '../errors.js';
-import * as nbd from '../nbd/protocol.js';
+import { type BlockIo, type Extent, GiB, MiB, SECTOR, writeZeroBytes } from '../block-device.js';
+import { at, codeOf, StackError } from '../errors.js';
+import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
 import { Command, CommandFlag, ExportFlag } from '../nbd/protocol.js';
 import type { TlsHandshake } from '../nbd/tls.js';
+import { Realigned } from '../realigned.js';
 import { type Address, Wire } from '../wire.js';
-import { type Connection, type ConnectOptions, type Endpoint, NO_IDENTITY } from './connection.js';
+import { type Connection, type ConnectOptions, type Departure, type Endpoint, NO_IDENTITY } from './connection.js';
+import { NbdChannel } from './nbd-channel.js';
 import { type ExportTerms, negotiate } from './nbd-handshake.js';
-import { type PendingRequest, ReplyReader } from './nbd-replies.js';
-import { Watchdog } from './watchdog.js';
+import { inParts, MAX_TRANSFER, Stride } from './splitting.js';
 
-/** Keeps a request without payload short enough to finish within a timeout. */
 const MAX_RANGE = GiB;
+/** Zeroing is quick over holes, and may then meet data that it has to write. */
+const MAX_ZEROING = 64 * MiB;
 
 export function nbdEndpoint(label: string, address: Address, exportName: string, tls?: TlsHandshake): Endpoint {
   async function connect(options: ConnectOptions): Promise<Connection> {
@@ -26,6 +27,7 @@ export function nbdEndpoint(label: string, address: Address, exportName: string,
       if (wire.closed) throw new StackError('ECONNRESET', 'the server closed the connection');
       return new NbdConnection(wire, terms, options);
     } catch (error) {
+      await options.clock.yield(); // Lets our last word leave.
       wire.destroy();
       throw at(label, error);
     } finally {
@@ -33,73 +35,126 @@ export function nbdEndpoint(label: string, address: Address, exportName: string,
       options.signal?.removeEventListener('abort', giveUp);
     }
   }
-  return { label, protocol: 'nbd', lun: 0, reconnectFences: false, connect };
+  return { label, protocol: 'nbd', lun: 0, connect };
 }
 
-function changesDisk({ command }: PendingRequest): boolean {
-  return command === Command.WRITE || command === Command.TRIM || command === Command.WRITE_ZEROES;
+function isUnsupported(error: unknown): boolean {
+  return ['ENOTSUP', 'EINVAL'].includes(codeOf(error));
 }
 
-/**
- * NBD cannot take a request back. So when one times out the socket stays open, out of service, until the server has
- * answered every write or hung up: that is the only way to learn that they can no longer land.
- */
-class NbdConnection implements Connection {
-  readonly size;
-  readonly readOnly;
-  readonly identity = NO_IDENTITY;
-  private readonly pending = new Map<number, PendingRequest>();
-  private readonly watchdog: Watchdog;
-  private readonly silent = deferred();
-  private nextCookie = 1;
-  private lostBecause: string | undefined;
+/** The commands, in whole blocks of the export. */
+class Commands implements BlockIo {
+  /** A server that has no flush is told to make each change durable. */
+  private readonly changeFlags: number;
+  private readonly maxTransfer: number;
+  private readonly zeroing: Stride;
+  private readonly trimming: Stride;
+  private canZero: boolean;
 
   constructor(
-    private readonly wire: Wire,
+    private readonly channel: NbdChannel,
     private readonly terms: ExportTerms,
-    private readonly options: ConnectOptions,
+    options: ConnectOptions,
   ) {
-    this.size = terms.size;
-    this.readOnly = (terms.flags & ExportFlag.READ_ONLY) !== 0;
-    this.watchdog = new Watchdog(
-      options,
-      () => this.pending.values(),
-      () => void this.ping().catch(ignore),
-      (reason) => this.abandon(reason),
-    );
-    wire.onClose = (reason) => this.onClosed(reason);
-    new ReplyReader(wire, this.pending, (cookie, request) => this.onAnswered(cookie, request)).readNext();
-  }
-
-  get waitingSince(): number | undefined {
-    return this.watchdog.waitingSince;
+    this.changeFlags = this.offers(ExportFlag.FUA) && !this.offers(ExportFlag.FLUSH) ? CommandFlag.FUA : 0;
+    this.maxTransfer = Math.min(MAX_TRANSFER, terms.maxPayload);
+    this.zeroing = new Stride(options, MAX_ZEROING, terms.blockBytes);
+    this.trimming = new Stride(options, MAX_RANGE, terms.blockBytes);
+    this.canZero = this.offers(ExportFlag.WRITE_ZEROES);
   }
 
   read(offset: number, into: Buffer): Promise<void> {
-    return this.transfer(Command.READ, offset, into);
+    return this.transfer(Command.READ, 0, offset, into);
   }
 
   write(offset: number, data: Buffer): Promise<void> {
-    return this.transfer(Command.WRITE, offset, data);
+    return this.transfer(Command.WRITE, this.changeFlags, offset, data);
   }
 
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
-    if (!(this.terms.flags & ExportFlag.WRITE_ZEROES)) return writeZeroBytes(this, offset, length);
-    return this.overRange(Command.WRITE_ZEROES, mayUnmap ? 0 : CommandFlag.NO_HOLE, offset, length);
+    const flags = this.changeFlags | (mayUnmap ? 0 : CommandFlag.NO_HOLE);
+    return this.zeroing.over(offset, length, async (start, part) => {
+      try {
+        if (this.canZero) return void (await this.channel.request(Command.WRITE_ZEROES, flags, start, part));
+      } catch (error) {
+        if (!isUnsupported(error)) throw error;
+        this.canZero = false;
+      }
+      await writeZeroBytes(this, start, part);
+    });
   }
 
   async discard(offset: number, length: number): Promise<void> {
-    if (this.terms.flags & ExportFlag.TRIM) await this.overRange(Command.TRIM, 0, offset, length);
+    if (!this.offers(ExportFlag.TRIM)) return;
+    const trim = async (start: number, part: number): Promise<void> =>
+      void (await this.channel.request(Command.TRIM, this.changeFlags, start, part));
+    await this.trimming
+      .over(offset, length, trim)
+      .catch((error: Error) => isUnsupported(error) || Promise.reject(error));
   }
 
   async flush(): Promise<void> {
-    if (this.terms.flags & ExportFlag.FLUSH) await this.request(Command.FLUSH, 0, 0, 0);
+    if (this.offers(ExportFlag.FLUSH)) await this.channel.request(Command.FLUSH, 0, 0, 0);
   }
 
+  /** Where the server cannot tell, all is data. */
   async extents(offset: number, length: number): Promise<Extent[]> {
-    if (this.terms.allocationContext === undefined) return [{ length, hole: false }];
-    const extents = await this.request(Command.BLOCK_STATUS, 0, offset, Math.min(length, MAX_RANGE));
-    return extents && extents.length > 0 ? extents : [{ length: SECTOR, hole: false }];
+    const unknown = [{ length, hole: false }];
+    if (this.terms.allocationContext === undefined) return unknown;
+    const extents = await this.channel
+      .request(Command.BLOCK_STATUS, 0, offset, Math.min(length, MAX_RANGE))
+      .catch((error: Error) => (codeOf(error) === 'ENOTCONN' ? Promise.reject(error) : undefined));
+    if (!extents) return unknown;
+    return extents.length > 0 ? extents : [{ length: SECTOR, hole: false }];
+  }
+
+  private offers(flag: number): boolean {
+    return (this.terms.flags & flag) !== 0;
+  }
+
+  private transfer(command: number, flags: number, offset: number, buffer: Buffer): Promise<void> {
+    if (buffer.length <= this.maxTransfer)
+      return this.channel.request(command, flags, offset, buffer.length, buffer) as Promise<void>;
+    return inParts(buffer, this.maxTransfer, (from, part) => this.transfer(command, flags, offset + from, part));
+  }
+}
+
+class NbdConnection extends Forwarder implements Connection {
+  readonly size: number;
+  readonly readOnly: boolean;
+  readonly sectorSize: number | undefined;
+  readonly identity = NO_IDENTITY;
+  private readonly channel: NbdChannel;
+  private readonly io: BlockIo;
+
+  constructor(wire: Wire, terms: ExportTerms, options: ConnectOptions) {
+    super();
+    this.size = terms.size;
+    this.readOnly = (terms.flags & ExportFlag.READ_ONLY) !== 0;
+    this.sectorSize = terms.blockBytes > SECTOR ? terms.blockBytes : undefined;
+    this.channel = new NbdChannel(wire, options, () => this.ping());
+    const commands = new Commands(this.channel, terms, options);
+    this.io = this.sectorSize ? new Realigned(commands, this.sectorSize) : commands;
+  }
+
+  get waitingSince(): number | undefined {
+    return this.channel.watchdog.waitingSince;
+  }
+
+  get progressAt(): number {
+    return this.channel.watchdog.progressAt;
+  }
+
+  override read(offset: number, into: Buffer): Promise<void> {
+    return this.io.read(offset, into);
+  }
+
+  override write(offset: number, data: Buffer): Promise<void> {
+    return this.io.write(offset, data);
+  }
+
+  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    return operation(this.io, offset);
   }
 
   async ping(): Promise<'ready'> {
@@ -107,111 +162,11 @@ class NbdConnection implements Connection {
     return 'ready';
   }
 
-  async close(): Promise<void> {
-    if (this.lostBecause === undefined) {
-      this.lostBecause = 'the connection was closed';
-      this.wire.send(this.header(Command.DISCONNECT, 0, 0, 0, 0));
-      await this.options.clock.yield();
-    }
-    this.wire.destroy();
+  abandon(reason: string, departure?: Departure): void {
+    this.channel.abandon(reason, departure);
   }
 
-  private transfer(command: number, offset: number, buffer: Buffer): Promise<void> {
-    const { maxPayload } = this.terms;
-    if (buffer.length <= maxPayload) return this.request(command, 0, offset, buffer.length, buffer) as Promise<void>;
-    const parts: Promise<void>[] = [];
-    for (let done = 0; done < buffer.length; done += maxPayload) {
-      parts.push(this.transfer(command, offset + done, buffer.subarray(done, done + maxPayload)));
-    }
-    return allFinished(parts);
-  }
-
-  private async overRange(command: number, flags: number, offset: number, length: number): Promise<void> {
-    for (let done = 0; done < length; done += MAX_RANGE) {
-      await this.request(command, flags, offset + done, Math.min(MAX_RANGE, length - done));
-    }
-  }
-
-  private request(
-    command: number,
-    flags: number,
-    offset: number,
-    length: number,
-    buffer?: Buffer,
-  ): Promise<Extent[] | void> {
-    return new Promise((resolve, reject) => {
-      if (this.lostBecause !== undefined) return reject(new StackError('ENOTCONN', this.lostBecause));
-      const cookie = this.nextCookie++;
-      this.pending.set(cookie, {
-        command,
-        offset,
-        length,
-        into: command === Command.READ ? buffer : undefined,
-        sentAt: this.options.clock.now(),
-        slow: command === Command.FLUSH,
-        received: 0,
-        early: undefined,
-        extents: undefined,
-        error: undefined,
-        resolve,
-        reject,
-      });
-      this.wire.send(this.header(command, flags, cookie, offset, length));
-      if (command === Command.WRITE) this.wire.send(buffer!);
-      this.watchdog.arm();
-    });
-  }
-
-  private header(command: number, flags: number, cookie: number, offset: number, length: number): Buffer {
-    const header = Buffer.allocUnsafe(nbd.REQUEST_BYTES);
-    header.writeUInt32BE(nbd.REQUEST_MAGIC, 0);
-    header.writeUInt32BE((flags << 16) | command, 4);
-    nbd.writeU64(header, cookie, 8);
-    nbd.writeU64(header, offset, 16);
-    header.writeUInt32BE(length, 24);
-    return header;
-  }
-
-  private onAnswered(cookie: number, request: PendingRequest): void {
-    this.pending.delete(cookie);
-    if (this.lostBecause !== undefined) return this.hangUpOnceSilent();
-    if (!request.error) return request.resolve(request.extents);
-    this.wire.withdraw(); // A server may refuse a write before all of its data has left.
-    request.reject(request.error);
-    if (request.error.code === 'ESHUTDOWN') this.abandon('the server is shutting down');
-  }
-
-  abandon(reason: string): void {
-    if (this.lostBecause !== undefined) return;
-    this.wire.withdraw();
-    this.wire.unref();
-    this.failAll(reason, true);
-    this.hangUpOnceSilent();
-  }
-
-  private hangUpOnceSilent(): void {
-    for (const request of this.pending.values()) if (changesDisk(request)) return;
-    this.wire.destroy();
-  }
-
-  private onClosed(reason: Error): void {
-    // After garbage we can no longer follow the replies, and the server may still be working. Give it one timeout.
-    const mayStillWork = codeOf(reason) === 'EPROTO' && [...this.pending.values()].some(changesDisk);
-    this.failAll(reason.message, mayStillWork);
-    this.pending.clear();
-    if (mayStillWork) this.options.clock.after(this.options.timeoutMs(), this.silent.resolve);
-    else this.silent.resolve();
-  }
-
-  private failAll(reason: string, writesMayLand: boolean): void {
-    this.watchdog.stop();
-    for (const request of this.pending.values()) {
-      request.into = undefined;
-      const doubtful = writesMayLand && changesDisk(request);
-      request.reject(doubtful ? new DoubtfulWrite(reason, this.silent.promise) : new StackError('ENOTCONN', reason));
-    }
-    if (this.lostBecause !== undefined) return;
-    this.lostBecause = reason;
-    this.options.onLost(reason, this.silent.promise);
+  close(): Promise<void> {
+    return this.channel.close();
   }
 }

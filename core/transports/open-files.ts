@@ -41,7 +41,6 @@ export class OpenFiles {
       label: path,
       protocol: 'file',
       lun: 0,
-      reconnectFences: false,
       connect: async (options) => new FileConnection(path, await this.open(path), options),
     };
   }

@@ -1,24 +1,25 @@
-import { ignore, Signal } from '../async.js';
+import { ignore } from '../async.js';
 import type { BlockDevice } from '../block-device.js';
-import { type Environment, settlesWithin, type Timer } from '../environment.js';
-import { at, codeOf, messageOf, Outage, StackError } from '../errors.js';
+import { type Environment, settlesWithin, sleep } from '../environment.js';
+import { at, codeOf, DoubtfulWrite, messageOf, Outage, Postponed, StackError } from '../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
+import { Patience } from '../patience.js';
 import { type Connection, type Endpoint, type Identity, NO_IDENTITY, type PortAccess } from './connection.js';
 import { Fault, type FaultSpec, INJECTED } from './fault.js';
+import { Link } from './link.js';
 
 export const DEFAULT_TIMEOUT_MS = 5000;
 type Attempt<T> = (connection: Connection, offset: number) => Promise<T>;
 
 const HANGING_MS = 1000;
-const FIRST_RETRY_MS = 50;
-const LONGEST_RETRY_MS = 1000;
+const DRAIN_POLL_MS = 2;
 
 /**
- * A disk behind an endpoint, reconnected for ever with backoff.
+ * A disk behind an endpoint, reconnected for ever.
  *
  * Under multipath, which watches it, a lost connection fails requests at once so that another path can take them.
  * On its own it holds requests for one timeout, and reports unflushed writes that may be lost by failing the next flush.
- * Either way, a connection to a disk of another size or identity is never used.
+ * Either way, a connection to a disk that is smaller or has another identity is never used.
  */
 export class ReconnectingDevice extends Forwarder implements BlockDevice {
   size = 0;
@@ -26,36 +27,25 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   sectorSize: number | undefined;
   identity: Identity = NO_IDENTITY;
   timeoutMs = DEFAULT_TIMEOUT_MS;
-  /** Counts the connections made. What was checked on one says nothing about the next. */
+  /** Counts the connections made, and the hints that the disk has changed. What was checked before one says nothing after it. */
   generation = 0;
   lossCount = 0;
-  /** Asked about each new connection but the first. It rejects if that leads to another disk. */
+  /** Asked before each generation but the first. It rejects if the connection leads to another disk. */
   vet: ((connection: Connection) => Promise<void>) | undefined;
   /** Off where every user compares `lossCount`, and none should get an error that is another's. */
   failsFlushAfterLoss = true;
-  /** Whether nothing depends on its size yet. */
+  /** Whether nothing depends on which disk it is. */
   isUnused = (): boolean => false;
-  /** Why there is no connection. */
-  problem = 'not connected yet';
-  /** Called when a connection is made or lost. */
+  /** Called when a connection is made or lost, or the state of its port has changed. */
   onChange: () => void = ignore;
 
-  private connection: Connection | undefined;
-  private connecting: Promise<Connection> | undefined;
-  private connectingSince = 0;
-  private readonly connected = new Signal();
+  private readonly link: Link;
   private readonly watchers = new Set<(reason: string) => void>();
-  /** Lost connections whose writes may still land, each as the function that closes it. */
-  private readonly lingering = new Set<() => void>();
+  private latest: Connection | undefined;
   private injected: Fault | undefined;
-  private retry: Timer | undefined;
-  private retryMs = FIRST_RETRY_MS;
   private changes = 0;
   private flushedChanges = 0;
   private lossToReport = false;
-  private mayGrow = false;
-  private closed = false;
-  private readonly closing = new AbortController();
   private lastDeadline = Infinity;
 
   constructor(
@@ -63,39 +53,73 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     private readonly environment: Environment,
   ) {
     super();
+    this.link = new Link(endpoint, environment, {
+      timeoutMs: () => this.timeoutMs,
+      beforeConnect: (hasLingeringWrites) => this.beforeConnect(hasLingeringWrites),
+      vet: (connection) => this.requireSameDisk(connection),
+      adopt: (connection) => this.adopt(connection),
+      windDown: (connection) => this.windDown(connection),
+      onLost: () => this.onLost(),
+      onAccessChange: () => this.onChange(),
+    });
   }
 
   get isConnected(): boolean {
-    return this.connection !== undefined;
+    return this.link.connection !== undefined;
   }
 
   get isWatched(): boolean {
     return this.watchers.size > 0;
   }
 
+  /** Why there is no connection. */
+  get problem(): string {
+    return this.link.problem;
+  }
+
   /** How long the server has kept us waiting, for a connection or an answer. */
   get stalledMs(): number {
-    const since = this.connecting ? this.connectingSince : this.connection?.waitingSince;
+    const since = this.link.connectingSince ?? this.link.connection?.waitingSince;
     return since === undefined ? 0 : this.environment.clock.now() - since;
   }
 
+  get progressAt(): number {
+    return this.latest?.progressAt ?? -Infinity;
+  }
+
   get obstacle(): string | undefined {
-    return this.stalledMs > HANGING_MS ? `${this.endpoint.label} does not answer` : undefined;
+    const silentMs = Math.min(this.stalledMs, this.environment.clock.now() - this.progressAt);
+    return silentMs > HANGING_MS ? `${this.endpoint.label} does not answer` : undefined;
+  }
+
+  /** Set for a while after it has left in good order, even if it is back. */
+  get recentPostponement(): Postponed | undefined {
+    return this.link.absence.current;
+  }
+
+  get postponement(): Postponed | undefined {
+    return this.link.open ? undefined : this.recentPostponement;
   }
 
   get portAccess(): PortAccess | undefined {
-    return this.connection?.portAccess;
+    return this.link.connection?.portAccess;
   }
 
-  /** Tries now if there is no connection. After a failure it keeps trying in the background. */
-  async connect(): Promise<void> {
-    await this.current();
+  connect(): Promise<void> {
+    return this.link.connect();
+  }
+
+  rescan(): Promise<void> {
+    return this.link.rescan();
   }
 
   async ping(): Promise<'ready' | 'standby'> {
-    await this.current();
+    await this.connect();
     return this.attempt(0, async (connection) => {
-      const state = await connection.ping();
+      const state = await connection.ping().catch((error: unknown) => {
+        this.link.absence.prolong(error, this.timeoutMs);
+        throw error;
+      });
       this.readOnly = connection.readOnly;
       return state;
     });
@@ -103,15 +127,6 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
 
   async activate(): Promise<void> {
     await this.portAccess?.activate();
-  }
-
-  /** Learns of a disk that has grown, which takes a new connection. */
-  async rescan(): Promise<void> {
-    await this.flush().catch(ignore);
-    this.mayGrow = true;
-    const { connection } = this;
-    if (connection) this.lose(connection, 'reconnecting to learn the size', connection.close());
-    await this.current().finally(() => (this.mayGrow = false));
   }
 
   /** For a stop: all requests from now on share one timeout, however many layers have to flush. */
@@ -126,8 +141,9 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   /** Replaces the injected fault; nothing clears it. */
   inject(spec: FaultSpec | undefined): void {
     this.injected?.lift();
-    this.injected = spec && new Fault(spec, this.environment, () => this.connection?.abandon(INJECTED));
-    if (!spec) this.current().catch(ignore);
+    this.link.backoff.forgive();
+    this.injected = spec && new Fault(spec, this.environment, () => this.link.connection?.abandon(INJECTED));
+    if (!spec) this.connect().catch(ignore);
   }
 
   watchLoss(listener: (reason: string) => void): () => void {
@@ -137,7 +153,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
 
   override async flush(): Promise<void> {
     const covered = this.changes;
-    const nothingToDo = this.closed && covered === this.flushedChanges;
+    const nothingToDo = this.link.isClosed && covered === this.flushedChanges;
     if (!nothingToDo) await super.flush();
     if (this.lossToReport) {
       this.lossToReport = false;
@@ -146,22 +162,16 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     this.flushedChanges = Math.max(this.flushedChanges, covered);
   }
 
-  /** Flushes first, if there is a connection. Lingering ones stay, since somebody may be waiting for their end. */
+  /** Flushes first, if there is a connection. */
   async close(): Promise<void> {
-    if (this.connection && this.changes > this.flushedChanges) {
+    if (this.isConnected && this.changes > this.flushedChanges) {
       await this.flush().catch((error: unknown) =>
         this.environment.log.warn(messageOf(at(this.endpoint.label, error))),
       );
     }
-    this.closed = true;
-    this.closing.abort();
-    this.problem = 'closed';
+    const closing = this.link.close();
     this.injected?.lift();
-    this.retry?.cancel();
-    const { connection } = this;
-    this.connection = undefined;
-    this.connected.notify();
-    await connection?.close();
+    await closing;
   }
 
   protected forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
@@ -174,7 +184,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
 
   private readonly countChange = (): void => {
     this.changes++;
-    if (!this.connection && !this.isWatched) this.noteLoss();
+    if (!this.isConnected && !this.isWatched) this.noteLoss();
   };
 
   private noteLoss(): void {
@@ -189,111 +199,81 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   }
 
   private send<T>(offset: number, operation: Attempt<T>): Promise<T> {
-    if (this.connection) return operation(this.connection, offset);
-    return Promise.reject(new StackError('ENOTCONN', this.problem));
+    const { open } = this.link;
+    if (open) return operation(open, offset);
+    return Promise.reject(new StackError('ENOTCONN', this.isConnected ? 'its disk is being checked' : this.problem));
   }
 
   private async persist<T>(offset: number, operation: Operation<T>): Promise<T> {
+    const { link } = this;
     const { clock } = this.environment;
-    const deadline = clock.now() + this.timeoutMs;
-    for (;;) {
+    let deadline: number | undefined;
+    let patience: Patience | undefined;
+    let doubt: DoubtfulWrite | undefined;
+    for (const began = clock.now(); ;) {
       try {
         return await this.attempt(offset, operation);
       } catch (error) {
+        if (error instanceof DoubtfulWrite) doubt = error;
+        else if (link.open) doubt = undefined; // There is no new connection while a write lingers.
+        if (error instanceof Postponed) {
+          patience ??= new Patience(clock);
+          if (!patience.lasts(this, error) || clock.now() >= this.lastDeadline) throw new Outage(error.message);
+          await patience.pause();
+          continue;
+        }
         // A gateway answers so when its own way to the disk is gone.
         if (codeOf(error) === 'EIO') throw new Outage(messageOf(error));
-        const left = Math.min(deadline, this.lastDeadline) - clock.now();
-        if (codeOf(error) !== 'ENOTCONN' || this.closed || left <= 0) throw error;
-        await (this.connection ? clock.yield() : settlesWithin(clock, left, this.connected.wait()));
+        deadline ??= Math.max(patience ? clock.now() : began, this.progressAt) + this.timeoutMs;
+        const left = Math.min(Math.max(deadline, link.absence.until), this.lastDeadline) - clock.now();
+        if ((error !== doubt && codeOf(error) !== 'ENOTCONN') || link.isClosed || left <= 0) throw doubt ?? error;
+        await (link.open ? clock.yield() : settlesWithin(clock, left, link.opened.wait()));
       }
     }
   }
 
-  private current(): Promise<Connection> {
-    if (this.connection) return Promise.resolve(this.connection);
-    return (this.connecting ??= this.establish().finally(() => (this.connecting = undefined)));
-  }
-
-  private async establish(): Promise<Connection> {
-    this.retry?.cancel();
-    this.connectingSince = this.environment.clock.now();
-    let connection: Connection | undefined;
-    let lostBecause: string | undefined;
-    try {
-      this.requireMayConnect();
-      if (this.injected) await this.injected.obstruct(this.timeoutMs);
-      connection = await this.endpoint.connect({
-        clock: this.environment.clock,
-        timeoutMs: () => this.timeoutMs,
-        signal: this.closing.signal,
-        onLost: (reason, silent) => {
-          lostBecause = reason;
-          if (connection) this.lose(connection, reason, silent);
-        },
-      });
-      if (this.endpoint.reconnectFences) this.lingering.forEach((fence) => fence());
-      this.requireMayConnect();
-      this.requireSameDisk(connection);
-      if (this.generation > 0 && this.vet) await this.vet(connection);
-      if (lostBecause !== undefined) throw new StackError('ENOTCONN', `${this.endpoint.label}: ${lostBecause}`);
-      this.requireMayConnect();
-    } catch (error) {
-      await connection?.close();
-      this.problem = messageOf(error);
-      this.scheduleRetry();
-      throw error;
-    }
-    ({ size: this.size, readOnly: this.readOnly, identity: this.identity, sectorSize: this.sectorSize } = connection);
-    this.connection = connection;
-    this.generation++;
-    this.retryMs = FIRST_RETRY_MS;
-    this.connected.notify();
-    this.onChange();
-    return connection;
-  }
-
-  private requireMayConnect(): void {
-    if (this.closed) throw new StackError('ENOTCONN', `${this.endpoint.label}: closed`);
+  private async beforeConnect(hasLingeringWrites: boolean): Promise<void> {
     // Only multipath repairs what a late write overwrote. Without it, nothing newer may be written until then.
-    if (this.lingering.size > 0 && !this.isWatched && !this.endpoint.reconnectFences) {
+    if (hasLingeringWrites && !this.isWatched)
       throw new StackError(
         'ENOTCONN',
         `${this.endpoint.label}: waiting for the server to answer writes that timed out`,
       );
-    }
+    await this.injected?.obstruct(this.timeoutMs);
   }
 
-  private requireSameDisk({ size, identity }: Connection): void {
+  private async requireSameDisk(connection: Connection): Promise<void> {
     if (this.generation === 0) return;
+    const { size, identity, sectorSize } = connection;
     const stranger = (difference: string): StackError =>
       new StackError('ENODEV', `${this.endpoint.label}: came back as another disk (${difference})`);
-    if (identity.wwid !== this.identity.wwid) throw stranger(`WWID ${identity.wwid}, not ${this.identity.wwid}`);
-    if (this.isUnused()) return;
-    if (size < this.size || (size > this.size && !this.mayGrow)) {
-      const hint = size > this.size ? '; if it was grown, run "multipathd resize map"' : '';
-      throw stranger(`${size} bytes, not ${this.size}${hint}`);
+    if (!this.isUnused()) {
+      if (identity.wwid !== this.identity.wwid) throw stranger(`WWID ${identity.wwid}, not ${this.identity.wwid}`);
+      if (size < this.size) throw stranger(`${size} bytes, not ${this.size}`);
+      if ((sectorSize ?? 0) > (this.sectorSize ?? 0) && this.isWatched)
+        throw stranger(`its sectors now have ${sectorSize} bytes`);
     }
+    await this.vet?.(connection);
   }
 
-  private lose(connection: Connection, reason: string, silent: Promise<void>): void {
-    if (connection !== this.connection) return;
-    this.connection = undefined;
-    this.problem = `${this.endpoint.label}: ${reason}`;
-    const fence = (): void => {
-      if (this.lingering.delete(fence)) connection.close().catch(ignore);
-    };
-    this.lingering.add(fence);
-    void silent.then(fence);
-    if (!this.isWatched && this.changes > this.flushedChanges) this.noteLoss();
-    for (const watcher of [...this.watchers]) watcher(this.problem);
-    this.scheduleRetry();
+  private adopt(connection: Connection): void {
+    ({ size: this.size, readOnly: this.readOnly, identity: this.identity, sectorSize: this.sectorSize } = connection);
+    this.latest = connection;
+    this.generation++;
     this.onChange();
   }
 
-  private scheduleRetry(): void {
-    if (this.closed) return;
-    this.retry?.cancel();
-    this.retry = this.environment.clock.after(this.retryMs, () => void this.current().catch(ignore));
-    this.retryMs = Math.min(this.retryMs * 2, LONGEST_RETRY_MS);
+  private async windDown(connection: Connection): Promise<void> {
+    const { clock } = this.environment;
+    while (connection.waitingSince !== undefined && this.isConnected) await sleep(clock, DRAIN_POLL_MS);
+    const covered = this.changes;
+    if (covered > this.flushedChanges) await connection.flush();
+    this.flushedChanges = Math.max(this.flushedChanges, covered);
+  }
+
+  private onLost(): void {
+    if (!this.isWatched && this.changes > this.flushedChanges) this.noteLoss();
+    for (const watcher of [...this.watchers]) watcher(this.problem);
+    this.onChange();
   }
 }

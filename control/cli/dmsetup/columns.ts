@@ -2,13 +2,27 @@
 import { MAPPED_MAJOR } from '../../../core/mapper/names.js';
 import type { DeviceInfo } from '../../ioctl/client.js';
 import { type DeviceNumber, formatNumber } from '../../ioctl/header.js';
+import { print } from '../io.js';
 import { type Invocation, UsageError } from './invocation.js';
+import { parseSelection } from './selection.js';
 
 type Cell = string | number;
 type Getter = (device: DeviceInfo, call: Invocation) => Cell | Promise<Cell>;
 type Field = [heading: string, minWidth: number, get: Getter];
 
 const DEFAULT_FIELDS = 'name,major,minor,attr,open,segments,events,uuid';
+
+const NUMERIC_FIELDS = [
+  'read_ahead',
+  'major',
+  'minor',
+  'open',
+  'segments',
+  'events',
+  'device_count',
+  'device_ref_count',
+];
+const NAME_FIELDS = ['name', 'subsystem', 'vg_name', 'lv_name', 'lv_layer'];
 
 const below = ({ name }: DeviceInfo, { dm }: Invocation): Promise<DeviceNumber[]> => dm.deps(name);
 
@@ -43,6 +57,14 @@ function attributes({ hasLiveTable, hasInactiveTable, suspended, readOnly }: Dev
   return `${hasLiveTable ? 'L' : '-'}${hasInactiveTable ? 'I' : '-'}${suspended ? 's' : '-'}${readOnly ? 'r' : 'w'}`;
 }
 
+/** LVM doubles each dash inside the parts of a name. */
+function lvmPart(index: number): Getter {
+  return ({ name, uuid }, call) => {
+    const parts = /^((?:[^-]|--)*)-?((?:[^-]|--)*)-?(.*)$/s.exec(call.decode(name))!;
+    return uuid.startsWith('LVM-') ? parts[index]!.replaceAll('--', '-') : '';
+  };
+}
+
 const FIELDS: Record<string, Field> = {
   name: ['Name', 16, ({ name }, call) => call.decode(name)],
   mangled_name: ['MangledName', 16, ({ name }) => name],
@@ -75,6 +97,10 @@ const FIELDS: Record<string, Field> = {
   names_using_dev: ['RefNames', 8, related(above, mappedName)],
   devnos_using_dev: ['RefDevNos', 9, related(above, formatNumber)],
   subsystem: ['Subsys', 6, ({ uuid }) => /^([^-]*)-/.exec(uuid)?.[1] ?? ''],
+  vg_name: ['VG', 4, lvmPart(1)],
+  lv_name: ['LV', 4, lvmPart(2)],
+  lv_layer: ['LVLayer', 7, lvmPart(3)],
+  selected: ['Selected', 8, async (device, call) => Number((await selection(call, [device]))[0])],
 };
 
 function fieldNamed(name: string): Field {
@@ -105,11 +131,43 @@ async function cellsOf(call: Invocation, devices: readonly DeviceInfo[], getters
   return rows;
 }
 
-export async function formatColumns(call: Invocation, devices: readonly DeviceInfo[]): Promise<string> {
-  const { options: wanted = DEFAULT_FIELDS, noheadings, nameprefixes, unquoted, rows: transposed } = call.options;
+/** Whether each device passes --select. */
+export async function selection(call: Invocation, devices: readonly DeviceInfo[]): Promise<boolean[]> {
+  const text = call.options.select ?? '';
+  const isNumeric = (name: string): boolean => {
+    if (name === 'selected') throw new UsageError('The field "selected" cannot be part of a selection.');
+    return fieldNamed(name) && NUMERIC_FIELDS.includes(name);
+  };
+  const { fields, passes } = parseSelection(text, isNumeric);
+  const rows = await cellsOf(
+    call,
+    devices,
+    fields.map((name) => fieldNamed(name)[2]),
+  );
+  return rows.map((row) => passes((name) => row[fields.indexOf(name)]!));
+}
+
+export async function splitName(call: Invocation): Promise<void> {
+  const [name, subsystem = 'LVM'] = [call.takeWord('a name'), call.words.shift()];
+  call.finish();
+  const device = { name, uuid: `${subsystem}-` } as DeviceInfo;
+  const others = call.options.options?.split(',').filter((field) => !NAME_FIELDS.includes(field.toLowerCase())) ?? [];
+  if (others.length > 0) throw new UsageError(`splitname has no field ${others[0]}; use ${NAME_FIELDS.join(', ')}.`);
+  print(await formatColumns(call, [device], 'vg_name,lv_name,lv_layer'));
+}
+
+export async function formatColumns(
+  call: Invocation,
+  all: readonly DeviceInfo[],
+  usual = DEFAULT_FIELDS,
+): Promise<string> {
+  const { options: wanted = usual, noheadings, nameprefixes, unquoted, rows: transposed } = call.options;
   const separator = call.options.separator ?? (noheadings ? ':' : ' ');
   const names = wanted.replace(/^\+/, `${DEFAULT_FIELDS},`).split(',').filter(Boolean);
   const fields = names.map(fieldNamed);
+  const isSelected = await selection(call, all);
+  const devices = names.includes('selected') ? all : all.filter((_, i) => isSelected[i]);
+  if (devices.length === 0) return '';
   const rows = await cellsOf(
     call,
     await sorted(call, devices),

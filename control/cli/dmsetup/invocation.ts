@@ -1,6 +1,6 @@
-import { parseArgs } from 'node:util';
 import { ERRNO, invalid, StackError } from '../../../core/errors.js';
 import { mangle, MAPPED_MAJOR, unmangle } from '../../../core/mapper/names.js';
+import { getopt, type OptionValues } from '../../getopt.js';
 import { type DeviceMapper, type DeviceRef, IoctlError } from '../../ioctl/client.js';
 import { type CommandName, NAME_BYTES, UUID_BYTES } from '../../ioctl/header.js';
 
@@ -9,7 +9,7 @@ const text = { type: 'string' } as const;
 const OPTIONS = {
   ...{
     columns: { ...on, short: 'c' },
-    C: { ...on, short: 'C' },
+    C: { ...on, short: 'C', isShortOnly: true },
     force: { ...on, short: 'f' },
     help: { ...on, short: 'h' },
   },
@@ -18,6 +18,8 @@ const OPTIONS = {
   ...{
     options: { ...text, short: 'o' },
     sort: { ...text, short: 'O' },
+    select: { ...text, short: 'S' },
+    exec: text,
     separator: text,
     table: text,
     target: text,
@@ -39,12 +41,32 @@ const OPTIONS = {
   ...{ uid: { ...text, short: 'U' }, gid: { ...text, short: 'G' }, mode: { ...text, short: 'M' } },
 } as const;
 
-export function parseCommandLine(
-  args: string[],
-): ReturnType<typeof parseArgs<{ options: typeof OPTIONS; allowPositionals: true }>> {
-  // A sort key may begin with "-", which would otherwise pass for an option.
-  const joined = args.join('\0').replace(/(^|\0)(?:-O|--sort)\0/g, '$1--sort=');
-  return parseArgs({ args: args.length > 0 ? joined.split('\0') : [], options: OPTIONS, allowPositionals: true });
+/** The real tool's other options. They are listed so that an abbreviation means here what it means there. */
+const ABSENT = {
+  ...specs(on, 'alldevices allprograms allregions area filemap foreground group histogram nogroup nomonitor nosuffix'),
+  ...specs(on, 'notimesuffix precise raw region relative segments'),
+  ...specs(
+    text,
+    'alias areas areasize bounds count follow groupid headings interval length programid regionid regions',
+  ),
+  ...specs(text, 'start units userdata'),
+  clear: on,
+};
+
+function specs<Spec>(spec: Spec, names: string): Record<string, Spec> {
+  return Object.fromEntries(names.split(' ').map((name) => [name, spec]));
+}
+
+type Options = {
+  [Name in keyof typeof OPTIONS]?: OptionValues<typeof OPTIONS>[Name] extends string | undefined ? string : boolean;
+};
+
+export function parseCommandLine(args: string[]): { values: Options; positionals: string[] } {
+  const { values, positionals } = getopt('dmsetup', args, { ...ABSENT, ...OPTIONS });
+  const absent = Object.keys(values).find((name) => !Object.hasOwn(OPTIONS, name));
+  if (absent) throw new UsageError(`--${absent} is not supported; "dmstack exec dmsetup" runs the real tool.`);
+  const given = Object.entries(values).map(([name, value]) => [name, typeof value === 'string' ? value : true]);
+  return { values: Object.fromEntries(given) as Options, positionals };
 }
 
 /** Printed as it is, in dmsetup's own words where it has them. */
@@ -68,10 +90,13 @@ const IOCTL_NAMES: Partial<Record<CommandName, string>> = {
 
 /** One run of dmsetup: its options, and the words that are left. */
 export class Invocation {
+  /** The devices that --select chose, in place of those that are named. */
+  selected: string[] | undefined;
+
   constructor(
     readonly dm: DeviceMapper,
     readonly command: string,
-    readonly options: ReturnType<typeof parseCommandLine>['values'],
+    readonly options: Options,
     readonly words: string[],
   ) {
     if (!['auto', 'none', undefined].includes(options.manglename))
@@ -107,6 +132,7 @@ export class Invocation {
 
   /** Every device that is named; none if none is. */
   takeDevices(): DeviceRef[] {
+    if (this.selected) return this.selected;
     const ref = this.deviceByOption();
     return ref ? [ref] : this.words.splice(0).map((word) => this.deviceByWord(word));
   }
@@ -128,7 +154,9 @@ export class Invocation {
       return await work;
     } catch (error) {
       if (!(error instanceof IoctlError)) throw error;
-      if (error.command === 'DEV_STATUS' && error.code === 'ENXIO') throw new UsageError('Device does not exist.');
+      const onlyAsks =
+        error.command === 'DEV_STATUS' || (error.command === 'TABLE_STATUS' && this.command === 'status');
+      if (onlyAsks && error.code === 'ENXIO') throw new UsageError('Device does not exist.');
       const fallback = error.command === 'DEV_SUSPEND' && this.command !== 'suspend' ? 'resume' : this.command;
       const device =
         typeof ref === 'string'

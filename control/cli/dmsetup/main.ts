@@ -5,6 +5,7 @@ import { DeviceMapper, socketTransport } from '../../ioctl/client.js';
 import { type Command, complain, print } from '../io.js';
 import * as changes from './changes.js';
 import { forEachDevice } from './changes.js';
+import { splitName } from './columns.js';
 import { Invocation, parseCommandLine, UsageError } from './invocation.js';
 import * as queries from './queries.js';
 
@@ -22,7 +23,7 @@ const COMMANDS: Record<string, [usage: string, run: (call: Invocation) => Promis
   message: ['DEVICE SECTOR MESSAGE...', changes.message],
   wait: ['DEVICE [EVENT_NUMBER]', changes.wait],
   setgeometry: ['DEVICE CYLINDERS HEADS SECTORS START', changes.setGeometry],
-  ls: ['[--target TYPE] [--tree] [-o OPTIONS]', queries.ls],
+  ls: ['[--target TYPE] [--tree] [-o OPTIONS] [--exec COMMAND]', queries.ls],
   info: [
     '[-c [-o FIELDS] [--sort FIELDS] [--separator TEXT] [--noheadings] [--nameprefixes] [--rows]] [DEVICE...]',
     queries.info,
@@ -30,17 +31,22 @@ const COMMANDS: Record<string, [usage: string, run: (call: Invocation) => Promis
   deps: ['[-o devno|devname|blkdevname] [DEVICE...]', queries.deps],
   status: ['[--target TYPE] [--inactive] [DEVICE...]', queries.tableOrStatus],
   table: ['[--target TYPE] [--inactive] [--concise] [--showkeys] [DEVICE...]', queries.tableOrStatus],
+  splitname: ['NAME [SUBSYSTEM]', splitName],
+  mknodes: ['[DEVICE...]', queries.requireDevices],
   targets: ['', queries.targets],
   'target-version': ['TYPE...', queries.targetVersion],
   version: ['', queries.version],
 };
+
+const SELECTING = ['info', 'table', 'status', 'deps', 'remove', 'suspend', 'resume', 'clear', 'wipe_table'];
 
 const USAGE = `Usage: dmstack dmsetup COMMAND [ARGUMENT...]
 
 ${Object.entries(COMMANDS)
   .map(([name, [usage]]) => `  ${`${name} ${usage}`.trim()}\n`)
   .join('')}
-DEVICE is a name, -u UUID, or -j MAJOR -m MINOR. A table that is not given is read from standard input.
+DEVICE is a name, -u UUID, or -j MAJOR -m MINOR. -S SELECTION chooses devices by their fields, as in -S 'open=0 && name=~^vg'.
+A table that is not given is read from standard input.
 For anything else, run the real tool: dmstack exec dmsetup ...
 
 Example: dmstack dmsetup create disk --table "0 2048 linear disk.img 0"
@@ -57,12 +63,17 @@ export const run: Command = async (args, dir) => {
       const fix = didYouMean(name, Object.keys(COMMANDS), '--help lists ours, and "dmstack exec dmsetup" has the rest');
       throw new UsageError(`Unknown or unsupported command "${name}"; ${fix}`);
     }
-    return await COMMANDS[name]![1](new Invocation(dm, name, values, words));
+    const call = new Invocation(dm, name, values, words);
+    if (values.select !== undefined) {
+      if (!SELECTING.includes(name))
+        throw new UsageError(`--select is not supported with ${name}; it goes with ${SELECTING.join(', ')}.`);
+      if (name !== 'info' || !(values.columns ?? values.C)) call.selected = await queries.selectedNames(call);
+      if (call.selected?.length === 0) return 0;
+    }
+    return await COMMANDS[name]![1](call);
   } catch (error) {
-    const isUnknownOption = (error as { code?: string }).code === 'ERR_PARSE_ARGS_UNKNOWN_OPTION';
-    complain(
-      `${isUnknownOption ? `${messageOf(error).split('. ', 1)[0]}; "dmstack exec dmsetup" runs the real tool.` : messageOf(error)}\nCommand failed.\n`,
-    );
+    const isAboutOptions = messageOf(error).startsWith('dmsetup: ');
+    complain(`${messageOf(error)}\n${isAboutOptions ? "Couldn't process command line." : 'Command failed.'}\n`);
     return 1;
   } finally {
     dm.close();

@@ -1,4 +1,6 @@
 // The commands that only look.
+import { spawnSync } from 'node:child_process';
+import { at } from '../../../core/errors.js';
 import { MAPPED_MAJOR } from '../../../core/mapper/names.js';
 import type { TableLine } from '../../../core/mapper/table.js';
 import { type DeviceInfo, type DeviceRef, IoctlError } from '../../ioctl/client.js';
@@ -6,7 +8,7 @@ import { type DeviceNumber, formatNumber } from '../../ioctl/header.js';
 import type { TargetVersion } from '../../ioctl/payloads.js';
 import { formatLine } from '../../ioctl/table-text.js';
 import { print } from '../io.js';
-import { formatColumns } from './columns.js';
+import { formatColumns, selection } from './columns.js';
 import { formatConcise } from './concise.js';
 import { type Invocation, UsageError } from './invocation.js';
 import { formatTree } from './tree.js';
@@ -27,7 +29,7 @@ async function gather<T>(call: Invocation, ask: (ref: DeviceRef, labelled: boole
     results.push(
       ...(await call.on(
         ref,
-        ask(ref, named.length !== 1).then((result) => [result], vanished),
+        ask(ref, named.length !== 1 || call.selected !== undefined).then((result) => [result], vanished),
       )),
     );
   }
@@ -53,6 +55,17 @@ function longInfo(call: Invocation, device: DeviceInfo): string {
   };
   const lines = Object.entries(rows).map(([label, value]) => `${`${label}:`.padEnd(19)}${value}\n`);
   return `${lines.join('')}${device.uuid && `UUID: ${call.decode(device.uuid)}\n`}\n`;
+}
+
+export async function selectedNames(call: Invocation): Promise<string[]> {
+  const devices = await gather(call, (ref) => call.dm.info(ref, call.options));
+  const isSelected = await selection(call, devices);
+  return devices.filter((_, i) => isSelected[i]).map(({ name }) => name);
+}
+
+/** There are no nodes to make. */
+export async function requireDevices(call: Invocation): Promise<void> {
+  await gather(call, (ref) => call.dm.info(ref));
 }
 
 export async function info(call: Invocation): Promise<void> {
@@ -115,6 +128,13 @@ export function deps(call: Invocation): Promise<void> {
   });
 }
 
+/** The command is split at spaces, and no shell sees it. */
+function runOn(command: string, node: string): void {
+  const [program = '', ...args] = command.split(' ').filter(Boolean);
+  const { error } = spawnSync(program || 'true', [...args, node], { stdio: 'inherit' });
+  if (error) throw at(program, error);
+}
+
 export async function ls(call: Invocation): Promise<void> {
   const { dm, options } = call;
   call.finish();
@@ -124,7 +144,8 @@ export async function ls(call: Invocation): Promise<void> {
   const lines: string[] = [];
   for (const device of devices) {
     if (options.target && !(await dm.table(device.name)).some(({ type }) => type === options.target)) continue;
-    lines.push(`${call.decode(device.name)}\t(${await nameOf(call, device, options.target ? ', ' : ':')})\n`);
+    if (options.exec !== undefined) runOn(options.exec, `/dev/mapper/${device.name}`);
+    else lines.push(`${call.decode(device.name)}\t(${await nameOf(call, device, options.target ? ', ' : ':')})\n`);
   }
   print(lines.join(''));
 }

@@ -37,7 +37,7 @@ class Multipath extends Forwarder implements Target {
     this.io = unit > SECTOR && context.length % unit === 0 ? new Realigned(this.guard, unit) : this.guard;
     this.unwatch = router.paths.map((path) =>
       path.device.watchLoss?.((reason) => {
-        router.fail(path, reason);
+        if (!path.device.postponement) router.fail(path, reason);
         this.guard.onLoss(path.device);
       }),
     );
@@ -100,6 +100,7 @@ class Multipath extends Forwarder implements Target {
   }
 
   stopWaiting(noflush: boolean): void {
+    if (!noflush) this.guard.repairNow();
     this.router.setSuspension(noflush ? 'noflush' : 'flush');
   }
 

@@ -1,8 +1,12 @@
-/** What a range of the disk should hold: `data`, or zeros if there is none. It never changes. */
+/** What a range of the disk should hold. It never changes. */
 export interface Piece {
   readonly start: number;
   readonly end: number;
+  /** `holes` are zeros that need no space. A piece that is `unknown` is only a discard. */
+  readonly content: 'data' | 'zeros' | 'holes' | 'unknown';
   readonly data: Buffer | undefined;
+  /** A discard followed. It may have done nothing, so it does not replace the content. */
+  readonly isDiscarded: boolean;
 }
 
 export interface Range {
@@ -17,16 +21,16 @@ export function overlaps(one: Range, other: Range): boolean {
 /** The part of `piece` inside `range`. It shares the piece's bytes. */
 export function clip(piece: Piece, range: Range): Piece {
   const [start, end] = [Math.max(piece.start, range.start), Math.min(piece.end, range.end)];
-  return { start, end, data: piece.data?.subarray(start - piece.start, end - piece.start) };
+  return { ...piece, start, end, data: piece.data?.subarray(start - piece.start, end - piece.start) };
 }
 
-export function withOwnBytes({ start, end, data }: Piece): Piece {
-  return { start, end, data: data && Buffer.from(data) };
+export function withOwnBytes(piece: Piece): Piece {
+  return { ...piece, data: piece.data && Buffer.from(piece.data) };
 }
 
 const NONE: readonly Piece[] = [];
 
-/** Pieces that do not overlap, in order. A newer one replaces what it covers. */
+/** Pieces that do not overlap, in order. A newer one replaces what it covers, unless it is only a discard. */
 export class Overlay {
   bytes = 0;
   private readonly pieces: Piece[] = [];
@@ -45,7 +49,9 @@ export class Overlay {
   }
 
   put(piece: Piece): void {
+    const kept = piece.content === 'unknown' ? this.within(piece).filter(({ content }) => content !== 'unknown') : NONE;
     this.replace(piece, [piece]);
+    for (const older of kept) this.replace(older, [{ ...older, isDiscarded: true }]);
   }
 
   erase(range: Range): void {

@@ -1,9 +1,10 @@
 import { Signal } from '../../async.js';
 import type { BlockDevice } from '../../block-device.js';
 import { sleep } from '../../environment.js';
-import { codeOf, isDiskRefusal, messageOf, Outage } from '../../errors.js';
+import { codeOf, isDiskRefusal, messageOf, Outage, Postponed, Standby } from '../../errors.js';
 import { spaced } from '../../mapper/arguments.js';
 import { Requeue, type TargetContext } from '../../mapper/target.js';
+import { Patience } from '../../patience.js';
 import type { Group, Path } from './group.js';
 import { featureWords, type MultipathLine } from './table-line.js';
 
@@ -51,13 +52,14 @@ export class Router {
 
   /** Fails only when the disk refuses, or when no path is left and the map does not queue. */
   async send<T>(bytes: number, attempt: (device: BlockDevice) => Promise<T>, writes = false): Promise<T> {
-    for (let refusers: Path[] | undefined; ;) {
+    for (let refusers: Path[] | undefined, patience: Patience | undefined; ;) {
       const group = this.activation ? undefined : this.chooseGroup();
       if (!group || this.activation) {
         await (this.activation ?? this.waitForPath());
         continue;
       }
-      const chosen = group.choose(bytes);
+      let chosen = group.choose(bytes);
+      if (patience?.wasPutOffBy(chosen.device)) chosen = untried(group, patience) ?? chosen;
       const path = writes && (chosen.device.readOnly || refusers) ? this.writer(chosen, refusers) : chosen;
       if (!path) {
         await this.waitForPath();
@@ -73,7 +75,7 @@ export class Router {
           if (this.paths.some((other) => other.active && mayWrite(other, refused))) continue;
         }
         if (isDiskRefusal(error)) throw error;
-        this.fail(path, messageOf(error));
+        await this.holdOrFail(path.device, error, (patience ??= new Patience(this.context.clock)));
         if (!this.hasLivePath && !this.line.features.queueIfNoPath) throw noPathLeft();
       } finally {
         path.inFlight--;
@@ -89,8 +91,20 @@ export class Router {
     this.setActive(path, false);
   }
 
-  failDevice(device: BlockDevice, reason: string): void {
-    for (const path of this.paths) if (path.device === device) this.fail(path, reason);
+  /** After an error that is not the disk's. It resolves when the request should be sent again, down whatever path is live. */
+  async holdOrFail(device: BlockDevice, error: unknown, patience: Patience): Promise<void> {
+    const paths = this.paths.filter((path) => path.device === device);
+    const postponement = error instanceof Postponed ? error : device.postponement;
+    const hasAlternative = this.paths.some(
+      (other) =>
+        other.active && other.device !== device && !other.device.postponement && !patience.wasPutOffBy(other.device),
+    );
+    if (!postponement || !patience.lasts(device, postponement, hasAlternative))
+      return paths.forEach((path) => this.fail(path, messageOf(error)));
+    if (this.suspension === 'noflush') throw new Requeue();
+    if (this.current && untried(this.current, patience)) return;
+    await patience.pause();
+    if (error instanceof Standby && this.current) this.activate(this.current);
   }
 
   reinstate(path: Path): void {
@@ -191,11 +205,18 @@ export class Router {
       try {
         return await path.device.activate?.();
       } catch (error) {
-        if (codeOf(error) !== 'EAGAIN' || attempt > activationRetries) this.fail(path, messageOf(error));
-        else await sleep(this.context.clock, activationDelayMs);
+        if (codeOf(error) === 'EAGAIN' && attempt <= activationRetries)
+          await sleep(this.context.clock, activationDelayMs);
+        // Requests will be put off in turn, and they ask again.
+        else if (error instanceof Postponed || path.device.postponement) return;
+        else this.fail(path, messageOf(error));
       }
     }
   }
+}
+
+function untried(group: Group, patience: Patience): Path | undefined {
+  return group.paths.find((path) => path.active && !path.device.readOnly && !patience.wasPutOffBy(path.device));
 }
 
 function mayWrite(path: Path, refusers: Path[]): boolean {

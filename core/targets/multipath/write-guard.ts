@@ -1,17 +1,20 @@
 import { allFinished, coalesced } from '../../async.js';
-import { type BlockDevice, type BlockIo, type Extent, MiB } from '../../block-device.js';
+import { type BlockDevice, type BlockIo, type Extent, MiB, roundDown } from '../../block-device.js';
 import type { Timer } from '../../environment.js';
-import { DoubtfulWrite, isDiskRefusal, messageOf, Outage } from '../../errors.js';
+import { DoubtfulWrite, isDiskRefusal, Outage } from '../../errors.js';
 import type { KeptState, TargetContext } from '../../mapper/target.js';
+import { Patience } from '../../patience.js';
 import { RangeLock } from '../../range-lock.js';
-import { clip, Overlay, overlaps, type Piece, type Range, withOwnBytes } from './overlay.js';
+import { Doubts } from './doubts.js';
+import { Overlay, type Piece, type Range } from './overlay.js';
 import type { Router } from './router.js';
 import { UnflushedWrites } from './unflushed.js';
 import { Witnesses } from './witnesses.js';
 
 const IDLE_FLUSH_MS = 5000;
 const REWRITES_AT_ONCE = 64;
-const MAX_SHIELDED_BYTES = 256 * MiB;
+/** Keeps a range in doubt small enough for its newer content to fit in memory. */
+const MAX_RANGE = 128 * MiB;
 
 /**
  * Keeps failover from losing or reordering writes. It outlives table reloads.
@@ -29,8 +32,7 @@ export class WriteGuard implements BlockIo, KeptState {
   private router!: Router;
   private running = false;
   private readonly order = new RangeLock();
-  private readonly doubts = new Set<Range>();
-  private readonly shielded = new Overlay();
+  private readonly doubts: Doubts;
   private readonly owed = new Overlay();
   private readonly unflushed = new UnflushedWrites();
   /**
@@ -47,7 +49,9 @@ export class WriteGuard implements BlockIo, KeptState {
   private background: Promise<void> | undefined;
   private wantsBackground = false;
 
-  constructor(private readonly context: TargetContext) {}
+  constructor(private readonly context: TargetContext) {
+    this.doubts = new Doubts(context.clock, this.order, (pieces) => this.owe(pieces));
+  }
 
   get hasWritten(): boolean {
     return this.sequence > 0;
@@ -59,6 +63,11 @@ export class WriteGuard implements BlockIo, KeptState {
     if (this.dirty.size > 0 || !this.owed.isEmpty) this.flushInBackground();
   }
 
+  /** For a stop, after which nobody would make up for a write that has landed late. */
+  repairNow(): void {
+    if (this.running && this.router.hasLivePath) this.doubts.repairNow();
+  }
+
   async suspend(): Promise<void> {
     this.running = false;
     await this.background;
@@ -67,9 +76,10 @@ export class WriteGuard implements BlockIo, KeptState {
   async close(): Promise<void> {
     this.running = false;
     this.idleFlush?.cancel();
+    this.doubts.stop();
     const { log } = this.context;
     if (!this.owed.isEmpty) log.warn('closed with acknowledged writes that no path could take; they may be lost');
-    for (const { start, end } of this.doubts) {
+    for (const { start, end } of this.doubts.ranges) {
       log.warn(`closed while a write to bytes ${start}-${end - 1} may still land; kill the gateway that hangs`);
     }
     for (const device of this.dirty.keys()) this.markClean(device);
@@ -78,7 +88,7 @@ export class WriteGuard implements BlockIo, KeptState {
 
   read(offset: number, into: Buffer): Promise<void> {
     const reading = this.router.send(into.length, (device) => device.read(offset, into));
-    if (this.shielded.isEmpty && this.owed.isEmpty && this.unflushed.bytes === 0) return reading;
+    if (this.doubts.shielded.isEmpty && this.owed.isEmpty && this.unflushed.bytes === 0) return reading;
     return this.patch(reading, offset, into);
   }
 
@@ -90,26 +100,32 @@ export class WriteGuard implements BlockIo, KeptState {
   }
 
   write(start: number, data: Buffer, isMetadata?: boolean): Promise<void> {
-    return this.change({ start, end: start + data.length, data }, (device) => device.write(start, data, isMetadata));
+    const piece: Piece = { start, end: start + data.length, content: 'data', data, isDiscarded: false };
+    return this.change(piece, (device) => device.write(start, data, isMetadata));
   }
 
   writeZeroes(start: number, length: number, mayUnmap: boolean): Promise<void> {
-    return this.change({ start, end: start + length, data: undefined }, (device) =>
-      device.writeZeroes(start, length, mayUnmap),
-    );
+    return this.changeRange(start, start + length, mayUnmap ? 'holes' : 'zeros');
   }
 
-  /** If it must be repeated, it is repeated as zeros. */
   discard(start: number, length: number): Promise<void> {
-    return this.change({ start, end: start + length, data: undefined }, (device) => device.discard(start, length));
+    return this.changeRange(start, start + length, 'unknown');
+  }
+
+  private async changeRange(from: number, to: number, content: Piece['content']): Promise<void> {
+    for (let start = from, end; start < to; start = end) {
+      end = Math.min(to, roundDown(start, MAX_RANGE) + MAX_RANGE);
+      const piece = { start, end, content, data: undefined, isDiscarded: content === 'unknown' };
+      await this.change(piece, (device) =>
+        piece.isDiscarded ? device.discard(start, piece.end - start) : writeContent(piece, device),
+      );
+    }
   }
 
   private async change(piece: Piece, operation: (device: BlockDevice) => Promise<void>): Promise<void> {
     const { replayBytes } = this.context.tuning;
     if (this.unflushed.bytes > replayBytes) await this.flush();
-    if (this.shielded.bytes > MAX_SHIELDED_BYTES && this.shielded.within(piece).length === 0 && this.inDoubt(piece)) {
-      throw new Outage('too many writes are in doubt; kill the gateway that hangs');
-    }
+    if (!this.doubts.hasRoomFor(piece)) throw new Outage('too many writes are in doubt; kill the gateway that hangs');
     const held = this.order.acquire(piece.start, piece.end);
     if (held.granted) await held.granted;
     try {
@@ -128,7 +144,7 @@ export class WriteGuard implements BlockIo, KeptState {
   );
 
   private async flushAll(): Promise<void> {
-    for (;;) {
+    for (const patience = new Patience(this.context.clock); ;) {
       await this.rewriteOwed();
       // A map that has lost its paths and has nothing to flush may still be closed cleanly.
       if (this.flushedThrough === this.sequence && this.router.isStopping && !this.router.hasLivePath) return;
@@ -138,7 +154,7 @@ export class WriteGuard implements BlockIo, KeptState {
       if (devices.length === 0) await this.router.send(0, (device) => device.flush());
       let needsAnotherPath = false;
       await allFinished(
-        devices.map(async (device) => (await this.flushPath(device, covered)) || (needsAnotherPath = true)),
+        devices.map(async (device) => (await this.flushPath(device, covered, patience)) || (needsAnotherPath = true)),
       );
       if (needsAnotherPath || this.owings !== owedBefore || !this.owed.isEmpty) continue;
       this.flushedThrough = covered;
@@ -171,7 +187,9 @@ export class WriteGuard implements BlockIo, KeptState {
   }
 
   private remembered(range: Range): Piece[] {
-    return [...this.owed.within(range), ...this.shielded.within(range)];
+    return [...this.owed.within(range), ...this.doubts.shielded.within(range)].filter(
+      ({ content }) => content !== 'unknown',
+    );
   }
 
   private async patch(reading: Promise<void>, offset: number, into: Buffer): Promise<void> {
@@ -187,10 +205,6 @@ export class WriteGuard implements BlockIo, KeptState {
     }
   }
 
-  private inDoubt(range: Range): boolean {
-    return [...this.doubts].some((doubt) => overlaps(doubt, range));
-  }
-
   /** The caller holds the range. */
   private send(piece: Piece, operation: (device: BlockDevice) => Promise<void>): Promise<void> {
     this.witnesses.forget(piece);
@@ -199,7 +213,7 @@ export class WriteGuard implements BlockIo, KeptState {
       try {
         await operation(device);
       } catch (error) {
-        if (error instanceof DoubtfulWrite) this.doubt(piece, error.settled);
+        if (error instanceof DoubtfulWrite) this.doubts.add(piece, error.settled);
         throw error;
       }
       this.record(piece, device);
@@ -220,8 +234,8 @@ export class WriteGuard implements BlockIo, KeptState {
         unwatch: device.watchLoss?.(() => this.replay(device)),
       });
     this.witnesses.offer(piece, sequence);
-    if (!this.owed.isEmpty) this.owed.erase(piece);
-    for (const doubt of this.doubts) if (overlaps(doubt, piece)) this.shielded.put(withOwnBytes(clip(piece, doubt)));
+    if (!this.owed.isEmpty) this.repay(piece);
+    this.doubts.shield(piece);
     if (this.context.tuning.replayBytes === 0 && this.unflushed.bytes === 0) return;
     this.unflushed.add(sequence, device, piece);
     this.idleFlush ??= this.context.clock.after(IDLE_FLUSH_MS, () => {
@@ -230,20 +244,10 @@ export class WriteGuard implements BlockIo, KeptState {
     });
   }
 
-  private doubt({ start, end }: Range, settled: Promise<void>): void {
-    const doubt = { start, end };
-    this.doubts.add(doubt);
-    void settled.then(async () => {
-      // A write in flight may have landed before the late one. Let it finish, so that it is shielded too.
-      await this.order.whenFree(start, end);
-      const newest = this.shielded.within(doubt);
-      this.doubts.delete(doubt);
-      this.shielded.erase(doubt);
-      for (const other of this.doubts) {
-        for (const piece of newest) if (overlaps(other, piece)) this.shielded.put(clip(piece, other));
-      }
-      this.owe(newest);
-    });
+  private repay(piece: Piece): void {
+    if (piece.content !== 'unknown') return this.owed.erase(piece);
+    this.owed.put(piece);
+    for (const owed of this.owed.within(piece)) if (owed.content === 'unknown') this.owed.erase(owed);
   }
 
   private owe(pieces: readonly Piece[]): void {
@@ -261,19 +265,14 @@ export class WriteGuard implements BlockIo, KeptState {
     const held = this.order.acquire(range.start, range.end);
     await held.granted;
     try {
-      for (const piece of this.owed.within(range)) {
-        const { start, end, data } = piece;
-        await this.send(piece, (device) =>
-          data ? device.write(start, data) : device.writeZeroes(start, end - start, true),
-        );
-      }
+      for (const piece of this.owed.within(range)) await this.send(piece, (device) => repeat(piece, device));
     } finally {
       this.order.release(held);
     }
   }
 
   /** Resolves with whether the path took the flush. */
-  private async flushPath(device: BlockDevice, covered: number): Promise<boolean> {
+  private async flushPath(device: BlockDevice, covered: number, patience: Patience): Promise<boolean> {
     const state = this.dirty.get(device)!;
     try {
       await device.flush();
@@ -281,7 +280,7 @@ export class WriteGuard implements BlockIo, KeptState {
       // Whatever the cause, the cache may be gone: what it held must be written again before a flush can succeed.
       this.replay(device);
       if (isDiskRefusal(error)) throw error;
-      this.router.failDevice(device, messageOf(error));
+      await this.router.holdOrFail(device, error, patience);
       return false;
     }
     state.settled = Math.max(state.settled, covered);
@@ -301,4 +300,17 @@ export class WriteGuard implements BlockIo, KeptState {
       () => (this.background = undefined),
     );
   }
+}
+
+async function writeContent({ start, end, content, data }: Piece, device: BlockDevice): Promise<void> {
+  if (data) await device.write(start, data);
+  else if (content !== 'unknown') await device.writeZeroes(start, end - start, content === 'holes');
+}
+
+async function repeat(piece: Piece, device: BlockDevice): Promise<void> {
+  await writeContent(piece, device);
+  if (!piece.isDiscarded) return;
+  await device.discard(piece.start, piece.end - piece.start).catch((error: unknown) => {
+    if (!isDiskRefusal(error)) throw error;
+  });
 }

@@ -1,9 +1,11 @@
 import { ignore } from '../../async.js';
-import { KiB, MiB } from '../../block-device.js';
+import { MiB } from '../../block-device.js';
+import { codeOf } from '../../errors.js';
 import type { ConnectOptions, Identity } from '../connection.js';
 import { ScsiDisk } from './disk.js';
-import { withLogin } from './endpoint.js';
+import { openSession, withLogin } from './endpoint.js';
 import { newSessionId, parsePortal } from './login.js';
+import { listLuns, lunBytes, lunForUri } from './luns.js';
 import {
   decodeKeys,
   encodeKeys,
@@ -16,12 +18,10 @@ import {
   opcodeOf,
   type PduLink,
 } from './pdu.js';
-import { cdb, LogicalUnit, Op } from './scsi.js';
-import { IscsiSession } from './session.js';
+import { LogicalUnit } from './scsi.js';
 import type { LoginOptions, Portal } from './uri.js';
 
 const MAX_LIST_BYTES = 4 * MiB;
-const LUN_LIST_BYTES = 128 * KiB;
 
 type Timing = Pick<ConnectOptions, 'clock' | 'timeoutMs'>;
 
@@ -70,27 +70,29 @@ export async function discoverTargets(login: LoginOptions, timing: Timing): Prom
   }));
 }
 
-/** Leaves out LUNs that are not disks. */
-export async function discoverDisks(login: LoginOptions, timing: Timing): Promise<FoundDisk[]> {
+/** Leaves out LUNs that are not disks, and tells `onFailure` of those that cannot be opened. */
+export async function discoverDisks(
+  login: LoginOptions,
+  timing: Timing,
+  onFailure: (lun: number, error: unknown) => void,
+): Promise<FoundDisk[]> {
   const options = { ...timing, onLost: ignore };
-  const session = await withLogin(
-    login,
-    newSessionId(),
-    timing,
-    async ({ link, terms }) => new IscsiSession(link, terms, options),
-  );
+  let session = await openSession(login, newSessionId(), options);
   try {
-    const list = await new LogicalUnit(session, 0, options).query(
-      cdb(Op.REPORT_LUNS, 12, (bytes) => bytes.writeUInt32BE(LUN_LIST_BYTES, 6)),
-      LUN_LIST_BYTES,
-    );
+    const listed = await listLuns(session, options);
     const disks: FoundDisk[] = [];
-    for (let at = 8; at < Math.min(list.length, 8 + list.readUInt32BE()); at += 8) {
-      const lun = list.readUInt16BE(at) & 0x3fff;
-      const disk = await ScsiDisk.open(new LogicalUnit(session, lun, options), login.target!).catch(
-        (error: { code?: string }) => (error.code === 'ENODEV' ? undefined : Promise.reject(error as Error)),
-      );
-      if (disk) disks.push({ lun, size: disk.size, identity: disk.identity });
+    for (const spelled of listed) {
+      const lun = lunForUri(spelled, listed);
+      try {
+        const { size, identity } = await ScsiDisk.open(
+          new LogicalUnit(session, lunBytes(spelled), options),
+          login.target!,
+        );
+        disks.push({ lun, size, identity });
+      } catch (error) {
+        if (codeOf(error) !== 'ENODEV') onFailure(lun, error);
+        if (codeOf(error) === 'ENOTCONN') session = await openSession(login, newSessionId(), options);
+      }
     }
     return disks;
   } finally {

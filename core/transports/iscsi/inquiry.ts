@@ -1,7 +1,7 @@
 // What a logical unit says of itself: INQUIRY and its vital product data pages.
-import { codeOf, StackError } from '../../errors.js';
+import { StackError } from '../../errors.js';
 import type { Identity } from '../connection.js';
-import { cdb, type LogicalUnit, Op } from './scsi.js';
+import { cdb, type LogicalUnit, Op, unlessDisconnected, unlessUnsupported } from './scsi.js';
 
 const PAGE_BYTES = 1024;
 const Designator = { VENDOR: 0, T10: 1, EUI: 2, NAA: 3, PORT_GROUP: 5 } as const;
@@ -15,6 +15,7 @@ export interface Inquiry {
   /** In blocks; 0 if it states no limit, or for `maxUnmap`, cannot unmap. */
   maxTransfer: number;
   maxUnmap: number;
+  maxWriteSame: number;
 }
 
 interface Descriptor {
@@ -65,18 +66,11 @@ export function wwidOf(
     .replace(/[^\w#+.:=@-]/g, '_');
 }
 
-/** Empty if the disk lacks the page. */
-async function pageBody(unit: LogicalUnit, page: number): Promise<Buffer> {
-  try {
-    const bytes = await unit.query(
-      cdb(Op.INQUIRY, 6, (command) => command.set([1, page, PAGE_BYTES >> 8, 0], 1)),
-      PAGE_BYTES,
-    );
-    return bytes.subarray(4, bytes[1] === page ? 4 + bytes.readUInt16BE(2) : 4);
-  } catch (error) {
-    if (codeOf(error) !== 'EINVAL') throw error;
-    return Buffer.alloc(0);
-  }
+/** Empty if the disk lacks the page, or `excuse` lets its failure pass. */
+async function pageBody(unit: LogicalUnit, page: number, excuse = unlessUnsupported): Promise<Buffer> {
+  const request = cdb(Op.INQUIRY, 6, (command) => command.set([1, page, PAGE_BYTES >> 8, 0], 1));
+  const bytes = await unit.query(request, PAGE_BYTES).catch(excuse);
+  return bytes?.[1] === page ? bytes.subarray(4, 4 + bytes.readUInt16BE(2)) : Buffer.alloc(0);
 }
 
 /** Some arrays put another disk behind a LUN without a word. */
@@ -96,11 +90,10 @@ export async function inquire(unit: LogicalUnit): Promise<Inquiry> {
     [16, 32],
     [32, 36],
   ].map(([start, end]) => text(standard.subarray(start, end))) as [string, string, string];
-  const [serialPage, names, limits] = [
-    await pageBody(unit, 0x80),
-    await pageBody(unit, 0x83),
-    await pageBody(unit, 0xb0),
-  ];
+  const names = await pageBody(unit, 0x83);
+  const needsSerial = wwidOf(names, { vendor, product, serial: '' }) === '';
+  const serialPage = await pageBody(unit, 0x80, needsSerial ? unlessUnsupported : unlessDisconnected);
+  const limits = await pageBody(unit, 0xb0, unlessDisconnected);
   const described = { vendor, product, revision, serial: text(serialPage) };
   const group = descriptorsOf(names).find(({ type, value }) => type === Designator.PORT_GROUP && value.length >= 4);
   const limit = (at: number): number => (limits.length >= at + 4 ? limits.readUInt32BE(at) : 0);
@@ -110,5 +103,6 @@ export async function inquire(unit: LogicalUnit): Promise<Inquiry> {
     portGroup: group?.value.readUInt16BE(2) ?? 0,
     maxTransfer: limit(4),
     maxUnmap: limit(16),
+    maxWriteSame: limit(32) > 0 ? 0 : limit(36),
   };
 }

@@ -1,6 +1,7 @@
 import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
 import { StackError } from '../../errors.js';
 import { Wire } from '../../wire.js';
+import { answerTo } from './keys.js';
 import {
   decodeKeys,
   encodeKeys,
@@ -66,6 +67,9 @@ function chapResponse(id: number, secret: string, challenge: Buffer): Buffer {
 
 class Login {
   private readonly answers = new Map<string, string>();
+  /** Each key is negotiated once, by whoever names it first. */
+  private readonly negotiated = new Set<string>();
+  private replies: Record<string, string> = {};
   private exchanges = 0;
 
   constructor(
@@ -77,6 +81,28 @@ class Login {
   async run(secrets: Secrets): Promise<Terms> {
     const { link, options, answers } = this;
     await this.authenticate(secrets);
+    await this.leave(Stage.OPERATIONAL, Stage.FULL_FEATURE, this.wishes);
+    for (const [key, offer] of [
+      ['HeaderDigest', options.headerDigests],
+      ['DataDigest', options.dataDigests],
+    ] as const) {
+      if (offer === 'CRC32C' && answers.get(key) !== offer)
+        throw new StackError('ENOTSUP', `the target refuses ${key}=CRC32C`);
+    }
+    link.headerDigest = answers.get('HeaderDigest') === 'CRC32C';
+    link.dataDigest = answers.get('DataDigest') === 'CRC32C';
+    const size = (key: string, fallback: number): number =>
+      Number(answers.get(key)) >= 512 ? Math.floor(Number(answers.get(key))) : fallback;
+    const maxSegment = Math.min(MAX_BURST, size('MaxRecvDataSegmentLength', 8192));
+    return {
+      maxSegment,
+      immediateBytes:
+        answers.get('ImmediateData') === 'No' ? 0 : Math.min(maxSegment, MAX_SEGMENT, size('FirstBurstLength', 65_536)),
+    };
+  }
+
+  private get wishes(): Record<string, string | number> {
+    const { options } = this;
     const common = {
       HeaderDigest: options.headerDigests,
       DataDigest: options.dataDigests,
@@ -95,24 +121,7 @@ class Login {
       DataPDUInOrder: 'Yes',
       DataSequenceInOrder: 'Yes',
     };
-    await this.leave(Stage.OPERATIONAL, Stage.FULL_FEATURE, { ...common, ...(options.target && forDisks) });
-    for (const [key, offer] of [
-      ['HeaderDigest', options.headerDigests],
-      ['DataDigest', options.dataDigests],
-    ] as const) {
-      if (offer === 'CRC32C' && answers.get(key) !== offer)
-        throw new StackError('ENOTSUP', `the target refuses ${key}=CRC32C`);
-    }
-    link.headerDigest = answers.get('HeaderDigest') === 'CRC32C';
-    link.dataDigest = answers.get('DataDigest') === 'CRC32C';
-    const size = (key: string, fallback: number): number =>
-      Number(answers.get(key)) >= 512 ? Math.floor(Number(answers.get(key))) : fallback;
-    const maxSegment = Math.min(MAX_BURST, size('MaxRecvDataSegmentLength', 8192));
-    return {
-      maxSegment,
-      immediateBytes:
-        answers.get('ImmediateData') === 'No' ? 0 : Math.min(maxSegment, MAX_SEGMENT, size('FirstBurstLength', 65_536)),
-    };
+    return { ...common, ...(options.target && forDisks) };
   }
 
   private async authenticate({
@@ -154,12 +163,24 @@ class Login {
       throw new StackError('EACCES', 'the target failed mutual CHAP; check target_user and target_password');
   }
 
+  private take(key: string, value = ''): void {
+    const reply = this.negotiated.has(key) ? undefined : answerTo(key, value, this.wishes);
+    this.answers.set(key, reply ?? value);
+    if (reply === undefined) return;
+    this.negotiated.add(key);
+    this.replies[key] = reply;
+  }
+
   private async leave(stage: number, next: number, keys: Record<string, string | number>): Promise<void> {
     while (!(await this.ask(stage, next, keys))) keys = {};
   }
 
   /** Resolves with whether the target moved on to the next stage. */
   private async ask(stage: number, next: number | undefined, keys: Record<string, string | number>): Promise<boolean> {
+    const fresh = Object.entries(keys).filter(([key]) => !this.negotiated.has(key) || key.startsWith('CHAP_'));
+    const text = encodeKeys({ ...this.replies, ...Object.fromEntries(fresh) });
+    for (const [key] of fresh) this.negotiated.add(key);
+    this.replies = {};
     const parts: Buffer[] = [];
     let answer;
     do {
@@ -167,12 +188,12 @@ class Login {
       const transit = next === undefined || parts.length > 0 ? 0 : TRANSIT | next;
       const request = newHeader(IMMEDIATE | Opcode.LOGIN, transit | (stage << 2), 0);
       this.sessionId.copy(request, 8);
-      answer = await this.link.exchange(request, encodeKeys(parts.length > 0 ? {} : keys));
+      answer = await this.link.exchange(request, parts.length > 0 ? Buffer.alloc(0) : text);
       if (opcodeOf(answer.header) !== Opcode.LOGIN_RESPONSE)
         throw notIscsi('no login response; is it an iSCSI target?');
       parts.push(answer.data);
     } while (answer.header[1]! & CONTINUES);
-    for (const [key, value] of decodeKeys(Buffer.concat(parts))) this.answers.set(key, value);
+    for (const [key, value] of decodeKeys(Buffer.concat(parts))) this.take(key, value);
     const status = answer.header.readUInt16BE(36);
     if (status >> 8 === 1) throw new Redirect(parsePortal(this.answers.get('TargetAddress') ?? ''));
     if (status !== 0)
@@ -183,7 +204,7 @@ class Login {
   }
 }
 
-/** A session id of the "random" kind. Logging in with the id of a live session ends that one and all its tasks. */
+/** A session id of the "random" kind. Logging in with the id of a live session closes that one. */
 export function newSessionId(): Buffer {
   return Buffer.concat([Buffer.from([0x80]), randomBytes(5)]);
 }

@@ -2,6 +2,7 @@ import { readFile, stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
 import { at, invalid } from '../../errors.js';
+import { MAX_LUN } from './luns.js';
 
 export const DEFAULT_PORT = 3260;
 export const ISCSI_PARAMETERS = [
@@ -14,7 +15,6 @@ export const ISCSI_PARAMETERS = [
 ];
 const SECRET_KEYS = ['user', 'password', 'target_user', 'target_password'] as const;
 const MAX_SECRETS_BYTES = 64 * 1024;
-const MAX_LUN = 16_383;
 
 export type Secrets = Partial<Record<(typeof SECRET_KEYS)[number], string>>;
 
@@ -57,7 +57,7 @@ export function parseIscsiUri(
   query: ReadonlyMap<string, string>,
   folder: string,
 ): LoginOptions & { lun: number } {
-  const [, target, lun = '0'] = /^\/([^/\s]{1,223})\/(\d{1,5})$/.exec(path) ?? [];
+  const [, target, lun = '0'] = /^\/([^/\s]{1,223})\/(\d{1,15})$/.exec(path) ?? [];
   if (url.hostname === '' || (!target && path.length > 1) || Number(lun) > MAX_LUN) {
     throw invalid(`not an iSCSI disk; write iscsi://HOST[:PORT]/IQN/LUN, with a LUN up to ${MAX_LUN}`);
   }

@@ -37,7 +37,7 @@ export class Operator {
     return work.catch((error) => {
       assert(error instanceof StackError && !/Cannot read|is not a function/.test(error.message), error);
       this.machine.note(`refused: ${error.message}`);
-      return REFUSED;
+      return /may still appear/.test(error.message) ? CUT : REFUSED;
     });
   }
 

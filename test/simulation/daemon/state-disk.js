@@ -44,6 +44,7 @@ export class StateDisk {
         await pause();
         for (const file of this.#unsynced.keys()) if (dirname(file) === folder) this.#unsynced.delete(file);
       },
+      mayWrite: async () => true,
       write: change,
       remove: (file) => change(file, undefined),
     };
