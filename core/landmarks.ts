@@ -1,9 +1,10 @@
 import { createHash } from 'node:crypto';
 import { type BlockDevice, type BlockIo, isZero, SECTOR } from './block-device.js';
-import { type Postponed, StackError } from './errors.js';
+import { Postponed } from './errors.js';
 import { Forwarder, type IoKind, type Operation } from './forwarder.js';
 
 export const MAX_LANDMARKS = 8;
+const RESEND_MS = 1000;
 const MAX_NEW_PER_FLUSH = 4;
 /** These have outlived the most writes. The others are recent, and tell the disk from an older copy of it. */
 const OLDEST_KEPT = 3;
@@ -87,7 +88,7 @@ export class Landmarks {
     const sendLater = (): Promise<void> =>
       device.generation === generation || !device.isWatched
         ? send()
-        : Promise.reject(new StackError('ENOTCONN', 'it has reconnected'));
+        : Promise.reject(new Postponed('it has reconnected', RESEND_MS));
     const sending = saving ? saving.then(sendLater) : send();
     const isWanted = this.wantsMore || this.present.length < MAX_LANDMARKS;
     if (!data || !isWanted || this.candidates.length >= MAX_NEW_PER_FLUSH) return sending;
@@ -113,7 +114,9 @@ export class Landmarks {
       this.present = [...this.present.filter(isExact), ...added];
       this.present.splice(OLDEST_KEPT, this.present.length - MAX_LANDMARKS);
       this.wantsMore = false;
-      this.keeper.saveSoon(isUrgent);
+      // Until the first are recorded, any disk would pass for this one.
+      if (this.recorded.length === 0) await this.keeper.saveNow();
+      else this.keeper.saveSoon(isUrgent);
     } finally {
       this.drop(covered);
     }

@@ -4,7 +4,7 @@ import { ignore } from '../../core/async.js';
 import { messageOf, NotOurs, Postponed, StackError, Standby } from '../../core/errors.js';
 import { uniqueWwid } from '../../core/transports/connection.js';
 import type { DiskMemory } from '../state/disk-memory.js';
-import { holdsLandmarks } from '../state/recognition.js';
+import { holdsLandmarks, survey } from '../state/recognition.js';
 import { type MapServices, MultipathMap } from './map.js';
 import type { Bindings, Wwids } from './name-files.js';
 import type { Path } from './path.js';
@@ -80,7 +80,7 @@ export class Maps {
   }
 
   /** Shows that the path's present connection leads to the map's disk, or throws. Call under the map's turn. */
-  async verify(path: Path, map: MultipathMap): Promise<void> {
+  async verify(path: Path, map: MultipathMap, isOnStandby: boolean): Promise<void> {
     const { link } = path;
     const { generation } = link;
     const isFirst = map.name === undefined && map.paths.length === 0;
@@ -89,10 +89,11 @@ export class Maps {
     if (link.size === 0) throw new StackError('ENODEV', 'its size is 0');
     const token = uniqueWwid(link.identity);
     if (isFirst) {
+      if (isOnStandby) await link.activate();
       await map.disk?.stop(map.disk.wasKnown);
       [map.size, map.disk] = [link.size, undefined];
       map.disk = await this.memory.follow(diskOfMap(map.wwid), link, { token, mustVet: true, size: () => map.size });
-    } else {
+    } else if (!isOnStandby) {
       await this.compareContent(path, map).catch((error: unknown) => {
         // A port on standby shows no content.
         if (!(error instanceof Standby)) throw error;
@@ -220,7 +221,7 @@ export class Maps {
     if (size <= map.size || this.of(path) || map.provenUris.has(path.spec.uri)) return size >= map.size;
     const hasThatSize = (): boolean => map.paths.some((peer) => peer.link.size === size);
     const peer = map.paths.find((other) => other.isServing);
-    if (peer && !hasThatSize() && this.askedForSize.get(peer) !== size) {
+    if (peer && map.hasDevice && !hasThatSize() && this.askedForSize.get(peer) !== size) {
       this.askedForSize.set(peer, size);
       await peer.link.rescan().catch(ignore);
     }
@@ -229,10 +230,12 @@ export class Maps {
 
   private async compareContent(path: Path, map: MultipathMap): Promise<void> {
     const witnesses = await map.witnesses();
-    const peers = map.paths.filter((peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected);
+    const peers = map.paths.filter(
+      (peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected && peer.state !== 'ghost',
+    );
     for (const peer of peers.sort((one, other) => one.link.stalledMs - other.link.stalledMs)) {
       const offset = await differenceBetween(peer.gate, path.link, witnesses).catch((error: unknown) => {
-        if (peer.isServing && peer.state !== 'ghost' && !(error instanceof Postponed)) throw error;
+        if (peer.isServing && !(error instanceof Postponed)) throw error;
         return null; // It was the peer that failed.
       });
       if (offset === undefined) return;
@@ -243,8 +246,11 @@ export class Maps {
     // Another host may have rewritten a shared disk, so a unique WWID is taken at its word where it has been right before.
     if (uniqueWwid(path.link.identity) && map.provenUris.has(path.spec.uri)) return;
     const landmarks = map.disk?.landmarks.present ?? [];
-    if ((await holdsLandmarks(path.link, witnesses, isWitnessed)) && (await holdsLandmarks(path.link, landmarks)))
-      return;
+    const isKnownAsBlank = witnesses.length + landmarks.length === 0 && !map.provenUris.has(path.spec.uri);
+    const isRecognised = isKnownAsBlank
+      ? (await survey(path.link)).length === 0
+      : (await holdsLandmarks(path.link, witnesses, isWitnessed)) && (await holdsLandmarks(path.link, landmarks));
+    if (isRecognised) return;
     throw stranger(
       `it lacks what ${map.label} is known to hold; if it is the same disk, run "multipathd reinstate path ${path.name}"`,
     );

@@ -3,6 +3,7 @@ import { ignore } from '../../core/async.js';
 import { SECTOR } from '../../core/block-device.js';
 import { type Environment, settlesWithin } from '../../core/environment.js';
 import { isDiskRefusal, messageOf, NotOurs, Postponed, StackError, Standby } from '../../core/errors.js';
+import { Patience } from '../../core/patience.js';
 import { runCallout } from './callout.js';
 import { flapPolicyOf } from './flap-guard.js';
 import type { MultipathMap } from './map.js';
@@ -78,7 +79,7 @@ export class PathChecker {
       let state =
         probed === 'down'
           ? probed
-          : await this.confirm(path, map).then(
+          : await this.confirm(path, map, probed === 'ghost').then(
               () => probed,
               (error) => this.afterFailure(path, error),
             );
@@ -106,8 +107,8 @@ export class PathChecker {
     });
   }
 
-  private async confirm(path: Path, map: MultipathMap): Promise<void> {
-    if (!path.gate.isTrusted) await this.maps.verify(path, map);
+  private async confirm(path: Path, map: MultipathMap, isOnStandby: boolean): Promise<void> {
+    if (!path.gate.isTrusted) await this.maps.verify(path, map, isOnStandby);
     if (!path.link.isConnected) throw new StackError('ENOTCONN', path.link.problem);
     if (!path.gate.isTrusted) throw new StackError('ENOTCONN', 'it reconnected while it was being checked');
   }
@@ -138,13 +139,12 @@ export class PathChecker {
 
   /** A path that is expected back stays as it is, unless it has no connection and another can take over. */
   private afterFailure(path: Path, error: unknown): 'down' | 'pending' {
-    const now = this.environment.clock.now();
     const map = this.maps.of(path);
     const isPutOff = error instanceof Postponed && !(error instanceof Standby);
     const postponement = isPutOff ? error : path.gate.postponement;
     const hasSuccessor = !path.link.isConnected && map?.paths.some((other) => other.isServing);
     const mayWait = map && path.isUsable && postponement && !hasSuccessor && !(error instanceof NotOurs);
-    if (mayWait && now - (path.pendingSince ??= now) < postponement.patienceMs) return 'pending';
+    if (mayWait && (path.patience ??= new Patience(this.environment.clock)).lasts(path, postponement)) return 'pending';
     return this.markDown(path, error);
   }
 
@@ -224,7 +224,7 @@ export class PathChecker {
     if (state !== 'down' && path.state === 'down') this.environment.log.info(`${path.name}: is up`);
     if (state !== 'down') [path.problem, path.isRefused] = [undefined, false];
     if (state !== 'down' || path.isSetAside) path.downFor = 0;
-    [path.state, path.pendingSince] = [state, undefined];
+    [path.state, path.patience] = [state, undefined];
   }
 
   private markDown(path: Path, error: unknown): 'down' {

@@ -1,6 +1,7 @@
 import { type Settings, type Subject } from '../../conf/resolve.js';
 import type { PathSpec } from '../../conf/stack-ini.js';
 import type { Clock } from '../../core/environment.js';
+import type { Patience } from '../../core/patience.js';
 import { Traffic } from '../../core/traffic.js';
 import type { ReconnectingDevice } from '../../core/transports/reconnecting.js';
 import { FlapGuard } from './flap-guard.js';
@@ -46,8 +47,8 @@ export class Path {
   interval = 1;
   untilCheck = 0;
   downFor = 0;
-  /** When its checks began to be put off. */
-  pendingSince: number | undefined;
+  /** Set while its checks are put off. */
+  patience: Patience | undefined;
 
   constructor(
     public spec: PathSpec,

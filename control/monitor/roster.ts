@@ -236,7 +236,11 @@ export class Roster {
       }),
     );
     isLate = true;
-    await this.leaveIfSlow(paths.map((path) => conclude(path, states.get(path), false)));
+    // A port on standby cannot be read, so it comes after those that can.
+    const inOrder = paths.toSorted(
+      (one, other) => Number(states.get(one) === 'ghost') - Number(states.get(other) === 'ghost'),
+    );
+    await this.leaveIfSlow(inOrder.map((path) => conclude(path, states.get(path), false)));
   }
 
   private async leaveIfSlow(work: Promise<void>[]): Promise<void> {

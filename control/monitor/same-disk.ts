@@ -1,6 +1,6 @@
 // A WWID may be only stated, or given to two disks. So content has to show that two paths lead to one disk.
 import { crc32c } from '@node-rs/crc32';
-import { type BlockDevice, KiB, roundDown, SECTOR } from '../../core/block-device.js';
+import { type BlockDevice, KiB, readBytes, roundDown, SECTOR } from '../../core/block-device.js';
 import type { Landmark } from '../../core/landmarks.js';
 
 const SAMPLE_BYTES = 4 * KiB;
@@ -25,12 +25,6 @@ export function isWitnessed([, checksum]: Landmark, sector: Buffer): boolean {
   return checksum === crc32c(sector);
 }
 
-async function read(device: BlockDevice, { offset, length }: Sample): Promise<Buffer> {
-  const bytes = Buffer.alloc(Math.min(length, device.size - offset));
-  if (bytes.length > 0) await device.read(offset, bytes);
-  return bytes;
-}
-
 /** The head, the end, an even spread, and the first places that the disk says are allocated. */
 export async function samplesOf(device: BlockDevice): Promise<Sample[]> {
   const { size } = device;
@@ -51,6 +45,10 @@ export async function differenceBetween(
   candidate: BlockDevice,
   witnesses: readonly Landmark[],
 ): Promise<number | undefined> {
+  // One of them may have learned that the disk has grown.
+  const size = Math.min(known.size, candidate.size);
+  const read = (device: BlockDevice, { offset, length }: Sample): Promise<Buffer> =>
+    readBytes(device, offset, Math.min(length, size - offset));
   const differs = async (sample: Sample): Promise<boolean> => {
     let suspects: number[] | undefined;
     for (let attempt = 0; attempt < ATTEMPTS && suspects?.length !== 0; attempt++) {
@@ -75,7 +73,7 @@ export async function differenceBetween(
     ...(await samplesOf(known)),
     ...(await samplesOf(candidate)),
     ...witnesses.map(([offset]) => ({ offset, length: SECTOR })),
-  ];
+  ].filter(({ offset }) => offset < size);
   const samples = [...new Map(all.map((sample) => [`${sample.offset} ${sample.length}`, sample])).values()];
   const outcomes = await Promise.all(samples.map(differs));
   return samples[outcomes.indexOf(true)]?.offset;

@@ -93,6 +93,7 @@ export class Link {
     let connection: Connection | undefined;
     let lostBecause: string | undefined;
     try {
+      if (this.lingering > 0) await clock.yield(); // The last one may have fallen silent at once.
       this.requireNotClosed();
       await user.beforeConnect(this.lingering > 0);
       connection = await endpoint.connect({

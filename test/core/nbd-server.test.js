@@ -1,6 +1,7 @@
 // A client written byte by byte from the specification, for what real clients never send.
 import test from 'ava';
 import fc from 'fast-check';
+import net from 'node:net';
 import { join } from 'node:path';
 import { deferred } from '../../dist/core/async.js';
 import { systemEnvironment } from '../../dist/core/environment.js';
@@ -145,4 +146,59 @@ test('no handshake crashes the server, hangs it or leaks an export', async (t) =
   await transmit(state);
   await eventually(() => state.opens === 1);
   t.true(process.memoryUsage().arrayBuffers < 1024 * MiB);
+});
+
+test('requests before a disconnect are carried out and answered, also to a client that has stopped sending', async (t) => {
+  for (const count of [4, 600]) {
+    const state = await serve(t);
+    const held = deferred();
+    const write = state.device.write.bind(state.device);
+    state.device.write = (...args) => held.promise.then(() => write(...args));
+    const writes = Array.from({ length: count }, (_, i) => [request(1, 512 * i, 512, 1), Buffer.alloc(512, 7)]);
+    const socket = net.connect({ path: state.path, allowHalfOpen: true });
+    socket.end(Buffer.concat([be(3, 4), option(1, Buffer.from('d')), ...writes.flat(), request(2, 0, 0)]));
+    const answers = socket.toArray();
+    await sleep(400);
+    held.resolve();
+    t.is(Buffer.concat(await answers).length, 18 + 10 + 16 * count);
+    t.is((await readBytes(state.device, 512 * (count - 1), 512))[0], 7);
+    await eventually(() => state.opens === 0);
+  }
+});
+
+test('the flags, options and contexts are those that the specification asks of a server', async (t) => {
+  const state = await serve(t);
+  const wire = await greet(state);
+  const ask = async (number, ...fields) => {
+    wire.send(option(number, Buffer.concat(fields)));
+    for (const replies = []; ;) {
+      const header = await wire.read(20);
+      const [type, body] = [header.readUInt32BE(12), await wire.read(header.readUInt32BE(16))];
+      if (type === 1 || type > 2 ** 31) return [...replies, (type % 2 ** 31) + (type > 1 ? 100 : 0)];
+      replies.push(body.toString(type === 4 ? 'latin1' : 'hex', type === 4 ? 4 : 0));
+    }
+  };
+  const counted = (text) => Buffer.concat([be(text.length, 4), Buffer.from(text)]);
+  const contexts = (number, ...queries) => ask(number, counted('d'), be(queries.length, 4), ...queries.map(counted));
+  const exportFlags = async () => (await ask(6, counted('d'), be(1, 2), be(77, 2)))[0].slice(-4);
+  t.deepEqual(
+    [await ask(5), await ask(3, be(0, 1)), await ask(8, be(0, 1)), await contexts(10, 'base:allocation')],
+    [[102], [103], [103], [103]],
+  );
+  t.is(await exportFlags(), '016d');
+  t.deepEqual(await ask(8), [1]);
+  t.is(await exportFlags(), '01ed');
+  for (const queries of [[], ['base:'], ['x-other:a', 'base:allocation']])
+    t.deepEqual(await contexts(9, ...queries), ['base:allocation', 1]);
+  for (const queries of [[], ['base:'], ['base:other']]) t.deepEqual(await contexts(10, ...queries), [1]);
+  await ask(7, counted('d'), be(0, 2));
+  for (const wrong of [request(7, 0, 512), request(0, 0, 512, 0x80), request(6, 0, 512, 16)]) {
+    wire.send(wrong);
+    const header = await wire.read(20);
+    t.is(
+      header.toString('hex', 0, 8) + (await wire.read(header.readUInt32BE(16))).toString('hex', 0, 4),
+      '668e33ef0001800100000016',
+    );
+  }
+  wire.destroy();
 });

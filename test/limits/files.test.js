@@ -59,7 +59,9 @@ test('URIs and files of secrets are limited', async (t) => {
   const connect = async (uri) =>
     endpointFor(uri, site.dir).connect({ clock: systemClock, timeoutMs: () => 5000, onLost() {} });
   await t.throwsAsync(connect(`nbd+unix:///?socket=${'x'.repeat(108)}`), { message: /107 bytes/ });
-  await t.throwsAsync(connect('iscsi://127.0.0.1:1/iqn.2026-01.test:t/16384'), { message: /up to 16383/ });
+  await t.throwsAsync(connect('iscsi://127.0.0.1:1/iqn.2026-01.test:t/281474976710656'), {
+    message: /up to 281474976710655/,
+  });
   await t.throwsAsync(connect('iscsi://127.0.0.1:1/iqn.2026-01.test:t/0?secrets=secrets'), { message: /64 KiB/ });
 });
 

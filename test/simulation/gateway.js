@@ -1,8 +1,11 @@
 import { deferred } from '../../dist/core/async.js';
-import { DoubtfulWrite, StackError } from '../../dist/core/errors.js';
+import { DoubtfulWrite, Postponed, StackError } from '../../dist/core/errors.js';
 import { NO_IDENTITY } from '../../dist/core/transports/connection.js';
 
-/** A server in front of a disk. It can be killed, or frozen with requests in hand that it carries out when it wakes. */
+/**
+ * A server in front of a disk. It can be killed, or frozen with requests in hand that it carries out when it wakes.
+ * Like an array, it can also restart in good order, put requests off, send notices, and drop a connection that is at work.
+ */
 export class SimulatedGateway {
   state = 'up';
   identity = NO_IDENTITY;
@@ -13,10 +16,11 @@ export class SimulatedGateway {
   /** Every request that reached it, as `[time, kind, length]`. */
   requests = [];
   #connections = new Set();
+  #notReadyUntil = 0;
   #awake = deferred();
 
   constructor(world, disk, label) {
-    Object.assign(this, { world, disk, label, protocol: 'nbd', lun: 0, reconnectFences: false });
+    Object.assign(this, { world, disk, label, protocol: 'nbd', lun: 0 });
   }
 
   /** Requests that are already at the disk finish first. */
@@ -30,6 +34,30 @@ export class SimulatedGateway {
     await Promise.all([...this.#connections].map((connection) => connection.hangUp()));
   }
 
+  /** It tells its clients, finishes what it has begun, and is back after a while. */
+  async restart(milliseconds) {
+    if (this.state !== 'up') return;
+    this.state = 'restarting';
+    for (const connection of [...this.#connections])
+      connection.abandon('shutting down', { isRestart: true, waitMs: 0 });
+    await this.world.clock.sleep(milliseconds);
+    if (this.state === 'restarting') this.revive();
+  }
+
+  /** As in an ALUA transition. */
+  putOff(milliseconds) {
+    this.#notReadyUntil = this.world.clock.now() + milliseconds;
+  }
+
+  notify(notice) {
+    if (this.state === 'up') for (const connection of [...this.#connections]) connection.notify(notice);
+  }
+
+  /** Its clients see the end at once, and it carries out their requests all the same. */
+  dropConnections() {
+    for (const connection of [...this.#connections]) connection.abandon('connection dropped');
+  }
+
   freeze() {
     if (this.state !== 'up') return;
     this.state = 'frozen';
@@ -41,21 +69,23 @@ export class SimulatedGateway {
     this.#awake.resolve();
   }
 
-  async connect({ clock, timeoutMs, onLost }) {
+  async connect({ clock, timeoutMs, onLost, onNotice }) {
     if (this.state === 'frozen') await Promise.race([clock.sleep(timeoutMs()), this.#awake.promise]);
     await clock.sleep(0.1);
     if (this.state !== 'up')
-      throw new StackError(this.state === 'dead' ? 'ECONNREFUSED' : 'ETIMEDOUT', `${this.label} is ${this.state}`);
+      throw new StackError(this.state === 'frozen' ? 'ETIMEDOUT' : 'ECONNREFUSED', `${this.label} is ${this.state}`);
     const { disk, readOnly } = this;
     const [pending, atDisk, silent] = [new Set(), new Set(), deferred()];
     let [lost, ended] = [false, false];
-    const lose = (reason, mayLand) => {
+    const lose = (reason, mayLand, departure) => {
       for (const { kind, reject } of pending)
         reject(
           mayLand && kind === 'write' ? new DoubtfulWrite(reason, silent.promise) : new StackError('ENOTCONN', reason),
         );
-      if (!lost) onLost(reason, silent.promise);
+      const isNews = !lost;
       lost = true;
+      if (isNews) onLost(reason, silent.promise, departure);
+      if (pending.size === 0) silent.resolve();
     };
     const send = (kind, length, perform, deliver = () => {}) =>
       new Promise((resolve, reject) => {
@@ -70,6 +100,7 @@ export class SimulatedGateway {
           while (this.state === 'frozen')
             await this.#awake.promise.then(() => clock.sleep(this.world.random.next() * 5));
           if (ended) throw new StackError('ENOTCONN', 'killed');
+          if (clock.now() < this.#notReadyUntil) throw new Postponed('not ready', 60_000);
           const work = perform();
           atDisk.add(work);
           const result = await work.finally(() => atDisk.delete(work));
@@ -101,12 +132,14 @@ export class SimulatedGateway {
         ),
       write: (offset, data) =>
         ((copy) => send('write', copy.length, () => disk.write(offset, copy)))(Buffer.from(data)),
-      writeZeroes: (offset, length) => send('write', length, () => disk.writeZeroes(offset, length)),
+      writeZeroes: (offset, length, mayUnmap) =>
+        send('write', length, () => disk.writeZeroes(offset, length, mayUnmap)),
       discard: (offset, length) => send('write', length, () => disk.discard(offset, length)),
       flush: () => send('flush', 0, () => disk.flush()),
       extents: (offset, length) => disk.extents(offset, length),
       ping: () => send('ping', 0, async () => this.pingAnswer ?? 'ready'),
-      abandon: (reason) => lose(reason, true),
+      abandon: (reason, departure) => lose(reason, true, departure),
+      notify: (notice) => lost || onNotice?.(notice, 'a notice'),
       close: async () => {
         lost = true;
         if (pending.size === 0) this.#connections.delete(connection);

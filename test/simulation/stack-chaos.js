@@ -9,7 +9,7 @@ import { Workload } from './workload.js';
 const NAMES = ['sda', 'sdb', 'sdc'];
 
 /**
- * Paths die, hang, reorder and wake late, the disk's cache is lost, and commands and reconfigures come between.
+ * Paths die, restart, hang, put requests off, reorder and wake late, the disk's cache is lost, and commands and reconfigures come between.
  * The map queues, so no request may fail, and no acknowledged write may be lost. Even seeds put a volume on top.
  */
 export async function survive(seed, events, sabotage = () => {}) {
@@ -34,7 +34,11 @@ export async function survive(seed, events, sabotage = () => {}) {
     () => anyGateway().kill(),
     () => anyGateway().freeze(),
     () => anyGateway().freeze(),
-    ...Array(5).fill(() => anyGateway().revive()),
+    () => void anyGateway().restart(random.pick([5, 300, 1500])),
+    () => anyGateway().putOff(random.pick([20, 2000])),
+    () => anyGateway().notify(random.pick(['identity', 'leave'])),
+    () => anyGateway().dropConnections(),
+    ...Array(6).fill(() => anyGateway().revive()),
     () => (anyGateway().latencyMs = random.pick([0, 3, 40])),
     async () => {
       await Promise.all(Object.values(gateways).map((gateway) => gateway.kill()));

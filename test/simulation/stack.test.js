@@ -10,7 +10,7 @@ for (const seed of seeds(30)) {
 }
 
 const SABOTAGES = {
-  'a late write that is forgotten': (guard) => (guard.doubt = () => {}),
+  'a late write that is forgotten': (guard) => (guard.doubts.add = () => {}),
   'unflushed writes that are not replayed': (guard) => (guard.unflushed.writtenThrough = () => []),
 };
 

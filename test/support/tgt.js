@@ -12,10 +12,12 @@ async function freePort() {
 }
 
 /** Debian's tgtd on loopback, with two portals and one LUN for each `[image, block size]`. */
-export async function startTgt(site, disks, host = '127.0.0.1') {
+export async function startTgt(site, disks, host = '127.0.0.1', daemonEnv = {}) {
   const ports = [await freePort(), await freePort()];
   const options = { env: { ...process.env, TGT_IPC_SOCKET: site.file('tgt') } };
-  const daemon = start('tgtd', ['-f', '--iscsi', ports.map((port) => `portal=${host}:${port}`).join()], options);
+  const daemon = start('tgtd', ['-f', '--iscsi', ports.map((port) => `portal=${host}:${port}`).join()], {
+    env: { ...options.env, ...daemonEnv },
+  });
   site.t.teardown(() => daemon.kill());
   const admin = (line) => run('tgtadm', ['--lld', 'iscsi', ...line.split(' ')], options);
   await eventually(async () => !daemon.running || (await admin(`-m target -o new -t 1 -T ${IQN}`)).status === 0);

@@ -5,8 +5,6 @@ export interface Piece {
   /** `holes` are zeros that need no space. A piece that is `unknown` is only a discard. */
   readonly content: 'data' | 'zeros' | 'holes' | 'unknown';
   readonly data: Buffer | undefined;
-  /** A discard followed. It may have done nothing, so it does not replace the content. */
-  readonly isDiscarded: boolean;
 }
 
 export interface Range {
@@ -30,7 +28,7 @@ export function withOwnBytes(piece: Piece): Piece {
 
 const NONE: readonly Piece[] = [];
 
-/** Pieces that do not overlap, in order. A newer one replaces what it covers, unless it is only a discard. */
+/** Pieces that do not overlap, in order. A newer one replaces what it covers. */
 export class Overlay {
   bytes = 0;
   private readonly pieces: Piece[] = [];
@@ -48,10 +46,11 @@ export class Overlay {
     return from === to ? NONE : this.pieces.slice(from, to).map((piece) => clip(piece, range));
   }
 
+  /** A discard may do nothing, and must not then bring back what a write had replaced. So where it covers a write, it stands for zeros. */
   put(piece: Piece): void {
     const kept = piece.content === 'unknown' ? this.within(piece).filter(({ content }) => content !== 'unknown') : NONE;
     this.replace(piece, [piece]);
-    for (const older of kept) this.replace(older, [{ ...older, isDiscarded: true }]);
+    for (const older of kept) this.replace(older, [{ ...older, content: 'holes', data: undefined }]);
   }
 
   erase(range: Range): void {

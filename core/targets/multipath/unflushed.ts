@@ -18,8 +18,8 @@ export class UnflushedWrites {
   /** Copies are packed into slabs; `last` is the sequence of the newest entry in one. */
   private readonly slabs: { buffer: Buffer; used: number; last: number }[] = [];
 
-  add(sequence: number, device: BlockDevice, { start, end, content, data, isDiscarded }: Piece): void {
-    this.entries.push({ start, end, content, data: data && this.copy(data, sequence), isDiscarded, sequence, device });
+  add(sequence: number, device: BlockDevice, { start, end, content, data }: Piece): void {
+    this.entries.push({ start, end, content, data: data && this.copy(data, sequence), sequence, device });
     this.bytes += ENTRY_BYTES + (data?.length ?? 0);
   }
 
@@ -41,9 +41,9 @@ export class UnflushedWrites {
     // Out of the slabs, which a flush recycles. One allocation, because requests wait for this.
     const bytes = Buffer.allocUnsafeSlow(newest.bytes);
     let used = 0;
-    return newest.first(Infinity).map(({ start, end, content, data, isDiscarded }) => {
+    return newest.first(Infinity).map(({ start, end, content, data }) => {
       if (data) bytes.set(data, used);
-      return { start, end, content, data: data && bytes.subarray(used, (used += data.length)), isDiscarded };
+      return { start, end, content, data: data && bytes.subarray(used, (used += data.length)) };
     });
   }
 

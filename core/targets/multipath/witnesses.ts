@@ -19,8 +19,7 @@ export class Witnesses {
   /** Call once the write is acknowledged. */
   offer(piece: Piece, sequence: number): void {
     this.forget(piece);
-    if (!piece.data || piece.isDiscarded || (this.known.at(-MAX_NEW_PER_FLUSH)?.sequence ?? 0) > this.flushedThrough)
-      return;
+    if (!piece.data || (this.known.at(-MAX_NEW_PER_FLUSH)?.sequence ?? 0) > this.flushedThrough) return;
     const sector = piece.data.subarray(0, SECTOR);
     if (isZero(sector)) return;
     this.known.push({ offset: piece.start, checksum: crc32c(sector), sequence });

@@ -100,7 +100,7 @@ export class WriteGuard implements BlockIo, KeptState {
   }
 
   write(start: number, data: Buffer, isMetadata?: boolean): Promise<void> {
-    const piece: Piece = { start, end: start + data.length, content: 'data', data, isDiscarded: false };
+    const piece: Piece = { start, end: start + data.length, content: 'data', data };
     return this.change(piece, (device) => device.write(start, data, isMetadata));
   }
 
@@ -115,10 +115,8 @@ export class WriteGuard implements BlockIo, KeptState {
   private async changeRange(from: number, to: number, content: Piece['content']): Promise<void> {
     for (let start = from, end; start < to; start = end) {
       end = Math.min(to, roundDown(start, MAX_RANGE) + MAX_RANGE);
-      const piece = { start, end, content, data: undefined, isDiscarded: content === 'unknown' };
-      await this.change(piece, (device) =>
-        piece.isDiscarded ? device.discard(start, piece.end - start) : writeContent(piece, device),
-      );
+      const piece = { start, end, content, data: undefined };
+      await this.change(piece, (device) => carryOut(piece, device));
     }
   }
 
@@ -302,15 +300,16 @@ export class WriteGuard implements BlockIo, KeptState {
   }
 }
 
-async function writeContent({ start, end, content, data }: Piece, device: BlockDevice): Promise<void> {
-  if (data) await device.write(start, data);
-  else if (content !== 'unknown') await device.writeZeroes(start, end - start, content === 'holes');
+function carryOut({ start, end, content, data }: Piece, device: BlockDevice): Promise<void> {
+  if (data) return device.write(start, data);
+  return content === 'unknown'
+    ? device.discard(start, end - start)
+    : device.writeZeroes(start, end - start, content === 'holes');
 }
 
-async function repeat(piece: Piece, device: BlockDevice): Promise<void> {
-  await writeContent(piece, device);
-  if (!piece.isDiscarded) return;
-  await device.discard(piece.start, piece.end - piece.start).catch((error: unknown) => {
-    if (!isDiskRefusal(error)) throw error;
+/** A discard is only a hint, so one that is refused this time must not keep every flush from succeeding. */
+function repeat(piece: Piece, device: BlockDevice): Promise<void> {
+  return carryOut(piece, device).catch((error: unknown) => {
+    if (piece.content !== 'unknown' || !isDiskRefusal(error)) throw error;
   });
 }

@@ -208,8 +208,8 @@ export class PoolStore {
   }
 
   private get needsRebuilding(): boolean {
-    if (this.isUnsound) return true;
-    return this.sinceCommit.length > 0 && (this.dataLosses.hasLoss || this.lastCommit.device.hasLostWrites);
+    if (this.isUnsound || this.lastCommit.device.hasLostWrites) return true;
+    return this.sinceCommit.length > 0 && this.dataLosses.hasLoss;
   }
 
   private async rebuild(): Promise<void> {

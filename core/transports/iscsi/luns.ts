@@ -29,8 +29,8 @@ export async function listLuns(session: IscsiSession, options: ConnectOptions): 
 /** The listed LUN that a URI's number means. tgt spells 300 with the flag of flat addressing, and LIO without. */
 export function lunMeant(number: number, listed: readonly number[]): number {
   if (number >= FLAT) return number;
-  const spellings = number < 256 ? [number, FLAT + number] : [FLAT + number, number];
-  return spellings.find((spelling) => listed.includes(spelling)) ?? spellings[0]!;
+  if (listed.includes(number)) return number;
+  return number > 255 || listed.includes(FLAT + number) ? FLAT + number : number;
 }
 
 /** The shortest number that means a listed LUN. */

@@ -22,7 +22,10 @@ class Life {
 
   constructor(machine) {
     const { clock, random, stateDisk, gateways } = machine;
-    const alive = (callback) => (value, more) => this.isOver || callback(value, more);
+    const alive =
+      (callback) =>
+      (...values) =>
+        this.isOver || callback(...values);
     const after = (milliseconds, callback) => clock.after(milliseconds, alive(callback));
     const sleep = (milliseconds) => new Promise((resolve) => after(milliseconds, resolve));
     const answered = (request) => new Promise((resolve, reject) => request.then(alive(resolve), alive(reject)));
@@ -37,7 +40,9 @@ class Life {
     const endpointFor = (uri) => {
       const gateway = gateways[uri.split('/').at(-1)];
       const connect = async (options) => {
-        const connection = await answered(gateway.connect({ ...options, clock, onLost: alive(options.onLost) }));
+        const connection = await answered(
+          gateway.connect({ ...options, clock, onLost: alive(options.onLost), onNotice: alive(options.onNotice) }),
+        );
         for (const name of ['read', 'write', 'writeZeroes', 'discard', 'flush', 'ping']) {
           const send = connection[name];
           connection[name] = (...args) => (this.isOver ? NEVER : answered(send(...args)));

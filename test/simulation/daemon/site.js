@@ -69,6 +69,14 @@ export class Site {
     if (losesCache) storage.disk.losePower();
   }
 
+  putOff({ gateways }, milliseconds) {
+    for (const gateway of gateways) gateway.putOff(milliseconds);
+  }
+
+  notify({ gateways }, notice) {
+    for (const gateway of gateways) gateway.notify(notice);
+  }
+
   async restartAs(gateway, change) {
     await gateway.kill();
     Object.assign(gateway, change).revive();
@@ -107,6 +115,7 @@ export class Site {
     for (const gateway of gateways) {
       if (this.#swapped.delete(gateway) || gateway.readOnly) await this.restartAs(gateway, { disk, readOnly: false });
       if (gateway.state === 'frozen' && !lateWritesLand) await gateway.kill();
+      gateway.putOff(0);
       gateway.revive();
     }
   }
