@@ -4,7 +4,7 @@ import { ConfigError, type Diagnostic, REFUSES_FILE } from '../conf/diagnostic.j
 import { parseDocument } from '../conf/document.js';
 import { lint } from '../conf/lint.js';
 import { parseStack, type Stack } from '../conf/stack-ini.js';
-import { messageOf, StackError } from '../core/errors.js';
+import { codeOf, messageOf, StackError } from '../core/errors.js';
 import { endpointFor } from '../core/transports/endpoints.js';
 import { hostFiles, readExisting, readIfExists } from './files.js';
 import type { Folder } from './folder.js';
@@ -33,11 +33,32 @@ export async function readMultipathConf(
 ): Promise<{ configuration: Configuration; diagnostics: Diagnostic[] }> {
   const documents = [parseDocument(file, bytes)];
   const folder = buildConfiguration(documents).defaults.get('config_dir')?.text ?? 'multipath/conf.d';
-  for (const dropIn of folder === '' ? [] : await dropInsOf(resolve(dirname(file), folder))) {
-    if (dropIn !== resolve(file)) documents.push(parseDocument(dropIn, await readExisting(dropIn)));
+  const unreadable: Diagnostic[] = [];
+  const skip = (place: string, error: unknown): undefined => {
+    if (codeOf(error) === 'E2BIG') throw error;
+    const [cause, fix] = [messageOf(error), 'make it readable, or remove it'];
+    unreadable.push({
+      file: place,
+      line: 1,
+      column: 1,
+      source: '',
+      severity: 'error',
+      code: 'unreadable',
+      cause,
+      linux: 'goes on without it',
+      fix,
+    });
+  };
+  const dropInFolder = resolve(dirname(file), folder);
+  const dropIns =
+    folder === '' ? [] : await dropInsOf(dropInFolder).catch((error: unknown) => skip(dropInFolder, error));
+  for (const dropIn of dropIns ?? []) {
+    const content =
+      dropIn === resolve(file) ? undefined : await readExisting(dropIn).catch((error: unknown) => skip(dropIn, error));
+    if (content) documents.push(parseDocument(dropIn, content));
   }
   const configuration = buildConfiguration(documents);
-  return { configuration, diagnostics: lint(documents, configuration) };
+  return { configuration, diagnostics: [...lint(documents, configuration), ...unreadable] };
 }
 
 export function readStackIni(file: string, bytes: Buffer): { stack: Stack; diagnostics: Diagnostic[] } {

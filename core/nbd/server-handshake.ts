@@ -171,7 +171,7 @@ export class ServerHandshake {
     if (wanted.includes(Info.DESCRIPTION) && opened.description) {
       this.reply(OptionReply.INFO, u16(Info.DESCRIPTION), Buffer.from(opened.description));
     }
-    return this.option === Option.GO ? this.agreeOn(name, opened) : opened.close();
+    return this.option === Option.GO ? this.agreeOn(name, opened) : void opened.close();
   }
 
   private chooseByName(name: string, clientFlags: number): Agreement {

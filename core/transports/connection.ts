@@ -58,6 +58,11 @@ export interface Connection extends BlockIo {
   close(): Promise<void>;
 }
 
+export interface Geometry {
+  size: number;
+  sectorSize?: number | undefined;
+}
+
 export interface ConnectOptions {
   clock: Clock;
   /** How long the far side may be silent. */
@@ -67,6 +72,8 @@ export interface ConnectOptions {
   /** `silent` resolves once no request of the lost connection can still reach the disk. */
   onLost: (reason: string, silent: Promise<void>, departure?: Departure) => void;
   onNotice?: (notice: Notice, reason: string) => void;
+  /** What another path knows of the disk with this WWID. A port on standby need not tell it. */
+  geometryOf?: (wwid: string) => Geometry | undefined;
 }
 
 /** A way to reach a disk. */

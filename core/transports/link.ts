@@ -5,7 +5,7 @@ import { messageOf, Postponed, StackError } from '../errors.js';
 import { Patience } from '../patience.js';
 import { Absence } from './absence.js';
 import { Backoff } from './backoff.js';
-import { type Connection, type Departure, type Endpoint, type Notice, RECONNECT } from './connection.js';
+import { type Connection, type Departure, type Endpoint, type Geometry, type Notice, RECONNECT } from './connection.js';
 
 /** The device that a link serves. */
 export interface LinkUser {
@@ -18,6 +18,7 @@ export interface LinkUser {
   adopt(connection: Connection): void;
   /** Lets the requests under way end, and flushes. */
   windDown(connection: Connection): Promise<void>;
+  geometryOf(wwid: string): Geometry | undefined;
   onLost(): void;
   onAccessChange(): void;
 }
@@ -100,6 +101,7 @@ export class Link {
         clock,
         timeoutMs: () => user.timeoutMs(),
         signal: this.closing.signal,
+        geometryOf: (wwid) => user.geometryOf(wwid),
         onLost: (reason, silent, departure) => {
           lostBecause = reason;
           if (connection && connection === this.connection) this.lose(connection, reason, silent, departure);

@@ -4,7 +4,14 @@ import { type Environment, settlesWithin, sleep } from '../environment.js';
 import { at, codeOf, DoubtfulWrite, messageOf, Outage, Postponed, StackError } from '../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
 import { Patience } from '../patience.js';
-import { type Connection, type Endpoint, type Identity, NO_IDENTITY, type PortAccess } from './connection.js';
+import {
+  type Connection,
+  type Endpoint,
+  type Geometry,
+  type Identity,
+  NO_IDENTITY,
+  type PortAccess,
+} from './connection.js';
 import { Fault, type FaultSpec, INJECTED } from './fault.js';
 import { Link } from './link.js';
 
@@ -36,6 +43,8 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   failsFlushAfterLoss = true;
   /** Whether nothing depends on which disk it is. */
   isUnused = (): boolean => false;
+  /** Finds another path to the disk with this WWID. */
+  geometryOf: (wwid: string) => Geometry | undefined = () => undefined;
   /** Called when a connection is made or lost, or the state of its port has changed. */
   onChange: () => void = ignore;
 
@@ -59,6 +68,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
       vet: (connection) => this.requireSameDisk(connection),
       adopt: (connection) => this.adopt(connection),
       windDown: (connection) => this.windDown(connection),
+      geometryOf: (wwid) => (wwid === this.identity.wwid ? this : this.geometryOf(wwid)),
       onLost: () => this.onLost(),
       onAccessChange: () => this.onChange(),
     });

@@ -61,6 +61,16 @@ test.serial('a disk gets its map when the first port is on standby, or every por
   }
 });
 
+test.serial('a port that tells no size while on standby can still take over', async (t) => {
+  const [site, array] = [new Life(t), await new ScriptedArray().start(t)];
+  array.script = ([opcode], port) => opcode === 0x9e && array.states[port] === STANDBY && [2, 4, 0x0b];
+  await site.configure(array.sections()).start();
+  await eventually(async () => (await site.pathStates()).sdb === 'active');
+  await site.output('fault', 'sda', 'drop');
+  await site.put(WWID, 0, sector(7));
+  t.deepEqual([array.states, array.disk[0]], [[STANDBY, OPTIMIZED], 7]);
+});
+
 test.serial('requests wait while the surviving port changes its state', async (t) => {
   const { site, array, device } = await start(t, {
     states: [OPTIMIZED, NON_OPTIMIZED],

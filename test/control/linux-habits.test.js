@@ -19,7 +19,9 @@ test.serial('the daemon starts with what Linux starts with, and does with each b
     'defaults\n{\n polling_interval 10\n replace_wwid_whitespace yes\n}\n',
     'multipaths {\n multipath {\n  wwid lun0\n  alias one\n }\n',
   ];
-  const site = await withOneDisk(t, mistakes.join('')).start();
+  const site = withOneDisk(t, mistakes.join(''));
+  mkdirSync(site.file('multipath/conf.d/folder.conf'), { recursive: true });
+  await site.start();
   t.notRegex((await site.client.table('one'))[0].parameters, /queue_if_no_path/);
   t.regex(await site.client.multipathd('show config'), /polling_interval 10/);
   t.regex(

@@ -4,6 +4,7 @@ import { isInstalled } from './system.js';
 const PACKAGES = {
   cc: 'build-essential',
   cryptsetup: 'cryptsetup-bin',
+  depmod: 'kmod',
   dmstats: 'dmsetup',
   fusermount3: 'fuse3',
   mke2fs: 'e2fsprogs',
@@ -14,10 +15,12 @@ const PACKAGES = {
   'qemu-img': 'qemu-utils',
   'qemu-io': 'qemu-utils',
   'qemu-nbd': 'qemu-utils',
+  'qemu-system-x86_64': 'qemu-system-x86',
   'systemd-notify': 'systemd',
   tgtd: 'tgt',
   thin_check: 'thin-provisioning-tools',
   veritysetup: 'cryptsetup-bin',
+  xz: 'xz-utils',
 };
 
 /** A serial test that needs Debian tools. Without them it is skipped, or under CI=true it fails. */

@@ -3,7 +3,7 @@ import { eventually, run, start, succeed } from './system.js';
 
 export const IQN = 'iqn.2026-01.test:array';
 
-async function freePort() {
+export async function freePort() {
   const server = net.createServer();
   await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
   const { port } = server.address();

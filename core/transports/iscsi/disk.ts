@@ -23,6 +23,7 @@ export class ScsiDisk extends Forwarder implements Connection {
   portAccess: PortAccess | undefined;
   readOnly = false;
   private io!: BlockIo;
+  private isCapacityBorrowed = false;
 
   private constructor(
     private readonly unit: LogicalUnit,
@@ -33,7 +34,22 @@ export class ScsiDisk extends Forwarder implements Connection {
 
   static async open(unit: LogicalUnit, nodeName: string): Promise<ScsiDisk> {
     const disk = new ScsiDisk(unit, nodeName);
-    disk.learn(await inquire(unit), await readCapacity(unit));
+    const inquiry = await inquire(unit);
+    const capacity = await readCapacity(unit).catch((error: unknown): Capacity => {
+      const { wwid } = inquiry.identity;
+      const known = error instanceof Standby && wwid ? unit.options.geometryOf?.(wwid) : undefined;
+      if (!known) throw error;
+      const blockSize = known.sectorSize ?? SECTOR;
+      disk.isCapacityBorrowed = true;
+      return {
+        blocks: known.size / blockSize,
+        blockSize,
+        hasLongCommands: true,
+        unmaps: false,
+        unmappedReadsZeros: false,
+      };
+    });
+    disk.learn(inquiry, capacity);
     disk.readOnly = (await isWriteProtected(unit)) ?? false;
     unit.state = 'known';
     return disk;
@@ -63,7 +79,7 @@ export class ScsiDisk extends Forwarder implements Connection {
     }
     this.readOnly = (await isWriteProtected(unit)) ?? this.readOnly;
     const capacity = await readCapacity(unit).catch(unlessDisconnected);
-    if (capacity && capacity.blocks * capacity.blockSize !== this.size)
+    if (capacity && (this.isCapacityBorrowed || capacity.blocks * capacity.blockSize !== this.size))
       unit.options.onNotice?.('identity', 'the size of the disk has changed');
     return 'ready';
   }
@@ -77,6 +93,7 @@ export class ScsiDisk extends Forwarder implements Connection {
         error instanceof Standby ? undefined : Promise.reject(error),
       );
       this.learn(await inquire(unit), capacity);
+      if (capacity) this.isCapacityBorrowed = false;
     } finally {
       unit.state = 'known';
     }
@@ -96,7 +113,7 @@ export class ScsiDisk extends Forwarder implements Connection {
     this.portAccess = inquiry.accessModes === 0 ? undefined : portAccessOf(unit, inquiry);
     if (!capacity) return;
     this.size = capacity.blocks * capacity.blockSize;
-    if (capacity.blockSize === this.sectorSize) return;
+    if (capacity.blockSize === this.sectorSize && !this.isCapacityBorrowed) return;
     this.sectorSize = capacity.blockSize;
     const blocks = new Blocks(unit, capacity, inquiry, unit.options);
     this.io = this.sectorSize === SECTOR ? blocks : new Realigned(blocks, this.sectorSize);

@@ -1,0 +1,65 @@
+// Failover against Linux's own iSCSI target, on a map that does not queue.
+import { randomBytes } from 'node:crypto';
+import { GUEST_TOOLS, startLio } from '../support/guest.js';
+import { Life } from '../support/life.js';
+import { defaults, readBytes } from '../support/site.js';
+import { eventually, sleep } from '../support/system.js';
+import { testWith } from '../support/test-with.js';
+
+const [CHUNK, CHUNKS] = [65_536, 8];
+
+/** Each writer has a chunk of its own, and reads it back. `stop` resolves with what they wrote last. */
+function keepWriting(device) {
+  let isStopping = false;
+  const writers = Array.from({ length: CHUNKS }, async (_, i) => {
+    for (let round = 0; ; round++) {
+      const bytes = randomBytes(CHUNK);
+      await device.write(i * CHUNK, bytes);
+      if (round % 8 === 0) await device.flush();
+      if (!bytes.equals(await readBytes(device, i * CHUNK, CHUNK))) throw new Error(`chunk ${i} reads wrongly`);
+      if (isStopping) return bytes;
+      await sleep(20);
+    }
+  });
+  const all = Promise.all(writers);
+  return { failed: all.then(() => new Promise(() => {})), stop: () => ((isStopping = true), all.then(Buffer.concat)) };
+}
+
+testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its ports and gains a LUN', async (t) => {
+  const [site, { uris, ports, tell }] = [new Life(t), await startLio(t)];
+  const settings = ['user_friendly_names yes', 'polling_interval 1', 'failback immediate', 'no_path_retry fail'];
+  const sections = uris.map((uri, i) => `[path.sd${'ab'[i]}]\nuri = ${uri}\ntimeout = 20\n`).join('');
+  await site.configure(sections, defaults(...settings)).start();
+  const shows = (text) =>
+    eventually(async () => (await site.client.multipathd('show paths raw format "%t %p"')) === text);
+  await shows('active 50\nactive 10\n');
+  const load = keepWriting(await site.open('mpatha'));
+
+  async function disturb() {
+    await tell('unplug 1');
+    await eventually(async () => (await site.pathStates()).sda === 'failed');
+    await tell('alua 2 transitioning; sleep 2; alua 2 optimized; alua 1 standby; plug 1');
+    await shows('active 1\nactive 50\n');
+
+    await tell('alua 1 optimized; alua 2 standby');
+    await shows('active 50\nactive 1\n');
+    await sleep(2000);
+    t.is(await tell('states'), '0 2');
+
+    await tell('unplug 1');
+    await eventually(async () => (await tell('states')).endsWith(' 0'));
+    await tell('plug 1');
+    await site.untilWell();
+
+    await tell('truncate -s 8M /tmp/more; losetup /dev/loop1 /tmp/more; more=$disk/../more; mkdir $more');
+    await tell('echo udev_path=/dev/loop1 > $more/control; echo 1 > $more/enable');
+    await tell(
+      'for n in 1 2; do mkdir $target/tpgt_$n/lun/lun_300; ln -s $more $target/tpgt_$n/lun/lun_300/more; done',
+    );
+    t.regex(await site.output('discover', `127.0.0.1:${ports[0]}`), /array\/300\n/);
+  }
+  await Promise.race([disturb(), load.failed]);
+  const written = await load.stop();
+  await site.restart();
+  t.true(await site.holds('mpatha', 0, written));
+});

@@ -1,0 +1,31 @@
+// Debian's Linux under QEMU, as an iSCSI array.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { createInterface } from 'node:readline';
+import { fileURLToPath } from 'node:url';
+import { freePort } from './tgt.js';
+
+const here = (name) => fileURLToPath(new URL(name, import.meta.url));
+export const GUEST_TOOLS = ['qemu-system-x86_64', 'cpio', 'depmod', 'xz', 'apt-get'];
+
+/** `tell` runs a line of `rigs/iscsi-array.sh`, and resolves with what it printed. */
+export async function startLio(t) {
+  const ports = [await freePort(), await freePort()];
+  const forwards = ports.flatMap((port) => ['--forward', String(port)]);
+  const args = [...forwards, here('../../node_modules/.cache/linux-guest'), here('../rigs/iscsi-array.sh')];
+  const guest = spawn(here('../rigs/linux-guest'), args, { stdio: ['pipe', 'pipe', 'inherit'] });
+  const ended = once(guest, 'exit');
+  t.teardown(() => (guest.kill(), ended));
+  const lines = createInterface({ input: guest.stdout })[Symbol.asyncIterator]();
+  async function readUntil(last) {
+    for (const printed = []; ;) {
+      const { value, done } = await lines.next();
+      if (done || /^done [1-9]/.test(value)) throw new Error(`the guest failed: ${printed.join('\n')}`);
+      if (value === last) return printed.join('\n');
+      printed.push(value);
+    }
+  }
+  await readUntil('ready');
+  const tell = (line) => (guest.stdin.write(`${line}\n`), readUntil('done 0'));
+  return { ports, tell, uris: ports.map((port) => `iscsi://127.0.0.1:${port}/iqn.2026-01.invalid.test:array/0`) };
+}
