@@ -23,7 +23,7 @@ async function acceptPaths(site: Site, paths: Path[]): Promise<void> {
     if (map && !path.isRefused) continue;
     if (path.wwid !== undefined && !monitor.maps.find(path.wwid)) await records.disks.forget(diskOfMap(path.wwid));
     if (path.gate.landmarks && !map?.activeCount) path.gate.landmarks.present = [];
-    await (map ? reinstatePath(site, path).catch(ignore) : monitor.check(path));
+    await (map?.hasDevice ? reinstatePath(site, path).catch(ignore) : monitor.check(path));
   }
 }
 

@@ -1,7 +1,7 @@
 import type { Settings } from '../../conf/resolve.js';
 import { Mutex } from '../../core/async.js';
 import type { Environment } from '../../core/environment.js';
-import { codeOf, messageOf } from '../../core/errors.js';
+import { codeOf, messageOf, StackError } from '../../core/errors.js';
 import type { Landmark } from '../../core/landmarks.js';
 import type { DeviceInfo, DeviceMapper } from '../ioctl/client.js';
 import type { FollowedDisk } from '../state/disk-memory.js';
@@ -142,8 +142,9 @@ export class MultipathMap {
     try {
       this.minor = (await this.services.dm.create(name, table, options)).minor;
     } catch (error) {
-      this.problem = messageOf(error);
-      throw error;
+      const failure = this.reworded(error);
+      this.problem = failure.message;
+      throw failure;
     } finally {
       this.isBeingCreated = false;
     }
@@ -163,7 +164,9 @@ export class MultipathMap {
     this.queueing = this.wantsQueueing;
     const [readOnly, shape] = [this.isReadOnly, this.shapeOf(groups)];
     this.failedDuringLoad.clear();
-    await dm.replace(this.ref, tableLine(this.size, groups, this.settings, this.queueing), { noflush: true, readOnly });
+    await dm
+      .replace(this.ref, tableLine(this.size, groups, this.settings, this.queueing), { noflush: true, readOnly })
+      .catch((error: unknown) => Promise.reject(this.reworded(error)));
     this.action = 'reload';
     await this.afterLoad(groups, shape, readOnly);
   }
@@ -250,6 +253,15 @@ export class MultipathMap {
   /** Starts `no_path_retry` counting anew, if there is no path. */
   restartRetries(): void {
     this.retryTick = this.stranded && this.queueSeconds > 0 && this.queueSeconds < Infinity ? this.queueSeconds + 1 : 0;
+  }
+
+  /** Its user wrote multipath.conf, and no table. */
+  private reworded(error: unknown): StackError {
+    const cause = /^table line \d+: multipath: (.*?)(?: \(usage: .*)?$/s.exec(messageOf(error))?.[1];
+    return new StackError(
+      codeOf(error),
+      cause ? `its settings and paths give no valid map: ${cause}` : messageOf(error),
+    );
   }
 
   private get isReadOnly(): boolean {

@@ -69,8 +69,9 @@ export function mapNamed({ monitor }: Host, name: string): MultipathMap {
 
 export function mapOfPath({ monitor }: Host, path: Path): MultipathMap {
   const map = monitor.maps.of(path);
-  if (map) return map;
-  throw invalid(`${path.name} is in no map${path.problem ? `: ${path.problem}` : ''}`);
+  if (map?.name !== undefined) return map;
+  const problem = path.problem ?? map?.problem;
+  throw invalid(`${path.name} is in no map${problem ? `: ${problem}` : ''}`);
 }
 
 /** The paths that a name, a WWID or an alias stands for, whether or not they have a map now. */

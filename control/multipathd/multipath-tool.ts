@@ -11,10 +11,12 @@ import { configReport, topology, viewsOf } from './reports.js';
 import type { MapView } from './wildcards.js';
 
 // Of these, -e, -i, -q, -D and -M have nothing to change in a daemon that runs and lists its paths itself.
-const OPTIONS: Record<string, OptionSpec> = Object.fromEntries([
-  ...[...'lfFrtTcCuUdawWBeiqD'].map((short) => [short, { type: 'boolean', short, isShortOnly: true }] as const),
-  ...[...'vRpbM'].map((short) => [short, { type: 'string', short, isShortOnly: true }] as const),
-]);
+const OPTIONS = Object.fromEntries(
+  [...'lfFrtTcCuUdawWBeiqDvRpbM'].map((short): [string, OptionSpec] => [
+    short,
+    { type: 'vRpbM'.includes(short) ? 'string' : 'boolean', short, isShortOnly: true },
+  ]),
+);
 
 class Invocation {
   stdout = '';

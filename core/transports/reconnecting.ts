@@ -43,6 +43,8 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   failsFlushAfterLoss = true;
   /** Whether nothing depends on which disk it is. */
   isUnused = (): boolean => false;
+  /** No smaller disk is taken. A user that checks each connection itself may have refused the last, larger one. */
+  sizeInUse = (): number => this.size;
   /** Finds another path to the disk with this WWID. */
   geometryOf: (wwid: string) => Geometry | undefined = () => undefined;
   /** Called when a connection is made or lost, or the state of its port has changed. */
@@ -259,7 +261,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
       new StackError('ENODEV', `${this.endpoint.label}: came back as another disk (${difference})`);
     if (!this.isUnused()) {
       if (identity.wwid !== this.identity.wwid) throw stranger(`WWID ${identity.wwid}, not ${this.identity.wwid}`);
-      if (size < this.size) throw stranger(`${size} bytes, not ${this.size}`);
+      if (size < this.sizeInUse()) throw stranger(`${size} bytes, not ${this.sizeInUse()}`);
       if ((sectorSize ?? 0) > (this.sectorSize ?? 0) && this.isWatched)
         throw stranger(`its sectors now have ${sectorSize} bytes`);
     }

@@ -11,9 +11,9 @@ const gateway = (site, name, image) =>
 const VOLUME = '[volume.data]\ndevice = disk.img\nsize = 1G\n';
 
 const REFUSALS = {
-  'a wrong multipath.conf': [
-    (site) => site.configure('', 'defaults {\n\tpolling_intervall 3\n}\n'),
-    /multipath\.conf:2:2: .*polling_interval"/s,
+  'a multipath.conf that Linux refuses': [
+    (site) => site.configure('', 'defaults {\n\treservation_key nonsense\n}\n'),
+    /multipath\.conf:2:18: .*not a reservation key/s,
   ],
   'a wrong stack.ini': [(site) => site.configure('[path.sda]\nurl = x\n'), /stack\.ini:\d+:1: /],
   'a URI that is not supported': [

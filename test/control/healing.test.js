@@ -124,7 +124,7 @@ test("a dead client's held write never lands on its successor's", async (t, site
   // More than the server reads ahead, so that the hang-up hides behind them.
   for (let i = 0; i < 17; i++) dead.write(0, A).catch(() => {});
   await sleep(300);
-  dead.wire.destroy();
+  dead.channel.wire.destroy();
   await eventually(async () => (await site.client.info('lin')).openCount === 0);
   const writing = site.put('lin', 0, B.subarray(0, 4096));
   await site.client.resume('lin');

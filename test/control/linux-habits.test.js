@@ -43,7 +43,10 @@ test.serial('the daemon starts with what Linux starts with, and does with each b
 
 test.serial('a selector that we lack keeps only its own maps down, by name', async (t) => {
   const site = await withOneDisk(t, defaults('path_selector "io-affinity 0"')).start();
-  t.regex((await site.item('lun0')).cause, /io-affinity/);
+  t.regex(
+    (await site.item('lun0')).cause,
+    /^its settings and paths give no valid map: .*"io-affinity"; use one of: [^(]*$/,
+  );
 });
 
 test.serial('a bindings file that cannot be written is read, and gives way to ours', async (t) => {
@@ -85,6 +88,8 @@ const SCRIPTS = [
   ['splitname', '--nameprefixes', '--noheadings', '--rows', 'vg-a--b-tpool', 'LVM'],
   ['splitname', 'plain'],
   ['status', 'absent'],
+  ['status', '/dev/mapper/absent'],
+  ['remove', '/dev/dm-7'],
   ['status', '--targ', 'zero'],
   ['ls', '--target', 'zero', '--exec', 'echo found'],
   ...[

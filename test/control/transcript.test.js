@@ -19,6 +19,7 @@ function comparable(command, text) {
     [/^cat /, /^#.*\n/gm, ''],
     [/help/, /^[^]*(?=CLI commands)/, ''],
     [/config local/, /^blacklist \{[^]*(?=^devices)/m, ''],
+    [/config local/, /((?:bindings|wwids)_file ")[^"]*\//g, '$1'],
     [/-f nonesuch/, /^libdevmapper.*\n/, ''],
   ];
   return rules

@@ -64,7 +64,8 @@ testWith(
     const connection = await openNbd(t, `nbd+unix:///?socket=${site.file('only.sock')}`);
     gateway.child.kill('SIGSTOP');
     const [into, data] = [block(9), Buffer.alloc(16 * MiB, 1)];
-    const requests = [connection.read(0, into), connection.write(0, data)].map((request) => t.throwsAsync(request));
+    const writes = [0, 4, 8, 12].map((at) => connection.write(at * MiB, data.subarray(at * MiB, (at + 4) * MiB)));
+    const requests = [connection.read(0, into), ...writes].map((request) => t.throwsAsync(request));
     await sleep(50);
     connection.abandon('for the test');
     const [, { settled }] = await Promise.all(requests);
@@ -107,7 +108,8 @@ testWith(['nbdkit'], 'a path that comes back as another disk, or with another si
   await device.flush();
   for (const [size, reason] of [
     [4 * MiB, /content differs/],
-    [8 * MiB, /8388608 bytes, not 4194304/],
+    [2 * MiB, /2097152 bytes, not 4194304/],
+    [8 * MiB, /2097152 bytes[^]*content differs/],
   ]) {
     await gateways.sda.kill();
     gateways.sda = await startGateway('sda', site.image(`other-${size}`, size));

@@ -137,8 +137,8 @@ test.serial('listening beyond loopback without TLS needs a setting', async (t) =
   for (const section of ['nbd', 'metrics']) {
     const refused = await site.configure(`[${section}]\nlisten = 192.0.2.1:0\n`).run(['daemon']);
     t.regex(refused.stderr, /open to the whole network.*allow_plaintext = on/);
-    const tried = await site.configure(`[${section}]\nlisten = 192.0.2.1:0\nallow_plaintext = on\n`).run(['daemon']);
-    t.regex(tried.stderr, /cannot listen on 192.0.2.1/);
+    await site.configure(`[${section}]\nlisten = 192.0.2.1:0\nallow_plaintext = on\n`).start();
+    t.regex((await site.daemon.kill('SIGTERM')).stderr, /cannot listen on 192.0.2.1/);
   }
   t.regex((await site.run(['gateway', site.file('disk.img'), '--listen', '192.0.2.1:0'])).stderr, /--allow-plaintext/);
 });

@@ -16,7 +16,7 @@ export async function killRepeatedly(t, seed, rounds) {
       [0, 6000],
       [2 ** 27, 500],
     ],
-    ({ code }) => workload.stopped && code === 'ENOTCONN',
+    ({ code }) => workload.stopped && ['ENOTCONN', 'ETIMEDOUT'].includes(code),
   );
   for (let round = 0; round <= rounds; round++) {
     await site

@@ -13,6 +13,7 @@ export { sleep };
 process.env.PATH += ':/usr/sbin:/sbin';
 // Tests trust only their own authorities, and loading others doubles the time that Node takes to start.
 delete process.env.NODE_EXTRA_CA_CERTS;
+delete process.env.DMSTACK_DIR;
 
 export function isInstalled(tool) {
   return process.env.PATH.split(':').some((folder) => existsSync(join(folder, tool)));

@@ -92,6 +92,8 @@ const IOCTL_NAMES: Partial<Record<CommandName, string>> = {
 export class Invocation {
   /** The devices that --select chose, in place of those that are named. */
   selected: string[] | undefined;
+  /** The devices that were named by a node in /dev. */
+  private readonly nodes = new Map<DeviceRef, string>();
 
   constructor(
     readonly dm: DeviceMapper,
@@ -154,6 +156,8 @@ export class Invocation {
       return await work;
     } catch (error) {
       if (!(error instanceof IoctlError)) throw error;
+      if (error.code === 'ENXIO' && this.nodes.has(ref) && /^no device has/.test(error.message))
+        throw new UsageError(`Device ${this.nodes.get(ref)} not found`);
       const onlyAsks =
         error.command === 'DEV_STATUS' || (error.command === 'TABLE_STATUS' && this.command === 'status');
       if (onlyAsks && error.code === 'ENXIO') throw new UsageError('Device does not exist.');
@@ -179,6 +183,10 @@ export class Invocation {
 
   private deviceByWord(word: string): DeviceRef {
     const minor = /^\/dev\/dm-(\d{1,7})$/.exec(word)?.[1];
-    return minor ? { major: MAPPED_MAJOR, minor: Number(minor) } : this.encode(word.replace(/^\/dev\/mapper\//, ''));
+    const ref = minor
+      ? { major: MAPPED_MAJOR, minor: Number(minor) }
+      : this.encode(word.replace(/^\/dev\/mapper\//, ''));
+    if (word.startsWith('/dev/')) this.nodes.set(ref, word);
+    return ref;
   }
 }

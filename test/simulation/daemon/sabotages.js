@@ -29,7 +29,7 @@ export const SABOTAGES = {
     patch: [DiskMemory, 'vet', async () => {}],
   },
   "a dead client's write that lands late": {
-    seed: 1,
+    seed: 2,
     symptom: WRONG_BYTES,
     events: ['client dies', 'suspend', 'path hangs'],
     patch: [
@@ -44,7 +44,7 @@ export const SABOTAGES = {
     ],
   },
   'a resume that goes live without its record': {
-    seed: 5,
+    seed: 7,
     symptom: /live table|^sector|suspended/,
     events: ['reload', 'state folder fails', 'state folder mended'],
     patch: [
@@ -65,7 +65,7 @@ export const SABOTAGES = {
     ],
   },
   'a stop that lets held writes through': {
-    seed: 4,
+    seed: 6,
     symptom: WRONG_BYTES,
     events: ['snapshot step', 'stop'],
     patch: [Gate, 'failHeld', (gate) => gate.setShut(false)],
@@ -84,13 +84,13 @@ export const SABOTAGES = {
     ],
   },
   'a volume that stays read-only after an outage': {
-    seed: 6,
+    seed: 10,
     symptom: STUCK,
     events: ['outage'],
     patch: [Health, 'stallOn', (health, sound, { message }) => health.makeReadOnly(message)],
   },
   'a volume that does not write again what was lost': {
-    seed: 42,
+    seed: 48,
     symptom: /^sector|damaged|deep-equal/,
     events: ['outage', 'calm'],
     patch: [Log, 'distrustWrites', ignore],
@@ -108,7 +108,7 @@ export const SABOTAGES = {
     patch: [Stamp, 'requireNoWriter', async () => {}],
   },
   'a snapshot that takes an outage for damage': {
-    seed: 2,
+    seed: 5,
     symptom: STUCK,
     events: ['outage', 'stop'],
     patch: [
@@ -119,31 +119,31 @@ export const SABOTAGES = {
     ],
   },
   'an origin that changes although its snapshot could not follow': {
-    seed: 4,
+    seed: 19,
     symptom: WRONG_BYTES,
     events: ['full disk'],
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
   },
   'an origin that comes back before its snapshot': {
-    seed: 3,
+    seed: 42,
     symptom: WRONG_BYTES,
     events: ['outage', 'kill'],
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
   },
   'a loss that only the first flush hears of': {
-    seed: 1,
+    seed: 17,
     symptom: WRONG_BYTES,
     events: ['outage'],
     patch: [Opener, 'flush', (opener) => opener.device.flush()],
   },
   'a device that is tried only once': {
-    seed: 19,
+    seed: 15,
     symptom: STUCK,
-    events: ['outage', 'kill'],
+    events: ['outage', 'kill', 'calm'],
     patch: [Pursuit, 'run', (pursuit, run) => run().then(() => pursuit.retry?.cancel())],
   },
   'a volume whose new name a restart forgets': {
-    seed: 3,
+    seed: 5,
     symptom: STUCK,
     events: ['rename'],
     patch: [Volumes, 'record', async (volumes, sound, device, change, apply) => apply()],

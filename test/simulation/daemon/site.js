@@ -82,14 +82,14 @@ export class Site {
     Object.assign(gateway, change).revive();
   }
 
-  /** A gateway comes back with a disk that is blank, smaller or somebody else's. Nothing may be written to that. */
+  /** A gateway comes back with a disk that is blank, smaller, larger or somebody else's. Nothing may be written to that. */
   async swap(storage) {
     const { machine } = this;
     const { random } = machine;
-    const kind = random.pick(['blank', 'smaller', ...(storage.isLabelled ? ['foreign'] : [])]);
+    const kind = random.pick(['blank', 'smaller', 'larger', ...(storage.isLabelled ? ['foreign'] : [])]);
     // Nothing is lost with a disk that holds nothing, and nothing tells it from another.
     if (!storage.isLabelled || storage.name === 'spare') return;
-    const disk = new SimulatedDisk(machine, storage.disk.size - (kind === 'smaller' ? MiB : 0));
+    const disk = new SimulatedDisk(machine, storage.disk.size + ({ smaller: -MiB, larger: MiB }[kind] ?? 0));
     if (kind === 'foreign') random.bytes(8192).copy(disk.bytes);
     disk.onRequest = (request) => {
       if (request !== 'write' && request !== 'discard') return;
