@@ -14,7 +14,7 @@ export class LossWatch {
   private seen: number;
   private doubts = 0;
 
-  constructor(private readonly device: Pick<BlockDevice, 'lossCount'>) {
+  constructor(private readonly device: BlockDevice) {
     this.seen = device.lossCount ?? 0;
   }
 
@@ -31,6 +31,21 @@ export class LossWatch {
 
   requireNoLoss(): void {
     if (this.hasLoss) throw new Outage('the device below lost writes that were not yet flushed');
+  }
+
+  /** Resolves only if all that was written since the last `takeLoss` is durable. */
+  async flush(): Promise<void> {
+    await this.device.flush();
+    this.requireNoLoss();
+  }
+
+  /** Writes the metadata that makes a change count, durably. Call `flush` first, so that what it points at is durable too. */
+  async commit(offset: number, bytes: Buffer): Promise<void> {
+    await this.device.write(offset, bytes, true).catch((error: unknown) => {
+      this.noteFailure(error);
+      throw error;
+    });
+    await this.flush();
   }
 
   /** Call with the error of each failed write. */

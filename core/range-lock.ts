@@ -28,6 +28,28 @@ export class RangeLock {
     range.released?.resolve();
   }
 
+  /** Runs `work` once the range is free, and holds later work on it meanwhile. */
+  async hold<T>(start: number, end: number, work: () => Promise<T>): Promise<T> {
+    const range = this.acquire(start, end);
+    try {
+      await range.granted;
+      return await work();
+    } finally {
+      this.release(range);
+    }
+  }
+
+  /** The same for ranges that do not overlap each other. They are taken in one step, so two callers never deadlock. */
+  async holdAll<T>(ranges: readonly (readonly [start: number, end: number])[], work: () => Promise<T>): Promise<T> {
+    const held = ranges.map(([start, end]) => this.acquire(start, end));
+    try {
+      for (const { granted } of held) await granted;
+      return await work();
+    } finally {
+      for (const range of held) this.release(range);
+    }
+  }
+
   /** Resolves once the present holders of any part of the range are done; undefined if there are none. */
   whenFree(start: number, end: number): Promise<unknown> | undefined {
     let earlier: Promise<void>[] | undefined;

@@ -71,9 +71,7 @@ export class Realigned implements BlockIo {
     await this.lower.write(start, whole, isMetadata);
   }
 
-  private async locked(offset: number, length: number, change: () => Promise<void>): Promise<void> {
-    const held = this.changes.acquire(...this.outer(offset, length));
-    await held.granted;
-    await change().finally(() => this.changes.release(held));
+  private locked(offset: number, length: number, change: () => Promise<void>): Promise<void> {
+    return this.changes.hold(...this.outer(offset, length), change);
   }
 }

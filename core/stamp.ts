@@ -10,6 +10,9 @@ const LEASE_MS = 1000;
 /** The stamp that a device holds now. Undefined if it holds no such metadata at all. */
 export type ReadStamp = () => Promise<Buffer | undefined>;
 
+/** Set for metadata that was there before a restart, with its identity if that was recorded. */
+export type Known = { identity: string | undefined } | undefined;
+
 function idOf(stamp: Buffer | undefined): string | undefined {
   return stamp && !isZero(stamp.subarray(0, EPOCH_AT)) ? stamp.toString('hex', 0, EPOCH_AT) : undefined;
 }
@@ -48,7 +51,7 @@ export class Stamp {
   }
 
   /** Refuses metadata that is in use on this host. If it is `known`, it must still be there. */
-  async inspect(known?: { identity: string | undefined }): Promise<void> {
+  async inspect(known?: Known): Promise<void> {
     const found = (this.found = await this.read());
     if (known && !found) throw new NotOurs(`it held the metadata of a ${this.kind}, and now holds none`);
     // Tools that write metadata anew leave no id.

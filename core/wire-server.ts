@@ -1,6 +1,7 @@
 import net from 'node:net';
 import type { Logger } from './environment.js';
 import { at, codeOf, messageOf } from './errors.js';
+import { checkRawSockets } from './raw-socket.js';
 import { type Address, Wire } from './wire.js';
 
 export const MAX_CONNECTIONS = 2048;
@@ -20,8 +21,9 @@ export class WireServer {
   ) {}
 
   /** Resolves with the address, whose port is the system's choice if 0 was asked for. */
-  listen(address: Address): Promise<Address> {
-    const listener = net.createServer({ pauseOnConnect: true }, (socket) => this.accept(socket));
+  async listen(address: Address): Promise<Address> {
+    await checkRawSockets();
+    const listener = net.createServer({ pauseOnConnect: true, allowHalfOpen: true }, (socket) => this.accept(socket));
     return new Promise((resolve, reject) => {
       listener.on('error', (error) => reject(at(`cannot listen on ${describeAddress(address)}`, error)));
       listener.listen(address, () => {

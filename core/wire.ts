@@ -5,6 +5,7 @@ import { takeBuffer } from './buffer-pool.js';
 import { codeOf, StackError } from './errors.js';
 import { native } from './native.js';
 import { Poller } from './poller.js';
+import { checkRawSockets, descriptorOf, takeOver } from './raw-socket.js';
 
 export type Address = { path: string } | { host: string; port: number };
 
@@ -13,13 +14,11 @@ const STAGING_BYTES = 256 * KiB;
 const DIRECT_BYTES = 32 * KiB;
 const SMALL_STAGING_BYTES = KiB;
 const SEND_BUFFER_BYTES = 4 * MiB;
-const MAX_SECURE_BYTES_PER_CALL = MiB;
+const MAX_COPY_BYTES = MiB;
 const MAX_PARTS_PER_CALL = 1024;
 /** A header and its payload. */
 const LONE_FRAME_PARTS = 2;
 const STOPPED_SENDING = 1;
-
-type WithHandle = net.Socket & { _handle: { fd: number } | null };
 
 function peerLeft(): StackError {
   return new StackError('ECONNRESET', 'the peer closed the connection');
@@ -40,9 +39,9 @@ export class Wire {
   bytesReceived = 0;
 
   private socket: net.Socket;
-  /** Through TLS there is no descriptor to use directly, so every byte is copied. */
-  private isSecure = false;
-  private fd = -1;
+  /** Undefined through TLS, or without raw sockets. Every byte is then copied. */
+  private fd: number | undefined;
+  private pollFd: number | undefined;
   private readonly poller = new Poller();
   private closedBy: Error | undefined;
   private failRead: ((reason: Error) => void) | undefined;
@@ -65,34 +64,27 @@ export class Wire {
   private output: 'idle' | 'scheduled' | 'blocked' = 'blocked';
   private ending = false;
 
-  private constructor(handle?: unknown) {
+  private constructor(accepted?: net.Socket) {
     const onread = {
       buffer: () => (this.smallFramesInARow < 3 ? this.smallStaging : this.staging),
       callback: (length: number) => this.onStaged(length),
     };
-    this.socket = this.watched(
-      new net.Socket({
-        handle,
-        readable: true,
-        writable: true,
-        allowHalfOpen: true,
-        onread,
-      } as net.SocketConstructorOpts),
-    );
+    const own = accepted
+      ? takeOver(accepted, onread)
+      : new net.Socket({ allowHalfOpen: true, onread } as net.SocketConstructorOpts);
+    this.socket = this.watched(own ?? this.streamed(accepted!).resume());
   }
 
   static connect(address: Address): Wire {
     const wire = new Wire();
-    wire.socket.connect(address, () => wire.onConnected());
+    const checked = checkRawSockets();
+    wire.socket.connect(address, () => void checked.then(() => wire.closed || wire.onConnected()));
     return wire;
   }
 
-  /** Takes over a socket accepted with `pauseOnConnect`; Node offers `onread` only on sockets that we construct. */
+  /** Takes over a socket accepted with `pauseOnConnect` and `allowHalfOpen`. */
   static adopt(accepted: net.Socket): Wire {
-    const handle = (accepted as WithHandle)._handle;
-    (accepted as WithHandle)._handle = null;
-    accepted.destroy();
-    const wire = new Wire(handle);
+    const wire = new Wire(accepted);
     wire.onConnected();
     return wire;
   }
@@ -106,8 +98,9 @@ export class Wire {
    * sending stays, if `endsWell` says so of those bytes.
    */
   closeIfHungUp(endsWell: (unread: Buffer) => boolean): void {
-    const state = this.closed ? 0 : native.now.hasHungUp(this.fd);
-    if (state === STOPPED_SENDING) this.mayHalfClose ||= this.paused && !this.isSecure && endsWell(this.stageTheRest());
+    const state = this.closed || this.pollFd === undefined ? 0 : native.now.hasHungUp(this.pollFd);
+    if (state === STOPPED_SENDING)
+      this.mayHalfClose ||= this.paused && this.fd !== undefined && endsWell(this.stageTheRest(this.fd));
     if (state > 0 && !(state === STOPPED_SENDING && this.mayHalfClose)) this.destroy(peerLeft());
   }
 
@@ -154,14 +147,11 @@ export class Wire {
     const socket = await new Promise<net.Socket>((resolve, reject) => {
       if (this.closedBy) return reject(this.closedBy);
       this.failRead = reject;
-      this.socket.removeAllListeners('end');
+      this.socket.removeAllListeners('end').removeAllListeners('data');
       secure(this.socket).then(resolve, reject);
     });
-    this.isSecure = true;
-    this.socket = this.watched(socket).on('data', (bytes: Buffer) => {
-      this.staged = bytes;
-      if (!this.onStaged(bytes.length)) socket.pause();
-    });
+    this.fd = undefined;
+    this.socket = this.watched(this.streamed(socket));
   }
 
   /** Swaps every lent buffer for a private one. The byte streams go on unchanged. */
@@ -196,6 +186,13 @@ export class Wire {
     this.onClose(reason);
   }
 
+  private streamed(socket: net.Socket): net.Socket {
+    return socket.on('data', (bytes: Buffer) => {
+      this.staged = bytes;
+      if (!this.onStaged(bytes.length)) socket.pause();
+    });
+  }
+
   private watched(socket: net.Socket): net.Socket {
     return socket
       .on('error', (error) => this.destroy(error))
@@ -203,10 +200,11 @@ export class Wire {
   }
 
   private onConnected(): void {
-    this.fd = (this.socket as WithHandle)._handle?.fd ?? -1;
+    this.fd = this.pollFd = descriptorOf(this.socket);
     this.socket.setNoDelay(true).setKeepAlive(true, 10_000);
     // TCP sizes its own buffers, and setting one would turn that off.
-    if (this.socket.remotePort === undefined) native.now.setSendBuffer(this.fd, SEND_BUFFER_BYTES);
+    if (this.socket.remotePort === undefined && this.fd !== undefined)
+      native.now.setSendBuffer(this.fd, SEND_BUFFER_BYTES);
     this.sendQueued();
   }
 
@@ -221,12 +219,12 @@ export class Wire {
   }
 
   /** For a peer that has stopped sending, so that the socket's buffer bounds it. */
-  private stageTheRest(): Buffer {
+  private stageTheRest(fd: number): Buffer {
     const parts: Buffer[] = [this.staged.subarray(this.stagedFrom, this.stagedTo)];
     try {
       while (parts.at(-1)!.length > 0) {
         const part = Buffer.allocUnsafe(STAGING_BYTES);
-        parts.push(part.subarray(0, readSync(this.fd, part)));
+        parts.push(part.subarray(0, readSync(fd, part)));
       }
     } catch (error) {
       this.destroy(error as Error);
@@ -252,7 +250,7 @@ export class Wire {
   }
 
   private readDirectly(destination: Buffer): void {
-    if (destination.length < DIRECT_BYTES || this.isSecure) return;
+    if (destination.length < DIRECT_BYTES || this.fd === undefined) return;
     try {
       const length = readSync(this.fd, destination, this.filled, destination.length - this.filled, null);
       this.filled += length;
@@ -264,7 +262,7 @@ export class Wire {
 
   private readonly sendQueued = (): void => {
     while (this.parts.length > 0 && !this.closed) {
-      if (this.isSecure) return this.sendCopy(MAX_SECURE_BYTES_PER_CALL);
+      if (this.fd === undefined) return this.sendCopy(MAX_COPY_BYTES);
       const batch = this.parts.length > MAX_PARTS_PER_CALL ? this.parts.slice(0, MAX_PARTS_PER_CALL) : this.parts;
       const offered = batch.length;
       let sent = 0;

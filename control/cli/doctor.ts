@@ -37,11 +37,11 @@ const TOOLS = [
 
 type Finding = [level: 'ok' | 'note' | 'fault', text: string];
 
-function installation(): Finding[] {
+async function installation(): Promise<Finding[]> {
   return [
     ['ok', `dmstack ${VERSION} on Node ${process.versions.node}`],
     ['ok', `codecs: ${defaultCodecs().description}`],
-    ...missingParts().map((part): Finding => ['note', part]),
+    ...(await missingParts()).map((part): Finding => ['note', part]),
   ];
 }
 

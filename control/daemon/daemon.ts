@@ -103,9 +103,10 @@ export class Daemon {
     await this.options.prepare?.(folder);
     const setup = await readSetup(folder);
     const codecs = defaultCodecs().description;
+    const missing = await missingParts();
     const { ready } = await stack.begin(setup);
     this.log.info(`codecs: ${codecs}`);
-    for (const part of missingParts()) this.log.warn(part);
+    for (const part of missing) this.log.warn(part);
 
     const { mapper } = stack;
     const removing = (path: string): { close(): void } => ({ close: () => rmSync(path, { force: true }) });

@@ -1,7 +1,8 @@
+import { type Intent } from '../../core/mapper/mapped-device.js';
 import { ignore } from '../../core/async.js';
 import { StackError } from '../../core/errors.js';
 import type { Entry } from '../../core/mapper/device-registry.js';
-import type { Intent, Keeper } from '../../core/mapper/keeper.js';
+import { type Keeper } from '../../core/mapper/keeper.js';
 import type { MappedDevice } from '../../core/mapper/mapped-device.js';
 import type { Mapper } from '../../core/mapper/mapper.js';
 import { FileDevice } from '../../core/transports/file.js';

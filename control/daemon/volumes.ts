@@ -1,8 +1,8 @@
+import { type Intent } from '../../core/mapper/mapped-device.js';
 import type { VolumeSpec } from '../../conf/stack-ini.js';
 import type { BlockDevice } from '../../core/block-device.js';
 import { invalid, reworded, StackError } from '../../core/errors.js';
 import type { Entry } from '../../core/mapper/device-registry.js';
-import type { Intent } from '../../core/mapper/keeper.js';
 import { MappedDevice } from '../../core/mapper/mapped-device.js';
 import type { Mapper } from '../../core/mapper/mapper.js';
 import type { Trouble } from '../../core/mapper/target.js';

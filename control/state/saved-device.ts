@@ -1,7 +1,7 @@
 // What `tables/MINOR.json` holds. Its lines name devices in ways that outlast their numbers.
+import { type Intent } from '../../core/mapper/mapped-device.js';
 import { isAbsolute } from 'node:path';
 import { escapeWord } from '../../core/mapper/arguments.js';
-import type { Intent } from '../../core/mapper/keeper.js';
 import { MappedDevice } from '../../core/mapper/mapped-device.js';
 import type { Mapper } from '../../core/mapper/mapper.js';
 import type { Table, TableLine } from '../../core/mapper/table.js';

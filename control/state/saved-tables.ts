@@ -1,7 +1,7 @@
+import { type Intent } from '../../core/mapper/mapped-device.js';
 import { join } from 'node:path';
 import { ignore } from '../../core/async.js';
 import { Outage, StackError } from '../../core/errors.js';
-import type { Intent } from '../../core/mapper/keeper.js';
 import type { MappedDevice } from '../../core/mapper/mapped-device.js';
 import type { Mapper } from '../../core/mapper/mapper.js';
 import { MAPPED_MAJOR } from '../../core/mapper/names.js';

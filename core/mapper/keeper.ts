@@ -1,18 +1,8 @@
 import type { Entry } from './device-registry.js';
-import type { MappedDevice } from './mapped-device.js';
-
-/** What a device is meant to be. */
-export type Intent = Pick<
-  MappedDevice,
-  'name' | 'uuid' | 'live' | 'inactive' | 'staysSuspended' | 'removeWhenClosed' | 'removed'
->;
+import type { MappedDevice, Recorder } from './mapped-device.js';
 
 /** Whoever keeps devices across restarts. */
-export interface Keeper {
-  /** Makes `change` durable, and only then calls `apply`. If it rejects, nothing has changed. */
-  record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void>;
-  /** Makes the present state durable. After a failure it keeps trying. */
-  save(device: MappedDevice): Promise<void>;
+export interface Keeper extends Recorder {
   /** Asked before a line of that type uses a device. It may refuse that, and resolves with what to call when the table closes. */
   admit(owner: MappedDevice, lower: Entry, type: string): Promise<(() => Promise<void>) | undefined>;
   /** Whether a device that is not back yet stands on this one. */

@@ -5,11 +5,24 @@ import { invalid, messageOf, Outage, StackError } from '../errors.js';
 import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
 import type { Traffic } from '../traffic.js';
 import { Gate, type Request } from './gate.js';
-import type { Keeper } from './keeper.js';
 import { KeptStates } from './kept-states.js';
 import type { Statistics } from './statistics/statistics.js';
 import type { Segment, Table } from './table.js';
 import { Requeue } from './target.js';
+
+/** What a device is meant to be. */
+export type Intent = Pick<
+  MappedDevice,
+  'name' | 'uuid' | 'live' | 'inactive' | 'staysSuspended' | 'removeWhenClosed' | 'removed'
+>;
+
+/** The part of a keeper that a device needs. */
+export interface Recorder {
+  /** Makes `change` durable, and only then calls `apply`. If it rejects, nothing has changed. */
+  record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void>;
+  /** Makes the present state durable. After a failure it keeps trying. */
+  save(device: MappedDevice): Promise<void>;
+}
 
 /**
  * A name with a live and an inactive table.
@@ -156,7 +169,7 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   }
 
   /** Makes the inactive table live, if there is one, and lets requests go on. */
-  async resume(noflush: boolean, keeper: Keeper): Promise<void> {
+  async resume(noflush: boolean, keeper: Recorder): Promise<void> {
     const next = this.inactive;
     if (!next && !this.suspended) return;
     if (!next && !this.live) throw invalid(`${this.name} has no table to resume; load one first`);
@@ -202,7 +215,7 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     await table.close().catch((error: unknown) => this.log.warn(`${this.name}: ${messageOf(error)}`));
   }
 
-  private async replaceTable(next: Table, noflush: boolean, keeper: Keeper): Promise<void> {
+  private async replaceTable(next: Table, noflush: boolean, keeper: Recorder): Promise<void> {
     const [previous, wasRunning] = [this.live, !this.suspended];
     await this.suspend(noflush);
     try {
@@ -224,7 +237,7 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   }
 
   /** As in Linux, a table that cannot go live is gone. */
-  private async prepare(next: Table, keeper: Keeper): Promise<void> {
+  private async prepare(next: Table, keeper: Recorder): Promise<void> {
     try {
       for (const target of next.targets) await target.prepare?.();
     } catch (error) {

@@ -1,3 +1,4 @@
+import { type Intent } from './mapped-device.js';
 import { allFinished, ignore } from '../async.js';
 import { SECTOR } from '../block-device.js';
 import type { Environment } from '../environment.js';
@@ -7,7 +8,7 @@ import { Traffic } from '../traffic.js';
 import { Arguments, splitWords } from './arguments.js';
 import { DeviceIndex, type Label } from './device-index.js';
 import { DeviceRegistry } from './device-registry.js';
-import { type Intent, type Keeper, KEEPS_NOTHING } from './keeper.js';
+import { type Keeper, KEEPS_NOTHING } from './keeper.js';
 import { KeptStates } from './kept-states.js';
 import { MappedDevice } from './mapped-device.js';
 import { mangle, MAPPED_MAJOR } from './names.js';

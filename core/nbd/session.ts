@@ -1,3 +1,5 @@
+import { writeU64 } from '../big-endian.js';
+import { readU64 } from '../big-endian.js';
 import { deferred } from '../async.js';
 import { type BlockDevice, type BlockIo, MiB, SECTOR } from '../block-device.js';
 import { returnBuffer, takeBuffer } from '../buffer-pool.js';
@@ -101,7 +103,7 @@ export class Session {
       command: header.readUInt16BE(6),
       cookieHigh: header.readInt32BE(8),
       cookieLow: header.readInt32BE(12),
-      offset: nbd.readU64(header, 16),
+      offset: readU64(header, 16),
       length: header.readUInt32BE(24),
       payload: undefined,
     };
@@ -177,7 +179,7 @@ export class Session {
   private dataHeader(request: Request): Buffer {
     if (!this.agreement.structuredReplies) return simpleReply(request, 0);
     const header = chunkHeader(request, Chunk.DATA, 8 + request.length, 8);
-    nbd.writeU64(header, request.offset, nbd.CHUNK_HEADER_BYTES);
+    writeU64(header, request.offset, nbd.CHUNK_HEADER_BYTES);
     return header;
   }
 

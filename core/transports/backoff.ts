@@ -1,14 +1,9 @@
+import { retryDelayMs } from './waiting.js';
 import type { Clock, Timer } from '../environment.js';
 
-const FIRST_RETRY_MS = 50;
-const LONGEST_RETRY_MS = 1000;
 /** A connection that ends this soon was as good as refused. */
 const SHORT_LIFE_MS = 250;
 const FREE_SHORT_LIVES = 2;
-
-export function retryDelayMs(failures: number): number {
-  return Math.min(LONGEST_RETRY_MS, FIRST_RETRY_MS * 2 ** failures);
-}
 
 /** Says when to connect again, also to a server that accepts each connection and then ends it. */
 export class Backoff {

@@ -1,3 +1,5 @@
+import { sleepWhileInUse } from './waiting.js';
+import { writeU64 } from '../big-endian.js';
 import { deferred, ignore } from '../async.js';
 import type { Extent } from '../block-device.js';
 import { codeOf, DoubtfulWrite, StackError } from '../errors.js';
@@ -7,7 +9,7 @@ import type { Wire } from '../wire.js';
 import type { ConnectOptions, Departure } from './connection.js';
 import { type PendingRequest, ReplyReader } from './nbd-replies.js';
 import { serverError, ServerStopping } from './nbd-verdicts.js';
-import { sleepWhileInUse, Watchdog } from './watchdog.js';
+import { Watchdog } from './watchdog.js';
 
 function changesDisk({ command }: PendingRequest): boolean {
   return command === Command.WRITE || command === Command.TRIM || command === Command.WRITE_ZEROES;
@@ -17,8 +19,8 @@ function header(command: number, flags: number, cookie: number, offset: number, 
   const bytes = Buffer.allocUnsafe(nbd.REQUEST_BYTES);
   bytes.writeUInt32BE(nbd.REQUEST_MAGIC, 0);
   bytes.writeUInt32BE((flags << 16) | command, 4);
-  nbd.writeU64(bytes, cookie, 8);
-  nbd.writeU64(bytes, offset, 16);
+  writeU64(bytes, cookie, 8);
+  writeU64(bytes, offset, 16);
   bytes.writeUInt32BE(length, 24);
   return bytes;
 }

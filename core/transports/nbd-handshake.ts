@@ -1,3 +1,4 @@
+import { readU64 } from '../big-endian.js';
 import { isPowerOfTwo, KiB, roundDown, SECTOR } from '../block-device.js';
 import { StackError } from '../errors.js';
 import * as nbd from '../nbd/protocol.js';
@@ -102,7 +103,7 @@ export async function negotiate(wire: Wire, name: string, tls?: TlsHandshake): P
   } else if (answer.outcome !== OptionReply.ACK) throw abort(wire, refusal(name, answer));
   if (!described) throw notNbd('no export size');
 
-  const size = nbd.readU64(described, 0);
+  const size = readU64(described, 0);
   if (!Number.isSafeInteger(size))
     throw new StackError('ENOTSUP', 'the export is larger than 8 PiB, which is the limit');
   const blockSizes = infoOf(answer, Info.BLOCK_SIZE, 12);

@@ -1,3 +1,4 @@
+import { readU64 } from '../big-endian.js';
 import { type Extent, MiB, roundDown, roundUp, SECTOR } from '../block-device.js';
 import * as nbd from '../nbd/protocol.js';
 import { Chunk } from '../nbd/protocol.js';
@@ -43,7 +44,7 @@ export class ReplyReader {
   private readonly onHeader = (): void => {
     const magic = this.header.readUInt32BE(0);
     if (magic !== nbd.STRUCTURED_REPLY_MAGIC && magic !== nbd.SIMPLE_REPLY_MAGIC) return this.fail('bad reply magic');
-    this.cookie = nbd.readU64(this.header, 8);
+    this.cookie = readU64(this.header, 8);
     const request = this.pending.get(this.cookie);
     if (!request) return this.fail('a reply to no request');
     this.request = request;
@@ -66,7 +67,7 @@ export class ReplyReader {
   };
 
   private readonly onDataOffset = (): void => {
-    const start = nbd.readU64(this.wire.received, 0) - this.request.offset;
+    const start = readU64(this.wire.received, 0) - this.request.offset;
     const length = this.chunkLength.readUInt32BE() - 8;
     if (this.cover(start, length)) this.readData(start, length, this.finishChunk);
     else this.fail('data that was not asked for');
@@ -97,7 +98,7 @@ export class ReplyReader {
       if (6 + body.readUInt16BE(4) > body.length) return false;
       request.error ??= { errno: body.readUInt32BE(), message: body.toString('utf8', 6, 6 + body.readUInt16BE(4)) };
     } else if (type === Chunk.HOLE && body.length === 12) {
-      const [start, length] = [nbd.readU64(body, 0) - request.offset, body.readUInt32BE(8)];
+      const [start, length] = [readU64(body, 0) - request.offset, body.readUInt32BE(8)];
       if (!this.cover(start, length)) return false;
       request.into?.fill(0, start, start + length);
     } else if (type === Chunk.BLOCK_STATUS && body.length >= 12 && body.length % 8 === 4) {

@@ -89,22 +89,3 @@ export class Watchdog {
     return deadline;
   }
 }
-
-/** Waits, but not past the end of the endpoint's use. */
-export function sleepWhileInUse(
-  { clock, signal }: Pick<ConnectOptions, 'clock' | 'signal'>,
-  milliseconds: number,
-  until?: Promise<void>,
-): Promise<void> {
-  return new Promise((resolve) => {
-    if (signal?.aborted) return resolve();
-    const end = (): void => {
-      timer.cancel();
-      signal?.removeEventListener('abort', end);
-      resolve();
-    };
-    const timer = clock.after(milliseconds, end);
-    signal?.addEventListener('abort', end);
-    void until?.then(end);
-  });
-}

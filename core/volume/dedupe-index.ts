@@ -1,5 +1,5 @@
-import { type Clock, settlesWithin, sleep } from '../environment.js';
-import { isPassing } from '../errors.js';
+import { inBackground } from '../background.js';
+import { type Clock, settlesWithin } from '../environment.js';
 import { CHUNKS_PER_LEAF, Column, type Maps } from './maps.js';
 import type { Page } from './page-cache.js';
 
@@ -7,7 +7,6 @@ export const DEFAULT_WINDOW = 2 ** 22;
 const WAYS = 16;
 const MIN_BUCKETS = 256;
 const OPENING_PATIENCE_MS = 500;
-const RETRY_MS = 500;
 const LEAVES_PER_TURN = 64;
 
 export type IndexState = 'online' | 'offline' | 'opening' | 'closed' | 'error';
@@ -128,15 +127,13 @@ export class DedupeIndex {
       }
       return (index + 1) * chunks.span(level);
     };
-    for (let from: number | undefined = first, leaves = 1; from !== undefined && this.table === table; leaves++) {
-      try {
+    let from: number | undefined = first;
+    const step = async (): Promise<boolean> => {
+      for (let leaves = 0; leaves < LEAVES_PER_TURN && from !== undefined && this.table === table; leaves++)
         from = await chunks.withNextLeaf<number>(from, nextChunk, absorb);
-      } catch (error) {
-        if (!isPassing(error)) throw error;
-        await sleep(this.clock, RETRY_MS);
-      }
-      if (leaves % LEAVES_PER_TURN === 0) await this.clock.yield();
-    }
+      return from !== undefined;
+    };
+    await inBackground(this.clock, { mayGoOn: () => this.table === table, step });
   }
 }
 

@@ -39,3 +39,9 @@ export class Damage extends StackError {
     super('EIO', `${what} is damaged; "dmstack vdo check --repair" lists what was lost`);
   }
 }
+
+/** A medium error means that the bytes are gone. Any other failure may pass, and is the caller's to report. */
+export function unlessMediumError(error: unknown): undefined {
+  if ((error as { code?: string }).code !== 'ENODATA') throw error;
+  return undefined;
+}

@@ -1,7 +1,7 @@
+import { unlessMediumError } from './layout.js';
 import { BLOCK, MAX_RECORD_BYTES } from './layout.js';
 import type { Log } from './log.js';
 import { type ParsedRecord, parseRecord } from './record.js';
-import { unlessMediumError } from './tree.js';
 
 /** Reads through segments in large pieces, for those who look at record after record. */
 export class SegmentWindow {

@@ -1,3 +1,4 @@
+import { unlessMediumError } from './layout.js';
 import { checksum } from './bytes.js';
 import type { Log } from './log.js';
 import { Hold, Page, type PageCache } from './page-cache.js';
@@ -242,10 +243,4 @@ export class Tree {
     decodePage(bytes, page.cells, page.shape);
     this.cache.encoded.put(place, bytes);
   }
-}
-
-/** A medium error means that the bytes are gone. Any other failure may pass, and is the caller's to report. */
-export function unlessMediumError(error: unknown): undefined {
-  if ((error as { code?: string }).code !== 'ENODATA') throw error;
-  return undefined;
 }

@@ -103,10 +103,8 @@ export class WriteLog implements KeptState {
   }
 
   private async publish(): Promise<void> {
-    await this.device.flush();
-    this.losses.requireNoLoss();
-    await this.device.write(0, encodeLogHeader(this.entries));
-    await this.device.flush();
+    await this.losses.flush();
+    await this.losses.commit(0, encodeLogHeader(this.entries));
   }
 
   private disable(reason: string): void {

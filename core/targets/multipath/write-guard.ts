@@ -259,14 +259,10 @@ export class WriteGuard implements BlockIo, KeptState {
     while (!this.owed.isEmpty) await allFinished(this.owed.first(REWRITES_AT_ONCE).map((range) => this.rewrite(range)));
   }
 
-  private async rewrite(range: Range): Promise<void> {
-    const held = this.order.acquire(range.start, range.end);
-    await held.granted;
-    try {
+  private rewrite(range: Range): Promise<void> {
+    return this.order.hold(range.start, range.end, async () => {
       for (const piece of this.owed.within(range)) await this.send(piece, (device) => repeat(piece, device));
-    } finally {
-      this.order.release(held);
-    }
+    });
   }
 
   /** Resolves with whether the path took the flush. */

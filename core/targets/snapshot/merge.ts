@@ -1,14 +1,13 @@
 import { allFinished } from '../../async.js';
+import { inBackground } from '../../background.js';
 import { MiB, roundDown, roundUp } from '../../block-device.js';
-import { sleep } from '../../environment.js';
-import { invalid, isPassing, messageOf, reworded } from '../../errors.js';
+import { invalid, messageOf, reworded } from '../../errors.js';
 import { LossWatch } from '../../loss-watch.js';
 import type { Trouble } from '../../mapper/target.js';
 import { RangeLock } from '../../range-lock.js';
 import type { PersistentStore } from './persistent-store.js';
 import { type Change, Snapshot } from './snapshot.js';
 
-const RETRY_MS = 250;
 const MAX_CHUNKS_PER_STEP = 256;
 const MAX_BYTES_PER_STEP = 4 * MiB;
 
@@ -60,29 +59,31 @@ export class Merge extends Snapshot {
   }
 
   /** A chunk that still has a copy is changed there, and any other in the origin. */
-  protected override async change(offset: number, length: number, change: Change): Promise<void> {
+  protected override change(offset: number, length: number, change: Change): Promise<void> {
     const { chunkBytes } = this.exceptions.store;
-    const held = this.ranges.acquire(roundDown(offset, chunkBytes), roundUp(offset + length, chunkBytes));
-    await held.granted;
-    try {
+    return this.ranges.hold(roundDown(offset, chunkBytes), roundUp(offset + length, chunkBytes), async () => {
       this.requireValid();
       await this.settleStore();
       await this.changeInPlace(offset, length, change);
-    } finally {
-      this.ranges.release(held);
-    }
+    });
   }
 
   private async mergeAll(): Promise<void> {
     const { exceptions, context } = this;
     try {
       await context.clock.yield();
-      const mayGoOn = (): boolean =>
-        this.isRunning &&
-        this.failure === undefined &&
-        exceptions.owner === this &&
-        exceptions.invalidBecause === undefined;
-      while (mayGoOn() && (await this.tryStep())) await context.clock.yield();
+      await inBackground(context.clock, {
+        mayGoOn: () =>
+          this.isRunning &&
+          this.failure === undefined &&
+          exceptions.owner === this &&
+          exceptions.invalidBecause === undefined,
+        step: () => this.step(),
+        onOutcome: (stall) => {
+          this.originLosses.noteFailure(stall);
+          exceptions.stall = stall && reworded(stall, `the merge cannot go on: ${stall.message}`);
+        },
+      });
     } catch (error) {
       this.failure = messageOf(error);
       context.log.warn(`the merge failed: ${messageOf(error)}; reload the table to try again`);
@@ -96,21 +97,6 @@ export class Merge extends Snapshot {
     if (!store.isSettled) await this.exceptions.inTurn(async () => (store.isSettled ? undefined : store.beginChange()));
   }
 
-  private async tryStep(): Promise<boolean> {
-    const { exceptions } = this;
-    try {
-      const goesOn = await this.step();
-      exceptions.stall = undefined;
-      return goesOn;
-    } catch (error) {
-      if (!isPassing(error)) throw error;
-      this.originLosses.noteFailure(error);
-      exceptions.stall = reworded(error, `the merge cannot go on: ${messageOf(error)}`);
-      await sleep(this.context.clock, RETRY_MS);
-      return true;
-    }
-  }
-
   /** Resolves with whether there was anything to merge. */
   private async step(): Promise<boolean> {
     const { origin, originDevice, cow, copier, copies } = this.exceptions;
@@ -121,11 +107,8 @@ export class Merge extends Snapshot {
     await this.exceptions.inTurn(() => store.beginChange());
     const batch = store.newest(Math.min(MAX_CHUNKS_PER_STEP, Math.ceil(MAX_BYTES_PER_STEP / size)));
     if (batch.length === 0) return false;
-    const locks = [...new Set(batch.map(({ old }) => old))].map((old) =>
-      this.ranges.acquire(old * size, (old + 1) * size),
-    );
-    try {
-      for (const { granted } of locks) await granted;
+    const chunks = [...new Set(batch.map(({ old }) => old))].map((old) => [old * size, (old + 1) * size] as const);
+    await this.ranges.holdAll(chunks, async () => {
       await allFinished(
         batch.map(async ({ old, copy }) => {
           const length = Math.min(size, originDevice.size - old * size);
@@ -135,14 +118,11 @@ export class Merge extends Snapshot {
             );
         }),
       );
-      await originDevice.flush();
-      this.originLosses.requireNoLoss();
+      await this.originLosses.flush();
       await this.exceptions.inTurn(() =>
         store.forget(batch.length).finally(() => batch.forEach(({ old }) => copies.delete(old))),
       );
-    } finally {
-      for (const lock of locks) this.ranges.release(lock);
-    }
+    });
     return true;
   }
 }

@@ -9,10 +9,10 @@ import {
   roundUp,
   SECTOR,
 } from '../../block-device.js';
+import type { Environment } from '../../environment.js';
 import { invalid, isPassing, StackError } from '../../errors.js';
 import { LossWatch, settleLeftovers } from '../../loss-watch.js';
-import type { TargetContext } from '../../mapper/target.js';
-import { Stamp, STAMP_BYTES } from '../../stamp.js';
+import { type Known, Stamp, STAMP_BYTES } from '../../stamp.js';
 import { type Exception, MAX_EXCEPTIONS, type Store } from './store.js';
 
 const MAGIC = 0x70416e53;
@@ -53,14 +53,18 @@ export class PersistentStore implements Store {
     private readonly device: BlockDevice,
     readonly chunkBytes: number,
     private readonly stamp: Stamp,
-    private readonly known: TargetContext['known'],
+    private readonly known: Known,
   ) {
     this.losses = new LossWatch(device);
     this.perArea = chunkBytes / ENTRY_BYTES;
   }
 
   /** Only reads. The chunk size on the device wins over `chunkBytes`. */
-  static async open(device: BlockDevice, chunkBytes: number, context: TargetContext): Promise<PersistentStore> {
+  static async open(
+    device: BlockDevice,
+    chunkBytes: number,
+    context: Environment & { known: Known },
+  ): Promise<PersistentStore> {
     if (device.size < SECTOR) throw invalid('the exception store is empty');
     const { known } = context;
     const stamp = new Stamp('snapshot', () => readStoreStamp(device), context);
@@ -155,7 +159,7 @@ export class PersistentStore implements Store {
     const { exceptions, device, chunkBytes } = this;
     const [first, end] = [exceptions.length, exceptions.length + added.length];
     if (end % this.perArea === 0) await device.writeZeroes(this.areaChunk(end) * chunkBytes, chunkBytes, false);
-    await this.flush();
+    await this.losses.flush();
     for (const exception of added) exceptions.push(exception);
     try {
       await this.writeEntries(first, end);
@@ -230,7 +234,7 @@ export class PersistentStore implements Store {
     this.exceptions.slice(first).forEach(({ old, copy }, i) => {
       bytes.writeBigUInt64LE(BigInt(copy), bytes.writeBigUInt64LE(BigInt(old), i * ENTRY_BYTES));
     });
-    await this.writeDurably(this.areaChunk(first) * this.chunkBytes + (first % this.perArea) * ENTRY_BYTES, bytes);
+    await this.losses.commit(this.areaChunk(first) * this.chunkBytes + (first % this.perArea) * ENTRY_BYTES, bytes);
   }
 
   private writeHeader(length: number, stamp = this.stamp.bytes): Promise<void> {
@@ -242,21 +246,11 @@ export class PersistentStore implements Store {
         header.writeUInt32LE(field, 4 * i),
       );
       stamp.copy(header, STAMP_AT);
-      await this.writeDurably(0, header, new LossWatch(this.device));
+      await new LossWatch(this.device).commit(0, header).catch((error: unknown) => {
+        this.losses.noteFailure(error);
+        throw error;
+      });
       this.stamp.isOnDevice = true;
     });
-  }
-
-  private async writeDurably(offset: number, bytes: Buffer, losses = this.losses): Promise<void> {
-    await this.device.write(offset, bytes, true).catch((error: unknown) => {
-      this.losses.noteFailure(error);
-      throw error;
-    });
-    await this.flush(losses);
-  }
-
-  private async flush(losses = this.losses): Promise<void> {
-    await this.device.flush();
-    losses.requireNoLoss();
   }
 }

@@ -188,13 +188,11 @@ export class ThinTarget implements Target, Requester {
   private async storeInNewBlock(offset: number, length: number, put: (at: number) => Promise<void>): Promise<void> {
     const { blockBytes, pool, thin } = this;
     const [block, head] = [Math.floor(offset / blockBytes), offset % blockBytes];
-    const lock = thin.locks.acquire(block, block + 1);
-    try {
-      await lock.granted;
+    await thin.locks.hold(block, block + 1, async () => {
       let run;
       while (!(run = pool.store.locate(thin.id, block, 1))) await pool.store.fetch(thin.id, block);
       const { dataBlock, shared } = run;
-      if (dataBlock !== undefined && !shared) return await put(this.dataOffset(dataBlock, offset));
+      if (dataBlock !== undefined && !shared) return put(this.dataOffset(dataBlock, offset));
       await pool.provision(thin, block, (start) =>
         allFinished([
           this.carryOver(dataBlock, offset - head, head, start),
@@ -202,9 +200,7 @@ export class ThinTarget implements Target, Requester {
           this.carryOver(dataBlock, offset + length, blockBytes - head - length, start + head + length),
         ]),
       );
-    } finally {
-      thin.locks.release(lock);
-    }
+    });
   }
 
   /** Gives part of a new block what it read as before. */
@@ -223,16 +219,12 @@ export class ThinTarget implements Target, Requester {
     const { blockBytes, pool, thin } = this;
     const [first, end] = [Math.ceil(offset / blockBytes), Math.floor((offset + length) / blockBytes)];
     if (first >= end) return;
-    const lock = thin.locks.acquire(first, end);
-    try {
-      await lock.granted;
+    await thin.locks.hold(first, end, async () => {
       for (let block = first; block < end && !pool.isReadOnly;) {
         const run = await this.locate(block, end - block);
         if (run.dataBlock === undefined) block += run.blocks;
         else await pool.unmap(thin, block, end);
       }
-    } finally {
-      thin.locks.release(lock);
-    }
+    });
   }
 }

@@ -1,6 +1,7 @@
+import { writeU64 } from '../../big-endian.js';
+import { readU64 } from '../../big-endian.js';
 import { type BlockIo, type Extent, GiB, MiB, writeZeroBytes } from '../../block-device.js';
 import { codeOf, Postponed, StackError } from '../../errors.js';
-import { readU64, writeU64 } from '../../nbd/protocol.js';
 import type { ConnectOptions } from '../connection.js';
 import { inParts, MAX_TRANSFER, Stride } from '../splitting.js';
 import type { Inquiry } from './inquiry.js';

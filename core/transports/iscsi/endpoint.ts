@@ -1,9 +1,9 @@
+import { sleepWhileInUse } from '../waiting.js';
+import { retryDelayMs } from '../waiting.js';
 import { ignore } from '../../async.js';
 import { at, codeOf, StackError } from '../../errors.js';
 import type { Wire } from '../../wire.js';
-import { retryDelayMs } from '../backoff.js';
 import type { ConnectOptions, Endpoint } from '../connection.js';
-import { sleepWhileInUse } from '../watchdog.js';
 import { ScsiDisk } from './disk.js';
 import { logIn, newSessionId } from './login.js';
 import { listLuns, lunBytes, lunMeant } from './luns.js';

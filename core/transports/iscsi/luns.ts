@@ -2,7 +2,7 @@
 import { KiB } from '../../block-device.js';
 import type { ConnectOptions } from '../connection.js';
 import { cdb, LogicalUnit, Op } from './scsi.js';
-import type { IscsiSession } from './session.js';
+import type { ScsiTransport } from './transport.js';
 
 const LIST_BYTES = 128 * KiB;
 const FLAT = 0x4000;
@@ -17,7 +17,7 @@ export function lunBytes(number: number): Buffer {
 }
 
 /** The numbers that Linux would show. */
-export async function listLuns(session: IscsiSession, options: ConnectOptions): Promise<number[]> {
+export async function listLuns(session: ScsiTransport, options: ConnectOptions): Promise<number[]> {
   const request = cdb(Op.REPORT_LUNS, 12, (bytes) => bytes.writeUInt32BE(LIST_BYTES, 6));
   const list = await new LogicalUnit(session, lunBytes(0), options).query(request, LIST_BYTES);
   const numbers: number[] = [];

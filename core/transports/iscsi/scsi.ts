@@ -2,7 +2,7 @@ import { sleep } from '../../environment.js';
 import { codeOf, Postponed, StackError, Standby } from '../../errors.js';
 import { type ConnectOptions, RECONNECT } from '../connection.js';
 import { judge, senseAnswer, type Verdict } from './sense.js';
-import type { IscsiSession, ScsiCommand } from './session.js';
+import type { ScsiTransport, ScsiCommand } from './transport.js';
 
 export const Op = {
   TEST_UNIT_READY: 0x00,
@@ -66,7 +66,7 @@ export class LogicalUnit {
   state: 'new' | 'being checked' | 'known' = 'new';
 
   constructor(
-    readonly session: IscsiSession,
+    readonly session: ScsiTransport,
     private readonly lun: Buffer,
     readonly options: ConnectOptions,
   ) {

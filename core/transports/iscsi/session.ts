@@ -1,9 +1,11 @@
+import { sleepWhileInUse } from '../waiting.js';
 import { deferred, ignore } from '../../async.js';
 import type { Timer } from '../../environment.js';
 import { DoubtfulWrite, StackError } from '../../errors.js';
 import type { ConnectOptions, Departure } from '../connection.js';
-import { LONGEST_WAIT, sleepWhileInUse, type Timed, Watchdog } from '../watchdog.js';
+import { LONGEST_WAIT, type Timed, Watchdog } from '../watchdog.js';
 import { actionFor } from './events.js';
+import type { ScsiCommand, ScsiResult, ScsiTransport } from './transport.js';
 import type { Terms } from './login.js';
 import {
   Field,
@@ -29,26 +31,6 @@ const ABORTED = [0, 1];
 /** No SCSI status: it stands for a command that the target could not complete. */
 const TARGET_FAILURE = 0xff;
 
-export interface ScsiCommand {
-  lun: Buffer;
-  cdb: Buffer;
-  /** At most one of them. */
-  into?: Buffer | undefined;
-  data?: Buffer | undefined;
-  /** Whether it changes the disk, and whether it may rightly take long. */
-  changes?: boolean;
-  slow?: boolean;
-  /** It begins only once every older command to the unit has ended, whichever session sent that. */
-  isOrdered?: boolean;
-}
-
-export interface ScsiResult {
-  status: number;
-  sense: Buffer;
-  /** Bytes that were really read or written. */
-  transferred: number;
-}
-
 interface Task extends Timed {
   readonly tag: number;
   /** Undefined for a ping. It has no buffers once the caller has taken them back. */
@@ -66,8 +48,7 @@ interface Task extends Timed {
  * target to abort its writes. They are in doubt until that is confirmed or they are answered. If the connection
  * ends first, `fence` has to get the proof.
  */
-export class IscsiSession {
-  /** Told of sense data that comes with no command. */
+export class IscsiSession implements ScsiTransport {
   onSense: (sense: Buffer) => void = ignore;
   readonly watchdog: Watchdog;
   private readonly tasks = new Map<number, Task>();
@@ -112,7 +93,6 @@ export class IscsiSession {
     return [...this.tasks.values()].some(({ command }) => command);
   }
 
-  /** Resolves with whatever the disk answered; rejects only if the session fails. */
   execute(command: ScsiCommand): Promise<ScsiResult> {
     return new Promise((resolve, reject) => {
       if (this.lostBecause !== undefined) return reject(new StackError('ENOTCONN', this.lostBecause));
