@@ -1,7 +1,7 @@
 import ini from 'ini';
-import { type Diagnostic, didYouMean, type Place } from './diagnostic.js';
-import { decodeLines } from './encoding.js';
-import { parseSize } from './sizes.js';
+import { type Diagnostic, didYouMean, type Place } from './text/diagnostic.js';
+import { decodeLines } from './text/encoding.js';
+import { parseSize } from './text/sizes.js';
 
 export const DEFAULT_REPLAY_BYTES = 64 * 2 ** 20;
 const MAX_SECTIONS = 16_384;

@@ -1,23 +1,23 @@
 // The package's entry point.
-import { type Folder, locateFolder, nbdUri } from './folder.js';
-import { DeviceMapper, socketTransport } from './ioctl/client.js';
+import { type Folder, locateFolder, nbdUri } from './site/folder.js';
+import { DeviceMapper, socketTransport } from './ioctl/client/client.js';
 import { ToolClient } from './multipathd/protocol.js';
-import { subscribeToUevents, type Uevent } from './uevents.js';
-import type { Status } from './status.js';
-import { StackError } from '../core/errors.js';
-import type { VolumeStatistics } from '../core/volume/statistics.js';
+import { subscribeToUevents, type Uevent } from './ioctl/uevents.js';
+import type { Status } from './text/status.js';
+import { StackError } from '../core/runtime/errors.js';
+import type { VolumeStatistics } from '../core/formats/volume/statistics.js';
 
-export { type ErrorCode, StackError } from '../core/errors.js';
-export type { Logger } from '../core/environment.js';
-export type { TableLine } from '../core/mapper/table.js';
-export type { VolumeStatistics } from '../core/volume/statistics.js';
+export { type ErrorCode, StackError } from '../core/runtime/errors.js';
+export type { Logger } from '../core/runtime/environment.js';
+export type { TableLine } from '../core/mapper/tables/table.js';
+export type { VolumeStatistics } from '../core/formats/volume/statistics.js';
 export { Daemon, type DaemonOptions } from './daemon/daemon.js';
-export type { Folder } from './folder.js';
-export { type DeviceInfo, type DeviceRef, IoctlError, type TableInput } from './ioctl/client.js';
-export type { DeviceNumber } from './ioctl/header.js';
-export type { ListedDevice, TargetVersion } from './ioctl/payloads.js';
-export type { Status, StatusItem } from './status.js';
-export type { Uevent } from './uevents.js';
+export type { Folder } from './site/folder.js';
+export { type DeviceInfo, type DeviceRef, IoctlError, type TableInput } from './ioctl/client/client.js';
+export type { DeviceNumber } from './ioctl/codec/header.js';
+export type { ListedDevice, TargetVersion } from './ioctl/codec/payloads.js';
+export type { Status, StatusItem } from './text/status.js';
+export type { Uevent } from './ioctl/uevents.js';
 
 /** Talks to a running daemon: every device-mapper command, and multipathd's. */
 export class Client extends DeviceMapper {

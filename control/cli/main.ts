@@ -1,39 +1,45 @@
 #!/usr/bin/env node
-import { didYouMean } from '../../conf/diagnostic.js';
-import { invalid, messageOf } from '../../core/errors.js';
-import { type Command, complain, print } from './io.js';
+import { didYouMean } from '../../conf/text/diagnostic.js';
+import { invalid, messageOf } from '../../core/runtime/errors.js';
+import { type Command, complain, print } from '../terminal/io.js';
 
 /** Loaded on demand, so that a short command starts fast. */
 const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Command }>]> = {
-  up: ['Run a demo stack: a volume over two gateways', () => import('./up.js')],
-  daemon: ['Run the stack that stack.ini and multipath.conf describe', () => import('./daemon.js')],
-  stop: ['Flush and stop the daemon', () => import('./stop.js')],
+  up: ['Run a demo stack: a volume over two gateways', () => import('../tools/daemon/up.js')],
+  daemon: ['Run the stack that stack.ini and multipath.conf describe', () => import('../tools/daemon/daemon.js')],
+  stop: ['Flush and stop the daemon', () => import('../tools/daemon/stop.js')],
   status: [
     'Show the stack, and what to do about all that is not well',
-    async () => ({ run: (await import('./status.js')).status }),
+    async () => ({ run: (await import('../tools/status/main.js')).status }),
   ],
   accept: [
     'Take a disk that was refused as blank, swapped or shrunken',
-    async () => ({ run: (await import('./status.js')).accept }),
+    async () => ({ run: (await import('../tools/status/main.js')).accept }),
   ],
-  gateway: ['Serve one image over NBD', () => import('./gateway.js')],
-  dmsetup: ["Manage mapped devices, as Linux's dmsetup does", () => import('./dmsetup/main.js')],
-  multipath: ["List and manage maps, as Linux's multipath does", () => import('./multipath.js')],
-  multipathd: ["Command the path monitor, as Linux's multipathd does", () => import('./multipathd.js')],
-  vdo: ['Format, inspect, check and scrub volumes', () => import('./vdo.js')],
-  thin: ['Check, dump, restore and repair the metadata of a thin pool', () => import('./thin/main.js')],
-  'log-writes': ['List or replay the log of a log-writes device', () => import('./log-writes.js')],
-  mount: ['Show a device as a file', async () => ({ run: (await import('./mount.js')).mount })],
-  umount: ['Flush such a file, and take it away', async () => ({ run: (await import('./mount.js')).umount })],
-  conf: ['Check, explain and edit a multipath.conf or stack.ini', () => import('./conf.js')],
-  discover: ['List the disks of an iSCSI array', () => import('./discover.js')],
-  fault: ['Make a live path misbehave', () => import('./fault.js')],
-  failover: ['Rehearse failures under a multipath.conf', () => import('./failover.js')],
-  top: ['Watch devices, paths and savings', () => import('./top.js')],
-  monitor: ['Print events as they happen', () => import('./monitor.js')],
-  exec: ['Run the real dmsetup or multipathd against the daemon', () => import('./exec.js')],
-  doctor: ['Report what is installed, running and wrong', () => import('./doctor.js')],
-  setup: ['Print a systemd unit, or bash completion', () => import('./setup.js')],
+  gateway: ['Serve one image over NBD', () => import('../tools/gateway/main.js')],
+  dmsetup: ["Manage mapped devices, as Linux's dmsetup does", () => import('../tools/dmsetup/main.js')],
+  multipath: ["List and manage maps, as Linux's multipath does", () => import('../tools/multipath/multipath.js')],
+  multipathd: [
+    "Command the path monitor, as Linux's multipathd does",
+    () => import('../tools/multipath/multipathd.js'),
+  ],
+  vdo: ['Format, inspect, check and scrub volumes', () => import('../tools/vdo/main.js')],
+  thin: ['Check, dump, restore and repair the metadata of a thin pool', () => import('../tools/thin/main.js')],
+  'log-writes': ['List or replay the log of a log-writes device', () => import('../tools/log-writes/main.js')],
+  mount: ['Show a device as a file', async () => ({ run: (await import('../tools/mount/main.js')).mount })],
+  umount: [
+    'Flush such a file, and take it away',
+    async () => ({ run: (await import('../tools/mount/main.js')).umount }),
+  ],
+  conf: ['Check, explain and edit a multipath.conf or stack.ini', () => import('../tools/conf/main.js')],
+  discover: ['List the disks of an iSCSI array', () => import('../tools/discover/main.js')],
+  fault: ['Make a live path misbehave', () => import('../tools/multipath/fault.js')],
+  failover: ['Rehearse failures under a multipath.conf', () => import('../tools/failover/main.js')],
+  top: ['Watch devices, paths and savings', () => import('../tools/top/main.js')],
+  monitor: ['Print events as they happen', () => import('../tools/monitor/main.js')],
+  exec: ['Run the real dmsetup or multipathd against the daemon', () => import('../tools/exec/main.js')],
+  doctor: ['Report what is installed, running and wrong', () => import('../tools/doctor/main.js')],
+  setup: ['Print a systemd unit, or bash completion', () => import('../tools/daemon/setup.js')],
 };
 
 const USAGE = `Usage: dmstack [--dir DIR] COMMAND [ARGUMENT...]
@@ -54,7 +60,7 @@ async function main(args: string[]): Promise<number | void> {
   }
   const [name, ...rest] = args[0] === 'help' && args[1] ? [args[1], '--help'] : args;
   if (name === undefined || ['help', '--help', '-h'].includes(name)) return print(USAGE);
-  if (name === '--version') return print(`dmstack ${(await import('./version.js')).VERSION}\n`);
+  if (name === '--version') return print(`dmstack ${(await import('../terminal/version.js')).VERSION}\n`);
   if (Object.hasOwn(COMMANDS, name)) return (await COMMANDS[name]![1]()).run(rest, dir);
   throw invalid(
     `there is no command "${name}"; ${didYouMean(name, Object.keys(COMMANDS), '"dmstack --help" lists them')}`,

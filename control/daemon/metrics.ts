@@ -2,10 +2,10 @@ import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { collectDefaultMetrics, Counter, Gauge, Registry } from 'prom-client';
 import type { TcpAddress } from '../../conf/stack-ini.js';
-import { at, messageOf } from '../../core/errors.js';
-import type { TrafficCounts } from '../../core/traffic.js';
-import { describeAddress } from '../../core/wire-server.js';
-import { type Activity, readActivity } from '../activity.js';
+import { at, messageOf } from '../../core/runtime/errors.js';
+import type { TrafficCounts } from '../../core/block/traffic.js';
+import { describeAddress } from '../../core/protocols/wire/wire-server.js';
+import { type Activity, readActivity } from '../multipathd/activity.js';
 import type { Host } from '../multipathd/actions.js';
 
 const MAX_CONNECTIONS = 64;

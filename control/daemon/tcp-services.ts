@@ -1,14 +1,14 @@
 import { resolve } from 'node:path';
 import type { TcpAddress, TcpService } from '../../conf/stack-ini.js';
-import type { Exports } from '../../core/nbd/exports.js';
-import { createNbdServer } from '../../core/nbd/server.js';
-import { serverTls, type TlsHandshake } from '../../core/nbd/tls.js';
-import type { Address } from '../../core/wire.js';
-import { describeAddress } from '../../core/wire-server.js';
-import { permittedAddress } from '../exposure.js';
+import type { Exports } from '../../core/protocols/nbd/server/exports.js';
+import { createNbdServer } from '../../core/protocols/nbd/server/server.js';
+import { serverTls, type TlsHandshake } from '../../core/protocols/nbd/codec/tls.js';
+import type { Address } from '../../core/protocols/wire/wire.js';
+import { describeAddress } from '../../core/protocols/wire/wire-server.js';
+import { permittedAddress } from '../host/exposure.js';
 import type { Host } from '../multipathd/actions.js';
-import { statusItem, type StatusItem } from '../status.js';
-import { Pursuit } from './pursuit.js';
+import { statusItem, type StatusItem } from '../text/status.js';
+import { Pursuit } from '../reconciler/pursuit.js';
 
 interface Server {
   listen(address: TcpAddress): Promise<Address>;

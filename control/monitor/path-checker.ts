@@ -1,15 +1,15 @@
-import { judge, resolveSettings } from '../../conf/resolve.js';
-import { ignore } from '../../core/async.js';
-import { SECTOR } from '../../core/block-device.js';
-import { type Environment, settlesWithin } from '../../core/environment.js';
-import { isDiskRefusal, messageOf, NotOurs, Postponed, StackError, Standby } from '../../core/errors.js';
-import { Patience } from '../../core/patience.js';
-import { runCallout } from './callout.js';
-import { flapPolicyOf } from './flap-guard.js';
-import type { MultipathMap } from './map.js';
-import { type Maps, stranger } from './maps.js';
-import type { CheckResult, CheckState, Path } from './path.js';
-import { prioritizerOf, priorityOf } from './priority.js';
+import { judge, resolveSettings } from '../../conf/settings/resolve.js';
+import { ignore } from '../../core/runtime/async.js';
+import { SECTOR } from '../../core/block/block-device.js';
+import { type Environment, settlesWithin } from '../../core/runtime/environment.js';
+import { isDiskRefusal, messageOf, NotOurs, Postponed, StackError, Standby } from '../../core/runtime/errors.js';
+import { Patience } from '../../core/block/patience.js';
+import { runCallout } from './paths/callout.js';
+import { flapPolicyOf } from './paths/flap-guard.js';
+import type { MultipathMap } from './maps/map.js';
+import { type Maps, stranger } from './maps/maps.js';
+import type { CheckResult, CheckState, Path } from './paths/path.js';
+import { prioritizerOf, priorityOf } from './paths/priority.js';
 
 const OTHER_PORTS_MS = 1000;
 const VENDOR_CHECKERS = ['emc_clariion', 'hp_sw', 'rdac', 'cciss_tur'];

@@ -1,10 +1,10 @@
 // The states of paths and maps, for `dmstack status`.
 import type { Mapper } from '../../core/mapper/mapper.js';
-import type { Trouble } from '../../core/mapper/target.js';
-import { statusItem, type StatusItem } from '../status.js';
-import type { MultipathMap } from './map.js';
+import type { Trouble } from '../../core/target-api/target.js';
+import { statusItem, type StatusItem } from '../text/status.js';
+import type { MultipathMap } from './maps/map.js';
 import type { Monitor } from './monitor.js';
-import type { Path } from './path.js';
+import type { Path } from './paths/path.js';
 
 function byCommand(state: string, undo: string): Trouble {
   return { state, cause: 'a command did that', next: `run "dmstack multipathd ${undo}"` };

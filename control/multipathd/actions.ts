@@ -1,13 +1,13 @@
 // What the commands of multipathd and multipath do to the monitor.
-import { ignore } from '../../core/async.js';
-import { sleep } from '../../core/environment.js';
-import { codeOf, invalid, messageOf, StackError } from '../../core/errors.js';
+import { ignore } from '../../core/runtime/async.js';
+import { sleep } from '../../core/runtime/environment.js';
+import { codeOf, invalid, messageOf, StackError } from '../../core/runtime/errors.js';
 import type { Mapper } from '../../core/mapper/mapper.js';
-import type { DeviceMapper } from '../ioctl/client.js';
-import type { MultipathMap } from '../monitor/map.js';
+import type { DeviceMapper } from '../ioctl/client/client.js';
+import type { MultipathMap } from '../monitor/maps/map.js';
 import type { Monitor } from '../monitor/monitor.js';
-import type { Path } from '../monitor/path.js';
-import type { Status } from '../status.js';
+import type { Path } from '../monitor/paths/path.js';
+import type { Status } from '../text/status.js';
 
 /** The daemon, as its commands see it. */
 export interface Host {

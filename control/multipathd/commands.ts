@@ -1,5 +1,5 @@
-import { invalid, StackError } from '../../core/errors.js';
-import { emptyStatistics, type MultipathMap } from '../monitor/map.js';
+import { invalid, StackError } from '../../core/runtime/errors.js';
+import { emptyStatistics, type MultipathMap } from '../monitor/maps/map.js';
 import * as act from './actions.js';
 import { type Host, mapNamed, pathNamed } from './actions.js';
 import * as report from './reports.js';

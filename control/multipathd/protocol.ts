@@ -1,6 +1,6 @@
 // libmpathcmd's framing: a 64-bit length, then that many bytes of text ending in a NUL.
-import { StackError } from '../../core/errors.js';
-import { SocketChannel } from '../ioctl/socket-channel.js';
+import { StackError } from '../../core/runtime/errors.js';
+import { SocketChannel } from '../ioctl/client/socket-channel.js';
 
 export const LENGTH_BYTES = 8;
 export const MAX_REQUEST_BYTES = 8192;

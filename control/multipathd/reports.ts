@@ -1,7 +1,13 @@
-import { BUILT_IN_DEVICES, type Configuration, type Entry, type List, type Value } from '../../conf/configuration.js';
-import { dumpConfiguration, dumpEntry, printDump } from '../../conf/dump.js';
-import { deviceMatches } from '../../conf/resolve.js';
-import type { MultipathMap } from '../monitor/map.js';
+import {
+  BUILT_IN_DEVICES,
+  type Configuration,
+  type Entry,
+  type List,
+  type Value,
+} from '../../conf/settings/configuration.js';
+import { dumpConfiguration, dumpEntry, printDump } from '../../conf/settings/dump.js';
+import { deviceMatches } from '../../conf/settings/resolve.js';
+import type { MultipathMap } from '../monitor/maps/map.js';
 import type { Monitor } from '../monitor/monitor.js';
 import {
   GROUP_WILDCARDS,

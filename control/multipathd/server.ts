@@ -1,9 +1,9 @@
-import { prefixed } from '../../core/environment.js';
-import { invalid, messageOf } from '../../core/errors.js';
-import { WireServer } from '../../core/wire-server.js';
-import type { Wire } from '../../core/wire.js';
-import { readActivity } from '../activity.js';
-import { printable } from '../text.js';
+import { prefixed } from '../../core/runtime/environment.js';
+import { invalid, messageOf } from '../../core/runtime/errors.js';
+import { WireServer } from '../../core/protocols/wire/wire-server.js';
+import type { Wire } from '../../core/protocols/wire/wire.js';
+import { readActivity } from './activity.js';
+import { printable } from '../text/text.js';
 import { type Host, StillWorking } from './actions.js';
 import { HELP, runMultipathd, UnknownCommand } from './commands.js';
 import { runFault } from './fault-tool.js';

@@ -1,6 +1,6 @@
 // The format wildcards of multipathd's reports, in the order that `show wildcards` lists them.
-import { formatSize } from '../../conf/sizes.js';
-import type { DeviceInfo } from '../ioctl/client.js';
+import { formatSize } from '../../conf/text/sizes.js';
+import type { DeviceInfo } from '../ioctl/client/client.js';
 import {
   featuresOf,
   groupPriority,
@@ -8,9 +8,9 @@ import {
   isMarginal,
   type MapStatus,
   type PathGroup,
-} from '../monitor/map-table.js';
-import type { MultipathMap } from '../monitor/map.js';
-import type { CheckState, Path } from '../monitor/path.js';
+} from '../monitor/maps/map-table.js';
+import type { MultipathMap } from '../monitor/maps/map.js';
+import type { CheckState, Path } from '../monitor/paths/path.js';
 
 export interface MapView {
   map: MultipathMap;

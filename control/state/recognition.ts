@@ -1,8 +1,8 @@
 // Tells whether a disk is the one that was there before.
-import { type BlockDevice, isZero, readBytes, SECTOR } from '../../core/block-device.js';
-import { codeOf, isDiskRefusal, NotOurs } from '../../core/errors.js';
-import { checksumOf, isExact, isOn, type Landmark, MAX_LANDMARKS } from '../../core/landmarks.js';
-import { samplesOf } from '../monitor/same-disk.js';
+import { type BlockDevice, isZero, readBytes, SECTOR } from '../../core/block/block-device.js';
+import { codeOf, isDiskRefusal, NotOurs } from '../../core/runtime/errors.js';
+import { checksumOf, isExact, isOn, type Landmark, MAX_LANDMARKS } from '../../core/block/landmarks.js';
+import { samplesOf } from './same-disk.js';
 
 /** `disks/HASH.json`. */
 export interface DiskRecord {

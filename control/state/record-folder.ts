@@ -1,8 +1,8 @@
 import { join } from 'node:path';
-import { ignore, Mutex } from '../../core/async.js';
-import type { Environment, Timer } from '../../core/environment.js';
-import { at, messageOf, Outage, reworded } from '../../core/errors.js';
-import type { StateFiles } from '../files.js';
+import { ignore, Mutex } from '../../core/runtime/async.js';
+import type { Environment, Timer } from '../../core/runtime/environment.js';
+import { at, messageOf, Outage, reworded } from '../../core/runtime/errors.js';
+import type { StateFiles } from '../site/files.js';
 
 export const FORMAT = 1;
 const MAX_FILE_BYTES = 256 * 1024 * 1024;

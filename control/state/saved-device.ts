@@ -1,12 +1,12 @@
 // What `tables/MINOR.json` holds. Its lines name devices in ways that outlast their numbers.
-import { type Intent } from '../../core/mapper/mapped-device.js';
+import { type Intent } from '../../core/mapper/devices/mapped-device.js';
 import { isAbsolute } from 'node:path';
-import { escapeWord } from '../../core/mapper/arguments.js';
-import { MappedDevice } from '../../core/mapper/mapped-device.js';
+import { escapeWord } from '../../core/target-api/arguments.js';
+import { MappedDevice } from '../../core/mapper/devices/mapped-device.js';
 import type { Mapper } from '../../core/mapper/mapper.js';
-import type { Table, TableLine } from '../../core/mapper/table.js';
+import type { Table, TableLine } from '../../core/mapper/tables/table.js';
 import type { TableRequest } from '../../core/mapper/table-builder.js';
-import { NotOurs, StackError } from '../../core/errors.js';
+import { NotOurs, StackError } from '../../core/runtime/errors.js';
 import { isUri } from '../../core/transports/endpoints.js';
 
 export const MAPPED_PREFIX = '/dev/mapper/';

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import type { VolumeSpec } from '../../conf/stack-ini.js';
-import { ignore } from '../../core/async.js';
-import type { Environment } from '../../core/environment.js';
-import type { StateFiles } from '../files.js';
+import { ignore } from '../../core/runtime/async.js';
+import type { Environment } from '../../core/runtime/environment.js';
+import type { StateFiles } from '../site/files.js';
 import { RecordFolder } from './record-folder.js';
 
 /** `volumes/NAME.json`: what stack.ini does not say about a volume that has been served. */

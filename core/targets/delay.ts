@@ -1,7 +1,7 @@
-import { invalid } from '../errors.js';
-import type { Clock } from '../environment.js';
-import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
-import type { Target, TargetType } from '../mapper/target.js';
+import { invalid } from '../runtime/errors.js';
+import type { Clock } from '../runtime/environment.js';
+import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
+import type { Target, TargetType } from '../target-api/target.js';
 import { Linear } from './linear.js';
 
 interface Route {

@@ -1,5 +1,5 @@
-import { StackError } from '../errors.js';
-import type { TargetType } from '../mapper/target.js';
+import { StackError } from '../runtime/errors.js';
+import type { TargetType } from '../target-api/target.js';
 import { Linear } from './linear.js';
 
 function fail(): Promise<never> {

@@ -1,7 +1,7 @@
-import { invalid, StackError } from '../errors.js';
-import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
-import type { Arguments } from '../mapper/arguments.js';
-import type { Target, TargetContext, TargetType } from '../mapper/target.js';
+import { invalid, StackError } from '../runtime/errors.js';
+import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
+import type { Arguments } from '../target-api/arguments.js';
+import type { Target, TargetContext, TargetType } from '../target-api/target.js';
 import { Linear } from './linear.js';
 
 const MAX_U32 = 2 ** 32 - 1;

@@ -1,4 +1,4 @@
-import type { TargetType } from '../mapper/target.js';
+import type { TargetType } from '../target-api/target.js';
 import { crypt } from './crypt/index.js';
 import { delay } from './delay.js';
 import { error } from './error.js';

@@ -1,7 +1,7 @@
-import { Forwarder, type IoKind, type Operation } from '../forwarder.js';
-import type { Arguments } from '../mapper/arguments.js';
-import type { Target, TargetContext, TargetType } from '../mapper/target.js';
-import { describePlacement, type Placement, readPlacement } from './placement.js';
+import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
+import type { Arguments } from '../target-api/arguments.js';
+import type { Target, TargetContext, TargetType } from '../target-api/target.js';
+import { describePlacement, type Placement, readPlacement } from '../target-api/placement.js';
 
 export class Linear extends Forwarder implements Target {
   constructor(private readonly placement: Placement) {

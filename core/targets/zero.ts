@@ -1,4 +1,4 @@
-import type { TargetType } from '../mapper/target.js';
+import type { TargetType } from '../target-api/target.js';
 
 async function succeed(): Promise<void> {}
 

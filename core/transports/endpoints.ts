@@ -1,12 +1,12 @@
 import { resolve } from 'node:path';
-import { at, invalid } from '../errors.js';
-import { DEFAULT_PORT } from '../nbd/protocol.js';
-import { clientTls } from '../nbd/tls.js';
-import type { Endpoint } from './connection.js';
-import { iscsiEndpoint } from './iscsi/endpoint.js';
-import { ISCSI_PARAMETERS, parseIscsiUri } from './iscsi/uri.js';
-import { nbdEndpoint } from './nbd.js';
-import { OpenFiles } from './open-files.js';
+import { at, invalid } from '../runtime/errors.js';
+import { DEFAULT_PORT } from '../protocols/nbd/codec/protocol.js';
+import { clientTls } from '../protocols/nbd/codec/tls.js';
+import type { Endpoint } from '../protocols/initiator/connection.js';
+import { iscsiEndpoint } from '../protocols/iscsi/endpoint.js';
+import { ISCSI_PARAMETERS, parseIscsiUri } from '../protocols/iscsi/uri.js';
+import { nbdEndpoint } from '../protocols/nbd/client/endpoint.js';
+import { OpenFiles } from './file/open-files.js';
 
 export const MAX_SOCKET_PATH_BYTES = 107;
 const FORMS =

@@ -1,13 +1,13 @@
 import test from 'ava';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { buildConfiguration } from '../../dist/conf/configuration.js';
-import { parseDocument } from '../../dist/conf/document.js';
-import { dumpConfiguration, printDump } from '../../dist/conf/dump.js';
-import { keywordReference } from '../../dist/conf/keyword-help.js';
-import { KEYWORDS } from '../../dist/conf/keywords.js';
-import { lint } from '../../dist/conf/lint.js';
-import { judge, resolveSettings } from '../../dist/conf/resolve.js';
+import { buildConfiguration } from '../../dist/conf/settings/configuration.js';
+import { parseDocument } from '../../dist/conf/document/document.js';
+import { dumpConfiguration, printDump } from '../../dist/conf/settings/dump.js';
+import { keywordReference } from '../../dist/conf/keywords/help.js';
+import { KEYWORDS } from '../../dist/conf/keywords/keywords.js';
+import { lint } from '../../dist/conf/settings/lint.js';
+import { judge, resolveSettings } from '../../dist/conf/settings/resolve.js';
 import { dmstack, tempFolder } from '../support/system.js';
 
 /** `;` stands for a line break. */

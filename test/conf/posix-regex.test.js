@@ -1,6 +1,6 @@
 import test from 'ava';
 import { spawnSync } from 'node:child_process';
-import { listPatternMatches, regexMatches, regexProblem } from '../../dist/conf/posix-regex.js';
+import { listPatternMatches, regexMatches, regexProblem } from '../../dist/conf/text/posix-regex.js';
 
 const TEXTS = ['', 'sda', 'sda1', 'sd\\', 'aaa', 'a]b', 'a-b', 'a)', 'd', '7', 'A b', 'hda', 'a.b', '(x)'];
 const PATTERNS = String.raw`^sd[a-z]$ sd[[:alpha:]][[:digit:]]+ [\] []a]b [^]a] a[x-]b ^a{2,}$ ^a{,2}$ ^a+?$ ^a**$ (s|h)d a\.b \(x\) ^(|a)$ \w\s\w \<b [[:upper:][:digit:]] [[.-.]]`;

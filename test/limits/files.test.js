@@ -1,9 +1,9 @@
 import test from 'ava';
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
-import { regexProblem } from '../../dist/conf/posix-regex.js';
-import { runCallout } from '../../dist/control/monitor/callout.js';
-import { readXml } from '../../dist/control/thin/xml-reader.js';
-import { systemClock } from '../../dist/core/environment.js';
+import { regexProblem } from '../../dist/conf/text/posix-regex.js';
+import { runCallout } from '../../dist/control/monitor/paths/callout.js';
+import { readXml } from '../../dist/control/tools/thin/xml-reader.js';
+import { systemClock } from '../../dist/core/runtime/environment.js';
 import { endpointFor } from '../../dist/core/transports/endpoints.js';
 import { Site } from '../support/site.js';
 import { MiB } from '../support/system.js';

@@ -1,7 +1,7 @@
 import test from 'ava';
-import { DoubtfulWrite } from '../../dist/core/errors.js';
+import { DoubtfulWrite } from '../../dist/core/runtime/errors.js';
 import { WriteGuard } from '../../dist/core/targets/multipath/write-guard.js';
-import { TransientStore } from '../../dist/core/targets/snapshot/store.js';
+import { TransientStore } from '../../dist/core/formats/snapshot/store.js';
 import { localMapper } from '../support/mapper.js';
 
 const PiB = 2 ** 41; // In sectors.

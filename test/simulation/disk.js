@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { StackError } from '../../dist/core/errors.js';
+import { StackError } from '../../dist/core/runtime/errors.js';
 
 const SECTOR = 512;
 

@@ -1,6 +1,6 @@
-import { deferred } from '../../dist/core/async.js';
-import { DoubtfulWrite, Postponed, StackError } from '../../dist/core/errors.js';
-import { NO_IDENTITY } from '../../dist/core/transports/connection.js';
+import { deferred } from '../../dist/core/runtime/async.js';
+import { DoubtfulWrite, Postponed, StackError } from '../../dist/core/runtime/errors.js';
+import { NO_IDENTITY } from '../../dist/core/protocols/initiator/connection.js';
 
 /**
  * A server in front of a disk. It can be killed, or frozen with requests in hand that it carries out when it wakes.

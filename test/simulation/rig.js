@@ -1,9 +1,9 @@
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { readSetup } from '../../dist/control/config-files.js';
-import { Stack } from '../../dist/control/daemon/stack.js';
-import { locateFolder } from '../../dist/control/folder.js';
+import { readSetup } from '../../dist/control/site/config-files.js';
+import { Stack } from '../../dist/control/reconciler/stack.js';
+import { locateFolder } from '../../dist/control/site/folder.js';
 import { runTool } from '../../dist/control/multipathd/server.js';
 import { SimulatedDisk } from './disk.js';
 import { SimulatedGateway } from './gateway.js';

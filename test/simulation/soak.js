@@ -2,10 +2,10 @@
 import { parseArgs } from 'node:util';
 import { withTeardown } from '../support/system.js';
 import { liveThrough } from './daemon/run.js';
-import { endure } from './endurance.js';
-import { killRepeatedly } from './kill-loop.js';
+import { endure } from './volume/endurance.js';
+import { killRepeatedly } from './volume/kill-loop.js';
 import { survive } from './stack-chaos.js';
-import { crashRepeatedly } from './volume-crashes.js';
+import { crashRepeatedly } from './volume/volume-crashes.js';
 
 const DEFAULTS = { crashes: 10_000, stacks: 200, daemons: 2000, kills: 100, minutes: 30, seed: Date.now() % 1e9 };
 const { values } = parseArgs({

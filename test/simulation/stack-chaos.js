@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { RangeLock } from '../../dist/core/range-lock.js';
+import { RangeLock } from '../../dist/core/block/range-lock.js';
 import { defaults } from '../support/site.js';
 import { check } from '../support/volume.js';
 import { BLOCK, Model } from './model.js';

@@ -1,5 +1,5 @@
 // Seeded randomness and virtual time: a run depends on its seed alone.
-import { native } from '../../dist/core/native.js';
+import { native } from '../../dist/core/runtime/native.js';
 
 export class Random {
   constructor(seed) {

@@ -1,6 +1,6 @@
-import { DeviceMapper } from '../../dist/control/ioctl/client.js';
-import { dispatch } from '../../dist/control/ioctl/dispatch.js';
-import { systemEnvironment } from '../../dist/core/environment.js';
+import { DeviceMapper } from '../../dist/control/ioctl/client/client.js';
+import { dispatch } from '../../dist/control/ioctl/server/dispatch.js';
+import { systemEnvironment } from '../../dist/core/runtime/environment.js';
 import { Mapper } from '../../dist/core/mapper/mapper.js';
 import { TARGET_TYPES } from '../../dist/core/targets/index.js';
 

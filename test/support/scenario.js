@@ -1,7 +1,7 @@
 // Plays a recording of dmsetup. `$A` is an image, `@name` a mapped device, and `<any>` matches anything in its line.
 import { createHash } from 'node:crypto';
 import { readdirSync, readFileSync } from 'node:fs';
-import { FileDevice } from '../../dist/core/transports/file.js';
+import { FileDevice } from '../../dist/core/transports/file/file-device.js';
 import { readBytes, Site } from './site.js';
 import { sleep } from './system.js';
 

@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect } from '../../dist/control/library.js';
-import { systemClock } from '../../dist/core/environment.js';
+import { systemClock } from '../../dist/core/runtime/environment.js';
 import { endpointFor } from '../../dist/core/transports/endpoints.js';
 import { blankImage, dmstack, startNbdkit, startUntilReady, succeed, tempFolder } from './system.js';
 

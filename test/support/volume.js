@@ -1,8 +1,8 @@
-import { checkVolume } from '../../dist/core/volume/check.js';
-import { defaultCodecs, parseCompressionType } from '../../dist/core/volume/codecs.js';
-import { batchPacker } from '../../dist/core/volume/batch-packer.js';
-import { runHere } from '../../dist/core/work-queue.js';
-import { Volume } from '../../dist/core/volume/volume.js';
+import { checkVolume } from '../../dist/core/formats/volume/repair/check.js';
+import { defaultCodecs, parseCompressionType } from '../../dist/core/formats/volume/packing/codecs.js';
+import { batchPacker } from '../../dist/core/formats/volume/packing/batch-packer.js';
+import { runHere } from '../../dist/core/runtime/work-queue.js';
+import { Volume } from '../../dist/core/formats/volume/volume.js';
 
 export const MiB = 2 ** 20;
 

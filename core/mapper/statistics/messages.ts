@@ -1,5 +1,5 @@
-import { invalid } from '../../errors.js';
-import { Arguments } from '../arguments.js';
+import { invalid } from '../../runtime/errors.js';
+import { Arguments } from '../../target-api/arguments.js';
 import type { Region, RegionSpec } from './region.js';
 import type { Statistics } from './statistics.js';
 

@@ -1,10 +1,10 @@
-import { type BlockIo, type Extent, SECTOR, writeZeroBytes } from '../../block-device.js';
-import { returnBuffer, takeBuffer } from '../../buffer-pool.js';
-import { invalid, messageOf, reworded, StackError } from '../../errors.js';
-import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
-import type { Arguments } from '../../mapper/arguments.js';
-import { refuseDiscard, type Target, type TargetContext, type TargetType } from '../../mapper/target.js';
-import { Realigned } from '../../realigned.js';
+import { type BlockIo, type Extent, SECTOR, writeZeroBytes } from '../../block/block-device.js';
+import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
+import { invalid, messageOf, reworded, StackError } from '../../runtime/errors.js';
+import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import type { Arguments } from '../../target-api/arguments.js';
+import { refuseDiscard, type Target, type TargetContext, type TargetType } from '../../target-api/target.js';
+import { Realigned } from '../../block/realigned.js';
 import { Linear } from '../linear.js';
 import { SectorCipher } from './sector-cipher.js';
 import {

@@ -1,7 +1,7 @@
 import { type Cipher, createCipheriv, createHash } from 'node:crypto';
-import { KiB, SECTOR } from '../../block-device.js';
-import { native, type NativeCalls } from '../../native.js';
-import { Priority, runHere, runOnThread } from '../../work-queue.js';
+import { KiB, SECTOR } from '../../block/block-device.js';
+import { native, type NativeCalls } from '../../runtime/native.js';
+import { Priority, runHere, runOnThread } from '../../runtime/work-queue.js';
 import { cryptPortably, IV_BYTES } from './portable-cipher.js';
 import type { CipherSpec, CryptOptions } from './table-line.js';
 

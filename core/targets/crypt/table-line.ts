@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
-import { SECTOR } from '../../block-device.js';
-import { invalid } from '../../errors.js';
-import { hashNamed } from '../../hash-names.js';
-import { Arguments } from '../../mapper/arguments.js';
+import { SECTOR } from '../../block/block-device.js';
+import { invalid } from '../../runtime/errors.js';
+import { hashNamed } from '../../runtime/hash-names.js';
+import { Arguments } from '../../target-api/arguments.js';
 
 const CHAINS = ['xts', 'cbc'] as const;
 const IV_MODES = ['plain', 'plain64', 'plain64be', 'essiv', 'null'] as const;

@@ -1,6 +1,6 @@
-import type { Clock, Timer } from '../../environment.js';
-import type { RangeLock } from '../../range-lock.js';
-import { MiB } from '../../block-device.js';
+import type { Clock, Timer } from '../../runtime/environment.js';
+import type { RangeLock } from '../../block/range-lock.js';
+import { MiB } from '../../block/block-device.js';
 import { clip, Overlay, overlaps, type Piece, type Range, withOwnBytes } from './overlay.js';
 
 const MAX_SHIELDED_BYTES = 256 * MiB;

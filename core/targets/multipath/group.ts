@@ -1,5 +1,5 @@
 import type { PathLoad, Selector, SelectorType } from '../../../selectors/selector.js';
-import type { BlockDevice } from '../../block-device.js';
+import type { BlockDevice } from '../../block/block-device.js';
 
 export interface Path extends PathLoad {
   readonly device: BlockDevice;

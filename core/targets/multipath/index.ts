@@ -1,9 +1,9 @@
-import { type BlockIo, SECTOR } from '../../block-device.js';
-import { invalid, StackError } from '../../errors.js';
-import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
-import type { Arguments } from '../../mapper/arguments.js';
-import type { Target, TargetContext, TargetType, Trouble } from '../../mapper/target.js';
-import { Realigned } from '../../realigned.js';
+import { type BlockIo, SECTOR } from '../../block/block-device.js';
+import { invalid, StackError } from '../../runtime/errors.js';
+import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import type { Arguments } from '../../target-api/arguments.js';
+import type { Target, TargetContext, TargetType, Trouble } from '../../target-api/target.js';
+import { Realigned } from '../../block/realigned.js';
 import type { Group, Path } from './group.js';
 import { Router } from './router.js';
 import { readMultipathLine } from './table-line.js';

@@ -1,8 +1,8 @@
 import { SELECTORS } from '../../../selectors/index.js';
 import type { SelectorType } from '../../../selectors/selector.js';
-import { invalid, StackError } from '../../errors.js';
-import type { Arguments } from '../../mapper/arguments.js';
-import type { TargetContext } from '../../mapper/target.js';
+import { invalid, StackError } from '../../runtime/errors.js';
+import type { Arguments } from '../../target-api/arguments.js';
+import type { TargetContext } from '../../target-api/target.js';
 import { Group, type Path } from './group.js';
 
 const MAX_GROUPS = 1024;

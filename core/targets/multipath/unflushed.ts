@@ -1,5 +1,5 @@
-import { type BlockDevice, MiB } from '../../block-device.js';
-import { returnBuffer, takeBuffer } from '../../buffer-pool.js';
+import { type BlockDevice, MiB } from '../../block/block-device.js';
+import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { clip, Overlay, type Piece } from './overlay.js';
 
 const SLAB_BYTES = MiB;

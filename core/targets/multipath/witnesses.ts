@@ -1,5 +1,5 @@
 import { crc32c } from '@node-rs/crc32';
-import { isZero, SECTOR } from '../../block-device.js';
+import { isZero, SECTOR } from '../../block/block-device.js';
 import type { Piece, Range } from './overlay.js';
 
 const MAX_WITNESSES = 8;

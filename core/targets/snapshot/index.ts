@@ -1,20 +1,20 @@
-import { SECTOR } from '../../block-device.js';
-import { invalid } from '../../errors.js';
-import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
-import type { Arguments } from '../../mapper/arguments.js';
+import { SECTOR } from '../../block/block-device.js';
+import { invalid } from '../../runtime/errors.js';
+import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import type { Arguments } from '../../target-api/arguments.js';
 import {
   type LowerDevice,
   refuseDiscard,
   type Target,
   type TargetContext,
   type TargetType,
-} from '../../mapper/target.js';
+} from '../../target-api/target.js';
 import { Exceptions } from './exceptions.js';
 import { Merge } from './merge.js';
 import { Origin } from './origin.js';
-import { MAX_CHUNK_BYTES, PersistentStore } from './persistent-store.js';
+import { MAX_CHUNK_BYTES, PersistentStore } from '../../formats/snapshot/persistent-store.js';
 import { Snapshot } from './snapshot.js';
-import { TransientStore } from './store.js';
+import { TransientStore } from '../../formats/snapshot/store.js';
 
 function originOf(lower: LowerDevice, context: TargetContext): Origin {
   return context.share(`snapshot origin ${lower.number}`, () => new Origin());

@@ -1,5 +1,5 @@
-import { allFinished } from '../../async.js';
-import type { KeptState } from '../../mapper/target.js';
+import { allFinished } from '../../runtime/async.js';
+import type { KeptState } from '../../target-api/target.js';
 
 export interface Follower {
   /** Copies out what it still shares of the range. If it rejects, the range must stay as it is. */

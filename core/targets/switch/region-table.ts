@@ -1,5 +1,5 @@
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
-import { invalid, StackError } from '../../errors.js';
+import { invalid, StackError } from '../../runtime/errors.js';
 
 const REGIONS_PER_PAGE = 4096;
 const MAX_CHANGED_REGIONS = 2 ** 24;

@@ -1,7 +1,7 @@
-import { deferred, type Deferred } from '../../async.js';
-import type { BlockDevice } from '../../block-device.js';
-import { DoubtfulWrite, isPassing } from '../../errors.js';
-import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
+import { deferred, type Deferred } from '../../runtime/async.js';
+import type { BlockDevice } from '../../block/block-device.js';
+import { DoubtfulWrite, isPassing } from '../../runtime/errors.js';
+import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 
 interface Generation {
   inFlight: number;

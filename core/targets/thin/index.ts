@@ -1,10 +1,10 @@
-import { SECTOR } from '../../block-device.js';
-import { at, invalid, StackError } from '../../errors.js';
-import type { KeptState, LowerDevice, TargetContext, TargetType, Use } from '../../mapper/target.js';
-import { BLOCK_BYTES } from '../../persistent-data/block.js';
-import { BlockManager } from '../../persistent-data/block-manager.js';
-import { MAX_DATA_BLOCKS } from '../../persistent-data/disk-space-map.js';
-import { findSuperblock, isBlockSize, MAX_BLOCK_SECTORS, MIN_BLOCK_SECTORS } from '../../thin/format.js';
+import { SECTOR } from '../../block/block-device.js';
+import { at, invalid, StackError } from '../../runtime/errors.js';
+import type { KeptState, LowerDevice, TargetContext, TargetType, Use } from '../../target-api/target.js';
+import { BLOCK_BYTES } from '../../formats/persistent-data/blocks/block.js';
+import { BlockManager } from '../../formats/persistent-data/blocks/block-manager.js';
+import { MAX_DATA_BLOCKS } from '../../formats/persistent-data/space-maps/disk-space-map.js';
+import { findSuperblock, isBlockSize, MAX_BLOCK_SECTORS, MIN_BLOCK_SECTORS } from '../../formats/thin/format.js';
 import { FEATURES, Pool, type PoolSettings } from './pool.js';
 import { deviceId, PoolTarget } from './pool-target.js';
 import { ThinTarget } from './thin-target.js';

@@ -1,10 +1,16 @@
-import { type BlockDevice, SECTOR } from '../../block-device.js';
-import type { Environment } from '../../environment.js';
-import { BLOCK_BYTES } from '../../persistent-data/block.js';
-import { BlockManager, CACHE_BLOCKS } from '../../persistent-data/block-manager.js';
-import { Stamp } from '../../stamp.js';
-import { encodeSuperblock, findSuperblock, NEEDS_CHECK, readPoolStamp, type Superblock } from '../../thin/format.js';
-import { ThinMetadata } from '../../thin/metadata.js';
+import { type BlockDevice, SECTOR } from '../../block/block-device.js';
+import type { Environment } from '../../runtime/environment.js';
+import { BLOCK_BYTES } from '../../formats/persistent-data/blocks/block.js';
+import { BlockManager, CACHE_BLOCKS } from '../../formats/persistent-data/blocks/block-manager.js';
+import { Stamp } from '../../formats/ownership/stamp.js';
+import {
+  encodeSuperblock,
+  findSuperblock,
+  NEEDS_CHECK,
+  readPoolStamp,
+  type Superblock,
+} from '../../formats/thin/format.js';
+import { ThinMetadata } from '../../formats/thin/metadata.js';
 import { MetadataDevice } from './metadata-device.js';
 
 /**

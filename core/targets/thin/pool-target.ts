@@ -1,10 +1,10 @@
-import { SECTOR } from '../../block-device.js';
-import { Forwarder, type IoKind, type Operation } from '../../forwarder.js';
-import { type Arguments, spaced } from '../../mapper/arguments.js';
-import { refuseDiscard, type Target, type TargetContext, type Trouble } from '../../mapper/target.js';
-import { MAX_DEVICE_ID } from '../../thin/format.js';
-import { Refusal, type ThinMetadata } from '../../thin/metadata.js';
-import { stalled } from '../stalled.js';
+import { SECTOR } from '../../block/block-device.js';
+import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { type Arguments, spaced } from '../../target-api/arguments.js';
+import { refuseDiscard, type Target, type TargetContext, type Trouble } from '../../target-api/target.js';
+import { MAX_DEVICE_ID } from '../../formats/thin/format.js';
+import { Refusal, type ThinMetadata } from '../../formats/thin/metadata.js';
+import { stalled } from '../../target-api/stalled.js';
 import { FEATURES, type Pool, type PoolSettings } from './pool.js';
 
 type Action = (metadata: ThinMetadata) => Promise<void> | void;

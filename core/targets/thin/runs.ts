@@ -1,5 +1,5 @@
-import { dataBlockAt, timeAt } from '../../thin/format.js';
-import type { ThinMetadata } from '../../thin/metadata.js';
+import { dataBlockAt, timeAt } from '../../formats/thin/format.js';
+import type { ThinMetadata } from '../../formats/thin/metadata.js';
 
 /** Neighbouring blocks of a thin device that are all unmapped, or mapped side by side. */
 export interface Run {

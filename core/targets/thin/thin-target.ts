@@ -1,7 +1,7 @@
-import { allFinished, ignore } from '../../async.js';
-import { type Extent, partOf, SECTOR } from '../../block-device.js';
-import { StackError } from '../../errors.js';
-import { type LowerDevice, refuseDiscard, type Target } from '../../mapper/target.js';
+import { allFinished, ignore } from '../../runtime/async.js';
+import { type Extent, partOf, SECTOR } from '../../block/block-device.js';
+import { StackError } from '../../runtime/errors.js';
+import { type LowerDevice, refuseDiscard, type Target } from '../../target-api/target.js';
 import type { Requester } from './admission.js';
 import type { OpenThin, Pool } from './pool.js';
 import type { Run } from './runs.js';

@@ -1,9 +1,9 @@
-import { SECTOR } from '../../block-device.js';
-import { invalid } from '../../errors.js';
-import { Arguments } from '../../mapper/arguments.js';
-import type { LowerDevice, TargetContext } from '../../mapper/target.js';
-import { type Compression, parseCompressionType } from '../../volume/codecs.js';
-import { BLOCK, requireValidSizes, type Sizes } from '../../volume/layout.js';
+import { SECTOR } from '../../block/block-device.js';
+import { invalid } from '../../runtime/errors.js';
+import { Arguments } from '../../target-api/arguments.js';
+import type { LowerDevice, TargetContext } from '../../target-api/target.js';
+import { type Compression, parseCompressionType } from '../../formats/volume/packing/codecs.js';
+import { BLOCK, requireValidSizes, type Sizes } from '../../formats/volume/records/layout.js';
 
 export const MAX_ERA_LENGTH = 16_380;
 

@@ -1,7 +1,7 @@
-import { Mutex } from '../../async.js';
-import { readBytes } from '../../block-device.js';
-import type { Clock } from '../../environment.js';
-import { invalid, StackError } from '../../errors.js';
+import { Mutex } from '../../runtime/async.js';
+import { readBytes } from '../../block/block-device.js';
+import type { Clock } from '../../runtime/environment.js';
+import { invalid, StackError } from '../../runtime/errors.js';
 import type { HashTree } from './hash-tree.js';
 import { CODEWORD, Syndromes } from './reed-solomon.js';
 import type { FecSpec, VerityLine } from './table-line.js';

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import { MiB, readBytes } from '../../block-device.js';
-import { hashNamed } from '../../hash-names.js';
+import { MiB, readBytes } from '../../block/block-device.js';
+import { hashNamed } from '../../runtime/hash-names.js';
 import type { VerityLine } from './table-line.js';
 
 const CACHE_BYTES = 16 * MiB;

@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
-import { SECTOR } from '../../block-device.js';
-import { invalid } from '../../errors.js';
-import { hashNamed } from '../../hash-names.js';
-import type { Arguments } from '../../mapper/arguments.js';
-import type { LowerDevice, TargetContext } from '../../mapper/target.js';
+import { SECTOR } from '../../block/block-device.js';
+import { invalid } from '../../runtime/errors.js';
+import { hashNamed } from '../../runtime/hash-names.js';
+import type { Arguments } from '../../target-api/arguments.js';
+import type { LowerDevice, TargetContext } from '../../target-api/target.js';
 
 /** In the order that Linux prints them. The last asks to verify without a hop to a thread, as we always do. */
 const FLAGS = ['ignore_corruption', 'ignore_zero_blocks', 'check_at_most_once', 'try_verify_in_tasklet'] as const;

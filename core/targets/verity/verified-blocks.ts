@@ -1,6 +1,6 @@
-import { type BlockIo, type Extent, MiB } from '../../block-device.js';
-import { StackError } from '../../errors.js';
-import type { TargetContext } from '../../mapper/target.js';
+import { type BlockIo, type Extent, MiB } from '../../block/block-device.js';
+import { StackError } from '../../runtime/errors.js';
+import type { TargetContext } from '../../target-api/target.js';
 import { Corrector } from './corrector.js';
 import { HashTree, type OnMismatch } from './hash-tree.js';
 import type { VerityLine } from './table-line.js';

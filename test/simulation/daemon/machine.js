@@ -1,11 +1,11 @@
 import assert from 'node:assert/strict';
-import { buildConfiguration } from '../../../dist/conf/configuration.js';
-import { parseDocument } from '../../../dist/conf/document.js';
-import { readStackIni } from '../../../dist/control/config-files.js';
-import { Stack } from '../../../dist/control/daemon/stack.js';
-import { locateFolder } from '../../../dist/control/folder.js';
-import { deferred } from '../../../dist/core/async.js';
-import { settlesWithin } from '../../../dist/core/environment.js';
+import { buildConfiguration } from '../../../dist/conf/settings/configuration.js';
+import { parseDocument } from '../../../dist/conf/document/document.js';
+import { readStackIni } from '../../../dist/control/site/config-files.js';
+import { Stack } from '../../../dist/control/reconciler/stack.js';
+import { locateFolder } from '../../../dist/control/site/folder.js';
+import { deferred } from '../../../dist/core/runtime/async.js';
+import { settlesWithin } from '../../../dist/core/runtime/environment.js';
 import { SimulatedDisk } from '../disk.js';
 import { SimulatedGateway } from '../gateway.js';
 import { Claims, createWorld } from '../world.js';

@@ -1,6 +1,6 @@
 // What an operator does to a running daemon, and what must then hold.
 import assert from 'node:assert/strict';
-import { StackError } from '../../../dist/core/errors.js';
+import { StackError } from '../../../dist/core/runtime/errors.js';
 import { localMapper } from '../../support/mapper.js';
 import { Client } from './client.js';
 import { CUT } from './machine.js';

@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
-import { describeProblem, problemsOf } from '../../../dist/control/status.js';
-import { StackError } from '../../../dist/core/errors.js';
-import { BlockManager } from '../../../dist/core/persistent-data/block-manager.js';
-import { ThinCheck } from '../../../dist/core/thin/check.js';
+import { describeProblem, problemsOf } from '../../../dist/control/text/status.js';
+import { StackError } from '../../../dist/core/runtime/errors.js';
+import { BlockManager } from '../../../dist/core/formats/persistent-data/blocks/block-manager.js';
+import { ThinCheck } from '../../../dist/core/formats/thin/check.js';
 import { check } from '../../support/volume.js';
 import { Layout } from './layout.js';
 import { Machine } from './machine.js';

@@ -1,20 +1,20 @@
 // Faults that the daemon's design rules out. Each replaces a method, and is given the sound one.
-import { Pursuit } from '../../../dist/control/daemon/pursuit.js';
-import { Records } from '../../../dist/control/daemon/records.js';
-import { Volumes } from '../../../dist/control/daemon/volumes.js';
-import { MultipathMap } from '../../../dist/control/monitor/map.js';
+import { Pursuit } from '../../../dist/control/reconciler/pursuit.js';
+import { Records } from '../../../dist/control/reconciler/records.js';
+import { Volumes } from '../../../dist/control/reconciler/volumes.js';
+import { MultipathMap } from '../../../dist/control/monitor/maps/map.js';
 import { DiskMemory } from '../../../dist/control/state/disk-memory.js';
 import { SavedTables } from '../../../dist/control/state/saved-tables.js';
-import { StackError } from '../../../dist/core/errors.js';
-import { Gate } from '../../../dist/core/mapper/gate.js';
+import { StackError } from '../../../dist/core/runtime/errors.js';
+import { Gate } from '../../../dist/core/mapper/devices/gate.js';
 import { Mapper } from '../../../dist/core/mapper/mapper.js';
-import { Opener } from '../../../dist/core/mapper/opener.js';
-import { Stamp } from '../../../dist/core/stamp.js';
+import { Opener } from '../../../dist/core/mapper/devices/opener.js';
+import { Stamp } from '../../../dist/core/formats/ownership/stamp.js';
 import { Exceptions } from '../../../dist/core/targets/snapshot/exceptions.js';
 import { PoolStore } from '../../../dist/core/targets/thin/pool-store.js';
-import { Committer } from '../../../dist/core/volume/committer.js';
-import { Health } from '../../../dist/core/volume/health.js';
-import { Log } from '../../../dist/core/volume/log.js';
+import { Committer } from '../../../dist/core/formats/volume/io/committer.js';
+import { Health } from '../../../dist/core/formats/volume/log/health.js';
+import { Log } from '../../../dist/core/formats/volume/log/log.js';
 
 const ignore = () => {};
 const overtaken = () => new Promise((resolve) => process.nextTick(() => queueMicrotask(resolve)));

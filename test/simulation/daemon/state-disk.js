@@ -1,5 +1,5 @@
 import { dirname } from 'node:path';
-import { StackError } from '../../../dist/core/errors.js';
+import { StackError } from '../../../dist/core/runtime/errors.js';
 
 /** The disk of a state folder. A change takes time, and a kill may come before it, after it, or before it is durable. */
 export class StateDisk {

@@ -1,8 +1,0 @@
-import { type Command, runSubcommand } from '../io.js';
-import { check } from './check.js';
-import { USAGE } from './common.js';
-import { delta, dump, ls } from './inspect.js';
-import { pack, repair, restore, unpack } from './rewrite.js';
-
-export const run: Command = (args, dir) =>
-  runSubcommand({ check, dump, restore, repair, ls, delta, pack, unpack }, USAGE, args, dir);

@@ -1,0 +1,24 @@
+import { StackError } from '../../../core/runtime/errors.js';
+import type { TableLine } from '../../../core/mapper/tables/table.js';
+
+export class TableSyntaxError extends StackError {
+  constructor(readonly line: number) {
+    super('EINVAL', `table line ${line}: write START SECTORS TYPE PARAMETERS, with whole numbers below 2^53`);
+  }
+}
+
+/** Reads a table as dmsetup does: `#` starts a comment, and blank lines do not count. */
+export function parseTable(text: string): TableLine[] {
+  return text.split(/\r\n|\r|\n/).flatMap((line, index) => {
+    const content = line.split('#', 1)[0]!.trim();
+    if (content === '') return [];
+    const [, start, length, type, parameters = ''] = /^(\d+)\s+(\d+)\s+(\S+)\s*([^]*)$/.exec(content) ?? [];
+    if (!type || ![start, length].every((number) => Number.isSafeInteger(Number(number))))
+      throw new TableSyntaxError(index + 1);
+    return [{ start: Number(start), length: Number(length), type, parameters }];
+  });
+}
+
+export function formatLine({ start, length, type, parameters }: TableLine): string {
+  return `${start} ${length} ${type} ${parameters}`;
+}

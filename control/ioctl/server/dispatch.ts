@@ -1,0 +1,89 @@
+import { codeOf, ERRNO, invalid, messageOf, StackError } from '../../../core/runtime/errors.js';
+import type { Mapper } from '../../../core/mapper/mapper.js';
+import { type Caller, HANDLERS } from './commands.js';
+import type { Frame } from '../codec/frame.js';
+import {
+  BARE_HEADER_BYTES,
+  commandOf,
+  decodeHeader,
+  encodeHeader,
+  Flag,
+  type Header,
+  HEADER_BYTES,
+  INTERFACE_VERSION,
+} from '../codec/header.js';
+
+const OUTPUT_FLAGS = Flag.BUFFER_FULL | Flag.UEVENT_GENERATED | Flag.SECURE_DATA | Flag.DATA_OUT;
+const VERSION_BYTES = Buffer.from(Uint32Array.from(INTERFACE_VERSION).buffer);
+
+export function failure(request: number, error: unknown): Frame {
+  // Like the kernel, tell the version even when failing.
+  return { request, errno: ERRNO[codeOf(error)][0], payload: VERSION_BYTES, text: messageOf(error) };
+}
+
+function readHeader(payload: Buffer): Header {
+  if (payload.length < BARE_HEADER_BYTES)
+    throw invalid(`struct dm_ioctl has at least ${BARE_HEADER_BYTES} bytes, not ${payload.length}`);
+  const header = decodeHeader(payload);
+  const [major, minor] = header.version;
+  if (major !== INTERFACE_VERSION[0] || minor! > INTERFACE_VERSION[1]) {
+    throw invalid(
+      `interface version ${header.version.join('.')} is not supported; this is ${INTERFACE_VERSION.join('.')}`,
+    );
+  }
+  if (header.dataSize < BARE_HEADER_BYTES)
+    throw invalid(`data_size is ${header.dataSize}, less than struct dm_ioctl itself`);
+  return header;
+}
+
+function inputData(payload: Buffer, { dataStart, dataSize }: Header): Buffer {
+  if (dataStart < BARE_HEADER_BYTES || dataStart >= dataSize)
+    throw invalid(`data_start is ${dataStart}; it must lie between the header and data_size`);
+  if (payload.length >= dataSize) return payload.subarray(dataStart, dataSize);
+  return Buffer.concat([payload.subarray(dataStart), Buffer.alloc(1)]); // The first of the zeros that were left out.
+}
+
+/** Answers one request. It never rejects. `maxAnswerBytes` is what the transport can carry. */
+export async function dispatch(
+  mapper: Mapper,
+  frame: Frame,
+  caller: Caller,
+  maxAnswerBytes = Infinity,
+): Promise<Frame> {
+  const { request, payload } = frame;
+  let secure = false;
+  try {
+    const command = commandOf(request);
+    if (!command) throw new StackError('ENOTTY', `0x${request.toString(16)} is not a device-mapper request`);
+    const header = readHeader(payload);
+    const given = { ...header };
+    secure = (header.flags & Flag.SECURE_DATA) !== 0;
+    header.flags &= ~OUTPUT_FLAGS;
+    if (header.name && header.uuid && command !== 'DEV_CREATE') throw invalid('give a name or a UUID, not both');
+    const room = Math.min(given.dataSize, maxAnswerBytes) - HEADER_BYTES;
+    const [folder, hostNumbers] = frame.text.split('\0');
+    const output = await HANDLERS[command]({
+      mapper,
+      caller,
+      header,
+      room,
+      data: () => inputData(payload, given),
+      folder: folder || '/',
+      hostNumbers: hostNumbers?.split(' '),
+    });
+    const fits = output !== undefined && output.length <= room;
+    if (output && !fits) header.flags |= Flag.BUFFER_FULL;
+    const dataSize = fits ? HEADER_BYTES + output.length : BARE_HEADER_BYTES;
+    const answer = encodeHeader({ ...header, version: INTERFACE_VERSION, dataSize, dataStart: HEADER_BYTES });
+    return {
+      request,
+      errno: 0,
+      payload: fits ? Buffer.concat([answer, output]) : answer.subarray(0, dataSize),
+      text: '',
+    };
+  } catch (error) {
+    return failure(request, error);
+  } finally {
+    if (secure) payload.fill(0);
+  }
+}

@@ -1,0 +1,129 @@
+import { deferred } from '../../../core/runtime/async.js';
+import { KiB } from '../../../core/block/block-device.js';
+import { prefixed, sleep } from '../../../core/runtime/environment.js';
+import { codeOf, StackError } from '../../../core/runtime/errors.js';
+import type { Mapper } from '../../../core/mapper/mapper.js';
+import { WireServer } from '../../../core/protocols/wire/wire-server.js';
+import type { Wire } from '../../../core/protocols/wire/wire.js';
+import { DatagramSocket } from '../../host/datagram.js';
+import { dispatch, failure } from './dispatch.js';
+import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES, POLL_EVENT } from '../codec/frame.js';
+
+const READ_STEP = 64 * KiB;
+export const MAX_DATAGRAM_PAYLOAD = 60 * KiB;
+const MAX_DATAGRAMS_IN_HAND = 1024;
+/** A datagram client cannot be seen to leave, so its waits end. */
+const DATAGRAM_WAIT_MS = 10 * 60_000;
+const SEND_ATTEMPTS = 20;
+const SEND_RETRY_MS = 50;
+
+const WAKE_UP = encodeFrame({ request: POLL_EVENT, errno: 0, payload: Buffer.alloc(0), text: '' });
+
+/** Calls `wake` once, at the first event after each `arm`. */
+function poller(mapper: Mapper, wake: () => void, gone: Promise<void>): () => void {
+  let disarm: (() => void) | undefined;
+  void gone.then(() => disarm?.());
+  return () => {
+    disarm?.();
+    disarm = mapper.subscribe(() => {
+      disarm?.();
+      wake();
+    });
+  };
+}
+
+/** In steps, so that memory follows what a client has sent and not what it has announced. */
+export async function readGradually(wire: Wire, length: number): Promise<Buffer> {
+  const parts: Buffer[] = [];
+  for (let done = 0; done < length; done += READ_STEP) parts.push(await wire.read(Math.min(READ_STEP, length - done)));
+  return parts.length === 1 ? parts[0]! : Buffer.concat(parts);
+}
+
+/** Requests on one connection are answered one at a time, in order. */
+export function createControlServer(mapper: Mapper): WireServer {
+  async function serve(wire: Wire): Promise<void> {
+    const gone = deferred();
+    wire.onClose = () => gone.resolve();
+    const caller = { gone: gone.promise, armPoll: poller(mapper, () => wire.send(WAKE_UP), gone.promise) };
+    const send = (frame: Frame): Promise<void> => new Promise((resolve) => wire.send(encodeFrame(frame), resolve));
+    for (;;) {
+      const header = await wire.read(FRAME_HEADER_BYTES);
+      try {
+        await send(await dispatch(mapper, decodeFrame(header, await readGradually(wire, bodyLength(header))), caller));
+      } catch (error) {
+        if (codeOf(error) === 'EPROTO') await send(failure(header.readUInt32LE(4), error));
+        throw error;
+      }
+    }
+  }
+  return new WireServer(
+    serve,
+    prefixed(mapper.environment.log, () => 'control'),
+  );
+}
+
+/** One frame per datagram. The answer goes to the sender's address, if it has one. */
+export class ControlDatagramServer {
+  private readonly socket: DatagramSocket;
+  private readonly inHand = new Set<() => void>();
+  private readonly armed = new Set<string>();
+  private readonly unsubscribe: () => void;
+
+  constructor(
+    path: string,
+    private readonly mapper: Mapper,
+  ) {
+    this.socket = new DatagramSocket((bytes, sender) => void this.serve(bytes, sender)).bind(path);
+    this.unsubscribe = mapper.subscribe(() => {
+      for (const sender of this.armed) this.trySend(WAKE_UP, sender);
+      this.armed.clear();
+    });
+  }
+
+  close(): void {
+    this.unsubscribe();
+    this.socket.close();
+    for (const abandon of this.inHand) abandon();
+  }
+
+  private async serve(bytes: Buffer, sender: string | undefined): Promise<void> {
+    const { clock } = this.mapper.environment;
+    const request = bytes.length >= 8 ? bytes.readUInt32LE(4) : 0;
+    if (this.inHand.size + this.armed.size >= MAX_DATAGRAMS_IN_HAND) {
+      return void this.trySend(
+        encodeFrame(
+          failure(
+            request,
+            new StackError('EAGAIN', `${MAX_DATAGRAMS_IN_HAND} requests are waiting, which is the limit`),
+          ),
+        ),
+        sender,
+      );
+    }
+    const gone = deferred();
+    const timer = clock.after(DATAGRAM_WAIT_MS, gone.resolve);
+    this.inHand.add(gone.resolve);
+    let answer: Frame;
+    try {
+      const frame = decodeFrame(bytes.subarray(0, FRAME_HEADER_BYTES), bytes.subarray(FRAME_HEADER_BYTES));
+      const armPoll = sender ? (): void => void this.armed.add(sender) : undefined;
+      answer = await dispatch(this.mapper, frame, { gone: gone.promise, armPoll }, MAX_DATAGRAM_PAYLOAD);
+    } catch (error) {
+      answer = failure(request, error);
+    }
+    timer.cancel();
+    for (let attempt = 0; attempt < SEND_ATTEMPTS && !this.trySend(encodeFrame(answer), sender); attempt++)
+      await sleep(clock, SEND_RETRY_MS);
+    this.inHand.delete(gone.resolve);
+  }
+
+  /** False if it is worth trying again. */
+  private trySend(bytes: Buffer, recipient: string | undefined): boolean {
+    if (!recipient || this.socket.send(bytes, recipient) !== 'full') return true;
+    // Answers that one client never reads count against our socket. A fresh one has room for the others.
+    const spare = new DatagramSocket();
+    const outcome = spare.send(bytes, recipient);
+    spare.close();
+    return outcome === 'sent';
+  }
+}

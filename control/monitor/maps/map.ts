@@ -1,0 +1,335 @@
+import type { Settings } from '../../../conf/settings/resolve.js';
+import { Mutex } from '../../../core/runtime/async.js';
+import type { Environment } from '../../../core/runtime/environment.js';
+import { codeOf, messageOf, StackError } from '../../../core/runtime/errors.js';
+import type { Landmark } from '../../../core/block/landmarks.js';
+import type { DeviceInfo, DeviceMapper } from '../../ioctl/client/client.js';
+import type { FollowedDisk } from '../../state/disk-memory.js';
+import {
+  bestGroup,
+  groupPaths,
+  type MapStatus,
+  membership,
+  parseStatus,
+  type PathGroup,
+  tableLine,
+  usableCount,
+} from './map-table.js';
+import type { Path } from '../paths/path.js';
+import { parseWitnesses } from '../../state/same-disk.js';
+
+export interface MapServices {
+  dm: DeviceMapper;
+  environment: Environment;
+  /** Reads from a device as udev does after a change, which makes it choose a group. */
+  touch(name: string): void;
+}
+
+export function emptyStatistics(): Record<
+  'pathFaults' | 'groupSwitches' | 'loads' | 'queuedSeconds' | 'queueTimeouts' | 'failures',
+  number
+> {
+  return { pathFaults: 0, groupSwitches: 0, loads: 0, queuedSeconds: 0, queueTimeouts: 0, failures: 0 };
+}
+
+/**
+ * The paths to one disk, and the multipath device over them. It is driven only by the commands that dmsetup has.
+ * Methods that change the device must be called under `turn`.
+ */
+export class MultipathMap {
+  readonly turn = new Mutex();
+  /** In the order of stack.ini. */
+  paths: Path[] = [];
+  /** As the live table has them. */
+  groups: PathGroup[] = [];
+  settings!: Settings;
+  size = 0;
+  /** Undefined until the device is made. */
+  name: string | undefined;
+  /** For a dry run. */
+  plannedName: string | undefined;
+  minor = 0;
+  action: 'create' | 'reload' = 'create';
+  /** Set from when its first path is verified. */
+  disk: FollowedDisk | undefined;
+  /** Those that have been shown to lead to its disk. */
+  readonly provenUris = new Set<string>();
+  /** From `multipath -p`, until the next reconfigure. */
+  forcedPolicy: string | undefined;
+  /** It lost its last path while in use, and goes with its last user. */
+  isRemovalDeferred = false;
+  /** Why its device could not be made. */
+  problem: string | undefined;
+  statistics = emptyStatistics();
+  queueing = false;
+  queueingDisabled = false;
+  /** Its only path is being replaced by a reconfigure, which must fail no request. */
+  awaitsSuccessor = false;
+  /** Seconds left of `no_path_retry`, or of a deferred failback; 0 when not counting. */
+  retryTick = 0;
+  failbackTick = 0;
+  private failbackIsDue = false;
+  private stranded = false;
+  /** A request that a reload lets go can fail a path of the new table before the reload has returned. */
+  private readonly failedDuringLoad = new Set<Path>();
+  private isBeingCreated = false;
+  private loadedShape = '';
+  private loadedReadOnly = false;
+
+  constructor(
+    readonly wwid: string,
+    private readonly services: MapServices,
+  ) {}
+
+  get ref(): { uuid: string } {
+    return { uuid: `mpath-${this.wwid}` };
+  }
+
+  get label(): string {
+    return this.name ?? this.plannedName ?? this.wwid;
+  }
+
+  get activeCount(): number {
+    return this.paths.filter((path) => path.tableState === 'active').length;
+  }
+
+  get hasDevice(): boolean {
+    return this.name !== undefined || this.isBeingCreated;
+  }
+
+  /** Whether no path can take what the map offers. */
+  get isStranded(): boolean {
+    const { isReadOnly } = this;
+    return !this.paths.some((path) => path.tableState === 'active' && (isReadOnly || !path.link.readOnly));
+  }
+
+  /** Seconds that `no_path_retry` queues for. */
+  get queueSeconds(): number {
+    const { settings } = this;
+    return settings.text('no_path_retry') === 'queue'
+      ? Infinity
+      : (settings.number('no_path_retry') ?? 0) * settings.number('polling_interval')!;
+  }
+
+  async info(): Promise<DeviceInfo> {
+    return this.services.dm.info(this.ref);
+  }
+
+  async status(): Promise<MapStatus | undefined> {
+    const [line] = await this.services.dm.status(this.ref);
+    return line?.type === 'multipath' ? parseStatus(line.parameters) : undefined;
+  }
+
+  async witnesses(): Promise<Landmark[]> {
+    const answer =
+      this.name === undefined
+        ? undefined
+        : await this.services.dm.message(this.ref, 'witnesses').catch(() => undefined);
+    return parseWitnesses(answer ?? 'unwritten');
+  }
+
+  async cancelRemoval(): Promise<void> {
+    if (this.isRemovalDeferred && this.name !== undefined) await this.tell('@cancel_deferred_remove');
+    this.isRemovalDeferred = false;
+  }
+
+  async create(name: string): Promise<void> {
+    const groups = groupPaths(this.paths, this.settings, this.forcedPolicy);
+    this.queueing = this.wantsQueueing;
+    const [options, shape] = [{ ...this.ref, readOnly: this.isReadOnly }, this.shapeOf(groups)];
+    const table = tableLine(this.size, groups, this.settings, this.queueing);
+    this.isBeingCreated = true;
+    try {
+      this.minor = (await this.services.dm.create(name, table, options)).minor;
+    } catch (error) {
+      const failure = this.reworded(error);
+      this.problem = failure.message;
+      throw failure;
+    } finally {
+      this.isBeingCreated = false;
+    }
+    this.name = name;
+    this.services.environment.log.info(`${name}: created over ${this.paths.map((path) => path.name).join(', ')}`);
+    await this.afterLoad(groups, shape, options.readOnly);
+  }
+
+  /** Brings the device in line with the paths and settings. It reloads only if the table would differ, or if forced. */
+  async update(force = false): Promise<void> {
+    if (this.name === undefined) return;
+    const groups = groupPaths(this.paths, this.settings, this.forcedPolicy);
+    if (!force && this.shapeOf(groups) === this.loadedShape) return this.syncStates();
+    const { dm } = this.services;
+    const { suspended } = await this.info();
+    if (suspended && !force) return; // Whoever suspended it will resume it, and that brings us back here.
+    this.queueing = this.wantsQueueing;
+    const [readOnly, shape] = [this.isReadOnly, this.shapeOf(groups)];
+    this.failedDuringLoad.clear();
+    await dm
+      .replace(this.ref, tableLine(this.size, groups, this.settings, this.queueing), { noflush: true, readOnly })
+      .catch((error: unknown) => Promise.reject(this.reworded(error)));
+    this.action = 'reload';
+    await this.afterLoad(groups, shape, readOnly);
+  }
+
+  async resize(size: number): Promise<void> {
+    const before = this.size;
+    if (size === before) return;
+    this.size = size;
+    await this.update(true).catch((error: unknown) => {
+      this.size = before;
+      throw error;
+    });
+  }
+
+  /** Whether a path has turned read-only or writable since the table was loaded, and the map with it. */
+  get hasChangedMode(): boolean {
+    return this.isReadOnly !== this.loadedReadOnly;
+  }
+
+  /** The device has failed or reinstated a path, on its own or because it was told to. */
+  noteTableState(path: Path, state: 'active' | 'failed'): void {
+    if (path.tableState === 'active' && state === 'failed') {
+      this.statistics.pathFaults++;
+      path.failures++;
+    }
+    if (state === 'failed') this.failedDuringLoad.add(path);
+    path.tableState = state;
+  }
+
+  /** Starts or stops the count of `no_path_retry`. */
+  noteStranding(): void {
+    if (this.stranded === this.isStranded) return;
+    this.stranded = !this.stranded;
+    this.restartRetries();
+    if (this.retryTick > 0) this.statistics.queueTimeouts++;
+    else if (this.stranded && this.queueSeconds === 0) this.statistics.failures++;
+  }
+
+  /** Call when `path` has become usable again. */
+  async considerFailback(path: Path | undefined): Promise<void> {
+    const [policy, delay] = [this.settings.text('failback'), this.settings.number('failback')];
+    if (this.name === undefined || policy === 'manual') return;
+    const best = this.groups[bestGroup(this.groups)];
+    if (delay !== undefined) this.failbackTick = (await this.isOnBestGroup()) ? 0 : this.failbackTick || delay + 1;
+    else if (policy === 'immediate' || (path && best?.includes(path) && usableCount(best) === 1)) await this.failBack();
+  }
+
+  async switchGroup(index: number): Promise<void> {
+    await this.services.dm.message(this.ref, `switch_group ${index + 1}`);
+    this.statistics.groupSwitches++;
+    this.services.environment.log.info(`${this.label}: switched to path group ${index + 1}`);
+  }
+
+  /** Counts one second. Returns whether `expire` has something to do. */
+  tick(): boolean {
+    if (this.retryTick > 0) this.statistics.queuedSeconds++;
+    const retriesEnded = this.retryTick > 0 && --this.retryTick === 0;
+    if (retriesEnded) {
+      this.statistics.failures++;
+      this.services.environment.log.warn(`${this.label}: no path came back in time; failing requests`);
+    }
+    if (this.failbackTick > 0 && --this.failbackTick === 0) this.failbackIsDue = true;
+    return retriesEnded || this.failbackIsDue;
+  }
+
+  async expire(): Promise<void> {
+    await this.syncQueueing();
+    if (!this.failbackIsDue) return;
+    this.failbackIsDue = false;
+    await this.failBack();
+  }
+
+  /** Needs no turn, so that it works while a reload waits for a path that hangs. */
+  async syncQueueing(force = false): Promise<void> {
+    const wanted = this.wantsQueueing;
+    if (
+      this.name !== undefined &&
+      (force || wanted !== this.queueing) &&
+      (await this.tell(wanted ? 'queue_if_no_path' : 'fail_if_no_path'))
+    )
+      this.queueing = wanted;
+  }
+
+  /** Starts `no_path_retry` counting anew, if there is no path. */
+  restartRetries(): void {
+    this.retryTick = this.stranded && this.queueSeconds > 0 && this.queueSeconds < Infinity ? this.queueSeconds + 1 : 0;
+  }
+
+  /** Its user wrote multipath.conf, and no table. */
+  private reworded(error: unknown): StackError {
+    const cause = /^table line \d+: multipath: (.*?)(?: \(usage: .*)?$/s.exec(messageOf(error))?.[1];
+    return new StackError(
+      codeOf(error),
+      cause ? `its settings and paths give no valid map: ${cause}` : messageOf(error),
+    );
+  }
+
+  private get isReadOnly(): boolean {
+    return this.paths.length > 0 && this.paths.every((path) => path.link.readOnly);
+  }
+
+  private get wantsQueueing(): boolean {
+    if (this.awaitsSuccessor) return true;
+    if (this.queueingDisabled || this.queueSeconds === 0) return false;
+    return !this.stranded || this.retryTick > 0 || this.queueSeconds === Infinity;
+  }
+
+  /** All of a table that a message cannot change. The order of groups follows health, and is not worth a reload. */
+  private shapeOf(groups: readonly PathGroup[]): string {
+    const words = groups.flat().map((path) => tableLine(this.size, [[path]], this.settings, false));
+    const priorities =
+      this.settings.text('path_grouping_policy') === 'group_by_prio' ? this.paths.map((path) => path.priority) : [];
+    return JSON.stringify([membership(groups), words.sort(), this.size, this.isReadOnly, priorities]);
+  }
+
+  private async afterLoad(groups: PathGroup[], shape: string, readOnly: boolean): Promise<void> {
+    this.groups = groups;
+    [this.loadedShape, this.loadedReadOnly] = [shape, readOnly];
+    this.statistics.loads++;
+    // A new table starts with every path active. Failing those that were down already is no new fault.
+    for (const path of this.paths) path.tableState = path.isUsable ? 'active' : undefined;
+    for (const path of this.paths.filter((member) => member.isUsable && this.failedDuringLoad.has(member))) {
+      path.tableState = 'failed';
+      await this.tell(`fail_path ${path.number}`);
+    }
+    await this.syncStates();
+    this.services.touch(this.name!);
+  }
+
+  private async syncStates(): Promise<void> {
+    let changed = false;
+    for (const path of this.groups.flat()) {
+      if (path.tableState === (path.isUsable ? 'active' : 'failed')) continue;
+      // It has reconnected since its last check, and the next is on its way.
+      if (path.isUsable && !path.gate.isTrusted) continue;
+      changed = (await this.tell(`${path.isUsable ? 'reinstate_path' : 'fail_path'} ${path.number}`)) || changed;
+    }
+    this.noteStranding();
+    await this.syncQueueing();
+    if (changed) this.services.touch(this.name!);
+  }
+
+  private async isOnBestGroup(): Promise<boolean> {
+    const status = await this.status();
+    return this.groups.length === 0 || !status || status.nextGroup === bestGroup(this.groups);
+  }
+
+  private async failBack(): Promise<void> {
+    if ((await this.isOnBestGroup()) || (await this.info()).suspended) return;
+    await this.switchGroup(bestGroup(this.groups));
+    this.services.touch(this.name!);
+  }
+
+  /** A suspended map takes no messages; the next update tries again. */
+  private async tell(message: string): Promise<boolean> {
+    try {
+      await this.services.dm.message(this.ref, message);
+      return true;
+    } catch (error) {
+      this.services.environment.log[codeOf(error) === 'EBUSY' ? 'debug' : 'warn'](
+        `${this.label}: ${message}: ${messageOf(error)}`,
+      );
+      return false;
+    }
+  }
+}

@@ -1,0 +1,258 @@
+import type { Configuration } from '../../../conf/settings/configuration.js';
+import { resolveSettings } from '../../../conf/settings/resolve.js';
+import { ignore } from '../../../core/runtime/async.js';
+import { messageOf, NotOurs, Postponed, StackError, Standby } from '../../../core/runtime/errors.js';
+import { uniqueWwid } from '../../../core/protocols/initiator/connection.js';
+import type { DiskMemory } from '../../state/disk-memory.js';
+import { holdsLandmarks, survey } from '../../state/recognition.js';
+import { type MapServices, MultipathMap } from './map.js';
+import type { Bindings, Wwids } from './name-files.js';
+import type { Path } from '../paths/path.js';
+import { differenceBetween, isWitnessed } from '../../state/same-disk.js';
+
+/** What changes with each reconfigure. */
+export interface Policy {
+  configuration: Configuration;
+  bindings: Bindings;
+  wwids: Wwids;
+  /** The paths in the order of stack.ini. */
+  order: readonly Path[];
+}
+
+export function stranger(reason: string): StackError {
+  return new NotOurs(`stays out, as another disk: ${reason}`);
+}
+
+export function diskOfMap(wwid: string): string {
+  return `wwid ${wwid}`;
+}
+
+/** All maps: who may join one, what it is called, and when it goes. */
+export class Maps {
+  policy!: Policy;
+  private readonly byWwid = new Map<string, MultipathMap>();
+  private readonly byPath = new Map<Path, MultipathMap>();
+  /** Their user took every path away. */
+  private readonly givenUp = new WeakSet<MultipathMap>();
+  private readonly askedForSize = new WeakMap<Path, number>();
+
+  constructor(
+    private readonly services: MapServices,
+    private readonly memory: DiskMemory,
+    /** The UUID of the device that has this name, if one has. */
+    private readonly ownerOf: (name: string) => string | undefined,
+  ) {}
+
+  /** Those that have a device, in the order in which they got it. */
+  list(): MultipathMap[] {
+    return [...this.byWwid.values()]
+      .filter(({ name }) => name !== undefined)
+      .sort((one, other) => one.minor - other.minor);
+  }
+
+  all(): MultipathMap[] {
+    return [...this.byWwid.values()];
+  }
+
+  of(path: Path): MultipathMap | undefined {
+    return this.byPath.get(path);
+  }
+
+  /** By alias, WWID or kernel name. */
+  find(text: string): MultipathMap | undefined {
+    const name = text.replace(/^\/dev\/(mapper\/)?/, '');
+    const map =
+      this.list().find((candidate) => candidate.name === name || `dm-${candidate.minor}` === name) ??
+      this.byWwid.get(text);
+    return map?.name === undefined ? undefined : map;
+  }
+
+  withUuid(uuid: string): MultipathMap | undefined {
+    return uuid.startsWith('mpath-') ? this.byWwid.get(uuid.slice('mpath-'.length)) : undefined;
+  }
+
+  /** The map that a path with a WWID would join. */
+  destinationOf(path: Path): MultipathMap {
+    const map = this.byWwid.get(path.wwid!) ?? new MultipathMap(path.wwid!, this.services);
+    map.settings ??= path.settings;
+    this.byWwid.set(map.wwid, map);
+    return map;
+  }
+
+  /** Shows that the path's present connection leads to the map's disk, or throws. Call under the map's turn. */
+  async verify(path: Path, map: MultipathMap, isOnStandby: boolean): Promise<void> {
+    const { link } = path;
+    const { generation } = link;
+    const isFirst = map.name === undefined && map.paths.length === 0;
+    if (!isFirst && !(await this.fitsSize(path, map)))
+      throw stranger(`it has ${link.size} bytes, and ${map.label} has ${map.size}`);
+    if (link.size === 0) throw new StackError('ENODEV', 'its size is 0');
+    const token = uniqueWwid(link.identity);
+    if (isFirst) {
+      if (isOnStandby) await link.activate();
+      await map.disk?.stop(map.disk.wasKnown);
+      [map.size, map.disk] = [link.size, undefined];
+      map.disk = await this.memory.follow(diskOfMap(map.wwid), link, { token, mustVet: true, size: () => map.size });
+    } else if (!isOnStandby) {
+      await this.compareContent(path, map).catch((error: unknown) => {
+        // A port on standby shows no content.
+        if (!(error instanceof Standby)) throw error;
+      });
+    }
+    map.provenUris.add(path.spec.uri);
+    path.gate.trustedGeneration = generation;
+  }
+
+  join(path: Path, map: MultipathMap): void {
+    this.byPath.set(path, map);
+    this.givenUp.delete(map);
+    this.byWwid.set(map.wwid, map);
+    map.paths.push(path);
+    path.gate.disk.landmarks = map.disk?.landmarks;
+    this.refresh(map);
+  }
+
+  /** Call under the map's turn. A map that loses its last path goes too, unless it is in use. */
+  async leave(path: Path, map: MultipathMap, hasSuccessor = false): Promise<void> {
+    if (this.of(path) !== map) return;
+    map.paths = map.paths.filter((member) => member !== path);
+    this.byPath.delete(path);
+    map.awaitsSuccessor = hasSuccessor && !map.paths.some((member) => member.isUsable);
+    if (map.paths.length === 0 && !hasSuccessor) {
+      const mayReturn = this.policy.order.some((other) => other.isMonitored && other.wwid === map.wwid);
+      if (!mayReturn) this.givenUp.add(map);
+      if (['yes', 'always'].includes(map.settings.text('flush_on_last_del')!)) map.queueingDisabled = true;
+      await map.syncQueueing();
+      map.isRemovalDeferred = map.settings.isOn('deferred_remove');
+      await this.remove(map, map.isRemovalDeferred).catch((error: unknown) =>
+        this.services.environment.log.info(messageOf(error)),
+      );
+    }
+    await map.update();
+    path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = undefined;
+  }
+
+  async remove(map: MultipathMap, deferred = false): Promise<void> {
+    if (map.name === undefined) return this.forget(map);
+    await this.services.dm.remove(map.ref, { deferred });
+  }
+
+  /** Its device is gone. Its paths get no new one until they are asked to. */
+  forget(map: MultipathMap): void {
+    // A disk whose paths were only lost is expected back.
+    void map.disk?.stop(map.paths.length === 0 && !this.givenUp.has(map));
+    for (const path of map.paths) {
+      this.byPath.delete(path);
+      path.removal ??= 'parked';
+      path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = undefined;
+    }
+    Object.assign(map, { paths: [], groups: [], name: undefined, disk: undefined });
+    this.byWwid.delete(map.wwid);
+  }
+
+  refresh(map: MultipathMap): void {
+    const { configuration, order } = this.policy;
+    map.paths.sort((one, other) => order.indexOf(one) - order.indexOf(other));
+    map.settings = map.paths[0]?.settings ?? resolveSettings(configuration, { wwid: map.wwid });
+  }
+
+  /** The alias, the user-friendly name or the WWID: the first that no other device has. */
+  nameFor(map: Pick<MultipathMap, 'wwid' | 'settings'>, isQuiet = false): { name: string; isBinding: boolean } {
+    const { wwid, settings } = map;
+    const { configuration, bindings } = this.policy;
+    const isInUse = (name: string): boolean => ![undefined, `mpath-${wwid}`].includes(this.ownerOf(name));
+    const isAnothersAlias = (name: string): boolean =>
+      [...configuration.multipaths.values()].some((entry) => entry.get('alias')?.text === name);
+    const alias = settings.text('alias');
+    const friendly =
+      !alias &&
+      settings.isOn('user_friendly_names') &&
+      bindings.peek(wwid, settings.text('alias_prefix')!, (name) => isInUse(name) || isAnothersAlias(name));
+    const wanted = alias ?? (friendly || wwid);
+    if (!isInUse(wanted) && !(friendly && isAnothersAlias(friendly)))
+      return { name: wanted, isBinding: Boolean(friendly) };
+    if (!isQuiet)
+      this.services.environment.log.warn(`${wwid}: the name ${wanted} is taken, so the map is named by its WWID`);
+    return { name: wwid, isBinding: false };
+  }
+
+  /** Takes the map's user-friendly name, so that names follow the order of the calls. */
+  async reserveName(map: Pick<MultipathMap, 'wwid' | 'settings'>): Promise<string> {
+    const { name, isBinding } = this.nameFor(map);
+    // Tables and volumes know their disks by more than a name, so a map need not wait for a full disk.
+    if (isBinding)
+      await this.policy.bindings
+        .bind(map.wwid, name)
+        .catch((error: unknown) => this.services.environment.log.warn(messageOf(error)));
+    return name;
+  }
+
+  /** Makes the device if there is none, and brings its name and table up to date. Call under the map's turn. */
+  async realise(map: MultipathMap, force = false): Promise<void> {
+    if (map.name === undefined && map.paths.length === 0) return;
+    const name = await this.reserveName(map);
+    if (map.name === undefined) {
+      await map.create(name);
+      void this.policy.wwids
+        .add(map.wwid)
+        .catch((error: unknown) => this.services.environment.log.warn(messageOf(error)));
+      return;
+    }
+    if (name !== map.name) map.name = (await this.services.dm.rename(map.ref, name)).name;
+    await map.update(force);
+  }
+
+  /** Forgets the disks that no path can lead to any more. */
+  async forgetAllBut(wwids: readonly string[]): Promise<void> {
+    const kept = new Set([...wwids, ...this.byWwid.keys()].map(diskOfMap));
+    for (const disk of this.memory.disks())
+      if (disk.startsWith(diskOfMap('')) && !kept.has(disk)) await this.memory.forget(disk).catch(ignore);
+  }
+
+  async close(): Promise<void> {
+    const readerOf = ({ paths }: MultipathMap): Path | undefined =>
+      paths.find(({ gate, link }) => gate.isTrusted && link.isConnected);
+    await Promise.all(this.all().map(async (map) => map.disk?.stop(true, readerOf(map)?.link)));
+  }
+
+  /** A path may be larger than its map, which is resized after its paths. A new one must agree with those that are there. */
+  private async fitsSize(path: Path, map: MultipathMap): Promise<boolean> {
+    const { size } = path.link;
+    if (size <= map.size || this.of(path) || map.provenUris.has(path.spec.uri)) return size >= map.size;
+    const hasThatSize = (): boolean => map.paths.some((peer) => peer.link.size === size);
+    const peer = map.paths.find((other) => other.isServing);
+    if (peer && map.hasDevice && !hasThatSize() && this.askedForSize.get(peer) !== size) {
+      this.askedForSize.set(peer, size);
+      await peer.link.rescan().catch(ignore);
+    }
+    return hasThatSize();
+  }
+
+  private async compareContent(path: Path, map: MultipathMap): Promise<void> {
+    const witnesses = await map.witnesses();
+    const peers = map.paths.filter(
+      (peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected && peer.state !== 'ghost',
+    );
+    for (const peer of peers.sort((one, other) => one.link.stalledMs - other.link.stalledMs)) {
+      const offset = await differenceBetween(peer.gate, path.link, witnesses).catch((error: unknown) => {
+        if (peer.isServing && !(error instanceof Postponed)) throw error;
+        return null; // It was the peer that failed.
+      });
+      if (offset === undefined) return;
+      if (offset === null) continue;
+      await map.disk?.distrustToken();
+      throw stranger(`its content differs from that of ${peer.name}, near byte ${offset}`);
+    }
+    // Another host may have rewritten a shared disk, so a unique WWID is taken at its word where it has been right before.
+    if (uniqueWwid(path.link.identity) && map.provenUris.has(path.spec.uri)) return;
+    const landmarks = map.disk?.landmarks.present ?? [];
+    const isKnownAsBlank = witnesses.length + landmarks.length === 0 && !map.provenUris.has(path.spec.uri);
+    const isRecognised = isKnownAsBlank
+      ? (await survey(path.link)).length === 0
+      : (await holdsLandmarks(path.link, witnesses, isWitnessed)) && (await holdsLandmarks(path.link, landmarks));
+    if (isRecognised) return;
+    throw stranger(
+      `it lacks what ${map.label} is known to hold; if it is the same disk, run "multipathd reinstate path ${path.name}"`,
+    );
+  }
+}

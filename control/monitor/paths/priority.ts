@@ -1,0 +1,84 @@
+import { regexMatches } from '../../../conf/text/posix-regex.js';
+import { roundDown, SECTOR } from '../../../core/block/block-device.js';
+import type { Environment } from '../../../core/runtime/environment.js';
+import { StackError } from '../../../core/runtime/errors.js';
+import type { AccessState } from '../../../core/protocols/initiator/connection.js';
+import { runCallout } from './callout.js';
+import type { Path } from './path.js';
+
+const ALUA_PRIORITIES: Record<AccessState, number> = {
+  optimized: 50,
+  'non-optimized': 10,
+  'lba-dependent': 5,
+  standby: 1,
+  unavailable: 0,
+};
+const PREFERRED_PORT_BONUS = 80;
+const SLOWEST_MICROSECONDS = 100e6;
+
+type Prioritizer = (path: Path, args: string[], environment: Environment) => number | Promise<number>;
+
+function weightedPath(path: Path, [kind = '', ...pairs]: string[]): number {
+  const subjects: Record<string, string> = {
+    hbtl: path.hcil,
+    devname: path.name,
+    serial: path.serial,
+    wwn: path.nodeName,
+  };
+  const match = pairs.findIndex(
+    (word, i) => i % 2 === 0 && Object.hasOwn(subjects, kind) && regexMatches(word, subjects[kind]!),
+  );
+  return match < 0 ? 0 : parseInt(pairs[match + 1] ?? '') || 0;
+}
+
+/** One step of priority for each factor of `base_num` by which reads are faster than 100 s. */
+async function pathLatency(path: Path, args: string[], { clock, random }: Environment): Promise<number> {
+  const option = (name: string, min: number, max: number, fallback: number): number => {
+    const value = Number(args.find((word) => word.startsWith(`${name}=`))?.slice(name.length + 1));
+    return value >= min && value <= max ? value : fallback;
+  };
+  const [reads, base] = [Math.floor(option('io_num', 20, 200, 100)), option('base_num', 1.1, 10, 1.77827941004)];
+  let sumOfLogs = 0;
+  for (let done = 0; done < reads; done++) {
+    const began = clock.now();
+    await path.link.read(roundDown(Math.floor(random() * path.link.size), SECTOR), Buffer.alloc(SECTOR));
+    sumOfLogs += Math.log(Math.max(1, 1000 * (clock.now() - began)));
+  }
+  return Math.max(0, Math.floor((Math.log(SLOWEST_MICROSECONDS) - sumOfLogs / reads) / Math.log(base)));
+}
+
+async function alua(path: Path, args: string[]): Promise<number> {
+  const { state, preferred, portGroup } = await path.link.portAccess!.query();
+  path.portGroup = portGroup;
+  const bonus = preferred && (state !== 'optimized' || args.includes('exclusive_pref_bit'));
+  return ALUA_PRIORITIES[state] + (bonus ? PREFERRED_PORT_BONUS : 0);
+}
+
+async function callout(path: Path): Promise<number> {
+  const output = await runCallout(path.settings.text('prio_callout')!, path);
+  if (/^\d{1,9}$/.test(output)) return Number(output);
+  throw new StackError('EINVAL', `prio_callout printed "${output.slice(0, 40)}", not a number`);
+}
+
+const PRIORITIZERS: Record<string, Prioritizer | undefined> = {
+  const: () => 1,
+  none: () => 1,
+  random: (_path, _args, { random }) => 1 + Math.floor(10 * random()),
+  weightedpath: weightedPath,
+  path_latency: pathLatency,
+  callout,
+};
+
+/** The prioritizer that is really used; `unsupported` for a SCSI one on a disk that does not report ALUA. */
+export function prioritizerOf({ settings, link }: Path): string {
+  const name = (settings.text('prio_callout') ?? 'none') === 'none' ? settings.text('prio')! : 'callout';
+  const needsAlua = PRIORITIZERS[name] === undefined;
+  if (link.portAccess && (needsAlua || settings.isOn('detect_prio'))) return 'alua';
+  return needsAlua ? 'unsupported' : name;
+}
+
+export async function priorityOf(path: Path, environment: Environment): Promise<number> {
+  const name = prioritizerOf(path);
+  const args = path.settings.text('prio_args')!.split(/\s+/).filter(Boolean);
+  return name === 'unsupported' ? 1 : (PRIORITIZERS[name] ?? alua)(path, args, environment);
+}

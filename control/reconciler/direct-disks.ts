@@ -1,0 +1,82 @@
+import { Mutex } from '../../core/runtime/async.js';
+import { NotOurs, Outage } from '../../core/runtime/errors.js';
+import type { Disk, Marked } from '../../core/block/landmarks.js';
+import type { Entry } from '../../core/mapper/tables/device-registry.js';
+import type { MappedDevice } from '../../core/mapper/devices/mapped-device.js';
+import type { Mapper } from '../../core/mapper/mapper.js';
+import { uniqueWwid } from '../../core/protocols/initiator/connection.js';
+import { withoutSecrets } from '../../core/transports/endpoints.js';
+import { FileDevice, fileToken } from '../../core/transports/file/file-device.js';
+import { ReconnectingDevice } from '../../core/transports/reconnecting/reconnecting-device.js';
+import type { Monitor } from '../monitor/monitor.js';
+import { diskOfMap } from '../monitor/maps/maps.js';
+import type { DiskMemory, FollowedDisk } from '../state/disk-memory.js';
+import { holdsLandmarks } from '../state/recognition.js';
+import { isPathName } from '../state/saved-device.js';
+
+interface Use {
+  users: number;
+  followed?: FollowedDisk | undefined;
+  readonly turn: Mutex;
+}
+
+export function diskOfSource(source: string): string {
+  return isPathName(source) ? `path ${source}` : withoutSecrets(source);
+}
+
+/** Checks the files, URIs and paths that tables name against what is remembered of them, and keeps that up to date. */
+export class DirectDisks {
+  private readonly uses = new WeakMap<Marked, Use>();
+
+  constructor(
+    private readonly mapper: Mapper,
+    private readonly monitor: Monitor,
+    private readonly memory: DiskMemory,
+    /** Whether a record relies on the disk. A table may take any other at its word. */
+    private readonly isRelied: (disk: string) => boolean,
+  ) {}
+
+  async admit(owner: MappedDevice, entry: Entry): Promise<(() => Promise<void>) | undefined> {
+    const { disk: marked } = entry;
+    if (!marked) return undefined;
+    const { lower } = marked;
+    const disk = diskOfSource(entry.source());
+    const link = lower instanceof ReconnectingDevice ? lower : undefined;
+    const path = this.monitor.paths.withNumber(entry.number);
+    if (path?.wwid !== undefined && !path.blacklisted) {
+      const needsVetting = !path.gate.isTrusted && this.isRelied(disk);
+      if (needsVetting) await this.memory.vet(diskOfMap(path.wwid), lower, link && uniqueWwid(link.identity));
+      return undefined;
+    }
+    const use = this.uses.get(marked) ?? { users: 0, turn: new Mutex() };
+    this.uses.set(marked, use);
+    await use.turn.run(async () => {
+      if (use.users === 0) {
+        const token = lower instanceof FileDevice ? await fileToken(lower.path) : link && uniqueWwid(link.identity);
+        const generation = link?.generation;
+        const followed = await this.memory.follow(disk, lower, { token, mustVet: this.isRelied(disk) });
+        if (link?.generation !== generation) {
+          await followed.stop(followed.wasKnown);
+          throw new Outage(`${disk} reconnected while it was being checked`);
+        }
+        [use.followed, marked.landmarks] = [followed, followed.landmarks];
+        if (link) link.vet = (connection) => requireLandmarks(marked, connection, disk);
+      }
+      use.users++;
+    });
+    return () =>
+      use.turn.run(async () => {
+        if (--use.users > 0) return;
+        // What a failed attempt to restore has seen proves nothing.
+        const isWorthKeeping = owner.removed || use.followed!.wasKnown;
+        const keepsRecord = isWorthKeeping && (this.mapper.isClosing || this.isRelied(disk));
+        await use.followed!.stop(keepsRecord, link?.isConnected === false ? undefined : lower);
+        marked.landmarks = undefined;
+      });
+  }
+}
+
+async function requireLandmarks(marked: Marked, connection: Disk, disk: string): Promise<void> {
+  if (!(await holdsLandmarks(connection, marked.landmarks?.present ?? [])))
+    throw new NotOurs(`${disk} came back as another disk: it lacks what was written to it`);
+}

@@ -1,0 +1,86 @@
+import { type Intent } from '../../core/mapper/devices/mapped-device.js';
+import { ignore } from '../../core/runtime/async.js';
+import { StackError } from '../../core/runtime/errors.js';
+import type { Entry } from '../../core/mapper/tables/device-registry.js';
+import { type Keeper } from '../../core/mapper/keeper.js';
+import type { MappedDevice } from '../../core/mapper/devices/mapped-device.js';
+import type { Mapper } from '../../core/mapper/mapper.js';
+import { FileDevice } from '../../core/transports/file/file-device.js';
+import type { StateFiles } from '../site/files.js';
+import type { Monitor } from '../monitor/monitor.js';
+import type { DiskMemory } from '../state/disk-memory.js';
+import type { RecordFolder } from '../state/record-folder.js';
+import { SavedTables } from '../state/saved-tables.js';
+import { VolumeRecords } from '../state/volume-records.js';
+import { DirectDisks, diskOfSource } from './direct-disks.js';
+import type { Volumes } from './volumes.js';
+
+/** All that the state folder says about devices. Each change goes to whoever will make that device after a restart. */
+export class Records implements Keeper {
+  readonly tables: SavedTables;
+  readonly volumes: VolumeRecords;
+  private readonly directDisks: DirectDisks;
+
+  constructor(
+    stateFolder: string,
+    files: StateFiles,
+    readonly disks: DiskMemory,
+    private readonly site: { mapper: Mapper; monitor: Monitor; volumes: Volumes; kick(): void },
+  ) {
+    const { mapper, monitor } = site;
+    this.tables = new SavedTables(stateFolder, files, mapper);
+    this.volumes = new VolumeRecords(stateFolder, files, mapper.environment);
+    this.directDisks = new DirectDisks(mapper, monitor, disks, (disk) => this.reliedDisks().has(disk));
+  }
+
+  get folders(): Pick<RecordFolder<object>, 'problem' | 'unreadable' | 'fileOf' | 'saveStale' | 'close'>[] {
+    return [this.tables.folder, this.volumes.folder, this.disks.folder];
+  }
+
+  async load(): Promise<void> {
+    await Promise.all([this.tables.load(), this.volumes.load(), this.disks.load()]);
+    const relied = this.reliedDisks();
+    for (const disk of this.disks.disks())
+      if (!disk.startsWith('wwid ') && !relied.has(disk)) await this.disks.forget(disk).catch(ignore);
+  }
+
+  async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
+    const { volumes } = this.site;
+    const user = change.name && [...volumes.byName.values()].find(({ running }) => running?.storage.device === device);
+    if (user && !this.isMap(device) && user.spec.device.replace('/dev/mapper/', '') === device.name)
+      throw new StackError(
+        'EBUSY',
+        `the volume ${user.spec.name} of stack.ini names ${device.name}; change that first`,
+      );
+    if (volumes.owns(device)) return volumes.record(device, change, apply);
+    return this.isMap(device) ? apply() : this.tables.record(device, change, apply);
+  }
+
+  save(device: MappedDevice): Promise<void> {
+    return this.tables.save(device);
+  }
+
+  async admit(owner: MappedDevice, lower: Entry, type: string): Promise<(() => Promise<void>) | undefined> {
+    // What is written down one path shows through the others, unless they are files.
+    return type === 'multipath' && !(lower.disk?.lower instanceof FileDevice)
+      ? undefined
+      : this.directDisks.admit(owner, lower);
+  }
+
+  isAwaited(device: MappedDevice): boolean {
+    return !this.site.volumes.owns(device) && !this.isMap(device) && this.tables.isAwaited(device);
+  }
+
+  async forget(name?: string): Promise<boolean> {
+    return this.tables.forget(name).finally(() => this.site.kick());
+  }
+
+  private isMap({ uuid }: MappedDevice): boolean {
+    return this.site.monitor.maps.withUuid(uuid)?.hasDevice ?? false;
+  }
+
+  private reliedDisks(): Set<string> {
+    const sources = [...this.tables.awaitedLowers().map(({ source }) => source), ...this.volumes.sources()];
+    return new Set(sources.map(diskOfSource));
+  }
+}

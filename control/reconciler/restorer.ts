@@ -1,0 +1,90 @@
+import { ignore } from '../../core/runtime/async.js';
+import { StackError } from '../../core/runtime/errors.js';
+import type { Mapper } from '../../core/mapper/mapper.js';
+import type { Trouble } from '../../core/target-api/target.js';
+import { lowersOf, mappedLower, requestFor, type SavedDevice } from '../state/saved-device.js';
+import type { SavedTables, Slot } from '../state/saved-tables.js';
+import { Pursuit } from './pursuit.js';
+
+/** Brings back the devices that users made, each as soon as what it stands on is there. */
+export class Restorer {
+  private readonly pursuits = new Map<Slot, Pursuit>();
+  /** Their user has said that whatever is on their disks now is right. */
+  private readonly accepted = new WeakSet<SavedDevice>();
+
+  constructor(
+    private readonly mapper: Mapper,
+    private readonly tables: SavedTables,
+  ) {}
+
+  all(): Pursuit[] {
+    return [...this.pursuits.values()];
+  }
+
+  start(): void {
+    for (const slot of this.tables.pending) {
+      const obstacle = (): string | undefined =>
+        lowersOf(slot.waiting ?? slot.waitingInactive)
+          .map(
+            (lower) =>
+              (mappedLower(this.mapper, lower) ?? this.mapper.registry.withName(lower.source)?.device)?.obstacle,
+          )
+          .find(Boolean);
+      this.pursuits.set(slot, new Pursuit(this.mapper.environment.clock, () => this.attempt(slot), obstacle));
+    }
+    this.kick();
+  }
+
+  kick(): void {
+    for (const pursuit of this.pursuits.values()) pursuit.kick();
+  }
+
+  accept(slot: Slot): void {
+    this.accepted.add(slot.waiting!);
+    this.pursuits.get(slot)?.kick();
+  }
+
+  troubleOf(slot: Slot): Trouble {
+    const { name } = (slot.waiting ?? slot.device)!;
+    const giveUp = `give it up with "dmstack dmsetup ${slot.waiting ? 'remove' : 'clear'} ${name}"`;
+    const { lostBecause } = (slot.waiting ?? slot.waitingInactive)!;
+    const trouble = lostBecause
+      ? { state: 'lost', cause: lostBecause, next: `${slot.waiting ? 'create' : 'load'} it again, or ${giveUp}` }
+      : this.pursuits.get(slot)!.trouble(name, giveUp);
+    return slot.waiting ? trouble : { ...trouble, cause: `its inactive table is not back: ${trouble.cause}` };
+  }
+
+  report(): void {
+    for (const [slot, pursuit] of this.pursuits) {
+      if (!this.tables.pending.has(slot) || !pursuit.news()) continue;
+      const { cause, next } = this.troubleOf(slot);
+      this.mapper.environment.log.warn(`${(slot.waiting ?? slot.device)!.name}: not restored: ${cause}; ${next}`);
+    }
+  }
+
+  private async attempt(slot: Slot): Promise<void> {
+    const { mapper, tables } = this;
+    if (slot.waiting) await this.bringUp(slot, slot.waiting);
+    const { device, waitingInactive } = slot;
+    if (waitingInactive?.lostBecause) throw new StackError('ENODATA', waitingInactive.lostBecause);
+    if (waitingInactive)
+      await mapper.load(device!, requestFor(mapper, waitingInactive, false), () => slot.waitingInactive !== undefined);
+    if (device) await tables.save(device).catch(ignore);
+    void this.pursuits.get(slot)!.stop();
+    this.pursuits.delete(slot);
+  }
+
+  private async bringUp(slot: Slot, saved: SavedDevice): Promise<void> {
+    if (saved.lostBecause) throw new StackError('ENODATA', saved.lostBecause);
+    this.tables.requireSnapshotsFirst(saved);
+    const shape = {
+      ...saved,
+      staysSuspended: saved.suspended ?? false,
+      removeWhenClosed: saved.deferredRemove ?? false,
+    };
+    await this.mapper.bringUp(shape, requestFor(this.mapper, saved, !this.accepted.has(saved)), (device) => {
+      if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
+      this.tables.adopt(slot, device);
+    });
+  }
+}

@@ -1,0 +1,151 @@
+// Reads the state of every object of a stack. It waits for no device, so it answers while they hang.
+import type { Entry } from '../../core/mapper/tables/device-registry.js';
+import { MappedDevice } from '../../core/mapper/devices/mapped-device.js';
+import type { Mapper } from '../../core/mapper/mapper.js';
+import type { Trouble } from '../../core/target-api/target.js';
+import { isUri, withoutSecrets } from '../../core/transports/endpoints.js';
+import { ReconnectingDevice } from '../../core/transports/reconnecting/reconnecting-device.js';
+import type { Monitor } from '../monitor/monitor.js';
+import { mapItems, pathItems } from '../monitor/status.js';
+import { isPathName, lowersOf, MAPPED_PREFIX, mappedLower, type SavedLower } from '../state/saved-device.js';
+import { type Status, statusItem, type StatusItem } from '../text/status.js';
+import type { Records } from './records.js';
+import type { Restorer } from './restorer.js';
+import type { Volumes } from './volumes.js';
+
+interface Site {
+  mapper: Mapper;
+  monitor: Monitor;
+  records: Records;
+  restorer: Restorer;
+  volumes: Volumes;
+  refusal: string | undefined;
+}
+
+function troubleOf(device: MappedDevice): Trouble | undefined {
+  if (device.staysSuspended && device.live)
+    return {
+      state: 'suspended',
+      cause: 'a command suspended it, so requests wait',
+      next: `run "dmstack dmsetup resume ${device.name}"`,
+    };
+  for (const target of device.live?.targets ?? []) {
+    const trouble = target.trouble?.();
+    if (trouble) return trouble;
+  }
+  const lower = [...(device.live?.written ?? [])].find((entry) => entry.device.readOnly);
+  const next = 'make that writable; it then goes on by itself';
+  return lower && { state: 'read-only', cause: `${withoutSecrets(lower.source())} is read-only`, next };
+}
+
+function stateOf(device: MappedDevice): string | Trouble {
+  return troubleOf(device) ?? (!device.live ? 'no table' : device.readOnly ? 'read-only' : 'running');
+}
+
+class Survey {
+  constructor(private readonly site: Site) {}
+
+  volumes(): StatusItem[] {
+    const { volumes, monitor } = this.site;
+    return [...volumes.byName.values()].map((volume) => {
+      const { spec, running } = volume;
+      const [own, managed] = [running && !running.device.removed && stateOf(running.device), volumes.troubleOf(volume)];
+      const awaited = [`map:${monitor.maps.find(spec.device)?.label ?? spec.device}`, `path:${spec.device}`];
+      const on = running
+        ? [this.idOf(running.storage)]
+        : [...awaited, `device:${spec.device.replace(MAPPED_PREFIX, '')}`];
+      return statusItem('volume', spec.name, typeof own === 'object' ? own : (managed ?? (own as string)), {
+        on,
+        target: 'vdo',
+      });
+    });
+  }
+
+  devices(): StatusItem[] {
+    const { mapper, records, restorer } = this.site;
+    const pending = [...records.tables.pending];
+    const running = mapper.devices().filter((device) => this.kindOf(device) === 'device');
+    return [
+      ...running.map((device) => {
+        const slot = pending.find((other) => other.device === device);
+        const on = [...(device.live?.dependencies.values() ?? [])].map((entry) => this.idOf(entry));
+        const state = slot ? restorer.troubleOf(slot) : stateOf(device);
+        return statusItem('device', device.name, state, { on, target: device.live?.segments[0]!.type });
+      }),
+      ...pending.flatMap((slot) => {
+        const { waiting } = slot;
+        if (!waiting) return [];
+        const on = lowersOf(waiting).flatMap((lower) => this.idsOfSaved(lower));
+        return statusItem('device', waiting.name, restorer.troubleOf(slot), { on, target: waiting.lines[0]?.type });
+      }),
+    ];
+  }
+
+  /** Files and URIs. */
+  disks(): StatusItem[] {
+    const direct = this.site.mapper.registry.entries().filter((entry) => entry.disk && !isPathName(entry.source()));
+    return direct.map((entry) => {
+      const [{ lower }, source] = [entry.disk!, entry.source()];
+      const cause = lower instanceof ReconnectingDevice && (lower.isConnected ? lower.obstacle : lower.problem);
+      const next = 'bring its server back with the same disk; it is tried again every second';
+      const state = cause ? { state: 'down', cause, next } : lower.readOnly ? 'read-only' : 'open';
+      return statusItem(isUri(source) ? 'uri' : 'file', withoutSecrets(source), state);
+    });
+  }
+
+  services(): StatusItem[] {
+    const { records, refusal } = this.site;
+    const unwritable = records.folders.map(({ problem }) => problem).find(Boolean);
+    const troubles: [string, Trouble | undefined][] = [
+      [
+        'configuration',
+        refusal === undefined
+          ? undefined
+          : { state: 'refused', cause: refusal, next: 'correct the file, and reconfigure' },
+      ],
+      [
+        'state folder',
+        unwritable === undefined
+          ? undefined
+          : { state: 'out of date', cause: unwritable, next: 'free space there, or make it writable' },
+      ],
+      ...records.folders.flatMap((folder) =>
+        [...folder.unreadable].map(([key, cause]): [string, Trouble] => [
+          folder.fileOf(key),
+          { state: 'unreadable', cause, next: 'mend the file or delete it, and restart the daemon' },
+        ]),
+      ),
+    ];
+    return troubles.flatMap(([name, trouble]) => (trouble ? statusItem('service', name, trouble) : []));
+  }
+
+  private kindOf(device: MappedDevice): 'volume' | 'map' | 'device' {
+    if (this.site.volumes.owns(device)) return 'volume';
+    return this.site.monitor.maps.withUuid(device.uuid)?.hasDevice ? 'map' : 'device';
+  }
+
+  private idOf(entry: Entry): string {
+    const [{ device }, source] = [entry, entry.source()];
+    if (device instanceof MappedDevice) return `${this.kindOf(device)}:${device.name}`;
+    return `${isPathName(source) ? 'path' : isUri(source) ? 'uri' : 'file'}:${withoutSecrets(source)}`;
+  }
+
+  /** What it may be, now or once it is back. */
+  private idsOfSaved(lower: SavedLower): string[] {
+    const name = mappedLower(this.site.mapper, lower)?.name ?? withoutSecrets(lower.source.replace(MAPPED_PREFIX, ''));
+    const kinds = lower.source.startsWith(MAPPED_PREFIX) ? ['device', 'volume', 'map'] : ['path', 'uri', 'file'];
+    return kinds.map((kind) => `${kind}:${name}`);
+  }
+}
+
+export function readStatus(site: Site, services: StatusItem[]): Status {
+  const survey = new Survey(site);
+  const { monitor, mapper } = site;
+  const items = [
+    ...[...survey.devices(), ...survey.volumes(), ...mapItems(monitor, mapper), ...pathItems(monitor)],
+    ...[...survey.disks(), ...survey.services(), ...services],
+  ];
+  const ids = new Set(items.map(({ id }) => id));
+  for (const item of items) item.on = item.on.filter((id) => ids.has(id) && id !== item.id);
+  return { well: items.every(({ well }) => well), items };
+}

@@ -1,0 +1,54 @@
+// From a section of stack.ini to the device that it names, and to a vdo table.
+import type { VolumeSpec } from '../../conf/stack-ini.js';
+import { SECTOR } from '../../core/block/block-device.js';
+import { codeOf, messageOf, StackError } from '../../core/runtime/errors.js';
+import type { Entry } from '../../core/mapper/tables/device-registry.js';
+import type { Mapper } from '../../core/mapper/mapper.js';
+import type { TableLine } from '../../core/mapper/tables/table.js';
+import { BLOCK, type Sizes } from '../../core/formats/volume/records/layout.js';
+import type { Monitor } from '../monitor/monitor.js';
+import { MAPPED_PREFIX, NotYet } from '../state/saved-device.js';
+
+export async function openStorage(
+  { mapper, monitor, folder }: { mapper: Mapper; monitor: Monitor; folder: string },
+  name: string,
+  isRunning: boolean,
+): ReturnType<Mapper['registry']['open']> {
+  const { maps, paths } = monitor;
+  const [map, path] = [maps.find(name), paths.find(name)];
+  if (map?.activeCount === 0 && !isRunning) throw new NotYet(`waiting for a path of ${map.label}`);
+  if (!map && path?.link.isConnected === false && !isRunning) throw new NotYet(`waiting for the path ${name}`);
+  const mapped = map?.name ?? (mapper.named(name) && !path ? name : undefined);
+  const unmapped =
+    mapped || path ? [] : paths.listed.filter((other) => other.isMonitored && maps.of(other)?.name === undefined);
+  const leadsToIt = unmapped.some(
+    ({ wwid, settings }) =>
+      wwid && [wwid, maps.nameFor({ wwid, settings }, true).name].includes(name.replace(MAPPED_PREFIX, '')),
+  );
+  const pathsAreDown = new NotYet(`waiting for ${name}, whose paths are down`);
+  if (leadsToIt) throw pathsAreDown;
+  try {
+    return await mapper.registry.open(mapped ? MAPPED_PREFIX + mapped : name, folder);
+  } catch (error) {
+    if (['ECONNREFUSED', 'ETIMEDOUT'].includes(codeOf(error)) || (codeOf(error) === 'ENOENT' && name.includes('://')))
+      throw new NotYet(`waiting for its device: ${messageOf(error)}`);
+    if (!['ENOENT', 'ENXIO'].includes(codeOf(error))) throw error;
+    if (unmapped.some(({ wwid, isUsable }) => wwid === undefined && !isUsable)) throw pathsAreDown;
+    if (name.startsWith(MAPPED_PREFIX) || /^\d+:\d+$/.test(name)) throw new NotYet(`waiting for ${name} to be created`);
+    const names = maps.list().map(({ label }) => label);
+    throw new StackError(
+      'ENOENT',
+      `its device "${name}" is not a map, a path or a file; the maps are: ${names.join(', ') || 'none'}`,
+    );
+  }
+}
+
+export function volumeTable(
+  { compression = 'lz4', deduplication = true }: VolumeSpec,
+  storage: Entry,
+  sizes: Sizes,
+): TableLine[] {
+  const compressing = compression === 'off' ? 'compression off' : `compression on compressionType ${compression}`;
+  const parameters = `V4 ${storage.number} ${sizes.physicalBlocks} 512 32768 16380 deduplication ${deduplication ? 'on' : 'off'} ${compressing}`;
+  return [{ start: 0, length: (sizes.logicalBlocks * BLOCK) / SECTOR, type: 'vdo', parameters }];
+}

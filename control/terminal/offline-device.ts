@@ -1,0 +1,37 @@
+import type { BlockDevice } from '../../core/block/block-device.js';
+import { systemEnvironment } from '../../core/runtime/environment.js';
+import { at, StackError } from '../../core/runtime/errors.js';
+import { endpointFor, isUri, withoutSecrets } from '../../core/transports/endpoints.js';
+import { FileDevice } from '../../core/transports/file/file-device.js';
+import { ReconnectingDevice } from '../../core/transports/reconnecting/reconnecting-device.js';
+import { asOnlyWriter } from '../../core/formats/only-writer.js';
+import { StderrLogger } from '../text/logger.js';
+
+export const environment = systemEnvironment(new StderrLogger());
+
+const named = new WeakSet<Error>();
+
+/** Opens a file or URI for a tool, and names it in errors. `peek` reads a file even while a daemon has it locked. */
+export async function withDevice<T>(
+  name: string,
+  use: 'read' | 'write' | 'peek',
+  work: (device: BlockDevice) => Promise<T>,
+): Promise<T> {
+  const place = withoutSecrets(name);
+  let device: ReconnectingDevice | FileDevice | undefined;
+  try {
+    device = isUri(name)
+      ? new ReconnectingDevice(endpointFor(name, process.cwd()), environment)
+      : await FileDevice.open(name, { readOnly: use !== 'write', lock: use !== 'peek' });
+    if (device instanceof ReconnectingDevice) await device.connect();
+    if (use === 'write' && device.readOnly) throw new StackError('EROFS', `${place} is read-only`);
+    const opened = device;
+    const working = use === 'write' ? asOnlyWriter(opened, environment, () => work(opened)) : work(opened);
+    return await working.catch((error: Error) => Promise.reject(named.has(error) ? error : at(place, error)));
+  } catch (error) {
+    named.add(error as Error); // A tool may open one device inside another.
+    throw error;
+  } finally {
+    await device?.close();
+  }
+}

@@ -1,0 +1,76 @@
+// The state of a stack, as `status`, `doctor`, `top`, the metrics and systemd all tell it.
+import type { Trouble } from '../../core/target-api/target.js';
+
+export interface StatusItem extends Partial<Trouble> {
+  /** `KIND:NAME`. */
+  id: string;
+  kind: 'path' | 'map' | 'volume' | 'device' | 'file' | 'uri' | 'service';
+  name: string;
+  /** The target of its first line. */
+  target?: string | undefined;
+  state: string;
+  /** If not, it has a `cause` and a `next` step. */
+  well: boolean;
+  /** The ids of what it stands on. */
+  on: string[];
+}
+
+export interface Status {
+  well: boolean;
+  items: StatusItem[];
+}
+
+/** `state` is that of a well item. */
+export function statusItem(
+  kind: StatusItem['kind'],
+  name: string,
+  state: string | Trouble,
+  { on = [], target }: { on?: string[]; target?: string | undefined } = {},
+): StatusItem {
+  const condition = typeof state === 'string' ? { state, well: true } : { ...state, well: false };
+  return { id: `${kind}:${name}`, kind, name, target, ...condition, on };
+}
+
+export function problemsOf({ items }: Status): StatusItem[] {
+  return items.filter(({ well }) => !well);
+}
+
+export function describeProblem({ kind, name, state, cause, next }: StatusItem): string {
+  return `${kind} ${name}: ${state}: ${cause}; ${next}`;
+}
+
+/** One line. */
+export function headline(status: Status): string {
+  const problems = problemsOf(status);
+  if (problems.length === 0) return 'All is well.';
+  const named = problems.slice(0, 3).map(({ kind, name, state }) => `${kind} ${name} (${state})`);
+  return `Not well: ${named.join(', ')}${problems.length > named.length ? ` and ${problems.length - named.length} more` : ''}.`;
+}
+
+/** Each item above those that it stands on. One that several stand on is drawn in full once. */
+export function drawTree(status: Status): string {
+  const byId = new Map(status.items.map((item) => [item.id, item]));
+  const covered = new Set(status.items.flatMap(({ on }) => on));
+  const drawn = new Set<StatusItem>();
+  const lines: string[] = [];
+  const draw = (item: StatusItem, branch: string, margin: string): void => {
+    const { name, kind, target, state, cause, next } = item;
+    const lowers = item.on.flatMap((id) => byId.get(id) ?? []);
+    const isRepeat = drawn.has(item) && (lowers.length > 0 || !item.well);
+    lines.push(
+      `${branch}${name} (${kind === 'device' ? (target ?? kind) : kind}): ${state}${isRepeat ? ', see above' : ''}`,
+    );
+    if (isRepeat) return;
+    drawn.add(item);
+    const indent = `${margin}${lowers.length > 0 ? '|' : ' '}  `;
+    if (!item.well)
+      lines.push(...[`cause: ${cause}`, `next:  ${next}`].map((text) => indent + text.replaceAll('\n', `\n${indent}`)));
+    lowers.forEach((lower, i) => {
+      const isLast = i === lowers.length - 1;
+      draw(lower, margin + (isLast ? '`- ' : '|- '), margin + (isLast ? '   ' : '|  '));
+    });
+  };
+  for (const item of status.items) if (!covered.has(item.id)) draw(item, '', '');
+  for (const item of status.items) if (!drawn.has(item)) draw(item, '', '');
+  return [...lines, ...(lines.length > 0 ? [''] : []), headline(status), ''].join('\n');
+}

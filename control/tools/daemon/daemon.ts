@@ -1,0 +1,62 @@
+import { deferred } from '../../../core/runtime/async.js';
+import { messageOf } from '../../../core/runtime/errors.js';
+import { Daemon, type DaemonOptions } from '../../daemon/daemon.js';
+import { StderrLogger } from '../../text/logger.js';
+import { ServiceManager } from '../../host/service-manager.js';
+import { headline } from '../../text/status.js';
+import { detach, DETACH_HELP } from '../../terminal/detach.js';
+import { type Command, parseOptions, print, stopSignal, wantsHelp } from '../../terminal/io.js';
+import { listenOption, PROTECTION_HELP, protectionOf, TCP_OPTIONS } from '../../terminal/listen-option.js';
+
+const USAGE = `Usage: dmstack daemon [--detach] [--listen [HOST:]PORT [--tls-certificates DIR | --allow-plaintext]]
+
+Runs in the foreground, logs to stderr, and prints "ready" once it serves.
+SIGHUP reads the configuration again. SIGTERM or SIGINT flushes and exits.
+
+${DETACH_HELP}
+  --listen [HOST:]PORT    Also serve NBD over TCP. HOST is 127.0.0.1 unless given.
+${PROTECTION_HELP}
+
+Example: dmstack --dir ./site daemon
+`;
+
+/** Runs a daemon until it is told to stop, and resolves with its exit code. */
+export async function serve(
+  options: DaemonOptions,
+  onReady: (daemon: Daemon) => void | Promise<void>,
+): Promise<number> {
+  const log = new StderrLogger();
+  const signalled = stopSignal();
+  const listening = deferred<Daemon>();
+  process.on('SIGHUP', () => {
+    listening.promise
+      .then((daemon) => daemon.reconfigure())
+      .then(
+        () => log.info('reconfigured'),
+        (error: unknown) => log.warn(`reconfigure failed: ${messageOf(error)}`),
+      );
+  });
+  const starting = Daemon.start({ ...options, log, onListening: listening.resolve });
+  const daemon = await Promise.race([listening.promise, starting]);
+  const stopped = Promise.race([signalled, daemon.stopRequested]);
+  const manager = new ServiceManager(log);
+  try {
+    if (await Promise.race([starting, stopped])) {
+      manager.ready(() => headline(daemon.status()));
+      await onReady(daemon);
+    }
+    await stopped;
+  } finally {
+    manager.stopping();
+    await daemon.stop();
+    log.flush();
+  }
+  return (await daemon.stop()) ? 0 : 1;
+}
+
+export const run: Command = async (args, dir) => {
+  if (wantsHelp(args, USAGE)) return 0;
+  const { values } = parseOptions(args, { ...TCP_OPTIONS, detach: { type: 'boolean' } }, USAGE);
+  if (values.detach) return detach(dir);
+  return serve({ dir, listen: listenOption(values.listen), protection: protectionOf(values) }, () => print('ready\n'));
+};

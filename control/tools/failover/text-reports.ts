@@ -1,0 +1,24 @@
+import { columns, printable } from '../../text/text.js';
+import { type DrillReport, rowsOf, type ScenarioResult } from './result.js';
+
+export function escapeMarkup(text: string): string {
+  return printable(text).replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
+}
+
+export function scenarioText(result: ScenarioResult): string {
+  const title = `${result.passed ? 'PASS' : 'FAIL'}  ${result.name}: ${result.requests} requests in ${result.seconds.toFixed(1)} s\n`;
+  const notes = result.notes.map((note) => `      note: ${note}\n`).join('');
+  return `${title}${columns(rowsOf(result).map(({ cells }) => ['    ', ...cells]))}${notes}\n`;
+}
+
+export function junit({ scenarios }: DrillReport): string {
+  const cases = scenarios.map((result) => {
+    const broken = rowsOf(result)
+      .filter(({ held }) => !held)
+      .map(({ cells }) => cells.slice(0, 3).join(': '));
+    const failure = broken.length > 0 ? `    <failure message="${escapeMarkup(broken.join('; '))}"/>\n` : '';
+    return `  <testcase classname="failover" name="${escapeMarkup(result.name)}" time="${result.seconds}">\n${failure}    <system-out>${escapeMarkup(scenarioText(result))}</system-out>\n  </testcase>\n`;
+  });
+  const failures = scenarios.filter(({ passed }) => !passed).length;
+  return `<?xml version="1.0" encoding="UTF-8"?>\n<testsuite name="dmstack failover" tests="${scenarios.length}" failures="${failures}">\n${cases.join('')}</testsuite>\n`;
+}

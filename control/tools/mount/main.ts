@@ -1,0 +1,110 @@
+import { spawn, spawnSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { closeSync, existsSync, openSync, readFileSync, rmSync } from 'node:fs';
+import { mkdir, open, readdir, realpath } from 'node:fs/promises';
+import { basename, dirname, join, resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ignore } from '../../../core/runtime/async.js';
+import { at, invalid, StackError } from '../../../core/runtime/errors.js';
+import { readIfExists } from '../../site/files.js';
+import { locateFolder, nbdUri } from '../../site/folder.js';
+import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
+import { findProgram, hasEnded } from '../../host/processes.js';
+import { type Command, parseOptions, print, wantsHelp } from '../../terminal/io.js';
+
+const USAGE = `Usage: dmstack mount [--read-only] NAME DIR
+       dmstack umount DIR
+
+mount shows the device as the file DIR/NAME, through nbdfuse, and prints that name. DIR must be empty, or is made.
+umount flushes the file and takes it away.
+
+Example: dmstack mount data ./mnt && mkfs.ext4 ./mnt/data && dmstack umount ./mnt
+`;
+
+const POLL_MS = 10;
+const RELEASE_MS = 10_000;
+
+function requireProgram(names: string[], debianPackage: string): string {
+  const program = names.map(findProgram).find(Boolean);
+  if (program) return program;
+  throw new StackError('ENOENT', `${names[0]} is not installed (Debian package ${debianPackage})`);
+}
+
+/** Without looking into the folder itself, which fails once its nbdfuse has died. */
+async function mountPoint(given: string): Promise<string> {
+  return realpath(given).catch(async () => join(await realpath(dirname(resolve(given))), basename(resolve(given))));
+}
+
+function pidFileFor(dir: string | undefined, point: string): string {
+  return join(locateFolder(dir).sockets, `mount-${createHash('sha256').update(point).digest('hex').slice(0, 16)}.pid`);
+}
+
+function isFuseMount(point: string): boolean {
+  const unescape = (text: string): string =>
+    text.replace(/\\(\d{3})/g, (_, code: string) => String.fromCharCode(parseInt(code, 8)));
+  return readFileSync('/proc/self/mounts', 'utf8')
+    .split('\n')
+    .map((line) => line.split(' '))
+    .some(([, where = '', type = '']) => unescape(where) === point && /^fuse(\.nbdfuse)?$/.test(type));
+}
+
+export const mount: Command = async (args, dir) => {
+  if (wantsHelp(args, USAGE)) return;
+  const { values, positionals } = parseOptions(args, { 'read-only': { type: 'boolean', short: 'r' } }, USAGE, [2, 2]);
+  const [name, given] = [positionals[0]!.replace(/^\/dev\/mapper\//, ''), positionals[1]!];
+  const nbdfuse = requireProgram(['nbdfuse'], 'libnbd-bin');
+  if (!existsSync('/dev/fuse'))
+    throw new StackError('ENODEV', 'there is no /dev/fuse; a container needs --device /dev/fuse');
+  const folder = locateFolder(dir);
+  const dm = new DeviceMapper(socketTransport(folder.controlSocket));
+  await dm.table(name).finally(() => dm.close());
+  await mkdir(given, { recursive: true }).catch((error: unknown) => Promise.reject(at(given, error)));
+  const point = await mountPoint(given);
+  if ((await readdir(point)).length > 0) throw invalid(`${given} is not empty; name an empty folder`);
+
+  const pidFile = pidFileFor(dir, point);
+  const logFile = `${pidFile}.log`;
+  rmSync(pidFile, { force: true });
+  const log = openSync(logFile, 'w', 0o600);
+  const flags = ['-P', pidFile, ...(values['read-only'] ? ['-r'] : [])];
+  const child = spawn(nbdfuse, [...flags, join(point, name), nbdUri(folder.nbdSocket, name)], {
+    detached: true,
+    stdio: ['ignore', log, log],
+  });
+  closeSync(log);
+  let hasFailed = false;
+  child.on('error', () => (hasFailed = true)).on('exit', () => (hasFailed = true));
+  while (!hasFailed && !existsSync(pidFile)) await sleep(POLL_MS);
+  child.unref();
+  const said = readFileSync(logFile, 'utf8').trim();
+  rmSync(logFile);
+  if (hasFailed) throw new StackError('EIO', `cannot mount ${name}: ${said}`);
+  print(`${join(given, name)}\n`);
+};
+
+async function flushFilesIn(point: string): Promise<void> {
+  for (const name of await readdir(point)) {
+    const file = await open(join(point, name));
+    await file.sync().finally(() => file.close());
+  }
+}
+
+export const umount: Command = async (args, dir) => {
+  if (wantsHelp(args, USAGE)) return;
+  const given = parseOptions(args, {}, USAGE, [1, 1]).positionals[0]!;
+  const point = await mountPoint(given).catch((error: unknown) => Promise.reject(at(given, error)));
+  const pidFile = pidFileFor(dir, point);
+  if (!isFuseMount(point) || !existsSync(pidFile))
+    throw invalid(`${given} is not a folder that "dmstack mount" has mounted, with this --dir`);
+  const fusermount = requireProgram(['fusermount3', 'fusermount'], 'fuse3');
+  const unflushed = await flushFilesIn(point).catch((error: unknown) =>
+    at(`${given}: its last writes could not be flushed`, error),
+  );
+  const { status, stderr } = spawnSync(fusermount, ['-u', '--', point], { encoding: 'utf8' });
+  if (status !== 0) throw new StackError('EBUSY', `${stderr.trim()}; close what uses the file, and try again`);
+  // The device stays open until nbdfuse has gone.
+  const pid = parseInt((await readIfExists(pidFile).catch(ignore))?.toString() ?? '');
+  for (const deadline = Date.now() + RELEASE_MS; pid && !hasEnded(pid) && Date.now() < deadline;) await sleep(POLL_MS);
+  rmSync(pidFile, { force: true });
+  if (unflushed) throw unflushed;
+};

@@ -1,0 +1,68 @@
+import { formatSize, parseSize } from '../../../conf/text/sizes.js';
+import { invalid, StackError } from '../../../core/runtime/errors.js';
+import { withoutSecrets } from '../../../core/transports/endpoints.js';
+import { checkVolume } from '../../../core/formats/volume/repair/check.js';
+import { defaultCodecs } from '../../../core/formats/volume/packing/codecs.js';
+import { eraseSignatures, requireBlank, writeEmptyVolume } from '../../../core/formats/volume/records/formatting.js';
+import { BLOCK, MAX_PHYSICAL_BYTES, requireValidSizes } from '../../../core/formats/volume/records/layout.js';
+import { findSuperblock } from '../../../core/formats/volume/records/superblock.js';
+import { type Command, parseOptions, print, printJson } from '../../terminal/io.js';
+import { environment, withDevice } from '../../terminal/offline-device.js';
+import { Progress } from '../../terminal/progress.js';
+import { describeReport, VDO_USAGE } from './text.js';
+
+export const format: Command = async (args) => {
+  const options = {
+    force: { type: 'boolean', short: 'f' },
+    'logical-size': { type: 'string' },
+    size: { type: 'string' },
+  } as const;
+  const { values, positionals } = parseOptions(args, options, VDO_USAGE, [1, 1]);
+  const size = values['logical-size'] ?? values.size;
+  const logicalBlocks = size === undefined ? 0 : Math.floor((parseSize(size) ?? 0) / BLOCK);
+  if (size !== undefined && logicalBlocks === 0)
+    throw invalid(`"${size}" is not a logical size; give one from 4K to 4P, such as 100G`);
+  await withDevice(positionals[0]!, 'write', async (device) => {
+    const sizes = { logicalBlocks, physicalBlocks: Math.floor(Math.min(device.size, MAX_PHYSICAL_BYTES) / BLOCK) };
+    requireValidSizes(sizes);
+    const found = await findSuperblock(device).catch((error: unknown) =>
+      values.force ? undefined : Promise.reject(error as Error),
+    );
+    if (found && !values.force) throw new StackError('EEXIST', 'it already holds a volume; --force destroys that');
+    await (values.force ? eraseSignatures(device) : requireBlank(device));
+    await writeEmptyVolume(device, sizes, environment.random, found?.newest.volumeId);
+    const logical = logicalBlocks ? `, logical size ${formatSize(logicalBlocks * BLOCK)}` : '';
+    print(`Formatted ${formatSize(sizes.physicalBlocks * BLOCK)}${logical}. Its table is:\n`);
+    print(
+      `0 ${logicalBlocks * 8 || 'SECTORS'} vdo V4 ${withoutSecrets(positionals[0]!)} ${sizes.physicalBlocks} 4096 32768 16380\n`,
+    );
+  });
+};
+
+export const check: Command = async (args) => {
+  const { values, positionals } = parseOptions(
+    args,
+    { repair: { type: 'boolean' }, json: { type: 'boolean' } },
+    VDO_USAGE,
+    [1, 1],
+  );
+  const { repair = false } = values;
+  const progress = new Progress('checking');
+  const options = {
+    environment,
+    codecs: defaultCodecs(),
+    claims: environment.claims,
+    repair,
+    onProgress: progress.update,
+  };
+  const report = await withDevice(positionals[0]!, repair ? 'write' : 'read', (device) =>
+    checkVolume(device, options),
+  ).finally(progress.end);
+  const sound = report.problemCount === 0;
+  const advice = repair
+    ? 'Repaired. Lost ranges now read as zeros.'
+    : 'Run it again with --repair to rebuild what can be rebuilt.';
+  if (values.json) printJson({ sound, repaired: repair && !sound, ...report });
+  else print(describeReport(withoutSecrets(positionals[0]!), report, advice));
+  return Number(repair ? report.lost.length > 0 || report.rolledBack : !sound);
+};

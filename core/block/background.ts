@@ -1,0 +1,32 @@
+import { type Clock, sleep } from '../runtime/environment.js';
+import { isPassing } from '../runtime/errors.js';
+
+const RETRY_MS = 250;
+
+export interface BackgroundWork {
+  /** Asked before each step. */
+  mayGoOn(): boolean;
+  /** Does a bounded piece of the work, and resolves with whether there is more. It must be safe to repeat. */
+  step(): Promise<boolean>;
+  /** Told after each step, with the failure if that will pass. */
+  onOutcome?(stall: Error | undefined): void;
+}
+
+/**
+ * Runs long work, such as copying regions, beside the clients' requests. One step runs at a time and waiting requests go
+ * ahead of the next, which bounds its rate. A step that meets an outage or a full disk is tried again. Any other failure rejects.
+ */
+export async function inBackground(clock: Clock, work: BackgroundWork): Promise<void> {
+  while (work.mayGoOn()) {
+    try {
+      const hasMore = await work.step();
+      work.onOutcome?.(undefined);
+      if (!hasMore) return;
+    } catch (error) {
+      if (!isPassing(error)) throw error;
+      work.onOutcome?.(error as Error);
+      await sleep(clock, RETRY_MS);
+    }
+    await clock.yield();
+  }
+}

@@ -1,0 +1,34 @@
+import { type Clock, sleep } from '../runtime/environment.js';
+import type { Postponed } from '../runtime/errors.js';
+
+const [SHORTEST_PAUSE_MS, LONGEST_PAUSE_MS] = [5, 200];
+
+/** How long one request has been put off, by each device and for each kind of reason. */
+export class Patience {
+  private readonly began: number;
+  private readonly since = new Map<object, Map<number, number>>();
+
+  constructor(private readonly clock: Clock) {
+    this.began = clock.now();
+  }
+
+  wasPutOffBy(device: object): boolean {
+    return this.since.has(device);
+  }
+
+  /** Counts the postponement. Once it has run out, the next starts anew. */
+  lasts(device: object, { patienceMs, failoverMs }: Postponed, hasAlternative = false): boolean {
+    const now = this.clock.now();
+    const reasons = this.since.get(device) ?? new Map<number, number>();
+    const since = reasons.get(patienceMs) ?? now;
+    this.since.set(device, reasons.set(patienceMs, since));
+    if (now - since < (hasAlternative ? failoverMs : patienceMs)) return true;
+    this.since.delete(device);
+    return false;
+  }
+
+  pause(): Promise<void> {
+    const waitedMs = this.clock.now() - this.began;
+    return sleep(this.clock, Math.min(LONGEST_PAUSE_MS, Math.max(SHORTEST_PAUSE_MS, waitedMs / 4)));
+  }
+}

@@ -1,0 +1,31 @@
+import type { BlockDevice } from '../block/block-device.js';
+import type { Environment } from '../runtime/environment.js';
+import { Stamp } from './ownership/stamp.js';
+import { readStoreStamp } from './snapshot/persistent-store.js';
+import { readPoolStamp } from './thin/format.js';
+import { requireNoWriter } from './volume/records/opening.js';
+import { findSuperblock } from './volume/records/superblock.js';
+
+/**
+ * Runs a tool's work on a device, unless that holds a volume, a pool's metadata or a snapshot's store that is live on
+ * this host.
+ */
+export async function asOnlyWriter<T>(
+  device: BlockDevice,
+  environment: Environment,
+  work: () => Promise<T>,
+): Promise<T> {
+  if (device.size === 0) return work();
+  const volume = await findSuperblock(device).catch(() => undefined);
+  if (volume) await requireNoWriter(device, volume, environment.claims);
+  const stamps = [
+    new Stamp('pool', () => readPoolStamp(device), environment),
+    new Stamp('snapshot', () => readStoreStamp(device), environment),
+  ];
+  try {
+    for (const stamp of stamps) await stamp.inspect().then(() => stamp.reserve());
+    return await work();
+  } finally {
+    for (const stamp of stamps) stamp.release();
+  }
+}

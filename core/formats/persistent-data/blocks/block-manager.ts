@@ -1,0 +1,121 @@
+import { allFinished } from '../../../runtime/async.js';
+import { type BlockDevice, readBytes } from '../../../block/block-device.js';
+import { Block, BLOCK_BYTES, type BlockKind, Damage } from './block.js';
+
+/** 32 MiB. */
+export const CACHE_BLOCKS = 8192;
+const WRITES_AT_ONCE = 64;
+const STEPS_BETWEEN_PAUSES = 256;
+
+/**
+ * Validated blocks through a bounded cache.
+ *
+ * Anyone may read at any time. One task at a time changes blocks, and calls `makeRoom` whenever it holds no changed
+ * one: only there does a changed block leave the cache.
+ */
+export class BlockManager {
+  /** While set, changed blocks stay in memory, however many there are. */
+  holdsWrites = false;
+  private readonly dirty = new Map<number, Block>();
+  /** Oldest first. One that was used since it was last passed over gets another round. */
+  private readonly clean = new Map<number, { block: Block; used: boolean }>();
+  private readonly loading = new Map<number, Promise<Buffer>>();
+  private steps = 0;
+
+  constructor(
+    private readonly device: BlockDevice,
+    private readonly capacity = CACHE_BLOCKS,
+    /** Lets other work run during a long change. */
+    private readonly pause?: () => Promise<void>,
+  ) {}
+
+  get deviceBlocks(): number {
+    return Math.floor(this.device.size / BLOCK_BYTES);
+  }
+
+  get cachedBlocks(): number {
+    return this.dirty.size + this.clean.size;
+  }
+
+  cached(number: number, kind: BlockKind): Block | undefined {
+    const entry = this.clean.get(number);
+    if (entry) entry.used = true;
+    const block = entry?.block ?? this.dirty.get(number);
+    if (block && block.kind !== kind) throw block.damage(`it is also used as a ${kind.name}`);
+    return block;
+  }
+
+  async read(number: number, kind: BlockKind): Promise<Block> {
+    for (;;) {
+      const known = this.cached(number, kind);
+      if (known) return known;
+      const load = this.loading.get(number) ?? this.readUnchecked(number);
+      this.loading.set(number, load);
+      let bytes, isCurrent;
+      try {
+        bytes = await load;
+      } finally {
+        isCurrent = this.loading.get(number) === load && this.loading.delete(number);
+      }
+      if (isCurrent) return this.keepClean(new Block(number, kind, bytes).validated());
+    }
+  }
+
+  /** Past the cache and the validators. */
+  async readUnchecked(number: number, count = 1): Promise<Buffer> {
+    if (number + count > this.deviceBlocks)
+      throw new Damage(`metadata block ${number} is past the end of the device, which has ${this.deviceBlocks}`);
+    return readBytes(this.device, number * BLOCK_BYTES, count * BLOCK_BYTES);
+  }
+
+  /** The block is about to be changed, or takes the place of whatever had its number. */
+  change(block: Block): Block {
+    this.clean.delete(block.number);
+    this.loading.delete(block.number);
+    this.dirty.set(block.number, block);
+    this.evictIfFull();
+    return block;
+  }
+
+  /** Undefined unless there is something to wait for. */
+  makeRoom(): Promise<void> | undefined {
+    if (this.dirty.size > this.capacity / 2 && !this.holdsWrites) return this.writeBack();
+    return ++this.steps % STEPS_BETWEEN_PAUSES === 0 ? this.pause?.() : undefined;
+  }
+
+  /** Makes every changed block durable, and then the superblock. */
+  async commit(superblock: Block): Promise<void> {
+    await this.writeBack();
+    await this.device.flush();
+    await this.device.write(superblock.number * BLOCK_BYTES, superblock.sealed());
+    await this.device.flush();
+  }
+
+  private async writeBack(): Promise<void> {
+    const blocks = [...this.dirty.values()].sort((one, other) => one.number - other.number);
+    for (let first = 0; first < blocks.length; first += WRITES_AT_ONCE) {
+      const batch = blocks.slice(first, first + WRITES_AT_ONCE);
+      await allFinished(batch.map((block) => this.device.write(block.number * BLOCK_BYTES, block.sealed())));
+      for (const block of batch) {
+        this.dirty.delete(block.number);
+        this.keepClean(block);
+      }
+    }
+  }
+
+  private keepClean(block: Block): Block {
+    this.evictIfFull();
+    this.clean.set(block.number, { block, used: false });
+    return block;
+  }
+
+  private evictIfFull(): void {
+    const room = Math.max(this.capacity - this.dirty.size, this.capacity / 4);
+    if (this.clean.size < room) return;
+    for (const [number, entry] of this.clean) {
+      if (this.clean.size <= room - this.capacity / 16) return;
+      this.clean.delete(number);
+      if (entry.used) this.clean.set(number, { block: entry.block, used: false });
+    }
+  }
+}

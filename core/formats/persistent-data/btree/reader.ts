@@ -1,0 +1,100 @@
+import { Damage } from '../blocks/block.js';
+import type { BlockManager } from '../blocks/block-manager.js';
+import { NODE, Node, requireSaneDepth } from './node.js';
+
+/** Where a key is, or would be. It holds only until the tree changes. */
+export interface Position {
+  leaf: Node;
+  /** The last entry whose key is at most the one sought, or -1. */
+  index: number;
+  /** No later leaf has a key below this. */
+  end: number;
+}
+
+/** A node that a walk is about to read. Its keys must be from `start` up to `end`. */
+export interface Subtree {
+  block: number;
+  start: number;
+  end: number;
+  depth: number;
+}
+
+/** Reads B-trees whose values have one size. A tree is known by its root block. */
+export class BTreeReader {
+  constructor(
+    protected readonly blocks: BlockManager,
+    readonly valueBytes: number,
+  ) {}
+
+  async node(block: number): Promise<Node> {
+    return new Node(await this.blocks.read(block, NODE)).requireValueBytes(this.valueBytes);
+  }
+
+  /** Without waiting: gives the number of a block that must be read first, if there is one. */
+  seekCached(root: number, key: number): Position | number {
+    for (let number = root, end = Infinity, depth = 0; ; depth++) {
+      requireSaneDepth(depth, number);
+      const block = this.blocks.cached(number, NODE);
+      if (!block) return number;
+      const node = new Node(block);
+      const index = node.floor(key);
+      if (node.isLeaf) return { leaf: node.requireValueBytes(this.valueBytes), index, end };
+      const next = Math.max(index, 0) + 1;
+      if (next < node.count) end = Math.min(end, node.key(next));
+      number = node.child(next - 1);
+    }
+  }
+
+  async seek(root: number, key: number): Promise<Position> {
+    for (;;) {
+      const found = this.seekCached(root, key);
+      if (typeof found !== 'number') return found;
+      await this.node(found);
+    }
+  }
+
+  async get(root: number, key: number): Promise<Buffer | undefined> {
+    const { leaf, index } = await this.seek(root, key);
+    return index >= 0 && leaf.key(index) === key ? Buffer.from(leaf.values(index)) : undefined;
+  }
+
+  /** Reads a node and checks that it fits its place, which also keeps a walk from visiting any block twice. */
+  async enter({ block, start, end, depth }: Subtree): Promise<Node> {
+    requireSaneDepth(depth, block);
+    const node = await this.node(block);
+    if (node.count === 0 ? depth > 0 : node.key(0) < start || node.key(node.count - 1) >= end)
+      throw node.block.damage('its keys are not those that its parent promises');
+    return node;
+  }
+
+  /** In key order. With `onDamage`, a subtree that cannot be read is reported and left out. */
+  async *leaves(root: number, onDamage?: (lost: Subtree, damage: Damage) => void): AsyncGenerator<Node> {
+    for (const pending = [wholeTree(root)]; pending.length > 0;) {
+      const subtree = pending.pop()!;
+      const node = await this.enter(subtree).catch((error: unknown) => {
+        if (!onDamage || !(error instanceof Damage)) throw error;
+        onDamage(subtree, error);
+      });
+      if (node?.isLeaf) yield node;
+      else if (node) pending.push(...childrenOf(node, subtree).reverse());
+    }
+  }
+
+  async *entries(root: number, onDamage?: (lost: Subtree, damage: Damage) => void): AsyncGenerator<[number, Buffer]> {
+    for await (const leaf of this.leaves(root, onDamage))
+      for (let i = 0; i < leaf.count; i++) yield [leaf.key(i), leaf.values(i)];
+  }
+}
+
+export function wholeTree(root: number): Subtree {
+  return { block: root, start: 0, end: Infinity, depth: 0 };
+}
+
+export function childrenOf(node: Node, { end, depth }: Subtree): Subtree[] {
+  return Array.from({ length: node.count }, (_, i) => ({
+    block: node.child(i),
+    start: node.key(i),
+    end: i + 1 < node.count ? node.key(i + 1) : end,
+    depth: depth + 1,
+  }));
+}

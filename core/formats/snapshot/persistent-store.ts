@@ -1,0 +1,256 @@
+import { ignore, Mutex } from '../../runtime/async.js';
+import {
+  type BlockDevice,
+  isPowerOfTwo,
+  isZero,
+  MiB,
+  readBytes,
+  roundDown,
+  roundUp,
+  SECTOR,
+} from '../../block/block-device.js';
+import type { Environment } from '../../runtime/environment.js';
+import { invalid, isPassing, StackError } from '../../runtime/errors.js';
+import { LossWatch, settleLeftovers } from '../../block/loss-watch.js';
+import { type Known, Stamp, STAMP_BYTES } from '../ownership/stamp.js';
+import { type Exception, MAX_EXCEPTIONS, type Store } from './store.js';
+
+const MAGIC = 0x70416e53;
+const VERSION = 1;
+const ENTRY_BYTES = 16;
+const STAMP_AT = 16;
+export const MAX_CHUNK_BYTES = 64 * MiB;
+
+/** The stamp follows Linux's header, for as long as a table has the store or will have it again. */
+export async function readStoreStamp(device: BlockDevice): Promise<Buffer | undefined> {
+  const header = await readBytes(device, 0, SECTOR);
+  return header.readUInt32LE() === MAGIC ? header.subarray(STAMP_AT, STAMP_AT + STAMP_BYTES) : undefined;
+}
+
+function damaged(why: string): StackError {
+  return new StackError('ENXIO', `the exception store ${why}`);
+}
+
+/**
+ * Linux's P store. Chunk 0 is the header. Then come areas: a chunk of (old, copy) pairs that ends at the first copy of 0,
+ * followed by as many chunks of data.
+ *
+ * - A pair is written only once its chunk is durable, and is durable before `commit` or `forget` resolves.
+ * - Everything after the last pair is zero on the device, up to the end of the next area if this one is full. A torn
+ *   or failed write can break that, so `beginChange` restores it.
+ */
+export class PersistentStore implements Store {
+  /** In the order of the store. */
+  private readonly exceptions: Exception[] = [];
+  private readonly perArea: number;
+  private nextFree = 2;
+  private needs: 'formatting' | 'clean tail' | 'nothing' = 'formatting';
+  isValid = true;
+  readonly losses: LossWatch;
+  private readonly headerTurns = new Mutex();
+
+  private constructor(
+    private readonly device: BlockDevice,
+    readonly chunkBytes: number,
+    private readonly stamp: Stamp,
+    private readonly known: Known,
+  ) {
+    this.losses = new LossWatch(device);
+    this.perArea = chunkBytes / ENTRY_BYTES;
+  }
+
+  /** Only reads. The chunk size on the device wins over `chunkBytes`. */
+  static async open(
+    device: BlockDevice,
+    chunkBytes: number,
+    context: Environment & { known: Known },
+  ): Promise<PersistentStore> {
+    if (device.size < SECTOR) throw invalid('the exception store is empty');
+    const { known } = context;
+    const stamp = new Stamp('snapshot', () => readStoreStamp(device), context);
+    await settleLeftovers(device);
+    await stamp.inspect(known);
+    const header = await readBytes(device, 0, SECTOR);
+    const [magic, valid, version, sectors] = [0, 4, 8, 12].map((at) => header.readUInt32LE(at)) as [
+      number,
+      number,
+      number,
+      number,
+    ];
+    if (magic === 0) {
+      if (chunkBytes === 0) throw invalid('a new snapshot needs a chunk size');
+      if (device.size < 2 * chunkBytes)
+        throw new StackError('EIO', 'the exception store must hold at least two chunks');
+      return new PersistentStore(device, chunkBytes, stamp, known);
+    }
+    if (magic !== MAGIC) throw damaged('holds something else; to start a new snapshot there, zero its first sector');
+    if (version !== VERSION) throw invalid(`the exception store has version ${version}, and only ${VERSION} is known`);
+    if (!isPowerOfTwo(sectors) || sectors * SECTOR > MAX_CHUNK_BYTES)
+      throw invalid(`the exception store has a chunk size of ${sectors}`);
+    const store = new PersistentStore(device, sectors * SECTOR, stamp, known);
+    store.needs = 'nothing';
+    store.isValid = valid !== 0;
+    if (store.isValid) await store.readAreas();
+    return store;
+  }
+
+  get identity(): string | undefined {
+    return this.stamp.identity;
+  }
+
+  /** Whether the device lists exactly the chunks that we do. */
+  get isSettled(): boolean {
+    return this.needs === 'nothing';
+  }
+
+  get usedBytes(): number {
+    return this.nextFree * this.chunkBytes;
+  }
+
+  get metadataBytes(): number {
+    return (2 + Math.floor(this.exceptions.length / this.perArea)) * this.chunkBytes;
+  }
+
+  /** The last ones, at most `count`, and all of one area. */
+  newest(count: number): Exception[] {
+    const { length } = this.exceptions;
+    return this.exceptions.slice(Math.max(0, length - count, roundDown(Math.max(0, length - 1), this.perArea)));
+  }
+
+  all(): readonly Exception[] {
+    return this.exceptions;
+  }
+
+  /** A store that cannot be written now can still be read. */
+  async activate(): Promise<void> {
+    if (this.stamp.isClaimed) return this.needs === 'formatting' ? this.beginChange() : undefined;
+    await this.stamp.claim(this.known?.identity, (isProof) =>
+      isProof
+        ? this.writeHeader(SECTOR)
+        : this.beginChange().catch((error: Error) =>
+            isPassing(error) && this.needs !== 'formatting' ? undefined : Promise.reject(error),
+          ),
+    );
+  }
+
+  async beginChange(): Promise<void> {
+    this.losses.requireNoDoubt();
+    this.losses.takeLoss();
+    await this.stamp.requireStillOurs();
+    const end = this.exceptions.length;
+    if (this.needs !== 'nothing') await this.writeEntries(end, roundDown(end, this.perArea) + this.perArea);
+    if (!this.stamp.isOnDevice) await this.writeHeader(this.needs === 'formatting' ? this.chunkBytes : SECTOR);
+    this.needs = 'nothing';
+  }
+
+  nextPlaces(wanted: number): number[] {
+    const { length } = this.exceptions;
+    const chunks = Math.floor(this.device.size / this.chunkBytes);
+    let count = Math.min(wanted, this.perArea - (length % this.perArea), MAX_EXCEPTIONS - length);
+    // To fill an area there must be room for the next, which is what ends the list.
+    if ((length + count) % this.perArea === 0 && this.areaChunk(length + count) >= chunks) count--;
+    const places: number[] = [];
+    for (let place = this.nextFree; places.length < count && place < chunks; place = this.after(place))
+      places.push(place);
+    return places;
+  }
+
+  async commit(added: readonly Exception[]): Promise<void> {
+    const { exceptions, device, chunkBytes } = this;
+    const [first, end] = [exceptions.length, exceptions.length + added.length];
+    if (end % this.perArea === 0) await device.writeZeroes(this.areaChunk(end) * chunkBytes, chunkBytes, false);
+    await this.losses.flush();
+    for (const exception of added) exceptions.push(exception);
+    try {
+      await this.writeEntries(first, end);
+    } catch (error) {
+      [exceptions.length, this.needs] = [first, 'clean tail'];
+      throw error;
+    }
+    this.nextFree = this.after(added.at(-1)!.copy);
+  }
+
+  /** Drops what `newest` returned, even if it fails. The device then lists them until `beginChange`. */
+  async forget(count: number): Promise<void> {
+    const { exceptions } = this;
+    exceptions.length -= count;
+    this.nextFree = Math.min(this.nextFree, this.areaChunk(exceptions.length) + 1 + (exceptions.length % this.perArea));
+    this.needs = 'clean tail';
+    await this.writeEntries(exceptions.length, exceptions.length + count);
+    this.needs = 'nothing';
+  }
+
+  invalidate(): Promise<void> {
+    this.isValid = false;
+    return this.writeHeader(SECTOR);
+  }
+
+  /** A store that no table has is byte for byte what Linux would leave. */
+  async close(forGood: boolean): Promise<void> {
+    const { stamp } = this;
+    if (forGood && stamp.isOnDevice) await this.writeHeader(SECTOR, Buffer.alloc(STAMP_BYTES)).catch(ignore);
+    stamp.release();
+  }
+
+  /** The chunk of pairs that holds this entry. */
+  private areaChunk(entry: number): number {
+    return 1 + Math.floor(entry / this.perArea) * (this.perArea + 1);
+  }
+
+  private isArea(chunk: number): boolean {
+    return chunk % (this.perArea + 1) === 1;
+  }
+
+  private after(chunk: number): number {
+    return chunk + (this.isArea(chunk + 1) ? 2 : 1);
+  }
+
+  private async readAreas(): Promise<void> {
+    const { exceptions, device, chunkBytes } = this;
+    const requireChunk = (chunk: number): number => {
+      if ((chunk + 1) * chunkBytes > device.size)
+        throw damaged(`needs chunk ${chunk}, which is past the end of its device`);
+      return chunk;
+    };
+    for (;;) {
+      const area = await readBytes(device, requireChunk(this.areaChunk(exceptions.length)) * chunkBytes, chunkBytes);
+      for (let at = 0; at < chunkBytes; at += ENTRY_BYTES) {
+        const [old, copy] = [Number(area.readBigUInt64LE(at)), Number(area.readBigUInt64LE(at + 8))];
+        if (copy === 0) return void (isZero(area.subarray(at)) || (this.needs = 'clean tail'));
+        if (this.isArea(requireChunk(copy)))
+          throw damaged(`is damaged: it has data in chunk ${copy}, which is metadata`);
+        if (exceptions.push({ old, copy }) > MAX_EXCEPTIONS)
+          throw damaged(`has over ${MAX_EXCEPTIONS} chunks, which is the limit`);
+        this.nextFree = Math.max(this.nextFree, this.after(copy));
+      }
+    }
+  }
+
+  /** Writes the sectors that hold these entries of one area, and flushes. */
+  private async writeEntries(from: number, to: number): Promise<void> {
+    const perSector = SECTOR / ENTRY_BYTES;
+    const first = roundDown(from, perSector);
+    const bytes = Buffer.alloc((roundUp(to, perSector) - first) * ENTRY_BYTES);
+    this.exceptions.slice(first).forEach(({ old, copy }, i) => {
+      bytes.writeBigUInt64LE(BigInt(copy), bytes.writeBigUInt64LE(BigInt(old), i * ENTRY_BYTES));
+    });
+    await this.losses.commit(this.areaChunk(first) * this.chunkBytes + (first % this.perArea) * ENTRY_BYTES, bytes);
+  }
+
+  private writeHeader(length: number, stamp = this.stamp.bytes): Promise<void> {
+    return this.headerTurns.run(async () => {
+      this.losses.requireNoDoubt();
+      await this.stamp.requireStillOurs(true);
+      const header = Buffer.alloc(length);
+      [MAGIC, Number(this.isValid), VERSION, this.chunkBytes / SECTOR].forEach((field, i) =>
+        header.writeUInt32LE(field, 4 * i),
+      );
+      stamp.copy(header, STAMP_AT);
+      await new LossWatch(this.device).commit(0, header).catch((error: unknown) => {
+        this.losses.noteFailure(error);
+        throw error;
+      });
+      this.stamp.isOnDevice = true;
+    });
+  }
+}

@@ -1,0 +1,120 @@
+import { allFinished } from '../../../runtime/async.js';
+import { KiB } from '../../../block/block-device.js';
+import { checksum } from '../records/bytes.js';
+import { Codec, type Codecs } from '../packing/codecs.js';
+import { BLOCK, Damage } from '../records/layout.js';
+import type { Log } from '../log/log.js';
+import type { Location } from '../maps/maps.js';
+import { MAX_GROUP_BYTES, unpackFrame } from '../packing/packing.js';
+
+const CACHED_GROUPS = 256;
+/** Frames this close are fetched in one read. */
+const MAX_GAP = 16 * KiB;
+const MAX_SPAN = 1024 * KiB;
+
+export interface Wanted {
+  readonly location: Location;
+  /** The caller's own number for it. */
+  readonly tag: number;
+}
+
+export interface Receiver {
+  /** The block is at `start` in `blocks`, which is valid only during the call. */
+  found(tag: number, blocks: Buffer, start: number): void;
+  failed(tag: number, error: unknown): void;
+}
+
+const scratch = Buffer.allocUnsafeSlow(MAX_GROUP_BYTES);
+
+/** Fetches chunks: reads their frames, checks them, unpacks them, and remembers the last groups. */
+export class FrameReader {
+  checksumErrors = 0;
+  /** By place, oldest first. */
+  private readonly groups = new Map<number, { buffer: Buffer; blocks: Buffer }>();
+  private readonly spareBuffers: Buffer[] = [];
+
+  constructor(
+    private readonly log: Log,
+    private readonly codecs: Codecs,
+  ) {}
+
+  /** Call before segments are reused. */
+  forgetGroups(): void {
+    for (const { buffer } of this.groups.values()) this.spareBuffers.push(buffer);
+    this.groups.clear();
+  }
+
+  /**
+   * Call it in the same turn as locating the chunks. It never rejects, and returns nothing if it is already done.
+   * With `distrustCache`, the stored bytes are checked even where their content is remembered.
+   */
+  fetch(wanted: Wanted[], receiver: Receiver, distrustCache: boolean): Promise<void> | undefined {
+    const stored: Wanted[] = [];
+    for (const item of wanted) {
+      const { place, length, slot } = item.location;
+      const group = distrustCache ? undefined : this.groups.get(place);
+      const unwritten = group ? undefined : this.log.unwritten(place, length);
+      if (group) receiver.found(item.tag, group.blocks, slot * BLOCK);
+      else if (unwritten) this.deliver([item], unwritten, place, receiver);
+      else stored.push(item);
+    }
+    if (stored.length <= 1) return stored.length === 1 ? this.readSpan(stored, receiver) : undefined;
+    stored.sort((one, other) => one.location.place - other.location.place);
+    const reads: Promise<void>[] = [];
+    for (let first = 0, end; first < stored.length; first = end) {
+      end = first + 1;
+      while (
+        end < stored.length &&
+        this.joins(stored[first]!.location, stored[end - 1]!.location, stored[end]!.location)
+      )
+        end++;
+      reads.push(this.readSpan(stored.slice(first, end), receiver));
+    }
+    return allFinished(reads);
+  }
+
+  private joins(first: Location, last: Location, next: Location): boolean {
+    const { segments } = this.log;
+    const near = next.place - last.place - last.length <= MAX_GAP && next.place + next.length - first.place <= MAX_SPAN;
+    return near && segments.indexOf(next.place) === segments.indexOf(first.place);
+  }
+
+  private readSpan(items: Wanted[], receiver: Receiver): Promise<void> {
+    const start = items[0]!.location.place;
+    const last = items.at(-1)!.location;
+    return this.log
+      .read(start, last.place + last.length - start, (bytes) => this.deliver(items, bytes, start, receiver))
+      .catch((error: unknown) => items.forEach(({ tag }) => receiver.failed(tag, error)));
+  }
+
+  private deliver(items: Wanted[], span: Buffer, spanStart: number, receiver: Receiver): void {
+    let place = 0;
+    let blocks: Buffer | undefined;
+    for (const { location, tag } of items) {
+      if (location.place !== place) {
+        place = location.place;
+        blocks = this.open(location, span.subarray(place - spanStart, place - spanStart + location.length));
+      }
+      if (blocks && blocks.length >= (location.slot + 1) * BLOCK) receiver.found(tag, blocks, location.slot * BLOCK);
+      else receiver.failed(tag, new Damage(`the data at byte ${place} of the volume's device`));
+    }
+  }
+
+  private open({ place, codec, members, checksum: expected }: Location, frame: Buffer): Buffer | undefined {
+    if (checksum(frame) !== expected) return void this.checksumErrors++;
+    if (codec !== Codec.ZSTD || members === 1) return unpackFrame(codec, frame, scratch, this.codecs);
+    const known = this.groups.get(place);
+    if (known) return known.blocks;
+    const buffer = this.spareBuffers.pop() ?? this.evictOrAllocate();
+    const blocks = unpackFrame(codec, frame, buffer, this.codecs);
+    this.groups.set(place, { buffer, blocks });
+    return blocks;
+  }
+
+  private evictOrAllocate(): Buffer {
+    if (this.groups.size < CACHED_GROUPS) return Buffer.allocUnsafeSlow(MAX_GROUP_BYTES);
+    const [place, { buffer }] = this.groups.entries().next().value!;
+    this.groups.delete(place);
+    return buffer;
+  }
+}

@@ -1,0 +1,244 @@
+import { Damage } from '../records/layout.js';
+import type { Log } from '../log/log.js';
+import { type Hold, type Page, PageCache } from './page-cache.js';
+import { FINGERPRINT_BYTES, type FrameEntry } from '../records/record.js';
+import type { Superblock } from '../records/superblock.js';
+import { type PagePointer, Tree, type TreeSpec } from './tree.js';
+
+export const BLOCKS_PER_LEAF = 256;
+export const CHUNKS_PER_LEAF = 64;
+
+export const Column = { PLACE: 0, SHAPE: 1, CHECKSUM: 2, FINGERPRINT: 3, REFERENCES: 4, COUNT: 5 } as const;
+
+const BLOCK_MAP: TreeSpec = {
+  id: 0,
+  name: 'block map',
+  height: 6,
+  leaf: { rows: BLOCKS_PER_LEAF, columns: [0], maxRowBytes: 8 },
+};
+const CHUNK_TABLE: TreeSpec = {
+  id: 1,
+  name: 'chunk table',
+  height: 7,
+  leaf: { rows: CHUNKS_PER_LEAF, columns: [0, 0, 0, FINGERPRINT_BYTES, 0], maxRowBytes: 31 },
+};
+
+/** What a frame's directory entry adds to its live bytes. */
+const FRAME_ENTRY_BYTES = 12;
+
+/** Where the content of a chunk is. */
+export interface Location {
+  place: number;
+  length: number;
+  codec: number;
+  checksum: number;
+  /** How many chunks shared the frame when it was placed. */
+  members: number;
+  slot: number;
+}
+
+export interface PlacedFrame {
+  entry: FrameEntry;
+  place: number;
+  fingerprints: readonly number[];
+}
+
+/** A chunk's share of the live bytes of its frame. */
+export function shareOf({ length, members }: Location): number {
+  return Math.ceil((length + FRAME_ENTRY_BYTES) / members);
+}
+
+export function firstCellOf(chunk: number): number {
+  return (chunk % CHUNKS_PER_LEAF) * Column.COUNT;
+}
+
+function locationAt(cells: Float64Array, at: number): Location {
+  const shape = cells[at + Column.SHAPE]!;
+  return {
+    place: cells[at + Column.PLACE]!,
+    checksum: cells[at + Column.CHECKSUM]!,
+    slot: shape & 15,
+    members: ((shape >> 4) & 15) + 1,
+    codec: (shape >> 8) & 3,
+    length: shape >> 10,
+  };
+}
+
+const peeked = new Float64Array(Column.CHECKSUM + 1);
+
+/**
+ * Logical block → chunk → place.
+ *
+ * - Chunk numbers are never reused and a chunk's content never changes, so a number is either right or dead.
+ * - A chunk's references equal the blocks that map to it. It dies with the last one, and never comes back.
+ * - Every method but `reach…` is synchronous, and needs its rows to have been reached under a hold.
+ */
+export class Maps {
+  readonly cache: PageCache;
+  readonly blocks: Tree;
+  readonly chunks: Tree;
+  nextChunk: number;
+  mappedBlocks: number;
+  liveChunks: number;
+  /** The live bytes of frames; the rest of the log's live bytes is metadata. */
+  dataBytes = 0;
+
+  constructor(
+    private readonly log: Log,
+    from: Superblock,
+    cacheBytes: number,
+    onLost: (what: string) => void,
+  ) {
+    this.cache = new PageCache(cacheBytes);
+    const tree = (spec: TreeSpec, root: PagePointer): Tree =>
+      new Tree(spec, root, log, this.cache, () => onLost(`a page of its ${spec.name}`));
+    this.blocks = tree(BLOCK_MAP, [
+      from.blockRootPlace,
+      from.blockRootTwin,
+      from.blockRootLength,
+      from.blockRootChecksum,
+    ]);
+    this.chunks = tree(CHUNK_TABLE, [
+      from.chunkRootPlace,
+      from.chunkRootTwin,
+      from.chunkRootLength,
+      from.chunkRootChecksum,
+    ]);
+    ({
+      nextChunk: this.nextChunk,
+      mappedBlocks: this.mappedBlocks,
+      liveChunks: this.liveChunks,
+      dataBytes: this.dataBytes,
+    } = from);
+  }
+
+  /** The fields of the superblock that describe the maps. No page may be dirty. */
+  summary(): Partial<Superblock> {
+    const [blockRootPlace, blockRootTwin, blockRootLength, blockRootChecksum] = this.blocks.rootPointer;
+    const [chunkRootPlace, chunkRootTwin, chunkRootLength, chunkRootChecksum] = this.chunks.rootPointer;
+    const { nextChunk, mappedBlocks, liveChunks, dataBytes } = this;
+    return {
+      ...{ blockRootPlace, blockRootTwin, blockRootLength, blockRootChecksum },
+      ...{ chunkRootPlace, chunkRootTwin, chunkRootLength, chunkRootChecksum },
+      ...{ nextChunk, mappedBlocks, liveChunks, dataBytes },
+    };
+  }
+
+  /** Reaches a block and the chunk that it maps to. Returns the deepest page on the way to the block. */
+  reachBlock(block: number, hold: Hold): Page | undefined {
+    const page = this.blocks.reach(block, hold);
+    const chunk = page?.level === 0 ? page.cells[block % BLOCKS_PER_LEAF]! : 0;
+    if (chunk !== 0) this.chunks.reach(chunk, hold);
+    return page;
+  }
+
+  /** Reaches all that `apply` will touch. `chunks` may leave out new ones, which are the next `newChunks` numbers. */
+  reachCommit(blocks: readonly number[], chunks: readonly number[], newChunks: number, hold: Hold): boolean {
+    for (const block of blocks) this.reachBlock(block, hold);
+    for (const chunk of chunks) if (chunk !== 0) this.chunks.reach(chunk, hold);
+    for (let offset = 0; offset < newChunks; offset += CHUNKS_PER_LEAF)
+      this.chunks.reach(this.nextChunk + offset, hold);
+    if (newChunks > 0) this.chunks.reach(this.nextChunk + newChunks - 1, hold);
+    return !hold.isLoading;
+  }
+
+  chunkOf(block: number): number {
+    return this.blocks.leafOf(block)?.cells[block % BLOCKS_PER_LEAF] ?? 0;
+  }
+
+  /** Undefined for zeros. `page` is what `reachBlock` returned. */
+  locateBlock(block: number, page: Page): Location | undefined {
+    const chunk = page.level === 0 ? page.cells[block % BLOCKS_PER_LEAF]! : 0;
+    const location = chunk === 0 ? undefined : this.locate(chunk);
+    if (!location && (chunk !== 0 || page.lost)) throw new Damage(`the map of block ${block}`);
+    return location;
+  }
+
+  isAlive(chunk: number): boolean {
+    return (this.chunks.leafOf(chunk)?.cells[firstCellOf(chunk)] ?? 0) !== 0;
+  }
+
+  /** Undefined for a dead chunk. */
+  locate(chunk: number): Location | undefined {
+    const cells = this.chunks.leafOf(chunk)?.cells;
+    const at = firstCellOf(chunk);
+    return cells?.[at + Column.PLACE] ? locationAt(cells, at) : undefined;
+  }
+
+  /** What dropping one reference would free. */
+  bytesFreedWith(chunk: number): number {
+    const isLast = this.chunks.leafOf(chunk)?.cells[firstCellOf(chunk) + Column.REFERENCES] === 1;
+    return isLast ? shareOf(this.locate(chunk)!) : 0;
+  }
+
+  /** A shortcut for scattered reads, which would each evict a page to decode another. It needs no hold, and may give up. */
+  peekBlock(block: number): Location | undefined {
+    const leaf = this.cache.isFull ? this.blocks.leafOf(block) : undefined;
+    const chunk = leaf?.cells[block % BLOCKS_PER_LEAF];
+    if (!chunk || !this.chunks.peek(chunk, peeked)) return undefined;
+    leaf.recentlyUsed = true;
+    return locationAt(peeked, 0);
+  }
+
+  /** Every reference is added before any is dropped, so a commit may move a chunk's last reference. */
+  apply(frames: readonly PlacedFrame[], blocks: readonly number[], chunks: readonly number[]): void {
+    for (const { entry, place, fingerprints } of frames) {
+      this.place(entry, place);
+      entry.chunks.forEach((chunk, slot) => {
+        this.chunks.leafOf(chunk)!.cells[firstCellOf(chunk) + Column.FINGERPRINT] = fingerprints[slot] ?? 0;
+        this.nextChunk = chunk + 1;
+      });
+    }
+    for (const chunk of chunks) if (chunk !== 0) this.addReferences(chunk, 1);
+    for (let i = 0; i < blocks.length; i++) {
+      const previous = this.setBlock(blocks[i]!, chunks[i]!);
+      if (previous !== 0) this.addReferences(previous, -1);
+    }
+  }
+
+  /** Points the chunks of a frame, new or moved, at it. */
+  place({ chunks, length, codec, checksum }: FrameEntry, place: number): void {
+    const members = chunks.reduce((count, chunk) => count + Number(chunk !== 0), 0);
+    chunks.forEach((chunk, slot) => {
+      if (chunk === 0) return;
+      const { cells } = this.chunks.leafToChange(chunk);
+      const before = this.locate(chunk);
+      if (before) this.account(before, -1);
+      else {
+        this.liveChunks++;
+        this.cache.debt += CHUNK_TABLE.leaf.maxRowBytes;
+      }
+      const at = firstCellOf(chunk);
+      cells[at + Column.PLACE] = place;
+      cells[at + Column.SHAPE] = (length << 10) | (codec << 8) | ((members - 1) << 4) | slot;
+      cells[at + Column.CHECKSUM] = checksum;
+      this.account({ place, length, codec, checksum, members, slot }, 1);
+    });
+  }
+
+  /** Returns the chunk that it mapped to before, whose references the caller must adjust. */
+  setBlock(block: number, chunk: number): number {
+    const { cells } = this.blocks.leafToChange(block);
+    const previous = cells[block % BLOCKS_PER_LEAF]!;
+    cells[block % BLOCKS_PER_LEAF] = chunk;
+    this.mappedBlocks += Number(chunk !== 0) - Number(previous !== 0);
+    if (previous === 0) this.cache.debt += BLOCK_MAP.leaf.maxRowBytes;
+    return previous;
+  }
+
+  addReferences(chunk: number, count: number): void {
+    if (!this.isAlive(chunk)) return; // Its page was lost.
+    const { cells } = this.chunks.leafToChange(chunk);
+    const at = firstCellOf(chunk);
+    if ((cells[at + Column.REFERENCES]! += count) > 0) return;
+    this.account(this.locate(chunk)!, -1);
+    cells.fill(0, at, at + Column.COUNT);
+    this.liveChunks--;
+  }
+
+  private account(location: Location, sign: number): void {
+    const bytes = sign * shareOf(location);
+    this.log.segments.account(location.place, bytes);
+    this.dataBytes = Math.max(0, this.dataBytes + bytes);
+  }
+}

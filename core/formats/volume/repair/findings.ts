@@ -1,0 +1,55 @@
+import { BLOCK } from '../records/layout.js';
+
+const MAX_LISTED_PROBLEMS = 100;
+const MAX_LISTED_RANGES = 100_000;
+
+export interface Report {
+  /** The first 100. */
+  problems: string[];
+  problemCount: number;
+  /** Logical bytes that cannot be read. Past 100,000 ranges, the last one spans all the rest. */
+  lost: { offset: number; length: number }[];
+  blocksVerified: number;
+  /** Flushed journal records are missing, so blocks outside `lost` may hold older data. */
+  rolledBack: boolean;
+}
+
+/** Collects what a check or a scrub finds, in bounded memory. */
+export class Findings {
+  blocksVerified = 0;
+  rolledBack = false;
+  private readonly problems: string[] = [];
+  private problemCount = 0;
+  private readonly lost: [start: number, end: number][] = [];
+
+  constructor(private readonly logicalBlocks: number) {}
+
+  problem(text: string): void {
+    if (this.problemCount++ < MAX_LISTED_PROBLEMS) this.problems.push(text);
+  }
+
+  lose(first: number, count: number): void {
+    const end = Math.min(first + count, this.logicalBlocks);
+    const last = this.lost.at(-1);
+    if (last && (last[1] === first || this.lost.length >= MAX_LISTED_RANGES)) {
+      [last[0], last[1]] = [Math.min(last[0], first), Math.max(last[1], end)];
+    } else if (first < end) this.lost.push([first, end]);
+  }
+
+  report(): Report {
+    const merged: [number, number][] = [];
+    for (const [start, end] of this.lost.toSorted((one, other) => one[0] - other[0])) {
+      const last = merged.at(-1);
+      if (last && start <= last[1]) last[1] = Math.max(last[1], end);
+      else merged.push([start, end]);
+    }
+    const { problems, problemCount, blocksVerified, rolledBack } = this;
+    return {
+      problems,
+      problemCount,
+      blocksVerified,
+      rolledBack,
+      lost: merged.map(([start, end]) => ({ offset: start * BLOCK, length: (end - start) * BLOCK })),
+    };
+  }
+}

@@ -1,0 +1,110 @@
+import type { BlockDevice } from '../../../block/block-device.js';
+import type { Clock } from '../../../runtime/environment.js';
+import { messageOf, StackError } from '../../../runtime/errors.js';
+import { Findings, type Report } from './findings.js';
+import type { VolumeState } from '../recovery/state.js';
+import { findSuperblock } from '../records/superblock.js';
+import { readBlob } from '../maps/usage.js';
+import { forEachMapping, verifyChunks, verifyPage } from './verify.js';
+
+/** Past this, neighbouring damaged chunks are remembered as one range. */
+const MAX_DAMAGED_RANGES = 1 << 20;
+
+export interface ScrubStatus extends Report {
+  running: boolean;
+  totalBlocks: number;
+  /** Why it stopped early. */
+  error: string | null;
+}
+
+/** Verifies every checksum of a volume in use, in the background. It changes nothing. */
+export class Scrub {
+  readonly done: Promise<void>;
+  private readonly findings: Findings;
+  private readonly totalBlocks: number;
+  private running = true;
+  private cancelled = false;
+  private error: string | null = null;
+  /** Chunk numbers, in order. */
+  private readonly damaged: [first: number, end: number][] = [];
+
+  constructor(
+    private readonly state: VolumeState,
+    private readonly device: BlockDevice,
+    private readonly clock: Clock,
+  ) {
+    this.findings = new Findings(state.checkpointer.superblock.logicalBlocks);
+    this.totalBlocks = state.maps.liveChunks;
+    this.done = this.run()
+      .catch((error: unknown) => void (this.error = messageOf(error)))
+      .finally(() => (this.running = false));
+  }
+
+  status(): ScrubStatus {
+    return { running: this.running, totalBlocks: this.totalBlocks, error: this.error, ...this.findings.report() };
+  }
+
+  cancel(): Promise<void> {
+    this.cancelled = true;
+    return this.done;
+  }
+
+  private async run(): Promise<void> {
+    const { state, findings } = this;
+    const { blocks, chunks, nextChunk } = state.maps;
+    await state.checkpointer.exclusively(() => this.verifyRoots());
+    await blocks.walk(async (page) => {
+      await verifyPage(state, blocks, page, findings);
+      await this.giveWay();
+    });
+    await chunks.walk(async (page) => {
+      const span = chunks.span(page.level);
+      if (page.index * span >= nextChunk) return;
+      await verifyPage(state, chunks, page, findings);
+      if (page.lost) this.markDamaged(page.index * span, (page.index + 1) * span);
+      else if (page.level === 0) {
+        for (const chunk of (await verifyChunks(state, page, findings)).sort((a, b) => a - b))
+          this.markDamaged(chunk, chunk + 1);
+      }
+      await this.giveWay();
+    });
+    if (this.damaged.length === 0) return;
+    await forEachMapping(
+      state,
+      (block, chunk) => void (this.isDamaged(chunk) && findings.lose(block, 1)),
+      () => this.giveWay(),
+    );
+  }
+
+  private async verifyRoots(): Promise<void> {
+    const found = await findSuperblock(this.device);
+    if (!found) this.findings.problem('every copy of the superblock is damaged');
+    for (const place of found?.damagedCopies ?? [])
+      this.findings.problem(`the superblock copy at byte ${place} is damaged`);
+    for (const blob of this.state.checkpointer.usageBlobs) {
+      if (!(await readBlob(this.state.log, blob)))
+        this.findings.problem(`the table of used space, at byte ${blob.place}, is damaged`);
+    }
+  }
+
+  private markDamaged(first: number, end: number): void {
+    const last = this.damaged.at(-1);
+    if (last && (last[1] >= first || this.damaged.length >= MAX_DAMAGED_RANGES)) last[1] = Math.max(last[1], end);
+    else this.damaged.push([first, end]);
+  }
+
+  private isDamaged(chunk: number): boolean {
+    let [low, high] = [0, this.damaged.length];
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      if (this.damaged[middle]![1] > chunk) high = middle;
+      else low = middle + 1;
+    }
+    return (this.damaged[low]?.[0] ?? Infinity) <= chunk;
+  }
+
+  private async giveWay(): Promise<void> {
+    await this.clock.yield();
+    if (this.cancelled) throw new StackError('EINTR', 'the volume was closed');
+  }
+}

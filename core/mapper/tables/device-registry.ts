@@ -1,0 +1,181 @@
+import { existsSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { ignore } from '../../runtime/async.js';
+import type { BlockDevice } from '../../block/block-device.js';
+import type { Environment } from '../../runtime/environment.js';
+import { codeOf, invalid, StackError } from '../../runtime/errors.js';
+import { Marked } from '../../block/landmarks.js';
+import type { Endpoint } from '../../protocols/initiator/connection.js';
+import { absoluteUri, endpointFor, isUri } from '../../transports/endpoints.js';
+import { FileDevice, fileKey } from '../../transports/file/file-device.js';
+import { OpenFiles } from '../../transports/file/open-files.js';
+import { ReconnectingDevice } from '../../transports/reconnecting/reconnecting-device.js';
+import { IMAGE_MAJOR } from '../../target-api/names.js';
+
+export interface Entry {
+  readonly number: string;
+  readonly device: BlockDevice;
+  /** Set for a file, a URI or a path. */
+  readonly disk?: Marked;
+  /** What the kernel would call it: `sda`, `loop0`, `dm-3`. */
+  readonly kernelName: string;
+  /** A name that finds the same device after a restart. */
+  source(): string;
+  /** Counts one user, until the returned function is called. */
+  hold(): () => Promise<void>;
+}
+
+/** Such names mean our mapped devices, and never the host's. */
+const MAPPED_NAME = /^\/dev\/(mapper\/|dm-\d+$)/;
+
+/** Finds the device that a word of a table names, and numbers images and URIs for as long as tables use them. */
+export class DeviceRegistry {
+  readonly files = new OpenFiles();
+  /** A simulator has its own. */
+  endpointFor = (uri: string, folder: string): Endpoint => endpointFor(uri, folder, this.files);
+  private readonly byNumber = new Map<string, Entry>();
+  private readonly byName = new Map<string, Entry>();
+  /** Images by file, and URIs by their text. */
+  private readonly direct = new Map<string, Entry>();
+
+  constructor(private readonly environment: Environment) {}
+
+  /** Adds a path or a mapped device, and returns a function that takes it out again. */
+  register(entry: Entry, names: string[]): () => void {
+    this.byNumber.set(entry.number, entry);
+    for (const name of names) this.byName.set(name, entry);
+    return () => {
+      this.byNumber.delete(entry.number);
+      for (const name of names) this.byName.delete(name);
+    };
+  }
+
+  withNumber(number: string): Entry | undefined {
+    return this.byNumber.get(number);
+  }
+
+  entries(): Entry[] {
+    return [...this.byNumber.values()];
+  }
+
+  /** No event says that a file may now be written, or that an array no longer protects a disk. */
+  probeReadOnly(): void {
+    for (const { disk } of this.direct.values()) {
+      const { lower } = disk!;
+      if (lower instanceof FileDevice && lower.readOnly) void lower.tryWriting();
+      else if (lower instanceof ReconnectingDevice && lower.readOnly && lower.isConnected && lower.stalledMs === 0)
+        lower.ping().catch(ignore);
+    }
+  }
+
+  stopWaiting(): void {
+    for (const { disk } of this.byNumber.values())
+      if (disk?.lower instanceof ReconnectingDevice) disk.lower.stopWaiting();
+  }
+
+  withName(name: string): Entry | undefined {
+    return this.byName.get(name);
+  }
+
+  /** Looks among the devices that are open already. */
+  async find(name: string, folder: string): Promise<Entry | undefined> {
+    const numbers = /^(\d+):(\d+)$/.exec(name);
+    const known = numbers ? this.byNumber.get(`${Number(numbers[1])}:${Number(numbers[2])}`) : this.byName.get(name);
+    if (known) return known;
+    if (numbers)
+      throw new StackError(
+        'ENXIO',
+        `no device has the number ${name}; "dmsetup ls" and "multipathd show paths" list them`,
+      );
+    if (MAPPED_NAME.test(name))
+      throw new StackError('ENOENT', `${name}: no such mapped device; "dmsetup ls" lists them`);
+    return this.direct.get(await this.directKey(name, folder));
+  }
+
+  /** A file or URI that is not open yet gets the `preferred` number, if that is free. */
+  async open(
+    name: string,
+    folder: string,
+    preferred?: string,
+  ): Promise<{ entry: Entry; release: () => Promise<void> }> {
+    this.refuseAmbiguous(name);
+    const known = await this.find(name, folder);
+    if (known && this.byNumber.get(known.number) === known) {
+      if (known.disk?.lower instanceof FileDevice) known.disk.lower.refreshSize();
+      return { entry: known, release: known.hold() };
+    }
+    const key = await this.directKey(name, folder);
+    const opened = await this.openDirect(name, folder);
+    const rival = this.direct.get(key);
+    const entry = rival ?? this.addDirect(key, opened, preferred);
+    const release = entry.hold();
+    if (rival) await opened.close();
+    return { entry, release };
+  }
+
+  /** To guess between a path and a disk of the host could write over the wrong one. */
+  private refuseAmbiguous(name: string): void {
+    const path = name.startsWith('/dev/') && !MAPPED_NAME.test(name) && this.byName.get(name);
+    if (!path || !existsSync(name)) return;
+    throw invalid(
+      `${name} is both a path of stack.ini and a device of this host; write ${path.kernelName} for the path, or a name in /dev/disk/by-id for the host's`,
+    );
+  }
+
+  private async directKey(name: string, folder: string): Promise<string> {
+    if (isUri(name)) {
+      endpointFor(name, folder); // Refuses a bad URI.
+      return absoluteUri(name, folder);
+    }
+    return fileKey(resolve(folder, name)).catch((error: unknown) => {
+      if (codeOf(error) !== 'ENOENT' || name.includes('/')) throw error;
+      throw new StackError('ENOENT', `"${name}" is neither a path of stack.ini nor a file in ${folder}`);
+    });
+  }
+
+  private async openDirect(name: string, folder: string): Promise<DirectDevice> {
+    if (!isUri(name)) {
+      const file = await this.files.open(resolve(folder, name));
+      return { device: file.device, source: resolve(folder, name), close: () => file.release() };
+    }
+    const device = new ReconnectingDevice(this.endpointFor(name, folder), this.environment);
+    device.failsFlushAfterLoss = false;
+    await device.connect().catch(async (error: unknown) => {
+      await device.close();
+      throw error;
+    });
+    return { device, source: absoluteUri(name, folder), close: () => device.close() };
+  }
+
+  private addDirect(key: string, { device, source, close }: DirectDevice, preferred = ''): Entry {
+    const disk = new Marked(device);
+    if (device instanceof ReconnectingDevice) device.isUnused = () => disk.tables === 0;
+    let minor =
+      preferred.startsWith(`${IMAGE_MAJOR}:`) && !this.byNumber.has(preferred) ? Number(preferred.slice(2)) : 0;
+    while (this.byNumber.has(`${IMAGE_MAJOR}:${minor}`)) minor++;
+    let users = 0;
+    const release = async (): Promise<void> => {
+      if (--users > 0) return;
+      this.direct.delete(key);
+      unregister();
+      await close();
+    };
+    const entry: Entry = {
+      number: `${IMAGE_MAJOR}:${minor}`,
+      device: disk,
+      disk,
+      kernelName: `loop${minor}`,
+      source: () => source,
+      hold: () => (users++, release),
+    };
+    const unregister = this.register(entry, []); // /dev/loopN stays the host's.
+    this.direct.set(key, entry);
+    return entry;
+  }
+}
+
+interface DirectDevice {
+  device: BlockDevice;
+  source: string;
+  close: () => Promise<void>;
+}

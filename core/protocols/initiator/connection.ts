@@ -1,0 +1,91 @@
+import type { BlockIo } from '../../block/block-device.js';
+import type { Clock } from '../../runtime/environment.js';
+
+/** What a disk says about itself. A field that the transport cannot learn is empty. */
+export interface Identity {
+  wwid: string;
+  vendor: string;
+  product: string;
+  revision: string;
+  serial: string;
+  nodeName: string;
+}
+
+export const NO_IDENTITY: Identity = { wwid: '', vendor: '', product: '', revision: '', serial: '', nodeName: '' };
+
+export type AccessState = 'optimized' | 'non-optimized' | 'lba-dependent' | 'standby' | 'unavailable';
+
+/** SCSI's asymmetric access (ALUA), on disks that report it. */
+export interface PortAccess {
+  query(): Promise<{ state: AccessState; preferred: boolean; portGroup: number }>;
+  /** Makes this path usable, if the array lets hosts do that. Fails with EAGAIN while it is worth trying again. */
+  activate(): Promise<void>;
+}
+
+/** An end of a connection after which the far side should soon be back. */
+export interface Departure {
+  /** The server itself is going down, so another path is the better choice. */
+  readonly isRestart: boolean;
+  /** How long it has asked us to stay away. */
+  readonly waitMs: number;
+}
+
+export const RECONNECT: Departure = { isRestart: false, waitMs: 0 };
+
+/**
+ * What the far side says unasked: that we should `leave` and connect again, that the disk's `identity` or size may have
+ * changed, that the `access` state of its ports has, or a `warning` for the operator.
+ */
+export type Notice = 'leave' | 'identity' | 'access' | 'warning';
+
+/** One connection to a disk. It never recovers: after `onLost`, every request fails. */
+export interface Connection extends BlockIo {
+  readonly size: number;
+  readonly readOnly: boolean;
+  readonly identity: Identity;
+  readonly sectorSize?: number | undefined;
+  readonly portAccess?: PortAccess | undefined;
+  /** When the oldest unanswered request was sent, flushes aside. */
+  readonly waitingSince?: number | undefined;
+  /** When the far side last showed that it is working through a queue. */
+  readonly progressAt?: number;
+  /** The cheapest proof that the disk answers. */
+  ping(): Promise<'ready' | 'standby'>;
+  /** Reads the disk's size and identity again, where that takes no new connection. */
+  refresh?(): Promise<void>;
+  /** Goes out of service, as after a timeout. */
+  abandon(reason: string, departure?: Departure): void;
+  close(): Promise<void>;
+}
+
+export interface Geometry {
+  size: number;
+  sectorSize?: number | undefined;
+}
+
+export interface ConnectOptions {
+  clock: Clock;
+  /** How long the far side may be silent. */
+  timeoutMs: () => number;
+  /** Ends a connect that is under way. */
+  signal?: AbortSignal;
+  /** `silent` resolves once no request of the lost connection can still reach the disk. */
+  onLost: (reason: string, silent: Promise<void>, departure?: Departure) => void;
+  onNotice?: (notice: Notice, reason: string) => void;
+  /** What another path knows of the disk with this WWID. A port on standby need not tell it. */
+  geometryOf?: (wwid: string) => Geometry | undefined;
+}
+
+/** A way to reach a disk. */
+export interface Endpoint {
+  /** Safe to log: it holds no secret. */
+  readonly label: string;
+  readonly protocol: 'file' | 'nbd' | 'iscsi';
+  readonly lun: number;
+  connect(options: ConnectOptions): Promise<Connection>;
+}
+
+/** A reported WWID, unless it is of a kind that no authority hands out, such as tgt's, which every host repeats. */
+export function uniqueWwid({ wwid }: Identity): string | undefined {
+  return /^$|^3[256]0{6}|^33|^1IET|^[0S]/.test(wwid) ? undefined : wwid;
+}

@@ -1,0 +1,232 @@
+import { writeU64 } from '../../wire/big-endian.js';
+import { readU64 } from '../../wire/big-endian.js';
+import { deferred } from '../../../runtime/async.js';
+import { type BlockDevice, type BlockIo, MiB, SECTOR } from '../../../block/block-device.js';
+import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
+import { invalid, messageOf, StackError } from '../../../runtime/errors.js';
+import type { Wire } from '../../wire/wire.js';
+import * as nbd from '../codec/protocol.js';
+import { Chunk, Command, CommandFlag, u16, u32 } from '../codec/protocol.js';
+import { type Agreement, ALLOCATION_CONTEXT_ID } from './handshake.js';
+
+/** Past either limit the connection is not read until replies have left. */
+const MAX_REQUESTS_IN_FLIGHT = 256;
+const MAX_BYTES_IN_FLIGHT = 16 * MiB;
+/** A read this large may be answered before the next begins, so that the client copies while we do. */
+const PACED_READ_BYTES = MiB / 2;
+const HANG_UP_POLL_MS = 100;
+const MAX_EXTENTS = 8192;
+const MAX_MESSAGE_CHARACTERS = 1000;
+
+const ALLOWED_FLAGS: Record<number, number | undefined> = {
+  [Command.READ]: CommandFlag.FUA | CommandFlag.DONT_FRAGMENT,
+  [Command.WRITE]: CommandFlag.FUA,
+  [Command.FLUSH]: CommandFlag.FUA,
+  [Command.TRIM]: CommandFlag.FUA,
+  [Command.WRITE_ZEROES]: CommandFlag.FUA | CommandFlag.NO_HOLE,
+  [Command.BLOCK_STATUS]: CommandFlag.FUA | CommandFlag.ONE_EXTENT,
+};
+
+interface Request {
+  flags: number;
+  command: number;
+  cookieHigh: number;
+  cookieLow: number;
+  offset: number;
+  length: number;
+  payload: Buffer | undefined;
+}
+
+/** Serves the requests of one connection, many at a time. */
+export class Session {
+  private readonly device: BlockDevice;
+  private readonly io: BlockIo;
+  private hangUpPoll: NodeJS.Timeout | undefined;
+  private readonly header = Buffer.alloc(nbd.REQUEST_BYTES);
+  private readonly ended = deferred<Error | undefined>();
+  private requestsInFlight = 0;
+  private bytesInFlight = 0;
+  private state: 'reading' | 'full' | 'ending' = 'reading';
+  private violation: Error | undefined;
+
+  constructor(
+    private readonly wire: Wire,
+    private readonly agreement: Agreement,
+  ) {
+    this.device = agreement.opened.device;
+    this.io = agreement.opened.opener ?? this.device;
+  }
+
+  /** Resolves once the client is done, with the client's breach of the protocol if that is what ended it. */
+  run(): Promise<Error | undefined> {
+    this.wire.onClose = () => this.stopReading();
+    if (this.wire.closed) this.stopReading();
+    else this.readNext();
+    return this.ended.promise;
+  }
+
+  private readNext(): void {
+    if (this.state === 'ending') return;
+    const full = this.requestsInFlight >= MAX_REQUESTS_IN_FLIGHT || this.bytesInFlight >= MAX_BYTES_IN_FLIGHT;
+    this.state = full ? 'full' : 'reading';
+    if (!full) this.wire.expect(this.header, this.onHeader);
+    else this.watchForHangUp();
+  }
+
+  private watchForHangUp(): void {
+    this.hangUpPoll ??= setInterval(
+      () => this.state !== 'reading' && this.wire.closeIfHungUp(endsWithDisconnect),
+      HANG_UP_POLL_MS,
+    ).unref();
+  }
+
+  /** The requests before it are still carried out and answered. */
+  private onDisconnect(): void {
+    this.wire.mayHalfClose = true;
+    this.watchForHangUp();
+    this.stopReading();
+  }
+
+  private stopReading(violation?: string): void {
+    this.state = 'ending';
+    if (violation) this.violation = new StackError('EPROTO', violation);
+    if (this.requestsInFlight > 0 && !(this.wire.closed && this.agreement.opened.opener)) return;
+    clearInterval(this.hangUpPoll);
+    this.ended.resolve(this.violation);
+  }
+
+  private readonly onHeader = (): void => {
+    const header = this.header;
+    if (header.readUInt32BE(0) !== nbd.REQUEST_MAGIC) return this.stopReading('bad request magic');
+    const request: Request = {
+      flags: header.readUInt16BE(4),
+      command: header.readUInt16BE(6),
+      cookieHigh: header.readInt32BE(8),
+      cookieLow: header.readInt32BE(12),
+      offset: readU64(header, 16),
+      length: header.readUInt32BE(24),
+      payload: undefined,
+    };
+    if (request.command === Command.DISCONNECT) return this.onDisconnect();
+    if (request.command === Command.READ || request.command === Command.WRITE) {
+      if (request.length > nbd.MAX_PAYLOAD)
+        return this.stopReading(`a request of ${request.length} bytes is over 32 MiB`);
+      request.payload = takeBuffer(request.length);
+    }
+    if (request.command === Command.WRITE) this.wire.expect(request.payload!, () => this.start(request));
+    else this.start(request);
+  };
+
+  private start(request: Request): void {
+    this.requestsInFlight++;
+    this.bytesInFlight += request.payload?.length ?? 0;
+    void this.serve(request);
+    if (request.command === Command.READ && request.length >= PACED_READ_BYTES) setImmediate(() => this.readNext());
+    else this.readNext();
+  }
+
+  private finish(request: Request): void {
+    this.requestsInFlight--;
+    if (request.payload) {
+      this.bytesInFlight -= request.payload.length;
+      returnBuffer(request.payload);
+    }
+    if (this.state === 'full') this.readNext();
+    else if (this.state === 'ending') this.stopReading();
+  }
+
+  private async serve(request: Request): Promise<void> {
+    const { command, offset, length, flags } = request;
+    const finish = (): void => this.finish(request);
+    try {
+      this.validate(request);
+      if (command === Command.BLOCK_STATUS) return this.wire.send(await this.statusReply(request), finish);
+      if (command === Command.READ && length > 0) {
+        await this.io.read(offset, request.payload!);
+        this.wire.send(this.dataHeader(request));
+        return this.wire.send(request.payload!, finish);
+      }
+      if (length > 0) await this.change(request);
+      if (command === Command.FLUSH || flags & CommandFlag.FUA) await this.io.flush();
+      const needsChunk = command === Command.READ && this.agreement.structuredReplies;
+      this.wire.send(needsChunk ? chunk(request, Chunk.NONE) : simpleReply(request, 0), finish);
+    } catch (error) {
+      this.wire.send(this.errorReply(request, error), finish);
+    }
+  }
+
+  private change({ command, offset, length, flags, payload }: Request): Promise<void> {
+    if (command === Command.WRITE) return this.io.write(offset, payload!);
+    if (command === Command.TRIM) return this.io.discard(offset, length);
+    return this.io.writeZeroes(offset, length, !(flags & CommandFlag.NO_HOLE));
+  }
+
+  private validate({ command, flags, offset, length }: Request): void {
+    const allowed = ALLOWED_FLAGS[command];
+    if (allowed === undefined) throw invalid(`command ${command} is not supported`);
+    if (flags & ~allowed) throw invalid(`flags 0x${flags.toString(16)} do not go with command ${command}`);
+    if (command === Command.FLUSH && (offset !== 0 || length !== 0)) throw invalid('a flush takes no range');
+    const writes = command === Command.WRITE || command === Command.WRITE_ZEROES;
+    if ((writes || command === Command.TRIM) && (this.device.readOnly || this.agreement.opened.readOnly)) {
+      throw new StackError('EPERM', 'the device is read-only');
+    }
+    if (offset + length > this.device.size) {
+      throw new StackError(writes ? 'ENOSPC' : 'EINVAL', `the device ends at byte ${this.device.size}`);
+    }
+    if (offset % SECTOR !== 0 || length % SECTOR !== 0) throw invalid('offset and length must be multiples of 512');
+  }
+
+  private dataHeader(request: Request): Buffer {
+    if (!this.agreement.structuredReplies) return simpleReply(request, 0);
+    const header = chunkHeader(request, Chunk.DATA, 8 + request.length, 8);
+    writeU64(header, request.offset, nbd.CHUNK_HEADER_BYTES);
+    return header;
+  }
+
+  private async statusReply(request: Request): Promise<Buffer> {
+    if (!this.agreement.blockStatus) throw invalid(`select the ${nbd.ALLOCATION_CONTEXT} context first`);
+    if (request.length === 0) throw invalid('block status needs a length');
+    const extents = await this.io.extents(request.offset, request.length);
+    const descriptors = extents
+      .slice(0, request.flags & CommandFlag.ONE_EXTENT ? 1 : MAX_EXTENTS)
+      .flatMap(({ length, hole }) => [u32(length), u32(hole ? nbd.HOLE_OF_ZEROS : 0)]);
+    return chunk(request, Chunk.BLOCK_STATUS, [u32(ALLOCATION_CONTEXT_ID), ...descriptors]);
+  }
+
+  private errorReply(request: Request, error: unknown): Buffer {
+    if (!this.agreement.structuredReplies) return simpleReply(request, nbd.toWireError(error));
+    const message = Buffer.from(messageOf(error).slice(0, MAX_MESSAGE_CHARACTERS));
+    return chunk(request, Chunk.ERROR, [u32(nbd.toWireError(error)), u16(message.length), message]);
+  }
+}
+
+function endsWithDisconnect(unread: Buffer): boolean {
+  const last = unread.subarray(-nbd.REQUEST_BYTES);
+  const isRequest = last.length === nbd.REQUEST_BYTES && last.readUInt32BE() === nbd.REQUEST_MAGIC;
+  return isRequest && last.readUInt16BE(6) === Command.DISCONNECT;
+}
+
+function replyHeader(request: Request, magic: number, word: number, bytes: number): Buffer {
+  const header = Buffer.allocUnsafe(bytes);
+  header.writeUInt32BE(magic, 0);
+  header.writeUInt32BE(word, 4);
+  header.writeInt32BE(request.cookieHigh, 8);
+  header.writeInt32BE(request.cookieLow, 12);
+  return header;
+}
+
+function simpleReply(request: Request, errno: number): Buffer {
+  return replyHeader(request, nbd.SIMPLE_REPLY_MAGIC, errno, nbd.SIMPLE_REPLY_BYTES);
+}
+
+function chunkHeader(request: Request, type: number, bodyBytes: number, spareBytes: number): Buffer {
+  const flagsAndType = (nbd.CHUNK_DONE << 16) | type;
+  const header = replyHeader(request, nbd.STRUCTURED_REPLY_MAGIC, flagsAndType, nbd.CHUNK_HEADER_BYTES + spareBytes);
+  header.writeUInt32BE(bodyBytes, 16);
+  return header;
+}
+
+function chunk(request: Request, type: number, fields: Buffer[] = []): Buffer {
+  const body = Buffer.concat(fields);
+  return Buffer.concat([chunkHeader(request, type, body.length, 0), body]);
+}

@@ -1,0 +1,121 @@
+import { type BlockIo, SECTOR } from '../../block/block-device.js';
+import { Standby } from '../../runtime/errors.js';
+import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { Realigned } from '../../block/realigned.js';
+import type { Connection, Departure, Identity, PortAccess } from '../initiator/connection.js';
+import { portAccessOf } from './alua.js';
+import { Blocks, type Capacity, readCapacity } from './blocks.js';
+import { inquire, type Inquiry, stillHasWwid } from './inquiry.js';
+import { cdb, type LogicalUnit, Op, unlessDisconnected } from './logical-unit.js';
+
+/** Undefined if the disk does not say. */
+async function isWriteProtected(unit: LogicalUnit): Promise<boolean | undefined> {
+  const request = cdb(Op.MODE_SENSE, 6, (bytes) => bytes.set([0x08, 0x3f, 0, 4], 1));
+  const mode = await unit.query(request, 4).catch(unlessDisconnected);
+  return mode && mode[2]! >= 0x80;
+}
+
+/** A logical unit as a connection to a disk. */
+export class ScsiDisk extends Forwarder implements Connection {
+  size!: number;
+  sectorSize!: number;
+  identity!: Identity;
+  portAccess: PortAccess | undefined;
+  readOnly = false;
+  private io!: BlockIo;
+  private isCapacityBorrowed = false;
+
+  private constructor(
+    private readonly unit: LogicalUnit,
+    private readonly nodeName: string,
+  ) {
+    super();
+  }
+
+  static async open(unit: LogicalUnit, nodeName: string): Promise<ScsiDisk> {
+    const disk = new ScsiDisk(unit, nodeName);
+    const inquiry = await inquire(unit);
+    const capacity = await readCapacity(unit).catch((error: unknown): Capacity => {
+      const { wwid } = inquiry.identity;
+      const known = error instanceof Standby && wwid ? unit.options.geometryOf?.(wwid) : undefined;
+      if (!known) throw error;
+      const blockSize = known.sectorSize ?? SECTOR;
+      disk.isCapacityBorrowed = true;
+      return {
+        blocks: known.size / blockSize,
+        blockSize,
+        hasLongCommands: true,
+        unmaps: false,
+        unmappedReadsZeros: false,
+      };
+    });
+    disk.learn(inquiry, capacity);
+    disk.readOnly = (await isWriteProtected(unit)) ?? false;
+    unit.state = 'known';
+    return disk;
+  }
+
+  get waitingSince(): number | undefined {
+    return this.unit.session.watchdog.waitingSince;
+  }
+
+  get progressAt(): number {
+    return this.unit.session.watchdog.progressAt;
+  }
+
+  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    return operation(this.io, offset);
+  }
+
+  /** Some arrays swap, grow or protect a LUN without a word. */
+  async ping(): Promise<'ready' | 'standby'> {
+    const { unit } = this;
+    if (!(await stillHasWwid(unit, this.identity))) this.abandon('the WWID of the LUN has changed');
+    try {
+      await unit.run({ cdb: cdb(Op.TEST_UNIT_READY, 6) });
+    } catch (error) {
+      if (error instanceof Standby) return 'standby';
+      throw error;
+    }
+    this.readOnly = (await isWriteProtected(unit)) ?? this.readOnly;
+    const capacity = await readCapacity(unit).catch(unlessDisconnected);
+    if (capacity && (this.isCapacityBorrowed || capacity.blocks * capacity.blockSize !== this.size))
+      unit.options.onNotice?.('identity', 'the size of the disk has changed');
+    return 'ready';
+  }
+
+  async refresh(): Promise<void> {
+    const { unit } = this;
+    unit.state = 'being checked';
+    try {
+      // The capacity comes first, because INQUIRY leaves waiting unit attentions where they are.
+      const capacity = await readCapacity(unit).catch((error: Error) =>
+        error instanceof Standby ? undefined : Promise.reject(error),
+      );
+      this.learn(await inquire(unit), capacity);
+      if (capacity) this.isCapacityBorrowed = false;
+    } finally {
+      unit.state = 'known';
+    }
+  }
+
+  abandon(reason: string, departure?: Departure): void {
+    this.unit.session.abandon(reason, departure);
+  }
+
+  close(): Promise<void> {
+    return this.unit.session.close();
+  }
+
+  private learn(inquiry: Inquiry, capacity: Capacity | undefined): void {
+    const { unit } = this;
+    this.identity = { ...inquiry.identity, nodeName: this.nodeName };
+    this.portAccess = inquiry.accessModes === 0 ? undefined : portAccessOf(unit, inquiry);
+    if (!capacity) return;
+    this.size = capacity.blocks * capacity.blockSize;
+    if (capacity.blockSize === this.sectorSize && !this.isCapacityBorrowed) return;
+    this.sectorSize = capacity.blockSize;
+    const blocks = new Blocks(unit, capacity, inquiry, unit.options);
+    this.io = this.sectorSize === SECTOR ? blocks : new Realigned(blocks, this.sectorSize);
+  }
+}

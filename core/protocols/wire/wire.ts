@@ -1,0 +1,307 @@
+import { readSync, writevSync } from 'node:fs';
+import net from 'node:net';
+import { KiB, MiB } from '../../block/block-device.js';
+import { takeBuffer } from '../../runtime/buffer-pool.js';
+import { codeOf, StackError } from '../../runtime/errors.js';
+import { native } from '../../runtime/native.js';
+import { Poller } from './poller.js';
+import { checkRawSockets, descriptorOf, takeOver } from './raw-socket.js';
+
+export type Address = { path: string } | { host: string; port: number };
+
+const STAGING_BYTES = 256 * KiB;
+/** Payloads from this size up are read straight into their destination. */
+const DIRECT_BYTES = 32 * KiB;
+const SMALL_STAGING_BYTES = KiB;
+const SEND_BUFFER_BYTES = 4 * MiB;
+const MAX_COPY_BYTES = MiB;
+const MAX_PARTS_PER_CALL = 1024;
+/** A header and its payload. */
+const LONE_FRAME_PARTS = 2;
+const STOPPED_SENDING = 1;
+
+function peerLeft(): StackError {
+  return new StackError('ECONNRESET', 'the peer closed the connection');
+}
+
+/**
+ * A socket for framed protocols. It hands over many frames per wake-up, sends in batches, and reads only while
+ * somebody expects bytes, which is all the back-pressure a server needs.
+ *
+ * Lent buffers are touched only inside synchronous calls and never given to libuv, so `withdraw` can always take them back.
+ */
+export class Wire {
+  /** Called once. Sends that were still queued have been reported as done by then. */
+  onClose: (reason: Error) => void = () => {};
+
+  /** Set once the peer may stop sending and still wait for what we send. */
+  mayHalfClose = false;
+  bytesReceived = 0;
+
+  private socket: net.Socket;
+  /** Undefined through TLS, or without raw sockets. Every byte is then copied. */
+  private fd: number | undefined;
+  private pollFd: number | undefined;
+  private readonly poller = new Poller();
+  private closedBy: Error | undefined;
+  private failRead: ((reason: Error) => void) | undefined;
+
+  private readonly staging = takeBuffer(STAGING_BYTES);
+  private readonly smallStaging = this.staging.subarray(0, SMALL_STAGING_BYTES);
+  private staged: Buffer = this.staging;
+  private stagedFrom = 0;
+  private stagedTo = 0;
+  private destination: Buffer | undefined;
+  private destinationIsLent = false;
+  private filled = 0;
+  private whenFilled: () => void = () => {};
+  private smallFramesInARow = Infinity;
+  private delivering = false;
+  private paused = false;
+
+  private parts: Buffer[] = [];
+  private partsDone: ((() => void) | undefined)[] = [];
+  private output: 'idle' | 'scheduled' | 'blocked' = 'blocked';
+  private ending = false;
+
+  private constructor(accepted?: net.Socket) {
+    const onread = {
+      buffer: () => (this.smallFramesInARow < 3 ? this.smallStaging : this.staging),
+      callback: (length: number) => this.onStaged(length),
+    };
+    const own = accepted
+      ? takeOver(accepted, onread)
+      : new net.Socket({ allowHalfOpen: true, onread } as net.SocketConstructorOpts);
+    this.socket = this.watched(own ?? this.streamed(accepted!).resume());
+  }
+
+  static connect(address: Address): Wire {
+    const wire = new Wire();
+    const checked = checkRawSockets();
+    wire.socket.connect(address, () => void checked.then(() => wire.closed || wire.onConnected()));
+    return wire;
+  }
+
+  /** Takes over a socket accepted with `pauseOnConnect` and `allowHalfOpen`. */
+  static adopt(accepted: net.Socket): Wire {
+    const wire = new Wire(accepted);
+    wire.onConnected();
+    return wire;
+  }
+
+  get closed(): boolean {
+    return this.closedBy !== undefined;
+  }
+
+  /**
+   * While nobody reads, a peer that has left would go unnoticed behind the bytes that it sent. One that has only stopped
+   * sending stays, if `endsWell` says so of those bytes.
+   */
+  closeIfHungUp(endsWell: (unread: Buffer) => boolean): void {
+    const state = this.closed || this.pollFd === undefined ? 0 : native.now.hasHungUp(this.pollFd);
+    if (state === STOPPED_SENDING)
+      this.mayHalfClose ||= this.paused && this.fd !== undefined && endsWell(this.stageTheRest(this.fd));
+    if (state > 0 && !(state === STOPPED_SENDING && this.mayHalfClose)) this.destroy(peerLeft());
+  }
+
+  /** Fills `destination` with the next bytes, then calls `whenFilled`. If it is `lent`, `withdraw` may replace it. */
+  expect(destination: Buffer, whenFilled: () => void, lent = false): void {
+    this.destinationIsLent = lent;
+    this.destination = destination;
+    this.filled = 0;
+    this.whenFilled = whenFilled;
+    if (destination.length >= DIRECT_BYTES) this.smallFramesInARow = 0;
+    else this.smallFramesInARow++;
+    if (this.delivering) return;
+    this.deliver();
+    if (this.paused && this.stagedFrom === this.stagedTo && !this.closed) {
+      this.paused = false;
+      this.socket.resume();
+    }
+  }
+
+  read(length: number): Promise<Buffer> {
+    return new Promise((resolve, reject) => {
+      if (this.closedBy) return reject(this.closedBy);
+      const bytes = Buffer.alloc(length);
+      this.failRead = reject;
+      this.expect(bytes, () => resolve(bytes));
+    });
+  }
+
+  /** `done` is called once `part` is no longer needed, whether or not it was sent. */
+  send(part: Buffer, done?: () => void): void {
+    if (this.closed) return done?.();
+    this.parts.push(part);
+    this.partsDone.push(done);
+    if (this.output !== 'idle') return;
+    this.output = 'scheduled';
+    process.nextTick(this.sendQueued);
+  }
+
+  /** Goes on through TLS. Everything so far must have been sent and read. `secure` makes the handshake. */
+  async upgrade(secure: (plain: net.Socket) => Promise<net.Socket>): Promise<void> {
+    // Bytes from before the handshake must not pass for bytes from inside it.
+    if (this.stagedFrom < this.stagedTo)
+      throw new StackError('EPROTO', 'the peer sent plain text after agreeing on TLS');
+    const socket = await new Promise<net.Socket>((resolve, reject) => {
+      if (this.closedBy) return reject(this.closedBy);
+      this.failRead = reject;
+      this.socket.removeAllListeners('end').removeAllListeners('data');
+      secure(this.socket).then(resolve, reject);
+    });
+    this.fd = undefined;
+    this.socket = this.watched(this.streamed(socket));
+  }
+
+  /** Swaps every lent buffer for a private one. The byte streams go on unchanged. */
+  withdraw(): void {
+    this.parts = this.parts.map((part) => Buffer.from(part));
+    this.releaseParts(this.partsDone.splice(0, Infinity, ...this.parts.map(() => undefined)));
+    if (this.destination && this.destinationIsLent) this.destination = Buffer.from(this.destination);
+  }
+
+  /** The buffer that the last `expect` fills, which `withdraw` may have replaced. */
+  received: Buffer = this.smallStaging;
+
+  /** Lets the process exit with this still open. */
+  unref(): void {
+    this.socket.unref();
+  }
+
+  /** Closes once everything queued is sent. */
+  end(): void {
+    this.ending = true;
+    if (this.output === 'idle') this.destroy();
+  }
+
+  destroy(reason: Error = new StackError('ESHUTDOWN', 'the connection was closed')): void {
+    if (this.closed) return;
+    this.closedBy = reason;
+    this.destination = undefined;
+    this.socket.destroy();
+    this.parts = [];
+    this.releaseParts(this.partsDone.splice(0));
+    this.failRead?.(reason);
+    this.onClose(reason);
+  }
+
+  private streamed(socket: net.Socket): net.Socket {
+    return socket.on('data', (bytes: Buffer) => {
+      this.staged = bytes;
+      if (!this.onStaged(bytes.length)) socket.pause();
+    });
+  }
+
+  private watched(socket: net.Socket): net.Socket {
+    return socket
+      .on('error', (error) => this.destroy(error))
+      .on('end', () => this.mayHalfClose || this.destroy(peerLeft()));
+  }
+
+  private onConnected(): void {
+    this.fd = this.pollFd = descriptorOf(this.socket);
+    this.socket.setNoDelay(true).setKeepAlive(true, 10_000);
+    // TCP sizes its own buffers, and setting one would turn that off.
+    if (this.socket.remotePort === undefined && this.fd !== undefined)
+      native.now.setSendBuffer(this.fd, SEND_BUFFER_BYTES);
+    this.sendQueued();
+  }
+
+  private onStaged(length: number): boolean {
+    this.poller.received();
+    this.bytesReceived += length;
+    this.stagedFrom = 0;
+    this.stagedTo = length;
+    this.deliver();
+    this.paused = this.stagedFrom < this.stagedTo;
+    return !this.paused;
+  }
+
+  /** For a peer that has stopped sending, so that the socket's buffer bounds it. */
+  private stageTheRest(fd: number): Buffer {
+    const parts: Buffer[] = [this.staged.subarray(this.stagedFrom, this.stagedTo)];
+    try {
+      while (parts.at(-1)!.length > 0) {
+        const part = Buffer.allocUnsafe(STAGING_BYTES);
+        parts.push(part.subarray(0, readSync(fd, part)));
+      }
+    } catch (error) {
+      this.destroy(error as Error);
+    }
+    this.staged = Buffer.concat(parts);
+    [this.stagedFrom, this.stagedTo] = [0, this.staged.length];
+    return this.staged;
+  }
+
+  private deliver(): void {
+    this.delivering = true;
+    for (let destination = this.destination; destination; destination = this.destination) {
+      const staged = Math.min(destination.length - this.filled, this.stagedTo - this.stagedFrom);
+      this.filled += this.staged.copy(destination, this.filled, this.stagedFrom, this.stagedFrom + staged);
+      this.stagedFrom += staged;
+      if (staged > 0 && destination.length - this.filled >= SMALL_STAGING_BYTES) this.readDirectly(destination);
+      if (this.filled < destination.length) break;
+      this.received = destination;
+      this.destination = undefined;
+      this.whenFilled();
+    }
+    this.delivering = false;
+  }
+
+  private readDirectly(destination: Buffer): void {
+    if (destination.length < DIRECT_BYTES || this.fd === undefined) return;
+    try {
+      const length = readSync(this.fd, destination, this.filled, destination.length - this.filled, null);
+      this.filled += length;
+      this.bytesReceived += length;
+    } catch (error) {
+      if (codeOf(error) !== 'EAGAIN') this.destroy(error as Error);
+    }
+  }
+
+  private readonly sendQueued = (): void => {
+    while (this.parts.length > 0 && !this.closed) {
+      if (this.fd === undefined) return this.sendCopy(MAX_COPY_BYTES);
+      const batch = this.parts.length > MAX_PARTS_PER_CALL ? this.parts.slice(0, MAX_PARTS_PER_CALL) : this.parts;
+      const offered = batch.length;
+      let sent = 0;
+      try {
+        sent = writevSync(this.fd, batch);
+      } catch (error) {
+        if (codeOf(error) !== 'EAGAIN') return this.destroy(error as Error);
+      }
+      if (offered > LONE_FRAME_PARTS || sent > DIRECT_BYTES) this.poller.standBack();
+      // Node reports that a socket is writable only by finishing a write, so give it one byte.
+      if (this.consume(sent) < offered) return this.sendCopy(1);
+    }
+    this.output = 'idle';
+    if (this.ending) this.destroy();
+    else this.poller.sent();
+  };
+
+  /** Hands Node a private copy of the next bytes, and goes on when those have left. */
+  private sendCopy(most: number): void {
+    this.output = 'blocked';
+    if (this.closed) return;
+    let [count, bytes] = [0, 0];
+    while (count < this.parts.length && bytes < most) bytes += this.parts[count++]!.length;
+    const copy = Buffer.concat(this.parts.slice(0, count), Math.min(bytes, most));
+    this.socket.write(copy, this.sendQueued);
+    this.consume(copy.length);
+  }
+
+  /** Drops `bytes` from the front of the queue, and returns how many parts that finished. */
+  private consume(bytes: number): number {
+    let whole = 0;
+    for (; whole < this.parts.length && this.parts[whole]!.length <= bytes; whole++) bytes -= this.parts[whole]!.length;
+    this.parts.splice(0, whole);
+    if (bytes > 0) this.parts[0] = this.parts[0]!.subarray(bytes);
+    this.releaseParts(this.partsDone.splice(0, whole));
+    return whole;
+  }
+
+  private releaseParts(callbacks: ((() => void) | undefined)[]): void {
+    for (const done of callbacks) done?.();
+  }
+}

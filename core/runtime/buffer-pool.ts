@@ -1,0 +1,42 @@
+import { MiB } from '../block/block-device.js';
+
+const SMALLEST_CLASS = 12;
+const MAX_IDLE_BYTES = 48 * MiB;
+/** malloc puts a large block 16 bytes into a page, where AMD's Zen 3 copies from the page cache at a quarter of its speed. */
+const LEAD_BYTES = 48;
+
+/** A table, because `**` calls the C library's `pow`. */
+const CLASS_BYTES = Array.from({ length: 32 }, (_, sizeClass) => 2 ** sizeClass);
+const idleByClass: Buffer[][] = CLASS_BYTES.map(() => []);
+let idleBytes = 0;
+
+function classOf(length: number): number {
+  return length <= 1 << SMALLEST_CLASS ? SMALLEST_CLASS : 32 - Math.clz32(length - 1);
+}
+
+/** A buffer of exactly `length` bytes with arbitrary content. Not returning it is safe, only slower. */
+export function takeBuffer(length: number): Buffer {
+  const sizeClass = classOf(length);
+  const idle = idleByClass[sizeClass]!.pop();
+  if (idle === undefined)
+    return Buffer.from(Buffer.allocUnsafeSlow(LEAD_BYTES + CLASS_BYTES[sizeClass]!).buffer, LEAD_BYTES, length);
+  idleBytes -= CLASS_BYTES[sizeClass]!;
+  return idle.length === length ? idle : Buffer.from(idle.buffer, LEAD_BYTES, length);
+}
+
+/** Takes back the very buffer that `takeBuffer` gave. Nobody may use it, or a view of it, afterwards. */
+export function returnBuffer(buffer: Buffer): void {
+  const sizeClass = classOf(buffer.length);
+  if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) dropIdleExcept(sizeClass);
+  if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) return;
+  idleBytes += CLASS_BYTES[sizeClass]!;
+  idleByClass[sizeClass]!.push(buffer);
+}
+
+/** Keeps the sizes of an earlier workload from crowding out those of the present one. */
+function dropIdleExcept(keptClass: number): void {
+  const crowded = idleByClass.findLastIndex((idle, sizeClass) => sizeClass !== keptClass && idle.length > 0);
+  if (crowded < 0) return;
+  idleByClass[crowded]!.pop();
+  idleBytes -= CLASS_BYTES[crowded]!;
+}

@@ -1,0 +1,114 @@
+import type { BlockDevice, BlockIo } from '../block/block-device.js';
+import type { Environment } from '../runtime/environment.js';
+import { StackError } from '../runtime/errors.js';
+import type { Arguments } from './arguments.js';
+
+/** A device that a table uses. */
+export interface LowerDevice {
+  /** `MAJOR:MINOR`. */
+  readonly number: string;
+  readonly device: BlockDevice;
+}
+
+/** Settings that a table line has no words for. */
+export interface Tuning {
+  /** Unflushed writes that a multipath map keeps for replay. 0 keeps none. */
+  replayBytes: number;
+  /** How many recent blocks the deduplication index of a volume remembers. */
+  indexWindow: (deviceName: string) => number | undefined;
+}
+
+/** A `path` may be read-only under a table that is not. `metadata` keeps NBD clients from writing to the device. */
+export type Use = 'read only' | 'path' | 'metadata';
+
+/** Why something is not well, and what its operator does about it. */
+export interface Trouble {
+  state: string;
+  cause: string;
+  next: string;
+}
+
+export interface TargetContext extends Environment {
+  /** Bytes that this line maps. */
+  readonly length: number;
+  readonly readOnly: boolean;
+  readonly tuning: Tuning;
+  /** Set if this line was live before a restart. It must then find its metadata, and never format. */
+  readonly known: { identity: string | undefined } | undefined;
+  /** Whether tables close because the daemon stops, and will come back. */
+  isStopping(): boolean;
+  deviceName(): string;
+  /** `MAJOR:MINOR` of the device that this table is for. */
+  readonly deviceNumber: string;
+  /** Opens a device, of at least `bytesNeeded`, for as long as the table exists. */
+  open(name: string, bytesNeeded: number, use?: Use): Promise<LowerDevice>;
+  /** The number of a device named in a message. */
+  numberOf(name: string): Promise<string>;
+  /** State that outlives a reload: tables of one device that ask for one key get one value, closed after the last. */
+  keep<State extends KeptState>(key: string, create: () => State): State;
+  /** Like `keep`, for state that the tables of several devices share. */
+  share<State extends KeptState>(key: string, create: () => State): State;
+  /** Resolves once what `saved` now returns is durable. Commands need not call it: they save by themselves. */
+  save(): Promise<void>;
+  /** Wakes `dmsetup wait`. With variables, it also sends a uevent. */
+  raiseEvent(variables?: Record<string, string>): void;
+}
+
+export interface KeptState {
+  close(): Promise<void>;
+}
+
+/** One line of a table. Offsets count from the start of the line. */
+export interface Target extends BlockIo {
+  table(): string;
+  status(): string;
+  /** Brings what `status` reports up to date. With `noflush` it writes nothing. */
+  beforeStatus?(noflush: boolean): Promise<void>;
+  /** What a restart should load, if not `table()`; or why it must load nothing. */
+  saved?(): string | { lostBecause: string };
+  /** Names the metadata that it has opened, for `known`. */
+  identity?(): string | undefined;
+  trouble?(): Trouble | undefined;
+  /** As a device's. Set by targets that make up for what the devices below lose, or lose writes themselves. */
+  readonly lossCount?: number;
+  readonly obstacle?: string | undefined;
+  /** At a stop, a target closes only after those whose `feeds` is its `fedBy`. */
+  readonly feeds?: object;
+  readonly fedBy?: object;
+  /** Set if it is over 512. */
+  readonly sectorSize?: number;
+  readonly refusesDiscard?: boolean;
+  message?(words: Arguments): Promise<string | void>;
+  /** The table is about to go live. A failure leaves the one before it in place. */
+  prepare?(): Promise<void>;
+  /** Requests that wait for something must now end: with `Requeue` if `noflush`, or else with an error. */
+  stopWaiting?(noflush: boolean): void;
+  /** No request is in flight. Nothing may be written from now until `resume`. */
+  suspend?(noflush: boolean): Promise<void>;
+  /** The table is live and about to resume. A failure leaves the device suspended. */
+  beforeResume?(): Promise<void>;
+  resume?(): void;
+  close?(): void;
+}
+
+export interface TargetType {
+  readonly name: string;
+  readonly version: readonly [number, number, number];
+  /** The table line after the name, for errors. */
+  readonly usage: string;
+  /** It must be its table's only line, and only `error` may take its place. */
+  readonly ownsDevice?: boolean;
+  /** Must not change any device: the table may never go live. */
+  create(args: Arguments, context: TargetContext): Promise<Target>;
+}
+
+/** Hands a request back to the mapped device, which sends it again after the resume. */
+export class Requeue extends StackError {
+  constructor() {
+    super('EAGAIN', 'the device is being suspended');
+  }
+}
+
+export function refuseDiscard(why: string): Promise<never> {
+  return Promise.reject(new StackError('ENOTSUP', why));
+}

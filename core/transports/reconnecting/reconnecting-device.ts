@@ -1,0 +1,291 @@
+import { ignore } from '../../runtime/async.js';
+import type { BlockDevice } from '../../block/block-device.js';
+import { type Environment, settlesWithin, sleep } from '../../runtime/environment.js';
+import { at, codeOf, DoubtfulWrite, messageOf, Outage, Postponed, StackError } from '../../runtime/errors.js';
+import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { Patience } from '../../block/patience.js';
+import {
+  type Connection,
+  type Endpoint,
+  type Geometry,
+  type Identity,
+  NO_IDENTITY,
+  type PortAccess,
+} from '../../protocols/initiator/connection.js';
+import { Fault, type FaultSpec, INJECTED } from './fault.js';
+import { Link } from './link.js';
+
+export const DEFAULT_TIMEOUT_MS = 5000;
+type Attempt<T> = (connection: Connection, offset: number) => Promise<T>;
+
+const HANGING_MS = 1000;
+const DRAIN_POLL_MS = 2;
+
+/**
+ * A disk behind an endpoint, reconnected for ever.
+ *
+ * Under multipath, which watches it, a lost connection fails requests at once so that another path can take them.
+ * On its own it holds requests for one timeout, and reports unflushed writes that may be lost by failing the next flush.
+ * Either way, a connection to a disk that is smaller or has another identity is never used.
+ */
+export class ReconnectingDevice extends Forwarder implements BlockDevice {
+  size = 0;
+  readOnly = false;
+  sectorSize: number | undefined;
+  identity: Identity = NO_IDENTITY;
+  timeoutMs = DEFAULT_TIMEOUT_MS;
+  /** Counts the connections made, and the hints that the disk has changed. What was checked before one says nothing after it. */
+  generation = 0;
+  lossCount = 0;
+  /** Asked before each generation but the first. It rejects if the connection leads to another disk. */
+  vet: ((connection: Connection) => Promise<void>) | undefined;
+  /** Off where every user compares `lossCount`, and none should get an error that is another's. */
+  failsFlushAfterLoss = true;
+  /** Whether nothing depends on which disk it is. */
+  isUnused = (): boolean => false;
+  /** No smaller disk is taken. A user that checks each connection itself may have refused the last, larger one. */
+  sizeInUse = (): number => this.size;
+  /** Finds another path to the disk with this WWID. */
+  geometryOf: (wwid: string) => Geometry | undefined = () => undefined;
+  /** Called when a connection is made or lost, or the state of its port has changed. */
+  onChange: () => void = ignore;
+
+  private readonly link: Link;
+  private readonly watchers = new Set<(reason: string) => void>();
+  private latest: Connection | undefined;
+  private injected: Fault | undefined;
+  private changes = 0;
+  private flushedChanges = 0;
+  private lossToReport = false;
+  private lastDeadline = Infinity;
+
+  constructor(
+    readonly endpoint: Endpoint,
+    private readonly environment: Environment,
+  ) {
+    super();
+    this.link = new Link(endpoint, environment, {
+      timeoutMs: () => this.timeoutMs,
+      beforeConnect: (hasLingeringWrites) => this.beforeConnect(hasLingeringWrites),
+      vet: (connection) => this.requireSameDisk(connection),
+      adopt: (connection) => this.adopt(connection),
+      windDown: (connection) => this.windDown(connection),
+      geometryOf: (wwid) => (wwid === this.identity.wwid ? this : this.geometryOf(wwid)),
+      onLost: () => this.onLost(),
+      onAccessChange: () => this.onChange(),
+    });
+  }
+
+  get isConnected(): boolean {
+    return this.link.connection !== undefined;
+  }
+
+  get isWatched(): boolean {
+    return this.watchers.size > 0;
+  }
+
+  /** Why there is no connection. */
+  get problem(): string {
+    return this.link.problem;
+  }
+
+  /** How long the server has kept us waiting, for a connection or an answer. */
+  get stalledMs(): number {
+    const since = this.link.connectingSince ?? this.link.connection?.waitingSince;
+    return since === undefined ? 0 : this.environment.clock.now() - since;
+  }
+
+  get progressAt(): number {
+    return this.latest?.progressAt ?? -Infinity;
+  }
+
+  get obstacle(): string | undefined {
+    const silentMs = Math.min(this.stalledMs, this.environment.clock.now() - this.progressAt);
+    return silentMs > HANGING_MS ? `${this.endpoint.label} does not answer` : undefined;
+  }
+
+  /** Set for a while after it has left in good order, even if it is back. */
+  get recentPostponement(): Postponed | undefined {
+    return this.link.absence.current;
+  }
+
+  get postponement(): Postponed | undefined {
+    return this.link.open ? undefined : this.recentPostponement;
+  }
+
+  get portAccess(): PortAccess | undefined {
+    return this.link.connection?.portAccess;
+  }
+
+  connect(): Promise<void> {
+    return this.link.connect();
+  }
+
+  rescan(): Promise<void> {
+    return this.link.rescan();
+  }
+
+  async ping(): Promise<'ready' | 'standby'> {
+    await this.connect();
+    return this.attempt(0, async (connection) => {
+      const state = await connection.ping().catch((error: unknown) => {
+        this.link.absence.prolong(error, this.timeoutMs);
+        throw error;
+      });
+      this.readOnly = connection.readOnly;
+      return state;
+    });
+  }
+
+  async activate(): Promise<void> {
+    await this.portAccess?.activate();
+  }
+
+  /** For a stop: all requests from now on share one timeout, however many layers have to flush. */
+  stopWaiting(): void {
+    this.lastDeadline = Math.min(this.lastDeadline, this.environment.clock.now() + this.timeoutMs);
+  }
+
+  get fault(): FaultSpec | undefined {
+    return this.injected?.spec;
+  }
+
+  /** Replaces the injected fault; nothing clears it. */
+  inject(spec: FaultSpec | undefined): void {
+    this.injected?.lift();
+    this.link.backoff.forgive();
+    this.injected = spec && new Fault(spec, this.environment, () => this.link.connection?.abandon(INJECTED));
+    if (!spec) this.connect().catch(ignore);
+  }
+
+  watchLoss(listener: (reason: string) => void): () => void {
+    this.watchers.add(listener);
+    return () => this.watchers.delete(listener);
+  }
+
+  override async flush(): Promise<void> {
+    const covered = this.changes;
+    const nothingToDo = this.link.isClosed && covered === this.flushedChanges;
+    if (!nothingToDo) await super.flush();
+    if (this.lossToReport) {
+      this.lossToReport = false;
+      throw new Outage(`${this.endpoint.label}: the connection was lost with writes that were not yet flushed`);
+    }
+    this.flushedChanges = Math.max(this.flushedChanges, covered);
+  }
+
+  /** Flushes first, if there is a connection. */
+  async close(): Promise<void> {
+    if (this.isConnected && this.changes > this.flushedChanges) {
+      await this.flush().catch((error: unknown) =>
+        this.environment.log.warn(messageOf(at(this.endpoint.label, error))),
+      );
+    }
+    const closing = this.link.close();
+    this.injected?.lift();
+    await closing;
+  }
+
+  protected forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    const changes = kind === 'write' || kind === 'discard';
+    if (changes && this.readOnly) return Promise.reject(new StackError('EROFS', `${this.endpoint.label}: read-only`));
+    const result = this.isWatched ? this.attempt(offset, operation) : this.persist(offset, operation);
+    if (changes) result.then(this.countChange, ignore);
+    return result;
+  }
+
+  private readonly countChange = (): void => {
+    this.changes++;
+    if (!this.isConnected && !this.isWatched) this.noteLoss();
+  };
+
+  private noteLoss(): void {
+    this.lossToReport = this.failsFlushAfterLoss;
+    this.lossCount++;
+  }
+
+  private attempt<T>(offset: number, operation: Attempt<T>): Promise<T> {
+    return this.injected
+      ? this.injected.obstruct(this.timeoutMs).then(() => this.send(offset, operation))
+      : this.send(offset, operation);
+  }
+
+  private send<T>(offset: number, operation: Attempt<T>): Promise<T> {
+    const { open } = this.link;
+    if (open) return operation(open, offset);
+    return Promise.reject(new StackError('ENOTCONN', this.isConnected ? 'its disk is being checked' : this.problem));
+  }
+
+  private async persist<T>(offset: number, operation: Operation<T>): Promise<T> {
+    const { link } = this;
+    const { clock } = this.environment;
+    let deadline: number | undefined;
+    let patience: Patience | undefined;
+    let doubt: DoubtfulWrite | undefined;
+    for (const began = clock.now(); ;) {
+      try {
+        return await this.attempt(offset, operation);
+      } catch (error) {
+        if (error instanceof DoubtfulWrite) doubt = error;
+        else if (link.open) doubt = undefined; // There is no new connection while a write lingers.
+        if (error instanceof Postponed) {
+          patience ??= new Patience(clock);
+          if (!patience.lasts(this, error) || clock.now() >= this.lastDeadline) throw new Outage(error.message);
+          await patience.pause();
+          continue;
+        }
+        // A gateway answers so when its own way to the disk is gone.
+        if (codeOf(error) === 'EIO') throw new Outage(messageOf(error));
+        deadline ??= Math.max(patience ? clock.now() : began, this.progressAt) + this.timeoutMs;
+        const left = Math.min(Math.max(deadline, link.absence.until), this.lastDeadline) - clock.now();
+        if ((error !== doubt && codeOf(error) !== 'ENOTCONN') || link.isClosed || left <= 0) throw doubt ?? error;
+        await (link.open ? clock.yield() : settlesWithin(clock, left, link.opened.wait()));
+      }
+    }
+  }
+
+  private async beforeConnect(hasLingeringWrites: boolean): Promise<void> {
+    // Only multipath repairs what a late write overwrote. Without it, nothing newer may be written until then.
+    if (hasLingeringWrites && !this.isWatched)
+      throw new StackError(
+        'ENOTCONN',
+        `${this.endpoint.label}: waiting for the server to answer writes that timed out`,
+      );
+    await this.injected?.obstruct(this.timeoutMs);
+  }
+
+  private async requireSameDisk(connection: Connection): Promise<void> {
+    if (this.generation === 0) return;
+    const { size, identity, sectorSize } = connection;
+    const stranger = (difference: string): StackError =>
+      new StackError('ENODEV', `${this.endpoint.label}: came back as another disk (${difference})`);
+    if (!this.isUnused()) {
+      if (identity.wwid !== this.identity.wwid) throw stranger(`WWID ${identity.wwid}, not ${this.identity.wwid}`);
+      if (size < this.sizeInUse()) throw stranger(`${size} bytes, not ${this.sizeInUse()}`);
+      if ((sectorSize ?? 0) > (this.sectorSize ?? 0) && this.isWatched)
+        throw stranger(`its sectors now have ${sectorSize} bytes`);
+    }
+    await this.vet?.(connection);
+  }
+
+  private adopt(connection: Connection): void {
+    ({ size: this.size, readOnly: this.readOnly, identity: this.identity, sectorSize: this.sectorSize } = connection);
+    this.latest = connection;
+    this.generation++;
+    this.onChange();
+  }
+
+  private async windDown(connection: Connection): Promise<void> {
+    const { clock } = this.environment;
+    while (connection.waitingSince !== undefined && this.isConnected) await sleep(clock, DRAIN_POLL_MS);
+    const covered = this.changes;
+    if (covered > this.flushedChanges) await connection.flush();
+    this.flushedChanges = Math.max(this.flushedChanges, covered);
+  }
+
+  private onLost(): void {
+    if (!this.isWatched && this.changes > this.flushedChanges) this.noteLoss();
+    for (const watcher of [...this.watchers]) watcher(this.problem);
+    this.onChange();
+  }
+}

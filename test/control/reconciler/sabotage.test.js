@@ -1,0 +1,19 @@
+// A simulator that cannot fail proves nothing.
+import test from 'ava';
+import { liveThrough } from '../../simulation/daemon/run.js';
+import { sabotage, SABOTAGES } from '../../simulation/daemon/sabotages.js';
+
+const MAX_SEEDS = 200;
+
+for (const [what, fault] of Object.entries(SABOTAGES)) {
+  test.serial(`the simulated daemon shows ${what}`, async (t) => {
+    t.teardown(sabotage(fault));
+    const search = async () => {
+      for (let seed = fault.seed; seed < fault.seed + MAX_SEEDS; seed++)
+        await liveThrough(seed, 60, {}, fault.events).catch(
+          (error) => fault.symptom.test(error.message) && Promise.reject(error),
+        );
+    };
+    await t.throwsAsync(search, { message: fault.symptom });
+  });
+}

@@ -1,0 +1,105 @@
+import test from 'ava';
+import { createHash } from 'node:crypto';
+import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
+import { brotliDecompressSync } from 'node:zlib';
+import { killRepeatedly } from '../../simulation/volume/kill-loop.js';
+import { Random } from '../../simulation/world.js';
+import { readBytes, Site } from '../../support/site.js';
+import { MiB, startUntilReady } from '../../support/system.js';
+
+const table = (device, more = '', sectors = 2_097_152, blocks = 16_384) =>
+  `0 ${sectors} vdo V4 ${device} ${blocks} 4096 32768 16380 ${more}`;
+
+for (const codecs of ['tuned', 'portable']) {
+  test.serial(`the image of format 1 opens whole with the ${codecs} codecs`, async (t) => {
+    const site = await new Site(t).start({ env: { ...process.env, DMSTACK_CODECS: codecs } });
+    const fixture = (name) => readFileSync(new URL(`../../fixtures/${name}`, import.meta.url));
+    writeFileSync(site.file('v.img'), brotliDecompressSync(fixture('format-1.img.br')));
+    t.regex(await site.output('vdo', 'check', site.file('v.img')), /sound/);
+    await site.client.create('v', table(site.file('v.img')));
+    const content = await readBytes(await site.open('v'), 0, 16 * MiB);
+    t.is(createHash('sha256').update(content).digest('hex'), String(fixture('format-1.sha256')).trim());
+  });
+}
+
+test.serial('format needs --force for anything but a blank device', async (t) => {
+  const site = await new Site(t).start();
+  const image = site.file('v.img');
+  writeFileSync(image, Buffer.alloc(64 * MiB).fill('EFI PART', 512, 520));
+  t.regex((await site.run(['vdo', 'format', image])).stderr, /GPT partition table.*--force/);
+  t.regex((await site.run(['vdo', 'check', image])).stderr, /no volume is here/);
+  t.regex((await site.run(['vdo', 'format', site.image('small.img', 63 * MiB)])).stderr, /needs 64 MiB/);
+  await site.output('vdo', 'format', '--force', image);
+  t.regex((await site.run(['vdo', 'format', image])).stderr, /already holds a volume/);
+  await site.output('vdo', 'check', image);
+  await site.client.create('v', table(image));
+  t.regex(await site.output('vdo', 'stats', '--verbose', 'v'), /^ +logical bytes +: 1073741824$/m);
+});
+
+test.serial('two writers on one host never open one volume, by any route, but a copy opens', async (t) => {
+  const [one, other] = [await new Site(t).start(), await new Site(t).start()];
+  const image = one.image('v.img', 64 * MiB);
+  await one.client.create('v', table(image));
+  await t.throwsAsync(one.client.create('again', table(image)), { code: 'EIO', message: /in use/ });
+  const [uri] = (await startUntilReady(t, ['gateway', image])).stdout.split('\n');
+  await t.throwsAsync(other.client.create('v', table(uri)), { code: 'EIO', message: /in use/ });
+  t.regex((await other.run(['vdo', 'check', '--repair', uri])).stderr, /in use/);
+  copyFileSync(image, other.file('copy.img'));
+  await other.client.create('v', table(other.file('copy.img')));
+});
+
+test.serial('a reload grows the volume and changes its settings; messages answer as dm-vdo does', async (t) => {
+  const site = await new Site(t).start();
+  const { client } = site;
+  const image = site.image('v.img', 128 * MiB);
+  await client.create('v', table(image));
+  const device = await site.open('v');
+  await device.write(0, Buffer.alloc(8192, 'ab'));
+  await t.throwsAsync(client.load('v', table(image, '', 8)), { code: 'EINVAL', message: /cannot shrink/ });
+  for (const bad of ['hash 1', 'compressionType gzip', 'logical 61', 'maxDiscard 0', 'nonesuch 1', 'compression']) {
+    await t.throwsAsync(client.load('v', table(image, bad)), { code: 'EINVAL' });
+  }
+  await client.replace(
+    'v',
+    table(image, 'compression on compressionType zstd:2 hash 1 logical 1 physical 1', 2 ** 43, 32_768),
+  );
+  t.deepEqual(await readBytes(device, 0, 8192), Buffer.alloc(8192, 'ab'));
+  t.regex(
+    await client.message('v', 'config'),
+    /^\{ version : 1, physicalSize : 134217728, logicalSize : 4503599627370496, /,
+  );
+  t.regex(
+    await client.message('v', 'stats'),
+    /logicalBlocksUsed : 2, .*hashLock : \{ dedupeAdviceValid : 0, .*concurrentDataMatches : 1, /,
+  );
+  await client.message('v', 'compression lz4');
+  await client.message('v', 'index-close');
+  t.like(await client.volumeStatistics('v'), { compression: 'lz4', indexState: 'closed' });
+  await device.close();
+  await client.remove('v');
+  await t.throwsAsync(client.create('v', table(image)), { code: 'EIO' });
+});
+
+test.serial('scrub and check --repair list what was lost', async (t) => {
+  const site = await new Site(t).start();
+  const image = site.image('v.img', 64 * MiB);
+  const data = new Random(1).bytes(16_384);
+  await site.client.create('v', table(image));
+  const device = await site.open('v');
+  await device.write(MiB, data);
+  await device.close();
+  t.regex(await site.output('vdo', 'scrub', 'v'), /sound; 4 stored blocks/);
+  await site.client.suspend('v');
+  const bytes = readFileSync(image);
+  bytes[bytes.indexOf(data.subarray(5000, 5100))] ^= 1;
+  writeFileSync(image, bytes, { flag: 'r+' });
+  await site.client.resume('v');
+  const lost = /lost: logical bytes 1052672-1056767 /;
+  t.regex((await site.run(['vdo', 'scrub', 'v'])).stdout, lost);
+  await site.client.remove('v');
+  t.is((await site.run(['vdo', 'check', image])).status, 1);
+  t.regex((await site.run(['vdo', 'check', '--repair', image])).stdout, lost);
+  t.regex(await site.output('vdo', 'check', image), /sound; 3 stored blocks/);
+});
+
+test.serial('kill -9 under NBD load loses no flushed block', (t) => t.notThrowsAsync(killRepeatedly(t, 1, 4)));

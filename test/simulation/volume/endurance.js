@@ -1,0 +1,175 @@
+// The whole stack, as real processes, under fio --verify: gateways > multipath > volume > thin pool.
+import assert from 'node:assert/strict';
+import { createHash } from 'node:crypto';
+import { readdirSync, readFileSync } from 'node:fs';
+import { defaults, openNbd, pathSections, readBytes, Site } from '../../support/site.js';
+import { eventually, MiB, sleep, start, succeed, withTeardown } from '../../support/system.js';
+import { Random } from '../world.js';
+
+const PATHS = ['sda', 'sdb', 'sdc'];
+const SLOT_BYTES = 128 * MiB;
+const SLOTS = ['plain', 'thin'].flatMap((device) => [0, 1, 2, 3].map((i) => ({ device, offset: i * SLOT_BYTES })));
+const SECTORS = (4 * SLOT_BYTES) / 512;
+const TABLES = {
+  plain: `0 ${SECTORS} linear /dev/mapper/data 0`,
+  meta: `0 65536 linear /dev/mapper/data ${SECTORS}`,
+  blocks: `0 ${2 * SECTORS} linear /dev/mapper/data ${2 * SECTORS}`,
+  pool: `0 ${2 * SECTORS} thin-pool /dev/mapper/meta /dev/mapper/blocks 128 0`,
+};
+
+class Endurance {
+  counts = { rounds: 0, verifiedMiB: 0, pathKills: 0, freezes: 0, reconfigures: 0, daemonKills: 0, gatewayCrashes: 0 };
+  gateways = {};
+  /** The hash of each slot that was verified and flushed, and not written since. */
+  sealed = new Map();
+
+  constructor(t, seed) {
+    this.site = new Site(t);
+    this.random = new Random(seed);
+    this.disk = this.site.image('disk.img', 1024 * MiB);
+  }
+
+  async setUp() {
+    const { client } = this.site;
+    for (const path of PATHS) await this.startGateway(path);
+    await this.configure().start();
+    for (const [name, table] of Object.entries(TABLES)) await client.create(name, table);
+    await client.message('pool', 'create_thin 0');
+    await client.create('thin', `0 ${SECTORS} thin /dev/mapper/pool 0`);
+  }
+
+  async startGateway(path) {
+    this.gateways[path] = await this.site.gateway(path, 'file', this.disk);
+  }
+
+  /** nbdkit can die by itself when a client leaves with requests in hand, as ours does from a frozen one. */
+  async reviveGateways() {
+    for (const path of PATHS.filter((name) => !this.gateways[name].running)) {
+      this.counts.gatewayCrashes++;
+      await this.startGateway(path);
+    }
+  }
+
+  configure() {
+    const pick = (...choices) => this.random.pick(choices);
+    return this.site.configure(
+      `${pathSections(PATHS, 'wwid = lun0\ntimeout = 1')}\n[volume.data]\ndevice = lun0\nsize = 4G\ncompression = ${pick('lz4', 'zstd:1', 'zstd:3')}\n`,
+      defaults(
+        `path_grouping_policy ${pick('multibus', 'failover')}`,
+        `path_selector "${pick('round-robin', 'queue-length', 'service-time')} 0"`,
+        'polling_interval 1',
+        'no_path_retry queue',
+      ),
+    );
+  }
+
+  async disturb() {
+    await this.reviveGateways();
+    const [path, chance] = [this.random.pick(PATHS), this.random.below(10)];
+    if (chance < 6) {
+      const victims = chance === 0 ? PATHS : [path];
+      for (const victim of victims) await this.gateways[victim].kill();
+      await sleep(this.random.below(500));
+      for (const victim of victims) await this.startGateway(victim);
+      this.counts.pathKills += victims.length;
+    } else if (chance === 6) {
+      this.gateways[path].child.kill('SIGSTOP');
+      await sleep(1500);
+      this.gateways[path].child.kill('SIGCONT');
+      this.counts.freezes++;
+    } else {
+      await this.configure().client.multipathd('reconfigure');
+      this.counts.reconfigures++;
+    }
+    await sleep(this.random.below(1000));
+  }
+
+  fio({ device, offset }) {
+    const options = `name=soak ioengine=nbd rw=randwrite bssplit=4k/70:16k/20:256k/10 iodepth=16 fsync=500 end_fsync=1
+      verify=crc32c verify_fatal=1 verify_state_save=0 buffer_compress_percentage=50
+      offset=${offset} size=${SLOT_BYTES} randseed=${this.random.below(2 ** 30)}`;
+    return start(
+      'fio',
+      [...options.split(/\s+/), `uri=${this.site.uri(device)}`].map((option) => `--${option}`),
+      {
+        cwd: this.site.dir,
+      },
+    );
+  }
+
+  hashOf({ device, offset }) {
+    return withTeardown(async (t) => {
+      const [connection, hash] = [await openNbd(t, this.site.uri(device)), createHash('sha256')];
+      for (let at = 0; at < SLOT_BYTES; at += 4 * MiB) hash.update(await readBytes(connection, offset + at, 4 * MiB));
+      await connection.flush();
+      return hash.digest('hex');
+    });
+  }
+
+  async round() {
+    const slot = this.random.pick(SLOTS);
+    if (this.sealed.has(slot)) assert.equal(await this.hashOf(slot), this.sealed.get(slot));
+    const fio = this.fio(slot);
+    while (fio.running) await this.disturb();
+    await succeed(fio.done);
+    this.sealed.set(slot, await this.hashOf(slot));
+    this.counts.rounds++;
+    this.counts.verifiedMiB += SLOT_BYTES / MiB;
+  }
+
+  /** The slot that fio is writing may lose what was not flushed. No other may change. */
+  async killDaemon() {
+    const slot = this.random.pick(SLOTS);
+    this.sealed.delete(slot);
+    const fio = this.fio(slot);
+    await sleep(400 + this.random.below(1500));
+    await this.site.daemon.kill();
+    await fio.kill();
+    await this.reviveGateways();
+    await this.site.start();
+    // "ready" does not wait for paths, and on a busy machine they may miss their timeout.
+    await eventually(async () => /^thin\s/m.test(await this.site.output('dmsetup', 'ls')));
+    for (const [other, hash] of this.sealed) assert.equal(await this.hashOf(other), hash);
+    this.counts.daemonKills++;
+  }
+
+  async resources() {
+    await eventually(async () => {
+      await this.reviveGateways();
+      return Object.values(await this.site.pathStates()).every((state) => state === 'active');
+    });
+    const { pid } = this.site.daemon;
+    const kib = Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]);
+    return `${Math.round(kib / 1024)} MiB, ${readdirSync(`/proc/${pid}/fd`).length} descriptors`;
+  }
+}
+
+/** The daemon is killed often in the first third, and then left alive, so that a leak can show. */
+async function schedule(soak, minutes, report) {
+  const began = Date.now();
+  const isBefore = (share) => Date.now() - began < share * minutes * 60_000;
+  const note = async (when) => report(`${when}: ${await soak.resources()}`);
+  await soak.setUp();
+  await note('at the start');
+  while (isBefore(1 / 3)) await soak.round().then(() => soak.killDaemon());
+  for (const sixth of [3, 4, 5, 6]) {
+    do await soak.round();
+    while (isBefore(sixth / 6));
+    await note(`after ${((Date.now() - began) / 60_000).toFixed(1)} minutes`);
+  }
+  await soak.killDaemon();
+  assert.equal((await soak.site.daemon.kill('SIGTERM')).status, 0);
+  await soak.site.output('vdo', 'check', soak.disk);
+  return soak.counts;
+}
+
+/** A seed fixes the faults but not their timing, so a failure comes with the daemon's log. */
+export async function endure(t, seed, minutes, report) {
+  const soak = new Endurance(t, seed);
+  try {
+    return await schedule(soak, minutes, report);
+  } catch (error) {
+    report(`after ${JSON.stringify(soak.counts)}, the daemon's log ends:\n${soak.site.daemon?.stderr.slice(-8000)}`);
+    throw error;
+  }
+}

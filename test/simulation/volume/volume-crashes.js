@@ -1,0 +1,98 @@
+import assert from 'node:assert/strict';
+import { defaultCodecs } from '../../../dist/core/formats/volume/packing/codecs.js';
+import { check, MiB, openVolume } from '../../support/volume.js';
+import { SimulatedDisk } from '../disk.js';
+import { Model } from '../model.js';
+import { Workload } from '../workload.js';
+import { createWorld } from '../world.js';
+
+const FULL_BLOCKS = 15_000;
+
+/** One volume, crashed again and again. Every tenth seed starts with it full. Returns counts of what was exercised. */
+export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
+  const world = createWorld(seed);
+  const { random, clock } = world;
+  const disk = new SimulatedDisk(world, 64 * MiB);
+  const model = new Model();
+  const full = seed % 10 === 0;
+  const regions = full
+    ? [[0, FULL_BLOCKS]]
+    : [
+        [0, random.pick([40, 600])],
+        [2 ** 20 - 150, 300],
+        [2 ** 40 - 50, 50],
+      ];
+  const isFaulty = () => Object.keys(disk.faults).length > 0;
+  const tolerates = ({ code }) => (full && code === 'ENOSPC') || (isFaulty() && ['EIO', 'EROFS'].includes(code));
+  const workload = new Workload(world, model, regions, tolerates);
+  const weakHash = { ...defaultCodecs(), tuned: false, fingerprint: (block) => 1 + (block[0] % 16) };
+  const seen = { crashes: 0, duringRecovery: 0, duringCheckpoint: 0, segmentsCollected: 0, noSpace: 0, stalls: 0 };
+  let volume;
+
+  async function open() {
+    volume = undefined;
+    const opened = await openVolume(world, disk, {
+      compression: random.pick(['off', 'lz4', 'zstd:1', 'zstd:1']),
+      cacheBytes: random.pick([1, 200_000, 8 * MiB]),
+      codecs: random.chance(0.15) ? weakHash : defaultCodecs(),
+    });
+    opened.housekeeper.era = random.pick([0.001, 0.03, 1]);
+    sabotage(opened);
+    return (volume = opened);
+  }
+
+  /** Runs `work` until the machine stops, some requests from now. */
+  async function crashDuring(work, requests, aim = () => false) {
+    const crashed = new Promise((resolve) => {
+      disk.onRequest = (kind, offset) => {
+        if (requests-- > 0 && !aim(kind, offset)) return undefined;
+        if (kind === 'write' && offset % (8 * MiB) === 0) seen.duringCheckpoint++;
+        return new Promise(resolve);
+      };
+    });
+    await clock.run(Promise.race([crashed, work()]));
+    clock.dropTimers();
+    seen.crashes++;
+    seen.segmentsCollected += volume?.collector.counters.segmentsCollected ?? 0;
+    seen.noSpace += volume?.committer.counters.noSpaceErrorCount ?? 0;
+    assert(volume?.isWritable ?? true, `the volume turned read-only with no damage: ${world.warnings.at(-1)}`);
+    seen.stalls += world.warnings.splice(0).filter((warning) => warning.includes('takes no writes')).length;
+    Object.assign(disk, { onRequest() {}, faults: {} });
+    // Otherwise only the process died, and the cache is still at risk during recovery.
+    if (random.chance(0.8)) disk.losePower();
+  }
+
+  await clock.run(open());
+  for (let first = 0, room = full; room; first += 250) {
+    const incompressible = Array.from({ length: 250 }, (_, i) => 2 ** 30 + 2 * (first + i) + 1);
+    room = await clock.run(workload.write(volume, first, 250, incompressible)).then(
+      () => true,
+      (error) => assert.equal(error.code, 'ENOSPC'),
+    );
+  }
+  while (seen.crashes < crashes) {
+    if (random.chance(0.2)) disk.faults = { [random.pick(['read', 'write', 'flush', 'discard'])]: 0.03 };
+    const atSuperblock = random.chance(0.2)
+      ? (kind, offset) => kind === 'write' && offset % (8 * MiB) === 0 && random.chance(0.3)
+      : undefined;
+    await crashDuring(
+      () => workload.run(volume, 1 + random.below(8), full ? 150 : 40),
+      random.below(full ? 1500 : 250),
+      atSuperblock,
+    );
+    while (random.chance(0.3)) {
+      await crashDuring(open, Infinity, (kind) => kind !== 'read' && random.chance(0.2));
+      seen.duringRecovery++;
+    }
+    const report = await clock.run(check(world, disk, { leavesPerPass: random.pick([8, 1000]) }));
+    assert.deepEqual([report.problems, report.lost], [[], []]);
+    await clock.run(open().then(() => workload.readAll(volume, (block, bytes) => model.recovered(block, bytes))));
+  }
+
+  // Service recovers too: whatever happened, discarding makes room to write.
+  for (const [first, blocks] of regions) await clock.run(workload.write(volume, first, blocks, Array(blocks).fill(0)));
+  await clock.run(workload.write(volume, 0, 40).then(() => workload.read(volume, 0, 40)));
+  await clock.run(volume.close());
+  assert.deepEqual((await clock.run(check(world, disk))).problems, []);
+  return seen;
+}
