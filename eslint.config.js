@@ -3,13 +3,7 @@ import { createTypeScriptImportResolver } from 'eslint-import-resolver-typescrip
 import importX from 'eslint-plugin-import-x';
 import globals from 'globals';
 import ts from 'typescript-eslint';
-
-const MAY_IMPORT = { selectors: [], conf: [], core: ['selectors'], control: ['selectors', 'conf', 'core'] };
-const FOLDERS = [...Object.keys(MAY_IMPORT), 'test', 'bench'];
-const zones = Object.entries(MAY_IMPORT).map(([folder, allowed]) => ({
-  target: folder,
-  from: FOLDERS.filter((other) => other !== folder && !allowed.includes(other)),
-}));
+import { floors } from './scripts/floors.js';
 
 export default ts.config(
   { ignores: ['dist'] },
@@ -19,7 +13,7 @@ export default ts.config(
     files: ['**/*.ts'],
     extends: [ts.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
-    plugins: { 'import-x': importX },
+    plugins: { 'import-x': importX, layout: { rules: { floors } } },
     settings: {
       'import-x/extensions': ['.ts'],
       'import-x/parsers': { '@typescript-eslint/parser': ['.ts'] },
@@ -27,7 +21,7 @@ export default ts.config(
     },
     rules: {
       'import-x/no-cycle': ['error', { ignoreExternal: true }],
-      'import-x/no-restricted-paths': ['error', { zones }],
+      'layout/floors': 'error',
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
       // `async` without `await` is how a device turns a throw into a rejection.
       '@typescript-eslint/require-await': 'off',

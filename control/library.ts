@@ -1,16 +1,16 @@
 // The package's entry point.
-import { type Folder, locateFolder, nbdUri } from './site/folder.js';
-import { DeviceMapper, socketTransport } from './ioctl/client/client.js';
-import { ToolClient } from './multipathd/protocol.js';
-import { subscribeToUevents, type Uevent } from './ioctl/uevents.js';
-import type { Status } from './text/status.js';
+import type { VolumeStatistics } from '../core/formats/volume/index.js';
 import { StackError } from '../core/runtime/errors.js';
-import type { VolumeStatistics } from '../core/formats/volume/statistics.js';
+import { DeviceMapper, socketTransport } from './ioctl/client/client.js';
+import { subscribeToUevents, type Uevent } from './ioctl/uevents.js';
+import { ToolClient } from './multipathd/protocol.js';
+import { type Folder, locateFolder, nbdUri } from './site/folder.js';
+import type { Status } from './text/status.js';
 
 export { type ErrorCode, StackError } from '../core/runtime/errors.js';
 export type { Logger } from '../core/runtime/environment.js';
-export type { TableLine } from '../core/mapper/tables/table.js';
-export type { VolumeStatistics } from '../core/formats/volume/statistics.js';
+export type { TableLine } from '../core/mapper/index.js';
+export type { VolumeStatistics } from '../core/formats/volume/index.js';
 export { Daemon, type DaemonOptions } from './daemon/daemon.js';
 export type { Folder } from './site/folder.js';
 export { type DeviceInfo, type DeviceRef, IoctlError, type TableInput } from './ioctl/client/client.js';

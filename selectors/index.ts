@@ -7,3 +7,5 @@ import { serviceTime } from './service-time.js';
 export const SELECTORS: ReadonlyMap<string, SelectorType> = new Map(
   [roundRobin, queueLength, serviceTime, prefPath].map((type) => [type.name, type]),
 );
+
+export type { PathLoad, Selector, SelectorType } from './selector.js';

@@ -1,5 +1,3 @@
-import { closestTo, type Diagnostic, type Place } from '../text/diagnostic.js';
-import { utf16Encoding } from '../text/encoding.js';
 import {
   type Keyword,
   KEYWORDS,
@@ -9,6 +7,8 @@ import {
   sectionIn,
   SECTIONS,
 } from '../keywords/keywords.js';
+import { closestTo, type Diagnostic, type Place } from '../text/diagnostic.js';
+import { utf16Encoding } from '../text/encoding.js';
 import { fromBytes, type Line, MAX_LINE_BYTES, parseLines, quote, type Token } from '../text/syntax.js';
 
 const MAX_DIAGNOSTICS = 1000;

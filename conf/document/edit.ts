@@ -1,9 +1,9 @@
 // Edits that change only the bytes they must.
+import { type Keyword, keywordsIn, sectionIn } from '../keywords/keywords.js';
 import { ConfigError } from '../text/diagnostic.js';
+import { type Line, MAX_LINE_BYTES, printLines, quote, quoteIfNeeded, toBytes } from '../text/syntax.js';
 import { type Document, parseDocument, type Section, type Setting } from './document.js';
 import type { Key, Step } from './key.js';
-import { type Keyword, keywordsIn, sectionIn } from '../keywords/keywords.js';
-import { type Line, MAX_LINE_BYTES, printLines, quote, quoteIfNeeded, toBytes } from '../text/syntax.js';
 
 /** Marks a section that `set` made, so that `unset` can take it away again and leave the user's own empty ones. */
 const MADE_BY_SET = ' # added by dmstack';

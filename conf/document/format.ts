@@ -1,7 +1,7 @@
 import { ConfigError } from '../text/diagnostic.js';
-import { type Document, parseDocument, type Section } from './document.js';
 import { decodeLines, utf16Encoding } from '../text/encoding.js';
 import { type Line, printLines } from '../text/syntax.js';
+import { type Document, parseDocument, type Section } from './document.js';
 
 function withPlainEncoding(bytes: Uint8Array): Uint8Array {
   if (utf16Encoding(bytes)) return Buffer.from(decodeLines(bytes).join('\n'));

@@ -1,5 +1,5 @@
-import { ConfigError, didYouMean } from '../text/diagnostic.js';
 import { type Keyword, keywordsIn, type Scope, SCOPE_NAMES, sectionIn } from '../keywords/keywords.js';
+import { ConfigError, didYouMean } from '../text/diagnostic.js';
 
 export interface Step {
   name: string;

@@ -1,6 +1,6 @@
 // The one table behind parsing, defaults, validation, help and docs/keywords.md. Rows are in the order that Linux prints.
-import { features, hardwareHandler, pathSelector } from './table-values.js';
 import * as value from './values.js';
+import { features, hardwareHandler, pathSelector } from './table-values.js';
 import { anyText, INT_MAX, integer, oneOf, pluginName, type ValueType, yesNo } from './values.js';
 
 /** A kind of section. `list` is the blacklist or its exceptions, and `listed` a device in either. */

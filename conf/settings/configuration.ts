@@ -1,7 +1,7 @@
-import type { Place } from '../text/diagnostic.js';
 import { type Document, placeOf, type Section } from '../document/document.js';
 import { keywordsIn } from '../keywords/keywords.js';
 import { KNOWN_ARRAYS } from '../keywords/known-arrays.js';
+import type { Place } from '../text/diagnostic.js';
 
 export interface Value {
   text: string;

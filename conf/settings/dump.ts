@@ -1,3 +1,5 @@
+import { keywordsIn, type Scope } from '../keywords/keywords.js';
+import { quote } from '../text/syntax.js';
 import {
   BUILT_IN_DEVICES,
   type Configuration,
@@ -6,8 +8,6 @@ import {
   type List,
   LIST_KEYWORDS,
 } from './configuration.js';
-import { keywordsIn, type Scope } from '../keywords/keywords.js';
-import { quote } from '../text/syntax.js';
 
 type Strings = Record<string, string>;
 

@@ -1,8 +1,8 @@
 // What is wrong only in the light of the whole configuration.
-import { type Configuration, deviceKey, type Entry, entryOf, featureWords, type Value } from './configuration.js';
-import type { Diagnostic, Place } from '../text/diagnostic.js';
 import { type Document, placeOf, type Section } from '../document/document.js';
+import type { Diagnostic, Place } from '../text/diagnostic.js';
 import { regexMatches, regexProblem } from '../text/posix-regex.js';
+import { type Configuration, deviceKey, type Entry, entryOf, featureWords, type Value } from './configuration.js';
 import { judge } from './resolve.js';
 
 const REQUIRED: Partial<Record<Section['scope'], string[]>> = {

@@ -1,3 +1,4 @@
+import { listPatternMatches, regexMatches } from '../text/posix-regex.js';
 import {
   BUILT_IN_DEVICES,
   type Configuration,
@@ -7,7 +8,6 @@ import {
   type List,
   type Value,
 } from './configuration.js';
-import { listPatternMatches, regexMatches } from '../text/posix-regex.js';
 
 /** What is known of a path. Rules about what is unknown do not match. */
 export interface Subject {

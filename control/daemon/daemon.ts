@@ -1,21 +1,21 @@
 import { rmSync } from 'node:fs';
 import type { TcpAddress, TcpService } from '../../conf/stack-ini.js';
+import { defaultCodecs } from '../../core/formats/volume/index.js';
+import { createNbdServer } from '../../core/protocols/nbd/index.js';
 import { type Logger, sleep, systemClock, systemEnvironment } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
-import { createNbdServer } from '../../core/protocols/nbd/server/server.js';
-import { defaultCodecs } from '../../core/formats/volume/packing/codecs.js';
-import { readSetup, type Setup } from '../site/config-files.js';
 import { hasDatagrams } from '../host/datagram.js';
-import { type Folder, locateFolder } from '../site/folder.js';
+import { missingParts } from '../host/missing-parts.js';
 import { ControlDatagramServer, createControlServer } from '../ioctl/server/servers.js';
-import { createMultipathdServer } from '../multipathd/server.js';
-import type { Status } from '../text/status.js';
 import { UeventServer } from '../ioctl/uevents.js';
-import { ExportPolicy } from './export-policy.js';
+import { createMultipathdServer } from '../multipathd/server.js';
+import { Stack } from '../reconciler/index.js';
+import { readSetup, type Setup } from '../site/config-files.js';
+import { type Folder, locateFolder } from '../site/folder.js';
 import { clearStaleSocket, lockFolder } from '../site/folder-lock.js';
 import { StderrLogger } from '../text/logger.js';
-import { missingParts } from '../host/missing-parts.js';
-import { Stack } from '../reconciler/stack.js';
+import type { Status } from '../text/status.js';
+import { ExportPolicy } from './export-policy.js';
 import { TcpServices } from './tcp-services.js';
 
 /** Time for the answer to "shutdown" to leave. */

@@ -1,6 +1,6 @@
 import type { Access, Stack } from '../../conf/stack-ini.js';
-import type { Mapper } from '../../core/mapper/mapper.js';
-import type { Exports, OpenExport } from '../../core/protocols/nbd/server/exports.js';
+import type { Mapper } from '../../core/mapper/index.js';
+import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 
 /** The mapped devices as stack.ini lets NBD clients see them. Tables are not bound by it. */
 export class ExportPolicy implements Exports {

@@ -2,11 +2,11 @@ import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { collectDefaultMetrics, Counter, Gauge, Registry } from 'prom-client';
 import type { TcpAddress } from '../../conf/stack-ini.js';
-import { at, messageOf } from '../../core/runtime/errors.js';
 import type { TrafficCounts } from '../../core/block/traffic.js';
 import { describeAddress } from '../../core/protocols/wire/wire-server.js';
-import { type Activity, readActivity } from '../multipathd/activity.js';
+import { at, messageOf } from '../../core/runtime/errors.js';
 import type { Host } from '../multipathd/actions.js';
+import { type Activity, readActivity } from '../multipathd/activity.js';
 
 const MAX_CONNECTIONS = 64;
 const TIMEOUT_MS = 30_000;

@@ -1,14 +1,12 @@
 import { resolve } from 'node:path';
 import type { TcpAddress, TcpService } from '../../conf/stack-ini.js';
-import type { Exports } from '../../core/protocols/nbd/server/exports.js';
-import { createNbdServer } from '../../core/protocols/nbd/server/server.js';
-import { serverTls, type TlsHandshake } from '../../core/protocols/nbd/codec/tls.js';
+import { createNbdServer, type Exports, serverTls, type TlsHandshake } from '../../core/protocols/nbd/index.js';
 import type { Address } from '../../core/protocols/wire/wire.js';
 import { describeAddress } from '../../core/protocols/wire/wire-server.js';
 import { permittedAddress } from '../host/exposure.js';
 import type { Host } from '../multipathd/actions.js';
+import { Pursuit } from '../reconciler/index.js';
 import { statusItem, type StatusItem } from '../text/status.js';
-import { Pursuit } from '../reconciler/pursuit.js';
 
 interface Server {
   listen(address: TcpAddress): Promise<Address>;

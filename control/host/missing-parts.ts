@@ -1,6 +1,6 @@
-import { hasAddon } from '../../core/runtime/native.js';
+import { defaultCodecs } from '../../core/formats/volume/index.js';
 import { checkRawSockets } from '../../core/protocols/wire/raw-socket.js';
-import { defaultCodecs } from '../../core/formats/volume/packing/codecs.js';
+import { hasAddon } from '../../core/runtime/native.js';
 import { COMPILER_FIX, datagramsFix, hasDatagrams } from './datagram.js';
 
 /** What could not be compiled or loaded here, what that costs, and what to do. */

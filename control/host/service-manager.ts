@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import type { Logger } from '../../core/runtime/environment.js';
-import { DatagramSocket, hasDatagrams } from './datagram.js';
 import { printable } from '../text/text.js';
+import { DatagramSocket, hasDatagrams } from './datagram.js';
 
 const HELPER_TIMEOUT_MS = 10_000;
 const STATUS_POLL_MS = 1000;

@@ -2,11 +2,11 @@
 import { randomBytes } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import type { Mapper, MapperEvent } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import type { Timer } from '../../core/runtime/environment.js';
 import { StackError } from '../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../core/target-api/names.js';
-import type { Mapper, MapperEvent } from '../../core/mapper/mapper.js';
 import { DatagramSocket, hasDatagrams } from '../host/datagram.js';
 import { daemonUnreachable } from './client/socket-channel.js';
 

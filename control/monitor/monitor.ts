@@ -1,16 +1,16 @@
-import { coalesced, ignore } from '../../core/runtime/async.js';
 import { SECTOR } from '../../core/block/block-device.js';
+import type { MapperEvent } from '../../core/mapper/index.js';
+import type { Endpoint } from '../../core/protocols/initiator/connection.js';
+import { coalesced, ignore } from '../../core/runtime/async.js';
 import type { Environment, Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
-import type { MapperEvent } from '../../core/mapper/mapper.js';
-import type { Endpoint } from '../../core/protocols/initiator/connection.js';
 import type { DeviceMapper } from '../ioctl/client/client.js';
-import type { DiskMemory } from '../state/disk-memory.js';
+import type { DiskMemory } from '../state/index.js';
 import type { MultipathMap } from './maps/map.js';
 import { Maps } from './maps/maps.js';
 import { PathChecker } from './path-checker.js';
-import { PathSet } from './paths/path-set.js';
 import type { Path } from './paths/path.js';
+import { PathSet } from './paths/path-set.js';
 import { Roster, type RosterOptions } from './roster.js';
 
 const TICK_MS = 1000;

@@ -1,13 +1,13 @@
 import { judge, resolveSettings } from '../../conf/settings/resolve.js';
-import { ignore } from '../../core/runtime/async.js';
 import { SECTOR } from '../../core/block/block-device.js';
+import { Patience } from '../../core/block/patience.js';
+import { ignore } from '../../core/runtime/async.js';
 import { type Environment, settlesWithin } from '../../core/runtime/environment.js';
 import { isDiskRefusal, messageOf, NotOurs, Postponed, StackError, Standby } from '../../core/runtime/errors.js';
-import { Patience } from '../../core/block/patience.js';
-import { runCallout } from './paths/callout.js';
-import { flapPolicyOf } from './paths/flap-guard.js';
 import type { MultipathMap } from './maps/map.js';
 import { type Maps, stranger } from './maps/maps.js';
+import { runCallout } from './paths/callout.js';
+import { flapPolicyOf } from './paths/flap-guard.js';
 import type { CheckResult, CheckState, Path } from './paths/path.js';
 import { prioritizerOf, priorityOf } from './paths/priority.js';
 

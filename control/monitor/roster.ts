@@ -1,19 +1,19 @@
 import { join } from 'node:path';
 import type { Configuration } from '../../conf/settings/configuration.js';
 import type { PathSpec } from '../../conf/stack-ini.js';
-import { ignore } from '../../core/runtime/async.js';
 import type { BlockDevice } from '../../core/block/block-device.js';
+import type { Mapper } from '../../core/mapper/index.js';
+import { ignore } from '../../core/runtime/async.js';
 import { type Clock, type Environment, settlesWithin } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
-import type { Mapper } from '../../core/mapper/mapper.js';
 import type { StateFiles } from '../site/files.js';
-import { PathNumbers } from './paths/device-numbers.js';
 import type { MultipathMap } from './maps/map.js';
 import type { Maps } from './maps/maps.js';
 import { Bindings, placeNameFile, Wwids } from './maps/name-files.js';
 import type { PathChecker } from './path-checker.js';
-import type { PathSet } from './paths/path-set.js';
+import { PathNumbers } from './paths/device-numbers.js';
 import type { CheckResult, Path } from './paths/path.js';
+import type { PathSet } from './paths/path-set.js';
 
 /** When nothing has ended for this long, what is left goes on in the background. */
 const PATIENCE_MS = 1000;

@@ -1,5 +1,5 @@
 // The states of paths and maps, for `dmstack status`.
-import type { Mapper } from '../../core/mapper/mapper.js';
+import type { Mapper } from '../../core/mapper/index.js';
 import type { Trouble } from '../../core/target-api/target.js';
 import { statusItem, type StatusItem } from '../text/status.js';
 import type { MultipathMap } from './maps/map.js';

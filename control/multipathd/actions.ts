@@ -1,12 +1,10 @@
 // What the commands of multipathd and multipath do to the monitor.
+import type { Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import { sleep } from '../../core/runtime/environment.js';
 import { codeOf, invalid, messageOf, StackError } from '../../core/runtime/errors.js';
-import type { Mapper } from '../../core/mapper/mapper.js';
 import type { DeviceMapper } from '../ioctl/client/client.js';
-import type { MultipathMap } from '../monitor/maps/map.js';
-import type { Monitor } from '../monitor/monitor.js';
-import type { Path } from '../monitor/paths/path.js';
+import type { Monitor, MultipathMap, Path } from '../monitor/index.js';
 import type { Status } from '../text/status.js';
 
 /** The daemon, as its commands see it. */

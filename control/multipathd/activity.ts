@@ -1,9 +1,9 @@
 import type { TrafficCounts } from '../../core/block/traffic.js';
-import type { VolumeStatistics } from '../../core/formats/volume/statistics.js';
+import type { VolumeStatistics } from '../../core/formats/volume/index.js';
+import type { Status } from '../text/status.js';
 import type { Host } from './actions.js';
 import { viewsOf } from './reports.js';
 import { GROUP_WILDCARDS, PATH_WILDCARDS } from './wildcards.js';
-import type { Status } from '../text/status.js';
 
 export interface DeviceActivity extends TrafficCounts {
   name: string;

@@ -1,8 +1,8 @@
-import { invalid, StackError } from '../../core/runtime/errors.js';
-import { emptyStatistics, type MultipathMap } from '../monitor/maps/map.js';
 import * as act from './actions.js';
-import { type Host, mapNamed, pathNamed } from './actions.js';
 import * as report from './reports.js';
+import { invalid, StackError } from '../../core/runtime/errors.js';
+import { emptyStatistics, type MultipathMap } from '../monitor/index.js';
+import { type Host, mapNamed, pathNamed } from './actions.js';
 import { lineFormatter, MAP_WILDCARDS, type MapView, PATH_WILDCARDS } from './wildcards.js';
 
 /** Resolves with a report, or with nothing for "ok". */

@@ -1,6 +1,6 @@
 import { invalid } from '../../core/runtime/errors.js';
 import { Arguments } from '../../core/target-api/arguments.js';
-import type { FaultSpec } from '../../core/transports/reconnecting/fault.js';
+import type { FaultSpec } from '../../core/transports/index.js';
 import { type Host, pathNamed } from './actions.js';
 import type { ToolReply } from './protocol.js';
 

@@ -1,10 +1,8 @@
 // The `multipath` command. Linux's works beside multipathd; ours runs inside the daemon, which owns the paths.
-import { invalid, StackError } from '../../core/runtime/errors.js';
-import { getopt, type OptionSpec } from '../text/getopt.js';
-import { GROUPING_POLICIES, groupPaths } from '../monitor/maps/map-table.js';
-import { MultipathMap } from '../monitor/maps/map.js';
-import type { Path } from '../monitor/paths/path.js';
 import * as act from './actions.js';
+import { invalid, StackError } from '../../core/runtime/errors.js';
+import { GROUPING_POLICIES, groupPaths, MultipathMap, type Path } from '../monitor/index.js';
+import { getopt, type OptionSpec } from '../text/getopt.js';
 import type { Host } from './actions.js';
 import type { ToolReply } from './protocol.js';
 import { configReport, topology, viewsOf } from './reports.js';

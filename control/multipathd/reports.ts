@@ -7,8 +7,7 @@ import {
 } from '../../conf/settings/configuration.js';
 import { dumpConfiguration, dumpEntry, printDump } from '../../conf/settings/dump.js';
 import { deviceMatches } from '../../conf/settings/resolve.js';
-import type { MultipathMap } from '../monitor/maps/map.js';
-import type { Monitor } from '../monitor/monitor.js';
+import type { Monitor, MultipathMap } from '../monitor/index.js';
 import {
   GROUP_WILDCARDS,
   type GroupView,

@@ -1,10 +1,10 @@
+import type { Wire } from '../../core/protocols/wire/wire.js';
+import { WireServer } from '../../core/protocols/wire/wire-server.js';
 import { prefixed } from '../../core/runtime/environment.js';
 import { invalid, messageOf } from '../../core/runtime/errors.js';
-import { WireServer } from '../../core/protocols/wire/wire-server.js';
-import type { Wire } from '../../core/protocols/wire/wire.js';
-import { readActivity } from './activity.js';
 import { printable } from '../text/text.js';
 import { type Host, StillWorking } from './actions.js';
+import { readActivity } from './activity.js';
 import { HELP, runMultipathd, UnknownCommand } from './commands.js';
 import { runFault } from './fault-tool.js';
 import { runMultipath } from './multipath-tool.js';

@@ -2,15 +2,16 @@
 import { formatSize } from '../../conf/text/sizes.js';
 import type { DeviceInfo } from '../ioctl/client/client.js';
 import {
+  type CheckState,
   featuresOf,
   groupPriority,
   handlerOf,
   isMarginal,
   type MapStatus,
+  type MultipathMap,
+  type Path,
   type PathGroup,
-} from '../monitor/maps/map-table.js';
-import type { MultipathMap } from '../monitor/maps/map.js';
-import type { CheckState, Path } from '../monitor/paths/path.js';
+} from '../monitor/index.js';
 
 export interface MapView {
   map: MultipathMap;

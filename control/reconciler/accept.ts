@@ -1,9 +1,8 @@
 import { ignore } from '../../core/runtime/async.js';
 import { StackError } from '../../core/runtime/errors.js';
-import { diskOfMap } from '../monitor/maps/maps.js';
-import type { Path } from '../monitor/paths/path.js';
+import { diskOfMap, type Path } from '../monitor/index.js';
 import { type Host, pathsMeant, reinstatePath } from '../multipathd/actions.js';
-import { lowersOf } from '../state/saved-device.js';
+import { lowersOf } from '../state/index.js';
 import { diskOfSource } from './direct-disks.js';
 import type { Records } from './records.js';
 import type { Restorer } from './restorer.js';

@@ -1,18 +1,11 @@
+import type { Disk, Marked } from '../../core/block/landmarks.js';
+import type { Entry, MappedDevice, Mapper } from '../../core/mapper/index.js';
+import { uniqueWwid } from '../../core/protocols/initiator/connection.js';
 import { Mutex } from '../../core/runtime/async.js';
 import { NotOurs, Outage } from '../../core/runtime/errors.js';
-import type { Disk, Marked } from '../../core/block/landmarks.js';
-import type { Entry } from '../../core/mapper/tables/device-registry.js';
-import type { MappedDevice } from '../../core/mapper/devices/mapped-device.js';
-import type { Mapper } from '../../core/mapper/mapper.js';
-import { uniqueWwid } from '../../core/protocols/initiator/connection.js';
-import { withoutSecrets } from '../../core/transports/endpoints.js';
-import { FileDevice, fileToken } from '../../core/transports/file/file-device.js';
-import { ReconnectingDevice } from '../../core/transports/reconnecting/reconnecting-device.js';
-import type { Monitor } from '../monitor/monitor.js';
-import { diskOfMap } from '../monitor/maps/maps.js';
-import type { DiskMemory, FollowedDisk } from '../state/disk-memory.js';
-import { holdsLandmarks } from '../state/recognition.js';
-import { isPathName } from '../state/saved-device.js';
+import { FileDevice, fileToken, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
+import { diskOfMap, type Monitor } from '../monitor/index.js';
+import { type DiskMemory, type FollowedDisk, holdsLandmarks, isPathName } from '../state/index.js';
 
 interface Use {
   users: number;

@@ -1,17 +1,10 @@
-import { type Intent } from '../../core/mapper/devices/mapped-device.js';
+import type { Entry, Intent, Keeper, MappedDevice, Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import { StackError } from '../../core/runtime/errors.js';
-import type { Entry } from '../../core/mapper/tables/device-registry.js';
-import { type Keeper } from '../../core/mapper/keeper.js';
-import type { MappedDevice } from '../../core/mapper/devices/mapped-device.js';
-import type { Mapper } from '../../core/mapper/mapper.js';
-import { FileDevice } from '../../core/transports/file/file-device.js';
+import { FileDevice } from '../../core/transports/index.js';
+import type { Monitor } from '../monitor/index.js';
 import type { StateFiles } from '../site/files.js';
-import type { Monitor } from '../monitor/monitor.js';
-import type { DiskMemory } from '../state/disk-memory.js';
-import type { RecordFolder } from '../state/record-folder.js';
-import { SavedTables } from '../state/saved-tables.js';
-import { VolumeRecords } from '../state/volume-records.js';
+import { type DiskMemory, type RecordFolder, SavedTables, VolumeRecords } from '../state/index.js';
 import { DirectDisks, diskOfSource } from './direct-disks.js';
 import type { Volumes } from './volumes.js';
 

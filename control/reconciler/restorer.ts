@@ -1,9 +1,8 @@
+import type { Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import { StackError } from '../../core/runtime/errors.js';
-import type { Mapper } from '../../core/mapper/mapper.js';
 import type { Trouble } from '../../core/target-api/target.js';
-import { lowersOf, mappedLower, requestFor, type SavedDevice } from '../state/saved-device.js';
-import type { SavedTables, Slot } from '../state/saved-tables.js';
+import { lowersOf, mappedLower, requestFor, type SavedDevice, type SavedTables, type Slot } from '../state/index.js';
 import { Pursuit } from './pursuit.js';
 
 /** Brings back the devices that users made, each as soon as what it stands on is there. */

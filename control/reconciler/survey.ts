@@ -1,13 +1,9 @@
 // Reads the state of every object of a stack. It waits for no device, so it answers while they hang.
-import type { Entry } from '../../core/mapper/tables/device-registry.js';
-import { MappedDevice } from '../../core/mapper/devices/mapped-device.js';
-import type { Mapper } from '../../core/mapper/mapper.js';
+import { type Entry, MappedDevice, type Mapper } from '../../core/mapper/index.js';
 import type { Trouble } from '../../core/target-api/target.js';
-import { isUri, withoutSecrets } from '../../core/transports/endpoints.js';
-import { ReconnectingDevice } from '../../core/transports/reconnecting/reconnecting-device.js';
-import type { Monitor } from '../monitor/monitor.js';
-import { mapItems, pathItems } from '../monitor/status.js';
-import { isPathName, lowersOf, MAPPED_PREFIX, mappedLower, type SavedLower } from '../state/saved-device.js';
+import { isUri, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
+import { mapItems, type Monitor, pathItems } from '../monitor/index.js';
+import { isPathName, lowersOf, MAPPED_PREFIX, mappedLower, type SavedLower } from '../state/index.js';
 import { type Status, statusItem, type StatusItem } from '../text/status.js';
 import type { Records } from './records.js';
 import type { Restorer } from './restorer.js';

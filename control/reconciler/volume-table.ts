@@ -1,13 +1,11 @@
 // From a section of stack.ini to the device that it names, and to a vdo table.
 import type { VolumeSpec } from '../../conf/stack-ini.js';
 import { SECTOR } from '../../core/block/block-device.js';
+import { BLOCK, type Sizes } from '../../core/formats/volume/index.js';
+import type { Entry, Mapper, TableLine } from '../../core/mapper/index.js';
 import { codeOf, messageOf, StackError } from '../../core/runtime/errors.js';
-import type { Entry } from '../../core/mapper/tables/device-registry.js';
-import type { Mapper } from '../../core/mapper/mapper.js';
-import type { TableLine } from '../../core/mapper/tables/table.js';
-import { BLOCK, type Sizes } from '../../core/formats/volume/records/layout.js';
-import type { Monitor } from '../monitor/monitor.js';
-import { MAPPED_PREFIX, NotYet } from '../state/saved-device.js';
+import type { Monitor } from '../monitor/index.js';
+import { MAPPED_PREFIX, NotYet } from '../state/index.js';
 
 export async function openStorage(
   { mapper, monitor, folder }: { mapper: Mapper; monitor: Monitor; folder: string },

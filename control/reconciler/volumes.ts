@@ -1,23 +1,19 @@
-import { type Intent } from '../../core/mapper/devices/mapped-device.js';
 import type { VolumeSpec } from '../../conf/stack-ini.js';
 import type { BlockDevice } from '../../core/block/block-device.js';
-import { invalid, reworded, StackError } from '../../core/runtime/errors.js';
-import type { Entry } from '../../core/mapper/tables/device-registry.js';
-import { MappedDevice } from '../../core/mapper/devices/mapped-device.js';
-import type { Mapper } from '../../core/mapper/mapper.js';
-import type { Trouble } from '../../core/target-api/target.js';
 import {
   BLOCK,
+  findAgain,
+  findSuperblock,
   MAX_PHYSICAL_BYTES,
   MAX_SEGMENTS,
   segmentBytesFor,
   type Sizes,
-} from '../../core/formats/volume/records/layout.js';
-import { findAgain } from '../../core/formats/volume/records/opening.js';
-import { findSuperblock } from '../../core/formats/volume/records/superblock.js';
-import type { Monitor } from '../monitor/monitor.js';
-import { NotYet } from '../state/saved-device.js';
-import type { VolumeRecords } from '../state/volume-records.js';
+} from '../../core/formats/volume/index.js';
+import { type Entry, type Intent, MappedDevice, type Mapper } from '../../core/mapper/index.js';
+import { invalid, reworded, StackError } from '../../core/runtime/errors.js';
+import type { Trouble } from '../../core/target-api/target.js';
+import type { Monitor } from '../monitor/index.js';
+import { NotYet, type VolumeRecords } from '../state/index.js';
 import { Pursuit } from './pursuit.js';
 import { openStorage, volumeTable } from './volume-table.js';
 

@@ -1,11 +1,11 @@
 import { dirname, join, resolve } from 'node:path';
-import { buildConfiguration, type Configuration } from '../../conf/settings/configuration.js';
-import { ConfigError, type Diagnostic, REFUSES_FILE } from '../../conf/text/diagnostic.js';
 import { parseDocument } from '../../conf/document/document.js';
+import { buildConfiguration, type Configuration } from '../../conf/settings/configuration.js';
 import { lint } from '../../conf/settings/lint.js';
 import { parseStack, type Stack } from '../../conf/stack-ini.js';
+import { ConfigError, type Diagnostic, REFUSES_FILE } from '../../conf/text/diagnostic.js';
 import { codeOf, messageOf, StackError } from '../../core/runtime/errors.js';
-import { endpointFor } from '../../core/transports/endpoints.js';
+import { endpointFor } from '../../core/transports/index.js';
 import { hostFiles, readExisting, readIfExists } from './files.js';
 import type { Folder } from './folder.js';
 

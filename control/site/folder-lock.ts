@@ -16,7 +16,7 @@ import net from 'node:net';
 import { join } from 'node:path';
 import { at, codeOf, StackError } from '../../core/runtime/errors.js';
 import { tryLock } from '../../core/runtime/syscalls.js';
-import { MAX_SOCKET_PATH_BYTES } from '../../core/transports/endpoints.js';
+import { MAX_SOCKET_PATH_BYTES } from '../../core/transports/index.js';
 import type { Folder } from './folder.js';
 
 const STICKY = 0o1000;

@@ -1,11 +1,11 @@
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
-import { coalesced, ignore } from '../../core/runtime/async.js';
 import type { BlockDevice } from '../../core/block/block-device.js';
-import { type Environment, settlesWithin, type Timer } from '../../core/runtime/environment.js';
-import { Outage } from '../../core/runtime/errors.js';
 import { type Disk, isExact, type Landmark, Landmarks, MAX_LANDMARKS } from '../../core/block/landmarks.js';
 import { settleLeftovers } from '../../core/block/loss-watch.js';
+import { coalesced, ignore } from '../../core/runtime/async.js';
+import { type Environment, settlesWithin, type Timer } from '../../core/runtime/environment.js';
+import { Outage } from '../../core/runtime/errors.js';
 import type { StateFiles } from '../site/files.js';
 import { type DiskRecord, landmarksOn, requireRecognised, survey } from './recognition.js';
 import { RecordFolder } from './record-folder.js';

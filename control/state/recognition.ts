@@ -1,7 +1,7 @@
 // Tells whether a disk is the one that was there before.
 import { type BlockDevice, isZero, readBytes, SECTOR } from '../../core/block/block-device.js';
-import { codeOf, isDiskRefusal, NotOurs } from '../../core/runtime/errors.js';
 import { checksumOf, isExact, isOn, type Landmark, MAX_LANDMARKS } from '../../core/block/landmarks.js';
+import { codeOf, isDiskRefusal, NotOurs } from '../../core/runtime/errors.js';
 import { samplesOf } from './same-disk.js';
 
 /** `disks/HASH.json`. */

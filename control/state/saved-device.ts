@@ -1,13 +1,16 @@
 // What `tables/MINOR.json` holds. Its lines name devices in ways that outlast their numbers.
-import { type Intent } from '../../core/mapper/devices/mapped-device.js';
 import { isAbsolute } from 'node:path';
-import { escapeWord } from '../../core/target-api/arguments.js';
-import { MappedDevice } from '../../core/mapper/devices/mapped-device.js';
-import type { Mapper } from '../../core/mapper/mapper.js';
-import type { Table, TableLine } from '../../core/mapper/tables/table.js';
-import type { TableRequest } from '../../core/mapper/table-builder.js';
+import {
+  type Intent,
+  MappedDevice,
+  type Mapper,
+  type Table,
+  type TableLine,
+  type TableRequest,
+} from '../../core/mapper/index.js';
 import { NotOurs, StackError } from '../../core/runtime/errors.js';
-import { isUri } from '../../core/transports/endpoints.js';
+import { escapeWord } from '../../core/target-api/arguments.js';
+import { isUri } from '../../core/transports/index.js';
 
 export const MAPPED_PREFIX = '/dev/mapper/';
 

@@ -1,9 +1,7 @@
-import { type Intent } from '../../core/mapper/devices/mapped-device.js';
 import { join } from 'node:path';
+import type { Intent, MappedDevice, Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import { Outage, StackError } from '../../core/runtime/errors.js';
-import type { MappedDevice } from '../../core/mapper/devices/mapped-device.js';
-import type { Mapper } from '../../core/mapper/mapper.js';
 import { MAPPED_MAJOR } from '../../core/target-api/names.js';
 import type { StateFiles } from '../site/files.js';
 import { RecordFolder } from './record-folder.js';

@@ -1,8 +1,8 @@
 import { spawn } from 'node:child_process';
 import { closeSync, fstatSync, openSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { makePrivate } from '../site/folder-lock.js';
 import { locateFolder } from '../site/folder.js';
+import { makePrivate } from '../site/folder-lock.js';
 import { complain, print } from './io.js';
 
 export const DETACH_HELP =

@@ -1,10 +1,8 @@
 import type { BlockDevice } from '../../core/block/block-device.js';
+import { asOnlyWriter } from '../../core/formats/only-writer.js';
 import { systemEnvironment } from '../../core/runtime/environment.js';
 import { at, StackError } from '../../core/runtime/errors.js';
-import { endpointFor, isUri, withoutSecrets } from '../../core/transports/endpoints.js';
-import { FileDevice } from '../../core/transports/file/file-device.js';
-import { ReconnectingDevice } from '../../core/transports/reconnecting/reconnecting-device.js';
-import { asOnlyWriter } from '../../core/formats/only-writer.js';
+import { endpointFor, FileDevice, isUri, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
 import { StderrLogger } from '../text/logger.js';
 
 export const environment = systemEnvironment(new StderrLogger());

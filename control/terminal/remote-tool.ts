@@ -1,5 +1,5 @@
-import { locateFolder } from '../site/folder.js';
 import { ToolClient } from '../multipathd/protocol.js';
+import { locateFolder } from '../site/folder.js';
 import { complain, print } from './io.js';
 
 /** Runs a tool inside the daemon, prints what it printed, and resolves with its exit code. */

@@ -1,9 +1,7 @@
 import type { Postponed } from '../runtime/errors.js';
+import { MiB } from '../runtime/units.js';
 
-export const SECTOR = 512;
-export const KiB = 1024;
-export const MiB = 1024 * KiB;
-export const GiB = 1024 * MiB;
+export { GiB, KiB, MiB, SECTOR } from '../runtime/units.js';
 
 export interface Extent {
   length: number;

@@ -1,5 +1,5 @@
-import { type BlockIo, KiB } from './block-device.js';
 import { returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
+import { type BlockIo, KiB } from './block-device.js';
 
 const PIECE_BYTES = 512 * KiB;
 const MAX_PIECES_IN_FLIGHT = 16;

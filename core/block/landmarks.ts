@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import { type BlockDevice, type BlockIo, isZero, SECTOR } from './block-device.js';
 import { Postponed } from '../runtime/errors.js';
+import { type BlockDevice, type BlockIo, isZero, SECTOR } from './block-device.js';
 import { Forwarder, type IoKind, type Operation } from './forwarder.js';
 
 export const MAX_LANDMARKS = 8;

@@ -1,5 +1,5 @@
-import type { BlockDevice } from './block-device.js';
 import { DoubtfulWrite, isPassing, Outage } from '../runtime/errors.js';
+import type { BlockDevice } from './block-device.js';
 
 /**
  * Call before reading metadata that will be built on. A daemon that was killed may have left some of it only in a cache.

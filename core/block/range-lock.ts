@@ -1,4 +1,4 @@
-import { deferred, type Deferred } from '../runtime/async.js';
+import { type Deferred, deferred } from '../runtime/async.js';
 
 export interface HeldRange {
   readonly start: number;

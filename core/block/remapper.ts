@@ -1,6 +1,6 @@
 import { allFinished } from '../runtime/async.js';
-import { type BlockDevice, type BlockIo, type Extent, partOf } from './block-device.js';
 import { StackError } from '../runtime/errors.js';
+import { type BlockDevice, type BlockIo, type Extent, partOf } from './block-device.js';
 
 const MAX_PIECES_AT_ONCE = 256;
 const MAX_PIECES_PER_QUERY = 1024;

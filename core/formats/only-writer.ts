@@ -2,9 +2,8 @@ import type { BlockDevice } from '../block/block-device.js';
 import type { Environment } from '../runtime/environment.js';
 import { Stamp } from './ownership/stamp.js';
 import { readStoreStamp } from './snapshot/persistent-store.js';
-import { readPoolStamp } from './thin/format.js';
-import { requireNoWriter } from './volume/records/opening.js';
-import { findSuperblock } from './volume/records/superblock.js';
+import { readPoolStamp } from './thin/index.js';
+import { findSuperblock, requireNoWriter } from './volume/index.js';
 
 /**
  * Runs a tool's work on a device, unless that holds a volume, a pool's metadata or a snapshot's store that is live on

@@ -1,5 +1,5 @@
-import type { Entry } from './tables/device-registry.js';
 import type { MappedDevice, Recorder } from './devices/mapped-device.js';
+import type { Entry } from './tables/device-registry.js';
 
 /** Whoever keeps devices across restarts. */
 export interface Keeper extends Recorder {

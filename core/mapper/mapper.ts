@@ -1,24 +1,23 @@
-import { type Intent } from './devices/mapped-device.js';
-import { allFinished, ignore } from '../runtime/async.js';
 import { SECTOR } from '../block/block-device.js';
+import { Traffic } from '../block/traffic.js';
+import type { Exports, OpenExport } from '../protocols/nbd/index.js';
+import { allFinished, ignore } from '../runtime/async.js';
 import type { Environment } from '../runtime/environment.js';
 import { invalid, messageOf, StackError } from '../runtime/errors.js';
-import type { Exports, OpenExport } from '../protocols/nbd/server/exports.js';
-import { Traffic } from '../block/traffic.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
-import { DeviceIndex, type Label } from './devices/device-index.js';
-import { DeviceRegistry } from './tables/device-registry.js';
-import { type Keeper, KEEPS_NOTHING } from './keeper.js';
-import { KeptStates } from './tables/kept-states.js';
-import { MappedDevice } from './devices/mapped-device.js';
 import { mangle, MAPPED_MAJOR } from '../target-api/names.js';
+import type { TargetType, Tuning } from '../target-api/target.js';
+import { DeviceIndex, type Label } from './devices/device-index.js';
+import { type Intent, MappedDevice } from './devices/mapped-device.js';
 import { Opener } from './devices/opener.js';
 import { nextToClose, requireSoundStack } from './devices/stacking.js';
+import { type Keeper, KEEPS_NOTHING } from './keeper.js';
 import { STATISTICS_MESSAGES, statisticsMessage } from './statistics/messages.js';
 import { Statistics } from './statistics/statistics.js';
 import { type BuildServices, TableBuilder, type TableRequest } from './table-builder.js';
+import { DeviceRegistry } from './tables/device-registry.js';
+import { KeptStates } from './tables/kept-states.js';
 import type { Table } from './tables/table.js';
-import type { TargetType, Tuning } from '../target-api/target.js';
 
 export interface MapperEvent {
   action: 'add' | 'change' | 'remove';

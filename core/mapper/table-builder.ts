@@ -1,16 +1,16 @@
-import { ignore } from '../runtime/async.js';
 import { SECTOR } from '../block/block-device.js';
+import { ignore } from '../runtime/async.js';
 import { type Environment, prefixed } from '../runtime/environment.js';
 import { codeOf, invalid, messageOf, reworded, StackError } from '../runtime/errors.js';
-import { withoutSecrets } from '../transports/endpoints.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
-import type { DeviceRegistry, Entry } from './tables/device-registry.js';
-import type { Keeper } from './keeper.js';
-import type { KeptStates } from './tables/kept-states.js';
-import { MappedDevice } from './devices/mapped-device.js';
 import { MAPPED_MAJOR } from '../target-api/names.js';
-import { Table, type TableLine } from './tables/table.js';
 import type { LowerDevice, TargetContext, TargetType, Tuning, Use } from '../target-api/target.js';
+import { withoutSecrets } from '../transports/index.js';
+import { MappedDevice } from './devices/mapped-device.js';
+import type { Keeper } from './keeper.js';
+import type { DeviceRegistry, Entry } from './tables/device-registry.js';
+import type { KeptStates } from './tables/kept-states.js';
+import { Table, type TableLine } from './tables/table.js';
 
 export const MAX_TABLE_LINES = 1 << 20;
 const MAX_SECTORS = Math.floor(Number.MAX_SAFE_INTEGER / SECTOR);

@@ -1,4 +1,4 @@
-import { MiB } from '../block/block-device.js';
+import { MiB } from './units.js';
 
 const SMALLEST_CLASS = 12;
 const MAX_IDLE_BYTES = 48 * MiB;

@@ -2,7 +2,7 @@
 import { spawnSync } from 'node:child_process';
 import { fstatSync, readFileSync, writeSync } from 'node:fs';
 import { constants } from 'node:os';
-import { SECTOR } from '../block/block-device.js';
+import { SECTOR } from './units.js';
 import { StackError } from './errors.js';
 
 const { EAGAIN, EIO, ENOTSUP } = constants.errno;

@@ -1,8 +1,8 @@
-import { invalid } from '../runtime/errors.js';
-import type { Clock } from '../runtime/environment.js';
 import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
+import type { Clock } from '../runtime/environment.js';
+import { invalid } from '../runtime/errors.js';
 import type { Target, TargetType } from '../target-api/target.js';
-import { Linear } from './linear.js';
+import { Linear } from '../target-api/linear.js';
 
 interface Route {
   linear: Linear;

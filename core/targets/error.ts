@@ -1,6 +1,6 @@
 import { StackError } from '../runtime/errors.js';
 import type { TargetType } from '../target-api/target.js';
-import { Linear } from './linear.js';
+import { Linear } from '../target-api/linear.js';
 
 function fail(): Promise<never> {
   return Promise.reject(new StackError('EIO', 'this range is mapped to the error target'));

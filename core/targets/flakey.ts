@@ -1,8 +1,8 @@
-import { invalid, StackError } from '../runtime/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
+import { invalid, StackError } from '../runtime/errors.js';
 import type { Arguments } from '../target-api/arguments.js';
 import type { Target, TargetContext, TargetType } from '../target-api/target.js';
-import { Linear } from './linear.js';
+import { Linear } from '../target-api/linear.js';
 
 const MAX_U32 = 2 ** 32 - 1;
 const CERTAIN = 1_000_000_000;

@@ -1,9 +1,9 @@
-import { allFinished } from '../runtime/async.js';
 import { type BlockDevice, SECTOR } from '../block/block-device.js';
-import { invalid } from '../runtime/errors.js';
-import type { Target, TargetContext, TargetType } from '../target-api/target.js';
 import { type Piece, type Place, Remapper } from '../block/remapper.js';
+import { allFinished } from '../runtime/async.js';
+import { invalid } from '../runtime/errors.js';
 import { describePlacement, type Placement, readPlacement } from '../target-api/placement.js';
+import type { Target, TargetContext, TargetType } from '../target-api/target.js';
 
 const MAX_STRIPES = 4096;
 /** A stripe's later errors raise no event, as in Linux. */

@@ -1,8 +1,8 @@
 import { type BlockDevice, SECTOR } from '../block/block-device.js';
-import { invalid } from '../runtime/errors.js';
-import type { Target, TargetType } from '../target-api/target.js';
 import { type Place, Remapper } from '../block/remapper.js';
+import { invalid } from '../runtime/errors.js';
 import { describePlacement, type Placement, readPlacement } from '../target-api/placement.js';
+import type { Target, TargetType } from '../target-api/target.js';
 
 const MAX_U32 = 2 ** 32 - 1;
 

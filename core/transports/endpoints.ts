@@ -1,11 +1,8 @@
 import { resolve } from 'node:path';
-import { at, invalid } from '../runtime/errors.js';
-import { DEFAULT_PORT } from '../protocols/nbd/codec/protocol.js';
-import { clientTls } from '../protocols/nbd/codec/tls.js';
 import type { Endpoint } from '../protocols/initiator/connection.js';
-import { iscsiEndpoint } from '../protocols/iscsi/endpoint.js';
-import { ISCSI_PARAMETERS, parseIscsiUri } from '../protocols/iscsi/uri.js';
-import { nbdEndpoint } from '../protocols/nbd/client/endpoint.js';
+import { ISCSI_PARAMETERS, iscsiEndpoint, parseIscsiUri } from '../protocols/iscsi/index.js';
+import { clientTls, DEFAULT_PORT, nbdEndpoint } from '../protocols/nbd/index.js';
+import { at, invalid } from '../runtime/errors.js';
 import { OpenFiles } from './file/open-files.js';
 
 export const MAX_SOCKET_PATH_BYTES = 107;

@@ -1,11 +1,11 @@
-import { codeOfErrno, invalid, StackError } from '../../../core/runtime/errors.js';
-import type { TableLine } from '../../../core/mapper/tables/table.js';
-import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES } from '../codec/frame.js';
 import * as ioctl from '../codec/header.js';
-import { type CommandName, type DeviceNumber, Flag, type Header, HEADER_BYTES } from '../codec/header.js';
 import * as payloads from '../codec/payloads.js';
-import { SocketChannel } from './socket-channel.js';
+import type { TableLine } from '../../../core/mapper/index.js';
+import { codeOfErrno, invalid, StackError } from '../../../core/runtime/errors.js';
+import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES } from '../codec/frame.js';
+import { type CommandName, type DeviceNumber, Flag, type Header, HEADER_BYTES } from '../codec/header.js';
 import { parseTable } from '../codec/table-text.js';
+import { SocketChannel } from './socket-channel.js';
 
 /** Only the part that is used ever travels, so a generous first guess costs nothing. */
 const FIRST_BUFFER_BYTES = 256 * 1024;

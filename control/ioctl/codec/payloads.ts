@@ -1,6 +1,6 @@
 // Both directions of each structure that follows the header. Decoders trust no offset, count or terminator.
+import type { TableLine } from '../../../core/mapper/index.js';
 import { invalid } from '../../../core/runtime/errors.js';
-import type { TableLine } from '../../../core/mapper/tables/table.js';
 import { type DeviceNumber, readDeviceNumber, readString, requireFits, writeDeviceNumber } from './header.js';
 
 const SPEC_BYTES = 40;

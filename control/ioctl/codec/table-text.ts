@@ -1,5 +1,5 @@
+import type { TableLine } from '../../../core/mapper/index.js';
 import { StackError } from '../../../core/runtime/errors.js';
-import type { TableLine } from '../../../core/mapper/tables/table.js';
 
 export class TableSyntaxError extends StackError {
   constructor(readonly line: number) {

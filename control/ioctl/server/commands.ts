@@ -1,10 +1,7 @@
+import { type MappedDevice, type Mapper, MAX_TABLE_LINES, type Table } from '../../../core/mapper/index.js';
 import { settlesWithin } from '../../../core/runtime/environment.js';
 import { invalid, StackError } from '../../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../../core/target-api/names.js';
-import type { MappedDevice } from '../../../core/mapper/devices/mapped-device.js';
-import type { Mapper } from '../../../core/mapper/mapper.js';
-import { MAX_TABLE_LINES } from '../../../core/mapper/table-builder.js';
-import type { Table } from '../../../core/mapper/tables/table.js';
 import {
   type CommandName,
   Flag,

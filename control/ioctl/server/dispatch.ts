@@ -1,6 +1,5 @@
+import type { Mapper } from '../../../core/mapper/index.js';
 import { codeOf, ERRNO, invalid, messageOf, StackError } from '../../../core/runtime/errors.js';
-import type { Mapper } from '../../../core/mapper/mapper.js';
-import { type Caller, HANDLERS } from './commands.js';
 import type { Frame } from '../codec/frame.js';
 import {
   BARE_HEADER_BYTES,
@@ -12,6 +11,7 @@ import {
   HEADER_BYTES,
   INTERFACE_VERSION,
 } from '../codec/header.js';
+import { type Caller, HANDLERS } from './commands.js';
 
 const OUTPUT_FLAGS = Flag.BUFFER_FULL | Flag.UEVENT_GENERATED | Flag.SECURE_DATA | Flag.DATA_OUT;
 const VERSION_BYTES = Buffer.from(Uint32Array.from(INTERFACE_VERSION).buffer);

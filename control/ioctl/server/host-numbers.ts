@@ -1,11 +1,9 @@
 // Our device numbers look like Linux's, so a program under "dmstack exec" could mean a disk of the host by one.
 import { readFile } from 'node:fs/promises';
+import type { MappedDevice, Mapper, TableLine } from '../../../core/mapper/index.js';
 import { StackError } from '../../../core/runtime/errors.js';
-import type { MappedDevice } from '../../../core/mapper/devices/mapped-device.js';
-import type { Mapper } from '../../../core/mapper/mapper.js';
 import { MAPPED_MAJOR } from '../../../core/target-api/names.js';
-import type { TableLine } from '../../../core/mapper/tables/table.js';
-import { withoutSecrets } from '../../../core/transports/endpoints.js';
+import { withoutSecrets } from '../../../core/transports/index.js';
 
 /** A loop device that is not attached has no size. */
 async function hostHas(number: string): Promise<boolean> {

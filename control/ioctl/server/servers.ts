@@ -1,13 +1,13 @@
-import { deferred } from '../../../core/runtime/async.js';
 import { KiB } from '../../../core/block/block-device.js';
+import type { Mapper } from '../../../core/mapper/index.js';
+import type { Wire } from '../../../core/protocols/wire/wire.js';
+import { WireServer } from '../../../core/protocols/wire/wire-server.js';
+import { deferred } from '../../../core/runtime/async.js';
 import { prefixed, sleep } from '../../../core/runtime/environment.js';
 import { codeOf, StackError } from '../../../core/runtime/errors.js';
-import type { Mapper } from '../../../core/mapper/mapper.js';
-import { WireServer } from '../../../core/protocols/wire/wire-server.js';
-import type { Wire } from '../../../core/protocols/wire/wire.js';
 import { DatagramSocket } from '../../host/datagram.js';
-import { dispatch, failure } from './dispatch.js';
 import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES, POLL_EVENT } from '../codec/frame.js';
+import { dispatch, failure } from './dispatch.js';
 
 const READ_STEP = 64 * KiB;
 export const MAX_DATAGRAM_PAYLOAD = 60 * KiB;

@@ -1,10 +1,11 @@
 import type { Settings } from '../../../conf/settings/resolve.js';
+import type { Landmark } from '../../../core/block/landmarks.js';
 import { Mutex } from '../../../core/runtime/async.js';
 import type { Environment } from '../../../core/runtime/environment.js';
 import { codeOf, messageOf, StackError } from '../../../core/runtime/errors.js';
-import type { Landmark } from '../../../core/block/landmarks.js';
 import type { DeviceInfo, DeviceMapper } from '../../ioctl/client/client.js';
-import type { FollowedDisk } from '../../state/disk-memory.js';
+import { type FollowedDisk, parseWitnesses } from '../../state/index.js';
+import type { Path } from '../paths/path.js';
 import {
   bestGroup,
   groupPaths,
@@ -15,8 +16,6 @@ import {
   tableLine,
   usableCount,
 } from './map-table.js';
-import type { Path } from '../paths/path.js';
-import { parseWitnesses } from '../../state/same-disk.js';
 
 export interface MapServices {
   dm: DeviceMapper;

@@ -1,14 +1,12 @@
 import type { Configuration } from '../../../conf/settings/configuration.js';
 import { resolveSettings } from '../../../conf/settings/resolve.js';
+import { uniqueWwid } from '../../../core/protocols/initiator/connection.js';
 import { ignore } from '../../../core/runtime/async.js';
 import { messageOf, NotOurs, Postponed, StackError, Standby } from '../../../core/runtime/errors.js';
-import { uniqueWwid } from '../../../core/protocols/initiator/connection.js';
-import type { DiskMemory } from '../../state/disk-memory.js';
-import { holdsLandmarks, survey } from '../../state/recognition.js';
+import { differenceBetween, type DiskMemory, holdsLandmarks, isWitnessed, survey } from '../../state/index.js';
+import type { Path } from '../paths/path.js';
 import { type MapServices, MultipathMap } from './map.js';
 import type { Bindings, Wwids } from './name-files.js';
-import type { Path } from '../paths/path.js';
-import { differenceBetween, isWitnessed } from '../../state/same-disk.js';
 
 /** What changes with each reconfigure. */
 export interface Policy {

@@ -1,9 +1,9 @@
 import type { BlockDevice } from '../../../core/block/block-device.js';
-import { type Postponed, StackError } from '../../../core/runtime/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../../core/block/forwarder.js';
 import { type Landmarks, Marked } from '../../../core/block/landmarks.js';
 import type { Traffic } from '../../../core/block/traffic.js';
-import type { ReconnectingDevice } from '../../../core/transports/reconnecting/reconnecting-device.js';
+import { type Postponed, StackError } from '../../../core/runtime/errors.js';
+import type { ReconnectingDevice } from '../../../core/transports/index.js';
 
 /**
  * A path as tables see it. While it belongs to a map, only a connection that was shown to lead to the map's disk

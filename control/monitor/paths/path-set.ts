@@ -1,9 +1,9 @@
 import type { PathSpec } from '../../../conf/stack-ini.js';
+import type { DeviceRegistry } from '../../../core/mapper/index.js';
+import type { Endpoint } from '../../../core/protocols/initiator/connection.js';
 import { ignore } from '../../../core/runtime/async.js';
 import type { Environment } from '../../../core/runtime/environment.js';
-import type { DeviceRegistry } from '../../../core/mapper/tables/device-registry.js';
-import type { Endpoint } from '../../../core/protocols/initiator/connection.js';
-import { ReconnectingDevice } from '../../../core/transports/reconnecting/reconnecting-device.js';
+import { ReconnectingDevice } from '../../../core/transports/index.js';
 import { Path } from './path.js';
 
 interface Registration {

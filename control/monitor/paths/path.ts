@@ -1,9 +1,9 @@
-import { type Settings, type Subject } from '../../../conf/settings/resolve.js';
+import type { Settings, Subject } from '../../../conf/settings/resolve.js';
 import type { PathSpec } from '../../../conf/stack-ini.js';
-import type { Clock } from '../../../core/runtime/environment.js';
 import type { Patience } from '../../../core/block/patience.js';
 import { Traffic } from '../../../core/block/traffic.js';
-import type { ReconnectingDevice } from '../../../core/transports/reconnecting/reconnecting-device.js';
+import type { Clock } from '../../../core/runtime/environment.js';
+import type { ReconnectingDevice } from '../../../core/transports/index.js';
 import { FlapGuard } from './flap-guard.js';
 import { PathGate } from './path-gate.js';
 

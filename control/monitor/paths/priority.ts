@@ -1,8 +1,8 @@
 import { regexMatches } from '../../../conf/text/posix-regex.js';
 import { roundDown, SECTOR } from '../../../core/block/block-device.js';
+import type { AccessState } from '../../../core/protocols/initiator/connection.js';
 import type { Environment } from '../../../core/runtime/environment.js';
 import { StackError } from '../../../core/runtime/errors.js';
-import type { AccessState } from '../../../core/protocols/initiator/connection.js';
 import { runCallout } from './callout.js';
 import type { Path } from './path.js';
 

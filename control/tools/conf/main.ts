@@ -1,23 +1,23 @@
 import { open, realpath } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Configuration, Value } from '../../../conf/settings/configuration.js';
-import { ConfigError, type Diagnostic, didYouMean, formatDiagnostic } from '../../../conf/text/diagnostic.js';
 import { type Document, parseDocument } from '../../../conf/document/document.js';
-import { dumpConfiguration, printDump } from '../../../conf/settings/dump.js';
 import { getValues, setValue, unsetValue } from '../../../conf/document/edit.js';
 import { formatFile } from '../../../conf/document/format.js';
 import { parseKey } from '../../../conf/document/key.js';
 import { describeKeyword, keywordReference } from '../../../conf/keywords/help.js';
 import { KEYWORDS } from '../../../conf/keywords/keywords.js';
+import type { Configuration, Value } from '../../../conf/settings/configuration.js';
+import { dumpConfiguration, printDump } from '../../../conf/settings/dump.js';
 import { judge, resolveSettings } from '../../../conf/settings/resolve.js';
+import { ConfigError, type Diagnostic, didYouMean, formatDiagnostic } from '../../../conf/text/diagnostic.js';
 import { quoteIfNeeded } from '../../../conf/text/syntax.js';
 import { at, invalid, StackError } from '../../../core/runtime/errors.js';
 import { tryLock } from '../../../core/runtime/syscalls.js';
 import { readMultipathConf, readStackIni } from '../../site/config-files.js';
 import { readExisting, readIfExists, writeAtomically } from '../../site/files.js';
-import { columns } from '../../text/text.js';
 import { type Command, complain, parseOptions, print, printJson, runSubcommand } from '../../terminal/io.js';
+import { columns } from '../../text/text.js';
 
 const USAGE = `Usage: dmstack conf check [--json] FILE...
        dmstack conf dump [--json] FILE

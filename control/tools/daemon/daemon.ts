@@ -1,12 +1,12 @@
 import { deferred } from '../../../core/runtime/async.js';
 import { messageOf } from '../../../core/runtime/errors.js';
 import { Daemon, type DaemonOptions } from '../../daemon/daemon.js';
-import { StderrLogger } from '../../text/logger.js';
 import { ServiceManager } from '../../host/service-manager.js';
-import { headline } from '../../text/status.js';
 import { detach, DETACH_HELP } from '../../terminal/detach.js';
 import { type Command, parseOptions, print, stopSignal, wantsHelp } from '../../terminal/io.js';
 import { listenOption, PROTECTION_HELP, protectionOf, TCP_OPTIONS } from '../../terminal/listen-option.js';
+import { StderrLogger } from '../../text/logger.js';
+import { headline } from '../../text/status.js';
 
 const USAGE = `Usage: dmstack daemon [--detach] [--listen [HOST:]PORT [--tls-certificates DIR | --allow-plaintext]]
 

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { StackError } from '../../../core/runtime/errors.js';
-import { farewellIn } from '../../site/folder-lock.js';
-import { locateFolder } from '../../site/folder.js';
-import { ToolClient } from '../../multipathd/protocol.js';
 import { hasEnded } from '../../host/processes.js';
+import { ToolClient } from '../../multipathd/protocol.js';
+import { locateFolder } from '../../site/folder.js';
+import { farewellIn } from '../../site/folder-lock.js';
 import { type Command, parseOptions, wantsHelp } from '../../terminal/io.js';
 
 const USAGE = `Usage: dmstack stop

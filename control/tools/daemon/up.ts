@@ -2,20 +2,20 @@ import { existsSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join, relative } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ignore } from '../../../core/runtime/async.js';
 import { GiB } from '../../../core/block/block-device.js';
+import { defaultCodecs } from '../../../core/formats/volume/index.js';
+import { ignore } from '../../../core/runtime/async.js';
 import { messageOf } from '../../../core/runtime/errors.js';
-import { defaultCodecs } from '../../../core/formats/volume/packing/codecs.js';
-import { readSetup } from '../../site/config-files.js';
 import type { Daemon } from '../../daemon/daemon.js';
-import { makePrivate } from '../../site/folder-lock.js';
+import { ToolClient } from '../../multipathd/protocol.js';
+import { readSetup } from '../../site/config-files.js';
 import { syncFolder, writeAtomically } from '../../site/files.js';
 import { type Folder, nbdUri } from '../../site/folder.js';
-import { GatewayProcess } from '../../terminal/gateway-process.js';
-import { ToolClient } from '../../multipathd/protocol.js';
-import { serve } from './daemon.js';
+import { makePrivate } from '../../site/folder-lock.js';
 import { detach, DETACH_HELP } from '../../terminal/detach.js';
+import { GatewayProcess } from '../../terminal/gateway-process.js';
 import { type Command, complain, parseOptions, print, wantsHelp } from '../../terminal/io.js';
+import { serve } from './daemon.js';
 
 const USAGE = `Usage: dmstack up [--detach]
 

@@ -1,12 +1,10 @@
 import { formatSize } from '../../../conf/text/sizes.js';
+import { discoverDisks, discoverTargets, type LoginOptions } from '../../../core/protocols/iscsi/index.js';
 import { systemClock } from '../../../core/runtime/environment.js';
 import { at, messageOf } from '../../../core/runtime/errors.js';
-import { iscsiLoginFor, withoutSecrets } from '../../../core/transports/endpoints.js';
-import { discoverDisks, discoverTargets } from '../../../core/protocols/iscsi/discovery.js';
-import type { LoginOptions } from '../../../core/protocols/iscsi/uri.js';
-import { DEFAULT_TIMEOUT_MS } from '../../../core/transports/reconnecting/reconnecting-device.js';
-import { letters } from '../../text/text.js';
+import { DEFAULT_TIMEOUT_MS, iscsiLoginFor, withoutSecrets } from '../../../core/transports/index.js';
 import { type Command, complain, parseOptions, print, printJson, wantsHelp } from '../../terminal/io.js';
+import { letters } from '../../text/text.js';
 
 const USAGE = `Usage: dmstack discover [--json] [USER:SECRET@]HOST[:PORT][?PARAMETERS]...
 

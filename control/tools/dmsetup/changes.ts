@@ -1,12 +1,12 @@
 // The commands that change devices.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { decodeLines } from '../../../conf/text/encoding.js';
+import type { TableLine } from '../../../core/mapper/index.js';
 import { at, codeOf } from '../../../core/runtime/errors.js';
-import type { TableLine } from '../../../core/mapper/tables/table.js';
-import { readExisting, readLimited } from '../../site/files.js';
 import type { DeviceRef } from '../../ioctl/client/client.js';
 import { formatNumber, MAX_DATA_SIZE } from '../../ioctl/codec/header.js';
 import { parseTable, TableSyntaxError } from '../../ioctl/codec/table-text.js';
+import { readExisting, readLimited } from '../../site/files.js';
 import { complain, print } from '../../terminal/io.js';
 import { parseConcise } from './concise.js';
 import { type Invocation, UsageError } from './invocation.js';

@@ -1,8 +1,8 @@
 import { ERRNO, invalid, StackError } from '../../../core/runtime/errors.js';
 import { mangle, MAPPED_MAJOR, unmangle } from '../../../core/target-api/names.js';
-import { getopt, type OptionValues } from '../../text/getopt.js';
 import { type DeviceMapper, type DeviceRef, IoctlError } from '../../ioctl/client/client.js';
 import { type CommandName, NAME_BYTES, UUID_BYTES } from '../../ioctl/codec/header.js';
+import { getopt, type OptionValues } from '../../text/getopt.js';
 
 const on = { type: 'boolean' } as const;
 const text = { type: 'string' } as const;

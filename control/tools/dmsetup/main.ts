@@ -1,9 +1,9 @@
+import * as changes from './changes.js';
 import { didYouMean } from '../../../conf/text/diagnostic.js';
 import { messageOf } from '../../../core/runtime/errors.js';
-import { locateFolder } from '../../site/folder.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
+import { locateFolder } from '../../site/folder.js';
 import { type Command, complain, print } from '../../terminal/io.js';
-import * as changes from './changes.js';
 import { forEachDevice } from './changes.js';
 import { splitName } from './columns.js';
 import { Invocation, parseCommandLine, UsageError } from './invocation.js';

@@ -1,8 +1,8 @@
 // The commands that only look.
 import { spawnSync } from 'node:child_process';
+import type { TableLine } from '../../../core/mapper/index.js';
 import { at } from '../../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../../core/target-api/names.js';
-import type { TableLine } from '../../../core/mapper/tables/table.js';
 import { type DeviceInfo, type DeviceRef, IoctlError } from '../../ioctl/client/client.js';
 import { type DeviceNumber, formatNumber } from '../../ioctl/codec/header.js';
 import type { TargetVersion } from '../../ioctl/codec/payloads.js';

@@ -1,20 +1,20 @@
 import { existsSync, statSync } from 'node:fs';
 import net from 'node:net';
 import { formatDiagnostic } from '../../../conf/text/diagnostic.js';
+import { defaultCodecs } from '../../../core/formats/volume/index.js';
 import { settlesWithin, systemClock } from '../../../core/runtime/environment.js';
 import { messageOf } from '../../../core/runtime/errors.js';
-import { defaultCodecs } from '../../../core/formats/volume/packing/codecs.js';
-import type { Activity } from '../../multipathd/activity.js';
-import { isFault, readSetup } from '../../site/config-files.js';
-import { requireShortEnough } from '../../site/folder-lock.js';
-import { missingParts } from '../../host/missing-parts.js';
 import { planTcp } from '../../daemon/tcp-services.js';
-import { type Folder, locateFolder } from '../../site/folder.js';
-import { ToolClient } from '../../multipathd/protocol.js';
+import { missingParts } from '../../host/missing-parts.js';
 import { findProgram } from '../../host/processes.js';
-import { describeProblem, problemsOf, type StatusItem } from '../../text/status.js';
+import type { Activity } from '../../multipathd/activity.js';
+import { ToolClient } from '../../multipathd/protocol.js';
+import { isFault, readSetup } from '../../site/config-files.js';
+import { type Folder, locateFolder } from '../../site/folder.js';
+import { requireShortEnough } from '../../site/folder-lock.js';
 import { type Command, parseOptions, print, printJson, wantsHelp } from '../../terminal/io.js';
 import { VERSION } from '../../terminal/version.js';
+import { describeProblem, problemsOf, type StatusItem } from '../../text/status.js';
 
 const USAGE = `Usage: dmstack doctor [--json]
 

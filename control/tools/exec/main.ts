@@ -4,9 +4,9 @@ import { constants as system } from 'node:os';
 import { basename, dirname } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { at, invalid, StackError } from '../../../core/runtime/errors.js';
-import { locateFolder } from '../../site/folder.js';
-import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
 import { findProgram, searchPath } from '../../host/processes.js';
+import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
+import { locateFolder } from '../../site/folder.js';
 import { type Command, complain, wantsHelp } from '../../terminal/io.js';
 
 const USAGE = `Usage: dmstack exec COMMAND [ARGUMENT...]

@@ -2,14 +2,14 @@ import { ConfigError, didYouMean } from '../../../conf/text/diagnostic.js';
 import { invalid } from '../../../core/runtime/errors.js';
 import { Arguments } from '../../../core/target-api/arguments.js';
 import { readMultipathConf, requireRunnable } from '../../site/config-files.js';
+import { readExisting, readIfExists, requireReplaceable, writeAtomically } from '../../site/files.js';
+import { locateFolder } from '../../site/folder.js';
+import { type Command, parseOptions, print, printJson, runSubcommand } from '../../terminal/io.js';
 import { runScenario } from './drill.js';
 import { html } from './html-report.js';
 import type { DrillReport } from './result.js';
 import { builtInScenarios, parseScenarios, type Scenario } from './scenario.js';
 import { junit, scenarioText } from './text-reports.js';
-import { readExisting, readIfExists, requireReplaceable, writeAtomically } from '../../site/files.js';
-import { locateFolder } from '../../site/folder.js';
-import { type Command, parseOptions, print, printJson, runSubcommand } from '../../terminal/io.js';
 
 const USAGE = `Usage: dmstack failover test [--conf FILE] [--paths N] [--scenario NAME|FILE]... [--outage SECONDS] [--seed N]
                              [--wwid W] [--vendor V] [--product P] [--json [FILE]] [--junit [FILE]] [--html [FILE]]

@@ -1,16 +1,14 @@
 import { resolve } from 'node:path';
+import { createNbdServer, type Exports, serverTls } from '../../../core/protocols/nbd/index.js';
 import { systemEnvironment } from '../../../core/runtime/environment.js';
 import { invalid } from '../../../core/runtime/errors.js';
-import type { Exports } from '../../../core/protocols/nbd/server/exports.js';
-import { createNbdServer } from '../../../core/protocols/nbd/server/server.js';
-import { serverTls } from '../../../core/protocols/nbd/codec/tls.js';
-import { FileDevice } from '../../../core/transports/file/file-device.js';
-import { clearStaleSocket } from '../../site/folder-lock.js';
-import { StderrLogger } from '../../text/logger.js';
+import { FileDevice } from '../../../core/transports/index.js';
 import { permittedAddress } from '../../host/exposure.js';
 import { nbdUri } from '../../site/folder.js';
-import { listenOption, PROTECTION_HELP, protectionOf, TCP_OPTIONS } from '../../terminal/listen-option.js';
+import { clearStaleSocket } from '../../site/folder-lock.js';
 import { type Command, parseOptions, print, stopSignal, wantsHelp } from '../../terminal/io.js';
+import { listenOption, PROTECTION_HELP, protectionOf, TCP_OPTIONS } from '../../terminal/listen-option.js';
+import { StderrLogger } from '../../text/logger.js';
 
 const USAGE = `Usage: dmstack gateway FILE [--socket PATH | --listen [HOST:]PORT] [--name NAME] [--read-only]
 

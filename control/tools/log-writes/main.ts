@@ -1,8 +1,8 @@
 import { type BlockDevice, SECTOR } from '../../../core/block/block-device.js';
 import { Copier } from '../../../core/block/copier.js';
+import { LogFlag, readLog, type StoredEntry } from '../../../core/formats/log-writes/format.js';
 import { invalid } from '../../../core/runtime/errors.js';
 import { Arguments } from '../../../core/target-api/arguments.js';
-import { LogFlag, readLog, type StoredEntry } from '../../../core/formats/log-writes/format.js';
 import { type Command, drained, parseOptions, print, printJson, runSubcommand } from '../../terminal/io.js';
 import { withDevice } from '../../terminal/offline-device.js';
 import { Progress } from '../../terminal/progress.js';

@@ -1,5 +1,5 @@
-import { locateFolder } from '../../site/folder.js';
 import { subscribeToUevents, type Uevent } from '../../ioctl/uevents.js';
+import { locateFolder } from '../../site/folder.js';
 import { type Command, complain, parseOptions, print, printJson, stopSignal, wantsHelp } from '../../terminal/io.js';
 
 const USAGE = `Usage: dmstack monitor [--json]

@@ -6,10 +6,10 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ignore } from '../../../core/runtime/async.js';
 import { at, invalid, StackError } from '../../../core/runtime/errors.js';
+import { findProgram, hasEnded } from '../../host/processes.js';
+import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
 import { readIfExists } from '../../site/files.js';
 import { locateFolder, nbdUri } from '../../site/folder.js';
-import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
-import { findProgram, hasEnded } from '../../host/processes.js';
 import { type Command, parseOptions, print, wantsHelp } from '../../terminal/io.js';
 
 const USAGE = `Usage: dmstack mount [--read-only] NAME DIR

@@ -36,7 +36,7 @@ async function configWithoutDaemon(folder: Folder): Promise<string> {
   const [{ readSetup }, { dumpConfiguration, printDump }, { placeNameFile }, { hostFiles }] = await Promise.all([
     import('../../site/config-files.js'),
     import('../../../conf/settings/dump.js'),
-    import('../../monitor/maps/name-files.js'),
+    import('../../monitor/index.js'),
     import('../../site/files.js'),
   ]);
   const { configuration } = await readSetup(folder);

@@ -1,8 +1,8 @@
 import { StackError } from '../../../core/runtime/errors.js';
-import { locateFolder } from '../../site/folder.js';
 import { ToolClient } from '../../multipathd/protocol.js';
-import { describeProblem, drawTree, type Status } from '../../text/status.js';
+import { locateFolder } from '../../site/folder.js';
 import { type Command, parseOptions, print, printJson, wantsHelp } from '../../terminal/io.js';
+import { describeProblem, drawTree, type Status } from '../../text/status.js';
 
 const STATUS_USAGE = `Usage: dmstack status [--json]
 

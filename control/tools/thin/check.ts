@@ -1,5 +1,5 @@
+import { ThinCheck } from '../../../core/formats/thin/index.js';
 import { invalid } from '../../../core/runtime/errors.js';
-import { ThinCheck } from '../../../core/formats/thin/check.js';
 import { type Command, complain, parseOptions, print, printJson } from '../../terminal/io.js';
 import { flag, numberOption, SNAPSHOT_OPTION, text, USAGE, withMetadata } from './common.js';
 

@@ -1,10 +1,8 @@
 import { stat } from 'node:fs/promises';
+import { BlockManager, MAX_DATA_BLOCKS } from '../../../core/formats/persistent-data/index.js';
+import { isBlockSize, type Overrides } from '../../../core/formats/thin/index.js';
 import { invalid } from '../../../core/runtime/errors.js';
 import { Arguments } from '../../../core/target-api/arguments.js';
-import { BlockManager } from '../../../core/formats/persistent-data/blocks/block-manager.js';
-import { MAX_DATA_BLOCKS } from '../../../core/formats/persistent-data/space-maps/disk-space-map.js';
-import { isBlockSize } from '../../../core/formats/thin/format.js';
-import type { Overrides } from '../../../core/formats/thin/salvage.js';
 import { withDevice } from '../../terminal/offline-device.js';
 import { Progress } from '../../terminal/progress.js';
 

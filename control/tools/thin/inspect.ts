@@ -1,12 +1,15 @@
 import { type FileHandle, open } from 'node:fs/promises';
 import { KiB, SECTOR } from '../../../core/block/block-device.js';
+import {
+  type DeviceEntry,
+  differences,
+  exclusiveBlocks,
+  PoolContents,
+  salvage,
+} from '../../../core/formats/thin/index.js';
 import { at, invalid, StackError } from '../../../core/runtime/errors.js';
 import { Arguments } from '../../../core/target-api/arguments.js';
-import { type DeviceEntry, PoolContents } from '../../../core/formats/thin/contents.js';
-import { salvage } from '../../../core/formats/thin/salvage.js';
-import { differences, exclusiveBlocks } from '../../../core/formats/thin/sharing.js';
 import { requireReplaceable } from '../../site/files.js';
-import { DUMP_FORMATS, type Write, writeDelta } from './listings.js';
 import { type Command, complain, drained, parseOptions, print, printJson } from '../../terminal/io.js';
 import {
   flag,
@@ -19,6 +22,7 @@ import {
   USAGE,
   withMetadata,
 } from './common.js';
+import { DUMP_FORMATS, type Write, writeDelta } from './listings.js';
 
 const BATCH_CHARACTERS = 64 * KiB;
 

@@ -1,5 +1,4 @@
-import type { PoolHeader, PoolSink } from '../../../core/formats/thin/contents.js';
-import type { Difference } from '../../../core/formats/thin/sharing.js';
+import type { Difference, PoolHeader, PoolSink } from '../../../core/formats/thin/index.js';
 
 export type Write = (text: string) => Promise<void> | void;
 

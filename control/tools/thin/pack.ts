@@ -1,14 +1,17 @@
 // The files of thin_metadata_pack: a header, then zlib chunks of blocks, each a number and a program that emits it.
 import { deflateSync, inflateSync } from 'node:zlib';
 import { type BlockDevice, MiB } from '../../../core/block/block-device.js';
+import {
+  BITMAP,
+  BLOCK_BYTES,
+  type BlockManager,
+  INDEX,
+  NODE,
+  packU64,
+  readU64,
+} from '../../../core/formats/persistent-data/index.js';
+import { scan, SUPERBLOCK } from '../../../core/formats/thin/index.js';
 import { invalid, StackError } from '../../../core/runtime/errors.js';
-import { BITMAP } from '../../../core/formats/persistent-data/transactions/bitmap.js';
-import { BLOCK_BYTES, packU64, readU64 } from '../../../core/formats/persistent-data/blocks/block.js';
-import type { BlockManager } from '../../../core/formats/persistent-data/blocks/block-manager.js';
-import { NODE } from '../../../core/formats/persistent-data/btree/node.js';
-import { INDEX } from '../../../core/formats/persistent-data/space-maps/metadata-space-map.js';
-import { SUPERBLOCK } from '../../../core/formats/thin/format.js';
-import { scan } from '../../../core/formats/thin/salvage.js';
 
 export const MAGIC = Buffer.from('77ef0963aaa037a5', 'hex');
 const VERSION = 3;

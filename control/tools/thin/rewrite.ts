@@ -1,25 +1,20 @@
 import { createReadStream, createWriteStream, existsSync } from 'node:fs';
 import { stat, truncate, writeFile } from 'node:fs/promises';
 import { pipeline } from 'node:stream/promises';
-import { type BlockDevice, roundDown } from '../../../core/block/block-device.js';
-import { at, invalid } from '../../../core/runtime/errors.js';
-import { BLOCK_BYTES } from '../../../core/formats/persistent-data/blocks/block.js';
-import { BlockManager } from '../../../core/formats/persistent-data/blocks/block-manager.js';
-import { MAX_METADATA_BLOCKS } from '../../../core/formats/persistent-data/space-maps/metadata-space-map.js';
-import { signatureOf, THIN_METADATA } from '../../../core/formats/ownership/signatures.js';
-import type { PoolSink } from '../../../core/formats/thin/contents.js';
-import { type Overrides, salvage } from '../../../core/formats/thin/salvage.js';
-import { MetadataWriter } from '../../../core/formats/thin/writer.js';
-import { isUri } from '../../../core/transports/endpoints.js';
-import type { FileDevice } from '../../../core/transports/file/file-device.js';
-import { requireReplaceable } from '../../site/files.js';
 import * as packs from './pack.js';
-import { install, openDraft } from './staging.js';
-import { readXml } from './xml-reader.js';
+import { type BlockDevice, roundDown } from '../../../core/block/block-device.js';
+import { signatureOf, THIN_METADATA } from '../../../core/formats/ownership/signatures.js';
+import { BLOCK_BYTES, BlockManager, MAX_METADATA_BLOCKS } from '../../../core/formats/persistent-data/index.js';
+import { MetadataWriter, type Overrides, type PoolSink, salvage } from '../../../core/formats/thin/index.js';
+import { at, invalid } from '../../../core/runtime/errors.js';
+import { type FileDevice, isUri } from '../../../core/transports/index.js';
+import { requireReplaceable } from '../../site/files.js';
 import { type Command, complain, parseOptions } from '../../terminal/io.js';
 import { withDevice } from '../../terminal/offline-device.js';
 import { Progress } from '../../terminal/progress.js';
 import { flag, OVERRIDE_OPTIONS, overridesOf, requireDistinct, text, USAGE, withMetadata } from './common.js';
+import { install, openDraft } from './staging.js';
+import { readXml } from './xml-reader.js';
 
 const FILE_OPTIONS = {
   input: { ...text, short: 'i' },

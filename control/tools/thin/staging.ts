@@ -3,8 +3,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { type BlockDevice, readBytes } from '../../../core/block/block-device.js';
 import { Copier } from '../../../core/block/copier.js';
-import { BLOCK_BYTES } from '../../../core/formats/persistent-data/blocks/block.js';
-import { FileDevice } from '../../../core/transports/file/file-device.js';
+import { BLOCK_BYTES } from '../../../core/formats/persistent-data/index.js';
+import { FileDevice } from '../../../core/transports/index.js';
 
 /** Not zeros, which a pool would take for a blank device and format. */
 const UNFINISHED = Buffer.alloc(BLOCK_BYTES, 'unfinished thin metadata\n');

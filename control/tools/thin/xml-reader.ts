@@ -1,10 +1,16 @@
 import { SaxesParser } from 'saxes';
 import { utf16Encoding } from '../../../conf/text/encoding.js';
+import {
+  isBlockSize,
+  type MappingRun,
+  MAX_DEVICE_ID,
+  MAX_TIME,
+  type Overrides,
+  type PoolSink,
+  VERSION,
+} from '../../../core/formats/thin/index.js';
 import { at, invalid } from '../../../core/runtime/errors.js';
 import { Arguments } from '../../../core/target-api/arguments.js';
-import type { MappingRun, PoolSink } from '../../../core/formats/thin/contents.js';
-import { isBlockSize, MAX_DEVICE_ID, MAX_TIME, VERSION } from '../../../core/formats/thin/format.js';
-import type { Overrides } from '../../../core/formats/thin/salvage.js';
 
 const MAX_CHARACTERS_BETWEEN_TAGS = 2 ** 20;
 const MAX_SHARED_ELEMENTS = 2 ** 23;

@@ -2,10 +2,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { ignore } from '../../../core/runtime/async.js';
 import { invalid, messageOf, StackError } from '../../../core/runtime/errors.js';
 import type { Activity } from '../../multipathd/activity.js';
-import { locateFolder } from '../../site/folder.js';
 import { ToolClient } from '../../multipathd/protocol.js';
-import { printable } from '../../text/text.js';
+import { locateFolder } from '../../site/folder.js';
 import { type Command, parseOptions, print, printJson, stopSignal, wantsHelp } from '../../terminal/io.js';
+import { printable } from '../../text/text.js';
 import { type Line, screenOf, withRates } from './screen.js';
 
 const USAGE = `Usage: dmstack top [--interval SECONDS] [--once] [--json]

@@ -1,13 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { formatSize } from '../../../conf/text/sizes.js';
+import type { ScrubStatus, VolumeStatistics } from '../../../core/formats/volume/index.js';
 import { at, invalid, StackError } from '../../../core/runtime/errors.js';
-import type { ScrubStatus } from '../../../core/formats/volume/repair/scrub.js';
-import type { VolumeStatistics } from '../../../core/formats/volume/statistics.js';
-import { locateFolder } from '../../site/folder.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
-import { columns } from '../../text/text.js';
+import { locateFolder } from '../../site/folder.js';
 import { type Command, complain, parseOptions, print, printJson, runSubcommand } from '../../terminal/io.js';
 import { Progress } from '../../terminal/progress.js';
+import { columns } from '../../text/text.js';
 import { describeReport, VDO_USAGE } from './text.js';
 
 const SCRUB_POLL_MS = 100;

@@ -1,11 +1,17 @@
 import { formatSize, parseSize } from '../../../conf/text/sizes.js';
+import {
+  BLOCK,
+  checkVolume,
+  defaultCodecs,
+  eraseSignatures,
+  findSuperblock,
+  MAX_PHYSICAL_BYTES,
+  requireBlank,
+  requireValidSizes,
+  writeEmptyVolume,
+} from '../../../core/formats/volume/index.js';
 import { invalid, StackError } from '../../../core/runtime/errors.js';
-import { withoutSecrets } from '../../../core/transports/endpoints.js';
-import { checkVolume } from '../../../core/formats/volume/repair/check.js';
-import { defaultCodecs } from '../../../core/formats/volume/packing/codecs.js';
-import { eraseSignatures, requireBlank, writeEmptyVolume } from '../../../core/formats/volume/records/formatting.js';
-import { BLOCK, MAX_PHYSICAL_BYTES, requireValidSizes } from '../../../core/formats/volume/records/layout.js';
-import { findSuperblock } from '../../../core/formats/volume/records/superblock.js';
+import { withoutSecrets } from '../../../core/transports/index.js';
 import { type Command, parseOptions, print, printJson } from '../../terminal/io.js';
 import { environment, withDevice } from '../../terminal/offline-device.js';
 import { Progress } from '../../terminal/progress.js';

@@ -1,4 +1,4 @@
-import type { Report } from '../../../core/formats/volume/repair/findings.js';
+import type { Report } from '../../../core/formats/volume/index.js';
 
 export const VDO_USAGE = `Usage: dmstack vdo stats [--verbose | --json] [NAME...]
        dmstack vdo scrub [--json] NAME

@@ -1,5 +1,5 @@
-import { deferred } from '../../runtime/async.js';
 import { isZero } from '../../block/block-device.js';
+import { deferred } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { NotOurs, Outage, SecondWriter, StackError } from '../../runtime/errors.js';
 

@@ -1,4 +1,3 @@
-import { ignore, Mutex } from '../../runtime/async.js';
 import {
   type BlockDevice,
   isPowerOfTwo,
@@ -9,9 +8,10 @@ import {
   roundUp,
   SECTOR,
 } from '../../block/block-device.js';
+import { LossWatch, settleLeftovers } from '../../block/loss-watch.js';
+import { ignore, Mutex } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { invalid, isPassing, StackError } from '../../runtime/errors.js';
-import { LossWatch, settleLeftovers } from '../../block/loss-watch.js';
 import { type Known, Stamp, STAMP_BYTES } from '../ownership/stamp.js';
 import { type Exception, MAX_EXCEPTIONS, type Store } from './store.js';
 

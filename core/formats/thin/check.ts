@@ -3,14 +3,18 @@ import {
   BITMAP,
   BITMAP_ENTRIES,
   bitmapEntry,
+  type BlockManager,
+  BTreeReader,
+  Census,
+  Damage,
   INDEX_ENTRY_BYTES,
   MANY,
-} from '../persistent-data/transactions/bitmap.js';
-import { Damage, readU64 } from '../persistent-data/blocks/block.js';
-import type { BlockManager } from '../persistent-data/blocks/block-manager.js';
-import { BTreeReader, type Subtree } from '../persistent-data/btree/reader.js';
-import { Census, Tally, type TreeVisitor } from '../persistent-data/space-maps/census.js';
-import { MAX_METADATA_BLOCKS } from '../persistent-data/space-maps/metadata-space-map.js';
+  MAX_METADATA_BLOCKS,
+  readU64,
+  type Subtree,
+  Tally,
+  type TreeVisitor,
+} from '../persistent-data/index.js';
 import { describeKeys } from './contents.js';
 import {
   dataBlockAt,

@@ -1,7 +1,5 @@
 import { StackError } from '../../runtime/errors.js';
-import { Damage, readU64 } from '../persistent-data/blocks/block.js';
-import type { BlockManager } from '../persistent-data/blocks/block-manager.js';
-import { BTreeReader, type Subtree } from '../persistent-data/btree/reader.js';
+import { type BlockManager, BTreeReader, Damage, readU64, type Subtree } from '../persistent-data/index.js';
 import {
   dataBlockAt,
   decodeDetails,

@@ -1,8 +1,17 @@
 import { type BlockDevice, isZero, readBytes, SECTOR } from '../../block/block-device.js';
 import { StackError } from '../../runtime/errors.js';
-import { decodeRoot, encodeRoot, type SpaceMapRoot } from '../persistent-data/transactions/bitmap.js';
-import { Block, BLOCK_BYTES, type BlockKind, Damage, packU64, readU64 } from '../persistent-data/blocks/block.js';
-import type { BlockManager } from '../persistent-data/blocks/block-manager.js';
+import {
+  Block,
+  BLOCK_BYTES,
+  type BlockKind,
+  type BlockManager,
+  Damage,
+  decodeRoot,
+  encodeRoot,
+  packU64,
+  readU64,
+  type SpaceMapRoot,
+} from '../persistent-data/index.js';
 
 const MAGIC = 27022010;
 export const VERSION = 2;

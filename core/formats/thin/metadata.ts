@@ -1,11 +1,16 @@
 import { invalid, StackError } from '../../runtime/errors.js';
-import { decodeRoot } from '../persistent-data/transactions/bitmap.js';
-import { Damage, packU64, readU64 } from '../persistent-data/blocks/block.js';
-import type { BlockManager } from '../persistent-data/blocks/block-manager.js';
-import { BTree } from '../persistent-data/btree/btree.js';
-import { DiskSpaceMap } from '../persistent-data/space-maps/disk-space-map.js';
-import { MAX_METADATA_BLOCKS, MetadataSpaceMap } from '../persistent-data/space-maps/metadata-space-map.js';
-import { TransactionManager } from '../persistent-data/transactions/transaction-manager.js';
+import {
+  type BlockManager,
+  BTree,
+  Damage,
+  decodeRoot,
+  DiskSpaceMap,
+  MAX_METADATA_BLOCKS,
+  MetadataSpaceMap,
+  packU64,
+  readU64,
+  TransactionManager,
+} from '../persistent-data/index.js';
 import {
   dataBlockAt,
   decodeDetails,

@@ -1,10 +1,17 @@
 import { invalid } from '../../runtime/errors.js';
-import { Block, BLOCK_BYTES, type BlockKind, Damage } from '../persistent-data/blocks/block.js';
-import type { BlockManager } from '../persistent-data/blocks/block-manager.js';
-import { NODE, Node } from '../persistent-data/btree/node.js';
-import { BTreeReader } from '../persistent-data/btree/reader.js';
-import { Census, type TreeVisitor } from '../persistent-data/space-maps/census.js';
-import { MAX_METADATA_BLOCKS } from '../persistent-data/space-maps/metadata-space-map.js';
+import {
+  Block,
+  BLOCK_BYTES,
+  type BlockKind,
+  type BlockManager,
+  BTreeReader,
+  Census,
+  Damage,
+  MAX_METADATA_BLOCKS,
+  NODE,
+  Node,
+  type TreeVisitor,
+} from '../persistent-data/index.js';
 import { PoolContents, type PoolHeader, type Roots } from './contents.js';
 import { decodeDetails, DETAILS_BYTES, readSuperblock, timeAt, VERSION } from './format.js';
 

@@ -1,4 +1,4 @@
-import { Tally } from '../persistent-data/space-maps/census.js';
+import { Tally } from '../persistent-data/index.js';
 import type { MappingRun, PoolContents, StoredDevice } from './contents.js';
 
 /** How many data blocks of each device nothing else maps. */

@@ -1,9 +1,8 @@
 import { invalid } from '../../runtime/errors.js';
-import type { BlockManager } from '../persistent-data/blocks/block-manager.js';
-import { BTreeBuilder } from '../persistent-data/btree/builder.js';
+import { type BlockManager, BTreeBuilder } from '../persistent-data/index.js';
 import type { DeviceEntry, MappingRun, PoolHeader, PoolSink } from './contents.js';
 import { encodeMapping } from './format.js';
-import { ThinMetadata, type ThinDevice } from './metadata.js';
+import { type ThinDevice, ThinMetadata } from './metadata.js';
 
 /** Writes new metadata, whose space maps and sizes follow from the mappings alone. */
 export class MetadataWriter implements PoolSink {

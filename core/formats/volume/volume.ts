@@ -1,24 +1,24 @@
-import { coalesced, deferred, ignore } from '../../runtime/async.js';
 import { type BlockDevice, type BlockIo, type Extent, MiB, roundDown, roundUp } from '../../block/block-device.js';
+import { settleLeftovers } from '../../block/loss-watch.js';
+import { RangeLock } from '../../block/range-lock.js';
+import { coalesced, deferred, ignore } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import type { Environment } from '../../runtime/environment.js';
 import { codeOf, invalid, isPassing, StackError } from '../../runtime/errors.js';
-import { settleLeftovers } from '../../block/loss-watch.js';
-import { RangeLock } from '../../block/range-lock.js';
-import type { Codecs, Compression } from './packing/codecs.js';
-import { Collector } from './upkeep/collector.js';
-import { Committer } from './io/committer.js';
-import { DedupeIndex } from './maps/dedupe-index.js';
-import { Deduplicator } from './io/deduplicator.js';
 import type { HostClaims } from '../../runtime/host-claim.js';
-import { type Healer, Housekeeper } from './upkeep/housekeeper.js';
+import { Committer } from './io/committer.js';
+import { Deduplicator } from './io/deduplicator.js';
+import { mappedExtents, readBlocks } from './io/reads.js';
+import { WritePath } from './io/writes.js';
+import { DedupeIndex } from './maps/dedupe-index.js';
+import type { Codecs, Compression } from './packing/codecs.js';
+import type { Packer } from './packing/packing.js';
 import { BLOCK, requireValidSizes, type Sizes } from './records/layout.js';
 import { claimName, findAgain, findOrFormat, requireNoWriter } from './records/opening.js';
-import type { Packer } from './packing/packing.js';
-import { mappedExtents, readBlocks } from './io/reads.js';
-import { loadState, newEpoch, takeOver, type VolumeState } from './recovery/state.js';
 import { FEATURE_ZSTD, type Superblock } from './records/superblock.js';
-import { WritePath } from './io/writes.js';
+import { loadState, newEpoch, takeOver, type VolumeState } from './recovery/state.js';
+import { Collector } from './upkeep/collector.js';
+import { type Healer, Housekeeper } from './upkeep/housekeeper.js';
 
 export const MAX_CACHE_BYTES = 56 * MiB;
 

@@ -1,7 +1,7 @@
 import { invalid, StackError } from '../../runtime/errors.js';
+import { MAPPED_MAJOR } from '../../target-api/names.js';
 import type { DeviceRegistry } from '../tables/device-registry.js';
 import type { MappedDevice } from './mapped-device.js';
-import { MAPPED_MAJOR } from '../../target-api/names.js';
 
 export const MAX_DEVICES = 65_536;
 const MAX_MINOR = 2 ** 20 - 1;

@@ -1,8 +1,8 @@
-import { Signal } from '../../runtime/async.js';
 import { KiB, MiB } from '../../block/block-device.js';
-import { StackError } from '../../runtime/errors.js';
 import type { IoKind } from '../../block/forwarder.js';
 import { type HeldRange, RangeLock } from '../../block/range-lock.js';
+import { Signal } from '../../runtime/async.js';
+import { StackError } from '../../runtime/errors.js';
 
 /** Past this, new requests wait at the gate, where a client that gives up leaves nothing behind. */
 const MAX_ORPHAN_BYTES = 256 * MiB;

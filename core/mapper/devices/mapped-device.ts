@@ -1,14 +1,14 @@
-import { allFinished, deferred, ignore, Mutex, Signal } from '../../runtime/async.js';
 import { type BlockDevice, SECTOR } from '../../block/block-device.js';
-import type { Logger } from '../../runtime/environment.js';
-import { invalid, messageOf, Outage, StackError } from '../../runtime/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import type { Traffic } from '../../block/traffic.js';
-import { Gate, type Request } from './gate.js';
-import { KeptStates } from '../tables/kept-states.js';
-import type { Statistics } from '../statistics/statistics.js';
-import type { Segment, Table } from '../tables/table.js';
+import { allFinished, deferred, ignore, Mutex, Signal } from '../../runtime/async.js';
+import type { Logger } from '../../runtime/environment.js';
+import { invalid, messageOf, Outage, StackError } from '../../runtime/errors.js';
 import { Requeue } from '../../target-api/target.js';
+import type { Statistics } from '../statistics/statistics.js';
+import { KeptStates } from '../tables/kept-states.js';
+import type { Segment, Table } from '../tables/table.js';
+import { Gate, type Request } from './gate.js';
 
 /** What a device is meant to be. */
 export type Intent = Pick<

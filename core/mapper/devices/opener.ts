@@ -1,5 +1,5 @@
-import { Outage, StackError } from '../../runtime/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { Outage, StackError } from '../../runtime/errors.js';
 import type { Request } from './gate.js';
 import type { MappedDevice } from './mapped-device.js';
 

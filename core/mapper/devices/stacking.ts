@@ -1,7 +1,7 @@
 import { invalid } from '../../runtime/errors.js';
-import { MappedDevice } from './mapped-device.js';
-import type { Table } from '../tables/table.js';
 import type { Target } from '../../target-api/target.js';
+import type { Table } from '../tables/table.js';
+import { MappedDevice } from './mapped-device.js';
 
 export const MAX_STACK_DEPTH = 32;
 

@@ -1,7 +1,7 @@
 import { MiB, SECTOR } from '../../block/block-device.js';
+import type { IoKind } from '../../block/forwarder.js';
 import type { Clock } from '../../runtime/environment.js';
 import { StackError } from '../../runtime/errors.js';
-import type { IoKind } from '../../block/forwarder.js';
 import { bytesOf, Region, type RegionSpec } from './region.js';
 
 const MAX_REGIONS = 4096;

@@ -1,16 +1,21 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { ignore } from '../../runtime/async.js';
 import type { BlockDevice } from '../../block/block-device.js';
-import type { Environment } from '../../runtime/environment.js';
-import { codeOf, invalid, StackError } from '../../runtime/errors.js';
 import { Marked } from '../../block/landmarks.js';
 import type { Endpoint } from '../../protocols/initiator/connection.js';
-import { absoluteUri, endpointFor, isUri } from '../../transports/endpoints.js';
-import { FileDevice, fileKey } from '../../transports/file/file-device.js';
-import { OpenFiles } from '../../transports/file/open-files.js';
-import { ReconnectingDevice } from '../../transports/reconnecting/reconnecting-device.js';
+import { ignore } from '../../runtime/async.js';
+import type { Environment } from '../../runtime/environment.js';
+import { codeOf, invalid, StackError } from '../../runtime/errors.js';
 import { IMAGE_MAJOR } from '../../target-api/names.js';
+import {
+  absoluteUri,
+  endpointFor,
+  FileDevice,
+  fileKey,
+  isUri,
+  OpenFiles,
+  ReconnectingDevice,
+} from '../../transports/index.js';
 
 export interface Entry {
   readonly number: string;

@@ -1,7 +1,7 @@
-import { allFinished } from '../../runtime/async.js';
 import { type BlockIo, type Extent, partOf, SECTOR } from '../../block/block-device.js';
-import type { Entry } from './device-registry.js';
+import { allFinished } from '../../runtime/async.js';
 import type { Target } from '../../target-api/target.js';
+import type { Entry } from './device-registry.js';
 
 /** A table line as users write it. `start` and `length` are sectors. */
 export interface TableLine {

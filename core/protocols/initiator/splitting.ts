@@ -1,6 +1,6 @@
 // Cuts large requests into parts that the far side can each finish within a timeout.
-import { allFinished } from '../../runtime/async.js';
 import { MiB, roundDown } from '../../block/block-device.js';
+import { allFinished } from '../../runtime/async.js';
 import type { ConnectOptions } from './connection.js';
 
 export const MAX_TRANSFER = MiB;

@@ -1,11 +1,10 @@
-import { ignore } from '../../runtime/async.js';
 import { MiB } from '../../block/block-device.js';
+import { ignore } from '../../runtime/async.js';
 import { codeOf } from '../../runtime/errors.js';
 import type { ConnectOptions, Identity } from '../initiator/connection.js';
-import { ScsiDisk } from '../scsi/disk.js';
+import { listLuns, LogicalUnit, lunBytes, lunForUri, ScsiDisk } from '../scsi/index.js';
 import { openSession, withLogin } from './endpoint.js';
 import { newSessionId, parsePortal } from './login.js';
-import { listLuns, lunBytes, lunForUri } from '../scsi/luns.js';
 import {
   decodeKeys,
   encodeKeys,
@@ -18,7 +17,6 @@ import {
   opcodeOf,
   type PduLink,
 } from './pdu.js';
-import { LogicalUnit } from '../scsi/logical-unit.js';
 import type { LoginOptions, Portal } from './uri.js';
 
 const MAX_LIST_BYTES = 4 * MiB;

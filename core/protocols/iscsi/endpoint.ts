@@ -1,14 +1,20 @@
-import { sleepWhileInUse } from '../initiator/waiting.js';
-import { retryDelayMs } from '../initiator/waiting.js';
 import { ignore } from '../../runtime/async.js';
 import { at, codeOf, StackError } from '../../runtime/errors.js';
-import type { Wire } from '../wire/wire.js';
 import type { ConnectOptions, Endpoint } from '../initiator/connection.js';
-import { ScsiDisk } from '../scsi/disk.js';
+import { retryDelayMs, sleepWhileInUse } from '../initiator/waiting.js';
+import {
+  cdb,
+  judge,
+  listLuns,
+  LogicalUnit,
+  lunBytes,
+  lunMeant,
+  Op,
+  ScsiDisk,
+  unlessDisconnected,
+} from '../scsi/index.js';
+import type { Wire } from '../wire/wire.js';
 import { logIn, newSessionId } from './login.js';
-import { listLuns, lunBytes, lunMeant } from '../scsi/luns.js';
-import { cdb, LogicalUnit, Op, unlessDisconnected } from '../scsi/logical-unit.js';
-import { judge } from '../scsi/verdicts.js';
 import { IscsiSession } from './session.js';
 import type { LoginOptions } from './uri.js';
 

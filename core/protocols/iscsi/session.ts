@@ -1,11 +1,11 @@
-import { sleepWhileInUse } from '../initiator/waiting.js';
 import { deferred, ignore } from '../../runtime/async.js';
 import type { Timer } from '../../runtime/environment.js';
 import { DoubtfulWrite, StackError } from '../../runtime/errors.js';
 import type { ConnectOptions, Departure } from '../initiator/connection.js';
+import { sleepWhileInUse } from '../initiator/waiting.js';
 import { LONGEST_WAIT, type Timed, Watchdog } from '../initiator/watchdog.js';
+import type { ScsiCommand, ScsiResult, ScsiTransport } from '../scsi/index.js';
 import { actionFor } from './events.js';
-import type { ScsiCommand, ScsiResult, ScsiTransport } from '../scsi/transport.js';
 import type { Terms } from './login.js';
 import {
   Field,

@@ -2,7 +2,7 @@ import { readFile, stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
 import { at, invalid } from '../../runtime/errors.js';
-import { MAX_LUN } from '../scsi/luns.js';
+import { MAX_LUN } from '../scsi/index.js';
 
 export const DEFAULT_PORT = 3260;
 export const ISCSI_PARAMETERS = [

@@ -1,7 +1,7 @@
 import { type BlockIo, SECTOR } from '../../block/block-device.js';
-import { Standby } from '../../runtime/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { Realigned } from '../../block/realigned.js';
+import { Standby } from '../../runtime/errors.js';
 import type { Connection, Departure, Identity, PortAccess } from '../initiator/connection.js';
 import { portAccessOf } from './alua.js';
 import { Blocks, type Capacity, readCapacity } from './blocks.js';

@@ -1,8 +1,8 @@
 import { sleep } from '../../runtime/environment.js';
 import { codeOf, Postponed, StackError, Standby } from '../../runtime/errors.js';
 import { type ConnectOptions, RECONNECT } from '../initiator/connection.js';
+import type { ScsiCommand, ScsiTransport } from './transport.js';
 import { judge, senseAnswer, type Verdict } from './verdicts.js';
-import type { ScsiTransport, ScsiCommand } from './transport.js';
 
 export const Op = {
   TEST_UNIT_READY: 0x00,

@@ -1,11 +1,11 @@
 import { type BlockIo, type Extent, SECTOR, writeZeroBytes } from '../../block/block-device.js';
+import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { Realigned } from '../../block/realigned.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { invalid, messageOf, reworded, StackError } from '../../runtime/errors.js';
-import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import { refuseDiscard, type Target, type TargetContext, type TargetType } from '../../target-api/target.js';
-import { Realigned } from '../../block/realigned.js';
-import { Linear } from '../linear.js';
+import { Linear } from '../../target-api/linear.js';
 import { SectorCipher } from './sector-cipher.js';
 import {
   type CipherSpec,

@@ -1,8 +1,8 @@
 import { type Extent, SECTOR } from '../../block/block-device.js';
+import { LogFlag } from '../../formats/log-writes/format.js';
 import { invalid } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import type { LowerDevice, Target, TargetType } from '../../target-api/target.js';
-import { LogFlag } from '../../formats/log-writes/format.js';
 import { WriteLog } from './write-log.js';
 
 /** Passes requests on, and records every change. */

@@ -1,10 +1,10 @@
-import { Mutex } from '../../runtime/async.js';
 import { type BlockDevice, MiB, SECTOR } from '../../block/block-device.js';
+import { LossWatch } from '../../block/loss-watch.js';
+import { encodeEntry, encodeLogHeader, type LogEntry, LogFlag } from '../../formats/log-writes/format.js';
+import { Mutex } from '../../runtime/async.js';
 import type { Logger } from '../../runtime/environment.js';
 import { messageOf } from '../../runtime/errors.js';
-import { LossWatch } from '../../block/loss-watch.js';
 import type { KeptState } from '../../target-api/target.js';
-import { encodeEntry, encodeLogHeader, type LogEntry, LogFlag } from '../../formats/log-writes/format.js';
 
 /** Past this, the oldest unflushed writes are logged early. Linux has no limit. */
 const MAX_HELD_BYTES = 64 * MiB;

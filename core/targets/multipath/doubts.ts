@@ -1,7 +1,7 @@
-import type { Clock, Timer } from '../../runtime/environment.js';
-import type { RangeLock } from '../../block/range-lock.js';
 import { MiB } from '../../block/block-device.js';
-import { clip, Overlay, overlaps, type Piece, type Range, withOwnBytes } from './overlay.js';
+import type { RangeLock } from '../../block/range-lock.js';
+import type { Clock, Timer } from '../../runtime/environment.js';
+import { clip, overlaps, Overlay, type Piece, type Range, withOwnBytes } from './overlay.js';
 
 const MAX_SHIELDED_BYTES = 256 * MiB;
 const FIRST_REPAIR_MS = 1000;

@@ -1,4 +1,4 @@
-import type { PathLoad, Selector, SelectorType } from '../../../selectors/selector.js';
+import type { PathLoad, Selector, SelectorType } from '../../../selectors/index.js';
 import type { BlockDevice } from '../../block/block-device.js';
 
 export interface Path extends PathLoad {

@@ -1,9 +1,15 @@
+// The `multipath` target.
+//
+// - A request fails only when no path is left and the map does not queue, or when the disk refuses it. A refusal fails no path.
+// - A write that was given up on never stays on top of newer data.
+// - A flush covers every write acknowledged before it, on any path.
+// - A selector's state belongs to one group of one map.
 import { type BlockIo, SECTOR } from '../../block/block-device.js';
-import { invalid, StackError } from '../../runtime/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { Realigned } from '../../block/realigned.js';
+import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import type { Target, TargetContext, TargetType, Trouble } from '../../target-api/target.js';
-import { Realigned } from '../../block/realigned.js';
 import type { Group, Path } from './group.js';
 import { Router } from './router.js';
 import { readMultipathLine } from './table-line.js';

@@ -1,10 +1,10 @@
-import { Signal } from '../../runtime/async.js';
 import type { BlockDevice } from '../../block/block-device.js';
+import { Patience } from '../../block/patience.js';
+import { Signal } from '../../runtime/async.js';
 import { sleep } from '../../runtime/environment.js';
 import { codeOf, isDiskRefusal, messageOf, Outage, Postponed, Standby } from '../../runtime/errors.js';
 import { spaced } from '../../target-api/arguments.js';
 import { Requeue, type TargetContext } from '../../target-api/target.js';
-import { Patience } from '../../block/patience.js';
 import type { Group, Path } from './group.js';
 import { featureWords, type MultipathLine } from './table-line.js';
 

@@ -1,5 +1,5 @@
 import { SELECTORS } from '../../../selectors/index.js';
-import type { SelectorType } from '../../../selectors/selector.js';
+import type { SelectorType } from '../../../selectors/index.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import type { TargetContext } from '../../target-api/target.js';

@@ -1,10 +1,10 @@
-import { allFinished, coalesced } from '../../runtime/async.js';
 import { type BlockDevice, type BlockIo, type Extent, MiB, roundDown } from '../../block/block-device.js';
+import { Patience } from '../../block/patience.js';
+import { RangeLock } from '../../block/range-lock.js';
+import { allFinished, coalesced } from '../../runtime/async.js';
 import type { Timer } from '../../runtime/environment.js';
 import { DoubtfulWrite, isDiskRefusal, Outage } from '../../runtime/errors.js';
 import type { KeptState, TargetContext } from '../../target-api/target.js';
-import { Patience } from '../../block/patience.js';
-import { RangeLock } from '../../block/range-lock.js';
 import { Doubts } from './doubts.js';
 import { Overlay, type Piece, type Range } from './overlay.js';
 import type { Router } from './router.js';

@@ -1,13 +1,13 @@
-import { allFinished, coalesced, ignore, Mutex } from '../../runtime/async.js';
 import type { BlockDevice } from '../../block/block-device.js';
 import { Copier } from '../../block/copier.js';
+import type { Place } from '../../block/remapper.js';
+import { PersistentStore } from '../../formats/snapshot/persistent-store.js';
+import type { Store } from '../../formats/snapshot/store.js';
+import { allFinished, coalesced, ignore, Mutex } from '../../runtime/async.js';
 import type { Timer } from '../../runtime/environment.js';
 import { isPassing, messageOf, Outage, reworded, StackError } from '../../runtime/errors.js';
 import type { KeptState, TargetContext } from '../../target-api/target.js';
-import type { Place } from '../../block/remapper.js';
 import type { Follower, Origin } from './origin.js';
-import { PersistentStore } from '../../formats/snapshot/persistent-store.js';
-import type { Store } from '../../formats/snapshot/store.js';
 
 const MAX_CHUNKS_PER_COMMIT = 1024;
 const RETRY_MS = 500;

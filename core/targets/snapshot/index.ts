@@ -1,6 +1,13 @@
+// The `snapshot`, `snapshot-origin` and `snapshot-merge` targets.
+//
+// - An origin's chunk changes only after every valid snapshot has a durable copy of it, or is durably marked invalid.
+// - A merged chunk is forgotten only once the origin has it durably.
+// - A failure that will pass fails the write, and never the snapshot.
 import { SECTOR } from '../../block/block-device.js';
-import { invalid } from '../../runtime/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { MAX_CHUNK_BYTES, PersistentStore } from '../../formats/snapshot/persistent-store.js';
+import { TransientStore } from '../../formats/snapshot/store.js';
+import { invalid } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import {
   type LowerDevice,
@@ -12,9 +19,7 @@ import {
 import { Exceptions } from './exceptions.js';
 import { Merge } from './merge.js';
 import { Origin } from './origin.js';
-import { MAX_CHUNK_BYTES, PersistentStore } from '../../formats/snapshot/persistent-store.js';
 import { Snapshot } from './snapshot.js';
-import { TransientStore } from '../../formats/snapshot/store.js';
 
 function originOf(lower: LowerDevice, context: TargetContext): Origin {
   return context.share(`snapshot origin ${lower.number}`, () => new Origin());

@@ -1,11 +1,11 @@
-import { allFinished } from '../../runtime/async.js';
 import { inBackground } from '../../block/background.js';
 import { MiB, roundDown, roundUp } from '../../block/block-device.js';
-import { invalid, messageOf, reworded } from '../../runtime/errors.js';
 import { LossWatch } from '../../block/loss-watch.js';
-import type { Trouble } from '../../target-api/target.js';
 import { RangeLock } from '../../block/range-lock.js';
 import type { PersistentStore } from '../../formats/snapshot/persistent-store.js';
+import { allFinished } from '../../runtime/async.js';
+import { invalid, messageOf, reworded } from '../../runtime/errors.js';
+import type { Trouble } from '../../target-api/target.js';
 import { type Change, Snapshot } from './snapshot.js';
 
 const MAX_CHUNKS_PER_STEP = 256;

@@ -1,9 +1,9 @@
-import { allFinished, ignore } from '../../runtime/async.js';
 import { type BlockIo, type Extent, partOf, SECTOR } from '../../block/block-device.js';
-import { invalid, isPassing, messageOf, StackError } from '../../runtime/errors.js';
-import { refuseDiscard, type Target, type TargetContext, type Trouble } from '../../target-api/target.js';
 import type { Place } from '../../block/remapper.js';
+import { allFinished, ignore } from '../../runtime/async.js';
+import { invalid, isPassing, messageOf, StackError } from '../../runtime/errors.js';
 import { stalled } from '../../target-api/stalled.js';
+import { refuseDiscard, type Target, type TargetContext, type Trouble } from '../../target-api/target.js';
 import { type Exceptions, type Owner, StoreFull } from './exceptions.js';
 
 export interface SnapshotLine {

@@ -1,10 +1,10 @@
-import { Mutex } from '../../runtime/async.js';
 import { type BlockDevice, SECTOR } from '../../block/block-device.js';
+import { type Place, Remapper } from '../../block/remapper.js';
+import { Mutex } from '../../runtime/async.js';
 import { invalid } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
-import type { Target, TargetContext, TargetType } from '../../target-api/target.js';
-import { type Place, Remapper } from '../../block/remapper.js';
 import { describePlacement, type Placement, readPlacement } from '../../target-api/placement.js';
+import type { Target, TargetContext, TargetType } from '../../target-api/target.js';
 import { RegionTable } from './region-table.js';
 
 const MAX_PATHS = 4096;

@@ -1,7 +1,7 @@
+import { Refusal } from '../../formats/thin/index.js';
 import { Signal } from '../../runtime/async.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
 import { Requeue } from '../../target-api/target.js';
-import { Refusal } from '../../formats/thin/metadata.js';
 
 /** As Linux's no_space_timeout. */
 const QUEUE_FOR_MS = 60_000;

@@ -1,7 +1,7 @@
-import { deferred, type Deferred } from '../../runtime/async.js';
 import type { BlockDevice } from '../../block/block-device.js';
-import { DoubtfulWrite, isPassing } from '../../runtime/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { type Deferred, deferred } from '../../runtime/async.js';
+import { DoubtfulWrite, isPassing } from '../../runtime/errors.js';
 
 interface Generation {
   inFlight: number;

@@ -1,10 +1,13 @@
+// The `thin-pool` and `thin` targets.
+//
+// - A block is mapped only after it is filled, and a commit comes only after the data device was flushed.
+// - A freed block gets a new owner only after the commit that freed it, and after every request to it has ended.
+// - A failure that will pass stalls the pool. Any other takes it back to its last commit, read-only.
 import { SECTOR } from '../../block/block-device.js';
+import { BLOCK_BYTES, BlockManager, MAX_DATA_BLOCKS } from '../../formats/persistent-data/index.js';
+import { findSuperblock, isBlockSize, MAX_BLOCK_SECTORS, MIN_BLOCK_SECTORS } from '../../formats/thin/index.js';
 import { at, invalid, StackError } from '../../runtime/errors.js';
 import type { KeptState, LowerDevice, TargetContext, TargetType, Use } from '../../target-api/target.js';
-import { BLOCK_BYTES } from '../../formats/persistent-data/blocks/block.js';
-import { BlockManager } from '../../formats/persistent-data/blocks/block-manager.js';
-import { MAX_DATA_BLOCKS } from '../../formats/persistent-data/space-maps/disk-space-map.js';
-import { findSuperblock, isBlockSize, MAX_BLOCK_SECTORS, MIN_BLOCK_SECTORS } from '../../formats/thin/format.js';
 import { FEATURES, Pool, type PoolSettings } from './pool.js';
 import { deviceId, PoolTarget } from './pool-target.js';
 import { ThinTarget } from './thin-target.js';

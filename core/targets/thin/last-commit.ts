@@ -1,16 +1,15 @@
 import { type BlockDevice, SECTOR } from '../../block/block-device.js';
-import type { Environment } from '../../runtime/environment.js';
-import { BLOCK_BYTES } from '../../formats/persistent-data/blocks/block.js';
-import { BlockManager, CACHE_BLOCKS } from '../../formats/persistent-data/blocks/block-manager.js';
 import { Stamp } from '../../formats/ownership/stamp.js';
+import { BLOCK_BYTES, BlockManager, CACHE_BLOCKS } from '../../formats/persistent-data/index.js';
 import {
   encodeSuperblock,
   findSuperblock,
   NEEDS_CHECK,
   readPoolStamp,
   type Superblock,
-} from '../../formats/thin/format.js';
-import { ThinMetadata } from '../../formats/thin/metadata.js';
+  ThinMetadata,
+} from '../../formats/thin/index.js';
+import type { Environment } from '../../runtime/environment.js';
 import { MetadataDevice } from './metadata-device.js';
 
 /**

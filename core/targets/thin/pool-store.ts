@@ -1,11 +1,10 @@
-import { ignore, Mutex, Signal } from '../../runtime/async.js';
 import type { BlockDevice } from '../../block/block-device.js';
+import { LossWatch, settleLeftovers } from '../../block/loss-watch.js';
+import { NEEDS_CHECK, Refusal, type ThinMetadata } from '../../formats/thin/index.js';
+import { ignore, Mutex, Signal } from '../../runtime/async.js';
 import type { Environment, Timer } from '../../runtime/environment.js';
 import { isPassing, messageOf, reworded, SecondWriter, StackError } from '../../runtime/errors.js';
-import { LossWatch, settleLeftovers } from '../../block/loss-watch.js';
 import type { TargetContext } from '../../target-api/target.js';
-import { NEEDS_CHECK } from '../../formats/thin/format.js';
-import { Refusal, type ThinMetadata } from '../../formats/thin/metadata.js';
 import type { DataDevice } from './data-device.js';
 import { LastCommit } from './last-commit.js';
 import { cachedRun, type Run } from './runs.js';

@@ -1,10 +1,9 @@
 import { SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { MAX_DEVICE_ID, Refusal, type ThinMetadata } from '../../formats/thin/index.js';
 import { type Arguments, spaced } from '../../target-api/arguments.js';
-import { refuseDiscard, type Target, type TargetContext, type Trouble } from '../../target-api/target.js';
-import { MAX_DEVICE_ID } from '../../formats/thin/format.js';
-import { Refusal, type ThinMetadata } from '../../formats/thin/metadata.js';
 import { stalled } from '../../target-api/stalled.js';
+import { refuseDiscard, type Target, type TargetContext, type Trouble } from '../../target-api/target.js';
 import { FEATURES, type Pool, type PoolSettings } from './pool.js';
 
 type Action = (metadata: ThinMetadata) => Promise<void> | void;

@@ -1,10 +1,10 @@
-import { coalesced } from '../../runtime/async.js';
 import { Copier } from '../../block/copier.js';
+import { RangeLock } from '../../block/range-lock.js';
+import { Refusal, type ThinMetadata } from '../../formats/thin/index.js';
+import { coalesced } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { invalid, isPassing, StackError } from '../../runtime/errors.js';
 import type { KeptState, LowerDevice, TargetContext } from '../../target-api/target.js';
-import { RangeLock } from '../../block/range-lock.js';
-import { Refusal, type ThinMetadata } from '../../formats/thin/metadata.js';
 import { Admission, FillLost, PoolFull } from './admission.js';
 import { DataDevice } from './data-device.js';
 import { PoolStore } from './pool-store.js';

@@ -1,5 +1,4 @@
-import { dataBlockAt, timeAt } from '../../formats/thin/format.js';
-import type { ThinMetadata } from '../../formats/thin/metadata.js';
+import { dataBlockAt, type ThinMetadata, timeAt } from '../../formats/thin/index.js';
 
 /** Neighbouring blocks of a thin device that are all unmapped, or mapped side by side. */
 export interface Run {

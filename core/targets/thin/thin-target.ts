@@ -1,5 +1,5 @@
-import { allFinished, ignore } from '../../runtime/async.js';
 import { type Extent, partOf, SECTOR } from '../../block/block-device.js';
+import { allFinished, ignore } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
 import { type LowerDevice, refuseDiscard, type Target } from '../../target-api/target.js';
 import type { Requester } from './admission.js';

@@ -1,17 +1,23 @@
 import type { Extent } from '../../block/block-device.js';
+import {
+  batchPacker,
+  BLOCK,
+  type Compression,
+  DEFAULT_WINDOW,
+  defaultCodecs,
+  FORMAT_VERSION,
+  MAX_CACHE_BYTES,
+  parseCompressionType,
+  Scrub,
+  vdoCounters,
+  Volume,
+  volumeIdentity,
+  volumeStatistics,
+} from '../../formats/volume/index.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
-import type { KeptState, Target, TargetContext, TargetType, Trouble } from '../../target-api/target.js';
 import { stalled } from '../../target-api/stalled.js';
-import { batchPacker } from '../../formats/volume/packing/batch-packer.js';
-import { type Compression, defaultCodecs, parseCompressionType } from '../../formats/volume/packing/codecs.js';
-import { DEFAULT_WINDOW } from '../../formats/volume/maps/dedupe-index.js';
-import { BLOCK } from '../../formats/volume/records/layout.js';
-import { volumeIdentity } from '../../formats/volume/records/opening.js';
-import { Scrub } from '../../formats/volume/repair/scrub.js';
-import { vdoCounters, volumeStatistics } from '../../formats/volume/statistics.js';
-import { FORMAT_VERSION } from '../../formats/volume/records/superblock.js';
-import { MAX_CACHE_BYTES, Volume } from '../../formats/volume/volume.js';
+import type { KeptState, Target, TargetContext, TargetType, Trouble } from '../../target-api/target.js';
 import { MAX_ERA_LENGTH, readVdoLine, type VdoLine } from './table-line.js';
 
 /** A small device cannot hold enough chunks to fill the default index. */

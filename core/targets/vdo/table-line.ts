@@ -1,9 +1,14 @@
 import { SECTOR } from '../../block/block-device.js';
+import {
+  BLOCK,
+  type Compression,
+  parseCompressionType,
+  requireValidSizes,
+  type Sizes,
+} from '../../formats/volume/index.js';
 import { invalid } from '../../runtime/errors.js';
 import { Arguments } from '../../target-api/arguments.js';
 import type { LowerDevice, TargetContext } from '../../target-api/target.js';
-import { type Compression, parseCompressionType } from '../../formats/volume/packing/codecs.js';
-import { BLOCK, requireValidSizes, type Sizes } from '../../formats/volume/records/layout.js';
 
 export const MAX_ERA_LENGTH = 16_380;
 

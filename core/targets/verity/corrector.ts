@@ -1,5 +1,5 @@
-import { Mutex } from '../../runtime/async.js';
 import { readBytes } from '../../block/block-device.js';
+import { Mutex } from '../../runtime/async.js';
 import type { Clock } from '../../runtime/environment.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { HashTree } from './hash-tree.js';

@@ -1,7 +1,7 @@
 import { type BlockIo, SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
-import type { Target, TargetType } from '../../target-api/target.js';
 import { Realigned } from '../../block/realigned.js';
+import type { Target, TargetType } from '../../target-api/target.js';
 import { describeVerityLine, readVerityLine, type VerityLine } from './table-line.js';
 import { VerifiedBlocks } from './verified-blocks.js';
 

@@ -1,7 +1,6 @@
 import { fstatSync, readSync, writeSync } from 'node:fs';
 import { constants as fsConstants, type FileHandle, open, stat, statfs } from 'node:fs/promises';
 import { constants } from 'node:os';
-import { coalesced, ignore, Signal } from '../../runtime/async.js';
 import {
   type BlockDevice,
   type Extent,
@@ -11,6 +10,7 @@ import {
   SECTOR,
   writeZeroBytes,
 } from '../../block/block-device.js';
+import { coalesced, ignore, Signal } from '../../runtime/async.js';
 import { at, codeOf, codeOfErrno, StackError } from '../../runtime/errors.js';
 import { hasAddon, native } from '../../runtime/native.js';
 import { tryLock } from '../../runtime/syscalls.js';

@@ -1,5 +1,3 @@
-import { Mutex } from '../../runtime/async.js';
-import { messageOf, StackError } from '../../runtime/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import {
   type Connection,
@@ -7,6 +5,8 @@ import {
   type Endpoint,
   NO_IDENTITY,
 } from '../../protocols/initiator/connection.js';
+import { Mutex } from '../../runtime/async.js';
+import { messageOf, StackError } from '../../runtime/errors.js';
 import { FileDevice, fileKey } from './file-device.js';
 
 export interface SharedFile {

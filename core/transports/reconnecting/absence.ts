@@ -1,6 +1,6 @@
+import type { Departure } from '../../protocols/initiator/connection.js';
 import type { Clock } from '../../runtime/environment.js';
 import { Postponed } from '../../runtime/errors.js';
-import type { Departure } from '../../protocols/initiator/connection.js';
 
 const RESTART_FAILOVER_MS = 100;
 

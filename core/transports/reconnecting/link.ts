@@ -1,10 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import { ignore, Signal } from '../../runtime/async.js';
-import type { Environment } from '../../runtime/environment.js';
-import { messageOf, Postponed, StackError } from '../../runtime/errors.js';
 import { Patience } from '../../block/patience.js';
-import { Absence } from './absence.js';
-import { Backoff } from './backoff.js';
 import {
   type Connection,
   type Departure,
@@ -13,6 +8,11 @@ import {
   type Notice,
   RECONNECT,
 } from '../../protocols/initiator/connection.js';
+import { ignore, Signal } from '../../runtime/async.js';
+import type { Environment } from '../../runtime/environment.js';
+import { messageOf, Postponed, StackError } from '../../runtime/errors.js';
+import { Absence } from './absence.js';
+import { Backoff } from './backoff.js';
 
 /** The device that a link serves. */
 export interface LinkUser {

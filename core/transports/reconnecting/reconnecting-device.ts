@@ -1,7 +1,4 @@
-import { ignore } from '../../runtime/async.js';
 import type { BlockDevice } from '../../block/block-device.js';
-import { type Environment, settlesWithin, sleep } from '../../runtime/environment.js';
-import { at, codeOf, DoubtfulWrite, messageOf, Outage, Postponed, StackError } from '../../runtime/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { Patience } from '../../block/patience.js';
 import {
@@ -12,6 +9,9 @@ import {
   NO_IDENTITY,
   type PortAccess,
 } from '../../protocols/initiator/connection.js';
+import { ignore } from '../../runtime/async.js';
+import { type Environment, settlesWithin, sleep } from '../../runtime/environment.js';
+import { at, codeOf, DoubtfulWrite, messageOf, Outage, Postponed, StackError } from '../../runtime/errors.js';
 import { Fault, type FaultSpec, INJECTED } from './fault.js';
 import { Link } from './link.js';
 

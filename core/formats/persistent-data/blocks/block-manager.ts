@@ -1,5 +1,5 @@
-import { allFinished } from '../../../runtime/async.js';
 import { type BlockDevice, readBytes } from '../../../block/block-device.js';
+import { allFinished } from '../../../runtime/async.js';
 import { Block, BLOCK_BYTES, type BlockKind, Damage } from './block.js';
 
 /** 32 MiB. */

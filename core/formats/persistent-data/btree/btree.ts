@@ -1,7 +1,7 @@
 import { packU64 } from '../blocks/block.js';
+import type { TransactionManager } from '../transactions/transaction-manager.js';
 import { NODE, Node, requireSaneDepth } from './node.js';
 import { BTreeReader } from './reader.js';
-import type { TransactionManager } from '../transactions/transaction-manager.js';
 
 /** What a tree holds. Values that refer to counted things get them side by side in one buffer. */
 export interface ValueType {

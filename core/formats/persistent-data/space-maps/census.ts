@@ -1,7 +1,7 @@
-import { BITMAP_ENTRIES } from '../transactions/bitmap.js';
 import { Damage } from '../blocks/block.js';
 import type { Node } from '../btree/node.js';
 import { type BTreeReader, childrenOf, type Subtree, wholeTree } from '../btree/reader.js';
+import { BITMAP_ENTRIES } from '../transactions/bitmap.js';
 
 /** Counts for up to 2^32 blocks, at a byte each where that is enough, and none where all are 0. */
 export class Tally {

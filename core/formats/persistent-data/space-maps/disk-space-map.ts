@@ -1,4 +1,6 @@
 import { invalid } from '../../../runtime/errors.js';
+import { type Block, Damage, readU64 } from '../blocks/block.js';
+import { BTree } from '../btree/btree.js';
 import {
   BITMAP,
   BITMAP_ENTRIES,
@@ -12,8 +14,6 @@ import {
   setBitmapEntry,
   type SpaceMapRoot,
 } from '../transactions/bitmap.js';
-import { type Block, Damage, readU64 } from '../blocks/block.js';
-import { BTree } from '../btree/btree.js';
 import type { TransactionManager } from '../transactions/transaction-manager.js';
 
 export const MAX_DATA_BLOCKS = 2 ** 32;

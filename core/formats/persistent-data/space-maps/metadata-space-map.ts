@@ -1,3 +1,5 @@
+import { Block, type BlockKind, Damage } from '../blocks/block.js';
+import { BTree } from '../btree/btree.js';
 import {
   BITMAP,
   BITMAP_ENTRIES,
@@ -11,8 +13,6 @@ import {
   setBitmapEntry,
   type SpaceMapRoot,
 } from '../transactions/bitmap.js';
-import { Block, type BlockKind, Damage } from '../blocks/block.js';
-import { BTree } from '../btree/btree.js';
 import type { TransactionManager } from '../transactions/transaction-manager.js';
 
 /** What one index block can list: about 15.9 GiB. */

@@ -1,6 +1,6 @@
 import { StackError } from '../../../runtime/errors.js';
-import { BITMAP_ENTRIES, bitmapsFor, MANY } from './bitmap.js';
 import { Damage } from '../blocks/block.js';
+import { BITMAP_ENTRIES, bitmapsFor, MANY } from './bitmap.js';
 
 export class MetadataFull extends StackError {
   constructor() {

@@ -1,16 +1,16 @@
 import { StackError } from '../../../runtime/errors.js';
-import type { Checkpointer } from '../upkeep/checkpointer.js';
-import { Codec } from '../packing/codecs.js';
-import type { Incoming } from './deduplicator.js';
 import type { Health } from '../log/health.js';
-import type { Housekeeper } from '../upkeep/housekeeper.js';
-import { BLOCK, MAX_COMMIT_BLOCKS } from '../records/layout.js';
 import type { Log } from '../log/log.js';
 import type { Maps, PlacedFrame } from '../maps/maps.js';
-import type { Frame } from '../packing/packing.js';
 import { Hold } from '../maps/page-cache.js';
-import type { FrameEntry } from '../records/record.js';
 import type { Space, WriteKind } from '../maps/space.js';
+import { Codec } from '../packing/codecs.js';
+import type { Frame } from '../packing/packing.js';
+import { BLOCK, MAX_COMMIT_BLOCKS } from '../records/layout.js';
+import type { FrameEntry } from '../records/record.js';
+import type { Checkpointer } from '../upkeep/checkpointer.js';
+import type { Housekeeper } from '../upkeep/housekeeper.js';
+import type { Incoming } from './deduplicator.js';
 
 /**
  * The one place where writes change a volume. Journal and maps change together, in one synchronous step.

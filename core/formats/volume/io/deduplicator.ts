@@ -1,9 +1,9 @@
 import type { DedupeIndex } from '../maps/dedupe-index.js';
-import type { FrameReader, Wanted } from './frame-reader.js';
-import { BLOCK } from '../records/layout.js';
 import type { Maps } from '../maps/maps.js';
 import { Hold } from '../maps/page-cache.js';
 import type { Packer } from '../packing/packing.js';
+import { BLOCK } from '../records/layout.js';
+import type { FrameReader, Wanted } from './frame-reader.js';
 
 /** One block on its way in. */
 export interface Incoming {

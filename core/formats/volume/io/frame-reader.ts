@@ -1,11 +1,11 @@
-import { allFinished } from '../../../runtime/async.js';
 import { KiB } from '../../../block/block-device.js';
-import { checksum } from '../records/bytes.js';
-import { Codec, type Codecs } from '../packing/codecs.js';
-import { BLOCK, Damage } from '../records/layout.js';
+import { allFinished } from '../../../runtime/async.js';
 import type { Log } from '../log/log.js';
 import type { Location } from '../maps/maps.js';
+import { Codec, type Codecs } from '../packing/codecs.js';
 import { MAX_GROUP_BYTES, unpackFrame } from '../packing/packing.js';
+import { checksum } from '../records/bytes.js';
+import { BLOCK, Damage } from '../records/layout.js';
 
 const CACHED_GROUPS = 256;
 /** Frames this close are fetched in one read. */

@@ -1,8 +1,8 @@
 import type { Extent } from '../../../block/block-device.js';
-import type { FrameReader, Wanted } from './frame-reader.js';
-import { BLOCK } from '../records/layout.js';
 import { BLOCKS_PER_LEAF, type Maps } from '../maps/maps.js';
 import { Hold, type Page } from '../maps/page-cache.js';
+import { BLOCK } from '../records/layout.js';
+import type { FrameReader, Wanted } from './frame-reader.js';
 
 const MAX_LEAVES_PER_QUERY = 256;
 

@@ -1,15 +1,15 @@
-import { allFinished, deferred } from '../../../runtime/async.js';
 import { isZero } from '../../../block/block-device.js';
+import { allFinished, deferred } from '../../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import type { Clock } from '../../../runtime/environment.js';
 import { codeOf } from '../../../runtime/errors.js';
+import type { Maps } from '../maps/maps.js';
+import type { Page } from '../maps/page-cache.js';
 import type { Compression } from '../packing/codecs.js';
+import type { Frame, Packer } from '../packing/packing.js';
+import { BLOCK, MAX_COMMIT_BLOCKS, MAX_GROUP_BLOCKS } from '../records/layout.js';
 import type { Committer } from './committer.js';
 import type { Deduplicator, Incoming } from './deduplicator.js';
-import { BLOCK, MAX_COMMIT_BLOCKS, MAX_GROUP_BLOCKS } from '../records/layout.js';
-import type { Maps } from '../maps/maps.js';
-import type { Frame, Packer } from '../packing/packing.js';
-import type { Page } from '../maps/page-cache.js';
 
 const MAX_BATCHES_IN_FLIGHT = 6;
 /** New blocks further apart than this are unlikely to be read, or overwritten, together. */

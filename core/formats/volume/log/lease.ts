@@ -1,5 +1,5 @@
-import { coalesced } from '../../../runtime/async.js';
 import type { BlockDevice } from '../../../block/block-device.js';
+import { coalesced } from '../../../runtime/async.js';
 import type { Clock } from '../../../runtime/environment.js';
 import { isPassing, Outage, SecondWriter } from '../../../runtime/errors.js';
 import { findSuperblock, readCopy, type Superblock } from '../records/superblock.js';

@@ -1,15 +1,15 @@
-import { allFinished, coalesced, ignore, Mutex, Signal } from '../../../runtime/async.js';
 import { type BlockDevice, MiB, roundDown, roundUp, SECTOR } from '../../../block/block-device.js';
+import { LossWatch } from '../../../block/loss-watch.js';
+import { allFinished, coalesced, ignore, Mutex, Signal } from '../../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { codeOf, messageOf, Outage, SecondWriter, StackError } from '../../../runtime/errors.js';
-import { LossWatch } from '../../../block/loss-watch.js';
-import type { Health } from './health.js';
 import { BLOCK } from '../records/layout.js';
+import { copyPlaces, type Superblock, writeSuperblock } from '../records/superblock.js';
+import type { Health } from './health.js';
 import { Lease } from './lease.js';
 import { Segments } from './segments.js';
 import { Journal, Stream, type StreamHost, type UnflushedRecord } from './stream.js';
-import { copyPlaces, type Superblock, writeSuperblock } from '../records/superblock.js';
 import { UnflushedRecords } from './unflushed-records.js';
 
 const MAX_WRITES_IN_FLIGHT = 16;

@@ -1,7 +1,6 @@
-import { unlessMediumError } from '../records/layout.js';
-import { BLOCK, MAX_RECORD_BYTES } from '../records/layout.js';
-import type { Log } from './log.js';
+import { BLOCK, MAX_RECORD_BYTES, unlessMediumError } from '../records/layout.js';
 import { type ParsedRecord, parseRecord } from '../records/record.js';
+import type { Log } from './log.js';
 
 /** Reads through segments in large pieces, for those who look at record after record. */
 export class SegmentWindow {

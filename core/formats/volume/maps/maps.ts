@@ -1,8 +1,8 @@
-import { Damage } from '../records/layout.js';
 import type { Log } from '../log/log.js';
-import { type Hold, type Page, PageCache } from './page-cache.js';
+import { Damage } from '../records/layout.js';
 import { FINGERPRINT_BYTES, type FrameEntry } from '../records/record.js';
 import type { Superblock } from '../records/superblock.js';
+import { type Hold, type Page, PageCache } from './page-cache.js';
 import { type PagePointer, Tree, type TreeSpec } from './tree.js';
 
 export const BLOCKS_PER_LEAF = 256;

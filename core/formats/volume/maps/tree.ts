@@ -1,6 +1,6 @@
-import { unlessMediumError } from '../records/layout.js';
-import { checksum } from '../records/bytes.js';
 import type { Log } from '../log/log.js';
+import { checksum } from '../records/bytes.js';
+import { unlessMediumError } from '../records/layout.js';
 import { Hold, Page, type PageCache } from './page-cache.js';
 import { decodePage, decodeRow, encodePage, type PageShape } from './page-codec.js';
 

@@ -1,8 +1,8 @@
 // The stored table of live bytes per segment. It leaves itself out; whoever writes or reads it adds that.
-import { unlessMediumError } from '../records/layout.js';
 import { KiB } from '../../../block/block-device.js';
-import { ByteReader, ByteWriter, checksum } from '../records/bytes.js';
 import type { Log } from '../log/log.js';
+import { ByteReader, ByteWriter, checksum } from '../records/bytes.js';
+import { unlessMediumError } from '../records/layout.js';
 
 export const USAGE_BYTES_PER_SEGMENT = 8;
 const PIECE_BYTES = 16 * KiB;

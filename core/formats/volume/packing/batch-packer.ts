@@ -1,7 +1,7 @@
 import { native, type NativeCalls } from '../../../runtime/native.js';
 import { Priority, runHere, runOnThread } from '../../../runtime/work-queue.js';
-import { Codec, type Codecs, type Compression } from './codecs.js';
 import { BLOCK } from '../records/layout.js';
+import { Codec, type Codecs, type Compression } from './codecs.js';
 import { type Frame, frameOf, inlinePacker, isWorthKeeping, type Packer } from './packing.js';
 
 /** Below these, the hop to a thread costs more than it saves. */

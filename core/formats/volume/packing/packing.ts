@@ -1,7 +1,7 @@
 import { KiB } from '../../../block/block-device.js';
 import { checksum } from '../records/bytes.js';
-import { Codec, type Codecs, type Compression } from './codecs.js';
 import { BLOCK, MAX_GROUP_BLOCKS } from '../records/layout.js';
+import { Codec, type Codecs, type Compression } from './codecs.js';
 
 export const MAX_GROUP_BYTES = MAX_GROUP_BLOCKS * BLOCK;
 /** Saving less than 1/64 is not worth unpacking on every read. */

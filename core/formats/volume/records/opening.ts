@@ -1,8 +1,8 @@
 import type { BlockDevice } from '../../../block/block-device.js';
 import { NotOurs, StackError } from '../../../runtime/errors.js';
+import type { HostClaims } from '../../../runtime/host-claim.js';
 import { signatureOf } from '../../ownership/signatures.js';
 import { foreignSignature, requireBlank, writeEmptyVolume } from './formatting.js';
-import type { HostClaims } from '../../../runtime/host-claim.js';
 import { BLOCK, type Sizes } from './layout.js';
 import { findSuperblock, type FoundSuperblock, type Superblock } from './superblock.js';
 

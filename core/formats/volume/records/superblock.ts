@@ -1,5 +1,5 @@
-import { allFinished } from '../../../runtime/async.js';
 import { type BlockDevice, MiB, SECTOR } from '../../../block/block-device.js';
+import { allFinished } from '../../../runtime/async.js';
 import { StackError } from '../../../runtime/errors.js';
 import { checksum, type Fields, struct } from './bytes.js';
 import { BLOCK, requireValidSizes, segmentBytesFor, type Sizes } from './layout.js';

@@ -1,11 +1,11 @@
 import type { Clock } from '../../../runtime/environment.js';
-import { ByteReader, checksum } from '../records/bytes.js';
-import { BLOCK } from '../records/layout.js';
 import type { Log } from '../log/log.js';
+import { SegmentWindow } from '../log/segment-window.js';
 import type { Maps, PlacedFrame } from '../maps/maps.js';
 import { Hold } from '../maps/page-cache.js';
+import { ByteReader, checksum } from '../records/bytes.js';
+import { BLOCK } from '../records/layout.js';
 import { entriesOf, FINGERPRINT_BYTES, type MapEntry, type ParsedRecord } from '../records/record.js';
-import { SegmentWindow } from '../log/segment-window.js';
 import type { Superblock } from '../records/superblock.js';
 
 const BLOCKS_PER_PREFETCH = 512;

@@ -1,17 +1,17 @@
 import type { BlockDevice } from '../../../block/block-device.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { StackError } from '../../../runtime/errors.js';
-import { Checkpointer } from '../upkeep/checkpointer.js';
-import type { Codecs } from '../packing/codecs.js';
 import { FrameReader } from '../io/frame-reader.js';
 import { Health } from '../log/health.js';
-import { BLOCK, Damage } from '../records/layout.js';
 import { Log } from '../log/log.js';
 import { Maps } from '../maps/maps.js';
-import { readTail, replay, type Tail } from './recovery.js';
 import { Space } from '../maps/space.js';
-import { type FoundSuperblock, randomId, type Superblock } from '../records/superblock.js';
 import { readUsage } from '../maps/usage.js';
+import type { Codecs } from '../packing/codecs.js';
+import { BLOCK, Damage } from '../records/layout.js';
+import { type FoundSuperblock, randomId, type Superblock } from '../records/superblock.js';
+import { Checkpointer } from '../upkeep/checkpointer.js';
+import { readTail, replay, type Tail } from './recovery.js';
 
 export interface LoadOptions {
   environment: Environment;

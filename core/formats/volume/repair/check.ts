@@ -1,17 +1,17 @@
 import { type BlockDevice, MiB } from '../../../block/block-device.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { StackError } from '../../../runtime/errors.js';
-import type { Codecs } from '../packing/codecs.js';
-import { Findings, type Report } from './findings.js';
-import { foreignSignature } from '../records/formatting.js';
 import type { HostClaims } from '../../../runtime/host-claim.js';
 import { CHUNKS_PER_LEAF, Column, firstCellOf, shareOf } from '../maps/maps.js';
-import { claimName, noVolume, requireNoWriter } from '../records/opening.js';
 import { Hold, type Page } from '../maps/page-cache.js';
+import { Tree } from '../maps/tree.js';
+import type { Codecs } from '../packing/codecs.js';
+import { foreignSignature } from '../records/formatting.js';
+import { claimName, noVolume, requireNoWriter } from '../records/opening.js';
+import { findSuperblock } from '../records/superblock.js';
 import { commitsOf } from '../recovery/recovery.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from '../recovery/state.js';
-import { findSuperblock } from '../records/superblock.js';
-import { Tree } from '../maps/tree.js';
+import { Findings, type Report } from './findings.js';
 import { chunksIn, forEachMapping, verifyChunks, verifyPage } from './verify.js';
 
 const CACHE_BYTES = 64 * MiB;

@@ -1,10 +1,10 @@
 import type { BlockDevice } from '../../../block/block-device.js';
 import type { Clock } from '../../../runtime/environment.js';
 import { messageOf, StackError } from '../../../runtime/errors.js';
-import { Findings, type Report } from './findings.js';
-import type { VolumeState } from '../recovery/state.js';
-import { findSuperblock } from '../records/superblock.js';
 import { readBlob } from '../maps/usage.js';
+import { findSuperblock } from '../records/superblock.js';
+import type { VolumeState } from '../recovery/state.js';
+import { Findings, type Report } from './findings.js';
 import { forEachMapping, verifyChunks, verifyPage } from './verify.js';
 
 /** Past this, neighbouring damaged chunks are remembered as one range. */

@@ -1,12 +1,12 @@
 // Checks stored bytes against their checksums. It is safe on a volume in use, so scrub and check share it.
 import { ignore } from '../../../runtime/async.js';
-import { checksum } from '../records/bytes.js';
-import type { Findings } from './findings.js';
 import type { Wanted } from '../io/frame-reader.js';
 import { BLOCKS_PER_LEAF, CHUNKS_PER_LEAF } from '../maps/maps.js';
 import type { Page } from '../maps/page-cache.js';
-import type { VolumeState } from '../recovery/state.js';
 import type { Tree } from '../maps/tree.js';
+import { checksum } from '../records/bytes.js';
+import type { VolumeState } from '../recovery/state.js';
+import type { Findings } from './findings.js';
 
 export function chunksIn({ index }: Page): number[] {
   return Array.from({ length: CHUNKS_PER_LEAF }, (_, row) => index * CHUNKS_PER_LEAF + row);

@@ -1,12 +1,12 @@
 import { deferred, Mutex } from '../../../runtime/async.js';
 import type { Clock } from '../../../runtime/environment.js';
 import type { Health } from '../log/health.js';
-import { BLOCK } from '../records/layout.js';
 import type { Log } from '../log/log.js';
 import type { Maps } from '../maps/maps.js';
-import type { Superblock } from '../records/superblock.js';
 import type { Tree } from '../maps/tree.js';
 import { type Blob, writeUsage } from '../maps/usage.js';
+import { BLOCK } from '../records/layout.js';
+import type { Superblock } from '../records/superblock.js';
 
 const PAGES_PER_TURN = 256;
 

@@ -1,15 +1,15 @@
 import type { Clock } from '../../../runtime/environment.js';
-import { checksum } from '../records/bytes.js';
-import { Codec, type Codecs } from '../packing/codecs.js';
 import type { Health } from '../log/health.js';
-import { BLOCK } from '../records/layout.js';
 import type { Log } from '../log/log.js';
-import type { Maps } from '../maps/maps.js';
-import { MAX_GROUP_BYTES, packGroup, unpackFrame } from '../packing/packing.js';
-import { Hold, type Page } from '../maps/page-cache.js';
-import { entriesOf, type Entry, type FrameEntry, type PageEntry } from '../records/record.js';
 import { SegmentWindow } from '../log/segment-window.js';
+import type { Maps } from '../maps/maps.js';
+import { Hold, type Page } from '../maps/page-cache.js';
 import type { Space } from '../maps/space.js';
+import { Codec, type Codecs } from '../packing/codecs.js';
+import { MAX_GROUP_BYTES, packGroup, unpackFrame } from '../packing/packing.js';
+import { checksum } from '../records/bytes.js';
+import { BLOCK } from '../records/layout.js';
+import { entriesOf, type Entry, type FrameEntry, type PageEntry } from '../records/record.js';
 
 const ENTRIES_PER_STEP = 32;
 const TURN_MS = 2;

@@ -1,14 +1,14 @@
-import { Signal } from '../../../runtime/async.js';
 import { MiB } from '../../../block/block-device.js';
+import { Signal } from '../../../runtime/async.js';
 import type { Environment, Timer } from '../../../runtime/environment.js';
 import { isPassing, messageOf } from '../../../runtime/errors.js';
-import type { Checkpointer } from './checkpointer.js';
-import type { Collector } from './collector.js';
 import type { Health } from '../log/health.js';
-import { BLOCK } from '../records/layout.js';
 import type { Log } from '../log/log.js';
 import type { Maps } from '../maps/maps.js';
 import type { Space } from '../maps/space.js';
+import { BLOCK } from '../records/layout.js';
+import type { Checkpointer } from './checkpointer.js';
+import type { Collector } from './collector.js';
 
 /** A checkpoint starts at any of these. Writes wait at twice as much, which bounds recovery. */
 const TAIL_BYTES = 96 * MiB;

@@ -1,15 +1,15 @@
-import { sleepWhileInUse } from '../../initiator/waiting.js';
-import { writeU64 } from '../../wire/big-endian.js';
-import { deferred, ignore } from '../../../runtime/async.js';
-import type { Extent } from '../../../block/block-device.js';
-import { codeOf, DoubtfulWrite, StackError } from '../../../runtime/errors.js';
 import * as nbd from '../codec/protocol.js';
-import { Command } from '../codec/protocol.js';
-import type { Wire } from '../../wire/wire.js';
+import type { Extent } from '../../../block/block-device.js';
+import { deferred, ignore } from '../../../runtime/async.js';
+import { codeOf, DoubtfulWrite, StackError } from '../../../runtime/errors.js';
 import type { ConnectOptions, Departure } from '../../initiator/connection.js';
+import { sleepWhileInUse } from '../../initiator/waiting.js';
+import { Watchdog } from '../../initiator/watchdog.js';
+import { writeU64 } from '../../wire/big-endian.js';
+import type { Wire } from '../../wire/wire.js';
+import { Command } from '../codec/protocol.js';
 import { type PendingRequest, ReplyReader } from './replies.js';
 import { serverError, ServerStopping } from './verdicts.js';
-import { Watchdog } from '../../initiator/watchdog.js';
 
 function changesDisk({ command }: PendingRequest): boolean {
   return command === Command.WRITE || command === Command.TRIM || command === Command.WRITE_ZEROES;

@@ -1,10 +1,7 @@
 import { type BlockIo, type Extent, GiB, MiB, SECTOR, writeZeroBytes } from '../../../block/block-device.js';
-import { at, codeOf, StackError } from '../../../runtime/errors.js';
 import { Forwarder, type IoKind, type Operation } from '../../../block/forwarder.js';
-import { Command, CommandFlag, ExportFlag } from '../codec/protocol.js';
-import type { TlsHandshake } from '../codec/tls.js';
 import { Realigned } from '../../../block/realigned.js';
-import { type Address, Wire } from '../../wire/wire.js';
+import { at, codeOf, StackError } from '../../../runtime/errors.js';
 import {
   type Connection,
   type ConnectOptions,
@@ -12,9 +9,12 @@ import {
   type Endpoint,
   NO_IDENTITY,
 } from '../../initiator/connection.js';
+import { inParts, MAX_TRANSFER, Stride } from '../../initiator/splitting.js';
+import { type Address, Wire } from '../../wire/wire.js';
+import { Command, CommandFlag, ExportFlag } from '../codec/protocol.js';
+import type { TlsHandshake } from '../codec/tls.js';
 import { NbdChannel } from './channel.js';
 import { type ExportTerms, negotiate } from './handshake.js';
-import { inParts, MAX_TRANSFER, Stride } from '../../initiator/splitting.js';
 
 const MAX_RANGE = GiB;
 /** Zeroing is quick over holes, and may then meet data that it has to write. */

@@ -1,10 +1,10 @@
-import { readU64 } from '../../wire/big-endian.js';
+import * as nbd from '../codec/protocol.js';
 import { isPowerOfTwo, KiB, roundDown, SECTOR } from '../../../block/block-device.js';
 import { StackError } from '../../../runtime/errors.js';
-import * as nbd from '../codec/protocol.js';
+import { readU64 } from '../../wire/big-endian.js';
+import type { Wire } from '../../wire/wire.js';
 import { counted, Handshake, Info, Option, OptionReply, u16, u32 } from '../codec/protocol.js';
 import type { TlsHandshake } from '../codec/tls.js';
-import type { Wire } from '../../wire/wire.js';
 
 const MAX_REPLY_BYTES = 64 * KiB;
 const MAX_BLOCK_BYTES = 64 * KiB;

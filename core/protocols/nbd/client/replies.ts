@@ -1,10 +1,10 @@
-import { readU64 } from '../../wire/big-endian.js';
-import { type Extent, MiB, roundDown, roundUp, SECTOR } from '../../../block/block-device.js';
 import * as nbd from '../codec/protocol.js';
-import { Chunk } from '../codec/protocol.js';
-import type { Wire } from '../../wire/wire.js';
-import { notNbd } from './handshake.js';
+import { type Extent, MiB, roundDown, roundUp, SECTOR } from '../../../block/block-device.js';
 import type { Timed } from '../../initiator/watchdog.js';
+import { readU64 } from '../../wire/big-endian.js';
+import type { Wire } from '../../wire/wire.js';
+import { Chunk } from '../codec/protocol.js';
+import { notNbd } from './handshake.js';
 
 const MAX_CHUNK_BODY = 16 * MiB;
 const MAX_EARLY_CHUNKS = 65_536;

@@ -1,10 +1,10 @@
+import * as nbd from '../codec/protocol.js';
 import { KiB, SECTOR } from '../../../block/block-device.js';
 import { StackError } from '../../../runtime/errors.js';
 import type { Wire } from '../../wire/wire.js';
-import type { Exports, OpenExport } from './exports.js';
-import * as nbd from '../codec/protocol.js';
 import { counted, ExportFlag, Handshake, Info, Option, OptionReply, u16, u32, u64 } from '../codec/protocol.js';
 import type { TlsHandshake } from '../codec/tls.js';
+import type { Exports, OpenExport } from './exports.js';
 
 export const ALLOCATION_CONTEXT_ID = 1;
 const MAX_OPTION_BYTES = 64 * KiB;

@@ -1,11 +1,11 @@
 import { type Environment, prefixed } from '../../../runtime/environment.js';
 import { StackError } from '../../../runtime/errors.js';
-import { WireServer } from '../../wire/wire-server.js';
 import type { Wire } from '../../wire/wire.js';
+import { WireServer } from '../../wire/wire-server.js';
+import type { TlsHandshake } from '../codec/tls.js';
 import type { Exports } from './exports.js';
 import { ServerHandshake } from './handshake.js';
 import { Session } from './session.js';
-import type { TlsHandshake } from '../codec/tls.js';
 
 const HANDSHAKE_TIMEOUT_MS = 30_000;
 

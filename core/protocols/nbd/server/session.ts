@@ -1,11 +1,10 @@
-import { writeU64 } from '../../wire/big-endian.js';
-import { readU64 } from '../../wire/big-endian.js';
-import { deferred } from '../../../runtime/async.js';
+import * as nbd from '../codec/protocol.js';
 import { type BlockDevice, type BlockIo, MiB, SECTOR } from '../../../block/block-device.js';
+import { deferred } from '../../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import { invalid, messageOf, StackError } from '../../../runtime/errors.js';
+import { readU64, writeU64 } from '../../wire/big-endian.js';
 import type { Wire } from '../../wire/wire.js';
-import * as nbd from '../codec/protocol.js';
 import { Chunk, Command, CommandFlag, u16, u32 } from '../codec/protocol.js';
 import { type Agreement, ALLOCATION_CONTEXT_ID } from './handshake.js';
 

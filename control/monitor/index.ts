@@ -1,0 +1,22 @@
+// What multipathd does: it checks paths, groups them into maps, reinstates them and fails back.
+//
+// - It changes devices only through the commands that dmsetup also has.
+// - A path of a map carries requests only on a connection that was shown to lead to the map's disk.
+// - The changes to one map run one at a time, under its `turn`. No map waits for another's paths.
+export {
+  bestGroup,
+  featuresOf,
+  GROUPING_POLICIES,
+  groupPaths,
+  groupPriority,
+  handlerOf,
+  isMarginal,
+  type MapStatus,
+  type PathGroup,
+} from './maps/map-table.js';
+export { emptyStatistics, MultipathMap } from './maps/map.js';
+export { diskOfMap } from './maps/maps.js';
+export { placeNameFile } from './maps/name-files.js';
+export { Monitor } from './monitor.js';
+export { type CheckState, Path } from './paths/path.js';
+export { mapItems, pathItems } from './status.js';

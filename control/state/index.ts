@@ -1,0 +1,21 @@
+// The records in the state folder: saved tables, volumes, and which disk was where.
+//
+// - A change is in its file before it takes effect. A file is always wholly old or wholly new.
+// - A file that may differ from memory is written again until that succeeds.
+// - A file that cannot be understood is left as it is.
+export { DiskMemory, type FollowedDisk } from './disk-memory.js';
+export { holdsLandmarks, survey } from './recognition.js';
+export { RecordFolder } from './record-folder.js';
+export { differenceBetween, isWitnessed, parseWitnesses } from './same-disk.js';
+export {
+  isPathName,
+  lowersOf,
+  MAPPED_PREFIX,
+  mappedLower,
+  NotYet,
+  requestFor,
+  type SavedDevice,
+  type SavedLower,
+} from './saved-device.js';
+export { SavedTables, type Slot } from './saved-tables.js';
+export { VolumeRecords } from './volume-records.js';

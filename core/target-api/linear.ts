@@ -1,0 +1,31 @@
+import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
+import type { Arguments } from './arguments.js';
+import { describePlacement, type Placement, readPlacement } from './placement.js';
+import type { Target, TargetContext } from './target.js';
+
+/** The `linear` target, and the base of those that send each request to one place. */
+export class Linear extends Forwarder implements Target {
+  constructor(private readonly placement: Placement) {
+    super();
+  }
+
+  static async read(args: Arguments, context: TargetContext): Promise<Linear> {
+    return new Linear(await readPlacement(args, context));
+  }
+
+  get refusesDiscard(): boolean {
+    return this.placement.lower.device.refusesDiscard ?? false;
+  }
+
+  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    return operation(this.placement.lower.device, this.placement.start + offset);
+  }
+
+  table(): string {
+    return describePlacement(this.placement);
+  }
+
+  status(): string {
+    return '';
+  }
+}

@@ -1,0 +1,89 @@
+// The floors of each folder, bottom first, and the ESLint rule that holds them.
+import { existsSync } from 'node:fs';
+import { dirname, join, relative, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+const ROOT = fileURLToPath(new URL('..', import.meta.url));
+
+/**
+ * A room may import the rooms on lower floors, and none on its own. The files that lie directly in a folder stand above
+ * all its rooms. In a folder that has `'*'`, any other room stands there.
+ */
+export const FLOORS = {
+  '.': ['selectors', 'core conf', 'control'],
+  conf: ['text', 'keywords', 'document', 'settings'],
+  core: ['runtime', 'block', 'protocols formats target-api', 'transports', 'mapper targets'],
+  'core/protocols': ['wire initiator', 'nbd scsi', 'iscsi'],
+  'core/protocols/nbd': ['codec', 'server client'],
+  'core/formats': ['ownership persistent-data', 'log-writes snapshot thin volume'],
+  'core/formats/persistent-data': ['blocks', 'transactions', 'btree', 'space-maps'],
+  'core/formats/volume': ['records', 'packing log', 'maps', 'upkeep', 'io', 'recovery', 'repair'],
+  'core/transports': ['file reconnecting'],
+  'core/mapper': ['tables statistics', 'devices'],
+  'core/targets': ['*'],
+  control: [
+    'text',
+    'host',
+    'site',
+    'ioctl state',
+    'monitor',
+    'multipathd',
+    'reconciler',
+    'daemon',
+    'terminal',
+    'tools',
+    'cli',
+  ],
+  'control/ioctl': ['codec', 'client server'],
+  'control/monitor': ['paths', 'maps'],
+  'control/tools': ['*'],
+};
+
+/** The lower floors that a room must do without. */
+const APART = { conf: ['selectors'] };
+
+function floorOf(folder, room) {
+  const floors = (FLOORS[folder] ?? []).map((rooms) => rooms.split(' '));
+  if (room === undefined) return floors.length;
+  return [room, '*'].map((name) => floors.findIndex((rooms) => rooms.includes(name))).find((floor) => floor >= 0);
+}
+
+/** Both are paths from the root. Returns what is wrong with the import, if anything is. */
+export function breachOf(importer, imported) {
+  const [from, to] = [importer, imported].map((file) =>
+    dirname(file)
+      .split('/')
+      .filter((name) => name !== '.'),
+  );
+  let depth = 0;
+  while (depth < from.length && from[depth] === to[depth]) depth++;
+  const [folder, ours, theirs] = [from.slice(0, depth).join('/') || '.', from[depth], to[depth]];
+  if (ours === undefined && theirs === undefined) return undefined;
+  const unplaced = [ours, theirs].find((room) => floorOf(folder, room) === undefined);
+  if (unplaced) return `${join(folder, unplaced)} has no floor; give it one in scripts/floors.js`;
+  if (floorOf(folder, theirs) >= floorOf(folder, ours) || APART[join(folder, ours ?? '')]?.includes(theirs))
+    return `${join(folder, ours ?? '')} may not use ${theirs ? join(folder, theirs) : imported}, which is not below it`;
+  for (let end = depth + 1; end <= to.length; end++) {
+    const entry = join(...to.slice(0, end), 'index');
+    if (existsSync(join(ROOT, `${entry}.ts`)))
+      return imported === `${entry}.js` ? undefined : `use ${to.slice(0, end).join('/')} through its index.ts`;
+  }
+  return undefined;
+}
+
+export const floors = {
+  create(context) {
+    const check = ({ source }) => {
+      if (!source?.value?.startsWith('.')) return;
+      const imported = resolve(dirname(context.filename), source.value);
+      const message = breachOf(relative(ROOT, context.filename), relative(ROOT, imported));
+      if (message) context.report({ node: source, message });
+    };
+    return {
+      ImportDeclaration: check,
+      ImportExpression: check,
+      ExportNamedDeclaration: check,
+      ExportAllDeclaration: check,
+    };
+  },
+};

@@ -1,0 +1,39 @@
+import test from 'ava';
+import { existsSync, readFileSync } from 'node:fs';
+import { breachOf, FLOORS } from '../scripts/floors.js';
+
+const inRoot = (path) => new URL(`../${path}`, import.meta.url);
+
+test('an import may go only down, and into a large room only through its entry', (t) => {
+  for (const [importer, imported, expected] of [
+    ['core/targets/vdo/index.ts', 'core/formats/volume/index.js', undefined],
+    ['core/formats/volume/io/writes.ts', 'core/formats/volume/maps/maps.js', undefined],
+    ['core/formats/volume/volume.ts', 'core/formats/volume/io/writes.js', undefined],
+    ['core/targets/vdo/index.ts', 'core/formats/volume/log/log.js', /through its index/],
+    ['core/formats/volume/log/log.ts', 'core/formats/volume/maps/maps.js', /not below it/],
+    ['core/formats/volume/log/log.ts', 'core/formats/volume/volume.js', /not below it/],
+    ['core/targets/thin/pool.ts', 'core/targets/snapshot/index.js', /not below it/],
+    ['core/targets/zero.ts', 'core/mapper/index.js', /not below it/],
+    ['control/multipathd/server.ts', 'control/reconciler/index.js', /not below it/],
+    ['conf/stack-ini.ts', 'selectors/index.js', /not below it/],
+    ['core/block/copier.ts', 'conf/stack-ini.js', /not below it/],
+    ['core/new/thing.ts', 'core/runtime/async.js', /has no floor/],
+    ['control/library.ts', 'test/support/site.js', /has no floor/],
+  ]) {
+    if (expected) t.regex(breachOf(importer, imported), expected, imported);
+    else t.is(breachOf(importer, imported), undefined);
+  }
+});
+
+test('every room and file that the floors and the architecture page name exists', (t) => {
+  const rooms = Object.entries(FLOORS).flatMap(([folder, floors]) =>
+    floors.flatMap((floor) => floor.split(' ')).map((room) => `${folder}/${room.replace('*', '')}`),
+  );
+  const page = readFileSync(inRoot('docs/architecture.md'), 'utf8');
+  const named = [...page.matchAll(/`((?:core|control|conf|scripts|test)\/[\w/.-]*)`/g)].map(([, path]) => path);
+  t.true(named.length > 30);
+  t.deepEqual(
+    [...rooms, ...named].filter((path) => !existsSync(inRoot(path))),
+    [],
+  );
+});
