@@ -30,10 +30,15 @@ testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its port
   const settings = ['user_friendly_names yes', 'polling_interval 1', 'failback immediate', 'no_path_retry fail'];
   const sections = uris.map((uri, i) => `[path.sd${'ab'[i]}]\nuri = ${uri}\ntimeout = 20\n`).join('');
   await site.configure(sections, defaults(...settings)).start();
+  const paths = () => site.client.multipathd('show paths raw format "%t %p"');
   const shows = (text) =>
-    eventually(async () => (await site.client.multipathd('show paths raw format "%t %p"')) === text);
+    eventually(async () => (await paths()) === text).catch(async () => {
+      throw new Error(`not ${text}but ${await paths()}with states ${await tell('states')}\n${site.daemon.stderr}`);
+    });
   await shows('active 50\nactive 10\n');
   const load = keepWriting(await site.open('mpatha'));
+
+  t.teardown(() => load.stop().catch(() => {}));
 
   async function disturb() {
     await tell('unplug 1');
@@ -41,7 +46,8 @@ testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its port
     await tell('alua 2 transitioning; sleep 2; alua 2 optimized; alua 1 standby; plug 1');
     await shows('active 1\nactive 50\n');
 
-    await tell('alua 1 optimized; alua 2 standby');
+    // With both optimized for a moment, they would form one group, and a host activates all ports of its group.
+    await tell('alua 2 transitioning; alua 1 optimized; alua 2 standby');
     await shows('active 50\nactive 1\n');
     await sleep(2000);
     t.is(await tell('states'), '0 2');

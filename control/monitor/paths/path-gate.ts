@@ -51,9 +51,7 @@ export class PathGate extends Forwarder implements BlockDevice {
   }
 
   get postponement(): Postponed | undefined {
-    return this.trustedGeneration === undefined || this.isTrusted
-      ? this.link.postponement
-      : this.link.recentPostponement;
+    return this.isOpen ? this.link.postponement : this.link.recentPostponement;
   }
 
   watchLoss(listener: (reason: string) => void): () => void {
@@ -61,12 +59,18 @@ export class PathGate extends Forwarder implements BlockDevice {
   }
 
   activate(): Promise<void> {
-    return this.link.activate();
+    return this.isOpen ? this.link.activate() : this.refuse();
   }
 
   protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
-    if (this.trustedGeneration === undefined || this.isTrusted)
-      return this.traffic.count(kind, length, operation(this.disk, offset));
+    return this.isOpen ? this.traffic.count(kind, length, operation(this.disk, offset)) : this.refuse();
+  }
+
+  private get isOpen(): boolean {
+    return this.trustedGeneration === undefined || this.isTrusted;
+  }
+
+  private refuse(): Promise<never> {
     return Promise.reject(new StackError('ENOTCONN', `${this.link.endpoint.label}: not yet known to be the same disk`));
   }
 }
