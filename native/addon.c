@@ -1,18 +1,8 @@
-// Exposes every binding twice: as `now.NAME`, and as `onThread.NAME`, which returns a promise. Failure is a negative errno.
-#include "addon.h"
+// Exposes every binding three times: as `now.NAME`, and with a promise as `onThread.NAME` (libuv's pool, for calls that
+// compute) and `onOwnThread.NAME` (for calls that may hang). Failure is a negative errno.
+#include "job.h"
 #include <errno.h>
-#include <node_api.h>
 #include <stdlib.h>
-
-struct job {
-  const struct binding *binding;
-  struct argument args[MAX_ARGUMENTS];
-  /** Keep the buffers alive while a thread uses them. */
-  napi_ref kept[MAX_ARGUMENTS];
-  int64_t result;
-  napi_deferred promise;
-  napi_async_work work;
-};
 
 static int read_blocks(napi_env env, napi_value list, struct argument *into) {
   uint32_t count;
@@ -72,9 +62,7 @@ static int read_job(napi_env env, napi_callback_info info, struct job *job, int 
   return 1;
 }
 
-static void run_job(napi_env env, void *data) {
-  (void)env;
-  struct job *job = data;
+void run_job(struct job *job) {
   do job->result = job->binding->call(job->args);
   while (job->result < 0 && errno == EINTR);
   if (job->result < 0) job->result = -errno;
@@ -90,35 +78,46 @@ static napi_value conclude(napi_env env, struct job *job) {
 static napi_value call_now(napi_env env, napi_callback_info info) {
   struct job job = {0};
   if (!read_job(env, info, &job, 0)) return NULL;
-  run_job(env, &job);
+  run_job(&job);
   return conclude(env, &job);
 }
 
-static void finish_job(napi_env env, napi_status status, void *data) {
-  (void)status;
-  struct job *job = data;
+struct job *begin_job(napi_env env, napi_callback_info info, napi_value *promise) {
+  struct job *job = calloc(1, sizeof *job);
+  if (!job) abort();
+  if (!read_job(env, info, job, 1)) return free(job), NULL;
+  napi_create_promise(env, &job->promise, promise);
+  return job;
+}
+
+void end_job(napi_env env, struct job *job) {
   napi_resolve_deferred(env, job->promise, conclude(env, job));
-  napi_delete_async_work(env, job->work);
   free(job);
 }
 
+static void run_work(napi_env env, void *job) {
+  (void)env;
+  run_job(job);
+}
+
+static void end_work(napi_env env, napi_status status, void *job) {
+  (void)status;
+  napi_delete_async_work(env, ((struct job *)job)->work);
+  end_job(env, job);
+}
+
 static napi_value call_on_thread(napi_env env, napi_callback_info info) {
-  struct job *job = calloc(1, sizeof *job);
-  if (!job) abort();
-  if (!read_job(env, info, job, 1)) {
-    free(job);
-    return NULL;
-  }
   napi_value promise, name;
-  napi_create_promise(env, &job->promise, &promise);
+  struct job *job = begin_job(env, info, &promise);
+  if (!job) return NULL;
   napi_create_string_utf8(env, job->binding->name, NAPI_AUTO_LENGTH, &name);
-  napi_create_async_work(env, NULL, name, run_job, finish_job, job, &job->work);
+  napi_create_async_work(env, NULL, name, run_work, end_work, job, &job->work);
   napi_queue_async_work(env, job->work);
   return promise;
 }
 
 static void export_all(napi_env env, napi_value exports, const char *group_name, napi_callback entry) {
-  const struct binding *lists[] = {SYSTEM_CALLS, HASH_CALLS, PACK_CALLS, CIPHER_CALLS};
+  const struct binding *lists[] = {SYSTEM_CALLS, DISK_CALLS, HASH_CALLS, PACK_CALLS, CIPHER_CALLS};
   napi_value group, function;
   napi_create_object(env, &group);
   for (size_t i = 0; i < sizeof lists / sizeof *lists; i++) {
@@ -133,5 +132,13 @@ static void export_all(napi_env env, napi_value exports, const char *group_name,
 NAPI_MODULE_INIT() {
   export_all(env, exports, "now", call_now);
   export_all(env, exports, "onThread", call_on_thread);
+  export_all(env, exports, "onOwnThread", call_on_own_thread);
+  static const struct binding ring_read = {"readOnRing", "nbn", NULL};
+  const napi_property_descriptor ring[] = {
+      {.utf8name = "openRing", .method = open_ring},
+      {.utf8name = "readOnRing", .method = read_on_ring, .data = (void *)&ring_read},
+      {.utf8name = "submitRing", .method = submit_ring},
+  };
+  napi_define_properties(env, exports, sizeof ring / sizeof *ring, ring);
   return exports;
 }

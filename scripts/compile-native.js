@@ -1,21 +1,25 @@
 // Compiles the C files with the system compiler, which needs no download. dmstack also runs without them.
 import { spawnSync } from 'node:child_process';
-import { mkdirSync, renameSync, statSync } from 'node:fs';
+import { mkdirSync, readdirSync, renameSync, statSync } from 'node:fs';
 import headers from 'node-api-headers';
 
 const LIBRARIES = [
   {
-    sources: ['addon', 'syscalls', 'hash', 'pack', 'cipher'].map((name) => `native/${name}.c`),
+    sources: ['addon', 'engine', 'ring', 'syscalls', 'disk', 'hash', 'pack', 'cipher'].map(
+      (name) => `native/${name}.c`,
+    ),
     output: 'dist/native/dmstack.node',
-    flags: ['-I', headers.include_dir, '-ldl'],
+    flags: ['-I', headers.include_dir, '-ldl', '-pthread'],
   },
   { sources: ['native/preload.c'], output: 'dist/native/libdmstack-preload.so', flags: ['-ldl', '-pthread'] },
 ];
 
+const HEADERS = readdirSync('native').flatMap((name) => (name.endsWith('.h') ? [`native/${name}`] : []));
+
 mkdirSync('dist/native', { recursive: true });
 for (const { sources, output, flags } of LIBRARIES) {
   const builtAt = statSync(output, { throwIfNoEntry: false })?.mtimeMs;
-  if ([...sources, 'native/addon.h'].every((source) => builtAt > statSync(source).mtimeMs)) continue;
+  if ([...sources, ...HEADERS].every((source) => builtAt > statSync(source).mtimeMs)) continue;
   const compiler = process.env.CC ?? 'cc';
   const args = ['-O2', '-Wall', '-Wextra', '-shared', '-fPIC', '-o', `${output}.new`, ...sources, ...flags];
   if (spawnSync(compiler, args, { stdio: 'inherit' }).status !== 0) {

@@ -3,7 +3,7 @@ import type { Entry, MappedDevice, Mapper } from '../../core/mapper/index.js';
 import { uniqueWwid } from '../../core/protocols/initiator/connection.js';
 import { Mutex } from '../../core/runtime/async.js';
 import { NotOurs, Outage } from '../../core/runtime/errors.js';
-import { FileDevice, fileToken, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
+import { FileDevice, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
 import { diskOfMap, type Monitor } from '../monitor/index.js';
 import { type DiskMemory, type FollowedDisk, holdsLandmarks, isPathName } from '../state/index.js';
 
@@ -45,7 +45,7 @@ export class DirectDisks {
     this.uses.set(marked, use);
     await use.turn.run(async () => {
       if (use.users === 0) {
-        const token = lower instanceof FileDevice ? await fileToken(lower.path) : link && uniqueWwid(link.identity);
+        const token = lower instanceof FileDevice ? lower.facts.token : link && uniqueWwid(link.identity);
         const generation = link?.generation;
         const followed = await this.memory.follow(disk, lower, { token, mustVet: this.isRelied(disk) });
         if (link?.generation !== generation) {

@@ -9,6 +9,7 @@ const LEAD_BYTES = 48;
 const CLASS_BYTES = Array.from({ length: 32 }, (_, sizeClass) => 2 ** sizeClass);
 const idleByClass: Buffer[][] = CLASS_BYTES.map(() => []);
 let idleBytes = 0;
+let retired: WeakSet<ArrayBufferLike> | undefined;
 
 function classOf(length: number): number {
   return length <= 1 << SMALLEST_CLASS ? SMALLEST_CLASS : 32 - Math.clz32(length - 1);
@@ -26,11 +27,17 @@ export function takeBuffer(length: number): Buffer {
 
 /** Takes back the very buffer that `takeBuffer` gave. Nobody may use it, or a view of it, afterwards. */
 export function returnBuffer(buffer: Buffer): void {
+  if (retired?.has(buffer.buffer)) return;
   const sizeClass = classOf(buffer.length);
   if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) dropIdleExcept(sizeClass);
   if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) return;
   idleBytes += CLASS_BYTES[sizeClass]!;
   idleByClass[sizeClass]!.push(buffer);
+}
+
+/** For memory that a system call, given up on, may still use: it is never handed out again. */
+export function retireBuffer(view: Buffer): void {
+  (retired ??= new WeakSet()).add(view.buffer);
 }
 
 /** Keeps the sizes of an earlier workload from crowding out those of the present one. */

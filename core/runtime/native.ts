@@ -1,14 +1,14 @@
 import { createRequire } from 'node:module';
-import { portableCalls } from './portable-calls.js';
+import { type DiskCalls, ENOTSUP } from './disk-calls.js';
+import { portableCalls, portableDiskCalls } from './portable-calls.js';
 
 /** The functions of `native/`, which says what each does. Each gives its result, or a negative errno. */
 export interface NativeCalls<Result> {
   flock(fd: number, operation: number): Result;
-  fallocate(fd: number, mode: number, offset: number, length: number): Result;
-  lseek(fd: number, offset: number, whence: number): Result;
-  writeEach(fd: number, parts: readonly Buffer[], offsets: Float64Array): Result;
+  readCached(fd: number, into: Buffer, offset: number): Result;
+  readResident(fd: number, into: Buffer, offset: number): Result;
+  pageOffset(buffer: Buffer): Result;
   setSendBuffer(fd: number, bytes: number): Result;
-  dropCache(fd: number): Result;
   hasHungUp(fd: number): Result;
   canHash(): Result;
   fingerprint(blocks: readonly Buffer[], fingerprints: Float64Array): Result;
@@ -21,6 +21,10 @@ export interface NativeCalls<Result> {
 interface Addon {
   now: NativeCalls<number>;
   onThread: NativeCalls<Promise<number>>;
+  onOwnThread: DiskCalls;
+  openRing(): number;
+  readOnRing(fd: number, into: Buffer, offset: number): Promise<number>;
+  submitRing(): number;
 }
 
 function loadAddon(): Addon | undefined {
@@ -36,7 +40,14 @@ function withoutAddon(): Addon {
     name,
     async (...args: never[]) => Reflect.apply(call, undefined, args) as number,
   ]);
-  return { now: portableCalls, onThread: Object.fromEntries(deferred) as Addon['onThread'] };
+  return {
+    now: portableCalls,
+    onThread: Object.fromEntries(deferred) as Addon['onThread'],
+    onOwnThread: portableDiskCalls,
+    openRing: () => -ENOTSUP,
+    readOnRing: () => Promise.resolve(-ENOTSUP),
+    submitRing: () => 0,
+  };
 }
 
 const addon = loadAddon();

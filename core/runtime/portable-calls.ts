@@ -1,12 +1,13 @@
-// Stands in for the addon. Locks are as safe as with it; holes are neither made nor found.
+// Stands in for the addon. Locks are as safe as with it. Holes are neither made nor found, and all files share Node's threads.
 import { spawnSync } from 'node:child_process';
-import { fstatSync, readFileSync, writeSync } from 'node:fs';
-import { constants } from 'node:os';
-import { SECTOR } from './units.js';
+import fs, { type BigIntStats } from 'node:fs';
+import { readFile, stat, statfs } from 'node:fs/promises';
+import { promisify } from 'node:util';
+import { type DiskCalls, EAGAIN, EIO, ENOTSUP, Fact } from './disk-calls.js';
 import { StackError } from './errors.js';
+import { SECTOR } from './units.js';
 
-const { EAGAIN, EIO, ENOTSUP } = constants.errno;
-const [LOCK_EXCLUSIVE, SEEK_END] = [2, 2];
+const LOCK_EXCLUSIVE = 2;
 
 const unsupported = (): number => -ENOTSUP;
 const no = (): number => 0;
@@ -24,27 +25,10 @@ function flock(fd: number, operation: number): number {
   return status === 0 ? 0 : status === 1 ? -EAGAIN : -ENOTSUP;
 }
 
-function sizeOf(fd: number): number {
-  const status = fstatSync(fd);
-  if (!status.isBlockDevice()) return status.size;
-  const [major, minor] = [(status.rdev >>> 8) & 0xfff, (status.rdev & 0xff) | ((status.rdev >>> 12) & 0xfff00)];
-  return SECTOR * Number(readFileSync(`/sys/dev/block/${major}:${minor}/size`, 'utf8'));
-}
-
-function writeEach(fd: number, parts: readonly Buffer[], offsets: Float64Array): number {
-  try {
-    for (const [i, part] of parts.entries())
-      for (let done = 0; done < part.length;) done += writeSync(fd, part, done, part.length - done, offsets[i]! + done);
-    return 0;
-  } catch (error) {
-    return (error as NodeJS.ErrnoException).errno ?? -EIO;
-  }
-}
-
 /** Only a Unix socket tells this way. */
 function hasHungUp(fd: number): number {
   try {
-    return writeSync(fd, Buffer.alloc(0));
+    return fs.writeSync(fd, Buffer.alloc(0));
   } catch (error) {
     return Number((error as NodeJS.ErrnoException).code === 'EPIPE');
   }
@@ -53,16 +37,57 @@ function hasHungUp(fd: number): number {
 export const portableCalls = {
   hasHungUp,
   flock,
-  writeEach,
-  lseek: (fd: number, offset: number, whence: number): number =>
-    whence === SEEK_END ? sizeOf(fd) + offset : unsupported(),
-  ...{
-    fallocate: unsupported,
-    setSendBuffer: unsupported,
-    dropCache: unsupported,
-    fingerprint: unsupported,
-    pack: unsupported,
-    crypt: unsupported,
+  ...{ setSendBuffer: unsupported, readCached: unsupported, readResident: unsupported },
+  ...{ fingerprint: unsupported, pack: unsupported, crypt: unsupported },
+  ...{ pageOffset: no, canHash: no, canPack: no, loadCiphers: no },
+};
+
+function resultOf(call: Promise<number | void>): Promise<number> {
+  return call.then(
+    (result) => result ?? 0,
+    (error: NodeJS.ErrnoException) => error.errno ?? -EIO,
+  );
+}
+
+function noteStatus({ mode, dev, ino, rdev, birthtimeNs, size }: BigIntStats, facts: BigUint64Array): void {
+  facts.set([mode, dev, ino, rdev, birthtimeNs, size]);
+}
+
+async function inspect(fd: number, facts: BigUint64Array): Promise<void> {
+  const status = await promisify(fs.fstat)(fd, { bigint: true });
+  noteStatus(status, facts);
+  if (!status.isBlockDevice()) {
+    facts[Fact.FILE_SYSTEM] = BigInt((await statfs(`/proc/self/fd/${fd}`).catch(() => ({ type: 0 }))).type >>> 0);
+    return;
+  }
+  const rdev = Number(status.rdev);
+  const [major, minor] = [(rdev >>> 8) & 0xfff, (rdev & 0xff) | ((rdev >>> 12) & 0xfff00)];
+  const attribute = async (name: string): Promise<bigint> =>
+    BigInt(await readFile(`/sys/dev/block/${major}:${minor}/${name}`, 'utf8'));
+  facts[Fact.SIZE] = BigInt(SECTOR) * (await attribute('size'));
+  facts[Fact.IS_PROTECTED] = await attribute('ro');
+}
+
+async function writeWhole(fd: number, part: Buffer, offset: number): Promise<void> {
+  for (let done = 0; done < part.length;)
+    done += (await promisify(fs.write)(fd, part, done, part.length - done, offset + done)).bytesWritten;
+}
+
+export const portableDiskCalls: DiskCalls = {
+  lookUp: (name, facts) =>
+    resultOf(stat(name.subarray(0, -1), { bigint: true }).then((status) => noteStatus(status, facts))),
+  open: (name, flags) => resultOf(promisify(fs.open)(name.subarray(0, -1), flags)),
+  close: (fd) => resultOf(promisify(fs.close)(fd)),
+  inspect: (fd, facts) => resultOf(inspect(fd, facts)),
+  flock: async (fd, operation) => flock(fd, operation),
+  read: (fd, into, offset) =>
+    resultOf(promisify(fs.read)(fd, into, 0, into.length, offset).then(({ bytesRead }) => bytesRead)),
+  async writeEach(fd, parts, offsets) {
+    for (const [i, part] of parts.entries()) offsets[i] = await resultOf(writeWhole(fd, part, offsets[i]!));
+    return 0;
   },
-  ...{ canHash: no, canPack: no, loadCiphers: no },
+  syncData: (fd) => resultOf(promisify(fs.fdatasync)(fd)),
+  dropCache: async () => -ENOTSUP,
+  fallocate: async () => -ENOTSUP,
+  findData: async () => -ENOTSUP,
 };

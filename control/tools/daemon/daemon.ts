@@ -20,6 +20,13 @@ ${PROTECTION_HELP}
 Example: dmstack --dir ./site daemon
 `;
 
+const LAST_CALLS_MS = 1000;
+
+/** A system call on a file that hangs would keep the process alive. */
+export function exitSoon(): void {
+  setTimeout(() => process.exit(), LAST_CALLS_MS).unref();
+}
+
 /** Runs a daemon until it is told to stop, and resolves with its exit code. */
 export async function serve(
   options: DaemonOptions,
@@ -58,5 +65,7 @@ export const run: Command = async (args, dir) => {
   if (wantsHelp(args, USAGE)) return 0;
   const { values } = parseOptions(args, { ...TCP_OPTIONS, detach: { type: 'boolean' } }, USAGE);
   if (values.detach) return detach(dir);
-  return serve({ dir, listen: listenOption(values.listen), protection: protectionOf(values) }, () => print('ready\n'));
+  return serve({ dir, listen: listenOption(values.listen), protection: protectionOf(values) }, () =>
+    print('ready\n'),
+  ).finally(exitSoon);
 };

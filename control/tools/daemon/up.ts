@@ -15,7 +15,7 @@ import { makePrivate } from '../../site/folder-lock.js';
 import { detach, DETACH_HELP } from '../../terminal/detach.js';
 import { GatewayProcess } from '../../terminal/gateway-process.js';
 import { type Command, complain, parseOptions, print, wantsHelp } from '../../terminal/io.js';
-import { serve } from './daemon.js';
+import { exitSoon, serve } from './daemon.js';
 
 const USAGE = `Usage: dmstack up [--detach]
 
@@ -144,7 +144,7 @@ export const run: Command = async (args, dir) => {
   if (wantsHelp(args, USAGE)) return 0;
   if (parseOptions(args, { detach: { type: 'boolean' } }, USAGE).values.detach) return detach(dir);
   const demo = new Demo();
-  return serve({ dir, prepare: demo.prepare }, (daemon) => demo.greet(daemon, dir ?? process.env.DMSTACK_DIR)).finally(
-    () => demo.stop(),
-  );
+  return serve({ dir, prepare: demo.prepare }, (daemon) => demo.greet(daemon, dir ?? process.env.DMSTACK_DIR))
+    .finally(() => demo.stop())
+    .finally(exitSoon);
 };

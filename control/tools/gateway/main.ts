@@ -52,10 +52,8 @@ export const run: Command = async (args) => {
   if (values['drop-writes']) device.write = () => Promise.resolve();
   const exports: Exports = {
     names: () => [name],
-    open(asked) {
-      device.refreshSize();
-      return values.name === undefined || asked === name ? { device, close: () => undefined } : undefined;
-    },
+    refresh: device.refresh,
+    open: (asked) => (values.name === undefined || asked === name ? { device, close: () => undefined } : undefined),
   };
   const server = createNbdServer(exports, systemEnvironment(new StderrLogger()), () => tls);
   try {

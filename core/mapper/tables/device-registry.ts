@@ -7,15 +7,7 @@ import { ignore } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { codeOf, invalid, StackError } from '../../runtime/errors.js';
 import { IMAGE_MAJOR } from '../../target-api/names.js';
-import {
-  absoluteUri,
-  endpointFor,
-  FileDevice,
-  fileKey,
-  isUri,
-  OpenFiles,
-  ReconnectingDevice,
-} from '../../transports/index.js';
+import { absoluteUri, endpointFor, FileDevice, isUri, OpenFiles, ReconnectingDevice } from '../../transports/index.js';
 
 export interface Entry {
   readonly number: string;
@@ -74,6 +66,7 @@ export class DeviceRegistry {
   }
 
   stopWaiting(): void {
+    this.files.stopWaiting();
     for (const { disk } of this.byNumber.values())
       if (disk?.lower instanceof ReconnectingDevice) disk.lower.stopWaiting();
   }
@@ -105,10 +98,9 @@ export class DeviceRegistry {
   ): Promise<{ entry: Entry; release: () => Promise<void> }> {
     this.refuseAmbiguous(name);
     const known = await this.find(name, folder);
-    if (known && this.byNumber.get(known.number) === known) {
-      if (known.disk?.lower instanceof FileDevice) known.disk.lower.refreshSize();
-      return { entry: known, release: known.hold() };
-    }
+    const file = known?.disk?.lower;
+    if (file instanceof FileDevice && file.file.isOpen) await this.files.refresh(file);
+    if (known && this.byNumber.get(known.number) === known) return { entry: known, release: known.hold() };
     const key = await this.directKey(name, folder);
     const opened = await this.openDirect(name, folder);
     const rival = this.direct.get(key);
@@ -132,7 +124,7 @@ export class DeviceRegistry {
       endpointFor(name, folder); // Refuses a bad URI.
       return absoluteUri(name, folder);
     }
-    return fileKey(resolve(folder, name)).catch((error: unknown) => {
+    return this.files.keyOf(resolve(folder, name)).catch((error: unknown) => {
       if (codeOf(error) !== 'ENOENT' || name.includes('/')) throw error;
       throw new StackError('ENOENT', `"${name}" is neither a path of stack.ini nor a file in ${folder}`);
     });

@@ -1,32 +1,19 @@
-import { fstatSync, readSync, writeSync } from 'node:fs';
-import { constants as fsConstants, type FileHandle, open, stat, statfs } from 'node:fs/promises';
-import { constants } from 'node:os';
-import {
-  type BlockDevice,
-  type Extent,
-  KiB,
-  roundDown,
-  roundUp,
-  SECTOR,
-  writeZeroBytes,
-} from '../../block/block-device.js';
-import { coalesced, ignore, Signal } from '../../runtime/async.js';
-import { at, codeOf, codeOfErrno, StackError } from '../../runtime/errors.js';
+import { constants } from 'node:fs';
+import { type BlockDevice, type Extent, roundDown, roundUp, SECTOR, writeZeroBytes } from '../../block/block-device.js';
+import { coalesced, ignore } from '../../runtime/async.js';
+import { EINVAL, ENOTSUP } from '../../runtime/disk-calls.js';
+import { systemClock } from '../../runtime/environment.js';
+import { codeOf, StackError } from '../../runtime/errors.js';
 import { hasAddon, native } from '../../runtime/native.js';
-import { tryLock } from '../../runtime/syscalls.js';
-import { StreamingWriter } from './streaming-writer.js';
+import { type Deadlines, Descriptor } from './descriptor.js';
+import { failure, type FileFacts, fileKey } from './facts.js';
+import { CachedTransfers, CopiedTransfers, type Transfers } from './transfers.js';
 
-const SEEK_END = 2;
-const SEEK_DATA = 3;
-const SEEK_HOLE = 4;
+const { O_DIRECT, O_EXCL, O_RDONLY, O_RDWR } = constants;
 const PUNCH_HOLE = 0x3;
 const ZERO_RANGE = 0x11;
-const STREAMING_BYTES = 32 * KiB;
 const MAX_EXTENTS = 1024;
-/** ext4, XFS, Btrfs, tmpfs, overlayfs, F2FS, ZFS, bcachefs: those that cannot hang on a server. */
-const LOCAL_FILE_SYSTEMS = new Set([
-  0xef53, 0x58465342, 0x9123683e, 0x01021994, 0x794c7630, 0xf2f52010, 0x2fc12fc1, 0xca451a4e,
-]);
+const HANGING_MS = 1000;
 
 export interface FileOptions {
   /** By default a file that we may not write is opened read-only. */
@@ -35,104 +22,97 @@ export interface FileOptions {
   lock?: boolean;
 }
 
-/** Equal for two names of one file or block device. */
-export async function fileKey(path: string): Promise<string> {
-  const status = await stat(path, { bigint: true }).catch((error: unknown) => Promise.reject(at(path, error)));
-  if (status.isBlockDevice()) return `block:${status.rdev}`;
-  if (!status.isFile()) throw new StackError('ENOTBLK', `${path}: not an image file or a block device`);
-  return `file:${status.dev}:${status.ino}`;
-}
-
-/** Stays the same across restarts of the host, and differs for a new file. Undefined where that cannot be known. */
-export async function fileToken(path: string): Promise<string | undefined> {
-  const status = await stat(path, { bigint: true });
-  return status.isFile() && status.birthtimeNs > 0 ? `inode ${status.ino} born ${status.birthtimeNs}` : undefined;
-}
-
 /** An image file or a block device. Bytes after its last whole sector are left alone. */
 export class FileDevice implements BlockDevice {
   size = 0;
   lossCount = 0;
-  private streaming: StreamingWriter;
-  private busy = 0;
-  private readonly idle = new Signal();
+  private transfers: Transfers;
   private unflushed = false;
   private closed = false;
   private flushFailure: StackError | undefined;
 
   private constructor(
-    readonly path: string,
-    private handle: FileHandle,
-    public readOnly: boolean,
-    private readonly kind: 'local' | 'remote' | 'block',
+    public file: Descriptor,
+    public facts: FileFacts,
+    /** Whether it was opened for writing. */
+    public mayWrite: boolean,
+    /** Set for a path: what its requests must be multiples of. */
+    readonly unit?: number,
   ) {
-    this.streaming = new StreamingWriter(path, handle.fd);
-    this.refreshSize();
+    this.transfers = new (unit ? CopiedTransfers : CachedTransfers)(file, facts.kind);
+    this.adopt(facts);
   }
 
   static async open(path: string, options: FileOptions = {}): Promise<FileDevice> {
     const isBlock = (await fileKey(path)).startsWith('block:');
     const { readOnly = false, lock = true } = options;
-    // On a block device O_EXCL refuses one that is mounted.
-    const flags = readOnly ? fsConstants.O_RDONLY : fsConstants.O_RDWR | (isBlock && lock ? fsConstants.O_EXCL : 0);
-    let handle: FileHandle;
+    let file: Descriptor;
     try {
-      handle = await open(path, flags);
+      // On a block device O_EXCL refuses one that is mounted.
+      file = await Descriptor.open(path, readOnly ? O_RDONLY : O_RDWR | (isBlock && lock ? O_EXCL : 0));
     } catch (error) {
-      if (readOnly || !['EACCES', 'EROFS', 'EPERM'].includes(codeOf(error))) throw at(path, error);
+      if (readOnly || !['EACCES', 'EROFS', 'EPERM'].includes(codeOf(error))) throw error;
       return FileDevice.open(path, { ...options, readOnly: true });
     }
-    if (lock && !tryLock(handle.fd, readOnly ? 'shared' : 'exclusive')) {
-      await handle.close();
-      throw new StackError('EBUSY', `${path}: another process has it locked; stop the daemon or tool that uses it`);
-    }
-    const isLocal = !isBlock && LOCAL_FILE_SYSTEMS.has((await statfs(path)).type >>> 0);
-    return new FileDevice(path, handle, readOnly, isBlock ? 'block' : isLocal ? 'local' : 'remote');
+    return closingOnFailure(file, async () => {
+      if (lock && !(await file.tryLock(readOnly ? 'shared' : 'exclusive')))
+        throw new StackError('EBUSY', `${path}: another process has it locked; stop the daemon or tool that uses it`);
+      return new FileDevice(file, await file.inspect(), !readOnly);
+    });
   }
 
-  /** For a file that was opened read-only for want of permission, and locked. It never rejects. */
+  get path(): string {
+    return this.file.path;
+  }
+
+  get readOnly(): boolean {
+    return !this.mayWrite || this.facts.isProtected;
+  }
+
+  get obstacle(): string | undefined {
+    const since = this.file.waitingSince ?? Infinity;
+    return systemClock.now() - since > HANGING_MS ? `${this.path} does not answer` : undefined;
+  }
+
+  /**
+   * The same file again, by its name `path`, below the page cache: two ways to one disk would each have a cache of their own.
+   * A local file has only one, so it keeps it where O_DIRECT would not take single sectors.
+   */
+  async openDirect(path: string): Promise<FileDevice> {
+    const { kind, directUnit, key } = this.facts;
+    const isDirect = kind === 'remote' || (hasAddon && (kind === 'block' || directUnit === SECTOR));
+    const flags = this.mayWrite ? O_RDWR : O_RDONLY;
+    const file = await Descriptor.open(path, flags | (isDirect ? O_DIRECT : 0)).catch((error: Error) =>
+      codeOf(error) === 'EINVAL' ? Descriptor.open(path, flags) : Promise.reject(error),
+    );
+    return closingOnFailure(file, async () => {
+      const facts = await file.inspect();
+      if (facts.key !== key) throw new StackError('ENODEV', `${path}: was replaced`);
+      return new FileDevice(file, facts, this.mayWrite, isDirect ? Math.max(SECTOR, directUnit) : SECTOR);
+    });
+  }
+
+  /** For a file that is locked, and read-only for want of permission. It never rejects. */
   readonly tryWriting = coalesced(async () => {
-    if (!this.readOnly || this.closed || this.kind === 'block') return;
-    const handle = await open(this.path, fsConstants.O_RDWR).catch(ignore);
-    if (!handle) return;
-    const [old, [before, now]] = [
-      this.handle,
-      [this.handle, handle].map(({ fd }) => (fd < 0 ? undefined : fstatSync(fd))),
-    ];
-    if (before?.ino !== now!.ino || before.dev !== now!.dev) return handle.close().catch(ignore);
-    // Our own shared lock would keep the exclusive one out.
-    tryLock(handle.fd, 'shared');
-    [this.handle, this.streaming] = [handle, new StreamingWriter(this.path, handle.fd)];
-    await old.close().catch(ignore);
-    if (this.closed) return;
-    if (tryLock(handle.fd, 'exclusive')) this.readOnly = false;
-    else tryLock(handle.fd, 'shared');
+    if (!this.readOnly || this.closed) return;
+    await (this.mayWrite ? this.refresh() : this.reopenToWrite()).catch(ignore);
   });
 
-  refreshSize(): void {
-    this.size = roundDown(Math.max(0, native.now.lseek(this.handle.fd, 0, SEEK_END)), SECTOR);
+  /** Learns its size again, and whether it is write-protected. */
+  readonly refresh = coalesced(async () => this.adopt(await this.file.inspect()));
+
+  /** From now on, silence makes every request fail. */
+  watch(deadlines: Deadlines): void {
+    if (!this.file.watchdog) this.file.watch(deadlines, () => this.probe());
   }
 
-  async read(offset: number, into: Buffer): Promise<void> {
-    for (let done = 0; done < into.length;) {
-      const count =
-        this.kind === 'local'
-          ? readSync(this.handle.fd, into, done, into.length - done, offset + done)
-          : (await this.handle.read(into, done, into.length - done, offset + done)).bytesRead;
-      if (count === 0) throw new StackError('EIO', `${this.path}: it now ends at byte ${offset + done}`);
-      done += count;
-    }
+  read(offset: number, into: Buffer): Promise<void> {
+    return this.transfers.read(offset, into);
   }
 
-  async write(offset: number, data: Buffer): Promise<void> {
-    this.beginChange();
-    if (this.kind === 'local' && data.length >= STREAMING_BYTES) return this.streaming.write(offset, data);
-    for (let done = 0; done < data.length;) {
-      done +=
-        this.kind === 'local'
-          ? writeSync(this.handle.fd, data, done, data.length - done, offset + done)
-          : (await this.handle.write(data, done, data.length - done, offset + done)).bytesWritten;
-    }
+  write(offset: number, data: Buffer): Promise<void> {
+    const refusal = this.beginChange();
+    return refusal ? Promise.reject(refusal) : this.transfers.write(offset, data);
   }
 
   async writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
@@ -150,59 +130,94 @@ export class FileDevice implements BlockDevice {
    */
   readonly flush = coalesced(async () => {
     if (this.flushFailure) throw this.flushFailure;
-    if (this.readOnly || this.closed) return;
-    await this.handle.datasync().catch(async (error: unknown) => {
-      const failure = at(`${this.path}: flush failed`, error);
-      if ((await native.onThread.dropCache(this.handle.fd)) < 0) this.flushFailure = failure;
-      this.lossCount++;
-      throw failure;
-    });
+    if (!this.mayWrite || this.closed) return;
+    const result = await this.file.call('flush', (fd) => native.onOwnThread.syncData(fd));
+    if (result >= 0) return;
+    const error = failure(`${this.path}: flush failed`, result);
+    if ((await this.file.call('flush', (fd) => native.onOwnThread.dropCache(fd))) < 0) this.flushFailure = error;
+    this.lossCount++;
+    throw error;
   });
 
   async extents(offset: number, length: number): Promise<Extent[]> {
-    if (this.kind !== 'local' || !hasAddon) return [{ length, hole: false }];
+    const [end, edges] = [offset + length, new Float64Array(MAX_EXTENTS)];
+    const hasHoles = this.facts.kind === 'local' || this.facts.kind === 'memory';
+    const count = hasHoles
+      ? await this.file.call('read', (fd) => native.onOwnThread.findData(fd, offset, end, edges))
+      : 0;
     const extents: Extent[] = [];
-    const end = offset + length;
-    for (let position = offset; position < end && extents.length < MAX_EXTENTS;) {
-      const data = native.now.lseek(this.handle.fd, position, SEEK_DATA);
-      const holeEnd = data === -constants.errno.ENXIO ? end : roundDown(Math.max(data, 0), SECTOR);
-      const hole = holeEnd > position;
-      const next = hole
-        ? holeEnd
-        : roundUp(native.now.lseek(this.handle.fd, Math.max(data, position), SEEK_HOLE), SECTOR);
-      const stop = next > position ? Math.min(next, end) : end;
-      extents.push({ length: stop - position, hole });
-      position = stop;
+    for (let i = 0, position = offset; i < count; i++) {
+      const hole = i % 2 === 0;
+      const stop = Math.min(end, (hole ? roundDown : roundUp)(edges[i]!, SECTOR));
+      if (stop > position) extents.push({ length: stop - position, hole });
+      position = Math.max(position, stop);
     }
-    return extents;
+    return extents.length > 0 ? extents : [{ length, hole: false }];
   }
 
   /** Flushes first. */
   async close(): Promise<void> {
-    while (this.busy > 0) await this.idle.wait();
     try {
       if (this.unflushed) await this.flush();
     } finally {
       this.closed = true;
-      await this.handle.close();
+      await this.file.close();
     }
   }
 
-  private beginChange(): void {
-    if (this.readOnly) throw new StackError('EROFS', `${this.path}: opened read-only`);
-    if (this.closed) throw new StackError('ESHUTDOWN', `${this.path}: closed`);
+  /** A read that the page cache cannot answer. */
+  async probe(): Promise<void> {
+    if (this.size === 0) return;
+    if (this.unit) return this.read(0, Buffer.alloc(this.unit));
+    await this.file.call('read', async () => {
+      const direct = await this.openDirect(this.path);
+      await direct.probe().finally(() => direct.close());
+      return 0;
+    });
+  }
+
+  private adopt(facts: FileFacts): void {
+    this.facts = facts;
+    this.size = roundDown(facts.size, this.unit ?? SECTOR);
+  }
+
+  private async reopenToWrite(): Promise<void> {
+    if (this.facts.kind === 'block') return;
+    const [old, file] = [this.file, await Descriptor.open(this.path, O_RDWR)];
+    await closingOnFailure(file, async () => {
+      // Our own shared lock would keep the exclusive one out.
+      const isOurs = (await file.inspect()).key === this.facts.key && (await file.tryLock('shared'));
+      if (!isOurs || this.closed || old.watchdog) throw new StackError('ENODEV', `${this.path}: was replaced`);
+    });
+    [this.file, this.transfers] = [file, new CachedTransfers(file, this.facts.kind)];
+    await old.closeWhenIdle();
+    if (await file.tryLock('exclusive')) this.mayWrite = true;
+    else await file.tryLock('shared');
+  }
+
+  private beginChange(): StackError | undefined {
+    if (this.readOnly) return new StackError('EROFS', `${this.path}: opened read-only`);
+    if (this.closed) return new StackError('ESHUTDOWN', `${this.path}: closed`);
     this.unflushed = true;
+    return undefined;
   }
 
   /** False if the file system or device cannot do it. */
   private async fallocate(mode: number, offset: number, length: number): Promise<boolean> {
-    this.beginChange();
-    this.busy++;
-    const result = await native.onThread.fallocate(this.handle.fd, mode, offset, length);
-    this.busy--;
-    this.idle.notify();
-    if (result === -constants.errno.ENOTSUP || result === -constants.errno.EINVAL) return false;
-    if (result < 0) throw new StackError(codeOfErrno(-result), `${this.path}: cannot zero bytes at ${offset}`);
+    const refusal = this.beginChange();
+    if (refusal) throw refusal;
+    const result = await this.file.call('range', (fd) => native.onOwnThread.fallocate(fd, mode, offset, length));
+    if (result === -ENOTSUP || result === -EINVAL) return false;
+    if (result < 0) throw failure(`${this.path}: cannot zero bytes at ${offset}`, result);
     return true;
+  }
+}
+
+async function closingOnFailure<T>(file: Descriptor, use: () => Promise<T>): Promise<T> {
+  try {
+    return await use();
+  } catch (error) {
+    await file.close();
+    throw error;
   }
 }

@@ -1,25 +1,63 @@
-import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
-import {
-  type Connection,
-  type ConnectOptions,
-  type Endpoint,
-  NO_IDENTITY,
-} from '../../protocols/initiator/connection.js';
+import type { Connection, ConnectOptions, Endpoint } from '../../protocols/initiator/connection.js';
 import { Mutex } from '../../runtime/async.js';
-import { messageOf, StackError } from '../../runtime/errors.js';
-import { FileDevice, fileKey } from './file-device.js';
+import { systemClock } from '../../runtime/environment.js';
+import { DEFAULT_TIMEOUT_MS } from '../reconnecting/reconnecting-device.js';
+import type { Deadlines } from './descriptor.js';
+import { fileKey } from './facts.js';
+import { FileConnection, type SharedFile } from './file-connection.js';
+import { FileDevice } from './file-device.js';
+import { OverdueFiles } from './overdue.js';
 
-export interface SharedFile {
-  readonly key: string;
-  readonly device: FileDevice;
-  release(): Promise<void>;
-}
-
-/** Opens each file once, however many tables and paths name it, since its lock would keep out our own second open. */
+/**
+ * Opens each file once, however many tables and paths name it, since its lock would keep out our own second open.
+ * A file that does not answer is refused after a timeout. Once it is open, a table waits for it as long as it takes.
+ */
 export class OpenFiles {
   private readonly files = new Map<string, { device?: FileDevice; users: number; turn: Mutex }>();
+  private readonly overdue = new OverdueFiles();
+  private atStop: Deadlines | undefined;
 
-  async open(path: string): Promise<SharedFile> {
+  keyOf(path: string): Promise<string> {
+    return this.overdue.bounded(path, DEFAULT_TIMEOUT_MS, () => fileKey(path));
+  }
+
+  open(path: string): Promise<SharedFile> {
+    const undo = (late: SharedFile): Promise<void> => late.release();
+    return this.overdue.bounded(path, DEFAULT_TIMEOUT_MS, () => this.share(path), undo);
+  }
+
+  refresh(device: FileDevice): Promise<void> {
+    return this.overdue.bounded(device.path, DEFAULT_TIMEOUT_MS, device.refresh);
+  }
+
+  /** For a stop, which a file that hangs must not hold up. */
+  stopWaiting(): void {
+    this.atStop ??= { clock: systemClock, timeoutMs: () => DEFAULT_TIMEOUT_MS, onAbandoned: () => undefined };
+    for (const { device } of this.files.values()) device?.watch(this.atStop);
+  }
+
+  endpoint(path: string): Endpoint {
+    const undo = (late: Connection): Promise<void> => late.close();
+    return {
+      label: path,
+      protocol: 'file',
+      lun: 0,
+      connect: (options) => this.overdue.bounded(path, options.timeoutMs(), () => this.connect(path, options), undo),
+    };
+  }
+
+  private async connect(path: string, options: ConnectOptions): Promise<Connection> {
+    const locked = await this.share(path);
+    try {
+      await locked.device.tryWriting();
+      return new FileConnection(locked, await locked.device.openDirect(path), options, this.overdue);
+    } catch (error) {
+      await locked.release();
+      throw error;
+    }
+  }
+
+  private async share(path: string): Promise<SharedFile> {
     const key = await fileKey(path);
     const file = this.files.get(key) ?? { users: 0, turn: new Mutex() };
     this.files.set(key, file);
@@ -27,71 +65,21 @@ export class OpenFiles {
     const release = (): Promise<void> =>
       file.turn.run(async () => {
         if (--file.users > 0) return;
-        const { device } = file;
-        file.device = undefined;
-        await device?.close().finally(() => file.users === 0 && this.files.delete(key));
+        await Promise.resolve(file.device?.close()).finally(() => {
+          file.device = undefined;
+          if (file.users === 0) this.files.delete(key);
+        });
       });
     try {
-      const device = await file.turn.run(async () => (file.device ??= await FileDevice.open(path)));
-      device.refreshSize();
-      return { key, device, release };
+      const device = await file.turn.run(async () => {
+        await file.device?.refresh();
+        return (file.device ??= await FileDevice.open(path));
+      });
+      if (this.atStop) device.watch(this.atStop);
+      return { device, release };
     } catch (error) {
       await release();
       throw error;
     }
-  }
-
-  endpoint(path: string): Endpoint {
-    return {
-      label: path,
-      protocol: 'file',
-      lun: 0,
-      connect: async (options) => new FileConnection(path, await this.open(path), options),
-    };
-  }
-}
-
-/** A file as a path: it is lost when its name no longer leads to it. */
-class FileConnection extends Forwarder implements Connection {
-  readonly size;
-  readonly identity;
-  private released: Promise<void> | undefined;
-
-  constructor(
-    private readonly path: string,
-    private readonly file: SharedFile,
-    private readonly options: ConnectOptions,
-  ) {
-    super();
-    this.size = file.device.size;
-    this.identity = { ...NO_IDENTITY, serial: file.key };
-  }
-
-  get readOnly(): boolean {
-    return this.file.device.readOnly;
-  }
-
-  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
-    if (this.released) return Promise.reject(new StackError('ENOTCONN', `${this.path}: closed`));
-    return operation(this.file.device, offset);
-  }
-
-  async ping(): Promise<'ready'> {
-    try {
-      if ((await fileKey(this.path)) !== this.file.key) throw new StackError('ENODEV', `${this.path}: was replaced`);
-      await this.file.device.tryWriting();
-      return 'ready';
-    } catch (error) {
-      this.abandon(messageOf(error));
-      throw error;
-    }
-  }
-
-  abandon(reason: string): void {
-    this.options.onLost(reason, Promise.resolve());
-  }
-
-  close(): Promise<void> {
-    return (this.released ??= this.file.release());
   }
 }

@@ -13,6 +13,8 @@ export interface OpenExport {
 
 /** What an NBD server offers. */
 export interface Exports {
+  /** Runs before each client's handshake. */
+  refresh?(): Promise<void>;
   names(): string[];
   open(name: string): OpenExport | undefined;
 }

@@ -16,6 +16,7 @@ export function createNbdServer(
   tls?: () => TlsHandshake | undefined,
 ): WireServer {
   async function serve(wire: Wire): Promise<void> {
+    if (exports.refresh) await exports.refresh();
     const timer = clock.after(HANDSHAKE_TIMEOUT_MS, () =>
       wire.destroy(new StackError('EPROTO', 'handshake timed out')),
     );

@@ -1,0 +1,34 @@
+// The calls that wait for a disk, and may hang with it.
+import { constants } from 'node:os';
+
+/** The places in the array that `lookUp` and `inspect` fill. Only `inspect` knows those from `BORN_NS` on. */
+export const Fact = {
+  MODE: 0,
+  DEVICE: 1,
+  INODE: 2,
+  RDEV: 3,
+  BORN_NS: 4,
+  SIZE: 5,
+  FILE_SYSTEM: 6,
+  IS_PROTECTED: 7,
+  /** What O_DIRECT needs offsets and lengths to be multiples of; 0 if that is not known. */
+  DIRECT_UNIT: 8,
+  COUNT: 9,
+} as const;
+
+/** `native/disk.c` says what each does. Each gives its result, or a negative errno. */
+export interface DiskCalls {
+  lookUp(name: Buffer, facts: BigUint64Array): Promise<number>;
+  open(name: Buffer, flags: number): Promise<number>;
+  close(fd: number): Promise<number>;
+  inspect(fd: number, facts: BigUint64Array): Promise<number>;
+  flock(fd: number, operation: number): Promise<number>;
+  read(fd: number, into: Buffer, offset: number): Promise<number>;
+  writeEach(fd: number, parts: readonly Buffer[], offsets: Float64Array): Promise<number>;
+  syncData(fd: number): Promise<number>;
+  dropCache(fd: number): Promise<number>;
+  fallocate(fd: number, mode: number, offset: number, length: number): Promise<number>;
+  findData(fd: number, offset: number, end: number, edges: Float64Array): Promise<number>;
+}
+
+export const { EAGAIN, EINVAL, EIO, ENOTSUP } = constants.errno;

@@ -1,0 +1,144 @@
+// The system calls on image files and block devices. A name is a buffer that ends with a NUL.
+#define _GNU_SOURCE
+#define _FILE_OFFSET_BITS 64
+#include "addon.h"
+#include <errno.h>
+#include <fcntl.h>
+#include <sys/file.h>
+#include <sys/ioctl.h>
+#include <sys/mman.h>
+#include <sys/mount.h>
+#include <sys/stat.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+/** The order of `Fact` in core/runtime/disk-calls.ts. */
+enum { MODE, DEVICE, INODE, RDEV, BORN_NS, SIZE, FILE_SYSTEM, IS_PROTECTED, DIRECT_UNIT, FACTS };
+enum { MAX_PROBED_PAGES = 512 };
+
+static int64_t call_open(const struct argument *args) { return open((char *)args[0].bytes, args[1].number | O_CLOEXEC); }
+static int64_t call_flock(const struct argument *args) { return flock(args[0].number, args[1].number); }
+static int64_t call_sync_data(const struct argument *args) { return fdatasync(args[0].number); }
+
+/** The descriptor is gone whatever the result, so it must not be tried again. */
+static int64_t call_close(const struct argument *args) { return close(args[0].number), 0; }
+
+static int64_t call_fallocate(const struct argument *args) {
+  return fallocate(args[0].number, args[1].number, args[2].number, args[3].number);
+}
+
+static int64_t call_drop_cache(const struct argument *args) {
+  return (errno = posix_fadvise(args[0].number, 0, 0, POSIX_FADV_DONTNEED)) ? -1 : 0;
+}
+
+static int note_status(const struct stat *status, const struct argument *into) {
+  uint64_t *facts = (uint64_t *)into->bytes;
+  if (into->count != FACTS * sizeof *facts) return errno = EINVAL, -1;
+  facts[MODE] = status->st_mode;
+  facts[DEVICE] = status->st_dev;
+  facts[INODE] = status->st_ino;
+  facts[RDEV] = status->st_rdev;
+  facts[SIZE] = status->st_size;
+  return 0;
+}
+
+static int64_t call_look_up(const struct argument *args) {
+  struct stat status;
+  return stat((char *)args[0].bytes, &status) ? -1 : note_status(&status, &args[1]);
+}
+
+static int64_t call_inspect(const struct argument *args) {
+  int fd = args[0].number, is_protected, unit;
+  uint64_t *facts = (uint64_t *)args[1].bytes;
+  struct stat status;
+  struct statfs file_system;
+  if (fstat(fd, &status) || note_status(&status, &args[1])) return -1;
+  if (S_ISBLK(status.st_mode)) {
+    if (ioctl(fd, BLKGETSIZE64, &facts[SIZE]) || ioctl(fd, BLKROGET, &is_protected) || ioctl(fd, BLKSSZGET, &unit)) return -1;
+    facts[IS_PROTECTED] = is_protected;
+    facts[DIRECT_UNIT] = unit;
+    return 0;
+  }
+  if (!fstatfs(fd, &file_system)) facts[FILE_SYSTEM] = (uint32_t)file_system.f_type;
+#ifdef STATX_BTIME
+  struct statx more;
+  if (!statx(fd, "", AT_EMPTY_PATH, STATX_BTIME, &more))
+    facts[BORN_NS] = more.stx_btime.tv_sec * 1000000000ull + more.stx_btime.tv_nsec;
+#endif
+#ifdef STATX_DIOALIGN
+  if (!statx(fd, "", AT_EMPTY_PATH, STATX_DIOALIGN, &more) && more.stx_mask & STATX_DIOALIGN)
+    facts[DIRECT_UNIT] = more.stx_dio_offset_align;
+#endif
+  return 0;
+}
+
+static int64_t call_read(const struct argument *args) {
+  return pread(args[0].number, args[1].bytes, args[1].count, args[2].number);
+}
+
+/** Reads what the page cache has, or fails with EAGAIN. */
+static int64_t call_read_cached(const struct argument *args) {
+#ifdef RWF_NOWAIT
+  struct iovec into = {args[1].bytes, args[1].count};
+  return preadv2(args[0].number, &into, 1, args[2].number, RWF_NOWAIT);
+#else
+  return (void)args, errno = ENOTSUP, -1;
+#endif
+}
+
+/** The same for file systems without RWF_NOWAIT, such as overlayfs: it asks first which pages are resident. */
+static int64_t call_read_resident(const struct argument *args) {
+  size_t page = getpagesize(), lead = args[2].number % page, length = lead + args[1].count;
+  unsigned char resident[MAX_PROBED_PAGES];
+  if (length > MAX_PROBED_PAGES * page) length = MAX_PROBED_PAGES * page;
+  void *view = mmap(NULL, length, PROT_READ, MAP_SHARED, args[0].number, args[2].number - lead);
+  if (view == MAP_FAILED) return -1;
+  int is_cached = !mincore(view, length, resident);
+  munmap(view, length);
+  for (size_t i = 0; is_cached && i * page < length; i++) is_cached = resident[i] & 1;
+  return is_cached ? pread(args[0].number, args[1].bytes, length - lead, args[2].number) : (errno = EAGAIN, -1);
+}
+
+/** Writes each part whole, at its own offset. The offsets are doubles, and a part that fails leaves its negative errno there. */
+static int64_t call_write_each(const struct argument *args) {
+  double *offsets = (double *)args[2].bytes;
+  if (args[2].count != args[1].count * sizeof *offsets) return errno = EINVAL, -1;
+  for (size_t i = 0; i < args[1].count; i++) {
+    const struct iovec *part = &args[1].parts[i];
+    for (size_t done = 0; done < part->iov_len && offsets[i] >= 0;) {
+      ssize_t count = pwrite(args[0].number, (char *)part->iov_base + done, part->iov_len - done, (off_t)offsets[i] + done);
+      if (count > 0) done += count;
+      else if (count == 0 || errno != EINTR) offsets[i] = count == 0 ? -EIO : -errno;
+    }
+  }
+  return 0;
+}
+
+/** Fills an array of doubles with where data begins and ends, in turn, from an offset to an end. Returns how many. */
+static int64_t call_find_data(const struct argument *args) {
+  double *edges = (double *)args[3].bytes;
+  size_t count = 0;
+  for (off_t at = args[1].number; at < args[2].number && count < args[3].count / sizeof *edges; count++) {
+    at = lseek(args[0].number, at, count % 2 ? SEEK_HOLE : SEEK_DATA);
+    if (at < 0 && (errno != ENXIO || count % 2)) return -1;
+    edges[count] = at = at < 0 ? args[2].number : at;
+  }
+  return count;
+}
+
+const struct binding DISK_CALLS[] = {
+    {"lookUp", "bb", call_look_up},
+    {"open", "bn", call_open},
+    {"close", "n", call_close},
+    {"inspect", "nb", call_inspect},
+    {"flock", "nn", call_flock},
+    {"read", "nbn", call_read},
+    {"readCached", "nbn", call_read_cached},
+    {"readResident", "nbn", call_read_resident},
+    {"writeEach", "npb", call_write_each},
+    {"syncData", "n", call_sync_data},
+    {"dropCache", "n", call_drop_cache},
+    {"fallocate", "nnnn", call_fallocate},
+    {"findData", "nnnb", call_find_data},
+    {0},
+};

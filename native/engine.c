@@ -1,0 +1,256 @@
+// Runs calls that may hang, and brings their results back to the event loop. A thread is made whenever none is free, so no
+// call waits for another; callers bound how many calls each device has.
+#define _GNU_SOURCE
+#include "job.h"
+#include "ring.h"
+#include <errno.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <time.h>
+#include <unistd.h>
+
+enum { STACK_BYTES = 256 * 1024, IDLE_SECONDS = 5 };
+
+// libuv's stable interface, as Node exports it. Its headers do not come with Node-API's.
+enum { UV_POLL = 8, UV_READABLE = 1 };
+typedef struct {
+  void *data;
+} uv_handle;
+size_t uv_handle_size(int type);
+int uv_poll_init(struct uv_loop_s *loop, uv_handle *handle, int fd);
+int uv_poll_start(uv_handle *handle, int events, void (*on_ready)(uv_handle *, int, int));
+void uv_ref(uv_handle *handle);
+void uv_unref(uv_handle *handle);
+void uv_close(uv_handle *handle, void (*on_closed)(uv_handle *));
+
+struct line {
+  struct job *first, *last;
+};
+
+/** One for each JavaScript environment. */
+struct engine {
+  napi_env env;
+  napi_async_context context;
+  napi_async_cleanup_hook_handle cleanup;
+  int wake, open_handles;
+  uv_handle *wake_poll, *ring_poll;
+  struct ring *ring;
+  unsigned jobs;
+  /** Guards all that follows. */
+  pthread_mutex_t lock;
+  pthread_cond_t has_work, thread_left;
+  struct line waiting, done;
+  unsigned waiting_count, threads, idle;
+  int is_closing;
+};
+
+static void append(struct line *line, struct job *job) {
+  job->next = NULL;
+  *(line->first ? &line->last->next : &line->first) = job;
+  line->last = job;
+}
+
+/** Call with the lock. NULL when the thread should end. */
+static struct job *next_job(struct engine *engine) {
+  for (int waited = 0; !engine->waiting.first;) {
+    if (waited == ETIMEDOUT || engine->is_closing) return NULL;
+    struct timespec until;
+    clock_gettime(CLOCK_REALTIME, &until);
+    until.tv_sec += IDLE_SECONDS;
+    waited = pthread_cond_timedwait(&engine->has_work, &engine->lock, &until);
+  }
+  struct job *job = engine->waiting.first;
+  engine->waiting.first = job->next;
+  engine->waiting_count--;
+  return job;
+}
+
+static void *work(void *data) {
+  struct engine *engine = data;
+  pthread_setname_np(pthread_self(), "dmstack-io");
+  pthread_mutex_lock(&engine->lock);
+  for (struct job *job; (job = next_job(engine));) {
+    engine->idle--;
+    pthread_mutex_unlock(&engine->lock);
+    run_job(job);
+    pthread_mutex_lock(&engine->lock);
+    engine->idle++;
+    int must_wake = !engine->done.first;
+    append(&engine->done, job);
+    if (!must_wake) continue;
+    pthread_mutex_unlock(&engine->lock);
+    eventfd_write(engine->wake, 1);
+    pthread_mutex_lock(&engine->lock);
+  }
+  engine->idle--;
+  engine->threads--;
+  pthread_cond_signal(&engine->thread_left);
+  pthread_mutex_unlock(&engine->lock);
+  return NULL;
+}
+
+/** Call with the lock. Signals stay with Node's threads. */
+static void add_thread(struct engine *engine) {
+  pthread_t thread;
+  pthread_attr_t attributes;
+  sigset_t all, before;
+  pthread_attr_init(&attributes);
+  pthread_attr_setstacksize(&attributes, STACK_BYTES);
+  pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+  sigfillset(&all);
+  pthread_sigmask(SIG_SETMASK, &all, &before);
+  if (!pthread_create(&thread, &attributes, work, engine)) engine->threads++, engine->idle++;
+  pthread_sigmask(SIG_SETMASK, &before, NULL);
+  pthread_attr_destroy(&attributes);
+}
+
+/** A job keeps the process alive, since a natural exit would free its buffers. */
+static void count_jobs(struct engine *engine, int change) {
+  engine->jobs += change;
+  (engine->jobs > 0 ? uv_ref : uv_unref)(engine->wake_poll);
+}
+
+static void on_ready(uv_handle *poll, int status, int events) {
+  (void)status, (void)events;
+  struct engine *engine = poll->data;
+  struct line done = {0};
+  if (poll == engine->wake_poll) {
+    eventfd_t ignored;
+    eventfd_read(engine->wake, &ignored);
+    pthread_mutex_lock(&engine->lock);
+    done = engine->done;
+    engine->done.first = NULL;
+    pthread_mutex_unlock(&engine->lock);
+  } else {
+    int64_t result;
+    for (struct job *job; (job = ring_reap(engine->ring, &result)); append(&done, job)) job->result = result;
+  }
+  napi_handle_scope handles;
+  napi_callback_scope callbacks;
+  napi_open_handle_scope(engine->env, &handles);
+  napi_open_callback_scope(engine->env, NULL, engine->context, &callbacks);
+  for (struct job *job = done.first, *next; job; job = next) {
+    next = job->next;
+    count_jobs(engine, -1);
+    end_job(engine->env, job);
+  }
+  napi_close_callback_scope(engine->env, callbacks);
+  napi_close_handle_scope(engine->env, handles);
+}
+
+static uv_handle *watch(struct engine *engine, int fd) {
+  struct uv_loop_s *loop;
+  uv_handle *poll = calloc(1, uv_handle_size(UV_POLL));
+  napi_get_uv_event_loop(engine->env, &loop);
+  if (!poll || uv_poll_init(loop, poll, fd) || uv_poll_start(poll, UV_READABLE, on_ready)) abort();
+  poll->data = engine;
+  uv_unref(poll);
+  engine->open_handles++;
+  return poll;
+}
+
+static void on_closed(uv_handle *poll) {
+  struct engine *engine = poll->data;
+  free(poll);
+  if (--engine->open_handles > 0) return;
+  if (engine->ring) ring_close(engine->ring);
+  close(engine->wake);
+  napi_remove_async_cleanup_hook(engine->cleanup);
+  free(engine);
+}
+
+/** A worker that is terminated frees its buffers next, so nothing may use them any more. */
+static void shut_down(napi_async_cleanup_hook_handle hook, void *data) {
+  (void)hook;
+  struct engine *engine = data;
+  int64_t ignored;
+  pthread_mutex_lock(&engine->lock);
+  engine->is_closing = 1;
+  pthread_cond_broadcast(&engine->has_work);
+  while (engine->threads > 0) pthread_cond_wait(&engine->thread_left, &engine->lock);
+  pthread_mutex_unlock(&engine->lock);
+  while (engine->ring && ring_in_flight(engine->ring) > 0)
+    if (!ring_reap(engine->ring, &ignored)) ring_submit(engine->ring, 1);
+  uv_close(engine->wake_poll, on_closed);
+  if (engine->ring) uv_close(engine->ring_poll, on_closed);
+}
+
+/** NULL, with errno, if the process has no descriptor left. */
+static struct engine *engine_of(napi_env env) {
+  struct engine *engine;
+  napi_get_instance_data(env, (void **)&engine);
+  if (engine) return engine;
+  int wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+  if (wake < 0) return NULL;
+  if (!(engine = malloc(sizeof *engine))) abort();
+  *engine = (struct engine){.env = env, .wake = wake};
+  pthread_mutex_init(&engine->lock, NULL);
+  pthread_cond_init(&engine->has_work, NULL);
+  pthread_cond_init(&engine->thread_left, NULL);
+  napi_value name;
+  napi_create_string_utf8(env, "dmstack-io", NAPI_AUTO_LENGTH, &name);
+  napi_async_init(env, NULL, name, &engine->context);
+  engine->wake_poll = watch(engine, wake);
+  napi_add_async_cleanup_hook(env, shut_down, engine, &engine->cleanup);
+  napi_set_instance_data(env, engine, NULL, NULL);
+  return engine;
+}
+
+static napi_value number(napi_env env, int64_t value) {
+  napi_value result;
+  napi_create_int64(env, value, &result);
+  return result;
+}
+
+static napi_value refuse(napi_env env, struct job *job, int error, napi_value promise) {
+  job->result = -error;
+  end_job(env, job);
+  return promise;
+}
+
+napi_value call_on_own_thread(napi_env env, napi_callback_info info) {
+  napi_value promise;
+  struct job *job = begin_job(env, info, &promise);
+  if (!job) return NULL;
+  struct engine *engine = engine_of(env);
+  if (!engine) return refuse(env, job, errno, promise);
+  pthread_mutex_lock(&engine->lock);
+  if (engine->waiting_count >= engine->idle) add_thread(engine);
+  // Where no more threads are allowed, the job waits for one of those that there are.
+  int can_run = engine->threads > 0;
+  if (can_run) append(&engine->waiting, job), engine->waiting_count++;
+  pthread_mutex_unlock(&engine->lock);
+  if (!can_run) return refuse(env, job, EAGAIN, promise);
+  pthread_cond_signal(&engine->has_work);
+  count_jobs(engine, 1);
+  return promise;
+}
+
+napi_value open_ring(napi_env env, napi_callback_info info) {
+  (void)info;
+  struct engine *engine = engine_of(env);
+  if (engine && !engine->ring && (engine->ring = ring_open())) engine->ring_poll = watch(engine, ring_descriptor(engine->ring));
+  return number(env, engine && engine->ring ? 0 : -errno);
+}
+
+/** Only queues the read. It fails with EAGAIN if the ring is full. */
+napi_value read_on_ring(napi_env env, napi_callback_info info) {
+  napi_value promise;
+  struct job *job = begin_job(env, info, &promise);
+  if (!job) return NULL;
+  struct engine *engine = engine_of(env);
+  const struct argument *args = job->args;
+  if (!engine || !engine->ring || !ring_read(engine->ring, args[0].number, args[1].bytes, args[1].count, args[2].number, job))
+    return refuse(env, job, EAGAIN, promise);
+  count_jobs(engine, 1);
+  return promise;
+}
+
+/** Returns how many reads are still only queued. */
+napi_value submit_ring(napi_env env, napi_callback_info info) {
+  (void)info;
+  struct engine *engine = engine_of(env);
+  return number(env, engine && engine->ring ? ring_submit(engine->ring, 0) : 0);
+}

@@ -1,0 +1,27 @@
+// A call of a binding that outlives the JavaScript call which began it.
+#pragma once
+#include "addon.h"
+#include <node_api.h>
+
+struct job {
+  const struct binding *binding;
+  struct argument args[MAX_ARGUMENTS];
+  /** Keep the buffers alive while a thread or the kernel uses them. */
+  napi_ref kept[MAX_ARGUMENTS];
+  int64_t result;
+  napi_deferred promise;
+  napi_async_work work;
+  struct job *next;
+};
+
+/** NULL, with an exception pending, if an argument is wrong. */
+struct job *begin_job(napi_env env, napi_callback_info info, napi_value *promise);
+void run_job(struct job *job);
+/** Resolves its promise, and frees it. */
+void end_job(napi_env env, struct job *job);
+
+/** The entries of engine.c. */
+napi_value call_on_own_thread(napi_env env, napi_callback_info info);
+napi_value open_ring(napi_env env, napi_callback_info info);
+napi_value read_on_ring(napi_env env, napi_callback_info info);
+napi_value submit_ring(napi_env env, napi_callback_info info);

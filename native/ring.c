@@ -1,0 +1,86 @@
+#define _GNU_SOURCE
+#include "ring.h"
+#include <errno.h>
+#include <linux/io_uring.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+enum { ENTRIES = 1024 };
+/** Linux 5.19: completions wait for our next system call, in place of interrupting us. */
+enum { COOPERATIVE = 1 << 8 };
+
+struct ring {
+  int fd;
+  struct io_uring_params layout;
+  char *queues;
+  size_t queues_bytes;
+  struct io_uring_sqe *entries;
+  unsigned unsubmitted, in_flight;
+};
+
+static unsigned *word(const struct ring *ring, unsigned offset) { return (unsigned *)(ring->queues + offset); }
+
+static void *share(int fd, size_t bytes, off_t what) {
+  return mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_POPULATE, fd, what);
+}
+
+struct ring *ring_open(void) {
+  struct ring *ring = calloc(1, sizeof *ring);
+  if (!ring) return NULL;
+  struct io_uring_params *layout = &ring->layout;
+  layout->flags = COOPERATIVE;
+  if ((ring->fd = syscall(SYS_io_uring_setup, ENTRIES, layout)) < 0 && errno == EINVAL) {
+    *layout = (struct io_uring_params){0};
+    ring->fd = syscall(SYS_io_uring_setup, ENTRIES, layout);
+  }
+  if (ring->fd < 0) return free(ring), NULL;
+  // The completions lie before the submission array, in one mapping.
+  ring->queues_bytes = layout->sq_off.array + ENTRIES * sizeof(unsigned);
+  ring->queues = share(ring->fd, ring->queues_bytes, IORING_OFF_SQ_RING);
+  ring->entries = share(ring->fd, ENTRIES * sizeof *ring->entries, IORING_OFF_SQES);
+  // Before Linux 5.12 a ring's workers were not threads of ours, and reads that miss the cache needed them.
+  int is_usable = layout->features & (1 << 9) && ring->queues != MAP_FAILED && ring->entries != MAP_FAILED;
+  if (!is_usable || syscall(SYS_io_uring_enter, ring->fd, 0, 0, 0, NULL, 0) < 0) return ring_close(ring), errno = ENOTSUP, NULL;
+  for (unsigned i = 0; i < ENTRIES; i++) word(ring, layout->sq_off.array)[i] = i;
+  return ring;
+}
+
+void ring_close(struct ring *ring) {
+  if (ring->queues != MAP_FAILED) munmap(ring->queues, ring->queues_bytes);
+  if (ring->entries != MAP_FAILED) munmap(ring->entries, ENTRIES * sizeof *ring->entries);
+  close(ring->fd);
+  free(ring);
+}
+
+int ring_descriptor(const struct ring *ring) { return ring->fd; }
+unsigned ring_in_flight(const struct ring *ring) { return ring->in_flight; }
+
+int ring_read(struct ring *ring, int fd, void *into, size_t length, int64_t offset, void *tag) {
+  if (ring->in_flight == ENTRIES) return 0;
+  unsigned *tail = word(ring, ring->layout.sq_off.tail);
+  ring->entries[*tail % ENTRIES] = (struct io_uring_sqe){
+      .opcode = IORING_OP_READ, .fd = fd, .addr = (uintptr_t)into, .len = length, .off = offset, .user_data = (uintptr_t)tag};
+  __atomic_store_n(tail, *tail + 1, __ATOMIC_RELEASE);
+  ring->unsubmitted++;
+  ring->in_flight++;
+  return 1;
+}
+
+unsigned ring_submit(struct ring *ring, unsigned least) {
+  long taken = syscall(SYS_io_uring_enter, ring->fd, ring->unsubmitted, least, least ? IORING_ENTER_GETEVENTS : 0, NULL, 0);
+  if (taken > 0) ring->unsubmitted -= taken;
+  return ring->unsubmitted;
+}
+
+void *ring_reap(struct ring *ring, int64_t *result) {
+  const struct io_cqring_offsets *at = &ring->layout.cq_off;
+  unsigned head = *word(ring, at->head);
+  if (head == __atomic_load_n(word(ring, at->tail), __ATOMIC_ACQUIRE)) return NULL;
+  struct io_uring_cqe done = ((struct io_uring_cqe *)(ring->queues + at->cqes))[head & *word(ring, at->ring_mask)];
+  __atomic_store_n(word(ring, at->head), head + 1, __ATOMIC_RELEASE);
+  ring->in_flight--;
+  *result = done.res;
+  return (void *)(uintptr_t)done.user_data;
+}
