@@ -3,6 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { isInstalled, withTeardown } from '../test/support/system.js';
 import * as control from './control.js';
+import * as disks from './disks.js';
 import * as failover from './failover.js';
 import { plot } from './plot.js';
 import { ratios } from './race.js';
@@ -12,7 +13,7 @@ import * as thin from './thin.js';
 import { misses } from './tools.js';
 import * as volume from './volume.js';
 
-const SECTIONS = { ...speed, ...targets, ...thin, ...volume, ...control, ...failover };
+const SECTIONS = { ...speed, ...disks, ...targets, ...thin, ...volume, ...control, ...failover };
 const wanted = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SECTIONS);
 const unknown = wanted.find((name) => !Object.hasOwn(SECTIONS, name));
 const missing = ['fio', 'nbdkit', 'nbdcopy', 'qemu-img', 'mke2fs', 'tgtd'].find((tool) => !isInstalled(tool));

@@ -2,46 +2,48 @@ import { statSync } from 'node:fs';
 import { defaults, pathSections, Site } from '../test/support/site.js';
 import { MiB, run, startUntilReady, succeed, withTeardown } from '../test/support/system.js';
 import { startTgt } from '../test/support/tgt.js';
-import { cachedFile, FILE_BYTES, fioRun, ours, qemuNbd, race, raceAll, solo, WORK } from './race.js';
+import { cachedFile, FILE_BYTES, fioRun, MIXED_CONTENT, nbdkit, ours, qcow2, qemuNbd, race, raceAll, solo, WORK } from './race.js';
 import { fio, GiB, peakMiB, realImage, report, seconds, volumeSite } from './tools.js';
 
 const MULTIBUS = defaults('path_grouping_policy multibus', 'user_friendly_names yes');
 const [RANDOM_READ, RANDOM_WRITE] = Object.values(WORK);
-const MIXED_CONTENT =
-  '--refill_buffers --dedupe_percentage=50 --buffer_compress_percentage=50 --buffer_compress_chunk=4096';
-
-async function nbdkit(site, name, ...args) {
-  return { pid: (await site.gateway(name, ...args)).pid, uri: `nbd+unix:///?socket=${site.file(`${name}.sock`)}` };
-}
 
 export async function linear(t) {
   const site = await new Site(t).start();
   const disk = await cachedFile(site);
   await site.client.create('d', `0 ${FILE_BYTES / 512} linear ${disk} 0`);
-  await raceAll('linear', ours(site, 'd'), await nbdkit(site, 'peer', 'file', disk), [1.1, 1.1, 0, 1.3, 1.3]);
+  await raceAll('linear', ours(site, 'd'), await nbdkit(site, 'peer', 'file', disk), [1.1, 1.1, 0, 1.3, 1.3], { uri: disk });
+}
+
+/** Two gateways to one file, a map over them, and nbdkit's proxy to the first. */
+async function mapAndProxy(t, settings = '') {
+  const site = new Site(t);
+  const disk = await cachedFile(site);
+  const gateways = [await nbdkit(site, 'sda', 'file', disk), await nbdkit(site, 'sdb', 'file', disk)];
+  // On Zen 3, nbdkit's first connection reads at half speed (see buffer-pool.ts). Ours would keep it; the peer reconnects.
+  for (const { uri } of gateways) await fio(uri, WORK['1 MiB read, depth 8']);
+  await site.configure(pathSections(['sda', 'sdb']) + settings, MULTIBUS).start();
+  const proxy = await nbdkit(site, 'peer', 'nbd', `socket=${site.file('sda.sock')}`);
+  return [ours(site, 'mpatha'), proxy, gateways[0]];
 }
 
 export async function multipath(t) {
-  const [site, replaying] = [new Site(t), new Site(t)];
-  const disk = await cachedFile(site);
-  for (const each of [site, replaying]) {
-    for (const name of ['sda', 'sdb']) {
-      // On Zen 3, nbdkit's first connection reads at half speed (see buffer-pool.ts). Ours would keep it; the peer reconnects.
-      const { uri } = await nbdkit(each, name, 'file', disk);
-      await fio(uri, WORK['1 MiB read, depth 8']);
-    }
-  }
-  await site.configure(`${pathSections(['sda', 'sdb'])}[multipath]\nreplay = off\n`, MULTIBUS).start();
-  await replaying.configure(pathSections(['sda', 'sdb']), MULTIBUS).start();
-  const peer = await nbdkit(site, 'peer', 'nbd', `socket=${site.file('sda.sock')}`);
-  await raceAll('NBD paths', ours(site, 'mpatha'), peer, [1.5, 1.5, 1, 1, 1]);
-  await raceAll('replay on against off', ours(replaying, 'mpatha'), ours(site, 'mpatha'), [
-    0,
-    undefined,
-    0,
-    0,
-    undefined,
-  ]);
+  const [map, proxy, gateway] = await mapAndProxy(t);
+  const rows = [
+    ['4 KiB random read, depth 32', 1.5, RANDOM_READ],
+    ['4 KiB read, depth 1', 1, WORK['4 KiB read, depth 1']],
+    ['4 KiB random write, flushed every 32 MiB', 1.3, `${RANDOM_WRITE} --fsync=8192`],
+    ['4 KiB random write, never flushed', 1.2, RANDOM_WRITE],
+    ['1 MiB write, flushed every 32 MiB', 1, `${WORK['1 MiB write, depth 8']} --fsync=32`],
+    ['1 MiB read, depth 8', 1, WORK['1 MiB read, depth 8']],
+  ];
+  for (const [work, target, options] of rows)
+    await race(`NBD paths: ${work}`, target, fioRun(map, options), fioRun(proxy, options), { limit: fioRun(gateway, options) });
+}
+
+export async function unreplayed(t) {
+  const [map, proxy] = await mapAndProxy(t, '[multipath]\nreplay = off\n');
+  await raceAll('replay off', map, proxy, [0, 1.5, 0, 0, 1]);
 }
 
 export async function iscsi(t) {
@@ -55,20 +57,6 @@ export async function iscsi(t) {
     await qemuNbd(site, '--format=raw', tgt.uri(0, 1)),
     [1, 1, 1, 1, 1],
   );
-}
-
-async function qcow2(t, compressing) {
-  const site = new Site(t);
-  const file = site.file('peer.qcow2');
-  await succeed(run('qemu-img', ['create', '-f', 'qcow2', '-o', 'compression_type=zstd', file, '1G']));
-  const options = `driver=qcow2,file.filename=${file}`;
-  const server = await qemuNbd(
-    site,
-    '--image-opts',
-    compressing ? `driver=compress,${options.replace(/(^|,)/g, '$1file.')}` : options,
-  );
-  // The compress filter takes only whole clusters, so small reads need the file served without it.
-  return { ...server, unfiltered: () => server.stop().then(() => qemuNbd(site, '--image-opts', options)) };
 }
 
 async function volume(t, compression, env = {}) {
@@ -103,11 +91,15 @@ function copyRun(image, create) {
 
 export async function compressing(t) {
   const image = await realImage(new Site(t));
-  const [zstd, peer] = [(each) => volume(each, 'zstd:1'), (each) => qcow2(each, true)];
-  await race('volume: nbdcopy, daemon just started', 1.5, copyRun(image, zstd), copyRun(image, peer), 'MiB/s');
+  const [zstd, peer] = [(each) => volume(each, 'zstd:1'), (each) => qcow2(each, { compressing: true })];
+  const limit = copyRun(image, (each) => {
+    const site = new Site(each);
+    return nbdkit(site, 'file', 'file', site.image('disk.img', GiB));
+  });
+  await race('volume: nbdcopy, daemon just started', 1.5, copyRun(image, zstd), copyRun(image, peer), { unit: 'MiB/s', limit });
   const inRunningDaemon = copyRun(image, newVolumesOf(await new Site(t).start()));
   await inRunningDaemon();
-  await race('volume: nbdcopy, daemon in use', 1.5, inRunningDaemon, copyRun(image, peer), 'MiB/s');
+  await race('volume: nbdcopy, daemon in use', 1.5, inRunningDaemon, copyRun(image, peer), { unit: 'MiB/s', limit });
   const filled = [await zstd(t), await peer(t)];
   for (const { uri } of filled) await succeed(run('nbdcopy', ['--flush', image, uri]));
   filled[1] = await filled[1].unfiltered();
@@ -121,7 +113,7 @@ export async function compressing(t) {
     'volume: 4 KiB random write, against plain qcow2',
     1,
     writing(await zstd(t)),
-    writing(await qcow2(t, false)),
+    writing(await qcow2(t)),
   );
 
   const up = async (each) => {
@@ -138,10 +130,6 @@ export async function compressing(t) {
     await solo(`${name}: nbdcopy`, copyRun(image, create), 'MiB/s');
     await withTeardown(async (each) => solo(`${name}: 4 KiB random write`, writing(await create(each))));
   }
-  await solo(
-    'volume: 4 KiB write with a flush after each',
-    fioRun(await zstd(t), `--rw=randwrite --bs=4k --fsync=1 ${MIXED_CONTENT}`),
-  );
 }
 
 export async function tenfold(t) {

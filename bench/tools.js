@@ -44,12 +44,12 @@ export function allocatedBytes(file) {
   return statSync(file).blocks * 512;
 }
 
-/** Resolves with fio's figures for the direction that it used. */
+/** Resolves with fio's figures for the direction that it used. In place of a URI it takes the name of a file. */
 export async function fio(uri, options) {
   const args = [
     '--name=job',
-    '--ioengine=nbd',
-    `--uri=${uri}`,
+    ...(uri.startsWith('/') ? [`--filename=${uri}`, '--invalidate=0'] : ['--ioengine=nbd', `--uri=${uri}`]),
+    '--group_reporting',
     '--output-format=json',
     '--verify_state_save=0',
     ...options.split(' '),

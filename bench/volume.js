@@ -1,5 +1,5 @@
 import { Site } from '../test/support/site.js';
-import { MiB, run, sleep, start, succeed } from '../test/support/system.js';
+import { MiB, run, sleep, start, succeed, withTeardown } from '../test/support/system.js';
 import { allocatedBytes, fio, GiB, peakMiB, realImage, report, seconds, volumeSite } from './tools.js';
 
 /** Every block differs, and about a quarter of each is left after compression. */
@@ -98,23 +98,25 @@ export async function scale(t) {
   );
 }
 
-export async function overwrites(t) {
+async function overwrite80(t, label, distribution, amplification) {
   const site = await volumeSite(t, GiB, ['size = 820M']);
   await fio(site.uri('data'), '--rw=write --bs=1M --iodepth=8 --refill_buffers');
-  const written = async () => (await site.client.volumeStatistics('data')).log.bytesWritten;
-  const before = await written();
+  const statistics = () => site.client.volumeStatistics('data');
+  const before = await statistics();
   const { requests, iops, worstMs } = await fio(
     site.uri('data'),
-    '--rw=randwrite --bs=4k --iodepth=32 --io_size=5G --norandommap --refill_buffers --randseed=2',
+    `--rw=randwrite --bs=4k --iodepth=32 --io_size=5G --norandommap --refill_buffers --randseed=2 --random_distribution=${distribution}`,
   );
-  report(
-    'ENOSPC in 5 GiB of overwrites on 1 GiB, 80% full',
-    (await site.client.volumeStatistics('data')).errors.noSpaceErrorCount,
-    'errors',
-    { atMost: 0 },
-    `${Math.round(iops)} writes/s`,
-  );
-  report('write amplification', ((await written()) - before) / (requests * 4096), 'x');
-  report('worst stall', worstMs, 'ms');
-  report('peak memory', peakMiB(site.daemon.pid), 'MiB', { atMost: 384 });
+  const { errors, log } = await statistics();
+  report(`${label}: ENOSPC`, errors.noSpaceErrorCount, 'errors', { atMost: 0 }, `${Math.round(iops)} writes/s`);
+  const written = log.bytesWritten - before.log.bytesWritten;
+  report(`${label}: write amplification`, written / (requests * 4096), 'x', { atMost: amplification });
+  report(`${label}: worst stall`, worstMs, 'ms', { atMost: 100 });
+  report(`${label}: peak memory`, peakMiB(site.daemon.pid), 'MiB', { atMost: 384 });
+}
+
+/** 5 GiB of random 4 KiB overwrites on 1 GiB that is 80% full. When skewed, nine in ten go to a tenth of the blocks. */
+export async function overwrites() {
+  await withTeardown((t) => overwrite80(t, 'even overwrites', 'random', 5));
+  await withTeardown((t) => overwrite80(t, 'skewed overwrites', 'zoned:90/10:10/90', 2.5));
 }

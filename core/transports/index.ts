@@ -9,4 +9,5 @@ export { FileDevice } from './file/file-device.js';
 export { OpenFiles } from './file/open-files.js';
 export { hasRing } from './file/ring.js';
 export type { FaultSpec } from './reconnecting/fault.js';
-export { DEFAULT_TIMEOUT_MS, ReconnectingDevice } from './reconnecting/reconnecting-device.js';
+export { DEFAULT_TIMEOUT_MS } from '../protocols/initiator/connection.js';
+export { ReconnectingDevice } from './reconnecting/reconnecting-device.js';

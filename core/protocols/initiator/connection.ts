@@ -1,6 +1,8 @@
 import type { BlockIo } from '../../block/block-device.js';
 import type { Clock } from '../../runtime/environment.js';
 
+export const DEFAULT_TIMEOUT_MS = 5000;
+
 /** What a disk says about itself. A field that the transport cannot learn is empty. */
 export interface Identity {
   wwid: string;

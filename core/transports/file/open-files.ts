@@ -1,7 +1,6 @@
-import type { Connection, ConnectOptions, Endpoint } from '../../protocols/initiator/connection.js';
+import { type Connection, type ConnectOptions, DEFAULT_TIMEOUT_MS, type Endpoint } from '../../protocols/initiator/connection.js';
 import { Mutex } from '../../runtime/async.js';
 import { systemClock } from '../../runtime/environment.js';
-import { DEFAULT_TIMEOUT_MS } from '../reconnecting/reconnecting-device.js';
 import type { Deadlines } from './descriptor.js';
 import { fileKey } from './facts.js';
 import { FileConnection, type SharedFile } from './file-connection.js';

@@ -3,6 +3,7 @@ import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js
 import { Patience } from '../../block/patience.js';
 import {
   type Connection,
+  DEFAULT_TIMEOUT_MS,
   type Endpoint,
   type Geometry,
   type Identity,
@@ -15,7 +16,6 @@ import { at, codeOf, DoubtfulWrite, messageOf, Outage, Postponed, StackError } f
 import { Fault, type FaultSpec, INJECTED } from './fault.js';
 import { Link } from './link.js';
 
-export const DEFAULT_TIMEOUT_MS = 5000;
 type Attempt<T> = (connection: Connection, offset: number) => Promise<T>;
 
 const HANGING_MS = 1000;
