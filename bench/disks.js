@@ -57,7 +57,15 @@ export async function flushed(t) {
 
 export async function distant(t) {
   const site = new Site(t);
-  const disk = await nbdkit(site, 'far', '--filter=delay', 'file', site.image('far.img', 2 * GiB), 'rdelay=5ms', 'wdelay=5ms');
+  const disk = await nbdkit(
+    site,
+    'far',
+    '--filter=delay',
+    'file',
+    site.image('far.img', 2 * GiB),
+    'rdelay=5ms',
+    'wdelay=5ms',
+  );
   await site.configure(`[volume.data]\ndevice = ${disk.uri}\nsize = ${FILE_BYTES}\n`).start();
   const volume = ours(site, 'data');
   const streams = [fioRun(volume, STREAM), fioRun(disk, `${STREAM} --size=${FILE_BYTES}`)];

@@ -56,10 +56,9 @@ function describe(runs, unit) {
   const rates = runs.map(({ rate }) => rate);
   const middle = (field) => median(runs.map((run) => run[field]));
   const spread = `±${Math.round((50 * (Math.max(...rates) - Math.min(...rates))) / median(rates))}%`;
-  const details =
-    Number.isNaN(middle('cpuMicroseconds') ?? NaN)
-      ? ''
-      : `, p99 ${middle('p99Ms').toFixed(2)} ms, ${middle('cpuMicroseconds').toFixed(0)} µs CPU`;
+  const details = Number.isNaN(middle('cpuMicroseconds') ?? NaN)
+    ? ''
+    : `, p99 ${middle('p99Ms').toFixed(2)} ms, ${middle('cpuMicroseconds').toFixed(0)} µs CPU`;
   return `${Number(median(rates).toPrecision(3))} ${unit} ${spread}${details}`;
 }
 
@@ -98,7 +97,8 @@ export async function cachedFile(site, bytes = FILE_BYTES) {
 export async function raceAll(label, one, other, targets, below) {
   for (const [i, [work, options]] of Object.entries(WORK).entries()) {
     const limit = below && fioRun(below, options);
-    if (targets[i] !== 0) await race(`${label}: ${work}`, targets[i], fioRun(one, options), fioRun(other, options), { limit });
+    if (targets[i] !== 0)
+      await race(`${label}: ${work}`, targets[i], fioRun(one, options), fioRun(other, options), { limit });
   }
 }
 

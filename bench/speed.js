@@ -2,7 +2,20 @@ import { statSync } from 'node:fs';
 import { defaults, pathSections, Site } from '../test/support/site.js';
 import { MiB, run, startUntilReady, succeed, withTeardown } from '../test/support/system.js';
 import { startTgt } from '../test/support/tgt.js';
-import { cachedFile, FILE_BYTES, fioRun, MIXED_CONTENT, nbdkit, ours, qcow2, qemuNbd, race, raceAll, solo, WORK } from './race.js';
+import {
+  cachedFile,
+  FILE_BYTES,
+  fioRun,
+  MIXED_CONTENT,
+  nbdkit,
+  ours,
+  qcow2,
+  qemuNbd,
+  race,
+  raceAll,
+  solo,
+  WORK,
+} from './race.js';
 import { fio, GiB, peakMiB, realImage, report, seconds, volumeSite } from './tools.js';
 
 const MULTIBUS = defaults('path_grouping_policy multibus', 'user_friendly_names yes');
@@ -12,7 +25,9 @@ export async function linear(t) {
   const site = await new Site(t).start();
   const disk = await cachedFile(site);
   await site.client.create('d', `0 ${FILE_BYTES / 512} linear ${disk} 0`);
-  await raceAll('linear', ours(site, 'd'), await nbdkit(site, 'peer', 'file', disk), [1.1, 1.1, 0, 1.3, 1.3], { uri: disk });
+  await raceAll('linear', ours(site, 'd'), await nbdkit(site, 'peer', 'file', disk), [1.1, 1.1, 0, 1.3, 1.3], {
+    uri: disk,
+  });
 }
 
 /** Two gateways to one file, a map over them, and nbdkit's proxy to the first. */
@@ -38,7 +53,9 @@ export async function multipath(t) {
     ['1 MiB read, depth 8', 1, WORK['1 MiB read, depth 8']],
   ];
   for (const [work, target, options] of rows)
-    await race(`NBD paths: ${work}`, target, fioRun(map, options), fioRun(proxy, options), { limit: fioRun(gateway, options) });
+    await race(`NBD paths: ${work}`, target, fioRun(map, options), fioRun(proxy, options), {
+      limit: fioRun(gateway, options),
+    });
 }
 
 export async function unreplayed(t) {
@@ -96,7 +113,10 @@ export async function compressing(t) {
     const site = new Site(each);
     return nbdkit(site, 'file', 'file', site.image('disk.img', GiB));
   });
-  await race('volume: nbdcopy, daemon just started', 1.5, copyRun(image, zstd), copyRun(image, peer), { unit: 'MiB/s', limit });
+  await race('volume: nbdcopy, daemon just started', 1.5, copyRun(image, zstd), copyRun(image, peer), {
+    unit: 'MiB/s',
+    limit,
+  });
   const inRunningDaemon = copyRun(image, newVolumesOf(await new Site(t).start()));
   await inRunningDaemon();
   await race('volume: nbdcopy, daemon in use', 1.5, inRunningDaemon, copyRun(image, peer), { unit: 'MiB/s', limit });
@@ -109,12 +129,7 @@ export async function compressing(t) {
     ...filled.map((server) => fioRun(server, `${RANDOM_READ} --size=${statSync(image).size}`)),
   );
   const writing = (server) => fioRun(server, `${RANDOM_WRITE} --size=${FILE_BYTES} ${MIXED_CONTENT}`);
-  await race(
-    'volume: 4 KiB random write, against plain qcow2',
-    1,
-    writing(await zstd(t)),
-    writing(await qcow2(t)),
-  );
+  await race('volume: 4 KiB random write, against plain qcow2', 1, writing(await zstd(t)), writing(await qcow2(t)));
 
   const up = async (each) => {
     const site = new Site(each);

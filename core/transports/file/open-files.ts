@@ -1,4 +1,9 @@
-import { type Connection, type ConnectOptions, DEFAULT_TIMEOUT_MS, type Endpoint } from '../../protocols/initiator/connection.js';
+import {
+  type Connection,
+  type ConnectOptions,
+  DEFAULT_TIMEOUT_MS,
+  type Endpoint,
+} from '../../protocols/initiator/connection.js';
 import { Mutex } from '../../runtime/async.js';
 import { systemClock } from '../../runtime/environment.js';
 import type { Deadlines } from './descriptor.js';
