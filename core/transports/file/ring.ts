@@ -5,9 +5,9 @@ const RETRY_MS = 1;
 let isOpen: boolean | undefined;
 let isSubmitting = false;
 
-/** Whether reads can go through io_uring. Containers often forbid it. */
+/** Whether reads go through io_uring: the user must ask for it, and containers often forbid it. */
 export function hasRing(): boolean {
-  return (isOpen ??= process.env.DMSTACK_IO !== 'threads' && native.openRing() === 0);
+  return (isOpen ??= process.env.DMSTACK_IO === 'io_uring' && native.openRing() === 0);
 }
 
 /** The reads of one turn reach the kernel together, so that the disk is told once. */
