@@ -17,7 +17,7 @@ export const FLOORS = {
   'core/protocols/nbd': ['codec', 'server client'],
   'core/formats': ['ownership persistent-data', 'log-writes snapshot thin volume'],
   'core/formats/persistent-data': ['blocks', 'transactions', 'btree', 'space-maps'],
-  'core/formats/volume': ['records', 'packing log', 'maps', 'upkeep', 'io', 'recovery', 'repair'],
+  'core/formats/volume': ['records', 'packing log', 'maps', 'upkeep', 'io', 'ahead recovery', 'repair'],
   'core/transports': ['file reconnecting'],
   'core/mapper': ['tables statistics', 'devices'],
   'core/targets': ['*'],

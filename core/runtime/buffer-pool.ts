@@ -1,6 +1,8 @@
 import { MiB } from './units.js';
 
 const SMALLEST_CLASS = 12;
+const SMALLEST_DROPPED_CLASS = 16;
+const MAX_DROPPED = 256;
 const MAX_IDLE_BYTES = 48 * MiB;
 /** malloc puts a large block 16 bytes into a page, where AMD's Zen 3 copies from the page cache at a quarter of its speed. */
 const LEAD_BYTES = 48;
@@ -8,6 +10,8 @@ const LEAD_BYTES = 48;
 /** A table, because `**` calls the C library's `pow`. */
 const CLASS_BYTES = Array.from({ length: 32 }, (_, sizeClass) => 2 ** sizeClass);
 const idleByClass: Buffer[][] = CLASS_BYTES.map(() => []);
+/** Large buffers past the limit. They take memory until they are collected, so they are used before a new one is made. */
+const droppedByClass: WeakRef<Buffer>[][] = CLASS_BYTES.map(() => []);
 let idleBytes = 0;
 let retired: WeakSet<ArrayBufferLike> | undefined;
 
@@ -19,8 +23,7 @@ function classOf(length: number): number {
 export function takeBuffer(length: number): Buffer {
   const sizeClass = classOf(length);
   const idle = idleByClass[sizeClass]!.pop();
-  if (idle === undefined)
-    return Buffer.from(Buffer.allocUnsafeSlow(LEAD_BYTES + CLASS_BYTES[sizeClass]!).buffer, LEAD_BYTES, length);
+  if (idle === undefined) return Buffer.from(memoryOf(sizeClass), LEAD_BYTES, length);
   idleBytes -= CLASS_BYTES[sizeClass]!;
   return idle.length === length ? idle : Buffer.from(idle.buffer, LEAD_BYTES, length);
 }
@@ -30,7 +33,7 @@ export function returnBuffer(buffer: Buffer): void {
   if (retired?.has(buffer.buffer)) return;
   const sizeClass = classOf(buffer.length);
   if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) dropIdleExcept(sizeClass);
-  if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) return;
+  if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) return drop(buffer, sizeClass);
   idleBytes += CLASS_BYTES[sizeClass]!;
   idleByClass[sizeClass]!.push(buffer);
 }
@@ -44,6 +47,19 @@ export function retireBuffer(view: Buffer): void {
 function dropIdleExcept(keptClass: number): void {
   const crowded = idleByClass.findLastIndex((idle, sizeClass) => sizeClass !== keptClass && idle.length > 0);
   if (crowded < 0) return;
-  idleByClass[crowded]!.pop();
+  drop(idleByClass[crowded]!.pop()!, crowded);
   idleBytes -= CLASS_BYTES[crowded]!;
+}
+
+function drop(buffer: Buffer, sizeClass: number): void {
+  const dropped = droppedByClass[sizeClass]!;
+  if (sizeClass >= SMALLEST_DROPPED_CLASS && dropped.push(new WeakRef(buffer)) > MAX_DROPPED) dropped.shift();
+}
+
+function memoryOf(sizeClass: number): ArrayBufferLike {
+  for (let dropped; (dropped = droppedByClass[sizeClass]!.pop());) {
+    const buffer = dropped.deref();
+    if (buffer) return buffer.buffer;
+  }
+  return Buffer.allocUnsafeSlow(LEAD_BYTES + CLASS_BYTES[sizeClass]!).buffer;
 }

@@ -99,6 +99,8 @@ export function volumeStatistics(volume: Volume): VolumeStatistics {
     log: {
       ...log.counters,
       ...volume.collector.counters,
+      ...volume.readAhead.counters,
+      ...volume.relayout.counters,
       checkpoints: checkpointer.count,
       freeSegments: log.segments.freeCount,
     },

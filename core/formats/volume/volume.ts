@@ -6,6 +6,8 @@ import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import type { Environment } from '../../runtime/environment.js';
 import { codeOf, invalid, isPassing, StackError } from '../../runtime/errors.js';
 import type { HostClaims } from '../../runtime/host-claim.js';
+import { ReadAhead } from './ahead/read-ahead.js';
+import { Relayout } from './ahead/relayout.js';
 import { Committer } from './io/committer.js';
 import { Deduplicator } from './io/deduplicator.js';
 import { mappedExtents, readBlocks } from './io/reads.js';
@@ -41,6 +43,8 @@ export class Volume implements BlockIo, Healer {
   readonly committer: Committer;
   readonly collector: Collector;
   readonly housekeeper: Housekeeper;
+  readonly relayout: Relayout;
+  readonly readAhead: ReadAhead;
   readonly requests = { read: 0, write: 0, discard: 0, flush: 0 };
   private readonly writes: WritePath;
   private readonly ranges = new RangeLock();
@@ -68,6 +72,11 @@ export class Volume implements BlockIo, Healer {
     this.housekeeper = new Housekeeper(log, maps, space, checkpointer, this.collector, health, environment, this);
     this.committer = new Committer(log, maps, space, checkpointer, this.housekeeper, health);
     this.writes = new WritePath(this.deduplicator, packer, this.committer, maps, environment.clock);
+    const { index, committer } = this;
+    const compression = (): Compression | undefined =>
+      this.running && this.isWritable && !this.needsHealing ? this.compression : undefined;
+    this.relayout = new Relayout({ maps, space, index, packer, committer, clock: environment.clock, compression });
+    this.readAhead = new ReadAhead(log, maps, frames, this.relayout, environment.clock);
   }
 
   /** Recovers the volume, or formats a blank device. It starts paused, without compression or deduplication. */
@@ -122,11 +131,10 @@ export class Volume implements BlockIo, Healer {
 
   async read(offset: number, into: Buffer): Promise<void> {
     this.requests.read++;
-    const { maps, frames } = this.state;
-    if (offset % BLOCK === 0 && into.length % BLOCK === 0) return readBlocks(maps, frames, offset / BLOCK, into);
+    if (offset % BLOCK === 0 && into.length % BLOCK === 0) return this.readAhead.read(offset / BLOCK, into);
     const start = roundDown(offset, BLOCK);
     const whole = takeBuffer(roundUp(offset + into.length, BLOCK) - start);
-    await readBlocks(maps, frames, start / BLOCK, whole);
+    await this.readAhead.read(start / BLOCK, whole);
     whole.copy(into, 0, offset - start);
     returnBuffer(whole);
   }
@@ -210,12 +218,14 @@ export class Volume implements BlockIo, Healer {
 
   resume(): void {
     this.running = true;
+    this.readAhead.resume();
     if (this.releaseClaim) this.housekeeper.resume();
   }
 
   /** No request may be in flight. Nothing is written until `resume`. */
   async pause(): Promise<void> {
     this.running = false;
+    this.readAhead.pause();
     await this.housekeeper.pause();
     await this.state.checkpointer.exclusively(async () => this.state.log.journal.seal());
     await this.state.log.drain();

@@ -92,6 +92,33 @@ export class Committer {
     }
   }
 
+  /**
+   * Stores blocks again, with the content that they have, while `prepare` agrees; it is asked in the step that commits.
+   * Resolves with whether it did. It takes no space that a client's write could need.
+   */
+  async replace(blocks: readonly Incoming[], frames: readonly Frame[], prepare: () => boolean): Promise<boolean> {
+    const { maps, space, health } = this;
+    const numbers = blocks.map(({ block }) => block);
+    const bytes = frames.reduce((sum, frame) => sum + frame.bytes.length, 0);
+    for (;;) {
+      const hold = new Hold(maps.cache);
+      let obstacle;
+      try {
+        while (!maps.reachCommit(numbers, [], blocks.length, hold)) await hold.loaded();
+        if (health.stall || health.brokenBecause !== undefined || !prepare()) return false;
+        obstacle = this.obstacle() ?? this.housekeeper.makingRoom;
+        if (!obstacle) {
+          if (!space.allows('write', 2 * bytes, hold.pages, blocks.length)) return false;
+          this.apply(blocks, blocks, frames);
+          return true;
+        }
+      } finally {
+        hold.release();
+      }
+      await obstacle;
+    }
+  }
+
   /** A write that frees as much as it takes is never refused here. */
   private requireRoom(blocks: readonly Incoming[], bytes: number, isMetadata: boolean): WriteKind {
     const { maps, space } = this;

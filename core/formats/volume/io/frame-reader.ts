@@ -1,6 +1,6 @@
-import { KiB } from '../../../block/block-device.js';
 import { allFinished } from '../../../runtime/async.js';
 import type { Log } from '../log/log.js';
+import { type Span, spansOf } from '../log/spans.js';
 import type { Location } from '../maps/maps.js';
 import { Codec, type Codecs } from '../packing/codecs.js';
 import { MAX_GROUP_BYTES, unpackFrame } from '../packing/packing.js';
@@ -8,9 +8,6 @@ import { checksum } from '../records/bytes.js';
 import { BLOCK, Damage } from '../records/layout.js';
 
 const CACHED_GROUPS = 256;
-/** Frames this close are fetched in one read. */
-const MAX_GAP = 16 * KiB;
-const MAX_SPAN = 1024 * KiB;
 
 export interface Wanted {
   readonly location: Location;
@@ -49,6 +46,16 @@ export class FrameReader {
    * With `distrustCache`, the stored bytes are checked even where their content is remembered.
    */
   fetch(wanted: Wanted[], receiver: Receiver, distrustCache: boolean): Promise<void> | undefined {
+    const stored = this.deliverRemembered(wanted, receiver, distrustCache);
+    if (stored.length === 0) return undefined;
+    if (stored.length > 1)
+      return allFinished(spansOf(stored, this.log.segments).map((span) => this.readSpan(span, receiver)));
+    const { place, length } = stored[0]!.location;
+    return this.readSpan({ place, length, items: stored }, receiver);
+  }
+
+  /** Delivers what is in memory, and returns the rest. */
+  deliverRemembered(wanted: Wanted[], receiver: Receiver, distrustCache: boolean): Wanted[] {
     const stored: Wanted[] = [];
     for (const item of wanted) {
       const { place, length, slot } = item.location;
@@ -58,32 +65,13 @@ export class FrameReader {
       else if (unwritten) this.deliver([item], unwritten, place, receiver);
       else stored.push(item);
     }
-    if (stored.length <= 1) return stored.length === 1 ? this.readSpan(stored, receiver) : undefined;
-    stored.sort((one, other) => one.location.place - other.location.place);
-    const reads: Promise<void>[] = [];
-    for (let first = 0, end; first < stored.length; first = end) {
-      end = first + 1;
-      while (
-        end < stored.length &&
-        this.joins(stored[first]!.location, stored[end - 1]!.location, stored[end]!.location)
-      )
-        end++;
-      reads.push(this.readSpan(stored.slice(first, end), receiver));
-    }
-    return allFinished(reads);
+    return stored;
   }
 
-  private joins(first: Location, last: Location, next: Location): boolean {
-    const { segments } = this.log;
-    const near = next.place - last.place - last.length <= MAX_GAP && next.place + next.length - first.place <= MAX_SPAN;
-    return near && segments.indexOf(next.place) === segments.indexOf(first.place);
-  }
-
-  private readSpan(items: Wanted[], receiver: Receiver): Promise<void> {
-    const start = items[0]!.location.place;
-    const last = items.at(-1)!.location;
+  /** It never rejects. The span's segment must not have been freed since its chunks were located. */
+  readSpan({ place, length, items }: Span<Wanted>, receiver: Receiver): Promise<void> {
     return this.log
-      .read(start, last.place + last.length - start, (bytes) => this.deliver(items, bytes, start, receiver))
+      .read(place, length, (bytes) => this.deliver(items, bytes, place, receiver))
       .catch((error: unknown) => items.forEach(({ tag }) => receiver.failed(tag, error)));
   }
 

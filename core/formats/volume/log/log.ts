@@ -35,6 +35,8 @@ export class Log implements StreamHost {
   readonly counters = { bytesWritten: 0, bytesRead: 0, flushes: 0 };
   /** Notified when `congested` may have changed. */
   readonly progress = new Signal();
+  /** Is called once. */
+  onNextRead: ((bytes: number, reading: Promise<void>) => void) | undefined;
 
   private readonly unflushed: UnflushedRecords;
   private readonly writes = new Set<Promise<void>>();
@@ -99,7 +101,10 @@ export class Log implements StreamHost {
     const buffer = takeBuffer(roundUp(place + length, SECTOR) - start);
     this.segments.addReader(segment);
     try {
-      await this.device.read(start, buffer);
+      const reading = this.device.read(start, buffer);
+      this.onNextRead?.(buffer.length, reading);
+      this.onNextRead = undefined;
+      await reading;
       this.counters.bytesRead += buffer.length;
       return use(buffer.subarray(place - start, place - start + length));
     } finally {

@@ -12,6 +12,9 @@ export class Segments {
   freeCount = 0;
   usedCount = 0;
   liveBytes = 0;
+  /** How many segments have been taken since the volume was opened. It is the clock by which they age. */
+  taken = 0;
+  private takenAt = new Float64Array(0);
   private live = new Uint32Array(0);
   private states = new Uint8Array(0);
   private lowestFree = 0;
@@ -41,10 +44,11 @@ export class Segments {
   }
 
   grow(physicalBytes: number): void {
-    const { live, states } = this;
+    const { live, states, takenAt } = this;
     const count = this.indexOf(physicalBytes);
     this.freeCount += count - states.length;
     (this.live = new Uint32Array(count)).set(live);
+    (this.takenAt = new Float64Array(count)).set(takenAt);
     (this.states = new Uint8Array(count)).set(states);
   }
 
@@ -54,7 +58,13 @@ export class Segments {
     assert(index > 0, 'the reserve of free segments ran out');
     this.lowestFree = index;
     this.claim(index);
+    this.takenAt[index] = ++this.taken;
     return index;
+  }
+
+  /** Whether what it held when `taken` had that value is still there, and stays for a reader that is added now. */
+  isUnchangedSince(index: number, taken: number): boolean {
+    return this.live[index]! > 0 && this.takenAt[index]! <= taken;
   }
 
   claim(index: number): void {

@@ -165,10 +165,17 @@ export class Maps {
     return cells?.[at + Column.PLACE] ? locationAt(cells, at) : undefined;
   }
 
+  isUnshared(chunk: number): boolean {
+    return this.chunks.leafOf(chunk)?.cells[firstCellOf(chunk) + Column.REFERENCES] === 1;
+  }
+
+  fingerprintOf(chunk: number): number {
+    return this.chunks.leafOf(chunk)?.cells[firstCellOf(chunk) + Column.FINGERPRINT] ?? 0;
+  }
+
   /** What dropping one reference would free. */
   bytesFreedWith(chunk: number): number {
-    const isLast = this.chunks.leafOf(chunk)?.cells[firstCellOf(chunk) + Column.REFERENCES] === 1;
-    return isLast ? shareOf(this.locate(chunk)!) : 0;
+    return this.isUnshared(chunk) ? shareOf(this.locate(chunk)!) : 0;
   }
 
   /** A shortcut for scattered reads, which would each evict a page to decode another. It needs no hold, and may give up. */

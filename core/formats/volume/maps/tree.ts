@@ -1,4 +1,5 @@
 import type { Log } from '../log/log.js';
+import { JoinedReads } from '../log/spans.js';
 import { checksum } from '../records/bytes.js';
 import { unlessMediumError } from '../records/layout.js';
 import { Hold, Page, type PageCache } from './page-cache.js';
@@ -26,6 +27,7 @@ export class Tree {
   private root!: Page;
   private readonly leaves = new Map<number, Page>();
   private readonly loading = new Map<number, { holds: Hold[]; done: Promise<void> }>();
+  private readonly reads: JoinedReads;
 
   constructor(
     readonly spec: TreeSpec,
@@ -33,7 +35,9 @@ export class Tree {
     private readonly log: Log,
     private readonly cache: PageCache,
     private readonly onLost: (page: Page) => void,
-  ) {}
+  ) {
+    this.reads = new JoinedReads(log);
+  }
 
   async open(): Promise<void> {
     const hold = new Hold(this.cache);
@@ -227,11 +231,13 @@ export class Tree {
   /** Tries the twin, or the same place again. A page that fails both times becomes a lost page. */
   private async load(parent: Page | undefined, index: number, holds: Hold[], onEnd?: () => void): Promise<void> {
     const [place, twin, length, expected] = this.pointerIn(parent, index);
-    const tryCopy = (at: number): Promise<Buffer | undefined> =>
-      this.log.read(at, length, (bytes) => (checksum(bytes) === expected ? Buffer.from(bytes) : undefined));
+    const ifSound = (copy: Buffer): Buffer | undefined => (checksum(copy) === expected ? copy : undefined);
     let bytes;
     try {
-      bytes = (await tryCopy(place).catch(() => undefined)) ?? (await tryCopy(twin || place).catch(unlessMediumError));
+      bytes = await this.reads.read(place, length).then(ifSound, () => undefined);
+      bytes ??= await this.log
+        .read(twin || place, length, (lent) => ifSound(Buffer.from(lent)))
+        .catch(unlessMediumError);
     } finally {
       onEnd?.();
     }

@@ -75,6 +75,11 @@ export class Housekeeper {
     return this.tail() >= 2;
   }
 
+  /** What work that can wait should wait for, while free segments are few. */
+  get makingRoom(): Promise<void> | undefined {
+    return this.running && this.isShortOfSpace() ? this.progress.wait() : undefined;
+  }
+
   resume(): void {
     this.paused = false;
     this.active();
