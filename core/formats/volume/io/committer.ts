@@ -64,6 +64,8 @@ export class Committer {
     const shared = blocks.map(({ chunk }) => chunk);
     const bytes = frames.reduce((sum, frame) => sum + frame.bytes.length, 0);
     const onlyFrees = blocks.every(({ data }) => !data);
+    const pause = bytes > 0 ? this.housekeeper.pace(bytes) : undefined;
+    if (pause) await pause;
     for (let mayReclaim = true; ;) {
       const hold = new Hold(maps.cache);
       let obstacle;

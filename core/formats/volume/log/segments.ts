@@ -95,12 +95,20 @@ export class Segments {
     return this.select((state, live, index) => (state === USED || state === STUCK) && live === 0 && !open.has(index));
   }
 
-  /** Segments worth collecting, emptiest first. */
-  victims(open: ReadonlySet<number>, maxLive: number): number[] {
+  /**
+   * Segments worth collecting, emptiest first. With `prefersOld`, age counts too: what is live in an old segment will
+   * stay so, while a young one goes on emptying itself.
+   */
+  victims(open: ReadonlySet<number>, maxLive: number, prefersOld = false): number[] {
     const victims = this.select(
       (state, live, index) => state === USED && live > 0 && live <= maxLive && !open.has(index),
     );
-    return victims.sort((one, other) => this.live[one]! - this.live[other]!);
+    const worth = new Float64Array(this.count);
+    for (const index of victims) {
+      const age = prefersOld ? this.taken - this.takenAt[index]! + 1 : 1;
+      worth[index] = (this.segmentBytes / this.live[index]! - 1) * age;
+    }
+    return victims.sort((one, other) => worth[other]! - worth[one]!);
   }
 
   /** Keeps a segment from being reused while it is read. */

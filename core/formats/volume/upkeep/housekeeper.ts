@@ -9,6 +9,7 @@ import type { Space } from '../maps/space.js';
 import { BLOCK } from '../records/layout.js';
 import type { Checkpointer } from './checkpointer.js';
 import type { Collector } from './collector.js';
+import { Pacer } from './pacer.js';
 
 /** A checkpoint starts at any of these. Writes wait at twice as much, which bounds recovery. */
 const TAIL_BYTES = 96 * MiB;
@@ -53,6 +54,9 @@ export class Housekeeper {
   private retry: Timer | undefined;
   /** Why the last round of collection could not read. */
   private collectionError: Error | undefined;
+  /** Set during a round that makes room: the free segments that its moves may still take. */
+  private round: { budget: number } | undefined;
+  private readonly pacer: Pacer;
 
   constructor(
     private readonly log: Log,
@@ -64,6 +68,7 @@ export class Housekeeper {
     private readonly environment: Environment,
     private readonly healer: Healer,
   ) {
+    this.pacer = new Pacer(environment.clock);
     health.onChange = () => {
       if (health.stall) this.backOff();
       this.progress.notify();
@@ -114,11 +119,19 @@ export class Housekeeper {
   /** Tries to free segments. Resolves with false if nothing more can be done until something changes. */
   async reclaim(): Promise<boolean> {
     if (this.paused || this.exhausted?.committedBlocks === this.committedBlocks) return false;
-    this.wanted = 'space';
+    if (!this.round) this.wanted = 'space';
     this.wake();
     if (this.running) await this.progress.wait();
     if (this.collectionError && isPassing(this.collectionError)) throw this.collectionError;
     return true;
+  }
+
+  /** What a write of `bytes` should wait for, so that collection keeps up. */
+  pace(bytes: number): Promise<void> | undefined {
+    if (!this.round) return undefined;
+    const { space } = this;
+    const room = space.spare() - space.floorFor('write') - Math.max(0, this.round.budget - space.collectorReserve / 2);
+    return this.pacer.pace(bytes, Math.max(0.5, room - 2) * this.log.segments.segmentBytes);
   }
 
   /** Call when the volume has grown. */
@@ -175,10 +188,15 @@ export class Housekeeper {
 
   /** Collecting early spares writes a stall, but waiting lets segments empty themselves. */
   private headroom(): number {
+    return this.roundBudget() * 1.3;
+  }
+
+  /** Long rounds need fewer checkpoints, but the segments that are kept free for them make all others fuller. */
+  private roundBudget(): number {
     const { space } = this;
     return Math.min(
       space.segmentsFor(2 * MAX_ROUND_BYTES),
-      Math.max(space.collectorReserve, space.garbageSegments / 5),
+      Math.max(space.collectorReserve, space.garbageSegments / 7),
     );
   }
 
@@ -223,7 +241,12 @@ export class Housekeeper {
     const standing = (): number => space.spare() + log.journal.segmentsTaken;
     const before = standing();
     const goal = Math.min(this.headroom(), space.segmentsFor(MAX_ROUND_BYTES));
-    const tried = await this.collect(segmentBytes - segmentBytes / 32 - BLOCK, goal);
+    const isDesperate = this.streak.rounds > 0;
+    this.round = { budget: isDesperate ? Infinity : this.roundBudget() };
+    this.pacer.beginRound();
+    const maxLive = segmentBytes - segmentBytes / 32 - BLOCK;
+    const tried = await this.collect(maxLive, goal, !isDesperate).finally(() => (this.round = undefined));
+    this.pacer.endRound();
     if (isPassing(this.collectionError)) return;
     this.streak = { balance: this.streak.balance + standing() - before, rounds: this.streak.rounds + 1 };
     const gained = this.streak.balance > 0;
@@ -244,20 +267,25 @@ export class Housekeeper {
   }
 
   /** Empties segments until `goal` would be gained, then checkpoints. Returns how many it worked on. */
-  private async collect(maxLive: number, goal: number): Promise<number> {
-    const { segments } = this.log;
+  private async collect(maxLive: number, goal: number, prefersOld = false): Promise<number> {
+    const [{ segments }, { round }] = [this.log, this];
     const open = this.log.openSegments();
     let [gain, tried] = [segments.emptied(open).length, 0];
     // A checkpoint that somebody else began could free a victim under us.
     await this.checkpointer.exclusively(async () => {
-      for (const victim of segments.victims(this.log.openSegments(), maxLive)) {
+      for (const victim of segments.victims(this.log.openSegments(), maxLive, prefersOld)) {
         if (gain >= goal || this.paused || (tried > 0 && this.tail() >= 1)) break;
+        const paysForCheckpoint = gain * segments.segmentBytes >= this.maps.cache.debt / 2;
+        if (round && round.budget <= 0 && paysForCheckpoint) break;
         tried++;
-        gain += 1 - segments.liveIn(victim) / segments.segmentBytes;
+        const fill = segments.liveIn(victim) / segments.segmentBytes;
+        gain += 1 - fill;
+        if (round) round.budget -= fill;
         if (!(await this.collector.empty(victim).catch((error: unknown) => this.onCollectionError(error)))) break;
         this.checkpointer.expectEmpty(victim);
       }
     });
+    if (round) round.budget = 0;
     await this.checkpoint();
     return tried;
   }
