@@ -36,6 +36,8 @@ export interface BlockDevice extends BlockIo {
   readonly readOnly: boolean;
   /** Set if it is over 512. A smaller write then rewrites the whole sector around it. */
   readonly sectorSize?: number | undefined;
+  /** Set for a local file, where flushing a first write costs a commit of the file system's journal too. */
+  readonly allocatesOnWrite?: boolean | undefined;
   /** Set if every discard would fail with ENOTSUP. */
   readonly refusesDiscard?: boolean;
   /**

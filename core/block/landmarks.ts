@@ -176,6 +176,10 @@ export class Marked extends Forwarder implements BlockDevice {
     return this.lower.sectorSize;
   }
 
+  get allocatesOnWrite(): boolean | undefined {
+    return this.lower.allocatesOnWrite;
+  }
+
   get lossCount(): number | undefined {
     return this.lower.lossCount;
   }

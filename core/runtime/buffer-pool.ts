@@ -2,6 +2,8 @@ import { MiB } from './units.js';
 
 const SMALLEST_CLASS = 12;
 const SMALLEST_DROPPED_CLASS = 16;
+/** A smaller one is cheaper to copy than to count. */
+const MIN_KEPT_BYTES = MiB / 16;
 const MAX_DROPPED = 256;
 const MAX_IDLE_BYTES = 48 * MiB;
 /** malloc puts a large block 16 bytes into a page, where AMD's Zen 3 copies from the page cache at a quarter of its speed. */
@@ -13,6 +15,8 @@ const idleByClass: Buffer[][] = CLASS_BYTES.map(() => []);
 /** Large buffers past the limit. They take memory until they are collected, so they are used before a new one is made. */
 const droppedByClass: WeakRef<Buffer>[][] = CLASS_BYTES.map(() => []);
 let idleBytes = 0;
+/** How many have yet to return each buffer that may be kept. */
+const holders = new WeakMap<Buffer, number>();
 let retired: WeakSet<ArrayBufferLike> | undefined;
 
 function classOf(length: number): number {
@@ -30,12 +34,27 @@ export function takeBuffer(length: number): Buffer {
 
 /** Takes back the very buffer that `takeBuffer` gave. Nobody may use it, or a view of it, afterwards. */
 export function returnBuffer(buffer: Buffer): void {
+  const others = buffer.length < MIN_KEPT_BYTES ? 0 : (holders.get(buffer) ?? 1) - 1;
+  if (others > 0) return void holders.set(buffer, others);
+  if (buffer.length >= MIN_KEPT_BYTES) holders.delete(buffer);
   if (retired?.has(buffer.buffer)) return;
   const sizeClass = classOf(buffer.length);
   if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) dropIdleExcept(sizeClass);
   if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) return drop(buffer, sizeClass);
   idleBytes += CLASS_BYTES[sizeClass]!;
   idleByClass[sizeClass]!.push(buffer);
+}
+
+/** The taker of a buffer promises not to change it any more, so that those whom it is lent to may keep it. */
+export function allowKeeping(buffer: Buffer): void {
+  if (buffer.length >= MIN_KEPT_BYTES && buffer.length === CLASS_BYTES[classOf(buffer.length)]) holders.set(buffer, 1);
+}
+
+/** If true, the lent buffer stays as it is until the caller, too, has returned it. */
+export function keepBuffer(buffer: Buffer): boolean {
+  const count = buffer.length < MIN_KEPT_BYTES ? undefined : holders.get(buffer);
+  if (count) holders.set(buffer, count + 1);
+  return count !== undefined;
 }
 
 /** For memory that a system call, given up on, may still use: it is never handed out again. */

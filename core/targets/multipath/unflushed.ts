@@ -1,5 +1,5 @@
 import { type BlockDevice, MiB } from '../../block/block-device.js';
-import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
+import { keepBuffer, returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { clip, Overlay, type Piece } from './overlay.js';
 
 const SLAB_BYTES = MiB;
@@ -11,15 +11,17 @@ interface Entry extends Piece {
   readonly device: BlockDevice;
 }
 
-/** Copies of the writes that were acknowledged and not yet flushed, in the order of their acknowledgement. */
+/** The writes that were acknowledged and not yet flushed, in the order of their acknowledgement. */
 export class UnflushedWrites {
   bytes = 0;
   private entries: Entry[] = [];
+  /** Clients' own buffers, where they allow it. */
+  private readonly kept: { buffer: Buffer; sequence: number }[] = [];
   /** Copies are packed into slabs; `last` is the sequence of the newest entry in one. */
   private readonly slabs: { buffer: Buffer; used: number; last: number }[] = [];
 
   add(sequence: number, device: BlockDevice, { start, end, content, data }: Piece): void {
-    this.entries.push({ start, end, content, data: data && this.copy(data, sequence), sequence, device });
+    this.entries.push({ start, end, content, data: data && this.keep(data, sequence), sequence, device });
     this.bytes += ENTRY_BYTES + (data?.length ?? 0);
   }
 
@@ -29,6 +31,7 @@ export class UnflushedWrites {
       this.bytes -= ENTRY_BYTES + (data?.length ?? 0);
     }
     while (this.slabs.length > 0 && this.slabs[0]!.last <= sequence) returnBuffer(this.slabs.shift()!.buffer);
+    while (this.kept.length > 0 && this.kept[0]!.sequence <= sequence) returnBuffer(this.kept.shift()!.buffer);
   }
 
   /** The newest content of every range that was written through `device` after `sequence`. */
@@ -45,6 +48,12 @@ export class UnflushedWrites {
       if (data) bytes.set(data, used);
       return { start, end, content, data: data && bytes.subarray(used, (used += data.length)) };
     });
+  }
+
+  private keep(data: Buffer, sequence: number): Buffer {
+    if (!keepBuffer(data)) return this.copy(data, sequence);
+    this.kept.push({ buffer: data, sequence });
+    return data;
   }
 
   private copy(data: Buffer, sequence: number): Buffer {

@@ -69,6 +69,10 @@ export class FileDevice implements BlockDevice {
     return !this.mayWrite || this.facts.isProtected;
   }
 
+  get allocatesOnWrite(): boolean {
+    return this.facts.kind === 'local';
+  }
+
   get obstacle(): string | undefined {
     const since = this.file.waitingSince ?? Infinity;
     return systemClock.now() - since > HANGING_MS ? `${this.path} does not answer` : undefined;

@@ -8,6 +8,7 @@ import { BLOCK } from '../records/layout.js';
 import { copyPlaces, type Superblock, writeSuperblock } from '../records/superblock.js';
 import type { Health } from './health.js';
 import { Lease } from './lease.js';
+import { Preallocator } from './preallocator.js';
 import { Segments } from './segments.js';
 import { Journal, Stream, type StreamHost, type UnflushedRecord } from './stream.js';
 import { UnflushedRecords } from './unflushed-records.js';
@@ -42,6 +43,7 @@ export class Log implements StreamHost {
   private readonly writes = new Set<Promise<void>>();
   private readonly losses: LossWatch;
   private readonly lease: Lease;
+  private readonly preallocator: Preallocator;
   /** Flushes and superblocks: if one fails, no other may succeed beside it. */
   private readonly barriers = new Mutex();
   private fence: StackError | undefined;
@@ -64,6 +66,7 @@ export class Log implements StreamHost {
     this.journal = new Journal(this);
     this.moved = new Stream(this);
     this.pages = new Stream(this);
+    this.preallocator = new Preallocator(device, this.journal, this.counters, (error) => this.losses.noteFailure(error));
   }
 
   get congested(): boolean {
@@ -125,7 +128,7 @@ export class Log implements StreamHost {
   }
 
   async drain(): Promise<void> {
-    await Promise.all(this.writes);
+    await Promise.all([...this.writes, this.preallocator.underWay]);
   }
 
   /** Makes every sealed record, and all of the journal, durable. It also ends a stall. */
@@ -174,6 +177,7 @@ export class Log implements StreamHost {
     this.journal.seal();
     const [{ sequence }, count] = [this.journal, unflushed.sealed.length];
     const mustRewrite = health.stall !== undefined || this.losses.hasLoss;
+    if (!mustRewrite && !this.fence && !this.lease.hasEnded) this.preallocator.beforeFlush();
     await this.drain();
     if (mustRewrite) await this.rewrite();
     else if (health.stall) throw health.stall;
@@ -215,6 +219,7 @@ export class Log implements StreamHost {
 
   private async write(record: UnflushedRecord): Promise<void> {
     const { distrusts } = this;
+    if (this.preallocator.underWay) await this.preallocator.underWay;
     await this.guarded('write', (device) => device.write(record.place, record.buffer.subarray(0, record.length)));
     record.isWritten = distrusts === this.distrusts;
     this.counters.bytesWritten += record.length;

@@ -1,7 +1,7 @@
 import * as nbd from '../codec/protocol.js';
 import { type BlockDevice, type BlockIo, MiB, SECTOR } from '../../../block/block-device.js';
 import { deferred } from '../../../runtime/async.js';
-import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
+import { allowKeeping, returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import { invalid, messageOf, StackError } from '../../../runtime/errors.js';
 import { readU64, writeU64 } from '../../wire/big-endian.js';
 import type { Wire } from '../../wire/wire.js';
@@ -155,9 +155,10 @@ export class Session {
   }
 
   private change({ command, offset, length, flags, payload }: Request): Promise<void> {
-    if (command === Command.WRITE) return this.io.write(offset, payload!);
     if (command === Command.TRIM) return this.io.discard(offset, length);
-    return this.io.writeZeroes(offset, length, !(flags & CommandFlag.NO_HOLE));
+    if (command === Command.WRITE_ZEROES) return this.io.writeZeroes(offset, length, !(flags & CommandFlag.NO_HOLE));
+    allowKeeping(payload!);
+    return this.io.write(offset, payload!);
   }
 
   private validate({ command, flags, offset, length }: Request): void {
