@@ -5,13 +5,15 @@
 #include "ring.h"
 #include <errno.h>
 #include <pthread.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/eventfd.h>
 #include <time.h>
 #include <unistd.h>
 
-enum { STACK_BYTES = 256 * 1024, IDLE_SECONDS = 5 };
+enum { STACK_BYTES = 256 * 1024, IDLE_SECONDS = 5, LINGER_US = 250, CLOSE_FLUSHES_US = 1000 };
 
 // libuv's stable interface, as Node exports it. Its headers do not come with Node-API's.
 enum { UV_POLL = 8, UV_READABLE = 1 };
@@ -43,7 +45,8 @@ struct engine {
   pthread_cond_t has_work, thread_left;
   struct line waiting, done;
   unsigned waiting_count, threads, idle;
-  int is_closing;
+  int is_closing, is_lingering;
+  int64_t flushed_at;
 };
 
 static void append(struct line *line, struct job *job) {
@@ -52,8 +55,26 @@ static void append(struct line *line, struct job *job) {
   line->last = job;
 }
 
+static int64_t microseconds(void) {
+  struct timespec now;
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  return now.tv_sec * 1000000 + now.tv_nsec / 1000;
+}
+
+/** Call with the lock. While flushes follow each other closely, one thread stays awake: waking it takes as long as a write. */
+static void linger(struct engine *engine) {
+  if (engine->waiting.first || engine->is_lingering || microseconds() - engine->flushed_at > CLOSE_FLUSHES_US) return;
+  engine->is_lingering = 1;
+  pthread_mutex_unlock(&engine->lock);
+  for (int64_t end = microseconds() + LINGER_US; microseconds() < end; sched_yield())
+    if (__atomic_load_n(&engine->waiting_count, __ATOMIC_RELAXED) > 0) break;
+  pthread_mutex_lock(&engine->lock);
+  engine->is_lingering = 0;
+}
+
 /** Call with the lock. NULL when the thread should end. */
 static struct job *next_job(struct engine *engine) {
+  linger(engine);
   for (int waited = 0; !engine->waiting.first;) {
     if (waited == ETIMEDOUT || engine->is_closing) return NULL;
     struct timespec until;
@@ -77,6 +98,7 @@ static void *work(void *data) {
     run_job(job);
     pthread_mutex_lock(&engine->lock);
     engine->idle++;
+    if (!strcmp(job->binding->name, "syncData")) engine->flushed_at = microseconds();
     int must_wake = !engine->done.first;
     append(&engine->done, job);
     if (!must_wake) continue;
@@ -221,9 +243,10 @@ napi_value call_on_own_thread(napi_env env, napi_callback_info info) {
   // Where no more threads are allowed, the job waits for one of those that there are.
   int can_run = engine->threads > 0;
   if (can_run) append(&engine->waiting, job), engine->waiting_count++;
+  int must_wake = engine->waiting_count > (unsigned)engine->is_lingering;
   pthread_mutex_unlock(&engine->lock);
   if (!can_run) return refuse(env, job, EAGAIN, promise);
-  pthread_cond_signal(&engine->has_work);
+  if (must_wake) pthread_cond_signal(&engine->has_work);
   count_jobs(engine, 1);
   return promise;
 }

@@ -38,6 +38,8 @@ export interface BlockDevice extends BlockIo {
   readonly sectorSize?: number | undefined;
   /** Set for a local file, where flushing a first write costs a commit of the file system's journal too. */
   readonly allocatesOnWrite?: boolean | undefined;
+  /** Set if an acknowledged write is durable already. */
+  readonly writesThrough?: boolean | undefined;
   /** Set if every discard would fail with ENOTSUP. */
   readonly refusesDiscard?: boolean;
   /**

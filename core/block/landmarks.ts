@@ -180,6 +180,10 @@ export class Marked extends Forwarder implements BlockDevice {
     return this.lower.allocatesOnWrite;
   }
 
+  get writesThrough(): boolean | undefined {
+    return this.lower.writesThrough;
+  }
+
   get lossCount(): number | undefined {
     return this.lower.lossCount;
   }

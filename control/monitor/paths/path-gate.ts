@@ -46,6 +46,10 @@ export class PathGate extends Forwarder implements BlockDevice {
     return this.link.sectorSize;
   }
 
+  get writesThrough(): boolean {
+    return this.link.writesThrough;
+  }
+
   get isTrusted(): boolean {
     return this.trustedGeneration === this.link.generation;
   }

@@ -46,6 +46,8 @@ export interface Connection extends BlockIo {
   readonly readOnly: boolean;
   readonly identity: Identity;
   readonly sectorSize?: number | undefined;
+  /** Set if an acknowledged write is durable already. */
+  readonly writesThrough?: boolean | undefined;
   readonly portAccess?: PortAccess | undefined;
   /** When the oldest unanswered request was sent, flushes aside. */
   readonly waitingSince?: number | undefined;

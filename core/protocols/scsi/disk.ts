@@ -8,11 +8,23 @@ import { Blocks, type Capacity, readCapacity } from './blocks.js';
 import { inquire, type Inquiry, stillHasWwid } from './inquiry.js';
 import { cdb, type LogicalUnit, Op, unlessDisconnected } from './logical-unit.js';
 
+const CACHING_PAGE = 0x08;
+const CACHE_ENABLED = 0x04;
+const MODE_BYTES = 32;
+
 /** Undefined if the disk does not say. */
 async function isWriteProtected(unit: LogicalUnit): Promise<boolean | undefined> {
   const request = cdb(Op.MODE_SENSE, 6, (bytes) => bytes.set([0x08, 0x3f, 0, 4], 1));
   const mode = await unit.query(request, 4).catch(unlessDisconnected);
   return mode && mode[2]! >= 0x80;
+}
+
+/** Only if the caching page says so. */
+async function hasCacheOff(unit: LogicalUnit): Promise<boolean> {
+  const request = cdb(Op.MODE_SENSE, 6, (bytes) => bytes.set([0x08, CACHING_PAGE, 0, MODE_BYTES], 1));
+  const mode = await unit.query(request, MODE_BYTES).catch(unlessDisconnected);
+  const page = mode?.subarray(4 + (mode[3] ?? 0), (mode[0] ?? 0) + 1);
+  return page !== undefined && page.length > 2 && (page[0]! & 0x7f) === CACHING_PAGE && !(page[2]! & CACHE_ENABLED);
 }
 
 /** A logical unit as a connection to a disk. */
@@ -22,6 +34,8 @@ export class ScsiDisk extends Forwarder implements Connection {
   identity!: Identity;
   portAccess: PortAccess | undefined;
   readOnly = false;
+  /** Flushes are sent all the same. */
+  writesThrough = false;
   private io!: BlockIo;
   private isCapacityBorrowed = false;
 
@@ -51,6 +65,7 @@ export class ScsiDisk extends Forwarder implements Connection {
     });
     disk.learn(inquiry, capacity);
     disk.readOnly = (await isWriteProtected(unit)) ?? false;
+    disk.writesThrough = await hasCacheOff(unit);
     unit.state = 'known';
     return disk;
   }
@@ -78,6 +93,7 @@ export class ScsiDisk extends Forwarder implements Connection {
       throw error;
     }
     this.readOnly = (await isWriteProtected(unit)) ?? this.readOnly;
+    this.writesThrough &&= await hasCacheOff(unit);
     const capacity = await readCapacity(unit).catch(unlessDisconnected);
     if (capacity && (this.isCapacityBorrowed || capacity.blocks * capacity.blockSize !== this.size))
       unit.options.onNotice?.('identity', 'the size of the disk has changed');

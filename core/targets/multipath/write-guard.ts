@@ -234,7 +234,9 @@ export class WriteGuard implements BlockIo, KeptState {
     this.witnesses.offer(piece, sequence);
     if (!this.owed.isEmpty) this.repay(piece);
     this.doubts.shield(piece);
-    if (this.context.tuning.replayBytes === 0 && this.unflushed.bytes === 0) return;
+    // Zeros and discards may bypass the rule for writes. An older entry must learn that it has been overwritten.
+    const isDurable = piece.data !== undefined && device.writesThrough === true;
+    if ((isDurable || this.context.tuning.replayBytes === 0) && this.unflushed.bytes === 0) return;
     this.unflushed.add(sequence, device, piece);
     this.idleFlush ??= this.context.clock.after(IDLE_FLUSH_MS, () => {
       this.idleFlush = undefined;

@@ -80,6 +80,10 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     return this.link.connection !== undefined;
   }
 
+  get writesThrough(): boolean {
+    return this.latest?.writesThrough ?? false;
+  }
+
   get isWatched(): boolean {
     return this.watchers.size > 0;
   }

@@ -1,9 +1,12 @@
-import { type BlockDevice, KiB, MiB, writeZeroBytes } from '../../../block/block-device.js';
+import { type BlockDevice, KiB, MiB } from '../../../block/block-device.js';
+import { allFinished } from '../../../runtime/async.js';
 import type { Journal } from './stream.js';
 
 const SMALL_FLUSH_BYTES = 64 * KiB;
 const SMALL_FLUSHES_IN_A_ROW = 4;
 const STEP_BYTES = MiB;
+/** A large write would get one large page in the cache, which each flush then has to search. */
+const ZEROS = Buffer.alloc(16 * KiB);
 
 /**
  * Writes zeros ahead of the journal while its flushes are small. A flush of blocks that the file already has need not
@@ -36,8 +39,11 @@ export class Preallocator {
     if (start - end > SMALL_FLUSH_BYTES || length <= 0) return;
     this.filled = { segmentsTaken, end: start + length };
     this.counters.bytesWritten += length;
+    const writes: Promise<void>[] = [];
+    for (let done = 0; done < length; done += ZEROS.length)
+      writes.push(this.device.write(start + done, ZEROS.subarray(0, length - done)));
     // A failure, as on a full host, costs only speed.
-    this.underWay = writeZeroBytes(this.device, start, length)
+    this.underWay = allFinished(writes)
       .catch(this.onFailure)
       .then(() => (this.underWay = undefined));
   }

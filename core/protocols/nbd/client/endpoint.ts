@@ -51,7 +51,7 @@ function isUnsupported(error: unknown): boolean {
 /** The commands, in whole blocks of the export. */
 class Commands implements BlockIo {
   /** A server that has no flush is told to make each change durable. */
-  private readonly changeFlags: number;
+  readonly changeFlags: number;
   private readonly maxTransfer: number;
   private readonly zeroing: Stride;
   private readonly trimming: Stride;
@@ -129,6 +129,7 @@ class NbdConnection extends Forwarder implements Connection {
   readonly size: number;
   readonly readOnly: boolean;
   readonly sectorSize: number | undefined;
+  readonly writesThrough: boolean;
   readonly identity = NO_IDENTITY;
   private readonly channel: NbdChannel;
   private readonly io: BlockIo;
@@ -140,6 +141,7 @@ class NbdConnection extends Forwarder implements Connection {
     this.sectorSize = terms.blockBytes > SECTOR ? terms.blockBytes : undefined;
     this.channel = new NbdChannel(wire, options, () => this.ping());
     const commands = new Commands(this.channel, terms, options);
+    this.writesThrough = commands.changeFlags === CommandFlag.FUA;
     this.io = this.sectorSize ? new Realigned(commands, this.sectorSize) : commands;
   }
 
