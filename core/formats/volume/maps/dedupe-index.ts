@@ -6,6 +6,9 @@ import type { Page } from './page-cache.js';
 export const DEFAULT_WINDOW = 2 ** 22;
 const WAYS = 16;
 const MIN_BUCKETS = 256;
+/** Until it has its full size, a table is kept so empty that no bucket overflows. */
+const ENTRIES_PER_GROWING_BUCKET = 4;
+const GROWTH = 4;
 const OPENING_PATIENCE_MS = 500;
 const LEAVES_PER_TURN = 64;
 
@@ -21,6 +24,8 @@ export class DedupeIndex {
   private failed = false;
   /** Pairs of a fingerprint's upper 32 bits and a chunk's lower 32. */
   private table: Uint32Array | undefined;
+  /** Counts the times that it was closed, which ends a rebuild. */
+  private closings = 0;
   private opening: Promise<void> | undefined;
   private patience: Promise<boolean> | undefined;
 
@@ -42,20 +47,21 @@ export class DedupeIndex {
     return this.enabled;
   }
 
+  /** What it may grow to. */
   get bytes(): number {
-    return this.table?.byteLength ?? 0;
+    return this.table ? this.bucketsFor(Infinity) * WAYS * 8 : 0;
   }
 
   enable(): void {
     this.enabled = true;
     if (this.table) return;
-    const buckets = Math.max(MIN_BUCKETS, 2 ** Math.ceil(Math.log2(this.window / WAYS)));
-    const table = (this.table = new Uint32Array(buckets * WAYS * 2));
+    this.table = this.tableWith(this.maps.liveChunks / ENTRIES_PER_GROWING_BUCKET);
+    const { closings } = this;
     this.counters.entriesIndexed = 0;
     this.failed = false;
     if (this.maps.liveChunks === 0) return;
-    const opening = this.rebuild(table)
-      .catch(() => void (this.failed = this.table === table))
+    const opening = this.rebuild(() => this.closings === closings)
+      .catch(() => void (this.failed ||= this.closings === closings))
       .finally(() => this.opening === opening && (this.opening = undefined));
     this.opening = opening;
     this.patience = settlesWithin(this.clock, OPENING_PATIENCE_MS, opening);
@@ -69,6 +75,7 @@ export class DedupeIndex {
   async close(): Promise<void> {
     this.enabled = false;
     this.table = undefined;
+    this.closings++;
     await this.opening;
   }
 
@@ -99,6 +106,29 @@ export class DedupeIndex {
     else if (table[slot] !== tagOf(fingerprint)) this.counters.entriesDiscarded++;
     table[slot] = tagOf(fingerprint);
     table[slot + 1] = chunk;
+    const buckets = table.length / (2 * WAYS);
+    if (this.counters.entriesIndexed > buckets * ENTRIES_PER_GROWING_BUCKET && buckets * WAYS < this.window)
+      this.table = this.grown(table, this.tableWith(buckets * GROWTH));
+  }
+
+  /** Touching new memory is slow, and a small volume would touch every page of a full-sized table. */
+  private tableWith(buckets: number): Uint32Array {
+    return new Uint32Array(this.bucketsFor(buckets) * WAYS * 2);
+  }
+
+  private bucketsFor(wanted: number): number {
+    return 2 ** Math.ceil(Math.log2(Math.max(MIN_BUCKETS, Math.min(wanted, this.window / WAYS))));
+  }
+
+  /** A bucket's number gives back the lowest byte of its fingerprints, which their tags lack. */
+  private grown(table: Uint32Array, larger: Uint32Array): Uint32Array {
+    for (let slot = 0; slot < table.length; slot += 2) {
+      if (table[slot + 1] === 0) continue;
+      const to = this.slotFor(larger, table[slot]! * 256 + (Math.floor(slot / (2 * WAYS)) % 256));
+      larger[to] = table[slot]!;
+      larger[to + 1] = table[slot + 1]!;
+    }
+    return larger;
   }
 
   private ageAt(table: Uint32Array, slot: number): number {
@@ -117,11 +147,11 @@ export class DedupeIndex {
     return oldest;
   }
 
-  private async rebuild(table: Uint32Array): Promise<void> {
+  private async rebuild(isWanted: () => boolean): Promise<void> {
     const { chunks, nextChunk } = this.maps;
     const first = Math.max(this.firstChunk, nextChunk - this.window);
     const absorb = ({ cells, level, index }: Page): number => {
-      for (let row = 0; level === 0 && row < CHUNKS_PER_LEAF && this.table === table; row++) {
+      for (let row = 0; level === 0 && row < CHUNKS_PER_LEAF && isWanted(); row++) {
         const [chunk, fingerprint] = [index * CHUNKS_PER_LEAF + row, cells[row * Column.COUNT + Column.FINGERPRINT]!];
         if (fingerprint !== 0 && chunk >= first) this.put(fingerprint, chunk);
       }
@@ -129,11 +159,11 @@ export class DedupeIndex {
     };
     let from: number | undefined = first;
     const step = async (): Promise<boolean> => {
-      for (let leaves = 0; leaves < LEAVES_PER_TURN && from !== undefined && this.table === table; leaves++)
+      for (let leaves = 0; leaves < LEAVES_PER_TURN && from !== undefined && isWanted(); leaves++)
         from = await chunks.withNextLeaf<number>(from, nextChunk, absorb);
       return from !== undefined;
     };
-    await inBackground(this.clock, { mayGoOn: () => this.table === table, step });
+    await inBackground(this.clock, { mayGoOn: isWanted, step });
   }
 }
 
