@@ -1,3 +1,4 @@
+import type { BlockDevice } from '../../core/block/block-device.js';
 import type { Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import { StackError } from '../../core/runtime/errors.js';
@@ -24,10 +25,7 @@ export class Restorer {
     for (const slot of this.tables.pending) {
       const obstacle = (): string | undefined =>
         lowersOf(slot.waiting ?? slot.waitingInactive)
-          .map(
-            (lower) =>
-              (mappedLower(this.mapper, lower) ?? this.mapper.registry.withName(lower.source)?.device)?.obstacle,
-          )
+          .map((lower) => (mappedLower(this.mapper, lower) ?? this.openDisk(lower.source))?.obstacle)
           .find(Boolean);
       this.pursuits.set(slot, new Pursuit(this.mapper.environment.clock, () => this.attempt(slot), obstacle));
     }
@@ -59,6 +57,11 @@ export class Restorer {
       const { cause, next } = this.troubleOf(slot);
       this.mapper.environment.log.warn(`${(slot.waiting ?? slot.device)!.name}: not restored: ${cause}; ${next}`);
     }
+  }
+
+  private openDisk(source: string): BlockDevice | undefined {
+    const { registry } = this.mapper;
+    return (registry.withName(source) ?? registry.entries().find((entry) => entry.source() === source))?.device;
   }
 
   private async attempt(slot: Slot): Promise<void> {

@@ -82,8 +82,11 @@ class Survey {
     const direct = this.site.mapper.registry.entries().filter((entry) => entry.disk && !isPathName(entry.source()));
     return direct.map((entry) => {
       const [{ lower }, source] = [entry.disk!, entry.source()];
-      const cause = lower instanceof ReconnectingDevice && (lower.isConnected ? lower.obstacle : lower.problem);
-      const next = 'bring its server back with the same disk; it is tried again every second';
+      const isLink = lower instanceof ReconnectingDevice;
+      const cause = isLink && !lower.isConnected ? lower.problem : lower.obstacle;
+      const next = isLink
+        ? 'bring its server back with the same disk; it is tried again every second'
+        : 'see to the disk or server that holds it; its requests wait until it answers';
       const state = cause ? { state: 'down', cause, next } : lower.readOnly ? 'read-only' : 'open';
       return statusItem(isUri(source) ? 'uri' : 'file', withoutSecrets(source), state);
     });

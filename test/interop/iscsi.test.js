@@ -148,3 +148,19 @@ testWith(['tgtd'], 'a frozen target, a redirect, and a LUN that comes back as an
   await eventually(() => ['p0', 'p1'].every((name) => new RegExp(`${name}: .*another disk`).test(site.daemon.stderr)));
   t.deepEqual(await site.pathStates(), { p0: 'failed', p1: 'failed' });
 });
+
+testWith(['tgtd'], 'a LUN counts as having no cache only while its caching page says so', async (t) => {
+  const site = new Site(t);
+  const tgt = await startTgt(site, [[site.image('disk', 16 * MiB), 512]]);
+  const setCache = (bits) =>
+    tgt.admin(
+      `-m logicalunit -o update -t 1 -l 1 --params mode_page=8:0:18:${bits}:0:0xff:0xff:0:0:0xff:0xff:0xff:0xff:0x80:0x14:0:0:0:0:0:0`,
+    );
+  t.false((await openDisk(t, tgt.uri(0, 1))).writesThrough);
+  await setCache('0x10');
+  const disk = await openDisk(t, tgt.uri(0, 1));
+  t.true(disk.writesThrough);
+  await setCache('0x14');
+  await disk.ping();
+  t.false(disk.writesThrough);
+});

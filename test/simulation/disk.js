@@ -12,6 +12,8 @@ export class SimulatedDisk {
   isBlank = false;
   /** While set, every write fails as on a host with no space left. */
   isFull = false;
+  /** Added to the time of every request. */
+  distanceMs = 0;
   /** Called before each request takes effect. */
   onRequest = () => {};
   #unflushed = [];
@@ -82,7 +84,7 @@ export class SimulatedDisk {
 
   async #request(kind, offset, length, effect) {
     assert(offset % SECTOR === 0 && length % SECTOR === 0 && offset + length <= this.size, `bad ${kind} at ${offset}`);
-    await this.clock.sleep(this.random.next() * (this.random.chance(0.05) ? 20 : 0.5));
+    await this.clock.sleep(this.distanceMs + this.random.next() * (this.random.chance(0.05) ? 20 : 0.5));
     await this.onRequest(kind, offset, length);
     if (this.isFull && kind === 'write') throw new StackError('ENOSPC', 'the host is full');
     if (!this.random.chance(this.faults[kind] ?? 0)) return void effect();

@@ -5,6 +5,8 @@ export class Workload {
   stopped = false;
   /** A `RangeLock`, for devices that may run overlapping writes in any order. */
   writeOrder = undefined;
+  /** The share of steps that read a region in order. */
+  streaming = 0;
   #nextTag = 1;
 
   /** `regions` are [first block, blocks]. `tolerates` says which errors the faults of the moment explain. */
@@ -52,6 +54,20 @@ export class Workload {
     floors.forEach((floor, i) => this.model.verify(first + i, into.subarray(i * BLOCK, (i + 1) * BLOCK), floor));
   }
 
+  async #stream(device) {
+    const { random } = this.world;
+    const [start, size] = random.pick(this.regions);
+    const [blocks, depth] = [random.pick([16, 50, 128]), random.pick([1, 3])];
+    let next = start + (random.chance(0.5) ? 0 : random.below(size));
+    const end = Math.min(start + size, next + 1500);
+    const lane = async () => {
+      while (next < end && !this.stopped)
+        await this.read(device, next, Math.min(blocks, end - (next += blocks) + blocks));
+    };
+    const outcomes = await Promise.allSettled(Array.from({ length: depth }, lane));
+    for (const { reason } of outcomes) if (reason && !this.tolerates(reason)) throw reason;
+  }
+
   async flush(device) {
     const flushed = this.model.beginFlush();
     await device.flush();
@@ -60,6 +76,7 @@ export class Workload {
 
   step(device) {
     const { random, clock } = this.world;
+    if (this.streaming > 0 && random.chance(this.streaming)) return this.#stream(device);
     const choice = random.next();
     const trim = random.chance(0.2) ? [random.below(4), random.below(4)] : [0, 0];
     if (choice < 0.55) return this.write(device, ...this.#range(80), undefined, trim);

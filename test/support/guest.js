@@ -1,18 +1,35 @@
-// Debian's Linux under QEMU, as an iSCSI array.
+// Debian's Linux under QEMU.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
+import { start, succeed } from './system.js';
 import { freePort } from './tgt.js';
 
 const here = (name) => fileURLToPath(new URL(name, import.meta.url));
 export const GUEST_TOOLS = ['qemu-system-x86_64', 'cpio', 'depmod', 'xz', 'apt-get'];
 
-/** `tell` runs a line of `rigs/iscsi-array.sh`, and resolves with what it printed. */
+const CACHE = here('../../node_modules/.cache/linux-guest');
+
+/** Resolves with what the script of `rigs/` printed. The guest sees `share` at /share. */
+export function runInGuest(t, script, share) {
+  const guest = start(here('../rigs/linux-guest'), [
+    '--share',
+    share,
+    '--memory',
+    '1024',
+    CACHE,
+    here(`../rigs/${script}`),
+  ]);
+  t.teardown(() => guest.kill('SIGTERM'));
+  return succeed(guest.done);
+}
+
+/** An iSCSI array. `tell` runs a line of `rigs/iscsi-array.sh`, and resolves with what it printed. */
 export async function startLio(t) {
   const ports = [await freePort(), await freePort()];
   const forwards = ports.flatMap((port) => ['--forward', String(port)]);
-  const args = [...forwards, here('../../node_modules/.cache/linux-guest'), here('../rigs/iscsi-array.sh')];
+  const args = [...forwards, CACHE, here('../rigs/iscsi-array.sh')];
   const guest = spawn(here('../rigs/linux-guest'), args, { stdio: ['pipe', 'pipe', 'inherit'] });
   const ended = once(guest, 'exit');
   t.teardown(() => (guest.kill(), ended));

@@ -79,6 +79,12 @@ export class Descriptor {
     return undefined;
   }
 
+  /** When the oldest call of any kind began. */
+  get busySince(): number | undefined {
+    for (const { sentAt } of this.running) return sentAt;
+    return undefined;
+  }
+
   /** Resolves with the call's result, which is a negative errno if it failed. It rejects only if the file is abandoned. */
   call(kind: CallKind, start: (fd: number) => Promise<number>, buffers = NO_BUFFERS): Promise<number> {
     return new Promise((resolve, reject) => {

@@ -14,6 +14,7 @@ const PUNCH_HOLE = 0x3;
 const ZERO_RANGE = 0x11;
 const MAX_EXTENTS = 1024;
 const HANGING_MS = 1000;
+const HANGING_FLUSH_MS = 20_000;
 
 export interface FileOptions {
   /** By default a file that we may not write is opened read-only. */
@@ -74,8 +75,9 @@ export class FileDevice implements BlockDevice {
   }
 
   get obstacle(): string | undefined {
-    const since = this.file.waitingSince ?? Infinity;
-    return systemClock.now() - since > HANGING_MS ? `${this.path} does not answer` : undefined;
+    const { waitingSince = Infinity, busySince = Infinity } = this.file;
+    const hangsFrom = Math.min(waitingSince + HANGING_MS, busySince + HANGING_FLUSH_MS);
+    return systemClock.now() > hangsFrom ? `${this.path} does not answer` : undefined;
   }
 
   /**

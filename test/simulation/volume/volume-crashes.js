@@ -8,7 +8,10 @@ import { createWorld } from '../world.js';
 
 const FULL_BLOCKS = 15_000;
 
-/** One volume, crashed again and again. Every tenth seed starts with it full. Returns counts of what was exercised. */
+/**
+ * One volume, crashed again and again. Returns counts of what was exercised.
+ * Every tenth seed starts with it full, every fourth has it on a sparse file, and every third far away and read in order.
+ */
 export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
   const world = createWorld(seed);
   const { random, clock } = world;
@@ -18,15 +21,18 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
   const regions = full
     ? [[0, FULL_BLOCKS]]
     : [
-        [0, random.pick([40, 600])],
+        [0, seed % 3 === 0 ? 1200 : random.pick([40, 600])],
         [2 ** 20 - 150, 300],
         [2 ** 40 - 50, 50],
       ];
   const isFaulty = () => Object.keys(disk.faults).length > 0;
   const tolerates = ({ code }) => (full && code === 'ENOSPC') || (isFaulty() && ['EIO', 'EROFS'].includes(code));
   const workload = new Workload(world, model, regions, tolerates);
+  disk.allocatesOnWrite = seed % 4 === 0;
+  if (seed % 3 === 0) [disk.distanceMs, workload.streaming] = [1, 0.04];
   const weakHash = { ...defaultCodecs(), tuned: false, fingerprint: (block) => 1 + (block[0] % 16) };
   const seen = { crashes: 0, duringRecovery: 0, duringCheckpoint: 0, segmentsCollected: 0, noSpace: 0, stalls: 0 };
+  Object.assign(seen, { bytesServedAhead: 0, bytesLaidOut: 0 });
   let volume;
 
   async function open() {
@@ -54,6 +60,8 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
     clock.dropTimers();
     seen.crashes++;
     seen.segmentsCollected += volume?.collector.counters.segmentsCollected ?? 0;
+    seen.bytesServedAhead += volume?.readAhead.counters.bytesServedAhead ?? 0;
+    seen.bytesLaidOut += volume?.relayout.counters.bytesLaidOut ?? 0;
     seen.noSpace += volume?.committer.counters.noSpaceErrorCount ?? 0;
     assert(volume?.isWritable ?? true, `the volume turned read-only with no damage: ${world.warnings.at(-1)}`);
     seen.stalls += world.warnings.splice(0).filter((warning) => warning.includes('takes no writes')).length;

@@ -66,7 +66,9 @@ export class Log implements StreamHost {
     this.journal = new Journal(this);
     this.moved = new Stream(this);
     this.pages = new Stream(this);
-    this.preallocator = new Preallocator(device, this.journal, this.counters, (error) => this.losses.noteFailure(error));
+    this.preallocator = new Preallocator(device, this.journal, this.counters, (error) =>
+      this.losses.noteFailure(error),
+    );
   }
 
   get congested(): boolean {

@@ -1,0 +1,54 @@
+// What a map keeps of unflushed writes.
+import test from 'ava';
+import { allowKeeping, keepBuffer, returnBuffer, takeBuffer } from '../../../dist/core/runtime/buffer-pool.js';
+import { UnflushedWrites } from '../../../dist/core/targets/multipath/unflushed.js';
+import { SimulatedDisk } from '../../simulation/disk.js';
+import { createWorld } from '../../simulation/world.js';
+import { localMapper } from '../../support/mapper.js';
+
+const BYTES = 2 ** 17;
+const pieceOf = (data) => ({ start: 0, end: data.length, content: 'data', data });
+
+test.serial('a buffer that may be kept is reused only once all its holders have returned it', (t) => {
+  const [buffer, windows] = [takeBuffer(BYTES).fill(1), [new UnflushedWrites(), new UnflushedWrites()]];
+  allowKeeping(buffer);
+  for (const window of windows) window.add(1, 'path', pieceOf(buffer));
+  returnBuffer(buffer);
+  windows[0].dropThrough(1);
+  t.not(takeBuffer(BYTES).fill(2), buffer);
+  t.true(windows[1].writtenThrough('path', 0)[0].data.equals(Buffer.alloc(BYTES, 1)));
+  windows[1].dropThrough(1);
+  t.is(takeBuffer(BYTES), buffer);
+  t.false(keepBuffer(buffer));
+});
+
+test.serial('a buffer that is only lent is copied', (t) => {
+  const [buffer, window] = [takeBuffer(BYTES).fill(1), new UnflushedWrites()];
+  window.add(1, 'path', pieceOf(buffer));
+  buffer.fill(2);
+  t.true(window.writtenThrough('path', 0)[0].data.equals(Buffer.alloc(BYTES, 1)));
+});
+
+for (const writesThrough of [false, true]) {
+  test.serial(
+    `a disk ${writesThrough ? 'without' : 'with'} a cache is ${writesThrough ? 'never ' : ''}flushed to bound the window`,
+    async (t) => {
+      const world = createWorld(1);
+      const { dm, attach, mapper } = localMapper(undefined, world.environment);
+      const disk = Object.assign(new SimulatedDisk(world, 64 * BYTES), { writesThrough });
+      let flushes = 0;
+      attach('8:0', disk);
+      const run = async () => {
+        await dm.create('map', `0 ${disk.size / 512} multipath 0 0 1 1 round-robin 0 1 1 8:0 1`);
+        disk.onRequest = (kind) => void (flushes += kind === 'flush');
+        const { device } = mapper.open('map');
+        for (let at = 0; at < disk.size; at += BYTES) await device.write(at, Buffer.alloc(BYTES, 1));
+        t.is(flushes === 0, writesThrough);
+        flushes = 0;
+        await device.flush();
+        t.true(flushes > 0);
+      };
+      await world.clock.run(run());
+    },
+  );
+}
