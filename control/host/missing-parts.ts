@@ -8,7 +8,7 @@ export async function missingParts(): Promise<string[]> {
   const { tuned, packZstd } = defaultCodecs();
   return [
     !hasAddon &&
-      `the native addon is missing: it runs slower, discards free no space in files, and "dmstack exec" is off; ${COMPILER_FIX}`,
+      `the native addon is missing: it runs slower, discards free no space in files, a file that hangs can hold up others, and "dmstack exec" is off; ${COMPILER_FIX}`,
     !(await checkRawSockets()) &&
       'sockets copy every byte, which is slower; unset DMSTACK_SOCKETS, or use a release of Node that CONTRIBUTING.md names',
     !hasDatagrams() && `unix-dgram is missing: there are no events and no datagram socket; ${datagramsFix()}`,

@@ -62,7 +62,9 @@ export async function survive(seed, events, sabotage = () => {}) {
     const [map, top] = [rig.stack.mapper.open('lun0'), rig.stack.mapper.open(withVolume ? 'data' : 'lun0')];
     sabotage(map.device.live.segments[0].target.guard);
     const model = Object.assign(new Model(), { wholeBlocks: withVolume });
-    const workload = new Workload(rig, model, [[0, random.pick([8, 256])]], () => false);
+    const isStreamed = withVolume && seed % 3 === 0;
+    const workload = new Workload(rig, model, [[0, isStreamed ? 1024 : random.pick([8, 256])]], () => false);
+    if (isStreamed) workload.streaming = 0.02;
     if (!withVolume) workload.writeOrder = new RangeLock();
     const chaos = async () => {
       for (let left = events; left > 0; left--)
