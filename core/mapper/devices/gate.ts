@@ -16,6 +16,8 @@ export interface Request {
   turn: HeldRange | undefined;
   /** Its client has gone. */
   isOrphan: boolean;
+  /** Set if a part of this write may have been lost, and no later flush would say so. */
+  mustRepeat?: boolean;
 }
 
 function changes({ kind }: Request): boolean {

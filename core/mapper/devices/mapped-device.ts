@@ -130,7 +130,9 @@ export class MappedDevice extends Forwarder implements BlockDevice {
         const endCounting = this.statistics?.begin(kind, offset, length);
         const began = this.traffic.begin();
         try {
-          return await operation(table, offset);
+          const result = await operation(table, offset);
+          if (!request.mustRepeat || request.isOrphan) return result;
+          request.mustRepeat = false;
         } catch (error) {
           if (error instanceof Requeue && gate.holds(request)) continue;
           this.traffic.counts.errors++;

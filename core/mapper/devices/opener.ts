@@ -26,6 +26,8 @@ export class Opener extends Forwarder {
       const { lossCount } = device;
       hasLoss = lossCount !== this.seenLosses;
       device.reportedLosses = this.seenLosses = lossCount;
+      // The client will take this news to be about the writes that were acknowledged before it.
+      if (hasLoss) for (const request of this.requests) request.mustRepeat = request.kind === 'write';
     }
     if (hasLoss) throw new Outage('writes that were not yet flushed have been lost; write them again');
   }

@@ -67,3 +67,24 @@ test('a name in /dev never leads to another disk than the one that was meant', a
     ['259:0 0', '259:1 0'],
   );
 });
+
+test.serial('a write in parts that straddles a reported loss is whole after the next flush', async (t) => {
+  const world = createWorld(1);
+  const { dm, attach, mapper } = localMapper(undefined, world.environment);
+  const [forgetful, slow] = [0, 1].map(() => Object.assign(new SimulatedDisk(world, 4096), { lossCount: 0 }));
+  attach('8:0', forgetful);
+  attach('8:1', slow);
+  const run = async () => {
+    await dm.create('both', '0 8 linear 8:0 0\n8 8 linear 8:1 0');
+    const { opener } = mapper.open('both');
+    slow.onRequest = (kind) => kind === 'write' && world.clock.sleep(1000);
+    const writing = opener.write(0, Buffer.alloc(8192, 1));
+    await world.clock.sleep(100);
+    forgetful.losePower(0);
+    forgetful.lossCount++;
+    await t.throwsAsync(opener.flush(), { message: /have been lost/ });
+    await writing.then(() => opener.flush());
+    t.true(forgetful.bytes.equals(Buffer.alloc(4096, 1)));
+  };
+  await world.clock.run(run());
+});
