@@ -1,7 +1,9 @@
 // The system calls that Node lacks, of those that never wait for a disk.
 #define _GNU_SOURCE
 #include "addon.h"
+#include <errno.h>
 #include <poll.h>
+#include <string.h>
 #include <sys/socket.h>
 
 static int64_t call_set_send_buffer(const struct argument *args) {
@@ -18,9 +20,30 @@ static int64_t call_has_hung_up(const struct argument *args) {
 
 static int64_t call_page_offset(const struct argument *args) { return (uintptr_t)args[0].bytes % BLOCK; }
 
+static int64_t call_socket_pair(const struct argument *args) {
+  if (args[0].count != 2 * sizeof(int)) return errno = EINVAL, -1;
+  return socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, (int *)args[0].bytes);
+}
+
+/** Waits for a byte that carries a descriptor, as fusermount sends it. */
+static int64_t call_receive_descriptor(const struct argument *args) {
+  char byte;
+  _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))];
+  struct msghdr message = {
+      .msg_iov = &(struct iovec){&byte, 1}, .msg_iovlen = 1, .msg_control = control, .msg_controllen = sizeof control};
+  if (recvmsg(args[0].number, &message, MSG_CMSG_CLOEXEC) < 0) return -1;
+  struct cmsghdr *header = CMSG_FIRSTHDR(&message);
+  if (!header || header->cmsg_type != SCM_RIGHTS) return errno = EPIPE, -1;
+  int fd;
+  memcpy(&fd, CMSG_DATA(header), sizeof fd);
+  return fd;
+}
+
 const struct binding SYSTEM_CALLS[] = {
     {"setSendBuffer", "nn", call_set_send_buffer},
     {"hasHungUp", "n", call_has_hung_up},
     {"pageOffset", "b", call_page_offset},
+    {"socketPair", "b", call_socket_pair},
+    {"receiveDescriptor", "n", call_receive_descriptor},
     {0},
 };

@@ -3,25 +3,35 @@ import { spawnSync } from 'node:child_process';
 import { mkdirSync, readdirSync, renameSync, statSync } from 'node:fs';
 import headers from 'node-api-headers';
 
-const LIBRARIES = [
+const SHARED = ['-shared', '-fPIC', '-ldl', '-pthread'];
+const OUTPUTS = [
   {
     sources: ['addon', 'engine', 'ring', 'syscalls', 'disk', 'hash', 'pack', 'cipher'].map(
       (name) => `native/${name}.c`,
     ),
     output: 'dist/native/dmstack.node',
-    flags: ['-I', headers.include_dir, '-ldl', '-pthread'],
+    flags: ['-I', headers.include_dir, ...SHARED],
   },
-  { sources: ['native/preload.c'], output: 'dist/native/libdmstack-preload.so', flags: ['-ldl', '-pthread'] },
+  {
+    sources: ['control', 'table-notes', 'nodes', 'stand-ins', 'files', 'programs'].map(
+      (name) => `native/exec/${name}.c`,
+    ),
+    output: 'dist/native/libdmstack-preload.so',
+    flags: SHARED,
+  },
+  { sources: ['native/exec/enter.c'], output: 'dist/native/dmstack-enter', flags: [] },
 ];
 
-const HEADERS = readdirSync('native').flatMap((name) => (name.endsWith('.h') ? [`native/${name}`] : []));
+const HEADERS = readdirSync('native', { recursive: true }).flatMap((name) =>
+  name.endsWith('.h') ? [`native/${name}`] : [],
+);
 
 mkdirSync('dist/native', { recursive: true });
-for (const { sources, output, flags } of LIBRARIES) {
+for (const { sources, output, flags } of OUTPUTS) {
   const builtAt = statSync(output, { throwIfNoEntry: false })?.mtimeMs;
   if ([...sources, ...HEADERS].every((source) => builtAt > statSync(source).mtimeMs)) continue;
   const compiler = process.env.CC ?? 'cc';
-  const args = ['-O2', '-Wall', '-Wextra', '-shared', '-fPIC', '-o', `${output}.new`, ...sources, ...flags];
+  const args = ['-O2', '-Wall', '-Wextra', '-o', `${output}.new`, ...sources, ...flags];
   if (spawnSync(compiler, args, { stdio: 'inherit' }).status !== 0) {
     console.error(`Cannot compile ${output} with ${compiler}. "dmstack doctor" tells what that costs.`);
     continue;

@@ -30,7 +30,7 @@ export const FLOORS = {
     'multipathd',
     'reconciler',
     'daemon',
-    'terminal',
+    'terminal nodes',
     'tools',
     'cli',
   ],

@@ -37,7 +37,7 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
   failover: ['Rehearse failures under a multipath.conf', () => import('../tools/failover/main.js')],
   top: ['Watch devices, paths and savings', () => import('../tools/top/main.js')],
   monitor: ['Print events as they happen', () => import('../tools/monitor/main.js')],
-  exec: ['Run the real dmsetup or multipathd against the daemon', () => import('../tools/exec/main.js')],
+  exec: ['Run LVM, cryptsetup, dmsetup or any program on our devices', () => import('../tools/exec/main.js')],
   doctor: ['Report what is installed, running and wrong', () => import('../tools/doctor/main.js')],
   setup: ['Print a systemd unit, or bash completion', () => import('../tools/daemon/setup.js')],
 };

@@ -12,9 +12,10 @@ import { createMultipathdServer } from '../multipathd/server.js';
 import { Stack } from '../reconciler/index.js';
 import { readSetup, type Setup } from '../site/config-files.js';
 import { type Folder, locateFolder } from '../site/folder.js';
-import { clearStaleSocket, lockFolder } from '../site/folder-lock.js';
+import { cleanPredecessorIn, clearStaleSocket, lockFolder } from '../site/folder-lock.js';
 import { StderrLogger } from '../text/logger.js';
 import type { Status } from '../text/status.js';
+import { BlockLayer } from './block-layer.js';
 import { ExportPolicy } from './export-policy.js';
 import { TcpServices } from './tcp-services.js';
 
@@ -43,6 +44,7 @@ export class Daemon {
   private readonly stack: Stack;
   private readonly servers: { close(): void | Promise<void> }[] = [];
   private readonly exports: ExportPolicy;
+  private readonly blockLayer: BlockLayer;
   private readonly tcp: TcpServices;
   private unlock: ((flushed: boolean) => void) | undefined;
   private stopped: Promise<boolean> | undefined;
@@ -57,6 +59,7 @@ export class Daemon {
       services: () => this.tcp.status(),
     });
     this.exports = new ExportPolicy(this.stack.mapper);
+    this.blockLayer = new BlockLayer(this.stack, cleanPredecessorIn(this.folder));
     this.tcp = new TcpServices(this.stack, this.exports, this.folder.config);
     this.servers.push(this.tcp);
   }
@@ -97,8 +100,8 @@ export class Daemon {
 
   private async open(): Promise<void> {
     const { folder, stack } = this;
-    const { controlSocket, datagramSocket, eventSocket, multipathdSocket, nbdSocket } = folder;
-    for (const socket of [controlSocket, multipathdSocket, nbdSocket, datagramSocket, eventSocket])
+    const { controlSocket, datagramSocket, eventSocket, multipathdSocket, nbdSocket, diskSocket } = folder;
+    for (const socket of [controlSocket, multipathdSocket, nbdSocket, diskSocket, datagramSocket, eventSocket])
       await clearStaleSocket(socket);
     await this.options.prepare?.(folder);
     const setup = await readSetup(folder);
@@ -116,8 +119,9 @@ export class Daemon {
     }
     const streams = [
       [createNbdServer(this.exports, mapper.environment), nbdSocket],
+      [createNbdServer(this.blockLayer, mapper.environment), diskSocket],
       [createMultipathdServer(stack), multipathdSocket],
-      [createControlServer(mapper), controlSocket],
+      [createControlServer(mapper, this.blockLayer.answer), controlSocket],
     ] as const;
     for (const [server, path] of streams) {
       this.servers.push(server);

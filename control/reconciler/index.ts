@@ -5,3 +5,4 @@
 // - Only a first creation, or an explicit command, formats a disk.
 export { Pursuit } from './pursuit.js';
 export { Stack } from './stack.js';
+export { LoopDisk } from './loop-disk.js';

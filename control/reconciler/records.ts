@@ -6,12 +6,14 @@ import type { Monitor } from '../monitor/index.js';
 import type { StateFiles } from '../site/files.js';
 import { type DiskMemory, type RecordFolder, SavedTables, VolumeRecords } from '../state/index.js';
 import { DirectDisks, diskOfSource } from './direct-disks.js';
+import { Loops } from './loops.js';
 import type { Volumes } from './volumes.js';
 
 /** All that the state folder says about devices. Each change goes to whoever will make that device after a restart. */
 export class Records implements Keeper {
   readonly tables: SavedTables;
   readonly volumes: VolumeRecords;
+  readonly loops: Loops;
   private readonly directDisks: DirectDisks;
 
   constructor(
@@ -23,15 +25,20 @@ export class Records implements Keeper {
     const { mapper, monitor } = site;
     this.tables = new SavedTables(stateFolder, files, mapper);
     this.volumes = new VolumeRecords(stateFolder, files, mapper.environment);
+    this.loops = new Loops(stateFolder, files, mapper, {
+      isAwaited: (source) => this.tables.awaitedLowers().some((lower) => lower.source === source),
+      kick: () => site.kick(),
+    });
     this.directDisks = new DirectDisks(mapper, monitor, disks, (disk) => this.reliedDisks().has(disk));
   }
 
   get folders(): Pick<RecordFolder<object>, 'problem' | 'unreadable' | 'fileOf' | 'saveStale' | 'close'>[] {
-    return [this.tables.folder, this.volumes.folder, this.disks.folder];
+    return [this.tables.folder, this.volumes.folder, this.disks.folder, this.loops.folder];
   }
 
   async load(): Promise<void> {
     await Promise.all([this.tables.load(), this.volumes.load(), this.disks.load()]);
+    await this.loops.load();
     const relied = this.reliedDisks();
     for (const disk of this.disks.disks())
       if (!disk.startsWith('wwid ') && !relied.has(disk)) await this.disks.forget(disk).catch(ignore);

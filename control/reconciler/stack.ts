@@ -207,14 +207,14 @@ export class Stack implements Host {
     const attempts = Promise.all(this.pursuits().map((pursuit) => pursuit.stop()));
     await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, attempts);
     await records.tables.folder.saveStale().catch(ignore);
-    const flushed = await mapper.close();
+    const flushed = [await mapper.close(), await records.loops.close()].every(Boolean);
     await monitor.close();
     await Promise.all(records.folders.map((folder) => folder.close()));
     return flushed;
   }
 
   private pursuits(): Pursuit[] {
-    return [...this.restorer.all(), ...this.volumes.all()];
+    return [...this.records.loops.pursuits(), ...this.restorer.all(), ...this.volumes.all()];
   }
 
   /** Makes the setup what should exist. */
@@ -250,5 +250,6 @@ export class Stack implements Host {
     this.restorer.report();
     this.volumes.report();
     this.mapper.finishDeferredRemovals();
+    this.records.loops.detachUnused();
   };
 }

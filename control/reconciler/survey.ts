@@ -142,7 +142,7 @@ export function readStatus(site: Site, services: StatusItem[]): Status {
   const { monitor, mapper } = site;
   const items = [
     ...[...survey.devices(), ...survey.volumes(), ...mapItems(monitor, mapper), ...pathItems(monitor)],
-    ...[...survey.disks(), ...survey.services(), ...services],
+    ...[...survey.disks(), ...site.records.loops.status(), ...survey.services(), ...services],
   ];
   const ids = new Set(items.map(({ id }) => id));
   for (const item of items) item.on = item.on.filter((id) => ids.has(id) && id !== item.id);

@@ -15,6 +15,8 @@ export interface Folder {
   eventSocket: string;
   multipathdSocket: string;
   nbdSocket: string;
+  /** NBD by device number, for device nodes. */
+  diskSocket: string;
 }
 
 function xdg(variable: string, fallback: string): string {
@@ -41,6 +43,7 @@ export function locateFolder(dir = process.env.DMSTACK_DIR): Folder {
     eventSocket: join(sockets, 'events.dgram'),
     multipathdSocket: join(sockets, 'multipathd.sock'),
     nbdSocket: join(sockets, 'nbd.sock'),
+    diskSocket: join(sockets, 'disks.sock'),
   };
 }
 

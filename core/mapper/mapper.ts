@@ -244,9 +244,16 @@ export class Mapper implements Exports, BuildServices {
 
   open(name: string): (OpenExport & { device: MappedDevice }) | undefined {
     const device = this.named(name) ?? this.named(mangle(name));
-    if (!device?.live) return undefined;
-    const [release, opener] = [this.hold(device), new Opener(device)];
-    return { device, opener, close: () => (opener.abandon(), void release()) };
+    return device?.live && this.openDevice(device);
+  }
+
+  /** Any device that tables can name, also a mapped one that has no table yet. */
+  openNumber(number: string): OpenExport | undefined {
+    const entry = this.registry.withNumber(number);
+    if (!entry) return undefined;
+    if (entry.device instanceof MappedDevice) return this.openDevice(entry.device);
+    const release = entry.hold();
+    return { device: entry.device, close: () => void release().catch(ignore) };
   }
 
   raiseEvent(device: MappedDevice, variables: Record<string, string> | undefined): void {
@@ -265,6 +272,11 @@ export class Mapper implements Exports, BuildServices {
   private removeIfUnused(device: MappedDevice): void {
     if (device.openCount > 0 || !device.removeWhenClosed || this.isClosing || this.keeper.isAwaited(device)) return;
     this.remove(device, true).catch((error: unknown) => this.environment.log.debug(messageOf(error)));
+  }
+
+  private openDevice(device: MappedDevice): OpenExport & { device: MappedDevice } {
+    const [release, opener] = [this.hold(device), new Opener(device)];
+    return { device, opener, close: () => (opener.abandon(), void release()) };
   }
 
   private newDevice(name: string, uuid: string, minor: number): MappedDevice {
@@ -310,7 +322,7 @@ export class Mapper implements Exports, BuildServices {
   private exclusively<T>(device: MappedDevice, task: () => Promise<T>): Promise<T> {
     return device.control.run(() => {
       if (device.removed) throw new StackError('ENXIO', `${device.name} was removed`);
-      return task();
+      return task().finally(() => this.registry.changes++);
     });
   }
 

@@ -134,17 +134,20 @@ export class TableBuilder {
 
   private async open(type: string, name: string, bytesNeeded: number, use: Use | undefined): Promise<LowerDevice> {
     const entry = this.opened.get(name) ?? (await this.openOnce(type, name));
-    const { size, readOnly } = entry.device;
-    // As in Linux, a mapped device that has no table yet may be named.
-    const sizeIsKnown = !(entry.device instanceof MappedDevice) || entry.device.live !== undefined;
-    if (sizeIsKnown && size < bytesNeeded) {
-      throw invalid(`${name} has ${size / SECTOR} sectors, but the line needs ${bytesNeeded / SECTOR}`);
-    }
+    const { device } = entry;
+    const requireRoom = (): void => {
+      // As in Linux, a mapped device that has no table yet may be named.
+      if (device.size >= bytesNeeded || (device instanceof MappedDevice && !device.live)) return;
+      throw invalid(`${name} has ${device.size / SECTOR} sectors, but the line needs ${bytesNeeded / SECTOR}`);
+    };
+    // A reload may count on a device below that has yet to grow.
+    if (!this.owner.live) requireRoom();
+    const place = `table line ${this.table.segments.length + 1}: ${type}`;
+    this.table.rangeChecks.push({ place, requireRoom });
     const writes = use !== 'read only' && use !== 'path' && !this.table.readOnly;
     if (writes) this.table.written.add(entry);
-    if (writes && readOnly && !this.request.saved)
+    if (writes && device.readOnly && !this.request.saved)
       throw new StackError('EACCES', `${name} is read-only; load the table with --readonly`);
-    const { device } = entry;
     if (use === 'metadata' && device instanceof MappedDevice) {
       device.metadataUsers++;
       this.table.cleanups.devices.push(async () => void device.metadataUsers--);

@@ -10,6 +10,8 @@ export interface NativeCalls<Result> {
   pageOffset(buffer: Buffer): Result;
   setSendBuffer(fd: number, bytes: number): Result;
   hasHungUp(fd: number): Result;
+  socketPair(ends: Int32Array): Result;
+  receiveDescriptor(socket: number): Result;
   canHash(): Result;
   fingerprint(blocks: readonly Buffer[], fingerprints: Float64Array): Result;
   canPack(codec: number): Result;

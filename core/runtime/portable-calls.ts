@@ -38,6 +38,7 @@ export const portableCalls = {
   hasHungUp,
   flock,
   ...{ setSendBuffer: unsupported, readCached: unsupported, readResident: unsupported },
+  ...{ socketPair: unsupported, receiveDescriptor: unsupported },
   ...{ fingerprint: unsupported, pack: unsupported, crypt: unsupported },
   ...{ pageOffset: no, canHash: no, canPack: no, loadCiphers: no },
 };

@@ -2,9 +2,11 @@ import * as ioctl from '../codec/header.js';
 import * as payloads from '../codec/payloads.js';
 import type { TableLine } from '../../../core/mapper/index.js';
 import { codeOfErrno, invalid, StackError } from '../../../core/runtime/errors.js';
+import type { BlockRequest, Inventory } from '../codec/block-layer.js';
 import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES } from '../codec/frame.js';
 import { type CommandName, type DeviceNumber, Flag, type Header, HEADER_BYTES } from '../codec/header.js';
 import { parseTable } from '../codec/table-text.js';
+import { withNodeNumbers } from './node-numbers.js';
 import { SocketChannel } from './socket-channel.js';
 
 /** Only the part that is used ever travels, so a generous first guess costs nothing. */
@@ -125,7 +127,7 @@ export class DeviceMapper {
 
   /** Loads the inactive table, which `resume` makes live. */
   async load(ref: DeviceRef, table: TableInput, { readOnly = false } = {}): Promise<DeviceInfo> {
-    const lines = typeof table === 'string' ? parseTable(table) : table;
+    const lines = withNodeNumbers(typeof table === 'string' ? parseTable(table) : table);
     const fields = { ...headerFields(ref), targetCount: lines.length, flags: flagIf(readOnly, Flag.READONLY) };
     return infoOf((await this.call('TABLE_LOAD', fields, payloads.encodeTargetSpecs(lines, 'load'))).header);
   }
@@ -212,6 +214,12 @@ export class DeviceMapper {
 
   private async act(command: CommandName, ref: DeviceRef, flags: number, data?: Buffer): Promise<DeviceInfo> {
     return infoOf((await this.call(command, { ...headerFields(ref), flags }, data)).header);
+  }
+
+  /** For the device nodes of "dmstack exec". It is no part of the library's stable interface. */
+  async blockLayer(request: BlockRequest): Promise<Inventory> {
+    const { data } = await this.call('BLOCK_LAYER', {}, payloads.encodeString(JSON.stringify(request)));
+    return JSON.parse(ioctl.readString(data, 0, Infinity, 'answer')) as Inventory;
   }
 
   private async lines(ref: DeviceRef, flags: number): Promise<TableLine[]> {

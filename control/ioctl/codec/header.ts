@@ -33,6 +33,8 @@ export const Command = {
   GET_TARGET_VERSION: 17,
   /** Ours, in place of sysfs: the kernel name of any device number. */
   KERNEL_NAME: 0x80,
+  /** Ours, in place of the rest of the block layer: see `block-layer.ts`. */
+  BLOCK_LAYER: 0x81,
 } as const;
 export type CommandName = keyof typeof Command;
 

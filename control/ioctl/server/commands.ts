@@ -13,7 +13,8 @@ import {
   requireFits,
   UUID_BYTES,
 } from '../codec/header.js';
-import { refuseHostNumbers } from './host-numbers.js';
+import type { Inventory } from '../codec/block-layer.js';
+import { refuseHostNumbers, withNumbers } from './host-numbers.js';
 import * as payloads from '../codec/payloads.js';
 
 /** Who is asking. */
@@ -22,6 +23,7 @@ export interface Caller {
   readonly gone: Promise<void>;
   /** Undefined where no later frame can be sent. */
   readonly armPoll?: () => void;
+  readonly blockLayer?: ((request: string) => Promise<Inventory>) | undefined;
 }
 
 export interface Call {
@@ -34,6 +36,8 @@ export interface Call {
   folder: string;
   /** Set for a program under `dmstack exec`: the numbers of the host's block devices that it has looked at. */
   hostNumbers: string[] | undefined;
+  /** Set if that program sees our devices in place of the host's: the names in its table that are ours, and their numbers. */
+  aliases: string | undefined;
   /** Bytes that the answer's data may have. */
   room: number;
 }
@@ -178,8 +182,10 @@ export const HANDLERS: Record<CommandName, Handler> = {
     const { targetCount } = call.header;
     if (targetCount > MAX_TABLE_LINES)
       throw invalid(`the table has ${targetCount} lines; the limit is ${MAX_TABLE_LINES}`);
-    const lines = payloads.decodeTargetSpecs(call.data(), targetCount, 'load');
-    if (call.hostNumbers) await refuseHostNumbers(call.mapper, device, lines, call.hostNumbers);
+    const { hostNumbers, aliases } = call;
+    const given = payloads.decodeTargetSpecs(call.data(), targetCount, 'load');
+    if (hostNumbers) await refuseHostNumbers(call.mapper, device, given, hostNumbers, aliases === undefined);
+    const lines = aliases ? withNumbers(given, aliases) : given;
     return call.mapper.load(device, { lines, readOnly: has(call, Flag.READONLY), folder: call.folder });
   }),
 
@@ -233,5 +239,10 @@ export const HANDLERS: Record<CommandName, Handler> = {
     const entry = mapper.registry.withNumber(formatNumber(header.device));
     if (!entry) throw new StackError('ENXIO', `no device has the number ${formatNumber(header.device)}`);
     header.name = entry.kernelName;
+  },
+
+  async BLOCK_LAYER(call) {
+    if (!call.caller.blockLayer) throw new StackError('ENOTSUP', 'this request needs the stream socket');
+    return payloads.encodeString(JSON.stringify(await call.caller.blockLayer(stringArgument(call, 'request'))));
   },
 };

@@ -61,7 +61,7 @@ export async function dispatch(
     header.flags &= ~OUTPUT_FLAGS;
     if (header.name && header.uuid && command !== 'DEV_CREATE') throw invalid('give a name or a UUID, not both');
     const room = Math.min(given.dataSize, maxAnswerBytes) - HEADER_BYTES;
-    const [folder, hostNumbers] = frame.text.split('\0');
+    const [folder, hostNumbers, aliases] = frame.text.split('\0');
     const output = await HANDLERS[command]({
       mapper,
       caller,
@@ -70,6 +70,7 @@ export async function dispatch(
       data: () => inputData(payload, given),
       folder: folder || '/',
       hostNumbers: hostNumbers?.split(' '),
+      aliases,
     });
     const fits = output !== undefined && output.length <= room;
     if (output && !fits) header.flags |= Flag.BUFFER_FULL;

@@ -20,15 +20,23 @@ export async function refuseHostNumbers(
   device: MappedDevice,
   lines: readonly TableLine[],
   seen: readonly string[],
+  seesHost: boolean,
 ): Promise<void> {
   const words = lines.flatMap(({ parameters }) => [...parameters.matchAll(/(?<=^|\s)(\d+):(\d+)(?=\s|$)/g)]);
   for (const number of new Set(words.map(([, major, minor]) => `${Number(major)}:${Number(minor)}`))) {
     const ours = registry.withNumber(number);
-    const isEvident = number.startsWith(`${MAPPED_MAJOR}:`) || device.live?.dependencies.has(number);
+    const isEvident = !seesHost || number.startsWith(`${MAPPED_MAJOR}:`) || device.live?.dependencies.has(number);
     if (!ours || !(seen.includes(number) || seen.includes('*') || (!isEvident && (await hostHas(number))))) continue;
     throw new StackError(
       'ENXIO',
       `${number} is a device of this host, and also our ${withoutSecrets(ours.source())}; write the name of the one that is meant`,
     );
   }
+}
+
+/** `aliases` has lines of `NUMBER NAME`. To us, a name such as /dev/loop0 would mean the host's device. */
+export function withNumbers(lines: readonly TableLine[], aliases: string): TableLine[] {
+  const numbers = new Map(aliases.split('\n').map((line) => line.split(' ').reverse() as [string, string]));
+  const numbered = (parameters: string): string => parameters.replace(/\S+/g, (word) => numbers.get(word) ?? word);
+  return lines.map((line) => ({ ...line, parameters: numbered(line.parameters) }));
 }

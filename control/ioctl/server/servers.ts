@@ -7,6 +7,7 @@ import { prefixed, sleep } from '../../../core/runtime/environment.js';
 import { codeOf, StackError } from '../../../core/runtime/errors.js';
 import { DatagramSocket } from '../../host/datagram.js';
 import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES, POLL_EVENT } from '../codec/frame.js';
+import type { Caller } from './commands.js';
 import { dispatch, failure } from './dispatch.js';
 
 const READ_STEP = 64 * KiB;
@@ -40,11 +41,11 @@ export async function readGradually(wire: Wire, length: number): Promise<Buffer>
 }
 
 /** Requests on one connection are answered one at a time, in order. */
-export function createControlServer(mapper: Mapper): WireServer {
+export function createControlServer(mapper: Mapper, blockLayer?: Caller['blockLayer']): WireServer {
   async function serve(wire: Wire): Promise<void> {
     const gone = deferred();
     wire.onClose = () => gone.resolve();
-    const caller = { gone: gone.promise, armPoll: poller(mapper, () => wire.send(WAKE_UP), gone.promise) };
+    const caller = { gone: gone.promise, armPoll: poller(mapper, () => wire.send(WAKE_UP), gone.promise), blockLayer };
     const send = (frame: Frame): Promise<void> => new Promise((resolve) => wire.send(encodeFrame(frame), resolve));
     for (;;) {
       const header = await wire.read(FRAME_HEADER_BYTES);

@@ -9,6 +9,7 @@ import { missingParts } from '../../host/missing-parts.js';
 import { findProgram } from '../../host/processes.js';
 import type { Activity } from '../../multipathd/activity.js';
 import { ToolClient } from '../../multipathd/protocol.js';
+import { namespaceObstacle } from '../../nodes/index.js';
 import { isFault, readSetup } from '../../site/config-files.js';
 import { type Folder, locateFolder } from '../../site/folder.js';
 import { requireShortEnough } from '../../site/folder-lock.js';
@@ -27,7 +28,7 @@ Example: dmstack --dir ./site doctor
 const PATIENCE_MS = 5000;
 const TOOLS = [
   ['nbdcopy', 'libnbd-bin', 'copying images in and out'],
-  ['nbdfuse', 'libnbd-bin', 'dmstack mount'],
+  ['nbdfuse', 'libnbd-bin', 'dmstack mount without the native addon'],
   ['fusermount3', 'fuse3', 'dmstack mount'],
   ['fuse2fs', 'fuse2fs', 'ext4 without root'],
   ['qemu-img', 'qemu-utils', 'converting images'],
@@ -50,7 +51,12 @@ function tools(): Finding[] {
     const program = findProgram(name);
     return program ? ['ok', program] : ['note', `no ${name}, for ${use} (Debian package ${from})`];
   });
-  return existsSync('/dev/fuse') ? programs : [...programs, ['note', 'no /dev/fuse, for dmstack mount']];
+  const obstacle = namespaceObstacle();
+  const nodes: Finding = obstacle
+    ? ['note', `programs under dmstack exec can send commands, but cannot open devices: ${obstacle}`]
+    : ['ok', 'programs under dmstack exec can open devices'];
+  if (!existsSync('/dev/fuse')) programs.push(['note', 'no /dev/fuse, for dmstack mount']);
+  return [...programs, nodes];
 }
 
 async function configuration(folder: Folder): Promise<Finding[]> {

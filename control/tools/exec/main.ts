@@ -1,4 +1,4 @@
-import { spawn, spawnSync } from 'node:child_process';
+import { type ChildProcess, spawn, spawnSync } from 'node:child_process';
 import { closeSync, openSync, readSync, statSync } from 'node:fs';
 import { constants as system } from 'node:os';
 import { basename, dirname } from 'node:path';
@@ -6,14 +6,17 @@ import { fileURLToPath } from 'node:url';
 import { at, invalid, StackError } from '../../../core/runtime/errors.js';
 import { findProgram, searchPath } from '../../host/processes.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
-import { locateFolder } from '../../site/folder.js';
+import { planNamespace, startServer } from '../../nodes/index.js';
+import { type Folder, locateFolder } from '../../site/folder.js';
 import { type Command, complain, wantsHelp } from '../../terminal/io.js';
+import { lvmFolder } from './lvm-folder.js';
 
 const USAGE = `Usage: dmstack exec COMMAND [ARGUMENT...]
 
-Runs an unmodified libdevmapper or libmpathcmd program, such as dmsetup or multipathd, against the daemon.
+Runs an unmodified program, such as dmsetup, LVM, cryptsetup, mkfs or a shell, against the daemon.
+It sees the daemon's devices in /dev, in place of the host's. "dmstack doctor" tells whether this machine allows that.
 
-Example: dmstack exec dmsetup ls --tree
+Example: dmstack exec vgcreate vg /dev/mapper/data
 `;
 
 const LIBRARY = fileURLToPath(new URL('../../../native/libdmstack-preload.so', import.meta.url));
@@ -46,8 +49,7 @@ function obstacleIn(program: string): string | undefined {
   return hasLoader ? undefined : 'is statically linked';
 }
 
-function environmentFor(dir: string | undefined): NodeJS.ProcessEnv {
-  const folder = locateFolder(dir);
+function environmentFor(folder: Folder): NodeJS.ProcessEnv {
   const prepend = (name: string, value: string): NodeJS.ProcessEnv => ({
     [name]: [value, process.env[name]].filter(Boolean).join(':'),
   });
@@ -65,11 +67,28 @@ function environmentFor(dir: string | undefined): NodeJS.ProcessEnv {
   };
 }
 
+function start(program: string, argv: string[], env: NodeJS.ProcessEnv, folder: Folder): ChildProcess {
+  const namespace = planNamespace(folder);
+  if (!namespace) return spawn(program, argv.slice(1), { argv0: argv[0]!, env, stdio: 'inherit' });
+  const inside = {
+    ...env,
+    LD_PRELOAD: process.env.LD_PRELOAD,
+    DMSTACK_NODES: '1',
+    LVM_SYSTEM_DIR: env.LVM_SYSTEM_DIR ?? lvmFolder(folder),
+  };
+  const { socket } = startServer({ folder, placeholders: namespace.placeholders });
+  const steps = [...namespace.args, 'set', 'LD_PRELOAD', env.LD_PRELOAD!, 'run', program, ...argv];
+  const child = spawn(namespace.program, steps, { env: inside, stdio: ['inherit', 'inherit', 'inherit', socket] });
+  closeSync(socket);
+  return child;
+}
+
 export const run: Command = async (given, dir) => {
   if (wantsHelp(given.slice(0, 1), USAGE)) return 0;
   const [command, ...args] = given[0] === '--' ? given.slice(1) : given;
   if (!command) throw invalid(`a command is missing\n${USAGE.split('\n', 1)[0]}`);
-  const env = environmentFor(dir);
+  const folder = locateFolder(dir);
+  const env = environmentFor(folder);
   const program = findProgram(command);
   if (!program) {
     complain(`dmstack: ${command}: command not found\n`);
@@ -86,7 +105,7 @@ export const run: Command = async (given, dir) => {
   const dm = new DeviceMapper(socketTransport(env.DMSTACK_CONTROL_SOCKET!));
   await dm.version().finally(() => dm.close());
 
-  const child = spawn(program, args, { argv0: command, env, stdio: 'inherit' });
+  const child = start(program, [command, ...args], env, folder);
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(signal, () => child.kill(signal));
   return new Promise((resolve, reject) => {
     child.on('error', (error) => reject(at(program, error)));

@@ -241,6 +241,7 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   /** As in Linux, a table that cannot go live is gone. */
   private async prepare(next: Table, keeper: Recorder): Promise<void> {
     try {
+      next.requireRanges();
       for (const target of next.targets) await target.prepare?.();
     } catch (error) {
       this.inactive = undefined;

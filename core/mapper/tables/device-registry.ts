@@ -30,6 +30,8 @@ export class DeviceRegistry {
   readonly files = new OpenFiles();
   /** A simulator has its own. */
   endpointFor = (uri: string, folder: string): Endpoint => endpointFor(uri, folder, this.files);
+  /** Grows whenever a device comes, goes, or changes its tables. */
+  changes = 0;
   private readonly byNumber = new Map<string, Entry>();
   private readonly byName = new Map<string, Entry>();
   /** Images by file, and URIs by their text. */
@@ -41,7 +43,9 @@ export class DeviceRegistry {
   register(entry: Entry, names: string[]): () => void {
     this.byNumber.set(entry.number, entry);
     for (const name of names) this.byName.set(name, entry);
+    this.changes++;
     return () => {
+      this.changes++;
       this.byNumber.delete(entry.number);
       for (const name of names) this.byName.delete(name);
     };

@@ -1,6 +1,8 @@
 import { type BlockIo, type Extent, partOf, SECTOR } from '../../block/block-device.js';
 import { allFinished } from '../../runtime/async.js';
+import { messageOf, reworded } from '../../runtime/errors.js';
 import type { Target } from '../../target-api/target.js';
+import { withoutSecrets } from '../../transports/index.js';
 import type { Entry } from './device-registry.js';
 
 /** A table line as users write it. `start` and `length` are sectors. */
@@ -28,6 +30,8 @@ export class Table implements BlockIo {
   readonly dependencies = new Map<string, Entry>();
   /** Those that it has to write to. */
   readonly written = new Set<Entry>();
+  /** Each throws if a device is too small for its line. */
+  readonly rangeChecks: { place: string; requireRoom: () => void }[] = [];
   /** Run by `close`: first those that may still write, then those that release devices. */
   readonly cleanups = { states: [] as (() => Promise<void>)[], devices: [] as (() => Promise<void>)[] };
 
@@ -56,6 +60,17 @@ export class Table implements BlockIo {
     const lowers = [...this.dependencies.values()].map(({ device }) => device);
     for (const { obstacle } of [...this.targets, ...lowers]) if (obstacle) return obstacle;
     return undefined;
+  }
+
+  /** Call before it goes live. */
+  requireRanges(): void {
+    for (const { place, requireRoom } of this.rangeChecks) {
+      try {
+        requireRoom();
+      } catch (error) {
+        throw reworded(error, withoutSecrets(`${place}: ${messageOf(error)}`));
+      }
+    }
   }
 
   lines(kind: 'table' | 'status'): TableLine[] {

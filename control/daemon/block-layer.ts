@@ -1,0 +1,65 @@
+// Answers for the device nodes of "dmstack exec" and "dmstack mount".
+import { SECTOR } from '../../core/block/block-device.js';
+import { type Entry, MappedDevice } from '../../core/mapper/index.js';
+import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
+import { invalid } from '../../core/runtime/errors.js';
+import { withoutSecrets } from '../../core/transports/index.js';
+import type { BlockRequest, DiskInfo, Inventory } from '../ioctl/codec/block-layer.js';
+import { LoopDisk, type Stack } from '../reconciler/index.js';
+import { isPathName } from '../state/index.js';
+
+/** No counter follows the size or the protection of a path, so a version lasts no longer than this. */
+const VERSION_MS = 1000;
+
+function describe(entry: Entry): DiskInfo {
+  const { number, kernelName, device } = entry;
+  const mapped = device instanceof MappedDevice ? device : undefined;
+  const loop = device instanceof LoopDisk ? device.record : undefined;
+  const lowers = [mapped?.live, mapped?.inactive].flatMap((table) => [...(table?.dependencies.keys() ?? [])]);
+  return {
+    ...{ number, kernelName, loop, size: device.size, readOnly: device.readOnly },
+    kind: mapped ? 'mapped' : loop ? 'loop' : isPathName(entry.source()) ? 'path' : 'image',
+    source: withoutSecrets(entry.source()),
+    sectorSize: device.sectorSize ?? SECTOR,
+    discards: !device.refusesDiscard,
+    lowers: [...new Set(lowers)],
+    mapped: mapped && { name: mapped.name, uuid: mapped.uuid, suspended: mapped.suspended },
+  };
+}
+
+function parse(text: string): BlockRequest {
+  try {
+    return { ...(JSON.parse(text) as BlockRequest) };
+  } catch {
+    throw invalid('the request is not JSON');
+  }
+}
+
+/** Its exports are named by device number. Whoever reaches them could also load a table, so `access` does not bind them. */
+export class BlockLayer implements Exports {
+  constructor(
+    private readonly stack: Stack,
+    private readonly cleanPredecessor: number | undefined,
+  ) {}
+
+  names(): string[] {
+    return this.stack.mapper.registry.entries().map(({ number }) => number);
+  }
+
+  open(number: string): OpenExport | undefined {
+    return this.stack.mapper.openNumber(number);
+  }
+
+  readonly answer = async (text: string): Promise<Inventory> => {
+    const request = parse(text);
+    const { mapper, records } = this.stack;
+    if (request.ask === 'attach') await records.loops.attach(request.minor, request.file, request.settings);
+    else if (request.ask === 'change') await records.loops.change(request.minor, request.settings);
+    else if (request.ask !== 'inventory') throw invalid('the request must ask for inventory, attach or change');
+    const { pid } = process;
+    const version = `${pid} ${mapper.registry.changes} ${Math.floor(mapper.environment.clock.now() / VERSION_MS)}`;
+    const isKnown = request.ask === 'inventory' && request.have === version;
+    const disks = isKnown ? undefined : mapper.registry.entries().map(describe);
+    return { version, pid, cleanPredecessor: this.cleanPredecessor, disks };
+  };
+}

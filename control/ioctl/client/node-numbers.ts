@@ -1,0 +1,24 @@
+import { statSync } from 'node:fs';
+import type { TableLine } from '../../../core/mapper/index.js';
+
+/** The inode of a device node under "dmstack exec" is this, the major number times 2^20, and the minor number. */
+export const NODE_MARK = 0xd5 * 2 ** 40;
+export const MINORS = 2 ** 20;
+/** Such a node is a regular file with the sticky bit, until the preloaded library has described it. */
+export const NODE_MODE = 0o101660;
+
+function numberOfNode(name: string): string | undefined {
+  try {
+    const code = statSync(name).ino - NODE_MARK;
+    return code >= 0 && code < 2 ** 32 ? `${Math.floor(code / MINORS)}:${code % MINORS}` : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Under "dmstack exec", /dev/loop0 is ours. The daemon, which is outside, would open the host's. */
+export function withNodeNumbers(lines: readonly TableLine[]): readonly TableLine[] {
+  if (!process.env.DMSTACK_NODES) return lines;
+  const numbered = (word: string): string => (word.includes('/') && numberOfNode(word)) || word;
+  return lines.map((line) => ({ ...line, parameters: line.parameters.replace(/\S+/g, numbered) }));
+}

@@ -1,0 +1,43 @@
+// What the kernel's block layer would tell and do, for the device nodes of "dmstack exec". It travels as JSON.
+
+export interface LoopSettings {
+  /** Bytes. A `sizeLimit` of 0 is none. */
+  offset: number;
+  sizeLimit: number;
+  sectorSize: number;
+  readOnly: boolean;
+  /** It is detached when its last user goes. */
+  autoclear: boolean;
+}
+
+export interface DiskInfo {
+  /** `MAJOR:MINOR`. */
+  number: string;
+  kernelName: string;
+  /** An `image` is a file or a URI that a table names. */
+  kind: 'mapped' | 'path' | 'loop' | 'image';
+  source: string;
+  size: number;
+  sectorSize: number;
+  readOnly: boolean;
+  discards: boolean;
+  /** The numbers of the devices that its tables use. */
+  lowers: string[];
+  mapped?: { name: string; uuid: string; suspended: boolean } | undefined;
+  loop?: (LoopSettings & { file: string }) | undefined;
+}
+
+export interface Inventory {
+  /** Differs after every change, and after a restart. */
+  version: string;
+  pid: number;
+  /** The daemon before this one, if it flushed everything. */
+  cleanPredecessor?: number | undefined;
+  /** Left out if the caller has this version. */
+  disks?: DiskInfo[] | undefined;
+}
+
+export type BlockRequest =
+  | { ask: 'inventory'; have?: string | undefined }
+  | { ask: 'attach'; minor: number; file: string; settings: LoopSettings }
+  | { ask: 'change'; minor: number; settings: Partial<LoopSettings> };

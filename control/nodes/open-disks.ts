@@ -1,0 +1,151 @@
+import { roundDown } from '../../core/block/block-device.js';
+import { Forwarder, type IoKind, type Operation } from '../../core/block/forwarder.js';
+import { Realigned } from '../../core/block/realigned.js';
+import type { Connection } from '../../core/protocols/initiator/connection.js';
+import { nbdEndpoint } from '../../core/protocols/nbd/index.js';
+import { coalesced, ignore } from '../../core/runtime/async.js';
+import { sleep, systemClock } from '../../core/runtime/environment.js';
+import { StackError } from '../../core/runtime/errors.js';
+import { SECTOR } from '../../core/runtime/units.js';
+import type { DiskInfo } from '../ioctl/codec/block-layer.js';
+import type { DaemonView } from './daemon-view.js';
+
+/** How long requests wait for the daemon, and then their device, to come back. */
+const RESTART_MS = 60_000;
+const RETRY_MS = 50;
+/** A device may be suspended, or queue for its paths, for as long as it likes. */
+const NO_TIMEOUT_MS = 2 ** 31 - 1;
+
+function identityOf({ mapped, loop, source }: DiskInfo): string {
+  return mapped ? mapped.uuid || mapped.name : (loop?.file ?? source);
+}
+
+/** One device, shared by all its open files. A free loop device is open too, but has no connection. */
+export class OpenDisk extends Forwarder {
+  users = 0;
+  /** Set while a file that was opened with O_EXCL is open. */
+  isClaimed = false;
+  /** Counts the times that acknowledged writes may have been lost. */
+  losses = 0;
+  /** Takes requests at any alignment. */
+  readonly bytes = new Realigned(this, SECTOR);
+  private connection: Connection | undefined;
+  private known: { identity: string; pid: number } | undefined;
+  private lostAt: number | undefined;
+  private changes = 0;
+  private flushedChanges = 0;
+
+  constructor(
+    readonly number: string,
+    private readonly socket: string,
+    private readonly view: DaemonView,
+  ) {
+    super();
+  }
+
+  get info(): DiskInfo | undefined {
+    return this.view.disks.get(this.number);
+  }
+
+  /** How much of the range is inside the device, which may have changed its size. */
+  async lengthInside(offset: number, length: number): Promise<number> {
+    if (offset + length > (this.info?.size ?? 0)) await this.view.refresh();
+    // While it is on its way back, its end is not known.
+    if (this.known && !this.connection) await this.connect();
+    return Math.max(0, Math.min(length, roundDown(this.info?.size ?? 0, SECTOR) - offset));
+  }
+
+  readonly connect = coalesced(async () => {
+    while (!this.connection && this.users > 0) {
+      const failure = await this.connectOnce().catch((error: Error) => error);
+      if (!failure) return;
+      if (systemClock.now() - (this.lostAt ?? -Infinity) > RESTART_MS) throw new StackError('EIO', failure.message);
+      await sleep(systemClock, RETRY_MS);
+    }
+  });
+
+  override async flush(): Promise<void> {
+    const { changes } = this;
+    await super.flush();
+    this.flushedChanges = Math.max(this.flushedChanges, changes);
+  }
+
+  async close(): Promise<void> {
+    await this.connection?.close();
+  }
+
+  protected async forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    for (;;) {
+      if (!this.connection) await this.connect();
+      const { connection } = this;
+      if (!connection) throw new StackError('EIO', `${this.number} is closed`);
+      try {
+        const result = await operation(connection, offset);
+        if (kind === 'write') this.changes++;
+        return result;
+      } catch (error) {
+        // Only the end of the daemon ends a connection, so nothing that it was given can still land.
+        if (this.connection === connection) throw error;
+      }
+    }
+  }
+
+  private async connectOnce(): Promise<void> {
+    const { view, known } = this;
+    await view.refresh();
+    const [{ info }, daemon] = [this, view.last];
+    if (!info || !daemon || !view.isCurrent) throw new StackError('ENXIO', `the device ${this.number} is not there`);
+    if (known && (identityOf(info) !== known.identity || info.size === 0))
+      throw new StackError('ENXIO', `${this.number} is not back`);
+    const options = { clock: systemClock, timeoutMs: () => NO_TIMEOUT_MS, onLost: () => this.onLost() };
+    this.connection = await nbdEndpoint(this.number, { path: this.socket }, this.number).connect(options);
+    if (known && this.flushedChanges < this.changes && daemon.cleanPredecessor !== known.pid) this.losses++;
+    this.flushedChanges = this.changes;
+    this.known = { identity: identityOf(info), pid: daemon.pid };
+    if (this.users === 0) await this.close();
+  }
+
+  private onLost(): void {
+    const { info, known } = this;
+    // It may have been renamed since it was opened.
+    if (info && known) known.identity = identityOf(info);
+    [this.connection, this.lostAt] = [undefined, systemClock.now()];
+    // So that it counts as open again.
+    this.connect().catch(ignore);
+  }
+}
+
+export class OpenDisks {
+  private readonly byNumber = new Map<string, OpenDisk>();
+  private readonly closing = new Set<Promise<void>>();
+
+  constructor(
+    private readonly socket: string,
+    private readonly view: DaemonView,
+  ) {}
+
+  async open(number: string): Promise<OpenDisk> {
+    const disk = this.byNumber.get(number) ?? new OpenDisk(number, this.socket, this.view);
+    this.byNumber.set(number, disk);
+    disk.users++;
+    try {
+      if (disk.info) await disk.connect();
+      return disk;
+    } catch (error) {
+      this.release(disk);
+      throw error;
+    }
+  }
+
+  release(disk: OpenDisk): void {
+    if (--disk.users > 0) return;
+    this.byNumber.delete(disk.number);
+    const closing = disk.close().finally(() => this.closing.delete(closing));
+    this.closing.add(closing);
+  }
+
+  /** The kernel does not wait for a release, so whoever next asks the daemon must. */
+  async released(): Promise<void> {
+    await Promise.all(this.closing);
+  }
+}

@@ -1,0 +1,189 @@
+import { isAbsolute, join } from 'node:path';
+import { isPowerOfTwo, SECTOR } from '../../core/block/block-device.js';
+import type { Mapper } from '../../core/mapper/index.js';
+import { ignore } from '../../core/runtime/async.js';
+import { settlesWithin } from '../../core/runtime/environment.js';
+import { invalid, messageOf, StackError } from '../../core/runtime/errors.js';
+import { IMAGE_MAJOR } from '../../core/target-api/names.js';
+import { DEFAULT_TIMEOUT_MS } from '../../core/transports/index.js';
+import type { LoopSettings } from '../ioctl/codec/block-layer.js';
+import type { StateFiles } from '../site/files.js';
+import { RecordFolder } from '../state/index.js';
+import { statusItem, type StatusItem } from '../text/status.js';
+import { LoopDisk, type LoopRecord } from './loop-disk.js';
+import { Pursuit } from './pursuit.js';
+
+const MAX_LOOPS = 1024;
+const MAX_MINOR = 2 ** 20 - 1;
+const MAX_SECTOR = 4096;
+
+interface Loop {
+  readonly minor: number;
+  readonly disk: LoopDisk;
+  users: number;
+  /** Unset until its record has been written. */
+  isAttached: boolean;
+  /** Opens the file again after a restart. */
+  pursuit?: Pursuit;
+  unregister(): void;
+}
+
+/** How saved tables name it. /dev/loopN stays the host's. */
+function sourceOf(minor: number): string {
+  return `/dev/dmstack/loop${minor}`;
+}
+
+function isSound({ file, offset, sizeLimit, sectorSize }: LoopRecord): boolean {
+  const isSectors = (bytes: number): boolean => Number.isSafeInteger(bytes) && bytes >= 0 && bytes % SECTOR === 0;
+  const isSectorSize = isSectors(sectorSize) && isPowerOfTwo(sectorSize) && sectorSize <= MAX_SECTOR;
+  return typeof file === 'string' && isAbsolute(file) && isSectors(offset) && sizeLimit >= 0 && isSectorSize;
+}
+
+function checked(record: LoopRecord): LoopRecord {
+  if (isSound(record)) return record;
+  throw invalid('a loop device needs a file, an offset that is a multiple of 512, and sectors of 512 to 4096 bytes');
+}
+
+/** The loop devices that programs under "dmstack exec" have attached. Like tables, they outlast a restart. */
+export class Loops {
+  readonly folder: RecordFolder<LoopRecord>;
+  private readonly byMinor = new Map<number, Loop>();
+  private readonly closing = new Set<Promise<unknown>>();
+
+  constructor(
+    stateFolder: string,
+    files: StateFiles,
+    private readonly mapper: Mapper,
+    private readonly site: { isAwaited(source: string): boolean; kick(): void },
+  ) {
+    this.folder = new RecordFolder(join(stateFolder, 'loops'), files, mapper.environment, (key) => {
+      const loop = this.byMinor.get(Number(key));
+      return loop?.isAttached ? loop.disk.record : undefined;
+    });
+  }
+
+  /** Call once the saved tables are known, and before any comes back: it takes their numbers. */
+  async load(): Promise<void> {
+    for (const [key, record] of await this.folder.load((each, name) => /^\d+$/.test(name) && isSound(each))) {
+      const loop = Object.assign(this.add(Number(key), record), { isAttached: true });
+      const open = async (): Promise<void> => {
+        await loop.disk.open();
+        void pursuit.stop();
+        this.mapper.registry.changes++;
+        this.site.kick();
+      };
+      const pursuit = (loop.pursuit = new Pursuit(this.mapper.environment.clock, open));
+      if (!this.detachIfUnused(loop)) pursuit.kick();
+    }
+  }
+
+  pursuits(): Pursuit[] {
+    return [...this.byMinor.values()].flatMap(({ pursuit }) => pursuit ?? []);
+  }
+
+  async attach(minor: number, file: string, settings: LoopSettings): Promise<void> {
+    const record = checked({ ...settings, file });
+    if (!Number.isInteger(minor) || minor < 0 || minor > MAX_MINOR) throw invalid(`there is no loop device ${minor}`);
+    if (this.mapper.registry.withNumber(`${IMAGE_MAJOR}:${minor}`))
+      throw new StackError('EBUSY', `/dev/loop${minor} is in use`);
+    if (this.byMinor.size >= MAX_LOOPS)
+      throw new StackError('ENOSPC', `there are ${MAX_LOOPS} loop devices, which is the limit`);
+    const loop = this.add(minor, record);
+    try {
+      await loop.disk.open();
+      await this.folder.change(
+        String(minor),
+        () => loop.disk.record,
+        () => (loop.isAttached = true),
+      );
+    } catch (error) {
+      this.detach(loop);
+      throw error;
+    }
+    this.mapper.registry.changes++;
+  }
+
+  /** It also learns the size of the file again. */
+  async change(minor: number, settings: Partial<LoopSettings>): Promise<void> {
+    const loop = this.byMinor.get(minor);
+    if (!loop?.isAttached) throw new StackError('ENXIO', `/dev/loop${minor} is not attached`);
+    const { disk } = loop;
+    const upcoming = (): LoopRecord => {
+      if (!loop.isAttached) throw new StackError('ENXIO', `/dev/loop${minor} was detached`);
+      return checked({ ...disk.record, ...settings, file: disk.record.file, token: disk.record.token });
+    };
+    await this.folder.change(String(minor), upcoming, () => (disk.record = upcoming()));
+    await disk.file?.refresh();
+    this.mapper.registry.changes++;
+    this.detachIfUnused(loop);
+  }
+
+  /** For those that only saved tables were waiting for. */
+  detachUnused(): void {
+    for (const loop of this.byMinor.values()) if (loop.pursuit) this.detachIfUnused(loop);
+  }
+
+  status(): StatusItem[] {
+    return [...this.byMinor.values()].map(({ minor, disk, pursuit }) => {
+      const giveUp = `give it up with "dmstack exec losetup -d /dev/loop${minor}"`;
+      const trouble = pursuit && !disk.file && pursuit.trouble(`loop${minor}`, giveUp);
+      const next = `put ${disk.record.file} back; or ${giveUp}`;
+      const hang = disk.obstacle && { state: 'down', cause: disk.obstacle, next: 'see to the disk that holds it' };
+      return statusItem('file', sourceOf(minor), trouble ? { ...trouble, next } : hang || 'open');
+    });
+  }
+
+  /** Call after the mapper has closed. Resolves with whether everything was flushed. */
+  async close(): Promise<boolean> {
+    const outcomes = [...this.byMinor.values()].map(({ disk }) => this.closeFile(disk));
+    const all = Promise.all([...outcomes, ...this.closing]);
+    return (
+      (await settlesWithin(this.mapper.environment.clock, DEFAULT_TIMEOUT_MS * 2, all)) && (await all).every(Boolean)
+    );
+  }
+
+  private add(minor: number, record: LoopRecord): Loop {
+    const disk = new LoopDisk(record);
+    const release = async (): Promise<void> => {
+      loop.users--;
+      this.detachIfUnused(loop);
+    };
+    const entry = {
+      number: `${IMAGE_MAJOR}:${minor}`,
+      device: disk,
+      kernelName: `loop${minor}`,
+      source: () => sourceOf(minor),
+      hold: () => (loop.users++, release),
+    };
+    const unregister = this.mapper.registry.register(entry, [sourceOf(minor)]);
+    const loop: Loop = { minor, disk, users: 0, isAttached: false, unregister };
+    this.byMinor.set(minor, loop);
+    return loop;
+  }
+
+  private detachIfUnused(loop: Loop): boolean {
+    const { users, isAttached, disk, minor } = loop;
+    if (users > 0 || !isAttached || !disk.record.autoclear) return false;
+    if (this.mapper.isClosing || this.site.isAwaited(sourceOf(minor))) return false;
+    this.detach(loop);
+    return true;
+  }
+
+  /** Its record says `autoclear`, so one that a crash leaves behind is dropped at the next start. */
+  private detach(loop: Loop): void {
+    loop.isAttached = false;
+    loop.unregister();
+    this.byMinor.delete(loop.minor);
+    this.folder.save(String(loop.minor)).catch(ignore);
+    const closing = Promise.resolve(loop.pursuit?.stop()).then(() => this.closeFile(loop.disk));
+    this.closing.add(closing);
+    void closing.then(() => this.closing.delete(closing));
+  }
+
+  private closeFile({ file, record }: LoopDisk): Promise<boolean> {
+    return Promise.resolve(file?.close()).then(
+      () => true,
+      (error: unknown) => (this.mapper.environment.log.warn(`${record.file}: ${messageOf(error)}`), false),
+    );
+  }
+}

@@ -1,0 +1,108 @@
+// Carries device-mapper ioctls, and connections to multipathd, to the daemon's sockets.
+#include "preload.h"
+#include <sys/socket.h>
+#include <sys/un.h>
+
+enum { FRAME_MAGIC = 0x4f494d44, POLL_EVENT = 0, MAX_PAYLOAD = 64 << 20 };
+
+static const char MULTIPATHD_NAME[] = "/org/kernel/linux/storage/multipathd";
+static struct sockaddr_un control = {.sun_family = AF_UNIX}, multipathd = {.sun_family = AF_UNIX};
+
+struct frame {
+  uint32_t magic, request, error, payload_bytes, text_bytes;
+};
+
+// Another library's constructor may call us before ours has run.
+__attribute__((constructor)) static void configure(void) {
+  if (control.sun_path[0]) return;
+  snprintf(control.sun_path, sizeof control.sun_path, "%s", getenv("DMSTACK_CONTROL_SOCKET") ?: "");
+  snprintf(multipathd.sun_path, sizeof multipathd.sun_path, "%s", getenv("DMSTACK_MULTIPATHD_SOCKET") ?: "");
+}
+
+int dial_daemon(int flags) {
+  configure();
+  if (!control.sun_path[0]) return fail(ENOENT);
+  int fd = socket(AF_UNIX, SOCK_STREAM | flags, 0);
+  if (fd < 0 || REAL(connect)(fd, (struct sockaddr *)&control, sizeof control) == 0) return fd;
+  int error = errno;
+  close(fd);
+  return fail(error);
+}
+
+static int is_control(int fd) {
+  struct sockaddr_un peer = {0};
+  socklen_t length = sizeof peer;
+  const char *name = getpeername(fd, (struct sockaddr *)&peer, &length) == 0 ? strrchr(peer.sun_path, '/') : NULL;
+  return peer.sun_family == AF_UNIX && name && strcmp(name, "/control.sock") == 0;
+}
+
+static int transfer(int fd, void *bytes, size_t length, int sending, int interruptible) {
+  for (char *at = bytes; length > 0;) {
+    ssize_t done = sending ? send(fd, at, length, MSG_NOSIGNAL) : recv(fd, at, length, 0);
+    if (done < 0 && errno == EINTR && !interruptible) continue;
+    if (done <= 0) return fail(done == 0 ? ECONNRESET : errno);
+    at += done, length -= done;
+  }
+  return 0;
+}
+
+static int exchange(int fd, uint32_t request, struct dm_ioctl *data, int explain) {
+  char text[MAX_TEXT + 1];
+  if (!getcwd(text, MAX_TEXT - 2)) text[0] = 0;
+  const uint32_t capacity = data->data_size, header_bytes = offsetof(struct dm_ioctl, data);
+  if (capacity < header_bytes) return fail(EINVAL);
+  uint32_t used = capacity;
+  while (used > header_bytes && ((char *)data)[used - 1] == 0) used--;
+  used = capacity - used > 64 ? used + 64 : capacity; // The last fields may end in zeros that count.
+  if (used > MAX_PAYLOAD) return fail(EINVAL);
+  int text_bytes = _IOC_NR(request) == DM_TABLE_LOAD_CMD ? append_table_notes(text, data, used) : (int)strlen(text);
+  if (text_bytes < 0) return -1;
+  struct frame frame = {FRAME_MAGIC, request, 0, used, text_bytes};
+  if (transfer(fd, &frame, sizeof frame, 1, 0) || transfer(fd, data, used, 1, 0) || transfer(fd, text, frame.text_bytes, 1, 0)) return -1;
+  do {
+    if (transfer(fd, &frame, sizeof frame, 0, _IOC_NR(request) == DM_DEV_WAIT_CMD)) return -1;
+  } while (frame.request == POLL_EVENT);
+  if (frame.magic != FRAME_MAGIC || frame.payload_bytes > capacity || frame.text_bytes > MAX_TEXT) return fail(EPROTO);
+  if (transfer(fd, data, frame.payload_bytes, 0, 0) || transfer(fd, text, frame.text_bytes, 0, 0)) return -1;
+  // Programs ask after missing devices as a matter of course.
+  if (frame.error && explain && (frame.error != ENXIO || _IOC_NR(request) == DM_TABLE_LOAD_CMD))
+    explain_at_failure(text, frame.text_bytes);
+  return frame.error ? fail(frame.error) : 0;
+}
+
+// Each request has a connection of its own, so threads and forks cannot mix their answers.
+static int call_daemon(uint32_t request, struct dm_ioctl *data, int explain) {
+  int fd = dial_daemon(SOCK_CLOEXEC);
+  if (fd < 0) return -1;
+  int result = exchange(fd, request, data, explain), error = errno;
+  close(fd);
+  errno = error;
+  return result;
+}
+
+int ask_daemon(uint32_t request, const char *name, dev_t number, struct dm_ioctl *answer) {
+  *answer = (struct dm_ioctl){.version = {4}, .data_size = sizeof *answer, .dev = number};
+  if (strlen(name) >= sizeof answer->name) return fail(ENOENT);
+  strcpy(answer->name, name);
+  return call_daemon(request, answer, 0) ? fail(ENOENT) : 0;
+}
+
+int mapper_ioctl(int fd, unsigned long request, struct dm_ioctl *data) {
+  if (!is_control(fd)) return fail(EPERM); // It could be the kernel's own control node.
+  if (!data) return fail(EFAULT);
+  await_closed_nodes();
+  // After this one the daemon makes the descriptor readable at the next event.
+  if (_IOC_NR(request) == DM_DEV_ARM_POLL_CMD) return exchange(fd, request, data, 1);
+  return call_daemon(request, data, 1);
+}
+
+int connect(int fd, const struct sockaddr *address, socklen_t length) {
+  const struct sockaddr_un *local = (const struct sockaddr_un *)address;
+  const size_t name_bytes = sizeof MULTIPATHD_NAME - 1;
+  int wanted = address->sa_family == AF_UNIX && length > offsetof(struct sockaddr_un, sun_path) + 2 &&
+               (local->sun_path[0] ? !strncmp(local->sun_path, "/run/multipathd.socket", sizeof local->sun_path)
+                                   : length > name_bytes + 2 && !memcmp(local->sun_path + 1, MULTIPATHD_NAME, name_bytes));
+  if (!wanted) return REAL(connect)(fd, address, length);
+  configure();
+  return multipathd.sun_path[0] ? REAL(connect)(fd, (struct sockaddr *)&multipathd, sizeof multipathd) : fail(ENOENT);
+}

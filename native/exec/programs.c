@@ -1,0 +1,79 @@
+// What particular programs need, and what we tell their users.
+#include "preload.h"
+#include <limits.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+
+enum { PROBE_STATUS = 77 };
+
+static char reasons[MAX_TEXT];
+
+static void print_reasons(int status, void *unused) {
+  (void)unused;
+  if (status != 0) dprintf(STDERR_FILENO, "%s", reasons);
+}
+
+/** It is printed last, since callers read the errno from the program's own first line. */
+void explain_at_failure(const char *text, size_t length) {
+  char line[MAX_TEXT];
+  int bytes = snprintf(line, sizeof line - 1, "dmstack: %.*s", (int)length, text);
+  if (bytes > (int)sizeof line - 2) bytes = sizeof line - 2;
+  for (int i = 0; i < bytes; i++)
+    if (line[i] < ' ' || line[i] > '~') line[i] = '?';
+  strcpy(line + bytes, "\n");
+  static int is_busy, is_registered;
+  if (__atomic_exchange_n(&is_busy, 1, __ATOMIC_ACQUIRE)) return;
+  if (!is_registered++) on_exit(print_reasons, NULL);
+  if (strlen(reasons) + strlen(line) >= sizeof reasons) reasons[0] = 0;
+  if (!strstr(reasons, line)) strcat(reasons, line);
+  __atomic_store_n(&is_busy, 0, __ATOMIC_RELEASE);
+}
+
+static int is_program(const char *name) {
+  char path[PATH_MAX];
+  int before = errno;
+  ssize_t length = readlink("/proc/self/exe", path, sizeof path - 1);
+  path[length < 0 ? 0 : length] = 0;
+  return errno = before, !strcmp(basename(path), name);
+}
+
+static void refuse(const char *why) {
+  dprintf(STDERR_FILENO, "dmstack: %s\n", why);
+  _exit(1);
+}
+
+static int needs_paths(int count, char **args) {
+  for (int i = 1; i < count; i++)
+    if (args[i][0] == '-' && strpbrk(args[i], "fFtTh")) return 0;
+  return 1;
+}
+
+__attribute__((constructor)) static void admit(int count, char **args) {
+  if (getenv("DMSTACK_PRELOAD_PROBE")) _exit(PROBE_STATUS);
+  if (is_program("multipath") && needs_paths(count, args))
+    refuse("the real multipath looks for paths in udev, which has none of ours; use \"dmstack multipath\", or multipathd");
+  if (is_program("lvm") && !has_nodes())
+    refuse("LVM would scan the host's disks, since ours cannot be mounted here; \"dmstack doctor\" says why");
+}
+
+// No udev knows of our devices, so libdevmapper must not wait for one.
+int udev_queue_get_udev_is_active(void *queue) { return (void)queue, 0; }
+
+// LVM locks its memory and raises its priority in case swap lies on a device that it suspends. None of ours holds swap.
+static int unless_lvm(int result) { return result < 0 && is_program("lvm") ? 0 : result; }
+int mlock(const void *start, size_t length) { return unless_lvm(REAL(mlock)(start, length)); }
+int munlock(const void *start, size_t length) { return unless_lvm(REAL(munlock)(start, length)); }
+int mlockall(int flags) { return unless_lvm(REAL(mlockall)(flags)); }
+int setpriority(__priority_which_t which, id_t who, int value) { return unless_lvm(REAL(setpriority)(which, who, value)); }
+
+// The daemon cannot read the kernel's keyring. Without one, cryptsetup puts the key in the table.
+__attribute__((no_sanitize("address"))) long syscall(long number, ...) {
+  long args[6];
+  va_list rest;
+  va_start(rest, number);
+  for (int i = 0; i < 6; i++) args[i] = va_arg(rest, long);
+  va_end(rest);
+  if (number == SYS_add_key || number == SYS_request_key || number == SYS_keyctl) return fail(ENOSYS);
+  return REAL(syscall)(number, args[0], args[1], args[2], args[3], args[4], args[5]);
+}
