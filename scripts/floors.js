@@ -15,7 +15,7 @@ export const FLOORS = {
   core: ['runtime', 'block', 'protocols formats target-api', 'transports', 'mapper targets'],
   'core/protocols': ['wire initiator', 'nbd scsi', 'iscsi'],
   'core/protocols/nbd': ['codec', 'server client'],
-  'core/formats': ['ownership persistent-data', 'log-writes snapshot thin volume'],
+  'core/formats': ['ownership partitions persistent-data', 'log-writes snapshot thin volume'],
   'core/formats/persistent-data': ['blocks', 'transactions', 'btree', 'space-maps'],
   'core/formats/volume': ['records', 'packing log', 'maps', 'upkeep', 'io', 'ahead recovery', 'repair'],
   'core/transports': ['file reconnecting'],

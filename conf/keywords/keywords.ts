@@ -329,7 +329,7 @@ export const KEYWORDS: readonly Keyword[] = [
     'no',
     'A map that has lost its last path while in use is removed when its last user leaves.',
   ),
-  inert('partition_delimiter', 'D', value.nameWithoutSlash, none, 'Goes between a map and its partition number.'),
+  row('partition_delimiter', 'D', value.nameWithoutSlash, none, 'Goes between a map and its partition number. Unset, it is "p" after a digit.'),
   row(
     'config_dir',
     'D',
@@ -394,7 +394,7 @@ export const KEYWORDS: readonly Keyword[] = [
   inert('retrigger_tries', 'D', count, '3', 'How often udev is asked again for a WWID.'),
   inert('retrigger_delay', 'D', count, '10', 'Seconds between those requests.'),
   inert('missing_uev_wait_timeout', 'D', count, '30', 'Seconds to wait for udev after making a map.'),
-  inert('skip_kpartx', 'DHOM', yesNo, 'no', 'Makes no devices for partitions. None are made here.'),
+  row('skip_kpartx', 'DHOM', yesNo, 'no', 'Makes no devices for the partitions of a map.'),
   inert('purge_disconnected', 'DHOM', yesNo, none, 'Deletes SCSI devices whose LUN was unmapped.'),
   inert(
     'disable_changed_wwids',

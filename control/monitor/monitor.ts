@@ -8,6 +8,7 @@ import type { DeviceMapper } from '../ioctl/client/client.js';
 import type { DiskMemory } from '../state/index.js';
 import type { MultipathMap } from './maps/map.js';
 import { Maps } from './maps/maps.js';
+import { Partitions } from './maps/partitions.js';
 import { PathChecker } from './path-checker.js';
 import type { Path } from './paths/path.js';
 import { PathSet } from './paths/path-set.js';
@@ -21,12 +22,15 @@ export interface MonitorOptions extends RosterOptions {
   dm: DeviceMapper;
   disks: DiskMemory;
   endpointFor: (uri: string) => Endpoint;
+  /** Whether a saved device with this UUID has yet to come back. */
+  isPending?: (uuid: string) => boolean;
 }
 
 /** What multipathd does: checks paths, groups them into maps, reinstates them and fails back. */
 export class Monitor {
   readonly paths: PathSet;
   readonly maps: Maps;
+  readonly partitions: Partitions;
   readonly checker: PathChecker;
   readonly roster: Roster;
   /** Called when a path has connected or a map has changed size. */
@@ -35,6 +39,7 @@ export class Monitor {
   private readonly environment: Environment;
   private readonly checks = new WeakMap<Path, () => Promise<void>>();
   private readonly touching = new Set<string>();
+  private readonly touches = new Set<Promise<void>>();
   private readonly unsubscribe: () => void;
   private ticker: Timer | undefined;
 
@@ -42,9 +47,11 @@ export class Monitor {
     const { mapper, dm, endpointFor } = options;
     const environment = (this.environment = mapper.environment);
     this.paths = new PathSet(mapper.registry, environment, endpointFor);
+    this.partitions = new Partitions(mapper, dm, options.isPending ?? (() => false));
     this.maps = new Maps(
       { dm, environment, touch: (name) => this.touch(name) },
       options.disks,
+      this.partitions,
       (name) => mapper.named(name)?.uuid,
     );
     this.checker = new PathChecker(this.maps, environment, () => this.onCapacity());
@@ -54,6 +61,11 @@ export class Monitor {
 
   get hasHangingPath(): boolean {
     return this.paths.listed.some(({ link }) => link.stalledMs > STALL_MS);
+  }
+
+  /** Resolves once the maps that have just been made have their partitions. */
+  async partitioned(): Promise<void> {
+    await Promise.all(this.touches);
   }
 
   startTicking(): void {
@@ -149,9 +161,11 @@ export class Monitor {
   }
 
   private onEvent({ action, device, variables }: MapperEvent): void {
+    if (action === 'remove') this.partitions.onRemoved(device.uuid);
     const map = this.maps.withUuid(device.uuid);
     if (map?.name === undefined) return;
     if (action === 'remove') return this.maps.forget(map);
+    if (map.name !== device.name && this.partitions.of(map).length > 0) this.touch(device.name);
     map.name = device.name;
     const path = this.paths.withNumber(variables.DM_PATH ?? '');
     if (!path || this.maps.of(path) !== map)
@@ -169,13 +183,18 @@ export class Monitor {
     const device = this.options.mapper.named(name);
     if (!device || this.touching.has(device.uuid)) return;
     this.touching.add(device.uuid);
-    // After the message or failure that is being reported has taken its full effect.
-    void this.environment.clock
-      .yield()
-      .then(
-        () => (this.touching.delete(device.uuid), device.suspended ? undefined : device.read(0, Buffer.alloc(SECTOR))),
-      )
-      .catch(ignore);
+    const read = async (): Promise<void> => {
+      // After the message or failure that is being reported has taken its full effect.
+      await this.environment.clock.yield();
+      this.touching.delete(device.uuid);
+      if (device.suspended) return;
+      const sector = Buffer.alloc(SECTOR);
+      await device.read(0, sector);
+      const map = this.maps.withUuid(device.uuid);
+      if (map && !this.isStopped) await this.partitions.review(map, device, sector);
+    };
+    const touch = read().catch(ignore).finally(() => this.touches.delete(touch));
+    this.touches.add(touch);
   }
 
   report(path: Path, error: unknown): void {

@@ -9,6 +9,7 @@ import { messageOf } from '../../core/runtime/errors.js';
 import type { StateFiles } from '../site/files.js';
 import type { MultipathMap } from './maps/map.js';
 import type { Maps } from './maps/maps.js';
+import type { Partitions } from './maps/partitions.js';
 import { Bindings, placeNameFile, Wwids } from './maps/name-files.js';
 import type { PathChecker } from './path-checker.js';
 import { PathNumbers } from './paths/device-numbers.js';
@@ -28,6 +29,7 @@ export interface RosterOptions {
 
 /** What the roster needs of the monitor. */
 interface Watch {
+  readonly partitions: Partitions;
   readonly paths: PathSet;
   readonly maps: Maps;
   readonly checker: PathChecker;
@@ -142,8 +144,7 @@ export class Roster {
   }
 
   private needsBlacklistedPaths(map: MultipathMap): boolean {
-    const isOpen = (this.options.mapper.withUuid(map.ref.uuid)?.openCount ?? 0) > 0;
-    return isOpen && !map.paths.some((path) => !path.blacklisted && path.isUsable);
+    return this.monitor.partitions.isInUse(map) && !map.paths.some((path) => !path.blacklisted && path.isUsable);
   }
 
   private spare(map: MultipathMap): void {

@@ -22,7 +22,7 @@ export interface FuseRequest {
   /** Valid until the answer is sent. */
   readonly body: Buffer;
   /** A buffer for the answer, which goes back to the pool afterwards. */
-  borrow(length: number): Buffer;
+  readonly borrow: (length: number) => Buffer;
 }
 
 type Answer = Buffer | Buffer[] | void;
@@ -74,7 +74,7 @@ function greet({ body }: FuseRequest): Buffer {
   return Buffer.concat([fields([4, 7], [4, 31], [4, 0], [4, features]), limits], 64);
 }
 
-const NAMES = new Map(Object.entries(Opcode).map(([name, opcode]) => [opcode as number, name as keyof Handlers]));
+const NAMES = new Map<number, keyof Handlers>(Object.entries(Opcode).map(([name, opcode]) => [opcode, name as keyof Handlers]));
 
 async function answer(fd: number, handlers: Handlers, message: Buffer): Promise<void> {
   const name = NAMES.get(message.readUInt32LE(4));

@@ -75,8 +75,10 @@ export class Records implements Keeper {
     return this.tables.forget(name).finally(() => this.site.kick());
   }
 
+  /** Or a partition of one. The monitor makes both. */
   private isMap({ uuid }: MappedDevice): boolean {
-    return this.site.monitor.maps.withUuid(uuid)?.hasDevice ?? false;
+    const { maps, partitions } = this.site.monitor;
+    return partitions.owns(uuid) || (maps.withUuid(uuid)?.hasDevice ?? false);
   }
 
   private reliedDisks(): Set<string> {

@@ -29,6 +29,8 @@ const TICK_MS = 1000;
 const MAPS_FIRST_MS = 250;
 /** How long a start waits for paths that neither answer nor refuse. */
 const SILENT_PATHS_MS = 10_000;
+/** A map that queues for its paths does not answer the read of its partition table. */
+const PARTITIONS_MS = 1000;
 /** For work that hangs where we cannot see why, as on a network file system. */
 const LONGEST_WAIT_MS = { start: 60_000, reconfigure: 5000, stop: 10_000 };
 
@@ -87,6 +89,7 @@ export class Stack implements Host {
     const monitor = (this.monitor = new Monitor({
       ...{ mapper, dm, files, disks, stateFolder: folder.state },
       endpointFor: (uri) => registry.endpointFor(uri, folder.config),
+      isPending: (uuid) => [...this.records.tables.pending].some(({ waiting }) => waiting?.uuid === uuid),
       isStillNeeded: (device) => this.volumes.isLeavingFrom(device),
     }));
     const records = (mapper.keeper = this.records = new Records(folder.state, files, disks, this));
@@ -121,6 +124,7 @@ export class Stack implements Host {
       this.kick();
       await maps;
       await settlesWithin(clock, SILENT_PATHS_MS, monitor.roster.stragglers());
+      await settlesWithin(clock, PARTITIONS_MS, monitor.partitioned());
       await this.settle(LONGEST_WAIT_MS.start);
       if (this.state !== 'starting') return;
       this.state = 'running';
@@ -142,6 +146,7 @@ export class Stack implements Host {
       const maps = this.monitor.roster.apply(reloadAll);
       this.kick();
       await maps;
+      await settlesWithin(this.mapper.environment.clock, PARTITIONS_MS, this.monitor.partitioned());
       await this.settle(LONGEST_WAIT_MS.reconfigure);
       const failure = this.volumes.failure();
       if (failure) throw failure;

@@ -7,6 +7,7 @@ import { differenceBetween, type DiskMemory, holdsLandmarks, isWitnessed, survey
 import type { Path } from '../paths/path.js';
 import { type MapServices, MultipathMap } from './map.js';
 import type { Bindings, Wwids } from './name-files.js';
+import type { Partitions } from './partitions.js';
 
 /** What changes with each reconfigure. */
 export interface Policy {
@@ -37,6 +38,7 @@ export class Maps {
   constructor(
     private readonly services: MapServices,
     private readonly memory: DiskMemory,
+    private readonly partitions: Partitions,
     /** The UUID of the device that has this name, if one has. */
     private readonly ownerOf: (name: string) => string | undefined,
   ) {}
@@ -132,6 +134,7 @@ export class Maps {
 
   async remove(map: MultipathMap, deferred = false): Promise<void> {
     if (map.name === undefined) return this.forget(map);
+    await this.partitions.remove(map, deferred);
     await this.services.dm.remove(map.ref, { deferred });
   }
 

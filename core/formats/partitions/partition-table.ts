@@ -1,0 +1,89 @@
+// MBR and GPT, numbered as Linux numbers them.
+import { crc32 } from '@node-rs/crc32';
+import { type BlockDevice, readBytes, roundUp, SECTOR } from '../../block/block-device.js';
+
+export const MAX_PARTITIONS = 256;
+const MAX_TABLE_BYTES = 1 << 20;
+const [ENTRIES_AT, SIGNATURE_AT, SIGNATURE] = [446, 510, 0xaa55];
+const PROTECTIVE = 0xee;
+const EXTENDED = [0x05, 0x0f, 0x85];
+const FIRST_LOGICAL = 5;
+
+/** Bytes. */
+export interface Partition {
+  number: number;
+  start: number;
+  length: number;
+}
+
+type Disk = Pick<BlockDevice, 'read' | 'size' | 'sectorSize'>;
+
+/** Both kinds of table begin with this. */
+export function hasBootSignature(firstSector: Buffer): boolean {
+  return firstSector.readUInt16LE(SIGNATURE_AT) === SIGNATURE;
+}
+
+function entriesOf(sector: Buffer, unit: number): { flag: number; type: number; start: number; length: number }[] {
+  return [0, 1, 2, 3].map((slot) => {
+    const entry = sector.subarray(ENTRIES_AT + 16 * slot);
+    return { flag: entry[0]!, type: entry[4]!, start: entry.readUInt32LE(8) * unit, length: entry.readUInt32LE(12) * unit };
+  });
+}
+
+async function logicalPartitions(disk: Disk, unit: number, base: number): Promise<Partition[]> {
+  const [found, seen] = [[] as Partition[], new Set<number>()];
+  for (let at = base; at + SECTOR <= disk.size && !seen.has(at) && seen.size < MAX_PARTITIONS; ) {
+    seen.add(at);
+    const sector = await readBytes(disk, at, SECTOR);
+    if (!hasBootSignature(sector)) break;
+    const entries = entriesOf(sector, unit).filter(({ length }) => length > 0);
+    for (const { type, start, length } of entries)
+      if (!EXTENDED.includes(type)) found.push({ number: FIRST_LOGICAL + found.length, start: at + start, length });
+    const next = entries.find(({ type }) => EXTENDED.includes(type));
+    if (next) at = base + next.start;
+  }
+  return found;
+}
+
+/** Undefined if the header or its entries are damaged. */
+async function gptAt(disk: Disk, unit: number, at: number): Promise<Partition[] | undefined> {
+  const header = await readBytes(disk, at, unit);
+  const [headerBytes, expected] = [header.readUInt32LE(12), header.readUInt32LE(16)];
+  const bytesAt = (bytes: Buffer, field: number): number => Number(bytes.readBigUInt64LE(field)) * unit;
+  const [tableAt, count, entryBytes] = [bytesAt(header, 72), header.readUInt32LE(80), header.readUInt32LE(84)];
+  if (header.toString('latin1', 0, 8) !== 'EFI PART' || headerBytes < 92 || headerBytes > unit) return undefined;
+  if (crc32(header.fill(0, 16, 20).subarray(0, headerBytes)) !== expected || bytesAt(header, 24) !== at) return undefined;
+  const tableBytes = count * entryBytes;
+  if (entryBytes < 128 || count === 0 || tableBytes > MAX_TABLE_BYTES || tableAt + tableBytes > disk.size) return undefined;
+  const table = (await readBytes(disk, tableAt, roundUp(tableBytes, SECTOR))).subarray(0, tableBytes);
+  if (crc32(table) !== header.readUInt32LE(88)) return undefined;
+  return Array.from({ length: count }, (_, i) => table.subarray(i * entryBytes)).flatMap((entry, i) => {
+    const start = bytesAt(entry, 32);
+    return entry.subarray(0, 16).some(Boolean) ? { number: i + 1, start, length: bytesAt(entry, 40) + unit - start } : [];
+  });
+}
+
+async function listed(disk: Disk): Promise<Partition[]> {
+  const unit = disk.sectorSize ?? SECTOR;
+  const sector = await readBytes(disk, 0, SECTOR);
+  const entries = entriesOf(sector, unit);
+  // The boot sector of a file system has the signature too, and code in place of the entries.
+  if (!hasBootSignature(sector) || entries.some(({ flag }) => flag !== 0 && flag !== 0x80)) return [];
+  if (entries.some(({ type }) => type === PROTECTIVE))
+    return disk.size < 3 * unit ? [] : ((await gptAt(disk, unit, unit)) ?? (await gptAt(disk, unit, disk.size - unit)) ?? []);
+  // An extended partition shows only its first sectors, so that nobody writes over what is inside it.
+  const primaries = entries.map(({ type, start, length }, slot) => ({
+    number: slot + 1,
+    start,
+    length: EXTENDED.includes(type) ? Math.min(length, Math.max(2 * SECTOR, unit)) : length,
+  }));
+  const extended = entries.find(({ type, length }) => length > 0 && EXTENDED.includes(type));
+  return [...primaries, ...(extended ? await logicalPartitions(disk, unit, extended.start) : [])];
+}
+
+/** Leaves out those that do not lie inside the disk. */
+export async function readPartitions(disk: Disk): Promise<Partition[]> {
+  return (await listed(disk))
+    .filter(({ start, length }) => start > 0 && length > 0 && start + length <= disk.size)
+    .slice(0, MAX_PARTITIONS);
+}
