@@ -10,21 +10,25 @@ const LOOP_CONTROL = '10:237';
 /** As Linux has them before any is used. */
 const SPARE_LOOPS = 8;
 
+const ATTRIBUTE = /^\/sys\/block\/[^/]+\/(?!loop|holders\/|slaves\/)/;
+
 function diskNode(number: string): Node {
   return { kind: 'disk', number, isMarked: true };
 }
 
 /** LVM joins the names of group, volume and layer with a dash, and doubles the dashes in each. */
-function lvmNames({ mapped }: DiskInfo): string[] | undefined {
+function lvmNames({ mapped, number }: DiskInfo, used: ReadonlySet<string>): string[] | undefined {
   const parts = mapped?.uuid.startsWith('LVM-') ? mapped.name.match(/(?:[^-]|--)+/g) : undefined;
-  const isHidden = /_(tmeta|tdata|cmeta|cdata|corig|pmspare|mlog|[mr](image|meta)_\d+)$/.test(parts?.[1] ?? '');
+  // A part of another volume gets a link only while it is active by itself.
+  const isHidden = used.has(number) && /_(tmeta|tdata|cmeta|cdata|corig|pmspare|mlog|[mr](image|meta)_\d+)$/.test(parts?.[1] ?? '');
   return parts?.length === 2 && !isHidden ? parts.map((part) => part.replaceAll('--', '-')) : undefined;
 }
 
 function volumeGroups(disks: Disks): [string, Node][] {
   const groups = new Map<string, Map<string, Node>>();
+  const used = new Set([...disks.values()].flatMap(({ lowers }) => lowers));
   for (const disk of disks.values()) {
-    const [group, volume] = lvmNames(disk) ?? [];
+    const [group, volume] = lvmNames(disk, used) ?? [];
     if (!group) continue;
     if (!groups.has(group)) groups.set(group, new Map());
     groups.get(group)!.set(volume!, link(`/dev/mapper/${disk.mapped!.name}`));
@@ -67,8 +71,8 @@ export function systemFolders(placeholders: NonNullable<ServerPlan['placeholders
   ]);
   const fixedPaths = new Set(fixed.map(([name]) => `/dev/${name}`));
   return {
-    // The kernel takes a mount away if what it covers seems to have changed.
-    isFixed: (path) => fixedPaths.has(path) || /^\/(dev(\/mapper)?|(sys|proc)(\/[^/]+)?)$/.test(path),
+    // The kernel takes a mount away if what it covers seems to have changed. A disk's attributes last as long as its folder.
+    isFixed: (path) => fixedPaths.has(path) || ATTRIBUTE.test(path) || /^\/(dev(\/mapper)?|(sys|proc)(\/[^/]+)?)$/.test(path),
     rootOf: (disks) =>
       folder(() => [
         ['dev', devFolder(disks, fixed)],
