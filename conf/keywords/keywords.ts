@@ -329,7 +329,13 @@ export const KEYWORDS: readonly Keyword[] = [
     'no',
     'A map that has lost its last path while in use is removed when its last user leaves.',
   ),
-  row('partition_delimiter', 'D', value.nameWithoutSlash, none, 'Goes between a map and its partition number. Unset, it is "p" after a digit.'),
+  row(
+    'partition_delimiter',
+    'D',
+    value.nameWithoutSlash,
+    none,
+    'Goes between a map and its partition number. Unset, it is "p" after a digit.',
+  ),
   row(
     'config_dir',
     'D',

@@ -193,7 +193,9 @@ export class Monitor {
       const map = this.maps.withUuid(device.uuid);
       if (map && !this.isStopped) await this.partitions.review(map, device, sector);
     };
-    const touch = read().catch(ignore).finally(() => this.touches.delete(touch));
+    const touch = read()
+      .catch(ignore)
+      .finally(() => this.touches.delete(touch));
     this.touches.add(touch);
   }
 

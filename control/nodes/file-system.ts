@@ -25,7 +25,7 @@ const OPEN_FLAGS = 1 | 64;
 const TEXT_BYTES = 4096;
 const SETS_SIZE = 8;
 const WRITE_HEADER_BYTES = 40;
-/** Looking for this name waits until the daemon knows of every file that has been closed. */
+/** Looking for this name waits until the daemon knows of every file that has been closed, and we of its changes. */
 const BARRIER = '.dmstack-barrier';
 
 interface Known {
@@ -123,7 +123,7 @@ export class FileSystem {
 
   private async lookUp({ node: parent, body }: FuseRequest): Promise<Buffer[]> {
     const name = textAt(body);
-    if (name === BARRIER) return this.disks.released().then(() => refuse('ENOMEM'));
+    if (name === BARRIER) return this.disks.catchUp().then(() => refuse('ENOMEM'));
     const path = `${this.known.get(parent)!.path}/${name}`;
     const isFixed = this.tree.isFixed(path);
     if (!isFixed) await this.refresh();

@@ -74,7 +74,9 @@ function greet({ body }: FuseRequest): Buffer {
   return Buffer.concat([fields([4, 7], [4, 31], [4, 0], [4, features]), limits], 64);
 }
 
-const NAMES = new Map<number, keyof Handlers>(Object.entries(Opcode).map(([name, opcode]) => [opcode, name as keyof Handlers]));
+const NAMES = new Map<number, keyof Handlers>(
+  Object.entries(Opcode).map(([name, opcode]) => [opcode, name as keyof Handlers]),
+);
 
 async function answer(fd: number, handlers: Handlers, message: Buffer): Promise<void> {
   const name = NAMES.get(message.readUInt32LE(4));

@@ -13,6 +13,7 @@ import type { DaemonView } from './daemon-view.js';
 /** How long requests wait for the daemon, and then their device, to come back. */
 const RESTART_MS = 60_000;
 const RETRY_MS = 50;
+const CATCH_UP_MS = 500;
 /** A device may be suspended, or queue for its paths, for as long as it likes. */
 const NO_TIMEOUT_MS = 2 ** 31 - 1;
 
@@ -122,7 +123,9 @@ export class OpenDisks {
   constructor(
     private readonly socket: string,
     private readonly view: DaemonView,
-  ) {}
+  ) {
+    setInterval(() => void this.catchUp(), CATCH_UP_MS).unref();
+  }
 
   async open(number: string): Promise<OpenDisk> {
     const disk = this.byNumber.get(number) ?? new OpenDisk(number, this.socket, this.view);
@@ -142,6 +145,12 @@ export class OpenDisks {
     this.byNumber.delete(disk.number);
     const closing = disk.close().finally(() => this.closing.delete(closing));
     this.closing.add(closing);
+  }
+
+  /** An open device must be known by its latest name, if it is to be found after a restart. */
+  async catchUp(): Promise<void> {
+    await this.released();
+    if (this.byNumber.size > 0) await this.view.refresh();
   }
 
   /** The kernel does not wait for a release, so whoever next asks the daemon must. */

@@ -20,7 +20,8 @@ function diskNode(number: string): Node {
 function lvmNames({ mapped, number }: DiskInfo, used: ReadonlySet<string>): string[] | undefined {
   const parts = mapped?.uuid.startsWith('LVM-') ? mapped.name.match(/(?:[^-]|--)+/g) : undefined;
   // A part of another volume gets a link only while it is active by itself.
-  const isHidden = used.has(number) && /_(tmeta|tdata|cmeta|cdata|corig|pmspare|mlog|[mr](image|meta)_\d+)$/.test(parts?.[1] ?? '');
+  const isHidden =
+    used.has(number) && /_(tmeta|tdata|cmeta|cdata|corig|pmspare|mlog|[mr](image|meta)_\d+)$/.test(parts?.[1] ?? '');
   return parts?.length === 2 && !isHidden ? parts.map((part) => part.replaceAll('--', '-')) : undefined;
 }
 
@@ -72,7 +73,8 @@ export function systemFolders(placeholders: NonNullable<ServerPlan['placeholders
   const fixedPaths = new Set(fixed.map(([name]) => `/dev/${name}`));
   return {
     // The kernel takes a mount away if what it covers seems to have changed. A disk's attributes last as long as its folder.
-    isFixed: (path) => fixedPaths.has(path) || ATTRIBUTE.test(path) || /^\/(dev(\/mapper)?|(sys|proc)(\/[^/]+)?)$/.test(path),
+    isFixed: (path) =>
+      fixedPaths.has(path) || ATTRIBUTE.test(path) || /^\/(dev(\/mapper)?|(sys|proc)(\/[^/]+)?)$/.test(path),
     rootOf: (disks) =>
       folder(() => [
         ['dev', devFolder(disks, fixed)],

@@ -93,7 +93,10 @@ int mapper_ioctl(int fd, unsigned long request, struct dm_ioctl *data) {
   await_closed_nodes();
   // After this one the daemon makes the descriptor readable at the next event.
   if (_IOC_NR(request) == DM_DEV_ARM_POLL_CMD) return exchange(fd, request, data, 1);
-  return call_daemon(request, data, 1);
+  int result = call_daemon(request, data, 1);
+  // The server knows an open device again by its name.
+  if (_IOC_NR(request) == DM_DEV_RENAME_CMD) await_closed_nodes();
+  return result;
 }
 
 int connect(int fd, const struct sockaddr *address, socklen_t length) {

@@ -71,11 +71,17 @@ STATS(, stat)
 STATS(64, stat64)
 
 int statx(int at, const char *path, int flags, unsigned mask, struct statx *status) {
-  if (REAL(statx)(at, path, flags, mask | STATX_MODE | STATX_INO, status)) return -1;
-  mode_t mode = status->stx_mode;
-  dev_t number = makedev(status->stx_rdev_major, status->stx_rdev_minor);
-  int is_node;
-  show_node(&mode, status->stx_ino, &number, &is_node);
+  mode_t mode;
+  dev_t number = 0;
+  int is_node = is_stood_in(path);
+  if (is_node) {
+    *status = (struct statx){.stx_mask = STATX_BASIC_STATS, .stx_uid = getuid()};
+    if (describe_stand_in(path, &mode, &number)) return -1;
+  } else {
+    if (REAL(statx)(at, path, flags, mask | STATX_MODE | STATX_INO, status)) return -1;
+    mode = status->stx_mode, number = makedev(status->stx_rdev_major, status->stx_rdev_minor);
+    show_node(&mode, status->stx_ino, &number, &is_node);
+  }
   if (!is_node) return 0;
   status->stx_mode = mode, status->stx_size = 0;
   status->stx_rdev_major = major(number), status->stx_rdev_minor = minor(number);

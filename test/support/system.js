@@ -41,12 +41,13 @@ export function blankImage(folder, name, bytes) {
   return file;
 }
 
-export function start(command, args, { input, ...options } = {}) {
+export function start(command, args, { input, keepsInput, ...options } = {}) {
   const child = spawn(command, args, options);
   const handle = { child, pid: child.pid, stdout: '', stderr: '', running: true };
   for (const stream of ['stdout', 'stderr'])
     child[stream].setEncoding('utf8').on('data', (text) => (handle[stream] += text));
-  child.stdin.on('error', () => {}).end(input);
+  child.stdin.on('error', () => {});
+  if (!keepsInput) child.stdin.end(input);
   handle.done = new Promise((resolve, reject) => {
     child
       .on('error', reject)

@@ -47,7 +47,10 @@ export class Partitions {
   /** Its own partitions are no users of a map, but their users are. */
   isInUse(map: MultipathMap): boolean {
     const parts = this.of(map);
-    return (this.mapper.withUuid(map.ref.uuid)?.openCount ?? 0) > parts.length || parts.some(({ openCount }) => openCount > 0);
+    return (
+      (this.mapper.withUuid(map.ref.uuid)?.openCount ?? 0) > parts.length ||
+      parts.some(({ openCount }) => openCount > 0)
+    );
   }
 
   /** Reads the table again if the map has been loaded or renamed since the last time. Call outside its turn. */
@@ -60,7 +63,8 @@ export class Partitions {
     if (found.length === 0 && this.of(map).length === 0) return;
     await map.turn.run(async () => {
       if (map.name === undefined || map.isRemovalDeferred || device.removeWhenClosed) return;
-      const warn = (error: unknown): void => this.mapper.environment.log.warn(`${map.label}: a partition: ${messageOf(error)}`);
+      const warn = (error: unknown): void =>
+        this.mapper.environment.log.warn(`${map.label}: a partition: ${messageOf(error)}`);
       for (const { uuid } of this.of(map))
         if (!found.some(({ number }) => uuidOf(map, number) === uuid)) await this.dm.remove({ uuid }).catch(warn);
       for (const partition of found) await this.realise(map, device, partition).catch(warn);
@@ -94,7 +98,8 @@ export class Partitions {
     if (device.removeWhenClosed) await dm.message({ uuid }, '@cancel_deferred_remove').catch(ignore);
     if (device.name !== name) await dm.rename({ uuid }, name);
     const hasMoved = device.live?.targets[0]!.table() !== parameters;
-    if (hasMoved && device.openCount > 0) throw new StackError('EBUSY', `${name} has moved, but is in use and stays where it was`);
+    if (hasMoved && device.openCount > 0)
+      throw new StackError('EBUSY', `${name} has moved, but is in use and stays where it was`);
     if (hasMoved || device.size !== length || device.readOnly !== readOnly)
       await dm.replace({ uuid }, table, { readOnly, noflush: true });
   }

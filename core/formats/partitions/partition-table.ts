@@ -26,13 +26,18 @@ export function hasBootSignature(firstSector: Buffer): boolean {
 function entriesOf(sector: Buffer, unit: number): { flag: number; type: number; start: number; length: number }[] {
   return [0, 1, 2, 3].map((slot) => {
     const entry = sector.subarray(ENTRIES_AT + 16 * slot);
-    return { flag: entry[0]!, type: entry[4]!, start: entry.readUInt32LE(8) * unit, length: entry.readUInt32LE(12) * unit };
+    return {
+      flag: entry[0]!,
+      type: entry[4]!,
+      start: entry.readUInt32LE(8) * unit,
+      length: entry.readUInt32LE(12) * unit,
+    };
   });
 }
 
 async function logicalPartitions(disk: Disk, unit: number, base: number): Promise<Partition[]> {
   const [found, seen] = [[] as Partition[], new Set<number>()];
-  for (let at = base; at + SECTOR <= disk.size && !seen.has(at) && seen.size < MAX_PARTITIONS; ) {
+  for (let at = base; at + SECTOR <= disk.size && !seen.has(at) && seen.size < MAX_PARTITIONS;) {
     seen.add(at);
     const sector = await readBytes(disk, at, SECTOR);
     if (!hasBootSignature(sector)) break;
@@ -52,14 +57,18 @@ async function gptAt(disk: Disk, unit: number, at: number): Promise<Partition[] 
   const bytesAt = (bytes: Buffer, field: number): number => Number(bytes.readBigUInt64LE(field)) * unit;
   const [tableAt, count, entryBytes] = [bytesAt(header, 72), header.readUInt32LE(80), header.readUInt32LE(84)];
   if (header.toString('latin1', 0, 8) !== 'EFI PART' || headerBytes < 92 || headerBytes > unit) return undefined;
-  if (crc32(header.fill(0, 16, 20).subarray(0, headerBytes)) !== expected || bytesAt(header, 24) !== at) return undefined;
+  if (crc32(header.fill(0, 16, 20).subarray(0, headerBytes)) !== expected || bytesAt(header, 24) !== at)
+    return undefined;
   const tableBytes = count * entryBytes;
-  if (entryBytes < 128 || count === 0 || tableBytes > MAX_TABLE_BYTES || tableAt + tableBytes > disk.size) return undefined;
+  if (entryBytes < 128 || count === 0 || tableBytes > MAX_TABLE_BYTES || tableAt + tableBytes > disk.size)
+    return undefined;
   const table = (await readBytes(disk, tableAt, roundUp(tableBytes, SECTOR))).subarray(0, tableBytes);
   if (crc32(table) !== header.readUInt32LE(88)) return undefined;
   return Array.from({ length: count }, (_, i) => table.subarray(i * entryBytes)).flatMap((entry, i) => {
     const start = bytesAt(entry, 32);
-    return entry.subarray(0, 16).some(Boolean) ? { number: i + 1, start, length: bytesAt(entry, 40) + unit - start } : [];
+    return entry.subarray(0, 16).some(Boolean)
+      ? { number: i + 1, start, length: bytesAt(entry, 40) + unit - start }
+      : [];
   });
 }
 
@@ -70,7 +79,9 @@ async function listed(disk: Disk): Promise<Partition[]> {
   // The boot sector of a file system has the signature too, and code in place of the entries.
   if (!hasBootSignature(sector) || entries.some(({ flag }) => flag !== 0 && flag !== 0x80)) return [];
   if (entries.some(({ type }) => type === PROTECTIVE))
-    return disk.size < 3 * unit ? [] : ((await gptAt(disk, unit, unit)) ?? (await gptAt(disk, unit, disk.size - unit)) ?? []);
+    return disk.size < 3 * unit
+      ? []
+      : ((await gptAt(disk, unit, unit)) ?? (await gptAt(disk, unit, disk.size - unit)) ?? []);
   // An extended partition shows only its first sectors, so that nobody writes over what is inside it.
   const primaries = entries.map(({ type, start, length }, slot) => ({
     number: slot + 1,

@@ -88,3 +88,20 @@ test.serial('a write in parts that straddles a reported loss is whole after the 
   };
   await world.clock.run(run());
 });
+
+test('a reload checks its ranges at the resume, and a first table at once', async (t) => {
+  const { dm } = localMapper();
+  await dm.create('lower', '0 8 zero');
+  await t.throwsAsync(dm.create('upper', '0 16 linear /dev/mapper/lower 0'), { code: 'EINVAL' });
+  await dm.create('upper', '0 8 linear /dev/mapper/lower 0');
+  await dm.load('upper', '0 16 linear /dev/mapper/lower 0');
+  await t.throwsAsync(dm.resume('upper'), {
+    code: 'EINVAL',
+    message: /line 1: linear: .* has 8 sectors, but the line needs 16/,
+  });
+  t.like(await dm.info('upper'), { suspended: false, hasInactiveTable: false });
+  await dm.load('upper', '0 16 linear /dev/mapper/lower 0');
+  await dm.replace('lower', '0 16 zero');
+  await dm.resume('upper');
+  t.like(await dm.table('upper'), [{ length: 16 }]);
+});
