@@ -1,8 +1,9 @@
 import { writeFileSync } from 'node:fs';
 import { convertToLuks } from '../test/support/luks.js';
 import { Site } from '../test/support/site.js';
-import { run, succeed } from '../test/support/system.js';
-import { cachedFile, FILE_BYTES, ours, qemuNbd, raceAll } from './race.js';
+import { MiB, run, succeed } from '../test/support/system.js';
+import { cachedFile, FILE_BYTES, ours, qemuNbd, race, raceAll } from './race.js';
+import { seconds } from './tools.js';
 
 const SECTORS = FILE_BYTES / 512;
 
@@ -36,4 +37,31 @@ export async function crypt(t) {
   );
   const peer = await qemuNbd(site, ...object, '--image-opts', `driver=luks,key-secret=s,file.filename=${image}`);
   await raceAll('crypt', ours(site, 'c'), peer, [1, 1, 0, 1, 1]);
+}
+
+/** dd, with one request at a time, through a node of "dmstack exec". */
+export async function nodes(t) {
+  const site = await new Site(t).start();
+  const bytes = 4 * FILE_BYTES;
+  const [disk, source] = [await cachedFile(site, bytes), await cachedFile(new Site(t), bytes)];
+  await site.client.create('d', `0 ${bytes / 512} linear ${disk} 0`);
+  const dd = (from, to) => async () => {
+    const env = { ...process.env, LC_ALL: 'C' };
+    const said = await succeed(
+      site.run(['exec', 'sh', '-c', 'dd bs=1M "$@" 2>&1', 'dd', `if=${from}`, `of=${to}`], { env }),
+    );
+    return { rate: bytes / MiB / Number(/copied, ([\d.]+) s/.exec(said)[1]) };
+  };
+  const copy = (from, to) => async () => ({
+    rate: bytes / MiB / (await seconds(() => succeed(run('nbdcopy', [from, to])))),
+  });
+  const unit = { unit: 'MiB/s' };
+  await race(
+    'dd from a node, against nbdcopy',
+    0.5,
+    dd('/dev/mapper/d', '/dev/null'),
+    copy(site.uri('d'), 'null:'),
+    unit,
+  );
+  await race('dd to a node, against nbdcopy', 0.5, dd(source, '/dev/mapper/d'), copy(source, site.uri('d')), unit);
 }

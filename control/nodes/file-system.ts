@@ -14,7 +14,8 @@ import {
   u64At,
 } from './fuse.js';
 import { answerIoctl } from './ioctls.js';
-import { childOf, type Disks, type Folder, type Node, type Tree } from './node.js';
+import { Made } from './made.js';
+import { childOf, type Disks, folder, type Folder, link, type Node, type Tree } from './node.js';
 import type { OpenDisks } from './open-disks.js';
 
 const { S_IFBLK, S_IFCHR, S_IFDIR, S_IFLNK, S_IFREG } = constants;
@@ -26,7 +27,7 @@ const TEXT_BYTES = 4096;
 const SETS_SIZE = 8;
 const WRITE_HEADER_BYTES = 40;
 /** Looking for this name waits until the daemon knows of every file that has been closed, and we of its changes. */
-const BARRIER = '.dmstack-barrier';
+const BARRIER = '/dev/.dmstack-barrier';
 
 interface Known {
   readonly key: string;
@@ -39,12 +40,13 @@ function refuse(code: ErrorCode): never {
   throw new StackError(code, code);
 }
 
-/** Answers the kernel from a tree. Its folders follow the devices, and cannot be changed in any other way. */
+/** Answers the kernel from a tree. Its folders follow the devices. */
 export class FileSystem {
   private readonly known = new Map<number, Known>();
   private readonly idsByKey = new Map<string, number>();
   /** An open text or folder keeps what it held at first. */
   private readonly handles = new Map<number, DiskFile | Buffer | Buffer[]>();
+  private readonly made = new Made();
   private nextId = ROOT + 1;
   private built: { disks: Disks; root: Folder } | undefined;
 
@@ -97,18 +99,30 @@ export class FileSystem {
     IOCTL: ({ body }) => answerIoctl(this.diskIn(body) ?? refuse('ENOTTY'), this.view, body),
     RELEASE: ({ body }) => this.release(body),
     RELEASEDIR: ({ body }) => this.release(body),
-    // Tools tidy up the links of a volume, which go with its device.
-    UNLINK: ({ node }) => (/^\/dev\/./.test(this.known.get(node)!.path) ? undefined : refuse('EPERM')),
-    RMDIR: ({ node }) => (this.known.get(node)!.path === '/dev' ? undefined : refuse('EPERM')),
-    ...Object.fromEntries(
-      ['SYMLINK', 'MKNOD', 'MKDIR', 'RENAME', 'LINK', 'CREATE'].map((name) => [name, () => refuse('EPERM')]),
-    ),
+    SYMLINK: (request) => this.make(request, link(textAt(request.body, request.body.indexOf(0) + 1))),
+    MKDIR: (request) =>
+      this.make(
+        { ...request, body: request.body.subarray(8) },
+        folder(() => []),
+      ),
+    UNLINK: (request) => this.made.remove(this.pathIn(request)),
+    RMDIR: (request) => this.made.remove(this.pathIn(request)),
+    ...Object.fromEntries(['MKNOD', 'RENAME', 'LINK', 'CREATE'].map((name) => [name, () => refuse('EPERM')])),
   };
 
   private nodeAt(path: string): Node | undefined {
     const { disks } = this.view;
     if (this.built?.disks !== disks) this.built = { disks, root: this.tree.rootOf(disks) };
-    return path.split('/').slice(1).reduce(childOf, this.built.root);
+    return path.split('/').slice(1).reduce(childOf, this.built.root) ?? this.made.at(path);
+  }
+
+  private pathIn({ node, body }: FuseRequest): string {
+    return `${this.known.get(node)!.path}/${textAt(body)}`;
+  }
+
+  private make(request: FuseRequest, node: Node): Promise<Buffer[]> {
+    this.made.add(this.pathIn(request), node);
+    return this.lookUp(request);
   }
 
   private async refresh(): Promise<void> {
@@ -121,10 +135,9 @@ export class FileSystem {
     return this.nodeAt(this.known.get(id)!.path) ?? refuse('ENOENT');
   }
 
-  private async lookUp({ node: parent, body }: FuseRequest): Promise<Buffer[]> {
-    const name = textAt(body);
-    if (name === BARRIER) return this.disks.catchUp().then(() => refuse('ENOMEM'));
-    const path = `${this.known.get(parent)!.path}/${name}`;
+  private async lookUp(request: FuseRequest): Promise<Buffer[]> {
+    const path = this.pathIn(request);
+    if (path === BARRIER) return this.disks.catchUp().then(() => refuse('ENOMEM'));
     const isFixed = this.tree.isFixed(path);
     if (!isFixed) await this.refresh();
     const node = this.nodeAt(path) ?? refuse('ENOENT');
@@ -178,7 +191,11 @@ export class FileSystem {
   private async list(id: number): Promise<Buffer[]> {
     const found = await this.present(id);
     if (found.kind !== 'folder') refuse('ENOTDIR');
-    const entries: [string, Node][] = [['.', found], ['..', found], ...found.entries()];
+    const entries: [string, Node][] = [
+      ['.', found],
+      ['..', found],
+      ...new Map([...this.made.inside(this.known.get(id)!.path), ...found.entries()]),
+    ];
     return entries.map(([name, node], i) => {
       const attributes = this.attributesOf(node, id);
       return encodeListed(name, attributes.mode === NODE_MODE ? { ...attributes, mode: S_IFBLK } : attributes, i + 1);

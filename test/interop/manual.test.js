@@ -4,6 +4,7 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'n
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { TARGET_TYPES } from '../../dist/core/targets/index.js';
+import { nodeTest } from '../support/shell.js';
 import { dmstack, eventually, hasFuse, MAIN, run, start, tempFolder } from '../support/system.js';
 import { testWith } from '../support/test-with.js';
 
@@ -11,6 +12,7 @@ const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 const read = (page) => readFileSync(join(ROOT, page), 'utf8');
 const blocksOf = (page) => [...read(page).matchAll(/^```sh\n(.*?)^```/gms)].map((match) => match[1]);
 const usesFuse = (block) => block.includes('dmstack mount');
+const usesNodes = (block) => /vgcreate/.test(block);
 
 async function paste(t, blocks) {
   const cwd = tempFolder(t);
@@ -37,7 +39,19 @@ testWith(['qemu-img', 'dmsetup'], 'the commands of the README run', async (t) =>
   });
   t.teardown(() => (process.kill(-demo.pid, 'SIGINT'), demo.done));
   await eventually(() => /^ready$/m.test(demo.stdout));
-  t.regex(await paste(t, rest), /mpatha/);
+  t.regex(
+    await paste(
+      t,
+      rest.filter((block) => !usesNodes(block)),
+    ),
+    /mpatha/,
+  );
+});
+
+nodeTest(['qemu-img', 'lvm', 'cryptsetup', 'mke2fs'], 'the examples with LVM and LUKS run', async (t) => {
+  t.regex(await paste(t, blocksOf('README.md').slice(1)), /vg-home/);
+  const [setup, ...rest] = blocksOf('docs/recipes.md');
+  t.regex(await paste(t, [setup, ...rest.filter(usesNodes)]), /"ci" successfully removed/);
 });
 
 testWith(['qemu-io', 'veritysetup', 'openssl'], 'the example of each target runs', async (t) => {
@@ -50,12 +64,12 @@ testWith(['qemu-io', 'mke2fs'], 'ten clones share a golden image', async (t) => 
 });
 
 testWith(['qemu-io', 'fio'], 'the recipes for QEMU and CI run', async (t) => {
-  const blocks = blocksOf('docs/recipes.md').filter((block) => !usesFuse(block));
+  const blocks = blocksOf('docs/recipes.md').filter((block) => !usesFuse(block) && !usesNodes(block));
   t.regex(await paste(t, blocks), /sda failed\n.*sda active\n/s);
 });
 
 (hasFuse ? testWith : (_, title, body) => test.skip(`${title}: skipped, needs /dev/fuse`, body))(
-  ['nbdfuse', 'fuse2fs', 'fusermount3', 'mke2fs'],
+  ['nbdcopy', 'fuse2fs', 'fusermount3', 'mke2fs'],
   'the recipe for a file system runs, and its file is on the volume',
   async (t) => {
     const [setup, ...rest] = blocksOf('docs/recipes.md');

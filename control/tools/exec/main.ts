@@ -3,10 +3,10 @@ import { closeSync, openSync, readSync, statSync } from 'node:fs';
 import { constants as system } from 'node:os';
 import { basename, dirname } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { at, invalid, StackError } from '../../../core/runtime/errors.js';
+import { at, invalid, messageOf, StackError } from '../../../core/runtime/errors.js';
 import { findProgram, searchPath } from '../../host/processes.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
-import { planNamespace, startServer } from '../../nodes/index.js';
+import { type Namespace, planNamespace, startServer } from '../../nodes/index.js';
 import { type Folder, locateFolder } from '../../site/folder.js';
 import { type Command, complain, wantsHelp } from '../../terminal/io.js';
 import { lvmFolder } from './lvm-folder.js';
@@ -67,14 +67,26 @@ function environmentFor(folder: Folder): NodeJS.ProcessEnv {
   };
 }
 
+/** On a full or read-only folder, dmsetup must still be able to remove a device. */
+function prepare(folder: Folder): { namespace: Namespace; lvm: string } | undefined {
+  try {
+    const namespace = planNamespace(folder);
+    return namespace && { namespace, lvm: process.env.LVM_SYSTEM_DIR ?? lvmFolder(folder) };
+  } catch (error) {
+    complain(`dmstack: devices cannot be opened, and the host's are not hidden: ${messageOf(error)}\n`);
+    return undefined;
+  }
+}
+
 function start(program: string, argv: string[], env: NodeJS.ProcessEnv, folder: Folder): ChildProcess {
-  const namespace = planNamespace(folder);
-  if (!namespace) return spawn(program, argv.slice(1), { argv0: argv[0]!, env, stdio: 'inherit' });
+  const prepared = prepare(folder);
+  if (!prepared) return spawn(program, argv.slice(1), { argv0: argv[0]!, env, stdio: 'inherit' });
+  const { namespace, lvm } = prepared;
   const inside = {
     ...env,
     LD_PRELOAD: process.env.LD_PRELOAD,
     DMSTACK_NODES: '1',
-    LVM_SYSTEM_DIR: env.LVM_SYSTEM_DIR ?? lvmFolder(folder),
+    LVM_SYSTEM_DIR: lvm,
   };
   const { socket } = startServer({ folder, placeholders: namespace.placeholders });
   const steps = [...namespace.args, 'set', 'LD_PRELOAD', env.LD_PRELOAD!, 'run', program, ...argv];

@@ -28,6 +28,8 @@ nodeTest(['fio', 'dmsetup'], 'a node is a disk at any alignment, with direct and
     not dd if=A of=/dev/mapper/d0 bs=1M seek=127 2> said
     grep 'No space left' said
     not dd if=A of=/dev/mapper/typo
+    mkdir /dev/mine && ln -s ../dm-0 /dev/mine/link && test -b /dev/mine/$(ls /dev/mine) && rm -r /dev/mine
+    test ! -e /dev/mine
     dmsetup create guarded --readonly --table '0 4096 linear /dev/mapper/d2 0'
     test "$(blockdev --getro /dev/mapper/guarded)" = 1
     not put A /dev/mapper/guarded`);
