@@ -66,8 +66,8 @@ export class FileSystem {
     },
     GETATTR: (request) => this.describe(request),
     SETATTR: (request) => {
-      const isDisk = this.known.get(request.node)!.node.kind === 'disk';
-      return isDisk && request.body.readUInt32LE() & SETS_SIZE ? refuse('EINVAL') : this.describe(request);
+      const { node } = this.known.get(request.node)!;
+      return isDevice(node) && request.body.readUInt32LE() & SETS_SIZE ? refuse('EINVAL') : this.describe(request);
     },
     READLINK: async ({ node }) => {
       const found = await this.present(node);
@@ -161,7 +161,7 @@ export class FileSystem {
 
   private async describe({ node: id }: FuseRequest): Promise<Buffer[]> {
     const { node } = this.known.get(id)!;
-    if (node.kind === 'disk') await this.view.refresh();
+    if (isDevice(node)) await this.view.refresh();
     return [fields([8, secondsFor(node)], [8, 0]), encodeAttributes(this.attributesOf(node, id), this.tree.owner)];
   }
 
@@ -171,18 +171,20 @@ export class FileSystem {
     if (node.kind === 'link') return { ...plain, mode: S_IFLNK | 0o777 };
     if (node.kind === 'special') return { ...plain, mode: S_IFCHR | 0o600, rdev: node.rdev };
     if (node.kind === 'text') return { ...plain, size: TEXT_BYTES, mode: S_IFREG | (node.takesWrites ? 0o644 : 0o444) };
-    const disk = this.view.disks.get(node.number);
-    const size = disk?.size ?? 0;
-    if (!node.isMarked) return { ...plain, size, mode: S_IFREG | (node.readOnly || disk?.readOnly ? 0o400 : 0o600) };
+    if (node.kind === 'file')
+      return { ...plain, size: node.disk.info?.size ?? 0, mode: S_IFREG | (node.readOnly ? 0o400 : 0o600) };
+    const size = this.view.disks.get(node.number)?.size ?? 0;
     const [major, minor] = node.number.split(':').map(Number);
     return { ...plain, size, inode: NODE_MARK + major! * MINORS + minor!, mode: NODE_MODE };
   }
 
   private async open({ node: id, body }: FuseRequest): Promise<DiskFile | Buffer> {
     const [{ node }, mayWrite] = [this.known.get(id)!, (body.readUInt32LE() & 3) !== 0];
-    if (node.kind === 'disk') {
+    if (node.kind === 'disk') return new DiskFile(await this.disks.open(node.number), mayWrite);
+    if (node.kind === 'file') {
       if (mayWrite && node.readOnly) refuse('EROFS');
-      return new DiskFile(await this.disks.open(node.number), mayWrite);
+      node.disk.users++;
+      return new DiskFile(node.disk, mayWrite);
     }
     const found = await this.present(id);
     return found.kind === 'text' && (!mayWrite || found.takesWrites) ? Buffer.from(found.text) : refuse('EACCES');
@@ -225,7 +227,11 @@ export class FileSystem {
   }
 }
 
+function isDevice({ kind }: Node): boolean {
+  return kind === 'disk' || kind === 'file';
+}
+
 /** How long the kernel may remember its attributes. */
-function secondsFor({ kind }: Node): number {
-  return kind === 'disk' ? 0 : FOR_EVER_SECONDS;
+function secondsFor(node: Node): number {
+  return isDevice(node) ? 0 : FOR_EVER_SECONDS;
 }

@@ -1,4 +1,5 @@
 import type { DiskInfo } from '../ioctl/codec/block-layer.js';
+import type { OpenDisk } from './open-disks.js';
 
 export type Disks = ReadonlyMap<string, DiskInfo>;
 
@@ -9,13 +10,14 @@ export interface Folder {
   unlisted?: ((name: string) => Node | undefined) | undefined;
 }
 
-/** The preloaded library shows a disk that `isMarked` as a block device. A `special` cannot be opened. */
+/** The preloaded library shows a `disk` as a block device, while a `file` stays one. A `special` cannot be opened. */
 export type Node =
   | Folder
   | { kind: 'link'; target: string }
   | { kind: 'text'; text: string; takesWrites?: boolean }
   | { kind: 'special'; rdev: number }
-  | { kind: 'disk'; number: string; isMarked: boolean; readOnly?: boolean };
+  | { kind: 'disk'; number: string }
+  | { kind: 'file'; disk: OpenDisk; readOnly: boolean };
 
 export interface Tree {
   rootOf(disks: Disks): Folder;

@@ -7,8 +7,11 @@ import { coalesced, ignore } from '../../core/runtime/async.js';
 import { sleep, systemClock } from '../../core/runtime/environment.js';
 import { StackError } from '../../core/runtime/errors.js';
 import { SECTOR } from '../../core/runtime/units.js';
+import { IMAGE_MAJOR } from '../../core/target-api/names.js';
 import type { DiskInfo } from '../ioctl/codec/block-layer.js';
 import type { DaemonView } from './daemon-view.js';
+
+export const LOOP_CONTROL = '10:237';
 
 /** How long requests wait for the daemon, and then their device, to come back. */
 const RESTART_MS = 60_000;
@@ -17,8 +20,9 @@ const CATCH_UP_MS = 500;
 /** A device may be suspended, or queue for its paths, for as long as it likes. */
 const NO_TIMEOUT_MS = 2 ** 31 - 1;
 
-function identityOf({ mapped, loop, source }: DiskInfo): string {
-  return mapped ? mapped.uuid || mapped.name : (loop?.file ?? source);
+/** Maps and volumes may come back under other numbers. */
+function identityOf({ kind, number, mapped, loop, source }: DiskInfo): string {
+  return `${kind} ${mapped ? mapped.uuid || `named ${mapped.name}` : loop ? `${number} ${loop.file}` : source}`;
 }
 
 /** One device, shared by all its open files. A free loop device is open too, but has no connection. */
@@ -37,7 +41,7 @@ export class OpenDisk extends Forwarder {
   private flushedChanges = 0;
 
   constructor(
-    readonly number: string,
+    public number: string,
     private readonly socket: string,
     private readonly view: DaemonView,
   ) {
@@ -45,7 +49,17 @@ export class OpenDisk extends Forwarder {
   }
 
   get info(): DiskInfo | undefined {
-    return this.view.disks.get(this.number);
+    const info = this.view.disks.get(this.number);
+    // The number of a free loop device may go to the file of a table.
+    return info?.kind === 'image' ? undefined : info;
+  }
+
+  /** Whether that number leads to this device now. */
+  isAt(number: string): boolean {
+    const info = this.view.disks.get(number);
+    return this.known && !this.connection
+      ? info !== undefined && identityOf(info) === this.known.identity
+      : number === this.number;
   }
 
   /** How much of the range is inside the device, which may have changed its size. */
@@ -94,12 +108,13 @@ export class OpenDisk extends Forwarder {
   private async connectOnce(): Promise<void> {
     const { view, known } = this;
     await view.refresh();
-    const [{ info }, daemon] = [this, view.last];
+    const info = known ? [...view.disks.values()].find((other) => identityOf(other) === known.identity) : this.info;
+    const daemon = view.last;
     if (!info || !daemon || !view.isCurrent) throw new StackError('ENXIO', `the device ${this.number} is not there`);
-    if (known && (identityOf(info) !== known.identity || info.size === 0))
-      throw new StackError('ENXIO', `${this.number} is not back`);
+    if (known && info.size === 0) throw new StackError('ENXIO', `${this.number} is not back`);
     const options = { clock: systemClock, timeoutMs: () => NO_TIMEOUT_MS, onLost: () => this.onLost() };
-    this.connection = await nbdEndpoint(this.number, { path: this.socket }, this.number).connect(options);
+    this.connection = await nbdEndpoint(info.number, { path: this.socket }, info.number).connect(options);
+    this.number = info.number;
     if (known && this.flushedChanges < this.changes && daemon.cleanPredecessor !== known.pid) this.losses++;
     this.flushedChanges = this.changes;
     this.known = { identity: identityOf(info), pid: daemon.pid };
@@ -117,7 +132,7 @@ export class OpenDisk extends Forwarder {
 }
 
 export class OpenDisks {
-  private readonly byNumber = new Map<string, OpenDisk>();
+  private readonly all = new Set<OpenDisk>();
   private readonly closing = new Set<Promise<void>>();
 
   constructor(
@@ -128,11 +143,11 @@ export class OpenDisks {
   }
 
   async open(number: string): Promise<OpenDisk> {
-    const disk = this.byNumber.get(number) ?? new OpenDisk(number, this.socket, this.view);
-    this.byNumber.set(number, disk);
+    const disk = [...this.all].find((other) => other.isAt(number)) ?? new OpenDisk(number, this.socket, this.view);
+    this.all.add(disk);
     disk.users++;
     try {
-      if (disk.info) await disk.connect();
+      if (disk.info || !(number === LOOP_CONTROL || number.startsWith(`${IMAGE_MAJOR}:`))) await disk.connect();
       return disk;
     } catch (error) {
       this.release(disk);
@@ -142,7 +157,7 @@ export class OpenDisks {
 
   release(disk: OpenDisk): void {
     if (--disk.users > 0) return;
-    this.byNumber.delete(disk.number);
+    this.all.delete(disk);
     const closing = disk.close().finally(() => this.closing.delete(closing));
     this.closing.add(closing);
   }
@@ -150,7 +165,7 @@ export class OpenDisks {
   /** An open device must be known by its latest name, if it is to be found after a restart. */
   async catchUp(): Promise<void> {
     await this.released();
-    if (this.byNumber.size > 0) await this.view.refresh();
+    if (this.all.size > 0) await this.view.refresh();
   }
 
   /** The kernel does not wait for a release, so whoever next asks the daemon must. */

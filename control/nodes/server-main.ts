@@ -14,11 +14,13 @@ async function main({ folder, single, placeholders = [] }: ServerPlan): Promise<
   const view = new DaemonView(folder.controlSocket);
   const disks = new OpenDisks(folder.diskSocket, view);
   await view.refresh();
-  if (single) await disks.open(single.number);
+  const tree = single
+    ? singleFile(single.name, await disks.open(single.number), single.readOnly)
+    : systemFolders(placeholders);
   const fuse = native.now.receiveDescriptor(SOCKET);
   closeSync(SOCKET);
   if (fuse < 0) return;
-  await serveFuse(fuse, new FileSystem(single ? singleFile(single) : systemFolders(placeholders), view, disks));
+  await serveFuse(fuse, new FileSystem(tree, view, disks));
 }
 
 await main(JSON.parse(process.argv[2]!) as ServerPlan);

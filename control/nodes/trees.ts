@@ -3,26 +3,27 @@ import { IMAGE_MAJOR } from '../../core/target-api/names.js';
 import type { DiskInfo } from '../ioctl/codec/block-layer.js';
 import type { ServerPlan } from './launch.js';
 import { type Disks, folder, type Folder, link, type Node, type Tree } from './node.js';
+import { LOOP_CONTROL, type OpenDisk } from './open-disks.js';
 import { procFiles, sysFolders } from './sysfs.js';
 
 const MAPPER_CONTROL = 0x0aec;
-const LOOP_CONTROL = '10:237';
 /** As Linux has them before any is used. */
 const SPARE_LOOPS = 8;
 
 const ATTRIBUTE = /^\/sys\/block\/[^/]+\/(?!loop|holders\/|slaves\/)/;
 
 function diskNode(number: string): Node {
-  return { kind: 'disk', number, isMarked: true };
+  return { kind: 'disk', number };
 }
 
 /** LVM joins the names of group, volume and layer with a dash, and doubles the dashes in each. */
 function lvmNames({ mapped, number }: DiskInfo, used: ReadonlySet<string>): string[] | undefined {
   const parts = mapped?.uuid.startsWith('LVM-') ? mapped.name.match(/(?:[^-]|--)+/g) : undefined;
-  // A part of another volume gets a link only while it is active by itself.
-  const isHidden =
-    used.has(number) && /_(tmeta|tdata|cmeta|cdata|corig|pmspare|mlog|[mr](image|meta)_\d+)$/.test(parts?.[1] ?? '');
-  return parts?.length === 2 && !isHidden ? parts.map((part) => part.replaceAll('--', '-')) : undefined;
+  if (parts?.length !== 2) return undefined;
+  // A part of another volume gets a link only while it is active by itself. Other inner devices have a longer UUID.
+  const isPart = /_(tmeta|tdata|cmeta|cdata|corig|pmspare|mlog|[mr](image|meta)_\d+)$/.test(parts[1]!);
+  const isHidden = isPart ? used.has(number) : mapped!.uuid.includes('-', 'LVM-'.length);
+  return isHidden ? undefined : parts.map((part) => part.replaceAll('--', '-'));
 }
 
 function volumeGroups(disks: Disks): [string, Node][] {
@@ -85,10 +86,10 @@ export function systemFolders(placeholders: NonNullable<ServerPlan['placeholders
   };
 }
 
-export function singleFile({ name, number, readOnly }: NonNullable<ServerPlan['single']>): Tree {
+export function singleFile(name: string, disk: OpenDisk, readOnly: boolean): Tree {
   return {
     isFixed: () => false,
-    rootOf: () => folder(() => [[name, { kind: 'disk', number, isMarked: false, readOnly }]]),
+    rootOf: () => folder(() => [[name, { kind: 'file', disk, readOnly }]]),
     owner: [process.getuid!(), process.getgid!()],
   };
 }

@@ -2,7 +2,7 @@ import { isAbsolute, join } from 'node:path';
 import { isPowerOfTwo, SECTOR } from '../../core/block/block-device.js';
 import type { Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
-import { settlesWithin } from '../../core/runtime/environment.js';
+import { settlesWithin, systemClock } from '../../core/runtime/environment.js';
 import { invalid, messageOf, StackError } from '../../core/runtime/errors.js';
 import { IMAGE_MAJOR } from '../../core/target-api/names.js';
 import { DEFAULT_TIMEOUT_MS } from '../../core/transports/index.js';
@@ -131,6 +131,12 @@ export class Loops {
       const hang = disk.obstacle && { state: 'down', cause: disk.obstacle, next: 'see to the disk that holds it' };
       return statusItem('file', sourceOf(minor), trouble ? { ...trouble, next } : hang || 'open');
     });
+  }
+
+  /** For a stop, which a file that hangs must not hold up. */
+  stopWaiting(): void {
+    const deadlines = { clock: systemClock, timeoutMs: () => DEFAULT_TIMEOUT_MS, onAbandoned: ignore };
+    for (const { disk } of this.byMinor.values()) disk.file?.watch(deadlines);
   }
 
   /** Call after the mapper has closed. Resolves with whether everything was flushed. */

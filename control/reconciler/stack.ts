@@ -204,6 +204,7 @@ export class Stack implements Host {
       await sleep(clock, GRACE_POLL_MS);
     monitor.stop();
     mapper.stopWaiting();
+    this.records.loops.stopWaiting();
   }
 
   /** Resolves with whether everything was flushed. */

@@ -2,6 +2,7 @@
 import { existsSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { volumeOn } from '../../support/life.js';
 import { nodeTest, Shell } from '../../support/shell.js';
 import { MiB, run, succeed } from '../../support/system.js';
 import { testWith } from '../../support/test-with.js';
@@ -61,6 +62,25 @@ nodeTest(
     done`);
   },
 );
+
+nodeTest([], 'an open node stays with its volume when a restart gives the volumes other numbers', async (t) => {
+  const site = new Shell(t);
+  const [first, second] = [volumeOn('d0.img', 'first'), volumeOn('d1.img', 'second')];
+  await site.configure(second).start();
+  writeFileSync(site.file('both'), first + second);
+  await site.script(`
+    put A /dev/mapper/second
+    exec 5< /dev/mapper/second
+    test /dev/mapper/second -ef /dev/dm-0
+    cat both > stack.ini
+    mv d1.img away
+    restart KILL
+    mv away d1.img
+    until test -b /dev/mapper/second; do sleep 0.1; done
+    test /dev/mapper/first -ef /dev/dm-0
+    holds A - <&5
+    holds /dev/zero /dev/dm-0`);
+});
 
 nodeTest([], 'unflushed writes fail the next fsync after a kill, and not after a stop', async (t) => {
   const site = await new Shell(t).begin();
