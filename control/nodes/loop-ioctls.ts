@@ -25,18 +25,14 @@ function settingsIn(info: Buffer): Pick<LoopSettings, 'offset' | 'sizeLimit' | '
   return { offset: u64At(info, 24), sizeLimit: u64At(info, 32), autoclear: (flags & AUTOCLEAR) !== 0 };
 }
 
-/** The library puts `r` or `w` before the name, for how the program has the file open. */
 async function attach(call: Ioctl, given: Partial<LoopSettings>): Promise<void> {
   const { file, view, named } = call;
-  if (named.startsWith('/dev/', 1) && !named.startsWith('/dev/shm/', 1))
+  const [, mode, inode = '', descriptor = '', name = ''] = /^(.) (\S+) (\S+) (.*)$/s.exec(named) ?? [];
+  if (name.startsWith('/dev/') && !name.startsWith('/dev/shm/'))
     throw new StackError('ENOTSUP', 'a loop device needs a regular file; map a part of a device with a linear table');
-  const readOnly = Boolean(given.readOnly) || named[0] === 'r' || !file.mayWrite;
-  await view.ask({
-    ask: 'attach',
-    minor: minorOf(call),
-    file: named.slice(1),
-    settings: { ...PLAIN, ...given, readOnly, autoclear: false },
-  });
+  const readOnly = Boolean(given.readOnly) || mode === 'r' || !file.mayWrite;
+  const settings = { ...PLAIN, ...given, readOnly, autoclear: false };
+  await view.ask({ ask: 'attach', minor: minorOf(call), file: { name, inode, descriptor }, settings });
   await file.disk.connect();
   // Only now does it have a user.
   if (given.autoclear) await change(call, { autoclear: true });

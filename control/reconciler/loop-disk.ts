@@ -2,7 +2,7 @@ import { type BlockDevice, roundDown } from '../../core/block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../core/block/forwarder.js';
 import { NotOurs, StackError } from '../../core/runtime/errors.js';
 import { FileDevice } from '../../core/transports/index.js';
-import type { LoopSettings } from '../ioctl/codec/block-layer.js';
+import type { LoopSettings, OpenFile } from '../ioctl/codec/block-layer.js';
 
 /** `loops/MINOR.json`. */
 export interface LoopRecord extends LoopSettings {
@@ -40,14 +40,31 @@ export class LoopDisk extends Forwarder implements BlockDevice {
     return this.file?.obstacle;
   }
 
-  /** As in Linux it takes no lock, since cryptsetup and sfdisk take their own on the file. */
-  async open(): Promise<void> {
-    const { file: name, token, readOnly } = this.record;
-    const file = await FileDevice.open(name, { readOnly, lock: false });
-    if (token !== undefined && file.facts.token !== token) {
-      await file.close();
-      throw new NotOurs(`${name} is not the file that was attached`);
+  /** To the program the name may mean another file, as on a mount of its own. Such a loop device cannot outlast a restart. */
+  async openSameAs({ name, inode, descriptor }: OpenFile): Promise<void> {
+    for (const way of [name, descriptor]) {
+      const file = await this.openFile(way).catch(() => undefined);
+      if (file?.facts.key === `file:${inode}`) return this.adopt(file);
+      await file?.close();
     }
+    throw new StackError('ENOENT', `the daemon cannot open ${name}; use a regular file that it can reach too`);
+  }
+
+  /** After a restart. */
+  async open(): Promise<void> {
+    const { file: name, token } = this.record;
+    const file = await this.openFile(name);
+    if (token === undefined || file.facts.token === token) return this.adopt(file);
+    await file.close();
+    throw new NotOurs(`${name} is not the file that was attached`);
+  }
+
+  /** As in Linux it takes no lock, since cryptsetup and sfdisk take their own on the file. */
+  private openFile(name: string): Promise<FileDevice> {
+    return FileDevice.open(name, { readOnly: this.record.readOnly, lock: false });
+  }
+
+  private adopt(file: FileDevice): void {
     this.record = { ...this.record, token: file.facts.token };
     this.file = file;
   }

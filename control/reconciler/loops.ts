@@ -6,7 +6,7 @@ import { settlesWithin, systemClock } from '../../core/runtime/environment.js';
 import { invalid, messageOf, StackError } from '../../core/runtime/errors.js';
 import { IMAGE_MAJOR } from '../../core/target-api/names.js';
 import { DEFAULT_TIMEOUT_MS } from '../../core/transports/index.js';
-import type { LoopSettings } from '../ioctl/codec/block-layer.js';
+import type { LoopSettings, OpenFile } from '../ioctl/codec/block-layer.js';
 import type { StateFiles } from '../site/files.js';
 import { RecordFolder } from '../state/index.js';
 import { statusItem, type StatusItem } from '../text/status.js';
@@ -81,8 +81,8 @@ export class Loops {
     return [...this.byMinor.values()].flatMap(({ pursuit }) => pursuit ?? []);
   }
 
-  async attach(minor: number, file: string, settings: LoopSettings): Promise<void> {
-    const record = checked({ ...settings, file });
+  async attach(minor: number, file: OpenFile, settings: LoopSettings): Promise<void> {
+    const record = checked({ ...settings, file: file.name });
     if (!Number.isInteger(minor) || minor < 0 || minor > MAX_MINOR) throw invalid(`there is no loop device ${minor}`);
     if (this.mapper.registry.withNumber(`${IMAGE_MAJOR}:${minor}`))
       throw new StackError('EBUSY', `/dev/loop${minor} is in use`);
@@ -90,7 +90,7 @@ export class Loops {
       throw new StackError('ENOSPC', `there are ${MAX_LOOPS} loop devices, which is the limit`);
     const loop = this.add(minor, record);
     try {
-      await loop.disk.open();
+      await loop.disk.openSameAs(file);
       await this.folder.change(
         String(minor),
         () => loop.disk.record,

@@ -62,13 +62,15 @@ static size_t input_bytes(unsigned long request) {
   return request == LOOP_CONFIGURE ? sizeof(struct loop_config) : 0;
 }
 
-/** `r` or `w` for how the file is open, and its name. */
+/** `r` or `w` for how the file is open, its device and inode, a way to it while we live, and its name. */
 static int name_file(int fd, char *text) {
   char link[64];
-  int flags = fcntl(fd, F_GETFL);
+  struct stat64 status;
+  if (REAL(fstat64)(fd, &status)) return -1;
+  char mode = (fcntl(fd, F_GETFL) & O_ACCMODE) == O_RDONLY ? 'r' : 'w';
+  int used = sprintf(text, "%c %ju:%ju /proc/%d/fd/%d ", mode, (uintmax_t)status.st_dev, (uintmax_t)status.st_ino, getpid(), fd);
   snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
-  text[0] = (flags & O_ACCMODE) == O_RDONLY ? 'r' : 'w';
-  return flags < 0 || readlink(link, text + 1, MAX_TEXT - 2) < 0 ? fail(EBADF) : 0;
+  return readlink(link, text + used, MAX_TEXT - 1 - used) < 0 ? -1 : 0;
 }
 
 int node_ioctl(int fd, unsigned long request, void *argument) {

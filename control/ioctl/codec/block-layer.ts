@@ -10,6 +10,15 @@ export interface LoopSettings {
   autoclear: boolean;
 }
 
+/** A file that a program has open. */
+export interface OpenFile {
+  name: string;
+  /** `DEVICE:INODE`. */
+  inode: string;
+  /** In /proc. */
+  descriptor: string;
+}
+
 export interface DiskInfo {
   /** `MAJOR:MINOR`. */
   number: string;
@@ -39,5 +48,5 @@ export interface Inventory {
 
 export type BlockRequest =
   | { ask: 'inventory'; have?: string | undefined }
-  | { ask: 'attach'; minor: number; file: string; settings: LoopSettings }
+  | { ask: 'attach'; minor: number; file: OpenFile; settings: LoopSettings }
   | { ask: 'change'; minor: number; settings: Partial<LoopSettings> };

@@ -124,6 +124,16 @@ nodeTest(['dmsetup'], 'the name of a loop device means ours in a table, whoever 
     grep kpartx said`);
 });
 
+nodeTest([], 'a loop device is over the very file that the program has open, also on a mount of its own', async (t) => {
+  const site = await new Shell(t).begin();
+  await site.script(`
+    mkdir covered
+    cp A covered/image
+    mount -t tmpfs none covered
+    cp B covered/image
+    holds B $(losetup -f --show covered/image)`);
+});
+
 nodeTest(['dmsetup'], 'a loop device whose file was swapped stays down, until the file is back', async (t) => {
   const site = await new Shell(t).begin();
   await site.script('dmsetup create upper --table "0 4096 linear $(losetup -f --show A) 0"');
