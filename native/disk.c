@@ -76,6 +76,24 @@ static int64_t call_read(const struct argument *args) {
   return pread(args[0].number, args[1].bytes, args[1].count, args[2].number);
 }
 
+/**
+ * Reads each part once, at its own offset, and leaves its count or its negative errno there. The disk is first told of the
+ * scattered ones, so that one thread waits for them all at once.
+ */
+static int64_t call_read_each(const struct argument *args) {
+  double *offsets = (double *)args[2].bytes;
+  const struct iovec *parts = args[1].parts;
+  if (args[2].count != args[1].count * sizeof *offsets) return errno = EINVAL, -1;
+  for (size_t i = 1; i < args[1].count; i++)
+    if (offsets[i] != offsets[i - 1] + parts[i - 1].iov_len)
+      posix_fadvise(args[0].number, offsets[i], parts[i].iov_len, POSIX_FADV_WILLNEED);
+  for (size_t i = 0; i < args[1].count; i++) {
+    ssize_t count = pread(args[0].number, parts[i].iov_base, parts[i].iov_len, offsets[i]);
+    offsets[i] = count < 0 ? -errno : count;
+  }
+  return 0;
+}
+
 /** Reads what the page cache has, or fails with EAGAIN. */
 static int64_t call_read_cached(const struct argument *args) {
 #ifdef RWF_NOWAIT
@@ -133,6 +151,7 @@ const struct binding DISK_CALLS[] = {
     {"inspect", "nb", call_inspect},
     {"flock", "nn", call_flock},
     {"read", "nbn", call_read},
+    {"readEach", "npb", call_read_each},
     {"readCached", "nbn", call_read_cached},
     {"readResident", "nbn", call_read_resident},
     {"writeEach", "npb", call_write_each},

@@ -24,6 +24,7 @@ export interface DiskCalls {
   inspect(fd: number, facts: BigUint64Array): Promise<number>;
   flock(fd: number, operation: number): Promise<number>;
   read(fd: number, into: Buffer, offset: number): Promise<number>;
+  readEach(fd: number, parts: readonly Buffer[], offsets: Float64Array): Promise<number>;
   writeEach(fd: number, parts: readonly Buffer[], offsets: Float64Array): Promise<number>;
   syncData(fd: number): Promise<number>;
   dropCache(fd: number): Promise<number>;

@@ -83,6 +83,7 @@ export const portableDiskCalls: DiskCalls = {
   flock: async (fd, operation) => flock(fd, operation),
   read: (fd, into, offset) =>
     resultOf(promisify(fs.read)(fd, into, 0, into.length, offset).then(({ bytesRead }) => bytesRead)),
+  readEach: async () => -ENOTSUP,
   async writeEach(fd, parts, offsets) {
     for (const [i, part] of parts.entries()) offsets[i] = await resultOf(writeWhole(fd, part, offsets[i]!));
     return 0;

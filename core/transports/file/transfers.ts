@@ -8,13 +8,16 @@ import { StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
 import type { Descriptor } from './descriptor.js';
 import { failure, type FileFacts } from './facts.js';
+import { MissedReads } from './missed-reads.js';
 import { hasRing, readOnRing } from './ring.js';
 
 const PAGE = 4 * KiB;
 const MAX_BATCH_BYTES = 4 * MiB;
+const MAX_BATCHED_READ = 64 * KiB;
 const MAX_READS_ON_RING = 128;
-/** With so many reads waiting for the disk, the next will miss too, and the ring begins misses in batches. */
+/** After so many misses in a row the next will miss too, so only one read in `PROBE_EVERY` tries the cache first. */
 const MISSING_STREAK = 4;
+const PROBE_EVERY = 8;
 
 export interface Transfers {
   read(offset: number, into: Buffer): Promise<void>;
@@ -67,17 +70,24 @@ function writeAlone(file: Descriptor, offset: number, data: Buffer): Promise<voi
 export class CachedTransfers implements Transfers {
   private probe: 'readCached' | 'readResident' | undefined;
   private readonly waiting: Write[] = [];
+  private readonly missed: MissedReads;
+  private misses = 0;
   private isWriting = false;
 
   constructor(
     private readonly file: Descriptor,
     private readonly kind: FileFacts['kind'],
   ) {
+    this.missed = new MissedReads(file);
     this.probe = kind === 'remote' ? undefined : 'readCached';
   }
 
   async read(offset: number, into: Buffer): Promise<void> {
-    const done = this.file.isOpen && this.file.callsOnRing < MISSING_STREAK ? this.readAtOnce(offset, into) : 0;
+    const isTried = this.misses < MISSING_STREAK || this.misses % PROBE_EVERY === 0 || into.length > MAX_BATCHED_READ;
+    let done = this.file.isOpen && isTried ? this.readAtOnce(offset, into) : 0;
+    this.misses = done > 0 ? 0 : this.misses + 1;
+    if (done === 0 && this.probe && into.length <= MAX_BATCHED_READ && !hasRing())
+      done = await this.missed.read(offset, into);
     // Without RWF_NOWAIT the ring would hand the read to a few workers, which all files share.
     if (done < into.length)
       await readWaiting(this.file, offset + done, done > 0 ? into.subarray(done) : into, this.probe === 'readCached');
