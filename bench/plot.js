@@ -1,4 +1,4 @@
-const [ROW, LEFT, SCALE] = [22, 340, 110];
+const [ROW, LEFT, SCALE] = [22, 380, 90];
 
 /** A bar for each ratio, with a tick at its target. */
 export function plot(ratios) {
