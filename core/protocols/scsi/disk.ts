@@ -64,8 +64,10 @@ export class ScsiDisk extends Forwarder implements Connection {
       };
     });
     disk.learn(inquiry, capacity);
-    disk.readOnly = (await isWriteProtected(unit)) ?? false;
-    disk.writesThrough = await hasCacheOff(unit);
+    const isProtected = await isWriteProtected(unit);
+    disk.readOnly = isProtected ?? false;
+    // A disk that answers no mode page must not use up the login's time twice.
+    disk.writesThrough = isProtected !== undefined && (await hasCacheOff(unit));
     unit.state = 'known';
     return disk;
   }
