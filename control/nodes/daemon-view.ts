@@ -1,4 +1,4 @@
-import { coalesced, ignore } from '../../core/runtime/async.js';
+import { coalesced } from '../../core/runtime/async.js';
 import { settlesWithin, systemClock } from '../../core/runtime/environment.js';
 import { DeviceMapper, socketTransport } from '../ioctl/client/client.js';
 import type { BlockRequest, DiskInfo, Inventory } from '../ioctl/codec/block-layer.js';
@@ -33,9 +33,7 @@ export class DaemonView {
 
   private readonly askAgain = coalesced(async () => {
     this.askedAt = systemClock.now();
-    await this.ask({ ask: 'inventory', have: this.last?.version })
-      .catch(() => (this.isCurrent = false))
-      .then(ignore);
+    await this.ask({ ask: 'inventory', have: this.last?.version }).catch(() => (this.isCurrent = false));
     this.askedAt = undefined;
   });
 }

@@ -1,6 +1,7 @@
 import { constants } from 'node:fs';
 import { type ErrorCode, StackError } from '../../core/runtime/errors.js';
 import { MINORS, NODE_MARK, NODE_MODE } from '../ioctl/client/node-numbers.js';
+import { parseNumber } from '../ioctl/codec/header.js';
 import type { DaemonView } from './daemon-view.js';
 import { DiskFile } from './disk-file.js';
 import {
@@ -174,8 +175,8 @@ export class FileSystem {
     if (node.kind === 'file')
       return { ...plain, size: node.disk.info?.size ?? 0, mode: S_IFREG | (node.readOnly ? 0o400 : 0o600) };
     const size = this.view.disks.get(node.number)?.size ?? 0;
-    const [major, minor] = node.number.split(':').map(Number);
-    return { ...plain, size, inode: NODE_MARK + major! * MINORS + minor!, mode: NODE_MODE };
+    const { major, minor } = parseNumber(node.number);
+    return { ...plain, size, inode: NODE_MARK + major * MINORS + minor, mode: NODE_MODE };
   }
 
   private async open({ node: id, body }: FuseRequest): Promise<DiskFile | Buffer> {

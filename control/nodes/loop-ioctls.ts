@@ -4,6 +4,7 @@ import { StackError } from '../../core/runtime/errors.js';
 import { SECTOR } from '../../core/runtime/units.js';
 import { IMAGE_MAJOR } from '../../core/target-api/names.js';
 import type { LoopSettings } from '../ioctl/codec/block-layer.js';
+import { parseNumber } from '../ioctl/codec/header.js';
 import { fields, u64At } from './fuse.js';
 import type { Ioctl, IoctlHandler } from './ioctls.js';
 
@@ -12,9 +13,9 @@ const [INFO_BYTES, NAME_AT, NAME_BYTES] = [232, 56, 64];
 const PLAIN: LoopSettings = { offset: 0, sizeLimit: 0, sectorSize: SECTOR, readOnly: false, autoclear: false };
 
 function minorOf({ file }: Ioctl): number {
-  const [major, minor] = file.disk.number.split(':').map(Number);
+  const { major, minor } = parseNumber(file.disk.number);
   if (major !== IMAGE_MAJOR) throw new StackError('ENOTTY', 'not a loop device');
-  return minor!;
+  return minor;
 }
 
 /** From `struct loop_info64`. */

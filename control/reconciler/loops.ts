@@ -2,10 +2,10 @@ import { isAbsolute, join } from 'node:path';
 import { isPowerOfTwo, SECTOR } from '../../core/block/block-device.js';
 import type { Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
-import { settlesWithin, systemClock } from '../../core/runtime/environment.js';
+import { settlesWithin } from '../../core/runtime/environment.js';
 import { invalid, messageOf, StackError } from '../../core/runtime/errors.js';
 import { IMAGE_MAJOR } from '../../core/target-api/names.js';
-import { DEFAULT_TIMEOUT_MS } from '../../core/transports/index.js';
+import { AT_STOP, DEFAULT_TIMEOUT_MS } from '../../core/transports/index.js';
 import type { LoopSettings, OpenFile } from '../ioctl/codec/block-layer.js';
 import type { StateFiles } from '../site/files.js';
 import { RecordFolder } from '../state/index.js';
@@ -133,10 +133,8 @@ export class Loops {
     });
   }
 
-  /** For a stop, which a file that hangs must not hold up. */
   stopWaiting(): void {
-    const deadlines = { clock: systemClock, timeoutMs: () => DEFAULT_TIMEOUT_MS, onAbandoned: ignore };
-    for (const { disk } of this.byMinor.values()) disk.file?.watch(deadlines);
+    for (const { disk } of this.byMinor.values()) disk.file?.watch(AT_STOP);
   }
 
   /** Call after the mapper has closed. Resolves with whether everything was flushed. */

@@ -6,7 +6,7 @@
 // - Unless multipath watches it, a device makes no new connection while a write of an old one may still land.
 export { absoluteUri, endpointFor, iscsiLoginFor, isUri, MAX_SOCKET_PATH_BYTES, withoutSecrets } from './endpoints.js';
 export { FileDevice } from './file/file-device.js';
-export { OpenFiles } from './file/open-files.js';
+export { AT_STOP, OpenFiles } from './file/open-files.js';
 export { hasRing } from './file/ring.js';
 export type { FaultSpec } from './reconnecting/fault.js';
 export { DEFAULT_TIMEOUT_MS } from '../protocols/initiator/connection.js';

@@ -1,5 +1,6 @@
 import { statSync } from 'node:fs';
 import type { TableLine } from '../../../core/mapper/index.js';
+import { withDeviceNumbers } from '../codec/table-text.js';
 
 /** The inode of a device node under "dmstack exec" is this, the major number times 2^20, and the minor number. */
 export const NODE_MARK = 0xd5 * 2 ** 40;
@@ -19,6 +20,5 @@ function numberOfNode(name: string): string | undefined {
 /** Under "dmstack exec", /dev/loop0 is ours. The daemon, which is outside, would open the host's. */
 export function withNodeNumbers(lines: readonly TableLine[]): readonly TableLine[] {
   if (!process.env.DMSTACK_NODES) return lines;
-  const numbered = (word: string): string => (word.includes('/') && numberOfNode(word)) || word;
-  return lines.map((line) => ({ ...line, parameters: line.parameters.replace(/\S+/g, numbered) }));
+  return withDeviceNumbers(lines, (word) => (word.includes('/') ? numberOfNode(word) : undefined));
 }

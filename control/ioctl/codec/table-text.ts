@@ -22,3 +22,14 @@ export function parseTable(text: string): TableLine[] {
 export function formatLine({ start, length, type, parameters }: TableLine): string {
   return `${start} ${length} ${type} ${parameters}`;
 }
+
+/** Puts a device's number in place of each word for which `numberOf` has one. */
+export function withDeviceNumbers(
+  lines: readonly TableLine[],
+  numberOf: (word: string) => string | undefined,
+): TableLine[] {
+  return lines.map((line) => ({
+    ...line,
+    parameters: line.parameters.replace(/\S+/g, (word) => numberOf(word) ?? word),
+  }));
+}

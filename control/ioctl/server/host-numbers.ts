@@ -4,6 +4,7 @@ import type { MappedDevice, Mapper, TableLine } from '../../../core/mapper/index
 import { StackError } from '../../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../../core/target-api/names.js';
 import { withoutSecrets } from '../../../core/transports/index.js';
+import { withDeviceNumbers } from '../codec/table-text.js';
 
 /** A loop device that is not attached has no size. */
 async function hostHas(number: string): Promise<boolean> {
@@ -37,6 +38,5 @@ export async function refuseHostNumbers(
 /** `aliases` has lines of `NUMBER NAME`. To us, a name such as /dev/loop0 would mean the host's device. */
 export function withNumbers(lines: readonly TableLine[], aliases: string): TableLine[] {
   const numbers = new Map(aliases.split('\n').map((line) => line.split(' ').reverse() as [string, string]));
-  const numbered = (parameters: string): string => parameters.replace(/\S+/g, (word) => numbers.get(word) ?? word);
-  return lines.map((line) => ({ ...line, parameters: numbered(line.parameters) }));
+  return withDeviceNumbers(lines, (word) => numbers.get(word));
 }

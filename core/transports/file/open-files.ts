@@ -12,6 +12,13 @@ import { FileConnection, type SharedFile } from './file-connection.js';
 import { FileDevice } from './file-device.js';
 import { OverdueFiles } from './overdue.js';
 
+/** For a stop, which a file that hangs must not hold up. */
+export const AT_STOP: Deadlines = {
+  clock: systemClock,
+  timeoutMs: () => DEFAULT_TIMEOUT_MS,
+  onAbandoned: () => undefined,
+};
+
 /**
  * Opens each file once, however many tables and paths name it, since its lock would keep out our own second open.
  * A file that does not answer is refused after a timeout. Once it is open, a table waits for it as long as it takes.
@@ -19,7 +26,7 @@ import { OverdueFiles } from './overdue.js';
 export class OpenFiles {
   private readonly files = new Map<string, { device?: FileDevice; users: number; turn: Mutex }>();
   private readonly overdue = new OverdueFiles();
-  private atStop: Deadlines | undefined;
+  private isStopping = false;
 
   keyOf(path: string): Promise<string> {
     return this.overdue.bounded(path, DEFAULT_TIMEOUT_MS, () => fileKey(path));
@@ -34,10 +41,9 @@ export class OpenFiles {
     return this.overdue.bounded(device.path, DEFAULT_TIMEOUT_MS, device.refresh);
   }
 
-  /** For a stop, which a file that hangs must not hold up. */
   stopWaiting(): void {
-    this.atStop ??= { clock: systemClock, timeoutMs: () => DEFAULT_TIMEOUT_MS, onAbandoned: () => undefined };
-    for (const { device } of this.files.values()) device?.watch(this.atStop);
+    this.isStopping = true;
+    for (const { device } of this.files.values()) device?.watch(AT_STOP);
   }
 
   endpoint(path: string): Endpoint {
@@ -79,7 +85,7 @@ export class OpenFiles {
         await file.device?.refresh();
         return (file.device ??= await FileDevice.open(path));
       });
-      if (this.atStop) device.watch(this.atStop);
+      if (this.isStopping) device.watch(AT_STOP);
       return { device, release };
     } catch (error) {
       await release();
