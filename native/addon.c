@@ -134,11 +134,12 @@ NAPI_MODULE_INIT() {
   export_all(env, exports, "onThread", call_on_thread);
   export_all(env, exports, "onOwnThread", call_on_own_thread);
   static const struct binding ring_read = {"readOnRing", "nbn", NULL};
-  const napi_property_descriptor ring[] = {
+  const napi_property_descriptor others[] = {
       {.utf8name = "openRing", .method = open_ring},
       {.utf8name = "readOnRing", .method = read_on_ring, .data = (void *)&ring_read},
       {.utf8name = "submitRing", .method = submit_ring},
+      {.utf8name = "watchReadable", .method = watch_readable},
   };
-  napi_define_properties(env, exports, sizeof ring / sizeof *ring, ring);
+  napi_define_properties(env, exports, sizeof others / sizeof *others, others);
   return exports;
 }

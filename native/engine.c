@@ -2,6 +2,7 @@
 // call waits for another; callers bound how many calls each device has.
 #define _GNU_SOURCE
 #include "job.h"
+#include "libuv.h"
 #include "ring.h"
 #include <errno.h>
 #include <pthread.h>
@@ -14,18 +15,6 @@
 #include <unistd.h>
 
 enum { STACK_BYTES = 256 * 1024, IDLE_SECONDS = 5, LINGER_US = 250, CLOSE_FLUSHES_US = 1000 };
-
-// libuv's stable interface, as Node exports it. Its headers do not come with Node-API's.
-enum { UV_POLL = 8, UV_READABLE = 1 };
-typedef struct {
-  void *data;
-} uv_handle;
-size_t uv_handle_size(int type);
-int uv_poll_init(struct uv_loop_s *loop, uv_handle *handle, int fd);
-int uv_poll_start(uv_handle *handle, int events, void (*on_ready)(uv_handle *, int, int));
-void uv_ref(uv_handle *handle);
-void uv_unref(uv_handle *handle);
-void uv_close(uv_handle *handle, void (*on_closed)(uv_handle *));
 
 struct line {
   struct job *first, *last;

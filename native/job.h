@@ -25,3 +25,5 @@ napi_value call_on_own_thread(napi_env env, napi_callback_info info);
 napi_value open_ring(napi_env env, napi_callback_info info);
 napi_value read_on_ring(napi_env env, napi_callback_info info);
 napi_value submit_ring(napi_env env, napi_callback_info info);
+/** The entry of watch.c. */
+napi_value watch_readable(napi_env env, napi_callback_info info);

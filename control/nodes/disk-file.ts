@@ -1,12 +1,9 @@
 import { constants } from 'node:fs';
-import { inParts } from '../../core/protocols/initiator/splitting.js';
 import { invalid, StackError } from '../../core/runtime/errors.js';
-import { KiB, SECTOR } from '../../core/runtime/units.js';
+import { SECTOR } from '../../core/runtime/units.js';
 import type { OpenDisk } from './open-disks.js';
 
 const [KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE] = [1, 2, 0x10];
-/** In parts, the daemon works on one while we copy another. */
-const PART_BYTES = 256 * KiB;
 
 /** An open file of a disk, which behaves at its end and on errors as a block device does. */
 export class DiskFile {
@@ -24,7 +21,7 @@ export class DiskFile {
   async read(offset: number, into: Buffer): Promise<Buffer> {
     const { disk } = this;
     const inside = into.subarray(0, await disk.lengthInside(offset, into.length));
-    await inParts(inside, PART_BYTES, (from, part) => disk.bytes.read(offset + from, part)).catch(asIoError);
+    if (inside.length > 0) await disk.bytes.read(offset, inside).catch(asIoError);
     return inside;
   }
 
@@ -36,7 +33,7 @@ export class DiskFile {
     // A part that an earlier daemon took may have been lost.
     for (let losses = -1; losses !== disk.losses;) {
       ({ losses } = disk);
-      await inParts(inside, PART_BYTES, (from, part) => disk.bytes.write(offset + from, part)).catch(asIoError);
+      await disk.bytes.write(offset, inside).catch(asIoError);
     }
     if (flags & constants.O_DSYNC) await this.flush();
     return inside.length;

@@ -1,8 +1,8 @@
 // The kernel's FUSE protocol, version 7.31, from <linux/fuse.h>.
-import { read, writevSync } from 'node:fs';
-import { promisify } from 'node:util';
+import { readSync, writevSync } from 'node:fs';
 import { returnBuffer, takeBuffer } from '../../core/runtime/buffer-pool.js';
-import { codeOf, ERRNO } from '../../core/runtime/errors.js';
+import { codeOf, ERRNO, StackError } from '../../core/runtime/errors.js';
+import { native } from '../../core/runtime/native.js';
 import { KiB, MiB } from '../../core/runtime/units.js';
 
 export const Opcode = {
@@ -45,7 +45,7 @@ export function fields(...list: [width: 2 | 4 | 8, value: number][]): Buffer {
 }
 
 export function u64At(bytes: Buffer, at: number): number {
-  return Number(bytes.readBigUInt64LE(at));
+  return bytes.readUInt32LE(at) + bytes.readUInt32LE(at + 4) * 2 ** 32;
 }
 
 export function textAt(bytes: Buffer, at = 0): string {
@@ -85,9 +85,8 @@ async function answer(fd: number, handlers: Handlers, message: Buffer): Promise<
   const borrow = (length: number): Buffer => (borrowed = takeBuffer(length));
   let [errno, parts]: [number, Buffer[]] = [handler ? 0 : ENOSYS, []];
   try {
-    parts = [
-      (await handler?.({ node: u64At(message, 16), body: message.subarray(IN_HEADER_BYTES), borrow })) ?? [],
-    ].flat();
+    const given = await handler?.({ node: u64At(message, 16), body: message.subarray(IN_HEADER_BYTES), borrow });
+    if (given) parts = Array.isArray(given) ? given : [given];
   } catch (error) {
     [errno] = ERRNO[codeOf(error)];
   }
@@ -105,20 +104,22 @@ async function answer(fd: number, handlers: Handlers, message: Buffer): Promise<
 }
 
 /** Handlers begin in the order of the requests. It resolves once the mount has gone. */
-export async function serveFuse(fd: number, { handlers }: { handlers: Handlers }): Promise<void> {
-  const receive = promisify(read);
-  for (let buffer = takeBuffer(2 * MAX_TRANSFER); ;) {
-    const outcome = await receive(fd, buffer, 0, buffer.length, null).catch((error: NodeJS.ErrnoException) => error);
-    if (outcome instanceof Error) {
-      if (['ENOENT', 'EINTR', 'EAGAIN'].includes(outcome.code!)) continue;
-      return;
-    }
-    const [message, whole] = [buffer.subarray(0, outcome.bytesRead), buffer];
-    if (message.length < MAX_TRANSFER / 4) {
-      void answer(fd, handlers, Buffer.from(message));
-    } else {
-      void answer(fd, handlers, message).then(() => returnBuffer(whole));
-      buffer = takeBuffer(2 * MAX_TRANSFER);
-    }
-  }
+export function serveFuse(fd: number, { handlers }: { handlers: Handlers }): Promise<void> {
+  let buffer = takeBuffer(2 * MAX_TRANSFER);
+  const receive = (): void => {
+    const [message, whole] = [buffer.subarray(0, readSync(fd, buffer)), buffer];
+    if (message.length < MAX_TRANSFER / 4) return void answer(fd, handlers, Buffer.from(message));
+    void answer(fd, handlers, message).then(() => returnBuffer(whole));
+    buffer = takeBuffer(2 * MAX_TRANSFER);
+  };
+  return new Promise((resolve, reject) => {
+    const status = native.watchReadable(fd, () => {
+      try {
+        receive();
+      } catch (error) {
+        if (!['ENOENT', 'EINTR', 'EAGAIN'].includes((error as NodeJS.ErrnoException).code!)) resolve();
+      }
+    });
+    if (status < 0) reject(new StackError('EIO', `cannot wait for /dev/fuse: error ${-status}`));
+  });
 }

@@ -6,6 +6,8 @@ import { native } from '../../core/runtime/native.js';
 import type { Folder } from '../site/folder.js';
 
 const PROGRAM = fileURLToPath(new URL('server-main.js', import.meta.url));
+/** Most servers live for a second or two: they cannot wait for warm code, or pay for fresh pages of heap. */
+const ENGINE_FLAGS = ['--always-sparkplug', '--max-semi-space-size=1', '--single-threaded-gc'];
 
 export interface ServerPlan {
   folder: Folder;
@@ -25,7 +27,7 @@ export interface NodeServer {
 export function startServer(plan: ServerPlan): NodeServer {
   const ends = new Int32Array(2);
   if (native.now.socketPair(ends) < 0) throw new StackError('EMFILE', 'cannot make a socket pair');
-  const child = spawn(process.execPath, [PROGRAM, JSON.stringify(plan)], {
+  const child = spawn(process.execPath, [...ENGINE_FLAGS, PROGRAM, JSON.stringify(plan)], {
     cwd: '/',
     detached: true,
     stdio: ['ignore', 'ignore', process.env.DMSTACK_DEBUG ? 'inherit' : 'ignore', ends[0]],

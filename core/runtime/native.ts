@@ -27,6 +27,7 @@ interface Addon {
   openRing(): number;
   readOnRing(fd: number, into: Buffer, offset: number): Promise<number>;
   submitRing(): number;
+  watchReadable(fd: number, callback: () => void): number;
 }
 
 function loadAddon(): Addon | undefined {
@@ -49,6 +50,7 @@ function withoutAddon(): Addon {
     openRing: () => -ENOTSUP,
     readOnRing: () => Promise.resolve(-ENOTSUP),
     submitRing: () => 0,
+    watchReadable: () => -ENOTSUP,
   };
 }
 

@@ -23,7 +23,8 @@ function nameOf({ name, settings }: MultipathMap, number: number): string {
 export class Partitions {
   /** By UUID, from just before each is made. */
   private readonly owners = new Map<string, MultipathMap>();
-  private readonly reviewed = new WeakMap<MultipathMap, string>();
+  /** For each table of a map, the name under which it was last reviewed. */
+  private readonly reviewed = new WeakMap<object, string | undefined>();
 
   constructor(
     private readonly mapper: Mapper,
@@ -55,11 +56,12 @@ export class Partitions {
 
   /** Reads the table again if the map has been loaded or renamed since the last time. Call outside its turn. */
   async review(map: MultipathMap, device: MappedDevice, firstSector: Buffer): Promise<void> {
-    const occasion = `${map.statistics.loads} ${map.name}`;
-    if (this.reviewed.get(map) === occasion) return;
+    const { live } = device;
+    const { name } = map;
+    if (!live || this.reviewed.get(live) === name) return;
     const isWanted = hasBootSignature(firstSector) && !map.settings.isOn('skip_kpartx');
     const found = isWanted ? await readPartitions(device) : [];
-    this.reviewed.set(map, occasion);
+    this.reviewed.set(live, name);
     if (found.length === 0 && this.of(map).length === 0) return;
     await map.turn.run(async () => {
       if (map.name === undefined || map.isRemovalDeferred || device.removeWhenClosed) return;

@@ -1,7 +1,10 @@
 // What a device node under "dmstack exec" does, and what stays out of reach.
-import { existsSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
+import { spawnSync } from 'node:child_process';
+import { closeSync, existsSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { planNamespace, startServer } from '../../../dist/control/nodes/index.js';
+import { locateFolder } from '../../../dist/control/site/folder.js';
 import { volumeOn } from '../../support/life.js';
 import { nodeTest, Shell } from '../../support/shell.js';
 import { MiB, run, succeed } from '../../support/system.js';
@@ -198,6 +201,25 @@ nodeTest(['cc', 'dmsetup'], 'the library runs clean under the sanitizers', async
     checked blockdev --report /dev/mapper/on-loop
     checked blkdiscard /dev/mapper/d1
     fails losetup -f -P B`);
+});
+
+nodeTest(['cc'], 'the program that enters the namespace runs clean under the sanitizers', async (t) => {
+  const site = await new Shell(t, { asRoot: true }).begin();
+  const [checked, folder] = [site.file('enter'), locateFolder(site.dir)];
+  const flags = ['-fsanitize=address,undefined', '-fno-sanitize-recover=all'];
+  await succeed(run('cc', [...flags, '-o', checked, join(NATIVE, 'enter.c')]));
+  const { args, placeholders } = planNamespace(folder);
+  const enter = (...last) => {
+    const { socket } = startServer({ folder, placeholders });
+    const env = { ASAN_OPTIONS: 'detect_leaks=0:exitcode=99' };
+    const result = spawnSync(checked, [...args, ...last], { env, stdio: ['ignore', 'pipe', 'pipe', socket] });
+    closeSync(socket);
+    return result;
+  };
+  t.regex(String(enter('run', '/bin/ls', 'ls', '/dev/mapper').stdout), /^d3$/m);
+  const { status, stderr } = enter('bind', `/${'x'.repeat(5000)}`, '/dev', 'run', '/bin/ls', 'ls');
+  t.not(status, 99);
+  t.regex(String(stderr), /^dmstack: /);
 });
 
 nodeTest(['mke2fs', 'fusermount3'], 'a mounted file takes e2fsck and tune2fs, and outlives a restart', async (t) => {
