@@ -1,14 +1,20 @@
 import type { BlockDevice } from '../../core/block/block-device.js';
-import type { Mapper } from '../../core/mapper/index.js';
-import { ignore } from '../../core/runtime/async.js';
-import { StackError } from '../../core/runtime/errors.js';
+import type { MappedDevice, Mapper, StandIn } from '../../core/mapper/index.js';
+import { allFinished, ignore } from '../../core/runtime/async.js';
+import { NotOurs, StackError } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
-import { lowersOf, mappedLower, requestFor, type SavedDevice, type SavedTables, type Slot } from '../state/index.js';
+import { awayLowers, lowersOf, mappedLower, presentName, requestFor, type SavedDevice, type SavedTables, type Slot } from '../state/index.js';
 import { Pursuit } from './pursuit.js';
+
+/** How long an array waits for all its members, before it starts with those that are there. */
+const MEMBER_GRACE_MS = 3000;
 
 /** Brings back the devices that users made, each as soon as what it stands on is there. */
 export class Restorer {
   private readonly pursuits = new Map<Slot, Pursuit>();
+  /** They fetch the members that arrays started without. */
+  private readonly fetchers = new Set<Pursuit>();
+  private startedAt = 0;
   /** Their user has said that whatever is on their disks now is right. */
   private readonly accepted = new WeakSet<SavedDevice>();
 
@@ -18,10 +24,11 @@ export class Restorer {
   ) {}
 
   all(): Pursuit[] {
-    return [...this.pursuits.values()];
+    return [...this.pursuits.values(), ...this.fetchers];
   }
 
   start(): void {
+    this.startedAt = this.mapper.environment.clock.now();
     for (const slot of this.tables.pending) {
       const obstacle = (): string | undefined =>
         lowersOf(slot.waiting ?? slot.waitingInactive)
@@ -33,7 +40,7 @@ export class Restorer {
   }
 
   kick(): void {
-    for (const pursuit of this.pursuits.values()) pursuit.kick();
+    for (const pursuit of this.all()) pursuit.kick();
   }
 
   accept(slot: Slot): void {
@@ -84,9 +91,34 @@ export class Restorer {
       staysSuspended: saved.suspended ?? false,
       removeWhenClosed: saved.deferredRemove ?? false,
     };
-    await this.mapper.bringUp(shape, requestFor(this.mapper, saved, !this.accepted.has(saved)), (device) => {
+    const isLate = this.mapper.environment.clock.now() - this.startedAt >= MEMBER_GRACE_MS;
+    const request = requestFor(this.mapper, saved, !this.accepted.has(saved), (error) => isLate || error instanceof NotOurs);
+    await this.mapper.bringUp(shape, request, (device) => {
       if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
       this.tables.adopt(slot, device);
+      const { standIns } = device.live!;
+      for (const standIn of standIns) awayLowers.set(standIn, request.lowers.get(standIn.name)!);
+      if (standIns.length > 0) this.fetchMembers(device);
     });
+  }
+
+  private fetchMembers(device: MappedDevice): void {
+    const { mapper, tables } = this;
+    const fetch = async (standIn: StandIn): Promise<void> => {
+      try {
+        await standIn.fetch(presentName(mapper, awayLowers.get(standIn)!, true));
+      } catch (error) {
+        throw (standIn.problem = error as Error);
+      }
+      await tables.save(device).catch(ignore);
+    };
+    const pursuit = new Pursuit(mapper.environment.clock, async () => {
+      await allFinished(device.live?.standIns.map(fetch) ?? []);
+      tables.lacking.delete(device);
+      this.fetchers.delete(pursuit);
+    });
+    tables.lacking.add(device);
+    this.fetchers.add(pursuit);
+    pursuit.kick();
   }
 }

@@ -1,9 +1,9 @@
 // Reads the state of every object of a stack. It waits for no device, so it answers while they hang.
-import { type Entry, MappedDevice, type Mapper } from '../../core/mapper/index.js';
+import { type Entry, MappedDevice, type Mapper, StandIn } from '../../core/mapper/index.js';
 import type { Trouble } from '../../core/target-api/target.js';
 import { isUri, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
 import { mapItems, type Monitor, pathItems } from '../monitor/index.js';
-import { isPathName, lowersOf, MAPPED_PREFIX, mappedLower, type SavedLower } from '../state/index.js';
+import { describeLower, isPathName, lowersOf, MAPPED_PREFIX, mappedLower, type SavedLower } from '../state/index.js';
 import { type Status, statusItem, type StatusItem } from '../text/status.js';
 import type { Records } from './records.js';
 import type { Restorer } from './restorer.js';
@@ -64,7 +64,7 @@ class Survey {
     return [
       ...running.map((device) => {
         const slot = pending.find((other) => other.device === device);
-        const on = [...(device.live?.dependencies.values() ?? [])].map((entry) => this.idOf(entry));
+        const on = [...(device.live?.dependencies.values() ?? [])].flatMap((entry) => entry instanceof StandIn ? this.idsOfSaved(describeLower(entry)) : this.idOf(entry));
         const state = slot ? restorer.troubleOf(slot) : stateOf(device);
         return statusItem('device', device.name, state, { on, target: device.live?.segments[0]!.type });
       }),

@@ -9,7 +9,11 @@ export { RecordFolder } from './record-folder.js';
 export { differenceBetween, isWitnessed, parseWitnesses } from './same-disk.js';
 export {
   isPathName,
+  awayLowers,
+  describeLower,
+  isSameLower,
   lowersOf,
+  presentName,
   MAPPED_PREFIX,
   mappedLower,
   NotYet,

@@ -1,9 +1,11 @@
 // What `tables/MINOR.json` holds. Its lines name devices in ways that outlast their numbers.
 import { isAbsolute } from 'node:path';
 import {
+  type Entry,
   type Intent,
   MappedDevice,
   type Mapper,
+  StandIn,
   type Table,
   type TableLine,
   type TableRequest,
@@ -56,11 +58,17 @@ export class NotYet extends StackError {
   }
 }
 
+/** What the record said of each member that is away. */
+export const awayLowers = new WeakMap<StandIn, SavedLower>();
+
+export function describeLower(entry: Entry): SavedLower {
+  if (entry instanceof StandIn) return awayLowers.get(entry)!;
+  const mapped = entry.device instanceof MappedDevice ? entry.device : undefined;
+  return { source: entry.source(), uuid: mapped?.uuid || undefined, identity: mapped?.identity };
+}
+
 function describeTable(table: Table): SavedTable {
-  const devices = [...table.dependencies].map(([number, entry]): [string, SavedLower] => {
-    const mapped = entry.device instanceof MappedDevice ? entry.device : undefined;
-    return [number, { source: entry.source(), uuid: mapped?.uuid || undefined, identity: mapped?.identity }];
-  });
+  const devices = [...table.dependencies].map(([number, entry]) => [number, describeLower(entry)] as const);
   const forms = table.targets.map((target) => target.saved?.() ?? target.table());
   const lostBecause = forms.find((form) => typeof form !== 'string')?.lostBecause;
   const identities = table.targets.map((target) => target.identity?.() ?? null);
@@ -120,31 +128,51 @@ export function mappedLower(mapper: Mapper, { source, uuid }: SavedLower): Mappe
   return uuid ? mapper.withUuid(uuid) : mapper.named(source.slice(MAPPED_PREFIX.length));
 }
 
-/** With `wasLive`, it must find what it had before. */
-export function requestFor(mapper: Mapper, table: SavedTable, wasLive: boolean): TableRequest {
-  const nameOf = (lower: SavedLower): string => {
-    const { source, identity } = lower;
-    if (isPathName(source) && !mapper.registry.withName(source)?.device.size)
-      throw new NotYet(`the path ${source} is not connected`);
-    if (!source.startsWith(MAPPED_PREFIX)) return source;
-    const device = mappedLower(mapper, lower);
-    if (!device?.live) throw new NotYet(`${source} does not exist`);
-    if (wasLive && identity?.startsWith('volume') && device.identity && device.identity !== identity)
-      throw new NotOurs(`${source} was the ${identity}, and is now the ${device.identity}`);
-    return MAPPED_PREFIX + device.name;
+/** What a table must call the device now. */
+export function presentName(mapper: Mapper, lower: SavedLower, wasLive: boolean): string {
+  const { source, identity } = lower;
+  if (isPathName(source) && !mapper.registry.withName(source)?.device.size)
+    throw new NotYet(`the path ${source} is not connected`);
+  if (!source.startsWith(MAPPED_PREFIX)) return source;
+  const device = mappedLower(mapper, lower);
+  if (!device?.live) throw new NotYet(`${source} does not exist`);
+  if (wasLive && identity?.startsWith('volume') && device.identity && device.identity !== identity)
+    throw new NotOurs(`${source} was the ${identity}, and is now the ${device.identity}`);
+  return MAPPED_PREFIX + device.name;
+}
+
+/** With `wasLive`, it must find what it had before. `lowers` has each device by the name that the request gives it. */
+export function requestFor(
+  mapper: Mapper,
+  table: SavedTable,
+  wasLive: boolean,
+  mayLack?: (error: Error) => boolean,
+): TableRequest & { lowers: Map<string, SavedLower> } {
+  const missing = new Map<string, Error>();
+  const nameOf = (number: string, lower: SavedLower): string => {
+    try {
+      return presentName(mapper, lower, wasLive);
+    } catch (error) {
+      if (!mayLack?.(error as Error)) throw error;
+      // Its old name may be another device's by now.
+      missing.set(`absent-${number}`, error as Error);
+      return `absent-${number}`;
+    }
   };
-  const names = new Map(Object.entries(table.devices).map(([number, lower]) => [number, nameOf(lower)]));
+  const names = new Map(Object.entries(table.devices).map(([number, lower]) => [number, nameOf(number, lower)]));
   const restore = (parameters: string): string =>
-    parameters.replace(/(?<!\S)\d+:\d+(?!\S)/g, (number) =>
+    parameters.replace(/(?<=^|\s|meta_device:)\d+:\d+(?!\S)/g, (number) =>
       names.has(number) ? escapeWord(names.get(number)!) : number,
     );
   return {
     lines: table.lines.map((line) => ({ ...line, parameters: restore(line.parameters) })),
     readOnly: table.readOnly,
     folder: '/',
+    lowers: new Map([...names].map(([number, name]) => [name, table.devices[number]!])),
     saved: {
       numbers: new Map([...names].map(([number, name]) => [name, number])),
       identities: wasLive ? (table.identities ?? []).map((identity) => identity ?? undefined) : undefined,
+      ...{ missing, mayLack },
     },
   };
 }

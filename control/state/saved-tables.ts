@@ -6,6 +6,7 @@ import { MAPPED_MAJOR } from '../../core/target-api/names.js';
 import type { StateFiles } from '../site/files.js';
 import { RecordFolder } from './record-folder.js';
 import {
+  awayLowers,
   describeDevice,
   isSameLower,
   isSound,
@@ -42,6 +43,8 @@ export class SavedTables {
   private readonly slots = new Map<number, Slot>();
   /** The slots with something that is not back yet. */
   readonly pending = new Set<Slot>();
+  /** The arrays that came back without a member. */
+  readonly lacking = new Set<MappedDevice>();
 
   constructor(
     stateFolder: string,
@@ -70,11 +73,12 @@ export class SavedTables {
     for (let slot; (slot = [...this.pending].find(isNeedless));) this.drop(slot);
   }
 
-  /** What devices that are not back yet stand on. */
+  /** What devices that are not back yet stand on, and the members that arrays came back without. */
   awaitedLowers(): SavedLower[] {
-    return [...this.pending].flatMap(({ waiting, waitingInactive }) =>
-      [waiting, waiting?.inactive, waitingInactive].flatMap(lowersOf),
-    );
+    return [
+      ...[...this.pending].flatMap(({ waiting, waitingInactive }) => [waiting, waiting?.inactive, waitingInactive].flatMap(lowersOf)),
+      ...[...this.lacking].flatMap(({ live }) => live?.standIns.map((standIn) => awayLowers.get(standIn)!) ?? []),
+    ];
   }
 
   isAwaited({ name, uuid }: { name: string; uuid: string }): boolean {

@@ -10,3 +10,4 @@ export { Mapper, type MapperEvent } from './mapper.js';
 export { MAX_TABLE_LINES, type TableRequest } from './table-builder.js';
 export { DeviceRegistry, type Entry } from './tables/device-registry.js';
 export { Table, type TableLine } from './tables/table.js';
+export { StandIn } from './tables/stand-in.js';

@@ -1,15 +1,17 @@
 import { SECTOR } from '../block/block-device.js';
 import { ignore } from '../runtime/async.js';
 import { type Environment, prefixed } from '../runtime/environment.js';
-import { codeOf, invalid, messageOf, reworded, StackError } from '../runtime/errors.js';
+import { codeOf, invalid, messageOf, NotOurs, reworded, StackError } from '../runtime/errors.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
 import { MAPPED_MAJOR } from '../target-api/names.js';
 import type { LowerDevice, TargetContext, TargetType, Tuning, Use } from '../target-api/target.js';
 import { withoutSecrets } from '../transports/index.js';
 import { MappedDevice } from './devices/mapped-device.js';
+import { standsOn } from './devices/stacking.js';
 import type { Keeper } from './keeper.js';
 import type { DeviceRegistry, Entry } from './tables/device-registry.js';
 import type { KeptStates } from './tables/kept-states.js';
+import { StandIn } from './tables/stand-in.js';
 import { Table, type TableLine } from './tables/table.js';
 
 export const MAX_TABLE_LINES = 1 << 20;
@@ -26,6 +28,10 @@ export interface TableRequest {
     numbers: ReadonlyMap<string, string>;
     /** If it was live: the identity of each line. */
     identities: readonly (string | undefined)[] | undefined;
+    /** Why the devices with these names cannot be opened now. */
+    missing?: ReadonlyMap<string, Error>;
+    /** Whether an array should start without a member that fails in this way. */
+    mayLack?: ((error: Error) => boolean) | undefined;
   };
 }
 
@@ -117,7 +123,8 @@ export class TableBuilder {
       isStopping: () => services.isClosing,
       deviceName: () => owner.name,
       deviceNumber: `${MAPPED_MAJOR}:${owner.minor}`,
-      open: (name, bytesNeeded, use) => this.open(line.type, name, bytesNeeded, use),
+      open: (name, bytesNeeded, use) => this.openPresent(line.type, name, bytesNeeded, use),
+      openMember: (name, bytesNeeded, use) => this.openMember(line.type, name, bytesNeeded, use),
       async numberOf(name) {
         const entry = await services.registry.find(name, folder);
         if (!entry) throw invalid(`no table uses ${withoutSecrets(name)}`);
@@ -132,7 +139,32 @@ export class TableBuilder {
     };
   }
 
-  private async open(type: string, name: string, bytesNeeded: number, use: Use | undefined): Promise<LowerDevice> {
+  private async openPresent(type: string, name: string, bytesNeeded: number, use: Use | undefined): Promise<Entry> {
+    const reason = this.request.saved?.missing?.get(name);
+    if (reason) throw reason;
+    return this.open(type, name, bytesNeeded, use);
+  }
+
+  private async openMember(type: string, name: string, bytesNeeded: number, use: Use | undefined): Promise<LowerDevice> {
+    const { table, owner, services } = this;
+    const earlier = table.standIns.find((standIn) => standIn.name === name);
+    if (earlier) return earlier;
+    const fetch = async (presentName: string): Promise<void> => {
+      const entry = await this.open(type, presentName, bytesNeeded, use).finally(() => table.isClosed && table.close());
+      if (entry.device.size < bytesNeeded) throw new NotOurs(`${name} has become too small`);
+      table.dependencies.delete(standIn.number);
+      standIn.real = entry;
+      services.registry.changes++;
+    };
+    const problem = await this.openPresent(type, name, bytesNeeded, use).catch((error: Error) => error);
+    if (!(problem instanceof Error)) return problem;
+    if (owner.live || !this.request.saved?.mayLack?.(problem)) throw problem;
+    const standIn = new StandIn(`0:${table.standIns.length + 1}`, name, bytesNeeded, problem, fetch);
+    table.dependencies.set(standIn.number, standIn);
+    return standIn;
+  }
+
+  private async open(type: string, name: string, bytesNeeded: number, use: Use | undefined): Promise<Entry> {
     const entry = this.opened.get(name) ?? (await this.openOnce(type, name));
     const { device } = entry;
     const requireRoom = (): void => {
@@ -155,15 +187,21 @@ export class TableBuilder {
     return entry;
   }
 
+  private async admit(entry: Entry, type: string): Promise<(() => Promise<void>) | undefined> {
+    // Whole tables are checked once they are built. This is a member that comes late.
+    if (this.owner.live === this.table && standsOn(entry.device, this.owner))
+      throw invalid(`${entry.source()} stands on ${this.owner.name}; a stack cannot be a cycle`);
+    return this.services.keeper.admit(this.owner, entry, type);
+  }
+
   private async openOnce(type: string, name: string): Promise<Entry> {
     const { folder, saved } = this.request;
     const { entry, release } = await this.services.registry.open(name, folder, saved?.numbers.get(name));
+    if (this.table.dependencies.has(entry.number)) return release().then(() => (this.opened.set(name, entry), entry));
+    const dismiss = await this.admit(entry, type).catch((error: unknown) => release().then(() => Promise.reject(error as Error)));
     this.opened.set(name, entry);
-    if (this.table.dependencies.has(entry.number)) return release().then(() => entry);
-    let dismiss: (() => Promise<void>) | undefined = undefined;
     this.table.cleanups.devices.push(() => (dismiss ? dismiss().finally(release) : release()));
     this.table.dependencies.set(entry.number, entry);
-    dismiss = await this.services.keeper.admit(this.owner, entry, type);
     const { disk } = entry;
     if (disk) {
       disk.tables++;

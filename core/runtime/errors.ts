@@ -102,6 +102,9 @@ export class NotOurs extends StackError {
   }
 }
 
+/** Another disk stands where ours was. That passes if ours is put back. */
+export class Swapped extends Outage {}
+
 export function invalid(message: string): StackError {
   return new StackError('EINVAL', message);
 }

@@ -18,6 +18,9 @@ export interface NativeCalls<Result> {
   pack(blocks: readonly Buffer[], groups: Uint32Array, into: Buffer, codec: number, level: number): Result;
   loadCiphers(): Result;
   crypt(cipher: number, encrypt: number, key: Buffer, ivs: Buffer, source: Buffer, into: Buffer): Result;
+  weightedSum(sources: readonly Buffer[], weights: Uint8Array, into: Buffer): Result;
+  crcEach(seed: number, sector: number, blockBytes: number, blocks: Buffer, into: Buffer): Result;
+  digestEach(name: Buffer, prefix: Buffer, outer: Buffer, sector: number, blockBytes: number, blocks: Buffer, into: Buffer): Result;
 }
 
 interface Addon {

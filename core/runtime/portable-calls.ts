@@ -40,6 +40,7 @@ export const portableCalls = {
   ...{ setSendBuffer: unsupported, readCached: unsupported, readResident: unsupported },
   ...{ socketPair: unsupported, receiveDescriptor: unsupported },
   ...{ fingerprint: unsupported, pack: unsupported, crypt: unsupported },
+  ...{ weightedSum: unsupported, crcEach: unsupported, digestEach: unsupported },
   ...{ pageOffset: no, canHash: no, canPack: no, loadCiphers: no },
 };
 

@@ -28,6 +28,17 @@ export interface Trouble {
   next: string;
 }
 
+/** How an array stands. */
+export interface Redundancy {
+  members: number;
+  inSync: number;
+  /** `idle`, `frozen`, `resync`, `recover`, `check` or `repair`. */
+  action: string;
+  /** From 0 to 1. */
+  progress: number;
+  mismatchedSectors: number;
+}
+
 export interface TargetContext extends Environment {
   /** Bytes that this line maps. */
   readonly length: number;
@@ -42,6 +53,8 @@ export interface TargetContext extends Environment {
   readonly deviceNumber: string;
   /** Opens a device, of at least `bytesNeeded`, for as long as the table exists. */
   open(name: string, bytesNeeded: number, use?: Use): Promise<LowerDevice>;
+  /** The same for a device that the line can do without. After a restart it may be away, and fails until it is back. */
+  openMember(name: string, bytesNeeded: number, use?: Use): Promise<LowerDevice>;
   /** The number of a device named in a message. */
   numberOf(name: string): Promise<string>;
   /** State that outlives a reload: tables of one device that ask for one key get one value, closed after the last. */
@@ -66,9 +79,12 @@ export interface Target extends BlockIo {
   beforeStatus?(noflush: boolean): Promise<void>;
   /** What a restart should load, if not `table()`; or why it must load nothing. */
   saved?(): string | { lostBecause: string };
-  /** Names the metadata that it has opened, for `known`. */
+  /** Names the metadata that it has opened, or holds its `Memo`. A restart hands it back as `known`. */
   identity?(): string | undefined;
   trouble?(): Trouble | undefined;
+  redundancy?(): Redundancy | undefined;
+  /** The device below with this number, or else each that has failed, may now hold other data and must be rebuilt. */
+  distrust?(number: string | undefined): Promise<void>;
   /** As a device's. Set by targets that make up for what the devices below lose, or lose writes themselves. */
   readonly lossCount?: number;
   readonly obstacle?: string | undefined;

@@ -1,11 +1,14 @@
 import type { TargetType } from '../target-api/target.js';
 import { crypt } from './crypt/index.js';
 import { delay } from './delay.js';
+import { dust } from './dust.js';
 import { error } from './error.js';
 import { flakey } from './flakey.js';
+import { integrity } from './integrity/index.js';
 import { linear } from './linear.js';
 import { logWrites } from './log-writes/index.js';
 import { multipath } from './multipath/index.js';
+import { mirror, raid } from './raid/index.js';
 import { snapshot, snapshotMerge, snapshotOrigin } from './snapshot/index.js';
 import { striped } from './striped.js';
 import { regionSwitch } from './switch/index.js';
@@ -35,5 +38,9 @@ export const TARGET_TYPES: ReadonlyMap<string, TargetType> = new Map(
     logWrites,
     thinPool,
     thin,
+    raid,
+    mirror,
+    integrity,
+    dust,
   ].map((type) => [type.name, type]),
 );

@@ -1,12 +1,18 @@
 // Plays a recording of dmsetup. `$A` is an image, `@name` a mapped device, and `<any>` matches anything in its line.
+import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { FileDevice } from '../../dist/core/transports/file/file-device.js';
 import { readBytes, Site } from './site.js';
 import { sleep } from './system.js';
 
-const FOLDER = new URL('../recordings/dmsetup/', import.meta.url);
-export const SCENARIOS = readdirSync(FOLDER).map((name) => JSON.parse(readFileSync(new URL(name, FOLDER), 'utf8')));
+const FOLDER = new URL('../recordings/', import.meta.url);
+const UNTIL_MS = 30_000;
+const load = (file) => ({ ...JSON.parse(readFileSync(new URL(file, FOLDER), 'utf8')), file: new URL(file, FOLDER) });
+export const SCENARIOS = [
+  ...readdirSync(new URL('dmsetup', FOLDER)).map((name) => load(`dmsetup/${name}`)),
+  ...readdirSync(new URL('images', FOLDER)).map((name) => ({ ...load(`images/${name}/${name}.json`), name: `image ${name}` })),
+];
 
 const sha256 = (data) => createHash('sha256').update(data).digest();
 const trimmed = (text) => text.replace(/[ \t]+$/gm, '');
@@ -26,7 +32,7 @@ class Player {
 
   async dmsetup(step) {
     const { status, stdout, stderr } = await this.runTool(
-      step.dmsetup.map((word) => this.expand(word)),
+      (step.dmsetup ?? step.until).map((word) => this.expand(word)),
       { input: this.expand(step.stdin ?? '') },
     );
     return { exit: status, stdout, stderr };
@@ -43,7 +49,7 @@ class Player {
       else
         await device.write(
           sector * 512,
-          Buffer.concat(Array.from({ length: sectors }, (_, i) => Buffer.alloc(512, sha256(`${seed}:${i}`)))),
+          Buffer.concat(Array.from({ length: sectors }, (_, i) => Buffer.alloc(512, seed === 'zero' ? 0 : sha256(`${seed}:${i}`)))),
         );
       return { fails: false };
     } catch {
@@ -53,17 +59,29 @@ class Player {
     }
   }
 
-  /** Each image must have one number throughout an answer, and no two the same. */
-  async matchOutput(step, actual, where) {
+  async patternOf(step) {
     const devices = await this.site.client.list();
     const seen = new Set();
-    const pattern = trimmed(step.stdout)
+    return trimmed(step.stdout)
       .replace(/[.*+?^{}()|[\]\\]/g, '\\$&')
       .replaceAll('<any>', '.*')
       .replace(/@(\w+)/g, (_, name) => `253:${devices.find((device) => device.name === name)?.minor}`)
       .replace(/\$([A-Z])/g, (_, image) =>
         seen.has(image) ? `\\k<${image}>` : (seen.add(image), `(?<${image}>7:\\d+|loop\\d+)`),
       );
+  }
+
+  async until(step) {
+    const pattern = new RegExp(`^${await this.patternOf(step)}$`);
+    for (const end = Date.now() + UNTIL_MS; ; await sleep(20)) {
+      const actual = await this.dmsetup(step);
+      if (pattern.test(trimmed(actual.stdout)) || Date.now() > end) return actual;
+    }
+  }
+
+  /** Each image must have one number throughout an answer, and no two the same. */
+  async matchOutput(step, actual, where) {
+    const pattern = await this.patternOf(step);
     this.t.regex(trimmed(actual), new RegExp(`^${pattern}$`), where);
     const numbers = Object.values(new RegExp(pattern).exec(trimmed(actual)).groups ?? {});
     this.t.is(new Set(numbers).size, numbers.length, where);
@@ -78,7 +96,7 @@ class Player {
         step.pending,
         where,
       );
-    const outcome = step.finish ? background.get(step.finish) : step.dmsetup ? this.dmsetup(step) : this.transfer(step);
+    const outcome = step.finish ? background.get(step.finish) : this[step.until ? 'until' : step.dmsetup ? 'dmsetup' : 'transfer'](step);
     if (step.start) return background.set(step.start, outcome);
     const actual = await outcome;
     for (const field of ['exit', 'fails', 'sha256'])
@@ -90,9 +108,11 @@ class Player {
 }
 
 /** `toolFor(site)` gives the function that runs a dmsetup. */
-export async function playScenario(t, { devices, steps }, toolFor) {
+export async function playScenario(t, { devices, images = {}, steps, file }, toolFor) {
   const site = await new Site(t).start();
   for (const [name, sectors] of Object.entries(devices)) site.image(name, sectors * 512);
+  for (const [name, packed] of Object.entries(images))
+    writeFileSync(site.file(name), execFileSync('xz', ['-dc'], { input: readFileSync(new URL(packed, file)), maxBuffer: 2 ** 28 }));
   const player = new Player(t, site, await toolFor(site));
   for (const [index, step] of steps.entries()) await player.play(step, `step ${index + 1}: ${JSON.stringify(step)}`);
 }

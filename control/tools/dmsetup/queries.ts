@@ -76,8 +76,8 @@ export async function info(call: Invocation): Promise<void> {
 }
 
 function withoutKey(line: TableLine): TableLine {
-  if (line.type !== 'crypt') return line;
-  return { ...line, parameters: line.parameters.replace(/(?<= )\S+/, (key) => '0'.repeat(key.length)) };
+  const keys = line.type === 'crypt' ? /(?<= )\S+/ : line.type === 'integrity' && /(?<= (internal_hash|journal_mac):[^ :]+:)\S+/g;
+  return keys ? { ...line, parameters: line.parameters.replace(keys, (key) => '0'.repeat(key.length)) } : line;
 }
 
 export async function tableOrStatus(call: Invocation): Promise<void> {

@@ -35,7 +35,7 @@ export class Stamp {
   private leaseEnd = 0;
 
   constructor(
-    private readonly kind: 'pool' | 'snapshot',
+    private readonly kind: string,
     private readonly read: ReadStamp,
     private readonly environment: Environment,
   ) {}

@@ -1,3 +1,4 @@
+import type { BlockDevice } from '../../block/block-device.js';
 import { invalid } from '../../runtime/errors.js';
 import type { Target } from '../../target-api/target.js';
 import type { Table } from '../tables/table.js';
@@ -8,6 +9,11 @@ export const MAX_STACK_DEPTH = 32;
 function mappedBelow(tables: (Table | undefined)[]): MappedDevice[] {
   const devices = tables.flatMap((table) => [...(table?.dependencies.values() ?? [])].map((entry) => entry.device));
   return devices.filter((device) => device instanceof MappedDevice);
+}
+
+export function standsOn(device: BlockDevice, lower: MappedDevice): boolean {
+  if (!(device instanceof MappedDevice)) return false;
+  return device === lower || mappedBelow([device.live, device.inactive]).some((below) => standsOn(below, lower));
 }
 
 /** Refuses a table for `owner` that would close a cycle, or make any stack too deep. Inactive tables count. */

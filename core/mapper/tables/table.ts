@@ -4,6 +4,7 @@ import { messageOf, reworded } from '../../runtime/errors.js';
 import type { Target } from '../../target-api/target.js';
 import { withoutSecrets } from '../../transports/index.js';
 import type { Entry } from './device-registry.js';
+import { StandIn } from './stand-in.js';
 
 /** A table line as users write it. `start` and `length` are sectors. */
 export interface TableLine {
@@ -35,6 +36,8 @@ export class Table implements BlockIo {
   /** Run by `close`: first those that may still write, then those that release devices. */
   readonly cleanups = { states: [] as (() => Promise<void>)[], devices: [] as (() => Promise<void>)[] };
 
+  isClosed = false;
+
   constructor(readonly readOnly: boolean) {}
 
   get size(): number {
@@ -43,6 +46,11 @@ export class Table implements BlockIo {
 
   get targets(): Target[] {
     return this.segments.map((segment) => segment.target);
+  }
+
+  /** The members that have been away since a restart. */
+  get standIns(): StandIn[] {
+    return [...this.dependencies.values()].filter((entry) => entry instanceof StandIn);
   }
 
   get lossCount(): number {
@@ -121,7 +129,8 @@ export class Table implements BlockIo {
 
   /** Releases everything, and only then reports the first failure. */
   async close(): Promise<void> {
-    for (const target of this.targets) target.close?.();
+    if (!this.isClosed) for (const target of this.targets) target.close?.();
+    this.isClosed = true;
     const run = (cleanups: (() => Promise<void>)[]): Promise<void> =>
       allFinished(cleanups.splice(0).map((step) => step()));
     await run(this.cleanups.states).finally(() => run(this.cleanups.devices));

@@ -1,0 +1,62 @@
+import { coalesced } from '../runtime/async.js';
+import { RegionSet } from './region-set.js';
+import { MiB } from './block-device.js';
+
+/** A writer that goes in order would otherwise wait for a flush at each region. */
+const AHEAD_BYTES = 64 * MiB;
+const MIN_RUN_BYTES = 4 * MiB;
+
+/** The regions that a crash may leave half written. Each is marked durably before it is written, and cleared once it is idle and flushed. */
+export class WriteIntent {
+  /** What `store` must write. */
+  readonly marked: RegionSet;
+  marksAhead = true;
+  private readonly durable: RegionSet;
+  private recent: RegionSet;
+  private saving: RegionSet | undefined;
+  private readonly running = new Set<[start: number, end: number]>();
+  private readonly save: () => Promise<void>;
+
+  constructor(size: number, unit: number, store: () => Promise<void>) {
+    this.marked = new RegionSet(size, unit);
+    [this.durable, this.recent] = [this.marked.copy(), this.marked.copy()];
+    this.save = coalesced(async () => {
+      this.saving = this.marked.copy();
+      await store();
+      this.durable.addAll(this.saving);
+    });
+  }
+
+  async during(start: number, end: number, write: () => Promise<void>): Promise<void> {
+    const range: [number, number] = [start, end];
+    this.running.add(range);
+    this.recent.add(start, end);
+    try {
+      if (!this.durable.covers(start, end)) await this.mark(start, end);
+      await write();
+    } finally {
+      this.running.delete(range);
+    }
+  }
+
+  /**
+   * Clears the regions that were not written since the sweep before, or with `isThorough` all that are not being written.
+   * `flush` makes the data durable. One call at a time, after which the caller stores the marks.
+   */
+  async sweep(isThorough: boolean, flush: () => Promise<void>): Promise<void> {
+    const idle = this.marked.copy();
+    if (!isThorough) idle.removeAll(this.recent);
+    this.recent = new RegionSet(idle.size, idle.unit);
+    for (const range of this.running) this.recent.add(...range);
+    await flush();
+    idle.removeAll(this.recent);
+    for (const set of [this.marked, this.durable, this.saving]) set?.removeAll(idle);
+  }
+
+  private mark(start: number, end: number): Promise<void> {
+    const run = Math.max(MIN_RUN_BYTES, 2 * this.marked.unit);
+    const isInOrder = this.marksAhead && start >= run && this.recent.covers(start - run, start);
+    this.marked.add(start, isInOrder ? end + AHEAD_BYTES : end);
+    return this.save();
+  }
+}

@@ -1,0 +1,35 @@
+// dm-mirror's disk log: a header, a spare sector, and a bit for each region that is in sync and not being written.
+import { type BlockDevice, readBytes, roundUp, SECTOR } from '../../block/block-device.js';
+import { RegionSet } from '../../block/region-set.js';
+import { invalid } from '../../runtime/errors.js';
+
+export const LOG_BITS_AT = 2 * SECTOR;
+const [MAGIC, VERSION] = [0x4d695272, 2];
+
+export function logBytes(size: number, unit: number): number {
+  return LOG_BITS_AT + roundUp(Math.ceil(size / unit / 8), SECTOR);
+}
+
+/** A device without a log knows of no region. */
+export async function readLog(
+  device: BlockDevice,
+  size: number,
+  unit: number,
+): Promise<{ bytes: Buffer; dirty: RegionSet }> {
+  const bytes = await readBytes(device, 0, logBytes(size, unit));
+  const isLog = bytes.readUInt32LE() === MAGIC;
+  if (isLog && ![1, VERSION].includes(bytes.readUInt32LE(4)))
+    throw invalid(`its log has the version ${bytes.readUInt32LE(4)}, which is not known; zero the log's first sector`);
+  const known = isLog ? Number(bytes.readBigUInt64LE(8)) * unit : 0;
+  return { bytes, dirty: new RegionSet(size, unit, bytes.subarray(LOG_BITS_AT)).inverse().add(known, size) };
+}
+
+/** As Linux does, it keeps the other bytes that were `found`. */
+export function encodeLog(found: Buffer, dirty: RegionSet): { header: Buffer; bits: Buffer } {
+  const bytes = Buffer.from(found);
+  bytes.writeUInt32LE(MAGIC);
+  bytes.writeUInt32LE(VERSION, 4);
+  bytes.writeBigUInt64LE(BigInt(dirty.regions), 8);
+  dirty.inverse().bytes.copy(bytes, LOG_BITS_AT);
+  return { header: bytes.subarray(0, SECTOR), bits: bytes.subarray(LOG_BITS_AT) };
+}

@@ -1,0 +1,128 @@
+// The `integrity` target: a tag for each block, which every read checks.
+//
+// - A block that does not match its tag gives EILSEQ, and never its bytes.
+// - In the mode J a block and its tag change together. In the mode B the tags of marked regions are made anew after a crash.
+import { type BlockIo, readBytes, SECTOR } from '../../block/block-device.js';
+import type { IoKind, Operation } from '../../block/forwarder.js';
+import { settleLeftovers } from '../../block/loss-watch.js';
+import { Realigned } from '../../block/realigned.js';
+import { decodeSuperblock, Flag, SUPERBLOCK_BYTES } from '../../formats/integrity/index.js';
+import { Tenancy } from '../../formats/ownership/tenancy.js';
+import { ignore } from '../../runtime/async.js';
+import { NotOurs, StackError } from '../../runtime/errors.js';
+import { SessionTarget } from '../../target-api/session-target.js';
+import { refuseDiscard, type Target, type TargetContext, type TargetType } from '../../target-api/target.js';
+import { IntegritySession } from './session.js';
+import { IntegrityLine, type Plan } from './table-line.js';
+
+const FORMATTED = 'formatted';
+const MAX_LOGGED_MISMATCHES = 20;
+
+async function planFor(line: IntegrityLine, context: TargetContext, mustExist: boolean): Promise<Plan & { isNew: boolean }> {
+  const bytes = await readBytes((line.meta ?? line.data).device, line.start, SUPERBLOCK_BYTES);
+  let found;
+  try {
+    found = decodeSuperblock(bytes, line.mode === 'R' ? undefined : line.mac);
+  } catch (error) {
+    // The mode R is for a device whose superblock is gone, too.
+    if (line.mode !== 'R') throw error;
+  }
+  if (!found && line.mode !== 'R') {
+    if (mustExist) throw new NotOurs('it held an integrity superblock, and is now blank');
+    if (context.readOnly) throw new StackError('EROFS', 'the device is blank, and a read-only table cannot format it');
+  }
+  const plan = line.plan(found, context);
+  const { superblock, provided } = plan;
+  if (line.flags.has('recalculate') && !(superblock.flags & Flag.RECALCULATING))
+    Object.assign(superblock, { flags: superblock.flags | Flag.RECALCULATING, recalculated: 0 });
+  const isPending = superblock.flags & Flag.RECALCULATING && superblock.recalculated < provided;
+  if (isPending || line.flags.has('reset_recalculate')) line.requireMayRecalculate(superblock);
+  return { ...plan, isNew: !found };
+}
+
+class Integrity extends SessionTarget<IntegritySession> implements Target {
+  readonly sectorSize: number;
+  readonly refusesDiscard: boolean;
+  private mismatches = 0;
+  private hasRun: boolean;
+  private realigned: BlockIo | undefined;
+
+  constructor(
+    private readonly line: IntegrityLine,
+    private plan: Plan,
+    context: TargetContext,
+  ) {
+    super(context);
+    [this.sectorSize, this.refusesDiscard] = [plan.geometry.block, !line.flags.has('allow_discards')];
+    this.hasRun = context.known?.identity === FORMATTED;
+  }
+
+  table(): string {
+    return this.line.describe(this.plan);
+  }
+
+  saved(): string | { lostBecause: string } {
+    return this.line.hasKey ? { lostBecause: 'its tags have a key, and keys are never saved' } : this.table();
+  }
+
+  identity(): string | undefined {
+    return this.hasRun ? FORMATTED : undefined;
+  }
+
+  status(): string {
+    const { superblock, provided } = this.plan;
+    const recalculation = this.latest?.recalculation;
+    // The end is shown only once it is durable.
+    const position = !recalculation || this.line.mode === 'R' ? superblock.recalculated : recalculation.isDone ? provided : Math.min(recalculation.position, provided - SECTOR);
+    return `${this.mismatches} ${provided / SECTOR} ${superblock.flags & Flag.RECALCULATING ? position / SECTOR : '-'}`;
+  }
+
+  override resume(): void {
+    super.resume();
+    this.context.save().catch(ignore);
+  }
+
+  override read(offset: number, into: Buffer): Promise<void> {
+    return this.realigned ? this.forward('read', offset, into.length, (device) => device.read(offset, into)) : super.read(offset, into);
+  }
+
+  override discard(offset: number, length: number): Promise<void> {
+    return this.refusesDiscard ? refuseDiscard('the table does not say allow_discards') : super.discard(offset, length);
+  }
+
+  protected override forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
+    return super.forward(kind, offset, length, (session, at) => operation(this.realigned ?? session, at));
+  }
+
+  protected async open(): Promise<IntegritySession> {
+    const { line, context } = this;
+    const { device } = line.meta ?? line.data;
+    const tenancy = new Tenancy('integrity device', device, line.start + SECTOR, context);
+    if (!context.readOnly && line.mode !== 'R') await tenancy.inspect();
+    for (const lower of [line.data, line.meta]) if (lower) await settleLeftovers(lower.device);
+    const plan = await planFor(line, context, this.hasRun);
+    const session = new IntegritySession(line, plan, tenancy, { onLoss: this.onLoss, onMismatch: this.onMismatch }, context);
+    await session.begin(plan.isNew, line.flags.has('reset_recalculate') && !this.hasRun).catch((error: unknown) => {
+      session.abandon();
+      throw error;
+    });
+    [this.plan, this.hasRun] = [plan, true];
+    this.realigned = this.sectorSize > SECTOR ? new Realigned(session, this.sectorSize) : undefined;
+    return session;
+  }
+
+  private readonly onMismatch = (offset: number): void => {
+    if (++this.mismatches <= MAX_LOGGED_MISMATCHES) this.context.log.warn(`sector ${offset / SECTOR} does not match its tag`);
+  };
+}
+
+export const integrity: TargetType = {
+  name: 'integrity',
+  version: [1, 11, 0],
+  usage: 'DEVICE OFFSET TAG_BYTES|- J|B|D|R COUNT [OPTION]...',
+  async create(args, context) {
+    const line = new IntegrityLine(args);
+    await line.open(context);
+    return new Integrity(line, await planFor(line, context, context.known?.identity === FORMATTED), context);
+  },
+};

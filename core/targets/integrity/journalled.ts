@@ -1,0 +1,123 @@
+import { MiB } from '../../block/block-device.js';
+import type { Change, Geometry, Journal } from '../../formats/integrity/index.js';
+import { allFinished, coalesced, ignore, Mutex } from '../../runtime/async.js';
+import type { TaggedBlocks } from './tagged-blocks.js';
+
+const MAX_WAITING_BYTES = 4 * MiB;
+const MAX_WAITING_WRITES = 1024;
+const WRITES_AT_ONCE = 64;
+
+/**
+ * The mode J. A write waits in memory, goes to the journal at a flush, and only then to its place. It leaves memory once
+ * it is durable there, so what the device below loses is written again.
+ */
+export class Journalled {
+  /** Each list is oldest first, and older than the next. */
+  private committed: Change[] = [];
+  private sealed: { changes: Change[]; bytes: Buffer } | undefined;
+  private waiting: Change[] = [];
+  private waitingBytes = 0;
+  /** The `lossCount` under which `committed` was put in place. */
+  private appliedUnder: number | undefined;
+  private readonly turn = new Mutex();
+
+  constructor(
+    private readonly blocks: TaggedBlocks,
+    private readonly journal: Journal,
+    private readonly geometry: Geometry,
+  ) {}
+
+  get hasWaiting(): boolean {
+    return this.waiting.length > 0 || this.sealed !== undefined;
+  }
+
+  async read(offset: number, into: Buffer): Promise<void> {
+    const end = offset + into.length;
+    const isHit = (change: Change): boolean => change.offset < end && offset < change.offset + change.data.length;
+    const hits = [this.committed, this.sealed?.changes ?? [], this.waiting].flatMap((list) => list.filter(isHit));
+    if (hits.length === 0) return this.blocks.read(offset, into);
+    const gaps: Promise<void>[] = [];
+    let reached = offset;
+    for (const hit of [...[...hits].sort((one, other) => one.offset - other.offset), { offset: end, data: into }]) {
+      if (hit.offset > reached) gaps.push(this.blocks.read(reached, into.subarray(reached - offset, hit.offset - offset)));
+      reached = Math.max(reached, hit.offset + hit.data.length);
+    }
+    for (const hit of hits) hit.data.copy(into, Math.max(0, hit.offset - offset), Math.max(0, offset - hit.offset));
+    await allFinished(gaps);
+  }
+
+  async write(offset: number, data: Buffer): Promise<void> {
+    for (let done = 0; done < data.length; done += MiB) {
+      while (this.waitingBytes >= MAX_WAITING_BYTES || this.waiting.length >= MAX_WAITING_WRITES) await this.commit();
+      const own = Buffer.from(data.subarray(done, done + MiB));
+      this.waiting.push({ offset: offset + done, data: own, tags: this.blocks.tagsOf(offset + done, own) });
+      this.waitingBytes += own.length;
+    }
+  }
+
+  /** Makes all that was written durable in the journal. */
+  readonly commit = coalesced(async () => {
+    await this.turn.run(() => this.commitWaiting().catch(() => this.commitWaiting()));
+    this.turn.run(() => this.apply()).catch(ignore);
+  });
+
+  /** Makes it durable in place. */
+  drain(): Promise<void> {
+    const work = (): Promise<void> => this.commitWaiting().then(() => this.settle());
+    return this.turn.run(() => work().catch(work));
+  }
+
+  /** A first try may fail only because it is told of a loss. */
+  private async commitWaiting(): Promise<void> {
+    const { journal, blocks } = this;
+    for (let left = this.waitingBytes; this.sealed || left > 0;) {
+      // The new lap writes over what the last commit wrote.
+      await (journal.position === 0 ? this.settle() : this.apply());
+      if (!this.sealed) left -= this.seal();
+      const { changes, bytes } = this.sealed!;
+      await journal.write(bytes);
+      if (this.committed.length > 0) await blocks.flush(this.appliedUnder);
+      journal.advance(bytes);
+      [this.committed, this.sealed, this.appliedUnder] = [changes, undefined, undefined];
+    }
+  }
+
+  private async settle(): Promise<void> {
+    if (this.committed.length === 0) return;
+    await this.apply();
+    await this.blocks.flush(this.appliedUnder);
+    this.committed = [];
+  }
+
+  /** Returns the bytes that it took. */
+  private seal(): number {
+    const { block, tagBytes } = this.geometry;
+    const [changes, room] = [[] as Change[], this.journal.room * block];
+    let [taken, count] = [0, 0];
+    for (; count < this.waiting.length && taken < room; count++) {
+      const { offset, data, tags } = this.waiting[count]!;
+      const length = Math.min(data.length, room - taken);
+      const cut = (length / block) * tagBytes;
+      changes.push({ offset, data: data.subarray(0, length), tags: tags.subarray(0, cut) });
+      taken += length;
+      if (length < data.length) this.waiting[count--] = { offset: offset + length, data: data.subarray(length), tags: tags.subarray(cut) };
+    }
+    this.waiting = this.waiting.slice(count);
+    this.waitingBytes -= taken;
+    this.sealed = { changes, bytes: this.journal.encode(changes) };
+    return taken;
+  }
+
+  private async apply(): Promise<void> {
+    const { lossCount } = this.blocks;
+    if (this.appliedUnder === lossCount) return;
+    await putInPlace(this.blocks, this.committed);
+    this.appliedUnder = lossCount;
+  }
+}
+
+/** Changes that overlap land in their order. */
+export async function putInPlace(blocks: TaggedBlocks, changes: readonly Change[]): Promise<void> {
+  for (let first = 0; first < changes.length; first += WRITES_AT_ONCE)
+    await allFinished(changes.slice(first, first + WRITES_AT_ONCE).map((change) => blocks.write(change)));
+}

@@ -1,0 +1,79 @@
+import { MiB, roundDown } from '../../block/block-device.js';
+import { Pace } from '../../block/pace.js';
+import type { RegionSet } from '../../block/region-set.js';
+import type { Clock } from '../../runtime/environment.js';
+import type { TaggedBlocks } from './tagged-blocks.js';
+
+const STEP_BYTES = MiB / 2;
+const CHECKPOINT_MS = 2000;
+const RETRY_MS = 500;
+
+/** Makes tags for the data that is there, in the background. Until it has, reads of that data are not checked. */
+export class Recalculation {
+  readonly pace: Pace;
+  /** The tags are right up to here. */
+  position: number;
+  /** Counts the times that it went back. */
+  redone = 0;
+  stall: Error | undefined;
+  private running: Promise<void> | undefined;
+  private isStopped = true;
+
+  /** Past `saved`, the tags of the `stale` regions mean nothing. */
+  constructor(
+    readonly stale: RegionSet,
+    public saved: number,
+    private readonly clock: Clock,
+  ) {
+    [this.position, this.pace] = [saved, new Pace(clock)];
+  }
+
+  get isDone(): boolean {
+    return this.saved >= this.stale.size;
+  }
+
+  next(start: number, end: number, isUnchecked: boolean): number {
+    if (isUnchecked) return this.stale.next(Math.min(end, Math.max(start, this.position)), end);
+    return start < this.position ? start : this.stale.next(start, end, false);
+  }
+
+  /** Goes back to the regions that may have lost writes. */
+  redo(regions: RegionSet): void {
+    const { stale } = this;
+    this.redone++;
+    stale.remove(0, this.saved).addAll(regions);
+    this.position = this.saved = Math.min(this.saved, regions.next(0));
+  }
+
+  /** `checkpoint` makes `position` durable, and sets `saved`. */
+  start(blocks: TaggedBlocks, checkpoint: () => Promise<void>): void {
+    this.isStopped = false;
+    if (this.running || this.isDone) return;
+    this.running = this.work(blocks, checkpoint).finally(() => (this.running = this.stall = undefined));
+  }
+
+  async stop(): Promise<void> {
+    this.isStopped = true;
+    this.pace.wake();
+    await this.running;
+  }
+
+  private async work(blocks: TaggedBlocks, checkpoint: () => Promise<void>): Promise<void> {
+    const { clock, stale, pace } = this;
+    for (let savedAt = clock.now(); !this.isStopped && !this.isDone;) {
+      const [began, { redone }] = [clock.now(), this];
+      const start = stale.next(this.position);
+      const end = stale.next(start, roundDown(start, STEP_BYTES) + STEP_BYTES, false);
+      try {
+        if (start < end) await blocks.recalculate(start, end - start);
+        if (redone === this.redone) this.position = end;
+        if (end >= stale.size || began - savedAt > CHECKPOINT_MS) await checkpoint().then(() => (savedAt = clock.now()));
+        this.stall = undefined;
+        if (!this.isStopped) await pace.rest(end - start, began);
+      } catch (error) {
+        this.stall = error as Error;
+        if (!this.isStopped) await pace.sleep(RETRY_MS);
+      }
+    }
+  }
+}

@@ -1,0 +1,257 @@
+import { type BlockDevice, type Extent, readBytes, roundUp, SECTOR, writeZeroBytes } from '../../block/block-device.js';
+import { DurableImage } from '../../block/durable-image.js';
+import { RegionSet } from '../../block/region-set.js';
+import { WriteIntent } from '../../block/write-intent.js';
+import { encodeSuperblock, Flag, Journal, type Superblock } from '../../formats/integrity/index.js';
+import type { Tenancy } from '../../formats/ownership/tenancy.js';
+import { coalesced, ignore, Mutex } from '../../runtime/async.js';
+import type { Timer } from '../../runtime/environment.js';
+import { isPassing, StackError } from '../../runtime/errors.js';
+import type { Session } from '../../target-api/session-target.js';
+import { stalled } from '../../target-api/stalled.js';
+import type { TargetContext, Trouble } from '../../target-api/target.js';
+import { Journalled, putInPlace } from './journalled.js';
+import { Recalculation } from './recalculation.js';
+import type { IntegrityLine, Plan } from './table-line.js';
+import { TaggedBlocks } from './tagged-blocks.js';
+
+const MIN_TIMER_MS = 10;
+
+export interface Events {
+  onLoss(): void;
+  onMismatch(offset: number): void;
+}
+
+/** An `integrity` device between a resume and a suspend. It takes whole blocks. */
+export class IntegritySession implements Session {
+  readonly superblock: Superblock;
+  recalculation: Recalculation;
+  private readonly device: BlockDevice;
+  private readonly blocks: TaggedBlocks;
+  private readonly journal: Journal;
+  private readonly journalled: Journalled | undefined;
+  private readonly intent: WriteIntent | undefined;
+  private readonly header: DurableImage;
+  private readonly bitmap: DurableImage;
+  private readonly checkpoints = new Mutex();
+  private seenLosses = 0;
+  private isRunning = false;
+  private timer: Timer | undefined;
+  private stall: Error | undefined;
+
+  constructor(
+    private readonly line: IntegrityLine,
+    private readonly plan: Plan,
+    private readonly tenancy: Tenancy,
+    private readonly events: Events,
+    private readonly context: TargetContext,
+  ) {
+    const { geometry, provided, bitBytes } = plan;
+    const { flags, salt } = (this.superblock = plan.superblock);
+    this.device = (line.meta ?? line.data).device;
+    [this.header, this.bitmap] = [new DurableImage(this.device), new DurableImage(this.device)];
+    this.recalculation = new Recalculation(new RegionSet(provided, bitBytes), provided, context.clock);
+    this.blocks = new TaggedBlocks(line, plan, { next: (...range) => this.recalculation.next(...range), onMismatch: events.onMismatch });
+    this.journal = new Journal(this.device, geometry, line.mac && { hash: line.mac, salt: flags & Flag.FIXED_HMAC ? salt : undefined });
+    this.journalled = line.mode === 'J' ? new Journalled(this.blocks, this.journal, geometry) : undefined;
+    this.intent = line.mode === 'B' ? new WriteIntent(provided, bitBytes, this.saveBitmap) : undefined;
+  }
+
+  private get isWritable(): boolean {
+    return !this.context.readOnly && this.line.mode !== 'R';
+  }
+
+  /** Formats or recovers the device. With `resets`, all tags are made anew. */
+  async begin(isNew: boolean, resets: boolean): Promise<void> {
+    const { superblock, journal, line } = this;
+    const { provided, bitBytes } = this.plan;
+    if (line.mode === 'R') return;
+    const hadBitmap = Boolean(superblock.flags & Flag.DIRTY_BITMAP);
+    const stale = new RegionSet(provided, bitBytes);
+    let from = resets ? 0 : superblock.flags & Flag.RECALCULATING ? Math.min(provided, superblock.recalculated) : provided;
+    stale.add(from, provided);
+    if (hadBitmap) {
+      const marked = await this.readBitmap();
+      if (!marked.isEmpty && line.mode !== 'B') line.requireMayRecalculate(superblock);
+      from = Math.min(from, stale.addAll(marked).next(0));
+    }
+    this.recalculation = new Recalculation(stale, from, this.context.clock);
+    if (!this.isWritable) return hadBitmap ? undefined : journal.replay(refuseReplay);
+    if (isNew) {
+      await journal.format();
+      await this.saveHeader();
+    }
+    await this.tenancy.begin();
+    if (!isNew && !hadBitmap) {
+      const isInside = ({ offset }: { offset: number }): boolean => offset < provided && offset % superblock.block === 0;
+      const { lossCount } = this.blocks;
+      await journal.replay((changes) => putInPlace(this.blocks, changes.filter(isInside)));
+      if (journal.isUsed) await this.blocks.flush(lossCount).then(() => journal.erase());
+    }
+    if (from < provided) superblock.flags |= Flag.RECALCULATING;
+    superblock.provided = provided;
+    // Once this says what is stale, the bitmap may be written over.
+    await this.saveHeader();
+    if (hadBitmap && !this.intent) await this.dropBitmap();
+    if (this.intent) {
+      Object.assign(superblock, { flags: superblock.flags | Flag.DIRTY_BITMAP, bitBytes });
+      await this.saveHeader();
+      await this.saveBitmap();
+    }
+    this.seenLosses = this.blocks.lossCount;
+  }
+
+  trouble(): Trouble | undefined {
+    const stall = this.stall ?? this.recalculation.stall;
+    if (!stall || isPassing(stall)) return stall && stalled(stall);
+    return { state: 'stalled', cause: stall.message, next: 'mend the device below; it then goes on by itself' };
+  }
+
+  run(): void {
+    this.isRunning = this.isWritable;
+    if (this.isRunning) this.recalculation.start(this.blocks, () => this.checkpoint(false));
+    if (this.journalled?.hasWaiting) this.arm();
+  }
+
+  async pause(): Promise<boolean> {
+    this.isRunning = false;
+    this.timer?.cancel();
+    this.timer = undefined;
+    await this.recalculation.stop();
+    if (!this.isWritable) return false;
+    await this.journalled?.drain();
+    await this.checkpoint(true);
+    // Everything is in place. If the rest fails, the next session recovers as after a crash.
+    await (this.intent ? this.dropBitmap() : this.journal.isUsed ? this.journal.erase() : Promise.resolve()).catch(ignore);
+    await this.tenancy.end();
+    return true;
+  }
+
+  abandon(): void {
+    this.isRunning = false;
+    this.timer?.cancel();
+    void this.recalculation.stop();
+    this.tenancy.abandon();
+  }
+
+  read(offset: number, into: Buffer): Promise<void> {
+    this.recalculation.pace.hasClient = true;
+    if (this.journalled) return this.journalled.read(offset, into);
+    if (this.intent) this.noticeLoss();
+    return this.blocks.read(offset, into);
+  }
+
+  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    return this.change(offset, data.length, () =>
+      this.journalled ? this.journalled.write(offset, data) : this.blocks.write({ offset, data, tags: this.blocks.tagsOf(offset, data) }, isMetadata),
+    );
+  }
+
+  writeZeroes(offset: number, length: number): Promise<void> {
+    return writeZeroBytes(this, offset, length);
+  }
+
+  discard(offset: number, length: number): Promise<void> {
+    return this.change(offset, length, async () => {
+      await this.journalled?.drain();
+      await this.blocks.discard(offset, length);
+    });
+  }
+
+  async flush(): Promise<void> {
+    if (!this.isWritable) return;
+    if (!this.journalled) return this.blocks.flush(this.seenLosses).finally(() => this.noticeLoss());
+    await this.tenancy.confirm();
+    await this.journalled.commit();
+  }
+
+  /** A block that was never written cannot be read, so none is a hole. */
+  async extents(_offset: number, length: number): Promise<Extent[]> {
+    return [{ length, hole: false }];
+  }
+
+  private async change(offset: number, length: number, work: () => Promise<void>): Promise<void> {
+    if (!this.isWritable) throw new StackError('EIO', 'the mode R only reads');
+    this.recalculation.pace.hasClient = true;
+    if (!this.intent) return work().finally(() => this.arm());
+    await this.intent.during(offset, offset + length, work).catch((error: unknown) => {
+      // Some of its data may have landed without its tags.
+      this.recalculate(new RegionSet(this.plan.provided, this.plan.bitBytes).add(offset, offset + length));
+      throw error;
+    }).finally(() => this.arm());
+  }
+
+  /** Commits the journal or clears the bitmap in a while. */
+  private arm(): void {
+    const { journalled, intent, line } = this;
+    if (this.timer || !this.isRunning || !(journalled ?? intent)) return;
+    const delay = Math.max(MIN_TIMER_MS, journalled ? line.numbers.commit_time : line.numbers.bitmap_flush_interval);
+    this.timer = this.context.clock.after(this.stall ? Math.min(delay, 1000) : delay, () => {
+      void (journalled ? this.flush() : this.checkpoint(false))
+        .then(() => (this.stall = undefined), (error: Error) => (this.stall = error))
+        .then(() => {
+          this.timer = undefined;
+          if (journalled ? journalled.hasWaiting : !intent!.marked.isEmpty) this.arm();
+        });
+    });
+  }
+
+  private noticeLoss(): void {
+    const { lossCount } = this.blocks;
+    if (lossCount === this.seenLosses) return;
+    this.seenLosses = lossCount;
+    if (!this.journalled) this.events.onLoss();
+    this.recalculate(this.intent?.marked ?? new RegionSet(this.plan.provided, this.plan.bitBytes));
+  }
+
+  private recalculate(regions: RegionSet): void {
+    this.recalculation.redo(regions);
+    if (this.isRunning) this.run();
+  }
+
+  private checkpoint(isThorough: boolean): Promise<void> {
+    return this.checkpoints.run(async () => {
+      const { recalculation, superblock, intent } = this;
+      const { position, redone } = recalculation;
+      const flush = (): Promise<void> => this.blocks.flush(this.seenLosses).finally(() => this.noticeLoss());
+      await (intent ? intent.sweep(isThorough, flush) : flush());
+      if (redone === recalculation.redone) recalculation.saved = position;
+      if (!recalculation.isDone) superblock.flags |= Flag.RECALCULATING;
+      await this.saveHeader();
+      if (intent) await this.saveBitmap();
+    });
+  }
+
+  private async readBitmap(): Promise<RegionSet> {
+    const { geometry, provided } = this.plan;
+    const { bitBytes, provided: before } = this.superblock;
+    const length = roundUp(Math.ceil(before / bitBytes / 8), SECTOR);
+    if (length > geometry.journalBytes) return new RegionSet(provided, provided).add(0, provided);
+    return new RegionSet(before, bitBytes, await readBytes(this.device, geometry.journalAt, length));
+  }
+
+  private async dropBitmap(): Promise<void> {
+    await this.journal.format();
+    this.superblock.flags &= ~Flag.DIRTY_BITMAP;
+    await this.saveHeader();
+  }
+
+  private async saveHeader(): Promise<void> {
+    const { superblock, line } = this;
+    if (superblock.flags & Flag.RECALCULATING) superblock.recalculated = this.recalculation.saved;
+    await this.tenancy.confirm();
+    await this.header.save([line.start, encodeSuperblock(superblock, line.mode === 'B', line.mac)]);
+  }
+
+  private readonly saveBitmap = coalesced(async () => {
+    const { stale, saved } = this.recalculation;
+    const { bytes } = stale.copy().remove(0, saved).addAll(this.intent!.marked);
+    await this.tenancy.confirm();
+    await this.bitmap.save([this.plan.geometry.journalAt, Buffer.concat([bytes], roundUp(bytes.length, SECTOR))]);
+  });
+}
+
+async function refuseReplay(changes: unknown[]): Promise<void> {
+  if (changes.length > 0)
+    throw new StackError('EROFS', 'its journal has writes that must be put in place; load it writable once, or use the mode R');
+}

@@ -1,0 +1,118 @@
+import { type BlockDevice, KiB, readBytes, roundDown, roundUp, SECTOR } from '../../block/block-device.js';
+import { LossWatch } from '../../block/loss-watch.js';
+import { allFinished, coalesced } from '../../runtime/async.js';
+
+const PAGE = 4 * KiB;
+const MAX_PAGES = 8192;
+
+interface Page {
+  bytes: Buffer | undefined;
+  loading: Promise<void>;
+  /** What the device lacks. */
+  dirty: [from: number, to: number] | undefined;
+  users: number;
+  save: () => Promise<void>;
+}
+
+/** A cache of the tags. A change is written through at once; if that fails, it stays until a flush can write it. */
+export class TagPages {
+  private readonly pages = new Map<number, Page>();
+  private readonly unsaved = new Set<Page>();
+  private readonly losses: LossWatch;
+
+  /** Pages count from `base`. */
+  constructor(
+    private readonly device: BlockDevice,
+    private readonly base: number,
+  ) {
+    this.losses = new LossWatch(device);
+  }
+
+  /** The bytes, if one page in memory has them all. They are valid until the caller waits. */
+  peek(offset: number, length: number): Buffer | undefined {
+    const within = (offset - this.base) % PAGE;
+    return within + length <= PAGE ? this.pages.get(offset - within)?.bytes?.subarray(within, within + length) : undefined;
+  }
+
+  async read(offset: number, length: number): Promise<Buffer> {
+    const tags = Buffer.allocUnsafe(length);
+    await this.visit(offset, length, (page, within, done) => void page.bytes!.copy(tags, done, within));
+    return tags;
+  }
+
+  /** Changes the tags once `first` has succeeded. Their pages are read before that, so that only a write can then fail. */
+  async change(offset: number, tags: Buffer, first: () => Promise<void>): Promise<void> {
+    const held: [Page, number, number][] = [];
+    try {
+      await this.visit(offset, tags.length, (page, within, done) => void (page.users++, held.push([page, within, done])));
+      await first();
+      await allFinished(
+        held.map(([page, within, done]) => {
+          const end = within + tags.copy(page.bytes!, within, done);
+          page.dirty = [Math.min(within, page.dirty?.[0] ?? PAGE), Math.max(end, page.dirty?.[1] ?? 0)];
+          this.unsaved.add(page);
+          return page.save();
+        }),
+      );
+    } finally {
+      for (const [page] of held) page.users--;
+    }
+  }
+
+  saveAll(): Promise<void> {
+    return allFinished([...this.unsaved].map((page) => page.save()));
+  }
+
+  /** After the device has lost writes, what it holds counts. */
+  forget(): void {
+    for (const [at, page] of this.pages) if (this.isIdle(page)) this.pages.delete(at);
+  }
+
+  private isIdle(page: Page): boolean {
+    return page.users === 0 && !this.unsaved.has(page);
+  }
+
+  private visit(offset: number, length: number, use: (page: Page, within: number, done: number) => void): Promise<void> {
+    const visits: Promise<void>[] = [];
+    for (let done = 0; done < length;) {
+      const [within, from] = [(offset + done - this.base) % PAGE, done];
+      const page = this.pageAt(offset + done - within);
+      page.users++;
+      visits.push(page.loading.then(() => use(page, within, from)).finally(() => page.users--));
+      done += PAGE - within;
+    }
+    return visits.length === 1 ? visits[0]! : allFinished(visits);
+  }
+
+  private pageAt(at: number): Page {
+    const known = this.pages.get(at);
+    if (known) return known;
+    for (const [oldest, page] of this.pages) {
+      if (this.pages.size < MAX_PAGES) break;
+      if (this.isIdle(page)) this.pages.delete(oldest);
+    }
+    const loading = readBytes(this.device, at, Math.min(PAGE, this.device.size - at)).then(
+      (bytes) => void (page.bytes = bytes),
+      (error: Error) => (this.pages.delete(at), Promise.reject(error)),
+    );
+    const page: Page = { bytes: undefined, loading, dirty: undefined, users: 0, save: coalesced(() => this.write(at, page)) };
+    this.pages.set(at, page);
+    return page;
+  }
+
+  private async write(at: number, page: Page): Promise<void> {
+    const { dirty } = page;
+    if (!dirty) return;
+    const [from, to] = [roundDown(dirty[0], SECTOR), roundUp(dirty[1], SECTOR)];
+    this.losses.requireNoDoubt();
+    page.dirty = undefined;
+    try {
+      await this.device.write(at + from, Buffer.from(page.bytes!.subarray(from, to)), true);
+      if (!page.dirty) this.unsaved.delete(page);
+    } catch (error) {
+      this.losses.noteFailure(error);
+      page.dirty = [0, page.bytes!.length];
+      throw error;
+    }
+  }
+}

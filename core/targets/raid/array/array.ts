@@ -1,0 +1,289 @@
+import type { Extent } from '../../../block/block-device.js';
+import { Pace } from '../../../block/pace.js';
+import { coalesced, ignore, Mutex } from '../../../runtime/async.js';
+import type { Timer } from '../../../runtime/environment.js';
+import { isPassing, NotOurs, StackError } from '../../../runtime/errors.js';
+import type { Session } from '../../../target-api/session-target.js';
+import type { Redundancy, TargetContext, Trouble } from '../../../target-api/target.js';
+import type { Member } from './member.js';
+import { type Faults, Roster } from './roster.js';
+import type { Change, Scheme } from './scheme.js';
+import type { ArrayState } from './state.js';
+import { Sync } from './sync.js';
+import { troubleOf } from './trouble.js';
+
+const TICK_MS = 1000;
+
+/** Where an array's state outlasts it. */
+export interface Ledger {
+  readonly state: ArrayState;
+  /** Whether it holds all that a resume needs. */
+  readonly isOnDisks: boolean;
+  /** Keeps other writers out. */
+  begin(): Promise<void>;
+  /** One call at a time. It hands `leaveOut` the members whose metadata fails. */
+  save(leaveOut: (faults: Faults) => Promise<boolean>): Promise<void>;
+  /** Rejects unless the member may come back. It may find that the member must be rebuilt whole. */
+  welcome(member: Member): Promise<void>;
+  end(): Promise<void>;
+  abandon(): void;
+}
+
+export interface ArrayOptions {
+  /** Bytes a second. */
+  minRate?: number | undefined;
+  maxRate?: number | undefined;
+  /** How long a region stays marked after its last write, at least. */
+  sweepMs: number;
+  onLoss(): void;
+  /** Told when a member has come back. */
+  onReturn?(): void;
+}
+
+/** An array that runs. */
+export class RedundantArray implements Session {
+  readonly state: ArrayState;
+  readonly sync: Sync;
+  private readonly roster: Roster;
+  private readonly pace: Pace;
+  private readonly checkpoints = new Mutex();
+  private readonly probed = new Set<Member>();
+  private savedChanges = -1;
+  private isRunning = false;
+  private timer: Timer | undefined;
+  private ticking: Promise<void> | undefined;
+  private sweptAt = 0;
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly scheme: Scheme,
+    private readonly options: ArrayOptions,
+    private readonly context: TargetContext,
+  ) {
+    this.state = Object.assign(ledger.state, { store: this.save });
+    const { hasParity } = scheme;
+    const survives = scheme.survives.bind(scheme);
+    this.roster = new Roster(this.state, { hasParity, survives, onLoss: options.onLoss, onChange: () => this.wake() }, context);
+    this.pace = new Pace(context.clock, options.minRate, options.maxRate);
+    this.sync = new Sync(this.roster, scheme, this.pace, () => this.checkpoint(false), context);
+  }
+
+  /** A crash now would cost the missing member's data in every marked region. */
+  private get isExposed(): boolean {
+    return this.scheme.hasParity && !this.state.isWhole;
+  }
+
+  redundancy(): Redundancy {
+    const { members, size } = this.state;
+    const { action, position, mismatchedBytes } = this.sync;
+    const inSync = members.filter(({ isInSync }) => isInSync).length;
+    return { members: members.length, inSync, action, progress: position / size, mismatchedSectors: mismatchedBytes / 512 };
+  }
+
+  trouble(): Trouble | undefined {
+    return troubleOf(this.roster, this.sync, this.scheme.hasParity, this.context.deviceName());
+  }
+
+  /** Takes the metadata, and writes what the table changes. */
+  async begin(): Promise<void> {
+    try {
+      await this.ledger.begin();
+      await this.save();
+    } catch (error) {
+      this.abandon();
+      throw error;
+    }
+    // The memo can be saved only once the table is live.
+    this.savedChanges = -1;
+  }
+
+  run(): void {
+    if (this.context.readOnly) return;
+    this.isRunning = true;
+    this.sync.start();
+    this.tickAfter(0);
+    // An array that was not read anew at this resume.
+    if (!this.ledger.isOnDisks) for (const member of this.state.members) void this.readmit(member);
+  }
+
+  async pause(): Promise<boolean> {
+    this.isRunning = false;
+    this.timer?.cancel();
+    this.timer = undefined;
+    await Promise.all([this.sync.stop(), this.ticking]);
+    if (this.context.readOnly) return false;
+    await this.roster.pay().catch(ignore);
+    await this.checkpoint(true);
+    if (!this.ledger.isOnDisks || this.state.members.some(({ owes }) => owes)) return false;
+    await this.ledger.end();
+    return true;
+  }
+
+  abandon(): void {
+    this.isRunning = false;
+    this.timer?.cancel();
+    void this.sync.stop();
+    this.ledger.abandon();
+  }
+
+  read(offset: number, into: Buffer): Promise<void> {
+    this.pace.hasClient = true;
+    return this.scheme.read(this.roster, offset, into);
+  }
+
+  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    return this.change({ offset, length: data.length, data, isMetadata });
+  }
+
+  writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
+    return this.change({ offset, length, data: undefined, mayUnmap });
+  }
+
+  /** A discard could leave the copies different. */
+  discard(offset: number, length: number): Promise<void> {
+    return this.writeZeroes(offset, length, true);
+  }
+
+  async flush(): Promise<void> {
+    if (this.context.readOnly) return;
+    if (this.isExposed && !this.state.intent.marked.isEmpty) return this.checkpoint(true);
+    await this.roster.flush();
+    if (this.savedChanges !== this.state.changes) await this.save();
+  }
+
+  async extents(offset: number, length: number): Promise<Extent[]> {
+    const extents = await this.scheme.extents?.(this.roster, offset, length)?.catch(() => undefined);
+    return extents ?? [{ length, hole: false }];
+  }
+
+  /** Takes what parity gives in the torn regions, right or not. */
+  async acceptTorn(): Promise<void> {
+    const { state } = this;
+    const first = state.torn.next(0);
+    if (first === state.size) return;
+    state.freshFrom = state.savedFreshFrom = Math.min(state.savedFreshFrom, first);
+    state.torn.remove(0, state.size);
+    this.pace.wake();
+    await this.checkpoint(false);
+  }
+
+  /** These members may hold anything now. One that the array cannot do without is taken as it is. */
+  async distrust(members: Member[]): Promise<void> {
+    const { state } = this;
+    const error = new NotOurs('its disk was replaced');
+    for (const member of members) {
+      if (this.context.readOnly || !(await this.roster.leaveOut(new Map([[member, { error, doing: 'read' }]])))) continue;
+      state.missed.add(0, state.size);
+      await this.save();
+      member.isReplaced = true;
+    }
+    this.wake();
+  }
+
+  readonly save = coalesced(async () => {
+    const { changes } = this.state;
+    await this.ledger.save((faults) => this.roster.leaveOut(faults));
+    this.savedChanges = changes;
+  });
+
+  private async change(change: Change): Promise<void> {
+    const { state, roster, scheme } = this;
+    this.pace.hasClient = true;
+    if (state.members.some(({ owes, owesTooMuch }) => owes && owesTooMuch)) await roster.pay();
+    const [start, end] = scheme.spanOf(change.offset, change.length);
+    if (!this.timer) this.wake();
+    state.intent.marksAhead = state.isWhole;
+    await state.intent.during(start, end, async () => {
+      const held = state.lock.acquire(start, end);
+      try {
+        if (held.granted) await held.granted;
+        if (!state.isAllUp) state.missed.add(start, end);
+        await scheme.write(roster, change);
+      } finally {
+        state.lock.release(held);
+      }
+    });
+  }
+
+  /** Flushes, and then records the progress of a sync and clears the marks of idle regions. */
+  private checkpoint(isThorough: boolean): Promise<void> {
+    return this.checkpoints.run(async () => {
+      const { state, roster } = this;
+      const { members, size, freshFrom } = state;
+      const [torn, { lossCount }] = [state.torn.copy(), roster];
+      const cursors = members.map(({ validTo, absences }) => ({ validTo, absences }));
+      this.sweptAt = this.context.clock.now();
+      if (members.some(({ owes }) => owes)) await roster.flush();
+      else await state.intent.sweep(isThorough, () => roster.flush());
+      if (lossCount === roster.lossCount && !members.some(({ owes }) => owes)) {
+        state.savedTorn = torn;
+        state.savedFreshFrom = freshFrom < size ? freshFrom : Infinity;
+        if (freshFrom >= size) state.freshFrom = Infinity;
+        members.forEach((member, i) => {
+          const { validTo, absences } = cursors[i]!;
+          if (!member.isUp || member.isInSync || member.absences !== absences) return;
+          member.savedTo = validTo;
+          if (validTo < size) return;
+          member.fallBehind(false, Infinity);
+          this.context.log.info(`member ${i} is in sync`);
+        });
+        if (state.isWhole) state.missed.remove(0, size);
+      }
+      await this.save();
+    });
+  }
+
+  private wake(): void {
+    this.sync.kick();
+    this.tickAfter(this.savedChanges === this.state.changes ? TICK_MS : 0);
+  }
+
+  private tickAfter(milliseconds: number): void {
+    if (!this.isRunning || this.timer) return;
+    this.timer = this.context.clock.after(milliseconds, () => {
+      this.ticking = this.tick().then(() => {
+        const { members, intent } = this.state;
+        this.timer = undefined;
+        const isDue = (member: Member): boolean => member.owes || this.mayReturn(member);
+        if (members.some(isDue) || !intent.marked.isEmpty || this.savedChanges !== this.state.changes) this.tickAfter(TICK_MS);
+      });
+    });
+  }
+
+  private async tick(): Promise<void> {
+    const { state, context } = this;
+    await this.roster.pay().catch(ignore);
+    const isSweepDue = context.clock.now() - this.sweptAt >= (this.isExposed ? 0 : this.options.sweepMs);
+    if (isSweepDue && !state.intent.marked.isEmpty) await this.checkpoint(false).catch(ignore);
+    else if (this.savedChanges !== state.changes) await this.save().catch(ignore);
+    // A member that hangs must not hold up a suspend.
+    for (const member of state.members) if (this.mayReturn(member)) void this.readmit(member);
+  }
+
+  /** As in Linux, a member with any other fault stays out until the next resume. */
+  private mayReturn({ fault, isReplaced }: Member): boolean {
+    return fault !== undefined && (isReplaced || isPassing(fault.error) || fault.error instanceof NotOurs);
+  }
+
+  /** Tries to take a member back. */
+  async readmit(member: Member): Promise<void> {
+    const { fault } = member;
+    if (!fault || this.probed.has(member)) return;
+    this.probed.add(member);
+    try {
+      await member.probe();
+      await this.ledger.welcome(member);
+      if (!this.isRunning) return;
+      member.losses.takeLoss();
+      [member.fault, member.isReplaced] = [undefined, false];
+      this.state.changes++;
+      this.context.log.info(`member ${member.index} is back, and catches up`);
+      this.options.onReturn?.();
+      this.wake();
+    } catch (error) {
+      if (error instanceof StackError && (isPassing(error) || error instanceof NotOurs)) fault.error = error;
+    } finally {
+      this.probed.delete(member);
+    }
+  }
+}

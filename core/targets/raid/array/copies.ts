@@ -1,0 +1,148 @@
+import { type Extent, KiB, MiB, partOf, roundDown, roundUp } from '../../../block/block-device.js';
+import { inParts } from '../../../block/parts.js';
+import type { CopyLayout } from '../../../formats/raid/index.js';
+import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
+import { isPassing, StackError } from '../../../runtime/errors.js';
+import { type Member, type Piece, sparsePiece } from './member.js';
+import type { Faults, Roster } from './roster.js';
+import { type Change, differingBytes, halfOf, type Mending, type Scheme } from './scheme.js';
+
+const MISMATCH_UNIT = 64 * KiB;
+
+interface Place {
+  member: Member;
+  offset: number;
+}
+
+/** raid1, raid10 and mirror. */
+export class Copies implements Scheme {
+  readonly hasParity = false;
+  readonly stepBytes = MiB / 2;
+
+  /** With `heals`, a copy that cannot be read is written again from another. Without, it is avoided. */
+  constructor(
+    private readonly layout: CopyLayout,
+    private readonly options: { heals: boolean; isReadOnly: boolean },
+  ) {}
+
+  survives(has: (member: number) => boolean): boolean {
+    return this.layout.survives(has);
+  }
+
+  spanOf(offset: number, length: number): [number, number] {
+    return [offset, offset + length];
+  }
+
+  read(roster: Roster, offset: number, into: Buffer): Promise<void> {
+    return inParts(offset, offset + into.length, this.layout.chunk, (start, end) =>
+      this.readPart(roster, start, partOf(into, start - offset, end - start)),
+    );
+  }
+
+  write(roster: Roster, change: Change): Promise<void> {
+    const { offset, length, data } = change;
+    return inParts(offset, offset + length, this.layout.chunk, (start, end) => {
+      const part = { ...change, length: end - start, data: data && partOf(data, start - offset, end - start) };
+      return roster.write(this.placesAt(roster, start).map((place) => ({ ...part, ...place })));
+    });
+  }
+
+  async mend(roster: Roster, from: number, to: number, how: Mending): Promise<number> {
+    let mismatched = 0;
+    await inParts(from, to, this.layout.chunk, async (start, end) => {
+      const places = this.placesAt(roster, start);
+      if (how === 'recover' && places.every(({ member }) => !member.isUp || roster.state.holds(member, start, end))) return;
+      const buffer = takeBuffer(end - start);
+      const found = await this.reconcile(roster, start, buffer, how, true).finally(() => returnBuffer(buffer));
+      mismatched += found;
+    });
+    return mismatched;
+  }
+
+  extents({ state }: Roster, offset: number, length: number): Promise<Extent[]> | undefined {
+    const [first] = state.members;
+    const isPlain = this.layout.chunk === state.size && state.isWhole && state.isSettled(offset, offset + length);
+    return isPlain && !first!.owes ? first!.extents(offset, length) : undefined;
+  }
+
+  private placesAt({ state }: Roster, start: number): Place[] {
+    return this.layout.copiesAt(start).map(({ member, offset }) => ({ member: state.members[member]!, offset }));
+  }
+
+  private async readPart(roster: Roster, start: number, into: Buffer): Promise<void> {
+    const { state } = roster;
+    const end = start + into.length;
+    // While a write is under way the copies differ.
+    const writes = state.lock.whenFree(start, end);
+    if (writes) await writes;
+    const place = state.torn.overlaps(start, end) ? undefined : this.choose(roster, start, end);
+    try {
+      if (place) return await place.member.read(place.offset, into);
+    } catch {
+      // Read again below, where it is known what became of each copy.
+    }
+    const { sectorSize } = state;
+    const [from, to] = [roundDown(start, sectorSize), Math.min(state.size, roundUp(end, sectorSize))];
+    const whole = Buffer.allocUnsafe(to - from);
+    await state.lock.hold(from, to, async () => {
+      await roster.reviewLosses();
+      await this.reconcile(roster, from, whole, state.torn.overlaps(from, to) ? 'repair' : 'check', false);
+    });
+    whole.copy(into, 0, start - from);
+  }
+
+  /** The least busy. Where the copies have never agreed, always the first. */
+  private choose(roster: Roster, start: number, end: number): Place | undefined {
+    const { state } = roster;
+    const costOf = ({ member }: Place): number =>
+      end > state.freshFrom ? 0 : member.isAvoided ? Number.MAX_VALUE : member.reads;
+    let best: Place | undefined;
+    for (const place of this.placesAt(roster, start))
+      if (state.holds(place.member, start, end) && (!best || costOf(place) < costOf(best))) best = place;
+    return best;
+  }
+
+  /** Reads the first good copy into `into`, and puts the others right. Only a `sync` fills those that are behind. */
+  private async reconcile(roster: Roster, start: number, into: Buffer, how: Mending, isSync: boolean): Promise<number> {
+    const { state } = roster;
+    const end = start + into.length;
+    const places = this.placesAt(roster, start).filter(({ member }) => member.isUp);
+    const holders = places.filter(({ member }) => state.holds(member, start, end));
+    holders.sort((one, other) => Number(other.member.isInSync) - Number(one.member.isInSync));
+    const wrong = isSync ? places.filter((place) => !holders.includes(place)) : [];
+    const [gone, bad]: [Faults, [Place, Error][]] = [new Map(), []];
+    let [hasSource, mismatched] = [false, 0];
+    for (const place of holders) {
+      if (hasSource && how === 'recover') break;
+      const buffer: Buffer = hasSource ? takeBuffer(into.length) : into;
+      try {
+        await place.member.read(place.offset, buffer);
+        const differing = hasSource ? differingBytes(into, buffer, MISMATCH_UNIT) : 0;
+        if (differing > 0 && how === 'repair') wrong.push(place);
+        [hasSource, mismatched] = [true, mismatched + differing];
+      } catch (error) {
+        if (isPassing(error)) gone.set(place.member, { error: error as Error, doing: 'read' });
+        else bad.push([place, error as Error]);
+      }
+      if (buffer !== into) returnBuffer(buffer);
+    }
+    const isLeftOut = gone.size === 0 || (await roster.leaveOut(gone));
+    const [outage] = gone.values();
+    if (outage && (!hasSource || (!isLeftOut && how === 'repair'))) throw outage.error;
+    if (!hasSource) {
+      const half = halfOf(into.length, state.sectorSize);
+      const isMixed = places.some(({ member }) => member.catchesUp && !holders.some((other) => other.member === member));
+      if (half === 0 || (bad.length < 2 && !isMixed))
+        throw bad[0]?.[1] ?? new StackError('EIO', `no member that works has the data at byte ${start}`);
+      const first = await this.reconcile(roster, start, into.subarray(0, half), how, isSync);
+      return first + (await this.reconcile(roster, start + half, into.subarray(half), how, isSync));
+    }
+    for (const [place] of bad) {
+      if (this.options.heals || how === 'repair') wrong.push(place);
+      if (!this.options.heals) roster.avoid(place.member);
+    }
+    const pieces: Piece[] = wrong.map(({ member, offset }) => sparsePiece(member, offset, into));
+    if (!this.options.isReadOnly) await roster.write(pieces, isSync ? 'sync' : 'write');
+    return mismatched;
+  }
+}

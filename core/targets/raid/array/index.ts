@@ -1,0 +1,12 @@
+// What `raid` and `mirror` share: members that fail and return, and the work that makes them agree again.
+//
+// - A member serves a range only if it has every acknowledged write to it.
+// - A member is left out only if the others are enough and have flushed. Otherwise its failed writes wait in memory.
+// - A flush succeeds only once the ledger says who is behind.
+// - Where a crash may have left a row half written, its parity is never used.
+export { RedundantArray, type ArrayOptions, type Ledger } from './array.js';
+export { Copies } from './copies.js';
+export { type Doing, Member } from './member.js';
+export { ParityRows } from './parity-rows.js';
+export type { Faults } from './roster.js';
+export { ArrayState, type Found } from './state.js';

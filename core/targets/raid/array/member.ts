@@ -1,0 +1,158 @@
+import { type BlockDevice, type Extent, isZero, MiB, readBytes, SECTOR } from '../../../block/block-device.js';
+import { LossWatch } from '../../../block/loss-watch.js';
+import { coalesced } from '../../../runtime/async.js';
+import { isPassing, StackError } from '../../../runtime/errors.js';
+import type { LowerDevice } from '../../../target-api/target.js';
+
+const MAX_OWED_BYTES = 16 * MiB;
+const MAX_OWED_WRITES = 256;
+
+export type Doing = 'read' | 'write' | 'flush' | 'sync';
+
+export interface Fault {
+  error: Error;
+  doing: Doing;
+}
+
+/** A write to one member. Without data it writes zeros. */
+export interface Piece {
+  member: Member;
+  offset: number;
+  length: number;
+  data: Buffer | undefined;
+  isMetadata?: boolean | undefined;
+  mayUnmap?: boolean;
+}
+
+/** For copying, which should leave a sparse member sparse. */
+export function sparsePiece(member: Member, offset: number, data: Buffer): Piece {
+  return { member, offset, length: data.length, data: isZero(data) ? undefined : data, mayUnmap: true };
+}
+
+/** Positions count in the array's own space, and offsets in the member's. */
+export class Member {
+  /** Set while it is left out. */
+  fault: Fault | undefined;
+  /** It is right up to here. */
+  validTo = Infinity;
+  /** The same, as far as that is flushed. */
+  savedTo = Infinity;
+  /** Past `validTo` it lacks only the regions that it missed. */
+  catchesUp = false;
+  /** It is read only if no other can be. */
+  isAvoided = false;
+  hasFailedRead = false;
+  /** Its user has said that whatever it holds may be overwritten. */
+  isReplaced = false;
+  /** Counts the times that it was left out. */
+  absences = 0;
+  reads = 0;
+  readonly losses: LossWatch;
+  private readonly device: BlockDevice;
+  /** Writes that failed while it could not be spared, oldest first. Reads see them. */
+  private owed: Piece[] = [];
+
+  /** Without `lower`, the table has a dash in its place. */
+  constructor(
+    readonly index: number,
+    readonly lower: LowerDevice | undefined,
+    private readonly start = 0,
+  ) {
+    this.device = lower?.device ?? ({} as BlockDevice);
+    this.losses = new LossWatch(this.device);
+  }
+
+  get isUp(): boolean {
+    return this.lower !== undefined && !this.fault;
+  }
+
+  get isInSync(): boolean {
+    return this.isUp && this.savedTo === Infinity;
+  }
+
+  get owes(): boolean {
+    return this.owed.length > 0;
+  }
+
+  get owesTooMuch(): boolean {
+    const bytes = this.owed.reduce((sum, { data }) => sum + (data?.length ?? 0), 0);
+    return bytes >= MAX_OWED_BYTES || this.owed.length >= MAX_OWED_WRITES;
+  }
+
+  fallBehind(catchesUp: boolean, validTo = 0): void {
+    [this.catchesUp, this.validTo, this.savedTo] = [catchesUp, validTo, validTo];
+  }
+
+  leave(fault: Fault): void {
+    this.fallBehind(this.savedTo === Infinity || this.catchesUp);
+    [this.fault, this.owed] = [fault, []];
+    this.absences++;
+  }
+
+  async read(offset: number, into: Buffer): Promise<void> {
+    const { owed, absences } = this;
+    this.reads++;
+    try {
+      await this.device.read(this.start + offset, into);
+    } finally {
+      this.reads--;
+    }
+    this.losses.requireNoLoss();
+    if (absences !== this.absences && this.fault) throw this.fault.error;
+    for (const piece of owed) {
+      const [from, to] = [Math.max(offset, piece.offset), Math.min(offset + into.length, piece.offset + piece.length)];
+      if (from >= to) continue;
+      if (piece.data) piece.data.copy(into, from - offset, from - piece.offset, to - piece.offset);
+      else into.fill(0, from - offset, to - offset);
+    }
+  }
+
+  async write(piece: Piece): Promise<void> {
+    if (this.owed.some(({ offset, length }) => offset < piece.offset + piece.length && piece.offset < offset + length))
+      await this.pay();
+    await this.send(piece);
+  }
+
+  /** Rejects if the way to it is gone. A bad sector is no reason to leave it out. */
+  async reach(): Promise<void> {
+    await readBytes(this.device, this.start, SECTOR).catch((error: Error) => isPassing(error) && Promise.reject(error));
+  }
+
+  /** Rejects unless it can take writes again. */
+  async probe(): Promise<void> {
+    this.losses.requireNoDoubt();
+    await this.device.flush();
+    await this.reach();
+    if (this.device.readOnly) throw new StackError('EROFS', 'it is read-only');
+  }
+
+  flush(): Promise<void> {
+    return this.losses.flush();
+  }
+
+  extents(offset: number, length: number): Promise<Extent[]> {
+    return this.device.extents(this.start + offset, length);
+  }
+
+  owe(piece: Piece): void {
+    this.owed = [...this.owed, { ...piece, data: piece.data && Buffer.from(piece.data) }];
+  }
+
+  readonly pay = coalesced(async () => {
+    for (let piece: Piece | undefined; (piece = this.owed[0]);) {
+      this.losses.requireNoDoubt();
+      await this.send(piece);
+      this.owed = this.owed.filter((other) => other !== piece);
+    }
+  });
+
+  private async send({ offset, length, data, isMetadata, mayUnmap = false }: Piece): Promise<void> {
+    try {
+      if (data) await this.device.write(this.start + offset, data, isMetadata);
+      else await this.device.writeZeroes(this.start + offset, length, mayUnmap);
+    } catch (error) {
+      this.losses.noteFailure(error);
+      throw error;
+    }
+  }
+}

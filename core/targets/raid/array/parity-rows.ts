@@ -1,0 +1,258 @@
+import { KiB, MiB, partOf, roundDown, roundUp } from '../../../block/block-device.js';
+import { inParts } from '../../../block/parts.js';
+import { type ParityLayout, recoverCells, weightedSum } from '../../../formats/raid/index.js';
+import { allFinished } from '../../../runtime/async.js';
+import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
+import { isPassing, StackError } from '../../../runtime/errors.js';
+import { type Member, type Piece, sparsePiece } from './member.js';
+import type { Faults, Roster } from './roster.js';
+import { type Change, differingBytes, halfOf, type Mending, type Scheme, Unrecoverable } from './scheme.js';
+
+const MISMATCH_UNIT = 4 * KiB;
+const MAX_BAND_BYTES = 256 * KiB;
+const ZEROS = Buffer.alloc(MAX_BAND_BYTES);
+
+/** The same range of every member, within one row. Its cells are the data in order, then the parities. */
+class Band {
+  readonly members: Member[];
+  readonly weights: Uint8Array[];
+  private readonly borrowed: Buffer[] = [];
+
+  constructor(
+    readonly roster: Roster,
+    layout: ParityLayout,
+    readonly start: number,
+    readonly end: number,
+  ) {
+    const { members, weights } = layout.rowAt(start);
+    [this.members, this.weights] = [members.map((index) => roster.state.members[index]!), weights];
+  }
+
+  holds(cell: number): boolean {
+    return this.roster.state.holds(this.members[cell]!, this.start, this.end);
+  }
+
+  borrow(): Buffer {
+    return this.borrowed[this.borrowed.push(takeBuffer(this.end - this.start)) - 1]!;
+  }
+
+  release(): void {
+    for (const buffer of this.borrowed) returnBuffer(buffer);
+  }
+
+  paritiesOf(data: Buffer[]): Buffer[] {
+    return this.weights.map((weights) => {
+      const parity = this.borrow();
+      weightedSum(data, weights, parity);
+      return parity;
+    });
+  }
+}
+
+/** raid4, raid5 and raid6. */
+export class ParityRows implements Scheme {
+  readonly hasParity = true;
+  readonly stepBytes: number;
+  private readonly rowBytes: number;
+  private readonly bandBytes: number;
+  private readonly dataCells: number[];
+
+  constructor(
+    private readonly layout: ParityLayout,
+    private readonly isReadOnly: boolean,
+  ) {
+    this.rowBytes = layout.chunk * layout.dataCells;
+    this.bandBytes = Math.min(layout.chunk, MAX_BAND_BYTES);
+    this.stepBytes = Math.max(4 * KiB, 2 ** Math.floor(Math.log2(MiB / layout.members)));
+    this.dataCells = [...Array(layout.dataCells).keys()];
+  }
+
+  survives(has: (member: number) => boolean): boolean {
+    return this.layout.survives(has);
+  }
+
+  spanOf(offset: number, length: number): [number, number] {
+    const { chunk } = this.layout;
+    const rowStart = Math.floor(offset / this.rowBytes) * chunk;
+    if ((offset % chunk) + length <= chunk) return [rowStart + (offset % chunk), rowStart + (offset % chunk) + length];
+    return [rowStart, Math.ceil((offset + length) / this.rowBytes) * chunk];
+  }
+
+  read(roster: Roster, offset: number, into: Buffer): Promise<void> {
+    return inParts(offset, offset + into.length, this.bandBytes, (from, to) =>
+      this.readPart(roster, from, partOf(into, from - offset, to - from)),
+    );
+  }
+
+  write(roster: Roster, change: Change): Promise<void> {
+    const { rowBytes } = this;
+    const { offset, length, data } = change;
+    const [first, last] = [roundUp(offset, rowBytes), roundDown(offset + length, rowBytes)];
+    const writeRows = (from: number, to: number): Promise<void> =>
+      inParts(from, to, rowBytes, (start, end) => this.writeRow(roster, change, start, end));
+    if (data || first >= last) return writeRows(offset, offset + length);
+    // The parity of zeros is zeros.
+    const [start, end] = this.spanOf(first, last - first);
+    this.requireMendable(roster, start, end);
+    const zeros = roster.state.members.map((member) => ({ ...change, member, offset: start, length: end - start }));
+    const ends = [offset < first && writeRows(offset, first), last < offset + length && writeRows(last, offset + length)];
+    return allFinished([roster.write(zeros), ...ends.filter((work) => work !== false)]);
+  }
+
+  async mend(roster: Roster, from: number, to: number, how: Mending): Promise<number> {
+    let mismatched = 0;
+    await inParts(from, to, this.bandBytes, (start, end) =>
+      this.inBand(roster, start, end, async (band) => {
+        const { dataCells } = this.layout;
+        const data = await this.gather(band, this.dataCells);
+        const right = [...data, ...band.paritiesOf(data)];
+        const pieces: Piece[] = [];
+        let differing = 0;
+        for (const [cell, member] of band.members.entries()) {
+          let isWrong = !band.holds(cell);
+          if (!isWrong && cell >= dataCells && how !== 'recover') {
+            const found = band.borrow();
+            const isRead = (await this.readCells(band, start, [[cell, found]])).length === 0;
+            const bytes = isRead ? differingBytes(right[cell]!, found, MISMATCH_UNIT) : 0;
+            [differing, isWrong] = [Math.max(differing, bytes), !isRead || (bytes > 0 && how === 'repair')];
+          }
+          if (isWrong) pieces.push(sparsePiece(member, start, right[cell]!));
+        }
+        mismatched += differing;
+        await roster.write(pieces, 'sync');
+      }),
+    );
+    return mismatched;
+  }
+
+  private async inBand(roster: Roster, start: number, end: number, work: (band: Band) => Promise<void>): Promise<void> {
+    const band = new Band(roster, this.layout, start, end);
+    await work(band).finally(() => band.release());
+  }
+
+  private async readPart(roster: Roster, offset: number, into: Buffer): Promise<void> {
+    const { state } = roster;
+    const [start, end] = this.spanOf(offset, into.length);
+    const cell = Math.floor((offset % this.rowBytes) / this.layout.chunk);
+    const member = state.members[this.layout.rowAt(start).members[cell]!]!;
+    try {
+      const writes = state.lock.whenFree(start, end);
+      if (writes) await writes;
+      if (state.holds(member, start, end)) return await member.read(start, into);
+    } catch {
+      // Read again below, where it is known what became of each cell.
+    }
+    const { sectorSize } = state;
+    const [from, to] = [roundDown(start, sectorSize), roundUp(end, sectorSize)];
+    await state.lock.hold(from, to, () =>
+      this.inBand(roster, from, to, async (band) => {
+        await roster.reviewLosses();
+        (await this.gather(band, [cell]))[cell]!.copy(into, 0, start - from);
+      }),
+    );
+  }
+
+  /** `from` and `to` lie in one row. The columns in which the same cells change make a band. */
+  private async writeRow(roster: Roster, change: Change, from: number, to: number): Promise<void> {
+    const { chunk } = this.layout;
+    const rowOffset = roundDown(from, this.rowBytes);
+    const rowStart = (rowOffset / this.rowBytes) * chunk;
+    const cuts = [...new Set([0, from % chunk, to % chunk, chunk])].sort((one, other) => one - other);
+    const bands = cuts.slice(1).flatMap((end, i) => {
+      const offsetOf = (cell: number, column: number): number => rowOffset + cell * chunk + column;
+      const cells = this.dataCells.filter((cell) => offsetOf(cell, cuts[i]!) >= from && offsetOf(cell, end) <= to);
+      if (cells.length === 0) return [];
+      return inParts(cuts[i]!, end, this.bandBytes, (first, last) => {
+        const dataOf = (cell: number): Buffer =>
+          partOf(change.data ?? ZEROS, change.data ? offsetOf(cell, first) - change.offset : 0, last - first);
+        return this.inBand(roster, rowStart + first, rowStart + last, (band) =>
+          this.writeBand(band, cells, cells.map(dataOf), change.isMetadata),
+        );
+      });
+    });
+    await (bands.length === 1 ? bands[0] : allFinished(bands));
+  }
+
+  private async writeBand(band: Band, cells: number[], data: Buffer[], isMetadata: boolean | undefined): Promise<void> {
+    const { roster, start, end, members } = band;
+    this.requireMendable(roster, start, end);
+    const others = this.dataCells.filter((cell) => !cells.includes(cell));
+    let parities = others.length > cells.length + band.weights.length && (await this.updatedParities(band, cells, data));
+    if (!parities) {
+      const row = others.length > 0 ? await this.gather(band, others) : [];
+      cells.forEach((cell, i) => (row[cell] = data[i]!));
+      parities = band.paritiesOf(row);
+    }
+    const takers = [...cells.map((cell) => members[cell]!), ...members.slice(this.layout.dataCells)];
+    await roster.write(
+      [...data, ...parities].map((bytes, i) => ({ member: takers[i]!, offset: start, length: end - start, data: bytes, isMetadata })),
+    );
+  }
+
+  /** From the old data and parities, which is fewer reads in a wide row. False if those cannot be had. */
+  private async updatedParities(band: Band, cells: number[], data: Buffer[]): Promise<Buffer[] | false> {
+    const needed = [...cells, ...band.weights.map((_, i) => this.layout.dataCells + i)];
+    if (!band.roster.state.isSettled(band.start, band.end) || !needed.every((cell) => band.holds(cell))) return false;
+    const old = needed.map(() => band.borrow());
+    const reads = needed.map((cell, i) => band.members[cell]!.read(band.start, old[i]!));
+    if ((await Promise.allSettled(reads)).some(({ status }) => status === 'rejected')) return false;
+    return band.weights.map((weights, i) => {
+      const [parity, own] = [band.borrow(), cells.map((cell) => weights[cell]!)];
+      weightedSum([...data, ...old.slice(0, cells.length), old[cells.length + i]!], Uint8Array.of(...own, ...own, 1), parity);
+      return parity;
+    });
+  }
+
+  /** A write there would be acknowledged, and could not be read. */
+  private requireMendable({ state }: Roster, start: number, end: number): void {
+    if (state.torn.overlaps(start, end) && !state.members.every((member) => state.holds(member, start, end)))
+      throw new Unrecoverable();
+  }
+
+  /** Resolves with the data cells, of which at least the `wanted` are filled. */
+  private async gather(band: Band, wanted: number[]): Promise<Buffer[]> {
+    const cells = band.members.map(() => band.borrow());
+    await this.fill(band, band.start, cells, wanted);
+    return cells.slice(0, this.layout.dataCells);
+  }
+
+  private async fill(band: Band, start: number, cells: Buffer[], wanted: number[]): Promise<void> {
+    const { roster, members } = band;
+    const { length } = cells[0]!;
+    const holds = (cell: number): boolean => roster.state.holds(members[cell]!, start, start + length);
+    const read = (some: number[]): Promise<[number, Error][]> =>
+      this.readCells(band, start, some.filter(holds).map((cell) => [cell, cells[cell]!]));
+    const rest = [...cells.keys()].filter((cell) => !wanted.includes(cell));
+    const lacking = wanted.filter((cell) => !holds(cell));
+    const failures = await read(wanted);
+    if (lacking.length + failures.length === 0) return;
+    lacking.push(...rest.filter((cell) => !holds(cell)));
+    failures.push(...(await read(rest)));
+    if (roster.state.torn.overlaps(start, start + length)) throw failures[0]?.[1] ?? new Unrecoverable();
+    const missing = [...lacking, ...failures.map(([cell]) => cell)];
+    if (missing.length > this.layout.parities) {
+      const outage = failures.find(([, error]) => isPassing(error));
+      const half = halfOf(length, roster.state.sectorSize);
+      if (outage ?? half === 0)
+        throw (outage ?? failures[0])?.[1] ?? new StackError('EIO', 'too many members are missing');
+      await this.fill(band, start, cells.map((cell) => cell.subarray(0, half)), wanted);
+      return this.fill(band, start + half, cells.map((cell) => cell.subarray(half)), wanted);
+    }
+    recoverCells(cells, band.weights.at(-1)!, missing);
+    const bad = failures.filter(([cell, error]) => cell < this.layout.dataCells && !isPassing(error));
+    if (!this.isReadOnly) await roster.write(bad.map(([cell]) => sparsePiece(members[cell]!, start, cells[cell]!)));
+  }
+
+  /** Resolves with the cells that failed. */
+  private async readCells({ roster, members }: Band, start: number, wanted: [number, Buffer][]): Promise<[number, Error][]> {
+    const failures: [number, Error][] = [];
+    await Promise.all(
+      wanted.map(([cell, into]) => members[cell]!.read(start, into).catch((error: Error) => failures.push([cell, error]))),
+    );
+    const gone: Faults = new Map(
+      failures.flatMap(([cell, error]) => (isPassing(error) ? [[members[cell]!, { error, doing: 'read' }]] : [])),
+    );
+    if (gone.size > 0) await roster.leaveOut(gone);
+    return failures;
+  }
+}

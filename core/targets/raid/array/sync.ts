@@ -1,0 +1,182 @@
+import { roundDown } from '../../../block/block-device.js';
+import type { Pace } from '../../../block/pace.js';
+import { isPassing, messageOf, StackError } from '../../../runtime/errors.js';
+import type { TargetContext } from '../../../target-api/target.js';
+import type { Member } from './member.js';
+import type { Roster } from './roster.js';
+import type { Mending, Scheme } from './scheme.js';
+
+const RETRY_MS = 500;
+const CHECKPOINT_MS = 2000;
+
+export type Action = 'idle' | 'frozen' | 'recover' | 'resync' | 'check' | 'repair';
+
+/** The background work of an array: members that are behind first, then regions that may disagree, then a scrub. */
+export class Sync {
+  /** Why it makes no progress. */
+  stall: Error | undefined;
+  isFrozen = false;
+  /** What the last check found. */
+  mismatchedBytes = 0;
+  private scrub: { how: 'check' | 'repair'; at: number } | undefined;
+  private running: Promise<void> | undefined;
+  private isStopped = true;
+  private savedAt = 0;
+  /** How far the torn region at `from` has been mended. */
+  private tornDone = { from: -1, to: 0, losses: 0 };
+
+  constructor(
+    private readonly roster: Roster,
+    private readonly scheme: Scheme,
+    private readonly pace: Pace,
+    /** Makes the progress durable. */
+    private readonly checkpoint: () => Promise<void>,
+    private readonly context: TargetContext,
+  ) {}
+
+  get action(): Action {
+    return this.isFrozen ? 'frozen' : this.needed;
+  }
+
+  get position(): number {
+    const { state } = this.roster;
+    const behind = this.behind().map(({ validTo }) => validTo);
+    const unsettled = Math.min(state.torn.next(0), state.freshFrom);
+    const position = behind.length > 0 ? Math.min(...behind) : this.isUnsettled ? unsettled : (this.scrub?.at ?? Infinity);
+    return Math.min(position, this.needed === 'idle' ? state.size : state.size - 1);
+  }
+
+  private get isUnsettled(): boolean {
+    return !this.roster.state.savedTorn.isEmpty || this.roster.state.savedFreshFrom < Infinity;
+  }
+
+  private get needed(): Action {
+    return this.behind().length > 0 ? 'recover' : this.isUnsettled ? 'resync' : (this.scrub?.how ?? 'idle');
+  }
+
+  start(): void {
+    this.isStopped = false;
+    this.kick();
+  }
+
+  kick(): void {
+    if (this.isStopped || this.running || ['idle', 'frozen'].includes(this.action)) return;
+    this.running = this.work().finally(() => {
+      this.running = undefined;
+      this.kick();
+    });
+  }
+
+  async stop(): Promise<void> {
+    [this.isStopped, this.scrub] = [true, undefined];
+    this.pace.wake();
+    await this.running;
+  }
+
+  async order(wish: Action): Promise<void> {
+    if (wish === 'frozen' || wish === 'idle') {
+      await this.stop();
+      this.isFrozen = wish === 'frozen';
+      return this.start();
+    }
+    const { needed } = this;
+    if (needed !== 'idle' && !(this.isFrozen && ['resync', 'recover'].includes(wish)))
+      throw new StackError('EBUSY', `a ${needed} is under way; wait for its end, or send "idle" to end a scrub`);
+    if (wish === 'check' || wish === 'repair') [this.scrub, this.mismatchedBytes] = [{ how: wish, at: 0 }, 0];
+    this.isFrozen = false;
+    this.kick();
+  }
+
+  private behind(): Member[] {
+    return this.roster.state.members.filter(({ isUp, isInSync }) => isUp && !isInSync);
+  }
+
+  private async work(): Promise<void> {
+    const { clock } = this.context;
+    this.savedAt = clock.now();
+    while (!this.isStopped && !['idle', 'frozen'].includes(this.action)) {
+      const [began, action] = [clock.now(), this.action];
+      try {
+        const bytes = await (action === 'recover' ? this.recover() : action === 'resync' ? this.resync() : this.scrubOn());
+        if (bytes === 0 || began - this.savedAt > CHECKPOINT_MS) {
+          await this.checkpoint();
+          this.savedAt = clock.now();
+        }
+        this.stall = undefined;
+        if (this.action !== action) this.context.raiseEvent();
+        else if (!this.isStopped) await this.pace.rest(bytes, began);
+      } catch (error) {
+        if (!this.stall) this.context.log.warn(`the ${action} waits: ${messageOf(error)}`);
+        this.stall = error as Error;
+        await this.roster.reviewLosses();
+        if (!this.isStopped) await this.pace.sleep(RETRY_MS);
+      }
+    }
+    this.stall = undefined;
+  }
+
+  /** Each step resolves with the bytes that it covered, and with 0 once only a checkpoint is left to do. */
+  private async recover(): Promise<number> {
+    const { missed, size } = this.roster.state;
+    const behind = this.behind();
+    for (const member of behind) if (member.catchesUp) member.validTo = missed.next(member.validTo);
+    const start = Math.min(...behind.map(({ validTo }) => validTo));
+    if (start >= size) return 0;
+    const limit = behind.every(({ catchesUp }) => catchesUp) ? missed.next(start, this.stepEnd(start), false) : size;
+    const absences = behind.map((member) => member.absences);
+    return this.step(start, limit, 'recover', (end) =>
+      behind.forEach((member, i) => {
+        if (member.absences === absences[i]) member.validTo = Math.max(member.validTo, end);
+      }),
+    );
+  }
+
+  private async resync(): Promise<number> {
+    const { state } = this.roster;
+    const { torn, size } = state;
+    const from = torn.next(0);
+    if (from === size) {
+      if (state.freshFrom >= size) return 0;
+      return this.step(state.freshFrom, size, 'repair', (end) => (state.freshFrom = end));
+    }
+    // A region may take several steps.
+    const { lossCount: losses } = this.roster;
+    const start = this.tornDone.from === from && this.tornDone.losses === losses ? this.tornDone.to : from;
+    return this.step(start, torn.next(from, this.stepEnd(start), false), 'repair', (end) => {
+      torn.remove(from, end);
+      this.tornDone = { from: torn.overlaps(from, end) ? roundDown(end, torn.unit) : -1, to: end, losses };
+    });
+  }
+
+  private async scrubOn(): Promise<number> {
+    const { scrub } = this;
+    const { size } = this.roster.state;
+    if (scrub!.at >= size) return ((this.scrub = undefined), 0);
+    const { at, how } = scrub!;
+    const done = (end: number, mismatched: number): void => {
+      scrub!.at = end;
+      if (how === 'check') this.mismatchedBytes += mismatched;
+    };
+    return this.step(at, size, how, done).catch((error: unknown) => {
+      if (isPassing(error)) throw error;
+      this.context.log.warn(`the ${how} passes over the data from byte ${at}: ${messageOf(error)}`);
+      return (scrub!.at = this.stepEnd(at)) - at;
+    });
+  }
+
+  private stepEnd(start: number): number {
+    const { stepBytes } = this.scheme;
+    return Math.min(this.roster.state.size, roundDown(start, stepBytes) + stepBytes);
+  }
+
+  private async step(start: number, limit: number, how: Mending, done: (end: number, mismatched: number) => void): Promise<number> {
+    const { roster } = this;
+    const end = Math.min(limit, this.stepEnd(start));
+    await roster.state.lock.hold(start, end, async () => {
+      const { lossCount } = roster;
+      const mismatched = await this.scheme.mend(roster, start, end, how);
+      if (lossCount === roster.lossCount) done(end, mismatched);
+    });
+    return end - start;
+  }
+}

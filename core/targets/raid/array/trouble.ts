@@ -1,0 +1,49 @@
+import { isPassing, NotOurs, Swapped } from '../../../runtime/errors.js';
+import { stalled } from '../../../target-api/stalled.js';
+import type { Trouble } from '../../../target-api/target.js';
+import type { Roster } from './roster.js';
+import type { Sync } from './sync.js';
+
+const REPLACE = 'load a table with another device in its place';
+
+/** The worst of what is wrong with an array. A resync or a scrub that makes progress is no trouble. */
+export function troubleOf({ state, stall }: Roster, sync: Sync, hasParity: boolean, name: string): Trouble | undefined {
+  const { members, torn, size } = state;
+  if (hasParity && [...torn.runs()].some((run) => !members.every((member) => state.holds(member, ...run))))
+    return {
+      state: 'damaged',
+      cause: `writes to ${torn.count} regions were cut short while a member was missing, so its data there cannot be read`,
+      next: `run "dmstack dmsetup message ${name} 0 accept" to take what parity gives, and check the data`,
+    };
+  if (stall && members.some(({ owes }) => owes)) return stalled(stall);
+  const out = members.find(({ isUp }) => !isUp);
+  if (out) {
+    const error = out.fault?.error;
+    const next = !error
+      ? REPLACE
+      : error instanceof NotOurs || error instanceof Swapped
+        ? `put the right disk back, or rebuild on this one with "dmstack accept ${name}"`
+        : isPassing(error)
+          ? `bring it back, and it catches up by itself; or ${REPLACE}`
+          : `mend it, then suspend and resume ${name}; or ${REPLACE}`;
+    return { state: 'degraded', cause: `member ${out.index} ${error ? `has failed: ${error.message}` : 'is missing'}`, next };
+  }
+  if (sync.stall) return isPassing(sync.stall) ? stalled(sync.stall) : unreadable(sync);
+  const behind = members.find(({ isInSync }) => !isInSync);
+  if (behind)
+    return {
+      state: 'rebuilding',
+      cause: `member ${behind.index} is behind; ${Math.floor((100 * sync.position) / size)}% is done`,
+      next: sync.isFrozen ? `run "dmstack dmsetup message ${name} 0 idle" to let it go on` : 'wait',
+    };
+  const avoided = members.find(({ hasFailedRead }) => hasFailedRead);
+  return avoided && { state: 'degraded', cause: `member ${avoided.index} has failed a read`, next: REPLACE };
+}
+
+function unreadable({ action, position, stall }: Sync): Trouble {
+  return {
+    state: 'stalled',
+    cause: `the ${action} cannot read its source after byte ${position}: ${stall!.message}`,
+    next: 'mend the member, or write the bad sectors again; it then goes on by itself',
+  };
+}

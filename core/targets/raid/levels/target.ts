@@ -1,0 +1,172 @@
+import { SECTOR } from '../../../block/block-device.js';
+import { BITMAP_AT, bitmapBytes, ParityLayout } from '../../../formats/raid/index.js';
+import { invalid, StackError } from '../../../runtime/errors.js';
+import type { Arguments } from '../../../target-api/arguments.js';
+import { Memo } from '../../../target-api/memo.js';
+import { SessionTarget } from '../../../target-api/session-target.js';
+import { Striping } from '../../../target-api/striping.js';
+import { type Redundancy, refuseDiscard, type Target, type TargetContext, type TargetType } from '../../../target-api/target.js';
+import { Copies, type Member, ParityRows, RedundantArray } from '../array/index.js';
+import { Assembly, type Facts, type Slot } from './assembly.js';
+import { RaidLedger } from './ledger.js';
+import { RaidLine } from './table-line.js';
+
+/** `daemon_sleep` counts in ticks of Linux's clock, of which Debian has 250 a second. */
+const TICK_MS = 4;
+const SWEEP_MS = 5000;
+
+function describe(line: RaidLine, slots: Slot[], isForRestart = false): string {
+  const members = slots.flatMap(({ meta, data }) => [meta?.number ?? '-', data?.number ?? '-']);
+  return [line.describe(isForRestart), slots.length, ...members].join(' ');
+}
+
+class Raid0 extends Striping implements Target {
+  constructor(
+    private readonly line: RaidLine,
+    private readonly slots: Slot[],
+  ) {
+    const missing = slots.findIndex(({ data }) => !data);
+    if (missing >= 0) throw invalid(`member ${missing} is missing, and raid0 needs all`);
+    super(slots.map(({ data }) => ({ lower: data!, start: 0 })), line.shape.chunk);
+  }
+
+  table(): string {
+    return describe(this.line, this.slots);
+  }
+
+  status(): string {
+    const { members, memberSize } = this.line.shape;
+    return `raid0 ${members} ${'A'.repeat(members)} ${memberSize / SECTOR}/${memberSize / SECTOR} idle 0 0 -`;
+  }
+}
+
+class Raid extends SessionTarget<RedundantArray> implements Target {
+  private readonly memo: Memo<Facts>;
+  private ledger: RaidLedger | undefined;
+  private isFirstSync = false;
+  private isSuspended = true;
+
+  constructor(
+    private readonly line: RaidLine,
+    private readonly slots: Slot[],
+    context: TargetContext,
+  ) {
+    super(context);
+    const { level, layout, chunk } = line.shape;
+    this.memo = new Memo(context, [level, layout, chunk, ...slots.flatMap(({ meta, data }) => [meta?.number, data?.number])].join());
+  }
+
+  /** As in Linux, an array with parity takes none. */
+  get refusesDiscard(): boolean {
+    return this.line.layout instanceof ParityLayout || this.slots.some(({ data }) => data?.device.refusesDiscard);
+  }
+
+  assemble(): Assembly {
+    return new Assembly(this.line, this.slots, this.memo.facts, this.memo.isApplied);
+  }
+
+  table(): string {
+    return describe(this.line, this.slots);
+  }
+
+  saved(): string {
+    return describe(this.line, this.slots, true);
+  }
+
+  identity(): string | undefined {
+    return this.memo.identity;
+  }
+
+  redundancy(): Redundancy | undefined {
+    return this.latest?.redundancy();
+  }
+
+  status(): string {
+    const { line, slots, latest } = this;
+    const sectors = line.syncSize / SECTOR;
+    if (!latest) return `${line.layoutName} ${slots.length} ${slots.map(({ data }) => (data ? 'a' : '-')).join('')} 0/${sectors} frozen 0 0 -`;
+    const { sync, state } = latest;
+    this.isFirstSync &&= !state.isWhole && state.isAllUp;
+    const action = this.isSuspended ? 'frozen' : this.isFirstSync && sync.action === 'recover' ? 'resync' : sync.action;
+    const letterOf = ({ lower, fault, isInSync }: Member): string =>
+      !lower ? '-' : fault ? 'D' : isInSync && action !== 'resync' ? 'A' : 'a';
+    const progress = `${Math.floor(sync.position / SECTOR)}/${sectors}`;
+    return [line.layoutName, slots.length, state.members.map(letterOf).join(''), progress, action, sync.mismatchedBytes / SECTOR, '0 -'].join(' ');
+  }
+
+  async message(words: Arguments): Promise<void> {
+    const wish = words.choice('message', ['idle', 'frozen', 'resync', 'recover', 'check', 'repair', 'accept']);
+    words.finish();
+    if (this.context.readOnly) throw new StackError('EROFS', 'the table is read-only');
+    if (this.isSuspended || !this.live) throw new StackError('EBUSY', 'the array is not running; resume it first');
+    await (wish === 'accept' ? this.live.acceptTorn() : this.live.sync.order(wish));
+  }
+
+  async distrust(number: string | undefined): Promise<void> {
+    const isMeant = ({ index, fault }: Member): boolean =>
+      number === undefined ? !!fault : Object.values(this.slots[index]!).some((lower) => lower?.number === number);
+    await this.live?.distrust(this.live.state.members.filter(isMeant));
+  }
+
+  override discard(offset: number, length: number): Promise<void> {
+    return this.refusesDiscard ? refuseDiscard('this array takes no discards') : super.discard(offset, length);
+  }
+
+  override resume(): void {
+    this.isSuspended = false;
+    if (this.ledger) this.ledger.isLive = true;
+    super.resume();
+  }
+
+  override suspend(): Promise<void> {
+    this.isSuspended = true;
+    return super.suspend();
+  }
+
+  protected async open(): Promise<RedundantArray> {
+    const { line, slots, memo, context } = this;
+    const assembly = this.assemble();
+    const ledger = new RaidLedger(await assembly.run(true), assembly.history, line, slots, memo, context);
+    const scheme =
+      line.layout instanceof ParityLayout
+        ? new ParityRows(line.layout, context.readOnly)
+        : new Copies(line.layout!, { heals: true, isReadOnly: context.readOnly });
+    const options = {
+      ...{ minRate: line.rate('min_recovery_rate'), maxRate: line.rate('max_recovery_rate'), onLoss: this.onLoss },
+      sweepMs: line.number('daemon_sleep')! * TICK_MS || SWEEP_MS,
+    };
+    const array = new RedundantArray(ledger, scheme, options, context);
+    if (!context.readOnly) await array.begin();
+    ledger.isLive = !this.isSuspended;
+    this.ledger = ledger;
+    this.isFirstSync ||= assembly.history.isFirstSync;
+    return array;
+  }
+}
+
+export const raid: TargetType = {
+  name: 'raid',
+  version: [1, 15, 1],
+  usage: 'TYPE COUNT CHUNK_SECTORS [PARAMETER]... MEMBERS METADATA|- DEVICE|- [METADATA|- DEVICE|-]...',
+  async create(args, context) {
+    const line = new RaidLine(args, context.length);
+    const { level, memberSize } = line.shape;
+    const open = level === 0 ? context.open : context.openMember;
+    const slots: Slot[] = [];
+    for (const [meta, data] of line.names) {
+      const metaBytes = level === 0 ? 0 : BITMAP_AT + bitmapBytes(line.syncSize, line.region);
+      slots.push({
+        meta: meta === undefined ? undefined : await open(meta, metaBytes, 'metadata'),
+        data: data === undefined ? undefined : await open(data, memberSize),
+      });
+    }
+    const numbers = slots.flatMap(({ meta, data }) => [meta, data].flatMap((lower) => lower?.number ?? []));
+    if (new Set(numbers).size < numbers.length) throw invalid('a device is named twice; each needs one of its own');
+    if (level === 0) return new Raid0(line, slots);
+    const target = new Raid(line, slots, context);
+    // A device that is suspended, or has yet to get its table, cannot be read now. The resume then decides.
+    if (slots.every(({ meta, data }) => [meta, data].every((lower) => !lower || (!lower.device.obstacle && lower.device.size > 0))))
+      await target.assemble().run(false);
+    return target;
+  },
+};

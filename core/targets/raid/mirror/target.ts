@@ -1,0 +1,130 @@
+import type { IoKind, Operation } from '../../../block/forwarder.js';
+import { RegionSet } from '../../../block/region-set.js';
+import { CopyLayout } from '../../../formats/raid/index.js';
+import { Signal } from '../../../runtime/async.js';
+import { Outage } from '../../../runtime/errors.js';
+import { Memo } from '../../../target-api/memo.js';
+import { describePlacement } from '../../../target-api/placement.js';
+import { SessionTarget } from '../../../target-api/session-target.js';
+import { type Redundancy, Requeue, type Target, type TargetContext, type TargetType, type Trouble } from '../../../target-api/target.js';
+import { Copies, type Doing, type Member, RedundantArray } from '../array/index.js';
+import { type Facts, MirrorLedger } from './ledger.js';
+import { describeMirrorLine, type MirrorLine, readMirrorLine } from './table-line.js';
+
+const SWEEP_MS = 2000;
+const LETTERS: Record<Doing, string> = { flush: 'F', write: 'D', sync: 'S', read: 'R' };
+
+class Mirror extends SessionTarget<RedundantArray> implements Target {
+  private readonly memo: Memo<Facts>;
+  private ledger: MirrorLedger | undefined;
+  /** What the status counts as out of sync while a leg is away. The array marks more, to be safe. */
+  private unsynced: RegionSet;
+  private readonly mended = new Signal();
+  private refusal: (() => Error) | undefined = () => new Requeue();
+
+  constructor(
+    private readonly line: MirrorLine,
+    context: TargetContext,
+  ) {
+    super(context);
+    this.memo = new Memo(context, line.legs.map(describePlacement).join());
+    this.unsynced = new RegionSet(context.length, line.region);
+  }
+
+  get refusesDiscard(): boolean {
+    return this.line.legs.some(({ lower }) => lower.device.refusesDiscard);
+  }
+
+  get obstacle(): string | undefined {
+    return this.isHolding ? `${this.context.deviceName()} holds writes until its failed leg is back or replaced` : undefined;
+  }
+
+  /** With `handle_errors` alone, a write that missed a leg ends only once something has been done about that leg. */
+  private get isHolding(): boolean {
+    return String(this.line.features) === 'handle_errors' && this.latest?.state.isAllUp === false;
+  }
+
+  table(): string {
+    return describeMirrorLine(this.line);
+  }
+
+  identity(): string | undefined {
+    return this.memo.identity;
+  }
+
+  redundancy(): Redundancy | undefined {
+    return this.latest?.redundancy();
+  }
+
+  status(): string {
+    const { legs, log } = this.line;
+    const letterOf = ({ fault, hasFailedRead, owes }: Member): string =>
+      fault ? LETTERS[fault.doing] : owes ? 'D' : hasFailedRead ? 'R' : 'A';
+    const health = this.latest?.state.members.map(letterOf).join('') ?? 'A'.repeat(legs.length);
+    const logWords = log ? `3 disk ${log.number} ${this.ledger?.logFailure ? 'D' : 'A'}` : '1 core';
+    const progress = `${this.regionsInSync()}/${this.unsynced.regions}`;
+    return [legs.length, ...legs.map(({ lower }) => lower.number), progress, 1, health, logWords].join(' ');
+  }
+
+  override trouble(): Trouble | undefined {
+    const [trouble, failure] = [super.trouble(), this.ledger?.logFailure];
+    if (trouble) return this.isHolding ? { ...trouble, cause: `${trouble.cause}; with handle_errors, writes wait` } : trouble;
+    return failure && { state: 'degraded', cause: `its log has failed: ${failure.message}`, next: 'load a table with a log that works' };
+  }
+
+  async distrust(number: string | undefined): Promise<void> {
+    const isMeant = ({ lower, fault }: Member): boolean => (number === undefined ? !!fault : lower!.number === number);
+    await this.live?.distrust(this.live.state.members.filter(isMeant));
+  }
+
+  stopWaiting(noflush: boolean): void {
+    this.refusal = () => (noflush ? new Requeue() : new Outage('a leg has failed, and the table was not replaced'));
+    this.mended.notify();
+  }
+
+  override resume(): void {
+    this.refusal = undefined;
+    if (this.ledger) this.ledger.isLive = true;
+    super.resume();
+  }
+
+  protected override async forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
+    const result = await super.forward(kind, offset, length, operation);
+    if (kind !== 'write' && kind !== 'discard') return result;
+    if (!this.latest!.state.isAllUp) this.unsynced.add(offset, offset + length);
+    while (this.isHolding) {
+      if (this.refusal) throw this.refusal();
+      await this.mended.wait();
+    }
+    return result;
+  }
+
+  protected async open(): Promise<RedundantArray> {
+    const { line, context } = this;
+    const ledger = await MirrorLedger.open(line, this.memo, context);
+    const scheme = new Copies(CopyLayout.mirrored(line.legs.length, context.length), { heals: false, isReadOnly: context.readOnly });
+    const options = { sweepMs: SWEEP_MS, onLoss: this.onLoss, onReturn: () => this.mended.notify() };
+    const array = new RedundantArray(ledger, scheme, options, context);
+    if (!context.readOnly) await array.begin();
+    ledger.isLive = !this.refusal;
+    [this.ledger, this.unsynced] = [ledger, ledger.state.missed.copy()];
+    return array;
+  }
+
+  private regionsInSync(): number {
+    const { unsynced, latest } = this;
+    if (!latest) return 0;
+    const { state, sync } = latest;
+    if (state.isWhole) unsynced.remove(0, state.size);
+    const lacking = state.isAllUp ? state.missed.copy().remove(0, sync.position) : unsynced.copy();
+    const count = lacking.addAll(state.torn).count;
+    return unsynced.regions - Math.max(count, Number(sync.action !== 'idle'));
+  }
+}
+
+export const mirror: TargetType = {
+  name: 'mirror',
+  version: [1, 14, 0],
+  usage: 'core|disk COUNT [LOG] REGION_SECTORS [sync|nosync] LEGS DEVICE OFFSET [DEVICE OFFSET]... [COUNT FEATURE...]',
+  create: async (args, context) => new Mirror(await readMirrorLine(args, context), context),
+};
