@@ -2,6 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { ExportFlag } from '../../dist/core/protocols/nbd/codec/protocol.js';
 import { FileDevice } from '../../dist/core/transports/file/file-device.js';
 import { readBytes, Site } from './site.js';
 import { sleep } from './system.js';
@@ -45,6 +46,8 @@ class Player {
       : await this.site.open(name.slice(1));
     try {
       if (step.read) return { sha256: sha256(await readBytes(device, sector * 512, sectors * 512)).toString('hex') };
+      // As a client of Linux would, and unlike ours, which takes a discard as a hint.
+      if (step.discard && !device.offers(ExportFlag.TRIM)) return { fails: true };
       if (step.discard) await device.discard(sector * 512, sectors * 512);
       else
         await device.write(

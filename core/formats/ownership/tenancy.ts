@@ -1,7 +1,7 @@
 import { type BlockDevice, readBytes, SECTOR } from '../../block/block-device.js';
 import { ignore } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
-import { SecondWriter } from '../../runtime/errors.js';
+import { Outage, SecondWriter } from '../../runtime/errors.js';
 import { Stamp, STAMP_BYTES } from './stamp.js';
 
 const MAGIC = Buffer.from('dmstack!');
@@ -20,7 +20,9 @@ function stampIn(sector: Buffer): Buffer | undefined {
  */
 export class Tenancy {
   private readonly stamp: Stamp;
+  private beginning: Promise<void> | undefined;
   private found: Buffer | undefined;
+  private isOver = false;
   private leaseEnd = 0;
 
   constructor(
@@ -37,9 +39,8 @@ export class Tenancy {
     return this.stamp.inspect();
   }
 
-  async begin(): Promise<void> {
+  private async begin(): Promise<void> {
     const { stamp } = this;
-    this.abandon();
     await stamp.inspect();
     this.found = await this.read();
     await stamp
@@ -48,16 +49,18 @@ export class Tenancy {
         stamp.isOnDevice = true;
       })
       .catch((error: unknown) => {
-        this.abandon();
+        stamp.release();
         throw error;
       });
-    this.leaseEnd = 0;
+    if (this.isOver) this.abandon();
   }
 
-  /** Call before writing metadata. It notices a writer on another host, and reads the device at most once a second. */
+  /** Call before writing metadata. It begins if it has not, notices a writer on another host, and reads at most once a second. */
   async confirm(): Promise<void> {
+    if (this.isOver) throw new Outage('its table has closed');
+    if (!this.stamp.isClaimed) return (this.beginning ??= this.begin().finally(() => (this.beginning = undefined)));
     const asked = this.environment.clock.now();
-    if (asked < this.leaseEnd || !this.stamp.isClaimed) return;
+    if (asked < this.leaseEnd) return;
     const present = stampIn(await this.read());
     const is = (other: Buffer | undefined): boolean => other?.compare(present!, 0, EPOCH_END, 0, EPOCH_END) === 0;
     if (present && !is(this.stamp.bytes) && !is(stampIn(this.found!))) throw new SecondWriter();
@@ -76,6 +79,7 @@ export class Tenancy {
 
   /** Lets go without touching the device. */
   abandon(): void {
+    this.isOver = true;
     this.stamp.release();
   }
 

@@ -57,6 +57,11 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
     this.hasRun = context.known?.identity === FORMATTED;
   }
 
+  override get lossCount(): number {
+    this.live?.noticeLoss();
+    return super.lossCount;
+  }
+
   table(): string {
     return this.line.describe(this.plan);
   }

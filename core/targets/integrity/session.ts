@@ -79,9 +79,9 @@ export class IntegritySession implements Session {
     if (!this.isWritable) return hadBitmap ? undefined : journal.replay(refuseReplay);
     if (isNew) {
       await journal.format();
-      await this.saveHeader();
+      await this.writeHeader();
     }
-    await this.tenancy.begin();
+    await this.tenancy.confirm();
     if (!isNew && !hadBitmap) {
       const isInside = ({ offset }: { offset: number }): boolean => offset < provided && offset % superblock.block === 0;
       const { lossCount } = this.blocks;
@@ -196,7 +196,7 @@ export class IntegritySession implements Session {
     });
   }
 
-  private noticeLoss(): void {
+  noticeLoss(): void {
     const { lossCount } = this.blocks;
     if (lossCount === this.seenLosses) return;
     this.seenLosses = lossCount;
@@ -237,9 +237,14 @@ export class IntegritySession implements Session {
   }
 
   private async saveHeader(): Promise<void> {
+    await this.tenancy.confirm();
+    await this.writeHeader();
+  }
+
+  /** A new device gets no stamp before this, or a crash would leave it neither blank nor formatted. */
+  private async writeHeader(): Promise<void> {
     const { superblock, line } = this;
     if (superblock.flags & Flag.RECALCULATING) superblock.recalculated = this.recalculation.saved;
-    await this.tenancy.confirm();
     await this.header.save([line.start, encodeSuperblock(superblock, line.mode === 'B', line.mac)]);
   }
 

@@ -19,6 +19,8 @@ export interface Ledger {
   readonly state: ArrayState;
   /** Whether it holds all that a resume needs. */
   readonly isOnDisks: boolean;
+  /** False while a part of it has failed, and saving again may mend that. */
+  readonly isComplete: boolean;
   /** Keeps other writers out. */
   begin(): Promise<void>;
   /** One call at a time. It hands `leaveOut` the members whose metadata fails. */
@@ -73,6 +75,10 @@ export class RedundantArray implements Session {
     return this.scheme.hasParity && !this.state.isWhole;
   }
 
+  private get isSaved(): boolean {
+    return this.savedChanges === this.state.changes && this.ledger.isComplete;
+  }
+
   redundancy(): Redundancy {
     const { members, size } = this.state;
     const { action, position, mismatchedBytes } = this.sync;
@@ -124,6 +130,8 @@ export class RedundantArray implements Session {
     this.timer?.cancel();
     void this.sync.stop();
     this.ledger.abandon();
+    // Reads may have shown them.
+    if (this.state.members.some(({ owes }) => owes)) this.options.onLoss();
   }
 
   read(offset: number, into: Buffer): Promise<void> {
@@ -245,7 +253,7 @@ export class RedundantArray implements Session {
         const { members, intent } = this.state;
         this.timer = undefined;
         const isDue = (member: Member): boolean => member.owes || this.mayReturn(member);
-        if (members.some(isDue) || !intent.marked.isEmpty || this.savedChanges !== this.state.changes) this.tickAfter(TICK_MS);
+        if (members.some(isDue) || !intent.marked.isEmpty || !this.isSaved) this.tickAfter(TICK_MS);
       });
     });
   }
@@ -255,7 +263,7 @@ export class RedundantArray implements Session {
     await this.roster.pay().catch(ignore);
     const isSweepDue = context.clock.now() - this.sweptAt >= (this.isExposed ? 0 : this.options.sweepMs);
     if (isSweepDue && !state.intent.marked.isEmpty) await this.checkpoint(false).catch(ignore);
-    else if (this.savedChanges !== state.changes) await this.save().catch(ignore);
+    else if (!this.isSaved) await this.save().catch(ignore);
     // A member that hangs must not hold up a suspend.
     for (const member of state.members) if (this.mayReturn(member)) void this.readmit(member);
   }

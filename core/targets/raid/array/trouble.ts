@@ -16,6 +16,7 @@ export function troubleOf({ state, stall }: Roster, sync: Sync, hasParity: boole
       next: `run "dmstack dmsetup message ${name} 0 accept" to take what parity gives, and check the data`,
     };
   if (stall && members.some(({ owes }) => owes)) return stalled(stall);
+  const mend = `mend it, then suspend and resume ${name}; or ${REPLACE}`;
   const out = members.find(({ isUp }) => !isUp);
   if (out) {
     const error = out.fault?.error;
@@ -25,7 +26,7 @@ export function troubleOf({ state, stall }: Roster, sync: Sync, hasParity: boole
         ? `put the right disk back, or rebuild on this one with "dmstack accept ${name}"`
         : isPassing(error)
           ? `bring it back, and it catches up by itself; or ${REPLACE}`
-          : `mend it, then suspend and resume ${name}; or ${REPLACE}`;
+          : mend;
     return { state: 'degraded', cause: `member ${out.index} ${error ? `has failed: ${error.message}` : 'is missing'}`, next };
   }
   if (sync.stall) return isPassing(sync.stall) ? stalled(sync.stall) : unreadable(sync);
@@ -37,7 +38,7 @@ export function troubleOf({ state, stall }: Roster, sync: Sync, hasParity: boole
       next: sync.isFrozen ? `run "dmstack dmsetup message ${name} 0 idle" to let it go on` : 'wait',
     };
   const avoided = members.find(({ hasFailedRead }) => hasFailedRead);
-  return avoided && { state: 'degraded', cause: `member ${avoided.index} has failed a read`, next: REPLACE };
+  return avoided && { state: 'degraded', cause: `member ${avoided.index} has failed a read`, next: mend };
 }
 
 function unreadable({ action, position, stall }: Sync): Trouble {

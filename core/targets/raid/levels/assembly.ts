@@ -76,7 +76,7 @@ export class Assembly {
     const lost = members.filter(({ isInSync }) => !isInSync);
     const [fault] = lost.flatMap(({ fault, index }) => (fault ? at(`member ${index}`, fault.error) : []));
     if (!line.layout!.survives((i) => members[i]!.isInSync))
-      throw fault ?? invalid(`too few members are left: ${lost.map(({ index }) => index).join(', ')} cannot be used`);
+      throw fault ?? invalid(`too few members are left: ${lost.map(({ index }) => index).join(', ')} are missing or have missed writes; give the others`);
     // It may come back with its part of the rows that a crash has torn.
     const awaited = lost.find(({ fault, index }) => fault && isPassing(fault.error) && !this.wasBehind.has(index));
     if (awaited && this.hasParity && !this.found.torn.isEmpty) throw at(`member ${awaited.index}`, awaited.fault!.error);
@@ -144,7 +144,8 @@ export class Assembly {
     const isOutdated = facts !== undefined && facts.id === history.id && facts.events > top.events;
     const stale = members.filter((member) => {
       const own = superblocks.get(member);
-      const isBehind = failed.has(own?.position ?? member.index) || (isOutdated && facts.behind.includes(member.index));
+      const position = own?.position ?? member.index;
+      const isBehind = failed.has(position) || (isOutdated && facts.behind.includes(position));
       if (isBehind || (own && own.recoveredTo < Infinity)) this.wasBehind.add(member.index);
       if (!superblocks.has(member)) return isBehind;
       if (!this.admits(member, own)) return false;

@@ -22,6 +22,7 @@ interface Book {
  * member, so a member that is in sync is never more than one behind.
  */
 export class RaidLedger implements Ledger {
+  readonly isComplete = true;
   /** Set once the table is live, and its memo can be saved. */
   isLive = false;
   private readonly books = new Map<Member, Book>();
@@ -52,17 +53,21 @@ export class RaidLedger implements Ledger {
     return this.books.size > 0;
   }
 
+  private get roll(): string {
+    return this.state.members.map(({ isUp, isInSync, absences }) => `${isUp} ${isInSync} ${absences}`).join();
+  }
+
   /** A member that fails here fails again at the first save, which then leaves it out. */
   async begin(): Promise<void> {
     for (const [{ isUp }, { tenancy }] of this.books)
-      if (isUp) await tenancy.begin().catch((error: Error) => codeOf(error) === 'EBUSY' && Promise.reject(error));
+      if (isUp) await tenancy.confirm().catch((error: Error) => codeOf(error) === 'EBUSY' && Promise.reject(error));
   }
 
   async save(leaveOut: LeaveOut): Promise<void> {
     const { history, state } = this;
     let hasCleared = false;
     while (this.isOnDisks) {
-      const roll = state.members.map(({ isUp, isInSync }) => Number(isUp) + Number(isInSync)).join('');
+      const { roll } = this;
       const { bytes } = state.dirty;
       hasCleared ||= this.lastDirty?.some((byte, i) => byte & ~bytes[i]!) ?? false;
       this.lastDirty = bytes;
@@ -76,7 +81,7 @@ export class RaidLedger implements Ledger {
       const [first] = faults.values();
       if (first && !(await leaveOut(faults))) throw first.error;
       this.isRoundWhole = !first;
-      if (!first && roll === this.stamped) break;
+      if (!first && this.roll === this.stamped) break;
     }
     await this.remember();
   }
@@ -88,7 +93,6 @@ export class RaidLedger implements Ledger {
     const own = await readSuperblock(book.device);
     if (!member.isReplaced) requireSameArray(own, this.id);
     member.catchesUp = !member.isReplaced && mayCatchUp(own!, this.history.clearedAt, this.state.members);
-    await book.tenancy.begin();
   }
 
   async end(): Promise<void> {

@@ -53,7 +53,9 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
   ) {
     super(context);
     const { level, layout, chunk } = line.shape;
-    this.memo = new Memo(context, [level, layout, chunk, ...slots.flatMap(({ meta, data }) => [meta?.number, data?.number])].join());
+    // Superblocks say by their id whether they are of the same array.
+    const key = slots.some(({ meta }) => meta) ? [] : [level, layout, chunk, ...slots.map(({ data }) => data?.number)];
+    this.memo = new Memo(context, `array ${key.join()}`);
   }
 
   /** As in Linux, an array with parity takes none. */

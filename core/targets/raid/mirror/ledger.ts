@@ -3,8 +3,8 @@ import { DurableImage } from '../../../block/durable-image.js';
 import { settleLeftovers } from '../../../block/loss-watch.js';
 import { RegionSet } from '../../../block/region-set.js';
 import { Tenancy } from '../../../formats/ownership/tenancy.js';
-import { encodeLog, LOG_BITS_AT, readLog } from '../../../formats/raid/index.js';
-import { at, codeOf, isPassing, SecondWriter, StackError } from '../../../runtime/errors.js';
+import { encodeLog, LOG_BITS_AT, logBytes, readLog } from '../../../formats/raid/index.js';
+import { at, codeOf, SecondWriter, StackError } from '../../../runtime/errors.js';
 import type { Memo } from '../../../target-api/memo.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import { ArrayState, type Ledger, Member } from '../array/index.js';
@@ -27,12 +27,12 @@ export class MirrorLedger implements Ledger {
   private constructor(
     readonly state: ArrayState,
     line: MirrorLine,
-    private readonly found: Buffer | undefined,
+    private readonly found: Buffer,
     public logFailure: Error | undefined,
     private readonly memo: Memo<Facts>,
     private readonly context: TargetContext,
   ) {
-    const device = found && line.log?.device;
+    const device = line.log?.device;
     this.log = device && { image: new DurableImage(device), tenancy: new Tenancy('mirror', device, SECTOR, context) };
   }
 
@@ -64,22 +64,26 @@ export class MirrorLedger implements Ledger {
       throw failed ? at(`leg ${failed.index}`, failed.fault!.error) : new StackError('EIO', 'no leg is in sync');
     }
     const torn = legs.filter(({ isInSync }) => isInSync).length > 1 ? missed.copy() : all.inverse();
-    return new MirrorLedger(new ArrayState(legs, { missed, torn, freshFrom: Infinity }), line, log?.bytes, logFailure, memo, context);
+    return new MirrorLedger(new ArrayState(legs, { missed, torn, freshFrom: Infinity }), line, log?.bytes ?? Buffer.alloc(logBytes(size, line.region)), logFailure, memo, context);
   }
 
   get isOnDisks(): boolean {
     return this.log !== undefined && !this.logFailure;
   }
 
+  get isComplete(): boolean {
+    return !this.logFailure;
+  }
+
   async begin(): Promise<void> {
-    await this.log?.tenancy.begin().catch((error: Error) => codeOf(error) === 'EBUSY' && Promise.reject(error));
+    await this.log?.tenancy.confirm().catch((error: Error) => codeOf(error) === 'EBUSY' && Promise.reject(error));
   }
 
   async save(): Promise<void> {
     const { state, memo, log } = this;
     const behind = state.members.filter(({ isInSync }) => !isInSync).map(({ index }) => index);
-    if (log && (!this.logFailure || isPassing(this.logFailure))) {
-      const { header, bits } = encodeLog(this.found!, state.dirty);
+    if (log) {
+      const { header, bits } = encodeLog(this.found, state.dirty);
       try {
         await log.tenancy.confirm();
         await log.image.save([LOG_BITS_AT, bits], [0, header]);

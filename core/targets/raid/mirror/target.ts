@@ -69,7 +69,7 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
   override trouble(): Trouble | undefined {
     const [trouble, failure] = [super.trouble(), this.ledger?.logFailure];
     if (trouble) return this.isHolding ? { ...trouble, cause: `${trouble.cause}; with handle_errors, writes wait` } : trouble;
-    return failure && { state: 'degraded', cause: `its log has failed: ${failure.message}`, next: 'load a table with a log that works' };
+    return failure && { state: 'degraded', cause: `its log has failed: ${failure.message}`, next: 'mend it, or load a table with another log' };
   }
 
   async distrust(number: string | undefined): Promise<void> {
@@ -85,6 +85,7 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
   override resume(): void {
     this.refusal = undefined;
     if (this.ledger) this.ledger.isLive = true;
+    for (const leg of this.live?.state.members ?? []) leg.isAvoided = leg.hasFailedRead = false;
     super.resume();
   }
 
