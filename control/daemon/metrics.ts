@@ -14,6 +14,13 @@ const TIMEOUT_MS = 30_000;
 /** A name that ends in `_total` is a counter. */
 type Metric<Row> = [name: string, help: string, value: (row: Row) => number | boolean];
 
+interface Labelled {
+  name: string;
+  map?: string;
+  /** Tells the lines of one table apart. */
+  start?: number;
+}
+
 const TRAFFIC: Metric<TrafficCounts>[] = [
   ['reads_total', 'Reads that have ended', (row) => row.reads],
   ['writes_total', 'Writes that have ended', (row) => row.writes],
@@ -29,13 +36,17 @@ const TRAFFIC: Metric<TrafficCounts>[] = [
 ];
 
 /** Read once per scrape, so that all figures are from one moment. */
-function registryOf({ devices, maps, volumes, pools, status }: Activity): Registry {
+function registryOf({ devices, maps, volumes, pools, arrays, status }: Activity): Registry {
   const registry = new Registry();
-  function add<Row extends { name: string; map?: string }>(label: string, rows: Row[], metrics: Metric<Row>[]): void {
+  function add<Row extends Labelled>(label: string, rows: Row[], metrics: Metric<Row>[]): void {
     for (const [name, help, value] of metrics) {
-      const options = { name: `dmstack_${label}_${name}`, help, labelNames: [label, 'map'], registers: [registry] };
+      const options = { name: `dmstack_${label}_${name}`, help, labelNames: [label, 'map', 'start'], registers: [registry] };
       const metric = name.endsWith('_total') ? new Counter(options) : new Gauge(options);
-      for (const row of rows) metric.inc({ [label]: row.name, ...(row.map && { map: row.map }) }, Number(value(row)));
+      for (const row of rows)
+        metric.inc(
+          { [label]: row.name, ...(row.map && { map: row.map }), ...(row.start && { start: row.start }) },
+          Number(value(row)),
+        );
     }
   }
   const paths = maps.flatMap(({ name, groups }) =>
@@ -57,6 +68,13 @@ function registryOf({ devices, maps, volumes, pools, status }: Activity): Regist
     ['data_used_ratio', 'Share of data blocks in use', (row) => row.dataUsed / (row.dataTotal || 1)],
     ['metadata_used_ratio', 'Share of metadata blocks in use', (row) => row.metadataUsed / (row.metadataTotal || 1)],
     ['writable', '1 in the mode rw', (row) => row.mode === 'rw'],
+  ]);
+  add('array', arrays, [
+    ['members', 'Members in its table', (row) => row.members],
+    ['members_in_sync', 'Members that have all the data', (row) => row.inSync],
+    ['syncing', '1 during a resync, a recovery or a scrub', (row) => !['idle', 'frozen'].includes(row.action)],
+    ['sync_progress_ratio', 'Share of that which is done', (row) => row.progress],
+    ['mismatched_sectors', 'What the last check found', (row) => row.mismatchedSectors],
   ]);
   const options = { help: '1 if "dmstack status" finds it well', registers: [registry] };
   new Gauge({ ...options, name: 'dmstack_well' }).set(Number(status.well));

@@ -1,5 +1,7 @@
+import { SECTOR } from '../../core/block/block-device.js';
 import type { TrafficCounts } from '../../core/block/traffic.js';
 import type { VolumeStatistics } from '../../core/formats/volume/index.js';
+import type { Redundancy } from '../../core/target-api/target.js';
 import type { Status } from '../text/status.js';
 import type { Host } from './actions.js';
 import { viewsOf } from './reports.js';
@@ -47,6 +49,9 @@ export interface PoolActivity {
   metadataTotal: number;
 }
 
+/** `start` is the sector of its line in the table. */
+export type ArrayActivity = Redundancy & { name: string; start: number };
+
 /** What a stack is doing. Counters only grow, from when their device or path was made. */
 export interface Activity {
   /** Milliseconds, on a scale of the daemon's own. */
@@ -55,6 +60,7 @@ export interface Activity {
   maps: MapActivity[];
   volumes: VolumeActivity[];
   pools: PoolActivity[];
+  arrays: ArrayActivity[];
   status: Status;
 }
 
@@ -83,6 +89,7 @@ export async function readActivity(host: Host): Promise<Activity> {
     devices: [],
     volumes: [],
     pools: [],
+    arrays: [],
     status: host.status(),
   };
   for (const device of mapper.devices()) {
@@ -90,6 +97,10 @@ export async function readActivity(host: Host): Promise<Activity> {
     const first = live?.segments[0];
     if (!first) continue;
     activity.devices.push({ name, type: first.type, suspended, ...device.traffic.look() });
+    for (const { target, start } of live.segments) {
+      const redundancy = target.redundancy?.();
+      if (redundancy) activity.arrays.push({ name, start: start / SECTOR, ...redundancy });
+    }
     if (first.type === 'thin-pool') {
       const [, metadataUsed = 0, metadataTotal = 0, dataUsed = 0, dataTotal = 0, , mode = 'fail'] = first.target
         .status()

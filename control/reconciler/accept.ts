@@ -34,15 +34,17 @@ async function distrustAbove({ mapper, records }: Site, replaced: SavedLower[]):
   const isReplaced = (lower: SavedLower): boolean => replaced.some((other) => isSameLower(lower, other));
   const spread = ({ name, uuid }: { name: string; uuid: string }): boolean =>
     !isReplaced({ source: MAPPED_PREFIX + name, uuid }) && replaced.push({ source: MAPPED_PREFIX + name, uuid }) > 0;
-  const hitsIn = ({ live }: MappedDevice): Entry[] => [...(live?.dependencies.values() ?? [])].filter((entry) => isReplaced(describeLower(entry)));
-  const isArray = ({ live }: MappedDevice): boolean => live?.targets.every((target) => target.distrust) ?? false;
+  const hitsIn = ({ live }: MappedDevice): Entry[] =>
+    [...(live?.dependencies.values() ?? [])].filter((entry) => isReplaced(describeLower(entry)));
+  const isArray = ({ live }: MappedDevice): boolean => live?.targets.every((target) => 'distrust' in target) ?? false;
   const above = (): { name: string; uuid: string }[] => [
     ...[...records.tables.pending].flatMap(({ waiting }) => (lowersOf(waiting).some(isReplaced) ? waiting! : [])),
     ...mapper.devices().filter((device) => !isArray(device) && hitsIn(device).length > 0),
   ];
   while (above().some(spread));
   for (const device of mapper.devices())
-    for (const { number } of hitsIn(device)) for (const target of device.live?.targets ?? []) await target.distrust?.(number);
+    for (const { number } of hitsIn(device))
+      for (const target of device.live?.targets ?? []) await target.distrust?.(number);
 }
 
 /** Forgets what lay on the disks of a saved device, a volume, a map or a path, so that what is there now is taken. */
@@ -61,9 +63,13 @@ export async function accept(site: Site, name: string): Promise<void> {
     await volumes.accept(volume);
   } else if (paths.length > 0) await acceptPaths(site, paths);
   else if (device) {
-    await distrustAbove(site, device.live?.targets.some((target) => target.distrust) ? [] : [{ source: MAPPED_PREFIX + name }]);
+    await distrustAbove(
+      site,
+      device.live?.targets.some((target) => 'distrust' in target) ? [] : [{ source: MAPPED_PREFIX + name }],
+    );
     for (const target of device.live?.targets ?? []) await target.distrust?.(undefined);
-    for (const standIn of device.live?.standIns ?? []) await records.disks.forget(diskOfSource(describeLower(standIn).source));
+    for (const standIn of device.live?.standIns ?? [])
+      await records.disks.forget(diskOfSource(describeLower(standIn).source));
     restorer.kick();
     for (const { disk } of device.live?.dependencies.values() ?? []) if (disk?.landmarks) disk.landmarks.present = [];
   } else throw new StackError('ENXIO', `nothing is called "${name}"; "dmstack status" lists the names`);

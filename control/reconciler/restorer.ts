@@ -3,7 +3,16 @@ import type { MappedDevice, Mapper, StandIn } from '../../core/mapper/index.js';
 import { allFinished, ignore } from '../../core/runtime/async.js';
 import { NotOurs, StackError } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
-import { awayLowers, lowersOf, mappedLower, presentName, requestFor, type SavedDevice, type SavedTables, type Slot } from '../state/index.js';
+import {
+  awayLowers,
+  lowersOf,
+  mappedLower,
+  presentName,
+  requestFor,
+  type SavedDevice,
+  type SavedTables,
+  type Slot,
+} from '../state/index.js';
 import { Pursuit } from './pursuit.js';
 
 /** How long an array waits for all its members, before it starts with those that are there. */
@@ -92,7 +101,12 @@ export class Restorer {
       removeWhenClosed: saved.deferredRemove ?? false,
     };
     const isLate = this.mapper.environment.clock.now() - this.startedAt >= MEMBER_GRACE_MS;
-    const request = requestFor(this.mapper, saved, !this.accepted.has(saved), (error) => isLate || error instanceof NotOurs);
+    const request = requestFor(
+      this.mapper,
+      saved,
+      !this.accepted.has(saved),
+      (error) => isLate || error instanceof NotOurs,
+    );
     await this.mapper.bringUp(shape, request, (device) => {
       if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
       this.tables.adopt(slot, device);

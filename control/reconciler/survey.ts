@@ -38,6 +38,12 @@ function stateOf(device: MappedDevice): string | Trouble {
   return troubleOf(device) ?? (!device.live ? 'no table' : device.readOnly ? 'read-only' : 'running');
 }
 
+/** The first array in its table that has work under way. */
+function syncOf({ live }: MappedDevice): Pick<StatusItem, 'sync'> {
+  const busy = live?.targets.map((target) => target.redundancy?.()).find((array) => array && array.action !== 'idle');
+  return busy ? { sync: { action: busy.action, progress: busy.progress } } : {};
+}
+
 class Survey {
   constructor(private readonly site: Site) {}
 
@@ -64,9 +70,11 @@ class Survey {
     return [
       ...running.map((device) => {
         const slot = pending.find((other) => other.device === device);
-        const on = [...(device.live?.dependencies.values() ?? [])].flatMap((entry) => entry instanceof StandIn ? this.idsOfSaved(describeLower(entry)) : this.idOf(entry));
+        const on = [...(device.live?.dependencies.values() ?? [])].flatMap((entry) =>
+          entry instanceof StandIn ? this.idsOfSaved(describeLower(entry)) : this.idOf(entry),
+        );
         const state = slot ? restorer.troubleOf(slot) : stateOf(device);
-        return statusItem('device', device.name, state, { on, target: device.live?.segments[0]!.type });
+        return statusItem('device', device.name, state, { on, target: device.live?.segments[0]!.type, ...syncOf(device) });
       }),
       ...pending.flatMap((slot) => {
         const { waiting } = slot;

@@ -76,7 +76,9 @@ export class SavedTables {
   /** What devices that are not back yet stand on, and the members that arrays came back without. */
   awaitedLowers(): SavedLower[] {
     return [
-      ...[...this.pending].flatMap(({ waiting, waitingInactive }) => [waiting, waiting?.inactive, waitingInactive].flatMap(lowersOf)),
+      ...[...this.pending].flatMap(({ waiting, waitingInactive }) =>
+        [waiting, waiting?.inactive, waitingInactive].flatMap(lowersOf),
+      ),
       ...[...this.lacking].flatMap(({ live }) => live?.standIns.map((standIn) => awayLowers.get(standIn)!) ?? []),
     ];
   }

@@ -13,6 +13,8 @@ export interface StatusItem extends Partial<Trouble> {
   well: boolean;
   /** The ids of what it stands on. */
   on: string[];
+  /** What an array is doing in the background. `progress` goes from 0 to 1. */
+  sync?: { action: string; progress: number };
 }
 
 export interface Status {
@@ -25,10 +27,10 @@ export function statusItem(
   kind: StatusItem['kind'],
   name: string,
   state: string | Trouble,
-  { on = [], target }: { on?: string[]; target?: string | undefined } = {},
+  { on = [], target, ...details }: Partial<Pick<StatusItem, 'on' | 'target' | 'sync'>> = {},
 ): StatusItem {
   const condition = typeof state === 'string' ? { state, well: true } : { ...state, well: false };
-  return { id: `${kind}:${name}`, kind, name, target, ...condition, on };
+  return { id: `${kind}:${name}`, kind, name, target, ...condition, on, ...details };
 }
 
 export function problemsOf({ items }: Status): StatusItem[] {
@@ -54,11 +56,12 @@ export function drawTree(status: Status): string {
   const drawn = new Set<StatusItem>();
   const lines: string[] = [];
   const draw = (item: StatusItem, branch: string, margin: string): void => {
-    const { name, kind, target, state, cause, next } = item;
+    const { name, kind, target, state, cause, next, sync } = item;
+    const work = sync ? `, ${sync.action} at ${Math.floor(100 * sync.progress)}%` : '';
     const lowers = item.on.flatMap((id) => byId.get(id) ?? []);
     const isRepeat = drawn.has(item) && (lowers.length > 0 || !item.well);
     lines.push(
-      `${branch}${name} (${kind === 'device' ? (target ?? kind) : kind}): ${state}${isRepeat ? ', see above' : ''}`,
+      `${branch}${name} (${kind === 'device' ? (target ?? kind) : kind}): ${state}${work}${isRepeat ? ', see above' : ''}`,
     );
     if (isRepeat) return;
     drawn.add(item);

@@ -145,7 +145,12 @@ export class TableBuilder {
     return this.open(type, name, bytesNeeded, use);
   }
 
-  private async openMember(type: string, name: string, bytesNeeded: number, use: Use | undefined): Promise<LowerDevice> {
+  private async openMember(
+    type: string,
+    name: string,
+    bytesNeeded: number,
+    use: Use | undefined,
+  ): Promise<LowerDevice> {
     const { table, owner, services } = this;
     const earlier = table.standIns.find((standIn) => standIn.name === name);
     if (earlier) return earlier;
@@ -198,7 +203,9 @@ export class TableBuilder {
     const { folder, saved } = this.request;
     const { entry, release } = await this.services.registry.open(name, folder, saved?.numbers.get(name));
     if (this.table.dependencies.has(entry.number)) return release().then(() => (this.opened.set(name, entry), entry));
-    const dismiss = await this.admit(entry, type).catch((error: unknown) => release().then(() => Promise.reject(error as Error)));
+    const dismiss = await this.admit(entry, type).catch((error: unknown) =>
+      release().then(() => Promise.reject(error as Error)),
+    );
     this.opened.set(name, entry);
     this.table.cleanups.devices.push(() => (dismiss ? dismiss().finally(release) : release()));
     this.table.dependencies.set(entry.number, entry);

@@ -20,7 +20,15 @@ export interface NativeCalls<Result> {
   crypt(cipher: number, encrypt: number, key: Buffer, ivs: Buffer, source: Buffer, into: Buffer): Result;
   weightedSum(sources: readonly Buffer[], weights: Uint8Array, into: Buffer): Result;
   crcEach(seed: number, sector: number, blockBytes: number, blocks: Buffer, into: Buffer): Result;
-  digestEach(name: Buffer, prefix: Buffer, outer: Buffer, sector: number, blockBytes: number, blocks: Buffer, into: Buffer): Result;
+  digestEach(
+    name: Buffer,
+    prefix: Buffer,
+    outer: Buffer,
+    sector: number,
+    blockBytes: number,
+    blocks: Buffer,
+    into: Buffer,
+  ): Result;
 }
 
 interface Addon {

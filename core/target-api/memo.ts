@@ -42,7 +42,8 @@ export class Memo<Facts extends object> {
    * the record has are `enough`, so that a restart would only do more than it must.
    */
   async save(enough: (facts: Facts | undefined) => boolean): Promise<void> {
-    const factsOf = (identity: string | undefined): Facts | undefined => identity ? (JSON.parse(identity) as this).facts : undefined;
+    const factsOf = (identity: string | undefined): Facts | undefined =>
+      identity ? (JSON.parse(identity) as this).facts : undefined;
     await this.write().catch((error: Error) => this.saved.map(factsOf).every(enough) || Promise.reject(error));
   }
 

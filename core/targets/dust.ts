@@ -47,8 +47,11 @@ class Dust extends Linear {
   async message(words: Arguments): Promise<string | void> {
     const { bad } = this;
     const name = words.choice('message', MESSAGES);
-    const block = name.endsWith('block') ? words.integer('block', 0, Math.floor(this.place.lower.device.size / this.block)) : 0;
-    const failures = name === 'addbadblock' && words.remaining > 0 ? words.integer('number of failed writes', 0, 255) : 0;
+    const block = name.endsWith('block')
+      ? words.integer('block', 0, Math.floor(this.place.lower.device.size / this.block))
+      : 0;
+    const failures =
+      name === 'addbadblock' && words.remaining > 0 ? words.integer('number of failed writes', 0, 255) : 0;
     words.finish();
     switch (name) {
       case 'addbadblock':
@@ -64,7 +67,12 @@ class Dust extends Linear {
       case 'countbadblocks':
         return `countbadblocks: ${bad.size} badblock(s) found`;
       case 'listbadblocks':
-        return [...bad.keys()].sort((one, other) => one - other).map((number) => `${number}\n`).join('') || 'No blocks in badblocklist';
+        return (
+          [...bad.keys()]
+            .sort((one, other) => one - other)
+            .map((number) => `${number}\n`)
+            .join('') || 'No blocks in badblocklist'
+        );
       case 'clearbadblocks':
         this.bad = new Map();
         return `dust_clear_badblocks: ${bad.size > 0 ? 'badblocks cleared' : 'no badblocks found'}`;
@@ -75,7 +83,12 @@ class Dust extends Linear {
     }
   }
 
-  protected override async forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
+  protected override async forward<T>(
+    kind: IoKind,
+    offset: number,
+    length: number,
+    operation: Operation<T>,
+  ): Promise<T> {
     const hit = this.isEnabled && kind !== 'flush' && kind !== 'extents' ? this.badAmong(offset, length) : [];
     const failing = hit.filter((block) => kind === 'read' || this.bad.get(block)! > 0);
     if (kind !== 'read') for (const block of failing) this.bad.set(block, this.bad.get(block)! - 1);
@@ -89,7 +102,8 @@ class Dust extends Linear {
   private badAmong(offset: number, length: number): number[] {
     const [first, last] = [offset, offset + length - 1].map((at) => Math.floor((this.place.start + at) / this.block));
     const count = last! - first! + 1;
-    const candidates = count < this.bad.size ? Array.from({ length: count }, (_, i) => first! + i) : [...this.bad.keys()];
+    const candidates =
+      count < this.bad.size ? Array.from({ length: count }, (_, i) => first! + i) : [...this.bad.keys()];
     return candidates.filter((block) => block >= first! && block <= last! && this.bad.has(block));
   }
 

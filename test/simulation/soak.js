@@ -1,25 +1,27 @@
-// npm run soak -- [--crashes N] [--stacks N] [--daemons N] [--kills N] [--minutes N] [--seed N]
+// npm run soak -- [--crashes N] [--targets N] [--stacks N] [--daemons N] [--kills N] [--minutes N] [--seed N]
 import { parseArgs } from 'node:util';
 import { withTeardown } from '../support/system.js';
 import { liveThrough } from './daemon/run.js';
 import { endure } from './volume/endurance.js';
 import { killRepeatedly } from './volume/kill-loop.js';
+import { TARGET_LIVES } from './targets/index.js';
 import { survive } from './stack-chaos.js';
 import { crashRepeatedly } from './volume/volume-crashes.js';
 
-const DEFAULTS = { crashes: 10_000, stacks: 200, daemons: 2000, kills: 100, minutes: 30, seed: Date.now() % 1e9 };
+const DEFAULTS = { crashes: 10_000, targets: 200, stacks: 200, daemons: 2000, kills: 100, minutes: 30, seed: Date.now() % 1e9 };
 const { values } = parseArgs({
   options: Object.fromEntries(Object.keys(DEFAULTS).map((name) => [name, { type: 'string' }])),
 });
 const {
   crashes,
+  targets,
   stacks,
   daemons,
   kills,
   minutes,
   seed: first,
 } = Object.fromEntries(Object.entries(DEFAULTS).map(([name, fallback]) => [name, Number(values[name] ?? fallback)]));
-if (![crashes, stacks, daemons, kills, minutes, first].every(Number.isSafeInteger))
+if (![crashes, targets, stacks, daemons, kills, minutes, first].every(Number.isSafeInteger))
   throw new Error('each option takes a whole number');
 
 async function attempt(what, seed, work) {
@@ -36,6 +38,10 @@ let survived = 0;
 for (let seed = first; survived < crashes; seed++)
   survived += (await attempt('the volume simulation', seed, crashRepeatedly(seed, 50))).crashes;
 console.log(`${survived} simulated crashes of a volume lost nothing`);
+for (const [name, live] of Object.entries(TARGET_LIVES)) {
+  for (let seed = first; seed < first + targets; seed++) await attempt(`the simulation of ${name}`, seed, live(seed, 6));
+  console.log(`${targets} simulated devices of ${name}, of 6 crashes each, lost nothing`);
+}
 for (let seed = first; seed < first + stacks; seed++) await attempt('the stack simulation', seed, survive(seed, 40));
 console.log(`${stacks} simulated stacks, of 40 faults and commands each, failed no request and lost nothing`);
 for (let seed = first; seed < first + daemons; seed++)

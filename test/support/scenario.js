@@ -12,7 +12,10 @@ const UNTIL_MS = 30_000;
 const load = (file) => ({ ...JSON.parse(readFileSync(new URL(file, FOLDER), 'utf8')), file: new URL(file, FOLDER) });
 export const SCENARIOS = [
   ...readdirSync(new URL('dmsetup', FOLDER)).map((name) => load(`dmsetup/${name}`)),
-  ...readdirSync(new URL('images', FOLDER)).map((name) => ({ ...load(`images/${name}/${name}.json`), name: `image ${name}` })),
+  ...readdirSync(new URL('images', FOLDER)).map((name) => ({
+    ...load(`images/${name}/${name}.json`),
+    name: `image ${name}`,
+  })),
 ];
 
 const sha256 = (data) => createHash('sha256').update(data).digest();
@@ -52,7 +55,9 @@ class Player {
       else
         await device.write(
           sector * 512,
-          Buffer.concat(Array.from({ length: sectors }, (_, i) => Buffer.alloc(512, seed === 'zero' ? 0 : sha256(`${seed}:${i}`)))),
+          Buffer.concat(
+            Array.from({ length: sectors }, (_, i) => Buffer.alloc(512, seed === 'zero' ? 0 : sha256(`${seed}:${i}`))),
+          ),
         );
       return { fails: false };
     } catch {
@@ -99,7 +104,9 @@ class Player {
         step.pending,
         where,
       );
-    const outcome = step.finish ? background.get(step.finish) : this[step.until ? 'until' : step.dmsetup ? 'dmsetup' : 'transfer'](step);
+    const outcome = step.finish
+      ? background.get(step.finish)
+      : this[step.until ? 'until' : step.dmsetup ? 'dmsetup' : 'transfer'](step);
     if (step.start) return background.set(step.start, outcome);
     const actual = await outcome;
     for (const field of ['exit', 'fails', 'sha256'])
@@ -115,7 +122,10 @@ export async function playScenario(t, { devices, images = {}, steps, file }, too
   const site = await new Site(t).start();
   for (const [name, sectors] of Object.entries(devices)) site.image(name, sectors * 512);
   for (const [name, packed] of Object.entries(images))
-    writeFileSync(site.file(name), execFileSync('xz', ['-dc'], { input: readFileSync(new URL(packed, file)), maxBuffer: 2 ** 28 }));
+    writeFileSync(
+      site.file(name),
+      execFileSync('xz', ['-dc'], { input: readFileSync(new URL(packed, file)), maxBuffer: 2 ** 28 }),
+    );
   const player = new Player(t, site, await toolFor(site));
   for (const [index, step] of steps.entries()) await player.play(step, `step ${index + 1}: ${JSON.stringify(step)}`);
 }

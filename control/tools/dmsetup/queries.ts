@@ -76,7 +76,8 @@ export async function info(call: Invocation): Promise<void> {
 }
 
 function withoutKey(line: TableLine): TableLine {
-  const keys = line.type === 'crypt' ? /(?<= )\S+/ : line.type === 'integrity' && /(?<= (internal_hash|journal_mac):[^ :]+:)\S+/g;
+  const keys =
+    line.type === 'crypt' ? /(?<= )\S+/ : line.type === 'integrity' && /(?<= (internal_hash|journal_mac):[^ :]+:)\S+/g;
   return keys ? { ...line, parameters: line.parameters.replace(keys, (key) => '0'.repeat(key.length)) } : line;
 }
 

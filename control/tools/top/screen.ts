@@ -74,8 +74,8 @@ function section(headings: string[], rows: [cells: string[], isBad: boolean][]):
   return texts.map((text, i) => ({ text, tone: i === 0 ? 'heading' : rows[i - 1]?.[1] ? 'bad' : undefined }));
 }
 
-export function screenOf({ devices, maps, volumes, pools, status }: Activity): Line[] {
-  // A daemon of an older release sends no status.
+export function screenOf({ devices, maps, volumes, pools, arrays = [], status }: Activity): Line[] {
+  // A daemon of an older release sends no status and no arrays.
   const problems = (status ? problemsOf(status) : []).map((item): Line => ({
     text: printable(describeProblem(item)).replaceAll('\n', ' '),
     tone: 'bad',
@@ -112,6 +112,19 @@ export function screenOf({ devices, maps, volumes, pools, status }: Activity): L
       pools.map((pool) => [
         [pool.name, pool.mode, share(pool.dataUsed, pool.dataTotal), share(pool.metadataUsed, pool.metadataTotal)],
         pool.mode !== 'rw',
+      ]),
+    ),
+    ...section(
+      ['ARRAY', 'SYNC', 'IN SYNC', 'DONE', 'MISMATCHES'],
+      arrays.map(({ name, start, action, inSync, members, progress, mismatchedSectors }) => [
+        [
+          start > 0 ? `${name} at ${start}` : name,
+          action,
+          `${inSync}/${members}`,
+          `${Math.floor(100 * progress)}%`,
+          String(mismatchedSectors),
+        ],
+        inSync < members,
       ]),
     ),
     ...section(

@@ -8,7 +8,12 @@ import { native } from '../../runtime/native.js';
 const DIGESTS: Record<string, [string, number]> = {
   ...{ md5: ['md5', 64], sha1: ['sha1', 64], sha224: ['sha224', 64], sha256: ['sha256', 64], sha384: ['sha384', 128] },
   ...{ sha512: ['sha512', 128], rmd160: ['ripemd160', 64], sm3: ['sm3', 64], 'blake2b-512': ['blake2b512', 128] },
-  ...{ 'sha3-224': ['sha3-224', 144], 'sha3-256': ['sha3-256', 136], 'sha3-384': ['sha3-384', 104], 'sha3-512': ['sha3-512', 72] },
+  ...{
+    'sha3-224': ['sha3-224', 144],
+    'sha3-256': ['sha3-256', 136],
+    'sha3-384': ['sha3-384', 104],
+    'sha3-512': ['sha3-512', 72],
+  },
 };
 const CRCS: Record<string, (bytes: Buffer) => number> = {
   crc32c: (bytes) => crc32c(bytes),

@@ -75,11 +75,18 @@ export class Journal {
     const lapAt = (step: number): number => after(newest, first > 0 && first + step < sections ? -1 : 0);
     let whole = 0;
     while (whole < sections && laps[(first + whole) % sections] === lapAt(whole)) whole++;
-    [this.position, this.lap, this.isUsed] = [first, after(newest, first === 0 ? 1 : 0), hasEntries || whole < sections];
+    [this.position, this.lap, this.isUsed] = [
+      first,
+      after(newest, first === 0 ? 1 : 0),
+      hasEntries || whole < sections,
+    ];
     if (!hasEntries) return;
     for await (const [index, section] of this.read(first, whole)) {
       if (this.mac && !this.macOf(index, section).equals(this.macIn(section)))
-        throw new StackError('EILSEQ', `section ${index} of the journal does not match journal_mac; check the key, or ${RESCUE}`);
+        throw new StackError(
+          'EILSEQ',
+          `section ${index} of the journal does not match journal_mac; check the key, or ${RESCUE}`,
+        );
       await apply(this.decode(section));
     }
   }
@@ -136,7 +143,10 @@ export class Journal {
   /** Of a slot's entry and its block, within a section. */
   private placesOf(slot: number): [number, number] {
     const { entryBytes, block } = this.geometry;
-    return [(slot % ENTRY_SECTORS) * SECTOR + Math.floor(slot / ENTRY_SECTORS) * entryBytes, ENTRY_SECTORS * SECTOR + slot * block];
+    return [
+      (slot % ENTRY_SECTORS) * SECTOR + Math.floor(slot / ENTRY_SECTORS) * entryBytes,
+      ENTRY_SECTORS * SECTOR + slot * block,
+    ];
   }
 
   /** Cuts a stretch of the ring into runs that lie together. */
@@ -180,7 +190,8 @@ export class Journal {
         section.writeInt32LE(patternOf(lap) ^ index, sector * SECTOR + LAP_AT + 4);
       }
       const mac = this.mac && this.macOf(index, section);
-      for (let sector = 0; mac && sector < ENTRY_SECTORS; sector++) mac.copy(section, sector * SECTOR + MAC_AT, 8 * sector, 8 * sector + 8);
+      for (let sector = 0; mac && sector < ENTRY_SECTORS; sector++)
+        mac.copy(section, sector * SECTOR + MAC_AT, 8 * sector, 8 * sector + 8);
     }
     return bytes;
   }
@@ -190,7 +201,12 @@ export class Journal {
     for (let sector = 0; sector < section.length / SECTOR; sector++) {
       const pattern = section.readInt32LE(sector * SECTOR + LAP_AT) ^ sector;
       const lap = (pattern & 7) - 1;
-      if (lap < 0 || lap >= LAPS || pattern !== patternOf(lap) || (section.readInt32LE(sector * SECTOR + LAP_AT + 4) ^ index) !== pattern)
+      if (
+        lap < 0 ||
+        lap >= LAPS ||
+        pattern !== patternOf(lap) ||
+        (section.readInt32LE(sector * SECTOR + LAP_AT + 4) ^ index) !== pattern
+      )
         throw new StackError('EIO', `section ${index} of the journal is damaged; ${RESCUE}`);
       laps.add(lap);
     }
@@ -209,7 +225,9 @@ export class Journal {
   }
 
   private macIn(section: Buffer): Buffer {
-    return Buffer.concat(Array.from({ length: ENTRY_SECTORS }, (_, i) => section.subarray(i * SECTOR + MAC_AT, i * SECTOR + LAP_AT)));
+    return Buffer.concat(
+      Array.from({ length: ENTRY_SECTORS }, (_, i) => section.subarray(i * SECTOR + MAC_AT, i * SECTOR + LAP_AT)),
+    );
   }
 
   private decode(section: Buffer): Change[] {
@@ -221,7 +239,11 @@ export class Journal {
       const data = Buffer.from(section.subarray(place, place + block));
       let at = entry + 8;
       for (let end = LAP_AT; end < block; end += SECTOR, at += 8) section.copy(data, end, at, at + 8);
-      changes.push({ offset: Number(section.readBigUInt64LE(entry)) * SECTOR, data, tags: section.subarray(at, at + tagBytes) });
+      changes.push({
+        offset: Number(section.readBigUInt64LE(entry)) * SECTOR,
+        data,
+        tags: section.subarray(at, at + tagBytes),
+      });
     }
     return changes;
   }

@@ -8,7 +8,18 @@ export const Flag = { JOURNAL_MAC: 1, RECALCULATING: 2, DIRTY_BITMAP: 4, FIXED_P
 
 const MAGIC = 'integrt\0';
 const NEWEST_VERSION = 5;
-const AT = { version: 8, interleave: 9, tag: 10, sections: 12, provided: 16, flags: 24, block: 28, bit: 29, recalculated: 32, salt: 48 };
+const AT = {
+  version: 8,
+  interleave: 9,
+  tag: 10,
+  sections: 12,
+  provided: 16,
+  flags: 24,
+  block: 28,
+  bit: 29,
+  recalculated: 32,
+  salt: 48,
+};
 
 /** Sizes are bytes. */
 export interface Superblock {
@@ -38,7 +49,9 @@ export function decodeSuperblock(bytes: Buffer, mac: Hash | undefined): Superblo
   }
   const flags = bytes.readUInt32LE(AT.flags);
   if (bytes[AT.version] === 0 || bytes[AT.version]! > NEWEST_VERSION || flags >= 2 * Flag.FIXED_HMAC)
-    throw invalid(`the superblock's version ${bytes[AT.version]} is not implemented; inline tags and keyed discards need Linux`);
+    throw invalid(
+      `the superblock's version ${bytes[AT.version]} is not implemented; inline tags and keyed discards need Linux`,
+    );
   if (mac && flags & Flag.FIXED_HMAC && !macOf(bytes, mac).equals(bytes.subarray(SECTOR - mac.bytes, SECTOR)))
     throw new StackError('EILSEQ', 'the superblock does not match journal_mac; check the key');
   const block = SECTOR * 2 ** bytes[AT.block]!;
@@ -56,7 +69,13 @@ export function decodeSuperblock(bytes: Buffer, mac: Hash | undefined): Superblo
 export function encodeSuperblock(superblock: Superblock, usesBitmap: boolean, mac: Hash | undefined): Buffer {
   const { flags, block, interleave } = superblock;
   const sector = Buffer.alloc(SECTOR);
-  const needs = [true, interleave === SECTOR || flags & Flag.RECALCULATING, usesBitmap || flags & Flag.DIRTY_BITMAP, flags & Flag.FIXED_PADDING, flags & Flag.FIXED_HMAC];
+  const needs = [
+    true,
+    interleave === SECTOR || flags & Flag.RECALCULATING,
+    usesBitmap || flags & Flag.DIRTY_BITMAP,
+    flags & Flag.FIXED_PADDING,
+    flags & Flag.FIXED_HMAC,
+  ];
   sector.write(MAGIC, 'latin1');
   sector[AT.version] = needs.findLastIndex(Boolean) + 1;
   sector[AT.interleave] = Math.log2(interleave / SECTOR);

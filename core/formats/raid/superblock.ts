@@ -98,7 +98,8 @@ export function encodeSuperblock(superblock: Required<Superblock>): Buffer {
   putWords(0, MAGIC, SINCE_1_9, superblock.members, superblock.position);
   sector.writeBigUInt64LE(BigInt(superblock.events), AT.events);
   for (const position of superblock.failed) sector[failedByte(position)]! |= 1 << (position & 7);
-  for (const at of [AT.level, AT.newLevel]) putWords(at, superblock.level, superblock.layout, superblock.chunk / SECTOR);
+  for (const at of [AT.level, AT.newLevel])
+    putWords(at, superblock.level, superblock.layout, superblock.chunk / SECTOR);
   putBytes(AT.recovered, superblock.recoveredTo);
   putBytes(AT.synced, superblock.syncedTo);
   putBytes(AT.reshaped, Infinity);

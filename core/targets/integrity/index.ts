@@ -18,7 +18,11 @@ import { IntegrityLine, type Plan } from './table-line.js';
 const FORMATTED = 'formatted';
 const MAX_LOGGED_MISMATCHES = 20;
 
-async function planFor(line: IntegrityLine, context: TargetContext, mustExist: boolean): Promise<Plan & { isNew: boolean }> {
+async function planFor(
+  line: IntegrityLine,
+  context: TargetContext,
+  mustExist: boolean,
+): Promise<Plan & { isNew: boolean }> {
   const bytes = await readBytes((line.meta ?? line.data).device, line.start, SUPERBLOCK_BYTES);
   let found;
   try {
@@ -78,7 +82,12 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
     const { superblock, provided } = this.plan;
     const recalculation = this.latest?.recalculation;
     // The end is shown only once it is durable.
-    const position = !recalculation || this.line.mode === 'R' ? superblock.recalculated : recalculation.isDone ? provided : Math.min(recalculation.position, provided - SECTOR);
+    const position =
+      !recalculation || this.line.mode === 'R'
+        ? superblock.recalculated
+        : recalculation.isDone
+          ? provided
+          : Math.min(recalculation.position, provided - SECTOR);
     return `${this.mismatches} ${provided / SECTOR} ${superblock.flags & Flag.RECALCULATING ? position / SECTOR : '-'}`;
   }
 
@@ -88,7 +97,9 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
   }
 
   override read(offset: number, into: Buffer): Promise<void> {
-    return this.realigned ? this.forward('read', offset, into.length, (device) => device.read(offset, into)) : super.read(offset, into);
+    return this.realigned
+      ? this.forward('read', offset, into.length, (device) => device.read(offset, into))
+      : super.read(offset, into);
   }
 
   override discard(offset: number, length: number): Promise<void> {
@@ -106,7 +117,13 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
     if (!context.readOnly && line.mode !== 'R') await tenancy.inspect();
     for (const lower of [line.data, line.meta]) if (lower) await settleLeftovers(lower.device);
     const plan = await planFor(line, context, this.hasRun);
-    const session = new IntegritySession(line, plan, tenancy, { onLoss: this.onLoss, onMismatch: this.onMismatch }, context);
+    const session = new IntegritySession(
+      line,
+      plan,
+      tenancy,
+      { onLoss: this.onLoss, onMismatch: this.onMismatch },
+      context,
+    );
     await session.begin(plan.isNew, line.flags.has('reset_recalculate') && !this.hasRun).catch((error: unknown) => {
       session.abandon();
       throw error;
@@ -117,7 +134,8 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
   }
 
   private readonly onMismatch = (offset: number): void => {
-    if (++this.mismatches <= MAX_LOGGED_MISMATCHES) this.context.log.warn(`sector ${offset / SECTOR} does not match its tag`);
+    if (++this.mismatches <= MAX_LOGGED_MISMATCHES)
+      this.context.log.warn(`sector ${offset / SECTOR} does not match its tag`);
   };
 }
 

@@ -39,7 +39,8 @@ export class Journalled {
     const gaps: Promise<void>[] = [];
     let reached = offset;
     for (const hit of [...[...hits].sort((one, other) => one.offset - other.offset), { offset: end, data: into }]) {
-      if (hit.offset > reached) gaps.push(this.blocks.read(reached, into.subarray(reached - offset, hit.offset - offset)));
+      if (hit.offset > reached)
+        gaps.push(this.blocks.read(reached, into.subarray(reached - offset, hit.offset - offset)));
       reached = Math.max(reached, hit.offset + hit.data.length);
     }
     for (const hit of hits) hit.data.copy(into, Math.max(0, hit.offset - offset), Math.max(0, offset - hit.offset));
@@ -100,7 +101,8 @@ export class Journalled {
       const cut = (length / block) * tagBytes;
       changes.push({ offset, data: data.subarray(0, length), tags: tags.subarray(0, cut) });
       taken += length;
-      if (length < data.length) this.waiting[count--] = { offset: offset + length, data: data.subarray(length), tags: tags.subarray(cut) };
+      if (length < data.length)
+        this.waiting[count--] = { offset: offset + length, data: data.subarray(length), tags: tags.subarray(cut) };
     }
     this.waiting = this.waiting.slice(count);
     this.waitingBytes -= taken;

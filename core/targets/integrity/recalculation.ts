@@ -67,7 +67,8 @@ export class Recalculation {
       try {
         if (start < end) await blocks.recalculate(start, end - start);
         if (redone === this.redone) this.position = end;
-        if (end >= stale.size || began - savedAt > CHECKPOINT_MS) await checkpoint().then(() => (savedAt = clock.now()));
+        if (end >= stale.size || began - savedAt > CHECKPOINT_MS)
+          await checkpoint().then(() => (savedAt = clock.now()));
         this.stall = undefined;
         if (!this.isStopped) await pace.rest(end - start, began);
       } catch (error) {

@@ -18,8 +18,8 @@ import { TaggedBlocks } from './tagged-blocks.js';
 const MIN_TIMER_MS = 10;
 
 export interface Events {
-  onLoss(): void;
-  onMismatch(offset: number): void;
+  onLoss: () => void;
+  onMismatch: (offset: number) => void;
 }
 
 /** An `integrity` device between a resume and a suspend. It takes whole blocks. */
@@ -51,8 +51,15 @@ export class IntegritySession implements Session {
     this.device = (line.meta ?? line.data).device;
     [this.header, this.bitmap] = [new DurableImage(this.device), new DurableImage(this.device)];
     this.recalculation = new Recalculation(new RegionSet(provided, bitBytes), provided, context.clock);
-    this.blocks = new TaggedBlocks(line, plan, { next: (...range) => this.recalculation.next(...range), onMismatch: events.onMismatch });
-    this.journal = new Journal(this.device, geometry, line.mac && { hash: line.mac, salt: flags & Flag.FIXED_HMAC ? salt : undefined });
+    this.blocks = new TaggedBlocks(line, plan, {
+      next: (...range) => this.recalculation.next(...range),
+      onMismatch: events.onMismatch,
+    });
+    this.journal = new Journal(
+      this.device,
+      geometry,
+      line.mac && { hash: line.mac, salt: flags & Flag.FIXED_HMAC ? salt : undefined },
+    );
     this.journalled = line.mode === 'J' ? new Journalled(this.blocks, this.journal, geometry) : undefined;
     this.intent = line.mode === 'B' ? new WriteIntent(provided, bitBytes, this.saveBitmap) : undefined;
   }
@@ -68,7 +75,11 @@ export class IntegritySession implements Session {
     if (line.mode === 'R') return;
     const hadBitmap = Boolean(superblock.flags & Flag.DIRTY_BITMAP);
     const stale = new RegionSet(provided, bitBytes);
-    let from = resets ? 0 : superblock.flags & Flag.RECALCULATING ? Math.min(provided, superblock.recalculated) : provided;
+    let from = resets
+      ? 0
+      : superblock.flags & Flag.RECALCULATING
+        ? Math.min(provided, superblock.recalculated)
+        : provided;
     stale.add(from, provided);
     if (hadBitmap) {
       const marked = await this.readBitmap();
@@ -83,7 +94,8 @@ export class IntegritySession implements Session {
     }
     await this.tenancy.confirm();
     if (!isNew && !hadBitmap) {
-      const isInside = ({ offset }: { offset: number }): boolean => offset < provided && offset % superblock.block === 0;
+      const isInside = ({ offset }: { offset: number }): boolean =>
+        offset < provided && offset % superblock.block === 0;
       const { lossCount } = this.blocks;
       await journal.replay((changes) => putInPlace(this.blocks, changes.filter(isInside)));
       if (journal.isUsed) await this.blocks.flush(lossCount).then(() => journal.erase());
@@ -122,7 +134,9 @@ export class IntegritySession implements Session {
     await this.journalled?.drain();
     await this.checkpoint(true);
     // Everything is in place. If the rest fails, the next session recovers as after a crash.
-    await (this.intent ? this.dropBitmap() : this.journal.isUsed ? this.journal.erase() : Promise.resolve()).catch(ignore);
+    await (this.intent ? this.dropBitmap() : this.journal.isUsed ? this.journal.erase() : Promise.resolve()).catch(
+      ignore,
+    );
     await this.tenancy.end();
     return true;
   }
@@ -143,7 +157,9 @@ export class IntegritySession implements Session {
 
   write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
     return this.change(offset, data.length, () =>
-      this.journalled ? this.journalled.write(offset, data) : this.blocks.write({ offset, data, tags: this.blocks.tagsOf(offset, data) }, isMetadata),
+      this.journalled
+        ? this.journalled.write(offset, data)
+        : this.blocks.write({ offset, data, tags: this.blocks.tagsOf(offset, data) }, isMetadata),
     );
   }
 
@@ -174,11 +190,14 @@ export class IntegritySession implements Session {
     if (!this.isWritable) throw new StackError('EIO', 'the mode R only reads');
     this.recalculation.pace.hasClient = true;
     if (!this.intent) return work().finally(() => this.arm());
-    await this.intent.during(offset, offset + length, work).catch((error: unknown) => {
-      // Some of its data may have landed without its tags.
-      this.recalculate(new RegionSet(this.plan.provided, this.plan.bitBytes).add(offset, offset + length));
-      throw error;
-    }).finally(() => this.arm());
+    await this.intent
+      .during(offset, offset + length, work)
+      .catch((error: unknown) => {
+        // Some of its data may have landed without its tags.
+        this.recalculate(new RegionSet(this.plan.provided, this.plan.bitBytes).add(offset, offset + length));
+        throw error;
+      })
+      .finally(() => this.arm());
   }
 
   /** Commits the journal or clears the bitmap in a while. */
@@ -188,7 +207,10 @@ export class IntegritySession implements Session {
     const delay = Math.max(MIN_TIMER_MS, journalled ? line.numbers.commit_time : line.numbers.bitmap_flush_interval);
     this.timer = this.context.clock.after(this.stall ? Math.min(delay, 1000) : delay, () => {
       void (journalled ? this.flush() : this.checkpoint(false))
-        .then(() => (this.stall = undefined), (error: Error) => (this.stall = error))
+        .then(
+          () => (this.stall = undefined),
+          (error: Error) => (this.stall = error),
+        )
         .then(() => {
           this.timer = undefined;
           if (journalled ? journalled.hasWaiting : !intent!.marked.isEmpty) this.arm();
@@ -258,5 +280,8 @@ export class IntegritySession implements Session {
 
 async function refuseReplay(changes: unknown[]): Promise<void> {
   if (changes.length > 0)
-    throw new StackError('EROFS', 'its journal has writes that must be put in place; load it writable once, or use the mode R');
+    throw new StackError(
+      'EROFS',
+      'its journal has writes that must be put in place; load it writable once, or use the mode R',
+    );
 }

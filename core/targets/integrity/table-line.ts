@@ -5,10 +5,23 @@ import { Arguments } from '../../target-api/arguments.js';
 import type { LowerDevice, TargetContext } from '../../target-api/target.js';
 
 const NUMBERS = {
-  ...{ journal_sectors: 0, interleave_sectors: 32_768, buffer_sectors: 128, journal_watermark: 50, commit_time: 10_000 },
+  ...{
+    journal_sectors: 0,
+    interleave_sectors: 32_768,
+    buffer_sectors: 128,
+    journal_watermark: 50,
+    commit_time: 10_000,
+  },
   ...{ block_size: SECTOR, sectors_per_bit: 32_768, bitmap_flush_interval: 10_000 },
 };
-const FLAGS = ['recalculate', 'reset_recalculate', 'allow_discards', 'fix_padding', 'fix_hmac', 'legacy_recalculate'] as const;
+const FLAGS = [
+  'recalculate',
+  'reset_recalculate',
+  'allow_discards',
+  'fix_padding',
+  'fix_hmac',
+  'legacy_recalculate',
+] as const;
 const TEXTS = ['meta_device', 'internal_hash', 'journal_mac'] as const;
 const ABSENT = ['journal_crypt', 'allow_discards_keyed'];
 const MAX_DEFAULT_JOURNAL = 64 * MiB;
@@ -22,7 +35,8 @@ function floorToPower(value: number): number {
 function hashOf(option: string, text: string | undefined): Hash | undefined {
   if (text === undefined) return undefined;
   const [name, key] = text.split(/:(.*)/s);
-  if (key !== undefined && !/^([\da-f]{2})*$/i.test(key)) throw invalid(`the key of ${option} must be pairs of hex digits`);
+  if (key !== undefined && !/^([\da-f]{2})*$/i.test(key))
+    throw invalid(`the key of ${option} must be pairs of hex digits`);
   return new Hash({ name: name!, key: key === undefined ? undefined : Buffer.from(key, 'hex') });
 }
 
@@ -88,10 +102,12 @@ export class IntegrityLine {
     const provided = meta ? roundDown(size, geometry.block) : geometry.capacity(size);
     let bufferBytes = floorToPower(numbers.buffer_sectors) * SECTOR;
     if (!meta) bufferBytes = Math.min(bufferBytes, geometry.run & -geometry.run || bufferBytes);
-    while (meta && bufferBytes > PAGE && geometry.metadataBytes(provided, bufferBytes) > meta.device.size) bufferBytes /= 2;
+    while (meta && bufferBytes > PAGE && geometry.metadataBytes(provided, bufferBytes) > meta.device.size)
+      bufferBytes /= 2;
     if (meta && geometry.metadataBytes(provided, bufferBytes) > meta.device.size)
       throw invalid(`meta_device is too small: it needs ${geometry.metadataBytes(provided, PAGE) / SECTOR} sectors`);
-    if (length > provided) throw invalid(`the device has room for ${provided / SECTOR} sectors of data; shorten the line`);
+    if (length > provided)
+      throw invalid(`the device has room for ${provided / SECTOR} sectors of data; shorten the line`);
     if (length % geometry.block !== 0) throw invalid('its length must be whole blocks');
     let bitBytes = Math.max(geometry.block, floorToPower(numbers.sectors_per_bit) * SECTOR);
     while (provided / bitBytes > Math.min(8 * geometry.journalBytes, MAX_BITS)) bitBytes *= 2;
@@ -102,7 +118,10 @@ export class IntegrityLine {
   requireMayRecalculate({ flags }: Superblock): void {
     const isOpen = flags & Flag.FIXED_HMAC ? this.hash?.spec.key && !this.mac?.spec.key : this.hasKey;
     if (isOpen && !this.flags.has('legacy_recalculate'))
-      throw new StackError('ENOTSUP', 'tags with a key are recalculated only with legacy_recalculate, or with fix_hmac and journal_mac');
+      throw new StackError(
+        'ENOTSUP',
+        'tags with a key are recalculated only with legacy_recalculate, or with fix_hmac and journal_mac',
+      );
   }
 
   describe({ superblock, geometry, bitBytes, bufferBytes }: Plan): string {
@@ -135,7 +154,12 @@ export class IntegrityLine {
     const name = new Arguments([given!]).choice('option', [...numbers, ...FLAGS, ...TEXTS], ABSENT);
     const rest = new Arguments(value === undefined ? [] : [value]);
     if (name === 'block_size') this.numbers[name] = rest.powerOfTwo(name, SECTOR, PAGE);
-    else if (name in NUMBERS) this.numbers[name as keyof typeof NUMBERS] = rest.integer(name, 0, name === 'journal_watermark' ? 100 : 2 ** 32 - 1);
+    else if (name in NUMBERS)
+      this.numbers[name as keyof typeof NUMBERS] = rest.integer(
+        name,
+        0,
+        name === 'journal_watermark' ? 100 : 2 ** 32 - 1,
+      );
     else if (TEXTS.includes(name as 'meta_device')) this.texts[name as 'meta_device'] = rest.word(`value of ${name}`);
     else this.flags.add(name as 'recalculate');
     if (name === 'journal_sectors') this.numbers[name] ||= 1;
@@ -146,14 +170,20 @@ export class IntegrityLine {
   private newSuperblock(random: () => number): Superblock {
     const { numbers, meta, tagBytes, start } = this;
     const isSalted = this.flags.has('fix_hmac') && Boolean(this.hash ?? this.mac);
-    const flags = (this.mac ? Flag.JOURNAL_MAC : 0) | (isSalted ? Flag.FIXED_HMAC : 0) | (this.flags.has('fix_padding') && !meta ? Flag.FIXED_PADDING : 0);
-    const interleave = meta ? SECTOR : Math.max(8, floorToPower(numbers.interleave_sectors || NUMBERS.interleave_sectors)) * SECTOR;
+    const flags =
+      (this.mac ? Flag.JOURNAL_MAC : 0) |
+      (isSalted ? Flag.FIXED_HMAC : 0) |
+      (this.flags.has('fix_padding') && !meta ? Flag.FIXED_PADDING : 0);
+    const interleave = meta
+      ? SECTOR
+      : Math.max(8, floorToPower(numbers.interleave_sectors || NUMBERS.interleave_sectors)) * SECTOR;
     const shape = { interleave, tagBytes, flags, block: numbers.block_size, sections: 0 };
     const { size } = this.data.device;
     const bare = new Geometry(shape, start);
     const wanted = numbers.journal_sectors * SECTOR || Math.min(MAX_DEFAULT_JOURNAL, size / 128);
     const provided = roundDown(size, shape.block);
-    const fitting = (buffer: number): number => Math.floor((meta!.device.size - bare.metadataBytes(provided, buffer)) / bare.sectionBytes);
+    const fitting = (buffer: number): number =>
+      Math.floor((meta!.device.size - bare.metadataBytes(provided, buffer)) / bare.sectionBytes);
     let buffer = floorToPower(numbers.buffer_sectors) * SECTOR;
     while (meta && buffer > PAGE && fitting(buffer) < 1) buffer /= 2;
     const sections = Math.max(1, Math.min(Math.floor(wanted / bare.sectionBytes), meta ? fitting(buffer) : Infinity));
@@ -162,12 +192,15 @@ export class IntegrityLine {
   }
 
   private requireMatch({ tagBytes, block, sections, interleave, flags }: Superblock): void {
-    const mismatch = (what: string, found: number | string): StackError => invalid(`the superblock has ${what} ${found}; say so in the table`);
+    const mismatch = (what: string, found: number | string): StackError =>
+      invalid(`the superblock has ${what} ${found}; say so in the table`);
     if (tagBytes !== this.tagBytes) throw mismatch('the tag size', tagBytes);
     if (block !== this.numbers.block_size) throw mismatch('the block size', block);
     if (!(flags & Flag.JOURNAL_MAC) !== !this.mac) throw mismatch(this.mac ? 'no' : 'a', 'journal_mac');
     if ((interleave === SECTOR) !== Boolean(this.meta)) throw mismatch(this.meta ? 'no' : 'a', 'meta_device');
-    if (sections === 0 || (!this.meta && (interleave < PAGE || interleave > 2 ** 40))) throw invalid('the superblock is damaged');
-    if (flags & Flag.RECALCULATING && !this.hash) throw mismatch('tags to recalculate, and so needs an', 'internal_hash');
+    if (sections === 0 || (!this.meta && (interleave < PAGE || interleave > 2 ** 40)))
+      throw invalid('the superblock is damaged');
+    if (flags & Flag.RECALCULATING && !this.hash)
+      throw mismatch('tags to recalculate, and so needs an', 'internal_hash');
   }
 }

@@ -31,7 +31,9 @@ export class TagPages {
   /** The bytes, if one page in memory has them all. They are valid until the caller waits. */
   peek(offset: number, length: number): Buffer | undefined {
     const within = (offset - this.base) % PAGE;
-    return within + length <= PAGE ? this.pages.get(offset - within)?.bytes?.subarray(within, within + length) : undefined;
+    return within + length <= PAGE
+      ? this.pages.get(offset - within)?.bytes?.subarray(within, within + length)
+      : undefined;
   }
 
   async read(offset: number, length: number): Promise<Buffer> {
@@ -44,7 +46,11 @@ export class TagPages {
   async change(offset: number, tags: Buffer, first: () => Promise<void>): Promise<void> {
     const held: [Page, number, number][] = [];
     try {
-      await this.visit(offset, tags.length, (page, within, done) => void (page.users++, held.push([page, within, done])));
+      await this.visit(
+        offset,
+        tags.length,
+        (page, within, done) => void (page.users++, held.push([page, within, done])),
+      );
       await first();
       await allFinished(
         held.map(([page, within, done]) => {
@@ -72,7 +78,11 @@ export class TagPages {
     return page.users === 0 && !this.unsaved.has(page);
   }
 
-  private visit(offset: number, length: number, use: (page: Page, within: number, done: number) => void): Promise<void> {
+  private visit(
+    offset: number,
+    length: number,
+    use: (page: Page, within: number, done: number) => void,
+  ): Promise<void> {
     const visits: Promise<void>[] = [];
     for (let done = 0; done < length;) {
       const [within, from] = [(offset + done - this.base) % PAGE, done];
@@ -95,7 +105,13 @@ export class TagPages {
       (bytes) => void (page.bytes = bytes),
       (error: Error) => (this.pages.delete(at), Promise.reject(error)),
     );
-    const page: Page = { bytes: undefined, loading, dirty: undefined, users: 0, save: coalesced(() => this.write(at, page)) };
+    const page: Page = {
+      bytes: undefined,
+      loading,
+      dirty: undefined,
+      users: 0,
+      save: coalesced(() => this.write(at, page)),
+    };
     this.pages.set(at, page);
     return page;
   }

@@ -64,7 +64,8 @@ export class TaggedBlocks {
   write({ offset, data, tags }: Change, isMetadata?: boolean): Promise<void> {
     const { geometry } = this;
     return this.inParts(offset, data.length, (at, length) => {
-      const put = (): Promise<void> => this.data.write(geometry.dataOffset(at), partOf(data, at - offset, length), isMetadata);
+      const put = (): Promise<void> =>
+        this.data.write(geometry.dataOffset(at), partOf(data, at - offset, length), isMetadata);
       const own = partOf(tags, this.tagBytesOf(at - offset), this.tagBytesOf(length));
       return this.lock.hold(at, at + length, () => this.tags.change(geometry.tagOffset(at), own, put));
     });
@@ -78,7 +79,8 @@ export class TaggedBlocks {
         this.tags.change(geometry.tagOffset(at), Buffer.alloc(this.tagBytesOf(part), DISCARDED), async () => {}),
       );
       await this.flush();
-      if (!this.data.refusesDiscard) await this.inParts(offset, length, (at, part) => this.data.discard(geometry.dataOffset(at), part));
+      if (!this.data.refusesDiscard)
+        await this.inParts(offset, length, (at, part) => this.data.discard(geometry.dataOffset(at), part));
     });
   }
 
@@ -88,7 +90,10 @@ export class TaggedBlocks {
     return this.inParts(offset, length, (at, part) =>
       this.lock.hold(at, at + part, async () => {
         const data = takeBuffer(part);
-        const tags = await this.data.read(geometry.dataOffset(at), data).then(() => this.tagsOf(at, data)).finally(() => returnBuffer(data));
+        const tags = await this.data
+          .read(geometry.dataOffset(at), data)
+          .then(() => this.tagsOf(at, data))
+          .finally(() => returnBuffer(data));
         await this.tags.change(geometry.tagOffset(at), tags, async () => {});
       }),
     );
@@ -106,7 +111,11 @@ export class TaggedBlocks {
   }
 
   /** Each part lies in one area. */
-  private inParts(offset: number, length: number, work: (offset: number, length: number) => Promise<void>): Promise<void> {
+  private inParts(
+    offset: number,
+    length: number,
+    work: (offset: number, length: number) => Promise<void>,
+  ): Promise<void> {
     const unit = Math.min(this.geometry.area, MAX_PART_BYTES);
     return inParts(offset, offset + length, unit, (start, end) => work(start, end - start));
   }
@@ -114,7 +123,11 @@ export class TaggedBlocks {
   private async readPart(offset: number, into: Buffer): Promise<void> {
     if ((await this.readAndCheck(offset, into)) === undefined) return;
     // A write may have been between its data and its tags.
-    const bad = await this.lock.hold(offset, offset + into.length, () => (void this.lossCount, this.readAndCheck(offset, into)));
+    const bad = await this.lock.hold(
+      offset,
+      offset + into.length,
+      () => (void this.lossCount, this.readAndCheck(offset, into)),
+    );
     if (bad === undefined) return;
     this.watcher.onMismatch(bad);
     throw new StackError('EILSEQ', `sector ${bad / 512} does not match its tag: it is damaged, or was never written`);
@@ -125,7 +138,8 @@ export class TaggedBlocks {
     const { geometry, line, watcher } = this;
     const [end, tagsAt, length] = [offset + into.length, geometry.tagOffset(offset), this.tagBytesOf(into.length)];
     const reading = this.data.read(geometry.dataOffset(offset), into);
-    if (!line.hash || line.mode === 'R' || watcher.next(offset, end, false) === end) return reading.then(() => undefined);
+    if (!line.hash || line.mode === 'R' || watcher.next(offset, end, false) === end)
+      return reading.then(() => undefined);
     await (this.tags.peek(tagsAt, length) ? reading : allFinished([reading, this.tags.read(tagsAt, length)]));
     const found = this.tags.peek(tagsAt, length) ?? (await this.tags.read(tagsAt, length));
     const right = this.tagsOf(offset, into);
@@ -134,7 +148,12 @@ export class TaggedBlocks {
     for (let at = offset, from = 0; at < end; at += block, from += tagBytes) {
       const tag = found.subarray(from, from + tagBytes);
       const isDiscarded = line.flags.has('allow_discards') && tag.every((byte) => byte === DISCARDED);
-      if (!isDiscarded && watcher.next(at, at + block, false) === at && !tag.equals(right.subarray(from, from + tagBytes))) return at;
+      if (
+        !isDiscarded &&
+        watcher.next(at, at + block, false) === at &&
+        !tag.equals(right.subarray(from, from + tagBytes))
+      )
+        return at;
     }
     return undefined;
   }

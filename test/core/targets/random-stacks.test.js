@@ -45,6 +45,27 @@ const KINDS = {
     await bench.dm.message(name, 'create_thin 1');
     return `0 ${sectors} thin /dev/mapper/${name} 1 ${random.chance(0.5) ? await below(1 + random.below(sectors)) : ''}`;
   },
+  dust: async ({ below }, sectors) => `0 ${sectors} dust ${await below(sectors + 1)} 1 512`,
+  mirror: async ({ random, below, bench }, sectors) =>
+    `0 ${sectors} mirror ${random.pick(['core 1', `disk 2 ${bench.disk(16).number}`])} 8 2 ${await below(sectors)} 0 ${await below(sectors + 1)} 1 1 handle_errors`,
+  async raid({ random, below, bench }, sectors) {
+    const [type, count, data] = random.pick([
+      ['raid0', 2, 2],
+      ['raid1', 2, 1],
+      ['raid10', 4, 2],
+      ['raid5_ls', 3, 2],
+      ['raid6_nr', 4, 2],
+    ]);
+    const share = Math.ceil(sectors / data / 8) * 8;
+    let members = '';
+    for (let i = 0; i < count; i++) members += ` ${type === 'raid0' ? '-' : bench.disk(16).number} ${await below(share)}`;
+    return `0 ${share * data} raid ${type} 1 8 ${count}${members}`;
+  },
+  async integrity({ random, below, bench }, sectors) {
+    const length = Math.ceil(sectors / 8) * 8;
+    const options = `internal_hash:crc32c recalculate block_size:${random.pick([512, 4096])} journal_sectors:400`;
+    return `0 ${length} integrity ${await below(length)} 0 - ${random.pick(['J', 'B', 'D'])} 5 ${options} meta_device:${bench.disk(2048).number}`;
+  },
   vdo: async ({ bench }, sectors) =>
     `0 ${Math.ceil(sectors / 8) * 8} vdo V4 ${bench.disk(131_072).number} 16384 512 32768 16380 compression on`,
 };

@@ -3,6 +3,7 @@ import { CUT } from './machine.js';
 import { Client } from './client.js';
 
 const LEAF_SECTORS = 512;
+const REDUNDANT = ['raid', 'raid', 'mirror', 'integrity'];
 const KEY = '0123456789abcdef'.repeat(4) + 'fedcba9876543210'.repeat(4);
 
 /** A device that the operator has made. After a command that was cut short, a field may have several values. */
@@ -53,8 +54,8 @@ export class Layout {
   async build() {
     const { random } = this.machine;
     for (let count = 2 + random.below(3); count > 0; count--) {
-      const kind = random.pick(['linear', 'striped', 'crypt', 'thin', 'thin', 'snapshot', 'snapshot']);
-      const isBase = count > 1 && kind !== 'snapshot' && random.chance(0.4);
+      const kind = random.pick(['linear', 'striped', 'crypt', 'thin', 'thin', 'snapshot', 'snapshot', ...REDUNDANT]);
+      const isBase = count > 1 && kind !== 'snapshot' && !REDUNDANT.includes(kind) && random.chance(0.4);
       const node = await this[kind](isBase ? 8192 : LEAF_SECTORS);
       if (isBase) this.bases.push(Object.assign(node, { free: 0 }));
       else await this.use(node);
@@ -103,6 +104,38 @@ export class Layout {
       () => `crypt aes-xts-plain64 ${KEY} ${ivOffset} ${lower.word} 0`,
     );
     return Object.assign(node, { needsKey: true });
+  }
+
+  /** Its start is zeroed. */
+  async blank(sectors) {
+    const node = await this.linear(sectors);
+    await this.zero(node, 16);
+    return node;
+  }
+
+  async raid(sectors) {
+    const [type, count, data] = this.machine.random.pick([
+      ['raid1', 2, 1],
+      ['raid10', 4, 2],
+    ]);
+    const lowers = [];
+    for (let i = 0; i < count; i++) lowers.push(await this.blank(16), await this.linear(sectors / data));
+    const words = () => lowers.map(({ word }) => word).join(' ');
+    return this.add('raid', sectors, lowers, () => `raid ${type} 3 8 region_size 64 ${count} ${words()}`);
+  }
+
+  async mirror(sectors) {
+    const [log, ...legs] = [await this.blank(16), await this.linear(sectors), await this.linear(sectors)];
+    const words = () => legs.map(({ word }) => `${word} 0`).join(' ');
+    return this.add('mirror', sectors, [log, ...legs], () => `mirror disk 2 ${log.word} 64 2 ${words()} 1 handle_errors`);
+  }
+
+  async integrity(sectors) {
+    const [data, tags] = [await this.linear(sectors), await this.blank(1024)];
+    const mode = this.machine.random.pick(['J', 'B']);
+    const options = () => `internal_hash:crc32c recalculate journal_sectors:400 meta_device:${tags.word}`;
+    const dust = await this.add('dust', sectors, [data], () => `dust ${data.word} 0 512`);
+    return this.add('integrity', sectors, [dust, tags], () => `integrity ${dust.word} 0 - ${mode} 4 ${options()}`);
   }
 
   async thin(sectors) {

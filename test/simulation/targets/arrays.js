@@ -48,7 +48,13 @@ class Run {
   get isSound() {
     const { inSync, members, action } = this.target.redundancy();
     const disks = this.members.flat();
-    return inSync === members && action === 'idle' && !this.target.trouble() && disks.every((disk) => !disk.condition && !disk.isFull && disk.bad.size === 0) && !this.target.latest.state.members.some(({ losses }) => losses.hasLoss);
+    return (
+      inSync === members &&
+      action === 'idle' &&
+      !this.target.trouble() &&
+      disks.every((disk) => !disk.condition && !disk.isFull && disk.bad.size === 0) &&
+      !this.target.latest.state.members.some(({ losses }) => losses.hasLoss)
+    );
   }
 
   newMember() {
@@ -68,7 +74,15 @@ class Run {
 
   note(what) {
     this.counts[what] = (this.counts[what] ?? 0) + 1;
-    if (process.env.TRACE) console.log([this.clock.now().toFixed(1), what, this.device && this.target.status(), ...this.host.world.warnings.splice(0)].join(' | '));
+    if (process.env.TRACE)
+      console.log(
+        [
+          this.clock.now().toFixed(1),
+          what,
+          this.device && this.target.status(),
+          ...this.host.world.warnings.splice(0),
+        ].join(' | '),
+      );
   }
 
   mendAll() {
@@ -107,7 +121,10 @@ class Run {
     if (what === 'mend') this.mendAll();
     else if (what === 'wait') await this.clock.sleep(1500);
     else if (what === 'refresh') await this.refresh().catch(expected);
-    else if (what === 'reload') await host.dm.replace('a', this.table(), { noflush: random.chance(0.5) }).catch((error) => expected(error) && this.resumeSoon());
+    else if (what === 'reload')
+      await host.dm
+        .replace('a', this.table(), { noflush: random.chance(0.5) })
+        .catch((error) => expected(error) && this.resumeSoon());
     else if (what === 'cache') for (const disk of disks) disk.loseCache();
     else for (const disk of disks) Object.assign(disk, what === 'full' ? { isFull: true } : { condition: what });
   }
@@ -147,7 +164,8 @@ class Run {
       await clock.sleep(100);
     }
     await contents.read(this.device, 0, shape.sectors);
-    if (shape.type === 'mirror') return this.members.forEach(([data]) => assert(data.bytes.equals(this.members[0][0].bytes), 'the legs differ'));
+    if (shape.type === 'mirror')
+      return this.members.forEach(([data]) => assert(data.bytes.equals(this.members[0][0].bytes), 'the legs differ'));
     await host.dm.message('a', 'check');
     while (!this.isSound) await clock.sleep(100);
     assert.equal(this.target.redundancy().mismatchedSectors, 0, 'the members disagree');
@@ -175,7 +193,15 @@ class Run {
     if (this.isRewriting) this.startOver();
     const { contents } = this;
     if (!host.records.has('a')) await host.create('a', this.table());
-    if (this.replaced && !host.records.get('a').lines[0].parameters.endsWith(this.table().split(' ').slice(-2 * this.shape.members).join(' ')))
+    if (
+      this.replaced &&
+      !host.records.get('a').lines[0].parameters.endsWith(
+        this.table()
+          .split(' ')
+          .slice(-2 * this.shape.members)
+          .join(' '),
+      )
+    )
       this.members[this.replaced[0]] = this.replaced[1];
     this.replaced = undefined;
     if (await host.restore()) await this.heal();

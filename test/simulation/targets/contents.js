@@ -33,7 +33,11 @@ export class Contents {
       this.acknowledged[first + i] = undefined;
     }
     const { lossCount } = device;
-    await (isZeros ? device.writeZeroes(first * 512, count * 512, true) : device.write(first * 512, Buffer.from(words.buffer))).finally(() => words.fill(7));
+    await (
+      isZeros
+        ? device.writeZeroes(first * 512, count * 512, true)
+        : device.write(first * 512, Buffer.from(words.buffer))
+    ).finally(() => words.fill(7));
     this.#notice(device);
     if (lossCount !== device.lossCount) return;
     for (let i = first; i < first + count; i++) [this.now[i], this.acknowledged[i]] = [[value], value];
@@ -46,8 +50,13 @@ export class Contents {
     this.#notice(device);
     for (let i = 0; i < count; i++) {
       const [sector, value] = [first + i, bytes.readUInt32LE(512 * i)];
-      const isWhole = bytes.readUInt32LE(512 * i + 508) === value && bytes.readInt32LE(512 * i + 4) === Math.imul(sector, value * 0x9e3779b1);
-      assert(isWhole && this.now[sector].includes(value), `sector ${sector} holds ${value}, not one of ${this.now[sector]}`);
+      const isWhole =
+        bytes.readUInt32LE(512 * i + 508) === value &&
+        bytes.readInt32LE(512 * i + 4) === Math.imul(sector, value * 0x9e3779b1);
+      assert(
+        isWhole && this.now[sector].includes(value),
+        `sector ${sector} holds ${value}, not one of ${this.now[sector]}`,
+      );
       if (lossCount === device.lossCount) this.now[sector] = [value];
     }
   }
@@ -71,7 +80,12 @@ export class Contents {
         const count = 1 + random.below(Math.min(third, random.pick([2, 8, 24, third])));
         const range = [unit * (base + random.below(third - count + 1)), unit * count];
         const choice = random.next();
-        const request = choice < 0.5 ? this.write(device, ...range, choice < 0.06) : choice < 0.85 || base > 0 ? this.read(device, ...range) : this.flush(device);
+        const request =
+          choice < 0.5
+            ? this.write(device, ...range, choice < 0.06)
+            : choice < 0.85 || base > 0
+              ? this.read(device, ...range)
+              : this.flush(device);
         await request.catch((error) => expected(error) && this.errors++);
       }
     };

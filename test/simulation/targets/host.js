@@ -39,8 +39,11 @@ export class Host extends Bench {
   boot() {
     super.boot();
     const save = async (device, { live = device.live, removed } = {}) => {
-      const lines = live?.lines('table').map((line, i) => ({ ...line, parameters: live.targets[i].saved?.() ?? line.parameters }));
-      const record = live && !removed && { lines, identities: live.targets.map((target) => target.identity?.()), minor: device.minor };
+      const lines = live
+        ?.lines('table')
+        .map((line, i) => ({ ...line, parameters: live.targets[i].saved?.() ?? line.parameters }));
+      const record = live &&
+        !removed && { lines, identities: live.targets.map((target) => target.identity?.()), minor: device.minor };
       await this.world.clock.sleep(this.world.random.next());
       if (record) this.records.set(device.name, record);
       else if (removed) this.records.delete(device.name);

@@ -14,23 +14,39 @@ export async function liveWithIntegrity(seed, mode, lives, counts = {}) {
   const [data, meta] = [host.disk(4096), random.chance(0.4) && host.disk(2048)];
   const block = random.pick([512, 512, 4096]);
   const options = [
-    ...[`internal_hash:${random.pick(['crc32c', 'sha1'])}`, `journal_sectors:${random.pick([1, 400, 1200])}`, `block_size:${block}`],
-    ...['interleave_sectors:256', 'fix_padding', 'recalculate', 'sectors_per_bit:32', 'bitmap_flush_interval:30', 'commit_time:40'],
+    ...[
+      `internal_hash:${random.pick(['crc32c', 'sha1'])}`,
+      `journal_sectors:${random.pick([1, 400, 1200])}`,
+      `block_size:${block}`,
+    ],
+    ...[
+      'interleave_sectors:256',
+      'fix_padding',
+      'recalculate',
+      'sectors_per_bit:32',
+      'bitmap_flush_interval:30',
+      'commit_time:40',
+    ],
     ...(meta ? [`meta_device:${meta.number}`] : []),
   ];
-  const table = (letter) => `0 ${SECTORS} integrity ${data.number} 0 - ${letter} ${options.length} ${options.join(' ')}`;
+  const table = (letter) =>
+    `0 ${SECTORS} integrity ${data.number} 0 - ${letter} ${options.length} ${options.join(' ')}`;
   const contents = new Contents(random, SECTORS, block / 512);
   const device = () => host.mapper.named('i');
   const mend = () => host.disks.forEach((disk) => Object.assign(disk, { condition: undefined, isFull: false }));
 
   async function disturb() {
     await clock.sleep(20 * random.next());
-    const [what, disk] = [random.pick(['away', 'full', 'cache', 'mend', 'mend', 'wait', 'reload']), random.pick(host.disks)];
+    const [what, disk] = [
+      random.pick(['away', 'full', 'cache', 'mend', 'mend', 'wait', 'reload']),
+      random.pick(host.disks),
+    ];
     counts[what] = (counts[what] ?? 0) + 1;
     if (process.env.TRACE) console.log(clock.now(), what, disk.number, device().live.targets[0].status());
     if (what === 'cache') disk.loseCache();
     else if (what === 'wait') await clock.sleep(300);
-    else if (what === 'away' || what === 'full') Object.assign(disk, what === 'full' ? { isFull: true } : { condition: what });
+    else if (what === 'away' || what === 'full')
+      Object.assign(disk, what === 'full' ? { isFull: true } : { condition: what });
     else mend();
     // A journal and a bitmap each recover what the other left.
     if (what === 'reload') await host.dm.replace('i', table(mode === 'D' ? mode : random.pick(['J', 'B'])));
@@ -43,7 +59,9 @@ export async function liveWithIntegrity(seed, mode, lives, counts = {}) {
     if (mode !== 'D') return contents.read(device(), 0, SECTORS);
     for (let sector = 0; sector < SECTORS; sector += contents.unit) {
       const isFlushed = contents.fallback.slice(sector, sector + contents.unit).every(({ length }) => length === 1);
-      await contents.read(device(), sector, contents.unit).catch((error) => assert(error.code === 'EILSEQ' && !isFlushed, error));
+      await contents
+        .read(device(), sector, contents.unit)
+        .catch((error) => assert(error.code === 'EILSEQ' && !isFlushed, error));
     }
     return undefined;
   }

@@ -37,7 +37,7 @@ export interface ArrayOptions {
   maxRate?: number | undefined;
   /** How long a region stays marked after its last write, at least. */
   sweepMs: number;
-  onLoss(): void;
+  onLoss: () => void;
   /** Told when a member has come back. */
   onReturn?(): void;
 }
@@ -65,7 +65,11 @@ export class RedundantArray implements Session {
     this.state = Object.assign(ledger.state, { store: this.save });
     const { hasParity } = scheme;
     const survives = scheme.survives.bind(scheme);
-    this.roster = new Roster(this.state, { hasParity, survives, onLoss: options.onLoss, onChange: () => this.wake() }, context);
+    this.roster = new Roster(
+      this.state,
+      { hasParity, survives, onLoss: options.onLoss, onChange: () => this.wake() },
+      context,
+    );
     this.pace = new Pace(context.clock, options.minRate, options.maxRate);
     this.sync = new Sync(this.roster, scheme, this.pace, () => this.checkpoint(false), context);
   }
@@ -83,7 +87,13 @@ export class RedundantArray implements Session {
     const { members, size } = this.state;
     const { action, position, mismatchedBytes } = this.sync;
     const inSync = members.filter(({ isInSync }) => isInSync).length;
-    return { members: members.length, inSync, action, progress: position / size, mismatchedSectors: mismatchedBytes / 512 };
+    return {
+      members: members.length,
+      inSync,
+      action,
+      progress: position / size,
+      mismatchedSectors: mismatchedBytes / 512,
+    };
   }
 
   trouble(): Trouble | undefined {
@@ -180,7 +190,8 @@ export class RedundantArray implements Session {
     const { state } = this;
     const error = new NotOurs('its disk was replaced');
     for (const member of members) {
-      if (this.context.readOnly || !(await this.roster.leaveOut(new Map([[member, { error, doing: 'read' }]])))) continue;
+      if (this.context.readOnly || !(await this.roster.leaveOut(new Map([[member, { error, doing: 'read' }]]))))
+        continue;
       state.missed.add(0, state.size);
       await this.save();
       member.isReplaced = true;

@@ -51,7 +51,8 @@ export class Copies implements Scheme {
     let mismatched = 0;
     await inParts(from, to, this.layout.chunk, async (start, end) => {
       const places = this.placesAt(roster, start);
-      if (how === 'recover' && places.every(({ member }) => !member.isUp || roster.state.holds(member, start, end))) return;
+      if (how === 'recover' && places.every(({ member }) => !member.isUp || roster.state.holds(member, start, end)))
+        return;
       const buffer = takeBuffer(end - start);
       const found = await this.reconcile(roster, start, buffer, how, true).finally(() => returnBuffer(buffer));
       mismatched += found;
@@ -110,7 +111,8 @@ export class Copies implements Scheme {
     const holders = places.filter(({ member }) => state.holds(member, start, end));
     holders.sort((one, other) => Number(other.member.isInSync) - Number(one.member.isInSync));
     const wrong = isSync ? places.filter((place) => !holders.includes(place)) : [];
-    const [gone, bad]: [Faults, [Place, Error][]] = [new Map(), []];
+    const gone: Faults = new Map();
+    const bad: [Place, Error][] = [];
     let [hasSource, mismatched] = [false, 0];
     for (const place of holders) {
       if (hasSource && how === 'recover') break;
@@ -131,7 +133,9 @@ export class Copies implements Scheme {
     if (outage && (!hasSource || (!isLeftOut && how === 'repair'))) throw outage.error;
     if (!hasSource) {
       const half = halfOf(into.length, state.sectorSize);
-      const isMixed = places.some(({ member }) => member.catchesUp && !holders.some((other) => other.member === member));
+      const isMixed = places.some(
+        ({ member }) => member.catchesUp && !holders.some((other) => other.member === member),
+      );
       if (half === 0 || (bad.length < 2 && !isMixed))
         throw bad[0]?.[1] ?? new StackError('EIO', `no member that works has the data at byte ${start}`);
       const first = await this.reconcile(roster, start, into.subarray(0, half), how, isSync);

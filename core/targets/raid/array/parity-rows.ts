@@ -95,7 +95,10 @@ export class ParityRows implements Scheme {
     const [start, end] = this.spanOf(first, last - first);
     this.requireMendable(roster, start, end);
     const zeros = roster.state.members.map((member) => ({ ...change, member, offset: start, length: end - start }));
-    const ends = [offset < first && writeRows(offset, first), last < offset + length && writeRows(last, offset + length)];
+    const ends = [
+      offset < first && writeRows(offset, first),
+      last < offset + length && writeRows(last, offset + length),
+    ];
     return allFinished([roster.write(zeros), ...ends.filter((work) => work !== false)]);
   }
 
@@ -177,7 +180,8 @@ export class ParityRows implements Scheme {
     const { roster, start, end, members } = band;
     this.requireMendable(roster, start, end);
     const others = this.dataCells.filter((cell) => !cells.includes(cell));
-    let parities = others.length > cells.length + band.weights.length && (await this.updatedParities(band, cells, data));
+    let parities =
+      others.length > cells.length + band.weights.length && (await this.updatedParities(band, cells, data));
     if (!parities) {
       const row = others.length > 0 ? await this.gather(band, others) : [];
       cells.forEach((cell, i) => (row[cell] = data[i]!));
@@ -185,7 +189,13 @@ export class ParityRows implements Scheme {
     }
     const takers = [...cells.map((cell) => members[cell]!), ...members.slice(this.layout.dataCells)];
     await roster.write(
-      [...data, ...parities].map((bytes, i) => ({ member: takers[i]!, offset: start, length: end - start, data: bytes, isMetadata })),
+      [...data, ...parities].map((bytes, i) => ({
+        member: takers[i]!,
+        offset: start,
+        length: end - start,
+        data: bytes,
+        isMetadata,
+      })),
     );
   }
 
@@ -198,7 +208,11 @@ export class ParityRows implements Scheme {
     if ((await Promise.allSettled(reads)).some(({ status }) => status === 'rejected')) return false;
     return band.weights.map((weights, i) => {
       const [parity, own] = [band.borrow(), cells.map((cell) => weights[cell]!)];
-      weightedSum([...data, ...old.slice(0, cells.length), old[cells.length + i]!], Uint8Array.of(...own, ...own, 1), parity);
+      weightedSum(
+        [...data, ...old.slice(0, cells.length), old[cells.length + i]!],
+        Uint8Array.of(...own, ...own, 1),
+        parity,
+      );
       return parity;
     });
   }
@@ -221,7 +235,11 @@ export class ParityRows implements Scheme {
     const { length } = cells[0]!;
     const holds = (cell: number): boolean => roster.state.holds(members[cell]!, start, start + length);
     const read = (some: number[]): Promise<[number, Error][]> =>
-      this.readCells(band, start, some.filter(holds).map((cell) => [cell, cells[cell]!]));
+      this.readCells(
+        band,
+        start,
+        some.filter(holds).map((cell) => [cell, cells[cell]!]),
+      );
     const rest = [...cells.keys()].filter((cell) => !wanted.includes(cell));
     const lacking = wanted.filter((cell) => !holds(cell));
     const failures = await read(wanted);
@@ -235,8 +253,18 @@ export class ParityRows implements Scheme {
       const half = halfOf(length, roster.state.sectorSize);
       if (outage ?? half === 0)
         throw (outage ?? failures[0])?.[1] ?? new StackError('EIO', 'too many members are missing');
-      await this.fill(band, start, cells.map((cell) => cell.subarray(0, half)), wanted);
-      return this.fill(band, start + half, cells.map((cell) => cell.subarray(half)), wanted);
+      await this.fill(
+        band,
+        start,
+        cells.map((cell) => cell.subarray(0, half)),
+        wanted,
+      );
+      return this.fill(
+        band,
+        start + half,
+        cells.map((cell) => cell.subarray(half)),
+        wanted,
+      );
     }
     recoverCells(cells, band.weights.at(-1)!, missing);
     const bad = failures.filter(([cell, error]) => cell < this.layout.dataCells && !isPassing(error));
@@ -244,10 +272,16 @@ export class ParityRows implements Scheme {
   }
 
   /** Resolves with the cells that failed. */
-  private async readCells({ roster, members }: Band, start: number, wanted: [number, Buffer][]): Promise<[number, Error][]> {
+  private async readCells(
+    { roster, members }: Band,
+    start: number,
+    wanted: [number, Buffer][],
+  ): Promise<[number, Error][]> {
     const failures: [number, Error][] = [];
     await Promise.all(
-      wanted.map(([cell, into]) => members[cell]!.read(start, into).catch((error: Error) => failures.push([cell, error]))),
+      wanted.map(([cell, into]) =>
+        members[cell]!.read(start, into).catch((error: Error) => failures.push([cell, error])),
+      ),
     );
     const gone: Faults = new Map(
       failures.flatMap(([cell, error]) => (isPassing(error) ? [[members[cell]!, { error, doing: 'read' }]] : [])),

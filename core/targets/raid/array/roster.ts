@@ -30,11 +30,11 @@ export class Roster {
   /** Call with the range held. A piece for a member that is left out is dropped. */
   async write(pieces: readonly Piece[], doing: Doing = 'write'): Promise<void> {
     let failures: [Piece, Error][] | undefined;
-    const send = (piece: Piece): Promise<unknown> | undefined =>
-      piece.member.isUp
-        ? piece.member.write(piece).catch((error: Error) => (failures ??= []).push([piece, error]))
-        : undefined;
-    await Promise.all(pieces.map(send));
+    const sent: Promise<unknown>[] = [];
+    for (const piece of pieces)
+      if (piece.member.isUp)
+        sent.push(piece.member.write(piece).catch((error: Error) => (failures ??= []).push([piece, error])));
+    for (const write of sent) await write;
     if (!failures) return;
     if (await this.leaveOut(new Map(failures.map(([{ member }, error]) => [member, { error, doing }])))) return;
     for (const [piece] of failures) if (piece.member.isUp) piece.member.owe(piece);
@@ -95,7 +95,11 @@ export class Roster {
     });
   }
 
-  private async tryEach(members: readonly Member[], doing: Doing, work: (member: Member) => Promise<void>): Promise<Faults> {
+  private async tryEach(
+    members: readonly Member[],
+    doing: Doing,
+    work: (member: Member) => Promise<void>,
+  ): Promise<Faults> {
     const faults: Faults = new Map();
     const up = members.filter(({ isUp }) => isUp);
     await Promise.all(up.map((member) => work(member).catch((error: Error) => faults.set(member, { error, doing }))));
@@ -111,7 +115,8 @@ export class Roster {
   private canSpare(faults: Faults): boolean {
     const { members, torn } = this.state;
     // Torn rows can be mended only with all their data, so a member that will come back is waited for.
-    if (this.rules.hasParity && !torn.isEmpty && [...faults.values()].some(({ error }) => isPassing(error))) return false;
+    if (this.rules.hasParity && !torn.isEmpty && [...faults.values()].some(({ error }) => isPassing(error)))
+      return false;
     return this.rules.survives((i) => members[i]!.isInSync && !members[i]!.owes && !faults.has(members[i]!));
   }
 

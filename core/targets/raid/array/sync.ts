@@ -42,7 +42,8 @@ export class Sync {
     const { state } = this.roster;
     const behind = this.behind().map(({ validTo }) => validTo);
     const unsettled = Math.min(state.torn.next(0), state.freshFrom);
-    const position = behind.length > 0 ? Math.min(...behind) : this.isUnsettled ? unsettled : (this.scrub?.at ?? Infinity);
+    const position =
+      behind.length > 0 ? Math.min(...behind) : this.isUnsettled ? unsettled : (this.scrub?.at ?? Infinity);
     return Math.min(position, this.needed === 'idle' ? state.size : state.size - 1);
   }
 
@@ -97,7 +98,11 @@ export class Sync {
     while (!this.isStopped && !['idle', 'frozen'].includes(this.action)) {
       const [began, action] = [clock.now(), this.action];
       try {
-        const bytes = await (action === 'recover' ? this.recover() : action === 'resync' ? this.resync() : this.scrubOn());
+        const bytes = await (action === 'recover'
+          ? this.recover()
+          : action === 'resync'
+            ? this.resync()
+            : this.scrubOn());
         if (bytes === 0 || began - this.savedAt > CHECKPOINT_MS) {
           await this.checkpoint();
           this.savedAt = clock.now();
@@ -169,7 +174,12 @@ export class Sync {
     return Math.min(this.roster.state.size, roundDown(start, stepBytes) + stepBytes);
   }
 
-  private async step(start: number, limit: number, how: Mending, done: (end: number, mismatched: number) => void): Promise<number> {
+  private async step(
+    start: number,
+    limit: number,
+    how: Mending,
+    done: (end: number, mismatched: number) => void,
+  ): Promise<number> {
     const { roster } = this;
     const end = Math.min(limit, this.stepEnd(start));
     await roster.state.lock.hold(start, end, async () => {

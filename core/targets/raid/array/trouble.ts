@@ -27,7 +27,11 @@ export function troubleOf({ state, stall }: Roster, sync: Sync, hasParity: boole
         : isPassing(error)
           ? `bring it back, and it catches up by itself; or ${REPLACE}`
           : mend;
-    return { state: 'degraded', cause: `member ${out.index} ${error ? `has failed: ${error.message}` : 'is missing'}`, next };
+    return {
+      state: 'degraded',
+      cause: `member ${out.index} ${error ? `has failed: ${error.message}` : 'is missing'}`,
+      next,
+    };
   }
   if (sync.stall) return isPassing(sync.stall) ? stalled(sync.stall) : unreadable(sync);
   const behind = members.find(({ isInSync }) => !isInSync);

@@ -56,7 +56,9 @@ export class Assembly {
     private readonly facts: Facts | undefined,
     private readonly isApplied: boolean,
   ) {
-    this.members = slots.map(({ data }, i) => Object.assign(new Member(i, data), { isAvoided: line.has('write_mostly', i) }));
+    this.members = slots.map(({ data }, i) =>
+      Object.assign(new Member(i, data), { isAvoided: line.has('write_mostly', i) }),
+    );
     const none = new RegionSet(line.syncSize, line.region);
     this.found = { missed: none, torn: none.copy(), freshFrom: Infinity };
   }
@@ -68,7 +70,9 @@ export class Assembly {
     for (const member of members) if (this.wants('rebuild', member.index)) member.fallBehind(false);
     await Promise.all(members.map((member) => this.examine(member, isForUse)));
     const sound = [...this.superblocks].flatMap(([member, own]) => (own && !anew ? [{ member, own }] : []));
-    const [freshest] = sound.sort((one, other) => other.own.events - one.own.events || one.member.index - other.member.index);
+    const [freshest] = sound.sort(
+      (one, other) => other.own.events - one.own.events || one.member.index - other.member.index,
+    );
     // The first round of superblocks may have been cut short. No data is written before the second.
     if (freshest && !(freshest.own.ours && freshest.own.events <= 1)) await this.recall(freshest.member, sound);
     else if (facts?.bare && !anew) this.recallBare(facts);
@@ -76,10 +80,16 @@ export class Assembly {
     const lost = members.filter(({ isInSync }) => !isInSync);
     const [fault] = lost.flatMap(({ fault, index }) => (fault ? at(`member ${index}`, fault.error) : []));
     if (!line.layout!.survives((i) => members[i]!.isInSync))
-      throw fault ?? invalid(`too few members are left: ${lost.map(({ index }) => index).join(', ')} are missing or have missed writes; give the others`);
+      throw (
+        fault ??
+        invalid(
+          `too few members are left: ${lost.map(({ index }) => index).join(', ')} are missing or have missed writes; give the others`,
+        )
+      );
     // It may come back with its part of the rows that a crash has torn.
     const awaited = lost.find(({ fault, index }) => fault && isPassing(fault.error) && !this.wasBehind.has(index));
-    if (awaited && this.hasParity && !this.found.torn.isEmpty) throw at(`member ${awaited.index}`, awaited.fault!.error);
+    if (awaited && this.hasParity && !this.found.torn.isEmpty)
+      throw at(`member ${awaited.index}`, awaited.fault!.error);
     if (lost.length > 0) this.found.missed.addAll(this.found.torn).add(this.found.freshFrom, Infinity);
     return new ArrayState(members, this.found);
   }
@@ -116,7 +126,10 @@ export class Assembly {
     if (this.wants('nosync') || this.wants('rebuild')) return;
     const [first, ...others] = members.filter(({ isUp }) => isUp);
     if (this.hasParity && others.length + 1 < members.length)
-      throw new StackError('EIO', 'a member is missing, and nothing says that the parity is right; give its metadata devices');
+      throw new StackError(
+        'EIO',
+        'a member is missing, and nothing says that the parity is right; give its metadata devices',
+      );
     if (line.shape.level !== 1) return void (this.found.freshFrom = 0);
     for (const member of others) member.fallBehind(false);
     this.history.isFirstSync = first !== undefined;
@@ -140,7 +153,8 @@ export class Assembly {
     // Of two that left each other out, the first is believed.
     const failed = new Set<number>();
     for (const { own } of sound)
-      if (own.events === top.events && !failed.has(own.position)) for (const position of own.failed) failed.add(position);
+      if (own.events === top.events && !failed.has(own.position))
+        for (const position of own.failed) failed.add(position);
     const isOutdated = facts !== undefined && facts.id === history.id && facts.events > top.events;
     const stale = members.filter((member) => {
       const own = superblocks.get(member);
@@ -156,7 +170,10 @@ export class Assembly {
       return isBehind || own.events + 1 < top.events;
     });
     for (const member of stale) member.fallBehind(false);
-    const bitmap = await this.readBits(sound.filter(({ member }) => member.isInSync), top);
+    const bitmap = await this.readBits(
+      sound.filter(({ member }) => member.isInSync),
+      top,
+    );
     history.clearedAt = bitmap?.clearedAt ?? top.events;
     for (const member of stale) {
       const own = superblocks.get(member);
@@ -172,7 +189,10 @@ export class Assembly {
         throw new NotOurs(`it was member ${own.position}; put it back in that place`);
       return true;
     } catch (error) {
-      if (!this.isApplied) throw invalid(`member ${member.index}: ${(error as Error).message}; to overwrite it, add "rebuild ${member.index}"`);
+      if (!this.isApplied)
+        throw invalid(
+          `member ${member.index}: ${(error as Error).message}; to overwrite it, add "rebuild ${member.index}"`,
+        );
       member.leave({ error: error as Error, doing: 'read' });
       return false;
     }
@@ -183,9 +203,12 @@ export class Assembly {
     const changed = (['level', 'layout', 'chunk', 'members'] as const).find(
       (field) => top[field] !== shape[field] && !(field === 'members' && shape.level === 1),
     );
-    const isFarResized = shape.level === 10 && format === 'far' && top.memberSize < Infinity && top.memberSize !== shape.memberSize;
+    const isFarResized =
+      shape.level === 10 && format === 'far' && top.memberSize < Infinity && top.memberSize !== shape.memberSize;
     if (changed ?? isFarResized)
-      throw invalid(`the superblocks have another ${changed === 'members' ? 'number of members' : (changed ?? 'size')}, and such a reshape is not implemented; load the table that the array was made with`);
+      throw invalid(
+        `the superblocks have another ${changed === 'members' ? 'number of members' : (changed ?? 'size')}, and such a reshape is not implemented; load the table that the array was made with`,
+      );
   }
 
   private sizeIn(top: Superblock): number {
@@ -214,7 +237,8 @@ export class Assembly {
     if (top.ours && bits) suspect.addAll(summaryOf(bits, top.ours.summary));
     else if (top.ours) suspect.add(top.syncedTo, size);
     // Linux keeps the marks of a degraded array, and says nothing of a crash.
-    else if (!wasDegraded || !this.hasParity) suspect.add(0, this.hasParity && this.members.every(({ isInSync }) => isInSync) ? top.syncedTo : size);
+    else if (!wasDegraded || !this.hasParity)
+      suspect.add(0, this.hasParity && this.members.every(({ isInSync }) => isInSync) ? top.syncedTo : size);
     else suspect.add(top.syncedTo, size);
     torn.addAll(suspect.removeAll(dirty.inverse()));
     this.found.freshFrom = this.wants('nosync') ? Infinity : Math.min(top.ours?.freshFrom ?? top.syncedTo, size);

@@ -113,7 +113,10 @@ export class RaidLedger implements Ledger {
     const bare = this.isOnDisks ? undefined : { isDirty: !state.unsettled.isEmpty, settledTo };
     memo.note({ id, events: isSame ? before.events : this.history.events, behind, bare });
     if (!this.isLive) return;
-    await memo.save((saved) => behind.every((index) => saved?.behind.includes(index)) && !(bare?.isDirty && saved?.bare?.isDirty === false));
+    await memo.save(
+      (saved) =>
+        behind.every((index) => saved?.behind.includes(index)) && !(bare?.isDirty && saved?.bare?.isDirty === false),
+    );
   }
 
   /** A member that returns must say that it is behind before the others stop saying so. */
@@ -127,7 +130,13 @@ export class RaidLedger implements Ledger {
     const writes = [...this.books].flatMap(([member, book]) => {
       const { index, savedTo, catchesUp, isUp, isInSync } = member;
       const superblock = encodeSuperblock({
-        ...{ ...line.shape, position: index, events: history.events, failed: failed.map((other) => other.index), syncedTo },
+        ...{
+          ...line.shape,
+          position: index,
+          events: history.events,
+          failed: failed.map((other) => other.index),
+          syncedTo,
+        },
         recoveredTo: line.shape.level === 10 && !isInSync ? 0 : savedTo,
         ours: { id, catchesUp, validTo: savedTo, freshFrom: state.savedFreshFrom, summary },
       });

@@ -45,12 +45,17 @@ export class RaidLine {
     this.type = args.choice('type', TYPES);
     const level = PARITY_TYPES[this.type]?.level ?? parseInt(this.type.slice(4));
     const parameters = args.group('parameters', 4 * MAX_MEMBERS + 32);
-    const members = args.integer('number of members', level === 6 ? 3 : level === 5 || level === 10 ? 2 : 1, MAX_MEMBERS);
+    const members = args.integer(
+      'number of members',
+      level === 6 ? 3 : level === 5 || level === 10 ? 2 : 1,
+      MAX_MEMBERS,
+    );
     const words = args.take('words for the members', 2 * members);
     args.finish();
     while (words.remaining > 0) {
       const [meta, data] = [words.word('metadata device'), words.word('device')];
-      if (data === '-' && meta !== '-') throw invalid(`member ${this.names.length} has metadata and no data; write "- -"`);
+      if (data === '-' && meta !== '-')
+        throw invalid(`member ${this.names.length} has metadata and no data; write "- -"`);
       this.names.push([meta === '-' ? undefined : meta, data === '-' ? undefined : data]);
     }
     if (level === 1) parameters.integer('chunk size');
@@ -58,15 +63,21 @@ export class RaidLine {
     while (parameters.remaining > 0) this.readParameter(parameters, level, members);
     this.requireAgreement(members);
     const copies = this.number('raid10_copies') ?? 2;
-    const layout = level === 10 ? CopyLayout.numberOf(this.format, copies, this.has('raid10_use_near_sets')) : (PARITY_TYPES[this.type]?.layout ?? 0);
-    const memberSize = level === 1 ? length : level === 10 ? (length * copies) / members : length / (members - Math.max(0, level - 4));
+    const layout =
+      level === 10
+        ? CopyLayout.numberOf(this.format, copies, this.has('raid10_use_near_sets'))
+        : (PARITY_TYPES[this.type]?.layout ?? 0);
+    const memberSize =
+      level === 1 ? length : level === 10 ? (length * copies) / members : length / (members - Math.max(0, level - 4));
     this.shape = { level, layout, chunk, members, arraySize: length, memberSize };
     if (level === 1) this.layout = CopyLayout.mirrored(members, length);
     else if (level === 10) this.layout = new CopyLayout(layout, members, chunk, memberSize);
     else if (level > 0) this.layout = new ParityLayout(PARITY_TYPES[this.type]!, members, chunk);
     const fits = this.layout instanceof CopyLayout ? this.layout.capacity >= length : memberSize % chunk === 0;
     if (memberSize % SECTOR !== 0 || !fits)
-      throw invalid(`${length / SECTOR} sectors do not fill whole chunks on each of ${members} members; change the length`);
+      throw invalid(
+        `${length / SECTOR} sectors do not fill whole chunks on each of ${members} members; change the length`,
+      );
     this.region = this.chooseRegion();
   }
 
@@ -117,7 +128,11 @@ export class RaidLine {
     this.given.set(name, values);
     if (FLAGS.includes(name)) return;
     if (name === 'raid10_format') return void values.push(args.choice('format', ['near', 'far', 'offset']));
-    const [min, max] = REPEATED.includes(name) ? [0, members - 1] : name === 'raid10_copies' ? [2, members] : [0, INT_MAX];
+    const [min, max] = REPEATED.includes(name)
+      ? [0, members - 1]
+      : name === 'raid10_copies'
+        ? [2, members]
+        : [0, INT_MAX];
     const value = args.integer(`value of ${name}`, min, name === 'max_write_behind' ? 32_767 : max);
     if (name === 'data_offset' && value > 0) throw invalid('data_offset is for reshapes, which are not implemented');
     if (values.includes(value)) throw invalid(`${name} ${value} is given twice`);
@@ -143,7 +158,9 @@ export class RaidLine {
     if (given === 0) return Math.max(DEFAULT_REGION, chunk, 2 ** Math.ceil(Math.log2(least)));
     const [min, max] = [Math.max(least, chunk, SECTOR), Math.min(arraySize, 2 ** 31)];
     if (!isPowerOfTwo(given) || given < min || given > max)
-      throw invalid(`the region size is ${given / SECTOR}; it must be a power of two from ${min / SECTOR} to ${max / SECTOR}`);
+      throw invalid(
+        `the region size is ${given / SECTOR}; it must be a power of two from ${min / SECTOR} to ${max / SECTOR}`,
+      );
     return given;
   }
 }

@@ -5,7 +5,13 @@ import type { Arguments } from '../../../target-api/arguments.js';
 import { Memo } from '../../../target-api/memo.js';
 import { SessionTarget } from '../../../target-api/session-target.js';
 import { Striping } from '../../../target-api/striping.js';
-import { type Redundancy, refuseDiscard, type Target, type TargetContext, type TargetType } from '../../../target-api/target.js';
+import {
+  type Redundancy,
+  refuseDiscard,
+  type Target,
+  type TargetContext,
+  type TargetType,
+} from '../../../target-api/target.js';
 import { Copies, type Member, ParityRows, RedundantArray } from '../array/index.js';
 import { Assembly, type Facts, type Slot } from './assembly.js';
 import { RaidLedger } from './ledger.js';
@@ -27,7 +33,10 @@ class Raid0 extends Striping implements Target {
   ) {
     const missing = slots.findIndex(({ data }) => !data);
     if (missing >= 0) throw invalid(`member ${missing} is missing, and raid0 needs all`);
-    super(slots.map(({ data }) => ({ lower: data!, start: 0 })), line.shape.chunk);
+    super(
+      slots.map(({ data }) => ({ lower: data!, start: 0 })),
+      line.shape.chunk,
+    );
   }
 
   table(): string {
@@ -86,14 +95,23 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
   status(): string {
     const { line, slots, latest } = this;
     const sectors = line.syncSize / SECTOR;
-    if (!latest) return `${line.layoutName} ${slots.length} ${slots.map(({ data }) => (data ? 'a' : '-')).join('')} 0/${sectors} frozen 0 0 -`;
+    if (!latest)
+      return `${line.layoutName} ${slots.length} ${slots.map(({ data }) => (data ? 'a' : '-')).join('')} 0/${sectors} frozen 0 0 -`;
     const { sync, state } = latest;
     this.isFirstSync &&= !state.isWhole && state.isAllUp;
     const action = this.isSuspended ? 'frozen' : this.isFirstSync && sync.action === 'recover' ? 'resync' : sync.action;
     const letterOf = ({ lower, fault, isInSync }: Member): string =>
       !lower ? '-' : fault ? 'D' : isInSync && action !== 'resync' ? 'A' : 'a';
     const progress = `${Math.floor(sync.position / SECTOR)}/${sectors}`;
-    return [line.layoutName, slots.length, state.members.map(letterOf).join(''), progress, action, sync.mismatchedBytes / SECTOR, '0 -'].join(' ');
+    return [
+      line.layoutName,
+      slots.length,
+      state.members.map(letterOf).join(''),
+      progress,
+      action,
+      sync.mismatchedBytes / SECTOR,
+      '0 -',
+    ].join(' ');
   }
 
   async message(words: Arguments): Promise<void> {
@@ -106,7 +124,7 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
 
   async distrust(number: string | undefined): Promise<void> {
     const isMeant = ({ index, fault }: Member): boolean =>
-      number === undefined ? !!fault : Object.values(this.slots[index]!).some((lower) => lower?.number === number);
+      number === undefined ? !!fault : [this.slots[index]!.meta?.number, this.slots[index]!.data?.number].includes(number);
     await this.live?.distrust(this.live.state.members.filter(isMeant));
   }
 
@@ -153,7 +171,7 @@ export const raid: TargetType = {
   async create(args, context) {
     const line = new RaidLine(args, context.length);
     const { level, memberSize } = line.shape;
-    const open = level === 0 ? context.open : context.openMember;
+    const open = level === 0 ? context.open.bind(context) : context.openMember.bind(context);
     const slots: Slot[] = [];
     for (const [meta, data] of line.names) {
       const metaBytes = level === 0 ? 0 : BITMAP_AT + bitmapBytes(line.syncSize, line.region);
@@ -167,7 +185,11 @@ export const raid: TargetType = {
     if (level === 0) return new Raid0(line, slots);
     const target = new Raid(line, slots, context);
     // A device that is suspended, or has yet to get its table, cannot be read now. The resume then decides.
-    if (slots.every(({ meta, data }) => [meta, data].every((lower) => !lower || (!lower.device.obstacle && lower.device.size > 0))))
+    if (
+      slots.every(({ meta, data }) =>
+        [meta, data].every((lower) => !lower || (!lower.device.obstacle && lower.device.size > 0)),
+      )
+    )
       await target.assemble().run(false);
     return target;
   },

@@ -49,13 +49,20 @@ export class MirrorLedger implements Ledger {
     await Promise.all(legs.map((leg) => examine(leg).catch((error: Error) => leg.leave({ error, doing: 'sync' }))));
     const device = line.log?.device;
     let logFailure: Error | undefined;
-    const log = await (device && settleLeftovers(device).then(() => readLog(device, size, line.region)))?.catch((error: Error) => {
-      if (codeOf(error) === 'EINVAL') throw error;
-      logFailure = error;
-    });
+    const log = await (device && settleLeftovers(device).then(() => readLog(device, size, line.region)))?.catch(
+      (error: Error) => {
+        if (codeOf(error) === 'EINVAL') throw error;
+        logFailure = error;
+      },
+    );
     const all = new RegionSet(size, line.region).add(0, size);
     const isUnknown = wish === 'sync' || facts?.isDirty || (!log && (!facts || device || facts.behind.length > 0));
-    const missed = wish === 'nosync' && !facts ? all.inverse() : isUnknown ? all : (log?.dirty ?? all.inverse().add(facts!.size, size));
+    const missed =
+      wish === 'nosync' && !facts
+        ? all.inverse()
+        : isUnknown
+          ? all
+          : (log?.dirty ?? all.inverse().add(facts!.size, size));
     // As in Linux, the first leg is right unless something says otherwise.
     const behind = facts?.behind ?? (missed.isEmpty ? [] : legs.slice(1).map(({ index }) => index));
     for (const index of behind) legs[index]!.fallBehind(true);
@@ -64,7 +71,14 @@ export class MirrorLedger implements Ledger {
       throw failed ? at(`leg ${failed.index}`, failed.fault!.error) : new StackError('EIO', 'no leg is in sync');
     }
     const torn = legs.filter(({ isInSync }) => isInSync).length > 1 ? missed.copy() : all.inverse();
-    return new MirrorLedger(new ArrayState(legs, { missed, torn, freshFrom: Infinity }), line, log?.bytes ?? Buffer.alloc(logBytes(size, line.region)), logFailure, memo, context);
+    return new MirrorLedger(
+      new ArrayState(legs, { missed, torn, freshFrom: Infinity }),
+      line,
+      log?.bytes ?? Buffer.alloc(logBytes(size, line.region)),
+      logFailure,
+      memo,
+      context,
+    );
   }
 
   get isOnDisks(): boolean {

@@ -35,8 +35,15 @@ export async function readMirrorLine(args: Arguments, context: TargetContext): P
     const [name, start] = [legWords.word('device'), legWords.integer('offset') * SECTOR];
     legs.push({ lower: await context.openMember(name, start + length), start });
   }
-  const log = logName === undefined ? undefined : await context.openMember(logName, logBytes(length, region), 'metadata');
-  return { log, region, wish, legs, features: (['handle_errors', 'keep_log'] as const).filter((name) => given.has(name)) };
+  const log =
+    logName === undefined ? undefined : await context.openMember(logName, logBytes(length, region), 'metadata');
+  return {
+    log,
+    region,
+    wish,
+    legs,
+    features: (['handle_errors', 'keep_log'] as const).filter((name) => given.has(name)),
+  };
 }
 
 export function describeMirrorLine({ log, region, wish, legs, features }: MirrorLine): string {

@@ -6,7 +6,14 @@ import { Outage } from '../../../runtime/errors.js';
 import { Memo } from '../../../target-api/memo.js';
 import { describePlacement } from '../../../target-api/placement.js';
 import { SessionTarget } from '../../../target-api/session-target.js';
-import { type Redundancy, Requeue, type Target, type TargetContext, type TargetType, type Trouble } from '../../../target-api/target.js';
+import {
+  type Redundancy,
+  Requeue,
+  type Target,
+  type TargetContext,
+  type TargetType,
+  type Trouble,
+} from '../../../target-api/target.js';
 import { Copies, type Doing, type Member, RedundantArray } from '../array/index.js';
 import { type Facts, MirrorLedger } from './ledger.js';
 import { describeMirrorLine, type MirrorLine, readMirrorLine } from './table-line.js';
@@ -36,7 +43,9 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
   }
 
   get obstacle(): string | undefined {
-    return this.isHolding ? `${this.context.deviceName()} holds writes until its failed leg is back or replaced` : undefined;
+    return this.isHolding
+      ? `${this.context.deviceName()} holds writes until its failed leg is back or replaced`
+      : undefined;
   }
 
   /** With `handle_errors` alone, a write that missed a leg ends only once something has been done about that leg. */
@@ -68,8 +77,15 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
 
   override trouble(): Trouble | undefined {
     const [trouble, failure] = [super.trouble(), this.ledger?.logFailure];
-    if (trouble) return this.isHolding ? { ...trouble, cause: `${trouble.cause}; with handle_errors, writes wait` } : trouble;
-    return failure && { state: 'degraded', cause: `its log has failed: ${failure.message}`, next: 'mend it, or load a table with another log' };
+    if (trouble)
+      return this.isHolding ? { ...trouble, cause: `${trouble.cause}; with handle_errors, writes wait` } : trouble;
+    return (
+      failure && {
+        state: 'degraded',
+        cause: `its log has failed: ${failure.message}`,
+        next: 'mend it, or load a table with another log',
+      }
+    );
   }
 
   async distrust(number: string | undefined): Promise<void> {
@@ -89,7 +105,12 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
     super.resume();
   }
 
-  protected override async forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
+  protected override async forward<T>(
+    kind: IoKind,
+    offset: number,
+    length: number,
+    operation: Operation<T>,
+  ): Promise<T> {
     const result = await super.forward(kind, offset, length, operation);
     if (kind !== 'write' && kind !== 'discard') return result;
     if (!this.latest!.state.isAllUp) this.unsynced.add(offset, offset + length);
@@ -103,7 +124,10 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
   protected async open(): Promise<RedundantArray> {
     const { line, context } = this;
     const ledger = await MirrorLedger.open(line, this.memo, context);
-    const scheme = new Copies(CopyLayout.mirrored(line.legs.length, context.length), { heals: false, isReadOnly: context.readOnly });
+    const scheme = new Copies(CopyLayout.mirrored(line.legs.length, context.length), {
+      heals: false,
+      isReadOnly: context.readOnly,
+    });
     const options = { sweepMs: SWEEP_MS, onLoss: this.onLoss, onReturn: () => this.mended.notify() };
     const array = new RedundantArray(ledger, scheme, options, context);
     if (!context.readOnly) await array.begin();

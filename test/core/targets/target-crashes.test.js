@@ -1,0 +1,32 @@
+import test from 'ava';
+import { WriteIntent } from '../../../dist/core/block/write-intent.js';
+import { Journal } from '../../../dist/core/formats/integrity/index.js';
+import { ArrayState, Member } from '../../../dist/core/targets/raid/array/index.js';
+import { TARGET_LIVES } from '../../simulation/targets/index.js';
+import { seeds } from '../../simulation/world.js';
+
+for (const [name, live] of Object.entries(TARGET_LIVES))
+  test.serial(`${name} loses no flushed write in crashes, outages, full disks and reloads`, async (t) => {
+    const counts = {};
+    for (const seed of seeds(12)) await t.notThrowsAsync(live(seed, 5, counts), `SEED=${seed}`);
+    t.true(counts.crash >= 5);
+  });
+
+/** Each breaks one rule, which the simulation must notice. */
+const SABOTAGES = [
+  ['raid1', 'writes that are not marked first', WriteIntent, 'mark', async () => {}],
+  ['raid5', 'a member that is trusted while it is behind', ArrayState, 'holds', (member) => member.isUp],
+  ['mirror', 'members that are not flushed', Member, 'flush', async () => {}],
+  ['integrity B', 'writes that are not marked first', WriteIntent, 'mark', async () => {}],
+  ['integrity J', 'a journal that is not replayed', Journal, 'replay', async () => {}],
+];
+
+for (const [name, what, { prototype }, method, broken] of SABOTAGES)
+  test.serial(`the simulation of ${name} notices ${what}`, async (t) => {
+    const sound = prototype[method];
+    t.teardown(() => (prototype[method] = sound));
+    prototype[method] = broken;
+    await t.throwsAsync(async () => {
+      for (let seed = 1; seed <= 40; seed++) await TARGET_LIVES[name](seed, 5);
+    });
+  });
