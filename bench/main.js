@@ -7,13 +7,14 @@ import * as disks from './disks.js';
 import * as failover from './failover.js';
 import { plot } from './plot.js';
 import { ratios } from './race.js';
+import * as redundancy from './redundancy.js';
 import * as speed from './speed.js';
 import * as targets from './targets.js';
 import * as thin from './thin.js';
 import { misses } from './tools.js';
 import * as volume from './volume.js';
 
-const SECTIONS = { ...speed, ...disks, ...targets, ...thin, ...volume, ...control, ...failover };
+const SECTIONS = { ...speed, ...disks, ...targets, ...thin, ...redundancy, ...volume, ...control, ...failover };
 const wanted = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SECTIONS);
 const unknown = wanted.find((name) => !Object.hasOwn(SECTIONS, name));
 const missing = ['fio', 'nbdkit', 'nbdcopy', 'qemu-img', 'mke2fs', 'tgtd'].find((tool) => !isInstalled(tool));

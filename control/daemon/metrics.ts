@@ -40,7 +40,12 @@ function registryOf({ devices, maps, volumes, pools, arrays, status }: Activity)
   const registry = new Registry();
   function add<Row extends Labelled>(label: string, rows: Row[], metrics: Metric<Row>[]): void {
     for (const [name, help, value] of metrics) {
-      const options = { name: `dmstack_${label}_${name}`, help, labelNames: [label, 'map', 'start'], registers: [registry] };
+      const options = {
+        name: `dmstack_${label}_${name}`,
+        help,
+        labelNames: [label, 'map', 'start'],
+        registers: [registry],
+      };
       const metric = name.endsWith('_total') ? new Counter(options) : new Gauge(options);
       for (const row of rows)
         metric.inc(

@@ -74,7 +74,11 @@ class Survey {
           entry instanceof StandIn ? this.idsOfSaved(describeLower(entry)) : this.idOf(entry),
         );
         const state = slot ? restorer.troubleOf(slot) : stateOf(device);
-        return statusItem('device', device.name, state, { on, target: device.live?.segments[0]!.type, ...syncOf(device) });
+        return statusItem('device', device.name, state, {
+          on,
+          target: device.live?.segments[0]!.type,
+          ...syncOf(device),
+        });
       }),
       ...pending.flatMap((slot) => {
         const { waiting } = slot;

@@ -46,11 +46,22 @@ export class WriteIntent {
   async sweep(isThorough: boolean, flush: () => Promise<void>): Promise<void> {
     const idle = this.marked.copy();
     if (!isThorough) idle.removeAll(this.recent);
-    this.recent = new RegionSet(idle.size, idle.unit);
-    for (const range of this.running) this.recent.add(...range);
+    this.beginRound();
     await flush();
     idle.removeAll(this.recent);
     for (const set of [this.marked, this.durable, this.saving]) set?.removeAll(idle);
+  }
+
+  /** Takes the place of a sweep that would clear nothing, and so saves its flush. Not while a sweep runs. */
+  skipsSweep(): boolean {
+    const isAllBusy = this.marked.copy().removeAll(this.recent).isEmpty;
+    if (isAllBusy) this.beginRound();
+    return isAllBusy;
+  }
+
+  private beginRound(): void {
+    this.recent = new RegionSet(this.marked.size, this.marked.unit);
+    for (const range of this.running) this.recent.add(...range);
   }
 
   private mark(start: number, end: number): Promise<void> {

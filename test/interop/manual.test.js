@@ -59,6 +59,10 @@ testWith(['qemu-io', 'veritysetup', 'openssl'], 'the example of each target runs
   for (const name of TARGET_TYPES.keys()) t.regex(read('docs/targets.md'), new RegExp(`(\`|## )${name}[\`\n]`));
 });
 
+testWith(['qemu-io'], 'a mirrored volume outlives the loss of a disk', async (t) => {
+  t.regex(await paste(t, blocksOf('docs/redundancy.md')), /pair \(raid\): degraded/);
+});
+
 testWith(['qemu-io', 'mke2fs'], 'ten clones share a golden image', async (t) => {
   t.is((await paste(t, blocksOf('docs/thin.md'))).match(/^ *\d+ +\S+ +0 *$/gm).length, 10);
 });

@@ -8,7 +8,15 @@ import { TARGET_LIVES } from './targets/index.js';
 import { survive } from './stack-chaos.js';
 import { crashRepeatedly } from './volume/volume-crashes.js';
 
-const DEFAULTS = { crashes: 10_000, targets: 200, stacks: 200, daemons: 2000, kills: 100, minutes: 30, seed: Date.now() % 1e9 };
+const DEFAULTS = {
+  crashes: 10_000,
+  targets: 200,
+  stacks: 200,
+  daemons: 2000,
+  kills: 100,
+  minutes: 30,
+  seed: Date.now() % 1e9,
+};
 const { values } = parseArgs({
   options: Object.fromEntries(Object.keys(DEFAULTS).map((name) => [name, { type: 'string' }])),
 });
@@ -39,7 +47,8 @@ for (let seed = first; survived < crashes; seed++)
   survived += (await attempt('the volume simulation', seed, crashRepeatedly(seed, 50))).crashes;
 console.log(`${survived} simulated crashes of a volume lost nothing`);
 for (const [name, live] of Object.entries(TARGET_LIVES)) {
-  for (let seed = first; seed < first + targets; seed++) await attempt(`the simulation of ${name}`, seed, live(seed, 6));
+  for (let seed = first; seed < first + targets; seed++)
+    await attempt(`the simulation of ${name}`, seed, live(seed, 6));
   console.log(`${targets} simulated devices of ${name}, of 6 crashes each, lost nothing`);
 }
 for (let seed = first; seed < first + stacks; seed++) await attempt('the stack simulation', seed, survive(seed, 40));

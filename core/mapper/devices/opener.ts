@@ -40,7 +40,7 @@ export class Opener extends Forwarder {
 
   protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
     if (this.device.metadataUsers > 0 && (kind === 'write' || kind === 'discard'))
-      return Promise.reject(new StackError('EPERM', 'a pool or a snapshot keeps its metadata here; remove that first'));
+      return Promise.reject(new StackError('EPERM', 'another device keeps its metadata here; remove that first'));
     return this.device.serve({ kind, offset, length, turn: undefined, isOrphan: false }, operation, this.requests);
   }
 }

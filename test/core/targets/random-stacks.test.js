@@ -58,7 +58,8 @@ const KINDS = {
     ]);
     const share = Math.ceil(sectors / data / 8) * 8;
     let members = '';
-    for (let i = 0; i < count; i++) members += ` ${type === 'raid0' ? '-' : bench.disk(16).number} ${await below(share)}`;
+    for (let i = 0; i < count; i++)
+      members += ` ${type === 'raid0' ? '-' : bench.disk(16).number} ${await below(share)}`;
     return `0 ${share * data} raid ${type} 1 8 ${count}${members}`;
   },
   async integrity({ random, below, bench }, sectors) {

@@ -127,7 +127,12 @@ export class Layout {
   async mirror(sectors) {
     const [log, ...legs] = [await this.blank(16), await this.linear(sectors), await this.linear(sectors)];
     const words = () => legs.map(({ word }) => `${word} 0`).join(' ');
-    return this.add('mirror', sectors, [log, ...legs], () => `mirror disk 2 ${log.word} 64 2 ${words()} 1 handle_errors`);
+    return this.add(
+      'mirror',
+      sectors,
+      [log, ...legs],
+      () => `mirror disk 2 ${log.word} 64 2 ${words()} 1 handle_errors`,
+    );
   }
 
   async integrity(sectors) {

@@ -252,6 +252,12 @@ export class RedundantArray implements Session {
     });
   }
 
+  private async sweep(): Promise<void> {
+    this.sweptAt = this.context.clock.now();
+    const skips = await this.checkpoints.run(async () => !this.isExposed && this.state.intent.skipsSweep());
+    if (!skips) await this.checkpoint(false);
+  }
+
   private wake(): void {
     this.sync.kick();
     this.tickAfter(this.savedChanges === this.state.changes ? TICK_MS : 0);
@@ -273,8 +279,8 @@ export class RedundantArray implements Session {
     const { state, context } = this;
     await this.roster.pay().catch(ignore);
     const isSweepDue = context.clock.now() - this.sweptAt >= (this.isExposed ? 0 : this.options.sweepMs);
-    if (isSweepDue && !state.intent.marked.isEmpty) await this.checkpoint(false).catch(ignore);
-    else if (!this.isSaved) await this.save().catch(ignore);
+    if (isSweepDue && !state.intent.marked.isEmpty) await this.sweep().catch(ignore);
+    if (!this.isSaved) await this.save().catch(ignore);
     // A member that hangs must not hold up a suspend.
     for (const member of state.members) if (this.mayReturn(member)) void this.readmit(member);
   }

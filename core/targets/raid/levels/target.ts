@@ -124,7 +124,9 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
 
   async distrust(number: string | undefined): Promise<void> {
     const isMeant = ({ index, fault }: Member): boolean =>
-      number === undefined ? !!fault : [this.slots[index]!.meta?.number, this.slots[index]!.data?.number].includes(number);
+      number === undefined
+        ? !!fault
+        : [this.slots[index]!.meta?.number, this.slots[index]!.data?.number].includes(number);
     await this.live?.distrust(this.live.state.members.filter(isMeant));
   }
 
