@@ -9,6 +9,7 @@ import { mangle, MAPPED_MAJOR } from '../target-api/names.js';
 import type { TargetType, Tuning } from '../target-api/target.js';
 import { DeviceIndex, type Label } from './devices/device-index.js';
 import { type Intent, MappedDevice } from './devices/mapped-device.js';
+import { EraBitmaps } from './devices/era-bitmaps.js';
 import { Opener } from './devices/opener.js';
 import { nextToClose, requireSoundStack } from './devices/stacking.js';
 import { type Keeper, KEEPS_NOTHING } from './keeper.js';
@@ -276,7 +277,7 @@ export class Mapper implements Exports, BuildServices {
 
   private openDevice(device: MappedDevice): OpenExport & { device: MappedDevice } {
     const [release, opener] = [this.hold(device), new Opener(device)];
-    return { device, opener, close: () => (opener.abandon(), void release()) };
+    return { device, opener, bitmaps: new EraBitmaps(device), close: () => (opener.abandon(), void release()) };
   }
 
   private newDevice(name: string, uuid: string, minor: number): MappedDevice {

@@ -100,7 +100,7 @@ export class TableBuilder {
       const target = await type.create(new Arguments(splitWords(line.parameters)), this.contextFor(line));
       this.table.segments.push({
         start: covered * SECTOR,
-        end: (covered + line.length) * SECTOR,
+        end: covered * SECTOR + (target.length ?? line.length * SECTOR),
         type: type.name,
         target,
       });

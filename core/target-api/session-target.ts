@@ -2,7 +2,7 @@ import type { BlockIo } from '../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
 import { ignore } from '../runtime/async.js';
 import type { Timer } from '../runtime/environment.js';
-import { isPassing } from '../runtime/errors.js';
+import { isPassing, StackError } from '../runtime/errors.js';
 import { stalled } from './stalled.js';
 import type { TargetContext, Trouble } from './target.js';
 
@@ -92,6 +92,13 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
 
   override async flush(): Promise<void> {
     await this.live?.flush();
+  }
+
+  /** For a message that writes. */
+  protected whileRunning(): Open {
+    if (this.context.readOnly) throw new StackError('EROFS', 'the table is read-only');
+    if (this.isRunning && this.live) return this.live;
+    throw new StackError('EBUSY', 'the device is not running; resume it first');
   }
 
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {

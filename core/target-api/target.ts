@@ -1,6 +1,6 @@
 import type { BlockDevice, BlockIo } from '../block/block-device.js';
 import type { Environment } from '../runtime/environment.js';
-import { StackError } from '../runtime/errors.js';
+import { invalid, StackError } from '../runtime/errors.js';
 import type { Arguments } from './arguments.js';
 
 /** A device that a table uses. */
@@ -37,6 +37,31 @@ export interface Redundancy {
   /** From 0 to 1. */
   progress: number;
   mismatchedSectors: number;
+}
+
+/** How a cache stands. Hits and misses count blocks. */
+export interface Caching {
+  readHits: number;
+  readMisses: number;
+  writeHits: number;
+  writeMisses: number;
+  bytes: number;
+  usedBytes: number;
+  /** What the origin lacks. */
+  dirtyBytes: number;
+}
+
+/** A stretch that was written, or was not. */
+export interface Stretch {
+  length: number;
+  isChanged: boolean;
+}
+
+/** What a target knows of when its blocks were written. */
+export interface History {
+  readonly era: number;
+  /** Describes the range from its start, possibly not all of it, by whether it was written in that era or a later one. */
+  since(era: number, offset: number, length: number): Promise<Stretch[]>;
 }
 
 export interface TargetContext extends Environment {
@@ -83,6 +108,10 @@ export interface Target extends BlockIo {
   identity?(): string | undefined;
   trouble?(): Trouble | undefined;
   redundancy?(): Redundancy | undefined;
+  caching?(): Caching | undefined;
+  readonly history?: History | undefined;
+  /** Set if its metadata, and not its line, says how many bytes it maps. */
+  readonly length?: number;
   /** The device below with this number, or else each that has failed, may now hold other data and must be rebuilt. */
   distrust?(number: string | undefined): Promise<void>;
   /** As a device's. Set by targets that make up for what the devices below lose, or lose writes themselves. */
@@ -123,6 +152,10 @@ export class Requeue extends StackError {
   constructor() {
     super('EAGAIN', 'the device is being suspended');
   }
+}
+
+export function requireDistinct(lowers: readonly LowerDevice[]): void {
+  if (new Set(lowers.map(({ number }) => number)).size < lowers.length) throw invalid('a device is named twice; each needs one of its own');
 }
 
 export function refuseDiscard(why: string): Promise<never> {

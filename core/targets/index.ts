@@ -1,7 +1,9 @@
 import type { TargetType } from '../target-api/target.js';
+import { cache, writecache } from './cache/index.js';
 import { crypt } from './crypt/index.js';
 import { delay } from './delay.js';
 import { dust } from './dust.js';
+import { era } from './era/index.js';
 import { error } from './error.js';
 import { flakey } from './flakey.js';
 import { integrity } from './integrity/index.js';
@@ -42,5 +44,8 @@ export const TARGET_TYPES: ReadonlyMap<string, TargetType> = new Map(
     mirror,
     integrity,
     dust,
+    cache,
+    writecache,
+    era,
   ].map((type) => [type.name, type]),
 );

@@ -49,8 +49,8 @@ testWith(
         }
       }
     const others = {
-      journal: `0 4096 integrity ${site.image('journal', 16 * MiB)} 0 - J 3 internal_hash:sha256 journal_sectors:8192 fix_padding`,
-      bitmap: `0 4096 integrity ${site.image('bitmap', 16 * MiB)} 0 - B 3 internal_hash:crc32c block_size:4096 fix_padding`,
+      journal: `0 4096 integrity ${site.image('journal', 16 * MiB)} 0 - J 1 internal_hash:crc32c`,
+      bitmap: `0 4096 integrity ${site.image('bitmap', 16 * MiB)} 0 - B 2 internal_hash:crc32c block_size:4096`,
       mirror: `0 4096 mirror disk 2 ${site.image('log', MiB)} 128 2 ${site.image('leg0', SHARE)} 0 ${site.image('leg1', SHARE)} 0`,
     };
     await site.create(others);

@@ -50,7 +50,7 @@ class Player {
     try {
       if (step.read) return { sha256: sha256(await readBytes(device, sector * 512, sectors * 512)).toString('hex') };
       // As a client of Linux would, and unlike ours, which takes a discard as a hint.
-      if (step.discard && !device.offers(ExportFlag.TRIM)) return { fails: true };
+      if (step.discard && !device.io.offers(ExportFlag.TRIM)) return { fails: true };
       if (step.discard) await device.discard(sector * 512, sectors * 512);
       else
         await device.write(

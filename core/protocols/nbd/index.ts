@@ -6,5 +6,5 @@
 export { nbdEndpoint } from './client/endpoint.js';
 export { DEFAULT_PORT } from './codec/protocol.js';
 export { clientTls, serverTls, type TlsHandshake } from './codec/tls.js';
-export type { Exports, OpenExport } from './server/exports.js';
+export type { DirtyBitmaps, Exports, OpenExport } from './server/exports.js';
 export { createNbdServer } from './server/server.js';

@@ -1,4 +1,5 @@
 import { type BlockDevice, SECTOR } from '../../block/block-device.js';
+import { MetadataDevice } from '../../block/metadata-device.js';
 import { Stamp } from '../../formats/ownership/stamp.js';
 import { BLOCK_BYTES, BlockManager, CACHE_BLOCKS } from '../../formats/persistent-data/index.js';
 import {
@@ -10,7 +11,6 @@ import {
   ThinMetadata,
 } from '../../formats/thin/index.js';
 import type { Environment } from '../../runtime/environment.js';
-import { MetadataDevice } from './metadata-device.js';
 
 /**
  * The last commit of a pool, from which its metadata can be built again after the device has failed a request.

@@ -11,11 +11,13 @@ export class Damage extends StackError {
   }
 }
 
-/** Every kind of block starts with a checksum, and has its own number at byte 8. */
+/** Every kind of block starts with a checksum, and has its own number. */
 export interface BlockKind {
   readonly name: string;
   /** Mixed into the checksum, so that one kind never passes for another. */
   readonly salt: number;
+  /** Where its number is, if not at byte 8. */
+  readonly numberAt?: number;
   /** What else is wrong with a block whose checksum is right. */
   problem?(block: Block): string | undefined;
 }
@@ -56,16 +58,17 @@ export class Block {
 
   /** The bytes to write. */
   sealed(): Buffer {
-    this.setU64(OWN_NUMBER_AT, this.number);
+    this.setU64(this.kind.numberAt ?? OWN_NUMBER_AT, this.number);
     this.setU32(0, this.checksum());
     return this.bytes;
   }
 
   validated(): this {
+    const claimed = this.u64(this.kind.numberAt ?? OWN_NUMBER_AT);
     const problem = !this.checksumHolds
       ? 'its checksum is wrong'
-      : this.u64(OWN_NUMBER_AT) !== this.number
-        ? `it belongs at block ${this.u64(OWN_NUMBER_AT)}`
+      : claimed !== this.number
+        ? `it belongs at block ${claimed}`
         : this.kind.problem?.(this);
     if (problem) throw this.damage(problem);
     return this;

@@ -6,6 +6,8 @@ export const DEFAULT_PORT = 10809;
 export const MAX_PAYLOAD = 32 * MiB;
 export const MAX_STRING = 4096;
 export const ALLOCATION_CONTEXT = 'base:allocation';
+/** The name of a bitmap follows. */
+export const BITMAP_CONTEXT = 'qemu:dirty-bitmap:';
 
 export const GREETING = Buffer.from('NBDMAGIC');
 export const OPTION_MAGIC = Buffer.from('IHAVEOPT');

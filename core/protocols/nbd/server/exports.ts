@@ -1,9 +1,19 @@
 import type { BlockDevice, BlockIo } from '../../../block/block-device.js';
 
+/** What the context `qemu:dirty-bitmap:NAME` serves. */
+export interface DirtyBitmaps {
+  /** Those to list. There may be more. */
+  names(): string[];
+  has(name: string): boolean;
+  /** Describes the range from its start, possibly not all of it. */
+  describe(name: string, offset: number, length: number): Promise<{ length: number; isChanged: boolean }[]>;
+}
+
 export interface OpenExport {
   readonly device: BlockDevice;
   /** Takes this client's requests in the device's place. With it, `close` does not wait for them to end. */
   readonly opener?: BlockIo;
+  readonly bitmaps?: DirtyBitmaps;
   /** Told to clients that ask. */
   readonly description?: string;
   /** Refuses writes even if the device takes them. It may change while a client is connected. */

@@ -6,14 +6,15 @@ import { counted, ExportFlag, Handshake, Info, Option, OptionReply, u16, u32, u6
 import type { TlsHandshake } from '../codec/tls.js';
 import type { Exports, OpenExport } from './exports.js';
 
-export const ALLOCATION_CONTEXT_ID = 1;
+const MAX_CONTEXTS = 64;
 const MAX_OPTION_BYTES = 64 * KiB;
 const PREFERRED_BLOCK = 4096;
 
 export interface Agreement {
   opened: OpenExport;
   structuredReplies: boolean;
-  blockStatus: boolean;
+  /** The id of each is its place, counted from 1. */
+  contexts: string[];
 }
 
 /** An option that is answered with an error, after which the client may try another. */
@@ -57,10 +58,19 @@ class OptionData {
   }
 }
 
+/** Only a listing takes a namespace, or no query at all. */
+function contextsAmong({ bitmaps }: OpenExport, queries: string[], selecting: boolean): string[] {
+  const listed = [nbd.ALLOCATION_CONTEXT, ...(bitmaps?.names() ?? []).map((name) => nbd.BITMAP_CONTEXT + name)];
+  const exists = (query: string): boolean =>
+    query === nbd.ALLOCATION_CONTEXT || (query.startsWith(nbd.BITMAP_CONTEXT) && !!bitmaps?.has(query.slice(nbd.BITMAP_CONTEXT.length)));
+  const isUnder = (context: string): boolean => queries.length === 0 || queries.some((query) => query.endsWith(':') && context.startsWith(query));
+  return [...new Set([...(selecting ? [] : listed.filter(isUnder)), ...queries.filter(exists)])];
+}
+
 /** The server's half of the fixed newstyle handshake. */
 export class ServerHandshake {
   private structuredReplies = false;
-  private statusExport: string | undefined;
+  private selection: { name: string; contexts: string[] } | undefined;
   private option = 0;
   private isSecure = false;
   private lastReplySent = Promise.resolve();
@@ -143,21 +153,17 @@ export class ServerHandshake {
 
   private answerContexts(data: OptionData): void {
     const selecting = this.option === Option.SET_META_CONTEXT;
-    if (selecting) this.statusExport = undefined;
+    if (selecting) this.selection = undefined;
     const name = data.string();
     const queries = data.list(4, () => data.string());
     data.finish();
     if (selecting && !this.structuredReplies)
       throw new Refusal(OptionReply.INVALID, 'ask for structured replies first');
-    this.open(name).close();
-    const listsAll = !selecting && (queries.length === 0 || queries.includes('base:'));
-    if (!listsAll && !queries.includes(nbd.ALLOCATION_CONTEXT)) return;
-    if (selecting) this.statusExport = name;
-    this.reply(
-      OptionReply.META_CONTEXT,
-      u32(selecting ? ALLOCATION_CONTEXT_ID : 0),
-      Buffer.from(nbd.ALLOCATION_CONTEXT),
-    );
+    const opened = this.open(name);
+    const contexts = contextsAmong(opened, queries, selecting).slice(0, MAX_CONTEXTS);
+    opened.close();
+    if (selecting) this.selection = { name, contexts };
+    contexts.forEach((context, i) => this.reply(OptionReply.META_CONTEXT, u32(selecting ? i + 1 : 0), Buffer.from(context)));
   }
 
   private describe(data: OptionData): Agreement | void {
@@ -182,7 +188,8 @@ export class ServerHandshake {
   }
 
   private agreeOn(name: string, opened: OpenExport): Agreement {
-    return { opened, structuredReplies: this.structuredReplies, blockStatus: this.statusExport === name };
+    const contexts = this.selection?.name === name ? this.selection.contexts : [];
+    return { opened, structuredReplies: this.structuredReplies, contexts };
   }
 
   private open(name: string): OpenExport {

@@ -6,7 +6,7 @@ import { invalid, messageOf, StackError } from '../../../runtime/errors.js';
 import { readU64, writeU64 } from '../../wire/big-endian.js';
 import type { Wire } from '../../wire/wire.js';
 import { Chunk, Command, CommandFlag, u16, u32 } from '../codec/protocol.js';
-import { type Agreement, ALLOCATION_CONTEXT_ID } from './handshake.js';
+import type { Agreement } from './handshake.js';
 
 /** Past either limit the connection is not read until replies have left. */
 const MAX_REQUESTS_IN_FLIGHT = 256;
@@ -184,13 +184,25 @@ export class Session {
   }
 
   private async statusReply(request: Request): Promise<Buffer> {
-    if (!this.agreement.blockStatus) throw invalid(`select the ${nbd.ALLOCATION_CONTEXT} context first`);
+    const { contexts } = this.agreement;
+    if (contexts.length === 0) throw invalid(`select the ${nbd.ALLOCATION_CONTEXT} context first`);
     if (request.length === 0) throw invalid('block status needs a length');
-    const extents = await this.io.extents(request.offset, request.length);
-    const descriptors = extents
-      .slice(0, request.flags & CommandFlag.ONE_EXTENT ? 1 : MAX_EXTENTS)
-      .flatMap(({ length, hole }) => [u32(length), u32(hole ? nbd.HOLE_OF_ZEROS : 0)]);
-    return chunk(request, Chunk.BLOCK_STATUS, [u32(ALLOCATION_CONTEXT_ID), ...descriptors]);
+    const chunks: Buffer[] = [];
+    for (const [i, context] of contexts.entries()) {
+      const extents = (await this.extentsIn(context, request)).slice(0, request.flags & CommandFlag.ONE_EXTENT ? 1 : MAX_EXTENTS);
+      const reply = chunk(request, Chunk.BLOCK_STATUS, [i + 1, ...extents.flat()].map(u32));
+      // Only the last says that the reply is done.
+      if (i + 1 < contexts.length) reply.writeUInt16BE(0, 4);
+      chunks.push(reply);
+    }
+    return Buffer.concat(chunks);
+  }
+
+  private async extentsIn(context: string, { offset, length }: Request): Promise<[length: number, flags: number][]> {
+    if (context === nbd.ALLOCATION_CONTEXT)
+      return (await this.io.extents(offset, length)).map((extent) => [extent.length, extent.hole ? nbd.HOLE_OF_ZEROS : 0]);
+    const stretches = await this.agreement.opened.bitmaps!.describe(context.slice(nbd.BITMAP_CONTEXT.length), offset, length);
+    return stretches.map((stretch) => [stretch.length, Number(stretch.isChanged)]);
   }
 
   private errorReply(request: Request, error: unknown): Buffer {

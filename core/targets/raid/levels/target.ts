@@ -1,13 +1,15 @@
 import { SECTOR } from '../../../block/block-device.js';
 import { BITMAP_AT, bitmapBytes, ParityLayout } from '../../../formats/raid/index.js';
-import { invalid, StackError } from '../../../runtime/errors.js';
+import { invalid } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
 import { Memo } from '../../../target-api/memo.js';
+import { canBeRead } from '../../../target-api/remembered.js';
 import { SessionTarget } from '../../../target-api/session-target.js';
 import { Striping } from '../../../target-api/striping.js';
 import {
   type Redundancy,
   refuseDiscard,
+  requireDistinct,
   type Target,
   type TargetContext,
   type TargetType,
@@ -117,9 +119,8 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
   async message(words: Arguments): Promise<void> {
     const wish = words.choice('message', ['idle', 'frozen', 'resync', 'recover', 'check', 'repair', 'accept']);
     words.finish();
-    if (this.context.readOnly) throw new StackError('EROFS', 'the table is read-only');
-    if (this.isSuspended || !this.live) throw new StackError('EBUSY', 'the array is not running; resume it first');
-    await (wish === 'accept' ? this.live.acceptTorn() : this.live.sync.order(wish));
+    const array = this.whileRunning();
+    await (wish === 'accept' ? array.acceptTorn() : array.sync.order(wish));
   }
 
   async distrust(number: string | undefined): Promise<void> {
@@ -182,16 +183,10 @@ export const raid: TargetType = {
         data: data === undefined ? undefined : await open(data, memberSize),
       });
     }
-    const numbers = slots.flatMap(({ meta, data }) => [meta, data].flatMap((lower) => lower?.number ?? []));
-    if (new Set(numbers).size < numbers.length) throw invalid('a device is named twice; each needs one of its own');
+    requireDistinct(slots.flatMap(({ meta, data }) => [meta, data].flatMap((lower) => lower ?? [])));
     if (level === 0) return new Raid0(line, slots);
     const target = new Raid(line, slots, context);
-    // A device that is suspended, or has yet to get its table, cannot be read now. The resume then decides.
-    if (
-      slots.every(({ meta, data }) =>
-        [meta, data].every((lower) => !lower || (!lower.device.obstacle && lower.device.size > 0)),
-      )
-    )
+    if (slots.every(({ meta, data }) => [meta, data].every((lower) => !lower || canBeRead(lower))))
       await target.assemble().run(false);
     return target;
   },

@@ -1,8 +1,8 @@
-import type { BlockDevice } from '../../block/block-device.js';
-import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
-import { LossWatch } from '../../block/loss-watch.js';
+import type { BlockDevice } from './block-device.js';
+import { Forwarder, type IoKind, type Operation } from './forwarder.js';
+import { LossWatch } from './loss-watch.js';
 
-/** A pool's metadata device. Once it may have lost what the transaction wrote, reads and flushes fail until `reset`. */
+/** A device for metadata that changes in transactions. Once it may have lost what the transaction wrote, reads and flushes fail until `reset`. */
 export class MetadataDevice extends Forwarder implements BlockDevice {
   readonly losses: LossWatch;
   private isDirty = false;

@@ -1,0 +1,106 @@
+import { type BlockDevice, SECTOR } from '../../../block/block-device.js';
+import { settleLeftovers } from '../../../block/loss-watch.js';
+import { MetadataDevice } from '../../../block/metadata-device.js';
+import { Mutex } from '../../../runtime/async.js';
+import type { Environment } from '../../../runtime/environment.js';
+import { Outage } from '../../../runtime/errors.js';
+import { type Known, Stamp } from '../../ownership/stamp.js';
+import { BlockManager, CACHE_BLOCKS } from '../blocks/block-manager.js';
+import type { Superblock, SuperblockFormat } from './superblock-format.js';
+import { Transaction } from './transaction.js';
+
+/**
+ * The metadata of a target that runs. Each change is committed at once, or does not happen.
+ *
+ * A commit that failed may have reached the device, so the one before it is put back before any other block is written.
+ */
+export class LiveStore<Field extends string> {
+  /** Undefined on a blank device. */
+  committed: Superblock<Field> | undefined;
+  private readonly device: MetadataDevice;
+  private readonly stamp: Stamp;
+  private readonly turn = new Mutex();
+  private blocks: BlockManager;
+  private transaction: Transaction<Field> | undefined;
+  private isSettled = true;
+  private isReleased = false;
+
+  constructor(
+    private readonly format: SuperblockFormat<Field>,
+    lower: BlockDevice,
+    private readonly environment: Environment,
+  ) {
+    this.device = new MetadataDevice(lower);
+    this.stamp = new Stamp(format.layout.owner, () => format.readStamp(lower), environment);
+    this.blocks = this.newCache();
+  }
+
+  get identity(): string | undefined {
+    return this.stamp.identity;
+  }
+
+  /** As Linux's status has it: the sectors of a block, then the blocks in use and in all. */
+  get usage(): string {
+    const { allocated, blocks } = this.committed?.spaceMap ?? { allocated: 0, blocks: this.blocks.deviceBlocks };
+    return `${4096 / SECTOR} ${allocated}/${blocks}`;
+  }
+
+  /** Only reads. With an identity, it must find that metadata. */
+  async open(identity: string | undefined): Promise<this> {
+    const known: Known = identity === undefined ? undefined : { identity };
+    await settleLeftovers(this.device.lower);
+    await this.stamp.inspect(known);
+    this.committed = await this.format.find(this.blocks);
+    return this;
+  }
+
+  /** Becomes the writer, with a first change. */
+  async claim(first: (transaction: Transaction<Field>) => Promise<void>): Promise<void> {
+    const write = (isProof: boolean): Promise<void> => this.change(isProof ? async () => {} : first);
+    await this.stamp.claim(undefined, write).catch((error: unknown) => {
+      this.release();
+      throw error;
+    });
+  }
+
+  release(): void {
+    this.isReleased = true;
+    this.stamp.release();
+  }
+
+  /** No change runs meanwhile. */
+  read<T>(work: (blocks: BlockManager, superblock: Superblock<Field>) => Promise<T>): Promise<T> {
+    return this.turn.run(() => work(this.blocks, this.committed!));
+  }
+
+  change(work: (transaction: Transaction<Field>) => Promise<void>): Promise<void> {
+    return this.turn.run(async () => {
+      const { device, stamp, format } = this;
+      if (this.isReleased) throw new Outage('its table has closed');
+      device.losses.requireNoDoubt();
+      await stamp.requireStillOurs(!this.isSettled);
+      try {
+        if (!this.isSettled) await this.settle();
+        const transaction = (this.transaction ??= await Transaction.open(format, this.blocks, this.committed));
+        await work(transaction);
+        await transaction.commit(stamp.bytes);
+        [this.committed, stamp.isOnDevice] = [format.copy(transaction.superblock), true];
+      } catch (error) {
+        [this.isSettled, this.transaction, this.blocks] = [false, undefined, this.newCache()];
+        throw error;
+      } finally {
+        device.reset();
+      }
+    });
+  }
+
+  private async settle(): Promise<void> {
+    await this.device.write(0, this.format.encode(this.committed!, this.stamp.bytes).sealed());
+    await this.device.flush();
+    this.isSettled = true;
+  }
+
+  private newCache(): BlockManager {
+    return new BlockManager(this.device, CACHE_BLOCKS, () => this.environment.clock.yield());
+  }
+}

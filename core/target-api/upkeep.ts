@@ -1,0 +1,64 @@
+import type { Clock, Timer } from '../runtime/environment.js';
+import { isPassing } from '../runtime/errors.js';
+import { stalled } from './stalled.js';
+import type { Trouble } from './target.js';
+
+const RETRY_MS = 500;
+
+/** A target's background work, one step at a time. A step resolves with how long to wait for the next, or with nothing if none is due. */
+export class Upkeep {
+  private stall: Error | undefined;
+  private timer: Timer | undefined;
+  private running: Promise<void> | undefined;
+  private dueAt = Infinity;
+  private isStopped = true;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly step: () => Promise<number | undefined>,
+  ) {}
+
+  trouble(): Trouble | undefined {
+    const { stall } = this;
+    if (!stall || isPassing(stall)) return stall && stalled(stall);
+    return { state: 'stalled', cause: stall.message, next: 'mend the device below; it then goes on by itself' };
+  }
+
+  start(): void {
+    [this.isStopped, this.dueAt] = [false, Infinity];
+    this.within(0);
+  }
+
+  async stop(): Promise<void> {
+    this.isStopped = true;
+    this.timer?.cancel();
+    await this.running;
+  }
+
+  /** Makes a step begin in so many milliseconds, at the latest. After a failure it keeps its own pace. */
+  within(milliseconds: number): void {
+    const dueAt = this.clock.now() + Math.max(milliseconds, this.stall ? RETRY_MS : 0);
+    if (this.isStopped || dueAt >= this.dueAt) return;
+    this.dueAt = dueAt;
+    if (!this.running) this.schedule();
+  }
+
+  private schedule(): void {
+    this.timer?.cancel();
+    if (this.isStopped || this.dueAt === Infinity) return;
+    this.timer = this.clock.after(Math.max(0, this.dueAt - this.clock.now()), () => {
+      this.dueAt = Infinity;
+      this.running = this.run();
+    });
+  }
+
+  private async run(): Promise<void> {
+    const wait = await this.step().then(
+      (milliseconds) => ((this.stall = undefined), milliseconds),
+      (error: Error) => ((this.stall = error), RETRY_MS),
+    );
+    if (wait !== undefined) this.within(wait);
+    this.running = undefined;
+    this.schedule();
+  }
+}

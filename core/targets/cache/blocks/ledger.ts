@@ -1,0 +1,146 @@
+import { SECTOR } from '../../../block/block-device.js';
+import { settleLeftovers } from '../../../block/loss-watch.js';
+import {
+  CACHE_FORMAT,
+  CacheContents,
+  type CacheField,
+  type CacheSuperblock,
+  Flag,
+  leaveWitness,
+  MAPPING_BYTES,
+  packMapping,
+  readContents,
+  requireFewSlots,
+  requireWitness,
+  writeContents,
+} from '../../../formats/cache/index.js';
+import { Damage, DiskArray, LiveStore } from '../../../formats/persistent-data/index.js';
+import { invalid, StackError } from '../../../runtime/errors.js';
+import type { TargetContext } from '../../../target-api/target.js';
+import { type Changes, NONE, Slots } from '../tiers/index.js';
+import type { Policy } from './policies/index.js';
+import type { CacheLine } from './table-line.js';
+
+const HINT_BYTES = 4;
+const POLICY_VERSION = 2;
+
+export type Counts = Pick<CacheSuperblock, 'readHits' | 'readMisses' | 'writeHits' | 'writeMisses'>;
+
+export function requireSameBlocks(found: CacheSuperblock | undefined, { blockSectors }: CacheLine): void {
+  if (found && found.blockSectors !== blockSectors)
+    throw invalid(`the metadata was made for blocks of ${found.blockSectors} sectors; give that size`);
+}
+
+/** A cache's metadata, and the slots that it describes. */
+export class CacheLedger {
+  readonly store: LiveStore<CacheField>;
+  readonly slots: Slots;
+  readonly policy: Policy;
+  readonly counts: Counts = { readHits: 0, readMisses: 0, writeHits: 0, writeMisses: 0 };
+
+  constructor(
+    private readonly line: CacheLine,
+    private readonly context: TargetContext,
+  ) {
+    this.store = new LiveStore(CACHE_FORMAT, line.metadata.device, context);
+    const count = Math.floor(line.fast.device.size / SECTOR / line.blockSectors);
+    this.slots = new Slots(requireFewSlots(count));
+    this.policy = line.policy.create(this.slots);
+  }
+
+  get version(): number {
+    return this.store.committed?.version ?? this.line.version;
+  }
+
+  /** Only reads. */
+  async load(identity: string | undefined): Promise<void> {
+    const { line, store, slots, counts, context } = this;
+    for (const { device } of [line.fast, line.origin]) await settleLeftovers(device);
+    const { committed: found } = await store.open(identity);
+    requireSameBlocks(found, line);
+    if (!found && context.readOnly) throw new StackError('EROFS', 'the metadata is blank, and a read-only table cannot format it');
+    if (found) {
+      if (found.flags & Flag.NEEDS_CHECK && !context.readOnly)
+        throw invalid('the metadata needs a check; run "dmstack cache check --clear-needs-check-flag" on it');
+      await requireWitness(found, line.fast.device);
+      this.adopt(await store.read((blocks) => readContents(blocks, found, { skipsHints: !(found.flags & Flag.CLEAN_SHUTDOWN) })));
+      for (const key of Object.keys(counts) as (keyof Counts)[]) counts[key] = found[key];
+    }
+    slots.freeTheRest();
+  }
+
+  /** In the mode `passthrough` no block gets dirty, so a crash need not count as one. */
+  begin(): Promise<void> {
+    return this.store.claim(async (transaction) => {
+      const { superblock } = transaction;
+      superblock.version ||= this.line.version;
+      await writeContents(transaction, this.contents());
+      Object.assign(superblock, { policyVersion: POLICY_VERSION, flags: this.line.mode === 'passthrough' ? Flag.CLEAN_SHUTDOWN : 0 });
+    });
+  }
+
+  async save({ removed, added }: Changes, flushFast: () => Promise<void>): Promise<void> {
+    await flushFast();
+    await this.store.change(async ({ manager, superblock }) => {
+      const arrays = new DiskArray(manager, MAPPING_BYTES);
+      const array = { root: superblock.mappingRoot, length: superblock.slots };
+      const byPage = new Map<number, Changes['added']>();
+      for (const change of [...removed.map((slot): [number, number] => [slot, NONE]), ...added]) {
+        const page = Math.floor(change[0] / arrays.perPage);
+        (byPage.get(page) ?? byPage.set(page, []).get(page)!).push(change);
+      }
+      for (const [page, changes] of byPage)
+        await arrays.change(array, page, (values) => {
+          for (const [slot, block] of changes) packMapping(values, (slot % arrays.perPage) * MAPPING_BYTES, block);
+        });
+      Object.assign(superblock, this.counts, { mappingRoot: array.root });
+    });
+  }
+
+  /** Call with both devices flushed, and nothing under way. */
+  async end(): Promise<void> {
+    await this.store.change(async (transaction) => {
+      const [{ superblock }, contents] = [transaction, this.contents()];
+      await writeContents(transaction, contents);
+      Object.assign(superblock, this.counts, { flags: Flag.CLEAN_SHUTDOWN });
+      await leaveWitness(superblock, contents, this.line.fast.device);
+    });
+  }
+
+  private adopt({ blocks, dirty, hints, hintBytes, policy, slots: count }: CacheContents): void {
+    const { slots, line } = this;
+    const originBlocks = Math.floor(this.context.length / SECTOR / line.blockSectors);
+    const hasHints = hints && hintBytes === HINT_BYTES && policy === line.policy.name;
+    for (let slot = 0; slot < count; slot++) {
+      const block = blocks[slot]!;
+      if (block === NONE) continue;
+      const obstacle =
+        slot >= slots.count
+          ? 'the cache device has shrunk'
+          : block >= originBlocks
+            ? 'the line is shorter than it was'
+            : line.mode === 'passthrough' && dirty[slot] && 'the mode is passthrough';
+      if (obstacle && dirty[slot])
+        throw new StackError(
+          obstacle.includes('mode') ? 'EBUSY' : 'EINVAL',
+          `${obstacle}, and cache block ${slot} is dirty; load the old table with the policy cleaner first`,
+        );
+      if (obstacle) continue;
+      if (slots.find(block) !== NONE) throw new Damage(`block ${block} of the origin is in the cache twice`);
+      slots.load(slot, block, dirty[slot] === 1);
+      this.policy.onAdded(slot, hasHints ? hints.readUInt32LE(slot * HINT_BYTES) : undefined);
+    }
+  }
+
+  private contents(): CacheContents {
+    const { slots, line } = this;
+    const contents = new CacheContents(slots.count, line.blockSectors, line.policy.name, HINT_BYTES);
+    const hints = (contents.hints = Buffer.alloc(slots.count * HINT_BYTES));
+    for (let slot = 0; slot < slots.count; slot++) {
+      if ((contents.blocks[slot] = slots.blockIn(slot)) === NONE) continue;
+      contents.dirty[slot] = Number(slots.isDirty(slot));
+      hints.writeUInt32LE(this.policy.hintOf(slot), slot * HINT_BYTES);
+    }
+    return contents;
+  }
+}

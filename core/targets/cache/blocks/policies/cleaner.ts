@@ -1,0 +1,9 @@
+import type { PolicyType } from './policy.js';
+
+/** Writes every dirty block back, and takes no new one. */
+export const cleaner: PolicyType = {
+  name: 'cleaner',
+  cleansAlways: true,
+  retired: [],
+  create: () => ({ onHit() {}, onMiss: () => false, onAdded() {}, hintOf: () => 0, victims: () => [] }),
+};

@@ -1,0 +1,9 @@
+// What `cache` and `writecache` share: slots on a fast device that stand in for blocks of an origin.
+//
+// - A mapping is saved only once its slot's data is durable, and a slot is reused only once its removal is saved.
+// - A slot is clean only if the origin durably has all that was flushed there.
+// - A flush succeeds only once every change of the mappings is saved.
+export { Migrator } from './migrator.js';
+export { TieredSession } from './session.js';
+export { NONE, Slots } from './slots.js';
+export { type Changes, type Rules, Tiers } from './tiers.js';

@@ -1,0 +1,131 @@
+export const NONE = -1;
+
+const Flag = { DIRTY: 1, CLEANING: 2, AWAITS_UNPIN: 4 } as const;
+
+/** Which block each slot holds, and in what state. It lives in typed arrays, since there may be tens of millions. */
+export class Slots {
+  used = 0;
+  dirtyCount = 0;
+  /** Mapped or dropped since the last commit. */
+  readonly added = new Set<number>();
+  readonly removed = new Set<number>();
+  private readonly blocks: Float64Array;
+  private readonly flags: Uint8Array;
+  /** Counts the requests under way on each. */
+  private readonly pins: Uint32Array;
+  /** The chains of a hash table. */
+  private readonly heads: Int32Array;
+  private readonly next: Int32Array;
+  private readonly shift: number;
+  /** The free ones are a queue through `next`, so that neighbours tend to be taken together. */
+  private firstFree = NONE;
+  private lastFree = NONE;
+  private free = 0;
+
+  constructor(readonly count: number) {
+    [this.blocks, this.flags, this.pins] = [new Float64Array(count).fill(NONE), new Uint8Array(count), new Uint32Array(count)];
+    this.shift = Math.clz32(Math.max(1, count - 1));
+    [this.heads, this.next] = [new Int32Array(2 ** (32 - this.shift)).fill(NONE), new Int32Array(count)];
+  }
+
+  get freeCount(): number {
+    return this.free;
+  }
+
+  /** Call once what the metadata holds is loaded. */
+  freeTheRest(): void {
+    for (let slot = 0; slot < this.count; slot++) if (this.blocks[slot] === NONE) this.release(slot);
+  }
+
+  find(block: number): number {
+    let slot = this.heads[this.bucketOf(block)]!;
+    while (slot !== NONE && this.blocks[slot] !== block) slot = this.next[slot]!;
+    return slot;
+  }
+
+  blockIn(slot: number): number {
+    return this.blocks[slot]!;
+  }
+
+  /** It is the caller's until `add` or `release`. */
+  take(): number {
+    const slot = this.firstFree;
+    if (slot === NONE) return NONE;
+    this.firstFree = --this.free === 0 ? NONE : this.next[slot]!;
+    return slot;
+  }
+
+  release(slot: number): void {
+    this.flags[slot] = this.pins[slot]! > 0 ? Flag.AWAITS_UNPIN : 0;
+    if (this.pins[slot]! > 0) return;
+    if (this.free++ === 0) this.firstFree = slot;
+    else this.next[this.lastFree] = slot;
+    this.lastFree = slot;
+  }
+
+  load(slot: number, block: number, isDirty: boolean): void {
+    const bucket = this.bucketOf(block);
+    [this.blocks[slot], this.next[slot], this.heads[bucket]] = [block, this.heads[bucket]!, slot];
+    this.used++;
+    if (isDirty) this.soil(slot);
+  }
+
+  unload(slot: number): void {
+    const bucket = this.bucketOf(this.blocks[slot]!);
+    let before = this.heads[bucket]!;
+    if (before === slot) this.heads[bucket] = this.next[slot]!;
+    else {
+      while (this.next[before] !== slot) before = this.next[before]!;
+      this.next[before] = this.next[slot]!;
+    }
+    this.dirtyCount -= this.flags[slot]! & Flag.DIRTY;
+    [this.blocks[slot], this.flags[slot]] = [NONE, 0];
+    this.used--;
+  }
+
+  add(slot: number, block: number, isDirty: boolean): void {
+    this.load(slot, block, isDirty);
+    this.added.add(slot);
+  }
+
+  drop(slot: number): void {
+    this.unload(slot);
+    this.added.delete(slot);
+    this.removed.add(slot);
+  }
+
+  isDirty(slot: number): boolean {
+    return Boolean(this.flags[slot]! & Flag.DIRTY);
+  }
+
+  /** It also spoils a cleaning that is under way. */
+  soil(slot: number): void {
+    if (!this.isDirty(slot)) this.dirtyCount++;
+    this.flags[slot] = Flag.DIRTY;
+  }
+
+  beginCleaning(slot: number): void {
+    this.flags[slot]! |= Flag.CLEANING;
+  }
+
+  /** False if it was written or dropped meanwhile. */
+  endCleaning(slot: number): boolean {
+    if (!(this.flags[slot]! & Flag.CLEANING)) return false;
+    this.flags[slot] = 0;
+    this.dirtyCount--;
+    return true;
+  }
+
+  pin(first: number, count: number): void {
+    for (let slot = first; slot < first + count; slot++) this.pins[slot]!++;
+  }
+
+  unpin(first: number, count: number): void {
+    for (let slot = first; slot < first + count; slot++)
+      if (--this.pins[slot]! === 0 && this.flags[slot] === Flag.AWAITS_UNPIN) this.release(slot);
+  }
+
+  private bucketOf(block: number): number {
+    return Math.imul(block ^ (block / 2 ** 32), 0x9e3779b1) >>> this.shift;
+  }
+}

@@ -1,0 +1,98 @@
+// The `era` target: it remembers when each block was last written, and never leaves one out.
+import { SECTOR } from '../../block/block-device.js';
+import { settleLeftovers } from '../../block/loss-watch.js';
+import { ERA_FORMAT, type EraSuperblock, MAX_BLOCKS } from '../../formats/era/index.js';
+import { BLOCK_BYTES, BlockManager, LiveStore } from '../../formats/persistent-data/index.js';
+import { invalid, StackError } from '../../runtime/errors.js';
+import type { Arguments } from '../../target-api/arguments.js';
+import { canBeRead, Remembered } from '../../target-api/remembered.js';
+import { SessionTarget } from '../../target-api/session-target.js';
+import { type History, type LowerDevice, requireDistinct, type Target, type TargetContext, type TargetType } from '../../target-api/target.js';
+import { EraSession } from './session.js';
+
+const MIN_BLOCK_SECTORS = 8;
+
+function requireSameBlocks(found: EraSuperblock | undefined, blockSectors: number): void {
+  if (found && found.blockSectors !== blockSectors)
+    throw invalid(`the metadata was made for blocks of ${found.blockSectors} sectors; give that size`);
+}
+
+class Era extends SessionTarget<EraSession> implements Target {
+  private readonly remembered: Remembered<object>;
+
+  constructor(
+    private readonly metadata: LowerDevice,
+    private readonly origin: LowerDevice,
+    private readonly blockSectors: number,
+    context: TargetContext,
+  ) {
+    super(context);
+    this.remembered = new Remembered(context, {});
+  }
+
+  override get lossCount(): number {
+    return super.lossCount + (this.origin.device.lossCount ?? 0);
+  }
+
+  get refusesDiscard(): boolean {
+    return this.origin.device.refusesDiscard ?? false;
+  }
+
+  get history(): History | undefined {
+    return this.latest;
+  }
+
+  table(): string {
+    return `${this.metadata.number} ${this.origin.number} ${this.blockSectors}`;
+  }
+
+  identity(): string {
+    return this.remembered.identity;
+  }
+
+  status(): string {
+    const { usage = `8 0/${Math.floor(this.metadata.device.size / BLOCK_BYTES)}`, committed } = this.latest?.store ?? {};
+    return `${usage} ${committed?.era ?? 0} ${committed?.heldRoot || '-'}`;
+  }
+
+  async message(words: Arguments): Promise<void> {
+    const name = words.choice('message', ['checkpoint', 'take_metadata_snap', 'drop_metadata_snap']);
+    words.finish();
+    const session = this.whileRunning();
+    await (name === 'drop_metadata_snap' ? session.dropSnapshot() : session.checkpoint(name !== 'checkpoint'));
+  }
+
+  override resume(): void {
+    super.resume();
+    this.remembered.save();
+  }
+
+  protected async open(): Promise<EraSession> {
+    const { context, remembered, origin, blockSectors } = this;
+    await settleLeftovers(origin.device);
+    const store = await new LiveStore(ERA_FORMAT, this.metadata.device, context).open(remembered.metadata);
+    requireSameBlocks(store.committed, blockSectors);
+    if (!store.committed && context.readOnly) throw new StackError('EROFS', 'the metadata is blank, and a read-only table cannot format it');
+    const session = new EraSession(store, origin.device, blockSectors * SECTOR, context);
+    if (!context.readOnly) await session.begin();
+    remembered.metadata = store.identity;
+    return session;
+  }
+}
+
+export const era: TargetType = {
+  name: 'era',
+  version: [1, 0, 0],
+  usage: 'METADATA ORIGIN BLOCK_SECTORS',
+  async create(args, context) {
+    const names = [args.word('metadata device'), args.word('origin')] as const;
+    const blockSectors = args.integer('block size', MIN_BLOCK_SECTORS, 2 ** 32 - 1);
+    args.finish();
+    if (blockSectors % MIN_BLOCK_SECTORS !== 0) throw invalid(`the block size is ${blockSectors}; it must be a multiple of 8`);
+    if (context.length / SECTOR / blockSectors > MAX_BLOCKS) throw invalid('that makes 2^31 blocks or more; use larger blocks');
+    const [metadata, origin] = [await context.open(names[0], BLOCK_BYTES, 'metadata'), await context.open(names[1], context.length)];
+    requireDistinct([metadata, origin]);
+    if (canBeRead(metadata)) requireSameBlocks(await ERA_FORMAT.find(new BlockManager(metadata.device)), blockSectors);
+    return new Era(metadata, origin, blockSectors, context);
+  },
+};

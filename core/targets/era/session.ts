@@ -1,0 +1,154 @@
+import { type BlockDevice, SECTOR } from '../../block/block-device.js';
+import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { LossWatch } from '../../block/loss-watch.js';
+import { RangeLock } from '../../block/range-lock.js';
+import { RegionSet } from '../../block/region-set.js';
+import { type EraField, EraReader, EraWriter } from '../../formats/era/index.js';
+import type { LiveStore } from '../../formats/persistent-data/index.js';
+import { coalesced, ignore } from '../../runtime/async.js';
+import { invalid } from '../../runtime/errors.js';
+import type { Session } from '../../target-api/session-target.js';
+import type { History, Stretch, TargetContext, Trouble } from '../../target-api/target.js';
+import { Upkeep } from '../../target-api/upkeep.js';
+
+const MAX_BLOCKS_DESCRIBED = 65_536;
+
+/** An `era` device between a resume and a suspend. A block is written only once the present era durably has it. */
+export class EraSession extends Forwarder implements Session, History {
+  /** Durably in the present era. */
+  private marked: RegionSet;
+  private readonly wanted: [first: number, end: number][] = [];
+  /** Held by writes, and whole by the end of an era. */
+  private readonly lock = new RangeLock();
+  private readonly losses: LossWatch;
+  private readonly upkeep: Upkeep;
+  private digestedTo = 0;
+
+  constructor(
+    readonly store: LiveStore<EraField>,
+    private readonly origin: BlockDevice,
+    private readonly blockBytes: number,
+    private readonly context: TargetContext,
+  ) {
+    super();
+    [this.marked, this.losses] = [new RegionSet(context.length, blockBytes), new LossWatch(origin)];
+    this.upkeep = new Upkeep(context.clock, () => this.digest());
+  }
+
+  get era(): number {
+    return this.store.committed!.era;
+  }
+
+  /** Formats blank metadata, and begins an era. */
+  begin(): Promise<void> {
+    return this.store.claim(async (transaction) => {
+      const writer = new EraWriter(transaction);
+      if (!this.store.committed) await writer.format(this.blockBytes / SECTOR);
+      await writer.resize(this.marked.regions);
+      await writer.beginEra();
+    });
+  }
+
+  run(): void {
+    if (!this.context.readOnly) this.upkeep.start();
+  }
+
+  async pause(): Promise<boolean> {
+    await this.upkeep.stop();
+    if (!this.context.readOnly) {
+      await this.origin.flush();
+      // If this fails, the next session ends the era.
+      await this.change((writer) => writer.endEra()).catch(ignore);
+    }
+    this.store.release();
+    return true;
+  }
+
+  abandon(): void {
+    void this.upkeep.stop();
+    this.store.release();
+  }
+
+  trouble(): Trouble | undefined {
+    return this.upkeep.trouble();
+  }
+
+  /** What was written in an era that has ended must not change any more: not by landing late, and not by being lost. */
+  checkpoint(holdsSnapshot: boolean): Promise<void> {
+    return this.lock.hold(0, Infinity, async () => {
+      if (holdsSnapshot && this.store.committed!.heldRoot) throw invalid('a metadata snapshot is held already; drop it first');
+      this.losses.requireNoDoubt();
+      await this.origin.flush();
+      await this.change(async (writer) => {
+        await writer.beginEra();
+        if (holdsSnapshot) writer.holdSnapshot();
+      }).finally(() => (this.marked = new RegionSet(this.context.length, this.blockBytes)));
+      this.upkeep.within(0);
+    });
+  }
+
+  async dropSnapshot(): Promise<void> {
+    if (!this.store.committed!.heldRoot) throw invalid('no metadata snapshot is held');
+    await this.change((writer) => writer.releaseSnapshot());
+  }
+
+  since(era: number, offset: number, length: number): Promise<Stretch[]> {
+    const { blockBytes } = this;
+    const first = Math.floor(offset / blockBytes);
+    const end = Math.min(first + MAX_BLOCKS_DESCRIBED, Math.ceil((offset + length) / blockBytes));
+    return this.store.read(async (blocks, superblock) => {
+      // A read-only table may be longer than its metadata.
+      if (end > superblock.blocks) return [{ length, isChanged: true }];
+      const reader = new EraReader(blocks, superblock);
+      const stretches: Stretch[] = [];
+      (await reader.eras(first, end, await reader.writesets())).forEach((written, i) => {
+        const part = Math.min(offset + length, (first + i + 1) * blockBytes) - Math.max(offset, (first + i) * blockBytes);
+        const [isChanged, last] = [written >= era, stretches.at(-1)];
+        if (last?.isChanged === isChanged) last.length += part;
+        else stretches.push({ length: part, isChanged });
+      });
+      return stretches;
+    });
+  }
+
+  override read(offset: number, into: Buffer): Promise<void> {
+    return this.origin.read(offset, into);
+  }
+
+  protected async forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
+    if (kind !== 'write' && kind !== 'discard') return operation(this.origin, offset);
+    const held = this.lock.acquire(offset, offset + length);
+    try {
+      if (held.granted) await held.granted;
+      while (!this.marked.covers(offset, offset + length)) {
+        this.wanted.push([Math.floor(offset / this.blockBytes), Math.ceil((offset + length) / this.blockBytes)]);
+        await this.mark();
+      }
+      return await operation(this.origin, offset);
+    } catch (error) {
+      this.losses.noteFailure(error);
+      throw error;
+    } finally {
+      this.lock.release(held);
+    }
+  }
+
+  private readonly mark = coalesced(async () => {
+    const ranges = this.wanted.splice(0);
+    if (ranges.length > 0) await this.change((writer) => writer.mark(ranges));
+    for (const [first, end] of ranges) this.marked.add(first * this.blockBytes, end * this.blockBytes);
+  });
+
+  private change(work: (writer: EraWriter) => Promise<void>): Promise<void> {
+    return this.store.change((transaction) => work(new EraWriter(transaction)));
+  }
+
+  private async digest(): Promise<number | undefined> {
+    const archived = await this.store.read((blocks, superblock) => new EraReader(blocks, { ...superblock, currentRoot: 0 }).writesets());
+    if (archived.length === 0) return undefined;
+    let next: number | undefined;
+    await this.change(async (writer) => void (next = await writer.digest(this.digestedTo)));
+    this.digestedTo = next ?? 0;
+    return 0;
+  }
+}
