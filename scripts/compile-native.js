@@ -6,7 +6,7 @@ import headers from 'node-api-headers';
 const SHARED = ['-shared', '-fPIC', '-ldl', '-pthread'];
 const OUTPUTS = [
   {
-    sources: ['addon', 'engine', 'ring', 'watch', 'syscalls', 'disk', 'hash', 'pack', 'cipher', 'parity', 'tags'].map(
+    sources: ['addon', 'engine', 'ring', 'watch', 'syscalls', 'disk', 'hash', 'pack', 'cipher', 'parity', 'tags', 'zones'].map(
       (name) => `native/${name}.c`,
     ),
     output: 'dist/native/dmstack.node',

@@ -36,7 +36,7 @@ const TRAFFIC: Metric<TrafficCounts>[] = [
 ];
 
 /** Read once per scrape, so that all figures are from one moment. */
-function registryOf({ devices, maps, volumes, pools, arrays, status }: Activity): Registry {
+function registryOf({ devices, maps, volumes, pools, arrays, caches, status }: Activity): Registry {
   const registry = new Registry();
   function add<Row extends Labelled>(label: string, rows: Row[], metrics: Metric<Row>[]): void {
     for (const [name, help, value] of metrics) {
@@ -80,6 +80,15 @@ function registryOf({ devices, maps, volumes, pools, arrays, status }: Activity)
     ['syncing', '1 during a resync, a recovery or a scrub', (row) => !['idle', 'frozen'].includes(row.action)],
     ['sync_progress_ratio', 'Share of that which is done', (row) => row.progress],
     ['mismatched_sectors', 'What the last check found', (row) => row.mismatchedSectors],
+  ]);
+  add('cache', caches, [
+    ['read_hits_total', 'Blocks read from the fast device', (row) => row.readHits],
+    ['read_misses_total', 'Blocks read from the origin', (row) => row.readMisses],
+    ['write_hits_total', 'Blocks written that were on the fast device, or that a writecache took', (row) => row.writeHits],
+    ['write_misses_total', 'The other blocks written', (row) => row.writeMisses],
+    ['size_bytes', 'Room on the fast device', (row) => row.bytes],
+    ['used_bytes', 'What it holds', (row) => row.usedBytes],
+    ['dirty_bytes', 'What the origin lacks', (row) => row.dirtyBytes],
   ]);
   const options = { help: '1 if "dmstack status" finds it well', registers: [registry] };
   new Gauge({ ...options, name: 'dmstack_well' }).set(Number(status.well));

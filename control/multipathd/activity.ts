@@ -1,7 +1,7 @@
 import { SECTOR } from '../../core/block/block-device.js';
 import type { TrafficCounts } from '../../core/block/traffic.js';
 import type { VolumeStatistics } from '../../core/formats/volume/index.js';
-import type { Redundancy } from '../../core/target-api/target.js';
+import type { Caching, Redundancy } from '../../core/target-api/target.js';
 import type { Status } from '../text/status.js';
 import type { Host } from './actions.js';
 import { viewsOf } from './reports.js';
@@ -52,6 +52,10 @@ export interface PoolActivity {
 /** `start` is the sector of its line in the table. */
 export type ArrayActivity = Redundancy & { name: string; start: number };
 
+export type Hits = Pick<Caching, 'readHits' | 'readMisses' | 'writeHits' | 'writeMisses'>;
+/** `top` adds what is `recent`. */
+export type CacheActivity = Caching & { name: string; start: number; recent?: Hits };
+
 /** What a stack is doing. Counters only grow, from when their device or path was made. */
 export interface Activity {
   /** Milliseconds, on a scale of the daemon's own. */
@@ -61,6 +65,7 @@ export interface Activity {
   volumes: VolumeActivity[];
   pools: PoolActivity[];
   arrays: ArrayActivity[];
+  caches: CacheActivity[];
   status: Status;
 }
 
@@ -90,6 +95,7 @@ export async function readActivity(host: Host): Promise<Activity> {
     volumes: [],
     pools: [],
     arrays: [],
+    caches: [],
     status: host.status(),
   };
   for (const device of mapper.devices()) {
@@ -98,7 +104,8 @@ export async function readActivity(host: Host): Promise<Activity> {
     if (!first) continue;
     activity.devices.push({ name, type: first.type, suspended, ...device.traffic.look() });
     for (const { target, start } of live.segments) {
-      const redundancy = target.redundancy?.();
+      const [redundancy, caching] = [target.redundancy?.(), target.caching?.()];
+      if (caching) activity.caches.push({ name, start: start / SECTOR, ...caching });
       if (redundancy) activity.arrays.push({ name, start: start / SECTOR, ...redundancy });
     }
     if (first.type === 'thin-pool') {

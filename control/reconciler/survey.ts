@@ -38,10 +38,11 @@ function stateOf(device: MappedDevice): string | Trouble {
   return troubleOf(device) ?? (!device.live ? 'no table' : device.readOnly ? 'read-only' : 'running');
 }
 
-/** The first array in its table that has work under way. */
-function syncOf({ live }: MappedDevice): Pick<StatusItem, 'sync'> {
+/** Of the first array in its table that has work under way, and of the first cache. */
+function detailsOf({ live }: MappedDevice): Pick<StatusItem, 'sync' | 'cache'> {
   const busy = live?.targets.map((target) => target.redundancy?.()).find((array) => array && array.action !== 'idle');
-  return busy ? { sync: { action: busy.action, progress: busy.progress } } : {};
+  const cache = live?.targets.map((target) => target.caching?.()).find(Boolean);
+  return { ...(busy && { sync: { action: busy.action, progress: busy.progress } }), ...(cache && { cache }) };
 }
 
 class Survey {
@@ -77,7 +78,7 @@ class Survey {
         return statusItem('device', device.name, state, {
           on,
           target: device.live?.segments[0]!.type,
-          ...syncOf(device),
+          ...detailsOf(device),
         });
       }),
       ...pending.flatMap((slot) => {

@@ -1,5 +1,6 @@
 // The state of a stack, as `status`, `doctor`, `top`, the metrics and systemd all tell it.
-import type { Trouble } from '../../core/target-api/target.js';
+import { formatSize } from '../../conf/text/sizes.js';
+import type { Caching, Trouble } from '../../core/target-api/target.js';
 
 export interface StatusItem extends Partial<Trouble> {
   /** `KIND:NAME`. */
@@ -15,6 +16,7 @@ export interface StatusItem extends Partial<Trouble> {
   on: string[];
   /** What an array is doing in the background. `progress` goes from 0 to 1. */
   sync?: { action: string; progress: number };
+  cache?: Caching;
 }
 
 export interface Status {
@@ -27,7 +29,7 @@ export function statusItem(
   kind: StatusItem['kind'],
   name: string,
   state: string | Trouble,
-  { on = [], target, ...details }: Partial<Pick<StatusItem, 'on' | 'target' | 'sync'>> = {},
+  { on = [], target, ...details }: Partial<Pick<StatusItem, 'on' | 'target' | 'sync' | 'cache'>> = {},
 ): StatusItem {
   const condition = typeof state === 'string' ? { state, well: true } : { ...state, well: false };
   return { id: `${kind}:${name}`, kind, name, target, ...condition, on, ...details };
@@ -49,6 +51,18 @@ export function headline(status: Status): string {
   return `Not well: ${named.join(', ')}${problems.length > named.length ? ` and ${problems.length - named.length} more` : ''}.`;
 }
 
+export function hitRate(hits: number, misses: number): string {
+  return hits + misses > 0 ? `${Math.round((100 * hits) / (hits + misses))}%` : '-';
+}
+
+function remarksOn({ sync, cache }: StatusItem): string {
+  const remarks = sync ? [`${sync.action} at ${Math.floor(100 * sync.progress)}%`] : [];
+  if (cache) remarks.push(`${formatSize(cache.dirtyBytes)} dirty`);
+  if (cache && cache.readHits + cache.readMisses > 0) remarks.push(`${hitRate(cache.readHits, cache.readMisses)} read hits`);
+  if (cache && cache.writeHits + cache.writeMisses > 0) remarks.push(`${hitRate(cache.writeHits, cache.writeMisses)} write hits`);
+  return remarks.map((remark) => `, ${remark}`).join('');
+}
+
 /** Each item above those that it stands on. One that several stand on is drawn in full once. */
 export function drawTree(status: Status): string {
   const byId = new Map(status.items.map((item) => [item.id, item]));
@@ -56,12 +70,11 @@ export function drawTree(status: Status): string {
   const drawn = new Set<StatusItem>();
   const lines: string[] = [];
   const draw = (item: StatusItem, branch: string, margin: string): void => {
-    const { name, kind, target, state, cause, next, sync } = item;
-    const work = sync ? `, ${sync.action} at ${Math.floor(100 * sync.progress)}%` : '';
+    const { name, kind, target, state, cause, next } = item;
     const lowers = item.on.flatMap((id) => byId.get(id) ?? []);
     const isRepeat = drawn.has(item) && (lowers.length > 0 || !item.well);
     lines.push(
-      `${branch}${name} (${kind === 'device' ? (target ?? kind) : kind}): ${state}${work}${isRepeat ? ', see above' : ''}`,
+      `${branch}${name} (${kind === 'device' ? (target ?? kind) : kind}): ${state}${remarksOn(item)}${isRepeat ? ', see above' : ''}`,
     );
     if (isRepeat) return;
     drawn.add(item);

@@ -1,5 +1,6 @@
 import type { Postponed } from '../runtime/errors.js';
 import { MiB } from '../runtime/units.js';
+import type { ZonedDisk } from './zoned-disk.js';
 
 export { GiB, KiB, MiB, SECTOR } from '../runtime/units.js';
 
@@ -58,6 +59,8 @@ export interface BlockDevice extends BlockIo {
   watchLoss?(listener: (reason: string) => void): () => void;
   /** Asks an array to serve this path (ALUA). Fails with EAGAIN while it is worth trying again. */
   activate?(): Promise<void>;
+  /** Resolves with nothing unless it is a zoned block device of the host. */
+  openZones?(): Promise<ZonedDisk | undefined>;
 }
 
 const ZEROS = Buffer.alloc(MiB);

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { Postponed } from '../runtime/errors.js';
 import { type BlockDevice, type BlockIo, isZero, SECTOR } from './block-device.js';
 import { Forwarder, type IoKind, type Operation } from './forwarder.js';
+import type { ZonedDisk } from './zoned-disk.js';
 
 export const MAX_LANDMARKS = 8;
 const RESEND_MS = 1000;
@@ -198,6 +199,13 @@ export class Marked extends Forwarder implements BlockDevice {
 
   async activate(): Promise<void> {
     await this.lower.activate?.();
+  }
+
+  /** Its writes pass us by, so we keep no landmarks on it. */
+  async openZones(): Promise<ZonedDisk | undefined> {
+    const zoned = await this.lower.openZones?.();
+    if (zoned) await this.landmarks?.change(this.lower, 0, this.size, undefined, async () => {});
+    return zoned;
   }
 
   /** A new connection may have come without the cache of the one before. */

@@ -14,7 +14,7 @@ export class LossWatch {
   private seen: number;
   private doubts = 0;
 
-  constructor(private readonly device: BlockDevice) {
+  constructor(private readonly device: Pick<BlockDevice, 'write' | 'flush' | 'lossCount'>) {
     this.seen = device.lossCount ?? 0;
   }
 

@@ -16,7 +16,7 @@ export const Fact = {
   COUNT: 9,
 } as const;
 
-/** `native/disk.c` says what each does. Each gives its result, or a negative errno. */
+/** `native/disk.c` and `native/zones.c` say what each does. Each gives its result, or a negative errno. */
 export interface DiskCalls {
   lookUp(name: Buffer, facts: BigUint64Array): Promise<number>;
   open(name: Buffer, flags: number): Promise<number>;
@@ -30,6 +30,9 @@ export interface DiskCalls {
   dropCache(fd: number): Promise<number>;
   fallocate(fd: number, mode: number, offset: number, length: number): Promise<number>;
   findData(fd: number, offset: number, end: number, edges: Float64Array): Promise<number>;
+  zoneSectors(fd: number): Promise<number>;
+  reportZones(fd: number, sector: number, into: Buffer): Promise<number>;
+  resetZones(fd: number, sector: number, sectors: number): Promise<number>;
 }
 
 export const { EAGAIN, EINVAL, EIO, ENOTSUP } = constants.errno;

@@ -93,4 +93,7 @@ export const portableDiskCalls: DiskCalls = {
   dropCache: async () => -ENOTSUP,
   fallocate: async () => -ENOTSUP,
   findData: async () => -ENOTSUP,
+  zoneSectors: async () => -ENOTSUP,
+  reportZones: async () => -ENOTSUP,
+  resetZones: async () => -ENOTSUP,
 };

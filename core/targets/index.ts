@@ -19,6 +19,7 @@ import { unstriped } from './unstriped.js';
 import { vdo } from './vdo/index.js';
 import { verity } from './verity/index.js';
 import { zero } from './zero.js';
+import { zoned } from './zoned/index.js';
 
 export const TARGET_TYPES: ReadonlyMap<string, TargetType> = new Map(
   [
@@ -47,5 +48,6 @@ export const TARGET_TYPES: ReadonlyMap<string, TargetType> = new Map(
     cache,
     writecache,
     era,
+    zoned,
   ].map((type) => [type.name, type]),
 );

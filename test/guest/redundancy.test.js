@@ -48,8 +48,9 @@ testWith(
           if (type !== 'raid1') await site.client.remove(name);
         }
       }
+    // Linux 6.12.122 corrupts its memory when it replays over 4 KiB of tags, also from a journal of its own.
     const others = {
-      journal: `0 4096 integrity ${site.image('journal', 16 * MiB)} 0 - J 1 internal_hash:crc32c`,
+      journal: `0 4096 integrity ${site.image('journal', 16 * MiB)} 0 - J 2 internal_hash:crc32c block_size:4096`,
       bitmap: `0 4096 integrity ${site.image('bitmap', 16 * MiB)} 0 - B 2 internal_hash:crc32c block_size:4096`,
       mirror: `0 4096 mirror disk 2 ${site.image('log', MiB)} 128 2 ${site.image('leg0', SHARE)} 0 ${site.image('leg1', SHARE)} 0`,
     };

@@ -1,15 +1,13 @@
 import { ThinCheck } from '../../../core/formats/thin/index.js';
 import { invalid } from '../../../core/runtime/errors.js';
-import { type Command, complain, parseOptions, print, printJson } from '../../terminal/io.js';
-import { flag, numberOption, SNAPSHOT_OPTION, text, USAGE, withMetadata } from './common.js';
+import { CHECK_OPTIONS, flag, numberOption, report, text, withMetadata } from '../../metadata/index.js';
+import { type Command, complain, parseOptions, print } from '../../terminal/io.js';
+import { SNAPSHOT_OPTION, USAGE } from './common.js';
 
 const OPTIONS = {
   ...SNAPSHOT_OPTION,
-  quiet: { ...flag, short: 'q' },
-  json: flag,
+  ...CHECK_OPTIONS,
   'skip-mappings': flag,
-  'super-block-only': flag,
-  'ignore-non-fatal-errors': flag,
   'auto-repair': flag,
   'clear-needs-check-flag': flag,
   'override-mapping-root': text,
@@ -39,20 +37,16 @@ export const check: Command = (args) => {
       const passed =
         fatal === 0 && Boolean(values['ignore-non-fatal-errors'] || (repaired ? 0 : leaks) + underfull === 0);
       if (passed && writes) await result.clearNeedsCheck();
-      if (values.json) printJson({ passed, repaired, fatal, leaks, underfull, problems });
-      if (values.json || values.quiet) return Number(!passed);
-      if (superblock) {
+      const isVerbose = !values.json && !values.quiet;
+      if (superblock && isVerbose) {
         const { transaction, metadataMap } = superblock;
         print(`TRANSACTION_ID=${transaction}\nMETADATA_FREE_BLOCKS=${metadataMap.blocks - metadataMap.allocated}\n`);
       }
-      const unlisted = fatal + leaks + underfull - problems.length;
-      for (const problem of [...problems, ...(unlisted > 0 ? [`and ${unlisted} more`] : [])]) complain(`${problem}\n`);
-      if (repaired) complain(`Corrected the counts of ${leaks} blocks.\n`);
-      if (!passed)
-        complain(
-          fatal + underfull > 0 ? '"dmstack thin repair" saves what it can.\n' : '--auto-repair corrects this.\n',
-        );
-      return Number(!passed);
+      const advice = fatal + underfull > 0 ? '"dmstack thin repair" saves what it can.' : '--auto-repair corrects this.';
+      const details = { repaired, fatal, leaks, underfull };
+      const code = report({ problems, count: fatal + leaks + underfull, passed, advice, details }, values);
+      if (repaired && isVerbose) complain(`Corrected the counts of ${leaks} blocks.\n`);
+      return code;
     },
   );
 };

@@ -1,10 +1,8 @@
-import { stat } from 'node:fs/promises';
-import { BlockManager, MAX_DATA_BLOCKS } from '../../../core/formats/persistent-data/index.js';
+import { MAX_DATA_BLOCKS } from '../../../core/formats/persistent-data/index.js';
 import { isBlockSize, type Overrides } from '../../../core/formats/thin/index.js';
 import { invalid } from '../../../core/runtime/errors.js';
 import { Arguments } from '../../../core/target-api/arguments.js';
-import { withDevice } from '../../terminal/offline-device.js';
-import { Progress } from '../../terminal/progress.js';
+import { flag, numberOption, text } from '../../metadata/index.js';
 
 export const USAGE = `Usage: dmstack thin check [-q] [-m] [--skip-mappings] [--super-block-only] [--ignore-non-fatal-errors]
                           [--auto-repair] [--clear-needs-check-flag] [--override-mapping-root N] [--json] METADATA
@@ -12,6 +10,9 @@ export const USAGE = `Usage: dmstack thin check [-q] [-m] [--skip-mappings] [--s
        dmstack thin ls [-m] [-o FIELD,...] [--no-headers] [--json] METADATA
        dmstack thin delta [-m] [--verbose] --thin1 ID --thin2 ID METADATA
        dmstack thin restore|repair|pack|unpack [--force] -i INPUT -o OUTPUT
+       dmstack thin rmap --region FIRST..END [--region ...] METADATA
+       dmstack thin trim --metadata-dev METADATA --data-dev DATA
+       dmstack thin metadata-size -b BLOCK_SIZE -s POOL_SIZE -m MAX_THINS [-u UNIT] [-n[short|long]]
 
   check    Verify the trees and every reference count. It exits 1 if anything is wrong.
   dump     Print the devices and their mappings. -r prints what can be saved of damaged metadata.
@@ -21,6 +22,9 @@ export const USAGE = `Usage: dmstack thin check [-q] [-m] [--skip-mappings] [--s
   restore  Write metadata from the XML of a dump. OUTPUT must exist. INPUT may be "-".
   repair   Write new metadata from what can be saved of INPUT, and list what cannot.
   pack     Write the blocks that hold metadata to a small file. unpack is its reverse.
+  rmap     Print the devices that use ranges of data blocks.
+  trim     Discard the data blocks that nothing uses. The pool must not be running.
+  metadata-size  Estimate the metadata that a pool needs. A size is sectors, or has a unit such as k or g.
 
 METADATA is a file or URI. While its pool runs, send it "reserve_metadata_snap" and use -m.
 restore, repair and dump -r also take --transaction-id, --data-block-size and --nr-data-blocks,
@@ -29,14 +33,8 @@ which they need if the superblock is lost. An OUTPUT that seems to hold other da
 Example: dmstack thin dump -o backup.xml metadata.img
 `;
 
-export const flag = { type: 'boolean' } as const;
-export const text = { type: 'string' } as const;
 export const SNAPSHOT_OPTION = { 'metadata-snap': { ...flag, short: 'm' } } as const;
 export const OVERRIDE_OPTIONS = { 'transaction-id': text, 'data-block-size': text, 'nr-data-blocks': text } as const;
-
-export function numberOption(name: string, value: string | undefined, max?: number): number | undefined {
-  return value === undefined ? undefined : new Arguments([value]).integer(`value of --${name}`, 0, max);
-}
 
 export function overridesOf(values: Partial<Record<keyof typeof OVERRIDE_OPTIONS, string>>): Overrides {
   const id = values['transaction-id'];
@@ -48,20 +46,4 @@ export function overridesOf(values: Partial<Record<keyof typeof OVERRIDE_OPTIONS
   if (all.blockSectors !== undefined && !isBlockSize(all.blockSectors))
     throw invalid('--data-block-size is in sectors: a multiple of 128, up to 2097152');
   return Object.fromEntries(Object.entries(all).filter(([, value]) => value !== undefined));
-}
-
-export function withMetadata<T>(
-  name: string,
-  use: Parameters<typeof withDevice>[1],
-  label: string,
-  work: (blocks: BlockManager, progress: Progress) => Promise<T>,
-): Promise<T> {
-  const progress = new Progress(label);
-  return withDevice(name, use, (device) => work(new BlockManager(device), progress)).finally(progress.end);
-}
-
-export async function requireDistinct(input: string, output: string): Promise<void> {
-  const [one, other] = await Promise.all([input, output].map((name) => stat(name).catch(() => undefined)));
-  if (input === output || (one && one.ino === other?.ino && one.dev === other.dev))
-    throw invalid(`${output} is also the input; write to another file`);
 }

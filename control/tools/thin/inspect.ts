@@ -1,5 +1,4 @@
-import { type FileHandle, open } from 'node:fs/promises';
-import { KiB, SECTOR } from '../../../core/block/block-device.js';
+import { SECTOR } from '../../../core/block/block-device.js';
 import {
   type DeviceEntry,
   differences,
@@ -7,49 +6,12 @@ import {
   PoolContents,
   salvage,
 } from '../../../core/formats/thin/index.js';
-import { at, invalid, StackError } from '../../../core/runtime/errors.js';
+import { invalid, StackError } from '../../../core/runtime/errors.js';
 import { Arguments } from '../../../core/target-api/arguments.js';
-import { requireReplaceable } from '../../site/files.js';
-import { type Command, complain, drained, parseOptions, print, printJson } from '../../terminal/io.js';
-import {
-  flag,
-  numberOption,
-  OVERRIDE_OPTIONS,
-  overridesOf,
-  requireDistinct,
-  SNAPSHOT_OPTION,
-  text,
-  USAGE,
-  withMetadata,
-} from './common.js';
-import { DUMP_FORMATS, type Write, writeDelta } from './listings.js';
-
-const BATCH_CHARACTERS = 64 * KiB;
-
-/** To a file, or else to stdout for as long as that has a reader. */
-async function writing(file: string | undefined, work: (write: Write) => Promise<void>): Promise<void> {
-  const readerLeft = new Error('the reader has left');
-  let handle: FileHandle | undefined;
-  let batch = '';
-  const send = async (): Promise<void> => {
-    const part = batch;
-    batch = '';
-    if (file === undefined) return (print(part), (await drained()) ? undefined : Promise.reject(readerLeft));
-    try {
-      await (handle ??= await open(file, 'w')).writeFile(part);
-    } catch (error) {
-      throw at(file, error);
-    }
-  };
-  try {
-    await work((part) => ((batch += part).length > BATCH_CHARACTERS ? send() : undefined));
-    await send();
-  } catch (error) {
-    if (error !== readerLeft) throw error;
-  } finally {
-    await handle?.close();
-  }
-}
+import { flag, listMetadata, numberOption, OUTPUT_OPTION, text, withMetadata, writing } from '../../metadata/index.js';
+import { type Command, complain, parseOptions, print, printJson } from '../../terminal/io.js';
+import { OVERRIDE_OPTIONS, overridesOf, SNAPSHOT_OPTION, USAGE } from './common.js';
+import { DUMP_FORMATS, writeDelta } from './listings.js';
 
 /** The real tools take `-m` alone, or with a block number attached. */
 function takeSnapshotBlock(args: string[]): [string[], number | undefined] {
@@ -64,7 +26,7 @@ export const dump: Command = async (given) => {
     ...SNAPSHOT_OPTION,
     ...OVERRIDE_OPTIONS,
     format: { ...text, short: 'f', default: 'xml' },
-    output: { ...text, short: 'o' },
+    ...OUTPUT_OPTION,
     repair: { ...flag, short: 'r' },
     'dev-id': { ...text, multiple: true },
     'skip-mappings': flag,
@@ -74,19 +36,12 @@ export const dump: Command = async (given) => {
   const [snapshot, overrides] = [snapshotBlock ?? values['metadata-snap'], overridesOf(values)];
   const ids = values['dev-id']?.map((id) => numberOption('dev-id', id)!);
   if (snapshot && values.repair) throw invalid('give -m or -r, not both');
-  if (values.output) {
-    await requireDistinct(positionals[0]!, values.output);
-    await requireReplaceable(values.output);
-  }
-  await withMetadata(positionals[0]!, snapshot ? 'peek' : 'read', 'dumping', async (blocks, { update }) => {
+  await listMetadata(positionals[0]!, { output: values.output, isLive: Boolean(snapshot) }, async (blocks, write, onProgress) => {
     const contents = values.repair
-      ? await salvage(blocks, overrides, (loss) => complain(`${loss}\n`), update)
+      ? await salvage(blocks, overrides, (loss) => complain(`${loss}\n`), onProgress)
       : await PoolContents.open(blocks, snapshot);
     Object.assign(contents.header, overrides);
-    const onProgress = values.output || !process.stdout.isTTY ? update : undefined;
-    await writing(values.output, (write) =>
-      contents.copyTo(format(write), { ids, skipMappings: values['skip-mappings'], onProgress }),
-    );
+    await contents.copyTo(format(write), { ids, skipMappings: values['skip-mappings'], onProgress });
   });
 };
 

@@ -1,12 +1,5 @@
 import type { Difference, PoolHeader, PoolSink } from '../../../core/formats/thin/index.js';
-
-export type Write = (text: string) => Promise<void> | void;
-
-function attributes(values: Record<string, number | bigint | string | undefined>): string {
-  return Object.entries(values)
-    .map(([name, value]) => (value === undefined ? '' : ` ${name}="${value}"`))
-    .join('');
-}
+import { attributes, type Write } from '../../metadata/index.js';
 
 function superblockTag({ time, transaction, flags, version, ...header }: PoolHeader, isBrief = false): string {
   const sizes = { data_block_size: header.blockSectors, nr_data_blocks: header.dataBlocks };

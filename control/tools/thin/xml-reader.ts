@@ -1,5 +1,3 @@
-import { SaxesParser } from 'saxes';
-import { utf16Encoding } from '../../../conf/text/encoding.js';
 import {
   isBlockSize,
   type MappingRun,
@@ -9,10 +7,9 @@ import {
   type PoolSink,
   VERSION,
 } from '../../../core/formats/thin/index.js';
-import { at, invalid } from '../../../core/runtime/errors.js';
-import { Arguments } from '../../../core/target-api/arguments.js';
+import { invalid } from '../../../core/runtime/errors.js';
+import { type Element, type Grammar, readElements } from '../../metadata/index.js';
 
-const MAX_CHARACTERS_BETWEEN_TAGS = 2 ** 20;
 const MAX_SHARED_ELEMENTS = 2 ** 23;
 const MAX_NAME_CHARACTERS = 256;
 const MAX_BLOCK = 2 ** 52;
@@ -24,24 +21,10 @@ const CHILDREN = new Map([
   ['def', MAPPINGS.slice(0, 2)],
 ]);
 
-/** Without attributes, the end of an element. */
-interface Tag {
-  name: string;
-  attributes?: Record<string, string>;
-  line: number;
-}
-
-async function* decode(source: AsyncIterable<Buffer>): AsyncGenerator<string> {
-  let decoder;
-  for await (const bytes of source) {
-    decoder ??= new TextDecoder(utf16Encoding(bytes) ?? 'utf-8');
-    yield decoder.decode(bytes, { stream: true });
-  }
-}
-
 /** Turns the elements of `thin_dump`'s XML into calls of a sink. */
-class Interpreter {
-  private readonly open: string[] = [];
+class Interpreter implements Grammar {
+  readonly writer = 'dmstack thin dump';
+  readonly children = CHILDREN;
   /** Mappings that several devices share, which newer tools write once. */
   private readonly definitions = new Map<string, MappingRun[]>();
   private defining: MappingRun[] | undefined;
@@ -53,24 +36,14 @@ class Interpreter {
     private readonly maxSharedElements: number,
   ) {}
 
-  async take({ name, attributes }: Tag): Promise<void> {
-    if (!attributes) {
-      this.open.pop();
-      if (name === 'def') this.defining = undefined;
-      return name === 'device' ? this.sink.endDevice() : undefined;
-    }
-    const allowed = CHILDREN.get(this.open.at(-1) ?? '') ?? [];
-    if (!allowed.includes(name))
-      throw invalid(`<${name}> does not belong here; expected ${allowed.join(' or ') || 'no element'}`);
-    this.open.push(name);
-    const word = (key: string, fallback?: string): Arguments => {
-      const value = attributes[key]?.trim() ?? fallback;
-      if (value === undefined) throw invalid(`<${name}> lacks the attribute ${key}`);
-      return new Arguments([value]);
-    };
-    const number = (key: string, max = MAX_BLOCK, fallback?: string): number =>
-      word(key, fallback).integer(key, 0, max);
+  close(name: string): Promise<void> | void {
+    if (name === 'def') this.defining = undefined;
+    return name === 'device' ? this.sink.endDevice() : undefined;
+  }
 
+  async open(element: Element): Promise<void> {
+    const [{ name }, word] = [element, element.word.bind(element)];
+    const number = (key: string, max = MAX_BLOCK, fallback?: string): number => element.number(key, max, fallback);
     if (name === 'superblock') {
       const { overrides } = this;
       const blockSectors = overrides.blockSectors ?? number('data_block_size');
@@ -137,25 +110,6 @@ export async function readXml(
   overrides: Overrides,
   maxSharedElements: number = MAX_SHARED_ELEMENTS,
 ): Promise<void> {
-  const [parser, interpreter] = [
-    new SaxesParser({ fileName: name, xmlns: false } as const),
-    new Interpreter(sink, overrides, maxSharedElements),
-  ];
-  const tags: Tag[] = [];
-  parser.on('opentag', ({ name, attributes }) => tags.push({ name, attributes, line: parser.line }));
-  parser.on('closetag', ({ name }) => tags.push({ name, line: parser.line }));
-  parser.on('error', ({ message }) => {
-    throw invalid(`${message} It must be XML as "dmstack thin dump" writes it`);
-  });
-  let sinceTag = 0;
-  for await (const text of decode(source)) {
-    parser.write(text);
-    sinceTag = tags.length > 0 ? 0 : sinceTag + text.length;
-    if (sinceTag > MAX_CHARACTERS_BETWEEN_TAGS)
-      throw invalid(`${name}:${parser.line}: a tag or comment is over 1 MiB long`);
-    for (const tag of tags.splice(0))
-      await interpreter.take(tag).catch((error: unknown) => Promise.reject(at(`${name}:${tag.line}`, error)));
-  }
-  parser.close();
+  await readElements(name, source, new Interpreter(sink, overrides, maxSharedElements));
   await sink.end();
 }

@@ -1,7 +1,7 @@
 import { formatSize } from '../../../conf/text/sizes.js';
 import type { TrafficCounts } from '../../../core/block/traffic.js';
-import type { Activity } from '../../multipathd/activity.js';
-import { describeProblem, problemsOf } from '../../text/status.js';
+import type { Activity, CacheActivity, Hits } from '../../multipathd/activity.js';
+import { describeProblem, hitRate, problemsOf } from '../../text/status.js';
 import { columns, printable } from '../../text/text.js';
 
 export interface Rates {
@@ -16,6 +16,8 @@ export interface Line {
   text: string;
   tone?: 'heading' | 'bad' | undefined;
 }
+
+const HIT_FIELDS = ['readHits', 'readMisses', 'writeHits', 'writeMisses'] as const;
 
 type Named = TrafficCounts & { name: string };
 
@@ -39,8 +41,14 @@ export function withRates(now: Activity, before: Activity): Activity {
   const seconds = Math.max(0.001, (now.time - before.time) / 1000);
   const paths = byName(before.maps.flatMap(({ groups }) => groups.flatMap((group) => group.paths)));
   const devices = byName(before.devices);
+  const recent = (cache: CacheActivity): CacheActivity => {
+    const earlier = before.caches.find(({ name, start }) => name === cache.name && start === cache.start);
+    const gains = HIT_FIELDS.map((field) => [field, Math.max(0, cache[field] - (earlier ?? cache)[field])] as const);
+    return { ...cache, recent: Object.fromEntries(gains) as Hits };
+  };
   return {
     ...now,
+    caches: (now.caches ?? []).map(recent),
     devices: now.devices.map((device) => ({ ...device, ...ratesOf(device, devices, seconds) })),
     maps: now.maps.map((map) => ({
       ...map,
@@ -74,8 +82,12 @@ function section(headings: string[], rows: [cells: string[], isBad: boolean][]):
   return texts.map((text, i) => ({ text, tone: i === 0 ? 'heading' : rows[i - 1]?.[1] ? 'bad' : undefined }));
 }
 
-export function screenOf({ devices, maps, volumes, pools, arrays = [], status }: Activity): Line[] {
-  // A daemon of an older release sends no status and no arrays.
+function lineName({ name, start }: { name: string; start: number }): string {
+  return start > 0 ? `${name} at ${start}` : name;
+}
+
+export function screenOf({ devices, maps, volumes, pools, arrays = [], caches = [], status }: Activity): Line[] {
+  // A daemon of an older release sends no status, arrays or caches.
   const problems = (status ? problemsOf(status) : []).map((item): Line => ({
     text: printable(describeProblem(item)).replaceAll('\n', ' '),
     tone: 'bad',
@@ -118,13 +130,25 @@ export function screenOf({ devices, maps, volumes, pools, arrays = [], status }:
       ['ARRAY', 'SYNC', 'IN SYNC', 'DONE', 'MISMATCHES'],
       arrays.map(({ name, start, action, inSync, members, progress, mismatchedSectors }) => [
         [
-          start > 0 ? `${name} at ${start}` : name,
+          lineName({ name, start }),
           action,
           `${inSync}/${members}`,
           `${Math.floor(100 * progress)}%`,
           String(mismatchedSectors),
         ],
         inSync < members,
+      ]),
+    ),
+    ...section(
+      ['CACHE', 'SIZE', 'USED', 'DIRTY', 'READ HITS', 'WRITE HITS'],
+      caches.map(({ recent, ...cache }) => [
+        [
+          lineName(cache),
+          ...[cache.bytes, cache.usedBytes, cache.dirtyBytes].map(formatSize),
+          hitRate((recent ?? cache).readHits, (recent ?? cache).readMisses),
+          hitRate((recent ?? cache).writeHits, (recent ?? cache).writeMisses),
+        ],
+        false,
       ]),
     ),
     ...section(

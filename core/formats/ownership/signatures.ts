@@ -2,11 +2,17 @@ import { type BlockDevice, KiB, readBytes } from '../../block/block-device.js';
 
 export const A_VOLUME = 'a dmstack volume';
 export const THIN_METADATA = "a thin pool's metadata";
+export const CACHE_METADATA = "a cache's metadata";
+export const ERA_METADATA = "an era device's metadata";
 
 const HEAD_BYTES = 128 * KiB;
 const SIGNATURES: [offset: number, latin1: string, what: string][] = [
   [0, 'DMSTKVOL', A_VOLUME],
   [32, '\xba\x52\x9c\x01\0\0\0\0', THIN_METADATA],
+  [32, '\x03\xc4\x18\0\0\0\0\0', CACHE_METADATA],
+  [32, '\x7b\x07\xc1\x7e\0\0\0\0', ERA_METADATA],
+  [0, '\x21\x93\x48\x23', 'a writecache'],
+  [0, 'BZMD', 'a zoned device'],
   [0, 'dmvdo001', "a volume of Linux's dm-vdo, whose format is not ours"],
   [0, 'LUKS\xba\xbe', 'a LUKS header'],
   [0, 'XFSB', 'an XFS file system'],

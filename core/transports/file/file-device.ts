@@ -1,5 +1,6 @@
 import { constants } from 'node:fs';
 import { type BlockDevice, type Extent, roundDown, roundUp, SECTOR, writeZeroBytes } from '../../block/block-device.js';
+import type { ZonedDisk } from '../../block/zoned-disk.js';
 import { coalesced, ignore } from '../../runtime/async.js';
 import { EINVAL, ENOTSUP } from '../../runtime/disk-calls.js';
 import { systemClock } from '../../runtime/environment.js';
@@ -8,6 +9,7 @@ import { hasAddon, native } from '../../runtime/native.js';
 import { type Deadlines, Descriptor } from './descriptor.js';
 import { failure, type FileFacts, fileKey } from './facts.js';
 import { CachedTransfers, CopiedTransfers, type Transfers } from './transfers.js';
+import { ZonedBlockDevice } from './zoned-block-device.js';
 
 const { O_DIRECT, O_EXCL, O_RDONLY, O_RDWR } = constants;
 const PUNCH_HOLE = 0x3;
@@ -96,6 +98,11 @@ export class FileDevice implements BlockDevice {
       if (facts.key !== key) throw new StackError('ENODEV', `${path}: was replaced`);
       return new FileDevice(file, facts, this.mayWrite, isDirect ? Math.max(SECTOR, directUnit) : SECTOR);
     });
+  }
+
+  async openZones(): Promise<ZonedDisk | undefined> {
+    const sectors = this.facts.kind === 'block' ? await this.file.call('read', (fd) => native.onOwnThread.zoneSectors(fd)) : 0;
+    return sectors > 0 ? new ZonedBlockDevice(await this.openDirect(this.path), sectors * SECTOR) : undefined;
   }
 
   /** For a file that is locked, and read-only for want of permission. It never rejects. */

@@ -22,11 +22,11 @@ export class Contents {
     this.versions = Array.from({ length: sectors }, () => [blank]);
   }
 
-  /** What a snapshot holds, if it is taken while the pending writes are held. */
+  /** What a snapshot holds. A write that began before the suspend may have landed, and be waiting to be repeated. */
   frozen() {
     const copy = new Contents(0);
     const freeze = ({ value, state }) => ({ value, state: state === 'durable' ? state : 'doubtful' });
-    copy.versions = this.versions.map((all) => all.filter(({ state }) => state !== 'pending').map(freeze));
+    copy.versions = this.versions.map((all) => all.filter(({ state, isHeld }) => state !== 'pending' || !isHeld).map(freeze));
     return copy;
   }
 
@@ -103,7 +103,8 @@ export class Client {
 
   async write(first, count, isZeros = false) {
     const version = this.contents.issue(first, count, isZeros ? 0 : ++this.machine.writes);
-    const { opener } = this.#opened;
+    const { opener, device } = this.#opened;
+    version.isHeld = device.suspended;
     try {
       if (isZeros) await opener.writeZeroes(first * SECTOR, count * SECTOR, true);
       else await opener.write(first * SECTOR, sectorsOf(first, count, version.value));

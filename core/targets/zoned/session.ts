@@ -1,0 +1,148 @@
+import type { BlockIo } from '../../block/block-device.js';
+import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { Realigned } from '../../block/realigned.js';
+import type { ZonedDisk } from '../../block/zoned-disk.js';
+import { Stamp } from '../../formats/ownership/stamp.js';
+import { BLOCK, readZonedStamp, ZonedMetadata } from '../../formats/zoned/index.js';
+import { ignore, Mutex } from '../../runtime/async.js';
+import { NotOurs, Outage } from '../../runtime/errors.js';
+import type { Session } from '../../target-api/session-target.js';
+import type { TargetContext, Trouble } from '../../target-api/target.js';
+import { Upkeep } from '../../target-api/upkeep.js';
+import { Chunks } from './chunks.js';
+import { Zones } from './zones.js';
+
+const COMMIT_MS = 10_000;
+const IDLE_MS = 10_000;
+/** Reclaim keeps this share of the conventional zones free. */
+const [BUSY_SHARE, IDLE_SHARE] = [0.3, 0.5];
+
+/** A `zoned` device from the time that its metadata is read. If the disk loses writes, it is over, and another takes its place. */
+export class ZonedSession extends Forwarder implements Session {
+  readonly zones: Zones;
+  private readonly chunks: Chunks;
+  private readonly io: BlockIo;
+  private readonly upkeep: Upkeep;
+  private readonly commits = new Mutex();
+  private readonly requests = new Set<Promise<unknown>>();
+  private isRunning = false;
+  private isReleased = false;
+  private reclaimsAll = false;
+  private busyAt = -Infinity;
+  private committedAt = 0;
+
+  private constructor(
+    private readonly disk: ZonedDisk,
+    private readonly metadata: ZonedMetadata,
+    readonly stamp: Stamp,
+    private readonly context: TargetContext,
+  ) {
+    super();
+    this.zones = new Zones(disk, metadata);
+    this.upkeep = new Upkeep(context.clock, () => this.step());
+    this.chunks = new Chunks(this.zones, disk.zoneBytes, {
+      save: () => (metadata.hasChanges || this.zones.released.length > 0 ? this.commit() : metadata.flush()),
+      onChange: () => this.upkeep.within(this.isShort(BUSY_SHARE) ? 0 : COMMIT_MS),
+    });
+    this.io = new Realigned(this.chunks, BLOCK);
+  }
+
+  /** With an identity, it must find that device. It closes the disk when it ends. */
+  static async open(disk: ZonedDisk, bytes: number, identity: string | undefined, context: TargetContext): Promise<ZonedSession> {
+    if (!context.readOnly) await disk.flush();
+    const first = (await disk.report()).findIndex(({ kind }) => kind === 'conventional');
+    const stamp = new Stamp('zoned', () => readZonedStamp(disk, Math.max(0, first) * disk.zoneBytes), context);
+    await stamp.inspect();
+    const metadata = await ZonedMetadata.load(disk);
+    if (metadata.sizes.chunks * disk.zoneBytes !== bytes || (identity && stamp.identity && identity !== stamp.identity))
+      throw new NotOurs('it has been formatted anew');
+    const session = new ZonedSession(disk, metadata, stamp, context);
+    if (context.readOnly) return session;
+    const write = async (isProof: boolean): Promise<void> => {
+      if (!isProof) await metadata.even();
+      await session.commit();
+    };
+    await stamp.claim(undefined, write).catch((error: unknown) => {
+      stamp.release();
+      throw error;
+    });
+    return session;
+  }
+
+  get hasLoss(): boolean {
+    return this.metadata.losses.hasLoss;
+  }
+
+  run(): void {
+    this.isRunning = !this.context.readOnly;
+    if (this.isRunning) this.upkeep.start();
+  }
+
+  async pause(): Promise<boolean> {
+    this.isRunning = false;
+    await this.upkeep.stop();
+    if (!this.context.readOnly) await this.commit(true);
+    this.abandon();
+    return true;
+  }
+
+  abandon(): void {
+    [this.isRunning, this.isReleased] = [false, true];
+    this.stamp.release();
+    void this.settled().then(() => this.disk.close().catch(ignore));
+  }
+
+  /** Resolves once nothing of this session can reach the disk any more. */
+  async settled(): Promise<void> {
+    await Promise.allSettled([this.upkeep.stop(), ...this.requests]);
+  }
+
+  requireNoDoubt(): void {
+    this.metadata.losses.requireNoDoubt();
+  }
+
+  trouble(): Trouble | undefined {
+    return this.upkeep.trouble();
+  }
+
+  reclaim(): void {
+    this.reclaimsAll = true;
+    this.upkeep.within(0);
+  }
+
+  protected async forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    if (kind === 'flush' && this.context.readOnly) return undefined as T;
+    const request = operation(this.io, offset);
+    this.requests.add(request);
+    return request.finally(() => this.requests.delete(request));
+  }
+
+  private commit(isLast = false): Promise<void> {
+    return this.commits.run(async () => {
+      const { stamp, metadata } = this;
+      if (this.isReleased) throw new Outage('its metadata is being read anew');
+      await stamp.requireStillOurs();
+      metadata.sets.superblock.stamp.set(stamp.bytes);
+      await this.zones.commit(isLast);
+      [stamp.isOnDevice, this.committedAt] = [true, this.context.clock.now()];
+    });
+  }
+
+  private isShort(share: number): boolean {
+    return this.zones.free.conventional.length < share * this.zones.totals.conventional;
+  }
+
+  private async step(): Promise<number | undefined> {
+    const { chunks, metadata } = this;
+    const now = this.context.clock.now();
+    if (this.hasLoss) return undefined;
+    if (chunks.hasClient) this.busyAt = now;
+    chunks.hasClient = false;
+    if (metadata.hasChanges && now - this.committedAt >= COMMIT_MS) await chunks.flush();
+    const isIdle = now - this.busyAt >= IDLE_MS;
+    const isDue = this.isShort(this.reclaimsAll ? 1 : isIdle ? IDLE_SHARE : BUSY_SHARE);
+    if (isDue && (await chunks.reclaimOne(() => this.isRunning))) return 0;
+    this.reclaimsAll = false;
+    return metadata.hasChanges || !isIdle ? COMMIT_MS : undefined;
+  }
+}

@@ -1,0 +1,122 @@
+import type { RegionSet } from '../../block/region-set.js';
+import type { ZonedDisk } from '../../block/zoned-disk.js';
+import { UNMAPPED, type ZonedMetadata } from '../../formats/zoned/index.js';
+import { Mutex } from '../../runtime/async.js';
+import { StackError } from '../../runtime/errors.js';
+
+type Kind = 'conventional' | 'sequential';
+
+/** A zone of a chunk, and the blocks that count in it. */
+export interface Held {
+  zone: number;
+  valid: RegionSet;
+}
+
+/** Hands out zones, and keeps the writes to a sequential one in order. A zone is free again only once a commit has said so. */
+export class Zones {
+  readonly free: Record<Kind, number[]> = { conventional: [], sequential: [] };
+  readonly totals: Record<Kind, number> = { conventional: 0, sequential: 0 };
+  /** The chunks that have a conventional zone, least lately written first. */
+  readonly buffered = new Set<number>();
+  readonly released: number[] = [];
+  /** For each sequential zone that takes writes: where the next one goes, and its turn. */
+  private readonly ends = new Map<number, { at: number; turn: Mutex; failure?: Error }>();
+
+  constructor(
+    private readonly disk: ZonedDisk,
+    readonly metadata: ZonedMetadata,
+  ) {
+    const uses = metadata.uses();
+    metadata.zones.forEach(({ kind, written }, zone) => {
+      if (kind === 'unusable' || !metadata.holdsData(zone)) return;
+      const use = uses.get(zone);
+      this.totals[kind]++;
+      if (!use) this.free[kind].push(zone);
+      else if (kind === 'conventional') this.buffered.add(use.chunk);
+      else if (written < disk.zoneBytes) this.ends.set(zone, { at: written, turn: new Mutex() });
+    });
+    for (const zones of Object.values(this.free)) zones.reverse();
+  }
+
+  /** Free sequential zones beyond those that reclaim needs. */
+  get spare(): number {
+    return Math.max(0, this.free.sequential.length - this.metadata.sizes.reserve);
+  }
+
+  isSequential(zone: number): boolean {
+    return this.metadata.zones[zone]!.kind === 'sequential';
+  }
+
+  takes(zone: number, at: number): boolean {
+    return !this.isSequential(zone) || this.ends.get(zone)?.at === at;
+  }
+
+  /** Runs `work` with the data zone and the buffer zone of a chunk, as far as it has them. */
+  with<T>(zones: number[], work: (held: Held[]) => Promise<T>): Promise<T> {
+    const mapped = zones.filter((zone) => zone !== UNMAPPED);
+    return this.metadata.withBitmaps(mapped, (bitmaps) => work(bitmaps.map((valid, i) => ({ zone: mapped[i]!, valid }))));
+  }
+
+  /** An empty zone, which the caller assigns or releases. Undefined if none is free. */
+  async take(kind: Kind): Promise<number | undefined> {
+    const zone = this.free[kind].pop();
+    if (zone === undefined) return undefined;
+    try {
+      this.metadata.losses.requireNoDoubt();
+      if (kind === 'sequential') await this.disk.reset(zone);
+      await this.with([zone], async ([held]) => this.mark(held!, 0, Infinity, false));
+    } catch (error) {
+      this.free[kind].unshift(zone);
+      throw error;
+    }
+    if (kind === 'sequential') this.ends.set(zone, { at: 0, turn: new Mutex() });
+    return zone;
+  }
+
+  release(held: Held): void {
+    this.mark(held, 0, Infinity, false);
+    this.ends.delete(held.zone);
+    this.released.push(held.zone);
+  }
+
+  mark({ zone, valid }: Held, start: number, end: number, isValid: boolean): void {
+    if (isValid ? valid.covers(start, end) : !valid.overlaps(start, end)) return;
+    this.metadata.note(zone, isValid ? valid.add(start, end) : valid.remove(start, end));
+  }
+
+  async commit(isLast = false): Promise<void> {
+    const { length } = this.released;
+    await this.metadata.commit(isLast);
+    for (const zone of this.released.splice(0, length)) this.free[this.isSequential(zone) ? 'sequential' : 'conventional'].push(zone);
+  }
+
+  /** Call only where `takes` has just said yes. After a failure nobody knows where a sequential zone ends, so it takes no more. */
+  async write(zone: number, at: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    const end = this.ends.get(zone);
+    const send = async (): Promise<void> => {
+      if (end?.failure) throw new StackError('EIO', `the write before it failed: ${end.failure.message}`);
+      await this.disk.write(zone * this.disk.zoneBytes + at, data, isMetadata).catch((error: Error) => {
+        this.metadata.losses.noteFailure(error);
+        if (end) [end.failure, end.at] = [error, Infinity];
+        throw error;
+      });
+    };
+    if (!end) return send();
+    end.at += data.length;
+    return end.turn.run(send);
+  }
+
+  /** Fills `into` with what the zones hold from `at` on. */
+  async read(held: Held[], at: number, into: Buffer): Promise<void> {
+    const end = at + into.length;
+    for (let start = at, stop; start < end; start = stop) {
+      const source = held.find(({ valid }) => valid.covers(start, start + 1));
+      const from = start;
+      stop = source ? source.valid.next(start, end, false) : Math.min(end, ...held.map(({ valid }) => valid.next(from, end)));
+      const part = into.subarray(start - at, stop - at);
+      if (source) await this.disk.read(source.zone * this.disk.zoneBytes + start, part);
+      else part.fill(0);
+    }
+    this.metadata.losses.requireNoLoss();
+  }
+}
