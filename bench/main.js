@@ -2,6 +2,7 @@
 import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { isInstalled, withTeardown } from '../test/support/system.js';
+import * as caching from './caching.js';
 import * as control from './control.js';
 import * as disks from './disks.js';
 import * as failover from './failover.js';
@@ -14,7 +15,17 @@ import * as thin from './thin.js';
 import { misses } from './tools.js';
 import * as volume from './volume.js';
 
-const SECTIONS = { ...speed, ...disks, ...targets, ...thin, ...redundancy, ...volume, ...control, ...failover };
+const SECTIONS = {
+  ...speed,
+  ...disks,
+  ...targets,
+  ...thin,
+  ...redundancy,
+  ...caching,
+  ...volume,
+  ...control,
+  ...failover,
+};
 const wanted = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SECTIONS);
 const unknown = wanted.find((name) => !Object.hasOwn(SECTIONS, name));
 const missing = ['fio', 'nbdkit', 'nbdcopy', 'qemu-img', 'mke2fs', 'tgtd'].find((tool) => !isInstalled(tool));

@@ -6,9 +6,20 @@ import headers from 'node-api-headers';
 const SHARED = ['-shared', '-fPIC', '-ldl', '-pthread'];
 const OUTPUTS = [
   {
-    sources: ['addon', 'engine', 'ring', 'watch', 'syscalls', 'disk', 'hash', 'pack', 'cipher', 'parity', 'tags', 'zones'].map(
-      (name) => `native/${name}.c`,
-    ),
+    sources: [
+      'addon',
+      'engine',
+      'ring',
+      'watch',
+      'syscalls',
+      'disk',
+      'hash',
+      'pack',
+      'cipher',
+      'parity',
+      'tags',
+      'zones',
+    ].map((name) => `native/${name}.c`),
     output: 'dist/native/dmstack.node',
     flags: ['-I', headers.include_dir, ...SHARED],
   },

@@ -15,7 +15,11 @@ export const FLOORS = {
   core: ['runtime', 'block', 'protocols formats target-api', 'transports', 'mapper targets'],
   'core/protocols': ['wire initiator', 'nbd scsi', 'iscsi'],
   'core/protocols/nbd': ['codec', 'server client'],
-  'core/formats': ['ownership partitions', 'persistent-data', 'cache era integrity log-writes raid snapshot thin volume writecache zoned'],
+  'core/formats': [
+    'ownership partitions',
+    'persistent-data',
+    'cache era integrity log-writes raid snapshot thin volume writecache zoned',
+  ],
   'core/formats/persistent-data': ['blocks', 'transactions', 'btree', 'arrays space-maps', 'stores'],
   'core/formats/volume': ['records', 'packing log', 'maps', 'upkeep', 'io', 'ahead recovery', 'repair'],
   'core/transports': ['file reconnecting'],

@@ -25,8 +25,14 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
   ],
   vdo: ['Format, inspect, check and scrub volumes', () => import('../tools/vdo/main.js')],
   thin: ['Check, dump, restore and repair the metadata of a thin pool', () => import('../tools/thin/main.js')],
-  cache: ['Check, dump and repair the metadata of a cache, and write its dirty blocks back', () => import('../tools/cache/main.js')],
-  era: ['Check, dump and restore the metadata of an era device, and list what has changed', () => import('../tools/era/main.js')],
+  cache: [
+    'Check, dump and repair the metadata of a cache, and write its dirty blocks back',
+    () => import('../tools/cache/main.js'),
+  ],
+  era: [
+    'Check, dump and restore the metadata of an era device, and list what has changed',
+    () => import('../tools/era/main.js'),
+  ],
   zoned: ['Format and check a zoned device, or an image of one', () => import('../tools/zoned/main.js')],
   'log-writes': ['List or replay the log of a log-writes device', () => import('../tools/log-writes/main.js')],
   mount: ['Show a device as a file', async () => ({ run: (await import('../tools/mount/main.js')).mount })],

@@ -58,7 +58,7 @@ export class Daemon {
       onSetup: (setup) => this.onSetup(setup),
       services: () => this.tcp.status(),
     });
-    this.exports = new ExportPolicy(this.stack.mapper);
+    this.exports = new ExportPolicy(this.stack.mapper, (device) => this.stack.restorer.whyIncomplete(device));
     this.blockLayer = new BlockLayer(this.stack, cleanPredecessorIn(this.folder));
     this.tcp = new TcpServices(this.stack, this.exports, this.folder.config);
     this.servers.push(this.tcp);

@@ -1,12 +1,15 @@
 import type { Access, Stack } from '../../conf/stack-ini.js';
-import type { Mapper } from '../../core/mapper/index.js';
+import type { MappedDevice, Mapper } from '../../core/mapper/index.js';
 import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 
 /** The mapped devices as stack.ini lets NBD clients see them. Tables are not bound by it. */
 export class ExportPolicy implements Exports {
   private stack: Stack | undefined;
 
-  constructor(private readonly mapper: Mapper) {}
+  constructor(
+    private readonly mapper: Mapper,
+    private readonly whyIncomplete: (device: MappedDevice) => string | undefined,
+  ) {}
 
   configure(stack: Stack): void {
     this.stack = stack;
@@ -23,6 +26,7 @@ export class ExportPolicy implements Exports {
     if (access() === 'hidden') return void opened.close();
     return {
       ...opened,
+      refusal: this.whyIncomplete(opened.device),
       get readOnly() {
         return access() !== 'read-write';
       },

@@ -84,7 +84,11 @@ function registryOf({ devices, maps, volumes, pools, arrays, caches, status }: A
   add('cache', caches, [
     ['read_hits_total', 'Blocks read from the fast device', (row) => row.readHits],
     ['read_misses_total', 'Blocks read from the origin', (row) => row.readMisses],
-    ['write_hits_total', 'Blocks written that were on the fast device, or that a writecache took', (row) => row.writeHits],
+    [
+      'write_hits_total',
+      'Blocks written that were on the fast device, or that a writecache took',
+      (row) => row.writeHits,
+    ],
     ['write_misses_total', 'The other blocks written', (row) => row.writeMisses],
     ['size_bytes', 'Room on the fast device', (row) => row.bytes],
     ['used_bytes', 'What it holds', (row) => row.usedBytes],

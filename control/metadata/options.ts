@@ -10,7 +10,12 @@ export const flag = { type: 'boolean' } as const;
 export const text = { type: 'string' } as const;
 export const QUIET_OPTION = { quiet: { ...flag, short: 'q' } } as const;
 export const OUTPUT_OPTION = { output: { ...text, short: 'o' } } as const;
-const FILE_OPTIONS = { input: { ...text, short: 'i' }, ...OUTPUT_OPTION, ...QUIET_OPTION, force: { ...flag, short: 'f' } } as const;
+const FILE_OPTIONS = {
+  input: { ...text, short: 'i' },
+  ...OUTPUT_OPTION,
+  ...QUIET_OPTION,
+  force: { ...flag, short: 'f' },
+} as const;
 
 export interface Files {
   input: string;

@@ -38,7 +38,9 @@ export async function writing(file: string | undefined, work: (write: Write) => 
 export function attributes(values: Record<string, number | bigint | string | boolean | undefined>): string {
   const escape = (character: string): string => `&#${character.codePointAt(0)};`;
   return Object.entries(values)
-    .map(([name, value]) => (value === undefined ? '' : ` ${name}="${String(value).replace(/[^ !#-%'-;=?-~]/gu, escape)}"`))
+    .map(([name, value]) =>
+      value === undefined ? '' : ` ${name}="${String(value).replace(/[^ !#-%'-;=?-~]/gu, escape)}"`,
+    )
     .join('');
 }
 

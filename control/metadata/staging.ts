@@ -60,7 +60,11 @@ export async function requireUnused(device: BlockDevice, replaceable?: string): 
 }
 
 /** `output` is touched only once `fill` has succeeded. It may hold what `replaceable` names. */
-export async function rewrite({ output, force }: Files, replaceable: string, fill: (blocks: BlockManager) => Promise<void>): Promise<void> {
+export async function rewrite(
+  { output, force }: Files,
+  replaceable: string,
+  fill: (blocks: BlockManager) => Promise<void>,
+): Promise<void> {
   const size = await withDevice(output, 'write', async (device) => {
     if (!force) await requireUnused(device, replaceable);
     return device.size;
@@ -73,4 +77,3 @@ export async function rewrite({ output, force }: Files, replaceable: string, fil
     await draft.close();
   }
 }
-

@@ -73,7 +73,8 @@ export async function readElements(file: string, source: AsyncIterable<Buffer>, 
   const take = async ({ name, attributes }: (typeof tags)[number]): Promise<void> => {
     if (!attributes) return (parents.pop(), grammar.close?.(name));
     const allowed = grammar.children.get(parents.at(-1) ?? '') ?? [];
-    if (!allowed.includes(name)) throw invalid(`<${name}> does not belong here; expected ${allowed.join(' or ') || 'no element'}`);
+    if (!allowed.includes(name))
+      throw invalid(`<${name}> does not belong here; expected ${allowed.join(' or ') || 'no element'}`);
     parents.push(name);
     return grammar.open(new Element(name, attributes));
   };
@@ -86,8 +87,10 @@ export async function readElements(file: string, source: AsyncIterable<Buffer>, 
   for await (const text of decode(source)) {
     parser.write(text);
     sinceTag = tags.length > 0 ? 0 : sinceTag + text.length;
-    if (sinceTag > MAX_CHARACTERS_BETWEEN_TAGS) throw invalid(`${file}:${parser.line}: a tag or comment is over 1 MiB long`);
-    for (const tag of tags.splice(0)) await take(tag).catch((error: unknown) => Promise.reject(at(`${file}:${tag.line}`, error)));
+    if (sinceTag > MAX_CHARACTERS_BETWEEN_TAGS)
+      throw invalid(`${file}:${parser.line}: a tag or comment is over 1 MiB long`);
+    for (const tag of tags.splice(0))
+      await take(tag).catch((error: unknown) => Promise.reject(at(`${file}:${tag.line}`, error)));
   }
   parser.close();
 }

@@ -7,6 +7,7 @@ import {
   awayLowers,
   lowersOf,
   mappedLower,
+  originsBehindCaches,
   presentName,
   requestFor,
   type SavedDevice,
@@ -65,6 +66,14 @@ export class Restorer {
       ? { state: 'lost', cause: lostBecause, next: `${slot.waiting ? 'create' : 'load'} it again, or ${giveUp}` }
       : this.pursuits.get(slot)!.trouble(name, giveUp);
     return slot.waiting ? trouble : { ...trouble, cause: `its inactive table is not back: ${trouble.cause}` };
+  }
+
+  /** Set for the origin of a write-back cache that is not back. */
+  whyIncomplete(device: MappedDevice): string | undefined {
+    const isBehind = ({ waiting }: Slot): boolean =>
+      !!waiting && originsBehindCaches(waiting).some((lower) => mappedLower(this.mapper, lower) === device);
+    const cache = [...this.tables.pending].find(isBehind)?.waiting!.name;
+    return cache && `it may lack writes that the cache ${cache} holds, which is not back`;
   }
 
   report(): void {

@@ -74,7 +74,9 @@ class Survey {
         const on = [...(device.live?.dependencies.values() ?? [])].flatMap((entry) =>
           entry instanceof StandIn ? this.idsOfSaved(describeLower(entry)) : this.idOf(entry),
         );
-        const state = slot ? restorer.troubleOf(slot) : stateOf(device);
+        const cause = restorer.whyIncomplete(device);
+        const withheld = cause && { state: 'withheld', cause, next: 'bring that back, or give it up' };
+        const state = slot ? restorer.troubleOf(slot) : withheld || stateOf(device);
         return statusItem('device', device.name, state, {
           on,
           target: device.live?.segments[0]!.type,

@@ -17,6 +17,7 @@ export {
   MAPPED_PREFIX,
   mappedLower,
   NotYet,
+  originsBehindCaches,
   requestFor,
   type SavedDevice,
   type SavedLower,

@@ -114,6 +114,16 @@ export function originsOf({ lines, devices }: SavedTable, types: string[]): Save
   );
 }
 
+/** The origins that may lack what its caches hold. */
+export function originsBehindCaches({ lines, devices }: SavedTable): SavedLower[] {
+  return lines.flatMap(({ type, parameters }) => {
+    const words = parameters.split(' ');
+    const number =
+      type === 'writecache' ? words[1] : type === 'cache' && !/ (write|pass)through /i.test(parameters) && words[2];
+    return number ? (devices[number] ?? []) : [];
+  });
+}
+
 export function isSameLower(one: SavedLower, other: SavedLower): boolean {
   return one.uuid && other.uuid ? one.uuid === other.uuid : one.source === other.source;
 }

@@ -58,8 +58,10 @@ export function hitRate(hits: number, misses: number): string {
 function remarksOn({ sync, cache }: StatusItem): string {
   const remarks = sync ? [`${sync.action} at ${Math.floor(100 * sync.progress)}%`] : [];
   if (cache) remarks.push(`${formatSize(cache.dirtyBytes)} dirty`);
-  if (cache && cache.readHits + cache.readMisses > 0) remarks.push(`${hitRate(cache.readHits, cache.readMisses)} read hits`);
-  if (cache && cache.writeHits + cache.writeMisses > 0) remarks.push(`${hitRate(cache.writeHits, cache.writeMisses)} write hits`);
+  if (cache && cache.readHits + cache.readMisses > 0)
+    remarks.push(`${hitRate(cache.readHits, cache.readMisses)} read hits`);
+  if (cache && cache.writeHits + cache.writeMisses > 0)
+    remarks.push(`${hitRate(cache.writeHits, cache.writeMisses)} write hits`);
   return remarks.map((remark) => `, ${remark}`).join('');
 }
 

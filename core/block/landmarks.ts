@@ -60,7 +60,7 @@ export class Landmarks {
     found: readonly Landmark[],
     recorded: readonly Landmark[],
     private readonly keeper: {
-      /** Calls `record`. It never rejects. */
+      /** Calls `record`. If it rejects, so does the request that waited for it. */
       saveNow(): Promise<void>;
       saveSoon(isUrgent: boolean): void;
     },
@@ -69,7 +69,7 @@ export class Landmarks {
     this.recorded = recorded.map((mark) => found.find(([at, sum]) => at === mark[0] && sum === mark[1]) ?? mark);
   }
 
-  /** One call at a time. `write` never rejects: a failing state folder must not hold I/O up. */
+  /** One call at a time. For the state folder `write` never rejects, since its failure must not hold I/O up. */
   async record(write: (landmarks: readonly Landmark[]) => Promise<void>): Promise<void> {
     const marks = (this.recording = [...this.present]);
     await write(marks);

@@ -23,7 +23,9 @@ export async function asOnlyWriter<T>(
   const stamps = [
     new Stamp('pool', () => readPoolStamp(device), environment),
     new Stamp('snapshot', () => readStoreStamp(device), environment),
-    ...[CACHE_FORMAT, ERA_FORMAT].map(({ layout, readStamp }) => new Stamp(layout.owner, () => readStamp(device), environment)),
+    ...[CACHE_FORMAT, ERA_FORMAT].map(
+      ({ layout, readStamp }) => new Stamp(layout.owner, () => readStamp(device), environment),
+    ),
     new Stamp('writecache', () => readWritecacheStamp(device), environment),
     ...(device.size < BLOCK ? [] : [new Stamp('zoned', () => readZonedStamp(device), environment)]),
   ];

@@ -155,7 +155,8 @@ export class Requeue extends StackError {
 }
 
 export function requireDistinct(lowers: readonly LowerDevice[]): void {
-  if (new Set(lowers.map(({ number }) => number)).size < lowers.length) throw invalid('a device is named twice; each needs one of its own');
+  if (new Set(lowers.map(({ number }) => number)).size < lowers.length)
+    throw invalid('a device is named twice; each needs one of its own');
 }
 
 export function refuseDiscard(why: string): Promise<never> {

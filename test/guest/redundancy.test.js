@@ -48,10 +48,10 @@ testWith(
           if (type !== 'raid1') await site.client.remove(name);
         }
       }
-    // Linux 6.12.122 corrupts its memory when it replays over 4 KiB of tags, also from a journal of its own.
+    // Buffers of several pages corrupt the memory of a guest whose loop devices are on the shared folder.
     const others = {
-      journal: `0 4096 integrity ${site.image('journal', 16 * MiB)} 0 - J 2 internal_hash:crc32c block_size:4096`,
-      bitmap: `0 4096 integrity ${site.image('bitmap', 16 * MiB)} 0 - B 2 internal_hash:crc32c block_size:4096`,
+      journal: `0 4096 integrity ${site.image('journal', 16 * MiB)} 0 - J 4 internal_hash:sha256 journal_sectors:8192 fix_padding buffer_sectors:8`,
+      bitmap: `0 4096 integrity ${site.image('bitmap', 16 * MiB)} 0 - B 3 internal_hash:crc32c block_size:4096 buffer_sectors:8`,
       mirror: `0 4096 mirror disk 2 ${site.image('log', MiB)} 128 2 ${site.image('leg0', SHARE)} 0 ${site.image('leg1', SHARE)} 0`,
     };
     await site.create(others);

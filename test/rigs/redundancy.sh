@@ -1,5 +1,5 @@
 # Loads each table of /share/list in turn, finds A at its start, and writes B after that. A whole array is also checked.
-# modules: crc32c_generic loop dm_mod raid1 raid10 raid456 dm_raid dm_mirror dm_integrity
+# modules: crc32c_generic sha256_generic loop dm_mod raid1 raid10 raid456 dm_raid dm_mirror dm_integrity
 # packages: dmsetup mount
 set -e
 trap 'dmesg | tail -n 20' EXIT

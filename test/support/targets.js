@@ -1,3 +1,4 @@
+import { formatZoned, ImageDisk } from '../../dist/core/formats/zoned/index.js';
 import { SimulatedDisk } from '../simulation/disk.js';
 import { localMapper } from './mapper.js';
 
@@ -88,4 +89,12 @@ export class SectorOracle {
       return [value];
     });
   }
+}
+
+/** Makes a zoned image with zones of 64 KiB. Resolves with the sectors that its device will have. */
+export async function formatImage(device, conventional, reserve = 1) {
+  const image = ImageDisk.blank(device, 65_536, conventional);
+  const bytes = await formatZoned(image, { label: 'test', reserve, ids: Buffer.alloc(32, 1) });
+  await image.describe();
+  return bytes / 512;
 }

@@ -1,6 +1,16 @@
 import { type BlockDevice, KiB, SECTOR } from '../../../core/block/block-device.js';
 import { Copier } from '../../../core/block/copier.js';
-import { CACHE_FORMAT, type CacheContents, Flag, readContents, requireWitness, writeContents } from '../../../core/formats/cache/index.js';
+import {
+  CACHE_FORMAT,
+  type CacheContents,
+  Flag,
+  landmarksIn,
+  landmarksOnFast,
+  notTheFastDevice,
+  putLandmarks,
+  readContents,
+  writeContents,
+} from '../../../core/formats/cache/index.js';
 import { Transaction } from '../../../core/formats/persistent-data/index.js';
 import { invalid, messageOf } from '../../../core/runtime/errors.js';
 import { flag, numberOption, QUIET_OPTION, text, withMetadata } from '../../metadata/index.js';
@@ -9,7 +19,13 @@ import { withDevice } from '../../terminal/offline-device.js';
 import { USAGE } from './usage.js';
 
 const OPTIONS = {
-  ...{ 'metadata-device': text, 'origin-device': text, 'fast-device': text, 'origin-device-offset': text, 'fast-device-offset': text },
+  ...{
+    'metadata-device': text,
+    'origin-device': text,
+    'fast-device': text,
+    'origin-device-offset': text,
+    'fast-device-offset': text,
+  },
   ...{ ...QUIET_OPTION, 'buffer-size-meg': text, 'list-failed-blocks': flag, 'no-metadata-update': flag },
 } as const;
 const MAX_COPIES_AT_ONCE = 16;
@@ -20,17 +36,30 @@ interface Place {
 }
 
 /** Marks each slot clean that it has copied. Resolves with the others, and why they failed. */
-async function copyAll(contents: CacheContents, slots: number[], [fast, origin]: [Place, Place], atOnce: number, onDone: () => void): Promise<Map<number, string>> {
+async function copyAll(
+  contents: CacheContents,
+  slots: number[],
+  [fast, origin]: [Place, Place],
+  atOnce: number,
+  onDone: () => void,
+): Promise<Map<number, string>> {
   const [copier, blockBytes, failures] = [new Copier(), contents.blockSectors * SECTOR, new Map<number, string>()];
   const [queue, placeOf] = [slots.values(), ({ start }: Place, block: number): number => start + block * blockBytes];
-  if (slots.some((slot) => placeOf(fast, slot + 1) > fast.device.size || placeOf(origin, contents.blocks[slot]! + 1) > origin.device.size))
+  if (
+    slots.some(
+      (slot) =>
+        placeOf(fast, slot + 1) > fast.device.size || placeOf(origin, contents.blocks[slot]! + 1) > origin.device.size,
+    )
+  )
     throw invalid('a dirty block lies past the end of a device; give the devices that the cache was made of');
   const worker = async (): Promise<void> => {
     for (const slot of queue) {
-      await copier.copy(fast.device, placeOf(fast, slot), origin.device, placeOf(origin, contents.blocks[slot]!), blockBytes).then(
-        () => (contents.dirty[slot] = 0),
-        (error: unknown) => failures.set(slot, messageOf(error)),
-      );
+      await copier
+        .copy(fast.device, placeOf(fast, slot), origin.device, placeOf(origin, contents.blocks[slot]!), blockBytes)
+        .then(
+          () => (contents.dirty[slot] = 0),
+          (error: unknown) => failures.set(slot, messageOf(error)),
+        );
       onDone();
     }
   };
@@ -44,31 +73,53 @@ async function copyAll(contents: CacheContents, slots: number[], [fast, origin]:
 export const writeback: Command = (args) => {
   const { values } = parseOptions(args, OPTIONS, USAGE);
   const { 'metadata-device': metadataName, 'origin-device': originName, 'fast-device': fastName } = values;
-  if (!metadataName || !originName || !fastName) throw invalid('name the devices with --metadata-device, --origin-device and --fast-device');
-  const [fastStart, originStart] = (['fast-device-offset', 'origin-device-offset'] as const).map((name) => SECTOR * (numberOption(name, values[name]) ?? 0));
+  if (!metadataName || !originName || !fastName)
+    throw invalid('name the devices with --metadata-device, --origin-device and --fast-device');
+  const [fastStart, originStart] = (['fast-device-offset', 'origin-device-offset'] as const).map(
+    (name) => SECTOR * (numberOption(name, values[name]) ?? 0),
+  );
   const bufferKiB = KiB * (numberOption('buffer-size-meg', values['buffer-size-meg']) ?? 8);
   const say = (line: string): void => void (values.quiet ?? print(`${line}\n`));
 
   return withMetadata(metadataName, 'write', 'copying', async (blocks, progress) => {
     const superblock = await CACHE_FORMAT.read(blocks);
     let isDamaged = false;
-    const contents = await readContents(blocks, superblock, { onLoss: (loss) => ((isDamaged = true), complain(`${loss}\n`)) });
-    const slots = [...contents.mapped()].filter((slot) => contents.dirty[slot]).sort((one, other) => contents.blocks[one]! - contents.blocks[other]!);
-    const atOnce = Math.max(1, Math.min(MAX_COPIES_AT_ONCE, Math.floor(bufferKiB / Math.min(512, contents.blockSectors / 2))));
+    const contents = await readContents(blocks, superblock, {
+      onLoss: (loss) => ((isDamaged = true), complain(`${loss}\n`)),
+    });
+    const slots = [...contents.mapped()]
+      .filter((slot) => contents.dirty[slot])
+      .sort((one, other) => contents.blocks[one]! - contents.blocks[other]!);
+    const atOnce = Math.max(
+      1,
+      Math.min(MAX_COPIES_AT_ONCE, Math.floor(bufferKiB / Math.min(512, contents.blockSectors / 2))),
+    );
     let done = 0;
     const failures = await withDevice(fastName, 'read', async (fast) => {
-      if (fastStart === 0) await requireWitness(superblock, fast);
+      if (fastStart === 0 && slots.length > 0 && !(await landmarksOnFast(landmarksIn(superblock), fast)))
+        throw notTheFastDevice();
       return withDevice(originName, 'write', (origin) =>
-        copyAll(contents, slots, [{ device: fast, start: fastStart! }, { device: origin, start: originStart! }], atOnce, () => progress.update(++done, slots.length)),
+        copyAll(
+          contents,
+          slots,
+          [
+            { device: fast, start: fastStart! },
+            { device: origin, start: originStart! },
+          ],
+          atOnce,
+          () => progress.update(++done, slots.length),
+        ),
       );
     });
     progress.end();
     say(`${slots.length - failures.size}/${slots.length} blocks successfully copied.`);
     if (failures.size > 0) say(`${failures.size} blocks were not copied`);
-    if (values['list-failed-blocks']) for (const [slot, why] of failures) print(`cache block ${slot}, origin block ${contents.blocks[slot]}: ${why}\n`);
+    if (values['list-failed-blocks'])
+      for (const [slot, why] of failures) print(`cache block ${slot}, origin block ${contents.blocks[slot]}: ${why}\n`);
     if (isDamaged) complain('The metadata is damaged, so some blocks may be missing, and it was left as it is.\n');
     else if (!values['no-metadata-update']) {
       const transaction = await Transaction.open(CACHE_FORMAT, blocks, superblock);
+      putLandmarks(transaction.superblock, landmarksIn(superblock));
       await writeContents(transaction, contents);
       transaction.superblock.flags |= Flag.CLEAN_SHUTDOWN;
       await transaction.commit();

@@ -15,12 +15,16 @@ const CHILDREN = new Map([
 
 export async function writeXml(contents: CacheContents, write: Write): Promise<void> {
   const { blockSectors, slots, policy, hintBytes, blocks, dirty, hints } = contents;
-  await write(`<superblock${attributes({ uuid: '', block_size: blockSectors, nr_cache_blocks: slots, policy, hint_width: hintBytes })}>\n  <mappings>\n`);
+  await write(
+    `<superblock${attributes({ uuid: '', block_size: blockSectors, nr_cache_blocks: slots, policy, hint_width: hintBytes })}>\n  <mappings>\n`,
+  );
   for (const slot of contents.mapped())
     await write(`    <mapping cache_block="${slot}" origin_block="${blocks[slot]}" dirty="${dirty[slot] === 1}"/>\n`);
   await write('  </mappings>\n  <hints>\n');
   for (const slot of hints ? contents.mapped() : [])
-    await write(`    <hint cache_block="${slot}" data="${hints!.toString('base64', slot * hintBytes, (slot + 1) * hintBytes)}"/>\n`);
+    await write(
+      `    <hint cache_block="${slot}" data="${hints!.toString('base64', slot * hintBytes, (slot + 1) * hintBytes)}"/>\n`,
+    );
   await write('  </hints>\n</superblock>\n');
 }
 
@@ -44,7 +48,8 @@ export async function readXml(file: string, source: AsyncIterable<Buffer>): Prom
     if (element.name === 'hint') {
       const data = element.word('data').word('data');
       const bytes = Buffer.from(data, 'base64');
-      if (bytes.length !== hintBytes || bytes.toString('base64') !== data) throw invalid(`the data must be ${hintBytes} bytes in base64`);
+      if (bytes.length !== hintBytes || bytes.toString('base64') !== data)
+        throw invalid(`the data must be ${hintBytes} bytes in base64`);
       return hints?.set(bytes, slot * hintBytes);
     }
     if (blocks[slot] !== NONE) throw invalid(`cache block ${slot} is mapped twice`);

@@ -1,7 +1,19 @@
 import { checkEras, ERA_FORMAT, EraReader } from '../../../core/formats/era/index.js';
 import { ERA_METADATA } from '../../../core/formats/ownership/signatures.js';
 import { invalid, StackError } from '../../../core/runtime/errors.js';
-import { CHECK_OPTIONS, flag, listMetadata, numberOption, OUTPUT_OPTION, parseFiles, reading, report, rewrite, text, withMetadata } from '../../metadata/index.js';
+import {
+  CHECK_OPTIONS,
+  flag,
+  listMetadata,
+  numberOption,
+  OUTPUT_OPTION,
+  parseFiles,
+  reading,
+  report,
+  rewrite,
+  text,
+  withMetadata,
+} from '../../metadata/index.js';
 import { type Command, complain, parseOptions, runSubcommand } from '../../terminal/io.js';
 import { restoreXml, writeBlocks, writeXml } from './xml.js';
 
@@ -31,7 +43,12 @@ const check: Command = (args) => {
 };
 
 const dump: Command = (args) => {
-  const { values, positionals } = parseOptions(args, { ...OUTPUT_OPTION, logical: flag, repair: { ...flag, short: 'r' } }, USAGE, [1, 1]);
+  const { values, positionals } = parseOptions(
+    args,
+    { ...OUTPUT_OPTION, logical: flag, repair: { ...flag, short: 'r' } },
+    USAGE,
+    [1, 1],
+  );
   const onLoss = values.repair ? (loss: string): void => complain(`${loss}\n`) : undefined;
   return listMetadata(positionals[0]!, values, async (blocks, write, onProgress) =>
     writeXml(new EraReader(blocks, await ERA_FORMAT.read(blocks), onLoss), Boolean(values.logical), write, onProgress),
@@ -44,12 +61,18 @@ const restore: Command = async (args) => {
 };
 
 const invalidate: Command = (args) => {
-  const { values, positionals } = parseOptions(args, { ...OUTPUT_OPTION, 'written-since': text, 'metadata-snapshot': flag }, USAGE, [1, 1]);
+  const { values, positionals } = parseOptions(
+    args,
+    { ...OUTPUT_OPTION, 'written-since': text, 'metadata-snapshot': flag },
+    USAGE,
+    [1, 1],
+  );
   const [since, isLive] = [numberOption('written-since', values['written-since']), values['metadata-snapshot']];
   if (since === undefined) throw invalid('name the era with --written-since');
   return listMetadata(positionals[0]!, { ...values, isLive }, async (blocks, write) => {
     const live = await ERA_FORMAT.read(blocks);
-    if (isLive && !live.heldRoot) throw new StackError('ENODATA', 'no metadata snapshot is held; send the device "take_metadata_snap"');
+    if (isLive && !live.heldRoot)
+      throw new StackError('ENODATA', 'no metadata snapshot is held; send the device "take_metadata_snap"');
     // A snapshot does not hold the writeset that was under way.
     const superblock = isLive ? { ...(await ERA_FORMAT.read(blocks, live.heldRoot)), currentRoot: 0 } : live;
     await writeBlocks(new EraReader(blocks, superblock), since, write);

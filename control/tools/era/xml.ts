@@ -14,9 +14,16 @@ const CHILDREN = new Map([
   ['era_array', ['era']],
 ]);
 
-export async function writeXml(reader: EraReader, isLogical: boolean, write: Write, onProgress: (done: number, total: number) => void): Promise<void> {
+export async function writeXml(
+  reader: EraReader,
+  isLogical: boolean,
+  write: Write,
+  onProgress: (done: number, total: number) => void,
+): Promise<void> {
   const [{ blockSectors, blocks, era }, writesets] = [reader.superblock, await reader.writesets()];
-  await write(`<superblock${attributes({ uuid: '', block_size: blockSectors, nr_blocks: blocks, current_era: era })}>\n`);
+  await write(
+    `<superblock${attributes({ uuid: '', block_size: blockSectors, nr_blocks: blocks, current_era: era })}>\n`,
+  );
   for (const writeset of isLogical ? [] : writesets) {
     await write(`  <writeset era="${writeset.era}" nr_bits="${writeset.bits}">\n`);
     for (let first = 0; first < writeset.bits; first += BITS_AT_ONCE) {
@@ -57,13 +64,19 @@ export async function restoreXml(file: string, source: AsyncIterable<Buffer>, dr
       await writer.resize(element.number('nr_blocks', MAX_BLOCKS));
       superblock.era = element.number('current_era', 2 ** 32 - 1);
     } else if (name === 'writeset') {
-      writeset = { era: element.number('era', superblock.era), marks: new RegionSet(element.number('nr_bits', MAX_BLOCKS), 1) };
+      writeset = {
+        era: element.number('era', superblock.era),
+        marks: new RegionSet(element.number('nr_bits', MAX_BLOCKS), 1),
+      };
       if (seen.has(writeset.era)) throw invalid(`era ${writeset.era} has two writesets`);
       seen.add(writeset.era);
     } else if (name === 'bit' || name === 'marked') {
       const { marks } = writeset;
       const first = element.number(name === 'bit' ? 'block' : 'block_begin', marks.size - 1);
-      marks.add(first, first + (name === 'bit' ? Number(element.truth('value')) : element.number('len', marks.size - first)));
+      marks.add(
+        first,
+        first + (name === 'bit' ? Number(element.truth('value')) : element.number('len', marks.size - first)),
+      );
     } else if (name === 'era') {
       const block = element.number('block', superblock.blocks - 1);
       const isElsewhere = page.length > 0 && Math.floor(page[0]![0] / perPage) !== Math.floor(block / perPage);

@@ -42,7 +42,8 @@ export const check: Command = (args) => {
         const { transaction, metadataMap } = superblock;
         print(`TRANSACTION_ID=${transaction}\nMETADATA_FREE_BLOCKS=${metadataMap.blocks - metadataMap.allocated}\n`);
       }
-      const advice = fatal + underfull > 0 ? '"dmstack thin repair" saves what it can.' : '--auto-repair corrects this.';
+      const advice =
+        fatal + underfull > 0 ? '"dmstack thin repair" saves what it can.' : '--auto-repair corrects this.';
       const details = { repaired, fatal, leaks, underfull };
       const code = report({ problems, count: fatal + leaks + underfull, passed, advice, details }, values);
       if (repaired && isVerbose) complain(`Corrected the counts of ${leaks} blocks.\n`);

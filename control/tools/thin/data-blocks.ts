@@ -40,7 +40,9 @@ export const rmap: Command = async (args) => {
             if (first >= end) continue;
             if (last?.id === device.id && last.end === first && last.shift === shift) last.end = end;
             else if (found.push({ id: device.id, first, end, shift }) > MAX_LISTED_RUNS)
-              throw invalid(`the regions have over ${MAX_LISTED_RUNS} runs, which is the limit; ask for less at a time`);
+              throw invalid(
+                `the regions have over ${MAX_LISTED_RUNS} runs, which is the limit; ask for less at a time`,
+              );
           }
     for (const { id, first, end, shift } of found.sort((one, other) => one.first - other.first))
       await write(`data ${first}..${end} -> thin(${id}) ${first + shift}..${end + shift}\n`);
@@ -54,12 +56,15 @@ export const trim: Command = async (args) => {
   // Opening it for writing keeps a pool from starting meanwhile.
   await withMetadata(metadataName, 'write', 'trimming', async (blocks, { update }) => {
     const { fatal, problems } = await new ThinCheck(blocks).run();
-    if (fatal > 0) throw new StackError('EILSEQ', `nothing was discarded, because the metadata is damaged: ${problems[0]}`);
+    if (fatal > 0)
+      throw new StackError('EILSEQ', `nothing was discarded, because the metadata is damaged: ${problems[0]}`);
     const { dataMap, superblock } = await ThinMetadata.open(blocks);
     const blockBytes = superblock.blockSectors * SECTOR;
     await withDevice(dataName, 'write', async (data) => {
-      if (data.size < dataMap.size * blockBytes) throw invalid(`it is smaller than the pool's ${dataMap.size} blocks; give the pool's own data device`);
-      const discard = (start: number, end: number): Promise<void> => data.discard(start * blockBytes, (end - start) * blockBytes);
+      if (data.size < dataMap.size * blockBytes)
+        throw invalid(`it is smaller than the pool's ${dataMap.size} blocks; give the pool's own data device`);
+      const discard = (start: number, end: number): Promise<void> =>
+        data.discard(start * blockBytes, (end - start) * blockBytes);
       let [start, end] = [0, 0];
       for (let block; (block = await dataMap.findFree(() => false)) !== undefined; end = block + 1) {
         if (block === end) continue;

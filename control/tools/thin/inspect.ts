@@ -36,13 +36,17 @@ export const dump: Command = async (given) => {
   const [snapshot, overrides] = [snapshotBlock ?? values['metadata-snap'], overridesOf(values)];
   const ids = values['dev-id']?.map((id) => numberOption('dev-id', id)!);
   if (snapshot && values.repair) throw invalid('give -m or -r, not both');
-  await listMetadata(positionals[0]!, { output: values.output, isLive: Boolean(snapshot) }, async (blocks, write, onProgress) => {
-    const contents = values.repair
-      ? await salvage(blocks, overrides, (loss) => complain(`${loss}\n`), onProgress)
-      : await PoolContents.open(blocks, snapshot);
-    Object.assign(contents.header, overrides);
-    await contents.copyTo(format(write), { ids, skipMappings: values['skip-mappings'], onProgress });
-  });
+  await listMetadata(
+    positionals[0]!,
+    { output: values.output, isLive: Boolean(snapshot) },
+    async (blocks, write, onProgress) => {
+      const contents = values.repair
+        ? await salvage(blocks, overrides, (loss) => complain(`${loss}\n`), onProgress)
+        : await PoolContents.open(blocks, snapshot);
+      Object.assign(contents.header, overrides);
+      await contents.copyTo(format(write), { ids, skipMappings: values['skip-mappings'], onProgress });
+    },
+  );
 };
 
 export const delta: Command = async (given) => {

@@ -7,4 +7,9 @@ import { metadataSize } from './metadata-size.js';
 import { pack, repair, restore, unpack } from './rewrite.js';
 
 export const run: Command = (args, dir) =>
-  runSubcommand({ check, dump, restore, repair, ls, delta, pack, unpack, rmap, trim, 'metadata-size': metadataSize }, USAGE, args, dir);
+  runSubcommand(
+    { check, dump, restore, repair, ls, delta, pack, unpack, rmap, trim, 'metadata-size': metadataSize },
+    USAGE,
+    args,
+    dir,
+  );

@@ -7,7 +7,16 @@ import { USAGE } from './common.js';
 
 /** What `thin_metadata_size` takes a full node to hold. Nodes are half full on average. */
 const MAPPINGS_PER_NODE = 252;
-const PREFIXES = ['kibi kilo', 'mebi mega', 'gibi giga', 'tebi tera', 'pebi peta', 'ebi exa', 'zebi zeta', 'yobi yotta'];
+const PREFIXES = [
+  'kibi kilo',
+  'mebi mega',
+  'gibi giga',
+  'tebi tera',
+  'pebi peta',
+  'ebi exa',
+  'zebi zeta',
+  'yobi yotta',
+];
 
 interface Unit {
   letter: string;
@@ -55,14 +64,29 @@ export const metadataSize: Command = async (given) => {
     'max-thins': { ...text, short: 'm' },
     unit: { ...text, short: 'u', default: 's' },
   } as const;
-  const { values } = parseOptions(given.filter((arg) => !numeric.test(arg)), options, USAGE);
-  const [block, pool] = [amountOf('block-size', values['block-size'], unitOf('s')), amountOf('pool-size', values['pool-size'], unitOf('s'))];
-  const [thins, unit] = [amountOf('max-thins', values['max-thins'], { letter: '', name: '', bytes: 1 }), unitOf(values.unit)];
-  if (block.value < SECTOR || pool.value <= block.value) throw invalid('a block must be a sector or more, and smaller than the pool');
-  if (style && !['short', 'long'].some((name) => name.startsWith(style))) throw invalid('--numeric-only takes short or long');
-  const nodes = Math.floor((2 * Math.floor(pool.value / SECTOR)) / Math.floor(block.value / SECTOR) / MAPPINGS_PER_NODE);
+  const { values } = parseOptions(
+    given.filter((arg) => !numeric.test(arg)),
+    options,
+    USAGE,
+  );
+  const [block, pool] = [
+    amountOf('block-size', values['block-size'], unitOf('s')),
+    amountOf('pool-size', values['pool-size'], unitOf('s')),
+  ];
+  const [thins, unit] = [
+    amountOf('max-thins', values['max-thins'], { letter: '', name: '', bytes: 1 }),
+    unitOf(values.unit),
+  ];
+  if (block.value < SECTOR || pool.value <= block.value)
+    throw invalid('a block must be a sector or more, and smaller than the pool');
+  if (style && !['short', 'long'].some((name) => name.startsWith(style)))
+    throw invalid('--numeric-only takes short or long');
+  const nodes = Math.floor(
+    (2 * Math.floor(pool.value / SECTOR)) / Math.floor(block.value / SECTOR) / MAPPINGS_PER_NODE,
+  );
   const figure = figureOf(((1 + nodes + thins.value) * BLOCK_BYTES) / unit.bytes);
   const question = `--block-size=${block.label} --pool-size=${pool.label} --max-thins=${thins.label}`;
-  if (style === undefined) print(`thin_metadata_size - ${figure} ${unit.name} estimated metadata area size for "${question}"\n`);
+  if (style === undefined)
+    print(`thin_metadata_size - ${figure} ${unit.name} estimated metadata area size for "${question}"\n`);
   else print(`${figure}${style ? (style.startsWith('s') ? unit.letter : unit.name) : ''}\n`);
 };

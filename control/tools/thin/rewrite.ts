@@ -5,7 +5,15 @@ import { THIN_METADATA } from '../../../core/formats/ownership/signatures.js';
 import { MetadataWriter, salvage } from '../../../core/formats/thin/index.js';
 import { at, invalid } from '../../../core/runtime/errors.js';
 import { type FileDevice, isUri } from '../../../core/transports/index.js';
-import { installOn, openDraft, parseFiles, reading, requireUnused, rewrite, withMetadata } from '../../metadata/index.js';
+import {
+  installOn,
+  openDraft,
+  parseFiles,
+  reading,
+  requireUnused,
+  rewrite,
+  withMetadata,
+} from '../../metadata/index.js';
 import { requireReplaceable } from '../../site/files.js';
 import { type Command, complain } from '../../terminal/io.js';
 import { withDevice } from '../../terminal/offline-device.js';
@@ -16,7 +24,9 @@ import { readXml } from './xml-reader.js';
 export const restore: Command = async (args) => {
   const files = await parseFiles(args, USAGE, OVERRIDE_OPTIONS);
   const [{ input, quiet }, overrides] = [files, overridesOf(files.values)];
-  await rewrite(files, THIN_METADATA, (draft) => readXml(input, reading(input, quiet), new MetadataWriter(draft), overrides));
+  await rewrite(files, THIN_METADATA, (draft) =>
+    readXml(input, reading(input, quiet), new MetadataWriter(draft), overrides),
+  );
 };
 
 export const repair: Command = async (args) => {

@@ -2,7 +2,13 @@ import { randomBytes } from 'node:crypto';
 import { formatSize, parseSize } from '../../../conf/text/sizes.js';
 import type { BlockDevice } from '../../../core/block/block-device.js';
 import type { ZonedDisk } from '../../../core/block/zoned-disk.js';
-import { checkZoned, DEFAULT_RESERVE, formatZoned, ImageDisk, openZonedDisk } from '../../../core/formats/zoned/index.js';
+import {
+  checkZoned,
+  DEFAULT_RESERVE,
+  formatZoned,
+  ImageDisk,
+  openZonedDisk,
+} from '../../../core/formats/zoned/index.js';
 import { invalid } from '../../../core/runtime/errors.js';
 import { escapeWord } from '../../../core/target-api/arguments.js';
 import { withoutSecrets } from '../../../core/transports/index.js';
@@ -33,7 +39,11 @@ function imageOn(device: BlockDevice, size: string, conventional: string | undef
   const zones = ImageDisk.capacityOf(device, zoneBytes);
   // With small zones, the two sets of metadata take many.
   const metadata = 2 * Math.ceil((4096 * (zones + 2 + zones / 512)) / zoneBytes);
-  return ImageDisk.blank(device, zoneBytes, numberOption('conventional', conventional) ?? Math.max(MIN_CONVENTIONAL, metadata + Math.ceil(zones / 10)));
+  return ImageDisk.blank(
+    device,
+    zoneBytes,
+    numberOption('conventional', conventional) ?? Math.max(MIN_CONVENTIONAL, metadata + Math.ceil(zones / 10)),
+  );
 }
 
 async function using<T>(disk: ZonedDisk, label: string, work: (progress: Progress) => Promise<T>): Promise<T> {
@@ -42,7 +52,13 @@ async function using<T>(disk: ZonedDisk, label: string, work: (progress: Progres
 }
 
 const format: Command = (args) => {
-  const options = { 'zone-size': text, conventional: text, seq: text, label: text, force: { ...flag, short: 'f' } } as const;
+  const options = {
+    'zone-size': text,
+    conventional: text,
+    seq: text,
+    label: text,
+    force: { ...flag, short: 'f' },
+  } as const;
   const { values, positionals } = parseOptions(args, options, USAGE, [1, 1]);
   const { 'zone-size': size, label = 'dmz-dmstack' } = values;
   if (!/^[\w.+-]{1,31}$/.test(label)) throw invalid('a label has up to 31 letters, digits and "_.+-"');
@@ -52,10 +68,13 @@ const format: Command = (args) => {
   return withDevice(positionals[0]!, 'write', async (device) => {
     if (!values.force) await requireUnused(device);
     const real = await device.openZones?.();
-    if (real && size) return real.close().then(() => Promise.reject(invalid('it has zones of its own; leave out --zone-size')));
+    if (real && size)
+      return real.close().then(() => Promise.reject(invalid('it has zones of its own; leave out --zone-size')));
     const image = size === undefined ? undefined : imageOn(device, size, values.conventional);
     const disk = real ?? image ?? (await openZonedDisk(device));
-    const bytes = await using(disk, 'formatting', ({ update }) => formatZoned(disk, { label, reserve, ids: randomBytes(32), onProgress: update }));
+    const bytes = await using(disk, 'formatting', ({ update }) =>
+      formatZoned(disk, { label, reserve, ids: randomBytes(32), onProgress: update }),
+    );
     await image?.describe();
     print(`0 ${bytes / 512} zoned ${escapeWord(withoutSecrets(positionals[0]!))}\n`);
   });
@@ -65,9 +84,23 @@ const check: Command = (args) => {
   const { values, positionals } = parseOptions(args, { ...QUIET_OPTION, json: flag }, USAGE, [1, 1]);
   return withDevice(positionals[0]!, 'read', async (device) => {
     const disk = await openZonedDisk(device);
-    const { problems, problemCount: count, ...details } = await using(disk, 'checking', ({ update }) => checkZoned(disk, update));
-    if (!values.json && !values.quiet) print(`${formatSize(details.validBytes)} of ${formatSize(details.bytes)} hold data.\n`);
-    return report({ problems, count, passed: count === 0, advice: 'Copy the data off through a read-only table, and format it anew.', details }, values);
+    const {
+      problems,
+      problemCount: count,
+      ...details
+    } = await using(disk, 'checking', ({ update }) => checkZoned(disk, update));
+    if (!values.json && !values.quiet)
+      print(`${formatSize(details.validBytes)} of ${formatSize(details.bytes)} hold data.\n`);
+    return report(
+      {
+        problems,
+        count,
+        passed: count === 0,
+        advice: 'Copy the data off through a read-only table, and format it anew.',
+        details,
+      },
+      values,
+    );
   });
 };
 

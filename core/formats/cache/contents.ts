@@ -11,7 +11,15 @@ import {
   WORD_BYTES,
   wordsFor,
 } from '../persistent-data/index.js';
-import { type CacheField, type CacheSuperblock, Flag, MAPPING_BYTES, POLICY_AT, POLICY_BYTES } from './superblock.js';
+import {
+  type CacheField,
+  type CacheSuperblock,
+  Flag,
+  hintBytesOf,
+  MAPPING_BYTES,
+  POLICY_AT,
+  POLICY_BYTES,
+} from './superblock.js';
 
 export const NONE = -1;
 /** Each takes about 40 bytes of memory. */
@@ -19,7 +27,8 @@ export const MAX_SLOTS = 2 ** 25;
 const [VALID, DIRTY] = [1, 2];
 
 export function requireFewSlots(slots: number): number {
-  if (slots > MAX_SLOTS) throw invalid(`the cache has ${slots} blocks, and the limit is ${MAX_SLOTS}; use larger blocks`);
+  if (slots > MAX_SLOTS)
+    throw invalid(`the cache has ${slots} blocks, and the limit is ${MAX_SLOTS}; use larger blocks`);
   return slots;
 }
 
@@ -62,18 +71,24 @@ export async function readContents(
   superblock: CacheSuperblock,
   { onLoss, skipsHints = false }: { onLoss?: ((what: string) => void) | undefined; skipsHints?: boolean } = {},
 ): Promise<CacheContents> {
-  const { slots, version, hintRoot, hintBytes, bytes } = superblock;
+  const [{ slots, version, hintRoot, bytes }, hintBytes] = [superblock, hintBytesOf(superblock)];
   const losing = (what: string, scale = 1): OnArrayDamage | undefined =>
     onLoss &&
     ((first, end, { message }) =>
-      onLoss(`the ${what} of cache blocks ${first * scale} to ${Math.min(slots, end * scale) - 1} are lost: ${message}`));
+      onLoss(
+        `the ${what} of cache blocks ${first * scale} to ${Math.min(slots, end * scale) - 1} are lost: ${message}`,
+      ));
   const policy = bytes.toString('latin1', POLICY_AT, POLICY_AT + POLICY_BYTES).split('\0', 1)[0]!;
   const contents = new CacheContents(slots, superblock.blockSectors, policy, hintBytes);
   const isClean = Boolean(superblock.flags & Flag.CLEAN_SHUTDOWN);
   const dirtyBits = { root: superblock.dirtyRoot, length: wordsFor(slots) };
-  const bits = version > 1 && (await new ArrayReader(blocks, WORD_BYTES).readAll(dirtyBits, losing('dirty bits', 64), 0xff));
+  const bits =
+    version > 1 && (await new ArrayReader(blocks, WORD_BYTES).readAll(dirtyBits, losing('dirty bits', 64), 0xff));
   const mappings = new ArrayReader(blocks, MAPPING_BYTES);
-  for await (const [first, values] of mappings.pages({ root: superblock.mappingRoot, length: slots }, losing('mappings'))) {
+  for await (const [first, values] of mappings.pages(
+    { root: superblock.mappingRoot, length: slots },
+    losing('mappings'),
+  )) {
     for (let at = 0, slot = first; at < values.length; at += MAPPING_BYTES, slot++) {
       const flags = values.readUInt16LE(at);
       if (flags > (VALID | DIRTY)) {
@@ -86,13 +101,19 @@ export async function readContents(
       }
     }
   }
-  if (hintRoot && hintBytes && !skipsHints)
-    contents.hints = await new ArrayReader(blocks, hintBytes).readAll({ root: hintRoot, length: slots }, losing('hints'));
+  if (hintRoot && !skipsHints)
+    contents.hints = await new ArrayReader(blocks, hintBytes).readAll(
+      { root: hintRoot, length: slots },
+      losing('hints'),
+    );
   return contents;
 }
 
 /** On new metadata, set the version first. It forgets which blocks were discarded, since we do not keep that up to date. */
-export async function writeContents({ manager, superblock }: Transaction<CacheField>, contents: CacheContents): Promise<void> {
+export async function writeContents(
+  { manager, superblock }: Transaction<CacheField>,
+  contents: CacheContents,
+): Promise<void> {
   const { slots, blocks, dirty, hints, hintBytes } = contents;
   const store = async (valueBytes: number, root: number, length: number, values: Buffer): Promise<number> => {
     const arrays = new DiskArray(manager, valueBytes);
@@ -106,12 +127,26 @@ export async function writeContents({ manager, superblock }: Transaction<CacheFi
     bits[slot >> 3]! |= dirty[slot]! << (slot & 7);
   }
   superblock.mappingRoot = await store(MAPPING_BYTES, superblock.mappingRoot, superblock.slots, mappings);
-  if (superblock.version > 1) superblock.dirtyRoot = await store(WORD_BYTES, superblock.dirtyRoot, wordsFor(superblock.slots), bits);
-  superblock.discardRoot = await store(WORD_BYTES, superblock.discardRoot, wordsFor(superblock.discardBlocks), Buffer.alloc(0));
+  if (superblock.version > 1)
+    superblock.dirtyRoot = await store(WORD_BYTES, superblock.dirtyRoot, wordsFor(superblock.slots), bits);
+  superblock.discardRoot = await store(
+    WORD_BYTES,
+    superblock.discardRoot,
+    wordsFor(superblock.discardBlocks),
+    Buffer.alloc(0),
+  );
   // Linux does not resize the hints with the cache, so their length is not known.
   if (superblock.hintRoot) await new DiskArray(manager, MAPPING_BYTES).destroy({ root: superblock.hintRoot });
   superblock.hintRoot = hints ? await store(hintBytes, 0, 0, hints) : 0;
-  superblock.bytes.fill(0, POLICY_AT, POLICY_AT + POLICY_BYTES).write(contents.policy, POLICY_AT, POLICY_BYTES - 1, 'latin1');
-  Object.assign(superblock, { slots, hintBytes, blockSectors: contents.blockSectors, discardBlocks: 0, discardSectors: 0 });
+  superblock.bytes
+    .fill(0, POLICY_AT, POLICY_AT + POLICY_BYTES)
+    .write(contents.policy, POLICY_AT, POLICY_BYTES - 1, 'latin1');
+  Object.assign(superblock, {
+    slots,
+    hintBytes,
+    blockSectors: contents.blockSectors,
+    discardBlocks: 0,
+    discardSectors: 0,
+  });
   superblock.metadataBlockSectors = BLOCK_BYTES / SECTOR;
 }

@@ -2,6 +2,14 @@
 //
 // - Dirty bits and hints are right only after a clean shutdown. After any other, every mapped slot counts as dirty.
 export { checkCache, type CheckOptions } from './check.js';
-export { CacheContents, MAX_SLOTS, NONE, packMapping, readContents, requireFewSlots, writeContents } from './contents.js';
+export {
+  CacheContents,
+  MAX_SLOTS,
+  NONE,
+  packMapping,
+  readContents,
+  requireFewSlots,
+  writeContents,
+} from './contents.js';
 export { CACHE_FORMAT, type CacheField, type CacheSuperblock, Flag, isBlockSize, MAPPING_BYTES } from './superblock.js';
-export { leaveWitness, requireWitness } from './witness.js';
+export { landmarksIn, landmarksOnFast, notTheFastDevice, putLandmarks } from './fast-landmarks.js';

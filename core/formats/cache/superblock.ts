@@ -6,7 +6,7 @@ export const MAPPING_BYTES = 8;
 export const POLICY_AT = 44;
 export const POLICY_BYTES = 16;
 const [MIN_BLOCK_SECTORS, MAX_BLOCK_SECTORS] = [64, 2 ** 21];
-const MAX_HINT_BYTES = 128;
+const [USUAL_HINT_BYTES, MAX_HINT_BYTES] = [4, 128];
 
 const FIELDS = {
   flags: [4, 4],
@@ -33,6 +33,11 @@ const FIELDS = {
 
 export type CacheField = keyof typeof FIELDS;
 export type CacheSuperblock = Superblock<CacheField>;
+
+/** The real tools write 0 for the usual size. */
+export function hintBytesOf({ hintBytes }: CacheSuperblock): number {
+  return hintBytes || USUAL_HINT_BYTES;
+}
 
 export function isBlockSize(sectors: number): boolean {
   return sectors >= MIN_BLOCK_SECTORS && sectors <= MAX_BLOCK_SECTORS && sectors % MIN_BLOCK_SECTORS === 0;

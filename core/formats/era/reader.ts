@@ -33,7 +33,9 @@ export class EraReader {
   ) {
     [this.array, this.bitsets] = [new ArrayReader(blocks, ERA_BYTES), new ArrayReader(blocks, WORD_BYTES)];
     if (superblock.blocks / this.array.perPage > blocks.deviceBlocks)
-      throw new Damage(`the superblock claims ${superblock.blocks} blocks, which is more than the metadata can describe`);
+      throw new Damage(
+        `the superblock claims ${superblock.blocks} blocks, which is more than the metadata can describe`,
+      );
   }
 
   /** Of the blocks whose eras lie in one block of metadata. */
@@ -85,14 +87,20 @@ export class EraReader {
         if (values) eras[block - first] = values.readUInt32LE((block - page * perPage) * ERA_BYTES);
     }
     for (const writeset of writesets)
-      await this.marked(writeset, first, end, (block) => (eras[block - first] = Math.max(eras[block - first]!, writeset.era)));
+      await this.marked(
+        writeset,
+        first,
+        end,
+        (block) => (eras[block - first] = Math.max(eras[block - first]!, writeset.era)),
+      );
     return eras;
   }
 
   /** The same for all blocks, a part at a time. */
   async *allEras(writesets: Writeset[]): AsyncGenerator<[first: number, eras: Uint32Array]> {
     const [{ blocks }, step] = [this.superblock, 32 * this.perPage];
-    for (let first = 0; first < blocks; first += step) yield [first, await this.eras(first, Math.min(blocks, first + step), writesets)];
+    for (let first = 0; first < blocks; first += step)
+      yield [first, await this.eras(first, Math.min(blocks, first + step), writesets)];
   }
 
   private async values(reader: ArrayReader, array: ArrayRoot, page: number, what: string): Promise<Buffer | undefined> {

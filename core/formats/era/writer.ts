@@ -1,5 +1,14 @@
 import { SECTOR } from '../../block/block-device.js';
-import { BLOCK_BYTES, BTree, DiskArray, packU64, readU64, type Transaction, WORD_BYTES, wordsFor } from '../persistent-data/index.js';
+import {
+  BLOCK_BYTES,
+  BTree,
+  DiskArray,
+  packU64,
+  readU64,
+  type Transaction,
+  WORD_BYTES,
+  wordsFor,
+} from '../persistent-data/index.js';
 import { EraReader, writesetOf } from './reader.js';
 import { ERA_BYTES, ERA_FORMAT, type EraField, type EraSuperblock, VERSION, WRITESET_BYTES } from './superblock.js';
 
@@ -60,7 +69,8 @@ export class EraWriter {
     for (const [first, end] of ranges)
       for (let base = first - (first % perPage); base < end; base += perPage)
         await bitsets.change(writeset, base / perPage, (bits) => {
-          for (let bit = Math.max(0, first - base); bit < Math.min(perPage, end - base); bit++) bits[bit >> 3]! |= 1 << (bit & 7);
+          for (let bit = Math.max(0, first - base); bit < Math.min(perPage, end - base); bit++)
+            bits[bit >> 3]! |= 1 << (bit & 7);
         });
     superblock.currentRoot = writeset.root;
   }

@@ -5,7 +5,15 @@
 // - The superblock is written last, once all that it points at is durable.
 // - Every block is checked against its checksum and its own number when it is read.
 export { DiskArray } from './arrays/array.js';
-export { ARRAY_PAGE, ArrayReader, type ArrayRoot, type OnArrayDamage, valuesOf, WORD_BYTES, wordsFor } from './arrays/array-reader.js';
+export {
+  ARRAY_PAGE,
+  ArrayReader,
+  type ArrayRoot,
+  type OnArrayDamage,
+  valuesOf,
+  WORD_BYTES,
+  wordsFor,
+} from './arrays/array-reader.js';
 export { BlockManager, CACHE_BLOCKS } from './blocks/block-manager.js';
 export { Block, BLOCK_BYTES, type BlockKind, Damage, packU64, readU64 } from './blocks/block.js';
 export { BTree } from './btree/btree.js';

@@ -26,7 +26,11 @@ export async function readWritecacheStamp(device: BlockDevice, start = 0): Promi
 }
 
 /** The slots that the device has, or would get. */
-export async function readShape(device: BlockDevice, start: number, block: number): Promise<{ slots: number; isBlank: boolean }> {
+export async function readShape(
+  device: BlockDevice,
+  start: number,
+  block: number,
+): Promise<{ slots: number; isBlank: boolean }> {
   const room = device.size - start;
   let fitting = Math.floor(room / (block + ENTRY_BYTES));
   while (fitting > 0 && bytesFor(fitting, block) + fitting * block > room) fitting--;
@@ -35,13 +39,16 @@ export async function readShape(device: BlockDevice, start: number, block: numbe
   const isBlank = header.readBigUInt64LE() === 0n;
   const slots = isBlank ? fitting : Number(header.readBigUInt64LE(At.SLOTS));
   if (!isBlank) {
-    if (header.readUInt32LE() !== MAGIC) throw invalid('the cache device holds something else; to format it, zero its first sector');
+    if (header.readUInt32LE() !== MAGIC)
+      throw invalid('the cache device holds something else; to format it, zero its first sector');
     if (header.readUInt32LE(At.VERSION) !== VERSION) throw invalid('the cache has a version that this release lacks');
     const stored = header.readUInt32LE(At.BLOCK);
     if (stored !== block) throw invalid(`the cache was made with blocks of ${stored} bytes; give that size`);
-    if (slots > fitting || slots === 0) throw invalid(`the cache claims ${slots} blocks, and its device has room for ${fitting}`);
+    if (slots > fitting || slots === 0)
+      throw invalid(`the cache claims ${slots} blocks, and its device has room for ${fitting}`);
   }
-  if (slots > MAX_SLOTS) throw invalid(`the cache has ${slots} blocks, and the limit is ${MAX_SLOTS}; use a smaller device`);
+  if (slots > MAX_SLOTS)
+    throw invalid(`the cache has ${slots} blocks, and the limit is ${MAX_SLOTS}; use a smaller device`);
   return { slots, isBlank };
 }
 
@@ -82,7 +89,9 @@ export class EntryTable {
   async format(): Promise<void> {
     const { bytes, device, start } = this;
     if (bytes.length > SECTOR)
-      await inParts(SECTOR, bytes.length, PART_BYTES, (from, to) => device.write(start + from, bytes.subarray(from, to), true));
+      await inParts(SECTOR, bytes.length, PART_BYTES, (from, to) =>
+        device.write(start + from, bytes.subarray(from, to), true),
+      );
   }
 
   /** The sector that a slot holds. An entry that does not count is cleared. */
@@ -125,7 +134,9 @@ export class EntryTable {
     const { bytes, device, start } = this;
     const offsets = [...this.unsaved].map((page) => page * PAGE);
     while (offsets.length > 0)
-      await allFinished(offsets.splice(-WRITES_AT_ONCE).map((at) => device.write(start + at, bytes.subarray(at, at + PAGE), true)));
+      await allFinished(
+        offsets.splice(-WRITES_AT_ONCE).map((at) => device.write(start + at, bytes.subarray(at, at + PAGE), true)),
+      );
     await flush();
     this.unsaved.clear();
   }

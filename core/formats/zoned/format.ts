@@ -15,7 +15,10 @@ export interface FormatOptions {
 }
 
 /** Resolves with the bytes that the device will have. It writes nothing unless the disk is fit. */
-export async function formatZoned(disk: ZonedDisk, { label, ids, onProgress, ...wanted }: FormatOptions): Promise<number> {
+export async function formatZoned(
+  disk: ZonedDisk,
+  { label, ids, onProgress, ...wanted }: FormatOptions,
+): Promise<number> {
   const [zones, { zoneBytes }] = [await disk.report(), disk];
   const count = (wantedKind: string): number => zones.filter(({ kind }) => kind === wantedKind).length;
   const reserve = Math.min(wanted.reserve, count('conventional') - 1, count('sequential') - 1);
@@ -24,7 +27,10 @@ export async function formatZoned(disk: ZonedDisk, { label, ids, onProgress, ...
   const metaBlocks = 1 + mapBlocks + bitmapBlocks;
   const setBytes = roundUp(metaBlocks * BLOCK, zoneBytes);
   const [first, metaZones] = [zones.findIndex(({ kind }) => kind === 'conventional'), (2 * setBytes) / zoneBytes];
-  if (count('conventional') <= metaZones || zones.slice(first, first + metaZones).some(({ kind }) => kind !== 'conventional'))
+  if (
+    count('conventional') <= metaZones ||
+    zones.slice(first, first + metaZones).some(({ kind }) => kind !== 'conventional')
+  )
     throw invalid(`it needs ${metaZones} conventional zones in a row and one more, and has ${count('conventional')}`);
   if (reserve < 1) throw invalid('it needs two sequential zones or more');
   const chunks = zones.length - count('unusable') - metaZones - reserve;

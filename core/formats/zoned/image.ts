@@ -14,7 +14,10 @@ const MAX_ZONES = 2 ** 20;
 
 export async function openZonedDisk(device: BlockDevice): Promise<ZonedDisk> {
   const disk = (await device.openZones?.()) ?? (await ImageDisk.find(device));
-  if (!disk) throw invalid('it is no zoned block device, and no image of one; "dmstack zoned format --zone-size SIZE" makes an image');
+  if (!disk)
+    throw invalid(
+      'it is no zoned block device, and no image of one; "dmstack zoned format --zone-size SIZE" makes an image',
+    );
   return disk;
 }
 
@@ -36,7 +39,8 @@ export class ImageDisk implements ZonedDisk {
 
   /** The zones that fit on a device. */
   static capacityOf({ size }: BlockDevice, zoneBytes: number): number {
-    if (!isPowerOfTwo(zoneBytes) || zoneBytes < MIN_ZONE_BYTES) throw invalid('the zone size must be a power of two, of 64K or more');
+    if (!isPowerOfTwo(zoneBytes) || zoneBytes < MIN_ZONE_BYTES)
+      throw invalid('the zone size must be a power of two, of 64K or more');
     const zones = Math.floor((size - BLOCK - roundUp(Math.floor(size / zoneBytes) * POINTER_BYTES, BLOCK)) / zoneBytes);
     if (zones > MAX_ZONES) throw invalid(`that makes ${zones} zones, and the limit is ${MAX_ZONES}; use larger zones`);
     return Math.max(0, zones);
@@ -45,17 +49,20 @@ export class ImageDisk implements ZonedDisk {
   /** It is known as an image only after `describe`. The first zones are the conventional ones. */
   static blank(device: BlockDevice, zoneBytes: number, conventional: number): ImageDisk {
     const image = new ImageDisk(device, zoneBytes, ImageDisk.capacityOf(device, zoneBytes), conventional);
-    if (conventional >= image.zones) throw invalid(`there is room for only ${image.zones} zones; make the image larger, or the zones smaller`);
+    if (conventional >= image.zones)
+      throw invalid(`there is room for only ${image.zones} zones; make the image larger, or the zones smaller`);
     for (let at = 0; at < image.pointers.length; at += BLOCK) image.unsaved.add(at);
     image.isNew = true;
     return image;
   }
 
   static async find(device: BlockDevice): Promise<ImageDisk | undefined> {
-    const last = device.size < BLOCK ? undefined : await readBytes(device, roundDown(device.size, BLOCK) - BLOCK, BLOCK);
+    const last =
+      device.size < BLOCK ? undefined : await readBytes(device, roundDown(device.size, BLOCK) - BLOCK, BLOCK);
     if (!last?.subarray(0, MAGIC.length).equals(MAGIC)) return undefined;
     const [zoneBytes, zones] = [last.readUInt32LE(At.ZONE_BLOCKS) * BLOCK, last.readUInt32LE(At.ZONES)];
-    if (zones > ImageDisk.capacityOf(device, zoneBytes)) throw invalid(`the image claims ${zones} zones, which do not fit in it`);
+    if (zones > ImageDisk.capacityOf(device, zoneBytes))
+      throw invalid(`the image claims ${zones} zones, which do not fit in it`);
     return new ImageDisk(device, zoneBytes, zones, last.readUInt32LE(At.CONVENTIONAL));
   }
 
@@ -92,7 +99,13 @@ export class ImageDisk implements ZonedDisk {
     const { zoneBytes, writing } = this;
     const [zone, at] = [Math.floor(offset / zoneBytes), offset % zoneBytes];
     if (offset + data.length <= this.conventional * zoneBytes) return this.device.write(offset, data, isMetadata);
-    if (zone < this.conventional || zone >= this.zones || writing.has(zone) || at !== this.writtenIn(zone) || at + data.length > zoneBytes)
+    if (
+      zone < this.conventional ||
+      zone >= this.zones ||
+      writing.has(zone) ||
+      at !== this.writtenIn(zone) ||
+      at + data.length > zoneBytes
+    )
       throw new StackError('EIO', `the write at byte ${offset} is not at the write pointer of zone ${zone}`);
     writing.add(zone);
     await this.device.write(offset, data, isMetadata).finally(() => writing.delete(zone));
@@ -100,7 +113,8 @@ export class ImageDisk implements ZonedDisk {
   }
 
   async reset(zone: number): Promise<void> {
-    if (this.writtenIn(zone) > 0 && !this.device.refusesDiscard) await this.device.discard(zone * this.zoneBytes, this.zoneBytes);
+    if (this.writtenIn(zone) > 0 && !this.device.refusesDiscard)
+      await this.device.discard(zone * this.zoneBytes, this.zoneBytes);
     this.point(zone, 0);
   }
 
@@ -109,7 +123,11 @@ export class ImageDisk implements ZonedDisk {
     const pages = [...unsaved];
     unsaved.clear();
     try {
-      await allFinished(pages.map((at) => device.write(this.zones * this.zoneBytes + at, Buffer.from(pointers.subarray(at, at + BLOCK)), true)));
+      await allFinished(
+        pages.map((at) =>
+          device.write(this.zones * this.zoneBytes + at, Buffer.from(pointers.subarray(at, at + BLOCK)), true),
+        ),
+      );
       await device.flush();
     } catch (error) {
       for (const at of pages) unsaved.add(at);

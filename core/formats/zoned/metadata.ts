@@ -66,7 +66,11 @@ export class ZonedMetadata {
 
   holdsData(zone: number): boolean {
     const [[first, second], offset] = [this.sets.offsets, zone * this.disk.zoneBytes];
-    return zone < this.zones.length && this.zones[zone]!.kind !== 'unusable' && (offset < first || offset >= 2 * second - first);
+    return (
+      zone < this.zones.length &&
+      this.zones[zone]!.kind !== 'unusable' &&
+      (offset < first || offset >= 2 * second - first)
+    );
   }
 
   /** The data zone and the buffer zone. */
@@ -79,7 +83,10 @@ export class ZonedMetadata {
     const at = chunk * MAP_ENTRY_BYTES;
     this.map.writeUInt32LE(buffer, this.map.writeUInt32LE(data, at));
     const page = at - (at % BLOCK);
-    this.changed.set(BLOCK + page, { bytes: () => Buffer.from(this.map.subarray(page, page + BLOCK)), at: ++this.changes });
+    this.changed.set(BLOCK + page, {
+      bytes: () => Buffer.from(this.map.subarray(page, page + BLOCK)),
+      at: ++this.changes,
+    });
   }
 
   /** Without `onProblem`, a map that cannot be right is an error. */
@@ -116,7 +123,10 @@ export class ZonedMetadata {
   }
 
   note(zone: number, valid: RegionSet): void {
-    this.changed.set(this.offsetOf(zone), { bytes: () => Buffer.concat([valid.bytes], this.bitmapBytes), at: ++this.changes });
+    this.changed.set(this.offsetOf(zone), {
+      bytes: () => Buffer.concat([valid.bytes], this.bitmapBytes),
+      at: ++this.changes,
+    });
   }
 
   /** Makes the other set equal to the one that counts. Call before the first commit. */
@@ -143,7 +153,12 @@ export class ZonedMetadata {
     const parts = [...this.changed].map(([offset, { bytes }]) => [offset, bytes()] as const);
     this.losses.requireNoDoubt();
     const update = async (set: number): Promise<void> => {
-      await inParts(0, parts.length, 1, async (i) => parts[i] && disk.write(sets.offsets[set]! + parts[i][0], parts[i][1], true));
+      await inParts(
+        0,
+        parts.length,
+        1,
+        async (i) => parts[i] && disk.write(sets.offsets[set]! + parts[i][0], parts[i][1], true),
+      );
       await this.flush();
       await this.writeSuperblock(set, this.generation, isLast);
     };

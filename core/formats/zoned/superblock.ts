@@ -34,7 +34,9 @@ export class Superblock {
   }
 
   get sizes(): Sizes {
-    return Object.fromEntries(Object.entries(SIZES_AT).map(([field, at]) => [field, this.bytes.readUInt32LE(at)])) as Sizes;
+    return Object.fromEntries(
+      Object.entries(SIZES_AT).map(([field, at]) => [field, this.bytes.readUInt32LE(at)]),
+    ) as Sizes;
   }
 
   get generation(): number {
@@ -94,13 +96,20 @@ export async function findSets(disk: ZonedDisk, zones: Zone[]): Promise<Sets> {
   const one = await soundIn(first);
   // Data may look like a superblock, so the second is sought only where the size of the disk puts it.
   const least = zonesOf({ metaBlocks: 2 + zones.length * bitmapBlocksPerZone(zoneBytes) } as Sizes);
-  const most = zonesOf({ metaBlocks: 2 + zones.length * (bitmapBlocksPerZone(zoneBytes) + MAP_ENTRY_BYTES / BLOCK) } as Sizes);
+  const most = zonesOf({
+    metaBlocks: 2 + zones.length * (bitmapBlocksPerZone(zoneBytes) + MAP_ENTRY_BYTES / BLOCK),
+  } as Sizes);
   let other: Superblock | undefined;
-  for (let distance = one ? zonesOf(one.sizes) : least; !other && distance <= (one ? zonesOf(one.sizes) : most); distance++)
+  for (
+    let distance = one ? zonesOf(one.sizes) : least;
+    !other && distance <= (one ? zonesOf(one.sizes) : most);
+    distance++
+  )
     other = await soundIn(first + distance);
   const whole = other && (!one || other.generation > one.generation) ? 1 : 0;
   const superblock = [one, other][whole];
-  if (!superblock) throw new StackError('ENXIO', 'it has no sound dm-zoned superblock; "dmstack zoned format" makes a new device');
+  if (!superblock)
+    throw new StackError('ENXIO', 'it has no sound dm-zoned superblock; "dmstack zoned format" makes a new device');
   const { sizes } = superblock;
   const usable = zones.filter(({ kind }) => kind !== 'unusable').length;
   const fits =
@@ -110,7 +119,12 @@ export async function findSets(disk: ZonedDisk, zones: Zone[]): Promise<Sets> {
     sizes.metaBlocks >= 1 + sizes.mapBlocks + zones.length * bitmapBlocksPerZone(zoneBytes) &&
     zones.slice(first, first + 2 * zonesOf(sizes)).every(({ kind }) => kind === 'conventional');
   if (!fits) throw new StackError('ENXIO', 'its dm-zoned superblock does not fit the zones that the disk has');
-  return { offsets: [first * zoneBytes, (first + zonesOf(sizes)) * zoneBytes], superblocks: [one, other], whole, superblock };
+  return {
+    offsets: [first * zoneBytes, (first + zonesOf(sizes)) * zoneBytes],
+    superblocks: [one, other],
+    whole,
+    superblock,
+  };
 }
 
 /** From the first set, which each commit writes. */

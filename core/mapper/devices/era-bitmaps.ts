@@ -30,6 +30,8 @@ export class EraBitmaps implements DirtyBitmaps {
     const segment = this.device.live?.segmentAt(offset);
     if (!segment || offset >= segment.end) return [{ length, isChanged: true }];
     const [{ history }, part] = [segment.target, Math.min(length, segment.end - offset)];
-    return history && eraOf(name) <= history.era ? history.since(eraOf(name), offset - segment.start, part) : [{ length: part, isChanged: true }];
+    return history && eraOf(name) <= history.era
+      ? history.since(eraOf(name), offset - segment.start, part)
+      : [{ length: part, isChanged: true }];
   }
 }

@@ -7,7 +7,14 @@ import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import { canBeRead, Remembered } from '../../target-api/remembered.js';
 import { SessionTarget } from '../../target-api/session-target.js';
-import { type History, type LowerDevice, requireDistinct, type Target, type TargetContext, type TargetType } from '../../target-api/target.js';
+import {
+  type History,
+  type LowerDevice,
+  requireDistinct,
+  type Target,
+  type TargetContext,
+  type TargetType,
+} from '../../target-api/target.js';
 import { EraSession } from './session.js';
 
 const MIN_BLOCK_SECTORS = 8;
@@ -51,7 +58,8 @@ class Era extends SessionTarget<EraSession> implements Target {
   }
 
   status(): string {
-    const { usage = `8 0/${Math.floor(this.metadata.device.size / BLOCK_BYTES)}`, committed } = this.latest?.store ?? {};
+    const { usage = `8 0/${Math.floor(this.metadata.device.size / BLOCK_BYTES)}`, committed } =
+      this.latest?.store ?? {};
     return `${usage} ${committed?.era ?? 0} ${committed?.heldRoot || '-'}`;
   }
 
@@ -72,7 +80,8 @@ class Era extends SessionTarget<EraSession> implements Target {
     await settleLeftovers(origin.device);
     const store = await new LiveStore(ERA_FORMAT, this.metadata.device, context).open(remembered.metadata);
     requireSameBlocks(store.committed, blockSectors);
-    if (!store.committed && context.readOnly) throw new StackError('EROFS', 'the metadata is blank, and a read-only table cannot format it');
+    if (!store.committed && context.readOnly)
+      throw new StackError('EROFS', 'the metadata is blank, and a read-only table cannot format it');
     const session = new EraSession(store, origin.device, blockSectors * SECTOR, context);
     if (!context.readOnly) await session.begin();
     remembered.metadata = store.identity;
@@ -88,9 +97,14 @@ export const era: TargetType = {
     const names = [args.word('metadata device'), args.word('origin')] as const;
     const blockSectors = args.integer('block size', MIN_BLOCK_SECTORS, 2 ** 32 - 1);
     args.finish();
-    if (blockSectors % MIN_BLOCK_SECTORS !== 0) throw invalid(`the block size is ${blockSectors}; it must be a multiple of 8`);
-    if (context.length / SECTOR / blockSectors > MAX_BLOCKS) throw invalid('that makes 2^31 blocks or more; use larger blocks');
-    const [metadata, origin] = [await context.open(names[0], BLOCK_BYTES, 'metadata'), await context.open(names[1], context.length)];
+    if (blockSectors % MIN_BLOCK_SECTORS !== 0)
+      throw invalid(`the block size is ${blockSectors}; it must be a multiple of 8`);
+    if (context.length / SECTOR / blockSectors > MAX_BLOCKS)
+      throw invalid('that makes 2^31 blocks or more; use larger blocks');
+    const [metadata, origin] = [
+      await context.open(names[0], BLOCK_BYTES, 'metadata'),
+      await context.open(names[1], context.length),
+    ];
     requireDistinct([metadata, origin]);
     if (canBeRead(metadata)) requireSameBlocks(await ERA_FORMAT.find(new BlockManager(metadata.device)), blockSectors);
     return new Era(metadata, origin, blockSectors, context);

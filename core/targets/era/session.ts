@@ -76,7 +76,8 @@ export class EraSession extends Forwarder implements Session, History {
   /** What was written in an era that has ended must not change any more: not by landing late, and not by being lost. */
   checkpoint(holdsSnapshot: boolean): Promise<void> {
     return this.lock.hold(0, Infinity, async () => {
-      if (holdsSnapshot && this.store.committed!.heldRoot) throw invalid('a metadata snapshot is held already; drop it first');
+      if (holdsSnapshot && this.store.committed!.heldRoot)
+        throw invalid('a metadata snapshot is held already; drop it first');
       this.losses.requireNoDoubt();
       await this.origin.flush();
       await this.change(async (writer) => {
@@ -102,7 +103,8 @@ export class EraSession extends Forwarder implements Session, History {
       const reader = new EraReader(blocks, superblock);
       const stretches: Stretch[] = [];
       (await reader.eras(first, end, await reader.writesets())).forEach((written, i) => {
-        const part = Math.min(offset + length, (first + i + 1) * blockBytes) - Math.max(offset, (first + i) * blockBytes);
+        const part =
+          Math.min(offset + length, (first + i + 1) * blockBytes) - Math.max(offset, (first + i) * blockBytes);
         const [isChanged, last] = [written >= era, stretches.at(-1)];
         if (last?.isChanged === isChanged) last.length += part;
         else stretches.push({ length: part, isChanged });
@@ -144,7 +146,9 @@ export class EraSession extends Forwarder implements Session, History {
   }
 
   private async digest(): Promise<number | undefined> {
-    const archived = await this.store.read((blocks, superblock) => new EraReader(blocks, { ...superblock, currentRoot: 0 }).writesets());
+    const archived = await this.store.read((blocks, superblock) =>
+      new EraReader(blocks, { ...superblock, currentRoot: 0 }).writesets(),
+    );
     if (archived.length === 0) return undefined;
     let next: number | undefined;
     await this.change(async (writer) => void (next = await writer.digest(this.digestedTo)));

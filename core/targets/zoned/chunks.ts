@@ -29,7 +29,9 @@ export class Chunks implements BlockIo {
     const { zones } = this;
     return this.inChunks(offset, into.length, (chunk, at, start, end) =>
       this.lock.hold(start, end, () =>
-        zones.with(zones.metadata.zonesOf(chunk), (held) => zones.read(held, at, partOf(into, start - offset, end - start))),
+        zones.with(zones.metadata.zonesOf(chunk), (held) =>
+          zones.read(held, at, partOf(into, start - offset, end - start)),
+        ),
       ),
     );
   }
@@ -37,9 +39,11 @@ export class Chunks implements BlockIo {
   async write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
     if (this.zones.metadata.isCrowded) await this.flush();
     await this.inChunks(offset, data.length, async (chunk, at, start, end) => {
-      const attempt = (): Promise<boolean> => this.tryWrite(chunk, at, partOf(data, start - offset, end - start), isMetadata);
+      const attempt = (): Promise<boolean> =>
+        this.tryWrite(chunk, at, partOf(data, start - offset, end - start), isMetadata);
       if (await this.lock.hold(start, end, attempt)) return;
-      const attemptWithZone = async (): Promise<boolean> => (await attempt()) || ((await this.provide(chunk, at)) && attempt());
+      const attemptWithZone = async (): Promise<boolean> =>
+        (await attempt()) || ((await this.provide(chunk, at)) && attempt());
       while (!(await this.holding(chunk, attemptWithZone))) await this.makeRoom();
     }).finally(() => this.owner.onChange());
   }
@@ -92,10 +96,16 @@ export class Chunks implements BlockIo {
     return this.zones.metadata.zonesOf(chunk)[1] !== UNMAPPED;
   }
 
-  private inChunks(offset: number, length: number, work: (chunk: number, at: number, start: number, end: number) => Promise<void>): Promise<void> {
+  private inChunks(
+    offset: number,
+    length: number,
+    work: (chunk: number, at: number, start: number, end: number) => Promise<void>,
+  ): Promise<void> {
     const { zoneBytes } = this;
     this.hasClient = true;
-    return inParts(offset, offset + length, zoneBytes, (start, end) => work(Math.floor(start / zoneBytes), start % zoneBytes, start, end));
+    return inParts(offset, offset + length, zoneBytes, (start, end) =>
+      work(Math.floor(start / zoneBytes), start % zoneBytes, start, end),
+    );
   }
 
   private holding<T>(chunk: number, work: () => Promise<T>): Promise<T> {
@@ -103,7 +113,10 @@ export class Chunks implements BlockIo {
   }
 
   private move(chunk: number, mayGoOn: () => boolean): Promise<boolean> {
-    return this.holding(chunk, async () => !this.zones.buffered.has(chunk) || moveToSequential(this.zones, chunk, mayGoOn));
+    return this.holding(
+      chunk,
+      async () => !this.zones.buffered.has(chunk) || moveToSequential(this.zones, chunk, mayGoOn),
+    );
   }
 
   /** False if the chunk has no zone that takes it. */
@@ -140,7 +153,8 @@ export class Chunks implements BlockIo {
       if (zones.released.length === 0) {
         const candidates = [...zones.buffered];
         const hasRoom = zones.free.sequential.length > 0;
-        const chunk = (zones.spare > 0 ? undefined : candidates.find((other) => this.hasBuffer(other))) ?? candidates[0];
+        const chunk =
+          (zones.spare > 0 ? undefined : candidates.find((other) => this.hasBuffer(other))) ?? candidates[0];
         if (chunk === undefined) return this.exclusively(async () => this.requireSomeZone());
         if (hasRoom) await this.move(chunk, () => true);
         else if (this.hasBuffer(chunk)) await this.holding(chunk, () => mergeIntoBuffer(zones, chunk));
@@ -153,7 +167,9 @@ export class Chunks implements BlockIo {
   /** A zone that was being handed out is with its chunk by now. */
   private requireSomeZone(): void {
     const { free, released, buffered } = this.zones;
-    const canMove = free.sequential.length > 0 ? buffered.size > 0 : [...buffered].some((chunk) => this.hasBuffer(chunk));
-    if (free.conventional.length + released.length === 0 && !canMove) throw new StackError('ENOSPC', 'no zone is left to write to');
+    const canMove =
+      free.sequential.length > 0 ? buffered.size > 0 : [...buffered].some((chunk) => this.hasBuffer(chunk));
+    if (free.conventional.length + released.length === 0 && !canMove)
+      throw new StackError('ENOSPC', 'no zone is left to write to');
   }
 }

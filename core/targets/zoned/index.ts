@@ -74,10 +74,12 @@ class Zoned extends SessionTarget<ZonedSession> implements Target {
     await latest?.settled();
     latest?.requireNoDoubt();
     const disk = await openZonedDisk(this.lower.device);
-    const session = await ZonedSession.open(disk, this.length, remembered.metadata, this.context).catch(async (error: unknown) => {
-      await disk.close();
-      throw error;
-    });
+    const session = await ZonedSession.open(disk, this.length, remembered.metadata, this.context).catch(
+      async (error: unknown) => {
+        await disk.close();
+        throw error;
+      },
+    );
     remembered.metadata = session.stamp.identity;
     return session;
   }
@@ -97,7 +99,8 @@ export const zoned: TargetType = {
   usage: 'DEVICE',
   async create(args, context) {
     const name = args.word('device');
-    if (args.remaining > 0) throw invalid('a regular cache device in front of zoned ones is not implemented; give one zoned device');
+    if (args.remaining > 0)
+      throw invalid('a regular cache device in front of zoned ones is not implemented; give one zoned device');
     const lower = await context.open(name, BLOCK, 'metadata');
     const disk = await openZonedDisk(lower.device);
     try {

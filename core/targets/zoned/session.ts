@@ -48,7 +48,12 @@ export class ZonedSession extends Forwarder implements Session {
   }
 
   /** With an identity, it must find that device. It closes the disk when it ends. */
-  static async open(disk: ZonedDisk, bytes: number, identity: string | undefined, context: TargetContext): Promise<ZonedSession> {
+  static async open(
+    disk: ZonedDisk,
+    bytes: number,
+    identity: string | undefined,
+    context: TargetContext,
+  ): Promise<ZonedSession> {
     if (!context.readOnly) await disk.flush();
     const first = (await disk.report()).findIndex(({ kind }) => kind === 'conventional');
     const stamp = new Stamp('zoned', () => readZonedStamp(disk, Math.max(0, first) * disk.zoneBytes), context);
@@ -59,6 +64,7 @@ export class ZonedSession extends Forwarder implements Session {
     const session = new ZonedSession(disk, metadata, stamp, context);
     if (context.readOnly) return session;
     const write = async (isProof: boolean): Promise<void> => {
+      metadata.sets.superblock.stamp.set(stamp.bytes);
       if (!isProof) await metadata.even();
       await session.commit();
     };
@@ -119,10 +125,9 @@ export class ZonedSession extends Forwarder implements Session {
 
   private commit(isLast = false): Promise<void> {
     return this.commits.run(async () => {
-      const { stamp, metadata } = this;
+      const { stamp } = this;
       if (this.isReleased) throw new Outage('its metadata is being read anew');
       await stamp.requireStillOurs();
-      metadata.sets.superblock.stamp.set(stamp.bytes);
       await this.zones.commit(isLast);
       [stamp.isOnDevice, this.committedAt] = [true, this.context.clock.now()];
     });

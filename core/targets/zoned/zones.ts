@@ -54,7 +54,9 @@ export class Zones {
   /** Runs `work` with the data zone and the buffer zone of a chunk, as far as it has them. */
   with<T>(zones: number[], work: (held: Held[]) => Promise<T>): Promise<T> {
     const mapped = zones.filter((zone) => zone !== UNMAPPED);
-    return this.metadata.withBitmaps(mapped, (bitmaps) => work(bitmaps.map((valid, i) => ({ zone: mapped[i]!, valid }))));
+    return this.metadata.withBitmaps(mapped, (bitmaps) =>
+      work(bitmaps.map((valid, i) => ({ zone: mapped[i]!, valid }))),
+    );
   }
 
   /** An empty zone, which the caller assigns or releases. Undefined if none is free. */
@@ -87,7 +89,8 @@ export class Zones {
   async commit(isLast = false): Promise<void> {
     const { length } = this.released;
     await this.metadata.commit(isLast);
-    for (const zone of this.released.splice(0, length)) this.free[this.isSequential(zone) ? 'sequential' : 'conventional'].push(zone);
+    for (const zone of this.released.splice(0, length))
+      this.free[this.isSequential(zone) ? 'sequential' : 'conventional'].push(zone);
   }
 
   /** Call only where `takes` has just said yes. After a failure nobody knows where a sequential zone ends, so it takes no more. */
@@ -112,7 +115,9 @@ export class Zones {
     for (let start = at, stop; start < end; start = stop) {
       const source = held.find(({ valid }) => valid.covers(start, start + 1));
       const from = start;
-      stop = source ? source.valid.next(start, end, false) : Math.min(end, ...held.map(({ valid }) => valid.next(from, end)));
+      stop = source
+        ? source.valid.next(start, end, false)
+        : Math.min(end, ...held.map(({ valid }) => valid.next(from, end)));
       const part = into.subarray(start - at, stop - at);
       if (source) await this.disk.read(source.zone * this.disk.zoneBytes + start, part);
       else part.fill(0);

@@ -101,7 +101,8 @@ export class FileDevice implements BlockDevice {
   }
 
   async openZones(): Promise<ZonedDisk | undefined> {
-    const sectors = this.facts.kind === 'block' ? await this.file.call('read', (fd) => native.onOwnThread.zoneSectors(fd)) : 0;
+    const sectors =
+      this.facts.kind === 'block' ? await this.file.call('read', (fd) => native.onOwnThread.zoneSectors(fd)) : 0;
     return sectors > 0 ? new ZonedBlockDevice(await this.openDirect(this.path), sectors * SECTOR) : undefined;
   }
 

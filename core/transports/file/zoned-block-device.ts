@@ -45,7 +45,9 @@ export class ZonedBlockDevice implements ZonedDisk {
     const { device, zoneBytes } = this;
     const [zones, report] = [[] as Zone[], Buffer.alloc(HEADER_BYTES + ZONES_PER_REPORT * ZONE_BYTES)];
     while (zones.length * zoneBytes < device.size) {
-      const count = await device.file.call('read', (fd) => native.onOwnThread.reportZones(fd, (zones.length * zoneBytes) / SECTOR, report));
+      const count = await device.file.call('read', (fd) =>
+        native.onOwnThread.reportZones(fd, (zones.length * zoneBytes) / SECTOR, report),
+      );
       if (count < 0) throw failure(`${device.file.path}: cannot list its zones`, count);
       if (count === 0) break;
       for (let i = 0; i < count; i++) zones.push(this.decode(report.subarray(HEADER_BYTES + i * ZONE_BYTES)));
@@ -64,8 +66,12 @@ export class ZonedBlockDevice implements ZonedDisk {
     const [condition, capacity] = [zone[At.CONDITION], bytesAt(At.CAPACITY)];
     if (bytesAt(At.LENGTH) !== this.zoneBytes || condition === Condition.READ_ONLY || condition === Condition.OFFLINE)
       return { kind: 'unusable', written: 0 };
-    if (capacity > 0 && capacity < this.zoneBytes) throw invalid('its zones cannot be filled to their end, which dm-zoned needs');
+    if (capacity > 0 && capacity < this.zoneBytes)
+      throw invalid('its zones cannot be filled to their end, which dm-zoned needs');
     if (zone[At.TYPE] === CONVENTIONAL) return { kind: 'conventional', written: 0 };
-    return { kind: 'sequential', written: condition === Condition.FULL ? this.zoneBytes : bytesAt(At.POINTER) - bytesAt(At.START) };
+    return {
+      kind: 'sequential',
+      written: condition === Condition.FULL ? this.zoneBytes : bytesAt(At.POINTER) - bytesAt(At.START),
+    };
   }
 }

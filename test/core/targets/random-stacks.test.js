@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import test from 'ava';
 import { readBytes } from '../../support/site.js';
-import { Bench } from '../../support/targets.js';
+import { Bench, formatImage } from '../../support/targets.js';
 import { createWorld, seeds } from '../../simulation/world.js';
 
 /** Each makes the table of a device of `sectors` sectors. `below(n)` makes a device of any kind, and names it. */
@@ -66,6 +66,17 @@ const KINDS = {
     const length = Math.ceil(sectors / 8) * 8;
     const options = `internal_hash:crc32c recalculate block_size:${random.pick([512, 4096])} journal_sectors:400`;
     return `0 ${length} integrity ${await below(length)} 0 - ${random.pick(['J', 'B', 'D'])} 5 ${options} meta_device:${bench.disk(2048).number}`;
+  },
+  cache: async ({ random, below, bench }, sectors) =>
+    `0 ${sectors} cache ${bench.disk(512).number} ${await below(256)} ${await below(sectors)} 64 1 ${random.pick(['writeback', 'writethrough', 'passthrough'])} smq 0`,
+  async writecache({ below }, sectors) {
+    const length = Math.ceil(sectors / 8) * 8;
+    return `0 ${length} writecache s ${await below(length)} ${await below(160, 'zeroed')} 4096 0`;
+  },
+  era: async ({ below, bench }, sectors) => `0 ${sectors} era ${bench.disk(512).number} ${await below(sectors)} 8`,
+  async zoned({ bench }, sectors) {
+    const disk = bench.disk(128 * (Math.ceil(sectors / 128) + 12));
+    return `0 ${await formatImage(disk, 8)} zoned ${disk.number}`;
   },
   vdo: async ({ bench }, sectors) =>
     `0 ${Math.ceil(sectors / 8) * 8} vdo V4 ${bench.disk(131_072).number} 16384 512 32768 16380 compression on`,

@@ -1,6 +1,10 @@
 import test from 'ava';
 import { WriteIntent } from '../../../dist/core/block/write-intent.js';
+import { EraWriter } from '../../../dist/core/formats/era/index.js';
 import { Journal } from '../../../dist/core/formats/integrity/index.js';
+import { ZonedMetadata } from '../../../dist/core/formats/zoned/index.js';
+import { Slots, Tiers } from '../../../dist/core/targets/cache/tiers/index.js';
+import { Tier } from '../../../dist/core/targets/cache/tiers/tier.js';
 import { ArrayState, Member } from '../../../dist/core/targets/raid/array/index.js';
 import { TARGET_LIVES } from '../../simulation/targets/index.js';
 import { seeds } from '../../simulation/world.js';
@@ -12,6 +16,12 @@ for (const [name, live] of Object.entries(TARGET_LIVES))
     t.true(counts.crash >= 5);
   });
 
+const { soil } = Slots.prototype;
+
+function soilWithoutSpoiling(slot) {
+  if (!this.isDirty(slot)) soil.call(this, slot);
+}
+
 /** Each breaks one rule, which the simulation must notice. */
 const SABOTAGES = [
   ['raid1', 'writes that are not marked first', WriteIntent, 'mark', async () => {}],
@@ -19,6 +29,11 @@ const SABOTAGES = [
   ['mirror', 'members that are not flushed', Member, 'flush', async () => {}],
   ['integrity B', 'writes that are not marked first', WriteIntent, 'mark', async () => {}],
   ['integrity J', 'a journal that is not replayed', Journal, 'replay', async () => {}],
+  ['cache', 'devices that are not flushed', Tier, 'flush', async () => {}],
+  ['cache', 'a slot that is clean though it was written during its copy', Slots, 'soil', soilWithoutSpoiling],
+  ['writecache', 'a loss that goes unnoticed', Tiers, 'noticeLoss', () => {}],
+  ['era', 'blocks that are not marked', EraWriter, 'mark', async () => {}],
+  ['zoned', 'metadata that is not flushed', ZonedMetadata, 'flush', async () => {}],
 ];
 
 for (const [name, what, { prototype }, method, broken] of SABOTAGES)
@@ -27,6 +42,6 @@ for (const [name, what, { prototype }, method, broken] of SABOTAGES)
     t.teardown(() => (prototype[method] = sound));
     prototype[method] = broken;
     await t.throwsAsync(async () => {
-      for (let seed = 1; seed <= 40; seed++) await TARGET_LIVES[name](seed, 5);
+      for (let seed = 1; seed <= 100; seed++) await TARGET_LIVES[name](seed, 5);
     });
   });

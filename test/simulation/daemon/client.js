@@ -26,7 +26,9 @@ export class Contents {
   frozen() {
     const copy = new Contents(0);
     const freeze = ({ value, state }) => ({ value, state: state === 'durable' ? state : 'doubtful' });
-    copy.versions = this.versions.map((all) => all.filter(({ state, isHeld }) => state !== 'pending' || !isHeld).map(freeze));
+    copy.versions = this.versions.map((all) =>
+      all.filter(({ state, isHeld }) => state !== 'pending' || !isHeld).map(freeze),
+    );
     return copy;
   }
 

@@ -1,9 +1,11 @@
 // Draws a random stack, and builds it.
+import { formatImage } from '../../support/targets.js';
 import { CUT } from './machine.js';
 import { Client } from './client.js';
 
 const LEAF_SECTORS = 512;
-const REDUNDANT = ['raid', 'raid', 'mirror', 'integrity'];
+/** Nothing is built on these. */
+const LEAVES = ['snapshot', 'snapshot', 'raid', 'raid', 'mirror', 'integrity', 'cache', 'writecache', 'era', 'zoned'];
 const KEY = '0123456789abcdef'.repeat(4) + 'fedcba9876543210'.repeat(4);
 
 /** A device that the operator has made. After a command that was cut short, a field may have several values. */
@@ -54,8 +56,8 @@ export class Layout {
   async build() {
     const { random } = this.machine;
     for (let count = 2 + random.below(3); count > 0; count--) {
-      const kind = random.pick(['linear', 'striped', 'crypt', 'thin', 'thin', 'snapshot', 'snapshot', ...REDUNDANT]);
-      const isBase = count > 1 && kind !== 'snapshot' && !REDUNDANT.includes(kind) && random.chance(0.4);
+      const kind = random.pick(['linear', 'striped', 'crypt', 'thin', 'thin', 'thin', ...LEAVES]);
+      const isBase = count > 1 && !LEAVES.includes(kind) && random.chance(0.4);
       const node = await this[kind](isBase ? 8192 : LEAF_SECTORS);
       if (isBase) this.bases.push(Object.assign(node, { free: 0 }));
       else await this.use(node);
@@ -141,6 +143,34 @@ export class Layout {
     const options = () => `internal_hash:crc32c recalculate journal_sectors:400 meta_device:${tags.word}`;
     const dust = await this.add('dust', sectors, [data], () => `dust ${data.word} 0 512`);
     return this.add('integrity', sectors, [dust, tags], () => `integrity ${dust.word} 0 - ${mode} 4 ${options()}`);
+  }
+
+  async cache(sectors) {
+    const lowers = [await this.blank(512), await this.linear(256), await this.linear(sectors)];
+    const mode = this.machine.random.pick(['writeback', 'writethrough']);
+    return this.add(
+      'cache',
+      sectors,
+      lowers,
+      () => `cache ${lowers.map(({ word }) => word).join(' ')} 64 1 ${mode} smq 0`,
+    );
+  }
+
+  async writecache(sectors) {
+    const [origin, fast] = [await this.linear(sectors), await this.blank(256)];
+    return this.add('writecache', sectors, [origin, fast], () => `writecache s ${origin.word} ${fast.word} 4096 0`);
+  }
+
+  async era(sectors) {
+    const [metadata, origin] = [await this.blank(512), await this.linear(sectors)];
+    return this.add('era', sectors, [metadata, origin], () => `era ${metadata.word} ${origin.word} 64`);
+  }
+
+  /** Two zones hold metadata, and one is kept for reclaim. */
+  async zoned(sectors) {
+    const disk = await this.linear(sectors + 3 * 128 + 16);
+    await formatImage(disk.device(), 4);
+    return this.add('zoned', sectors, [disk], () => `zoned ${disk.word}`);
   }
 
   async thin(sectors) {

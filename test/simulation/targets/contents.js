@@ -8,6 +8,8 @@ import { expected } from './host.js';
 export class Contents {
   #nextValue = 1;
   errors = 0;
+  /** The share of requests that are discards. */
+  discards = 0;
 
   /** `unit` is how many sectors each request is a multiple of. */
   constructor(random, sectors, unit = 1) {
@@ -41,6 +43,16 @@ export class Contents {
     this.#notice(device);
     if (lossCount !== device.lossCount) return;
     for (let i = first; i < first + count; i++) [this.now[i], this.acknowledged[i]] = [[value], value];
+  }
+
+  /** Each sector then holds zeros, or what it held. */
+  async discard(device, first, count) {
+    for (let i = first; i < first + count; i++) {
+      this.now[i].push(0);
+      [this.fallback[i], this.acknowledged[i]] = [[...this.fallback[i], 0], undefined];
+    }
+
+    await device.discard(first * 512, count * 512);
   }
 
   async read(device, first, count) {
@@ -80,13 +92,12 @@ export class Contents {
         const count = 1 + random.below(Math.min(third, random.pick([2, 8, 24, third])));
         const range = [unit * (base + random.below(third - count + 1)), unit * count];
         const choice = random.next();
-        const request =
-          choice < 0.5
-            ? this.write(device, ...range, choice < 0.06)
-            : choice < 0.85 || base > 0
-              ? this.read(device, ...range)
-              : this.flush(device);
-        await request.catch((error) => expected(error) && this.errors++);
+        const send = () => {
+          if (choice < 0.5) return this.write(device, ...range, choice < 0.06);
+          if (choice < 0.5 + this.discards) return this.discard(device, ...range);
+          return choice < 0.85 || base > 0 ? this.read(device, ...range) : this.flush(device);
+        };
+        await send().catch((error) => expected(error) && this.errors++);
       }
     };
     await Promise.all([0, third, 2 * third].map(lane));

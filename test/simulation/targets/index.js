@@ -1,4 +1,5 @@
 import { ARRAY_KINDS, liveAsArray } from './arrays.js';
+import { CACHING_KINDS, liveWithCaching } from './caching.js';
 import { INTEGRITY_MODES, liveWithIntegrity } from './integrity.js';
 
 const each = (kinds, nameOf, live) =>
@@ -8,4 +9,5 @@ const each = (kinds, nameOf, live) =>
 export const TARGET_LIVES = Object.fromEntries([
   ...each(ARRAY_KINDS, String, liveAsArray),
   ...each(INTEGRITY_MODES, (mode) => `integrity ${mode}`, liveWithIntegrity),
+  ...each(CACHING_KINDS, String, liveWithCaching),
 ]);

@@ -49,7 +49,10 @@ export class DiskArray extends ArrayReader {
     const last = Math.min(had, needs) - 1;
     if (last >= 0)
       await this.changePage(array, last, (page) => {
-        page.bytes.fill(0, PageField.VALUES + (Math.min(length, array.length, (last + 1) * perPage) - last * perPage) * this.valueBytes);
+        page.bytes.fill(
+          0,
+          PageField.VALUES + (Math.min(length, array.length, (last + 1) * perPage) - last * perPage) * this.valueBytes,
+        );
         page.setU32(PageField.COUNT, countIn(last));
       });
     for (let index = had; index < needs; index++) {

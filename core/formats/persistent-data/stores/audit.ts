@@ -30,7 +30,9 @@ export class Audit {
 
   /** Reports the damage that `work` throws. */
   async run(work: () => Promise<void>): Promise<this> {
-    await work().catch((error: Error) => (error instanceof Damage ? this.report(error.message) : Promise.reject(error)));
+    await work().catch((error: Error) =>
+      error instanceof Damage ? this.report(error.message) : Promise.reject(error),
+    );
     return this;
   }
 
@@ -63,7 +65,10 @@ export class Audit {
     for (let block = 0; block < Math.min(this.blocks.deviceBlocks, MAX_METADATA_BLOCKS); block++) {
       const [stored, found] = [manager.counts.get(block), this.census.references.get(block)];
       if (stored !== found)
-        this.report(`metadata block ${block} has ${found} references, and is counted as ${stored}`, stored < found ? 'fatal' : 'leaks');
+        this.report(
+          `metadata block ${block} has ${found} references, and is counted as ${stored}`,
+          stored < found ? 'fatal' : 'leaks',
+        );
     }
   }
 }

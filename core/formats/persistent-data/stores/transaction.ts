@@ -19,7 +19,9 @@ export class Transaction<Field extends string> {
     committed?: Superblock<Field>,
   ): Promise<Transaction<Field>> {
     const manager = new TransactionManager(blocks);
-    const spaceMap = committed ? await MetadataSpaceMap.open(manager, committed.spaceMap) : MetadataSpaceMap.create(manager);
+    const spaceMap = committed
+      ? await MetadataSpaceMap.open(manager, committed.spaceMap)
+      : MetadataSpaceMap.create(manager);
     const usable = Math.min(blocks.deviceBlocks, MAX_METADATA_BLOCKS);
     if (usable > manager.counts.size) manager.counts.grow(usable);
     return new Transaction(format, manager, spaceMap, committed ? format.copy(committed) : format.blank());

@@ -14,6 +14,8 @@ export interface OpenExport {
   /** Takes this client's requests in the device's place. With it, `close` does not wait for them to end. */
   readonly opener?: BlockIo;
   readonly bitmaps?: DirtyBitmaps;
+  /** Why no client may use it now. */
+  readonly refusal?: string | undefined;
   /** Told to clients that ask. */
   readonly description?: string;
   /** Refuses writes even if the device takes them. It may change while a client is connected. */

@@ -62,8 +62,10 @@ class OptionData {
 function contextsAmong({ bitmaps }: OpenExport, queries: string[], selecting: boolean): string[] {
   const listed = [nbd.ALLOCATION_CONTEXT, ...(bitmaps?.names() ?? []).map((name) => nbd.BITMAP_CONTEXT + name)];
   const exists = (query: string): boolean =>
-    query === nbd.ALLOCATION_CONTEXT || (query.startsWith(nbd.BITMAP_CONTEXT) && !!bitmaps?.has(query.slice(nbd.BITMAP_CONTEXT.length)));
-  const isUnder = (context: string): boolean => queries.length === 0 || queries.some((query) => query.endsWith(':') && context.startsWith(query));
+    query === nbd.ALLOCATION_CONTEXT ||
+    (query.startsWith(nbd.BITMAP_CONTEXT) && !!bitmaps?.has(query.slice(nbd.BITMAP_CONTEXT.length)));
+  const isUnder = (context: string): boolean =>
+    queries.length === 0 || queries.some((query) => query.endsWith(':') && context.startsWith(query));
   return [...new Set([...(selecting ? [] : listed.filter(isUnder)), ...queries.filter(exists)])];
 }
 
@@ -163,7 +165,9 @@ export class ServerHandshake {
     const contexts = contextsAmong(opened, queries, selecting).slice(0, MAX_CONTEXTS);
     opened.close();
     if (selecting) this.selection = { name, contexts };
-    contexts.forEach((context, i) => this.reply(OptionReply.META_CONTEXT, u32(selecting ? i + 1 : 0), Buffer.from(context)));
+    contexts.forEach((context, i) =>
+      this.reply(OptionReply.META_CONTEXT, u32(selecting ? i + 1 : 0), Buffer.from(context)),
+    );
   }
 
   private describe(data: OptionData): Agreement | void {
@@ -194,7 +198,9 @@ export class ServerHandshake {
 
   private open(name: string): OpenExport {
     const opened = this.exports.open(name);
-    if (opened) return opened;
+    if (opened && !opened.refusal) return opened;
+    opened?.close();
+    if (opened) throw new Refusal(OptionReply.POLICY, opened.refusal!);
     throw new Refusal(OptionReply.UNKNOWN_EXPORT, 'no active device has that name; "nbdinfo --list" shows the names');
   }
 

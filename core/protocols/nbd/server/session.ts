@@ -189,7 +189,10 @@ export class Session {
     if (request.length === 0) throw invalid('block status needs a length');
     const chunks: Buffer[] = [];
     for (const [i, context] of contexts.entries()) {
-      const extents = (await this.extentsIn(context, request)).slice(0, request.flags & CommandFlag.ONE_EXTENT ? 1 : MAX_EXTENTS);
+      const extents = (await this.extentsIn(context, request)).slice(
+        0,
+        request.flags & CommandFlag.ONE_EXTENT ? 1 : MAX_EXTENTS,
+      );
       const reply = chunk(request, Chunk.BLOCK_STATUS, [i + 1, ...extents.flat()].map(u32));
       // Only the last says that the reply is done.
       if (i + 1 < contexts.length) reply.writeUInt16BE(0, 4);
@@ -200,8 +203,15 @@ export class Session {
 
   private async extentsIn(context: string, { offset, length }: Request): Promise<[length: number, flags: number][]> {
     if (context === nbd.ALLOCATION_CONTEXT)
-      return (await this.io.extents(offset, length)).map((extent) => [extent.length, extent.hole ? nbd.HOLE_OF_ZEROS : 0]);
-    const stretches = await this.agreement.opened.bitmaps!.describe(context.slice(nbd.BITMAP_CONTEXT.length), offset, length);
+      return (await this.io.extents(offset, length)).map((extent) => [
+        extent.length,
+        extent.hole ? nbd.HOLE_OF_ZEROS : 0,
+      ]);
+    const stretches = await this.agreement.opened.bitmaps!.describe(
+      context.slice(nbd.BITMAP_CONTEXT.length),
+      offset,
+      length,
+    );
     return stretches.map((stretch) => [stretch.length, Number(stretch.isChanged)]);
   }
 

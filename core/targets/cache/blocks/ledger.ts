@@ -1,4 +1,5 @@
 import { SECTOR } from '../../../block/block-device.js';
+import { type Landmark, Landmarks, Marked } from '../../../block/landmarks.js';
 import { settleLeftovers } from '../../../block/loss-watch.js';
 import {
   CACHE_FORMAT,
@@ -6,15 +7,18 @@ import {
   type CacheField,
   type CacheSuperblock,
   Flag,
-  leaveWitness,
+  landmarksIn,
+  landmarksOnFast,
+  notTheFastDevice,
+  putLandmarks,
   MAPPING_BYTES,
   packMapping,
   readContents,
   requireFewSlots,
-  requireWitness,
   writeContents,
 } from '../../../formats/cache/index.js';
-import { Damage, DiskArray, LiveStore } from '../../../formats/persistent-data/index.js';
+import { Damage, DiskArray, LiveStore, type Transaction } from '../../../formats/persistent-data/index.js';
+import { ignore, Mutex } from '../../../runtime/async.js';
 import { invalid, StackError } from '../../../runtime/errors.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import { type Changes, NONE, Slots } from '../tiers/index.js';
@@ -37,6 +41,9 @@ export class CacheLedger {
   readonly slots: Slots;
   readonly policy: Policy;
   readonly counts: Counts = { readHits: 0, readMisses: 0, writeHits: 0, writeMisses: 0 };
+  /** The fast device, as it must be written. */
+  readonly fast: Marked;
+  private readonly turn = new Mutex();
 
   constructor(
     private readonly line: CacheLine,
@@ -46,6 +53,8 @@ export class CacheLedger {
     const count = Math.floor(line.fast.device.size / SECTOR / line.blockSectors);
     this.slots = new Slots(requireFewSlots(count));
     this.policy = line.policy.create(this.slots);
+    this.fast = new Marked(line.fast.device);
+    this.keep([]);
   }
 
   get version(): number {
@@ -58,12 +67,19 @@ export class CacheLedger {
     for (const { device } of [line.fast, line.origin]) await settleLeftovers(device);
     const { committed: found } = await store.open(identity);
     requireSameBlocks(found, line);
-    if (!found && context.readOnly) throw new StackError('EROFS', 'the metadata is blank, and a read-only table cannot format it');
+    if (!found && context.readOnly)
+      throw new StackError('EROFS', 'the metadata is blank, and a read-only table cannot format it');
     if (found) {
       if (found.flags & Flag.NEEDS_CHECK && !context.readOnly)
         throw invalid('the metadata needs a check; run "dmstack cache check --clear-needs-check-flag" on it');
-      await requireWitness(found, line.fast.device);
-      this.adopt(await store.read((blocks) => readContents(blocks, found, { skipsHints: !(found.flags & Flag.CLEAN_SHUTDOWN) })));
+      const contents = await store.read((blocks) =>
+        readContents(blocks, found, { skipsHints: !(found.flags & Flag.CLEAN_SHUTDOWN) }),
+      );
+      const landmarks = await landmarksOnFast(landmarksIn(found), line.fast.device);
+      if (!landmarks && contents.dirty.includes(1)) throw notTheFastDevice();
+      if (landmarks) this.adopt(contents);
+      else context.log.warn('the fast device is not the one that it was, so the cache starts empty');
+      this.keep(landmarks ?? []);
       for (const key of Object.keys(counts) as (keyof Counts)[]) counts[key] = found[key];
     }
     slots.freeTheRest();
@@ -74,14 +90,18 @@ export class CacheLedger {
     return this.store.claim(async (transaction) => {
       const { superblock } = transaction;
       superblock.version ||= this.line.version;
+      putLandmarks(superblock, this.fast.landmarks!.present);
       await writeContents(transaction, this.contents());
-      Object.assign(superblock, { policyVersion: POLICY_VERSION, flags: this.line.mode === 'passthrough' ? Flag.CLEAN_SHUTDOWN : 0 });
+      Object.assign(superblock, {
+        policyVersion: POLICY_VERSION,
+        flags: this.line.mode === 'passthrough' ? Flag.CLEAN_SHUTDOWN : 0,
+      });
     });
   }
 
   async save({ removed, added }: Changes, flushFast: () => Promise<void>): Promise<void> {
     await flushFast();
-    await this.store.change(async ({ manager, superblock }) => {
+    await this.change(async ({ manager, superblock }) => {
       const arrays = new DiskArray(manager, MAPPING_BYTES);
       const array = { root: superblock.mappingRoot, length: superblock.slots };
       const byPage = new Map<number, Changes['added']>();
@@ -99,12 +119,24 @@ export class CacheLedger {
 
   /** Call with both devices flushed, and nothing under way. */
   async end(): Promise<void> {
-    await this.store.change(async (transaction) => {
-      const [{ superblock }, contents] = [transaction, this.contents()];
-      await writeContents(transaction, contents);
-      Object.assign(superblock, this.counts, { flags: Flag.CLEAN_SHUTDOWN });
-      await leaveWitness(superblock, contents, this.line.fast.device);
+    await this.change(async (transaction) => {
+      await writeContents(transaction, this.contents());
+      Object.assign(transaction.superblock, this.counts, { flags: Flag.CLEAN_SHUTDOWN });
     });
+  }
+
+  /** A write that would leave too few of them on the device fails if the new ones cannot be saved. */
+  private keep(landmarks: Landmark[]): void {
+    this.fast.landmarks = new Landmarks(landmarks, landmarks, {
+      saveNow: () => this.change(async () => {}),
+      saveSoon: ignore,
+    });
+  }
+
+  private change(work: (transaction: Transaction<CacheField>) => Promise<void>): Promise<void> {
+    const commit = (landmarks: readonly Landmark[]): Promise<void> =>
+      this.store.change((transaction) => (putLandmarks(transaction.superblock, landmarks), work(transaction)));
+    return this.turn.run(() => this.fast.landmarks!.record(commit));
   }
 
   private adopt({ blocks, dirty, hints, hintBytes, policy, slots: count }: CacheContents): void {

@@ -38,7 +38,7 @@ export class CacheSession extends TieredSession implements Rules {
     super(context);
     const [{ slots }, blockBytes] = [ledger, line.blockSectors * SECTOR];
     [this.mode, this.passesDiscards] = [line.mode, line.passesDiscards];
-    this.tiers = new Tiers({ origin: line.origin.device, fast: line.fast.device, start: 0, blockBytes }, slots, this);
+    this.tiers = new Tiers({ origin: line.origin.device, fast: ledger.fast, start: 0, blockBytes }, slots, this);
     this.migrator = new Migrator(this.tiers);
     this.originBlocks = Math.floor(context.length / blockBytes);
     this.batch = Math.min(MAX_EVICTIONS, Math.ceil(slots.count / 32));
@@ -47,7 +47,10 @@ export class CacheSession extends TieredSession implements Rules {
   /** A threshold below the size of a block still lets one move, unless it is 0. */
   private get migrations(): number {
     const { settings, blockSectors, policy } = this.line;
-    return Math.max(Number(settings.threshold > 0 || policy.cleansAlways), Math.floor(settings.threshold / blockSectors));
+    return Math.max(
+      Number(settings.threshold > 0 || policy.cleansAlways),
+      Math.floor(settings.threshold / blockSectors),
+    );
   }
 
   override run(): void {
@@ -124,7 +127,8 @@ export class CacheSession extends TieredSession implements Rules {
   private wants(block: number, slot: number): boolean {
     const { policy, slots } = this.ledger;
     if (slot !== NONE) return (policy.onHit(block, slot), false);
-    if (!this.isRunning || this.mode === 'passthrough' || block >= this.originBlocks || this.migrations === 0) return false;
+    if (!this.isRunning || this.mode === 'passthrough' || block >= this.originBlocks || this.migrations === 0)
+      return false;
     const isFull = slots.freeCount === 0 || (this.demotions > 0 && slots.freeCount <= 2 * this.batch);
     if (!policy.onMiss(block, isFull)) return false;
     if (isFull && !this.lacksSlots && slots.freeCount <= this.batch / 2) {
@@ -137,8 +141,19 @@ export class CacheSession extends TieredSession implements Rules {
   /** A promotion that fails costs only speed. */
   private promote(block: number): void {
     const { promoting } = this;
-    if (promoting.has(block) || promoting.size >= Math.min(MAX_PROMOTIONS, this.migrations) || this.ledger.slots.freeCount === 0) return;
-    promoting.set(block, this.migrator.promote(block).catch(ignore).finally(() => promoting.delete(block)));
+    if (
+      promoting.has(block) ||
+      promoting.size >= Math.min(MAX_PROMOTIONS, this.migrations) ||
+      this.ledger.slots.freeCount === 0
+    )
+      return;
+    promoting.set(
+      block,
+      this.migrator
+        .promote(block)
+        .catch(ignore)
+        .finally(() => promoting.delete(block)),
+    );
   }
 
   private async evict(): Promise<void> {

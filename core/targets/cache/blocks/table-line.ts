@@ -41,7 +41,8 @@ export async function readCacheLine(given: Arguments, context: TargetContext): P
   const rest = given.rest();
   const args = new Arguments(rest);
   const blockSectors = args.integer('block size');
-  if (!isBlockSize(blockSectors)) throw invalid(`the block size is ${blockSectors}; it must be a multiple of 64, up to 2097152`);
+  if (!isBlockSize(blockSectors))
+    throw invalid(`the block size is ${blockSectors}; it must be a multiple of 64, up to 2097152`);
   const features = args
     .group('features', 3)
     .rest()

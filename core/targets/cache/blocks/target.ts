@@ -13,7 +13,9 @@ import { type CacheLine, readCacheLine, readSetting, type Settings } from './tab
 function readRange(word: string, slots: number): [number, number] {
   const [, first, end = Number(first) + 1] = /^(\d+)(?:-(\d+))?$/.exec(word) ?? [];
   if (Number(first) < Number(end) && Number(end) <= slots) return [Number(first), Number(end)];
-  throw invalid(`"${word}" is no range of the ${slots} cache blocks; write BLOCK, or FIRST-END with END one past the last`);
+  throw invalid(
+    `"${word}" is no range of the ${slots} cache blocks; write BLOCK, or FIRST-END with END one past the last`,
+  );
 }
 
 class Cache extends SessionTarget<CacheSession> implements Target {
@@ -44,15 +46,27 @@ class Cache extends SessionTarget<CacheSession> implements Target {
   caching(): Caching | undefined {
     if (!this.latest) return undefined;
     const { slots, blockBytes } = this.latest.tiers;
-    const [bytes, usedBytes, dirtyBytes] = [slots.count * blockBytes, slots.used * blockBytes, slots.dirtyCount * blockBytes];
+    const [bytes, usedBytes, dirtyBytes] = [
+      slots.count * blockBytes,
+      slots.used * blockBytes,
+      slots.dirtyCount * blockBytes,
+    ];
     return { ...this.latest.ledger.counts, bytes, usedBytes, dirtyBytes };
   }
 
   status(): string {
     const { line, latest } = this;
     const { readHits = 0, readMisses = 0, writeHits = 0, writeMisses = 0 } = latest?.ledger.counts ?? {};
-    const { used = 0, dirtyCount = 0, count = Math.floor(line.fast.device.size / SECTOR / line.blockSectors) } = latest?.ledger.slots ?? {};
-    const features = [...((latest?.ledger ?? line).version > 1 ? ['metadata2'] : []), line.mode, ...(line.passesDiscards ? [] : ['no_discard_passdown'])];
+    const {
+      used = 0,
+      dirtyCount = 0,
+      count = Math.floor(line.fast.device.size / SECTOR / line.blockSectors),
+    } = latest?.ledger.slots ?? {};
+    const features = [
+      ...((latest?.ledger ?? line).version > 1 ? ['metadata2'] : []),
+      line.mode,
+      ...(line.passesDiscards ? [] : ['no_discard_passdown']),
+    ];
     const counts = [readHits, readMisses, writeHits, writeMisses, latest?.demotions ?? 0, latest?.promotions ?? 0];
     const { name, retired } = line.policy;
     return spaced([
@@ -73,7 +87,8 @@ class Cache extends SessionTarget<CacheSession> implements Target {
       Object.assign(line.settings, settings);
       return live?.onChange();
     }
-    if (line.mode !== 'passthrough') throw new StackError('EPERM', 'blocks are invalidated only in the mode passthrough');
+    if (line.mode !== 'passthrough')
+      throw new StackError('EPERM', 'blocks are invalidated only in the mode passthrough');
     const [session, [, ...ranges]] = [this.whileRunning(), words.rest()];
     await session.invalidate(ranges.map((word) => readRange(word, session.ledger.slots.count)));
   }
@@ -101,7 +116,8 @@ export const cache: TargetType = {
   async create(args, context) {
     const line = await readCacheLine(args, context);
     requireFewSlots(Math.floor(line.fast.device.size / SECTOR / line.blockSectors));
-    if (canBeRead(line.metadata)) requireSameBlocks(await CACHE_FORMAT.find(new BlockManager(line.metadata.device)), line);
+    if (canBeRead(line.metadata))
+      requireSameBlocks(await CACHE_FORMAT.find(new BlockManager(line.metadata.device)), line);
     return new Cache(line, context);
   },
 };

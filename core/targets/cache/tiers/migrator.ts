@@ -49,26 +49,39 @@ export class Migrator {
   clean(wanted: readonly number[], atOnce: number, onClean?: (slot: number) => void): Promise<void> {
     const { tiers } = this;
     return tiers.cleaning.run(async () => {
-      const attempt = (isHeld: boolean): Promise<number> => this.cleanOnce(wanted, Math.min(atOnce, MAX_COPIES_AT_ONCE), isHeld, onClean);
+      const attempt = (isHeld: boolean): Promise<number> =>
+        this.cleanOnce(wanted, Math.min(atOnce, MAX_COPIES_AT_ONCE), isHeld, onClean);
       if ((await attempt(false)) === 0) await tiers.lock.hold(0, Infinity, () => attempt(true));
     });
   }
 
-  private async cleanOnce(wanted: readonly number[], atOnce: number, isHeld: boolean, onClean?: (slot: number) => void): Promise<number> {
+  private async cleanOnce(
+    wanted: readonly number[],
+    atOnce: number,
+    isHeld: boolean,
+    onClean?: (slot: number) => void,
+  ): Promise<number> {
     const { tiers } = this;
     const { slots, origin, fast, blockBytes } = tiers;
     // A loss could drop an unsaved slot while its copy is on the way.
     if (wanted.some((slot) => slots.added.has(slot))) await tiers.commit();
     tiers.noticeLoss();
     for (const { losses } of [origin, fast]) losses.requireNoDoubt();
-    const isQuiet = (block: number): boolean => isHeld || !tiers.lock.whenFree(block * blockBytes, (block + 1) * blockBytes);
-    const chosen = wanted.filter((slot) => slots.isDirty(slot) && !slots.added.has(slot) && isQuiet(slots.blockIn(slot)));
+    const isQuiet = (block: number): boolean =>
+      isHeld || !tiers.lock.whenFree(block * blockBytes, (block + 1) * blockBytes);
+    const chosen = wanted.filter(
+      (slot) => slots.isDirty(slot) && !slots.added.has(slot) && isQuiet(slots.blockIn(slot)),
+    );
     for (const slot of chosen) slots.beginCleaning(slot);
     const [originLosses, fastLosses] = [origin.lossCount, fast.lossCount];
     const copied: number[] = [];
     this.inFlight = chosen.length;
     try {
-      const copying = eachRun(this.neighboursAmong(chosen), (run) => this.copyBack(run).then(() => void copied.push(...run)), atOnce);
+      const copying = eachRun(
+        this.neighboursAmong(chosen),
+        (run) => this.copyBack(run).then(() => void copied.push(...run)),
+        atOnce,
+      );
       const failure = await copying.catch((error: Error) => error);
       if (copied.length > 0) await origin.flush(originLosses);
       fast.requireNoLoss(fastLosses);
@@ -87,7 +100,12 @@ export class Migrator {
     const groups: number[][] = [];
     for (const slot of chosen.sort((one, other) => slots.blockIn(one) - slots.blockIn(other))) {
       const last = groups.at(-1);
-      if (last && (last.length + 1) * blockBytes <= PIECE_BYTES && slots.blockIn(last.at(-1)!) + 1 === slots.blockIn(slot)) last.push(slot);
+      if (
+        last &&
+        (last.length + 1) * blockBytes <= PIECE_BYTES &&
+        slots.blockIn(last.at(-1)!) + 1 === slots.blockIn(slot)
+      )
+        last.push(slot);
       else groups.push([slot]);
     }
     return groups;
@@ -99,7 +117,10 @@ export class Migrator {
     const offset = slots.blockIn(group[0]!) * blockBytes;
     return this.inPieces(group.length * blockBytes, async (at, piece) => {
       await inParts(at, at + piece.length, blockBytes, (from, to) =>
-        fast.device.read(tiers.offsetOf(group[Math.floor(from / blockBytes)]!) + (from % blockBytes), piece.subarray(from - at, to - at)),
+        fast.device.read(
+          tiers.offsetOf(group[Math.floor(from / blockBytes)]!) + (from % blockBytes),
+          piece.subarray(from - at, to - at),
+        ),
       );
       await origin.copy(offset + at, piece);
     });

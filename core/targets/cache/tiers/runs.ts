@@ -17,7 +17,12 @@ export interface Run {
 }
 
 /** `place` is called once for each block, in order. */
-export function runsOf(offset: number, length: number, blockBytes: number, place: (block: number) => [slot: number, kind: number]): Run[] {
+export function runsOf(
+  offset: number,
+  length: number,
+  blockBytes: number,
+  place: (block: number) => [slot: number, kind: number],
+): Run[] {
   const runs: Run[] = [];
   const end = offset + length;
   for (let block = Math.floor(offset / blockBytes), last: Run | undefined; offset < end; block++) {
@@ -33,7 +38,11 @@ export function runsOf(offset: number, length: number, blockBytes: number, place
 }
 
 /** Works on every one, also after a failure, and on a bounded number at once. */
-export function eachRun<Item>(runs: readonly Item[], work: (run: Item) => Promise<void>, atOnce = RUNS_AT_ONCE): Promise<void> {
+export function eachRun<Item>(
+  runs: readonly Item[],
+  work: (run: Item) => Promise<void>,
+  atOnce = RUNS_AT_ONCE,
+): Promise<void> {
   if (runs.length === 1) return work(runs[0]!);
   const failures: Promise<void>[] = [];
   let next = 0;

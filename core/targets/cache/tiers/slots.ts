@@ -23,7 +23,11 @@ export class Slots {
   private free = 0;
 
   constructor(readonly count: number) {
-    [this.blocks, this.flags, this.pins] = [new Float64Array(count).fill(NONE), new Uint8Array(count), new Uint32Array(count)];
+    [this.blocks, this.flags, this.pins] = [
+      new Float64Array(count).fill(NONE),
+      new Uint8Array(count),
+      new Uint32Array(count),
+    ];
     this.shift = Math.clz32(Math.max(1, count - 1));
     [this.heads, this.next] = [new Int32Array(2 ** (32 - this.shift)).fill(NONE), new Int32Array(count)];
   }

@@ -1,4 +1,11 @@
-import { type BlockDevice, type BlockIo, type Extent, partOf, roundDown, roundUp } from '../../../block/block-device.js';
+import {
+  type BlockDevice,
+  type BlockIo,
+  type Extent,
+  partOf,
+  roundDown,
+  roundUp,
+} from '../../../block/block-device.js';
 import { inParts } from '../../../block/parts.js';
 import { RangeLock } from '../../../block/range-lock.js';
 import { allFinished, coalesced, Mutex } from '../../../runtime/async.js';
@@ -105,8 +112,11 @@ export class Tiers implements BlockIo {
   noticeLoss(): void {
     const { fast, origin, slots } = this;
     const [isFast, isOrigin] = [fast.losses.takeLoss(), origin.losses.takeLoss()];
+    if (!isFast && !isOrigin) return;
+    const { dirtyCount } = slots;
     if (isFast) for (const slot of slots.added) this.drop(slot);
-    if (!(isFast && fast.isUnflushed) && !(isOrigin && origin.isUnflushed)) return;
+    const hasLostNothing = dirtyCount === slots.dirtyCount && !(isFast && fast.isUnflushed);
+    if (hasLostNothing && !(isOrigin && origin.isUnflushed)) return;
     for (let slot = 0; slot < slots.count; slot++)
       if (this.filledIn[slot]! > this.flushedRound && slots.blockIn(slot) !== NONE) slots.soil(slot);
     this.rules.onLoss();
@@ -146,7 +156,9 @@ export class Tiers implements BlockIo {
     const [first, last] = [roundUp(offset, blockBytes), roundDown(offset + length, blockBytes)];
     if (first >= last) return;
     await this.cleaning.run(() =>
-      inParts(first, last, BLOCKS_PER_PART * blockBytes, (start, end) => this.lock.hold(start, end, () => this.discardBlocks(start, end))),
+      inParts(first, last, BLOCKS_PER_PART * blockBytes, (start, end) =>
+        this.lock.hold(start, end, () => this.discardBlocks(start, end)),
+      ),
     );
   }
 
@@ -162,10 +174,12 @@ export class Tiers implements BlockIo {
 
   async extents(offset: number, length: number): Promise<Extent[]> {
     const { slots, blockBytes } = this;
-    const [{ length: part, kind }] = runsOf(offset, Math.min(length, BLOCKS_PER_PART * blockBytes), blockBytes, (block) => [
-      NONE,
-      slots.find(block) === NONE ? Kind.ORIGIN : Kind.FAST,
-    ]) as [Run];
+    const [{ length: part, kind }] = runsOf(
+      offset,
+      Math.min(length, BLOCKS_PER_PART * blockBytes),
+      blockBytes,
+      (block) => [NONE, slots.find(block) === NONE ? Kind.ORIGIN : Kind.FAST],
+    ) as [Run];
     return kind === Kind.ORIGIN ? this.origin.device.extents(offset, part) : [{ length: part, hole: false }];
   }
 
@@ -248,7 +262,9 @@ export class Tiers implements BlockIo {
   private send(tier: Tier, at: number, { offset, data, isMetadata, mayUnmap = false }: Write, run: Run): Promise<void> {
     const { device } = tier;
     return tier.change(
-      data ? device.write(at, partOf(data, run.offset - offset, run.length), isMetadata) : device.writeZeroes(at, run.length, mayUnmap),
+      data
+        ? device.write(at, partOf(data, run.offset - offset, run.length), isMetadata)
+        : device.writeZeroes(at, run.length, mayUnmap),
     );
   }
 
@@ -258,7 +274,8 @@ export class Tiers implements BlockIo {
     if (kind === Kind.ORIGIN) return this.send(origin, run.offset, write, run);
     const { lossCount } = fast;
     this.filledIn.fill(this.round, slot, slot + count);
-    const through = kind === Kind.BOTH ? this.send(origin, run.offset, write, run).catch((error: Error) => error) : undefined;
+    const through =
+      kind === Kind.BOTH ? this.send(origin, run.offset, write, run).catch((error: Error) => error) : undefined;
     let failure: Error | undefined;
     try {
       await this.send(fast, this.placeOf(run), write, run);
@@ -297,7 +314,8 @@ export class Tiers implements BlockIo {
       return [NONE, isDirty ? Kind.FAST : Kind.ORIGIN];
     });
     const drop = (isDirty: boolean): void => {
-      for (const [slot, block] of cached) if (slots.blockIn(slot) === block && slots.isDirty(slot) === isDirty) this.drop(slot);
+      for (const [slot, block] of cached)
+        if (slots.blockIn(slot) === block && slots.isDirty(slot) === isDirty) this.drop(slot);
     };
     drop(false);
     if (rules.mode === 'passthrough' && this.hasChanges) await this.commit();

@@ -25,13 +25,18 @@ export class WritecacheLedger {
   }
 
   /** Only reads. With an identity, it must find that cache. */
-  static async load(line: WritecacheLine, identity: string | undefined, context: TargetContext): Promise<WritecacheLedger> {
+  static async load(
+    line: WritecacheLine,
+    identity: string | undefined,
+    context: TargetContext,
+  ): Promise<WritecacheLedger> {
     const { device } = line.fast;
     const stamp = new Stamp('writecache', () => readWritecacheStamp(device, line.start), context);
     for (const lower of [line.fast, line.origin]) await settleLeftovers(lower.device);
     await stamp.inspect(identity === undefined ? undefined : { identity });
     const { slots, isBlank } = await readShape(device, line.start, line.block);
-    if (isBlank && context.readOnly) throw new StackError('EROFS', 'the cache is blank, and a read-only table cannot format it');
+    if (isBlank && context.readOnly)
+      throw new StackError('EROFS', 'the cache is blank, and a read-only table cannot format it');
     const ledger = new WritecacheLedger(new EntryTable(device, line.start, line.block, slots), stamp, isBlank, line);
     if (!isBlank) await ledger.table.load().then(() => ledger.adopt(line.origin.device.size));
     ledger.slots.freeTheRest();
@@ -93,7 +98,9 @@ export class WritecacheLedger {
       if (sector === undefined) continue;
       const block = (sector * SECTOR) / table.block;
       if (!Number.isInteger(block) || (block + 1) * table.block > originBytes)
-        throw invalid(`the cache holds sector ${sector}, which is no block of the origin; give the origin that it was made for`);
+        throw invalid(
+          `the cache holds sector ${sector}, which is no block of the origin; give the origin that it was made for`,
+        );
       const rival = slots.find(block);
       if (rival !== NONE && table.numberOf(rival) === table.numberOf(slot))
         throw new StackError('EILSEQ', `the cache is damaged: it holds sector ${sector} twice`);

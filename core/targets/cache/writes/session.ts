@@ -46,7 +46,12 @@ export class WritecacheSession extends TieredSession implements Rules {
     context: TargetContext,
   ) {
     super(context);
-    const layout = { origin: line.origin.device, fast: line.fast.device, start: ledger.table.dataStart, blockBytes: line.block };
+    const layout = {
+      origin: line.origin.device,
+      fast: line.fast.device,
+      start: ledger.table.dataStart,
+      blockBytes: line.block,
+    };
     this.tiers = new Tiers(layout, ledger.slots, this);
     this.migrator = new Migrator(this.tiers);
     [this.takenAt, this.began] = [new Float32Array(ledger.slots.count), context.clock.now()];
@@ -136,7 +141,9 @@ export class WritecacheSession extends TieredSession implements Rules {
     const pause = this.originBusyAt + line.value('pause_writeback') - this.context.clock.now();
     // Readers of the origin go first, but not until the cache is full.
     if (pause > 0 && !this.shared.settings.isCleaner && slots.freeCount > slots.count / 8) return Math.min(pause, 100);
-    const due = this.isOverMark ? this.oldest(slots.used - low, Infinity) : this.oldest(slots.used, this.age - 0.75 * maxAge);
+    const due = this.isOverMark
+      ? this.oldest(slots.used - low, Infinity)
+      : this.oldest(slots.used, this.age - 0.75 * maxAge);
     if (due.length === 0) return Math.max(MIN_TIMER_MS, maxAge / 16);
     await this.writeBack(due);
     return 0;

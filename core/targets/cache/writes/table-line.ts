@@ -27,17 +27,20 @@ export class WritecacheLine {
   private readonly given = new Map<Option, number>();
 
   constructor(args: Arguments) {
-    if (args.choice('type', ['s', 'p']) === 'p') throw invalid('the mode p, for persistent memory, is not implemented; use s');
+    if (args.choice('type', ['s', 'p']) === 'p')
+      throw invalid('the mode p, for persistent memory, is not implemented; use s');
     this.names = [args.word('origin'), args.word('cache device')];
     this.block = args.powerOfTwo('block size', SECTOR, 4 * KiB);
     for (const words = args.group('options', 18); words.remaining > 0;) {
-      if (/^(no)?fua$/i.test(words.peek()!)) throw invalid(`${words.peek()} is only for persistent memory; leave it out`);
+      if (/^(no)?fua$/i.test(words.peek()!))
+        throw invalid(`${words.peek()} is only for persistent memory; leave it out`);
       const name = words.choice('option', Object.keys(OPTIONS) as Option[]);
       const [, max] = OPTIONS[name];
       this.given.set(name, max === undefined ? 1 : words.integer(`value of ${name}`, 0, max));
     }
     args.finish();
-    if (this.value('high_watermark') < this.value('low_watermark')) throw invalid('high_watermark is below low_watermark');
+    if (this.value('high_watermark') < this.value('low_watermark'))
+      throw invalid('high_watermark is below low_watermark');
   }
 
   get start(): number {
@@ -50,7 +53,8 @@ export class WritecacheLine {
   }
 
   async open(context: TargetContext): Promise<void> {
-    if (context.length % this.block !== 0) throw invalid(`the length must be a multiple of ${this.block / SECTOR} sectors`);
+    if (context.length % this.block !== 0)
+      throw invalid(`the length must be a multiple of ${this.block / SECTOR} sectors`);
     this.origin = await context.open(this.names[0], context.length);
     this.fast = await context.open(this.names[1], this.start + SECTOR, 'metadata');
     requireDistinct([this.origin, this.fast]);

@@ -18,7 +18,10 @@ class Writecache extends SessionTarget<WritecacheSession> implements Target {
     context: TargetContext,
   ) {
     super(context);
-    this.remembered = new Remembered<Settings>(context, { isCleaner: line.value('cleaner') > 0, flushesOnSuspend: false });
+    this.remembered = new Remembered<Settings>(context, {
+      isCleaner: line.value('cleaner') > 0,
+      flushesOnSuspend: false,
+    });
   }
 
   override get lossCount(): number {
@@ -38,14 +41,30 @@ class Writecache extends SessionTarget<WritecacheSession> implements Target {
     if (!this.latest) return undefined;
     const { reads, readHits, writes, writesAround } = this.statistics;
     const { slots, blockBytes } = this.latest.tiers;
-    const sizes = { bytes: slots.count * blockBytes, usedBytes: slots.used * blockBytes, dirtyBytes: slots.used * blockBytes };
-    return { readHits, readMisses: reads - readHits, writeHits: writes - writesAround, writeMisses: writesAround, ...sizes };
+    const sizes = {
+      bytes: slots.count * blockBytes,
+      usedBytes: slots.used * blockBytes,
+      dirtyBytes: slots.used * blockBytes,
+    };
+    return {
+      readHits,
+      readMisses: reads - readHits,
+      writeHits: writes - writesAround,
+      writeMisses: writesAround,
+      ...sizes,
+    };
   }
 
   /** A slot counts as free once that is durable, since LVM takes the cache away when all are. */
   status(): string {
     const { count = 0, used = 0, removed = new Set() } = this.latest?.tiers.slots ?? {};
-    return [0, count, count - used - removed.size, this.latest?.migrator.inFlight ?? 0, ...Object.values(this.statistics)].join(' ');
+    return [
+      0,
+      count,
+      count - used - removed.size,
+      this.latest?.migrator.inFlight ?? 0,
+      ...Object.values(this.statistics),
+    ].join(' ');
   }
 
   async message(words: Arguments): Promise<void> {
@@ -77,7 +96,13 @@ class Writecache extends SessionTarget<WritecacheSession> implements Target {
   protected async open(): Promise<WritecacheSession> {
     const { line, context, remembered, statistics } = this;
     const ledger = await WritecacheLedger.load(line, remembered.metadata, context);
-    const session = new WritecacheSession(line, ledger, { settings: remembered.settings, statistics }, this.onLoss, context);
+    const session = new WritecacheSession(
+      line,
+      ledger,
+      { settings: remembered.settings, statistics },
+      this.onLoss,
+      context,
+    );
     if (!context.readOnly) await ledger.begin();
     remembered.metadata = ledger.stamp.identity;
     return session;

@@ -7,6 +7,7 @@ const HINTS_PER_LEVEL = 9;
 /** Requests on one block that are this close together count as one, as those of a scan in small pieces are. */
 const BURST_REQUESTS = 64;
 const MIN_GHOSTS = 64;
+const GOLDEN = 0x9e3779b1;
 
 /**
  * A clock whose slots gain a level with each use, and lose one each time that the hand passes. A full cache takes a block only at
@@ -33,10 +34,11 @@ class Smq implements Policy {
 
   onMiss(block: number, isFull: boolean): boolean {
     if (this.isBurst(block) && isFull) return false;
-    const hash = Math.imul(block ^ (block / 2 ** 32), 0x9e3779b1) >>> 0;
+    const hash = Math.imul(block ^ (block / 2 ** 32), GOLDEN) >>> 0;
     const place = Math.floor((hash / 2 ** 32) * this.ghosts.length);
     const isKnown = this.ghosts[place] === block;
-    this.ghosts[place] = block;
+    // Now and then the old one stays, or two blocks that miss in turn would keep each other out for ever.
+    if (Math.imul(this.requests, GOLDEN) >>> 30 > 0 || this.ghosts[place] === NONE) this.ghosts[place] = block;
     return isKnown || !isFull;
   }
 
@@ -74,5 +76,11 @@ export const smq: PolicyType = { name: 'smq', cleansAlways: false, retired: [], 
 export const mq: PolicyType = {
   ...smq,
   name: 'mq',
-  retired: ['random_threshold', 'sequential_threshold', 'discard_promote_adjustment', 'read_promote_adjustment', 'write_promote_adjustment'],
+  retired: [
+    'random_threshold',
+    'sequential_threshold',
+    'discard_promote_adjustment',
+    'read_promote_adjustment',
+    'write_promote_adjustment',
+  ],
 };

@@ -1,0 +1,38 @@
+// The fast device has no header. So its landmarks lie in the unused part of the superblock, and tell it from a blank or swapped one.
+import { type BlockDevice, readBytes, SECTOR } from '../../block/block-device.js';
+import { isOn, type Landmark, MAX_LANDMARKS } from '../../block/landmarks.js';
+import { NotOurs } from '../../runtime/errors.js';
+import type { CacheSuperblock } from './superblock.js';
+
+const [COUNT_AT, FIRST_AT] = [384, 385];
+/** A sector, then a signed checksum. */
+const ENTRY_BYTES = 13;
+
+export function putLandmarks({ bytes }: CacheSuperblock, landmarks: readonly Landmark[]): void {
+  bytes[COUNT_AT] = landmarks.length;
+  landmarks.forEach(([offset, checksum], i) => {
+    const at = bytes.writeUIntLE(offset / SECTOR, FIRST_AT + i * ENTRY_BYTES, 6);
+    bytes[bytes.writeUIntLE(Math.abs(checksum), at, 6)] = Number(checksum < 0);
+  });
+}
+
+/** Linux keeps them while it changes the data. It then also gives the discard bits a size, which we never do. */
+export function landmarksIn({ bytes, discardBlocks }: CacheSuperblock): Landmark[] {
+  return Array.from({ length: discardBlocks > 0 ? 0 : Math.min(MAX_LANDMARKS, bytes[COUNT_AT]!) }, (_, i) => {
+    const at = FIRST_AT + i * ENTRY_BYTES;
+    return [bytes.readUIntLE(at, 6) * SECTOR, bytes.readUIntLE(at + 6, 6) * (bytes[at + 12] ? -1 : 1)];
+  });
+}
+
+/** Those that the device holds. Undefined if it is another device. */
+export async function landmarksOnFast(landmarks: Landmark[], fast: BlockDevice): Promise<Landmark[] | undefined> {
+  const [inside, found] = [landmarks.filter(([offset]) => offset < fast.size), [] as Landmark[]];
+  for (const landmark of inside) if (isOn(landmark, await readBytes(fast, landmark[0], SECTOR))) found.push(landmark);
+  return found.length > 0 || inside.length === 0 ? found : undefined;
+}
+
+export function notTheFastDevice(): NotOurs {
+  return new NotOurs(
+    'the fast device does not hold the dirty blocks that the metadata lists; put the right one back, or give them up by zeroing the first 4 KiB of the metadata',
+  );
+}
