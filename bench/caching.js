@@ -71,6 +71,8 @@ export async function era(t) {
   await site.client.create('e', `0 ${SECTORS} era ${await fastFile(site, 'metadata', 8 * MiB)} ${uri} 128`);
   const tracked = ours(site, 'e');
   await race('era, against the bare disk: 4 KiB random read', 0.9, fioRun(tracked, READ), fioRun(bare, READ));
+  await fio(tracked.uri, WORK['1 MiB write, depth 8']);
+  await race('era, against the bare disk: 4 KiB random write', 0.9, fioRun(tracked, WRITE), fioRun(bare, WRITE));
   const inNewEra = (round) => site.client.message('e', 'checkpoint').then(() => fioRun(tracked, WRITE)(round));
-  await race('era, against the bare disk: 4 KiB random write, in a new era', 0.9, inNewEra, fioRun(bare, WRITE));
+  await race('the same, just after a checkpoint', 0.9, inNewEra, fioRun(bare, WRITE));
 }

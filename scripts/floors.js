@@ -26,6 +26,7 @@ export const FLOORS = {
   'core/mapper': ['tables statistics', 'devices'],
   'core/targets': ['*'],
   'core/targets/cache': ['tiers', 'blocks writes'],
+  'core/targets/cache/blocks': ['policies'],
   'core/targets/raid': ['array', 'levels mirror'],
   control: [
     'text',

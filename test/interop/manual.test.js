@@ -63,6 +63,11 @@ testWith(['qemu-io'], 'a mirrored volume outlives the loss of a disk', async (t)
   t.regex(await paste(t, blocksOf('docs/redundancy.md')), /pair \(raid\): degraded/);
 });
 
+testWith(['qemu-io', 'nbdkit', 'nbdinfo'], 'the examples of a cache, of backups and of a zoned disk run', async (t) => {
+  const small = 'test "$(du -k incremental.qcow2 | cut -f 1)" -lt 2048';
+  t.regex(await paste(t, [...blocksOf('docs/caching.md'), small]), /cached \(cache\): running/);
+});
+
 testWith(['qemu-io', 'mke2fs'], 'ten clones share a golden image', async (t) => {
   t.is((await paste(t, blocksOf('docs/thin.md'))).match(/^ *\d+ +\S+ +0 *$/gm).length, 10);
 });

@@ -25,7 +25,6 @@ while read -r name line; do
   /sbin/losetup -D
 done <list
 
-/bin/mount -t configfs none /sys/kernel/config
 mkdir /sys/kernel/config/nullb/smr
 for setting in size=128 blocksize=4096 memory_backed=1 zoned=1 zone_size=4 zone_nr_conv=6 power=1; do
   echo "${setting#*=}" > "/sys/kernel/config/nullb/smr/${setting%=*}"
@@ -33,8 +32,8 @@ done
 cp node /tmp/node
 ours=$(/tmp/node test/guest/zoned-disk.js write /dev/smr)
 dmsetup create zoned --table '0 8 zoned /dev/smr'
-echo "$ours" "$(dmsetup status zoned)"
-dmsetup status zoned | grep -F "$ours"
+# Linux begins to reclaim at once, so only the totals must agree.
+dmsetup status zoned | grep "zoned $(echo "$ours" | sed 's,[0-9]*/,[0-9]*/,g')"
 for chunk in 0 5 11; do dd if=/dev/mapper/zoned bs=1M skip=$((4 * chunk)) count=1 | cmp A -; done
 dmsetup remove --retry zoned
 use zoned '0 8 zoned /dev/smr'

@@ -12,7 +12,7 @@ const SIGNATURES: [offset: number, latin1: string, what: string][] = [
   [32, '\x03\xc4\x18\0\0\0\0\0', CACHE_METADATA],
   [32, '\x7b\x07\xc1\x7e\0\0\0\0', ERA_METADATA],
   [0, '\x21\x93\x48\x23', 'a writecache'],
-  [0, 'BZMD', 'a zoned device'],
+  [0, 'DBZD', 'a zoned device'],
   [0, 'dmvdo001', "a volume of Linux's dm-vdo, whose format is not ours"],
   [0, 'LUKS\xba\xbe', 'a LUKS header'],
   [0, 'XFSB', 'an XFS file system'],

@@ -6,7 +6,7 @@ import { invalid, StackError } from '../../runtime/errors.js';
 export const BLOCK = 4096;
 export const MAP_ENTRY_BYTES = 8;
 export const VERSION = 2;
-const MAGIC = 0x444d5a42;
+const MAGIC = 0x445a4244;
 const At = { VERSION: 4, GENERATION: 8, OWN_BLOCK: 16, CRC: 44, LABEL: 48, UUID: 80, DEVICE_UUID: 96 } as const;
 const SIZES_AT = { metaBlocks: 24, reserve: 28, chunks: 32, mapBlocks: 36, bitmapBlocks: 40 } as const;
 /** In the part that Linux leaves alone: our stamp, and the generation at which both sets were left equal. */

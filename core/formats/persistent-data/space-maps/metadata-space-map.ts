@@ -80,7 +80,7 @@ export class MetadataSpaceMap {
     }
     for (const i of counts.changedBitmaps) {
       const bitmap = blocks.change(new Block(bitmaps[i]!, BITMAP));
-      for (let entry = 0; entry < BITMAP_ENTRIES; entry++) {
+      for (let entry = Math.min(BITMAP_ENTRIES, counts.size - i * BITMAP_ENTRIES) - 1; entry >= 0; entry--) {
         const count = counts.get(i * BITMAP_ENTRIES + entry);
         if (count > 0) setBitmapEntry(bitmap, entry, count);
       }

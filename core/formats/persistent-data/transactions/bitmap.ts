@@ -28,7 +28,9 @@ export function bitmapsFor(blocks: number): number {
 export function indexEntryOf(bitmap: Block): Buffer {
   let [free, firstFree] = [0, BITMAP_ENTRIES];
   for (let entry = BITMAP_ENTRIES - 1; entry >= 0; entry--) {
-    if (bitmapEntry(bitmap, entry) > 0) continue;
+    // Most of a bitmap is empty, and a word holds 16 entries.
+    if (entry % 16 === 15 && bitmap.u32(HEADER_BYTES + (entry >> 4) * 4) === 0) [free, entry] = [free + 15, entry - 15];
+    else if (bitmapEntry(bitmap, entry) > 0) continue;
     free++;
     firstFree = entry;
   }

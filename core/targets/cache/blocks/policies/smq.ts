@@ -10,22 +10,26 @@ const MIN_GHOSTS = 64;
 const GOLDEN = 0x9e3779b1;
 
 /**
- * A clock whose slots gain a level with each use, and lose one each time that the hand passes. A full cache takes a block only at
- * its second miss, and the hand moves only to make room. So a scan evicts nothing, and does not age the working set either.
+ * A clock whose slots gain a level with each use, and lose one each time that the hand passes. A full cache takes a block
+ * only if it misses twice within as many misses as there are slots, and the hand moves only to make room. So a scan
+ * evicts nothing, and does not age the working set either.
  */
 class Smq implements Policy {
   private readonly levels: Uint8Array;
-  /** Blocks that have missed lately, one for each hash. */
+  /** Blocks that have missed lately, one for each hash, and the count of misses then. */
   private readonly ghosts: Float64Array;
+  private readonly missedAt: Float64Array;
   /** The blocks of the latest requests, by the low bits of their numbers, and when each came. */
   private readonly latest = new Float64Array(BURST_REQUESTS).fill(NONE);
   private readonly latestAt = new Float64Array(BURST_REQUESTS);
   private requests = 0;
+  private misses = 0;
   private hand = 0;
 
   constructor(private readonly slots: Slots) {
     this.levels = new Uint8Array(slots.count);
     this.ghosts = new Float64Array(Math.max(MIN_GHOSTS, slots.count)).fill(NONE);
+    this.missedAt = new Float64Array(this.ghosts.length);
   }
 
   onHit(block: number, slot: number): void {
@@ -36,10 +40,12 @@ class Smq implements Policy {
     if (this.isBurst(block) && isFull) return false;
     const hash = Math.imul(block ^ (block / 2 ** 32), GOLDEN) >>> 0;
     const place = Math.floor((hash / 2 ** 32) * this.ghosts.length);
-    const isKnown = this.ghosts[place] === block;
-    // Now and then the old one stays, or two blocks that miss in turn would keep each other out for ever.
-    if (Math.imul(this.requests, GOLDEN) >>> 30 > 0 || this.ghosts[place] === NONE) this.ghosts[place] = block;
-    return isKnown || !isFull;
+    const ghost = this.ghosts[place]!;
+    const isRecent = ++this.misses - this.missedAt[place]! <= this.ghosts.length && ghost !== NONE;
+    // A recent one stays, or two blocks that miss in turn would keep each other out for ever.
+    if (!isRecent || ghost === block || this.slots.find(ghost) !== NONE)
+      [this.ghosts[place], this.missedAt[place]] = [block, this.misses];
+    return (isRecent && ghost === block) || !isFull;
   }
 
   onAdded(slot: number, hint = 0): void {
