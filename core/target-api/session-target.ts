@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import type { BlockIo } from '../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
 import { ignore } from '../runtime/async.js';
@@ -25,31 +26,46 @@ export interface Session extends BlockIo {
 /**
  * The base of targets that read their metadata at a resume and have written all of it at a suspend, as Linux's do. The
  * table that a reload brings thus finds what the one before it left.
+ *
+ * To put a layer under a volume, LVM runs the same line in two devices for a while. Such twins have one session between
+ * them. When the one that opened it is suspended, the other opens its own.
  */
 export abstract class SessionTarget<Open extends Session> extends Forwarder {
-  /** It stays after a suspend, for the status. */
+  /** It stays after a suspend, for the status. It may be a twin's. */
   protected latest: Open | undefined;
   protected live: Open | undefined;
   private opening: Promise<void> | undefined;
+  private pausing: Promise<void> | undefined;
   private failure: Error | undefined;
   private retry: Timer | undefined;
   private isRunning = false;
   private isUnflushed = false;
   private readonly losses: { count: number; close(): Promise<void> };
+  /** With itself, once it has been opened. */
+  private twins = new Set<SessionTarget<Open>>();
+  /** The requests of twins that are under way in its session. */
+  private readonly lent = new Set<Promise<unknown>>();
 
   constructor(protected readonly context: TargetContext) {
     super();
     this.losses = context.keep('losses', () => ({ count: 0, close: async () => {} }));
   }
 
+  abstract table(): string;
   protected abstract open(): Promise<Open>;
 
   get lossCount(): number {
     return this.losses.count;
   }
 
+  private get lender(): SessionTarget<Open> | undefined {
+    return [...this.twins].find(({ isRunning, live }) => isRunning && live);
+  }
+
   /** Acknowledged writes may be gone. */
-  protected readonly onLoss = (): void => void this.losses.count++;
+  protected readonly onLoss = (): void => {
+    for (const losses of new Set([this, ...this.twins].map((twin) => twin.losses))) losses.count++;
+  };
 
   trouble(): Trouble | undefined {
     return this.failure ? stalled(this.failure) : this.latest?.trouble();
@@ -66,11 +82,69 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     else this.reopen().catch(ignore);
   }
 
-  async suspend(): Promise<void> {
+  suspend(): Promise<void> {
     this.isRunning = false;
-    await this.opening?.catch(ignore);
+    return (this.pausing = this.pause().finally(() => {
+      this.pausing = undefined;
+      this.wakeTwins();
+    }));
+  }
+
+  close(): void {
+    this.isRunning = false;
     this.retry?.cancel();
-    if (!this.live) return;
+    this.live?.abandon();
+    if (this.isUnflushed) this.onLoss();
+    this.twins.delete(this);
+    this.wakeTwins();
+  }
+
+  override read(offset: number, into: Buffer): Promise<void> {
+    return this.live ? this.live.read(offset, into) : super.read(offset, into);
+  }
+
+  override async flush(): Promise<void> {
+    if (this.live) return this.live.flush();
+    await this.twinsPaused();
+    const holder = [...this.twins].find(({ live }) => live);
+    await holder?.lend((session) => session.flush());
+  }
+
+  /** For a message that writes. */
+  protected whileRunning(): Open {
+    if (this.context.readOnly) throw new StackError('EROFS', 'the table is read-only');
+    const session = this.isRunning && (this.live ?? this.lender?.live);
+    if (!session) throw new StackError('EBUSY', 'the device is not running; resume it first');
+    return session;
+  }
+
+  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    return this.live ? operation(this.live, offset) : this.onceOpen((session) => operation(session, offset));
+  }
+
+  private async onceOpen<T>(work: (session: Open) => Promise<T>): Promise<T> {
+    while (!this.live && !this.lender) await this.reopen();
+    return this.live ? work(this.live) : this.lender!.lend(work);
+  }
+
+  private lend<T>(work: (session: Open) => Promise<T>): Promise<T> {
+    const request = work(this.live!);
+    this.lent.add(request);
+    return request.finally(() => this.lent.delete(request));
+  }
+
+  private wakeTwins(): void {
+    for (const twin of this.twins) if (twin.isRunning) twin.reopen().catch(ignore);
+  }
+
+  private async twinsPaused(): Promise<void> {
+    for (const twin of this.twins) if (twin !== this && twin.live) await twin.pausing?.catch(ignore);
+  }
+
+  private async pause(): Promise<void> {
+    await Promise.allSettled([this.opening, ...this.lent]);
+    this.retry?.cancel();
+    if (!this.live) return this.flush();
     try {
       if (await this.live.pause()) this.live = undefined;
     } catch (error) {
@@ -79,46 +153,27 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     }
   }
 
-  close(): void {
-    this.isRunning = false;
-    this.retry?.cancel();
-    this.live?.abandon();
-    if (this.isUnflushed) this.onLoss();
-  }
-
-  override read(offset: number, into: Buffer): Promise<void> {
-    return this.live ? this.live.read(offset, into) : super.read(offset, into);
-  }
-
-  override async flush(): Promise<void> {
-    await this.live?.flush();
-  }
-
-  /** For a message that writes. */
-  protected whileRunning(): Open {
-    if (this.context.readOnly) throw new StackError('EROFS', 'the table is read-only');
-    if (this.isRunning && this.live) return this.live;
-    throw new StackError('EBUSY', 'the device is not running; resume it first');
-  }
-
-  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
-    return this.live ? operation(this.live, offset) : this.reopen().then(() => operation(this.live!, offset));
-  }
-
   private reopen(): Promise<void> {
     return (this.opening ??= this.openOnce().finally(() => (this.opening = undefined)));
   }
 
   private async openOnce(): Promise<void> {
+    const { context } = this;
     this.retry?.cancel();
     if (this.live) return;
+    if (this.twins.size === 0) {
+      const line = [this.constructor.name, context.length, context.readOnly, this.table()].join(' ');
+      const key = `line ${createHash('sha256').update(line).digest('hex')}`;
+      this.twins = context.share(key, () => ({ all: this.twins, close: async () => {} })).all.add(this);
+    }
+    await this.twinsPaused();
     try {
-      this.latest = this.live = await this.open();
+      this.latest = this.lender?.live ?? (this.live = await this.open());
       this.failure = undefined;
-      if (this.isRunning) this.live.run();
+      if (this.isRunning) this.live?.run();
     } catch (error) {
       this.failure = error as Error;
-      if (this.isRunning) this.retry = this.context.clock.after(RETRY_MS, () => void this.reopen().catch(ignore));
+      if (this.isRunning) this.retry = context.clock.after(RETRY_MS, () => void this.reopen().catch(ignore));
       throw error;
     }
   }

@@ -3,6 +3,8 @@
 #include <limits.h>
 
 enum { MAX_HOST_DEVICES = 256 };
+/** The one option that has a device in the same word. */
+#define DEVICE_OPTION "meta_device:"
 
 // The daemon must not take these numbers for its own. A last word of "*" says that there were too many.
 static dev_t host_devices[MAX_HOST_DEVICES];
@@ -30,6 +32,8 @@ static int append_alias(char *text, size_t *length, const char *word, size_t wor
   dev_t number;
   if (word_bytes >= sizeof name || !memchr(word, '/', word_bytes)) return 1;
   *(char *)mempcpy(name, word, word_bytes) = 0;
+  if (starts_with(name, DEVICE_OPTION))
+    return append_alias(text, length, word + strlen(DEVICE_OPTION), word_bytes - strlen(DEVICE_OPTION));
   // The daemon knows these by the same name.
   if (starts_with(name, "/dev/mapper/") || starts_with(name, "/dev/dm-")) return 1;
   if (REAL(stat64)(name, &status) || !node_number(status.st_mode, status.st_ino, &number)) return 1;

@@ -17,6 +17,7 @@ const target = await zoned.create(new Arguments([path]), {
   ...systemEnvironment(console),
   open: async () => ({ device }),
   keep: (_, create) => create(),
+  share: (_, create) => create(),
   save: async () => {},
 });
 await target.beforeResume();

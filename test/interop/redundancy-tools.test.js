@@ -59,6 +59,24 @@ nodeTest(['lvm'], 'LVM scrubs a raid5 with integrity, and moves a volume', async
     vgremove -f vg`);
 });
 
+nodeTest(['lvm', 'thin_check'], 'LVM puts snapshots and caches over arrays that are in use', async (t) => {
+  const site = await new Shell(t).begin();
+  await site.script(`${VOLUME_GROUP}
+    lvcreate -y --type raid1 -m 1 -n lv -L 8M vg
+    put A /dev/vg/lv
+    lvcreate -s -n undo -L 8M vg/lv
+    put B /dev/vg/lv
+    lvconvert -i 0 --merge vg/undo
+    holds A /dev/vg/lv
+    lvcreate -y --type cache --cachemode writeback -n fast -L 8M vg/lv
+    dmsetup table vg-lv | grep 'metadata2 writeback smq'
+    put B /dev/vg/lv
+    lvcreate -s -n undo -L 8M vg/lv
+    lvremove -y vg/undo
+    lvconvert -y --uncache vg/lv
+    holds B /dev/vg/lv`);
+});
+
 nodeTest(['integritysetup'], 'integritysetup formats and opens a device in each mode', async (t) => {
   const site = await new Shell(t).begin();
   await site.script(`
@@ -72,5 +90,9 @@ nodeTest(['integritysetup'], 'integritysetup formats and opens a device in each 
       integritysetup open $options image checked
       holds A /dev/mapper/checked
       integritysetup close checked
-    done`);
+    done
+    cp A data
+    integritysetup format -q --no-wipe --data-device data image
+    integritysetup open --integrity-recalculate --data-device data image checked
+    holds A /dev/mapper/checked`);
 });

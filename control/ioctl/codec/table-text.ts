@@ -23,13 +23,16 @@ export function formatLine({ start, length, type, parameters }: TableLine): stri
   return `${start} ${length} ${type} ${parameters}`;
 }
 
-/** Puts a device's number in place of each word for which `numberOf` has one. */
+/** Puts a device's number in place of each word for which `numberOf` has one, also after `meta_device:`. */
 export function withDeviceNumbers(
   lines: readonly TableLine[],
   numberOf: (word: string) => string | undefined,
 ): TableLine[] {
   return lines.map((line) => ({
     ...line,
-    parameters: line.parameters.replace(/\S+/g, (word) => numberOf(word) ?? word),
+    parameters: line.parameters.replace(
+      /(meta_device:)?(\S+)/g,
+      (_, option = '', word: string) => `${option}${numberOf(word) ?? word}`,
+    ),
   }));
 }

@@ -23,7 +23,9 @@ export async function refuseHostNumbers(
   seen: readonly string[],
   seesHost: boolean,
 ): Promise<void> {
-  const words = lines.flatMap(({ parameters }) => [...parameters.matchAll(/(?<=^|\s)(\d+):(\d+)(?=\s|$)/g)]);
+  const words = lines.flatMap(({ parameters }) => [
+    ...parameters.matchAll(/(?<=^|\s|meta_device:)(\d+):(\d+)(?=\s|$)/g),
+  ]);
   for (const number of new Set(words.map(([, major, minor]) => `${Number(major)}:${Number(minor)}`))) {
     const ours = registry.withNumber(number);
     const isEvident = !seesHost || number.startsWith(`${MAPPED_MAJOR}:`) || device.live?.dependencies.has(number);

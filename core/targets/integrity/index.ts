@@ -2,10 +2,9 @@
 //
 // - A block that does not match its tag gives EILSEQ, and never its bytes.
 // - In the mode J a block and its tag change together. In the mode B the tags of marked regions are made anew after a crash.
-import { type BlockIo, readBytes, SECTOR } from '../../block/block-device.js';
+import { readBytes, SECTOR } from '../../block/block-device.js';
 import type { IoKind, Operation } from '../../block/forwarder.js';
 import { settleLeftovers } from '../../block/loss-watch.js';
-import { Realigned } from '../../block/realigned.js';
 import { decodeSuperblock, Flag, SUPERBLOCK_BYTES } from '../../formats/integrity/index.js';
 import { Tenancy } from '../../formats/ownership/tenancy.js';
 import { ignore } from '../../runtime/async.js';
@@ -49,7 +48,6 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
   readonly refusesDiscard: boolean;
   private mismatches = 0;
   private hasRun: boolean;
-  private realigned: BlockIo | undefined;
 
   constructor(
     private readonly line: IntegrityLine,
@@ -97,7 +95,7 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
   }
 
   override read(offset: number, into: Buffer): Promise<void> {
-    return this.realigned
+    return this.sectorSize > SECTOR
       ? this.forward('read', offset, into.length, (device) => device.read(offset, into))
       : super.read(offset, into);
   }
@@ -107,7 +105,7 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
   }
 
   protected override forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
-    return super.forward(kind, offset, length, (session, at) => operation(this.realigned ?? session, at));
+    return super.forward(kind, offset, length, (session, at) => operation((session as IntegritySession).io, at));
   }
 
   protected async open(): Promise<IntegritySession> {
@@ -129,7 +127,6 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
       throw error;
     });
     [this.plan, this.hasRun] = [plan, true];
-    this.realigned = this.sectorSize > SECTOR ? new Realigned(session, this.sectorSize) : undefined;
     return session;
   }
 

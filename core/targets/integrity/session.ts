@@ -1,5 +1,14 @@
-import { type BlockDevice, type Extent, readBytes, roundUp, SECTOR, writeZeroBytes } from '../../block/block-device.js';
+import {
+  type BlockDevice,
+  type BlockIo,
+  type Extent,
+  readBytes,
+  roundUp,
+  SECTOR,
+  writeZeroBytes,
+} from '../../block/block-device.js';
 import { DurableImage } from '../../block/durable-image.js';
+import { Realigned } from '../../block/realigned.js';
 import { RegionSet } from '../../block/region-set.js';
 import { WriteIntent } from '../../block/write-intent.js';
 import { encodeSuperblock, Flag, Journal, type Superblock } from '../../formats/integrity/index.js';
@@ -25,6 +34,8 @@ export interface Events {
 /** An `integrity` device between a resume and a suspend. It takes whole blocks. */
 export class IntegritySession implements Session {
   readonly superblock: Superblock;
+  /** The same, for requests of any 512 bytes. */
+  readonly io: BlockIo;
   recalculation: Recalculation;
   private readonly device: BlockDevice;
   private readonly blocks: TaggedBlocks;
@@ -48,6 +59,7 @@ export class IntegritySession implements Session {
   ) {
     const { geometry, provided, bitBytes } = plan;
     const { flags, salt } = (this.superblock = plan.superblock);
+    this.io = geometry.block > SECTOR ? new Realigned(this, geometry.block) : this;
     this.device = (line.meta ?? line.data).device;
     [this.header, this.bitmap] = [new DurableImage(this.device), new DurableImage(this.device)];
     this.recalculation = new Recalculation(new RegionSet(provided, bitBytes), provided, context.clock);

@@ -1,5 +1,5 @@
 import { ImageDisk } from '../../../dist/core/formats/zoned/index.js';
-import { simulated } from '../../support/simulated.js';
+import { proveOneWriter, simulated } from '../../support/simulated.js';
 import { readBytes } from '../../support/site.js';
 import { formatImage } from '../../support/targets.js';
 
@@ -98,6 +98,17 @@ simulated(
   },
 );
 
+simulated(
+  'a cache that was only read is replaced without a loss, though its fast device is dead',
+  async (t, { host, dm }) => {
+    const { device, fast, metadata, origin } = await cacheOf(host, 8, 32, '1 writethrough smq 0');
+    await readEach(device, 0, 4);
+    fast.condition = metadata.condition = 'dead';
+    await dm.replace('c', `0 2048 linear ${origin.number} 0`);
+    t.is(device.lossCount, 0);
+  },
+);
+
 simulated('a writecache writes back between its watermarks, and by age', async (t, { host, dm, clock, random }) => {
   const [origin, fast] = [host.disk(8192), host.disk(808)];
   const table = (options) => `0 8192 writecache s ${origin.number} ${fast.number} 4096 ${options}`;
@@ -142,7 +153,7 @@ simulated(
   },
 );
 
-simulated('metadata that is in use is refused to a second table', async (t, { host, dm }) => {
+simulated('metadata that is in use is shared with the same line, and refused to any other', async (t, { host }) => {
   const zones = host.disk(2048);
   const tables = [
     `0 64 cache ${host.disk(512).number} ${host.disk(64).number} ${host.disk(64).number} 64 0 smq 0`,
@@ -151,8 +162,7 @@ simulated('metadata that is in use is refused to a second table', async (t, { ho
     `0 ${await formatImage(zones, 6)} zoned ${zones.number}`,
   ];
   for (const [i, table] of tables.entries()) {
-    await dm.create(`first${i}`, table);
-    await t.throwsAsync(dm.create(`second${i}`, table), { code: 'EBUSY' }, table);
+    await proveOneWriter(t, host, `t${i}`, table);
   }
 });
 

@@ -1,4 +1,4 @@
-import { simulated } from '../../support/simulated.js';
+import { proveOneWriter, simulated } from '../../support/simulated.js';
 import { readBytes } from '../../support/site.js';
 
 const KEY = 'ab'.repeat(32);
@@ -114,15 +114,14 @@ simulated('a write_mostly member is not read', async (t, { host }) => {
   for (const bytes of await Promise.all([0, 1, 2, 3].map((i) => readBytes(array, 512 * i, 512)))) t.is(bytes[0], 1);
 });
 
-simulated('metadata that is in use is refused to a second table', async (t, { host, dm }) => {
+simulated('metadata that is in use is shared with the same line, and refused to any other', async (t, { host }) => {
   const tables = [
     `0 64 raid raid1 1 0 ${slotsOf(host, [host.disk(64).number, host.disk(64).number])}`,
     `0 64 mirror disk 2 ${host.disk(16).number} 8 2 ${host.disk(64).number} 0 ${host.disk(64).number} 0`,
     `0 64 integrity ${host.disk(4096).number} 0 - J 1 internal_hash:crc32c`,
   ];
   for (const [i, table] of tables.entries()) {
-    await dm.create(`first${i}`, table);
-    await t.throwsAsync(dm.create(`second${i}`, table), { code: 'EBUSY' }, table);
+    await proveOneWriter(t, host, `t${i}`, table);
   }
 });
 

@@ -62,7 +62,7 @@ export class CacheSession extends TieredSession implements Rules {
     this.isRunning = false;
     await Promise.all([this.upkeep.stop(), ...this.promoting.values()]);
     if (!this.context.readOnly) {
-      await this.tiers.flush();
+      await this.tiers.settle();
       // After a failure the metadata may claim a clean shutdown, so the next session reads it anew.
       await this.ledger.end().catch(ignore);
     }

@@ -71,6 +71,9 @@ export class Tiers implements BlockIo {
   private readonly filledIn: Uint32Array;
   private round = 1;
   private flushedRound = 0;
+  /** Counts the writes and discards that have ended. */
+  private changes = 0;
+  private flushedChanges = 0;
 
   constructor(
     private readonly layout: Layout,
@@ -155,21 +158,30 @@ export class Tiers implements BlockIo {
     const { blockBytes } = this;
     const [first, last] = [roundUp(offset, blockBytes), roundDown(offset + length, blockBytes)];
     if (first >= last) return;
-    await this.cleaning.run(() =>
-      inParts(first, last, BLOCKS_PER_PART * blockBytes, (start, end) =>
-        this.lock.hold(start, end, () => this.discardBlocks(start, end)),
-      ),
-    );
+    await this.cleaning
+      .run(() =>
+        inParts(first, last, BLOCKS_PER_PART * blockBytes, (start, end) =>
+          this.lock.hold(start, end, () => this.discardBlocks(start, end)),
+        ),
+      )
+      .finally(() => this.changes++);
   }
 
+  /** Promotions alone are no reason for a client to wait, or to hear of a failure. */
   async flush(): Promise<void> {
-    const { origin, fast } = this;
+    if (this.changes > this.flushedChanges) await this.settle();
+  }
+
+  /** Makes all data and all mappings durable. */
+  async settle(): Promise<void> {
+    const { origin, fast, changes } = this;
     this.noticeLoss();
     const round = this.round++;
     const flushFast = this.hasChanges ? this.commit() : fast.isUnflushed ? fast.flush() : undefined;
     const flushes = [flushFast, origin.isUnflushed ? origin.flush() : undefined].filter((flush) => flush !== undefined);
     await allFinished(flushes).finally(() => this.noticeLoss());
     this.flushedRound = Math.max(this.flushedRound, round);
+    this.flushedChanges = Math.max(this.flushedChanges, changes);
   }
 
   async extents(offset: number, length: number): Promise<Extent[]> {
@@ -230,6 +242,7 @@ export class Tiers implements BlockIo {
         await eachRun(this.plan(write), (run) => this.writeRun(write, run));
       }
     } finally {
+      this.changes++;
       this.lock.release(held);
     }
   }

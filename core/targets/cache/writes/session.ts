@@ -65,7 +65,7 @@ export class WritecacheSession extends TieredSession implements Rules {
     const { context, shared } = this;
     await this.upkeep.stop();
     if (!context.readOnly) {
-      await this.tiers.flush();
+      await this.tiers.settle();
       // At a stop the blocks are as safe where they are.
       if ((shared.settings.flushesOnSuspend || shared.settings.isCleaner) && !context.isStopping()) await this.drain();
       shared.settings.flushesOnSuspend = false;
@@ -91,7 +91,7 @@ export class WritecacheSession extends TieredSession implements Rules {
         left = left.filter((slot) => !cleaned.has(slot) && slots.blockIn(slot) !== NONE);
       }
     }
-    await this.tiers.flush();
+    await this.tiers.settle();
   }
 
   onRead(_block: number, slot: number): void {
