@@ -117,7 +117,7 @@ static napi_value call_on_thread(napi_env env, napi_callback_info info) {
 }
 
 static void export_all(napi_env env, napi_value exports, const char *group_name, napi_callback entry) {
-  const struct binding *lists[] = {SYSTEM_CALLS, DISK_CALLS, HASH_CALLS, PACK_CALLS, CIPHER_CALLS, PARITY_CALLS, TAG_CALLS, ZONE_CALLS};
+  const struct binding *lists[] = {SYSTEM_CALLS, DISK_CALLS, HASH_CALLS, PACK_CALLS, CIPHER_CALLS, PARITY_CALLS, TAG_CALLS, ZONE_CALLS, RBD_CALLS};
   napi_value group, function;
   napi_create_object(env, &group);
   for (size_t i = 0; i < sizeof lists / sizeof *lists; i++) {
@@ -138,6 +138,7 @@ NAPI_MODULE_INIT() {
       {.utf8name = "openRing", .method = open_ring},
       {.utf8name = "readOnRing", .method = read_on_ring, .data = (void *)&ring_read},
       {.utf8name = "submitRing", .method = submit_ring},
+      {.utf8name = "rbdRequest", .method = call_in_library, .data = (void *)&RBD_REQUEST},
       {.utf8name = "watchReadable", .method = watch_readable},
   };
   napi_define_properties(env, exports, sizeof others / sizeof *others, others);

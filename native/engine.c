@@ -14,7 +14,7 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { STACK_BYTES = 256 * 1024, IDLE_SECONDS = 5, LINGER_US = 250, CLOSE_FLUSHES_US = 1000 };
+enum { STACK_BYTES = 1024 * 1024, IDLE_SECONDS = 5, LINGER_US = 250, CLOSE_FLUSHES_US = 1000 };
 
 struct line {
   struct job *first, *last;
@@ -238,6 +238,26 @@ napi_value call_on_own_thread(napi_env env, napi_callback_info info) {
   if (must_wake) pthread_cond_signal(&engine->has_work);
   count_jobs(engine, 1);
   return promise;
+}
+
+napi_value call_in_library(napi_env env, napi_callback_info info) {
+  napi_value promise;
+  struct job *job = begin_job(env, info, &promise);
+  if (!job) return NULL;
+  struct engine *engine = job->engine = engine_of(env);
+  if (!engine || job->binding->call(job->args) < 0) return refuse(env, job, errno, promise);
+  count_jobs(engine, 1);
+  return promise;
+}
+
+void finish_from_library(struct job *job, int64_t result) {
+  struct engine *engine = job->engine;
+  job->result = result;
+  pthread_mutex_lock(&engine->lock);
+  int must_wake = !engine->done.first;
+  append(&engine->done, job);
+  pthread_mutex_unlock(&engine->lock);
+  if (must_wake) eventfd_write(engine->wake, 1);
 }
 
 napi_value open_ring(napi_env env, napi_callback_info info) {

@@ -11,8 +11,14 @@ struct job {
   int64_t result;
   napi_deferred promise;
   napi_async_work work;
+  /** Set while a library has it. */
+  struct engine *engine;
   struct job *next;
 };
+
+static inline struct job *job_of(const struct argument *args) {
+  return (struct job *)((char *)args - offsetof(struct job, args));
+}
 
 /** NULL, with an exception pending, if an argument is wrong. */
 struct job *begin_job(napi_env env, napi_callback_info info, napi_value *promise);
@@ -22,6 +28,9 @@ void end_job(napi_env env, struct job *job);
 
 /** The entries of engine.c. */
 napi_value call_on_own_thread(napi_env env, napi_callback_info info);
+/** For a binding that only begins its work. Unless it fails, the library calls `finish_from_library`, on any thread. */
+napi_value call_in_library(napi_env env, napi_callback_info info);
+void finish_from_library(struct job *job, int64_t result);
 napi_value open_ring(napi_env env, napi_callback_info info);
 napi_value read_on_ring(napi_env env, napi_callback_info info);
 napi_value submit_ring(napi_env env, napi_callback_info info);

@@ -19,6 +19,7 @@ const OUTPUTS = [
       'parity',
       'tags',
       'zones',
+      'rbd',
     ].map((name) => `native/${name}.c`),
     output: 'dist/native/dmstack.node',
     flags: ['-I', headers.include_dir, ...SHARED],

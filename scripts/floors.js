@@ -13,7 +13,7 @@ export const FLOORS = {
   '.': ['selectors', 'core conf', 'control'],
   conf: ['text', 'keywords', 'document', 'settings'],
   core: ['runtime', 'block', 'protocols formats target-api', 'transports', 'mapper targets'],
-  'core/protocols': ['wire initiator', 'nbd scsi', 'iscsi'],
+  'core/protocols': ['wire initiator', 'nbd scsi rbd', 'iscsi'],
   'core/protocols/nbd': ['codec', 'server client'],
   'core/formats': [
     'ownership partitions',
@@ -34,7 +34,7 @@ export const FLOORS = {
     'site',
     'ioctl state',
     'monitor',
-    'multipathd',
+    'fencing multipathd',
     'reconciler',
     'daemon',
     'terminal nodes',

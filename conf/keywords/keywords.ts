@@ -286,7 +286,7 @@ export const KEYWORDS: readonly Keyword[] = [
     '/etc/multipath/wwids',
     'Where known WWIDs are kept. Unless the file names one that this user can write, it is "wwids" in our folder.',
   ),
-  inert('prkeys_file', 'D', value.absolutePath, '/etc/multipath/prkeys', 'Where reservation keys are kept.'),
+  row('prkeys_file', 'D', value.absolutePath, '/etc/multipath/prkeys', 'Where the keys of `reservation_key file` are kept. Unless it is set, that is in the state folder.'),
   row(
     'log_checker_err',
     'D',
@@ -294,14 +294,14 @@ export const KEYWORDS: readonly Keyword[] = [
     'always',
     'Whether a path that stays down is logged again at each check.',
   ),
-  inert(
+  row(
     'reservation_key',
     'DM',
     value.reservationKey,
     none,
-    'The key for persistent reservations, which are not supported.',
+    'The key of this host for persistent reservations. A volume on the map reserves the disk with it.',
   ),
-  inert('all_tg_pt', 'DHO', yesNo, 'no', 'Registers a reservation on all target ports.'),
+  row('all_tg_pt', 'DHO', yesNo, 'no', 'Registers the key on all ports of the array at once.'),
   inert('vpd_vendor', 'H', oneOf(['hp3par', 'undef']), none, 'The vendor page to show.'),
   row(
     'retain_attached_hw_handler',

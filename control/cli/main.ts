@@ -16,6 +16,7 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
     'Take a disk that was refused as blank, swapped or shrunken',
     async () => ({ run: (await import('../tools/status/main.js')).accept }),
   ],
+  takeover: ['Fence the holder of a volume, and serve it here', () => import('../tools/takeover/main.js')],
   gateway: ['Serve one image over NBD', () => import('../tools/gateway/main.js')],
   dmsetup: ["Manage mapped devices, as Linux's dmsetup does", () => import('../tools/dmsetup/main.js')],
   multipath: ["List and manage maps, as Linux's multipath does", () => import('../tools/multipath/multipath.js')],
@@ -23,6 +24,7 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
     "Command the path monitor, as Linux's multipathd does",
     () => import('../tools/multipath/multipathd.js'),
   ],
+  mpathpersist: ["Manage persistent reservations, as Linux's mpathpersist does", () => import('../tools/multipath/mpathpersist.js')],
   vdo: ['Format, inspect, check and scrub volumes', () => import('../tools/vdo/main.js')],
   thin: ['Check, dump, restore and repair the metadata of a thin pool', () => import('../tools/thin/main.js')],
   cache: [
@@ -54,7 +56,7 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
 const USAGE = `Usage: dmstack [--dir DIR] COMMAND [ARGUMENT...]
 
 ${Object.entries(COMMANDS)
-  .map(([name, [summary]]) => `  ${name.padEnd(12)}${summary}\n`)
+  .map(([name, [summary]]) => `  ${name.padEnd(14)}${summary}\n`)
   .join('')}
 DIR, or DMSTACK_DIR, holds the configuration, state and sockets. Without either, the XDG folders do.
 "dmstack COMMAND --help" tells more. The exit code is 0 for success, and 1 for a failure or a fault that was found.

@@ -16,7 +16,8 @@ export {
 } from './maps/map-table.js';
 export { emptyStatistics, MultipathMap } from './maps/map.js';
 export { diskOfMap } from './maps/maps.js';
-export { placeNameFile } from './maps/name-files.js';
+export { parseReservationKey, placeNameFile, type ReservationKey } from './maps/name-files.js';
+export type { Registration } from './maps/registration.js';
 export { Monitor } from './monitor.js';
 export { type CheckState, Path } from './paths/path.js';
 export { mapItems, pathItems } from './status.js';

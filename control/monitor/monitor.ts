@@ -49,7 +49,7 @@ export class Monitor {
     this.paths = new PathSet(mapper.registry, environment, endpointFor);
     this.partitions = new Partitions(mapper, dm, options.isPending ?? (() => false));
     this.maps = new Maps(
-      { dm, environment, touch: (name) => this.touch(name) },
+      { dm, environment, touch: (name) => this.touch(name), keyInFile: (wwid) => this.maps.policy.prkeys.of(wwid) },
       options.disks,
       this.partitions,
       (name) => mapper.named(name)?.uuid,

@@ -31,7 +31,7 @@ export class PathChecker {
   classify(path: Path): void {
     const { configuration } = this.maps.policy;
     // An array's own vendor is unknown until it has answered.
-    const isKnown = path.link.generation > 0 || path.link.endpoint.protocol !== 'iscsi';
+    const isKnown = path.link.generation > 0 || !['iscsi', 'rbd'].includes(path.link.endpoint.protocol);
     const subject = isKnown ? path.subject : { ...path.subject, vendor: path.spec.vendor, product: path.spec.product };
     const { blacklistedBy } = judge(configuration, subject);
     if (blacklistedBy && !path.blacklisted) {

@@ -10,7 +10,7 @@ import type { StateFiles } from '../site/files.js';
 import type { MultipathMap } from './maps/map.js';
 import type { Maps } from './maps/maps.js';
 import type { Partitions } from './maps/partitions.js';
-import { Bindings, placeNameFile, Wwids } from './maps/name-files.js';
+import { Bindings, placeNameFile, Prkeys, Wwids } from './maps/name-files.js';
 import type { PathChecker } from './path-checker.js';
 import { PathNumbers } from './paths/device-numbers.js';
 import type { CheckResult, Path } from './paths/path.js';
@@ -71,16 +71,17 @@ export class Roster {
   async read(configuration: Configuration, specs: readonly PathSpec[]): Promise<() => void> {
     const { stateFolder, files } = this.options;
     const { log } = this.environment;
-    const [bindings, wwids] = await Promise.all([
+    const [bindings, wwids, prkeys] = await Promise.all([
       placeNameFile('bindings', configuration, stateFolder, files, log).then((place) => Bindings.load(files, place)),
       placeNameFile('wwids', configuration, stateFolder, files, log).then((place) => Wwids.load(files, place)),
+      placeNameFile('prkeys', configuration, stateFolder, files, log).then((place) => Prkeys.load(files, place)),
     ]);
     this.numbers ??= await PathNumbers.load(files, join(stateFolder, 'path-numbers'));
     const numbers = this.numbers.assign(specs.map(({ name }) => name));
     await this.numbers.saveIfChanged().catch((error: unknown) => this.environment.log.warn(messageOf(error)));
     return () => {
       this.wanted = new Map(specs.map((spec) => [spec.name, { spec, number: numbers.get(spec.name)! }]));
-      this.maps.policy = { configuration, bindings, wwids, order: this.paths.listed };
+      this.maps.policy = { configuration, bindings, wwids, prkeys, order: this.paths.listed };
       this.monitor.startTicking();
     };
   }
@@ -130,8 +131,8 @@ export class Roster {
 
   /** Saves what could not be saved, lets spared paths go, and opens the paths whose names have become free. */
   tick(): void {
-    const { bindings, wwids } = this.maps.policy;
-    for (const saving of [bindings.file.retry(), wwids.file.retry(), this.numbers!.saveIfChanged()])
+    const { bindings, wwids, prkeys } = this.maps.policy;
+    for (const saving of [...[bindings, wwids, prkeys].map(({ file }) => file.retry()), this.numbers!.saveIfChanged()])
       saving.catch(ignore);
     for (const path of this.paths.listed.filter(({ isSpared }) => isSpared)) {
       const map = this.maps.of(path);

@@ -19,6 +19,8 @@ export interface Host {
   status(): Status;
   /** Takes the disks under the object of that name as they are now. */
   accept(name: string): Promise<void>;
+  /** Fences the holder of a volume, and resolves once it is served here. */
+  takeover(name: string, holderIsOff: boolean): Promise<void>;
   requestStop(): void;
 }
 

@@ -3,6 +3,7 @@ import * as report from './reports.js';
 import { invalid, StackError } from '../../core/runtime/errors.js';
 import { emptyStatistics, type MultipathMap } from '../monitor/index.js';
 import { type Host, mapNamed, pathNamed } from './actions.js';
+import { setKey, setStatus, showKey } from './reservations.js';
 import { lineFormatter, MAP_WILDCARDS, type MapView, PATH_WILDCARDS } from './wildcards.js';
 
 /** Resolves with a report, or with nothing for "ok". */
@@ -49,10 +50,6 @@ function changeMap(
 
 function reconfigure(reloadAll: boolean): Run {
   return async (host) => act.unlessHanging(host, (await host.reconfigure(reloadAll)).applied);
-}
-
-function refuseReservations(): never {
-  throw new StackError('ENOTSUP', 'persistent reservations are not supported');
 }
 
 /** Each line is also that of `help`. A word is one of its `|` spellings, and `$` marks a parameter. */
@@ -146,14 +143,14 @@ const COMMANDS: [usage: string, run: Run][] = [
   ],
   ['quit|exit', () => undefined],
   ['shutdown', (host) => host.requestStop()],
-  ['getprstatus map|multipath $map', refuseReservations],
-  ['setprstatus map|multipath $map', refuseReservations],
-  ['unsetprstatus map|multipath $map', refuseReservations],
+  ['getprstatus map|multipath $map', (host, name) => `${mapNamed(host, name).registration.status}\n`],
+  ['setprstatus map|multipath $map', changeMap((_host, map) => setStatus(map, true), never)],
+  ['unsetprstatus map|multipath $map', changeMap((_host, map) => setStatus(map, false), never)],
   ['forcequeueing daemon', (host) => void (host.forceQueueing = true)],
   ['restorequeueing daemon', (host) => void (host.forceQueueing = false)],
-  ['getprkey map|multipath $map', refuseReservations],
-  ['setprkey map|multipath $map key $key', refuseReservations],
-  ['unsetprkey map|multipath $map', refuseReservations],
+  ['getprkey map|multipath $map', (host, name) => showKey(mapNamed(host, name))],
+  ['setprkey map|multipath $map key $key', changeMap(setKey, never)],
+  ['unsetprkey map|multipath $map', changeMap((host, map) => setKey(host, map), never)],
   [
     'setmarginal path $path',
     change((host, name) =>

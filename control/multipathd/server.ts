@@ -8,6 +8,7 @@ import { readActivity } from './activity.js';
 import { HELP, runMultipathd, UnknownCommand } from './commands.js';
 import { runFault } from './fault-tool.js';
 import { runMultipath } from './multipath-tool.js';
+import { runPersist } from './persist-tool.js';
 import {
   encodePacket,
   LENGTH_BYTES,
@@ -33,6 +34,9 @@ async function multipathd(host: Host, [line = '']: string[]): Promise<ToolReply>
 const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> = {
   multipathd,
   multipath: runMultipath,
+  mpathpersist: runPersist,
+  takeover: (host, [name = '', flag]) =>
+    host.takeover(name, flag === '--holder-is-off').then(() => ({ stdout: '', stderr: '', exitCode: 0 })),
   fault: runFault,
   activity: async (host) => ({ stdout: JSON.stringify(await readActivity(host)), stderr: '', exitCode: 0 }),
   status: async (host) => ({ stdout: JSON.stringify(host.status()), stderr: '', exitCode: 0 }),

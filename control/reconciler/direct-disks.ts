@@ -53,7 +53,8 @@ export class DirectDisks {
           throw new Outage(`${disk} reconnected while it was being checked`);
         }
         [use.followed, marked.landmarks] = [followed, followed.landmarks];
-        if (link) link.vet = (connection) => requireLandmarks(marked, connection, disk);
+        // An image that other hosts may lock and rewrite is known by its WWID alone.
+        if (link && !link.lock) link.vet = (connection) => requireLandmarks(marked, connection, disk);
       }
       use.users++;
     });

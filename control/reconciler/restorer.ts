@@ -37,9 +37,11 @@ export class Restorer {
     return [...this.pursuits.values(), ...this.fetchers];
   }
 
+  /** Also for devices that have been evicted since. */
   start(): void {
     this.startedAt = this.mapper.environment.clock.now();
     for (const slot of this.tables.pending) {
+      if (this.pursuits.has(slot)) continue;
       const obstacle = (): string | undefined =>
         lowersOf(slot.waiting ?? slot.waitingInactive)
           .map((lower) => (mappedLower(this.mapper, lower) ?? this.openDisk(lower.source))?.obstacle)
@@ -64,7 +66,7 @@ export class Restorer {
     const { lostBecause } = (slot.waiting ?? slot.waitingInactive)!;
     const trouble = lostBecause
       ? { state: 'lost', cause: lostBecause, next: `${slot.waiting ? 'create' : 'load'} it again, or ${giveUp}` }
-      : this.pursuits.get(slot)!.trouble(name, giveUp);
+      : (this.pursuits.get(slot)?.trouble(name, giveUp) ?? { state: 'waiting', cause: 'it is being closed', next: 'wait' });
     return slot.waiting ? trouble : { ...trouble, cause: `its inactive table is not back: ${trouble.cause}` };
   }
 

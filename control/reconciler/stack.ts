@@ -1,5 +1,5 @@
 import { clipped } from '../../conf/text/diagnostic.js';
-import { Mapper } from '../../core/mapper/index.js';
+import { type MappedDevice, Mapper } from '../../core/mapper/index.js';
 import type { Endpoint } from '../../core/protocols/initiator/connection.js';
 import { deferred, ignore, Mutex } from '../../core/runtime/async.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../core/runtime/environment.js';
@@ -15,6 +15,7 @@ import type { Folder } from '../site/folder.js';
 import { DiskMemory } from '../state/index.js';
 import type { Status, StatusItem } from '../text/status.js';
 import { accept } from './accept.js';
+import { evict } from './eviction.js';
 import type { Pursuit } from './pursuit.js';
 import { Records } from './records.js';
 import { Restorer } from './restorer.js';
@@ -77,6 +78,7 @@ export class Stack implements Host {
     const mapper = (this.mapper = new Mapper(environment, TARGET_TYPES, {
       replayBytes: 0,
       indexWindow: (name) => this.volumes.indexWindow(name),
+      hasFenced: (name) => this.volumes.byName.get(name)?.holding.hasFenced ?? false,
     }));
     const { registry } = mapper;
     if (options.endpointFor) registry.endpointFor = options.endpointFor;
@@ -95,7 +97,8 @@ export class Stack implements Host {
     const records = (mapper.keeper = this.records = new Records(folder.state, files, disks, this));
     this.restorer = new Restorer(mapper, records.tables);
     const isAwaited = (name: string): boolean => records.tables.isAwaited({ name, uuid: '' });
-    this.volumes = new Volumes({ mapper, monitor, folder: folder.config }, records.volumes, isAwaited, () => {
+    const site = { mapper, monitor, folder: folder.config, tenures: records.tenures, evict: this.evict };
+    this.volumes = new Volumes(site, records.volumes, isAwaited, () => {
       void monitor.roster.sweep();
     });
   }
@@ -184,6 +187,12 @@ export class Stack implements Host {
     await this.settle(LONGEST_WAIT_MS.reconfigure);
   }
 
+  async takeover(name: string, holderIsOff: boolean): Promise<void> {
+    if (this.state === 'stopping') throw new StackError('ESHUTDOWN', 'the daemon is stopping');
+    await this.volumes.takeover(name, { holderIsOff });
+    await this.settle(LONGEST_WAIT_MS.reconfigure);
+  }
+
   requestStop(): void {
     this.stopping.resolve();
   }
@@ -214,6 +223,7 @@ export class Stack implements Host {
     await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, attempts);
     await records.tables.folder.saveStale().catch(ignore);
     const flushed = [await mapper.close(), await records.loops.close()].every(Boolean);
+    await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, this.volumes.release());
     await monitor.close();
     await Promise.all(records.folders.map((folder) => folder.close()));
     return flushed;
@@ -249,10 +259,17 @@ export class Stack implements Host {
     await this.records.volumes.folder.saveStale().catch(ignore);
   }
 
+  private readonly evict = async (device: MappedDevice): Promise<void> => {
+    this.volumes.expectBack(await evict(this.mapper, this.records.tables, device));
+    if (this.state !== 'stopping') this.restorer.start();
+    this.kick();
+  };
+
   private readonly tick = (): void => {
     this.ticker = this.mapper.environment.clock.after(TICK_MS, this.tick);
     this.mapper.registry.probeReadOnly();
     this.volumes.kickReadOnly();
+    this.volumes.checkHoldings();
     this.restorer.report();
     this.volumes.report();
     this.mapper.finishDeferredRemovals();

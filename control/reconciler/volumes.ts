@@ -9,13 +9,17 @@ import {
   segmentBytesFor,
   type Sizes,
 } from '../../core/formats/volume/index.js';
-import { type Entry, type Intent, MappedDevice, type Mapper } from '../../core/mapper/index.js';
+import { type Entry, type Intent, MappedDevice } from '../../core/mapper/index.js';
+import { settlesWithin } from '../../core/runtime/environment.js';
 import { invalid, reworded, StackError } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
-import type { Monitor } from '../monitor/index.js';
+import { HeldElsewhere, type Takeover } from '../fencing/index.js';
 import { NotYet, type VolumeRecords } from '../state/index.js';
+import { Holding, type HoldingSite } from './holding.js';
 import { Pursuit } from './pursuit.js';
 import { openStorage, volumeTable } from './volume-table.js';
+
+const LONGEST_TAKEOVER_MS = 120_000;
 
 interface Running extends Sizes {
   device: MappedDevice;
@@ -28,6 +32,7 @@ interface Running extends Sizes {
 export interface ManagedVolume {
   spec: VolumeSpec;
   readonly pursuit: Pursuit;
+  readonly holding: Holding;
   running?: Running | undefined;
   /** What the attempt under way has opened. */
   storage?: Entry | undefined;
@@ -61,7 +66,7 @@ export class Volumes {
   private readonly ours = new WeakMap<MappedDevice, ManagedVolume>();
 
   constructor(
-    private readonly site: { mapper: Mapper; monitor: Monitor; folder: string },
+    private readonly site: HoldingSite & { folder: string },
     private readonly records: VolumeRecords,
     /** Whether a saved table stands on the device of this name. */
     private readonly isAwaited: (name: string) => boolean,
@@ -118,6 +123,35 @@ export class Volumes {
     volume.pursuit.kick();
   }
 
+  checkHoldings(): void {
+    for (const { holding, pursuit } of this.byName.values()) void holding.check().then((isLost) => isLost && pursuit.kick());
+  }
+
+  /** These devices were evicted, not removed by their user. */
+  expectBack(devices: readonly MappedDevice[]): void {
+    for (const volume of devices.flatMap((device) => this.ours.get(device) ?? [])) volume.mayReturn = true;
+  }
+
+  async takeover(name: string, takeover: Takeover): Promise<void> {
+    const volume = this.byName.get(name);
+    if (!volume || volume.leaving)
+      throw new StackError('ENXIO', `stack.ini has no volume "${name}"; "dmstack status" lists the names`);
+    const { holding, pursuit } = volume;
+    await holding.check();
+    [holding.takeover, volume.mayReturn] = [takeover, true];
+    pursuit.kick();
+    const hasEnded = await settlesWithin(this.site.mapper.environment.clock, LONGEST_TAKEOVER_MS, pursuit.attempted());
+    // One that was given up on must not fence anybody later.
+    holding.takeover = undefined;
+    const cause = hasEnded ? pursuit.problem?.message : (pursuit.blockedBy ?? 'it is still being opened');
+    if (cause) throw new StackError('EIO', `${name}: not taken over: ${cause}`);
+  }
+
+  /** Call once every device has closed. */
+  async release(): Promise<void> {
+    await Promise.all([...this.byName.values()].map(({ holding }) => holding.end()));
+  }
+
   /** Takes the keeper's part for a volume. Its name and its table are those of stack.ini. */
   async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
     const { spec, running } = this.ours.get(device)!;
@@ -133,13 +167,18 @@ export class Volumes {
     await this.records.change(spec.name, { uuid, suspended: (staysSuspended && !change.removed) || undefined }, apply);
   }
 
-  troubleOf({ spec, running, leaving, pursuit }: ManagedVolume): Trouble | undefined {
+  troubleOf({ spec, running, leaving, pursuit, holding }: ManagedVolume): Trouble | undefined {
+    if (holding.isLost) return { state: 'fenced', cause: 'its storage is no longer ours', next: 'wait; it becomes a standby' };
     if (leaving) {
       const cause = running?.device.removed ? 'it is being flushed' : 'stack.ini no longer lists it, but it is in use';
       return { state: 'leaving', cause, next: 'disconnect its clients, and remove the devices on it' };
     }
     if (running?.device.removed)
       return { state: 'removed', cause: 'a command removed it', next: 'run "dmstack multipathd reconfigure"' };
+    if (!running && pursuit.problem instanceof HeldElsewhere) {
+      const next = `it is served here when that holder stops, or after "dmstack takeover ${spec.name}"`;
+      return { state: 'standby', cause: pursuit.problem.message, next };
+    }
     if (!running) return pursuit.trouble(spec.name, `take it out of ${spec.place.file}`);
     const next = `correct ${spec.place.file}:${spec.place.line}, or mend that`;
     return pursuit.problem && { state: 'out of date', cause: pursuit.problem.message, next };
@@ -168,28 +207,35 @@ export class Volumes {
   private add(spec: VolumeSpec): ManagedVolume {
     const obstacle = (): string | undefined => (volume.storage ?? volume.running?.storage)?.device.obstacle;
     const pursuit = new Pursuit(this.site.mapper.environment.clock, () => this.attempt(volume), obstacle);
-    const volume: ManagedVolume = { spec, pursuit, mayReturn: true, startsAnew: false };
+    const volume: ManagedVolume = { spec, pursuit, holding: new Holding(this.site, spec.name), mayReturn: true, startsAnew: false };
     this.byName.set(spec.name, volume);
     return volume;
   }
 
   private async attempt(volume: ManagedVolume): Promise<void> {
     const { mapper } = this.site;
+    const { holding } = volume;
     const device = volume.running?.device;
+    // On storage that cannot fence, a volume that has met a second writer is only good for opening again.
+    const isSpent = holding.takeover?.holderIsOff && device?.live?.targets[0]?.trouble?.()?.state === 'read-only';
+    if (holding.isLost) mapper.environment.log.warn(`${volume.spec.name}: fenced: its storage is no longer ours`);
+    if (device && !device.removed && (holding.isLost || isSpent)) await this.site.evict(device);
     if (device && !device.removed && volume.leaving) await mapper.remove(device, true);
     else if (device && volume.mayReturn && device.removeWhenClosed)
       await device.control.run(() => mapper.message(device, 0, '@cancel_deferred_remove'));
     if (device?.removed) {
-      if (!volume.leaving && !volume.mayReturn) return;
       await device.closed.promise;
+      if (!volume.leaving && !volume.mayReturn) return holding.end();
       volume.running = undefined;
     }
+    if (!volume.running && (holding.isLost || volume.leaving)) await holding.end();
     if (volume.leaving) return volume.running ? undefined : this.drop(volume);
     volume.mayReturn = false;
     const { spec } = volume;
     const { entry, release } = await openStorage(this.site, spec.device, volume.running !== undefined);
     try {
       volume.storage = entry;
+      if (!volume.running || volume.running.storage === entry) await holding.secure(entry, volume.running !== undefined);
       await this.update(spec, entry, volume.running ?? (await this.create(volume, spec, entry)));
     } finally {
       volume.storage = undefined;

@@ -5,7 +5,7 @@ import { type Disk, isExact, type Landmark, Landmarks, MAX_LANDMARKS } from '../
 import { settleLeftovers } from '../../core/block/loss-watch.js';
 import { coalesced, ignore } from '../../core/runtime/async.js';
 import { type Environment, settlesWithin, type Timer } from '../../core/runtime/environment.js';
-import { Outage } from '../../core/runtime/errors.js';
+import { codeOf, Outage } from '../../core/runtime/errors.js';
 import type { StateFiles } from '../site/files.js';
 import { type DiskRecord, landmarksOn, requireRecognised, survey } from './recognition.js';
 import { RecordFolder } from './record-folder.js';
@@ -20,7 +20,8 @@ function keyOf(disk: string): string {
 
 /** Drops those that the device no longer holds, and looks for more if any are missing. Nothing may be writing to it. */
 async function renewed(landmarks: readonly Landmark[], device: BlockDevice): Promise<Landmark[]> {
-  await settleLeftovers(device);
+  // A disk that another host has reserved takes no flush from us.
+  await settleLeftovers(device).catch((error: Error) => codeOf(error) === 'EPERM' || Promise.reject(error));
   const kept = await landmarksOn(device, landmarks);
   if (kept.length === landmarks.length && kept.some(isExact)) return kept;
   const seen = (await survey(device)).filter(([offset]) => !kept.some((mark) => isExact(mark) && mark[0] === offset));

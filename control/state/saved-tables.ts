@@ -107,6 +107,16 @@ export class SavedTables {
     this.mapper.reservedMinors.delete(slot.minor);
   }
 
+  /** The device is about to close, and should come back as after a restart. */
+  park(device: MappedDevice): void {
+    const slot = this.slots.get(device.minor);
+    if (slot?.device !== device) return;
+    Object.assign(slot, { waiting: this.describe(slot), device: undefined, waitingInactive: undefined });
+    this.pending.add(slot);
+    this.lacking.delete(device);
+    this.mapper.reservedMinors.add(slot.minor);
+  }
+
   async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
     if (!change.live && this.slots.get(device.minor)?.device !== device) return apply();
     // Removing needs no space, and is how an operator makes some.

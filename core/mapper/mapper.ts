@@ -209,6 +209,15 @@ export class Mapper implements Exports, BuildServices {
     if (deferred) await allFinished(this.devices().map((device) => this.remove(device, true).catch(unlessInUse)));
   }
 
+  /** Closes these devices in order, even if they are open. Their clients get errors, and the keeper is not told. */
+  async evict(devices: readonly MappedDevice[]): Promise<void> {
+    for (const device of devices) device.stopWaiting();
+    for (const device of devices)
+      await device.control
+        .run(async () => device.removed || this.destroy(device))
+        .catch((error: unknown) => this.environment.log.warn(`${device.name}: could not flush: ${messageOf(error)}`));
+  }
+
   /** Ends every wait, so that clients can be dropped. */
   stopWaiting(): void {
     this.registry.stopWaiting();

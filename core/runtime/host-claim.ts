@@ -16,6 +16,11 @@ export interface HostClaims {
   challenge(epoch: string): Promise<'no holder' | 'proven' | 'no proof'>;
 }
 
+/** For a writer whose predecessor can do no harm, though it may be frozen with its claim. */
+export function unchallenged(claims: HostClaims): HostClaims {
+  return { take: (epoch, prove) => claims.take(epoch, prove), challenge: async () => 'no holder' };
+}
+
 /** Padded here, because Node's versions differ on whether they pad. */
 function socketName(epoch: string): string {
   return `\0${`dmstack-${epoch}`.padEnd(SOCKET_NAME_BYTES, '-')}`;

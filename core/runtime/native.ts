@@ -1,6 +1,7 @@
 import { createRequire } from 'node:module';
 import { type DiskCalls, ENOTSUP } from './disk-calls.js';
 import { portableCalls, portableDiskCalls } from './portable-calls.js';
+import type { RbdCalls } from './rbd-calls.js';
 
 /** The functions of `native/`, which says what each does. Each gives its result, or a negative errno. */
 export interface NativeCalls<Result> {
@@ -41,9 +42,11 @@ interface Addon {
   watchReadable(fd: number, callback: () => void): number;
 }
 
-function loadAddon(): Addon | undefined {
+type WholeAddon = Addon & Pick<RbdCalls, 'rbdRequest'> & { onOwnThread: Omit<RbdCalls, 'rbdRequest'> };
+
+function loadAddon(): WholeAddon | undefined {
   try {
-    return createRequire(import.meta.url)('../../native/dmstack.node') as Addon;
+    return createRequire(import.meta.url)('../../native/dmstack.node') as WholeAddon;
   } catch {
     return undefined;
   }
@@ -68,4 +71,5 @@ function withoutAddon(): Addon {
 const addon = loadAddon();
 /** False where there was no compiler to build it. */
 export const hasAddon = addon !== undefined;
-export const native = addon ?? withoutAddon();
+export const native: Addon = addon ?? withoutAddon();
+export const rbdCalls: RbdCalls | undefined = addon && { ...addon.onOwnThread, rbdRequest: addon.rbdRequest };

@@ -16,6 +16,8 @@ export interface Tuning {
   replayBytes: number;
   /** How many recent blocks the deduplication index of a volume remembers. */
   indexWindow: (deviceName: string) => number | undefined;
+  /** Whether the storage has fenced the writer before this volume, which then need not answer for itself. */
+  hasFenced?: (deviceName: string) => boolean;
 }
 
 /** A `path` may be read-only under a table that is not. `metadata` keeps NBD clients from writing to the device. */
@@ -114,6 +116,8 @@ export interface Target extends BlockIo {
   readonly length?: number;
   /** The device below with this number, or else each that has failed, may now hold other data and must be rebuilt. */
   distrust?(number: string | undefined): Promise<void>;
+  /** Another host has taken the disk, so no write that is remembered may be sent again. Writes must fail meanwhile. */
+  disown?(): Promise<void>;
   /** As a device's. Set by targets that make up for what the devices below lose, or lose writes themselves. */
   readonly lossCount?: number;
   readonly obstacle?: string | undefined;

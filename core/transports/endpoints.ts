@@ -2,12 +2,13 @@ import { resolve } from 'node:path';
 import type { Endpoint } from '../protocols/initiator/connection.js';
 import { ISCSI_PARAMETERS, iscsiEndpoint, parseIscsiUri } from '../protocols/iscsi/index.js';
 import { clientTls, DEFAULT_PORT, nbdEndpoint } from '../protocols/nbd/index.js';
+import { parseRbdUri, RBD_PARAMETERS, rbdEndpoint } from '../protocols/rbd/index.js';
 import { at, invalid } from '../runtime/errors.js';
 import { OpenFiles } from './file/open-files.js';
 
 export const MAX_SOCKET_PATH_BYTES = 107;
 const FORMS =
-  'nbd[s]://HOST[:PORT]/EXPORT, nbd[s]+unix:///EXPORT?socket=FILE, iscsi://HOST[:PORT]/IQN/LUN, or the name of a file';
+  'nbd[s]://HOST[:PORT]/EXPORT, nbd[s]+unix:///EXPORT?socket=FILE, iscsi://HOST[:PORT]/IQN/LUN, rbd://POOL/IMAGE?conf=FILE, or the name of a file';
 
 export function isUri(text: string): boolean {
   return /^[a-z][a-z0-9+.-]*:\/\//i.test(text);
@@ -15,7 +16,7 @@ export function isUri(text: string): boolean {
 
 /** Hides `user:secret@` and `target_password`. */
 export function withoutSecrets(text: string): string {
-  return text.replace(/(?<=[?&])target_password=[^&\s]*&?/g, '').replace(/(:\/\/)\S*@/g, '$1');
+  return text.replace(/(?<=[?&])target_password=[^&\s]*&?/g, '').replace(/((?<!\brbd):\/\/)\S*@/g, '$1').replace(/(\brbd:\/\/)[^\s/]*@/g, '$1');
 }
 
 function parse(uri: string): { url: URL; path: string; query: Map<string, string> } {
@@ -71,6 +72,13 @@ export function endpointFor(text: string, folder: string, files = new OpenFiles(
       if (!login.target) throw invalid(`${label}: names no disk; add /IQN/LUN, which "dmstack discover" lists`);
       return iscsiEndpoint(label, login, login.lun);
     }
+    case 'rbd:':
+      allowOnly(...RBD_PARAMETERS);
+      try {
+        return rbdEndpoint(label, parseRbdUri(url, path, query, folder));
+      } catch (error) {
+        throw at(label, error);
+      }
     case 'nbd:':
     case 'nbds:':
       allowOnly(...tlsParameters);
@@ -97,7 +105,7 @@ export function endpointFor(text: string, folder: string, files = new OpenFiles(
 
 /** The same place, named so that it means the same from any folder. */
 export function absoluteUri(uri: string, folder: string): string {
-  return uri.replace(/([?&](?:socket|secrets|tls-certificates)=)([^&]+)/g, (_, key: string, name: string) => {
+  return uri.replace(/([?&](?:socket|conf|secrets|tls-certificates)=)([^&]+)/g, (_, key: string, name: string) => {
     return key + encodeURIComponent(resolve(folder, decodeURIComponent(name))).replaceAll('%2F', '/');
   });
 }

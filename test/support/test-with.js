@@ -3,6 +3,8 @@ import { isInstalled } from './system.js';
 
 const PACKAGES = {
   cc: 'build-essential',
+  'ceph-mon': 'ceph-mon',
+  'ceph-osd': 'ceph-osd',
   cryptsetup: 'cryptsetup-bin',
   depmod: 'kmod',
   dmstats: 'dmsetup',
@@ -18,6 +20,7 @@ const PACKAGES = {
   'qemu-io': 'qemu-utils',
   'qemu-nbd': 'qemu-utils',
   'qemu-system-x86_64': 'qemu-system-x86',
+  rbd: 'ceph-common',
   sfdisk: 'fdisk',
   'systemd-notify': 'systemd',
   tgtd: 'tgt',

@@ -16,12 +16,15 @@ import {
   tableLine,
   usableCount,
 } from './map-table.js';
+import type { ReservationKey } from './name-files.js';
+import { Registration } from './registration.js';
 
 export interface MapServices {
   dm: DeviceMapper;
   environment: Environment;
   /** Reads from a device as udev does after a change, which makes it choose a group. */
   touch(name: string): void;
+  keyInFile?(wwid: string): ReservationKey | undefined;
 }
 
 export function emptyStatistics(): Record<
@@ -37,6 +40,7 @@ export function emptyStatistics(): Record<
  */
 export class MultipathMap {
   readonly turn = new Mutex();
+  readonly registration: Registration;
   /** In the order of stack.ini. */
   paths: Path[] = [];
   /** As the live table has them. */
@@ -78,7 +82,9 @@ export class MultipathMap {
   constructor(
     readonly wwid: string,
     private readonly services: MapServices,
-  ) {}
+  ) {
+    this.registration = new Registration(this, () => services.keyInFile?.(wwid), services.environment.log);
+  }
 
   get ref(): { uuid: string } {
     return { uuid: `mpath-${this.wwid}` };

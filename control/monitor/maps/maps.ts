@@ -6,7 +6,7 @@ import { messageOf, NotOurs, Postponed, StackError, Standby } from '../../../cor
 import { differenceBetween, type DiskMemory, holdsLandmarks, isWitnessed, survey } from '../../state/index.js';
 import type { Path } from '../paths/path.js';
 import { type MapServices, MultipathMap } from './map.js';
-import type { Bindings, Wwids } from './name-files.js';
+import type { Bindings, Prkeys, Wwids } from './name-files.js';
 import type { Partitions } from './partitions.js';
 
 /** What changes with each reconfigure. */
@@ -14,6 +14,7 @@ export interface Policy {
   configuration: Configuration;
   bindings: Bindings;
   wwids: Wwids;
+  prkeys: Prkeys;
   /** The paths in the order of stack.ini. */
   order: readonly Path[];
 }
@@ -24,6 +25,11 @@ export function stranger(reason: string): StackError {
 
 export function diskOfMap(wwid: string): string {
   return `wwid ${wwid}`;
+}
+
+/** A key says that other hosts write to the disk, so its content tells less than any WWID does. */
+function tokenOf({ link }: Path, { registration }: MultipathMap): string | undefined {
+  return (registration.key && link.reservations && link.identity.wwid) || uniqueWwid(link.identity);
 }
 
 /** All maps: who may join one, what it is called, and when it goes. */
@@ -87,7 +93,7 @@ export class Maps {
     if (!isFirst && !(await this.fitsSize(path, map)))
       throw stranger(`it has ${link.size} bytes, and ${map.label} has ${map.size}`);
     if (link.size === 0) throw new StackError('ENODEV', 'its size is 0');
-    const token = uniqueWwid(link.identity);
+    const token = tokenOf(path, map);
     if (isFirst) {
       if (isOnStandby) await link.activate();
       await map.disk?.stop(map.disk.wasKnown);
@@ -99,6 +105,7 @@ export class Maps {
         if (!(error instanceof Standby)) throw error;
       });
     }
+    await map.registration.admit(path);
     map.provenUris.add(path.spec.uri);
     path.gate.trustedGeneration = generation;
   }
@@ -129,6 +136,7 @@ export class Maps {
       );
     }
     await map.update();
+    path.link.isFenced = false;
     path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = undefined;
   }
 
@@ -245,7 +253,7 @@ export class Maps {
       throw stranger(`its content differs from that of ${peer.name}, near byte ${offset}`);
     }
     // Another host may have rewritten a shared disk, so a unique WWID is taken at its word where it has been right before.
-    if (uniqueWwid(path.link.identity) && map.provenUris.has(path.spec.uri)) return;
+    if (tokenOf(path, map) && map.provenUris.has(path.spec.uri)) return;
     const landmarks = map.disk?.landmarks.present ?? [];
     const isKnownAsBlank = witnesses.length + landmarks.length === 0 && !map.provenUris.has(path.spec.uri);
     const isRecognised = isKnownAsBlank

@@ -1,4 +1,4 @@
-// The bindings and wwids files, in the formats of multipath-tools. Lines that we did not write are kept.
+// The bindings, wwids and prkeys files, in the formats of multipath-tools. Lines that we did not write are kept.
 import { join } from 'node:path';
 import type { Configuration } from '../../../conf/settings/configuration.js';
 import { decodeLines } from '../../../conf/text/encoding.js';
@@ -14,6 +14,24 @@ const BINDINGS_HEADER = [
 ];
 const WWIDS_HEADER = ['# Multipath wwids, Version : 1.0', '# dmstack maintains this file. Each line is: /wwid/', '#'];
 
+const PRKEYS_HEADER = [
+  '# Multipath persistent reservation keys, Version : 1.0',
+  '# dmstack maintains this file. Each line is: prkey wwid',
+  '#',
+];
+
+export interface ReservationKey {
+  key: bigint;
+  /** APTPL. */
+  persists: boolean;
+}
+
+/** Undefined for anything but `0xDIGITS[:aptpl]`, and for 0, which is no key. */
+export function parseReservationKey(text: string): ReservationKey | undefined {
+  const [, number = '0', flag] = /^(0x[\da-f]{1,16})(:aptpl)?$/i.exec(text) ?? [];
+  return BigInt(number) === 0n ? undefined : { key: BigInt(number), persists: flag !== undefined };
+}
+
 export interface NameFilePlace {
   file: string;
   /** The one that multipath.conf names, if it can only be read. */
@@ -22,7 +40,7 @@ export interface NameFilePlace {
 
 /** A file that this user cannot write gives way to one in our folder. */
 export async function placeNameFile(
-  name: 'bindings' | 'wwids',
+  name: 'bindings' | 'wwids' | 'prkeys',
   { defaults }: Configuration,
   stateFolder: string,
   files: StateFiles,
@@ -132,5 +150,30 @@ export class Wwids {
   reset(wwids: readonly string[]): Promise<void> {
     this.file.lines = [...WWIDS_HEADER, ...wwids.map((wwid) => `/${wwid}/`)];
     return this.file.save();
+  }
+}
+
+/** A capital X stands for APTPL, and a key that is taken out stays as a comment. */
+export class Prkeys {
+  private constructor(readonly file: LineFile) {}
+
+  static async load(files: StateFiles, { file, inherited }: NameFilePlace): Promise<Prkeys> {
+    return new Prkeys(await new LineFile(files, file, PRKEYS_HEADER).load(inherited));
+  }
+
+  of(wwid: string): ReservationKey | undefined {
+    const [text = ''] = this.file.lines[this.indexOf(wwid)]?.trim().split(/\s+/) ?? [];
+    return parseReservationKey(text.startsWith('0X') ? `${text}:aptpl` : text);
+  }
+
+  async set(wwid: string, key: ReservationKey | undefined): Promise<void> {
+    const [{ lines }, index] = [this.file, this.indexOf(wwid)];
+    if (key) lines[index < 0 ? lines.length : index] = `0${key.persists ? 'X' : 'x'}${key.key.toString(16).padStart(16, '0')} ${wwid}`;
+    else if (index >= 0) lines[index] = `#${lines[index]!.trim().slice(1)}`;
+    await this.file.save();
+  }
+
+  private indexOf(wwid: string): number {
+    return this.file.lines.findIndex((line) => /^\s*[0#]x[\da-f]+\s+(\S+)/i.exec(line)?.[1] === wwid);
   }
 }

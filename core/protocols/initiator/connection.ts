@@ -1,5 +1,6 @@
 import type { BlockIo } from '../../block/block-device.js';
 import type { Clock } from '../../runtime/environment.js';
+import type { ExclusiveLock, Reservations } from './fencing.js';
 
 export const DEFAULT_TIMEOUT_MS = 5000;
 
@@ -49,6 +50,8 @@ export interface Connection extends BlockIo {
   /** Set if an acknowledged write is durable already. */
   readonly writesThrough?: boolean | undefined;
   readonly portAccess?: PortAccess | undefined;
+  readonly reservations?: Reservations | undefined;
+  readonly lock?: ExclusiveLock | undefined;
   /** When the oldest unanswered request was sent, flushes aside. */
   readonly waitingSince?: number | undefined;
   /** When the far side last showed that it is working through a queue. */
@@ -57,6 +60,8 @@ export interface Connection extends BlockIo {
   ping(): Promise<'ready' | 'standby'>;
   /** Reads the disk's size and identity again, where that takes no new connection. */
   refresh?(): Promise<void>;
+  /** For a stop, if it waits for longer than the timeout otherwise. */
+  stopWaiting?(): void;
   /** Goes out of service, as after a timeout. */
   abandon(reason: string, departure?: Departure): void;
   close(): Promise<void>;
@@ -80,12 +85,19 @@ export interface ConnectOptions {
   geometryOf?: (wwid: string) => Geometry | undefined;
 }
 
+/** What holds for every connection of an endpoint. */
+export interface WriteRules {
+  writesNeedLock: boolean;
+}
+
 /** A way to reach a disk. */
 export interface Endpoint {
   /** Safe to log: it holds no secret. */
   readonly label: string;
-  readonly protocol: 'file' | 'nbd' | 'iscsi';
+  readonly protocol: 'file' | 'nbd' | 'iscsi' | 'rbd';
   readonly lun: number;
+  /** Set where connections may have a lock. */
+  readonly rules?: WriteRules;
   connect(options: ConnectOptions): Promise<Connection>;
 }
 

@@ -3,10 +3,12 @@ import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js
 import { Realigned } from '../../block/realigned.js';
 import { Standby } from '../../runtime/errors.js';
 import type { Connection, Departure, Identity, PortAccess } from '../initiator/connection.js';
+import type { Reservations } from '../initiator/fencing.js';
 import { portAccessOf } from './alua.js';
 import { Blocks, type Capacity, readCapacity } from './blocks.js';
 import { inquire, type Inquiry, stillHasWwid } from './inquiry.js';
 import { cdb, type LogicalUnit, Op, unlessDisconnected } from './logical-unit.js';
+import { reservationsOf } from './reservations.js';
 
 const CACHING_PAGE = 0x08;
 const CACHE_ENABLED = 0x04;
@@ -33,6 +35,7 @@ export class ScsiDisk extends Forwarder implements Connection {
   sectorSize!: number;
   identity!: Identity;
   portAccess: PortAccess | undefined;
+  readonly reservations: Reservations;
   readOnly = false;
   /** Flushes are sent all the same. */
   writesThrough = false;
@@ -44,6 +47,7 @@ export class ScsiDisk extends Forwarder implements Connection {
     private readonly nodeName: string,
   ) {
     super();
+    this.reservations = reservationsOf(unit);
   }
 
   static async open(unit: LogicalUnit, nodeName: string): Promise<ScsiDisk> {

@@ -105,6 +105,10 @@ class Multipath extends Forwarder implements Target {
     }
   }
 
+  disown(): Promise<void> {
+    return this.guard.disown();
+  }
+
   stopWaiting(noflush: boolean): void {
     if (!noflush) this.guard.repairNow();
     this.router.setSuspension(noflush ? 'noflush' : 'flush');

@@ -3,7 +3,7 @@ import { Patience } from '../../block/patience.js';
 import { RangeLock } from '../../block/range-lock.js';
 import { allFinished, coalesced } from '../../runtime/async.js';
 import type { Timer } from '../../runtime/environment.js';
-import { DoubtfulWrite, isDiskRefusal, Outage } from '../../runtime/errors.js';
+import { codeOf, DoubtfulWrite, isDiskRefusal, Outage } from '../../runtime/errors.js';
 import type { KeptState, TargetContext } from '../../target-api/target.js';
 import { Doubts } from './doubts.js';
 import { Overlay, type Piece, type Range } from './overlay.js';
@@ -66,6 +66,18 @@ export class WriteGuard implements BlockIo, KeptState {
   /** For a stop, after which nobody would make up for a write that has landed late. */
   repairNow(): void {
     if (this.running && this.router.hasLivePath) this.doubts.repairNow();
+  }
+
+  async disown(): Promise<void> {
+    const everything = { start: 0, end: Number.MAX_SAFE_INTEGER };
+    await this.order.hold(everything.start, everything.end, async () => {
+      if (this.flushedThrough < this.sequence) this.lossCount++;
+      for (const device of this.dirty.keys()) this.markClean(device);
+      for (const overlay of [this.owed, this.doubts.shielded]) overlay.erase(everything);
+      this.unflushed.dropThrough(Infinity);
+      this.witnesses.forget(everything);
+      this.flushedThrough = this.sequence;
+    });
   }
 
   async suspend(): Promise<void> {
@@ -149,7 +161,7 @@ export class WriteGuard implements BlockIo, KeptState {
       const covered = this.sequence;
       const owedBefore = this.owings;
       const devices = [...this.dirty.keys()];
-      if (devices.length === 0) await this.router.send(0, (device) => device.flush());
+      if (devices.length === 0) await this.router.send(0, (device) => device.flush().catch(unlessReserved));
       let needsAnotherPath = false;
       await allFinished(
         devices.map(async (device) => (await this.flushPath(device, covered, patience)) || (needsAnotherPath = true)),
@@ -296,6 +308,11 @@ export class WriteGuard implements BlockIo, KeptState {
       () => (this.background = undefined),
     );
   }
+}
+
+/** A host that has written nothing has nothing to flush on a disk that another has reserved. */
+function unlessReserved(error: unknown): void {
+  if (codeOf(error) !== 'EPERM') throw error;
 }
 
 function carryOut({ start, end, content, data }: Piece, device: BlockDevice): Promise<void> {

@@ -10,6 +10,7 @@ import {
   NO_IDENTITY,
   type PortAccess,
 } from '../../protocols/initiator/connection.js';
+import type { ExclusiveLock, Reservations } from '../../protocols/initiator/fencing.js';
 import { ignore } from '../../runtime/async.js';
 import { type Environment, settlesWithin, sleep } from '../../runtime/environment.js';
 import { at, codeOf, DoubtfulWrite, messageOf, Outage, Postponed, StackError } from '../../runtime/errors.js';
@@ -41,6 +42,8 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   vet: ((connection: Connection) => Promise<void>) | undefined;
   /** Off where every user compares `lossCount`, and none should get an error that is another's. */
   failsFlushAfterLoss = true;
+  /** Another host has taken the disk. The storage may no longer say so, such as after a restart. */
+  isFenced = false;
   /** Whether nothing depends on which disk it is. */
   isUnused = (): boolean => false;
   /** No smaller disk is taken. A user that checks each connection itself may have refused the last, larger one. */
@@ -121,8 +124,21 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     return this.link.connection?.portAccess;
   }
 
+  /** Those of the present connection. */
+  get reservations(): Reservations | undefined {
+    return this.link.connection?.reservations;
+  }
+
+  get lock(): ExclusiveLock | undefined {
+    return this.link.connection?.lock;
+  }
+
   connect(): Promise<void> {
     return this.link.connect();
+  }
+
+  abandon(reason: string): void {
+    this.link.connection?.abandon(reason);
   }
 
   rescan(): Promise<void> {
@@ -148,6 +164,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   /** For a stop: all requests from now on share one timeout, however many layers have to flush. */
   stopWaiting(): void {
     this.lastDeadline = Math.min(this.lastDeadline, this.environment.clock.now() + this.timeoutMs);
+    this.link.connection?.stopWaiting?.();
   }
 
   get fault(): FaultSpec | undefined {
@@ -193,6 +210,8 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   protected forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     const changes = kind === 'write' || kind === 'discard';
     if (changes && this.readOnly) return Promise.reject(new StackError('EROFS', `${this.endpoint.label}: read-only`));
+    if (this.isFenced && (changes || kind === 'flush'))
+      return Promise.reject(new StackError('EPERM', 'another host has taken the disk'));
     const result = this.isWatched ? this.attempt(offset, operation) : this.persist(offset, operation);
     if (changes) result.then(this.countChange, ignore);
     return result;

@@ -1,0 +1,45 @@
+import { type Entry, MappedDevice } from '../../core/mapper/index.js';
+import { codeOf, invalid, Outage } from '../../core/runtime/errors.js';
+import { ReconnectingDevice } from '../../core/transports/index.js';
+import type { Monitor, MultipathMap } from '../monitor/index.js';
+import type { Fence } from './fence.js';
+import { LockFence } from './lock-fence.js';
+import { ReservationFence } from './reservation-fence.js';
+
+/** Why the storage cannot fence. It `isAskedFor` if the user has reason to think that it does. */
+export interface NoFence {
+  cause: string;
+  isAskedFor: boolean;
+}
+
+function ofImage(link: ReconnectingDevice): Fence | NoFence {
+  if (!link.isConnected) throw new Outage(link.problem);
+  if (link.lock) return new LockFence(link);
+  return { cause: 'its image has no lock; run "rbd feature enable IMAGE exclusive-lock"', isAskedFor: true };
+}
+
+async function ofMap(map: MultipathMap): Promise<Fence | NoFence> {
+  const { paths, registration, label } = map;
+  const images = paths.filter(({ link }) => link.endpoint.protocol === 'rbd');
+  if (images.length > 1) throw invalid(`the paths of ${label} would fight for the image's lock; list the image once`);
+  if (images[0]) return ofImage(images[0].link);
+  if (!registration.key) return { cause: `${label} has no reservation_key in multipath.conf`, isAskedFor: false };
+  const other = paths.find(({ link }) => link.endpoint.protocol !== 'iscsi');
+  if (other) return { cause: `${other.name} is not an iSCSI path, so it has no reservations`, isAskedFor: true };
+  const fence = new ReservationFence(map);
+  return fence.holder().then(
+    () => fence,
+    (error: Error) =>
+      codeOf(error) === 'EINVAL'
+        ? { cause: `the disk of ${label} has no persistent reservations`, isAskedFor: true }
+        : Promise.reject(error),
+  );
+}
+
+export async function fenceOf({ maps }: Monitor, { device, disk }: Entry): Promise<Fence | NoFence> {
+  if (device.readOnly) return { cause: 'its device is read-only', isAskedFor: false };
+  const map = device instanceof MappedDevice ? maps.withUuid(device.uuid) : undefined;
+  if (map) return ofMap(map);
+  if (disk?.lower instanceof ReconnectingDevice && disk.lower.endpoint.protocol === 'rbd') return ofImage(disk.lower);
+  return { cause: 'its device is neither an RBD image nor a map of iSCSI paths', isAskedFor: false };
+}

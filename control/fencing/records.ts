@@ -1,0 +1,42 @@
+import { createHash } from 'node:crypto';
+import { join } from 'node:path';
+import { ignore } from '../../core/runtime/async.js';
+import type { Environment } from '../../core/runtime/environment.js';
+import type { StateFiles } from '../site/files.js';
+import { RecordFolder } from '../state/index.js';
+
+/** `holds/HASH.json`: how a daemon that was killed knows that the holder is itself. */
+export interface TenureRecord {
+  disk: string;
+  /** The names under which the storage may know us. */
+  names: string[];
+  vacancy?: string | undefined;
+}
+
+function keyOf(disk: string): string {
+  return createHash('sha256').update(disk).digest('hex').slice(0, 32);
+}
+
+export class TenureRecords {
+  readonly folder: RecordFolder<TenureRecord>;
+  private records = new Map<string, TenureRecord>();
+
+  constructor(stateFolder: string, files: StateFiles, environment: Environment) {
+    this.folder = new RecordFolder(join(stateFolder, 'holds'), files, environment, (key) => this.records.get(key));
+  }
+
+  async load(): Promise<void> {
+    this.records = await this.folder.load(({ disk, names }, key) => keyOf(disk) === key && Array.isArray(names));
+  }
+
+  of(disk: string): TenureRecord | undefined {
+    return this.records.get(keyOf(disk));
+  }
+
+  /** A full state folder must not keep a volume down. Without the record, a restart only needs a takeover. */
+  set(disk: string, record: Omit<TenureRecord, 'disk'> | undefined): Promise<void> {
+    if (record) this.records.set(keyOf(disk), { disk, ...record });
+    else this.records.delete(keyOf(disk));
+    return this.folder.save(keyOf(disk)).catch(ignore);
+  }
+}

@@ -1,0 +1,26 @@
+import type { MappedDevice, Mapper } from '../../core/mapper/index.js';
+import type { SavedTables } from '../state/index.js';
+
+/** The device, and all that stands on it. Each comes before those that it stands on. */
+function fromTheTop(mapper: Mapper, bottom: MappedDevice): MappedDevice[] {
+  const order = new Set<MappedDevice>();
+  const standsOn = ({ live, inactive }: MappedDevice, lower: MappedDevice): boolean =>
+    [live, inactive].some((table) => [...(table?.dependencies.values() ?? [])].some(({ device }) => device === lower));
+  const visit = (device: MappedDevice): void => {
+    for (const upper of mapper.devices()) if (!order.has(upper) && standsOn(upper, device)) visit(upper);
+    order.add(device);
+  };
+  visit(bottom);
+  return [...order];
+}
+
+/**
+ * Another host now writes under this device, so all that it and the devices above have in memory is wrong. They close,
+ * whoever has them open, and their records wait for it as after a restart. Resolves with those devices.
+ */
+export async function evict(mapper: Mapper, tables: SavedTables, bottom: MappedDevice): Promise<MappedDevice[]> {
+  const devices = fromTheTop(mapper, bottom);
+  for (const device of devices) tables.park(device);
+  await mapper.evict(devices);
+  return devices;
+}

@@ -1,0 +1,57 @@
+// The two ways in which storage keeps a second host from writing.
+
+/** One connection's view of the lock of an RBD image. Holders are named by their addresses. */
+export interface ExclusiveLock {
+  /** What `holder` gives while this connection holds it. */
+  readonly name: string;
+  holder(): Promise<string | undefined>;
+  take(): Promise<void>;
+  /** Afterwards no write of that holder lands. */
+  evict(holder: string): Promise<void>;
+  release(): Promise<void>;
+}
+
+/** The service actions of SCSI's PERSISTENT RESERVE IN, and of OUT. */
+export const Query = { KEYS: 0, RESERVATION: 1, CAPABILITIES: 2, FULL_STATUS: 3 } as const;
+export const Action = {
+  REGISTER: 0,
+  RESERVE: 1,
+  RELEASE: 2,
+  CLEAR: 3,
+  PREEMPT: 4,
+  PREEMPT_AND_ABORT: 5,
+  REGISTER_ANYWAY: 6,
+} as const;
+
+export interface ReservationRequest {
+  action: number;
+  key?: bigint | undefined;
+  /** The key to register, or the one to preempt. */
+  otherKey?: bigint | undefined;
+  type?: number | undefined;
+  /** APTPL: it outlasts a loss of the array's power. */
+  persists?: boolean | undefined;
+  onAllPorts?: boolean | undefined;
+}
+
+export interface Reservation {
+  key: bigint;
+  scope: number;
+  type: number;
+}
+
+/** One session's commands for persistent reservations. A conflict is EPERM, and what the disk lacks is EINVAL. */
+export interface Reservations {
+  /** A key is listed once for each session that has it. */
+  keys(): Promise<{ generation: number; keys: bigint[] }>;
+  reservation(): Promise<{ generation: number; held: Reservation | undefined }>;
+  /** The bytes of any other answer. */
+  query(query: number): Promise<Buffer>;
+  send(request: ReservationRequest): Promise<void>;
+  /** Resolves once every command that the disk had begun has ended, whoever sent it. */
+  drain(): Promise<void>;
+}
+
+export function keyText(key: bigint): string {
+  return `0x${key.toString(16)}`;
+}

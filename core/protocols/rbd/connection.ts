@@ -1,0 +1,246 @@
+import { createHash } from 'node:crypto';
+import { type Extent, MiB, roundDown, roundUp, SECTOR } from '../../block/block-device.js';
+import { deferred, ignore } from '../../runtime/async.js';
+import { settlesWithin, type Timer } from '../../runtime/environment.js';
+import { codeOf, DoubtfulWrite, ERRNO, messageOf, StackError } from '../../runtime/errors.js';
+import type { Connection, ConnectOptions, Departure, Identity, WriteRules } from '../initiator/connection.js';
+import type { ExclusiveLock } from '../initiator/fencing.js';
+import { cephError, type Image, type ImageName, strings, TEXT_BYTES, textOf } from './image.js';
+
+const Request = { READ: 0, WRITE: 1, FLUSH: 2, DISCARD: 3, HOLES: 4, ZEROS: 5 } as const;
+const NO_BYTES = Buffer.alloc(0);
+const BLOCKLISTED = -ERRNO.ESHUTDOWN[0];
+const YEAR_SECONDS = 365 * 24 * 3600;
+const POLL_MS = 1000;
+/** Ceph takes just over 30 s to route around an OSD that is frozen. */
+const SHORTEST_TIMEOUT_MS = 60_000;
+const RANGE_STEP = 64 * MiB;
+/** Each object costs a request. */
+const EXTENTS_STEP = 256 * MiB;
+const MAX_EXTENTS = 8192;
+
+interface Pending {
+  readonly sentAt: number;
+  readonly changes: boolean;
+  reject(error: Error): void;
+}
+
+function identityOf({ fsid, poolId, id }: Image, { namespace, snapshot }: ImageName): Identity {
+  const wwid = `rbd-${createHash('sha256').update([fsid, poolId, namespace, id, snapshot].join('/')).digest('hex').slice(0, 32)}`;
+  return { wwid, vendor: 'CEPH', product: 'RBD', revision: '', serial: id, nodeName: fsid };
+}
+
+/** The cluster writes one address in several ways, as `v2:10.0.0.1:0/1234` or without the `v2:`. */
+function plainAddress(address: string): string {
+  return address.replace(/^\[?v\d:|^any:/, '').replace(/(\/\d+).*/, '$1');
+}
+
+/** One client of the cluster, with one image open. librbd does its own failover, so requests wait for it. */
+export class RbdConnection implements Connection {
+  size: number;
+  readonly readOnly: boolean;
+  readonly identity: Identity;
+  readonly lock: ExclusiveLock | undefined;
+  private readonly pending = new Set<Pending>();
+  private readonly silent = deferred();
+  private lostBecause: string | undefined;
+  private closed: Promise<unknown> | undefined;
+  private holdsLock = false;
+  private hasWritten = false;
+  private isStopping = false;
+  private isMeasuring = false;
+  private timer: Timer;
+
+  constructor(
+    private readonly image: Image,
+    name: ImageName,
+    private readonly rules: WriteRules,
+    private readonly options: ConnectOptions,
+  ) {
+    this.size = roundDown(image.size, SECTOR);
+    this.readOnly = image.readOnly;
+    this.identity = identityOf(image, name);
+    this.lock = image.hasLock && !image.readOnly ? this.exclusiveLock() : undefined;
+    this.timer = options.clock.after(POLL_MS, this.poll);
+  }
+
+  get waitingSince(): number | undefined {
+    for (const { sentAt } of this.pending) return sentAt;
+    return undefined;
+  }
+
+  async read(offset: number, into: Buffer): Promise<void> {
+    // librbd may fill it after we have given up.
+    const bytes = Buffer.allocUnsafeSlow(into.length);
+    const count = await this.request(Request.READ, offset, bytes.length, bytes);
+    if (count !== into.length) throw new StackError('EIO', 'the image has shrunk');
+    into.set(bytes);
+  }
+
+  async write(offset: number, data: Buffer): Promise<void> {
+    await this.request(Request.WRITE, offset, data.length, data);
+  }
+
+  writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
+    return this.overRange(mayUnmap ? Request.HOLES : Request.ZEROS, offset, length);
+  }
+
+  discard(offset: number, length: number): Promise<void> {
+    return this.overRange(Request.DISCARD, offset, length);
+  }
+
+  /** A flush makes librbd take the lock, which a reader must not do. */
+  async flush(): Promise<void> {
+    this.requireOpen();
+    if (this.hasWritten) await this.request(Request.FLUSH, 0, 0, NO_BYTES);
+  }
+
+  async extents(offset: number, wanted: number): Promise<Extent[]> {
+    const [length, ranges] = [Math.min(wanted, EXTENTS_STEP), new Float64Array(2 * MAX_EXTENTS)];
+    const count = await this.call('block status', false, ({ calls, handle }) =>
+      calls.rbdAllocated(handle, offset, length, Buffer.from(ranges.buffer)),
+    ).catch((error: Error) => (codeOf(error) === 'E2BIG' ? undefined : Promise.reject(error)));
+    if (count === undefined) return [{ length, hole: false }];
+    const extents: Extent[] = [];
+    let position = offset;
+    const extend = (to: number, hole: boolean): void => {
+      const end = Math.min(to, offset + length);
+      if (end > position) extents.push({ length: end - position, hole });
+      position = Math.max(position, end);
+    };
+    const data = Array.from({ length: count }, (_, i) => [ranges[2 * i]!, ranges[2 * i + 1]!] as const);
+    for (const [start, bytes] of data.sort(([one], [other]) => one - other)) {
+      extend(roundDown(start, SECTOR), true);
+      extend(roundUp(start + bytes, SECTOR), false);
+    }
+    extend(offset + length, true);
+    return extents;
+  }
+
+  /** An OSD that stalls is Ceph's to route around, and no fault of the path. */
+  async ping(): Promise<'ready'> {
+    this.requireOpen();
+    return 'ready';
+  }
+
+  async refresh(): Promise<void> {
+    this.size = await this.measure();
+  }
+
+  stopWaiting(): void {
+    this.isStopping = true;
+  }
+
+  abandon(reason: string, departure?: Departure): void {
+    if (this.end(reason)) this.options.onLost(reason, this.silent.promise, departure);
+  }
+
+  /** Closing gives the lock up. */
+  async close(): Promise<void> {
+    const { clock, timeoutMs } = this.options;
+    const { calls, handle } = this.image;
+    this.end('closed');
+    this.closed ??= this.silent.promise.then(() => calls.rbdClose(handle));
+    await settlesWithin(clock, timeoutMs(), this.closed);
+  }
+
+  private exclusiveLock(): ExclusiveLock {
+    return {
+      name: plainAddress(this.image.address),
+      holder: async () => {
+        const text = Buffer.alloc(TEXT_BYTES);
+        return this.call('reading the lock', false, ({ calls, handle }) => calls.rbdOwner(handle, text)).then(
+          () => plainAddress(textOf(text)),
+          (error: Error) => (codeOf(error) === 'ENOENT' ? undefined : Promise.reject(error)),
+        );
+      },
+      take: async () => {
+        await this.call('taking the lock', false, ({ calls, handle }) => calls.rbdLock(handle));
+        this.holdsLock = true;
+      },
+      evict: async (holder) => {
+        await this.call('breaking the lock', false, ({ calls, handle }) => calls.rbdBreakLock(handle, strings(holder)));
+        // Ceph forgets an entry after an hour, and a holder may be frozen for longer. It takes only a number with a point.
+        const command = `{"prefix":"osd blocklist","blocklistop":"add","addr":${JSON.stringify(holder)},"expire":${YEAR_SECONDS}.0}`;
+        await this.call('blocklisting', false, ({ calls, handle }) => calls.rbdCommand(handle, strings(command))).catch(
+          (error: unknown) => this.options.onNotice?.('warning', `${holder} is fenced for an hour only: ${messageOf(error)}`),
+        );
+      },
+      release: async () => {
+        this.holdsLock = this.hasWritten = false;
+        await this.call('releasing the lock', false, ({ calls, handle }) => calls.rbdUnlock(handle));
+      },
+    };
+  }
+
+  private async overRange(request: number, offset: number, length: number): Promise<void> {
+    for (let start = offset, end; start < offset + length; start = end) {
+      end = Math.min(offset + length, roundDown(start, RANGE_STEP) + RANGE_STEP);
+      await this.request(request, start, end - start, NO_BYTES);
+    }
+  }
+
+  private async request(request: number, offset: number, length: number, bytes: Buffer): Promise<number> {
+    const changes = request !== Request.READ && request !== Request.FLUSH;
+    // librbd would take the lock by itself as soon as the new holder had let it go.
+    if (changes && this.rules.writesNeedLock && !this.holdsLock)
+      throw new StackError('EPERM', 'this daemon no longer holds the lock of the image');
+    const result = await this.call(changes ? 'write' : 'read', changes, ({ calls, handle }) =>
+      calls.rbdRequest(handle, request, offset, length, bytes),
+    );
+    this.hasWritten ||= changes;
+    return result;
+  }
+
+  private async measure(): Promise<number> {
+    return roundDown(await this.call('reading its size', false, ({ calls, handle }) => calls.rbdSize(handle)), SECTOR);
+  }
+
+  private call(what: string, changes: boolean, begin: (image: Image) => Promise<number>): Promise<number> {
+    return new Promise((resolve, reject) => {
+      this.requireOpen();
+      const pending = { sentAt: this.options.clock.now(), changes, reject };
+      this.pending.add(pending);
+      void begin(this.image).then((result) => {
+        if (result === BLOCKLISTED) this.abandon('the cluster has blocklisted this client');
+        this.pending.delete(pending);
+        if (this.lostBecause !== undefined && this.pending.size === 0) this.silent.resolve();
+        if (result < 0) reject(cephError(result, `${what} failed`));
+        else resolve(result);
+      });
+    });
+  }
+
+  private requireOpen(): void {
+    if (this.lostBecause !== undefined) throw new StackError('ENOTCONN', this.lostBecause);
+  }
+
+  /** Returns whether it was open. */
+  private end(reason: string): boolean {
+    if (this.lostBecause !== undefined) return false;
+    this.lostBecause = reason;
+    this.timer.cancel();
+    for (const { changes, reject } of this.pending)
+      reject(changes ? new DoubtfulWrite(reason, this.silent.promise) : new StackError('ENOTCONN', reason));
+    if (this.pending.size === 0) this.silent.resolve();
+    return true;
+  }
+
+  private readonly poll = (): void => {
+    const { clock, timeoutMs, onNotice } = this.options;
+    this.timer = clock.after(POLL_MS, this.poll);
+    // To give up would also give the lock up, so a holder waits as the kernel's client does.
+    const limitMs = this.isStopping ? timeoutMs() : this.holdsLock ? Infinity : Math.max(timeoutMs(), SHORTEST_TIMEOUT_MS);
+    if (clock.now() - (this.waitingSince ?? Infinity) > limitMs)
+      return this.abandon(`no answer within ${limitMs / 1000} s`);
+    if (this.isMeasuring) return;
+    this.isMeasuring = true;
+    this.measure()
+      .then(
+        (size) => size !== this.size && onNotice?.('identity', 'the size of the image has changed'),
+        (error: unknown) => this.abandon(messageOf(error)),
+      )
+      .finally(() => (this.isMeasuring = false))
+      .catch(ignore);
+  };
+}

@@ -1,0 +1,97 @@
+import { constants } from 'node:os';
+import { getSystemErrorName } from 'node:util';
+import { codeOfErrno, ERRNO, invalid, StackError } from '../../runtime/errors.js';
+import { rbdCalls } from '../../runtime/native.js';
+import type { RbdCalls } from '../../runtime/rbd-calls.js';
+
+export interface ImageName {
+  user: string;
+  /** Empty for the files that Ceph looks for by itself. */
+  conf: string;
+  pool: string;
+  namespace: string;
+  image: string;
+  snapshot: string;
+}
+
+/** An open image. `address` is how the cluster knows this client. */
+export interface Image {
+  calls: RbdCalls;
+  handle: number;
+  size: number;
+  fsid: string;
+  poolId: string;
+  id: string;
+  hasLock: boolean;
+  readOnly: boolean;
+  address: string;
+}
+
+export const TEXT_BYTES = 1024;
+const EXCLUSIVE_LOCK = 4n;
+const [CONFIGURING, CONNECTING, OPENING_POOL] = [0, 1, 2];
+
+/** These overrule the user's file, since safety depends on them. */
+const SETTINGS = {
+  rbd_cache: 'false',
+  rbd_persistent_cache_mode: 'disabled',
+  rbd_non_blocking_aio: 'true',
+  // A write is copied when it is sent, so that giving up on it frees its buffer.
+  rbd_disable_zero_copy_writes: 'true',
+  rbd_blocklist_on_break_lock: 'true',
+  // With any other, Ceph 16 cannot break a lock.
+  rbd_blocklist_expire_seconds: '0',
+};
+
+export function strings(...texts: string[]): Buffer {
+  return Buffer.from(texts.map((text) => `${text}\0`).join(''));
+}
+
+export function textOf(bytes: Buffer): string {
+  return bytes.toString('latin1', 0, bytes.indexOf(0));
+}
+
+export function cephError(result: number, what: string): StackError {
+  const code = codeOfErrno(-result);
+  return new StackError(code, `${what}: ${ERRNO[code][0] === -result ? ERRNO[code][1] : getSystemErrorName(result)}`);
+}
+
+async function loadLibrary(): Promise<RbdCalls> {
+  if (!rbdCalls) throw new StackError('ENOTSUP', 'Ceph needs the native addon; "dmstack doctor" says how to get it');
+  const result = await rbdCalls.rbdLoad();
+  if (result === 0) return rbdCalls;
+  const cause = result === -constants.errno.ENOENT ? 'is not installed' : 'is older than Ceph 16';
+  throw new StackError('ENOTSUP', `librbd.so.1 ${cause}; install the package librbd1, and restart the daemon`);
+}
+
+function whyNotOpen({ user, conf, pool, image, snapshot }: ImageName, step: number, result: number): StackError {
+  const { code, message } = cephError(result, 'Ceph refuses');
+  if (step === CONFIGURING)
+    return invalid(`${cephError(result, `cannot read ${conf || 'ceph.conf'}`).message}; name it with ?conf=FILE`);
+  if (step === CONNECTING && code === 'ETIMEDOUT') return new StackError(code, 'no monitor of the cluster answers');
+  if (step === CONNECTING || code === 'EPERM' || code === 'EACCES')
+    return new StackError('EACCES', `${message}; check mon_host, and the keyring and the caps of client.${user}`);
+  if (code !== 'ENOENT') return new StackError(code, message);
+  if (step === OPENING_POOL) return new StackError(code, `there is no pool "${pool}"; "ceph osd pool ls" lists them`);
+  return new StackError(code, `there is no image "${image}${snapshot && `@${snapshot}`}"; "rbd ls -l" lists them`);
+}
+
+export async function openImage(name: ImageName, timeoutMs: number): Promise<Image> {
+  const calls = await loadLibrary();
+  const settings = { ...SETTINGS, client_mount_timeout: String(Math.ceil(timeoutMs / 1000)) };
+  const answer = Buffer.alloc(TEXT_BYTES);
+  const handle = await calls.rbdOpen(
+    strings(name.user, name.conf, name.pool, name.namespace, name.image, name.snapshot),
+    strings(...Object.entries(settings).flat(), ''),
+    answer,
+  );
+  if (handle < 0) throw whyNotOpen(name, answer[0]!, handle);
+  const size = await calls.rbdSize(handle);
+  if (size < 0) {
+    await calls.rbdClose(handle);
+    throw cephError(size, 'cannot learn its size');
+  }
+  const [fsid = '', poolId = '', id = '', features = '', readOnly, address = ''] = textOf(answer).split(' ');
+  const hasLock = (BigInt(features) & EXCLUSIVE_LOCK) !== 0n;
+  return { calls, handle, size, fsid, poolId, id, hasLock, readOnly: readOnly === '1', address };
+}

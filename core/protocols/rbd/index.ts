@@ -1,0 +1,6 @@
+// Ceph's block devices, through the system's librbd.
+//
+// - No call waits on the event loop, and librbd caches nothing.
+// - An image is closed only after its last call has ended. Until then its writes may land.
+// - The lock belongs to one connection. Once it has been taken, no other connection of the endpoint writes.
+export { parseRbdUri, RBD_PARAMETERS, rbdEndpoint } from './endpoint.js';

@@ -1,0 +1,135 @@
+// rbd:// on a real cluster. The tests share it, since it takes long to start.
+import test from 'ava';
+import { createHash } from 'node:crypto';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { CEPH_TOOLS, startCeph } from '../support/ceph.js';
+import { handBackAndForth, Ledger, startLoad, twoHosts, untilState } from '../support/handover.js';
+import { A, B, Life, volumeOn } from '../support/life.js';
+import { eventually, MiB, sleep } from '../support/system.js';
+import { testWith } from '../support/test-with.js';
+
+const teardowns = [];
+let starting;
+const cluster = () => (starting ??= startCeph({ teardown: (step) => teardowns.unshift(step) }));
+
+test.after.always(async () => {
+  for (const step of teardowns) await step();
+});
+
+testWith(CEPH_TOOLS, 'an image is read, written, zeroed, mapped and grown, as the rbd tool sees it', async (t) => {
+  const [{ rbd, uri }, site] = [await cluster(), await new Life(t).start()];
+  await rbd('namespace create pool/space');
+  await rbd('create --size 16M pool/space/disk');
+  await site.create({ d: `0 32768 linear ${uri('space/disk')} 0` });
+  const device = await site.open('d');
+  const expected = Buffer.alloc(16 * MiB);
+  for (const [offset, bytes] of [
+    [512, A],
+    [3.5 * MiB, B],
+    [12 * MiB, A],
+  ]) {
+    await device.write(offset, bytes);
+    bytes.copy(expected, offset);
+  }
+  for (const [offset, length, mayUnmap] of [
+    [1024, 512, true],
+    [4 * MiB - 512, 1024, false],
+  ]) {
+    await device.writeZeroes(offset, length, mayUnmap);
+    expected.fill(0, offset, offset + length);
+  }
+  await device.discard(12 * MiB, 4 * MiB);
+  expected.fill(0, 12 * MiB);
+  await device.flush();
+  await rbd(`export --no-progress pool/space/disk ${site.file('copy')}`);
+  t.true(readFileSync(site.file('copy')).equals(expected));
+  let position = 0;
+  const extents = await device.extents(0, 16 * MiB);
+  for (const { length, hole } of extents)
+    if (((position += length), hole)) t.false(expected.subarray(position - length, position).some(Boolean));
+  t.like(extents.at(-1), { hole: true, length: 11.5 * MiB });
+
+  await rbd('snap create pool/space/disk@before');
+  await rbd('resize --no-progress --size 32M pool/space/disk');
+  await eventually(() =>
+    site.create({ e: `0 32768 linear ${uri('space/disk')} 32768` }).then(
+      () => true,
+      () => false,
+    ),
+  );
+  await site.put('d', 0, B);
+  await site.client.create('old', `0 32768 linear ${uri('space/disk@before')} 0`, { readOnly: true });
+  await site.restart();
+  t.true(await site.holds('old', 0, expected));
+  t.true(await site.holds('d', 0, B));
+});
+
+testWith(CEPH_TOOLS, 'what is wrong with an rbd URI is named, and no connect holds the daemon up', async (t) => {
+  const [{ uri, conf }, site] = [await cluster(), await new Life(t).start()];
+  const refusal = (text) => site.create({ d: `0 8 linear ${text} 0` }).catch(({ message }) => message);
+  t.regex(await refusal(uri('none')), /there is no image "none"/);
+  t.regex(await refusal(`rbd://nopool/x?conf=${conf}`), /there is no pool "nopool"/);
+  t.regex(await refusal('rbd://pool/x?conf=missing.conf'), /cannot read .*missing.conf: No such file/);
+  t.regex(await refusal('rbd://pool'), /write rbd:\/\/POOL/);
+  t.regex(await refusal(uri('x', '&key=1')), /"key" is not supported; use conf, id/);
+  t.notRegex(await refusal(`rbd://me:secret@pool/x?conf=${conf}`), /secret/);
+
+  // A port of the cluster's own range that nothing listens on.
+  const silent = readFileSync(conf, 'utf8').replace(/(?<=mon_host.*:)\d+/, (port) => Number(port) + 49);
+  writeFileSync(site.file('silent.conf'), silent);
+  let answer;
+  const waiting = refusal(`rbd://pool/x?conf=${site.file('silent.conf')}`).then((text) => (answer = text));
+  await sleep(500);
+  t.regex(await site.output('status'), /well/);
+  t.is(answer, undefined);
+  t.regex(await waiting, /no monitor of the cluster answers|the cluster does not answer/);
+});
+
+testWith(CEPH_TOOLS, 'two daemons hand a volume back and forth on Ceph', async (t) => {
+  const { rbd, ceph, uri } = await cluster();
+  await rbd('create --size 128M pool/shared');
+  // One names the image as a path, and so stands on a map.
+  const files = [volumeOn(uri('shared')), `[path.sda]\nuri = ${uri('shared')}\n${volumeOn('mpatha')}`];
+  const hosts = await twoHosts(t, (host, i) => host.configure(files[i], 'defaults {\nuser_friendly_names yes\n}\n'));
+  t.regex((await hosts[1].item('data')).cause, /^the Ceph client 127\.0\.0\.1:0\/\d+ holds it$/);
+  await handBackAndForth(t, hosts, async (host) => {
+    await rbd(`export --no-progress pool/shared ${host.file('copy')}`);
+    const digest = createHash('sha1').update(readFileSync(host.file('copy'))).digest('hex');
+    rmSync(host.file('copy'));
+    return digest;
+  });
+  const expiries = (await ceph('osd blocklist ls')).match(/(?<=^127\S+ )\S+/gm);
+  t.is(expiries.filter((time) => Date.parse(time) > Date.now() + 300 * 86_400_000).length, 4);
+  t.is(await rbd('lock ls pool/shared'), '');
+  await hosts[0].output('vdo', 'check', uri('shared'));
+});
+
+testWith(CEPH_TOOLS, 'no client sees an OSD that is killed or frozen, and the volume grows with its image', async (t) => {
+  const { rbd, ceph, uri, signalOsd, startOsd } = await cluster();
+  await rbd('create --size 128M --object-size 64K pool/busy');
+  const [[a, b], ledger] = [await twoHosts(t, (host) => host.configure(volumeOn(uri('busy')))), new Ledger()];
+  const load = await startLoad(ledger, a);
+  const progress = (before = ledger.flushes) => eventually(() => ledger.flushes > before + 200, 120_000);
+  const untilUp = (count) => eventually(async () => (await ceph('osd stat')).includes(` ${count} up`), 120_000);
+  signalOsd(0, 'SIGKILL');
+  await untilUp(2);
+  await progress();
+  await startOsd(0);
+  await untilUp(3);
+  await progress();
+  signalOsd(1, 'SIGSTOP');
+  await untilUp(2);
+  signalOsd(1, 'SIGCONT');
+  await progress();
+  t.deepEqual(await load.stop(), []);
+  t.is((await b.item('data')).state, 'standby');
+
+  await rbd('resize --no-progress --size 256M pool/busy');
+  await eventually(async () => {
+    await a.client.multipathd('reconfigure');
+    return / 65536\n$/.test(await a.output('dmsetup', 'status', 'data'));
+  });
+  await a.daemon.kill('SIGTERM');
+  await untilState(b, 'running');
+  await ledger.verify(await b.open('data'));
+});
