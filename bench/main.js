@@ -3,6 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { isInstalled, withTeardown } from '../test/support/system.js';
 import * as caching from './caching.js';
+import * as ceph from './ceph.js';
 import * as control from './control.js';
 import * as disks from './disks.js';
 import * as failover from './failover.js';
@@ -25,10 +26,13 @@ const SECTIONS = {
   ...volume,
   ...control,
   ...failover,
+  ...ceph,
 };
 const wanted = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SECTIONS);
 const unknown = wanted.find((name) => !Object.hasOwn(SECTIONS, name));
-const missing = ['fio', 'nbdkit', 'nbdcopy', 'qemu-img', 'mke2fs', 'tgtd'].find((tool) => !isInstalled(tool));
+const missing = ['fio', 'nbdkit', 'nbdcopy', 'qemu-img', 'mke2fs', 'tgtd', 'ceph-osd'].find(
+  (tool) => !isInstalled(tool),
+);
 if (unknown || missing) {
   console.error(
     unknown

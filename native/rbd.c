@@ -97,14 +97,17 @@ static const char *next_string(const char **cursor) {
   return string;
 }
 
-static int configure(struct image *image, const char *user, const char *file, const char *settings) {
-  int status = rados_create(&image->cluster, user) ?: rados_conf_read_file(image->cluster, *file ? file : NULL);
-  while (status == 0 && *settings) {
-    const char *key = next_string(&settings);
-    status = rados_conf_set(image->cluster, key, next_string(&settings));
-    if (status == -ENOENT) status = 0; // This release has no such setting.
+static int apply_settings(struct image *image, const char **cursor) {
+  for (const char *key; *(key = next_string(cursor));) {
+    int status = rados_conf_set(image->cluster, key, next_string(cursor));
+    if (status < 0 && status != -ENOENT) return status; // This release may have no such setting.
   }
-  return status;
+  return 0;
+}
+
+static int configure(struct image *image, const char *user, const char *file, const char *settings) {
+  int status = rados_create(&image->cluster, user) ?: apply_settings(image, &settings);
+  return status ?: rados_conf_read_file(image->cluster, *file ? file : NULL) ?: apply_settings(image, &settings);
 }
 
 static int describe(struct image *image, int is_read_only, const struct argument *into) {
@@ -122,8 +125,8 @@ static int describe(struct image *image, int is_read_only, const struct argument
 
 /**
  * (names, settings, into). `names` has the user, the file, the pool, the namespace, the image and the snapshot, and
- * `settings` keys and values up to an empty key; each ends in a NUL. `into` gets "FSID POOL IMAGE FEATURES READ_ONLY
- * ADDRESS", or on failure a byte for the step.
+ * `settings` two lists of keys and values up to an empty key, for before and after the file. Each string ends in a NUL.
+ * `into` gets "FSID POOL IMAGE FEATURES READ_ONLY ADDRESS", or on failure a byte for the step.
  */
 static int64_t call_open(const struct argument *args) {
   const char *names = text(&args[0]);

@@ -286,7 +286,13 @@ export const KEYWORDS: readonly Keyword[] = [
     '/etc/multipath/wwids',
     'Where known WWIDs are kept. Unless the file names one that this user can write, it is "wwids" in our folder.',
   ),
-  row('prkeys_file', 'D', value.absolutePath, '/etc/multipath/prkeys', 'Where the keys of `reservation_key file` are kept. Unless it is set, that is in the state folder.'),
+  row(
+    'prkeys_file',
+    'D',
+    value.absolutePath,
+    '/etc/multipath/prkeys',
+    'Where the keys of "reservation_key file" are kept. Unless the file names one that this user can write, it is "prkeys" in our folder.',
+  ),
   row(
     'log_checker_err',
     'D',

@@ -24,7 +24,10 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
     "Command the path monitor, as Linux's multipathd does",
     () => import('../tools/multipath/multipathd.js'),
   ],
-  mpathpersist: ["Manage persistent reservations, as Linux's mpathpersist does", () => import('../tools/multipath/mpathpersist.js')],
+  mpathpersist: [
+    "Manage persistent reservations, as Linux's mpathpersist does",
+    () => import('../tools/multipath/mpathpersist.js'),
+  ],
   vdo: ['Format, inspect, check and scrub volumes', () => import('../tools/vdo/main.js')],
   thin: ['Check, dump, restore and repair the metadata of a thin pool', () => import('../tools/thin/main.js')],
   cache: [

@@ -31,7 +31,9 @@ export class Tenure {
     const isAnothers = holder !== undefined && !isOurs && !holder.isVacancy;
     if (isAnothers && record) await records.set(fence.disk, undefined);
     if (isAnothers && !takeover)
-      throw new HeldElsewhere(`${fence.describe(holder.name)} holds it${hasOurName ? ', and we have that key too' : ''}`);
+      throw new HeldElsewhere(
+        `${fence.describe(holder.name)} holds it${hasOurName ? ', and we have that key too' : ''}`,
+      );
     if (isAnothers && hasOurName && !takeover!.holderIsOff)
       throw invalid(`its holder has our key ${name}, so it cannot be fenced; give each host its own reservation_key`);
     const vacancy = holder && (isOurs ? record?.vacancy : fence.vacancyAfter?.(holder));

@@ -18,7 +18,10 @@ const heading = (generation: number): string => `  PR generation=0x${generation.
 async function keys(session: Reservations): Promise<string[]> {
   const { generation, keys: found } = await session.keys();
   const noun = ['key.', 'key follows:'][found.length] ?? 'keys follow:';
-  return [`${heading(generation)}, \t${found.length} registered reservation ${noun}`, ...found.map((key) => `    ${keyText(key)}`)];
+  return [
+    `${heading(generation)}, \t${found.length} registered reservation ${noun}`,
+    ...found.map((key) => `    ${keyText(key)}`),
+  ];
 }
 
 async function reservation(session: Reservations): Promise<string[]> {

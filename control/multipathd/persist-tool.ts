@@ -66,7 +66,11 @@ function readCommand(args: string[]): { values: Values; device: string; action: 
 }
 
 export async function runPersist(host: Host, args: string[]): Promise<ToolReply> {
-  const failure = (exitCode: number, cause: string): ToolReply => ({ stdout: '', stderr: `mpathpersist: ${cause}\n`, exitCode });
+  const failure = (exitCode: number, cause: string): ToolReply => ({
+    stdout: '',
+    stderr: `mpathpersist: ${cause}\n`,
+    exitCode,
+  });
   try {
     const { values, device, action } = readCommand(args);
     const map = host.monitor.maps.find(device);

@@ -151,9 +151,13 @@ export function blacklistReport({ blacklist, blacklist_exceptions: exceptions }:
 
 /** With `local`, only the device entries that some path matches, and an entry for every map. */
 export function configReport(monitor: Monitor, local: boolean): string {
-  const { configuration, bindings, wwids } = monitor.maps.policy;
+  const { configuration, bindings, wwids, prkeys } = monitor.maps.policy;
   const dump = dumpConfiguration(configuration);
-  Object.assign(dump.defaults, { bindings_file: bindings.file.file, wwids_file: wwids.file.file });
+  Object.assign(dump.defaults, {
+    bindings_file: bindings.file.file,
+    wwids_file: wwids.file.file,
+    prkeys_file: prkeys.file.file,
+  });
   if (!local) return printDump(dump);
   const subjects = pathViews(monitor).map(({ path }) => path.subject);
   const inUse = (entries: readonly Entry[]): Record<string, string>[] =>

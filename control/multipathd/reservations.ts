@@ -6,12 +6,14 @@ import { type MultipathMap, parseReservationKey, type ReservationKey } from '../
 import type { Host } from './actions.js';
 
 function requireNoVolume({ registration, label }: MultipathMap): void {
-  if (registration.pinned) throw new StackError('EBUSY', `a volume holds ${label} with its key; remove the volume first`);
+  if (registration.pinned)
+    throw new StackError('EBUSY', `a volume holds ${label} with its key; remove the volume first`);
 }
 
 export function requireReservations({ paths, label }: MultipathMap): void {
   const other = paths.find(({ link }) => link.endpoint.protocol !== 'iscsi');
-  if (other) throw new StackError('ENOTSUP', `${other.name} of ${label} is not an iSCSI path, so it has no reservations`);
+  if (other)
+    throw new StackError('ENOTSUP', `${other.name} of ${label} is not an iSCSI path, so it has no reservations`);
 }
 
 export function showKey({ registration: { key } }: MultipathMap): string {
@@ -27,7 +29,9 @@ async function storeKey({ monitor }: Host, map: MultipathMap, key: ReservationKe
 export async function setKey(host: Host, map: MultipathMap, text?: string): Promise<void> {
   const key = parseReservationKey(text?.replace(/^(0x)?/i, '0x') ?? '');
   if (text !== undefined && !key && !/^(0x)?0+$/i.test(text))
-    throw invalid(`"${text}" is not a reservation key; write up to 16 hexadecimal digits, and :aptpl if it should persist`);
+    throw invalid(
+      `"${text}" is not a reservation key; write up to 16 hexadecimal digits, and :aptpl if it should persist`,
+    );
   await storeKey(host, map, key);
 }
 

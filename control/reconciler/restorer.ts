@@ -66,7 +66,11 @@ export class Restorer {
     const { lostBecause } = (slot.waiting ?? slot.waitingInactive)!;
     const trouble = lostBecause
       ? { state: 'lost', cause: lostBecause, next: `${slot.waiting ? 'create' : 'load'} it again, or ${giveUp}` }
-      : (this.pursuits.get(slot)?.trouble(name, giveUp) ?? { state: 'waiting', cause: 'it is being closed', next: 'wait' });
+      : (this.pursuits.get(slot)?.trouble(name, giveUp) ?? {
+          state: 'waiting',
+          cause: 'it is being closed',
+          next: 'wait',
+        });
     return slot.waiting ? trouble : { ...trouble, cause: `its inactive table is not back: ${trouble.cause}` };
   }
 

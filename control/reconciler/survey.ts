@@ -57,10 +57,15 @@ class Survey {
       const on = running
         ? [this.idOf(running.storage)]
         : [...awaited, `device:${spec.device.replace(MAPPED_PREFIX, '')}`];
-      return statusItem('volume', spec.name, typeof own === 'object' && !volume.holding.isLost ? own : (managed ?? (own as string)), {
-        on,
-        target: 'vdo',
-      });
+      return statusItem(
+        'volume',
+        spec.name,
+        typeof own === 'object' && !volume.holding.isLost ? own : (managed ?? (own as string)),
+        {
+          on,
+          target: 'vdo',
+        },
+      );
     });
   }
 

@@ -124,7 +124,8 @@ export class Volumes {
   }
 
   checkHoldings(): void {
-    for (const { holding, pursuit } of this.byName.values()) void holding.check().then((isLost) => isLost && pursuit.kick());
+    for (const { holding, pursuit } of this.byName.values())
+      void holding.check().then((isLost) => isLost && pursuit.kick());
   }
 
   /** These devices were evicted, not removed by their user. */
@@ -168,7 +169,8 @@ export class Volumes {
   }
 
   troubleOf({ spec, running, leaving, pursuit, holding }: ManagedVolume): Trouble | undefined {
-    if (holding.isLost) return { state: 'fenced', cause: 'its storage is no longer ours', next: 'wait; it becomes a standby' };
+    if (holding.isLost)
+      return { state: 'fenced', cause: 'its storage is no longer ours', next: 'wait; it becomes a standby' };
     if (leaving) {
       const cause = running?.device.removed ? 'it is being flushed' : 'stack.ini no longer lists it, but it is in use';
       return { state: 'leaving', cause, next: 'disconnect its clients, and remove the devices on it' };
@@ -207,7 +209,13 @@ export class Volumes {
   private add(spec: VolumeSpec): ManagedVolume {
     const obstacle = (): string | undefined => (volume.storage ?? volume.running?.storage)?.device.obstacle;
     const pursuit = new Pursuit(this.site.mapper.environment.clock, () => this.attempt(volume), obstacle);
-    const volume: ManagedVolume = { spec, pursuit, holding: new Holding(this.site, spec.name), mayReturn: true, startsAnew: false };
+    const volume: ManagedVolume = {
+      spec,
+      pursuit,
+      holding: new Holding(this.site, spec.name),
+      mayReturn: true,
+      startsAnew: false,
+    };
     this.byName.set(spec.name, volume);
     return volume;
   }
@@ -235,7 +243,8 @@ export class Volumes {
     const { entry, release } = await openStorage(this.site, spec.device, volume.running !== undefined);
     try {
       volume.storage = entry;
-      if (!volume.running || volume.running.storage === entry) await holding.secure(entry, volume.running !== undefined);
+      if (!volume.running || volume.running.storage === entry)
+        await holding.secure(entry, volume.running !== undefined);
       await this.update(spec, entry, volume.running ?? (await this.create(volume, spec, entry)));
     } finally {
       volume.storage = undefined;

@@ -16,7 +16,10 @@ export function isUri(text: string): boolean {
 
 /** Hides `user:secret@` and `target_password`. */
 export function withoutSecrets(text: string): string {
-  return text.replace(/(?<=[?&])target_password=[^&\s]*&?/g, '').replace(/((?<!\brbd):\/\/)\S*@/g, '$1').replace(/(\brbd:\/\/)[^\s/]*@/g, '$1');
+  return text
+    .replace(/(?<=[?&])target_password=[^&\s]*&?/g, '')
+    .replace(/((?<!\brbd):\/\/)\S*@/g, '$1')
+    .replace(/(\brbd:\/\/)[^\s/]*@/g, '$1');
 }
 
 function parse(uri: string): { url: URL; path: string; query: Map<string, string> } {

@@ -5,6 +5,7 @@ import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { CEPH_TOOLS, startCeph } from '../support/ceph.js';
 import { handBackAndForth, Ledger, startLoad, twoHosts, untilState } from '../support/handover.js';
 import { A, B, Life, volumeOn } from '../support/life.js';
+import { blocksOf, paste } from '../support/manual.js';
 import { eventually, MiB, sleep } from '../support/system.js';
 import { testWith } from '../support/test-with.js';
 
@@ -72,6 +73,7 @@ testWith(CEPH_TOOLS, 'what is wrong with an rbd URI is named, and no connect hol
   t.regex(await refusal('rbd://pool/x?conf=missing.conf'), /cannot read .*missing.conf: No such file/);
   t.regex(await refusal('rbd://pool'), /write rbd:\/\/POOL/);
   t.regex(await refusal(uri('x', '&key=1')), /"key" is not supported; use conf, id/);
+  t.regex(await refusal(uri('x', '&id=nobody')), /keyring and the caps of client.nobody/);
   t.notRegex(await refusal(`rbd://me:secret@pool/x?conf=${conf}`), /secret/);
 
   // A port of the cluster's own range that nothing listens on.
@@ -89,12 +91,15 @@ testWith(CEPH_TOOLS, 'two daemons hand a volume back and forth on Ceph', async (
   const { rbd, ceph, uri } = await cluster();
   await rbd('create --size 128M pool/shared');
   // One names the image as a path, and so stands on a map.
-  const files = [volumeOn(uri('shared')), `[path.sda]\nuri = ${uri('shared')}\n${volumeOn('mpatha')}`];
+  const image = uri('shared', '&id=dmstack');
+  const files = [volumeOn(image), `[path.sda]\nuri = ${image}\n${volumeOn('mpatha')}`];
   const hosts = await twoHosts(t, (host, i) => host.configure(files[i], 'defaults {\nuser_friendly_names yes\n}\n'));
   t.regex((await hosts[1].item('data')).cause, /^the Ceph client 127\.0\.0\.1:0\/\d+ holds it$/);
   await handBackAndForth(t, hosts, async (host) => {
     await rbd(`export --no-progress pool/shared ${host.file('copy')}`);
-    const digest = createHash('sha1').update(readFileSync(host.file('copy'))).digest('hex');
+    const digest = createHash('sha1')
+      .update(readFileSync(host.file('copy')))
+      .digest('hex');
     rmSync(host.file('copy'));
     return digest;
   });
@@ -104,32 +109,42 @@ testWith(CEPH_TOOLS, 'two daemons hand a volume back and forth on Ceph', async (
   await hosts[0].output('vdo', 'check', uri('shared'));
 });
 
-testWith(CEPH_TOOLS, 'no client sees an OSD that is killed or frozen, and the volume grows with its image', async (t) => {
-  const { rbd, ceph, uri, signalOsd, startOsd } = await cluster();
-  await rbd('create --size 128M --object-size 64K pool/busy');
-  const [[a, b], ledger] = [await twoHosts(t, (host) => host.configure(volumeOn(uri('busy')))), new Ledger()];
-  const load = await startLoad(ledger, a);
-  const progress = (before = ledger.flushes) => eventually(() => ledger.flushes > before + 200, 120_000);
-  const untilUp = (count) => eventually(async () => (await ceph('osd stat')).includes(` ${count} up`), 120_000);
-  signalOsd(0, 'SIGKILL');
-  await untilUp(2);
-  await progress();
-  await startOsd(0);
-  await untilUp(3);
-  await progress();
-  signalOsd(1, 'SIGSTOP');
-  await untilUp(2);
-  signalOsd(1, 'SIGCONT');
-  await progress();
-  t.deepEqual(await load.stop(), []);
-  t.is((await b.item('data')).state, 'standby');
+testWith(
+  CEPH_TOOLS,
+  'no client sees an OSD that is killed or frozen, and the volume grows with its image',
+  async (t) => {
+    const { rbd, ceph, uri, signalOsd, startOsd } = await cluster();
+    await rbd('create --size 128M --object-size 64K pool/busy');
+    const [[a, b], ledger] = [await twoHosts(t, (host) => host.configure(volumeOn(uri('busy')))), new Ledger()];
+    const load = await startLoad(ledger, a);
+    const progress = (before = ledger.flushes) => eventually(() => ledger.flushes > before + 200, 120_000);
+    const untilUp = (count) => eventually(async () => (await ceph('osd stat')).includes(` ${count} up`), 120_000);
+    signalOsd(0, 'SIGKILL');
+    await untilUp(2);
+    await progress();
+    await startOsd(0);
+    await untilUp(3);
+    await progress();
+    signalOsd(1, 'SIGSTOP');
+    await untilUp(2);
+    signalOsd(1, 'SIGCONT');
+    await progress();
+    t.deepEqual(await load.stop(), []);
+    t.is((await b.item('data')).state, 'standby');
 
-  await rbd('resize --no-progress --size 256M pool/busy');
-  await eventually(async () => {
-    await a.client.multipathd('reconfigure');
-    return / 65536\n$/.test(await a.output('dmsetup', 'status', 'data'));
-  });
-  await a.daemon.kill('SIGTERM');
-  await untilState(b, 'running');
-  await ledger.verify(await b.open('data'));
+    await rbd('resize --no-progress --size 256M pool/busy');
+    await eventually(async () => {
+      await a.client.multipathd('reconfigure');
+      return / 65536\n$/.test(await a.output('dmsetup', 'status', 'data'));
+    });
+    await a.daemon.kill('SIGTERM');
+    await untilState(b, 'running');
+    await ledger.verify(await b.open('data'));
+  },
+);
+
+testWith([...CEPH_TOOLS, 'qemu-io'], 'the commands of the page on hosts run', async (t) => {
+  const { conf } = await cluster();
+  const printed = await paste(t, blocksOf('docs/hosts.md'), { env: { CEPH_CONF: conf }, sites: ['one', 'two'] });
+  t.regex(printed, /data \(volume\): standby[^]*read 1048576\/1048576[^]*All is well/);
 });

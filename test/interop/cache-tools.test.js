@@ -217,9 +217,21 @@ testWith(TOOLS, 'rmap agrees with thin_rmap, and trim discards only free blocks'
 
 test('the first format of a zoned image opens whole', async (t) => {
   const site = await new Life(t).start();
-  writeFileSync(site.file('smr'), brotliDecompressSync(readFileSync(new URL('../fixtures/zoned-1.img.br', import.meta.url))));
+  writeFileSync(
+    site.file('smr'),
+    brotliDecompressSync(readFileSync(new URL('../fixtures/zoned-1.img.br', import.meta.url))),
+  );
   await site.client.create('z', `0 8 zoned ${site.file('smr')}`);
-  t.true(await site.holds('z', 0, Buffer.alloc(2 * MiB).fill(3, 0, 4096).fill(2, 4096, 8192).fill(4, MiB + 8192, MiB + 12_288)));
+  t.true(
+    await site.holds(
+      'z',
+      0,
+      Buffer.alloc(2 * MiB)
+        .fill(3, 0, 4096)
+        .fill(2, 4096, 8192)
+        .fill(4, MiB + 8192, MiB + 12_288),
+    ),
+  );
 });
 
 test('zoned formats an image, spares other data, and finds damage', async (t) => {

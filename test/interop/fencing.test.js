@@ -35,7 +35,14 @@ testWith(['tgtd'], 'a holder that sleeps through the whole tenure of another sti
   await b.output('takeover', 'data');
   await b.put('data', MiB, A);
   await b.daemon.kill('SIGTERM');
-  t.regex((await configure(b, 1, '').start().then(() => persist(b, '-i -r'))).stdout, /Key = 0x646d7374/);
+  t.regex(
+    (
+      await configure(b, 1, '')
+        .start()
+        .then(() => persist(b, '-i -r'))
+    ).stdout,
+    /Key = 0x646d7374/,
+  );
   // The disk is vacant, so it takes it again, but only after it has dropped all that it had in hand.
   process.kill(a.daemon.pid, 'SIGCONT');
   t.is((await load.ended).length, 4);
@@ -85,7 +92,10 @@ testWith(['tgtd'], 'mpathpersist registers every path, and a key that was preemp
   await exits(a, '--out --register --param-sark=0xa');
   await exits(a, '--out --reserve --param-rk=a --prout-type=5');
   t.deepEqual([await keysOn(b), await status(a), await status(b)], [['0xa', '0xa'], 'set\n', 'unset\n']);
-  t.regex((await persist(b, '-i -r')).stdout, /Key = 0xa\n {2}scope = LU_SCOPE, type = Write Exclusive, registrants only\n$/);
+  t.regex(
+    (await persist(b, '-i -r')).stdout,
+    /Key = 0xa\n {2}scope = LU_SCOPE, type = Write Exclusive, registrants only\n$/,
+  );
   t.regex((await persist(b, '-i -c')).stdout, /Write Exclusive, registrants only: 1/);
   await exits(b, '-i -s', 5);
   await exits(b, '-i -k -H', 1);

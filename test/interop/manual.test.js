@@ -1,33 +1,15 @@
 // Runs the `sh` blocks of the manual, as a reader who pastes them would.
 import test from 'ava';
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { TARGET_TYPES } from '../../dist/core/targets/index.js';
+import { blocksOf, paste, read, ROOT } from '../support/manual.js';
 import { nodeTest } from '../support/shell.js';
-import { dmstack, eventually, hasFuse, MAIN, run, start, tempFolder } from '../support/system.js';
+import { eventually, hasFuse, start, tempFolder } from '../support/system.js';
 import { testWith } from '../support/test-with.js';
 
-const ROOT = fileURLToPath(new URL('../..', import.meta.url));
-const read = (page) => readFileSync(join(ROOT, page), 'utf8');
-const blocksOf = (page) => [...read(page).matchAll(/^```sh\n(.*?)^```/gms)].map((match) => match[1]);
 const usesFuse = (block) => block.includes('dmstack mount');
 const usesNodes = (block) => /vgcreate/.test(block);
-
-async function paste(t, blocks) {
-  const cwd = tempFolder(t);
-  mkdirSync(join(cwd, 'bin'));
-  symlinkSync(MAIN, join(cwd, 'bin/dmstack'));
-  t.teardown(async () => {
-    for (const point of ['files', 'device'].map((name) => join(cwd, name)).filter(existsSync))
-      await run('fusermount3', ['-uz', point]);
-    await dmstack(['--dir', join(cwd, 'site'), 'stop']);
-  });
-  const env = { ...process.env, PATH: `${cwd}/bin:${process.env.PATH}` };
-  const { status, stdout, stderr } = await run('bash', ['-euxo', 'pipefail', '-c', blocks.join('\n')], { cwd, env });
-  t.is(status, 0, `${stdout.slice(-1000)}\n${stderr.slice(-2000)}`);
-  return stdout;
-}
 
 testWith(['qemu-img', 'dmsetup'], 'the commands of the README run', async (t) => {
   const [first, ...rest] = blocksOf('README.md');

@@ -1,7 +1,8 @@
-// npm run soak -- [--crashes N] [--targets N] [--stacks N] [--daemons N] [--kills N] [--minutes N] [--seed N]
+// npm run soak -- [--crashes N] [--targets N] [--stacks N] [--daemons N] [--hosts N] [--kills N] [--minutes N] [--seed N]
 import { parseArgs } from 'node:util';
 import { withTeardown } from '../support/system.js';
 import { liveThrough } from './daemon/run.js';
+import { simulateHosts } from './hosts/run.js';
 import { endure } from './volume/endurance.js';
 import { killRepeatedly } from './volume/kill-loop.js';
 import { TARGET_LIVES } from './targets/index.js';
@@ -13,6 +14,7 @@ const DEFAULTS = {
   targets: 200,
   stacks: 200,
   daemons: 2000,
+  hosts: 500,
   kills: 100,
   minutes: 30,
   seed: Date.now() % 1e9,
@@ -25,11 +27,12 @@ const {
   targets,
   stacks,
   daemons,
+  hosts,
   kills,
   minutes,
   seed: first,
 } = Object.fromEntries(Object.entries(DEFAULTS).map(([name, fallback]) => [name, Number(values[name] ?? fallback)]));
-if (![crashes, targets, stacks, daemons, kills, minutes, first].every(Number.isSafeInteger))
+if (![crashes, targets, stacks, daemons, hosts, kills, minutes, first].every(Number.isSafeInteger))
   throw new Error('each option takes a whole number');
 
 async function attempt(what, seed, work) {
@@ -56,6 +59,8 @@ console.log(`${stacks} simulated stacks, of 40 faults and commands each, failed 
 for (let seed = first; seed < first + daemons; seed++)
   await attempt('the daemon simulation', seed, liveThrough(seed, 60));
 console.log(`${daemons} simulated daemons, of 60 faults and commands each, served no wrong byte and healed`);
+for (let seed = first; seed < first + hosts; seed++) await attempt('the two hosts', seed, simulateHosts(seed));
+console.log(`${hosts} simulated pairs of hosts handed their volume over and lost nothing`);
 await attempt(
   'the kill loop',
   first,

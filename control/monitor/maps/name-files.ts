@@ -168,7 +168,9 @@ export class Prkeys {
 
   async set(wwid: string, key: ReservationKey | undefined): Promise<void> {
     const [{ lines }, index] = [this.file, this.indexOf(wwid)];
-    if (key) lines[index < 0 ? lines.length : index] = `0${key.persists ? 'X' : 'x'}${key.key.toString(16).padStart(16, '0')} ${wwid}`;
+    if (key)
+      lines[index < 0 ? lines.length : index] =
+        `0${key.persists ? 'X' : 'x'}${key.key.toString(16).padStart(16, '0')} ${wwid}`;
     else if (index >= 0) lines[index] = `#${lines[index]!.trim().slice(1)}`;
     await this.file.save();
   }

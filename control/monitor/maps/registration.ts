@@ -53,7 +53,9 @@ export class Registration {
   /** The sessions that are known to lead to the disk, the quickest first. */
   sessions(): Reservations[] {
     const paths = this.map.paths.filter(({ gate }) => gate.isTrusted);
-    return paths.sort((one, other) => one.link.stalledMs - other.link.stalledMs).flatMap(({ link }) => link.reservations ?? []);
+    return paths
+      .sort((one, other) => one.link.stalledMs - other.link.stalledMs)
+      .flatMap(({ link }) => link.reservations ?? []);
   }
 
   firstSession(): Reservations {

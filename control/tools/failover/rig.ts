@@ -56,7 +56,9 @@ export class DrillRig {
     const rig = new DrillRig(await mkdtemp(join(tmpdir(), 'dmstack-drill-')), paths);
     // The user's own bindings and wwids must stay as they are.
     const defaults = new Map(
-      [...configuration.defaults].filter(([keyword]) => !['bindings_file', 'wwids_file'].includes(keyword)),
+      [...configuration.defaults].filter(
+        ([keyword]) => !['bindings_file', 'wwids_file', 'prkeys_file'].includes(keyword),
+      ),
     );
     const specs = rig.names.map((name): PathSpec => ({
       name,

@@ -21,4 +21,5 @@ disk does not know it, 11 for a reservation conflict, 12 if there is no such map
 Example: dmstack mpathpersist --out --register --param-sark=0x1a /dev/mapper/mpatha
 `;
 
-export const run: Command = async (args, dir) => (wantsHelp(args, USAGE) ? 0 : runRemoteTool(dir, 'mpathpersist', args));
+export const run: Command = async (args, dir) =>
+  wantsHelp(args, USAGE) ? 0 : runRemoteTool(dir, 'mpathpersist', args);

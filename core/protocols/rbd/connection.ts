@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { type Extent, MiB, roundDown, roundUp, SECTOR } from '../../block/block-device.js';
 import { deferred, ignore } from '../../runtime/async.js';
+import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { settlesWithin, type Timer } from '../../runtime/environment.js';
 import { codeOf, DoubtfulWrite, ERRNO, messageOf, StackError } from '../../runtime/errors.js';
 import type { Connection, ConnectOptions, Departure, Identity, WriteRules } from '../initiator/connection.js';
@@ -70,15 +71,19 @@ export class RbdConnection implements Connection {
   }
 
   async read(offset: number, into: Buffer): Promise<void> {
-    // librbd may fill it after we have given up.
-    const bytes = Buffer.allocUnsafeSlow(into.length);
+    // librbd may use a buffer after we have given up, so it gets one of its own, which only success returns.
+    const bytes = takeBuffer(into.length);
     const count = await this.request(Request.READ, offset, bytes.length, bytes);
     if (count !== into.length) throw new StackError('EIO', 'the image has shrunk');
     into.set(bytes);
+    returnBuffer(bytes);
   }
 
   async write(offset: number, data: Buffer): Promise<void> {
-    await this.request(Request.WRITE, offset, data.length, data);
+    const bytes = takeBuffer(data.length);
+    bytes.set(data);
+    await this.request(Request.WRITE, offset, bytes.length, bytes);
+    returnBuffer(bytes);
   }
 
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
@@ -159,12 +164,13 @@ export class RbdConnection implements Connection {
         this.holdsLock = true;
       },
       evict: async (holder) => {
-        await this.call('breaking the lock', false, ({ calls, handle }) => calls.rbdBreakLock(handle, strings(holder)));
-        // Ceph forgets an entry after an hour, and a holder may be frozen for longer. It takes only a number with a point.
+        // librbd's own entry would last an hour, and a holder may be frozen for longer. Ceph keeps the first that is made.
         const command = `{"prefix":"osd blocklist","blocklistop":"add","addr":${JSON.stringify(holder)},"expire":${YEAR_SECONDS}.0}`;
         await this.call('blocklisting', false, ({ calls, handle }) => calls.rbdCommand(handle, strings(command))).catch(
-          (error: unknown) => this.options.onNotice?.('warning', `${holder} is fenced for an hour only: ${messageOf(error)}`),
+          (error: unknown) =>
+            this.options.onNotice?.('warning', `${holder} is fenced for an hour only: ${messageOf(error)}`),
         );
+        await this.call('breaking the lock', false, ({ calls, handle }) => calls.rbdBreakLock(handle, strings(holder)));
       },
       release: async () => {
         this.holdsLock = this.hasWritten = false;
@@ -230,7 +236,11 @@ export class RbdConnection implements Connection {
     const { clock, timeoutMs, onNotice } = this.options;
     this.timer = clock.after(POLL_MS, this.poll);
     // To give up would also give the lock up, so a holder waits as the kernel's client does.
-    const limitMs = this.isStopping ? timeoutMs() : this.holdsLock ? Infinity : Math.max(timeoutMs(), SHORTEST_TIMEOUT_MS);
+    const limitMs = this.isStopping
+      ? timeoutMs()
+      : this.holdsLock
+        ? Infinity
+        : Math.max(timeoutMs(), SHORTEST_TIMEOUT_MS);
     if (clock.now() - (this.waitingSince ?? Infinity) > limitMs)
       return this.abandon(`no answer within ${limitMs / 1000} s`);
     if (this.isMeasuring) return;

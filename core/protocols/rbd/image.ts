@@ -31,13 +31,18 @@ export const TEXT_BYTES = 1024;
 const EXCLUSIVE_LOCK = 4n;
 const [CONFIGURING, CONNECTING, OPENING_POOL] = [0, 1, 2];
 
+/** For speed, unless the user's file says otherwise. Ceph formats debug messages even when it only keeps them in memory. */
+const DEFAULTS = {
+  rbd_disable_zero_copy_writes: 'false',
+  rbd_io_scheduler: 'none',
+  ...Object.fromEntries(['rbd', 'rados', 'objecter', 'auth', 'throttle'].map((part) => [`debug_${part}`, '0/0'])),
+};
+
 /** These overrule the user's file, since safety depends on them. */
 const SETTINGS = {
   rbd_cache: 'false',
   rbd_persistent_cache_mode: 'disabled',
   rbd_non_blocking_aio: 'true',
-  // A write is copied when it is sent, so that giving up on it frees its buffer.
-  rbd_disable_zero_copy_writes: 'true',
   rbd_blocklist_on_break_lock: 'true',
   // With any other, Ceph 16 cannot break a lock.
   rbd_blocklist_expire_seconds: '0',
@@ -82,7 +87,7 @@ export async function openImage(name: ImageName, timeoutMs: number): Promise<Ima
   const answer = Buffer.alloc(TEXT_BYTES);
   const handle = await calls.rbdOpen(
     strings(name.user, name.conf, name.pool, name.namespace, name.image, name.snapshot),
-    strings(...Object.entries(settings).flat(), ''),
+    strings(...[DEFAULTS, settings].flatMap((list) => [...Object.entries(list).flat(), ''])),
     answer,
   );
   if (handle < 0) throw whyNotOpen(name, answer[0]!, handle);

@@ -11,7 +11,11 @@ const [PERSISTS, ON_ALL_PORTS] = [0x01, 0x04];
 
 export function reservationsOf(unit: LogicalUnit): Reservations {
   async function query(action: number): Promise<Buffer> {
-    const request = cdb(Op.PERSISTENT_RESERVE_IN, 10, (bytes) => ((bytes[1] = action), bytes.writeUInt16BE(ANSWER_BYTES, 7)));
+    const request = cdb(
+      Op.PERSISTENT_RESERVE_IN,
+      10,
+      (bytes) => ((bytes[1] = action), bytes.writeUInt16BE(ANSWER_BYTES, 7)),
+    );
     const answer = await unit.query(request, ANSWER_BYTES);
     if (action === Query.CAPABILITIES) return answer.subarray(0, HEADER_BYTES);
     const length = HEADER_BYTES + answer.readUInt32BE(4);

@@ -83,7 +83,7 @@ class Ledger {
       assert(block.equals(Buffer.alloc(BLOCK, block.subarray(0, 4))), `block ${index} is damaged`);
       [this.#owners[index], this.#found[index]] = [device, value];
     }
-    for (; ; await clock.sleep(random.next() * 60)) {
+    for (; ; await clock.sleep(random.next() * 150)) {
       const written = new Map(Array.from({ length: 3 }, () => [Math.floor(random.next() * BLOCKS), ++this.#values]));
       for (const [index, value] of written) {
         if (this.#owners[index] === device) this.#possible[index].add(value);
@@ -114,15 +114,19 @@ async function disturb(host, { random, clock }) {
   const takeover = () => host.spawn(host.life.until(host.life.stack.takeover('data', false)).catch(() => {}));
   const steps = {
     takeover,
-    'takeover again': takeover,
     freeze: () => host.freeze(),
     kill: () => host.kill(),
     stop: () => host.stop(60_000),
+    'take over, and stop': () => (takeover(), clock.sleep(500).then(() => host.stop(60_000))),
     'lose a path': () => port.kill(),
     'lose all paths': () => Promise.all(Object.values(host.gateways).map((each) => each.kill())),
     mend: () => host.mend(),
   };
-  const name = !host.life ? 'start' : host.isFrozen ? random.pick(['mend', 'wait']) : random.pick(Object.keys(steps));
+  const name = !host.life
+    ? 'start'
+    : host.isFrozen
+      ? random.pick(['mend', 'wait', 'wait'])
+      : random.pick(Object.keys(steps));
   host.note(`host ${host.number}: ${name}`);
   if (name === 'start') await host.start();
   await steps[name]?.();

@@ -1,5 +1,6 @@
 // A disk that two hosts reach, with SCSI's reservations or with RBD's lock.
 import assert from 'node:assert/strict';
+import { createHash } from 'node:crypto';
 import { NO_IDENTITY } from '../../../dist/core/protocols/initiator/connection.js';
 import { Action } from '../../../dist/core/protocols/initiator/fencing.js';
 import { StackError } from '../../../dist/core/runtime/errors.js';
@@ -14,12 +15,25 @@ class SharedDisk {
   /** The host that took it last. No other may ever write. */
   lastTaker = undefined;
 
+  /** Counts the changes of host. */
+  #tenure = 0;
+  /** For each write, by place and content, the tenure in which it was first sent. */
+  #firstSent = new Map();
+
   constructor(disk) {
     this.disk = disk;
   }
 
   give(session) {
+    if (this.lastTaker !== session.host) this.#tenure++;
     [this.holder, this.lastTaker] = [session, session.host];
+  }
+
+  #isFromEarlierTenure({ host }, offset, data) {
+    if (!data.some(Boolean)) return false;
+    const key = `${host.number} ${offset} ${createHash('md5').update(data).digest('hex')}`;
+    if (!this.#firstSent.has(key)) this.#firstSent.set(key, this.#tenure);
+    return this.#firstSent.get(key) < this.#tenure;
   }
 
   seenBy(session) {
@@ -27,9 +41,12 @@ class SharedDisk {
     const guarded =
       (name) =>
       async (...args) => {
+        const isOld = name === 'write' && this.#isFromEarlierTenure(session, ...args);
         this.admit(session, name);
-        if (name !== 'flush' && session.host !== this.lastTaker)
-          session.host.spawn(Promise.reject(new assert.AssertionError({ message: 'a write of the old holder landed' })));
+        if (isOld || (name !== 'flush' && session.host !== this.lastTaker))
+          session.host.spawn(
+            Promise.reject(new assert.AssertionError({ message: 'a write of the old holder landed' })),
+          );
         const work = disk[name](...args);
         session.atDisk.add(work);
         return work.finally(() => session.atDisk.delete(work));
@@ -69,7 +86,8 @@ export class ReservedDisk extends SharedDisk {
     if (action === Action.RELEASE || otherKey === 0n) this.holder = this.holder === session ? undefined : this.holder;
     if (action === Action.RELEASE) return;
     this.#generation++;
-    if (action !== Action.PREEMPT_AND_ABORT) return void (otherKey ? keys.set(session, otherKey) : keys.delete(session));
+    if (action !== Action.PREEMPT_AND_ABORT)
+      return void (otherKey ? keys.set(session, otherKey) : keys.delete(session));
     const preempted = [...keys.keys()].filter((other) => keys.get(other) === otherKey);
     if (preempted.length === 0) throw conflict();
     if (preempted.includes(this.holder)) this.give(session);

@@ -1,0 +1,36 @@
+import test from 'ava';
+import { Registration } from '../../../dist/control/monitor/maps/registration.js';
+import { WriteGuard } from '../../../dist/core/targets/multipath/write-guard.js';
+import { sabotage } from '../../simulation/daemon/sabotages.js';
+import { simulateHosts } from '../../simulation/hosts/run.js';
+import { seeds } from '../../simulation/world.js';
+
+for (const seed of seeds(20))
+  test.serial(`two hosts lose nothing, and one of them ends up serving (SEED=${seed})`, async (t) => {
+    t.true((await simulateHosts(seed)) > 0);
+  });
+
+/** Each search begins at a seed from which it is short. */
+const SABOTAGES = {
+  'a path that registers again after it was preempted': {
+    seed: 34,
+    patch: [
+      Registration,
+      'join',
+      (self, sound, session, { key }) => session.send(self.registering(key)).then(() => true),
+    ],
+  },
+  'a map that replays the writes of a holder that was fenced': {
+    seed: 17,
+    patch: [WriteGuard, 'disown', async () => {}],
+  },
+};
+
+for (const [what, fault] of Object.entries(SABOTAGES))
+  test.serial(`the simulated hosts show ${what}`, async (t) => {
+    t.teardown(sabotage(fault));
+    const search = async () => {
+      for (let seed = fault.seed; seed < fault.seed + 200; seed++) await simulateHosts(seed);
+    };
+    await t.throwsAsync(search, { message: /old holder landed/ });
+  });
