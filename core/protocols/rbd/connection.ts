@@ -23,7 +23,7 @@ const MAX_EXTENTS = 8192;
 interface Pending {
   readonly sentAt: number;
   readonly changes: boolean;
-  reject(error: Error): void;
+  readonly reject: (error: Error) => void;
 }
 
 function identityOf({ fsid, poolId, id }: Image, { namespace, snapshot }: ImageName): Identity {
