@@ -36,10 +36,21 @@ async function ofMap(map: MultipathMap): Promise<Fence | NoFence> {
   );
 }
 
-export async function fenceOf({ maps }: Monitor, { device, disk }: Entry): Promise<Fence | NoFence> {
+/** Whether something at or under the entry would fence, if a volume stood on it in the right way. */
+function couldFence(maps: Monitor['maps'], { device, disk }: Entry): boolean {
+  if (device instanceof MappedDevice) {
+    const lowers = [...(device.live?.dependencies.values() ?? [])];
+    return Boolean(maps.withUuid(device.uuid)?.registration.key) || lowers.some((lower) => couldFence(maps, lower));
+  }
+  const protocol = disk?.lower instanceof ReconnectingDevice && disk.lower.endpoint.protocol;
+  return protocol === 'rbd' || (protocol === 'iscsi' && maps.policy.configuration.defaults.has('reservation_key'));
+}
+
+export async function fenceOf({ maps }: Monitor, entry: Entry): Promise<Fence | NoFence> {
+  const { device, disk } = entry;
   if (device.readOnly) return { cause: 'its device is read-only', isAskedFor: false };
   const map = device instanceof MappedDevice ? maps.withUuid(device.uuid) : undefined;
   if (map) return ofMap(map);
   if (disk?.lower instanceof ReconnectingDevice && disk.lower.endpoint.protocol === 'rbd') return ofImage(disk.lower);
-  return { cause: 'its device is neither an RBD image nor a map of iSCSI paths', isAskedFor: false };
+  return { cause: 'its device is neither an RBD image nor a map of iSCSI paths', isAskedFor: couldFence(maps, entry) };
 }

@@ -15,6 +15,8 @@ export interface Fence {
   name(): string;
   describe(holder: string): string;
   holder(): Promise<Holder | undefined>;
+  /** Rejects if the storage could not tell that holder from us. */
+  requireDistinctFrom?(holder: Holder): Promise<void>;
   /** Afterwards no write of `from` lands. It fails with EPERM or EBUSY if somebody else was quicker. */
   take(from: Holder | undefined): Promise<void>;
   isHeld(): Promise<boolean>;

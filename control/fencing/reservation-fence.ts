@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
-import { Action, keyText, type Reservations } from '../../core/protocols/initiator/fencing.js';
+import { Action, keyText, Query, registrantsIn, type Reservations } from '../../core/protocols/initiator/fencing.js';
 import { ignore } from '../../core/runtime/async.js';
-import { codeOf, StackError } from '../../core/runtime/errors.js';
+import { codeOf, invalid, StackError } from '../../core/runtime/errors.js';
 import type { MultipathMap, Registration } from '../monitor/index.js';
 import type { Fence, Holder } from './fence.js';
 
@@ -46,6 +46,17 @@ export class ReservationFence implements Fence {
     const { held } = await this.registration.firstSession().reservation();
     const name = held && keyText(held.key);
     return name === undefined ? undefined : { name, isVacancy: name.length === 18 && name.startsWith(VACANCY) };
+  }
+
+  async requireDistinctFrom(holder: Holder): Promise<void> {
+    const ours = this.map.paths.map(({ link }) => link.endpoint.rules?.initiator?.toLowerCase());
+    // Only LIO is known to confuse two hosts of one name, and it answers this.
+    const answer = await this.registration.firstSession().query(Query.FULL_STATUS).catch(() => Buffer.alloc(0));
+    const shared = registrantsIn(answer)
+      .flatMap(({ key, name }) => (name && keyText(key) === holder.name ? name.split(',', 1) : []))
+      .find((name) => ours.includes(name.toLowerCase()));
+    if (shared)
+      throw invalid(`its holder has our name ${shared}, so it cannot be fenced; give each its own with ?initiator=IQN`);
   }
 
   take(from: Holder | undefined): Promise<void> {

@@ -6,6 +6,8 @@ import type { TenureRecords } from './records.js';
 export interface Takeover {
   /** The user says so. */
   holderIsOff: boolean;
+  /** Kept here, since later attempts to open the volume know nothing of it. */
+  failure?: string;
 }
 
 export class HeldElsewhere extends NotYet {}
@@ -15,7 +17,6 @@ export class Tenure {
   state: 'waiting' | 'held' | 'lost' = 'waiting';
   /** The holder before us was fenced, and may still run on this host. */
   hasFenced = false;
-  private isChecking = false;
 
   constructor(
     private readonly fence: Fence,
@@ -36,6 +37,7 @@ export class Tenure {
       );
     if (isAnothers && hasOurName && !takeover!.holderIsOff)
       throw invalid(`its holder has our key ${name}, so it cannot be fenced; give each host its own reservation_key`);
+    if (isAnothers && !takeover!.holderIsOff) await fence.requireDistinctFrom?.(holder);
     const vacancy = holder && (isOurs ? record?.vacancy : fence.vacancyAfter?.(holder));
     await records.set(fence.disk, { names: isOurs ? [name, holder.name] : [name], vacancy });
     await fence.take(holder).catch(async (error: Error) => {
@@ -48,10 +50,8 @@ export class Tenure {
 
   /** Resolves with whether it has just turned out to be lost. Storage that does not answer proves nothing. */
   async check(): Promise<boolean> {
-    if (this.state !== 'held' || this.isChecking) return false;
-    this.isChecking = true;
+    if (this.state !== 'held') return false;
     const isHeld = await this.fence.isHeld().catch(() => true);
-    this.isChecking = false;
     if (isHeld || this.state !== 'held') return false;
     this.state = 'lost';
     this.fence.stopWrites();

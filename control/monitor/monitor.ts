@@ -54,7 +54,7 @@ export class Monitor {
       this.partitions,
       (name) => mapper.named(name)?.uuid,
     );
-    this.checker = new PathChecker(this.maps, environment, () => this.onCapacity());
+    this.checker = new PathChecker(this.maps, environment, () => this.onCapacity(), options.stateFolder);
     this.roster = new Roster(this, options);
     this.unsubscribe = mapper.subscribe((event) => event && this.onEvent(event));
   }

@@ -25,6 +25,7 @@ export class PathChecker {
     private readonly maps: Maps,
     private readonly environment: Environment,
     private readonly onGrowth: () => void,
+    private readonly stateFolder: string,
   ) {}
 
   /** Applies the configuration to what is known of the path so far. */
@@ -42,6 +43,7 @@ export class PathChecker {
     path.blacklisted = blacklistedBy !== undefined;
     path.isSpared &&= path.blacklisted;
     path.applySettings(resolveSettings(configuration, subject));
+    if (path.settings.text('reservation_key')) path.link.keepSessionSteady(this.stateFolder, path.name);
   }
 
   /** Asks the path itself. It never rejects. */

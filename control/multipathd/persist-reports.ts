@@ -1,5 +1,5 @@
 // The answers to PERSISTENT RESERVE IN, as mpathpersist prints them.
-import { keyText, Query, type Reservations } from '../../core/protocols/initiator/fencing.js';
+import { keyText, Query, type Registrant, registrantsIn, type Reservations } from '../../core/protocols/initiator/fencing.js';
 
 const TYPES: Record<number, string | undefined> = {
   1: 'Write Exclusive',
@@ -9,8 +9,6 @@ const TYPES: Record<number, string | undefined> = {
   7: 'Write Exclusive, all registrants',
   8: 'Exclusive Access, all registrants',
 };
-const DESCRIPTOR_BYTES = 24;
-const ISCSI = 5;
 
 const typeName = (type: number): string => TYPES[type] ?? `obsolete [${type > 9 ? `0x${type.toString(16)}` : type}]`;
 const heading = (generation: number): string => `  PR generation=0x${generation.toString(16)}`;
@@ -51,30 +49,23 @@ async function capabilities(session: Reservations): Promise<string[]> {
   ];
 }
 
-function registrant(descriptor: Buffer): string[] {
-  const [flags, scopeAndType, transport] = [descriptor[12]!, descriptor[13]!, descriptor.subarray(DESCRIPTOR_BYTES)];
-  const port = `      Relative port address: 0x${descriptor.readUInt16BE(18).toString(16)}`;
-  const scope = `      scope: ${scopeAndType >> 4 ? `${scopeAndType >> 4} ` : 'LU_SCOPE, '} type: ${typeName(scopeAndType & 15)}`;
-  const [protocol, format] = [(transport[0] ?? 0) & 15, (transport[0] ?? 0) >> 6];
-  const name = transport.toString('latin1', 4).split('\0', 1)[0];
+function registrant({ key, port, isHolder, scope, type, transport, name }: Registrant): string[] {
+  const ports = port === undefined ? ['All target ports bit set'] : ['All target ports bit clear', `Relative port address: 0x${port.toString(16)}`];
+  const holding = isHolder
+    ? ['<< Reservation holder >>', `scope: ${scope ? `${scope} ` : 'LU_SCOPE, '} type: ${typeName(type)}`]
+    : ['not reservation holder'];
   return [
-    `   Key = ${keyText(descriptor.readBigUInt64BE(0))}`,
-    ...(flags & 2 ? ['      All target ports bit set'] : ['      All target ports bit clear', port]),
-    ...(flags & 1 ? ['      << Reservation holder >>', scope] : ['      not reservation holder']),
-    protocol === ISCSI
-      ? `   iSCSI ${format === 0 ? 'name' : 'world wide unique port id'}: ${name}`
-      : `   Transport protocol ${protocol}: ${transport.toString('hex')}`,
+    `   Key = ${keyText(key)}`,
+    ...[...ports, ...holding].map((line) => `      ${line}`),
+    name === undefined
+      ? `   Transport id: ${transport.toString('hex')}`
+      : `   iSCSI ${transport[0]! >> 6 === 0 ? 'name' : 'world wide unique port id'}: ${name}`,
   ];
 }
 
 async function fullStatus(session: Reservations): Promise<string[]> {
   const answer = await session.query(Query.FULL_STATUS);
-  const lines = [`${heading(answer.readUInt32BE(0))} `];
-  for (let at = 8, end; at + DESCRIPTOR_BYTES <= answer.length; at = end) {
-    end = at + DESCRIPTOR_BYTES + answer.readUInt32BE(at + DESCRIPTOR_BYTES - 4);
-    lines.push(...registrant(answer.subarray(at, end)));
-  }
-  return lines;
+  return [`${heading(answer.readUInt32BE(0))} `, ...registrantsIn(answer).flatMap(registrant)];
 }
 
 export const REPORTS = {

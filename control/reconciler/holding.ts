@@ -20,11 +20,16 @@ export class Holding {
   /** Kept open between attempts, so that a standby stays connected. */
   private storage: { entry: Entry; release: () => Promise<void> } | undefined;
   private hasWarned = false;
+  private isPolling = false;
 
   constructor(
     private readonly site: HoldingSite,
     private readonly name: string,
   ) {}
+
+  get entry(): Entry | undefined {
+    return this.storage?.entry;
+  }
 
   get isLost(): boolean {
     return this.tenure?.state === 'lost';
@@ -36,13 +41,30 @@ export class Holding {
 
   /** Resolves with whether the storage has just turned out to be another's. */
   async check(): Promise<boolean> {
-    return (await this.tenure?.check()) ?? false;
+    const isLost = (await this.tenure?.check()) ?? false;
+    if (isLost) this.site.mapper.environment.log.warn(`${this.name}: fenced: its storage is no longer ours`);
+    return isLost;
   }
 
-  /** Resolves if the volume may be opened on `entry`. One that runs is never moved to other storage by this. */
+  /** As `check`, unless the last one still waits for the storage. */
+  async poll(): Promise<boolean> {
+    if (this.isPolling) return false;
+    this.isPolling = true;
+    return this.check().finally(() => (this.isPolling = false));
+  }
+
+  /** Resolves if the volume may be opened on `entry`. */
   async secure(entry: Entry, isRunning: boolean): Promise<void> {
-    const { takeover, site } = this;
+    const { takeover } = this;
     this.takeover = undefined;
+    await this.take(entry, isRunning, takeover).catch((error: unknown) => {
+      if (takeover) takeover.failure = messageOf(error);
+      if (!takeover || !isRunning) throw error;
+    });
+  }
+
+  private async take(entry: Entry, isRunning: boolean, takeover: Takeover | undefined): Promise<void> {
+    const { site } = this;
     if (this.storage && this.storage.entry !== entry && !isRunning) await this.end();
     if (this.tenure?.state === 'held' || (isRunning && !takeover && entry.device.readOnly)) return;
     const fence = await fenceOf(site.monitor, entry);
@@ -64,7 +86,8 @@ export class Holding {
   async end(): Promise<void> {
     const { tenure, storage } = this;
     const device = storage?.entry.device;
-    if (this.isLost && device instanceof MappedDevice)
+    // Also after a clean release, a map must not repair or replay on what is now another's disk.
+    if (tenure && tenure.state !== 'waiting' && device instanceof MappedDevice)
       for (const target of device.live?.targets ?? []) await target.disown?.();
     this.tenure = this.storage = undefined;
     await tenure?.end().catch((error: unknown) => {

@@ -95,11 +95,10 @@ export class Volumes {
   describe(specs: readonly VolumeSpec[]): void {
     const moved = this.records.follow(specs);
     const listed = new Set(specs.map(({ name }) => name));
-    for (const volume of this.byName.values())
-      if (!listed.has(volume.spec.name))
-        volume.leaving ??= new Set(
-          volume.storage || volume.running ? everythingUnder((volume.running?.storage ?? volume.storage)!.device) : [],
-        );
+    for (const volume of this.byName.values()) {
+      const storage = volume.running?.storage ?? volume.storage ?? volume.holding.entry;
+      if (!listed.has(volume.spec.name)) volume.leaving ??= new Set(storage ? everythingUnder(storage.device) : []);
+    }
     for (const spec of specs) {
       const volume = this.byName.get(spec.name) ?? this.add(spec);
       Object.assign(volume, { spec, leaving: undefined, mayReturn: true });
@@ -125,7 +124,7 @@ export class Volumes {
 
   checkHoldings(): void {
     for (const { holding, pursuit } of this.byName.values())
-      void holding.check().then((isLost) => isLost && pursuit.kick());
+      void holding.poll().then((isLost) => isLost && pursuit.kick());
   }
 
   /** These devices were evicted, not removed by their user. */
@@ -138,13 +137,16 @@ export class Volumes {
     if (!volume || volume.leaving)
       throw new StackError('ENXIO', `stack.ini has no volume "${name}"; "dmstack status" lists the names`);
     const { holding, pursuit } = volume;
-    await holding.check();
+    const { clock } = this.site.mapper.environment;
+    if (!(await settlesWithin(clock, LONGEST_TAKEOVER_MS, holding.check())))
+      throw new StackError('ETIMEDOUT', `${name}: not taken over: its storage does not answer`);
     [holding.takeover, volume.mayReturn] = [takeover, true];
     pursuit.kick();
-    const hasEnded = await settlesWithin(this.site.mapper.environment.clock, LONGEST_TAKEOVER_MS, pursuit.attempted());
+    await settlesWithin(clock, LONGEST_TAKEOVER_MS, pursuit.attempted());
     // One that was given up on must not fence anybody later.
     holding.takeover = undefined;
-    const cause = hasEnded ? pursuit.problem?.message : (pursuit.blockedBy ?? 'it is still being opened');
+    const isServed = volume.running?.device.removed === false && !holding.isLost;
+    const cause = takeover.failure ?? (isServed ? undefined : this.troubleOf(volume)!.cause);
     if (cause) throw new StackError('EIO', `${name}: not taken over: ${cause}`);
   }
 
@@ -226,7 +228,6 @@ export class Volumes {
     const device = volume.running?.device;
     // On storage that cannot fence, a volume that has met a second writer is only good for opening again.
     const isSpent = holding.takeover?.holderIsOff && device?.live?.targets[0]?.trouble?.()?.state === 'read-only';
-    if (holding.isLost) mapper.environment.log.warn(`${volume.spec.name}: fenced: its storage is no longer ours`);
     if (device && !device.removed && (holding.isLost || isSpent)) await this.site.evict(device);
     if (device && !device.removed && volume.leaving) await mapper.remove(device, true);
     else if (device && volume.mayReturn && device.removeWhenClosed)

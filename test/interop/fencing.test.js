@@ -1,7 +1,8 @@
 // Persistent reservations on tgt, and storage that cannot fence.
 import test from 'ava';
 import { createHash } from 'node:crypto';
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { defaultInitiator } from '../../dist/core/protocols/iscsi/uri.js';
 import { handBackAndForth, Ledger, reservingHost, startLoad, twoHosts, untilState } from '../support/handover.js';
 import { A, Life, volumeOn } from '../support/life.js';
 import { eventually, MiB, sleep } from '../support/system.js';
@@ -140,4 +141,46 @@ test.serial('storage that cannot fence is taken over only if the user says that 
   await site.output('takeover', '--holder-is-off', 'data');
   t.true((await site.client.stackStatus()).well);
   t.regex((await site.run(['takeover', 'other'])).stderr, /stack.ini has no volume "other"/);
+});
+
+testWith(['tgtd'], 'a volume is handed over when it is removed, and one that passes its map by is warned of', async (t) => {
+  const { configure, tgt } = await array(t);
+  const [a, b] = await twoHosts(t, configure);
+  await a.put('data', 0, A);
+  await a.output('dmsetup', 'remove', 'data');
+  await untilState(b, 'running');
+  await a.output('takeover', 'data');
+  await untilState(b, 'standby');
+  t.true(await a.holds('data', 0, A));
+  await b.configure('').client.multipathd('reconfigure');
+  await eventually(async () => (await b.names()).length === 0);
+  await a.configure('').client.multipathd('reconfigure');
+  await eventually(async () => (await a.names()).length === 0);
+  await t.throwsAsync(b.configure(volumeOn(tgt.uri(0, 1))).client.multipathd('reconfigure'), { message: /reserved/ });
+  t.regex(b.daemon.stderr, /data: nothing keeps a second host out: its device is neither/);
+});
+
+test.serial('without librbd, the package is named', async (t) => {
+  const site = new Life(t);
+  writeFileSync(site.file('librbd.so.1'), 'hides the real one');
+  await site.start({ env: { ...process.env, LD_LIBRARY_PATH: site.dir } });
+  await t.throwsAsync(site.create({ d: `0 8 linear rbd://pool/image?conf=${site.file('none')} 0` }), {
+    message: /librbd.so.1 is not installed; install the package librbd1/,
+  });
+});
+
+testWith(['tgtd'], 'a key for one map works on an array whose access list has only the plain name', async (t) => {
+  const [{ tgt }, site] = [await array(t), new Life(t)];
+  await tgt.admin('-m target -o unbind -t 1 -I ALL');
+  await tgt.admin(`-m target -o bind -t 1 -Q ${defaultInitiator()}`);
+  const wwid = '360000000000000000e00000000010001';
+  const paths = [0, 1].map((i) => `[path.sd${'ab'[i]}]\nuri = ${tgt.uri(i, 1)}\n`).join('');
+  const conf = `multipaths {\nmultipath {\nwwid ${wwid}\nalias mpatha\nreservation_key 0xc\n}\n}\n`;
+  await site.configure(paths + volumeOn('mpatha'), conf).start();
+  await site.untilWell();
+  await site.put('data', 0, A);
+  t.regex((await persist(site, '-i -r')).stdout, /Key = 0xc/);
+  await site.restart(undefined, 'SIGKILL');
+  await site.untilWell();
+  t.true(await site.holds('data', 0, A));
 });

@@ -139,9 +139,9 @@ export async function digestOfStart(site, name) {
   return hash.digest('hex');
 }
 
-export function reservingHost(uris) {
+export function reservingHost(uris, keys = ['0xa', '0xb']) {
   const paths = uris.map((uri, i) => `[path.sd${'ab'[i]}]\nuri = ${uri}\ntimeout = 20\n`).join('');
   const settings = 'user_friendly_names yes\npolling_interval 1\npath_grouping_policy multibus\nno_path_retry queue';
   return (host, i, volume = '[volume.data]\ndevice = mpatha\nsize = 1G\n') =>
-    host.configure(paths + volume, `defaults {\n${settings}\nreservation_key 0x${'abc'[i]}\n}\n`);
+    host.configure(paths + volume, `defaults {\n${settings}\nreservation_key ${keys[i]}\n}\n`);
 }

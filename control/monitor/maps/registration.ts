@@ -106,14 +106,18 @@ export class Registration {
 
   /** Resolves with whether the key is still in force. */
   private async join(session: Reservations, { key, persists }: ReservationKey): Promise<boolean> {
-    const before = await session.keys();
-    if (!before.keys.includes(key)) return false;
+    const isHolder = async (): Promise<boolean> => (await session.reservation()).held?.key === key;
+    // A holder needs no list of keys, which on tgt grows with each login.
+    const before = this.pinned || (await isHolder()) ? undefined : await session.keys();
+    if (!(before?.keys.includes(key) ?? (await isHolder()))) return false;
     await session.send(this.registering(key, persists));
     // It may have been preempted between the look and the registration, which would then have undone that.
-    const [after, { held }] = [await session.keys(), await session.reservation()];
-    const wasUndisturbed = (after.generation - before.generation) >>> 0 <= 1;
-    const hasCompany = after.keys.filter((other) => other === key).length > 1;
-    if (held?.key === key || (!this.pinned && (wasUndisturbed || hasCompany))) return true;
+    if (await isHolder()) return true;
+    if (!this.pinned) {
+      const { generation, keys } = await session.keys();
+      const wasUndisturbed = before && (generation - before.generation) >>> 0 <= 1;
+      if (wasUndisturbed || keys.filter((other) => other === key).length > 1) return true;
+    }
     await session.send(this.registering(0n, persists)).catch(ignore);
     return false;
   }

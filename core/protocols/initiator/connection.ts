@@ -86,8 +86,12 @@ export interface ConnectOptions {
 }
 
 /** What holds for every connection of an endpoint. */
-export interface WriteRules {
-  writesNeedLock: boolean;
+export interface EndpointRules {
+  writesNeedLock?: boolean;
+  /** Set for a disk with reservations, which belong to a session's name and id. Those then follow from these words. */
+  steady?: { host: string; path: string };
+  /** The name under which it last logged in. */
+  initiator?: string;
 }
 
 /** A way to reach a disk. */
@@ -96,8 +100,8 @@ export interface Endpoint {
   readonly label: string;
   readonly protocol: 'file' | 'nbd' | 'iscsi' | 'rbd';
   readonly lun: number;
-  /** Set where connections may have a lock. */
-  readonly rules?: WriteRules;
+  /** Set where the storage can fence. */
+  readonly rules?: EndpointRules;
   connect(options: ConnectOptions): Promise<Connection>;
 }
 

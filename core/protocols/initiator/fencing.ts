@@ -55,3 +55,31 @@ export interface Reservations {
 export function keyText(key: bigint): string {
   return `0x${key.toString(16)}`;
 }
+
+export interface Registrant extends Reservation {
+  isHolder: boolean;
+  /** Undefined if it is registered on all. */
+  port: number | undefined;
+  transport: Buffer;
+  /** Its iSCSI name, perhaps with `,i,` and the id of its session. */
+  name: string | undefined;
+}
+
+const DESCRIPTOR_BYTES = 24;
+const ISCSI = 5;
+
+/** From the answer to `FULL_STATUS`. */
+export function registrantsIn(answer: Buffer): Registrant[] {
+  const registrants: Registrant[] = [];
+  for (let at = 8, end; at + DESCRIPTOR_BYTES <= answer.length; at = end) {
+    end = at + DESCRIPTOR_BYTES + answer.readUInt32BE(at + DESCRIPTOR_BYTES - 4);
+    const [flags, scopeAndType, transport] = [answer[at + 12]!, answer[at + 13]!, answer.subarray(at + DESCRIPTOR_BYTES, end)];
+    registrants.push({
+      ...{ key: answer.readBigUInt64BE(at), scope: scopeAndType >> 4, type: scopeAndType & 15, transport },
+      isHolder: (flags & 1) !== 0,
+      port: flags & 2 ? undefined : answer.readUInt16BE(at + 18),
+      name: ((transport[0] ?? 0) & 15) === ISCSI ? transport.toString('latin1', 4).split('\0', 1)[0] : undefined,
+    });
+  }
+  return registrants;
+}

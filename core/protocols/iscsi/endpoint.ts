@@ -1,6 +1,8 @@
+import { createHash } from 'node:crypto';
 import { ignore } from '../../runtime/async.js';
+import { settlesWithin } from '../../runtime/environment.js';
 import { at, codeOf, StackError } from '../../runtime/errors.js';
-import type { ConnectOptions, Endpoint } from '../initiator/connection.js';
+import type { ConnectOptions, Endpoint, EndpointRules } from '../initiator/connection.js';
 import { retryDelayMs, sleepWhileInUse } from '../initiator/waiting.js';
 import {
   cdb,
@@ -16,7 +18,7 @@ import {
 import type { Wire } from '../wire/wire.js';
 import { logIn, newSessionId } from './login.js';
 import { IscsiSession } from './session.js';
-import type { LoginOptions } from './uri.js';
+import { defaultInitiator, type LoginOptions } from './uri.js';
 
 const MAX_ATTENTIONS = 16;
 
@@ -94,22 +96,62 @@ async function openDisk(
   });
 }
 
-/** A login takes the id of the session before, unless that one has writes in doubt: it would end it, and lose their answers. */
-export function iscsiEndpoint(label: string, login: LoginOptions, lun: number): Endpoint {
+function digestOf(text: string): Buffer {
+  return createHash('sha256').update(text).digest();
+}
+
+/**
+ * A login takes the id of the session before, unless that one has writes in doubt: it would end it, and lose their answers.
+ *
+ * A steady endpoint has one id, also after a restart, and waits for it. It adds to the default name, unless the array
+ * then refuses it. Both are for LIO, which takes another id of the holder's name for unregistered on the holder's port,
+ * and for registered on any other.
+ */
+export function iscsiEndpoint(label: string, given: LoginOptions, lun: number): Endpoint {
   const freeIds = [newSessionId()];
-  async function connect(options: ConnectOptions): Promise<ScsiDisk> {
+  const rules: EndpointRules = {};
+  let steadyInitiator: string | undefined;
+  let lastOver: Promise<unknown> = Promise.resolve();
+
+  async function open(initiator: string, sessionId: Buffer, options: ConnectOptions): Promise<ScsiDisk> {
+    const login = { ...given, initiator };
+    const disk = await withLogin(login, sessionId, options, ({ link, terms }) => {
+      const session = new IscsiSession(link, terms, options, (bytes) => fence(login, sessionId, bytes, options));
+      lastOver = session.over;
+      return openDisk(session, lun, login.target!, options);
+    });
+    rules.initiator = initiator;
+    return disk;
+  }
+
+  async function openAny(options: ConnectOptions): Promise<ScsiDisk> {
     const sessionId = freeIds.pop() ?? newSessionId();
-    let session: IscsiSession | undefined;
+    lastOver = Promise.resolve();
+    return open(given.initiator, sessionId, options).finally(() => void lastOver.then(() => freeIds.push(sessionId)));
+  }
+
+  async function openSteady(host: string, path: string, options: ConnectOptions): Promise<ScsiDisk> {
+    if (!(await settlesWithin(options.clock, options.timeoutMs(), lastOver)))
+      throw new StackError('ETIMEDOUT', 'waiting for the target to answer writes that timed out');
+    const sessionId = Buffer.concat([Buffer.from([0x80]), digestOf(`${host} ${path}`).subarray(0, 5)]);
+    const own = `${given.initiator}:${digestOf(host).toString('hex', 0, 4)}`;
+    const first = steadyInitiator ?? (given.initiator === defaultInitiator() ? own : given.initiator);
+    const disk = await open(first, sessionId, options).catch((error: Error) =>
+      !steadyInitiator && first === own && ['EACCES', 'ENODEV'].includes(codeOf(error))
+        ? open(given.initiator, sessionId, options)
+        : Promise.reject(error),
+    );
+    steadyInitiator = rules.initiator;
+    return disk;
+  }
+
+  async function connect(options: ConnectOptions): Promise<ScsiDisk> {
+    const { steady } = rules;
     try {
-      return await withLogin(login, sessionId, options, ({ link, terms }) => {
-        session = new IscsiSession(link, terms, options, (bytes) => fence(login, sessionId, bytes, options));
-        return openDisk(session, lun, login.target!, options);
-      });
+      return await (steady ? openSteady(steady.host, steady.path, options) : openAny(options));
     } catch (error) {
       throw at(label, error);
-    } finally {
-      void (session?.over ?? Promise.resolve()).then(() => freeIds.push(sessionId));
     }
   }
-  return { label, protocol: 'iscsi', lun, connect };
+  return { label, protocol: 'iscsi', lun, connect, rules };
 }

@@ -77,15 +77,15 @@ export function parseIscsiUri(
   return {
     host: url.hostname.replace(/^\[|\]$/g, ''),
     port: Number(url.port || DEFAULT_PORT),
-    initiator:
-      query.get('initiator') ??
-      `iqn.2026-01.invalid.dmstack:${hostname()
-        .toLowerCase()
-        .replace(/[^a-z0-9.-]/g, '-')}`,
+    initiator: query.get('initiator') ?? defaultInitiator(),
     target,
     lun: Number(lun),
     headerDigests: digests('header_digest'),
     dataDigests: digests('data_digest'),
     secrets: async () => ({ ...inline, ...(file && (await readSecrets(resolve(folder, file)))) }),
   };
+}
+
+export function defaultInitiator(): string {
+  return `iqn.2026-01.invalid.dmstack:${hostname().toLowerCase().replace(/[^a-z0-9.-]/g, '-')}`;
 }

@@ -4,7 +4,7 @@ import { deferred, ignore } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { settlesWithin, type Timer } from '../../runtime/environment.js';
 import { codeOf, DoubtfulWrite, ERRNO, messageOf, StackError } from '../../runtime/errors.js';
-import type { Connection, ConnectOptions, Departure, Identity, WriteRules } from '../initiator/connection.js';
+import type { Connection, ConnectOptions, Departure, Identity, EndpointRules } from '../initiator/connection.js';
 import type { ExclusiveLock } from '../initiator/fencing.js';
 import { cephError, type Image, type ImageName, strings, TEXT_BYTES, textOf } from './image.js';
 
@@ -55,7 +55,7 @@ export class RbdConnection implements Connection {
   constructor(
     private readonly image: Image,
     name: ImageName,
-    private readonly rules: WriteRules,
+    private readonly rules: EndpointRules,
     private readonly options: ConnectOptions,
   ) {
     this.size = roundDown(image.size, SECTOR);

@@ -80,6 +80,11 @@ export class Link {
     await this.connect();
   }
 
+  /** Finishes the requests under way, flushes, and connects again. */
+  renew(reason: string): void {
+    this.onNotice('leave', reason);
+  }
+
   /** Lingering connections stay, since somebody may be waiting for their end. */
   async close(): Promise<void> {
     this.isClosed = true;

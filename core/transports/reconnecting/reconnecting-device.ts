@@ -137,6 +137,14 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     return this.link.connect();
   }
 
+  /** For an iSCSI disk with reservations. `host` tells this daemon from others, and `path` this link from its others. */
+  keepSessionSteady(host: string, path: string): void {
+    const { rules, protocol } = this.endpoint;
+    if (!rules || protocol !== 'iscsi' || rules.steady) return;
+    rules.steady = { host, path };
+    this.link.renew('it logs in again for its reservation key');
+  }
+
   abandon(reason: string): void {
     this.link.connection?.abandon(reason);
   }

@@ -402,5 +402,5 @@ test.serial('multipath -d shows what multipath would then make', async (t) => {
   );
   t.regex(await rig.multipathd('sho mul stats'), /fail/);
   t.regex(await rig.multipathd('li maps stats'), /^name +path_faults/);
-  t.is(await rig.multipathd('getprkey map mpatha'), 'none\n');
+  t.is(await rig.multipathd('getprkey map mpatha'), 'none');
 });

@@ -19,7 +19,7 @@ function comparable(command, text) {
     [/^cat /, /^#.*\n/gm, ''],
     [/help/, /^[^]*(?=CLI commands)/, ''],
     [/config local/, /^blacklist \{[^]*(?=^devices)/m, ''],
-    [/config local/, /((?:bindings|wwids)_file ")[^"]*\//g, '$1'],
+    [/config local/, /((?:bindings|wwids|prkeys)_file ")[^"]*\//g, '$1'],
     [/-f nonesuch/, /^libdevmapper.*\n/, ''],
   ];
   return rules

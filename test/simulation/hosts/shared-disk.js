@@ -72,6 +72,7 @@ export class ReservedDisk extends SharedDisk {
     connection.reservations = {
       keys: () => exchange(() => ({ generation: this.#generation, keys: [...this.#keys.values()] })),
       reservation: () => exchange(() => ({ generation: this.#generation, held: held() })),
+      query: () => exchange(() => Promise.reject(new StackError('EINVAL', 'it has no such answer'))),
       send: (request) => exchange(() => this.#carryOut(session, request)),
     };
   }
