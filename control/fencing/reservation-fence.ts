@@ -51,7 +51,10 @@ export class ReservationFence implements Fence {
   async requireDistinctFrom(holder: Holder): Promise<void> {
     const ours = this.map.paths.map(({ link }) => link.endpoint.rules?.initiator?.toLowerCase());
     // Only LIO is known to confuse two hosts of one name, and it answers this.
-    const answer = await this.registration.firstSession().query(Query.FULL_STATUS).catch(() => Buffer.alloc(0));
+    const answer = await this.registration
+      .firstSession()
+      .query(Query.FULL_STATUS)
+      .catch(() => Buffer.alloc(0));
     const shared = registrantsIn(answer)
       .flatMap(({ key, name }) => (name && keyText(key) === holder.name ? name.split(',', 1) : []))
       .find((name) => ours.includes(name.toLowerCase()));

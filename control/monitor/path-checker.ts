@@ -110,7 +110,8 @@ export class PathChecker {
   }
 
   private async confirm(path: Path, map: MultipathMap, isOnStandby: boolean): Promise<void> {
-    if (!path.gate.isTrusted) await this.maps.verify(path, map, isOnStandby);
+    // Trust may be left from a map that is still being removed.
+    if (!path.gate.isTrusted || this.maps.of(path) !== map) await this.maps.verify(path, map, isOnStandby);
     if (!path.link.isConnected) throw new StackError('ENOTCONN', path.link.problem);
     if (!path.gate.isTrusted) throw new StackError('ENOTCONN', 'it reconnected while it was being checked');
   }

@@ -1,5 +1,11 @@
 // The answers to PERSISTENT RESERVE IN, as mpathpersist prints them.
-import { keyText, Query, type Registrant, registrantsIn, type Reservations } from '../../core/protocols/initiator/fencing.js';
+import {
+  keyText,
+  Query,
+  type Registrant,
+  registrantsIn,
+  type Reservations,
+} from '../../core/protocols/initiator/fencing.js';
 
 const TYPES: Record<number, string | undefined> = {
   1: 'Write Exclusive',
@@ -50,7 +56,10 @@ async function capabilities(session: Reservations): Promise<string[]> {
 }
 
 function registrant({ key, port, isHolder, scope, type, transport, name }: Registrant): string[] {
-  const ports = port === undefined ? ['All target ports bit set'] : ['All target ports bit clear', `Relative port address: 0x${port.toString(16)}`];
+  const ports =
+    port === undefined
+      ? ['All target ports bit set']
+      : ['All target ports bit clear', `Relative port address: 0x${port.toString(16)}`];
   const holding = isHolder
     ? ['<< Reservation holder >>', `scope: ${scope ? `${scope} ` : 'LU_SCOPE, '} type: ${typeName(type)}`]
     : ['not reservation holder'];

@@ -143,22 +143,26 @@ test.serial('storage that cannot fence is taken over only if the user says that 
   t.regex((await site.run(['takeover', 'other'])).stderr, /stack.ini has no volume "other"/);
 });
 
-testWith(['tgtd'], 'a volume is handed over when it is removed, and one that passes its map by is warned of', async (t) => {
-  const { configure, tgt } = await array(t);
-  const [a, b] = await twoHosts(t, configure);
-  await a.put('data', 0, A);
-  await a.output('dmsetup', 'remove', 'data');
-  await untilState(b, 'running');
-  await a.output('takeover', 'data');
-  await untilState(b, 'standby');
-  t.true(await a.holds('data', 0, A));
-  await b.configure('').client.multipathd('reconfigure');
-  await eventually(async () => (await b.names()).length === 0);
-  await a.configure('').client.multipathd('reconfigure');
-  await eventually(async () => (await a.names()).length === 0);
-  await t.throwsAsync(b.configure(volumeOn(tgt.uri(0, 1))).client.multipathd('reconfigure'), { message: /reserved/ });
-  t.regex(b.daemon.stderr, /data: nothing keeps a second host out: its device is neither/);
-});
+testWith(
+  ['tgtd'],
+  'a volume is handed over when it is removed, and one that passes its map by is warned of',
+  async (t) => {
+    const { configure, tgt } = await array(t);
+    const [a, b] = await twoHosts(t, configure);
+    await a.put('data', 0, A);
+    await a.output('dmsetup', 'remove', 'data');
+    await untilState(b, 'running');
+    await a.output('takeover', 'data');
+    await untilState(b, 'standby');
+    t.true(await a.holds('data', 0, A));
+    await b.configure('').client.multipathd('reconfigure');
+    await eventually(async () => (await b.names()).length === 0);
+    await a.configure('').client.multipathd('reconfigure');
+    await eventually(async () => (await a.names()).length === 0);
+    await t.throwsAsync(b.configure(volumeOn(tgt.uri(0, 1))).client.multipathd('reconfigure'), { message: /reserved/ });
+    t.regex(b.daemon.stderr, /data: nothing keeps a second host out: its device is neither/);
+  },
+);
 
 test.serial('without librbd, the package is named', async (t) => {
   const site = new Life(t);

@@ -136,6 +136,8 @@ export class Maps {
       );
     }
     await map.update();
+    // While this map was being removed, the path may have joined its successor.
+    if (this.of(path)) return;
     path.link.isFenced = false;
     path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = undefined;
   }

@@ -87,5 +87,7 @@ export function parseIscsiUri(
 }
 
 export function defaultInitiator(): string {
-  return `iqn.2026-01.invalid.dmstack:${hostname().toLowerCase().replace(/[^a-z0-9.-]/g, '-')}`;
+  return `iqn.2026-01.invalid.dmstack:${hostname()
+    .toLowerCase()
+    .replace(/[^a-z0-9.-]/g, '-')}`;
 }

@@ -22,8 +22,10 @@ async function mirrored(t, kind) {
         ? `0 32768 raid raid1 1 0 2 ${meta[0]} ${data[0]} ${meta[1]} ${data[1]}`
         : `0 32768 mirror disk 2 ${site.image('log', MiB)} 1024 2 ${data[0]} 0 ${data[1]} 0 2 handle_errors keep_log`,
   });
-  await site.put('r', 0, A);
   await site.untilWell();
+  // The end of a sync is recorded a moment after it shows, and a kill in between rightly leaves a leg untrusted.
+  await site.restart();
+  await site.put('r', 0, A);
   const dataOf = (i) => readFileSync(images[i]).subarray(MiB);
   return { site, images, gateways, serve, dataOf };
 }

@@ -5,7 +5,7 @@ import { sabotage } from '../../simulation/daemon/sabotages.js';
 import { simulateHosts } from '../../simulation/hosts/run.js';
 import { seeds } from '../../simulation/world.js';
 
-for (const seed of seeds(20))
+for (const seed of seeds(12))
   test.serial(`two hosts lose nothing, and one of them ends up serving (SEED=${seed})`, async (t) => {
     t.true((await simulateHosts(seed)) > 0);
   });

@@ -44,7 +44,7 @@ export const SABOTAGES = {
     ],
   },
   'a resume that goes live without its record': {
-    seed: 7,
+    seed: 25,
     symptom: /live table|^sector|suspended/,
     events: ['reload', 'state folder fails', 'state folder mended'],
     patch: [
@@ -108,7 +108,7 @@ export const SABOTAGES = {
     patch: [Stamp, 'requireNoWriter', async () => {}],
   },
   'a snapshot that takes an outage for damage': {
-    seed: 5,
+    seed: 37,
     symptom: STUCK,
     events: ['outage', 'stop'],
     patch: [
@@ -119,13 +119,13 @@ export const SABOTAGES = {
     ],
   },
   'an origin that changes although its snapshot could not follow': {
-    seed: 19,
+    seed: 75,
     symptom: WRONG_BYTES,
     events: ['full disk'],
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
   },
   'an origin that comes back before its snapshot': {
-    seed: 42,
+    seed: 46,
     symptom: WRONG_BYTES,
     events: ['outage', 'kill'],
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
@@ -137,7 +137,7 @@ export const SABOTAGES = {
     patch: [Opener, 'flush', (opener) => opener.device.flush()],
   },
   'a device that is tried only once': {
-    seed: 15,
+    seed: 18,
     symptom: STUCK,
     events: ['outage', 'kill', 'calm'],
     patch: [Pursuit, 'run', (pursuit, run) => run().then(() => pursuit.retry?.cancel())],
@@ -149,7 +149,7 @@ export const SABOTAGES = {
     patch: [Volumes, 'record', async (volumes, sound, device, change, apply) => apply()],
   },
   'paths that leave before the volume on them': {
-    seed: 34,
+    seed: 37,
     symptom: /dropping a volume/,
     events: ['reconfigure', 'spare volume is written', 'calm'],
     patch: [Volumes, 'isLeavingFrom', () => false],
