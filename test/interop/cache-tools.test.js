@@ -140,7 +140,7 @@ for (const [family, image, name] of [
     const file = unpacked(site, image, name);
     const [sound, xml] = [readFileSync(file), await ours(family, 'dump', file)];
     let noticed = 0;
-    for (let block = 0; block < 24; block++) {
+    for (let block = 0; block < 64; block++) {
       if (!sound.subarray(block * 4096, (block + 1) * 4096).some(Boolean)) continue;
       writeFileSync(file, Buffer.from(sound).fill(random.bytes(64), block * 4096 + 100, block * 4096 + 164));
       const { status, stderr } = await dmstack([family, 'check', file]);
