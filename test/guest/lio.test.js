@@ -22,7 +22,8 @@ function keepWriting(device) {
     }
   });
   const all = Promise.all(writers);
-  return { failed: all.then(() => new Promise(() => {})), stop: () => ((isStopping = true), all.then(Buffer.concat)) };
+  all.catch(() => {}); // `stop` reports it.
+  return { stop: () => ((isStopping = true), all.then(Buffer.concat)) };
 }
 
 testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its ports and gains a LUN', async (t) => {
@@ -36,13 +37,21 @@ testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its port
       throw new Error(`not ${text}but ${await paths()}with states ${await tell('states')}\n${site.daemon.stderr}`);
     });
   await shows('active 50\nactive 10\n');
-  const load = keepWriting(await site.open('mpatha'));
+  const device = await site.open('mpatha');
+  let load = keepWriting(device);
+
+  /** LIO can stop answering on every port when one returns that was disabled with writes in hand. */
+  async function unplugWhileIdle() {
+    await load.stop();
+    await tell('unplug 1');
+    await eventually(async () => (await site.pathStates()).sda === 'failed');
+    load = keepWriting(device);
+  }
 
   t.teardown(() => load.stop().catch(() => {}));
 
   async function disturb() {
-    await tell('unplug 1');
-    await eventually(async () => (await site.pathStates()).sda === 'failed');
+    await unplugWhileIdle();
     await tell('alua 2 transitioning; sleep 2; alua 2 optimized; alua 1 standby; plug 1');
     await shows('active 1\nactive 50\n');
 
@@ -52,7 +61,7 @@ testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its port
     await sleep(2000);
     t.is(await tell('states'), '0 2');
 
-    await tell('unplug 1');
+    await unplugWhileIdle();
     await eventually(async () => (await tell('states')).endsWith(' 0'));
     await tell('plug 1');
     await site.untilWell();
@@ -64,7 +73,7 @@ testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its port
     );
     t.regex(await site.output('discover', `127.0.0.1:${ports[0]}`), /array\/300\n/);
   }
-  await Promise.race([disturb(), load.failed]);
+  await disturb();
   const written = await load.stop();
   await site.restart();
   t.true(await site.holds('mpatha', 0, written));
