@@ -1,9 +1,8 @@
-import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { ignore } from '../../core/runtime/async.js';
 import type { Environment } from '../../core/runtime/environment.js';
 import type { StateFiles } from '../site/files.js';
-import { RecordFolder } from '../state/index.js';
+import { keyOf, RecordFolder } from '../state/index.js';
 
 /** `holds/HASH.json`: how a daemon that was killed knows that the holder is itself. */
 export interface TenureRecord {
@@ -11,10 +10,6 @@ export interface TenureRecord {
   /** The names under which the storage may know us. */
   names: string[];
   vacancy?: string | undefined;
-}
-
-function keyOf(disk: string): string {
-  return createHash('sha256').update(disk).digest('hex').slice(0, 32);
 }
 
 export class TenureRecords {

@@ -1,13 +1,12 @@
-import type { MappedDevice, Mapper } from '../../core/mapper/index.js';
+import { mappedBelow, type MappedDevice, type Mapper } from '../../core/mapper/index.js';
 import type { SavedTables } from '../state/index.js';
 
 /** The device, and all that stands on it. Each comes before those that it stands on. */
 function fromTheTop(mapper: Mapper, bottom: MappedDevice): MappedDevice[] {
   const order = new Set<MappedDevice>();
-  const standsOn = ({ live, inactive }: MappedDevice, lower: MappedDevice): boolean =>
-    [live, inactive].some((table) => [...(table?.dependencies.values() ?? [])].some(({ device }) => device === lower));
   const visit = (device: MappedDevice): void => {
-    for (const upper of mapper.devices()) if (!order.has(upper) && standsOn(upper, device)) visit(upper);
+    for (const upper of mapper.devices())
+      if (!order.has(upper) && mappedBelow([upper.live, upper.inactive]).includes(device)) visit(upper);
     order.add(device);
   };
   visit(bottom);

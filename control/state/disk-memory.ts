@@ -14,7 +14,8 @@ const SAVE_AFTER_MS = 5000;
 const FIRST_SAVE_AFTER_MS = 50;
 const LAST_LOOK_MS = 1000;
 
-function keyOf(disk: string): string {
+/** The name of a disk's file in a folder of records. */
+export function keyOf(disk: string): string {
   return createHash('sha256').update(disk).digest('hex').slice(0, 32);
 }
 

@@ -3,7 +3,7 @@
 // - A change is in its file before it takes effect. A file is always wholly old or wholly new.
 // - A file that may differ from memory is written again until that succeeds.
 // - A file that cannot be understood is left as it is.
-export { DiskMemory, type FollowedDisk } from './disk-memory.js';
+export { DiskMemory, type FollowedDisk, keyOf } from './disk-memory.js';
 export { holdsLandmarks, survey } from './recognition.js';
 export { RecordFolder } from './record-folder.js';
 export { differenceBetween, isWitnessed, parseWitnesses } from './same-disk.js';

@@ -11,3 +11,4 @@ export { MAX_TABLE_LINES, type TableRequest } from './table-builder.js';
 export { DeviceRegistry, type Entry } from './tables/device-registry.js';
 export { Table, type TableLine } from './tables/table.js';
 export { StandIn } from './tables/stand-in.js';
+export { mappedBelow } from './devices/stacking.js';

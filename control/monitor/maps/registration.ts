@@ -12,7 +12,6 @@ import type { Path } from '../paths/path.js';
 import { parseReservationKey, type ReservationKey } from './name-files.js';
 
 interface Registrant {
-  readonly wwid: string;
   readonly label: string;
   readonly paths: readonly Path[];
   readonly settings: Settings;
@@ -107,9 +106,10 @@ export class Registration {
   /** Resolves with whether the key is still in force. */
   private async join(session: Reservations, { key, persists }: ReservationKey): Promise<boolean> {
     const isHolder = async (): Promise<boolean> => (await session.reservation()).held?.key === key;
+    const wasHolder = await isHolder();
     // A holder needs no list of keys, which on tgt grows with each login.
-    const before = this.pinned || (await isHolder()) ? undefined : await session.keys();
-    if (!(before?.keys.includes(key) ?? (await isHolder()))) return false;
+    const before = this.pinned || wasHolder ? undefined : await session.keys();
+    if (!wasHolder && !before?.keys.includes(key)) return false;
     await session.send(this.registering(key, persists));
     // It may have been preempted between the look and the registration, which would then have undone that.
     if (await isHolder()) return true;

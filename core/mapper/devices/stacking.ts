@@ -6,7 +6,7 @@ import { MappedDevice } from './mapped-device.js';
 
 export const MAX_STACK_DEPTH = 32;
 
-function mappedBelow(tables: (Table | undefined)[]): MappedDevice[] {
+export function mappedBelow(tables: (Table | undefined)[]): MappedDevice[] {
   const devices = tables.flatMap((table) => [...(table?.dependencies.values() ?? [])].map((entry) => entry.device));
   return devices.filter((device) => device instanceof MappedDevice);
 }
