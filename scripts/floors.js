@@ -13,7 +13,8 @@ export const FLOORS = {
   '.': ['selectors', 'core conf', 'control'],
   conf: ['text', 'keywords', 'document', 'settings'],
   core: ['runtime', 'block', 'protocols formats target-api', 'transports', 'mapper targets'],
-  'core/protocols': ['wire initiator', 'nbd scsi rbd', 'iscsi'],
+  'core/protocols': ['wire initiator', 'nbd nvme scsi rbd', 'iscsi'],
+  'core/protocols/scsi': ['commands', 'vendors'],
   'core/protocols/nbd': ['codec', 'server client'],
   'core/formats': [
     'ownership partitions',

@@ -1,3 +1,5 @@
+import { historicalServiceTime } from './historical-service-time.js';
+import { ioAffinity } from './io-affinity.js';
 import { prefPath } from './pref-path.js';
 import { queueLength } from './queue-length.js';
 import { roundRobin } from './round-robin.js';
@@ -5,7 +7,7 @@ import type { SelectorType } from './selector.js';
 import { serviceTime } from './service-time.js';
 
 export const SELECTORS: ReadonlyMap<string, SelectorType> = new Map(
-  [roundRobin, queueLength, serviceTime, prefPath].map((type) => [type.name, type]),
+  [roundRobin, queueLength, serviceTime, historicalServiceTime, ioAffinity, prefPath].map((type) => [type.name, type]),
 );
 
-export type { PathLoad, Selector, SelectorType } from './selector.js';
+export type { NumericArgument, PathLoad, Selector, SelectorHost, SelectorType } from './selector.js';

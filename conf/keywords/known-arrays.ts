@@ -1,4 +1,5 @@
 // What multipath-tools 0.9.4 sets for known SCSI arrays before it reads any file, as `multipath -t` prints it.
+// The entries for NVMe are those of 0.14.
 // Later entries win, and the user's win over all of these.
 
 const multibus = 'path_grouping_policy=multibus';
@@ -7,8 +8,13 @@ const alua = `${byPriority},prio=alua,failback=immediate`;
 const rdac = `${byPriority},path_checker=rdac,features=2 pg_init_retries 50,hardware_handler=1 rdac,prio=rdac,failback=immediate,no_path_retry=30`;
 
 export const KNOWN_ARRAYS: readonly (readonly [vendor: string, product: string, settings: string])[] = [
+  ['^NVME', '.*', `${byPriority},path_checker=none,failback=immediate`],
   ['APPLE', 'Xserve RAID', multibus],
-  ['3PARdata', 'VV', `${alua},hardware_handler=1 alua,no_path_retry=18,fast_io_fail_tmo=10,dev_loss_tmo=infinity`],
+  [
+    '3PARdata',
+    'VV',
+    `${alua},hardware_handler=1 alua,no_path_retry=18,fast_io_fail_tmo=10,dev_loss_tmo=infinity,vpd_vendor=hp3par`,
+  ],
   ['DEC', 'HSG80', `${byPriority},path_checker=hp_sw,hardware_handler=1 hp_sw,prio=hp_sw,no_path_retry=queue`],
   ['HP', 'A6189A', `${multibus},no_path_retry=12`],
   [
@@ -138,4 +144,12 @@ export const KNOWN_ARRAYS: readonly (readonly [vendor: string, product: string, 
   ['AStor', 'NeoSapphire', `${multibus},no_path_retry=30`],
   ['INSPUR', 'MCS', alua],
   ['MacroSAN', 'LU', `${alua},no_path_retry=30`],
+  [
+    'NVME',
+    '(HPE Alletra|EMC PowerMax|HITACHI SVOS-RF-System|IBM[ ]+2145|^NetApp ONTAP Controller)',
+    'no_path_retry=queue',
+  ],
+  ['NVME', 'FlashSystem', 'no_path_retry=fail'],
+  ['NVME', 'Pure Storage FlashArray', 'no_path_retry=10'],
+  ['NVME', 'Huawei-XSG1', 'no_path_retry=12'],
 ];

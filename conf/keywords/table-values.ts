@@ -2,8 +2,17 @@
 import { didYouMean } from '../text/diagnostic.js';
 import { countedWords, type Objection } from './values.js';
 
-const SELECTORS = ['round-robin', 'queue-length', 'service-time', 'pref-path'];
-const KERNEL_ONLY_SELECTORS = ['historical-service-time', 'io-affinity'];
+/** With the number of arguments that each may have. */
+const SELECTOR_ARGUMENTS = new Map([
+  ['round-robin', 0],
+  ['queue-length', 0],
+  ['service-time', 0],
+  ['historical-service-time', 2],
+  ['io-affinity', 0],
+  ['pref-path', 1],
+]);
+const SELECTORS = [...SELECTOR_ARGUMENTS.keys()];
+const MAX_BASE_WEIGHT = 1023;
 const FEATURE_VALUES: Record<string, ((word: string) => boolean) | undefined> = {
   queue_if_no_path: undefined,
   no_partitions: undefined,
@@ -19,22 +28,29 @@ function noMap(cause: string, fix: string): Objection {
 }
 
 export const pathSelector = countedWords(
-  '"round-robin 0", "queue-length 0", "service-time 0" or "pref-path 1 PATH"',
+  '"round-robin 0", "queue-length 0", "service-time 0", "historical-service-time 0", "io-affinity 0" or "pref-path 1 PATH"',
   1,
-  (words) => {
-    const name = words[0]!;
-    if (KERNEL_ONLY_SELECTORS.includes(name)) {
-      return {
-        level: 'unsupported',
-        cause: `dmstack does not have the selector ${name}`,
-        linux: 'uses it',
-        fix: 'to run the file here, use "service-time 0"',
-      };
-    }
+  ([name = '', , ...args]) => {
     if (!SELECTORS.includes(name))
       return noMap(`there is no selector "${name}"`, didYouMean(name, SELECTORS, `use one of ${SELECTORS.join(', ')}`));
-    if (words.length > (name === 'pref-path' ? 3 : 2))
+    if (args.length > SELECTOR_ARGUMENTS.get(name)!)
       return noMap(`${name} has too many arguments`, `write "${name} 0"`);
+    if (
+      name === 'historical-service-time' &&
+      (args.some((word) => !/^\d{1,9}$/.test(word)) || Number(args[0]) > MAX_BASE_WEIGHT)
+    )
+      return noMap(
+        `${name} takes a weight up to ${MAX_BASE_WEIGHT}, and a whole multiplier`,
+        `write "${name} 2 972 0"`,
+      );
+    if (name === 'io-affinity') {
+      return {
+        level: 'warning',
+        cause: "io-affinity works here, where the CPUs are dealt out to a group's paths, but not in Linux's multipathd",
+        linux: 'gives every path the same CPU mask, so the kernel refuses a group of two or more',
+        fix: 'for Linux, use "service-time 0", or load the table with dmsetup',
+      };
+    }
     if (name !== 'pref-path') return undefined;
     const linux = 'mainline kernels lack it and refuse the table, so no map is made';
     return {
@@ -72,7 +88,13 @@ export const features = countedWords(
   },
 );
 
-export const hardwareHandler = countedWords('"0" or "1 alua"', 0, ([, name]) => {
-  if (name === undefined || HANDLERS.includes(name)) return undefined;
-  return noMap(`there is no hardware handler "${name}"`, didYouMean(name, HANDLERS, 'use "1 alua" or "0"'));
-});
+export const hardwareHandler = countedWords(
+  '"0", "1 alua", "1 emc", "1 rdac" or "1 hp_sw"',
+  0,
+  ([, name, ...flags]) => {
+    if (name === 'emc' && !/^([01] [01])?$/.test(flags.join(' ')))
+      return noMap('emc takes no arguments, or two that are 0 or 1', 'write "1 emc"');
+    if (name === undefined || HANDLERS.includes(name)) return undefined;
+    return noMap(`there is no hardware handler "${name}"`, didYouMean(name, HANDLERS, 'use "1 alua" or "0"'));
+  },
+);

@@ -13,6 +13,10 @@ const REQUIRED: Partial<Record<Section['scope'], string[]>> = {
 const SCSI_FIELD_LENGTHS = { vendor: 8, product: 16, revision: 4 };
 const NVME_FIELD_LENGTHS = { product: 40, revision: 8 };
 const FLAP_KEYWORDS = ['san_path_err_threshold', 'san_path_err_forget_rate', 'san_path_err_recovery_time'];
+const MARGINAL_KEYWORDS = ['err_sample_time', 'err_rate_threshold', 'err_recheck_gap_time', 'double_failed_time'].map(
+  (name) => `marginal_path_${name}`,
+);
+const LINUX_SHORTEST_SAMPLE = 120;
 const MAX_NAME_BYTES = 127;
 
 class Linter {
@@ -155,16 +159,7 @@ class Linter {
         'remove the feature',
       );
     }
-    const flapping = FLAP_KEYWORDS.map((keyword) => entry.get(keyword)).find((value) => value && value.text !== 'no');
-    const lacking = FLAP_KEYWORDS.filter((keyword) => (inherited(keyword) ?? 'no') === 'no');
-    if (flapping && lacking.length > 0)
-      this.warn(
-        flapping,
-        'incomplete',
-        'the three san_path_err keywords work only together',
-        'holds no path back',
-        `also set ${lacking.join(' and ')}`,
-      );
+    this.checkShakyPaths(entry, inherited);
     if (inherited('prio') === 'weightedpath' && (args ?? entry.get('prio')))
       this.checkWeights(args ?? entry.get('prio')!, inherited('prio_args') ?? '');
   }
@@ -183,6 +178,45 @@ class Linter {
         'raise max_polling_interval, or remove it',
       );
     }
+  }
+
+  private checkShakyPaths(entry: Entry, inherited: (keyword: string) => string | undefined): void {
+    const firstOf = (keywords: string[]): Value | undefined =>
+      keywords.map((keyword) => entry.get(keyword)).find((value) => value && value.text !== 'no');
+    const lackingOf = (keywords: string[]): string[] =>
+      keywords.filter((keyword) => (inherited(keyword) ?? 'no') === 'no');
+    for (const [family, keywords] of [
+      ['three san_path_err', FLAP_KEYWORDS],
+      ['four marginal_path', MARGINAL_KEYWORDS],
+    ] as const) {
+      const [first, lacking] = [firstOf(keywords), lackingOf(keywords).join(' and ')];
+      if (first && lacking)
+        this.warn(
+          first,
+          'incomplete',
+          `the ${family} keywords work only together`,
+          'holds no path back',
+          `also set ${lacking}`,
+        );
+    }
+    if (lackingOf(MARGINAL_KEYWORDS).length > 0) return;
+    const [flapping, sample] = [firstOf(FLAP_KEYWORDS), entry.get('marginal_path_err_sample_time')];
+    if (flapping)
+      this.warn(
+        flapping,
+        'overridden',
+        'marginal_path_* takes the place of san_path_err_*',
+        'ignores san_path_err_*',
+        'keep one of the two',
+      );
+    if (sample && Number(sample.text) < LINUX_SHORTEST_SAMPLE)
+      this.warn(
+        sample,
+        'risky-value',
+        'so short a test is made only here',
+        `tests for ${LINUX_SHORTEST_SAMPLE} seconds`,
+        `outside a drill, write ${LINUX_SHORTEST_SAMPLE} or more`,
+      );
   }
 
   private checkWeights(at: Value, args: string): void {

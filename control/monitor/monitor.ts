@@ -42,6 +42,7 @@ export class Monitor {
   private readonly touches = new Set<Promise<void>>();
   private readonly unsubscribe: () => void;
   private ticker: Timer | undefined;
+  private tickAt = -Infinity;
 
   constructor(private readonly options: MonitorOptions) {
     const { mapper, dm, endpointFor } = options;
@@ -69,7 +70,7 @@ export class Monitor {
   }
 
   startTicking(): void {
-    this.ticker ??= this.environment.clock.after(TICK_MS, this.tick);
+    if (!this.ticker) this.scheduleTick();
   }
 
   /** For a path that has just been opened. */
@@ -139,9 +140,18 @@ export class Monitor {
     path.untilCheck ||= path.interval;
   }
 
+  /** With `strict_timing`, the time that a tick was late is made up for. */
+  private scheduleTick(): void {
+    const now = this.environment.clock.now();
+    const isStrict = this.maps.policy.configuration.defaults.get('strict_timing')?.text === 'yes';
+    this.tickAt = isStrict && this.tickAt + TICK_MS > now ? this.tickAt + TICK_MS : now + TICK_MS;
+    this.ticker = this.environment.clock.after(this.tickAt - now, this.tick);
+  }
+
   private readonly tick = (): void => {
-    this.ticker = this.environment.clock.after(TICK_MS, this.tick);
+    this.scheduleTick();
     for (const path of this.paths.listed) {
+      if (path.probation.tick(path.link, this.environment)) void this.check(path);
       if (path.untilCheck > 0 && --path.untilCheck === 0) void this.check(path);
       if (path.state === 'down' && !path.disabled && !path.isSetAside) this.countLoss(path);
     }
@@ -155,8 +165,11 @@ export class Monitor {
 
   private countLoss(path: Path): void {
     const [map, limit] = [this.maps.of(path), path.settings.number('dev_loss_tmo')];
-    if (!map || limit === undefined || ++path.downFor !== Math.max(limit, map.queueSeconds) + 1) return;
-    this.environment.log.warn(`${path.name}: down for longer than dev_loss_tmo; it leaves ${map.label}`);
+    if (!map) return;
+    const isPurged = path.isUnmapped && path.settings.isOn('purge_disconnected');
+    if (!isPurged && (limit === undefined || ++path.downFor !== Math.max(limit, map.queueSeconds) + 1)) return;
+    const cause = isPurged ? 'the array no longer shows the disk there' : 'down for longer than dev_loss_tmo';
+    this.environment.log.warn(`${path.name}: ${cause}; it leaves ${map.label}`);
     void this.schedule(map, () => this.maps.leave(path, map));
   }
 

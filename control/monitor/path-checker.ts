@@ -1,24 +1,30 @@
 import { judge, resolveSettings } from '../../conf/settings/resolve.js';
 import { SECTOR } from '../../core/block/block-device.js';
 import { Patience } from '../../core/block/patience.js';
-import { ignore } from '../../core/runtime/async.js';
+import { ignore, Mutex } from '../../core/runtime/async.js';
 import { type Environment, settlesWithin } from '../../core/runtime/environment.js';
-import { isDiskRefusal, messageOf, NotOurs, Postponed, StackError, Standby } from '../../core/runtime/errors.js';
+import {
+  codeOf,
+  isDiskRefusal,
+  messageOf,
+  NotOurs,
+  Postponed,
+  StackError,
+  Standby,
+} from '../../core/runtime/errors.js';
 import type { MultipathMap } from './maps/map.js';
 import { type Maps, stranger } from './maps/maps.js';
+import { canBeActivated, CHECKER_VENDORS, handlerFor, vendorFor } from './paths/array-kind.js';
 import { runCallout } from './paths/callout.js';
-import { flapPolicyOf } from './paths/flap-guard.js';
+import { reviewHold } from './paths/holding.js';
 import type { CheckResult, CheckState, Path } from './paths/path.js';
-import { prioritizerOf, priorityOf } from './paths/priority.js';
-
-const OTHER_PORTS_MS = 1000;
-const VENDOR_CHECKERS = ['emc_clariion', 'hp_sw', 'rdac', 'cciss_tur'];
+import { Priorities } from './paths/priorities.js';
+import { warnOnce } from './paths/warnings.js';
 
 /** Checks one path at a time, and acts on the result. A check never waits for another path's, except to compare disks. */
 export class PathChecker {
-  private readonly warnedOf = new WeakMap<Path, string>();
-  private readonly priorities = new WeakMap<Path, number>();
-  private readonly regroups = new WeakSet<Path>();
+  private readonly priorities: Priorities;
+  private readonly oneAtATime = new Mutex();
   private readonly askedForSize = new WeakMap<Path, number>();
 
   constructor(
@@ -26,13 +32,15 @@ export class PathChecker {
     private readonly environment: Environment,
     private readonly onGrowth: () => void,
     private readonly stateFolder: string,
-  ) {}
+  ) {
+    this.priorities = new Priorities(environment);
+  }
 
   /** Applies the configuration to what is known of the path so far. */
   classify(path: Path): void {
     const { configuration } = this.maps.policy;
     // An array's own vendor is unknown until it has answered.
-    const isKnown = path.link.generation > 0 || !['iscsi', 'rbd'].includes(path.link.endpoint.protocol);
+    const isKnown = path.link.generation > 0 || !['iscsi', 'nvme', 'rbd'].includes(path.link.endpoint.protocol);
     const subject = isKnown ? path.subject : { ...path.subject, vendor: path.spec.vendor, product: path.spec.product };
     const { blacklistedBy } = judge(configuration, subject);
     if (blacklistedBy && !path.blacklisted) {
@@ -43,11 +51,16 @@ export class PathChecker {
     path.blacklisted = blacklistedBy !== undefined;
     path.isSpared &&= path.blacklisted;
     path.applySettings(resolveSettings(configuration, subject));
+    path.link.vendorOf = (identity) => vendorFor(resolveSettings(configuration, path.subjectAs(identity)));
     if (path.settings.text('reservation_key')) path.link.keepSessionSteady(this.stateFolder, path.name);
   }
 
   /** Asks the path itself. It never rejects. */
-  async probe(path: Path): Promise<CheckResult> {
+  probe(path: Path): Promise<CheckResult> {
+    return path.settings.isOn('force_sync') ? this.oneAtATime.run(() => this.examine(path)) : this.examine(path);
+  }
+
+  private async examine(path: Path): Promise<CheckResult> {
     const { clock } = this.environment;
     try {
       const asking = this.ask(path);
@@ -64,6 +77,7 @@ export class PathChecker {
       await this.updatePriority(path);
       return state;
     } catch (error) {
+      if (path.link.portAccess?.kind === 'ana' && codeOf(error) === 'EIO') await this.updatePriority(path);
       return this.afterFailure(path, error);
     }
   }
@@ -77,7 +91,11 @@ export class PathChecker {
     const map = member ?? this.maps.destinationOf(path);
     await map.turn.run(async () => {
       if (path.disabled || !path.isMonitored || this.maps.of(path) !== member) return;
-      const [wasUsable, priorityBefore] = [path.isUsable && path.tableState === 'active', this.priorities.get(path)];
+      if (probed === 'ghost' && !member && this.awaitsActivePath(path, map)) {
+        this.record(path, probed);
+        return void (path.untilCheck = 1);
+      }
+      const [wasUsable, wasMarginal] = [path.isUsable && path.tableState === 'active', path.marginal];
       let state =
         probed === 'down'
           ? probed
@@ -86,23 +104,24 @@ export class PathChecker {
               (error) => this.afterFailure(path, error),
             );
       if (state === 'pending') return void (path.untilCheck = 1);
-      if (state !== 'down' && member) state = this.withFlapping(path, map, state);
+      if (state === 'ghost' && member && this.isUselessGhost(path, map))
+        state = this.markDown(path, 'it is on standby, and only the array can change that');
+      if (state !== 'down' && member && reviewHold(path, map, this.environment)) state = 'delayed';
       const isAble = (other: Path): boolean => other.isUsable && other.link.isConnected && !other.link.readOnly;
       const isSetAside = state !== 'down' && path.link.readOnly && map.paths.some(isAble);
       if (isSetAside) state = this.markDown(path, 'it is read-only, while another path can write');
       path.isSetAside = isSetAside;
       this.record(path, state);
-      this.priorities.set(path, path.priority);
+      const hasNewPriority = this.priorities.takeNews(path);
       if (!member && !path.isUsable && !isSetAside) return void (path.gate.trustedGeneration = undefined);
       if (!member) await map.cancelRemoval();
       if (!member) this.maps.join(path, map);
       if (map.name === undefined) return mayCreate ? this.maps.realise(map) : undefined;
       if (!member && map.paths.length === 1) map.queueingDisabled = false;
-      const isSteady =
-        member && wasUsable === path.isUsable && priorityBefore === path.priority && !this.regroups.delete(path);
+      const isSteady = member && wasUsable === path.isUsable && !hasNewPriority && wasMarginal === path.marginal;
       const hasGrown = this.followGrowth(map);
       if (isSteady && !hasGrown && !map.hasChangedMode && (path.isUsable || path.tableState === 'failed')) return;
-      if (path.link.portAccess && !isSteady) await this.updateOtherPorts(path, map);
+      if (!isSteady) await this.priorities.updateOtherPorts(path, map.paths);
       await map.update();
       if (hasGrown) this.onGrowth();
       if (path.isUsable) await map.considerFailback(wasUsable ? undefined : path);
@@ -114,17 +133,6 @@ export class PathChecker {
     if (!path.gate.isTrusted || this.maps.of(path) !== map) await this.maps.verify(path, map, isOnStandby);
     if (!path.link.isConnected) throw new StackError('ENOTCONN', path.link.problem);
     if (!path.gate.isTrusted) throw new StackError('ENOTCONN', 'it reconnected while it was being checked');
-  }
-
-  /** An array changes its ports together. Going by the old state of the others would switch it back. */
-  private async updateOtherPorts(path: Path, map: MultipathMap): Promise<void> {
-    const others = map.paths.filter((other) => other !== path && other.isUsable && other.link.portAccess);
-    const asking = Promise.all(others.map((other) => this.updatePriority(other)));
-    await settlesWithin(this.environment.clock, OTHER_PORTS_MS, asking);
-    for (const other of others) {
-      if (this.priorities.get(other) !== other.priority && other.untilCheck > 1) other.untilCheck = 1;
-      this.priorities.set(other, other.priority);
-    }
   }
 
   /** With `auto_resize`, a map takes the size that all its paths have. Those that are behind are asked again. */
@@ -151,10 +159,16 @@ export class PathChecker {
     return this.markDown(path, error);
   }
 
-  private async ask({ checker, link }: Path): Promise<CheckState> {
+  private async ask(path: Path): Promise<CheckState> {
+    const { link } = path;
     await link.connect();
-    if (checker === 'none') return 'up';
-    if (checker === 'tur') return (await link.ping().catch(unlessRefused)) === 'standby' ? 'ghost' : 'up';
+    // The checker depends on the kind of array.
+    if (!this.maps.of(path)) this.classify(path);
+    const { checker } = path;
+    // On Linux the driver watches an NVMe controller, so `none` does not leave it unchecked.
+    if (checker === 'none' && link.endpoint.protocol !== 'nvme') return 'up';
+    if (checker !== 'directio' && checker !== 'readsector0')
+      return (await link.ping(CHECKER_VENDORS[checker]).catch(unlessRefused)) === 'standby' ? 'ghost' : 'up';
     await link.read(0, Buffer.alloc(Math.min(link.size, checker === 'directio' ? 8 * SECTOR : SECTOR)));
     return 'up';
   }
@@ -175,45 +189,30 @@ export class PathChecker {
       this.classify(path);
     }
     if (path.wwid === undefined && !path.blacklisted)
-      this.warnOnce(path, 'has no WWID, so it gets no map; add "wwid = ..." to its section of stack.ini');
+      warnOnce(
+        path,
+        'has no WWID, so it gets no map; add "wwid = ..." to its section of stack.ini',
+        this.environment.log,
+      );
+    if (path.settings.text('vpd_vendor') === 'hp3par')
+      path.volumeName = (await path.link.vendorCommands?.volumeName()) ?? '';
   }
 
-  async updatePriority(path: Path): Promise<void> {
-    if (!path.isMonitored) return;
-    const [name, checker] = [prioritizerOf(path), path.settings.text('path_checker')!];
-    const unsupported = [
-      ...(name === 'unsupported'
-        ? [
-            `prio ${path.settings.text('prio')} is not supported on a disk that does not report ALUA, so its priority is 1`,
-          ]
-        : []),
-      ...(VENDOR_CHECKERS.includes(checker) && !path.link.portAccess
-        ? [`path_checker ${checker} is not supported, so tur is used`]
-        : []),
-    ];
-    if (unsupported.length > 0) this.warnOnce(path, unsupported.join('; '));
-    try {
-      path.priority = await priorityOf(path, this.environment);
-    } catch (error) {
-      if (!(error instanceof Postponed)) this.warnOnce(path, `cannot get its priority: ${messageOf(error)}`);
-      path.priority = Math.max(0, path.priority);
-    }
+  updatePriority(path: Path): Promise<void> {
+    return this.priorities.update(path);
   }
 
-  private withFlapping(path: Path, map: MultipathMap, state: CheckState): CheckState {
-    const wasDown = (path.state === 'down' && !path.isSetAside) || (path.isUsable && path.tableState === 'failed');
-    const separated = map.settings.text('marginal_pathgroups') !== 'off';
-    const isLastHope = !separated && !map.paths.some((other) => other !== path && other.tableState === 'active');
-    const wasHeld = path.flaps.isHolding;
-    const held =
-      path.flaps.holdsBack(flapPolicyOf(map.settings), wasDown, this.environment.clock.now()) &&
-      (!isLastHope || path.flaps.forgive());
-    if (held !== wasHeld) {
-      if (held) this.environment.log.warn(`${path.name}: fails too often, and is held back until it stays up`);
-      path.marginal = held;
-      this.regroups.add(path);
-    }
-    return held && !separated ? 'delayed' : state;
+  /** With `ghost_delay`, a new map waits for an active path, since one on standby would have to take the disk over. */
+  private awaitsActivePath(path: Path, map: MultipathMap): boolean {
+    if (map.hasDevice || map.paths.length > 0) return false;
+    const [now, seconds] = [this.environment.clock.now(), path.settings.number('ghost_delay') ?? 0];
+    return now - (map.ghostSince ??= now) < 1000 * seconds;
+  }
+
+  /** Reinstating it would only start `no_path_retry` anew. */
+  private isUselessGhost(path: Path, map: MultipathMap): boolean {
+    const hasActivePath = map.paths.some((other) => other.state === 'up' && other.tableState === 'active');
+    return path.tableState === 'failed' && !hasActivePath && !canBeActivated(path, handlerFor(map.paths, map.settings));
   }
 
   /** The interval is short after any change, and doubles while the path stays up. */
@@ -225,7 +224,7 @@ export class PathChecker {
     const steady = state === path.state && path.isUsable && path.tableState !== 'failed' && !path.link.readOnly;
     path.untilCheck = path.interval = steady ? Math.min(longest, 2 * path.interval) : shortest;
     if (state !== 'down' && path.state === 'down') this.environment.log.info(`${path.name}: is up`);
-    if (state !== 'down') [path.problem, path.isRefused] = [undefined, false];
+    if (state !== 'down') [path.problem, path.isRefused, path.isUnmapped] = [undefined, false, false];
     if (state !== 'down' || path.isSetAside) path.downFor = 0;
     [path.state, path.patience] = [state, undefined];
   }
@@ -236,13 +235,14 @@ export class PathChecker {
     if (!repeats || (path.settings.text('log_checker_err') === 'always' && this.maps.of(path))) {
       this.environment.log[repeats ? 'info' : 'warn'](`${path.name}: ${repeats ? 'still down' : 'down'}: ${problem}`);
     }
-    Object.assign(path, { problem, isRefused: error instanceof NotOurs, isSetAside: false });
+    const isRefused = error instanceof NotOurs;
+    Object.assign(path, {
+      problem,
+      isRefused,
+      isUnmapped: !isRefused && codeOf(error) === 'ENODEV',
+      isSetAside: false,
+    });
     return 'down';
-  }
-
-  private warnOnce(path: Path, warning: string): void {
-    if (this.warnedOf.get(path) !== warning) this.environment.log.warn(`${path.name}: ${warning}`);
-    this.warnedOf.set(path, warning);
   }
 }
 

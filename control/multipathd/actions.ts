@@ -1,4 +1,5 @@
 // What the commands of multipathd and multipath do to the monitor.
+import { effectiveDefaults } from '../../conf/settings/configuration.js';
 import type { Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import { sleep } from '../../core/runtime/environment.js';
@@ -25,7 +26,8 @@ export interface Host {
 }
 
 const POLL_MS = 10;
-const LONGEST_WAIT_MS = 3500;
+/** The answer must arrive before the client's `uxsock_timeout`. */
+const SHARE_OF_TIMEOUT = 7 / 8;
 
 /** Linux's client says "timeout" when the daemon is busy, and programs then ask again. */
 export class StillWorking extends StackError {
@@ -43,7 +45,9 @@ export async function unlessHanging(
   const { clock, log } = mapper.environment;
   let done = false;
   const finished = work.finally(() => (done = true));
-  const deadline = clock.now() + LONGEST_WAIT_MS;
+  const deadline =
+    clock.now() +
+    SHARE_OF_TIMEOUT * Number(effectiveDefaults(monitor.maps.policy.configuration).get('uxsock_timeout')!.text);
   do await Promise.race([finished, sleep(clock, POLL_MS)]);
   while (!done && !(monitor.hasHangingPath && isAssured()) && clock.now() < deadline);
   if (done) return void (await finished);
@@ -114,7 +118,8 @@ export async function reinstatePath(host: Host, path: Path): Promise<void> {
   const map = mapOfPath(host, path);
   path.disabled = false;
   path.flaps.forgive();
-  path.marginal = false;
+  path.probation.forgive();
+  path.marginal = path.isHeldBack = false;
   requireAnswering(path);
   const hasPeer = map.paths.some((peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected);
   if (!hasPeer && path.link.isConnected) path.gate.trustedGeneration = path.link.generation;

@@ -127,8 +127,7 @@ const COMMANDS: [usage: string, run: Run][] = [
   ['resume map|multipath $map', changeMap(({ dm }, map) => dm.resume(map.ref, { noflush: true }))],
   ['resize map|multipath $map', changeMap(act.resizeMap, never)],
   ['reload map|multipath $map', changeMap((_host, map) => map.turn.run(() => map.update(true)))],
-  // Linux points other tables at the map here (reassign_maps), which has no effect without a kernel.
-  ['reset map|multipath $map', changeMap((_host, map) => map.turn.run(() => map.update()))],
+  ['reset map|multipath $map', changeMap(({ monitor }, map) => map.turn.run(() => monitor.maps.reassign(map)))],
   ['reinstate path $path', change((host, name) => act.reinstatePath(host, pathNamed(host, name)), never)],
   ['fail path $path', (host, name) => act.failPath(host, pathNamed(host, name))],
   ['disablequeueing map|multipath $map', (host, name) => act.setQueueing(mapNamed(host, name), false)],
@@ -145,6 +144,8 @@ const COMMANDS: [usage: string, run: Run][] = [
   ['shutdown', (host) => host.requestStop()],
   ['getprstatus map|multipath $map', (host, name) => `${mapNamed(host, name).registration.status}\n`],
   ['setprstatus map|multipath $map', changeMap((_host, map) => setStatus(map, true), never)],
+  // Registering a path again does no harm, so the list of those that are registered saves nothing.
+  ['setprstatus map|multipath $map pathlist $pathlist', changeMap((_host, map) => setStatus(map, true), never)],
   ['unsetprstatus map|multipath $map', changeMap((_host, map) => setStatus(map, false), never)],
   ['forcequeueing daemon', (host) => void (host.forceQueueing = true)],
   ['restorequeueing daemon', (host) => void (host.forceQueueing = false)],
@@ -164,6 +165,9 @@ const COMMANDS: [usage: string, run: Run][] = [
     ),
   ],
   ['unsetmarginal map|multipath $map', changeMap((host, map) => act.setMarginal(host, map, map.paths, false))],
+  ['getprhold map|multipath $map', (host, name) => `${mapNamed(host, name).registration.hold}\n`],
+  ['setprhold map|multipath $map', (host, name) => void (mapNamed(host, name).registration.hold = 'set')],
+  ['unsetprhold map|multipath $map', (host, name) => void (mapNamed(host, name).registration.hold = 'unset')],
 ];
 
 /** Every spelling of every word, with the whole of its `|` group, and whether a parameter follows it. */

@@ -60,6 +60,7 @@ async function register(host: Host, map: MultipathMap, request: ReservationReque
 async function release({ registration }: MultipathMap, request: ReservationRequest): Promise<void> {
   const first = registration.firstSession();
   await first.send(request);
+  registration.hold = 'unset';
   for (const session of registration.sessions()) if (session !== first) await session.send(request).catch(ignore);
   const { held } = await first.reservation();
   if (!held || held.key !== request.key) return;
@@ -84,7 +85,8 @@ export function reserveOut(host: Host, map: MultipathMap, request: ReservationRe
     if (action === Action.RELEASE) return release(map, request);
     const first = registration.firstSession();
     await first.send(request);
-    if (action === Action.CLEAR) registration.status = 'unset';
+    if (action === Action.RESERVE) registration.hold = 'set';
+    if (action === Action.CLEAR) registration.status = registration.hold = 'unset';
     else if (action !== Action.RESERVE && otherKey === key) await registration.spread(first);
   });
 }

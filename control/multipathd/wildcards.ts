@@ -44,6 +44,11 @@ const CHECK_STATES: Record<CheckState, string> = {
 };
 const GROUP_STATES: Record<string, string> = { A: 'active', E: 'enabled', D: 'disabled' };
 
+/** Linux's CLARiiON checker calls a passive path ready. */
+function checkState({ state, checker }: Path): string {
+  return CHECK_STATES[state === 'ghost' && checker === 'emc_clariion' ? 'up' : state];
+}
+
 function wildcards<View>(
   rows: [letter: string, header: string, value: (view: View) => string | number][],
 ): Wildcards<View> {
@@ -100,7 +105,7 @@ export const MAP_WILDCARDS = wildcards<MapView>([
   ['p', 'prod', ({ map }) => inquiry(map, 'product')],
   ['e', 'rev', ({ map }) => inquiry(map, 'revision')],
   ['G', 'foreign', () => '--'],
-  ['g', 'vpd page data', () => UNDEFINED],
+  ['g', 'vpd page data', ({ map }) => map.paths.find((path) => path.volumeName)?.volumeName ?? UNDEFINED],
 ]);
 
 export const PATH_WILDCARDS = wildcards<PathView>([
@@ -110,7 +115,7 @@ export const PATH_WILDCARDS = wildcards<PathView>([
   ['D', 'dev_t', ({ path }) => path.number],
   ['t', 'dm_st', ({ path }) => path.tableState ?? 'undef'],
   ['o', 'dev_st', ({ path }) => (path.link.isConnected ? 'running' : 'offline')],
-  ['T', 'chk_st', ({ path, unchecked }) => (unchecked ? 'undef' : CHECK_STATES[path.state])],
+  ['T', 'chk_st', ({ path, unchecked }) => (unchecked ? 'undef' : checkState(path))],
   ['s', 'vend/prod/rev', ({ path }) => `${path.subject.vendor},${path.subject.product}`],
   ['c', 'checker', ({ path }) => path.checker],
   ['C', 'next_check', ({ path, map }) => (map ? progress(path.untilCheck, path.interval) : 'orphan')],
@@ -125,7 +130,7 @@ export const PATH_WILDCARDS = wildcards<PathView>([
   ['r', 'target WWPN', () => UNDEFINED],
   ['a', 'host adapter', () => UNDEFINED],
   ['G', 'foreign', () => '--'],
-  ['g', 'vpd page data', () => UNDEFINED],
+  ['g', 'vpd page data', ({ path }) => path.volumeName || UNDEFINED],
   ['0', 'failures', ({ path }) => path.failures],
   ['P', 'protocol', ({ path }) => path.subject.protocol],
   ['I', 'init_st', ({ path }) => (path.link.generation > 0 ? 'ok' : 'failed')],

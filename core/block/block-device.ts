@@ -32,6 +32,14 @@ export interface BlockIo {
   extents(offset: number, length: number): Promise<Extent[]>;
 }
 
+export const HANDLER_NAMES = ['alua', 'emc', 'rdac', 'hp_sw'] as const;
+
+/** The way to make an array serve a path, as a multipath table names it. */
+export interface HardwareHandler {
+  readonly name: (typeof HANDLER_NAMES)[number];
+  readonly settings: readonly number[];
+}
+
 export interface BlockDevice extends BlockIo {
   readonly size: number;
   readonly readOnly: boolean;
@@ -57,8 +65,10 @@ export interface BlockDevice extends BlockIo {
    * watches reports such a loss by failing its next flush. Returns a function that ends the watch.
    */
   watchLoss?(listener: (reason: string) => void): () => void;
-  /** Asks an array to serve this path (ALUA). Fails with EAGAIN while it is worth trying again. */
-  activate?(): Promise<void>;
+  /** Whether an array says that it serves this path now. */
+  isServed?(handler: HardwareHandler): Promise<boolean>;
+  /** Asks it to. Fails with EAGAIN while it is worth trying again. */
+  activate?(handler: HardwareHandler): Promise<void>;
   /** Resolves with nothing unless it is a zoned block device of the host. */
   openZones?(): Promise<ZonedDisk | undefined>;
 }

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { Postponed } from '../runtime/errors.js';
-import { type BlockDevice, type BlockIo, isZero, SECTOR } from './block-device.js';
+import { type BlockDevice, type BlockIo, type HardwareHandler, isZero, SECTOR } from './block-device.js';
 import { Forwarder, type IoKind, type Operation } from './forwarder.js';
 import type { ZonedDisk } from './zoned-disk.js';
 
@@ -197,8 +197,12 @@ export class Marked extends Forwarder implements BlockDevice {
     return this.lower.watchLoss?.(listener) ?? (() => {});
   }
 
-  async activate(): Promise<void> {
-    await this.lower.activate?.();
+  async isServed(handler: HardwareHandler): Promise<boolean> {
+    return (await this.lower.isServed?.(handler)) ?? false;
+  }
+
+  async activate(handler: HardwareHandler): Promise<void> {
+    await this.lower.activate?.(handler);
   }
 
   /** Its writes pass us by, so we keep no landmarks on it. */

@@ -1,4 +1,5 @@
 import { randomFillSync } from 'node:crypto';
+import { currentCpu } from './cpu.js';
 import { type HostClaims, hostClaims } from './host-claim.js';
 
 export interface Timer {
@@ -26,6 +27,8 @@ export interface Environment {
   random: () => number;
   log: Logger;
   claims: HostClaims;
+  /** The CPU that runs the caller; 0 if this is unset. */
+  cpu?: (() => number) | undefined;
 }
 
 const LONGEST_TIMEOUT = 2 ** 31 - 1;
@@ -45,6 +48,7 @@ export function systemEnvironment(log: Logger): Environment {
     random: () => randomFillSync(Buffer.alloc(6)).readUIntLE(0, 6) / 2 ** 48,
     log,
     claims: hostClaims,
+    cpu: currentCpu,
   };
 }
 

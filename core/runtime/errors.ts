@@ -82,10 +82,10 @@ export class Postponed extends StackError {
   }
 }
 
-/** The port is in ALUA's standby state: healthy, and not serving data. */
+/** The port is healthy, and does not serve data: on standby, passive or inaccessible. */
 export class Standby extends Postponed {
-  constructor(patienceMs: number) {
-    super('the port is on standby', patienceMs, 0);
+  constructor(patienceMs: number, message = 'the port is on standby') {
+    super(message, patienceMs, 0);
   }
 }
 
@@ -159,4 +159,16 @@ const PASSING: ReadonlySet<ErrorCode> = new Set([
 /** Whether the same request may succeed once paths or space are back. No layer may write such a failure down as damage. */
 export function isPassing(error: unknown): boolean {
   return error instanceof Outage || PASSING.has(codeOf(error));
+}
+
+/** For what a disk need not answer. Only the end of the connection is an error. */
+export function unlessDisconnected(error: unknown): undefined {
+  if (codeOf(error) === 'ENOTCONN') throw error;
+  return undefined;
+}
+
+/** For a command that a disk need not have. */
+export function unlessUnsupported(error: unknown): undefined {
+  if (codeOf(error) !== 'EINVAL') throw error;
+  return undefined;
 }

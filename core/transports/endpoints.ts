@@ -2,22 +2,23 @@ import { resolve } from 'node:path';
 import type { Endpoint } from '../protocols/initiator/connection.js';
 import { ISCSI_PARAMETERS, iscsiEndpoint, parseIscsiUri } from '../protocols/iscsi/index.js';
 import { clientTls, DEFAULT_PORT, nbdEndpoint } from '../protocols/nbd/index.js';
+import { NVME_PARAMETERS, nvmeEndpoint, parseNvmeUri, refuseNvmeSecurity } from '../protocols/nvme/index.js';
 import { parseRbdUri, RBD_PARAMETERS, rbdEndpoint } from '../protocols/rbd/index.js';
 import { at, invalid } from '../runtime/errors.js';
 import { OpenFiles } from './file/open-files.js';
 
 export const MAX_SOCKET_PATH_BYTES = 107;
 const FORMS =
-  'nbd[s]://HOST[:PORT]/EXPORT, nbd[s]+unix:///EXPORT?socket=FILE, iscsi://HOST[:PORT]/IQN/LUN, rbd://POOL/IMAGE?conf=FILE, or the name of a file';
+  'nbd[s]://HOST[:PORT]/EXPORT, nbd[s]+unix:///EXPORT?socket=FILE, iscsi://HOST[:PORT]/IQN/LUN, nvme+tcp://HOST[:PORT]/NQN/NSID, rbd://POOL/IMAGE?conf=FILE, or the name of a file';
 
 export function isUri(text: string): boolean {
   return /^[a-z][a-z0-9+.-]*:\/\//i.test(text);
 }
 
-/** Hides `user:secret@` and `target_password`. */
+/** Hides `user:secret@`, and the parameters that hold a secret. */
 export function withoutSecrets(text: string): string {
   return text
-    .replace(/(?<=[?&])target_password=[^&\s]*&?/g, '')
+    .replace(/(?<=[?&])(target_password|dhchap[\w-]*|tls[_-]key)=[^&\s]*&?/g, '')
     .replace(/((?<!\brbd):\/\/)\S*@/g, '$1')
     .replace(/(\brbd:\/\/)[^\s/]*@/g, '$1');
 }
@@ -52,6 +53,20 @@ export function iscsiLoginFor(uri: string, folder: string): ReturnType<typeof pa
   }
 }
 
+export function nvmeLoginFor(uri: string): ReturnType<typeof parseNvmeUri> {
+  const { url, path, query } = parse(uri);
+  const placed = <T>(read: () => T): T => {
+    try {
+      return read();
+    } catch (error) {
+      throw at(withoutSecrets(uri), error);
+    }
+  };
+  placed(() => refuseNvmeSecurity(url, query));
+  requireKnownParameters(withoutSecrets(uri), query, NVME_PARAMETERS);
+  return placed(() => parseNvmeUri(url, path, query));
+}
+
 /** Understands a URI or a file name. Relative names start at `folder`. */
 export function endpointFor(text: string, folder: string, files = new OpenFiles()): Endpoint {
   if (!isUri(text)) return files.endpoint(resolve(folder, text));
@@ -74,6 +89,13 @@ export function endpointFor(text: string, folder: string, files = new OpenFiles(
       const login = iscsiLoginFor(text, folder);
       if (!login.target) throw invalid(`${label}: names no disk; add /IQN/LUN, which "dmstack discover" lists`);
       return iscsiEndpoint(label, login, login.lun);
+    }
+    case 'nvme+tcp:':
+    case 'nvme+tls:':
+    case 'nvme+tcp+tls:': {
+      const login = nvmeLoginFor(text);
+      if (!login.subsystem) throw invalid(`${label}: names no disk; add /NQN/NSID, which "dmstack discover" lists`);
+      return nvmeEndpoint(label, login, login.nsid);
     }
     case 'rbd:':
       allowOnly(...RBD_PARAMETERS);

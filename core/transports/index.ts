@@ -4,7 +4,15 @@
 // - A lost connection is reported to whoever watches the device, or else by the next flush if writes may be lost with it.
 // - A file that hangs holds up only its own requests.
 // - Unless multipath watches it, a device makes no new connection while a write of an old one may still land.
-export { absoluteUri, endpointFor, iscsiLoginFor, isUri, MAX_SOCKET_PATH_BYTES, withoutSecrets } from './endpoints.js';
+export {
+  absoluteUri,
+  endpointFor,
+  iscsiLoginFor,
+  isUri,
+  MAX_SOCKET_PATH_BYTES,
+  nvmeLoginFor,
+  withoutSecrets,
+} from './endpoints.js';
 export { FileDevice } from './file/file-device.js';
 export { AT_STOP, OpenFiles } from './file/open-files.js';
 export { hasRing } from './file/ring.js';

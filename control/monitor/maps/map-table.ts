@@ -1,8 +1,11 @@
 // From paths and settings to a multipath table line, and back from its status.
+import { cpus } from 'node:os';
 import { featureWords } from '../../../conf/settings/configuration.js';
 import type { Settings } from '../../../conf/settings/resolve.js';
 import { SECTOR } from '../../../core/block/block-device.js';
+import { maskText } from '../../../core/target-api/cpu-mask.js';
 import { Arguments, splitWords } from '../../../core/target-api/arguments.js';
+import { handlerFor } from '../paths/array-kind.js';
 import type { Path } from '../paths/path.js';
 import { prioritizerOf } from '../paths/priority.js';
 
@@ -48,7 +51,7 @@ export function bestGroup(groups: readonly PathGroup[]): number {
   return groups.reduce((best, group, index) => (compareGroups(group, groups[best]!) < 0 ? index : best), 0);
 }
 
-function policyOf(paths: readonly Path[], settings: Settings): string {
+export function policyOf(paths: readonly Path[], settings: Settings): string {
   const detected = settings.isOn('detect_pgpolicy') && paths.some((path) => prioritizerOf(path) === 'alua');
   if (!detected) return settings.text('path_grouping_policy')!;
   return settings.isOn('detect_pgpolicy_use_tpg') ? 'group_by_tpg' : 'group_by_prio';
@@ -79,8 +82,8 @@ export function membership(groups: readonly PathGroup[]): string {
 }
 
 export function handlerOf(paths: readonly Path[], settings: Settings): string {
-  const wanted = settings.isOn('retain_attached_hw_handler') && paths.some((path) => path.link.portAccess);
-  return wanted || (settings.text('hardware_handler') ?? '0') !== '0' ? '1 alua' : '0';
+  const handler = handlerFor(paths, settings);
+  return handler ? [1 + handler.settings.length, handler.name, ...handler.settings].join(' ') : '0';
 }
 
 export function featuresOf(settings: Settings, queueing: boolean): string {
@@ -90,6 +93,16 @@ export function featuresOf(settings: Settings, queueing: boolean): string {
     ...featureWords(settings.text('features')!).filter((word) => !notForTheTable.includes(word)),
   ];
   return [words.length, ...words].join(' ');
+}
+
+let cpuCount: number | undefined;
+
+/** multipath.conf has no place for CPU masks, so the CPUs are dealt out to the paths of a group in turn. */
+function cpusFor(index: number, pathCount: number): string {
+  let mask = 0n;
+  for (let cpu = index; cpu < Math.max(pathCount, (cpuCount ??= cpus().length)); cpu += pathCount)
+    mask |= 1n << BigInt(cpu);
+  return maskText(mask);
 }
 
 export function tableLine(size: number, groups: readonly PathGroup[], settings: Settings, queueing: boolean): string {
@@ -102,7 +115,10 @@ export function tableLine(size: number, groups: readonly PathGroup[], settings: 
     selector,
     group.length,
     1,
-    ...group.flatMap((path) => [path.number, Math.min(repeat * weight(path), 2 ** 32 - 1)]),
+    ...group.flatMap((path, index) => [
+      path.number,
+      selector.startsWith('io-affinity') ? cpusFor(index, group.length) : Math.min(repeat * weight(path), 2 ** 32 - 1),
+    ]),
   ]);
   const first = groups.length > 0 ? bestGroup(groups) + 1 : 0;
   return [

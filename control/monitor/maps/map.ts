@@ -6,6 +6,7 @@ import { codeOf, messageOf, StackError } from '../../../core/runtime/errors.js';
 import type { DeviceInfo, DeviceMapper } from '../../ioctl/client/client.js';
 import { type FollowedDisk, parseWitnesses } from '../../state/index.js';
 import type { Path } from '../paths/path.js';
+import { probationPolicyOf } from '../paths/probation.js';
 import {
   bestGroup,
   groupPaths,
@@ -13,6 +14,7 @@ import {
   membership,
   parseStatus,
   type PathGroup,
+  policyOf,
   tableLine,
   usableCount,
 } from './map-table.js';
@@ -61,6 +63,8 @@ export class MultipathMap {
   forcedPolicy: string | undefined;
   /** It lost its last path while in use, and goes with its last user. */
   isRemovalDeferred = false;
+  /** When its first path was found on standby, while `ghost_delay` lets it wait for an active one. */
+  ghostSince: number | undefined;
   /** Why its device could not be made. */
   problem: string | undefined;
   statistics = emptyStatistics();
@@ -78,6 +82,9 @@ export class MultipathMap {
   private isBeingCreated = false;
   private loadedShape = '';
   private loadedReadOnly = false;
+  /** What, besides priorities, its groups were formed from. */
+  private groupedBy: unknown[] = [];
+  private wantedGroups: PathGroup[] = [];
 
   constructor(
     readonly wwid: string,
@@ -139,7 +146,7 @@ export class MultipathMap {
   }
 
   async create(name: string): Promise<void> {
-    const groups = groupPaths(this.paths, this.settings, this.forcedPolicy);
+    const groups = this.regroup(true);
     this.queueing = this.wantsQueueing;
     const [options, shape] = [{ ...this.ref, readOnly: this.isReadOnly }, this.shapeOf(groups)];
     const table = tableLine(this.size, groups, this.settings, this.queueing);
@@ -161,7 +168,7 @@ export class MultipathMap {
   /** Brings the device in line with the paths and settings. It reloads only if the table would differ, or if forced. */
   async update(force = false): Promise<void> {
     if (this.name === undefined) return;
-    const groups = groupPaths(this.paths, this.settings, this.forcedPolicy);
+    const groups = this.regroup(force);
     if (!force && this.shapeOf(groups) === this.loadedShape) return this.syncStates();
     const { dm } = this.services;
     const { suspended } = await this.info();
@@ -196,6 +203,8 @@ export class MultipathMap {
     if (path.tableState === 'active' && state === 'failed') {
       this.statistics.pathFaults++;
       path.failures++;
+      if (!path.disabled)
+        path.probation.noteFailure(probationPolicyOf(this.settings), this.services.environment.clock.now());
     }
     if (state === 'failed') this.failedDuringLoad.add(path);
     path.tableState = state;
@@ -279,11 +288,27 @@ export class MultipathMap {
     return !this.stranded || this.retryTick > 0 || this.queueSeconds === Infinity;
   }
 
+  /** A reload begins with the best group. So, as on Linux, new priorities lead to one only with `failback immediate`. */
+  private get followsPriorities(): boolean {
+    const policy = this.forcedPolicy ?? policyOf(this.paths, this.settings);
+    return policy === 'group_by_prio' && this.settings.text('failback') === 'immediate';
+  }
+
+  private regroup(force: boolean): PathGroup[] {
+    const { paths, settings, forcedPolicy } = this;
+    const policy = forcedPolicy ?? policyOf(paths, settings);
+    const inputs = [settings, policy, ...paths.flatMap((path) => [path, path.marginal])];
+    const isAsBefore =
+      inputs.length === this.groupedBy.length && inputs.every((input, i) => input === this.groupedBy[i]);
+    if (force || !isAsBefore || policy !== 'group_by_prio' || this.followsPriorities)
+      [this.wantedGroups, this.groupedBy] = [groupPaths(paths, settings, policy), inputs];
+    return this.wantedGroups;
+  }
+
   /** All of a table that a message cannot change. The order of groups follows health, and is not worth a reload. */
   private shapeOf(groups: readonly PathGroup[]): string {
     const words = groups.flat().map((path) => tableLine(this.size, [[path]], this.settings, false));
-    const priorities =
-      this.settings.text('path_grouping_policy') === 'group_by_prio' ? this.paths.map((path) => path.priority) : [];
+    const priorities = this.followsPriorities ? this.paths.map((path) => path.priority) : [];
     return JSON.stringify([membership(groups), words.sort(), this.size, this.isReadOnly, priorities]);
   }
 

@@ -4,10 +4,12 @@ import { uniqueWwid } from '../../../core/protocols/initiator/connection.js';
 import { ignore } from '../../../core/runtime/async.js';
 import { messageOf, NotOurs, Postponed, StackError, Standby } from '../../../core/runtime/errors.js';
 import { differenceBetween, type DiskMemory, holdsLandmarks, isWitnessed, survey } from '../../state/index.js';
+import { handlerFor } from '../paths/array-kind.js';
 import type { Path } from '../paths/path.js';
 import { type MapServices, MultipathMap } from './map.js';
 import type { Bindings, Prkeys, Wwids } from './name-files.js';
 import type { Partitions } from './partitions.js';
+import { reassignTables } from './reassign.js';
 
 /** What changes with each reconfigure. */
 export interface Policy {
@@ -95,7 +97,8 @@ export class Maps {
     if (link.size === 0) throw new StackError('ENODEV', 'its size is 0');
     const token = tokenOf(path, map);
     if (isFirst) {
-      if (isOnStandby) await link.activate();
+      const handler = isOnStandby && handlerFor([path], path.settings);
+      if (handler) await link.activate(handler);
       await map.disk?.stop(map.disk.wasKnown);
       [map.size, map.disk] = [link.size, undefined];
       map.disk = await this.memory.follow(diskOfMap(map.wwid), link, { token, mustVet: true, size: () => map.size });
@@ -204,6 +207,7 @@ export class Maps {
     const name = await this.reserveName(map);
     if (map.name === undefined) {
       await map.create(name);
+      if (map.settings.isOn('reassign_maps')) await this.reassign(map);
       void this.policy.wwids
         .add(map.wwid)
         .catch((error: unknown) => this.services.environment.log.warn(messageOf(error)));
@@ -211,6 +215,11 @@ export class Maps {
     }
     if (name !== map.name) map.name = (await this.services.dm.rename(map.ref, name)).name;
     await map.update(force);
+  }
+
+  /** Points the tables that use a path of the map at the map. */
+  reassign(map: MultipathMap): Promise<void> {
+    return reassignTables(map, this.services.dm, this.services.environment.log);
   }
 
   /** Forgets the disks that no path can lead to any more. */

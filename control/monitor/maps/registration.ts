@@ -29,6 +29,8 @@ const UNCHECKED = -1;
 export class Registration {
   /** As `multipathd getprstatus` tells it. */
   status: 'unknown' | 'set' | 'unset' = 'unknown';
+  /** Whether this host has reserved the disk, as `multipathd getprhold` tells it. The disk is asked before any decision. */
+  hold: 'unknown' | 'set' | 'unset' = 'unknown';
   /** Set while a volume relies on this key, whatever the configuration says by then. */
   pinned: ReservationKey | undefined;
   /** The pinned key is gone, so no path writes. */
@@ -66,7 +68,7 @@ export class Registration {
   setFenced(isFenced: boolean): void {
     this.isFenced = isFenced;
     for (const { link } of this.map.paths) link.isFenced = isFenced;
-    if (isFenced) this.status = 'unset';
+    if (isFenced) this.status = this.hold = 'unset';
   }
 
   /** For a connection that is about to be trusted. */

@@ -23,10 +23,6 @@ export class FlapGuard {
   private goodChecks = 0;
   private heldSince: number | undefined;
 
-  get isHolding(): boolean {
-    return this.heldSince !== undefined;
-  }
-
   /** Call after each good check. `wasDown` says that it ends a failure. Returns whether to hold the path back. */
   holdsBack(policy: FlapPolicy | undefined, wasDown: boolean, now: number): boolean {
     if (!policy) return this.forgive();

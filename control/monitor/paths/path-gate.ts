@@ -1,9 +1,13 @@
-import type { BlockDevice } from '../../../core/block/block-device.js';
+import { type BlockDevice, type HardwareHandler, roundDown } from '../../../core/block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../../core/block/forwarder.js';
 import { type Landmarks, Marked } from '../../../core/block/landmarks.js';
 import type { Traffic } from '../../../core/block/traffic.js';
+import { inParts } from '../../../core/protocols/initiator/splitting.js';
 import { type Postponed, StackError } from '../../../core/runtime/errors.js';
 import type { ReconnectingDevice } from '../../../core/transports/index.js';
+
+/** A page, which is also the largest sector. */
+const SMALLEST_LIMIT = 4096;
 
 /**
  * A path as tables see it. While it belongs to a map, only a connection that was shown to lead to the map's disk
@@ -12,6 +16,8 @@ import type { ReconnectingDevice } from '../../../core/transports/index.js';
 export class PathGate extends Forwarder implements BlockDevice {
   /** Undefined while the path is in no map. */
   trustedGeneration: number | undefined;
+  /** Longer reads and writes are cut into parts. */
+  maxRequestBytes = Infinity;
   readonly disk: Marked;
 
   constructor(
@@ -62,12 +68,30 @@ export class PathGate extends Forwarder implements BlockDevice {
     return this.link.watchLoss(listener);
   }
 
-  activate(): Promise<void> {
-    return this.isOpen ? this.link.activate() : this.refuse();
+  isServed(handler: HardwareHandler): Promise<boolean> {
+    return this.isOpen ? this.link.isServed(handler) : this.refuse();
+  }
+
+  activate(handler: HardwareHandler): Promise<void> {
+    return this.isOpen ? this.link.activate(handler) : this.refuse();
+  }
+
+  override read(offset: number, into: Buffer): Promise<void> {
+    if (into.length <= this.maxRequestBytes) return super.read(offset, into);
+    return inParts(into, this.partBytes, (from, part) => super.read(offset + from, part));
+  }
+
+  override write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+    if (data.length <= this.maxRequestBytes) return super.write(offset, data, isMetadata);
+    return inParts(data, this.partBytes, (from, part) => super.write(offset + from, part, isMetadata));
   }
 
   protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
     return this.isOpen ? this.traffic.count(kind, length, operation(this.disk, offset)) : this.refuse();
+  }
+
+  private get partBytes(): number {
+    return Math.max(SMALLEST_LIMIT, roundDown(this.maxRequestBytes, SMALLEST_LIMIT));
   }
 
   private get isOpen(): boolean {

@@ -83,7 +83,7 @@ export class PathSet {
     const portals = new Map<string, number>();
     for (const path of this.listed) {
       const { protocol, label, lun } = path.link.endpoint;
-      if (protocol === 'iscsi') {
+      if (protocol === 'iscsi' || protocol === 'nvme') {
         const portal = label.slice(0, label.lastIndexOf('/'));
         if (!portals.has(portal)) portals.set(portal, portals.size);
         path.hcil = `${portals.get(portal)}:0:0:${lun}`;

@@ -1,11 +1,15 @@
 import type { Settings, Subject } from '../../../conf/settings/resolve.js';
 import type { PathSpec } from '../../../conf/stack-ini.js';
+import { KiB } from '../../../core/block/block-device.js';
 import type { Patience } from '../../../core/block/patience.js';
 import { Traffic } from '../../../core/block/traffic.js';
+import type { Endpoint, Identity } from '../../../core/protocols/initiator/connection.js';
 import type { Clock } from '../../../core/runtime/environment.js';
 import type { ReconnectingDevice } from '../../../core/transports/index.js';
+import { type Checker, checkerOf } from './array-kind.js';
 import { FlapGuard } from './flap-guard.js';
 import { PathGate } from './path-gate.js';
+import { Probation } from './probation.js';
 
 export type CheckState = 'unchecked' | 'up' | 'ghost' | 'down' | 'delayed';
 
@@ -13,11 +17,15 @@ export type CheckState = 'unchecked' | 'up' | 'ghost' | 'down' | 'delayed';
 export type CheckResult = CheckState | 'pending';
 
 const TIMEOUT_WHEN_OFF = 30;
+const PROTOCOLS: Partial<Record<Endpoint['protocol'], string>> = { iscsi: 'scsi:iscsi', nvme: 'nvme:tcp' };
+
+type PathSubject = Required<Omit<Subject, 'wwid'>> & Subject;
 
 /** One path of stack.ini, and what the monitor knows of it. */
 export class Path {
   readonly gate: PathGate;
   readonly flaps = new FlapGuard();
+  readonly probation = new Probation();
   settings!: Settings;
   /** Host, channel, target and LUN, for reports and weightedpath. */
   hcil = '0:0:0:0';
@@ -26,10 +34,14 @@ export class Path {
   state: CheckState = 'unchecked';
   priority = -1;
   portGroup: number | undefined;
+  /** What the array calls the disk, with `vpd_vendor`. */
+  volumeName = '';
   /** Why it is down or in no map. */
   problem: string | undefined;
   /** Down because it leads to another disk. */
   isRefused = false;
+  /** Down because the array no longer shows the disk there. */
+  isUnmapped = false;
   /** Down because it is read-only, while another path can write. */
   isSetAside = false;
   blacklisted = false;
@@ -39,7 +51,9 @@ export class Path {
   removal: 'deleted' | 'parked' | undefined;
   /** Failed by a command, and not checked until reinstated. */
   disabled = false;
+  /** Set with `isHeldBack`, or by a command. */
   marginal = false;
+  isHeldBack = false;
   /** As the live table has it; undefined if that lacks the path. */
   tableState: 'active' | 'failed' | undefined;
   failures = 0;
@@ -72,16 +86,20 @@ export class Path {
     return (!this.blacklisted || this.isSpared) && this.removal !== 'deleted';
   }
 
-  get subject(): Required<Omit<Subject, 'wwid'>> & Subject {
-    const { spec, link } = this;
-    const { protocol } = link.endpoint;
+  get subject(): PathSubject {
+    return this.subjectAs(this.link.identity);
+  }
+
+  subjectAs({ vendor, product, revision }: Omit<Identity, 'nodeName'>): PathSubject {
+    const { spec } = this;
+    const { protocol } = this.link.endpoint;
     return {
       name: spec.name,
       wwid: this.wwid,
-      vendor: spec.vendor ?? (link.identity.vendor || protocol.toUpperCase()),
-      product: spec.product ?? (link.identity.product || 'disk'),
-      revision: spec.revision ?? link.identity.revision,
-      protocol: protocol === 'iscsi' ? 'scsi:iscsi' : 'scsi:unspec',
+      vendor: spec.vendor ?? (vendor || protocol.toUpperCase()),
+      product: spec.product ?? (product || 'disk'),
+      revision: spec.revision ?? revision,
+      protocol: PROTOCOLS[protocol] ?? 'scsi:unspec',
     };
   }
 
@@ -93,11 +111,8 @@ export class Path {
     return this.spec.node_name ?? this.link.identity.nodeName;
   }
 
-  /** The checker that is really used. Vendor checkers fall back to tur. */
-  get checker(): 'tur' | 'directio' | 'readsector0' | 'none' {
-    const name =
-      this.link.portAccess && this.settings.isOn('detect_checker') ? 'tur' : this.settings.text('path_checker');
-    return name === 'directio' || name === 'readsector0' || name === 'none' ? name : 'tur';
+  get checker(): Checker {
+    return checkerOf(this.link, this.settings);
   }
 
   /** Whether the map can send requests down it now. */
@@ -107,6 +122,7 @@ export class Path {
 
   applySettings(settings: Settings): void {
     this.settings = settings;
+    this.gate.maxRequestBytes = KiB * (settings.number('max_sectors_kb') ?? Infinity);
     const fastFail = settings.number('fast_io_fail_tmo');
     this.link.timeoutMs =
       1000 * (this.spec.timeout ?? (fastFail === undefined ? TIMEOUT_WHEN_OFF : Math.max(1, fastFail)));

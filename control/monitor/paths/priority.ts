@@ -1,12 +1,13 @@
 import { regexMatches } from '../../../conf/text/posix-regex.js';
 import { roundDown, SECTOR } from '../../../core/block/block-device.js';
-import type { AccessState } from '../../../core/protocols/initiator/connection.js';
+import { type AccessState, VENDOR_NAMES } from '../../../core/protocols/initiator/connection.js';
 import type { Environment } from '../../../core/runtime/environment.js';
 import { StackError } from '../../../core/runtime/errors.js';
 import { runCallout } from './callout.js';
 import type { Path } from './path.js';
 
-const ALUA_PRIORITIES: Record<AccessState, number> = {
+/** ANA's states have the same numbers as those that they count as. */
+const PORT_PRIORITIES: Record<AccessState, number> = {
   optimized: 50,
   'non-optimized': 10,
   'lba-dependent': 5,
@@ -47,11 +48,18 @@ async function pathLatency(path: Path, args: string[], { clock, random }: Enviro
   return Math.max(0, Math.floor((Math.log(SLOWEST_MICROSECONDS) - sumOfLogs / reads) / Math.log(base)));
 }
 
-async function alua(path: Path, args: string[]): Promise<number> {
+async function portState(path: Path, args: string[]): Promise<number> {
   const { state, preferred, portGroup } = await path.link.portAccess!.query();
   path.portGroup = portGroup;
   const bonus = preferred && (state !== 'optimized' || args.includes('exclusive_pref_bit'));
-  return ALUA_PRIORITIES[state] + (bonus ? PREFERRED_PORT_BONUS : 0);
+  return PORT_PRIORITIES[state] + (bonus ? PREFERRED_PORT_BONUS : 0);
+}
+
+/** Prefers the portal at one address. */
+function iet({ link }: Path, args: string[]): number {
+  const host = /^iscsi:\/\/([^:/]+)/.exec(link.endpoint.label)?.[1];
+  if (!args.some((word) => word.startsWith('preferredip='))) return 0;
+  return args.includes(`preferredip=${host}`) ? 20 : 10;
 }
 
 async function callout(path: Path): Promise<number> {
@@ -66,19 +74,24 @@ const PRIORITIZERS: Record<string, Prioritizer | undefined> = {
   random: (_path, _args, { random }) => 1 + Math.floor(10 * random()),
   weightedpath: weightedPath,
   path_latency: pathLatency,
+  iet,
   callout,
 };
 
-/** The prioritizer that is really used; `unsupported` for a SCSI one on a disk that does not report ALUA. */
+/** The prioritizer that is tried first. */
 export function prioritizerOf({ settings, link }: Path): string {
   const name = (settings.text('prio_callout') ?? 'none') === 'none' ? settings.text('prio')! : 'callout';
-  const needsAlua = PRIORITIZERS[name] === undefined;
-  if (link.portAccess && (needsAlua || settings.isOn('detect_prio'))) return 'alua';
-  return needsAlua ? 'unsupported' : name;
+  const asksPort = settings.isOn('detect_prio') || ['alua', 'sysfs', 'ana'].includes(name);
+  return link.portAccess && asksPort ? link.portAccess.kind : name;
 }
 
-export async function priorityOf(path: Path, environment: Environment): Promise<number> {
+/** A vendor's prioritizer gives way to ALUA on a disk of another kind. Undefined if the disk answers neither. */
+export async function priorityOf(path: Path, environment: Environment): Promise<number | undefined> {
   const name = prioritizerOf(path);
   const args = path.settings.text('prio_args')!.split(/\s+/).filter(Boolean);
-  return name === 'unsupported' ? 1 : (PRIORITIZERS[name] ?? alua)(path, args, environment);
+  const ours = PRIORITIZERS[name];
+  if (ours) return ours(path, args, environment);
+  const vendor = VENDOR_NAMES.find((known) => known === name);
+  const priority = vendor && (await path.link.vendorCommands?.priority(vendor, args));
+  return priority ?? (path.link.portAccess && portState(path, args));
 }

@@ -16,13 +16,41 @@ export interface Identity {
 
 export const NO_IDENTITY: Identity = { wwid: '', vendor: '', product: '', revision: '', serial: '', nodeName: '' };
 
+export interface FoundDisk {
+  lun: number;
+  size: number;
+  identity: Identity;
+}
+
+/** A text field of a disk, without its padding and with nothing that a terminal would act on. */
+export function printable(bytes: Buffer): string {
+  return bytes
+    .toString('latin1')
+    .replace(/\0.*/s, '')
+    .replace(/[^ -~]/g, '_')
+    .trim();
+}
+
 export type AccessState = 'optimized' | 'non-optimized' | 'lba-dependent' | 'standby' | 'unavailable';
 
-/** SCSI's asymmetric access (ALUA), on disks that report it. */
+/** Asymmetric access, on disks that report it: SCSI's ALUA, or NVMe's ANA. */
 export interface PortAccess {
+  readonly kind: 'alua' | 'ana';
   query(): Promise<{ state: AccessState; preferred: boolean; portGroup: number }>;
-  /** Makes this path usable, if the array lets hosts do that. Fails with EAGAIN while it is worth trying again. */
-  activate(): Promise<void>;
+  /** Makes this path usable. Unset if only the array may. Fails with EAGAIN while it is worth trying again. */
+  readonly activate?: (() => Promise<void>) | undefined;
+}
+
+export const VENDOR_NAMES = ['emc', 'rdac', 'hp_sw', 'hds', 'ontap', 'datacore'] as const;
+export type VendorName = (typeof VENDOR_NAMES)[number];
+
+/** What some makers' SCSI arrays have in place of ALUA. An answer is undefined if the disk is of another kind. */
+export interface VendorCommands {
+  check(vendor: VendorName): Promise<'ready' | 'standby' | undefined>;
+  priority(vendor: VendorName, args: readonly string[]): Promise<number | undefined>;
+  isServed(vendor: VendorName): Promise<boolean | undefined>;
+  takeOver(vendor: VendorName, settings: readonly number[]): Promise<void>;
+  volumeName(): Promise<string>;
 }
 
 /** An end of a connection after which the far side should soon be back. */
@@ -50,14 +78,15 @@ export interface Connection extends BlockIo {
   /** Set if an acknowledged write is durable already. */
   readonly writesThrough?: boolean | undefined;
   readonly portAccess?: PortAccess | undefined;
+  readonly vendorCommands?: VendorCommands | undefined;
   readonly reservations?: Reservations | undefined;
   readonly lock?: ExclusiveLock | undefined;
   /** When the oldest unanswered request was sent, flushes aside. */
   readonly waitingSince?: number | undefined;
   /** When the far side last showed that it is working through a queue. */
   readonly progressAt?: number;
-  /** The cheapest proof that the disk answers. */
-  ping(): Promise<'ready' | 'standby'>;
+  /** The cheapest proof that the disk answers. A SCSI disk that is of that vendor's kind gets the vendor's check. */
+  ping(vendor?: VendorName): Promise<'ready' | 'standby'>;
   /** Reads the disk's size and identity again, where that takes no new connection. */
   refresh?(): Promise<void>;
   /** For a stop, if it waits for longer than the timeout otherwise. */
@@ -83,6 +112,8 @@ export interface ConnectOptions {
   onNotice?: (notice: Notice, reason: string) => void;
   /** What another path knows of the disk with this WWID. A port on standby need not tell it. */
   geometryOf?: (wwid: string) => Geometry | undefined;
+  /** Whose sense codes a SCSI disk is expected to use. */
+  vendorOf?: (identity: Omit<Identity, 'nodeName'>) => VendorName | undefined;
 }
 
 /** What holds for every connection of an endpoint. */
@@ -98,7 +129,7 @@ export interface EndpointRules {
 export interface Endpoint {
   /** Safe to log: it holds no secret. */
   readonly label: string;
-  readonly protocol: 'file' | 'nbd' | 'iscsi' | 'rbd';
+  readonly protocol: 'file' | 'nbd' | 'iscsi' | 'nvme' | 'rbd';
   readonly lun: number;
   /** Set where the storage can fence. */
   readonly rules?: EndpointRules;
@@ -107,5 +138,5 @@ export interface Endpoint {
 
 /** A reported WWID, unless it is of a kind that no authority hands out, such as tgt's, which every host repeats. */
 export function uniqueWwid({ wwid }: Identity): string | undefined {
-  return /^$|^3[256]0{6}|^33|^1IET|^[0S]/.test(wwid) ? undefined : wwid;
+  return /^$|^3[256]0{6}|^33|^1IET|^[0S]|^nvme\./.test(wwid) ? undefined : wwid;
 }

@@ -1,7 +1,7 @@
 import { MiB } from '../../block/block-device.js';
 import { ignore } from '../../runtime/async.js';
 import { codeOf } from '../../runtime/errors.js';
-import type { ConnectOptions, Identity } from '../initiator/connection.js';
+import type { ConnectOptions, FoundDisk } from '../initiator/connection.js';
 import { listLuns, LogicalUnit, lunBytes, lunForUri, ScsiDisk } from '../scsi/index.js';
 import { openSession, withLogin } from './endpoint.js';
 import { newSessionId, parsePortal } from './login.js';
@@ -26,12 +26,6 @@ type Timing = Pick<ConnectOptions, 'clock' | 'timeoutMs'>;
 export interface FoundTarget {
   name: string;
   portals: Portal[];
-}
-
-export interface FoundDisk {
-  lun: number;
-  size: number;
-  identity: Identity;
 }
 
 async function sendTargets(link: PduLink): Promise<[string, string][]> {

@@ -1,20 +1,10 @@
 import { createHash } from 'node:crypto';
 import { ignore } from '../../runtime/async.js';
 import { settlesWithin } from '../../runtime/environment.js';
-import { at, codeOf, StackError } from '../../runtime/errors.js';
+import { at, codeOf, StackError, unlessDisconnected } from '../../runtime/errors.js';
 import type { ConnectOptions, Endpoint, EndpointRules } from '../initiator/connection.js';
 import { retryDelayMs, sleepWhileInUse } from '../initiator/waiting.js';
-import {
-  cdb,
-  judge,
-  listLuns,
-  LogicalUnit,
-  lunBytes,
-  lunMeant,
-  Op,
-  ScsiDisk,
-  unlessDisconnected,
-} from '../scsi/index.js';
+import { cdb, judge, listLuns, LogicalUnit, lunBytes, lunMeant, Op, ScsiDisk } from '../scsi/index.js';
 import type { Wire } from '../wire/wire.js';
 import { logIn, newSessionId } from './login.js';
 import { IscsiSession } from './session.js';

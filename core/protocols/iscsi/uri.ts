@@ -1,7 +1,7 @@
 import { readFile, stat } from 'node:fs/promises';
-import { hostname } from 'node:os';
 import { resolve } from 'node:path';
 import { at, invalid } from '../../runtime/errors.js';
+import { hostLabel } from '../initiator/host-name.js';
 import { MAX_LUN } from '../scsi/index.js';
 
 export const DEFAULT_PORT = 3260;
@@ -87,7 +87,5 @@ export function parseIscsiUri(
 }
 
 export function defaultInitiator(): string {
-  return `iqn.2026-01.invalid.dmstack:${hostname()
-    .toLowerCase()
-    .replace(/[^a-z0-9.-]/g, '-')}`;
+  return `iqn.2026-01.invalid.dmstack:${hostLabel()}`;
 }

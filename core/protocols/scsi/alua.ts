@@ -1,7 +1,7 @@
 import { isDiskRefusal, Postponed, StackError } from '../../runtime/errors.js';
 import type { AccessState, PortAccess } from '../initiator/connection.js';
-import type { Inquiry } from './inquiry.js';
-import { cdb, type LogicalUnit, Op, type Opcode, PATIENCE_MS } from './logical-unit.js';
+import type { Inquiry } from './commands/inquiry.js';
+import { cdb, type LogicalUnit, Op, type Opcode, PATIENCE_MS } from './commands/logical-unit.js';
 
 const REPORT_BYTES = 4096;
 const TARGET_PORT_GROUPS = 0x0a;
@@ -27,8 +27,6 @@ export function portAccessOf(unit: LogicalUnit, { portGroup, accessModes }: Inqu
   async function activate(): Promise<void> {
     const { state } = await query();
     if (state !== 'standby' && state !== 'unavailable') return;
-    // An array that switches by itself does so on the first request.
-    if (!(accessModes & HOSTS_MAY_SWITCH)) return;
     const makeOptimized = Buffer.from([0, 0, 0, 0, 0, 0, portGroup >> 8, portGroup]);
     await unit.run({
       cdb: groupCommand(Op.SET_TARGET_PORT_GROUPS, makeOptimized.length),
@@ -41,5 +39,6 @@ export function portAccessOf(unit: LogicalUnit, { portGroup, accessModes }: Inqu
   const unlessRefused = (error: unknown): void => {
     if (!isDiskRefusal(error)) throw error;
   };
-  return { query, activate: () => activate().catch(unlessRefused) };
+  const maySwitch = (accessModes & HOSTS_MAY_SWITCH) !== 0;
+  return { kind: 'alua', query, activate: maySwitch ? () => activate().catch(unlessRefused) : undefined };
 }

@@ -1,10 +1,10 @@
 import { type BlockIo, type Extent, GiB, MiB, writeZeroBytes } from '../../block/block-device.js';
-import { codeOf, Postponed, StackError } from '../../runtime/errors.js';
+import { codeOf, Postponed, StackError, unlessUnsupported } from '../../runtime/errors.js';
 import type { ConnectOptions } from '../initiator/connection.js';
 import { inParts, MAX_TRANSFER, Stride } from '../initiator/splitting.js';
 import { readU64, writeU64 } from '../wire/big-endian.js';
-import type { Inquiry } from './inquiry.js';
-import { cdb, type LogicalUnit, Op, type Opcode, UnknownCommand, unlessUnsupported } from './logical-unit.js';
+import type { Inquiry } from './commands/inquiry.js';
+import { cdb, type LogicalUnit, Op, type Opcode, UnknownCommand } from './commands/logical-unit.js';
 
 const FORCE_UNIT_ACCESS = 0x08;
 const UNMAP_BIT = 0x08;

@@ -1,14 +1,23 @@
 import { type BlockIo, SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { Realigned } from '../../block/realigned.js';
-import { Standby } from '../../runtime/errors.js';
-import type { Connection, Departure, Identity, PortAccess } from '../initiator/connection.js';
+import { sleep } from '../../runtime/environment.js';
+import { Standby, unlessDisconnected } from '../../runtime/errors.js';
+import type {
+  Connection,
+  Departure,
+  Identity,
+  PortAccess,
+  VendorCommands,
+  VendorName,
+} from '../initiator/connection.js';
 import type { Reservations } from '../initiator/fencing.js';
 import { portAccessOf } from './alua.js';
 import { Blocks, type Capacity, readCapacity } from './blocks.js';
-import { inquire, type Inquiry, stillHasWwid } from './inquiry.js';
-import { cdb, type LogicalUnit, Op, unlessDisconnected } from './logical-unit.js';
+import { inquire, type Inquiry, stillHasWwid } from './commands/inquiry.js';
+import { cdb, type LogicalUnit, Op } from './commands/logical-unit.js';
 import { reservationsOf } from './reservations.js';
+import { vendorCommandsOf, VENDORS } from './vendors/index.js';
 
 const CACHING_PAGE = 0x08;
 const CACHE_ENABLED = 0x04;
@@ -36,11 +45,13 @@ export class ScsiDisk extends Forwarder implements Connection {
   identity!: Identity;
   portAccess: PortAccess | undefined;
   readonly reservations: Reservations;
+  readonly vendorCommands: VendorCommands;
   readOnly = false;
   /** Flushes are sent all the same. */
   writesThrough = false;
   private io!: BlockIo;
   private isCapacityBorrowed = false;
+  private lackedCheck: VendorName | undefined;
 
   private constructor(
     private readonly unit: LogicalUnit,
@@ -48,25 +59,17 @@ export class ScsiDisk extends Forwarder implements Connection {
   ) {
     super();
     this.reservations = reservationsOf(unit);
+    this.vendorCommands = vendorCommandsOf(unit);
   }
 
   static async open(unit: LogicalUnit, nodeName: string): Promise<ScsiDisk> {
     const disk = new ScsiDisk(unit, nodeName);
     const inquiry = await inquire(unit);
-    const capacity = await readCapacity(unit).catch((error: unknown): Capacity => {
-      const { wwid } = inquiry.identity;
-      const known = error instanceof Standby && wwid ? unit.options.geometryOf?.(wwid) : undefined;
-      if (!known) throw error;
-      const blockSize = known.sectorSize ?? SECTOR;
-      disk.isCapacityBorrowed = true;
-      return {
-        blocks: known.size / blockSize,
-        blockSize,
-        hasLongCommands: true,
-        unmaps: false,
-        unmappedReadsZeros: false,
-      };
-    });
+    const vendor = unit.options.vendorOf?.(inquiry.identity);
+    unit.senses = vendor && VENDORS[vendor].senses;
+    const capacity = await readCapacity(unit).catch((error: unknown) =>
+      disk.capacityOnStandby(error, inquiry.identity.wwid, vendor),
+    );
     disk.learn(inquiry, capacity);
     const isProtected = await isWriteProtected(unit);
     disk.readOnly = isProtected ?? false;
@@ -89,9 +92,10 @@ export class ScsiDisk extends Forwarder implements Connection {
   }
 
   /** Some arrays swap, grow or protect a LUN without a word. */
-  async ping(): Promise<'ready' | 'standby'> {
+  async ping(vendor?: VendorName): Promise<'ready' | 'standby'> {
     const { unit } = this;
     if (!(await stillHasWwid(unit, this.identity))) this.abandon('the WWID of the LUN has changed');
+    if (vendor && (await this.checkAs(vendor)) === 'standby') return 'standby';
     try {
       await unit.run({ cdb: cdb(Op.TEST_UNIT_READY, 6) });
     } catch (error) {
@@ -127,6 +131,38 @@ export class ScsiDisk extends Forwarder implements Connection {
 
   close(): Promise<void> {
     return this.unit.session.close();
+  }
+
+  private async checkAs(vendor: VendorName): Promise<'ready' | 'standby' | undefined> {
+    const state = await this.vendorCommands.check(vendor);
+    if (!state && this.lackedCheck !== vendor)
+      this.unit.options.onNotice?.(
+        'warning',
+        `the disk lacks the page that the ${vendor} checker reads, so tur is used`,
+      );
+    this.lackedCheck = state ? undefined : vendor;
+    return state;
+  }
+
+  /** A port on standby need not tell the size. Another path may know it. */
+  private async capacityOnStandby(error: unknown, wwid: string, vendor: VendorName | undefined): Promise<Capacity> {
+    if (!(error instanceof Standby) || !wwid) throw error;
+    const { clock, timeoutMs, geometryOf } = this.unit.options;
+    const mayTakeOver = vendor && VENDORS[vendor].handler;
+    // The active controller's path may still be logging in.
+    if (mayTakeOver && !geometryOf?.(wwid)) await sleep(clock, timeoutMs() / 4);
+    const known = geometryOf?.(wwid);
+    if (!known && !mayTakeOver) throw error;
+    if (!known) return this.vendorCommands.takeOver(vendor!, []).then(() => readCapacity(this.unit));
+    const blockSize = known.sectorSize ?? SECTOR;
+    this.isCapacityBorrowed = true;
+    return {
+      blocks: known.size / blockSize,
+      blockSize,
+      hasLongCommands: true,
+      unmaps: false,
+      unmappedReadsZeros: false,
+    };
   }
 
   private learn(inquiry: Inquiry, capacity: Capacity | undefined): void {

@@ -1,8 +1,8 @@
 // LUNs as numbers, and as the eight bytes by which a target knows them. An array takes only its own spelling.
 import { KiB } from '../../block/block-device.js';
 import type { ConnectOptions } from '../initiator/connection.js';
-import { cdb, LogicalUnit, Op } from './logical-unit.js';
-import type { ScsiTransport } from './transport.js';
+import { cdb, LogicalUnit, Op } from './commands/logical-unit.js';
+import type { ScsiTransport } from './commands/transport.js';
 
 const LIST_BYTES = 128 * KiB;
 const FLAT = 0x4000;

@@ -1,6 +1,6 @@
 import { StackError } from '../../runtime/errors.js';
 import { Query, type Reservations } from '../initiator/fencing.js';
-import { cdb, type LogicalUnit, Op } from './logical-unit.js';
+import { cdb, type LogicalUnit, Op } from './commands/logical-unit.js';
 
 const ANSWER_BYTES = 8192;
 const HEADER_BYTES = 8;

@@ -1,5 +1,6 @@
-import type { PathLoad, Selector, SelectorType } from '../../../selectors/index.js';
+import type { PathLoad, Selector, SelectorHost, SelectorType } from '../../../selectors/index.js';
 import type { BlockDevice } from '../../block/block-device.js';
+import { maskText } from '../../target-api/cpu-mask.js';
 
 export interface Path extends PathLoad {
   readonly device: BlockDevice;
@@ -23,13 +24,27 @@ export class Group {
     private readonly type: SelectorType,
     private readonly selectorArguments: readonly string[],
     readonly paths: readonly Path[],
+    host: SelectorHost,
   ) {
-    this.selector = type.create(selectorArguments);
+    this.selector = type.create(selectorArguments, host, paths);
     this.live = [...paths];
   }
 
   get usable(): boolean {
     return this.live.length > 0;
+  }
+
+  get activePaths(): Path[] {
+    return this.paths.filter((path) => path.active);
+  }
+
+  /** Whether its selector wants `onAnswer`. */
+  get isTimed(): boolean {
+    return this.selector.onAnswer !== undefined;
+  }
+
+  onAnswer(path: Path, sentAt: number): void {
+    this.selector.onAnswer?.(path, sentAt, this.live.length);
   }
 
   choose(bytes: number): Path {
@@ -51,7 +66,7 @@ export class Group {
 
   tableWords(): (string | number)[] {
     const { type, selectorArguments, paths } = this;
-    const pathWords = paths.flatMap((path) => [path.number, path.repeatCount, ...path.settings]);
+    const pathWords = paths.flatMap((path) => [path.number, this.firstArgumentOf(path), ...path.settings]);
     return [
       type.name,
       selectorArguments.length,
@@ -63,13 +78,21 @@ export class Group {
   }
 
   statusWords(isCurrent: boolean): (string | number)[] {
-    const { pathStatus } = this.type;
-    const pathWords = this.paths.flatMap((path) => [
-      path.number,
-      path.active ? 'A' : 'F',
-      path.failures,
-      ...pathStatus.map((field) => field(path)),
+    const { type, selector, paths } = this;
+    const fields = paths.map((path) => [
+      ...type.pathStatus.map((field) => field(path)),
+      ...(selector.statusOf?.(path) ?? []),
     ]);
-    return [this.disabled ? 'D' : isCurrent ? 'A' : 'E', 0, this.paths.length, pathStatus.length, ...pathWords];
+    const settings = type.groupSettings ? this.selectorArguments : [];
+    return [
+      this.disabled ? 'D' : isCurrent ? 'A' : 'E',
+      ...[settings.length, ...settings, paths.length, fields[0]!.length],
+      ...paths.flatMap((path, index) => [path.number, path.active ? 'A' : 'F', path.failures, ...fields[index]!]),
+    ];
+  }
+
+  private firstArgumentOf({ cpus, repeatCount }: Path): string | number {
+    if (cpus !== undefined) return maskText(cpus);
+    return this.type.firstPathArgument === 'hidden repeat count' ? 0 : repeatCount;
   }
 }

@@ -75,6 +75,10 @@ class Multipath extends Forwarder implements Target {
     return this.router.table();
   }
 
+  saved(): string {
+    return this.router.table(true);
+  }
+
   status(): string {
     return this.router.status();
   }

@@ -1,14 +1,12 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import { Patience } from '../../block/patience.js';
 import { Signal } from '../../runtime/async.js';
-import { sleep } from '../../runtime/environment.js';
 import { codeOf, isDiskRefusal, messageOf, Outage, Postponed, Standby } from '../../runtime/errors.js';
 import { spaced } from '../../target-api/arguments.js';
 import { Requeue, type TargetContext } from '../../target-api/target.js';
+import { Activator } from './activator.js';
 import type { Group, Path } from './group.js';
 import { featureWords, type MultipathLine } from './table-line.js';
-
-const DEFAULT_ACTIVATION_DELAY_MS = 2000;
 
 /** Sends each request down a live path of the current group, and fails over. It belongs to one table. */
 export class Router {
@@ -19,8 +17,9 @@ export class Router {
   private livePaths: number;
   /** Linux reports I/O as queued from the load until a group is first chosen. */
   private neverChosen = true;
-  private activation: Promise<void> | undefined;
-  private activationAttempts = 0;
+  private readonly activator: Activator;
+  /** The group that has carried out a request since it was last activated. */
+  private proven: Group | undefined;
   private suspension: 'flush' | 'noflush' | undefined;
   private readonly changed = new Signal();
 
@@ -30,6 +29,7 @@ export class Router {
   ) {
     this.groups = line.groups;
     this.next = line.firstGroup;
+    this.activator = new Activator(line, context.clock, (path, reason) => this.fail(path, reason));
     for (const group of this.groups) for (const path of group.paths) this.groupOf.set(path, group);
     this.livePaths = this.groupOf.size;
   }
@@ -53,9 +53,9 @@ export class Router {
   /** Fails only when the disk refuses, or when no path is left and the map does not queue. */
   async send<T>(bytes: number, attempt: (device: BlockDevice) => Promise<T>, writes = false): Promise<T> {
     for (let refusers: Path[] | undefined, patience: Patience | undefined; ;) {
-      const group = this.activation ? undefined : this.chooseGroup();
-      if (!group || this.activation) {
-        await (this.activation ?? this.waitForPath());
+      const group = this.activator.work ? undefined : this.chooseGroup();
+      if (!group || this.activator.work) {
+        await (this.activator.work ?? this.waitForPath());
         continue;
       }
       let chosen = group.choose(bytes);
@@ -68,7 +68,11 @@ export class Router {
       path.inFlight++;
       path.inFlightBytes += bytes;
       try {
-        return await attempt(path.device);
+        const sentAt = group.isTimed && bytes > 0 ? this.context.clock.now() : undefined;
+        const result = await attempt(path.device);
+        if (sentAt !== undefined) this.groupOf.get(path)!.onAnswer(path, sentAt);
+        this.proven = group;
+        return result;
       } catch (error) {
         if (writes && isWriteProtection(error)) {
           const refused = (refusers = [...(refusers ?? []), path]);
@@ -104,7 +108,7 @@ export class Router {
     if (this.suspension === 'noflush') throw new Requeue();
     if (this.current && untried(this.current, patience)) return;
     await patience.pause();
-    if (error instanceof Standby && this.current) this.activate(this.current);
+    if (error instanceof Standby && this.current) this.afterStandby(this.current);
   }
 
   reinstate(path: Path): void {
@@ -137,22 +141,24 @@ export class Router {
     this.changed.notify();
   }
 
-  table(): string {
+  /** Linux leaves out the handler's settings. */
+  table(withHandlerSettings = false): string {
+    const { handler, features } = this.line;
+    const handlerWords = handler ? [handler.name, ...(withHandlerSettings ? handler.settings : [])] : [];
     const groups = this.groups.flatMap((group) => group.tableWords());
-    return spaced([...featureWords(this.line.features), ...this.headerWords(), ...groups]);
+    return spaced([...featureWords(features), handlerWords.length, ...handlerWords, ...this.headerWords(), ...groups]);
   }
 
   status(): string {
-    const queued = Number(this.neverChosen || this.activation !== undefined);
+    const queued = Number(this.neverChosen || this.activator.work !== undefined);
     const groups = this.groups.flatMap((group) => group.statusWords(group === this.current));
-    return spaced([2, queued, this.activationAttempts, ...this.headerWords(false), ...groups]);
+    return spaced([2, queued, this.activator.attempts, 0, ...this.headerWords(), ...groups]);
   }
 
-  private headerWords(withHandler = true): (string | number)[] {
-    const { handler } = this.line;
+  private headerWords(): number[] {
     const upcoming = this.next ?? this.current ?? this.groups[0];
     const number = upcoming ? this.groups.indexOf(upcoming) + 1 : 0;
-    return [...(handler && withHandler ? [1, handler] : [0]), this.groups.length, number];
+    return [this.groups.length, number];
   }
 
   private setActive(path: Path, active: boolean): void {
@@ -190,28 +196,18 @@ export class Router {
     await this.changed.wait();
   }
 
-  /** With a hardware handler, requests wait while the array is asked to serve the group's paths. */
   private activate(group: Group): void {
-    if (!this.line.handler || this.activation) return;
-    this.activationAttempts = 0;
-    const attempts = group.paths.filter((path) => path.active).map((path) => this.activatePath(path));
-    this.activation = Promise.all(attempts).then(() => (this.activation = undefined));
+    this.proven = undefined;
+    this.activator.activate(group);
   }
 
-  private async activatePath(path: Path): Promise<void> {
-    const { activationRetries = 0, activationDelayMs = DEFAULT_ACTIVATION_DELAY_MS } = this.line.features;
-    for (let attempt = 1; path.active; attempt++) {
-      this.activationAttempts = Math.max(this.activationAttempts, attempt);
-      try {
-        return await path.device.activate?.();
-      } catch (error) {
-        if (codeOf(error) === 'EAGAIN' && attempt <= activationRetries)
-          await sleep(this.context.clock, activationDelayMs);
-        // Requests will be put off in turn, and they ask again.
-        else if (error instanceof Postponed || path.device.postponement) return;
-        else this.fail(path, messageOf(error));
-      }
-    }
+  /** A group that worked was put on standby by the array or another host. Switching back would start a tug of war. */
+  private afterStandby(group: Group): void {
+    if (this.proven !== group) return this.activate(group);
+    this.proven = undefined;
+    this.activator.follow(group, (served) => {
+      if (this.current === group) this.switchTo(served);
+    });
   }
 }
 

@@ -1,7 +1,8 @@
-import { SELECTORS } from '../../../selectors/index.js';
-import type { SelectorType } from '../../../selectors/index.js';
+import { type NumericArgument, SELECTORS, type SelectorType } from '../../../selectors/index.js';
+import { HANDLER_NAMES, type HardwareHandler } from '../../block/block-device.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
+import { parseMask } from '../../target-api/cpu-mask.js';
 import type { TargetContext } from '../../target-api/target.js';
 import { Group, type Path } from './group.js';
 
@@ -19,7 +20,7 @@ export interface Features {
 
 export interface MultipathLine {
   features: Features;
-  handler: 'alua' | undefined;
+  handler: HardwareHandler | undefined;
   groups: Group[];
   firstGroup: Group | undefined;
 }
@@ -67,34 +68,51 @@ function readFeatures(args: Arguments): Features {
   return features;
 }
 
-function readHandler(args: Arguments): 'alua' | undefined {
+function readHandler(args: Arguments): HardwareHandler | undefined {
   if (args.remaining === 0) return undefined;
-  const handler = args.choice('hardware handler', ['alua']);
+  const name = args.choice('hardware handler', HANDLER_NAMES);
+  const flags = name === 'emc' && args.remaining > 0 ? ['short trespass flag', 'honour reservations flag'] : [];
+  const settings = flags.map((flag) => args.integer(flag, 0, 1));
   args.finish();
-  return handler;
+  return { name, settings };
+}
+
+function readSettings(args: Arguments, settings: readonly NumericArgument[]): number[] {
+  return settings.map(({ name, min, max, fallback }) => (args.remaining > 0 ? args.integer(name, min, max) : fallback));
 }
 
 async function readGroup(args: Arguments, context: TargetContext): Promise<Group> {
   const name = args.word('path selector');
   const type = SELECTORS.get(name);
   if (!type) throw invalid(`there is no path selector "${name}"; use one of: ${[...SELECTORS.keys()].join(', ')}`);
-  const selectorArguments = args.group(`arguments of ${name}`, type.maxGroupArguments).rest();
+  const given = args.group(`arguments of ${name}`, type.maxGroupArguments);
+  const settings = type.groupSettings && readSettings(given, type.groupSettings).map(String);
   const pathCount = args.integer('number of paths', 1, MAX_PATHS_PER_GROUP);
-  const perPath = args.integer('number of arguments per path', 0, 1 + type.pathArguments.length);
+  const takesMask = type.firstPathArgument === 'CPU mask';
+  const perPath = args.integer('number of arguments per path', Number(takesMask), 1 + type.pathArguments.length);
   const paths: Path[] = [];
   while (paths.length < pathCount) {
     paths.push(await readPath(args.take(`words for path ${paths.length + 1}`, 1 + perPath), type, context));
   }
+  if (takesMask) requireOwnCpus(paths);
   // A selector knows paths by number. A word that names no open device is left as it is.
-  const numbered = await Promise.all(selectorArguments.map((word) => context.numberOf(word).catch(() => word)));
-  return new Group(type, numbered, paths);
+  const numbered = await Promise.all(given.rest().map((word) => context.numberOf(word).catch(() => word)));
+  const host = { now: () => context.clock.now(), cpu: context.cpu ?? (() => 0) };
+  return new Group(type, settings ?? numbered, paths, host);
+}
+
+function requireOwnCpus(paths: readonly Path[]): void {
+  let taken = 0n;
+  for (const { number, cpus = 0n } of paths) {
+    if (!(cpus & ~taken)) throw invalid(`the mask of ${number} has no CPU of its own; give each path another`);
+    taken |= cpus;
+  }
 }
 
 async function readPath(args: Arguments, type: SelectorType, context: TargetContext): Promise<Path> {
   const { number, device } = await context.open(args.word('device'), context.length, 'path');
+  const cpus = type.firstPathArgument === 'CPU mask' ? parseMask(args.word('CPU mask')) : undefined;
   const repeatCount = args.remaining > 0 ? args.integer('repeat count', 0, MAX_U32) : 1;
-  const settings = type.pathArguments.map(({ name, min, max, fallback }) =>
-    args.remaining > 0 ? args.integer(name, min, max) : fallback,
-  );
-  return { number, device, repeatCount, settings, inFlight: 0, inFlightBytes: 0, active: true, failures: 0 };
+  const settings = readSettings(args, type.pathArguments);
+  return { number, device, repeatCount, settings, cpus, inFlight: 0, inFlightBytes: 0, active: true, failures: 0 };
 }

@@ -2,6 +2,7 @@ import { setMaxListeners } from 'node:events';
 import { Patience } from '../../block/patience.js';
 import {
   type Connection,
+  type ConnectOptions,
   type Departure,
   type Endpoint,
   type Geometry,
@@ -26,6 +27,7 @@ export interface LinkUser {
   /** Lets the requests under way end, and flushes. */
   windDown(connection: Connection): Promise<void>;
   geometryOf(wwid: string): Geometry | undefined;
+  vendorOf: NonNullable<ConnectOptions['vendorOf']>;
   onLost(): void;
   onAccessChange(): void;
 }
@@ -114,6 +116,7 @@ export class Link {
         timeoutMs: () => user.timeoutMs(),
         signal: this.closing.signal,
         geometryOf: (wwid) => user.geometryOf(wwid),
+        vendorOf: user.vendorOf,
         onLost: (reason, silent, departure) => {
           lostBecause = reason;
           if (connection && connection === this.connection) this.lose(connection, reason, silent, departure);

@@ -1,4 +1,4 @@
-import type { BlockDevice } from '../../block/block-device.js';
+import type { BlockDevice, HardwareHandler } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { Patience } from '../../block/patience.js';
 import {
@@ -9,13 +9,16 @@ import {
   type Identity,
   NO_IDENTITY,
   type PortAccess,
+  type VendorCommands,
+  type VendorName,
 } from '../../protocols/initiator/connection.js';
 import type { ExclusiveLock, Reservations } from '../../protocols/initiator/fencing.js';
 import { ignore } from '../../runtime/async.js';
 import { type Environment, settlesWithin, sleep } from '../../runtime/environment.js';
 import { at, codeOf, DoubtfulWrite, messageOf, Outage, Postponed, StackError } from '../../runtime/errors.js';
 import { Fault, type FaultSpec, INJECTED } from './fault.js';
-import { Link } from './link.js';
+import { activate, isServed } from './handlers.js';
+import { Link, type LinkUser } from './link.js';
 
 type Attempt<T> = (connection: Connection, offset: number) => Promise<T>;
 
@@ -50,6 +53,8 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
   sizeInUse = (): number => this.size;
   /** Finds another path to the disk with this WWID. */
   geometryOf: (wwid: string) => Geometry | undefined = () => undefined;
+  /** Says from a disk's identity what kind of array it is in. */
+  vendorOf: LinkUser['vendorOf'] = () => undefined;
   /** Called when a connection is made or lost, or the state of its port has changed. */
   onChange: () => void = ignore;
 
@@ -74,6 +79,7 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
       adopt: (connection) => this.adopt(connection),
       windDown: (connection) => this.windDown(connection),
       geometryOf: (wwid) => (wwid === this.identity.wwid ? this : this.geometryOf(wwid)),
+      vendorOf: (identity) => this.vendorOf(identity),
       onLost: () => this.onLost(),
       onAccessChange: () => this.onChange(),
     });
@@ -124,6 +130,10 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     return this.link.connection?.portAccess;
   }
 
+  get vendorCommands(): VendorCommands | undefined {
+    return this.link.connection?.vendorCommands;
+  }
+
   /** Those of the present connection. */
   get reservations(): Reservations | undefined {
     return this.link.connection?.reservations;
@@ -153,10 +163,10 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     return this.link.rescan();
   }
 
-  async ping(): Promise<'ready' | 'standby'> {
+  async ping(vendor?: VendorName): Promise<'ready' | 'standby'> {
     await this.connect();
     return this.attempt(0, async (connection) => {
-      const state = await connection.ping().catch((error: unknown) => {
+      const state = await connection.ping(vendor).catch((error: unknown) => {
         this.link.absence.prolong(error, this.timeoutMs);
         throw error;
       });
@@ -165,8 +175,12 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     });
   }
 
-  async activate(): Promise<void> {
-    await this.portAccess?.activate();
+  isServed(handler: HardwareHandler): Promise<boolean> {
+    return isServed(this, handler);
+  }
+
+  activate(handler: HardwareHandler): Promise<void> {
+    return activate(this, handler);
   }
 
   /** For a stop: all requests from now on share one timeout, however many layers have to flush. */

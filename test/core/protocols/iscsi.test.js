@@ -2,7 +2,7 @@ import test from 'ava';
 import { deferred } from '../../../dist/core/runtime/async.js';
 import { systemClock } from '../../../dist/core/runtime/environment.js';
 import { endpointFor } from '../../../dist/core/transports/endpoints.js';
-import { wwidOf } from '../../../dist/core/protocols/scsi/inquiry.js';
+import { wwidOf } from '../../../dist/core/protocols/scsi/commands/inquiry.js';
 import { READ, ScriptedArray, SYNCHRONIZE, TEST_UNIT_READY, WRITE } from '../../support/scripted-target.js';
 import { openNbd as openDisk, readBytes } from '../../support/site.js';
 import { dmstack, eventually, sleep } from '../../support/system.js';

@@ -1,12 +1,13 @@
-import { sleep } from '../../runtime/environment.js';
-import { codeOf, Postponed, StackError, Standby } from '../../runtime/errors.js';
-import { type ConnectOptions, RECONNECT } from '../initiator/connection.js';
+import { sleep } from '../../../runtime/environment.js';
+import { Postponed, StackError, Standby } from '../../../runtime/errors.js';
+import { type ConnectOptions, RECONNECT } from '../../initiator/connection.js';
 import type { ScsiCommand, ScsiTransport } from './transport.js';
-import { judge, senseAnswer, type Verdict } from './verdicts.js';
+import { judge, senseAnswer, type Senses, type Verdict } from './verdicts.js';
 
 export const Op = {
   TEST_UNIT_READY: 0x00,
   INQUIRY: 0x12,
+  MODE_SELECT: 0x15,
   MODE_SENSE: 0x1a,
   START_STOP_UNIT: 0x1b,
   READ_CAPACITY_10: 0x25,
@@ -14,6 +15,7 @@ export const Op = {
   WRITE_10: 0x2a,
   SYNCHRONIZE_CACHE: 0x35,
   UNMAP: 0x42,
+  MODE_SELECT_10: 0x55,
   PERSISTENT_RESERVE_IN: 0x5e,
   PERSISTENT_RESERVE_OUT: 0x5f,
   READ: 0x88,
@@ -23,6 +25,7 @@ export const Op = {
   REPORT_LUNS: 0xa0,
   REPORT_TARGET_PORT_GROUPS: 0xa3,
   SET_TARGET_PORT_GROUPS: 0xa4,
+  NETAPP_QUERY: 0xc0,
 } as const;
 export type Opcode = (typeof Op)[keyof typeof Op];
 
@@ -37,17 +40,6 @@ export class UnknownCommand extends StackError {
   constructor(message: string) {
     super('EINVAL', message);
   }
-}
-
-/** For what a disk need not answer. Only the end of the connection is an error. */
-export function unlessDisconnected(error: unknown): undefined {
-  if (codeOf(error) === 'ENOTCONN') throw error;
-  return undefined;
-}
-
-export function unlessUnsupported(error: unknown): undefined {
-  if (codeOf(error) !== 'EINVAL') throw error;
-  return undefined;
 }
 
 export function cdb(opcode: Opcode, length: number, fill: (bytes: Buffer) => unknown = () => undefined): Buffer {
@@ -66,6 +58,8 @@ function nameOf([opcode]: Buffer): string {
 export class LogicalUnit {
   /** While it is `new`, a reset is only the greeting of the session. Until it is `known`, a change of the disk is no news. */
   state: 'new' | 'being checked' | 'known' = 'new';
+  /** What the array's maker means by some sense codes. */
+  senses: Senses | undefined;
 
   constructor(
     readonly session: ScsiTransport,
@@ -73,7 +67,7 @@ export class LogicalUnit {
     readonly options: ConnectOptions,
   ) {
     session.onSense = (sense) => {
-      const { verdict, words } = judge(senseAnswer(sense));
+      const { verdict, words } = judge(senseAnswer(sense), this.senses);
       this.tellOthers(verdict, words);
     };
   }
@@ -84,7 +78,7 @@ export class LogicalUnit {
     for (let attempt = 0, waitedMs = 0; ; attempt++) {
       const result = await this.session.execute({ lun: this.lun, ...command });
       if (result.status === 0) return result.transferred;
-      const { verdict, words } = judge(result);
+      const { verdict, words } = judge(result, this.senses);
       if (verdict === 'good') return result.transferred;
       const what = `${nameOf(command.cdb)} failed: ${words}`;
       const mayGoOn = this.tellOthers(verdict, words);

@@ -1,7 +1,7 @@
 // What a logical unit says of itself: INQUIRY and its vital product data pages.
-import { StackError } from '../../runtime/errors.js';
-import type { Identity } from '../initiator/connection.js';
-import { cdb, type LogicalUnit, Op, unlessDisconnected, unlessUnsupported } from './logical-unit.js';
+import { StackError, unlessDisconnected, unlessUnsupported } from '../../../runtime/errors.js';
+import { type Identity, printable } from '../../initiator/connection.js';
+import { cdb, type LogicalUnit, Op } from './logical-unit.js';
 
 const PAGE_BYTES = 1024;
 const Designator = { VENDOR: 0, T10: 1, EUI: 2, NAA: 3, PORT_GROUP: 5 } as const;
@@ -23,14 +23,6 @@ interface Descriptor {
   isBinary: boolean;
   isOfUnit: boolean;
   value: Buffer;
-}
-
-function text(bytes: Buffer): string {
-  return bytes
-    .toString('latin1')
-    .replace(/\0.*/s, '')
-    .replace(/[^ -~]/g, '_')
-    .trim();
 }
 
 function descriptorsOf(page: Buffer): Descriptor[] {
@@ -89,12 +81,12 @@ export async function inquire(unit: LogicalUnit): Promise<Inquiry> {
     [8, 16],
     [16, 32],
     [32, 36],
-  ].map(([start, end]) => text(standard.subarray(start, end))) as [string, string, string];
+  ].map(([start, end]) => printable(standard.subarray(start, end))) as [string, string, string];
   const names = await pageBody(unit, 0x83);
   const needsSerial = wwidOf(names, { vendor, product, serial: '' }) === '';
   const serialPage = await pageBody(unit, 0x80, needsSerial ? unlessUnsupported : unlessDisconnected);
   const limits = await pageBody(unit, 0xb0, unlessDisconnected);
-  const described = { vendor, product, revision, serial: text(serialPage) };
+  const described = { vendor, product, revision, serial: printable(serialPage) };
   const group = descriptorsOf(names).find(({ type, value }) => type === Designator.PORT_GROUP && value.length >= 4);
   const limit = (at: number): number => (limits.length >= at + 4 ? limits.readUInt32BE(at) : 0);
   return {

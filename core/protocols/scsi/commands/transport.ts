@@ -1,5 +1,5 @@
-import type { Departure } from '../initiator/connection.js';
-import type { Watchdog } from '../initiator/watchdog.js';
+import type { Departure } from '../../initiator/connection.js';
+import type { Watchdog } from '../../initiator/watchdog.js';
 
 export interface ScsiCommand {
   lun: Buffer;

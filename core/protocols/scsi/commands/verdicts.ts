@@ -1,5 +1,5 @@
 // The one table of what the status and sense data of a SCSI answer mean. Where SCSI leaves it open, it follows Linux.
-import type { ErrorCode } from '../../runtime/errors.js';
+import type { ErrorCode } from '../../../runtime/errors.js';
 
 export interface Answer {
   status: number;
@@ -34,6 +34,8 @@ export type Verdict =
 
 type Row = readonly [verdict: Verdict, words?: string];
 
+export type Senses = Record<string, Row | undefined>;
+
 const CHECK_CONDITION = 0x02;
 const DAMAGED = { disk: 'ENODATA' } as const;
 const INVALID = { disk: 'EINVAL' } as const;
@@ -53,7 +55,7 @@ const STATUSES: Record<number, Row | undefined> = {
 };
 
 /** By `KEY/CODE/QUALIFIER`, then by `KEY/CODE`, then by `KEY`. A row without words takes those of the next. */
-const SENSES: Record<string, Row | undefined> = {
+const SENSES: Senses = {
   '01': ['good'],
 
   '02': ['path', 'the disk is not ready'],
@@ -130,14 +132,15 @@ function parse(sense: Buffer): { numbers: string[]; isDeferred: boolean } | unde
 }
 
 /** The words come with the numbers by which an array's manual lists the answer. */
-export function judge({ status, sense }: Answer): { verdict: Verdict; words: string } {
+export function judge({ status, sense }: Answer, vendors: Senses = {}): { verdict: Verdict; words: string } {
   const parsed = status === CHECK_CONDITION ? parse(sense) : undefined;
   if (!parsed) {
     const [verdict, words] = STATUSES[status] ?? UNKNOWN;
     return { verdict, words: `${words} (SCSI status 0x${hex(status)})` };
   }
   const { numbers, isDeferred } = parsed;
-  const rows = [...[3, 2, 1].flatMap((count) => [SENSES[numbers.slice(0, count).join('/')]]), UNKNOWN];
+  const keys = [3, 2, 1].map((count) => numbers.slice(0, count).join('/'));
+  const rows = [...keys.map((key) => vendors[key] ?? SENSES[key]), UNKNOWN];
   const [verdict] = rows.find((row) => row)!;
   const words = `${rows.find((row) => row?.[1])![1]} (sense ${numbers.join('/')})`;
   if (!isDeferred || numbers[0] === '06') return { verdict, words };
