@@ -46,6 +46,7 @@ export const FLOORS = {
   'control/ioctl': ['codec', 'client server'],
   'control/monitor': ['paths', 'maps'],
   'control/tools': ['*'],
+  'control/tools/failover': ['storage'],
 };
 
 /** The lower floors that a room must do without. */

@@ -13,6 +13,7 @@ export {
   isMarginal,
   type MapStatus,
   type PathGroup,
+  policyOf,
 } from './maps/map-table.js';
 export { emptyStatistics, MultipathMap } from './maps/map.js';
 export { diskOfMap } from './maps/maps.js';
@@ -20,4 +21,5 @@ export { parseReservationKey, placeNameFile, type ReservationKey } from './maps/
 export type { Registration } from './maps/registration.js';
 export { Monitor } from './monitor.js';
 export { type CheckState, Path } from './paths/path.js';
+export { prioritizerOf } from './paths/priority.js';
 export { mapItems, pathItems } from './status.js';

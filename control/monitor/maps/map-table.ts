@@ -11,11 +11,11 @@ import { prioritizerOf } from '../paths/priority.js';
 
 export type PathGroup = readonly Path[];
 
-const GROUP_KEYS: Record<string, (path: Path) => unknown> = {
+const GROUP_KEYS: Record<string, (path: Path, before: readonly PathGroup[]) => unknown> = {
   failover: (path) => path,
   multibus: () => 0,
   group_by_serial: (path) => path.serial,
-  group_by_prio: (path) => path.priority,
+  group_by_prio: priorityKey,
   group_by_node_name: (path) => path.nodeName,
   group_by_tpg: (path) => path.portGroup,
 };
@@ -57,13 +57,20 @@ export function policyOf(paths: readonly Path[], settings: Settings): string {
   return settings.isOn('detect_pgpolicy_use_tpg') ? 'group_by_tpg' : 'group_by_prio';
 }
 
+/** A path that is down has no present priority, so it stays with the paths that it was with. */
+function priorityKey(path: Path, before: readonly PathGroup[]): unknown {
+  const group = path.isUsable ? undefined : before.find((members) => members.includes(path));
+  return group ? (group.find((mate) => mate.isUsable)?.priority ?? group) : path.priority;
+}
+
 /** Best first. */
 export function groupPaths(
   paths: readonly Path[],
   settings: Settings,
   policy = policyOf(paths, settings),
+  before: readonly PathGroup[] = [],
 ): PathGroup[] {
-  const keyOf = GROUP_KEYS[policy]!;
+  const keyOf = (path: Path): unknown => GROUP_KEYS[policy]!(path, before);
   const separated = settings.text('marginal_pathgroups') !== 'off';
   const [normal, marginal] = [new Map<unknown, Path[]>(), new Map<unknown, Path[]>()];
   for (const path of paths) {

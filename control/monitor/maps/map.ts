@@ -301,7 +301,7 @@ export class MultipathMap {
     const isAsBefore =
       inputs.length === this.groupedBy.length && inputs.every((input, i) => input === this.groupedBy[i]);
     if (force || !isAsBefore || policy !== 'group_by_prio' || this.followsPriorities)
-      [this.wantedGroups, this.groupedBy] = [groupPaths(paths, settings, policy), inputs];
+      [this.wantedGroups, this.groupedBy] = [groupPaths(paths, settings, policy, this.groupedBy[1] === policy ? this.wantedGroups : []), inputs];
     return this.wantedGroups;
   }
 

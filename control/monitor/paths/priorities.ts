@@ -48,6 +48,8 @@ export class Priorities {
   async updateOtherPorts(path: Path, paths: readonly Path[]): Promise<void> {
     if (!hasPortStates(path)) return;
     const others = paths.filter((other) => other !== path && other.isUsable && hasPortStates(other));
+    // One that was unavailable or in transition may be ready now.
+    for (const other of paths) if (other.state === 'down' && other.link.isConnected) other.untilCheck = Math.min(other.untilCheck, 1);
     const asking = Promise.all(others.map((other) => this.update(other, 0)));
     await settlesWithin(this.environment.clock, OTHER_PORTS_MS, asking);
     for (const other of others) if (this.takeNews(other) && other.untilCheck > 1) other.untilCheck = 1;

@@ -1,5 +1,5 @@
 import { MiB } from '../../../core/block/block-device.js';
-import { BUCKET_MS, type DrillReport, rowsOf, type ScenarioResult } from './result.js';
+import { BUCKET_MS, type DrillReport, groupRowsOf, rowsOf, type ScenarioResult } from './result.js';
 import { escapeMarkup } from './text-reports.js';
 
 /** Okabe and Ito's palette, which colour-blind readers can tell apart. */
@@ -7,7 +7,8 @@ const COLOURS = ['#0072b2', '#e69f00', '#009e73', '#cc79a7', '#56b4e9', '#d55e00
 const [WIDTH, LEFT, RIGHT] = [1000, 84, 12];
 const THROUGHPUT = { top: 62, height: 110 };
 const LATENCY = { top: 194, height: 60 };
-const HEIGHT = 278;
+const GROUPS = { top: 264, height: 20 };
+const HEIGHT = 308;
 const LABEL_ROWS = 4;
 const CHARACTER_WIDTH = 6.2;
 
@@ -17,7 +18,9 @@ section{background:#fff;border:1px solid #d9dee4;border-radius:8px;padding:16px 
 .verdict{font-size:12px;color:#fff;background:#1a7f4b;border-radius:4px;padding:2px 8px;margin-right:8px;vertical-align:2px}.verdict.bad{background:#b3261e}
 table{border-collapse:collapse;width:100%}th,td{text-align:left;padding:3px 16px 3px 0;border-top:1px solid #e8ebef}th{color:#4d5966;font-weight:500}
 tr.bad{color:#b3261e;font-weight:600}svg{width:100%;display:block}svg text{font-size:11px;fill:#4d5966}svg .step{fill:#1c2530;font-weight:600}
-.key{float:right;font-size:12px;font-weight:400}.key i{display:inline-block;width:10px;height:10px;margin:0 4px 0 12px}`;
+.key{float:right;font-size:12px;font-weight:400}.key i{display:inline-block;width:10px;height:10px;margin:0 4px 0 12px}
+table+table{margin-top:14px}td:first-child{white-space:nowrap}svg .group{fill:#fff;font-weight:600}
+body.wide{max-width:2000px}.pair{display:grid;grid-template-columns:repeat(auto-fit,minmax(600px,1fr));gap:0 16px}h2 small{font-weight:400;color:#4d5966;margin-left:8px}`;
 
 function colourOf(index: number): string {
   return COLOURS[index % COLOURS.length]!;
@@ -68,6 +71,21 @@ function latencyChart({ timeline }: ScenarioResult, x: (ms: number) => number): 
   );
 }
 
+/** A bar for each time that a group was in use, in the colour of its first path. */
+function groupChart({ groups, timeline }: ScenarioResult, x: (ms: number) => number): string {
+  const { top, height } = GROUPS;
+  const names = Object.keys(timeline.bytesByPath);
+  const bars = groups.map(({ fromMs, toMs, paths, priority, reason }) => {
+    const [left, width] = [x(fromMs), Math.max(1, x(toMs) - x(fromMs) - 1)];
+    const text = paths.length > 0 ? `${paths.join(' ')}, prio ${priority}` : 'no path';
+    const colour = paths.length > 0 ? colourOf(names.indexOf(paths[0]!)) : '#b3261e';
+    const fits = text.length * CHARACTER_WIDTH + 8 < width;
+    const caption = fits ? `<text class="group" x="${(left + 4).toFixed(1)}" y="${top + 14}">${escapeMarkup(text)}</text>` : '';
+    return `<g><title>${escapeMarkup(`${text}: ${reason}`)}</title><rect x="${left.toFixed(1)}" y="${top}" width="${width.toFixed(1)}" height="${height}" fill="${colour}"/>${caption}</g>`;
+  });
+  return bars.join('') + label(LEFT - 6, top + 14, 'group in use');
+}
+
 /** A label that has no free row is left to the marker's tooltip. */
 function eventMarkers({ events }: ScenarioResult, x: (ms: number) => number): string {
   const rowEnds = Array.from({ length: LABEL_ROWS }, () => 0);
@@ -77,7 +95,7 @@ function eventMarkers({ events }: ScenarioResult, x: (ms: number) => number): st
     const row = rowEnds.findIndex((end) => end < start - 4);
     const y = row < 0 ? THROUGHPUT.top : 2 + 14 * row;
     if (row >= 0) rowEnds[row] = start + text.length * CHARACTER_WIDTH;
-    const line = `<line x1="${at.toFixed(1)}" x2="${at.toFixed(1)}" y1="${y}" y2="${LATENCY.top + LATENCY.height}" stroke="#66717d" ${kind === 'path' ? 'stroke-dasharray="3 3"' : ''}/>`;
+    const line = `<line x1="${at.toFixed(1)}" x2="${at.toFixed(1)}" y1="${y}" y2="${LATENCY.top + LATENCY.height}" stroke="#66717d" ${kind !== 'step' ? 'stroke-dasharray="3 3"' : ''}/>`;
     return `<g><title>${ms} ms: ${escapeMarkup(text)}</title>${line}${row < 0 ? '' : `<text class="${kind}" x="${start.toFixed(1)}" y="${y + 9}">${escapeMarkup(text)}</text>`}</g>`;
   });
   return markers.join('');
@@ -94,35 +112,52 @@ function timelineOf(result: ScenarioResult): string {
     ({ top, height }) =>
       `<rect x="${LEFT}" y="${top}" width="${WIDTH - LEFT - RIGHT}" height="${height}" fill="#f0f2f5"/>`,
   );
-  const body = [...panels, throughputChart(result, x), latencyChart(result, x), eventMarkers(result, x), ...ticks].join(
+  const body = [...panels, throughputChart(result, x), latencyChart(result, x), groupChart(result, x), eventMarkers(result, x), ...ticks].join(
     '',
   );
-  return `<svg viewBox="0 0 ${WIDTH} ${HEIGHT}" role="img" aria-label="Throughput of each path, latency and events over time">${body}</svg>`;
+  return `<svg viewBox="0 0 ${WIDTH} ${HEIGHT}" role="img" aria-label="Throughput of each path, latency, the group in use and events over time">${body}</svg>`;
 }
 
 function verdict(passed: boolean): string {
   return passed ? '<span class="verdict">PASS</span>' : '<span class="verdict bad">FAIL</span>';
 }
 
-function section(result: ScenarioResult): string {
+function tableOf(headings: string[], rows: { cells: string[]; held?: boolean }[]): string {
+  const body = rows.map(
+    ({ cells, held }) => `<tr${held === false ? ' class="bad"' : ''}>${cells.map((cell) => `<td>${escapeMarkup(cell)}</td>`).join('')}</tr>`,
+  );
+  return `<table><tr>${headings.map((heading) => `<th>${heading}</th>`).join('')}</tr>${body.join('')}</table>`;
+}
+
+function section(result: ScenarioResult, file = ''): string {
   const key = Object.keys(result.timeline.bytesByPath)
     .map((name, i) => `<i style="background:${colourOf(i)}"></i>${name}`)
     .join('');
-  const rows = rowsOf(result).map(
-    ({ cells, held }) =>
-      `<tr${held ? '' : ' class="bad"'}>${cells.map((cell) => `<td>${escapeMarkup(cell)}</td>`).join('')}</tr>`,
-  );
-  const table = `<table><tr><th>Measure</th><th>Result</th><th>Limit</th><th>Governed by</th></tr>${rows.join('')}</table>`;
+  const table =
+    tableOf(['Measure', 'Result', 'Limit', 'Governed by'], rowsOf(result)) +
+    tableOf(['Time', 'Group in use', 'Priority', 'Why', 'Decided by'], groupRowsOf(result).map((cells) => ({ cells })));
   const notes = result.notes.map((note) => `<p>Note: ${escapeMarkup(note)}</p>`).join('');
-  return `<section><h2>${verdict(result.passed)}${escapeMarkup(result.name)}<span class="key">${key}</span></h2>${timelineOf(result)}${table}${notes}</section>\n`;
+  return `<section><h2>${verdict(result.passed)}${escapeMarkup(result.name)}${file && `<small>${escapeMarkup(file)}</small>`}<span class="key">${key}</span></h2>${timelineOf(result)}${table}${notes}</section>\n`;
 }
 
 /** One page that needs no script and no network. */
-export function html({ passed, configuration, paths, identity, seed, scenarios }: DrillReport): string {
-  const about = `${configuration}, on ${paths} paths to ${identity.vendor} ${identity.product} (${identity.wwid}), seed ${seed}`;
+export function html(report: DrillReport): string {
+  const { passed, configuration, paths, identity, seed, array, volume, scenarios, compared } = report;
+  const about = [
+    compared ? `${configuration} beside ${compared.configuration}` : configuration,
+    `on ${paths} paths to ${identity.vendor} ${identity.product} (${identity.wwid})`,
+    ...(array ? [`an array whose controllers are ${array.join(' and ')}`] : []),
+    ...(volume ? ['under a volume'] : []),
+    `seed ${seed}`,
+  ];
+  const sections = scenarios.map((result, index) =>
+    compared
+      ? `<div class="pair">${section(result, configuration)}${section(compared.scenarios[index]!, compared.configuration)}</div>`
+      : section(result),
+  );
   return `<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>Failover drill</title><style>${STYLE}</style>
-<h1>${verdict(passed)}Failover drill</h1><p>${escapeMarkup(about)}</p>
-${scenarios.map(section).join('')}</html>
+<body${compared ? ' class="wide"' : ''}><h1>${verdict(passed)}Failover drill</h1><p>${escapeMarkup(about.join(', '))}</p>
+${sections.join('')}</body></html>
 `;
 }

@@ -1,4 +1,5 @@
-import { type BlockIo, KiB, MiB } from '../../../core/block/block-device.js';
+import { randomBytes } from 'node:crypto';
+import { type BlockIo, KiB, MiB, SECTOR } from '../../../core/block/block-device.js';
 import { sleep, systemClock } from '../../../core/runtime/environment.js';
 
 export const DISK_BYTES = 16 * MiB;
@@ -6,6 +7,8 @@ const UNIT = 16 * KiB;
 const LANES = 8;
 const FLUSH_CHANCE = 0.001;
 const BACK_OFF_MS = 10;
+/** Half of each block cannot be compressed, so that a volume has something to store. */
+const FILLER = Buffer.concat([randomBytes(UNIT / 2), Buffer.alloc(UNIT / 2)]);
 
 /** A small, well-mixed generator (mulberry32). */
 function seededRandom(seed: number): () => number {
@@ -49,7 +52,13 @@ export class VerifyingLoad {
   }
 
   private stamp(into: Buffer, block: number, version: number): Buffer {
-    return into.fill(version === 0 ? 0 : `block ${block} version ${version};`);
+    if (version === 0) return into.fill(0);
+    into.set(FILLER);
+    for (let at = 0; at < UNIT; at += SECTOR) {
+      into.writeUInt32LE(block * UNIT + at, at);
+      into.writeUInt32LE(version, at + 4);
+    }
+    return into;
   }
 
   private isRight(block: number, bytes: Buffer): boolean {

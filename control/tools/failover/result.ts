@@ -1,6 +1,23 @@
-import type { Metric } from './scenario.js';
+import { COUNTS, type Metric } from './scenario.js';
 
 export const BUCKET_MS = 100;
+
+export interface Setting {
+  keyword: string;
+  value: string;
+  /** `FILE:LINE`, or the kind of built-in value. */
+  source: string;
+}
+
+/** A time in which one group took the requests. `paths` is empty if none was left. */
+export interface GroupSpan {
+  fromMs: number;
+  toMs: number;
+  paths: string[];
+  priority: number;
+  reason: string;
+  decidedBy: Setting[];
+}
 
 export interface Measure {
   /** Milliseconds or a count. Null if it never happened. */
@@ -9,7 +26,7 @@ export interface Measure {
   limit: number | null;
   held: boolean;
   /** The setting that decided it, and where that comes from; null if none did. */
-  governedBy: { keyword: string; value: string; source: string } | null;
+  governedBy: Setting | null;
 }
 
 export interface ScenarioResult {
@@ -17,10 +34,12 @@ export interface ScenarioResult {
   passed: boolean;
   seconds: number;
   requests: number;
-  measures: Record<Metric, Measure>;
+  /** `faults` is there if the scenario injects errors, or limits it. */
+  measures: Partial<Record<Metric, Measure>>;
+  groups: GroupSpan[];
   /** Steps that never came true, and settings that the drill could not honour. */
   notes: string[];
-  events: { ms: number; text: string; kind: 'step' | 'path' }[];
+  events: { ms: number; text: string; kind: 'step' | 'path' | 'array' }[];
   /** One value for each 100 ms. */
   timeline: { bytesByPath: Record<string, number[]>; worstLatencyMs: number[] };
 }
@@ -31,7 +50,12 @@ export interface DrillReport {
   paths: number;
   identity: { wwid: string; vendor: string; product: string };
   seed: number;
+  /** The states of the scripted array's controllers; null on gateways. */
+  array: readonly string[] | null;
+  volume: boolean;
   scenarios: ScenarioResult[];
+  /** With `--compare`, the other file's report. `passed` then speaks of both. */
+  compared?: DrillReport;
 }
 
 export const LABELS: Record<Metric, string> = {
@@ -41,11 +65,27 @@ export const LABELS: Record<Metric, string> = {
   wrong: 'wrong reads',
   lost: 'lost blocks',
   failback: 'time to fail back',
+  faults: 'path failures',
 };
 
 export function formatValue(metric: Metric, value: number | null): string {
   if (value === null) return metric === 'detect' ? 'no path failed' : 'never';
-  return ['failed', 'wrong', 'lost'].includes(metric) ? String(value) : `${value} ms`;
+  return COUNTS.includes(metric) ? String(value) : `${value} ms`;
+}
+
+function settingText({ keyword, value, source }: Setting): string {
+  return `${keyword} ${value} (${source})`;
+}
+
+/** One row for each span: its time, paths, priority, reason and settings. */
+export function groupRowsOf({ groups }: ScenarioResult): string[][] {
+  return groups.map(({ fromMs, toMs, paths, priority, reason, decidedBy }) => [
+    `${(fromMs / 1000).toFixed(1)}-${(toMs / 1000).toFixed(1)} s`,
+    paths.join(' ') || 'none',
+    paths.length > 0 ? `prio ${priority}` : '',
+    reason,
+    decidedBy.map(settingText).join(', '),
+  ]);
 }
 
 /** One row for each measure: its label, value, limit and setting. */
@@ -56,7 +96,7 @@ export function rowsOf({ measures }: ScenarioResult): { cells: string[]; held: b
       LABELS[metric],
       formatValue(metric, value),
       limit === null ? '' : `${held ? 'within' : 'OVER'} ${formatValue(metric, limit)}`,
-      by ? `${by.keyword} ${by.value} (${by.source})` : '',
+      by ? settingText(by) : '',
     ],
   }));
 }

@@ -1,5 +1,5 @@
 import { columns, printable } from '../../text/text.js';
-import { type DrillReport, rowsOf, type ScenarioResult } from './result.js';
+import { type DrillReport, groupRowsOf, rowsOf, type ScenarioResult } from './result.js';
 
 export function escapeMarkup(text: string): string {
   return printable(text).replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
@@ -8,10 +8,15 @@ export function escapeMarkup(text: string): string {
 export function scenarioText(result: ScenarioResult): string {
   const title = `${result.passed ? 'PASS' : 'FAIL'}  ${result.name}: ${result.requests} requests in ${result.seconds.toFixed(1)} s\n`;
   const notes = result.notes.map((note) => `      note: ${note}\n`).join('');
-  return `${title}${columns(rowsOf(result).map(({ cells }) => ['    ', ...cells]))}${notes}\n`;
+  const groups = columns(groupRowsOf(result).map((cells) => ['      ', ...cells]));
+  return `${title}${columns(rowsOf(result).map(({ cells }) => ['    ', ...cells]))}      groups in use:\n${groups}${notes}\n`;
 }
 
-export function junit({ scenarios }: DrillReport): string {
+export function junit(report: DrillReport): string {
+  const { compared } = report;
+  const named = ({ scenarios, configuration }: DrillReport): ScenarioResult[] =>
+    scenarios.map((result) => ({ ...result, name: `${result.name} (${configuration})` }));
+  const scenarios = compared ? [...named(report), ...named(compared)] : report.scenarios;
   const cases = scenarios.map((result) => {
     const broken = rowsOf(result)
       .filter(({ held }) => !held)

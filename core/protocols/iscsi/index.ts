@@ -5,4 +5,5 @@
 // - A session id is not used again while its session has writes in doubt, except to get that proof.
 export { discoverDisks, discoverTargets } from './discovery.js';
 export { iscsiEndpoint } from './endpoint.js';
+export { encodeKeys, Field, FINAL, HEADER_BYTES, newHeader, Opcode, opcodeOf } from './pdu.js';
 export { ISCSI_PARAMETERS, type LoginOptions, parseIscsiUri } from './uri.js';
