@@ -19,28 +19,25 @@ export function describeKeyword(keyword: Keyword): string {
   ].join('\n  ');
 }
 
+function entryOf(keyword: Keyword): string {
+  const fallback = keyword.default ? ` The default is \`${keyword.default}\`.` : '';
+  const text = meaning({ ...keyword, noEffect: undefined }).replaceAll('*', '\\*');
+  return `- \`${keyword.name}\`: ${text}\n  It takes ${keyword.type.description}.${fallback}\n  Sections: ${sections(keyword)}.`;
+}
+
 /** The text of docs/keywords.md. */
 export function keywordReference(): string {
-  const table = (keywords: Keyword[]): string[] => [
-    '| Keyword | Sections | Values | Default | Meaning |',
-    '| --- | --- | --- | --- | --- |',
-    ...keywords.map((keyword) => {
-      const fallback = keyword.default ? `\`${keyword.default}\`` : '';
-      return `| \`${keyword.name}\` | ${sections(keyword)} | ${keyword.type.description} | ${fallback} | ${meaning(keyword).replaceAll('*', '\\*')} |`;
-    }),
-  ];
-  return [
+  const isObsolete = ({ noEffect, retired }: Keyword): boolean => Boolean(noEffect && retired);
+  const list = (isListed: (keyword: Keyword) => unknown): string => KEYWORDS.filter(isListed).map(entryOf).join('\n');
+  return `${[
     '# multipath.conf keywords',
-    '',
     'This page is the output of `dmstack conf keywords`. `dmstack conf keywords NAME` prints one entry.',
-    '',
     '## Keywords that take effect',
-    '',
-    ...table(KEYWORDS.filter(({ noEffect }) => !noEffect)),
-    '',
-    '## Keywords that are checked and have no effect',
-    '',
-    ...table(KEYWORDS.filter(({ noEffect }) => noEffect)),
-    '',
-  ].join('\n');
+    list(({ noEffect }) => !noEffect),
+    '## Keywords that have no effect',
+    'These are about udev or the kernel. Their values are checked, and each entry says what it does on Linux.',
+    list((keyword) => keyword.noEffect && !isObsolete(keyword)),
+    '## Keywords that Linux ignores too',
+    list(isObsolete),
+  ].join('\n\n')}\n`;
 }

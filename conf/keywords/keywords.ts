@@ -43,7 +43,7 @@ export interface Keyword {
   /** Linux dropped it; this says what to use there instead. */
   retired?: string;
   /** It is accepted, and changes nothing here. */
-  noEffect?: true;
+  noEffect?: true | undefined;
   /** 0 means that it is not set. */
   zeroUnsets?: true;
 }
@@ -438,6 +438,7 @@ export const KEYWORDS: readonly Keyword[] = [
     { description: 'yes or no', read: () => ({ value: 'ignored' }) },
     'ignored',
     'Keeps out a path whose WWID changed, which is always done.',
+    { retired: 'remove it' },
   ),
   row('remove_retries', 'D', count, '0', 'How often "multipath -f" tries again, a second apart, on a map in use.'),
   row(

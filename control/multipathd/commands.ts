@@ -144,8 +144,6 @@ const COMMANDS: [usage: string, run: Run][] = [
   ['shutdown', (host) => host.requestStop()],
   ['getprstatus map|multipath $map', (host, name) => `${mapNamed(host, name).registration.status}\n`],
   ['setprstatus map|multipath $map', changeMap((_host, map) => setStatus(map, true), never)],
-  // Registering a path again does no harm, so the list of those that are registered saves nothing.
-  ['setprstatus map|multipath $map pathlist $pathlist', changeMap((_host, map) => setStatus(map, true), never)],
   ['unsetprstatus map|multipath $map', changeMap((_host, map) => setStatus(map, false), never)],
   ['forcequeueing daemon', (host) => void (host.forceQueueing = true)],
   ['restorequeueing daemon', (host) => void (host.forceQueueing = false)],
@@ -165,6 +163,12 @@ const COMMANDS: [usage: string, run: Run][] = [
     ),
   ],
   ['unsetmarginal map|multipath $map', changeMap((host, map) => act.setMarginal(host, map, map.paths, false))],
+];
+
+/** From later versions than the one whose `help` we print. */
+const NEWER_COMMANDS: typeof COMMANDS = [
+  // Registering a path again does no harm, so the list of those that are registered saves nothing.
+  ['setprstatus map|multipath $map pathlist $pathlist', changeMap((_host, map) => setStatus(map, true), never)],
   ['getprhold map|multipath $map', (host, name) => `${mapNamed(host, name).registration.hold}\n`],
   ['setprhold map|multipath $map', (host, name) => void (mapNamed(host, name).registration.hold = 'set')],
   ['unsetprhold map|multipath $map', (host, name) => void (mapNamed(host, name).registration.hold = 'unset')],
@@ -172,7 +176,7 @@ const COMMANDS: [usage: string, run: Run][] = [
 
 /** Every spelling of every word, with the whole of its `|` group, and whether a parameter follows it. */
 const WORDS = new Map(
-  COMMANDS.flatMap(([usage]) =>
+  [...COMMANDS, ...NEWER_COMMANDS].flatMap(([usage]) =>
     usage
       .split(' ')
       .flatMap((word, i, words) =>
@@ -184,7 +188,7 @@ const WORDS = new Map(
       ),
   ),
 );
-const RUNS = new Map(COMMANDS.map(([usage, run]) => [usage.replace(/ \$\w+/g, ''), run]));
+const RUNS = new Map([...COMMANDS, ...NEWER_COMMANDS].map(([usage, run]) => [usage.replace(/ \$\w+/g, ''), run]));
 
 export const HELP = `CLI commands reference:\n${COMMANDS.map(([usage]) => ` ${usage}\n`).join('')}`;
 

@@ -55,7 +55,8 @@ testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its port
     await tell('alua 2 transitioning; sleep 2; alua 2 optimized; alua 1 standby; plug 1');
     await shows('active 1\nactive 50\n');
 
-    // With both optimized for a moment, they would form one group, and a host activates all ports of its group.
+    // The map is still being reloaded, and activates the group that it chose. No host can tell that from a newer change.
+    await sleep(1000);
     await tell('alua 2 transitioning; alua 1 optimized; alua 2 standby');
     await shows('active 50\nactive 1\n');
     await sleep(2000);

@@ -25,11 +25,11 @@ export function runInGuest(t, script, share) {
   return succeed(guest.done);
 }
 
-/** An iSCSI array. `tell` runs a line of `rigs/iscsi-array.sh`, and resolves with what it printed. */
-export async function startLio(t) {
+/** An array with two ports. `tell` runs a line in its script, and resolves with what that printed. */
+async function startArray(t, script) {
   const ports = [await freePort(), await freePort()];
   const forwards = ports.flatMap((port) => ['--forward', String(port)]);
-  const args = [...forwards, CACHE, here('../rigs/iscsi-array.sh')];
+  const args = [...forwards, CACHE, here(`../rigs/${script}`)];
   const guest = spawn(here('../rigs/linux-guest'), args, { stdio: ['pipe', 'pipe', 'inherit'] });
   const ended = once(guest, 'exit');
   t.teardown(() => (guest.kill(), ended));
@@ -44,5 +44,14 @@ export async function startLio(t) {
   }
   await readUntil('ready');
   const tell = (line) => (guest.stdin.write(`${line}\n`), readUntil('done 0'));
+  return { ports, tell };
+}
+
+export async function startLio(t) {
+  const { ports, tell } = await startArray(t, 'iscsi-array.sh');
   return { ports, tell, uris: ports.map((port) => `iscsi://127.0.0.1:${port}/iqn.2026-01.invalid.test:array/0`) };
+}
+
+export function startNvmet(t) {
+  return startArray(t, 'nvme-array.sh');
 }

@@ -203,8 +203,8 @@ export class MultipathMap {
     if (path.tableState === 'active' && state === 'failed') {
       this.statistics.pathFaults++;
       path.failures++;
-      if (!path.disabled)
-        path.probation.noteFailure(probationPolicyOf(this.settings), this.services.environment.clock.now());
+      const [policy, now] = [probationPolicyOf(this.settings), this.services.environment.clock.now()];
+      if (!path.disabled && path.probation.noteFailure(policy, now) && path.isUsable) path.state = 'delayed';
     }
     if (state === 'failed') this.failedDuringLoad.add(path);
     path.tableState = state;
@@ -301,7 +301,10 @@ export class MultipathMap {
     const isAsBefore =
       inputs.length === this.groupedBy.length && inputs.every((input, i) => input === this.groupedBy[i]);
     if (force || !isAsBefore || policy !== 'group_by_prio' || this.followsPriorities)
-      [this.wantedGroups, this.groupedBy] = [groupPaths(paths, settings, policy, this.groupedBy[1] === policy ? this.wantedGroups : []), inputs];
+      [this.wantedGroups, this.groupedBy] = [
+        groupPaths(paths, settings, policy, this.groupedBy[1] === policy ? this.wantedGroups : []),
+        inputs,
+      ];
     return this.wantedGroups;
   }
 

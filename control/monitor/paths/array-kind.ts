@@ -19,7 +19,7 @@ interface Linked {
 /** A checker that needs SCSI, or a controller in the host, falls back to tur. */
 export function checkerOf(link: ReconnectingDevice, settings: Settings): Checker {
   const name = settings.text('path_checker')!;
-  if (link.portAccess?.kind === 'alua' && settings.isOn('detect_checker') && name !== 'rdac') return 'tur';
+  if (link.accessKind === 'alua' && settings.isOn('detect_checker') && name !== 'rdac') return 'tur';
   const isPossible = CHECKER_VENDORS[name] ? link.endpoint.protocol === 'iscsi' : name !== 'cciss_tur';
   return isPossible ? (name as Checker) : 'tur';
 }
@@ -33,7 +33,7 @@ function configuredHandler(settings: Settings): HardwareHandler | undefined {
 export function handlerFor(paths: readonly Linked[], settings: Settings): HardwareHandler | undefined {
   if (paths.length > 0 && paths.every(({ link }) => link.endpoint.protocol === 'nvme')) return undefined;
   const isRetained =
-    settings.isOn('retain_attached_hw_handler') && paths.some(({ link }) => link.portAccess?.kind === 'alua');
+    settings.isOn('retain_attached_hw_handler') && paths.some(({ link }) => link.accessKind === 'alua');
   return isRetained ? { name: 'alua', settings: [] } : configuredHandler(settings);
 }
 

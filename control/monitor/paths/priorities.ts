@@ -25,6 +25,7 @@ export class Priorities {
     const warnings: string[] = [];
     try {
       const priority = await priorityOf(path, this.environment);
+      if (priority === undefined && !link.isConnected) return;
       path.priority = priority ?? 1;
       if (priority === undefined)
         warnings.push(`prio ${settings.text('prio')} is not supported on a disk of this kind, so its priority is 1`);
@@ -49,7 +50,8 @@ export class Priorities {
     if (!hasPortStates(path)) return;
     const others = paths.filter((other) => other !== path && other.isUsable && hasPortStates(other));
     // One that was unavailable or in transition may be ready now.
-    for (const other of paths) if (other.state === 'down' && other.link.isConnected) other.untilCheck = Math.min(other.untilCheck, 1);
+    for (const other of paths)
+      if (other.state === 'down' && other.link.isConnected) other.untilCheck = Math.min(other.untilCheck, 1);
     const asking = Promise.all(others.map((other) => this.update(other, 0)));
     await settlesWithin(this.environment.clock, OTHER_PORTS_MS, asking);
     for (const other of others) if (this.takeNews(other) && other.untilCheck > 1) other.untilCheck = 1;

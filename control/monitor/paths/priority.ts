@@ -82,7 +82,7 @@ const PRIORITIZERS: Record<string, Prioritizer | undefined> = {
 export function prioritizerOf({ settings, link }: Path): string {
   const name = (settings.text('prio_callout') ?? 'none') === 'none' ? settings.text('prio')! : 'callout';
   const asksPort = settings.isOn('detect_prio') || ['alua', 'sysfs', 'ana'].includes(name);
-  return link.portAccess && asksPort ? link.portAccess.kind : name;
+  return link.accessKind && asksPort ? link.accessKind : name;
 }
 
 /** A vendor's prioritizer gives way to ALUA on a disk of another kind. Undefined if the disk answers neither. */

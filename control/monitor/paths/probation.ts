@@ -42,9 +42,11 @@ export class Probation {
   private testAt: number | undefined;
   private test: Test | undefined;
 
-  noteFailure(policy: ProbationPolicy | undefined, now: number): void {
+  /** Returns whether the path is under suspicion. */
+  noteFailure(policy: ProbationPolicy | undefined, now: number): boolean {
     if (policy && now - this.failedAt <= policy.doubleFailureMs) this.testAt ??= now;
     this.failedAt = now;
+    return this.testAt !== undefined;
   }
 
   /** Call after each good check. */

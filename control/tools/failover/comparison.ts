@@ -3,7 +3,9 @@ import { columns } from '../../text/text.js';
 import { type DrillReport, groupRowsOf, rowsOf, type ScenarioResult } from './result.js';
 
 function cellsOf(result: ScenarioResult): string[] {
-  return rowsOf(result).map(({ cells: [, value, limit, setting] }) => [value, limit, setting].filter(Boolean).join(', '));
+  return rowsOf(result).map(({ cells: [, value, limit, setting] }) =>
+    [value, limit, setting].filter(Boolean).join(', '),
+  );
 }
 
 export function comparisonText(one: DrillReport, other: DrillReport): string {

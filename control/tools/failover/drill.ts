@@ -72,7 +72,9 @@ class Drill {
     // With every path gone, failing requests may be just what the file asks for.
     const limits = { wrong: 0, lost: 0, ...(!this.lostEveryPath && { failed: 0 }), ...scenario.limits };
     const shown = METRICS.filter((metric) => metric !== 'faults' || this.uses('errors') || limits.faults !== undefined);
-    const measures = Object.fromEntries(shown.map((metric) => [metric, this.measure(metric, values[metric], limits[metric])]));
+    const measures = Object.fromEntries(
+      shown.map((metric) => [metric, this.measure(metric, values[metric], limits[metric])]),
+    );
     return {
       name: scenario.name,
       passed: Object.values(measures).every(({ held }) => held),
@@ -192,7 +194,9 @@ class Drill {
   }
 
   private get hasEveryPath(): boolean {
-    const hasAll = this.rig.stack.monitor.paths.listed.every((path) => !path.isMonitored || path.tableState === 'active');
+    const hasAll = this.rig.stack.monitor.paths.listed.every(
+      (path) => !path.isMonitored || path.tableState === 'active',
+    );
     if (!hasAll) this.unwellAt = this.elapsed;
     return hasAll;
   }
@@ -202,7 +206,8 @@ class Drill {
     const group = await this.groups.inUse();
     // On an array, the first group is the best again once the monitor has seen all its ports.
     const mayBeAnother = !rig.array && map.settings.text('failback') !== 'manual';
-    const isHome = group.includes(this.home[0]!) || (mayBeAnother && group[0] === map.groups[bestGroup(map.groups)]?.[0]);
+    const isHome =
+      group.includes(this.home[0]!) || (mayBeAnother && group[0] === map.groups[bestGroup(map.groups)]?.[0]);
     if (!isHome) this.unwellAt = this.elapsed;
     return this.hasEveryPath && isHome;
   }

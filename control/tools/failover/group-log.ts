@@ -1,5 +1,12 @@
 import type { Settings } from '../../../conf/settings/resolve.js';
-import { bestGroup, groupPriority, type MultipathMap, type PathGroup, policyOf, prioritizerOf } from '../../monitor/index.js';
+import {
+  bestGroup,
+  groupPriority,
+  type MultipathMap,
+  type PathGroup,
+  policyOf,
+  prioritizerOf,
+} from '../../monitor/index.js';
 import type { GroupSpan, Setting } from './result.js';
 
 const MAX_SPANS = 1000;
@@ -14,8 +21,9 @@ export function settingOf(settings: Settings, keyword: string): Setting {
 
 /** The keywords by which the groups were formed and ranked. */
 function groupingOf({ paths, settings }: MultipathMap): string[] {
-  const policy = policyOf(paths, settings) === settings.text('path_grouping_policy') ? 'path_grouping_policy' : 'detect_pgpolicy';
-  const used = paths.filter(({ link }) => link.isConnected).map(prioritizerOf)[0];
+  const policy =
+    policyOf(paths, settings) === settings.text('path_grouping_policy') ? 'path_grouping_policy' : 'detect_pgpolicy';
+  const used = paths[0] && prioritizerOf(paths[0]);
   return [policy, used === settings.text('prio') ? 'prio' : used === 'callout' ? 'prio_callout' : 'detect_prio'];
 }
 
@@ -34,7 +42,8 @@ export class GroupLog {
     const kept: GroupSpan[] = [];
     for (const span of this.spans) {
       const before = kept.at(-1);
-      const isNoNews = span.toMs - span.fromMs < MOMENT_MS || (span.reason === NEW_PRIORITY && span.priority === before?.priority);
+      const isNoNews =
+        span.toMs - span.fromMs < MOMENT_MS || (span.reason === NEW_PRIORITY && span.priority === before?.priority);
       if (before?.paths.join() === span.paths.join() && isNoNews) before.toMs = span.toMs;
       else kept.push({ ...span });
     }
@@ -76,13 +85,15 @@ export class GroupLog {
     if (group.length === 0) return [`no path is left, so requests ${map.queueing ? 'wait' : 'fail'}`, 'no_path_retry'];
     if (!last) return ['it is the best group', ...grouping];
     if (last.group.length === 0) return ['it was the first to return', ...grouping];
-    if (isSameGroup) return isBest ? [NEW_PRIORITY, grouping[1]!] : ['it stays, though a better group is there', 'failback'];
+    if (isSameGroup)
+      return isBest ? [NEW_PRIORITY, grouping[1]!] : ['it stays, though a better group is there', 'failback'];
     if (last.group.some((path) => path.marginal)) {
       const hasTest = map.settings.number('marginal_path_double_failed_time') !== undefined;
       return ['a shaky path is held back', hasTest ? 'marginal_path_double_failed_time' : 'san_path_err_threshold'];
     }
     if (last.group.some((path) => group.includes(path))) return ['the groups were formed anew', ...grouping];
-    if (last.group.every((path) => path.tableState !== 'active')) return ['the group before has no path left', ...grouping];
+    if (last.group.every((path) => path.tableState !== 'active'))
+      return ['the group before has no path left', ...grouping];
     return isBest ? ['it is the best group again', 'failback'] : ['the array has moved the disk', grouping[1]!];
   }
 }

@@ -80,7 +80,9 @@ function groupChart({ groups, timeline }: ScenarioResult, x: (ms: number) => num
     const text = paths.length > 0 ? `${paths.join(' ')}, prio ${priority}` : 'no path';
     const colour = paths.length > 0 ? colourOf(names.indexOf(paths[0]!)) : '#b3261e';
     const fits = text.length * CHARACTER_WIDTH + 8 < width;
-    const caption = fits ? `<text class="group" x="${(left + 4).toFixed(1)}" y="${top + 14}">${escapeMarkup(text)}</text>` : '';
+    const caption = fits
+      ? `<text class="group" x="${(left + 4).toFixed(1)}" y="${top + 14}">${escapeMarkup(text)}</text>`
+      : '';
     return `<g><title>${escapeMarkup(`${text}: ${reason}`)}</title><rect x="${left.toFixed(1)}" y="${top}" width="${width.toFixed(1)}" height="${height}" fill="${colour}"/>${caption}</g>`;
   });
   return bars.join('') + label(LEFT - 6, top + 14, 'group in use');
@@ -112,9 +114,14 @@ function timelineOf(result: ScenarioResult): string {
     ({ top, height }) =>
       `<rect x="${LEFT}" y="${top}" width="${WIDTH - LEFT - RIGHT}" height="${height}" fill="#f0f2f5"/>`,
   );
-  const body = [...panels, throughputChart(result, x), latencyChart(result, x), groupChart(result, x), eventMarkers(result, x), ...ticks].join(
-    '',
-  );
+  const body = [
+    ...panels,
+    throughputChart(result, x),
+    latencyChart(result, x),
+    groupChart(result, x),
+    eventMarkers(result, x),
+    ...ticks,
+  ].join('');
   return `<svg viewBox="0 0 ${WIDTH} ${HEIGHT}" role="img" aria-label="Throughput of each path, latency, the group in use and events over time">${body}</svg>`;
 }
 
@@ -124,7 +131,8 @@ function verdict(passed: boolean): string {
 
 function tableOf(headings: string[], rows: { cells: string[]; held?: boolean }[]): string {
   const body = rows.map(
-    ({ cells, held }) => `<tr${held === false ? ' class="bad"' : ''}>${cells.map((cell) => `<td>${escapeMarkup(cell)}</td>`).join('')}</tr>`,
+    ({ cells, held }) =>
+      `<tr${held === false ? ' class="bad"' : ''}>${cells.map((cell) => `<td>${escapeMarkup(cell)}</td>`).join('')}</tr>`,
   );
   return `<table><tr>${headings.map((heading) => `<th>${heading}</th>`).join('')}</tr>${body.join('')}</table>`;
 }
@@ -135,7 +143,10 @@ function section(result: ScenarioResult, file = ''): string {
     .join('');
   const table =
     tableOf(['Measure', 'Result', 'Limit', 'Governed by'], rowsOf(result)) +
-    tableOf(['Time', 'Group in use', 'Priority', 'Why', 'Decided by'], groupRowsOf(result).map((cells) => ({ cells })));
+    tableOf(
+      ['Time', 'Group in use', 'Priority', 'Why', 'Decided by'],
+      groupRowsOf(result).map((cells) => ({ cells })),
+    );
   const notes = result.notes.map((note) => `<p>Note: ${escapeMarkup(note)}</p>`).join('');
   return `<section><h2>${verdict(result.passed)}${escapeMarkup(result.name)}${file && `<small>${escapeMarkup(file)}</small>`}<span class="key">${key}</span></h2>${timelineOf(result)}${table}${notes}</section>\n`;
 }

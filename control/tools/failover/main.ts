@@ -11,7 +11,14 @@ import { runScenario } from './drill.js';
 import { html } from './html-report.js';
 import type { DrillReport } from './result.js';
 import type { DrillOptions } from './rig.js';
-import { ARRAY_ACTIONS, builtInScenarios, parseScenarios, readLimit, type Scenario, USUAL_SCENARIOS } from './scenario.js';
+import {
+  ARRAY_ACTIONS,
+  builtInScenarios,
+  parseScenarios,
+  readLimit,
+  type Scenario,
+  USUAL_SCENARIOS,
+} from './scenario.js';
 import { parseArray } from './storage/scripted-array.js';
 import { junit, scenarioText } from './text-reports.js';
 
@@ -90,7 +97,8 @@ function limitsOf(given: string[]): Scenario['limits'] {
 function requireNoArraySteps(scenarios: readonly Scenario[]): void {
   for (const { name, steps } of scenarios) {
     const step = steps.find(({ action }) => ARRAY_ACTIONS.includes(action));
-    if (step) throw invalid(`scenario ${name}: "${step.action}" needs an array; add --array alua or --array active-passive`);
+    if (step)
+      throw invalid(`scenario ${name}: "${step.action}" needs an array; add --array alua or --array active-passive`);
   }
 }
 
@@ -112,7 +120,16 @@ async function drill(
   prints: boolean,
 ): Promise<DrillReport> {
   const { paths, identity, seed, array = null, hasVolume: volume = false } = options;
-  const report: DrillReport = { passed: true, configuration: label, paths, identity, seed, array, volume, scenarios: [] };
+  const report: DrillReport = {
+    passed: true,
+    configuration: label,
+    paths,
+    identity,
+    seed,
+    array,
+    volume,
+    scenarios: [],
+  };
   for (const scenario of scenarios) {
     const result = await runScenario(scenario, { ...options, configuration });
     report.scenarios.push(result);
@@ -130,7 +147,10 @@ const test: Command = async (given, dir) => {
   const number = (name: 'paths' | 'outage' | 'seed', fallback: number, min: number, max: number): number =>
     new Arguments([values[name] ?? String(fallback)]).integer(`value of --${name}`, min, max);
   const array = values.array === undefined ? undefined : parseArray(values.array);
-  const [paths, seed] = [number('paths', 2 * (array?.length ?? 1), array?.length ?? 2, 16), number('seed', 1, 0, 2 ** 28)];
+  const [paths, seed] = [
+    number('paths', 2 * (array?.length ?? 1), array?.length ?? 2, 16),
+    number('seed', 1, 0, 2 ** 28),
+  ];
   const formats = Object.keys(FORMATS) as (keyof typeof FORMATS)[];
   const printed = formats.filter((format) => values[format] === STDOUT);
   if (printed.length > 1) throw invalid('only one report can be printed; give the others a file');
@@ -141,7 +161,11 @@ const test: Command = async (given, dir) => {
   const first = await candidateOf(file, await (values.conf ? readExisting(file) : readIfExists(file)));
   const second = values.compare && (await candidateOf(values.compare, await readExisting(values.compare)));
   const [firstWwid = 'drill-disk'] = first.configuration.multipaths.keys();
-  const identity = { wwid: values.wwid ?? firstWwid, vendor: values.vendor ?? 'DMSTACK', product: values.product ?? 'drill' };
+  const identity = {
+    wwid: values.wwid ?? firstWwid,
+    vendor: values.vendor ?? 'DMSTACK',
+    product: values.product ?? 'drill',
+  };
   const limits = limitsOf(values.limit ?? []);
   const wanted = values.scenario ?? USUAL_SCENARIOS[array ? 'array' : 'gateways'];
   const chosen = await chooseScenarios(wanted, number('outage', 3, 1, 3600));

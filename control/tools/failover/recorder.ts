@@ -5,7 +5,11 @@ import type { DrillRig } from './rig.js';
 
 const MAX_EVENTS = 10_000;
 
-type Summary = Pick<ScenarioResult, 'seconds' | 'events' | 'timeline'> & { detect: number | null; stall: number; faults: number };
+type Summary = Pick<ScenarioResult, 'seconds' | 'events' | 'timeline'> & {
+  detect: number | null;
+  stall: number;
+  faults: number;
+};
 
 /** Keeps the traffic, the latency and the events of one scenario. */
 export class Recorder {

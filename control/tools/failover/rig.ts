@@ -96,7 +96,9 @@ export class DrillRig {
     this.stack = this.newStack();
     await this.stack.start(this.setup());
     const read = async (offset: number): Promise<Buffer> => readBytes(this.device, offset, MiB);
-    const parts = Array.from({ length: DISK_BYTES / MiB }, (_, i) => read(i * MiB).catch(() => Buffer.alloc(MiB, 0xff)));
+    const parts = Array.from({ length: DISK_BYTES / MiB }, (_, i) =>
+      read(i * MiB).catch(() => Buffer.alloc(MiB, 0xff)),
+    );
     return Buffer.concat(await Promise.all(parts));
   }
 
@@ -109,7 +111,9 @@ export class DrillRig {
     this.map = map;
     if (!this.options.hasVolume) return;
     this.volumes = [{ name: VOLUME, device: map.label, size: DISK_BYTES, place: PLACE }];
-    await (await this.stack.reconfigure(false)).applied;
+    await (
+      await this.stack.reconfigure(false)
+    ).applied;
   }
 
   private async stopStack(): Promise<void> {
@@ -130,7 +134,14 @@ export class DrillRig {
     const { configuration, identity } = this.options;
     const defaults = new Map([...configuration.defaults].filter(([keyword]) => !NAME_FILES.includes(keyword)));
     const paths = this.names.map((name): PathSpec => ({ name, uri: name, ...identity, place: PLACE }));
-    const stack = { paths, volumes: this.volumes, replayBytes: DEFAULT_REPLAY_BYTES, nbd: {}, metrics: {}, access: new Map() };
+    const stack = {
+      paths,
+      volumes: this.volumes,
+      replayBytes: DEFAULT_REPLAY_BYTES,
+      nbd: {},
+      metrics: {},
+      access: new Map(),
+    };
     return { configuration: { ...configuration, defaults }, stack, warnings: [] };
   }
 

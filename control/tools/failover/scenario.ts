@@ -96,7 +96,10 @@ function readLine([verb = '', ...words]: string[], scenario: Scenario): Objectio
   if (scenario.steps.length >= MAX_STEPS) return [`a scenario may have ${MAX_STEPS} steps`, 'split it'];
   const action = ACTIONS.find((name) => name === verb);
   if (!action)
-    return [`there is no step "${verb}"`, didYouMean(verb, [...ACTIONS, 'limit', 'scenario'], `use one of ${ACTIONS.join(', ')} or limit`)];
+    return [
+      `there is no step "${verb}"`,
+      didYouMean(verb, [...ACTIONS, 'limit', 'scenario'], `use one of ${ACTIONS.join(', ')} or limit`),
+    ];
   const kinds = FORMS[action].split(' ');
   if (words.length > kinds.length) return TOO_MANY;
   const step = { action, target: '', ms: 0 };

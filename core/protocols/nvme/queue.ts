@@ -61,6 +61,7 @@ export class Queue implements Receiver {
   private readonly sent = new Map<number, Task>();
   private readonly waiting: Task[] = [];
   private lastId = 0;
+  private givenUpBecause = 'the connection was closed';
 
   constructor(
     readonly link: PduLink,
@@ -88,6 +89,7 @@ export class Queue implements Receiver {
   /** Resolves with whatever the controller answered. */
   execute(command: Command): Promise<Completion> {
     return new Promise((resolve, reject) => {
+      if (this.link.wire.closed) return reject(new StackError('ENOTCONN', this.givenUpBecause));
       const length = (command.into ?? command.data)?.length ?? 0;
       const [sentAt, slow] = [this.options.clock.now(), command.slow ?? false];
       this.waiting.push({ command, length, moved: 0, isGivenUp: false, sentAt, slow, resolve, reject });
@@ -98,6 +100,7 @@ export class Queue implements Receiver {
 
   /** Fails every command, and hands back its buffers. Answers are still heard. */
   giveUp(reason: string, settled: Promise<void>): void {
+    this.givenUpBecause = reason;
     this.watchdog.stop();
     this.link.wire.withdraw();
     for (const task of this.waiting.splice(0)) task.reject(new StackError('ENOTCONN', reason));

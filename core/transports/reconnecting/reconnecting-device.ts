@@ -130,6 +130,11 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     return this.link.connection?.portAccess;
   }
 
+  /** As its last connection reported it, so that a lost path does not change the settings of its map. */
+  get accessKind(): PortAccess['kind'] | undefined {
+    return this.latest?.portAccess?.kind;
+  }
+
   get vendorCommands(): VendorCommands | undefined {
     return this.link.connection?.vendorCommands;
   }

@@ -167,3 +167,40 @@ test.serial('with auto_resize, a map follows its LUN', async (t) => {
   await eventually(async () => (await site.client.table(WWID))[0].length === 4096);
   t.deepEqual([await site.pathStates(), array.logins.length], [{ sda: 'active', sdb: 'active' }, 2]);
 });
+
+test.serial(
+  'a port in transition does not share a group with the one that took over, and is not switched on',
+  async (t) => {
+    const settings = ['polling_interval 1', 'failback immediate', 'path_grouping_policy group_by_prio'];
+    const { site, array, device } = await start(t, { states: [STANDBY, OPTIMIZED], settings });
+    array.states = [OPTIMIZED, TRANSITIONING];
+    const writing = device.write(0, sector(7));
+    await eventually(async () => (await site.client.multipathd('show paths raw format "%p"')) === '50\n0\n');
+    array.states[1] = STANDBY;
+    await writing;
+    await eventually(async () => (await site.client.multipathd('show paths raw format "%p"')) === '50\n1\n');
+    t.deepEqual(array.states, [OPTIMIZED, STANDBY]);
+  },
+);
+
+test.serial('a group that spans two controllers leaves the disk where it is', async (t) => {
+  const { array, device } = await start(t, {
+    states: [OPTIMIZED, STANDBY],
+    settings: ['path_grouping_policy multibus'],
+  });
+  for (const at of [0, 512, 1024]) await device.write(at, sector(7));
+  t.deepEqual(array.states, [OPTIMIZED, STANDBY]);
+});
+
+test.serial('a path that reconnects does not reload its map, which would fail back', async (t) => {
+  const settings = ['polling_interval 1', 'path_grouping_policy group_by_prio'];
+  const { site, device } = await start(t, { states: [OPTIMIZED, NON_OPTIMIZED], settings });
+  await site.untilWell();
+  const loads = await site.client.multipathd('show maps raw format %2');
+  await site.output('fault', 'sda', 'drop');
+  await device.write(0, sector(7));
+  await site.output('fault', 'sda', 'clear');
+  await site.untilWell();
+  t.is(await site.client.multipathd('show maps raw format %2'), loads);
+  t.regex(await site.output('multipath', '-ll'), /prio=10 status=active/);
+});

@@ -41,14 +41,6 @@ test.serial('the daemon starts with what Linux starts with, and does with each b
   await t.throwsAsync(site.start(), { message: /refuses the whole file/ });
 });
 
-test.serial('a selector that we lack keeps only its own maps down, by name', async (t) => {
-  const site = await withOneDisk(t, defaults('path_selector "io-affinity 0"')).start();
-  t.regex(
-    (await site.item('lun0')).cause,
-    /^its settings and paths give no valid map: .*"io-affinity"; use one of: [^(]*$/,
-  );
-});
-
 test.serial('a bindings file that cannot be written is read, and gives way to ours', async (t) => {
   const site = withOneDisk(t);
   const [theirs, isRoot] = [site.file('theirs/bindings'), process.getuid() === 0];

@@ -6,8 +6,10 @@ import { Stack } from '../../../dist/control/reconciler/stack.js';
 import { locateFolder } from '../../../dist/control/site/folder.js';
 import { deferred } from '../../../dist/core/runtime/async.js';
 import { settlesWithin } from '../../../dist/core/runtime/environment.js';
+import { wwidOf } from '../../support/scripted-nvme.js';
 import { SimulatedDisk } from '../disk.js';
 import { SimulatedGateway } from '../gateway.js';
+import { SimulatedNvmeGateway } from '../nvme-gateway.js';
 import { Claims, createWorld } from '../world.js';
 import { StateDisk } from './state-disk.js';
 
@@ -44,7 +46,7 @@ class Life {
           gateway.connect({ ...options, clock, onLost: alive(options.onLost), onNotice: alive(options.onNotice) }),
         );
         for (const name of ['read', 'write', 'writeZeroes', 'discard', 'flush', 'ping']) {
-          const send = connection[name];
+          const send = connection[name].bind(connection);
           connection[name] = (...args) => (this.isOver ? NEVER : answered(send(...args)));
         }
         return connection;
@@ -91,13 +93,15 @@ export class Machine {
   constructor(seed) {
     Object.assign(this, createWorld(seed));
     this.stateDisk = new StateDisk(this);
+    this.hasNvme = seed % 4 === 3;
   }
 
-  addStorage(name, bytes, gatewayNames) {
+  addStorage(name, bytes, gatewayNames, isNvme = false) {
     const disk = new SimulatedDisk(this, bytes);
-    const gateways = gatewayNames.map((label) => (this.gateways[label] = new SimulatedGateway(this, disk, label)));
+    const Gateway = isNvme ? SimulatedNvmeGateway : SimulatedGateway;
+    const gateways = gatewayNames.map((label) => (this.gateways[label] = new Gateway(this, disk, label)));
     for (const gateway of gateways) gateway.requests = { push() {} };
-    return (this.storage[name] = { name, disk, gateways });
+    return (this.storage[name] = { name, disk, gateways, wwid: isNvme ? wwidOf(disk) : name });
   }
 
   setup() {

@@ -16,8 +16,8 @@ export class Site {
     this.machine = machine;
     const { random } = machine;
     this.volumeOn = random.pick(['lun0', 'lun0', 'nbd://gateway/far', undefined]);
-    machine.addStorage('lun0', (this.volumeOn === 'lun0' ? 64 : 32) * MiB, ['sda', 'sdb']);
-    machine.addStorage('lun1', 32 * MiB, random.pick([['sdc'], ['sdc', 'sdd']]));
+    machine.addStorage('lun0', (this.volumeOn === 'lun0' ? 64 : 32) * MiB, ['sda', 'sdb'], machine.hasNvme);
+    machine.addStorage('lun1', 32 * MiB, random.pick([['sdc'], ['sdc', 'sdd']]), machine.hasNvme);
     if (this.volumeOn?.includes('far') || random.chance(0.5)) {
       machine.addStorage('far', (this.volumeOn?.includes('far') ? 64 : 32) * MiB, ['far']).isBare = true;
     }
@@ -39,10 +39,10 @@ export class Site {
   configure(isWhole) {
     const { random, storage } = this.machine;
     const leftOut = isWhole ? undefined : random.pick(['sda', 'sdb', 'sde', 'sde', undefined]);
-    const sections = Object.values(storage).flatMap(({ name, gateways, isBare }) =>
+    const sections = Object.values(storage).flatMap(({ wwid, gateways, isBare }) =>
       gateways
         .filter(({ label }) => !isBare && label !== leftOut)
-        .map(({ label }) => `[path.${label}]\nuri = nbd://gateway/${label}\nwwid = ${name}\n`),
+        .map(({ label }) => `[path.${label}]\nuri = nbd://gateway/${label}\nwwid = ${wwid}\n`),
     );
     const volume = (name, device) =>
       `[volume.${name}]\ndevice = ${device}\nsize = 1G\nindex_window = 1M\ncompression = ${random.pick(['off', 'lz4', 'zstd:1'])}\n`;
@@ -54,6 +54,8 @@ export class Site {
       `path_grouping_policy ${random.pick(['multibus', 'failover'])}`,
       ...['polling_interval 1', 'fast_io_fail_tmo 1', 'failback immediate'],
     );
+    const aliases = Object.values(storage).map(({ name, wwid }) => `multipath {\nwwid ${wwid}\nalias ${name}\n}\n`);
+    if (this.machine.hasNvme) this.machine.conf += `multipaths {\n${aliases.join('')}}\n`;
   }
 
   anyStorage() {

@@ -6,8 +6,18 @@ import { type Answer, MAX_TRANSFER_BYTES, type Sense, type Session } from './isc
 export const PORT_STATES = ['optimized', 'non-optimized', 'standby', 'unavailable', 'transitioning'] as const;
 export type PortState = (typeof PORT_STATES)[number];
 
-const STATE_CODES: Record<PortState, number> = { optimized: 0, 'non-optimized': 1, standby: 2, unavailable: 3, transitioning: 15 };
-const NOT_READY: Partial<Record<PortState, Sense>> = { transitioning: [2, 4, 0x0a], standby: [2, 4, 0x0b], unavailable: [2, 4, 0x0c] };
+const STATE_CODES: Record<PortState, number> = {
+  optimized: 0,
+  'non-optimized': 1,
+  standby: 2,
+  unavailable: 3,
+  transitioning: 15,
+};
+const NOT_READY: Partial<Record<PortState, Sense>> = {
+  transitioning: [2, 4, 0x0a],
+  standby: [2, 4, 0x0b],
+  unavailable: [2, 4, 0x0c],
+};
 const STATES_CHANGED: Sense = [6, 0x2a, 6];
 const [UNKNOWN_COMMAND, UNKNOWN_FIELD]: [Sense, Sense] = [
   [5, 0x20, 0],
@@ -61,7 +71,8 @@ export class AluaDisk {
 
   /** It has no name of its own, so that the drill can give it any. */
   private inquiry(cdb: Buffer, controller: number): Answer {
-    if (!cdb[1]) return Buffer.from([0, 0, 5, 2, 31, IMPLICIT | (this.controllers.hostsMaySwitch ? EXPLICIT : 0), 0, 0]);
+    if (!cdb[1])
+      return Buffer.from([0, 0, 5, 2, 31, IMPLICIT | (this.controllers.hostsMaySwitch ? EXPLICIT : 0), 0, 0]);
     if (cdb[2] === 0x83) return page(0x83, [1, 0x15, 0, 4, 0, 0, 0, controller]);
     return cdb[2] === 0xb0 ? page(0xb0, [0, 0, 0, 0, 0, 0, 0, MAX_TRANSFER_BYTES / SECTOR]) : UNKNOWN_FIELD;
   }

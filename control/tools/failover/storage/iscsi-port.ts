@@ -2,7 +2,15 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { KiB } from '../../../../core/block/block-device.js';
-import { encodeKeys, Field, FINAL, HEADER_BYTES, newHeader, Opcode, opcodeOf } from '../../../../core/protocols/iscsi/index.js';
+import {
+  encodeKeys,
+  Field,
+  FINAL,
+  HEADER_BYTES,
+  newHeader,
+  Opcode,
+  opcodeOf,
+} from '../../../../core/protocols/iscsi/index.js';
 import { ignore } from '../../../../core/runtime/async.js';
 import { Wire } from '../../../../core/protocols/wire/wire.js';
 import { checkRawSockets } from '../../../../core/protocols/wire/raw-socket.js';
@@ -11,7 +19,11 @@ export const MAX_TRANSFER_BYTES = 64 * KiB;
 const WINDOW = 128;
 const [CHECK_CONDITION, WITH_STATUS] = [2, 0x01];
 const OPERATIONAL_STAGE = 1;
-const TERMS = { MaxRecvDataSegmentLength: MAX_TRANSFER_BYTES, FirstBurstLength: MAX_TRANSFER_BYTES, ImmediateData: 'Yes' };
+const TERMS = {
+  MaxRecvDataSegmentLength: MAX_TRANSFER_BYTES,
+  FirstBurstLength: MAX_TRANSFER_BYTES,
+  ImmediateData: 'Yes',
+};
 
 export type Sense = readonly [key: number, code: number, qualifier: number];
 /** Data, a refusal, or nothing but success. */

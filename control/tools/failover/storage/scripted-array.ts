@@ -13,7 +13,12 @@ const MAX_CONTROLLERS = 8;
 export function parseArray(text: string): PortState[] {
   const words = (Object.hasOwn(KINDS, text) ? KINDS[text]! : text).split(',');
   const states = words.flatMap((word) => HOME_STATES.find((state) => state === word) ?? []);
-  if (states.length === words.length && states.length >= 2 && states.length <= MAX_CONTROLLERS && states[0] === 'optimized')
+  if (
+    states.length === words.length &&
+    states.length >= 2 &&
+    states.length <= MAX_CONTROLLERS &&
+    states[0] === 'optimized'
+  )
     return states;
   const forms = `use alua, active-passive, or the states of 2 to ${MAX_CONTROLLERS} controllers, beginning with optimized, as in ${HOME_STATES.join()}`;
   throw invalid(`--array "${text}" is no array; ${didYouMean(text, Object.keys(KINDS), forms)}`);
