@@ -57,6 +57,25 @@ export async function stalls(t) {
   }
 }
 
+export async function history(t) {
+  const lone = '--rw=randread --bs=4k --iodepth=1 --time_based';
+  const iopsOf = async (selector) => {
+    const { uri } = await twoPaths(t, selector, [['--filter=delay'], ['rdelay=10ms']]);
+    return (await fio(uri, `${lone} --runtime=3`)).iops;
+  };
+  const ratio = (await iopsOf('historical-service-time')) / (await iopsOf('round-robin'));
+  report('historical-service-time against round-robin, at depth 1', ratio, 'x', { atLeast: 5 }, 'one path 10 ms slower');
+
+  const { site, uri } = await twoPaths(t, 'historical-service-time');
+  const before = (await fio(uri, `${lone} --runtime=2`)).iops;
+  await site.output('fault', 'sdb', 'slow', '10');
+  await fio(uri, `${lone} --runtime=2`);
+  await site.output('fault', 'sdb', 'clear');
+  await site.output('fault', 'sda', 'slow', '2');
+  const after = (await fio(uri, `${lone} --runtime=2`)).iops;
+  report('its speed in the 2 s after the slow path has become the faster', after / before, 'x', { atLeast: 0.5 }, 'of that with no slow path');
+}
+
 export async function kills(t) {
   const { site, uri, gateways, startGateway, isBack } = await twoPaths(t, 'round-robin');
   let [killed, passes, failedPasses] = [0, 0, 0];
