@@ -64,7 +64,13 @@ export async function history(t) {
     return (await fio(uri, `${lone} --runtime=3`)).iops;
   };
   const ratio = (await iopsOf('historical-service-time')) / (await iopsOf('round-robin'));
-  report('historical-service-time against round-robin, at depth 1', ratio, 'x', { atLeast: 5 }, 'one path 10 ms slower');
+  report(
+    'historical-service-time against round-robin, at depth 1',
+    ratio,
+    'x',
+    { atLeast: 5 },
+    'one path 10 ms slower',
+  );
 
   const { site, uri } = await twoPaths(t, 'historical-service-time');
   const before = (await fio(uri, `${lone} --runtime=2`)).iops;
@@ -73,7 +79,13 @@ export async function history(t) {
   await site.output('fault', 'sdb', 'clear');
   await site.output('fault', 'sda', 'slow', '2');
   const after = (await fio(uri, `${lone} --runtime=2`)).iops;
-  report('its speed in the 2 s after the slow path has become the faster', after / before, 'x', { atLeast: 0.5 }, 'of that with no slow path');
+  report(
+    'its speed in the 2 s after the slow path has become the faster',
+    after / before,
+    'x',
+    { atLeast: 0.5 },
+    'of that with no slow path',
+  );
 }
 
 export async function kills(t) {

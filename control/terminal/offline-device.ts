@@ -7,7 +7,13 @@ import { StderrLogger } from '../text/logger.js';
 
 export const environment = systemEnvironment(new StderrLogger());
 
-const named = new WeakSet<Error>();
+const alreadyNamed = new WeakSet<Error>();
+
+/** Marks an error that names its device, since a tool may use one device inside the work on another. */
+export function named(error: Error): Error {
+  alreadyNamed.add(error);
+  return error;
+}
 
 /** Opens a file or URI for a tool, and names it in errors. `peek` reads a file even while a daemon has it locked. */
 export async function withDevice<T>(
@@ -25,10 +31,9 @@ export async function withDevice<T>(
     if (use === 'write' && device.readOnly) throw new StackError('EROFS', `${place} is read-only`);
     const opened = device;
     const working = use === 'write' ? asOnlyWriter(opened, environment, () => work(opened)) : work(opened);
-    return await working.catch((error: Error) => Promise.reject(named.has(error) ? error : at(place, error)));
+    return await working.catch((error: Error) => Promise.reject(alreadyNamed.has(error) ? error : at(place, error)));
   } catch (error) {
-    named.add(error as Error); // A tool may open one device inside another.
-    throw error;
+    throw named(error as Error);
   } finally {
     await device?.close();
   }

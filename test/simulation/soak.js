@@ -1,8 +1,10 @@
-// npm run soak -- [--crashes N] [--targets N] [--stacks N] [--daemons N] [--hosts N] [--kills N] [--minutes N] [--seed N]
+// npm run soak -- [--crashes N] [--targets N] [--stacks N] [--daemons N] [--hosts N] [--kills N] [--minutes N]
+//   [--lvm-minutes N] [--seed N]
 import { parseArgs } from 'node:util';
 import { withTeardown } from '../support/system.js';
 import { liveThrough } from './daemon/run.js';
 import { simulateHosts } from './hosts/run.js';
+import { LvmEndurance } from './lvm-endurance.js';
 import { endure } from './volume/endurance.js';
 import { killRepeatedly } from './volume/kill-loop.js';
 import { TARGET_LIVES } from './targets/index.js';
@@ -17,6 +19,7 @@ const DEFAULTS = {
   hosts: 500,
   kills: 100,
   minutes: 30,
+  'lvm-minutes': 60,
   seed: Date.now() % 1e9,
 };
 const { values } = parseArgs({
@@ -30,9 +33,10 @@ const {
   hosts,
   kills,
   minutes,
+  'lvm-minutes': lvmMinutes,
   seed: first,
 } = Object.fromEntries(Object.entries(DEFAULTS).map(([name, fallback]) => [name, Number(values[name] ?? fallback)]));
-if (![crashes, targets, stacks, daemons, hosts, kills, minutes, first].every(Number.isSafeInteger))
+if (![crashes, targets, stacks, daemons, hosts, kills, minutes, lvmMinutes, first].every(Number.isSafeInteger))
   throw new Error('each option takes a whole number');
 
 async function attempt(what, seed, work) {
@@ -67,11 +71,15 @@ await attempt(
   withTeardown((t) => killRepeatedly(t, first, kills)),
 );
 console.log(`${kills} rounds of kill -9 under NBD load lost no flushed block`);
-if (minutes > 0) {
+for (const [what, length, Kind] of [
+  ['a pool on a volume', minutes],
+  ['LVM, raid, a cache and a volume', lvmMinutes, LvmEndurance],
+]) {
+  if (length === 0) continue;
   const counts = await attempt(
-    'the real stack',
+    what,
     first,
-    withTeardown((t) => endure(t, first, minutes, console.log)),
+    withTeardown((t) => endure(t, first, length, console.log, Kind)),
   );
-  console.log(`${minutes} minutes under fio --verify had no error:`, counts);
+  console.log(`${length} minutes of ${what} under fio --verify had no error:`, counts);
 }

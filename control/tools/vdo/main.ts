@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { formatSize } from '../../../conf/text/sizes.js';
 import type { ScrubStatus, VolumeStatistics } from '../../../core/formats/volume/index.js';
-import { at, invalid, StackError } from '../../../core/runtime/errors.js';
+import { at, codeOf, invalid, StackError } from '../../../core/runtime/errors.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
 import { locateFolder } from '../../site/folder.js';
 import { type Command, complain, parseOptions, print, printJson, runSubcommand } from '../../terminal/io.js';
@@ -19,7 +19,15 @@ async function requireVolume(dm: DeviceMapper, given: string): Promise<string> {
 }
 
 async function allVolumes(dm: DeviceMapper): Promise<string[]> {
-  const checked = await Promise.allSettled((await dm.list()).map(({ name }) => requireVolume(dm, name)));
+  // A disk of Linux's dm-vdo has no statistics.
+  const hasStatistics = (name: string): Promise<string> =>
+    dm.message(name, 'config').then(
+      () => name,
+      (error: Error) => (codeOf(error) === 'ENOTSUP' ? Promise.reject(error) : name),
+    );
+  const checked = await Promise.allSettled(
+    (await dm.list()).map(({ name }) => requireVolume(dm, name).then(hasStatistics)),
+  );
   return checked.flatMap((outcome) => (outcome.status === 'fulfilled' ? [outcome.value] : []));
 }
 
@@ -104,6 +112,8 @@ const COMMANDS: Record<string, Command> = {
   },
 
   format: async (args, dir) => (await import('./offline.js')).format(args, dir),
+  import: async (args, dir) => (await import('./import.js')).run(args, dir),
+  estimate: async (args, dir) => (await import('./estimate.js')).run(args, dir),
   check: async (args, dir) => (await import('./offline.js')).check(args, dir),
 };
 

@@ -2,7 +2,9 @@ import { formatSize, parseSize } from '../../../conf/text/sizes.js';
 import {
   BLOCK,
   checkVolume,
+  type Compression,
   defaultCodecs,
+  describeCompression,
   eraseSignatures,
   findSuperblock,
   MAX_PHYSICAL_BYTES,
@@ -16,6 +18,17 @@ import { type Command, parseOptions, print, printJson } from '../../terminal/io.
 import { environment, withDevice } from '../../terminal/offline-device.js';
 import { Progress } from '../../terminal/progress.js';
 import { describeReport, VDO_USAGE } from './text.js';
+
+export function tableLineFor(
+  device: string,
+  sectors: number | 'SECTORS',
+  physicalBlocks: number,
+  compression?: Compression,
+): string {
+  const isCompressed = compression && compression.type !== 'off';
+  const options = isCompressed ? ` compression on compressionType ${describeCompression(compression)}` : '';
+  return `0 ${sectors} vdo V4 ${device} ${physicalBlocks} 4096 32768 16380${options}`;
+}
 
 export const format: Command = async (args) => {
   const options = {
@@ -39,9 +52,7 @@ export const format: Command = async (args) => {
     await writeEmptyVolume(device, sizes, environment.random, found?.newest.volumeId);
     const logical = logicalBlocks ? `, logical size ${formatSize(logicalBlocks * BLOCK)}` : '';
     print(`Formatted ${formatSize(sizes.physicalBlocks * BLOCK)}${logical}. Its table is:\n`);
-    print(
-      `0 ${logicalBlocks * 8 || 'SECTORS'} vdo V4 ${withoutSecrets(positionals[0]!)} ${sizes.physicalBlocks} 4096 32768 16380\n`,
-    );
+    print(`${tableLineFor(withoutSecrets(positionals[0]!), logicalBlocks * 8 || 'SECTORS', sizes.physicalBlocks)}\n`);
   });
 };
 

@@ -4,6 +4,8 @@ export const VDO_USAGE = `Usage: dmstack vdo stats [--verbose | --json] [NAME...
        dmstack vdo scrub [--json] NAME
        dmstack vdo format [--force] [--logical-size SIZE] FILE|URI
        dmstack vdo check [--repair] [--json] FILE|URI
+       dmstack vdo estimate [--compression TYPE]... [--raw] [--json] FILE|URI...
+       dmstack vdo import [--compression TYPE] [--logical-size SIZE] [--physical-size SIZE] [--raw] [--json] FROM TO
 
   stats   Show the space that running volumes use and save.
   scrub   Verify every checksum of a running volume.
@@ -12,6 +14,11 @@ export const VDO_USAGE = `Usage: dmstack vdo stats [--verbose | --json] [NAME...
   check   Verify every checksum and count of a volume that is not in use. It exits 0 only for a sound one.
           --repair rebuilds what it can, and lists the logical ranges that were lost, which then read as zeros.
           It exits 0 if nothing was lost.
+  estimate
+          Say what deduplication and each compression (off, lz4, zstd, zstd:LEVEL) would save on these together.
+  import  Copy an image, a URI, a disk of Linux's dm-vdo or a volume of ours into a new volume, and verify it.
+          TO is a blank device, or a file to create with --physical-size. Run it again to resume.
+          --raw takes the bytes of FROM as they are, even if they are a volume.
 
 Example: dmstack vdo stats --json data
 `;

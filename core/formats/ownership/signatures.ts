@@ -4,6 +4,7 @@ export const A_VOLUME = 'a dmstack volume';
 export const THIN_METADATA = "a thin pool's metadata";
 export const CACHE_METADATA = "a cache's metadata";
 export const ERA_METADATA = "an era device's metadata";
+export const QCOW2 = 'a qcow2 image';
 
 const HEAD_BYTES = 128 * KiB;
 const SIGNATURES: [offset: number, latin1: string, what: string][] = [
@@ -16,7 +17,7 @@ const SIGNATURES: [offset: number, latin1: string, what: string][] = [
   [0, 'dmvdo001', "a volume of Linux's dm-vdo, whose format is not ours"],
   [0, 'LUKS\xba\xbe', 'a LUKS header'],
   [0, 'XFSB', 'an XFS file system'],
-  [0, 'QFI\xfb', 'a qcow2 image'],
+  [0, 'QFI\xfb', QCOW2],
   [3, 'NTFS    ', 'an NTFS file system'],
   [512, 'EFI PART', 'a GPT partition table'],
   [512, 'LABELONE', 'an LVM physical volume'],

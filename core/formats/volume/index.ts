@@ -6,9 +6,10 @@
 // - Leftovers of an older volume, of an older lap or of a user's data are never replayed. A torn tail is told apart from damage.
 // - A failed flush is never followed by a successful one that hides it.
 // - A full volume keeps reading, and takes discards and the overwrites that need no more space than they free.
+export { Estimate } from './estimate.js';
 export { DEFAULT_WINDOW } from './maps/dedupe-index.js';
 export { batchPacker } from './packing/batch-packer.js';
-export { type Compression, defaultCodecs, parseCompressionType } from './packing/codecs.js';
+export { type Compression, defaultCodecs, describeCompression, parseCompressionType } from './packing/codecs.js';
 export { eraseSignatures, requireBlank, writeEmptyVolume } from './records/formatting.js';
 export {
   BLOCK,
@@ -19,9 +20,9 @@ export {
   type Sizes,
 } from './records/layout.js';
 export { findAgain, requireNoWriter, volumeIdentity } from './records/opening.js';
-export { findSuperblock, FORMAT_VERSION } from './records/superblock.js';
+export { FEATURE_IMPORTING, findSuperblock, FORMAT_VERSION } from './records/superblock.js';
 export { checkVolume } from './repair/check.js';
 export type { Report } from './repair/findings.js';
 export { Scrub, type ScrubStatus } from './repair/scrub.js';
 export { vdoCounters, type VolumeStatistics, volumeStatistics } from './statistics.js';
-export { MAX_CACHE_BYTES, Volume } from './volume.js';
+export { MAX_CACHE_BYTES, Volume, type VolumeOptions } from './volume.js';

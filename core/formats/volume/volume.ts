@@ -17,7 +17,7 @@ import type { Codecs, Compression } from './packing/codecs.js';
 import type { Packer } from './packing/packing.js';
 import { BLOCK, requireValidSizes, type Sizes } from './records/layout.js';
 import { claimName, findAgain, findOrFormat, requireNoWriter } from './records/opening.js';
-import { FEATURE_ZSTD, type Superblock } from './records/superblock.js';
+import { FEATURE_IMPORTING, FEATURE_ZSTD, type Superblock } from './records/superblock.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from './recovery/state.js';
 import { Collector } from './upkeep/collector.js';
 import { type Healer, Housekeeper } from './upkeep/housekeeper.js';
@@ -32,6 +32,8 @@ export interface VolumeOptions extends Sizes {
   cacheBytes: number;
   indexWindow: number;
   readOnly: boolean;
+  /** Only an import may open the volume that it is filling. */
+  isForImport?: boolean | undefined;
   /** Set if the volume has been served before. It is then opened with the sizes that it has, and never formatted. */
   known?: { identity: string | undefined } | undefined;
 }
@@ -87,6 +89,8 @@ export class Volume implements BlockIo, Healer {
     const found = await (known
       ? findAgain(device, known.identity)
       : findOrFormat(device, sizes, readOnly ? undefined : environment.random));
+    if (found.newest.features & FEATURE_IMPORTING && !options.isForImport)
+      throw new StackError('EIO', 'the volume is an import that has not ended; run "dmstack vdo import" again');
     // Whoever opens it at the same moment waits for us, and then finds a new superblock.
     const opened = deferred();
     let volume: Volume | undefined;
@@ -188,6 +192,21 @@ export class Volume implements BlockIo, Healer {
       await this.checkpoint({ features: features | FEATURE_ZSTD });
     }
     return compression;
+  }
+
+  get importedBytes(): number {
+    return this.state.checkpointer.superblock.importedBlocks * BLOCK;
+  }
+
+  /** Records how far an import has come, or with nothing that it has ended. */
+  async markImported(bytes: number | undefined): Promise<void> {
+    const { features } = this.state.checkpointer.superblock;
+    await this.flush();
+    await this.checkpoint(
+      bytes === undefined
+        ? { importedBlocks: 0, features: features & ~FEATURE_IMPORTING }
+        : { importedBlocks: bytes / BLOCK },
+    );
   }
 
   /** Forgets all advice, for good. */

@@ -19,6 +19,7 @@ import { unchallenged } from '../../runtime/host-claim.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import { stalled } from '../../target-api/stalled.js';
 import type { KeptState, Target, TargetContext, TargetType, Trouble } from '../../target-api/target.js';
+import { ReadOnlyVdo, requireNoLinuxDisk } from './linux-disk.js';
 import { MAX_ERA_LENGTH, readVdoLine, type VdoLine } from './table-line.js';
 
 /** A small device cannot hold enough chunks to fill the default index. */
@@ -125,6 +126,7 @@ class Vdo implements Target {
       Math.min(DEFAULT_WINDOW, line.physicalBlocks * MAX_CHUNKS_PER_PHYSICAL_BLOCK);
     if (slot.volume && slot.readOnly && !context.readOnly) await slot.close();
     if (!slot.volume) {
+      if (!context.readOnly) await requireNoLinuxDisk(line.storage.device);
       const codecs = defaultCodecs();
       const { logicalBlocks, physicalBlocks } = line;
       const services = {
@@ -249,6 +251,7 @@ export const vdo: TargetType = {
     const line = await readVdoLine(args, context);
     const slot = context.keep(line.storage.number, () => new VolumeSlot());
     slot.volume?.requireMayGrowTo(line);
-    return new Vdo(line, slot, context);
+    const target = new Vdo(line, slot, context);
+    return context.readOnly ? new ReadOnlyVdo(target, line, context) : target;
   },
 };

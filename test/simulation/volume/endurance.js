@@ -6,9 +6,9 @@ import { defaults, openNbd, pathSections, readBytes, Site } from '../../support/
 import { eventually, MiB, sleep, start, succeed, withTeardown } from '../../support/system.js';
 import { Random } from '../world.js';
 
-const PATHS = ['sda', 'sdb', 'sdc'];
 const SLOT_BYTES = 128 * MiB;
-const SLOTS = ['plain', 'thin'].flatMap((device) => [0, 1, 2, 3].map((i) => ({ device, offset: i * SLOT_BYTES })));
+export const slotsOn = (...devices) =>
+  devices.flatMap((device) => [0, 1, 2, 3].map((i) => ({ device, offset: i * SLOT_BYTES })));
 const SECTORS = (4 * SLOT_BYTES) / 512;
 const TABLES = {
   plain: `0 ${SECTORS} linear /dev/mapper/data 0`,
@@ -17,7 +17,9 @@ const TABLES = {
   pool: `0 ${2 * SECTORS} thin-pool /dev/mapper/meta /dev/mapper/blocks 128 0`,
 };
 
-class Endurance {
+export class Endurance {
+  paths = ['sda', 'sdb', 'sdc'];
+  slots = slotsOn('plain', 'thin');
   counts = { rounds: 0, verifiedMiB: 0, pathKills: 0, freezes: 0, reconfigures: 0, daemonKills: 0, gatewayCrashes: 0 };
   gateways = {};
   /** The hash of each slot that was verified and flushed, and not written since. */
@@ -26,12 +28,12 @@ class Endurance {
   constructor(t, seed) {
     this.site = new Site(t);
     this.random = new Random(seed);
-    this.disk = this.site.image('disk.img', 1024 * MiB);
   }
 
   async setUp() {
     const { client } = this.site;
-    for (const path of PATHS) await this.startGateway(path);
+    this.disk = this.site.image('disk.img', 1024 * MiB);
+    for (const path of this.paths) await this.startGateway(path);
     await this.configure().start();
     for (const [name, table] of Object.entries(TABLES)) await client.create(name, table);
     await client.message('pool', 'create_thin 0');
@@ -44,7 +46,7 @@ class Endurance {
 
   /** nbdkit can die by itself when a client leaves with requests in hand, as ours does from a frozen one. */
   async reviveGateways() {
-    for (const path of PATHS.filter((name) => !this.gateways[name].running)) {
+    for (const path of this.paths.filter((name) => !this.gateways[name].running)) {
       this.counts.gatewayCrashes++;
       await this.startGateway(path);
     }
@@ -53,7 +55,7 @@ class Endurance {
   configure() {
     const pick = (...choices) => this.random.pick(choices);
     return this.site.configure(
-      `${pathSections(PATHS, 'wwid = lun0\ntimeout = 1')}\n[volume.data]\ndevice = lun0\nsize = 4G\ncompression = ${pick('lz4', 'zstd:1', 'zstd:3')}\n`,
+      `${pathSections(this.paths, 'wwid = lun0\ntimeout = 1')}\n[volume.data]\ndevice = lun0\nsize = 4G\ncompression = ${pick('lz4', 'zstd:1', 'zstd:3')}\n`,
       defaults(
         `path_grouping_policy ${pick('multibus', 'failover')}`,
         `path_selector "${pick('round-robin', 'queue-length', 'service-time')} 0"`,
@@ -65,9 +67,9 @@ class Endurance {
 
   async disturb() {
     await this.reviveGateways();
-    const [path, chance] = [this.random.pick(PATHS), this.random.below(10)];
+    const [path, chance] = [this.random.pick(this.paths), this.random.below(10)];
     if (chance < 6) {
-      const victims = chance === 0 ? PATHS : [path];
+      const victims = chance === 0 ? this.paths : [path];
       for (const victim of victims) await this.gateways[victim].kill();
       await sleep(this.random.below(500));
       for (const victim of victims) await this.startGateway(victim);
@@ -107,7 +109,7 @@ class Endurance {
   }
 
   async round() {
-    const slot = this.random.pick(SLOTS);
+    const slot = this.random.pick(this.slots);
     if (this.sealed.has(slot)) assert.equal(await this.hashOf(slot), this.sealed.get(slot));
     const fio = this.fio(slot);
     while (fio.running) await this.disturb();
@@ -118,26 +120,40 @@ class Endurance {
   }
 
   /** The slot that fio is writing may lose what was not flushed. No other may change. */
-  async killDaemon() {
-    const slot = this.random.pick(SLOTS);
+  async interrupt(blow) {
+    const slot = this.random.pick(this.slots);
     this.sealed.delete(slot);
     const fio = this.fio(slot);
     await sleep(400 + this.random.below(1500));
-    await this.site.daemon.kill();
-    await fio.kill();
-    await this.reviveGateways();
-    await this.site.start();
-    // "ready" does not wait for paths, and on a busy machine they may miss their timeout.
-    await eventually(async () => /^thin\s/m.test(await this.site.output('dmsetup', 'ls')));
+    await blow(fio);
     for (const [other, hash] of this.sealed) assert.equal(await this.hashOf(other), hash);
-    this.counts.daemonKills++;
+  }
+
+  restart(signal = 'SIGKILL') {
+    return this.interrupt(async (fio) => {
+      const { status } = await this.site.daemon.kill(signal);
+      assert(signal === 'SIGKILL' || status === 0, 'a stop did not flush');
+      await fio.kill();
+      await this.reviveGateways();
+      await this.site.start();
+      // "ready" does not wait for paths, and on a busy machine they may miss their timeout.
+      await this.untilWell();
+      this.counts[signal === 'SIGKILL' ? 'daemonKills' : 'stops']++;
+    });
+  }
+
+  untilWell() {
+    const isWell = () => this.reviveGateways().then(async () => (await this.site.client.stackStatus()).well);
+    return eventually(isWell, 120_000).catch(async () => assert.fail((await this.site.run(['status'])).stdout));
+  }
+
+  async finish() {
+    assert.equal((await this.site.daemon.kill('SIGTERM')).status, 0);
+    await this.site.output('vdo', 'check', this.disk);
   }
 
   async resources() {
-    await eventually(async () => {
-      await this.reviveGateways();
-      return Object.values(await this.site.pathStates()).every((state) => state === 'active');
-    });
+    await this.untilWell();
     const { pid } = this.site.daemon;
     const kib = Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]);
     return `${Math.round(kib / 1024)} MiB, ${readdirSync(`/proc/${pid}/fd`).length} descriptors`;
@@ -151,21 +167,20 @@ async function schedule(soak, minutes, report) {
   const note = async (when) => report(`${when}: ${await soak.resources()}`);
   await soak.setUp();
   await note('at the start');
-  while (isBefore(1 / 3)) await soak.round().then(() => soak.killDaemon());
+  while (isBefore(1 / 3)) await soak.round().then(() => soak.restart());
   for (const sixth of [3, 4, 5, 6]) {
     do await soak.round();
     while (isBefore(sixth / 6));
     await note(`after ${((Date.now() - began) / 60_000).toFixed(1)} minutes`);
   }
-  await soak.killDaemon();
-  assert.equal((await soak.site.daemon.kill('SIGTERM')).status, 0);
-  await soak.site.output('vdo', 'check', soak.disk);
+  await soak.restart();
+  await soak.finish();
   return soak.counts;
 }
 
 /** A seed fixes the faults but not their timing, so a failure comes with the daemon's log. */
-export async function endure(t, seed, minutes, report) {
-  const soak = new Endurance(t, seed);
+export async function endure(t, seed, minutes, report, Kind = Endurance) {
+  const soak = new Kind(t, seed);
   try {
     return await schedule(soak, minutes, report);
   } catch (error) {

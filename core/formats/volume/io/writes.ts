@@ -170,7 +170,10 @@ export class WritePath {
 }
 
 /** A read unpacks a whole group, so the level that is chosen for speed gets smaller ones. */
-export function groupNeighbours(blocks: readonly Incoming[], compression: Compression): Buffer[][] {
+export function groupNeighbours(
+  blocks: readonly Pick<Incoming, 'block' | 'data'>[],
+  compression: Compression,
+): Buffer[][] {
   const most = compression.type === 'zstd' && compression.level === 1 ? MAX_GROUP_BLOCKS / 2 : MAX_GROUP_BLOCKS;
   const groups: Buffer[][] = [];
   let previous = -Infinity;

@@ -43,6 +43,11 @@ export class DedupeIndex {
     return this.failed ? 'error' : this.opening ? 'opening' : 'online';
   }
 
+  /** Set while it is being rebuilt. */
+  get rebuilt(): Promise<void> | undefined {
+    return this.opening;
+  }
+
   get isEnabled(): boolean {
     return this.enabled;
   }

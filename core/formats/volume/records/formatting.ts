@@ -67,8 +67,9 @@ export async function writeEmptyVolume(
   sizes: Sizes,
   random: () => number,
   replaces = 0,
+  features = 0,
 ): Promise<Superblock> {
-  const superblock = { ...newSuperblock(sizes, random), replaces };
+  const superblock = { ...newSuperblock(sizes, random), replaces, features };
   await writeSuperblock(device, superblock);
   return superblock;
 }

@@ -6,7 +6,9 @@ import { BLOCK, requireValidSizes, segmentBytesFor, type Sizes } from './layout.
 
 export const FORMAT_VERSION = 1;
 export const FEATURE_ZSTD = 1;
-const KNOWN_FEATURES = FEATURE_ZSTD;
+/** An import has not ended, so the volume lacks data. */
+export const FEATURE_IMPORTING = 2;
+const KNOWN_FEATURES = FEATURE_ZSTD | FEATURE_IMPORTING;
 const MAGIC = Buffer.from('DMSTKVOL');
 const CHECKSUM_AT = SECTOR - 4;
 const FIRST_SPARE_COPY = 8 * MiB;
@@ -53,6 +55,8 @@ const SUPERBLOCK = struct({
   repairs: 4,
   /** The id of the volume that `vdo format --force` destroyed to make this one, or 0. */
   replaces: 6,
+  /** During an import, the logical blocks that are done. */
+  importedBlocks: 6,
 });
 
 export type Superblock = Fields<typeof SUPERBLOCK>;

@@ -1,0 +1,78 @@
+// The trees that lead from a logical block to its place. Leaves are dealt out to the trees in turn.
+import { type BlockDevice, readBytes } from '../../block/block-device.js';
+import { type Changes, POINTER_BYTES, SLOTS } from './journal.js';
+import { BLOCK, damaged, type Layout, u64 } from './layout.js';
+
+const Page = { MAJOR: 0, MINOR: 4, NONCE: 8, PLACE: 16, IN_USE: 32, POINTERS: 36 };
+const ROOT_LEVEL = 4;
+const MAX_CACHED_PAGES = 4096;
+export const [UNMAPPED, PLAIN, FIRST_FRAGMENT] = [0, 1, 2];
+
+export interface Pointer {
+  state: number;
+  /** 0 for zeros. */
+  place: number;
+}
+
+export class BlockMap {
+  private readonly pages = new Map<number, Promise<Buffer>>();
+
+  constructor(
+    private readonly device: BlockDevice,
+    private readonly layout: Layout,
+    private readonly changes: Changes | undefined,
+  ) {}
+
+  /** The leaf's pointers, or else the next leaf of its tree that may exist. */
+  async find(leaf: number): Promise<Buffer | number> {
+    const { first, count } = this.layout.roots;
+    const [tree, index] = [leaf % count, Math.floor(leaf / count)];
+    let pointers = await this.page(first + tree);
+    for (let level = ROOT_LEVEL; level > 0; level--) {
+      const span = SLOTS ** (level - 1);
+      const slot = Math.floor(index / span) % SLOTS;
+      const { state, place } = this.pointerIn(pointers, slot);
+      if (state === UNMAPPED) {
+        let next = slot + 1;
+        while (next < SLOTS && pointers[next * POINTER_BYTES] === 0) next++;
+        return (Math.floor(index / span) + next - slot) * span * count + tree;
+      }
+      if (state !== PLAIN || place === 0) throw damaged('its block map has a branch that leads to no page');
+      pointers = await this.page(place);
+    }
+    return pointers;
+  }
+
+  pointerIn(pointers: Buffer, slot: number): Pointer {
+    const first = pointers[slot * POINTER_BYTES]!;
+    const [state, place] = [first & 15, (first >> 4) * 2 ** 32 + pointers.readUInt32LE(slot * POINTER_BYTES + 1)];
+    const { slabs } = this.layout;
+    const isValid = place === 0 ? state <= PLAIN : state !== UNMAPPED && place >= slabs.first && place < slabs.end;
+    if (!isValid) throw damaged(`its block map has a pointer to block ${place}, with state ${state}`);
+    return { state, place };
+  }
+
+  private page(place: number): Promise<Buffer> {
+    const page = this.pages.get(place) ?? this.load(place);
+    this.pages.delete(place);
+    this.pages.set(place, page);
+    if (this.pages.size > MAX_CACHED_PAGES) this.pages.delete(this.pages.keys().next().value!);
+    return page;
+  }
+
+  private async load(place: number): Promise<Buffer> {
+    const { nonce, shift } = this.layout;
+    const block = await readBytes(this.device, (place - shift) * BLOCK, BLOCK).catch((error: unknown) => {
+      this.pages.delete(place);
+      throw error;
+    });
+    const hasVersion = block.readUInt32LE(Page.MAJOR) === 4 && block.readUInt32LE(Page.MINOR) === 1;
+    const isInUse = hasVersion && block.readBigUInt64LE(Page.NONCE) === nonce && block[Page.IN_USE] !== 0;
+    if (isInUse && u64(block, Page.PLACE) !== place)
+      throw damaged(`block ${place} holds another page of its block map`);
+    const pointers = block.subarray(Page.POINTERS);
+    if (!isInUse) pointers.fill(0);
+    this.changes?.applyTo(place, pointers);
+    return pointers;
+  }
+}

@@ -1,0 +1,90 @@
+// A read-only table may stand on a volume of ours, or on one that Linux wrote. That shows only when it goes live.
+import { type BlockDevice, SECTOR } from '../../block/block-device.js';
+import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { DmVdo, isDmVdo } from '../../formats/dm-vdo/index.js';
+import { defaultCodecs } from '../../formats/volume/index.js';
+import { NotOurs, StackError } from '../../runtime/errors.js';
+import type { Arguments } from '../../target-api/arguments.js';
+import type { Target, TargetContext, Trouble } from '../../target-api/target.js';
+import type { VdoLine } from './table-line.js';
+
+export async function requireNoLinuxDisk(device: BlockDevice): Promise<void> {
+  if (!(await isDmVdo(device))) return;
+  throw new StackError(
+    'EROFS',
+    'Linux\'s dm-vdo wrote this disk, so it is never written here; load the table with --readonly, or convert the disk with "dmstack vdo import DISK NEW-DISK"',
+  );
+}
+
+export class ReadOnlyVdo extends Forwarder implements Target {
+  readonly lossCount = 0;
+  private linux: DmVdo | undefined;
+
+  constructor(
+    private readonly own: Target,
+    private readonly line: VdoLine,
+    private readonly context: TargetContext,
+  ) {
+    super();
+  }
+
+  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    return operation(this.linux ?? this.own, offset);
+  }
+
+  table(): string {
+    return this.line.text;
+  }
+
+  /** The count of used blocks lies in parts of the disk that we do not read. */
+  status(): string {
+    const { storage, physicalBlocks } = this.line;
+    return this.linux ? `${storage.number} read-only - closed offline 0 ${physicalBlocks}` : this.own.status();
+  }
+
+  identity(): string | undefined {
+    return this.linux ? `dm-vdo disk ${this.linux.layout.nonce.toString(16)}` : this.own.identity?.();
+  }
+
+  trouble(): Trouble | undefined {
+    return this.ours?.trouble?.();
+  }
+
+  async message(words: Arguments): Promise<string | void> {
+    if (this.linux)
+      throw new StackError('ENOTSUP', "a disk of Linux's dm-vdo takes no messages, and has no statistics here");
+    return this.own.message?.(words);
+  }
+
+  async prepare(): Promise<void> {
+    const { line, context } = this;
+    if (!(await isDmVdo(line.storage.device))) return this.own.prepare?.();
+    this.linux = await DmVdo.open(line.storage.device, defaultCodecs().unpackLz4);
+    const known = context.known?.identity;
+    if (known && known !== this.identity())
+      throw new NotOurs(`its device held the ${known}, and now holds the ${this.identity()}`);
+    if (this.linux.size !== context.length)
+      throw new StackError(
+        'EIO',
+        `the dm-vdo disk has ${this.linux.size / SECTOR} logical sectors; give the line that length`,
+      );
+    if (this.linux.layout.hasCrashed)
+      context.log.info('Linux did not stop this disk cleanly; its journal was replayed in memory');
+  }
+
+  async beforeResume(): Promise<void> {
+    await this.ours?.beforeResume?.();
+  }
+
+  async suspend(noflush: boolean): Promise<void> {
+    await this.ours?.suspend?.(noflush);
+  }
+
+  resume(): void {
+    this.ours?.resume?.();
+  }
+
+  private get ours(): Target | undefined {
+    return this.linux ? undefined : this.own;
+  }
+}
