@@ -35,6 +35,13 @@ export interface VolumeSpec {
   index_window?: number;
 }
 
+/** Where the key of a crypt device comes from. It has one of the two. */
+export interface KeySpec {
+  name: string;
+  file?: string;
+  command?: string;
+}
+
 export interface TcpAddress {
   host: string;
   port: number;
@@ -54,6 +61,7 @@ export type Access = 'read-write' | 'read-only' | 'hidden';
 export interface Stack {
   paths: PathSpec[];
   volumes: VolumeSpec[];
+  keys: KeySpec[];
   replayBytes: number;
   nbd: Partial<TcpService> & { default_access?: Access };
   metrics: Partial<TcpService>;
@@ -112,6 +120,10 @@ const FIELDS: Record<string, Record<string, Field>> = {
     deduplication: onOrOff,
     index_window: size(2 ** 20, 2 ** 40, 'a size from 1M to 1T'),
   },
+  key: {
+    file: matching(/^\P{Cc}{1,4096}$/u, 'the name of a file'),
+    command: matching(/^\P{Cc}{1,4096}$/u, 'a program and its arguments'),
+  },
   multipath: { replay: size(0, 2 ** 32, 'off, or a size up to 4G, such as 64M', 0) },
   nbd: {
     listen,
@@ -123,8 +135,14 @@ const FIELDS: Record<string, Record<string, Field>> = {
   export: { access },
   metrics: { listen, allow_plaintext: onOrOff },
 };
-const REQUIRED: Record<string, string | undefined> = { path: 'uri', volume: 'device', export: 'access' };
-const SECTION_FORMS = '[path.NAME], [volume.NAME], [export.NAME], [multipath], [nbd] or [metrics]';
+/** The kinds that have names, each with the keys of which it needs exactly one. */
+const REQUIRED: Record<string, string[] | undefined> = {
+  path: ['uri'],
+  volume: ['device'],
+  key: ['file', 'command'],
+  export: ['access'],
+};
+const SECTION_FORMS = '[path.NAME], [volume.NAME], [key.NAME], [export.NAME], [multipath], [nbd] or [metrics]';
 
 interface IniSection {
   kind: string;
@@ -147,7 +165,9 @@ class StackReader {
       file,
       line,
       column: text.search(/\S/) + 1,
-      source: text.replace(/(:\/\/[^:/@\s]*:)\S*@/, '$1***@').replace(/(password=)[^&\s]*/, '$1***'),
+      source: text
+        .replace(/(:\/\/[^:/@\s]*:)\S*@/, '$1***@')
+        .replace(/((?:password|secret|tls[_-]key)=)[^&\s]*/g, '$1***'),
     };
     if (trimmed.startsWith('[')) this.current = this.readHeader(trimmed, place) ?? null;
     else if (this.current !== null) this.readSetting(trimmed, place);
@@ -156,8 +176,16 @@ class StackReader {
   finish(): void {
     for (const { kind, name, place, places } of this.sections.values()) {
       const required = REQUIRED[kind];
-      if (required && !places.has(required))
-        this.reject(place, 'incomplete', `[${kind}.${name}] has no ${required}`, `add "${required} = ..."`);
+      const given = required?.filter((key) => places.has(key)) ?? [];
+      if (required && given.length === 0)
+        this.reject(
+          place,
+          'incomplete',
+          `[${kind}.${name}] has no ${required.join(' or ')}`,
+          `add "${required[0]} = ..."`,
+        );
+      if (given.length > 1)
+        this.reject(place, 'duplicate', `[${kind}.${name}] has both ${given.join(' and ')}`, 'remove one of them');
     }
   }
 
@@ -257,10 +285,11 @@ export function parseStack(file: string, bytes: Uint8Array): { stack: Stack; dia
   const named = <Spec>(wanted: string): Spec[] =>
     [...reader.sections.values()]
       .filter(({ kind }) => kind === wanted)
-      .map(({ name, values, places }) => ({ ...values, name, place: places.get(REQUIRED[wanted]!) }) as Spec);
+      .map(({ name, values, places }) => ({ ...values, name, place: places.get(REQUIRED[wanted]![0]!) }) as Spec);
   const stack: Stack = {
     paths: named('path'),
     volumes: named('volume'),
+    keys: named('key'),
     replayBytes: (reader.sections.get('multipath.')?.values.replay as number | undefined) ?? DEFAULT_REPLAY_BYTES,
     nbd: reader.sections.get('nbd.')?.values ?? {},
     metrics: reader.sections.get('metrics.')?.values ?? {},

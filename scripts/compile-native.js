@@ -20,6 +20,7 @@ const OUTPUTS = [
       'tags',
       'zones',
       'rbd',
+      'ublk',
     ].map((name) => `native/${name}.c`),
     output: 'dist/native/dmstack.node',
     flags: ['-I', headers.include_dir, ...SHARED],

@@ -39,7 +39,7 @@ export const FLOORS = {
     'reconciler',
     'daemon',
     'terminal nodes',
-    'metadata',
+    'attach metadata mounts',
     'tools',
     'cli',
   ],

@@ -28,7 +28,7 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
     "Manage persistent reservations, as Linux's mpathpersist does",
     () => import('../tools/multipath/mpathpersist.js'),
   ],
-  vdo: ['Format, inspect, check and scrub volumes', () => import('../tools/vdo/main.js')],
+  vdo: ['Format, import, estimate, inspect, check and scrub volumes', () => import('../tools/vdo/main.js')],
   thin: ['Check, dump, restore and repair the metadata of a thin pool', () => import('../tools/thin/main.js')],
   cache: [
     'Check, dump and repair the metadata of a cache, and write its dirty blocks back',
@@ -40,13 +40,21 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
   ],
   zoned: ['Format and check a zoned device, or an image of one', () => import('../tools/zoned/main.js')],
   'log-writes': ['List or replay the log of a log-writes device', () => import('../tools/log-writes/main.js')],
+  attach: [
+    'Give the kernel a device as a block device',
+    async () => ({ run: (await import('../tools/attach/main.js')).attach }),
+  ],
+  detach: [
+    'Flush such a block device, and take it away',
+    async () => ({ run: (await import('../tools/attach/main.js')).detach }),
+  ],
   mount: ['Show a device as a file', async () => ({ run: (await import('../tools/mount/main.js')).mount })],
   umount: [
     'Flush such a file, and take it away',
     async () => ({ run: (await import('../tools/mount/main.js')).umount }),
   ],
   conf: ['Check, explain and edit a multipath.conf or stack.ini', () => import('../tools/conf/main.js')],
-  discover: ['List the disks of an iSCSI array', () => import('../tools/discover/main.js')],
+  discover: ['List the disks of an iSCSI or NVMe/TCP array', () => import('../tools/discover/main.js')],
   fault: ['Make a live path misbehave', () => import('../tools/multipath/fault.js')],
   failover: ['Rehearse failures under a multipath.conf', () => import('../tools/failover/main.js')],
   top: ['Watch devices, paths and savings', () => import('../tools/top/main.js')],
@@ -56,12 +64,21 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
   setup: ['Print a systemd unit, or bash completion', () => import('../tools/daemon/setup.js')],
 };
 
+const GROUPS = {
+  'Running a stack': ['up', 'daemon', 'stop', 'setup', 'gateway'],
+  'Watching and mending it': ['status', 'top', 'monitor', 'doctor', 'accept', 'takeover'],
+  'Making and using devices': ['dmsetup', 'exec', 'attach', 'detach', 'mount', 'umount'],
+  'Paths and arrays': ['discover', 'conf', 'multipath', 'multipathd', 'mpathpersist', 'fault', 'failover'],
+  'Tools for what lies on disks': ['vdo', 'thin', 'cache', 'era', 'zoned', 'log-writes'],
+};
+
 const USAGE = `Usage: dmstack [--dir DIR] COMMAND [ARGUMENT...]
 
-${Object.entries(COMMANDS)
-  .map(([name, [summary]]) => `  ${name.padEnd(14)}${summary}\n`)
-  .join('')}
-DIR, or DMSTACK_DIR, holds the configuration, state and sockets. Without either, the XDG folders do.
+${Object.entries(GROUPS)
+  .map(
+    ([title, names]) => `${title}:\n${names.map((name) => `  ${name.padEnd(14)}${COMMANDS[name]![0]}\n`).join('')}\n`,
+  )
+  .join('')}DIR, or DMSTACK_DIR, holds the configuration, state and sockets. Without either, the XDG folders do.
 "dmstack COMMAND --help" tells more. The exit code is 0 for success, and 1 for a failure or a fault that was found.
 `;
 

@@ -15,6 +15,7 @@ import { type Folder, locateFolder } from '../site/folder.js';
 import { cleanPredecessorIn, clearStaleSocket, lockFolder } from '../site/folder-lock.js';
 import { StderrLogger } from '../text/logger.js';
 import type { Status } from '../text/status.js';
+import { AttachedDevices } from './attached.js';
 import { BlockLayer } from './block-layer.js';
 import { ExportPolicy } from './export-policy.js';
 import { TcpServices } from './tcp-services.js';
@@ -46,6 +47,7 @@ export class Daemon {
   private readonly exports: ExportPolicy;
   private readonly blockLayer: BlockLayer;
   private readonly tcp: TcpServices;
+  private readonly attached: AttachedDevices;
   private unlock: ((flushed: boolean) => void) | undefined;
   private stopped: Promise<boolean> | undefined;
 
@@ -56,12 +58,13 @@ export class Daemon {
       folder: this.folder,
       environment: systemEnvironment(this.log),
       onSetup: (setup) => this.onSetup(setup),
-      services: () => this.tcp.status(),
+      services: () => [...this.tcp.status(), ...this.attached.status()],
     });
     this.exports = new ExportPolicy(this.stack.mapper, (device) => this.stack.restorer.whyIncomplete(device));
     this.blockLayer = new BlockLayer(this.stack, cleanPredecessorIn(this.folder));
     this.tcp = new TcpServices(this.stack, this.exports, this.folder.config);
-    this.servers.push(this.tcp);
+    this.attached = new AttachedDevices(this.folder, this.stack.mapper.environment);
+    this.servers.push(this.tcp, this.attached);
   }
 
   /** Resolves once the sockets listen and all that can exist does. `status` says what does not. */
@@ -127,6 +130,7 @@ export class Daemon {
       this.servers.push(server);
       await server.listen({ path });
     }
+    this.attached.start();
     this.options.onListening?.(this);
     await ready;
   }

@@ -44,6 +44,7 @@ export class OpenDisk extends Forwarder {
     public number: string,
     private readonly socket: string,
     private readonly view: DaemonView,
+    private readonly patienceMs: number,
   ) {
     super();
   }
@@ -52,6 +53,10 @@ export class OpenDisk extends Forwarder {
     const info = this.view.disks.get(this.number);
     // The number of a free loop device may go to the file of a table.
     return info?.kind === 'image' ? undefined : info;
+  }
+
+  get isConnected(): boolean {
+    return this.connection !== undefined;
   }
 
   /** Whether that number leads to this device now. */
@@ -74,7 +79,8 @@ export class OpenDisk extends Forwarder {
     while (!this.connection && this.users > 0) {
       const failure = await this.connectOnce().catch((error: Error) => error);
       if (!failure) return;
-      if (systemClock.now() - (this.lostAt ?? -Infinity) > RESTART_MS) throw new StackError('EIO', failure.message);
+      if (this.lostAt === undefined || systemClock.now() - this.lostAt > this.patienceMs)
+        throw new StackError('EIO', failure.message);
       await sleep(systemClock, RETRY_MS);
     }
   });
@@ -138,12 +144,15 @@ export class OpenDisks {
   constructor(
     private readonly socket: string,
     private readonly view: DaemonView,
+    private readonly patienceMs = RESTART_MS,
   ) {
     setInterval(() => void this.catchUp(), CATCH_UP_MS).unref();
   }
 
   async open(number: string): Promise<OpenDisk> {
-    const disk = [...this.all].find((other) => other.isAt(number)) ?? new OpenDisk(number, this.socket, this.view);
+    const disk =
+      [...this.all].find((other) => other.isAt(number)) ??
+      new OpenDisk(number, this.socket, this.view, this.patienceMs);
     this.all.add(disk);
     disk.users++;
     try {

@@ -12,6 +12,7 @@ import type { Host } from '../multipathd/actions.js';
 import { isFault, readSetup, requireNoNewFault, type Setup } from '../site/config-files.js';
 import { hostFiles, type StateFiles } from '../site/files.js';
 import type { Folder } from '../site/folder.js';
+import { readKey } from '../site/keys.js';
 import { DiskMemory } from '../state/index.js';
 import type { Status, StatusItem } from '../text/status.js';
 import { accept } from './accept.js';
@@ -78,6 +79,10 @@ export class Stack implements Host {
     const mapper = (this.mapper = new Mapper(environment, TARGET_TYPES, {
       replayBytes: 0,
       indexWindow: (name) => this.volumes.indexWindow(name),
+      keyNamed: async (name, bytes) => {
+        const spec = this.setup?.stack.keys.find((key) => key.name === name);
+        return spec && readKey(spec, bytes, folder.config);
+      },
       hasFenced: (name) => this.volumes.byName.get(name)?.holding.hasFenced ?? false,
     }));
     const { registry } = mapper;

@@ -20,6 +20,7 @@ import {
   type SavedTable,
   tablesOf,
 } from './saved-device.js';
+import { withSecretsApart } from './secrets-apart.js';
 
 /** One file of `tables/`. */
 export interface Slot {
@@ -51,7 +52,8 @@ export class SavedTables {
     files: StateFiles,
     private readonly mapper: Mapper,
   ) {
-    this.folder = new RecordFolder(join(stateFolder, 'tables'), files, mapper.environment, (key) =>
+    const apart = withSecretsApart(files, join(stateFolder, 'secrets'));
+    this.folder = new RecordFolder(join(stateFolder, 'tables'), apart, mapper.environment, (key) =>
       this.describe(this.slots.get(Number(key))!),
     );
   }

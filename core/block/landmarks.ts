@@ -46,6 +46,7 @@ interface Candidate {
  * A few sectors by which a disk is known again, kept up to date as it is written.
  *
  * More than half of the `recorded` ones are always right: a write that would break that waits for a new record.
+ * A disk with a twin needs all of them, since after a crash its mirror's record could fit it better than its own.
  */
 export class Landmarks {
   /** Newest last. */
@@ -63,6 +64,8 @@ export class Landmarks {
       /** Calls `record`. If it rejects, so does the request that waited for it. */
       saveNow(): Promise<void>;
       saveSoon(isUrgent: boolean): void;
+      /** Whether another disk of the same size is remembered. */
+      hasTwin?(): boolean;
     },
   ) {
     this.present = [...found];
@@ -144,8 +147,11 @@ export class Landmarks {
       this.present = !last ? others : [isExact(last) ? [last[0], NOT_BLANK] : last];
     }
     if (!this.recorded.some(isHit) && !this.recording.some(isHit)) return undefined;
+    const isRight = (mark: Landmark): boolean => this.present.includes(mark);
+    const needsAll = this.keeper.hasTwin?.();
     const holds = (marks: readonly Landmark[]): boolean =>
-      marks.length === 0 || 2 * marks.filter((mark) => this.present.includes(mark)).length > marks.length;
+      marks.length === 0 ||
+      (2 * marks.filter(isRight).length > marks.length && (!needsAll || marks.filter(isHit).every(isRight)));
     return holds(this.recorded) && holds(this.recording) ? undefined : this.keeper.saveNow();
   }
 }

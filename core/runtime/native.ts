@@ -42,7 +42,19 @@ interface Addon {
   watchReadable(fd: number, callback: () => void): number;
 }
 
-type WholeAddon = Addon & Pick<RbdCalls, 'rbdRequest'> & { onOwnThread: Omit<RbdCalls, 'rbdRequest'> };
+/** Those of `native/ublk.c`. */
+interface UblkCalls {
+  now: {
+    ublkOpenQueue(fd: number, depth: number): number;
+    ublkSend(command: number, tag: number, result: number, buffer: Buffer): number;
+    ublkReceive(request: Buffer): number;
+  };
+  onThread: {
+    ublkControl(fd: number, command: number, device: number, value: number, buffer: Buffer): Promise<number>;
+  };
+}
+
+type WholeAddon = Addon & UblkCalls & Pick<RbdCalls, 'rbdRequest'> & { onOwnThread: Omit<RbdCalls, 'rbdRequest'> };
 
 function loadAddon(): WholeAddon | undefined {
   try {
@@ -73,3 +85,4 @@ const addon = loadAddon();
 export const hasAddon = addon !== undefined;
 export const native: Addon = addon ?? withoutAddon();
 export const rbdCalls: RbdCalls | undefined = addon && { ...addon.onOwnThread, rbdRequest: addon.rbdRequest };
+export const ublkCalls: UblkCalls | undefined = addon;

@@ -18,6 +18,8 @@ export interface Tuning {
   indexWindow: (deviceName: string) => number | undefined;
   /** Whether the storage has fenced the writer before this volume, which then need not answer for itself. */
   hasFenced?: (deviceName: string) => boolean;
+  /** The key of that name in stack.ini, if there is one. The caller wipes it. */
+  keyNamed?(name: string, bytes: number): Promise<Buffer | undefined>;
 }
 
 /** A `path` may be read-only under a table that is not. `metadata` keeps NBD clients from writing to the device. */

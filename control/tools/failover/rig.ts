@@ -137,6 +137,7 @@ export class DrillRig {
     const stack = {
       paths,
       volumes: this.volumes,
+      keys: [],
       replayBytes: DEFAULT_REPLAY_BYTES,
       nbd: {},
       metrics: {},

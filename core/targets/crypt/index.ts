@@ -6,6 +6,7 @@ import { invalid, messageOf, reworded, StackError } from '../../runtime/errors.j
 import type { Arguments } from '../../target-api/arguments.js';
 import { refuseDiscard, type Target, type TargetContext, type TargetType } from '../../target-api/target.js';
 import { Linear } from '../../target-api/linear.js';
+import { checkValueOf, readKey, type TableKey } from './named-key.js';
 import { SectorCipher } from './sector-cipher.js';
 import {
   type CipherSpec,
@@ -74,11 +75,13 @@ class Crypt extends Forwarder implements Target {
   readonly refusesDiscard: boolean;
   private readonly sectors: Sectors;
   private readonly io: BlockIo;
+  private readonly checkValue: string;
+  private key!: Buffer;
   private suspended = true;
 
   constructor(
     private readonly spec: CipherSpec,
-    private key: Buffer,
+    private readonly given: TableKey,
     private readonly ivOffset: bigint,
     private readonly linear: Linear,
     private readonly options: CryptOptions,
@@ -88,7 +91,8 @@ class Crypt extends Forwarder implements Target {
     this.refusesDiscard = !options.flags.has('allow_discards');
     this.sectors = new Sectors(linear);
     this.io = this.sectorSize > SECTOR ? new Realigned(this.sectors, this.sectorSize) : this.sectors;
-    this.useKey(key);
+    this.checkValue = checkValueOf(given.bytes);
+    this.useKey(given.bytes);
   }
 
   protected forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
@@ -98,12 +102,17 @@ class Crypt extends Forwarder implements Target {
   }
 
   table(): string {
-    const { spec, key, ivOffset, linear, options } = this;
-    return [spec.text, key.toString('hex'), ivOffset, linear.table(), ...describeOptions(options)].join(' ');
+    return this.lineWith((this.given.isHidden && this.reference) || this.key.toString('hex'));
   }
 
-  saved(): { lostBecause: string } {
-    return { lostBecause: 'it is encrypted, and keys are never saved' };
+  saved(): string | { lostBecause: string } {
+    const { reference } = this;
+    if (reference) return this.lineWith(reference);
+    return { lostBecause: 'it is encrypted, and keys are never saved unless stack.ini names their place' };
+  }
+
+  identity(): string | undefined {
+    return this.reference && this.checkValue;
   }
 
   status(): string {
@@ -136,11 +145,24 @@ class Crypt extends Forwarder implements Target {
     words.finish();
     if (!this.suspended) throw invalid('the key can change only while the device is suspended');
     if (word === undefined) return this.wipeKey();
+    if (word.startsWith(':'))
+      throw invalid('a message takes the key only in hexadecimal; reload the table to use a named one');
     if (word.length !== 2 * this.key.length)
       throw invalid(`the key must keep its length of ${2 * this.key.length} digits`);
     const key = parseKey(word, this.spec);
     this.wipeKey();
     this.useKey(key);
+  }
+
+  /** Undefined once the key has been wiped, or changed for another. */
+  private get reference(): string | undefined {
+    const { reference } = this.given;
+    return reference && this.sectors.cipher && checkValueOf(this.key) === this.checkValue ? reference : undefined;
+  }
+
+  private lineWith(key: string): string {
+    const { spec, ivOffset, linear, options } = this;
+    return [spec.text, key, ivOffset, linear.table(), ...describeOptions(options)].join(' ');
   }
 
   private useKey(key: Buffer): void {
@@ -159,7 +181,7 @@ async function create(args: Arguments, context: TargetContext): Promise<Target> 
   const options = readOptions(args);
   const sectors = options.sectorSize / SECTOR;
   const spec = parseCipher(words.word('cipher'));
-  const key = parseKey(words.word('key'), spec);
+  const key = await readKey(words.word('key'), spec, context);
   const ivOffset = words.unsigned64('IV offset');
   if (context.length % options.sectorSize !== 0 || ivOffset % BigInt(sectors) !== 0n)
     throw invalid(

@@ -50,8 +50,6 @@ export function parseCipher(text: string): CipherSpec {
 }
 
 export function parseKey(word: string, { chain }: CipherSpec): Buffer {
-  if (word.startsWith(':'))
-    throw invalid('keys in the kernel keyring are not implemented; give the key in hexadecimal');
   const digits = AES_KEY_BYTES.map((bytes) => (chain === 'xts' ? 4 : 2) * bytes);
   if (!/^[\da-f]*$/i.test(word) || !digits.includes(word.length))
     throw invalid(

@@ -1,0 +1,43 @@
+// Keys that stack.ini names. They stand where Linux has its keyring, and let a device come back after a restart.
+import { createHmac } from 'node:crypto';
+import { invalid, NotOurs } from '../../runtime/errors.js';
+import type { TargetContext } from '../../target-api/target.js';
+import { type CipherSpec, parseKey } from './table-line.js';
+
+export interface TableKey {
+  bytes: Buffer;
+  /** `:BYTES:TYPE:NAME`, if stack.ini can give this key again. */
+  reference: string | undefined;
+  /** Whether the table gave the reference, and so must not show the key. */
+  isHidden: boolean;
+}
+
+/** Tells one key from another, and tells nothing else of it. */
+export function checkValueOf(key: Buffer): string {
+  return `key ${createHmac('sha256', key).update('dmstack key check').digest('hex').slice(0, 16)}`;
+}
+
+async function fetchKey(word: string, spec: CipherSpec, context: TargetContext): Promise<Buffer> {
+  const [, size, name] = /^:(\d{1,3}):(?:user|logon):(.+)$/.exec(word) ?? [];
+  if (!name)
+    throw invalid('a key of stack.ini is written :BYTES:logon:NAME; other types of the keyring are not implemented');
+  parseKey('00'.repeat(Number(size)), spec);
+  const key = await context.tuning.keyNamed?.(name, Number(size));
+  if (!key)
+    throw invalid(`there is no kernel keyring here; add [key.${name}] to stack.ini, or give the key in hexadecimal`);
+  const known = context.known?.identity;
+  // With another key, every read would be noise and every write would destroy data.
+  if (known && known !== checkValueOf(key))
+    throw new NotOurs(`[key.${name}] now gives another key than this device had`);
+  return key;
+}
+
+/** A key in hexadecimal counts as named if the section that is called like the device gives the same. */
+export async function readKey(word: string, spec: CipherSpec, context: TargetContext): Promise<TableKey> {
+  if (word.startsWith(':')) return { bytes: await fetchKey(word, spec, context), reference: word, isHidden: true };
+  const [bytes, name] = [parseKey(word, spec), context.deviceName()];
+  const named = await context.tuning.keyNamed?.(name, bytes.length).catch(() => undefined);
+  const reference = named?.equals(bytes) ? `:${bytes.length}:logon:${name}` : undefined;
+  named?.fill(0);
+  return { bytes, reference, isHidden: false };
+}
