@@ -1,22 +1,41 @@
 // Lets `npm start` and `npm test` work in a fresh clone: installs when the lockfile or Node changed, then builds.
-import { statSync } from 'node:fs';
-import { join } from 'node:path';
-import { npm } from './npm.js';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { rmSync, statSync, writeFileSync } from 'node:fs';
+import { text } from 'node:stream/consumers';
+import { ADD_ONS, buildEnvironment } from './add-ons.js';
 
 const changedAt = (file) => statSync(file, { throwIfNoEntry: false })?.mtimeMs ?? 0;
-
-// Headers that came with Node spare node-gyp a download.
-const prefix = join(process.execPath, '../..');
-if (changedAt(join(prefix, 'include/node/node.h')) > 0) {
-  process.env.npm_config_nodedir ??= prefix;
-  // A Node that shares its libuv, as conda's does, keeps uv.h one folder up.
-  process.env.CPATH = [process.env.CPATH, join(prefix, 'include')].filter(Boolean).join(':');
-}
-
 const lockfileChanged = changedAt('node_modules/.package-lock.json') + 1000 < changedAt('package-lock.json');
 const nodeChanged = await import('unix-dgram').then(
   () => false,
   (error) => error.message.includes('NODE_MODULE_VERSION'),
 );
-if (lockfileChanged || nodeChanged) npm('ci', '--include=dev');
-npm('run', '--silent', 'build');
+const UNFINISHED = 'node_modules/.unfinished';
+const isFresh = lockfileChanged || nodeChanged || changedAt(UNFINISHED) > 0;
+
+/** Resolves with whether the commands succeeded. What they print is shown if they do not. */
+async function step(title, ...commands) {
+  if (isFresh) console.error(`dmstack: ${title}...`);
+  for (const [program, ...args] of commands) {
+    const child = spawn(program, args, { env: buildEnvironment(), stdio: ['ignore', 'pipe', 'pipe'] });
+    const [output, errors, [status]] = await Promise.all([text(child.stdout), text(child.stderr), once(child, 'exit')]);
+    if (status !== 0 || program === process.execPath) process.stderr.write(output + errors);
+    if (status !== 0) return false;
+  }
+  if (isFresh) console.error(`dmstack: ${title}: done after ${Math.round(process.uptime())} s`);
+  return true;
+}
+
+const node = (...args) => [process.execPath, ...args];
+const install = ['npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund'];
+if (isFresh && !(await step('installing the libraries', install))) process.exit(1);
+if (isFresh) writeFileSync(UNFINISHED, '');
+// Side by side. dmstack runs without any but the first, and "npm run build" checks the types.
+const [isBuilt] = await Promise.all([
+  step('compiling TypeScript', node('node_modules/typescript/bin/tsc', '--noCheck'), node('scripts/bundle.js')),
+  step('compiling the native addon', node('scripts/compile-native.js')),
+  ...(isFresh ? Object.keys(ADD_ONS).map((name) => step(`compiling ${name}`, ['npm', 'rebuild', name])) : []),
+]);
+rmSync(UNFINISHED, { force: true });
+if (!isBuilt) process.exit(1);

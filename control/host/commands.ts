@@ -4,9 +4,11 @@ import { StackError } from '../../core/runtime/errors.js';
 
 const MAX_OUTPUT_BYTES = 64 * 1024;
 
-/** Splits at spaces, which single quotes protect. */
-export function commandWords(command: string): string[] {
-  return (command.match(/(?:'[^']*'|\S)+/g) ?? []).map((word) => word.replace(/'([^']*)'/g, '$1'));
+/** Splits at spaces, which any of the `quotes` protect. multipath.conf uses up the double ones. */
+export function commandWords(command: string, quotes = "'"): string[] {
+  const quoted = new RegExp([...quotes].map((mark) => `${mark}[^${mark}]*${mark}`).join('|'), 'g');
+  const words = command.match(new RegExp(`(?:${quoted.source}|\\S)+`, 'g')) ?? [];
+  return words.map((word) => word.replace(quoted, (part) => part.slice(1, -1)));
 }
 
 export function outputOf([program = '', ...args]: readonly string[], timeout: number, cwd?: string): Promise<Buffer> {

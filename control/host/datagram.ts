@@ -1,8 +1,9 @@
 import type { EventEmitter } from 'node:events';
-import { createRequire } from 'node:module';
 import { constants } from 'node:os';
 import { ignore } from '../../core/runtime/async.js';
 import { codeOfErrno, ERRNO, messageOf, StackError } from '../../core/runtime/errors.js';
+import { requireOptional } from '../../core/runtime/optional.js';
+import { buildFix } from './build-tools.js';
 
 interface NativeSocket extends EventEmitter {
   bind(path: string): void;
@@ -10,22 +11,17 @@ interface NativeSocket extends EventEmitter {
   close(): void;
 }
 
-export const COMPILER_FIX =
-  "install a C++ toolchain (Debian: build-essential python3) and Node's headers, then dmstack again";
-
-const require = createRequire(import.meta.url);
-
 let library: { createSocket(type: string): NativeSocket } | undefined;
 let fix: string | undefined;
 
 /** What to do about `unix-dgram`, unless it loads. A build of it is tied to one major of Node. */
 export function datagramsFix(): string | undefined {
   try {
-    if (!fix) library ??= require('unix-dgram') as typeof library;
+    if (!fix) library ??= requireOptional('unix-dgram');
   } catch (error) {
     fix = messageOf(error).includes('NODE_MODULE_VERSION')
       ? 'it was compiled for another version of Node, so install dmstack again'
-      : COMPILER_FIX;
+      : buildFix('node-gyp');
   }
   return fix;
 }

@@ -13,7 +13,7 @@ const COMMAND_TIMEOUT_MS = 30_000;
 export async function readKey({ name, file, command }: KeySpec, size: number, folder: string): Promise<Buffer> {
   const reading = file
     ? readExisting(resolve(folder, file), MAX_KEY_FILE_BYTES)
-    : outputOf(commandWords(command!), COMMAND_TIMEOUT_MS, folder);
+    : outputOf(commandWords(command!, `'"`), COMMAND_TIMEOUT_MS, folder);
   const content = await reading.catch((error: unknown) => Promise.reject(at(`[key.${name}]`, error)));
   const key = Buffer.alloc(size);
   const digits = decodeLines(content).join('').replace(/\s/g, '');

@@ -55,7 +55,10 @@ test('the package holds no tests, and runs without a compiler on what a full ins
   });
   await withVolume(full, async (volume) => t.true((await readBytes(volume, MiB, MiB)).equals(second)));
 
-  t.regex(await succeed(plain('doctor')), /unix-dgram is missing.*install a C\+\+ toolchain/);
+  t.regex(await succeed(plain('doctor')), /unix-dgram is missing.*(the tools are here|Node's headers are not in)/);
+  const doctor = [join(installed, manifest.bin.dmstack), '--dir', site.dir, 'doctor'];
+  const { stdout } = await run(process.execPath, doctor, { env: { ...process.env, CXX: 'no-c++' } });
+  t.regex(stdout, /unix-dgram is missing.*this machine lacks no-c\+\+/);
   writeFileSync(
     join(installed, 'node_modules/unix-dgram.js'),
     "throw new Error('was compiled against a different Node.js version using\\nNODE_MODULE_VERSION 108.')",

@@ -12,7 +12,7 @@ export const GUEST_TOOLS = ['qemu-system-x86_64', 'cpio', 'depmod', 'xz', 'apt-g
 const CACHE = here('../../node_modules/.cache/linux-guest');
 
 /** Resolves with what the script of `rigs/` printed. The guest sees `share` at /share. */
-export function runInGuest(t, script, share) {
+export function runInGuest(t, script, share, qemuArguments = []) {
   const guest = start(here('../rigs/linux-guest'), [
     '--share',
     share,
@@ -20,6 +20,7 @@ export function runInGuest(t, script, share) {
     '1024',
     CACHE,
     here(`../rigs/${script}`),
+    ...qemuArguments,
   ]);
   t.teardown(() => guest.kill('SIGTERM'));
   return succeed(guest.done);

@@ -1,6 +1,6 @@
 // Keys that stack.ini names. They stand where Linux has its keyring, and let a device come back after a restart.
 import { createHmac } from 'node:crypto';
-import { invalid, NotOurs } from '../../runtime/errors.js';
+import { invalid, messageOf, NotOurs } from '../../runtime/errors.js';
 import type { TargetContext } from '../../target-api/target.js';
 import { type CipherSpec, parseKey } from './table-line.js';
 
@@ -36,8 +36,10 @@ async function fetchKey(word: string, spec: CipherSpec, context: TargetContext):
 export async function readKey(word: string, spec: CipherSpec, context: TargetContext): Promise<TableKey> {
   if (word.startsWith(':')) return { bytes: await fetchKey(word, spec, context), reference: word, isHidden: true };
   const [bytes, name] = [parseKey(word, spec), context.deviceName()];
-  const named = await context.tuning.keyNamed?.(name, bytes.length).catch(() => undefined);
+  const warn = (why: unknown): undefined => void context.log.warn(`it will not come back after a restart: ${messageOf(why)}`);
+  const named = await context.tuning.keyNamed?.(name, bytes.length).catch(warn);
   const reference = named?.equals(bytes) ? `:${bytes.length}:logon:${name}` : undefined;
+  if (named && !reference) warn(`[key.${name}] gives another key than its table`);
   named?.fill(0);
   return { bytes, reference, isHidden: false };
 }

@@ -41,6 +41,18 @@ test('a volume whose image is missing, shrunken or blank keeps no other down, an
   t.true(await site.holds('bad', 0, Buffer.alloc(4096)));
 });
 
+test('after a crash, a disk is not taken for its mirror', async (t, site) => {
+  const [a, b] = ['a.img', 'b.img'].map((name) => site.file(name));
+  for (const file of [a, b]) writeFileSync(file, Buffer.concat([A, B]));
+  await site.start();
+  await site.create({ a: `0 4096 linear ${a} 0`, b: `0 4096 linear ${b} 0` });
+  await site.put('a', 300 * 1024, B.subarray(0, 512));
+  await site.restart();
+  await site.put('a', 300 * 1024, A.subarray(0, 512));
+  await site.restart(undefined, 'SIGKILL');
+  t.deepEqual(await site.names(), ['a', 'b']);
+});
+
 test('files that are swapped, blank or shrunken are refused by name; a copy or an edit is taken', async (t, site) => {
   const [a, b, spare] = [site.image('a.img', 2 * MiB), site.image('b.img', 2 * MiB), site.file('spare')];
   await site.start();

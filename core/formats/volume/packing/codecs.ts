@@ -1,5 +1,6 @@
 import { createRequire } from 'node:module';
 import { invalid } from '../../../runtime/errors.js';
+import { requireOptional } from '../../../runtime/optional.js';
 import { BLOCK } from '../records/layout.js';
 import { FINGERPRINT_BYTES } from '../records/record.js';
 
@@ -60,7 +61,7 @@ type Part<Keys extends keyof Codecs> = Pick<Codecs, Keys> & { library: string };
 
 function optional<Library>(name: string, wanted: boolean): Library | undefined {
   try {
-    return wanted ? (require(name) as Library) : undefined;
+    return wanted ? requireOptional<Library>(name) : undefined;
   } catch {
     return undefined;
   }
@@ -68,7 +69,7 @@ function optional<Library>(name: string, wanted: boolean): Library | undefined {
 
 function loadHash(tuned: boolean): Part<'fingerprint'> {
   const native = optional<{ blake3: (data: Buffer) => Buffer }>('@napi-rs/blake-hash', tuned);
-  const hash = native?.blake3 ?? (require('blake3') as { hash: (data: Buffer) => Buffer }).hash;
+  const hash = native?.blake3 ?? (require('blake3-wasm') as { hash: (data: Buffer) => Buffer }).hash;
   return {
     library: native ? '@napi-rs/blake-hash' : 'blake3',
     fingerprint: (block) => hash(block).readUIntLE(0, FINGERPRINT_BYTES),

@@ -1,0 +1,67 @@
+# Gives a volume to this kernel, and takes the daemon and the ublk server away under it.
+# modules: crc32c_generic ublk_drv loop fuse ext4
+# packages: libstdc++6 e2fsprogs mount util-linux fuse3
+set -e
+tar -xf /share/dmstack.tar -C /tmp
+# Under emulation, compiling to machine code costs more than it saves.
+export DMSTACK_DIR=/tmp/site HOME=/tmp NODE_OPTIONS=--jitless
+dmstack() { /tmp/node /tmp/dist/control/cli/dmstack.cjs "$@"; }
+say() { echo "$1: $(eval "$2" >/dev/null 2>&1 && echo yes || echo no)"; }
+start() {
+  : > /tmp/log
+  /tmp/node /tmp/dist/control/cli/dmstack.cjs daemon >> /tmp/log 2>&1 &
+  daemon=$!
+  until grep -q ready /tmp/log; do kill -0 $daemon || { cat /tmp/log; exit 1; }; sleep 0.2; done
+}
+stop() { kill -$1 $daemon; wait $daemon 2> /dev/null || true; }
+server() { grep -l server-mai[n] /proc/[0-9]*/cmdline | cut -d/ -f3; }
+put() { dd if=/tmp/$1 of=$disk bs=64k seek=$2 oflag=direct 2> /dev/null; }
+holds() { dd if=$disk bs=64k skip=$2 count=4 iflag=direct 2> /dev/null | cmp - /tmp/$1; }
+flush() { dd if=/dev/null of=$disk conv=notrunc,fsync; }
+
+mkdir -m 700 /tmp/site
+truncate -s 128M /tmp/site/disk.img
+printf '[volume.data]\ndevice = disk.img\nsize = 64M\n' > /tmp/site/stack.ini
+for name in a b; do head -c 256k /dev/urandom > /tmp/$name; done
+head -c 256k /dev/zero > /tmp/zeros
+start
+disk=$(dmstack attach data)
+echo "node: $disk"
+
+put a 0
+stop KILL
+start
+say 'an unflushed write outlives the daemon' 'holds a 0 && flush'
+put b 4
+kill -KILL $(server)
+say 'an unflushed write outlives the server' 'holds b 4 && flush'
+put a 8
+kill -KILL $daemon $(server)
+start
+say 'the first flush after the loss of both succeeds' flush
+say 'the second succeeds' flush
+say 'a discard unmaps' '/sbin/blkdiscard --length 256K $disk && holds zeros 0 && holds b 4'
+
+mkfs.ext4 -q -F $disk
+/bin/mount $disk /mnt
+(i=0; until [ -e /tmp/enough ]; do cp /tmp/a /mnt/$((i = i % 20 + 1)); sync /mnt/$i; sleep 0.1; done) &
+writer=$!
+for signal in TERM KILL; do sleep 1; stop $signal; start; done
+touch /tmp/enough
+say 'ext4 rides through restarts' 'cp /tmp/b /mnt/last && sync /mnt/last'
+wait $writer
+say 'a mounted device is detached' 'dmstack detach data'
+/bin/umount /mnt
+say 'the file system is whole' "e2fsck -fn $disk"
+dmstack detach data
+say 'the node is left' "test -e $disk"
+
+disk=$(dmstack attach --loop data)
+echo "node: $disk"
+/bin/mount $disk /mnt
+say 'the files are there' 'cmp /mnt/1 /tmp/a && cmp /mnt/last /tmp/b'
+say 'the loop device discards' '/sbin/fstrim /mnt'
+/bin/umount /mnt
+dmstack detach $disk
+say 'anything stays open' 'dmstack dmsetup info data | grep "Open count: *[1-9]"'
+stop TERM
