@@ -19,5 +19,6 @@ if (missing.length > 0) {
   const options = { cwd: FOLDER, env: buildEnvironment(), stdio: ['ignore', 2, 2] };
   spawnSync('npm', ['install', ...here, ...quietly], options);
   const failed = missing.filter((name) => !loads(name, FOLDER));
-  if (failed.length > 0) console.error(`Cannot compile ${failed.join(', ')}. "dmstack doctor" tells why, and what that costs.`);
+  if (failed.length > 0)
+    console.error(`Cannot compile ${failed.join(', ')}. "dmstack doctor" tells why, and what that costs.`);
 }

@@ -285,9 +285,9 @@ class Parser {
     }
     if (objection) {
       const { level, cause, linux, fix } = objection;
-      const code = level === 'error' ? 'invalid-value' : level === 'warning' ? 'risky-value' : 'unsupported';
+      const code = level === 'error' ? 'invalid-value' : 'risky-value';
       this.add(line, token.start, {
-        severity: level === 'error' ? level : 'warning',
+        severity: level,
         code,
         cause: `${written.name}: ${cause}`,
         linux,

@@ -3,8 +3,7 @@ import { didYouMean, REFUSES_FILE } from '../text/diagnostic.js';
 import { parseListPattern, regexProblem } from '../text/posix-regex.js';
 
 export interface Objection {
-  /** An `unsupported` value is sound for Linux, and one that we cannot run. */
-  level: 'error' | 'warning' | 'unsupported';
+  level: 'error' | 'warning';
   cause: string;
   linux: string;
   fix: string;

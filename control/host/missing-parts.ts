@@ -14,6 +14,6 @@ export async function missingParts(): Promise<string[]> {
       'sockets copy every byte, which is slower; unset DMSTACK_SOCKETS, or use a release of Node that CONTRIBUTING.md names',
     !hasDatagrams() && `unix-dgram is missing: there are no events and no datagram socket; ${datagramsFix()}`,
     tuned && !packZstd && `zstd-napi is missing: volumes read zstd, and write LZ4; ${buildFix('node-gyp')}`,
- tuned && description.includes('lz4js') && `lz4 is missing: volumes compress more slowly; ${buildFix('node-gyp')}`,
+    tuned && description.includes('lz4js') && `lz4 is missing: volumes compress more slowly; ${buildFix('node-gyp')}`,
   ].filter((part) => typeof part === 'string');
 }

@@ -245,7 +245,7 @@ export class Stack implements Host {
     await this.options.onSetup?.(setup);
     for (const warning of warnings) {
       const { file, line, column, cause, linux, fix } = warning;
-      const outcome = isFault(warning) && warning.code !== 'unsupported' ? ` (as on Linux: ${linux})` : '';
+      const outcome = isFault(warning) ? ` (as on Linux: ${linux})` : '';
       this.mapper.environment.log.warn(`${file}:${line}:${column}: ${clipped(cause + outcome)}; ${clipped(fix)}`);
     }
     this.mapper.tuning.replayBytes = stack.replayBytes;

@@ -74,8 +74,8 @@ export function readStackIni(file: string, bytes: Buffer): { stack: Stack; diagn
   return { stack, diagnostics: diagnostics.sort((one, other) => one.line - other.line) };
 }
 
-export function isFault({ severity, code }: Diagnostic): boolean {
-  return severity === 'error' || code === 'unsupported';
+export function isFault({ severity }: Diagnostic): boolean {
+  return severity === 'error';
 }
 
 /** Refuses whatever Linux would misread, or we cannot run. */

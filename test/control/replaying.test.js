@@ -6,11 +6,13 @@ test('no acknowledged write of an attached device is lost when the daemon dies a
   for (let seed = 0; seed < 200; seed++) {
     const random = new Random(seed);
     const [durable, cached, expected] = [0, 1, 2].map(() => Buffer.alloc(16));
-    const request = (work) => async (...args) => {
-      for (let turns = random.below(4); turns > 0; turns--) await null;
-      if (random.below(40) === 0) (durable.copy(cached), disk.losses++);
-      work(...args);
-    };
+    const request =
+      (work) =>
+      async (...args) => {
+        for (let turns = random.below(4); turns > 0; turns--) await null;
+        if (random.below(40) === 0) (durable.copy(cached), disk.losses++);
+        work(...args);
+      };
     const disk = {
       losses: 0,
       read: request((offset, into) => cached.copy(into, 0, offset)),

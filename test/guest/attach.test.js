@@ -18,7 +18,7 @@ function packProduct(archive) {
   return succeed(run('tar', ['-chf', archive, ...unneeded, '-C', ROOT, 'package.json', 'dist', ...needed, ...node]));
 }
 
-testWith(GUEST_TOOLS, 'ext4 on ublk rides through restarts, and no write is lost in silence', async (t) => {
+testWith(GUEST_TOOLS, 'ext4 on ublk rides through a restart, and no write is lost in silence', async (t) => {
   const share = tempFolder(t);
   await packProduct(join(share, 'dmstack.tar'));
   t.deepEqual((await runInGuest(t, 'attach.sh', share)).trim().split('\n'), [
@@ -28,14 +28,14 @@ testWith(GUEST_TOOLS, 'ext4 on ublk rides through restarts, and no write is lost
     'the first flush after the loss of both succeeds: no',
     'the second succeeds: yes',
     'a discard unmaps: yes',
-    'ext4 rides through restarts: yes',
-    'a mounted device is detached: no',
+    'ext4 rides through a restart: yes',
+    'a mounted device stays: yes',
     'the file system is whole: yes',
-    'the node is left: no',
+    'the node is gone: yes',
     'node: /dev/loop0',
     'the files are there: yes',
     'the loop device discards: yes',
-    'anything stays open: no',
+    'nothing stays open: yes',
   ]);
 });
 

@@ -21,17 +21,23 @@ testWith(['qemu-img', 'dmsetup'], 'the commands of the README run', async (t) =>
   });
   t.teardown(() => (process.kill(-demo.pid, 'SIGINT'), demo.done));
   await eventually(() => /^ready$/m.test(demo.stdout));
-  t.regex(
-    await paste(
-      t,
-      rest.filter((block) => !usesNodes(block)),
-    ),
-    /mpatha/,
+  const printed = await paste(
+    t,
+    rest.filter((block) => !usesNodes(block)),
   );
+  t.regex(printed, /sda .*failed.*PASS/s);
+});
+
+testWith(['qemu-io'], 'the tutorial runs', async (t) => {
+  t.regex(await paste(t, blocksOf('docs/tutorial.md')), /sda \(path\): (down|failed).*head \(253/s);
+});
+
+testWith(['qemu-img', 'mke2fs'], 'the example of an import runs', async (t) => {
+  t.regex(await paste(t, blocksOf('docs/moving-in.md')), /Would use.*Imported and verified.*identical/s);
 });
 
 nodeTest(['qemu-img', 'lvm', 'cryptsetup', 'mke2fs'], 'the examples with LVM and LUKS run', async (t) => {
-  t.regex(await paste(t, blocksOf('README.md').slice(1)), /vg-home/);
+  t.regex(await paste(t, blocksOf('README.md').slice(1, -1)), /vg-home/);
   const [setup, ...rest] = blocksOf('docs/recipes.md');
   t.regex(await paste(t, [setup, ...rest.filter(usesNodes)]), /"ci" successfully removed/);
 });

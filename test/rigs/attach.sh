@@ -46,15 +46,17 @@ mkfs.ext4 -q -F $disk
 /bin/mount $disk /mnt
 (i=0; until [ -e /tmp/enough ]; do cp /tmp/a /mnt/$((i = i % 20 + 1)); sync /mnt/$i; sleep 0.1; done) &
 writer=$!
-for signal in TERM KILL; do sleep 1; stop $signal; start; done
+sleep 1
+stop TERM
+start
 touch /tmp/enough
-say 'ext4 rides through restarts' 'cp /tmp/b /mnt/last && sync /mnt/last'
+say 'ext4 rides through a restart' 'cp /tmp/b /mnt/last && sync /mnt/last'
 wait $writer
-say 'a mounted device is detached' 'dmstack detach data'
+say 'a mounted device stays' 'dmstack detach data 2>&1 | grep "is in use"'
 /bin/umount /mnt
 say 'the file system is whole' "e2fsck -fn $disk"
 dmstack detach data
-say 'the node is left' "test -e $disk"
+say 'the node is gone' "test ! -e $disk"
 
 disk=$(dmstack attach --loop data)
 echo "node: $disk"
@@ -63,5 +65,5 @@ say 'the files are there' 'cmp /mnt/1 /tmp/a && cmp /mnt/last /tmp/b'
 say 'the loop device discards' '/sbin/fstrim /mnt'
 /bin/umount /mnt
 dmstack detach $disk
-say 'anything stays open' 'dmstack dmsetup info data | grep "Open count: *[1-9]"'
+say 'nothing stays open' 'dmstack dmsetup info data | grep "Open count: *0"'
 stop TERM

@@ -28,7 +28,7 @@ const BASH = String.raw`_dmstack() {
       dmsetup) words=$("$1" dmsetup --help | sed -n 's/^  \([a-z_-]*\).*/\1/p') ;;
       multipathd) words=$("@{tool[@]}" multipathd help 2>/dev/null | sed -n 's/^ \([a-z_|]*\).*/\1/p' | tr '|' '\n') ;;
       fault) words=$("@{tool[@]}" multipathd show paths raw format %d 2>/dev/null) ;;
-      mount) words=$("@{tool[@]}" dmsetup ls 2>/dev/null | cut -sf1) ;;
+      mount|attach|detach) words=$("@{tool[@]}" dmsetup ls 2>/dev/null | cut -sf1) ;;
       *) words=$("$1" "$command" --help 2>/dev/null | sed -n 's/^\(Usage:\)\? *dmstack [a-z-]* \([a-z][a-z|]*\).*/\2/p' | tr '|' '\n') ;;
     esac
   elif [[ $command == dmsetup || $command == vdo ]]; then

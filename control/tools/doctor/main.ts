@@ -11,6 +11,7 @@ import type { Activity } from '../../multipathd/activity.js';
 import { ToolClient } from '../../multipathd/protocol.js';
 import { namespaceObstacle } from '../../nodes/index.js';
 import { isFault, readSetup } from '../../site/config-files.js';
+import { UBLK_CONTROL } from '../../site/attachments.js';
 import { type Folder, locateFolder } from '../../site/folder.js';
 import { requireShortEnough } from '../../site/folder-lock.js';
 import { type Command, parseOptions, print, printJson, wantsHelp } from '../../terminal/io.js';
@@ -56,6 +57,8 @@ function tools(): Finding[] {
     ? ['note', `programs under dmstack exec can send commands, but cannot open devices: ${obstacle}`]
     : ['ok', 'programs under dmstack exec can open devices'];
   if (!existsSync('/dev/fuse')) programs.push(['note', 'no /dev/fuse, for dmstack mount']);
+  if (!existsSync(UBLK_CONTROL))
+    programs.push(['note', `no ${UBLK_CONTROL}; dmstack attach loads ublk_drv, or uses a loop device`]);
   return [...programs, nodes];
 }
 

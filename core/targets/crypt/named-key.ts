@@ -36,7 +36,8 @@ async function fetchKey(word: string, spec: CipherSpec, context: TargetContext):
 export async function readKey(word: string, spec: CipherSpec, context: TargetContext): Promise<TableKey> {
   if (word.startsWith(':')) return { bytes: await fetchKey(word, spec, context), reference: word, isHidden: true };
   const [bytes, name] = [parseKey(word, spec), context.deviceName()];
-  const warn = (why: unknown): undefined => void context.log.warn(`it will not come back after a restart: ${messageOf(why)}`);
+  const warn = (why: unknown): undefined =>
+    void context.log.warn(`it will not come back after a restart: ${messageOf(why)}`);
   const named = await context.tuning.keyNamed?.(name, bytes.length).catch(warn);
   const reference = named?.equals(bytes) ? `:${bytes.length}:logon:${name}` : undefined;
   if (named && !reference) warn(`[key.${name}] gives another key than its table`);

@@ -22,7 +22,9 @@ test('a crypt device comes back with the key of a file or a command, and never w
   await site.configure('[key.vault]\nfile = raw.key\n[key.plain]\ncommand = cat "hex key"\n').start();
   const [named, plain, unnamed] = ['a', 'b', 'c'].map((name) => site.image(name, 2 * MiB));
   await site.create({ named: crypt(':64:logon:vault', named), plain: crypt(hex, plain), unnamed: crypt(hex, unnamed) });
-  await t.throwsAsync(site.client.create('x', crypt(':32:logon:vault', named)), { message: /gives 64 bytes.*needs 32/ });
+  await t.throwsAsync(site.client.create('x', crypt(':32:logon:vault', named)), {
+    message: /gives 64 bytes.*needs 32/,
+  });
   await t.throwsAsync(site.client.create('x', crypt(':64:logon:none', named)), { message: /add \[key\.none\]/ });
   await Promise.all(['named', 'plain'].map((name) => site.put(name, 0, A)));
   t.true(readFileSync(named).equals(readFileSync(plain)));

@@ -19,12 +19,17 @@ async function linuxDisk(site, name) {
   const image = site.file(`${name}.img`);
   await succeed(run('qemu-img', ['convert', '-O', 'raw', recording('disk.qcow2'), image]));
   const { table, extents } = JSON.parse(readFileSync(recording('case.json'), 'utf8'));
-  return { image, table: table.replace(/\/dev\/\w+/, image), extents: extents.filter(({ length }) => length <= 4 * MiB) };
+  return {
+    image,
+    table: table.replace(/\/dev\/\w+/, image),
+    extents: extents.filter(({ length }) => length <= 4 * MiB),
+  };
 }
 
 async function assertExtents(t, site, name, extents) {
   const device = await site.open(name);
-  for (const { offset, length, sha256: sum, what } of extents) t.is(sha256(await readBytes(device, offset, length)), sum, what);
+  for (const { offset, length, sha256: sum, what } of extents)
+    t.is(sha256(await readBytes(device, offset, length)), sum, what);
   await device.close();
 }
 
@@ -83,9 +88,18 @@ for (const name of ['small', 'dirty']) {
 
 /** Text, noise, copies of both, and a hole. */
 function mixedImage(site, name, noiseMiB) {
-  const text = Buffer.from(Array.from({ length: 400_000 }, (_, i) => `line ${i} costs ${(i * 7919) % 1013}\n`).join(''));
+  const text = Buffer.from(
+    Array.from({ length: 400_000 }, (_, i) => `line ${i} costs ${(i * 7919) % 1013}\n`).join(''),
+  );
   const [words, noise] = [text.subarray(0, 8 * MiB), randomBytes(noiseMiB * MiB)];
-  const content = Buffer.concat([words, Buffer.alloc(4 * MiB), noise, words, noise.subarray(0, MiB), Buffer.from('end')]);
+  const content = Buffer.concat([
+    words,
+    Buffer.alloc(4 * MiB),
+    noise,
+    words,
+    noise.subarray(0, MiB),
+    Buffer.from('end'),
+  ]);
   writeFileSync(site.file(name), content);
   return content;
 }
@@ -93,7 +107,8 @@ function mixedImage(site, name, noiseMiB) {
 async function assertHolds(t, site, table, content) {
   await site.start();
   await site.client.create('v', table);
-  for (let at = 0; at < content.length; at += 16 * MiB) t.true(await site.holds('v', at, content.subarray(at, at + 16 * MiB)));
+  for (let at = 0; at < content.length; at += 16 * MiB)
+    t.true(await site.holds('v', at, content.subarray(at, at + 16 * MiB)));
 }
 
 test('the estimate is within 5% of the import, for each codec', async (t) => {
@@ -102,7 +117,14 @@ test('the estimate is within 5% of the import, for each codec', async (t) => {
   const { results, uniqueBlocks } = await json(site, 'estimate', site.file('from.img'));
   t.is(results.length, 4);
   for (const { compression, physicalBytesUsed } of results) {
-    const made = await json(site, 'import', '--compression', compression, site.file('from.img'), site.file(compression));
+    const made = await json(
+      site,
+      'import',
+      '--compression',
+      compression,
+      site.file('from.img'),
+      site.file(compression),
+    );
     t.true(Math.abs(physicalBytesUsed / made.physicalBytesUsed - 1) < 0.05, compression);
     t.is(made.uniqueBlocks, uniqueBlocks);
   }
