@@ -31,9 +31,12 @@ const node = (...args) => [process.execPath, ...args];
 const install = ['npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund'];
 if (isFresh && !(await step('installing the libraries', install))) process.exit(1);
 if (isFresh) writeFileSync(UNFINISHED, '');
+// Once tsc has run here it is quick too, and it leaves alone the files that have not changed.
+const isQuick = process.argv.includes('--quick') && changedAt('dist/.tsbuildinfo') === 0;
+const compile = isQuick ? node('scripts/transpile.js') : node('node_modules/typescript/bin/tsc', '--noCheck');
 // Side by side. dmstack runs without any but the first, and "npm run build" checks the types.
 const [isBuilt] = await Promise.all([
-  step('compiling TypeScript', node('node_modules/typescript/bin/tsc', '--noCheck'), node('scripts/bundle.js')),
+  step('compiling TypeScript', compile, node('scripts/bundle.js')),
   step('compiling the native addon', node('scripts/compile-native.js')),
   ...(isFresh ? Object.keys(ADD_ONS).map((name) => step(`compiling ${name}`, ['npm', 'rebuild', name])) : []),
 ]);
