@@ -5,4 +5,9 @@ import { build } from 'esbuild';
 const { include, compilerOptions } = JSON.parse(readFileSync('tsconfig.json', 'utf8'));
 const sourcesIn = (folder) =>
   readdirSync(folder, { recursive: true }).flatMap((name) => (name.endsWith('.ts') ? [`${folder}/${name}`] : []));
-await build({ entryPoints: include.flatMap(sourcesIn), outbase: '.', outdir: compilerOptions.outDir, target: compilerOptions.target });
+await build({
+  entryPoints: include.flatMap(sourcesIn),
+  outbase: '.',
+  outdir: compilerOptions.outDir,
+  target: compilerOptions.target,
+});
