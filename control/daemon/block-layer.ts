@@ -47,7 +47,9 @@ export class BlockLayer implements Exports {
   }
 
   open(number: string): OpenExport | undefined {
-    return this.stack.mapper.openNumber(number);
+    const opened = this.stack.mapper.openNumber(number);
+    if (!(opened?.device instanceof MappedDevice)) return opened;
+    return { ...opened, refusal: this.stack.restorer.whyIncomplete(opened.device) };
   }
 
   readonly answer = async (text: string): Promise<Inventory> => {

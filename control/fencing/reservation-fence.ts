@@ -54,7 +54,7 @@ export class ReservationFence implements Fence {
     const answer = await this.registration
       .firstSession()
       .query(Query.FULL_STATUS)
-      .catch(() => Buffer.alloc(0));
+      .catch((error: Error) => (codeOf(error) === 'EINVAL' ? Buffer.alloc(0) : Promise.reject(error)));
     const shared = registrantsIn(answer)
       .flatMap(({ key, name }) => (name && keyText(key) === holder.name ? name.split(',', 1) : []))
       .find((name) => ours.includes(name.toLowerCase()));

@@ -67,7 +67,7 @@ test('failures that lie far apart start no test, and a suspect path is better th
 
 test('with marginal_pathgroups, a suspect path waits in a group of its own', async (t) => {
   const rig = await start(t, [...QUICK, ...MARGINAL, 'marginal_pathgroups on']);
-  for (const _ of [1, 2]) await rig.kill('sda').then(() => rig.revive('sda'));
+  for (let failures = 0; failures < 2; failures++) await rig.kill('sda').then(() => rig.revive('sda'));
   t.deepEqual([await rig.paths('%t %M'), await rig.groupInUse()], ['active marginal,active normal', 'sdb']);
   await rig.clock.advance(8000);
   t.is(await rig.groupInUse(), 'sda,sdb');

@@ -1,6 +1,7 @@
 // Caches and era devices in a real daemon.
 import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import test from 'ava';
+import { openNbd } from '../../support/site.js';
 import { A, B, Life } from '../../support/life.js';
 import { MiB, run, succeed } from '../../support/system.js';
 import { testWith } from '../../support/test-with.js';
@@ -35,6 +36,9 @@ for (const kind of ['cache', 'writecache']) {
       t.false((await site.item('c')).well, how);
       await t.throwsAsync(site.open('c'));
       await t.throwsAsync(site.open('slow'), { message: /may lack writes that the cache c holds/ });
+      const { major, minor } = await site.client.info('slow');
+      const asNode = openNbd(t, `nbd+unix:///${major}:${minor}?socket=${site.file('disks.sock')}`);
+      await t.throwsAsync(asNode, { message: /may lack writes/ });
       if (how === 'missing') renameSync(`${fast}.away`, fast);
       else writeFileSync(fast, right);
       await site.untilWell();
