@@ -15,6 +15,7 @@ export class Pursuit {
   problem: Error | undefined;
   private running: Promise<void> | undefined;
   private began = 0;
+  private hasFailedSlowly = false;
   private isKicked = false;
   private isStopped = false;
   private retry: Timer | undefined;
@@ -33,10 +34,10 @@ export class Pursuit {
     return this.running && this.clock.now() - this.began >= BLOCKED_AFTER_MS ? this.obstacle() : undefined;
   }
 
-  /** Whether an outcome is worth waiting for. */
+  /** Whether an outcome is worth waiting for. It is not if the attempt drags on as the last one did before it failed. */
   get isBusy(): boolean {
     if (!this.running || this.blockedBy) return false;
-    return !this.problem || this.clock.now() - this.began < SLOW_RETRY_MS;
+    return !this.hasFailedSlowly || this.clock.now() - this.began < SLOW_RETRY_MS;
   }
 
   kick(): void {
@@ -84,9 +85,10 @@ export class Pursuit {
       [this.isKicked, this.began] = [false, this.clock.now()];
       try {
         await Promise.resolve().then(this.attempt);
-        [this.problem, this.retryMs] = [undefined, FIRST_RETRY_MS];
+        [this.problem, this.retryMs, this.hasFailedSlowly] = [undefined, FIRST_RETRY_MS, false];
       } catch (error) {
         this.problem = error as Error;
+        this.hasFailedSlowly = this.clock.now() - this.began >= SLOW_RETRY_MS;
         const isCheap = isPassing(error) || error instanceof NotOurs;
         const restMs = isCheap ? 0 : (this.clock.now() - this.began) / MAX_SHARE;
         if (!this.isStopped) this.retry = this.clock.after(Math.max(this.retryMs, restMs), () => this.kick());

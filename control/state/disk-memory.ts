@@ -110,7 +110,7 @@ export class DiskMemory {
     const landmarks: Landmarks = new Landmarks(found, known?.landmarks ?? [], {
       saveNow: save,
       saveSoon,
-      hasTwin: () => [...this.records.values()].some((other) => other.disk !== disk && other.size === size()),
+      hasLookalike: () => [...this.records.values()].some((other) => other.disk !== disk && other.size === size()),
     });
     await save();
     const stop = async (keepsRecord: boolean, reader?: BlockDevice): Promise<void> => {

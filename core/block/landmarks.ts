@@ -46,7 +46,7 @@ interface Candidate {
  * A few sectors by which a disk is known again, kept up to date as it is written.
  *
  * More than half of the `recorded` ones are always right: a write that would break that waits for a new record.
- * A disk with a twin needs all of them, since after a crash its mirror's record could fit it better than its own.
+ * A disk with a lookalike needs all of them, since after a crash its mirror's record could fit it better than its own.
  */
 export class Landmarks {
   /** Newest last. */
@@ -65,7 +65,7 @@ export class Landmarks {
       saveNow(): Promise<void>;
       saveSoon(isUrgent: boolean): void;
       /** Whether another disk of the same size is remembered. */
-      hasTwin?(): boolean;
+      hasLookalike?(): boolean;
     },
   ) {
     this.present = [...found];
@@ -148,7 +148,7 @@ export class Landmarks {
     }
     if (!this.recorded.some(isHit) && !this.recording.some(isHit)) return undefined;
     const isRight = (mark: Landmark): boolean => this.present.includes(mark);
-    const needsAll = this.keeper.hasTwin?.();
+    const needsAll = this.keeper.hasLookalike?.();
     const holds = (marks: readonly Landmark[]): boolean =>
       marks.length === 0 ||
       (2 * marks.filter(isRight).length > marks.length && (!needsAll || marks.filter(isHit).every(isRight)));

@@ -5,7 +5,7 @@ set -e
 tar -xf /share/dmstack.tar -C /tmp
 # Under emulation, compiling to machine code costs more than it saves.
 export DMSTACK_DIR=/tmp/site HOME=/tmp NODE_OPTIONS=--jitless
-dmstack() { /tmp/node /tmp/dist/control/cli/dmstack.cjs "$@"; }
+dmstack() { /tmp/node --no-expose-wasm /tmp/dist/control/cli/dmstack.cjs "$@"; }
 say() { echo "$1: $(eval "$2" >/dev/null 2>&1 && echo yes || echo no)"; }
 start() {
   : > /tmp/log

@@ -41,6 +41,13 @@ test('a volume whose image is missing, shrunken or blank keeps no other down, an
   t.true(await site.holds('bad', 0, Buffer.alloc(4096)));
 });
 
+test('ready waits for a volume that is slow to open, though its path came late', async (t, site) => {
+  const slowly = ['--filter=delay', 'file', site.image('disk.img', 64 * MiB), 'delay-open=500ms', 'wdelay=400ms'];
+  await site.gateway('sda', ...slowly);
+  await site.configure(pathSections(['sda']) + volumeOn('lun0')).start();
+  t.like(await site.item('data'), { state: 'running' });
+});
+
 test('after a crash, a disk is not taken for its mirror', async (t, site) => {
   const [a, b] = ['a.img', 'b.img'].map((name) => site.file(name));
   for (const file of [a, b]) writeFileSync(file, Buffer.concat([A, B]));
