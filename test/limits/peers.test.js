@@ -91,7 +91,7 @@ for (const [what, answer, message] of [
   });
 }
 
-test('an endless list of targets is cut off', async (t) => {
+test.serial('an endless list of targets is cut off', async (t) => {
   for (const part of [Buffer.alloc(MiB), Buffer.alloc(0)]) {
     const answer = (request) =>
       (request[0] & 0x3f) === 3 ? pdu(request, [0x23, request[1]]) : pdu(request, [0x24], part);
