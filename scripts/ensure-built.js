@@ -12,7 +12,8 @@ const nodeChanged = await import('unix-dgram').then(
   (error) => error.message.includes('NODE_MODULE_VERSION'),
 );
 const UNFINISHED = 'node_modules/.unfinished';
-const isFresh = lockfileChanged || nodeChanged || changedAt(UNFINISHED) > 0;
+const mustInstall = lockfileChanged || nodeChanged || changedAt(UNFINISHED) > 0;
+const isFresh = mustInstall || process.argv.includes('--add-ons');
 
 /** Resolves with whether the commands succeeded. What they print is shown if they do not. */
 async function step(title, ...commands) {
@@ -29,7 +30,7 @@ async function step(title, ...commands) {
 
 const node = (...args) => [process.execPath, ...args];
 const install = ['npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund'];
-if (isFresh && !(await step('installing the libraries', install))) process.exit(1);
+if (mustInstall && !(await step('installing the libraries', install))) process.exit(1);
 if (isFresh) writeFileSync(UNFINISHED, '');
 // Once tsc has run here it is quick too, and it leaves alone the files that have not changed.
 const isQuick = process.argv.includes('--quick') && changedAt('dist/.tsbuildinfo') === 0;

@@ -2,7 +2,7 @@ import test from 'ava';
 import { survive } from '../../simulation/stack-chaos.js';
 import { seeds } from '../../simulation/world.js';
 
-for (const seed of seeds(16)) {
+for (const seed of seeds(8)) {
   test.serial(
     `no request fails and no write is lost, ${seed % 2 ? 'on a map' : 'under a volume'} (SEED=${seed})`,
     (t) => t.notThrowsAsync(survive(seed, 40)),

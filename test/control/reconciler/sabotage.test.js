@@ -11,7 +11,7 @@ for (const [what, fault] of Object.entries(SABOTAGES)) {
     const search = async () => {
       for (let seed = fault.seed; seed < fault.seed + MAX_SEEDS; seed++)
         await liveThrough(seed, 60, {}, fault.events).catch(
-          (error) => fault.symptom.test(error.message) && Promise.reject(error),
+          (error) => fault.symptom.test(error.message) && (t.log(`seed ${seed}`), Promise.reject(error)),
         );
     };
     await t.throwsAsync(search, { message: fault.symptom });

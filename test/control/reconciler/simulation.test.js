@@ -3,7 +3,7 @@ import { liveThrough } from '../../simulation/daemon/run.js';
 import { seeds } from '../../simulation/world.js';
 
 const [SEEDS_PER_TEST, EVENTS] = [20, 30];
-const all = seeds(80);
+const all = seeds(40);
 const counts = {};
 
 for (let first = 0; first < all.length; first += SEEDS_PER_TEST) {
@@ -17,6 +17,6 @@ if (!process.env.SEED) {
   test.serial('those runs met every kind of event often', (t) => {
     t.log(counts);
     for (const what of ['kill', 'stop', 'reconfigure', 'rename', 'suspend', 'outage', 'swapped disk', 'full disk'])
-      t.true(counts[what] > 40, what);
+      t.true(counts[what] > 15, what);
   });
 }

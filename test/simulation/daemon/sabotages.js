@@ -23,13 +23,13 @@ const [WRONG_BYTES, STUCK] = [/^sector \d+ of/, /does not heal|fails after the f
 /** The search for its `symptom` favours some `events`, and begins at a `seed` from which it is short. */
 export const SABOTAGES = {
   'a blank or swapped disk that is taken': {
-    seed: 1,
+    seed: 2,
     symptom: /was written|^sector/,
     events: ['swapped disk', 'kill'],
     patch: [DiskMemory, 'vet', async () => {}],
   },
   "a dead client's write that lands late": {
-    seed: 2,
+    seed: 33,
     symptom: WRONG_BYTES,
     events: ['client dies', 'suspend', 'path hangs'],
     patch: [
@@ -44,7 +44,7 @@ export const SABOTAGES = {
     ],
   },
   'a resume that goes live without its record': {
-    seed: 25,
+    seed: 31,
     symptom: /live table|^sector|suspended/,
     events: ['reload', 'state folder fails', 'state folder mended'],
     patch: [
@@ -65,7 +65,7 @@ export const SABOTAGES = {
     ],
   },
   'a stop that lets held writes through': {
-    seed: 6,
+    seed: 41,
     symptom: WRONG_BYTES,
     events: ['snapshot step', 'stop'],
     patch: [Gate, 'failHeld', (gate) => gate.setShut(false)],
@@ -84,31 +84,31 @@ export const SABOTAGES = {
     ],
   },
   'a volume that stays read-only after an outage': {
-    seed: 10,
+    seed: 13,
     symptom: STUCK,
     events: ['outage'],
     patch: [Health, 'stallOn', (health, sound, { message }) => health.makeReadOnly(message)],
   },
   'a volume that does not write again what was lost': {
-    seed: 48,
+    seed: 52,
     symptom: /^sector|damaged|deep-equal/,
     events: ['outage', 'calm'],
     patch: [Log, 'distrustWrites', ignore],
   },
   'a pool that takes a full disk for damage': {
-    seed: 1,
+    seed: 6,
     symptom: STUCK,
     events: ['full disk', 'calm'],
     patch: [PoolStore, 'fail', (store, sound, cause) => store.abort(cause)],
   },
   'a pool with two writers': {
-    seed: 1,
+    seed: 3,
     symptom: /two writers/,
     events: ['second writer'],
     patch: [Stamp, 'requireNoWriter', async () => {}],
   },
   'a snapshot that takes an outage for damage': {
-    seed: 37,
+    seed: 45,
     symptom: STUCK,
     events: ['outage', 'stop'],
     patch: [
@@ -119,43 +119,43 @@ export const SABOTAGES = {
     ],
   },
   'an origin that changes although its snapshot could not follow': {
-    seed: 75,
+    seed: 86,
     symptom: WRONG_BYTES,
     events: ['full disk'],
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
   },
   'an origin that comes back before its snapshot': {
-    seed: 46,
+    seed: 238,
     symptom: WRONG_BYTES,
     events: ['outage', 'kill'],
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
   },
   'a loss that only the first flush hears of': {
-    seed: 17,
+    seed: 45,
     symptom: WRONG_BYTES,
     events: ['outage'],
     patch: [Opener, 'flush', (opener) => opener.device.flush()],
   },
   'a device that is tried only once': {
-    seed: 18,
+    seed: 21,
     symptom: STUCK,
     events: ['outage', 'kill', 'calm'],
     patch: [Pursuit, 'run', (pursuit, run) => run().then(() => pursuit.retry?.cancel())],
   },
   'a volume whose new name a restart forgets': {
-    seed: 5,
+    seed: 6,
     symptom: STUCK,
     events: ['rename'],
     patch: [Volumes, 'record', async (volumes, sound, device, change, apply) => apply()],
   },
   'paths that leave before the volume on them': {
-    seed: 37,
+    seed: 47,
     symptom: /dropping a volume/,
     events: ['reconfigure', 'spare volume is written', 'calm'],
     patch: [Volumes, 'isLeavingFrom', () => false],
   },
   'a map that stays read-only': {
-    seed: 1,
+    seed: 4,
     symptom: STUCK,
     events: ['read-only gateway', 'calm'],
     patch: [MultipathMap, 'update', (map, update, force) => (map.loadedReadOnly ? map.syncStates() : update(force))],

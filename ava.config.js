@@ -1,0 +1,20 @@
+/** These take longest. They start first, so that no core is idle at the end. */
+const LONG = [
+  'volume/crashes',
+  'tools/recorded-dmsetup',
+  'recorded-real-dmsetup',
+  'cache-tools',
+  'ceph/ceph',
+  'guest/',
+];
+const rank = (file) => [...LONG, ''].findIndex((part) => file.includes(part));
+
+export default {
+  files: ['test/**/*.test.js'],
+  timeout: '4m',
+  workerThreads: false,
+  concurrency: 4,
+  // The simulators make much short-lived garbage.
+  nodeArguments: ['--max-semi-space-size=64'],
+  sortTestFiles: (one, other) => rank(one) - rank(other) || one.localeCompare(other),
+};
