@@ -10,7 +10,7 @@ import { testWith } from './test-with.js';
 const NOBODY = { uid: 65_534, gid: 65_534 };
 const runsAs = (user, ...args) => spawnSync(process.execPath, [MAIN, ...args], { ...user, encoding: 'utf8' });
 /** Root stands in for nobody only where nobody cannot read the project. */
-const USER = process.getuid() === 0 && runsAs(NOBODY, '--version').status === 0 ? NOBODY : {};
+export const USER = process.getuid() === 0 && runsAs(NOBODY, '--version').status === 0 ? NOBODY : {};
 const obstacle = /cannot open devices: (.*)/.exec(runsAs(USER, '--dir', '/nonexistent', 'doctor').stdout)?.[1];
 
 /** As `testWith`, for what needs device nodes. */

@@ -1,6 +1,6 @@
 // Fills a volume from a source, and reads it back.
 import { isZero, MiB } from '../../../core/block/block-device.js';
-import type { Volume } from '../../../core/formats/volume/index.js';
+import { BLOCK, type Volume } from '../../../core/formats/volume/index.js';
 import { allFinished, ignore } from '../../../core/runtime/async.js';
 import { contentOf, readWindow, type Source, windowsOf } from './source.js';
 
@@ -17,6 +17,8 @@ export async function copy(
 ): Promise<void> {
   await volume.discard(from, source.size - from);
   const writes: Promise<void>[] = [];
+  // A small device can be full before the first mark is due.
+  const markBytes = Math.min(MARK_BYTES, (volume.sizes.physicalBlocks * BLOCK) / 4);
   let [unmarked, markedAt] = [0, Date.now()];
   try {
     for await (const [start, bytes] of contentOf(source, from)) {
@@ -25,7 +27,7 @@ export async function copy(
       if (writes.length >= WRITES_AT_ONCE) await writes.shift();
       onProgress(bytes.length);
       unmarked += bytes.length;
-      if (unmarked < MARK_BYTES && Date.now() - markedAt < MARK_MS) continue;
+      if (unmarked < markBytes && Date.now() - markedAt < MARK_MS) continue;
       await allFinished(writes.splice(0));
       await volume.markImported(start + bytes.length);
       [unmarked, markedAt] = [0, Date.now()];

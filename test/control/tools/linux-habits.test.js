@@ -2,6 +2,7 @@
 import test from 'ava';
 import { chmodSync, chownSync, existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { Life } from '../../support/life.js';
+import { USER } from '../../support/shell.js';
 import { defaults } from '../../support/site.js';
 import { hostFiles } from '../../../dist/control/site/files.js';
 import { dmstack, MiB, run } from '../../support/system.js';
@@ -41,16 +42,19 @@ test.serial('the daemon starts with what Linux starts with, and does with each b
   await t.throwsAsync(site.start(), { message: /refuses the whole file/ });
 });
 
-test.serial('a bindings file that cannot be written is read, and gives way to ours', async (t) => {
+// Root may write any file.
+const userTest = (USER.uid ?? process.getuid()) === 0 ? test.skip : test.serial;
+
+userTest('a bindings file that cannot be written is read, and gives way to ours', async (t) => {
   const site = withOneDisk(t);
-  const [theirs, isRoot] = [site.file('theirs/bindings'), process.getuid() === 0];
+  const theirs = site.file('theirs/bindings');
   mkdirSync(site.file('theirs'));
   writeFileSync(theirs, 'mpathq lun0\n');
   chmodSync(site.file('theirs'), 0o555);
   t.teardown(() => chmodSync(site.file('theirs'), 0o755));
   site.configure(undefined, defaults('user_friendly_names yes', `bindings_file ${theirs}`));
-  if (isRoot) for (const name of ['', 'disk']) chownSync(site.file(name), 65_534, 65_534);
-  await site.start(isRoot ? { uid: 65_534, gid: 65_534 } : {});
+  if (USER.uid) for (const name of ['', 'disk']) chownSync(site.file(name), USER.uid, USER.gid);
+  await site.start(USER);
   t.deepEqual(await site.names(), ['mpathq']);
   t.regex(site.daemon.stderr, /cannot write the bindings_file .*theirs\/bindings, so .* is used/);
   t.true(await hostFiles.mayWrite(site.file('new/folder/bindings')));
