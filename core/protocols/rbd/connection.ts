@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { type Extent, MiB, roundDown, roundUp, SECTOR } from '../../block/block-device.js';
 import { deferred, ignore } from '../../runtime/async.js';
-import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
+import { keepBuffer, returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { settlesWithin, type Timer } from '../../runtime/environment.js';
 import { codeOf, DoubtfulWrite, ERRNO, messageOf, StackError } from '../../runtime/errors.js';
 import type { Connection, ConnectOptions, Departure, Identity, EndpointRules } from '../initiator/connection.js';
@@ -80,8 +80,8 @@ export class RbdConnection implements Connection {
   }
 
   async write(offset: number, data: Buffer): Promise<void> {
-    const bytes = takeBuffer(data.length);
-    bytes.set(data);
+    const bytes = keepBuffer(data) ? data : takeBuffer(data.length);
+    if (bytes !== data) bytes.set(data);
     await this.request(Request.WRITE, offset, bytes.length, bytes);
     returnBuffer(bytes);
   }

@@ -1,0 +1,55 @@
+// librbd may use a buffer after its request was given up.
+import test from 'ava';
+import { RbdConnection } from '../../../dist/core/protocols/rbd/connection.js';
+import { allowKeeping, returnBuffer, takeBuffer } from '../../../dist/core/runtime/buffer-pool.js';
+import { systemClock } from '../../../dist/core/runtime/environment.js';
+
+const BYTES = 2 ** 17;
+
+function stalledConnection(t) {
+  const requests = [];
+  const rbdRequest = (...args) => new Promise((finish) => requests.push({ bytes: args.at(-1), finish }));
+  const image = { size: BYTES, calls: { rbdRequest } };
+  const connection = new RbdConnection(image, {}, {}, { clock: systemClock, onLost() {} });
+  t.teardown(() => connection.abandon('the test is over'));
+  return { connection, requests };
+}
+
+for (const mayKeep of [false, true]) {
+  test.serial(
+    `a write that is given up keeps its data, from a buffer that is ${mayKeep ? 'kept' : 'lent'}`,
+    async (t) => {
+      const [{ connection, requests }, data] = [stalledConnection(t), takeBuffer(BYTES).fill(1)];
+      if (mayKeep) allowKeeping(data);
+      const write = connection.write(0, data);
+      t.is(requests[0].bytes === data, mayKeep);
+      connection.abandon('no answer');
+      await t.throwsAsync(write, { message: /no answer/ });
+      returnBuffer(data);
+      for (let i = 0; i < 4; i++) takeBuffer(BYTES).fill(2);
+      t.true(requests[0].bytes.equals(Buffer.alloc(BYTES, 1)));
+    },
+  );
+}
+
+test.serial('a kept buffer is reused once its write has ended and its owner has returned it', async (t) => {
+  const [{ connection, requests }, data] = [stalledConnection(t), takeBuffer(BYTES)];
+  allowKeeping(data);
+  const write = connection.write(0, data);
+  requests[0].finish(0);
+  await write;
+  t.not(takeBuffer(BYTES), data);
+  returnBuffer(data);
+  t.is(takeBuffer(BYTES), data);
+});
+
+test.serial('a read that is given up never fills the buffer of its caller', async (t) => {
+  const [{ connection, requests }, into] = [stalledConnection(t), Buffer.alloc(BYTES)];
+  const read = connection.read(0, into);
+  connection.abandon('no answer');
+  await t.throwsAsync(read, { code: 'ENOTCONN' });
+  requests[0].bytes.fill(1);
+  requests[0].finish(BYTES);
+  await new Promise(setImmediate);
+  t.false(into.includes(1));
+});
