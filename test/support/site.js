@@ -6,8 +6,11 @@ import { endpointFor } from '../../dist/core/transports/endpoints.js';
 import { blankImage, dmstack, startNbdkit, startUntilReady, succeed, tempFolder } from './system.js';
 
 export async function openNbd(t, uri) {
-  const connection = await endpointFor(uri, '/').connect({ clock: systemClock, timeoutMs: () => 120_000, onLost() {} });
-  t.teardown(() => connection.close());
+  // Without the signal, a write that a kill left in doubt keeps the process alive for the whole timeout.
+  const use = new AbortController();
+  const options = { clock: systemClock, timeoutMs: () => 120_000, onLost() {}, signal: use.signal };
+  const connection = await endpointFor(uri, '/').connect(options);
+  t.teardown(() => connection.close().finally(() => use.abort()));
   return connection;
 }
 

@@ -92,7 +92,9 @@ async function sample(test: Test, link: ReconnectingDevice, { clock, random }: E
     test.reads++;
   };
   test.isReading = true;
-  for (let round = 0; round < ROUNDS && (round === 0 || clock.now() < test.endsAt); round++)
+  // A test that began late must not pass a path on a few lucky reads.
+  const provesLittle = (): boolean => test.errors === 0 && test.reads < ROUNDS * READS_PER_ROUND;
+  for (let round = 0; round < ROUNDS && (round === 0 || provesLittle() || clock.now() < test.endsAt); round++)
     await Promise.all(Array.from({ length: READS_PER_ROUND }, read));
   test.isReading = false;
 }
