@@ -251,14 +251,22 @@ test('a disk without 16-byte commands gets those of 10', async (t) => {
   }
 });
 
+const asksOptionalPage = ([opcode, , page]) => opcode === 0x1a || (opcode === 0x12 && [0x80, 0xb0].includes(page));
+
 test('a failure of an optional page keeps no disk out', async (t) => {
   for (const answer of [[4, 0x44, 0], [2, 4, 3], [11, 0, 0], { status: 0x18 }]) {
     const array = await new ScriptedArray().start(t);
-    array.script = ([opcode, , page]) =>
-      (opcode === 0x1a || (opcode === 0x12 && [0x80, 0xb0].includes(page))) && answer;
-    const { disk } = await watch(t, array, 2000);
+    array.script = (command) => asksOptionalPage(command) && answer;
+    const { disk } = await watch(t, array, 8000);
     t.deepEqual([disk.identity.wwid, await disk.ping()], ['35000000000000abc', 'ready']);
   }
+});
+
+test('optional pages that stay busy on a slow link do not use up the time for the login', async (t) => {
+  const array = await new ScriptedArray().start(t);
+  array.script = (command) => asksOptionalPage(command) && sleep(40, { status: 0x08 });
+  const { disk } = await watch(t, array, 8000);
+  t.deepEqual([disk.identity.wwid, await disk.ping()], ['35000000000000abc', 'ready']);
 });
 
 test('a LUN is addressed as the array lists it, and one that fails hides no other', async (t) => {

@@ -60,6 +60,7 @@ export class LogicalUnit {
   state: 'new' | 'being checked' | 'known' = 'new';
   /** What the array's maker means by some sense codes. */
   senses: Senses | undefined;
+  private firstBusyAt: number | undefined;
 
   constructor(
     readonly session: ScsiTransport,
@@ -75,7 +76,7 @@ export class LogicalUnit {
   /** Resolves with the bytes transferred. */
   async run(command: Omit<ScsiCommand, 'lun'>): Promise<number> {
     const { clock, timeoutMs } = this.options;
-    for (let attempt = 0, waitedMs = 0; ; attempt++) {
+    for (let attempt = 0, pauses = 0; ; attempt++) {
       const result = await this.session.execute({ lun: this.lun, ...command });
       if (result.status === 0) return result.transferred;
       const { verdict, words } = judge(result, this.senses);
@@ -90,8 +91,7 @@ export class LogicalUnit {
       else if (verdict === 'path' || verdict === 'gone') throw new StackError('EIO', what);
       else if (verdict === 'busy' || verdict === 'not ready' || verdict === 'stopped') {
         if (verdict === 'stopped' && attempt === 0) await this.start();
-        const longestMs = this.state === 'new' ? timeoutMs() / 4 : RETRIES_IN_PLACE * RETRY_MS;
-        if ((waitedMs += RETRY_MS) > longestMs)
+        if (!this.mayDelayLogin() && ++pauses > RETRIES_IN_PLACE)
           throw new Postponed(what, PATIENCE_MS, verdict === 'not ready' ? PATIENCE_MS : timeoutMs());
         await sleep(clock, RETRY_MS);
       } else if (!mayGoOn || attempt >= MAX_ATTENTIONS) throw new Postponed(what, PATIENCE_MS, timeoutMs());
@@ -103,6 +103,14 @@ export class LogicalUnit {
     const into = Buffer.alloc(maxLength);
     await this.run({ cdb: command, into });
     return into;
+  }
+
+  /** One timeout covers the login and all of its commands, so they share a quarter of it for waiting. */
+  private mayDelayLogin(): boolean {
+    if (this.state !== 'new') return false;
+    const { clock, timeoutMs } = this.options;
+    this.firstBusyAt ??= clock.now();
+    return clock.now() - this.firstBusyAt < timeoutMs() / 4;
   }
 
   private async start(): Promise<void> {
