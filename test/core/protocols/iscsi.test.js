@@ -257,7 +257,7 @@ test('a failure of an optional page keeps no disk out', async (t) => {
   for (const answer of [[4, 0x44, 0], [2, 4, 3], [11, 0, 0], { status: 0x18 }]) {
     const array = await new ScriptedArray().start(t);
     array.script = (command) => asksOptionalPage(command) && answer;
-    const { disk } = await watch(t, array, 8000);
+    const { disk } = await watch(t, array, 2000);
     t.deepEqual([disk.identity.wwid, await disk.ping()], ['35000000000000abc', 'ready']);
   }
 });
