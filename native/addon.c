@@ -141,6 +141,7 @@ NAPI_MODULE_INIT() {
       {.utf8name = "submitRing", .method = submit_ring},
       {.utf8name = "rbdRequest", .method = call_in_library, .data = (void *)&RBD_REQUEST},
       {.utf8name = "watchReadable", .method = watch_readable},
+      {.utf8name = "mapFile", .method = map_file},
   };
   napi_define_properties(env, exports, sizeof others / sizeof *others, others);
   return exports;

@@ -36,3 +36,5 @@ napi_value read_on_ring(napi_env env, napi_callback_info info);
 napi_value submit_ring(napi_env env, napi_callback_info info);
 /** The entry of watch.c. */
 napi_value watch_readable(napi_env env, napi_callback_info info);
+/** The entry of map.c. */
+napi_value map_file(napi_env env, napi_callback_info info);

@@ -18,6 +18,13 @@ static int64_t call_has_hung_up(const struct argument *args) {
   return ready > 0 && peer.revents & (POLLHUP | POLLERR) ? 2 : ready;
 }
 
+/** The process that connected a Unix socket. 0 if it lies outside our pid namespace, or the socket is of another kind. */
+static int64_t call_peer_pid(const struct argument *args) {
+  struct ucred peer;
+  socklen_t length = sizeof peer;
+  return getsockopt(args[0].number, SOL_SOCKET, SO_PEERCRED, &peer, &length) ? -1 : peer.pid;
+}
+
 static int64_t call_page_offset(const struct argument *args) { return (uintptr_t)args[0].bytes % BLOCK; }
 
 static int64_t call_socket_pair(const struct argument *args) {
@@ -42,6 +49,7 @@ static int64_t call_receive_descriptor(const struct argument *args) {
 const struct binding SYSTEM_CALLS[] = {
     {"setSendBuffer", "nn", call_set_send_buffer},
     {"hasHungUp", "n", call_has_hung_up},
+    {"peerPid", "n", call_peer_pid},
     {"pageOffset", "b", call_page_offset},
     {"socketPair", "b", call_socket_pair},
     {"receiveDescriptor", "n", call_receive_descriptor},

@@ -11,6 +11,7 @@ const OUTPUTS = [
       'engine',
       'ring',
       'watch',
+      'map',
       'syscalls',
       'disk',
       'hash',

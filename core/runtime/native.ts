@@ -11,6 +11,7 @@ export interface NativeCalls<Result> {
   pageOffset(buffer: Buffer): Result;
   setSendBuffer(fd: number, bytes: number): Result;
   hasHungUp(fd: number): Result;
+  peerPid(fd: number): Result;
   socketPair(ends: Int32Array): Result;
   receiveDescriptor(socket: number): Result;
   canHash(): Result;
@@ -40,6 +41,11 @@ interface Addon {
   readOnRing(fd: number, into: Buffer, offset: number): Promise<number>;
   submitRing(): number;
   watchReadable(fd: number, callback: () => void): number;
+  /**
+   * The first `length` bytes of a file, shared and writable, until the Buffer is collected; `fd` may be closed meanwhile.
+   * The file grows to that length. Undefined if there is no room for it. It waits for the file system, so use tmpfs.
+   */
+  mapFile(fd: number, length: number): Buffer | undefined;
 }
 
 /** Those of `native/ublk.c`. */
@@ -77,6 +83,7 @@ function withoutAddon(): Addon {
     readOnRing: () => Promise.resolve(-ENOTSUP),
     submitRing: () => 0,
     watchReadable: () => -ENOTSUP,
+    mapFile: () => undefined,
   };
 }
 

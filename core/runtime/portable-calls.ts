@@ -37,6 +37,7 @@ function hasHungUp(fd: number): number {
 export const portableCalls = {
   hasHungUp,
   flock,
+  peerPid: unsupported,
   ...{ setSendBuffer: unsupported, readCached: unsupported, readResident: unsupported },
   ...{ socketPair: unsupported, receiveDescriptor: unsupported },
   ...{ fingerprint: unsupported, pack: unsupported, crypt: unsupported },
