@@ -69,6 +69,13 @@ export class Outage extends StackError {
   }
 }
 
+/** Stored bytes that are wrong or gone for good. Every other failure leaves it unknown what the disk holds. */
+export class Damage extends StackError {
+  constructor(message: string, code: ErrorCode = 'EILSEQ') {
+    super(code, message);
+  }
+}
+
 /** The far side cannot take the request now, and should soon. The same request may be sent again. */
 export class Postponed extends StackError {
   constructor(
@@ -128,6 +135,7 @@ export function codeOfErrno(errno: number): ErrorCode {
 /** The same kind of failure in other words. */
 export function reworded(error: unknown, message: string): StackError {
   if (error instanceof Outage) return new Outage(message);
+  if (error instanceof Damage) return new Damage(message, error.code);
   if (error instanceof Postponed) return new Postponed(message, error.patienceMs, error.failoverMs);
   return error instanceof NotOurs ? new NotOurs(message) : new StackError(codeOf(error), message);
 }
@@ -159,6 +167,17 @@ const PASSING: ReadonlySet<ErrorCode> = new Set([
 /** Whether the same request may succeed once paths or space are back. No layer may write such a failure down as damage. */
 export function isPassing(error: unknown): boolean {
   return error instanceof Outage || PASSING.has(codeOf(error));
+}
+
+/** Whether a failed read proves damage: a layer below has verified it, or the disk reports a bad medium. */
+export function isDamage(error: unknown): error is StackError {
+  return error instanceof Damage || codeOf(error) === 'ENODATA' || codeOf(error) === 'EILSEQ';
+}
+
+/** For a read whose caller can do without damaged bytes. Any other failure is still an error. */
+export function unlessDamaged(error: unknown): undefined {
+  if (!isDamage(error)) throw error;
+  return undefined;
 }
 
 /** For what a disk need not answer. Only the end of the connection is an error. */

@@ -1,10 +1,9 @@
 import { SECTOR } from '../../block/block-device.js';
-import { invalid } from '../../runtime/errors.js';
+import { Damage, invalid } from '../../runtime/errors.js';
 import {
   ArrayReader,
   BLOCK_BYTES,
   type BlockManager,
-  Damage,
   DiskArray,
   type OnArrayDamage,
   type Transaction,

@@ -1,5 +1,5 @@
-import { invalid } from '../../runtime/errors.js';
-import { Damage, type Superblock, SuperblockFormat } from '../persistent-data/index.js';
+import { Damage, invalid } from '../../runtime/errors.js';
+import { type Superblock, SuperblockFormat } from '../persistent-data/index.js';
 
 export const Flag = { CLEAN_SHUTDOWN: 1, NEEDS_CHECK: 2 } as const;
 export const MAPPING_BYTES = 8;

@@ -1,10 +1,10 @@
+import { Damage } from '../../runtime/errors.js';
 import {
   ArrayReader,
   type ArrayRoot,
   Audit,
   type BlockManager,
   BTreeReader,
-  Damage,
   readU64,
   valuesOf,
   WORD_BYTES,

@@ -1,5 +1,5 @@
-import { invalid } from '../../runtime/errors.js';
-import { Damage, type Superblock, SuperblockFormat } from '../persistent-data/index.js';
+import { Damage, invalid } from '../../runtime/errors.js';
+import { type Superblock, SuperblockFormat } from '../persistent-data/index.js';
 
 export const VERSION = 1;
 export const ERA_BYTES = 4;

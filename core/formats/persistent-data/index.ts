@@ -15,7 +15,7 @@ export {
   wordsFor,
 } from './arrays/array-reader.js';
 export { BlockManager, CACHE_BLOCKS } from './blocks/block-manager.js';
-export { Block, BLOCK_BYTES, type BlockKind, Damage, packU64, readU64 } from './blocks/block.js';
+export { Block, BLOCK_BYTES, type BlockKind, packU64, readU64 } from './blocks/block.js';
 export { BTree } from './btree/btree.js';
 export { BTreeBuilder } from './btree/builder.js';
 export { NODE, Node } from './btree/node.js';

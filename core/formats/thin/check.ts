@@ -1,4 +1,5 @@
 import { isZero } from '../../block/block-device.js';
+import { Damage } from '../../runtime/errors.js';
 import {
   BITMAP,
   BITMAP_ENTRIES,
@@ -6,7 +7,6 @@ import {
   type BlockManager,
   BTreeReader,
   Census,
-  Damage,
   INDEX_ENTRY_BYTES,
   MANY,
   MAX_METADATA_BLOCKS,

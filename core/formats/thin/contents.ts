@@ -1,5 +1,5 @@
-import { StackError } from '../../runtime/errors.js';
-import { type BlockManager, BTreeReader, Damage, readU64, type Subtree } from '../persistent-data/index.js';
+import { Damage, StackError } from '../../runtime/errors.js';
+import { type BlockManager, BTreeReader, readU64, type Subtree } from '../persistent-data/index.js';
 import {
   dataBlockAt,
   decodeDetails,

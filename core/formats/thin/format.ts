@@ -1,11 +1,10 @@
 import { type BlockDevice, isZero, readBytes, SECTOR } from '../../block/block-device.js';
-import { StackError } from '../../runtime/errors.js';
+import { Damage, StackError } from '../../runtime/errors.js';
 import {
   Block,
   BLOCK_BYTES,
   type BlockKind,
   type BlockManager,
-  Damage,
   decodeRoot,
   encodeRoot,
   packU64,

@@ -1,8 +1,7 @@
-import { invalid, StackError } from '../../runtime/errors.js';
+import { Damage, invalid, StackError } from '../../runtime/errors.js';
 import {
   type BlockManager,
   BTree,
-  Damage,
   decodeRoot,
   DiskSpaceMap,
   MAX_METADATA_BLOCKS,

@@ -1,4 +1,4 @@
-import { invalid } from '../../runtime/errors.js';
+import { Damage, invalid } from '../../runtime/errors.js';
 import {
   Block,
   BLOCK_BYTES,
@@ -6,7 +6,6 @@ import {
   type BlockManager,
   BTreeReader,
   Census,
-  Damage,
   MAX_METADATA_BLOCKS,
   NODE,
   Node,

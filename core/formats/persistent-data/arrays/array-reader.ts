@@ -1,4 +1,5 @@
-import { type Block, BLOCK_BYTES, type BlockKind, Damage, readU64 } from '../blocks/block.js';
+import { Damage } from '../../../runtime/errors.js';
+import { type Block, BLOCK_BYTES, type BlockKind, readU64 } from '../blocks/block.js';
 import type { BlockManager } from '../blocks/block-manager.js';
 import { BTreeReader } from '../btree/reader.js';
 

@@ -1,6 +1,7 @@
 import { type BlockDevice, readBytes } from '../../../block/block-device.js';
 import { allFinished } from '../../../runtime/async.js';
-import { Block, BLOCK_BYTES, type BlockKind, Damage } from './block.js';
+import { Damage } from '../../../runtime/errors.js';
+import { Block, BLOCK_BYTES, type BlockKind } from './block.js';
 
 /** 32 MiB. */
 export const CACHE_BLOCKS = 8192;

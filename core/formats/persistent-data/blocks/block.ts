@@ -1,15 +1,8 @@
 import { crc32c } from '@node-rs/crc32';
-import { StackError } from '../../../runtime/errors.js';
+import { Damage } from '../../../runtime/errors.js';
 
 export const BLOCK_BYTES = 4096;
 const OWN_NUMBER_AT = 8;
-
-/** Metadata that cannot be what its writer meant. */
-export class Damage extends StackError {
-  constructor(message: string) {
-    super('EILSEQ', message);
-  }
-}
 
 /** Every kind of block starts with a checksum, and has its own number. */
 export interface BlockKind {

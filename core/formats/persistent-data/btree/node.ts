@@ -1,4 +1,5 @@
-import { type Block, BLOCK_BYTES, type BlockKind, Damage } from '../blocks/block.js';
+import { Damage } from '../../../runtime/errors.js';
+import { type Block, BLOCK_BYTES, type BlockKind } from '../blocks/block.js';
 
 const [FLAGS_AT, COUNT_AT, CAPACITY_AT, VALUE_BYTES_AT, KEYS_AT] = [4, 16, 20, 24, 32];
 const [INTERNAL, LEAF] = [1, 2];

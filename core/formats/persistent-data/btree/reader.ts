@@ -1,4 +1,4 @@
-import { Damage } from '../blocks/block.js';
+import { Damage } from '../../../runtime/errors.js';
 import type { BlockManager } from '../blocks/block-manager.js';
 import { NODE, Node, requireSaneDepth } from './node.js';
 

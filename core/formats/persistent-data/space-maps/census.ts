@@ -1,4 +1,4 @@
-import { Damage } from '../blocks/block.js';
+import { Damage } from '../../../runtime/errors.js';
 import type { Node } from '../btree/node.js';
 import { type BTreeReader, childrenOf, type Subtree, wholeTree } from '../btree/reader.js';
 import { BITMAP_ENTRIES } from '../transactions/bitmap.js';

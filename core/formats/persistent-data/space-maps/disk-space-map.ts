@@ -1,5 +1,5 @@
-import { invalid } from '../../../runtime/errors.js';
-import { type Block, Damage, readU64 } from '../blocks/block.js';
+import { Damage, invalid } from '../../../runtime/errors.js';
+import { type Block, readU64 } from '../blocks/block.js';
 import { BTree } from '../btree/btree.js';
 import {
   BITMAP,

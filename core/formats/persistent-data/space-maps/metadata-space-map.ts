@@ -1,4 +1,5 @@
-import { Block, type BlockKind, Damage } from '../blocks/block.js';
+import { Damage } from '../../../runtime/errors.js';
+import { Block, type BlockKind } from '../blocks/block.js';
 import { BTree } from '../btree/btree.js';
 import {
   BITMAP,

@@ -1,4 +1,5 @@
-import { Damage, readU64 } from '../blocks/block.js';
+import { Damage } from '../../../runtime/errors.js';
+import { readU64 } from '../blocks/block.js';
 import type { BlockManager } from '../blocks/block-manager.js';
 import { BTreeReader } from '../btree/reader.js';
 import { Census, type TreeVisitor } from '../space-maps/census.js';

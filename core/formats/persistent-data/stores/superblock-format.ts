@@ -1,6 +1,6 @@
 import { type BlockDevice, isZero, readBytes, SECTOR } from '../../../block/block-device.js';
-import { StackError } from '../../../runtime/errors.js';
-import { Block, BLOCK_BYTES, type BlockKind, Damage, readU64 } from '../blocks/block.js';
+import { Damage, StackError } from '../../../runtime/errors.js';
+import { Block, BLOCK_BYTES, type BlockKind, readU64 } from '../blocks/block.js';
 import type { BlockManager } from '../blocks/block-manager.js';
 import { decodeRoot, encodeRoot, type SpaceMapRoot } from '../transactions/bitmap.js';
 

@@ -1,4 +1,5 @@
-import { type Block, BLOCK_BYTES, type BlockKind, Damage, packU64, readU64 } from '../blocks/block.js';
+import { Damage } from '../../../runtime/errors.js';
+import { type Block, BLOCK_BYTES, type BlockKind, packU64, readU64 } from '../blocks/block.js';
 
 const HEADER_BYTES = 16;
 export const BITMAP_ENTRIES = (BLOCK_BYTES - HEADER_BYTES) * 4;

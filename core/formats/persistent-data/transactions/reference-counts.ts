@@ -1,5 +1,4 @@
-import { StackError } from '../../../runtime/errors.js';
-import { Damage } from '../blocks/block.js';
+import { Damage, StackError } from '../../../runtime/errors.js';
 import { BITMAP_ENTRIES, bitmapsFor, MANY } from './bitmap.js';
 
 export class MetadataFull extends StackError {

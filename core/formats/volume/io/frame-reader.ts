@@ -5,7 +5,7 @@ import type { Location } from '../maps/maps.js';
 import { Codec, type Codecs } from '../packing/codecs.js';
 import { MAX_GROUP_BYTES, unpackFrame } from '../packing/packing.js';
 import { checksum } from '../records/bytes.js';
-import { BLOCK, Damage } from '../records/layout.js';
+import { BLOCK, damaged } from '../records/layout.js';
 
 const CACHED_GROUPS = 256;
 
@@ -84,7 +84,7 @@ export class FrameReader {
         blocks = this.open(location, span.subarray(place - spanStart, place - spanStart + location.length));
       }
       if (blocks && blocks.length >= (location.slot + 1) * BLOCK) receiver.found(tag, blocks, location.slot * BLOCK);
-      else receiver.failed(tag, new Damage(`the data at byte ${place} of the volume's device`));
+      else receiver.failed(tag, damaged(`the data at byte ${place} of the volume's device`));
     }
   }
 

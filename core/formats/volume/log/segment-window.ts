@@ -1,4 +1,5 @@
-import { BLOCK, MAX_RECORD_BYTES, unlessMediumError } from '../records/layout.js';
+import { unlessDamaged } from '../../../runtime/errors.js';
+import { BLOCK, MAX_RECORD_BYTES } from '../records/layout.js';
 import { type ParsedRecord, parseRecord } from '../records/record.js';
 import type { Log } from './log.js';
 
@@ -47,6 +48,6 @@ export class SegmentWindow {
 
   private fill(place: number, into: Buffer): Promise<boolean | undefined> {
     const reading = this.log.read(place, into.length, (bytes) => bytes.copy(into) > 0);
-    return reading.catch(this.tolerant ? () => undefined : unlessMediumError);
+    return reading.catch(this.tolerant ? () => undefined : unlessDamaged);
   }
 }

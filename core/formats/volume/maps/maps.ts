@@ -1,5 +1,5 @@
 import type { Log } from '../log/log.js';
-import { Damage } from '../records/layout.js';
+import { damaged } from '../records/layout.js';
 import { FINGERPRINT_BYTES, type FrameEntry } from '../records/record.js';
 import type { Superblock } from '../records/superblock.js';
 import { type Hold, type Page, PageCache } from './page-cache.js';
@@ -150,7 +150,7 @@ export class Maps {
   locateBlock(block: number, page: Page): Location | undefined {
     const chunk = page.level === 0 ? page.cells[block % BLOCKS_PER_LEAF]! : 0;
     const location = chunk === 0 ? undefined : this.locate(chunk);
-    if (!location && (chunk !== 0 || page.lost)) throw new Damage(`the map of block ${block}`);
+    if (!location && (chunk !== 0 || page.lost)) throw damaged(`the map of block ${block}`);
     return location;
   }
 

@@ -1,7 +1,7 @@
+import { unlessDamaged } from '../../../runtime/errors.js';
 import type { Log } from '../log/log.js';
 import { JoinedReads } from '../log/spans.js';
 import { checksum } from '../records/bytes.js';
-import { unlessMediumError } from '../records/layout.js';
 import { Hold, Page, type PageCache } from './page-cache.js';
 import { decodePage, decodeRow, encodePage, type PageShape } from './page-codec.js';
 
@@ -235,9 +235,7 @@ export class Tree {
     let bytes;
     try {
       bytes = await this.reads.read(place, length).then(ifSound, () => undefined);
-      bytes ??= await this.log
-        .read(twin || place, length, (lent) => ifSound(Buffer.from(lent)))
-        .catch(unlessMediumError);
+      bytes ??= await this.log.read(twin || place, length, (lent) => ifSound(Buffer.from(lent))).catch(unlessDamaged);
     } finally {
       onEnd?.();
     }

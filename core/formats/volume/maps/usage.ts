@@ -1,8 +1,8 @@
 // The stored table of live bytes per segment. It leaves itself out; whoever writes or reads it adds that.
 import { KiB } from '../../../block/block-device.js';
+import { unlessDamaged } from '../../../runtime/errors.js';
 import type { Log } from '../log/log.js';
 import { ByteReader, ByteWriter, checksum } from '../records/bytes.js';
-import { unlessMediumError } from '../records/layout.js';
 
 export const USAGE_BYTES_PER_SEGMENT = 8;
 const PIECE_BYTES = 16 * KiB;
@@ -42,7 +42,7 @@ export function writeUsage(log: Log): Blob[] {
 export function readBlob(log: Log, { place, length, checksum: expected }: Blob): Promise<Buffer | undefined> {
   return log
     .read(place, length, (bytes) => (checksum(bytes) === expected ? Buffer.from(bytes) : undefined))
-    .catch(unlessMediumError);
+    .catch(unlessDamaged);
 }
 
 /** Fills in the segments, and returns the blobs that it read; nothing if one is damaged. */

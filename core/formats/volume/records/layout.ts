@@ -1,6 +1,6 @@
 // The sizes that docs/format.md fixes.
 import { GiB, KiB, MiB } from '../../../block/block-device.js';
-import { invalid, StackError } from '../../../runtime/errors.js';
+import { Damage, invalid } from '../../../runtime/errors.js';
 
 export const BLOCK = 4096;
 export const MAX_GROUP_BLOCKS = 16;
@@ -33,15 +33,6 @@ export function requireValidSizes({ logicalBlocks, physicalBlocks }: Sizes, segm
   if (physicalBytes > limit) throw invalid(`this volume can use at most ${limit / GiB} GiB of storage`);
 }
 
-/** Stored bytes that fail their checksum. */
-export class Damage extends StackError {
-  constructor(what: string) {
-    super('EIO', `${what} is damaged; "dmstack vdo check --repair" lists what was lost`);
-  }
-}
-
-/** A medium error means that the bytes are gone. Any other failure may pass, and is the caller's to report. */
-export function unlessMediumError(error: unknown): undefined {
-  if ((error as { code?: string }).code !== 'ENODATA') throw error;
-  return undefined;
+export function damaged(what: string): Damage {
+  return new Damage(`${what} is damaged; "dmstack vdo check --repair" lists what was lost`, 'EIO');
 }

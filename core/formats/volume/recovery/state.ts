@@ -8,7 +8,7 @@ import { Maps } from '../maps/maps.js';
 import { Space } from '../maps/space.js';
 import { readUsage } from '../maps/usage.js';
 import type { Codecs } from '../packing/codecs.js';
-import { BLOCK, Damage } from '../records/layout.js';
+import { BLOCK, damaged } from '../records/layout.js';
 import { type FoundSuperblock, randomId, type Superblock } from '../records/superblock.js';
 import { Checkpointer } from '../upkeep/checkpointer.js';
 import { readTail, replay, type Tail } from './recovery.js';
@@ -48,7 +48,7 @@ export async function loadState(
     );
   }
   const health = new Health(environment.log);
-  const onDamage = (what: string): void => void (salvage || health.makeReadOnly(new Damage(what).message));
+  const onDamage = (what: string): void => void (salvage || health.makeReadOnly(damaged(what).message));
   const log = new Log(device, superblock, health, environment);
   const maps = new Maps(log, superblock, options.cacheBytes, onDamage);
 
@@ -60,7 +60,7 @@ export async function loadState(
 
   const tail = await readTail(log, superblock, salvage);
   // Which blocks the missing records changed is unknown, so any read could give out-of-date bytes.
-  if (tail.flushedRecordsMissing && !salvage) throw new Damage("a flushed part of the volume's journal");
+  if (tail.flushedRecordsMissing && !salvage) throw damaged("a flushed part of the volume's journal");
   await replay(tail, maps, environment.clock);
 
   const last = tail.replayable.at(-1);

@@ -17,9 +17,9 @@ import {
   requireFewSlots,
   writeContents,
 } from '../../../formats/cache/index.js';
-import { Damage, DiskArray, LiveStore, type Transaction } from '../../../formats/persistent-data/index.js';
+import { DiskArray, LiveStore, type Transaction } from '../../../formats/persistent-data/index.js';
 import { ignore, Mutex } from '../../../runtime/async.js';
-import { invalid, StackError } from '../../../runtime/errors.js';
+import { Damage, invalid, StackError } from '../../../runtime/errors.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import { type Changes, NONE, Slots } from '../tiers/index.js';
 import type { Policy } from './policies/index.js';
