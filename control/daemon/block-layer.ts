@@ -1,5 +1,4 @@
 // Answers for the device nodes of "dmstack exec" and "dmstack mount".
-import { SECTOR } from '../../core/block/block-device.js';
 import { type Entry, MappedDevice } from '../../core/mapper/index.js';
 import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 import { invalid } from '../../core/runtime/errors.js';
@@ -20,8 +19,8 @@ function describe(entry: Entry): DiskInfo {
     ...{ number, kernelName, loop, size: device.size, readOnly: device.readOnly },
     kind: mapped ? 'mapped' : loop ? 'loop' : isPathName(entry.source()) ? 'path' : 'image',
     source: withoutSecrets(entry.source()),
-    sectorSize: device.sectorSize ?? SECTOR,
-    discards: !device.refusesDiscard,
+    sectorSize: device.traits.sectorSize,
+    discards: !device.traits.refusesDiscard,
     lowers: [...new Set(lowers)],
     mapped: mapped && { name: mapped.name, uuid: mapped.uuid, suspended: mapped.suspended },
   };

@@ -1,6 +1,6 @@
-import type { Disk, Marked } from '../../core/block/landmarks.js';
+import type { Marked } from '../../core/block/landmarks.js';
 import type { Entry, MappedDevice, Mapper } from '../../core/mapper/index.js';
-import { uniqueWwid } from '../../core/protocols/initiator/connection.js';
+import { type Connection, uniqueWwid } from '../../core/protocols/initiator/connection.js';
 import { Mutex } from '../../core/runtime/async.js';
 import { NotOurs, Outage } from '../../core/runtime/errors.js';
 import { FileDevice, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
@@ -70,7 +70,7 @@ export class DirectDisks {
   }
 }
 
-async function requireLandmarks(marked: Marked, connection: Disk, disk: string): Promise<void> {
+async function requireLandmarks(marked: Marked, connection: Connection, disk: string): Promise<void> {
   if (!(await holdsLandmarks(connection, marked.landmarks?.present ?? [])))
     throw new NotOurs(`${disk} came back as another disk: it lacks what was written to it`);
 }

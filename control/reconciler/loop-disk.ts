@@ -1,4 +1,4 @@
-import { type BlockDevice, roundDown } from '../../core/block/block-device.js';
+import { type BlockDevice, PLAIN_TRAITS, roundDown, type Traits } from '../../core/block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../core/block/forwarder.js';
 import { NotOurs, StackError } from '../../core/runtime/errors.js';
 import { FileDevice } from '../../core/transports/index.js';
@@ -24,16 +24,16 @@ export class LoopDisk extends Forwarder implements BlockDevice {
     return roundDown(Math.max(0, Math.min((this.file?.size ?? 0) - offset, sizeLimit || Infinity)), sectorSize);
   }
 
-  get sectorSize(): number {
-    return this.record.sectorSize;
+  get traits(): Traits {
+    return { ...(this.file?.traits ?? PLAIN_TRAITS), sectorSize: this.record.sectorSize };
   }
 
   get readOnly(): boolean {
     return this.record.readOnly || (this.file?.readOnly ?? false);
   }
 
-  get lossCount(): number | undefined {
-    return this.file?.lossCount;
+  get lossCount(): number {
+    return this.file?.lossCount ?? 0;
   }
 
   get obstacle(): string | undefined {

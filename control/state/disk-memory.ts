@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import type { BlockDevice } from '../../core/block/block-device.js';
 import { type Disk, isExact, type Landmark, Landmarks, MAX_LANDMARKS } from '../../core/block/landmarks.js';
-import { settleLeftovers } from '../../core/block/loss-watch.js';
+import { settleLeftovers } from '../../core/block/handle.js';
 import { coalesced, ignore } from '../../core/runtime/async.js';
 import { type Environment, settlesWithin, type Timer } from '../../core/runtime/environment.js';
 import { codeOf, Outage } from '../../core/runtime/errors.js';

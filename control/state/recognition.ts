@@ -18,7 +18,7 @@ export interface DiskRecord {
 
 /** Those that the device holds. It rejects if too many cannot be read to tell. */
 export async function landmarksOn(
-  device: BlockDevice,
+  device: Pick<BlockDevice, 'read' | 'size'>,
   landmarks: readonly Landmark[],
   matches = isOn,
 ): Promise<Landmark[]> {
@@ -33,7 +33,7 @@ export async function landmarksOn(
 
 /** Another program may have written some. */
 export async function holdsLandmarks(
-  device: BlockDevice,
+  device: Pick<BlockDevice, 'read' | 'size'>,
   landmarks: readonly Landmark[],
   matches = isOn,
 ): Promise<boolean> {

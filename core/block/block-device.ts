@@ -1,5 +1,5 @@
 import type { Postponed } from '../runtime/errors.js';
-import { MiB } from '../runtime/units.js';
+import { MiB, SECTOR } from '../runtime/units.js';
 import type { ZonedDisk } from './zoned-disk.js';
 
 export { GiB, KiB, MiB, SECTOR } from '../runtime/units.js';
@@ -13,16 +13,21 @@ export interface Extent {
 }
 
 /**
+ * What a write is for, if not for data. A full device may take any of these from a reserve, so that the layer above can
+ * still free space. The first sector of a `lease` says who may write. A `heartbeat` only renews that, and need not last.
+ */
+export type WriteKind = 'metadata' | 'lease' | 'heartbeat';
+
+/**
  * Offsets and lengths are bytes, multiples of 512, and inside the device.
  *
  * Buffers are lent: the callee may use one until its promise settles, never after, and never changes the data of a write.
  * A resolved write is readable at once, and durable once a flush begun after it resolves.
- * A rejected write may have landed wholly, partly or not at all; a `DoubtfulWrite` may even land later.
+ * A rejected write may have landed wholly, partly or not at all. Only below the write guard may it land later.
  */
 export interface BlockIo {
   read(offset: number, into: Buffer): Promise<void>;
-  /** A full device may take metadata from a reserve, so that the layer above can still free space. */
-  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void>;
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void>;
   /** With `mayUnmap` the zeros need not take space. */
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void>;
   /** A hint. Afterwards each sector reads as zeros or as before; as noise under encryption, or as a thin device's origin. */
@@ -40,37 +45,50 @@ export interface HardwareHandler {
   readonly settings: readonly number[];
 }
 
+/** What a device is like. A layer passes it on whole, and changes only what it must. */
+export interface Traits {
+  /** A smaller write rewrites the whole sector around it. */
+  readonly sectorSize: number;
+  /** Every discard would fail with ENOTSUP. */
+  readonly refusesDiscard: boolean;
+  /** An acknowledged write is durable already. */
+  readonly writesThrough: boolean;
+  /** Flushing a first write costs a commit of a file system's journal too. */
+  readonly allocatesOnWrite: boolean;
+  /** Its lock keeps every other writer out. */
+  readonly isExclusive: boolean;
+}
+
+export const PLAIN_TRAITS: Traits = {
+  sectorSize: SECTOR,
+  refusesDiscard: false,
+  writesThrough: false,
+  allocatesOnWrite: false,
+  isExclusive: false,
+};
+
 export interface BlockDevice extends BlockIo {
   readonly size: number;
   readonly readOnly: boolean;
-  /** Set if it is over 512. A smaller write then rewrites the whole sector around it. */
-  readonly sectorSize?: number | undefined;
-  /** Set for a local file, where flushing a first write costs a commit of the file system's journal too. */
-  readonly allocatesOnWrite?: boolean | undefined;
-  /** Set if an acknowledged write is durable already. */
-  readonly writesThrough?: boolean | undefined;
-  /** Set if every discard would fail with ENOTSUP. */
-  readonly refusesDiscard?: boolean;
-  /**
-   * Grows whenever acknowledged writes may have been lost. Only one user of a device gets the flush that fails, so each
-   * compares this before it trusts a flush of its own.
-   */
-  readonly lossCount?: number | undefined;
+  readonly traits: Traits;
+  /** Grows whenever acknowledged writes may have been lost. Each user follows it through a `Handle`. */
+  readonly lossCount: number;
   /** Why requests wait now, if they may wait for long. */
   readonly obstacle?: string | undefined;
+  /** Resolves with nothing unless it is a zoned block device of the host. */
+  openZones?(): Promise<ZonedDisk | undefined>;
+}
+
+/** One way to a disk. It may fail at any time, and leave a write in doubt, so only the write guard writes to it. */
+export interface PathDevice extends BlockDevice {
   /** Set while the far side has left in good order, and is expected back. Its errors then say nothing about the path. */
   readonly postponement?: Postponed | undefined;
-  /**
-   * Calls `listener` whenever the connection is lost, and unflushed writes perhaps with it. A device that nobody
-   * watches reports such a loss by failing its next flush. Returns a function that ends the watch.
-   */
+  /** Calls `listener` whenever the connection is lost, and unflushed writes perhaps with it. Returns what ends the watch. */
   watchLoss?(listener: (reason: string) => void): () => void;
   /** Whether an array says that it serves this path now. */
   isServed?(handler: HardwareHandler): Promise<boolean>;
   /** Asks it to. Fails with EAGAIN while it is worth trying again. */
   activate?(handler: HardwareHandler): Promise<void>;
-  /** Resolves with nothing unless it is a zoned block device of the host. */
-  openZones?(): Promise<ZonedDisk | undefined>;
 }
 
 const ZEROS = Buffer.alloc(MiB);

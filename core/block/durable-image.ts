@@ -1,16 +1,16 @@
 import { allFinished } from '../runtime/async.js';
 import { type BlockDevice, KiB } from './block-device.js';
-import { LossWatch } from './loss-watch.js';
+import { Handle } from './handle.js';
 
 const PAGE = 4 * KiB;
 
 /** Metadata that is rewritten in place, where each sector may be old or new after a crash. Only what has changed is written. */
 export class DurableImage {
-  private readonly losses: LossWatch;
+  private readonly losses: Handle;
   private readonly saved = new Map<number, Buffer>();
 
   constructor(private readonly device: BlockDevice) {
-    this.losses = new LossWatch(device);
+    this.losses = new Handle(device, 'until taken');
   }
 
   /** Whether it knows what the device holds. */
@@ -25,7 +25,6 @@ export class DurableImage {
   /** One call at a time. It keeps the buffers. Until it knows the device, each part is durable before the next is written. */
   async save(...parts: [offset: number, bytes: Buffer][]): Promise<void> {
     const { losses, saved } = this;
-    losses.requireNoDoubt();
     losses.takeLoss();
     try {
       for (const batch of this.isKnown ? [parts] : parts.map((part) => [part])) {
@@ -33,7 +32,6 @@ export class DurableImage {
         if (writes.length > 0) await allFinished(writes).then(() => losses.flush());
       }
     } catch (error) {
-      losses.noteFailure(error);
       this.forget();
       throw error;
     }
@@ -42,11 +40,11 @@ export class DurableImage {
 
   private writeChanges(offset: number, bytes: Buffer): Promise<void>[] {
     const before = this.saved.get(offset);
-    if (before?.length !== bytes.length) return [this.device.write(offset, bytes, true)];
+    if (before?.length !== bytes.length) return [this.device.write(offset, bytes, 'metadata')];
     const writes: Promise<void>[] = [];
     for (let at = 0; at < bytes.length; at += PAGE) {
       const page = bytes.subarray(at, at + PAGE);
-      if (!page.equals(before.subarray(at, at + PAGE))) writes.push(this.device.write(offset + at, page, true));
+      if (!page.equals(before.subarray(at, at + PAGE))) writes.push(this.device.write(offset + at, page, 'metadata'));
     }
     return writes;
   }

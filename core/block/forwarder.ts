@@ -1,4 +1,4 @@
-import type { BlockIo, Extent } from './block-device.js';
+import type { BlockIo, Extent, WriteKind } from './block-device.js';
 
 export type IoKind = 'read' | 'write' | 'discard' | 'flush' | 'extents';
 
@@ -13,8 +13,8 @@ export abstract class Forwarder implements BlockIo {
     return this.forward('read', offset, into.length, (device, at) => device.read(at, into));
   }
 
-  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
-    return this.forward('write', offset, data.length, (device, at) => device.write(at, data, isMetadata));
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    return this.forward('write', offset, data.length, (device, at) => device.write(at, data, writeKind));
   }
 
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {

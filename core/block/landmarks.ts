@@ -1,7 +1,16 @@
 import { createHash } from 'node:crypto';
 import { Postponed } from '../runtime/errors.js';
-import { type BlockDevice, type BlockIo, type HardwareHandler, isZero, SECTOR } from './block-device.js';
-import { Forwarder, type IoKind, type Operation } from './forwarder.js';
+import {
+  type BlockDevice,
+  type BlockIo,
+  type HardwareHandler,
+  isZero,
+  type PathDevice,
+  SECTOR,
+  type WriteKind,
+} from './block-device.js';
+import { type IoKind, type Operation } from './forwarder.js';
+import { Layer } from './layer.js';
 import type { ZonedDisk } from './zoned-disk.js';
 
 export const MAX_LANDMARKS = 8;
@@ -28,7 +37,7 @@ export function isOn([, checksum]: Landmark, sector: Buffer): boolean {
   return checksum === NOT_BLANK ? !isZero(sector) : checksum === checksumOf(sector);
 }
 
-export interface Disk extends BlockDevice {
+export interface Disk extends PathDevice {
   /** Counts its connections. */
   readonly generation?: number;
   /** Set under multipath, which checks each connection itself. */
@@ -157,46 +166,14 @@ export class Landmarks {
 }
 
 /** A disk whose writes keep its landmarks up to date, if it has any. */
-export class Marked extends Forwarder implements BlockDevice {
+export class Marked extends Layer<Disk> implements PathDevice {
   landmarks: Landmarks | undefined;
   /** How many tables rely on it. */
   tables = 0;
   private losses: number | undefined;
 
-  constructor(readonly lower: Disk) {
-    super();
-  }
-
-  get size(): number {
-    return this.lower.size;
-  }
-
-  get readOnly(): boolean {
-    return this.lower.readOnly;
-  }
-
   get postponement(): Postponed | undefined {
     return this.lower.postponement;
-  }
-
-  get sectorSize(): number | undefined {
-    return this.lower.sectorSize;
-  }
-
-  get allocatesOnWrite(): boolean | undefined {
-    return this.lower.allocatesOnWrite;
-  }
-
-  get writesThrough(): boolean | undefined {
-    return this.lower.writesThrough;
-  }
-
-  get lossCount(): number | undefined {
-    return this.lower.lossCount;
-  }
-
-  get obstacle(): string | undefined {
-    return this.lower.obstacle;
   }
 
   watchLoss(listener: (reason: string) => void): () => void {
@@ -212,7 +189,7 @@ export class Marked extends Forwarder implements BlockDevice {
   }
 
   /** Its writes pass us by, so we keep no landmarks on it. */
-  async openZones(): Promise<ZonedDisk | undefined> {
+  override async openZones(): Promise<ZonedDisk | undefined> {
     const zoned = await this.lower.openZones?.();
     if (zoned) await this.landmarks?.change(this.lower, 0, this.size, undefined, async () => {});
     return zoned;
@@ -220,18 +197,18 @@ export class Marked extends Forwarder implements BlockDevice {
 
   /** A new connection may have come without the cache of the one before. */
   get generation(): number {
-    return (this.lower.generation ?? 0) + (this.lower.lossCount ?? 0);
+    return (this.lower.generation ?? 0) + this.lower.lossCount;
   }
 
   override read(offset: number, into: Buffer): Promise<void> {
     return this.lower.read(offset, into);
   }
 
-  override write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  override write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     const { lower, landmarks } = this;
-    if (!landmarks) return lower.write(offset, data, isMetadata);
+    if (!landmarks) return lower.write(offset, data, writeKind);
     this.noticeLoss();
-    return landmarks.change(lower, offset, data.length, data, () => lower.write(offset, data, isMetadata));
+    return landmarks.change(lower, offset, data.length, data, () => lower.write(offset, data, writeKind));
   }
 
   override flush(): Promise<void> {

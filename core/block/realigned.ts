@@ -1,4 +1,4 @@
-import { type BlockIo, type Extent, roundDown, roundUp } from './block-device.js';
+import { type BlockIo, type Extent, roundDown, roundUp, type WriteKind } from './block-device.js';
 import { RangeLock } from './range-lock.js';
 
 /** Takes requests of any 512 bytes for a device with larger sectors, by reading and rewriting the sectors at their ends. */
@@ -18,8 +18,8 @@ export class Realigned implements BlockIo {
     whole.copy(into, 0, offset - start);
   }
 
-  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
-    return this.locked(offset, data.length, () => this.merge(offset, data, isMetadata));
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    return this.locked(offset, data.length, () => this.merge(offset, data, writeKind));
   }
 
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
@@ -61,14 +61,14 @@ export class Realigned implements BlockIo {
     return [start, Math.max(start, roundDown(offset + length, this.unit))];
   }
 
-  private async merge(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  private async merge(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     const [start, end] = this.outer(offset, data.length);
-    if (end - start === data.length) return this.lower.write(offset, data, isMetadata);
+    if (end - start === data.length) return this.lower.write(offset, data, writeKind);
     const whole = Buffer.allocUnsafe(end - start);
     await this.lower.read(start, whole.subarray(0, this.unit));
     if (whole.length > this.unit) await this.lower.read(end - this.unit, whole.subarray(-this.unit));
     data.copy(whole, offset - start);
-    await this.lower.write(start, whole, isMetadata);
+    await this.lower.write(start, whole, writeKind);
   }
 
   private locked(offset: number, length: number, change: () => Promise<void>): Promise<void> {

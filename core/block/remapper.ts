@@ -1,6 +1,6 @@
 import { allFinished } from '../runtime/async.js';
 import { StackError } from '../runtime/errors.js';
-import { type BlockDevice, type BlockIo, type Extent, partOf } from './block-device.js';
+import { type BlockDevice, type BlockIo, type Extent, partOf, type WriteKind } from './block-device.js';
 
 const MAX_PIECES_AT_ONCE = 256;
 const MAX_PIECES_PER_QUERY = 1024;
@@ -28,9 +28,9 @@ export abstract class Remapper implements BlockIo {
     );
   }
 
-  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     return this.split(offset, data.length, (place, from) =>
-      place.device.write(place.offset, partOf(data, from, place.length), isMetadata),
+      place.device.write(place.offset, partOf(data, from, place.length), writeKind),
     );
   }
 

@@ -1,4 +1,4 @@
-import type { BlockIo } from './block-device.js';
+import type { BlockDevice, BlockIo } from './block-device.js';
 
 export interface Zone {
   /** An `unusable` one is offline, read-only, or shorter than the others. */
@@ -10,7 +10,8 @@ export interface Zone {
 /** A host-managed disk. A write to a sequential zone must begin where the last one there ended, and wait until that is done. */
 export interface ZonedDisk extends Pick<BlockIo, 'read' | 'write' | 'flush'> {
   readonly zoneBytes: number;
-  readonly lossCount?: number | undefined;
+  /** What it lies on. */
+  readonly device: BlockDevice;
   /** It asks the disk. */
   report(): Promise<Zone[]>;
   /** Empties a sequential zone. */

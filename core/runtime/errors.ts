@@ -76,6 +76,13 @@ export class Damage extends StackError {
   }
 }
 
+/** A flush's answer if writes that were acknowledged before it may be gone. */
+export class LostWrites extends Outage {
+  constructor() {
+    super('writes that were not yet flushed have been lost; write them again');
+  }
+}
+
 /** The far side cannot take the request now, and should soon. The same request may be sent again. */
 export class Postponed extends StackError {
   constructor(

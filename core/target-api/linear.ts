@@ -14,7 +14,7 @@ export class Linear extends Forwarder implements Target {
   }
 
   get refusesDiscard(): boolean {
-    return this.placement.lower.device.refusesDiscard ?? false;
+    return this.placement.lower.device.traits.refusesDiscard;
   }
 
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {

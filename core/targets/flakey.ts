@@ -1,3 +1,4 @@
+import type { WriteKind } from '../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
 import { invalid, StackError } from '../runtime/errors.js';
 import type { Arguments } from '../target-api/arguments.js';
@@ -69,11 +70,11 @@ class Flakey extends Forwarder implements Target {
     if (wasDown) this.corrupt(into, 'r', 'random_read_corrupt');
   }
 
-  override write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  override write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     return super.write(
       offset,
       this.isDown ? this.corrupt(Buffer.from(data), 'w', 'random_write_corrupt') : data,
-      isMetadata,
+      writeKind,
     );
   }
 

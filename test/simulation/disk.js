@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { PLAIN_TRAITS } from '../../dist/core/block/block-device.js';
 import { StackError } from '../../dist/core/runtime/errors.js';
 
 const SECTOR = 512;
@@ -6,6 +7,8 @@ const SECTOR = 512;
 /** A disk with a volatile cache, random latency and injected faults. */
 export class SimulatedDisk {
   readOnly = false;
+  traits = PLAIN_TRAITS;
+  lossCount = 0;
   /** The probability that a request of each kind fails. */
   faults = {};
   /** If set, it says that it is one hole until it is written. */

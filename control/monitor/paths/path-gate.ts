@@ -1,6 +1,7 @@
-import { type BlockDevice, type HardwareHandler, roundDown } from '../../../core/block/block-device.js';
-import { Forwarder, type IoKind, type Operation } from '../../../core/block/forwarder.js';
+import { type HardwareHandler, type PathDevice, roundDown, type WriteKind } from '../../../core/block/block-device.js';
+import { type IoKind, type Operation } from '../../../core/block/forwarder.js';
 import { type Landmarks, Marked } from '../../../core/block/landmarks.js';
+import { Layer } from '../../../core/block/layer.js';
 import type { Traffic } from '../../../core/block/traffic.js';
 import { inParts } from '../../../core/protocols/initiator/splitting.js';
 import { type Postponed, StackError } from '../../../core/runtime/errors.js';
@@ -13,7 +14,7 @@ const SMALLEST_LIMIT = 4096;
  * A path as tables see it. While it belongs to a map, only a connection that was shown to lead to the map's disk
  * carries requests, whatever a reload or a message says about the path.
  */
-export class PathGate extends Forwarder implements BlockDevice {
+export class PathGate extends Layer implements PathDevice {
   /** Undefined while the path is in no map. */
   trustedGeneration: number | undefined;
   /** Longer reads and writes are cut into parts. */
@@ -24,36 +25,12 @@ export class PathGate extends Forwarder implements BlockDevice {
     readonly link: ReconnectingDevice,
     readonly traffic: Traffic,
   ) {
-    super();
+    super(link);
     this.disk = new Marked(link);
   }
 
   get landmarks(): Landmarks | undefined {
     return this.disk.landmarks;
-  }
-
-  get lossCount(): number {
-    return this.link.lossCount;
-  }
-
-  get obstacle(): string | undefined {
-    return this.link.obstacle;
-  }
-
-  get size(): number {
-    return this.link.size;
-  }
-
-  get readOnly(): boolean {
-    return this.link.readOnly;
-  }
-
-  get sectorSize(): number | undefined {
-    return this.link.sectorSize;
-  }
-
-  get writesThrough(): boolean {
-    return this.link.writesThrough;
   }
 
   get isTrusted(): boolean {
@@ -81,9 +58,9 @@ export class PathGate extends Forwarder implements BlockDevice {
     return inParts(into, this.partBytes, (from, part) => super.read(offset + from, part));
   }
 
-  override write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
-    if (data.length <= this.maxRequestBytes) return super.write(offset, data, isMetadata);
-    return inParts(data, this.partBytes, (from, part) => super.write(offset + from, part, isMetadata));
+  override write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    if (data.length <= this.maxRequestBytes) return super.write(offset, data, writeKind);
+    return inParts(data, this.partBytes, (from, part) => super.write(offset + from, part, writeKind));
   }
 
   protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {

@@ -1,4 +1,11 @@
-import { type BlockDevice, type Extent, readBytes, roundDown, roundUp } from '../../block/block-device.js';
+import {
+  type BlockDevice,
+  type Extent,
+  PLAIN_TRAITS,
+  readBytes,
+  roundDown,
+  roundUp,
+} from '../../block/block-device.js';
 import { allFinished } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
 import { BlockMap, FIRST_FRAGMENT, PLAIN } from './block-map.js';
@@ -13,6 +20,8 @@ type Unpack = (fragment: Buffer, into: Buffer) => number;
 
 /** The data of a dm-vdo disk, as a read-only device. */
 export class DmVdo implements BlockDevice {
+  readonly traits = PLAIN_TRAITS;
+  readonly lossCount = 0;
   readonly readOnly = true;
   readonly size: number;
 

@@ -1,7 +1,7 @@
 // The journal is a ring of sections. The last 8 bytes of each sector say in which lap it was written, so the bytes that
 // belong there are kept in the block's entry.
 import { type BlockDevice, MiB, readBytes, SECTOR } from '../../block/block-device.js';
-import { LossWatch } from '../../block/loss-watch.js';
+import { Handle } from '../../block/handle.js';
 import { StackError } from '../../runtime/errors.js';
 import { ENTRY_SECTORS, type Geometry } from './geometry.js';
 import type { Hash } from './hash.js';
@@ -33,7 +33,7 @@ export class Journal {
   /** Whether any section has entries. */
   isUsed = false;
   private lap = 1;
-  private readonly losses: LossWatch;
+  private readonly losses: Handle;
 
   constructor(
     private readonly device: BlockDevice,
@@ -41,7 +41,7 @@ export class Journal {
     /** `salt` is set if the MAC covers it and the section's number. */
     private readonly mac: { hash: Hash; salt: Buffer | undefined } | undefined,
   ) {
-    this.losses = new LossWatch(device);
+    this.losses = new Handle(device, 'until taken');
   }
 
   /** The blocks that fit before the ring turns. */
@@ -128,7 +128,6 @@ export class Journal {
     this.isUsed = true;
     this.losses.takeLoss();
     await this.losses.commit(this.offsetOf(this.position), bytes);
-    this.losses.requireNoDoubt();
   }
 
   advance(bytes: Buffer): void {
@@ -169,7 +168,7 @@ export class Journal {
   private async blank(first: number, count: number, lap: number): Promise<void> {
     this.losses.takeLoss();
     for (const [index, run] of this.runs(first, count))
-      await this.device.write(this.offsetOf(index), this.seal(this.emptySections(run), index, lap), true);
+      await this.device.write(this.offsetOf(index), this.seal(this.emptySections(run), index, lap), 'metadata');
     await this.losses.flush();
   }
 

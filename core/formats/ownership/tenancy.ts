@@ -45,7 +45,7 @@ export class Tenancy {
     this.found = await this.read();
     await stamp
       .claim(undefined, async () => {
-        await this.device.write(this.offset, Buffer.concat([MAGIC, stamp.bytes], SECTOR), true);
+        await this.device.write(this.offset, Buffer.concat([MAGIC, stamp.bytes], SECTOR), 'metadata');
         stamp.isOnDevice = true;
       })
       .catch((error: unknown) => {
@@ -71,7 +71,7 @@ export class Tenancy {
     const { found } = this;
     if (this.stamp.isClaimed)
       await this.confirm()
-        .then(() => this.device.write(this.offset, stampIn(found!) ? Buffer.alloc(SECTOR) : found!, true))
+        .then(() => this.device.write(this.offset, stampIn(found!) ? Buffer.alloc(SECTOR) : found!, 'metadata'))
         .then(() => this.device.flush())
         .catch(ignore);
     this.abandon();

@@ -16,7 +16,7 @@ export interface Partition {
   length: number;
 }
 
-type Disk = Pick<BlockDevice, 'read' | 'size' | 'sectorSize'>;
+type Disk = Pick<BlockDevice, 'read' | 'size' | 'traits'>;
 
 /** Both kinds of table begin with this. */
 export function hasBootSignature(firstSector: Buffer): boolean {
@@ -73,7 +73,7 @@ async function gptAt(disk: Disk, unit: number, at: number): Promise<Partition[] 
 }
 
 async function listed(disk: Disk): Promise<Partition[]> {
-  const unit = disk.sectorSize ?? SECTOR;
+  const unit = disk.traits.sectorSize;
   const sector = await readBytes(disk, 0, SECTOR);
   const entries = entriesOf(sector, unit);
   // The boot sector of a file system has the signature too, and code in place of the entries.

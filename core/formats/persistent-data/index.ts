@@ -38,3 +38,4 @@ export {
   type SpaceMapRoot,
 } from './transactions/bitmap.js';
 export { TransactionManager } from './transactions/transaction-manager.js';
+export { TransactionHandle } from './blocks/transaction-handle.js';

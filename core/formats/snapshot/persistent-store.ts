@@ -8,7 +8,7 @@ import {
   roundUp,
   SECTOR,
 } from '../../block/block-device.js';
-import { LossWatch, settleLeftovers } from '../../block/loss-watch.js';
+import { Handle, settleLeftovers } from '../../block/handle.js';
 import { ignore, Mutex } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { invalid, isPassing, StackError } from '../../runtime/errors.js';
@@ -46,7 +46,7 @@ export class PersistentStore implements Store {
   private nextFree = 2;
   private needs: 'formatting' | 'clean tail' | 'nothing' = 'formatting';
   isValid = true;
-  readonly losses: LossWatch;
+  private readonly losses: Handle;
   private readonly headerTurns = new Mutex();
 
   private constructor(
@@ -55,7 +55,7 @@ export class PersistentStore implements Store {
     private readonly stamp: Stamp,
     private readonly known: Known,
   ) {
-    this.losses = new LossWatch(device);
+    this.losses = new Handle(device, 'until taken');
     this.perArea = chunkBytes / ENTRY_BYTES;
   }
 
@@ -134,7 +134,6 @@ export class PersistentStore implements Store {
   }
 
   async beginChange(): Promise<void> {
-    this.losses.requireNoDoubt();
     this.losses.takeLoss();
     await this.stamp.requireStillOurs();
     const end = this.exceptions.length;
@@ -239,17 +238,13 @@ export class PersistentStore implements Store {
 
   private writeHeader(length: number, stamp = this.stamp.bytes): Promise<void> {
     return this.headerTurns.run(async () => {
-      this.losses.requireNoDoubt();
       await this.stamp.requireStillOurs(true);
       const header = Buffer.alloc(length);
       [MAGIC, Number(this.isValid), VERSION, this.chunkBytes / SECTOR].forEach((field, i) =>
         header.writeUInt32LE(field, 4 * i),
       );
       stamp.copy(header, STAMP_AT);
-      await new LossWatch(this.device).commit(0, header).catch((error: unknown) => {
-        this.losses.noteFailure(error);
-        throw error;
-      });
+      await new Handle(this.device).commit(0, header);
       this.stamp.isOnDevice = true;
     });
   }

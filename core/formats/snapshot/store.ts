@@ -1,5 +1,4 @@
 import type { BlockDevice } from '../../block/block-device.js';
-import { LossWatch } from '../../block/loss-watch.js';
 
 /** Each costs about 50 bytes of memory. */
 export const MAX_EXCEPTIONS = 2 ** 23;
@@ -15,7 +14,6 @@ export interface Store {
   readonly chunkBytes: number;
   readonly usedBytes: number;
   readonly metadataBytes: number;
-  readonly losses: LossWatch;
   readonly identity?: string | undefined;
   /** Becomes the writer of the device, and formats it if it is blank. */
   activate(): Promise<void>;
@@ -33,21 +31,16 @@ export interface Store {
 /** Linux's N store: only data is on the device, and the snapshot ends with its table. */
 export class TransientStore implements Store {
   readonly metadataBytes = 0;
-  readonly losses: LossWatch;
   usedBytes = 0;
 
   constructor(
     private readonly device: BlockDevice,
     readonly chunkBytes: number,
-  ) {
-    this.losses = new LossWatch(device);
-  }
+  ) {}
 
   async activate(): Promise<void> {}
 
-  async beginChange(): Promise<void> {
-    this.losses.requireNoDoubt();
-  }
+  async beginChange(): Promise<void> {}
 
   nextPlaces(wanted: number): number[] {
     const first = this.usedBytes / this.chunkBytes;

@@ -1,5 +1,13 @@
-import { type BlockDevice, type BlockIo, type Extent, MiB, roundDown, roundUp } from '../../block/block-device.js';
-import { settleLeftovers } from '../../block/loss-watch.js';
+import {
+  type BlockDevice,
+  type BlockIo,
+  type Extent,
+  MiB,
+  roundDown,
+  roundUp,
+  type WriteKind,
+} from '../../block/block-device.js';
+import { settleLeftovers } from '../../block/handle.js';
 import { RangeLock } from '../../block/range-lock.js';
 import { coalesced, deferred, ignore } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
@@ -143,9 +151,9 @@ export class Volume implements BlockIo, Healer {
     returnBuffer(whole);
   }
 
-  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     this.requests.write++;
-    return this.locked(offset, data.length, () => this.writeAnywhere(offset, data, isMetadata));
+    return this.locked(offset, data.length, () => this.writeAnywhere(offset, data, writeKind));
   }
 
   writeZeroes(offset: number, length: number): Promise<void> {
@@ -313,14 +321,14 @@ export class Volume implements BlockIo, Healer {
     }
   }
 
-  private writeAnywhere(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  private writeAnywhere(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     const aligned = offset % BLOCK === 0 && data.length % BLOCK === 0;
     return aligned
-      ? this.writes.write(offset / BLOCK, data, isMetadata)
-      : this.writeWithEdges(offset, data, isMetadata);
+      ? this.writes.write(offset / BLOCK, data, writeKind !== undefined)
+      : this.writeWithEdges(offset, data, writeKind);
   }
 
-  private async writeWithEdges(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  private async writeWithEdges(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     const { maps, frames } = this.state;
     const [start, end] = [roundDown(offset, BLOCK), roundUp(offset + data.length, BLOCK)];
     const whole = takeBuffer(end - start);
@@ -328,7 +336,7 @@ export class Volume implements BlockIo, Healer {
     if (offset + data.length < end && end - BLOCK >= offset)
       await readBlocks(maps, frames, end / BLOCK - 1, whole.subarray(-BLOCK));
     data.copy(whole, offset - start);
-    await this.writes.write(start / BLOCK, whole, isMetadata);
+    await this.writes.write(start / BLOCK, whole, writeKind !== undefined);
     returnBuffer(whole);
   }
 

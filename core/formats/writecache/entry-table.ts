@@ -90,7 +90,7 @@ export class EntryTable {
     const { bytes, device, start } = this;
     if (bytes.length > SECTOR)
       await inParts(SECTOR, bytes.length, PART_BYTES, (from, to) =>
-        device.write(start + from, bytes.subarray(from, to), true),
+        device.write(start + from, bytes.subarray(from, to), 'metadata'),
       );
   }
 
@@ -135,7 +135,9 @@ export class EntryTable {
     const offsets = [...this.unsaved].map((page) => page * PAGE);
     while (offsets.length > 0)
       await allFinished(
-        offsets.splice(-WRITES_AT_ONCE).map((at) => device.write(start + at, bytes.subarray(at, at + PAGE), true)),
+        offsets
+          .splice(-WRITES_AT_ONCE)
+          .map((at) => device.write(start + at, bytes.subarray(at, at + PAGE), 'metadata')),
       );
     await flush();
     this.unsaved.clear();

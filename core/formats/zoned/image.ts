@@ -1,6 +1,14 @@
 // An image holds its zones from byte 0, as a disk does. Then come the write pointers, 4 bytes for each zone in blocks, and a last block
 // that describes it.
-import { type BlockDevice, isPowerOfTwo, KiB, readBytes, roundDown, roundUp } from '../../block/block-device.js';
+import {
+  type BlockDevice,
+  isPowerOfTwo,
+  KiB,
+  readBytes,
+  roundDown,
+  roundUp,
+  type WriteKind,
+} from '../../block/block-device.js';
 import type { Zone, ZonedDisk } from '../../block/zoned-disk.js';
 import { allFinished, coalesced } from '../../runtime/async.js';
 import { invalid, StackError } from '../../runtime/errors.js';
@@ -29,7 +37,7 @@ export class ImageDisk implements ZonedDisk {
   private isNew = false;
 
   private constructor(
-    private readonly device: BlockDevice,
+    readonly device: BlockDevice,
     readonly zoneBytes: number,
     private readonly zones: number,
     private readonly conventional: number,
@@ -66,10 +74,6 @@ export class ImageDisk implements ZonedDisk {
     return new ImageDisk(device, zoneBytes, zones, last.readUInt32LE(At.CONVENTIONAL));
   }
 
-  get lossCount(): number | undefined {
-    return this.device.lossCount;
-  }
-
   async describe(): Promise<void> {
     const last = Buffer.concat([MAGIC], BLOCK);
     last.writeUInt32LE(this.zoneBytes / BLOCK, At.ZONE_BLOCKS);
@@ -95,10 +99,10 @@ export class ImageDisk implements ZonedDisk {
     return this.device.read(offset, into);
   }
 
-  async write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  async write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     const { zoneBytes, writing } = this;
     const [zone, at] = [Math.floor(offset / zoneBytes), offset % zoneBytes];
-    if (offset + data.length <= this.conventional * zoneBytes) return this.device.write(offset, data, isMetadata);
+    if (offset + data.length <= this.conventional * zoneBytes) return this.device.write(offset, data, writeKind);
     if (
       zone < this.conventional ||
       zone >= this.zones ||
@@ -108,12 +112,12 @@ export class ImageDisk implements ZonedDisk {
     )
       throw new StackError('EIO', `the write at byte ${offset} is not at the write pointer of zone ${zone}`);
     writing.add(zone);
-    await this.device.write(offset, data, isMetadata).finally(() => writing.delete(zone));
+    await this.device.write(offset, data, writeKind).finally(() => writing.delete(zone));
     this.point(zone, at + data.length);
   }
 
   async reset(zone: number): Promise<void> {
-    if (this.writtenIn(zone) > 0 && !this.device.refusesDiscard)
+    if (this.writtenIn(zone) > 0 && !this.device.traits.refusesDiscard)
       await this.device.discard(zone * this.zoneBytes, this.zoneBytes);
     this.point(zone, 0);
   }
@@ -125,7 +129,7 @@ export class ImageDisk implements ZonedDisk {
     try {
       await allFinished(
         pages.map((at) =>
-          device.write(this.zones * this.zoneBytes + at, Buffer.from(pointers.subarray(at, at + BLOCK)), true),
+          device.write(this.zones * this.zoneBytes + at, Buffer.from(pointers.subarray(at, at + BLOCK)), 'metadata'),
         ),
       );
       await device.flush();

@@ -1,5 +1,5 @@
 import { MiB, readBytes } from '../../block/block-device.js';
-import { LossWatch } from '../../block/loss-watch.js';
+import { Handle } from '../../block/handle.js';
 import { inParts } from '../../block/parts.js';
 import { RegionSet } from '../../block/region-set.js';
 import type { Zone, ZonedDisk } from '../../block/zoned-disk.js';
@@ -17,7 +17,7 @@ export interface ZoneUse {
 /** The map of chunks, which is held whole, and a bounded cache of bitmaps. */
 export class ZonedMetadata {
   readonly sizes: Sizes;
-  readonly losses: LossWatch;
+  readonly losses: Handle;
   private readonly map: Buffer;
   private readonly bitmapBytes: number;
   /** Least lately used first. */
@@ -38,7 +38,7 @@ export class ZonedMetadata {
     [this.sizes, this.generation, this.whole] = [sets.superblock.sizes, sets.superblock.generation, sets.whole];
     this.map = Buffer.alloc(this.sizes.mapBlocks * BLOCK);
     this.bitmapBytes = bitmapBlocksPerZone(disk.zoneBytes) * BLOCK;
-    this.losses = new LossWatch(disk);
+    this.losses = new Handle(disk.device, 'until taken');
   }
 
   /** Only reads. */
@@ -137,7 +137,7 @@ export class ZonedMetadata {
     for (let at = BLOCK; at < this.sizes.metaBlocks * BLOCK; at += MiB) {
       const length = Math.min(MiB, this.sizes.metaBlocks * BLOCK - at);
       const [right, other] = [await readBytes(disk, sets.offsets[whole] + at, length), sets.offsets[1 - whole]! + at];
-      if (!right.equals(await readBytes(disk, other, length))) await disk.write(other, right, true);
+      if (!right.equals(await readBytes(disk, other, length))) await disk.write(other, right, 'metadata');
     }
     await this.flush();
     await this.writeSuperblock(1 - whole, this.generation);
@@ -151,29 +151,23 @@ export class ZonedMetadata {
   async commit(isLast = false): Promise<void> {
     const { disk, sets, changes } = this;
     const parts = [...this.changed].map(([offset, { bytes }]) => [offset, bytes()] as const);
-    this.losses.requireNoDoubt();
     const update = async (set: number): Promise<void> => {
       await inParts(
         0,
         parts.length,
         1,
-        async (i) => parts[i] && disk.write(sets.offsets[set]! + parts[i][0], parts[i][1], true),
+        async (i) => parts[i] && disk.write(sets.offsets[set]! + parts[i][0], parts[i][1], 'metadata'),
       );
       await this.flush();
       await this.writeSuperblock(set, this.generation, isLast);
     };
-    try {
-      if (this.isUnsettled) await this.writeSuperblock(this.whole, ++this.generation);
-      const [first, second] = this.whole === 0 ? ([1, 0] as const) : ([0, 1] as const);
-      [this.isUnsettled, this.generation] = [true, this.generation + 1];
-      await update(first);
-      this.whole = first;
-      await update(second);
-      [this.isUnsettled, this.whole] = [false, 0];
-    } catch (error) {
-      this.losses.noteFailure(error);
-      throw error;
-    }
+    if (this.isUnsettled) await this.writeSuperblock(this.whole, ++this.generation);
+    const [first, second] = this.whole === 0 ? ([1, 0] as const) : ([0, 1] as const);
+    [this.isUnsettled, this.generation] = [true, this.generation + 1];
+    await update(first);
+    this.whole = first;
+    await update(second);
+    [this.isUnsettled, this.whole] = [false, 0];
     for (const [offset, { at }] of this.changed) if (at <= changes) this.changed.delete(offset);
   }
 
@@ -184,7 +178,7 @@ export class ZonedMetadata {
 
   private async writeSuperblock(set: number, generation: number, isEven = false): Promise<void> {
     const offset = this.sets.offsets[set]!;
-    await this.disk.write(offset, this.sets.superblock.sealed(offset, generation, isEven), true);
+    await this.disk.write(offset, this.sets.superblock.sealed(offset, generation, isEven), 'metadata');
     await this.flush();
   }
 

@@ -1,4 +1,4 @@
-import { type BlockDevice, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, PLAIN_TRAITS, SECTOR, type Traits } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import type { Traffic } from '../../block/traffic.js';
 import { allFinished, deferred, ignore, Mutex, Signal } from '../../runtime/async.js';
@@ -78,16 +78,14 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     return this.live?.size ?? 0;
   }
 
-  get sectorSize(): number {
-    const lowers = [...(this.live?.dependencies.values() ?? [])].map(({ device }) => device);
-    return [...lowers, ...(this.live?.targets ?? [])].reduce(
+  get traits(): Traits {
+    const lowers = [...(this.live?.dependencies.values() ?? [])].map(({ device }) => device.traits);
+    const sectorSize = [...lowers, ...(this.live?.targets ?? [])].reduce(
       (largest, { sectorSize = SECTOR }) => Math.max(largest, sectorSize),
       SECTOR,
     );
-  }
-
-  get refusesDiscard(): boolean {
-    return this.live?.segments.every(({ target }) => target.refusesDiscard) ?? false;
+    const refusesDiscard = this.live?.segments.every(({ target }) => target.refusesDiscard) ?? false;
+    return { ...PLAIN_TRAITS, sectorSize, refusesDiscard };
   }
 
   get readOnly(): boolean {

@@ -1,4 +1,4 @@
-import type { BlockDevice } from '../../block/block-device.js';
+import { type BlockDevice, PLAIN_TRAITS, type Traits } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { NotOurs, Outage, Swapped } from '../../runtime/errors.js';
 import type { Entry } from './device-registry.js';
@@ -29,12 +29,12 @@ export class StandIn extends Forwarder implements BlockDevice, Entry {
     return this.real?.device.readOnly ?? false;
   }
 
-  get lossCount(): number | undefined {
-    return this.real?.device.lossCount;
+  get lossCount(): number {
+    return this.real?.device.lossCount ?? 0;
   }
 
-  get sectorSize(): number | undefined {
-    return this.real?.device.sectorSize;
+  get traits(): Traits {
+    return this.real?.device.traits ?? PLAIN_TRAITS;
   }
 
   source(): string {

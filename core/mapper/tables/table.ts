@@ -1,4 +1,4 @@
-import { type BlockIo, type Extent, partOf, SECTOR } from '../../block/block-device.js';
+import { type BlockIo, type Extent, partOf, SECTOR, type WriteKind } from '../../block/block-device.js';
 import { allFinished } from '../../runtime/async.js';
 import { messageOf, reworded } from '../../runtime/errors.js';
 import type { Target } from '../../target-api/target.js';
@@ -104,9 +104,9 @@ export class Table implements BlockIo {
     return this.split(offset, into.length, (target, at, from, length) => target.read(at, partOf(into, from, length)));
   }
 
-  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     return this.split(offset, data.length, (target, at, from, length) =>
-      target.write(at, partOf(data, from, length), isMetadata),
+      target.write(at, partOf(data, from, length), writeKind),
     );
   }
 

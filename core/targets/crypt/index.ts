@@ -1,4 +1,4 @@
-import { type BlockIo, type Extent, SECTOR, writeZeroBytes } from '../../block/block-device.js';
+import { type BlockIo, type Extent, SECTOR, type WriteKind, writeZeroBytes } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { Realigned } from '../../block/realigned.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
@@ -34,11 +34,11 @@ class Sectors implements BlockIo {
     return this.requireKey().run(false, offset, into, into);
   }
 
-  async write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  async write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     const encrypted = takeBuffer(data.length);
     const encrypting = this.requireKey().run(true, offset, data, encrypted);
     if (encrypting) await encrypting;
-    await this.lower.write(offset, encrypted, isMetadata);
+    await this.lower.write(offset, encrypted, writeKind);
     returnBuffer(encrypted);
   }
 

@@ -1,6 +1,6 @@
 // The `era` target: it remembers when each block was last written, and never leaves one out.
 import { SECTOR } from '../../block/block-device.js';
-import { settleLeftovers } from '../../block/loss-watch.js';
+import { settleLeftovers } from '../../block/handle.js';
 import { ERA_FORMAT, type EraSuperblock, MAX_BLOCKS } from '../../formats/era/index.js';
 import { BLOCK_BYTES, BlockManager, LiveStore } from '../../formats/persistent-data/index.js';
 import { invalid, StackError } from '../../runtime/errors.js';
@@ -38,11 +38,11 @@ class Era extends SessionTarget<EraSession> implements Target {
   }
 
   override get lossCount(): number {
-    return super.lossCount + (this.origin.device.lossCount ?? 0);
+    return super.lossCount + this.origin.device.lossCount;
   }
 
   get refusesDiscard(): boolean {
-    return this.origin.device.refusesDiscard ?? false;
+    return this.origin.device.traits.refusesDiscard;
   }
 
   get history(): History | undefined {

@@ -1,6 +1,5 @@
 import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
-import { LossWatch } from '../../block/loss-watch.js';
 import { RangeLock } from '../../block/range-lock.js';
 import { RegionSet } from '../../block/region-set.js';
 import { type EraField, EraReader, EraWriter } from '../../formats/era/index.js';
@@ -20,7 +19,6 @@ export class EraSession extends Forwarder implements Session, History {
   private readonly wanted: [first: number, end: number][] = [];
   /** Held by writes, and whole by the end of an era. */
   private readonly lock = new RangeLock();
-  private readonly losses: LossWatch;
   private readonly upkeep: Upkeep;
   private digestedTo = 0;
 
@@ -31,7 +29,7 @@ export class EraSession extends Forwarder implements Session, History {
     private readonly context: TargetContext,
   ) {
     super();
-    [this.marked, this.losses] = [new RegionSet(context.length, blockBytes), new LossWatch(origin)];
+    this.marked = new RegionSet(context.length, blockBytes);
     this.upkeep = new Upkeep(context.clock, () => this.digest());
   }
 
@@ -78,7 +76,6 @@ export class EraSession extends Forwarder implements Session, History {
     return this.lock.hold(0, Infinity, async () => {
       if (holdsSnapshot && this.store.committed!.heldRoot)
         throw invalid('a metadata snapshot is held already; drop it first');
-      this.losses.requireNoDoubt();
       await this.origin.flush();
       await this.change(async (writer) => {
         await writer.beginEra();
@@ -127,9 +124,6 @@ export class EraSession extends Forwarder implements Session, History {
         await this.mark();
       }
       return await operation(this.origin, offset);
-    } catch (error) {
-      this.losses.noteFailure(error);
-      throw error;
     } finally {
       this.lock.release(held);
     }

@@ -4,7 +4,7 @@
 // - In the mode J a block and its tag change together. In the mode B the tags of marked regions are made anew after a crash.
 import { readBytes, SECTOR } from '../../block/block-device.js';
 import type { IoKind, Operation } from '../../block/forwarder.js';
-import { settleLeftovers } from '../../block/loss-watch.js';
+import { settleLeftovers } from '../../block/handle.js';
 import { decodeSuperblock, Flag, SUPERBLOCK_BYTES } from '../../formats/integrity/index.js';
 import { Tenancy } from '../../formats/ownership/tenancy.js';
 import { ignore } from '../../runtime/async.js';

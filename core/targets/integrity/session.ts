@@ -5,6 +5,7 @@ import {
   readBytes,
   roundUp,
   SECTOR,
+  type WriteKind,
   writeZeroBytes,
 } from '../../block/block-device.js';
 import { DurableImage } from '../../block/durable-image.js';
@@ -167,11 +168,11 @@ export class IntegritySession implements Session {
     return this.blocks.read(offset, into);
   }
 
-  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     return this.change(offset, data.length, () =>
       this.journalled
         ? this.journalled.write(offset, data)
-        : this.blocks.write({ offset, data, tags: this.blocks.tagsOf(offset, data) }, isMetadata),
+        : this.blocks.write({ offset, data, tags: this.blocks.tagsOf(offset, data) }, writeKind),
     );
   }
 

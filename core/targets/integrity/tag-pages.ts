@@ -1,5 +1,4 @@
 import { type BlockDevice, KiB, readBytes, roundDown, roundUp, SECTOR } from '../../block/block-device.js';
-import { LossWatch } from '../../block/loss-watch.js';
 import { allFinished, coalesced } from '../../runtime/async.js';
 
 const PAGE = 4 * KiB;
@@ -18,15 +17,12 @@ interface Page {
 export class TagPages {
   private readonly pages = new Map<number, Page>();
   private readonly unsaved = new Set<Page>();
-  private readonly losses: LossWatch;
 
   /** Pages count from `base`. */
   constructor(
     private readonly device: BlockDevice,
     private readonly base: number,
-  ) {
-    this.losses = new LossWatch(device);
-  }
+  ) {}
 
   /** The bytes, if one page in memory has them all. They are valid until the caller waits. */
   peek(offset: number, length: number): Buffer | undefined {
@@ -120,13 +116,11 @@ export class TagPages {
     const { dirty } = page;
     if (!dirty) return;
     const [from, to] = [roundDown(dirty[0], SECTOR), roundUp(dirty[1], SECTOR)];
-    this.losses.requireNoDoubt();
     page.dirty = undefined;
     try {
-      await this.device.write(at + from, Buffer.from(page.bytes!.subarray(from, to)), true);
+      await this.device.write(at + from, Buffer.from(page.bytes!.subarray(from, to)), 'metadata');
       if (!page.dirty) this.unsaved.delete(page);
     } catch (error) {
-      this.losses.noteFailure(error);
       page.dirty = [0, page.bytes!.length];
       throw error;
     }

@@ -1,6 +1,6 @@
-import { type BlockDevice, MiB, partOf } from '../../block/block-device.js';
+import { type BlockDevice, MiB, partOf, type WriteKind } from '../../block/block-device.js';
 import { inParts } from '../../block/parts.js';
-import { LossWatch } from '../../block/loss-watch.js';
+import { Handle } from '../../block/handle.js';
 import { RangeLock } from '../../block/range-lock.js';
 import { type Change, Flag, type Geometry } from '../../formats/integrity/index.js';
 import { allFinished } from '../../runtime/async.js';
@@ -26,7 +26,7 @@ export class TaggedBlocks {
   private readonly tags: TagPages;
   private readonly salt: Buffer;
   private readonly lock = new RangeLock();
-  private readonly watches: LossWatch[];
+  private readonly watches: Handle[];
   private losses = 0;
 
   constructor(
@@ -37,7 +37,7 @@ export class TaggedBlocks {
     [this.geometry, this.data] = [geometry, line.data.device];
     this.tags = new TagPages((line.meta ?? line.data).device, geometry.firstTag);
     this.salt = superblock.flags & Flag.FIXED_HMAC ? superblock.salt : Buffer.alloc(0);
-    this.watches = [line.data, line.meta].flatMap((lower) => (lower ? new LossWatch(lower.device) : []));
+    this.watches = [line.data, line.meta].flatMap((lower) => (lower ? new Handle(lower.device, 'until taken') : []));
   }
 
   get lossCount(): number {
@@ -61,11 +61,11 @@ export class TaggedBlocks {
     return this.inParts(offset, into.length, (at, length) => this.readPart(at, partOf(into, at - offset, length)));
   }
 
-  write({ offset, data, tags }: Change, isMetadata?: boolean): Promise<void> {
+  write({ offset, data, tags }: Change, writeKind?: WriteKind): Promise<void> {
     const { geometry } = this;
     return this.inParts(offset, data.length, (at, length) => {
       const put = (): Promise<void> =>
-        this.data.write(geometry.dataOffset(at), partOf(data, at - offset, length), isMetadata);
+        this.data.write(geometry.dataOffset(at), partOf(data, at - offset, length), writeKind);
       const own = partOf(tags, this.tagBytesOf(at - offset), this.tagBytesOf(length));
       return this.lock.hold(at, at + length, () => this.tags.change(geometry.tagOffset(at), own, put));
     });
@@ -79,7 +79,7 @@ export class TaggedBlocks {
         this.tags.change(geometry.tagOffset(at), Buffer.alloc(this.tagBytesOf(part), DISCARDED), async () => {}),
       );
       await this.flush();
-      if (!this.data.refusesDiscard)
+      if (!this.data.traits.refusesDiscard)
         await this.inParts(offset, length, (at, part) => this.data.discard(geometry.dataOffset(at), part));
     });
   }

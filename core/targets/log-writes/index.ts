@@ -1,4 +1,4 @@
-import { type Extent, SECTOR } from '../../block/block-device.js';
+import { type Extent, SECTOR, type WriteKind } from '../../block/block-device.js';
 import { LogFlag } from '../../formats/log-writes/format.js';
 import { invalid } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
@@ -18,8 +18,8 @@ class LogWrites implements Target {
     return this.lower.device.read(offset, into);
   }
 
-  async write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
-    await this.lower.device.write(offset, data, isMetadata);
+  async write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    await this.lower.device.write(offset, data, writeKind);
     if (this.log.isEnabled) await this.log.hold({ flags: 0, offset, length: data.length, data: Buffer.from(data) });
   }
 
@@ -30,7 +30,7 @@ class LogWrites implements Target {
 
   /** As in Linux, a discard is logged even if the device takes none. */
   async discard(offset: number, length: number): Promise<void> {
-    if (!this.lower.device.refusesDiscard) await this.lower.device.discard(offset, length);
+    if (!this.lower.device.traits.refusesDiscard) await this.lower.device.discard(offset, length);
     await this.log.hold({ flags: LogFlag.DISCARD, offset, length });
   }
 

@@ -1,5 +1,5 @@
 import { type BlockDevice, MiB, SECTOR } from '../../block/block-device.js';
-import { LossWatch } from '../../block/loss-watch.js';
+import { Handle } from '../../block/handle.js';
 import { encodeEntry, encodeLogHeader, type LogEntry, LogFlag } from '../../formats/log-writes/format.js';
 import { Mutex } from '../../runtime/async.js';
 import type { Logger } from '../../runtime/environment.js';
@@ -25,14 +25,14 @@ export class WriteLog implements KeptState {
   private heldBytes = 0;
   /** How many changes have been held so far. */
   private changes = 0;
-  private readonly losses: LossWatch;
+  private readonly losses: Handle;
   private readonly turns = new Mutex();
 
   constructor(
     private readonly device: BlockDevice,
     private readonly logger: Logger,
   ) {
-    this.losses = new LossWatch(device);
+    this.losses = new Handle(device, 'until taken');
   }
 
   /** An older log on the device must not be taken for this one. */

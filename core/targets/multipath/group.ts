@@ -1,9 +1,9 @@
 import type { PathLoad, Selector, SelectorHost, SelectorType } from '../../../selectors/index.js';
-import type { BlockDevice } from '../../block/block-device.js';
+import type { PathDevice } from '../../block/block-device.js';
 import { maskText } from '../../target-api/cpu-mask.js';
 
 export interface Path extends PathLoad {
-  readonly device: BlockDevice;
+  readonly device: PathDevice;
   readonly repeatCount: number;
   inFlight: number;
   inFlightBytes: number;

@@ -39,7 +39,7 @@ class Multipath extends Forwarder implements Target {
     super();
     this.guard = context.keep('guard', () => new WriteGuard(context));
     // If each path rewrote large sectors by itself, two small writes down two paths could undo each other.
-    const unit = router.paths.reduce((largest, { device }) => Math.max(largest, device.sectorSize ?? SECTOR), SECTOR);
+    const unit = router.paths.reduce((largest, { device }) => Math.max(largest, device.traits.sectorSize), SECTOR);
     this.io = unit > SECTOR && context.length % unit === 0 ? new Realigned(this.guard, unit) : this.guard;
     this.unwatch = router.paths.map((path) =>
       path.device.watchLoss?.((reason) => {

@@ -1,4 +1,4 @@
-import type { BlockDevice } from '../../block/block-device.js';
+import type { PathDevice } from '../../block/block-device.js';
 import { Patience } from '../../block/patience.js';
 import { Signal } from '../../runtime/async.js';
 import { codeOf, isDiskRefusal, messageOf, Outage, Postponed, Standby } from '../../runtime/errors.js';
@@ -51,7 +51,7 @@ export class Router {
   }
 
   /** Fails only when the disk refuses, or when no path is left and the map does not queue. */
-  async send<T>(bytes: number, attempt: (device: BlockDevice) => Promise<T>, writes = false): Promise<T> {
+  async send<T>(bytes: number, attempt: (device: PathDevice) => Promise<T>, writes = false): Promise<T> {
     for (let refusers: Path[] | undefined, patience: Patience | undefined; ;) {
       const group = this.activator.work ? undefined : this.chooseGroup();
       if (!group || this.activator.work) {
@@ -96,7 +96,7 @@ export class Router {
   }
 
   /** After an error that is not the disk's. It resolves when the request should be sent again, down whatever path is live. */
-  async holdOrFail(device: BlockDevice, error: unknown, patience: Patience): Promise<void> {
+  async holdOrFail(device: PathDevice, error: unknown, patience: Patience): Promise<void> {
     const paths = this.paths.filter((path) => path.device === device);
     const postponement = error instanceof Postponed ? error : device.postponement;
     const hasAlternative = this.paths.some(

@@ -1,4 +1,4 @@
-import { type BlockDevice, MiB } from '../../block/block-device.js';
+import { type PathDevice, MiB } from '../../block/block-device.js';
 import { keepBuffer, returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { clip, Overlay, type Piece } from './overlay.js';
 
@@ -8,7 +8,7 @@ const ENTRY_BYTES = 256;
 
 interface Entry extends Piece {
   readonly sequence: number;
-  readonly device: BlockDevice;
+  readonly device: PathDevice;
 }
 
 /** The writes that were acknowledged and not yet flushed, in the order of their acknowledgement. */
@@ -20,7 +20,7 @@ export class UnflushedWrites {
   /** Copies are packed into slabs; `last` is the sequence of the newest entry in one. */
   private readonly slabs: { buffer: Buffer; used: number; last: number }[] = [];
 
-  add(sequence: number, device: BlockDevice, { start, end, content, data }: Piece): void {
+  add(sequence: number, device: PathDevice, { start, end, content, data }: Piece): void {
     this.entries.push({ start, end, content, data: data && this.keep(data, sequence), sequence, device });
     this.bytes += ENTRY_BYTES + (data?.length ?? 0);
   }
@@ -35,7 +35,7 @@ export class UnflushedWrites {
   }
 
   /** The newest content of every range that was written through `device` after `sequence`. */
-  writtenThrough(device: BlockDevice, sequence: number): Piece[] {
+  writtenThrough(device: PathDevice, sequence: number): Piece[] {
     const newest = new Overlay();
     for (const entry of this.entries) {
       if (entry.device === device && entry.sequence > sequence) newest.put(entry);

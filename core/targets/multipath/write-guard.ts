@@ -1,4 +1,11 @@
-import { type BlockDevice, type BlockIo, type Extent, MiB, roundDown } from '../../block/block-device.js';
+import {
+  type PathDevice,
+  type BlockIo,
+  type Extent,
+  MiB,
+  roundDown,
+  type WriteKind,
+} from '../../block/block-device.js';
 import { Patience } from '../../block/patience.js';
 import { RangeLock } from '../../block/range-lock.js';
 import { allFinished, coalesced } from '../../runtime/async.js';
@@ -39,8 +46,8 @@ export class WriteGuard implements BlockIo, KeptState {
    * For each path with unflushed writes: the sequence of its last write, and of the last that is dealt with.
    * It is watched for that long, even if a reload takes it out of the table.
    */
-  private readonly dirty = new Map<BlockDevice, { last: number; settled: number; unwatch?: () => void }>();
-  private readonly losses = new WeakMap<BlockDevice, number>();
+  private readonly dirty = new Map<PathDevice, { last: number; settled: number; unwatch?: () => void }>();
+  private readonly losses = new WeakMap<PathDevice, number>();
   private sequence = 0;
   private flushedThrough = 0;
   /** Counts the times that something became owed, so that a flush notices it even if it was repaid meanwhile. */
@@ -111,9 +118,9 @@ export class WriteGuard implements BlockIo, KeptState {
     return inMemory || this.remembered(range).length > 0 ? [{ length, hole: false }] : extents;
   }
 
-  write(start: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  write(start: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     const piece: Piece = { start, end: start + data.length, content: 'data', data };
-    return this.change(piece, (device) => device.write(start, data, isMetadata));
+    return this.change(piece, (device) => device.write(start, data, writeKind));
   }
 
   writeZeroes(start: number, length: number, mayUnmap: boolean): Promise<void> {
@@ -132,7 +139,7 @@ export class WriteGuard implements BlockIo, KeptState {
     }
   }
 
-  private async change(piece: Piece, operation: (device: BlockDevice) => Promise<void>): Promise<void> {
+  private async change(piece: Piece, operation: (device: PathDevice) => Promise<void>): Promise<void> {
     const { replayBytes } = this.context.tuning;
     if (this.unflushed.bytes > replayBytes) await this.flush();
     if (!this.doubts.hasRoomFor(piece)) throw new Outage('too many writes are in doubt; kill the gateway that hangs');
@@ -174,7 +181,7 @@ export class WriteGuard implements BlockIo, KeptState {
   }
 
   /** Call when a path of the live table loses its connection. */
-  onLoss(device: BlockDevice): void {
+  onLoss(device: PathDevice): void {
     this.losses.set(device, (this.losses.get(device) ?? 0) + 1);
   }
 
@@ -184,14 +191,14 @@ export class WriteGuard implements BlockIo, KeptState {
   }
 
   /** The far side of `device` may have lost its cache. */
-  private replay(device: BlockDevice): void {
+  private replay(device: PathDevice): void {
     const state = this.dirty.get(device);
     if (!state) return;
     this.markClean(device);
     this.owe(this.unflushed.writtenThrough(device, state.settled));
   }
 
-  private markClean(device: BlockDevice): void {
+  private markClean(device: PathDevice): void {
     this.dirty.get(device)?.unwatch?.();
     this.dirty.delete(device);
   }
@@ -216,9 +223,9 @@ export class WriteGuard implements BlockIo, KeptState {
   }
 
   /** The caller holds the range. */
-  private send(piece: Piece, operation: (device: BlockDevice) => Promise<void>): Promise<void> {
+  private send(piece: Piece, operation: (device: PathDevice) => Promise<void>): Promise<void> {
     this.witnesses.forget(piece);
-    const attempt = async (device: BlockDevice): Promise<void> => {
+    const attempt = async (device: PathDevice): Promise<void> => {
       const lossesBefore = this.losses.get(device);
       try {
         await operation(device);
@@ -233,7 +240,7 @@ export class WriteGuard implements BlockIo, KeptState {
     return this.router.send(piece.data?.length ?? 0, attempt, true);
   }
 
-  private record(piece: Piece, device: BlockDevice): void {
+  private record(piece: Piece, device: PathDevice): void {
     const sequence = ++this.sequence;
     const state = this.dirty.get(device);
     if (state) state.last = sequence;
@@ -247,7 +254,7 @@ export class WriteGuard implements BlockIo, KeptState {
     if (!this.owed.isEmpty) this.repay(piece);
     this.doubts.shield(piece);
     // Zeros and discards may bypass the rule for writes. An older entry must learn that it has been overwritten.
-    const isDurable = piece.data !== undefined && device.writesThrough === true;
+    const isDurable = piece.data !== undefined && device.traits.writesThrough;
     if ((isDurable || this.context.tuning.replayBytes === 0) && this.unflushed.bytes === 0) return;
     this.unflushed.add(sequence, device, piece);
     this.idleFlush ??= this.context.clock.after(IDLE_FLUSH_MS, () => {
@@ -280,7 +287,7 @@ export class WriteGuard implements BlockIo, KeptState {
   }
 
   /** Resolves with whether the path took the flush. */
-  private async flushPath(device: BlockDevice, covered: number, patience: Patience): Promise<boolean> {
+  private async flushPath(device: PathDevice, covered: number, patience: Patience): Promise<boolean> {
     const state = this.dirty.get(device)!;
     try {
       await device.flush();
@@ -315,7 +322,7 @@ function unlessReserved(error: unknown): void {
   if (codeOf(error) !== 'EPERM') throw error;
 }
 
-function carryOut({ start, end, content, data }: Piece, device: BlockDevice): Promise<void> {
+function carryOut({ start, end, content, data }: Piece, device: PathDevice): Promise<void> {
   if (data) return device.write(start, data);
   return content === 'unknown'
     ? device.discard(start, end - start)
@@ -323,7 +330,7 @@ function carryOut({ start, end, content, data }: Piece, device: BlockDevice): Pr
 }
 
 /** A discard is only a hint, so one that is refused this time must not keep every flush from succeeding. */
-function repeat(piece: Piece, device: BlockDevice): Promise<void> {
+function repeat(piece: Piece, device: PathDevice): Promise<void> {
   return carryOut(piece, device).catch((error: unknown) => {
     if (piece.content !== 'unknown' || !isDiskRefusal(error)) throw error;
   });

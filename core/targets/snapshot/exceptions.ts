@@ -172,7 +172,6 @@ export class Exceptions implements Follower, KeptState {
       await this.inTurn(() => this.commit(chunks));
       this.stall = undefined;
     } catch (error) {
-      this.store.losses.noteFailure(error);
       if (!isPassing(error)) return this.invalidate(messageOf(error));
       this.retryLater(chunks[0]);
       throw (this.stall = reworded(error, `a chunk cannot be copied for the snapshot: ${messageOf(error)}`));

@@ -1,6 +1,6 @@
 import { inBackground } from '../../block/background.js';
 import { MiB, roundDown, roundUp } from '../../block/block-device.js';
-import { LossWatch } from '../../block/loss-watch.js';
+import { Handle } from '../../block/handle.js';
 import { RangeLock } from '../../block/range-lock.js';
 import type { PersistentStore } from '../../formats/snapshot/persistent-store.js';
 import { allFinished } from '../../runtime/async.js';
@@ -19,7 +19,7 @@ export class Merge extends Snapshot {
   private readonly ranges = new RangeLock();
   private merging: Promise<void> | undefined;
   private failure: string | undefined;
-  private readonly originLosses = new LossWatch(this.exceptions.originDevice);
+  private readonly originLosses = new Handle(this.exceptions.originDevice, 'until taken');
 
   get feeds(): object {
     return this.exceptions.origin;
@@ -80,7 +80,6 @@ export class Merge extends Snapshot {
           exceptions.invalidBecause === undefined,
         step: () => this.step(),
         onOutcome: (stall) => {
-          this.originLosses.noteFailure(stall);
           exceptions.stall = stall && reworded(stall, `the merge cannot go on: ${stall.message}`);
         },
       });
@@ -102,7 +101,6 @@ export class Merge extends Snapshot {
     const { origin, originDevice, cow, copier, copies } = this.exceptions;
     const store = this.exceptions.store as PersistentStore;
     const size = store.chunkBytes;
-    this.originLosses.requireNoDoubt();
     this.originLosses.takeLoss();
     await this.exceptions.inTurn(() => store.beginChange());
     const batch = store.newest(Math.min(MAX_CHUNKS_PER_STEP, Math.ceil(MAX_BYTES_PER_STEP / size)));

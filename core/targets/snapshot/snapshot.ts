@@ -1,4 +1,4 @@
-import { type BlockIo, type Extent, partOf, SECTOR } from '../../block/block-device.js';
+import { type BlockIo, type Extent, partOf, SECTOR, type WriteKind } from '../../block/block-device.js';
 import type { Place } from '../../block/remapper.js';
 import { allFinished, ignore } from '../../runtime/async.js';
 import { invalid, isPassing, messageOf, StackError } from '../../runtime/errors.js';
@@ -45,9 +45,9 @@ export class Snapshot implements Target, Owner {
     return reads.length === 1 ? reads[0]! : allFinished(reads);
   }
 
-  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     return this.change(offset, data.length, (device, at, length, from) =>
-      device.write(at, partOf(data, from, length), isMetadata),
+      device.write(at, partOf(data, from, length), writeKind),
     );
   }
 

@@ -1,7 +1,6 @@
 import { type BlockDevice, SECTOR } from '../../block/block-device.js';
-import { MetadataDevice } from '../../block/metadata-device.js';
 import { Stamp } from '../../formats/ownership/stamp.js';
-import { BLOCK_BYTES, BlockManager, CACHE_BLOCKS } from '../../formats/persistent-data/index.js';
+import { BLOCK_BYTES, BlockManager, CACHE_BLOCKS, TransactionHandle } from '../../formats/persistent-data/index.js';
 import {
   encodeSuperblock,
   findSuperblock,
@@ -19,7 +18,7 @@ import type { Environment } from '../../runtime/environment.js';
  * block that this one leaves free.
  */
 export class LastCommit {
-  readonly device: MetadataDevice;
+  readonly device: TransactionHandle;
   readonly stamp: Stamp;
   isSettled = true;
   /** Undefined on a blank device. */
@@ -30,7 +29,7 @@ export class LastCommit {
     private readonly blockBytes: number,
     private readonly environment: Environment,
   ) {
-    this.device = new MetadataDevice(lower);
+    this.device = new TransactionHandle(lower);
     this.stamp = new Stamp('pool', () => readPoolStamp(lower), environment);
   }
 
@@ -55,7 +54,6 @@ export class LastCommit {
   /** Writes it again, with the present stamp. */
   async settle(): Promise<void> {
     const { device, stamp, superblock } = this;
-    device.losses.requireNoDoubt();
     await stamp.requireStillOurs(true);
     this.isSettled = false;
     if (superblock) superblock.uuid = stamp.bytes;

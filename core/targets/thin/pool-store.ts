@@ -1,5 +1,5 @@
 import type { BlockDevice } from '../../block/block-device.js';
-import { LossWatch, settleLeftovers } from '../../block/loss-watch.js';
+import { Handle, settleLeftovers } from '../../block/handle.js';
 import { NEEDS_CHECK, Refusal, type ThinMetadata } from '../../formats/thin/index.js';
 import { ignore, Mutex, Signal } from '../../runtime/async.js';
 import type { Environment, Timer } from '../../runtime/environment.js';
@@ -34,7 +34,7 @@ export class PoolStore {
   /** The size that the pool should have. */
   wantedBlocks: number | undefined;
   private readonly lastCommit: LastCommit;
-  private readonly dataLosses: LossWatch;
+  private readonly dataLosses: Handle;
   private sinceCommit: Change[] = [];
   /** Set while `metadata` may hold half a change. */
   private isUnsound = false;
@@ -60,11 +60,11 @@ export class PoolStore {
     },
   ) {
     this.lastCommit = new LastCommit(device, data.blockBytes, environment);
-    this.dataLosses = new LossWatch(data.device);
+    this.dataLosses = new Handle(data.device, 'until taken');
   }
 
   get lossCount(): number {
-    return this.rollbacks + (this.data.device.lossCount ?? 0);
+    return this.rollbacks + this.data.device.lossCount;
   }
 
   get hasChanges(): boolean {

@@ -76,7 +76,7 @@ export class Pool implements KeptState {
   }
 
   get passesDiscardsDown(): boolean {
-    return !this.settings.features.has('no_discard_passdown') && !this.data.device.refusesDiscard;
+    return !this.settings.features.has('no_discard_passdown') && !this.data.device.traits.refusesDiscard;
   }
 
   /** Free metadata blocks at which an event is raised. */
@@ -189,7 +189,7 @@ export class Pool implements KeptState {
     this.warnIfLow('data', this.freeDataBlocks() <= this.settings.lowWater);
     for (let hasCommitted = false; ; hasCommitted = true) {
       const block = await this.store.search(async (metadata) => {
-        const free = await metadata.dataMap.findFree((other) => this.reserved.has(other) || this.data.isInDoubt(other));
+        const free = await metadata.dataMap.findFree((other) => this.reserved.has(other));
         if (free !== undefined) this.reserved.add(free);
         else if (metadata.dataMap.hasFreed) metadata.changed = true;
         else if (hasCommitted || !metadata.changed) throw this.outOfSpace();

@@ -1,4 +1,4 @@
-import { type Extent, partOf, SECTOR } from '../../block/block-device.js';
+import { type Extent, partOf, SECTOR, type WriteKind } from '../../block/block-device.js';
 import { allFinished, ignore } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
 import { type LowerDevice, refuseDiscard, type Target } from '../../target-api/target.js';
@@ -49,8 +49,8 @@ export class ThinTarget implements Target, Requester {
     }
   }
 
-  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
-    const put: Put = (at, from, length) => this.pool.data.write(at, partOf(data, from, length), isMetadata);
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    const put: Put = (at, from, length) => this.pool.data.write(at, partOf(data, from, length), writeKind);
     return this.pool.admission.run(this, () => this.store(offset, data.length, put));
   }
 

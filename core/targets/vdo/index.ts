@@ -1,4 +1,4 @@
-import type { Extent } from '../../block/block-device.js';
+import type { Extent, WriteKind } from '../../block/block-device.js';
 import {
   batchPacker,
   BLOCK,
@@ -62,8 +62,8 @@ class Vdo implements Target {
     return this.volume.read(offset, into);
   }
 
-  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
-    return this.volume.write(offset, data, isMetadata);
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    return this.volume.write(offset, data, writeKind);
   }
 
   writeZeroes(offset: number, length: number): Promise<void> {

@@ -1,4 +1,4 @@
-import { type BlockIo, type Extent, partOf } from '../../block/block-device.js';
+import { type BlockIo, type Extent, partOf, type WriteKind } from '../../block/block-device.js';
 import { inParts } from '../../block/parts.js';
 import { RangeLock } from '../../block/range-lock.js';
 import { UNMAPPED } from '../../formats/zoned/index.js';
@@ -36,11 +36,11 @@ export class Chunks implements BlockIo {
     );
   }
 
-  async write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  async write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     if (this.zones.metadata.isCrowded) await this.flush();
     await this.inChunks(offset, data.length, async (chunk, at, start, end) => {
       const attempt = (): Promise<boolean> =>
-        this.tryWrite(chunk, at, partOf(data, start - offset, end - start), isMetadata);
+        this.tryWrite(chunk, at, partOf(data, start - offset, end - start), writeKind);
       if (await this.lock.hold(start, end, attempt)) return;
       const attemptWithZone = async (): Promise<boolean> =>
         (await attempt()) || ((await this.provide(chunk, at)) && attempt());
@@ -120,12 +120,12 @@ export class Chunks implements BlockIo {
   }
 
   /** False if the chunk has no zone that takes it. */
-  private tryWrite(chunk: number, at: number, data: Buffer, isMetadata: boolean | undefined): Promise<boolean> {
+  private tryWrite(chunk: number, at: number, data: Buffer, writeKind: WriteKind | undefined): Promise<boolean> {
     const { zones } = this;
     return zones.with(zones.metadata.zonesOf(chunk), async (held) => {
       const taker = held.find(({ zone }) => zones.takes(zone, at));
       if (!taker) return false;
-      await zones.write(taker.zone, at, data, isMetadata);
+      await zones.write(taker.zone, at, data, writeKind);
       for (const each of held) zones.mark(each, at, at + data.length, each === taker);
       if (zones.buffered.delete(chunk)) zones.buffered.add(chunk);
       return true;

@@ -72,7 +72,6 @@ class Zoned extends SessionTarget<ZonedSession> implements Target {
   protected async open(): Promise<ZonedSession> {
     const { remembered, latest } = this;
     await latest?.settled();
-    latest?.requireNoDoubt();
     const disk = await openZonedDisk(this.lower.device);
     const session = await ZonedSession.open(disk, this.length, remembered.metadata, this.context).catch(
       async (error: unknown) => {

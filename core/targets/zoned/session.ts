@@ -103,10 +103,6 @@ export class ZonedSession extends Forwarder implements Session {
     await Promise.allSettled([this.upkeep.stop(), ...this.requests]);
   }
 
-  requireNoDoubt(): void {
-    this.metadata.losses.requireNoDoubt();
-  }
-
   trouble(): Trouble | undefined {
     return this.upkeep.trouble();
   }

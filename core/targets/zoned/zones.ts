@@ -1,3 +1,4 @@
+import type { WriteKind } from '../../block/block-device.js';
 import type { RegionSet } from '../../block/region-set.js';
 import type { ZonedDisk } from '../../block/zoned-disk.js';
 import { UNMAPPED, type ZonedMetadata } from '../../formats/zoned/index.js';
@@ -64,7 +65,6 @@ export class Zones {
     const zone = this.free[kind].pop();
     if (zone === undefined) return undefined;
     try {
-      this.metadata.losses.requireNoDoubt();
       if (kind === 'sequential') await this.disk.reset(zone);
       await this.with([zone], async ([held]) => this.mark(held!, 0, Infinity, false));
     } catch (error) {
@@ -94,12 +94,11 @@ export class Zones {
   }
 
   /** Call only where `takes` has just said yes. After a failure nobody knows where a sequential zone ends, so it takes no more. */
-  async write(zone: number, at: number, data: Buffer, isMetadata?: boolean): Promise<void> {
+  async write(zone: number, at: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     const end = this.ends.get(zone);
     const send = async (): Promise<void> => {
       if (end?.failure) throw new StackError('EIO', `the write before it failed: ${end.failure.message}`);
-      await this.disk.write(zone * this.disk.zoneBytes + at, data, isMetadata).catch((error: Error) => {
-        this.metadata.losses.noteFailure(error);
+      await this.disk.write(zone * this.disk.zoneBytes + at, data, writeKind).catch((error: Error) => {
         if (end) [end.failure, end.at] = [error, Infinity];
         throw error;
       });

@@ -1,5 +1,14 @@
 import { constants } from 'node:fs';
-import { type BlockDevice, type Extent, roundDown, roundUp, SECTOR, writeZeroBytes } from '../../block/block-device.js';
+import {
+  type BlockDevice,
+  type Extent,
+  PLAIN_TRAITS,
+  roundDown,
+  roundUp,
+  SECTOR,
+  type Traits,
+  writeZeroBytes,
+} from '../../block/block-device.js';
 import type { ZonedDisk } from '../../block/zoned-disk.js';
 import { coalesced, ignore } from '../../runtime/async.js';
 import { EINVAL, ENOTSUP } from '../../runtime/disk-calls.js';
@@ -72,8 +81,8 @@ export class FileDevice implements BlockDevice {
     return !this.mayWrite || this.facts.isProtected;
   }
 
-  get allocatesOnWrite(): boolean {
-    return this.facts.kind === 'local';
+  get traits(): Traits {
+    return { ...PLAIN_TRAITS, allocatesOnWrite: this.facts.kind === 'local' };
   }
 
   get obstacle(): string | undefined {

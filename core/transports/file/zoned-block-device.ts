@@ -17,13 +17,9 @@ type DirectDevice = BlockDevice & { file: Descriptor; close(): Promise<void> };
 /** `device` is open below the page cache, which would write in an order of its own. */
 export class ZonedBlockDevice implements ZonedDisk {
   constructor(
-    private readonly device: DirectDevice,
+    readonly device: DirectDevice,
     readonly zoneBytes: number,
   ) {}
-
-  get lossCount(): number | undefined {
-    return this.device.lossCount;
-  }
 
   read(offset: number, into: Buffer): Promise<void> {
     return this.device.read(offset, into);

@@ -1,4 +1,4 @@
-import type { BlockDevice, HardwareHandler } from '../../block/block-device.js';
+import { type HardwareHandler, type PathDevice, PLAIN_TRAITS, SECTOR, type Traits } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { Patience } from '../../block/patience.js';
 import {
@@ -32,7 +32,7 @@ const DRAIN_POLL_MS = 2;
  * On its own it holds requests for one timeout, and reports unflushed writes that may be lost by failing the next flush.
  * Either way, a connection to a disk that is smaller or has another identity is never used.
  */
-export class ReconnectingDevice extends Forwarder implements BlockDevice {
+export class ReconnectingDevice extends Forwarder implements PathDevice {
   size = 0;
   readOnly = false;
   sectorSize: number | undefined;
@@ -89,8 +89,9 @@ export class ReconnectingDevice extends Forwarder implements BlockDevice {
     return this.link.connection !== undefined;
   }
 
-  get writesThrough(): boolean {
-    return this.latest?.writesThrough ?? false;
+  get traits(): Traits {
+    const { sectorSize = SECTOR, writesThrough = false } = this.latest ?? {};
+    return { ...PLAIN_TRAITS, sectorSize, writesThrough };
   }
 
   get isWatched(): boolean {

@@ -35,7 +35,8 @@ for (const writesThrough of [false, true]) {
     async (t) => {
       const world = createWorld(1);
       const { dm, attach, mapper } = localMapper(undefined, world.environment);
-      const disk = Object.assign(new SimulatedDisk(world, 64 * BYTES), { writesThrough });
+      const disk = new SimulatedDisk(world, 64 * BYTES);
+      disk.traits = { ...disk.traits, writesThrough };
       let flushes = 0;
       attach('8:0', disk);
       const run = async () => {

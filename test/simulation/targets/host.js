@@ -8,7 +8,6 @@ import { SimulatedDisk } from '../disk.js';
 export class FaultyDisk extends SimulatedDisk {
   /** `away` passes, and `dead` does not. */
   condition = undefined;
-  lossCount = 0;
   /** Sectors that cannot be read until they are written. */
   bad = new Set();
   /** Called before each request. The process may end there. */

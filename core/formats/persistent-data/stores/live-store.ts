@@ -1,11 +1,11 @@
 import { type BlockDevice, SECTOR } from '../../../block/block-device.js';
-import { settleLeftovers } from '../../../block/loss-watch.js';
-import { MetadataDevice } from '../../../block/metadata-device.js';
+import { settleLeftovers } from '../../../block/handle.js';
 import { Mutex } from '../../../runtime/async.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { Outage } from '../../../runtime/errors.js';
 import { type Known, Stamp } from '../../ownership/stamp.js';
 import { BlockManager, CACHE_BLOCKS } from '../blocks/block-manager.js';
+import { TransactionHandle } from '../blocks/transaction-handle.js';
 import type { Superblock, SuperblockFormat } from './superblock-format.js';
 import { Transaction } from './transaction.js';
 
@@ -17,7 +17,7 @@ import { Transaction } from './transaction.js';
 export class LiveStore<Field extends string> {
   /** Undefined on a blank device. */
   committed: Superblock<Field> | undefined;
-  private readonly device: MetadataDevice;
+  private readonly device: TransactionHandle;
   private readonly stamp: Stamp;
   private readonly turn = new Mutex();
   private blocks: BlockManager;
@@ -30,7 +30,7 @@ export class LiveStore<Field extends string> {
     lower: BlockDevice,
     private readonly environment: Environment,
   ) {
-    this.device = new MetadataDevice(lower);
+    this.device = new TransactionHandle(lower);
     this.stamp = new Stamp(format.layout.owner, () => format.readStamp(lower), environment);
     this.blocks = this.newCache();
   }
@@ -77,7 +77,6 @@ export class LiveStore<Field extends string> {
     return this.turn.run(async () => {
       const { device, stamp, format } = this;
       if (this.isReleased) throw new Outage('its table has closed');
-      device.losses.requireNoDoubt();
       await stamp.requireStillOurs(!this.isSettled);
       try {
         if (!this.isSettled) await this.settle();

@@ -1,5 +1,5 @@
 import { type BlockDevice, MiB, roundDown, roundUp, SECTOR } from '../../../block/block-device.js';
-import { LossWatch } from '../../../block/loss-watch.js';
+import { Handle } from '../../../block/handle.js';
 import { allFinished, coalesced, ignore, Mutex, Signal } from '../../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import type { Environment } from '../../../runtime/environment.js';
@@ -41,7 +41,7 @@ export class Log implements StreamHost {
 
   private readonly unflushed: UnflushedRecords;
   private readonly writes = new Set<Promise<void>>();
-  private readonly losses: LossWatch;
+  private readonly losses: Handle;
   private readonly lease: Lease;
   private readonly preallocator: Preallocator;
   /** Flushes and superblocks: if one fails, no other may succeed beside it. */
@@ -61,14 +61,12 @@ export class Log implements StreamHost {
     this.volumeId = superblock.volumeId;
     this.epoch = superblock.epoch;
     this.unflushed = new UnflushedRecords(this.segments);
-    this.losses = new LossWatch(device);
+    this.losses = new Handle(device, 'until taken');
     this.lease = new Lease(device, superblock, () => this.epoch, environment.clock);
     this.journal = new Journal(this);
     this.moved = new Stream(this);
     this.pages = new Stream(this);
-    this.preallocator = new Preallocator(device, this.journal, this.counters, (error) =>
-      this.losses.noteFailure(error),
-    );
+    this.preallocator = new Preallocator(device, this.journal, this.counters);
   }
 
   get congested(): boolean {
@@ -164,12 +162,8 @@ export class Log implements StreamHost {
       end = first + 1;
       while (segments[end] === segments[end - 1]! + 1 && (end - first) * segmentBytes < 256 * MiB) end++;
       const [offset, length] = [segments[first]! * segmentBytes, (end - first) * segmentBytes];
-      await this.guarded('discard', (device) =>
-        // One that timed out may yet land on new data. Any other failure costs only space.
-        device
-          .discard(offset, length)
-          .catch((error: StackError) => (error.code === 'ETIMEDOUT' ? Promise.reject(error) : undefined)),
-      );
+      // A failure costs only space.
+      await this.guarded('discard', (device) => device.discard(offset, length).catch(ignore));
     }
     for (const segment of segments) this.segments.free(segment);
   }
@@ -186,7 +180,6 @@ export class Log implements StreamHost {
     await this.guarded('flush', async (device) => {
       await device.flush();
       this.losses.requireNoLoss();
-      this.losses.requireNoDoubt();
     });
     this.counters.flushes++;
     this.journal.flushedThrough = sequence;
@@ -203,7 +196,7 @@ export class Log implements StreamHost {
     await this.drain();
     if (this.losses.takeLoss()) this.distrustWrites();
     this.lease.expire();
-    await this.guarded('write', async () => this.losses.requireNoDoubt());
+    await this.guarded('write', async () => {});
     const missing = this.unflushed.sealed.filter((record) => !record.isWritten);
     while (missing.length > 0)
       await allFinished(missing.splice(0, MAX_WRITES_IN_FLIGHT).map((record) => this.write(record)));
@@ -255,7 +248,6 @@ export class Log implements StreamHost {
         this.health.makeReadOnly(error.message);
         throw (this.fence ??= new StackError('EIO', `the volume is read-only: ${error.message}`));
       }
-      this.losses.noteFailure(error);
       // A cache that failed to flush may have been dropped.
       if (what === 'flush' || what === 'checkpoint') this.distrustWrites();
       const reason = `a ${what} to its device failed (${messageOf(error)})`;

@@ -1,5 +1,5 @@
 import { type BlockDevice, KiB, MiB } from '../../../block/block-device.js';
-import { allFinished } from '../../../runtime/async.js';
+import { allFinished, ignore } from '../../../runtime/async.js';
 import type { Journal } from './stream.js';
 
 const SMALL_FLUSH_BYTES = 64 * KiB;
@@ -23,7 +23,6 @@ export class Preallocator {
     private readonly device: BlockDevice,
     private readonly journal: Journal,
     private readonly counters: { bytesWritten: number },
-    private readonly onFailure: (error: unknown) => void,
   ) {}
 
   /** Call when the journal has just been sealed, and the device may be written. */
@@ -31,7 +30,7 @@ export class Preallocator {
     const { end, room, bytesSealed, segmentsTaken } = this.journal;
     const bytes = bytesSealed - this.sealedAtLastFlush;
     this.sealedAtLastFlush = bytesSealed;
-    if (!this.device.allocatesOnWrite || bytes === 0) return;
+    if (!this.device.traits.allocatesOnWrite || bytes === 0) return;
     this.smallFlushes = bytes <= SMALL_FLUSH_BYTES ? this.smallFlushes + 1 : 0;
     if (this.smallFlushes < SMALL_FLUSHES_IN_A_ROW || this.underWay) return;
     const start = this.filled.segmentsTaken === segmentsTaken ? Math.max(end, this.filled.end) : end;
@@ -44,7 +43,7 @@ export class Preallocator {
       writes.push(this.device.write(start + done, ZEROS.subarray(0, length - done)));
     // A failure, as on a full host, costs only speed.
     this.underWay = allFinished(writes)
-      .catch(this.onFailure)
+      .catch(ignore)
       .then(() => (this.underWay = undefined));
   }
 }

@@ -209,7 +209,7 @@ export class ServerHandshake {
     const readOnly = device.readOnly || opened.readOnly;
     let flags: number = ExportFlag.HAS_FLAGS | ExportFlag.FLUSH | ExportFlag.MULTI_CONN;
     flags |= readOnly ? ExportFlag.READ_ONLY : ExportFlag.FUA | ExportFlag.WRITE_ZEROES;
-    if (!readOnly && !device.refusesDiscard) flags |= ExportFlag.TRIM;
+    if (!readOnly && !device.traits.refusesDiscard) flags |= ExportFlag.TRIM;
     if (this.structuredReplies) flags |= ExportFlag.DONT_FRAGMENT;
     return Buffer.concat([u64(device.size), u16(flags)]);
   }

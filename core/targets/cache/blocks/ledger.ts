@@ -1,6 +1,6 @@
 import { SECTOR } from '../../../block/block-device.js';
 import { type Landmark, Landmarks, Marked } from '../../../block/landmarks.js';
-import { settleLeftovers } from '../../../block/loss-watch.js';
+import { settleLeftovers } from '../../../block/handle.js';
 import {
   CACHE_FORMAT,
   CacheContents,

@@ -20,19 +20,17 @@ export class Migrator {
     const { tiers } = this;
     const { slots, origin, fast, blockBytes } = tiers;
     return tiers.lock.hold(block * blockBytes, (block + 1) * blockBytes, async () => {
-      origin.losses.requireNoDoubt();
       const [originLosses, fastLosses] = [origin.lossCount, fast.lossCount];
       const slot = slots.find(block) === NONE ? slots.take() : NONE;
       if (slot === NONE) return false;
       try {
         await this.inPieces(blockBytes, async (at, piece) => {
           await origin.device.read(block * blockBytes + at, piece);
-          await fast.copy(tiers.offsetOf(slot) + at, piece);
+          await fast.device.write(tiers.offsetOf(slot) + at, piece);
         });
         origin.requireNoLoss(originLosses);
         fast.requireNoLoss(fastLosses);
       } catch (error) {
-        tiers.keepPinned(slot, 1, error);
         slots.release(slot);
         throw error;
       }
@@ -66,7 +64,6 @@ export class Migrator {
     // A loss could drop an unsaved slot while its copy is on the way.
     if (wanted.some((slot) => slots.added.has(slot))) await tiers.commit();
     tiers.noticeLoss();
-    for (const { losses } of [origin, fast]) losses.requireNoDoubt();
     const isQuiet = (block: number): boolean =>
       isHeld || !tiers.lock.whenFree(block * blockBytes, (block + 1) * blockBytes);
     const chosen = wanted.filter(
@@ -122,7 +119,7 @@ export class Migrator {
           piece.subarray(from - at, to - at),
         ),
       );
-      await origin.copy(offset + at, piece);
+      await origin.device.write(offset + at, piece);
     });
   }
 

@@ -1,16 +1,16 @@
 import type { BlockDevice } from '../../../block/block-device.js';
-import { LossWatch } from '../../../block/loss-watch.js';
+import { Handle } from '../../../block/handle.js';
 import { Outage } from '../../../runtime/errors.js';
 
 /** The fast device or the origin, and whether clients have writes on it that no flush has covered. */
 export class Tier {
-  readonly losses: LossWatch;
+  readonly losses: Handle;
   private writing = 0;
   private written = 0;
   private flushed = 0;
 
   constructor(readonly device: BlockDevice) {
-    this.losses = new LossWatch(device);
+    this.losses = new Handle(device, 'until taken');
   }
 
   get isUnflushed(): boolean {
@@ -18,7 +18,7 @@ export class Tier {
   }
 
   get lossCount(): number {
-    return this.device.lossCount ?? 0;
+    return this.device.lossCount;
   }
 
   /** For a write of a client's. */
@@ -26,21 +26,10 @@ export class Tier {
     this.writing++;
     try {
       await write;
-    } catch (error) {
-      this.losses.noteFailure(error);
-      throw error;
     } finally {
       this.writing--;
       this.written++;
     }
-  }
-
-  /** For a write of our own. */
-  copy(offset: number, data: Buffer): Promise<void> {
-    return this.device.write(offset, data).catch((error: unknown) => {
-      this.losses.noteFailure(error);
-      throw error;
-    });
   }
 
   /** Resolves only if the device has lost nothing since it had that count. */

@@ -5,11 +5,11 @@ import {
   partOf,
   roundDown,
   roundUp,
+  type WriteKind,
 } from '../../../block/block-device.js';
 import { inParts } from '../../../block/parts.js';
 import { RangeLock } from '../../../block/range-lock.js';
 import { allFinished, coalesced, Mutex } from '../../../runtime/async.js';
-import { DoubtfulWrite } from '../../../runtime/errors.js';
 import { eachRun, type Run, runsOf } from './runs.js';
 import { NONE, type Slots } from './slots.js';
 import { Tier } from './tier.js';
@@ -52,7 +52,7 @@ interface Write {
   length: number;
   /** Without it, zeros. */
   data: Buffer | undefined;
-  isMetadata?: boolean | undefined;
+  writeKind?: WriteKind | undefined;
   mayUnmap?: boolean;
 }
 
@@ -104,13 +104,6 @@ export class Tiers implements BlockIo {
     this.rules.onChange();
   }
 
-  /** A slot whose write may yet land is not reused until that is over. */
-  keepPinned(slot: number, count: number, error: unknown): void {
-    if (!(error instanceof DoubtfulWrite)) return;
-    this.slots.pin(slot, count);
-    void error.settled.then(() => this.slots.unpin(slot, count));
-  }
-
   /** After a device has lost writes, an unsaved slot may hold anything, and one that was filled lately may differ from the origin. */
   noticeLoss(): void {
     const { fast, origin, slots } = this;
@@ -143,8 +136,8 @@ export class Tiers implements BlockIo {
     });
   }
 
-  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
-    return this.change({ offset, length: data.length, data, isMetadata });
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    return this.change({ offset, length: data.length, data, writeKind });
   }
 
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
@@ -254,14 +247,14 @@ export class Tiers implements BlockIo {
     if (this.hasChanges) await this.commit();
   }
 
-  private plan({ offset, length, data, isMetadata = false }: Write): Run[] {
+  private plan({ offset, length, data, writeKind }: Write): Run[] {
     const { slots, rules, blockBytes } = this;
     const isWriteback = rules.mode === 'writeback';
     return runsOf(offset, length, blockBytes, (block) => {
       const found = slots.find(block);
       const isWhole = block * blockBytes >= offset && (block + 1) * blockBytes <= offset + length;
       const mayTake = found === NONE && isWhole && isWriteback && slots.freeCount > 0;
-      const takes = data !== undefined && rules.onWrite(block, found, mayTake, isMetadata) && mayTake;
+      const takes = data !== undefined && rules.onWrite(block, found, mayTake, writeKind !== undefined) && mayTake;
       if (found === NONE && !takes) return [NONE, Kind.ORIGIN];
       const slot = takes ? slots.take() : found;
       slots.pin(slot, 1);
@@ -272,11 +265,11 @@ export class Tiers implements BlockIo {
     });
   }
 
-  private send(tier: Tier, at: number, { offset, data, isMetadata, mayUnmap = false }: Write, run: Run): Promise<void> {
+  private send(tier: Tier, at: number, { offset, data, writeKind, mayUnmap = false }: Write, run: Run): Promise<void> {
     const { device } = tier;
     return tier.change(
       data
-        ? device.write(at, partOf(data, run.offset - offset, run.length), isMetadata)
+        ? device.write(at, partOf(data, run.offset - offset, run.length), writeKind)
         : device.writeZeroes(at, run.length, mayUnmap),
     );
   }
@@ -293,7 +286,7 @@ export class Tiers implements BlockIo {
     try {
       await this.send(fast, this.placeOf(run), write, run);
     } catch (error) {
-      this.keepPinned(slot, count, (failure = error as Error));
+      failure = error as Error;
     }
     let originFailure = through && ((await through) as Error | undefined);
     this.filledIn.fill(this.round, slot, slot + count);
@@ -334,7 +327,7 @@ export class Tiers implements BlockIo {
     if (rules.mode === 'passthrough' && this.hasChanges) await this.commit();
     if (!rules.passesDiscards) return;
     const zeroed = runs.filter(({ kind }) => kind === Kind.FAST);
-    if (!origin.device.refusesDiscard) await origin.change(origin.device.discard(start, end - start));
+    if (!origin.device.traits.refusesDiscard) await origin.change(origin.device.discard(start, end - start));
     if (zeroed.length === 0) return;
     await eachRun(zeroed, ({ offset, length }) => origin.change(origin.device.writeZeroes(offset, length, true)));
     await origin.flush(lossCount);

@@ -1,5 +1,5 @@
 import { SECTOR } from '../../../block/block-device.js';
-import { LossWatch, settleLeftovers } from '../../../block/loss-watch.js';
+import { Handle, settleLeftovers } from '../../../block/handle.js';
 import { Stamp } from '../../../formats/ownership/stamp.js';
 import { EntryTable, readShape, readWritecacheStamp } from '../../../formats/writecache/entry-table.js';
 import { Mutex } from '../../../runtime/async.js';
@@ -11,7 +11,7 @@ import type { WritecacheLine } from './table-line.js';
 /** A writecache's table of entries, and the slots that it describes. Every mapped slot is dirty. */
 export class WritecacheLedger {
   readonly slots: Slots;
-  private readonly losses: LossWatch;
+  private readonly losses: Handle;
   private readonly turn = new Mutex();
   private isReleased = false;
 
@@ -21,7 +21,7 @@ export class WritecacheLedger {
     private readonly isBlank: boolean,
     line: WritecacheLine,
   ) {
-    [this.slots, this.losses] = [new Slots(table.slots), new LossWatch(line.fast.device)];
+    [this.slots, this.losses] = [new Slots(table.slots), new Handle(line.fast.device, 'until taken')];
   }
 
   /** Only reads. With an identity, it must find that cache. */
@@ -83,11 +83,7 @@ export class WritecacheLedger {
   private inTurn(work: () => Promise<void>): Promise<void> {
     return this.turn.run(async () => {
       if (this.isReleased) throw new Outage('its table has closed');
-      this.losses.requireNoDoubt();
-      await work().catch((error: unknown) => {
-        this.losses.noteFailure(error);
-        throw error;
-      });
+      await work();
     });
   }
 

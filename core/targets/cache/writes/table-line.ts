@@ -58,7 +58,7 @@ export class WritecacheLine {
     this.origin = await context.open(this.names[0], context.length);
     this.fast = await context.open(this.names[1], this.start + SECTOR, 'metadata');
     requireDistinct([this.origin, this.fast]);
-    if ([this.origin, this.fast].some(({ device }) => (device.sectorSize ?? SECTOR) > this.block))
+    if ([this.origin, this.fast].some(({ device }) => device.traits.sectorSize > this.block))
       throw invalid('the block size is smaller than the sectors of a device');
   }
 

@@ -1,4 +1,4 @@
-import type { Extent } from '../../../block/block-device.js';
+import type { Extent, WriteKind } from '../../../block/block-device.js';
 import { Pace } from '../../../block/pace.js';
 import { coalesced, ignore, Mutex } from '../../../runtime/async.js';
 import type { Timer } from '../../../runtime/environment.js';
@@ -149,8 +149,8 @@ export class RedundantArray implements Session {
     return this.scheme.read(this.roster, offset, into);
   }
 
-  write(offset: number, data: Buffer, isMetadata?: boolean): Promise<void> {
-    return this.change({ offset, length: data.length, data, isMetadata });
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    return this.change({ offset, length: data.length, data, writeKind });
   }
 
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {

@@ -1,5 +1,13 @@
-import { type BlockDevice, type Extent, isZero, MiB, readBytes, SECTOR } from '../../../block/block-device.js';
-import { LossWatch } from '../../../block/loss-watch.js';
+import {
+  type BlockDevice,
+  type Extent,
+  isZero,
+  MiB,
+  readBytes,
+  SECTOR,
+  type WriteKind,
+} from '../../../block/block-device.js';
+import { Handle } from '../../../block/handle.js';
 import { coalesced } from '../../../runtime/async.js';
 import { isPassing, StackError } from '../../../runtime/errors.js';
 import type { LowerDevice } from '../../../target-api/target.js';
@@ -20,7 +28,7 @@ export interface Piece {
   offset: number;
   length: number;
   data: Buffer | undefined;
-  isMetadata?: boolean | undefined;
+  writeKind?: WriteKind | undefined;
   mayUnmap?: boolean;
 }
 
@@ -47,7 +55,7 @@ export class Member {
   /** Counts the times that it was left out. */
   absences = 0;
   reads = 0;
-  readonly losses: LossWatch;
+  readonly losses: Handle;
   private readonly device: BlockDevice;
   /** Writes that failed while it could not be spared, oldest first. Reads see them. */
   private owed: Piece[] = [];
@@ -58,8 +66,8 @@ export class Member {
     readonly lower: LowerDevice | undefined,
     private readonly start = 0,
   ) {
-    this.device = lower?.device ?? ({} as BlockDevice);
-    this.losses = new LossWatch(this.device);
+    this.device = lower?.device ?? ({ lossCount: 0 } as BlockDevice);
+    this.losses = new Handle(this.device, 'until taken');
   }
 
   get isUp(): boolean {
@@ -120,7 +128,6 @@ export class Member {
 
   /** Rejects unless it can take writes again. */
   async probe(): Promise<void> {
-    this.losses.requireNoDoubt();
     await this.device.flush();
     await this.reach();
     if (this.device.readOnly) throw new StackError('EROFS', 'it is read-only');
@@ -140,19 +147,13 @@ export class Member {
 
   readonly pay = coalesced(async () => {
     for (let piece: Piece | undefined; (piece = this.owed[0]);) {
-      this.losses.requireNoDoubt();
       await this.send(piece);
       this.owed = this.owed.filter((other) => other !== piece);
     }
   });
 
-  private async send({ offset, length, data, isMetadata, mayUnmap = false }: Piece): Promise<void> {
-    try {
-      if (data) await this.device.write(this.start + offset, data, isMetadata);
-      else await this.device.writeZeroes(this.start + offset, length, mayUnmap);
-    } catch (error) {
-      this.losses.noteFailure(error);
-      throw error;
-    }
+  private async send({ offset, length, data, writeKind, mayUnmap = false }: Piece): Promise<void> {
+    if (data) await this.device.write(this.start + offset, data, writeKind);
+    else await this.device.writeZeroes(this.start + offset, length, mayUnmap);
   }
 }

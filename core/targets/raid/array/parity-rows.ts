@@ -1,4 +1,4 @@
-import { KiB, MiB, partOf, roundDown, roundUp } from '../../../block/block-device.js';
+import { KiB, MiB, partOf, roundDown, roundUp, type WriteKind } from '../../../block/block-device.js';
 import { inParts } from '../../../block/parts.js';
 import { type ParityLayout, recoverCells, weightedSum } from '../../../formats/raid/index.js';
 import { allFinished } from '../../../runtime/async.js';
@@ -169,14 +169,19 @@ export class ParityRows implements Scheme {
         const dataOf = (cell: number): Buffer =>
           partOf(change.data ?? ZEROS, change.data ? offsetOf(cell, first) - change.offset : 0, last - first);
         return this.inBand(roster, rowStart + first, rowStart + last, (band) =>
-          this.writeBand(band, cells, cells.map(dataOf), change.isMetadata),
+          this.writeBand(band, cells, cells.map(dataOf), change.writeKind),
         );
       });
     });
     await (bands.length === 1 ? bands[0] : allFinished(bands));
   }
 
-  private async writeBand(band: Band, cells: number[], data: Buffer[], isMetadata: boolean | undefined): Promise<void> {
+  private async writeBand(
+    band: Band,
+    cells: number[],
+    data: Buffer[],
+    writeKind: WriteKind | undefined,
+  ): Promise<void> {
     const { roster, start, end, members } = band;
     this.requireMendable(roster, start, end);
     const others = this.dataCells.filter((cell) => !cells.includes(cell));
@@ -194,7 +199,7 @@ export class ParityRows implements Scheme {
         offset: start,
         length: end - start,
         data: bytes,
-        isMetadata,
+        writeKind,
       })),
     );
   }

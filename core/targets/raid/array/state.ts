@@ -51,7 +51,7 @@ export class ArrayState {
 
   /** The least that a member can write without reading. */
   get sectorSize(): number {
-    return Math.max(...this.members.map(({ lower }) => lower?.device.sectorSize ?? SECTOR));
+    return Math.max(...this.members.map(({ lower }) => lower?.device.traits.sectorSize ?? SECTOR));
   }
 
   /** Where the members may disagree after a crash now. */

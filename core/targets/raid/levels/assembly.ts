@@ -1,5 +1,5 @@
 // Decides from the superblocks, the table and the memo what each member holds. It writes nothing.
-import { settleLeftovers } from '../../../block/loss-watch.js';
+import { settleLeftovers } from '../../../block/handle.js';
 import { RegionSet } from '../../../block/region-set.js';
 import { type Bitmap, readBitmap, readSuperblock, summaryOf, type Superblock } from '../../../formats/raid/index.js';
 import { at, codeOf, invalid, isPassing, NotOurs, StackError } from '../../../runtime/errors.js';

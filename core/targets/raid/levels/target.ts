@@ -71,7 +71,9 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
 
   /** As in Linux, an array with parity takes none. */
   get refusesDiscard(): boolean {
-    return this.line.layout instanceof ParityLayout || this.slots.some(({ data }) => data?.device.refusesDiscard);
+    return (
+      this.line.layout instanceof ParityLayout || this.slots.some(({ data }) => data?.device.traits.refusesDiscard)
+    );
   }
 
   assemble(): Assembly {

@@ -1,6 +1,6 @@
 import { SECTOR } from '../../../block/block-device.js';
 import { DurableImage } from '../../../block/durable-image.js';
-import { settleLeftovers } from '../../../block/loss-watch.js';
+import { settleLeftovers } from '../../../block/handle.js';
 import { RegionSet } from '../../../block/region-set.js';
 import { Tenancy } from '../../../formats/ownership/tenancy.js';
 import { encodeLog, LOG_BITS_AT, logBytes, readLog } from '../../../formats/raid/index.js';

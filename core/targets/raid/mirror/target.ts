@@ -39,7 +39,7 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
   }
 
   get refusesDiscard(): boolean {
-    return this.line.legs.some(({ lower }) => lower.device.refusesDiscard);
+    return this.line.legs.some(({ lower }) => lower.device.traits.refusesDiscard);
   }
 
   get obstacle(): string | undefined {

@@ -44,7 +44,7 @@ for (const [kind, hotShare, most] of [
 }
 
 volumeTest('small flushes on a sparse file go to blocks that it already has', 64 * MiB, async (t, world, disk) => {
-  disk.allocatesOnWrite = true;
+  disk.traits = { ...disk.traits, allocatesOnWrite: true };
   let volume = await openVolume(world, disk);
   const allocated = new Set();
   let [isAllocating, allocatingFlushes] = [false, 0];
