@@ -1,9 +1,10 @@
 import { stat } from 'node:fs/promises';
+import { PatientDevice } from '../../core/block/patient-device.js';
 import { BlockManager } from '../../core/formats/persistent-data/index.js';
 import { invalid } from '../../core/runtime/errors.js';
 import { Arguments } from '../../core/target-api/arguments.js';
 import { parseOptions } from '../terminal/io.js';
-import { withDevice } from '../terminal/offline-device.js';
+import { environment, withDevice } from '../terminal/offline-device.js';
 import { Progress } from '../terminal/progress.js';
 
 export const flag = { type: 'boolean' } as const;
@@ -46,7 +47,9 @@ export function withMetadata<T>(
   work: (blocks: BlockManager, progress: Progress) => Promise<T>,
 ): Promise<T> {
   const progress = new Progress(label);
-  return withDevice(name, use, (device) => work(new BlockManager(device), progress)).finally(progress.end);
+  return withDevice(name, use, (device) =>
+    work(new BlockManager(new PatientDevice(device, environment.clock)), progress),
+  ).finally(progress.end);
 }
 
 export async function requireOtherFile(input: string, output: string): Promise<void> {

@@ -12,7 +12,13 @@ export class Copier {
   private inFlight = 0;
   private readonly waiting: (() => void)[] = [];
 
-  async copy(source: BlockIo, from: number, destination: BlockIo, to: number, length: number): Promise<void> {
+  async copy(
+    source: Pick<BlockIo, 'read'>,
+    from: number,
+    destination: BlockIo,
+    to: number,
+    length: number,
+  ): Promise<void> {
     for (let done = 0; done < length; done += PIECE_BYTES) {
       if (this.inFlight < MAX_PIECES_IN_FLIGHT) this.inFlight++;
       else await new Promise<void>((start) => this.waiting.push(start));

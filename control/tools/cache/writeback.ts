@@ -1,5 +1,6 @@
 import { type BlockDevice, KiB, SECTOR } from '../../../core/block/block-device.js';
 import { Copier } from '../../../core/block/copier.js';
+import { readAgreed } from '../../../core/block/verified-read.js';
 import {
   CACHE_FORMAT,
   type CacheContents,
@@ -52,10 +53,15 @@ async function copyAll(
     )
   )
     throw invalid('a dirty block lies past the end of a device; give the devices that the cache was made of');
+  // The data has no checksum, and the origin's copy will be the only one.
+  const source = {
+    read: async (offset: number, into: Buffer): Promise<void> =>
+      into.set(await readAgreed(fast.device, offset, into.length)),
+  };
   const worker = async (): Promise<void> => {
     for (const slot of queue) {
       await copier
-        .copy(fast.device, placeOf(fast, slot), origin.device, placeOf(origin, contents.blocks[slot]!), blockBytes)
+        .copy(source, placeOf(fast, slot), origin.device, placeOf(origin, contents.blocks[slot]!), blockBytes)
         .then(
           () => (contents.dirty[slot] = 0),
           (error: unknown) => failures.set(slot, messageOf(error)),

@@ -26,7 +26,7 @@ import { environment, withDevice } from '../../terminal/offline-device.js';
 import { Progress } from '../../terminal/progress.js';
 import { copy, firstDifference } from './copying.js';
 import { tableLineFor } from './offline.js';
-import { dataBytesOf, openVolume, type Source, WINDOW, withSource } from './source.js';
+import { dataBytesOf, openVolume, type Reopen, type Source, sourceChanged, WINDOW, withSource } from './source.js';
 import { VDO_USAGE } from './text.js';
 
 const OPTIONS = {
@@ -39,6 +39,7 @@ const OPTIONS = {
 
 interface Job {
   source: Source;
+  reopen: Reopen;
   dataBytes: number;
   logicalBytes: number;
   compression: Compression;
@@ -124,14 +125,16 @@ async function fill(volume: Volume, { source, dataBytes, compression }: Job): Pr
   return from;
 }
 
-/** The volume is opened anew to be verified, so that it is read from its device. */
+/** Both sides are opened anew to be verified, so that they are read from their devices. */
 async function importInto(device: BlockDevice, job: Job): Promise<ReturnType<typeof volumeStatistics>> {
   const sizes = await prepare(device, job);
   for (;;) {
     const from = await withVolume(device, sizes, (volume) => fill(volume, job));
+    const source = await job.reopen();
+    if (source.size !== job.source.size || source.kind !== job.source.kind) throw sourceChanged();
     const outcome = await withVolume(device, sizes, async (volume) => {
       const offset = await shown('verifying', job.dataBytes, (onProgress) =>
-        firstDifference(job.source, volume, onProgress),
+        firstDifference(source, volume, onProgress),
       );
       await volume.markImported(offset);
       return offset ?? volumeStatistics(volume);
@@ -153,11 +156,11 @@ export const run: Command = async (args) => {
   const [logicalSize, physicalSize] = (['logical-size', 'physical-size'] as const).map((name) =>
     sizeOption(name, values[name]),
   );
-  await withSource(from, values.raw ?? false, async (source) => {
+  await withSource(from, values.raw ?? false, async (source, reopen) => {
     const logicalBytes = logicalSize ?? source.size;
     if (source.size === 0) throw invalid('it is empty, so there is nothing to import');
     if (logicalBytes < source.size) throw invalid(`it has ${source.size} bytes, which is more than --logical-size`);
-    const job = { source, logicalBytes, compression, dataBytes: await dataBytesOf(source) };
+    const job = { source, reopen, logicalBytes, compression, dataBytes: await dataBytesOf(source) };
     if (!isUri(to))
       await createIfMissing(to, physicalSize ?? Math.max(GiB, roundUp(Math.ceil(1.3 * job.dataBytes), MiB)));
     const statistics = await withDevice(to, 'write', async (device) => {

@@ -59,7 +59,7 @@ export const format: Command = async (args) => {
 export const check: Command = async (args) => {
   const { values, positionals } = parseOptions(
     args,
-    { repair: { type: 'boolean' }, json: { type: 'boolean' } },
+    { repair: { type: 'boolean' }, 'bad-sectors': { type: 'boolean' }, json: { type: 'boolean' } },
     VDO_USAGE,
     [1, 1],
   );
@@ -70,6 +70,7 @@ export const check: Command = async (args) => {
     codecs: defaultCodecs(),
     claims: environment.claims,
     repair,
+    trustsGateway: values['bad-sectors'],
     onProgress: progress.update,
   };
   const report = await withDevice(positionals[0]!, repair ? 'write' : 'read', (device) =>

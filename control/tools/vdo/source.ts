@@ -1,4 +1,5 @@
 // What "vdo import" and "vdo estimate" read.
+import assert from 'node:assert/strict';
 import { open, stat } from 'node:fs/promises';
 import {
   type BlockDevice,
@@ -8,19 +9,22 @@ import {
   roundDown,
   roundUp,
 } from '../../../core/block/block-device.js';
-import { DmVdo, isDmVdo } from '../../../core/formats/dm-vdo/index.js';
+import { Layer } from '../../../core/block/layer.js';
+import { PatientDevice } from '../../../core/block/patient-device.js';
+import { DmVdo, isDmVdo, requireNoDmVdoRemains } from '../../../core/formats/dm-vdo/index.js';
 import { A_VOLUME, QCOW2, signatureOf } from '../../../core/formats/ownership/signatures.js';
 import {
   batchPacker,
   BLOCK,
   defaultCodecs,
+  findSuperblock,
   MAX_CACHE_BYTES,
   Volume,
   type VolumeOptions,
 } from '../../../core/formats/volume/index.js';
 import { ignore } from '../../../core/runtime/async.js';
-import { at, StackError } from '../../../core/runtime/errors.js';
-import { isUri, withoutSecrets } from '../../../core/transports/index.js';
+import { at, Damage, StackError } from '../../../core/runtime/errors.js';
+import { isUri, ReconnectingDevice, withoutSecrets } from '../../../core/transports/index.js';
 import { environment, named, withDevice } from '../../terminal/offline-device.js';
 
 export const WINDOW = MiB;
@@ -28,12 +32,17 @@ export const WINDOW = MiB;
 export const INDEX_WINDOW = 2 ** 26;
 const MAX_QUERY_BYTES = 2 ** 40;
 const READS_AHEAD = 4;
+/** The largest sector. A file with more after its device's end has grown. */
+const MAX_TAIL_BYTES = 65_536;
 
 export interface Source extends Pick<BlockIo, 'read' | 'extents'> {
   /** In whole blocks. */
   readonly size: number;
   readonly kind: string;
 }
+
+/** Opens the same source again, with nothing remembered of it. */
+export type Reopen = () => Promise<Source>;
 
 export function openVolume(
   device: BlockDevice,
@@ -47,13 +56,35 @@ export function openVolume(
   });
 }
 
-/** A device has only whole sectors, so the last bytes of a file are read apart. Zeros fill up the last block. */
-async function rawSource(name: string, device: BlockDevice): Promise<Source> {
-  const tail = Buffer.alloc(isUri(name) ? 0 : Math.max(0, (await stat(name)).size - device.size));
+function endpointUnder(device: BlockDevice): ReconnectingDevice['endpoint'] {
+  if (device instanceof Layer) return endpointUnder((device as Layer).lower);
+  assert(device instanceof ReconnectingDevice, 'a URI was opened without its endpoint');
+  return device.endpoint;
+}
+
+/** A device has only whole sectors, so the last bytes of a file or an export are read apart. */
+async function tailOf(name: string, device: BlockDevice): Promise<Buffer> {
+  if (isUri(name)) {
+    const reading = endpointUnder(device).readTail?.();
+    const place = `its last bytes, from ${device.size} on, are no whole sector, and could not be read`;
+    return (await reading?.catch((error: unknown) => Promise.reject(at(place, error)))) ?? Buffer.alloc(0);
+  }
+  const length = Math.max(0, (await stat(name)).size - device.size);
+  if (length > MAX_TAIL_BYTES) throw sourceChanged();
+  const tail = Buffer.alloc(length);
   if (tail.length > 0) {
     const file = await open(name);
     await file.read(tail, 0, tail.length, device.size).finally(() => file.close());
   }
+  return tail;
+}
+
+export function sourceChanged(): StackError {
+  return new StackError('EIO', 'the source has changed meanwhile; stop whatever writes to it, and run this again');
+}
+
+/** Zeros fill up the last block. */
+function rawSource(device: BlockDevice, tail: Buffer): Source {
   return {
     kind: 'image',
     size: roundUp(device.size + tail.length, BLOCK),
@@ -67,7 +98,16 @@ async function rawSource(name: string, device: BlockDevice): Promise<Source> {
   };
 }
 
-async function sourceOn(name: string, device: BlockDevice, isRaw: boolean): Promise<Source> {
+/** Such a disk may also be an image that was written over an old volume, so neither reading is safe to choose. */
+async function requireNoVolumeRemains(device: BlockDevice): Promise<void> {
+  await requireNoDmVdoRemains(device);
+  if (!(await findSuperblock(device))) return;
+  const fix = '"dmstack vdo check --repair" mends that, and --raw takes its bytes as they are';
+  throw new Damage(`it holds a volume whose first superblock is damaged; ${fix}`, 'EIO');
+}
+
+async function sourceOn(name: string, opened: BlockDevice, isRaw: boolean): Promise<Source> {
+  const device = new PatientDevice(opened, environment.clock);
   const signature = isRaw ? undefined : await signatureOf(device);
   if (signature === QCOW2) {
     const fix =
@@ -84,21 +124,32 @@ async function sourceOn(name: string, device: BlockDevice, isRaw: boolean): Prom
     const volume = await openVolume(device, { readOnly: true });
     return of(volume, volume.sizes.logicalBlocks * BLOCK, 'volume');
   }
-  if (isRaw || !(await isDmVdo(device))) return rawSource(name, device);
-  const disk = await DmVdo.open(device, defaultCodecs().unpackLz4);
-  return of(disk, disk.size, 'dm-vdo disk');
+  if (!isRaw && (await isDmVdo(device))) {
+    const disk = await DmVdo.open(device, defaultCodecs().unpackLz4);
+    await disk.requireWholeMap();
+    return of(disk, disk.size, 'dm-vdo disk');
+  }
+  if (!isRaw && !signature) await requireNoVolumeRemains(device);
+  return rawSource(device, await tailOf(name, opened));
 }
 
 /** A volume, ours or Linux's, gives the data in it, unless `isRaw`. Its errors name it, wherever they are met. */
-export function withSource<T>(name: string, isRaw: boolean, work: (source: Source) => Promise<T>): Promise<T> {
+export function withSource<T>(
+  name: string,
+  isRaw: boolean,
+  work: (source: Source, reopen: Reopen) => Promise<T>,
+): Promise<T> {
   const fail = (error: unknown): Promise<never> => Promise.reject(named(at(withoutSecrets(name), error)));
   return withDevice(name, 'read', async (device) => {
-    const source = await sourceOn(name, device, isRaw);
-    return work({
-      ...source,
-      read: (offset, into) => source.read(offset, into).catch(fail),
-      extents: (offset, length) => source.extents(offset, length).catch(fail),
-    });
+    const reopen = async (): Promise<Source> => {
+      const source = await sourceOn(name, device, isRaw).catch(fail);
+      return {
+        ...source,
+        read: (offset, into) => source.read(offset, into).catch(fail),
+        extents: (offset, length) => source.extents(offset, length).catch(fail),
+      };
+    };
+    return work(await reopen(), reopen);
   });
 }
 

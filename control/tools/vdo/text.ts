@@ -3,7 +3,7 @@ import type { Report } from '../../../core/formats/volume/index.js';
 export const VDO_USAGE = `Usage: dmstack vdo stats [--verbose | --json] [NAME...]
        dmstack vdo scrub [--json] NAME
        dmstack vdo format [--force] [--logical-size SIZE] FILE|URI
-       dmstack vdo check [--repair] [--json] FILE|URI
+       dmstack vdo check [--repair] [--bad-sectors] [--json] FILE|URI
        dmstack vdo estimate [--compression TYPE]... [--raw] [--json] FILE|URI...
        dmstack vdo import [--compression TYPE] [--logical-size SIZE] [--physical-size SIZE] [--raw] [--json] FROM TO
 
@@ -13,7 +13,8 @@ export const VDO_USAGE = `Usage: dmstack vdo stats [--verbose | --json] [NAME...
           Without --logical-size, the first table or stack.ini decides it.
   check   Verify every checksum and count of a volume that is not in use. It exits 0 only for a sound one.
           --repair rebuilds what it can, and lists the logical ranges that were lost, which then read as zeros.
-          It exits 0 if nothing was lost.
+          It exits 0 if nothing was lost. It stops if the disk does not answer. A server's I/O error may be an outage,
+          so it counts as damage only with --bad-sectors.
   estimate
           Say what deduplication and each compression (off, lz4, zstd, zstd:LEVEL) would save on these together.
   import  Copy an image, a URI, a disk of Linux's dm-vdo or a volume of ours into a new volume, and verify it.

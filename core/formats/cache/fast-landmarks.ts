@@ -1,6 +1,7 @@
 // The fast device has no header. So its landmarks lie in the unused part of the superblock, and tell it from a blank or swapped one.
-import { type BlockDevice, readBytes, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { isOn, type Landmark, MAX_LANDMARKS } from '../../block/landmarks.js';
+import { readConfirmed } from '../../block/verified-read.js';
 import { NotOurs } from '../../runtime/errors.js';
 import type { CacheSuperblock } from './superblock.js';
 
@@ -27,7 +28,10 @@ export function landmarksIn({ bytes, discardBlocks }: CacheSuperblock): Landmark
 /** Those that the device holds. Undefined if it is another device. */
 export async function landmarksOnFast(landmarks: Landmark[], fast: BlockDevice): Promise<Landmark[] | undefined> {
   const [inside, found] = [landmarks.filter(([offset]) => offset < fast.size), [] as Landmark[]];
-  for (const landmark of inside) if (isOn(landmark, await readBytes(fast, landmark[0], SECTOR))) found.push(landmark);
+  for (const landmark of inside) {
+    const isThere = (sector: Buffer): boolean => isOn(landmark, sector);
+    if (isThere(await readConfirmed(fast, landmark[0], SECTOR, isThere))) found.push(landmark);
+  }
   return found.length > 0 || inside.length === 0 ? found : undefined;
 }
 

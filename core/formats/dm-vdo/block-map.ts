@@ -1,5 +1,6 @@
 // The trees that lead from a logical block to its place. Leaves are dealt out to the trees in turn.
-import { type BlockDevice, readBytes } from '../../block/block-device.js';
+import type { BlockDevice } from '../../block/block-device.js';
+import { readAgreed } from '../../block/verified-read.js';
 import { type Changes, POINTER_BYTES, SLOTS } from './journal.js';
 import { BLOCK, damaged, type Layout, u64 } from './layout.js';
 
@@ -43,6 +44,26 @@ export class BlockMap {
     return pointers;
   }
 
+  async countMapped(): Promise<number> {
+    const { first, count } = this.layout.roots;
+    const seen = new Set<number>();
+    let mapped = 0;
+    const visit = async (page: number, level: number): Promise<void> => {
+      if (seen.has(page)) throw damaged(`its block map uses block ${page} twice`);
+      seen.add(page);
+      const pointers = await this.page(page);
+      for (let slot = 0; slot < SLOTS; slot++) {
+        const { state, place } = this.pointerIn(pointers, slot);
+        if (state === UNMAPPED) continue;
+        if (level === 0) mapped++;
+        else if (state === PLAIN && place !== 0) await visit(place, level - 1);
+        else throw damaged('its block map has a branch that leads to no page');
+      }
+    };
+    for (let tree = 0; tree < count; tree++) await visit(first + tree, ROOT_LEVEL);
+    return mapped;
+  }
+
   pointerIn(pointers: Buffer, slot: number): Pointer {
     const first = pointers[slot * POINTER_BYTES]!;
     const [state, place] = [first & 15, (first >> 4) * 2 ** 32 + pointers.readUInt32LE(slot * POINTER_BYTES + 1)];
@@ -62,7 +83,7 @@ export class BlockMap {
 
   private async load(place: number): Promise<Buffer> {
     const { nonce, shift } = this.layout;
-    const block = await readBytes(this.device, (place - shift) * BLOCK, BLOCK).catch((error: unknown) => {
+    const block = await readAgreed(this.device, (place - shift) * BLOCK, BLOCK).catch((error: unknown) => {
       this.pages.delete(place);
       throw error;
     });

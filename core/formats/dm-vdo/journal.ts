@@ -1,5 +1,6 @@
 // The recovery journal, which has the changes that the block map on the disk may lack after a crash.
-import { type BlockDevice, readBytes, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, SECTOR } from '../../block/block-device.js';
+import { readAgreed } from '../../block/verified-read.js';
 import { BLOCK, damaged, type Layout, u64, unknownVersion } from './layout.js';
 
 export const [SLOTS, POINTER_BYTES] = [812, 5];
@@ -52,7 +53,7 @@ async function* blocksFrom(
   for (let done = 0; done < journal.blocks;) {
     const position = (sequence + done) % journal.blocks;
     const count = Math.min(BLOCKS_PER_READ, journal.blocks - position, journal.blocks - done);
-    const bytes = await readBytes(device, (journal.first - shift + position) * BLOCK, count * BLOCK);
+    const bytes = await readAgreed(device, (journal.first - shift + position) * BLOCK, count * BLOCK);
     for (let i = 0; i < count; i++) yield [bytes.subarray(i * BLOCK, (i + 1) * BLOCK), position + i];
     done += count;
   }

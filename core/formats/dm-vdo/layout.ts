@@ -1,15 +1,18 @@
 // The geometry block and the super block, which say where the rest lies.
 import { crc32 } from '@node-rs/crc32';
-import { type BlockDevice, readBytes, SECTOR } from '../../block/block-device.js';
-import { StackError } from '../../runtime/errors.js';
+import { type BlockDevice, SECTOR } from '../../block/block-device.js';
+import { readAgreed } from '../../block/verified-read.js';
+import { Damage, StackError } from '../../runtime/errors.js';
 
 export const BLOCK = 4096;
 const MAGIC = 'dmvdo001';
+/** Of the index, which follows the geometry block. */
+const INDEX_MAGIC = '10ngRblA';
 /** Offsets in version 5. Version 4 has no shift, so what follows comes 8 bytes sooner. */
 const Geometry = { VERSION: 12, NONCE: 32, SHIFT: 56, SUPER_BLOCK: 80, CHECKSUM: 97 };
 const Super = {
   ...{ VERSION: 4, VOLUME_VERSION: 24, STATE: 40, RECOVERIES: 44, LOGICAL_BLOCKS: 60, NONCE: 100 },
-  ...{ AREA_COUNT: 144, AREAS: 145, JOURNAL_START: 265, SLABS_FIRST: 365, SLABS_END: 373 },
+  ...{ AREA_COUNT: 144, AREAS: 145, JOURNAL_START: 265, MAPPED_BLOCKS: 273, SLABS_FIRST: 365, SLABS_END: 373 },
   ...{ FIRST_ROOT: 418, ROOTS: 426, CHECKSUM: 434 },
 };
 const Area = { COUNT: 4, BYTES: 25, FIRST: 1, BLOCKS: 17, JOURNAL_ID: 2 };
@@ -24,6 +27,8 @@ export interface Layout {
   /** The number of the device's first block. */
   shift: number;
   logicalBlocks: number;
+  /** As of the last clean stop. */
+  mappedBlocks: number;
   hasCrashed: boolean;
   /** The low byte of their count. */
   recoveries: number;
@@ -32,8 +37,8 @@ export interface Layout {
   roots: { first: number; count: number };
 }
 
-export function damaged(what: string): StackError {
-  return new StackError('EIO', `the dm-vdo disk is damaged: ${what}; let Linux repair a copy of it`);
+export function damaged(what: string): Damage {
+  return new Damage(`the dm-vdo disk is damaged: ${what}; let Linux repair a copy of it`, 'EIO');
 }
 
 export function unknownVersion(what: string): StackError {
@@ -44,20 +49,33 @@ export function unknownVersion(what: string): StackError {
 }
 
 export async function isDmVdo(device: BlockDevice): Promise<boolean> {
-  return device.size >= BLOCK && (await readBytes(device, 0, SECTOR)).toString('latin1', 0, MAGIC.length) === MAGIC;
+  return device.size >= BLOCK && (await readAgreed(device, 0, SECTOR)).toString('latin1', 0, MAGIC.length) === MAGIC;
+}
+
+/** Call it for a disk without the magic, before taking its bytes for an image. */
+export async function requireNoDmVdoRemains(device: BlockDevice): Promise<void> {
+  if (device.size < 2 * BLOCK) return;
+  const head = await readAgreed(device, 0, 2 * BLOCK);
+  head.write(MAGIC, 'latin1');
+  const lacksOnlyMagic = [Geometry.CHECKSUM, Geometry.CHECKSUM - 8].some((at) => checksumHolds(head, at));
+  if (lacksOnlyMagic || head.toString('latin1', BLOCK, BLOCK + INDEX_MAGIC.length) === INDEX_MAGIC)
+    throw damaged('its geometry block is destroyed');
 }
 
 export function u64(bytes: Buffer, at: number): number {
   return Number(bytes.readBigUInt64LE(at));
 }
 
+function checksumHolds(block: Buffer, at: number): boolean {
+  return crc32(block.subarray(0, at), 0xffffffff) === block.readUInt32LE(at);
+}
+
 function requireChecksum(block: Buffer, at: number, what: string): void {
-  if (crc32(block.subarray(0, at), 0xffffffff) !== block.readUInt32LE(at))
-    throw damaged(`its ${what} fails its checksum`);
+  if (!checksumHolds(block, at)) throw damaged(`its ${what} fails its checksum`);
 }
 
 export async function readLayout(device: BlockDevice): Promise<Layout> {
-  const geometry = await readBytes(device, 0, BLOCK);
+  const geometry = await readAgreed(device, 0, BLOCK);
   const version = geometry.readUInt32LE(Geometry.VERSION);
   if (version !== 4 && version !== 5) throw unknownVersion(`a geometry of version ${version}`);
   const sooner = version === 4 ? 8 : 0;
@@ -71,7 +89,7 @@ export async function readLayout(device: BlockDevice): Promise<Layout> {
   };
   const place = u64(geometry, Geometry.SUPER_BLOCK - sooner);
   requireOnDisk('super block', place, 1);
-  const layout = { nonce, shift, ...parseSuperBlock(await readBytes(device, (place - shift) * BLOCK, BLOCK), nonce) };
+  const layout = { nonce, shift, ...parseSuperBlock(await readAgreed(device, (place - shift) * BLOCK, BLOCK), nonce) };
   const { journal, slabs, roots } = layout;
   requireOnDisk('slabs', slabs.first, slabs.end - slabs.first);
   requireOnDisk('block map', roots.first, roots.count);
@@ -108,6 +126,7 @@ function parseSuperBlock(block: Buffer, nonce: bigint): Omit<Layout, 'nonce' | '
     throw damaged('its super block has sizes that Linux never writes');
   return {
     logicalBlocks,
+    mappedBlocks: u64(block, Super.MAPPED_BLOCKS),
     hasCrashed: state === State.CRASHED,
     recoveries: block[Super.RECOVERIES]!,
     journal: {

@@ -40,6 +40,14 @@ export class DmVdo implements BlockDevice {
     return new DmVdo(device, layout, new BlockMap(device, layout, changes), unpack);
   }
 
+  /** A destroyed page of the map looks like one that was never written. Only the count of a clean stop can tell. */
+  async requireWholeMap(): Promise<void> {
+    const { hasCrashed, mappedBlocks } = this.layout;
+    if (hasCrashed) return;
+    const found = await this.map.countMapped();
+    if (found < mappedBlocks) throw damaged(`its block map has only ${found} of its ${mappedBlocks} blocks`);
+  }
+
   async read(offset: number, into: Buffer): Promise<void> {
     const [start, end] = [roundDown(offset, BLOCK), roundUp(offset + into.length, BLOCK)];
     const whole = end - start === into.length ? into : Buffer.allocUnsafe(end - start);

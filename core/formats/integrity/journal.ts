@@ -1,8 +1,9 @@
 // The journal is a ring of sections. The last 8 bytes of each sector say in which lap it was written, so the bytes that
 // belong there are kept in the block's entry.
-import { type BlockDevice, MiB, readBytes, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, MiB, SECTOR } from '../../block/block-device.js';
 import { Handle } from '../../block/handle.js';
-import { StackError } from '../../runtime/errors.js';
+import { readAgreed } from '../../block/verified-read.js';
+import { Damage } from '../../runtime/errors.js';
 import { ENTRY_SECTORS, type Geometry } from './geometry.js';
 import type { Hash } from './hash.js';
 
@@ -67,7 +68,7 @@ export class Journal {
       hasEntries ||= this.decode(section).length > 0;
     }
     const unused = [...Array(LAPS).keys()].filter((lap) => !lastOf.has(lap));
-    if (unused.length === 0) throw new StackError('EIO', `the journal is damaged: it has too many laps; ${RESCUE}`);
+    if (unused.length === 0) throw new Damage(`the journal is damaged: it has too many laps; ${RESCUE}`, 'EIO');
     const newest = after(lastOf.has(LAPS - 1) ? unused[0]! : Math.max(...lastOf.keys()) + 1, -1);
     // A gap between the laps is left by an erase that was cut short.
     if (!lastOf.has(after(newest, -1)) && lastOf.has(after(newest, -2))) hasEntries = false;
@@ -83,10 +84,7 @@ export class Journal {
     if (!hasEntries) return;
     for await (const [index, section] of this.read(first, whole)) {
       if (this.mac && !this.macOf(index, section).equals(this.macIn(section)))
-        throw new StackError(
-          'EILSEQ',
-          `section ${index} of the journal does not match journal_mac; check the key, or ${RESCUE}`,
-        );
+        throw new Damage(`section ${index} of the journal does not match journal_mac; check the key, or ${RESCUE}`);
       await apply(this.decode(section));
     }
   }
@@ -160,7 +158,7 @@ export class Journal {
   private async *read(first: number, count: number): AsyncGenerator<[index: number, section: Buffer]> {
     const { sectionBytes } = this.geometry;
     for (const [index, run] of this.runs(first, count)) {
-      const bytes = await readBytes(this.device, this.offsetOf(index), run * sectionBytes);
+      const bytes = await readAgreed(this.device, this.offsetOf(index), run * sectionBytes);
       for (let i = 0; i < run; i++) yield [index + i, bytes.subarray(i * sectionBytes, (i + 1) * sectionBytes)];
     }
   }
@@ -206,7 +204,7 @@ export class Journal {
         pattern !== patternOf(lap) ||
         (section.readInt32LE(sector * SECTOR + LAP_AT + 4) ^ index) !== pattern
       )
-        throw new StackError('EIO', `section ${index} of the journal is damaged; ${RESCUE}`);
+        throw new Damage(`section ${index} of the journal is damaged; ${RESCUE}`, 'EIO');
       laps.add(lap);
     }
     return laps;

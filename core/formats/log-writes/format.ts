@@ -1,5 +1,6 @@
 // Linux's log: a header sector, then for each entry a sector that describes it, followed by the data of a write.
-import { type BlockDevice, isPowerOfTwo, readBytes, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, isPowerOfTwo, SECTOR } from '../../block/block-device.js';
+import { readAgreed } from '../../block/verified-read.js';
 import { invalid } from '../../runtime/errors.js';
 
 const MAGIC = 0x6a736677736872n;
@@ -40,7 +41,7 @@ export function encodeEntry({ flags, offset, length, mark = '' }: LogEntry): Buf
 }
 
 export async function* readLog(log: BlockDevice): AsyncGenerator<StoredEntry> {
-  const header = log.size >= SECTOR ? await readBytes(log, 0, SECTOR) : Buffer.alloc(SECTOR);
+  const header = log.size >= SECTOR ? await readAgreed(log, 0, SECTOR) : Buffer.alloc(SECTOR);
   if (header.readBigUInt64LE(0) !== MAGIC) throw invalid('it holds no log of writes');
   if (header.readBigUInt64LE(8) !== VERSION)
     throw invalid(`the log has version ${header.readBigUInt64LE(8)}, and only 1 is known`);
@@ -51,7 +52,7 @@ export async function* readLog(log: BlockDevice): AsyncGenerator<StoredEntry> {
     invalid(`the log is damaged: entry ${index} of ${count} runs past its end`);
   for (let index = 0, at = unit; index < count; index++) {
     if (at + unit > log.size) throw cutShort(index);
-    const sector = await readBytes(log, at, unit);
+    const sector = await readAgreed(log, at, unit);
     const field = (i: number): number => Number(sector.readBigUInt64LE(8 * i));
     const [offset, length, flags] = [field(0) * unit, field(1) * unit, field(2)];
     if (flags === 0 && length === 0) throw invalid(`the log is damaged: entry ${index} of ${count} is empty`);

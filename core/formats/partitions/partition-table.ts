@@ -1,6 +1,8 @@
 // MBR and GPT, numbered as Linux numbers them.
 import { crc32 } from '@node-rs/crc32';
-import { type BlockDevice, readBytes, roundUp, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, roundUp, SECTOR } from '../../block/block-device.js';
+import { readAgreed } from '../../block/verified-read.js';
+import { unlessDamaged } from '../../runtime/errors.js';
 
 export const MAX_PARTITIONS = 256;
 const MAX_TABLE_BYTES = 1 << 20;
@@ -39,7 +41,7 @@ async function logicalPartitions(disk: Disk, unit: number, base: number): Promis
   const [found, seen] = [[] as Partition[], new Set<number>()];
   for (let at = base; at + SECTOR <= disk.size && !seen.has(at) && seen.size < MAX_PARTITIONS;) {
     seen.add(at);
-    const sector = await readBytes(disk, at, SECTOR);
+    const sector = await readAgreed(disk, at, SECTOR);
     if (!hasBootSignature(sector)) break;
     const entries = entriesOf(sector, unit).filter(({ length }) => length > 0);
     for (const { type, start, length } of entries)
@@ -52,7 +54,7 @@ async function logicalPartitions(disk: Disk, unit: number, base: number): Promis
 
 /** Undefined if the header or its entries are damaged. */
 async function gptAt(disk: Disk, unit: number, at: number): Promise<Partition[] | undefined> {
-  const header = await readBytes(disk, at, unit);
+  const header = await readAgreed(disk, at, unit);
   const [headerBytes, expected] = [header.readUInt32LE(12), header.readUInt32LE(16)];
   const bytesAt = (bytes: Buffer, field: number): number => Number(bytes.readBigUInt64LE(field)) * unit;
   const [tableAt, count, entryBytes] = [bytesAt(header, 72), header.readUInt32LE(80), header.readUInt32LE(84)];
@@ -62,7 +64,7 @@ async function gptAt(disk: Disk, unit: number, at: number): Promise<Partition[] 
   const tableBytes = count * entryBytes;
   if (entryBytes < 128 || count === 0 || tableBytes > MAX_TABLE_BYTES || tableAt + tableBytes > disk.size)
     return undefined;
-  const table = (await readBytes(disk, tableAt, roundUp(tableBytes, SECTOR))).subarray(0, tableBytes);
+  const table = (await readAgreed(disk, tableAt, roundUp(tableBytes, SECTOR))).subarray(0, tableBytes);
   if (crc32(table) !== header.readUInt32LE(88)) return undefined;
   return Array.from({ length: count }, (_, i) => table.subarray(i * entryBytes)).flatMap((entry, i) => {
     const start = bytesAt(entry, 32);
@@ -74,14 +76,14 @@ async function gptAt(disk: Disk, unit: number, at: number): Promise<Partition[] 
 
 async function listed(disk: Disk): Promise<Partition[]> {
   const unit = disk.traits.sectorSize;
-  const sector = await readBytes(disk, 0, SECTOR);
+  const sector = await readAgreed(disk, 0, SECTOR);
   const entries = entriesOf(sector, unit);
   // The boot sector of a file system has the signature too, and code in place of the entries.
   if (!hasBootSignature(sector) || entries.some(({ flag }) => flag !== 0 && flag !== 0x80)) return [];
   if (entries.some(({ type }) => type === PROTECTIVE))
     return disk.size < 3 * unit
       ? []
-      : ((await gptAt(disk, unit, unit)) ?? (await gptAt(disk, unit, disk.size - unit)) ?? []);
+      : ((await gptAt(disk, unit, unit).catch(unlessDamaged)) ?? (await gptAt(disk, unit, disk.size - unit)) ?? []);
   // An extended partition shows only its first sectors, so that nobody writes over what is inside it.
   const primaries = entries.map(({ type, start, length }, slot) => ({
     number: slot + 1,

@@ -1,6 +1,7 @@
 // md's write-intent bitmap, which follows the superblock.
-import { type BlockDevice, isPowerOfTwo, KiB, readBytes, roundUp, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, isPowerOfTwo, KiB, roundUp, SECTOR } from '../../block/block-device.js';
 import { RegionSet } from '../../block/region-set.js';
+import { readAgreed } from '../../block/verified-read.js';
 
 export const BITMAP_AT = 4 * KiB;
 const [MAGIC, VERSION, STALE] = [0x6d746962, 4, 2];
@@ -21,12 +22,12 @@ export function bitmapBytes(size: number, unit: number): number {
 
 /** `size` is what the array had when it was written. Undefined if there is none that can be trusted. */
 export async function readBitmap(device: BlockDevice, size: number): Promise<Bitmap | undefined> {
-  const head = await readBytes(device, BITMAP_AT, SECTOR);
+  const head = await readAgreed(device, BITMAP_AT, SECTOR);
   const unit = head.readUInt32LE(AT.region);
   const isSound = head.readUInt32LE() === MAGIC && head.readUInt32LE(AT.version) === VERSION && isPowerOfTwo(unit);
   if (!isSound || head.readUInt32LE(AT.state) & STALE || size / unit > MAX_REGIONS) return undefined;
   if (BITMAP_AT + bitmapBytes(size, unit) > device.size) return undefined;
-  const bytes = await readBytes(device, BITMAP_AT, bitmapBytes(size, unit));
+  const bytes = await readAgreed(device, BITMAP_AT, bitmapBytes(size, unit));
   return {
     events: Number(head.readBigUInt64LE(AT.events)),
     clearedAt: Number(head.readBigUInt64LE(AT.cleared)),

@@ -1,6 +1,7 @@
 // dm-mirror's disk log: a header, a spare sector, and a bit for each region that is in sync and not being written.
-import { type BlockDevice, readBytes, roundUp, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, roundUp, SECTOR } from '../../block/block-device.js';
 import { RegionSet } from '../../block/region-set.js';
+import { readAgreed } from '../../block/verified-read.js';
 import { invalid } from '../../runtime/errors.js';
 
 export const LOG_BITS_AT = 2 * SECTOR;
@@ -16,7 +17,7 @@ export async function readLog(
   size: number,
   unit: number,
 ): Promise<{ bytes: Buffer; dirty: RegionSet }> {
-  const bytes = await readBytes(device, 0, logBytes(size, unit));
+  const bytes = await readAgreed(device, 0, logBytes(size, unit));
   const isLog = bytes.readUInt32LE() === MAGIC;
   if (isLog && ![1, VERSION].includes(bytes.readUInt32LE(4)))
     throw invalid(`its log has the version ${bytes.readUInt32LE(4)}, which is not known; zero the log's first sector`);

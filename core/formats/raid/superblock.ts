@@ -1,6 +1,7 @@
 // The first sector of a member's metadata device. Linux leaves its end zero, and we keep a little more there.
-import { type BlockDevice, readBytes, roundUp, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, roundUp, SECTOR } from '../../block/block-device.js';
 import { RegionSet } from '../../block/region-set.js';
+import { readAgreed } from '../../block/verified-read.js';
 import { invalid } from '../../runtime/errors.js';
 
 const [MAGIC, OUR_MAGIC] = [0x64526d44, 0x6b736d64];
@@ -58,7 +59,7 @@ function failedByte(position: number): number {
 
 /** Undefined if the device holds none. */
 export async function readSuperblock(device: BlockDevice): Promise<Superblock | undefined> {
-  const sector = await readBytes(device, 0, SECTOR);
+  const sector = await readAgreed(device, 0, SECTOR);
   const u32 = (at: number): number => sector.readUInt32LE(at);
   const bytesAt = (at: number): number =>
     sector.readBigUInt64LE(at) === NEVER ? Infinity : Number(sector.readBigUInt64LE(at)) * SECTOR;

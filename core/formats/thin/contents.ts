@@ -1,4 +1,4 @@
-import { Damage, StackError } from '../../runtime/errors.js';
+import { Damage, StackError, unlessDamaged } from '../../runtime/errors.js';
 import { type BlockManager, BTreeReader, readU64, type Subtree } from '../persistent-data/index.js';
 import {
   dataBlockAt,
@@ -85,7 +85,9 @@ export class PoolContents {
     for await (const [id, root] of this.mappings.entries(mappingRoot, this.losing('devices')))
       devices.push({ id, root: readU64(root), ...(await this.detailsOf(id)) });
     for await (const [id] of this.details.entries(detailsRoot, this.onLoss && (() => {}))) {
-      if (!(await this.mappings.get(mappingRoot, id).catch(() => true))) this.lose(`device ${id} has no mapping tree`);
+      // Damage on the way there has been reported above.
+      const hasTree = await this.mappings.get(mappingRoot, id).then(Boolean, unlessDamaged);
+      if (hasTree === false) this.lose(`device ${id} has no mapping tree`);
     }
     return devices;
   }

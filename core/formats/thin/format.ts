@@ -78,7 +78,7 @@ export const SUPERBLOCK: BlockKind = {
 
 /** Undefined on a blank device. */
 export async function findSuperblock(blocks: BlockManager, number = 0): Promise<Superblock | undefined> {
-  const block = new Block(number, SUPERBLOCK, await blocks.readUnchecked(number));
+  const block = new Block(number, SUPERBLOCK, await blocks.readConfirmed(number, SUPERBLOCK));
   if (isZero(block.bytes)) return undefined;
   if (number === 0 && block.u64(AT.magic) !== MAGIC && !block.checksumHolds)
     throw new Damage("it holds something other than a thin pool's metadata, or its superblock is destroyed");

@@ -1,4 +1,5 @@
-import { Damage, invalid } from '../../runtime/errors.js';
+import { agreed, readPastDamage } from '../../block/verified-read.js';
+import { Damage, invalid, unlessDamaged } from '../../runtime/errors.js';
 import {
   Block,
   BLOCK_BYTES,
@@ -19,11 +20,20 @@ const BLOCKS_PER_READ = 256;
 export type Overrides = Partial<Pick<PoolHeader, 'transaction' | 'blockSectors' | 'dataBlocks'>>;
 type Progress = (done: number, total: number) => void;
 
-/** Every block whose checksum is that of one of the kinds. */
-export async function* scan(blocks: BlockManager, kinds: BlockKind[], onProgress?: Progress): AsyncGenerator<Block> {
+/** Every block whose checksum is that of one of the kinds. A bad medium is an error, unless `isSalvaging`. */
+export async function* scan(
+  blocks: BlockManager,
+  kinds: BlockKind[],
+  onProgress?: Progress,
+  isSalvaging = false,
+): AsyncGenerator<Block> {
+  const read = (offset: number, length: number): Promise<Buffer> =>
+    agreed(() => blocks.readUnchecked(offset / BLOCK_BYTES, length / BLOCK_BYTES));
   const total = Math.min(blocks.deviceBlocks, MAX_METADATA_BLOCKS);
   for (let first = 0; first < total; first += BLOCKS_PER_READ) {
-    const bytes = await blocks.readUnchecked(first, Math.min(BLOCKS_PER_READ, total - first));
+    const offset = first * BLOCK_BYTES;
+    const length = Math.min(BLOCKS_PER_READ, total - first) * BLOCK_BYTES;
+    const bytes = await (isSalvaging ? readPastDamage(read, offset, length) : read(offset, length));
     for (let at = 0; at < bytes.length; at += BLOCK_BYTES) {
       const part = bytes.subarray(at, at + BLOCK_BYTES);
       const found = kinds
@@ -39,7 +49,7 @@ export async function* scan(blocks: BlockManager, kinds: BlockKind[], onProgress
 async function findRoots(blocks: BlockManager, onProgress?: Progress): Promise<number[]> {
   const isChild = new Uint8Array(Math.min(blocks.deviceBlocks, MAX_METADATA_BLOCKS));
   const nodes: number[] = [];
-  for await (const block of scan(blocks, [NODE], onProgress)) {
+  for await (const block of scan(blocks, [NODE], onProgress, true)) {
     const node = new Node(block);
     if (NODE.problem!(block) || node.count === 0) continue;
     nodes.push(block.number);
@@ -119,15 +129,13 @@ export async function salvage(
   onLoss: (what: string) => void,
   onProgress?: Progress,
 ): Promise<PoolContents> {
-  const unlessDamaged = <T>(work: Promise<T>): Promise<T | undefined> =>
-    work.catch((error: unknown) => (error instanceof Damage ? undefined : Promise.reject(error as Error)));
-  const superblock = await unlessDamaged(readSuperblock(blocks));
+  const superblock = await readSuperblock(blocks).catch(unlessDamaged);
   const stated = { ...superblock, dataBlocks: superblock?.dataMap.blocks, ...overrides };
   const { transaction, blockSectors, dataBlocks, version = VERSION } = stated;
   if (transaction === undefined || blockSectors === undefined || dataBlocks === undefined)
     throw invalid('its superblock is lost; give --transaction-id, --data-block-size and --nr-data-blocks');
   const header = { transaction, blockSectors, dataBlocks, version, flags: 0, heldRoot: 0 };
-  if (superblock && (await unlessDamaged(new BTreeReader(blocks, 8).node(superblock.mappingRoot)))) {
+  if (superblock && (await new BTreeReader(blocks, 8).node(superblock.mappingRoot).catch(unlessDamaged))) {
     const detailed = await candidateAt(new BTreeReader(blocks, DETAILS_BYTES), superblock.detailsRoot, async () => [
       0, 0, 0,
     ]);

@@ -2,6 +2,7 @@
 // An entry counts if its number is below the header's. Of two for one sector, the higher wins.
 import { type BlockDevice, KiB, readBytes, roundUp, SECTOR } from '../../block/block-device.js';
 import { inParts } from '../../block/parts.js';
+import { readAgreed } from '../../block/verified-read.js';
 import { allFinished } from '../../runtime/async.js';
 import { invalid } from '../../runtime/errors.js';
 
@@ -35,7 +36,7 @@ export async function readShape(
   let fitting = Math.floor(room / (block + ENTRY_BYTES));
   while (fitting > 0 && bytesFor(fitting, block) + fitting * block > room) fitting--;
   if (fitting <= 0) throw invalid('the cache device has no room for a single block');
-  const header = await readBytes(device, start, SECTOR);
+  const header = await readAgreed(device, start, SECTOR);
   const isBlank = header.readBigUInt64LE() === 0n;
   const slots = isBlank ? fitting : Number(header.readBigUInt64LE(At.SLOTS));
   if (!isBlank) {
@@ -82,7 +83,9 @@ export class EntryTable {
 
   load(): Promise<void> {
     const { bytes, device, start } = this;
-    return inParts(0, bytes.length, PART_BYTES, (from, to) => device.read(start + from, bytes.subarray(from, to)));
+    return inParts(0, bytes.length, PART_BYTES, async (from, to) =>
+      bytes.set(await readAgreed(device, start + from, to - from), from),
+    );
   }
 
   /** Writes all but the first sector, which `save` writes once `setStamp` has been called. */

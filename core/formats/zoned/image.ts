@@ -1,14 +1,7 @@
 // An image holds its zones from byte 0, as a disk does. Then come the write pointers, 4 bytes for each zone in blocks, and a last block
 // that describes it.
-import {
-  type BlockDevice,
-  isPowerOfTwo,
-  KiB,
-  readBytes,
-  roundDown,
-  roundUp,
-  type WriteKind,
-} from '../../block/block-device.js';
+import { type BlockDevice, isPowerOfTwo, KiB, roundDown, roundUp, type WriteKind } from '../../block/block-device.js';
+import { readAgreed } from '../../block/verified-read.js';
 import type { Zone, ZonedDisk } from '../../block/zoned-disk.js';
 import { allFinished, coalesced } from '../../runtime/async.js';
 import { invalid, StackError } from '../../runtime/errors.js';
@@ -66,7 +59,7 @@ export class ImageDisk implements ZonedDisk {
 
   static async find(device: BlockDevice): Promise<ImageDisk | undefined> {
     const last =
-      device.size < BLOCK ? undefined : await readBytes(device, roundDown(device.size, BLOCK) - BLOCK, BLOCK);
+      device.size < BLOCK ? undefined : await readAgreed(device, roundDown(device.size, BLOCK) - BLOCK, BLOCK);
     if (!last?.subarray(0, MAGIC.length).equals(MAGIC)) return undefined;
     const [zoneBytes, zones] = [last.readUInt32LE(At.ZONE_BLOCKS) * BLOCK, last.readUInt32LE(At.ZONES)];
     if (zones > ImageDisk.capacityOf(device, zoneBytes))
@@ -86,7 +79,7 @@ export class ImageDisk implements ZonedDisk {
   /** Pointers that were never flushed are forgotten, as a disk forgets its cache. */
   async report(): Promise<Zone[]> {
     if (!this.isNew) {
-      await this.device.read(this.zones * this.zoneBytes, this.pointers);
+      this.pointers.set(await readAgreed(this.device, this.zones * this.zoneBytes, this.pointers.length));
       this.unsaved.clear();
     }
     return Array.from({ length: this.zones }, (_, zone) => ({

@@ -2,8 +2,9 @@ import { MiB, readBytes } from '../../block/block-device.js';
 import { Handle } from '../../block/handle.js';
 import { inParts } from '../../block/parts.js';
 import { RegionSet } from '../../block/region-set.js';
+import { readAgreed } from '../../block/verified-read.js';
 import type { Zone, ZonedDisk } from '../../block/zoned-disk.js';
-import { StackError } from '../../runtime/errors.js';
+import { Damage, unlessDamaged } from '../../runtime/errors.js';
 import { bitmapBlocksPerZone, BLOCK, findSets, MAP_ENTRY_BYTES, type Sets, type Sizes } from './superblock.js';
 
 export const UNMAPPED = 0xffffffff;
@@ -45,7 +46,7 @@ export class ZonedMetadata {
   static async load(disk: ZonedDisk): Promise<ZonedMetadata> {
     const zones = await disk.report();
     const metadata = new ZonedMetadata(disk, zones, await findSets(disk, zones));
-    await disk.read(metadata.sets.offsets[metadata.whole] + BLOCK, metadata.map);
+    metadata.map.set(await readAgreed(disk, metadata.sets.offsets[metadata.whole] + BLOCK, metadata.map.length));
     return metadata;
   }
 
@@ -100,7 +101,7 @@ export class ZonedMetadata {
         const problem = `chunk ${chunk} has zone ${zone}, which ${isFit ? `chunk ${uses.get(zone)?.chunk} has too` : 'cannot serve for that'}`;
         if (isFit && !uses.has(zone)) uses.set(zone, { chunk, isBuffer });
         else if (onProblem) onProblem(problem);
-        else throw new StackError('EIO', `the metadata is damaged: ${problem}`);
+        else throw new Damage(`the metadata is damaged: ${problem}`, 'EIO');
       }
     return uses;
   }
@@ -136,8 +137,9 @@ export class ZonedMetadata {
     await this.writeSuperblock(whole, ++this.generation);
     for (let at = BLOCK; at < this.sizes.metaBlocks * BLOCK; at += MiB) {
       const length = Math.min(MiB, this.sizes.metaBlocks * BLOCK - at);
-      const [right, other] = [await readBytes(disk, sets.offsets[whole] + at, length), sets.offsets[1 - whole]! + at];
-      if (!right.equals(await readBytes(disk, other, length))) await disk.write(other, right, 'metadata');
+      const [right, other] = [await readAgreed(disk, sets.offsets[whole] + at, length), sets.offsets[1 - whole]! + at];
+      const held = await readBytes(disk, other, length).catch(unlessDamaged);
+      if (!held?.equals(right)) await disk.write(other, right, 'metadata');
     }
     await this.flush();
     await this.writeSuperblock(1 - whole, this.generation);
@@ -188,7 +190,7 @@ export class ZonedMetadata {
 
   private async readBitmap(zone: number): Promise<RegionSet> {
     try {
-      const bytes = await readBytes(this.disk, this.sets.offsets[this.whole] + this.offsetOf(zone), this.bitmapBytes);
+      const bytes = await readAgreed(this.disk, this.sets.offsets[this.whole] + this.offsetOf(zone), this.bitmapBytes);
       this.losses.requireNoLoss();
       return new RegionSet(this.disk.zoneBytes, BLOCK, bytes);
     } catch (error) {

@@ -1,7 +1,8 @@
 import { crc32 } from '@node-rs/crc32';
 import { readBytes } from '../../block/block-device.js';
+import { readConfirmed } from '../../block/verified-read.js';
 import type { Zone, ZonedDisk } from '../../block/zoned-disk.js';
-import { invalid, StackError } from '../../runtime/errors.js';
+import { invalid, StackError, unlessDamaged } from '../../runtime/errors.js';
 
 export const BLOCK = 4096;
 export const MAP_ENTRY_BYTES = 8;
@@ -89,8 +90,9 @@ export async function findSets(disk: ZonedDisk, zones: Zone[]): Promise<Sets> {
   const first = zones.findIndex(({ kind }) => kind === 'conventional');
   const soundIn = async (zone: number): Promise<Superblock | undefined> => {
     if (zones[zone]?.kind !== 'conventional') return undefined;
-    const superblock = new Superblock(await readBytes(disk, zone * zoneBytes, BLOCK));
-    return superblock.isSoundAt(zone * zoneBytes) ? superblock : undefined;
+    const isSound = (bytes: Buffer): boolean => new Superblock(bytes).isSoundAt(zone * zoneBytes);
+    const bytes = await readConfirmed(disk, zone * zoneBytes, BLOCK, isSound).catch(unlessDamaged);
+    return bytes && isSound(bytes) ? new Superblock(bytes) : undefined;
   };
   const zonesOf = ({ metaBlocks }: Sizes): number => Math.ceil((metaBlocks * BLOCK) / zoneBytes);
   const one = await soundIn(first);

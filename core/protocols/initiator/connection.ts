@@ -134,6 +134,8 @@ export interface Endpoint {
   /** Set where the storage can fence. */
   readonly rules?: EndpointRules;
   connect(options: ConnectOptions): Promise<Connection>;
+  /** Once connected: the bytes after the last whole sector. Set where a disk can have such. */
+  readTail?(): Promise<Buffer>;
 }
 
 /** A reported WWID, unless it is of a kind that no authority hands out, such as tgt's, which every host repeats. */

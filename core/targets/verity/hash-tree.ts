@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { MiB, readBytes } from '../../block/block-device.js';
+import { confirmed } from '../../block/verified-read.js';
 import { hashNamed } from '../../runtime/hash-names.js';
 import type { VerityLine } from './table-line.js';
 
@@ -46,6 +47,12 @@ export class HashTree {
     return readBytes(hashes.device, (hashStart + block - dataBlocks) * hashBlockSize, hashBlockSize);
   }
 
+  /** Bytes that match, or wrong ones that the disk has confirmed, or why it gave none. */
+  readExpecting(block: number, digest: Buffer): Promise<Buffer | Error> {
+    const matches = (bytes: Buffer): boolean => this.digest(bytes).equals(digest);
+    return confirmed(() => this.read(block), matches).catch((error: Error) => error);
+  }
+
   /** What a block must hash to. */
   async expected(block: number, onMismatch: OnMismatch): Promise<Buffer> {
     const { levelStarts, line } = this;
@@ -66,7 +73,7 @@ export class HashTree {
 
   private async load(block: number, onMismatch: OnMismatch): Promise<Buffer> {
     const digest = await this.expected(block, onMismatch);
-    const found = await this.read(block).catch((error: Error) => error);
+    const found = await this.readExpecting(block, digest);
     const bytes =
       Buffer.isBuffer(found) && this.digest(found).equals(digest) ? found : await onMismatch(block, digest, found);
     if (!this.digest(bytes).equals(digest)) return bytes; // Let through by ignore_corruption.

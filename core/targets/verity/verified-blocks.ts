@@ -1,5 +1,5 @@
 import { type BlockIo, type Extent, MiB } from '../../block/block-device.js';
-import { StackError } from '../../runtime/errors.js';
+import { Damage, isDamage, StackError } from '../../runtime/errors.js';
 import type { TargetContext } from '../../target-api/target.js';
 import { Corrector } from './corrector.js';
 import { HashTree, type OnMismatch } from './hash-tree.js';
@@ -66,10 +66,11 @@ export class VerifiedBlocks implements BlockIo {
     if (wasRead && passed && passed[block >>> 3]! & (1 << (block & 7))) return;
     const digest = await tree.expected(block, this.onMismatch);
     if (this.zeroDigest?.equals(digest)) return void bytes.fill(0);
-    const found = wasRead ? bytes : await tree.read(block).catch((error: Error) => error);
-    const isRight = Buffer.isBuffer(found) && tree.digest(found).equals(digest);
+    const isRightAtOnce = wasRead && tree.digest(bytes).equals(digest);
+    const found = isRightAtOnce ? bytes : await tree.readExpecting(block, digest);
+    const isRight = isRightAtOnce || (Buffer.isBuffer(found) && tree.digest(found).equals(digest));
     if (isRight && passed) passed[block >>> 3]! |= 1 << (block & 7);
-    const result = isRight ? found : await this.onMismatch(block, digest, found);
+    const result = isRight ? (found as Buffer) : await this.onMismatch(block, digest, found);
     if (result !== bytes) bytes.set(result);
   }
 
@@ -80,13 +81,14 @@ export class VerifiedBlocks implements BlockIo {
     const name = `${isData ? 'data' : 'hash'} block ${number}`;
     const rebuilt = await this.corrector?.rebuild(block, digest);
     const isReported = ++this.reported <= MAX_REPORTED_BLOCKS;
-    if (isReported) context.log.warn(`${name} is damaged${rebuilt ? ', and was rebuilt from parity' : ''}`);
+    const state = found instanceof Error && !isDamage(found) ? 'could not be read' : 'is damaged';
+    if (isReported) context.log.warn(`${name} ${state}${rebuilt ? ', and was rebuilt from parity' : ''}`);
     if (rebuilt) return rebuilt;
     if (found instanceof Error) throw found;
     if (isReported || !this.sawCorruption)
       context.raiseEvent({ DM_VERITY_ERR_BLOCK_NR: `${isData ? 0 : 1},${number}` });
     this.sawCorruption = true;
     if (line.flags.has('ignore_corruption')) return found;
-    throw new StackError('EIO', `${name} does not match the hash tree`);
+    throw new Damage(`${name} does not match the hash tree`, 'EIO');
   };
 }

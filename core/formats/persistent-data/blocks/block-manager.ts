@@ -1,4 +1,5 @@
 import { type BlockDevice, readBytes } from '../../../block/block-device.js';
+import { confirmed, rethrowAsDamage } from '../../../block/verified-read.js';
 import { allFinished } from '../../../runtime/async.js';
 import { Damage } from '../../../runtime/errors.js';
 import { Block, BLOCK_BYTES, type BlockKind } from './block.js';
@@ -50,7 +51,7 @@ export class BlockManager {
     for (;;) {
       const known = this.cached(number, kind);
       if (known) return known;
-      const load = this.loading.get(number) ?? this.readUnchecked(number);
+      const load = this.loading.get(number) ?? this.readConfirmed(number, kind);
       this.loading.set(number, load);
       let bytes, isCurrent;
       try {
@@ -62,11 +63,17 @@ export class BlockManager {
     }
   }
 
+  /** Past the cache. The bytes have the checksum of that kind, or else the disk has given them twice. */
+  readConfirmed(number: number, kind: BlockKind): Promise<Buffer> {
+    const isSound = (bytes: Buffer): boolean => new Block(number, kind, bytes).checksumHolds;
+    return confirmed(() => this.readUnchecked(number), isSound);
+  }
+
   /** Past the cache and the validators. */
   async readUnchecked(number: number, count = 1): Promise<Buffer> {
     if (number + count > this.deviceBlocks)
       throw new Damage(`metadata block ${number} is past the end of the device, which has ${this.deviceBlocks}`);
-    return readBytes(this.device, number * BLOCK_BYTES, count * BLOCK_BYTES);
+    return readBytes(this.device, number * BLOCK_BYTES, count * BLOCK_BYTES).catch(rethrowAsDamage);
   }
 
   /** The block is about to be changed, or takes the place of whatever had its number. */

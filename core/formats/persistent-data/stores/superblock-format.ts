@@ -40,7 +40,7 @@ export class SuperblockFormat<Field extends string> {
 
   /** Undefined on a blank device. */
   async find(blocks: BlockManager, number = 0): Promise<Superblock<Field> | undefined> {
-    const block = new Block(number, this.kind, await blocks.readUnchecked(number));
+    const block = new Block(number, this.kind, await blocks.readConfirmed(number, this.kind));
     if (isZero(block.bytes)) return undefined;
     if (block.u64(MAGIC_AT) !== this.layout.magic) {
       const message = `it holds no ${this.layout.owner} metadata, or its superblock is destroyed; to format it, zero its first 4 KiB`;

@@ -1,5 +1,6 @@
 import { allFinished } from '../../../runtime/async.js';
-import type { Log } from '../log/log.js';
+import { isDamage } from '../../../runtime/errors.js';
+import type { Log, Route } from '../log/log.js';
 import { type Span, spansOf } from '../log/spans.js';
 import type { Location } from '../maps/maps.js';
 import { Codec, type Codecs } from '../packing/codecs.js';
@@ -62,34 +63,66 @@ export class FrameReader {
       const group = distrustCache ? undefined : this.groups.get(place);
       const unwritten = group ? undefined : this.log.unwritten(place, length);
       if (group) receiver.found(item.tag, group.blocks, slot * BLOCK);
-      else if (unwritten) this.deliver([item], unwritten, place, receiver);
-      else stored.push(item);
+      else if (!unwritten || this.deliver([item], unwritten, place, receiver)) stored.push(item);
     }
     return stored;
   }
 
   /** It never rejects. The span's segment must not have been freed since its chunks were located. */
-  readSpan({ place, length, items }: Span<Wanted>, receiver: Receiver): Promise<void> {
-    return this.log
-      .read(place, length, (bytes) => this.deliver(items, bytes, place, receiver))
-      .catch((error: unknown) => items.forEach(({ tag }) => receiver.failed(tag, error)));
-  }
-
-  private deliver(items: Wanted[], span: Buffer, spanStart: number, receiver: Receiver): void {
-    let place = 0;
-    let blocks: Buffer | undefined;
-    for (const { location, tag } of items) {
-      if (location.place !== place) {
-        place = location.place;
-        blocks = this.open(location, span.subarray(place - spanStart, place - spanStart + location.length));
+  async readSpan({ place, length, items }: Span<Wanted>, receiver: Receiver): Promise<void> {
+    const { segments } = this.log;
+    const segment = segments.indexOf(place);
+    segments.addReader(segment);
+    try {
+      let doubtful;
+      try {
+        doubtful = await this.log.read(place, length, (bytes) => this.deliver(items, bytes, place, receiver));
+      } catch (error) {
+        // A bad sector costs only the frames that lie on it.
+        if (isDamage(error)) doubtful = items;
+        else for (const { tag } of items) receiver.failed(tag, error);
       }
-      if (blocks && blocks.length >= (location.slot + 1) * BLOCK) receiver.found(tag, blocks, location.slot * BLOCK);
-      else receiver.failed(tag, damaged(`the data at byte ${place} of the volume's device`));
+      if (doubtful) await this.readEach(doubtful, receiver);
+    } finally {
+      segments.removeReader(segment);
     }
   }
 
-  private open({ place, codec, members, checksum: expected }: Location, frame: Buffer): Buffer | undefined {
-    if (checksum(frame) !== expected) return void this.checksumErrors++;
+  /** Reads frame by frame, so that each gets a verdict of its own. The caller pins their segments, unless it is one frame. */
+  async readEach(items: Wanted[], receiver: Receiver, route?: Route): Promise<void> {
+    for (let first = 0, end; first < items.length; first = end) {
+      const { location } = items[first]!;
+      for (end = first + 1; items[end]?.location.place === location.place;) end++;
+      const members = items.slice(first, end);
+      try {
+        const blocks = this.unpack(location, await this.log.readVerified(location, route));
+        for (const item of members) hand(item, blocks, receiver);
+      } catch (error) {
+        if (isDamage(error)) this.checksumErrors++;
+        for (const { tag } of members) receiver.failed(tag, error);
+      }
+    }
+  }
+
+  /** Returns those whose frames fail their checksums, if there are any. */
+  private deliver(items: Wanted[], span: Buffer, spanStart: number, receiver: Receiver): Wanted[] | undefined {
+    let place = 0;
+    let blocks: Buffer | undefined;
+    let doubtful: Wanted[] | undefined;
+    for (const item of items) {
+      const { location } = item;
+      if (location.place !== place) {
+        place = location.place;
+        const frame = span.subarray(place - spanStart, place - spanStart + location.length);
+        blocks = checksum(frame) === location.checksum ? this.unpack(location, frame) : undefined;
+      }
+      if (blocks) hand(item, blocks, receiver);
+      else (doubtful ??= []).push(item);
+    }
+    return doubtful;
+  }
+
+  private unpack({ place, codec, members }: Location, frame: Buffer): Buffer {
     if (codec !== Codec.ZSTD || members === 1) return unpackFrame(codec, frame, scratch, this.codecs);
     const known = this.groups.get(place);
     if (known) return known.blocks;
@@ -105,4 +138,9 @@ export class FrameReader {
     this.groups.delete(place);
     return buffer;
   }
+}
+
+function hand({ location: { place, slot }, tag }: Wanted, blocks: Buffer, receiver: Receiver): void {
+  if (blocks.length >= (slot + 1) * BLOCK) receiver.found(tag, blocks, slot * BLOCK);
+  else receiver.failed(tag, damaged(`the data at byte ${place} of the volume's device`));
 }

@@ -1,10 +1,12 @@
-import { type BlockDevice, MiB, roundDown, roundUp, SECTOR } from '../../../block/block-device.js';
+import { type BlockDevice, type BlockIo, MiB, roundDown, roundUp, SECTOR } from '../../../block/block-device.js';
 import { Handle } from '../../../block/handle.js';
+import { verified } from '../../../block/verified-read.js';
 import { allFinished, coalesced, ignore, Mutex, Signal } from '../../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { codeOf, messageOf, Outage, SecondWriter, StackError } from '../../../runtime/errors.js';
-import { BLOCK } from '../records/layout.js';
+import { checksum } from '../records/bytes.js';
+import { BLOCK, damaged } from '../records/layout.js';
 import { copyPlaces, type Superblock, writeSuperblock } from '../records/superblock.js';
 import type { Health } from './health.js';
 import { Lease } from './lease.js';
@@ -16,6 +18,16 @@ import { UnflushedRecords } from './unflushed-records.js';
 const MAX_WRITES_IN_FLIGHT = 16;
 /** A flush begins by itself at half of this, and writers wait at all of it. */
 const MAX_UNFLUSHED_BYTES = 48 * MiB;
+
+/** Stored bytes, as what points at them knows them. */
+export interface Blob {
+  readonly place: number;
+  readonly length: number;
+  readonly checksum: number;
+}
+
+/** The volume's device, or a layer over it. */
+export type Route = Pick<BlockIo, 'read'>;
 
 /**
  * All of a volume's I/O to its device.
@@ -96,7 +108,7 @@ export class Log implements StreamHost {
   }
 
   /** Lends bytes of one segment to `use`. Call it in the same turn as looking up the place: that pins the segment. */
-  async read<T>(place: number, length: number, use: (bytes: Buffer) => T): Promise<T> {
+  async read<T>(place: number, length: number, use: (bytes: Buffer) => T, route: Route = this.device): Promise<T> {
     const unwritten = this.unwritten(place, length);
     if (unwritten) return use(unwritten);
     const segment = this.segments.indexOf(place);
@@ -104,7 +116,7 @@ export class Log implements StreamHost {
     const buffer = takeBuffer(roundUp(place + length, SECTOR) - start);
     this.segments.addReader(segment);
     try {
-      const reading = this.device.read(start, buffer);
+      const reading = route.read(start, buffer);
       this.onNextRead?.(buffer.length, reading);
       this.onNextRead = undefined;
       await reading;
@@ -113,6 +125,21 @@ export class Log implements StreamHost {
     } finally {
       this.segments.removeReader(segment);
       returnBuffer(buffer);
+    }
+  }
+
+  /** Resolves with a copy of the right bytes. It pins the segment as `read` does. */
+  async readVerified({ place, length, checksum: expected }: Blob, route?: Route): Promise<Buffer> {
+    const segment = this.segments.indexOf(place);
+    const requireSound = (bytes: Buffer): Buffer => {
+      if (checksum(bytes) !== expected) throw damaged(`the data at byte ${place} of the volume's device`);
+      return bytes;
+    };
+    this.segments.addReader(segment);
+    try {
+      return await verified(() => this.read(place, length, (lent) => Buffer.from(lent), route), requireSound);
+    } finally {
+      this.segments.removeReader(segment);
     }
   }
 

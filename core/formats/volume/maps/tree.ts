@@ -1,4 +1,4 @@
-import { unlessDamaged } from '../../../runtime/errors.js';
+import { isDamage } from '../../../runtime/errors.js';
 import type { Log } from '../log/log.js';
 import { JoinedReads } from '../log/spans.js';
 import { checksum } from '../records/bytes.js';
@@ -228,14 +228,29 @@ export class Tree {
     return page;
   }
 
-  /** Tries the twin, or the same place again. A page that fails both times becomes a lost page. */
+  /** Resolves with nothing only if every copy is known to be damaged. */
+  private async readAnyCopy([place, twin, length, expected]: PagePointer): Promise<Buffer | undefined> {
+    let unknown: Error | undefined;
+    for (const at of twin ? [twin, place] : [place]) {
+      try {
+        return await this.log.readVerified({ place: at, length, checksum: expected });
+      } catch (error) {
+        if (!isDamage(error)) unknown = error as Error;
+      }
+    }
+    if (unknown) throw unknown;
+    return undefined;
+  }
+
+  /** A page without a sound copy becomes a lost page. */
   private async load(parent: Page | undefined, index: number, holds: Hold[], onEnd?: () => void): Promise<void> {
-    const [place, twin, length, expected] = this.pointerIn(parent, index);
+    const pointer = this.pointerIn(parent, index);
+    const [place, , length, expected] = pointer;
     const ifSound = (copy: Buffer): Buffer | undefined => (checksum(copy) === expected ? copy : undefined);
     let bytes;
     try {
       bytes = await this.reads.read(place, length).then(ifSound, () => undefined);
-      bytes ??= await this.log.read(twin || place, length, (lent) => ifSound(Buffer.from(lent))).catch(unlessDamaged);
+      bytes ??= await this.readAnyCopy(pointer);
     } finally {
       onEnd?.();
     }

@@ -1,17 +1,13 @@
 // The stored table of live bytes per segment. It leaves itself out; whoever writes or reads it adds that.
 import { KiB } from '../../../block/block-device.js';
 import { unlessDamaged } from '../../../runtime/errors.js';
-import type { Log } from '../log/log.js';
+import type { Blob, Log } from '../log/log.js';
 import { ByteReader, ByteWriter, checksum } from '../records/bytes.js';
 
 export const USAGE_BYTES_PER_SEGMENT = 8;
 const PIECE_BYTES = 16 * KiB;
 
-export interface Blob {
-  place: number;
-  length: number;
-  checksum: number;
-}
+export type { Blob };
 
 /** Returns the blobs that it wrote; the first lists the others. */
 export function writeUsage(log: Log): Blob[] {
@@ -39,10 +35,8 @@ export function writeUsage(log: Log): Blob[] {
   return [append(list.view()), ...pieces];
 }
 
-export function readBlob(log: Log, { place, length, checksum: expected }: Blob): Promise<Buffer | undefined> {
-  return log
-    .read(place, length, (bytes) => (checksum(bytes) === expected ? Buffer.from(bytes) : undefined))
-    .catch(unlessDamaged);
+function readBlob(log: Log, blob: Blob): Promise<Buffer | undefined> {
+  return log.readVerified(blob).catch(unlessDamaged);
 }
 
 /** Fills in the segments, and returns the blobs that it read; nothing if one is damaged. */

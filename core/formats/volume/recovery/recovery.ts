@@ -3,7 +3,7 @@ import type { Log } from '../log/log.js';
 import { SegmentWindow } from '../log/segment-window.js';
 import type { Maps, PlacedFrame } from '../maps/maps.js';
 import { Hold } from '../maps/page-cache.js';
-import { ByteReader, checksum } from '../records/bytes.js';
+import { ByteReader } from '../records/bytes.js';
 import { BLOCK } from '../records/layout.js';
 import { entriesOf, FINGERPRINT_BYTES, type MapEntry, type ParsedRecord } from '../records/record.js';
 import type { Superblock } from '../records/superblock.js';
@@ -41,16 +41,15 @@ class TailReader {
   constructor(
     private readonly log: Log,
     private readonly superblock: Superblock,
-    tolerant: boolean,
   ) {
     const { journalSequence: sequence, journalChain, journalEnd: end, nextSegment, segmentAfterNext } = superblock;
-    this.window = new SegmentWindow(log, tolerant);
+    this.window = new SegmentWindow(log);
     this.flushedThrough = sequence;
     this.last = { sequence, checksum: journalChain, end, ahead: [nextSegment, segmentAfterNext] };
   }
 
   async read(): Promise<Tail> {
-    for (let record; (record = (await this.successor()) ?? (await this.anyLater()));) await this.accept(record);
+    for (let record; (record = await this.next());) await this.accept(record);
     const { records, flushedThrough, superblock } = this;
     const breaksRun = ({ sequence, framesIntact }: TailRecord, i: number): boolean =>
       sequence !== superblock.journalSequence + i + 1 || (!framesIntact && sequence > flushedThrough);
@@ -73,6 +72,13 @@ class TailReader {
 
   private isLater({ header }: ParsedRecord): boolean {
     return header.epoch === this.superblock.epoch && header.sequence > this.last.sequence;
+  }
+
+  /** Neither a hole nor the end is believed on one read. */
+  private async next(): Promise<ParsedRecord | undefined> {
+    const record = await this.successor();
+    if (record) return record;
+    return this.window.beCareful() ? this.next() : this.anyLater();
   }
 
   private async successor(): Promise<ParsedRecord | undefined> {
@@ -114,21 +120,15 @@ class TailReader {
   }
 
   private async add(record: Omit<TailRecord, 'framesIntact'>): Promise<void> {
-    const bytes = await this.window.at(record.place);
-    let framesIntact = true;
-    for (const [entry, place] of entriesOf(record.directory, record.place)) {
-      const start = place - record.place;
-      if (entry.kind === 'frame')
-        framesIntact &&= checksum(bytes.subarray(start, start + entry.length)) === entry.checksum;
-    }
+    const framesIntact = await this.window.hasIntactFrames(record.place, record.directory);
     this.records.push({ ...record, framesIntact });
     this.log.segments.claim(this.log.segments.indexOf(record.place));
   }
 }
 
-/** Reads the tail and changes nothing on the device. With `tolerant`, unreadable sectors count as damaged. */
-export function readTail(log: Log, superblock: Superblock, tolerant: boolean): Promise<Tail> {
-  return new TailReader(log, superblock, tolerant).read();
+/** Reads the tail and changes nothing on the device. */
+export function readTail(log: Log, superblock: Superblock): Promise<Tail> {
+  return new TailReader(log, superblock).read();
 }
 
 interface Commit {

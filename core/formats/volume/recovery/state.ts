@@ -58,7 +58,7 @@ export async function loadState(
   await maps.blocks.open();
   await maps.chunks.open();
 
-  const tail = await readTail(log, superblock, salvage);
+  const tail = await readTail(log, superblock);
   // Which blocks the missing records changed is unknown, so any read could give out-of-date bytes.
   if (tail.flushedRecordsMissing && !salvage) throw damaged("a flushed part of the volume's journal");
   await replay(tail, maps, environment.clock);

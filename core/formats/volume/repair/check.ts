@@ -1,4 +1,5 @@
 import { type BlockDevice, MiB } from '../../../block/block-device.js';
+import { PatientDevice } from '../../../block/patient-device.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { StackError } from '../../../runtime/errors.js';
 import type { HostClaims } from '../../../runtime/host-claim.js';
@@ -12,7 +13,7 @@ import { findSuperblock } from '../records/superblock.js';
 import { commitsOf } from '../recovery/recovery.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from '../recovery/state.js';
 import { Findings, type Report } from './findings.js';
-import { chunksIn, forEachMapping, verifyChunks, verifyPage } from './verify.js';
+import { chunksIn, forEachMapping, verifyChunks, verifyCopies, verifyPage } from './verify.js';
 
 const CACHE_BYTES = 64 * MiB;
 const DEFAULT_LEAVES_PER_PASS = 131_072;
@@ -24,13 +25,16 @@ export interface CheckOptions {
   codecs: Codecs;
   claims: HostClaims;
   repair: boolean;
+  /** A gateway's lasting EIO for a sector counts as a bad medium, as a local disk's does. */
+  trustsGateway?: boolean | undefined;
   onProgress?: (blocksVerified: number, totalBlocks: number) => void;
   /** Bounds memory: references are counted for this many leaves of the chunk table at a time. */
   leavesPerPass?: number;
 }
 
 /** Verifies every checksum and recomputes every count of a volume that is not in use. Only a repair writes. */
-export async function checkVolume(device: BlockDevice, options: CheckOptions): Promise<Report> {
+export async function checkVolume(disk: BlockDevice, options: CheckOptions): Promise<Report> {
+  const device = new PatientDevice(disk, options.environment.clock, options.trustsGateway);
   const found = await findSuperblock(device);
   if (!found) throw noVolume();
   await requireNoWriter(device, found, options.claims);
@@ -47,7 +51,7 @@ export async function checkVolume(device: BlockDevice, options: CheckOptions): P
   const claims = await Promise.all(epochs.map((held) => options.claims.take(claimName(held), refuse)));
   try {
     const state = await loadState(device, found, { ...options, cacheBytes: CACHE_BYTES, salvage: true });
-    return await new Check(state, options, epoch).run();
+    return await new Check(state, device, options, epoch).run();
   } finally {
     for (const release of claims) release?.();
   }
@@ -61,6 +65,7 @@ class Check {
 
   constructor(
     private readonly state: VolumeState,
+    private readonly device: PatientDevice,
     private readonly options: CheckOptions,
     private readonly epoch: number,
   ) {
@@ -70,7 +75,7 @@ class Check {
 
   async run(): Promise<Report> {
     const { maps, found } = this.state;
-    this.checkRoots();
+    await this.checkRoots();
     for (const tree of [maps.blocks, maps.chunks]) await tree.walk((page) => this.checkPage(tree, page));
     this.checkAccounts();
     for (let from = 0; from < Infinity;) from = await this.checkReferences(from);
@@ -80,13 +85,11 @@ class Check {
     return report;
   }
 
-  private checkRoots(): void {
+  private async checkRoots(): Promise<void> {
     const { findings } = this;
     const { found, tail, usageLost } = this.state;
     // A crash while formatting leaves some copies unwritten.
-    if (found.newest.generation > 0) {
-      for (const place of found.damagedCopies) findings.problem(`the superblock copy at byte ${place} is damaged`);
-    }
+    if (found.newest.generation > 0) await verifyCopies(this.device, found, findings);
     if (usageLost) findings.problem('the table of used space is damaged');
     for (const place of tail.rebuilt)
       findings.problem(`the journal record at byte ${place} is damaged; its successor has a copy`);
@@ -100,7 +103,7 @@ class Check {
 
   private async checkPage(tree: Tree, page: Page): Promise<void> {
     const { maps } = this.state;
-    const sound = await verifyPage(this.state, tree, page, this.findings);
+    const sound = await verifyPage(this.state, this.device, tree, page, this.findings);
     Tree.footprint(tree.pointerTo(page), (place, bytes) => this.count(place, bytes));
     if (!sound && this.options.repair) maps.cache.markDirty(page);
     if (page.level > 0) return;
@@ -141,7 +144,7 @@ class Check {
     const verifyLeaf = async (page: Page): Promise<number> => {
       // Below a lost page, the journal may have rebuilt some leaves.
       if (page.level > 0) return cursor + CHUNKS_PER_LEAF;
-      const damaged = await verifyChunks(state, page, findings);
+      const damaged = await verifyChunks(state, this.device, page, findings);
       counts.set(
         page.index,
         Float64Array.from(chunksIn(page), (chunk) =>

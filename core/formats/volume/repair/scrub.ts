@@ -1,11 +1,11 @@
 import type { BlockDevice } from '../../../block/block-device.js';
+import { PatientDevice } from '../../../block/patient-device.js';
 import type { Clock } from '../../../runtime/environment.js';
-import { messageOf, StackError } from '../../../runtime/errors.js';
-import { readBlob } from '../maps/usage.js';
+import { messageOf, StackError, unlessDamaged } from '../../../runtime/errors.js';
 import { findSuperblock } from '../records/superblock.js';
 import type { VolumeState } from '../recovery/state.js';
 import { Findings, type Report } from './findings.js';
-import { forEachMapping, verifyChunks, verifyPage } from './verify.js';
+import { forEachMapping, verifyChunks, verifyCopies, verifyPage } from './verify.js';
 
 /** Past this, neighbouring damaged chunks are remembered as one range. */
 const MAX_DAMAGED_RANGES = 1 << 20;
@@ -22,6 +22,7 @@ export class Scrub {
   readonly done: Promise<void>;
   private readonly findings: Findings;
   private readonly totalBlocks: number;
+  private readonly device: PatientDevice;
   private running = true;
   private cancelled = false;
   private error: string | null = null;
@@ -30,9 +31,10 @@ export class Scrub {
 
   constructor(
     private readonly state: VolumeState,
-    private readonly device: BlockDevice,
+    device: BlockDevice,
     private readonly clock: Clock,
   ) {
+    this.device = new PatientDevice(device, clock);
     this.findings = new Findings(state.checkpointer.superblock.logicalBlocks);
     this.totalBlocks = state.maps.liveChunks;
     this.done = this.run()
@@ -50,20 +52,20 @@ export class Scrub {
   }
 
   private async run(): Promise<void> {
-    const { state, findings } = this;
+    const { state, device, findings } = this;
     const { blocks, chunks, nextChunk } = state.maps;
     await state.checkpointer.exclusively(() => this.verifyRoots());
     await blocks.walk(async (page) => {
-      await verifyPage(state, blocks, page, findings);
+      await verifyPage(state, device, blocks, page, findings);
       await this.giveWay();
     });
     await chunks.walk(async (page) => {
       const span = chunks.span(page.level);
       if (page.index * span >= nextChunk) return;
-      await verifyPage(state, chunks, page, findings);
+      await verifyPage(state, device, chunks, page, findings);
       if (page.lost) this.markDamaged(page.index * span, (page.index + 1) * span);
       else if (page.level === 0) {
-        for (const chunk of (await verifyChunks(state, page, findings)).sort((a, b) => a - b))
+        for (const chunk of (await verifyChunks(state, device, page, findings)).sort((a, b) => a - b))
           this.markDamaged(chunk, chunk + 1);
       }
       await this.giveWay();
@@ -78,11 +80,10 @@ export class Scrub {
 
   private async verifyRoots(): Promise<void> {
     const found = await findSuperblock(this.device);
-    if (!found) this.findings.problem('every copy of the superblock is damaged');
-    for (const place of found?.damagedCopies ?? [])
-      this.findings.problem(`the superblock copy at byte ${place} is damaged`);
+    if (found) await verifyCopies(this.device, found, this.findings);
+    else this.findings.problem('every copy of the superblock is damaged');
     for (const blob of this.state.checkpointer.usageBlobs) {
-      if (!(await readBlob(this.state.log, blob)))
+      if (!(await this.state.log.readVerified(blob, this.device).catch(unlessDamaged)))
         this.findings.problem(`the table of used space, at byte ${blob.place}, is damaged`);
     }
   }

@@ -46,10 +46,13 @@ export class Collector {
     for await (const { header, directory } of window.recordsFrom(segment * segments.segmentBytes)) {
       if (segments.liveIn(segment) === 0) break;
       const items = [...entriesOf(directory, header.place)].filter(([{ kind }]) => kind === 'frame' || kind === 'page');
+      // The copy will be the only one, so wrong bytes move only once the disk has confirmed them.
+      await window.hasIntactFrames(header.place, directory);
       const record = await window.at(header.place);
       for (let at = 0; at < items.length; at += ENTRIES_PER_STEP) {
         if (!(await this.step(items.slice(at, at + ENTRIES_PER_STEP), record, header.place, claimant))) return false;
       }
+      if (segments.liveIn(segment) === 0) break;
     }
     this.counters.segmentsCollected++;
     return true;

@@ -21,6 +21,7 @@ const MAX_RANGE = GiB;
 const MAX_ZEROING = 64 * MiB;
 
 export function nbdEndpoint(label: string, address: Address, exportName: string, tls?: TlsHandshake): Endpoint {
+  let latest: NbdConnection | undefined;
   async function connect(options: ConnectOptions): Promise<Connection> {
     const wire = Wire.connect(address);
     const timer = options.clock.after(options.timeoutMs(), () =>
@@ -31,7 +32,8 @@ export function nbdEndpoint(label: string, address: Address, exportName: string,
     try {
       const terms = await negotiate(wire, exportName, tls);
       if (wire.closed) throw new StackError('ECONNRESET', 'the server closed the connection');
-      return new NbdConnection(wire, terms, options);
+      latest = new NbdConnection(wire, terms, options);
+      return latest;
     } catch (error) {
       await options.clock.yield(); // Lets our last word leave.
       wire.destroy();
@@ -41,7 +43,7 @@ export function nbdEndpoint(label: string, address: Address, exportName: string,
       options.signal?.removeEventListener('abort', giveUp);
     }
   }
-  return { label, protocol: 'nbd', lun: 0, connect };
+  return { label, protocol: 'nbd', lun: 0, connect, readTail: () => latest!.readTail() };
 }
 
 function isUnsupported(error: unknown): boolean {
@@ -134,7 +136,11 @@ class NbdConnection extends Forwarder implements Connection {
   private readonly channel: NbdChannel;
   private readonly io: BlockIo;
 
-  constructor(wire: Wire, terms: ExportTerms, options: ConnectOptions) {
+  constructor(
+    wire: Wire,
+    private readonly terms: ExportTerms,
+    options: ConnectOptions,
+  ) {
     super();
     this.size = terms.size;
     this.readOnly = (terms.flags & ExportFlag.READ_ONLY) !== 0;
@@ -163,6 +169,12 @@ class NbdConnection extends Forwarder implements Connection {
 
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     return operation(this.io, offset);
+  }
+
+  async readTail(): Promise<Buffer> {
+    const tail = Buffer.alloc(this.terms.tailBytes);
+    if (tail.length > 0) await this.channel.request(Command.READ, 0, this.size, tail.length, tail);
+    return tail;
   }
 
   async ping(): Promise<'ready'> {

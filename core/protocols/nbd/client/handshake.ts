@@ -12,6 +12,8 @@ const MAX_REPLIES_PER_OPTION = 64;
 
 export interface ExportTerms {
   size: number;
+  /** What the export has after its last whole block. */
+  tailBytes: number;
   flags: number;
   /** Requests must be multiples of it. */
   blockBytes: number;
@@ -112,5 +114,12 @@ export async function negotiate(wire: Wire, name: string, tls?: TlsHandshake): P
   const maxPayload = roundDown(Math.min(blockSizes?.readUInt32BE(8) ?? Infinity, nbd.MAX_PAYLOAD), blockBytes);
   if (maxPayload === 0) throw notNbd(`a maximum request size under ${blockBytes} bytes`);
   const flags = described.readUInt16BE(8);
-  return { size: roundDown(size, blockBytes), flags, blockBytes, maxPayload, allocationContext };
+  return {
+    size: roundDown(size, blockBytes),
+    tailBytes: size % blockBytes,
+    flags,
+    blockBytes,
+    maxPayload,
+    allocationContext,
+  };
 }
