@@ -9,6 +9,7 @@
 #include <sys/mman.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
+#include <sys/sysmacros.h>
 #include <sys/vfs.h>
 #include <unistd.h>
 
@@ -70,6 +71,50 @@ static int64_t call_inspect(const struct argument *args) {
     facts[DIRECT_UNIT] = more.stx_dio_offset_align;
 #endif
   return 0;
+}
+
+/**
+ * Takes shared OFD locks on the bytes at the offsets of one list, and releases those of a second. Then it returns a bit for each
+ * of a third that is locked through another open file.
+ */
+static int64_t call_lock_bytes(const struct argument *args) {
+  static const short TYPES[] = {F_RDLCK, F_UNLCK, F_WRLCK};
+  int64_t held = 0;
+  for (int list = 0; list < 3; list++) {
+    for (size_t i = 0; i < args[1 + list].count; i++) {
+      struct flock lock = {.l_type = TYPES[list], .l_whence = SEEK_SET, .l_start = args[1 + list].bytes[i], .l_len = 1};
+      if (fcntl(args[0].number, list < 2 ? F_OFD_SETLK : F_OFD_GETLK, &lock)) return errno = errno == EACCES ? EAGAIN : errno, -1;
+      if (list == 2 && lock.l_type != F_UNLCK) held |= 1 << i;
+    }
+  }
+  return held;
+}
+
+/** Asks for no times: once they have been read, Linux stamps the next write finely, which dirties the inode. */
+static int identify(int fd, const char *name, struct stat *status) {
+#ifdef STATX_INO
+  struct statx found;
+  if (!statx(fd, name, AT_EMPTY_PATH, STATX_INO | STATX_NLINK | STATX_SIZE, &found)) {
+    *status = (struct stat){.st_dev = makedev(found.stx_dev_major, found.stx_dev_minor),
+                            .st_ino = found.stx_ino,
+                            .st_nlink = found.stx_nlink,
+                            .st_size = found.stx_size};
+    return 0;
+  }
+#endif
+  return fstatat(fd, name, status, AT_EMPTY_PATH);
+}
+
+/** Flushes an open file if it is asked to. Then it notes the file's size, and returns what a name leads to. */
+static int64_t call_locate(const struct argument *args) {
+  enum { SAME, OTHER, NOTHING, UNLINKED };
+  int fd = args[0].number;
+  struct stat opened, named;
+  if (args[1].number && fdatasync(fd)) return -1;
+  if (identify(fd, "", &opened) || note_status(&opened, &args[3])) return -1;
+  int has_name = !identify(AT_FDCWD, (char *)args[2].bytes, &named);
+  if (has_name && named.st_dev == opened.st_dev && named.st_ino == opened.st_ino) return SAME;
+  return opened.st_nlink == 0 ? UNLINKED : has_name ? OTHER : NOTHING;
 }
 
 static int64_t call_read(const struct argument *args) {
@@ -150,6 +195,8 @@ const struct binding DISK_CALLS[] = {
     {"close", "n", call_close},
     {"inspect", "nb", call_inspect},
     {"flock", "nn", call_flock},
+    {"lockBytes", "nbbb", call_lock_bytes},
+    {"locate", "nnbb", call_locate},
     {"read", "nbn", call_read},
     {"readEach", "npb", call_read_each},
     {"readCached", "nbn", call_read_cached},

@@ -21,7 +21,7 @@ export async function openDraft(bytes: number): Promise<FileDevice> {
   try {
     await writeFile(file, '');
     await truncate(file, bytes);
-    return await FileDevice.open(file, { lock: false });
+    return await FileDevice.open(file, { lock: false, isNameless: true });
   } finally {
     await rm(folder, { recursive: true });
   }

@@ -1,7 +1,7 @@
 import { type BlockDevice, PLAIN_TRAITS, roundDown, type Traits } from '../../core/block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../core/block/forwarder.js';
 import { NotOurs, StackError } from '../../core/runtime/errors.js';
-import { FileDevice } from '../../core/transports/index.js';
+import type { FileDevice, OpenFiles } from '../../core/transports/index.js';
 import type { LoopSettings, OpenFile } from '../ioctl/codec/block-layer.js';
 
 /** `loops/MINOR.json`. */
@@ -15,7 +15,13 @@ export interface LoopRecord extends LoopSettings {
 export class LoopDisk extends Forwarder implements BlockDevice {
   file: FileDevice | undefined;
 
-  constructor(public record: LoopRecord) {
+  private release: (() => Promise<void>) | undefined;
+
+  /** Loop devices share `files`: as in Linux, several may lie on one file. */
+  constructor(
+    public record: LoopRecord,
+    private readonly files: OpenFiles,
+  ) {
     super();
   }
 
@@ -42,10 +48,10 @@ export class LoopDisk extends Forwarder implements BlockDevice {
 
   /** To the program the name may mean another file, as on a mount of its own. Such a loop device cannot outlast a restart. */
   async openSameAs({ name, inode, descriptor }: OpenFile): Promise<void> {
+    const key = `file:${inode}`;
     for (const way of [name, descriptor]) {
-      const file = await this.openFile(way).catch(() => undefined);
-      if (file?.facts.key === `file:${inode}`) return this.adopt(file);
-      await file?.close();
+      if ((await this.files.keyOf(way).catch(() => undefined)) !== key) continue;
+      if (await this.adopt(way, way !== name, (file) => file.facts.key === key)) return;
     }
     throw new StackError('ENOENT', `the daemon cannot open ${name}; use a regular file that it can reach too`);
   }
@@ -53,20 +59,31 @@ export class LoopDisk extends Forwarder implements BlockDevice {
   /** After a restart. */
   async open(): Promise<void> {
     const { file: name, token } = this.record;
-    const file = await this.openFile(name);
-    if (token === undefined || file.facts.token === token) return this.adopt(file);
-    await file.close();
-    throw new NotOurs(`${name} is not the file that was attached`);
+    if (!(await this.adopt(name, false, (file) => token === undefined || file.facts.token === token)))
+      throw new NotOurs(`${name} is not the file that was attached`);
   }
 
-  /** As in Linux it takes no lock, since cryptsetup and sfdisk take their own on the file. */
-  private openFile(name: string): Promise<FileDevice> {
-    return FileDevice.open(name, { readOnly: this.record.readOnly, lock: false });
+  /** Flushes first, if it is the file's last user. */
+  async close(): Promise<void> {
+    const { release } = this;
+    this.release = undefined;
+    await release?.();
   }
 
-  private adopt(file: FileDevice): void {
-    this.record = { ...this.record, token: file.facts.token };
-    this.file = file;
+  private async adopt(name: string, isNameless: boolean, isRight: (file: FileDevice) => boolean): Promise<boolean> {
+    const onlyReads = this.record.readOnly;
+    const shared = await this.files.open(name, { onlyReads, isNameless });
+    const { device: file } = shared;
+    try {
+      if (!isRight(file)) return false;
+      const stopWriting = onlyReads ? undefined : await this.files.holdForWriting(file);
+      this.release = () => Promise.resolve(stopWriting?.()).then(() => shared.release());
+      this.record = { ...this.record, token: file.facts.token };
+      this.file = file;
+      return true;
+    } finally {
+      if (this.file !== file) await shared.release();
+    }
   }
 
   protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {

@@ -5,7 +5,7 @@ import { ignore } from '../../core/runtime/async.js';
 import { settlesWithin } from '../../core/runtime/environment.js';
 import { invalid, messageOf, StackError } from '../../core/runtime/errors.js';
 import { IMAGE_MAJOR } from '../../core/target-api/names.js';
-import { AT_STOP, DEFAULT_TIMEOUT_MS } from '../../core/transports/index.js';
+import { DEFAULT_TIMEOUT_MS, OpenFiles } from '../../core/transports/index.js';
 import type { LoopSettings, OpenFile } from '../ioctl/codec/block-layer.js';
 import type { StateFiles } from '../site/files.js';
 import { RecordFolder } from '../state/index.js';
@@ -25,6 +25,8 @@ interface Loop {
   isAttached: boolean;
   /** Opens the file again after a restart. */
   pursuit?: Pursuit;
+  /** Set once it is detached. */
+  closing?: Promise<unknown>;
   unregister(): void;
 }
 
@@ -48,6 +50,7 @@ function checked(record: LoopRecord): LoopRecord {
 export class Loops {
   readonly folder: RecordFolder<LoopRecord>;
   private readonly byMinor = new Map<number, Loop>();
+  private readonly images = new OpenFiles('loop');
   private readonly closing = new Set<Promise<unknown>>();
 
   constructor(
@@ -113,14 +116,19 @@ export class Loops {
       return checked({ ...disk.record, ...settings, file: disk.record.file, token: disk.record.token });
     };
     await this.folder.change(String(minor), upcoming, () => (disk.record = upcoming()));
-    await disk.file?.refresh();
+    // Changing nothing is how a program says that it has resized the file.
+    await (Object.keys(settings).length === 0 ? disk.file?.acceptSize() : disk.file?.refresh());
     this.mapper.registry.changes++;
-    this.detachIfUnused(loop);
+    if (this.detachIfUnused(loop)) await this.awaitUnlocking(loop);
   }
 
   /** For those that only saved tables were waiting for. */
   detachUnused(): void {
     for (const loop of this.byMinor.values()) if (loop.pursuit) this.detachIfUnused(loop);
+  }
+
+  checkFiles(): void {
+    for (const { disk } of this.byMinor.values()) void disk.file?.checkWhereabouts();
   }
 
   status(): StatusItem[] {
@@ -129,12 +137,16 @@ export class Loops {
       const trouble = pursuit && !disk.file && pursuit.trouble(`loop${minor}`, giveUp);
       const next = `put ${disk.record.file} back; or ${giveUp}`;
       const hang = disk.obstacle && { state: 'down', cause: disk.obstacle, next: 'see to the disk that holds it' };
-      return statusItem('file', sourceOf(minor), trouble ? { ...trouble, next } : hang || 'open');
+      return statusItem(
+        'file',
+        sourceOf(minor),
+        trouble ? { ...trouble, next } : hang || (disk.file?.trouble ?? 'open'),
+      );
     });
   }
 
   stopWaiting(): void {
-    for (const { disk } of this.byMinor.values()) disk.file?.watch(AT_STOP);
+    this.images.stopWaiting();
   }
 
   /** Call after the mapper has closed. Resolves with whether everything was flushed. */
@@ -147,10 +159,10 @@ export class Loops {
   }
 
   private add(minor: number, record: LoopRecord): Loop {
-    const disk = new LoopDisk(record);
+    const disk = new LoopDisk(record, this.images);
     const release = async (): Promise<void> => {
       loop.users--;
-      this.detachIfUnused(loop);
+      if (this.detachIfUnused(loop)) await this.awaitUnlocking(loop);
     };
     const entry = {
       number: `${IMAGE_MAJOR}:${minor}`,
@@ -180,14 +192,20 @@ export class Loops {
     this.byMinor.delete(loop.minor);
     this.folder.save(String(loop.minor)).catch(ignore);
     const closing = Promise.resolve(loop.pursuit?.stop()).then(() => this.closeFile(loop.disk));
+    loop.closing = closing;
     this.closing.add(closing);
     void closing.then(() => this.closing.delete(closing));
   }
 
-  private closeFile({ file, record }: LoopDisk): Promise<boolean> {
-    return Promise.resolve(file?.close()).then(
+  /** The caller's next command may need the file. */
+  private async awaitUnlocking({ closing }: Loop): Promise<void> {
+    if (closing) await settlesWithin(this.mapper.environment.clock, DEFAULT_TIMEOUT_MS, closing);
+  }
+
+  private closeFile(disk: LoopDisk): Promise<boolean> {
+    return disk.close().then(
       () => true,
-      (error: unknown) => (this.mapper.environment.log.warn(`${record.file}: ${messageOf(error)}`), false),
+      (error: unknown) => (this.mapper.environment.log.warn(`${disk.record.file}: ${messageOf(error)}`), false),
     );
   }
 }

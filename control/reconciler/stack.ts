@@ -279,5 +279,6 @@ export class Stack implements Host {
     this.volumes.report();
     this.mapper.finishDeferredRemovals();
     this.records.loops.detachUnused();
+    this.records.loops.checkFiles();
   };
 }

@@ -1,7 +1,7 @@
 // Reads the state of every object of a stack. It waits for no device, so it answers while they hang.
 import { type Entry, MappedDevice, type Mapper, StandIn } from '../../core/mapper/index.js';
 import type { Trouble } from '../../core/target-api/target.js';
-import { isUri, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
+import { FileDevice, isUri, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
 import { mapItems, type Monitor, pathItems } from '../monitor/index.js';
 import { describeLower, isPathName, lowersOf, MAPPED_PREFIX, mappedLower, type SavedLower } from '../state/index.js';
 import { type Status, statusItem, type StatusItem } from '../text/status.js';
@@ -107,7 +107,8 @@ class Survey {
       const next = isLink
         ? 'bring its server back with the same disk; it is tried again every second'
         : 'see to the disk or server that holds it; its requests wait until it answers';
-      const state = cause ? { state: 'down', cause, next } : lower.readOnly ? 'read-only' : 'open';
+      const trouble = lower instanceof FileDevice ? lower.trouble : undefined;
+      const state = cause ? { state: 'down', cause, next } : (trouble ?? (lower.readOnly ? 'read-only' : 'open'));
       return statusItem(isUri(source) ? 'uri' : 'file', withoutSecrets(source), state);
     });
   }

@@ -170,7 +170,8 @@ export class TableBuilder {
   }
 
   private async open(type: string, name: string, bytesNeeded: number, use: Use | undefined): Promise<Entry> {
-    const entry = this.opened.get(name) ?? (await this.openOnce(type, name));
+    const entry =
+      this.opened.get(name) ?? (await this.openOnce(type, name, use === 'read only' || this.table.readOnly));
     const { device } = entry;
     const requireRoom = (): void => {
       // As in Linux, a mapped device that has no table yet may be named.
@@ -199,9 +200,9 @@ export class TableBuilder {
     return this.services.keeper.admit(this.owner, entry, type);
   }
 
-  private async openOnce(type: string, name: string): Promise<Entry> {
+  private async openOnce(type: string, name: string, onlyReads: boolean): Promise<Entry> {
     const { folder, saved } = this.request;
-    const { entry, release } = await this.services.registry.open(name, folder, saved?.numbers.get(name));
+    const { entry, release } = await this.services.registry.open(name, folder, saved?.numbers.get(name), onlyReads);
     if (this.table.dependencies.has(entry.number)) return release().then(() => (this.opened.set(name, entry), entry));
     const dismiss = await this.admit(entry, type).catch((error: unknown) =>
       release().then(() => Promise.reject(error as Error)),

@@ -16,6 +16,9 @@ export const Fact = {
   COUNT: 9,
 } as const;
 
+/** What `locate` finds under the name of an open file. `UNLINKED` is for a file that has no name left at all. */
+export const Found = { SAME: 0, OTHER: 1, NOTHING: 2, UNLINKED: 3 } as const;
+
 /** `native/disk.c` and `native/zones.c` say what each does. Each gives its result, or a negative errno. */
 export interface DiskCalls {
   lookUp(name: Buffer, facts: BigUint64Array): Promise<number>;
@@ -23,6 +26,8 @@ export interface DiskCalls {
   close(fd: number): Promise<number>;
   inspect(fd: number, facts: BigUint64Array): Promise<number>;
   flock(fd: number, operation: number): Promise<number>;
+  lockBytes(fd: number, taken: Buffer, released: Buffer, probed: Buffer): Promise<number>;
+  locate(fd: number, syncs: number, name: Buffer, facts: BigUint64Array): Promise<number>;
   read(fd: number, into: Buffer, offset: number): Promise<number>;
   readEach(fd: number, parts: readonly Buffer[], offsets: Float64Array): Promise<number>;
   writeEach(fd: number, parts: readonly Buffer[], offsets: Float64Array): Promise<number>;
@@ -35,4 +40,4 @@ export interface DiskCalls {
   resetZones(fd: number, sector: number, sectors: number): Promise<number>;
 }
 
-export const { EAGAIN, EINVAL, EIO, ENOTSUP } = constants.errno;
+export const { EAGAIN, EINVAL, EIO, ENOLCK, ENOTSUP } = constants.errno;

@@ -1,29 +1,14 @@
 // Stands in for the addon. Locks are as safe as with it. Holes are neither made nor found, and all files share Node's threads.
-import { spawnSync } from 'node:child_process';
 import fs, { type BigIntStats } from 'node:fs';
 import { readFile, stat, statfs } from 'node:fs/promises';
 import { promisify } from 'node:util';
-import { type DiskCalls, EAGAIN, EIO, ENOTSUP, Fact } from './disk-calls.js';
+import { type DiskCalls, EIO, ENOTSUP, Fact, Found } from './disk-calls.js';
 import { StackError } from './errors.js';
+import { flock, lockBytes } from './portable-locks.js';
 import { SECTOR } from './units.js';
-
-const LOCK_EXCLUSIVE = 2;
 
 const unsupported = (): number => -ENOTSUP;
 const no = (): number => 0;
-
-/** The lock belongs to the open file, so it outlives the program that takes it. */
-function flock(fd: number, operation: number): number {
-  const { status, error } = spawnSync('flock', ['-n', operation & LOCK_EXCLUSIVE ? '-x' : '-s', '3'], {
-    stdio: ['ignore', 'ignore', 'ignore', fd],
-  });
-  if (error)
-    throw new StackError(
-      'ENOTSUP',
-      'files cannot be locked; install flock (util-linux), or a C compiler and dmstack again',
-    );
-  return status === 0 ? 0 : status === 1 ? -EAGAIN : -ENOTSUP;
-}
 
 /** Only a Unix socket tells this way. */
 function hasHungUp(fd: number): number {
@@ -63,12 +48,38 @@ async function inspect(fd: number, facts: BigUint64Array): Promise<void> {
     facts[Fact.FILE_SYSTEM] = BigInt((await statfs(`/proc/self/fd/${fd}`).catch(() => ({ type: 0 }))).type >>> 0);
     return;
   }
-  const rdev = Number(status.rdev);
-  const [major, minor] = [(rdev >>> 8) & 0xfff, (rdev & 0xff) | ((rdev >>> 12) & 0xfff00)];
-  const attribute = async (name: string): Promise<bigint> =>
-    BigInt(await readFile(`/sys/dev/block/${major}:${minor}/${name}`, 'utf8'));
-  facts[Fact.SIZE] = BigInt(SECTOR) * (await attribute('size'));
-  facts[Fact.IS_PROTECTED] = await attribute('ro');
+  facts[Fact.SIZE] = BigInt(SECTOR) * BigInt(await attributeOf(status, 'size'));
+  facts[Fact.IS_PROTECTED] = BigInt(await attributeOf(status, 'ro'));
+  // A partition has its disk's queue.
+  const unit = attributeOf(status, 'queue/logical_block_size').catch(() =>
+    attributeOf(status, '../queue/logical_block_size'),
+  );
+  facts[Fact.DIRECT_UNIT] = BigInt(await unit);
+}
+
+function attributeOf(blockDevice: BigIntStats, name: string): Promise<string> {
+  const rdev = Number(blockDevice.rdev);
+  const major = (rdev >>> 8) & 0xfff;
+  const minor = (rdev & 0xff) | ((rdev >>> 12) & 0xfff00);
+  return readFile(`/sys/dev/block/${major}:${minor}/${name}`, 'utf8');
+}
+
+async function locate(fd: number, syncs: number, name: Buffer, facts: BigUint64Array): Promise<number> {
+  if (syncs) await promisify(fs.fdatasync)(fd);
+  const opened = await promisify(fs.fstat)(fd, { bigint: true });
+  noteStatus(opened, facts);
+  const named = await stat(name.subarray(0, -1), { bigint: true }).catch(() => undefined);
+  if (named?.dev === opened.dev && named.ino === opened.ino) return Found.SAME;
+  if (opened.nlink === 0n) return Found.UNLINKED;
+  return named ? Found.OTHER : Found.NOTHING;
+}
+
+/** A zoned disk must not pass for an ordinary one. A partition has no queue of its own, and no zones. */
+async function zoneSectors(fd: number): Promise<number> {
+  const status = await promisify(fs.fstat)(fd, { bigint: true });
+  const model = await attributeOf(status, 'queue/zoned').catch(() => 'none');
+  if (model.trim() === 'none') return 0;
+  throw new StackError('ENOTSUP', 'a zoned disk needs the native addon; install a C compiler, then dmstack again');
 }
 
 async function writeWhole(fd: number, part: Buffer, offset: number): Promise<void> {
@@ -83,6 +94,8 @@ export const portableDiskCalls: DiskCalls = {
   close: (fd) => resultOf(promisify(fs.close)(fd)),
   inspect: (fd, facts) => resultOf(inspect(fd, facts)),
   flock: async (fd, operation) => flock(fd, operation),
+  lockBytes,
+  locate: (fd, syncs, name, facts) => resultOf(locate(fd, syncs, name, facts)),
   read: (fd, into, offset) =>
     resultOf(promisify(fs.read)(fd, into, 0, into.length, offset).then(({ bytesRead }) => bytesRead)),
   readEach: async () => -ENOTSUP,
@@ -94,7 +107,7 @@ export const portableDiskCalls: DiskCalls = {
   dropCache: async () => -ENOTSUP,
   fallocate: async () => -ENOTSUP,
   findData: async () => -ENOTSUP,
-  zoneSectors: async () => -ENOTSUP,
+  zoneSectors,
   reportZones: async () => -ENOTSUP,
   resetZones: async () => -ENOTSUP,
 };

@@ -13,6 +13,7 @@ import { StderrLogger } from '../../text/logger.js';
 const USAGE = `Usage: dmstack gateway FILE [--socket PATH | --listen [HOST:]PORT] [--name NAME] [--read-only]
 
 Serves an image or block device over NBD. Several gateways may serve one file: each is a path to it.
+A file that QEMU or a daemon writes is refused, and they are kept out in turn.
 Prints the URI, then "ready".
 
   --socket PATH           A Unix socket for its owner alone. The default is FILE.sock.
@@ -48,7 +49,7 @@ export const run: Command = async (args) => {
     ? await permittedAddress(listen, Boolean(tls ?? allowed), 'add --tls-certificates DIR, or --allow-plaintext')
     : { path: resolve(values.socket ?? `${positionals[0]}.sock`) };
   if ('path' in wanted) await clearStaleSocket(wanted.path);
-  const device = await FileDevice.open(positionals[0]!, { readOnly: values['read-only'], lock: false });
+  const device = await FileDevice.open(positionals[0]!, { readOnly: values['read-only'], lock: 'gateway' });
   if (values['drop-writes']) device.write = () => Promise.resolve();
   const exports: Exports = {
     names: () => [name],

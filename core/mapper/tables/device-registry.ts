@@ -59,10 +59,11 @@ export class DeviceRegistry {
     return [...this.byNumber.values()];
   }
 
-  /** No event says that a file may now be written, or that an array no longer protects a disk. */
+  /** No event says that a file may now be written or has been replaced, or that an array no longer protects a disk. */
   probeReadOnly(): void {
     for (const { disk } of this.direct.values()) {
       const { lower } = disk!;
+      if (lower instanceof FileDevice) void lower.checkWhereabouts();
       if (lower instanceof FileDevice && lower.readOnly) void lower.tryWriting();
       else if (lower instanceof ReconnectingDevice && lower.readOnly && lower.isConnected && lower.stalledMs === 0)
         lower.ping().catch(ignore);
@@ -94,19 +95,26 @@ export class DeviceRegistry {
     return this.direct.get(await this.directKey(name, folder));
   }
 
-  /** A file or URI that is not open yet gets the `preferred` number, if that is free. */
-  async open(
-    name: string,
-    folder: string,
-    preferred?: string,
-  ): Promise<{ entry: Entry; release: () => Promise<void> }> {
+  /** A file or URI that is not open yet gets the `preferred` number, if that is free. A file is locked for its use. */
+  async open(name: string, folder: string, preferred?: string, onlyReads = false): Promise<Held> {
+    const { entry, release } = await this.hold(name, folder, preferred, onlyReads);
+    const file = entry.disk?.lower;
+    if (onlyReads || !(file instanceof FileDevice)) return { entry, release };
+    const stopWriting = await this.files.holdForWriting(file).catch(async (error: unknown) => {
+      await release();
+      throw error;
+    });
+    return { entry, release: () => stopWriting().then(release) };
+  }
+
+  private async hold(name: string, folder: string, preferred: string | undefined, onlyReads: boolean): Promise<Held> {
     this.refuseAmbiguous(name);
     const known = await this.find(name, folder);
     const file = known?.disk?.lower;
     if (file instanceof FileDevice && file.file.isOpen) await this.files.refresh(file);
     if (known && this.byNumber.get(known.number) === known) return { entry: known, release: known.hold() };
     const key = await this.directKey(name, folder);
-    const opened = await this.openDirect(name, folder);
+    const opened = await this.openDirect(name, folder, onlyReads);
     const rival = this.direct.get(key);
     const entry = rival ?? this.addDirect(key, opened, preferred);
     const release = entry.hold();
@@ -134,9 +142,9 @@ export class DeviceRegistry {
     });
   }
 
-  private async openDirect(name: string, folder: string): Promise<DirectDevice> {
+  private async openDirect(name: string, folder: string, onlyReads: boolean): Promise<DirectDevice> {
     if (!isUri(name)) {
-      const file = await this.files.open(resolve(folder, name));
+      const file = await this.files.open(resolve(folder, name), { onlyReads });
       return { device: file.device, source: resolve(folder, name), close: () => file.release() };
     }
     const device = new ReconnectingDevice(this.endpointFor(name, folder), this.environment);
@@ -173,6 +181,11 @@ export class DeviceRegistry {
     this.direct.set(key, entry);
     return entry;
   }
+}
+
+interface Held {
+  entry: Entry;
+  release: () => Promise<void>;
 }
 
 interface DirectDevice {

@@ -4,8 +4,6 @@ import { retireBuffer } from '../../runtime/buffer-pool.js';
 import { type Clock, systemClock } from '../../runtime/environment.js';
 import { DoubtfulWrite, StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
-import { Lock } from '../../runtime/syscalls.js';
-import { EAGAIN } from '../../runtime/disk-calls.js';
 import { factsFrom, failure, type FileFacts, nameOf } from './facts.js';
 
 /** What one file may take of the process, however long it hangs. */
@@ -97,11 +95,6 @@ export class Descriptor {
 
   inspect(): Promise<FileFacts> {
     return factsFrom(this.path, (facts) => this.call('read', (fd) => native.onOwnThread.inspect(fd, facts)));
-  }
-
-  /** Holds until the file is closed. A file system without locks counts as locked. */
-  async tryLock(mode: keyof typeof Lock): Promise<boolean> {
-    return (await this.call('read', (fd) => native.onOwnThread.flock(fd, Lock[mode]))) !== -EAGAIN;
   }
 
   /** From now on, a timeout of silence abandons the file. `probe` makes a quick call while only slow ones are under way. */

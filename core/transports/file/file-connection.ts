@@ -1,6 +1,4 @@
-import type { BlockIo } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
-import { Realigned } from '../../block/realigned.js';
 import {
   type Connection,
   type ConnectOptions,
@@ -26,7 +24,6 @@ export class FileConnection extends Forwarder implements Connection {
   readonly size: number;
   readonly sectorSize: number | undefined;
   readonly identity: Identity;
-  private readonly io: BlockIo;
   private departure: Departure | undefined;
   private closing: Promise<void> | undefined;
 
@@ -39,8 +36,7 @@ export class FileConnection extends Forwarder implements Connection {
   ) {
     super();
     this.size = direct.size;
-    this.sectorSize = direct.unit! > SECTOR ? direct.unit : undefined;
-    this.io = this.sectorSize ? new Realigned(direct, this.sectorSize) : direct;
+    this.sectorSize = direct.traits.sectorSize > SECTOR ? direct.traits.sectorSize : undefined;
     this.identity = { ...NO_IDENTITY, serial: direct.facts.key };
     direct.watch({
       clock: options.clock,
@@ -66,7 +62,7 @@ export class FileConnection extends Forwarder implements Connection {
 
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     if (this.closing) return Promise.reject(new StackError('ENOTCONN', `${this.direct.path}: closed`));
-    return operation(this.io, offset);
+    return operation(this.direct, offset);
   }
 
   async ping(): Promise<'ready'> {
@@ -78,7 +74,8 @@ export class FileConnection extends Forwarder implements Connection {
         await locked.device.tryWriting();
         return 0;
       });
-      if (direct.facts.kind === 'block') await direct.refresh();
+      await (direct.facts.kind === 'block' ? direct.refresh() : direct.checkWhereabouts());
+      if (direct.trouble) throw new StackError('ENODEV', `${direct.path}: ${direct.trouble.cause}`);
       await direct.probe();
     } catch (error) {
       this.abandon(messageOf(error).replace(`${direct.path}: `, ''));

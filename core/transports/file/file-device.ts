@@ -1,76 +1,88 @@
 import { constants } from 'node:fs';
-import {
-  type BlockDevice,
-  type Extent,
-  PLAIN_TRAITS,
-  roundDown,
-  roundUp,
-  SECTOR,
-  type Traits,
-  writeZeroBytes,
-} from '../../block/block-device.js';
+import { type BlockDevice, type BlockIo, type Extent, PLAIN_TRAITS, roundDown, SECTOR, type Traits } from '../../block/block-device.js';
 import type { ZonedDisk } from '../../block/zoned-disk.js';
 import { coalesced, ignore } from '../../runtime/async.js';
-import { EINVAL, ENOTSUP } from '../../runtime/disk-calls.js';
 import { systemClock } from '../../runtime/environment.js';
 import { codeOf, StackError } from '../../runtime/errors.js';
-import { hasAddon, native } from '../../runtime/native.js';
-import { type Deadlines, Descriptor } from './descriptor.js';
+import { native } from '../../runtime/native.js';
+import type { Deadlines, Descriptor } from './descriptor.js';
 import { failure, type FileFacts, fileKey } from './facts.js';
-import { CachedTransfers, CopiedTransfers, type Transfers } from './transfers.js';
+import { fileIo } from './file-io.js';
+import { ImageLock, type LockKind } from './image-lock.js';
+import { closingOnFailure, mayBeShared, openCached, type OpenedFile, openUncached } from './opening.js';
+import { type FileTrouble, Whereabouts } from './whereabouts.js';
 import { ZonedBlockDevice } from './zoned-block-device.js';
 
-const { O_DIRECT, O_EXCL, O_RDONLY, O_RDWR } = constants;
-const PUNCH_HOLE = 0x3;
-const ZERO_RANGE = 0x11;
-const MAX_EXTENTS = 1024;
+const { O_EXCL, O_RDONLY, O_RDWR } = constants;
 const HANGING_MS = 1000;
 const HANGING_FLUSH_MS = 20_000;
 
 export interface FileOptions {
   /** By default a file that we may not write is opened read-only. */
   readOnly?: boolean;
-  /** Keeps other dmstack processes out. On by default. */
-  lock?: boolean;
+  /** Keeps QEMU and other dmstack processes out. `true` is `sole`, and the default. */
+  lock?: boolean | LockKind;
+  /** Takes a reader's lock for now, though it opens the file for writing. */
+  onlyReads?: boolean;
+  /** Nobody will look for it under this name again, so it may lose that. */
+  isNameless?: boolean;
 }
 
-/** An image file or a block device. Bytes after its last whole sector are left alone. */
+/**
+ * An image file or a block device. Bytes after its last whole sector are left alone.
+ *
+ * - One that has a lock is written only under a writer's lock.
+ * - A block device or a remote file is used below the page cache.
+ * - No flush succeeds if a restart would miss what was written (see `Whereabouts`).
+ */
 export class FileDevice implements BlockDevice {
   size = 0;
   lossCount = 0;
-  private transfers: Transfers;
-  private unflushed = false;
+  file: Descriptor;
+  facts: FileFacts;
+  readonly traits: Traits;
+  private readonly unit: number | undefined;
+  private readonly whereabouts: Whereabouts | undefined;
+  private io: BlockIo;
+  private wasChanged = false;
   private closed = false;
   private flushFailure: StackError | undefined;
 
   private constructor(
-    public file: Descriptor,
-    public facts: FileFacts,
+    { file, facts, unit }: OpenedFile,
     /** Whether it was opened for writing. */
     public mayWrite: boolean,
-    /** Set for a path: what its requests must be multiples of. */
-    readonly unit?: number,
+    private readonly lock?: ImageLock,
+    isNameless = false,
   ) {
-    this.transfers = new (unit ? CopiedTransfers : CachedTransfers)(file, facts.kind);
+    this.file = file;
+    this.facts = facts;
+    this.unit = unit;
+    this.traits = {
+      ...PLAIN_TRAITS,
+      sectorSize: unit ?? SECTOR,
+      allocatesOnWrite: facts.kind === 'local',
+      isExclusive: lock?.kind === 'sole' && lock.isReal && !mayBeShared(facts),
+    };
+    this.io = fileIo({ file, facts, unit }, this.flush);
+    this.whereabouts = facts.kind === 'block' ? undefined : new Whereabouts(file.path, facts, !isNameless);
     this.adopt(facts);
   }
 
   static async open(path: string, options: FileOptions = {}): Promise<FileDevice> {
-    const isBlock = (await fileKey(path)).startsWith('block:');
-    const { readOnly = false, lock = true } = options;
-    let file: Descriptor;
+    const { readOnly = false, lock = true, onlyReads = false, isNameless } = options;
+    const kind = lock === true ? 'sole' : lock;
+    let opened: OpenedFile;
     try {
-      // On a block device O_EXCL refuses one that is mounted.
-      file = await Descriptor.open(path, readOnly ? O_RDONLY : O_RDWR | (isBlock && lock ? O_EXCL : 0));
+      opened = await openFor(kind, path, readOnly);
     } catch (error) {
       if (readOnly || !['EACCES', 'EROFS', 'EPERM'].includes(codeOf(error))) throw error;
       return FileDevice.open(path, { ...options, readOnly: true });
     }
-    return closingOnFailure(file, async () => {
-      if (lock && !(await file.tryLock(readOnly ? 'shared' : 'exclusive')))
-        throw new StackError('EBUSY', `${path}: another process has it locked; stop the daemon or tool that uses it`);
-      return new FileDevice(file, await file.inspect(), !readOnly);
-    });
+    const { file, facts } = opened;
+    const imageLock = kind ? new ImageLock(file, facts.kind, kind) : undefined;
+    await closingOnFailure(file, async () => imageLock?.take(!readOnly && !onlyReads && !facts.isProtected));
+    return new FileDevice(opened, !readOnly, imageLock, isNameless);
   }
 
   get path(): string {
@@ -81,8 +93,9 @@ export class FileDevice implements BlockDevice {
     return !this.mayWrite || this.facts.isProtected;
   }
 
-  get traits(): Traits {
-    return { ...PLAIN_TRAITS, allocatesOnWrite: this.facts.kind === 'local' };
+  /** As of the last flush or `checkWhereabouts`. */
+  get trouble(): FileTrouble | undefined {
+    return this.whereabouts?.trouble;
   }
 
   get obstacle(): string | undefined {
@@ -96,17 +109,25 @@ export class FileDevice implements BlockDevice {
    * A local file has only one, so it keeps it where O_DIRECT would not take single sectors.
    */
   async openDirect(path: string): Promise<FileDevice> {
-    const { kind, directUnit, key } = this.facts;
-    const isDirect = kind === 'remote' || (hasAddon && (kind === 'block' || directUnit === SECTOR));
-    const flags = this.mayWrite ? O_RDWR : O_RDONLY;
-    const file = await Descriptor.open(path, flags | (isDirect ? O_DIRECT : 0)).catch((error: Error) =>
-      codeOf(error) === 'EINVAL' ? Descriptor.open(path, flags) : Promise.reject(error),
-    );
-    return closingOnFailure(file, async () => {
-      const facts = await file.inspect();
-      if (facts.key !== key) throw new StackError('ENODEV', `${path}: was replaced`);
-      return new FileDevice(file, facts, this.mayWrite, isDirect ? Math.max(SECTOR, directUnit) : SECTOR);
-    });
+    const { facts, mayWrite } = this;
+    const flags = mayWrite ? O_RDWR : O_RDONLY;
+    if (mayBeShared(facts) || facts.directUnit === SECTOR)
+      return new FileDevice(await openUncached(path, flags, facts.key), mayWrite);
+    return new FileDevice({ ...(await openCached(path, flags, facts.key)), unit: SECTOR }, mayWrite);
+  }
+
+  /** Holds a writer's lock until the returned function is called. A file that is read-only gets it once it may be written. */
+  async holdForWriting(): Promise<() => Promise<void>> {
+    const { lock } = this;
+    if (!lock) return () => Promise.resolve();
+    const release = lock.addWriter();
+    try {
+      if (!this.readOnly) await lock.raise();
+      return release;
+    } catch (error) {
+      await release();
+      throw error;
+    }
   }
 
   async openZones(): Promise<ZonedDisk | undefined> {
@@ -124,27 +145,42 @@ export class FileDevice implements BlockDevice {
   /** Learns its size again, and whether it is write-protected. */
   readonly refresh = coalesced(async () => this.adopt(await this.file.inspect()));
 
+  /** For a file that its user has shortened on purpose. */
+  async acceptSize(): Promise<void> {
+    const facts = await this.file.inspect();
+    this.whereabouts?.acceptLength(facts.size);
+    this.adopt(facts);
+  }
+
+  /** Brings `trouble` up to date. It never rejects: a file that does not answer shows in `obstacle`. */
+  readonly checkWhereabouts = coalesced(async () => {
+    await this.whereabouts?.look(this.file, false).catch(ignore);
+  });
+
   /** From now on, silence makes every request fail. */
   watch(deadlines: Deadlines): void {
     if (!this.file.watchdog) this.file.watch(deadlines, () => this.probe());
   }
 
   read(offset: number, into: Buffer): Promise<void> {
-    return this.transfers.read(offset, into);
+    const { whereabouts } = this;
+    if (whereabouts && offset + into.length > whereabouts.cutAt) return Promise.reject(whereabouts.refusal!);
+    return this.io.read(offset, into);
   }
 
   write(offset: number, data: Buffer): Promise<void> {
-    const refusal = this.beginChange();
-    return refusal ? Promise.reject(refusal) : this.transfers.write(offset, data);
+    if (this.mayChangeAtOnce(offset + data.length)) return this.io.write(offset, data);
+    return this.prepareChange(offset + data.length).then(() => this.io.write(offset, data));
   }
 
   async writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
-    if (mayUnmap && (await this.fallocate(PUNCH_HOLE, offset, length))) return;
-    if (!(await this.fallocate(ZERO_RANGE, offset, length))) await writeZeroBytes(this, offset, length);
+    if (!this.mayChangeAtOnce(offset + length)) await this.prepareChange(offset + length);
+    await this.io.writeZeroes(offset, length, mayUnmap);
   }
 
   async discard(offset: number, length: number): Promise<void> {
-    await this.fallocate(PUNCH_HOLE, offset, length);
+    if (!this.mayChangeAtOnce(offset + length)) await this.prepareChange(offset + length);
+    await this.io.discard(offset, length);
   }
 
   /**
@@ -154,34 +190,29 @@ export class FileDevice implements BlockDevice {
   readonly flush = coalesced(async () => {
     if (this.flushFailure) throw this.flushFailure;
     if (!this.mayWrite || this.closed) return;
-    const result = await this.file.call('flush', (fd) => native.onOwnThread.syncData(fd));
-    if (result >= 0) return;
+    const result = await (this.whereabouts?.look(this.file, true) ??
+      this.file.call('flush', (fd) => native.onOwnThread.syncData(fd)));
+    if (result >= 0) {
+      const refusal = this.wasChanged && this.whereabouts?.refusal;
+      if (refusal) throw refusal;
+      return;
+    }
     const error = failure(`${this.path}: flush failed`, result);
     if ((await this.file.call('flush', (fd) => native.onOwnThread.dropCache(fd))) < 0) this.flushFailure = error;
     this.lossCount++;
     throw error;
   });
 
-  async extents(offset: number, length: number): Promise<Extent[]> {
-    const [end, edges] = [offset + length, new Float64Array(MAX_EXTENTS)];
-    const hasHoles = this.facts.kind === 'local' || this.facts.kind === 'memory';
-    const count = hasHoles
-      ? await this.file.call('read', (fd) => native.onOwnThread.findData(fd, offset, end, edges))
-      : 0;
-    const extents: Extent[] = [];
-    for (let i = 0, position = offset; i < count; i++) {
-      const hole = i % 2 === 0;
-      const stop = Math.min(end, (hole ? roundDown : roundUp)(edges[i]!, SECTOR));
-      if (stop > position) extents.push({ length: stop - position, hole });
-      position = Math.max(position, stop);
-    }
-    return extents.length > 0 ? extents : [{ length, hole: false }];
+  extents(offset: number, length: number): Promise<Extent[]> {
+    const { whereabouts } = this;
+    if (whereabouts && offset + length > whereabouts.cutAt) return Promise.resolve([{ length, hole: false }]);
+    return this.io.extents(offset, length);
   }
 
   /** Flushes first. */
   async close(): Promise<void> {
     try {
-      if (this.unflushed) await this.flush();
+      if (this.wasChanged) await this.flush();
     } finally {
       this.closed = true;
       await this.file.close();
@@ -201,46 +232,51 @@ export class FileDevice implements BlockDevice {
 
   private adopt(facts: FileFacts): void {
     this.facts = facts;
+    this.whereabouts?.noteLength(facts.size);
     this.size = roundDown(facts.size, this.unit ?? SECTOR);
   }
 
   private async reopenToWrite(): Promise<void> {
-    if (this.facts.kind === 'block') return;
-    const [old, file] = [this.file, await Descriptor.open(this.path, O_RDWR)];
+    const { file: old, facts, lock, unit } = this;
+    if (facts.kind === 'block' || !lock) return;
+    const { file } = await (unit ? openUncached : openCached)(this.path, O_RDWR, facts.key);
     await closingOnFailure(file, async () => {
-      // Our own shared lock would keep the exclusive one out.
-      const isOurs = (await file.inspect()).key === this.facts.key && (await file.tryLock('shared'));
-      if (!isOurs || this.closed || old.watchdog) throw new StackError('ENODEV', `${this.path}: was replaced`);
+      if (this.closed || old.watchdog) throw new StackError('ESHUTDOWN', `${this.path}: closed`);
+      await lock.moveTo(file);
+      if (this.closed) throw new StackError('ESHUTDOWN', `${this.path}: closed`);
     });
-    [this.file, this.transfers] = [file, new CachedTransfers(file, this.facts.kind)];
-    await old.closeWhenIdle();
-    if (await file.tryLock('exclusive')) this.mayWrite = true;
-    else await file.tryLock('shared');
+    this.file = file;
+    this.io = fileIo({ file, facts, unit }, this.flush);
+    await old.closeWhenIdle(); // Its lock would keep our own writer out.
+    if (lock.hasWriters) await lock.raise();
+    this.mayWrite = true;
   }
 
-  private beginChange(): StackError | undefined {
-    if (this.readOnly) return new StackError('EROFS', `${this.path}: opened read-only`);
-    if (this.closed) return new StackError('ESHUTDOWN', `${this.path}: closed`);
-    this.unflushed = true;
-    return undefined;
+  private mayChangeAtOnce(end: number): boolean {
+    const isLocked = this.lock?.isWriting ?? true;
+    return this.wasChanged && isLocked && end < this.size && !this.readOnly && !this.closed && !this.trouble;
   }
 
-  /** False if the file system or device cannot do it. */
-  private async fallocate(mode: number, offset: number, length: number): Promise<boolean> {
-    const refusal = this.beginChange();
+  private async prepareChange(end: number): Promise<void> {
+    if (this.readOnly) throw new StackError('EROFS', `${this.path}: opened read-only`);
+    if (this.closed) throw new StackError('ESHUTDOWN', `${this.path}: closed`);
+    this.wasChanged = true;
+    if (this.lock?.isWriting === false) await this.lock.raise();
+    // A write to its last sector would give a shortened file its length back, and hide the cut.
+    if (end >= this.size || this.trouble?.state === 'replaced') await this.whereabouts?.look(this.file, false);
+    const refusal = this.whereabouts?.refusal;
     if (refusal) throw refusal;
-    const result = await this.file.call('range', (fd) => native.onOwnThread.fallocate(fd, mode, offset, length));
-    if (result === -ENOTSUP || result === -EINVAL) return false;
-    if (result < 0) throw failure(`${this.path}: cannot zero bytes at ${offset}`, result);
-    return true;
   }
 }
 
-async function closingOnFailure<T>(file: Descriptor, use: () => Promise<T>): Promise<T> {
-  try {
-    return await use();
-  } catch (error) {
-    await file.close();
-    throw error;
-  }
+async function openFor(lock: LockKind | false, path: string, readOnly: boolean): Promise<OpenedFile> {
+  const isBlock = (await fileKey(path)).startsWith('block:');
+  // On a block device O_EXCL refuses one that is mounted.
+  const flags = readOnly ? O_RDONLY : O_RDWR | (isBlock && lock === 'sole' ? O_EXCL : 0);
+  const cached = await openCached(path, flags);
+  const { facts } = cached;
+  // Gateways cannot take turns at rewriting a large sector around a small write. The page cache does that for them.
+  if (!mayBeShared(facts) || (lock === 'gateway' && facts.directUnit > SECTOR)) return cached;
+  await cached.file.close();
+  return openUncached(path, flags, facts.key);
 }

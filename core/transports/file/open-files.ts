@@ -9,7 +9,8 @@ import { systemClock } from '../../runtime/environment.js';
 import type { Deadlines } from './descriptor.js';
 import { fileKey } from './facts.js';
 import { FileConnection, type SharedFile } from './file-connection.js';
-import { FileDevice } from './file-device.js';
+import { FileDevice, type FileOptions } from './file-device.js';
+import type { LockKind } from './image-lock.js';
 import { OverdueFiles } from './overdue.js';
 
 /** For a stop, which a file that hangs must not hold up. */
@@ -18,6 +19,8 @@ export const AT_STOP: Deadlines = {
   timeoutMs: () => DEFAULT_TIMEOUT_MS,
   onAbandoned: () => undefined,
 };
+
+type Opening = Pick<FileOptions, 'onlyReads' | 'isNameless'>;
 
 /**
  * Opens each file once, however many tables and paths name it, since its lock would keep out our own second open.
@@ -28,13 +31,21 @@ export class OpenFiles {
   private readonly overdue = new OverdueFiles();
   private isStopping = false;
 
+  constructor(private readonly lock: LockKind = 'sole') {}
+
   keyOf(path: string): Promise<string> {
     return this.overdue.bounded(path, DEFAULT_TIMEOUT_MS, () => fileKey(path));
   }
 
-  open(path: string): Promise<SharedFile> {
+  /** The options count only if it is not open yet. */
+  open(path: string, options: Opening = {}): Promise<SharedFile> {
     const undo = (late: SharedFile): Promise<void> => late.release();
-    return this.overdue.bounded(path, DEFAULT_TIMEOUT_MS, () => this.share(path), undo);
+    return this.overdue.bounded(path, DEFAULT_TIMEOUT_MS, () => this.share(path, options), undo);
+  }
+
+  holdForWriting(device: FileDevice): Promise<() => Promise<void>> {
+    const undo = (release: () => Promise<void>): Promise<void> => release();
+    return this.overdue.bounded(device.path, DEFAULT_TIMEOUT_MS, () => device.holdForWriting(), undo);
   }
 
   refresh(device: FileDevice): Promise<void> {
@@ -57,17 +68,21 @@ export class OpenFiles {
   }
 
   private async connect(path: string, options: ConnectOptions): Promise<Connection> {
-    const locked = await this.share(path);
+    const shared = await this.share(path, {});
+    const { device } = shared;
+    let stopWriting = (): Promise<void> => Promise.resolve();
+    const release = (): Promise<void> => stopWriting().then(() => shared.release());
     try {
-      await locked.device.tryWriting();
-      return new FileConnection(locked, await locked.device.openDirect(path), options, this.overdue);
+      await device.tryWriting();
+      stopWriting = await device.holdForWriting();
+      return new FileConnection({ device, release }, await device.openDirect(path), options, this.overdue);
     } catch (error) {
-      await locked.release();
+      await release();
       throw error;
     }
   }
 
-  private async share(path: string): Promise<SharedFile> {
+  private async share(path: string, options: Opening): Promise<SharedFile> {
     const key = await fileKey(path);
     const file = this.files.get(key) ?? { users: 0, turn: new Mutex() };
     this.files.set(key, file);
@@ -83,7 +98,7 @@ export class OpenFiles {
     try {
       const device = await file.turn.run(async () => {
         await file.device?.refresh();
-        return (file.device ??= await FileDevice.open(path));
+        return (file.device ??= await FileDevice.open(path, { ...options, lock: this.lock }));
       });
       if (this.isStopping) device.watch(AT_STOP);
       return { device, release };

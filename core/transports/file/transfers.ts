@@ -2,16 +2,15 @@
 import { readSync } from 'node:fs';
 import { KiB, MiB } from '../../block/block-device.js';
 import { inParts, MAX_TRANSFER } from '../../protocols/initiator/splitting.js';
-import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { EAGAIN } from '../../runtime/disk-calls.js';
 import { StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
+import { withAligned } from './aligned.js';
 import type { Descriptor } from './descriptor.js';
 import { failure, type FileFacts } from './facts.js';
 import { MissedReads } from './missed-reads.js';
 import { hasRing, readOnRing } from './ring.js';
 
-const PAGE = 4 * KiB;
 const MAX_BATCH_BYTES = 4 * MiB;
 const MAX_BATCHED_READ = 64 * KiB;
 const MAX_READS_ON_RING = 128;
@@ -122,7 +121,7 @@ export class CachedTransfers implements Transfers {
   }
 }
 
-/** For a path: through aligned buffers of its own, as O_DIRECT needs, and as a call that is given up on does. */
+/** Through aligned buffers of its own, as O_DIRECT needs, and as a call that is given up on does. */
 export class CopiedTransfers implements Transfers {
   constructor(
     private readonly file: Descriptor,
@@ -144,11 +143,4 @@ export class CopiedTransfers implements Transfers {
       return writeAlone(this.file, offset, own);
     });
   }
-}
-
-async function withAligned(length: number, use: (buffer: Buffer) => Promise<void>): Promise<void> {
-  const whole = takeBuffer(length + PAGE);
-  const start = PAGE - native.now.pageOffset(whole);
-  await use(whole.subarray(start, start + length));
-  returnBuffer(whole);
 }

@@ -5,7 +5,8 @@ import { brotliDecompressSync } from 'node:zlib';
 import { killRepeatedly } from '../../simulation/volume/kill-loop.js';
 import { Random } from '../../simulation/world.js';
 import { readBytes, Site } from '../../support/site.js';
-import { MiB, startUntilReady } from '../../support/system.js';
+import { MiB } from '../../support/system.js';
+import { serveUnlocked } from '../../support/unlocked.js';
 
 const table = (device, more = '', sectors = 2_097_152, blocks = 16_384) =>
   `0 ${sectors} vdo V4 ${device} ${blocks} 4096 32768 16380 ${more}`;
@@ -41,7 +42,8 @@ test.serial('two writers on one host never open one volume, by any route, but a 
   const image = one.image('v.img', 64 * MiB);
   await one.client.create('v', table(image));
   await t.throwsAsync(one.client.create('again', table(image)), { code: 'EIO', message: /in use/ });
-  const [uri] = (await startUntilReady(t, ['gateway', image])).stdout.split('\n');
+  t.regex((await one.run(['gateway', image])).stderr, /has it locked/);
+  const uri = await serveUnlocked(t, image);
   await t.throwsAsync(other.client.create('v', table(uri)), { code: 'EIO', message: /in use/ });
   t.regex((await other.run(['vdo', 'check', '--repair', uri])).stderr, /in use/);
   copyFileSync(image, other.file('copy.img'));

@@ -1,0 +1,68 @@
+import { type BlockIo, type Extent, roundDown, roundUp, SECTOR, writeZeroBytes } from '../../block/block-device.js';
+import { Realigned } from '../../block/realigned.js';
+import { EINVAL, ENOTSUP } from '../../runtime/disk-calls.js';
+import { native } from '../../runtime/native.js';
+import type { Descriptor } from './descriptor.js';
+import { failure, type FileFacts } from './facts.js';
+import type { OpenedFile } from './opening.js';
+import { CachedTransfers, CopiedTransfers, type Transfers } from './transfers.js';
+
+const PUNCH_HOLE = 0x3;
+const ZERO_RANGE = 0x11;
+const MAX_EXTENTS = 1024;
+
+/** Requests as system calls on one descriptor. `flush` is its owner's. */
+export function fileIo({ file, facts: { kind }, unit }: OpenedFile, flush: () => Promise<void>): BlockIo {
+  const io = new WholeUnits(file, kind, new (unit ? CopiedTransfers : CachedTransfers)(file, kind), flush);
+  return unit && unit > SECTOR ? new Realigned(io, unit) : io;
+}
+
+class WholeUnits implements BlockIo {
+  constructor(
+    private readonly file: Descriptor,
+    private readonly kind: FileFacts['kind'],
+    private readonly transfers: Transfers,
+    readonly flush: () => Promise<void>,
+  ) {}
+
+  read(offset: number, into: Buffer): Promise<void> {
+    return this.transfers.read(offset, into);
+  }
+
+  write(offset: number, data: Buffer): Promise<void> {
+    return this.transfers.write(offset, data);
+  }
+
+  async writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
+    if (mayUnmap && (await this.fallocate(PUNCH_HOLE, offset, length))) return;
+    if (!(await this.fallocate(ZERO_RANGE, offset, length))) await writeZeroBytes(this, offset, length);
+  }
+
+  async discard(offset: number, length: number): Promise<void> {
+    await this.fallocate(PUNCH_HOLE, offset, length);
+  }
+
+  async extents(offset: number, length: number): Promise<Extent[]> {
+    const [end, edges] = [offset + length, new Float64Array(MAX_EXTENTS)];
+    const hasHoles = this.kind === 'local' || this.kind === 'memory';
+    const count = hasHoles
+      ? await this.file.call('read', (fd) => native.onOwnThread.findData(fd, offset, end, edges))
+      : 0;
+    const extents: Extent[] = [];
+    for (let i = 0, position = offset; i < count; i++) {
+      const hole = i % 2 === 0;
+      const stop = Math.min(end, (hole ? roundDown : roundUp)(edges[i]!, SECTOR));
+      if (stop > position) extents.push({ length: stop - position, hole });
+      position = Math.max(position, stop);
+    }
+    return extents.length > 0 ? extents : [{ length, hole: false }];
+  }
+
+  /** False if the file system or device cannot do it. */
+  private async fallocate(mode: number, offset: number, length: number): Promise<boolean> {
+    const result = await this.file.call('range', (fd) => native.onOwnThread.fallocate(fd, mode, offset, length));
+    if (result === -ENOTSUP || result === -EINVAL) return false;
+    if (result < 0) throw failure(`${this.file.path}: cannot zero bytes at ${offset}`, result);
+    return true;
+  }
+}

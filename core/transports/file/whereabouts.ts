@@ -1,0 +1,104 @@
+import { Fact, Found } from '../../runtime/disk-calls.js';
+import { StackError, Swapped } from '../../runtime/errors.js';
+import { native } from '../../runtime/native.js';
+import { SECTOR } from '../../runtime/units.js';
+import type { Descriptor } from './descriptor.js';
+import { failure, type FileFacts, nameOf } from './facts.js';
+
+export interface FileTrouble {
+  state: 'moved' | 'replaced' | 'deleted' | 'shortened';
+  cause: string;
+  next: string;
+}
+
+/**
+ * Whether a restart would find what is written to an open image: under its name, and at its full length.
+ *
+ * - An image that was only moved loses nothing. A restart waits for it by name, so it stays in use, and is reported.
+ * - One whose name leads to another file takes no writes until it is put back.
+ * - One that was deleted or shortened never takes writes again. A write past the cut would turn the lost bytes into zeros.
+ */
+export class Whereabouts {
+  trouble: FileTrouble | undefined;
+  /** What was at this byte and beyond has been cut off. */
+  cutAt = Infinity;
+  private length: number;
+  private readonly name: Buffer;
+
+  /** Without `followsName` only its length is watched. */
+  constructor(
+    private readonly path: string,
+    private readonly facts: FileFacts,
+    private readonly followsName: boolean,
+  ) {
+    this.length = wholeSectors(facts.size);
+    this.name = nameOf(path);
+  }
+
+  /** Why nothing may be written or flushed now. */
+  get refusal(): StackError | undefined {
+    const { trouble } = this;
+    if (!trouble || trouble.state === 'moved') return undefined;
+    const message = `${this.path}: ${trouble.cause}; ${trouble.next}`;
+    return trouble.state === 'replaced' ? new Swapped(message) : new StackError('EIO', message);
+  }
+
+  /** With `syncs` it flushes first, in the same call, and resolves with the negative errno if that fails. */
+  async look(file: Descriptor, syncs: boolean): Promise<number> {
+    const facts = new BigUint64Array(Fact.COUNT);
+    const expected = this.length;
+    const found = await file.call(syncs ? 'flush' : 'read', (fd) =>
+      native.onOwnThread.locate(fd, Number(syncs), this.name, facts),
+    );
+    if (found < 0 && !syncs) throw failure(this.path, found);
+    if (found < 0) return found;
+    this.compareLength(Number(facts[Fact.SIZE]), expected);
+    if (this.followsName && this.cutAt === Infinity) this.trouble = this.troubleOf(found);
+    return 0;
+  }
+
+  /** Tells it the length that the file was last seen to have. */
+  noteLength(bytes: number): void {
+    this.compareLength(bytes, this.length);
+    this.length = wholeSectors(bytes);
+  }
+
+  /** The user says that the present length is right. */
+  acceptLength(bytes: number): void {
+    if (this.cutAt !== Infinity) this.trouble = undefined;
+    this.cutAt = Infinity;
+    this.length = wholeSectors(bytes);
+  }
+
+  private compareLength(bytes: number, expected: number): void {
+    if (bytes >= expected || bytes >= this.cutAt) return;
+    this.cutAt = bytes;
+    this.trouble = {
+      state: 'shortened',
+      cause: `it was cut to ${bytes} bytes while in use`,
+      next: 'remove what stands on it; restore the file, or create that again if the lost part was unused',
+    };
+  }
+
+  private troubleOf(found: number): FileTrouble | undefined {
+    if (found === Found.SAME) return undefined;
+    // NFS and FUSE keep a deleted file under a hidden name until it is closed, so there a move proves nothing.
+    if (found === Found.NOTHING && this.facts.kind !== 'remote')
+      return { state: 'moved', cause: 'its name no longer leads to it', next: 'move it back before the next restart' };
+    if (found === Found.UNLINKED)
+      return {
+        state: 'deleted',
+        cause: 'the file in use was deleted or replaced, and will be gone at a restart',
+        next: 'copy out what you need while it can still be read, and then restart',
+      };
+    return {
+      state: 'replaced',
+      cause: 'its name no longer leads to the file in use, so a restart would not find what is written',
+      next: 'put that file back under this name',
+    };
+  }
+}
+
+function wholeSectors(bytes: number): number {
+  return bytes - (bytes % SECTOR);
+}
