@@ -87,9 +87,12 @@ test.serial('with neither the addon nor perl, an image is refused by name', asyn
   t.regex((await site.run(['gateway', site.image('disk.img', MiB)], { env })).stderr, /addon is missing, and perl/);
 });
 
-nodeTest([...QEMU, 'losetup', 'flock'], 'loop devices share an image, keep QEMU out, and leave flock free', async (t) => {
-  const site = await new Shell(t).begin();
-  await site.script(`
+nodeTest(
+  [...QEMU, 'losetup', 'flock'],
+  'loop devices share an image, keep QEMU out, and leave flock free',
+  async (t) => {
+    const site = await new Shell(t).begin();
+    await site.script(`
     truncate -s 8M part.img
     one=$(losetup --find --show part.img)
     two=$(losetup --find --show --offset 4M part.img)
@@ -104,4 +107,5 @@ nodeTest([...QEMU, 'losetup', 'flock'], 'loop devices share an image, keep QEMU 
     losetup -d $two
     qemu-img create -f raw part.img 1M
     not losetup --find d0.img`);
-});
+  },
+);

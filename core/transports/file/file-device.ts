@@ -1,5 +1,13 @@
 import { constants } from 'node:fs';
-import { type BlockDevice, type BlockIo, type Extent, PLAIN_TRAITS, roundDown, SECTOR, type Traits } from '../../block/block-device.js';
+import {
+  type BlockDevice,
+  type BlockIo,
+  type Extent,
+  PLAIN_TRAITS,
+  roundDown,
+  SECTOR,
+  type Traits,
+} from '../../block/block-device.js';
 import type { ZonedDisk } from '../../block/zoned-disk.js';
 import { coalesced, ignore } from '../../runtime/async.js';
 import { systemClock } from '../../runtime/environment.js';
@@ -169,12 +177,15 @@ export class FileDevice implements BlockDevice {
   }
 
   write(offset: number, data: Buffer): Promise<void> {
-    if (this.mayChangeAtOnce(offset + data.length)) return this.io.write(offset, data);
-    return this.prepareChange(offset + data.length).then(() => this.io.write(offset, data));
+    const end = offset + data.length;
+    this.whereabouts?.noteWrite(end);
+    if (this.mayChangeAtOnce(end)) return this.io.write(offset, data);
+    return this.prepareChange(end).then(() => this.io.write(offset, data));
   }
 
   async writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
     if (!this.mayChangeAtOnce(offset + length)) await this.prepareChange(offset + length);
+    this.whereabouts?.noteWrite(offset + length);
     await this.io.writeZeroes(offset, length, mayUnmap);
   }
 

@@ -20,8 +20,10 @@ export interface FileTrouble {
  */
 export class Whereabouts {
   trouble: FileTrouble | undefined;
-  /** What was at this byte and beyond has been cut off. */
+  /** What was at this byte and beyond may have been cut off. */
   cutAt = Infinity;
+  /** Where the furthest write has ended. */
+  private writtenTo = 0;
   private length: number;
   private readonly name: Buffer;
 
@@ -57,6 +59,10 @@ export class Whereabouts {
     return 0;
   }
 
+  noteWrite(end: number): void {
+    if (end > this.writtenTo) this.writtenTo = end;
+  }
+
   /** Tells it the length that the file was last seen to have. */
   noteLength(bytes: number): void {
     this.compareLength(bytes, this.length);
@@ -67,12 +73,14 @@ export class Whereabouts {
   acceptLength(bytes: number): void {
     if (this.cutAt !== Infinity) this.trouble = undefined;
     this.cutAt = Infinity;
+    this.writtenTo = 0;
     this.length = wholeSectors(bytes);
   }
 
   private compareLength(bytes: number, expected: number): void {
     if (bytes >= expected || bytes >= this.cutAt) return;
-    this.cutAt = bytes;
+    // One of our writes may have made it longer again, with zeros in place of the data.
+    this.cutAt = bytes > this.writtenTo ? bytes : 0;
     this.trouble = {
       state: 'shortened',
       cause: `it was cut to ${bytes} bytes while in use`,

@@ -110,7 +110,7 @@ for (const [where, offset] of Object.entries({ middle: MiB / 2, end: MiB - 4096 
     truncateSync(image, MiB);
     await device.refresh();
     await t.throwsAsync(device.flush(), { code: 'EIO' });
-    await t.throwsAsync(readBytes(device, offset + 512, 3584).then(() => readBytes(device, MiB - 512, 512)));
+    await t.throwsAsync(readBytes(device, 0, 4096), { code: 'EIO' }, 'zeros must not pass for the data');
   });
 
 test('a table locks its image for what it does, and status tells what became of the image', async (t) => {
