@@ -69,6 +69,40 @@ for (const [type, count, data] of [
     t.regex(await host.status('a'), / idle 0 /);
     t.true((await readBytes(array, 0, bytes.length)).equals(bytes));
   });
+
+  for (const next of ['a reload', 'a power cut'])
+    simulated(
+      `${type} can spare a member in ${next} as soon as it shows no sync`,
+      async (t, { host, dm, clock, random }) => {
+        const slots = Array.from({ length: count }, () => [host.disk(16), host.disk(128)]);
+        for (const [meta, disk] of slots) {
+          // So that the status is asked while the superblocks are on their way.
+          meta.onRequest = (kind) => kind === 'write' && clock.sleep(100);
+          random.bytes(disk.size).copy(disk.bytes);
+        }
+        const words = slots.map((disks) => disks.map(({ number }) => number).join(' '));
+        const table = () => `0 ${128 * data} raid ${type} 1 8 ${count} ${words.join(' ')}`;
+        const array = await host.create('a', table());
+        const bytes = await readBytes(array, 0, array.size);
+        const [target] = array.live.targets;
+        const showsNoSync = () => {
+          const { action, inSync } = target.redundancy();
+          return / A+ \S+ idle/.test(target.status()) || (action === 'idle' && inSync === count);
+        };
+        while (!showsNoSync()) await clock.sleep(1);
+        words[0] = '- -';
+        if (next === 'a reload') {
+          await dm.replace('a', table());
+        } else {
+          clock.dropTimers();
+          for (const disk of host.disks) disk.losePower(0);
+          host.boot();
+          await host.create('a', table());
+        }
+        t.regex(await host.status('a'), / -A+ \S+ idle/);
+        t.true((await readBytes(host.mapper.named('a'), 0, bytes.length)).equals(bytes));
+      },
+    );
 }
 
 simulated(

@@ -86,7 +86,7 @@ export class RedundantArray implements Session {
   redundancy(): Redundancy {
     const { members, size } = this.state;
     const { action, position, mismatchedBytes } = this.sync;
-    const inSync = members.filter(({ isInSync }) => isInSync).length;
+    const inSync = members.filter(({ isRecordedInSync }) => isRecordedInSync).length;
     return {
       members: members.length,
       inSync,
@@ -235,6 +235,7 @@ export class RedundantArray implements Session {
       if (members.some(({ owes }) => owes)) await roster.flush();
       else await state.intent.sweep(isThorough, () => roster.flush());
       if (lossCount === roster.lossCount && !members.some(({ owes }) => owes)) {
+        state.isResyncUnrecorded = state.needsResync;
         state.savedTorn = torn;
         state.savedFreshFrom = freshFrom < size ? freshFrom : Infinity;
         if (freshFrom >= size) state.freshFrom = Infinity;
@@ -244,11 +245,15 @@ export class RedundantArray implements Session {
           member.savedTo = validTo;
           if (validTo < size) return;
           member.fallBehind(false, Infinity);
+          member.isUnrecorded = true;
           this.context.log.info(`member ${i} is in sync`);
         });
         if (state.isWhole) state.missed.remove(0, size);
       }
       await this.save();
+      // Only now may a status say that the sync is over: its user may drop a member at once.
+      state.isResyncUnrecorded = false;
+      for (const member of members) member.isUnrecorded = false;
     });
   }
 

@@ -37,6 +37,8 @@ export class Member {
   validTo = Infinity;
   /** The same, as far as that is flushed. */
   savedTo = Infinity;
+  /** It has caught up, and the ledger does not say so yet. */
+  isUnrecorded = false;
   /** Past `validTo` it lacks only the regions that it missed. */
   catchesUp = false;
   /** It is read only if no other can be. */
@@ -68,6 +70,11 @@ export class Member {
 
   get isInSync(): boolean {
     return this.isUp && this.savedTo === Infinity;
+  }
+
+  /** What a status may say, since a new table or a restart would find the same. */
+  get isRecordedInSync(): boolean {
+    return this.isInSync && !this.isUnrecorded;
   }
 
   get owes(): boolean {

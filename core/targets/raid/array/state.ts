@@ -23,6 +23,8 @@ export class ArrayState {
   /** The same two, as far as their repair is flushed. */
   savedTorn: RegionSet;
   savedFreshFrom: number;
+  /** A resync has ended, and the ledger does not say so yet. */
+  isResyncUnrecorded = false;
   /** Counts the changes of members that the ledger must hold before a flush succeeds. */
   changes = 0;
   readonly intent: WriteIntent;
@@ -43,6 +45,10 @@ export class ArrayState {
 
   get isWhole(): boolean {
     return this.members.every(({ isInSync }) => isInSync);
+  }
+
+  get needsResync(): boolean {
+    return !this.savedTorn.isEmpty || this.savedFreshFrom < Infinity || this.isResyncUnrecorded;
   }
 
   get isAllUp(): boolean {

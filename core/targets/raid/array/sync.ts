@@ -48,7 +48,7 @@ export class Sync {
   }
 
   private get isUnsettled(): boolean {
-    return !this.roster.state.savedTorn.isEmpty || this.roster.state.savedFreshFrom < Infinity;
+    return this.roster.state.needsResync;
   }
 
   private get needed(): Action {
@@ -89,7 +89,7 @@ export class Sync {
   }
 
   private behind(): Member[] {
-    return this.roster.state.members.filter(({ isUp, isInSync }) => isUp && !isInSync);
+    return this.roster.state.members.filter(({ isUp, isRecordedInSync }) => isUp && !isRecordedInSync);
   }
 
   private async work(): Promise<void> {

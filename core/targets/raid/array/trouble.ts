@@ -34,7 +34,7 @@ export function troubleOf({ state, stall }: Roster, sync: Sync, hasParity: boole
     };
   }
   if (sync.stall) return isPassing(sync.stall) ? stalled(sync.stall) : unreadable(sync);
-  const behind = members.find(({ isInSync }) => !isInSync);
+  const behind = members.find(({ isRecordedInSync }) => !isRecordedInSync);
   if (behind)
     return {
       state: 'rebuilding',

@@ -100,10 +100,10 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
     if (!latest)
       return `${line.layoutName} ${slots.length} ${slots.map(({ data }) => (data ? 'a' : '-')).join('')} 0/${sectors} frozen 0 0 -`;
     const { sync, state } = latest;
-    this.isFirstSync &&= !state.isWhole && state.isAllUp;
+    this.isFirstSync &&= state.isAllUp && state.members.some(({ isRecordedInSync }) => !isRecordedInSync);
     const action = this.isSuspended ? 'frozen' : this.isFirstSync && sync.action === 'recover' ? 'resync' : sync.action;
-    const letterOf = ({ lower, fault, isInSync }: Member): string =>
-      !lower ? '-' : fault ? 'D' : isInSync && action !== 'resync' ? 'A' : 'a';
+    const letterOf = ({ lower, fault, isRecordedInSync }: Member): string =>
+      !lower ? '-' : fault ? 'D' : isRecordedInSync && action !== 'resync' ? 'A' : 'a';
     const progress = `${Math.floor(sync.position / SECTOR)}/${sectors}`;
     return [
       line.layoutName,
