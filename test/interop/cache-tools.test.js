@@ -234,7 +234,7 @@ test('the first format of a zoned image opens whole', async (t) => {
   );
 });
 
-test('zoned formats an image, spares other data, and finds damage', async (t) => {
+test('[full] zoned formats an image, spares other data, and finds damage', async (t) => {
   const site = await new Life(t).start();
   const image = site.image('smr', 64 * MiB);
   t.regex((await dmstack(['zoned', 'format', image])).stderr, /--zone-size/);

@@ -192,7 +192,7 @@ testWith(['nbdkit'], 'each injected fault has its effect, and clears', async (t)
 });
 
 test.serial(
-  'a drill reports each measure with its config line, and fails on a broken limit or a dropped write',
+  '[full] a drill reports each measure with its config line, and fails on a broken limit or a dropped write',
   async (t) => {
     const folder = tempFolder(t);
     writeFileSync(

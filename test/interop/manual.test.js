@@ -65,7 +65,7 @@ testWith(['qemu-io', 'fio'], 'the recipes for QEMU and CI run', async (t) => {
   t.regex(await paste(t, blocks), /sda failed\n.*sda active\n/s);
 });
 
-(hasFuse ? testWith : (_, title, body) => test.skip(`${title}: skipped, needs /dev/fuse`, body))(
+(hasFuse ? testWith : (_, title, body) => test.skip(`[full] ${title}: skipped, needs /dev/fuse`, body))(
   ['nbdcopy', 'fuse2fs', 'fusermount3', 'mke2fs'],
   'the recipe for a file system runs, and its file is on the volume',
   async (t) => {

@@ -18,7 +18,7 @@ async function packedFiles(t) {
   return Object.values(JSON.parse(stdout))[0].files.map(({ path }) => path);
 }
 
-test('the package holds no tests, and runs without a compiler on what a full installation wrote', async (t) => {
+test('[full] the package holds no tests, and runs without a compiler on what a full installation wrote', async (t) => {
   const files = await packedFiles(t);
   t.deepEqual(
     files.filter((file) => /^(test|bench)\/|\.(node|so)$/.test(file)),

@@ -176,7 +176,7 @@ testWith(['dmstats', 'cc'], 'the real dmstats makes, reports and deletes regions
   t.is(await site.client.message('d', '@stats_list'), '');
 });
 
-test.serial('a volume is sound at every flush of its recorded writes', async (t) => {
+test.serial('[full] a volume is sound at every flush of its recorded writes', async (t) => {
   const site = await new Site(t).start();
   const [disk, log, copy] = [site.image('disk', 64 * MiB), site.image('log', 64 * MiB), site.image('copy', 64 * MiB)];
   await site.client.create('logged', `0 131072 log-writes ${disk} ${log}`);

@@ -124,7 +124,7 @@ testWith(TOOLS, 'a pool that thin_restore wrote, three levels deep and much shar
   t.is(await dumpOf(readFileSync(site.file('repaired'))), await dumpOf(readFileSync(metadata)));
 });
 
-test.serial('restore reads XML as people save it, and a refusal leaves the output alone', async (t) => {
+test.serial('[full] restore reads XML as people save it, and a refusal leaves the output alone', async (t) => {
   const site = new Site(t);
   const [head, first, ...rest] = SMALL.split('\n');
   const variants = [
@@ -237,7 +237,7 @@ test.serial('unpack reverses pack', async (t) => {
   t.regex((await ours('unpack', '-i', site.file('pack'), '-o', site.file('back'))).stderr, /damaged or cut short/);
 });
 
-test.serial('a slip in the arguments destroys no metadata, disk or backup', async (t) => {
+test.serial('[full] a slip in the arguments destroys no metadata, disk or backup', async (t) => {
   const site = new Site(t);
   const [metadata, other] = [await restored(site, SMALL), await restored(site, SMALL, 'other')];
   const [xml, pack, volume] = [site.file('in.xml'), site.file('pack'), site.image('volume', 64 * MiB)];

@@ -21,7 +21,7 @@ function dial(t, address) {
   return wire;
 }
 
-test.serial('a socket takes 2,048 clients, and more once some have left', async (t) => {
+test.serial('[full] a socket takes 2,048 clients, and more once some have left', async (t) => {
   const site = await new Site(t).start();
   const greeted = async () => {
     const wire = dial(t, { path: site.file('nbd.sock') });
@@ -78,14 +78,14 @@ test.serial('1,024 datagram requests may wait', async (t) => {
   t.like(answers, [{ errno: 11, text: '1024 requests are waiting, which is the limit' }]);
 });
 
-test.serial('there may be 64 subscribers', async (t) => {
+test.serial('[full] there may be 64 subscribers', async (t) => {
   const site = await new Site(t).start();
   const subscribe = () => subscribeToUevents(site.file('events.dgram'), () => {});
   for (let i = 0; i < 64; i++) t.teardown(await subscribe());
   await t.throwsAsync(subscribe(), { message: /allows 64/ });
 });
 
-test.serial('a subscriber that is 4,096 events behind loses the oldest', async (t) => {
+test.serial('[full] a subscriber that is 4,096 events behind loses the oldest', async (t) => {
   const path = new Site(t).file('events');
   const { mapper } = localMapper();
   const server = new UeventServer(path, mapper);

@@ -6,6 +6,7 @@ import { chownSync, mkdirSync, readdirSync, symlinkSync, writeFileSync } from 'n
 import { Life } from './life.js';
 import { MAIN, MiB, start } from './system.js';
 import { testWith } from './test-with.js';
+import { FULL } from './tiers.js';
 
 const NOBODY = { uid: 65_534, gid: 65_534 };
 const runsAs = (user, ...args) => spawnSync(process.execPath, [MAIN, ...args], { ...user, encoding: 'utf8' });
@@ -15,7 +16,7 @@ const obstacle = /cannot open devices: (.*)/.exec(runsAs(USER, '--dir', '/nonexi
 
 /** As `testWith`, for what needs device nodes. */
 export function nodeTest(tools, title, body) {
-  return obstacle ? test.skip(`${title}: skipped, ${obstacle}`, body) : testWith(tools, title, body);
+  return obstacle ? test.skip(`${FULL}${title}: skipped, ${obstacle}`, body) : testWith(tools, title, body);
 }
 
 const PRELUDE = `set -euo pipefail

@@ -1,5 +1,6 @@
 import test from 'ava';
 import { isInstalled } from './system.js';
+import { FULL } from './tiers.js';
 
 const PACKAGES = {
   cc: 'build-essential',
@@ -29,8 +30,9 @@ const PACKAGES = {
   xz: 'xz-utils',
 };
 
-/** A serial test that needs Debian tools. Without them it is skipped, or under CI=true it fails. */
-export function testWith(tools, title, body) {
+/** A serial test of the full tier that needs Debian tools. Without them it is skipped, or under CI=true it fails. */
+export function testWith(tools, name, body) {
+  const title = FULL + name;
   const missing = tools.filter((tool) => !isInstalled(tool));
   if (missing.length === 0) return test.serial(title, body);
   const why = `needs ${missing.map((tool) => `${tool} (Debian package ${PACKAGES[tool] ?? tool})`).join(', ')}`;

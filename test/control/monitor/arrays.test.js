@@ -102,7 +102,7 @@ test.serial('when the array swaps its ports, we follow, with requests or without
   }
 });
 
-test.serial('with one path, nothing that passes costs an error, a write or the path', async (t) => {
+test.serial('[full] with one path, nothing that passes costs an error, a write or the path', async (t) => {
   const { site, array, device } = await start(t, { paths: 1 });
   const tell = (code, more) => () => array.connections.forEach((connection) => connection.event(code, more));
   const forget = (sense) => () => (array.disk.fill(0, 4096), array.answerNext(WRITE, sense));
@@ -154,7 +154,7 @@ test.serial('a hardware error fails the request, and leaves the paths', async (t
   t.deepEqual(await site.pathStates(), { sda: 'active', sdb: 'active' });
 });
 
-test.serial('a LUN that is given to another disk takes no write after its unit attention', async (t) => {
+test.serial('[full] a LUN that is given to another disk takes no write after its unit attention', async (t) => {
   const { array, device } = await start(t, { paths: 1 });
   Object.assign(array, { wwn: '5000000000000def' }).answerNext(WRITE, [6, 0x3f, 0x0e]);
   await t.throwsAsync(device.write(0, sector(7)), { code: 'EIO' });

@@ -1,10 +1,10 @@
 import test from 'ava';
 import { survive } from '../../simulation/stack-chaos.js';
-import { seeds } from '../../simulation/world.js';
+import { eachSeedByTier } from '../../support/tiers.js';
 
-for (const seed of seeds(8)) {
+for (const [tier, seed] of eachSeedByTier({ quick: 2, full: 8 })) {
   test.serial(
-    `no request fails and no write is lost, ${seed % 2 ? 'on a map' : 'under a volume'} (SEED=${seed})`,
+    `${tier}no request fails and no write is lost, ${seed % 2 ? 'on a map' : 'under a volume'} (SEED=${seed})`,
     (t) => t.notThrowsAsync(survive(seed, 40)),
   );
 }
@@ -15,7 +15,7 @@ const SABOTAGES = {
 };
 
 for (const [what, sabotage] of Object.entries(SABOTAGES)) {
-  test.serial(`the simulator catches ${what}`, async (t) => {
+  test.serial(`[full] the simulator catches ${what}`, async (t) => {
     const runs = async () => {
       for (let seed = 1; seed < 100; seed += 2) await survive(seed, 40, sabotage);
     };

@@ -5,7 +5,7 @@ import { defaults } from '../../support/site.js';
 import { BLOCK, Model } from '../../simulation/model.js';
 import { Rig } from '../../simulation/rig.js';
 import { Workload } from '../../simulation/workload.js';
-import { seeds } from '../../simulation/world.js';
+import { seedsByTier } from '../../support/tiers.js';
 
 async function start(t, seed, names, ...settings) {
   const rig = new Rig(seed, names);
@@ -49,9 +49,10 @@ async function rideThrough(t, seed) {
   await rig.stop();
 }
 
-test.serial('restarts, transitions and notices cost the client no error and no write', async (t) => {
-  for (const seed of seeds(36)) await t.notThrowsAsync(rideThrough(t, seed), `SEED=${seed}`);
-});
+for (const [tier, some] of seedsByTier({ quick: 3, full: 36 }))
+  test.serial(`${tier}restarts, transitions and notices cost the client no error and no write`, async (t) => {
+    for (const seed of some) await t.notThrowsAsync(rideThrough(t, seed), `SEED=${seed}`);
+  });
 
 test.serial('a condition that does not pass fails requests in the end', async (t) => {
   for (const [begin, seconds] of [

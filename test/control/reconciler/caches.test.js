@@ -28,7 +28,7 @@ const SPOILERS = {
 };
 
 for (const kind of ['cache', 'writecache']) {
-  test(`neither a ${kind} nor its origin is served while the fast device is missing, blank or swapped`, async (t) => {
+  test(`[full] neither a ${kind} nor its origin is served while the fast device is missing, blank or swapped`, async (t) => {
     const { site, fast } = await dirtyCache(t, kind);
     for (const [i, [how, spoil]] of Object.entries(SPOILERS).entries()) {
       let right;
@@ -46,7 +46,7 @@ for (const kind of ['cache', 'writecache']) {
     }
   });
 
-  test(`status, top and the metrics show the hits and dirty bytes of a ${kind}`, async (t) => {
+  test(`[full] status, top and the metrics show the hits and dirty bytes of a ${kind}`, async (t) => {
     const { site } = await dirtyCache(t, kind);
     await site.holds('c', 0, A);
     t.regex(await site.output('status'), /running, 1(\.0)?\s?M\w* dirty, 100% read hits/);

@@ -6,7 +6,7 @@ import { sabotage, SABOTAGES } from '../../simulation/daemon/sabotages.js';
 const MAX_SEEDS = 200;
 
 for (const [what, fault] of Object.entries(SABOTAGES)) {
-  test.serial(`the simulated daemon shows ${what}`, async (t) => {
+  test.serial(`[full] the simulated daemon shows ${what}`, async (t) => {
     t.teardown(sabotage(fault));
     const search = async () => {
       for (let seed = fault.seed; seed < fault.seed + MAX_SEEDS; seed++)

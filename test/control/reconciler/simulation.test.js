@@ -1,20 +1,20 @@
 import test from 'ava';
 import { liveThrough } from '../../simulation/daemon/run.js';
-import { seeds } from '../../simulation/world.js';
+import { seedsByTier } from '../../support/tiers.js';
 
 const [SEEDS_PER_TEST, EVENTS] = [20, 30];
-const all = seeds(40);
 const counts = {};
 
-for (let first = 0; first < all.length; first += SEEDS_PER_TEST) {
-  const some = all.slice(first, first + SEEDS_PER_TEST);
-  test.serial(`a daemon serves no wrong byte, and heals (seeds ${some[0]} to ${some.at(-1)})`, async (t) => {
-    for (const seed of some) await t.notThrowsAsync(liveThrough(seed, EVENTS, counts), `SEED=${seed}`);
-  });
-}
+for (const [tier, all] of seedsByTier({ quick: 3, full: 40 }))
+  for (let first = 0; first < all.length; first += SEEDS_PER_TEST) {
+    const some = all.slice(first, first + SEEDS_PER_TEST);
+    test.serial(`${tier}a daemon serves no wrong byte, and heals (seeds ${some[0]} to ${some.at(-1)})`, async (t) => {
+      for (const seed of some) await t.notThrowsAsync(liveThrough(seed, EVENTS, counts), `SEED=${seed}`);
+    });
+  }
 
 if (!process.env.SEED) {
-  test.serial('those runs met every kind of event often', (t) => {
+  test.serial('[full] those runs met every kind of event often', (t) => {
     t.log(counts);
     for (const what of ['kill', 'stop', 'reconfigure', 'rename', 'suspend', 'outage', 'swapped disk', 'full disk'])
       t.true(counts[what] > 15, what);

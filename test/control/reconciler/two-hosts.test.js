@@ -3,10 +3,10 @@ import { Registration } from '../../../dist/control/monitor/maps/registration.js
 import { WriteGuard } from '../../../dist/core/targets/multipath/write-guard.js';
 import { sabotage } from '../../simulation/daemon/sabotages.js';
 import { simulateHosts } from '../../simulation/hosts/run.js';
-import { seeds } from '../../simulation/world.js';
+import { eachSeedByTier } from '../../support/tiers.js';
 
-for (const seed of seeds(12))
-  test.serial(`two hosts lose nothing, and one of them ends up serving (SEED=${seed})`, async (t) => {
+for (const [tier, seed] of eachSeedByTier({ quick: 2, full: 12 }))
+  test.serial(`${tier}two hosts lose nothing, and one of them ends up serving (SEED=${seed})`, async (t) => {
     t.true((await simulateHosts(seed)) > 0);
   });
 
@@ -27,7 +27,7 @@ const SABOTAGES = {
 };
 
 for (const [what, fault] of Object.entries(SABOTAGES))
-  test.serial(`the simulated hosts show ${what}`, async (t) => {
+  test.serial(`[full] the simulated hosts show ${what}`, async (t) => {
     t.teardown(sabotage(fault));
     const search = async () => {
       for (let seed = fault.seed; seed < fault.seed + 200; seed++) await simulateHosts(seed);

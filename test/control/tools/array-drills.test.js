@@ -24,7 +24,7 @@ for (const [kind, device, more] of [
     '--volume',
   ],
 ]) {
-  test(`a drill on an ${kind} array shows the groups, and fails a wrong failback and no_path_retry`, async (t) => {
+  test(`[full] a drill on an ${kind} array shows the groups, and fails a wrong failback and no_path_retry`, async (t) => {
     const files = {
       good: conf('failback immediate', 'no_path_retry 30', ...device),
       bad: conf('failback manual', 'no_path_retry fail', ...device),
@@ -58,7 +58,7 @@ for (const [kind, device, more] of [
   });
 }
 
-test('a drill shows that marginal_path_* takes a path that loses requests out of use', async (t) => {
+test('[full] a drill shows that marginal_path_* takes a path that loses requests out of use', async (t) => {
   const marginal = ['double_failed_time 30', 'err_sample_time 1', 'err_rate_threshold 1', 'err_recheck_gap_time 1'];
   const files = {
     m: defaults(
@@ -75,7 +75,7 @@ test('a drill shows that marginal_path_* takes a path that loses requests out of
   });
 });
 
-test('wrong words of a drill are named', async (t) => {
+test('[full] wrong words of a drill are named', async (t) => {
   for (const [options, message] of [
     ['--scenario steps', /"failover" needs an array; add --array/],
     ['--array alu', /did you mean "alua"/],

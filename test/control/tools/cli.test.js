@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { Site } from '../../support/site.js';
 import { dmstack, MAIN, run, succeed } from '../../support/system.js';
 
-test.serial('every command has help with an example, and exits 1 for an unknown option', async (t) => {
+test.serial('[full] every command has help with an example, and exits 1 for an unknown option', async (t) => {
   const site = new Site(t);
   const commands = [...(await site.output('--help')).matchAll(/^ {2}([a-z-]+) /gm)].map((match) => match[1]);
   t.true(commands.length > 20);

@@ -111,7 +111,7 @@ async function assertHolds(t, site, table, content) {
     t.true(await site.holds('v', at, content.subarray(at, at + 16 * MiB)));
 }
 
-test('the estimate is within 5% of the import, for each codec', async (t) => {
+test('[full] the estimate is within 5% of the import, for each codec', async (t) => {
   const site = new Life(t);
   mixedImage(site, 'from.img', 2);
   const { results, uniqueBlocks } = await json(site, 'estimate', site.file('from.img'));
@@ -130,7 +130,7 @@ test('the estimate is within 5% of the import, for each codec', async (t) => {
   }
 });
 
-test('a full device stops an import, which is not served until it has been resumed', async (t) => {
+test('[full] a full device stops an import, which is not served until it has been resumed', async (t) => {
   const site = new Life(t);
   const content = Buffer.concat([mixedImage(site, 'from.img', 70), Buffer.alloc(4093)]);
   const [from, to] = [site.file('from.img'), site.image('to.img', 64 * MiB)];

@@ -102,4 +102,4 @@ test.serial('scrub and check --repair list what was lost', async (t) => {
   t.regex(await site.output('vdo', 'check', image), /sound; 3 stored blocks/);
 });
 
-test.serial('kill -9 under NBD load loses no flushed block', (t) => t.notThrowsAsync(killRepeatedly(t, 1, 4)));
+test.serial('[full] kill -9 under NBD load loses no flushed block', (t) => t.notThrowsAsync(killRepeatedly(t, 1, 4)));

@@ -10,6 +10,7 @@ import { MetadataSpaceMap } from '../../../dist/core/formats/persistent-data/spa
 import { TransactionManager } from '../../../dist/core/formats/persistent-data/transactions/transaction-manager.js';
 import { Random, seeds } from '../../simulation/world.js';
 import { memoryDevice } from '../../support/thin.js';
+import { FULL, seedsByTier } from '../../support/tiers.js';
 
 const CACHE = 64;
 /** Three to a leaf, so that a few hundred keys need three levels. */
@@ -120,11 +121,12 @@ async function treeRun(seed) {
   return deepest;
 }
 
-test('B-trees that share subtrees behave as separate maps, and leak nothing', async (t) => {
-  const depths = [];
-  for (const seed of seeds(6)) await t.notThrowsAsync(async () => depths.push(await treeRun(seed)), `SEED=${seed}`);
-  if (!process.env.SEED) t.true(depths.includes(3));
-});
+for (const [tier, some] of seedsByTier({ quick: 1, full: 6 }))
+  test(`${tier}B-trees that share subtrees behave as separate maps, and leak nothing`, async (t) => {
+    const depths = [];
+    for (const seed of some) await t.notThrowsAsync(async () => depths.push(await treeRun(seed)), `SEED=${seed}`);
+    if (tier === FULL) t.true(depths.includes(3));
+  });
 
 test('the metadata space map keeps large counts, across several bitmaps and growth', async (t) => {
   const [random, store] = [new Random(1), new Store(40_000)];

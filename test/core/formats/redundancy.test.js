@@ -2,20 +2,22 @@ import test from 'ava';
 import { Hash } from '../../../dist/core/formats/integrity/index.js';
 import { PARITY_TYPES, ParityLayout, recoverCells, weightedSum } from '../../../dist/core/formats/raid/index.js';
 import { portableWeightedSum } from '../../../dist/core/formats/raid/parity.js';
-import { createWorld, seeds } from '../../simulation/world.js';
+import { createWorld } from '../../simulation/world.js';
+import { seedsByTier } from '../../support/tiers.js';
 
-test('the addon and the portable path compute the same parity', (t) => {
-  for (const seed of seeds(60)) {
-    const { random } = createWorld(seed);
-    const length = random.pick([512, 1536, 65_536]);
-    const sources = Array.from({ length: 1 + random.below(random.pick([4, 253])) }, () => random.bytes(length));
-    const weights = Uint8Array.from(sources, () => random.pick([0, 1, random.below(256)]));
-    const [one, other] = [random.bytes(length), random.bytes(length)];
-    weightedSum(sources, weights, one);
-    portableWeightedSum(sources, weights, other);
-    t.true(one.equals(other), `SEED=${seed}`);
-  }
-});
+for (const [tier, some] of seedsByTier({ quick: 10, full: 60 }))
+  test(`${tier}the addon and the portable path compute the same parity`, (t) => {
+    for (const seed of some) {
+      const { random } = createWorld(seed);
+      const length = random.pick([512, 1536, 65_536]);
+      const sources = Array.from({ length: 1 + random.below(random.pick([4, 253])) }, () => random.bytes(length));
+      const weights = Uint8Array.from(sources, () => random.pick([0, 1, random.below(256)]));
+      const [one, other] = [random.bytes(length), random.bytes(length)];
+      weightedSum(sources, weights, one);
+      portableWeightedSum(sources, weights, other);
+      t.true(one.equals(other), `SEED=${seed}`);
+    }
+  });
 
 test('any two cells of a raid6 row come back, in every layout', (t) => {
   const { random } = createWorld(1);

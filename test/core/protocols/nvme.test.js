@@ -3,7 +3,7 @@ import { STATUSES } from '../../../dist/core/protocols/nvme/verdicts.js';
 import { DoubtfulWrite, isDiskRefusal, Postponed, StackError, Standby } from '../../../dist/core/runtime/errors.js';
 import { endpointFor, withoutSecrets } from '../../../dist/core/transports/index.js';
 import { SimulatedNvmeGateway } from '../../simulation/nvme-gateway.js';
-import { createWorld, seeds } from '../../simulation/world.js';
+import { createWorld } from '../../simulation/world.js';
 import {
   DEALLOCATE,
   FLUSH,
@@ -17,6 +17,7 @@ import {
 } from '../../support/scripted-nvme.js';
 import { openNbd as open, readBytes, Site } from '../../support/site.js';
 import { MiB } from '../../support/system.js';
+import { FULL, seedsByTier } from '../../support/tiers.js';
 
 const TIMEOUT_MS = 5000;
 const block = (byte) => Buffer.alloc(4096, byte);
@@ -231,35 +232,36 @@ simulated(
   },
 );
 
-test('damaged answers give an error or the right data, and never a hang or a crash', async (t) => {
-  const outcomes = new Set();
-  for (const seed of seeds(600)) {
-    const hasDigests = seed % 2 === 0;
-    const parameters = hasDigests ? { header_digest: 'crc32c', data_digest: 'crc32c' } : {};
-    const body = async (_, { port, connect, random }) => {
-      let left = random.below(30);
-      port.garble = (bytes) => {
-        if (left-- !== 0) return bytes;
-        if (random.chance(0.15))
-          return random.pick([bytes.subarray(0, random.below(bytes.length)), Buffer.concat([bytes, bytes])]);
-        const reach = random.pick([8, 24, 24, 160, bytes.length]);
-        for (let flips = 1 + random.below(3); flips > 0; flips--)
-          bytes[random.below(Math.min(reach, bytes.length))] = random.below(256);
-        return bytes;
+for (const [tier, some] of seedsByTier({ quick: 60, full: 600 }))
+  test(`${tier}damaged answers give an error or the right data, and never a hang or a crash`, async (t) => {
+    const outcomes = new Set();
+    for (const seed of some) {
+      const hasDigests = seed % 2 === 0;
+      const parameters = hasDigests ? { header_digest: 'crc32c', data_digest: 'crc32c' } : {};
+      const body = async (_, { port, connect, random }) => {
+        let left = random.below(30);
+        port.garble = (bytes) => {
+          if (left-- !== 0) return bytes;
+          if (random.chance(0.15))
+            return random.pick([bytes.subarray(0, random.below(bytes.length)), Buffer.concat([bytes, bytes])]);
+          const reach = random.pick([8, 24, 24, 160, bytes.length]);
+          for (let flips = 1 + random.below(3); flips > 0; flips--)
+            bytes[random.below(Math.min(reach, bytes.length))] = random.below(256);
+          return bytes;
+        };
+        port.onBreach = () => port.closeAll(); // We keep to the limits that we were told, not to those that it meant.
+        const data = random.bytes(16_384);
+        const disk = await connect();
+        await disk.write(0, data).then(() => disk.ping());
+        const isRight = data.equals(await readBytes(disk, 0, data.length));
+        t.true(isRight || !hasDigests, `SEED=${seed}`);
       };
-      port.onBreach = () => port.closeAll(); // We keep to the limits that we were told, not to those that it meant.
-      const data = random.bytes(16_384);
-      const disk = await connect();
-      await disk.write(0, data).then(() => disk.ping());
-      const isRight = data.equals(await readBytes(disk, 0, data.length));
-      t.true(isRight || !hasDigests, `SEED=${seed}`);
-    };
-    const failure = await simulated(undefined, body, { seed, parameters })(t).catch((error) => error);
-    t.true(failure === undefined || failure instanceof StackError, `SEED=${seed}: ${failure?.stack}`);
-    outcomes.add(failure?.message.replace(/\d+/g, ''));
-  }
-  t.true(outcomes.size > 8 && outcomes.has(undefined));
-});
+      const failure = await simulated(undefined, body, { seed, parameters })(t).catch((error) => error);
+      t.true(failure === undefined || failure instanceof StackError, `SEED=${seed}: ${failure?.stack}`);
+      outcomes.add(failure?.message.replace(/\d+/g, ''));
+    }
+    if (tier === FULL) t.true(outcomes.size > 8 && outcomes.has(undefined));
+  });
 
 test('discover lists the namespaces that a log leads to, and names what it cannot use', async (t) => {
   const port = await new ScriptedNvmePort(memoryDisk(MiB)).listen(t);

@@ -2,7 +2,8 @@ import assert from 'node:assert/strict';
 import test from 'ava';
 import { readBytes } from '../../support/site.js';
 import { Bench, formatImage } from '../../support/targets.js';
-import { createWorld, seeds } from '../../simulation/world.js';
+import { createWorld } from '../../simulation/world.js';
+import { FULL, seedsByTier } from '../../support/tiers.js';
 
 /** Each makes the table of a device of `sectors` sectors. `below(n)` makes a device of any kind, and names it. */
 const KINDS = {
@@ -113,55 +114,57 @@ async function step(device, model, random, [start, end]) {
   }
 }
 
-test('random stacks of every target behave as a plain disk', async (t) => {
-  const everUsed = new Set();
-  for (const seed of seeds(120)) {
-    const bench = new Bench(createWorld(seed));
-    const { random, clock } = bench.world;
-    const run = async () => {
-      const used = [];
-      const device = bench.mapper.named((await buildStack(bench, 600, 4, used)).slice('/dev/mapper/'.length));
-      const model = await readBytes(device, 0, 600 * 512);
-      for (let round = 0; round < 12; round++) {
-        const cuts = [0, 1 + random.below(299), 300 + random.below(299), 600];
-        await Promise.all([0, 1, 2].map((i) => step(device, model, random, cuts.slice(i))));
-        const { name } = random.pick(bench.mapper.devices());
-        if (random.chance(0.2)) await bench.dm.replace(name, await bench.dm.table(name));
-      }
-      t.true((await readBytes(device, 0, model.length)).equals(model));
-      t.true(await bench.mapper.close());
-      for (const kind of used) everUsed.add(kind);
-    };
-    await t.notThrowsAsync(clock.run(run()), `SEED=${seed}`);
-  }
-  if (!process.env.SEED) t.is(everUsed.size, Object.keys(KINDS).length);
-});
-
-for (const kind of Object.keys(KINDS)) {
-  test(`a suspended ${kind} device has flushed all that it wrote, and writes no more`, async (t) => {
-    for (const seed of seeds(6)) {
+for (const [tier, some] of seedsByTier({ quick: 20, full: 120 }))
+  test(`${tier}random stacks of every target behave as a plain disk`, async (t) => {
+    const everUsed = new Set();
+    for (const seed of some) {
       const bench = new Bench(createWorld(seed));
       const { random, clock } = bench.world;
       const run = async () => {
-        const below = async (sectors) => bench.disk(sectors).number;
-        const device = await bench.create('top', await KINDS[kind]({ random, below, bench }, 600));
+        const used = [];
+        const device = bench.mapper.named((await buildStack(bench, 600, 4, used)).slice('/dev/mapper/'.length));
         const model = await readBytes(device, 0, 600 * 512);
-        for (const disk of bench.disks) disk.onRequest = (request) => request === 'flush' && clock.sleep(10);
-        for (let round = 0; round < 6; round++) {
-          await device.write(0, model.fill(random.bytes(4096), 0, 4096).subarray(0, 4096));
-          await step(device, model, random, [0, 600]);
-          if (random.chance(0.7)) await device.flush();
-          // Background work is then about to start, or under way.
-          await clock.sleep(random.pick([0, 1000]) + 6 * random.next());
-          await bench.dm.suspend('top');
-          for (const wait of [0, 2000]) {
-            await clock.sleep(wait);
-            for (const disk of bench.disks) assert.equal(disk.unflushedWrites, 0, `${disk.number} after ${wait} ms`);
-          }
-          await bench.dm.resume('top');
+        for (let round = 0; round < 12; round++) {
+          const cuts = [0, 1 + random.below(299), 300 + random.below(299), 600];
+          await Promise.all([0, 1, 2].map((i) => step(device, model, random, cuts.slice(i))));
+          const { name } = random.pick(bench.mapper.devices());
+          if (random.chance(0.2)) await bench.dm.replace(name, await bench.dm.table(name));
         }
+        t.true((await readBytes(device, 0, model.length)).equals(model));
+        t.true(await bench.mapper.close());
+        for (const kind of used) everUsed.add(kind);
       };
       await t.notThrowsAsync(clock.run(run()), `SEED=${seed}`);
     }
+    if (tier === FULL) t.is(everUsed.size, Object.keys(KINDS).length);
   });
+
+for (const kind of Object.keys(KINDS)) {
+  for (const [tier, some] of seedsByTier({ quick: 1, full: 6 }))
+    test(`${tier}a suspended ${kind} device has flushed all that it wrote, and writes no more`, async (t) => {
+      for (const seed of some) {
+        const bench = new Bench(createWorld(seed));
+        const { random, clock } = bench.world;
+        const run = async () => {
+          const below = async (sectors) => bench.disk(sectors).number;
+          const device = await bench.create('top', await KINDS[kind]({ random, below, bench }, 600));
+          const model = await readBytes(device, 0, 600 * 512);
+          for (const disk of bench.disks) disk.onRequest = (request) => request === 'flush' && clock.sleep(10);
+          for (let round = 0; round < 6; round++) {
+            await device.write(0, model.fill(random.bytes(4096), 0, 4096).subarray(0, 4096));
+            await step(device, model, random, [0, 600]);
+            if (random.chance(0.7)) await device.flush();
+            // Background work is then about to start, or under way.
+            await clock.sleep(random.pick([0, 1000]) + 6 * random.next());
+            await bench.dm.suspend('top');
+            for (const wait of [0, 2000]) {
+              await clock.sleep(wait);
+              for (const disk of bench.disks) assert.equal(disk.unflushedWrites, 0, `${disk.number} after ${wait} ms`);
+            }
+            await bench.dm.resume('top');
+          }
+        };
+        await t.notThrowsAsync(clock.run(run()), `SEED=${seed}`);
+      }
+    });
 }

@@ -2,7 +2,8 @@ import test from 'ava';
 import { PersistentStore } from '../../../dist/core/formats/snapshot/persistent-store.js';
 import { readBytes } from '../../support/site.js';
 import { Bench, SectorOracle } from '../../support/targets.js';
-import { createWorld, seeds } from '../../simulation/world.js';
+import { createWorld } from '../../simulation/world.js';
+import { FULL, seedsByTier } from '../../support/tiers.js';
 
 const SECTORS = 300;
 
@@ -63,11 +64,12 @@ async function crashes(seed) {
   return mergesCut;
 }
 
-test.serial('snapshots and their origin keep flushed data through crashes, and a merge resumes', async (t) => {
-  let mergesCut = 0;
-  for (const seed of seeds(40)) await t.notThrowsAsync(async () => (mergesCut += await crashes(seed)), `SEED=${seed}`);
-  if (!process.env.SEED) t.true(mergesCut > 10);
-});
+for (const [tier, some] of seedsByTier({ quick: 5, full: 40 }))
+  test.serial(`${tier}snapshots and their origin keep flushed data through crashes, and a merge resumes`, async (t) => {
+    let mergesCut = 0;
+    for (const seed of some) await t.notThrowsAsync(async () => (mergesCut += await crashes(seed)), `SEED=${seed}`);
+    if (tier === FULL) t.true(mergesCut > 10);
+  });
 
 test.serial('the simulator catches a store that records a chunk before it is durable', async (t) => {
   const { commit } = PersistentStore.prototype;

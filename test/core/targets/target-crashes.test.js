@@ -7,14 +7,15 @@ import { Slots, Tiers } from '../../../dist/core/targets/cache/tiers/index.js';
 import { Tier } from '../../../dist/core/targets/cache/tiers/tier.js';
 import { ArrayState, Member } from '../../../dist/core/targets/raid/array/index.js';
 import { TARGET_LIVES } from '../../simulation/targets/index.js';
-import { seeds } from '../../simulation/world.js';
+import { FULL, seedsByTier } from '../../support/tiers.js';
 
 for (const [name, live] of Object.entries(TARGET_LIVES))
-  test.serial(`${name} loses no flushed write in crashes, outages, full disks and reloads`, async (t) => {
-    const counts = {};
-    for (const seed of seeds(12)) await t.notThrowsAsync(live(seed, 5, counts), `SEED=${seed}`);
-    t.true(counts.crash >= 5);
-  });
+  for (const [tier, some] of seedsByTier({ quick: 2, full: 12 }))
+    test.serial(`${tier}${name} loses no flushed write in crashes, outages, full disks and reloads`, async (t) => {
+      const counts = {};
+      for (const seed of some) await t.notThrowsAsync(live(seed, 5, counts), `SEED=${seed}`);
+      if (tier === FULL) t.true(counts.crash >= 5);
+    });
 
 const { soil } = Slots.prototype;
 
@@ -37,7 +38,7 @@ const SABOTAGES = [
 ];
 
 for (const [name, what, { prototype }, method, broken] of SABOTAGES)
-  test.serial(`the simulation of ${name} notices ${what}`, async (t) => {
+  test.serial(`[full] the simulation of ${name} notices ${what}`, async (t) => {
     const sound = prototype[method];
     t.teardown(() => (prototype[method] = sound));
     prototype[method] = broken;

@@ -89,6 +89,14 @@ class Latest extends SectorOracle {
   }
 }
 
+test.serial('flushed writes survive crashes', async (t) => {
+  for (const seed of seeds(3, 9))
+    await t.notThrowsAsync(
+      crashes(seed, () => {}),
+      `SEED=${seed}`,
+    );
+});
+
 testWith(['thin_check'], 'flushed writes survive crashes, and the real tools accept what is left', async (t) => {
   const file = join(tempFolder(t), 'metadata');
   for (const seed of seeds(8))

@@ -1,11 +1,11 @@
 import test from 'ava';
 import { crashRepeatedly } from '../../../simulation/volume/volume-crashes.js';
-import { seeds } from '../../../simulation/world.js';
+import { eachSeedByTier } from '../../../support/tiers.js';
 
 const totals = {};
 
-for (const seed of seeds(21)) {
-  test.serial(`flushed writes survive 50 crashes (SEED=${seed})`, async (t) => {
+for (const [tier, seed] of eachSeedByTier({ quick: 2, full: 21 })) {
+  test.serial(`${tier}flushed writes survive 50 crashes (SEED=${seed})`, async (t) => {
     const seen = await crashRepeatedly(seed, 50);
     for (const [what, count] of Object.entries(seen)) totals[what] = (totals[what] ?? 0) + count;
     t.true(seen.crashes >= 50);
@@ -13,7 +13,7 @@ for (const seed of seeds(21)) {
 }
 
 if (!process.env.SEED) {
-  test.serial('those runs reached every hard case', (t) => {
+  test.serial('[full] those runs reached every hard case', (t) => {
     t.log(totals);
     t.true(totals.crashes >= 1000);
     for (const [what, count] of Object.entries(totals)) t.true(count > 0, what);

@@ -6,7 +6,8 @@ import { check, MiB, openVolume } from '../../../support/volume.js';
 import { SimulatedDisk } from '../../../simulation/disk.js';
 import { BLOCK, Model, payload } from '../../../simulation/model.js';
 import { Workload } from '../../../simulation/workload.js';
-import { createWorld, seeds } from '../../../simulation/world.js';
+import { createWorld } from '../../../simulation/world.js';
+import { eachSeedByTier } from '../../../support/tiers.js';
 
 const covers = ({ lost }, block) =>
   lost.some(({ offset, length }) => block * BLOCK >= offset && block * BLOCK < offset + length);
@@ -43,8 +44,8 @@ async function unreadable(t, volume, truth) {
   return failed;
 }
 
-for (const seed of seeds(12)) {
-  test.serial(`damage is found, contained and repaired (SEED=${seed})`, (t) => {
+for (const [tier, seed] of eachSeedByTier({ quick: 2, full: 12 })) {
+  test.serial(`${tier}damage is found, contained and repaired (SEED=${seed})`, (t) => {
     const world = createWorld(seed);
     const { random, clock } = world;
     const disk = new SimulatedDisk(world, 64 * MiB);

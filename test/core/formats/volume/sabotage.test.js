@@ -37,7 +37,7 @@ const SABOTAGES = {
 };
 
 for (const [what, sabotage] of Object.entries(SABOTAGES)) {
-  test.serial(`the simulator catches ${what}`, async (t) => {
+  test.serial(`[full] the simulator catches ${what}`, async (t) => {
     const error = await t.throwsAsync(async () => {
       for (let seed = 1; seed < 40; seed++) if (seed % 10 !== 0) await crashRepeatedly(seed, 50, sabotage);
     });

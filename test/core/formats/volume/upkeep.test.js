@@ -21,7 +21,7 @@ for (const [kind, hotShare, most] of [
   ['skewed', 0.9, 2.3],
 ]) {
   volumeTest(
-    `${kind} overwrites of a volume that is three quarters full cost at most ${most} times their size`,
+    `[full] ${kind} overwrites of a volume that is three quarters full cost at most ${most} times their size`,
     128 * MiB,
     async (t, world, disk) => {
       const { random } = world;

@@ -204,21 +204,24 @@ for (const [what, compressible] of [
   ['incompressible blocks', false],
   ['zstd groups', true],
 ]) {
-  volumeTest(`random overwrites of ${what} at 75% full never run out of space`, async (t, { world, disk, open }) => {
-    const volume = await open();
-    const content = (tag, count) =>
-      compressible ? blocks(tag, count).map((byte, at) => (at % BLOCK < 3000 ? byte : 0)) : blocks(tag, count);
-    let count = 0;
-    for (; volumeStatistics(volume).dataBytes < 0.74 * disk.size; count += 128)
-      await volume.write(count * BLOCK, content(count, 128));
-    for (let tag = count; tag < 3 * count; tag += 32) {
-      await Promise.all(
-        Array.from({ length: 32 }, (_, i) => volume.write(world.random.below(count) * BLOCK, content(tag + i, 1))),
-      );
-    }
-    await volume.close();
-    t.deepEqual((await check(world, disk)).problems, []);
-  });
+  volumeTest(
+    `[full] random overwrites of ${what} at 75% full never run out of space`,
+    async (t, { world, disk, open }) => {
+      const volume = await open();
+      const content = (tag, count) =>
+        compressible ? blocks(tag, count).map((byte, at) => (at % BLOCK < 3000 ? byte : 0)) : blocks(tag, count);
+      let count = 0;
+      for (; volumeStatistics(volume).dataBytes < 0.74 * disk.size; count += 128)
+        await volume.write(count * BLOCK, content(count, 128));
+      for (let tag = count; tag < 3 * count; tag += 32) {
+        await Promise.all(
+          Array.from({ length: 32 }, (_, i) => volume.write(world.random.below(count) * BLOCK, content(tag + i, 1))),
+        );
+      }
+      await volume.close();
+      t.deepEqual((await check(world, disk)).problems, []);
+    },
+  );
 }
 
 volumeTest(
