@@ -1,7 +1,7 @@
 /** These take longest. They start first, so that no core is idle at the end. */
 const LONG = [
-  'volume/crashes',
   'tools/recorded-dmsetup',
+  'volume/crashes',
   'recorded-real-dmsetup',
   'cache-tools',
   'ceph/ceph',

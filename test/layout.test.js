@@ -1,5 +1,5 @@
 import test from 'ava';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { breachOf, FLOORS } from '../scripts/floors.js';
 
 const inRoot = (path) => new URL(`../${path}`, import.meta.url);
@@ -36,4 +36,16 @@ test('every room and file that the floors and the architecture page name exists'
     [...rooms, ...named].filter((path) => !existsSync(inRoot(path))),
     [],
   );
+});
+
+// Such a test would run in neither tier.
+test('the folders that "npm test" does not load declare no test of the quick tier', (t) => {
+  const { scripts } = JSON.parse(readFileSync(inRoot('package.json'), 'utf8'));
+  const folders = /!test\/\{(.*)\}/.exec(scripts.test)[1].split(',');
+  const files = folders.flatMap((folder) =>
+    readdirSync(inRoot(`test/${folder}`), { recursive: true }).map((name) => `test/${folder}/${name}`),
+  );
+  const isUntagged = (file) => /from 'ava'|\b(simulated|volumeTest)\(/.test(readFileSync(inRoot(file), 'utf8'));
+  const offenders = files.filter((file) => file.endsWith('.test.js') && isUntagged(file));
+  t.deepEqual(offenders, [], 'use testWith or fullTest of test/support/test-with.js');
 });

@@ -1,5 +1,4 @@
 // rbd:// on a real cluster. The tests share it, since it takes long to start.
-import test from 'ava';
 import { createHash } from 'node:crypto';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { CEPH_TOOLS, startCeph } from '../support/ceph.js';
@@ -7,7 +6,7 @@ import { handBackAndForth, Ledger, startLoad, twoHosts, untilState } from '../su
 import { A, B, Life, volumeOn } from '../support/life.js';
 import { blocksOf, paste } from '../support/manual.js';
 import { eventually, MiB, sleep } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 
 const teardowns = [];
 let starting;

@@ -104,7 +104,7 @@ test('fmt keeps the meaning and the comments, and settles at once', (t) => {
   t.is(String(formatFile('f', untidy)), 'defaults { # a\n\n\t# b\n\tprio const\n}\n');
 });
 
-test('the commands keep mode and symlink, show a diff, and lose no concurrent edit', async (t) => {
+test('[full] the commands keep mode and symlink, show a diff, and lose no concurrent edit', async (t) => {
   const folder = tempFolder(t);
   const [real, link] = [join(folder, 'real.conf'), join(folder, 'link.conf')];
   writeFileSync(real, 'defaults {\n\tfailback 1\n}\n');

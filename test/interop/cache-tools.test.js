@@ -3,13 +3,12 @@ import { execFileSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { brotliDecompressSync } from 'node:zlib';
-import test from 'ava';
 import { liveWithCaching } from '../simulation/targets/caching.js';
 import { Random, seeds } from '../simulation/world.js';
 import { A, B, Life } from '../support/life.js';
 import { nodeTest, Shell } from '../support/shell.js';
 import { dmstack, MiB, run, succeed } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 import { hasYardstickTools, poolXml } from '../support/thin.js';
 
 const TOOLS = ['thin_check', 'xz'];
@@ -234,7 +233,7 @@ test('the first format of a zoned image opens whole', async (t) => {
   );
 });
 
-test('[full] zoned formats an image, spares other data, and finds damage', async (t) => {
+test('zoned formats an image, spares other data, and finds damage', async (t) => {
   const site = await new Life(t).start();
   const image = site.image('smr', 64 * MiB);
   t.regex((await dmstack(['zoned', 'format', image])).stderr, /--zone-size/);

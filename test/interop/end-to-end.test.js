@@ -1,9 +1,8 @@
-import test from 'ava';
 import { readFileSync, statSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { defaults, pathSections, readBytes, Site } from '../support/site.js';
 import { eventually, MiB, run, start, startUntilReady, succeed } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 
 const REAL_FILES = fileURLToPath(new URL('../../node_modules/typescript', import.meta.url));
 const BALANCED = ['user_friendly_names yes', 'path_grouping_policy multibus', 'polling_interval 1'];
@@ -119,22 +118,19 @@ testWith(['nbdinfo', 'qemu-io'], 'nbdinfo lists the devices and maps their holes
   });
 });
 
-test.serial(
-  '[full] up makes a stack from nothing, restarts a gateway, stops cleanly and finds the data again',
-  async (t) => {
-    const site = new Site(t);
-    const data = Buffer.alloc(65_536, 'kept');
-    const up = await startUntilReady(t, ['--dir', site.dir, 'up']);
-    t.regex(up.stdout, /sda 8:0 +active ready running[^]*nbd\+unix:\/\/\/data\?socket=[^]* 1\. [^]* 2\. [^]* 3\. /);
-    t.true(statSync(site.file('disk.img')).blocks * 512 < MiB);
-    process.kill(Number(/kill -9 (\d+)/.exec(up.stdout)[1]), 'SIGKILL');
-    await eventually(async () => (await site.pathStates()).sda === 'failed');
-    await (await site.open('data')).write(MiB, data);
-    await eventually(async () => (await site.pathStates()).sda === 'active');
-    t.is((await up.kill('SIGINT')).status, 0);
-    t.throws(() => statSync(site.file('gateway-a.sock')), { code: 'ENOENT' });
+test.serial('up makes a stack from nothing, restarts a gateway, stops cleanly and finds the data again', async (t) => {
+  const site = new Site(t);
+  const data = Buffer.alloc(65_536, 'kept');
+  const up = await startUntilReady(t, ['--dir', site.dir, 'up']);
+  t.regex(up.stdout, /sda 8:0 +active ready running[^]*nbd\+unix:\/\/\/data\?socket=[^]* 1\. [^]* 2\. [^]* 3\. /);
+  t.true(statSync(site.file('disk.img')).blocks * 512 < MiB);
+  process.kill(Number(/kill -9 (\d+)/.exec(up.stdout)[1]), 'SIGKILL');
+  await eventually(async () => (await site.pathStates()).sda === 'failed');
+  await (await site.open('data')).write(MiB, data);
+  await eventually(async () => (await site.pathStates()).sda === 'active');
+  t.is((await up.kill('SIGINT')).status, 0);
+  t.throws(() => statSync(site.file('gateway-a.sock')), { code: 'ENOENT' });
 
-    await startUntilReady(t, ['--dir', site.dir, 'up']);
-    t.deepEqual(await readBytes(await site.open('data'), MiB, data.length), data);
-  },
-);
+  await startUntilReady(t, ['--dir', site.dir, 'up']);
+  t.deepEqual(await readBytes(await site.open('data'), MiB, data.length), data);
+});

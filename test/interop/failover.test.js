@@ -1,10 +1,9 @@
 // The invariants of docs/multipath.md, against real processes.
-import test from 'ava';
 import { readFileSync, writeFileSync } from 'node:fs';
 import net from 'node:net';
 import { defaults, openNbd, pathSections, readBytes, Site } from '../support/site.js';
 import { dmstack, eventually, MiB, sleep, tempFolder } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 
 const block = (value) => Buffer.alloc(4096, value);
 const firstBlockOf = (file) => readFileSync(file).subarray(0, 4096);
@@ -192,7 +191,7 @@ testWith(['nbdkit'], 'each injected fault has its effect, and clears', async (t)
 });
 
 test.serial(
-  '[full] a drill reports each measure with its config line, and fails on a broken limit or a dropped write',
+  'a drill reports each measure with its config line, and fails on a broken limit or a dropped write',
   async (t) => {
     const folder = tempFolder(t);
     writeFileSync(

@@ -1,12 +1,11 @@
 // Persistent reservations on tgt, and storage that cannot fence.
-import test from 'ava';
 import { createHash } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { defaultInitiator } from '../../dist/core/protocols/iscsi/uri.js';
 import { handBackAndForth, Ledger, reservingHost, startLoad, twoHosts, untilState } from '../support/handover.js';
 import { A, Life, volumeOn } from '../support/life.js';
 import { eventually, MiB, sleep } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 import { startTgt } from '../support/tgt.js';
 
 async function array(t) {
@@ -132,19 +131,16 @@ testWith(['tgtd'], 'mpathpersist registers every path, and a key that was preemp
   t.is(await a.client.multipathd('getprkey map mpatha'), 'none\n');
 });
 
-test.serial(
-  '[full] storage that cannot fence is taken over only if the user says that the holder is off',
-  async (t) => {
-    const site = new Life(t);
-    await site.configure(volumeOn(site.image('disk.img', 64 * MiB))).start();
-    const { status, stderr } = await site.run(['takeover', 'data']);
-    t.is(status, 1);
-    t.regex(stderr, /cannot fence: its device is neither an RBD image nor a map.*--holder-is-off/);
-    await site.output('takeover', '--holder-is-off', 'data');
-    t.true((await site.client.stackStatus()).well);
-    t.regex((await site.run(['takeover', 'other'])).stderr, /stack.ini has no volume "other"/);
-  },
-);
+test.serial('storage that cannot fence is taken over only if the user says that the holder is off', async (t) => {
+  const site = new Life(t);
+  await site.configure(volumeOn(site.image('disk.img', 64 * MiB))).start();
+  const { status, stderr } = await site.run(['takeover', 'data']);
+  t.is(status, 1);
+  t.regex(stderr, /cannot fence: its device is neither an RBD image nor a map.*--holder-is-off/);
+  await site.output('takeover', '--holder-is-off', 'data');
+  t.true((await site.client.stackStatus()).well);
+  t.regex((await site.run(['takeover', 'other'])).stderr, /stack.ini has no volume "other"/);
+});
 
 testWith(
   ['tgtd'],

@@ -1,12 +1,11 @@
 // Runs the `sh` blocks of the manual, as a reader who pastes them would.
-import test from 'ava';
 import { readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { TARGET_TYPES } from '../../dist/core/targets/index.js';
 import { blocksOf, paste, read, ROOT } from '../support/manual.js';
 import { nodeTest } from '../support/shell.js';
 import { eventually, hasFuse, start, tempFolder } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 
 const usesFuse = (block) => block.includes('dmstack mount');
 const usesNodes = (block) => /vgcreate/.test(block);
@@ -65,7 +64,7 @@ testWith(['qemu-io', 'fio'], 'the recipes for QEMU and CI run', async (t) => {
   t.regex(await paste(t, blocks), /sda failed\n.*sda active\n/s);
 });
 
-(hasFuse ? testWith : (_, title, body) => test.skip(`[full] ${title}: skipped, needs /dev/fuse`, body))(
+(hasFuse ? testWith : (_, title, body) => test.skip(`${title}: skipped, needs /dev/fuse`, body))(
   ['nbdcopy', 'fuse2fs', 'fusermount3', 'mke2fs'],
   'the recipe for a file system runs, and its file is on the volume',
   async (t) => {

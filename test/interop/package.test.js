@@ -1,9 +1,9 @@
-import test from 'ava';
 import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { openNbd, readBytes, Site } from '../support/site.js';
 import { MiB, run, succeed, tempFolder } from '../support/system.js';
+import { fullTest as test } from '../support/test-with.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 const manifest = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
@@ -18,7 +18,7 @@ async function packedFiles(t) {
   return Object.values(JSON.parse(stdout))[0].files.map(({ path }) => path);
 }
 
-test('[full] the package holds no tests, and runs without a compiler on what a full installation wrote', async (t) => {
+test('the package holds no tests, and runs without a compiler on what a full installation wrote', async (t) => {
   const files = await packedFiles(t);
   t.deepEqual(
     files.filter((file) => /^(test|bench)\/|\.(node|so)$/.test(file)),

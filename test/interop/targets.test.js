@@ -8,12 +8,11 @@ import {
   writeFileSync,
   writeSync,
 } from 'node:fs';
-import test from 'ava';
 import { Random } from '../simulation/world.js';
 import { defaults, pathSections, readBytes, Site } from '../support/site.js';
 import { eventually, MiB, run, succeed } from '../support/system.js';
 import { convertToLuks } from '../support/luks.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 
 const KEY = new Random(1).bytes(64).toString('hex');
 
@@ -176,7 +175,7 @@ testWith(['dmstats', 'cc'], 'the real dmstats makes, reports and deletes regions
   t.is(await site.client.message('d', '@stats_list'), '');
 });
 
-test.serial('[full] a volume is sound at every flush of its recorded writes', async (t) => {
+test.serial('a volume is sound at every flush of its recorded writes', async (t) => {
   const site = await new Site(t).start();
   const [disk, log, copy] = [site.image('disk', 64 * MiB), site.image('log', 64 * MiB), site.image('copy', 64 * MiB)];
   await site.client.create('logged', `0 131072 log-writes ${disk} ${log}`);

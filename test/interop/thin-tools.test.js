@@ -1,6 +1,5 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { deflateSync } from 'node:zlib';
-import test from 'ava';
 import { unpack } from '../../dist/control/tools/thin/pack.js';
 import { Block, packU64 } from '../../dist/core/formats/persistent-data/blocks/block.js';
 import { BlockManager } from '../../dist/core/formats/persistent-data/blocks/block-manager.js';
@@ -11,7 +10,7 @@ import { salvage } from '../../dist/core/formats/thin/salvage.js';
 import { Random, seeds } from '../simulation/world.js';
 import { readBytes, Site } from '../support/site.js';
 import { dmstack, isInstalled, MiB, run, succeed } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 import {
   agreeWithRealTools,
   dumpOf,
@@ -124,7 +123,7 @@ testWith(TOOLS, 'a pool that thin_restore wrote, three levels deep and much shar
   t.is(await dumpOf(readFileSync(site.file('repaired'))), await dumpOf(readFileSync(metadata)));
 });
 
-test.serial('[full] restore reads XML as people save it, and a refusal leaves the output alone', async (t) => {
+test.serial('restore reads XML as people save it, and a refusal leaves the output alone', async (t) => {
   const site = new Site(t);
   const [head, first, ...rest] = SMALL.split('\n');
   const variants = [
@@ -237,7 +236,7 @@ test.serial('unpack reverses pack', async (t) => {
   t.regex((await ours('unpack', '-i', site.file('pack'), '-o', site.file('back'))).stderr, /damaged or cut short/);
 });
 
-test.serial('[full] a slip in the arguments destroys no metadata, disk or backup', async (t) => {
+test.serial('a slip in the arguments destroys no metadata, disk or backup', async (t) => {
   const site = new Site(t);
   const [metadata, other] = [await restored(site, SMALL), await restored(site, SMALL, 'other')];
   const [xml, pack, volume] = [site.file('in.xml'), site.file('pack'), site.image('volume', 64 * MiB)];

@@ -1,10 +1,9 @@
-import test from 'ava';
 import { randomBytes } from 'node:crypto';
 import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { clientFolder, makeCertificates } from '../support/certificates.js';
 import { defaults, openNbd, readBytes, Site } from '../support/site.js';
 import { eventually, MiB, run, start, startUntilReady, succeed } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 
 async function securedDaemon(t, more = '') {
   const site = new Site(t);

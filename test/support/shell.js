@@ -1,12 +1,10 @@
 // Shell scripts under "dmstack exec", as an ordinary user.
-import test from 'ava';
 import { spawnSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { chownSync, mkdirSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { Life } from './life.js';
 import { MAIN, MiB, start } from './system.js';
-import { testWith } from './test-with.js';
-import { FULL } from './tiers.js';
+import { fullTest, testWith } from './test-with.js';
 
 const NOBODY = { uid: 65_534, gid: 65_534 };
 const runsAs = (user, ...args) => spawnSync(process.execPath, [MAIN, ...args], { ...user, encoding: 'utf8' });
@@ -16,7 +14,7 @@ const obstacle = /cannot open devices: (.*)/.exec(runsAs(USER, '--dir', '/nonexi
 
 /** As `testWith`, for what needs device nodes. */
 export function nodeTest(tools, title, body) {
-  return obstacle ? test.skip(`${FULL}${title}: skipped, ${obstacle}`, body) : testWith(tools, title, body);
+  return obstacle ? fullTest.skip(`${title}: skipped, ${obstacle}`, body) : testWith(tools, title, body);
 }
 
 const PRELUDE = `set -euo pipefail

@@ -30,12 +30,16 @@ const PACKAGES = {
   xz: 'xz-utils',
 };
 
+const tagging = (declare) => (title, body) => declare(FULL + title, body);
+
+/** AVA's `test`, for a file that is in the full tier as a whole. */
+export const fullTest = Object.assign(tagging(test), { serial: tagging(test.serial), skip: tagging(test.skip) });
+
 /** A serial test of the full tier that needs Debian tools. Without them it is skipped, or under CI=true it fails. */
-export function testWith(tools, name, body) {
-  const title = FULL + name;
+export function testWith(tools, title, body) {
   const missing = tools.filter((tool) => !isInstalled(tool));
-  if (missing.length === 0) return test.serial(title, body);
+  if (missing.length === 0) return fullTest.serial(title, body);
   const why = `needs ${missing.map((tool) => `${tool} (Debian package ${PACKAGES[tool] ?? tool})`).join(', ')}`;
-  if (process.env.CI === 'true') return test(title, (t) => t.fail(why));
-  return test.skip(`${title}: skipped, ${why}`, body);
+  if (process.env.CI === 'true') return fullTest(title, (t) => t.fail(why));
+  return fullTest.skip(`${title}: skipped, ${why}`, body);
 }

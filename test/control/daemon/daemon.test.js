@@ -151,7 +151,7 @@ test.serial('tables come back after a crash, in dependency order; one that canno
   );
 });
 
-test.serial('an image is locked against a second daemon and the offline tools', async (t) => {
+test.serial('[full] an image is locked against a second daemon and the offline tools', async (t) => {
   const [one, other] = [await new Site(t).start(), await new Site(t).start()];
   const table = `0 8 linear ${one.image('disk.img', MiB)} 0`;
   await one.client.create('d', table);
@@ -161,31 +161,34 @@ test.serial('an image is locked against a second daemon and the offline tools', 
   await other.client.create('d', table);
 });
 
-test.serial('editing stack.ini grows a volume under a connected client; a broken edit changes nothing', async (t) => {
-  const site = new Site(t);
-  const disk = site.image('disk.img', 64 * MiB);
-  await site.configure(VOLUME).start();
-  const device = await site.open('data');
-  await device.write(0, Buffer.alloc(4096, 1));
-  site.configure(VOLUME.replace('1G', 'huge')).daemon.child.kill('SIGHUP');
-  await eventually(() => /reconfigure failed: .*stack\.ini:3/.test(site.daemon.stderr));
-  site.configure(VOLUME.replace('1G', '512M'));
-  await t.throwsAsync(site.client.multipathd('reconfigure'), { message: /cannot shrink/ });
+test.serial(
+  '[full] editing stack.ini grows a volume under a connected client; a broken edit changes nothing',
+  async (t) => {
+    const site = new Site(t);
+    const disk = site.image('disk.img', 64 * MiB);
+    await site.configure(VOLUME).start();
+    const device = await site.open('data');
+    await device.write(0, Buffer.alloc(4096, 1));
+    site.configure(VOLUME.replace('1G', 'huge')).daemon.child.kill('SIGHUP');
+    await eventually(() => /reconfigure failed: .*stack\.ini:3/.test(site.daemon.stderr));
+    site.configure(VOLUME.replace('1G', '512M'));
+    await t.throwsAsync(site.client.multipathd('reconfigure'), { message: /cannot shrink/ });
 
-  truncateSync(disk, 128 * MiB);
-  site.configure(`${VOLUME.replace('1G', '2G')}compression = zstd:5\n`).daemon.child.kill('SIGHUP');
-  await eventually(() => site.daemon.stderr.includes('reconfigured'));
-  t.like(await site.client.volumeStatistics('data'), {
-    logicalBytes: 2048 * MiB,
-    physicalBytes: 128 * MiB,
-    compression: 'zstd:5',
-  });
-  t.deepEqual(await readBytes(device, 0, 4096), Buffer.alloc(4096, 1));
+    truncateSync(disk, 128 * MiB);
+    site.configure(`${VOLUME.replace('1G', '2G')}compression = zstd:5\n`).daemon.child.kill('SIGHUP');
+    await eventually(() => site.daemon.stderr.includes('reconfigured'));
+    t.like(await site.client.volumeStatistics('data'), {
+      logicalBytes: 2048 * MiB,
+      physicalBytes: 128 * MiB,
+      compression: 'zstd:5',
+    });
+    t.deepEqual(await readBytes(device, 0, 4096), Buffer.alloc(4096, 1));
 
-  await site.daemon.kill();
-  await site.configure(VOLUME.replace('1G', '3G')).start();
-  t.like(await site.client.volumeStatistics('data'), { logicalBytes: 3072 * MiB, logicalBytesUsed: 4096 });
-});
+    await site.daemon.kill();
+    await site.configure(VOLUME.replace('1G', '3G')).start();
+    t.like(await site.client.volumeStatistics('data'), { logicalBytes: 3072 * MiB, logicalBytesUsed: 4096 });
+  },
+);
 
 test.serial('TCP is opt-in, and on loopback', async (t) => {
   const site = new Site(t);
@@ -220,7 +223,7 @@ test.serial('SIGTERM ends requests that are held or queued, and tells a service 
   t.deepEqual([notices[0], notices[1], notices.at(-1)], ['READY=1', 'STATUS=All is well.', 'STOPPING=1']);
 });
 
-test.serial('a Node program builds a stack, fails a path and hears of it', async (t) => {
+test.serial('[full] a Node program builds a stack, fails a path and hears of it', async (t) => {
   const site = new Site(t);
   const daemon = await Daemon.start({ dir: site.dir, log: { warn() {}, info() {}, debug() {} } });
   t.teardown(() => daemon.stop());

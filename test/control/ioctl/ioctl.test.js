@@ -184,7 +184,7 @@ test('a client that stalls, lies or leaves harms no other', async (t) => {
   t.is((await site.client.info('e')).eventNumber, 1);
 });
 
-test('the daemon holds 1,000 devices and a table of 10,000 lines', async (t) => {
+test('[full] the daemon holds 1,000 devices and a table of 10,000 lines', async (t) => {
   const { dm, mapper } = localMapper();
   for (let i = 0; i < 1000; i++) await dm.create(`d${i}`, '0 8 zero');
   await dm.create(

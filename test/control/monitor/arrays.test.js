@@ -71,7 +71,7 @@ test.serial('a port that tells no size while on standby can still take over', as
   t.deepEqual([array.states, array.disk[0]], [[STANDBY, OPTIMIZED], 7]);
 });
 
-test.serial('requests wait while the surviving port changes its state', async (t) => {
+test.serial('[full] requests wait while the surviving port changes its state', async (t) => {
   const { site, array, device } = await start(t, {
     states: [OPTIMIZED, NON_OPTIMIZED],
     settings: ['polling_interval 1', 'fast_io_fail_tmo 1'],
@@ -84,7 +84,7 @@ test.serial('requests wait while the surviving port changes its state', async (t
   t.deepEqual([array.disk[0], await site.pathStates()], [7, { sda: 'failed', sdb: 'active' }]);
 });
 
-test.serial('when the array swaps its ports, we follow, with requests or without', async (t) => {
+test.serial('[full] when the array swaps its ports, we follow, with requests or without', async (t) => {
   const settings = ['polling_interval 1', 'failback immediate', 'path_grouping_policy group_by_prio'];
   const { site, array, device } = await start(t, { states: [OPTIMIZED, STANDBY], settings });
   let switches = 0;
@@ -161,7 +161,7 @@ test.serial('[full] a LUN that is given to another disk takes no write after its
   t.is(array.disk[0], 0);
 });
 
-test.serial('with auto_resize, a map follows its LUN', async (t) => {
+test.serial('[full] with auto_resize, a map follows its LUN', async (t) => {
   const { site, array } = await start(t, { settings: ['auto_resize grow_only', 'polling_interval 1'] });
   array.disk = Buffer.alloc(2 ** 21);
   await eventually(async () => (await site.client.table(WWID))[0].length === 4096);
@@ -169,7 +169,7 @@ test.serial('with auto_resize, a map follows its LUN', async (t) => {
 });
 
 test.serial(
-  'a port in transition does not share a group with the one that took over, and is not switched on',
+  '[full] a port in transition does not share a group with the one that took over, and is not switched on',
   async (t) => {
     const settings = ['polling_interval 1', 'failback immediate', 'path_grouping_policy group_by_prio'];
     const { site, array, device } = await start(t, { states: [STANDBY, OPTIMIZED], settings });

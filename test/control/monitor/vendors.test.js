@@ -68,7 +68,7 @@ const RDAC = {
   },
 };
 
-test('emc: the passive processor is asked to trespass, and the default one gets the LUN back', async (t) => {
+test('[full] emc: the passive processor is asked to trespass, and the default one gets the LUN back', async (t) => {
   const { site, array, shows } = await startArray(t, EMC);
   await shows('4 ready active\n1 ready active\n');
   t.regex(await site.output('multipath', '-ll'), /hwhandler='1 emc'/);
@@ -84,7 +84,7 @@ test('emc: the passive processor is asked to trespass, and the default one gets 
   t.deepEqual([array.owner, array.takeovers.length, array.disk[0]], [0, 2, 7]);
 });
 
-test("a table written by hand gives emc's arguments, and keeps them over a restart", async (t) => {
+test("[full] a table written by hand gives emc's arguments, and keeps them over a restart", async (t) => {
   const { site, array } = await startArray(t, EMC, 'blacklist {\ndevnode .*\n}');
   await site.create({ own: `0 2048 multipath 0 3 emc 1 1 1 1 round-robin 0 1 0 ${array.uris[1]}` });
   t.regex((await site.client.table('own'))[0].parameters, /^0 1 emc 1 1 round-robin/);
@@ -100,7 +100,7 @@ for (const [mostLuns, cdb, header, lunAt] of [
   [255, '55000000000000013400', '00000000000000006c010128', 55],
   [31, '150000006e0000000000', '000000002c68', 49],
 ]) {
-  test(`rdac: a mode page moves the volume, on an array of ${mostLuns + 1} LUNs`, async (t) => {
+  test(`[full] rdac: a mode page moves the volume, on an array of ${mostLuns + 1} LUNs`, async (t) => {
     const { site, array, shows } = await startArray(t, RDAC);
     await shows('6 ready active\n1 ghost active\n');
     Object.assign(array, { mostLuns, refusals: Array(5).fill([5, 0x91, 0x36]) });
@@ -118,7 +118,7 @@ for (const [mostLuns, cdb, header, lunAt] of [
   });
 }
 
-test('hp_sw: the passive controller is started only to fail over, and is followed when another host did that', async (t) => {
+test('[full] hp_sw: the passive controller is started only to fail over, and is followed when another host did that', async (t) => {
   const { site, array, shows } = await startArray(t, { vendor: 'COMPAQ', product: 'MSA1000', passive: [2, 4, 2] });
   await shows('4 ready active\n2 ghost active\n');
   array.owner = 1;
@@ -163,7 +163,7 @@ for (const [title, kind, priorities, settings = ''] of [
   });
 }
 
-test("vpd_vendor shows a 3PAR's name for the disk, and purge_disconnected drops the path of an unmapped LUN", async (t) => {
+test("[full] vpd_vendor shows a 3PAR's name for the disk, and purge_disconnected drops the path of an unmapped LUN", async (t) => {
   const kind = { vendor: '3PARdata', product: 'VV', pages: { 0xc0: () => ({ 4: 4, 43: 6, 44: 'db\x1b[2J' }) } };
   const { site, array } = await startArray(t, kind, overrides('purge_disconnected yes'));
   t.is(await site.client.multipathd('show maps raw format "%g"'), 'db_[2J\n');

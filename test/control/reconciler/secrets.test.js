@@ -14,7 +14,7 @@ function stateOf(site) {
   return files.map((name) => readFileSync(site.file(name), 'latin1')).join('\n');
 }
 
-test('a crypt device comes back with the key of a file or a command, and never with another', async (t) => {
+test('[full] a crypt device comes back with the key of a file or a command, and never with another', async (t) => {
   const [site, key] = [new Life(t), randomBytes(64)];
   const hex = key.toString('hex');
   writeFileSync(site.file('raw.key'), key);

@@ -5,7 +5,7 @@ import { seedsByTier } from '../../support/tiers.js';
 const [SEEDS_PER_TEST, EVENTS] = [20, 30];
 const counts = {};
 
-for (const [tier, all] of seedsByTier({ quick: 3, full: 40 }))
+for (const [tier, all] of seedsByTier({ quick: 2, full: 40 }))
   for (let first = 0; first < all.length; first += SEEDS_PER_TEST) {
     const some = all.slice(first, first + SEEDS_PER_TEST);
     test.serial(`${tier}a daemon serves no wrong byte, and heals (seeds ${some[0]} to ${some.at(-1)})`, async (t) => {

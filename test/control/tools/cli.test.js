@@ -31,7 +31,7 @@ test.serial('a closed pipe is no error', async (t) => {
   t.like(await run('bash', ['-c', script, MAIN]), { status: 0, stderr: '' });
 });
 
-test.serial('bash completes commands, options and names, and never runs a name', async (t) => {
+test.serial('[full] bash completes commands, options and names, and never runs a name', async (t) => {
   const site = await new Site(t).start();
   await site.client.create('disk', '0 8 zero');
   await site.client.create('$(:>ran)', '0 8 zero');

@@ -22,7 +22,7 @@ for (const codecs of ['tuned', 'portable']) {
   });
 }
 
-test.serial('format needs --force for anything but a blank device', async (t) => {
+test.serial('[full] format needs --force for anything but a blank device', async (t) => {
   const site = await new Site(t).start();
   const image = site.file('v.img');
   writeFileSync(image, Buffer.alloc(64 * MiB).fill('EFI PART', 512, 520));
@@ -36,7 +36,7 @@ test.serial('format needs --force for anything but a blank device', async (t) =>
   t.regex(await site.output('vdo', 'stats', '--verbose', 'v'), /^ +logical bytes +: 1073741824$/m);
 });
 
-test.serial('two writers on one host never open one volume, by any route, but a copy opens', async (t) => {
+test.serial('[full] two writers on one host never open one volume, by any route, but a copy opens', async (t) => {
   const [one, other] = [await new Site(t).start(), await new Site(t).start()];
   const image = one.image('v.img', 64 * MiB);
   await one.client.create('v', table(image));
@@ -80,7 +80,7 @@ test.serial('a reload grows the volume and changes its settings; messages answer
   await t.throwsAsync(client.create('v', table(image)), { code: 'EIO' });
 });
 
-test.serial('scrub and check --repair list what was lost', async (t) => {
+test.serial('[full] scrub and check --repair list what was lost', async (t) => {
   const site = await new Site(t).start();
   const image = site.image('v.img', 64 * MiB);
   const data = new Random(1).bytes(16_384);

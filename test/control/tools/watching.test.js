@@ -41,7 +41,7 @@ test.serial('metrics count requests, path states and savings', async (t) => {
   await t.throwsAsync(fetch(`${address}/metrics`));
 });
 
-test.serial('top shows rates, latency and failed paths, without colour in a pipe', async (t) => {
+test.serial('[full] top shows rates, latency and failed paths, without colour in a pipe', async (t) => {
   const site = await stack(t).start();
   await site.client.create('slow', `0 2048 delay ${site.image('slow.img', MiB)} 0 20`);
   await dropPath(site, 'sdb');
@@ -56,7 +56,7 @@ test.serial('top shows rates, latency and failed paths, without colour in a pipe
   t.false(text.includes('\x1b'));
 });
 
-test.serial('doctor exits 0 for a sound stack, and names each fault', async (t) => {
+test.serial('[full] doctor exits 0 for a sound stack, and names each fault', async (t) => {
   const site = stack(t);
   const faults = async () => {
     const { status, stdout } = await site.run(['doctor', '--json']);
@@ -73,7 +73,7 @@ test.serial('doctor exits 0 for a sound stack, and names each fault', async (t) 
   t.regex(await faults(), /multipath.conf:2.*other users can enter.*the path sda has failed/s);
 });
 
-test.serial('status, doctor, top, the metrics and systemd tell the same story', async (t) => {
+test.serial('[full] status, doctor, top, the metrics and systemd tell the same story', async (t) => {
   const [site, heard] = [stack(t, '[metrics]\nlisten = 0\n'), []];
   const manager = new DatagramSocket((bytes) => heard.push(bytes.toString())).bind(site.file('notify'));
   t.teardown(() => manager.close());
@@ -128,7 +128,7 @@ test.serial('a real flapping path does not flood the log', async (t) => {
   t.true(count >= 5 && count < 40, site.daemon.stderr);
 });
 
-test.serial('the watchdog is fed while a path hangs, and not while the daemon does', async (t) => {
+test.serial('[full] the watchdog is fed while a path hangs, and not while the daemon does', async (t) => {
   const [site, heard] = [stack(t), []];
   const manager = new DatagramSocket((bytes) => heard.push(bytes.toString())).bind(site.file('notify'));
   t.teardown(() => manager.close());

@@ -4,7 +4,7 @@ import { eachSeedByTier } from '../../../support/tiers.js';
 
 const totals = {};
 
-for (const [tier, seed] of eachSeedByTier({ quick: 2, full: 21 })) {
+for (const [tier, seed] of eachSeedByTier({ quick: 1, full: 21 })) {
   test.serial(`${tier}flushed writes survive 50 crashes (SEED=${seed})`, async (t) => {
     const seen = await crashRepeatedly(seed, 50);
     for (const [what, count] of Object.entries(seen)) totals[what] = (totals[what] ?? 0) + count;

@@ -178,7 +178,7 @@ volumeTest(
 );
 
 volumeTest(
-  'a full volume answers ENOSPC, reads, takes discards, and writes again',
+  '[full] a full volume answers ENOSPC, reads, takes discards, and writes again',
   async (t, { world, disk, open }) => {
     const volume = await open();
     let written = 0;
