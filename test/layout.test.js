@@ -1,6 +1,7 @@
 import test from 'ava';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { breachOf, FLOORS } from '../scripts/floors.js';
+import { FULL_FOLDERS } from './quick.config.js';
 
 const inRoot = (path) => new URL(`../${path}`, import.meta.url);
 
@@ -40,10 +41,8 @@ test('every room and file that the floors and the architecture page name exists'
 
 // Such a test would run in neither tier.
 test('the folders that "npm test" does not load declare no test of the quick tier', (t) => {
-  const { scripts } = JSON.parse(readFileSync(inRoot('package.json'), 'utf8'));
-  const folders = /!test\/\{(.*)\}/.exec(scripts.test)[1].split(',');
-  const files = folders.flatMap((folder) =>
-    readdirSync(inRoot(`test/${folder}`), { recursive: true }).map((name) => `test/${folder}/${name}`),
+  const files = FULL_FOLDERS.flatMap((folder) =>
+    readdirSync(inRoot(folder), { recursive: true }).map((name) => `${folder}/${name}`),
   );
   const isUntagged = (file) => /from 'ava'|\b(simulated|volumeTest)\(/.test(readFileSync(inRoot(file), 'utf8'));
   const offenders = files.filter((file) => file.endsWith('.test.js') && isUntagged(file));
