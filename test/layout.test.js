@@ -1,6 +1,7 @@
 import test from 'ava';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { breachOf, FLOORS } from '../scripts/floors.js';
+import { FULL_FOLDERS } from './quick.config.js';
 
 const inRoot = (path) => new URL(`../${path}`, import.meta.url);
 
@@ -36,4 +37,14 @@ test('every room and file that the floors and the architecture page name exists'
     [...rooms, ...named].filter((path) => !existsSync(inRoot(path))),
     [],
   );
+});
+
+// Such a test would run in neither tier.
+test('the folders that "npm test" does not load declare no test of the quick tier', (t) => {
+  const files = FULL_FOLDERS.flatMap((folder) =>
+    readdirSync(inRoot(folder), { recursive: true }).map((name) => `${folder}/${name}`),
+  );
+  const isUntagged = (file) => /from 'ava'|\b(simulated|volumeTest)\(/.test(readFileSync(inRoot(file), 'utf8'));
+  const offenders = files.filter((file) => file.endsWith('.test.js') && isUntagged(file));
+  t.deepEqual(offenders, [], 'use testWith or fullTest of test/support/test-with.js');
 });

@@ -3,13 +3,12 @@ import { execFileSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { brotliDecompressSync } from 'node:zlib';
-import test from 'ava';
 import { liveWithCaching } from '../simulation/targets/caching.js';
 import { Random, seeds } from '../simulation/world.js';
 import { A, B, Life } from '../support/life.js';
 import { nodeTest, Shell } from '../support/shell.js';
 import { dmstack, MiB, run, succeed } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 import { hasYardstickTools, poolXml } from '../support/thin.js';
 
 const TOOLS = ['thin_check', 'xz'];

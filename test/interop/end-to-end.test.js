@@ -1,9 +1,8 @@
-import test from 'ava';
 import { readFileSync, statSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { defaults, pathSections, readBytes, Site } from '../support/site.js';
 import { eventually, MiB, run, start, startUntilReady, succeed } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 
 const REAL_FILES = fileURLToPath(new URL('../../node_modules/typescript', import.meta.url));
 const BALANCED = ['user_friendly_names yes', 'path_grouping_policy multibus', 'polling_interval 1'];

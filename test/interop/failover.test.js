@@ -1,10 +1,9 @@
 // The invariants of docs/multipath.md, against real processes.
-import test from 'ava';
 import { readFileSync, writeFileSync } from 'node:fs';
 import net from 'node:net';
 import { defaults, openNbd, pathSections, readBytes, Site } from '../support/site.js';
 import { dmstack, eventually, MiB, sleep, tempFolder } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 
 const block = (value) => Buffer.alloc(4096, value);
 const firstBlockOf = (file) => readFileSync(file).subarray(0, 4096);

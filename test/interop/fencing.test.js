@@ -1,12 +1,11 @@
 // Persistent reservations on tgt, and storage that cannot fence.
-import test from 'ava';
 import { createHash } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { defaultInitiator } from '../../dist/core/protocols/iscsi/uri.js';
 import { handBackAndForth, Ledger, reservingHost, startLoad, twoHosts, untilState } from '../support/handover.js';
 import { A, Life, volumeOn } from '../support/life.js';
 import { eventually, MiB, sleep } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 import { startTgt } from '../support/tgt.js';
 
 async function array(t) {

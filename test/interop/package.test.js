@@ -1,9 +1,9 @@
-import test from 'ava';
 import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { openNbd, readBytes, Site } from '../support/site.js';
 import { MiB, run, succeed, tempFolder } from '../support/system.js';
+import { fullTest as test } from '../support/test-with.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 const manifest = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));

@@ -8,12 +8,11 @@ import {
   writeFileSync,
   writeSync,
 } from 'node:fs';
-import test from 'ava';
 import { Random } from '../simulation/world.js';
 import { defaults, pathSections, readBytes, Site } from '../support/site.js';
 import { eventually, MiB, run, succeed } from '../support/system.js';
 import { convertToLuks } from '../support/luks.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 
 const KEY = new Random(1).bytes(64).toString('hex');
 

@@ -1,6 +1,5 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { deflateSync } from 'node:zlib';
-import test from 'ava';
 import { unpack } from '../../dist/control/tools/thin/pack.js';
 import { Block, packU64 } from '../../dist/core/formats/persistent-data/blocks/block.js';
 import { BlockManager } from '../../dist/core/formats/persistent-data/blocks/block-manager.js';
@@ -11,7 +10,7 @@ import { salvage } from '../../dist/core/formats/thin/salvage.js';
 import { Random, seeds } from '../simulation/world.js';
 import { readBytes, Site } from '../support/site.js';
 import { dmstack, isInstalled, MiB, run, succeed } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest as test, testWith } from '../support/test-with.js';
 import {
   agreeWithRealTools,
   dumpOf,

@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { Site } from '../../support/site.js';
 import { dmstack, MAIN, run, succeed } from '../../support/system.js';
 
-test.serial('every command has help with an example, and exits 1 for an unknown option', async (t) => {
+test.serial('[full] every command has help with an example, and exits 1 for an unknown option', async (t) => {
   const site = new Site(t);
   const commands = [...(await site.output('--help')).matchAll(/^ {2}([a-z-]+) /gm)].map((match) => match[1]);
   t.true(commands.length > 20);
@@ -31,7 +31,7 @@ test.serial('a closed pipe is no error', async (t) => {
   t.like(await run('bash', ['-c', script, MAIN]), { status: 0, stderr: '' });
 });
 
-test.serial('bash completes commands, options and names, and never runs a name', async (t) => {
+test.serial('[full] bash completes commands, options and names, and never runs a name', async (t) => {
   const site = await new Site(t).start();
   await site.client.create('disk', '0 8 zero');
   await site.client.create('$(:>ran)', '0 8 zero');

@@ -23,7 +23,7 @@ for (const codecs of ['tuned', 'portable']) {
   });
 }
 
-test.serial('format needs --force for anything but a blank device', async (t) => {
+test.serial('[full] format needs --force for anything but a blank device', async (t) => {
   const site = await new Site(t).start();
   const image = site.file('v.img');
   writeFileSync(image, Buffer.alloc(64 * MiB).fill('EFI PART', 512, 520));
@@ -37,7 +37,7 @@ test.serial('format needs --force for anything but a blank device', async (t) =>
   t.regex(await site.output('vdo', 'stats', '--verbose', 'v'), /^ +logical bytes +: 1073741824$/m);
 });
 
-test.serial('two writers on one host never open one volume, by any route, but a copy opens', async (t) => {
+test.serial('[full] two writers on one host never open one volume, by any route, but a copy opens', async (t) => {
   const [one, other] = [await new Site(t).start(), await new Site(t).start()];
   const image = one.image('v.img', 64 * MiB);
   await one.client.create('v', table(image));
@@ -82,7 +82,7 @@ test.serial('a reload grows the volume and changes its settings; messages answer
   await t.throwsAsync(client.create('v', table(image)), { code: 'EIO' });
 });
 
-test.serial('scrub and check --repair list what was lost', async (t) => {
+test.serial('[full] scrub and check --repair list what was lost', async (t) => {
   const site = await new Site(t).start();
   const image = site.image('v.img', 64 * MiB);
   const data = new Random(1).bytes(16_384);
@@ -104,4 +104,4 @@ test.serial('scrub and check --repair list what was lost', async (t) => {
   t.regex(await site.output('vdo', 'check', image), /sound; 3 stored blocks/);
 });
 
-test.serial('kill -9 under NBD load loses no flushed block', (t) => t.notThrowsAsync(killRepeatedly(t, 1, 4)));
+test.serial('[full] kill -9 under NBD load loses no flushed block', (t) => t.notThrowsAsync(killRepeatedly(t, 1, 4)));
