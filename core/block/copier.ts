@@ -1,5 +1,6 @@
 import { returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
 import { type BlockIo, KiB } from './block-device.js';
+import { readSteady } from './steady-read.js';
 
 const PIECE_BYTES = 512 * KiB;
 const MAX_PIECES_IN_FLIGHT = 16;
@@ -24,7 +25,7 @@ export class Copier {
       else await new Promise<void>((start) => this.waiting.push(start));
       const piece = takeBuffer(Math.min(PIECE_BYTES, length - done));
       try {
-        await source.read(from + done, piece);
+        await readSteady(source, from + done, piece);
         await destination.write(to + done, piece);
       } finally {
         returnBuffer(piece);

@@ -31,14 +31,17 @@ export interface Session extends BlockIo {
  * them. When the one that opened it is suspended, the other opens its own.
  */
 export abstract class SessionTarget<Open extends Session> extends Forwarder {
-  /** It stays after a suspend, for the status. It may be a twin's. */
+  /** The newest of its own and its twins'. It stays after a suspend. */
   protected latest: Open | undefined;
   protected live: Open | undefined;
   private opening: Promise<void> | undefined;
   private pausing: Promise<void> | undefined;
+  /** Why the last attempt to open a session failed. */
   private failure: Error | undefined;
+  /** Why the suspend that it is in left work undone. */
+  protected pauseFailure: Error | undefined;
   private retry: Timer | undefined;
-  private isRunning = false;
+  protected isRunning = false;
   private isUnflushed = false;
   private readonly losses: { count: number; close(): Promise<void> };
   /** With itself, once it has been opened. */
@@ -53,6 +56,22 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
 
   abstract table(): string;
   protected abstract open(): Promise<Open>;
+  protected abstract statusOf(session: Open): string;
+
+  /** Linux's word. A target whose users take it for something else says instead what keeps their data. */
+  protected unknownStatus(): string {
+    return 'Error';
+  }
+
+  status(): string {
+    const { known } = this;
+    return known ? this.statusOf(known) : this.unknownStatus();
+  }
+
+  /** The session that may speak for the disks. None does before they are read, or after reading them anew has failed. */
+  protected get known(): Open | undefined {
+    return this.failure && !this.lender ? undefined : this.latest;
+  }
 
   get lossCount(): number {
     return this.losses.count;
@@ -68,7 +87,8 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
   };
 
   trouble(): Trouble | undefined {
-    return this.failure ? stalled(this.failure) : this.latest?.trouble();
+    const failure = this.failure ?? this.pauseFailure;
+    return failure ? stalled(failure) : this.latest?.trouble();
   }
 
   /** An outage does not keep a device suspended that has run before. */
@@ -78,6 +98,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
 
   resume(): void {
     [this.isRunning, this.isUnflushed] = [true, false];
+    this.pauseFailure = undefined;
     if (this.live) this.live.run();
     else this.reopen().catch(ignore);
   }
@@ -108,6 +129,13 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     await this.twinsPaused();
     const holder = [...this.twins].find(({ live }) => live);
     await holder?.lend((session) => session.flush());
+  }
+
+  /** While it is suspended, tries again what the suspend left undone. */
+  protected async suspendAgain(): Promise<void> {
+    await this.reopen();
+    this.pauseFailure = undefined;
+    await this.suspend();
   }
 
   /** For a message that writes. */
@@ -148,6 +176,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     try {
       if (await this.live.pause()) this.live = undefined;
     } catch (error) {
+      this.pauseFailure = error as Error;
       await this.live!.flush().catch(() => (this.isUnflushed = true));
       if (this.isUnflushed) throw error;
     }
@@ -168,7 +197,8 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     }
     await this.twinsPaused();
     try {
-      this.latest = this.lender?.live ?? (this.live = await this.open());
+      const session = this.lender?.live ?? (this.live = await this.open());
+      for (const twin of this.twins) twin.latest = twin.live ?? session;
       this.failure = undefined;
       if (this.isRunning) this.live?.run();
     } catch (error) {

@@ -132,6 +132,8 @@ export interface Target extends BlockIo {
   message?(words: Arguments): Promise<string | void>;
   /** The table is about to go live. A failure leaves the one before it in place. */
   prepare?(): Promise<void>;
+  /** It is suspended, and a table with these types is about to take its place. A failure keeps it in place. */
+  beforeReplace?(types: readonly string[]): Promise<void>;
   /** Requests that wait for something must now end: with `Requeue` if `noflush`, or else with an error. */
   stopWaiting?(noflush: boolean): void;
   /** No request is in flight. Nothing may be written from now until `resume`. */

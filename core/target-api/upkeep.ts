@@ -1,5 +1,4 @@
 import type { Clock, Timer } from '../runtime/environment.js';
-import { isPassing } from '../runtime/errors.js';
 import { stalled } from './stalled.js';
 import type { Trouble } from './target.js';
 
@@ -7,7 +6,8 @@ const RETRY_MS = 500;
 
 /** A target's background work, one step at a time. A step resolves with how long to wait for the next, or with nothing if none is due. */
 export class Upkeep {
-  private stall: Error | undefined;
+  /** Why the last step failed. */
+  stall: Error | undefined;
   private timer: Timer | undefined;
   private running: Promise<void> | undefined;
   private dueAt = Infinity;
@@ -19,9 +19,7 @@ export class Upkeep {
   ) {}
 
   trouble(): Trouble | undefined {
-    const { stall } = this;
-    if (!stall || isPassing(stall)) return stall && stalled(stall);
-    return { state: 'stalled', cause: stall.message, next: 'mend the device below; it then goes on by itself' };
+    return this.stall && stalled(this.stall);
   }
 
   start(): void {

@@ -1,7 +1,7 @@
 import { SECTOR } from '../block/block-device.js';
 import type { IoKind, Operation } from '../block/forwarder.js';
 import { ignore } from '../runtime/async.js';
-import { invalid, StackError } from '../runtime/errors.js';
+import { Damage, invalid } from '../runtime/errors.js';
 import type { Arguments } from '../target-api/arguments.js';
 import { Linear } from '../target-api/linear.js';
 import { type Placement, readPlacement } from '../target-api/placement.js';
@@ -92,7 +92,7 @@ class Dust extends Linear {
     const hit = this.isEnabled && kind !== 'flush' && kind !== 'extents' ? this.badAmong(offset, length) : [];
     const failing = hit.filter((block) => kind === 'read' || this.bad.get(block)! > 0);
     if (kind !== 'read') for (const block of failing) this.bad.set(block, this.bad.get(block)! - 1);
-    if (failing.length > 0) throw new StackError('EIO', `block ${failing[0]} is bad`);
+    if (failing.length > 0) throw new Damage(`block ${failing[0]} is bad`, 'EIO');
     const result = await super.forward(kind, offset, length, operation);
     for (const block of hit) if (this.bad.delete(block)) this.tell(`block ${block} was written, and is good again`);
     if (hit.length > 0) await this.context.save().catch(ignore);

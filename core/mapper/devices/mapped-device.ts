@@ -240,6 +240,8 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   private async prepare(next: Table, keeper: Recorder): Promise<void> {
     try {
       next.requireRanges();
+      const types = next.segments.map(({ type }) => type);
+      for (const target of this.live?.targets ?? []) await target.beforeReplace?.(types);
       for (const target of next.targets) await target.prepare?.();
     } catch (error) {
       this.inactive = undefined;

@@ -46,7 +46,7 @@ class Era extends SessionTarget<EraSession> implements Target {
   }
 
   get history(): History | undefined {
-    return this.latest;
+    return this.known;
   }
 
   table(): string {
@@ -57,10 +57,9 @@ class Era extends SessionTarget<EraSession> implements Target {
     return this.remembered.identity;
   }
 
-  status(): string {
-    const { usage = `8 0/${Math.floor(this.metadata.device.size / BLOCK_BYTES)}`, committed } =
-      this.latest?.store ?? {};
-    return `${usage} ${committed?.era ?? 0} ${committed?.heldRoot || '-'}`;
+  /** A commit that failed may have reached the device, so the era is not known until another succeeds. */
+  protected statusOf({ store, era, failure }: EraSession): string {
+    return failure ? this.unknownStatus() : `${store.usage} ${era} ${store.committed!.heldRoot || '-'}`;
   }
 
   async message(words: Arguments): Promise<void> {

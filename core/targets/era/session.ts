@@ -14,6 +14,8 @@ const MAX_BLOCKS_DESCRIBED = 65_536;
 
 /** An `era` device between a resume and a suspend. A block is written only once the present era durably has it. */
 export class EraSession extends Forwarder implements Session, History {
+  /** Why the last commit failed. */
+  failure: Error | undefined;
   /** Durably in the present era. */
   private marked: RegionSet;
   private readonly wanted: [first: number, end: number][] = [];
@@ -135,11 +137,19 @@ export class EraSession extends Forwarder implements Session, History {
     for (const [first, end] of ranges) this.marked.add(first * this.blockBytes, end * this.blockBytes);
   });
 
-  private change(work: (writer: EraWriter) => Promise<void>): Promise<void> {
-    return this.store.change((transaction) => work(new EraWriter(transaction)));
+  private async change(work: (writer: EraWriter) => Promise<void>): Promise<void> {
+    try {
+      await this.store.change((transaction) => work(new EraWriter(transaction)));
+      this.failure = undefined;
+    } catch (error) {
+      this.failure = error as Error;
+      this.upkeep.within(0);
+      throw error;
+    }
   }
 
   private async digest(): Promise<number | undefined> {
+    if (this.failure) await this.change(async () => {});
     const archived = await this.store.read((blocks, superblock) =>
       new EraReader(blocks, { ...superblock, currentRoot: 0 }).writesets(),
     );

@@ -2,9 +2,11 @@
 //
 // - A block that does not match its tag gives EILSEQ, and never its bytes.
 // - In the mode J a block and its tag change together. In the mode B the tags of marked regions are made anew after a crash.
-import { readBytes, SECTOR } from '../../block/block-device.js';
+// - Short of a crash, a write that failed or was lost changes the tag of no other block.
+import { SECTOR } from '../../block/block-device.js';
 import type { IoKind, Operation } from '../../block/forwarder.js';
 import { settleLeftovers } from '../../block/handle.js';
+import { readAgreed } from '../../block/verified-read.js';
 import { decodeSuperblock, Flag, SUPERBLOCK_BYTES } from '../../formats/integrity/index.js';
 import { Tenancy } from '../../formats/ownership/tenancy.js';
 import { ignore } from '../../runtime/async.js';
@@ -22,7 +24,7 @@ async function planFor(
   context: TargetContext,
   mustExist: boolean,
 ): Promise<Plan & { isNew: boolean }> {
-  const bytes = await readBytes((line.meta ?? line.data).device, line.start, SUPERBLOCK_BYTES);
+  const bytes = await readAgreed((line.meta ?? line.data).device, line.start, SUPERBLOCK_BYTES);
   let found;
   try {
     found = decodeSuperblock(bytes, line.mode === 'R' ? undefined : line.mac);
@@ -76,16 +78,20 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
     return this.hasRun ? FORMATTED : undefined;
   }
 
-  status(): string {
-    const { superblock, provided } = this.plan;
-    const recalculation = this.latest?.recalculation;
+  protected statusOf({ recalculation }: IntegritySession): string {
+    const { provided } = this.plan;
+    if (this.line.mode === 'R') return this.unknownStatus();
     // The end is shown only once it is durable.
-    const position =
-      !recalculation || this.line.mode === 'R'
-        ? superblock.recalculated
-        : recalculation.isDone
-          ? provided
-          : Math.min(recalculation.position, provided - SECTOR);
+    return this.describe(recalculation.isDone ? provided : Math.min(recalculation.position, provided - SECTOR));
+  }
+
+  /** LVM can parse no other words, and the superblock has been read. */
+  protected override unknownStatus(): string {
+    return this.describe(this.plan.superblock.recalculated);
+  }
+
+  private describe(position: number): string {
+    const { superblock, provided } = this.plan;
     return `${this.mismatches} ${provided / SECTOR} ${superblock.flags & Flag.RECALCULATING ? position / SECTOR : '-'}`;
   }
 

@@ -37,12 +37,10 @@ export class Recalculation {
     return start < this.position ? start : this.stale.next(start, end, false);
   }
 
-  /** Goes back to the regions that may have lost writes. */
-  redo(regions: RegionSet): void {
-    const { stale } = this;
+  /** After a loss, the tags that it has made since the last checkpoint may be gone. */
+  redo(): void {
     this.redone++;
-    stale.remove(0, this.saved).addAll(regions);
-    this.position = this.saved = Math.min(this.saved, regions.next(0));
+    this.position = this.saved;
   }
 
   /** `checkpoint` makes `position` durable, and sets `saved`. */

@@ -2,7 +2,6 @@ import {
   type BlockDevice,
   type BlockIo,
   type Extent,
-  readBytes,
   roundUp,
   SECTOR,
   type WriteKind,
@@ -11,12 +10,13 @@ import {
 import { DurableImage } from '../../block/durable-image.js';
 import { Realigned } from '../../block/realigned.js';
 import { RegionSet } from '../../block/region-set.js';
+import { readAgreed } from '../../block/verified-read.js';
 import { WriteIntent } from '../../block/write-intent.js';
 import { encodeSuperblock, Flag, Journal, type Superblock } from '../../formats/integrity/index.js';
 import type { Tenancy } from '../../formats/ownership/tenancy.js';
 import { coalesced, ignore, Mutex } from '../../runtime/async.js';
 import type { Timer } from '../../runtime/environment.js';
-import { isPassing, StackError } from '../../runtime/errors.js';
+import { StackError } from '../../runtime/errors.js';
 import type { Session } from '../../target-api/session-target.js';
 import { stalled } from '../../target-api/stalled.js';
 import type { TargetContext, Trouble } from '../../target-api/target.js';
@@ -128,8 +128,7 @@ export class IntegritySession implements Session {
 
   trouble(): Trouble | undefined {
     const stall = this.stall ?? this.recalculation.stall;
-    if (!stall || isPassing(stall)) return stall && stalled(stall);
-    return { state: 'stalled', cause: stall.message, next: 'mend the device below; it then goes on by itself' };
+    return stall && stalled(stall);
   }
 
   run(): void {
@@ -203,14 +202,8 @@ export class IntegritySession implements Session {
     if (!this.isWritable) throw new StackError('EIO', 'the mode R only reads');
     this.recalculation.pace.hasClient = true;
     if (!this.intent) return work().finally(() => this.arm());
-    await this.intent
-      .during(offset, offset + length, work)
-      .catch((error: unknown) => {
-        // Some of its data may have landed without its tags.
-        this.recalculate(new RegionSet(this.plan.provided, this.plan.bitBytes).add(offset, offset + length));
-        throw error;
-      })
-      .finally(() => this.arm());
+    if (this.blocks.needsFlush) await this.flush();
+    await this.intent.during(offset, offset + length, work).finally(() => this.arm());
   }
 
   /** Commits the journal or clears the bitmap in a while. */
@@ -236,11 +229,7 @@ export class IntegritySession implements Session {
     if (lossCount === this.seenLosses) return;
     this.seenLosses = lossCount;
     if (!this.journalled) this.events.onLoss();
-    this.recalculate(this.intent?.marked ?? new RegionSet(this.plan.provided, this.plan.bitBytes));
-  }
-
-  private recalculate(regions: RegionSet): void {
-    this.recalculation.redo(regions);
+    this.recalculation.redo();
     if (this.isRunning) this.run();
   }
 
@@ -262,7 +251,7 @@ export class IntegritySession implements Session {
     const { bitBytes, provided: before } = this.superblock;
     const length = roundUp(Math.ceil(before / bitBytes / 8), SECTOR);
     if (length > geometry.journalBytes) return new RegionSet(provided, provided).add(0, provided);
-    return new RegionSet(before, bitBytes, await readBytes(this.device, geometry.journalAt, length));
+    return new RegionSet(before, bitBytes, await readAgreed(this.device, geometry.journalAt, length));
   }
 
   private async dropBitmap(): Promise<void> {

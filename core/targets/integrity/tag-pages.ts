@@ -1,4 +1,5 @@
-import { type BlockDevice, KiB, readBytes, roundDown, roundUp, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, KiB, roundDown, roundUp, SECTOR } from '../../block/block-device.js';
+import { readSteady } from '../../block/steady-read.js';
 import { allFinished, coalesced } from '../../runtime/async.js';
 
 const PAGE = 4 * KiB;
@@ -38,8 +39,11 @@ export class TagPages {
     return tags;
   }
 
-  /** Changes the tags once `first` has succeeded. Their pages are read before that, so that only a write can then fail. */
-  async change(offset: number, tags: Buffer, first: () => Promise<void>): Promise<void> {
+  /**
+   * Changes the tags once `first` has succeeded. Their pages are read before that, so that only a write can then fail.
+   * `first` may ask for a copy of the tags as they are.
+   */
+  async change(offset: number, tags: Buffer, first: (present: () => Buffer) => Promise<void>): Promise<void> {
     const held: [Page, number, number][] = [];
     try {
       await this.visit(
@@ -47,7 +51,11 @@ export class TagPages {
         tags.length,
         (page, within, done) => void (page.users++, held.push([page, within, done])),
       );
-      await first();
+      await first(() => {
+        const present = Buffer.allocUnsafe(tags.length);
+        for (const [page, within, done] of held) page.bytes!.copy(present, done, within);
+        return present;
+      });
       await allFinished(
         held.map(([page, within, done]) => {
           const end = within + tags.copy(page.bytes!, within, done);
@@ -97,8 +105,9 @@ export class TagPages {
       if (this.pages.size < MAX_PAGES) break;
       if (this.isIdle(page)) this.pages.delete(oldest);
     }
-    const loading = readBytes(this.device, at, Math.min(PAGE, this.device.size - at)).then(
-      (bytes) => void (page.bytes = bytes),
+    const bytes = Buffer.allocUnsafeSlow(Math.min(PAGE, this.device.size - at));
+    const loading = readSteady(this.device, at, bytes).then(
+      () => void (page.bytes = bytes),
       (error: Error) => (this.pages.delete(at), Promise.reject(error)),
     );
     const page: Page = {

@@ -2,16 +2,24 @@ import { type BlockDevice, MiB, partOf, type WriteKind } from '../../block/block
 import { inParts } from '../../block/parts.js';
 import { Handle } from '../../block/handle.js';
 import { RangeLock } from '../../block/range-lock.js';
+import { readSteady } from '../../block/steady-read.js';
 import { type Change, Flag, type Geometry } from '../../formats/integrity/index.js';
-import { allFinished } from '../../runtime/async.js';
+import { allFinished, coalesced } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
-import { Outage, StackError } from '../../runtime/errors.js';
+import { Damage, isPassing, Outage } from '../../runtime/errors.js';
 import type { IntegrityLine, Plan } from './table-line.js';
 import { TagPages } from './tag-pages.js';
+import { type TaggedWrite, UnflushedWrites } from './unflushed-writes.js';
 
 /** Each byte of a discarded block's tag. */
 const DISCARDED = 0xf6;
 const MAX_PART_BYTES = 4 * MiB;
+const DOUBTS_AT_ONCE = 8;
+const MAX_REFUSED = 65_536;
+
+function isDiscarded(tag: Buffer): boolean {
+  return tag.every((byte) => byte === DISCARDED);
+}
 
 export interface Watcher {
   /** The first position from `start` on whose tag means nothing yet, or else `end`. With `isUnchecked` false, the reverse. */
@@ -27,6 +35,10 @@ export class TaggedBlocks {
   private readonly salt: Buffer;
   private readonly lock = new RangeLock();
   private readonly watches: Handle[];
+  /** Only the mode B mends what a failed write or a loss leaves. */
+  private readonly unflushed: UnflushedWrites | undefined;
+  /** Blocks that a read has found damaged. */
+  private readonly refused = new Set<number>();
   private losses = 0;
 
   constructor(
@@ -36,6 +48,7 @@ export class TaggedBlocks {
   ) {
     [this.geometry, this.data] = [geometry, line.data.device];
     this.tags = new TagPages((line.meta ?? line.data).device, geometry.firstTag);
+    this.unflushed = line.mode === 'B' ? new UnflushedWrites() : undefined;
     this.salt = superblock.flags & Flag.FIXED_HMAC ? superblock.salt : Buffer.alloc(0);
     this.watches = [line.data, line.meta].flatMap((lower) => (lower ? new Handle(lower.device, 'until taken') : []));
   }
@@ -43,7 +56,12 @@ export class TaggedBlocks {
   get lossCount(): number {
     if (this.watches.filter((watch) => watch.takeLoss()).length === 0) return this.losses;
     this.tags.forget();
+    this.unflushed?.doubtAll();
     return ++this.losses;
+  }
+
+  get needsFlush(): boolean {
+    return this.unflushed?.isFull ?? false;
   }
 
   tagsOf(offset: number, data: Buffer): Buffer {
@@ -67,7 +85,7 @@ export class TaggedBlocks {
       const put = (): Promise<void> =>
         this.data.write(geometry.dataOffset(at), partOf(data, at - offset, length), writeKind);
       const own = partOf(tags, this.tagBytesOf(at - offset), this.tagBytesOf(length));
-      return this.lock.hold(at, at + length, () => this.tags.change(geometry.tagOffset(at), own, put));
+      return this.lock.hold(at, at + length, () => this.change(at, length, own, put));
     });
   }
 
@@ -89,21 +107,98 @@ export class TaggedBlocks {
     const { geometry } = this;
     return this.inParts(offset, length, (at, part) =>
       this.lock.hold(at, at + part, async () => {
-        const data = takeBuffer(part);
-        const tags = await this.data
-          .read(geometry.dataOffset(at), data)
-          .then(() => this.tagsOf(at, data))
-          .finally(() => returnBuffer(data));
-        await this.tags.change(geometry.tagOffset(at), tags, async () => {});
+        await this.tags.change(geometry.tagOffset(at), await this.tagsInPlace(at, part), async () => {});
       }),
     );
   }
 
   /** Rejects if writes were lost since `lossCount` was `seen`. */
   async flush(seen = this.lossCount): Promise<void> {
+    if (this.unflushed) await this.settleDoubts();
+    const covered = this.unflushed?.done ?? [];
     await this.tags.saveAll();
     await allFinished([this.line.data, this.line.meta].map(async (lower) => lower?.device.flush()));
     if (seen !== this.lossCount) throw new Outage('the device below lost writes that were not yet flushed');
+    this.unflushed?.forget(covered);
+  }
+
+  /** Call with the range held. */
+  private async change(offset: number, length: number, tags: Buffer, put: () => Promise<void>): Promise<void> {
+    const { unflushed } = this;
+    const tagsAt = this.geometry.tagOffset(offset);
+    if (!unflushed) return this.tags.change(tagsAt, tags, put);
+    let write: TaggedWrite | undefined;
+    try {
+      await this.tags.change(tagsAt, tags, (present) => {
+        write = unflushed.begin(offset, length, present(), tags);
+        return put();
+      });
+      unflushed.end(write!);
+    } catch (error) {
+      if (write) unflushed.doubt(write);
+      throw error;
+    }
+  }
+
+  private async tagsInPlace(offset: number, length: number): Promise<Buffer> {
+    const data = takeBuffer(length);
+    try {
+      await readSteady(this.data, this.geometry.dataOffset(offset), data);
+      return this.tagsOf(offset, data);
+    } finally {
+      returnBuffer(data);
+    }
+  }
+
+  private readonly settleDoubts = coalesced(async () => {
+    const { doubtful } = this.unflushed!;
+    for (let first = 0; first < doubtful.length; first += DOUBTS_AT_ONCE)
+      await allFinished(
+        doubtful
+          .slice(first, first + DOUBTS_AT_ONCE)
+          .map((write) => this.lock.hold(write.offset, write.offset + write.length, () => this.settle(write))),
+      );
+  });
+
+  /** Gives each block of the write the tag that its data bears out. One that bears out neither stays unreadable. */
+  private async settle(write: TaggedWrite): Promise<void> {
+    const unflushed = this.unflushed!;
+    const tagsAt = this.geometry.tagOffset(write.offset);
+    let isChanged = false;
+    unflushed.resume(write);
+    try {
+      const found = await this.tagsInPlace(write.offset, write.length);
+      const tags = await this.tags.read(tagsAt, found.length);
+      const { block, tagBytes } = this.geometry;
+      for (let at = write.offset, from = 0; from < found.length; at += block, from += tagBytes) {
+        const [own, before, after] = [found, write.before, write.after].map((all) =>
+          all.subarray(from, from + tagBytes),
+        );
+        if (own!.equals(before!) || own!.equals(after!) || this.mayHoldAnything(write, at, before!))
+          own!.copy(tags, from);
+      }
+      await this.tags.change(tagsAt, tags, async () => void (isChanged = true));
+    } catch (error) {
+      // Tags that could not be written wait in memory, and a block that cannot be read keeps the one that it has.
+      if (!isChanged && isPassing(error)) {
+        unflushed.doubt(write);
+        throw error;
+      }
+    }
+    unflushed.end(write);
+  }
+
+  /** A loss can leave a block of several sectors part old and part new, which no tag can tell from damage. */
+  private mayHoldAnything({ mayBeTorn }: TaggedWrite, offset: number, before: Buffer): boolean {
+    if (this.line.flags.has('allow_discards') && isDiscarded(before)) return true;
+    return mayBeTorn && this.geometry.block > this.data.traits.sectorSize && !this.refused.has(offset);
+  }
+
+  private isInDoubt(position: number): boolean {
+    void this.lossCount;
+    return (
+      this.unflushed?.doubtful.some(({ offset, length }) => offset <= position && position < offset + length) ?? false
+    );
   }
 
   private tagBytesOf(length: number): number {
@@ -129,8 +224,10 @@ export class TaggedBlocks {
       () => (void this.lossCount, this.readAndCheck(offset, into)),
     );
     if (bad === undefined) return;
+    if (this.isInDoubt(bad)) return this.settleDoubts().then(() => this.readPart(offset, into));
+    if (this.unflushed && this.refused.size < MAX_REFUSED) this.refused.add(bad);
     this.watcher.onMismatch(bad);
-    throw new StackError('EILSEQ', `sector ${bad / 512} does not match its tag: it is damaged, or was never written`);
+    throw new Damage(`sector ${bad / 512} does not match its tag: it is damaged, or was never written`);
   }
 
   /** Resolves with the first block that does not match. */
@@ -147,9 +244,8 @@ export class TaggedBlocks {
     const { block, tagBytes } = geometry;
     for (let at = offset, from = 0; at < end; at += block, from += tagBytes) {
       const tag = found.subarray(from, from + tagBytes);
-      const isDiscarded = line.flags.has('allow_discards') && tag.every((byte) => byte === DISCARDED);
       if (
-        !isDiscarded &&
+        !(line.flags.has('allow_discards') && isDiscarded(tag)) &&
         watcher.next(at, at + block, false) === at &&
         !tag.equals(right.subarray(from, from + tagBytes))
       )

@@ -2,7 +2,7 @@ import { type Extent, SECTOR, type WriteKind } from '../../block/block-device.js
 import { LogFlag } from '../../formats/log-writes/format.js';
 import { invalid } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
-import type { LowerDevice, Target, TargetType } from '../../target-api/target.js';
+import type { LowerDevice, Target, TargetType, Trouble } from '../../target-api/target.js';
 import { WriteLog } from './write-log.js';
 
 /** Passes requests on, and records every change. */
@@ -53,6 +53,16 @@ class LogWrites implements Target {
   status(): string {
     const { entries, end, isEnabled } = this.log;
     return `${entries} ${end / SECTOR - 1}${isEnabled ? '' : ' logging_disabled'}`;
+  }
+
+  trouble(): Trouble | undefined {
+    const { failure } = this.log;
+    if (failure === undefined) return undefined;
+    return {
+      state: 'degraded',
+      cause: `writes are no longer logged: ${failure}`,
+      next: 'load a table with another log',
+    };
   }
 
   async prepare(): Promise<void> {

@@ -18,7 +18,8 @@ interface Held extends LogEntry {
 export class WriteLog implements KeptState {
   entries = 0;
   end = SECTOR;
-  isEnabled = true;
+  /** Why it logs no more. */
+  failure: string | undefined;
   /** Set once its table is live. Until then the device is left alone. */
   hasBegun = false;
   private readonly held: Held[] = [];
@@ -33,6 +34,10 @@ export class WriteLog implements KeptState {
     private readonly logger: Logger,
   ) {
     this.losses = new Handle(device, 'until taken');
+  }
+
+  get isEnabled(): boolean {
+    return this.failure === undefined;
   }
 
   /** An older log on the device must not be taken for this one. */
@@ -108,7 +113,7 @@ export class WriteLog implements KeptState {
   }
 
   private disable(reason: string): void {
-    this.isEnabled = false;
+    this.failure = reason;
     this.logger.warn(`writes are no longer logged: ${reason}`);
   }
 }

@@ -1,6 +1,8 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import { Copier } from '../../block/copier.js';
 import type { Place } from '../../block/remapper.js';
+import { isUnexplained } from '../../block/steady-read.js';
+import { UnknownReads } from '../../block/unknown-reads.js';
 import { PersistentStore } from '../../formats/snapshot/persistent-store.js';
 import type { Store } from '../../formats/snapshot/store.js';
 import { allFinished, coalesced, ignore, Mutex } from '../../runtime/async.js';
@@ -33,7 +35,8 @@ export interface Owner {
  *
  * - A chunk appears in `copies` only once the store has committed it, and the origin changes only after that.
  * - A snapshot that cannot keep a chunk is marked invalid, durably, before the origin changes.
- * - A passing failure fails the write that met it, and leaves the snapshot as it was.
+ * - A passing failure fails the write that met it, and leaves the snapshot as it was. So does a read of the origin that
+ *   fails and proves no damage. The store must fail twice.
  */
 export class Exceptions implements Follower, KeptState {
   store!: Store;
@@ -169,7 +172,11 @@ export class Exceptions implements Follower, KeptState {
     const chunks = [...this.wanted].filter((chunk) => !this.copies.has(chunk));
     this.wanted.clear();
     try {
-      await this.inTurn(() => this.commit(chunks));
+      await this.inTurn(() =>
+        this.commit(chunks).catch((error: Error) =>
+          isUnexplained(error) ? this.commit(chunks) : Promise.reject(error),
+        ),
+      );
       this.stall = undefined;
     } catch (error) {
       if (!isPassing(error)) return this.invalidate(messageOf(error));
@@ -190,8 +197,10 @@ export class Exceptions implements Follower, KeptState {
     });
   }
 
-  private async commit(chunks: number[]): Promise<void> {
-    const { store, originDevice, cow, copier } = this;
+  private async commit(wanted: number[]): Promise<void> {
+    const { store, cow, copier } = this;
+    const originDevice = new UnknownReads(this.originDevice);
+    let chunks = wanted.filter((chunk) => !this.copies.has(chunk));
     const size = store.chunkBytes;
     while (chunks.length > 0 && this.invalidBecause === undefined) {
       this.requireOpen();

@@ -90,8 +90,9 @@ export class PoolTarget extends Forwarder implements Target {
   status(): string {
     const { pool } = this;
     const { admission, store } = pool;
-    if (!store.metadata) return pool.hasFailed ? 'Fail' : '';
-    const { superblock, dataMap, transactions } = store.metadata;
+    if (!store.metadata) return pool.hasFailed ? 'Fail' : 'Error';
+    const { dataMap, transactions } = store.metadata;
+    const superblock = pool.beforeMessage.get(store.metadata) ?? store.metadata.superblock;
     const { size } = transactions.counts;
     const discards = pool.passesDiscardsDown ? 'discard_passdown' : 'no_discard_passdown';
     return spaced([
@@ -115,7 +116,11 @@ export class PoolTarget extends Forwarder implements Target {
     requireWritable();
     const action = MESSAGES[words.choice('message', Object.keys(MESSAGES))]!(words, pool);
     words.finish();
-    await pool.store.changeDurably((metadata) => (requireWritable(), action(metadata)));
+    await pool.store.changeDurably((metadata) => {
+      requireWritable();
+      pool.beforeMessage.set(metadata, { ...metadata.superblock });
+      return action(metadata);
+    });
   }
 
   prepare(): Promise<void> {

@@ -1,6 +1,7 @@
 import { Copier } from '../../block/copier.js';
 import { RangeLock } from '../../block/range-lock.js';
-import { Refusal, type ThinMetadata } from '../../formats/thin/index.js';
+import { UnknownReads } from '../../block/unknown-reads.js';
+import { Refusal, type Superblock, type ThinMetadata } from '../../formats/thin/index.js';
 import { coalesced } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { invalid, isPassing, StackError } from '../../runtime/errors.js';
@@ -42,10 +43,14 @@ export class Pool implements KeptState {
   readonly store: PoolStore;
   readonly admission: Admission;
   readonly copier = new Copier();
+  /** What the status says while this metadata holds a message that was not committed. */
+  readonly beforeMessage = new WeakMap<ThinMetadata, Pick<Superblock, 'transaction' | 'heldRoot'>>();
   private isOpen = false;
   private readonly openThins = new Map<number, OpenThin>();
   /** Being filled, and not yet counted: a crash leaks none. */
   private readonly reserved = new Set<number>();
+  /** Mapped since the last commit. One that is free again looks unused to the space map, but has a discard coming. */
+  private readonly mappedLately = new Set<number>();
   private readonly warned = new Set<'data' | 'metadata'>();
 
   constructor(
@@ -56,8 +61,12 @@ export class Pool implements KeptState {
   ) {
     this.data = new DataDevice(lowers.data.device, blockBytes);
     this.admission = new Admission(environment.clock);
-    this.store = new PoolStore(lowers.metadata.device, this.data, environment, {
-      committed: () => this.noticeSpace(),
+    this.store = new PoolStore(new UnknownReads(lowers.metadata.device), this.data, environment, {
+      committed: () => {
+        this.beforeMessage.delete(this.store.current);
+        this.mappedLately.clear();
+        this.noticeSpace();
+      },
       stalled: () => this.settings.raiseEvent(),
       stopped: (lost) => {
         for (const thin of this.openThins.values()) thin.lostWrites ||= lost?.hasChanged(thin.id) ?? false;
@@ -158,7 +167,10 @@ export class Pool implements KeptState {
     try {
       await fill(dataBlock * this.blockBytes);
       await this.store.change(
-        async (metadata) => metadata.map(await metadata.device(thin.id), block, dataBlock),
+        async (metadata) => {
+          this.mappedLately.add(dataBlock);
+          await metadata.map(await metadata.device(thin.id), block, dataBlock);
+        },
         () => {
           if (this.store.lossCount + this.data.failedFlushes !== losses) throw new FillLost();
         },
@@ -189,7 +201,7 @@ export class Pool implements KeptState {
     this.warnIfLow('data', this.freeDataBlocks() <= this.settings.lowWater);
     for (let hasCommitted = false; ; hasCommitted = true) {
       const block = await this.store.search(async (metadata) => {
-        const free = await metadata.dataMap.findFree((other) => this.reserved.has(other));
+        const free = await metadata.dataMap.findFree((other) => this.isTaken(metadata, other));
         if (free !== undefined) this.reserved.add(free);
         else if (metadata.dataMap.hasFreed) metadata.changed = true;
         else if (hasCommitted || !metadata.changed) throw this.outOfSpace();
@@ -198,6 +210,12 @@ export class Pool implements KeptState {
       if (block !== undefined) return block;
       await this.store.commit();
     }
+  }
+
+  private isTaken({ dataMap }: ThinMetadata, block: number): boolean {
+    if (!this.mappedLately.has(block)) return this.reserved.has(block);
+    dataMap.offerAgain(block);
+    return true;
   }
 
   private outOfSpace(): Refusal {

@@ -17,7 +17,8 @@ type Put = (dataOffset: number, from: number, length: number) => Promise<void>;
 /** The `thin` line: one device of a pool. What it has not mapped reads as its external origin, or as zeros. */
 export class ThinTarget implements Target, Requester {
   stopping: Requester['stopping'];
-  private highestBlock = -1;
+  /** Unknown until a lookup has succeeded, and after one has failed. */
+  private highestBlock: number | undefined;
   private readonly blockBytes: number;
 
   constructor(
@@ -102,16 +103,17 @@ export class ThinTarget implements Target, Requester {
     return [this.poolNumber, this.thin.id, ...(this.origin ? [this.origin.number] : [])].join(' ');
   }
 
-  beforeStatus(): Promise<void> {
-    return this.pool.store.inTurn(async (metadata) => {
+  async beforeStatus(): Promise<void> {
+    const lookup = this.pool.store.inTurn(async (metadata) => {
       const { leaf, index } = await metadata.mappings.seek((await metadata.device(this.thin.id)).root, Infinity);
-      this.highestBlock = index < 0 ? -1 : leaf.key(index);
+      return index < 0 ? -1 : leaf.key(index);
     });
+    this.highestBlock = await lookup.catch(() => undefined);
   }
 
   status(): string {
     const device = this.pool.store.metadata?.known(this.thin.id);
-    if (!device) return this.pool.hasFailed ? 'Fail' : 'Error';
+    if (!device || this.highestBlock === undefined) return this.pool.hasFailed ? 'Fail' : 'Error';
     const sectors = this.blockBytes / SECTOR;
     return `${device.mappedBlocks * sectors} ${this.highestBlock < 0 ? '-' : (this.highestBlock + 1) * sectors - 1}`;
   }

@@ -37,9 +37,8 @@ class Zoned extends SessionTarget<ZonedSession> implements Target {
     return this.remembered.identity;
   }
 
-  status(): string {
-    if (!this.latest) return '0 zones 0/0 cache 0/0 random 0/0 sequential';
-    const { metadata, free, totals, spare } = this.latest.zones;
+  protected statusOf({ zones }: ZonedSession): string {
+    const { metadata, free, totals, spare } = zones;
     const sequential = `${spare}/${Math.max(0, totals.sequential - metadata.sizes.reserve)}`;
     return `${metadata.zones.length} zones 0/0 cache ${free.conventional.length}/${totals.conventional} random ${sequential} sequential`;
   }

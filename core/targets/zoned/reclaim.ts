@@ -1,8 +1,13 @@
 import { MiB } from '../../block/block-device.js';
+import { readSteady, type Source } from '../../block/steady-read.js';
 import { UNMAPPED } from '../../formats/zoned/index.js';
 import type { Held, Zones } from './zones.js';
 
 const PIECE_BYTES = MiB;
+
+function sourceOf(zones: Zones, held: Held[]): Source {
+  return { read: (at, into) => zones.read(held, at, into) };
+}
 
 /** Call with the chunk held. It moves the chunk into a free sequential zone, and resolves with false if there is none. */
 export async function moveToSequential(zones: Zones, chunk: number, mayGoOn: () => boolean): Promise<boolean> {
@@ -17,7 +22,7 @@ export async function moveToSequential(zones: Zones, chunk: number, mayGoOn: () 
     try {
       for (; at < end && mayGoOn(); at += PIECE_BYTES) {
         const part = piece.subarray(0, Math.min(PIECE_BYTES, end - at));
-        await zones.read(sources, at, part);
+        await readSteady(sourceOf(zones, sources), at, part);
         await zones.write(fresh, at, part);
       }
     } finally {
@@ -41,7 +46,7 @@ export function mergeIntoBuffer(zones: Zones, chunk: number): Promise<void> {
     for (const [start, end] of data.valid.runs())
       for (let at = start; at < end; at += PIECE_BYTES) {
         const part = piece.subarray(0, Math.min(PIECE_BYTES, end - at));
-        await zones.read([data], at, part);
+        await readSteady(sourceOf(zones, [data]), at, part);
         await zones.write(buffer.zone, at, part);
       }
     zones.metadata.note(buffer.zone, buffer.valid.addAll(data.valid));

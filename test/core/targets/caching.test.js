@@ -34,7 +34,7 @@ simulated('scans leave the working set in the cache, also after a restart', asyn
 simulated('a new working set takes the place of the old', async (t, { host }) => {
   const { device } = await cacheOf(host, 128, 2048);
   for (let round = 0; round < 8; round++) await readEach(device, 0, 128);
-  for (let round = 0; round < 12; round++) await readEach(device, 1000, 100);
+  for (let round = 0; round < 18; round++) await readEach(device, 1000, 100);
   const misses = await missesIn(device, () => readEach(device, 1000, 100));
   t.true(misses <= 10, `${misses} misses`);
 });

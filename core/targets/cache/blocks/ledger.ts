@@ -43,6 +43,8 @@ export class CacheLedger {
   readonly counts: Counts = { readHits: 0, readMisses: 0, writeHits: 0, writeMisses: 0 };
   /** The fast device, as it must be written. */
   readonly fast: Marked;
+  /** Why the last commit failed. */
+  failure: Error | undefined;
   private readonly turn = new Mutex();
 
   constructor(
@@ -117,6 +119,11 @@ export class CacheLedger {
     });
   }
 
+  /** Only another commit can tell that a failure is over. */
+  async retry(): Promise<void> {
+    if (this.failure) await this.change(async () => {});
+  }
+
   /** Call with both devices flushed, and nothing under way. */
   async end(): Promise<void> {
     await this.change(async (transaction) => {
@@ -136,7 +143,21 @@ export class CacheLedger {
   private change(work: (transaction: Transaction<CacheField>) => Promise<void>): Promise<void> {
     const commit = (landmarks: readonly Landmark[]): Promise<void> =>
       this.store.change((transaction) => (putLandmarks(transaction.superblock, landmarks), work(transaction)));
-    return this.turn.run(() => this.fast.landmarks!.record(commit));
+    return this.turn
+      .run(() => this.fast.landmarks!.record(commit))
+      .then(
+        () => this.noteOutcome(undefined),
+        (error: Error) => {
+          this.noteOutcome(error);
+          throw error;
+        },
+      );
+  }
+
+  private noteOutcome(failure: Error | undefined): void {
+    const hasChanged = !failure !== !this.failure;
+    this.failure = failure;
+    if (hasChanged) this.context.raiseEvent();
   }
 
   private adopt({ blocks, dirty, hints, hintBytes, policy, slots: count }: CacheContents): void {

@@ -116,6 +116,7 @@ export class CacheSession extends TieredSession implements Rules {
     tiers.hasClient = this.isArmed = false;
     if (this.lacksSlots) await this.evict();
     await tiers.commit();
+    await this.ledger.retry();
     if (tiers.slots.dirtyCount === 0 || this.migrations === 0) return undefined;
     if (!line.policy.cleansAlways && this.mode === 'writeback' && now - this.busyAt < COMMIT_MS) return COMMIT_MS;
     await this.migrator.clean(this.nextDirty(), this.migrations);

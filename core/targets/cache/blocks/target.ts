@@ -1,13 +1,14 @@
 import { SECTOR } from '../../../block/block-device.js';
 import { CACHE_FORMAT, Flag, requireFewSlots } from '../../../formats/cache/index.js';
-import { BLOCK_BYTES, BlockManager } from '../../../formats/persistent-data/index.js';
+import { BlockManager } from '../../../formats/persistent-data/index.js';
 import { invalid, StackError } from '../../../runtime/errors.js';
-import { type Arguments, spaced } from '../../../target-api/arguments.js';
+import type { Arguments } from '../../../target-api/arguments.js';
 import { canBeRead, Remembered } from '../../../target-api/remembered.js';
 import { SessionTarget } from '../../../target-api/session-target.js';
 import type { Caching, Target, TargetContext, TargetType } from '../../../target-api/target.js';
 import { CacheLedger, requireSameBlocks } from './ledger.js';
 import { CacheSession } from './session.js';
+import { cacheStatus, worstCase } from './status.js';
 import { type CacheLine, readCacheLine, readSetting, type Settings } from './table-line.js';
 
 function readRange(word: string, slots: number): [number, number] {
@@ -44,38 +45,32 @@ class Cache extends SessionTarget<CacheSession> implements Target {
   }
 
   caching(): Caching | undefined {
-    if (!this.latest) return undefined;
-    const { slots, blockBytes } = this.latest.tiers;
+    const { known } = this;
+    if (!known) return undefined;
+    const { slots, blockBytes } = known.tiers;
     const [bytes, usedBytes, dirtyBytes] = [
       slots.count * blockBytes,
       slots.used * blockBytes,
       slots.dirtyCount * blockBytes,
     ];
-    return { ...this.latest.ledger.counts, bytes, usedBytes, dirtyBytes };
+    return { ...known.ledger.counts, bytes, usedBytes, dirtyBytes };
   }
 
-  status(): string {
-    const { line, latest } = this;
-    const { readHits = 0, readMisses = 0, writeHits = 0, writeMisses = 0 } = latest?.ledger.counts ?? {};
-    const {
-      used = 0,
-      dirtyCount = 0,
-      count = Math.floor(line.fast.device.size / SECTOR / line.blockSectors),
-    } = latest?.ledger.slots ?? {};
-    const features = [
-      ...((latest?.ledger ?? line).version > 1 ? ['metadata2'] : []),
-      line.mode,
-      ...(line.passesDiscards ? [] : ['no_discard_passdown']),
-    ];
-    const counts = [readHits, readMisses, writeHits, writeMisses, latest?.demotions ?? 0, latest?.promotions ?? 0];
-    const { name, retired } = line.policy;
-    return spaced([
-      latest?.ledger.store.usage ?? `8 0/${Math.floor(line.metadata.device.size / BLOCK_BYTES)}`,
-      ...[line.blockSectors, `${used}/${count}`, ...counts.map((value) => value % 2 ** 32), dirtyCount],
-      ...[features.length, ...features, 2, 'migration_threshold', line.settings.threshold],
-      ...[name, 2 * retired.length, ...retired.flatMap((key) => [key, 0]), this.context.readOnly ? 'ro' : 'rw'],
-      (latest?.ledger.store.committed?.flags ?? 0) & Flag.NEEDS_CHECK ? 'needs_check' : '-',
-    ]);
+  protected statusOf({ ledger, tiers, demotions, promotions }: CacheSession): string {
+    const { store, slots, counts } = ledger;
+    if (this.live) tiers.noticeLoss();
+    return cacheStatus(this.line, {
+      usage: store.usage,
+      slots,
+      counts: [counts.readHits, counts.readMisses, counts.writeHits, counts.writeMisses, demotions, promotions],
+      version: ledger.version,
+      isWritable: !this.context.readOnly && !ledger.failure,
+      needsCheck: Boolean((store.committed?.flags ?? 0) & Flag.NEEDS_CHECK),
+    });
+  }
+
+  protected override unknownStatus(): string {
+    return cacheStatus(this.line, worstCase(this.line));
   }
 
   async message(words: Arguments): Promise<void> {

@@ -1,5 +1,6 @@
 import { KiB } from '../../../block/block-device.js';
 import { inParts } from '../../../block/parts.js';
+import { readSteady, Unsteady } from '../../../block/steady-read.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import { eachRun } from './runs.js';
 import { NONE } from './slots.js';
@@ -25,7 +26,7 @@ export class Migrator {
       if (slot === NONE) return false;
       try {
         await this.inPieces(blockBytes, async (at, piece) => {
-          await origin.device.read(block * blockBytes + at, piece);
+          await readSteady(origin.device, block * blockBytes + at, piece);
           await fast.device.write(tiers.offsetOf(slot) + at, piece);
         });
         origin.requireNoLoss(originLosses);
@@ -76,7 +77,15 @@ export class Migrator {
     try {
       const copying = eachRun(
         this.neighboursAmong(chosen),
-        (run) => this.copyBack(run).then(() => void copied.push(...run)),
+        async (run) => {
+          try {
+            await this.copyBack(run);
+            copied.push(...run);
+          } catch (error) {
+            // Unless writes are held, a client may be changing the slots.
+            if (isHeld || !(error instanceof Unsteady)) throw error;
+          }
+        },
         atOnce,
       );
       const failure = await copying.catch((error: Error) => error);
@@ -114,7 +123,8 @@ export class Migrator {
     const offset = slots.blockIn(group[0]!) * blockBytes;
     return this.inPieces(group.length * blockBytes, async (at, piece) => {
       await inParts(at, at + piece.length, blockBytes, (from, to) =>
-        fast.device.read(
+        readSteady(
+          fast.device,
           tiers.offsetOf(group[Math.floor(from / blockBytes)]!) + (from % blockBytes),
           piece.subarray(from - at, to - at),
         ),

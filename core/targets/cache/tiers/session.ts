@@ -24,6 +24,11 @@ export abstract class TieredSession extends Forwarder implements Session {
     if (!this.context.readOnly) this.upkeep.start();
   }
 
+  /** Why it cannot commit or write back now. */
+  get stall(): Error | undefined {
+    return this.upkeep.stall;
+  }
+
   trouble(): Trouble | undefined {
     return this.upkeep.trouble();
   }

@@ -67,8 +67,10 @@ export class WritecacheSession extends TieredSession implements Rules {
     if (!context.readOnly) {
       await this.tiers.settle();
       // At a stop the blocks are as safe where they are.
-      if ((shared.settings.flushesOnSuspend || shared.settings.isCleaner) && !context.isStopping()) await this.drain();
-      shared.settings.flushesOnSuspend = false;
+      if ((shared.settings.flushesOnSuspend || shared.settings.isCleaner) && !context.isStopping()) {
+        await this.drain();
+        shared.settings.flushesOnSuspend = false;
+      }
     }
     this.ledger.release();
     return true;

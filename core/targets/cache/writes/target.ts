@@ -1,5 +1,6 @@
 import { readShape } from '../../../formats/writecache/entry-table.js';
-import { StackError } from '../../../runtime/errors.js';
+import { ignore } from '../../../runtime/async.js';
+import { codeOf, ERRNO, type ErrorCode, StackError } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
 import { canBeRead, Remembered } from '../../../target-api/remembered.js';
 import { SessionTarget } from '../../../target-api/session-target.js';
@@ -38,9 +39,10 @@ class Writecache extends SessionTarget<WritecacheSession> implements Target {
   }
 
   caching(): Caching | undefined {
-    if (!this.latest) return undefined;
+    const { known } = this;
+    if (!known) return undefined;
     const { reads, readHits, writes, writesAround } = this.statistics;
-    const { slots, blockBytes } = this.latest.tiers;
+    const { slots, blockBytes } = known.tiers;
     const sizes = {
       bytes: slots.count * blockBytes,
       usedBytes: slots.used * blockBytes,
@@ -56,15 +58,22 @@ class Writecache extends SessionTarget<WritecacheSession> implements Target {
   }
 
   /** A slot counts as free once that is durable, since LVM takes the cache away when all are. */
-  status(): string {
-    const { count = 0, used = 0, removed = new Set() } = this.latest?.tiers.slots ?? {};
-    return [
-      0,
-      count,
-      count - used - removed.size,
-      this.latest?.migrator.inFlight ?? 0,
-      ...Object.values(this.statistics),
-    ].join(' ');
+  protected statusOf({ tiers, migrator }: WritecacheSession): string {
+    const { count, used, removed } = tiers.slots;
+    const free = count - used - removed.size;
+    const failure = this.pauseFailure ?? this.live?.stall;
+    const error = failure ? codeOf(failure) : this.owesDrain ? 'EBUSY' : undefined;
+    return this.describe(error, count, free, migrator.inFlight);
+  }
+
+  /** Any block may be dirty. */
+  protected override unknownStatus(): string {
+    const { fast, start, block } = this.line;
+    return this.describe('EIO', Math.ceil((fast.device.size - start) / block), 0, 0);
+  }
+
+  private describe(error: ErrorCode | undefined, slots: number, free: number, inFlight: number): string {
+    return [error ? -ERRNO[error][0] : 0, slots, free, inFlight, ...Object.values(this.statistics)].join(' ');
   }
 
   async message(words: Arguments): Promise<void> {
@@ -76,6 +85,24 @@ class Writecache extends SessionTarget<WritecacheSession> implements Target {
     if (name === 'flush') return this.whileRunning().drain();
     settings[name === 'cleaner' ? 'isCleaner' : 'flushesOnSuspend'] = true;
     live?.review();
+  }
+
+  /** LVM leaves the table without the cache loaded when it gives up, and the next resume would make that live. */
+  async beforeReplace(types: readonly string[]): Promise<void> {
+    if (!this.owesDrain || types.includes('writecache') || types.every((type) => type === 'error')) return;
+    if (canBeRead(this.line.fast) && canBeRead(this.line.origin)) await this.suspendAgain().catch(ignore);
+    if (this.owesDrain)
+      throw new StackError(
+        'EBUSY',
+        `the writecache could not write its blocks back: ${this.trouble()?.cause ?? 'a device below it is busy'}; resume it, and try again once that is mended`,
+      );
+  }
+
+  /** It is suspended, and was to write everything back by then. LVM takes it away unless its status has an error. */
+  private get owesDrain(): boolean {
+    if (this.isRunning || !this.remembered.settings.flushesOnSuspend) return false;
+    const slots = this.known?.tiers.slots;
+    return !slots || slots.used + slots.removed.size > 0;
   }
 
   override resume(): void {

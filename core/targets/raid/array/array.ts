@@ -96,6 +96,11 @@ export class RedundantArray implements Session {
     };
   }
 
+  /** Whether it is in the array only because it cannot be spared. */
+  isFailing(member: Member): boolean {
+    return member.owes || this.roster.failing.has(member);
+  }
+
   trouble(): Trouble | undefined {
     return troubleOf(this.roster, this.sync, this.scheme.hasParity, this.context.deviceName());
   }
@@ -274,7 +279,7 @@ export class RedundantArray implements Session {
       this.ticking = this.tick().then(() => {
         const { members, intent } = this.state;
         this.timer = undefined;
-        const isDue = (member: Member): boolean => member.owes || this.mayReturn(member);
+        const isDue = (member: Member): boolean => this.isFailing(member) || this.mayReturn(member);
         if (members.some(isDue) || !intent.marked.isEmpty || !this.isSaved) this.tickAfter(TICK_MS);
       });
     });
@@ -286,8 +291,19 @@ export class RedundantArray implements Session {
     const isSweepDue = context.clock.now() - this.sweptAt >= (this.isExposed ? 0 : this.options.sweepMs);
     if (isSweepDue && !state.intent.marked.isEmpty) await this.sweep().catch(ignore);
     if (!this.isSaved) await this.save().catch(ignore);
+    if (this.roster.failing.size > 0) await this.retryFailing().catch(ignore);
     // A member that hangs must not hold up a suspend.
     for (const member of state.members) if (this.mayReturn(member)) void this.readmit(member);
+  }
+
+  /** Only another try can tell that they work again. */
+  private async retryFailing(): Promise<void> {
+    const { failing } = this.roster;
+    const before = new Map(failing);
+    await this.roster.flush();
+    for (const member of before.keys()) await member.reach();
+    await this.save();
+    for (const [member, fault] of before) if (failing.get(member) === fault) failing.delete(member);
   }
 
   /** As in Linux, a member with any other fault stays out until the next resume. */

@@ -1,5 +1,6 @@
 import { type Extent, KiB, MiB, partOf, roundDown, roundUp } from '../../../block/block-device.js';
 import { inParts } from '../../../block/parts.js';
+import { readSteady } from '../../../block/steady-read.js';
 import type { CopyLayout } from '../../../formats/raid/index.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import { isPassing, StackError } from '../../../runtime/errors.js';
@@ -54,8 +55,13 @@ export class Copies implements Scheme {
       if (how === 'recover' && places.every(({ member }) => !member.isUp || roster.state.holds(member, start, end)))
         return;
       const buffer = takeBuffer(end - start);
-      const found = await this.reconcile(roster, start, buffer, how, true).finally(() => returnBuffer(buffer));
-      mismatched += found;
+      try {
+        if (how !== 'recover' && (await this.agree(roster, start, buffer))) return;
+        const found = await this.reconcile(roster, start, buffer, how, true);
+        mismatched += found;
+      } finally {
+        returnBuffer(buffer);
+      }
     });
     return mismatched;
   }
@@ -103,6 +109,25 @@ export class Copies implements Scheme {
     return best;
   }
 
+  /** Copies that are alike need no second read. */
+  private async agree(roster: Roster, start: number, scratch: Buffer): Promise<boolean> {
+    const places = this.placesAt(roster, start).filter(({ member }) => member.isUp);
+    if (!places.every(({ member }) => roster.state.holds(member, start, start + scratch.length))) return false;
+    const other = takeBuffer(scratch.length);
+    try {
+      for (const [i, { member, offset }] of places.entries()) {
+        await member.read(offset, i === 0 ? scratch : other);
+        if (i > 0 && !scratch.equals(other)) return false;
+      }
+      return places.length > 0;
+    } catch {
+      // Read again by the caller, where it is known what became of each copy.
+      return false;
+    } finally {
+      returnBuffer(other);
+    }
+  }
+
   /** Reads the first good copy into `into`, and puts the others right. Only a `sync` fills those that are behind. */
   private async reconcile(roster: Roster, start: number, into: Buffer, how: Mending, isSync: boolean): Promise<number> {
     const { state } = roster;
@@ -118,7 +143,7 @@ export class Copies implements Scheme {
       if (hasSource && how === 'recover') break;
       const buffer: Buffer = hasSource ? takeBuffer(into.length) : into;
       try {
-        await place.member.read(place.offset, buffer);
+        await readSteady(place.member, place.offset, buffer);
         const differing = hasSource ? differingBytes(into, buffer, MISMATCH_UNIT) : 0;
         if (differing > 0 && how === 'repair') wrong.push(place);
         [hasSource, mismatched] = [true, mismatched + differing];

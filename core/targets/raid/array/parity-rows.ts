@@ -1,5 +1,6 @@
 import { KiB, MiB, partOf, roundDown, roundUp, type WriteKind } from '../../../block/block-device.js';
 import { inParts } from '../../../block/parts.js';
+import { readSteady } from '../../../block/steady-read.js';
 import { type ParityLayout, recoverCells, weightedSum } from '../../../formats/raid/index.js';
 import { allFinished } from '../../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
@@ -16,6 +17,8 @@ const ZEROS = Buffer.alloc(MAX_BAND_BYTES);
 class Band {
   readonly members: Member[];
   readonly weights: Uint8Array[];
+  /** Nothing that is read for it gets written, so one read of each cell is enough. */
+  isOnlyRead = false;
   private readonly borrowed: Buffer[] = [];
 
   constructor(
@@ -106,6 +109,7 @@ export class ParityRows implements Scheme {
     let mismatched = 0;
     await inParts(from, to, this.bandBytes, (start, end) =>
       this.inBand(roster, start, end, async (band) => {
+        if (how !== 'recover' && (await this.agrees(band))) return;
         const { dataCells } = this.layout;
         const data = await this.gather(band, this.dataCells);
         const right = [...data, ...band.paritiesOf(data)];
@@ -126,6 +130,16 @@ export class ParityRows implements Scheme {
       }),
     );
     return mismatched;
+  }
+
+  /** A row whose parity is right needs no second read. */
+  private async agrees(band: Band): Promise<boolean> {
+    if (!band.members.every((_, cell) => band.holds(cell))) return false;
+    const cells = band.members.map(() => band.borrow());
+    const reads = await Promise.allSettled(band.members.map((member, cell) => member.read(band.start, cells[cell]!)));
+    if (reads.some(({ status }) => status === 'rejected')) return false;
+    const { dataCells } = this.layout;
+    return band.paritiesOf(cells.slice(0, dataCells)).every((parity, i) => parity.equals(cells[dataCells + i]!));
   }
 
   private async inBand(roster: Roster, start: number, end: number, work: (band: Band) => Promise<void>): Promise<void> {
@@ -150,6 +164,7 @@ export class ParityRows implements Scheme {
     await state.lock.hold(from, to, () =>
       this.inBand(roster, from, to, async (band) => {
         await roster.reviewLosses();
+        band.isOnlyRead = true;
         (await this.gather(band, [cell]))[cell]!.copy(into, 0, start - from);
       }),
     );
@@ -209,7 +224,7 @@ export class ParityRows implements Scheme {
     const needed = [...cells, ...band.weights.map((_, i) => this.layout.dataCells + i)];
     if (!band.roster.state.isSettled(band.start, band.end) || !needed.every((cell) => band.holds(cell))) return false;
     const old = needed.map(() => band.borrow());
-    const reads = needed.map((cell, i) => band.members[cell]!.read(band.start, old[i]!));
+    const reads = needed.map((cell, i) => readSteady(band.members[cell]!, band.start, old[i]!));
     if ((await Promise.allSettled(reads)).some(({ status }) => status === 'rejected')) return false;
     return band.weights.map((weights, i) => {
       const [parity, own] = [band.borrow(), cells.map((cell) => weights[cell]!)];
@@ -273,20 +288,24 @@ export class ParityRows implements Scheme {
     }
     recoverCells(cells, band.weights.at(-1)!, missing);
     const bad = failures.filter(([cell, error]) => cell < this.layout.dataCells && !isPassing(error));
+    if (bad.length > 0 && band.isOnlyRead) {
+      band.isOnlyRead = false;
+      return this.fill(band, start, cells, wanted);
+    }
     if (!this.isReadOnly) await roster.write(bad.map(([cell]) => sparsePiece(members[cell]!, start, cells[cell]!)));
   }
 
   /** Resolves with the cells that failed. */
   private async readCells(
-    { roster, members }: Band,
+    { roster, members, isOnlyRead }: Band,
     start: number,
     wanted: [number, Buffer][],
   ): Promise<[number, Error][]> {
     const failures: [number, Error][] = [];
+    const read = (member: Member, into: Buffer): Promise<void> =>
+      isOnlyRead ? member.read(start, into) : readSteady(member, start, into);
     await Promise.all(
-      wanted.map(([cell, into]) =>
-        members[cell]!.read(start, into).catch((error: Error) => failures.push([cell, error])),
-      ),
+      wanted.map(([cell, into]) => read(members[cell]!, into).catch((error: Error) => failures.push([cell, error]))),
     );
     const gone: Faults = new Map(
       failures.flatMap(([cell, error]) => (isPassing(error) ? [[members[cell]!, { error, doing: 'read' }]] : [])),

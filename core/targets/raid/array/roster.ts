@@ -19,6 +19,8 @@ export class Roster {
   stall: Error | undefined;
   /** Counts the losses that no redundancy made up for. */
   lossCount = 0;
+  /** The members that have failed and cannot be spared. */
+  readonly failing: Faults = new Map();
   private readonly turn = new Mutex();
 
   constructor(
@@ -85,6 +87,9 @@ export class Roster {
         for (const [member, fault] of faults) this.drop(member, fault);
         return true;
       }
+      const wasWell = this.failing.size === 0;
+      for (const entry of faults) this.failing.set(...entry);
+      if (wasWell) this.rules.onChange();
       if ([...faults.keys()].filter(({ losses }) => losses.takeLoss()).length > 0) {
         state.doubtUnflushed();
         this.lossCount++;
@@ -124,6 +129,7 @@ export class Roster {
     const { state, context } = this;
     state.missed.addAll(state.dirty);
     member.leave(fault);
+    this.failing.delete(member);
     state.changes++;
     context.log.warn(`member ${member.index} is left out: ${messageOf(fault.error)}`);
     context.raiseEvent();

@@ -7,7 +7,12 @@ import type { Sync } from './sync.js';
 const REPLACE = 'load a table with another device in its place';
 
 /** The worst of what is wrong with an array. A resync or a scrub that makes progress is no trouble. */
-export function troubleOf({ state, stall }: Roster, sync: Sync, hasParity: boolean, name: string): Trouble | undefined {
+export function troubleOf(
+  { state, stall, failing }: Roster,
+  sync: Sync,
+  hasParity: boolean,
+  name: string,
+): Trouble | undefined {
   const { members, torn, size } = state;
   if (hasParity && [...torn.runs()].some((run) => !members.every((member) => state.holds(member, ...run))))
     return {
@@ -34,6 +39,8 @@ export function troubleOf({ state, stall }: Roster, sync: Sync, hasParity: boole
     };
   }
   if (sync.stall) return isPassing(sync.stall) ? stalled(sync.stall) : unreadable(sync);
+  const [needed] = failing.values();
+  if (needed) return stalled(needed.error);
   const behind = members.find(({ isRecordedInSync }) => !isRecordedInSync);
   if (behind)
     return {

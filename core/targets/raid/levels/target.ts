@@ -93,20 +93,30 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
   }
 
   redundancy(): Redundancy | undefined {
-    return this.latest?.redundancy();
+    return this.known?.redundancy();
   }
 
-  status(): string {
-    const { line, slots, latest } = this;
+  /** LVM can parse no other words, and would replace a member that is shown as failed. */
+  protected override unknownStatus(): string {
+    const { line, slots } = this;
+    const letters = slots.map(({ data }) => (data ? 'a' : '-')).join('');
+    return `${line.layoutName} ${slots.length} ${letters} 0/${line.syncSize / SECTOR} frozen 0 0 -`;
+  }
+
+  protected statusOf(array: RedundantArray): string {
+    const { line, slots } = this;
+    const { sync, state } = array;
     const sectors = line.syncSize / SECTOR;
-    if (!latest)
-      return `${line.layoutName} ${slots.length} ${slots.map(({ data }) => (data ? 'a' : '-')).join('')} 0/${sectors} frozen 0 0 -`;
-    const { sync, state } = latest;
     this.isFirstSync &&= state.isAllUp && state.members.some(({ isRecordedInSync }) => !isRecordedInSync);
     const action = this.isSuspended ? 'frozen' : this.isFirstSync && sync.action === 'recover' ? 'resync' : sync.action;
-    const letterOf = ({ lower, fault, isRecordedInSync }: Member): string =>
-      !lower ? '-' : fault ? 'D' : isRecordedInSync && action !== 'resync' ? 'A' : 'a';
-    const progress = `${Math.floor(sync.position / SECTOR)}/${sectors}`;
+    const letterOf = (member: Member): string => {
+      if (!member.lower) return '-';
+      if (member.fault) return 'D';
+      return member.isRecordedInSync && action !== 'resync' && !array.isFailing(member) ? 'A' : 'a';
+    };
+    // LVM drops a member only from an array that is wholly in sync.
+    const limit = state.members.some((member) => array.isFailing(member)) ? sectors - 1 : sectors;
+    const progress = `${Math.min(limit, Math.floor(sync.position / SECTOR))}/${sectors}`;
     return [
       line.layoutName,
       slots.length,

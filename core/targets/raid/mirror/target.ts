@@ -62,16 +62,24 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
   }
 
   redundancy(): Redundancy | undefined {
-    return this.latest?.redundancy();
+    return this.known?.redundancy();
   }
 
-  status(): string {
-    const { legs, log } = this.line;
+  protected statusOf(array: RedundantArray): string {
     const letterOf = ({ fault, hasFailedRead, owes }: Member): string =>
       fault ? LETTERS[fault.doing] : owes ? 'D' : hasFailedRead ? 'R' : 'A';
-    const health = this.latest?.state.members.map(letterOf).join('') ?? 'A'.repeat(legs.length);
+    return this.describe(this.regionsInSync(array), array.state.members.map(letterOf).join(''));
+  }
+
+  /** No region is in sync. LVM would replace a leg with any other letter. */
+  protected override unknownStatus(): string {
+    return this.describe(0, 'A'.repeat(this.line.legs.length));
+  }
+
+  private describe(regionsInSync: number, health: string): string {
+    const { legs, log } = this.line;
     const logWords = log ? `3 disk ${log.number} ${this.ledger?.logFailure ? 'D' : 'A'}` : '1 core';
-    const progress = `${this.regionsInSync()}/${this.unsynced.regions}`;
+    const progress = `${regionsInSync}/${this.unsynced.regions}`;
     return [legs.length, ...legs.map(({ lower }) => lower.number), progress, 1, health, logWords].join(' ');
   }
 
@@ -136,14 +144,16 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
     return array;
   }
 
-  private regionsInSync(): number {
-    const { unsynced, latest } = this;
-    if (!latest) return 0;
-    const { state, sync } = latest;
+  private regionsInSync(array: RedundantArray): number {
+    const { unsynced } = this;
+    const { state, sync } = array;
     if (state.isWhole) unsynced.remove(0, state.size);
     const lacking = state.isAllUp ? state.missed.copy().remove(0, sync.position) : unsynced.copy();
+    // A leg that could not flush may lack what it had acknowledged.
+    if (state.members.some(({ fault }) => fault?.doing === 'flush')) lacking.addAll(state.missed);
+    const isUnsure = sync.action !== 'idle' || state.members.some((leg) => array.isFailing(leg));
     const count = lacking.addAll(state.torn).count;
-    return unsynced.regions - Math.max(count, Number(sync.action !== 'idle'));
+    return unsynced.regions - Math.max(count, Number(isUnsure));
   }
 }
 
