@@ -105,14 +105,20 @@ static int identify(int fd, const char *name, struct stat *status) {
   return fstatat(fd, name, status, AT_EMPTY_PATH);
 }
 
-/** Flushes an open file if it is asked to. Then it notes the file's size, and returns what a name leads to. */
+/**
+ * Flushes an open file if it is asked to. Then it notes the file's size, and returns what a name leads to. The facts are zeros,
+ * or what an earlier call left for this file.
+ */
 static int64_t call_locate(const struct argument *args) {
   enum { SAME, OTHER, NOTHING, UNLINKED };
   int fd = args[0].number;
+  const uint64_t *facts = (uint64_t *)args[3].bytes;
   struct stat opened, named;
   if (args[1].number && fdatasync(fd)) return -1;
-  if (identify(fd, "", &opened) || note_status(&opened, &args[3])) return -1;
+  if (args[3].count != FACTS * sizeof *facts) return errno = EINVAL, -1;
   int has_name = !identify(AT_FDCWD, (char *)args[2].bytes, &named);
+  if (has_name && named.st_dev == facts[DEVICE] && named.st_ino == facts[INODE]) return note_status(&named, &args[3]), SAME;
+  if (identify(fd, "", &opened) || note_status(&opened, &args[3])) return -1;
   if (has_name && named.st_dev == opened.st_dev && named.st_ino == opened.st_ino) return SAME;
   return opened.st_nlink == 0 ? UNLINKED : has_name ? OTHER : NOTHING;
 }

@@ -1,11 +1,10 @@
 // Images beside QEMU, and block devices beside another way to the same disk: with the addon and without.
 import { closeSync, existsSync, openSync, readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import test from 'ava';
 import { Shell, nodeTest } from '../support/shell.js';
 import { readBytes, Site } from '../support/site.js';
 import { eventually, MiB, run, start, startUntilReady, succeed } from '../support/system.js';
-import { testWith } from '../support/test-with.js';
+import { fullTest, testWith } from '../support/test-with.js';
 
 const NO_ADDON = `--require ${fileURLToPath(new URL('../support/no-addon.cjs', import.meta.url))}`;
 const MODES = { 'with the addon': {}, 'without the addon': { env: { ...process.env, NODE_OPTIONS: NO_ADDON } } };
@@ -60,7 +59,7 @@ for (const [mode, options] of Object.entries(MODES)) {
   for (const sectorSize of [512, 4096]) {
     const title = `a table sees another's writes to its block device of ${sectorSize}-byte sectors, ${mode}`;
     if (!hasLoops) {
-      test.skip(`${title}: skipped, needs root and loop devices`, () => {});
+      fullTest.skip(`${title}: skipped, needs root and loop devices`, () => {});
       continue;
     }
     testWith(['losetup'], title, async (t) => {
@@ -81,7 +80,7 @@ for (const [mode, options] of Object.entries(MODES)) {
   }
 }
 
-test.serial('with neither the addon nor perl, an image is refused by name', async (t) => {
+fullTest.serial('with neither the addon nor perl, an image is refused by name', async (t) => {
   const site = new Site(t);
   const env = { ...process.env, NODE_OPTIONS: NO_ADDON, PATH: site.dir };
   t.regex((await site.run(['gateway', site.image('disk.img', MiB)], { env })).stderr, /addon is missing, and perl/);

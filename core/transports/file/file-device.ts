@@ -172,7 +172,7 @@ export class FileDevice implements BlockDevice {
 
   read(offset: number, into: Buffer): Promise<void> {
     const { whereabouts } = this;
-    if (whereabouts && offset + into.length > whereabouts.cutAt) return Promise.reject(whereabouts.refusal!);
+    if (whereabouts && offset + into.length > whereabouts.cutAt) return this.readPastCut(whereabouts, offset, into);
     return this.io.read(offset, into);
   }
 
@@ -261,6 +261,12 @@ export class FileDevice implements BlockDevice {
     await old.closeWhenIdle(); // Its lock would keep our own writer out.
     if (lock.hasWriters) await lock.raise();
     this.mayWrite = true;
+  }
+
+  private async readPastCut(whereabouts: Whereabouts, offset: number, into: Buffer): Promise<void> {
+    await this.checkWhereabouts();
+    if (offset + into.length > whereabouts.cutAt) throw whereabouts.refusal!;
+    await this.io.read(offset, into);
   }
 
   private mayChangeAtOnce(end: number): boolean {

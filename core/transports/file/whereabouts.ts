@@ -17,6 +17,7 @@ export interface FileTrouble {
  * - An image that was only moved loses nothing. A restart waits for it by name, so it stays in use, and is reported.
  * - One whose name leads to another file takes no writes until it is put back.
  * - One that was deleted or shortened never takes writes again. A write past the cut would turn the lost bytes into zeros.
+ *   But one that we have only read may get its length back, as when it is copied over.
  */
 export class Whereabouts {
   trouble: FileTrouble | undefined;
@@ -26,6 +27,8 @@ export class Whereabouts {
   private writtenTo = 0;
   private length: number;
   private readonly name: Buffer;
+  /** What the last call filled in. It saves the next an allocation and a system call. */
+  private spare: BigUint64Array | undefined;
 
   /** Without `followsName` only its length is watched. */
   constructor(
@@ -47,13 +50,15 @@ export class Whereabouts {
 
   /** With `syncs` it flushes first, in the same call, and resolves with the negative errno if that fails. */
   async look(file: Descriptor, syncs: boolean): Promise<number> {
-    const facts = new BigUint64Array(Fact.COUNT);
+    const facts = this.spare ?? new BigUint64Array(Fact.COUNT);
+    this.spare = undefined;
     const expected = this.length;
     const found = await file.call(syncs ? 'flush' : 'read', (fd) =>
       native.onOwnThread.locate(fd, Number(syncs), this.name, facts),
     );
     if (found < 0 && !syncs) throw failure(this.path, found);
     if (found < 0) return found;
+    this.spare = facts;
     this.compareLength(Number(facts[Fact.SIZE]), expected);
     if (this.followsName && this.cutAt === Infinity) this.trouble = this.troubleOf(found);
     return 0;
@@ -66,7 +71,7 @@ export class Whereabouts {
   /** Tells it the length that the file was last seen to have. */
   noteLength(bytes: number): void {
     this.compareLength(bytes, this.length);
-    this.length = wholeSectors(bytes);
+    this.length = Math.max(this.length, wholeSectors(bytes));
   }
 
   /** The user says that the present length is right. */
@@ -78,6 +83,7 @@ export class Whereabouts {
   }
 
   private compareLength(bytes: number, expected: number): void {
+    if (this.writtenTo === 0 && this.cutAt !== Infinity && bytes >= this.length) return this.acceptLength(bytes);
     if (bytes >= expected || bytes >= this.cutAt) return;
     // One of our writes may have made it longer again, with zeros in place of the data.
     this.cutAt = bytes > this.writtenTo ? bytes : 0;

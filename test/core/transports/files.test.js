@@ -113,6 +113,17 @@ for (const [where, offset] of Object.entries({ middle: MiB / 2, end: MiB - 4096 
     await t.throwsAsync(readBytes(device, 0, 4096), { code: 'EIO' }, 'zeros must not pass for the data');
   });
 
+test('an image that was only read is whole again once it has its length back', async (t) => {
+  const image = imageFor(t);
+  const { device } = await opened(t, image, USERS.reader);
+  truncateSync(image, 0);
+  await device.checkWhereabouts();
+  t.is(device.trouble.state, 'shortened');
+  writeFileSync(image, Buffer.alloc(MiB, DATA));
+  t.deepEqual(await readBytes(device, 0, 4096), DATA);
+  t.is(device.trouble, undefined);
+});
+
 test('a table locks its image for what it does, and status tells what became of the image', async (t) => {
   const site = await new Site(t).start();
   const image = site.image('disk.img', MiB);
