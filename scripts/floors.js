@@ -12,7 +12,8 @@ const ROOT = fileURLToPath(new URL('..', import.meta.url));
 export const FLOORS = {
   '.': ['selectors', 'core conf', 'control'],
   conf: ['text', 'keywords', 'document', 'settings'],
-  core: ['runtime', 'block', 'protocols formats target-api', 'transports', 'mapper targets'],
+  core: ['runtime', 'block', 'guard', 'protocols formats target-api', 'transports', 'mapper targets'],
+  'core/guard': ['ring'],
   'core/protocols': ['wire initiator', 'nbd nvme scsi rbd', 'iscsi'],
   'core/protocols/scsi': ['commands', 'vendors'],
   'core/protocols/nbd': ['codec', 'server client'],

@@ -1,19 +1,18 @@
 // The server of one ublk device. Its argument is an `AttachPlan`. It prints the node, or why there is none.
-import { closeSync, constants, openSync, readFileSync, writeSync } from 'node:fs';
+import { closeSync, openSync, writeSync } from 'node:fs';
 import { ignore } from '../../core/runtime/async.js';
 import { sleep, systemClock } from '../../core/runtime/environment.js';
 import { codeOf, messageOf, StackError } from '../../core/runtime/errors.js';
+import { newPeerId } from '../../core/runtime/peer.js';
 import type { DiskInfo } from '../ioctl/codec/block-layer.js';
 import { DaemonView, type OpenDisk, OpenDisks } from '../nodes/index.js';
-import { type Attachment, type AttachPlan, dirtyFileOf, saveAttachment } from '../site/attachments.js';
+import { type Attachment, type AttachPlan, saveAttachment } from '../site/attachments.js';
 import type { Folder } from '../site/folder.js';
 import { UblkControl } from './control.js';
 import { serveQueue } from './queue.js';
-import { Replaying } from './replaying.js';
 
 const [POLL_MS, RENAME_POLL_MS] = [100, 1000];
 const PATIENCE_MS = 60_000;
-const PID_DIGITS = 10;
 
 /** For what the kernel, or udev, does a little later. */
 async function once<T>(code: string, attempt: () => T | Promise<T>): Promise<T> {
@@ -36,28 +35,6 @@ async function findDisk(view: DaemonView, { name, uuid, size = 0 }: AttachPlan):
   return info;
 }
 
-/** The file holds the process id of the daemon that has unflushed writes, or 0. It tells the next server of a loss. */
-async function replayingOn(
-  disk: OpenDisk,
-  view: DaemonView,
-  dirtyFile: string,
-  isRecovery: boolean,
-): Promise<Replaying> {
-  const fd = openSync(dirtyFile, constants.O_RDWR | constants.O_CREAT | (isRecovery ? 0 : constants.O_TRUNC), 0o600);
-  const [holder, daemon] = [Number(readFileSync(fd, 'latin1')), view.last!.pid];
-  const mark = (pid: number): void => void writeSync(fd, String(pid).padStart(PID_DIGITS), 0);
-  const replaying: Replaying = new Replaying(
-    disk,
-    (isDirty) => replaying.failsNextFlush || mark(isDirty ? view.last!.pid : 0),
-  );
-  replaying.failsNextFlush = ![0, daemon, view.last!.cleanPredecessor].includes(holder);
-  // This server could not write the last one's writes again.
-  if (holder === daemon) await disk.flush().catch(() => (replaying.failsNextFlush = true));
-  replaying.failsNextFlush ||= view.last!.pid !== daemon;
-  if (!replaying.failsNextFlush) mark(0);
-  return replaying;
-}
-
 function followRenames(folder: Folder, attachment: Attachment, disk: OpenDisk): void {
   setInterval(() => {
     const name = disk.isConnected && disk.info?.mapped?.name;
@@ -66,23 +43,22 @@ function followRenames(folder: Folder, attachment: Attachment, disk: OpenDisk): 
 }
 
 async function main(plan: AttachPlan): Promise<void> {
-  const { folder, readOnly, recovers } = plan;
+  const { folder, readOnly, recovers, client = newPeerId() } = plan;
   const [control, view] = [new UblkControl(), new DaemonView(folder.controlSocket)];
   const info = await findDisk(view, plan);
-  const disk = await new OpenDisks(folder.diskSocket, view, Infinity).open(info.number);
+  const disk = await new OpenDisks(folder.diskSocket, view, client, Infinity).open(info.number);
   if (recovers !== undefined) await once('EBUSY', () => control.beginRecovery(recovers));
   const id = recovers ?? (await control.add({ ...info, readOnly }));
   const [{ name, uuid }, node] = [info.mapped!, `/dev/ublkb${id}`];
-  const attachment = { name, uuid, node, readOnly, size: plan.size ?? info.size, server: process.pid };
-  const replaying = await replayingOn(disk, view, dirtyFileOf(folder, node), recovers !== undefined);
-  const stopped = serveQueue(await once('ENOENT', () => openSync(`/dev/ublkc${id}`, 'r+')), replaying);
+  const attachment = { name, uuid, node, readOnly, size: plan.size ?? info.size, server: process.pid, client };
+  const stopped = serveQueue(await once('ENOENT', () => openSync(`/dev/ublkc${id}`, 'r+')), disk);
   await saveAttachment(folder, attachment);
   await (recovers === undefined ? control.start(id) : control.endRecovery(id));
   writeSync(1, `${node}\n`);
   closeSync(1);
   followRenames(folder, attachment, disk);
   await stopped;
-  await replaying.flush();
+  await disk.flush();
 }
 
 // A hang-up or a stop of the session must not take a mounted file system's disk away.

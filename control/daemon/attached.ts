@@ -1,23 +1,28 @@
 import { existsSync } from 'node:fs';
-import { ignore } from '../../core/runtime/async.js';
-import type { Environment, Timer } from '../../core/runtime/environment.js';
+import type { MappedDevice, Mapper } from '../../core/mapper/index.js';
+import { coalesced, ignore } from '../../core/runtime/async.js';
+import type { Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
+import { isMounted } from '../host/mounted.js';
 import { type Attachment, lacksServer, listAttachments, restartUblkServer } from '../site/attachments.js';
 import type { Folder } from '../site/folder.js';
 import { statusItem, type StatusItem } from '../text/status.js';
 
 const [LOOK_MS, RETRY_MS] = [1000, 3000];
+/** How long it is believed that a node is mounted, or is not. */
+const MOUNTED_MS = 50;
 
-/** Shows the kernel's devices in the status, and starts a ublk server again that has ended. */
+/** Shows the kernel's devices in the status, claims them while they are mounted, and starts a ublk server again that has ended. */
 export class AttachedDevices {
   private attachments: Attachment[] = [];
   private readonly problems = new Map<string, string>();
+  private readonly claims = new Map<string, { device: MappedDevice; release: () => void }>();
   private timer: Timer | undefined;
   private isClosed = false;
 
   constructor(
     private readonly folder: Folder,
-    private readonly environment: Environment,
+    private readonly mapper: Mapper,
   ) {}
 
   status(): StatusItem[] {
@@ -31,7 +36,7 @@ export class AttachedDevices {
 
   start(delayMs = 0): void {
     if (this.isClosed) return;
-    this.timer = this.environment.clock.after(delayMs, () => {
+    this.timer = this.mapper.environment.clock.after(delayMs, () => {
       void this.look()
         .catch(ignore)
         .then(() => this.start(this.problems.size > 0 ? RETRY_MS : LOOK_MS));
@@ -43,14 +48,44 @@ export class AttachedDevices {
     this.timer?.cancel();
   }
 
+  /** Call before a client is let in. It never rejects. */
+  readonly refresh = coalesced(async () => {
+    const listed = await listAttachments(this.folder).catch(() => this.attachments);
+    this.attachments = listed.filter(({ node }) => existsSync(node));
+    const { mapper, claims } = this;
+    const writable = new Map(listed.flatMap((one) => (one.client && !one.readOnly ? [[one.client, one]] : [])));
+    for (const [client, { device, release }] of claims) {
+      if (writable.has(client) && !device.removed) continue;
+      release();
+      claims.delete(client);
+    }
+    for (const [client, { name, uuid, node }] of writable) {
+      const device = !claims.has(client) && (uuid ? mapper.withUuid(uuid) : mapper.named(name));
+      if (device) claims.set(client, { device, release: this.claim(device, client, node) });
+    }
+  });
+
+  private claim(device: MappedDevice, client: string, node: string): () => void {
+    const { clock } = this.mapper.environment;
+    let known = { at: -Infinity, isMounted: false };
+    return this.mapper.contract.claims.attach(device, {
+      key: client,
+      describe: () => `the file system that the kernel has on ${node}`,
+      isActive() {
+        if (clock.now() - known.at > MOUNTED_MS) known = { isMounted: isMounted(node), at: clock.now() };
+        return known.isMounted;
+      },
+    });
+  }
+
   private async look(): Promise<void> {
     const { folder, problems } = this;
-    this.attachments = (await listAttachments(folder)).filter(({ node }) => existsSync(node));
+    await this.refresh();
     const orphans = this.attachments.filter(lacksServer);
     for (const node of problems.keys()) if (!orphans.some((orphan) => orphan.node === node)) problems.delete(node);
     for (const orphan of orphans) {
       await restartUblkServer(folder, orphan).then(
-        (node) => this.environment.log.warn(`${node}: its server had ended, and was started again`),
+        (node) => this.mapper.environment.log.warn(`${node}: its server had ended, and was started again`),
         (error: unknown) => problems.set(orphan.node, messageOf(error)),
       );
     }

@@ -2,6 +2,7 @@
 import { type Entry, MappedDevice } from '../../core/mapper/index.js';
 import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 import { invalid } from '../../core/runtime/errors.js';
+import { type Peer, peerWithId } from '../../core/runtime/peer.js';
 import { withoutSecrets } from '../../core/transports/index.js';
 import type { BlockRequest, DiskInfo, Inventory } from '../ioctl/codec/block-layer.js';
 import { LoopDisk, type Stack } from '../reconciler/index.js';
@@ -36,17 +37,20 @@ function parse(text: string): BlockRequest {
 
 /** Its exports are named by device number. Whoever reaches them could also load a table, so `access` does not bind them. */
 export class BlockLayer implements Exports {
+  /** `refresh` brings the attachments up to date. */
   constructor(
     private readonly stack: Stack,
-    private readonly cleanPredecessor: number | undefined,
+    readonly refresh: () => Promise<void>,
   ) {}
 
   names(): string[] {
     return this.stack.mapper.registry.entries().map(({ number }) => number);
   }
 
-  open(number: string): OpenExport | undefined {
-    const opened = this.stack.mapper.openNumber(number);
+  /** After the number a server may say who it is, since it may have taken another's place. */
+  open(name: string, peer?: Peer): OpenExport | undefined {
+    const [number = '', id] = name.split(' ');
+    const opened = this.stack.mapper.openNumber(number, id ? peerWithId(id) : peer);
     if (!(opened?.device instanceof MappedDevice)) return opened;
     return { ...opened, refusal: this.stack.restorer.whyIncomplete(opened.device) };
   }
@@ -61,6 +65,6 @@ export class BlockLayer implements Exports {
     const version = `${pid} ${mapper.registry.changes} ${Math.floor(mapper.environment.clock.now() / VERSION_MS)}`;
     const isKnown = request.ask === 'inventory' && request.have === version;
     const disks = isKnown ? undefined : mapper.registry.entries().map(describe);
-    return { version, pid, cleanPredecessor: this.cleanPredecessor, disks };
+    return { version, disks };
   };
 }

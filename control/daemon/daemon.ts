@@ -4,6 +4,7 @@ import { defaultCodecs } from '../../core/formats/volume/index.js';
 import { createNbdServer } from '../../core/protocols/nbd/index.js';
 import { type Logger, sleep, systemClock, systemEnvironment } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
+import { startOf } from '../../core/runtime/peer.js';
 import { hasDatagrams } from '../host/datagram.js';
 import { missingParts } from '../host/missing-parts.js';
 import { ControlDatagramServer, createControlServer } from '../ioctl/server/servers.js';
@@ -12,7 +13,8 @@ import { createMultipathdServer } from '../multipathd/server.js';
 import { Stack } from '../reconciler/index.js';
 import { readSetup, type Setup } from '../site/config-files.js';
 import { type Folder, locateFolder } from '../site/folder.js';
-import { cleanPredecessorIn, clearStaleSocket, lockFolder } from '../site/folder-lock.js';
+import { clearStaleSocket, lockFolder, wasFlushed } from '../site/folder-lock.js';
+import { RingFolder } from '../site/ring-folder.js';
 import { StderrLogger } from '../text/logger.js';
 import type { Status } from '../text/status.js';
 import { AttachedDevices } from './attached.js';
@@ -48,29 +50,34 @@ export class Daemon {
   private readonly blockLayer: BlockLayer;
   private readonly tcp: TcpServices;
   private readonly attached: AttachedDevices;
-  private unlock: ((flushed: boolean) => void) | undefined;
+  private readonly unlock: (flushed: boolean) => void;
+  private readonly rings: RingFolder;
   private stopped: Promise<boolean> | undefined;
 
   private constructor(private readonly options: DaemonOptions) {
     this.folder = locateFolder(options.dir);
     this.log = options.log ?? new StderrLogger();
+    const isClean = wasFlushed(this.folder);
+    this.unlock = lockFolder(this.folder);
+    this.rings = new RingFolder(this.folder, isClean);
     this.stack = new Stack({
+      succession: { store: this.rings, startedAt: startOf('self') ?? Number.MAX_SAFE_INTEGER },
       folder: this.folder,
       environment: systemEnvironment(this.log),
       onSetup: (setup) => this.onSetup(setup),
       services: () => [...this.tcp.status(), ...this.attached.status()],
     });
-    this.exports = new ExportPolicy(this.stack.mapper, (device) => this.stack.restorer.whyIncomplete(device));
-    this.blockLayer = new BlockLayer(this.stack, cleanPredecessorIn(this.folder));
+    this.attached = new AttachedDevices(this.folder, this.stack.mapper);
+    const { refresh } = this.attached;
+    this.exports = new ExportPolicy(this.stack.mapper, (device) => this.stack.restorer.whyIncomplete(device), refresh);
+    this.blockLayer = new BlockLayer(this.stack, refresh);
     this.tcp = new TcpServices(this.stack, this.exports, this.folder.config);
-    this.attached = new AttachedDevices(this.folder, this.stack.mapper.environment);
     this.servers.push(this.tcp, this.attached);
   }
 
   /** Resolves once the sockets listen and all that can exist does. `status` says what does not. */
   static async start(options: DaemonOptions = {}): Promise<Daemon> {
     const daemon = new Daemon(options);
-    daemon.unlock = lockFolder(daemon.folder);
     try {
       await daemon.open();
       return daemon;
@@ -153,7 +160,8 @@ export class Daemon {
     } catch (error) {
       this.log.warn(messageOf(error));
     }
-    this.unlock?.(flushed);
+    this.rings.close(!flushed || !this.stack.mapper.contract.rings.isEmpty);
+    this.unlock(flushed);
     return flushed;
   }
 }

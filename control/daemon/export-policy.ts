@@ -1,6 +1,7 @@
 import type { Access, Stack } from '../../conf/stack-ini.js';
 import type { MappedDevice, Mapper } from '../../core/mapper/index.js';
 import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
+import type { Peer } from '../../core/runtime/peer.js';
 
 /** The mapped devices as stack.ini lets NBD clients see them. Tables are not bound by it. */
 export class ExportPolicy implements Exports {
@@ -9,6 +10,8 @@ export class ExportPolicy implements Exports {
   constructor(
     private readonly mapper: Mapper,
     private readonly whyIncomplete: (device: MappedDevice) => string | undefined,
+    /** Brings the attachments up to date. */
+    readonly refresh: () => Promise<void>,
   ) {}
 
   configure(stack: Stack): void {
@@ -19,8 +22,8 @@ export class ExportPolicy implements Exports {
     return this.mapper.names().filter((name) => this.accessTo(name) !== 'hidden');
   }
 
-  open(name: string): OpenExport | undefined {
-    const opened = this.mapper.open(name);
+  open(name: string, peer?: Peer): OpenExport | undefined {
+    const opened = this.mapper.open(name, peer);
     if (!opened) return undefined;
     const access = (): Access => this.accessTo(opened.device.name);
     if (access() === 'hidden') return void opened.close();

@@ -75,7 +75,6 @@ export class Monitor {
 
   /** For a path that has just been opened. */
   watch(path: Path): void {
-    path.link.failsFlushAfterLoss = false;
     path.link.sizeInUse = () => this.maps.of(path)?.size ?? path.link.size;
     path.link.geometryOf = (wwid) => this.paths.listed.find(({ link }) => link.identity.wwid === wwid)?.link;
     path.link.isUnused = () => !this.maps.of(path) && path.gate.disk.tables === 0;

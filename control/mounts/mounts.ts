@@ -51,12 +51,13 @@ interface Wanted {
   readOnly: boolean;
   point: string;
   pidFile: string;
+  client: string | undefined;
 }
 
 /** fusermount sends the descriptor of the mount down the socket that this variable names. */
-async function mountOurs({ folder, name, number, readOnly, point, pidFile }: Wanted): Promise<void> {
+async function mountOurs({ folder, name, number, readOnly, point, pidFile, client }: Wanted): Promise<void> {
   const fusermount = requireProgram(FUSERMOUNT, 'fuse3');
-  const { pid, socket } = startServer({ folder, single: { name, number, readOnly } });
+  const { pid, socket } = startServer({ folder, client, single: { name, number, readOnly } });
   const options = `${readOnly ? 'ro,' : ''}fsname=dmstack,subtype=dmstack`;
   const { status, stderr } = spawnSync(fusermount, ['-o', options, '--', point], {
     env: { ...process.env, _FUSE_COMMFD: '3' },
@@ -107,6 +108,7 @@ export async function mountDevice(
   name: string,
   given: string,
   wantsReadOnly: boolean,
+  client?: string,
 ): Promise<string> {
   if (!existsSync('/dev/fuse'))
     throw new StackError('ENODEV', 'there is no /dev/fuse; a container needs --device /dev/fuse');
@@ -126,6 +128,7 @@ export async function mountDevice(
     readOnly,
     point,
     pidFile,
+    client,
   });
   return join(given, name);
 }

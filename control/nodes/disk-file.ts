@@ -1,5 +1,5 @@
 import { constants } from 'node:fs';
-import { invalid, StackError } from '../../core/runtime/errors.js';
+import { invalid, LostWrites, StackError } from '../../core/runtime/errors.js';
 import { SECTOR } from '../../core/runtime/units.js';
 import type { OpenDisk } from './open-disks.js';
 
@@ -30,21 +30,25 @@ export class DiskFile {
     const { disk } = this;
     const inside = data.subarray(0, await disk.lengthInside(offset, data.length));
     if (inside.length === 0) throw new StackError('ENOSPC', 'the device ends here');
-    // A part that an earlier daemon took may have been lost.
-    for (let losses = -1; losses !== disk.losses;) {
-      ({ losses } = disk);
-      await disk.bytes.write(offset, inside).catch(asIoError);
-    }
-    if (flags & constants.O_DSYNC) await this.flush();
+    const put = (): Promise<void> => disk.bytes.write(offset, inside);
+    await put().catch(asIoError);
+    // The first flush may fail for the loss of other writes, which is left for the next fsync to report.
+    if (flags & constants.O_DSYNC)
+      await disk.flush().catch(() =>
+        put()
+          .then(() => disk.flush())
+          .catch(asIoError),
+      );
     return inside.length;
   }
 
   async flush(): Promise<void> {
     const { disk } = this;
-    if (disk.info?.size !== 0) await disk.flush().catch(asIoError);
-    if (this.seenLosses === disk.losses) return;
+    const failure = disk.info?.size === 0 ? undefined : await disk.flush().catch((error: StackError) => error);
+    const hasLoss = this.seenLosses !== disk.losses;
     this.seenLosses = disk.losses;
-    throw new StackError('EIO', 'the daemon ended before it had flushed');
+    if (failure) asIoError(failure);
+    if (hasLoss) throw new LostWrites();
   }
 
   async fallocate(mode: number, offset: number, length: number): Promise<void> {

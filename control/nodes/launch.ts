@@ -13,6 +13,8 @@ export interface ServerPlan {
   folder: Folder;
   /** For a folder with one file: its name, and the number of its device. */
   single?: { name: string; number: string; readOnly: boolean };
+  /** Set for the file under an attachment. */
+  client?: string | undefined;
   /** For /dev: the host's nodes that will be mounted in it. */
   placeholders?: { name: string; isFolder: boolean; linkTo?: string | undefined }[];
 }

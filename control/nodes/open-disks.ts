@@ -6,6 +6,7 @@ import { nbdEndpoint } from '../../core/protocols/nbd/index.js';
 import { coalesced, ignore } from '../../core/runtime/async.js';
 import { sleep, systemClock } from '../../core/runtime/environment.js';
 import { StackError } from '../../core/runtime/errors.js';
+import { newPeerId } from '../../core/runtime/peer.js';
 import { SECTOR } from '../../core/runtime/units.js';
 import { IMAGE_MAJOR } from '../../core/target-api/names.js';
 import type { DiskInfo } from '../ioctl/codec/block-layer.js';
@@ -30,20 +31,19 @@ export class OpenDisk extends Forwarder {
   users = 0;
   /** Set while a file that was opened with O_EXCL is open. */
   isClaimed = false;
-  /** Counts the times that acknowledged writes may have been lost. */
+  /** Counts the flushes that failed. The daemon tells this connection of a loss once, and each open file must hear of it. */
   losses = 0;
   /** Takes requests at any alignment. */
   readonly bytes = new Realigned(this, SECTOR);
   private connection: Connection | undefined;
-  private known: { identity: string; pid: number } | undefined;
+  private known: { identity: string } | undefined;
   private lostAt: number | undefined;
-  private changes = 0;
-  private flushedChanges = 0;
 
   constructor(
     public number: string,
     private readonly socket: string,
     private readonly view: DaemonView,
+    private readonly client: string,
     private readonly patienceMs: number,
   ) {
     super();
@@ -86,26 +86,25 @@ export class OpenDisk extends Forwarder {
   });
 
   override async flush(): Promise<void> {
-    const { changes } = this;
-    await super.flush();
-    this.flushedChanges = Math.max(this.flushedChanges, changes);
+    await super.flush().catch((error: unknown) => {
+      this.losses++;
+      throw error;
+    });
   }
 
   async close(): Promise<void> {
     await this.connection?.close();
   }
 
-  protected async forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+  protected async forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     for (;;) {
       if (!this.connection) await this.connect();
       const { connection } = this;
       if (!connection) throw new StackError('EIO', `${this.number} is closed`);
       try {
-        const result = await operation(connection, offset);
-        if (kind === 'write') this.changes++;
-        return result;
+        return await operation(connection, offset);
       } catch (error) {
-        // Only the end of the daemon ends a connection, so nothing that it was given can still land.
+        // Only the end of the daemon ends a connection, and the next one watches for what was still under way.
         if (this.connection === connection) throw error;
       }
     }
@@ -115,15 +114,14 @@ export class OpenDisk extends Forwarder {
     const { view, known } = this;
     await view.refresh();
     const info = known ? [...view.disks.values()].find((other) => identityOf(other) === known.identity) : this.info;
-    const daemon = view.last;
-    if (!info || !daemon || !view.isCurrent) throw new StackError('ENXIO', `the device ${this.number} is not there`);
+    if (!info || !view.isCurrent) throw new StackError('ENXIO', `the device ${this.number} is not there`);
     if (known && info.size === 0) throw new StackError('ENXIO', `${this.number} is not back`);
     const options = { clock: systemClock, timeoutMs: () => NO_TIMEOUT_MS, onLost: () => this.onLost() };
-    this.connection = await nbdEndpoint(info.number, { path: this.socket }, info.number).connect(options);
+    this.connection = await nbdEndpoint(info.number, { path: this.socket }, `${info.number} ${this.client}`).connect(
+      options,
+    );
     this.number = info.number;
-    if (known && this.flushedChanges < this.changes && daemon.cleanPredecessor !== known.pid) this.losses++;
-    this.flushedChanges = this.changes;
-    this.known = { identity: identityOf(info), pid: daemon.pid };
+    this.known = { identity: identityOf(info) };
     if (this.users === 0) await this.close();
   }
 
@@ -144,6 +142,8 @@ export class OpenDisks {
   constructor(
     private readonly socket: string,
     private readonly view: DaemonView,
+    /** Who this server tells the daemon that it is. */
+    private readonly client = newPeerId(),
     private readonly patienceMs = RESTART_MS,
   ) {
     setInterval(() => void this.catchUp(), CATCH_UP_MS).unref();
@@ -152,7 +152,7 @@ export class OpenDisks {
   async open(number: string): Promise<OpenDisk> {
     const disk =
       [...this.all].find((other) => other.isAt(number)) ??
-      new OpenDisk(number, this.socket, this.view, this.patienceMs);
+      new OpenDisk(number, this.socket, this.view, this.client, this.patienceMs);
     this.all.add(disk);
     disk.users++;
     try {

@@ -10,9 +10,9 @@ import { singleFile, systemFolders } from './trees.js';
 
 const SOCKET = 3;
 
-async function main({ folder, single, placeholders = [] }: ServerPlan): Promise<void> {
+async function main({ folder, single, client, placeholders = [] }: ServerPlan): Promise<void> {
   const view = new DaemonView(folder.controlSocket);
-  const disks = new OpenDisks(folder.diskSocket, view);
+  const disks = new OpenDisks(folder.diskSocket, view, client);
   await view.refresh();
   const tree = single
     ? singleFile(single.name, await disks.open(single.number), single.readOnly)

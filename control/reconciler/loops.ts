@@ -167,6 +167,7 @@ export class Loops {
     const entry = {
       number: `${IMAGE_MAJOR}:${minor}`,
       device: disk,
+      places: () => (disk.file ? [{ disk: disk.file.facts.key, offset: disk.record.offset }] : []),
       kernelName: `loop${minor}`,
       source: () => sourceOf(minor),
       hold: () => (loop.users++, release),

@@ -1,5 +1,5 @@
 import { clipped } from '../../conf/text/diagnostic.js';
-import { type MappedDevice, Mapper } from '../../core/mapper/index.js';
+import { type MappedDevice, Mapper, type Succession } from '../../core/mapper/index.js';
 import type { Endpoint } from '../../core/protocols/initiator/connection.js';
 import { deferred, ignore, Mutex } from '../../core/runtime/async.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../core/runtime/environment.js';
@@ -43,6 +43,8 @@ export interface StackOptions {
   onSetup?: (setup: Setup) => void | Promise<void>;
   /** What else a status should list. */
   services?: () => StatusItem[];
+  /** What the last daemon left, and where to leave things for the next. */
+  succession?: Succession;
   /** These three are for a simulator. */
   endpointFor?: (uri: string) => Endpoint;
   files?: StateFiles;
@@ -76,15 +78,20 @@ export class Stack implements Host {
 
   constructor(private readonly options: StackOptions) {
     const { folder, environment, files = hostFiles } = options;
-    const mapper = (this.mapper = new Mapper(environment, TARGET_TYPES, {
-      replayBytes: 0,
-      indexWindow: (name) => this.volumes.indexWindow(name),
-      keyNamed: async (name, bytes) => {
-        const spec = this.setup?.stack.keys.find((key) => key.name === name);
-        return spec && readKey(spec, bytes, folder.config);
+    const mapper = (this.mapper = new Mapper(
+      environment,
+      TARGET_TYPES,
+      {
+        replayBytes: 0,
+        indexWindow: (name) => this.volumes.indexWindow(name),
+        keyNamed: async (name, bytes) => {
+          const spec = this.setup?.stack.keys.find((key) => key.name === name);
+          return spec && readKey(spec, bytes, folder.config);
+        },
+        hasFenced: (name) => this.volumes.byName.get(name)?.holding.hasFenced ?? false,
       },
-      hasFenced: (name) => this.volumes.byName.get(name)?.holding.hasFenced ?? false,
-    }));
+      options.succession,
+    ));
     const { registry } = mapper;
     if (options.endpointFor) registry.endpointFor = options.endpointFor;
     const caller = { gone: this.stopping.promise };

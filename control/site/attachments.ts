@@ -1,12 +1,11 @@
 // The devices that the kernel has from this daemon: one file for each, beside the sockets.
 import { spawn } from 'node:child_process';
-import { readFileSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { StackError } from '../../core/runtime/errors.js';
-import { hasEnded } from '../host/processes.js';
+import { bootId, hasEnded } from '../host/processes.js';
 import { hostFiles, readIfExists, writeAtomically } from './files.js';
 import type { Folder } from './folder.js';
 
@@ -21,30 +20,23 @@ export interface Attachment {
   node: string;
   size: number;
   readOnly: boolean;
+  /** Who its servers say that they are. */
+  client?: string;
   /** The process that serves a ublk device. */
   server?: number;
   /** The folder of the file under a loop device. */
   mountPoint?: string;
 }
 
-export interface AttachPlan extends Pick<Attachment, 'name' | 'uuid' | 'readOnly'> {
+export interface AttachPlan extends Pick<Attachment, 'name' | 'uuid' | 'readOnly' | 'client'> {
   folder: Folder;
   /** For a device whose server has ended: its number and its size. */
   recovers?: number;
   size?: number;
 }
 
-/** The kernel's devices end with it, and the folder may not. */
-function bootId(): string {
-  return readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
-}
-
 function recordOf({ sockets }: Folder, node: string): string {
   return join(sockets, `attached-${basename(node)}.json`);
-}
-
-export function dirtyFileOf(folder: Folder, node: string): string {
-  return recordOf(folder, node).replace(/json$/, 'dirty');
 }
 
 export function ublkNumberOf({ node }: Attachment): number | undefined {
@@ -61,7 +53,7 @@ export function saveAttachment(folder: Folder, attachment: Attachment): Promise<
 }
 
 export async function forgetAttachment(folder: Folder, { node }: Attachment): Promise<void> {
-  for (const file of [recordOf(folder, node), dirtyFileOf(folder, node)]) await rm(file, { force: true });
+  await rm(recordOf(folder, node), { force: true });
 }
 
 export async function listAttachments({ sockets }: Folder): Promise<Attachment[]> {

@@ -48,15 +48,9 @@ export function farewellIn(folder: Folder): string | undefined {
   return readFileSync(join(folder.state, 'daemon.lock'), 'utf8').split('\n')[1];
 }
 
-/** The process id of the last daemon, if it ended with everything flushed. Call before taking the folder. */
-export function cleanPredecessorIn(folder: Folder): number | undefined {
-  try {
-    return farewellIn(folder) === 'flushed'
-      ? parseInt(readFileSync(join(folder.state, 'daemon.lock'), 'utf8'))
-      : undefined;
-  } catch {
-    return undefined;
-  }
+/** Whether the last daemon ended with everything flushed. Call before taking the folder. */
+export function wasFlushed(folder: Folder): boolean {
+  return existsSync(join(folder.state, 'daemon.lock')) && farewellIn(folder) === 'flushed';
 }
 
 /** Takes the folder for this process. The kernel gives it back however the process ends. */

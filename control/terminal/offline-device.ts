@@ -1,8 +1,9 @@
 import type { BlockDevice } from '../../core/block/block-device.js';
+import { Handle } from '../../core/block/handle.js';
 import { asOnlyWriter } from '../../core/formats/only-writer.js';
 import { systemEnvironment } from '../../core/runtime/environment.js';
 import { at, StackError } from '../../core/runtime/errors.js';
-import { endpointFor, FileDevice, isUri, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
+import { endpointFor, FileDevice, isUri, LoneDisk, withoutSecrets } from '../../core/transports/index.js';
 import { StderrLogger } from '../text/logger.js';
 
 export const environment = systemEnvironment(new StderrLogger());
@@ -22,14 +23,13 @@ export async function withDevice<T>(
   work: (device: BlockDevice) => Promise<T>,
 ): Promise<T> {
   const place = withoutSecrets(name);
-  let device: ReconnectingDevice | FileDevice | undefined;
+  let device: LoneDisk | FileDevice | undefined;
   try {
     device = isUri(name)
-      ? new ReconnectingDevice(endpointFor(name, process.cwd()), environment)
+      ? await LoneDisk.open(endpointFor(name, process.cwd()), environment)
       : await FileDevice.open(name, { readOnly: use !== 'write', lock: use !== 'peek' });
-    if (device instanceof ReconnectingDevice) await device.connect();
     if (use === 'write' && device.readOnly) throw new StackError('EROFS', `${place} is read-only`);
-    const opened = device;
+    const opened = new Handle(device);
     const working = use === 'write' ? asOnlyWriter(opened, environment, () => work(opened)) : work(opened);
     return await working.catch((error: Error) => Promise.reject(alreadyNamed.has(error) ? error : at(place, error)));
   } catch (error) {

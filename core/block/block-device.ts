@@ -57,6 +57,8 @@ export interface Traits {
   readonly allocatesOnWrite: boolean;
   /** Its lock keeps every other writer out. */
   readonly isExclusive: boolean;
+  /** Set above `crypt`. What is written to it may be kept elsewhere only under this key, which is gone while that is wiped. */
+  readonly sealingKey?: (() => Buffer | undefined) | undefined;
 }
 
 export const PLAIN_TRAITS: Traits = {

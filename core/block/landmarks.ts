@@ -40,8 +40,6 @@ export function isOn([, checksum]: Landmark, sector: Buffer): boolean {
 export interface Disk extends PathDevice {
   /** Counts its connections. */
   readonly generation?: number;
-  /** Set under multipath, which checks each connection itself. */
-  readonly isWatched?: boolean;
 }
 
 interface Candidate {
@@ -99,7 +97,7 @@ export class Landmarks {
     const { generation } = device;
     // What was checked on one connection says nothing about the next.
     const sendLater = (): Promise<void> =>
-      device.generation === generation || !device.isWatched
+      device.generation === generation
         ? send()
         : Promise.reject(new Postponed('it has reconnected', RESEND_MS));
     const sending = saving ? saving.then(sendLater) : send();

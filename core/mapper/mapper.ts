@@ -1,22 +1,26 @@
 import { SECTOR } from '../block/block-device.js';
+import type { Heard } from '../block/handle.js';
 import { Traffic } from '../block/traffic.js';
 import type { Exports, OpenExport } from '../protocols/nbd/index.js';
 import { allFinished, ignore } from '../runtime/async.js';
 import type { Environment } from '../runtime/environment.js';
 import { invalid, messageOf, StackError } from '../runtime/errors.js';
+import type { Peer } from '../runtime/peer.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
 import { mangle, MAPPED_MAJOR } from '../target-api/names.js';
 import type { TargetType, Tuning } from '../target-api/target.js';
+import { reachInto, reachOf } from './devices/claims.js';
+import { ClientHandle, type Opened } from './devices/client-handle.js';
+import { Contract, type Succession } from './devices/contract.js';
 import { DeviceIndex, type Label } from './devices/device-index.js';
 import { type Intent, MappedDevice } from './devices/mapped-device.js';
 import { EraBitmaps } from './devices/era-bitmaps.js';
-import { Opener } from './devices/opener.js';
 import { nextToClose, requireSoundStack } from './devices/stacking.js';
 import { type Keeper, KEEPS_NOTHING } from './keeper.js';
 import { STATISTICS_MESSAGES, statisticsMessage } from './statistics/messages.js';
 import { Statistics } from './statistics/statistics.js';
 import { type BuildServices, TableBuilder, type TableRequest } from './table-builder.js';
-import { DeviceRegistry } from './tables/device-registry.js';
+import { DeviceRegistry, type Entry } from './tables/device-registry.js';
 import { KeptStates } from './tables/kept-states.js';
 import type { Table } from './tables/table.js';
 
@@ -27,11 +31,14 @@ export interface MapperEvent {
   variables: Record<string, string>;
 }
 
+const IN_PROCESS: Peer = { id: 'this process' };
+
 export type DeviceShape = Pick<Intent, 'name' | 'uuid' | 'staysSuspended' | 'removeWhenClosed'> & { minor: number };
 
 /** All mapped devices: their names, numbers, life cycle and events. */
 export class Mapper implements Exports, BuildServices {
   readonly registry: DeviceRegistry;
+  readonly contract: Contract;
   /** Minors of devices that are still to be restored. Only a request for that very minor gets one. */
   readonly reservedMinors = new Set<number>();
   /** Devices that go from now on are being closed, not removed by their user. */
@@ -41,14 +48,17 @@ export class Mapper implements Exports, BuildServices {
 
   private readonly index: DeviceIndex;
   private readonly listeners = new Set<(event: MapperEvent | undefined) => void>();
+  private readonly heardOnDisks = new WeakMap<Entry, Heard>();
   private readonly removals = new Map<MappedDevice, Promise<unknown>>();
 
   constructor(
     readonly environment: Environment,
     readonly targetTypes: ReadonlyMap<string, TargetType>,
     readonly tuning: Tuning,
+    succession?: Succession,
   ) {
-    this.registry = new DeviceRegistry(environment);
+    this.registry = new DeviceRegistry(environment, () => this.contract.guards);
+    this.contract = new Contract(environment, this.registry, () => tuning.replayBytes, succession);
     this.index = new DeviceIndex(this.registry);
   }
 
@@ -97,13 +107,13 @@ export class Mapper implements Exports, BuildServices {
     const device = this.newDevice(name, uuid, minor);
     try {
       device.inactive = await this.build(device, request);
-      await device.resume(false, KEEPS_NOTHING);
+      await device.resume(false, KEEPS_NOTHING, true);
       if (staysSuspended) await device.suspend(true);
       this.index.requireFree(name, uuid, minor);
       if (this.isClosing) throw new StackError('ESHUTDOWN', 'the daemon is stopping');
       adopt(Object.assign(device, { staysSuspended, removeWhenClosed }));
     } catch (error) {
-      await device.destroy().catch(ignore);
+      await device.destroy(true).catch(ignore);
       throw error;
     }
     this.list(device);
@@ -184,7 +194,7 @@ export class Mapper implements Exports, BuildServices {
       if (device.openCount === 0 && !(deferred && keeper.isAwaited(device))) {
         await keeper.record(device, { removed: true }, () => {
           if (device.openCount > 0) return;
-          removal = this.destroy(device).catch((error: unknown) =>
+          removal = this.destroy(device, false).catch((error: unknown) =>
             this.environment.log.warn(`${device.name}: ${messageOf(error)}`),
           );
         });
@@ -214,12 +224,13 @@ export class Mapper implements Exports, BuildServices {
     for (const device of devices) device.stopWaiting();
     for (const device of devices)
       await device.control
-        .run(async () => device.removed || this.destroy(device))
+        .run(async () => device.removed || this.destroy(device, true))
         .catch((error: unknown) => this.environment.log.warn(`${device.name}: could not flush: ${messageOf(error)}`));
   }
 
   /** Ends every wait, so that clients can be dropped. */
   stopWaiting(): void {
+    this.contract.isStopping = true;
     this.registry.stopWaiting();
     for (const device of [...this.index.byName.values(), ...this.removals.keys()]) device.stopWaiting();
   }
@@ -237,7 +248,7 @@ export class Mapper implements Exports, BuildServices {
       this.stopWaiting();
       const closing = nextToClose(this.devices()).map((device) =>
         device.control
-          .run(async () => device.removed || this.destroy(device))
+          .run(async () => device.removed || this.destroy(device, true))
           .catch((error: unknown) => {
             flushed = false;
             this.environment.log.warn(`${device.name}: could not flush: ${messageOf(error)}`);
@@ -245,6 +256,7 @@ export class Mapper implements Exports, BuildServices {
       );
       await Promise.all(closing);
     }
+    this.contract.rings.close();
     return flushed;
   }
 
@@ -252,18 +264,32 @@ export class Mapper implements Exports, BuildServices {
     return this.devices().flatMap((device) => (device.live ? [device.name] : []));
   }
 
-  open(name: string): (OpenExport & { device: MappedDevice }) | undefined {
+  open(name: string, peer = IN_PROCESS): (OpenExport & { device: MappedDevice }) | undefined {
     const device = this.named(name) ?? this.named(mangle(name));
-    return device?.live && this.openDevice(device);
+    return device?.live && this.openDevice(device, peer);
   }
 
   /** Any device that tables can name, also a mapped one that has no table yet. */
-  openNumber(number: string): OpenExport | undefined {
+  openNumber(number: string, peer = IN_PROCESS): OpenExport | undefined {
     const entry = this.registry.withNumber(number);
     if (!entry) return undefined;
-    if (entry.device instanceof MappedDevice) return this.openDevice(entry.device);
+    if (entry.device instanceof MappedDevice) return this.openDevice(entry.device, peer);
     const release = entry.hold();
-    return { device: entry.device, close: () => void release().catch(ignore) };
+    const { device } = entry;
+    const heard = this.heardOnDisks.get(entry) ?? { count: device.lossCount };
+    this.heardOnDisks.set(entry, heard);
+    const opened: Opened = {
+      device,
+      heard,
+      name: () => entry.kernelName,
+      reach: (range) => reachInto([], { ...range, entry }),
+    };
+    const handle = new ClientHandle(opened, peer, this.contract);
+    const close = (): void => {
+      handle.close();
+      void handle.idle().then(release).catch(ignore);
+    };
+    return { device, handle, close };
   }
 
   raiseEvent(device: MappedDevice, variables: Record<string, string> | undefined): void {
@@ -284,14 +310,25 @@ export class Mapper implements Exports, BuildServices {
     this.remove(device, true).catch((error: unknown) => this.environment.log.debug(messageOf(error)));
   }
 
-  private openDevice(device: MappedDevice): OpenExport & { device: MappedDevice } {
-    const [release, opener] = [this.hold(device), new Opener(device)];
-    return { device, opener, bitmaps: new EraBitmaps(device), close: () => (opener.abandon(), void release()) };
+  private openDevice(device: MappedDevice, peer: Peer): OpenExport & { device: MappedDevice } {
+    const { losses } = device;
+    const release = this.hold(device);
+    losses.beforeOpen();
+    const opened: Opened = { device, heard: losses.heard, name: () => device.name, reach: (range) => reachOf(device, range) };
+    const handle = new ClientHandle(opened, peer, this.contract);
+    losses.clients.add(handle);
+    const close = (): void => {
+      handle.close();
+      // One that a stop cuts off will be back, and must then hear what it has not.
+      if (!this.contract.isStopping) losses.clients.delete(handle);
+      void release();
+    };
+    return { device, handle, bitmaps: new EraBitmaps(device), close };
   }
 
   private newDevice(name: string, uuid: string, minor: number): MappedDevice {
     this.index.requireFree(name, uuid, minor);
-    return new MappedDevice(name, uuid, minor, this.environment.log, new Traffic(this.environment.clock));
+    return new MappedDevice(name, uuid, minor, this.contract, new Traffic(this.environment.clock));
   }
 
   private async build(device: MappedDevice, request: TableRequest): Promise<Table> {
@@ -336,12 +373,12 @@ export class Mapper implements Exports, BuildServices {
     });
   }
 
-  private async destroy(device: MappedDevice): Promise<void> {
+  private async destroy(device: MappedDevice, comesBack: boolean): Promise<void> {
     device.removed = true;
     this.index.delete(device);
     device.wakeWaiters();
     this.announce('remove', device);
-    const removal = device.destroy();
+    const removal = device.destroy(comesBack);
     this.removals.set(device, removal);
     await removal.finally(() => this.removals.delete(device));
   }
@@ -376,6 +413,10 @@ export class Mapper implements Exports, BuildServices {
       if (device.live) this.raiseEvent(device, undefined);
       this.announce('change', device);
     };
-    return this.index.promise(device, label, () => this.keeper.record(device, label, apply));
+    return this.index.promise(device, label, async () => {
+      if ('name' in label) device.ring.rename(label.name);
+      await this.keeper.record(device, label, apply).finally(() => device.ring.rename());
+      device.reviewLosses();
+    });
   }
 }

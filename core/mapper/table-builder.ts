@@ -1,4 +1,6 @@
 import { SECTOR } from '../block/block-device.js';
+import { Handle } from '../block/handle.js';
+import type { WriteGuard } from '../guard/index.js';
 import { ignore } from '../runtime/async.js';
 import { type Environment, prefixed } from '../runtime/environment.js';
 import { codeOf, invalid, messageOf, NotOurs, reworded, StackError } from '../runtime/errors.js';
@@ -6,10 +8,12 @@ import { Arguments, splitWords } from '../target-api/arguments.js';
 import { MAPPED_MAJOR } from '../target-api/names.js';
 import type { LowerDevice, TargetContext, TargetType, Tuning, Use } from '../target-api/target.js';
 import { withoutSecrets } from '../transports/index.js';
+import type { Contract } from './devices/contract.js';
 import { MappedDevice } from './devices/mapped-device.js';
 import { standsOn } from './devices/stacking.js';
 import type { Keeper } from './keeper.js';
-import type { DeviceRegistry, Entry } from './tables/device-registry.js';
+import { type DeviceRegistry, type Entry, placesOf } from './tables/device-registry.js';
+import { isMapping, isWriting, type LowerUse } from './tables/footprint.js';
 import type { KeptStates } from './tables/kept-states.js';
 import { StandIn } from './tables/stand-in.js';
 import { Table, type TableLine } from './tables/table.js';
@@ -41,6 +45,7 @@ export interface BuildServices {
   registry: DeviceRegistry;
   targetTypes: ReadonlyMap<string, TargetType>;
   shared: KeptStates;
+  contract: Contract;
   keeper: Keeper;
   isClosing: boolean;
   raiseEvent(device: MappedDevice, variables: Record<string, string> | undefined): void;
@@ -97,12 +102,17 @@ export class TableBuilder {
       );
     }
     try {
-      const target = await type.create(new Arguments(splitWords(line.parameters)), this.contextFor(line));
+      const uses: LowerUse[] = [];
+      const target = await type.create(new Arguments(splitWords(line.parameters)), this.contextFor(line, uses));
+      // One with a count of its own follows the losses below by itself.
+      if ('lossCount' in target)
+        for (const { lower } of uses) if (lower.device instanceof Handle) lower.device.reporting = 'never';
       this.table.segments.push({
         start: covered * SECTOR,
         end: covered * SECTOR + (target.length ?? line.length * SECTOR),
         type: type.name,
         target,
+        uses,
       });
     } catch (error) {
       const usage = codeOf(error) === 'EINVAL' ? ` (usage: ${`START SECTORS ${type.name} ${type.usage}`.trim()})` : '';
@@ -110,8 +120,15 @@ export class TableBuilder {
     }
   }
 
-  private contextFor(line: TableLine): TargetContext {
+  private contextFor(line: TableLine, uses: LowerUse[]): TargetContext {
     const { owner, table, services } = this;
+    const opener =
+      (find: TableBuilder['openPresent']): TargetContext['open'] =>
+      async (name, bytesNeeded, use = 'own', start = 0) => {
+        const entry = await find.call(this, line.type, name, bytesNeeded, use);
+        uses.push(lowerUse(entry, use, start, bytesNeeded));
+        return uses.at(-1)!.lower;
+      };
     const { folder, saved } = this.request;
     return {
       ...services.environment,
@@ -123,8 +140,12 @@ export class TableBuilder {
       isStopping: () => services.isClosing,
       deviceName: () => owner.name,
       deviceNumber: `${MAPPED_MAJOR}:${owner.minor}`,
-      open: (name, bytesNeeded, use) => this.openPresent(line.type, name, bytesNeeded, use),
-      openMember: (name, bytesNeeded, use) => this.openMember(line.type, name, bytesNeeded, use),
+      open: opener(this.openPresent),
+      openMember: opener(this.openMember),
+      guardOfPaths: () => this.guardOf(line, uses),
+      onLease(isInherited) {
+        if (owner.isComingUp) table.hasInheritedLeases = isInherited && table.hasInheritedLeases !== false;
+      },
       async numberOf(name) {
         const entry = await services.registry.find(name, folder);
         if (!entry) throw invalid(`no table uses ${withoutSecrets(name)}`);
@@ -139,7 +160,22 @@ export class TableBuilder {
     };
   }
 
-  private async openPresent(type: string, name: string, bytesNeeded: number, use: Use | undefined): Promise<Entry> {
+  /** A map keeps its guard through a reload, even if that takes all its paths away. */
+  private guardOf({ start }: TableLine, uses: readonly LowerUse[]): WriteGuard {
+    const { owner, table, services } = this;
+    const paths = uses.filter(({ use }) => use === 'path').map((use) => use.entry()!);
+    const disks = paths.flatMap((path) => (path.device instanceof MappedDevice ? [] : placesOf(path)));
+    const names = disks.flatMap(({ disk, offset }) => (offset === 0 ? [disk] : []));
+    const create = (): { guard?: WriteGuard; close(): Promise<void> } => ({ close: async () => {} });
+    const kept = owner.kept.take(`${start} guard`, create, table.cleanups.states);
+    const { guard, release } = services.contract.guards.share(names, kept.guard);
+    kept.guard = guard;
+    guard.ring.isPrivate ||= paths.some(({ device }) => device.traits.sealingKey);
+    table.cleanups.states.push(async () => release());
+    return guard;
+  }
+
+  private async openPresent(type: string, name: string, bytesNeeded: number, use: Use): Promise<Entry> {
     const reason = this.request.saved?.missing?.get(name);
     if (reason) throw reason;
     return this.open(type, name, bytesNeeded, use);
@@ -149,8 +185,8 @@ export class TableBuilder {
     type: string,
     name: string,
     bytesNeeded: number,
-    use: Use | undefined,
-  ): Promise<LowerDevice> {
+    use: Use,
+  ): Promise<Entry> {
     const { table, owner, services } = this;
     const earlier = table.standIns.find((standIn) => standIn.name === name);
     if (earlier) return earlier;
@@ -169,9 +205,9 @@ export class TableBuilder {
     return standIn;
   }
 
-  private async open(type: string, name: string, bytesNeeded: number, use: Use | undefined): Promise<Entry> {
-    const entry =
-      this.opened.get(name) ?? (await this.openOnce(type, name, use === 'read only' || this.table.readOnly));
+  private async open(type: string, name: string, bytesNeeded: number, use: Use): Promise<Entry> {
+    const onlyReads = !isWriting({ use }) || this.table.readOnly;
+    const entry = this.opened.get(name) ?? (await this.openOnce(type, name, onlyReads));
     const { device } = entry;
     const requireRoom = (): void => {
       // As in Linux, a mapped device that has no table yet may be named.
@@ -182,14 +218,10 @@ export class TableBuilder {
     if (!this.owner.live) requireRoom();
     const place = `table line ${this.table.segments.length + 1}: ${type}`;
     this.table.rangeChecks.push({ place, requireRoom });
-    const writes = use !== 'read only' && use !== 'path' && !this.table.readOnly;
+    const writes = use !== 'path' && isWriting({ use }) && !this.table.readOnly;
     if (writes) this.table.written.add(entry);
     if (writes && device.readOnly && !this.request.saved)
       throw new StackError('EACCES', `${name} is read-only; load the table with --readonly`);
-    if (use === 'metadata' && device instanceof MappedDevice) {
-      device.metadataUsers++;
-      this.table.cleanups.devices.push(async () => void device.metadataUsers--);
-    }
     return entry;
   }
 
@@ -217,4 +249,17 @@ export class TableBuilder {
     }
     return entry;
   }
+}
+
+/** A pure mapping needs no handle: what the device loses, the table has lost, and its own users hear of that. */
+function lowerUse(entry: Entry, use: Use, start: number, bytesNeeded: number): LowerUse {
+  const device = use === 'path' ? (entry.path ?? entry.device) : entry.device;
+  const lower = {
+    get number() {
+      return entry.number;
+    },
+    device: isMapping({ use }) ? device : new Handle(device),
+  };
+  const end = use === 'metadata' || bytesNeeded === 0 ? Infinity : bytesNeeded;
+  return { lower, device, use, start, end, entry: () => (entry instanceof StandIn ? entry.real : entry) };
 }

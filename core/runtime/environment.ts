@@ -4,6 +4,8 @@ import { type HostClaims, hostClaims } from './host-claim.js';
 
 export interface Timer {
   cancel(): void;
+  /** Lets the process end before it is due. */
+  unref?(): void;
 }
 
 export interface Clock {
@@ -27,6 +29,8 @@ export interface Environment {
   random: () => number;
   log: Logger;
   claims: HostClaims;
+  /** Told each time that a lease is taken, with whether the daemon that was killed last still held it. */
+  onLease?(isInherited: boolean): void;
   /** The CPU that runs the caller; 0 if this is unset. */
   cpu?: (() => number) | undefined;
 }
@@ -37,7 +41,7 @@ export const systemClock: Clock = {
   now: () => performance.now(),
   after(milliseconds, callback) {
     const timeout = setTimeout(callback, Math.min(milliseconds, LONGEST_TIMEOUT));
-    return { cancel: () => clearTimeout(timeout) };
+    return { cancel: () => clearTimeout(timeout), unref: () => void timeout.unref() };
   },
   yield: () => new Promise((resolve) => setImmediate(resolve)),
 };

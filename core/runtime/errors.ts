@@ -52,11 +52,11 @@ export class StackError extends Error {
   }
 }
 
-/** A write that was given up on but may still land. It no longer can once `settled` resolves. */
+/** A write that was given up on but may still land. It no longer can once `settled` resolves, unless that says `unproven`. */
 export class DoubtfulWrite extends StackError {
   constructor(
     message: string,
-    readonly settled: Promise<void>,
+    readonly settled: Promise<void | 'unproven'>,
   ) {
     super('ETIMEDOUT', message);
   }

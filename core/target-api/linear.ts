@@ -13,10 +13,6 @@ export class Linear extends Forwarder implements Target {
     return new Linear(await readPlacement(args, context));
   }
 
-  get refusesDiscard(): boolean {
-    return this.placement.lower.device.traits.refusesDiscard;
-  }
-
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     return operation(this.placement.lower.device, this.placement.start + offset);
   }

@@ -9,7 +9,7 @@ export interface Placement {
   readonly start: number;
 }
 
-/** `bytesNeeded` count from the offset. */
+/** For a pure mapping. `bytesNeeded` count from the offset. */
 export async function readPlacement(
   args: Arguments,
   context: TargetContext,
@@ -17,7 +17,7 @@ export async function readPlacement(
 ): Promise<Placement> {
   const name = args.word('device');
   const start = args.integer('offset') * SECTOR;
-  return { lower: await context.open(name, start + bytesNeeded), start };
+  return { lower: await context.open(name, start + bytesNeeded, 'map', start), start };
 }
 
 export function describePlacement({ lower, start }: Placement): string {

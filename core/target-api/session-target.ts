@@ -41,6 +41,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
   /** Why the suspend that it is in left work undone. */
   protected pauseFailure: Error | undefined;
   private retry: Timer | undefined;
+  private key: string | undefined;
   protected isRunning = false;
   private isUnflushed = false;
   private readonly losses: { count: number; close(): Promise<void> };
@@ -75,6 +76,11 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
 
   get lossCount(): number {
     return this.losses.count;
+  }
+
+  get twinKey(): string {
+    const line = [this.constructor.name, this.context.length, this.context.readOnly, this.table()].join(' ');
+    return (this.key ??= `line ${createHash('sha256').update(line).digest('hex')}`);
   }
 
   private get lender(): SessionTarget<Open> | undefined {
@@ -190,11 +196,8 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     const { context } = this;
     this.retry?.cancel();
     if (this.live) return;
-    if (this.twins.size === 0) {
-      const line = [this.constructor.name, context.length, context.readOnly, this.table()].join(' ');
-      const key = `line ${createHash('sha256').update(line).digest('hex')}`;
-      this.twins = context.share(key, () => ({ all: this.twins, close: async () => {} })).all.add(this);
-    }
+    if (this.twins.size === 0)
+      this.twins = context.share(this.twinKey, () => ({ all: this.twins, close: async () => {} })).all.add(this);
     await this.twinsPaused();
     try {
       const session = this.lender?.live ?? (this.live = await this.open());

@@ -2,6 +2,7 @@ import type { BlockDevice } from '../block/block-device.js';
 import { type Piece, type Place, Remapper } from '../block/remapper.js';
 import { allFinished } from '../runtime/async.js';
 import type { Placement } from './placement.js';
+import type { LowerPlace } from './target.js';
 
 /** Chunks go to the stripes in turn. */
 export class Striping extends Remapper {
@@ -27,14 +28,20 @@ export class Striping extends Remapper {
   }
 
   /** A stripe's share of any range lies together. */
+  placesOf(from: number, to: number): LowerPlace[] {
+    const places = this.stripes.map(({ lower, start }, stripe) => ({
+      lower,
+      start: start + this.shareBefore(from, stripe),
+      end: start + this.shareBefore(to, stripe),
+    }));
+    return places.filter(({ start, end }) => start < end);
+  }
+
   protected override splitRange(offset: number, length: number, piece: Piece): Promise<void> {
     return allFinished(
-      this.stripes.flatMap(({ lower, start }, stripe) => {
-        const [from, to] = [this.shareBefore(offset, stripe), this.shareBefore(offset + length, stripe)];
-        return from < to
-          ? [this.send({ device: lower.device, offset: start + from, length: to - from }, 0, piece)]
-          : [];
-      }),
+      this.placesOf(offset, offset + length).map(({ lower, start, end }) =>
+        this.send({ device: lower.device, offset: start, length: end - start }, 0, piece),
+      ),
     );
   }
 

@@ -1,4 +1,6 @@
-import type { BlockDevice, BlockIo } from '../block/block-device.js';
+import type { BlockDevice, BlockIo, Traits } from '../block/block-device.js';
+import type { Range } from '../block/overlay.js';
+import type { WriteGuard } from '../guard/index.js';
 import type { Environment } from '../runtime/environment.js';
 import { invalid, StackError } from '../runtime/errors.js';
 import type { Arguments } from './arguments.js';
@@ -12,7 +14,7 @@ export interface LowerDevice {
 
 /** Settings that a table line has no words for. */
 export interface Tuning {
-  /** Unflushed writes that a multipath map keeps for replay. 0 keeps none. */
+  /** Unflushed writes that a disk's write guard keeps for replay. With 0 it sends none twice. */
   replayBytes: number;
   /** How many recent blocks the deduplication index of a volume remembers. */
   indexWindow: (deviceName: string) => number | undefined;
@@ -22,8 +24,27 @@ export interface Tuning {
   keyNamed?(name: string, bytes: number): Promise<Buffer | undefined>;
 }
 
-/** A `path` may be read-only under a table that is not. `metadata` keeps NBD clients from writing to the device. */
-export type Use = 'read only' | 'path' | 'metadata';
+/**
+ * What a line does with a device.
+ *
+ * - `own`, the default: it keeps state about the range, which nobody else may then write. `metadata` may fill the device.
+ * - `map`: it only passes requests on, and with them the claims of whoever makes them.
+ * - `path`: the same, for one way to a disk, below the write guard. It may be read-only under a table that is not.
+ * - `read only`: it claims nothing.
+ * - `sharedAs`: it owns the range together with all that give the same word. Unless it `writes`, the range must only stay as it is.
+ */
+export type Use = 'own' | 'metadata' | 'map' | 'path' | 'read only' | { sharedAs: string; writes: boolean };
+
+/** One of several interleaved parts of a range. Two that are parts `of` the same thing do not overlap. */
+export interface Lane {
+  readonly of: string;
+  readonly index: number;
+}
+
+export interface LowerPlace extends Range {
+  readonly lower: LowerDevice;
+  readonly lane?: Lane;
+}
 
 /** Why something is not well, and what its operator does about it. */
 export interface Trouble {
@@ -80,10 +101,12 @@ export interface TargetContext extends Environment {
   deviceName(): string;
   /** `MAJOR:MINOR` of the device that this table is for. */
   readonly deviceNumber: string;
-  /** Opens a device, of at least `bytesNeeded`, for as long as the table exists. */
-  open(name: string, bytesNeeded: number, use?: Use): Promise<LowerDevice>;
+  /** Opens the bytes of a device from `start` up to `bytesNeeded`, for as long as the table exists. */
+  open(name: string, bytesNeeded: number, use?: Use, start?: number): Promise<LowerDevice>;
   /** The same for a device that the line can do without. After a restart it may be away, and fails until it is back. */
-  openMember(name: string, bytesNeeded: number, use?: Use): Promise<LowerDevice>;
+  openMember(name: string, bytesNeeded: number, use?: Use, start?: number): Promise<LowerDevice>;
+  /** The write guard of the disk that the paths opened so far lead to. */
+  guardOfPaths(): WriteGuard;
   /** The number of a device named in a message. */
   numberOf(name: string): Promise<string>;
   /** State that outlives a reload: tables of one device that ask for one key get one value, closed after the last. */
@@ -100,8 +123,8 @@ export interface KeptState {
   close(): Promise<void>;
 }
 
-/** One line of a table. Offsets count from the start of the line. */
-export interface Target extends BlockIo {
+/** One line of a table. Offsets count from the start of the line. The traits that it leaves out are those of the devices below. */
+export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 'refusesDiscard' | 'sealingKey'>> {
   table(): string;
   status(): string;
   /** Brings what `status` reports up to date. With `noflush` it writes nothing. */
@@ -126,9 +149,12 @@ export interface Target extends BlockIo {
   /** At a stop, a target closes only after those whose `feeds` is its `fedBy`. */
   readonly feeds?: object;
   readonly fedBy?: object;
-  /** Set if it is over 512. */
-  readonly sectorSize?: number;
-  readonly refusesDiscard?: boolean;
+  /** For a pure mapping that does not keep each byte at the same distance from the start of each device that it maps. */
+  placesOf?(start: number, end: number): LowerPlace[];
+  /** Set if lines with the same key may run in several devices at once, as LVM has them for a moment. They share their data. */
+  readonly twinKey?: string | undefined;
+  /** Set if its line chooses among several contents of the same devices. */
+  readonly contentKey?: string;
   message?(words: Arguments): Promise<string | void>;
   /** The table is about to go live. A failure leaves the one before it in place. */
   prepare?(): Promise<void>;

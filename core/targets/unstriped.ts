@@ -2,7 +2,7 @@ import { type BlockDevice, SECTOR } from '../block/block-device.js';
 import { type Place, Remapper } from '../block/remapper.js';
 import { invalid } from '../runtime/errors.js';
 import { describePlacement, type Placement, readPlacement } from '../target-api/placement.js';
-import type { Target, TargetType } from '../target-api/target.js';
+import type { LowerPlace, Target, TargetType } from '../target-api/target.js';
 
 const MAX_U32 = 2 ** 32 - 1;
 
@@ -26,6 +26,13 @@ class Unstriped extends Remapper implements Target {
 
   status(): string {
     return '';
+  }
+
+  placesOf(from: number, to: number): LowerPlace[] {
+    const { stripes, chunk, stripe, placement } = this;
+    const { lower, start } = placement;
+    const lane = { of: [lower.number, start, stripes, chunk].join(), index: stripe % stripes };
+    return [{ lower, lane, start: this.locate(from, 1).offset, end: this.locate(to - 1, 1).offset + 1 }];
   }
 
   protected locate(offset: number, length: number): Place {

@@ -39,9 +39,6 @@ export interface DiskInfo {
 export interface Inventory {
   /** Differs after every change, and after a restart. */
   version: string;
-  pid: number;
-  /** The daemon before this one, if it flushed everything. */
-  cleanPredecessor?: number | undefined;
   /** Left out if the caller has this version. */
   disks?: DiskInfo[] | undefined;
 }

@@ -118,6 +118,7 @@ export class Maps {
     this.givenUp.delete(map);
     this.byWwid.set(map.wwid, map);
     map.paths.push(path);
+    path.diskName = diskOfMap(map.wwid);
     path.gate.disk.landmarks = map.disk?.landmarks;
     this.refresh(map);
   }
@@ -142,7 +143,7 @@ export class Maps {
     // While this map was being removed, the path may have joined its successor.
     if (this.of(path)) return;
     path.link.isFenced = false;
-    path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = undefined;
+    path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = path.diskName = undefined;
   }
 
   async remove(map: MultipathMap, deferred = false): Promise<void> {
@@ -158,7 +159,7 @@ export class Maps {
     for (const path of map.paths) {
       this.byPath.delete(path);
       path.removal ??= 'parked';
-      path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = undefined;
+      path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = path.diskName = undefined;
     }
     Object.assign(map, { paths: [], groups: [], name: undefined, disk: undefined });
     this.byWwid.delete(map.wwid);

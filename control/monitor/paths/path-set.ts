@@ -1,15 +1,18 @@
+import { dirname } from 'node:path';
 import type { PathSpec } from '../../../conf/stack-ini.js';
-import type { DeviceRegistry } from '../../../core/mapper/index.js';
+import { type DeviceRegistry, namesOfLink } from '../../../core/mapper/index.js';
 import type { Endpoint } from '../../../core/protocols/initiator/connection.js';
 import { ignore } from '../../../core/runtime/async.js';
 import type { Environment } from '../../../core/runtime/environment.js';
-import { ReconnectingDevice } from '../../../core/transports/index.js';
+import { absoluteUri, GuardedDisk, isUri, ReconnectingDevice } from '../../../core/transports/index.js';
 import { Path } from './path.js';
 
 interface Registration {
   path: Path;
   /** Tables that use it, and one more while stack.ini lists it. */
   users: number;
+  /** What a table gets that names the path by itself. */
+  alone: GuardedDisk;
   unregister: () => void;
 }
 
@@ -45,9 +48,14 @@ export class PathSet {
       this.environment.clock,
     );
     const hold = (): (() => Promise<void>) => (registration.users++, () => this.release(path));
+    const uri = isUri(spec.uri) ? absoluteUri(spec.uri, dirname(spec.place.file)) : spec.uri;
+    const names = (): string[] => [...(path.diskName ? [path.diskName] : []), ...namesOfLink(path.link, uri)];
+    const alone = new GuardedDisk(path.link, path.gate, this.registry.guards(), names);
     const entry = {
       number,
-      device: path.gate,
+      device: alone,
+      path: path.gate,
+      places: () => names().map((disk) => ({ disk, offset: 0 })),
       disk: path.gate.disk,
       kernelName: spec.name,
       source: () => spec.name,
@@ -56,6 +64,7 @@ export class PathSet {
     const registration = {
       path,
       users: 1,
+      alone,
       unregister: this.registry.register(entry, [spec.name, `/dev/${spec.name}`]),
     };
     this.registrations.set(path, registration);
@@ -70,7 +79,10 @@ export class PathSet {
 
   async release(path: Path): Promise<void> {
     const registration = this.registrations.get(path);
-    if (!registration || --registration.users > 0) return;
+    if (!registration) return;
+    // With no table on it, it may come to lead to another disk.
+    if (registration.users <= 2) await registration.alone.leave();
+    if (--registration.users > 0) return;
     registration.unregister();
     this.registrations.delete(path);
     this.byNumber.delete(path.number);
@@ -96,6 +108,9 @@ export class PathSet {
   }
 
   async close(): Promise<void> {
-    await Promise.all([...this.registrations.keys()].map((path) => path.link.close().catch(ignore)));
+    const closing = [...this.registrations.values()].map(({ path, alone }) =>
+      alone.leave().then(() => path.link.close()),
+    );
+    await Promise.allSettled(closing);
   }
 }

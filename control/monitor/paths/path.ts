@@ -31,6 +31,8 @@ export class Path {
   hcil = '0:0:0:0';
   /** Set once it is stated, reported or called out. */
   wwid: string | undefined;
+  /** What all paths of its map are known by, while it is in one. */
+  diskName: string | undefined;
   state: CheckState = 'unchecked';
   priority = -1;
   portGroup: number | undefined;

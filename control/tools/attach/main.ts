@@ -4,6 +4,8 @@ import { mkdtemp, open, rmdir } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { ignore } from '../../../core/runtime/async.js';
 import { at, codeOf, messageOf, StackError } from '../../../core/runtime/errors.js';
+import { hasAddon } from '../../../core/runtime/native.js';
+import { newPeerId } from '../../../core/runtime/peer.js';
 import { SECTOR } from '../../../core/runtime/units.js';
 import { hasUblk, UblkControl } from '../../attach/index.js';
 import { findProgram } from '../../host/processes.js';
@@ -49,7 +51,7 @@ function isThere({ node, mountPoint }: Attachment): boolean {
 }
 
 async function attachLoop(folder: Folder, device: Omit<Attachment, 'node'>): Promise<string> {
-  const { name, readOnly } = device;
+  const { name, readOnly, client } = device;
   try {
     accessSync('/dev/loop-control', constants.W_OK);
   } catch (error) {
@@ -59,7 +61,7 @@ async function attachLoop(folder: Folder, device: Omit<Attachment, 'node'>): Pro
   const mountPoint = await mkdtemp(join(folder.sockets, 'attached-'));
   let node;
   try {
-    const file = await mountDevice(folder, name, mountPoint, readOnly);
+    const file = await mountDevice(folder, name, mountPoint, readOnly, client);
     node = losetup('--find', '--show', '--partscan', ...(readOnly ? ['--read-only'] : []), '--', file);
     await saveAttachment(folder, { ...device, node, mountPoint });
     return node;
@@ -80,6 +82,8 @@ export const attach: Command = async (args, dir) => {
     [1, 1],
   );
   const [folder, name] = [locateFolder(dir), positionals[0]!.replace(/^\/dev\/mapper\//, '')];
+  if (!hasAddon)
+    throw new StackError('ENOTSUP', 'attach needs the native addon; "dmstack doctor" says why that is missing');
   const dm = new DeviceMapper(socketTransport(folder.controlSocket));
   const [{ uuid }, lines] = await Promise.all([dm.info(name), dm.table(name)]).finally(() => dm.close());
   const readOnly = (await isExportedReadOnly(folder, name)) || Boolean(values['read-only']);
@@ -99,9 +103,13 @@ export const attach: Command = async (args, dir) => {
     return void complain(`dmstack: ${messageOf(error)}, so a loop device is used\n`);
   };
   const triesUblk = values.ublk || (!values.loop && hasUblk());
-  const node = triesUblk ? await startUblkServer({ folder, name, uuid, readOnly }).catch(giveWay) : undefined;
+  const client = newPeerId();
+  const served = triesUblk ? await startUblkServer({ folder, name, uuid, readOnly, client }).catch(giveWay) : undefined;
   const size = SECTOR * lines.reduce((sum, { length }) => sum + length, 0);
-  print(`${node ?? (await attachLoop(folder, { name, uuid, readOnly, size }))}\n`);
+  const node = served ?? (await attachLoop(folder, { name, uuid, readOnly, size, client }));
+  // The daemon looks for new attachments before it lets a client in.
+  await isExportedReadOnly(folder, name).catch(ignore);
+  print(`${node}\n`);
 };
 
 /** Resolves with a function that lets others open the node again. */

@@ -1,5 +1,6 @@
 import { resolve } from 'node:path';
-import { createNbdServer, type Exports, serverTls } from '../../../core/protocols/nbd/index.js';
+import { Handle } from '../../../core/block/handle.js';
+import { createNbdServer, type Exports, type OpenExport, serverTls } from '../../../core/protocols/nbd/index.js';
 import { systemEnvironment } from '../../../core/runtime/environment.js';
 import { invalid } from '../../../core/runtime/errors.js';
 import { FileDevice } from '../../../core/transports/index.js';
@@ -51,10 +52,12 @@ export const run: Command = async (args) => {
   if ('path' in wanted) await clearStaleSocket(wanted.path);
   const device = await FileDevice.open(positionals[0]!, { readOnly: values['read-only'], lock: 'gateway' });
   if (values['drop-writes']) device.write = () => Promise.resolve();
+  const heard = { count: 0 };
+  const open = (): OpenExport => ({ device, handle: new Handle(device, 'once', heard), close: () => undefined });
   const exports: Exports = {
     names: () => [name],
     refresh: device.refresh,
-    open: (asked) => (values.name === undefined || asked === name ? { device, close: () => undefined } : undefined),
+    open: (asked) => (values.name === undefined || asked === name ? open() : undefined),
   };
   const server = createNbdServer(exports, systemEnvironment(new StderrLogger()), () => tls);
   try {

@@ -3,6 +3,7 @@ import type { IoKind } from '../../block/forwarder.js';
 import { type HeldRange, RangeLock } from '../../block/range-lock.js';
 import { Signal } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
+import type { Refusal } from './claims.js';
 
 /** Past this, new requests wait at the gate, where a client that gives up leaves nothing behind. */
 const MAX_ORPHAN_BYTES = 256 * MiB;
@@ -18,6 +19,8 @@ export interface Request {
   isOrphan: boolean;
   /** Set if a part of this write may have been lost, and no later flush would say so. */
   mustRepeat?: boolean;
+  /** Set for a client's change. It is asked when the request's turn has come. */
+  refusal: ((request: Request) => Refusal | undefined) | undefined;
 }
 
 function changes({ kind }: Request): boolean {

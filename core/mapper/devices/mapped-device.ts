@@ -1,14 +1,22 @@
-import { type BlockDevice, PLAIN_TRAITS, SECTOR, type Traits } from '../../block/block-device.js';
-import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { type BlockDevice, type BlockIo, PLAIN_TRAITS, type Traits } from '../../block/block-device.js';
+import { type IoKind, type Operation } from '../../block/forwarder.js';
 import type { Traffic } from '../../block/traffic.js';
 import { allFinished, deferred, ignore, Mutex, Signal } from '../../runtime/async.js';
-import type { Logger } from '../../runtime/environment.js';
+import { sleep } from '../../runtime/environment.js';
 import { invalid, messageOf, Outage, StackError } from '../../runtime/errors.js';
 import { Requeue } from '../../target-api/target.js';
 import type { Statistics } from '../statistics/statistics.js';
 import { KeptStates } from '../tables/kept-states.js';
-import type { Segment, Table } from '../tables/table.js';
+import { Stacked } from '../tables/stacked.js';
+import type { Table } from '../tables/table.js';
+import { type Contract, ringNameOf } from './contract.js';
+import { DeviceRing } from './device-ring.js';
 import { Gate, type Request } from './gate.js';
+import { DeviceLosses } from './losses.js';
+
+/** How long a write waits for the owner of its range, while that is being moved or replaced. */
+const LONGEST_CHANGE_MS = 30_000;
+const CHANGE_POLL_MS = 10;
 
 /** What a device is meant to be. */
 export type Intent = Pick<
@@ -32,18 +40,15 @@ export interface Recorder {
  * - What is held when the device closes fails. It is never let through.
  * - Callers run `suspend`, `resume` and `destroy` under `control`.
  */
-export class MappedDevice extends Forwarder implements BlockDevice {
+export class MappedDevice extends Stacked implements BlockDevice {
   live: Table | undefined;
   inactive: Table | undefined;
   suspended = false;
   /** Until a command resumes it, unlike the moment that a reload takes. */
   staysSuspended = false;
   openCount = 0;
-  /** Tables that keep metadata on it. */
-  metadataUsers = 0;
-  /** The `lossCount` that a client has last been told of. */
-  reportedLosses = 0;
-  hasHadClient = false;
+  /** Set until its first table has run. */
+  isComingUp = true;
   eventNumber = 0;
   ueventCount = 0;
   removeWhenClosed = false;
@@ -54,12 +59,18 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   /** Resolves once its tables have let go of the devices below. */
   readonly closed = deferred();
   readonly kept = new KeptStates();
+  readonly losses = new DeviceLosses(() => this.live);
+  readonly ring: DeviceRing;
   /** Set once a region was asked for. */
   statistics: Statistics | undefined;
 
   private readonly eventWaiters = new Set<() => void>();
   private mayWait = true;
-  private earlierLosses = 0;
+  /** The live table, behind the ring if it needs one. */
+  private io: BlockIo | undefined;
+  /** It has its claims from before it touches any device. */
+  private upcoming: Table | undefined;
+  private markedAs: string | undefined;
   private suspendedUnflushed = false;
   private inFlight = 0;
   private readonly drained = new Signal();
@@ -68,10 +79,15 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     public name: string,
     public uuid: string,
     readonly minor: number,
-    private readonly log: Logger,
+    private readonly contract: Contract,
     readonly traffic: Traffic,
   ) {
     super();
+    this.ring = new DeviceRing(this, contract);
+  }
+
+  get table(): Table | undefined {
+    return this.upcoming ?? this.live;
   }
 
   get size(): number {
@@ -79,13 +95,7 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   }
 
   get traits(): Traits {
-    const lowers = [...(this.live?.dependencies.values() ?? [])].map(({ device }) => device.traits);
-    const sectorSize = [...lowers, ...(this.live?.targets ?? [])].reduce(
-      (largest, { sectorSize = SECTOR }) => Math.max(largest, sectorSize),
-      SECTOR,
-    );
-    const refusesDiscard = this.live?.segments.every(({ target }) => target.refusesDiscard) ?? false;
-    return { ...PLAIN_TRAITS, sectorSize, refusesDiscard };
+    return this.live?.traits ?? PLAIN_TRAITS;
   }
 
   get readOnly(): boolean {
@@ -93,7 +103,7 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   }
 
   get lossCount(): number {
-    return this.earlierLosses + (this.live?.lossCount ?? 0);
+    return this.losses.count;
   }
 
   get obstacle(): string | undefined {
@@ -106,7 +116,7 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   }
 
   protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
-    return this.serve({ kind, offset, length, turn: undefined, isOrphan: false }, operation);
+    return this.serve({ kind, offset, length, turn: undefined, isOrphan: false, refusal: undefined }, operation);
   }
 
   /** The request is in `pending` until it ends. */
@@ -115,20 +125,32 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     const { gate } = this;
     pending?.add(request);
     try {
-      for (;;) {
+      for (let heldMs = 0; ;) {
         if (!gate.isClear)
           do await this.traffic.held(gate.pass(request));
           while (gate.holds(request));
         const table = this.live;
         if (!table || offset + length > table.size)
           throw new StackError('EIO', `${this.name} ends at byte ${this.size}`);
-        if (table.readOnly && (kind === 'write' || kind === 'discard'))
-          throw new StackError('EROFS', `${this.name} is read-only`);
+        if (kind === 'write' || kind === 'discard') {
+          if (table.readOnly) throw new StackError('EROFS', `${this.name} is read-only`);
+          const refusal = request.refusal?.(request);
+          if (refusal) {
+            if (!refusal.isChanging || !this.mayWait || heldMs >= LONGEST_CHANGE_MS) throw refusal.error;
+            await this.traffic.held(sleep(this.contract.clock, CHANGE_POLL_MS));
+            heldMs += CHANGE_POLL_MS;
+            if (request.isOrphan) throw refusal.error;
+            continue;
+          }
+          this.losses.noteChange();
+        }
+        const onFlushed = kind === 'flush' ? this.beginFlush() : undefined;
         this.inFlight++;
         const endCounting = this.statistics?.begin(kind, offset, length);
         const began = this.traffic.begin();
         try {
-          const result = await operation(table, offset);
+          const result = await operation(this.io!, offset);
+          onFlushed?.();
           if (!request.mustRepeat || request.isOrphan) return result;
           request.mustRepeat = false;
         } catch (error) {
@@ -164,17 +186,20 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   async suspend(noflush: boolean): Promise<void> {
     await this.quiesce(noflush).catch((error: unknown) => {
       this.suspendedUnflushed = true;
-      this.log.warn(`${this.name}: ${messageOf(error)}`);
+      this.contract.log.warn(`${this.name}: ${messageOf(error)}`);
     });
   }
 
   /** Makes the inactive table live, if there is one, and lets requests go on. */
-  async resume(noflush: boolean, keeper: Recorder): Promise<void> {
+  async resume(noflush: boolean, keeper: Recorder, isRestored = false): Promise<void> {
     const next = this.inactive;
     if (!next && !this.suspended) return;
     if (!next && !this.live) throw invalid(`${this.name} has no table to resume; load one first`);
     if (next) await this.replaceTable(next, noflush, keeper);
-    else await keeper.record(this, { staysSuspended: false }, () => (this.staysSuspended = false));
+    else {
+      this.contract.claims.requireSoleOwners(this, false);
+      await keeper.record(this, { staysSuspended: false }, () => (this.staysSuspended = false));
+    }
     try {
       for (const target of this.live!.targets) await target.beforeResume?.();
     } catch (error) {
@@ -182,8 +207,19 @@ export class MappedDevice extends Forwarder implements BlockDevice {
       await keeper.save(this).catch(ignore);
       throw error;
     }
+    this.run();
+    if (this.isComingUp) await this.inherit(keeper, isRestored);
     this.release();
   }
+
+  /** Records whether a kill would hide a loss from a client. */
+  readonly reviewLosses = (): void => {
+    const { losses } = this.contract.rings;
+    const name = this.losses.isUnheard || this.ring.isIncomplete ? ringNameOf(this) : undefined;
+    if (name !== undefined) losses.setUnheard(name, true);
+    if (this.markedAs !== undefined && this.markedAs !== name) losses.setUnheard(this.markedAs, false);
+    this.markedAs = name;
+  };
 
   /** For shutdown: no request may wait any longer, for a resume or for a path. */
   stopWaiting(): void {
@@ -192,27 +228,38 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     for (const target of this.live?.targets ?? []) target.stopWaiting?.(false);
   }
 
-  /** Flushes and closes both tables. It always finishes, and then reports what could not be flushed. */
-  async destroy(): Promise<void> {
+  /**
+   * Flushes and closes both tables. It always finishes, and then reports what could not be flushed.
+   * If it `comesBack`, its next life makes up for that, or tells its clients.
+   */
+  async destroy(comesBack: boolean): Promise<void> {
+    const { contract, losses } = this;
     this.stopWaiting();
     try {
       if (!this.suspended) await this.quiesce(false);
-      else if (!this.readOnly) await this.live?.flush();
-      if (this.hasHadClient && this.lossCount > this.reportedLosses)
+      else if (!this.readOnly) await this.flushLive();
+      if (losses.isUnreported)
         throw new Outage('writes were lost before they were flushed, and no client has been told');
     } finally {
       while (this.inFlight > 0) await this.drained.wait();
       const tables = [this.inactive, this.live];
-      this.earlierLosses = this.lossCount;
+      contract.lossReviews.delete(this.reviewLosses);
+      if (comesBack && (losses.isUnheard || this.ring.isIncomplete)) contract.rings.losses.add(ringNameOf(this));
+      if (this.markedAs !== undefined) contract.rings.losses.setUnheard(this.markedAs, false);
+      this.ring.close(comesBack);
+      losses.handOver(undefined, false);
+      // Its targets may write until they have closed.
+      this.upcoming = this.live;
       this.live = this.inactive = undefined;
       this.suspended = false;
       for (const table of tables) if (table) await this.closeTable(table);
+      this.claimFor(undefined);
       this.closed.resolve();
     }
   }
 
   async closeTable(table: Table): Promise<void> {
-    await table.close().catch((error: unknown) => this.log.warn(`${this.name}: ${messageOf(error)}`));
+    await table.close().catch((error: unknown) => this.contract.log.warn(`${this.name}: ${messageOf(error)}`));
   }
 
   private async replaceTable(next: Table, noflush: boolean, keeper: Recorder): Promise<void> {
@@ -221,18 +268,23 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     try {
       await this.prepare(next, keeper);
       const change = { live: next, inactive: undefined, staysSuspended: false };
+      this.ring.beforeReplace(next);
       await keeper.record(this, change, () => {
-        // Only a target of the same kind can still write what the one before could not flush.
-        const isDropped = ({ type, target }: Segment): boolean =>
-          target.lossCount !== undefined && !next.segments.some((other) => other.type === type);
-        const isLost = this.suspendedUnflushed && previous!.segments.some(isDropped);
-        this.earlierLosses = this.lossCount + Number(isLost) - next.lossCount;
+        this.losses.handOver(next, this.suspendedUnflushed);
         Object.assign(this, change);
+        this.io = this.ring.ioFor(next);
       });
     } catch (error) {
-      if (wasRunning) this.release();
+      this.claimFor(undefined);
+      if (wasRunning) {
+        this.run();
+        this.release();
+      }
       throw error;
     }
+    this.claimFor(undefined);
+    this.contract.lossReviews.add(this.reviewLosses);
+    this.reviewLosses();
     if (previous) await this.closeTable(previous);
   }
 
@@ -240,6 +292,8 @@ export class MappedDevice extends Forwarder implements BlockDevice {
   private async prepare(next: Table, keeper: Recorder): Promise<void> {
     try {
       next.requireRanges();
+      this.claimFor(next);
+      this.contract.claims.requireSoleOwners(this, true);
       const types = next.segments.map(({ type }) => type);
       for (const target of this.live?.targets ?? []) await target.beforeReplace?.(types);
       for (const target of next.targets) await target.prepare?.();
@@ -258,7 +312,7 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     for (const target of targets) target.stopWaiting?.(noflush);
     while (this.inFlight > 0) await this.drained.wait();
     try {
-      if (!noflush && !this.readOnly) await this.live?.flush();
+      if (!noflush && !this.readOnly) await this.flushLive();
     } finally {
       await allFinished(targets.map(async (target) => target.suspend?.(noflush))).finally(
         () => (this.suspended = true),
@@ -266,10 +320,57 @@ export class MappedDevice extends Forwarder implements BlockDevice {
     }
   }
 
-  private release(): void {
+  /** With nothing, the claims are the live table's again. */
+  private claimFor(upcoming: Table | undefined): void {
+    this.upcoming = upcoming;
+    this.contract.claims.update(this);
+    if (!upcoming) this.contract.guards.forgetUnownedLeases();
+  }
+
+  /** Call the result if the flush has succeeded. */
+  private beginFlush(): () => void {
+    const onFlushed = this.losses.beginFlush();
+    const { isIncomplete } = this.ring;
+    return () => {
+      onFlushed();
+      if (isIncomplete) this.completeRing();
+    };
+  }
+
+  private async flushLive(): Promise<void> {
+    if (!this.live) return;
+    await this.io!.flush().finally(this.reviewLosses);
+    this.completeRing();
+  }
+
+  private completeRing(): void {
+    this.ring.isIncomplete = false;
+    this.reviewLosses();
+  }
+
+  /** No user gets in before the writes of the device's last life. */
+  private async inherit(keeper: Recorder, isRestored: boolean): Promise<void> {
+    try {
+      await this.ring.inherit(this.live!, isRestored);
+      this.isComingUp = false;
+    } catch (error) {
+      await this.suspend(true);
+      this.staysSuspended = true;
+      await keeper.save(this).catch(ignore);
+      throw error;
+    }
+  }
+
+  private run(): void {
     this.suspended = this.suspendedUnflushed = false;
+    if (this.live) this.io = this.ring.ioFor(this.live);
     for (const target of this.live?.targets ?? []) target.resume?.();
     if (!this.mayWait) this.stopWaiting();
+  }
+
+  private release(): void {
     this.gate.setShut(false);
+    // If that fails, the mark stays.
+    if (this.ring.isIncomplete) this.flush().catch(ignore);
   }
 }

@@ -1,25 +1,46 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
-import type { BlockDevice } from '../../block/block-device.js';
+import type { BlockDevice, PathDevice } from '../../block/block-device.js';
 import { Marked } from '../../block/landmarks.js';
-import type { Endpoint } from '../../protocols/initiator/connection.js';
+import type { Guards } from '../../guard/index.js';
+import { type Endpoint, uniqueWwid } from '../../protocols/initiator/connection.js';
 import { ignore } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { codeOf, invalid, StackError } from '../../runtime/errors.js';
 import { IMAGE_MAJOR } from '../../target-api/names.js';
-import { absoluteUri, endpointFor, FileDevice, isUri, OpenFiles, ReconnectingDevice } from '../../transports/index.js';
+import { absoluteUri, endpointFor, FileDevice, GuardedDisk, isUri, OpenFiles, ReconnectingDevice, withoutSecrets } from '../../transports/index.js';
 
 export interface Entry {
   readonly number: string;
   readonly device: BlockDevice;
+  /** Set for a disk: the way to it below the write guard, which only a map takes. */
+  readonly path?: PathDevice;
   /** Set for a file, a URI or a path. */
   readonly disk?: Marked;
   /** What the kernel would call it: `sda`, `loop0`, `dm-3`. */
   readonly kernelName: string;
   /** A name that finds the same device after a restart. */
   source(): string;
+  /** Where it begins on a disk, under each name that the disk is known by. Two devices with one such name overlap. */
+  places?(): Place[];
   /** Counts one user, until the returned function is called. */
   hold(): () => Promise<void>;
+}
+
+export interface Place {
+  disk: string;
+  offset: number;
+}
+
+export function placesOf(entry: Entry): Place[] {
+  return entry.places?.() ?? [{ disk: entry.number, offset: 0 }];
+}
+
+/** What tells a link's disk from others. It is safe to log. */
+export function namesOfLink({ endpoint, identity }: ReconnectingDevice, uri: string): string[] {
+  const wwid = uniqueWwid(identity);
+  if (endpoint.protocol === 'file') return [identity.serial || endpoint.label];
+  return [withoutSecrets(uri), ...(wwid ? [`the disk ${wwid}`] : [])];
 }
 
 /** Such names mean our mapped devices, and never the host's. */
@@ -37,7 +58,10 @@ export class DeviceRegistry {
   /** Images by file, and URIs by their text. */
   private readonly direct = new Map<string, Entry>();
 
-  constructor(private readonly environment: Environment) {}
+  constructor(
+    private readonly environment: Environment,
+    readonly guards: () => Guards,
+  ) {}
 
   /** Adds a path or a mapped device, and returns a function that takes it out again. */
   register(entry: Entry, names: string[]): () => void {
@@ -148,7 +172,6 @@ export class DeviceRegistry {
       return { device: file.device, source: resolve(folder, name), close: () => file.release() };
     }
     const device = new ReconnectingDevice(this.endpointFor(name, folder), this.environment);
-    device.failsFlushAfterLoss = false;
     await device.connect().catch(async (error: unknown) => {
       await device.close();
       throw error;
@@ -158,7 +181,10 @@ export class DeviceRegistry {
 
   private addDirect(key: string, { device, source, close }: DirectDevice, preferred = ''): Entry {
     const disk = new Marked(device);
-    if (device instanceof ReconnectingDevice) device.isUnused = () => disk.tables === 0;
+    const link = device instanceof ReconnectingDevice ? device : undefined;
+    const names = (): string[] => (link ? namesOfLink(link, source) : [key]);
+    const guarded = link && new GuardedDisk(link, disk, this.guards(), names);
+    if (link) link.isUnused = () => disk.tables === 0;
     let minor =
       preferred.startsWith(`${IMAGE_MAJOR}:`) && !this.byNumber.has(preferred) ? Number(preferred.slice(2)) : 0;
     while (this.byNumber.has(`${IMAGE_MAJOR}:${minor}`)) minor++;
@@ -167,11 +193,14 @@ export class DeviceRegistry {
       if (--users > 0) return;
       this.direct.delete(key);
       unregister();
+      await guarded?.leave();
       await close();
     };
     const entry: Entry = {
       number: `${IMAGE_MAJOR}:${minor}`,
-      device: disk,
+      device: guarded ?? disk,
+      path: disk,
+      places: () => names().map((name) => ({ disk: name, offset: 0 })),
       disk,
       kernelName: `loop${minor}`,
       source: () => source,

@@ -1,9 +1,11 @@
-import { type BlockIo, type Extent, partOf, SECTOR, type WriteKind } from '../../block/block-device.js';
+import { type BlockDevice, type BlockIo, type Extent, partOf, SECTOR, type Traits, type WriteKind } from '../../block/block-device.js';
+import type { Range } from '../../block/overlay.js';
 import { allFinished } from '../../runtime/async.js';
 import { messageOf, reworded } from '../../runtime/errors.js';
 import type { Target } from '../../target-api/target.js';
 import { withoutSecrets } from '../../transports/index.js';
 import type { Entry } from './device-registry.js';
+import { isMapping, keepsState, type Segment, type Span, spansOf } from './footprint.js';
 import { StandIn } from './stand-in.js';
 
 /** A table line as users write it. `start` and `length` are sectors. */
@@ -12,14 +14,6 @@ export interface TableLine {
   length: number;
   type: string;
   parameters: string;
-}
-
-export interface Segment {
-  /** Bytes. */
-  readonly start: number;
-  readonly end: number;
-  readonly type: string;
-  readonly target: Target;
 }
 
 type Piece = (target: Target, offset: number, from: number, length: number) => Promise<void>;
@@ -37,6 +31,9 @@ export class Table implements BlockIo {
   readonly cleanups = { states: [] as (() => Promise<void>)[], devices: [] as (() => Promise<void>)[] };
 
   isClosed = false;
+  /** Set once a target has taken a lease: whether each was still held by the daemon that was killed last. */
+  hasInheritedLeases: boolean | undefined;
+  private exposed: BlockDevice[] | undefined;
 
   constructor(readonly readOnly: boolean) {}
 
@@ -53,15 +50,36 @@ export class Table implements BlockIo {
     return [...this.dependencies.values()].filter((entry) => entry instanceof StandIn);
   }
 
+  /** The devices below whose losses are the table's own, because their line does not say that it makes up for them. */
+  get exposedTo(): BlockDevice[] {
+    const passesOn = ({ target }: Segment): boolean => !('lossCount' in target);
+    return (this.exposed ??= [
+      ...new Set(this.segments.filter(passesOn).flatMap(({ uses }) => uses.map(({ device }) => device))),
+    ]);
+  }
+
   get lossCount(): number {
-    let [count, passesOn] = [0, false];
-    for (const { target } of this.segments) {
-      const own = target.lossCount;
-      count += own ?? 0;
-      passesOn ||= own === undefined;
-    }
-    if (passesOn) for (const { device } of this.dependencies.values()) count += device.lossCount ?? 0;
+    let count = 0;
+    for (const { target } of this.segments) count += target.lossCount ?? 0;
+    for (const device of this.exposedTo) count += device.lossCount;
     return count;
+  }
+
+  get traits(): Traits {
+    const { segments, targets } = this;
+    const lowers = [...this.dependencies.values()].map(({ device }) => device.traits);
+    const isPure = lowers.length > 0 && segments.every(({ uses }) => uses.length > 0 && uses.every(isMapping));
+    const refusesDiscard = ({ target, uses }: Segment): boolean =>
+      target.refusesDiscard ?? uses.some(({ use, device }) => use !== 'metadata' && device.traits.refusesDiscard);
+    const all = [...targets, ...lowers];
+    return {
+      sectorSize: all.reduce((largest, { sectorSize = SECTOR }) => Math.max(largest, sectorSize), SECTOR),
+      refusesDiscard: segments.every(refusesDiscard),
+      writesThrough: isPure && lowers.every(({ writesThrough }) => writesThrough),
+      allocatesOnWrite: isPure && lowers.every(({ allocatesOnWrite }) => allocatesOnWrite),
+      isExclusive: lowers.length > 0 && lowers.every(({ isExclusive }) => isExclusive),
+      sealingKey: all.find(({ sealingKey }) => sealingKey)?.sealingKey,
+    };
   }
 
   get obstacle(): string | undefined {
@@ -98,6 +116,20 @@ export class Table implements BlockIo {
       else low = middle + 1;
     }
     return this.segments[low]!;
+  }
+
+  segmentsIn({ start, end }: Range): Segment[] {
+    const segments: Segment[] = [];
+    for (let at = start; at < Math.min(end, this.size); at = segments.at(-1)!.end) segments.push(this.segmentAt(at));
+    return segments;
+  }
+
+  /** Where its pure mappings send the range. */
+  spansUnder(range: Range): Span[] {
+    return this.segmentsIn(range).flatMap((segment) => {
+      const { start, end } = segment;
+      return spansOf(segment, Math.max(start, range.start) - start, Math.min(end, range.end) - start);
+    });
   }
 
   read(offset: number, into: Buffer): Promise<void> {

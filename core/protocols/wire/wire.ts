@@ -4,6 +4,7 @@ import { KiB, MiB } from '../../block/block-device.js';
 import { takeBuffer } from '../../runtime/buffer-pool.js';
 import { codeOf, StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
+import { type Peer, peerOf } from '../../runtime/peer.js';
 import { Poller } from './poller.js';
 import { checkRawSockets, descriptorOf, takeOver } from './raw-socket.js';
 
@@ -80,6 +81,10 @@ export class Wire {
     const checked = checkRawSockets();
     wire.socket.connect(address, () => void checked.then(() => wire.closed || wire.onConnected()));
     return wire;
+  }
+
+  get peer(): Peer {
+    return peerOf(descriptorOf(this.socket), this.socket.remoteAddress);
   }
 
   /** Takes over a socket accepted with `pauseOnConnect` and `allowHalfOpen`. */

@@ -1,3 +1,4 @@
+import { createHmac } from 'node:crypto';
 import { type BlockIo, type Extent, SECTOR, type WriteKind, writeZeroBytes } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { Realigned } from '../../block/realigned.js';
@@ -72,11 +73,12 @@ class Sectors implements BlockIo {
 
 class Crypt extends Forwarder implements Target {
   readonly sectorSize: number;
-  readonly refusesDiscard: boolean;
+  readonly refusesDiscard?: true;
   private readonly sectors: Sectors;
   private readonly io: BlockIo;
   private readonly checkValue: string;
   private key!: Buffer;
+  private ringKey: Buffer | undefined;
   private suspended = true;
 
   constructor(
@@ -88,12 +90,14 @@ class Crypt extends Forwarder implements Target {
   ) {
     super();
     this.sectorSize = options.sectorSize;
-    this.refusesDiscard = !options.flags.has('allow_discards');
+    if (!options.flags.has('allow_discards')) this.refusesDiscard = true;
     this.sectors = new Sectors(linear);
     this.io = this.sectorSize > SECTOR ? new Realigned(this.sectors, this.sectorSize) : this.sectors;
     this.checkValue = checkValueOf(given.bytes);
     this.useKey(given.bytes);
   }
+
+  readonly sealingKey = (): Buffer | undefined => this.ringKey;
 
   protected forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     if (kind === 'discard' && this.refusesDiscard)
@@ -167,12 +171,15 @@ class Crypt extends Forwarder implements Target {
 
   private useKey(key: Buffer): void {
     this.key = key;
+    this.ringKey = createHmac('sha256', key).update('dmstack crash ring').digest();
     this.sectors.cipher = new SectorCipher(this.spec, this.options, this.ivOffset, key);
   }
 
   private wipeKey(): void {
     this.sectors.cipher = undefined;
     this.key.fill(0);
+    this.ringKey?.fill(0);
+    this.ringKey = undefined;
   }
 }
 

@@ -41,10 +41,6 @@ class Era extends SessionTarget<EraSession> implements Target {
     return super.lossCount + this.origin.device.lossCount;
   }
 
-  get refusesDiscard(): boolean {
-    return this.origin.device.traits.refusesDiscard;
-  }
-
   get history(): History | undefined {
     return this.known;
   }

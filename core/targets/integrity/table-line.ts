@@ -87,8 +87,8 @@ export class IntegrityLine {
 
   async open(context: TargetContext): Promise<void> {
     const { meta_device: meta } = this.texts;
-    this.data = await context.open(this.name, meta ? context.length : this.start + PAGE, meta ? undefined : 'metadata');
-    this.meta = meta ? await context.open(meta, this.start + PAGE, 'metadata') : undefined;
+    this.data = await (meta ? context.open(this.name, context.length) : context.open(this.name, this.start + PAGE, 'metadata', this.start));
+    this.meta = meta ? await context.open(meta, this.start + PAGE, 'metadata', this.start) : undefined;
     if (this.meta?.number === this.data.number) throw invalid("meta_device is the data's device; leave it out");
   }
 

@@ -7,6 +7,8 @@ import { WriteLog } from './write-log.js';
 
 /** Passes requests on, and records every change. */
 class LogWrites implements Target {
+  readonly refusesDiscard = false;
+
   constructor(
     private readonly lower: LowerDevice,
     private readonly logDevice: LowerDevice,
@@ -86,7 +88,7 @@ export const logWrites: TargetType = {
     const words = args.take('arguments', 2);
     args.finish();
     const lower = await context.open(words.word('device'), context.length);
-    const logDevice = await context.open(words.word('log device'), SECTOR);
+    const logDevice = await context.open(words.word('log device'), SECTOR, 'metadata');
     if (lower.number === logDevice.number) throw invalid('the log needs a device of its own');
     const log = context.keep(logDevice.number, () => new WriteLog(logDevice.device, context.log));
     return new LogWrites(lower, logDevice, log, context.readOnly);

@@ -1,19 +1,18 @@
 // The `multipath` target.
 //
 // - A request fails only when no path is left and the map does not queue, or when the disk refuses it. A refusal fails no path.
-// - A write that was given up on never stays on top of newer data.
-// - A flush covers every write acknowledged before it, on any path.
+// - Every request passes its disk's write guard, so failover neither loses nor reorders a write.
 // - A selector's state belongs to one group of one map.
 import { type BlockIo, SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { Realigned } from '../../block/realigned.js';
+import { GuardedIo, type WriteGuard } from '../../guard/index.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import type { Target, TargetContext, TargetType, Trouble } from '../../target-api/target.js';
 import type { Group, Path } from './group.js';
 import { Router } from './router.js';
 import { readMultipathLine } from './table-line.js';
-import { WriteGuard } from './write-guard.js';
 
 const MESSAGES = [
   'fail_path',
@@ -37,16 +36,15 @@ class Multipath extends Forwarder implements Target {
     private readonly context: TargetContext,
   ) {
     super();
-    this.guard = context.keep('guard', () => new WriteGuard(context));
+    this.guard = context.guardOfPaths();
+    const guarded = new GuardedIo(this.guard, router);
     // If each path rewrote large sectors by itself, two small writes down two paths could undo each other.
     const unit = router.paths.reduce((largest, { device }) => Math.max(largest, device.traits.sectorSize), SECTOR);
-    this.io = unit > SECTOR && context.length % unit === 0 ? new Realigned(this.guard, unit) : this.guard;
-    this.unwatch = router.paths.map((path) =>
-      path.device.watchLoss?.((reason) => {
-        if (!path.device.postponement) router.fail(path, reason);
-        this.guard.onLoss(path.device);
-      }),
-    );
+    this.io = unit > SECTOR && context.length % unit === 0 ? new Realigned(guarded, unit) : guarded;
+    this.unwatch = router.paths.flatMap((path) => [
+      this.guard.watch(path.device),
+      path.device.watchLoss?.((reason) => path.device.postponement ?? router.fail(path, reason)),
+    ]);
   }
 
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
@@ -104,8 +102,11 @@ class Multipath extends Forwarder implements Target {
       case 'fail_path':
         return (await this.readPaths(words)).forEach((path) => router.fail(path, 'told to by a message'));
       case 'reinstate_path':
-        (await this.readPaths(words)).forEach((path) => router.reinstate(path));
-        return this.guard.onReinstate();
+        for (const path of await this.readPaths(words)) {
+          router.reinstate(path);
+          this.guard.contact.up(path.device);
+        }
+        return this.guard.settler.resume(router);
     }
   }
 
@@ -114,22 +115,24 @@ class Multipath extends Forwarder implements Target {
   }
 
   stopWaiting(noflush: boolean): void {
-    if (!noflush) this.guard.repairNow();
+    // A write may have landed late, and this may be the last flush.
+    if (!noflush && this.router.hasLivePath) this.guard.doubts.needsReview ||= !this.guard.doubts.isEmpty;
     this.router.setSuspension(noflush ? 'noflush' : 'flush');
   }
 
   async suspend(): Promise<void> {
-    await this.guard.suspend();
+    await this.guard.settler.suspend(this.router);
     this.suspended = true;
   }
 
   resume(): void {
     this.suspended = false;
     this.router.setSuspension(undefined);
-    this.guard.resume(this.router);
+    this.guard.settler.resume(this.router);
   }
 
   close(): void {
+    void this.guard.settler.suspend(this.router);
     for (const unwatch of this.unwatch) unwatch?.();
   }
 

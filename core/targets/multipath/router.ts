@@ -1,5 +1,6 @@
 import type { PathDevice } from '../../block/block-device.js';
 import { Patience } from '../../block/patience.js';
+import type { Route } from '../../guard/index.js';
 import { Signal } from '../../runtime/async.js';
 import { codeOf, isDiskRefusal, messageOf, Outage, Postponed, Standby } from '../../runtime/errors.js';
 import { spaced } from '../../target-api/arguments.js';
@@ -9,7 +10,7 @@ import type { Group, Path } from './group.js';
 import { featureWords, type MultipathLine } from './table-line.js';
 
 /** Sends each request down a live path of the current group, and fails over. It belongs to one table. */
-export class Router {
+export class Router implements Route {
   readonly groups: readonly Group[];
   private readonly groupOf = new Map<Path, Group>();
   private current: Group | undefined;

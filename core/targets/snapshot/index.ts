@@ -21,6 +21,8 @@ import { Merge } from './merge.js';
 import { Origin } from './origin.js';
 import { Snapshot } from './snapshot.js';
 
+const ORIGIN = 'snapshot origin';
+
 function originOf(lower: LowerDevice, context: TargetContext): Origin {
   return context.share(`snapshot origin ${lower.number}`, () => new Origin());
 }
@@ -64,7 +66,7 @@ async function createSnapshot(args: Arguments, context: TargetContext, merges: b
     words.peek() === '0' && kind !== 'N' ? 0 : words.powerOfTwo('chunk size', 1, MAX_CHUNK_BYTES / SECTOR);
   const features = args.options(2);
   if (features.remaining > 0) throw invalid(`the feature ${features.word('feature')} is not implemented; leave it out`);
-  const lower = await context.open(originName, context.length, merges ? undefined : 'read only');
+  const lower = await context.open(originName, context.length, { sharedAs: ORIGIN, writes: merges });
   const cow = await context.open(cowName, 0, 'metadata');
   if (cow.number === lower.number) throw invalid('the store and the origin must be two devices');
   const origin = originOf(lower, context);
@@ -105,7 +107,7 @@ export const snapshotOrigin: TargetType = {
   async create(args, context) {
     const name = args.word('origin');
     args.finish();
-    const lower = await context.open(name, context.length);
+    const lower = await context.open(name, context.length, { sharedAs: ORIGIN, writes: true });
     return new OriginTarget(lower, originOf(lower, context));
   },
 };

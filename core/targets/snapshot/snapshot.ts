@@ -32,6 +32,11 @@ export class Snapshot implements Target, Owner {
     return this.context.deviceNumber;
   }
 
+  /** A merge takes its store over. */
+  get twinKey(): string {
+    return `snapshot ${this.line.cow}`;
+  }
+
   get fedBy(): object {
     return this.exceptions.origin;
   }

@@ -34,6 +34,14 @@ export class ThinTarget implements Target, Requester {
     return this.pool.settings.features.has('ignore_discard');
   }
 
+  get contentKey(): string {
+    return String(this.thin.id);
+  }
+
+  get twinKey(): string {
+    return `thin ${this.poolNumber} ${this.thin.id}`;
+  }
+
   get lossCount(): number {
     return this.pool.store.lossCount;
   }

@@ -44,6 +44,7 @@ class VolumeSlot implements KeptState {
 class Vdo implements Target {
   /** It writes again what its device loses. */
   readonly lossCount = 0;
+  readonly refusesDiscard = false;
   private volume!: Volume;
   /** Set between `prepare` and the resume. */
   private applySettings: (() => Promise<void>) | undefined;

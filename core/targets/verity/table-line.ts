@@ -50,7 +50,7 @@ async function readOptions(args: Arguments, context: TargetContext): Promise<Pic
   const fec: Partial<FecSpec> = {};
   while (args.remaining > 0) {
     const name = args.choice('option', [...FLAGS, ...FEC_OPTIONS], ABSENT);
-    if (name === 'use_fec_from_device') fec.parity = await context.open(args.word('parity device'), 0);
+    if (name === 'use_fec_from_device') fec.parity = await context.open(args.word('parity device'), 0, 'read only');
     else if (name === 'fec_blocks') fec.blocks = args.integer('number of protected blocks', 1);
     else if (name === 'fec_start') fec.start = args.integer('first parity block');
     else if (name === 'fec_roots') fec.roots = args.integer('number of roots', 2, 24);
@@ -67,8 +67,8 @@ export async function readVerityLine(args: Arguments, context: TargetContext): P
   if (!context.readOnly) throw invalid('the device must be read-only; load the table with --readonly');
   const words = args.take('arguments', 10);
   const format = words.integer('format', 0, 1);
-  const data = await context.open(words.word('data device'), context.length);
-  const hashes = await context.open(words.word('hash device'), 0);
+  const data = await context.open(words.word('data device'), context.length, 'read only');
+  const hashes = await context.open(words.word('hash device'), 0, 'read only');
   const dataBlockSize = words.powerOfTwo('data block size', SECTOR, 4096);
   const hashBlockSize = words.powerOfTwo('hash block size', SECTOR, 4096);
   const dataBlocks = words.integer('number of data blocks', Math.ceil(context.length / dataBlockSize));

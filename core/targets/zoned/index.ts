@@ -12,6 +12,7 @@ import type { LowerDevice, Target, TargetContext, TargetType } from '../../targe
 import { ZonedSession } from './session.js';
 
 class Zoned extends SessionTarget<ZonedSession> implements Target {
+  readonly refusesDiscard = false;
   readonly sectorSize = BLOCK;
   private readonly remembered: Remembered<object>;
 

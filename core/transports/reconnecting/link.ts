@@ -19,7 +19,7 @@ import { Backoff } from './backoff.js';
 export interface LinkUser {
   timeoutMs(): number;
   /** Rejects while no connection may be made. */
-  beforeConnect(hasLingeringWrites: boolean): Promise<void>;
+  beforeConnect(): Promise<void>;
   /** Rejects if the connection leads to another disk. */
   vet(connection: Connection): Promise<void>;
   /** For a new connection, and again when its disk has been checked anew. */
@@ -47,8 +47,6 @@ export class Link {
   private interlude: Promise<void> | undefined;
   private wantsToLeave: string | undefined;
   private connecting: Promise<void> | undefined;
-  /** Lost connections whose writes may still land. */
-  private lingering = 0;
   private readonly closing = new AbortController();
 
   constructor(
@@ -108,9 +106,8 @@ export class Link {
     let connection: Connection | undefined;
     let lostBecause: string | undefined;
     try {
-      if (this.lingering > 0) await clock.yield(); // The last one may have fallen silent at once.
       this.requireNotClosed();
-      await user.beforeConnect(this.lingering > 0);
+      await user.beforeConnect();
       connection = await endpoint.connect({
         clock,
         timeoutMs: () => user.timeoutMs(),
@@ -192,11 +189,7 @@ export class Link {
     backoff.lost(departure?.waitMs ?? 0);
     if (departure && !backoff.isRefusing) absence.begin(this.problem, departure, this.user.timeoutMs());
     else if (!backoff.wasShortLived) absence.end();
-    this.lingering++;
-    void silent.then(() => {
-      this.lingering--;
-      connection.close().catch(ignore);
-    });
+    void silent.then(() => connection.close().catch(ignore));
     backoff.schedule();
     this.user.onLost();
   }

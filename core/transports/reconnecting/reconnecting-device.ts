@@ -26,11 +26,10 @@ const HANGING_MS = 1000;
 const DRAIN_POLL_MS = 2;
 
 /**
- * A disk behind an endpoint, reconnected for ever.
+ * A path to a disk behind an endpoint, reconnected for ever.
  *
- * Under multipath, which watches it, a lost connection fails requests at once so that another path can take them.
- * On its own it holds requests for one timeout, and reports unflushed writes that may be lost by failing the next flush.
- * Either way, a connection to a disk that is smaller or has another identity is never used.
+ * Without a connection it fails requests at once. Waiting, failing over and replay are the business of its route and its
+ * disk's write guard. A connection to a disk that is smaller or has another identity is never used.
  */
 export class ReconnectingDevice extends Forwarder implements PathDevice {
   size = 0;
@@ -40,11 +39,12 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
   timeoutMs = DEFAULT_TIMEOUT_MS;
   /** Counts the connections made, and the hints that the disk has changed. What was checked before one says nothing after it. */
   generation = 0;
-  lossCount = 0;
+  /** It tells of a loss through `watchLoss`. */
+  readonly lossCount = 0;
+  /** Set at a stop: no request waits beyond it. */
+  lastDeadline = Infinity;
   /** Asked before each generation but the first. It rejects if the connection leads to another disk. */
   vet: ((connection: Connection) => Promise<void>) | undefined;
-  /** Off where every user compares `lossCount`, and none should get an error that is another's. */
-  failsFlushAfterLoss = true;
   /** Another host has taken the disk. The storage may no longer say so, such as after a restart. */
   isFenced = false;
   /** Whether nothing depends on which disk it is. */
@@ -60,12 +60,12 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
 
   private readonly link: Link;
   private readonly watchers = new Set<(reason: string) => void>();
+  private readonly connectWatchers = new Set<() => void>();
   private latest: Connection | undefined;
   private injected: Fault | undefined;
   private changes = 0;
   private flushedChanges = 0;
-  private lossToReport = false;
-  private lastDeadline = Infinity;
+  private knownTraits = PLAIN_TRAITS;
 
   constructor(
     readonly endpoint: Endpoint,
@@ -74,7 +74,7 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
     super();
     this.link = new Link(endpoint, environment, {
       timeoutMs: () => this.timeoutMs,
-      beforeConnect: (hasLingeringWrites) => this.beforeConnect(hasLingeringWrites),
+      beforeConnect: async () => this.injected?.obstruct(this.timeoutMs),
       vet: (connection) => this.requireSameDisk(connection),
       adopt: (connection) => this.adopt(connection),
       windDown: (connection) => this.windDown(connection),
@@ -91,11 +91,28 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
 
   get traits(): Traits {
     const { sectorSize = SECTOR, writesThrough = false } = this.latest ?? {};
-    return { ...PLAIN_TRAITS, sectorSize, writesThrough };
+    if (sectorSize !== this.knownTraits.sectorSize || writesThrough !== this.knownTraits.writesThrough)
+      this.knownTraits = { ...PLAIN_TRAITS, sectorSize, writesThrough };
+    return this.knownTraits;
   }
 
-  get isWatched(): boolean {
-    return this.watchers.size > 0;
+  /** Whether it takes requests now. */
+  get isOpen(): boolean {
+    return this.link.open !== undefined;
+  }
+
+  get isClosed(): boolean {
+    return this.link.isClosed;
+  }
+
+  /** The time until which it is expected back. */
+  get expectedUntil(): number {
+    return this.link.absence.until;
+  }
+
+  /** Resolves when requests can be sent again, or never will be. */
+  opened(): Promise<void> {
+    return this.link.opened.wait();
   }
 
   /** Why there is no connection. */
@@ -212,24 +229,19 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
     return () => this.watchers.delete(listener);
   }
 
+  /** Calls `listener` whenever it takes requests again. Returns what ends the watch. */
+  watchConnect(listener: () => void): () => void {
+    this.connectWatchers.add(listener);
+    return () => this.connectWatchers.delete(listener);
+  }
+
   override async flush(): Promise<void> {
     const covered = this.changes;
-    const nothingToDo = this.link.isClosed && covered === this.flushedChanges;
-    if (!nothingToDo) await super.flush();
-    if (this.lossToReport) {
-      this.lossToReport = false;
-      throw new Outage(`${this.endpoint.label}: the connection was lost with writes that were not yet flushed`);
-    }
+    await super.flush();
     this.flushedChanges = Math.max(this.flushedChanges, covered);
   }
 
-  /** Flushes first, if there is a connection. */
   async close(): Promise<void> {
-    if (this.isConnected && this.changes > this.flushedChanges) {
-      await this.flush().catch((error: unknown) =>
-        this.environment.log.warn(messageOf(at(this.endpoint.label, error))),
-      );
-    }
     const closing = this.link.close();
     this.injected?.lift();
     await closing;
@@ -240,20 +252,14 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
     if (changes && this.readOnly) return Promise.reject(new StackError('EROFS', `${this.endpoint.label}: read-only`));
     if (this.isFenced && (changes || kind === 'flush'))
       return Promise.reject(new StackError('EPERM', 'another host has taken the disk'));
-    const result = this.isWatched ? this.attempt(offset, operation) : this.persist(offset, operation);
+    const result = this.attempt(offset, operation);
     if (changes) result.then(this.countChange, ignore);
     return result;
   }
 
   private readonly countChange = (): void => {
     this.changes++;
-    if (!this.isConnected && !this.isWatched) this.noteLoss();
   };
-
-  private noteLoss(): void {
-    this.lossToReport = this.failsFlushAfterLoss;
-    this.lossCount++;
-  }
 
   private attempt<T>(offset: number, operation: Attempt<T>): Promise<T> {
     return this.injected
@@ -267,44 +273,6 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
     return Promise.reject(new StackError('ENOTCONN', this.isConnected ? 'its disk is being checked' : this.problem));
   }
 
-  private async persist<T>(offset: number, operation: Operation<T>): Promise<T> {
-    const { link } = this;
-    const { clock } = this.environment;
-    let deadline: number | undefined;
-    let patience: Patience | undefined;
-    let doubt: DoubtfulWrite | undefined;
-    for (const began = clock.now(); ;) {
-      try {
-        return await this.attempt(offset, operation);
-      } catch (error) {
-        if (error instanceof DoubtfulWrite) doubt = error;
-        else if (link.open) doubt = undefined; // There is no new connection while a write lingers.
-        if (error instanceof Postponed) {
-          patience ??= new Patience(clock);
-          if (!patience.lasts(this, error) || clock.now() >= this.lastDeadline) throw new Outage(error.message);
-          await patience.pause();
-          continue;
-        }
-        // A gateway answers so when its own way to the disk is gone.
-        if (codeOf(error) === 'EIO') throw new Outage(messageOf(error));
-        deadline ??= Math.max(patience ? clock.now() : began, this.progressAt) + this.timeoutMs;
-        const left = Math.min(Math.max(deadline, link.absence.until), this.lastDeadline) - clock.now();
-        if ((error !== doubt && codeOf(error) !== 'ENOTCONN') || link.isClosed || left <= 0) throw doubt ?? error;
-        await (link.open ? clock.yield() : settlesWithin(clock, left, link.opened.wait()));
-      }
-    }
-  }
-
-  private async beforeConnect(hasLingeringWrites: boolean): Promise<void> {
-    // Only multipath repairs what a late write overwrote. Without it, nothing newer may be written until then.
-    if (hasLingeringWrites && !this.isWatched)
-      throw new StackError(
-        'ENOTCONN',
-        `${this.endpoint.label}: waiting for the server to answer writes that timed out`,
-      );
-    await this.injected?.obstruct(this.timeoutMs);
-  }
-
   private async requireSameDisk(connection: Connection): Promise<void> {
     if (this.generation === 0) return;
     const { size, identity, sectorSize } = connection;
@@ -313,7 +281,7 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
     if (!this.isUnused()) {
       if (identity.wwid !== this.identity.wwid) throw stranger(`WWID ${identity.wwid}, not ${this.identity.wwid}`);
       if (size < this.sizeInUse()) throw stranger(`${size} bytes, not ${this.sizeInUse()}`);
-      if ((sectorSize ?? 0) > (this.sectorSize ?? 0) && this.isWatched)
+      if ((sectorSize ?? 0) > (this.sectorSize ?? 0))
         throw stranger(`its sectors now have ${sectorSize} bytes`);
     }
     await this.vet?.(connection);
@@ -324,6 +292,7 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
     this.latest = connection;
     this.generation++;
     this.onChange();
+    for (const watcher of [...this.connectWatchers]) watcher();
   }
 
   private async windDown(connection: Connection): Promise<void> {
@@ -335,7 +304,6 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
   }
 
   private onLost(): void {
-    if (!this.isWatched && this.changes > this.flushedChanges) this.noteLoss();
     for (const watcher of [...this.watchers]) watcher(this.problem);
     this.onChange();
   }

@@ -76,14 +76,14 @@ test.serial('a write in parts that straddles a reported loss is whole after the 
   attach('8:1', slow);
   const run = async () => {
     await dm.create('both', '0 8 linear 8:0 0\n8 8 linear 8:1 0');
-    const { opener } = mapper.open('both');
+    const { handle } = mapper.open('both');
     slow.onRequest = (kind) => kind === 'write' && world.clock.sleep(1000);
-    const writing = opener.write(0, Buffer.alloc(8192, 1));
+    const writing = handle.write(0, Buffer.alloc(8192, 1));
     await world.clock.sleep(100);
     forgetful.losePower(0);
     forgetful.lossCount++;
-    await t.throwsAsync(opener.flush(), { message: /have been lost/ });
-    await writing.then(() => opener.flush());
+    await t.throwsAsync(handle.flush(), { message: /have been lost/ });
+    await writing.then(() => handle.flush());
     t.true(forgetful.bytes.equals(Buffer.alloc(4096, 1)));
   };
   await world.clock.run(run());

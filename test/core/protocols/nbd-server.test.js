@@ -3,6 +3,7 @@ import test from 'ava';
 import fc from 'fast-check';
 import net from 'node:net';
 import { join } from 'node:path';
+import { Handle } from '../../../dist/core/block/handle.js';
 import { deferred } from '../../../dist/core/runtime/async.js';
 import { systemEnvironment } from '../../../dist/core/runtime/environment.js';
 import { createNbdServer } from '../../../dist/core/protocols/nbd/server/server.js';
@@ -28,7 +29,8 @@ async function serve(t) {
   const state = { device, opens: 0, path: join(folder, 'nbd.sock') };
   const exports = {
     names: () => ['d'],
-    open: (name) => (name === 'd' ? (state.opens++, { device, close: () => state.opens-- }) : undefined),
+    open: (name) =>
+      name === 'd' ? (state.opens++, { device, handle: new Handle(device), close: () => state.opens-- }) : undefined,
   };
   const server = createNbdServer(exports, systemEnvironment({ warn() {}, info() {}, debug() {} }));
   await server.listen({ path: state.path });

@@ -198,16 +198,25 @@ poolTest('a snapshot of a device in use loses no write in flight', {}, async (t,
   t.is((await readBytes(device, 0, 512))[0], 2);
 });
 
-poolTest('a block gets no new owner while an old write may land in it', {}, async (t, { device, data }) => {
+poolTest('an old write that lands late does not show in the new owner of its block', {}, async (t, context) => {
+  const { bench, dm } = context;
+  const [metadata, data] = [bench.disk(8 * 128), bench.disk(128)];
+  await bench.create('map', `0 128 multipath 0 0 1 1 round-robin 0 1 1 ${data.number} 1`);
+  await bench.create('small', `0 128 thin-pool ${metadata.number} /dev/mapper/map 128 0`);
+  await dm.message('small', 'create_thin 0');
+  const device = await bench.create('only', '0 256 thin /dev/mapper/small 0');
   await device.write(0, filled(1));
   data.onRequest = () => Promise.reject(new DoubtfulWrite('timed out', new Promise(() => {})));
   await t.throwsAsync(device.write(0, filled(2)));
   data.onRequest = () => {};
+  await dm.message('map', `reinstate_path ${data.number}`);
   await device.discard(0, BLOCK);
   await device.flush();
   await device.write(BLOCK, filled(3));
   data.bytes.fill(2, 0, BLOCK);
   t.is((await readBytes(device, BLOCK, 512))[0], 3);
+  await device.flush();
+  t.is(data.bytes[0], 3);
 });
 
 poolTest('bad tables are refused by cause', {}, async (t, { bench, dm, metadata, data, line }) => {

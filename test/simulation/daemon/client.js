@@ -105,11 +105,11 @@ export class Client {
 
   async write(first, count, isZeros = false) {
     const version = this.contents.issue(first, count, isZeros ? 0 : ++this.machine.writes);
-    const { opener, device } = this.#opened;
+    const { handle, device } = this.#opened;
     version.isHeld = device.suspended;
     try {
-      if (isZeros) await opener.writeZeroes(first * SECTOR, count * SECTOR, true);
-      else await opener.write(first * SECTOR, sectorsOf(first, count, version.value));
+      if (isZeros) await handle.writeZeroes(first * SECTOR, count * SECTOR, true);
+      else await handle.write(first * SECTOR, sectorsOf(first, count, version.value));
       if (version.state === 'pending') version.state = 'acknowledged';
     } finally {
       if (version.state === 'pending') version.state = 'doubtful';
@@ -119,14 +119,14 @@ export class Client {
   async read(first, count) {
     const [check, opened] = [this.contents.beginRead(this.node.label, first, count, this.certain), this.#opened];
     const bytes = Buffer.alloc(count * SECTOR, 0xdd);
-    await opened.opener.read(first * SECTOR, bytes);
+    await opened.handle.read(first * SECTOR, bytes);
     if (opened === this.#opened) check(bytes);
   }
 
   async flush() {
     const [covered, opened] = [this.contents.beginFlush(), this.#opened];
     try {
-      await opened.opener.flush();
+      await opened.handle.flush();
       if (opened === this.#opened) covered();
     } catch (error) {
       if (this.node.mayLoseWrites) this.contents.doubt('acknowledged');

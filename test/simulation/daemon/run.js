@@ -97,7 +97,7 @@ class Run {
     const opened = !life.isStopping && life.stack.mapper.open('extra');
     if (!opened) return;
     await life.until(
-      opened.opener.write(0, this.random.bytes(4096)).catch((error) => assert(error instanceof StackError)),
+      opened.handle.write(0, this.random.bytes(4096)).catch((error) => assert(error instanceof StackError)),
     );
     if (!life.isOver) opened.close();
   }

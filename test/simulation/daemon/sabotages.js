@@ -8,7 +8,7 @@ import { SavedTables } from '../../../dist/control/state/saved-tables.js';
 import { StackError } from '../../../dist/core/runtime/errors.js';
 import { Gate } from '../../../dist/core/mapper/devices/gate.js';
 import { Mapper } from '../../../dist/core/mapper/mapper.js';
-import { Opener } from '../../../dist/core/mapper/devices/opener.js';
+import { ClientHandle } from '../../../dist/core/mapper/devices/client-handle.js';
 import { Stamp } from '../../../dist/core/formats/ownership/stamp.js';
 import { Exceptions } from '../../../dist/core/targets/snapshot/exceptions.js';
 import { PoolStore } from '../../../dist/core/targets/thin/pool-store.js';
@@ -134,7 +134,7 @@ export const SABOTAGES = {
     seed: 45,
     symptom: WRONG_BYTES,
     events: ['outage'],
-    patch: [Opener, 'flush', (opener) => opener.device.flush()],
+    patch: [ClientHandle, 'flush', (handle) => handle.lower.flush()],
   },
   'a device that is tried only once': {
     seed: 21,

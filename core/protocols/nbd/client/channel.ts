@@ -34,7 +34,7 @@ export class NbdChannel {
   private readonly pending = new Map<number, PendingRequest>();
   private readonly silent = deferred();
   /** Later than `silent` after a hang-up, which a server may do before its workers have ended. */
-  private readonly settled = deferred();
+  private readonly settled = deferred<void | 'unproven'>();
   private nextCookie = 1;
   private lostBecause: string | undefined;
   private hangingUp: Promise<void> | undefined;
@@ -122,10 +122,11 @@ export class NbdChannel {
   }
 
   private onClosed(reason: Error): void {
-    const grace = this.hasWrites ? sleepWhileInUse(this.options, this.options.timeoutMs()) : Promise.resolve();
+    const { hasWrites } = this;
+    const grace = hasWrites ? sleepWhileInUse(this.options, this.options.timeoutMs()) : Promise.resolve();
     this.failAll(reason.message);
     this.pending.clear();
-    void grace.then(this.settled.resolve);
+    void grace.then(() => this.settled.resolve(hasWrites ? 'unproven' : undefined));
     // After garbage it is we who hang up, so the server is still working.
     if (codeOf(reason) === 'EPROTO') void grace.then(this.silent.resolve);
     else this.silent.resolve();

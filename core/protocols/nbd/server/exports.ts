@@ -1,4 +1,6 @@
 import type { BlockDevice, BlockIo } from '../../../block/block-device.js';
+import type { Handle } from '../../../block/handle.js';
+import type { Peer } from '../../../runtime/peer.js';
 
 /** What the context `qemu:dirty-bitmap:NAME` serves. */
 export interface DirtyBitmaps {
@@ -11,8 +13,8 @@ export interface DirtyBitmaps {
 
 export interface OpenExport {
   readonly device: BlockDevice;
-  /** Takes this client's requests in the device's place. With it, `close` does not wait for them to end. */
-  readonly opener?: BlockIo;
+  /** Takes this client's requests. */
+  readonly handle: Handle;
   readonly bitmaps?: DirtyBitmaps;
   /** Why no client may use it now. */
   readonly refusal?: string | undefined;
@@ -20,6 +22,7 @@ export interface OpenExport {
   readonly description?: string;
   /** Refuses writes even if the device takes them. It may change while a client is connected. */
   readonly readOnly?: boolean;
+  /** Its requests may still be under way. */
   close(): void;
 }
 
@@ -28,5 +31,5 @@ export interface Exports {
   /** Runs before each client's handshake. */
   refresh?(): Promise<void>;
   names(): string[];
-  open(name: string): OpenExport | undefined;
+  open(name: string, peer?: Peer): OpenExport | undefined;
 }

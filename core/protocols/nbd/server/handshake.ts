@@ -197,7 +197,7 @@ export class ServerHandshake {
   }
 
   private open(name: string): OpenExport {
-    const opened = this.exports.open(name);
+    const opened = this.exports.open(name, this.wire.peer);
     if (opened && !opened.refusal) return opened;
     opened?.close();
     if (opened) throw new Refusal(OptionReply.POLICY, opened.refusal!);

@@ -1,3 +1,4 @@
+import type { Handle } from '../../../block/handle.js';
 import * as nbd from '../codec/protocol.js';
 import { type BlockDevice, type BlockIo, MiB, SECTOR } from '../../../block/block-device.js';
 import { deferred } from '../../../runtime/async.js';
@@ -39,7 +40,7 @@ interface Request {
 /** Serves the requests of one connection, many at a time. */
 export class Session {
   private readonly device: BlockDevice;
-  private readonly io: BlockIo;
+  private readonly io: Handle;
   private hangUpPoll: NodeJS.Timeout | undefined;
   private readonly header = Buffer.alloc(nbd.REQUEST_BYTES);
   private readonly ended = deferred<Error | undefined>();
@@ -53,7 +54,7 @@ export class Session {
     private readonly agreement: Agreement,
   ) {
     this.device = agreement.opened.device;
-    this.io = agreement.opened.opener ?? this.device;
+    this.io = agreement.opened.handle;
   }
 
   /** Resolves once the client is done, with the client's breach of the protocol if that is what ended it. */
@@ -89,7 +90,7 @@ export class Session {
   private stopReading(violation?: string): void {
     this.state = 'ending';
     if (violation) this.violation = new StackError('EPROTO', violation);
-    if (this.requestsInFlight > 0 && !(this.wire.closed && this.agreement.opened.opener)) return;
+    if (this.requestsInFlight > 0 && !this.wire.closed) return;
     clearInterval(this.hangUpPoll);
     this.ended.resolve(this.violation);
   }
@@ -112,8 +113,9 @@ export class Session {
         return this.stopReading(`a request of ${request.length} bytes is over 32 MiB`);
       request.payload = takeBuffer(request.length);
     }
-    if (request.command === Command.WRITE) this.wire.expect(request.payload!, () => this.start(request));
-    else this.start(request);
+    if (request.command !== Command.WRITE) return this.start(request);
+    allowKeeping(request.payload!);
+    this.wire.expect(request.payload!, () => this.start(request));
   };
 
   private start(request: Request): void {
@@ -145,8 +147,9 @@ export class Session {
         this.wire.send(this.dataHeader(request));
         return this.wire.send(request.payload!, finish);
       }
-      if (length > 0) await this.change(request);
-      if (command === Command.FLUSH || flags & CommandFlag.FUA) await this.io.flush();
+      if (command === Command.FLUSH) await this.io.flush();
+      else if (length > 0 && flags & CommandFlag.FUA) await this.io.durably(() => this.change(request));
+      else if (length > 0) await this.change(request);
       const needsChunk = command === Command.READ && this.agreement.structuredReplies;
       this.wire.send(needsChunk ? chunk(request, Chunk.NONE) : simpleReply(request, 0), finish);
     } catch (error) {
@@ -157,7 +160,6 @@ export class Session {
   private change({ command, offset, length, flags, payload }: Request): Promise<void> {
     if (command === Command.TRIM) return this.io.discard(offset, length);
     if (command === Command.WRITE_ZEROES) return this.io.writeZeroes(offset, length, !(flags & CommandFlag.NO_HOLE));
-    allowKeeping(payload!);
     return this.io.write(offset, payload!);
   }
 

@@ -20,6 +20,7 @@ function readRange(word: string, slots: number): [number, number] {
 }
 
 class Cache extends SessionTarget<CacheSession> implements Target {
+  readonly refusesDiscard = false;
   private readonly remembered: Remembered<Settings>;
 
   constructor(

@@ -56,7 +56,7 @@ export class WritecacheLine {
     if (context.length % this.block !== 0)
       throw invalid(`the length must be a multiple of ${this.block / SECTOR} sectors`);
     this.origin = await context.open(this.names[0], context.length);
-    this.fast = await context.open(this.names[1], this.start + SECTOR, 'metadata');
+    this.fast = await context.open(this.names[1], this.start + SECTOR, 'metadata', this.start);
     requireDistinct([this.origin, this.fast]);
     if ([this.origin, this.fast].some(({ device }) => device.traits.sectorSize > this.block))
       throw invalid('the block size is smaller than the sectors of a device');

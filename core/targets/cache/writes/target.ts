@@ -11,6 +11,7 @@ import { WritecacheLine } from './table-line.js';
 
 /** A write that covers part of a block goes to wherever that block is, so no request needs to be aligned. */
 class Writecache extends SessionTarget<WritecacheSession> implements Target {
+  readonly refusesDiscard = false;
   private readonly remembered: Remembered<Settings>;
   private readonly statistics = newStatistics();
 

@@ -33,7 +33,7 @@ export async function readMirrorLine(args: Arguments, context: TargetContext): P
   const legs: Placement[] = [];
   while (legWords.remaining > 0) {
     const [name, start] = [legWords.word('device'), legWords.integer('offset') * SECTOR];
-    legs.push({ lower: await context.openMember(name, start + length), start });
+    legs.push({ lower: await context.openMember(name, start + length, 'own', start), start });
   }
   const log =
     logName === undefined ? undefined : await context.openMember(logName, logBytes(length, region), 'metadata');

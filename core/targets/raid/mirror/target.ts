@@ -38,10 +38,6 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
     this.unsynced = new RegionSet(context.length, line.region);
   }
 
-  get refusesDiscard(): boolean {
-    return this.line.legs.some(({ lower }) => lower.device.traits.refusesDiscard);
-  }
-
   get obstacle(): string | undefined {
     return this.isHolding
       ? `${this.context.deviceName()} holds writes until its failed leg is back or replaced`

@@ -17,7 +17,7 @@ export function overlaps(one: Range, other: Range): boolean {
 }
 
 /** The part of `piece` inside `range`. It shares the piece's bytes. */
-export function clip(piece: Piece, range: Range): Piece {
+export function clip<Whole extends Piece>(piece: Whole, range: Range): Whole {
   const [start, end] = [Math.max(piece.start, range.start), Math.min(piece.end, range.end)];
   return { ...piece, start, end, data: piece.data?.subarray(start - piece.start, end - piece.start) };
 }
@@ -26,28 +26,28 @@ export function withOwnBytes(piece: Piece): Piece {
   return { ...piece, data: piece.data && Buffer.from(piece.data) };
 }
 
-const NONE: readonly Piece[] = [];
+const NONE: readonly never[] = [];
 
 /** Pieces that do not overlap, in order. A newer one replaces what it covers. */
-export class Overlay {
+export class Overlay<Part extends Piece = Piece> {
   bytes = 0;
-  private readonly pieces: Piece[] = [];
+  private readonly pieces: Part[] = [];
 
   get isEmpty(): boolean {
     return this.pieces.length === 0;
   }
 
-  first(count: number): Piece[] {
+  first(count: number): Part[] {
     return this.pieces.slice(0, count);
   }
 
-  within(range: Range): readonly Piece[] {
+  within(range: Range): readonly Part[] {
     const [from, to] = this.span(range);
     return from === to ? NONE : this.pieces.slice(from, to).map((piece) => clip(piece, range));
   }
 
   /** A discard may do nothing, and must not then bring back what a write had replaced. So where it covers a write, it stands for zeros. */
-  put(piece: Piece): void {
+  put(piece: Part): void {
     const kept = piece.content === 'unknown' ? this.within(piece).filter(({ content }) => content !== 'unknown') : NONE;
     this.replace(piece, [piece]);
     for (const older of kept) this.replace(older, [{ ...older, content: 'holes', data: undefined }]);
@@ -57,7 +57,7 @@ export class Overlay {
     this.replace(range, []);
   }
 
-  private replace(range: Range, replacement: Piece[]): void {
+  private replace(range: Range, replacement: Part[]): void {
     const [from, to] = this.span(range);
     if (from < to) {
       const [first, last] = [this.pieces[from]!, this.pieces[to - 1]!];

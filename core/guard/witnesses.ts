@@ -1,6 +1,6 @@
 import { crc32c } from '@node-rs/crc32';
-import { isZero, SECTOR } from '../../block/block-device.js';
-import type { Piece, Range } from './overlay.js';
+import { isZero, SECTOR } from '../block/block-device.js';
+import type { Piece, Range } from '../block/overlay.js';
 
 const MAX_WITNESSES = 8;
 const MAX_NEW_PER_FLUSH = 2;

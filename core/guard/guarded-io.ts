@@ -1,0 +1,35 @@
+import type { BlockIo, Extent, WriteKind } from '../block/block-device.js';
+import type { Route } from './route.js';
+import type { WriteGuard } from './write-guard.js';
+
+/** A disk as seen down one route. */
+export class GuardedIo implements BlockIo {
+  constructor(
+    readonly guard: WriteGuard,
+    private readonly route: Route,
+  ) {}
+
+  read(offset: number, into: Buffer): Promise<void> {
+    return this.guard.read(this.route, offset, into);
+  }
+
+  write(offset: number, data: Buffer, kind?: WriteKind): Promise<void> {
+    return this.guard.write(this.route, offset, data, kind);
+  }
+
+  writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
+    return this.guard.changeRange(this.route, offset, offset + length, mayUnmap ? 'holes' : 'zeros');
+  }
+
+  discard(offset: number, length: number): Promise<void> {
+    return this.guard.changeRange(this.route, offset, offset + length, 'unknown');
+  }
+
+  flush(): Promise<void> {
+    return this.guard.settler.flush(this.route);
+  }
+
+  extents(offset: number, length: number): Promise<Extent[]> {
+    return this.guard.extents(this.route, offset, length);
+  }
+}

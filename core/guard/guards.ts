@@ -1,0 +1,59 @@
+import type { Range } from '../block/overlay.js';
+import { type GuardHost, WriteGuard } from './write-guard.js';
+
+export interface GuardsHost extends Omit<GuardHost, 'ownerOf'> {
+  ownerOf(names: readonly string[], range: Range): object | undefined;
+}
+
+/** A use of a guard, under some of its disk's names. */
+export interface GuardShare {
+  readonly guard: WriteGuard;
+  release(): void;
+}
+
+/** One write guard for each disk. A disk has several names, and whoever brings one that is known gets that disk's guard. */
+export class Guards {
+  private readonly shares = new Map<WriteGuard, Set<readonly string[]>>();
+  private readonly byName = new Map<string, { guard: WriteGuard; users: number }>();
+
+  constructor(readonly host: GuardsHost) {}
+
+  named(name: string): WriteGuard | undefined {
+    return this.byName.get(name)?.guard;
+  }
+
+  /** With `kept`, the names are that guard's from now on, unless they are another's. */
+  share(names: readonly string[], kept?: WriteGuard): GuardShare {
+    const known = kept && this.shares.has(kept) ? kept : names.map((name) => this.named(name)).find(Boolean);
+    const guard = known ?? this.create(names);
+    const own = names.filter((name) => (this.named(name) ?? guard) === guard);
+    const shares = this.shares.get(guard)!.add(own);
+    for (const name of own) this.byName.set(name, { guard, users: (this.byName.get(name)?.users ?? 0) + 1 });
+    guard.inherit(own, this.namesOf(guard));
+    const release = (): void => {
+      if (!shares.delete(own)) return;
+      for (const name of own) if (--this.byName.get(name)!.users === 0) this.byName.delete(name);
+      if (shares.size > 0) return guard.inherit([], this.namesOf(guard));
+      this.shares.delete(guard);
+      guard.close();
+    };
+    return { guard, release };
+  }
+
+  /** A lease is watched only while its range has an owner. */
+  forgetUnownedLeases(): void {
+    for (const guard of this.shares.keys()) guard.leases.forget((range) => !guard.host.ownerOf(range));
+  }
+
+  private namesOf(guard: WriteGuard): string[] {
+    return [...new Set([...this.shares.get(guard)!].flat())];
+  }
+
+  private create(names: readonly string[]): WriteGuard {
+    const { host } = this;
+    const ownerOf = (range: Range): object | undefined => host.ownerOf(guard.ring.label.names, range);
+    const guard: WriteGuard = new WriteGuard({ ...host, ownerOf }, names);
+    this.shares.set(guard, new Set());
+    return guard;
+  }
+}

@@ -1,0 +1,139 @@
+import type { PathDevice } from '../block/block-device.js';
+import { clip, type Piece } from '../block/overlay.js';
+import { allFinished } from '../runtime/async.js';
+import { codeOf, isDiskRefusal } from '../runtime/errors.js';
+import { compare } from './debts.js';
+import { MAX_RECORD_BYTES, State } from './ring/index.js';
+import type { Route } from './route.js';
+import type { Debt } from './unflushed.js';
+import type { WriteGuard } from './write-guard.js';
+
+const AT_ONCE = 32;
+
+async function forEach<T>(items: readonly T[], work: (item: T) => Promise<void>): Promise<void> {
+  for (let first = 0; first < items.length; first += AT_ONCE)
+    await allFinished(items.slice(first, first + AT_ONCE).map(work));
+}
+
+/** Writes remembered content again, where the range is still ours. */
+export class Repairs {
+  private reviews = 0;
+
+  constructor(private readonly guard: WriteGuard) {}
+
+  get isReviewing(): boolean {
+    return this.reviews > 0;
+  }
+
+  /** Resolves once nothing is owed. */
+  async repay(route: Route): Promise<void> {
+    const { debts, order } = this.guard;
+    while (!debts.owed.isEmpty) {
+      await this.lookFirst(route);
+      await forEach(debts.owed.first(AT_ONCE), (range) =>
+        order.hold(range.start, range.end, async () => {
+          for (const debt of debts.owed.within(range)) await this.rewrite(route, debt);
+        }),
+      );
+    }
+  }
+
+  /**
+   * Decides about each debt that may not be sent blindly. It is sent over bytes that we wrote before. It is sent over zeros
+   * too, unless anything suggests another writer. Otherwise it is given up, unless its owner's lease has held.
+   */
+  async lookFirst(route: Route): Promise<void> {
+    const { guard } = this;
+    const { debts } = guard;
+    while (!debts.unseen.isEmpty) {
+      const wanted = debts.toLookAt();
+      const gaps = debts.changes;
+      const found = { older: [] as Debt[], zeros: [] as Debt[], other: [] as Debt[] };
+      await forEach(wanted, (range) =>
+        guard.order.hold(range.start, range.end, async () => {
+          for (const debt of debts.unseen.within(range)) await this.lookAt(route, debt, found);
+        }),
+      );
+      // What a newer write has covered meanwhile is no longer in question.
+      const stillOwed = (some: Debt[]): Debt[] => some.flatMap((debt) => debts.unseen.within(debt));
+      if (debts.changes !== gaps) continue;
+      const lost = stillOwed(found.other);
+      const overZeros = stillOwed(found.zeros);
+      for (const debt of lost.length > 0 ? found.older : [...found.older, ...overZeros]) debts.unseen.erase(debt);
+      guard.giveUp(lost.length > 0 ? [...lost, ...overZeros] : []);
+    }
+  }
+
+  /** Puts right what late writes have overwritten. Resolves with what to call once that is durable. */
+  async review(route: Route): Promise<() => void> {
+    const { guard } = this;
+    const { doubts } = guard;
+    const { pieces, end } = doubts.beginReview();
+    this.reviews++;
+    try {
+      await forEach(pieces, (range) =>
+        guard.order.hold(range.start, range.end, async () => {
+          for (const piece of doubts.shielded.within(range)) await this.repair(route, piece);
+        }),
+      );
+    } catch (error) {
+      doubts.needsReview = true;
+      throw error;
+    } finally {
+      this.reviews--;
+    }
+    return end;
+  }
+
+  private async lookAt(route: Route, debt: Debt, found: Record<'older' | 'zeros' | 'other', Debt[]>): Promise<void> {
+    const { guard } = this;
+    const seen = await guard.look(route, debt).catch(unlessUnreadable);
+    const mayBeSent = !debt.isOrphan;
+    if (!seen) return void found[mayBeSent ? 'older' : 'other'].push(debt);
+    const older = [...guard.unflushed.versionsOf(debt), ...guard.doubts.lateIn(debt)];
+    const isLeased = mayBeSent && !debt.isInherited && guard.isLeased(debt);
+    for (const [part, finding] of compare(debt, seen.found, older)) {
+      if (finding === 'present') this.keep(part, seen.device);
+      else if (isLeased) found.older.push(part);
+      // After a restart nothing says that a blank disk is the one that was written.
+      else found[!mayBeSent || (debt.isInherited && finding === 'zeros') ? 'other' : finding].push(part);
+    }
+  }
+
+  /** It is there, but perhaps only in a cache. */
+  private keep(debt: Debt, device: PathDevice): void {
+    const { guard } = this;
+    for (const part of guard.debts.unseen.within(debt))
+      guard.acknowledge(part, guard.ring.append(part, State.IN_FLIGHT, 0), device);
+  }
+
+  private async rewrite(route: Route, debt: Debt): Promise<void> {
+    const { owed, unseen } = this.guard.debts;
+    const isCleared = (): boolean => unseen.within(debt).length === 0 && owed.within(debt).length > 0;
+    const part = debt.data ? clip(debt, { start: debt.start, end: debt.start + MAX_RECORD_BYTES }) : debt;
+    const kind = this.guard.leases.has(part.start) ? 'lease' : undefined;
+    await this.guard.put(route, part, part.data && kind, isCleared).catch((error: unknown) => {
+      // A discard is only a hint, so one that is refused this time must not keep every flush from succeeding.
+      if (debt.content !== 'unknown' || !isDiskRefusal(error)) throw error;
+      owed.erase(debt);
+    });
+  }
+
+  private async repair(route: Route, piece: Piece): Promise<void> {
+    const { guard } = this;
+    for (let isDone = false; !isDone; ) {
+      const { gaps } = guard.settler;
+      const seen = await guard.look(route, piece).catch(unlessUnreadable);
+      const isCurrent = (): boolean => guard.settler.gaps === gaps && guard.doubts.shielded.within(piece).length > 0;
+      for (const part of seen ? guard.doubts.overwritten(piece, seen.found) : [])
+        await guard.put(route, part, part.data && guard.leases.has(part.start) ? 'lease' : undefined, isCurrent);
+      isDone = guard.settler.gaps === gaps;
+    }
+  }
+}
+
+/** A bad sector holds nobody's data. */
+function unlessUnreadable(error: unknown): undefined {
+  if (codeOf(error) !== 'ENODATA') throw error;
+  return undefined;
+}

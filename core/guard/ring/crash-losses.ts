@@ -1,0 +1,114 @@
+import type { Peer } from '../../runtime/peer.js';
+import type { RingStore } from './store.js';
+
+/** The name under which a loss concerns every device. */
+const EVERYTHING = '*';
+/** Longer than a client that reconnects would wait. */
+const RECONNECT_MS = 300_000;
+const MAX_ADDRESSES = 256;
+const MAX_LOSSES = 1024;
+const MAX_TOLD = 1024;
+
+/** Who may have written. */
+interface Writers {
+  /** No process that began later has. */
+  latestStart: number;
+  /** Of the clients whose process is not known. */
+  addresses: string[];
+}
+
+interface Loss extends Writers {
+  name: string;
+  foundAt: number;
+  told: string[];
+}
+
+interface Saved {
+  writers: Writers;
+  losses: Loss[];
+  /** The devices with a loss that a client has yet to hear of. */
+  unheard: string[];
+}
+
+/**
+ * The losses that a client which reconnects must hear of. Each process that may have made such a write hears once, and
+ * none that began later. Where only an address is known, so does each connection from there in the first minutes.
+ */
+export class CrashLosses {
+  private readonly saved: Saved;
+
+  /** Processes that began up to `startedAt` are older than this one. */
+  constructor(
+    private readonly store: RingStore,
+    startedAt: number,
+  ) {
+    const text = store.found.notes.get('losses');
+    const nothing = { writers: { latestStart: -1, addresses: [] }, losses: [], unheard: [] };
+    this.saved = text ? (JSON.parse(text) as Saved) : nothing;
+    this.earlier = structuredClone(this.saved.writers);
+    for (const name of this.saved.unheard.splice(0)) this.add(name, this.earlier);
+    if (store.hasGaps) this.add(EVERYTHING, { latestStart: startedAt, addresses: [EVERYTHING] });
+  }
+
+  /** The writers of the processes before this one. */
+  readonly earlier: Writers;
+
+  /** Call before a client's first write. */
+  noteWriter(peer: Peer): void {
+    const { writers } = this.saved;
+    if (isAmong(peer, writers)) return;
+    if ('startedAt' in peer) writers.latestStart = peer.startedAt;
+    else writers.addresses.push(writers.addresses.length < MAX_ADDRESSES ? peer.id : EVERYTHING);
+    this.save();
+  }
+
+  /** Writes to the device or disk of that name are gone. By default they may be those of any client so far. */
+  add(name: string, writers = this.saved.writers): void {
+    const { losses } = this.saved;
+    losses.push({ ...structuredClone(writers), name, foundAt: this.store.now(), told: [] });
+    if (losses.length > MAX_LOSSES) losses.splice(0, Infinity, { ...losses.at(-1)!, ...this.saved.writers, name: EVERYTHING });
+    this.save();
+  }
+
+  /** If this process ends while it is set, the next reports a loss. */
+  setUnheard(name: string, isUnheard: boolean): void {
+    const { saved } = this;
+    if (saved.unheard.includes(name) === isUnheard) return;
+    saved.unheard = isUnheard ? [...saved.unheard, name] : saved.unheard.filter((other) => other !== name);
+    this.save();
+  }
+
+  /**
+   * Whether the peer is now to hear of a loss on `device`. `namesUnder` gives its name and those of all that it maps to.
+   * `heard` belongs to the connection.
+   */
+  tell(peer: Peer, device: string, namesUnder: () => Set<string>, heard: WeakSet<object>): boolean {
+    const key = `${peer.id} ${device}`;
+    const isNews = (loss: Loss): boolean => {
+      if (heard.has(loss) || !isAmong(peer, loss)) return false;
+      return !loss.told.includes(key) || (!('startedAt' in peer) && this.store.now() < loss.foundAt + RECONNECT_MS);
+    };
+    const candidates = this.saved.losses.filter(isNews);
+    if (candidates.length === 0) return false;
+    const names = namesUnder().add(EVERYTHING);
+    const news = candidates.filter(({ name }) => names.has(name));
+    for (const loss of news) {
+      heard.add(loss);
+      loss.told = [...loss.told.filter((other) => other !== key).slice(-MAX_TOLD), key];
+    }
+    if (news.length > 0) this.save();
+    return news.length > 0;
+  }
+
+  get isEmpty(): boolean {
+    return this.saved.losses.length + this.saved.unheard.length === 0;
+  }
+
+  private save(): void {
+    this.store.note('losses', JSON.stringify(this.saved));
+  }
+}
+
+function isAmong(peer: Peer, { latestStart, addresses }: Writers): boolean {
+  return 'startedAt' in peer ? peer.startedAt <= latestStart : addresses.includes(peer.id) || addresses.includes(EVERYTHING);
+}

@@ -1,0 +1,87 @@
+import type { Piece } from '../../block/overlay.js';
+import { HEADER_BYTES, roomFor, type SavedPiece, type Slab, State } from './slab.js';
+import type { SlabPool } from './slab-pool.js';
+
+/** Whose ring it is. */
+export interface Label {
+  /** Any of them finds it again. */
+  names: readonly string[];
+  /** What its writes were made for. */
+  layout?: string;
+}
+
+/** One record. Whoever appended it releases it. */
+export class RingEntry {
+  constructor(
+    readonly slab: Slab,
+    readonly at: number,
+  ) {}
+
+  /** Its bytes are valid until the release. */
+  get piece(): SavedPiece {
+    return this.slab.pieceAt(this.at);
+  }
+
+  mark(state: State, order?: number): void {
+    this.slab.mark(this.at, state, order);
+  }
+}
+
+/** The writes of one device or disk that the next daemon must know of. */
+export class Ring {
+  /** Set for plain text from above `crypt`, which no file may hold. */
+  isPrivate = false;
+  readonly slabs = new Set<Slab>();
+  private current: Slab | undefined;
+  private isLabelled = false;
+
+  constructor(
+    readonly id: number,
+    public label: Label,
+    private readonly pool: SlabPool,
+    private readonly saveLabel: (label: Label | undefined) => boolean,
+  ) {}
+
+  /** It copies the piece, of at most `MAX_RECORD_BYTES`. If the entry's slab is not kept, a kill would lose it. */
+  append(piece: Piece, state: State, order: number): RingEntry {
+    const bytes = roomFor(piece.data?.length ?? 0);
+    let slab = this.current;
+    if (!slab || slab.room < bytes || (slab.isKept && this.isPrivate)) slab = this.grow(bytes);
+    return new RingEntry(slab, slab.append(piece, state, order));
+  }
+
+  release(entry: RingEntry): void {
+    const { slab } = entry;
+    entry.mark(State.VOID);
+    if (--slab.live > 0) return;
+    if (slab === this.current) this.current = undefined;
+    this.slabs.delete(slab);
+    this.pool.giveBack(slab);
+  }
+
+  relabel(label: Label): void {
+    this.label = label;
+    if (this.isLabelled) this.saveLabel(label);
+  }
+
+  /** No entry may be used afterwards. */
+  remove(): void {
+    if (this.isLabelled) this.saveLabel(undefined);
+    for (const slab of this.slabs) {
+      slab.live = 0;
+      this.pool.giveBack(slab);
+    }
+    this.slabs.clear();
+    this.current = undefined;
+    this.isLabelled = false;
+  }
+
+  private grow(bytes: number): Slab {
+    if (!this.isPrivate) this.isLabelled ||= this.saveLabel(this.label);
+    const wanted = Math.max(HEADER_BYTES + bytes, 2 * (this.current?.size ?? 0));
+    const slab = this.pool.take(wanted, this.isPrivate || !this.isLabelled);
+    slab.emptyFor(this.id);
+    this.slabs.add(slab);
+    return (this.current = slab);
+  }
+}

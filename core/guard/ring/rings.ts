@@ -1,0 +1,85 @@
+import type { Environment } from '../../runtime/environment.js';
+import { CrashLosses } from './crash-losses.js';
+import { type Label, Ring } from './ring.js';
+import { type SavedPiece, Slab } from './slab.js';
+import { SlabPool } from './slab-pool.js';
+import { MemoryStore, type RingStore } from './store.js';
+
+const LABEL = /^ring-(\d+)$/;
+
+/** A ring whose user has gone. */
+export interface Leftover {
+  readonly label: Label;
+  /** Set if it was left by an earlier process. */
+  readonly isInherited: boolean;
+  /** By their `order`. Their bytes are valid until `remove`. */
+  pieces(): SavedPiece[];
+  remove(): void;
+}
+
+/** All rings of one process, and those that were left to it. */
+export class Rings {
+  readonly losses: CrashLosses;
+  private readonly pool: SlabPool;
+  private readonly leftovers = new Set<Leftover>();
+  private lastId = 0;
+
+  constructor(
+    environment: Environment,
+    readonly store: RingStore = new MemoryStore(() => environment.clock.now()),
+    startedAt = Number.MAX_SAFE_INTEGER,
+  ) {
+    this.pool = new SlabPool(store, environment);
+    this.losses = new CrashLosses(store, startedAt);
+    const slabs = new Set(store.found.segments.map((segment) => new Slab(segment, true)));
+    for (const [name, text] of store.found.notes) {
+      const id = Number(LABEL.exec(name)?.[1] ?? 0);
+      if (id === 0) continue;
+      const own = [...slabs].filter(({ ring }) => ring === id);
+      for (const slab of own) slabs.delete(slab);
+      this.lastId = Math.max(this.lastId, id);
+      this.addLeftover(id, JSON.parse(text) as Label, own, true);
+    }
+    for (const { segment } of slabs) store.remove(segment);
+  }
+
+  /** Whether the next process needs nothing. Call once every ring is removed or left. */
+  get isEmpty(): boolean {
+    return this.leftovers.size === 0 && this.losses.isEmpty;
+  }
+
+  create(label: Label): Ring {
+    const id = ++this.lastId;
+    return new Ring(id, label, this.pool, (saved) => this.store.note(`ring-${id}`, saved && JSON.stringify(saved)));
+  }
+
+  /** Keeps the ring for whoever next has one of its names. */
+  leave(ring: Ring): void {
+    for (const slab of ring.slabs) this.pool.disown(slab);
+    this.addLeftover(ring.id, ring.label, [...ring.slabs], false);
+  }
+
+  /** Oldest first. */
+  leftFor(names: readonly string[]): Leftover[] {
+    return [...this.leftovers].filter(({ label }) => label.names.some((name) => names.includes(name)));
+  }
+
+  close(): void {
+    this.pool.trim();
+  }
+
+  private addLeftover(id: number, label: Label, slabs: Slab[], isInherited: boolean): void {
+    const leftover: Leftover = {
+      label,
+      isInherited,
+      pieces: () => slabs.flatMap((slab) => [...slab.pieces()]).sort((one, other) => one.order - other.order),
+      remove: () => {
+        if (!this.leftovers.delete(leftover)) return;
+        this.store.note(`ring-${id}`, undefined);
+        for (const { segment } of slabs) this.store.remove(segment);
+      },
+    };
+    this.leftovers.add(leftover);
+    if (slabs.every((slab) => slab.pieces().next().done)) leftover.remove();
+  }
+}

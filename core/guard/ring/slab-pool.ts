@@ -1,0 +1,69 @@
+import type { Environment, Timer } from '../../runtime/environment.js';
+import { KiB, MiB } from '../../runtime/units.js';
+import { Slab } from './slab.js';
+import type { RingStore } from './store.js';
+
+/** A longer write is recorded in parts. */
+export const MAX_RECORD_BYTES = 4 * MiB;
+/** Each has room for the headers too, so that large writes fill it. */
+const SIZES = [64 * KiB, 256 * KiB, MiB, MAX_RECORD_BYTES].map((bytes) => bytes + 8 * KiB);
+const MAX_KEPT_BYTES = 512 * MiB;
+const IDLE_MS = 10_000;
+
+/** The segments of all rings. They are used again, because fresh pages cost more than the copy into them. */
+export class SlabPool {
+  private readonly idle = new Map<number, Slab[]>(SIZES.map((size) => [size, []]));
+  private keptBytes = 0;
+  private trimming: Timer | undefined;
+  private hasWarned = false;
+
+  constructor(
+    private readonly store: RingStore,
+    private readonly environment: Environment,
+  ) {}
+
+  /** If the store has no room, or with `isPrivate`, it gives ordinary memory. */
+  take(leastBytes: number, isPrivate: boolean): Slab {
+    const size = SIZES.find((bytes) => bytes >= leastBytes) ?? SIZES.at(-1)!;
+    const kept = isPrivate ? undefined : (this.idle.get(size)!.pop() ?? this.create(size));
+    return kept ?? new Slab({ bytes: Buffer.allocUnsafeSlow(size) }, false);
+  }
+
+  giveBack(slab: Slab): void {
+    if (!slab.isKept) return;
+    slab.emptyFor(0);
+    this.idle.get(slab.size)!.push(slab);
+    this.trimming ??= this.environment.clock.after(IDLE_MS, () => this.trim());
+    this.trimming.unref?.();
+  }
+
+  /** For a slab that has become a leftover. */
+  disown(slab: Slab): void {
+    if (slab.isKept) this.keptBytes -= slab.size;
+  }
+
+  trim(): void {
+    this.trimming?.cancel();
+    this.trimming = undefined;
+    for (const slabs of this.idle.values()) {
+      for (const slab of slabs.splice(0)) {
+        this.disown(slab);
+        this.store.remove(slab.segment);
+      }
+    }
+  }
+
+  private create(size: number): Slab | undefined {
+    const attempt = (): Slab['segment'] | undefined =>
+      this.keptBytes + size <= MAX_KEPT_BYTES ? this.store.create(size) : undefined;
+    const segment = attempt() ?? (this.trim(), attempt());
+    if (segment) {
+      this.keptBytes += size;
+      return new Slab(segment, true);
+    }
+    if (!this.hasWarned)
+      this.environment.log.warn('the crash ring has no room, so writes wait for a flush; make /dev/shm larger');
+    this.hasWarned = true;
+    return undefined;
+  }
+}

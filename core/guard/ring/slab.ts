@@ -1,0 +1,119 @@
+// The layout of a segment: a header, and records one after another. Only the same host reads it, so it has that byte order.
+import type { Piece } from '../../block/overlay.js';
+import type { Segment } from './store.js';
+
+/** Of the segment's header, and of each record's. */
+export const HEADER_BYTES = 64;
+/** Counted in doubles. */
+const Head = { RING: 0, USED: 1 } as const;
+const Field = { STATE: 0, ORDER: 1, START: 2, END: 3, CONTENT: 4, BYTES: 5 } as const;
+const CONTENTS: readonly Piece['content'][] = ['data', 'zeros', 'holes', 'unknown'];
+
+/** What a record says about its piece. */
+export const State = {
+  VOID: 0,
+  /** It has been sent, and not answered. */
+  IN_FLIGHT: 1,
+  /** It was acknowledged, and not flushed. `order` gives the order of that. */
+  UNFLUSHED: 2,
+  /** It is durable, or its writer answers for it. */
+  PAST: 3,
+  /** It may land late. `order` is the time until which that is watched for. */
+  IN_DOUBT: 4,
+  /** It is the newest content of a range in doubt. */
+  SHIELDED: 5,
+} as const;
+export type State = (typeof State)[keyof typeof State];
+
+export interface SavedPiece extends Piece {
+  readonly state: State;
+  readonly order: number;
+}
+
+export function roomFor(dataBytes: number): number {
+  return HEADER_BYTES + Math.ceil(dataBytes / HEADER_BYTES) * HEADER_BYTES;
+}
+
+/** A segment in use. A record counts once the header covers it, so a kill never leaves half of one. */
+export class Slab {
+  /** How many of its records are not void. */
+  live = 0;
+  private readonly fields: Float64Array;
+  private used = HEADER_BYTES;
+
+  constructor(
+    readonly segment: Segment,
+    /** False for ordinary memory, which a kill loses. */
+    readonly isKept: boolean,
+  ) {
+    const { buffer, byteOffset, length } = segment.bytes;
+    this.fields = new Float64Array(buffer, byteOffset, length / 8);
+  }
+
+  get size(): number {
+    return this.segment.bytes.length;
+  }
+
+  get room(): number {
+    return this.size - this.used;
+  }
+
+  /** 0 while it is free. */
+  get ring(): number {
+    return this.fields[Head.RING]!;
+  }
+
+  emptyFor(ring: number): void {
+    this.fields[Head.USED] = this.used = HEADER_BYTES;
+    this.fields[Head.RING] = ring;
+    this.segment.publish?.(0, HEADER_BYTES);
+  }
+
+  /** Returns where the record lies. */
+  append({ start, end, content, data }: Piece, state: State, order: number): number {
+    const { fields, segment, used: at } = this;
+    const base = at / 8;
+    fields[base + Field.STATE] = state;
+    fields[base + Field.ORDER] = order;
+    fields[base + Field.START] = start;
+    fields[base + Field.END] = end;
+    fields[base + Field.CONTENT] = CONTENTS.indexOf(content);
+    fields[base + Field.BYTES] = data?.length ?? 0;
+    if (data) segment.bytes.set(data, at + HEADER_BYTES);
+    this.used += roomFor(data?.length ?? 0);
+    segment.publish?.(at, this.used);
+    fields[Head.USED] = this.used;
+    segment.publish?.(0, HEADER_BYTES);
+    this.live++;
+    return at;
+  }
+
+  mark(at: number, state: State, order?: number): void {
+    if (order !== undefined) this.fields[at / 8 + Field.ORDER] = order;
+    this.fields[at / 8 + Field.STATE] = state;
+    this.segment.publish?.(at, at + HEADER_BYTES);
+  }
+
+  /** Its bytes are the slab's own. */
+  pieceAt(at: number): SavedPiece {
+    const field = (index: number): number => this.fields[at / 8 + index]!;
+    const content = CONTENTS[field(Field.CONTENT)]!;
+    const from = at + HEADER_BYTES;
+    return {
+      start: field(Field.START),
+      end: field(Field.END),
+      content,
+      data: content === 'data' ? this.segment.bytes.subarray(from, from + field(Field.BYTES)) : undefined,
+      state: field(Field.STATE) as State,
+      order: field(Field.ORDER),
+    };
+  }
+
+  *pieces(): Generator<SavedPiece> {
+    const used = Math.min(this.size, this.fields[Head.USED]!);
+    for (let at = HEADER_BYTES; at < used; at += roomFor(this.fields[at / 8 + Field.BYTES]!)) {
+      const piece = this.pieceAt(at);
+      if (piece.state !== State.VOID) yield piece;
+    }
+  }
+}

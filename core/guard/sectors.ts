@@ -1,0 +1,43 @@
+// Compares what a disk holds with what was written to it.
+import { isZero, MiB, SECTOR } from '../block/block-device.js';
+import { clip, type Piece, type Range } from '../block/overlay.js';
+
+/** Whether `sector`, which lies at byte `at`, is what the piece put there. A discard leaves one byte all over, if anything. */
+export function isFrom(piece: Piece, at: number, sector: Buffer): boolean {
+  if (at < piece.start || at >= piece.end) return false;
+  if (piece.data) return sector.compare(piece.data, at - piece.start, at - piece.start + SECTOR) === 0;
+  return piece.content === 'unknown' ? sector.compare(sector, 1, SECTOR, 0, SECTOR - 1) === 0 : isZero(sector);
+}
+
+export interface Run<Verdict> extends Range {
+  end: number;
+  verdict: Verdict;
+}
+
+/** Judges each sector of `found`, which begins at byte `start`, and joins neighbours that are judged alike. */
+export function runsOf<Verdict>(
+  start: number,
+  found: Buffer,
+  judge: (at: number, sector: Buffer) => Verdict,
+): Run<Verdict>[] {
+  const runs: Run<Verdict>[] = [];
+  for (let from = 0; from < found.length; from += SECTOR) {
+    const verdict = judge(start + from, found.subarray(from, from + SECTOR));
+    const last = runs.at(-1);
+    if (last?.verdict === verdict) last.end += SECTOR;
+    else runs.push({ start: start + from, end: start + from + SECTOR, verdict });
+  }
+  return runs;
+}
+
+/** Cuts a piece into parts that are small enough to read. */
+export function readableParts<Whole extends Piece>(piece: Whole): Whole[] {
+  const parts: Whole[] = [];
+  for (let start = piece.start; start < piece.end; start += MiB) parts.push(clip(piece, { start, end: start + MiB }));
+  return parts;
+}
+
+export function paint({ start, end, data }: Piece, offset: number, into: Buffer): void {
+  if (data) into.set(data, start - offset);
+  else into.fill(0, start - offset, end - offset);
+}

@@ -1,0 +1,227 @@
+import { MiB, type PathDevice } from '../block/block-device.js';
+import { Patience } from '../block/patience.js';
+import { allFinished, coalesced } from '../runtime/async.js';
+import type { Timer } from '../runtime/environment.js';
+import { codeOf, isDiskRefusal, LostWrites } from '../runtime/errors.js';
+import { GAP_MS } from './contact.js';
+import { Repairs } from './repairs.js';
+import type { Route } from './route.js';
+import type { WriteGuard } from './write-guard.js';
+
+/** It flushes by itself once the writes have paused, and at the latest after so many ticks. */
+const TICK_MS = 500;
+const MAX_TICKS = 10;
+const PAST_MS = 60_000;
+/** What is kept to be looked for, if nothing may be sent twice. */
+const WATCHED_BYTES = 32 * MiB;
+
+/** A path with writes that no flush has covered. It is watched for that long, even if a reload takes it out of its table. */
+interface DirtyPath {
+  /** The sequence of its last write, and of the last that is dealt with. */
+  last: number;
+  settled: number;
+  /** For a path that cannot say when it loses writes, only that it has. */
+  readonly lossCount: number;
+  readonly unwatch: (() => void) | undefined;
+}
+
+/** Brings a guard's acknowledged writes to the disk for good: at a flush, and by itself. */
+export class Settler {
+  /** Set while the ring lacks an acknowledged write, so that a kill would hide its loss. */
+  mustFlush = false;
+  gaps = 0;
+  /** The routes that take requests now. */
+  private readonly routes = new Set<Route>();
+  private readonly flushes = new WeakMap<Route, () => Promise<void>>();
+  private readonly dirty = new Map<PathDevice, DirtyPath>();
+  private readonly repairs: Repairs;
+  private flushedThrough = 0;
+  /** Writes up to this sequence came before a time in which another host may have written. */
+  private beforeGap = 0;
+  private timer: Timer | undefined;
+  private isTicking = false;
+  private background: { route: Route; work: Promise<void> } | undefined;
+  private wantsBackground = false;
+
+  constructor(private readonly guard: WriteGuard) {
+    this.repairs = new Repairs(guard);
+  }
+
+  get isFull(): boolean {
+    return this.guard.unflushed.bytes > this.windowBytes;
+  }
+
+  get isSettled(): boolean {
+    const { debts, doubts } = this.guard;
+    return this.dirty.size === 0 && debts.owed.isEmpty && !doubts.needsReview;
+  }
+
+  resume(route: Route): void {
+    this.routes.add(route);
+    if (!this.isSettled) this.inBackground();
+  }
+
+  async suspend(route: Route): Promise<void> {
+    this.routes.delete(route);
+    if (this.background?.route === route) await this.background.work;
+  }
+
+  stop(): void {
+    this.routes.clear();
+    this.timer?.cancel();
+    for (const device of this.dirty.keys()) this.markClean(device);
+  }
+
+  /** Call when a write has been acknowledged. `lossCount` is the path's, from before it was sent. */
+  written(device: PathDevice, lossCount: number, isUnrecorded: boolean): void {
+    const { sequence, unflushed, ring } = this.guard;
+    const path = this.dirty.get(device);
+    if (path) path.last = sequence;
+    else {
+      const unwatch = device.watchLoss?.(() => this.replay(device));
+      this.dirty.set(device, { last: sequence, settled: sequence - 1, lossCount, unwatch });
+    }
+    this.mustFlush ||= isUnrecorded && !ring.isPrivate;
+    if (unflushed.bytes > this.windowBytes / 2 && !this.background) this.inBackground();
+    if (!this.isTicking && unflushed.bytes > 0) this.tick(1);
+  }
+
+  /** The far side of `device` may have lost its cache. */
+  replay(device: PathDevice): void {
+    const { debts, unflushed, host } = this.guard;
+    const path = this.dirty.get(device);
+    if (!path) return;
+    this.markClean(device);
+    const owed = unflushed.writtenThrough(device, path.settled);
+    if (owed.length === 0) return;
+    const isOff = host.replayBytes() === 0;
+    debts.add(
+      isOff ? owed.map((debt) => ({ ...debt, isOrphan: true })) : owed,
+      path.settled < this.beforeGap || !device.watchLoss,
+    );
+    this.inBackground();
+  }
+
+  /** Another host may have written since our last answer. */
+  afterGap(): void {
+    this.gaps++;
+    this.beforeGap = this.guard.sequence;
+    this.guard.debts.distrust();
+  }
+
+  /** Returns whether anything was unflushed. */
+  forgetAll(): boolean {
+    const { unflushed, sequence } = this.guard;
+    const hadWrites = unflushed.bytes > 0;
+    for (const device of this.dirty.keys()) this.markClean(device);
+    unflushed.dropThrough(Infinity);
+    unflushed.forgetPast();
+    this.flushedThrough = sequence;
+    return hadWrites;
+  }
+
+  flush(route: Route): Promise<void> {
+    if (!this.flushes.has(route)) this.flushes.set(route, coalesced(() => this.flushAll(route)));
+    return this.flushes.get(route)!();
+  }
+
+  lookFirst(route: Route): Promise<void> {
+    return this.repairs.lookFirst(route);
+  }
+
+  inBackground(): void {
+    this.wantsBackground = true;
+    const route = [...this.routes].find(({ hasLivePath }) => hasLivePath);
+    if (this.background || !route) return;
+    this.wantsBackground = false;
+    const work = this.flush(route).then(
+      () => {
+        this.background = undefined;
+        if (this.wantsBackground) this.inBackground();
+      },
+      // Each client's own flush meets the same failure, and a path that returns brings another attempt.
+      () => (this.background = undefined),
+    );
+    this.background = { route, work };
+  }
+
+  private get windowBytes(): number {
+    return this.guard.host.replayBytes() || WATCHED_BYTES;
+  }
+
+  private async flushAll(route: Route): Promise<void> {
+    const { guard, repairs } = this;
+    const { debts, doubts } = guard;
+    for (const patience = new Patience(guard.host.clock); ; ) {
+      await repairs.repay(route);
+      // A disk that is out of reach and has nothing to flush may still be closed cleanly.
+      if (this.dirty.size === 0 && route.isStopping && !route.hasLivePath) return;
+      const endReview = doubts.needsReview || repairs.isReviewing ? await repairs.review(route) : undefined;
+      const covered = guard.sequence;
+      const { changes } = debts;
+      const devices = [...this.dirty.keys()];
+      if (devices.length === 0) await guard.send(route, 0, (device) => device.flush().catch(unlessReserved));
+      const taken: boolean[] = [];
+      await allFinished(devices.map(async (device) => taken.push(await this.flushPath(route, device, covered, patience))));
+      if (taken.includes(false) || debts.changes !== changes || !debts.owed.isEmpty) continue;
+      this.flushedThrough = Math.max(this.flushedThrough, covered);
+      this.mustFlush &&= covered < guard.sequence;
+      guard.unflushed.dropThrough(covered);
+      guard.witnesses.flushed(this.flushedThrough);
+      guard.leases.flushed(covered);
+      return endReview?.();
+    }
+  }
+
+  /** Resolves with whether the path took the flush. */
+  private async flushPath(route: Route, device: PathDevice, covered: number, patience: Patience): Promise<boolean> {
+    const path = this.dirty.get(device)!;
+    try {
+      await device.flush();
+      if (device.lossCount !== path.lossCount) throw new LostWrites();
+    } catch (error) {
+      // Whatever the cause, the cache may be gone: what it held must be written again before a flush can succeed.
+      this.replay(device);
+      if (isDiskRefusal(error)) throw error;
+      if (!(error instanceof LostWrites)) await route.holdOrFail(device, error, patience);
+      return false;
+    }
+    path.settled = Math.max(path.settled, covered);
+    if (path.last <= covered && this.dirty.get(device) === path) this.markClean(device);
+    return true;
+  }
+
+  private markClean(device: PathDevice): void {
+    this.dirty.get(device)?.unwatch?.();
+    this.dirty.delete(device);
+  }
+
+  private tick(count: number): void {
+    const { guard } = this;
+    const { clock } = guard.host;
+    const { sequence } = guard;
+    const dueAt = clock.now() + TICK_MS;
+    this.isTicking = true;
+    this.timer?.cancel();
+    this.timer = clock.after(TICK_MS, () => {
+      // The process has been paused.
+      if (clock.now() - dueAt > GAP_MS) this.afterGap();
+      const isDue = (count > 1 && guard.sequence === sequence) || count >= MAX_TICKS;
+      if (guard.unflushed.bytes === 0) return this.rest();
+      if (isDue) this.inBackground();
+      this.tick(isDue ? 1 : count + 1);
+    });
+    this.timer.unref?.();
+  }
+
+  private rest(): void {
+    this.isTicking = false;
+    this.timer = this.guard.host.clock.after(PAST_MS, () => this.guard.unflushed.forgetPast());
+    this.timer.unref?.();
+  }
+}
+
+/** A host that has written nothing has nothing to flush on a disk that another has reserved. */
+function unlessReserved(error: unknown): void {
+  if (codeOf(error) !== 'EPERM') throw error;
+}

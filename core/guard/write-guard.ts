@@ -1,0 +1,362 @@
+import {
+  type Extent,
+  MiB,
+  type PathDevice,
+  readBytes,
+  roundDown,
+  SECTOR,
+  type WriteKind,
+} from '../block/block-device.js';
+import { clip, overlaps, type Piece, type Range } from '../block/overlay.js';
+import { inParts } from '../block/parts.js';
+import { RangeLock } from '../block/range-lock.js';
+import type { Environment } from '../runtime/environment.js';
+import { DoubtfulWrite, Outage, StackError } from '../runtime/errors.js';
+import { Contact } from './contact.js';
+import { Debts } from './debts.js';
+import { Doubts } from './doubts.js';
+import { LeaseSectors } from './lease-sectors.js';
+import { MAX_RECORD_BYTES, type Ring, type RingEntry, type Rings, State } from './ring/index.js';
+import type { Route } from './route.js';
+import { paint } from './sectors.js';
+import { Settler } from './settler.js';
+import { type Debt, UnflushedWrites } from './unflushed.js';
+import { Witnesses } from './witnesses.js';
+
+/** Keeps a range in doubt small enough for its newer content to fit in memory. */
+const MAX_RANGE = 128 * MiB;
+const EVERYTHING: Range = { start: 0, end: Number.MAX_SAFE_INTEGER };
+
+export interface GuardHost extends Pick<Environment, 'clock' | 'log'> {
+  readonly rings: Rings;
+  /** How many bytes may be unflushed. With 0, no write is ever sent twice. */
+  replayBytes(): number;
+  /** The target that owns the start of the range, if any. It answers for its own writes after a kill. */
+  ownerOf(range: Range): object | undefined;
+  onLoss(): void;
+}
+
+/** The writes that began between two refusals. Each refusal binds the cohorts before it. */
+interface Cohort {
+  refusal?: (piece: Piece) => StackError | undefined;
+  next?: Cohort;
+}
+
+/** Stands between one disk and all that write to it, whichever way they take. index.ts lists what it guarantees. */
+export class WriteGuard {
+  lossCount = 0;
+  readonly witnesses = new Witnesses();
+  /** Overlapping writes run one at a time, so the order of acknowledgement is the order on the disk. */
+  readonly order = new RangeLock();
+  readonly debts = new Debts();
+  readonly doubts: Doubts;
+  readonly unflushed: UnflushedWrites;
+  readonly leases: LeaseSectors;
+  readonly contact: Contact;
+  readonly settler: Settler;
+  readonly ring: Ring;
+  /** Counts the writes that were acknowledged. */
+  sequence = 0;
+  private readonly disconnections = new WeakMap<PathDevice, number>();
+  private cohort: Cohort = {};
+  private proving: Promise<void> | undefined;
+
+  constructor(
+    readonly host: GuardHost,
+    names: readonly string[],
+  ) {
+    const { clock, rings } = host;
+    this.ring = rings.create({ names });
+    this.unflushed = new UnflushedWrites(this.ring);
+    this.leases = new LeaseSectors(clock);
+    this.contact = new Contact(clock);
+    this.settler = new Settler(this);
+    this.doubts = new Doubts(this.ring, {
+      clock,
+      order: this.order,
+      now: () => rings.store.now(),
+      onReviewDue: () => this.settler.inBackground(),
+    });
+  }
+
+  get hasWritten(): boolean {
+    return this.sequence > 0;
+  }
+
+  /** Takes over what earlier guards of the disk have left under the `names` that it has just got. */
+  inherit(names: readonly string[], allNames: readonly string[]): void {
+    const { rings } = this.host;
+    this.ring.relabel({ names: allNames });
+    for (const leftover of rings.leftFor(names)) {
+      const pieces = leftover.pieces();
+      this.doubts.inherit(pieces);
+      const debts = pieces.filter(({ state }) => state === State.UNFLUSHED);
+      const since = this.sequence;
+      for (const piece of debts) {
+        const entry = this.ring.append(piece, State.UNFLUSHED, ++this.sequence);
+        this.unflushed.add(entry, this.sequence, undefined, piece);
+      }
+      const { isInherited } = leftover;
+      const owed = this.unflushed.writtenThrough(undefined, since);
+      this.debts.add(
+        owed.map((debt) => ({ ...debt, isInherited, isOrphan: !isInherited })),
+        true,
+      );
+      leftover.remove();
+    }
+  }
+
+  /** Follows a path's connection. Returns what ends that. */
+  watch(device: PathDevice): () => void {
+    this.contact.up(device);
+    const unwatch = device.watchLoss?.(() => {
+      this.disconnections.set(device, (this.disconnections.get(device) ?? 0) + 1);
+      this.contact.down(device);
+    });
+    return () => unwatch?.();
+  }
+
+  /** A client has gone that wrote to the range. */
+  orphan(range: Range): void {
+    this.unflushed.orphan(range);
+    this.debts.orphan(range);
+  }
+
+  /** A client has gone whose writes to these ranges may still wait for a path. They are not sent any more. */
+  withdraw(ranges: readonly Range[]): void {
+    const isIts = (piece: Piece): boolean => ranges.some(({ start, end }) => start <= piece.start && piece.end <= end);
+    this.refuseEarlier((piece) => (isIts(piece) ? new StackError('ESHUTDOWN', 'its client has gone') : undefined));
+  }
+
+  /** The disk is another's now, or another disk, so nothing that is remembered may be sent. Writes must fail meanwhile. */
+  disown(): Promise<void> {
+    return this.order.hold(EVERYTHING.start, EVERYTHING.end, async () => {
+      if (this.settler.forgetAll()) this.noteLoss();
+      this.debts.drop(EVERYTHING);
+      this.doubts.unshield(EVERYTHING);
+      this.leases.forget(() => true);
+      this.witnesses.forget(EVERYTHING);
+    });
+  }
+
+  /** What is not settled stays in the ring, for the disk's next guard. */
+  close(): void {
+    const { log, rings } = this.host;
+    this.settler.stop();
+    this.unflushed.forgetPast();
+    for (const { start, end } of this.doubts.dangers)
+      log.warn(`closed while a write to bytes ${start}-${end - 1} may still land`);
+    if (this.unflushed.bytes > 0 || !this.doubts.isEmpty) rings.leave(this.ring);
+    else this.ring.remove();
+    this.doubts.stop();
+  }
+
+  read(route: Route, offset: number, into: Buffer): Promise<void> {
+    const reading = this.send(route, into.length, (device) => device.read(offset, into));
+    if (this.doubts.isEmpty && this.debts.owed.isEmpty && this.unflushed.bytes === 0) return reading;
+    return this.patch(route, reading, offset, into);
+  }
+
+  async extents(route: Route, offset: number, length: number): Promise<Extent[]> {
+    const range = { start: offset, end: offset + length };
+    const isRemembered = (): boolean => this.debts.owed.within(range).length + this.doubts.lateIn(range).length > 0;
+    const wasRemembered = isRemembered();
+    const extents = await this.send(route, 0, (device) => device.extents(offset, length));
+    return wasRemembered || isRemembered() ? [{ length, hole: false }] : extents;
+  }
+
+  write(route: Route, start: number, data: Buffer, kind?: WriteKind): Promise<void> {
+    const piece: Piece = { start, end: start + data.length, content: 'data', data };
+    if (data.length <= MAX_RECORD_BYTES) return this.change(route, piece, kind);
+    return inParts(start, piece.end, MAX_RECORD_BYTES, (from, end) =>
+      this.change(route, clip(piece, { start: from, end }), kind && 'metadata'),
+    );
+  }
+
+  async changeRange(route: Route, from: number, to: number, content: Piece['content']): Promise<void> {
+    for (let start = from, end; start < to; start = end) {
+      end = Math.min(to, roundDown(start, MAX_RANGE) + MAX_RANGE);
+      await this.change(route, { start, end, content, data: undefined }, undefined);
+    }
+  }
+
+  /** Sends a request that changes nothing. */
+  send<T>(route: Route, bytes: number, attempt: (device: PathDevice) => Promise<T>): Promise<T> {
+    return route.send(bytes, async (device) => {
+      this.noticeGap(device);
+      const result = await attempt(device);
+      this.contact.answered(device);
+      return result;
+    });
+  }
+
+  /**
+   * Sends a change whose range the caller holds. `isStillWanted` is asked just before each attempt, since anything may have
+   * happened while it waited for a path.
+   */
+  async put(route: Route, piece: Debt, kind: WriteKind | undefined, isStillWanted: () => boolean): Promise<void> {
+    const isLease = kind === 'lease' || kind === 'heartbeat';
+    let entry: RingEntry | undefined;
+    this.witnesses.forget(piece);
+    const attempt = async (device: PathDevice): Promise<void> => {
+      this.noticeGap(device);
+      if (this.leases.needsProof) await this.proveLeases(device);
+      if (!isStillWanted()) return;
+      const disconnections = this.disconnections.get(device);
+      const { lossCount } = device;
+      if (!isLease) this.leases.forget((sector) => overlaps(sector, piece));
+      const onLeaseWritten = isLease ? this.leases.sending(piece.start, piece.data!) : undefined;
+      entry ??= this.ring.append(piece, State.IN_FLIGHT, 0);
+      try {
+        await carryOut(piece, device, kind);
+      } catch (error) {
+        if (error instanceof DoubtfulWrite) this.doubts.add(piece, error);
+        throw error;
+      }
+      this.contact.answered(device);
+      this.acknowledge(piece, entry, device, kind === 'heartbeat', lossCount);
+      entry = undefined;
+      onLeaseWritten?.(this.sequence);
+      // The answer and the hang-up came together.
+      if (this.disconnections.get(device) !== disconnections) this.settler.replay(device);
+    };
+    try {
+      await route.send(piece.data?.length ?? 0, attempt, true);
+    } finally {
+      if (entry) this.ring.release(entry);
+    }
+  }
+
+  /** The path has the piece, and a flush of that path will make it durable. This takes the entry over. */
+  acknowledge(piece: Debt, entry: RingEntry, device: PathDevice, isHeartbeat = false, lossCount = device.lossCount): void {
+    const sequence = ++this.sequence;
+    this.doubts.shield(piece);
+    if (!this.debts.owed.isEmpty) this.debts.repay(piece);
+    // An older write must learn that it has been overwritten. Zeros and discards may bypass a disk's rule for writes.
+    const isDurable = piece.data !== undefined && device.traits.writesThrough && this.unflushed.bytes === 0;
+    const isKept = !isDurable && (!isHeartbeat || this.unflushed.bytes > 0);
+    if (!isHeartbeat) this.witnesses.offer(piece, sequence);
+    if (isKept) {
+      entry.mark(this.host.ownerOf(piece) ? State.PAST : State.UNFLUSHED, sequence);
+      this.unflushed.add(entry, sequence, device, piece);
+    } else this.ring.release(entry);
+    if (isKept || !isHeartbeat) this.settler.written(device, lossCount, isKept && !entry.slab.isKept);
+    if (isHeartbeat && this.leases.wantsFlush) this.settler.inBackground();
+  }
+
+  /** Gives up on acknowledged content. Whoever may have written it hears of that at a flush. */
+  giveUp(debts: readonly Debt[]): void {
+    for (const debt of debts) {
+      this.debts.drop(debt);
+      this.doubts.unshield(debt);
+      this.witnesses.forget(debt);
+    }
+    const { losses } = this.host.rings;
+    if (debts.some(({ isInherited }) => isInherited))
+      for (const name of this.ring.label.names) losses.add(name, losses.earlier);
+    if (debts.some(({ isInherited }) => !isInherited)) this.noteLoss();
+    if (debts.length > 0)
+      this.host.log.warn('the disk lacks writes that were not flushed, and another host may have written there since');
+  }
+
+  /** Resolves with what the disk holds. */
+  async look(route: Route, { start, end }: Range): Promise<{ found: Buffer; device: PathDevice }> {
+    return this.send(route, end - start, async (device) => {
+      if (this.leases.needsProof) await this.proveLeases(device);
+      return { found: await readBytes(device, start, end - start), device };
+    });
+  }
+
+  /** Whether the range's owner has a lease on this disk that is known to be still its own. */
+  isLeased(range: Range): boolean {
+    const owner = this.host.ownerOf(range);
+    return !!owner && this.leases.offsets.some((start) => this.host.ownerOf({ start, end: start + SECTOR }) === owner);
+  }
+
+  private noteLoss(): void {
+    this.lossCount++;
+    this.host.onLoss();
+  }
+
+  private async change(route: Route, piece: Piece, kind: WriteKind | undefined): Promise<void> {
+    const { cohort, settler } = this;
+    if (settler.isFull) await settler.flush(route);
+    if (!this.doubts.hasRoomFor(piece)) throw new Outage('too many writes are in doubt; kill the gateway that hangs');
+    const held = this.order.acquire(piece.start, piece.end);
+    let refusal: StackError | undefined;
+    try {
+      if (held.granted) await held.granted;
+      await this.put(route, piece, kind, () => !(refusal = refusalOf(cohort, piece)));
+    } finally {
+      this.order.release(held);
+    }
+    if (refusal) throw refusal;
+    if (settler.mustFlush) await settler.flush(route);
+  }
+
+  private refuseEarlier(refusal: Cohort['refusal']): void {
+    this.cohort.refusal = refusal;
+    this.cohort = this.cohort.next = {};
+  }
+
+  private noticeGap(device: PathDevice): void {
+    if (this.contact.isAfterGap(device)) this.settler.afterGap();
+  }
+
+  private async proveLeases(device: PathDevice): Promise<void> {
+    // Another path's failure is not this one's.
+    while (this.proving) await this.proving.catch(() => undefined);
+    if (!this.leases.needsProof) return;
+    const disk = { read: (offset: number, into: Buffer) => this.patchLate(device.read(offset, into), offset, into) };
+    this.proving = this.leases.prove(disk).then((taken) => taken.forEach((start) => this.onLeaseTaken(start)));
+    await this.proving.finally(() => (this.proving = undefined));
+  }
+
+  /** The owner reads its lease before it writes again, and decides for itself. */
+  private onLeaseTaken(start: number): void {
+    const owner = this.host.ownerOf({ start, end: start + SECTOR });
+    const isIts = (range: Range): boolean => this.host.ownerOf(range) === owner;
+    if (!owner) return;
+    this.refuseEarlier((piece) => (isIts(piece) ? new Outage('another writer has been at its lease') : undefined));
+    this.settler.afterGap();
+    this.giveUp(this.debts.owed.first(Infinity).filter(isIts));
+    for (const piece of this.doubts.shielded.first(Infinity).filter(isIts)) this.doubts.unshield(piece);
+  }
+
+  private async patch(route: Route, reading: Promise<void>, offset: number, into: Buffer): Promise<void> {
+    const { debts, doubts } = this;
+    const range = { start: offset, end: offset + into.length };
+    const { changes } = debts;
+    const owed = debts.owed.within(range);
+    const late = doubts.lateIn(range);
+    await (late.length > 0 ? this.patchLate(reading, offset, into) : reading);
+    if (debts.unseen.within(range).length > 0) await this.settler.lookFirst(route);
+    // A cache was lost during the read, which may have seen the disk without it.
+    if (debts.changes !== changes) return this.read(route, offset, into);
+    for (const debt of owed) if (debt.content !== 'unknown') paint(debt, offset, into);
+    if (late.length > 0) doubts.pin(offset, into, late);
+  }
+
+  private async patchLate(reading: Promise<void>, offset: number, into: Buffer): Promise<void> {
+    const range = { start: offset, end: offset + into.length };
+    const late = this.doubts.lateIn(range);
+    const newest = this.doubts.shielded.within(range);
+    await reading;
+    if (this.doubts.patch(offset, into, late, newest)) this.doubts.askForReview();
+  }
+}
+
+function refusalOf(first: Cohort, piece: Piece): StackError | undefined {
+  for (let cohort: Cohort | undefined = first; cohort?.refusal; cohort = cohort.next) {
+    const refusal = cohort.refusal(piece);
+    if (refusal) return refusal;
+  }
+  return undefined;
+}
+
+function carryOut({ start, end, content, data }: Piece, device: PathDevice, kind: WriteKind | undefined): Promise<void> {
+  if (data) return device.write(start, data, kind);
+  return content === 'unknown'
+    ? device.discard(start, end - start)
+    : device.writeZeroes(start, end - start, content === 'holes');
+}

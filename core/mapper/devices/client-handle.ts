@@ -1,0 +1,115 @@
+import type { BlockDevice } from '../../block/block-device.js';
+import type { IoKind, Operation } from '../../block/forwarder.js';
+import { Handle, type Heard } from '../../block/handle.js';
+import type { Range } from '../../block/overlay.js';
+import { ignore, Signal } from '../../runtime/async.js';
+import { LostWrites } from '../../runtime/errors.js';
+import type { Peer } from '../../runtime/peer.js';
+import type { Reachable, Refusal } from './claims.js';
+import type { Contract } from './contract.js';
+import type { Request } from './gate.js';
+import { MappedDevice } from './mapped-device.js';
+
+/** What a client has opened: a mapped device, or a disk. */
+export interface Opened extends Reachable {
+  readonly device: BlockDevice;
+  readonly heard: Heard;
+}
+
+/** A device as one client sees it: NBD, a node, a mount or an attachment. */
+export class ClientHandle extends Handle {
+  private readonly requests = new Set<Request>();
+  private readonly ended = new Signal();
+  private readonly crashLossesHeard = new WeakSet<object>();
+  /** All that it has changed since its last flush lies in this range. */
+  private changed: { start: number; end: number } | undefined;
+  private hasWritten = false;
+  private hasBeenRefused = false;
+
+  constructor(
+    private readonly opened: Opened,
+    private readonly peer: Peer,
+    private readonly contract: Contract,
+  ) {
+    super(opened.device, 'once', opened.heard);
+  }
+
+  override read(offset: number, into: Buffer): Promise<void> {
+    return this.forward('read', offset, into.length, (device, at) => device.read(at, into));
+  }
+
+  override async flush(): Promise<void> {
+    const { changed, opened, contract } = this;
+    this.changed = undefined;
+    try {
+      await super.flush();
+    } catch (error) {
+      if (changed) this.noteChange(changed);
+      contract.reviewLosses();
+      throw error;
+    }
+    if (contract.tellOfCrash(opened, this.peer, this.crashLossesHeard)) throw new LostWrites();
+  }
+
+  /** The client will take this news to be about the writes that were acknowledged before it. */
+  override takeLoss(): boolean {
+    const hasLoss = super.takeLoss();
+    if (hasLoss) for (const request of this.requests) request.mustRepeat = request.kind === 'write';
+    return hasLoss;
+  }
+
+  /** Resolves once its requests to a disk have ended. */
+  async idle(): Promise<void> {
+    while (this.requests.size > 0) await this.ended.wait();
+  }
+
+  /** The client has gone. */
+  close(): void {
+    const { lower, opened, contract, changed } = this;
+    const unfinished = [...this.requests].filter(({ kind }) => kind === 'write' || kind === 'discard');
+    if (lower instanceof MappedDevice)
+      for (const request of this.requests) if (!request.isOrphan) lower.gate.adopt(request);
+    const ranges = unfinished.map(({ offset, length }) => ({ start: offset, end: offset + length }));
+    if (!changed && ranges.length === 0) return;
+    contract.abandon(opened, changed, ranges);
+    // So that little is left to lose. A failure waits for the next opener.
+    if (lower instanceof MappedDevice && !lower.suspended && !contract.isStopping) lower.flush().catch(ignore);
+  }
+
+  protected override forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
+    const { lower } = this;
+    const request: Request = { kind, offset, length, turn: undefined, isOrphan: false, refusal: undefined };
+    if (kind === 'write' || kind === 'discard') {
+      if (!this.hasWritten) this.contract.rings.losses.noteWriter(this.peer);
+      this.hasWritten = true;
+      this.noteChange({ start: offset, end: offset + length });
+      request.refusal = this.refusalOf;
+    }
+    if (lower instanceof MappedDevice) return lower.serve(request, operation, this.requests);
+    const refusal = request.refusal?.(request);
+    if (refusal) return Promise.reject(refusal.error);
+    this.requests.add(request);
+    return operation(lower, offset).finally(() => {
+      this.requests.delete(request);
+      this.ended.notify();
+    });
+  }
+
+  private noteChange({ start, end }: Range): void {
+    const changed = (this.changed ??= { start, end });
+    changed.start = Math.min(changed.start, start);
+    changed.end = Math.max(changed.end, end);
+  }
+
+  private readonly refusalOf = ({ offset, length }: Request): Refusal | undefined => {
+    const { opened, contract, peer } = this;
+    const range = { start: offset, end: offset + length };
+    const refusal = contract.claims.refusalOf(opened, range, peer.id);
+    // Most clients show only the errno.
+    if (refusal && !refusal.isChanging && !this.hasBeenRefused) {
+      this.hasBeenRefused = true;
+      contract.log.warn(`${opened.name()}: a write is refused: ${refusal.error.message}`);
+    }
+    return refusal;
+  };
+}

@@ -1,0 +1,160 @@
+import { type BlockIo, type Extent, MiB, type WriteKind } from '../../block/block-device.js';
+import type { Piece, Range } from '../../block/overlay.js';
+import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from '../../guard/index.js';
+import { coalesced, ignore } from '../../runtime/async.js';
+import type { Clock, Timer } from '../../runtime/environment.js';
+import { keepsState } from '../tables/footprint.js';
+import type { Table } from '../tables/table.js';
+import { seal } from './sealing.js';
+
+/** A flush begins by itself at half of this, and writers wait at all of it. */
+const MAX_BYTES = 64 * MiB;
+/** What a write counts for besides its data. */
+const WRITE_BYTES = 256;
+const IDLE_FLUSH_MS = 5000;
+
+export interface RecordedTableHost {
+  clock: Clock;
+  /** Whether a target above owns the range. Its own ring then has what its clients wrote. */
+  isOwned(range: Range): boolean;
+  /** The rings of other devices that lead to the same data. */
+  twins(): RecordedTable[];
+  /** Flushes the device, as any user would. */
+  flushDevice(): Promise<void>;
+  /** Call before writes leave the ring that may have been lost. */
+  onLoss(): void;
+}
+
+/**
+ * The table of a device whose targets keep state. They may hold an acknowledged write in memory, so it is in the device's
+ * ring until a flush has covered it.
+ */
+export class RecordedTable implements BlockIo {
+  private entries: { entry: RingEntry; sequence: number; bytes: number }[] = [];
+  private bytes = 0;
+  private sequence = 0;
+  private lossCount: number;
+  private sealingKey: (() => Buffer | undefined) | undefined;
+  private timer: Timer | undefined;
+  private isFlushing = false;
+
+  constructor(
+    readonly ring: Ring,
+    private table: Table,
+    private readonly host: RecordedTableHost,
+  ) {
+    this.lossCount = table.lossCount;
+    this.use(table);
+  }
+
+  get isEmpty(): boolean {
+    return this.entries.length === 0;
+  }
+
+  /** Call at each resume. Its writes must mean the same to that table. */
+  use(table: Table): void {
+    if (table !== this.table) this.lossCount = table.lossCount;
+    this.table = table;
+    this.sealingKey = table.traits.sealingKey;
+  }
+
+  read(offset: number, into: Buffer): Promise<void> {
+    return this.table.read(offset, into);
+  }
+
+  async write(start: number, data: Buffer, kind?: WriteKind): Promise<void> {
+    await this.table.write(start, data, kind);
+    const waiting = this.record({ start, end: start + data.length, content: 'data', data });
+    if (waiting) await waiting;
+  }
+
+  async writeZeroes(start: number, length: number, mayUnmap: boolean): Promise<void> {
+    await this.table.writeZeroes(start, length, mayUnmap);
+    await this.record({ start, end: start + length, content: mayUnmap ? 'holes' : 'zeros', data: undefined });
+  }
+
+  async discard(start: number, length: number): Promise<void> {
+    await this.table.discard(start, length);
+    await this.record({ start, end: start + length, content: 'unknown', data: undefined });
+  }
+
+  async flush(): Promise<void> {
+    const { sequence, table } = this;
+    await table.flush();
+    if (this.isEmpty) return;
+    const { lossCount } = table;
+    if (lossCount !== this.lossCount) this.host.onLoss();
+    this.lossCount = lossCount;
+    this.dropThrough(sequence);
+  }
+
+  extents(offset: number, length: number): Promise<Extent[]> {
+    return this.table.extents(offset, length);
+  }
+
+  dropThrough(sequence: number): void {
+    const firstKept = this.entries.findIndex((other) => other.sequence > sequence);
+    for (const { entry, bytes } of this.entries.splice(0, firstKept < 0 ? Infinity : firstKept)) {
+      this.ring.release(entry);
+      this.bytes -= bytes;
+    }
+  }
+
+  stop(): void {
+    this.timer?.cancel();
+  }
+
+  private readonly flushShared = coalesced(() => this.flush());
+
+  /** Returns what the write must wait for before it is acknowledged. */
+  private record(piece: Piece): Promise<unknown> | undefined {
+    const { table, host } = this;
+    if (host.isOwned(piece) || (table.segments.length > 1 && !table.segmentsIn(piece).some(keepsState)))
+      return undefined;
+    const twins = host.twins();
+    if (twins.length > 0)
+      return Promise.all([this, ...twins.filter(({ isEmpty }) => !isEmpty)].map((twin) => twin.flushShared()));
+    if (!this.append(piece) || this.bytes > MAX_BYTES) return this.flushShared();
+    if (this.bytes > MAX_BYTES / 2) this.flushInBackground();
+    if (!this.timer) this.flushLater();
+    return undefined;
+  }
+
+  /** Returns whether a kill would leave all of it in the ring. */
+  private append(piece: Piece): boolean {
+    const { start, end, content, data } = piece;
+    if (data && data.length > MAX_RECORD_BYTES) {
+      const middle = MAX_RECORD_BYTES;
+      const isKept = this.append({ start, end: start + middle, content, data: data.subarray(0, middle) });
+      return isKept && this.append({ start: start + middle, end, content, data: data.subarray(middle) });
+    }
+    const key = this.sealingKey?.();
+    if (this.sealingKey && !key) return false;
+    const stored = key && data ? { start, end, content, data: seal(key, data) } : piece;
+    const entry = this.ring.append(stored, State.UNFLUSHED, ++this.sequence);
+    const bytes = WRITE_BYTES + (data?.length ?? 0);
+    this.entries.push({ entry, sequence: this.sequence, bytes });
+    this.bytes += bytes;
+    return entry.slab.isKept;
+  }
+
+  private flushLater(): void {
+    this.timer = this.host.clock.after(IDLE_FLUSH_MS, () => {
+      this.timer = undefined;
+      if (this.isEmpty) return;
+      this.flushInBackground();
+      this.flushLater();
+    });
+    this.timer.unref?.();
+  }
+
+  /** After a failure the writes stay in the ring, and each client's own flush meets the same. */
+  private flushInBackground(): void {
+    if (this.isFlushing) return;
+    this.isFlushing = true;
+    void this.host
+      .flushDevice()
+      .catch(ignore)
+      .then(() => (this.isFlushing = false));
+  }
+}

@@ -1,0 +1,11 @@
+import { Forwarder } from '../../block/forwarder.js';
+import type { Table } from './table.js';
+
+/** A mapped device, as far as the tables above it and the claims need to know it. */
+export abstract class Stacked extends Forwarder {
+  abstract readonly name: string;
+  abstract readonly suspended: boolean;
+  abstract readonly openCount: number;
+  /** The table that is live, or is about to be. */
+  abstract get table(): Table | undefined;
+}
