@@ -1,6 +1,6 @@
 import { type BlockDevice, PLAIN_TRAITS, roundDown, type Traits } from '../../core/block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../core/block/forwarder.js';
-import { NotOurs, StackError } from '../../core/runtime/errors.js';
+import { codeOf, messageOf, NotOurs, StackError } from '../../core/runtime/errors.js';
 import type { FileDevice, OpenFiles } from '../../core/transports/index.js';
 import type { LoopSettings, OpenFile } from '../ioctl/codec/block-layer.js';
 
@@ -9,6 +9,11 @@ export interface LoopRecord extends LoopSettings {
   file: string;
   /** Tells the file from another of the same name. */
   token?: string | undefined;
+}
+
+/** losetup and cryptsetup take EBUSY to mean that the loop device was taken, and try others for a long time. */
+function failForGood(error: unknown): never {
+  throw codeOf(error) === 'EBUSY' ? new StackError('EPERM', messageOf(error)) : error;
 }
 
 /** A part of a file. It has no size until the file is open. */
@@ -51,7 +56,7 @@ export class LoopDisk extends Forwarder implements BlockDevice {
     const key = `file:${inode}`;
     for (const way of [name, descriptor]) {
       if ((await this.files.keyOf(way).catch(() => undefined)) !== key) continue;
-      if (await this.adopt(way, way !== name, (file) => file.facts.key === key)) return;
+      if (await this.adopt(way, way !== name, (file) => file.facts.key === key).catch(failForGood)) return;
     }
     throw new StackError('ENOENT', `the daemon cannot open ${name}; use a regular file that it can reach too`);
   }

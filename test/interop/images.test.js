@@ -105,6 +105,7 @@ nodeTest(
     dd if=A of=$two conv=fsync
     losetup -d $two
     qemu-img create -f raw part.img 1M
-    not losetup --find d0.img`);
+    not losetup --find d0.img 2> said
+    grep 'not permitted' said`);
   },
 );
