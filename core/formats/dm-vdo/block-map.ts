@@ -1,6 +1,7 @@
 // The trees that lead from a logical block to its place. Leaves are dealt out to the trees in turn.
 import type { BlockDevice } from '../../block/block-device.js';
 import { readAgreed } from '../../block/verified-read.js';
+import { StackError } from '../../runtime/errors.js';
 import { type Changes, POINTER_BYTES, SLOTS } from './journal.js';
 import { BLOCK, damaged, type Layout, u64 } from './layout.js';
 
@@ -15,8 +16,18 @@ export interface Pointer {
   place: number;
 }
 
+function missingPage(place: number): StackError {
+  const fix = 'start and stop a copy of it on Linux, and use that';
+  return new StackError(
+    'EIO',
+    `the dm-vdo disk crashed, and block ${place} of its map is missing, so data may be; ${fix}`,
+  );
+}
+
 export class BlockMap {
   private readonly pages = new Map<number, Promise<Buffer>>();
+  /** Pages that were asked for after a crash, and that neither the disk nor the journal has. */
+  private readonly missing = new Set<number>();
 
   constructor(
     private readonly device: BlockDevice,
@@ -44,6 +55,7 @@ export class BlockMap {
     return pointers;
   }
 
+  /** Walks all the trees. After a crash, a page may be missing only if the journal speaks of it. */
   async countMapped(): Promise<number> {
     const { first, count } = this.layout.roots;
     const seen = new Set<number>();
@@ -52,12 +64,14 @@ export class BlockMap {
       if (seen.has(page)) throw damaged(`its block map uses block ${page} twice`);
       seen.add(page);
       const pointers = await this.page(page);
+      const journaled = this.changes?.slotsOf(page);
       for (let slot = 0; slot < SLOTS; slot++) {
         const { state, place } = this.pointerIn(pointers, slot);
         if (state === UNMAPPED) continue;
         if (level === 0) mapped++;
         else if (state === PLAIN && place !== 0) await visit(place, level - 1);
         else throw damaged('its block map has a branch that leads to no page');
+        if (journaled && !journaled.has(slot) && level > 0 && this.missing.has(place)) throw missingPage(place);
       }
     };
     for (let tree = 0; tree < count; tree++) await visit(first + tree, ROOT_LEVEL);
@@ -93,6 +107,7 @@ export class BlockMap {
       throw damaged(`block ${place} holds another page of its block map`);
     const pointers = block.subarray(Page.POINTERS);
     if (!isInUse) pointers.fill(0);
+    if (!isInUse && this.changes?.slotsOf(place).size === 0) this.missing.add(place);
     this.changes?.applyTo(place, pointers);
     return pointers;
   }

@@ -34,6 +34,14 @@ export class Changes {
     this.end += Change.BYTES;
   }
 
+  /** The slots of a page that the journal sets. */
+  slotsOf(page: number): Set<number> {
+    const slots = new Set<number>();
+    for (let at = this.newest.get(page) ?? 0; at > 0; at = this.log.readUInt32LE(at))
+      slots.add(this.log.readUInt16LE(at + Change.SLOT));
+    return slots;
+  }
+
   applyTo(page: number, pointers: Buffer): void {
     const isSet = new Uint8Array(SLOTS);
     for (let at = this.newest.get(page) ?? 0; at > 0; at = this.log.readUInt32LE(at)) {

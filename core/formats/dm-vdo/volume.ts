@@ -40,12 +40,12 @@ export class DmVdo implements BlockDevice {
     return new DmVdo(device, layout, new BlockMap(device, layout, changes), unpack);
   }
 
-  /** A destroyed page of the map looks like one that was never written. Only the count of a clean stop can tell. */
+  /** A destroyed page of the map looks like one that was never written. So look at the whole map, and its count. */
   async requireWholeMap(): Promise<void> {
     const { hasCrashed, mappedBlocks } = this.layout;
-    if (hasCrashed) return;
     const found = await this.map.countMapped();
-    if (found < mappedBlocks) throw damaged(`its block map has only ${found} of its ${mappedBlocks} blocks`);
+    if (!hasCrashed && found < mappedBlocks)
+      throw damaged(`its block map has only ${found} of its ${mappedBlocks} blocks`);
   }
 
   async read(offset: number, into: Buffer): Promise<void> {

@@ -55,3 +55,20 @@ testWith(['qemu-img'], 'a dm-vdo disk that has lost its geometry or a page of it
     overwrite(image, block * 4096, before);
   }
 });
+
+testWith(
+  ['qemu-img'],
+  'a crashed dm-vdo disk is refused if a page is gone that its journal does not explain',
+  async (t) => {
+    const site = new Life(t);
+    const image = site.file('dirty.img');
+    const recording = fileURLToPath(new URL('../../recordings/dm-vdo/dirty/disk.qcow2', import.meta.url));
+    await succeed(run('qemu-img', ['convert', '-O', 'raw', recording, image]));
+    const device = await FileDevice.open(image, { readOnly: true });
+    const { map, layout } = await DmVdo.open(device);
+    const { place } = map.pointerIn(await map.page(layout.roots.first), 0);
+    await device.close();
+    overwrite(image, (place - layout.shift) * 4096, Buffer.alloc(4096));
+    t.regex((await site.run(['vdo', 'estimate', image])).stderr, /of its map is missing/);
+  },
+);
