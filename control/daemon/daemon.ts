@@ -14,6 +14,7 @@ import { Stack } from '../reconciler/index.js';
 import { readSetup, type Setup } from '../site/config-files.js';
 import { type Folder, locateFolder } from '../site/folder.js';
 import { clearStaleSocket, lockFolder, wasFlushed } from '../site/folder-lock.js';
+import { keepLeaseNotes } from '../site/lease-notes.js';
 import { RingFolder } from '../site/ring-folder.js';
 import { StderrLogger } from '../text/logger.js';
 import type { Status } from '../text/status.js';
@@ -79,6 +80,7 @@ export class Daemon {
   static async start(options: DaemonOptions = {}): Promise<Daemon> {
     const daemon = new Daemon(options);
     try {
+      keepLeaseNotes(daemon.folder, daemon.stack.mapper.environment.holder);
       await daemon.open();
       return daemon;
     } catch (error) {

@@ -1,5 +1,5 @@
 import type { Clock, Timer } from '../../core/runtime/environment.js';
-import { codeOf, isPassing, messageOf, NotOurs } from '../../core/runtime/errors.js';
+import { codeOf, isPassing, LeaseHeld, messageOf, NotOurs } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
 
 const FIRST_RETRY_MS = 250;
@@ -69,6 +69,7 @@ export class Pursuit {
     if (blockedBy) return { state: 'waiting', cause: blockedBy, next: 'mend that; it then goes on by itself' };
     if (!problem) return { state: 'starting', cause: 'it is being opened', next: 'wait' };
     const cause = messageOf(problem);
+    if (problem instanceof LeaseHeld) return { state: 'standby', cause, next: 'it comes up when that holder stops' };
     if (problem instanceof NotOurs)
       return {
         state: 'refused',
@@ -89,7 +90,7 @@ export class Pursuit {
       } catch (error) {
         this.problem = error as Error;
         this.hasFailedSlowly = this.clock.now() - this.began >= SLOW_RETRY_MS;
-        const isCheap = isPassing(error) || error instanceof NotOurs;
+        const isCheap = isPassing(error) || error instanceof NotOurs || error instanceof LeaseHeld;
         const restMs = isCheap ? 0 : (this.clock.now() - this.began) / MAX_SHARE;
         if (!this.isStopped) this.retry = this.clock.after(Math.max(this.retryMs, restMs), () => this.kick());
         this.retryMs = Math.min(2 * this.retryMs, LONGEST_RETRY_MS);

@@ -29,6 +29,8 @@ function troubleOf(device: MappedDevice): Trouble | undefined {
     const trouble = target.trouble?.();
     if (trouble) return trouble;
   }
+  const loss = device.live?.segments.find(({ gate }) => gate.loss)?.gate.loss;
+  if (loss) return { state: 'fenced', cause: loss.message, next: 'stop the other writer, then remove and create it' };
   const lower = [...(device.live?.written ?? [])].find((entry) => entry.device.readOnly);
   const next = 'make that writable; it then goes on by itself';
   return lower && { state: 'read-only', cause: `${withoutSecrets(lower.source())} is read-only`, next };

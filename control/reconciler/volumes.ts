@@ -11,7 +11,7 @@ import {
 } from '../../core/formats/volume/index.js';
 import { type Entry, type Intent, MappedDevice } from '../../core/mapper/index.js';
 import { settlesWithin } from '../../core/runtime/environment.js';
-import { invalid, reworded, StackError } from '../../core/runtime/errors.js';
+import { invalid, LeaseHeld, reworded, StackError } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
 import { HeldElsewhere, type Takeover } from '../fencing/index.js';
 import { NotYet, type VolumeRecords } from '../state/index.js';
@@ -199,7 +199,7 @@ export class Volumes {
   /** The first that is more than a wait. */
   failure(): Error | undefined {
     const volume = [...this.byName.values()].find(
-      ({ pursuit: { problem } }) => problem && !(problem instanceof NotYet),
+      ({ pursuit: { problem } }) => problem && !(problem instanceof NotYet || problem instanceof LeaseHeld),
     );
     return volume && reworded(volume.pursuit.problem, this.describeProblem(volume));
   }

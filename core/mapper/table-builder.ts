@@ -1,9 +1,11 @@
 import { SECTOR } from '../block/block-device.js';
+import { Gated } from '../block/gated.js';
 import { Handle } from '../block/handle.js';
 import type { WriteGuard } from '../guard/index.js';
 import { ignore } from '../runtime/async.js';
 import { type Environment, prefixed } from '../runtime/environment.js';
 import { codeOf, invalid, messageOf, NotOurs, reworded, StackError } from '../runtime/errors.js';
+import { LeaseGate } from '../runtime/lease-gate.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
 import { MAPPED_MAJOR } from '../target-api/names.js';
 import type { LowerDevice, TargetContext, TargetType, Tuning, Use } from '../target-api/target.js';
@@ -103,7 +105,8 @@ export class TableBuilder {
     }
     try {
       const uses: LowerUse[] = [];
-      const target = await type.create(new Arguments(splitWords(line.parameters)), this.contextFor(line, uses));
+      const gate = this.gateFor(line);
+      const target = await type.create(new Arguments(splitWords(line.parameters)), this.contextFor(line, uses, gate));
       // One with a count of its own follows the losses below by itself.
       if ('lossCount' in target)
         for (const { lower } of uses) if (lower.device instanceof Handle) lower.device.reporting = 'never';
@@ -113,6 +116,7 @@ export class TableBuilder {
         type: type.name,
         target,
         uses,
+        gate: target.leaseGate ?? gate,
       });
     } catch (error) {
       const usage = codeOf(error) === 'EINVAL' ? ` (usage: ${`START SECTORS ${type.name} ${type.usage}`.trim()})` : '';
@@ -120,18 +124,28 @@ export class TableBuilder {
     }
   }
 
-  private contextFor(line: TableLine, uses: LowerUse[]): TargetContext {
+  /** It outlives a reload, as the state that holds a lease may. */
+  private gateFor(line: TableLine): LeaseGate {
+    return this.owner.kept.take(
+      `${line.start} ${line.type} leases`,
+      () => new LeaseGate(),
+      this.table.cleanups.devices,
+    );
+  }
+
+  private contextFor(line: TableLine, uses: LowerUse[], leaseGate: LeaseGate): TargetContext {
     const { owner, table, services } = this;
     const opener =
       (find: TableBuilder['openPresent']): TargetContext['open'] =>
       async (name, bytesNeeded, use = 'own', start = 0) => {
         const entry = await find.call(this, line.type, name, bytesNeeded, use);
-        uses.push(lowerUse(entry, use, start, bytesNeeded));
+        uses.push(lowerUse(entry, use, start, bytesNeeded, leaseGate));
         return uses.at(-1)!.lower;
       };
     const { folder, saved } = this.request;
     return {
       ...services.environment,
+      leaseGate,
       log: prefixed(services.environment.log, () => owner.name),
       length: line.length * SECTOR,
       readOnly: table.readOnly,
@@ -181,12 +195,7 @@ export class TableBuilder {
     return this.open(type, name, bytesNeeded, use);
   }
 
-  private async openMember(
-    type: string,
-    name: string,
-    bytesNeeded: number,
-    use: Use,
-  ): Promise<Entry> {
+  private async openMember(type: string, name: string, bytesNeeded: number, use: Use): Promise<Entry> {
     const { table, owner, services } = this;
     const earlier = table.standIns.find((standIn) => standIn.name === name);
     if (earlier) return earlier;
@@ -252,13 +261,13 @@ export class TableBuilder {
 }
 
 /** A pure mapping needs no handle: what the device loses, the table has lost, and its own users hear of that. */
-function lowerUse(entry: Entry, use: Use, start: number, bytesNeeded: number): LowerUse {
+function lowerUse(entry: Entry, use: Use, start: number, bytesNeeded: number, gate: LeaseGate): LowerUse {
   const device = use === 'path' ? (entry.path ?? entry.device) : entry.device;
   const lower = {
     get number() {
       return entry.number;
     },
-    device: isMapping({ use }) ? device : new Handle(device),
+    device: isMapping({ use }) ? device : new Handle(new Gated(device, gate)),
   };
   const end = use === 'metadata' || bytesNeeded === 0 ? Infinity : bytesNeeded;
   return { lower, device, use, start, end, entry: () => (entry instanceof StandIn ? entry.real : entry) };

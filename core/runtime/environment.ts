@@ -1,6 +1,7 @@
 import { randomFillSync } from 'node:crypto';
 import { currentCpu } from './cpu.js';
-import { type HostClaims, hostClaims } from './host-claim.js';
+import type { LeaseGate } from './lease-gate.js';
+import { LeaseHolder, thisProcess } from './lease-holder.js';
 
 export interface Timer {
   cancel(): void;
@@ -28,8 +29,10 @@ export interface Environment {
   /** Uniform in [0, 1). */
   random: () => number;
   log: Logger;
-  claims: HostClaims;
-  /** Told each time that a lease is taken, with whether the daemon that was killed last still held it. */
+  holder: LeaseHolder;
+  /** Set for a table line. A lease that is taken with this environment joins it. */
+  leaseGate?: LeaseGate | undefined;
+  /** Told each time that a lease is taken. It `isInherited` if the disk showed it just as this daemon's folder left it held. */
   onLease?(isInherited: boolean): void;
   /** The CPU that runs the caller; 0 if this is unset. */
   cpu?: (() => number) | undefined;
@@ -51,7 +54,7 @@ export function systemEnvironment(log: Logger): Environment {
     clock: systemClock,
     random: () => randomFillSync(Buffer.alloc(6)).readUIntLE(0, 6) / 2 ** 48,
     log,
-    claims: hostClaims,
+    holder: new LeaseHolder(thisProcess()),
     cpu: currentCpu,
   };
 }

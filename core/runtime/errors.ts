@@ -109,6 +109,13 @@ export class SecondWriter extends StackError {
   }
 }
 
+/** Another writer is renewing its lease. That passes when it stops. */
+export class LeaseHeld extends StackError {
+  constructor(message: string, code: ErrorCode = 'EBUSY') {
+    super(code, message);
+  }
+}
+
 /** A disk is blank, another one, or shorter than it was. Only its user can say that this is right. */
 export class NotOurs extends StackError {
   constructor(message: string) {
@@ -142,6 +149,7 @@ export function codeOfErrno(errno: number): ErrorCode {
 /** The same kind of failure in other words. */
 export function reworded(error: unknown, message: string): StackError {
   if (error instanceof Outage) return new Outage(message);
+  if (error instanceof LeaseHeld) return new LeaseHeld(message, error.code);
   if (error instanceof Damage) return new Damage(message, error.code);
   if (error instanceof Postponed) return new Postponed(message, error.patienceMs, error.failoverMs);
   return error instanceof NotOurs ? new NotOurs(message) : new StackError(codeOf(error), message);

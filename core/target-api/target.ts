@@ -3,6 +3,7 @@ import type { Range } from '../block/overlay.js';
 import type { WriteGuard } from '../guard/index.js';
 import type { Environment } from '../runtime/environment.js';
 import { invalid, StackError } from '../runtime/errors.js';
+import type { LeaseGate } from '../runtime/lease-gate.js';
 import type { Arguments } from './arguments.js';
 
 /** A device that a table uses. */
@@ -146,6 +147,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   /** As a device's. Set by targets that make up for what the devices below lose, or lose writes themselves. */
   readonly lossCount?: number;
   readonly obstacle?: string | undefined;
+  /** Set if it answers from the state of another line, whose lease must then hold its reads. */
+  readonly leaseGate?: LeaseGate | undefined;
   /** At a stop, a target closes only after those whose `feeds` is its `fedBy`. */
   readonly feeds?: object;
   readonly fedBy?: object;

@@ -29,6 +29,11 @@ export class SimulatedDisk {
     return this.#unflushed.length;
   }
 
+  /** Without the heartbeats of leases. */
+  get unflushedChanges() {
+    return this.#unflushed.filter(({ after }) => after.toString('latin1', 0, 8) !== 'dmstack!').length;
+  }
+
   read(offset, into) {
     return this.#request('read', offset, into.length, () => this.bytes.copy(into, 0, offset));
   }

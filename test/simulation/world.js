@@ -1,4 +1,5 @@
 // Seeded randomness and virtual time: a run depends on its seed alone.
+import { LeaseHolder } from '../../dist/core/runtime/lease-holder.js';
 import { native } from '../../dist/core/runtime/native.js';
 
 export class Random {
@@ -98,36 +99,11 @@ function runBatchesWithoutThreads() {
   native.onThread = Object.fromEntries(calls);
 }
 
-/** One host's claims. Those of a process end with it. */
-export class Claims {
-  #holders = new Map();
-
-  async take(name, prove) {
-    if (this.#holders.has(name)) return undefined;
-    this.#holders.set(name, prove);
-    return () => this.#holders.get(name) === prove && this.#holders.delete(name);
-  }
-
-  async challenge(name) {
-    if (!this.#holders.has(name)) return 'no holder';
-    return this.#holders
-      .get(name)()
-      .then(
-        () => 'proven',
-        () => 'no proof',
-      );
-  }
-
-  dropAll() {
-    this.#holders.clear();
-  }
-}
-
 export function createWorld(seed) {
   runBatchesWithoutThreads();
   const random = new Random(seed);
   const clock = new VirtualClock();
   const warnings = [];
   const log = { warn: (message) => warnings.push(message), info() {}, debug() {} };
-  return { random, clock, warnings, environment: { clock, random: random.next, log, claims: new Claims() } };
+  return { random, clock, warnings, environment: { clock, random: random.next, log, holder: new LeaseHolder() } };
 }

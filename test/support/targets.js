@@ -12,7 +12,7 @@ export class Bench {
   }
 
   boot() {
-    this.world.environment.claims.dropAll();
+    this.world.environment.holder.running.clear();
     Object.assign(this, localMapper('/nowhere', this.world.environment));
     for (const disk of this.disks) this.attach(disk.number, disk);
   }

@@ -104,7 +104,7 @@ export const writeback: Command = (args) => {
     const failures = await withDevice(fastName, 'read', async (fast) => {
       if (fastStart === 0 && slots.length > 0 && !(await landmarksOnFast(landmarksIn(superblock), fast)))
         throw notTheFastDevice();
-      return withDevice(originName, 'write', (origin) =>
+      return withDevice(originName, 'write data', (origin) =>
         copyAll(
           contents,
           slots,

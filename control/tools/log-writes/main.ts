@@ -93,7 +93,7 @@ const COMMANDS: Record<string, Command> = {
     if (positionals[0] === positionals[1]) throw invalid('the log cannot be replayed onto itself');
     await withDevice(positionals[0]!, 'peek', async (log) => {
       const span = await findSpan(log, first, last, values.mark);
-      await withDevice(positionals[1]!, 'write', (device) => apply(log, device, span));
+      await withDevice(positionals[1]!, 'write data', (device) => apply(log, device, span));
       const entries = span.last + 1 - first;
       if (values.json) printJson({ entries, lastEntry: span.last });
       else print(`Replayed ${entries} ${entries === 1 ? 'entry' : 'entries'}.\n`);

@@ -54,13 +54,13 @@ export const trim: Command = async (args) => {
   const { 'metadata-dev': metadataName, 'data-dev': dataName } = values;
   if (!metadataName || !dataName) throw invalid('name the devices with --metadata-dev and --data-dev');
   // Opening it for writing keeps a pool from starting meanwhile.
-  await withMetadata(metadataName, 'write', 'trimming', async (blocks, { update }) => {
+  await withMetadata(metadataName, 'write data', 'trimming', async (blocks, { update }) => {
     const { fatal, problems } = await new ThinCheck(blocks).run();
     if (fatal > 0)
       throw new StackError('EILSEQ', `nothing was discarded, because the metadata is damaged: ${problems[0]}`);
     const { dataMap, superblock } = await ThinMetadata.open(blocks);
     const blockBytes = superblock.blockSectors * SECTOR;
-    await withDevice(dataName, 'write', async (data) => {
+    await withDevice(dataName, 'write data', async (data) => {
       if (data.size < dataMap.size * blockBytes)
         throw invalid(`it is smaller than the pool's ${dataMap.size} blocks; give the pool's own data device`);
       const discard = (start: number, end: number): Promise<void> =>

@@ -68,7 +68,6 @@ export const check: Command = async (args) => {
   const options = {
     environment,
     codecs: defaultCodecs(),
-    claims: environment.claims,
     repair,
     trustsGateway: values['bad-sectors'],
     onProgress: progress.update,

@@ -50,7 +50,7 @@ export function openVolume(
 ): Promise<Volume> {
   const codecs = defaultCodecs();
   return Volume.open(device, {
-    ...{ environment, codecs, packer: batchPacker(codecs), claims: environment.claims },
+    ...{ environment, codecs, packer: batchPacker(codecs) },
     ...{ logicalBlocks: 0, physicalBlocks: 0, known: { identity: undefined } },
     ...{ cacheBytes: MAX_CACHE_BYTES, indexWindow: INDEX_WINDOW, ...options },
   });

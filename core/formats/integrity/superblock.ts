@@ -1,5 +1,7 @@
-import { isZero, KiB, SECTOR } from '../../block/block-device.js';
+import { KiB, SECTOR } from '../../block/block-device.js';
 import { invalid, StackError } from '../../runtime/errors.js';
+import type { LeaseFormat } from '../ownership/lease-format.js';
+import { isBlankHead, SECOND_SECTOR } from '../ownership/lease-record.js';
 import type { Hash } from './hash.js';
 
 /** Linux uses only the first sector of it. */
@@ -44,7 +46,7 @@ function macOf(sector: Buffer, mac: Hash): Buffer {
 /** Undefined if the bytes are all zero. */
 export function decodeSuperblock(bytes: Buffer, mac: Hash | undefined): Superblock | undefined {
   if (bytes.toString('latin1', 0, MAGIC.length) !== MAGIC) {
-    if (isZero(bytes)) return undefined;
+    if (isBlankHead(bytes)) return undefined;
     throw invalid('the device holds other data; to format it, zero its first 4 KiB');
   }
   const flags = bytes.readUInt32LE(AT.flags);
@@ -66,6 +68,12 @@ export function decodeSuperblock(bytes: Buffer, mac: Hash | undefined): Superblo
 }
 
 /** One sector, with the oldest version that has its features. */
+export const INTEGRITY_LEASE: LeaseFormat = {
+  kind: 'integrity device',
+  place: SECOND_SECTOR,
+  idIn: (head) => (head.toString('latin1', 0, MAGIC.length) === MAGIC ? '' : undefined),
+};
+
 export function encodeSuperblock(superblock: Superblock, usesBitmap: boolean, mac: Hash | undefined): Buffer {
   const { flags, block, interleave } = superblock;
   const sector = Buffer.alloc(SECTOR);

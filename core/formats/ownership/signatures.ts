@@ -4,6 +4,7 @@ export const A_VOLUME = 'a dmstack volume';
 export const THIN_METADATA = "a thin pool's metadata";
 export const CACHE_METADATA = "a cache's metadata";
 export const ERA_METADATA = "an era device's metadata";
+const ZONED = 'a zoned device';
 export const QCOW2 = 'a qcow2 image';
 
 const HEAD_BYTES = 128 * KiB;
@@ -13,7 +14,11 @@ const SIGNATURES: [offset: number, latin1: string, what: string][] = [
   [32, '\x03\xc4\x18\0\0\0\0\0', CACHE_METADATA],
   [32, '\x7b\x07\xc1\x7e\0\0\0\0', ERA_METADATA],
   [0, '\x21\x93\x48\x23', 'a writecache'],
-  [0, 'DBZD', 'a zoned device'],
+  [0, 'DBZD', ZONED],
+  [0, 'SnAp', "a snapshot's store"],
+  [0, 'DmRd', "an array's metadata"],
+  [0, 'rRiM', "a mirror's log"],
+  [0, 'integrt\0', 'an integrity device'],
   [0, 'dmvdo001', "a volume of Linux's dm-vdo, whose format is not ours"],
   [0, 'LUKS\xba\xbe', 'a LUKS header'],
   [0, 'XFSB', 'an XFS file system'],
@@ -30,6 +35,14 @@ const SIGNATURES: [offset: number, latin1: string, what: string][] = [
 
 /** What the start of a device says that it holds, in words, if we know it. */
 export async function signatureOf(device: BlockDevice): Promise<string | undefined> {
-  const head = await readBytes(device, 0, Math.min(HEAD_BYTES, device.size));
+  return signatureIn(await readBytes(device, 0, Math.min(HEAD_BYTES, device.size)));
+}
+
+/** Whether it is a superblock of 4 KiB that our tools work on. */
+export function holdsSuperblock(head: Buffer): boolean {
+  return [A_VOLUME, THIN_METADATA, CACHE_METADATA, ERA_METADATA, ZONED].includes(signatureIn(head) ?? '');
+}
+
+function signatureIn(head: Buffer): string | undefined {
   return SIGNATURES.find(([offset, text]) => head.toString('latin1', offset, offset + text.length) === text)?.[2];
 }

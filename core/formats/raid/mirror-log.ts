@@ -3,6 +3,8 @@ import { type BlockDevice, roundUp, SECTOR } from '../../block/block-device.js';
 import { RegionSet } from '../../block/region-set.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { invalid } from '../../runtime/errors.js';
+import type { LeaseFormat } from '../ownership/lease-format.js';
+import { SECOND_SECTOR } from '../ownership/lease-record.js';
 
 export const LOG_BITS_AT = 2 * SECTOR;
 const [MAGIC, VERSION] = [0x4d695272, 2];
@@ -24,6 +26,12 @@ export async function readLog(
   const known = isLog ? Number(bytes.readBigUInt64LE(8)) * unit : 0;
   return { bytes, dirty: new RegionSet(size, unit, bytes.subarray(LOG_BITS_AT)).inverse().add(known, size) };
 }
+
+export const MIRROR_LEASE: LeaseFormat = {
+  kind: 'mirror',
+  place: SECOND_SECTOR,
+  idIn: (head) => (head.readUInt32LE() === MAGIC ? '' : undefined),
+};
 
 /** As Linux does, it keeps the other bytes that were `found`. */
 export function encodeLog(found: Buffer, dirty: RegionSet): { header: Buffer; bits: Buffer } {

@@ -3,6 +3,8 @@ import { type BlockDevice, roundUp, SECTOR } from '../../block/block-device.js';
 import { RegionSet } from '../../block/region-set.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { invalid } from '../../runtime/errors.js';
+import type { LeaseFormat } from '../ownership/lease-format.js';
+import { SECOND_SECTOR } from '../ownership/lease-record.js';
 
 const [MAGIC, OUR_MAGIC] = [0x64526d44, 0x6b736d64];
 const SINCE_1_9 = 1;
@@ -58,6 +60,15 @@ function failedByte(position: number): number {
 }
 
 /** Undefined if the device holds none. */
+export const ARRAY_LEASE: LeaseFormat = {
+  kind: 'array',
+  place: SECOND_SECTOR,
+  idIn(head) {
+    const id = head.subarray(AT.id, AT.id + 8);
+    return head.readUInt32LE() !== MAGIC ? undefined : id.some(Boolean) ? id.toString('hex') : '';
+  },
+};
+
 export async function readSuperblock(device: BlockDevice): Promise<Superblock | undefined> {
   const sector = await readAgreed(device, 0, SECTOR);
   const u32 = (at: number): number => sector.readUInt32LE(at);

@@ -12,7 +12,9 @@ import { Handle, settleLeftovers } from '../../block/handle.js';
 import { ignore, Mutex } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { invalid, isPassing, StackError } from '../../runtime/errors.js';
-import { type Known, Stamp, STAMP_BYTES } from '../ownership/stamp.js';
+import { Lease } from '../ownership/lease.js';
+import { type Known, type LeaseFormat, STAMP_BYTES } from '../ownership/lease-format.js';
+import { HEADER_PADDING } from '../ownership/lease-record.js';
 import { type Exception, MAX_EXCEPTIONS, type Store } from './store.js';
 
 const MAGIC = 0x70416e53;
@@ -22,10 +24,11 @@ const STAMP_AT = 16;
 export const MAX_CHUNK_BYTES = 64 * MiB;
 
 /** The stamp follows Linux's header, for as long as a table has the store or will have it again. */
-export async function readStoreStamp(device: BlockDevice): Promise<Buffer | undefined> {
-  const header = await readBytes(device, 0, SECTOR);
-  return header.readUInt32LE() === MAGIC ? header.subarray(STAMP_AT, STAMP_AT + STAMP_BYTES) : undefined;
-}
+const STORE_LEASE: LeaseFormat = {
+  kind: 'snapshot',
+  place: HEADER_PADDING,
+  stampIn: (head) => (head.readUInt32LE() === MAGIC ? head.subarray(STAMP_AT, STAMP_AT + STAMP_BYTES) : undefined),
+};
 
 function damaged(why: string): StackError {
   return new StackError('ENXIO', `the exception store ${why}`);
@@ -52,7 +55,7 @@ export class PersistentStore implements Store {
   private constructor(
     private readonly device: BlockDevice,
     readonly chunkBytes: number,
-    private readonly stamp: Stamp,
+    readonly lease: Lease,
     private readonly known: Known,
   ) {
     this.losses = new Handle(device, 'until taken');
@@ -61,15 +64,16 @@ export class PersistentStore implements Store {
 
   /** Only reads. The chunk size on the device wins over `chunkBytes`. */
   static async open(
-    device: BlockDevice,
+    lower: BlockDevice,
     chunkBytes: number,
     context: Environment & { known: Known },
   ): Promise<PersistentStore> {
-    if (device.size < SECTOR) throw invalid('the exception store is empty');
+    if (lower.size < SECTOR) throw invalid('the exception store is empty');
     const { known } = context;
-    const stamp = new Stamp('snapshot', () => readStoreStamp(device), context);
-    await settleLeftovers(device);
-    await stamp.inspect(known);
+    const lease = new Lease(STORE_LEASE, lower, context);
+    const { device } = lease;
+    await settleLeftovers(lower);
+    await lease.inspect(known);
     const header = await readBytes(device, 0, SECTOR);
     const [magic, valid, version, sectors] = [0, 4, 8, 12].map((at) => header.readUInt32LE(at)) as [
       number,
@@ -81,13 +85,13 @@ export class PersistentStore implements Store {
       if (chunkBytes === 0) throw invalid('a new snapshot needs a chunk size');
       if (device.size < 2 * chunkBytes)
         throw new StackError('EIO', 'the exception store must hold at least two chunks');
-      return new PersistentStore(device, chunkBytes, stamp, known);
+      return new PersistentStore(device, chunkBytes, lease, known);
     }
     if (magic !== MAGIC) throw damaged('holds something else; to start a new snapshot there, zero its first sector');
     if (version !== VERSION) throw invalid(`the exception store has version ${version}, and only ${VERSION} is known`);
     if (!isPowerOfTwo(sectors) || sectors * SECTOR > MAX_CHUNK_BYTES)
       throw invalid(`the exception store has a chunk size of ${sectors}`);
-    const store = new PersistentStore(device, sectors * SECTOR, stamp, known);
+    const store = new PersistentStore(device, sectors * SECTOR, lease, known);
     store.needs = 'nothing';
     store.isValid = valid !== 0;
     if (store.isValid) await store.readAreas();
@@ -95,7 +99,7 @@ export class PersistentStore implements Store {
   }
 
   get identity(): string | undefined {
-    return this.stamp.identity;
+    return this.lease.identity;
   }
 
   /** Whether the device lists exactly the chunks that we do. */
@@ -123,22 +127,20 @@ export class PersistentStore implements Store {
 
   /** A store that cannot be written now can still be read. */
   async activate(): Promise<void> {
-    if (this.stamp.isClaimed) return this.needs === 'formatting' ? this.beginChange() : undefined;
-    await this.stamp.claim(this.known?.identity, (isProof) =>
-      isProof
-        ? this.writeHeader(SECTOR)
-        : this.beginChange().catch((error: Error) =>
-            isPassing(error) && this.needs !== 'formatting' ? undefined : Promise.reject(error),
-          ),
+    const { lease } = this;
+    if (lease.isTaken) return this.needs === 'formatting' ? this.beginChange() : undefined;
+    await lease.take(this.known?.identity);
+    await this.beginChange().catch((error: Error) =>
+      isPassing(error) && this.needs !== 'formatting' ? undefined : Promise.reject(error),
     );
   }
 
   async beginChange(): Promise<void> {
     this.losses.takeLoss();
-    await this.stamp.requireStillOurs();
+    await this.lease.ensure();
     const end = this.exceptions.length;
     if (this.needs !== 'nothing') await this.writeEntries(end, roundDown(end, this.perArea) + this.perArea);
-    if (!this.stamp.isOnDevice) await this.writeHeader(this.needs === 'formatting' ? this.chunkBytes : SECTOR);
+    if (!this.lease.isStamped) await this.writeHeader(this.needs === 'formatting' ? this.chunkBytes : SECTOR);
     this.needs = 'nothing';
   }
 
@@ -186,9 +188,9 @@ export class PersistentStore implements Store {
 
   /** A store that no table has is byte for byte what Linux would leave. */
   async close(forGood: boolean): Promise<void> {
-    const { stamp } = this;
-    if (forGood && stamp.isOnDevice) await this.writeHeader(SECTOR, Buffer.alloc(STAMP_BYTES)).catch(ignore);
-    stamp.release();
+    const { lease } = this;
+    if (forGood && lease.isStamped) await this.writeHeader(SECTOR, Buffer.alloc(STAMP_BYTES)).catch(ignore);
+    await lease.release();
   }
 
   /** The chunk of pairs that holds this entry. */
@@ -236,16 +238,18 @@ export class PersistentStore implements Store {
     await this.losses.commit(this.areaChunk(first) * this.chunkBytes + (first % this.perArea) * ENTRY_BYTES, bytes);
   }
 
-  private writeHeader(length: number, stamp = this.stamp.bytes): Promise<void> {
+  private writeHeader(length: number, stamp = this.lease.stamp): Promise<void> {
     return this.headerTurns.run(async () => {
-      await this.stamp.requireStillOurs(true);
+      await this.lease.verify();
       const header = Buffer.alloc(length);
       [MAGIC, Number(this.isValid), VERSION, this.chunkBytes / SECTOR].forEach((field, i) =>
         header.writeUInt32LE(field, 4 * i),
       );
       stamp.copy(header, STAMP_AT);
+      // A heartbeat must not take a stamp that is being removed for another writer's.
+      this.lease.isStamped &&= stamp === this.lease.stamp;
       await new Handle(this.device).commit(0, header);
-      this.stamp.isOnDevice = true;
+      this.lease.isStamped = stamp === this.lease.stamp;
     });
   }
 }

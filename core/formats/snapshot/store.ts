@@ -1,4 +1,5 @@
 import type { BlockDevice } from '../../block/block-device.js';
+import type { Lease } from '../ownership/lease.js';
 
 /** Each costs about 50 bytes of memory. */
 export const MAX_EXCEPTIONS = 2 ** 23;
@@ -15,6 +16,7 @@ export interface Store {
   readonly usedBytes: number;
   readonly metadataBytes: number;
   readonly identity?: string | undefined;
+  readonly lease?: Lease;
   /** Becomes the writer of the device, and formats it if it is blank. */
   activate(): Promise<void>;
   /** Call before chunks are written to the next places. It undoes what an earlier failure left. */

@@ -1,4 +1,6 @@
-import { type BlockDevice, isZero, readBytes, SECTOR } from '../../block/block-device.js';
+import { SECTOR } from '../../block/block-device.js';
+import type { LeaseFormat } from '../ownership/lease-format.js';
+import { isBlankHead, LAST_SECTOR } from '../ownership/lease-record.js';
 import { Damage, StackError } from '../../runtime/errors.js';
 import {
   Block,
@@ -79,7 +81,7 @@ export const SUPERBLOCK: BlockKind = {
 /** Undefined on a blank device. */
 export async function findSuperblock(blocks: BlockManager, number = 0): Promise<Superblock | undefined> {
   const block = new Block(number, SUPERBLOCK, await blocks.readConfirmed(number, SUPERBLOCK));
-  if (isZero(block.bytes)) return undefined;
+  if (isBlankHead(block.bytes)) return undefined;
   if (number === 0 && block.u64(AT.magic) !== MAGIC && !block.checksumHolds)
     throw new Damage("it holds something other than a thin pool's metadata, or its superblock is destroyed");
   const version = block.validated().u32(AT.version);
@@ -101,11 +103,12 @@ export async function findSuperblock(blocks: BlockManager, number = 0): Promise<
   };
 }
 
-/** The uuid, which Linux leaves alone, holds our stamp. */
-export async function readPoolStamp(device: BlockDevice): Promise<Buffer | undefined> {
-  const sector = await readBytes(device, 0, SECTOR);
-  return readU64(sector, AT.magic) === MAGIC ? sector.subarray(AT.uuid, AT.magic) : undefined;
-}
+export const POOL_LEASE: LeaseFormat = {
+  kind: 'pool',
+  place: LAST_SECTOR,
+  // Linux leaves the uuid alone.
+  stampIn: (head) => (readU64(head, AT.magic) === MAGIC ? head.subarray(AT.uuid, AT.magic) : undefined),
+};
 
 export async function readSuperblock(blocks: BlockManager, number = 0): Promise<Superblock> {
   const superblock = await findSuperblock(blocks, number);

@@ -15,7 +15,7 @@ export {
   MAX_TIME,
   MIN_BLOCK_SECTORS,
   NEEDS_CHECK,
-  readPoolStamp,
+  POOL_LEASE,
   SUPERBLOCK,
   type Superblock,
   timeAt,

@@ -19,7 +19,7 @@ export {
   segmentBytesFor,
   type Sizes,
 } from './records/layout.js';
-export { findAgain, requireNoWriter, volumeIdentity } from './records/opening.js';
+export { findAgain, volumeIdentity } from './records/opening.js';
 export { FEATURE_IMPORTING, findSuperblock, FORMAT_VERSION } from './records/superblock.js';
 export { checkVolume } from './repair/check.js';
 export type { Report } from './repair/findings.js';

@@ -9,11 +9,11 @@ import {
 } from '../../block/block-device.js';
 import { settleLeftovers } from '../../block/handle.js';
 import { RangeLock } from '../../block/range-lock.js';
-import { coalesced, deferred, ignore } from '../../runtime/async.js';
+import { coalesced, ignore } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import type { Environment } from '../../runtime/environment.js';
 import { codeOf, invalid, isPassing, StackError } from '../../runtime/errors.js';
-import type { HostClaims } from '../../runtime/host-claim.js';
+import { Lease } from '../ownership/lease.js';
 import { ReadAhead } from './ahead/read-ahead.js';
 import { Relayout } from './ahead/relayout.js';
 import { Committer } from './io/committer.js';
@@ -24,7 +24,7 @@ import { DedupeIndex } from './maps/dedupe-index.js';
 import type { Codecs, Compression } from './packing/codecs.js';
 import type { Packer } from './packing/packing.js';
 import { BLOCK, requireValidSizes, type Sizes } from './records/layout.js';
-import { claimName, findAgain, findOrFormat, requireNoWriter } from './records/opening.js';
+import { findAgain, findOrFormat, VOLUME_LEASE } from './records/opening.js';
 import { FEATURE_IMPORTING, FEATURE_ZSTD, type Superblock } from './records/superblock.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from './recovery/state.js';
 import { Collector } from './upkeep/collector.js';
@@ -36,7 +36,8 @@ export interface VolumeOptions extends Sizes {
   environment: Environment;
   codecs: Codecs;
   packer: Packer;
-  claims: HostClaims;
+  /** The storage has fenced the writer before us, whose lease then need not run out. */
+  hasFenced?: boolean | undefined;
   cacheBytes: number;
   indexWindow: number;
   readOnly: boolean;
@@ -58,14 +59,13 @@ export class Volume implements BlockIo, Healer {
   readonly requests = { read: 0, write: 0, discard: 0, flush: 0 };
   private readonly writes: WritePath;
   private readonly ranges = new RangeLock();
-  private releaseClaim: (() => void) | undefined;
-  private releaseOldEpoch: (() => void) | undefined;
+  private hasBegunWriting = false;
   private running = false;
   /** Set until the device has taken the first checkpoint of this epoch, before which nothing may be journaled. */
   private takeOver: (() => Promise<void>) | undefined;
 
   private constructor(
-    readonly device: BlockDevice,
+    private readonly lease: Lease,
     readonly state: VolumeState,
     private readonly options: VolumeOptions,
   ) {
@@ -91,31 +91,29 @@ export class Volume implements BlockIo, Healer {
 
   /** Recovers the volume, or formats a blank device. It starts paused, without compression or deduplication. */
   static async open(device: BlockDevice, options: VolumeOptions): Promise<Volume> {
-    const { environment, claims, logicalBlocks, physicalBlocks, readOnly, known } = options;
+    const { environment, logicalBlocks, physicalBlocks, readOnly, known, hasFenced } = options;
     const sizes = { logicalBlocks, physicalBlocks };
+    const lease = new Lease(VOLUME_LEASE, device, environment, { hasFenced });
     if (!readOnly) await settleLeftovers(device);
-    const found = await (known
-      ? findAgain(device, known.identity)
-      : findOrFormat(device, sizes, readOnly ? undefined : environment.random));
-    if (found.newest.features & FEATURE_IMPORTING && !options.isForImport)
-      throw new StackError('EIO', 'the volume is an import that has not ended; run "dmstack vdo import" again');
-    // Whoever opens it at the same moment waits for us, and then finds a new superblock.
-    const opened = deferred();
-    let volume: Volume | undefined;
-    const prove = (): Promise<void> => opened.promise.then(() => volume?.takeOver && volume.prove());
-    const releaseOldEpoch = readOnly ? undefined : await claims.take(claimName(found.newest), prove);
+    await lease.inspect();
     try {
-      if (!releaseOldEpoch) await requireNoWriter(device, found, claims);
-      const state = await loadState(device, found, { ...options, salvage: false });
-      volume = new Volume(device, state, options);
+      const found = await (known
+        ? findAgain(lease.device, known.identity)
+        : findOrFormat(lease, sizes, readOnly ? undefined : environment.random));
+      if (found.newest.features & FEATURE_IMPORTING && !options.isForImport)
+        throw new StackError('EIO', 'the volume is an import that has not ended; run "dmstack vdo import" again');
+      if (!readOnly && !lease.isTaken) await lease.take();
+      const volume = new Volume(lease, await loadState(lease, found, { ...options, salvage: false }), options);
       if (volume.isWritable) await volume.beginWriting();
       return volume;
-    } finally {
-      // Until the device has the new epoch, a newcomer asks for the holder of the old one.
-      if (volume?.takeOver) volume.releaseOldEpoch = releaseOldEpoch;
-      else releaseOldEpoch?.();
-      opened.resolve();
+    } catch (error) {
+      await lease.release();
+      throw error;
     }
+  }
+
+  get device(): BlockDevice {
+    return this.lease.device;
   }
 
   get sizes(): Sizes {
@@ -245,8 +243,9 @@ export class Volume implements BlockIo, Healer {
 
   resume(): void {
     this.running = true;
+    this.lease.resume();
     this.readAhead.resume();
-    if (this.releaseClaim) this.housekeeper.resume();
+    if (this.hasBegunWriting) this.housekeeper.resume();
   }
 
   /** No request may be in flight. Nothing is written until `resume`. */
@@ -256,19 +255,20 @@ export class Volume implements BlockIo, Healer {
     await this.housekeeper.pause();
     await this.state.checkpointer.exclusively(async () => this.state.log.journal.seal());
     await this.state.log.drain();
+    await this.lease.pause();
   }
 
   /** Leaves nothing to replay. Rejects if acknowledged writes could not be made durable. */
   async close(): Promise<void> {
     await this.pause();
+    this.lease.resume();
     await this.index.close();
     try {
       await this.flush();
       // Without this checkpoint, the next open only has more to replay.
       if (this.isWritable) await this.checkpoint({ inUse: 0 }).catch(ignore);
     } finally {
-      this.releaseClaim?.();
-      this.releaseOldEpoch?.();
+      await this.lease.release();
     }
   }
 
@@ -277,31 +277,18 @@ export class Volume implements BlockIo, Healer {
     await this.state.checkpointer.run(changes);
   }
 
-  private async prove(): Promise<void> {
-    if (!this.running) throw new StackError('EBUSY', 'the volume is suspended');
-    await this.checkpoint();
-  }
-
   private async beginWriting(): Promise<void> {
-    const { environment, claims } = this.options;
+    const { environment } = this.options;
     const { logicalBlocks } = this.sizes;
-    const { inUse, recoveries, volumeId } = this.state.found.newest;
+    const { inUse, recoveries } = this.state.found.newest;
     const epoch = newEpoch(environment);
-    const takingOver = deferred();
-    const prove = (): Promise<void> => takingOver.promise.then(() => this.prove());
-    this.releaseClaim = (await claims.take(claimName({ volumeId, epoch }), prove)) ?? ignore;
+    this.hasBegunWriting = true;
     this.takeOver = () => takeOver(this.state, epoch, { inUse: 1, recoveries: recoveries + inUse, logicalBlocks });
     try {
       await this.heal();
     } catch (error) {
       // With a device that only fails writes, what was recovered can still be read.
-      if (!isPassing(error) && this.isWritable) {
-        this.releaseClaim();
-        this.takeOver = undefined;
-        throw error;
-      }
-    } finally {
-      takingOver.resolve();
+      if (!isPassing(error) && this.isWritable) throw error;
     }
     if (inUse)
       environment.log.info(

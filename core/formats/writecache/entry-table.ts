@@ -5,6 +5,8 @@ import { inParts } from '../../block/parts.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { allFinished } from '../../runtime/async.js';
 import { invalid } from '../../runtime/errors.js';
+import type { LeaseFormat } from '../ownership/lease-format.js';
+import { HEADER_PADDING } from '../ownership/lease-record.js';
 
 const MAGIC = 0x23489321;
 const VERSION = 1;
@@ -20,11 +22,12 @@ function bytesFor(slots: number, block: number): number {
   return roundUp(At.ENTRIES + slots * ENTRY_BYTES, block);
 }
 
-/** The header's padding, which Linux leaves alone, holds our stamp. */
-export async function readWritecacheStamp(device: BlockDevice, start = 0): Promise<Buffer | undefined> {
-  const sector = await readBytes(device, start, SECTOR);
-  return sector.readUInt32LE() === MAGIC ? sector.subarray(At.STAMP, At.ENTRIES) : undefined;
-}
+/** Linux leaves the header's padding alone. */
+export const WRITECACHE_LEASE: LeaseFormat = {
+  kind: 'writecache',
+  place: HEADER_PADDING,
+  stampIn: (head) => (head.readUInt32LE() === MAGIC ? head.subarray(At.STAMP, At.ENTRIES) : undefined),
+};
 
 /** The slots that the device has, or would get. */
 export async function readShape(

@@ -7,4 +7,4 @@ export { checkZoned } from './check.js';
 export { DEFAULT_RESERVE, formatZoned } from './format.js';
 export { ImageDisk, openZonedDisk } from './image.js';
 export { UNMAPPED, ZonedMetadata } from './metadata.js';
-export { BLOCK, findSets, readZonedStamp } from './superblock.js';
+export { BLOCK, findSets, ZONED_LEASE } from './superblock.js';

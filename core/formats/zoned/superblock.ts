@@ -3,6 +3,8 @@ import { readBytes } from '../../block/block-device.js';
 import { readConfirmed } from '../../block/verified-read.js';
 import type { Zone, ZonedDisk } from '../../block/zoned-disk.js';
 import { invalid, StackError, unlessDamaged } from '../../runtime/errors.js';
+import type { LeaseFormat } from '../ownership/lease-format.js';
+import { LAST_SECTOR } from '../ownership/lease-record.js';
 
 export const BLOCK = 4096;
 export const MAP_ENTRY_BYTES = 8;
@@ -129,8 +131,9 @@ export async function findSets(disk: ZonedDisk, zones: Zone[]): Promise<Sets> {
   };
 }
 
-/** From the first set, which each commit writes. */
-export async function readZonedStamp(disk: Pick<ZonedDisk, 'read'>, offset = 0): Promise<Buffer | undefined> {
-  const bytes = await readBytes(disk, offset, BLOCK);
-  return bytes.readUInt32LE() === MAGIC ? new Superblock(bytes).stamp : undefined;
-}
+/** In the first set, which each commit writes. */
+export const ZONED_LEASE: LeaseFormat = {
+  kind: 'zoned',
+  place: LAST_SECTOR,
+  stampIn: (head) => (head.readUInt32LE() === MAGIC ? new Superblock(head).stamp : undefined),
+};

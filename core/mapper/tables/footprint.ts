@@ -1,5 +1,6 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import type { Range } from '../../block/overlay.js';
+import type { LeaseGate } from '../../runtime/lease-gate.js';
 import type { Lane, LowerDevice, Target, Use } from '../../target-api/target.js';
 import type { Entry } from './device-registry.js';
 
@@ -20,6 +21,7 @@ export interface Segment {
   readonly type: string;
   readonly target: Target;
   readonly uses: readonly LowerUse[];
+  readonly gate: LeaseGate;
 }
 
 /** A range of a device below. */

@@ -1,4 +1,12 @@
-import { type BlockDevice, type BlockIo, type Extent, partOf, SECTOR, type Traits, type WriteKind } from '../../block/block-device.js';
+import {
+  type BlockDevice,
+  type BlockIo,
+  type Extent,
+  partOf,
+  SECTOR,
+  type Traits,
+  type WriteKind,
+} from '../../block/block-device.js';
 import type { Range } from '../../block/overlay.js';
 import { allFinished } from '../../runtime/async.js';
 import { messageOf, reworded } from '../../runtime/errors.js';
@@ -16,7 +24,7 @@ export interface TableLine {
   parameters: string;
 }
 
-type Piece = (target: Target, offset: number, from: number, length: number) => Promise<void>;
+type Piece = (segment: Segment, offset: number, from: number, length: number) => Promise<void>;
 
 /** Targets side by side, from byte 0 without a gap. Splits each request among them. */
 export class Table implements BlockIo {
@@ -133,21 +141,23 @@ export class Table implements BlockIo {
   }
 
   read(offset: number, into: Buffer): Promise<void> {
-    return this.split(offset, into.length, (target, at, from, length) => target.read(at, partOf(into, from, length)));
+    return this.split(offset, into.length, ({ target, gate }, at, from, length) =>
+      gate.around(() => target.read(at, partOf(into, from, length))),
+    );
   }
 
   write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
-    return this.split(offset, data.length, (target, at, from, length) =>
+    return this.split(offset, data.length, ({ target }, at, from, length) =>
       target.write(at, partOf(data, from, length), writeKind),
     );
   }
 
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
-    return this.split(offset, length, (target, at, _from, part) => target.writeZeroes(at, part, mayUnmap));
+    return this.split(offset, length, ({ target }, at, _from, part) => target.writeZeroes(at, part, mayUnmap));
   }
 
   discard(offset: number, length: number): Promise<void> {
-    return this.split(offset, length, (target, at, _from, part) => target.discard(at, part));
+    return this.split(offset, length, ({ target }, at, _from, part) => target.discard(at, part));
   }
 
   flush(): Promise<void> {
@@ -155,8 +165,8 @@ export class Table implements BlockIo {
   }
 
   extents(offset: number, length: number): Promise<Extent[]> {
-    const { start, end, target } = this.segmentAt(offset);
-    return target.extents(offset - start, Math.min(length, end - offset));
+    const { start, end, target, gate } = this.segmentAt(offset);
+    return gate.around(() => target.extents(offset - start, Math.min(length, end - offset)));
   }
 
   /** Releases everything, and only then reports the first failure. */
@@ -170,12 +180,13 @@ export class Table implements BlockIo {
 
   private split(offset: number, length: number, piece: Piece): Promise<void> {
     const first = this.segmentAt(offset);
-    if (offset + length <= first.end) return piece(first.target, offset - first.start, 0, length);
+    if (offset + length <= first.end) return piece(first, offset - first.start, 0, length);
     const pieces: Promise<void>[] = [];
     for (let from = 0; from < length;) {
-      const { start, end, target } = this.segmentAt(offset + from);
+      const segment = this.segmentAt(offset + from);
+      const { start, end } = segment;
       const part = Math.min(length - from, end - offset - from);
-      pieces.push(piece(target, offset + from - start, from, part));
+      pieces.push(piece(segment, offset + from - start, from, part));
       from += part;
     }
     return allFinished(pieces);

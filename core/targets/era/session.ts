@@ -60,13 +60,13 @@ export class EraSession extends Forwarder implements Session, History {
       // If this fails, the next session ends the era.
       await this.change((writer) => writer.endEra()).catch(ignore);
     }
-    this.store.release();
+    await this.store.release();
     return true;
   }
 
   abandon(): void {
     void this.upkeep.stop();
-    this.store.release();
+    this.store.abandon();
   }
 
   trouble(): Trouble | undefined {

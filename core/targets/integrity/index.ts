@@ -7,8 +7,8 @@ import { SECTOR } from '../../block/block-device.js';
 import type { IoKind, Operation } from '../../block/forwarder.js';
 import { settleLeftovers } from '../../block/handle.js';
 import { readAgreed } from '../../block/verified-read.js';
-import { decodeSuperblock, Flag, SUPERBLOCK_BYTES } from '../../formats/integrity/index.js';
-import { Tenancy } from '../../formats/ownership/tenancy.js';
+import { decodeSuperblock, Flag, INTEGRITY_LEASE, SUPERBLOCK_BYTES } from '../../formats/integrity/index.js';
+import { Lease } from '../../formats/ownership/lease.js';
 import { ignore } from '../../runtime/async.js';
 import { NotOurs, StackError } from '../../runtime/errors.js';
 import { SessionTarget } from '../../target-api/session-target.js';
@@ -117,21 +117,24 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
   protected async open(): Promise<IntegritySession> {
     const { line, context } = this;
     const { device } = line.meta ?? line.data;
-    const tenancy = new Tenancy('integrity device', device, line.start + SECTOR, context);
-    if (!context.readOnly && line.mode !== 'R') await tenancy.inspect();
+    const lease = new Lease(INTEGRITY_LEASE, device, context, { start: line.start });
+    if (!context.readOnly && line.mode !== 'R') await lease.inspect();
     for (const lower of [line.data, line.meta]) if (lower) await settleLeftovers(lower.device);
     const plan = await planFor(line, context, this.hasRun);
     const session = new IntegritySession(
       line,
       plan,
-      tenancy,
+      lease,
       { onLoss: this.onLoss, onMismatch: this.onMismatch },
       context,
     );
-    await session.begin(plan.isNew, line.flags.has('reset_recalculate') && !this.hasRun).catch((error: unknown) => {
-      session.abandon();
-      throw error;
-    });
+    await session
+      .begin(plan.isNew, line.flags.has('reset_recalculate') && !this.hasRun)
+      .catch(async (error: unknown) => {
+        await lease.release();
+        session.abandon();
+        throw error;
+      });
     [this.plan, this.hasRun] = [plan, true];
     return session;
   }

@@ -13,7 +13,7 @@ import { RegionSet } from '../../block/region-set.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { WriteIntent } from '../../block/write-intent.js';
 import { encodeSuperblock, Flag, Journal, type Superblock } from '../../formats/integrity/index.js';
-import type { Tenancy } from '../../formats/ownership/tenancy.js';
+import type { Lease } from '../../formats/ownership/lease.js';
 import { coalesced, ignore, Mutex } from '../../runtime/async.js';
 import type { Timer } from '../../runtime/environment.js';
 import { StackError } from '../../runtime/errors.js';
@@ -54,14 +54,14 @@ export class IntegritySession implements Session {
   constructor(
     private readonly line: IntegrityLine,
     private readonly plan: Plan,
-    private readonly tenancy: Tenancy,
+    private readonly lease: Lease,
     private readonly events: Events,
     private readonly context: TargetContext,
   ) {
     const { geometry, provided, bitBytes } = plan;
     const { flags, salt } = (this.superblock = plan.superblock);
     this.io = geometry.block > SECTOR ? new Realigned(this, geometry.block) : this;
-    this.device = (line.meta ?? line.data).device;
+    this.device = lease.device;
     [this.header, this.bitmap] = [new DurableImage(this.device), new DurableImage(this.device)];
     this.recalculation = new Recalculation(new RegionSet(provided, bitBytes), provided, context.clock);
     this.blocks = new TaggedBlocks(line, plan, {
@@ -101,11 +101,11 @@ export class IntegritySession implements Session {
     }
     this.recalculation = new Recalculation(stale, from, this.context.clock);
     if (!this.isWritable) return hadBitmap ? undefined : journal.replay(refuseReplay);
+    await this.lease.take();
     if (isNew) {
       await journal.format();
-      await this.writeHeader();
+      await this.saveHeader();
     }
-    await this.tenancy.confirm();
     if (!isNew && !hadBitmap) {
       const isInside = ({ offset }: { offset: number }): boolean =>
         offset < provided && offset % superblock.block === 0;
@@ -149,7 +149,7 @@ export class IntegritySession implements Session {
     await (this.intent ? this.dropBitmap() : this.journal.isUsed ? this.journal.erase() : Promise.resolve()).catch(
       ignore,
     );
-    await this.tenancy.end();
+    await this.lease.release();
     return true;
   }
 
@@ -157,7 +157,7 @@ export class IntegritySession implements Session {
     this.isRunning = false;
     this.timer?.cancel();
     void this.recalculation.stop();
-    this.tenancy.abandon();
+    this.lease.abandon();
   }
 
   read(offset: number, into: Buffer): Promise<void> {
@@ -189,7 +189,6 @@ export class IntegritySession implements Session {
   async flush(): Promise<void> {
     if (!this.isWritable) return;
     if (!this.journalled) return this.blocks.flush(this.seenLosses).finally(() => this.noticeLoss());
-    await this.tenancy.confirm();
     await this.journalled.commit();
   }
 
@@ -261,12 +260,6 @@ export class IntegritySession implements Session {
   }
 
   private async saveHeader(): Promise<void> {
-    await this.tenancy.confirm();
-    await this.writeHeader();
-  }
-
-  /** A new device gets no stamp before this, or a crash would leave it neither blank nor formatted. */
-  private async writeHeader(): Promise<void> {
     const { superblock, line } = this;
     if (superblock.flags & Flag.RECALCULATING) superblock.recalculated = this.recalculation.saved;
     await this.header.save([line.start, encodeSuperblock(superblock, line.mode === 'B', line.mac)]);
@@ -275,7 +268,6 @@ export class IntegritySession implements Session {
   private readonly saveBitmap = coalesced(async () => {
     const { stale, saved } = this.recalculation;
     const { bytes } = stale.copy().remove(0, saved).addAll(this.intent!.marked);
-    await this.tenancy.confirm();
     await this.bitmap.save([this.plan.geometry.journalAt, Buffer.concat([bytes], roundUp(bytes.length, SECTOR))]);
   });
 }

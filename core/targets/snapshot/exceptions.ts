@@ -8,6 +8,7 @@ import type { Store } from '../../formats/snapshot/store.js';
 import { allFinished, coalesced, ignore, Mutex } from '../../runtime/async.js';
 import type { Timer } from '../../runtime/environment.js';
 import { isPassing, messageOf, Outage, reworded, StackError } from '../../runtime/errors.js';
+import type { LeaseGate } from '../../runtime/lease-gate.js';
 import type { KeptState, TargetContext } from '../../target-api/target.js';
 import type { Follower, Origin } from './origin.js';
 
@@ -61,8 +62,12 @@ export class Exceptions implements Follower, KeptState {
     readonly origin: Origin,
     readonly originDevice: BlockDevice,
     readonly cow: BlockDevice,
-    private readonly context: Pick<TargetContext, 'clock' | 'isStopping'>,
+    private readonly context: Pick<TargetContext, 'clock' | 'isStopping' | 'leaseGate'>,
   ) {}
+
+  get leaseGate(): LeaseGate | undefined {
+    return this.context.leaseGate;
+  }
 
   /** Only the first table's `openStore` runs. */
   open(openStore: () => Store | Promise<Store>): Promise<void> {
@@ -88,13 +93,22 @@ export class Exceptions implements Follower, KeptState {
   }
 
   preserve(offset: number, length: number): Promise<void> | undefined {
+    // Whoever has the store now has the origin too.
+    if (this.leaseGate?.loss) return Promise.reject(this.leaseGate.loss);
     if (this.isInvalidForGood) return undefined;
     if (this.invalidBecause !== undefined) return this.recordInvalid();
-    if (this.missing(offset, offset + length).length === 0) return undefined;
-    return this.copyOut(offset, length).catch((error: Error) =>
-      isPassing(error) ? Promise.reject(error) : this.invalidate(error.message),
-    );
+    return this.leaseGate?.isOpen === false
+      ? this.leaseGate.prove().then(() => this.copyShared(offset, length), this.giveUp)
+      : this.copyShared(offset, length);
   }
+
+  private copyShared(offset: number, length: number): Promise<void> | undefined {
+    if (this.missing(offset, offset + length).length === 0) return undefined;
+    return this.copyOut(offset, length).catch(this.giveUp);
+  }
+
+  private readonly giveUp = (error: Error): Promise<void> =>
+    isPassing(error) || this.leaseGate?.loss ? Promise.reject(error) : this.invalidate(error.message);
 
   /** Gives each chunk of the range a copy. It may fail with `StoreFull`. */
   async copyOut(offset: number, length: number): Promise<void> {
@@ -179,6 +193,7 @@ export class Exceptions implements Follower, KeptState {
       );
       this.stall = undefined;
     } catch (error) {
+      if (this.leaseGate?.loss) throw error;
       if (!isPassing(error)) return this.invalidate(messageOf(error));
       this.retryLater(chunks[0]);
       throw (this.stall = reworded(error, `a chunk cannot be copied for the snapshot: ${messageOf(error)}`));

@@ -2,6 +2,7 @@ import { type BlockIo, type Extent, partOf, SECTOR, type WriteKind } from '../..
 import type { Place } from '../../block/remapper.js';
 import { allFinished, ignore } from '../../runtime/async.js';
 import { invalid, isPassing, messageOf, StackError } from '../../runtime/errors.js';
+import type { LeaseGate } from '../../runtime/lease-gate.js';
 import { stalled } from '../../target-api/stalled.js';
 import { refuseDiscard, type Target, type TargetContext, type Trouble } from '../../target-api/target.js';
 import { type Exceptions, type Owner, StoreFull } from './exceptions.js';
@@ -77,6 +78,10 @@ export class Snapshot implements Target, Owner {
     }
   }
 
+  get leaseGate(): LeaseGate | undefined {
+    return this.exceptions.leaseGate;
+  }
+
   table(): string {
     const { origin, cow, kind } = this.line;
     return `${origin} ${cow} ${kind} ${this.exceptions.store.chunkBytes / SECTOR}`;
@@ -130,10 +135,12 @@ export class Snapshot implements Target, Owner {
 
   async suspend(): Promise<void> {
     this.isRunning = false;
+    if (this.exceptions.owner === this) await this.exceptions.store.lease?.pause();
   }
 
   resume(): void {
     this.isRunning = true;
+    this.exceptions.store.lease?.resume();
   }
 
   onInvalid(reason: string): void {

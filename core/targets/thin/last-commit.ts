@@ -1,11 +1,11 @@
 import { type BlockDevice, SECTOR } from '../../block/block-device.js';
-import { Stamp } from '../../formats/ownership/stamp.js';
+import { Lease } from '../../formats/ownership/lease.js';
 import { BLOCK_BYTES, BlockManager, CACHE_BLOCKS, TransactionHandle } from '../../formats/persistent-data/index.js';
 import {
   encodeSuperblock,
   findSuperblock,
   NEEDS_CHECK,
-  readPoolStamp,
+  POOL_LEASE,
   type Superblock,
   ThinMetadata,
 } from '../../formats/thin/index.js';
@@ -19,7 +19,7 @@ import type { Environment } from '../../runtime/environment.js';
  */
 export class LastCommit {
   readonly device: TransactionHandle;
-  readonly stamp: Stamp;
+  readonly lease: Lease;
   isSettled = true;
   /** Undefined on a blank device. */
   private superblock: Superblock | undefined;
@@ -29,8 +29,8 @@ export class LastCommit {
     private readonly blockBytes: number,
     private readonly environment: Environment,
   ) {
-    this.device = new TransactionHandle(lower);
-    this.stamp = new Stamp('pool', () => readPoolStamp(lower), environment);
+    this.lease = new Lease(POOL_LEASE, lower, environment);
+    this.device = new TransactionHandle(this.lease.device);
   }
 
   get exists(): boolean {
@@ -53,24 +53,23 @@ export class LastCommit {
 
   /** Writes it again, with the present stamp. */
   async settle(): Promise<void> {
-    const { device, stamp, superblock } = this;
-    await stamp.requireStillOurs(true);
+    const { device, lease, superblock } = this;
+    await lease.verify();
     this.isSettled = false;
-    if (superblock) superblock.uuid = stamp.bytes;
+    if (superblock) superblock.uuid = lease.stamp;
     await device.write(0, superblock ? encodeSuperblock(superblock).sealed() : Buffer.alloc(BLOCK_BYTES));
     await device.flush();
     device.reset();
     this.isSettled = true;
-    stamp.isOnDevice = superblock !== undefined;
+    lease.isStamped = superblock !== undefined;
   }
 
   async replaceWith(metadata: ThinMetadata): Promise<void> {
-    await this.stamp.requireStillOurs();
-    metadata.superblock.uuid = this.stamp.bytes;
+    metadata.superblock.uuid = this.lease.stamp;
     await metadata.commit();
     this.device.reset();
     this.superblock = { ...metadata.superblock };
-    this.stamp.isOnDevice = true;
+    this.lease.isStamped = true;
   }
 
   /** Goes by what the device holds, which may be the commit that failed. */

@@ -4,6 +4,7 @@ import { NEEDS_CHECK, Refusal, type ThinMetadata } from '../../formats/thin/inde
 import { ignore, Mutex, Signal } from '../../runtime/async.js';
 import type { Environment, Timer } from '../../runtime/environment.js';
 import { isPassing, messageOf, reworded, SecondWriter, StackError } from '../../runtime/errors.js';
+import type { LeaseGate } from '../../runtime/lease-gate.js';
 import type { TargetContext } from '../../target-api/target.js';
 import type { DataDevice } from './data-device.js';
 import { LastCommit } from './last-commit.js';
@@ -48,7 +49,7 @@ export class PoolStore {
   private readonly discards: { start: number; end: number }[] = [];
 
   constructor(
-    device: BlockDevice,
+    private readonly device: BlockDevice,
     private readonly data: DataDevice,
     private readonly environment: Environment,
     private readonly events: {
@@ -72,11 +73,16 @@ export class PoolStore {
   }
 
   get identity(): string | undefined {
-    return this.lastCommit.stamp.identity;
+    return this.lastCommit.lease.identity;
   }
 
   get isClaimed(): boolean {
-    return this.lastCommit.stamp.isClaimed;
+    return this.lastCommit.lease.isTaken;
+  }
+
+  /** Thin devices answer from the pool's memory, so its lease holds their reads too. */
+  get leaseGate(): LeaseGate | undefined {
+    return this.environment.leaseGate;
   }
 
   get needsCheck(): boolean {
@@ -97,8 +103,8 @@ export class PoolStore {
   /** Only reads. */
   open(known: TargetContext['known']): Promise<void> {
     return this.turn.run(async () => {
-      await settleLeftovers(this.lastCommit.device.lower);
-      await this.lastCommit.stamp.inspect(known);
+      await settleLeftovers(this.device);
+      await this.lastCommit.lease.inspect(known);
       await this.lastCommit.read();
       this.metadata = await this.lastCommit.load();
     });
@@ -107,27 +113,32 @@ export class PoolStore {
   /** Becomes the writer of the metadata, and formats a blank device. A pool that cannot be written yet is stalled. */
   async claim(identity: string | undefined): Promise<void> {
     const { lastCommit } = this;
-    const write = (isProof: boolean): Promise<void> =>
-      this.turn.run(async () => {
-        if (isProof && (this.isPaused || !this.metadata)) throw new StackError('EBUSY', 'the pool is suspended');
+    try {
+      await lastCommit.lease.take(identity);
+      await this.turn.run(async () => {
         if (!lastCommit.exists) return lastCommit.replaceWith(this.current);
         await lastCommit.settle().catch(async (error: unknown) => {
           lastCommit.isSettled = false;
           const failure = await this.fail(error);
-          if (isProof || error instanceof SecondWriter) throw failure;
+          if (error instanceof SecondWriter) throw failure;
         });
       });
-    await lastCommit.stamp.claim(identity, write).catch((error: unknown) => {
-      lastCommit.stamp.release();
+    } catch (error) {
       this.metadata = undefined;
+      await lastCommit.lease.release();
       throw error;
-    });
+    }
   }
 
   /** While paused it writes nothing by itself. */
   setPaused(isPaused: boolean): void {
     this.isPaused = isPaused;
+    if (!isPaused) this.lastCommit.lease.resume();
     this.scheduleCommit();
+  }
+
+  pauseLease(): Promise<void> {
+    return this.lastCommit.lease.pause();
   }
 
   /** Undefined until `fetch` has been awaited. The answer holds for requests sent to the data device at once. */
@@ -202,7 +213,7 @@ export class PoolStore {
       if (this.metadata && this.isClaimed && this.hasChanges) await this.commit();
     } finally {
       await this.turn.run(async () => (this.metadata = undefined));
-      this.lastCommit.stamp.release();
+      await this.lastCommit.lease.release();
     }
   }
 

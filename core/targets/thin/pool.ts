@@ -126,6 +126,7 @@ export class Pool implements KeptState {
   async suspend(): Promise<void> {
     await this.admission.suspend();
     this.store.setPaused(true);
+    await this.store.pauseLease();
     if (this.store.metadata) await this.flush();
   }
 

@@ -1,6 +1,7 @@
 import { type Extent, partOf, SECTOR, type WriteKind } from '../../block/block-device.js';
 import { allFinished, ignore } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
+import type { LeaseGate } from '../../runtime/lease-gate.js';
 import { type LowerDevice, refuseDiscard, type Target } from '../../target-api/target.js';
 import type { Requester } from './admission.js';
 import type { OpenThin, Pool } from './pool.js';
@@ -40,6 +41,10 @@ export class ThinTarget implements Target, Requester {
 
   get twinKey(): string {
     return `thin ${this.poolNumber} ${this.thin.id}`;
+  }
+
+  get leaseGate(): LeaseGate | undefined {
+    return this.pool.store.leaseGate;
   }
 
   get lossCount(): number {

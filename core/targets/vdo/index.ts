@@ -15,7 +15,6 @@ import {
   volumeStatistics,
 } from '../../formats/volume/index.js';
 import { invalid, StackError } from '../../runtime/errors.js';
-import { unchallenged } from '../../runtime/host-claim.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import { stalled } from '../../target-api/stalled.js';
 import type { KeptState, Target, TargetContext, TargetType, Trouble } from '../../target-api/target.js';
@@ -134,7 +133,7 @@ class Vdo implements Target {
         environment: context,
         codecs,
         packer: batchPacker(codecs),
-        claims: context.tuning.hasFenced?.(context.deviceName()) ? unchallenged(context.claims) : context.claims,
+        hasFenced: context.tuning.hasFenced?.(context.deviceName()),
         known: context.known,
       };
       slot.readOnly = context.readOnly;

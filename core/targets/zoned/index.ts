@@ -79,7 +79,7 @@ class Zoned extends SessionTarget<ZonedSession> implements Target {
         throw error;
       },
     );
-    remembered.metadata = session.stamp.identity;
+    remembered.metadata = session.lease.identity;
     return session;
   }
 

@@ -2,8 +2,8 @@ import type { BlockIo } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { Realigned } from '../../block/realigned.js';
 import type { ZonedDisk } from '../../block/zoned-disk.js';
-import { Stamp } from '../../formats/ownership/stamp.js';
-import { BLOCK, readZonedStamp, ZonedMetadata } from '../../formats/zoned/index.js';
+import { Lease } from '../../formats/ownership/lease.js';
+import { BLOCK, ZONED_LEASE, ZonedMetadata } from '../../formats/zoned/index.js';
 import { ignore, Mutex } from '../../runtime/async.js';
 import { NotOurs, Outage } from '../../runtime/errors.js';
 import type { Session } from '../../target-api/session-target.js';
@@ -16,6 +16,23 @@ const COMMIT_MS = 10_000;
 const IDLE_MS = 10_000;
 /** Reclaim keeps this share of the conventional zones free. */
 const [BUSY_SHARE, IDLE_SHARE] = [0.3, 0.5];
+
+/** The superblock at `start` lies in a conventional zone, so it can be written as on any device. */
+function underLease(disk: ZonedDisk, lease: Lease, start: number): ZonedDisk {
+  return {
+    device: disk.device,
+    zoneBytes: disk.zoneBytes,
+    read: (offset, into) => (offset === start ? lease.device : disk).read(offset, into),
+    async write(offset, data, writeKind) {
+      await lease.ensure();
+      await (offset === start ? lease.device : disk).write(offset, data, writeKind);
+    },
+    reset: (zone) => lease.ensure().then(() => disk.reset(zone)),
+    flush: () => disk.flush(),
+    report: () => disk.report(),
+    close: () => disk.close(),
+  };
+}
 
 /** A `zoned` device from the time that its metadata is read. If the disk loses writes, it is over, and another takes its place. */
 export class ZonedSession extends Forwarder implements Session {
@@ -34,7 +51,7 @@ export class ZonedSession extends Forwarder implements Session {
   private constructor(
     private readonly disk: ZonedDisk,
     private readonly metadata: ZonedMetadata,
-    readonly stamp: Stamp,
+    readonly lease: Lease,
     private readonly context: TargetContext,
   ) {
     super();
@@ -49,29 +66,31 @@ export class ZonedSession extends Forwarder implements Session {
 
   /** With an identity, it must find that device. It closes the disk when it ends. */
   static async open(
-    disk: ZonedDisk,
+    lower: ZonedDisk,
     bytes: number,
     identity: string | undefined,
     context: TargetContext,
   ): Promise<ZonedSession> {
-    if (!context.readOnly) await disk.flush();
-    const first = (await disk.report()).findIndex(({ kind }) => kind === 'conventional');
-    const stamp = new Stamp('zoned', () => readZonedStamp(disk, Math.max(0, first) * disk.zoneBytes), context);
-    await stamp.inspect();
+    if (!context.readOnly) await lower.flush();
+    const first = (await lower.report()).findIndex(({ kind }) => kind === 'conventional');
+    const start = Math.max(0, first) * lower.zoneBytes;
+    const lease = new Lease(ZONED_LEASE, lower.device, context, { start });
+    const disk = underLease(lower, lease, start);
+    await lease.inspect();
     const metadata = await ZonedMetadata.load(disk);
-    if (metadata.sizes.chunks * disk.zoneBytes !== bytes || (identity && stamp.identity && identity !== stamp.identity))
+    if (metadata.sizes.chunks * disk.zoneBytes !== bytes || (identity && lease.identity && identity !== lease.identity))
       throw new NotOurs('it has been formatted anew');
-    const session = new ZonedSession(disk, metadata, stamp, context);
+    const session = new ZonedSession(disk, metadata, lease, context);
     if (context.readOnly) return session;
-    const write = async (isProof: boolean): Promise<void> => {
-      metadata.sets.superblock.stamp.set(stamp.bytes);
-      if (!isProof) await metadata.even();
+    await lease.take();
+    try {
+      metadata.sets.superblock.stamp.set(lease.stamp);
+      await metadata.even();
       await session.commit();
-    };
-    await stamp.claim(undefined, write).catch((error: unknown) => {
-      stamp.release();
+    } catch (error) {
+      await lease.release();
       throw error;
-    });
+    }
     return session;
   }
 
@@ -88,13 +107,14 @@ export class ZonedSession extends Forwarder implements Session {
     this.isRunning = false;
     await this.upkeep.stop();
     if (!this.context.readOnly) await this.commit(true);
+    await this.lease.release();
     this.abandon();
     return true;
   }
 
   abandon(): void {
     [this.isRunning, this.isReleased] = [false, true];
-    this.stamp.release();
+    this.lease.abandon();
     void this.settled().then(() => this.disk.close().catch(ignore));
   }
 
@@ -121,11 +141,11 @@ export class ZonedSession extends Forwarder implements Session {
 
   private commit(isLast = false): Promise<void> {
     return this.commits.run(async () => {
-      const { stamp } = this;
+      const { lease } = this;
       if (this.isReleased) throw new Outage('its metadata is being read anew');
-      await stamp.requireStillOurs();
+      await lease.ensure();
       await this.zones.commit(isLast);
-      [stamp.isOnDevice, this.committedAt] = [true, this.context.clock.now()];
+      [lease.isStamped, this.committedAt] = [true, this.context.clock.now()];
     });
   }
 

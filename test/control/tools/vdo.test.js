@@ -41,7 +41,10 @@ test.serial('[full] two writers on one host never open one volume, by any route,
   const [one, other] = [await new Site(t).start(), await new Site(t).start()];
   const image = one.image('v.img', 64 * MiB);
   await one.client.create('v', table(image));
-  await t.throwsAsync(one.client.create('again', table(image)), { code: 'EIO', message: /in use/ });
+  await t.throwsAsync(one.client.create('again', table(image)), {
+    code: 'EBUSY',
+    message: /belongs to the vdo device v/,
+  });
   t.regex((await one.run(['gateway', image])).stderr, /has it locked/);
   const uri = await serveUnlocked(t, image);
   await t.throwsAsync(other.client.create('v', table(uri)), { code: 'EIO', message: /in use/ });

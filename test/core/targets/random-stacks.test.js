@@ -159,7 +159,9 @@ for (const kind of Object.keys(KINDS)) {
             await bench.dm.suspend('top');
             for (const wait of [0, 2000]) {
               await clock.sleep(wait);
-              for (const disk of bench.disks) assert.equal(disk.unflushedWrites, 0, `${disk.number} after ${wait} ms`);
+              // The pool of a thin device runs on, and renews its lease.
+              const left = (disk) => (kind === 'thin' ? disk.unflushedChanges : disk.unflushedWrites);
+              for (const disk of bench.disks) assert.equal(left(disk), 0, `${disk.number} after ${wait} ms`);
             }
             await bench.dm.resume('top');
           }

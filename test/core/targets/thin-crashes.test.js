@@ -3,6 +3,7 @@ import { DiskSpaceMap } from '../../../dist/core/formats/persistent-data/space-m
 import { DataDevice } from '../../../dist/core/targets/thin/data-device.js';
 import { PoolContents } from '../../../dist/core/formats/thin/contents.js';
 import { BlockManager } from '../../../dist/core/formats/persistent-data/blocks/block-manager.js';
+import { isBlankHead } from '../../../dist/core/formats/ownership/lease-record.js';
 import test from 'ava';
 import { tempFolder } from '../../support/system.js';
 import { Bench, SectorOracle } from '../../support/targets.js';
@@ -69,7 +70,7 @@ async function crashes(seed, inspect) {
         await Promise.all([...oracles.keys()].map(use));
       }
     });
-    if (!metadata.bytes.subarray(0, 4096).some(Boolean)) continue;
+    if (isBlankHead(metadata.bytes.subarray(0, 4096))) continue;
     await inspect(metadata.bytes);
     const stored = await (await PoolContents.open(new BlockManager(memoryDevice(metadata.bytes)))).devices();
     for (const id of unsure) if (!stored.some((device) => device.id === id)) oracles.delete(id);

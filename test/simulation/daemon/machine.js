@@ -6,11 +6,12 @@ import { Stack } from '../../../dist/control/reconciler/stack.js';
 import { locateFolder } from '../../../dist/control/site/folder.js';
 import { deferred } from '../../../dist/core/runtime/async.js';
 import { settlesWithin } from '../../../dist/core/runtime/environment.js';
+import { LeaseHolder } from '../../../dist/core/runtime/lease-holder.js';
 import { wwidOf } from '../../support/scripted-nvme.js';
 import { SimulatedDisk } from '../disk.js';
 import { SimulatedGateway } from '../gateway.js';
 import { SimulatedNvmeGateway } from '../nvme-gateway.js';
-import { Claims, createWorld } from '../world.js';
+import { createWorld } from '../world.js';
 import { StateDisk } from './state-disk.js';
 
 export const CUT = Symbol('the daemon ended first');
@@ -37,7 +38,7 @@ class Life {
       clock: ownClock,
       random: random.next,
       log: { warn: log, info: log, debug() {} },
-      claims: new Claims(),
+      holder: new LeaseHolder(undefined, machine.leaseNotes),
     };
     const endpointFor = (uri) => {
       const gateway = gateways[uri.split('/').at(-1)];
@@ -80,6 +81,7 @@ export class Machine {
   gateways = {};
   /** Counts the writes of all clients, so that each has a value of its own. */
   writes = 0;
+  leaseNotes = new Map();
   ini = '';
   conf = '';
   /** Set while a daemon answers commands. */

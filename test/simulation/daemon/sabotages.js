@@ -9,7 +9,7 @@ import { StackError } from '../../../dist/core/runtime/errors.js';
 import { Gate } from '../../../dist/core/mapper/devices/gate.js';
 import { Mapper } from '../../../dist/core/mapper/mapper.js';
 import { ClientHandle } from '../../../dist/core/mapper/devices/client-handle.js';
-import { Stamp } from '../../../dist/core/formats/ownership/stamp.js';
+import { Lease } from '../../../dist/core/formats/ownership/lease.js';
 import { Exceptions } from '../../../dist/core/targets/snapshot/exceptions.js';
 import { PoolStore } from '../../../dist/core/targets/thin/pool-store.js';
 import { Committer } from '../../../dist/core/formats/volume/io/committer.js';
@@ -105,7 +105,7 @@ export const SABOTAGES = {
     seed: 3,
     symptom: /two writers/,
     events: ['second writer'],
-    patch: [Stamp, 'requireNoWriter', async () => {}],
+    patch: [Lease, 'inspect', (lease, sound, known) => ((lease.options = { hasFenced: true }), sound(known))],
   },
   'a snapshot that takes an outage for damage': {
     seed: 45,

@@ -3,7 +3,8 @@ import { settleLeftovers } from '../../../block/handle.js';
 import { Mutex } from '../../../runtime/async.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { Outage } from '../../../runtime/errors.js';
-import { type Known, Stamp } from '../../ownership/stamp.js';
+import { Lease } from '../../ownership/lease.js';
+import type { Known } from '../../ownership/lease-format.js';
 import { BlockManager, CACHE_BLOCKS } from '../blocks/block-manager.js';
 import { TransactionHandle } from '../blocks/transaction-handle.js';
 import type { Superblock, SuperblockFormat } from './superblock-format.js';
@@ -18,7 +19,7 @@ export class LiveStore<Field extends string> {
   /** Undefined on a blank device. */
   committed: Superblock<Field> | undefined;
   private readonly device: TransactionHandle;
-  private readonly stamp: Stamp;
+  private readonly lease: Lease;
   private readonly turn = new Mutex();
   private blocks: BlockManager;
   private transaction: Transaction<Field> | undefined;
@@ -27,16 +28,16 @@ export class LiveStore<Field extends string> {
 
   constructor(
     private readonly format: SuperblockFormat<Field>,
-    lower: BlockDevice,
+    private readonly lower: BlockDevice,
     private readonly environment: Environment,
   ) {
-    this.device = new TransactionHandle(lower);
-    this.stamp = new Stamp(format.layout.owner, () => format.readStamp(lower), environment);
+    this.lease = new Lease(format.lease, lower, environment);
+    this.device = new TransactionHandle(this.lease.device);
     this.blocks = this.newCache();
   }
 
   get identity(): string | undefined {
-    return this.stamp.identity;
+    return this.lease.identity;
   }
 
   /** As Linux's status has it: the sectors of a block, then the blocks in use and in all. */
@@ -48,24 +49,30 @@ export class LiveStore<Field extends string> {
   /** Only reads. With an identity, it must find that metadata. */
   async open(identity: string | undefined): Promise<this> {
     const known: Known = identity === undefined ? undefined : { identity };
-    await settleLeftovers(this.device.lower);
-    await this.stamp.inspect(known);
+    await settleLeftovers(this.lower);
+    await this.lease.inspect(known);
     this.committed = await this.format.find(this.blocks);
     return this;
   }
 
   /** Becomes the writer, with a first change. */
   async claim(first: (transaction: Transaction<Field>) => Promise<void>): Promise<void> {
-    const write = (isProof: boolean): Promise<void> => this.change(isProof ? async () => {} : first);
-    await this.stamp.claim(undefined, write).catch((error: unknown) => {
-      this.release();
+    await this.lease.take();
+    await this.change(first).catch(async (error: unknown) => {
+      await this.release();
       throw error;
     });
   }
 
-  release(): void {
+  release(): Promise<void> {
     this.isReleased = true;
-    this.stamp.release();
+    return this.lease.release();
+  }
+
+  /** Lets go without touching the device. */
+  abandon(): void {
+    this.isReleased = true;
+    this.lease.abandon();
   }
 
   /** No change runs meanwhile. */
@@ -75,15 +82,15 @@ export class LiveStore<Field extends string> {
 
   change(work: (transaction: Transaction<Field>) => Promise<void>): Promise<void> {
     return this.turn.run(async () => {
-      const { device, stamp, format } = this;
+      const { device, lease, format } = this;
       if (this.isReleased) throw new Outage('its table has closed');
-      await stamp.requireStillOurs(!this.isSettled);
+      await (this.isSettled ? lease.ensure() : lease.verify());
       try {
         if (!this.isSettled) await this.settle();
         const transaction = (this.transaction ??= await Transaction.open(format, this.blocks, this.committed));
         await work(transaction);
-        await transaction.commit(stamp.bytes);
-        [this.committed, stamp.isOnDevice] = [format.copy(transaction.superblock), true];
+        await transaction.commit(lease.stamp);
+        [this.committed, lease.isStamped] = [format.copy(transaction.superblock), true];
       } catch (error) {
         [this.isSettled, this.transaction, this.blocks] = [false, undefined, this.newCache()];
         throw error;
@@ -94,7 +101,7 @@ export class LiveStore<Field extends string> {
   }
 
   private async settle(): Promise<void> {
-    await this.device.write(0, this.format.encode(this.committed!, this.stamp.bytes).sealed());
+    await this.device.write(0, this.format.encode(this.committed!, this.lease.stamp).sealed());
     await this.device.flush();
     this.isSettled = true;
   }

@@ -1,5 +1,7 @@
-import { type BlockDevice, isZero, readBytes, SECTOR } from '../../../block/block-device.js';
+import { SECTOR } from '../../../block/block-device.js';
 import { Damage, StackError } from '../../../runtime/errors.js';
+import type { LeaseFormat } from '../../ownership/lease-format.js';
+import { isBlankHead, LAST_SECTOR } from '../../ownership/lease-record.js';
 import { Block, BLOCK_BYTES, type BlockKind, readU64 } from '../blocks/block.js';
 import type { BlockManager } from '../blocks/block-manager.js';
 import { decodeRoot, encodeRoot, type SpaceMapRoot } from '../transactions/bitmap.js';
@@ -41,7 +43,7 @@ export class SuperblockFormat<Field extends string> {
   /** Undefined on a blank device. */
   async find(blocks: BlockManager, number = 0): Promise<Superblock<Field> | undefined> {
     const block = new Block(number, this.kind, await blocks.readConfirmed(number, this.kind));
-    if (isZero(block.bytes)) return undefined;
+    if (isBlankHead(block.bytes)) return undefined;
     if (block.u64(MAGIC_AT) !== this.layout.magic) {
       const message = `it holds no ${this.layout.owner} metadata, or its superblock is destroyed; to format it, zero its first 4 KiB`;
       throw block.u64(OWN_NUMBER_AT) === number ? new Damage(message) : new StackError('ENOTBLK', message);
@@ -57,10 +59,14 @@ export class SuperblockFormat<Field extends string> {
     return superblock;
   }
 
-  readonly readStamp = async (device: BlockDevice): Promise<Buffer | undefined> => {
-    const sector = await readBytes(device, 0, SECTOR);
-    return readU64(sector, MAGIC_AT) === this.layout.magic ? sector.subarray(STAMP_AT) : undefined;
-  };
+  get lease(): LeaseFormat {
+    const { owner, magic } = this.layout;
+    return {
+      kind: owner,
+      place: LAST_SECTOR,
+      stampIn: (head) => (readU64(head, MAGIC_AT) === magic ? head.subarray(STAMP_AT, SECTOR) : undefined),
+    };
+  }
 
   encode(superblock: Superblock<Field>, stamp?: Buffer, number = 0): Block {
     const block = new Block(number, this.kind, Buffer.concat([superblock.bytes], BLOCK_BYTES));

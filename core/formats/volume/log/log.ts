@@ -3,17 +3,17 @@ import { Handle } from '../../../block/handle.js';
 import { verified } from '../../../block/verified-read.js';
 import { allFinished, coalesced, ignore, Mutex, Signal } from '../../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
-import type { Environment } from '../../../runtime/environment.js';
 import { codeOf, messageOf, Outage, SecondWriter, StackError } from '../../../runtime/errors.js';
+import type { Lease } from '../../ownership/lease.js';
 import { checksum } from '../records/bytes.js';
 import { BLOCK, damaged } from '../records/layout.js';
 import { copyPlaces, type Superblock, writeSuperblock } from '../records/superblock.js';
 import type { Health } from './health.js';
-import { Lease } from './lease.js';
 import { Preallocator } from './preallocator.js';
 import { Segments } from './segments.js';
 import { Journal, Stream, type StreamHost, type UnflushedRecord } from './stream.js';
 import { UnflushedRecords } from './unflushed-records.js';
+import { Witness } from './witness.js';
 
 const MAX_WRITES_IN_FLIGHT = 16;
 /** A flush begins by itself at half of this, and writers wait at all of it. */
@@ -54,7 +54,8 @@ export class Log implements StreamHost {
   private readonly unflushed: UnflushedRecords;
   private readonly writes = new Set<Promise<void>>();
   private readonly losses: Handle;
-  private readonly lease: Lease;
+  private readonly device: BlockDevice;
+  private readonly witness: Witness;
   private readonly preallocator: Preallocator;
   /** Flushes and superblocks: if one fails, no other may succeed beside it. */
   private readonly barriers = new Mutex();
@@ -64,17 +65,19 @@ export class Log implements StreamHost {
   private distrusts = 0;
 
   constructor(
-    private readonly device: BlockDevice,
+    private readonly lease: Lease,
     superblock: Superblock,
     private readonly health: Health,
-    environment: Environment,
   ) {
+    const device = (this.device = lease.device);
     this.segments = new Segments(superblock.segmentBytes, superblock.physicalBlocks * BLOCK, copyPlaces(superblock));
     this.volumeId = superblock.volumeId;
     this.epoch = superblock.epoch;
     this.unflushed = new UnflushedRecords(this.segments);
     this.losses = new Handle(device, 'until taken');
-    this.lease = new Lease(device, superblock, () => this.epoch, environment.clock);
+    this.witness = new Witness(device, superblock, () => this.epoch);
+    lease.witness = this.witness.testify;
+    lease.onLoss = (loss) => health.makeReadOnly(loss.message);
     this.journal = new Journal(this);
     this.moved = new Stream(this);
     this.pages = new Stream(this);
@@ -172,13 +175,13 @@ export class Log implements StreamHost {
   writeSuperblock(superblock: Superblock): Promise<void> {
     return this.barriers.run(async () => {
       if (this.health.stall) await this.flushOnce();
-      this.lease.expire();
       this.counters.bytesWritten += 4 * BLOCK;
       await this.guarded('checkpoint', async (device) => {
+        await this.lease.verify();
         await writeSuperblock(device, superblock);
         this.losses.requireNoLoss();
       });
-      this.lease.generation = superblock.generation;
+      this.witness.generation = superblock.generation;
     });
   }
 
@@ -190,7 +193,9 @@ export class Log implements StreamHost {
       while (segments[end] === segments[end - 1]! + 1 && (end - first) * segmentBytes < 256 * MiB) end++;
       const [offset, length] = [segments[first]! * segmentBytes, (end - first) * segmentBytes];
       // A failure costs only space.
-      await this.guarded('discard', (device) => device.discard(offset, length).catch(ignore));
+      await this.guarded('discard', (device) =>
+        this.lease.ensure().then(() => device.discard(offset, length).catch(ignore)),
+      );
     }
     for (const segment of segments) this.segments.free(segment);
   }
@@ -200,7 +205,7 @@ export class Log implements StreamHost {
     this.journal.seal();
     const [{ sequence }, count] = [this.journal, unflushed.sealed.length];
     const mustRewrite = health.stall !== undefined || this.losses.hasLoss;
-    if (!mustRewrite && !this.fence && !this.lease.hasEnded) this.preallocator.beforeFlush();
+    if (!mustRewrite && !this.fence && this.lease.isSure) this.preallocator.beforeFlush();
     await this.drain();
     if (mustRewrite) await this.rewrite();
     else if (health.stall) throw health.stall;
@@ -222,8 +227,7 @@ export class Log implements StreamHost {
   private async rewrite(): Promise<void> {
     await this.drain();
     if (this.losses.takeLoss()) this.distrustWrites();
-    this.lease.expire();
-    await this.guarded('write', async () => {});
+    await this.guarded('write', () => this.lease.verify());
     const missing = this.unflushed.sealed.filter((record) => !record.isWritten);
     while (missing.length > 0)
       await allFinished(missing.splice(0, MAX_WRITES_IN_FLIGHT).map((record) => this.write(record)));
@@ -268,7 +272,6 @@ export class Log implements StreamHost {
   private async guarded(what: string, operation: (device: BlockDevice) => Promise<void>): Promise<void> {
     if (this.fence) throw this.fence;
     try {
-      if (this.lease.hasEnded) await this.lease.renew();
       await operation(this.device);
     } catch (error) {
       if (error instanceof SecondWriter) {

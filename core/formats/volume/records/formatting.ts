@@ -1,5 +1,6 @@
 import { type BlockDevice, isZero, KiB, MiB, readBytes, roundDown } from '../../../block/block-device.js';
 import { StackError } from '../../../runtime/errors.js';
+import { withoutLease } from '../../ownership/lease-record.js';
 import { A_VOLUME, signatureOf } from '../../ownership/signatures.js';
 import { BLOCK, type Sizes } from './layout.js';
 import { newSuperblock, possiblePlaces, type Superblock, writeSuperblock } from './superblock.js';
@@ -50,7 +51,8 @@ async function withoutUnwritten(device: BlockDevice, offset: number, bytes: Buff
 
 export async function requireBlank(device: BlockDevice): Promise<void> {
   for await (const [offset, length] of placesToInspect(device)) {
-    const bytes = await readUpTo(device, offset, length);
+    const read = await readUpTo(device, offset, length);
+    const bytes = offset === 0 && read.length >= BLOCK ? withoutLease(read) : read;
     if (isZero(bytes) || isZero(await withoutUnwritten(device, offset, bytes))) continue;
     const found = (await signatureOf(device)) ?? `data at byte ${offset + bytes.findIndex(Boolean)}`;
     const what = found === A_VOLUME ? 'a volume whose superblocks are all damaged' : found;

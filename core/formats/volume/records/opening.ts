@@ -1,29 +1,17 @@
 import type { BlockDevice } from '../../../block/block-device.js';
 import { NotOurs, StackError } from '../../../runtime/errors.js';
-import type { HostClaims } from '../../../runtime/host-claim.js';
+import type { Lease } from '../../ownership/lease.js';
+import type { LeaseFormat } from '../../ownership/lease-format.js';
+import { LAST_SECTOR } from '../../ownership/lease-record.js';
 import { signatureOf } from '../../ownership/signatures.js';
 import { foreignSignature, requireBlank, writeEmptyVolume } from './formatting.js';
 import { BLOCK, type Sizes } from './layout.js';
 import { findSuperblock, type FoundSuperblock, type Superblock } from './superblock.js';
 
-export function claimName({ volumeId, epoch }: Pick<Superblock, 'volumeId' | 'epoch'>): string {
-  return `volume-${volumeId.toString(16)}-${epoch.toString(16)}`;
-}
+export const VOLUME_LEASE: LeaseFormat = { kind: 'volume', place: LAST_SECTOR, refusal: 'EIO' };
 
 export function noVolume(): StackError {
   return new StackError('EIO', 'no volume is here: none of the places of a superblock holds one');
-}
-
-/** Refuses a volume that a process on this host is writing. */
-export async function requireNoWriter(
-  device: BlockDevice,
-  { newest }: FoundSuperblock,
-  claims: HostClaims,
-): Promise<void> {
-  const answer = await claims.challenge(claimName(newest));
-  if (answer === 'no proof' || (await findSuperblock(device))?.newest.generation !== newest.generation) {
-    throw new StackError('EIO', 'the volume is in use; remove the device that uses it, or stop its daemon');
-  }
 }
 
 export function volumeIdentity({ volumeId }: Pick<Superblock, 'volumeId'>): string {
@@ -56,16 +44,19 @@ async function requireNothingOver(device: BlockDevice, found: FoundSuperblock): 
   }
 }
 
-/** Finds the volume of these sizes, or makes one if the device is blank. */
+/** Finds the volume of these sizes. If the device is blank, it takes the lease and makes one. */
 export async function findOrFormat(
-  device: BlockDevice,
+  lease: Lease,
   sizes: Sizes,
   random: (() => number) | undefined,
 ): Promise<FoundSuperblock> {
+  const { device } = lease;
   const found = await findSuperblock(device);
   if (!found) {
     if (!random) throw noVolume();
-    await requireBlank(device);
+    // What it finds may be the work of another first format.
+    await requireBlank(device).catch((error: Error) => lease.requireUnchanged().then(() => Promise.reject(error)));
+    await lease.take();
     return { newest: await writeEmptyVolume(device, sizes, random), damagedCopies: [], unanimous: true };
   }
   await requireNothingOver(device, found);

@@ -1,6 +1,6 @@
-import type { BlockDevice } from '../../../block/block-device.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { StackError } from '../../../runtime/errors.js';
+import type { Lease } from '../../ownership/lease.js';
 import { FrameReader } from '../io/frame-reader.js';
 import { Health } from '../log/health.js';
 import { Log } from '../log/log.js';
@@ -34,12 +34,9 @@ export interface VolumeState {
   checkpointer: Checkpointer;
 }
 
-export async function loadState(
-  device: BlockDevice,
-  found: FoundSuperblock,
-  options: LoadOptions,
-): Promise<VolumeState> {
+export async function loadState(lease: Lease, found: FoundSuperblock, options: LoadOptions): Promise<VolumeState> {
   const { environment, codecs, salvage } = options;
+  const { device } = lease;
   const superblock = found.newest;
   if (device.size < superblock.physicalBlocks * BLOCK) {
     throw new StackError(
@@ -49,7 +46,7 @@ export async function loadState(
   }
   const health = new Health(environment.log);
   const onDamage = (what: string): void => void (salvage || health.makeReadOnly(damaged(what).message));
-  const log = new Log(device, superblock, health, environment);
+  const log = new Log(lease, superblock, health);
   const maps = new Maps(log, superblock, options.cacheBytes, onDamage);
 
   const { usagePlace: place, usageLength: length, usageChecksum: checksum } = superblock;

@@ -2,13 +2,13 @@ import { type BlockDevice, MiB } from '../../../block/block-device.js';
 import { PatientDevice } from '../../../block/patient-device.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { StackError } from '../../../runtime/errors.js';
-import type { HostClaims } from '../../../runtime/host-claim.js';
+import { Lease } from '../../ownership/lease.js';
 import { CHUNKS_PER_LEAF, Column, firstCellOf, shareOf } from '../maps/maps.js';
 import { Hold, type Page } from '../maps/page-cache.js';
 import { Tree } from '../maps/tree.js';
 import type { Codecs } from '../packing/codecs.js';
 import { foreignSignature } from '../records/formatting.js';
-import { claimName, noVolume, requireNoWriter } from '../records/opening.js';
+import { noVolume, VOLUME_LEASE } from '../records/opening.js';
 import { findSuperblock } from '../records/superblock.js';
 import { commitsOf } from '../recovery/recovery.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from '../recovery/state.js';
@@ -23,7 +23,6 @@ const UNREADABLE = -1;
 export interface CheckOptions {
   environment: Environment;
   codecs: Codecs;
-  claims: HostClaims;
   repair: boolean;
   /** A gateway's lasting EIO for a sector counts as a bad medium, as a local disk's does. */
   trustsGateway?: boolean | undefined;
@@ -35,9 +34,10 @@ export interface CheckOptions {
 /** Verifies every checksum and recomputes every count of a volume that is not in use. Only a repair writes. */
 export async function checkVolume(disk: BlockDevice, options: CheckOptions): Promise<Report> {
   const device = new PatientDevice(disk, options.environment.clock, options.trustsGateway);
+  const lease = new Lease(VOLUME_LEASE, device, options.environment);
+  await lease.inspect();
   const found = await findSuperblock(device);
   if (!found) throw noVolume();
-  await requireNoWriter(device, found, options.claims);
   const foreign = options.repair && found.damagedCopies.includes(0) && (await foreignSignature(device));
   if (foreign)
     throw new StackError(
@@ -45,15 +45,12 @@ export async function checkVolume(disk: BlockDevice, options: CheckOptions): Pro
       `the device holds ${foreign}, which a repair would destroy; zero its first MiB to go on`,
     );
   // A daemon that waits for this volume must not open it half repaired.
-  const epoch = newEpoch(options.environment);
-  const epochs = options.repair ? [found.newest, { ...found.newest, epoch }] : [];
-  const refuse = (): Promise<void> => Promise.reject(new StackError('EBUSY', 'it is being repaired'));
-  const claims = await Promise.all(epochs.map((held) => options.claims.take(claimName(held), refuse)));
+  if (options.repair) await lease.take();
   try {
-    const state = await loadState(device, found, { ...options, cacheBytes: CACHE_BYTES, salvage: true });
-    return await new Check(state, device, options, epoch).run();
+    const state = await loadState(lease, found, { ...options, cacheBytes: CACHE_BYTES, salvage: true });
+    return await new Check(state, device, options, newEpoch(options.environment)).run();
   } finally {
-    for (const release of claims) release?.();
+    await lease.release();
   }
 }
 

@@ -66,14 +66,14 @@ export class CacheSession extends TieredSession implements Rules {
       // After a failure the metadata may claim a clean shutdown, so the next session reads it anew.
       await this.ledger.end().catch(ignore);
     }
-    this.ledger.store.release();
+    await this.ledger.store.release();
     return true;
   }
 
   abandon(): void {
     this.isRunning = false;
     void this.upkeep.stop();
-    this.ledger.store.release();
+    this.ledger.store.abandon();
   }
 
   onRead(block: number, slot: number): void {

@@ -1,7 +1,7 @@
 import { SECTOR } from '../../../block/block-device.js';
 import { Handle, settleLeftovers } from '../../../block/handle.js';
-import { Stamp } from '../../../formats/ownership/stamp.js';
-import { EntryTable, readShape, readWritecacheStamp } from '../../../formats/writecache/entry-table.js';
+import { Lease } from '../../../formats/ownership/lease.js';
+import { EntryTable, readShape, WRITECACHE_LEASE } from '../../../formats/writecache/entry-table.js';
 import { Mutex } from '../../../runtime/async.js';
 import { invalid, Outage, StackError } from '../../../runtime/errors.js';
 import type { TargetContext } from '../../../target-api/target.js';
@@ -17,7 +17,7 @@ export class WritecacheLedger {
 
   private constructor(
     readonly table: EntryTable,
-    readonly stamp: Stamp,
+    readonly lease: Lease,
     private readonly isBlank: boolean,
     line: WritecacheLine,
   ) {
@@ -30,44 +30,39 @@ export class WritecacheLedger {
     identity: string | undefined,
     context: TargetContext,
   ): Promise<WritecacheLedger> {
-    const { device } = line.fast;
-    const stamp = new Stamp('writecache', () => readWritecacheStamp(device, line.start), context);
+    const lease = new Lease(WRITECACHE_LEASE, line.fast.device, context, { start: line.start });
+    const { device } = lease;
     for (const lower of [line.fast, line.origin]) await settleLeftovers(lower.device);
-    await stamp.inspect(identity === undefined ? undefined : { identity });
+    await lease.inspect(identity === undefined ? undefined : { identity });
     const { slots, isBlank } = await readShape(device, line.start, line.block);
     if (isBlank && context.readOnly)
       throw new StackError('EROFS', 'the cache is blank, and a read-only table cannot format it');
-    const ledger = new WritecacheLedger(new EntryTable(device, line.start, line.block, slots), stamp, isBlank, line);
+    const ledger = new WritecacheLedger(new EntryTable(device, line.start, line.block, slots), lease, isBlank, line);
     if (!isBlank) await ledger.table.load().then(() => ledger.adopt(line.origin.device.size));
     ledger.slots.freeTheRest();
     return ledger;
   }
 
   async begin(): Promise<void> {
-    const { table, stamp } = this;
+    const { table, lease } = this;
     const flush = (): Promise<void> => this.losses.flush();
-    const write = async (isProof: boolean): Promise<void> => {
-      if (isProof) this.losses.takeLoss();
-      else {
-        await (this.isBlank ? table.format().then(flush) : table.save(flush));
-        table.advance();
-      }
-      table.setStamp(stamp.bytes);
+    await lease.take();
+    await this.inTurn(async () => {
+      await (this.isBlank ? table.format().then(flush) : table.save(flush));
+      table.advance();
+      table.setStamp(lease.stamp);
       await table.save(flush);
-      stamp.isOnDevice = true;
-    };
-    await stamp
-      .claim(undefined, (isProof) => this.inTurn(() => write(isProof)))
-      .catch((error: unknown) => {
-        this.release();
-        throw error;
-      });
+      lease.isStamped = true;
+    }).catch(async (error: unknown) => {
+      await this.release();
+      throw error;
+    });
   }
 
   save({ removed, added }: Changes, flushFast: () => Promise<void>): Promise<void> {
     const { table } = this;
     return this.inTurn(async () => {
-      await this.stamp.requireStillOurs();
+      await this.lease.ensure();
       for (const slot of removed) table.clear(slot);
       await table.save(flushFast);
       for (const [slot, block] of added) table.set(slot, (block * table.block) / SECTOR);
@@ -75,9 +70,14 @@ export class WritecacheLedger {
     });
   }
 
-  release(): void {
+  release(): Promise<void> {
     this.isReleased = true;
-    this.stamp.release();
+    return this.lease.release();
+  }
+
+  abandon(): void {
+    this.isReleased = true;
+    this.lease.abandon();
   }
 
   private inTurn(work: () => Promise<void>): Promise<void> {

@@ -72,13 +72,13 @@ export class WritecacheSession extends TieredSession implements Rules {
         shared.settings.flushesOnSuspend = false;
       }
     }
-    this.ledger.release();
+    await this.ledger.release();
     return true;
   }
 
   abandon(): void {
     void this.upkeep.stop();
-    this.ledger.release();
+    this.ledger.abandon();
   }
 
   /** Writes back all that the cache holds now. */

@@ -132,7 +132,7 @@ class Writecache extends SessionTarget<WritecacheSession> implements Target {
       context,
     );
     if (!context.readOnly) await ledger.begin();
-    remembered.metadata = ledger.stamp.identity;
+    remembered.metadata = ledger.lease.identity;
     return session;
   }
 }

@@ -1,8 +1,16 @@
-import { type BlockDevice, SECTOR } from '../../../block/block-device.js';
+import type { BlockDevice } from '../../../block/block-device.js';
 import { DurableImage } from '../../../block/durable-image.js';
-import { Tenancy } from '../../../formats/ownership/tenancy.js';
-import { BITMAP_AT, encodeBitmap, encodeSuperblock, readSuperblock, summaryOf } from '../../../formats/raid/index.js';
-import { codeOf, SecondWriter } from '../../../runtime/errors.js';
+import { Lease } from '../../../formats/ownership/lease.js';
+import {
+  ARRAY_LEASE,
+  BITMAP_AT,
+  encodeBitmap,
+  encodeSuperblock,
+  readSuperblock,
+  summaryOf,
+} from '../../../formats/raid/index.js';
+import { allFinished } from '../../../runtime/async.js';
+import { LeaseHeld, SecondWriter } from '../../../runtime/errors.js';
 import type { Memo } from '../../../target-api/memo.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import type { ArrayState, Faults, Ledger, Member } from '../array/index.js';
@@ -14,7 +22,23 @@ type LeaveOut = (faults: Faults) => Promise<boolean>;
 interface Book {
   device: BlockDevice;
   image: DurableImage;
-  tenancy: Tenancy;
+  lease: Lease;
+}
+
+function newBook(device: BlockDevice, context: TargetContext): Book {
+  const lease = new Lease(ARRAY_LEASE, device, context);
+  return { device, image: new DurableImage(lease.device), lease };
+}
+
+/** By slot. Call before the superblocks are read. A member that does not answer is left to the assembly. */
+export function inspectBooks(slots: Slot[], context: TargetContext): Promise<(Book | undefined)[]> {
+  const inspect = async ({ meta }: Slot): Promise<Book | undefined> => {
+    const book = meta && newBook(meta.device, context);
+    if (!context.readOnly)
+      await book?.lease.inspect().catch((error: Error) => error instanceof LeaseHeld && Promise.reject(error));
+    return book;
+  };
+  return Promise.all(slots.map(inspect));
 }
 
 /**
@@ -28,6 +52,7 @@ export class RaidLedger implements Ledger {
   private readonly books = new Map<Member, Book>();
   private readonly id: string;
   private isRoundWhole = false;
+  private isOver = false;
   private stamped = '';
   private lastDirty: Buffer | undefined;
 
@@ -35,18 +60,13 @@ export class RaidLedger implements Ledger {
     readonly state: ArrayState,
     private readonly history: History,
     private readonly line: RaidLine,
-    slots: Slot[],
+    books: (Book | undefined)[],
     private readonly memo: Memo<Facts>,
     private readonly context: TargetContext,
   ) {
     this.id = history.id ?? Buffer.from(Array.from({ length: 8 }, () => 256 * context.random())).toString('hex');
     history.events ||= 1;
-    slots.forEach(({ meta }, i) => {
-      if (!meta) return;
-      const { device } = meta;
-      const tenancy = new Tenancy('array', device, SECTOR, context);
-      this.books.set(state.members[i]!, { device, image: new DurableImage(device), tenancy });
-    });
+    for (const [i, book] of books.entries()) if (book) this.books.set(state.members[i]!, book);
   }
 
   get isOnDisks(): boolean {
@@ -59,8 +79,11 @@ export class RaidLedger implements Ledger {
 
   /** A member that fails here fails again at the first save, which then leaves it out. */
   async begin(): Promise<void> {
-    for (const [{ isUp }, { tenancy }] of this.books)
-      if (isUp) await tenancy.confirm().catch((error: Error) => codeOf(error) === 'EBUSY' && Promise.reject(error));
+    const taking = [...this.books].flatMap(([{ isUp }, { lease }]) => (isUp ? [lease.take()] : []));
+    await allFinished(taking).catch(async (error: unknown) => {
+      await this.end();
+      throw error;
+    });
   }
 
   async save(leaveOut: LeaveOut): Promise<void> {
@@ -92,16 +115,29 @@ export class RaidLedger implements Ledger {
     book.image.forget();
     const own = await readSuperblock(book.device);
     if (!member.isReplaced) requireSameArray(own, this.id);
+    await this.retake(member, book);
     member.catchesUp = !member.isReplaced && mayCatchUp(own!, this.history.clearedAt, this.state.members);
   }
 
   async end(): Promise<void> {
-    await Promise.all([...this.books].map(async ([{ isUp }, { tenancy }]) => isUp && tenancy.end()));
-    this.abandon();
+    this.isOver = true;
+    await Promise.all([...this.books].map(async ([{ isUp }, { lease }]) => (isUp ? lease.release() : lease.abandon())));
   }
 
   abandon(): void {
-    for (const { tenancy } of this.books.values()) tenancy.abandon();
+    this.isOver = true;
+    for (const { lease } of this.books.values()) lease.abandon();
+  }
+
+  /** A member that has kept our lease only proves it again. */
+  private async retake(member: Member, book: Book): Promise<void> {
+    if (book.lease.isTaken && !member.isReplaced) return book.lease.verify();
+    book.lease.abandon();
+    const fresh = newBook(book.device, this.context);
+    await fresh.lease.inspect();
+    if (this.isOver) return;
+    this.books.set(member, fresh);
+    await fresh.lease.take();
   }
 
   private async remember(): Promise<void> {
@@ -149,7 +185,6 @@ export class RaidLedger implements Ledger {
       await Promise.all(
         batch.map(async ({ member, book, superblock }) => {
           try {
-            await book.tenancy.confirm();
             await book.image.save([BITMAP_AT, bitmap], [0, superblock]);
           } catch (error) {
             faults.set(member, { error: error as Error, doing: 'write' });

@@ -16,7 +16,7 @@ import {
 } from '../../../target-api/target.js';
 import { Copies, type Member, ParityRows, RedundantArray } from '../array/index.js';
 import { Assembly, type Facts, type Slot } from './assembly.js';
-import { RaidLedger } from './ledger.js';
+import { inspectBooks, RaidLedger } from './ledger.js';
 import { RaidLine } from './table-line.js';
 
 /** `daemon_sleep` counts in ticks of Linux's clock, of which Debian has 250 a second. */
@@ -160,8 +160,9 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
 
   protected async open(): Promise<RedundantArray> {
     const { line, slots, memo, context } = this;
+    const books = await inspectBooks(slots, context);
     const assembly = this.assemble();
-    const ledger = new RaidLedger(await assembly.run(true), assembly.history, line, slots, memo, context);
+    const ledger = new RaidLedger(await assembly.run(true), assembly.history, line, books, memo, context);
     const scheme =
       line.layout instanceof ParityLayout
         ? new ParityRows(line.layout, context.readOnly)

@@ -1,10 +1,9 @@
-import { SECTOR } from '../../../block/block-device.js';
 import { DurableImage } from '../../../block/durable-image.js';
 import { settleLeftovers } from '../../../block/handle.js';
 import { RegionSet } from '../../../block/region-set.js';
-import { Tenancy } from '../../../formats/ownership/tenancy.js';
-import { encodeLog, LOG_BITS_AT, logBytes, readLog } from '../../../formats/raid/index.js';
-import { at, codeOf, SecondWriter, StackError } from '../../../runtime/errors.js';
+import { Lease } from '../../../formats/ownership/lease.js';
+import { encodeLog, LOG_BITS_AT, logBytes, MIRROR_LEASE, readLog } from '../../../formats/raid/index.js';
+import { at, codeOf, LeaseHeld, SecondWriter, StackError } from '../../../runtime/errors.js';
 import type { Memo } from '../../../target-api/memo.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import { ArrayState, type Ledger, Member } from '../array/index.js';
@@ -22,18 +21,17 @@ export interface Facts {
 export class MirrorLedger implements Ledger {
   /** Set once the table is live, and its memo can be saved. */
   isLive = false;
-  private readonly log: { image: DurableImage; tenancy: Tenancy } | undefined;
+  private readonly log: { image: DurableImage; lease: Lease } | undefined;
 
   private constructor(
     readonly state: ArrayState,
-    line: MirrorLine,
+    lease: Lease | undefined,
     private readonly found: Buffer,
     public logFailure: Error | undefined,
     private readonly memo: Memo<Facts>,
     private readonly context: TargetContext,
   ) {
-    const device = line.log?.device;
-    this.log = device && { image: new DurableImage(device), tenancy: new Tenancy('mirror', device, SECTOR, context) };
+    this.log = lease && { image: new DurableImage(lease.device), lease };
   }
 
   static async open(line: MirrorLine, memo: Memo<Facts>, context: TargetContext): Promise<MirrorLedger> {
@@ -48,6 +46,9 @@ export class MirrorLedger implements Ledger {
     };
     await Promise.all(legs.map((leg) => examine(leg).catch((error: Error) => leg.leave({ error, doing: 'sync' }))));
     const device = line.log?.device;
+    const lease = device && new Lease(MIRROR_LEASE, device, context, { isDispensable: true });
+    if (!context.readOnly)
+      await lease?.inspect().catch((error: Error) => error instanceof LeaseHeld && Promise.reject(error));
     let logFailure: Error | undefined;
     const log = await (device && settleLeftovers(device).then(() => readLog(device, size, line.region)))?.catch(
       (error: Error) => {
@@ -73,7 +74,7 @@ export class MirrorLedger implements Ledger {
     const torn = legs.filter(({ isInSync }) => isInSync).length > 1 ? missed.copy() : all.inverse();
     return new MirrorLedger(
       new ArrayState(legs, { missed, torn, freshFrom: Infinity }),
-      line,
+      lease,
       log?.bytes ?? Buffer.alloc(logBytes(size, line.region)),
       logFailure,
       memo,
@@ -90,7 +91,7 @@ export class MirrorLedger implements Ledger {
   }
 
   async begin(): Promise<void> {
-    await this.log?.tenancy.confirm().catch((error: Error) => codeOf(error) === 'EBUSY' && Promise.reject(error));
+    await this.log?.lease.take();
   }
 
   async save(): Promise<void> {
@@ -99,7 +100,7 @@ export class MirrorLedger implements Ledger {
     if (log) {
       const { header, bits } = encodeLog(this.found, state.dirty);
       try {
-        await log.tenancy.confirm();
+        await log.lease.ensure();
         await log.image.save([LOG_BITS_AT, bits], [0, header]);
         this.logFailure = undefined;
       } catch (error) {
@@ -118,10 +119,10 @@ export class MirrorLedger implements Ledger {
   async welcome(): Promise<void> {}
 
   async end(): Promise<void> {
-    await this.log?.tenancy.end();
+    await this.log?.lease.release();
   }
 
   abandon(): void {
-    this.log?.tenancy.abandon();
+    this.log?.lease.abandon();
   }
 }

@@ -291,8 +291,7 @@ volumeTest('a writer on another host is noticed, and the first stops writing', a
   await second.write(BLOCK, blocks(2, 1));
   await second.close();
   await world.clock.sleep(1100);
-  await first.write(2 * BLOCK, blocks(3, 1));
-  await t.throwsAsync(first.flush(), { message: /another writer/ });
+  await t.throwsAsync(first.write(2 * BLOCK, blocks(3, 1)), { message: /another writer/ });
   t.deepEqual(await readBytes(await open(), 0, 2 * BLOCK), blocks(1, 2));
 });
 

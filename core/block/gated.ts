@@ -1,0 +1,28 @@
+import type { LeaseGate } from '../runtime/lease-gate.js';
+import type { BlockDevice, WriteKind } from './block-device.js';
+import type { IoKind, Operation } from './forwarder.js';
+import { Layer } from './layer.js';
+
+/** A device of a table line. It takes no changes while that line's lease is in doubt, not even from background work. */
+export class Gated extends Layer {
+  constructor(
+    lower: BlockDevice,
+    private readonly gate: LeaseGate,
+  ) {
+    super(lower);
+  }
+
+  override read(offset: number, into: Buffer): Promise<void> {
+    return this.lower.read(offset, into);
+  }
+
+  override write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    const mayPass = this.gate.isOpen || writeKind === 'lease' || writeKind === 'heartbeat';
+    return mayPass ? this.lower.write(offset, data, writeKind) : super.write(offset, data, writeKind);
+  }
+
+  protected forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    if (kind !== 'write' && kind !== 'discard') return operation(this.lower, offset);
+    return this.gate.before(() => operation(this.lower, offset));
+  }
+}

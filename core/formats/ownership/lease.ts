@@ -1,0 +1,457 @@
+import { type BlockDevice, isZero, SECTOR, type WriteKind } from '../../block/block-device.js';
+import { Handle } from '../../block/handle.js';
+import { coalesced, ignore, Mutex } from '../../runtime/async.js';
+import { type Environment, settlesWithin, sleep, type Timer } from '../../runtime/environment.js';
+import { isPassing, LeaseHeld, NotOurs, Outage, SecondWriter } from '../../runtime/errors.js';
+import type { Provable } from '../../runtime/lease-gate.js';
+import { idIn, idOf, type Known, type LeaseFormat, newStamp, STAMP_BYTES } from './lease-format.js';
+import {
+  COUNTS,
+  HEAD_BYTES,
+  isBlankHead,
+  type LeaseRecord,
+  readHead,
+  recordIn,
+  sectorIn,
+  withoutLease,
+} from './lease-record.js';
+import { LeasedDevice } from './leased-device.js';
+import { awaitVacancy, inUse, keyOf, mayWake, RUNS_OUT_MS } from './newcomer.js';
+
+const HEARTBEAT_MS = 500;
+/** How long a look at the disk makes a holder sure. A young lease has less: its age, or the shortest term. */
+const TERM_MS = 1500;
+const SHORTEST_TERM_MS = 100;
+/** A claim that took less than this is safe after as long again. */
+const QUICK_CLAIM_MS = 10;
+/** Clocks differ a little in speed. */
+const DRIFT = 1.05;
+
+export interface LeaseOptions {
+  /** Where the format begins on the device. */
+  start?: number;
+  /** The storage has fenced the holder before us. */
+  hasFenced?: boolean | undefined;
+  /** Its owner goes on without the device if that fails, as a mirror does without its log. */
+  isDispensable?: boolean;
+}
+
+/**
+ * Keeps a second writer off a format, on storage that cannot fence. Its owner does all I/O through `device`.
+ *
+ * - A holder renews the lease twice a second, also while it idles. That needs no flush. While paused it only looks.
+ * - A look that finds the lease makes the holder sure for a term, counted from before the read. After that it looks
+ *   again before it writes, and the gate of its table line holds reads and writes meanwhile.
+ * - A newcomer writes its claim only once the lease has run out. It then waits out any term that a look before the
+ *   claim may have begun, and goes on only if the claim still stands and the header is as it was.
+ * - So a holder that meets a claim within its term may write over it, and the newcomer gives way.
+ * - A lease that is lost stays lost. A release leaves the bytes that Linux would.
+ */
+export class Lease implements Provable {
+  readonly device: BlockDevice;
+  /** What the owner of a format with a stamp writes there. Zeros until `take`. */
+  readonly stamp = Buffer.alloc(STAMP_BYTES);
+  /** Its owner sets this once `stamp` is durable. */
+  isStamped = false;
+  loss: SecondWriter | undefined;
+  onLoss: (loss: SecondWriter) => void = ignore;
+  /** For a format with copies of its header: rejects unless they show that nobody else has written. */
+  witness: (() => Promise<void>) | undefined;
+  /** It is `wanted` from `take` until the device has accepted the claim. */
+  private state: 'idle' | 'wanted' | 'held' | 'over' = 'idle';
+  /** The head that the owner has built on. */
+  private found: Buffer | undefined;
+  /** The lease's sector as the format sees it. */
+  private plain: Buffer = Buffer.alloc(SECTOR);
+  private id: string | undefined;
+  private epoch = 0;
+  private standsAs = 0;
+  private count = 0;
+  private notedCount = 0;
+  private claimedAt = 0;
+  private sureUntil = 0;
+  /** Set while a newcomer's claim stands: the time by which it must be written over. */
+  private answerBy: number | undefined;
+  private isPaused = false;
+  private isFlushed = true;
+  private timer: Timer | undefined;
+  private readonly turn = new Mutex();
+  private readonly start: number;
+  private readonly offset: number;
+
+  constructor(
+    private readonly format: LeaseFormat,
+    private readonly lower: BlockDevice,
+    private readonly environment: Environment,
+    private readonly options: LeaseOptions = {},
+  ) {
+    this.start = options.start ?? 0;
+    this.offset = this.start + format.place.offset;
+    this.device = new LeasedDevice(lower, {
+      offset: this.offset,
+      admit: () => this.admit(),
+      lose: (loss) => this.lose(loss),
+      beforeFlush: () => this.noteCount.bind(this, this.count),
+      plain: (sector) => (this.state === 'held' && !format.place.isShared ? this.plain : format.place.strip(sector)),
+      replace: (plain) => this.replace(plain),
+    });
+  }
+
+  get isTaken(): boolean {
+    return this.state === 'wanted' || this.state === 'held';
+  }
+
+  get isSure(): boolean {
+    return this.environment.clock.now() < this.sureUntil;
+  }
+
+  /** Undefined until the device holds a stamp with an id. */
+  get identity(): string | undefined {
+    const id = this.isStamped ? idOf(this.stamp) : this.found && idIn(this.found, this.format);
+    return id ? `${this.format.kind} ${id}` : undefined;
+  }
+
+  /**
+   * Call before reading the metadata. It waits until a lease that was left has run out, and fails with `LeaseHeld` if
+   * one is being renewed. If the metadata is `known`, it must still be there. It writes nothing.
+   */
+  async inspect(known?: Known): Promise<void> {
+    const { kind } = this.format;
+    if (this.state === 'over') this.state = 'idle';
+    this.isStamped = false;
+    this.found = await (this.options.hasFenced ? this.read() : awaitVacancy(this.format, this.read, this.environment));
+    this.id = idIn(this.found, this.format);
+    if (known && this.id === undefined) throw new NotOurs(`it held the metadata of a ${kind}, and now holds none`);
+    // Tools that write metadata anew leave no id.
+    if (known?.identity && this.identity && this.identity !== known.identity)
+      throw new NotOurs(`it held the metadata of the ${known.identity}, and now holds that of the ${this.identity}`);
+  }
+
+  /** Fails with `LeaseHeld` if somebody has come since `inspect`. */
+  async requireUnchanged(): Promise<void> {
+    const head = await this.read();
+    if (!this.isAsFound(head)) throw inUse(this.format, head);
+  }
+
+  /**
+   * Becomes the writer of what `inspect` found, or fails with `LeaseHeld`. A device that fails now can still be read:
+   * the claim is then made again before the first write.
+   */
+  async take(identity?: string): Promise<void> {
+    this.want(identity);
+    await this.turn
+      .run(() => this.claim())
+      .catch(async (error: unknown) => {
+        if (!(error instanceof LeaseHeld || error instanceof SecondWriter)) return this.standBy();
+        await this.release();
+        throw error;
+      });
+    this.beat();
+  }
+
+  /** As `take`, for one who may never write. The device is left alone until it does. */
+  want(identity?: string): void {
+    const { holder, random, leaseGate } = this.environment;
+    if (this.format.stampIn) this.stamp.set(newStamp(this.id || identity?.split(' ')[1], random));
+    this.state = 'wanted';
+    this.loss = this.answerBy = undefined;
+    this.epoch = 1 + Math.floor(random() * (2 ** 40 - 1));
+    this.count = this.notedCount = 0;
+    holder.running.set(this.epoch, this.renew);
+    leaseGate?.add(this);
+  }
+
+  readonly prove = coalesced(async () => {
+    if (this.isSure) return;
+    try {
+      await (this.state === 'held' ? this.lookSurely() : this.renew());
+    } catch (error) {
+      if (this.options.isDispensable && !this.loss) this.sureUntil = this.environment.clock.now() + HEARTBEAT_MS;
+      // To answer reads, it is enough that nobody else has come.
+      if (!this.isSure) throw error;
+    }
+  });
+
+  /** Resolves once a write would be let through. */
+  async ensure(): Promise<void> {
+    await this.admit();
+  }
+
+  /** Looks now, even if it is sure. For before a change that cannot be taken back. */
+  async verify(): Promise<void> {
+    await (this.state === 'held' ? this.lookSurely() : this.admit());
+  }
+
+  /** For a suspend. Until `resume` it writes only to turn a newcomer away. It never rejects. */
+  async pause(): Promise<void> {
+    this.isPaused = true;
+    const settled = this.turn.run(async () => {
+      if (!this.isFlushed && this.isSure) await this.flush();
+    });
+    await settlesWithin(this.environment.clock, HEARTBEAT_MS, settled);
+  }
+
+  resume(): void {
+    this.isPaused = false;
+  }
+
+  /** Lets the next writer in at once. If the device does not answer, that one waits. It never rejects. */
+  async release(): Promise<void> {
+    const { isTaken, loss } = this;
+    this.stop();
+    if (isTaken && !loss)
+      await settlesWithin(
+        this.environment.clock,
+        RUNS_OUT_MS,
+        this.turn.run(() => this.erase()),
+      );
+    this.abandon();
+  }
+
+  /** Lets go without touching the device. */
+  abandon(): void {
+    this.stop();
+    this.environment.holder.running.delete(this.epoch);
+  }
+
+  /** Until the device takes the claim, a newcomer of this process finds us by the head, unless many devices have that. */
+  private standBy(): void {
+    const { found, format } = this;
+    if (!found || format.idIn || this.id === '' || isBlankHead(found)) return;
+    this.standsAs = keyOf(found);
+    this.environment.holder.running.set(this.standsAs, this.renew);
+  }
+
+  private stop(): void {
+    this.environment.holder.running.delete(this.standsAs);
+    this.state = 'over';
+    this.sureUntil = 0;
+    this.timer?.cancel();
+    this.timer = undefined;
+    this.environment.leaseGate?.delete(this);
+  }
+
+  private admit(): Promise<void> | undefined {
+    if (this.state === 'idle' || (this.state === 'held' && this.isSure)) return undefined;
+    return this.state === 'held' ? this.prove() : this.renew().then(() => this.beat());
+  }
+
+  private beat(): void {
+    if (!this.isTaken || this.loss || this.timer) return;
+    const renewed = (): void => {
+      this.timer = undefined;
+      this.beat();
+    };
+    // A failure shows at the next request, which must prove the lease.
+    this.timer = this.environment.clock.after(HEARTBEAT_MS, () => void this.tick().then(renewed, renewed));
+    this.timer.unref?.();
+  }
+
+  private async tick(): Promise<void> {
+    if (this.isPaused && this.state === 'held') await this.look();
+    if (this.isPaused && this.answerBy === undefined) return;
+    // The write guard refuses the first write after it has seen a claim.
+    await this.renew().catch((error: Error) => (this.answerBy === undefined ? Promise.reject(error) : this.renew()));
+  }
+
+  private readonly renew = coalesced(() =>
+    this.turn.run(async () => {
+      const head = this.state === 'held' ? await this.lookSurely() : undefined;
+      if (head && this.state === 'held') return this.write(this.plainIn(head), 'heartbeat');
+      await this.claim().catch((error: unknown) => {
+        throw error instanceof LeaseHeld && this.found ? this.lose(new SecondWriter()) : error;
+      });
+    }),
+  );
+
+  private async claim(): Promise<void> {
+    const { format, environment } = this;
+    const { clock, holder } = environment;
+    this.requireTaken();
+    if (this.state === 'held') return;
+    if (!this.found) await this.inspect();
+    const before = recordIn(this.found!, format.place);
+    await settlesWithin(clock, HEARTBEAT_MS, holder.note(this.epoch, 0));
+
+    const asked = clock.now();
+    const head = await this.read();
+    this.requireTaken();
+    const isRepeated = recordIn(head, format.place)?.epoch === this.epoch;
+    if (!this.isAsFound(head)) throw this.isAnothers(head) ? this.swapped() : inUse(format, head);
+    this.plain = format.place.strip(sectorIn(head, format.place));
+    await this.write(this.plain, 'lease').catch((error: unknown) => {
+      if (!this.loss) this.sureUntil = asked + HEARTBEAT_MS;
+      throw error;
+    });
+    this.claimedAt = clock.now();
+
+    // Whoever claimed between our read and our write is younger than that took, and so is its term.
+    const tookMs = this.claimedAt - asked;
+    const waitMs = tookMs < QUICK_CLAIM_MS ? QUICK_CLAIM_MS : Math.min(TERM_MS, Math.max(SHORTEST_TERM_MS, tookMs));
+    const mustOutwait = isRepeated || (mayWake(before, environment) && !this.options.hasFenced);
+    const waiting = sleep(clock, DRIFT * (mustOutwait ? TERM_MS : waitMs));
+    await Promise.all([waiting, this.flush()]);
+
+    const askedAgain = clock.now();
+    const after = await this.read();
+    this.requireTaken();
+    const stands = recordIn(after, format.place)?.epoch === this.epoch;
+    if (!stands && after.equals(head) && !mayWake(before, environment)) throw new Outage('its device lost a write');
+    if (!stands || !this.isAsFound(after)) throw inUse(format, after);
+    this.state = 'held';
+    holder.running.delete(this.standsAs);
+    this.sureUntil = askedAgain + this.termAt(askedAgain);
+    environment.onLease?.(before !== undefined && holder.wasLeftHeld(before.epoch, before.count));
+    if (before && holder.cameBefore(before.epoch, this.epoch)) await this.forget(before.epoch);
+  }
+
+  /** An answer that took longer than a term may be from before a pause. If the next does too, the device is just slow. */
+  private async lookSurely(): Promise<Buffer> {
+    const head = await this.look();
+    return this.isSure || this.state !== 'held' ? head : this.look();
+  }
+
+  private async look(): Promise<Buffer> {
+    const { isStamped, witness } = this;
+    const asked = this.environment.clock.now();
+    this.requireTaken();
+    try {
+      const [head] = await Promise.all([this.read().catch(this.unlessWitnessed), witness?.()]);
+      this.requireTaken();
+      if (this.judge(head, isStamped) === 'ours') this.sureUntil = Math.max(this.sureUntil, asked + this.termAt(asked));
+      return head;
+    } catch (error) {
+      throw error instanceof SecondWriter ? this.lose(error) : error;
+    }
+  }
+
+  /** One bad sector must not stop a format that has more copies. */
+  private readonly unlessWitnessed = (error: unknown): Buffer => {
+    if (!this.witness || isPassing(error) || error instanceof SecondWriter) throw error;
+    return Buffer.alloc(HEAD_BYTES);
+  };
+
+  private judge(head: Buffer, isStamped: boolean): 'ours' | 'claimed' {
+    const { format, epoch } = this;
+    const record = recordIn(head, format.place);
+    const stamp = format.stampIn?.(head);
+    const isStampRight = !isStamped || stamp?.equals(this.stamp) === true;
+    // A heartbeat of the holder before us may land late. If only the lease is gone, the next heartbeat puts it back.
+    const isOurs = record
+      ? record.epoch === epoch || this.environment.holder.cameBefore(record.epoch, epoch)
+      : this.witness !== undefined;
+    // Our answer may have come too late, and have landed on the lease of a holder that has written since.
+    if (this.environment.clock.now() >= (this.answerBy ?? Infinity)) throw new SecondWriter();
+    if (isOurs && isStampRight) {
+      this.id = idIn(head, format) ?? this.id;
+      return this.answerBy === undefined ? 'ours' : 'claimed';
+    }
+    if (record && isStampRight && this.isSure && !this.isAnothers(head)) {
+      this.answerBy ??= this.sureUntil;
+      return 'claimed';
+    }
+    this.sureUntil = 0;
+    throw this.isAnothers(head) ? this.swapped() : new SecondWriter();
+  }
+
+  /** Whether another disk stands where ours was, which passes if ours is put back. */
+  private isAnothers(head: Buffer): boolean {
+    const ours = this.isStamped ? idOf(this.stamp) : this.id;
+    const present = idIn(head, this.format);
+    if (ours === undefined) return this.state === 'held' && isZero(head);
+    return present === undefined || (present !== '' && ours !== '' && present !== ours);
+  }
+
+  private isAsFound(head: Buffer): boolean {
+    const { place } = this.format;
+    const found = this.found!;
+    if (recordIn(head, place)?.epoch !== this.epoch) return head.equals(found);
+    const claimed = Buffer.from(found);
+    claimed.set(place.encode(place.strip(sectorIn(found, place)), this.record), place.offset);
+    return withoutLease(head, [place]).equals(withoutLease(claimed, [place]));
+  }
+
+  private swapped(): Outage {
+    return new Outage(`its device no longer holds the metadata of this ${this.format.kind}`);
+  }
+
+  private termAt(time: number): number {
+    return Math.min(TERM_MS, Math.max(SHORTEST_TERM_MS, time - this.claimedAt));
+  }
+
+  private replace(plain: Buffer): Promise<void> {
+    if (this.state === 'idle') return this.lower.write(this.offset, plain, 'metadata');
+    if (!this.format.place.isShared && plain.equals(this.plain)) return Promise.resolve();
+    return this.turn.run(async () => {
+      if (!this.isSure) await this.lookSurely();
+      await this.write(plain, 'lease');
+      this.plain = Buffer.from(plain);
+    });
+  }
+
+  private async write(plain: Buffer, kind: WriteKind): Promise<void> {
+    this.requireTaken();
+    const { answerBy } = this;
+    this.count = (this.count + 1) % COUNTS;
+    this.isFlushed = false;
+    await this.lower.write(this.offset, this.format.place.encode(plain, this.record), kind).catch((error: unknown) => {
+      throw error instanceof SecondWriter ? this.lose(error) : error;
+    });
+    if (answerBy !== undefined && this.environment.clock.now() < answerBy) this.answerBy = undefined;
+  }
+
+  private async erase(): Promise<void> {
+    const { clock, holder } = this.environment;
+    const asked = clock.now();
+    const head = await this.read();
+    const isInTime = holder.running.has(this.epoch) && clock.now() - asked < TERM_MS;
+    if (!isInTime || recordIn(head, this.format.place)?.epoch !== this.epoch) return;
+    await this.lower.write(this.offset, this.plainIn(head), 'metadata');
+    await this.flush();
+    await this.forget(this.epoch);
+  }
+
+  private get record(): LeaseRecord {
+    return { ...this.environment.holder.name, epoch: this.epoch, count: this.count };
+  }
+
+  private plainIn(head: Buffer): Buffer {
+    const { place } = this.format;
+    return place.isShared ? place.strip(sectorIn(head, place)) : this.plain;
+  }
+
+  /** A copy of the disk from before this flush shows a lower count. The last heartbeat may not have reached the disk. */
+  private noteCount(count: number): void {
+    if (this.state !== 'held' || count - 1 === this.notedCount) return;
+    this.notedCount = count - 1;
+    void this.environment.holder.note(this.epoch, Math.max(0, count - 1));
+  }
+
+  private async forget(epoch: number): Promise<void> {
+    const { clock, holder } = this.environment;
+    await settlesWithin(clock, HEARTBEAT_MS, holder.note(epoch, null));
+  }
+
+  private lose(loss: SecondWriter): SecondWriter {
+    if (this.loss || !this.isTaken) return loss;
+    this.loss = loss;
+    this.sureUntil = 0;
+    this.environment.holder.running.delete(this.epoch);
+    this.environment.log.warn(`the ${this.format.kind} has lost its lease: ${loss.message}`);
+    this.onLoss(loss);
+    return loss;
+  }
+
+  private requireTaken(): void {
+    if (this.loss) throw this.loss;
+    if (!this.isTaken) throw new Outage('its table has closed');
+  }
+
+  /** A loss of the owner's writes is for the owner to hear of. */
+  private flush(): Promise<void> {
+    this.isFlushed = true;
+    return new Handle(this.lower, 'never').flush();
+  }
+
+  private readonly read = (): Promise<Buffer> => readHead(this.lower, this.start);
+}

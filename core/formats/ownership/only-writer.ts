@@ -1,0 +1,41 @@
+import type { BlockDevice } from '../../block/block-device.js';
+import type { Environment } from '../../runtime/environment.js';
+import { Lease } from './lease.js';
+import type { LeaseFormat } from './lease-format.js';
+import { HEAD_BYTES, isBlankHead, LAST_SECTOR, LEASE_PLACES, readHead, recordIn } from './lease-record.js';
+import { awaitVacancy, mayWake } from './newcomer.js';
+import { holdsSuperblock } from './signatures.js';
+
+const ANY_FORMAT: LeaseFormat = { kind: 'device', place: LAST_SECTOR };
+
+/** Refuses a device on which a lease of any format is being renewed. */
+export async function requireVacant(device: BlockDevice, environment: Environment): Promise<void> {
+  if (device.size > 0) await awaitVacancy(ANY_FORMAT, () => readHead(device, 0), environment);
+}
+
+/** Runs a tool's work on the metadata of any format, and holds the lease meanwhile. */
+export async function asOnlyWriter<T>(
+  device: BlockDevice,
+  environment: Environment,
+  work: (device: BlockDevice) => Promise<T>,
+): Promise<T> {
+  // A tool writes to real zones through a descriptor of its own, and a zone may refuse a lease.
+  const zones = await device.openZones?.();
+  await zones?.close();
+  if (zones || device.size < HEAD_BYTES) return requireVacant(device, environment).then(() => work(device));
+  const head = await readHead(device, 0);
+  // A holder that is only paused watches its own place, so that is where it must find its lease gone.
+  for (const place of LEASE_PLACES) {
+    if (place === LAST_SECTOR || !mayWake(recordIn(head, place), environment)) continue;
+    const left = new Lease({ ...ANY_FORMAT, place }, device, environment);
+    await left.inspect();
+    await left.take();
+    await left.release();
+  }
+  const lease = new Lease(ANY_FORMAT, device, environment);
+  await lease.inspect();
+  // The tool may yet refuse to destroy what else the device holds.
+  if (isBlankHead(head) || holdsSuperblock(head)) await lease.take();
+  else lease.want();
+  return work(lease.device).finally(() => lease.release());
+}
