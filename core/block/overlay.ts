@@ -12,6 +12,8 @@ export interface Range {
   readonly end: number;
 }
 
+export const EVERYTHING: Range = { start: 0, end: Number.MAX_SAFE_INTEGER };
+
 export function overlaps(one: Range, other: Range): boolean {
   return one.start < other.end && other.start < one.end;
 }

@@ -1,8 +1,8 @@
 import type { Range } from '../block/overlay.js';
-import { type GuardHost, WriteGuard } from './write-guard.js';
+import { type GuardHost, type RangeOwner, WriteGuard } from './write-guard.js';
 
 export interface GuardsHost extends Omit<GuardHost, 'ownerOf'> {
-  ownerOf(names: readonly string[], range: Range): object | undefined;
+  ownerOf(names: readonly string[], range: Range): RangeOwner | undefined;
 }
 
 /** A use of a guard, under some of its disk's names. */
@@ -51,7 +51,7 @@ export class Guards {
 
   private create(names: readonly string[]): WriteGuard {
     const { host } = this;
-    const ownerOf = (range: Range): object | undefined => host.ownerOf(guard.ring.label.names, range);
+    const ownerOf = (range: Range): RangeOwner | undefined => host.ownerOf(guard.ring.label.names, range);
     const guard: WriteGuard = new WriteGuard({ ...host, ownerOf }, names);
     this.shares.set(guard, new Set());
     return guard;

@@ -13,7 +13,7 @@ const TICK_MS = 500;
 const MAX_TICKS = 10;
 const PAST_MS = 60_000;
 /** What is kept to be looked for, if nothing may be sent twice. */
-const WATCHED_BYTES = 32 * MiB;
+const WATCHED_BYTES = 4 * MiB;
 
 /** A path with writes that no flush has covered. It is watched for that long, even if a reload takes it out of its table. */
 interface DirtyPath {
@@ -36,6 +36,9 @@ export class Settler {
   private readonly dirty = new Map<PathDevice, DirtyPath>();
   private readonly repairs: Repairs;
   private flushedThrough = 0;
+  /** With replay off: unflushed writes up to this sequence are no longer kept, so nobody could look for them. */
+  private unkeptThrough = 0;
+  private markedNames: readonly string[] = [];
   /** Writes up to this sequence came before a time in which another host may have written. */
   private beforeGap = 0;
   private timer: Timer | undefined;
@@ -48,7 +51,7 @@ export class Settler {
   }
 
   get isFull(): boolean {
-    return this.guard.unflushed.bytes > this.windowBytes;
+    return this.guard.unflushed.bytes > (this.guard.host.replayBytes() || Infinity);
   }
 
   get isSettled(): boolean {
@@ -74,7 +77,7 @@ export class Settler {
 
   /** Call when a write has been acknowledged. `lossCount` is the path's, from before it was sent. */
   written(device: PathDevice, lossCount: number, isUnrecorded: boolean): void {
-    const { sequence, unflushed, ring } = this.guard;
+    const { sequence, unflushed, ring, host } = this.guard;
     const path = this.dirty.get(device);
     if (path) path.last = sequence;
     else {
@@ -82,7 +85,9 @@ export class Settler {
       this.dirty.set(device, { last: sequence, settled: sequence - 1, lossCount, unwatch });
     }
     this.mustFlush ||= isUnrecorded && !ring.isPrivate;
-    if (unflushed.bytes > this.windowBytes / 2 && !this.background) this.inBackground();
+    const windowBytes = host.replayBytes();
+    if (windowBytes === 0) return this.watchOnly();
+    if (unflushed.bytes > windowBytes / 2 && !this.background) this.inBackground();
     if (!this.isTicking && unflushed.bytes > 0) this.tick(1);
   }
 
@@ -92,6 +97,7 @@ export class Settler {
     const path = this.dirty.get(device);
     if (!path) return;
     this.markClean(device);
+    if (path.settled < this.unkeptThrough) this.guard.noteLoss();
     const owed = unflushed.writtenThrough(device, path.settled);
     if (owed.length === 0) return;
     const isOff = host.replayBytes() === 0;
@@ -112,16 +118,20 @@ export class Settler {
   /** Returns whether anything was unflushed. */
   forgetAll(): boolean {
     const { unflushed, sequence } = this.guard;
-    const hadWrites = unflushed.bytes > 0;
+    const hadWrites = unflushed.bytes > 0 || this.hasUnkept;
     for (const device of this.dirty.keys()) this.markClean(device);
     unflushed.dropThrough(Infinity);
     unflushed.forgetPast();
-    this.flushedThrough = sequence;
+    this.noteFlushed(sequence);
     return hadWrites;
   }
 
   flush(route: Route): Promise<void> {
-    if (!this.flushes.has(route)) this.flushes.set(route, coalesced(() => this.flushAll(route)));
+    if (!this.flushes.has(route))
+      this.flushes.set(
+        route,
+        coalesced(() => this.flushAll(route)),
+      );
     return this.flushes.get(route)!();
   }
 
@@ -145,14 +155,34 @@ export class Settler {
     this.background = { route, work };
   }
 
-  private get windowBytes(): number {
-    return this.guard.host.replayBytes() || WATCHED_BYTES;
+  private get hasUnkept(): boolean {
+    return this.unkeptThrough > this.flushedThrough;
+  }
+
+  /** It never flushes by itself, as Linux does not. A kill must then report what it has not kept. */
+  private watchOnly(): void {
+    const { unflushed, sequence } = this.guard;
+    if (unflushed.bytes <= WATCHED_BYTES) return;
+    if (!this.hasUnkept) this.markUnheard(true);
+    this.unkeptThrough = sequence;
+    unflushed.dropThrough(sequence);
+  }
+
+  private noteFlushed(sequence: number): void {
+    if (this.hasUnkept && sequence >= this.unkeptThrough) this.markUnheard(false);
+    this.flushedThrough = Math.max(this.flushedThrough, sequence);
+  }
+
+  private markUnheard(isUnheard: boolean): void {
+    const { ring, host } = this.guard;
+    if (isUnheard) this.markedNames = ring.label.names;
+    for (const name of this.markedNames) host.rings.losses.setUnheard(name, isUnheard);
   }
 
   private async flushAll(route: Route): Promise<void> {
     const { guard, repairs } = this;
     const { debts, doubts } = guard;
-    for (const patience = new Patience(guard.host.clock); ; ) {
+    for (const patience = new Patience(guard.host.clock); ;) {
       await repairs.repay(route);
       // A disk that is out of reach and has nothing to flush may still be closed cleanly.
       if (this.dirty.size === 0 && route.isStopping && !route.hasLivePath) return;
@@ -162,9 +192,11 @@ export class Settler {
       const devices = [...this.dirty.keys()];
       if (devices.length === 0) await guard.send(route, 0, (device) => device.flush().catch(unlessReserved));
       const taken: boolean[] = [];
-      await allFinished(devices.map(async (device) => taken.push(await this.flushPath(route, device, covered, patience))));
+      await allFinished(
+        devices.map(async (device) => taken.push(await this.flushPath(route, device, covered, patience))),
+      );
       if (taken.includes(false) || debts.changes !== changes || !debts.owed.isEmpty) continue;
-      this.flushedThrough = Math.max(this.flushedThrough, covered);
+      this.noteFlushed(covered);
       this.mustFlush &&= covered < guard.sequence;
       guard.unflushed.dropThrough(covered);
       guard.witnesses.flushed(this.flushedThrough);

@@ -7,7 +7,7 @@ import {
   SECTOR,
   type WriteKind,
 } from '../block/block-device.js';
-import { clip, overlaps, type Piece, type Range } from '../block/overlay.js';
+import { clip, EVERYTHING, overlaps, type Piece, type Range } from '../block/overlay.js';
 import { inParts } from '../block/parts.js';
 import { RangeLock } from '../block/range-lock.js';
 import type { Environment } from '../runtime/environment.js';
@@ -25,14 +25,18 @@ import { Witnesses } from './witnesses.js';
 
 /** Keeps a range in doubt small enough for its newer content to fit in memory. */
 const MAX_RANGE = 128 * MiB;
-const EVERYTHING: Range = { start: 0, end: Number.MAX_SAFE_INTEGER };
+
+/** The target that alone writes a range. */
+export interface RangeOwner {
+  /** Set if it answers for its own writes after a kill. */
+  readonly keepsWrites?: boolean;
+}
 
 export interface GuardHost extends Pick<Environment, 'clock' | 'log'> {
   readonly rings: Rings;
   /** How many bytes may be unflushed. With 0, no write is ever sent twice. */
   replayBytes(): number;
-  /** The target that owns the start of the range, if any. It answers for its own writes after a kill. */
-  ownerOf(range: Range): object | undefined;
+  ownerOf(range: Range): RangeOwner | undefined;
   onLoss(): void;
 }
 
@@ -228,7 +232,13 @@ export class WriteGuard {
   }
 
   /** The path has the piece, and a flush of that path will make it durable. This takes the entry over. */
-  acknowledge(piece: Debt, entry: RingEntry, device: PathDevice, isHeartbeat = false, lossCount = device.lossCount): void {
+  acknowledge(
+    piece: Debt,
+    entry: RingEntry,
+    device: PathDevice,
+    isHeartbeat = false,
+    lossCount = device.lossCount,
+  ): void {
     const sequence = ++this.sequence;
     this.doubts.shield(piece);
     if (!this.debts.owed.isEmpty) this.debts.repay(piece);
@@ -237,7 +247,7 @@ export class WriteGuard {
     const isKept = !isDurable && (!isHeartbeat || this.unflushed.bytes > 0);
     if (!isHeartbeat) this.witnesses.offer(piece, sequence);
     if (isKept) {
-      entry.mark(this.host.ownerOf(piece) ? State.PAST : State.UNFLUSHED, sequence);
+      entry.mark(isHeartbeat || this.host.ownerOf(piece)?.keepsWrites ? State.PAST : State.UNFLUSHED, sequence);
       this.unflushed.add(entry, sequence, device, piece);
     } else this.ring.release(entry);
     if (isKept || !isHeartbeat) this.settler.written(device, lossCount, isKept && !entry.slab.isKept);
@@ -273,7 +283,7 @@ export class WriteGuard {
     return !!owner && this.leases.offsets.some((start) => this.host.ownerOf({ start, end: start + SECTOR }) === owner);
   }
 
-  private noteLoss(): void {
+  noteLoss(): void {
     this.lossCount++;
     this.host.onLoss();
   }
@@ -354,7 +364,11 @@ function refusalOf(first: Cohort, piece: Piece): StackError | undefined {
   return undefined;
 }
 
-function carryOut({ start, end, content, data }: Piece, device: PathDevice, kind: WriteKind | undefined): Promise<void> {
+function carryOut(
+  { start, end, content, data }: Piece,
+  device: PathDevice,
+  kind: WriteKind | undefined,
+): Promise<void> {
   if (data) return device.write(start, data, kind);
   return content === 'unknown'
     ? device.discard(start, end - start)

@@ -149,6 +149,11 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   readonly obstacle?: string | undefined;
   /** Set if it answers from the state of another line, whose lease must then hold its reads. */
   readonly leaseGate?: LeaseGate | undefined;
+  /**
+   * Only for speed: whether the devices below now have every write that it has acknowledged, and all that is needed to find
+   * it. Such writes need no place in the device's crash ring.
+   */
+  passesWritesOn?(): boolean;
   /** At a stop, a target closes only after those whose `feeds` is its `fedBy`. */
   readonly feeds?: object;
   readonly fedBy?: object;

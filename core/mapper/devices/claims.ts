@@ -1,4 +1,4 @@
-import { overlaps, type Range } from '../../block/overlay.js';
+import { EVERYTHING, overlaps, type Range } from '../../block/overlay.js';
 import { StackError } from '../../runtime/errors.js';
 import type { Lane } from '../../target-api/target.js';
 import { type DeviceRegistry, placesOf } from '../tables/device-registry.js';
@@ -30,6 +30,8 @@ export interface Owner {
   readonly key: unknown;
   /** Unset for an attachment. */
   readonly device?: Stacked;
+  /** Set if its device's ring has every write that it is given, so that no ring below needs them. */
+  readonly keepsWrites?: boolean;
   /** Set if it owns the range only at times. */
   isActive?(): boolean;
 }
@@ -45,8 +47,6 @@ export interface Refusal {
   error: StackError;
   isChanging: boolean;
 }
-
-const EVERYTHING: Range = { start: 0, end: Infinity };
 
 /** Every device that the range reaches, from `device` down through pure mappings. */
 export function reachOf(device: Stacked, range: Range, lane?: Lane, through: readonly Stacked[] = []): Reach[] {
@@ -193,7 +193,8 @@ export class Claims {
 
   private ownerFor(device: Stacked, segment: Segment, key: unknown): Owner {
     const owners = this.owners.get(segment) ?? new Map<unknown, Owner>();
-    if (!owners.has(key)) owners.set(key, { key, device, describe: () => `the ${segment.type} device ${device.name}` });
+    const describe = (): string => `the ${segment.type} device ${device.name}`;
+    if (!owners.has(key)) owners.set(key, { key, device, keepsWrites: !segment.target.passesWritesOn, describe });
     this.owners.set(segment, owners);
     return owners.get(key)!;
   }

@@ -1,9 +1,9 @@
-import type { Range } from '../../block/overlay.js';
+import { EVERYTHING, type Range } from '../../block/overlay.js';
 import { Guards, Rings, type RingStore } from '../../guard/index.js';
 import type { Clock, Environment, Logger } from '../../runtime/environment.js';
 import type { Peer } from '../../runtime/peer.js';
 import type { DeviceRegistry } from '../tables/device-registry.js';
-import { Claims, type Node, type Reach, type Reachable } from './claims.js';
+import { Claims, type Node, type Reach, type Reachable, reachInto } from './claims.js';
 
 /** What a daemon hands on to the next. */
 export interface Succession {
@@ -15,6 +15,20 @@ export interface Succession {
 /** A mapped device's name among those of disks. */
 export function ringNameOf(node: Node): string {
   return typeof node === 'string' ? node : `/dev/mapper/${node.name}`;
+}
+
+/** The rings that may have had a write that goes there. */
+function ringNamesOf(reach: readonly Reach[], names = new Set<string>()): Set<string> {
+  for (const { node } of reach) {
+    if (names.has(ringNameOf(node))) continue;
+    names.add(ringNameOf(node));
+    const passing = typeof node === 'string' ? [] : node.table?.segments.filter(({ target }) => target.passesWritesOn);
+    for (const use of passing?.flatMap(({ uses }) => uses) ?? []) {
+      const entry = use.entry();
+      if (entry) ringNamesOf(reachInto([], { entry, start: use.start, end: use.end }), names);
+    }
+  }
+  return names;
 }
 
 /** What keeps the contract of every device, across all devices of one mapper: claims, write guards and rings. */
@@ -57,8 +71,7 @@ export class Contract {
 
   /** Whether the client is now to hear of a loss from before the device last came up. */
   tellOfCrash(opened: Reachable, peer: Peer, heard: WeakSet<object>): boolean {
-    const namesUnder = (): Set<string> =>
-      new Set(opened.reach({ start: 0, end: Infinity }).map(({ node }) => ringNameOf(node)));
+    const namesUnder = (): Set<string> => ringNamesOf(opened.reach(EVERYTHING));
     return this.rings.losses.tell(peer, opened.name(), namesUnder, heard);
   }
 

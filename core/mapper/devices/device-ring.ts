@@ -78,7 +78,7 @@ export class DeviceRing {
     const nodes = [device];
     const recorded: RecordedTable = (this.recorded ??= new RecordedTable(contract.rings.create({ names: [] }), table, {
       clock: contract.clock,
-      isOwned: (range) => contract.claims.writerOf(nodes, range) !== undefined,
+      isKeptAbove: (range) => !!contract.claims.writerOf(nodes, range)?.keepsWrites,
       twins: () => (this.twins.size > 1 ? [...this.twins].filter((twin) => twin !== recorded) : NO_TWINS),
       flushDevice: () => device.flush(),
       onLoss: () => contract.reviewLosses(),

@@ -3,6 +3,7 @@ import type { Piece, Range } from '../../block/overlay.js';
 import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from '../../guard/index.js';
 import { coalesced, ignore } from '../../runtime/async.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
+import type { Target } from '../../target-api/target.js';
 import { keepsState } from '../tables/footprint.js';
 import type { Table } from '../tables/table.js';
 import { seal } from './sealing.js';
@@ -15,8 +16,8 @@ const IDLE_FLUSH_MS = 5000;
 
 export interface RecordedTableHost {
   clock: Clock;
-  /** Whether a target above owns the range. Its own ring then has what its clients wrote. */
-  isOwned(range: Range): boolean;
+  /** Whether a target above owns the range, and has what its clients wrote in its own ring. */
+  isKeptAbove(range: Range): boolean;
   /** The rings of other devices that lead to the same data. */
   twins(): RecordedTable[];
   /** Flushes the device, as any user would. */
@@ -35,6 +36,7 @@ export class RecordedTable implements BlockIo {
   private sequence = 0;
   private lossCount: number;
   private sealingKey: (() => Buffer | undefined) | undefined;
+  private keepers: Target[] = [];
   private timer: Timer | undefined;
   private isFlushing = false;
 
@@ -56,6 +58,7 @@ export class RecordedTable implements BlockIo {
     if (table !== this.table) this.lossCount = table.lossCount;
     this.table = table;
     this.sealingKey = table.traits.sealingKey;
+    this.keepers = table.segments.filter(keepsState).map(({ target }) => target);
   }
 
   read(offset: number, into: Buffer): Promise<void> {
@@ -64,6 +67,7 @@ export class RecordedTable implements BlockIo {
 
   async write(start: number, data: Buffer, kind?: WriteKind): Promise<void> {
     await this.table.write(start, data, kind);
+    if (kind === 'heartbeat') return;
     const waiting = this.record({ start, end: start + data.length, content: 'data', data });
     if (waiting) await waiting;
   }
@@ -81,11 +85,7 @@ export class RecordedTable implements BlockIo {
   async flush(): Promise<void> {
     const { sequence, table } = this;
     await table.flush();
-    if (this.isEmpty) return;
-    const { lossCount } = table;
-    if (lossCount !== this.lossCount) this.host.onLoss();
-    this.lossCount = lossCount;
-    this.dropThrough(sequence);
+    this.letGo(sequence);
   }
 
   extents(offset: number, length: number): Promise<Extent[]> {
@@ -106,14 +106,23 @@ export class RecordedTable implements BlockIo {
 
   private readonly flushShared = coalesced(() => this.flush());
 
+  private letGo(sequence: number): void {
+    if (this.isEmpty) return;
+    const { lossCount } = this.table;
+    if (lossCount !== this.lossCount) this.host.onLoss();
+    this.lossCount = lossCount;
+    this.dropThrough(sequence);
+  }
+
   /** Returns what the write must wait for before it is acknowledged. */
   private record(piece: Piece): Promise<unknown> | undefined {
     const { table, host } = this;
-    if (host.isOwned(piece) || (table.segments.length > 1 && !table.segmentsIn(piece).some(keepsState)))
+    if (host.isKeptAbove(piece) || (table.segments.length > 1 && !table.segmentsIn(piece).some(keepsState)))
       return undefined;
     const twins = host.twins();
     if (twins.length > 0)
       return Promise.all([this, ...twins.filter(({ isEmpty }) => !isEmpty)].map((twin) => twin.flushShared()));
+    if (this.keepers.every((target) => target.passesWritesOn?.())) return void this.letGo(Infinity);
     if (!this.append(piece) || this.bytes > MAX_BYTES) return this.flushShared();
     if (this.bytes > MAX_BYTES / 2) this.flushInBackground();
     if (!this.timer) this.flushLater();

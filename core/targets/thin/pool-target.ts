@@ -47,6 +47,10 @@ export class PoolTarget extends Forwarder implements Target {
     return this.settings.features.has('ignore_discard') || !this.pool.passesDiscardsDown;
   }
 
+  passesWritesOn(): boolean {
+    return this.pool.holdsNoWrites;
+  }
+
   protected forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     if (kind === 'discard' && this.refusesDiscard) return refuseDiscard('the pool passes no discards down');
     return operation(this.pool.data, offset);

@@ -84,6 +84,11 @@ export class Pool implements KeptState {
     return this.isOpen && !this.store.metadata;
   }
 
+  /** A write to a block of the last commit needs nothing but the data device. */
+  get holdsNoWrites(): boolean {
+    return !!this.store.metadata && !this.store.hasChanges;
+  }
+
   get passesDiscardsDown(): boolean {
     return !this.settings.features.has('no_discard_passdown') && !this.data.device.traits.refusesDiscard;
   }

@@ -51,6 +51,10 @@ export class ThinTarget implements Target, Requester {
     return this.pool.store.lossCount;
   }
 
+  passesWritesOn(): boolean {
+    return this.pool.holdsNoWrites;
+  }
+
   async read(offset: number, into: Buffer): Promise<void> {
     const piece: Piece = ({ dataBlock }, at, from, length) =>
       dataBlock === undefined

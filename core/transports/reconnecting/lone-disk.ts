@@ -16,7 +16,7 @@ export class LoneDisk extends GuardedDisk {
     private readonly environment: Environment,
   ) {
     const { clock, log } = environment;
-    const tool = {};
+    const tool = { keepsWrites: true };
     const guards = new Guards({
       clock,
       log,

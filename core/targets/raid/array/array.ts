@@ -83,6 +83,11 @@ export class RedundantArray implements Session {
     return this.savedChanges === this.state.changes && this.ledger.isComplete;
   }
 
+  get holdsNoWrites(): boolean {
+    const { state } = this;
+    return this.isSaved && !this.isExposed && state.members.every(({ isUp, owes }) => isUp && !owes);
+  }
+
   redundancy(): Redundancy {
     const { members, size } = this.state;
     const { action, position, mismatchedBytes } = this.sync;

@@ -92,6 +92,10 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
     return this.memo.identity;
   }
 
+  passesWritesOn(): boolean {
+    return this.live?.holdsNoWrites ?? false;
+  }
+
   redundancy(): Redundancy | undefined {
     return this.known?.redundancy();
   }

@@ -57,6 +57,10 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
     return this.memo.identity;
   }
 
+  passesWritesOn(): boolean {
+    return this.live?.holdsNoWrites ?? false;
+  }
+
   redundancy(): Redundancy | undefined {
     return this.known?.redundancy();
   }
