@@ -182,6 +182,7 @@ simulated('a pool outlasts reads of its metadata that fail for a while', async (
   await dm.remove('pool');
   await host.create('pool', `0 1024 thin-pool ${metadata.number} ${data.number} 128 0`);
   const device = await host.create('t', '0 1024 thin /dev/mapper/pool 0');
+  await readBytes(device, 0, 512);
   metadata.faults.read = 1;
   await t.throwsAsync(device.write(0, random.bytes(512)));
   metadata.faults.read = 0;
