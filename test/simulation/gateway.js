@@ -13,6 +13,8 @@ export class SimulatedGateway {
   latencyMs = 0;
   /** For connections made from now on. */
   readOnly = false;
+  /** The next read has a wrong byte in each sector, which the disk does not hold. */
+  garblesNextRead = false;
   /** Every request that reached it, as `[time, kind, length]`. */
   requests = [];
   #connections = new Set();
@@ -114,7 +116,13 @@ export class SimulatedGateway {
           .finally(() => ended || finish());
         silent.promise.then(timer.cancel);
       });
-    const read = (offset, length) => ((bytes) => disk.read(offset, bytes).then(() => bytes))(Buffer.alloc(length));
+    const read = async (offset, length) => {
+      const bytes = Buffer.alloc(length);
+      await disk.read(offset, bytes);
+      if (this.garblesNextRead) for (let at = 100; at < length; at += 512) bytes[at] ^= 0x10;
+      this.garblesNextRead = false;
+      return bytes;
+    };
     const connection = {
       size: disk.size,
       readOnly,

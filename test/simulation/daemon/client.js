@@ -1,142 +1,111 @@
 import assert from 'node:assert/strict';
-import { StackError } from '../../../dist/core/runtime/errors.js';
+import { LostWrites, StackError } from '../../../dist/core/runtime/errors.js';
+import { ANYTHING, Contents, SECTOR, sectorsOf } from './contents.js';
 
-const SECTOR = 512;
-
-/** Each holds the value, and its own number. */
-function sectorsOf(first, count, value) {
-  const words = new Uint32Array(count * 128).fill(value);
-  for (let i = 0; i < count && value !== 0; i++) words[128 * i + 1] = first + i;
-  return Buffer.from(words.buffer);
-}
-
-/**
- * What each sector of a device may hold: its versions in the order of their writes, from the last that is known to be
- * durable. A version's write is `pending`, `acknowledged`, `durable` or `doubtful`.
- */
-export class Contents {
-  #unflushed = new Set();
-
-  constructor(sectors) {
-    const blank = { value: 0, state: 'durable' };
-    this.versions = Array.from({ length: sectors }, () => [blank]);
-  }
-
-  /** What a snapshot holds. A write that began before the suspend may have landed, and be waiting to be repeated. */
-  frozen() {
-    const copy = new Contents(0);
-    const freeze = ({ value, state }) => ({ value, state: state === 'durable' ? state : 'doubtful' });
-    copy.versions = this.versions.map((all) =>
-      all.filter(({ state, isHeld }) => state !== 'pending' || !isHeld).map(freeze),
-    );
-    return copy;
-  }
-
-  issue(first, count, value) {
-    const version = { value, state: 'pending' };
-    for (let sector = first; sector < first + count; sector++) {
-      const all = this.versions[sector];
-      this.versions[sector] = [...all.slice(all.findLastIndex(({ state }) => state === 'durable')), version];
-    }
-    this.#unflushed.add(version);
-    return version;
-  }
-
-  /** The result marks what a flush that begins now has covered. */
-  beginFlush() {
-    const covered = [...this.#unflushed].filter(({ state }) => state === 'acknowledged');
-    return () => {
-      for (const version of covered) if (this.#unflushed.delete(version)) version.state = 'durable';
-    };
-  }
-
-  doubt(...states) {
-    for (const version of this.#unflushed)
-      if (states.includes(version.state) && this.#unflushed.delete(version)) version.state = 'doubtful';
-  }
-
-  /** The result checks what a read that begins now has found. */
-  beginRead(name, first, count, certain) {
-    const floors = this.versions.slice(first, first + count).map((all) => {
-      return all.slice(all.findLastIndex(({ state }) => certain.includes(state)));
-    });
-    return (bytes) =>
-      floors.forEach((before, i) => {
-        const now = this.versions[first + i];
-        const allowed = [...before, ...now.slice(now.indexOf(before.at(-1)) + 1)].map(({ value }) => value);
-        const sector = bytes.subarray(i * SECTOR, (i + 1) * SECTOR);
-        const value = sector.readUInt32LE();
-        assert(
-          allowed.includes(value) && sector.equals(sectorsOf(first + i, 1, value)),
-          `sector ${first + i} of ${name} holds ${value}, not one of ${allowed}`,
-        );
-      });
-  }
-}
-
-/** Uses one device whenever it is there, and checks all that it reads. */
+/** Uses one device whenever it is there, and checks all that it reads. It reconnects after a restart of the daemon. */
 export class Client {
+  /** Another client of the same sectors, by another route. They take turns. */
+  partner = undefined;
   #opened = undefined;
   #busyWith = undefined;
 
-  constructor(machine, node, contents = new Contents(node.sectors)) {
-    Object.assign(this, { machine, node, contents });
-    // A bare URI may lose what was not flushed, and has to say so at the next flush.
-    this.certain = node.mayLoseWrites ? ['durable'] : ['durable', 'acknowledged'];
+  constructor(machine, risks, node, contents = new Contents(node.sectors)) {
+    Object.assign(this, { machine, risks, node, contents, peer: machine.newPeer() });
   }
 
   get isBusy() {
     return this.#opened !== undefined && this.#busyWith === this.#opened;
   }
 
+  /** Whether the device may rightly have lost some of its writes. */
+  get mayHearOfLoss() {
+    return this.risks.concern(this.node, this.peer);
+  }
+
+  /** Whether that goes for anybody's. */
+  get #mayMissWrites() {
+    return this.risks.concern(this.node, { startedAt: 0 });
+  }
+
   connect() {
     const { life } = this.machine;
     const device = !life?.isStopping && !this.node.isOffLimits && this.node.device();
-    if (device) this.#opened ??= life.stack.mapper.open(device.name);
+    if (device) this.#opened ??= life.stack.mapper.open(device.name, this.peer);
     return this.#opened !== undefined;
   }
 
-  /** The client dies. It waits for none of its requests. */
+  /** It waits for none of its requests. */
   disconnect() {
     if (this.machine.life) this.#opened?.close();
     this.#opened = undefined;
-    this.contents.doubt('pending', ...(this.node.mayLoseWrites ? ['acknowledged'] : []));
+    this.contents.doubt('pending', this.#isOwn);
   }
 
-  async write(first, count, isZeros = false) {
-    const version = this.contents.issue(first, count, isZeros ? 0 : ++this.machine.writes);
-    const { handle, device } = this.#opened;
-    version.isHeld = device.suspended;
+  /** Another process takes its place. */
+  die() {
+    this.disconnect();
+    this.peer = this.machine.newPeer();
+  }
+
+  /** Nobody may hear of the loss of what its forerunners wrote. Call before the risks are cleared. */
+  forgetForerunners() {
+    const isForerunners = ({ writer }) => writer !== this.peer && writer !== this.partner?.peer;
+    if (this.#mayMissWrites) this.contents.doubt('acknowledged', isForerunners);
+  }
+
+  write(first, count) {
+    const value = this.machine.newValue();
+    return this.#change(first, count, value, (handle, at) => handle.write(at, sectorsOf(first, count, value)));
+  }
+
+  /** As with FUA. */
+  writeDurably(first, count) {
+    const value = this.machine.newValue();
+    const write = (handle, at) => handle.durably(() => handle.write(at, sectorsOf(first, count, value)));
+    return this.#change(first, count, value, write, 'durable');
+  }
+
+  writeZeroes(first, count) {
+    return this.#change(first, count, 0, (handle, at) => handle.writeZeroes(at, count * SECTOR, true));
+  }
+
+  async discard(first, count) {
+    const { device } = this.#opened;
+    if (device.traits.refusesDiscard) return;
     try {
-      if (isZeros) await handle.writeZeroes(first * SECTOR, count * SECTOR, true);
-      else await handle.write(first * SECTOR, sectorsOf(first, count, version.value));
-      if (version.state === 'pending') version.state = 'acknowledged';
-    } finally {
-      if (version.state === 'pending') version.state = 'doubtful';
+      await this.#change(first, count, ANYTHING, (handle, at) => handle.discard(at, count * SECTOR));
+    } catch (error) {
+      const isPromised = device.live && !device.traits.refusesDiscard;
+      assert(error.code !== 'ENOTSUP' || !isPromised, `${this.node.label} refuses a discard that it has promised`);
+      throw error;
     }
   }
 
   async read(first, count) {
-    const [check, opened] = [this.contents.beginRead(this.node.label, first, count, this.certain), this.#opened];
+    const opened = this.#opened;
+    const check = this.contents.beginRead(this.node.label, first, count);
     const bytes = Buffer.alloc(count * SECTOR, 0xdd);
-    await opened.handle.read(first * SECTOR, bytes);
-    if (opened === this.#opened) check(bytes);
+    await opened.handle.read(this.#offsetOf(first), bytes);
+    if (opened === this.#opened) check(bytes, this.#mayMissWrites);
   }
 
   async flush() {
-    const [covered, opened] = [this.contents.beginFlush(), this.#opened];
+    const opened = this.#opened;
+    const covered = this.contents.beginFlush(this.#mayMissWrites ? this.#isOwn : undefined);
     try {
       await opened.handle.flush();
       if (opened === this.#opened) covered();
     } catch (error) {
-      if (this.node.mayLoseWrites) this.contents.doubt('acknowledged');
+      if (opened !== this.#opened) throw error;
+      if (this.mayHearOfLoss) this.contents.doubt('acknowledged', this.#isOwn);
+      else assert(!(error instanceof LostWrites), `${this.node.label} reports a loss that cannot concern its client`);
       throw error;
     }
   }
 
   /** A few requests on each half of the device. Any of them may fail. */
   async burst() {
-    if (!this.connect() || this.isBusy) return;
+    if (!this.connect() || this.isBusy || this.partner?.isBusy) return;
     const { random } = this.machine;
     const opened = (this.#busyWith = this.#opened);
     const half = this.node.sectors / 2;
@@ -144,17 +113,37 @@ export class Client {
       for (let left = 1 + random.below(4); left > 0 && opened === this.#opened; left--) {
         const count = 1 + random.below(random.pick([8, 8, half]));
         const first = base + random.below(random.chance(0.5) ? Math.min(16, half - count + 1) : half - count + 1);
-        const choice = random.next();
-        const request =
-          choice < 0.55
-            ? this.write(first, count, choice < 0.05)
-            : choice < 0.85
-              ? this.read(first, count)
-              : this.flush();
-        await request.catch((error) => error instanceof StackError || Promise.reject(error));
+        await this.#anyRequest(first, count).catch((error) => error instanceof StackError || Promise.reject(error));
       }
     };
     await Promise.all([lane(0), lane(half)]);
     if (this.#busyWith === opened) this.#busyWith = undefined;
+  }
+
+  #anyRequest(first, count) {
+    const choice = this.machine.random.next();
+    if (choice < 0.02) return this.discard(first, count);
+    if (choice < 0.06) return this.writeZeroes(first, count);
+    if (choice < 0.11) return this.writeDurably(first, count);
+    if (choice < 0.57) return this.write(first, count);
+    return choice < 0.87 ? this.read(first, count) : this.flush();
+  }
+
+  #isOwn = ({ writer }) => writer === this.peer;
+
+  #offsetOf(sector) {
+    return ((this.node.firstSector ?? 0) + sector) * SECTOR;
+  }
+
+  async #change(first, count, value, request, outcome = 'acknowledged') {
+    const { handle, device } = this.#opened;
+    const version = this.contents.issue(first, count, value, this.peer);
+    version.isHeld = device.suspended;
+    try {
+      await request(handle, this.#offsetOf(first));
+      this.contents.settle(version, outcome);
+    } finally {
+      this.contents.settle(version, 'doubtful');
+    }
   }
 }

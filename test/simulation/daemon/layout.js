@@ -16,7 +16,7 @@ export class Node {
 
   constructor(machine, label, sectors, lowers, table) {
     Object.assign(this, { machine, label, sectors, lowers, table, names: [label] });
-    this.mayLoseWrites = lowers.some((lower) => lower.mayLoseWrites);
+    this.disks = [...new Set(lowers.flatMap(({ disks }) => disks))];
   }
 
   device() {
@@ -47,13 +47,15 @@ export class Layout {
   /** Snapshots that the operator takes during the run. */
   plans = [];
   pools = [];
+  /** The clients of plain ranges, whose work another host may go on with. */
+  shared = [];
 
-  /** Each of `bases` has a `word` for tables, its `sectors` and the first that is `free`. */
-  constructor(machine, bases) {
-    Object.assign(this, { machine, bases: [...bases] });
+  constructor({ machine, risks, bases }) {
+    Object.assign(this, { machine, risks, bases: [...bases] });
   }
 
-  async build() {
+  /** `route` names one path of lun1 in a table. */
+  async build(route) {
     const { random } = this.machine;
     for (let count = 2 + random.below(3); count > 0; count--) {
       const kind = random.pick(['linear', 'striped', 'crypt', 'thin', 'thin', 'thin', ...LEAVES]);
@@ -63,11 +65,30 @@ export class Layout {
       else await this.use(node);
     }
     this.mover = await this.linear(16);
+    this.bystander = await this.linear(8);
+    for (const name of ['lun1', 'data']) {
+      const base = this.bases.find((other) => other.name === name);
+      if (base) this.shared.push(await this.use(await this.linear(128, base)));
+    }
+    if (random.chance(0.6)) await this.addRoute(this.shared[0], route);
+  }
+
+  /** The same sectors once more, beside the map. */
+  async addRoute(client, word) {
+    const { sectors, lowers, offset } = client.node;
+    const node = await this.add('route', sectors, lowers, () => `linear ${word} ${offset}`);
+    client.partner = this.clientOf(node, client.contents);
+    client.partner.partner = client;
+    this.clients.push(client.partner);
+  }
+
+  clientOf(node, contents) {
+    return new Client(this.machine, this.risks, node, contents);
   }
 
   async use(node) {
     await this.zero(node, node.sectors);
-    const client = new Client(this.machine, node);
+    const client = this.clientOf(node);
     this.clients.push(client);
     return client;
   }
@@ -79,6 +100,7 @@ export class Layout {
 
   async add(kind, sectors, lowers, table, { isLater = false } = {}) {
     const node = new Node(this.machine, `${kind}${this.nodes.length + this.plans.length}`, sectors, lowers, table);
+    node.kind = kind;
     node.uuid = this.machine.random.chance(0.3) ? `U-${node.label}` : '';
     if (isLater) return node;
     this.nodes.push(node);
@@ -86,10 +108,11 @@ export class Layout {
     return node;
   }
 
-  linear(sectors) {
-    const base = this.machine.random.pick(this.bases.filter((other) => other.free + sectors <= other.sectors));
+  async linear(sectors, wanted = undefined) {
+    const base = wanted ?? this.machine.random.pick(this.bases.filter((one) => one.free + sectors <= one.sectors));
     const offset = (base.free += sectors) - sectors;
-    return this.add('linear', sectors, [base], (shift = 0) => `linear ${base.word} ${offset + shift}`);
+    const node = await this.add('linear', sectors, [base], (shift = 0) => `linear ${base.word} ${offset + shift}`);
+    return Object.assign(node, { offset });
   }
 
   async striped(sectors) {
@@ -188,7 +211,6 @@ export class Layout {
     for (const [id, size] of [LEAF_SECTORS, sectors].entries()) {
       await this.machine.life.stack.dm.message(pool.label, `create_thin ${id}`);
       thins.push(await this.add('thin', size, [data, pool], () => `thin ${pool.word} ${id}`));
-      thins.at(-1).mayLoseWrites = data.mayLoseWrites;
     }
     await this.use(thins[0]);
     return thins[1];

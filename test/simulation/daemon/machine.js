@@ -4,73 +4,34 @@ import { parseDocument } from '../../../dist/conf/document/document.js';
 import { readStackIni } from '../../../dist/control/site/config-files.js';
 import { Stack } from '../../../dist/control/reconciler/stack.js';
 import { locateFolder } from '../../../dist/control/site/folder.js';
+import { MemoryStore } from '../../../dist/core/guard/index.js';
 import { deferred } from '../../../dist/core/runtime/async.js';
 import { settlesWithin } from '../../../dist/core/runtime/environment.js';
-import { LeaseHolder } from '../../../dist/core/runtime/lease-holder.js';
 import { wwidOf } from '../../support/scripted-nvme.js';
 import { SimulatedDisk } from '../disk.js';
 import { SimulatedGateway } from '../gateway.js';
 import { SimulatedNvmeGateway } from '../nvme-gateway.js';
 import { createWorld } from '../world.js';
+import { Process } from './process.js';
 import { StateDisk } from './state-disk.js';
 
-export const CUT = Symbol('the daemon ended first');
-const NEVER = new Promise(() => {});
+export { CUT } from './process.js';
 
-/** One run of the daemon. Once it has ended, nothing that it waits for ever happens. */
-class Life {
-  isOver = false;
+/** One run of the daemon. */
+class Life extends Process {
   isStopping = false;
-  #ended = deferred();
 
-  constructor(machine) {
-    const { clock, random, stateDisk, gateways } = machine;
-    const alive =
-      (callback) =>
-      (...values) =>
-        this.isOver || callback(...values);
-    const after = (milliseconds, callback) => clock.after(milliseconds, alive(callback));
-    const sleep = (milliseconds) => new Promise((resolve) => after(milliseconds, resolve));
-    const answered = (request) => new Promise((resolve, reject) => request.then(alive(resolve), alive(reject)));
-    const ownClock = { now: clock.now, after, sleep, yield: () => sleep(0.01) };
-    const log = (message) => machine.note(`  ${message}`);
-    this.environment = {
-      clock: ownClock,
-      random: random.next,
-      log: { warn: log, info: log, debug() {} },
-      holder: new LeaseHolder(undefined, machine.leaseNotes),
-    };
-    const endpointFor = (uri) => {
-      const gateway = gateways[uri.split('/').at(-1)];
-      const connect = async (options) => {
-        const connection = await answered(
-          gateway.connect({ ...options, clock, onLost: alive(options.onLost), onNotice: alive(options.onNotice) }),
-        );
-        for (const name of ['read', 'write', 'writeZeroes', 'discard', 'flush', 'ping']) {
-          const send = connection[name].bind(connection);
-          connection[name] = (...args) => (this.isOver ? NEVER : answered(send(...args)));
-        }
-        return connection;
-      };
-      return { ...gateway, connect };
-    };
+  constructor(machine, store) {
+    super(machine, machine.leaseNotes);
+    this.startedAt = machine.newPeer().startedAt;
     this.stack = new Stack({
       folder: locateFolder('/simulated'),
       environment: this.environment,
-      endpointFor,
-      files: stateDisk.openedBy(ownClock),
+      succession: { store, startedAt: this.startedAt },
+      endpointFor: (uri) => this.endpointOf(machine.gateways[uri.split('/').at(-1)]),
+      files: machine.stateDisk.openedBy(this.environment.clock),
       readSetup: async () => machine.setup(),
     });
-  }
-
-  /** Settles as `work` does, or with `CUT`. */
-  until(work) {
-    return Promise.race([work, this.#ended.promise]);
-  }
-
-  end() {
-    this.isOver = true;
-    this.#ended.resolve(CUT);
   }
 }
 
@@ -79,31 +40,52 @@ export class Machine {
   /** By name: `{ disk, gateways }`. */
   storage = {};
   gateways = {};
-  /** Counts the writes of all clients, so that each has a value of its own. */
-  writes = 0;
   leaseNotes = new Map();
   ini = '';
   conf = '';
   /** Set while a daemon answers commands. */
   life = undefined;
-  /** Told before the clients of a daemon are dropped, and after it has ended. */
+  /** Told before the clients of a daemon are dropped, and after it has ended, with whether it left nothing to do. */
   onStopping = () => {};
   onEnd = () => {};
-  #history = [];
-  #failure = deferred();
+  /** Where the running daemon has its rings, or else what the next will find. */
+  #store;
+  #processes = 0;
+  #pausedMs = 0;
+  /** What all hosts of a run have in common. */
+  #shared;
 
-  constructor(seed) {
-    Object.assign(this, createWorld(seed));
+  /** With `first`, it is a second host in that one's world. */
+  constructor(seed, first = undefined) {
+    const { random, clock, environment } = first ?? createWorld(seed);
+    Object.assign(this, { random, clock, environment, label: first ? 'other host: ' : '' });
+    this.#shared = first ? first.#shared : { history: [], failure: deferred(), writes: 0 };
+    this.#store = new MemoryStore(clock.now);
     this.stateDisk = new StateDisk(this);
     this.hasNvme = seed % 4 === 3;
   }
 
   addStorage(name, bytes, gatewayNames, isNvme = false) {
-    const disk = new SimulatedDisk(this, bytes);
+    return this.reach(name, new SimulatedDisk(this, bytes), gatewayNames, isNvme);
+  }
+
+  /** Gives it gateways of its own to the disk. */
+  reach(name, disk, gatewayNames, isNvme) {
     const Gateway = isNvme ? SimulatedNvmeGateway : SimulatedGateway;
     const gateways = gatewayNames.map((label) => (this.gateways[label] = new Gateway(this, disk, label)));
     for (const gateway of gateways) gateway.requests = { push() {} };
-    return (this.storage[name] = { name, disk, gateways, wwid: isNvme ? wwidOf(disk) : name });
+    return (this.storage[name] = { name, disk, gateways, isNvme, wwid: isNvme ? wwidOf(disk) : name });
+  }
+
+  /** A process that begins now. It is still the same after a restart of the daemon. */
+  newPeer() {
+    const startedAt = ++this.#processes;
+    return { id: `process ${startedAt}`, startedAt };
+  }
+
+  /** Each write of each client has a value of its own. */
+  newValue() {
+    return ++this.#shared.writes;
   }
 
   setup() {
@@ -114,40 +96,64 @@ export class Machine {
   }
 
   note(text) {
-    const line = `${this.clock.now().toFixed(1)} ${text}`;
+    const { history } = this.#shared;
+    const line = `${this.clock.now().toFixed(1)} ${this.label}${text}`;
     if (process.env.TRACE) console.log(line);
-    if (this.#history.push(line) > 25) this.#history.shift();
+    if (history.push(line) > 25) history.shift();
   }
 
   /** Work in the background. If it fails, so does the run. */
   spawn(work) {
-    work.catch(this.#failure.reject);
+    work.catch(this.#shared.failure.reject);
   }
 
   async run(work) {
     try {
-      return await this.clock.run(Promise.race([work, this.#failure.promise]), 24 * 3_600_000);
+      return await this.clock.run(Promise.race([work, this.#shared.failure.promise]), 24 * 3_600_000);
     } catch (error) {
-      error.history = this.#history;
+      error.history = this.#shared.history;
       throw error;
     } finally {
       this.clock.dropTimers();
     }
   }
 
+  /** The time of a pause does not count. */
   async requireWithin(milliseconds, what, work) {
-    assert(await settlesWithin(this.clock, milliseconds, work), `${what} took over ${milliseconds / 1000} s`);
-    return work;
+    for (let left = milliseconds; ;) {
+      const pausedMs = this.#pausedMs;
+      if (await settlesWithin(this.clock, left, work)) return work;
+      left = this.#pausedMs === pausedMs ? 0 : milliseconds;
+      assert(left > 0, `${this.label}${what} took over ${milliseconds / 1000} s`);
+    }
   }
 
-  /** Resolves once it answers commands, with the wait for `ready`. */
-  async start() {
-    this.note('start');
-    const life = new Life(this);
+  /** Resolves once it answers commands, with the wait for `ready`. Without `hasRoom`, it can make no ring. */
+  async start({ hasRoom = true } = {}) {
+    this.note(hasRoom ? 'start' : 'start, with no room for rings');
+    if (!hasRoom) this.#store.create = () => undefined;
+    const life = Object.assign(new Life(this, this.#store), { hasRoom });
     const { ready } = await this.requireWithin(1000, 'opening the sockets', life.stack.begin(this.setup()));
     this.life = life;
     life.ready = this.requireWithin(30_000, 'the start', life.until(ready));
     this.spawn(life.ready);
+  }
+
+  /** The daemon stands still during `work`. */
+  async pauseFor(work) {
+    const { life, clock } = this;
+    let timer;
+    const count = () => {
+      this.#pausedMs += 500;
+      timer = clock.after(500, count);
+    };
+    this.note('pause');
+    life.pause();
+    count();
+    await work();
+    timer.cancel();
+    this.note('wake');
+    life.wake();
   }
 
   /** With `killAfterMs`, it is killed if it is still there then. */
@@ -166,12 +172,37 @@ export class Machine {
     return this.kill(hasEnded && (await stopping));
   }
 
+  /** Its writes may still land, unless it had no ring to leave them in. */
   async kill(wasFlushed = false) {
+    const { life } = this;
     this.note(wasFlushed ? 'ended, flushed' : 'ended');
-    this.life.end();
+    life.end();
     this.life = undefined;
-    this.onEnd(wasFlushed);
-    await Promise.all(Object.values(this.gateways).map((gateway) => gateway.hangUp()));
+    const isClean = wasFlushed && life.stack.mapper.contract.rings.isEmpty;
+    this.#store = isClean ? new MemoryStore(this.clock.now) : this.#store.successor();
+    this.onEnd(isClean);
+    if (!life.hasRoom) await this.hangUp();
     return wasFlushed;
+  }
+
+  /** Once this resolves, nothing lands that has been sent so far. */
+  async hangUp() {
+    await Promise.all(Object.values(this.gateways).map((gateway) => gateway.hangUp()));
+  }
+
+  /** Between two daemons, somebody removes the rings. */
+  async loseRings() {
+    this.note('the rings are gone');
+    this.#store = Object.assign(new MemoryStore(this.clock.now), { hasGaps: true });
+    await this.hangUp();
+  }
+
+  /** Between two daemons. The caller ends the clients. */
+  async losePower() {
+    this.note('the host loses power');
+    this.#store = new MemoryStore(this.clock.now);
+    this.leaseNotes = new Map();
+    this.stateDisk.losePower();
+    await this.hangUp();
   }
 }

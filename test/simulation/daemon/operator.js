@@ -2,7 +2,6 @@
 import assert from 'node:assert/strict';
 import { StackError } from '../../../dist/core/runtime/errors.js';
 import { localMapper } from '../../support/mapper.js';
-import { Client } from './client.js';
 import { CUT } from './machine.js';
 
 const REFUSED = Symbol('refused');
@@ -109,7 +108,7 @@ export class Operator {
       async () =>
         (await this.#make(snapshot)) &&
         nodes.push(snapshot) &&
-        clients.push(new Client(this.machine, snapshot, plan.contents)),
+        clients.push(this.layout.clientOf(snapshot, plan.contents)),
       () => this.#setSuspended(origin, false),
     ];
   }
@@ -137,10 +136,10 @@ export class Operator {
       async () => {
         if (!(await this.#setSuspended(snapshot, true))) return false;
         for (const node of [origin, snapshot]) clientOf(node).disconnect();
-        Object.assign(origin, { isOffLimits: true, mayLoseWrites: snapshot.mayLoseWrites });
+        Object.assign(origin, { isOffLimits: true, disks: snapshot.disks });
         // What the snapshot could not flush is no longer any client's to lose.
         plan.contents.doubt('acknowledged');
-        clients.splice(clients.indexOf(clientOf(origin)), 1, new Client(this.machine, origin, plan.contents));
+        clients.splice(clients.indexOf(clientOf(origin)), 1, this.layout.clientOf(origin, plan.contents));
         clients.splice(clients.indexOf(clientOf(snapshot)), 1);
         return nodes.splice(nodes.indexOf(snapshot), 1);
       },

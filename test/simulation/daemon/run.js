@@ -6,10 +6,15 @@ import { ThinCheck } from '../../../dist/core/formats/thin/check.js';
 import { check } from '../../support/volume.js';
 import { Layout } from './layout.js';
 import { Machine } from './machine.js';
+import { Neighbour } from './neighbour.js';
 import { Operator } from './operator.js';
 import { Site } from './site.js';
+import { Strays } from './strays.js';
+import { Tools } from './tools.js';
 
 const HEALING_MS = 5000;
+/** What a lease takes more if nobody knows that its last holder has ended. */
+const LEASE_MS = 5000;
 const MiB = 2 ** 20;
 
 /** One seeded run: a random stack under I/O, faults and commands. `TRACE=1` prints all that happens. */
@@ -17,27 +22,38 @@ class Run {
   constructor(seed, counts) {
     const machine = (this.machine = new Machine(seed));
     Object.assign(this, { seed, counts, random: machine.random, clock: machine.clock, site: new Site(machine) });
-    this.layout = new Layout(machine, this.site.bases);
+    this.layout = new Layout(this.site);
     this.operator = new Operator(machine, this.layout);
+    this.neighbour = new Neighbour(seed, this.site, this.layout);
+    this.strays = new Strays(this.site, this.layout);
+    this.tools = new Tools(this.site, this.layout);
+    this.healingMs = HEALING_MS;
     const { clients } = this.layout;
     machine.onStopping = () => clients.forEach((client) => client.disconnect());
-    machine.onEnd = (wasFlushed) => {
+    machine.onEnd = (isClean) => {
       for (const client of clients) {
         client.disconnect();
-        if (wasFlushed) client.contents.beginFlush()();
-        client.contents.doubt('acknowledged');
+        if (isClean && !this.site.risks.concern(client.node, { startedAt: 0 })) client.contents.beginFlush()();
       }
     };
   }
 
   /** Each with its weight. */
   events() {
-    const { machine, site, layout, operator, random } = this;
+    const { machine, site, layout, operator, strays, random } = this;
     const background = (work) => () => machine.spawn(Promise.resolve(work()));
     const anyNode = () => random.pick(layout.nodes);
     return {
       kill: [3, () => this.restart(() => machine.kill())],
       stop: [3, () => this.restart(() => machine.stop(random.pick([Infinity, Infinity, 20 + random.next() * 30])))],
+      'rings are lost': [1, () => this.crash(() => this.loseRings())],
+      'host loses power': [1, () => this.crash(() => this.losePower())],
+      'offline tool': [1, () => this.crash(() => this.runTool())],
+      'other host stands in': [1, () => this.handOver()],
+      'holder is challenged': [1, () => this.challenge()],
+      'array restarts': [1, () => this.blip()],
+      'stray write': [2, background(() => strays.write())],
+      'stray table': [1, background(() => strays.table())],
       reconfigure: [3, background(() => this.reconfigure(false))],
       rename: [2, background(() => (random.chance(0.9) ? operator.rename(anyNode()) : operator.renameVolume()))],
       suspend: [2, background(() => operator.suspend(anyNode()))],
@@ -46,16 +62,16 @@ class Run {
       'snapshot step': [6, background(() => Promise.all(layout.plans.map((plan) => operator.advance(plan))))],
       'spare volume is written': [1, background(() => this.writeSpare())],
       'second writer': [1, background(() => layout.pools.length > 0 && operator.intrude(random.pick(layout.pools)))],
-      'client dies': [3, () => random.pick(layout.clients).disconnect()],
+      'client dies': [3, () => random.pick(layout.clients).die()],
       'path dies': [2, () => site.anyGateway().kill()],
       'path hangs': [1, () => site.anyGateway().freeze()],
       'path restarts': [2, background(() => site.anyGateway().restart(random.pick([5, 300, 1500])))],
       'array is not ready': [1, () => site.putOff(site.anyStorage(), random.pick([20, 400, 2000]))],
       'array sends a notice': [2, () => site.notify(site.anyStorage(), random.pick(['identity', 'leave', 'access']))],
       outage: [3, () => site.outage(site.anyStorage(), random.chance(0.6))],
-      'read-only gateway': [1, () => site.restartAs(site.anyGateway(), { readOnly: true })],
+      'read-only gateway': [1, () => site.protect(site.anyGateway())],
       'swapped disk': [2, () => site.swap(site.anyStorage())],
-      'full disk': [2, () => (site.anyStorage().disk.isFull = true)],
+      'full disk': [2, () => site.fill(site.anyStorage())],
       'state folder fails': [
         2,
         () => (machine.stateDisk.condition = random.pick(['full', 'full', 'read-only', 'flaky'])),
@@ -70,7 +86,7 @@ class Run {
     const { machine, layout, random, clock } = this;
     await machine.start();
     await machine.life.ready;
-    await layout.build();
+    await layout.build('sdc');
     if (this.site.volumeOn && this.seed % 16 === 0) await this.fillVolume();
     // Each run has its own mix, so that rare combinations are common in some.
     const factorOf = (name) => (favoured ? 8 * favoured.includes(name) + 1 : random.pick([0, 1, 2, 2, 2, 8]));
@@ -79,16 +95,20 @@ class Run {
     );
     for (let left = count; left > 0; left--) {
       for (const node of layout.nodes) machine.spawn(this.operator.unlock(node));
-      for (const client of layout.clients) if (random.chance(0.7)) machine.spawn(client.burst());
+      this.stir();
       await clock.sleep(random.next() * random.pick([0.5, 3, 3, 20, 200, 2500]));
       const [name, act] = random.pick(events);
       machine.note(name);
-      this.counts[name] = (this.counts[name] ?? 0) + 1;
+      this.count(name);
       await act();
       for (const node of layout.nodes) this.operator.check(node);
     }
     await this.calm();
     await this.finish();
+  }
+
+  stir() {
+    for (const client of this.layout.clients) if (this.random.chance(0.7)) this.machine.spawn(client.burst());
   }
 
   /** It has no client that stays, so it closes as soon as stack.ini drops it. That must flush it. */
@@ -105,11 +125,99 @@ class Run {
   async restart(end) {
     const { machine, site, random } = this;
     await end();
+    site.risks.noteRestart();
     if (random.chance(0.4)) machine.stateDisk.losePower();
-    for (const { disk } of Object.values(machine.storage)) if (random.chance(0.4)) disk.losePower();
+    if (random.chance(0.5))
+      for (const storage of Object.values(machine.storage)) if (random.chance(0.6)) site.loseCache(storage);
     if (random.chance(0.15)) await site.swap(site.anyStorage());
-    await machine.start();
+    await machine.start({ hasRoom: site.hasLateWrites || random.chance(0.9) });
     if (random.chance(0.6)) await machine.life.ready;
+  }
+
+  /** A kill, and then something that goes by the disks alone. Nothing protects that from a late write. */
+  crash(meanwhile) {
+    const { machine, site } = this;
+    return this.restart(async () => {
+      await machine.kill();
+      if (site.hasLateWrites) return;
+      await machine.hangUp();
+      await meanwhile();
+    });
+  }
+
+  async loseRings() {
+    await this.machine.loseRings();
+    this.site.risks.addCrash();
+  }
+
+  async losePower() {
+    await this.machine.losePower();
+    this.site.risks.addCrash();
+    for (const client of this.layout.clients) client.die();
+    this.healingMs = HEALING_MS + LEASE_MS;
+  }
+
+  /** The next daemon sends nothing again where the tool has held the lease. */
+  async runTool() {
+    const tool = this.random.pick(this.tools.all);
+    if (!tool) return;
+    this.count(tool.name);
+    await this.tools.runOffline(tool);
+    this.site.risks.addCrash();
+    this.healingMs = HEALING_MS + LEASE_MS;
+  }
+
+  /** The other host works while this one is dead, paused or cut off. What it has flushed must outlive the return. */
+  async handOver() {
+    const { machine, site, layout, neighbour, random, clock } = this;
+    if (site.hasLateWrites || this.isFull) return;
+    const how = random.pick(['dead', 'paused', 'cut off', 'cut off']);
+    const storages = Object.values(machine.storage);
+    const standIn = async () => {
+      // A write that still waits here may rightly land on a raw range later.
+      for (const client of layout.clients)
+        if (client.node.lowers[0].name === 'lun1' && (client.isBusy || random.chance(0.5))) client.die();
+      await neighbour.standIn();
+    };
+    this.count(`stand-in for a host that is ${how}`);
+    if (how === 'dead') return this.crash(standIn);
+    if (how === 'paused') {
+      for (const gateway of Object.values(machine.gateways)) if (gateway.state === 'frozen') await gateway.kill();
+      await machine.pauseFor(standIn);
+    } else {
+      await Promise.all(storages.map((storage) => site.outage(storage, random.chance(0.5))));
+      await standIn();
+    }
+    for (const storage of storages) await site.mend(storage);
+    for (let round = 0; round < 4; round++) {
+      this.stir();
+      await clock.sleep(random.pick([20, 700]));
+    }
+    // A volume that has met a second writer is only good for opening again.
+    if (site.volumeOn) await this.restart(() => (random.chance(0.5) ? machine.kill() : machine.stop()));
+  }
+
+  /** Nobody else gets in while this host is well. */
+  async challenge() {
+    const { site, tools, random } = this;
+    const tool = random.pick(tools.all);
+    if (!tool || site.hasLateWrites) return;
+    await this.calm();
+    this.stir();
+    await (site.volumeOn && random.chance(0.5) ? this.neighbour.knock() : tools.runAgainstHolder(tool));
+  }
+
+  async blip() {
+    await this.calm();
+    this.stir();
+    await this.clock.sleep(this.random.next() * 5);
+    await this.site.blip(this.site.anyStorage());
+    await this.clock.sleep(1000);
+    await this.calm();
+  }
+
+  count(name) {
+    this.counts[name] = (this.counts[name] ?? 0) + 1;
   }
 
   async reconfigure(isWhole) {
@@ -132,21 +240,26 @@ class Run {
     const progress = () =>
       JSON.stringify([
         layout.plans.map(({ step }) => step),
-        layout.nodes.map((node) => [node.suspended, node.needsKey && !node.device()]),
+        layout.nodes.map((node) => [node.suspended, (node.needsKey || this.healingMs > HEALING_MS) && !node.device()]),
       ]);
     for (let [since, last] = [clock.now(), progress()]; this.problems().length > 0; await clock.sleep(50)) {
       for (const node of layout.nodes) machine.spawn(Promise.all([operator.unlock(node), operator.resume(node)]));
       for (const plan of layout.plans) machine.spawn(operator.advance(plan));
+      machine.spawn(this.strays.tidy());
       if (await this.acceptForgotten()) since = clock.now();
       if (progress() !== last) [since, last] = [clock.now(), progress()];
-      assert(clock.now() - since <= HEALING_MS, `it does not heal: ${this.problems().join('\n')}`);
+      assert(clock.now() - since <= this.healingMs, `it does not heal: ${this.problems().join('\n')}`);
     }
     await clock.sleep(100);
-    await machine.requireWithin(
-      HEALING_MS,
-      'I/O after the faults',
-      Promise.all(layout.clients.map((client) => this.prove(client))),
-    );
+    // Two routes to the same sectors take turns.
+    for (const isRoute of [false, true]) {
+      const clients = layout.clients.filter(({ node }) => (node.kind === 'route') === isRoute);
+      const proofs = Promise.all(clients.map((client) => this.prove(client)));
+      await machine.requireWithin(HEALING_MS, 'I/O after the faults', proofs);
+    }
+    for (const client of layout.clients) client.forgetForerunners();
+    this.site.risks.clear();
+    this.healingMs = HEALING_MS;
   }
 
   async untilGone(name) {
@@ -164,7 +277,7 @@ class Run {
     if (!refused) return false;
     await clock.sleep(3000);
     if (!life.stack.status().items.some(({ id, state }) => id === refused.id && state === 'refused')) return true;
-    this.counts.accepted = (this.counts.accepted ?? 0) + 1;
+    this.count('accepted');
     return life.stack.accept(refused.name).then(() => true);
   }
 
@@ -182,15 +295,16 @@ class Run {
         unless(step === steps, `${snapshot.label} is stuck at step ${step}`),
       ),
       ...layout.clients.flatMap(({ isBusy, node }) => unless(!isBusy, `a request to ${node.label} hangs`)),
+      ...unless(!this.strays.hasLeftover, 'a stray table cannot be removed'),
       ...unless(!this.isFull, 'the volume takes no discard'),
     ];
   }
 
   async prove(client) {
-    const { sectors, label, mayLoseWrites } = client.node;
+    const { sectors, label } = client.node;
     assert(client.connect(), `${label} is not served`);
     try {
-      await client.flush().catch((error) => (mayLoseWrites ? client.flush() : Promise.reject(error)));
+      await client.flush().catch((error) => (client.mayHearOfLoss ? client.flush() : Promise.reject(error)));
       await client.read(0, sectors);
       await client.write(this.random.below(sectors - 16), 16);
       await client.flush();
@@ -232,10 +346,7 @@ class Run {
     const { machine, layout, site } = this;
     assert(await machine.stop(), 'the last stop did not flush');
     for (const { disk } of Object.values(machine.storage)) disk.losePower();
-    if (site.volumeOn) {
-      const { disk } = machine.storage[site.volumeOn === 'lun0' ? 'lun0' : 'far'];
-      assert.deepEqual((await check(machine, disk)).problems, []);
-    }
+    if (site.volumeOn) assert.deepEqual((await check(machine, site.volumeStorage.disk)).problems, []);
     await machine.start();
     await this.calm();
     for (const { pool, metadata } of layout.pools) {

@@ -2,18 +2,22 @@
 import assert from 'node:assert/strict';
 import { defaults } from '../../support/site.js';
 import { SimulatedDisk } from '../disk.js';
+import { Risks, VOLUME } from './risks.js';
 
 const MiB = 2 ** 20;
 /** Kept clear of tables, as for a partition table. */
 const LABEL_SECTORS = 8;
 
 export class Site {
-  /** What tables may stand on. */
+  /** What tables may stand on. Each has a `word` for tables, its `sectors` and the first that is `free`. */
   bases = [];
+  /** Once it is set, only the daemon's rings tell what the disks should hold. */
+  hasLateWrites = false;
   #swapped = new Set();
 
   constructor(machine) {
     this.machine = machine;
+    this.risks = new Risks(machine);
     const { random } = machine;
     this.volumeOn = random.pick(['lun0', 'lun0', 'nbd://gateway/far', undefined]);
     machine.addStorage('lun0', (this.volumeOn === 'lun0' ? 64 : 32) * MiB, ['sda', 'sdb'], machine.hasNvme);
@@ -24,13 +28,16 @@ export class Site {
     if (random.chance(0.25)) machine.addStorage('spare', 64 * MiB, ['sde']);
     for (const storage of Object.values(machine.storage)) {
       const word = storage.isBare ? 'nbd://gateway/far' : `/dev/mapper/${storage.name}`;
-      storage.isLabelled = storage.name === 'spare' || [storage.name, word].includes(this.volumeOn);
+      const { name } = storage;
+      if ([name, word].includes(this.volumeOn))
+        Object.assign(this, { volumeStorage: storage, underVolume: { name, word } });
+      storage.isLabelled = name === 'spare' || storage === this.volumeStorage;
       if ((storage.disk.isBlank = storage.isLabelled)) continue;
       storage.isLabelled = random.chance(0.7);
       if (storage.isLabelled) random.bytes(512).copy(storage.disk.bytes);
-      this.bases.push({ word, sectors: storage.disk.size / 512, free: LABEL_SECTORS, mayLoseWrites: storage.isBare });
+      this.bases.push({ name, word, sectors: storage.disk.size / 512, free: LABEL_SECTORS, disks: [name] });
     }
-    const volume = { word: '/dev/mapper/data', sectors: 2 ** 17, free: 0 };
+    const volume = { name: 'data', word: '/dev/mapper/data', sectors: 2 ** 17, free: 0, disks: [VOLUME] };
     if (this.volumeOn) this.bases.push(volume, volume);
     this.configure(true);
   }
@@ -68,7 +75,33 @@ export class Site {
 
   async outage(storage, losesCache) {
     await Promise.all(storage.gateways.map((gateway) => gateway.kill()));
-    if (losesCache) storage.disk.losePower();
+    if (losesCache) this.loseCache(storage);
+  }
+
+  /** What happens next may keep the daemon from making up for it. */
+  loseCache({ name, disk }) {
+    if (disk.unflushedWrites > 0 && this.machine.life) this.risks.add(name);
+    else if (disk.unflushedWrites > 0) this.risks.addCrash(name);
+    disk.losePower();
+  }
+
+  /** An array that was well restarts without its cache. It is back so soon that nothing may be lost. */
+  async blip({ disk, gateways }) {
+    const { clock, random } = this.machine;
+    await Promise.all(gateways.map((gateway) => gateway.kill()));
+    disk.losePower();
+    await clock.sleep(random.pick([5, 200]));
+    for (const gateway of gateways) gateway.revive();
+  }
+
+  fill({ disk }) {
+    disk.isFull = true;
+    this.risks.noteRefusedWrites();
+  }
+
+  protect(gateway) {
+    this.risks.noteRefusedWrites();
+    return this.restartAs(gateway, { readOnly: true });
   }
 
   putOff({ gateways }, milliseconds) {
@@ -108,15 +141,14 @@ export class Site {
     }
   }
 
-  /**
-   * A map remembers a write that may land late only in memory. So such writes land only where the daemon is then left
-   * alone to make up for them.
-   */
-  async mend({ disk, gateways }, lateWritesLand = false) {
+  /** A gateway that hangs is woken or killed. A daemon without rings could not hand a late write on to the next. */
+  async mend({ disk, gateways }) {
+    const { life, random } = this.machine;
     disk.isFull = false;
     for (const gateway of gateways) {
       if (this.#swapped.delete(gateway) || gateway.readOnly) await this.restartAs(gateway, { disk, readOnly: false });
-      if (gateway.state === 'frozen' && !lateWritesLand) await gateway.kill();
+      if (gateway.state === 'frozen' && (!life.hasRoom || random.chance(0.3))) await gateway.kill();
+      this.hasLateWrites ||= gateway.state === 'frozen';
       gateway.putOff(0);
       gateway.revive();
     }
@@ -124,6 +156,6 @@ export class Site {
 
   async mendAll() {
     this.machine.stateDisk.condition = undefined;
-    for (const storage of Object.values(this.machine.storage)) await this.mend(storage, true);
+    for (const storage of Object.values(this.machine.storage)) await this.mend(storage);
   }
 }
