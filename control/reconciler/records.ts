@@ -75,7 +75,15 @@ export class Records implements Keeper {
   }
 
   async forget(name?: string): Promise<boolean> {
-    return this.tables.forget(name).finally(() => this.site.kick());
+    const slots = [...this.tables.pending].map((slot) => ({ slot, name: slot.waiting?.name }));
+    try {
+      return await this.tables.forget(name);
+    } finally {
+      const { mapper } = this.site;
+      for (const { slot, name: gone } of slots)
+        if (gone !== undefined && !slot.waiting && !mapper.named(gone)) mapper.contract.forgetWritesOf(gone);
+      this.site.kick();
+    }
   }
 
   /** Or a partition of one. The monitor makes both. */

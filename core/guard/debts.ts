@@ -59,9 +59,11 @@ export class Debts {
   }
 }
 
-export function compare(debt: Debt, found: Buffer, older: readonly Piece[]): [Debt, Finding][] {
+/** Zeros count as ours only if a `late` write would have put them there. */
+export function compare(debt: Debt, found: Buffer, older: readonly Piece[], late: readonly Piece[]): [Debt, Finding][] {
   const judge = (at: number, sector: Buffer): Finding => {
     if (isFrom(debt, at, sector)) return 'present';
+    if (late.some((write) => isFrom(write, at, sector))) return 'older';
     if (older.some((version) => version.data && isFrom(version, at, sector)) && !isZero(sector)) return 'older';
     return isZero(sector) ? 'zeros' : 'other';
   };

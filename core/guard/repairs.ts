@@ -90,9 +90,9 @@ export class Repairs {
     const seen = await guard.look(route, debt).catch(unlessUnreadable);
     const mayBeSent = !debt.isOrphan;
     if (!seen) return void found[mayBeSent ? 'older' : 'other'].push(debt);
-    const older = [...guard.unflushed.versionsOf(debt), ...guard.doubts.lateIn(debt)];
+    const findings = compare(debt, seen.found, guard.unflushed.versionsOf(debt), guard.doubts.lateIn(debt));
     const isLeased = mayBeSent && !debt.isInherited && guard.isLeased(debt);
-    for (const [part, finding] of compare(debt, seen.found, older)) {
+    for (const [part, finding] of findings) {
       if (finding === 'present') this.keep(part, seen.device);
       else if (isLeased) found.older.push(part);
       // After a restart nothing says that a blank disk is the one that was written.
@@ -121,7 +121,7 @@ export class Repairs {
 
   private async repair(route: Route, piece: Piece): Promise<void> {
     const { guard } = this;
-    for (let isDone = false; !isDone; ) {
+    for (let isDone = false; !isDone;) {
       const { gaps } = guard.settler;
       const seen = await guard.look(route, piece).catch(unlessUnreadable);
       const isCurrent = (): boolean => guard.settler.gaps === gaps && guard.doubts.shielded.within(piece).length > 0;

@@ -17,6 +17,10 @@ export interface Provable {
 export class LeaseGate {
   private leases: Provable[] = [];
 
+  get hasLease(): boolean {
+    return this.leases.length > 0;
+  }
+
   get isOpen(): boolean {
     return this.leases.length === 0 || (this.leases.some(({ isSure }) => isSure) && !this.loss);
   }

@@ -1,7 +1,9 @@
 import test from 'ava';
 import { DoubtfulWrite } from '../../dist/core/runtime/errors.js';
-import { WriteGuard } from '../../dist/core/targets/multipath/write-guard.js';
+import { PLAIN_TRAITS } from '../../dist/core/block/block-device.js';
+import { Guards, Rings } from '../../dist/core/guard/index.js';
 import { TransientStore } from '../../dist/core/formats/snapshot/store.js';
+import { createWorld } from '../simulation/world.js';
 import { localMapper } from '../support/mapper.js';
 
 const PiB = 2 ** 41; // In sectors.
@@ -84,13 +86,16 @@ test('the metadata of a pool needs 256 KiB', async (t) => {
 });
 
 test('past 256 MiB in doubt, only writes that would add to it fail', async (t) => {
-  const guard = new WriteGuard({ tuning: { replayBytes: 0 } });
-  const frozen = { write: () => Promise.reject(new DoubtfulWrite('timed out', new Promise(() => {}))) };
-  const live = { write: async () => {} };
+  const { clock, environment } = createWorld(1);
+  const host = { clock, log: environment.log, rings: new Rings(environment), replayBytes: () => 0, ownerOf() {} };
+  const { guard } = new Guards(host).share(['disk']);
+  const pathWith = (write) => ({ write, traits: { ...PLAIN_TRAITS, writesThrough: true } });
+  const frozen = pathWith(() => Promise.reject(new DoubtfulWrite('timed out', new Promise(() => {}))));
+  const live = pathWith(async () => {});
   let path = frozen;
-  guard.resume({ send: (_bytes, attempt) => attempt(path).catch(() => {}) });
+  const route = { send: (_bytes, attempt) => attempt(path).catch(() => {}) };
   const data = Buffer.alloc(2 ** 25);
-  const write = (index) => guard.write(index * data.length, data);
+  const write = (index) => guard.write(route, index * data.length, data);
   for (let i = 0; i < 10; i++) await write(i);
   path = live;
   for (let i = 0; i < 9; i++) await write(i);

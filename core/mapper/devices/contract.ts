@@ -3,7 +3,7 @@ import { Guards, Rings, type RingStore } from '../../guard/index.js';
 import type { Clock, Environment, Logger } from '../../runtime/environment.js';
 import type { Peer } from '../../runtime/peer.js';
 import type { DeviceRegistry } from '../tables/device-registry.js';
-import { Claims, type Node, type Reach, type Reachable, reachInto } from './claims.js';
+import { Claims, type Reach, type Reachable, reachInto } from './claims.js';
 
 /** What a daemon hands on to the next. */
 export interface Succession {
@@ -13,7 +13,7 @@ export interface Succession {
 }
 
 /** A mapped device's name among those of disks. */
-export function ringNameOf(node: Node): string {
+export function ringNameOf(node: { readonly name: string } | string): string {
   return typeof node === 'string' ? node : `/dev/mapper/${node.name}`;
 }
 
@@ -67,6 +67,11 @@ export class Contract {
   /** Call after any loss, and after a client has heard of one. A kill must not hide it. */
   reviewLosses(): void {
     for (const review of this.lossReviews) review();
+  }
+
+  /** A device that was to come back never will. */
+  forgetWritesOf(name: string): void {
+    for (const leftover of this.rings.leftFor([ringNameOf({ name })])) leftover.remove();
   }
 
   /** Whether the client is now to hear of a loss from before the device last came up. */

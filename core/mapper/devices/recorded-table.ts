@@ -67,7 +67,8 @@ export class RecordedTable implements BlockIo {
 
   async write(start: number, data: Buffer, kind?: WriteKind): Promise<void> {
     await this.table.write(start, data, kind);
-    if (kind === 'heartbeat') return;
+    // With no lease of its own to keep other hosts out, the target must not hide the one above from them.
+    if (kind === 'heartbeat') return this.table.segmentAt(start).gate.hasLease ? undefined : this.flushShared();
     const waiting = this.record({ start, end: start + data.length, content: 'data', data });
     if (waiting) await waiting;
   }

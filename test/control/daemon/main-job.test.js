@@ -11,7 +11,7 @@ test('a volume over two paths keeps what was flushed, through kill -9 of a gatew
   const site = new Life(t);
   const disk = site.image('disk.img', 256 * MiB);
   const gateway = (name) => startUntilReady(t, ['gateway', disk, '--socket', site.file(`${name}.sock`)]);
-  const [first] = await Promise.all(['sda', 'sdb'].map(gateway));
+  const [first, second] = await Promise.all(['sda', 'sdb'].map(gateway));
   const balanced = defaults('path_grouping_policy multibus', 'path_selector "round-robin 0"', 'polling_interval 1');
   await site.configure(pathSections(['sda', 'sdb']) + volumeOn('lun0'), balanced).start();
   t.deepEqual(await site.pathStates(), { sda: 'active', sdb: 'active' });
@@ -47,5 +47,6 @@ test('a volume over two paths keeps what was flushed, through kill -9 of a gatew
   t.true(physicalBytesUsed < 0.75 * written, `${physicalBytesUsed} of ${written}`);
   await again.close();
   t.is((await site.daemon.kill('SIGTERM')).status, 0);
+  await second.kill('SIGTERM');
   t.regex(await site.output('vdo', 'check', disk), /sound/);
 });

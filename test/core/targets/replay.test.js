@@ -1,31 +1,31 @@
 // What a map keeps of unflushed writes.
 import test from 'ava';
 import { allowKeeping, keepBuffer, returnBuffer, takeBuffer } from '../../../dist/core/runtime/buffer-pool.js';
-import { UnflushedWrites } from '../../../dist/core/targets/multipath/unflushed.js';
+import { Rings, State } from '../../../dist/core/guard/index.js';
+import { UnflushedWrites } from '../../../dist/core/guard/unflushed.js';
 import { SimulatedDisk } from '../../simulation/disk.js';
 import { createWorld } from '../../simulation/world.js';
 import { localMapper } from '../../support/mapper.js';
 
 const BYTES = 2 ** 17;
-const pieceOf = (data) => ({ start: 0, end: data.length, content: 'data', data });
 
 test.serial('a buffer that may be kept is reused only once all its holders have returned it', (t) => {
-  const [buffer, windows] = [takeBuffer(BYTES).fill(1), [new UnflushedWrites(), new UnflushedWrites()]];
+  const buffer = takeBuffer(BYTES);
   allowKeeping(buffer);
-  for (const window of windows) window.add(1, 'path', pieceOf(buffer));
+  t.true(keepBuffer(buffer));
   returnBuffer(buffer);
-  windows[0].dropThrough(1);
-  t.not(takeBuffer(BYTES).fill(2), buffer);
-  t.true(windows[1].writtenThrough('path', 0)[0].data.equals(Buffer.alloc(BYTES, 1)));
-  windows[1].dropThrough(1);
+  t.not(takeBuffer(BYTES), buffer);
+  returnBuffer(buffer);
   t.is(takeBuffer(BYTES), buffer);
   t.false(keepBuffer(buffer));
 });
 
 test.serial('a buffer that is only lent is copied', (t) => {
-  const [buffer, window] = [takeBuffer(BYTES).fill(1), new UnflushedWrites()];
-  window.add(1, 'path', pieceOf(buffer));
-  buffer.fill(2);
+  const ring = new Rings(createWorld(1).environment).create({ names: [] });
+  const [data, window] = [takeBuffer(BYTES).fill(1), new UnflushedWrites(ring)];
+  const piece = { start: 0, end: BYTES, content: 'data', data };
+  window.add(ring.append(piece, State.UNFLUSHED, 1), 1, 'path', piece);
+  data.fill(2);
   t.true(window.writtenThrough('path', 0)[0].data.equals(Buffer.alloc(BYTES, 1)));
 });
 

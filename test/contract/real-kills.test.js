@@ -1,0 +1,86 @@
+// The ring in its real place, with real processes.
+import test from 'ava';
+import { readdirSync, readFileSync, realpathSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { A, Life, volumeOn } from '../support/life.js';
+import { nodeTest, Shell } from '../support/shell.js';
+import { eventually, MiB, run, start } from '../support/system.js';
+import { testWith } from '../support/test-with.js';
+import { FULL } from '../support/tiers.js';
+
+const NO_ADDON = `--require ${fileURLToPath(new URL('../support/no-addon.cjs', import.meta.url))}`;
+
+function ringFolderOf(site) {
+  const isIts = (folder) => {
+    try {
+      return realpathSync(readFileSync(join(folder, 'owner'), 'utf8')).startsWith(realpathSync(site.dir));
+    } catch {
+      return false;
+    }
+  };
+  return readdirSync('/dev/shm')
+    .map((name) => join('/dev/shm', name))
+    .find(isIts);
+}
+
+async function withUnflushedWrite(t, options) {
+  const site = new Life(t);
+  site.image('disk.img', 128 * MiB);
+  await site.configure(volumeOn('disk.img')).start(options);
+  await (await site.open('data')).write(0, A.subarray(0, 8192));
+  return site;
+}
+
+for (const [mode, options] of Object.entries({
+  'with the addon': {},
+  'without the addon': { env: { ...process.env, NODE_OPTIONS: NO_ADDON } },
+}))
+  test.serial(`${options.env ? FULL : ''}an unflushed write outlives kill -9, ${mode}`, async (t) => {
+    const site = await withUnflushedWrite(t, options);
+    t.is(statSync(ringFolderOf(site)).mode & 0o777, 0o700);
+    await site.daemon.kill('SIGKILL');
+    await site.start(options);
+    await (await site.open('data')).flush();
+    t.true(await site.holds('data', 0, A.subarray(0, 8192)));
+    await site.daemon.kill('SIGTERM');
+    t.is(ringFolderOf(site), undefined);
+  });
+
+testWith(['qemu-io'], 'if the ring is gone too, the writer gets one error, and a later process none', async (t) => {
+  const site = await withUnflushedWrite(t);
+  await site.restart(() => rmSync(ringFolderOf(site), { recursive: true }), 'SIGKILL');
+  t.is((await start('qemu-io', ['-f', 'raw', '-c', 'write 1M 4k', '-c', 'flush', site.uri('data')]).done).status, 0);
+  const device = await site.open('data');
+  await t.throwsAsync(device.flush(), { code: 'EIO' });
+  await device.flush();
+});
+
+testWith(['qemu-io'], 'QEMU with reconnect-delay goes on through kill -9', async (t) => {
+  const site = await withUnflushedWrite(t);
+  const socket = new URL(site.uri('data')).searchParams.get('socket');
+  const image = `driver=nbd,server.type=unix,server.path=${socket},export=data,reconnect-delay=30`;
+  const qemu = start('qemu-io', ['--image-opts', '-t', 'writeback', image], { keepsInput: true });
+  t.teardown(() => qemu.kill());
+  let printed = '';
+  qemu.child.stdout.on('data', (text) => (printed += text));
+  qemu.child.stdin.write('write -P 7 1M 64k\n');
+  await eventually(() => printed.includes('wrote'));
+  await site.restart(undefined, 'SIGKILL');
+  qemu.child.stdin.end('flush\nread -P 7 1M 64k\n');
+  const { status, stdout } = await qemu.done;
+  t.is(status, 0, stdout);
+  t.regex(stdout, /read 65536\/65536/);
+});
+
+nodeTest(['fusermount3'], 'a file of "dmstack mount" keeps an unflushed write through kill -9', async (t) => {
+  const site = new Shell(t, { asRoot: true });
+  site.image('disk.img', 128 * MiB);
+  await site.configure(volumeOn('disk.img')).start();
+  const file = (await site.output('mount', 'data', site.file('point'))).trim();
+  t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
+  writeFileSync(file, A.subarray(0, 8192), { flag: 'r+' });
+  await site.restart(undefined, 'SIGKILL');
+  await site.output('umount', site.file('point'));
+  t.true(await site.holds('data', 0, A.subarray(0, 8192)));
+});

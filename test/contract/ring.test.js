@@ -1,0 +1,136 @@
+// The end of the daemon loses no acknowledged write.
+import { seeds } from '../simulation/world.js';
+import { Machine } from '../simulation/daemon/machine.js';
+import test from 'ava';
+import { BLOCK, blockOf, Rig, rigTest, textAt } from './rig.js';
+
+const KEY = '0123456789abcdef'.repeat(2) + 'fedcba9876543210'.repeat(2);
+const volumeOn = (device) => `0 262144 vdo V4 ${device} 16384 4096 32768 16380`;
+const cryptOn = (device, sectors) =>
+  `0 ${sectors} crypt aes-xts-plain64 ${KEY} 0 ${device} 0 2 no_read_workqueue no_write_workqueue`;
+
+async function thinOn(rig, data) {
+  const pool = await rig.create(`0 2048 thin-pool ${rig.disk()} ${data} 128 0`);
+  await rig.dm.message(pool.split('/').at(-1), 'create_thin 1');
+  return rig.create(`0 2048 thin ${pool} 1`);
+}
+
+function ringHolds({ mapper }, text) {
+  return mapper.contract.rings.store.successor().found.segments.some(({ bytes }) => bytes.includes(text));
+}
+
+const STACKS = {
+  'a volume': (rig) => rig.create(volumeOn(rig.disk(131_072))),
+  'a thin device': (rig) => thinOn(rig, rig.disk()),
+};
+
+for (const [what, build] of Object.entries(STACKS))
+  for (const seed of seeds(3))
+    test.serial(`${what} loses no acknowledged write when the daemon dies at any request (SEED=${seed})`, async (t) => {
+      const rig = new Rig(new Machine(seed));
+      const { machine, clock } = rig;
+      const { random } = machine;
+      // For each block: what was acknowledged last, and what is under way.
+      const allowed = Array.from({ length: 4 }, () => ['zeros']);
+      const use = async (client, index) => {
+        for (const [offset, { life }] = [index * 128 * 512, machine]; !life.isOver;) {
+          const found = await textAt(client, offset);
+          t.true(allowed[index].includes(found), `${found} is none of ${allowed[index]}`);
+          const text = random.chance(0.2) ? 'zeros' : `write ${machine.writes++}`;
+          allowed[index] = [found, text];
+          await (text === 'zeros' ? client.writeZeroes(offset, BLOCK, true) : client.write(offset, blockOf(text)));
+          allowed[index] = [text];
+          await (random.chance(0.1) ? client.flush() : clock.sleep(random.next()));
+        }
+      };
+      const run = async () => {
+        await rig.start();
+        await build(rig);
+        for (let life = 0; life < 12; life++) {
+          const client = rig.connect();
+          await Promise.race([...allowed.map((_, index) => use(client, index)), clock.sleep(random.next() * 60)]);
+          await machine.kill();
+          await rig.start();
+        }
+        await rig.connect().flush();
+      };
+      await machine.run(run());
+    });
+
+rigTest('nothing is replayed once another host has had the volume, and the writer is told', async (t, rig) => {
+  const table = volumeOn(rig.disk(131_072));
+  await rig.create(table);
+  await rig.connect().write(0, blockOf('ours'));
+  await rig.machine.kill();
+
+  const other = new Rig(new Machine(2, rig.machine));
+  other.machine.reach('disk0', rig.disks[0], ['disk0']);
+  await other.start();
+  await other.create(table);
+  await other.connect().write(0, blockOf('theirs'));
+  t.true(await other.machine.stop());
+
+  await rig.machine.start();
+  await rig.machine.life.ready;
+  await rig.machine.life.stack.accept('vdo0');
+  await rig.until('it is back', () => rig.mapper.named('vdo0'));
+  t.is(await textAt(rig.connect(), 0), 'theirs');
+  await rig.connect('newcomer', undefined, 1).flush();
+  await t.throwsAsync(rig.connect().flush(), { code: 'EIO' });
+});
+
+rigTest('a new device does not get the writes of an old one of its name', async (t, rig) => {
+  await rig.create(volumeOn(rig.disk(131_072)));
+  await rig.connect().write(0, blockOf('of the old one'));
+  await rig.machine.kill();
+  await rig.cutOff();
+  rig.devices = [];
+  await rig.start();
+  await rig.dm.remove('vdo0');
+  t.false(ringHolds(rig, 'of the old one'));
+  await rig.create(volumeOn(rig.disk(131_072)));
+  t.is(await textAt(rig.connect(), 0), 'zeros');
+});
+
+rigTest('what is written above crypt is in the ring only under its key', async (t, rig) => {
+  await rig.create(volumeOn(rig.disk(131_072)));
+  await rig.connect().write(0, blockOf('no secret'));
+  const encrypted = await rig.create(cryptOn(rig.disk(), 2048));
+  await thinOn(rig, await rig.create(`0 2048 multipath 0 0 1 1 round-robin 0 1 1 ${encrypted} 1`));
+  await rig.connect().write(0, blockOf('a secret'));
+  t.deepEqual([ringHolds(rig, 'no secret'), ringHolds(rig, 'a secret')], [true, false]);
+  await rig.machine.kill();
+  await rig.start();
+  t.is(await textAt(rig.connect(), 0), 'a secret');
+});
+
+rigTest('a ring that has no room makes writes durable before it answers', async (t, rig) => {
+  rig.mapper.contract.rings.store.create = () => undefined;
+  await rig.create(volumeOn(rig.disk(131_072)));
+  await rig.connect().write(0, blockOf('durable'));
+  await rig.machine.kill();
+  rig.loseCaches();
+  await rig.start();
+  t.is(await textAt(rig.connect(), 0), 'durable');
+});
+
+rigTest('a kill that comes with a lost cache is reported through a target that keeps no ring', async (t, rig) => {
+  await thinOn(rig, rig.disk());
+  const client = rig.connect();
+  await client.write(0, blockOf('old'));
+  await client.flush();
+  await rig.machine.stop();
+  await rig.start();
+  await rig.connect().write(0, blockOf('new'));
+  await rig.machine.kill();
+  rig.loseCaches();
+  await rig.start();
+  const flushed = await rig
+    .connect()
+    .flush()
+    .then(
+      () => 'succeeds',
+      ({ code }) => code,
+    );
+  t.true(['succeeds: new', 'EIO: old'].includes(`${flushed}: ${await textAt(rig.connect(), 0)}`));
+});
