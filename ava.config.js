@@ -1,5 +1,6 @@
 /** These take longest. They start first, so that no core is idle at the end. */
 const LONG = [
+  'contract/registry',
   'tools/recorded-dmsetup',
   'volume/crashes',
   'recorded-real-dmsetup',

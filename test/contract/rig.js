@@ -43,10 +43,10 @@ export class Rig {
     return Object.values(this.machine.storage).map(({ disk }) => disk);
   }
 
-  /** Returns the URI of a new, blank disk. */
+  /** Returns the URI of a new, blank disk. Its size tells it from those with the same content. */
   disk(sectors = 2048) {
     const name = `disk${this.disks.length}`;
-    this.machine.addStorage(name, BLOCK * Math.ceil(sectors / 8), [name]).disk.isBlank = true;
+    this.machine.addStorage(name, BLOCK * (Math.ceil(sectors / 8) + this.disks.length), [name]).disk.isBlank = true;
     return `nbd://gateway/${name}`;
   }
 
@@ -56,6 +56,7 @@ export class Rig {
     const name = `${type}${this.devices.length}`;
     await this.dm.create(name, table);
     this.devices.push({ name, type, table });
+    if (type === 'multipath') this.machine.spawn(this.#reinstate(name, table.split(' ').at(-2)));
     return `/dev/mapper/${name}`;
   }
 
@@ -94,14 +95,13 @@ export class Rig {
     await this.cutOff();
     this.loseCaches();
     this.revive();
-    await this.clock.sleep(500);
-    await this.reinstatePaths();
   }
 
-  /** As multipathd would, for the maps that it did not make. */
-  async reinstatePaths() {
-    for (const { name, table } of this.devices.filter(({ type }) => type === 'multipath'))
-      await this.dm.message(name, `reinstate_path ${table.split(' ').at(-2)}`);
+  /** As multipathd would, for a map that it did not make. */
+  async #reinstate(name, path) {
+    for (; ; await this.clock.sleep(250))
+      if (this.machine.life && this.mapper.named(name)?.live?.targets[0].status().includes(' F '))
+        await this.dm.message(name, `reinstate_path ${path}`);
   }
 
   async until(what, holds) {

@@ -30,7 +30,7 @@ async function verify(client, version) {
 async function verifyDisks(pair, version) {
   await pair.machine.kill();
   pair.loseCaches();
-  pair.machine.reboot();
+  await pair.machine.losePower();
   await pair.start();
   await verify(pair.connect('later'), version);
 }
@@ -82,12 +82,10 @@ export const SCENARIOS = {
       const first = write(client, 2).then(() => client.flush());
       await clock.sleep(20);
       for (const gateway of gateways) Object.assign(gateway, { latencyMs: 0 }).dropConnections();
-      await clock.sleep(200);
-      await pair.reinstatePaths();
       await first;
       await write(client, 3);
       await client.flush();
-      await clock.sleep(1400);
+      await clock.sleep(1600);
       await verify(client, 3);
       await clock.sleep(1000);
       await verifyDisks(pair, 3);
@@ -98,10 +96,9 @@ export const SCENARIOS = {
     async run(pair, client) {
       await pair.cutOff();
       const meanwhile = [verify(client, 1), write(client, 2, [50]).then(() => client.flush())].map(succeeds);
-      await pair.clock.sleep(45_000);
+      await pair.clock.sleep(35_000);
       pair.revive();
       await pair.until('it works again', async () => {
-        await pair.reinstatePaths();
         return succeeds(verify(client, 1).then(() => write(client, 2).then(() => client.flush())));
       });
       await Promise.all(meanwhile);
