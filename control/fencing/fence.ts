@@ -25,6 +25,6 @@ export interface Fence {
   /** What a release must leave behind, so that a holder that was fenced and has not noticed stays out. */
   vacancyAfter?(from: Holder): string | undefined;
   release(vacancy: string | undefined): Promise<void>;
-  /** Ends the tenure on our side. */
+  /** Ends the reservation on our side. */
   leave(): void;
 }

@@ -5,16 +5,16 @@ import type { StateFiles } from '../site/files.js';
 import { keyOf, RecordFolder } from '../state/index.js';
 
 /** `holds/HASH.json`: how a daemon that was killed knows that the holder is itself. */
-export interface TenureRecord {
+export interface ReservationRecord {
   disk: string;
   /** The names under which the storage may know us. */
   names: string[];
   vacancy?: string | undefined;
 }
 
-export class TenureRecords {
-  readonly folder: RecordFolder<TenureRecord>;
-  private records = new Map<string, TenureRecord>();
+export class ReservationRecords {
+  readonly folder: RecordFolder<ReservationRecord>;
+  private records = new Map<string, ReservationRecord>();
 
   constructor(stateFolder: string, files: StateFiles, environment: Environment) {
     this.folder = new RecordFolder(join(stateFolder, 'holds'), files, environment, (key) => this.records.get(key));
@@ -24,12 +24,12 @@ export class TenureRecords {
     this.records = await this.folder.load(({ disk, names }, key) => keyOf(disk) === key && Array.isArray(names));
   }
 
-  of(disk: string): TenureRecord | undefined {
+  of(disk: string): ReservationRecord | undefined {
     return this.records.get(keyOf(disk));
   }
 
   /** A full state folder must not keep a volume down. Without the record, a restart only needs a takeover. */
-  set(disk: string, record: Omit<TenureRecord, 'disk'> | undefined): Promise<void> {
+  set(disk: string, record: Omit<ReservationRecord, 'disk'> | undefined): Promise<void> {
     if (record) this.records.set(keyOf(disk), { disk, ...record });
     else this.records.delete(keyOf(disk));
     return this.folder.save(keyOf(disk)).catch(ignore);

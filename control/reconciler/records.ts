@@ -2,7 +2,7 @@ import type { Entry, Intent, Keeper, MappedDevice, Mapper } from '../../core/map
 import { ignore } from '../../core/runtime/async.js';
 import { StackError } from '../../core/runtime/errors.js';
 import { FileDevice } from '../../core/transports/index.js';
-import { TenureRecords } from '../fencing/index.js';
+import { ReservationRecords } from '../fencing/index.js';
 import type { Monitor } from '../monitor/index.js';
 import type { StateFiles } from '../site/files.js';
 import { type DiskMemory, type RecordFolder, SavedTables, VolumeRecords } from '../state/index.js';
@@ -15,7 +15,7 @@ export class Records implements Keeper {
   readonly tables: SavedTables;
   readonly volumes: VolumeRecords;
   readonly loops: Loops;
-  readonly tenures: TenureRecords;
+  readonly reservations: ReservationRecords;
   private readonly directDisks: DirectDisks;
 
   constructor(
@@ -27,7 +27,7 @@ export class Records implements Keeper {
     const { mapper, monitor } = site;
     this.tables = new SavedTables(stateFolder, files, mapper);
     this.volumes = new VolumeRecords(stateFolder, files, mapper.environment);
-    this.tenures = new TenureRecords(stateFolder, files, mapper.environment);
+    this.reservations = new ReservationRecords(stateFolder, files, mapper.environment);
     this.loops = new Loops(stateFolder, files, mapper, {
       isAwaited: (source) => this.tables.awaitedLowers().some((lower) => lower.source === source),
       kick: () => site.kick(),
@@ -36,11 +36,11 @@ export class Records implements Keeper {
   }
 
   get folders(): Pick<RecordFolder<object>, 'problem' | 'unreadable' | 'fileOf' | 'saveStale' | 'close'>[] {
-    return [this.tables.folder, this.volumes.folder, this.disks.folder, this.loops.folder, this.tenures.folder];
+    return [this.tables.folder, this.volumes.folder, this.disks.folder, this.loops.folder, this.reservations.folder];
   }
 
   async load(): Promise<void> {
-    await Promise.all([this.tables.load(), this.volumes.load(), this.disks.load(), this.tenures.load()]);
+    await Promise.all([this.tables.load(), this.volumes.load(), this.disks.load(), this.reservations.load()]);
     await this.loops.load();
     const relied = this.reliedDisks();
     for (const disk of this.disks.disks())

@@ -88,7 +88,7 @@ export class Stack implements Host {
           const spec = this.setup?.stack.keys.find((key) => key.name === name);
           return spec && readKey(spec, bytes, folder.config);
         },
-        hasFenced: (name) => this.volumes.byName.get(name)?.holding.hasFenced ?? false,
+        hasFenced: (name) => this.volumes.byName.get(name)?.reservation.hasFenced ?? false,
       },
       options.succession,
     ));
@@ -109,7 +109,7 @@ export class Stack implements Host {
     const records = (mapper.keeper = this.records = new Records(folder.state, files, disks, this));
     this.restorer = new Restorer(mapper, records.tables);
     const isAwaited = (name: string): boolean => records.tables.isAwaited({ name, uuid: '' });
-    const site = { mapper, monitor, folder: folder.config, tenures: records.tenures, evict: this.evict };
+    const site = { mapper, monitor, folder: folder.config, reservations: records.reservations, evict: this.evict };
     this.volumes = new Volumes(site, records.volumes, isAwaited, () => {
       void monitor.roster.sweep();
     });
@@ -281,7 +281,7 @@ export class Stack implements Host {
     this.ticker = this.mapper.environment.clock.after(TICK_MS, this.tick);
     this.mapper.registry.probeReadOnly();
     this.volumes.kickReadOnly();
-    this.volumes.checkHoldings();
+    this.volumes.checkReservations();
     this.restorer.report();
     this.volumes.report();
     this.mapper.finishDeferredRemovals();

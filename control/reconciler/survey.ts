@@ -62,7 +62,7 @@ class Survey {
       return statusItem(
         'volume',
         spec.name,
-        typeof own === 'object' && !volume.holding.isLost ? own : (managed ?? (own as string)),
+        typeof own === 'object' && !volume.reservation.isLost ? own : (managed ?? (own as string)),
         {
           on,
           target: 'vdo',

@@ -13,13 +13,18 @@ import { type Entry, type Intent, MappedDevice } from '../../core/mapper/index.j
 import { settlesWithin } from '../../core/runtime/environment.js';
 import { invalid, LeaseHeld, reworded, StackError } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
-import { HeldElsewhere, type Takeover } from '../fencing/index.js';
+import { HeldElsewhere, Reservation, type ReservationSite, type Takeover } from '../fencing/index.js';
 import { NotYet, type VolumeRecords } from '../state/index.js';
-import { Holding, type HoldingSite } from './holding.js';
 import { Pursuit } from './pursuit.js';
 import { openStorage, volumeTable } from './volume-table.js';
 
 const LONGEST_TAKEOVER_MS = 120_000;
+
+interface VolumeSite extends ReservationSite {
+  folder: string;
+  /** Closes a device and all that stands on it, which then wait for it as after a restart. */
+  evict(device: MappedDevice): Promise<void>;
+}
 
 interface Running extends Sizes {
   device: MappedDevice;
@@ -32,7 +37,7 @@ interface Running extends Sizes {
 export interface ManagedVolume {
   spec: VolumeSpec;
   readonly pursuit: Pursuit;
-  readonly holding: Holding;
+  readonly reservation: Reservation;
   running?: Running | undefined;
   /** What the attempt under way has opened. */
   storage?: Entry | undefined;
@@ -66,7 +71,7 @@ export class Volumes {
   private readonly ours = new WeakMap<MappedDevice, ManagedVolume>();
 
   constructor(
-    private readonly site: HoldingSite & { folder: string },
+    private readonly site: VolumeSite,
     private readonly records: VolumeRecords,
     /** Whether a saved table stands on the device of this name. */
     private readonly isAwaited: (name: string) => boolean,
@@ -96,7 +101,7 @@ export class Volumes {
     const moved = this.records.follow(specs);
     const listed = new Set(specs.map(({ name }) => name));
     for (const volume of this.byName.values()) {
-      const storage = volume.running?.storage ?? volume.storage ?? volume.holding.entry;
+      const storage = volume.running?.storage ?? volume.storage ?? volume.reservation.entry;
       if (!listed.has(volume.spec.name)) volume.leaving ??= new Set(storage ? everythingUnder(storage.device) : []);
     }
     for (const spec of specs) {
@@ -122,9 +127,9 @@ export class Volumes {
     volume.pursuit.kick();
   }
 
-  checkHoldings(): void {
-    for (const { holding, pursuit } of this.byName.values())
-      void holding.poll().then((isLost) => isLost && pursuit.kick());
+  checkReservations(): void {
+    for (const { reservation, pursuit } of this.byName.values())
+      void reservation.poll().then((isLost) => isLost && pursuit.kick());
   }
 
   /** These devices were evicted, not removed by their user. */
@@ -136,23 +141,23 @@ export class Volumes {
     const volume = this.byName.get(name);
     if (!volume || volume.leaving)
       throw new StackError('ENXIO', `stack.ini has no volume "${name}"; "dmstack status" lists the names`);
-    const { holding, pursuit } = volume;
+    const { reservation, pursuit } = volume;
     const { clock } = this.site.mapper.environment;
-    if (!(await settlesWithin(clock, LONGEST_TAKEOVER_MS, holding.check())))
+    if (!(await settlesWithin(clock, LONGEST_TAKEOVER_MS, reservation.check())))
       throw new StackError('ETIMEDOUT', `${name}: not taken over: its storage does not answer`);
-    [holding.takeover, volume.mayReturn] = [takeover, true];
+    [reservation.takeover, volume.mayReturn] = [takeover, true];
     pursuit.kick();
     await settlesWithin(clock, LONGEST_TAKEOVER_MS, pursuit.attempted());
     // One that was given up on must not fence anybody later.
-    holding.takeover = undefined;
-    const isServed = volume.running?.device.removed === false && !holding.isLost;
+    reservation.takeover = undefined;
+    const isServed = volume.running?.device.removed === false && !reservation.isLost;
     const cause = takeover.failure ?? (isServed ? undefined : this.troubleOf(volume)!.cause);
     if (cause) throw new StackError('EIO', `${name}: not taken over: ${cause}`);
   }
 
   /** Call once every device has closed. */
   async release(): Promise<void> {
-    await Promise.all([...this.byName.values()].map(({ holding }) => holding.end()));
+    await Promise.all([...this.byName.values()].map(({ reservation }) => reservation.end()));
   }
 
   /** Takes the keeper's part for a volume. Its name and its table are those of stack.ini. */
@@ -170,8 +175,8 @@ export class Volumes {
     await this.records.change(spec.name, { uuid, suspended: (staysSuspended && !change.removed) || undefined }, apply);
   }
 
-  troubleOf({ spec, running, leaving, pursuit, holding }: ManagedVolume): Trouble | undefined {
-    if (holding.isLost)
+  troubleOf({ spec, running, leaving, pursuit, reservation }: ManagedVolume): Trouble | undefined {
+    if (reservation.isLost)
       return { state: 'fenced', cause: 'its storage is no longer ours', next: 'wait; it becomes a standby' };
     if (leaving) {
       const cause = running?.device.removed ? 'it is being flushed' : 'stack.ini no longer lists it, but it is in use';
@@ -214,7 +219,7 @@ export class Volumes {
     const volume: ManagedVolume = {
       spec,
       pursuit,
-      holding: new Holding(this.site, spec.name),
+      reservation: new Reservation(this.site, spec.name),
       mayReturn: true,
       startsAnew: false,
     };
@@ -224,20 +229,20 @@ export class Volumes {
 
   private async attempt(volume: ManagedVolume): Promise<void> {
     const { mapper } = this.site;
-    const { holding } = volume;
+    const { reservation } = volume;
     const device = volume.running?.device;
     // On storage that cannot fence, a volume that has met a second writer is only good for opening again.
-    const isSpent = holding.takeover?.holderIsOff && device?.live?.targets[0]?.trouble?.()?.state === 'read-only';
-    if (device && !device.removed && (holding.isLost || isSpent)) await this.site.evict(device);
+    const isSpent = reservation.takeover?.holderIsOff && device?.live?.targets[0]?.trouble?.()?.state === 'read-only';
+    if (device && !device.removed && (reservation.isLost || isSpent)) await this.site.evict(device);
     if (device && !device.removed && volume.leaving) await mapper.remove(device, true);
     else if (device && volume.mayReturn && device.removeWhenClosed)
       await device.control.run(() => mapper.message(device, 0, '@cancel_deferred_remove'));
     if (device?.removed) {
       await device.closed.promise;
-      if (!volume.leaving && !volume.mayReturn) return holding.end();
+      if (!volume.leaving && !volume.mayReturn) return reservation.end();
       volume.running = undefined;
     }
-    if (!volume.running && (holding.isLost || volume.leaving)) await holding.end();
+    if (!volume.running && (reservation.isLost || volume.leaving)) await reservation.end();
     if (volume.leaving) return volume.running ? undefined : this.drop(volume);
     volume.mayReturn = false;
     const { spec } = volume;
@@ -245,7 +250,7 @@ export class Volumes {
     try {
       volume.storage = entry;
       if (!volume.running || volume.running.storage === entry)
-        await holding.secure(entry, volume.running !== undefined);
+        await reservation.secure(entry, volume.running !== undefined);
       await this.update(spec, entry, volume.running ?? (await this.create(volume, spec, entry)));
     } finally {
       volume.storage = undefined;

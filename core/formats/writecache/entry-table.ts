@@ -1,6 +1,6 @@
 // What dm-writecache keeps at the start of its device: a header, and for each slot the sector that it holds and a number.
 // An entry counts if its number is below the header's. Of two for one sector, the higher wins.
-import { type BlockDevice, KiB, readBytes, roundUp, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, KiB, roundUp, SECTOR } from '../../block/block-device.js';
 import { inParts } from '../../block/parts.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { allFinished } from '../../runtime/async.js';

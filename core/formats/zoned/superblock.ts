@@ -1,5 +1,4 @@
 import { crc32 } from '@node-rs/crc32';
-import { readBytes } from '../../block/block-device.js';
 import { readConfirmed } from '../../block/verified-read.js';
 import type { Zone, ZonedDisk } from '../../block/zoned-disk.js';
 import { invalid, StackError, unlessDamaged } from '../../runtime/errors.js';

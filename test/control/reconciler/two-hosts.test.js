@@ -1,5 +1,6 @@
 import test from 'ava';
 import { Registration } from '../../../dist/control/monitor/maps/registration.js';
+import { Lease } from '../../../dist/core/formats/ownership/lease.js';
 import { WriteGuard } from '../../../dist/core/targets/multipath/write-guard.js';
 import { sabotage } from '../../simulation/daemon/sabotages.js';
 import { simulateHosts } from '../../simulation/hosts/run.js';
@@ -10,8 +11,18 @@ for (const [tier, seed] of eachSeedByTier({ quick: 2, full: 12 }))
     t.true((await simulateHosts(seed)) > 0);
   });
 
+for (const [tier, seed] of eachSeedByTier({ quick: 2, full: 12 }))
+  test.serial(`${tier}so they do on storage that cannot fence (SEED=${seed})`, async (t) => {
+    t.true((await simulateHosts(seed, false)) > 0);
+  });
+
 /** Each search begins at a seed from which it is short. */
 const SABOTAGES = {
+  'a holder that never looks at its lease again': {
+    seed: 1,
+    canFence: false,
+    patch: [Lease, 'look', async (lease) => ((lease.sureUntil = Infinity), Buffer.alloc(4096))],
+  },
   'a path that registers again after it was preempted': {
     seed: 34,
     patch: [
@@ -30,7 +41,7 @@ for (const [what, fault] of Object.entries(SABOTAGES))
   test.serial(`[full] the simulated hosts show ${what}`, async (t) => {
     t.teardown(sabotage(fault));
     const search = async () => {
-      for (let seed = fault.seed; seed < fault.seed + 200; seed++) await simulateHosts(seed);
+      for (let seed = fault.seed; seed < fault.seed + 200; seed++) await simulateHosts(seed, fault.canFence);
     };
     await t.throwsAsync(search, { message: /old holder landed/ });
   });

@@ -5,7 +5,7 @@ import { defaults } from '../../support/site.js';
 import { CUT, Machine } from '../daemon/machine.js';
 import { SimulatedDisk } from '../disk.js';
 import { createWorld } from '../world.js';
-import { LockedDisk, Port, ReservedDisk } from './shared-disk.js';
+import { LockedDisk, Port, ReservedDisk, UnfencedDisk } from './shared-disk.js';
 
 const [BLOCK, BLOCKS, STEPS] = [4096, 24, 14];
 
@@ -19,6 +19,7 @@ class Host extends Machine {
       clock.after(milliseconds, () => (this.#thaw ? this.#thaw.promise.then(callback) : callback()));
     const methods = ['now', 'sleep', 'run', 'dropTimers'].map((name) => [name, (...args) => clock[name](...args)]);
     Object.assign(this, { random, number, clock: { ...Object.fromEntries(methods), after } });
+    this.canFence = !(shared instanceof UnfencedDisk);
     const isLocked = shared instanceof LockedDisk;
     const labels = isLocked ? ['sda'] : ['sda', 'sdb'];
     for (const label of labels) this.gateways[label] = new Port(this, shared, label);
@@ -28,7 +29,8 @@ class Host extends Machine {
     this.ini = (isBare ? '' : paths.join('')) + volume;
     const policy = `path_grouping_policy ${random.pick(['multibus', 'failover'])}`;
     const queueing = `no_path_retry ${random.pick(['fail', 'queue'])}`;
-    this.conf = defaults(policy, queueing, 'polling_interval 1', 'fast_io_fail_tmo 1', `reservation_key ${number + 1}`);
+    const key = this.canFence ? [`reservation_key ${number + 1}`] : [];
+    this.conf = defaults(policy, queueing, 'polling_interval 1', 'fast_io_fail_tmo 1', ...key);
   }
 
   get isFrozen() {
@@ -43,10 +45,10 @@ class Host extends Machine {
     return this.#thaw?.promise;
   }
 
-  /** What it has sent stays on its way, and arrives when it wakes. */
+  /** What it has sent stays on its way, and arrives when it wakes. No lease could stop that, so there it arrives now. */
   freeze() {
     this.#thaw ??= deferred();
-    for (const port of Object.values(this.gateways)) port.freeze();
+    if (this.canFence) for (const port of Object.values(this.gateways)) port.freeze();
   }
 
   mend() {
@@ -111,7 +113,7 @@ async function keepClient(host, ledger, shared) {
 
 async function disturb(host, { random, clock }) {
   const port = random.pick(Object.values(host.gateways));
-  const takeover = () => host.spawn(host.life.until(host.life.stack.takeover('data', false)).catch(() => {}));
+  const takeover = () => host.spawn(host.life.until(host.life.stack.takeover('data', !host.canFence)).catch(() => {}));
   const steps = {
     takeover,
     freeze: () => host.freeze(),
@@ -130,15 +132,15 @@ async function disturb(host, { random, clock }) {
   host.note(`host ${host.number}: ${name}`);
   if (name === 'start') await host.start();
   await steps[name]?.();
-  await clock.sleep(random.pick([0, 5, 300, 3000]) * random.next());
+  await clock.sleep(random.pick([0, 5, 300, host.canFence ? 3000 : 15_000]) * random.next());
 }
 
 /** Resolves with how many flushes clients got. */
-export function simulateHosts(seed) {
+export function simulateHosts(seed, canFence = true) {
   const world = createWorld(seed);
   const { random, clock } = world;
   const disk = Object.assign(new SimulatedDisk(world, 64 * 2 ** 20), { isBlank: true });
-  const shared = new (random.chance(0.65) ? ReservedDisk : LockedDisk)(disk);
+  const shared = new (!canFence ? UnfencedDisk : random.chance(0.65) ? ReservedDisk : LockedDisk)(disk);
   const [hosts, ledger] = [[0, 1].map((number) => new Host(world, shared, number)), new Ledger()];
   hosts[1].spawn = (work) => hosts[0].spawn(work);
   hosts[1].note = (text) => hosts[0].note(`(1) ${text}`);
@@ -155,10 +157,20 @@ export function simulateHosts(seed) {
       if (!host.life) await host.start();
     }
     await clock.sleep(8000);
+    if (!canFence) {
+      // A volume that has lost its lease stays so until its operator acts.
+      for (const host of hosts.filter(({ state }) => !['running', 'standby'].includes(state))) {
+        await host.stop();
+        await host.start();
+      }
+      await clock.sleep(10_000);
+    }
     const states = () => hosts.map(({ state }) => state).sort();
     assert.deepEqual(states(), ['running', 'standby']);
     const standby = hosts.find(({ state }) => state === 'standby');
-    await standby.life.stack.takeover('data', false);
+    const holder = hosts.find((host) => host !== standby);
+    if (canFence) await standby.life.stack.takeover('data', false);
+    else await holder.stop().then(() => clock.sleep(2200).then(() => holder.start()));
     const before = ledger.flushes;
     await clock.sleep(3000);
     assert.deepEqual([standby.state, ...states()], ['running', 'running', 'standby']);

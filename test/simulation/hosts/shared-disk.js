@@ -1,6 +1,7 @@
 // A disk that two hosts reach, with SCSI's reservations or with RBD's lock.
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
+import { LAST_SECTOR } from '../../../dist/core/formats/ownership/lease-record.js';
 import { NO_IDENTITY } from '../../../dist/core/protocols/initiator/connection.js';
 import { Action } from '../../../dist/core/protocols/initiator/fencing.js';
 import { StackError } from '../../../dist/core/runtime/errors.js';
@@ -134,6 +135,48 @@ export class LockedDisk extends SharedDisk {
     };
     const { close } = connection;
     connection.close = () => (session.isBlocklisted || release(), close());
+  }
+}
+
+/** Takes any host's writes, as an NBD server does. Only the volume's lease keeps the hosts apart. */
+export class UnfencedDisk {
+  protocol = 'nbd';
+  /** The host that wrote last, not counting leases. */
+  lastTaker = undefined;
+  /** The epochs of the leases, in the order in which they were claimed, and each host's latest. */
+  #epochs = [];
+  #latest = new Map();
+  #writer = -1;
+
+  constructor(disk) {
+    this.disk = disk;
+  }
+
+  equip() {}
+
+  seenBy({ host }) {
+    const { disk } = this;
+    const watched =
+      (name) =>
+      (offset, ...rest) => {
+        if (offset === LAST_SECTOR.offset) this.#noteLease(host, LAST_SECTOR.decode(rest[0]));
+        else this.#noteChange(host);
+        return disk[name](offset, ...rest);
+      };
+    const changes = ['write', 'writeZeroes', 'discard'].map((name) => [name, watched(name)]);
+    const others = ['read', 'extents', 'flush'].map((name) => [name, (...args) => disk[name](...args)]);
+    return { size: disk.size, ...Object.fromEntries([...changes, ...others]) };
+  }
+
+  #noteLease(host, record) {
+    if (record && !this.#epochs.includes(record.epoch)) this.#latest.set(host, this.#epochs.push(record.epoch));
+  }
+
+  #noteChange(host) {
+    const rank = this.#latest.get(host) ?? -Infinity;
+    if (rank < this.#writer)
+      return host.spawn(Promise.reject(new assert.AssertionError({ message: 'a write of the old holder landed' })));
+    [this.#writer, this.lastTaker] = [rank, host];
   }
 }
 
