@@ -11,6 +11,8 @@ export interface LeaseFormat {
   /** What has such a header: `pool`. */
   readonly kind: string;
   readonly place: LeasePlace;
+  /** Its header has copies elsewhere, so it goes on with a head that cannot be read. */
+  readonly hasCopies?: boolean;
   /** What a second writer is refused with, if not EBUSY. */
   readonly refusal?: ErrorCode;
   /** Undefined if there is no such header. */

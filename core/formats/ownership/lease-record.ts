@@ -1,5 +1,6 @@
 // Where a lease lies in the head of a device, and its bytes. docs/format.md has them too.
 import { type BlockDevice, isZero, KiB, readBytes, SECTOR } from '../../block/block-device.js';
+import { isDamage, isPassing } from '../../runtime/errors.js';
 import type { ProcessName } from '../../runtime/lease-holder.js';
 
 export const HEAD_BYTES = 4 * KiB;
@@ -135,6 +136,20 @@ export const LEASE_PLACES = [HEADER_PADDING, SECOND_SECTOR, LAST_SECTOR];
 export async function readHead(device: BlockDevice, start: number): Promise<Buffer> {
   const head = await readBytes(device, start, Math.min(HEAD_BYTES, device.size - start));
   return head.length === HEAD_BYTES ? head : Buffer.concat([head], HEAD_BYTES);
+}
+
+/** Sectors that fail for good read as zeros. `isRuined` if the medium has lost all of them. */
+export async function salvageHead(device: BlockDevice, start: number): Promise<{ head: Buffer; isRuined: boolean }> {
+  const head = Buffer.alloc(HEAD_BYTES);
+  let lost = 0;
+  for (let at = 0; at < Math.min(HEAD_BYTES, device.size - start); at += SECTOR) {
+    const sector = await readBytes(device, start + at, SECTOR).catch((error: unknown) => {
+      if (isPassing(error)) throw error;
+      if (isDamage(error)) lost += SECTOR;
+    });
+    if (sector) head.set(sector, at);
+  }
+  return { head, isRuined: lost === HEAD_BYTES };
 }
 
 export function sectorIn(head: Buffer, { offset }: LeasePlace): Buffer {

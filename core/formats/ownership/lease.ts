@@ -12,6 +12,7 @@ import {
   type LeaseRecord,
   readHead,
   recordIn,
+  salvageHead,
   sectorIn,
   withoutLease,
 } from './lease-record.js';
@@ -72,6 +73,8 @@ export class Lease implements Provable {
   private sureUntil = 0;
   /** Set while a newcomer's claim stands: the time by which it must be written over. */
   private answerBy: number | undefined;
+  /** The last read found the head on a bad medium. */
+  private isRuined = false;
   private isPaused = false;
   private isFlushed = true;
   private timer: Timer | undefined;
@@ -288,7 +291,7 @@ export class Lease implements Provable {
     // Whoever claimed between our read and our write is younger than that took, and so is its term.
     const tookMs = this.claimedAt - asked;
     const waitMs = tookMs < QUICK_CLAIM_MS ? QUICK_CLAIM_MS : Math.min(TERM_MS, Math.max(SHORTEST_TERM_MS, tookMs));
-    const mustOutwait = isRepeated || (mayWake(before, environment) && !this.options.hasFenced);
+    const mustOutwait = isRepeated || ((this.isRuined || mayWake(before, environment)) && !this.options.hasFenced);
     const waiting = sleep(clock, DRIFT * (mustOutwait ? TERM_MS : waitMs));
     await Promise.all([waiting, this.flush()]);
 
@@ -316,7 +319,7 @@ export class Lease implements Provable {
     const asked = this.environment.clock.now();
     this.requireTaken();
     try {
-      const [head] = await Promise.all([this.read().catch(this.unlessWitnessed), witness?.()]);
+      const [head] = await Promise.all([this.read(), witness?.()]);
       this.requireTaken();
       if (this.judge(head, isStamped) === 'ours') this.sureUntil = Math.max(this.sureUntil, asked + this.termAt(asked));
       return head;
@@ -324,12 +327,6 @@ export class Lease implements Provable {
       throw error instanceof SecondWriter ? this.lose(error) : error;
     }
   }
-
-  /** One bad sector must not stop a format that has more copies. */
-  private readonly unlessWitnessed = (error: unknown): Buffer => {
-    if (!this.witness || isPassing(error) || error instanceof SecondWriter) throw error;
-    return Buffer.alloc(HEAD_BYTES);
-  };
 
   private judge(head: Buffer, isStamped: boolean): 'ours' | 'claimed' {
     const { format, epoch } = this;
@@ -394,6 +391,8 @@ export class Lease implements Provable {
     const { answerBy } = this;
     this.count = (this.count + 1) % COUNTS;
     this.isFlushed = false;
+    // A disk with large sectors mends a bad one only if all of it is written.
+    if (this.isRuined) await this.lower.write(this.start, Buffer.alloc(HEAD_BYTES), 'lease');
     await this.lower.write(this.offset, this.format.place.encode(plain, this.record), kind).catch((error: unknown) => {
       throw error instanceof SecondWriter ? this.lose(error) : error;
     });
@@ -453,5 +452,15 @@ export class Lease implements Provable {
     return new Handle(this.lower, 'never').flush();
   }
 
-  private readonly read = (): Promise<Buffer> => readHead(this.lower, this.start);
+  private readonly read = async (): Promise<Buffer> => {
+    this.isRuined = false;
+    try {
+      return await readHead(this.lower, this.start);
+    } catch (error) {
+      if (!this.format.hasCopies || isPassing(error)) throw error;
+      const { head, isRuined } = await salvageHead(this.lower, this.start);
+      this.isRuined = isRuined;
+      return head;
+    }
+  };
 }

@@ -1,16 +1,24 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import type { Environment } from '../../runtime/environment.js';
+import { isPassing } from '../../runtime/errors.js';
 import { Lease } from './lease.js';
 import type { LeaseFormat } from './lease-format.js';
-import { HEAD_BYTES, isBlankHead, LAST_SECTOR, LEASE_PLACES, readHead, recordIn } from './lease-record.js';
+import { HEAD_BYTES, isBlankHead, LAST_SECTOR, LEASE_PLACES, readHead, recordIn, salvageHead } from './lease-record.js';
 import { awaitVacancy, mayWake } from './newcomer.js';
 import { holdsSuperblock } from './signatures.js';
 
 const ANY_FORMAT: LeaseFormat = { kind: 'device', place: LAST_SECTOR };
 
+/** A tool may be there to mend a bad sector. */
+function readAnyHead(device: BlockDevice): Promise<Buffer> {
+  return readHead(device, 0).catch(async (error: Error) =>
+    isPassing(error) ? Promise.reject(error) : (await salvageHead(device, 0)).head,
+  );
+}
+
 /** Refuses a device on which a lease of any format is being renewed. */
 export async function requireVacant(device: BlockDevice, environment: Environment): Promise<void> {
-  if (device.size > 0) await awaitVacancy(ANY_FORMAT, () => readHead(device, 0), environment);
+  if (device.size > 0) await awaitVacancy(ANY_FORMAT, () => readAnyHead(device), environment);
 }
 
 /** Runs a tool's work on the metadata of any format, and holds the lease meanwhile. */
@@ -22,8 +30,8 @@ export async function asOnlyWriter<T>(
   // A tool writes to real zones through a descriptor of its own, and a zone may refuse a lease.
   const zones = await device.openZones?.();
   await zones?.close();
-  if (zones || device.size < HEAD_BYTES) return requireVacant(device, environment).then(() => work(device));
-  const head = await readHead(device, 0);
+  const head = zones || device.size < HEAD_BYTES ? undefined : await readHead(device, 0).catch(() => undefined);
+  if (!head) return requireVacant(device, environment).then(() => work(device));
   // A holder that is only paused watches its own place, so that is where it must find its lease gone.
   for (const place of LEASE_PLACES) {
     if (place === LAST_SECTOR || !mayWake(recordIn(head, place), environment)) continue;

@@ -6,7 +6,7 @@ import { Lease } from '../../../dist/core/formats/ownership/lease.js';
 import { LAST_SECTOR, LEASE_PLACES, recordIn } from '../../../dist/core/formats/ownership/lease-record.js';
 import { asOnlyWriter } from '../../../dist/core/formats/ownership/only-writer.js';
 import { deferred } from '../../../dist/core/runtime/async.js';
-import { Outage } from '../../../dist/core/runtime/errors.js';
+import { Outage, StackError } from '../../../dist/core/runtime/errors.js';
 import { LeaseHolder } from '../../../dist/core/runtime/lease-holder.js';
 import { SimulatedDisk } from '../../simulation/disk.js';
 import { createWorld, Random } from '../../simulation/world.js';
@@ -211,6 +211,25 @@ eachFormat(
     two.mend();
     await t.throwsAsync(slow, IN_USE);
     await put(device, NEW);
+  },
+  ['vdo'],
+);
+
+eachFormat(
+  'a first block that goes bad is mended',
+  async (t, one, _two, { disks: [disk], clock }) => {
+    let isBad = false;
+    disk.onRequest = (kind, offset, length) => {
+      if (kind === 'write' && offset === 0 && length >= 4096) isBad = false;
+      if (isBad && kind !== 'flush' && offset < 4096) throw new StackError('ENODATA', 'a bad medium');
+    };
+    const device = await one.open();
+    await put(device, OLD);
+    isBad = true;
+    await clock.sleep(5000);
+    await put(device, NEW);
+    t.false(isBad);
+    t.true(await one.mapper.close());
   },
   ['vdo'],
 );

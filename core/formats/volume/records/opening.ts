@@ -8,7 +8,7 @@ import { foreignSignature, requireBlank, writeEmptyVolume } from './formatting.j
 import { BLOCK, type Sizes } from './layout.js';
 import { findSuperblock, type FoundSuperblock, type Superblock } from './superblock.js';
 
-export const VOLUME_LEASE: LeaseFormat = { kind: 'volume', place: LAST_SECTOR, refusal: 'EIO' };
+export const VOLUME_LEASE: LeaseFormat = { kind: 'volume', place: LAST_SECTOR, refusal: 'EIO', hasCopies: true };
 
 export function noVolume(): StackError {
   return new StackError('EIO', 'no volume is here: none of the places of a superblock holds one');
