@@ -18,22 +18,23 @@ function packProduct(archive) {
   return succeed(run('tar', ['-chf', archive, ...unneeded, '-C', ROOT, 'package.json', 'dist', ...needed, ...node]));
 }
 
-testWith(GUEST_TOOLS, 'ext4 on ublk rides through a restart, and no write is lost in silence', async (t) => {
+testWith(GUEST_TOOLS, 'ext4 on ublk rides through a restart, and a kill loses no write', async (t) => {
   const share = tempFolder(t);
   await packProduct(join(share, 'dmstack.tar'));
   t.deepEqual((await runInGuest(t, 'attach.sh', share)).trim().split('\n'), [
     'node: /dev/ublkb0',
     'an unflushed write outlives the daemon: yes',
     'an unflushed write outlives the server: yes',
-    'the first flush after the loss of both succeeds: no',
-    'the second succeeds: yes',
+    'an unflushed write outlives both: yes',
     'a discard unmaps: yes',
     'ext4 rides through a restart: yes',
+    'it takes no other writer: yes',
     'a mounted device stays: yes',
     'the file system is whole: yes',
     'the node is gone: yes',
     'node: /dev/loop0',
     'the files are there: yes',
+    'ext4 on it rides through a kill: yes',
     'the loop device discards: yes',
     'nothing stays open: yes',
   ]);

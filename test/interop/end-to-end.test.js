@@ -131,6 +131,10 @@ test.serial('up makes a stack from nothing, restarts a gateway, stops cleanly an
   t.is((await up.kill('SIGINT')).status, 0);
   t.throws(() => statSync(site.file('gateway-a.sock')), { code: 'ENOENT' });
 
-  await startUntilReady(t, ['--dir', site.dir, 'up']);
+  const again = await startUntilReady(t, ['--dir', site.dir, 'up']);
+  t.deepEqual(
+    [up, again].map(({ stdout }) => stdout.includes('Copy an image in')),
+    [true, false],
+  );
   t.deepEqual(await readBytes(await site.open('data'), MiB, data.length), data);
 });

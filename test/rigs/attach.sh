@@ -38,8 +38,7 @@ say 'an unflushed write outlives the server' 'holds b 4 && flush'
 put a 8
 kill -KILL $daemon $(server)
 start
-say 'the first flush after the loss of both succeeds' flush
-say 'the second succeeds' flush
+say 'an unflushed write outlives both' 'holds a 8 && flush'
 say 'a discard unmaps' '/sbin/blkdiscard --length 256K $disk && holds zeros 0 && holds b 4'
 
 mkfs.ext4 -q -F $disk
@@ -52,6 +51,7 @@ start
 touch /tmp/enough
 say 'ext4 rides through a restart' 'cp /tmp/b /mnt/last && sync /mnt/last'
 wait $writer
+say 'it takes no other writer' "dmstack dmsetup create log --table '0 2048 snapshot-origin /dev/mapper/data' 2>&1 | grep 'belongs to'"
 say 'a mounted device stays' 'dmstack detach data 2>&1 | grep "is in use"'
 /bin/umount /mnt
 say 'the file system is whole' "e2fsck -fn $disk"
@@ -62,6 +62,10 @@ disk=$(dmstack attach --loop data)
 echo "node: $disk"
 /bin/mount $disk /mnt
 say 'the files are there' 'cmp /mnt/1 /tmp/a && cmp /mnt/last /tmp/b'
+dd if=/tmp/a of=/mnt/unflushed bs=64k oflag=direct 2> /dev/null
+stop KILL
+start
+say 'ext4 on it rides through a kill' 'sync /mnt/unflushed && dd if=/mnt/unflushed bs=64k iflag=direct | cmp - /tmp/a'
 say 'the loop device discards' '/sbin/fstrim /mnt'
 /bin/umount /mnt
 dmstack detach $disk

@@ -9,14 +9,14 @@ export const read = (page) => readFileSync(join(ROOT, page), 'utf8');
 export const blocksOf = (page) => [...read(page).matchAll(/^```sh\n(.*?)^```/gms)].map((match) => match[1]);
 
 /** `sites` are the folders of the daemons that the blocks may leave running. */
-export async function paste(t, blocks, { env: more, sites = ['site'] } = {}) {
+export async function paste(t, blocks, { env: more, sites = ['site', 'recipes', 'clones'] } = {}) {
   const cwd = tempFolder(t);
   mkdirSync(join(cwd, 'bin'));
   symlinkSync(MAIN, join(cwd, 'bin/dmstack'));
   t.teardown(async () => {
     for (const point of ['files', 'device'].map((name) => join(cwd, name)).filter(existsSync))
       await run('fusermount3', ['-uz', point]);
-    for (const site of sites) await dmstack(['--dir', join(cwd, site), 'stop']);
+    for (const site of sites.map((name) => join(cwd, name)).filter(existsSync)) await dmstack(['--dir', site, 'stop']);
   });
   const env = { ...process.env, ...more, PATH: `${cwd}/bin:${process.env.PATH}` };
   const { status, stdout, stderr } = await run('bash', ['-euxo', 'pipefail', '-c', blocks.join('\n')], { cwd, env });

@@ -3,10 +3,11 @@ import { open } from 'node:fs/promises';
 import { join, relative } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { GiB } from '../../../core/block/block-device.js';
-import { defaultCodecs } from '../../../core/formats/volume/index.js';
+import { defaultCodecs, type VolumeStatistics } from '../../../core/formats/volume/index.js';
 import { ignore } from '../../../core/runtime/async.js';
 import { messageOf } from '../../../core/runtime/errors.js';
 import type { Daemon } from '../../daemon/daemon.js';
+import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
 import { ToolClient } from '../../multipathd/protocol.js';
 import { readSetup } from '../../site/config-files.js';
 import { syncFolder, writeAtomically } from '../../site/files.js';
@@ -73,6 +74,19 @@ function shellWord(text: string): string {
   return /^[\w./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
 }
 
+/** Whether a copy onto the start of the volume would destroy nothing. */
+async function isUntouched(folder: Folder, volume: string): Promise<boolean> {
+  const dm = new DeviceMapper(socketTransport(folder.controlSocket));
+  try {
+    const { logicalBytesUsed } = JSON.parse((await dm.message(volume, 'stats-json'))!) as VolumeStatistics;
+    return logicalBytesUsed === 0 && (await dm.info(volume)).openCount === 0;
+  } catch {
+    return false;
+  } finally {
+    dm.close();
+  }
+}
+
 class Demo {
   private readonly running = new Map<string, GatewayProcess>();
   private readonly stopping = new AbortController();
@@ -105,9 +119,10 @@ class Demo {
       print(
         `The volume "${this.volume}" is at ${nbdUri(folder.nbdSocket, this.volume)}\nIts configuration is in ${folder.config}\n\nTry, in another terminal:\n`,
       );
-      print(
-        `  1. Copy an image in:   nbdcopy --flush IMAGE ${uri}\n  2. See what it saved:  ${tool} vdo stats ${this.volume}\n`,
-      );
+      const first = (await isUntouched(folder, this.volume))
+        ? `Copy an image in:   nbdcopy --flush IMAGE ${uri}`
+        : `See what uses it:   ${tool} status`;
+      print(`  1. ${first}\n  2. See what it saved:  ${tool} vdo stats ${this.volume}\n`);
       print(
         `  3. Lose a path:        ${gateway ? `kill -9 ${gateway.pid}` : `${tool} multipathd fail path PATH`}; ${tool} multipath -ll\n\n`,
       );
