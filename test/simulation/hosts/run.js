@@ -116,7 +116,8 @@ async function disturb(host, { random, clock }) {
   const takeover = () => host.spawn(host.life.until(host.life.stack.takeover('data', !host.canFence)).catch(() => {}));
   const steps = {
     takeover,
-    freeze: () => host.freeze(),
+    // The long sleeps that a lease needs could outlast the deadline of a start.
+    freeze: () => (host.canFence ? host.freeze() : host.life.ready.then(() => host.freeze())),
     kill: () => host.kill(),
     stop: () => host.stop(60_000),
     'take over, and stop': () => (takeover(), clock.sleep(500).then(() => host.stop(60_000))),
