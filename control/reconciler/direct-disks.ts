@@ -1,10 +1,11 @@
+import type { BlockDevice } from '../../core/block/block-device.js';
 import type { Marked } from '../../core/block/landmarks.js';
 import type { Entry, MappedDevice, Mapper } from '../../core/mapper/index.js';
 import { type Connection, uniqueWwid } from '../../core/protocols/initiator/connection.js';
 import { Mutex } from '../../core/runtime/async.js';
 import { NotOurs, Outage } from '../../core/runtime/errors.js';
 import { FileDevice, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
-import { diskOfMap, type Monitor } from '../monitor/index.js';
+import { diskOfMap, type Monitor, type Path } from '../monitor/index.js';
 import { type DiskMemory, type FollowedDisk, holdsLandmarks, isPathName } from '../state/index.js';
 
 interface Use {
@@ -39,6 +40,7 @@ export class DirectDisks {
     if (path?.wwid !== undefined && !path.blacklisted) {
       const needsVetting = !path.gate.isTrusted && this.isRelied(disk);
       if (needsVetting) await this.memory.vet(diskOfMap(path.wwid), lower, link && uniqueWwid(link.identity));
+      path.link.vet = (connection) => this.vetOutsideMap(path, connection);
       return undefined;
     }
     const use = this.uses.get(marked) ?? { users: 0, turn: new Mutex() };
@@ -67,6 +69,12 @@ export class DirectDisks {
         await use.followed!.stop(keepsRecord, link?.isConnected === false ? undefined : lower);
         marked.landmarks = undefined;
       });
+  }
+
+  /** A map checks each new connection of its paths. A table on a path that has no map yet needs the same. */
+  private async vetOutsideMap({ wwid, gate }: Path, connection: Connection): Promise<void> {
+    if (wwid === undefined || gate.trustedGeneration !== undefined || gate.disk.tables === 0) return;
+    await this.memory.vet(diskOfMap(wwid), connection as Connection & BlockDevice, uniqueWwid(connection.identity));
   }
 }
 

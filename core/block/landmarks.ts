@@ -206,7 +206,9 @@ export class Marked extends Layer<Disk> implements PathDevice {
     const { lower, landmarks } = this;
     if (!landmarks) return lower.write(offset, data, writeKind);
     this.noticeLoss();
-    return landmarks.change(lower, offset, data.length, data, () => lower.write(offset, data, writeKind));
+    // Any host or tool may take a lease, so it says nothing about which disk this is.
+    const mark = writeKind === 'lease' || writeKind === 'heartbeat' ? undefined : data;
+    return landmarks.change(lower, offset, data.length, mark, () => lower.write(offset, data, writeKind));
   }
 
   override flush(): Promise<void> {

@@ -219,6 +219,8 @@ export class WriteGuard {
       }
       this.contact.answered(device);
       this.acknowledge(piece, entry, device, kind === 'heartbeat', lossCount);
+      // Any host or tool may take a lease, so it says nothing about which disk this is.
+      if (isLease) this.witnesses.forget(piece);
       entry = undefined;
       onLeaseWritten?.(this.sequence);
       // The answer and the hang-up came together.

@@ -64,9 +64,20 @@ export class CrashLosses {
 
   /** Writes to the device or disk of that name are gone. By default they may be those of any client so far. */
   add(name: string, writers = this.saved.writers): void {
+    this.keep({ ...structuredClone(writers), name, foundAt: this.store.now(), told: [] });
+    this.save();
+  }
+
+  /** Call before a device is renamed. Its losses, and who has heard of which, then go by both names. */
+  alias(device: string, upcoming: string, nameOf: (device: string) => string): void {
     const { losses } = this.saved;
-    losses.push({ ...structuredClone(writers), name, foundAt: this.store.now(), told: [] });
-    if (losses.length > MAX_LOSSES) losses.splice(0, Infinity, { ...losses.at(-1)!, ...this.saved.writers, name: EVERYTHING });
+    if (losses.length === 0) return;
+    for (const loss of [...losses]) {
+      const told = loss.told.filter((key) => key.endsWith(` ${device}`));
+      const renamed = told.map((key) => key.slice(0, -device.length) + upcoming);
+      loss.told = [...new Set([...loss.told, ...renamed])].slice(-MAX_TOLD);
+      if (loss.name === nameOf(device)) this.keep({ ...structuredClone(loss), name: nameOf(upcoming) });
+    }
     this.save();
   }
 
@@ -104,11 +115,20 @@ export class CrashLosses {
     return this.saved.losses.length + this.saved.unheard.length === 0;
   }
 
+  private keep(loss: Loss): void {
+    const { losses } = this.saved;
+    losses.push(loss);
+    if (losses.length > MAX_LOSSES)
+      losses.splice(0, Infinity, { ...losses.at(-1)!, ...this.saved.writers, name: EVERYTHING });
+  }
+
   private save(): void {
     this.store.note('losses', JSON.stringify(this.saved));
   }
 }
 
 function isAmong(peer: Peer, { latestStart, addresses }: Writers): boolean {
-  return 'startedAt' in peer ? peer.startedAt <= latestStart : addresses.includes(peer.id) || addresses.includes(EVERYTHING);
+  return 'startedAt' in peer
+    ? peer.startedAt <= latestStart
+    : addresses.includes(peer.id) || addresses.includes(EVERYTHING);
 }

@@ -95,6 +95,8 @@ export class DeviceRing {
     const ring = this.recorded?.ring;
     const names = [ringNameOf(this.device), ...(upcoming === undefined ? [] : [`/dev/mapper/${upcoming}`])];
     ring?.relabel({ ...ring.label, names });
+    if (upcoming !== undefined)
+      this.contract.rings.losses.alias(this.device.name, upcoming, (name) => `/dev/mapper/${name}`);
   }
 
   /** With `comesBack`, what is not flushed waits for the device's next life. */

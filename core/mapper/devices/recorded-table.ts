@@ -1,5 +1,5 @@
 import { type BlockIo, type Extent, MiB, type WriteKind } from '../../block/block-device.js';
-import type { Piece, Range } from '../../block/overlay.js';
+import { Overlay, type Piece, type Range } from '../../block/overlay.js';
 import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from '../../guard/index.js';
 import { coalesced, ignore } from '../../runtime/async.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
@@ -31,7 +31,9 @@ export interface RecordedTableHost {
  * ring until a flush has covered it.
  */
 export class RecordedTable implements BlockIo {
-  private entries: { entry: RingEntry; sequence: number; bytes: number }[] = [];
+  private entries: { entry: RingEntry; sequence: number; bytes: number; range: Range }[] = [];
+  /** Where those lie, for a table with no lease. Its next life can only look for them. */
+  private covered: Overlay | undefined;
   private bytes = 0;
   private sequence = 0;
   private lossCount: number;
@@ -59,6 +61,7 @@ export class RecordedTable implements BlockIo {
     this.table = table;
     this.sealingKey = table.traits.sealingKey;
     this.keepers = table.segments.filter(keepsState).map(({ target }) => target);
+    this.covered = table.segments.some(({ gate }) => gate.hasLease) ? undefined : (this.covered ?? new Overlay());
   }
 
   read(offset: number, into: Buffer): Promise<void> {
@@ -66,21 +69,27 @@ export class RecordedTable implements BlockIo {
   }
 
   async write(start: number, data: Buffer, kind?: WriteKind): Promise<void> {
+    const piece: Piece = { start, end: start + data.length, content: 'data', data };
+    this.announce(piece);
     await this.table.write(start, data, kind);
     // With no lease of its own to keep other hosts out, the target must not hide the one above from them.
     if (kind === 'heartbeat') return this.table.segmentAt(start).gate.hasLease ? undefined : this.flushShared();
-    const waiting = this.record({ start, end: start + data.length, content: 'data', data });
+    const waiting = this.record(piece);
     if (waiting) await waiting;
   }
 
   async writeZeroes(start: number, length: number, mayUnmap: boolean): Promise<void> {
+    const piece: Piece = { start, end: start + length, content: mayUnmap ? 'holes' : 'zeros', data: undefined };
+    this.announce(piece);
     await this.table.writeZeroes(start, length, mayUnmap);
-    await this.record({ start, end: start + length, content: mayUnmap ? 'holes' : 'zeros', data: undefined });
+    await this.record(piece);
   }
 
   async discard(start: number, length: number): Promise<void> {
+    const piece: Piece = { start, end: start + length, content: 'unknown', data: undefined };
+    this.announce(piece);
     await this.table.discard(start, length);
-    await this.record({ start, end: start + length, content: 'unknown', data: undefined });
+    await this.record(piece);
   }
 
   async flush(): Promise<void> {
@@ -99,6 +108,9 @@ export class RecordedTable implements BlockIo {
       this.ring.release(entry);
       this.bytes -= bytes;
     }
+    if (!this.covered || firstKept === 0) return;
+    this.covered = new Overlay();
+    for (const { range } of this.entries) this.cover(range);
   }
 
   stop(): void {
@@ -113,6 +125,15 @@ export class RecordedTable implements BlockIo {
     if (lossCount !== this.lossCount) this.host.onLoss();
     this.lossCount = lossCount;
     this.dropThrough(sequence);
+  }
+
+  /** A change that is never acknowledged may replace one that was, which must not then pass for lost. */
+  private announce(piece: Piece): void {
+    if (this.covered?.within(piece).length) this.append(piece, State.IN_FLIGHT);
+  }
+
+  private cover({ start, end }: Range): void {
+    this.covered?.put({ start, end, content: 'zeros', data: undefined });
   }
 
   /** Returns what the write must wait for before it is acknowledged. */
@@ -131,19 +152,20 @@ export class RecordedTable implements BlockIo {
   }
 
   /** Returns whether a kill would leave all of it in the ring. */
-  private append(piece: Piece): boolean {
+  private append(piece: Piece, state: State = State.UNFLUSHED): boolean {
     const { start, end, content, data } = piece;
     if (data && data.length > MAX_RECORD_BYTES) {
       const middle = MAX_RECORD_BYTES;
-      const isKept = this.append({ start, end: start + middle, content, data: data.subarray(0, middle) });
-      return isKept && this.append({ start: start + middle, end, content, data: data.subarray(middle) });
+      const isKept = this.append({ start, end: start + middle, content, data: data.subarray(0, middle) }, state);
+      return isKept && this.append({ start: start + middle, end, content, data: data.subarray(middle) }, state);
     }
     const key = this.sealingKey?.();
     if (this.sealingKey && !key) return false;
     const stored = key && data ? { start, end, content, data: seal(key, data) } : piece;
-    const entry = this.ring.append(stored, State.UNFLUSHED, ++this.sequence);
+    const entry = this.ring.append(stored, state, ++this.sequence);
     const bytes = WRITE_BYTES + (data?.length ?? 0);
-    this.entries.push({ entry, sequence: this.sequence, bytes });
+    this.entries.push({ entry, sequence: this.sequence, bytes, range: { start, end } });
+    this.cover(piece);
     this.bytes += bytes;
     return entry.slab.isKept;
   }

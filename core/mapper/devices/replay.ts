@@ -1,7 +1,7 @@
 // Makes up for the writes that a device's last life left in its ring.
 import { type BlockIo, readBytes, SECTOR } from '../../block/block-device.js';
-import { Overlay, type Piece } from '../../block/overlay.js';
-import { isFrom, type Leftover, readableParts, runsOf } from '../../guard/index.js';
+import { overlaps, Overlay, type Piece } from '../../block/overlay.js';
+import { isFrom, type Leftover, readableParts, runsOf, State } from '../../guard/index.js';
 import { allFinished } from '../../runtime/async.js';
 import { codeOf, isPassing } from '../../runtime/errors.js';
 import type { Table } from '../tables/table.js';
@@ -9,19 +9,33 @@ import { unseal } from './sealing.js';
 
 const AT_ONCE = 32;
 
-/** The newest content of each range. Undefined if that cannot be read, for want of the key. */
-function contentOf(leftover: Leftover, key: Buffer | undefined): Piece[] | undefined {
-  const newest = new Overlay();
-  for (const { start, end, content, data: stored } of leftover.pieces()) {
+interface Change extends Piece {
+  readonly order: number;
+}
+
+interface Content {
+  /** The newest acknowledged content of each range. */
+  pieces: Change[];
+  /** What was begun on top of such content. */
+  attempts: Change[];
+}
+
+/** Undefined if it cannot be read, for want of the key. */
+function contentOf(leftover: Leftover, key: Buffer | undefined): Content | undefined {
+  const newest = new Overlay<Change>();
+  const attempts: Change[] = [];
+  for (const { start, end, content, order, state, data: stored } of leftover.pieces()) {
     const isSealed = stored !== undefined && stored.length % SECTOR !== 0;
     const data = isSealed ? key && unseal(key, stored) : stored;
     if (isSealed && !data) return undefined;
-    newest.put({ start, end, content, data });
+    const change = { start, end, content, data, order };
+    if (state === State.IN_FLIGHT) attempts.push(change);
+    else newest.put(change);
   }
-  return newest.first(Infinity);
+  return { pieces: newest.first(Infinity), attempts };
 }
 
-async function forEach(pieces: readonly Piece[], work: (piece: Piece) => Promise<unknown>): Promise<void> {
+async function forEach<T>(pieces: readonly T[], work: (piece: T) => Promise<unknown>): Promise<void> {
   for (let first = 0; first < pieces.length; first += AT_ONCE)
     await allFinished(pieces.slice(first, first + AT_ONCE).map(work));
 }
@@ -34,12 +48,19 @@ function carryOut(device: BlockIo, { start, end, content, data }: Piece): Promis
   });
 }
 
-async function isThere(device: BlockIo, pieces: readonly Piece[]): Promise<boolean> {
+async function isThere(device: BlockIo, { pieces, attempts }: Content): Promise<boolean> {
+  const isReplaced = ({ order }: Change, at: number, sector: Buffer): boolean =>
+    attempts.some(
+      (attempt) =>
+        attempt.order > order &&
+        overlaps(attempt, { start: at, end: at + SECTOR }) &&
+        (attempt.content === 'unknown' || isFrom(attempt, at, sector)),
+    );
   let isWhole = true;
   await forEach(pieces.filter(({ content }) => content !== 'unknown').flatMap(readableParts), async (piece) => {
     const found = isWhole ? await readBytes(device, piece.start, piece.end - piece.start) : undefined;
-    if (found && runsOf(piece.start, found, (at, sector) => isFrom(piece, at, sector)).some(({ verdict }) => !verdict))
-      isWhole = false;
+    const isRight = (at: number, sector: Buffer): boolean => isFrom(piece, at, sector) || isReplaced(piece, at, sector);
+    if (found && runsOf(piece.start, found, isRight).some(({ verdict }) => !verdict)) isWhole = false;
   });
   return isWhole;
 }
@@ -49,12 +70,12 @@ async function isThere(device: BlockIo, pieces: readonly Piece[]): Promise<boole
  * are otherwise only looked for. It rejects in an outage, after which it can be tried again.
  */
 export async function replay(leftover: Leftover, table: Table, isStillOurs: boolean): Promise<boolean> {
-  const pieces = contentOf(leftover, table.traits.sealingKey?.());
-  if (!pieces || pieces.some(({ end }) => end > table.size)) return false;
+  const content = contentOf(leftover, table.traits.sealingKey?.());
+  if (!content || content.pieces.some(({ end }) => end > table.size)) return false;
   const { lossCount } = table;
   try {
-    if (isStillOurs && !table.readOnly) await forEach(pieces, (piece) => carryOut(table, piece));
-    else if (!(await isThere(table, pieces))) return false;
+    if (isStillOurs && !table.readOnly) await forEach(content.pieces, (piece) => carryOut(table, piece));
+    else if (!(await isThere(table, content))) return false;
     if (!table.readOnly) await table.flush();
   } catch (error) {
     // A full or protected device must still come up, so that it can be read and mended.

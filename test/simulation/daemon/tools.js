@@ -30,20 +30,17 @@ class Part extends Layer {
 }
 
 /** Each resolves with the problems that it has found. */
-async function repairVolume(disk, environment) {
-  const check = (device) => checkVolume(device, { environment, codecs: defaultCodecs(), repair: true });
-  return (await asOnlyWriter(disk, environment, check)).problems;
+async function repairVolume(device, environment) {
+  return (await checkVolume(device, { environment, codecs: defaultCodecs(), repair: true })).problems;
 }
 
-function repairPool(metadata, environment) {
-  return asOnlyWriter(metadata, environment, async (device) => {
-    const blocks = () => new BlockManager(new PatientDevice(device, environment.clock));
-    const result = await new ThinCheck(blocks(), { depth: 'everything' }).run();
-    const problems = [...result.problems];
-    if (result.fatal === 0 && result.leaks > 0) await result.repairLeaks();
-    await salvage(blocks(), {}, (loss) => problems.push(loss));
-    return problems;
-  });
+async function repairPool(device, environment) {
+  const blocks = () => new BlockManager(new PatientDevice(device, environment.clock));
+  const result = await new ThinCheck(blocks(), { depth: 'everything' }).run();
+  const problems = [...result.problems];
+  if (result.fatal === 0 && result.leaks > 0) await result.repairLeaks();
+  await salvage(blocks(), {}, (loss) => problems.push(loss));
+  return problems;
 }
 
 export class Tools {
@@ -56,8 +53,7 @@ export class Tools {
     const { site, layout, machine } = this;
     const pools = layout.pools.flatMap(({ metadata }) => {
       const storage = machine.storage[metadata.lowers[0].name];
-      const run = (disk, environment) => repairPool(new Part(disk, metadata), environment);
-      return storage ? [{ name: 'thin_repair', storage, run }] : [];
+      return storage ? [{ name: 'thin_repair', storage, part: metadata, run: repairPool }] : [];
     });
     const volume = { name: 'vdo check', storage: site.volumeStorage, run: repairVolume };
     return site.volumeOn ? [volume, ...pools] : pools;
@@ -88,9 +84,10 @@ export class Tools {
     };
     const garble = async () => (gateway.garblesNextRead = true);
     const fault = random.pick([outage, failReads, garble, garble]);
-    let requestsLeft = random.below(40);
+    // Most requests only watch a lease run out, so most runs begin to count after that.
+    let requestsLeft = random.chance(0.2) ? random.below(40) : -1;
     gateway.requests = { push: () => requestsLeft-- === 0 && (machine.note(fault.name), machine.spawn(fault())) };
-    const outcome = await this.#run(tool, gateway);
+    const outcome = await this.#run(tool, gateway, () => (requestsLeft = random.below(random.pick([8, 30]))));
     disk.faults.read = 0;
     await gateway.kill();
     if (outcome instanceof Error) assert(!isDamage(outcome), `${tool.name} finds damage: ${outcome.message}`);
@@ -98,12 +95,17 @@ export class Tools {
   }
 
   /** Resolves with its findings, or with why it failed. */
-  async #run({ name, run }, gateway) {
+  async #run({ name, part, run }, gateway, onLeased = () => {}) {
     const { machine } = this;
     const tool = new Process(machine);
     const work = async () => {
       const disk = await LoneDisk.open(tool.endpointOf(gateway), tool.environment);
-      return run(new Handle(disk), tool.environment).finally(() => disk.close());
+      const device = new Handle(part ? new Part(disk, part) : disk);
+      const working = asOnlyWriter(device, tool.environment, (leased) => {
+        onLeased();
+        return run(leased, tool.environment);
+      });
+      return working.finally(() => disk.close());
     };
     machine.note(name);
     const outcome = await work().catch((error) => (error instanceof StackError ? error : Promise.reject(error)));
