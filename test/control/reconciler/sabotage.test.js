@@ -10,7 +10,7 @@ for (const [what, fault] of Object.entries(SABOTAGES)) {
     t.teardown(sabotage(fault));
     const search = async () => {
       for (let seed = fault.seed; seed < fault.seed + MAX_SEEDS; seed++)
-        await liveThrough(seed, 60, {}, fault.events).catch(
+        await liveThrough(seed, 30, {}, fault.events).catch(
           (error) => fault.symptom.test(error.message) && (t.log(`seed ${seed}`), Promise.reject(error)),
         );
     };

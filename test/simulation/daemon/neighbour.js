@@ -5,11 +5,17 @@ import { Machine } from './machine.js';
 import { VOLUME } from './risks.js';
 
 /** Longer than it takes to get a volume whose lease has run out. */
-const TAKEOVER_MS = 7000;
+const TAKEOVER_MS = 8000;
 /** No host takes a disk over in less. */
 const PATIENCE_MS = 2500;
 
+export function isOverwritten({ state, cause }) {
+  return state === 'refused' && /is not the disk/.test(cause);
+}
+
 export class Neighbour {
+  hasWritten = false;
+
   constructor(seed, site, layout) {
     const machine = (this.machine = new Machine(seed, site.machine));
     Object.assign(this, { site, layout });
@@ -37,6 +43,7 @@ export class Neighbour {
     await machine.clock.sleep(PATIENCE_MS);
     for (const { disk } of Object.values(machine.storage)) disk.isFull = false;
     for (const disk of [VOLUME, 'lun1']) site.risks.add(disk);
+    this.hasWritten = true;
     await machine.start();
     if (site.volumeOn) assert(await this.#serves('data'), 'the other host does not get the volume');
     for (const { node, contents } of layout.shared) {
@@ -46,7 +53,7 @@ export class Neighbour {
       const client = new Client(machine, site.risks, { ...node, firstSector: node.offset, device }, contents);
       client.connect();
       await client.read(0, node.sectors);
-      for (const base of [0, node.sectors / 2]) await client.write(base + random.below(8), 1 + random.below(64));
+      for (const base of [0, node.sectors / 2]) await client.write(base + random.below(8), 1 + random.below(56));
       await client.flush();
       client.disconnect();
     }
@@ -56,7 +63,12 @@ export class Neighbour {
   async #serves(name) {
     const { clock, life } = this.machine;
     const isServed = () => life.stack.mapper.named(name)?.live !== undefined;
-    for (const deadline = clock.now() + TAKEOVER_MS; !isServed() && clock.now() < deadline;) await clock.sleep(100);
+    for (let left = TAKEOVER_MS; !isServed() && left > 0; left -= 100) {
+      // The first host has written since this one last saw the disk.
+      const refused = left % 1000 === 0 && life.stack.status().items.findLast(isOverwritten);
+      if (refused) await life.stack.accept(refused.name);
+      await clock.sleep(100);
+    }
     return isServed();
   }
 }

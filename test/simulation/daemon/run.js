@@ -6,7 +6,7 @@ import { ThinCheck } from '../../../dist/core/formats/thin/check.js';
 import { check } from '../../support/volume.js';
 import { Layout } from './layout.js';
 import { Machine } from './machine.js';
-import { Neighbour } from './neighbour.js';
+import { isOverwritten, Neighbour } from './neighbour.js';
 import { Operator } from './operator.js';
 import { Site } from './site.js';
 import { Strays } from './strays.js';
@@ -28,6 +28,7 @@ class Run {
     this.strays = new Strays(this.site, this.layout);
     this.tools = new Tools(this.site, this.layout);
     this.healingMs = HEALING_MS;
+    this.accepts = 0;
     const { clients } = this.layout;
     machine.onStopping = () => clients.forEach((client) => client.disconnect());
     machine.onEnd = (isClean) => {
@@ -52,6 +53,8 @@ class Run {
       'other host stands in': [1, () => this.handOver()],
       'holder is challenged': [1, () => this.challenge()],
       'array restarts': [1, () => this.blip()],
+      'array is long away': [1, () => this.longOutage()],
+      'write outlives its daemon': [1, () => this.lateWrite()],
       'stray write': [2, background(() => strays.write())],
       'stray table': [1, background(() => strays.table())],
       reconfigure: [3, background(() => this.reconfigure(false))],
@@ -216,6 +219,32 @@ class Run {
     await this.calm();
   }
 
+  /** With fresh writes in its cache, and for so long that another host might have come. */
+  async longOutage() {
+    const storage = this.site.anyStorage();
+    this.stir();
+    await this.clock.sleep(5);
+    await this.site.outage(storage, true);
+    await this.clock.sleep(2500);
+    await this.site.mend(storage);
+  }
+
+  /** A gateway keeps writes back until the next daemon has taken newer ones. */
+  async lateWrite() {
+    const { machine, site, clock } = this;
+    const storage = site.anyStorage();
+    storage.gateways[0].freeze();
+    this.stir();
+    await clock.sleep(3);
+    await this.restart(() => machine.kill());
+    for (let round = 0; round < 5; round++) {
+      await clock.sleep(400);
+      this.stir();
+    }
+    await clock.sleep(20);
+    await site.mend(storage);
+  }
+
   count(name) {
     this.counts[name] = (this.counts[name] ?? 0) + 1;
   }
@@ -267,17 +296,17 @@ class Run {
     while (stack.status().items.some((item) => item.name === name)) await this.clock.sleep(50);
   }
 
-  /** A disk that was overwritten while its record could not be is rightly in doubt at the next start. */
+  /** A disk is rightly in doubt if it was overwritten while its record could not be, or by another host. */
   async acceptForgotten() {
     const { stateDisk, life, clock } = this.machine;
-    if (!stateDisk.hasMissedDisk) return false;
-    const refused = life.stack
-      .status()
-      .items.find(({ state, cause }) => state === 'refused' && /is not the disk/.test(cause));
+    if (!stateDisk.hasMissedDisk && !this.neighbour.hasWritten) return false;
+    const refused = life.stack.status().items.findLast(isOverwritten);
     if (!refused) return false;
     await clock.sleep(3000);
     if (!life.stack.status().items.some(({ id, state }) => id === refused.id && state === 'refused')) return true;
     this.count('accepted');
+    this.machine.note(`accept ${refused.name}`);
+    assert(++this.accepts < 50, `it does not heal: ${describeProblem(refused)}`);
     return life.stack.accept(refused.name).then(() => true);
   }
 
@@ -306,7 +335,9 @@ class Run {
     try {
       await client.flush().catch((error) => (client.mayHearOfLoss ? client.flush() : Promise.reject(error)));
       await client.read(0, sectors);
-      await client.write(this.random.below(sectors - 16), 16);
+      const first = this.random.below(sectors - 16);
+      await client.discard(first, 16);
+      await client.write(first, 16);
       await client.flush();
     } catch (error) {
       assert(!(error instanceof StackError), `${label} fails after the faults: ${error.message}`);

@@ -1,11 +1,21 @@
-// Faults that the daemon's design rules out. Each replaces a method, and is given the sound one.
+// Faults that the daemon's design rules out. Each replaces a method or a getter, and is given the sound one.
 import { Pursuit } from '../../../dist/control/reconciler/pursuit.js';
 import { Records } from '../../../dist/control/reconciler/records.js';
 import { Volumes } from '../../../dist/control/reconciler/volumes.js';
 import { MultipathMap } from '../../../dist/control/monitor/maps/map.js';
 import { DiskMemory } from '../../../dist/control/state/disk-memory.js';
 import { SavedTables } from '../../../dist/control/state/saved-tables.js';
-import { StackError } from '../../../dist/core/runtime/errors.js';
+import { PatientDevice } from '../../../dist/core/block/patient-device.js';
+import { Doubts } from '../../../dist/core/guard/doubts.js';
+import { Repairs } from '../../../dist/core/guard/repairs.js';
+import { CrashLosses } from '../../../dist/core/guard/ring/crash-losses.js';
+import { WriteGuard } from '../../../dist/core/guard/write-guard.js';
+import { Damage, StackError } from '../../../dist/core/runtime/errors.js';
+import { LeaseGate } from '../../../dist/core/runtime/lease-gate.js';
+import { GuardedDisk, LoneDisk } from '../../../dist/core/transports/index.js';
+import { Claims } from '../../../dist/core/mapper/devices/claims.js';
+import { DeviceRing } from '../../../dist/core/mapper/devices/device-ring.js';
+import { Table } from '../../../dist/core/mapper/tables/table.js';
 import { Gate } from '../../../dist/core/mapper/devices/gate.js';
 import { Mapper } from '../../../dist/core/mapper/mapper.js';
 import { ClientHandle } from '../../../dist/core/mapper/devices/client-handle.js';
@@ -19,6 +29,15 @@ import { Log } from '../../../dist/core/formats/volume/log/log.js';
 const ignore = () => {};
 const overtaken = () => new Promise((resolve) => process.nextTick(() => queueMicrotask(resolve)));
 const [WRONG_BYTES, STUCK] = [/^sector \d+ of/, /does not heal|fails after the faults/];
+
+/** A second read of the same sectors gets what the first did. */
+async function readOnce(disk, read, offset, into) {
+  const isRepeated = disk.last?.offset === offset && disk.last.bytes.length === into.length;
+  // A lease is read again and again, and must be seen to change.
+  if (isRepeated && disk.last.at > disk.environment.clock.now() - 5) return void disk.last.bytes.copy(into);
+  await read(offset, into);
+  disk.last = { offset, bytes: Buffer.from(into), at: disk.environment.clock.now() };
+}
 
 /** The search for its `symptom` favours some `events`, and begins at a `seed` from which it is short. */
 export const SABOTAGES = {
@@ -133,7 +152,7 @@ export const SABOTAGES = {
   'a loss that only the first flush hears of': {
     seed: 45,
     symptom: WRONG_BYTES,
-    events: ['outage'],
+    events: ['array is long away', 'rings are lost'],
     patch: [ClientHandle, 'flush', (handle) => handle.lower.flush()],
   },
   'a device that is tried only once': {
@@ -160,13 +179,120 @@ export const SABOTAGES = {
     events: ['read-only gateway', 'calm'],
     patch: [MultipathMap, 'update', (map, update, force) => (map.loadedReadOnly ? map.syncStates() : update(force))],
   },
+  // The eight rules of the contract of every device, each taken out in turn.
+  'rule 1: a loss that the write guard keeps to itself': {
+    seed: 1,
+    symptom: WRONG_BYTES,
+    events: ['array is long away'],
+    patch: [WriteGuard, 'noteLoss', ignore],
+  },
+  'rule 2: a ring that the next daemon does not read': {
+    seed: 1,
+    symptom: WRONG_BYTES,
+    events: ['kill'],
+    patch: [DeviceRing, 'inherit', async () => {}],
+  },
+  'rule 2: a crash that no client hears of': {
+    seed: 1,
+    symptom: WRONG_BYTES,
+    events: ['rings are lost', 'calm'],
+    patch: [CrashLosses, 'tell', () => false],
+  },
+  'rule 2: a crash that a later process hears of': {
+    seed: 1,
+    symptom: /cannot concern/,
+    events: ['rings are lost', 'client dies'],
+    patch: [CrashLosses, 'tell', (losses, tell, peer, ...rest) => tell({ ...peer, startedAt: 0 }, ...rest)],
+  },
+  'rule 2: a write in doubt that the next daemon forgets': {
+    seed: 1,
+    symptom: /^sector|cannot concern/,
+    events: ['write outlives its daemon'],
+    patch: [Doubts, 'inherit', ignore],
+  },
+  'rule 3: a path or URI with no write guard': {
+    seed: 1,
+    symptom: WRONG_BYTES,
+    events: ['array restarts'],
+    patch: [GuardedDisk, 'forward', (disk, sound, kind, offset, length, operation) => operation(disk.lower, offset)],
+  },
+  'rule 4: writes that are sent again without a look': {
+    seed: 1,
+    symptom: WRONG_BYTES,
+    events: ['other host stands in'],
+    patch: [Repairs, 'lookFirst', async ({ guard }) => guard.debts.unseen.erase({ start: 0, end: Infinity })],
+  },
+  'rule 4: a repair where no late write lies': {
+    seed: 1,
+    symptom: WRONG_BYTES,
+    events: ['other host stands in', 'path hangs'],
+    patch: [Doubts, 'overwritten', (doubts, sound, piece) => [piece]],
+  },
+  "rule 4: a ring that is replayed over another host's data": {
+    seed: 1,
+    symptom: WRONG_BYTES,
+    events: ['other host stands in'],
+    patch: [
+      DeviceRing,
+      'inherit',
+      (ring, inherit, table, ...rest) => inherit(Object.assign(table, { hasInheritedLeases: true }), ...rest),
+    ],
+  },
+  'rule 5: a write under an owner': {
+    seed: 1,
+    symptom: /a write .* is let in/,
+    events: ['stray write'],
+    patch: [Claims, 'refusalOf', ignore],
+  },
+  'rule 5: a table under an owner': {
+    seed: 1,
+    symptom: /a table .* is let in/,
+    events: ['stray table'],
+    patch: [Claims, 'requireSoleOwners', ignore],
+  },
+  'rule 6: a host or tool that does not wait for the lease': {
+    seed: 1,
+    symptom: /two writers/,
+    events: ['holder is challenged'],
+    patch: [Lease, 'inspect', (lease, sound, known) => ((lease.options = { hasFenced: true }), sound(known))],
+  },
+  'rule 6: a holder that never proves its lease again': {
+    seed: 1,
+    symptom: WRONG_BYTES,
+    events: ['other host stands in'],
+    patch: [LeaseGate, 'isOpen', () => true],
+  },
+  'rule 7: a tool that takes an outage for damage': {
+    seed: 1,
+    symptom: /finds damage/,
+    events: ['offline tool'],
+    patch: [
+      PatientDevice,
+      'read',
+      (device, read, ...args) => read(...args).catch(({ message }) => Promise.reject(new Damage(message))),
+    ],
+  },
+  'rule 7: a tool that believes one read': {
+    seed: 1,
+    symptom: /finds damage/,
+    events: ['offline tool'],
+    patch: [LoneDisk, 'read', readOnce],
+  },
+  'rule 8: a table that keeps the traits of its targets and devices to itself': {
+    seed: 1,
+    symptom: /has promised/,
+    events: [],
+    patch: [Table, 'traits', (table, sound) => ({ ...sound(), refusesDiscard: false })],
+  },
 };
 
 /** Returns the function that undoes it. */
 export function sabotage({ patch: [{ prototype }, method, replacement] }) {
-  const sound = prototype[method];
-  prototype[method] = function (...args) {
+  const own = Object.getOwnPropertyDescriptor(prototype, method);
+  const sound = own?.get ?? prototype[method];
+  function replaced(...args) {
     return replacement(this, sound.bind(this), ...args);
-  };
-  return () => (prototype[method] = sound);
+  }
+  Object.defineProperty(prototype, method, { configurable: true, [own?.get ? 'get' : 'value']: replaced });
+  return () => (own ? Object.defineProperty(prototype, method, own) : delete prototype[method]);
 }
