@@ -42,13 +42,13 @@ async function readOnce(disk, read, offset, into) {
 /** The search for its `symptom` favours some `events`, and begins at a `seed` from which it is short. */
 export const SABOTAGES = {
   'a blank or swapped disk that is taken': {
-    seed: 2,
+    seed: 1,
     symptom: /was written|^sector/,
     events: ['swapped disk', 'kill'],
     patch: [DiskMemory, 'vet', async () => {}],
   },
   "a dead client's write that lands late": {
-    seed: 33,
+    seed: 13,
     symptom: WRONG_BYTES,
     events: ['client dies', 'suspend', 'path hangs'],
     patch: [
@@ -63,7 +63,7 @@ export const SABOTAGES = {
     ],
   },
   'a resume that goes live without its record': {
-    seed: 31,
+    seed: 6,
     symptom: /live table|^sector|suspended/,
     events: ['reload', 'state folder fails', 'state folder mended'],
     patch: [
@@ -103,7 +103,7 @@ export const SABOTAGES = {
     ],
   },
   'a volume that stays read-only after an outage': {
-    seed: 13,
+    seed: 9,
     symptom: STUCK,
     events: ['outage'],
     patch: [Health, 'stallOn', (health, sound, { message }) => health.makeReadOnly(message)],
@@ -115,19 +115,19 @@ export const SABOTAGES = {
     patch: [Log, 'distrustWrites', ignore],
   },
   'a pool that takes a full disk for damage': {
-    seed: 6,
+    seed: 4,
     symptom: STUCK,
     events: ['full disk', 'calm'],
     patch: [PoolStore, 'fail', (store, sound, cause) => store.abort(cause)],
   },
   'a pool with two writers': {
-    seed: 3,
+    seed: 18,
     symptom: /two writers/,
     events: ['second writer'],
     patch: [Lease, 'inspect', (lease, sound, known) => ((lease.options = { hasFenced: true }), sound(known))],
   },
   'a snapshot that takes an outage for damage': {
-    seed: 45,
+    seed: 9,
     symptom: STUCK,
     events: ['outage', 'stop'],
     patch: [
@@ -144,13 +144,13 @@ export const SABOTAGES = {
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
   },
   'an origin that comes back before its snapshot': {
-    seed: 238,
+    seed: 15,
     symptom: WRONG_BYTES,
     events: ['outage', 'kill'],
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
   },
   'a loss that only the first flush hears of': {
-    seed: 45,
+    seed: 1,
     symptom: WRONG_BYTES,
     events: ['array is long away', 'rings are lost'],
     patch: [ClientHandle, 'flush', (handle) => handle.lower.flush()],
@@ -174,7 +174,7 @@ export const SABOTAGES = {
     patch: [Volumes, 'isLeavingFrom', () => false],
   },
   'a map that stays read-only': {
-    seed: 4,
+    seed: 6,
     symptom: STUCK,
     events: ['read-only gateway', 'calm'],
     patch: [MultipathMap, 'update', (map, update, force) => (map.loadedReadOnly ? map.syncStates() : update(force))],
@@ -205,7 +205,7 @@ export const SABOTAGES = {
     patch: [CrashLosses, 'tell', (losses, tell, peer, ...rest) => tell({ ...peer, startedAt: 0 }, ...rest)],
   },
   'rule 2: a write in doubt that the next daemon forgets': {
-    seed: 1,
+    seed: 12,
     symptom: /^sector|cannot concern/,
     events: ['write outlives its daemon'],
     patch: [Doubts, 'inherit', ignore],
@@ -223,13 +223,13 @@ export const SABOTAGES = {
     patch: [Repairs, 'lookFirst', async ({ guard }) => guard.debts.unseen.erase({ start: 0, end: Infinity })],
   },
   'rule 4: a repair where no late write lies': {
-    seed: 1,
+    seed: 7,
     symptom: WRONG_BYTES,
     events: ['other host stands in', 'path hangs'],
     patch: [Doubts, 'overwritten', (doubts, sound, piece) => [piece]],
   },
   "rule 4: a ring that is replayed over another host's data": {
-    seed: 1,
+    seed: 3,
     symptom: WRONG_BYTES,
     events: ['other host stands in'],
     patch: [
@@ -245,19 +245,19 @@ export const SABOTAGES = {
     patch: [Claims, 'refusalOf', ignore],
   },
   'rule 5: a table under an owner': {
-    seed: 1,
+    seed: 3,
     symptom: /a table .* is let in/,
     events: ['stray table'],
     patch: [Claims, 'requireSoleOwners', ignore],
   },
   'rule 6: a host or tool that does not wait for the lease': {
-    seed: 1,
+    seed: 3,
     symptom: /two writers/,
     events: ['holder is challenged'],
     patch: [Lease, 'inspect', (lease, sound, known) => ((lease.options = { hasFenced: true }), sound(known))],
   },
   'rule 6: a holder that never proves its lease again': {
-    seed: 1,
+    seed: 3,
     symptom: WRONG_BYTES,
     events: ['other host stands in'],
     patch: [LeaseGate, 'isOpen', () => true],
@@ -273,13 +273,13 @@ export const SABOTAGES = {
     ],
   },
   'rule 7: a tool that believes one read': {
-    seed: 1,
+    seed: 4,
     symptom: /finds damage/,
     events: ['offline tool'],
     patch: [LoneDisk, 'read', readOnce],
   },
   'rule 8: a table that keeps the traits of its targets and devices to itself': {
-    seed: 1,
+    seed: 3,
     symptom: /has promised/,
     events: [],
     patch: [Table, 'traits', (table, sound) => ({ ...sound(), refusesDiscard: false })],
