@@ -8,6 +8,7 @@ const RECONNECT_MS = 300_000;
 const MAX_ADDRESSES = 256;
 const MAX_LOSSES = 1024;
 const MAX_TOLD = 1024;
+const MAX_HEIRS = 1024;
 
 /** Who may have written. */
 interface Writers {
@@ -19,6 +20,8 @@ interface Writers {
 
 interface Loss extends Writers {
   name: string;
+  /** Other names under which it is told. */
+  heirs?: string[];
   foundAt: number;
   told: string[];
 }
@@ -68,17 +71,22 @@ export class CrashLosses {
     this.save();
   }
 
-  /** Call before a device is renamed. Its losses, and who has heard of which, then go by both names. */
-  alias(device: string, upcoming: string, nameOf: (device: string) => string): void {
+  /** The losses of those devices and disks concern `heir` too, also once it no longer maps to them. */
+  passOn(names: ReadonlySet<string>, heir: string): void {
+    const losses = this.saved.losses.filter((loss) => isAbout(loss, names) && !isAbout(loss, new Set([heir])));
+    for (const loss of losses) loss.heirs = [...(loss.heirs ?? []).slice(-MAX_HEIRS), heir];
+    if (losses.length > 0) this.save();
+  }
+
+  /** Call before a device is renamed, so that nobody hears twice. */
+  keepTold(device: string, upcoming: string): void {
     const { losses } = this.saved;
-    if (losses.length === 0) return;
-    for (const loss of [...losses]) {
+    for (const loss of losses) {
       const told = loss.told.filter((key) => key.endsWith(` ${device}`));
       const renamed = told.map((key) => key.slice(0, -device.length) + upcoming);
       loss.told = [...new Set([...loss.told, ...renamed])].slice(-MAX_TOLD);
-      if (loss.name === nameOf(device)) this.keep({ ...structuredClone(loss), name: nameOf(upcoming) });
     }
-    this.save();
+    if (losses.length > 0) this.save();
   }
 
   /** If this process ends while it is set, the next reports a loss. */
@@ -102,7 +110,7 @@ export class CrashLosses {
     const candidates = this.saved.losses.filter(isNews);
     if (candidates.length === 0) return false;
     const names = namesUnder().add(EVERYTHING);
-    const news = candidates.filter(({ name }) => names.has(name));
+    const news = candidates.filter((loss) => isAbout(loss, names));
     for (const loss of news) {
       heard.add(loss);
       loss.told = [...loss.told.filter((other) => other !== key).slice(-MAX_TOLD), key];
@@ -125,6 +133,10 @@ export class CrashLosses {
   private save(): void {
     this.store.note('losses', JSON.stringify(this.saved));
   }
+}
+
+function isAbout({ name, heirs = [] }: Loss, names: ReadonlySet<string>): boolean {
+  return names.has(name) || heirs.some((heir) => names.has(heir));
 }
 
 function isAmong(peer: Peer, { latestStart, addresses }: Writers): boolean {

@@ -3,6 +3,7 @@ import type { BlockIo } from '../../block/block-device.js';
 import { keepsState } from '../tables/footprint.js';
 import { Stacked } from '../tables/stacked.js';
 import type { Table } from '../tables/table.js';
+import { reachOf } from './claims.js';
 import { type Contract, ringNameOf } from './contract.js';
 import { RecordedTable } from './recorded-table.js';
 import { replay } from './replay.js';
@@ -60,6 +61,14 @@ export class DeviceRing {
     }
   }
 
+  /** Call while the live table has its claims. Its clients must hear of a crash below it, whatever table comes next. */
+  keepLossesBelow(): void {
+    const { losses } = this.contract.rings;
+    if (losses.isEmpty) return;
+    const below = reachOf(this.device, { start: 0, end: Infinity }).map(({ node }) => ringNameOf(node));
+    losses.passOn(new Set(below), ringNameOf(this.device));
+  }
+
   /** Call before the change to `next` is recorded. Writes that mean nothing to that table must leave the ring. */
   beforeReplace(next: Table): void {
     const { recorded } = this;
@@ -95,8 +104,10 @@ export class DeviceRing {
     const ring = this.recorded?.ring;
     const names = [ringNameOf(this.device), ...(upcoming === undefined ? [] : [`/dev/mapper/${upcoming}`])];
     ring?.relabel({ ...ring.label, names });
-    if (upcoming !== undefined)
-      this.contract.rings.losses.alias(this.device.name, upcoming, (name) => `/dev/mapper/${name}`);
+    if (upcoming === undefined) return;
+    const { losses } = this.contract.rings;
+    losses.passOn(new Set([ringNameOf(this.device)]), `/dev/mapper/${upcoming}`);
+    losses.keepTold(this.device.name, upcoming);
   }
 
   /** With `comesBack`, what is not flushed waits for the device's next life. */

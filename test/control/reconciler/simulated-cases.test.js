@@ -85,3 +85,15 @@ machineTest('a loss at a crash is heard once, also across renames', PATH, async 
   await machine.life.stack.dm.rename('two', 'three');
   await t.notThrowsAsync(open('three').flush());
 });
+
+machineTest('a loss at a crash is heard through a table that came later', PATH, async (t, machine, storage, start) => {
+  const peer = machine.newPeer();
+  const open = () => machine.life.stack.mapper.open('top', peer).handle;
+  await machine.life.stack.dm.create('top', '0 64 linear /dev/mapper/lun 0');
+  await open().write(0, Buffer.alloc(4096, 1));
+  await machine.kill();
+  storage.disk.losePower(0);
+  await start();
+  await machine.life.stack.dm.replace('top', '0 64 snapshot-origin /dev/mapper/lun');
+  await t.throwsAsync(open().flush(), { instanceOf: LostWrites });
+});

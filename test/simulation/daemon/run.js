@@ -375,6 +375,7 @@ class Run {
 
   async finish() {
     const { machine, layout, site } = this;
+    await this.strays.hearOfLosses();
     assert(await machine.stop(), 'the last stop did not flush');
     for (const { disk } of Object.values(machine.storage)) disk.losePower();
     if (site.volumeOn) assert.deepEqual((await check(machine, site.volumeStorage.disk)).problems, []);

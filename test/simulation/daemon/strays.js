@@ -1,6 +1,6 @@
 // Writes and tables that are aimed, by mistake, at a range that has an owner.
 import assert from 'node:assert/strict';
-import { StackError } from '../../../dist/core/runtime/errors.js';
+import { LostWrites, StackError } from '../../../dist/core/runtime/errors.js';
 import { CUT } from './machine.js';
 
 const OWNERS = ['raid', 'mirror', 'integrity', 'cache', 'writecache', 'era', 'zoned', 'pool'];
@@ -40,6 +40,17 @@ export class Strays {
     const making = life.stack.dm.create(NAME, `0 8 snapshot ${bystander.word} ${entry.number} N 8`);
     await this.#requireRefusal(`a table on ${entry.kernelName}`, aim, 'EBUSY', making);
     this.#isBusy = false;
+  }
+
+  /** A device that a stray has opened keeps its losses for the next opener. */
+  async hearOfLosses() {
+    const { mapper } = this.machine.life.stack;
+    for (const { name } of mapper.devices().filter(({ losses }) => losses.isUnreported)) {
+      if (this.layout.clients.some(({ node }) => node.names.includes(name))) continue;
+      const opened = mapper.open(name, this.machine.newPeer());
+      await assert.rejects(opened.handle.flush(), LostWrites);
+      opened.close();
+    }
   }
 
   async tidy() {
