@@ -8,6 +8,7 @@ import { Layout } from './layout.js';
 import { Machine } from './machine.js';
 import { isOverwritten, Neighbour } from './neighbour.js';
 import { Operator } from './operator.js';
+import { VOLUME } from './risks.js';
 import { Site } from './site.js';
 import { Strays } from './strays.js';
 import { Tools } from './tools.js';
@@ -174,7 +175,10 @@ class Run {
   async handOver() {
     const { machine, site, layout, neighbour, random, clock } = this;
     if (site.hasLateWrites || this.isFull) return;
-    const how = random.pick(['dead', 'paused', 'cut off', 'cut off']);
+    // A pool whose data device fails for good wants its metadata checked, which this operator cannot do.
+    const wouldNeedCheck = ({ data, metadata }) => data.disks.includes(VOLUME) && !metadata.disks.includes(VOLUME);
+    const drawn = random.pick(['dead', 'paused', 'cut off', 'cut off']);
+    const how = layout.pools.some(wouldNeedCheck) ? 'dead' : drawn;
     const storages = Object.values(machine.storage);
     const standIn = async () => {
       // A write that still waits here may rightly land on a raw range later.

@@ -84,7 +84,7 @@ export const SABOTAGES = {
     ],
   },
   'a stop that lets held writes through': {
-    seed: 41,
+    seed: 22,
     symptom: WRONG_BYTES,
     events: ['snapshot step', 'stop'],
     patch: [Gate, 'failHeld', (gate) => gate.setShut(false)],
@@ -140,7 +140,7 @@ export const SABOTAGES = {
   'an origin that changes although its snapshot could not follow': {
     seed: 86,
     symptom: WRONG_BYTES,
-    events: ['full disk'],
+    events: ['full disk', 'snapshot step'],
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
   },
   'an origin that comes back before its snapshot': {
@@ -156,7 +156,7 @@ export const SABOTAGES = {
     patch: [ClientHandle, 'flush', (handle) => handle.lower.flush()],
   },
   'a device that is tried only once': {
-    seed: 21,
+    seed: 22,
     symptom: STUCK,
     events: ['outage', 'kill', 'calm'],
     patch: [Pursuit, 'run', (pursuit, run) => run().then(() => pursuit.retry?.cancel())],
@@ -211,7 +211,7 @@ export const SABOTAGES = {
     patch: [Doubts, 'inherit', ignore],
   },
   'rule 3: a path or URI with no write guard': {
-    seed: 1,
+    seed: 22,
     symptom: WRONG_BYTES,
     events: ['array restarts'],
     patch: [GuardedDisk, 'forward', (disk, sound, kind, offset, length, operation) => operation(disk.lower, offset)],
