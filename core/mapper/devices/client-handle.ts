@@ -45,6 +45,8 @@ export class ClientHandle extends Handle {
       await super.flush();
     } catch (error) {
       if (changed) this.noteChange(changed);
+      // One error is enough for all that has been lost so far.
+      if (error instanceof LostWrites) contract.tellOfCrash(opened, this.peer, this.crashLossesHeard);
       contract.reviewLosses();
       throw error;
     }

@@ -97,3 +97,23 @@ machineTest('a loss at a crash is heard through a table that came later', PATH, 
   await machine.life.stack.dm.replace('top', '0 64 snapshot-origin /dev/mapper/lun');
   await t.throwsAsync(open().flush(), { instanceOf: LostWrites });
 });
+
+machineTest('one flush tells of a crash and of a later loss', PATH, async (t, machine, storage, start) => {
+  const peer = machine.newPeer();
+  const open = () => machine.life.stack.mapper.open('lun', peer);
+  await open().handle.write(0, Buffer.alloc(4096, 1));
+  await open().handle.flush();
+  await machine.kill();
+  await machine.loseRings();
+  await start();
+  const { handle } = open();
+  const leaver = open();
+  await leaver.handle.write(8192, Buffer.alloc(4096, 2));
+  await storage.gateways[0].kill();
+  storage.disk.losePower(0);
+  leaver.close();
+  storage.gateways[0].revive();
+  await machine.clock.sleep(10_000);
+  await t.throwsAsync(handle.flush(), { instanceOf: LostWrites });
+  await t.notThrowsAsync(handle.flush());
+});

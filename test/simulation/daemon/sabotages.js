@@ -9,6 +9,7 @@ import { PatientDevice } from '../../../dist/core/block/patient-device.js';
 import { Doubts } from '../../../dist/core/guard/doubts.js';
 import { Repairs } from '../../../dist/core/guard/repairs.js';
 import { CrashLosses } from '../../../dist/core/guard/ring/crash-losses.js';
+import { Settler } from '../../../dist/core/guard/settler.js';
 import { WriteGuard } from '../../../dist/core/guard/write-guard.js';
 import { Damage, StackError } from '../../../dist/core/runtime/errors.js';
 import { LeaseGate } from '../../../dist/core/runtime/lease-gate.js';
@@ -111,8 +112,18 @@ export const SABOTAGES = {
   'a volume that does not write again what was lost': {
     seed: 52,
     symptom: /^sector|damaged|deep-equal/,
-    events: ['outage', 'calm'],
+    events: ['outage', 'array restarts'],
     patch: [Log, 'distrustWrites', ignore],
+    // Otherwise the write guard makes up for the loss first.
+    also: [
+      Settler,
+      'replay',
+      ({ guard }, replay, device) => {
+        replay(device);
+        const leased = guard.debts.owed.first(Infinity).filter((debt) => guard.isLeased(debt));
+        guard.giveUp(leased);
+      },
+    ],
   },
   'a pool that takes a full disk for damage': {
     seed: 4,
@@ -138,7 +149,7 @@ export const SABOTAGES = {
     ],
   },
   'an origin that changes although its snapshot could not follow': {
-    seed: 86,
+    seed: 127,
     symptom: WRONG_BYTES,
     events: ['full disk', 'snapshot step'],
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
@@ -168,7 +179,7 @@ export const SABOTAGES = {
     patch: [Volumes, 'record', async (volumes, sound, device, change, apply) => apply()],
   },
   'paths that leave before the volume on them': {
-    seed: 47,
+    seed: 45,
     symptom: /dropping a volume/,
     events: ['reconfigure', 'spare volume is written', 'calm'],
     patch: [Volumes, 'isLeavingFrom', () => false],
@@ -263,7 +274,7 @@ export const SABOTAGES = {
     patch: [LeaseGate, 'isOpen', () => true],
   },
   'rule 7: a tool that takes an outage for damage': {
-    seed: 1,
+    seed: 66,
     symptom: /finds damage/,
     events: ['offline tool'],
     patch: [
@@ -287,7 +298,12 @@ export const SABOTAGES = {
 };
 
 /** Returns the function that undoes it. */
-export function sabotage({ patch: [{ prototype }, method, replacement] }) {
+export function sabotage({ patch, also }) {
+  const undoers = (also ? [patch, also] : [patch]).map(replace);
+  return () => undoers.forEach((undo) => undo());
+}
+
+function replace([{ prototype }, method, replacement]) {
   const own = Object.getOwnPropertyDescriptor(prototype, method);
   const sound = own?.get ?? prototype[method];
   function replaced(...args) {
