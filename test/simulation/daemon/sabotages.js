@@ -110,7 +110,7 @@ export const SABOTAGES = {
     patch: [Health, 'stallOn', (health, sound, { message }) => health.makeReadOnly(message)],
   },
   'a volume that does not write again what was lost': {
-    seed: 52,
+    seed: 9,
     symptom: /^sector|damaged|deep-equal/,
     events: ['outage', 'array restarts'],
     patch: [Log, 'distrustWrites', ignore],
