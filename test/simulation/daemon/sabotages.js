@@ -104,7 +104,7 @@ export const SABOTAGES = {
     ],
   },
   'a volume that stays read-only after an outage': {
-    seed: 9,
+    seed: 14,
     symptom: STUCK,
     events: ['outage'],
     patch: [Health, 'stallOn', (health, sound, { message }) => health.makeReadOnly(message)],
@@ -155,7 +155,7 @@ export const SABOTAGES = {
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
   },
   'an origin that comes back before its snapshot': {
-    seed: 15,
+    seed: 90,
     symptom: WRONG_BYTES,
     events: ['outage', 'kill'],
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
