@@ -18,7 +18,7 @@ export class Pair extends Rig {
     const below = async (sectors) => {
       const path = await this.create(await tableOf(lower, { ...parts, below: disk }, sectors));
       // Through crypt, a blank disk reads as noise.
-      await this.#using(path, (device) => device.writeZeroes(0, 2 ** 17, false));
+      await this.#using(path, (device) => device.writeZeroes(0, lower === 'crypt' ? device.size : 2 ** 17, false));
       return path;
     };
     await this.create(await tableOf(upper, { ...parts, below }, (BLOCKS * BLOCK) / 512));

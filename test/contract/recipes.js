@@ -63,8 +63,9 @@ async function fromUsage(type, parts, sectors) {
 export async function tableOf(type, parts, wanted) {
   const sectors = 256 * Math.ceil(wanted / 256);
   if (type === 'zoned') {
-    const lower = await parts.below(Math.ceil(sectors * 1.05) + 2048);
-    return `0 ${await parts.using(lower, (device) => formatImage(device, 8))} zoned ${lower}`;
+    const conventional = 8 + Math.ceil(sectors / 640);
+    const lower = await parts.below(sectors + 128 * (conventional + 8));
+    return `0 ${await parts.using(lower, (device) => formatImage(device, conventional))} zoned ${lower}`;
   }
   return `0 ${sectors} ${type} ${await (RECIPES[type]?.(parts, sectors) ?? fromUsage(type, parts, sectors))}`;
 }

@@ -124,6 +124,10 @@ export async function handBackAndForth(t, [a, b], rawDigest) {
   t.deepEqual(await (await startLoad(ledger, b)).stop(), []);
   t.is((await b.daemon.kill('SIGTERM')).status, 0);
   await untilState(a, 'running');
+  // This process hears once of what it had not flushed at that kill, since the other host has been there.
+  const writer = await a.open('data');
+  await writer.flush().catch(({ code }) => t.is(code, 'EIO'));
+  await writer.close();
   t.deepEqual(await (await startLoad(ledger, a)).stop(), []);
   await b.start();
   await untilState(b, 'standby');

@@ -33,7 +33,11 @@ const PACKAGES = {
 const tagging = (declare) => (title, body) => declare(FULL + title, body);
 
 /** AVA's `test`, for a file that is in the full tier as a whole. */
-export const fullTest = Object.assign(tagging(test), { serial: tagging(test.serial), skip: tagging(test.skip) });
+export const fullTest = Object.assign(tagging(test), {
+  serial: tagging(test.serial),
+  skip: tagging(test.skip),
+  after: test.after,
+});
 
 /** A serial test of the full tier that needs Debian tools. Without them it is skipped, or under CI=true it fails. */
 export function testWith(tools, title, body) {
