@@ -30,15 +30,8 @@ export class DiskFile {
     const { disk } = this;
     const inside = data.subarray(0, await disk.lengthInside(offset, data.length));
     if (inside.length === 0) throw new StackError('ENOSPC', 'the device ends here');
-    const put = (): Promise<void> => disk.bytes.write(offset, inside);
-    await put().catch(asIoError);
-    // The first flush may fail for the loss of other writes, which is left for the next fsync to report.
-    if (flags & constants.O_DSYNC)
-      await disk.flush().catch(() =>
-        put()
-          .then(() => disk.flush())
-          .catch(asIoError),
-      );
+    // A flush would use up the report of other writes' loss.
+    await disk.bytes.write(offset, inside, flags & constants.O_DSYNC ? 'durable' : undefined).catch(asIoError);
     return inside.length;
   }
 

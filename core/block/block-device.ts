@@ -15,8 +15,9 @@ export interface Extent {
 /**
  * What a write is for, if not for data. A full device may take any of these from a reserve, so that the layer above can
  * still free space. The first sector of a `lease` says who may write. A `heartbeat` only renews that, and need not last.
+ * A `durable` one asks an NBD server for FUA.
  */
-export type WriteKind = 'metadata' | 'lease' | 'heartbeat';
+export type WriteKind = 'metadata' | 'lease' | 'heartbeat' | 'durable';
 
 /**
  * Offsets and lengths are bytes, multiples of 512, and inside the device.

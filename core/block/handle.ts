@@ -27,7 +27,7 @@ export class Handle extends Layer {
   constructor(
     device: BlockDevice,
     public reporting: Reporting = 'once',
-    private readonly heard?: Heard,
+    private heard?: Heard,
   ) {
     super(device instanceof Handle ? device.lower : device);
     this.seen = heard?.count ?? device.lossCount;
@@ -43,6 +43,11 @@ export class Handle extends Layer {
     this.seen = this.lossCount;
     if (this.heard) this.heard.count = this.seen;
     return hasLoss;
+  }
+
+  /** Its user has gone, so what it is still told reaches nobody. */
+  close(): void {
+    this.heard = undefined;
   }
 
   requireNoLoss(): void {

@@ -103,7 +103,7 @@ export class Doubts {
     const now = this.host.now();
     for (const piece of pieces) {
       const expiresAt = piece.state === State.IN_FLIGHT ? now + UNDER_WAY_MS : piece.order;
-      if (piece.state === State.IN_FLIGHT || piece.state === State.IN_DOUBT)
+      if (piece.state === State.IN_FLIGHT || (piece.state === State.IN_DOUBT && expiresAt > now))
         this.setExpiry(this.watch(piece, expiresAt), expiresAt);
     }
     for (const piece of pieces) if (piece.state === State.SHIELDED) this.shield(piece);
@@ -214,7 +214,8 @@ export class Doubts {
   private expire(now: number): void {
     const unprovable = [...this.all].filter(({ expiresAt, isOver }) => expiresAt !== undefined && !isOver);
     unprovable.sort((one, other) => other.expiresAt! - one.expiresAt!);
-    for (const [index, doubt] of unprovable.entries()) doubt.isOver = doubt.expiresAt! <= now || index >= MAX_UNPROVABLE;
+    for (const [index, doubt] of unprovable.entries())
+      doubt.isOver = doubt.expiresAt! <= now || index >= MAX_UNPROVABLE;
     if (now === Infinity && unprovable.length > 0) this.askForReview();
   }
 

@@ -9,6 +9,7 @@
 export { GuardedIo } from './guarded-io.js';
 export { Guards, type GuardShare } from './guards.js';
 export {
+  type Label,
   type Leftover,
   MAX_RECORD_BYTES,
   MemoryStore,

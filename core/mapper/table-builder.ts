@@ -1,6 +1,7 @@
 import { SECTOR } from '../block/block-device.js';
 import { Gated } from '../block/gated.js';
 import { Handle } from '../block/handle.js';
+import { EVERYTHING } from '../block/overlay.js';
 import type { WriteGuard } from '../guard/index.js';
 import { ignore } from '../runtime/async.js';
 import { type Environment, prefixed } from '../runtime/environment.js';
@@ -8,9 +9,9 @@ import { codeOf, invalid, messageOf, NotOurs, reworded, StackError } from '../ru
 import { LeaseGate } from '../runtime/lease-gate.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
 import { MAPPED_MAJOR } from '../target-api/names.js';
-import type { LowerDevice, TargetContext, TargetType, Tuning, Use } from '../target-api/target.js';
+import type { TargetContext, TargetType, Tuning, Use } from '../target-api/target.js';
 import { withoutSecrets } from '../transports/index.js';
-import type { Contract } from './devices/contract.js';
+import { type Contract, ringNameOf } from './devices/contract.js';
 import { MappedDevice } from './devices/mapped-device.js';
 import { standsOn } from './devices/stacking.js';
 import type { Keeper } from './keeper.js';
@@ -158,6 +159,7 @@ export class TableBuilder {
       openMember: opener(this.openMember),
       guardOfPaths: () => this.guardOf(line, uses),
       onLease(isInherited) {
+        if (!isInherited) services.contract.rings.overtake(ringNameOf(owner), EVERYTHING);
         if (owner.isComingUp) table.hasInheritedLeases = isInherited && table.hasInheritedLeases !== false;
       },
       async numberOf(name) {
@@ -184,7 +186,8 @@ export class TableBuilder {
     const kept = owner.kept.take(`${start} guard`, create, table.cleanups.states);
     const { guard, release } = services.contract.guards.share(names, kept.guard);
     kept.guard = guard;
-    guard.ring.isPrivate ||= paths.some(({ device }) => device.traits.sealingKey);
+    // A mapped device keeps its own writes through a kill, and may come to lie on `crypt`.
+    guard.ring.isPrivate ||= paths.some(({ device }) => device instanceof MappedDevice);
     table.cleanups.states.push(async () => release());
     return guard;
   }

@@ -150,10 +150,11 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   /** Set if it answers from the state of another line, whose lease must then hold its reads. */
   readonly leaseGate?: LeaseGate | undefined;
   /**
-   * Only for speed: whether the devices below now have every write that it has acknowledged, and all that is needed to find
-   * it. Such writes need no place in the device's crash ring.
+   * Whether the devices below now have every write that it has acknowledged, and all that is needed to find it. Those
+   * devices then keep such writes through a kill. A leased target needs this if others can use its data without its
+   * metadata: its own ring is replayed on the word of the lease alone.
    */
-  passesWritesOn?(): boolean;
+  readonly passesWritesOn?: (() => boolean) | undefined;
   /** At a stop, a target closes only after those whose `feeds` is its `fedBy`. */
   readonly feeds?: object;
   readonly fedBy?: object;
@@ -161,8 +162,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   placesOf?(start: number, end: number): LowerPlace[];
   /** Set if lines with the same key may run in several devices at once, as LVM has them for a moment. They share their data. */
   readonly twinKey?: string | undefined;
-  /** Set if its line chooses among several contents of the same devices. */
-  readonly contentKey?: string;
+  /** Tells its content from that of another line of its type, with the same name. */
+  readonly contentKey?: string | undefined;
   message?(words: Arguments): Promise<string | void>;
   /** The table is about to go live. A failure leaves the one before it in place. */
   prepare?(): Promise<void>;

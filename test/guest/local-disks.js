@@ -51,7 +51,7 @@ const large = await asPath('/dev/loop2', () => 60_000);
 await large.write(0, content.subarray(0, 512));
 await large.write(512, content.subarray(512));
 await large.flush();
-seen.largeSectors = large.traits.sectorSize === BLOCK && (await readsBack(large));
+seen.largeSectors = large.sectorSize === BLOCK && (await readsBack(large));
 seen.belowPageCache = readFileSync('/tmp/large').subarray(0, content.length).equals(content);
 
 let timeoutMs = 60_000;

@@ -53,7 +53,10 @@ export const run: Command = async (args) => {
   const device = await FileDevice.open(positionals[0]!, { readOnly: values['read-only'], lock: 'gateway' });
   if (values['drop-writes']) device.write = () => Promise.resolve();
   const heard = { count: 0 };
-  const open = (): OpenExport => ({ device, handle: new Handle(device, 'once', heard), close: () => undefined });
+  const open = (): OpenExport => {
+    const handle = new Handle(device, 'once', heard);
+    return { device, handle, close: () => handle.close() };
+  };
   const exports: Exports = {
     names: () => [name],
     refresh: device.refresh,

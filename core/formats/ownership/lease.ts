@@ -281,6 +281,8 @@ export class Lease implements Provable {
     this.requireTaken();
     const isRepeated = recordIn(head, format.place)?.epoch === this.epoch;
     if (!this.isAsFound(head)) throw this.isAnothers(head) ? this.swapped() : inUse(format, head);
+    // Before the claim hides who was there.
+    environment.onLease?.(before !== undefined && holder.wasLeftHeld(before.epoch, before.count));
     this.plain = format.place.strip(sectorIn(head, format.place));
     await this.write(this.plain, 'lease').catch((error: unknown) => {
       if (!this.loss) this.sureUntil = asked + HEARTBEAT_MS;
@@ -304,7 +306,6 @@ export class Lease implements Provable {
     this.state = 'held';
     holder.running.delete(this.standsAs);
     this.sureUntil = askedAgain + this.termAt(askedAgain);
-    environment.onLease?.(before !== undefined && holder.wasLeftHeld(before.epoch, before.count));
     if (before && holder.cameBefore(before.epoch, this.epoch)) await this.forget(before.epoch);
   }
 

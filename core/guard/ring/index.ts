@@ -3,7 +3,7 @@
 // - A write is in its ring before it is acknowledged, and stays until a flush has covered it.
 // - What a daemon leaves is removed only after the next has made up for it, or has noted the loss.
 export type { CrashLosses } from './crash-losses.js';
-export type { Ring, RingEntry } from './ring.js';
+export type { Label, Ring, RingEntry } from './ring.js';
 export { type Leftover, Rings } from './rings.js';
 export { type SavedPiece, State } from './slab.js';
 export { MAX_RECORD_BYTES } from './slab-pool.js';

@@ -1,4 +1,4 @@
-import type { Piece } from '../../block/overlay.js';
+import type { Piece, Range } from '../../block/overlay.js';
 import { HEADER_BYTES, roomFor, type SavedPiece, type Slab, State } from './slab.js';
 import type { SlabPool } from './slab-pool.js';
 
@@ -8,6 +8,10 @@ export interface Label {
   names: readonly string[];
   /** What its writes were made for. */
   layout?: string;
+  /** The ranges of devices and disks in which they end up. */
+  owned?: readonly (Range & { name: string })[];
+  /** Set once somebody else may have written there. */
+  isOvertaken?: boolean;
 }
 
 /** One record. Whoever appended it releases it. */

@@ -1,3 +1,4 @@
+import { overlaps, type Range } from '../../block/overlay.js';
 import type { Environment } from '../../runtime/environment.js';
 import { CrashLosses } from './crash-losses.js';
 import { type Label, Ring } from './ring.js';
@@ -14,6 +15,7 @@ export interface Leftover {
   readonly isInherited: boolean;
   /** By their `order`. Their bytes are valid until `remove`. */
   pieces(): SavedPiece[];
+  overtake(): void;
   remove(): void;
 }
 
@@ -48,6 +50,20 @@ export class Rings {
     return this.leftovers.size === 0 && this.losses.isEmpty;
   }
 
+  get hasLeftovers(): boolean {
+    return this.leftovers.size > 0;
+  }
+
+  /** Call before somebody writes to that range who is not the user of a ring that was left for it. */
+  overtake(name: string, range: Range): void {
+    for (const leftover of this.leftovers) {
+      const { names, owned, isOvertaken } = leftover.label;
+      if (!owned || isOvertaken) continue;
+      if (names.includes(name) || owned.some((part) => part.name === name && overlaps(part, range)))
+        leftover.overtake();
+    }
+  }
+
   create(label: Label): Ring {
     const id = ++this.lastId;
     return new Ring(id, label, this.pool, (saved) => this.store.note(`ring-${id}`, saved && JSON.stringify(saved)));
@@ -73,6 +89,7 @@ export class Rings {
       label,
       isInherited,
       pieces: () => slabs.flatMap((slab) => [...slab.pieces()]).sort((one, other) => one.order - other.order),
+      overtake: () => void this.store.note(`ring-${id}`, JSON.stringify(Object.assign(label, { isOvertaken: true }))),
       remove: () => {
         if (!this.leftovers.delete(leftover)) return;
         this.store.note(`ring-${id}`, undefined);

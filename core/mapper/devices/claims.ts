@@ -2,7 +2,7 @@ import { EVERYTHING, overlaps, type Range } from '../../block/overlay.js';
 import { StackError } from '../../runtime/errors.js';
 import type { Lane } from '../../target-api/target.js';
 import { type DeviceRegistry, placesOf } from '../tables/device-registry.js';
-import { isClaim, isWriting, type Segment, type Span } from '../tables/footprint.js';
+import { isClaim, isWriting, type LowerUse, type Segment, type Span } from '../tables/footprint.js';
 import { Stacked } from '../tables/stacked.js';
 
 /** A mapped device, or the name of a disk. */
@@ -64,6 +64,11 @@ export function reachInto(reach: Reach[], span: Span, lane?: Lane, through: read
     for (const { disk, offset } of placesOf(entry))
       reach.push({ node: disk, start: offset + start, end: offset + end, lane, through });
   return reach;
+}
+
+export function reachOfUse(use: LowerUse): Reach[] {
+  const entry = use.entry();
+  return entry ? reachInto([], { entry, start: use.start, end: use.end }) : [];
 }
 
 function isActive({ owner }: Claim): boolean {
@@ -178,11 +183,8 @@ export class Claims {
       const { segments = [], readOnly } = device.table ?? {};
       for (const segment of segments) {
         for (const use of segment.uses.filter(isClaim)) {
-          const reach: Reach[] = [];
-          const entry = use.entry();
-          if (entry) reachInto(reach, { entry, start: use.start, end: use.end });
           const key = typeof use.use === 'object' ? use.use.sharedAs : (segment.target.twinKey ?? segment);
-          add(reach, this.ownerFor(device, segment, key), isWriting(use) && !readOnly);
+          add(reachOfUse(use), this.ownerFor(device, segment, key), isWriting(use) && !readOnly);
         }
       }
     }

@@ -5,8 +5,8 @@ import type { Range } from '../../block/overlay.js';
 import { ignore, Signal } from '../../runtime/async.js';
 import { LostWrites } from '../../runtime/errors.js';
 import type { Peer } from '../../runtime/peer.js';
-import type { Reachable, Refusal } from './claims.js';
-import type { Contract } from './contract.js';
+import type { Reach, Reachable, Refusal } from './claims.js';
+import type { Contract, Writer } from './contract.js';
 import type { Request } from './gate.js';
 import { MappedDevice } from './mapped-device.js';
 
@@ -17,13 +17,15 @@ export interface Opened extends Reachable {
 }
 
 /** A device as one client sees it: NBD, a node, a mount or an attachment. */
-export class ClientHandle extends Handle {
+export class ClientHandle extends Handle implements Writer {
   private readonly requests = new Set<Request>();
   private readonly ended = new Signal();
   private readonly crashLossesHeard = new WeakSet<object>();
   /** All that it has changed since its last flush lies in this range. */
-  private changed: { start: number; end: number } | undefined;
+  private hull: { start: number; end: number } | undefined;
+  private changes = 0;
   private hasWritten = false;
+  private isClosed = false;
   private hasBeenRefused = false;
 
   constructor(
@@ -39,18 +41,18 @@ export class ClientHandle extends Handle {
   }
 
   override async flush(): Promise<void> {
-    const { changed, opened, contract } = this;
-    this.changed = undefined;
+    const { changes, opened, contract } = this;
+    const isQuiet = this.unfinished().length === 0;
     try {
       await super.flush();
     } catch (error) {
-      if (changed) this.noteChange(changed);
       // One error is enough for all that has been lost so far.
-      if (error instanceof LostWrites) contract.tellOfCrash(opened, this.peer, this.crashLossesHeard);
+      if (error instanceof LostWrites && !this.isClosed) contract.tellOfCrash(opened, this.peer, this.crashLossesHeard);
       contract.reviewLosses();
       throw error;
     }
-    if (contract.tellOfCrash(opened, this.peer, this.crashLossesHeard)) throw new LostWrites();
+    if (isQuiet && changes === this.changes) this.forgetChanges();
+    if (!this.isClosed && contract.tellOfCrash(opened, this.peer, this.crashLossesHeard)) throw new LostWrites();
   }
 
   /** The client will take this news to be about the writes that were acknowledged before it. */
@@ -60,20 +62,26 @@ export class ClientHandle extends Handle {
     return hasLoss;
   }
 
+  changed(): Reach[] {
+    return this.hull ? this.opened.reach(this.hull) : [];
+  }
+
   /** Resolves once its requests to a disk have ended. */
   async idle(): Promise<void> {
     while (this.requests.size > 0) await this.ended.wait();
   }
 
-  /** The client has gone. */
-  close(): void {
-    const { lower, opened, contract, changed } = this;
-    const unfinished = [...this.requests].filter(({ kind }) => kind === 'write' || kind === 'discard');
+  override close(): void {
+    super.close();
+    this.isClosed = true;
+    const { lower, opened, contract } = this;
+    const changed = this.changed();
+    const unfinished = this.unfinished().map(({ offset, length }) => ({ start: offset, end: offset + length }));
+    this.forgetChanges();
     if (lower instanceof MappedDevice)
       for (const request of this.requests) if (!request.isOrphan) lower.gate.adopt(request);
-    const ranges = unfinished.map(({ offset, length }) => ({ start: offset, end: offset + length }));
-    if (!changed && ranges.length === 0) return;
-    contract.abandon(opened, changed, ranges);
+    if (changed.length === 0) return;
+    contract.abandon(opened, changed, unfinished);
     // So that little is left to lose. A failure waits for the next opener.
     if (lower instanceof MappedDevice && !lower.suspended && !contract.isStopping) lower.flush().catch(ignore);
   }
@@ -97,10 +105,22 @@ export class ClientHandle extends Handle {
     });
   }
 
-  private noteChange({ start, end }: Range): void {
-    const changed = (this.changed ??= { start, end });
-    changed.start = Math.min(changed.start, start);
-    changed.end = Math.max(changed.end, end);
+  private unfinished(): Request[] {
+    return [...this.requests].filter(({ kind }) => kind === 'write' || kind === 'discard');
+  }
+
+  private noteChange(range: Range): void {
+    const { contract } = this;
+    if (!this.hull) contract.writers.add(this);
+    const hull = (this.hull ??= { ...range });
+    hull.start = Math.min(hull.start, range.start);
+    hull.end = Math.max(hull.end, range.end);
+    this.changes++;
+  }
+
+  private forgetChanges(): void {
+    this.hull = undefined;
+    this.contract.writers.delete(this);
   }
 
   private readonly refusalOf = ({ offset, length }: Request): Refusal | undefined => {
@@ -112,6 +132,7 @@ export class ClientHandle extends Handle {
       this.hasBeenRefused = true;
       contract.log.warn(`${opened.name()}: a write is refused: ${refusal.error.message}`);
     }
+    if (!refusal) contract.noteWrite(opened, range);
     return refusal;
   };
 }

@@ -1,9 +1,10 @@
-import { EVERYTHING, type Range } from '../../block/overlay.js';
+import { EVERYTHING, Overlay, type Range } from '../../block/overlay.js';
 import { Guards, Rings, type RingStore } from '../../guard/index.js';
 import type { Clock, Environment, Logger } from '../../runtime/environment.js';
 import type { Peer } from '../../runtime/peer.js';
 import type { DeviceRegistry } from '../tables/device-registry.js';
-import { Claims, type Reach, type Reachable, reachInto } from './claims.js';
+import type { Stacked } from '../tables/stacked.js';
+import { Claims, type Reach, type Reachable, reachOf, reachOfUse } from './claims.js';
 
 /** What a daemon hands on to the next. */
 export interface Succession {
@@ -23,12 +24,14 @@ function ringNamesOf(reach: readonly Reach[], names = new Set<string>()): Set<st
     if (names.has(ringNameOf(node))) continue;
     names.add(ringNameOf(node));
     const passing = typeof node === 'string' ? [] : node.table?.segments.filter(({ target }) => target.passesWritesOn);
-    for (const use of passing?.flatMap(({ uses }) => uses) ?? []) {
-      const entry = use.entry();
-      if (entry) ringNamesOf(reachInto([], { entry, start: use.start, end: use.end }), names);
-    }
+    ringNamesOf(passing?.flatMap(({ uses }) => uses.flatMap(reachOfUse)) ?? [], names);
   }
   return names;
+}
+
+export interface Writer {
+  /** Where its unflushed changes may lie. */
+  changed(): Reach[];
 }
 
 /** What keeps the contract of every device, across all devices of one mapper: claims, write guards and rings. */
@@ -43,9 +46,12 @@ export class Contract {
   /** Each brings up to date whether its device has a loss that a client has yet to hear of. */
   readonly lossReviews = new Set<() => void>();
 
+  /** The clients that have changes which no flush of theirs has covered. */
+  readonly writers = new Set<Writer>();
+
   constructor(
     environment: Environment,
-    registry: Pick<DeviceRegistry, 'changes'>,
+    readonly registry: Pick<DeviceRegistry, 'changes'>,
     replayBytes: () => number,
     succession?: Succession,
   ) {
@@ -69,6 +75,18 @@ export class Contract {
     for (const review of this.lossReviews) review();
   }
 
+  /** Call before the device's table or name changes. Its clients must still hear of what it has led to so far. */
+  keepCrashLosses(device: Stacked, name: string): void {
+    const { losses } = this.rings;
+    if (!losses.isEmpty) losses.passOn(ringNamesOf(reachOf(device, EVERYTHING)), name);
+  }
+
+  /** Call before a client's write. A device that has yet to come back has no claims to keep it out. */
+  noteWrite(opened: Reachable, range: Range): void {
+    if (this.rings.hasLeftovers)
+      for (const part of opened.reach(range)) this.rings.overtake(ringNameOf(part.node), part);
+  }
+
   /** A device that was to come back never will. */
   forgetWritesOf(name: string): void {
     for (const leftover of this.rings.leftFor([ringNameOf({ name })])) leftover.remove();
@@ -81,11 +99,17 @@ export class Contract {
   }
 
   /** A client has gone, with writes that it has not flushed, and `unfinished` ones that were not answered. */
-  abandon(opened: Reachable, changed: Range | undefined, unfinished: readonly Range[]): void {
+  abandon(opened: Reachable, changed: readonly Reach[], unfinished: readonly Range[]): void {
     if (this.isStopping) return;
     const waiting = unfinished.flatMap((range) => opened.reach(range));
-    for (const part of changed ? opened.reach(changed) : [])
-      if (typeof part.node === 'string') this.guards.named(part.node)?.orphan(part);
+    const others = [...this.writers].flatMap((writer) => writer.changed());
+    for (const { node, start, end } of changed) {
+      // The guard does not know whose a write is, so it keeps those that may be another client's.
+      const own = new Overlay();
+      own.put({ start, end, content: 'zeros', data: undefined });
+      for (const other of others) if (other.node === node) own.erase(other);
+      if (typeof node === 'string') for (const range of own.first(Infinity)) this.guards.named(node)?.orphan(range);
+    }
     for (const node of new Set(waiting.map((part) => part.node)))
       if (typeof node === 'string') this.guards.named(node)?.withdraw(waiting.filter((part) => part.node === node));
   }

@@ -1,9 +1,11 @@
 import { createHash } from 'node:crypto';
 import type { BlockIo } from '../../block/block-device.js';
-import { keepsState } from '../tables/footprint.js';
+import { EVERYTHING } from '../../block/overlay.js';
+import type { Label } from '../../guard/index.js';
+import { isClaim, keepsState } from '../tables/footprint.js';
 import { Stacked } from '../tables/stacked.js';
 import type { Table } from '../tables/table.js';
-import { reachOf } from './claims.js';
+import { reachOfUse } from './claims.js';
 import { type Contract, ringNameOf } from './contract.js';
 import { RecordedTable } from './recorded-table.js';
 import { replay } from './replay.js';
@@ -15,8 +17,8 @@ const NO_TWINS: RecordedTable[] = [];
 /** Whether the leases under the table show that nobody has written there since the last daemon was killed. */
 function isInherited(table: Table | undefined): boolean {
   if (table?.hasInheritedLeases !== undefined) return table.hasInheritedLeases;
-  const lowers = [...(table?.dependencies.values() ?? [])].map(({ device }) => device);
-  return lowers.some((lower) => lower instanceof Stacked && isInherited(lower.table));
+  const written = [...(table?.written ?? [])];
+  return written.length > 0 && written.every(({ device }) => device instanceof Stacked && isInherited(device.table));
 }
 
 /** The same for two tables if a write means the same to both. Device numbers change at a restart, so they are left out. */
@@ -30,6 +32,11 @@ function layoutOf({ segments }: Table): string {
   return createHash('sha256').update(JSON.stringify(lines)).digest('hex');
 }
 
+function ownedBy({ segments }: Table): Label['owned'] {
+  const reach = segments.flatMap(({ uses }) => uses.filter(isClaim).flatMap(reachOfUse));
+  return reach.map(({ node, start, end }) => ({ name: ringNameOf(node), start, end: Math.min(end, EVERYTHING.end) }));
+}
+
 /** Keeps a mapped device's acknowledged writes through the end of the daemon. */
 export class DeviceRing {
   /** Set while the ring lacks unflushed writes that an earlier table took. */
@@ -37,7 +44,8 @@ export class DeviceRing {
   private recorded: RecordedTable | undefined;
   private sources = '';
   private leaveTwins: (() => void) | undefined;
-  private twins = new Set<RecordedTable>();
+  /** For each of its lines that has a `twinKey`. */
+  private twins: Set<RecordedTable>[] = [];
 
   constructor(
     private readonly device: Stacked,
@@ -50,7 +58,11 @@ export class DeviceRing {
     const name = ringNameOf(this.device);
     for (const leftover of rings.leftFor([name])) {
       const isStillOurs =
-        isRestored && leftover.isInherited && leftover.label.layout === layoutOf(table) && isInherited(table);
+        isRestored &&
+        leftover.isInherited &&
+        leftover.label.layout === layoutOf(table) &&
+        isInherited(table) &&
+        !leftover.label.isOvertaken;
       if (!(await replay(leftover, table, isStillOurs))) {
         rings.losses.add(name, leftover.isInherited ? rings.losses.earlier : undefined);
         log.warn(
@@ -59,14 +71,6 @@ export class DeviceRing {
       }
       leftover.remove();
     }
-  }
-
-  /** Call while the live table has its claims. Its clients must hear of a crash below it, whatever table comes next. */
-  keepLossesBelow(): void {
-    const { losses } = this.contract.rings;
-    if (losses.isEmpty) return;
-    const below = reachOf(this.device, { start: 0, end: Infinity }).map(({ node }) => ringNameOf(node));
-    losses.passOn(new Set(below), ringNameOf(this.device));
   }
 
   /** Call before the change to `next` is recorded. Writes that mean nothing to that table must leave the ring. */
@@ -88,26 +92,33 @@ export class DeviceRing {
     const recorded: RecordedTable = (this.recorded ??= new RecordedTable(contract.rings.create({ names: [] }), table, {
       clock: contract.clock,
       isKeptAbove: (range) => !!contract.claims.writerOf(nodes, range)?.keepsWrites,
-      twins: () => (this.twins.size > 1 ? [...this.twins].filter((twin) => twin !== recorded) : NO_TWINS),
+      twins: () =>
+        this.twins.some(({ size }) => size > 1)
+          ? this.twins.flatMap((all) => [...all]).filter((twin) => twin !== recorded)
+          : NO_TWINS,
+      version: () => contract.registry.changes,
+      relabel: () => recorded.ring.relabel({ ...recorded.ring.label, owned: ownedBy(device.table!) }),
       flushDevice: () => device.flush(),
       onLoss: () => contract.reviewLosses(),
     }));
     recorded.use(table);
-    recorded.ring.relabel({ names: [ringNameOf(device)], layout: layoutOf(table) });
+    recorded.ring.relabel({ names: [ringNameOf(device)], layout: layoutOf(table), owned: ownedBy(table) });
     this.sources = sourcesOf(table);
-    this.joinTwins(recorded, table.segments.length === 1 ? table.targets[0]!.twinKey : undefined);
+    this.joinTwins(
+      recorded,
+      table.targets.flatMap(({ twinKey }) => twinKey ?? []),
+    );
     return recorded;
   }
 
   /** With a name, the ring answers to that too, since a kill may leave the device with either. */
   rename(upcoming?: string): void {
     const ring = this.recorded?.ring;
-    const names = [ringNameOf(this.device), ...(upcoming === undefined ? [] : [`/dev/mapper/${upcoming}`])];
+    const names = [ringNameOf(this.device), ...(upcoming === undefined ? [] : [ringNameOf({ name: upcoming })])];
     ring?.relabel({ ...ring.label, names });
     if (upcoming === undefined) return;
-    const { losses } = this.contract.rings;
-    losses.passOn(new Set([ringNameOf(this.device)]), `/dev/mapper/${upcoming}`);
-    losses.keepTold(this.device.name, upcoming);
+    this.contract.keepCrashLosses(this.device, ringNameOf({ name: upcoming }));
+    this.contract.rings.losses.keepTold(this.device.name, upcoming);
   }
 
   /** With `comesBack`, what is not flushed waits for the device's next life. */
@@ -120,15 +131,14 @@ export class DeviceRing {
     else recorded?.ring.remove();
   }
 
-  private joinTwins(recorded: RecordedTable, key: string | undefined): void {
-    if (key === undefined) return;
+  private joinTwins(recorded: RecordedTable, keys: readonly string[]): void {
     const all = TWINS.get(this.contract) ?? new Map<string, Set<RecordedTable>>();
-    const twins = (this.twins = (all.get(key) ?? new Set()).add(recorded));
-    TWINS.set(this.contract, all.set(key, twins));
+    TWINS.set(this.contract, all);
+    for (const key of keys) all.set(key, (all.get(key) ?? new Set()).add(recorded));
+    this.twins = keys.map((key) => all.get(key)!);
     this.leaveTwins = () => {
-      twins.delete(recorded);
-      if (twins.size === 0) all.delete(key);
-      this.twins = new Set();
+      for (const key of keys) if (all.get(key)?.delete(recorded) && all.get(key)!.size === 0) all.delete(key);
+      this.twins = [];
       this.leaveTwins = undefined;
     };
   }

@@ -265,7 +265,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
   private async replaceTable(next: Table, noflush: boolean, keeper: Recorder): Promise<void> {
     const [previous, wasRunning] = [this.live, !this.suspended];
     await this.suspend(noflush);
-    this.ring.keepLossesBelow();
+    this.contract.keepCrashLosses(this, ringNameOf(this));
     try {
       await this.prepare(next, keeper);
       const change = { live: next, inactive: undefined, staysSuspended: false };

@@ -1,5 +1,5 @@
-import { type BlockIo, type Extent, MiB, type WriteKind } from '../../block/block-device.js';
-import { Overlay, type Piece, type Range } from '../../block/overlay.js';
+import { type BlockIo, type Extent, MiB, type Traits, type WriteKind } from '../../block/block-device.js';
+import { clip, Overlay, type Piece, type Range } from '../../block/overlay.js';
 import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from '../../guard/index.js';
 import { coalesced, ignore } from '../../runtime/async.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
@@ -20,6 +20,9 @@ export interface RecordedTableHost {
   isKeptAbove(range: Range): boolean;
   /** The rings of other devices that lead to the same data. */
   twins(): RecordedTable[];
+  /** Changes whenever any device's table does. */
+  version(): number;
+  relabel(): void;
   /** Flushes the device, as any user would. */
   flushDevice(): Promise<void>;
   /** Call before writes leave the ring that may have been lost. */
@@ -37,7 +40,8 @@ export class RecordedTable implements BlockIo {
   private bytes = 0;
   private sequence = 0;
   private lossCount: number;
-  private sealingKey: (() => Buffer | undefined) | undefined;
+  private sealingKey: Traits['sealingKey'];
+  private version: number | undefined;
   private keepers: Target[] = [];
   private timer: Timer | undefined;
   private isFlushing = false;
@@ -59,7 +63,7 @@ export class RecordedTable implements BlockIo {
   use(table: Table): void {
     if (table !== this.table) this.lossCount = table.lossCount;
     this.table = table;
-    this.sealingKey = table.traits.sealingKey;
+    this.version = undefined;
     this.keepers = table.segments.filter(keepsState).map(({ target }) => target);
     this.covered = table.segments.some(({ gate }) => gate.hasLease) ? undefined : (this.covered ?? new Overlay());
   }
@@ -139,16 +143,34 @@ export class RecordedTable implements BlockIo {
   /** Returns what the write must wait for before it is acknowledged. */
   private record(piece: Piece): Promise<unknown> | undefined {
     const { table, host } = this;
-    if (host.isKeptAbove(piece) || (table.segments.length > 1 && !table.segmentsIn(piece).some(keepsState)))
-      return undefined;
+    if (host.isKeptAbove(piece)) return undefined;
+    // Later writes to the other lines are not recorded, so a replay there would undo them.
+    const parts =
+      table.segments.length === 1
+        ? [piece]
+        : table
+            .segmentsIn(piece)
+            .filter(keepsState)
+            .map((line) => clip(piece, line));
+    if (parts.length === 0) return undefined;
     const twins = host.twins();
     if (twins.length > 0)
       return Promise.all([this, ...twins.filter(({ isEmpty }) => !isEmpty)].map((twin) => twin.flushShared()));
     if (this.keepers.every((target) => target.passesWritesOn?.())) return void this.letGo(Infinity);
-    if (!this.append(piece) || this.bytes > MAX_BYTES) return this.flushShared();
+    this.followReloads();
+    if (!parts.every((part) => this.append(part)) || this.bytes > MAX_BYTES) return this.flushShared();
     if (this.bytes > MAX_BYTES / 2) this.flushInBackground();
     if (!this.timer) this.flushLater();
     return undefined;
+  }
+
+  /** One further down may have moved the data, or put `crypt` under it. */
+  private followReloads(): void {
+    const version = this.host.version();
+    if (version === this.version) return;
+    this.version = version;
+    this.sealingKey = this.table.traits.sealingKey;
+    this.host.relabel();
   }
 
   /** Returns whether a kill would leave all of it in the ring. */
@@ -159,8 +181,9 @@ export class RecordedTable implements BlockIo {
       const isKept = this.append({ start, end: start + middle, content, data: data.subarray(0, middle) }, state);
       return isKept && this.append({ start: start + middle, end, content, data: data.subarray(middle) }, state);
     }
-    const key = this.sealingKey?.();
-    if (this.sealingKey && !key) return false;
+    const { sealingKey } = this;
+    const key = sealingKey?.();
+    if (sealingKey && !key) return false;
     const stored = key && data ? { start, end, content, data: seal(key, data) } : piece;
     const entry = this.ring.append(stored, state, ++this.sequence);
     const bytes = WRITE_BYTES + (data?.length ?? 0);

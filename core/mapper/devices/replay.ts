@@ -48,6 +48,17 @@ function carryOut(device: BlockIo, { start, end, content, data }: Piece): Promis
   });
 }
 
+/** A write that is there already would cost a block that a snapshot has come to share. */
+async function carryOutMissing(device: BlockIo, piece: Piece): Promise<void> {
+  const found = piece.data && (await readBytes(device, piece.start, piece.data.length).catch(unlessPassing));
+  if (!found?.equals(piece.data!)) await carryOut(device, piece);
+}
+
+function unlessPassing(error: unknown): undefined {
+  if (isPassing(error)) throw error;
+  return undefined;
+}
+
 async function isThere(device: BlockIo, { pieces, attempts }: Content): Promise<boolean> {
   const isReplaced = ({ order }: Change, at: number, sector: Buffer): boolean =>
     attempts.some(
@@ -74,7 +85,7 @@ export async function replay(leftover: Leftover, table: Table, isStillOurs: bool
   if (!content || content.pieces.some(({ end }) => end > table.size)) return false;
   const { lossCount } = table;
   try {
-    if (isStillOurs && !table.readOnly) await forEach(content.pieces, (piece) => carryOut(table, piece));
+    if (isStillOurs && !table.readOnly) await forEach(content.pieces, (piece) => carryOutMissing(table, piece));
     else if (!(await isThere(table, content))) return false;
     if (!table.readOnly) await table.flush();
   } catch (error) {

@@ -45,6 +45,10 @@ class Era extends SessionTarget<EraSession> implements Target {
     return this.known;
   }
 
+  passesWritesOn(): boolean {
+    return true;
+  }
+
   table(): string {
     return `${this.metadata.number} ${this.origin.number} ${this.blockSectors}`;
   }

@@ -16,6 +16,10 @@ class LogWrites implements Target {
     private readonly readOnly: boolean,
   ) {}
 
+  passesWritesOn(): boolean {
+    return true;
+  }
+
   read(offset: number, into: Buffer): Promise<void> {
     return this.lower.device.read(offset, into);
   }

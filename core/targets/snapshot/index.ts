@@ -42,6 +42,10 @@ class OriginTarget extends Forwarder implements Target {
     return this.origin;
   }
 
+  passesWritesOn(): boolean {
+    return true;
+  }
+
   protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
     if (kind === 'discard') return refuseDiscard('an origin takes no discards, which would fill its snapshots');
     const run = (): Promise<T> => operation(this.lower.device, offset);

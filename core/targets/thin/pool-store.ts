@@ -209,11 +209,16 @@ export class PoolStore {
 
   async close(): Promise<void> {
     this.setPaused(true);
+    const { lease } = this.lastCommit;
     try {
       if (this.metadata && this.isClaimed && this.hasChanges) await this.commit();
+    } catch (error) {
+      // Only a lease that was left lets the next daemon replay these writes.
+      lease.abandon();
+      throw error;
     } finally {
       await this.turn.run(async () => (this.metadata = undefined));
-      await this.lastCommit.lease.release();
+      await lease.release();
     }
   }
 

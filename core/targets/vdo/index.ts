@@ -86,6 +86,10 @@ class Vdo implements Target {
     return this.line.text;
   }
 
+  get contentKey(): string | undefined {
+    return this.identity();
+  }
+
   identity(): string | undefined {
     return this.slot.volume && volumeIdentity(this.slot.volume.state.log);
   }

@@ -1,4 +1,12 @@
-import { type BlockIo, type Extent, GiB, MiB, SECTOR, writeZeroBytes } from '../../../block/block-device.js';
+import {
+  type BlockIo,
+  type Extent,
+  GiB,
+  MiB,
+  SECTOR,
+  type WriteKind,
+  writeZeroBytes,
+} from '../../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../../block/forwarder.js';
 import { Realigned } from '../../../block/realigned.js';
 import { at, codeOf, StackError } from '../../../runtime/errors.js';
@@ -75,8 +83,8 @@ class Commands implements BlockIo {
     return this.transfer(Command.READ, 0, offset, into);
   }
 
-  write(offset: number, data: Buffer): Promise<void> {
-    return this.transfer(Command.WRITE, this.changeFlags, offset, data);
+  write(offset: number, data: Buffer, kind?: WriteKind): Promise<void> {
+    return this.transfer(Command.WRITE, kind === 'durable' ? CommandFlag.FUA : this.changeFlags, offset, data);
   }
 
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
@@ -163,8 +171,8 @@ class NbdConnection extends Forwarder implements Connection {
     return this.io.read(offset, into);
   }
 
-  override write(offset: number, data: Buffer): Promise<void> {
-    return this.io.write(offset, data);
+  override write(offset: number, data: Buffer, kind?: WriteKind): Promise<void> {
+    return this.io.write(offset, data, kind);
   }
 
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {

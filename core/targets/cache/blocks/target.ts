@@ -21,6 +21,7 @@ function readRange(word: string, slots: number): [number, number] {
 
 class Cache extends SessionTarget<CacheSession> implements Target {
   readonly refusesDiscard = false;
+  readonly passesWritesOn: (() => boolean) | undefined;
   private readonly remembered: Remembered<Settings>;
 
   constructor(
@@ -29,6 +30,8 @@ class Cache extends SessionTarget<CacheSession> implements Target {
   ) {
     super(context);
     this.remembered = new Remembered(context, line.settings);
+    // A mapping whose removal is not committed would come back with older data.
+    if (line.mode !== 'writeback') this.passesWritesOn = () => this.live?.tiers.slots.removed.size === 0;
   }
 
   override get lossCount(): number {

@@ -84,8 +84,7 @@ export class RedundantArray implements Session {
   }
 
   get holdsNoWrites(): boolean {
-    const { state } = this;
-    return this.isSaved && !this.isExposed && state.members.every(({ isUp, owes }) => isUp && !owes);
+    return this.isSaved && !this.isExposed && !this.state.members.some(({ owes }) => owes);
   }
 
   redundancy(): Redundancy {
