@@ -167,7 +167,10 @@ export class Loops {
     const entry = {
       number: `${IMAGE_MAJOR}:${minor}`,
       device: disk,
-      places: () => (disk.file ? [{ disk: disk.file.facts.key, offset: disk.record.offset }] : []),
+      places: () =>
+        disk.file
+          ? [{ disk: disk.file.facts.key, offset: disk.record.offset, length: disk.record.sizeLimit || undefined }]
+          : [],
       kernelName: `loop${minor}`,
       source: () => sourceOf(minor),
       hold: () => (loop.users++, release),

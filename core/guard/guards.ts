@@ -1,7 +1,9 @@
 import type { Range } from '../block/overlay.js';
+import type { LeaseGate } from '../runtime/lease-gate.js';
 import { type GuardHost, type RangeOwner, WriteGuard } from './write-guard.js';
 
-export interface GuardsHost extends Omit<GuardHost, 'ownerOf'> {
+export interface GuardsHost extends Omit<GuardHost, 'ownerOf' | 'doubtedLeases'> {
+  doubtedLeases(names: readonly string[], range: Range): LeaseGate | undefined;
   ownerOf(names: readonly string[], range: Range): RangeOwner | undefined;
 }
 
@@ -52,7 +54,8 @@ export class Guards {
   private create(names: readonly string[]): WriteGuard {
     const { host } = this;
     const ownerOf = (range: Range): RangeOwner | undefined => host.ownerOf(guard.ring.label.names, range);
-    const guard: WriteGuard = new WriteGuard({ ...host, ownerOf }, names);
+    const doubtedLeases = (range: Range): LeaseGate | undefined => host.doubtedLeases(guard.ring.label.names, range);
+    const guard: WriteGuard = new WriteGuard({ ...host, ownerOf, doubtedLeases }, names);
     this.shares.set(guard, new Set());
     return guard;
   }

@@ -11,7 +11,8 @@ import { clip, EVERYTHING, overlaps, type Piece, type Range } from '../block/ove
 import { inParts } from '../block/parts.js';
 import { RangeLock } from '../block/range-lock.js';
 import type { Environment } from '../runtime/environment.js';
-import { DoubtfulWrite, Outage, StackError } from '../runtime/errors.js';
+import { DoubtfulWrite, Outage, StackError, Unproven } from '../runtime/errors.js';
+import type { LeaseGate } from '../runtime/lease-gate.js';
 import { Contact } from './contact.js';
 import { Debts } from './debts.js';
 import { Doubts } from './doubts.js';
@@ -37,6 +38,8 @@ export interface GuardHost extends Pick<Environment, 'clock' | 'log'> {
   /** How many bytes may be unflushed. With 0, no write is ever sent twice. */
   replayBytes(): number;
   ownerOf(range: Range): RangeOwner | undefined;
+  /** The leases of a line that has a claim there, if they are in doubt. They may lie on any disk. */
+  doubtedLeases(range: Range): LeaseGate | undefined;
   onLoss(): void;
 }
 
@@ -298,12 +301,18 @@ export class WriteGuard {
     let refusal: StackError | undefined;
     try {
       if (held.granted) await held.granted;
-      await this.put(route, piece, kind, () => !(refusal = refusalOf(cohort, piece)));
+      await this.put(route, piece, kind, () => !(refusal = refusalOf(cohort, piece) ?? this.unproven(piece, kind)));
     } finally {
       this.order.release(held);
     }
     if (refusal) throw refusal;
     if (settler.mustFlush) await settler.flush(route);
+  }
+
+  /** The proof is left to the writer, since its read may have to wait for this very write to end. */
+  private unproven(piece: Piece, kind: WriteKind | undefined): Unproven | undefined {
+    const gate = kind === 'lease' ? undefined : this.host.doubtedLeases(piece);
+    return gate && new Unproven(() => gate.prove());
   }
 
   private refuseEarlier(refusal: Cohort['refusal']): void {

@@ -4,7 +4,7 @@ import { Traffic } from '../block/traffic.js';
 import type { Exports, OpenExport } from '../protocols/nbd/index.js';
 import { allFinished, ignore } from '../runtime/async.js';
 import type { Environment } from '../runtime/environment.js';
-import { invalid, messageOf, StackError } from '../runtime/errors.js';
+import { invalid, LeaseHeld, messageOf, StackError } from '../runtime/errors.js';
 import type { Peer } from '../runtime/peer.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
 import { mangle, MAPPED_MAJOR } from '../target-api/names.js';
@@ -31,6 +31,8 @@ export interface MapperEvent {
   variables: Record<string, string>;
 }
 
+/** Longer than it takes a standby to try again. */
+const STANDBY_MS = 15_000;
 const IN_PROCESS: Peer = { id: 'this process' };
 
 export type DeviceShape = Pick<Intent, 'name' | 'uuid' | 'staysSuspended' | 'removeWhenClosed'> & { minor: number };
@@ -105,17 +107,22 @@ export class Mapper implements Exports, BuildServices {
   async bringUp(shape: DeviceShape, request: TableRequest, adopt: (device: MappedDevice) => void): Promise<void> {
     const { name, uuid, minor, staysSuspended, removeWhenClosed } = shape;
     const device = this.newDevice(name, uuid, minor);
+    const { claims, clock } = this.contract;
+    let table: Table | undefined;
     try {
-      device.inactive = await this.build(device, request);
+      table = device.inactive = await this.build(device, request);
       await device.resume(false, KEEPS_NOTHING, true);
       if (staysSuspended) await device.suspend(true);
       this.index.requireFree(name, uuid, minor);
       if (this.isClosing) throw new StackError('ESHUTDOWN', 'the daemon is stopping');
       adopt(Object.assign(device, { staysSuspended, removeWhenClosed }));
     } catch (error) {
+      const until = clock.now() + STANDBY_MS;
+      if (error instanceof LeaseHeld) claims.standBy(name, table, () => clock.now() < until);
       await device.destroy(true).catch(ignore);
       throw error;
     }
+    claims.standBy(name);
     this.list(device);
     for (const action of ['add', 'change'] as const) this.announce(action, device);
   }
@@ -314,7 +321,12 @@ export class Mapper implements Exports, BuildServices {
     const { losses } = device;
     const release = this.hold(device);
     losses.beforeOpen();
-    const opened: Opened = { device, heard: losses.heard, name: () => device.name, reach: (range) => reachOf(device, range) };
+    const opened: Opened = {
+      device,
+      heard: losses.heard,
+      name: () => device.name,
+      reach: (range) => reachOf(device, range),
+    };
     const handle = new ClientHandle(opened, peer, this.contract);
     losses.clients.add(handle);
     const close = (): void => {

@@ -69,6 +69,13 @@ export class Outage extends StackError {
   }
 }
 
+/** A write has waited for longer than a lease over its range lasts. It may be sent again after `prove`. */
+export class Unproven extends Outage {
+  constructor(readonly prove: () => Promise<void>) {
+    super('its lease ran out while it waited');
+  }
+}
+
 /** Stored bytes that are wrong or gone for good. Every other failure leaves it unknown what the disk holds. */
 export class Damage extends StackError {
   constructor(message: string, code: ErrorCode = 'EILSEQ') {

@@ -4,6 +4,8 @@ import type { SecondWriter } from './errors.js';
 export interface Provable {
   /** Whether nobody else can have begun to write. */
   readonly isSure: boolean;
+  /** Whether it is sure, or has just been proven as well as a slow disk allows. */
+  readonly isFresh: boolean;
   readonly loss: SecondWriter | undefined;
   /** Resolves if the disk has just shown that. */
   prove(): Promise<void>;
@@ -23,6 +25,11 @@ export class LeaseGate {
 
   get isOpen(): boolean {
     return this.leases.length === 0 || (this.leases.some(({ isSure }) => isSure) && !this.loss);
+  }
+
+  /** Whether a write that was let through may still go to the disk. */
+  get isFresh(): boolean {
+    return this.leases.length === 0 || (this.leases.some(({ isFresh }) => isFresh) && !this.loss);
   }
 
   get loss(): SecondWriter | undefined {

@@ -164,6 +164,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   readonly twinKey?: string | undefined;
   /** Tells its content from that of another line of its type, with the same name. */
   readonly contentKey?: string | undefined;
+  /** Whether a client's write to it would go behind the back of its own metadata. */
+  keepsClientsOut?(): boolean;
   message?(words: Arguments): Promise<string | void>;
   /** The table is about to go live. A failure leaves the one before it in place. */
   prepare?(): Promise<void>;

@@ -87,7 +87,14 @@ test('the metadata of a pool needs 256 KiB', async (t) => {
 
 test('past 256 MiB in doubt, only writes that would add to it fail', async (t) => {
   const { clock, environment } = createWorld(1);
-  const host = { clock, log: environment.log, rings: new Rings(environment), replayBytes: () => 0, ownerOf() {} };
+  const host = {
+    clock,
+    log: environment.log,
+    rings: new Rings(environment),
+    replayBytes: () => 0,
+    ownerOf() {},
+    doubtedLeases() {},
+  };
   const { guard } = new Guards(host).share(['disk']);
   const pathWith = (write) => ({ write, traits: { ...PLAIN_TRAITS, writesThrough: true } });
   const frozen = pathWith(() => Promise.reject(new DoubtfulWrite('timed out', new Promise(() => {}))));

@@ -66,6 +66,12 @@ export class Model {
     return outcome;
   }
 
+  /** The device has reported the loss of the block's unflushed writes. */
+  forgive(block) {
+    const { writes, durable } = this.#of(block);
+    for (const write of writes.slice(durable)) if (write.outcome.acknowledged) write.outcome = { acknowledged: false };
+  }
+
   /** How many of the block's writes a read that begins now must see. */
   floor(block) {
     return this.#of(block).writes.findLastIndex(({ outcome }) => outcome.acknowledged) + 1;

@@ -8,9 +8,21 @@ import { Workload } from './workload.js';
 
 const NAMES = ['sda', 'sdb', 'sdc'];
 
+/** After a long outage, a bare map cannot tell a lost cache from another host's work. */
+function forgiveReportedLosses(guard, model) {
+  const giveUp = guard.giveUp.bind(guard);
+  guard.giveUp = (debts) => {
+    const { lossCount } = guard;
+    giveUp(debts);
+    assert(debts.length === 0 || (guard.settler.gaps > 0 && guard.lossCount > lossCount));
+    for (const { start, end } of debts)
+      for (let block = Math.floor(start / BLOCK); block < end / BLOCK; block++) model.forgive(block);
+  };
+}
+
 /**
  * Paths die, restart, hang, put requests off, reorder and wake late, the disk's cache is lost, and commands and reconfigures come between.
- * The map queues, so no request may fail, and no acknowledged write may be lost. Even seeds put a volume on top.
+ * The map queues, so no request may fail, and no acknowledged write may be lost in silence. Even seeds put a volume on top.
  */
 export async function survive(seed, events, sabotage = () => {}) {
   const withVolume = seed % 2 === 0;
@@ -60,8 +72,10 @@ export async function survive(seed, events, sabotage = () => {}) {
   try {
     await rig.start(configuration());
     const [map, top] = [rig.stack.mapper.open('lun0'), rig.stack.mapper.open(withVolume ? 'data' : 'lun0')];
-    sabotage(map.device.live.segments[0].target.guard);
+    const { guard } = map.device.live.segments[0].target;
+    sabotage(guard);
     const model = Object.assign(new Model(), { wholeBlocks: withVolume });
+    if (!withVolume) forgiveReportedLosses(guard, model);
     const isStreamed = withVolume && seed % 3 === 0;
     const workload = new Workload(rig, model, [[0, isStreamed ? 1024 : random.pick([8, 256])]], () => false);
     if (isStreamed) workload.streaming = 0.02;

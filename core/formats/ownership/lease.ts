@@ -70,6 +70,7 @@ export class Lease implements Provable {
   private count = 0;
   private notedCount = 0;
   private claimedAt = 0;
+  private lookedAt = -Infinity;
   private sureUntil = 0;
   /** Set while a newcomer's claim stands: the time by which it must be written over. */
   private answerBy: number | undefined;
@@ -106,6 +107,10 @@ export class Lease implements Provable {
 
   get isSure(): boolean {
     return this.environment.clock.now() < this.sureUntil;
+  }
+
+  get isFresh(): boolean {
+    return this.isSure || this.environment.clock.now() < this.lookedAt + HEARTBEAT_MS;
   }
 
   /** Undefined until the device holds a stamp with an id. */
@@ -311,8 +316,10 @@ export class Lease implements Provable {
 
   /** An answer that took longer than a term may be from before a pause. If the next does too, the device is just slow. */
   private async lookSurely(): Promise<Buffer> {
-    const head = await this.look();
-    return this.isSure || this.state !== 'held' ? head : this.look();
+    const first = await this.look();
+    const head = this.isSure || this.state !== 'held' ? first : await this.look();
+    this.lookedAt = this.environment.clock.now();
+    return head;
   }
 
   private async look(): Promise<Buffer> {

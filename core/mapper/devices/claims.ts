@@ -1,11 +1,13 @@
 import { EVERYTHING, overlaps, type Range } from '../../block/overlay.js';
 import { StackError } from '../../runtime/errors.js';
+import type { LeaseGate } from '../../runtime/lease-gate.js';
 import type { Lane } from '../../target-api/target.js';
 import { type DeviceRegistry, placesOf } from '../tables/device-registry.js';
 import { isClaim, isWriting, type LowerUse, type Segment, type Span } from '../tables/footprint.js';
 import { Stacked } from '../tables/stacked.js';
+import type { Table } from '../tables/table.js';
 
-/** A mapped device, or the name of a disk. */
+/** A mapped device, the name of a disk, or the key of twins. */
 export type Node = Stacked | string;
 
 /** Where a range lies on one device, at or below the one that it is a range of. */
@@ -32,8 +34,11 @@ export interface Owner {
   readonly device?: Stacked;
   /** Set if its device's ring has every write that it is given, so that no ring below needs them. */
   readonly keepsWrites?: boolean;
+  readonly leases?: LeaseGate;
+  /** Set if it keeps out only clients, and no table. */
+  readonly admitsTables?: boolean;
   /** Set if it owns the range only at times. */
-  isActive?(): boolean;
+  readonly isActive?: (() => boolean) | undefined;
 }
 
 interface Claim extends Reach {
@@ -52,6 +57,10 @@ export interface Refusal {
 export function reachOf(device: Stacked, range: Range, lane?: Lane, through: readonly Stacked[] = []): Reach[] {
   const reach: Reach[] = [{ node: device, start: range.start, end: range.end, lane, through }];
   const below = [...through, device];
+  for (const { start, end, target } of device.table?.segmentsIn(range) ?? []) {
+    const part = { start: Math.max(start, range.start) - start, end: Math.min(end, range.end) - start };
+    if (target.twinKey !== undefined) reach.push({ ...part, node: target.twinKey, lane, through: below });
+  }
   for (const span of device.table?.spansUnder(range) ?? []) reachInto(reach, span, span.lane ?? lane, below);
   return reach;
 }
@@ -61,8 +70,8 @@ export function reachInto(reach: Reach[], span: Span, lane?: Lane, through: read
   const { entry, start, end } = span;
   if (entry.device instanceof Stacked) for (const part of reachOf(entry.device, span, lane, through)) reach.push(part);
   else
-    for (const { disk, offset } of placesOf(entry))
-      reach.push({ node: disk, start: offset + start, end: offset + end, lane, through });
+    for (const { disk, offset, length = end } of placesOf(entry))
+      reach.push({ node: disk, start: offset + start, end: offset + Math.min(end, length), lane, through });
   return reach;
 }
 
@@ -75,6 +84,11 @@ function isActive({ owner }: Claim): boolean {
   return owner.isActive?.() ?? true;
 }
 
+/** `cryptsetup reencrypt` holds a range back by this mapping while it rewrites it from below. */
+function isHotZone({ name, suspended }: Stacked): boolean {
+  return suspended && /-hotzone-(forward|backward)$/.test(name);
+}
+
 function collides(one: Reach, other: Reach): boolean {
   const isBeside = !!one.lane && one.lane.of === other.lane?.of && one.lane.index !== other.lane.index;
   return overlaps(one, other) && !isBeside;
@@ -84,6 +98,7 @@ function collides(one: Reach, other: Reach): boolean {
 export class Claims {
   private readonly devices = new Set<Stacked>();
   private readonly attachments = new Set<{ device: Stacked; owner: Owner }>();
+  private readonly standbys = new Map<string, { reach: Reach[]; owner: Owner }>();
   private readonly owners = new WeakMap<Segment, Map<unknown, Owner>>();
   private index = { version: -1, byNode: new Map<Node, Claim[]>(), isNear: new WeakMap<object, boolean>() };
 
@@ -107,23 +122,34 @@ export class Claims {
     };
   }
 
+  /** Keeps clients off what the device of that name would own, while another daemon has it. Without a table, that ends. */
+  standBy(name: string, table?: Table, isActive?: () => boolean): void {
+    const reach = table?.segments.flatMap(({ uses }) => uses.filter(isClaim).flatMap(reachOfUse));
+    const describe = (): string => `the device ${name}, which another daemon holds`;
+    if (reach) this.standbys.set(name, { reach, owner: { key: reach, admitsTables: true, isActive, describe } });
+    else if (!this.standbys.delete(name)) return;
+    this.registry.changes++;
+  }
+
   /**
    * Call before a device runs. It throws if that would give a range a second owner.
-   * LVM moves an owner to other extents while all that leads there is suspended, so such a claim stands in nobody's way.
+   * LVM moves an owner to other extents while all that leads there is suspended and has its next table, so such a claim stands in nobody's way.
    */
   requireSoleOwners(device: Stacked, isNewTable: boolean): void {
     if (!this.devices.has(device) && device.openCount === 0) return;
-    const isMoving = ({ through }: Claim): boolean => through.some((other) => other !== device && other.suspended);
+    const isMoving = ({ through }: Claim): boolean =>
+      through.some((other) => other !== device && other.suspended && other.hasNextTable);
     for (const claims of this.byNode.values()) {
       for (const ours of claims) {
         const isOwn = ours.owner.device === device;
-        if ((!isOwn && !ours.through.includes(device)) || isMoving(ours)) continue;
+        if ((!isOwn && !ours.through.includes(device)) || isMoving(ours) || ours.owner.admitsTables) continue;
         const rival = claims.find(
           (other) =>
             other.owner.key !== ours.owner.key &&
             (ours.writes || other.writes) &&
             collides(ours, other) &&
             !isMoving(other) &&
+            !other.owner.admitsTables &&
             (isOwn || !other.owner.device?.suspended) &&
             (isNewTable || (!!ours.owner.device && !!other.owner.device)) &&
             isActive(other) &&
@@ -143,7 +169,10 @@ export class Claims {
     for (const part of opened.reach(range)) {
       const claim = byNode
         .get(part.node)
-        ?.find((other) => other.owner.key !== key && collides(part, other) && isActive(other));
+        ?.find(
+          (other) =>
+            other.owner.key !== key && collides(part, other) && isActive(other) && !other.through.some(isHotZone),
+        );
       if (!claim) continue;
       const isChanging = [claim.owner.device, ...claim.through, ...part.through].some((other) => other?.suspended);
       return {
@@ -160,6 +189,14 @@ export class Claims {
     for (const node of nodes)
       for (const claim of byNode.get(node) ?? [])
         if (claim.writes && claim.owner.device && claim.start <= start && end <= claim.end) return claim.owner;
+    return undefined;
+  }
+
+  doubtedLeases(nodes: readonly Node[], range: Range): LeaseGate | undefined {
+    const { byNode } = this;
+    for (const node of nodes)
+      for (const claim of byNode.get(node) ?? [])
+        if (overlaps(claim, range) && claim.owner.leases?.isFresh === false) return claim.owner.leases;
     return undefined;
   }
 
@@ -182,13 +219,18 @@ export class Claims {
     for (const device of this.devices) {
       const { segments = [], readOnly } = device.table ?? {};
       for (const segment of segments) {
+        if (segment.target.keepsClientsOut) add(reachOf(device, segment), selfOwner(device, segment), false);
         for (const use of segment.uses.filter(isClaim)) {
-          const key = typeof use.use === 'object' ? use.use.sharedAs : (segment.target.twinKey ?? segment);
+          const key =
+            typeof use.use === 'object'
+              ? `${use.use.sharedAs} ${use.lower.number}`
+              : (segment.target.twinKey ?? segment);
           add(reachOfUse(use), this.ownerFor(device, segment, key), isWriting(use) && !readOnly);
         }
       }
     }
     for (const { device, owner } of this.attachments) add(reachOf(device, EVERYTHING), owner, true);
+    for (const { reach, owner } of this.standbys.values()) add(reach, owner, false);
     this.index = { version: this.registry.changes, byNode, isNear: new WeakMap() };
     return byNode;
   }
@@ -196,10 +238,16 @@ export class Claims {
   private ownerFor(device: Stacked, segment: Segment, key: unknown): Owner {
     const owners = this.owners.get(segment) ?? new Map<unknown, Owner>();
     const describe = (): string => `the ${segment.type} device ${device.name}`;
-    if (!owners.has(key)) owners.set(key, { key, device, keepsWrites: !segment.target.passesWritesOn, describe });
+    if (!owners.has(key))
+      owners.set(key, { key, device, leases: segment.gate, keepsWrites: !segment.target.passesWritesOn, describe });
     this.owners.set(segment, owners);
     return owners.get(key)!;
   }
+}
+
+function selfOwner(device: Stacked, { type, target }: Segment): Owner {
+  const describe = (): string => `the ${type} device ${device.name}`;
+  return { key: target, device, admitsTables: true, isActive: () => target.keepsClientsOut!(), describe };
 }
 
 function ownedBy(part: Reach, claim: Claim): string {

@@ -66,6 +66,7 @@ export class Contract {
       rings: this.rings,
       replayBytes,
       ownerOf: (names, range) => this.claims.writerOf(names, range),
+      doubtedLeases: (names, range) => this.claims.doubtedLeases(names, range),
       onLoss: () => this.reviewLosses(),
     });
   }

@@ -90,6 +90,10 @@ export class MappedDevice extends Stacked implements BlockDevice {
     return this.upcoming ?? this.live;
   }
 
+  get hasNextTable(): boolean {
+    return this.inactive !== undefined;
+  }
+
   get size(): number {
     return this.live?.size ?? 0;
   }

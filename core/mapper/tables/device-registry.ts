@@ -8,7 +8,16 @@ import { ignore } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { codeOf, invalid, StackError } from '../../runtime/errors.js';
 import { IMAGE_MAJOR } from '../../target-api/names.js';
-import { absoluteUri, endpointFor, FileDevice, GuardedDisk, isUri, OpenFiles, ReconnectingDevice, withoutSecrets } from '../../transports/index.js';
+import {
+  absoluteUri,
+  endpointFor,
+  FileDevice,
+  GuardedDisk,
+  isUri,
+  OpenFiles,
+  ReconnectingDevice,
+  withoutSecrets,
+} from '../../transports/index.js';
 
 export interface Entry {
   readonly number: string;
@@ -30,6 +39,8 @@ export interface Entry {
 export interface Place {
   disk: string;
   offset: number;
+  /** Set if it ends before the disk does. */
+  length?: number | undefined;
 }
 
 export function placesOf(entry: Entry): Place[] {
@@ -40,7 +51,7 @@ export function placesOf(entry: Entry): Place[] {
 export function namesOfLink({ endpoint, identity }: ReconnectingDevice, uri: string): string[] {
   const wwid = uniqueWwid(identity);
   if (endpoint.protocol === 'file') return [identity.serial || endpoint.label];
-  return [withoutSecrets(uri), ...(wwid ? [`the disk ${wwid}`] : [])];
+  return [withoutSecrets(uri), ...(endpoint.place ? [endpoint.place()] : []), ...(wwid ? [`the disk ${wwid}`] : [])];
 }
 
 /** Such names mean our mapped devices, and never the host's. */

@@ -5,6 +5,7 @@ import type { Table } from './table.js';
 export abstract class Stacked extends Forwarder {
   abstract readonly name: string;
   abstract readonly suspended: boolean;
+  abstract readonly hasNextTable: boolean;
   abstract readonly openCount: number;
   /** The table that is live, or is about to be. */
   abstract get table(): Table | undefined;

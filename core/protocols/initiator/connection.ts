@@ -131,6 +131,8 @@ export interface Endpoint {
   readonly label: string;
   readonly protocol: 'file' | 'nbd' | 'iscsi' | 'nvme' | 'rbd';
   readonly lun: number;
+  /** The same for each spelling of its URI. */
+  place?(): string;
   /** Set where the storage can fence. */
   readonly rules?: EndpointRules;
   connect(options: ConnectOptions): Promise<Connection>;

@@ -47,6 +47,10 @@ export class PoolTarget extends Forwarder implements Target {
     return this.settings.features.has('ignore_discard') || !this.pool.passesDiscardsDown;
   }
 
+  keepsClientsOut(): boolean {
+    return this.pool.store.metadata?.dataMap.allocated !== 0;
+  }
+
   passesWritesOn(): boolean {
     return this.pool.holdsNoWrites;
   }

@@ -23,6 +23,7 @@ export class LoneDisk extends GuardedDisk {
       rings: new Rings(environment),
       replayBytes: () => REPLAY_BYTES,
       ownerOf: () => tool,
+      doubtedLeases: () => undefined,
       onLoss: () => undefined,
     });
     super(link, link, guards, () => [link.endpoint.label]);

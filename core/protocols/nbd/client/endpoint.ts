@@ -1,3 +1,4 @@
+import { realpathSync } from 'node:fs';
 import {
   type BlockIo,
   type Extent,
@@ -28,6 +29,15 @@ const MAX_RANGE = GiB;
 /** Zeroing is quick over holes, and may then meet data that it has to write. */
 const MAX_ZEROING = 64 * MiB;
 
+function nameOf(address: Address): string {
+  if (!('path' in address)) return `${address.host.toLowerCase().replace(/^localhost$/, '127.0.0.1')}:${address.port}`;
+  try {
+    return realpathSync(address.path);
+  } catch {
+    return address.path;
+  }
+}
+
 export function nbdEndpoint(label: string, address: Address, exportName: string, tls?: TlsHandshake): Endpoint {
   let latest: NbdConnection | undefined;
   async function connect(options: ConnectOptions): Promise<Connection> {
@@ -51,7 +61,9 @@ export function nbdEndpoint(label: string, address: Address, exportName: string,
       options.signal?.removeEventListener('abort', giveUp);
     }
   }
-  return { label, protocol: 'nbd', lun: 0, connect, readTail: () => latest!.readTail() };
+  let server: string | undefined;
+  const place = (): string => `the export "${exportName}" of ${(server ??= nameOf(address))}`;
+  return { label, protocol: 'nbd', lun: 0, place, connect, readTail: () => latest!.readTail() };
 }
 
 function isUnsupported(error: unknown): boolean {
