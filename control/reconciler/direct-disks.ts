@@ -43,6 +43,8 @@ export class DirectDisks {
       path.link.vet = (connection) => this.vetOutsideMap(path, connection);
       return undefined;
     }
+    const twin = link && this.pathLike(link, disk);
+    if (twin) return this.admitBeside(twin, marked, link);
     const use = this.uses.get(marked) ?? { users: 0, turn: new Mutex() };
     this.uses.set(marked, use);
     await use.turn.run(async () => {
@@ -69,6 +71,24 @@ export class DirectDisks {
         await use.followed!.stop(keepsRecord, link?.isConnected === false ? undefined : lower);
         marked.landmarks = undefined;
       });
+  }
+
+  /** A path of a map that leads to the same disk as the URI. */
+  private pathLike(link: ReconnectingDevice, uri: string): Path | undefined {
+    const wwid = uniqueWwid(link.identity);
+    const isSame = (path: Path): boolean =>
+      withoutSecrets(path.spec.uri) === uri || (wwid !== undefined && wwid === path.wwid);
+    return this.monitor.paths.listed.find((path) => path.wwid !== undefined && !path.blacklisted && isSame(path));
+  }
+
+  /** A disk has one record. With two, each route would overwrite the other's landmarks. */
+  private async admitBeside(path: Path, marked: Marked, link: ReconnectingDevice): Promise<undefined> {
+    const disk = diskOfMap(path.wwid!);
+    const vet = (device: BlockDevice): Promise<void> => this.memory.vet(disk, device, uniqueWwid(link.identity));
+    marked.twin = path.gate.disk;
+    link.vet = (connection) => vet(connection as Connection & BlockDevice);
+    await vet(link);
+    return undefined;
   }
 
   /** A map checks each new connection of its paths. A table on a path that has no map yet needs the same. */

@@ -97,9 +97,7 @@ export class Landmarks {
     const { generation } = device;
     // What was checked on one connection says nothing about the next.
     const sendLater = (): Promise<void> =>
-      device.generation === generation
-        ? send()
-        : Promise.reject(new Postponed('it has reconnected', RESEND_MS));
+      device.generation === generation ? send() : Promise.reject(new Postponed('it has reconnected', RESEND_MS));
     const sending = saving ? saving.then(sendLater) : send();
     const isWanted = this.wantsMore || this.present.length < MAX_LANDMARKS;
     if (!data || !isWanted || this.candidates.length >= MAX_NEW_PER_FLUSH) return sending;
@@ -165,10 +163,20 @@ export class Landmarks {
 
 /** A disk whose writes keep its landmarks up to date, if it has any. */
 export class Marked extends Layer<Disk> implements PathDevice {
-  landmarks: Landmarks | undefined;
+  /** Another way to the same disk, whose landmarks it shares. */
+  twin: Marked | undefined;
+  private own: Landmarks | undefined;
   /** How many tables rely on it. */
   tables = 0;
   private losses: number | undefined;
+
+  get landmarks(): Landmarks | undefined {
+    return this.own ?? this.twin?.landmarks;
+  }
+
+  set landmarks(landmarks: Landmarks | undefined) {
+    this.own = landmarks;
+  }
 
   get postponement(): Postponed | undefined {
     return this.lower.postponement;

@@ -90,7 +90,7 @@ class Run {
     const { machine, layout, random, clock } = this;
     await machine.start();
     await machine.life.ready;
-    await layout.build('sdc');
+    await layout.build(this.seed % 3 === 2 ? 'nbd://gateway/sdc' : 'sdc');
     if (this.site.volumeOn && this.seed % 16 === 0) await this.fillVolume();
     // Each run has its own mix, so that rare combinations are common in some.
     const factorOf = (name) => (favoured ? 8 * favoured.includes(name) + 1 : random.pick([0, 1, 2, 2, 2, 8]));
