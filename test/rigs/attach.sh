@@ -19,6 +19,8 @@ put() { dd if=/tmp/$1 of=$disk bs=64k seek=$2 oflag=direct 2> /dev/null; }
 holds() { dd if=$disk bs=64k skip=$2 count=4 iflag=direct 2> /dev/null | cmp - /tmp/$1; }
 flush() { dd if=/dev/null of=$disk conv=notrunc,fsync; }
 
+mkdir -p /dev/shm
+/bin/mount -t tmpfs shm /dev/shm
 mkdir -m 700 /tmp/site
 truncate -s 128M /tmp/site/disk.img
 printf '[volume.data]\ndevice = disk.img\nsize = 64M\n' > /tmp/site/stack.ini

@@ -70,6 +70,8 @@ export class Lease implements Provable {
   private count = 0;
   private notedCount = 0;
   private claimedAt = 0;
+  /** The count of the last write that succeeded. */
+  private writtenCount = 0;
   private lookedAt = -Infinity;
   private sureUntil = 0;
   /** Set while a newcomer's claim stands: the time by which it must be written over. */
@@ -95,7 +97,7 @@ export class Lease implements Provable {
       offset: this.offset,
       admit: () => this.admit(),
       lose: (loss) => this.lose(loss),
-      beforeFlush: () => this.noteCount.bind(this, this.count),
+      beforeFlush: () => this.noteCount.bind(this, this.writtenCount),
       plain: (sector) => (this.state === 'held' && !format.place.isShared ? this.plain : format.place.strip(sector)),
       replace: (plain) => this.replace(plain),
     });
@@ -164,7 +166,7 @@ export class Lease implements Provable {
     this.state = 'wanted';
     this.loss = this.answerBy = undefined;
     this.epoch = 1 + Math.floor(random() * (2 ** 40 - 1));
-    this.count = this.notedCount = 0;
+    this.count = this.writtenCount = this.notedCount = 0;
     holder.running.set(this.epoch, this.renew);
     leaseGate?.add(this);
   }
@@ -404,6 +406,7 @@ export class Lease implements Provable {
     await this.lower.write(this.offset, this.format.place.encode(plain, this.record), kind).catch((error: unknown) => {
       throw error instanceof SecondWriter ? this.lose(error) : error;
     });
+    this.writtenCount = this.count;
     if (answerBy !== undefined && this.environment.clock.now() < answerBy) this.answerBy = undefined;
   }
 

@@ -85,7 +85,7 @@ nodeTest([], 'an open node stays with its volume when a restart gives the volume
     holds /dev/zero /dev/dm-0`);
 });
 
-nodeTest([], 'unflushed writes fail the next fsync after a kill, and not after a stop', async (t) => {
+nodeTest([], 'unflushed writes outlive a stop and a kill, and the next fsync succeeds', async (t) => {
   const site = await new Shell(t).begin();
   await site.script(`
     flush() { dd if=/dev/null conv=fsync,notrunc status=none >&5; }
@@ -95,8 +95,8 @@ nodeTest([], 'unflushed writes fail the next fsync after a kill, and not after a
     flush
     cat B >&5
     restart KILL
-    not flush
-    flush`);
+    flush
+    cmp -n 4M <(cat A B) /dev/mapper/d0`);
 });
 
 nodeTest(['dmsetup'], 'a script can restart the daemon by itself', async (t) => {

@@ -1,7 +1,7 @@
 import test from 'ava';
 import { Registration } from '../../../dist/control/monitor/maps/registration.js';
 import { Lease } from '../../../dist/core/formats/ownership/lease.js';
-import { WriteGuard } from '../../../dist/core/targets/multipath/write-guard.js';
+import { WriteGuard } from '../../../dist/core/guard/write-guard.js';
 import { sabotage } from '../../simulation/daemon/sabotages.js';
 import { simulateHosts } from '../../simulation/hosts/run.js';
 import { eachSeedByTier } from '../../support/tiers.js';
