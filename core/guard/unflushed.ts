@@ -4,7 +4,7 @@ import { type Ring, type RingEntry, State } from './ring/index.js';
 
 /** What a write counts for besides its data, so that zero writes are bounded too. */
 const WRITE_BYTES = 256;
-const MAX_PAST_BYTES = 4 * MiB;
+const PAST_BYTES = 4 * MiB;
 
 /** Content that the disk may lack. */
 export interface Debt extends Piece {
@@ -28,7 +28,8 @@ export class UnflushedWrites {
   bytes = 0;
   private readonly writes: Write[] = [];
   /** The last that were flushed. They show what a lost cache would lay bare. */
-  private past: Write[] = [];
+  private readonly past: Write[] = [];
+  private pastBytes = 0;
 
   constructor(private readonly ring: Ring) {}
 
@@ -45,22 +46,15 @@ export class UnflushedWrites {
     let bytes = 0;
     for (const write of flushed) bytes += write.bytes;
     this.bytes -= bytes;
-    if (flushed.length === 0) return;
-    this.forgetPast();
     // Oldest first, since a kill in between must not leave an older write without the newer ones.
-    for (const write of flushed) {
-      if (bytes > MAX_PAST_BYTES) this.ring.release(write.entry);
-      else {
-        write.entry.mark(State.PAST);
-        this.past.push(write);
-      }
-      bytes -= write.bytes;
-    }
+    for (const { entry } of flushed) entry.mark(State.PAST);
+    for (const write of flushed) this.past.push(write);
+    this.pastBytes += bytes;
+    if (this.pastBytes > 2 * PAST_BYTES) this.trimPast(PAST_BYTES);
   }
 
   forgetPast(): void {
-    for (const { entry } of this.past) this.ring.release(entry);
-    this.past = [];
+    this.trimPast(0);
   }
 
   orphan(range: Range): void {
@@ -87,5 +81,15 @@ export class UnflushedWrites {
       if (data) bytes.set(data, used);
       return { start, end, content, isOrphan, data: data && bytes.subarray(used, (used += data.length)) };
     });
+  }
+
+  private trimPast(keptBytes: number): void {
+    let count = 0;
+    for (; this.pastBytes > keptBytes; count++) {
+      const { entry, bytes } = this.past[count]!;
+      this.ring.release(entry);
+      this.pastBytes -= bytes;
+    }
+    this.past.splice(0, count);
   }
 }

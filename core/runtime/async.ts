@@ -25,7 +25,10 @@ export async function allFinished(work: Iterable<Promise<unknown>>): Promise<voi
   );
   const doubts = errors.filter((error) => error instanceof DoubtfulWrite);
   if (doubts.length > 0)
-    throw new DoubtfulWrite(doubts[0]!.message, Promise.all(doubts.map(({ settled }) => settled)).then((outcomes) => outcomes.find(Boolean)));
+    throw new DoubtfulWrite(
+      doubts[0]!.message,
+      Promise.all(doubts.map(({ settled }) => settled)).then((outcomes) => outcomes.find(Boolean)),
+    );
   if (errors.length > 0) throw errors[0]!;
 }
 

@@ -61,3 +61,56 @@ rigTest('a write waits while its range’s owner is suspended, as between two of
   await writing;
   t.is(await textAt(rig.disks[0], 0), 'waited');
 });
+
+async function poolOn(rig, data = rig.disk()) {
+  const pool = await rig.create(`0 2048 thin-pool ${rig.disk()} ${data} 128 0`);
+  await rig.dm.message(pool.split('/').at(-1), 'create_thin 1');
+  return pool;
+}
+
+rigTest(
+  'a claim covers a thin device under its second name, and a pool with data covers its export',
+  async (t, rig) => {
+    const pool = await poolOn(rig);
+    const [first, second] = [await rig.create(`0 2048 thin ${pool} 1`), await rig.create(`0 2048 thin ${pool} 1`)];
+    await rig.create(`0 2048 era ${rig.disk()} ${first} 8`);
+    const { handle, close } = rig.open();
+    await handle.write(0, blockOf('data'));
+    const intruder = rig.open('intruder', second);
+    await t.throwsAsync(intruder.handle.write(0, blockOf('x')), { message: /belongs to the era device/ });
+    for (const leave of [close, intruder.close]) leave();
+    for (const name of ['era3', 'thin2', 'thin1']) await rig.dm.remove(name);
+    await t.throwsAsync(rig.connect('intruder', pool).write(0, blockOf('x')), { message: /the thin-pool device/ });
+  },
+);
+
+rigTest('an origin cannot pass its snapshot by on a second route', async (t, rig) => {
+  const uri = rig.disk();
+  const [first, second] = [await rig.create(`0 2048 linear ${uri} 0`), await rig.create(`0 2048 linear ${uri} 0`)];
+  await rig.create(`0 2048 snapshot ${first} ${rig.disk()} P 8`);
+  await t.throwsAsync(rig.create(`0 2048 snapshot-origin ${second}`), { code: 'EBUSY' });
+});
+
+rigTest('a suspended mapping lets in no second owner, and no writer but cryptsetup in its hot zone', async (t, rig) => {
+  const uri = rig.disk();
+  const raw = await rig.create(`0 2048 linear ${uri} 0`);
+  await poolOn(rig, await rig.create(`0 2048 linear ${raw} 0`));
+  await rig.dm.suspend('linear1');
+  await t.throwsAsync(rig.create(`0 2048 era ${rig.disk()} ${uri} 8`), { code: 'EBUSY' });
+  const client = rig.connect('cryptsetup', raw);
+  await t.throwsAsync(client.write(0, blockOf('x')), { code: 'EPERM' });
+  await rig.dm.rename('linear1', 'secret-hotzone-forward');
+  await client.write(0, blockOf('x'));
+});
+
+rigTest('a standby keeps its clients off the volume that another host holds', async (t, rig) => {
+  const uri = rig.disk(SECTORS);
+  await rig.create(volumeOn(uri));
+  const other = await rig.neighbour();
+  await other.create(`0 ${SECTORS} linear ${uri} 0`);
+  await other.machine.stop();
+  other.machine.ini = '[volume.data]\ndevice = /dev/mapper/linear0\nsize = 1M\n';
+  await other.start();
+  await rig.clock.sleep(60_000);
+  await t.throwsAsync(other.connect().write(BLOCK, blockOf('x')), { code: 'EPERM', message: /another daemon holds/ });
+});

@@ -113,3 +113,38 @@ forEachWay(
     t.is(await textAt(disk, BLOCK), 'newer');
   },
 );
+
+forEachWay('a client that leaves takes no other client’s writes with it', async (t, rig, disk, client) => {
+  const { handle, close } = rig.open('leaver');
+  for (const offset of [0, 2 * BLOCK]) await handle.write(offset, blockOf('label'));
+  await client.flush();
+  await client.write(BLOCK, blockOf('ours'));
+  await rig.cutOff();
+  close();
+  disk.losePower(0);
+  rig.revive();
+  await client.flush();
+  t.is(await textAt(disk, BLOCK), 'ours');
+});
+
+rigTest('a write that has waited does not land after a lease on another disk was taken', async (t, rig) => {
+  const [metadata, data] = [rig.disk(), rig.disk()];
+  const build = async (host) => {
+    const map = await host.create(`0 2048 multipath 1 queue_if_no_path 0 1 1 round-robin 0 1 1 ${data} 1`);
+    const pool = await host.create(`0 2048 thin-pool ${metadata} ${map} 128 0`);
+    if (host === rig) await host.dm.message('thin-pool1', 'create_thin 1');
+    await host.create(`0 2048 thin ${pool} 1`);
+    return host.connect();
+  };
+  const client = await build(rig);
+  for (let block = 0; block < 16; block++) await client.write(block * BLOCK, blockOf('first'));
+  await client.flush();
+  await rig.cutOff();
+  const waiting = t.throwsAsync(client.write(5 * BLOCK, blockOf('stale')));
+  const successor = await build(await rig.neighbour());
+  await successor.write(5 * BLOCK, blockOf('theirs'));
+  await successor.flush();
+  rig.revive();
+  await waiting;
+  t.is(await textAt(successor, 5 * BLOCK), 'theirs');
+});

@@ -91,3 +91,12 @@ lossTest('with replay off it never flushes by itself, and reports what it could 
   await rig.start();
   await rig.connect().flush();
 });
+
+lossTest('the flush of a client that has gone does not use up the report', async (t, rig) => {
+  const { handle, close } = rig.open();
+  await loseWrite(rig, handle);
+  const unheard = handle.flush();
+  close();
+  await t.throwsAsync(unheard, LOST);
+  await t.throwsAsync(rig.connect().flush(), LOST);
+});

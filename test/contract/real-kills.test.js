@@ -1,9 +1,9 @@
 // The ring in its real place, with real processes.
 import test from 'ava';
-import { readdirSync, readFileSync, realpathSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, realpathSync, rmSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { A, Life, volumeOn } from '../support/life.js';
+import { A, B, Life, volumeOn } from '../support/life.js';
 import { nodeTest, Shell } from '../support/shell.js';
 import { eventually, MiB, run, start } from '../support/system.js';
 import { testWith } from '../support/test-with.js';
@@ -83,4 +83,40 @@ nodeTest(['fusermount3'], 'a file of "dmstack mount" keeps an unflushed write th
   await site.restart(undefined, 'SIGKILL');
   await site.output('umount', site.file('point'));
   t.true(await site.holds('data', 0, A.subarray(0, 8192)));
+});
+
+test.serial(`${FULL}a volume that gets another’s name after a kill does not get its writes`, async (t) => {
+  const site = new Life(t);
+  for (const name of ['a.img', 'b.img']) site.image(name, 128 * MiB);
+  await site.configure(volumeOn('a.img', 'one') + volumeOn('b.img', 'two')).start();
+  await site.put('two', 0, B.subarray(0, 8192));
+  await (await site.open('one')).write(0, A.subarray(0, 8192));
+  await site.restart(() => site.configure(volumeOn('b.img', 'one')), 'SIGKILL');
+  await site.run(['accept', 'one']);
+  t.true(await site.holds('one', 0, B.subarray(0, 8192)));
+});
+
+testWith(['nbdkit'], 'a claim covers each spelling of a URI', async (t) => {
+  const site = new Life(t);
+  await site.serve('gate', site.image('disk.img', 128 * MiB));
+  symlinkSync(site.file('gate.sock'), site.file('other.sock'));
+  await site.configure(volumeOn(site.gatewayUri('gate'))).start();
+  await site.create({ raw: `0 2048 linear ${site.gatewayUri('other')} 0` });
+  await t.throwsAsync(site.put('raw', 0, A), { code: 'EPERM' });
+});
+
+nodeTest(['nbdkit', 'fusermount3'], 'a write with O_DSYNC does not use up the report of a loss', async (t) => {
+  const site = new Shell(t, { asRoot: true });
+  const serve = () => site.gateway('gate', 'memory', '4M');
+  const gateway = await serve();
+  await site.configure('[multipath]\nreplay = off\n').start();
+  await site.create({ disk: `0 8192 linear ${site.gatewayUri('gate')} 0` });
+  const file = (await site.output('mount', 'disk', site.file('point'))).trim();
+  t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
+  writeFileSync(file, A.subarray(0, 8192), { flag: 'r+' });
+  await gateway.kill('SIGKILL');
+  await serve();
+  const options = ['if=/dev/zero', `of=${file}`, 'seek=512', 'count=1', 'oflag=dsync', 'conv=notrunc'];
+  t.is((await run('dd', options)).status, 0);
+  t.regex((await site.run(['umount', site.file('point')])).stderr, /could not be flushed/);
 });

@@ -79,6 +79,14 @@ export class Rig {
     }
   }
 
+  /** Starts another host, with gateways of its own to the same disks. */
+  async neighbour() {
+    const other = new Rig(new Machine(2, this.machine));
+    for (const { name, disk } of Object.values(this.machine.storage)) other.machine.reach(name, disk, [name]);
+    await other.start();
+    return other;
+  }
+
   async cutOff() {
     await Promise.all(this.gateways.map((gateway) => gateway.kill()));
   }

@@ -63,9 +63,7 @@ rigTest('nothing is replayed once another host has had the volume, and the write
   await rig.connect().write(0, blockOf('ours'));
   await rig.machine.kill();
 
-  const other = new Rig(new Machine(2, rig.machine));
-  other.machine.reach('disk0', rig.disks[0], ['disk0']);
-  await other.start();
+  const other = await rig.neighbour();
   await other.create(table);
   await other.connect().write(0, blockOf('theirs'));
   t.true(await other.machine.stop());
@@ -133,4 +131,88 @@ rigTest('a kill that comes with a lost cache is reported through a target that k
       ({ code }) => code,
     );
   t.true(['succeeds: new', 'EIO: old'].includes(`${flushed}: ${await textAt(rig.connect(), 0)}`));
+});
+
+rigTest('a second kill does not make another host’s lease look like ours', async (t, rig) => {
+  const table = volumeOn(rig.disk(131_072));
+  await rig.create(table);
+  await rig.connect().write(0, blockOf('ours'));
+  await rig.machine.kill();
+  const other = await rig.neighbour();
+  await other.create(table);
+  await other.connect().write(0, blockOf('theirs'));
+  await other.machine.stop();
+
+  // It is killed as soon as its claim is on the disk.
+  const [disk] = rig.disks;
+  const claimed = new Promise((resolve) => (disk.onRequest = (kind) => void (kind === 'write' && resolve())));
+  const { life } = await rig.machine.start().then(() => rig.machine);
+  void life.ready.then(() => life.isOver || rig.mapper.named('vdo0') || life.stack.accept('vdo0'));
+  await claimed;
+  await rig.machine.kill();
+  await rig.start();
+  t.is(await textAt(rig.connect(), 0), 'theirs');
+});
+
+for (const [type, parameters] of Object.entries({
+  era: (rig, origin) => `${rig.disk()} ${origin} 8`,
+  'snapshot-origin': (_rig, origin) => origin,
+  cache: (rig, origin) => `${rig.disk()} ${rig.disk(256)} ${origin} 64 1 writethrough smq 0`,
+}))
+  rigTest(`${type} replays nothing over another host’s write to its origin`, async (t, rig) => {
+    const origin = rig.disk();
+    blockOf('label').copy(rig.disks[0].bytes);
+    await rig.create(`0 2048 ${type} ${parameters(rig, origin)}`);
+    await rig.connect().write(65_536, blockOf('ours'));
+    await rig.machine.kill();
+    blockOf('theirs').copy(rig.disks[0].bytes, 65_536);
+    await rig.start();
+    await t.throwsAsync(rig.connect().flush(), { code: 'EIO' });
+    t.is(await textAt(rig.disks[0], 65_536), 'theirs');
+  });
+
+rigTest('a device that comes back late replays nothing over what was written below it meanwhile', async (t, rig) => {
+  const origin = await rig.create(`0 2048 linear ${rig.disk()} 0`);
+  await rig.create(`0 2048 cache ${rig.disk()} ${rig.disk(256)} ${origin} 64 1 writeback smq 0`);
+  await rig.dm.message('cache1', 'migration_threshold 0');
+  await rig.connect().write(0, blockOf('older'));
+  await rig.machine.kill();
+  await rig.gateways[1].kill();
+  await rig.machine.start();
+  await rig.until('the origin is back', () => rig.mapper.named('linear0'));
+  await rig.connect('other', origin, 1).write(0, blockOf('newer'));
+  rig.revive();
+  await rig.until('the cache is back', () => rig.mapper.named('cache1'));
+  t.is(await textAt(rig.connect(), 0), 'newer');
+});
+
+rigTest('a write across two lines is not replayed over a newer one in the plain line', async (t, rig) => {
+  const pool = await rig.create(`0 2048 thin-pool ${rig.disk()} ${rig.disk()} 128 0`);
+  await rig.dm.message('thin-pool0', 'create_thin 1');
+  await rig.create(`0 128 thin ${pool} 1\n128 128 linear ${rig.disk()} 0`);
+  const client = rig.connect();
+  await client.write(65_536 - BLOCK, Buffer.concat([blockOf('thin'), blockOf('older')]));
+  await client.write(65_536, blockOf('newer'));
+  await rig.machine.kill();
+  await rig.start();
+  t.deepEqual([await textAt(rig.connect(), 65_536 - BLOCK), await textAt(rig.connect(), 65_536)], ['thin', 'newer']);
+});
+
+rigTest('a ring is sealed from when crypt comes to lie below it', async (t, rig) => {
+  await thinOn(rig, await rig.create(`0 2048 linear ${rig.disk()} 0`));
+  await rig.connect().write(0, blockOf('before'));
+  await rig.dm.replace('linear0', cryptOn(rig.disk(), 2048));
+  await rig.connect().write(65_536, blockOf('a secret'));
+  t.deepEqual([ringHolds(rig, 'before'), ringHolds(rig, 'a secret')], [true, false]);
+});
+
+rigTest('a stop while a pool’s data is out of reach loses no more than a kill', async (t, rig) => {
+  await thinOn(rig, rig.disk());
+  await rig.connect().write(0, blockOf('kept'));
+  await rig.gateways[0].kill();
+  t.false(await rig.machine.stop());
+  rig.revive();
+  await rig.start();
+  await rig.connect().flush();
+  t.is(await textAt(rig.connect(), 0), 'kept');
 });

@@ -1,8 +1,7 @@
 // What every stack must live through. Each scenario gets a pair whose blocks hold version 1, durably.
 import assert from 'node:assert/strict';
 import { keepsState } from '../../dist/core/mapper/tables/footprint.js';
-import { Machine } from '../simulation/daemon/machine.js';
-import { BLOCK, blockOf, REPLAY_OFF, Rig, textAt } from './rig.js';
+import { BLOCK, blockOf, REPLAY_OFF, textAt } from './rig.js';
 
 /** Their formats have no place for a lease, so nothing shows whether another host has been there. */
 const WITHOUT_LEASE = ['snapshot-origin', 'log-writes', 'careless'];
@@ -108,7 +107,7 @@ export const SCENARIOS = {
 
   'a second writer': {
     async run(pair, client) {
-      const { machine, mapper } = pair;
+      const { mapper } = pair;
       for (const { name } of keepers(pair)) {
         for (const { use, lower, start } of mapper.named(name).live.segments[0].uses) {
           if (use === 'read only' || lower.device.size === 0) continue;
@@ -120,9 +119,7 @@ export const SCENARIOS = {
       }
       const leased = keepers(pair).filter(({ type }) => !WITHOUT_LEASE.includes(type));
       if (leased.length > 0) {
-        const neighbour = new Rig(new Machine(2, machine));
-        for (const { name, disk } of Object.values(machine.storage)) neighbour.machine.reach(name, disk, [name]);
-        await neighbour.start();
+        const neighbour = await pair.neighbour();
         for (const { table } of pair.devices.slice(0, pair.devices.indexOf(leased[0]))) await neighbour.create(table);
         await assert.rejects(neighbour.create(leased[0].table), { message: /in use/ }, 'on another host');
         await neighbour.machine.kill();

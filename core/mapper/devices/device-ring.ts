@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import type { BlockIo } from '../../block/block-device.js';
 import { EVERYTHING } from '../../block/overlay.js';
 import type { Label } from '../../guard/index.js';
-import { isClaim, keepsState } from '../tables/footprint.js';
+import { isClaim, isWriting, keepsState } from '../tables/footprint.js';
 import { Stacked } from '../tables/stacked.js';
 import type { Table } from '../tables/table.js';
 import { reachOfUse } from './claims.js';
@@ -17,7 +17,8 @@ const NO_TWINS: RecordedTable[] = [];
 /** Whether the leases under the table show that nobody has written there since the last daemon was killed. */
 function isInherited(table: Table | undefined): boolean {
   if (table?.hasInheritedLeases !== undefined) return table.hasInheritedLeases;
-  const written = [...(table?.written ?? [])];
+  const uses = table?.segments.flatMap((segment) => segment.uses.filter(isWriting)) ?? [];
+  const written = uses.some(isClaim) ? uses.filter(isClaim) : uses;
   return written.length > 0 && written.every(({ device }) => device instanceof Stacked && isInherited(device.table));
 }
 

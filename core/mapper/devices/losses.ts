@@ -5,8 +5,14 @@ import { Stacked } from '../tables/stacked.js';
 import type { Table } from '../tables/table.js';
 
 /** The devices under a table that have a count of their own. With `onlyExposed`, those whose losses no target makes up for. */
-function sourcesUnder(table: Table | undefined, onlyExposed: boolean, found = new Set<BlockDevice>()): Set<BlockDevice> {
-  const devices = onlyExposed ? (table?.exposedTo ?? []) : [...(table?.dependencies.values() ?? [])].map(({ device }) => device);
+function sourcesUnder(
+  table: Table | undefined,
+  onlyExposed: boolean,
+  found = new Set<BlockDevice>(),
+): Set<BlockDevice> {
+  const devices = onlyExposed
+    ? (table?.exposedTo ?? [])
+    : [...(table?.dependencies.values() ?? [])].map(({ device }) => device);
   for (const device of devices) {
     const below = device instanceof Stacked ? device.table : undefined;
     if (found.has(device)) continue;
@@ -78,7 +84,8 @@ export class DeviceLosses {
       (isUnflushed && !!previous?.segments.some(isDropped)) ||
       (this.changes > this.flushedChanges && [...sourcesUnder(next, true)].some(isLaidBare));
     this.earlier = this.count + Number(isLost) - (next?.lossCount ?? 0);
-    for (const device of sourcesUnder(next, false)) if (this.baseline?.has(device) === false) this.baseline.set(device, device.lossCount);
+    for (const device of sourcesUnder(next, false))
+      if (this.baseline?.has(device) === false) this.baseline.set(device, device.lossCount);
   }
 
   private counts(): Map<BlockDevice, number> {

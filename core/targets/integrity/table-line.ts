@@ -87,7 +87,9 @@ export class IntegrityLine {
 
   async open(context: TargetContext): Promise<void> {
     const { meta_device: meta } = this.texts;
-    this.data = await (meta ? context.open(this.name, context.length) : context.open(this.name, this.start + PAGE, 'metadata', this.start));
+    this.data = await (meta
+      ? context.open(this.name, context.length)
+      : context.open(this.name, this.start + PAGE, 'metadata', this.start));
     this.meta = meta ? await context.open(meta, this.start + PAGE, 'metadata', this.start) : undefined;
     if (this.meta?.number === this.data.number) throw invalid("meta_device is the data's device; leave it out");
   }

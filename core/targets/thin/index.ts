@@ -86,7 +86,10 @@ export const thin: TargetType = {
     const { number } = await context.open(poolName, 0, { sharedAs: 'thin devices', writes: true });
     const { pool } = slotOf(context, 'pool', number);
     if (!pool) throw invalid(`${poolName} is not a thin-pool`);
-    const origin = originName === undefined ? undefined : await context.open(originName, 0, { sharedAs: 'thin origin', writes: false });
+    const origin =
+      originName === undefined
+        ? undefined
+        : await context.open(originName, 0, { sharedAs: 'thin origin', writes: false });
     if (origin?.number === number) throw invalid('the pool cannot be the origin');
     return new ThinTarget(pool, await pool.openThin(id), number, origin);
   },

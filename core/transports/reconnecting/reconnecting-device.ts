@@ -281,8 +281,7 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
     if (!this.isUnused()) {
       if (identity.wwid !== this.identity.wwid) throw stranger(`WWID ${identity.wwid}, not ${this.identity.wwid}`);
       if (size < this.sizeInUse()) throw stranger(`${size} bytes, not ${this.sizeInUse()}`);
-      if ((sectorSize ?? 0) > (this.sectorSize ?? 0))
-        throw stranger(`its sectors now have ${sectorSize} bytes`);
+      if ((sectorSize ?? 0) > (this.sectorSize ?? 0)) throw stranger(`its sectors now have ${sectorSize} bytes`);
     }
     await this.vet?.(connection);
   }

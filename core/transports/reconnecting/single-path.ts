@@ -26,7 +26,7 @@ export class SinglePath implements Route {
 
   async send<T>(_bytes: number, attempt: (device: PathDevice) => Promise<T>): Promise<T> {
     const began = this.clock.now();
-    for (let patience: Patience | undefined; ; ) {
+    for (let patience: Patience | undefined; ;) {
       try {
         return await attempt(this.device);
       } catch (error) {
