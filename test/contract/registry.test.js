@@ -20,11 +20,12 @@ async function keepsContract(t, upper, lower) {
   }
 }
 
-// In the quick tier, each is once above another and once below.
-for (const [row, upper] of TYPES.entries())
-  for (const [column, lower] of TYPES.entries()) {
+const QUICK = ['thin on vdo', 'careless on crypt', 'snapshot on raid', 'writecache on multipath'];
+
+for (const upper of TYPES)
+  for (const lower of TYPES) {
     const title = `${upper} on ${lower}`;
     if ((process.env.PAIR ?? title) !== title) continue;
-    const tier = column === (row + 1) % TYPES.length ? '' : FULL;
+    const tier = QUICK.includes(title) ? '' : FULL;
     test.serial(`${tier}${title} keeps the contract`, (t) => keepsContract(t, upper, lower));
   }

@@ -1,4 +1,5 @@
 import test from 'ava';
+import { PLAIN_TRAITS } from '../../dist/core/block/block-device.js';
 import { localMapper } from '../support/mapper.js';
 
 /** A map over paths that never answer, or answer at once. `send` returns the minor of the path that each request took. */
@@ -8,6 +9,8 @@ async function mapOver(group, { answers = true } = {}) {
   for (const minor of [0, 1, 2])
     attach(`8:${minor}`, {
       size: 2 ** 20,
+      traits: PLAIN_TRAITS,
+      lossCount: 0,
       read: () => (taken.push(minor), answers ? Promise.resolve() : new Promise(() => {})),
     });
   await dm.create('m', `0 2048 multipath 0 0 1 1 ${group}`);

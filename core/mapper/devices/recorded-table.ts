@@ -1,5 +1,5 @@
 import { type BlockIo, type Extent, MiB, type Traits, type WriteKind } from '../../block/block-device.js';
-import { clip, Overlay, type Piece, type Range } from '../../block/overlay.js';
+import { clip, type Piece, type Range } from '../../block/overlay.js';
 import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from '../../guard/index.js';
 import { coalesced, ignore } from '../../runtime/async.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
@@ -29,14 +29,18 @@ export interface RecordedTableHost {
   onLoss(): void;
 }
 
+/** Later writes to the other lines are not recorded, so a replay there would undo them. */
+function statefulParts(table: Table, piece: Piece): Piece[] {
+  const lines = table.segmentsIn(piece).filter(keepsState);
+  return lines.map((line) => clip(piece, line));
+}
+
 /**
  * The table of a device whose targets keep state. They may hold an acknowledged write in memory, so it is in the device's
  * ring until a flush has covered it.
  */
 export class RecordedTable implements BlockIo {
-  private entries: { entry: RingEntry; sequence: number; bytes: number; range: Range }[] = [];
-  /** Where those lie, for a table with no lease. Its next life can only look for them. */
-  private covered: Overlay | undefined;
+  private entries: { entry: RingEntry; sequence: number; bytes: number }[] = [];
   private bytes = 0;
   private sequence = 0;
   private lossCount: number;
@@ -65,7 +69,6 @@ export class RecordedTable implements BlockIo {
     this.table = table;
     this.version = undefined;
     this.keepers = table.segments.filter(keepsState).map(({ target }) => target);
-    this.covered = table.segments.some(({ gate }) => gate.hasLease) ? undefined : (this.covered ?? new Overlay());
   }
 
   read(offset: number, into: Buffer): Promise<void> {
@@ -73,27 +76,21 @@ export class RecordedTable implements BlockIo {
   }
 
   async write(start: number, data: Buffer, kind?: WriteKind): Promise<void> {
-    const piece: Piece = { start, end: start + data.length, content: 'data', data };
-    this.announce(piece);
     await this.table.write(start, data, kind);
     // With no lease of its own to keep other hosts out, the target must not hide the one above from them.
     if (kind === 'heartbeat') return this.table.segmentAt(start).gate.hasLease ? undefined : this.flushShared();
-    const waiting = this.record(piece);
+    const waiting = this.record({ start, end: start + data.length, content: 'data', data });
     if (waiting) await waiting;
   }
 
   async writeZeroes(start: number, length: number, mayUnmap: boolean): Promise<void> {
-    const piece: Piece = { start, end: start + length, content: mayUnmap ? 'holes' : 'zeros', data: undefined };
-    this.announce(piece);
     await this.table.writeZeroes(start, length, mayUnmap);
-    await this.record(piece);
+    await this.record({ start, end: start + length, content: mayUnmap ? 'holes' : 'zeros', data: undefined });
   }
 
   async discard(start: number, length: number): Promise<void> {
-    const piece: Piece = { start, end: start + length, content: 'unknown', data: undefined };
-    this.announce(piece);
     await this.table.discard(start, length);
-    await this.record(piece);
+    await this.record({ start, end: start + length, content: 'unknown', data: undefined });
   }
 
   async flush(): Promise<void> {
@@ -112,9 +109,6 @@ export class RecordedTable implements BlockIo {
       this.ring.release(entry);
       this.bytes -= bytes;
     }
-    if (!this.covered || firstKept === 0) return;
-    this.covered = new Overlay();
-    for (const { range } of this.entries) this.cover(range);
   }
 
   stop(): void {
@@ -131,27 +125,11 @@ export class RecordedTable implements BlockIo {
     this.dropThrough(sequence);
   }
 
-  /** A change that is never acknowledged may replace one that was, which must not then pass for lost. */
-  private announce(piece: Piece): void {
-    if (this.covered?.within(piece).length) this.append(piece, State.IN_FLIGHT);
-  }
-
-  private cover({ start, end }: Range): void {
-    this.covered?.put({ start, end, content: 'zeros', data: undefined });
-  }
-
   /** Returns what the write must wait for before it is acknowledged. */
   private record(piece: Piece): Promise<unknown> | undefined {
     const { table, host } = this;
     if (host.isKeptAbove(piece)) return undefined;
-    // Later writes to the other lines are not recorded, so a replay there would undo them.
-    const parts =
-      table.segments.length === 1
-        ? [piece]
-        : table
-            .segmentsIn(piece)
-            .filter(keepsState)
-            .map((line) => clip(piece, line));
+    const parts = table.segments.length === 1 ? [piece] : statefulParts(table, piece);
     if (parts.length === 0) return undefined;
     const twins = host.twins();
     if (twins.length > 0)
@@ -174,21 +152,20 @@ export class RecordedTable implements BlockIo {
   }
 
   /** Returns whether a kill would leave all of it in the ring. */
-  private append(piece: Piece, state: State = State.UNFLUSHED): boolean {
+  private append(piece: Piece): boolean {
     const { start, end, content, data } = piece;
     if (data && data.length > MAX_RECORD_BYTES) {
       const middle = MAX_RECORD_BYTES;
-      const isKept = this.append({ start, end: start + middle, content, data: data.subarray(0, middle) }, state);
-      return isKept && this.append({ start: start + middle, end, content, data: data.subarray(middle) }, state);
+      const isKept = this.append({ start, end: start + middle, content, data: data.subarray(0, middle) });
+      return isKept && this.append({ start: start + middle, end, content, data: data.subarray(middle) });
     }
     const { sealingKey } = this;
     const key = sealingKey?.();
     if (sealingKey && !key) return false;
     const stored = key && data ? { start, end, content, data: seal(key, data) } : piece;
-    const entry = this.ring.append(stored, state, ++this.sequence);
+    const entry = this.ring.append(stored, State.UNFLUSHED, ++this.sequence);
     const bytes = WRITE_BYTES + (data?.length ?? 0);
-    this.entries.push({ entry, sequence: this.sequence, bytes, range: { start, end } });
-    this.cover(piece);
+    this.entries.push({ entry, sequence: this.sequence, bytes });
     this.bytes += bytes;
     return entry.slab.isKept;
   }

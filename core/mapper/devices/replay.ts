@@ -1,7 +1,7 @@
 // Makes up for the writes that a device's last life left in its ring.
 import { type BlockIo, readBytes, SECTOR } from '../../block/block-device.js';
-import { overlaps, Overlay, type Piece } from '../../block/overlay.js';
-import { isFrom, type Leftover, readableParts, runsOf, State } from '../../guard/index.js';
+import { Overlay, type Piece } from '../../block/overlay.js';
+import { isFrom, type Leftover, readableParts, runsOf } from '../../guard/index.js';
 import { allFinished } from '../../runtime/async.js';
 import { codeOf, isPassing } from '../../runtime/errors.js';
 import type { Table } from '../tables/table.js';
@@ -9,30 +9,16 @@ import { unseal } from './sealing.js';
 
 const AT_ONCE = 32;
 
-interface Change extends Piece {
-  readonly order: number;
-}
-
-interface Content {
-  /** The newest acknowledged content of each range. */
-  pieces: Change[];
-  /** What was begun on top of such content. */
-  attempts: Change[];
-}
-
-/** Undefined if it cannot be read, for want of the key. */
-function contentOf(leftover: Leftover, key: Buffer | undefined): Content | undefined {
-  const newest = new Overlay<Change>();
-  const attempts: Change[] = [];
-  for (const { start, end, content, order, state, data: stored } of leftover.pieces()) {
+/** The newest content of each range. Undefined if that cannot be read, for want of the key. */
+function contentOf(leftover: Leftover, key: Buffer | undefined): Piece[] | undefined {
+  const newest = new Overlay();
+  for (const { start, end, content, data: stored } of leftover.pieces()) {
     const isSealed = stored !== undefined && stored.length % SECTOR !== 0;
     const data = isSealed ? key && unseal(key, stored) : stored;
     if (isSealed && !data) return undefined;
-    const change = { start, end, content, data, order };
-    if (state === State.IN_FLIGHT) attempts.push(change);
-    else newest.put(change);
+    newest.put({ start, end, content, data });
   }
-  return { pieces: newest.first(Infinity), attempts };
+  return newest.first(Infinity);
 }
 
 async function forEach<T>(pieces: readonly T[], work: (piece: T) => Promise<unknown>): Promise<void> {
@@ -59,18 +45,11 @@ function unlessPassing(error: unknown): undefined {
   return undefined;
 }
 
-async function isThere(device: BlockIo, { pieces, attempts }: Content): Promise<boolean> {
-  const isReplaced = ({ order }: Change, at: number, sector: Buffer): boolean =>
-    attempts.some(
-      (attempt) =>
-        attempt.order > order &&
-        overlaps(attempt, { start: at, end: at + SECTOR }) &&
-        (attempt.content === 'unknown' || isFrom(attempt, at, sector)),
-    );
+async function isThere(device: BlockIo, pieces: readonly Piece[]): Promise<boolean> {
   let isWhole = true;
   await forEach(pieces.filter(({ content }) => content !== 'unknown').flatMap(readableParts), async (piece) => {
     const found = isWhole ? await readBytes(device, piece.start, piece.end - piece.start) : undefined;
-    const isRight = (at: number, sector: Buffer): boolean => isFrom(piece, at, sector) || isReplaced(piece, at, sector);
+    const isRight = (at: number, sector: Buffer): boolean => isFrom(piece, at, sector);
     if (found && runsOf(piece.start, found, isRight).some(({ verdict }) => !verdict)) isWhole = false;
   });
   return isWhole;
@@ -81,12 +60,12 @@ async function isThere(device: BlockIo, { pieces, attempts }: Content): Promise<
  * are otherwise only looked for. It rejects in an outage, after which it can be tried again.
  */
 export async function replay(leftover: Leftover, table: Table, isStillOurs: boolean): Promise<boolean> {
-  const content = contentOf(leftover, table.traits.sealingKey?.());
-  if (!content || content.pieces.some(({ end }) => end > table.size)) return false;
+  const pieces = contentOf(leftover, table.traits.sealingKey?.());
+  if (!pieces || pieces.some(({ end }) => end > table.size)) return false;
   const { lossCount } = table;
   try {
-    if (isStillOurs && !table.readOnly) await forEach(content.pieces, (piece) => carryOutMissing(table, piece));
-    else if (!(await isThere(table, content))) return false;
+    if (isStillOurs && !table.readOnly) await forEach(pieces, (piece) => carryOutMissing(table, piece));
+    else if (!(await isThere(table, pieces))) return false;
     if (!table.readOnly) await table.flush();
   } catch (error) {
     // A full or protected device must still come up, so that it can be read and mended.

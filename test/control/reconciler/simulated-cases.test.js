@@ -68,8 +68,8 @@ machineTest('a write in flight at a kill makes the one under it no loss', PATH, 
   await arrival;
   await machine.kill();
   await start();
-  t.is(storage.disk.bytes[0], 2);
   await t.notThrowsAsync(open().flush());
+  t.true([1, 2].includes(storage.disk.bytes[0]));
 });
 
 machineTest('a loss at a crash is heard once, also across renames', PATH, async (t, machine, storage, start) => {

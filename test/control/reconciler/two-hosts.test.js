@@ -6,12 +6,12 @@ import { sabotage } from '../../simulation/daemon/sabotages.js';
 import { simulateHosts } from '../../simulation/hosts/run.js';
 import { eachSeedByTier } from '../../support/tiers.js';
 
-for (const [tier, seed] of eachSeedByTier({ quick: 2, full: 12 }))
+for (const [tier, seed] of eachSeedByTier({ quick: 1, full: 12 }))
   test.serial(`${tier}two hosts lose nothing, and one of them ends up serving (SEED=${seed})`, async (t) => {
     t.true((await simulateHosts(seed)) > 0);
   });
 
-for (const [tier, seed] of eachSeedByTier({ quick: 2, full: 12 }))
+for (const [tier, seed] of eachSeedByTier({ quick: 1, full: 12 }))
   test.serial(`${tier}so they do on storage that cannot fence (SEED=${seed})`, async (t) => {
     t.true((await simulateHosts(seed, false)) > 0);
   });

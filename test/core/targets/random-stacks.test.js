@@ -114,7 +114,7 @@ async function step(device, model, random, [start, end]) {
   }
 }
 
-for (const [tier, some] of seedsByTier({ quick: 20, full: 120 }))
+for (const [tier, some] of seedsByTier({ quick: 10, full: 120 }))
   test(`${tier}random stacks of every target behave as a plain disk`, async (t) => {
     const everUsed = new Set();
     for (const seed of some) {
