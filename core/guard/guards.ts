@@ -10,7 +10,7 @@ export interface GuardsHost extends Omit<GuardHost, 'ownerOf' | 'doubtedLeases'>
 /** A use of a guard, under some of its disk's names. */
 export interface GuardShare {
   readonly guard: WriteGuard;
-  release(): void;
+  readonly release: () => void;
 }
 
 /** One write guard for each disk. A disk has several names, and whoever brings one that is known gets that disk's guard. */

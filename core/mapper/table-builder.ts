@@ -139,7 +139,7 @@ export class TableBuilder {
     const opener =
       (find: TableBuilder['openPresent']): TargetContext['open'] =>
       async (name, bytesNeeded, use = 'own', start = 0) => {
-        const entry = await find.call(this, line.type, name, bytesNeeded, use);
+        const entry = await find(line.type, name, bytesNeeded, use);
         uses.push(lowerUse(entry, use, start, bytesNeeded, leaseGate));
         return uses.at(-1)!.lower;
       };
@@ -155,8 +155,8 @@ export class TableBuilder {
       isStopping: () => services.isClosing,
       deviceName: () => owner.name,
       deviceNumber: `${MAPPED_MAJOR}:${owner.minor}`,
-      open: opener(this.openPresent),
-      openMember: opener(this.openMember),
+      open: opener(this.openPresent.bind(this)),
+      openMember: opener(this.openMember.bind(this)),
       guardOfPaths: () => this.guardOf(line, uses),
       onLease(isInherited) {
         if (!isInherited) services.contract.rings.overtake(ringNameOf(owner), EVERYTHING);

@@ -66,6 +66,13 @@ export async function startLoad(ledger, site) {
   return load;
 }
 
+/** This process hears once of what it had not flushed when the volume was taken from that host. */
+async function hearOfLoss(t, site) {
+  const device = await site.open('data');
+  await device.flush().catch(({ code }) => t.is(code, 'EIO'));
+  await device.close();
+}
+
 /** `configure` gets each site and its number. Afterwards the first is the holder. */
 export async function twoHosts(t, configure) {
   const hosts = [new Life(t), new Life(t)];
@@ -121,13 +128,11 @@ export async function handBackAndForth(t, [a, b], rawDigest) {
   await untilState(a, 'standby');
 
   // Stopped.
+  await hearOfLoss(t, b);
   t.deepEqual(await (await startLoad(ledger, b)).stop(), []);
   t.is((await b.daemon.kill('SIGTERM')).status, 0);
   await untilState(a, 'running');
-  // This process hears once of what it had not flushed at that kill, since the other host has been there.
-  const writer = await a.open('data');
-  await writer.flush().catch(({ code }) => t.is(code, 'EIO'));
-  await writer.close();
+  await hearOfLoss(t, a);
   t.deepEqual(await (await startLoad(ledger, a)).stop(), []);
   await b.start();
   await untilState(b, 'standby');

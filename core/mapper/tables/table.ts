@@ -13,7 +13,7 @@ import { messageOf, reworded } from '../../runtime/errors.js';
 import type { Target } from '../../target-api/target.js';
 import { withoutSecrets } from '../../transports/index.js';
 import type { Entry } from './device-registry.js';
-import { isMapping, keepsState, type Segment, type Span, spansOf } from './footprint.js';
+import { isMapping, type Segment, type Span, spansOf } from './footprint.js';
 import { StandIn } from './stand-in.js';
 
 /** A table line as users write it. `start` and `length` are sectors. */

@@ -1,6 +1,5 @@
 import { type HardwareHandler, type PathDevice, PLAIN_TRAITS, SECTOR, type Traits } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
-import { Patience } from '../../block/patience.js';
 import {
   type Connection,
   DEFAULT_TIMEOUT_MS,
@@ -14,8 +13,8 @@ import {
 } from '../../protocols/initiator/connection.js';
 import type { ExclusiveLock, Reservations } from '../../protocols/initiator/fencing.js';
 import { ignore } from '../../runtime/async.js';
-import { type Environment, settlesWithin, sleep } from '../../runtime/environment.js';
-import { at, codeOf, DoubtfulWrite, messageOf, Outage, Postponed, StackError } from '../../runtime/errors.js';
+import { type Environment, sleep } from '../../runtime/environment.js';
+import { Postponed, StackError } from '../../runtime/errors.js';
 import { Fault, type FaultSpec, INJECTED } from './fault.js';
 import { activate, isServed } from './handlers.js';
 import { Link, type LinkUser } from './link.js';

@@ -1,4 +1,4 @@
-import type { BlockDevice, BlockIo } from '../../../block/block-device.js';
+import type { BlockDevice } from '../../../block/block-device.js';
 import type { Handle } from '../../../block/handle.js';
 import type { Peer } from '../../../runtime/peer.js';
 

@@ -1,6 +1,6 @@
 import type { Handle } from '../../../block/handle.js';
 import * as nbd from '../codec/protocol.js';
-import { type BlockDevice, type BlockIo, MiB, SECTOR } from '../../../block/block-device.js';
+import { type BlockDevice, MiB, SECTOR } from '../../../block/block-device.js';
 import { deferred } from '../../../runtime/async.js';
 import { allowKeeping, returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import { invalid, messageOf, StackError } from '../../../runtime/errors.js';
