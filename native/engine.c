@@ -77,6 +77,11 @@ static struct job *next_job(struct engine *engine) {
   return job;
 }
 
+static int is_flush(const struct job *job) {
+  const char *name = job->binding->name;
+  return !strcmp(name, "syncData") || (!strcmp(name, "locate") && job->args[1].number);
+}
+
 static void *work(void *data) {
   struct engine *engine = data;
   pthread_setname_np(pthread_self(), "dmstack-io");
@@ -87,7 +92,7 @@ static void *work(void *data) {
     run_job(job);
     pthread_mutex_lock(&engine->lock);
     engine->idle++;
-    if (!strcmp(job->binding->name, "syncData")) engine->flushed_at = microseconds();
+    if (is_flush(job)) engine->flushed_at = microseconds();
     int must_wake = !engine->done.first;
     append(&engine->done, job);
     if (!must_wake) continue;

@@ -86,7 +86,7 @@ export class Settler {
     }
     this.mustFlush ||= isUnrecorded && !ring.isPrivate;
     const windowBytes = host.replayBytes();
-    if (windowBytes === 0) return this.watchOnly();
+    if (windowBytes === 0 || this.hasUnkept) return this.watchOnly();
     if (unflushed.bytes > windowBytes / 2 && !this.background) this.inBackground();
     if (!this.isTicking && unflushed.bytes > 0) this.tick(1);
   }
@@ -155,17 +155,20 @@ export class Settler {
     this.background = { route, work };
   }
 
-  private get hasUnkept(): boolean {
+  get hasUnkept(): boolean {
     return this.unkeptThrough > this.flushedThrough;
   }
 
   /** It never flushes by itself, as Linux does not. A kill must then report what it has not kept. */
   private watchOnly(): void {
     const { unflushed, sequence } = this.guard;
-    if (unflushed.bytes <= WATCHED_BYTES) return;
-    if (!this.hasUnkept) this.markUnheard(true);
+    if (!this.hasUnkept) {
+      if (unflushed.bytes <= WATCHED_BYTES) return;
+      this.markUnheard(true);
+      unflushed.dropThrough(sequence);
+      unflushed.forgetPast();
+    }
     this.unkeptThrough = sequence;
-    unflushed.dropThrough(sequence);
   }
 
   private noteFlushed(sequence: number): void {

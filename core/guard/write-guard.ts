@@ -249,7 +249,7 @@ export class WriteGuard {
     if (!this.debts.owed.isEmpty) this.debts.repay(piece);
     // An older write must learn that it has been overwritten. Zeros and discards may bypass a disk's rule for writes.
     const isDurable = piece.data !== undefined && device.traits.writesThrough && this.unflushed.bytes === 0;
-    const isKept = !isDurable && (!isHeartbeat || this.unflushed.bytes > 0);
+    const isKept = !isDurable && !this.settler.hasUnkept && (!isHeartbeat || this.unflushed.bytes > 0);
     if (!isHeartbeat) this.witnesses.offer(piece, sequence);
     if (isKept) {
       entry.mark(isHeartbeat || this.host.ownerOf(piece)?.keepsWrites ? State.PAST : State.UNFLUSHED, sequence);

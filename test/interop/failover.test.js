@@ -59,7 +59,7 @@ testWith(
   async (t) => {
     const site = new Site(t);
     const disk = site.image('disk.img', 16 * MiB);
-    const gateway = await site.gateway('only', 'file', disk);
+    const gateway = await site.gateway('only', '--filter=cache', 'file', disk, 'cache=writeback');
     const connection = await openNbd(t, `nbd+unix:///?socket=${site.file('only.sock')}`);
     gateway.child.kill('SIGSTOP');
     const [into, data] = [block(9), Buffer.alloc(16 * MiB, 1)];
@@ -95,7 +95,7 @@ for (const [replay, survives] of [
       await becomes(site, 'failed,failed');
       t.deepEqual(firstBlockOf(disk), block(0));
       await startGateway('sda');
-      await device.flush();
+      await (survives ? device.flush() : t.throwsAsync(device.flush(), { code: 'EIO' }));
       t.deepEqual(firstBlockOf(disk), block(survives ? 3 : 0));
     },
   );
@@ -156,24 +156,20 @@ for (const trouble of ['half-open', 'garbage']) {
   });
 }
 
-testWith(
-  ['nbdkit'],
-  'without multipath, a path outlives a restart, and the next flush tells of what may be lost',
-  async (t) => {
-    const site = new Site(t);
-    const disk = site.image('disk.img', MiB);
-    const gateway = await site.gateway('only', 'file', disk);
-    await (await site.start()).client.create('d', `0 2048 linear nbd+unix:///?socket=${site.file('only.sock')} 0`);
-    const device = await site.open('d');
-    await device.write(0, block(1));
-    await gateway.kill();
-    const read = readBytes(device, 0, 4096);
-    await site.gateway('only', 'file', disk);
-    t.deepEqual(await read, block(1));
-    await t.throwsAsync(device.flush(), { code: 'EIO' });
-    await device.flush();
-  },
-);
+testWith(['nbdkit'], 'without multipath, a path outlives a restart, and so do its unflushed writes', async (t) => {
+  const site = new Site(t);
+  const disk = site.image('disk.img', MiB);
+  const gateway = await site.gateway('only', 'file', disk);
+  await (await site.start()).client.create('d', `0 2048 linear nbd+unix:///?socket=${site.file('only.sock')} 0`);
+  const device = await site.open('d');
+  await device.write(0, block(1));
+  await gateway.kill();
+  const read = readBytes(device, 0, 4096);
+  await site.gateway('only', 'file', disk);
+  t.deepEqual(await read, block(1));
+  await device.flush();
+  t.deepEqual(firstBlockOf(disk), block(1));
+});
 
 testWith(['nbdkit'], 'each injected fault has its effect, and clears', async (t) => {
   const { site, device } = await twoGateways(t);

@@ -156,11 +156,11 @@ testWith(['tgtd'], 'a LUN counts as having no cache only while its caching page 
     tgt.admin(
       `-m logicalunit -o update -t 1 -l 1 --params mode_page=8:0:18:${bits}:0:0xff:0xff:0:0:0xff:0xff:0xff:0xff:0x80:0x14:0:0:0:0:0:0`,
     );
-  t.false((await openDisk(t, tgt.uri(0, 1))).traits.writesThrough);
+  t.false((await openDisk(t, tgt.uri(0, 1))).writesThrough);
   await setCache('0x10');
   const disk = await openDisk(t, tgt.uri(0, 1));
-  t.true(disk.traits.writesThrough);
+  t.true(disk.writesThrough);
   await setCache('0x14');
   await disk.ping();
-  t.false(disk.traits.writesThrough);
+  t.false(disk.writesThrough);
 });

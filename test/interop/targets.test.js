@@ -204,8 +204,10 @@ test.serial('a volume is sound at every flush of its recorded writes', async (t)
   t.like(entries.at(-1), { kind: 'mark', mark: 'dm-log-writes-end' });
   const flushes = entries.filter(({ kind }, i) => kind === 'flush' && i > 0 && entries[i - 1].kind !== 'flush');
   t.true(flushes.length > 6, `${flushes.length} flushes`);
+  // No check then waits for the daemon's lease. The first flush is that of the claim, before there is a volume.
+  await site.daemon.kill('SIGTERM');
   let next = 0;
-  for (const { entry } of flushes) {
+  for (const { entry } of flushes.slice(1)) {
     await site.output('log-writes', 'replay', `--start-entry=${next}`, `--entry=${entry}`, log, copy);
     t.regex(await site.output('vdo', 'check', copy), /sound/);
     next = entry + 1;

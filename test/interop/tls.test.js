@@ -84,7 +84,7 @@ testWith(
         '--persistent',
         '--shared=0',
       ],
-      ...['--format=raw', `--socket=${site.file('sdb.sock')}`, disk],
+      ...[`--socket=${site.file('sdb.sock')}`, '--image-opts', `driver=file,locking=off,filename=${disk}`],
     ]);
     t.teardown(() => qemu.kill());
     await eventually(() => existsSync(site.file('sdb.sock')) || !qemu.running);
