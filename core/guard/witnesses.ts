@@ -7,13 +7,14 @@ const MAX_NEW_PER_FLUSH = 2;
 
 /** A few sectors whose durable content we know. With no path to compare with, they tell our disk from another. */
 export class Witnesses {
-  private known: { offset: number; checksum: number; sequence: number }[] = [];
+  private readonly known: { offset: number; checksum: number; sequence: number }[] = [];
   private flushedThrough = 0;
 
   /** Call before the range is changed. */
   forget({ start, end }: Range): void {
-    const inside = ({ offset }: { offset: number }): boolean => offset >= start && offset < end;
-    if (this.known.some(inside)) this.known = this.known.filter((witness) => !inside(witness));
+    const { known } = this;
+    for (let i = known.length - 1; i >= 0; i--)
+      if (known[i]!.offset >= start && known[i]!.offset < end) known.splice(i, 1);
   }
 
   /** Call once the write is acknowledged. */

@@ -1,7 +1,6 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import type { IoKind, Operation } from '../../block/forwarder.js';
 import { Handle, type Heard } from '../../block/handle.js';
-import type { Range } from '../../block/overlay.js';
 import { ignore, Signal } from '../../runtime/async.js';
 import { LostWrites } from '../../runtime/errors.js';
 import type { Peer } from '../../runtime/peer.js';
@@ -92,7 +91,7 @@ export class ClientHandle extends Handle implements Writer {
     if (kind === 'write' || kind === 'discard') {
       if (!this.hasWritten) this.contract.rings.losses.noteWriter(this.peer);
       this.hasWritten = true;
-      this.noteChange({ start: offset, end: offset + length });
+      this.noteChange(offset, offset + length);
       request.refusal = this.refusalOf;
     }
     if (lower instanceof MappedDevice) return lower.serve(request, operation, this.requests);
@@ -109,12 +108,11 @@ export class ClientHandle extends Handle implements Writer {
     return [...this.requests].filter(({ kind }) => kind === 'write' || kind === 'discard');
   }
 
-  private noteChange(range: Range): void {
-    const { contract } = this;
-    if (!this.hull) contract.writers.add(this);
-    const hull = (this.hull ??= { ...range });
-    hull.start = Math.min(hull.start, range.start);
-    hull.end = Math.max(hull.end, range.end);
+  private noteChange(start: number, end: number): void {
+    if (!this.hull) this.contract.writers.add(this);
+    const hull = (this.hull ??= { start, end });
+    hull.start = Math.min(hull.start, start);
+    hull.end = Math.max(hull.end, end);
     this.changes++;
   }
 

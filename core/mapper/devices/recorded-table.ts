@@ -8,7 +8,8 @@ import { keepsState } from '../tables/footprint.js';
 import type { Table } from '../tables/table.js';
 import { seal } from './sealing.js';
 
-/** A flush begins by itself at half of this, and writers wait at all of it. */
+/** A flush begins by itself at the first, and writers wait at the second. A ring that stays small stays in the CPU's cache. */
+const FLUSH_BYTES = 16 * MiB;
 const MAX_BYTES = 64 * MiB;
 /** What a write counts for besides its data. */
 const WRITE_BYTES = 256;
@@ -137,7 +138,7 @@ export class RecordedTable implements BlockIo {
     if (this.keepers.every((target) => target.passesWritesOn?.())) return void this.letGo(Infinity);
     this.followReloads();
     if (!parts.every((part) => this.append(part)) || this.bytes > MAX_BYTES) return this.flushShared();
-    if (this.bytes > MAX_BYTES / 2) this.flushInBackground();
+    if (this.bytes > FLUSH_BYTES) this.flushInBackground();
     if (!this.timer) this.flushLater();
     return undefined;
   }
