@@ -75,6 +75,7 @@ function removeOrphans(): void {
 export class RingFolder implements RingStore {
   readonly found = { segments: [] as Segment[], notes: new Map<string, string>() };
   readonly hasGaps: boolean;
+  readonly isMapped = hasAddon;
   private readonly path: string;
   private readonly lock: number | undefined;
   private readonly files = new Map<Segment, { name: string; fd?: number }>();

@@ -1,3 +1,4 @@
+import { allowKeeping, returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
 import { isPassing, LostWrites } from '../runtime/errors.js';
 import type { BlockDevice, WriteKind } from './block-device.js';
 import type { IoKind, Operation } from './forwarder.js';
@@ -43,6 +44,17 @@ export class Handle extends Layer {
     this.seen = this.lossCount;
     if (this.heard) this.heard.count = this.seen;
     return hasLoss;
+  }
+
+  /** Where the bytes of that write should arrive. They must not change until `returnPayload`. */
+  takePayload(_offset: number, length: number): Buffer {
+    const payload = takeBuffer(length);
+    allowKeeping(payload);
+    return payload;
+  }
+
+  returnPayload(payload: Buffer): void {
+    returnBuffer(payload);
   }
 
   /** Its user has gone, so what it is still told reaches nobody. */

@@ -62,6 +62,10 @@ export function retireBuffer(view: Buffer): void {
   (retired ??= new WeakSet()).add(view.buffer);
 }
 
+export function isRetired(view: Buffer): boolean {
+  return retired?.has(view.buffer) ?? false;
+}
+
 /** Keeps the sizes of an earlier workload from crowding out those of the present one. */
 function dropIdleExcept(keptClass: number): void {
   const crowded = idleByClass.findLastIndex((idle, sizeClass) => sizeClass !== keptClass && idle.length > 0);

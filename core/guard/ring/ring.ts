@@ -48,6 +48,8 @@ export class Ring {
 
   /** It copies the piece, of at most `MAX_RECORD_BYTES`. If the entry's slab is not kept, a kill would lose it. */
   append(piece: Piece, state: State, order: number): RingEntry {
+    const lent = piece.data && this.pool.slabOf(piece.data);
+    if (lent && this.mayKeep()) return new RingEntry(lent, this.add(lent).append(piece, state, order));
     const bytes = roomFor(piece.data?.length ?? 0);
     let slab = this.current;
     if (!slab || slab.room < bytes || (slab.isKept && this.isPrivate)) slab = this.grow(bytes);
@@ -80,12 +82,18 @@ export class Ring {
     this.isLabelled = false;
   }
 
+  private mayKeep(): boolean {
+    return !this.isPrivate && (this.isLabelled ||= this.saveLabel(this.label));
+  }
+
   private grow(bytes: number): Slab {
-    if (!this.isPrivate) this.isLabelled ||= this.saveLabel(this.label);
     const wanted = Math.max(HEADER_BYTES + bytes, 2 * (this.current?.size ?? 0));
-    const slab = this.pool.take(wanted, this.isPrivate || !this.isLabelled);
+    return (this.current = this.add(this.pool.take(wanted, !this.mayKeep())));
+  }
+
+  private add(slab: Slab): Slab {
     slab.emptyFor(this.id);
     this.slabs.add(slab);
-    return (this.current = slab);
+    return slab;
   }
 }

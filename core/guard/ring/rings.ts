@@ -22,7 +22,7 @@ export interface Leftover {
 /** All rings of one process, and those that were left to it. */
 export class Rings {
   readonly losses: CrashLosses;
-  private readonly pool: SlabPool;
+  readonly pool: SlabPool;
   private readonly leftovers = new Set<Leftover>();
   private lastId = 0;
 

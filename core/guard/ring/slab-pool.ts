@@ -1,3 +1,4 @@
+import { isRetired } from '../../runtime/buffer-pool.js';
 import type { Environment, Timer } from '../../runtime/environment.js';
 import { KiB, MiB } from '../../runtime/units.js';
 import { Slab } from './slab.js';
@@ -5,14 +6,16 @@ import type { RingStore } from './store.js';
 
 /** A longer write is recorded in parts. */
 export const MAX_RECORD_BYTES = 4 * MiB;
-/** Each has room for the headers too, so that large writes fill it. */
-const SIZES = [64 * KiB, 256 * KiB, MiB, MAX_RECORD_BYTES].map((bytes) => bytes + 8 * KiB);
+/** For the headers, so that large writes fill a slab. */
+const SPARE_BYTES = 8 * KiB;
+const SIZES = [64 * KiB, 256 * KiB, MiB, MAX_RECORD_BYTES].map((bytes) => bytes + SPARE_BYTES);
 const MAX_KEPT_BYTES = 512 * MiB;
 const IDLE_MS = 10_000;
 
 /** The segments of all rings. They are used again, because fresh pages cost more than the copy into them. */
 export class SlabPool {
   private readonly idle = new Map<number, Slab[]>(SIZES.map((size) => [size, []]));
+  private readonly lent = new Map<Buffer, Slab>();
   private keptBytes = 0;
   private trimming: Timer | undefined;
   private hasWarned = false;
@@ -29,9 +32,36 @@ export class SlabPool {
     return kept ?? new Slab({ bytes: Buffer.allocUnsafeSlow(size) }, false);
   }
 
+  /** Memory in which a large write can arrive, so that a ring takes it without a copy. Call `takeBack` when it is done. */
+  lend(length: number): Buffer | undefined {
+    const size = SIZES.find((bytes) => bytes - SPARE_BYTES >= length);
+    if (!size || 2 * length < size - SPARE_BYTES || !this.store.isMapped) return undefined;
+    const slab = this.idle.get(size)!.pop() ?? this.create(size);
+    if (slab) this.lent.set(slab.lend(length), slab);
+    return slab?.lent;
+  }
+
+  /** The slab in which these very bytes were lent, unless a ring has it. */
+  slabOf(data: Buffer): Slab | undefined {
+    const slab = this.lent.size > 0 ? this.lent.get(data) : undefined;
+    return slab?.ring === 0 ? slab : undefined;
+  }
+
+  /** Returns whether it had lent them. */
+  takeBack(data: Buffer): boolean {
+    const slab = this.lent.get(data);
+    if (!slab) return false;
+    this.lent.delete(data);
+    slab.lent = undefined;
+    if (slab.ring === 0) this.giveBack(slab);
+    return true;
+  }
+
   giveBack(slab: Slab): void {
     if (!slab.isKept) return;
     slab.emptyFor(0);
+    if (slab.lent) return;
+    if (isRetired(slab.segment.bytes)) return this.remove(slab);
     this.idle.get(slab.size)!.push(slab);
     this.trimming ??= this.environment.clock.after(IDLE_MS, () => this.trim());
     this.trimming.unref?.();
@@ -45,12 +75,12 @@ export class SlabPool {
   trim(): void {
     this.trimming?.cancel();
     this.trimming = undefined;
-    for (const slabs of this.idle.values()) {
-      for (const slab of slabs.splice(0)) {
-        this.disown(slab);
-        this.store.remove(slab.segment);
-      }
-    }
+    for (const slabs of this.idle.values()) for (const slab of slabs.splice(0)) this.remove(slab);
+  }
+
+  private remove(slab: Slab): void {
+    this.disown(slab);
+    this.store.remove(slab.segment);
   }
 
   private create(size: number): Slab | undefined {

@@ -4,6 +4,8 @@ import type { Segment } from './store.js';
 
 /** Of the segment's header, and of each record's. */
 export const HEADER_BYTES = 64;
+/** Where the bytes of a slab that is lent begin, so that direct I/O can take them. */
+const LENT_AT = 4096;
 /** Counted in doubles. */
 const Head = { RING: 0, USED: 1 } as const;
 const Field = { STATE: 0, ORDER: 1, START: 2, END: 3, CONTENT: 4, BYTES: 5 } as const;
@@ -38,6 +40,8 @@ export function roomFor(dataBytes: number): number {
 export class Slab {
   /** How many of its records are not void. */
   live = 0;
+  /** Set while a client's write lies in it. */
+  lent: Buffer | undefined;
   private readonly fields: Float64Array;
   private used = HEADER_BYTES;
 
@@ -69,8 +73,15 @@ export class Slab {
     this.segment.publish?.(0, HEADER_BYTES);
   }
 
+  /** Room for one write's bytes, which `append` then need not copy. */
+  lend(length: number): Buffer {
+    return (this.lent = this.segment.bytes.subarray(LENT_AT, LENT_AT + length));
+  }
+
   /** Returns where the record lies. */
   append({ start, end, content, data }: Piece, state: State, order: number): number {
+    const isInPlace = data !== undefined && data === this.lent;
+    if (isInPlace) this.skipTo(LENT_AT - HEADER_BYTES);
     const { fields, segment, used: at } = this;
     const base = at / 8;
     fields[base + Field.STATE] = state;
@@ -79,7 +90,7 @@ export class Slab {
     fields[base + Field.END] = end;
     fields[base + Field.CONTENT] = CONTENTS.indexOf(content);
     fields[base + Field.BYTES] = data?.length ?? 0;
-    if (data) segment.bytes.set(data, at + HEADER_BYTES);
+    if (data && !isInPlace) segment.bytes.set(data, at + HEADER_BYTES);
     this.used += roomFor(data?.length ?? 0);
     segment.publish?.(at, this.used);
     fields[Head.USED] = this.used;
@@ -115,5 +126,13 @@ export class Slab {
       const piece = this.pieceAt(at);
       if (piece.state !== State.VOID) yield piece;
     }
+  }
+
+  private skipTo(at: number): void {
+    const base = this.used / 8;
+    this.fields[base + Field.STATE] = State.VOID;
+    this.fields[base + Field.CONTENT] = 0;
+    this.fields[base + Field.BYTES] = at - this.used - HEADER_BYTES;
+    this.used = at;
   }
 }

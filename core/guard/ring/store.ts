@@ -12,6 +12,8 @@ export interface RingStore {
   readonly found: { segments: readonly Segment[]; notes: ReadonlyMap<string, string> };
   /** Set if that process may have left more, which is gone. */
   readonly hasGaps: boolean;
+  /** Set if no segment needs `publish`. */
+  readonly isMapped: boolean;
   /** Milliseconds, on a scale that the next process shares. */
   now(): number;
   /** Undefined if there is no room. */
@@ -24,6 +26,7 @@ export interface RingStore {
 /** For a process that nothing follows, such as a tool. A simulator hands it on with `successor`. */
 export class MemoryStore implements RingStore {
   readonly found: RingStore['found'];
+  readonly isMapped = true;
   hasGaps = false;
 
   constructor(

@@ -4,10 +4,14 @@ import { Handle, type Heard } from '../../block/handle.js';
 import { ignore, Signal } from '../../runtime/async.js';
 import { LostWrites } from '../../runtime/errors.js';
 import type { Peer } from '../../runtime/peer.js';
+import { KiB } from '../../runtime/units.js';
 import type { Reach, Reachable, Refusal } from './claims.js';
 import type { Contract, Writer } from './contract.js';
 import type { Request } from './gate.js';
 import { MappedDevice } from './mapped-device.js';
+
+/** A smaller write is cheaper to copy. */
+const MIN_LENT_BYTES = 64 * KiB;
 
 /** What a client has opened: a mapped device, or a disk. */
 export interface Opened extends Reachable {
@@ -59,6 +63,17 @@ export class ClientHandle extends Handle implements Writer {
     const hasLoss = super.takeLoss();
     if (hasLoss) for (const request of this.requests) request.mustRepeat = request.kind === 'write';
     return hasLoss;
+  }
+
+  override takePayload(offset: number, length: number): Buffer {
+    const { contract, opened } = this;
+    const isWorthIt =
+      length >= MIN_LENT_BYTES && contract.keepsPlainly(opened, { start: offset, end: offset + length });
+    return (isWorthIt ? contract.rings.pool.lend(length) : undefined) ?? super.takePayload(offset, length);
+  }
+
+  override returnPayload(payload: Buffer): void {
+    if (payload.length < MIN_LENT_BYTES || !this.contract.rings.pool.takeBack(payload)) super.returnPayload(payload);
   }
 
   changed(): Reach[] {

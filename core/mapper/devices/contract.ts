@@ -1,8 +1,10 @@
+import type { BlockDevice } from '../../block/block-device.js';
 import { EVERYTHING, Overlay, type Range } from '../../block/overlay.js';
 import { Guards, Rings, type RingStore } from '../../guard/index.js';
 import type { Clock, Environment, Logger } from '../../runtime/environment.js';
 import type { Peer } from '../../runtime/peer.js';
 import type { DeviceRegistry } from '../tables/device-registry.js';
+import { keepsState, type Segment } from '../tables/footprint.js';
 import type { Stacked } from '../tables/stacked.js';
 import { Claims, type Reach, type Reachable, reachOf, reachOfUse } from './claims.js';
 
@@ -27,6 +29,10 @@ function ringNamesOf(reach: readonly Reach[], names = new Set<string>()): Set<st
     ringNamesOf(passing?.flatMap(({ uses }) => uses.flatMap(reachOfUse)) ?? [], names);
   }
   return names;
+}
+
+function isRecorded(segment: Segment): boolean {
+  return keepsState(segment) && !segment.target.passesWritesOn;
 }
 
 export interface Writer {
@@ -86,6 +92,15 @@ export class Contract {
   noteWrite(opened: Reachable, range: Range): void {
     if (this.rings.hasLeftovers)
       for (const part of opened.reach(range)) this.rings.overtake(ringNameOf(part.node), part);
+  }
+
+  /** Whether a write to the range would go into a ring as it is, and so may arrive there. */
+  keepsPlainly(opened: Reachable & { device: BlockDevice }, range: Range): boolean {
+    const isKept = (part: Reach): boolean =>
+      typeof part.node === 'string'
+        ? !!this.guards.named(part.node)
+        : !!part.node.table?.segmentsIn(part).some(isRecorded);
+    return !opened.device.traits.sealingKey && opened.reach(range).some(isKept);
   }
 
   /** A device that was to come back never will. */

@@ -2,7 +2,7 @@ import type { Handle } from '../../../block/handle.js';
 import * as nbd from '../codec/protocol.js';
 import { type BlockDevice, MiB, SECTOR } from '../../../block/block-device.js';
 import { deferred } from '../../../runtime/async.js';
-import { allowKeeping, returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
+import { takeBuffer } from '../../../runtime/buffer-pool.js';
 import { invalid, messageOf, StackError } from '../../../runtime/errors.js';
 import { readU64, writeU64 } from '../../wire/big-endian.js';
 import type { Wire } from '../../wire/wire.js';
@@ -44,6 +44,8 @@ export class Session {
   private hangUpPoll: NodeJS.Timeout | undefined;
   private readonly header = Buffer.alloc(nbd.REQUEST_BYTES);
   private readonly ended = deferred<Error | undefined>();
+  /** The payload that has yet to come whole. */
+  private arriving: Buffer | undefined;
   private requestsInFlight = 0;
   private bytesInFlight = 0;
   private state: 'reading' | 'full' | 'ending' = 'reading';
@@ -59,7 +61,11 @@ export class Session {
 
   /** Resolves once the client is done, with the client's breach of the protocol if that is what ended it. */
   run(): Promise<Error | undefined> {
-    this.wire.onClose = () => this.stopReading();
+    this.wire.onClose = () => {
+      if (this.arriving) this.io.returnPayload(this.arriving);
+      this.arriving = undefined;
+      this.stopReading();
+    };
     if (this.wire.closed) this.stopReading();
     else this.readNext();
     return this.ended.promise;
@@ -111,14 +117,15 @@ export class Session {
     if (request.command === Command.READ || request.command === Command.WRITE) {
       if (request.length > nbd.MAX_PAYLOAD)
         return this.stopReading(`a request of ${request.length} bytes is over 32 MiB`);
-      request.payload = takeBuffer(request.length);
     }
+    if (request.command === Command.READ) request.payload = takeBuffer(request.length);
     if (request.command !== Command.WRITE) return this.start(request);
-    allowKeeping(request.payload!);
-    this.wire.expect(request.payload!, () => this.start(request));
+    this.arriving = request.payload = this.io.takePayload(request.offset, request.length);
+    this.wire.expect(request.payload, () => this.start(request));
   };
 
   private start(request: Request): void {
+    this.arriving = undefined;
     this.requestsInFlight++;
     this.bytesInFlight += request.payload?.length ?? 0;
     void this.serve(request);
@@ -130,7 +137,7 @@ export class Session {
     this.requestsInFlight--;
     if (request.payload) {
       this.bytesInFlight -= request.payload.length;
-      returnBuffer(request.payload);
+      this.io.returnPayload(request.payload);
     }
     if (this.state === 'full') this.readNext();
     else if (this.state === 'ending') this.stopReading();
