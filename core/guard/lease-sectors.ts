@@ -70,7 +70,12 @@ export class LeaseSectors {
     }
   }
 
-  /** Call when something else is written there, or the range has lost its owner. */
+  /** Call when something other than a lease is written to the range. */
+  overwrite({ start, end }: Range): void {
+    if (this.sectors.size === 0) return;
+    for (const offset of this.sectors.keys()) if (start <= offset && offset < end) this.sectors.delete(offset);
+  }
+
   forget(isGone: (range: Range) => boolean): void {
     if (this.sectors.size === 0) return;
     for (const start of this.sectors.keys()) if (isGone({ start, end: start + SECTOR })) this.sectors.delete(start);

@@ -7,7 +7,7 @@ import {
   SECTOR,
   type WriteKind,
 } from '../block/block-device.js';
-import { clip, EVERYTHING, overlaps, type Piece, type Range } from '../block/overlay.js';
+import { clip, EVERYTHING, type Piece, type Range } from '../block/overlay.js';
 import { inParts } from '../block/parts.js';
 import { RangeLock } from '../block/range-lock.js';
 import type { Environment } from '../runtime/environment.js';
@@ -43,6 +43,14 @@ export interface GuardHost extends Pick<Environment, 'clock' | 'log'> {
   onLoss(): void;
 }
 
+interface Change {
+  readonly piece: Debt;
+  readonly kind: WriteKind | undefined;
+  readonly isStillWanted: () => boolean;
+  /** Its record, from the first attempt until it is acknowledged. */
+  entry: RingEntry | undefined;
+}
+
 /** The writes that began between two refusals. Each refusal binds the cohorts before it. */
 interface Cohort {
   refusal?: (piece: Piece) => StackError | undefined;
@@ -64,7 +72,9 @@ export class WriteGuard {
   readonly ring: Ring;
   /** Counts the writes that were acknowledged. */
   sequence = 0;
-  private readonly disconnections = new WeakMap<PathDevice, number>();
+  /** Counts those of all paths. */
+  private hangUps = 0;
+  private readonly lastHangUp = new WeakMap<PathDevice, number>();
   private cohort: Cohort = {};
   private proving: Promise<void> | undefined;
 
@@ -117,7 +127,7 @@ export class WriteGuard {
   watch(device: PathDevice): () => void {
     this.contact.up(device);
     const unwatch = device.watchLoss?.(() => {
-      this.disconnections.set(device, (this.disconnections.get(device) ?? 0) + 1);
+      this.lastHangUp.set(device, ++this.hangUps);
       this.contact.down(device);
     });
     return () => unwatch?.();
@@ -202,37 +212,11 @@ export class WriteGuard {
    * happened while it waited for a path.
    */
   async put(route: Route, piece: Debt, kind: WriteKind | undefined, isStillWanted: () => boolean): Promise<void> {
-    const isLease = kind === 'lease' || kind === 'heartbeat';
-    let entry: RingEntry | undefined;
-    this.witnesses.forget(piece);
-    const attempt = async (device: PathDevice): Promise<void> => {
-      this.noticeGap(device);
-      if (this.leases.needsProof) await this.proveLeases(device);
-      if (!isStillWanted()) return;
-      const disconnections = this.disconnections.get(device);
-      const { lossCount } = device;
-      if (!isLease) this.leases.forget((sector) => overlaps(sector, piece));
-      const onLeaseWritten = isLease ? this.leases.sending(piece.start, piece.data!) : undefined;
-      entry ??= this.ring.append(piece, State.IN_FLIGHT, 0);
-      try {
-        await carryOut(piece, device, kind);
-      } catch (error) {
-        if (error instanceof DoubtfulWrite) this.doubts.add(piece, error);
-        throw error;
-      }
-      this.contact.answered(device);
-      this.acknowledge(piece, entry, device, kind === 'heartbeat', lossCount);
-      // Any host or tool may take a lease, so it says nothing about which disk this is.
-      if (isLease) this.witnesses.forget(piece);
-      entry = undefined;
-      onLeaseWritten?.(this.sequence);
-      // The answer and the hang-up came together.
-      if (this.disconnections.get(device) !== disconnections) this.settler.replay(device);
-    };
+    const change: Change = { piece, kind, isStillWanted, entry: undefined };
     try {
-      await route.send(piece.data?.length ?? 0, attempt, true);
+      await this.sendChange(route, change);
     } finally {
-      if (entry) this.ring.release(entry);
+      if (change.entry) this.ring.release(change.entry);
     }
   }
 
@@ -299,14 +283,49 @@ export class WriteGuard {
     if (!this.doubts.hasRoomFor(piece)) throw new Outage('too many writes are in doubt; kill the gateway that hangs');
     const held = this.order.acquire(piece.start, piece.end);
     let refusal: StackError | undefined;
+    const isStillWanted = (): boolean => !(refusal = refusalOf(cohort, piece) ?? this.unproven(piece, kind));
+    const change: Change = { piece, kind, isStillWanted, entry: undefined };
     try {
       if (held.granted) await held.granted;
-      await this.put(route, piece, kind, () => !(refusal = refusalOf(cohort, piece) ?? this.unproven(piece, kind)));
+      await this.sendChange(route, change);
     } finally {
+      if (change.entry) this.ring.release(change.entry);
       this.order.release(held);
     }
     if (refusal) throw refusal;
     if (settler.mustFlush) await settler.flush(route);
+  }
+
+  private sendChange(route: Route, change: Change): Promise<void> {
+    this.witnesses.forget(change.piece);
+    return route.send(change.piece.data?.length ?? 0, (device) => this.attempt(change, device), true);
+  }
+
+  private async attempt(change: Change, device: PathDevice): Promise<void> {
+    const { piece, kind } = change;
+    const isLease = kind === 'lease' || kind === 'heartbeat';
+    this.noticeGap(device);
+    if (this.leases.needsProof) await this.proveLeases(device);
+    if (!change.isStillWanted()) return;
+    const hangUps = this.hangUps;
+    const { lossCount } = device;
+    if (!isLease) this.leases.overwrite(piece);
+    const onLeaseWritten = isLease ? this.leases.sending(piece.start, piece.data!) : undefined;
+    change.entry ??= this.ring.append(piece, State.IN_FLIGHT, 0);
+    try {
+      await carryOut(piece, device, kind);
+    } catch (error) {
+      if (error instanceof DoubtfulWrite) this.doubts.add(piece, error);
+      throw error;
+    }
+    this.contact.answered(device);
+    this.acknowledge(piece, change.entry, device, kind === 'heartbeat', lossCount);
+    change.entry = undefined;
+    // Any host or tool may take a lease, so it says nothing about which disk this is.
+    if (isLease) this.witnesses.forget(piece);
+    onLeaseWritten?.(this.sequence);
+    // The answer and the hang-up came together.
+    if (this.hangUps > hangUps && (this.lastHangUp.get(device) ?? 0) > hangUps) this.settler.replay(device);
   }
 
   /** The proof is left to the writer, since its read may have to wait for this very write to end. */

@@ -87,7 +87,8 @@ export class Ring {
   }
 
   private grow(bytes: number): Slab {
-    const wanted = Math.max(HEADER_BYTES + bytes, 2 * (this.current?.size ?? 0));
+    // While few records are live, small slabs take turns, and stay in the CPU's cache.
+    const wanted = Math.max(HEADER_BYTES + bytes, (this.slabs.size > 2 ? 2 : 1) * (this.current?.size ?? 0));
     return (this.current = this.add(this.pool.take(wanted, !this.mayKeep())));
   }
 

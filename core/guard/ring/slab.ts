@@ -88,7 +88,7 @@ export class Slab {
     fields[base + Field.ORDER] = order;
     fields[base + Field.START] = start;
     fields[base + Field.END] = end;
-    fields[base + Field.CONTENT] = CONTENTS.indexOf(content);
+    fields[base + Field.CONTENT] = data ? 0 : CONTENTS.indexOf(content);
     fields[base + Field.BYTES] = data?.length ?? 0;
     if (data && !isInPlace) segment.bytes.set(data, at + HEADER_BYTES);
     this.used += roomFor(data?.length ?? 0);

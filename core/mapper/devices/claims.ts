@@ -104,6 +104,10 @@ export class Claims {
 
   constructor(private readonly registry: Pick<DeviceRegistry, 'changes'>) {}
 
+  get isEmpty(): boolean {
+    return this.byNode.size === 0;
+  }
+
   /** Call whenever the device's table changes, or it closes. */
   update(device: Stacked): void {
     if (device.table?.segments.some(({ uses }) => uses.some(isClaim))) this.devices.add(device);
@@ -186,6 +190,7 @@ export class Claims {
   /** The target that alone writes the whole range, which lies on a device or on a disk with these names. */
   writerOf(nodes: readonly Node[], { start, end }: Range): Owner | undefined {
     const { byNode } = this;
+    if (byNode.size === 0) return undefined;
     for (const node of nodes)
       for (const claim of byNode.get(node) ?? [])
         if (claim.writes && claim.owner.device && claim.start <= start && end <= claim.end) return claim.owner;
@@ -194,6 +199,7 @@ export class Claims {
 
   doubtedLeases(nodes: readonly Node[], range: Range): LeaseGate | undefined {
     const { byNode } = this;
+    if (byNode.size === 0) return undefined;
     for (const node of nodes)
       for (const claim of byNode.get(node) ?? [])
         if (overlaps(claim, range) && claim.owner.leases?.isFresh === false) return claim.owner.leases;

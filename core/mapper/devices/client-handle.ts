@@ -138,6 +138,7 @@ export class ClientHandle extends Handle implements Writer {
 
   private readonly refusalOf = ({ offset, length }: Request): Refusal | undefined => {
     const { opened, contract, peer } = this;
+    if (contract.claims.isEmpty && !contract.rings.hasLeftovers) return undefined;
     const range = { start: offset, end: offset + length };
     const refusal = contract.claims.refusalOf(opened, range, peer.id);
     // Most clients show only the errno.
