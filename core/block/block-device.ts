@@ -56,8 +56,8 @@ export interface Traits {
   readonly writesThrough: boolean;
   /** Flushing a first write costs a commit of a file system's journal too. */
   readonly allocatesOnWrite: boolean;
-  /** Its lock keeps every other writer out. */
-  readonly isExclusive: boolean;
+  /** A second read would only get the first one's bytes from the page cache. No table has this, since a target may garble them. */
+  readonly repeatsReads: boolean;
   /** Set above `crypt`. What is written to it may be kept elsewhere only under this key, which is gone while that is wiped. */
   readonly sealingKey?: (() => Buffer | undefined) | undefined;
 }
@@ -67,7 +67,7 @@ export const PLAIN_TRAITS: Traits = {
   refusesDiscard: false,
   writesThrough: false,
   allocatesOnWrite: false,
-  isExclusive: false,
+  repeatsReads: false,
 };
 
 export interface BlockDevice extends BlockIo {

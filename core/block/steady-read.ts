@@ -3,11 +3,11 @@
 // into the caller's buffer.
 import { returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
 import { isDamage, isPassing, Outage } from '../runtime/errors.js';
-import type { BlockIo } from './block-device.js';
+import type { BlockIo, Traits } from './block-device.js';
 
 const MAX_REREADS = 4;
 
-export type Source = Pick<BlockIo, 'read'>;
+export type Source = Pick<BlockIo, 'read'> & { readonly traits?: Traits | undefined };
 
 export class Unsteady extends Outage {
   constructor(offset: number) {
@@ -22,6 +22,14 @@ export function isUnexplained(error: unknown): boolean {
 
 /** Fills `into` with bytes that two reads agree on. One failed read does not fail it, unless that says why. */
 export async function readSteady(source: Source, offset: number, into: Buffer): Promise<void> {
+  if (
+    source.traits?.repeatsReads &&
+    (await source.read(offset, into).then(
+      () => true,
+      () => false,
+    ))
+  )
+    return;
   const second = takeBuffer(into.length);
   try {
     const outcomes = await Promise.allSettled([source.read(offset, into), source.read(offset, second)]);

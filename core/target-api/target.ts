@@ -155,6 +155,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
    * metadata: its own ring is replayed on the word of the lease alone.
    */
   readonly passesWritesOn?: (() => boolean) | undefined;
+  /** Only for speed: as `flush`, but it leaves the devices below unflushed. */
+  writeOut?(): Promise<void>;
   /** At a stop, a target closes only after those whose `feeds` is its `fedBy`. */
   readonly feeds?: object;
   readonly fedBy?: object;

@@ -1,5 +1,6 @@
 // The ring in its real place, with real processes.
 import test from 'ava';
+import { randomBytes } from 'node:crypto';
 import { readdirSync, readFileSync, realpathSync, rmSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -119,4 +120,30 @@ nodeTest(['nbdkit', 'fusermount3'], 'a write with O_DSYNC does not use up the re
   const options = ['if=/dev/zero', `of=${file}`, 'seek=512', 'count=1', 'oflag=dsync', 'conv=notrunc'];
   t.is((await run('dd', options)).status, 0);
   t.regex((await site.run(['umount', site.file('point')])).stderr, /could not be flushed/);
+});
+
+test.serial(`${FULL}unflushed writes that pass the ring's size outlive kill -9, whole and in order`, async (t) => {
+  const site = new Life(t);
+  site.image('disk.img', 256 * MiB);
+  await site.configure(volumeOn('disk.img')).start();
+  const [device, parts] = [await site.open('data'), []];
+  for (let i = 0; i < 300; i++) await device.write((i % 200) * 2 ** 18, (parts[i % 200] = randomBytes(2 ** 18)));
+  await site.restart(undefined, 'SIGKILL');
+  await (await site.open('data')).flush();
+  for (const [i, part] of parts.entries()) t.true(await site.holds('data', i * 2 ** 18, part), `part ${i}`);
+});
+
+testWith(['nbdkit'], 'large writes that were in flight or unflushed are known to the next daemon', async (t) => {
+  const site = new Life(t);
+  const image = site.image('disk.img', 8 * MiB);
+  await site.serve('gate', image);
+  await site.start();
+  await site.create({ disk: `0 16384 linear ${site.gatewayUri('gate')} 0` });
+  await site.put('disk', 4 * MiB, B);
+  const device = await site.open('disk');
+  for (const bytes of [A, B]) await device.write(0, bytes);
+  // As if a cache had lost the second.
+  await site.restart(() => writeFileSync(image, A, { flag: 'r+' }), 'SIGKILL');
+  await (await site.open('disk')).flush();
+  t.true(readFileSync(image).subarray(0, MiB).equals(B));
 });

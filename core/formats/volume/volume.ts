@@ -172,6 +172,10 @@ export class Volume implements BlockIo, Healer {
     this.housekeeper.active();
   }
 
+  writeOut(): Promise<void> {
+    return this.state.log.writeOut();
+  }
+
   extents(offset: number, length: number): Promise<Extent[]> {
     return mappedExtents(this.state.maps, offset, length);
   }

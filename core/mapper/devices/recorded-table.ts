@@ -1,7 +1,7 @@
 import { type BlockIo, type Extent, MiB, type Traits, type WriteKind } from '../../block/block-device.js';
 import { clip, type Piece, type Range } from '../../block/overlay.js';
 import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from '../../guard/index.js';
-import { coalesced, ignore } from '../../runtime/async.js';
+import { allFinished, coalesced, ignore } from '../../runtime/async.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
 import type { Target } from '../../target-api/target.js';
 import { keepsState } from '../tables/footprint.js';
@@ -49,6 +49,7 @@ export class RecordedTable implements BlockIo {
   private version: number | undefined;
   private keepers: Target[] = [];
   private timer: Timer | undefined;
+  private mayWriteOut = false;
   private isFlushing = false;
 
   constructor(
@@ -138,7 +139,7 @@ export class RecordedTable implements BlockIo {
     if (this.keepers.every((target) => target.passesWritesOn?.())) return void this.letGo(Infinity);
     this.followReloads();
     if (!parts.every((part) => this.append(part)) || this.bytes > MAX_BYTES) return this.flushShared();
-    if (this.bytes > FLUSH_BYTES) this.flushInBackground();
+    if (this.bytes > FLUSH_BYTES) this.flushInBackground(this.mayWriteOut);
     if (!this.timer) this.flushLater();
     return undefined;
   }
@@ -149,6 +150,9 @@ export class RecordedTable implements BlockIo {
     if (version === this.version) return;
     this.version = version;
     this.sealingKey = this.table.traits.sealingKey;
+    // The page cache of a local file outlives the daemon as well as the ring does.
+    const isLocal = [...this.table.dependencies.values()].every(({ device }) => device.traits.allocatesOnWrite);
+    this.mayWriteOut = isLocal && this.keepers.every((target) => target.writeOut);
     this.host.relabel();
   }
 
@@ -182,12 +186,17 @@ export class RecordedTable implements BlockIo {
   }
 
   /** After a failure the writes stay in the ring, and each client's own flush meets the same. */
-  private flushInBackground(): void {
+  private flushInBackground(onlyWritesOut = false): void {
     if (this.isFlushing) return;
     this.isFlushing = true;
-    void this.host
-      .flushDevice()
+    void (onlyWritesOut ? this.writeOut() : this.host.flushDevice())
       .catch(ignore)
       .then(() => (this.isFlushing = false));
+  }
+
+  private async writeOut(): Promise<void> {
+    const { sequence, keepers } = this;
+    await allFinished(keepers.map((target) => target.writeOut!()));
+    this.letGo(sequence);
   }
 }

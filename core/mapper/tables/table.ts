@@ -85,7 +85,7 @@ export class Table implements BlockIo {
       refusesDiscard: segments.every(refusesDiscard),
       writesThrough: isPure && lowers.every(({ writesThrough }) => writesThrough),
       allocatesOnWrite: isPure && lowers.every(({ allocatesOnWrite }) => allocatesOnWrite),
-      isExclusive: lowers.length > 0 && lowers.every(({ isExclusive }) => isExclusive),
+      repeatsReads: false,
       sealingKey: all.find(({ sealingKey }) => sealingKey)?.sealingKey,
     };
   }

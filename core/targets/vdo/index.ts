@@ -78,6 +78,10 @@ class Vdo implements Target {
     return this.volume.flush();
   }
 
+  writeOut(): Promise<void> {
+    return this.volume.writeOut();
+  }
+
   extents(offset: number, length: number): Promise<Extent[]> {
     return this.volume.extents(offset, length);
   }

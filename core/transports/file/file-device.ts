@@ -70,7 +70,7 @@ export class FileDevice implements BlockDevice {
       ...PLAIN_TRAITS,
       sectorSize: unit ?? SECTOR,
       allocatesOnWrite: facts.kind === 'local',
-      isExclusive: lock?.kind === 'sole' && lock.isReal && !mayBeShared(facts),
+      repeatsReads: facts.kind === 'local' && unit === undefined,
     };
     this.io = fileIo({ file, facts, unit }, this.flush);
     this.whereabouts = facts.kind === 'block' ? undefined : new Whereabouts(file.path, facts, !isNameless);

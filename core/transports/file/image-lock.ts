@@ -31,8 +31,6 @@ export type LockKind = 'sole' | 'loop' | 'gateway';
 /** The lock of one open file, until that is closed. A reader keeps writers out, and a writer all who mind a writer. */
 export class ImageLock {
   isWriting = false;
-  /** False on a file system without locks. */
-  isReal = true;
   private writers = 0;
   private readonly turn = new Mutex();
 
@@ -125,7 +123,6 @@ export class ImageLock {
     if (mask >= 0) return new Set(probed.filter((_, index) => mask & (1 << index)));
     if (mask === -EAGAIN) throw this.refusal();
     if (!NO_LOCKS.includes(mask)) throw failure(`${this.file.path}: cannot lock it`, mask);
-    this.isReal = false;
     return new Set();
   }
 

@@ -41,7 +41,6 @@ test('only readers share an image with readers, and gateways with gateways, whoe
   const image = imageFor(t);
   for (const first of Object.keys(USERS)) {
     const holder = await opened(t, image, USERS[first]);
-    t.is(holder.device.traits.isExclusive, first === 'writer' || first === 'reader', first);
     for (const second of Object.keys(USERS)) {
       const pair = [first, second];
       const mayShare = pair.includes('peeker') || FRIENDS.some((group) => pair.every((user) => group.includes(user)));

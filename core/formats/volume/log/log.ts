@@ -172,6 +172,14 @@ export class Log implements StreamHost {
     }),
   );
 
+  /** Resolves once the device has every record so far, if only in its cache. */
+  async writeOut(): Promise<void> {
+    this.journal.seal();
+    await this.drain();
+    if (this.health.stall) throw this.health.stall;
+    this.losses.requireNoLoss();
+  }
+
   writeSuperblock(superblock: Superblock): Promise<void> {
     return this.barriers.run(async () => {
       if (this.health.stall) await this.flushOnce();

@@ -5,6 +5,7 @@ import {
   MiB,
   readBytes,
   SECTOR,
+  type Traits,
   type WriteKind,
 } from '../../../block/block-device.js';
 import { Handle } from '../../../block/handle.js';
@@ -70,6 +71,10 @@ export class Member {
   ) {
     this.device = lower?.device ?? ({ lossCount: 0 } as BlockDevice);
     this.losses = new Handle(this.device, 'until taken');
+  }
+
+  get traits(): Traits | undefined {
+    return this.lower?.device.traits;
   }
 
   get isUp(): boolean {
