@@ -43,13 +43,13 @@ async function readOnce(disk, read, offset, into) {
 /** The search for its `symptom` favours some `events`, and begins at a `seed` from which it is short. */
 export const SABOTAGES = {
   'a blank or swapped disk that is taken': {
-    seed: 1,
+    seed: 2,
     symptom: /was written|^sector/,
     events: ['swapped disk', 'kill'],
     patch: [DiskMemory, 'vet', async () => {}],
   },
   "a dead client's write that lands late": {
-    seed: 13,
+    seed: 18,
     symptom: WRONG_BYTES,
     events: ['client dies', 'suspend', 'path hangs'],
     patch: [
@@ -85,7 +85,7 @@ export const SABOTAGES = {
     ],
   },
   'a stop that lets held writes through': {
-    seed: 22,
+    seed: 33,
     symptom: WRONG_BYTES,
     events: ['snapshot step', 'stop'],
     patch: [Gate, 'failHeld', (gate) => gate.setShut(false)],
@@ -110,7 +110,7 @@ export const SABOTAGES = {
     patch: [Health, 'stallOn', (health, sound, { message }) => health.makeReadOnly(message)],
   },
   'a volume that does not write again what was lost': {
-    seed: 9,
+    seed: 22,
     symptom: /^sector|damaged|deep-equal/,
     events: ['outage', 'array restarts'],
     patch: [Log, 'distrustWrites', ignore],
@@ -155,7 +155,7 @@ export const SABOTAGES = {
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
   },
   'an origin that comes back before its snapshot': {
-    seed: 90,
+    seed: 135,
     symptom: WRONG_BYTES,
     events: ['outage', 'kill'],
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
@@ -167,7 +167,7 @@ export const SABOTAGES = {
     patch: [ClientHandle, 'flush', (handle) => handle.lower.flush()],
   },
   'a device that is tried only once': {
-    seed: 22,
+    seed: 24,
     symptom: STUCK,
     events: ['outage', 'kill', 'calm'],
     patch: [Pursuit, 'run', (pursuit, run) => run().then(() => pursuit.retry?.cancel())],
@@ -185,20 +185,20 @@ export const SABOTAGES = {
     patch: [Volumes, 'isLeavingFrom', () => false],
   },
   'a map that stays read-only': {
-    seed: 6,
+    seed: 12,
     symptom: STUCK,
     events: ['read-only gateway', 'calm'],
     patch: [MultipathMap, 'update', (map, update, force) => (map.loadedReadOnly ? map.syncStates() : update(force))],
   },
   // The eight rules of the contract of every device, each taken out in turn.
   'rule 1: a loss that the write guard keeps to itself': {
-    seed: 1,
+    seed: 8,
     symptom: WRONG_BYTES,
     events: ['array is long away'],
     patch: [WriteGuard, 'noteLoss', ignore],
   },
   'rule 2: a ring that the next daemon does not read': {
-    seed: 1,
+    seed: 2,
     symptom: WRONG_BYTES,
     events: ['kill'],
     patch: [DeviceRing, 'inherit', async () => {}],
@@ -216,13 +216,13 @@ export const SABOTAGES = {
     patch: [CrashLosses, 'tell', (losses, tell, peer, ...rest) => tell({ ...peer, startedAt: 0 }, ...rest)],
   },
   'rule 2: a write in doubt that the next daemon forgets': {
-    seed: 12,
+    seed: 23,
     symptom: /^sector|cannot concern/,
     events: ['write outlives its daemon'],
     patch: [Doubts, 'inherit', ignore],
   },
   'rule 3: a path or URI with no write guard': {
-    seed: 22,
+    seed: 27,
     symptom: WRONG_BYTES,
     events: ['array restarts'],
     patch: [GuardedDisk, 'forward', (disk, sound, kind, offset, length, operation) => operation(disk.lower, offset)],
@@ -234,13 +234,13 @@ export const SABOTAGES = {
     patch: [Repairs, 'lookFirst', async ({ guard }) => guard.debts.unseen.erase({ start: 0, end: Infinity })],
   },
   'rule 4: a repair where no late write lies': {
-    seed: 7,
+    seed: 9,
     symptom: WRONG_BYTES,
     events: ['other host stands in', 'path hangs'],
     patch: [Doubts, 'overwritten', (doubts, sound, piece) => [piece]],
   },
   "rule 4: a ring that is replayed over another host's data": {
-    seed: 3,
+    seed: 23,
     symptom: WRONG_BYTES,
     events: ['other host stands in'],
     patch: [
@@ -274,7 +274,7 @@ export const SABOTAGES = {
     patch: [LeaseGate, 'isOpen', () => true],
   },
   'rule 7: a tool that takes an outage for damage': {
-    seed: 66,
+    seed: 73,
     symptom: /finds damage/,
     events: ['offline tool'],
     patch: [
