@@ -152,7 +152,7 @@ export class RecordedTable implements BlockIo {
     this.sealingKey = this.table.traits.sealingKey;
     // The page cache of a local file outlives the daemon as well as the ring does.
     const isLocal = [...this.table.dependencies.values()].every(({ device }) => device.traits.allocatesOnWrite);
-    this.mayWriteOut = isLocal && this.keepers.every((target) => target.writeOut);
+    this.mayWriteOut = isLocal && this.keepers.every((target) => target.writeOut !== undefined);
     this.host.relabel();
   }
 
