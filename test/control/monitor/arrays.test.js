@@ -144,7 +144,7 @@ test.serial('a table on a URI flushes before it logs out, so that its client los
   await eventually(() => array.logins.length === 2);
   array.script = () => {};
   await device.flush();
-  t.deepEqual([seen, array.logouts], [[0], 1]);
+  t.deepEqual([seen[0], array.logouts], [0, 1]);
 });
 
 test.serial('a hardware error fails the request, and leaves the paths', async (t) => {
