@@ -1,6 +1,7 @@
 import { type Entry, MappedDevice, type Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import { codeOf, invalid, messageOf } from '../../core/runtime/errors.js';
+import { GuardedDisk } from '../../core/transports/index.js';
 import type { Monitor } from '../monitor/index.js';
 import { NotYet } from '../state/index.js';
 import { fenceOf } from './choice.js';
@@ -90,9 +91,11 @@ export class Reservation {
   async end(): Promise<void> {
     const { hold, storage } = this;
     const device = storage?.entry.device;
-    // Also after a clean release, a map must not repair or replay on what is now another's disk.
-    if (hold && hold.state !== 'waiting' && device instanceof MappedDevice)
-      for (const target of device.live?.targets ?? []) await target.disown?.();
+    // Also after a clean release, the guard must not repair or replay on what is now another's disk.
+    if (hold && hold.state !== 'waiting') {
+      if (device instanceof GuardedDisk) await device.disown();
+      if (device instanceof MappedDevice) for (const target of device.live?.targets ?? []) await target.disown?.();
+    }
     this.hold = this.storage = undefined;
     if (hold)
       await this.release(hold).catch((error: unknown) =>

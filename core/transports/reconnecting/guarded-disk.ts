@@ -33,6 +33,11 @@ export class GuardedDisk extends Layer<PathDevice> {
     return this.joined?.share.guard.doubts.dangers ?? [];
   }
 
+  /** Another host has taken the disk, or may now. Writes must fail meanwhile. */
+  async disown(): Promise<void> {
+    await this.joined?.share.guard.disown();
+  }
+
   /** Settles what it can, and leaves the guard. */
   async leave(): Promise<void> {
     const { joined, route } = this;
