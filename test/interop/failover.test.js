@@ -59,7 +59,7 @@ testWith(
   async (t) => {
     const site = new Site(t);
     const disk = site.image('disk.img', 16 * MiB);
-    const gateway = await site.gateway('only', '--filter=cache', 'file', disk, 'cache=writeback');
+    const gateway = await site.gateway('only', 'file', disk);
     const connection = await openNbd(t, `nbd+unix:///?socket=${site.file('only.sock')}`);
     gateway.child.kill('SIGSTOP');
     const [into, data] = [block(9), Buffer.alloc(16 * MiB, 1)];
@@ -159,7 +159,7 @@ for (const trouble of ['half-open', 'garbage']) {
 testWith(['nbdkit'], 'without multipath, a path outlives a restart, and so do its unflushed writes', async (t) => {
   const site = new Site(t);
   const disk = site.image('disk.img', MiB);
-  const gateway = await site.gateway('only', 'file', disk);
+  const gateway = await site.gateway('only', '--filter=cache', 'file', disk, 'cache=writeback');
   await (await site.start()).client.create('d', `0 2048 linear nbd+unix:///?socket=${site.file('only.sock')} 0`);
   const device = await site.open('d');
   await device.write(0, block(1));
