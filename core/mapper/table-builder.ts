@@ -144,8 +144,13 @@ export class TableBuilder {
         return uses.at(-1)!.lower;
       };
     const { folder, saved } = this.request;
+    // Named one by one, because a spread makes this the slowest step of a long table.
+    const { clock, random, holder, cpu } = services.environment;
     return {
-      ...services.environment,
+      clock,
+      random,
+      holder,
+      cpu,
       leaseGate,
       log: prefixed(services.environment.log, () => owner.name),
       length: line.length * SECTOR,

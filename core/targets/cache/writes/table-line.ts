@@ -58,7 +58,8 @@ export class WritecacheLine {
     this.origin = await context.open(this.names[0], context.length);
     this.fast = await context.open(this.names[1], this.start + SECTOR, 'metadata', this.start);
     requireDistinct([this.origin, this.fast]);
-    if ([this.origin, this.fast].some(({ device }) => device.traits.sectorSize > this.block))
+    // A saved table must come back, or its dirty blocks could not be reached.
+    if (!context.known && [this.origin, this.fast].some(({ device }) => device.traits.sectorSize > this.block))
       throw invalid('the block size is smaller than the sectors of a device');
   }
 
