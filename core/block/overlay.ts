@@ -1,3 +1,5 @@
+import type { BlockIo, WriteKind } from './block-device.js';
+
 /** What a range of the disk should hold. It never changes. */
 export interface Piece {
   readonly start: number;
@@ -26,6 +28,13 @@ export function clip<Whole extends Piece>(piece: Whole, range: Range): Whole {
 
 export function withOwnBytes(piece: Piece): Piece {
   return { ...piece, data: piece.data && Buffer.from(piece.data) };
+}
+
+export function carryOut({ start, end, content, data }: Piece, device: BlockIo, kind?: WriteKind): Promise<void> {
+  if (data) return device.write(start, data, kind);
+  return content === 'unknown'
+    ? device.discard(start, end - start)
+    : device.writeZeroes(start, end - start, content === 'holes');
 }
 
 const NONE: readonly never[] = [];

@@ -180,11 +180,6 @@ export class Doubts {
     this.saveAnew();
   }
 
-  clear(): void {
-    this.remove([...this.all]);
-    this.needsReview = false;
-  }
-
   /** The ring keeps them for its next user. */
   stop(): void {
     this.timer?.cancel();

@@ -1,6 +1,6 @@
 import type { PathDevice } from '../block/block-device.js';
 import { clip, type Piece } from '../block/overlay.js';
-import { allFinished } from '../runtime/async.js';
+import { inBatches } from '../runtime/async.js';
 import { codeOf, isDiskRefusal } from '../runtime/errors.js';
 import { compare } from './debts.js';
 import { MAX_RECORD_BYTES, State } from './ring/index.js';
@@ -9,11 +9,6 @@ import type { Debt } from './unflushed.js';
 import type { WriteGuard } from './write-guard.js';
 
 const AT_ONCE = 32;
-
-async function forEach<T>(items: readonly T[], work: (item: T) => Promise<void>): Promise<void> {
-  for (let first = 0; first < items.length; first += AT_ONCE)
-    await allFinished(items.slice(first, first + AT_ONCE).map(work));
-}
 
 /** Writes remembered content again, where the range is still ours. */
 export class Repairs {
@@ -30,7 +25,7 @@ export class Repairs {
     const { debts, order } = this.guard;
     while (!debts.owed.isEmpty) {
       await this.lookFirst(route);
-      await forEach(debts.owed.first(AT_ONCE), (range) =>
+      await inBatches(debts.owed.first(AT_ONCE), AT_ONCE, (range) =>
         order.hold(range.start, range.end, async () => {
           for (const debt of debts.owed.within(range)) await this.rewrite(route, debt);
         }),
@@ -49,7 +44,7 @@ export class Repairs {
       const wanted = debts.toLookAt();
       const gaps = debts.changes;
       const found = { older: [] as Debt[], zeros: [] as Debt[], other: [] as Debt[] };
-      await forEach(wanted, (range) =>
+      await inBatches(wanted, AT_ONCE, (range) =>
         guard.order.hold(range.start, range.end, async () => {
           for (const debt of debts.unseen.within(range)) await this.lookAt(route, debt, found);
         }),
@@ -71,7 +66,7 @@ export class Repairs {
     const { pieces, end } = doubts.beginReview();
     this.reviews++;
     try {
-      await forEach(pieces, (range) =>
+      await inBatches(pieces, AT_ONCE, (range) =>
         guard.order.hold(range.start, range.end, async () => {
           for (const piece of doubts.shielded.within(range)) await this.repair(route, piece);
         }),

@@ -7,7 +7,7 @@ import {
   SECTOR,
   type WriteKind,
 } from '../block/block-device.js';
-import { clip, EVERYTHING, type Piece, type Range } from '../block/overlay.js';
+import { carryOut, clip, EVERYTHING, type Piece, type Range } from '../block/overlay.js';
 import { inParts } from '../block/parts.js';
 import { RangeLock } from '../block/range-lock.js';
 import type { Environment } from '../runtime/environment.js';
@@ -392,15 +392,4 @@ function refusalOf(first: Cohort, piece: Piece): StackError | undefined {
     if (refusal) return refusal;
   }
   return undefined;
-}
-
-function carryOut(
-  { start, end, content, data }: Piece,
-  device: PathDevice,
-  kind: WriteKind | undefined,
-): Promise<void> {
-  if (data) return device.write(start, data, kind);
-  return content === 'unknown'
-    ? device.discard(start, end - start)
-    : device.writeZeroes(start, end - start, content === 'holes');
 }

@@ -57,16 +57,20 @@ for (const [what, build] of Object.entries(STACKS))
       await machine.run(run());
     });
 
-rigTest('nothing is replayed once another host has had the volume, and the writer is told', async (t, rig) => {
+/** The daemon is killed with a write unflushed, and another host then writes the same block and stops. */
+async function loseVolumeToNeighbour(t, rig) {
   const table = volumeOn(rig.disk(131_072));
   await rig.create(table);
   await rig.connect().write(0, blockOf('ours'));
   await rig.machine.kill();
-
   const other = await rig.neighbour();
   await other.create(table);
   await other.connect().write(0, blockOf('theirs'));
   t.true(await other.machine.stop());
+}
+
+rigTest('nothing is replayed once another host has had the volume, and the writer is told', async (t, rig) => {
+  await loseVolumeToNeighbour(t, rig);
 
   await rig.machine.start();
   await rig.machine.life.ready;
@@ -134,14 +138,7 @@ rigTest('a kill that comes with a lost cache is reported through a target that k
 });
 
 rigTest('a second kill does not make another host’s lease look like ours', async (t, rig) => {
-  const table = volumeOn(rig.disk(131_072));
-  await rig.create(table);
-  await rig.connect().write(0, blockOf('ours'));
-  await rig.machine.kill();
-  const other = await rig.neighbour();
-  await other.create(table);
-  await other.connect().write(0, blockOf('theirs'));
-  await other.machine.stop();
+  await loseVolumeToNeighbour(t, rig);
 
   // It is killed as soon as its claim is on the disk.
   const [disk] = rig.disks;

@@ -80,6 +80,10 @@ export function reachOfUse(use: LowerUse): Reach[] {
   return entry ? reachInto([], { entry, start: use.start, end: use.end }) : [];
 }
 
+export function claimedBy({ segments }: Table): Reach[] {
+  return segments.flatMap(({ uses }) => uses.filter(isClaim).flatMap(reachOfUse));
+}
+
 function isActive({ owner }: Claim): boolean {
   return owner.isActive?.() ?? true;
 }
@@ -128,7 +132,7 @@ export class Claims {
 
   /** Keeps clients off what the device of that name would own, while another daemon has it. Without a table, that ends. */
   standBy(name: string, table?: Table, isActive?: () => boolean): void {
-    const reach = table?.segments.flatMap(({ uses }) => uses.filter(isClaim).flatMap(reachOfUse));
+    const reach = table && claimedBy(table);
     const describe = (): string => `the device ${name}, which another daemon holds`;
     if (reach) this.standbys.set(name, { reach, owner: { key: reach, admitsTables: true, isActive, describe } });
     else if (!this.standbys.delete(name)) return;

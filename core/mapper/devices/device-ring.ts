@@ -5,7 +5,7 @@ import type { Label } from '../../guard/index.js';
 import { isClaim, isWriting, keepsState } from '../tables/footprint.js';
 import { Stacked } from '../tables/stacked.js';
 import type { Table } from '../tables/table.js';
-import { reachOfUse } from './claims.js';
+import { claimedBy } from './claims.js';
 import { type Contract, ringNameOf } from './contract.js';
 import { RecordedTable } from './recorded-table.js';
 import { replay } from './replay.js';
@@ -33,9 +33,12 @@ function layoutOf({ segments }: Table): string {
   return createHash('sha256').update(JSON.stringify(lines)).digest('hex');
 }
 
-function ownedBy({ segments }: Table): Label['owned'] {
-  const reach = segments.flatMap(({ uses }) => uses.filter(isClaim).flatMap(reachOfUse));
-  return reach.map(({ node, start, end }) => ({ name: ringNameOf(node), start, end: Math.min(end, EVERYTHING.end) }));
+function ownedBy(table: Table): Label['owned'] {
+  return claimedBy(table).map(({ node, start, end }) => ({
+    name: ringNameOf(node),
+    start,
+    end: Math.min(end, EVERYTHING.end),
+  }));
 }
 
 /** Keeps a mapped device's acknowledged writes through the end of the daemon. */
@@ -77,8 +80,8 @@ export class DeviceRing {
   /** Call before the change to `next` is recorded. Writes that mean nothing to that table must leave the ring. */
   beforeReplace(next: Table): void {
     const { recorded } = this;
-    const isSame = recorded?.ring.label.layout === layoutOf(next) && this.sources === sourcesOf(next);
-    if (!recorded || recorded.isEmpty || isSame) return;
+    if (!recorded || recorded.isEmpty) return;
+    if (recorded.ring.label.layout === layoutOf(next) && this.sources === sourcesOf(next)) return;
     this.isIncomplete = true;
     this.contract.reviewLosses();
     recorded.dropThrough(Infinity);

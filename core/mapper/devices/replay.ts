@@ -1,8 +1,8 @@
 // Makes up for the writes that a device's last life left in its ring.
 import { type BlockIo, readBytes, SECTOR } from '../../block/block-device.js';
-import { Overlay, type Piece } from '../../block/overlay.js';
+import { carryOut, Overlay, type Piece } from '../../block/overlay.js';
 import { isFrom, type Leftover, readableParts, runsOf } from '../../guard/index.js';
-import { allFinished } from '../../runtime/async.js';
+import { inBatches } from '../../runtime/async.js';
 import { codeOf, isPassing } from '../../runtime/errors.js';
 import type { Table } from '../tables/table.js';
 import { unseal } from './sealing.js';
@@ -21,23 +21,13 @@ function contentOf(leftover: Leftover, key: Buffer | undefined): Piece[] | undef
   return newest.first(Infinity);
 }
 
-async function forEach<T>(pieces: readonly T[], work: (piece: T) => Promise<unknown>): Promise<void> {
-  for (let first = 0; first < pieces.length; first += AT_ONCE)
-    await allFinished(pieces.slice(first, first + AT_ONCE).map(work));
-}
-
-function carryOut(device: BlockIo, { start, end, content, data }: Piece): Promise<void> {
-  if (data) return device.write(start, data);
-  if (content !== 'unknown') return device.writeZeroes(start, end - start, content === 'holes');
-  return device.discard(start, end - start).catch((error: Error) => {
-    if (codeOf(error) !== 'ENOTSUP') throw error;
-  });
-}
-
 /** A write that is there already would cost a block that a snapshot has come to share. */
 async function carryOutMissing(device: BlockIo, piece: Piece): Promise<void> {
   const found = piece.data && (await readBytes(device, piece.start, piece.data.length).catch(unlessPassing));
-  if (!found?.equals(piece.data!)) await carryOut(device, piece);
+  if (found?.equals(piece.data!)) return;
+  await carryOut(piece, device).catch((error: unknown) => {
+    if (piece.content !== 'unknown' || codeOf(error) !== 'ENOTSUP') throw error;
+  });
 }
 
 function unlessPassing(error: unknown): undefined {
@@ -46,8 +36,9 @@ function unlessPassing(error: unknown): undefined {
 }
 
 async function isThere(device: BlockIo, pieces: readonly Piece[]): Promise<boolean> {
+  const parts = pieces.filter(({ content }) => content !== 'unknown').flatMap(readableParts);
   let isWhole = true;
-  await forEach(pieces.filter(({ content }) => content !== 'unknown').flatMap(readableParts), async (piece) => {
+  await inBatches(parts, AT_ONCE, async (piece) => {
     const found = isWhole ? await readBytes(device, piece.start, piece.end - piece.start) : undefined;
     const isRight = (at: number, sector: Buffer): boolean => isFrom(piece, at, sector);
     if (found && runsOf(piece.start, found, isRight).some(({ verdict }) => !verdict)) isWhole = false;
@@ -64,7 +55,7 @@ export async function replay(leftover: Leftover, table: Table, isStillOurs: bool
   if (!pieces || pieces.some(({ end }) => end > table.size)) return false;
   const { lossCount } = table;
   try {
-    if (isStillOurs && !table.readOnly) await forEach(pieces, (piece) => carryOutMissing(table, piece));
+    if (isStillOurs && !table.readOnly) await inBatches(pieces, AT_ONCE, (piece) => carryOutMissing(table, piece));
     else if (!(await isThere(table, pieces))) return false;
     if (!table.readOnly) await table.flush();
   } catch (error) {
