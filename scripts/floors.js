@@ -25,7 +25,7 @@ export const FLOORS = {
   'core/formats/persistent-data': ['blocks', 'transactions', 'btree', 'arrays space-maps', 'stores'],
   'core/formats/volume': ['records', 'packing log', 'maps', 'upkeep', 'io', 'ahead recovery', 'repair'],
   'core/transports': ['file reconnecting'],
-  'core/mapper': ['tables statistics', 'devices'],
+  'core/mapper': ['tables statistics', 'facts', 'devices'],
   'core/targets': ['*'],
   'core/targets/cache': ['tiers', 'blocks writes'],
   'core/targets/cache/blocks': ['policies'],

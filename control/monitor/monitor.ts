@@ -178,7 +178,7 @@ export class Monitor {
     if (map?.name === undefined) return;
     if (action === 'remove') return this.maps.forget(map);
     if (map.name !== device.name && this.partitions.of(map).length > 0) this.touch(device.name);
-    map.name = device.name;
+    map.noteName(device.name);
     const path = this.paths.withNumber(variables.DM_PATH ?? '');
     if (!path || this.maps.of(path) !== map)
       return void (variables.DM_ACTION ?? this.schedule(map, () => map.update()));
@@ -188,7 +188,7 @@ export class Monitor {
     const interval = path.settings.number('polling_interval')!;
     if (path.untilCheck > interval) path.untilCheck = interval;
     map.noteStranding();
-    if (path.tableState === 'failed') this.touch(map.name);
+    if (path.tableState === 'failed') this.touch(device.name);
   }
 
   private touch(name: string): void {

@@ -1,6 +1,6 @@
 import { isAbsolute, join } from 'node:path';
 import { isPowerOfTwo, SECTOR } from '../../core/block/block-device.js';
-import type { Mapper } from '../../core/mapper/index.js';
+import { lastingNamesOfFile, type Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import { settlesWithin } from '../../core/runtime/environment.js';
 import { invalid, messageOf, StackError } from '../../core/runtime/errors.js';
@@ -8,7 +8,7 @@ import { IMAGE_MAJOR } from '../../core/target-api/names.js';
 import { DEFAULT_TIMEOUT_MS, OpenFiles } from '../../core/transports/index.js';
 import type { LoopSettings, OpenFile } from '../ioctl/codec/block-layer.js';
 import type { StateFiles } from '../site/files.js';
-import { RecordFolder } from '../state/index.js';
+import { Life, RecordFolder } from '../state/index.js';
 import { statusItem, type StatusItem } from '../text/status.js';
 import { LoopDisk, type LoopRecord } from './loop-disk.js';
 import { Pursuit } from './pursuit.js';
@@ -21,8 +21,8 @@ interface Loop {
   readonly minor: number;
   readonly disk: LoopDisk;
   users: number;
-  /** Unset until its record has been written. */
-  isAttached: boolean;
+  /** It is gone until its record has been written, and awaited after a restart until its file is open. */
+  readonly life: Life<LoopDisk>;
   /** Opens the file again after a restart. */
   pursuit?: Pursuit;
   /** Set once it is detached. */
@@ -33,6 +33,10 @@ interface Loop {
 /** How saved tables name it. /dev/loopN stays the host's. */
 function sourceOf(minor: number): string {
   return `/dev/dmstack/loop${minor}`;
+}
+
+function isAttached(loop: Loop | undefined): loop is Loop {
+  return loop?.life.is('awaited', 'running') ?? false;
 }
 
 function isSound({ file, offset, sizeLimit, sectorSize }: LoopRecord): boolean {
@@ -61,16 +65,18 @@ export class Loops {
   ) {
     this.folder = new RecordFolder(join(stateFolder, 'loops'), files, mapper.environment, (key) => {
       const loop = this.byMinor.get(Number(key));
-      return loop?.isAttached ? loop.disk.record : undefined;
+      return isAttached(loop) ? loop.disk.record : undefined;
     });
   }
 
   /** Call once the saved tables are known, and before any comes back: it takes their numbers. */
   async load(): Promise<void> {
     for (const [key, record] of await this.folder.load((each, name) => /^\d+$/.test(name) && isSound(each))) {
-      const loop = Object.assign(this.add(Number(key), record), { isAttached: true });
+      const loop = this.add(Number(key), record);
+      loop.life.move('wanted');
       const open = async (): Promise<void> => {
         await loop.disk.open();
+        loop.life.move({ arrived: loop.disk });
         void pursuit.stop();
         this.mapper.registry.changes++;
         this.site.kick();
@@ -97,7 +103,7 @@ export class Loops {
       await this.folder.change(
         String(minor),
         () => loop.disk.record,
-        () => (loop.isAttached = true),
+        () => loop.life.move('wanted', { arrived: loop.disk }),
       );
     } catch (error) {
       this.detach(loop);
@@ -109,10 +115,10 @@ export class Loops {
   /** It also learns the size of the file again. */
   async change(minor: number, settings: Partial<LoopSettings>): Promise<void> {
     const loop = this.byMinor.get(minor);
-    if (!loop?.isAttached) throw new StackError('ENXIO', `/dev/loop${minor} is not attached`);
+    if (!isAttached(loop)) throw new StackError('ENXIO', `/dev/loop${minor} is not attached`);
     const { disk } = loop;
     const upcoming = (): LoopRecord => {
-      if (!loop.isAttached) throw new StackError('ENXIO', `/dev/loop${minor} was detached`);
+      if (!isAttached(loop)) throw new StackError('ENXIO', `/dev/loop${minor} was detached`);
       return checked({ ...disk.record, ...settings, file: disk.record.file, token: disk.record.token });
     };
     await this.folder.change(String(minor), upcoming, () => (disk.record = upcoming()));
@@ -132,9 +138,9 @@ export class Loops {
   }
 
   status(): StatusItem[] {
-    return [...this.byMinor.values()].map(({ minor, disk, pursuit }) => {
+    return [...this.byMinor.values()].map(({ minor, disk, life, pursuit }) => {
       const giveUp = `give it up with "dmstack exec losetup -d /dev/loop${minor}"`;
-      const trouble = pursuit && !disk.file && pursuit.trouble(`loop${minor}`, giveUp);
+      const trouble = life.is('awaited') && pursuit!.trouble(`loop${minor}`, giveUp);
       const next = `put ${disk.record.file} back; or ${giveUp}`;
       const hang = disk.obstacle && { state: 'down', cause: disk.obstacle, next: 'see to the disk that holds it' };
       return statusItem(
@@ -171,19 +177,25 @@ export class Loops {
         disk.file
           ? [{ disk: disk.file.facts.key, offset: disk.record.offset, length: disk.record.sizeLimit || undefined }]
           : [],
+      lastingPlaces: () =>
+        (disk.file ? lastingNamesOfFile(disk.record.file, disk.file) : []).map((name) => ({
+          disk: name,
+          offset: disk.record.offset,
+          length: disk.record.sizeLimit || undefined,
+        })),
       kernelName: `loop${minor}`,
       source: () => sourceOf(minor),
       hold: () => (loop.users++, release),
     };
     const unregister = this.mapper.registry.register(entry, [sourceOf(minor)]);
-    const loop: Loop = { minor, disk, users: 0, isAttached: false, unregister };
+    const loop: Loop = { minor, disk, users: 0, life: new Life('gone'), unregister };
     this.byMinor.set(minor, loop);
     return loop;
   }
 
   private detachIfUnused(loop: Loop): boolean {
-    const { users, isAttached, disk, minor } = loop;
-    if (users > 0 || !isAttached || !disk.record.autoclear) return false;
+    const { users, disk, minor } = loop;
+    if (users > 0 || !isAttached(loop) || !disk.record.autoclear) return false;
     if (this.mapper.isClosing || this.site.isAwaited(sourceOf(minor))) return false;
     this.detach(loop);
     return true;
@@ -191,14 +203,17 @@ export class Loops {
 
   /** Its record says `autoclear`, so one that a crash leaves behind is dropped at the next start. */
   private detach(loop: Loop): void {
-    loop.isAttached = false;
+    loop.life.move('unwanted', 'removed');
     loop.unregister();
     this.byMinor.delete(loop.minor);
     this.folder.save(String(loop.minor)).catch(ignore);
     const closing = Promise.resolve(loop.pursuit?.stop()).then(() => this.closeFile(loop.disk));
     loop.closing = closing;
     this.closing.add(closing);
-    void closing.then(() => this.closing.delete(closing));
+    void closing.then(() => {
+      this.closing.delete(closing);
+      loop.life.move('closed');
+    });
   }
 
   /** The caller's next command may need the file. */

@@ -1,5 +1,5 @@
 import type { Clock, Timer } from '../../core/runtime/environment.js';
-import { codeOf, isPassing, LeaseHeld, messageOf, NotOurs } from '../../core/runtime/errors.js';
+import { codeOf, isPassing, LeaseHeld, messageOf, NotOurs, OlderCopy, Outdated } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
 
 const FIRST_RETRY_MS = 250;
@@ -70,6 +70,9 @@ export class Pursuit {
     if (!problem) return { state: 'starting', cause: 'it is being opened', next: 'wait' };
     const cause = messageOf(problem);
     if (problem instanceof LeaseHeld) return { state: 'standby', cause, next: 'it comes up when that holder stops' };
+    if (problem instanceof OlderCopy) return { state: 'refused', cause, next: OlderCopy.advice(name) };
+    if (problem instanceof Outdated)
+      return { state: 'outdated', cause, next: `${giveUp}, and make it anew if it should still exist` };
     if (problem instanceof NotOurs)
       return {
         state: 'refused',

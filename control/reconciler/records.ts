@@ -5,7 +5,7 @@ import { FileDevice } from '../../core/transports/index.js';
 import { ReservationRecords } from '../fencing/index.js';
 import type { Monitor } from '../monitor/index.js';
 import type { StateFiles } from '../site/files.js';
-import { type DiskMemory, type RecordFolder, SavedTables, VolumeRecords } from '../state/index.js';
+import { type DiskMemory, FactFile, type RecordFolder, SavedTables, VolumeRecords } from '../state/index.js';
 import { DirectDisks, diskOfSource } from './direct-disks.js';
 import { Loops } from './loops.js';
 import type { Volumes } from './volumes.js';
@@ -14,6 +14,7 @@ import type { Volumes } from './volumes.js';
 export class Records implements Keeper {
   readonly tables: SavedTables;
   readonly volumes: VolumeRecords;
+  readonly facts: FactFile;
   readonly loops: Loops;
   readonly reservations: ReservationRecords;
   private readonly directDisks: DirectDisks;
@@ -27,6 +28,7 @@ export class Records implements Keeper {
     const { mapper, monitor } = site;
     this.tables = new SavedTables(stateFolder, files, mapper);
     this.volumes = new VolumeRecords(stateFolder, files, mapper.environment);
+    this.facts = new FactFile(stateFolder, files, mapper.environment, mapper.contract.facts);
     this.reservations = new ReservationRecords(stateFolder, files, mapper.environment);
     this.loops = new Loops(stateFolder, files, mapper, {
       isAwaited: (source) => this.tables.awaitedLowers().some((lower) => lower.source === source),
@@ -36,11 +38,15 @@ export class Records implements Keeper {
   }
 
   get folders(): Pick<RecordFolder<object>, 'problem' | 'unreadable' | 'fileOf' | 'saveStale' | 'close'>[] {
-    return [this.tables.folder, this.volumes.folder, this.disks.folder, this.loops.folder, this.reservations.folder];
+    return [this.tables, this.volumes, this.disks, this.facts, this.loops, this.reservations].map(
+      ({ folder }) => folder,
+    );
   }
 
   async load(): Promise<void> {
-    await Promise.all([this.tables.load(), this.volumes.load(), this.disks.load(), this.reservations.load()]);
+    await Promise.all(
+      [this.tables, this.volumes, this.disks, this.facts, this.reservations].map((some) => some.load()),
+    );
     await this.loops.load();
     const relied = this.reliedDisks();
     for (const disk of this.disks.disks())
@@ -49,13 +55,13 @@ export class Records implements Keeper {
 
   async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
     const { volumes } = this.site;
-    const user = change.name && [...volumes.byName.values()].find(({ running }) => running?.storage.device === device);
+    const user = change.name && [...volumes.byName.values()].find(({ life }) => life.device?.storage.device === device);
     if (user && !this.isMap(device) && user.spec.device.replace('/dev/mapper/', '') === device.name)
       throw new StackError(
         'EBUSY',
         `the volume ${user.spec.name} of stack.ini names ${device.name}; change that first`,
       );
-    if (volumes.owns(device)) return volumes.record(device, change, apply);
+    if (volumes.of(device)) return volumes.record(device, change, apply);
     return this.isMap(device) ? apply() : this.tables.record(device, change, apply);
   }
 
@@ -71,7 +77,7 @@ export class Records implements Keeper {
   }
 
   isAwaited(device: MappedDevice): boolean {
-    return !this.site.volumes.owns(device) && !this.isMap(device) && this.tables.isAwaited(device);
+    return !this.site.volumes.of(device) && !this.isMap(device) && this.tables.isAwaited(device);
   }
 
   async forget(name?: string): Promise<boolean> {
@@ -84,6 +90,11 @@ export class Records implements Keeper {
         if (gone !== undefined && !slot.waiting && !mapper.named(gone)) mapper.contract.forgetWritesOf(gone);
       this.site.kick();
     }
+  }
+
+  /** Whatever lies behind these files, URIs and paths is taken for the right disk. */
+  async forgetDisks(sources: readonly string[]): Promise<void> {
+    for (const source of sources) await this.disks.forget(diskOfSource(source));
   }
 
   /** Or a partition of one. The monitor makes both. */

@@ -1,5 +1,11 @@
-import type { BlockDevice } from '../../core/block/block-device.js';
-import type { MappedDevice, Mapper, StandIn } from '../../core/mapper/index.js';
+import {
+  type Entry,
+  lastingName,
+  type MappedDevice,
+  type Mapper,
+  type Span,
+  type StandIn,
+} from '../../core/mapper/index.js';
 import { allFinished, ignore } from '../../core/runtime/async.js';
 import { NotOurs, StackError } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
@@ -7,7 +13,8 @@ import {
   awayLowers,
   lowersOf,
   mappedLower,
-  originsBehindCaches,
+  MAPPED_PREFIX,
+  type SavedLower,
   presentName,
   requestFor,
   type SavedDevice,
@@ -25,13 +32,16 @@ export class Restorer {
   /** They fetch the members that arrays started without. */
   private readonly fetchers = new Set<Pursuit>();
   private startedAt = 0;
-  /** Their user has said that whatever is on their disks now is right. */
-  private readonly accepted = new WeakSet<SavedDevice>();
 
   constructor(
     private readonly mapper: Mapper,
     private readonly tables: SavedTables,
-  ) {}
+  ) {
+    mapper.contract.claims.awaited = () =>
+      [...tables.pending].flatMap(({ waiting }) =>
+        waiting ? { name: waiting.name, spans: this.ownedBy(waiting) } : [],
+      );
+  }
 
   all(): Pursuit[] {
     return [...this.pursuits.values(), ...this.fetchers];
@@ -44,7 +54,7 @@ export class Restorer {
       if (this.pursuits.has(slot)) continue;
       const obstacle = (): string | undefined =>
         lowersOf(slot.waiting ?? slot.waitingInactive)
-          .map((lower) => (mappedLower(this.mapper, lower) ?? this.openDisk(lower.source))?.obstacle)
+          .map((lower) => this.entryOf(lower)?.device.obstacle)
           .find(Boolean);
       this.pursuits.set(slot, new Pursuit(this.mapper.environment.clock, () => this.attempt(slot), obstacle));
     }
@@ -53,11 +63,6 @@ export class Restorer {
 
   kick(): void {
     for (const pursuit of this.all()) pursuit.kick();
-  }
-
-  accept(slot: Slot): void {
-    this.accepted.add(slot.waiting!);
-    this.pursuits.get(slot)?.kick();
   }
 
   troubleOf(slot: Slot): Trouble {
@@ -74,12 +79,17 @@ export class Restorer {
     return slot.waiting ? trouble : { ...trouble, cause: `its inactive table is not back: ${trouble.cause}` };
   }
 
-  /** Set for the origin of a write-back cache that is not back. */
+  /** Set for a device that lacks writes which only a device that is not back could give, such as a cache. */
   whyIncomplete(device: MappedDevice): string | undefined {
-    const isBehind = ({ waiting }: Slot): boolean =>
-      !!waiting && originsBehindCaches(waiting).some((lower) => mappedLower(this.mapper, lower) === device);
-    const cache = [...this.tables.pending].find(isBehind)?.waiting!.name;
-    return cache && `it may lack writes that the cache ${cache} holds, which is not back`;
+    const { mapper } = this;
+    const isBehind = (lower: SavedLower): boolean =>
+      mappedLower(mapper, lower) === device &&
+      !!lower.owned?.some(([start]) => {
+        const facts = mapper.contract.facts.named([lastingName(lower), start]);
+        return !facts || facts.isStale;
+      });
+    const owner = [...this.tables.pending].find(({ waiting }) => lowersOf(waiting).some(isBehind))?.waiting;
+    return owner && `it may lack writes that the ${owner.lines[0]!.type} ${owner.name} holds, which is not back`;
   }
 
   report(): void {
@@ -90,9 +100,19 @@ export class Restorer {
     }
   }
 
-  private openDisk(source: string): BlockDevice | undefined {
+  /** If it is open. */
+  private entryOf(lower: SavedLower): Entry | undefined {
     const { registry } = this.mapper;
-    return (registry.withName(source) ?? registry.entries().find((entry) => entry.source() === source))?.device;
+    const mapped = mappedLower(this.mapper, lower);
+    if (lower.source.startsWith(MAPPED_PREFIX)) return mapped && registry.withName(MAPPED_PREFIX + mapped.name);
+    return registry.withName(lower.source) ?? registry.entries().find((entry) => entry.source() === lower.source);
+  }
+
+  private ownedBy(saved: SavedDevice): Span[] {
+    return lowersOf(saved).flatMap((lower) => {
+      const entry = lower.owned && this.entryOf(lower);
+      return entry ? lower.owned!.map(([start, end]) => ({ entry, start, end })) : [];
+    });
   }
 
   private async attempt(slot: Slot): Promise<void> {
@@ -101,7 +121,7 @@ export class Restorer {
     const { device, waitingInactive } = slot;
     if (waitingInactive?.lostBecause) throw new StackError('ENODATA', waitingInactive.lostBecause);
     if (waitingInactive)
-      await mapper.load(device!, requestFor(mapper, waitingInactive, false), () => slot.waitingInactive !== undefined);
+      await mapper.load(device!, requestFor(mapper, waitingInactive), () => slot.waitingInactive !== undefined);
     if (device) await tables.save(device).catch(ignore);
     void this.pursuits.get(slot)!.stop();
     this.pursuits.delete(slot);
@@ -116,12 +136,7 @@ export class Restorer {
       removeWhenClosed: saved.deferredRemove ?? false,
     };
     const isLate = this.mapper.environment.clock.now() - this.startedAt >= MEMBER_GRACE_MS;
-    const request = requestFor(
-      this.mapper,
-      saved,
-      !this.accepted.has(saved),
-      (error) => isLate || error instanceof NotOurs,
-    );
+    const request = requestFor(this.mapper, saved, (error) => isLate || error instanceof NotOurs);
     await this.mapper.bringUp(shape, request, (device) => {
       if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
       this.tables.adopt(slot, device);

@@ -110,7 +110,7 @@ export class Stack implements Host {
     this.restorer = new Restorer(mapper, records.tables);
     const isAwaited = (name: string): boolean => records.tables.isAwaited({ name, uuid: '' });
     const site = { mapper, monitor, folder: folder.config, reservations: records.reservations, evict: this.evict };
-    this.volumes = new Volumes(site, records.volumes, isAwaited, () => {
+    this.volumes = new Volumes({ ...site, records: records.volumes, isAwaited }, () => {
       void monitor.roster.sweep();
     });
   }
@@ -272,7 +272,7 @@ export class Stack implements Host {
   }
 
   private readonly evict = async (device: MappedDevice): Promise<void> => {
-    this.volumes.expectBack(await evict(this.mapper, this.records.tables, device));
+    await evict(this.mapper, this.records.tables, this.volumes, device);
     if (this.state !== 'stopping') this.restorer.start();
     this.kick();
   };

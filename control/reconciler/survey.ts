@@ -54,7 +54,7 @@ class Survey {
     const { volumes, monitor } = this.site;
     return [...volumes.byName.values()].map((volume) => {
       const { spec, running } = volume;
-      const [own, managed] = [running && !running.device.removed && stateOf(running.device), volumes.troubleOf(volume)];
+      const [own, managed] = [running && stateOf(running.device), volume.trouble()];
       const awaited = [`map:${monitor.maps.find(spec.device)?.label ?? spec.device}`, `path:${spec.device}`];
       const on = running
         ? [this.idOf(running.storage)]
@@ -142,7 +142,7 @@ class Survey {
   }
 
   private kindOf(device: MappedDevice): 'volume' | 'map' | 'device' {
-    if (this.site.volumes.owns(device)) return 'volume';
+    if (this.site.volumes.of(device)) return 'volume';
     return this.site.monitor.maps.withUuid(device.uuid)?.hasDevice ? 'map' : 'device';
   }
 

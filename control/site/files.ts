@@ -61,8 +61,16 @@ export async function syncFolder(folder: string): Promise<void> {
   await handle.sync().finally(() => handle.close());
 }
 
+/** A function is given the token of the file that it will be in. */
+type Text = string | ((token: string) => string);
+
+async function tokenOf(file: string): Promise<string> {
+  const { ino, birthtimeNs } = await stat(file, { bigint: true });
+  return `${ino} ${birthtimeNs}`;
+}
+
 /** After a crash the file is wholly old or wholly new. A symbolic link, the mode and the owner stay. */
-export async function writeAtomically(file: string, content: Uint8Array | string, newMode = 0o600): Promise<void> {
+export async function writeAtomically(file: string, content: Uint8Array | Text, newMode = 0o600): Promise<void> {
   let temporary: string | undefined;
   try {
     const target = await followLinks(file);
@@ -73,7 +81,7 @@ export async function writeAtomically(file: string, content: Uint8Array | string
     try {
       if (old) await handle.chown(old.uid, old.gid).catch(ignore); // Only root may give a file away.
       if (old) await handle.chmod(old.mode);
-      await handle.writeFile(content);
+      await handle.writeFile(typeof content === 'function' ? content(await tokenOf(temporary)) : content);
       await handle.sync();
     } finally {
       await handle.close();
@@ -96,7 +104,9 @@ export interface StateFiles {
   /** False if this user is not allowed to replace the file, or to make it. */
   mayWrite(file: string): Promise<boolean>;
   /** Atomic and durable. After a failure the file is wholly old or wholly new. */
-  write(file: string, text: string): Promise<void>;
+  write(file: string, text: Text): Promise<void>;
+  /** Differs for a copy of the file. */
+  tokenOf(file: string): Promise<string>;
   /** Durable. It needs no free space. */
   remove(file: string): Promise<void>;
 }
@@ -108,6 +118,8 @@ export const hostFiles: StateFiles = {
     readdir(folder).catch((error: unknown) => (codeOf(error) === 'ENOENT' ? [] : Promise.reject(at(folder, error)))),
 
   sync: syncFolder,
+
+  tokenOf,
 
   async mayWrite(file) {
     const target = await followLinks(file).catch(() => file);

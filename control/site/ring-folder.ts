@@ -11,11 +11,13 @@ import {
   renameSync,
   rmSync,
   statSync,
+  truncateSync,
   writeFileSync,
   writeSync,
 } from 'node:fs';
 import { join } from 'node:path';
 import type { RingStore, Segment } from '../../core/guard/index.js';
+import { isRetired } from '../../core/runtime/buffer-pool.js';
 import { hasAddon, native } from '../../core/runtime/native.js';
 import { tryLock } from '../../core/runtime/syscalls.js';
 import { bootId } from '../host/processes.js';
@@ -130,6 +132,9 @@ export class RingFolder implements RingStore {
     if (!file) return;
     this.files.delete(segment);
     if (file.fd !== undefined) closeSync(file.fd);
+    // A mapping lasts until it is collected, but its pages can go now, unless a system call may still read them.
+    if (!isRetired(segment.bytes))
+      for (const length of [0, segment.bytes.length]) attempt(() => truncateSync(file.name, length));
     attempt(() => rmSync(file.name));
   }
 

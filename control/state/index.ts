@@ -1,9 +1,11 @@
-// The records in the state folder: saved tables, volumes, and which disk was where.
+// The records in the state folder: saved tables, volumes, facts about disks, and which disk was where.
 //
 // - A change is in its file before it takes effect. A file is always wholly old or wholly new.
 // - A file that may differ from memory is written again until that succeeds.
 // - A file that cannot be understood is left as it is.
 export { DiskMemory, type FollowedDisk, keyOf } from './disk-memory.js';
+export { FactFile } from './fact-file.js';
+export { Life, type Stage } from './life.js';
 export { holdsLandmarks, survey } from './recognition.js';
 export { RecordFolder } from './record-folder.js';
 export { differenceBetween, isWitnessed, parseWitnesses } from './same-disk.js';
@@ -17,7 +19,6 @@ export {
   MAPPED_PREFIX,
   mappedLower,
   NotYet,
-  originsBehindCaches,
   requestFor,
   type SavedDevice,
   type SavedLower,

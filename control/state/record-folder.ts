@@ -10,6 +10,10 @@ const RETRY_MS = 1000;
 /** No record's text, for a file that a failed write may have replaced. */
 const UNKNOWN = '';
 
+export interface RecordFiles extends Pick<StateFiles, 'read' | 'list' | 'sync' | 'remove'> {
+  write(file: string, text: string): Promise<void>;
+}
+
 /**
  * A folder of JSON files that follows what its owner has in memory.
  *
@@ -29,7 +33,7 @@ export class RecordFolder<Record extends object> {
 
   constructor(
     private readonly folder: string,
-    private readonly files: StateFiles,
+    private readonly files: RecordFiles,
     private readonly environment: Environment,
     /** What the file should hold now. Undefined for none. */
     private readonly current: (key: string) => Record | undefined,
@@ -98,6 +102,11 @@ export class RecordFolder<Record extends object> {
       this.markStale(key);
       await this.put(key, undefined);
     });
+  }
+
+  /** The next save writes the file, even if its text is the same. */
+  distrust(key: string): void {
+    this.texts.set(key, UNKNOWN);
   }
 
   markStale(key: string): void {

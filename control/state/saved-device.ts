@@ -1,8 +1,12 @@
 // What `tables/MINOR.json` holds. Its lines name devices in ways that outlast their numbers.
 import { isAbsolute } from 'node:path';
+import { EVERYTHING } from '../../core/block/overlay.js';
 import {
   type Entry,
   type Intent,
+  isClaim,
+  type KnownLine,
+  lastingName,
   MappedDevice,
   type Mapper,
   StandIn,
@@ -13,6 +17,7 @@ import {
 import { NotOurs, StackError } from '../../core/runtime/errors.js';
 import { escapeWord } from '../../core/target-api/arguments.js';
 import { isUri } from '../../core/transports/index.js';
+import { formerKnowledge } from './earlier-records.js';
 
 export const MAPPED_PREFIX = '/dev/mapper/';
 
@@ -21,6 +26,8 @@ export interface SavedLower {
   source: string;
   uuid?: string | undefined;
   identity?: string | undefined;
+  /** The ranges of it that the table owns, and that have no header to show if another has written there. */
+  owned?: [start: number, end: number][] | undefined;
 }
 
 export interface SavedTable {
@@ -30,7 +37,9 @@ export interface SavedTable {
   lines: TableLine[];
   /** Why only its user can bring it back. Such a table has no lines. */
   lostBecause?: string | undefined;
-  /** For each line: the volume, pool or snapshot that it had open. */
+  /** For each line, what messages have set. */
+  settings?: unknown[] | undefined;
+  /** In records of earlier releases: what each line knew of its disks. */
   identities?: (string | null)[] | undefined;
 }
 
@@ -49,6 +58,10 @@ export interface SavedDevice extends SavedTable, Notes {
   inactive?: SavedTable | undefined;
   suspended?: true | undefined;
   deferredRemove?: true | undefined;
+  /** Another program has put the record here. */
+  isCopy?: true | undefined;
+  /** Its operator has said that whatever is on its disks now is right. */
+  isAccepted?: true | undefined;
 }
 
 /** Something that it needs is not there, and may still come. */
@@ -68,7 +81,16 @@ export function describeLower(entry: Entry): SavedLower {
 }
 
 function describeTable(table: Table): SavedTable {
-  const devices = [...table.dependencies].map(([number, entry]) => [number, describeLower(entry)] as const);
+  const devices = new Map<string, SavedLower>(
+    [...table.dependencies].map(([number, entry]) => [number, { ...describeLower(entry), owned: undefined }]),
+  );
+  for (const { uses } of table.segments) {
+    const claims = uses.filter(isClaim);
+    // A line that owns one range has its header there.
+    for (const { use, lower, start, end } of claims.length > 1 ? claims : [])
+      if (use !== 'metadata') (devices.get(lower.number)!.owned ??= []).push([start, Math.min(end, EVERYTHING.end)]);
+  }
+  const settings = table.targets.map((target) => target.settings?.() ?? null);
   const forms = table.targets.map((target) => target.saved?.() ?? target.table());
   const lostBecause = forms.find((form) => typeof form !== 'string')?.lostBecause;
   const identities = table.targets.map((target) => target.identity?.() ?? null);
@@ -77,6 +99,7 @@ function describeTable(table: Table): SavedTable {
     devices: Object.fromEntries(devices),
     lines: lostBecause ? [] : table.lines('table').map((line, i) => ({ ...line, parameters: forms[i] as string })),
     lostBecause,
+    settings: settings.some((some) => some !== null) ? settings : undefined,
     identities: identities.some(Boolean) ? identities : undefined,
   };
 }
@@ -114,16 +137,6 @@ export function originsOf({ lines, devices }: SavedTable, types: string[]): Save
   );
 }
 
-/** The origins that may lack what its caches hold. */
-export function originsBehindCaches({ lines, devices }: SavedTable): SavedLower[] {
-  return lines.flatMap(({ type, parameters }) => {
-    const words = parameters.split(' ');
-    const number =
-      type === 'writecache' ? words[1] : type === 'cache' && !/ (write|pass)through /i.test(parameters) && words[2];
-    return number ? (devices[number] ?? []) : [];
-  });
-}
-
 export function isSameLower(one: SavedLower, other: SavedLower): boolean {
   return one.uuid && other.uuid ? one.uuid === other.uuid : one.source === other.source;
 }
@@ -151,13 +164,25 @@ export function presentName(mapper: Mapper, lower: SavedLower, wasLive: boolean)
   return MAPPED_PREFIX + device.name;
 }
 
-/** With `wasLive`, it must find what it had before. `lowers` has each device by the name that the request gives it. */
+function knownLines(saved: SavedDevice): KnownLine[] {
+  const { lines, settings, identities, isAccepted, isCopy } = saved;
+  return lines.map(({ type }, i) => ({
+    ...formerKnowledge(type, identities?.[i] ?? undefined),
+    ...(settings && { settings: settings[i] ?? undefined }),
+    identity: identities?.[i] ?? undefined,
+    isAccepted,
+    isCopy: isCopy && !isAccepted,
+  }));
+}
+
+/** The table of a device was live, and must find what it had before. `lowers` has each device by the name that the request gives it. */
 export function requestFor(
   mapper: Mapper,
-  table: SavedTable,
-  wasLive: boolean,
+  table: SavedTable | SavedDevice,
   mayLack?: (error: Error) => boolean,
 ): TableRequest & { lowers: Map<string, SavedLower> } {
+  const live = 'minor' in table ? table : undefined;
+  const wasLive = !!live && !live.isAccepted;
   const missing = new Map<string, Error>();
   const nameOf = (number: string, lower: SavedLower): string => {
     try {
@@ -181,7 +206,8 @@ export function requestFor(
     lowers: new Map([...names].map(([number, name]) => [name, table.devices[number]!])),
     saved: {
       numbers: new Map([...names].map(([number, name]) => [name, number])),
-      identities: wasLive ? (table.identities ?? []).map((identity) => identity ?? undefined) : undefined,
+      lines: live && wasLive ? knownLines(live) : undefined,
+      lastingNames: new Map([...names].map(([number, name]) => [name, lastingName(table.devices[number]!)])),
       ...{ missing, mayLack },
     },
   };

@@ -4,6 +4,8 @@ import { ignore } from '../../core/runtime/async.js';
 import { Outage, StackError } from '../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../core/target-api/names.js';
 import type { StateFiles } from '../site/files.js';
+import { addCacheOrigins } from './earlier-records.js';
+import { Life } from './life.js';
 import { RecordFolder } from './record-folder.js';
 import {
   awayLowers,
@@ -20,17 +22,40 @@ import {
   type SavedTable,
   tablesOf,
 } from './saved-device.js';
+import { withSeals } from './seals.js';
 import { withSecretsApart } from './secrets-apart.js';
 
 /** One file of `tables/`. */
-export interface Slot {
-  readonly minor: number;
-  device?: MappedDevice | undefined;
-  /** Set until the device is back. */
-  waiting?: SavedDevice | undefined;
+export class Slot {
+  readonly life = new Life<MappedDevice>('gone');
   /** Set while the device is back, and its inactive table is not. */
-  waitingInactive?: SavedTable | undefined;
-  notes: Notes;
+  waitingInactive: SavedTable | undefined;
+  notes: Notes = {};
+  private record: SavedDevice | undefined;
+
+  constructor(readonly minor: number) {}
+
+  get device(): MappedDevice | undefined {
+    return this.life.device;
+  }
+
+  /** Set until the device is back. */
+  get waiting(): SavedDevice | undefined {
+    return this.life.is('awaited') ? this.record : undefined;
+  }
+
+  await(record: SavedDevice): void {
+    this.record = record;
+    this.waitingInactive = undefined;
+    this.life.move('wanted', 'evicted', 'closed');
+  }
+
+  /** With nothing, it is given up. */
+  hold(device: MappedDevice | undefined): void {
+    this.record = undefined;
+    if (device) this.life.move('wanted', { arrived: device });
+    else this.life.move('unwanted', 'removed', 'closed');
+  }
 }
 
 /**
@@ -42,6 +67,7 @@ export interface Slot {
 export class SavedTables {
   readonly folder: RecordFolder<SavedDevice>;
   private readonly slots = new Map<number, Slot>();
+  private readonly copies = new Map<string, boolean>();
   /** The slots with something that is not back yet. */
   readonly pending = new Set<Slot>();
   /** The arrays that came back without a member. */
@@ -52,7 +78,7 @@ export class SavedTables {
     files: StateFiles,
     private readonly mapper: Mapper,
   ) {
-    const apart = withSecretsApart(files, join(stateFolder, 'secrets'));
+    const apart = withSecretsApart(withSeals(files, this.copies), join(stateFolder, 'secrets'));
     this.folder = new RecordFolder(join(stateFolder, 'tables'), apart, mapper.environment, (key) =>
       this.describe(this.slots.get(Number(key))!),
     );
@@ -63,8 +89,11 @@ export class SavedTables {
     for (const key of this.folder.unreadable.keys()) this.mapper.reservedMinors.add(Number(key));
     for (const waiting of records) {
       const { minor, formerName, replaces } = waiting;
-      this.pending.add(Object.assign(this.slotOf(minor), { waiting, notes: { formerName, replaces } }));
-      this.mapper.reservedMinors.add(minor);
+      if (this.copies.get(this.folder.fileOf(String(minor)))) waiting.isCopy = true;
+      if (waiting.isCopy) this.folder.distrust(String(minor));
+      addCacheOrigins(waiting.lines, waiting.devices);
+      this.slotOf(minor).notes = { formerName, replaces };
+      this.await(this.slotOf(minor), waiting);
     }
     for (const { minor, name, formerName, replaces = -1 } of records) {
       if (formerName !== undefined) this.followRename(minor, formerName, name);
@@ -104,19 +133,23 @@ export class SavedTables {
 
   /** The device is back. What it has learned about its disks is saved when that is possible. */
   adopt(slot: Slot, device: MappedDevice): void {
-    Object.assign(slot, { device, waiting: undefined, waitingInactive: slot.waiting!.inactive });
-    if (!slot.waitingInactive) this.pending.delete(slot);
-    this.mapper.reservedMinors.delete(slot.minor);
+    slot.waitingInactive = slot.waiting!.inactive;
+    this.settle(slot, device);
+  }
+
+  /** The device takes whatever is on its disks. */
+  accept(slot: Slot): Promise<void> {
+    const upcoming = (): SavedDevice | undefined =>
+      slot.waiting ? { ...slot.waiting, isAccepted: true } : this.describe(slot);
+    return this.folder.change(String(slot.minor), upcoming, () => slot.waiting && slot.await(upcoming()!));
   }
 
   /** The device is about to close, and should come back as after a restart. */
   park(device: MappedDevice): void {
     const slot = this.slots.get(device.minor);
     if (slot?.device !== device) return;
-    Object.assign(slot, { waiting: this.describe(slot), device: undefined, waitingInactive: undefined });
-    this.pending.add(slot);
+    this.await(slot, this.describe(slot)!);
     this.lacking.delete(device);
-    this.mapper.reservedMinors.add(slot.minor);
   }
 
   async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
@@ -140,10 +173,9 @@ export class SavedTables {
     };
     await this.folder.change(String(slot.minor), upcoming, () => {
       apply();
-      Object.assign(slot, { device: device.removed ? undefined : device, waiting: undefined, notes });
+      slot.notes = notes;
       if ('inactive' in change || device.removed) slot.waitingInactive = undefined;
-      if (!slot.waitingInactive) this.pending.delete(slot);
-      this.mapper.reservedMinors.delete(slot.minor);
+      this.settle(slot, device.removed ? undefined : device);
       if (notes.replaces !== undefined) this.drop(this.slots.get(notes.replaces)!);
       if (change.name) this.followRename(slot.minor, name, change.name);
       if (change.name ?? change.uuid) for (const minor of this.slots.keys()) this.folder.markStale(String(minor));
@@ -182,7 +214,7 @@ export class SavedTables {
   }
 
   private slotOf(minor: number): Slot {
-    if (!this.slots.has(minor)) this.slots.set(minor, { minor, notes: {} });
+    if (!this.slots.has(minor)) this.slots.set(minor, new Slot(minor));
     return this.slots.get(minor)!;
   }
 
@@ -194,10 +226,22 @@ export class SavedTables {
     return { ...saved, inactive: saved.inactive ?? waitingInactive, ...notes };
   }
 
-  private drop(slot: Slot): void {
-    slot.waiting = undefined;
-    this.pending.delete(slot);
+  private await(slot: Slot, record: SavedDevice): void {
+    slot.await(record);
+    this.pending.add(slot);
+    this.mapper.reservedMinors.add(slot.minor);
+    this.mapper.registry.changes++;
+  }
+
+  private settle(slot: Slot, device: MappedDevice | undefined): void {
+    slot.hold(device);
+    if (!slot.waitingInactive) this.pending.delete(slot);
     this.mapper.reservedMinors.delete(slot.minor);
+    this.mapper.registry.changes++;
+  }
+
+  private drop(slot: Slot): void {
+    this.settle(slot, undefined);
     this.folder.markStale(String(slot.minor));
   }
 

@@ -1,7 +1,7 @@
 import { basename, join } from 'node:path';
 import { ignore } from '../../core/runtime/async.js';
 import { isUri, withoutSecrets } from '../../core/transports/index.js';
-import type { StateFiles } from '../site/files.js';
+import type { RecordFiles } from './record-folder.js';
 
 const SOURCE = /(?<="source":)"(?:[^"\\]|\\.)*"/g;
 
@@ -16,7 +16,7 @@ function withSources(text: string, change: (uri: string) => string): string {
  * Keeps the secrets in URIs out of a folder of records. Each record that has some gets a file of the same name in
  * `secrets`, with its whole URIs. That is written before the record, and removed after it.
  */
-export function withSecretsApart(files: StateFiles, secrets: string): StateFiles {
+export function withSecretsApart(files: RecordFiles, secrets: string): RecordFiles {
   /** By the name of the record's file. */
   const kept = new Map<string, string[]>();
 
@@ -52,7 +52,6 @@ export function withSecretsApart(files: StateFiles, secrets: string): StateFiles
     ...{ read, write },
     list: (folder) => files.list(folder),
     sync: (folder) => files.sync(folder),
-    mayWrite: (file) => files.mayWrite(file),
     remove: (file) => files.remove(file).then(() => keep(file, []).catch(ignore)),
   };
 }

@@ -1,6 +1,7 @@
 import { allowKeeping, returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
 import { isPassing, LostWrites } from '../runtime/errors.js';
 import type { BlockDevice, WriteKind } from './block-device.js';
+import { NO_FACTS, type RangeFacts } from './facts.js';
 import type { IoKind, Operation } from './forwarder.js';
 import { Layer } from './layer.js';
 
@@ -22,6 +23,8 @@ export interface Heard {
  * Its flush fails if an acknowledged write may have been lost, whoever else has been told already.
  */
 export class Handle extends Layer {
+  /** Of the range that its line owns. */
+  facts: RangeFacts;
   private seen: number;
 
   /** A handle on a handle is a second one on the same device. */
@@ -31,6 +34,7 @@ export class Handle extends Layer {
     private heard?: Heard,
   ) {
     super(device instanceof Handle ? device.lower : device);
+    this.facts = factsOf(device);
     this.seen = heard?.count ?? device.lossCount;
   }
 
@@ -103,6 +107,10 @@ export class Handle extends Layer {
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     return operation(this.lower, offset);
   }
+}
+
+export function factsOf(device: BlockDevice): RangeFacts {
+  return device instanceof Handle ? device.facts : NO_FACTS;
 }
 
 /**

@@ -131,6 +131,11 @@ export class Landmarks {
     }
   }
 
+  /** Whatever disk comes next is taken for it. */
+  clear(): void {
+    this.present = [];
+  }
+
   /** The device may have lost what it had not flushed. */
   distrust(device: BlockIo): void {
     this.drop(this.candidates.filter(({ writtenTo = device }) => writtenTo === device));

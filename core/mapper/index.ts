@@ -5,10 +5,12 @@
 // - The commands on one device run one at a time.
 // - No device stands on itself, and none is removed while a table or a client has it open.
 export { type Intent, MappedDevice } from './devices/mapped-device.js';
+export { type FactStore, lastingName, nameOfDevice, type SavedFacts } from './facts/index.js';
+export { isClaim, type Span } from './tables/footprint.js';
 export type { Keeper } from './keeper.js';
 export { Mapper, type MapperEvent } from './mapper.js';
-export { MAX_TABLE_LINES, type TableRequest } from './table-builder.js';
-export { DeviceRegistry, type Entry, namesOfLink } from './tables/device-registry.js';
+export { type KnownLine, MAX_TABLE_LINES, type TableRequest } from './table-builder.js';
+export { DeviceRegistry, type Entry, lastingNamesOfFile, namesOfLink, type Place } from './tables/device-registry.js';
 export { Table, type TableLine } from './tables/table.js';
 export { StandIn } from './tables/stand-in.js';
 export { mappedBelow } from './devices/stacking.js';

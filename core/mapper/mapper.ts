@@ -16,6 +16,7 @@ import { DeviceIndex, type Label } from './devices/device-index.js';
 import { type Intent, MappedDevice } from './devices/mapped-device.js';
 import { EraBitmaps } from './devices/era-bitmaps.js';
 import { nextToClose, requireSoundStack } from './devices/stacking.js';
+import { nameOfDevice, rangesOn, rangesUnder } from './facts/index.js';
 import { type Keeper, KEEPS_NOTHING } from './keeper.js';
 import { STATISTICS_MESSAGES, statisticsMessage } from './statistics/messages.js';
 import { Statistics } from './statistics/statistics.js';
@@ -111,8 +112,7 @@ export class Mapper implements Exports, BuildServices {
     let table: Table | undefined;
     try {
       table = device.inactive = await this.build(device, request);
-      await device.resume(false, KEEPS_NOTHING, true);
-      if (staysSuspended) await device.suspend(true);
+      await device.restore(KEEPS_NOTHING, staysSuspended);
       this.index.requireFree(name, uuid, minor);
       if (this.isClosing) throw new StackError('ESHUTDOWN', 'the daemon is stopping');
       adopt(Object.assign(device, { staysSuspended, removeWhenClosed }));
@@ -184,10 +184,12 @@ export class Mapper implements Exports, BuildServices {
       throw invalid(`sector ${sector} is outside the device, which has ${device.size / SECTOR}`);
     const { target, type } = device.live.segmentAt(sector * SECTOR);
     if (!target.message) throw invalid(`the ${type} target takes no messages`);
-    const before = target.table();
+    if (device.isDormant) throw new StackError('EBUSY', `${device.name} has not read its disks yet; resume it first`);
+    const describe = (): string => JSON.stringify([target.table(), target.settings?.()]);
+    const before = describe();
     const answer = await target.message(new Arguments(words));
     // No byte depends on such a setting, and an operator may need it most while the disk is full.
-    if (target.table() !== before) await this.keeper.save(device).catch(ignore);
+    if (describe() !== before) await this.keeper.save(device).catch(ignore);
     return answer;
   }
 
@@ -264,6 +266,7 @@ export class Mapper implements Exports, BuildServices {
       await Promise.all(closing);
     }
     this.contract.rings.close();
+    await this.contract.facts.close();
     return flushed;
   }
 
@@ -290,6 +293,7 @@ export class Mapper implements Exports, BuildServices {
       heard,
       name: () => entry.kernelName,
       reach: (range) => reachInto([], { ...range, entry }),
+      rangesOf: (range) => rangesOn(entry, range),
     };
     const handle = new ClientHandle(opened, peer, this.contract);
     const close = (): void => {
@@ -326,6 +330,7 @@ export class Mapper implements Exports, BuildServices {
       heard: losses.heard,
       name: () => device.name,
       reach: (range) => reachOf(device, range),
+      rangesOf: (range) => rangesUnder(device, range),
     };
     const handle = new ClientHandle(opened, peer, this.contract);
     losses.clients.add(handle);
@@ -392,7 +397,7 @@ export class Mapper implements Exports, BuildServices {
     this.announce('remove', device);
     const removal = device.destroy(comesBack);
     this.removals.set(device, removal);
-    await removal.finally(() => this.removals.delete(device));
+    await removal.finally(() => this.contract.facts.flush()).finally(() => this.removals.delete(device));
   }
 
   private hold(device: MappedDevice): () => Promise<void> {
@@ -420,8 +425,10 @@ export class Mapper implements Exports, BuildServices {
   private relabel(device: MappedDevice, label: Label): Promise<void> {
     const apply = (): void => {
       if (device.removed) throw new StackError('ENXIO', `${device.name} was removed`);
+      const formerName = nameOfDevice(device);
       this.index.delete(device);
       this.list(Object.assign(device, label));
+      this.contract.facts.rename(formerName, nameOfDevice(device));
       if (device.live) this.raiseEvent(device, undefined);
       this.announce('change', device);
     };
@@ -429,6 +436,7 @@ export class Mapper implements Exports, BuildServices {
       if ('name' in label) device.ring.rename(label.name);
       await this.keeper.record(device, label, apply).finally(() => device.ring.rename());
       device.reviewLosses();
+      await this.contract.facts.flush();
     });
   }
 }

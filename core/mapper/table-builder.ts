@@ -9,20 +9,23 @@ import { codeOf, invalid, messageOf, NotOurs, reworded, StackError } from '../ru
 import { LeaseGate } from '../runtime/lease-gate.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
 import { MAPPED_MAJOR } from '../target-api/names.js';
-import type { TargetContext, TargetType, Tuning, Use } from '../target-api/target.js';
+import type { Known, TargetContext, TargetType, Tuning, Use } from '../target-api/target.js';
 import { withoutSecrets } from '../transports/index.js';
 import { type Contract, ringNameOf } from './devices/contract.js';
 import { MappedDevice } from './devices/mapped-device.js';
 import { standsOn } from './devices/stacking.js';
+import { LineFacts, type Restored } from './facts/index.js';
 import type { Keeper } from './keeper.js';
 import { type DeviceRegistry, type Entry, placesOf } from './tables/device-registry.js';
-import { isMapping, isWriting, type LowerUse } from './tables/footprint.js';
+import { isClaim, isMapping, isWriting, type LowerUse } from './tables/footprint.js';
 import type { KeptStates } from './tables/kept-states.js';
 import { StandIn } from './tables/stand-in.js';
 import { Table, type TableLine } from './tables/table.js';
 
 export const MAX_TABLE_LINES = 1 << 20;
 const MAX_SECTORS = Math.floor(Number.MAX_SAFE_INTEGER / SECTOR);
+
+export interface KnownLine extends Known, Restored {}
 
 export interface TableRequest {
   lines: readonly TableLine[];
@@ -33,8 +36,10 @@ export interface TableRequest {
   saved?: {
     /** The number that each file or URI had. */
     numbers: ReadonlyMap<string, string>;
-    /** If it was live: the identity of each line. */
-    identities: readonly (string | undefined)[] | undefined;
+    /** Set if it was live, with what is known of each line. */
+    lines?: readonly KnownLine[] | undefined;
+    /** The lasting name of each device, by the name that the lines give it. */
+    lastingNames?: ReadonlyMap<string, string>;
     /** Why the devices with these names cannot be opened now. */
     missing?: ReadonlyMap<string, Error>;
     /** Whether an array should start without a member that fails in this way. */
@@ -136,14 +141,23 @@ export class TableBuilder {
 
   private contextFor(line: TableLine, uses: LowerUse[], leaseGate: LeaseGate): TargetContext {
     const { owner, table, services } = this;
+    const { folder, saved } = this.request;
+    const known = saved?.lines?.[table.segments.length];
+    let facts: LineFacts | undefined;
     const opener =
       (find: TableBuilder['openPresent']): TargetContext['open'] =>
       async (name, bytesNeeded, use = 'own', start = 0) => {
         const entry = await find(line.type, name, bytesNeeded, use);
-        uses.push(lowerUse(entry, use, start, bytesNeeded, leaseGate));
-        return uses.at(-1)!.lower;
+        const opened = lowerUse(entry, use, start, bytesNeeded, leaseGate);
+        const { device } = opened.lower;
+        if (device instanceof Handle && isClaim(opened)) {
+          const writes = isWriting(opened) && !table.readOnly;
+          facts ??= this.factsFor(known);
+          device.facts = facts.add({ ...opened, writes, formerName: saved?.lastingNames?.get(name) });
+        }
+        uses.push(opened);
+        return opened.lower;
       };
-    const { folder, saved } = this.request;
     // Named one by one, because a spread makes this the slowest step of a long table.
     const { clock, random, holder, cpu } = services.environment;
     return {
@@ -156,8 +170,9 @@ export class TableBuilder {
       length: line.length * SECTOR,
       readOnly: table.readOnly,
       tuning: services.tuning,
-      known: saved?.identities && { identity: saved.identities[table.segments.length] },
+      known,
       isStopping: () => services.isClosing,
+      isComingUp: () => owner.isComingUp,
       deviceName: () => owner.name,
       deviceNumber: `${MAPPED_MAJOR}:${owner.minor}`,
       open: opener(this.openPresent.bind(this)),
@@ -179,6 +194,13 @@ export class TableBuilder {
         if (owner.live === table) services.raiseEvent(owner, variables && { DM_TARGET: line.type, ...variables });
       },
     };
+  }
+
+  private factsFor(known: KnownLine | undefined): LineFacts {
+    const facts = new LineFacts(this.services.contract.facts, this.owner, known);
+    this.table.holds.push(() => facts.hold());
+    this.table.cleanups.devices.push(async () => facts.release());
+    return facts;
   }
 
   /** A map keeps its guard through a reload, even if that takes all its paths away. */
@@ -213,6 +235,7 @@ export class TableBuilder {
       table.dependencies.delete(standIn.number);
       standIn.real = entry;
       services.registry.changes++;
+      await services.contract.facts.review();
     };
     const problem = await this.openPresent(type, name, bytesNeeded, use).catch((error: Error) => error);
     if (!(problem instanceof Error)) return problem;

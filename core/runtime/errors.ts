@@ -130,6 +130,20 @@ export class NotOurs extends StackError {
   }
 }
 
+/** A disk holds the right data, but as it was at an earlier time. */
+export class OlderCopy extends NotOurs {
+  static advice(name: string): string {
+    return `put the newer one back; or give up what was written since with "dmstack accept ${name}"`;
+  }
+}
+
+/** A saved table is older than what its disks say. Only a table that is made anew can be trusted. */
+export class Outdated extends StackError {
+  constructor(message: string) {
+    super('ENODEV', message);
+  }
+}
+
 /** Another disk stands where ours was. That passes if ours is put back. */
 export class Swapped extends Outage {}
 
@@ -157,6 +171,8 @@ export function codeOfErrno(errno: number): ErrorCode {
 export function reworded(error: unknown, message: string): StackError {
   if (error instanceof Outage) return new Outage(message);
   if (error instanceof LeaseHeld) return new LeaseHeld(message, error.code);
+  if (error instanceof OlderCopy) return new OlderCopy(message);
+  if (error instanceof Outdated) return new Outdated(message);
   if (error instanceof Damage) return new Damage(message, error.code);
   if (error instanceof Postponed) return new Postponed(message, error.patienceMs, error.failoverMs);
   return error instanceof NotOurs ? new NotOurs(message) : new StackError(codeOf(error), message);

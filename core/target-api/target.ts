@@ -6,11 +6,20 @@ import { invalid, StackError } from '../runtime/errors.js';
 import type { LeaseGate } from '../runtime/lease-gate.js';
 import type { Arguments } from './arguments.js';
 
-/** A device that a table uses. */
+/** A device that a table uses. If the line owns it, `factsOf` gives what is remembered about that range. */
 export interface LowerDevice {
   /** `MAJOR:MINOR`. */
   readonly number: string;
   readonly device: BlockDevice;
+}
+
+/** What a restart hands back to a line that was live. */
+export interface Known {
+  /** What `settings` returned. */
+  readonly settings?: unknown;
+  /** Its operator has said that whatever it finds is right. */
+  readonly isAccepted?: boolean | undefined;
+  readonly identity: string | undefined;
 }
 
 /** Settings that a table line has no words for. */
@@ -52,6 +61,8 @@ export interface Trouble {
   state: string;
   cause: string;
   next: string;
+  /** Clients are still served in full, and nothing is lost yet. */
+  isWarning?: boolean | undefined;
 }
 
 /** How an array stands. */
@@ -95,10 +106,12 @@ export interface TargetContext extends Environment {
   readonly length: number;
   readonly readOnly: boolean;
   readonly tuning: Tuning;
-  /** Set if this line was live before a restart. It must then find its metadata, and never format. */
-  readonly known: { identity: string | undefined } | undefined;
+  /** Set if this line was live before a restart. Its words that act once have then acted. */
+  readonly known: Known | undefined;
   /** Whether tables close because the daemon stops, and will come back. */
   isStopping(): boolean;
+  /** Whether its device has yet to serve anybody. It may be getting the writes that a kill has left. */
+  isComingUp(): boolean;
   deviceName(): string;
   /** `MAJOR:MINOR` of the device that this table is for. */
   readonly deviceNumber: string;
@@ -132,6 +145,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   beforeStatus?(noflush: boolean): Promise<void>;
   /** What a restart should load, if not `table()`; or why it must load nothing. */
   saved?(): string | { lostBecause: string };
+  /** What messages have set and `table` does not show, as JSON can hold it. A restart hands it back in `known`. */
+  settings?(): unknown;
   /** Names the metadata that it has opened, or holds its `Memo`. A restart hands it back as `known`. */
   identity?(): string | undefined;
   trouble?(): Trouble | undefined;
@@ -190,6 +205,8 @@ export interface TargetType {
   readonly usage: string;
   /** It must be its table's only line, and only `error` may take its place. */
   readonly ownsDevice?: boolean;
+  /** It keeps its data when one of its disks is replaced. */
+  readonly isRedundant?: boolean;
   /** Must not change any device: the table may never go live. */
   create(args: Arguments, context: TargetContext): Promise<Target>;
 }

@@ -27,13 +27,13 @@ class Dust extends Linear {
     private readonly context: TargetContext,
   ) {
     super(place);
-    if (!context.known?.identity) return;
-    const [isEnabled, isQuiet, bad] = JSON.parse(context.known.identity) as [boolean, boolean, [number, number][]];
+    if (!context.known?.settings) return;
+    const [isEnabled, isQuiet, bad] = context.known.settings as [boolean, boolean, [number, number][]];
     [this.isEnabled, this.isQuiet, this.bad] = [isEnabled, isQuiet, new Map(bad)];
   }
 
-  identity(): string {
-    return JSON.stringify([this.isEnabled, this.isQuiet, [...this.bad]]);
+  settings(): unknown {
+    return [this.isEnabled, this.isQuiet, [...this.bad]];
   }
 
   override table(): string {

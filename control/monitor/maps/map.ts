@@ -4,7 +4,7 @@ import { Mutex } from '../../../core/runtime/async.js';
 import type { Environment } from '../../../core/runtime/environment.js';
 import { codeOf, messageOf, StackError } from '../../../core/runtime/errors.js';
 import type { DeviceInfo, DeviceMapper } from '../../ioctl/client/client.js';
-import { type FollowedDisk, parseWitnesses } from '../../state/index.js';
+import { type FollowedDisk, Life, parseWitnesses } from '../../state/index.js';
 import type { Path } from '../paths/path.js';
 import { probationPolicyOf } from '../paths/probation.js';
 import {
@@ -43,17 +43,16 @@ export function emptyStatistics(): Record<
 export class MultipathMap {
   readonly turn = new Mutex();
   readonly registration: Registration;
+  /** It is gone once its device is: a path that comes later gets a new map. */
+  readonly life = new Life<{ name: string; minor: number }>();
   /** In the order of stack.ini. */
   paths: Path[] = [];
   /** As the live table has them. */
   groups: PathGroup[] = [];
   settings!: Settings;
   size = 0;
-  /** Undefined until the device is made. */
-  name: string | undefined;
   /** For a dry run. */
   plannedName: string | undefined;
-  minor = 0;
   action: 'create' | 'reload' = 'create';
   /** Set from when its first path is verified. */
   disk: FollowedDisk | undefined;
@@ -61,8 +60,6 @@ export class MultipathMap {
   readonly provenUris = new Set<string>();
   /** From `multipath -p`, until the next reconfigure. */
   forcedPolicy: string | undefined;
-  /** It lost its last path while in use, and goes with its last user. */
-  isRemovalDeferred = false;
   /** When its first path was found on standby, while `ghost_delay` lets it wait for an active one. */
   ghostSince: number | undefined;
   /** Why its device could not be made. */
@@ -91,6 +88,20 @@ export class MultipathMap {
     private readonly services: MapServices,
   ) {
     this.registration = new Registration(this, () => services.keyInFile?.(wwid), services.environment.log);
+  }
+
+  /** Undefined until the device is made. */
+  get name(): string | undefined {
+    return this.life.device?.name;
+  }
+
+  get minor(): number {
+    return this.life.device?.minor ?? 0;
+  }
+
+  /** It lost its last path while in use, and goes with its last user. */
+  get isRemovalDeferred(): boolean {
+    return this.life.is('leaving');
   }
 
   get ref(): { uuid: string } {
@@ -141,8 +152,12 @@ export class MultipathMap {
   }
 
   async cancelRemoval(): Promise<void> {
-    if (this.isRemovalDeferred && this.name !== undefined) await this.tell('@cancel_deferred_remove');
-    this.isRemovalDeferred = false;
+    if (this.isRemovalDeferred) await this.tell('@cancel_deferred_remove');
+    this.life.move('kept');
+  }
+
+  noteName(name: string): void {
+    if (this.life.device) this.life.device.name = name;
   }
 
   async create(name: string): Promise<void> {
@@ -152,7 +167,8 @@ export class MultipathMap {
     const table = tableLine(this.size, groups, this.settings, this.queueing);
     this.isBeingCreated = true;
     try {
-      this.minor = (await this.services.dm.create(name, table, options)).minor;
+      const { minor } = await this.services.dm.create(name, table, options);
+      this.life.move('wanted', { arrived: { name, minor } });
     } catch (error) {
       const failure = this.reworded(error);
       this.problem = failure.message;
@@ -160,7 +176,6 @@ export class MultipathMap {
     } finally {
       this.isBeingCreated = false;
     }
-    this.name = name;
     this.services.environment.log.info(`${name}: created over ${this.paths.map((path) => path.name).join(', ')}`);
     await this.afterLoad(groups, shape, options.readOnly);
   }

@@ -134,7 +134,7 @@ export class Maps {
       if (!mayReturn) this.givenUp.add(map);
       if (['yes', 'always'].includes(map.settings.text('flush_on_last_del')!)) map.queueingDisabled = true;
       await map.syncQueueing();
-      map.isRemovalDeferred = map.settings.isOn('deferred_remove');
+      if (map.settings.isOn('deferred_remove')) map.life.move('dismissed');
       await this.remove(map, map.isRemovalDeferred).catch((error: unknown) =>
         this.services.environment.log.info(messageOf(error)),
       );
@@ -161,7 +161,8 @@ export class Maps {
       path.removal ??= 'parked';
       path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = path.diskName = undefined;
     }
-    Object.assign(map, { paths: [], groups: [], name: undefined, disk: undefined });
+    Object.assign(map, { paths: [], groups: [], disk: undefined });
+    map.life.move('unwanted', 'removed', 'closed');
     this.byWwid.delete(map.wwid);
   }
 
@@ -214,13 +215,19 @@ export class Maps {
         .catch((error: unknown) => this.services.environment.log.warn(messageOf(error)));
       return;
     }
-    if (name !== map.name) map.name = (await this.services.dm.rename(map.ref, name)).name;
+    if (name !== map.name) map.noteName((await this.services.dm.rename(map.ref, name)).name);
     await map.update(force);
   }
 
   /** Points the tables that use a path of the map at the map. */
   reassign(map: MultipathMap): Promise<void> {
     return reassignTables(map, this.services.dm, this.services.environment.log);
+  }
+
+  /** Whatever disk the path leads to is taken for its WWID, unless another path serves that. */
+  async accept(path: Path): Promise<void> {
+    if (path.wwid !== undefined && !this.find(path.wwid)) await this.memory.forget(diskOfMap(path.wwid));
+    if (!this.of(path)?.activeCount) path.gate.landmarks?.clear();
   }
 
   /** Forgets the disks that no path can lead to any more. */

@@ -1,6 +1,10 @@
 import type { Piece, Range } from '../../block/overlay.js';
+import { MiB } from '../../runtime/units.js';
 import { HEADER_BYTES, roomFor, type SavedPiece, type Slab, State } from './slab.js';
 import type { SlabPool } from './slab-pool.js';
+
+/** Small writes share the slabs in which large ones arrive, so that a change of workload takes no more memory. */
+const MAX_USUAL_BYTES = MiB;
 
 /** Whose ring it is. */
 export interface Label {
@@ -88,7 +92,8 @@ export class Ring {
 
   private grow(bytes: number): Slab {
     // While few records are live, small slabs take turns, and stay in the CPU's cache.
-    const wanted = Math.max(HEADER_BYTES + bytes, (this.slabs.size > 2 ? 2 : 1) * (this.current?.size ?? 0));
+    const usual = Math.min(MAX_USUAL_BYTES, (this.slabs.size > 2 ? 2 : 1) * (this.current?.size ?? 0));
+    const wanted = Math.max(HEADER_BYTES + bytes, usual);
     return (this.current = this.add(this.pool.take(wanted, !this.mayKeep())));
   }
 

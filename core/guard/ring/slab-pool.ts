@@ -10,11 +10,14 @@ export const MAX_RECORD_BYTES = 4 * MiB;
 const SPARE_BYTES = 8 * KiB;
 const SIZES = [64 * KiB, 256 * KiB, MiB, MAX_RECORD_BYTES].map((bytes) => bytes + SPARE_BYTES);
 const MAX_KEPT_BYTES = 512 * MiB;
-const IDLE_MS = 10_000;
+/** A slab that nobody has needed for so long is given back. */
+const IDLE_MS = 1000;
 
 /** The segments of all rings. They are used again, because fresh pages cost more than the copy into them. */
 export class SlabPool {
   private readonly idle = new Map<number, Slab[]>(SIZES.map((size) => [size, []]));
+  /** By size, how many have lain idle ever since the last look. */
+  private readonly spare = new Map<number, number>();
   private readonly lent = new Map<Buffer, Slab>();
   private keptBytes = 0;
   private trimming: Timer | undefined;
@@ -28,7 +31,7 @@ export class SlabPool {
   /** If the store has no room, or with `isPrivate`, it gives ordinary memory. */
   take(leastBytes: number, isPrivate: boolean): Slab {
     const size = SIZES.find((bytes) => bytes >= leastBytes) ?? SIZES.at(-1)!;
-    const kept = isPrivate ? undefined : (this.idle.get(size)!.pop() ?? this.create(size));
+    const kept = isPrivate ? undefined : this.obtain(size);
     return kept ?? new Slab({ bytes: Buffer.allocUnsafeSlow(size) }, false);
   }
 
@@ -36,7 +39,7 @@ export class SlabPool {
   lend(length: number): Buffer | undefined {
     const size = SIZES.find((bytes) => bytes - SPARE_BYTES >= length);
     if (!size || 2 * length < size - SPARE_BYTES || !this.store.isMapped) return undefined;
-    const slab = this.idle.get(size)!.pop() ?? this.create(size);
+    const slab = this.obtain(size);
     if (slab) this.lent.set(slab.lend(length), slab);
     return slab?.lent;
   }
@@ -63,8 +66,7 @@ export class SlabPool {
     if (slab.lent) return;
     if (isRetired(slab.segment.bytes)) return this.remove(slab);
     this.idle.get(slab.size)!.push(slab);
-    this.trimming ??= this.environment.clock.after(IDLE_MS, () => this.trim());
-    this.trimming.unref?.();
+    this.trimLater();
   }
 
   /** For a slab that has become a leftover. */
@@ -76,6 +78,25 @@ export class SlabPool {
     this.trimming?.cancel();
     this.trimming = undefined;
     for (const slabs of this.idle.values()) for (const slab of slabs.splice(0)) this.remove(slab);
+  }
+
+  private obtain(size: number): Slab | undefined {
+    const idle = this.idle.get(size)!;
+    const slab = idle.pop();
+    if (idle.length < (this.spare.get(size) ?? 0)) this.spare.set(size, idle.length);
+    return slab ?? this.create(size);
+  }
+
+  private trimLater(): void {
+    if (this.trimming) return;
+    for (const [size, { length }] of this.idle) this.spare.set(size, length);
+    this.trimming = this.environment.clock.after(IDLE_MS, () => {
+      this.trimming = undefined;
+      for (const [size, slabs] of this.idle)
+        for (const slab of slabs.splice(0, this.spare.get(size))) this.remove(slab);
+      if ([...this.idle.values()].some(({ length }) => length > 0)) this.trimLater();
+    });
+    this.trimming.unref?.();
   }
 
   private remove(slab: Slab): void {

@@ -100,6 +100,8 @@ function collides(one: Reach, other: Reach): boolean {
 
 /** Says who owns each range. The live tables are the truth: this only indexes them, anew after each change. */
 export class Claims {
+  /** The ranges that saved devices will own once they are back. Clients are kept off them meanwhile. */
+  awaited: () => { name: string; spans: Span[] }[] = () => [];
   private readonly devices = new Set<Stacked>();
   private readonly attachments = new Set<{ device: Stacked; owner: Owner }>();
   private readonly standbys = new Map<string, { reach: Reach[]; owner: Owner }>();
@@ -241,6 +243,11 @@ export class Claims {
     }
     for (const { device, owner } of this.attachments) add(reachOf(device, EVERYTHING), owner, true);
     for (const { reach, owner } of this.standbys.values()) add(reach, owner, false);
+    for (const { name, spans } of this.awaited()) {
+      const describe = (): string => `the device ${name}, which is not back yet`;
+      const reach = spans.flatMap((span) => reachInto([], span));
+      add(reach, { key: spans, admitsTables: true, describe }, false);
+    }
     this.index = { version: this.registry.changes, byNode, isNear: new WeakMap() };
     return byNode;
   }

@@ -5,6 +5,7 @@ import { ignore, Signal } from '../../runtime/async.js';
 import { LostWrites } from '../../runtime/errors.js';
 import type { Peer } from '../../runtime/peer.js';
 import { KiB } from '../../runtime/units.js';
+import type { Written } from '../facts/index.js';
 import type { Reach, Reachable, Refusal } from './claims.js';
 import type { Contract, Writer } from './contract.js';
 import type { Request } from './gate.js';
@@ -14,7 +15,7 @@ import { MappedDevice } from './mapped-device.js';
 const MIN_LENT_BYTES = 64 * KiB;
 
 /** What a client has opened: a mapped device, or a disk. */
-export interface Opened extends Reachable {
+export interface Opened extends Reachable, Written {
   readonly device: BlockDevice;
   readonly heard: Heard;
 }
@@ -138,7 +139,7 @@ export class ClientHandle extends Handle implements Writer {
 
   private readonly refusalOf = ({ offset, length }: Request): Refusal | undefined => {
     const { opened, contract, peer } = this;
-    if (contract.claims.isEmpty && !contract.rings.hasLeftovers) return undefined;
+    if (!contract.watchesWrites) return undefined;
     const range = { start: offset, end: offset + length };
     const refusal = contract.claims.refusalOf(opened, range, peer.id);
     // Most clients show only the errno.

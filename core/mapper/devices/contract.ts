@@ -3,6 +3,7 @@ import { EVERYTHING, Overlay, type Range } from '../../block/overlay.js';
 import { Guards, Rings, type RingStore } from '../../guard/index.js';
 import type { Clock, Environment, Logger } from '../../runtime/environment.js';
 import type { Peer } from '../../runtime/peer.js';
+import { FactStore, type Written } from '../facts/index.js';
 import type { DeviceRegistry } from '../tables/device-registry.js';
 import { keepsState, type Segment } from '../tables/footprint.js';
 import type { Stacked } from '../tables/stacked.js';
@@ -40,11 +41,12 @@ export interface Writer {
   changed(): Reach[];
 }
 
-/** What keeps the contract of every device, across all devices of one mapper: claims, write guards and rings. */
+/** What keeps the contract of every device, across all devices of one mapper: claims, facts, write guards and rings. */
 export class Contract {
   readonly clock: Clock;
   readonly log: Logger;
   readonly claims: Claims;
+  readonly facts: FactStore;
   readonly rings: Rings;
   readonly guards: Guards;
   /** Set once clients are dropped because the daemon stops. They have not gone: they will be back. */
@@ -65,6 +67,7 @@ export class Contract {
     this.clock = clock;
     this.log = log;
     this.claims = new Claims(registry);
+    this.facts = new FactStore(clock, registry);
     this.rings = new Rings(environment, succession?.store, succession?.startedAt);
     this.guards = new Guards({
       clock,
@@ -88,8 +91,14 @@ export class Contract {
     if (!losses.isEmpty) losses.passOn(ringNamesOf(reachOf(device, EVERYTHING)), name);
   }
 
-  /** Call before a client's write. A device that has yet to come back has no claims to keep it out. */
-  noteWrite(opened: Reachable, range: Range): void {
+  /** Whether any write of a client may be refused, or may outdate what is remembered. */
+  get watchesWrites(): boolean {
+    return !this.claims.isEmpty || this.rings.hasLeftovers || this.facts.hasUnheld;
+  }
+
+  /** Call before a client's write. What was remembered of an earlier owner there no longer holds. */
+  noteWrite(opened: Reachable & Written, range: Range): void {
+    if (this.facts.hasUnheld) this.facts.overtake(opened, range);
     if (this.rings.hasLeftovers)
       for (const part of opened.reach(range)) this.rings.overtake(ringNameOf(part.node), part);
   }

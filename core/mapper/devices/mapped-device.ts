@@ -6,6 +6,7 @@ import { sleep } from '../../runtime/environment.js';
 import { invalid, messageOf, Outage, StackError } from '../../runtime/errors.js';
 import { Requeue } from '../../target-api/target.js';
 import type { Statistics } from '../statistics/statistics.js';
+import { keepsState, type Segment } from '../tables/footprint.js';
 import { KeptStates } from '../tables/kept-states.js';
 import { Stacked } from '../tables/stacked.js';
 import type { Table } from '../tables/table.js';
@@ -17,6 +18,10 @@ import { DeviceLosses } from './losses.js';
 /** How long a write waits for the owner of its range, while that is being moved or replaced. */
 const LONGEST_CHANGE_MS = 30_000;
 const CHANGE_POLL_MS = 10;
+
+function isStateless(segment: Segment): boolean {
+  return !keepsState(segment) && !segment.target.leaseGate;
+}
 
 /** What a device is meant to be. */
 export type Intent = Pick<
@@ -49,6 +54,8 @@ export class MappedDevice extends Stacked implements BlockDevice {
   openCount = 0;
   /** Set until its first table has run. */
   isComingUp = true;
+  /** It came back suspended, over devices that are suspended too. So it reads its disks only at its first resume. */
+  isDormant = false;
   eventNumber = 0;
   ueventCount = 0;
   removeWhenClosed = false;
@@ -114,9 +121,9 @@ export class MappedDevice extends Stacked implements BlockDevice {
     return this.suspended ? `${this.name} is suspended` : this.live?.obstacle;
   }
 
-  /** Names the metadata that it serves, if it is one line that has any. */
+  /** Names the data that it serves, if it is one line that can. */
   get identity(): string | undefined {
-    return this.live?.segments.length === 1 ? this.live.segments[0]!.target.identity?.() : undefined;
+    return this.live?.segments.length === 1 ? this.live.segments[0]!.target.contentKey : undefined;
   }
 
   protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
@@ -199,6 +206,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
     const next = this.inactive;
     if (!next && !this.suspended) return;
     if (!next && !this.live) throw invalid(`${this.name} has no table to resume; load one first`);
+    if (this.isDormant) await this.awaken(keeper);
     if (next) await this.replaceTable(next, noflush, keeper);
     else {
       this.contract.claims.requireSoleOwners(this, false);
@@ -214,6 +222,19 @@ export class MappedDevice extends Stacked implements BlockDevice {
     this.run();
     if (this.isComingUp) await this.inherit(keeper, isRestored);
     this.release();
+  }
+
+  /** Makes its inactive table live, as that was before a restart. */
+  async restore(keeper: Recorder, staysSuspended: boolean): Promise<void> {
+    const table = this.inactive!;
+    const isOverSuspended = (above: Table | undefined): boolean =>
+      [...(above?.dependencies.values() ?? [])].some(
+        ({ device }) => device instanceof Stacked && (device.suspended || isOverSuspended(device.table)),
+      );
+    this.isDormant = staysSuspended && !table.segments.every(isStateless) && isOverSuspended(table);
+    if (this.isDormant) return this.replaceTable(table, true, keeper);
+    await this.resume(false, keeper, true);
+    if (staysSuspended) await this.suspend(true);
   }
 
   /** Records whether a kill would hide a loss from a client. */
@@ -241,7 +262,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
     this.stopWaiting();
     try {
       if (!this.suspended) await this.quiesce(false);
-      else if (!this.readOnly) await this.flushLive();
+      else if (!this.readOnly && !this.isDormant) await this.flushLive();
       if (losses.isUnreported)
         throw new Outage('writes were lost before they were flushed, and no client has been told');
     } finally {
@@ -264,6 +285,17 @@ export class MappedDevice extends Stacked implements BlockDevice {
 
   async closeTable(table: Table): Promise<void> {
     await table.close().catch((error: unknown) => this.contract.log.warn(`${this.name}: ${messageOf(error)}`));
+  }
+
+  /** Leaves it as a suspend would have. */
+  private async awaken(keeper: Recorder): Promise<void> {
+    const { targets } = this.live!;
+    for (const target of targets) await target.prepare?.();
+    for (const target of targets) await target.beforeResume?.();
+    this.isDormant = false;
+    this.run();
+    await this.inherit(keeper, true);
+    await this.suspend(true);
   }
 
   private async replaceTable(next: Table, noflush: boolean, keeper: Recorder): Promise<void> {
@@ -291,6 +323,8 @@ export class MappedDevice extends Stacked implements BlockDevice {
     this.contract.lossReviews.add(this.reviewLosses);
     this.reviewLosses();
     if (previous) await this.closeTable(previous);
+    this.contract.facts.forgetRefusal(this.name);
+    await this.contract.facts.review();
   }
 
   /** As in Linux, a table that cannot go live is gone. */
@@ -301,7 +335,9 @@ export class MappedDevice extends Stacked implements BlockDevice {
       this.contract.claims.requireSoleOwners(this, true);
       const types = next.segments.map(({ type }) => type);
       for (const target of this.live?.targets ?? []) await target.beforeReplace?.(types);
-      for (const target of next.targets) await target.prepare?.();
+      for (const hold of next.holds.splice(0)) hold();
+      if (!this.isDormant) for (const target of next.targets) await target.prepare?.();
+      await this.contract.facts.flush();
     } catch (error) {
       this.inactive = undefined;
       await keeper.save(this).catch(ignore);

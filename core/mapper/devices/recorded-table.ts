@@ -11,6 +11,12 @@ import { seal } from './sealing.js';
 /** A flush begins by itself at the first, and writers wait at the second. A ring that stays small stays in the CPU's cache. */
 const FLUSH_BYTES = 16 * MiB;
 const MAX_BYTES = 64 * MiB;
+/**
+ * Writing out costs far less than a flush. So it begins sooner, and writers wait where a flush would only begin.
+ * Each write that is left slows the start after a kill.
+ */
+const WRITE_OUT_BYTES = 4 * MiB;
+const WRITE_OUT_WRITES = 256;
 /** What a write counts for besides its data. */
 const WRITE_BYTES = 256;
 const IDLE_FLUSH_MS = 5000;
@@ -117,7 +123,13 @@ export class RecordedTable implements BlockIo {
     this.timer?.cancel();
   }
 
+  private get isWorthWritingOut(): boolean {
+    return this.bytes > WRITE_OUT_BYTES || this.entries.length > WRITE_OUT_WRITES;
+  }
+
   private readonly flushShared = coalesced(() => this.flush());
+
+  private readonly writeOutShared = coalesced(() => this.writeOut());
 
   private letGo(sequence: number): void {
     if (this.isEmpty) return;
@@ -139,9 +151,9 @@ export class RecordedTable implements BlockIo {
     if (this.keepers.every((target) => target.passesWritesOn?.())) return void this.letGo(Infinity);
     this.followReloads();
     if (!parts.every((part) => this.append(part)) || this.bytes > MAX_BYTES) return this.flushShared();
-    if (this.bytes > FLUSH_BYTES) this.flushInBackground(this.mayWriteOut);
+    if (this.mayWriteOut ? this.isWorthWritingOut : this.bytes > FLUSH_BYTES) this.flushInBackground(this.mayWriteOut);
     if (!this.timer) this.flushLater();
-    return undefined;
+    return this.mayWriteOut && this.bytes > FLUSH_BYTES ? this.writeOutShared() : undefined;
   }
 
   /** One further down may have moved the data, or put `crypt` under it. */
@@ -189,7 +201,7 @@ export class RecordedTable implements BlockIo {
   private flushInBackground(onlyWritesOut = false): void {
     if (this.isFlushing) return;
     this.isFlushing = true;
-    void (onlyWritesOut ? this.writeOut() : this.host.flushDevice())
+    void (onlyWritesOut ? this.writeOutShared() : this.host.flushDevice())
       .catch(ignore)
       .then(() => (this.isFlushing = false));
   }

@@ -32,6 +32,8 @@ export interface Entry {
   source(): string;
   /** Where it begins on a disk, under each name that the disk is known by. Two devices with one such name overlap. */
   places?(): Place[];
+  /** The same by names that outlast a reboot, if `places` has others. */
+  lastingPlaces?(): Place[];
   /** Counts one user, until the returned function is called. */
   hold(): () => Promise<void>;
 }
@@ -45,6 +47,10 @@ export interface Place {
 
 export function placesOf(entry: Entry): Place[] {
   return entry.places?.() ?? [{ disk: entry.number, offset: 0 }];
+}
+
+export function lastingNamesOfFile(path: string, { facts }: FileDevice): string[] {
+  return facts.token ? [path, facts.token] : [path];
 }
 
 /** What tells a link's disk from others. It is safe to log. */
@@ -212,6 +218,11 @@ export class DeviceRegistry {
       device: guarded ?? disk,
       path: disk,
       places: () => names().map((name) => ({ disk: name, offset: 0 })),
+      lastingPlaces: () =>
+        (device instanceof FileDevice ? lastingNamesOfFile(source, device) : names()).map((name) => ({
+          disk: name,
+          offset: 0,
+        })),
       disk,
       kernelName: `loop${minor}`,
       source: () => source,

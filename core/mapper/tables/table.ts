@@ -35,6 +35,8 @@ export class Table implements BlockIo {
   readonly written = new Set<Entry>();
   /** Each throws if a device is too small for its line. */
   readonly rangeChecks: { place: string; requireRoom: () => void }[] = [];
+  /** Each takes up the facts about the ranges that its line owns, just before the table goes live. */
+  readonly holds: (() => void)[] = [];
   /** Run by `close`: first those that may still write, then those that release devices. */
   readonly cleanups = { states: [] as (() => Promise<void>)[], devices: [] as (() => Promise<void>)[] };
 

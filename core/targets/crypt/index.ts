@@ -115,7 +115,7 @@ class Crypt extends Forwarder implements Target {
     return { lostBecause: 'it is encrypted, and keys are never saved unless stack.ini names their place' };
   }
 
-  identity(): string | undefined {
+  settings(): string | undefined {
     return this.reference && this.checkValue;
   }
 

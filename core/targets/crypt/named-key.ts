@@ -25,7 +25,7 @@ async function fetchKey(word: string, spec: CipherSpec, context: TargetContext):
   const key = await context.tuning.keyNamed?.(name, Number(size));
   if (!key)
     throw invalid(`there is no kernel keyring here; add [key.${name}] to stack.ini, or give the key in hexadecimal`);
-  const known = context.known?.identity;
+  const known = !context.known?.isAccepted && context.known?.settings;
   // With another key, every read would be noise and every write would destroy data.
   if (known && known !== checkValueOf(key))
     throw new NotOurs(`[key.${name}] now gives another key than this device had`);

@@ -37,14 +37,14 @@ const MESSAGES: Record<string, (words: Arguments, pool: Pool) => Action> = {
 export class PoolTarget extends Forwarder implements Target {
   constructor(
     private readonly pool: Pool,
-    private readonly settings: PoolSettings,
+    private readonly poolSettings: PoolSettings,
     private readonly known: TargetContext['known'],
   ) {
     super();
   }
 
   get refusesDiscard(): boolean {
-    return this.settings.features.has('ignore_discard') || !this.pool.passesDiscardsDown;
+    return this.poolSettings.features.has('ignore_discard') || !this.pool.passesDiscardsDown;
   }
 
   keepsClientsOut(): boolean {
@@ -62,13 +62,13 @@ export class PoolTarget extends Forwarder implements Target {
 
   table(): string {
     const { lowers, blockBytes } = this.pool;
-    const features = FEATURES.filter((feature) => this.settings.features.has(feature));
+    const features = FEATURES.filter((feature) => this.poolSettings.features.has(feature));
     const { metadata, data } = lowers;
     return spaced([
       metadata.number,
       data.number,
       blockBytes / SECTOR,
-      this.settings.lowWater,
+      this.poolSettings.lowWater,
       features.length,
       ...features,
     ]);
@@ -132,11 +132,11 @@ export class PoolTarget extends Forwarder implements Target {
   }
 
   prepare(): Promise<void> {
-    return this.pool.prepare(this.settings, this.known);
+    return this.pool.prepare(this.poolSettings, this.known);
   }
 
   beforeResume(): Promise<void> {
-    return this.pool.configure(this.settings);
+    return this.pool.configure(this.poolSettings);
   }
 
   resume(): void {

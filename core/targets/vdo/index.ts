@@ -168,6 +168,8 @@ class Vdo implements Target {
       volume.housekeeper.era = line.eraLength / MAX_ERA_LENGTH;
       if (volume.index.window !== indexWindow) await volume.index.close();
       volume.index.window = indexWindow;
+      // The few writes that a kill has left are not worth a slower start.
+      volume.index.isWorthWaiting = () => !context.isComingUp();
       if (line.deduplication) volume.index.enable();
       else volume.index.disable();
     };

@@ -37,11 +37,17 @@ const SABOTAGES = {
   },
 };
 
+/** A sabotage can also leave both hosts waiting. The search is for the write that lands. */
+function unlessNobodyServes(error) {
+  if (error.operator !== 'deepStrictEqual') throw error;
+}
+
 for (const [what, fault] of Object.entries(SABOTAGES))
   test.serial(`[full] the simulated hosts show ${what}`, async (t) => {
     t.teardown(sabotage(fault));
     const search = async () => {
-      for (let seed = fault.seed; seed < fault.seed + 200; seed++) await simulateHosts(seed, fault.canFence);
+      for (let seed = fault.seed; seed < fault.seed + 200; seed++)
+        await simulateHosts(seed, fault.canFence).catch(unlessNobodyServes);
     };
     await t.throwsAsync(search, { message: /old holder landed/ });
   });

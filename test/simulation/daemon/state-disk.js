@@ -8,6 +8,8 @@ export class StateDisk {
   /** Whether the record of a disk has ever failed to be written. */
   hasMissedDisk = false;
   files = new Map();
+  /** Of all its files. A restore from a backup changes it. */
+  token = 'original';
   /** What each file held before a change that is not durable yet. */
   #unsynced = new Map();
 
@@ -45,7 +47,8 @@ export class StateDisk {
         for (const file of this.#unsynced.keys()) if (dirname(file) === folder) this.#unsynced.delete(file);
       },
       mayWrite: async () => true,
-      write: change,
+      tokenOf: async () => this.token,
+      write: (file, text) => change(file, typeof text === 'function' ? text(this.token) : text),
       remove: (file) => change(file, undefined),
     };
   }

@@ -32,6 +32,10 @@ export class FaultyDisk extends SimulatedDisk {
   }
 }
 
+function knowledgeOf(target) {
+  return structuredClone({ identity: target.identity?.(), settings: target.settings?.() });
+}
+
 export class Host extends Bench {
   records = new Map();
 
@@ -41,14 +45,19 @@ export class Host extends Bench {
       const lines = live
         ?.lines('table')
         .map((line, i) => ({ ...line, parameters: live.targets[i].saved?.() ?? line.parameters }));
-      const record = live &&
-        !removed && { lines, identities: live.targets.map((target) => target.identity?.()), minor: device.minor };
+      const record = live && !removed && { lines, known: live.targets.map(knowledgeOf), minor: device.minor };
       await this.world.clock.sleep(this.world.random.next());
       if (record) this.records.set(device.name, record);
       else if (removed) this.records.delete(device.name);
     };
     const record = (device, change, apply) => save(device, change).then(apply);
     const saveListed = async (device) => this.mapper.named(device.name) === device && save(device);
+    const { facts } = this.mapper.contract;
+    facts.load(JSON.parse(this.savedFacts ?? '[]'));
+    facts.write = async (ranges) => {
+      await this.world.clock.sleep(this.world.random.next());
+      if (facts === this.mapper.contract.facts) this.savedFacts = JSON.stringify(ranges);
+    };
     this.mapper.keeper = { ...KEEPS_NOTHING, record, save: saveListed };
   }
 
@@ -61,9 +70,9 @@ export class Host extends Bench {
 
   /** Brings back what is not there yet. Resolves with why it could not. */
   async restore() {
-    for (const [name, { lines, identities, minor }] of this.records) {
+    for (const [name, { lines, known, minor }] of this.records) {
       if (this.mapper.named(name)) continue;
-      const request = { lines, readOnly: false, folder: '/', saved: { numbers: new Map(), identities } };
+      const request = { lines, readOnly: false, folder: '/', saved: { numbers: new Map(), lines: known } };
       const shape = { name, uuid: '', minor, staysSuspended: false, removeWhenClosed: false };
       const error = await this.mapper.bringUp(shape, request, () => {}).catch((error) => error);
       if (error) return expected(error);

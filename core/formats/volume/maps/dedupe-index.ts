@@ -20,6 +20,8 @@ export type IndexState = 'online' | 'offline' | 'opening' | 'closed' | 'error';
  */
 export class DedupeIndex {
   readonly counters = { postsFound: 0, postsNotFound: 0, entriesIndexed: 0, entriesDiscarded: 0, timeouts: 0 };
+  /** Whether writes wait while it opens. */
+  isWorthWaiting = (): boolean => true;
   private enabled = false;
   private failed = false;
   /** Pairs of a fingerprint's upper 32 bits and a chunk's lower 32. */
@@ -86,7 +88,7 @@ export class DedupeIndex {
 
   /** What a write should wait for before it asks. If opening takes too long, writes go on with what is there. */
   ready(): Promise<unknown> | undefined {
-    if (!this.opening) return undefined;
+    if (!this.opening || !this.isWorthWaiting()) return undefined;
     return this.patience!.then((inTime) => inTime || this.counters.timeouts++);
   }
 

@@ -1,4 +1,5 @@
 import { SECTOR } from '../../../block/block-device.js';
+import { factsOf } from '../../../block/handle.js';
 import { BITMAP_AT, bitmapBytes, ParityLayout } from '../../../formats/raid/index.js';
 import { invalid } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
@@ -67,6 +68,8 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
     // Superblocks say by their id whether they are of the same array.
     const key = slots.some(({ meta }) => meta) ? [] : [level, layout, chunk, ...slots.map(({ data }) => data?.number)];
     this.memo = new Memo(context, `array ${key.join()}`);
+    for (const lower of slots.flatMap(({ meta, data }) => [meta ?? [], data ?? []].flat()))
+      factsOf(lower.device).onBlank = () => this.distrust(lower.number);
   }
 
   /** As in Linux, an array with parity takes none. */
@@ -187,6 +190,7 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
 export const raid: TargetType = {
   name: 'raid',
   version: [1, 15, 1],
+  isRedundant: true,
   usage: 'TYPE COUNT CHUNK_SECTORS [PARAMETER]... MEMBERS METADATA|- DEVICE|- [METADATA|- DEVICE|-]...',
   async create(args, context) {
     const line = new RaidLine(args, context.length);

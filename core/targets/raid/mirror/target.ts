@@ -1,4 +1,5 @@
 import type { IoKind, Operation } from '../../../block/forwarder.js';
+import { factsOf } from '../../../block/handle.js';
 import { RegionSet } from '../../../block/region-set.js';
 import { CopyLayout } from '../../../formats/raid/index.js';
 import { Signal } from '../../../runtime/async.js';
@@ -36,6 +37,7 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
     super(context);
     this.memo = new Memo(context, line.legs.map(describePlacement).join());
     this.unsynced = new RegionSet(context.length, line.region);
+    for (const { lower } of line.legs) factsOf(lower.device).onBlank = () => this.distrust(lower.number);
   }
 
   get obstacle(): string | undefined {
@@ -160,6 +162,7 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
 export const mirror: TargetType = {
   name: 'mirror',
   version: [1, 14, 0],
+  isRedundant: true,
   usage: 'core|disk COUNT [LOG] REGION_SECTORS [sync|nosync] LEGS DEVICE OFFSET [DEVICE OFFSET]... [COUNT FEATURE...]',
   create: async (args, context) => new Mirror(await readMirrorLine(args, context), context),
 };
