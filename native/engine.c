@@ -5,12 +5,14 @@
 #include "libuv.h"
 #include "ring.h"
 #include <errno.h>
+#include <linux/futex.h>
 #include <pthread.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/eventfd.h>
+#include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -18,6 +20,12 @@ enum { STACK_BYTES = 1024 * 1024, IDLE_SECONDS = 5, LINGER_US = 250, CLOSE_FLUSH
 
 struct line {
   struct job *first, *last;
+};
+
+/** A thread that waits for work. It lies on that thread's stack. */
+struct sleeper {
+  int is_woken;
+  struct sleeper *next;
 };
 
 /** One for each JavaScript environment. */
@@ -31,7 +39,9 @@ struct engine {
   unsigned jobs;
   /** Guards all that follows. */
   pthread_mutex_t lock;
-  pthread_cond_t has_work, thread_left;
+  pthread_cond_t thread_left;
+  /** The last to fall asleep is woken first: threads that took turns would all be cold, and none would ever end. */
+  struct sleeper *sleepers;
   struct line waiting, done;
   unsigned waiting_count, threads, idle;
   int is_closing, is_lingering;
@@ -61,16 +71,42 @@ static void linger(struct engine *engine) {
   engine->is_lingering = 0;
 }
 
+/** Call with the lock. Returns whether it was woken. */
+static int sleep_until_woken(struct engine *engine) {
+  struct sleeper self = {.next = engine->sleepers};
+  struct timespec limit = {.tv_sec = IDLE_SECONDS};
+  engine->sleepers = &self;
+  for (int is_late = 0; !self.is_woken && !is_late;) {
+    pthread_mutex_unlock(&engine->lock);
+    is_late = syscall(SYS_futex, &self.is_woken, FUTEX_WAIT_PRIVATE, 0, &limit) < 0 && errno == ETIMEDOUT;
+    pthread_mutex_lock(&engine->lock);
+  }
+  if (self.is_woken) return 1;
+  struct sleeper **link = &engine->sleepers;
+  while (*link != &self) link = &(*link)->next;
+  *link = self.next;
+  return 0;
+}
+
+/** Call with the lock. Give the result to `wake_up`, which is best done without the lock. */
+static int *take_sleeper(struct engine *engine) {
+  struct sleeper *sleeper = engine->sleepers;
+  if (!sleeper) return NULL;
+  engine->sleepers = sleeper->next;
+  __atomic_store_n(&sleeper->is_woken, 1, __ATOMIC_RELAXED);
+  return &sleeper->is_woken;
+}
+
+/** The thread may have gone on by now, which is harmless: the kernel takes only the address. */
+static void wake_up(int *word) {
+  if (word) syscall(SYS_futex, word, FUTEX_WAKE_PRIVATE, 1);
+}
+
 /** Call with the lock. NULL when the thread should end. */
 static struct job *next_job(struct engine *engine) {
   linger(engine);
-  for (int waited = 0; !engine->waiting.first;) {
-    if (waited == ETIMEDOUT || engine->is_closing) return NULL;
-    struct timespec until;
-    clock_gettime(CLOCK_REALTIME, &until);
-    until.tv_sec += IDLE_SECONDS;
-    waited = pthread_cond_timedwait(&engine->has_work, &engine->lock, &until);
-  }
+  for (int is_wanted = 1; !engine->waiting.first; is_wanted = sleep_until_woken(engine))
+    if (!is_wanted || engine->is_closing) return NULL;
   struct job *job = engine->waiting.first;
   engine->waiting.first = job->next;
   engine->waiting_count--;
@@ -184,7 +220,7 @@ static void shut_down(napi_async_cleanup_hook_handle hook, void *data) {
   int64_t ignored;
   pthread_mutex_lock(&engine->lock);
   engine->is_closing = 1;
-  pthread_cond_broadcast(&engine->has_work);
+  while (engine->sleepers) wake_up(take_sleeper(engine));
   while (engine->threads > 0) pthread_cond_wait(&engine->thread_left, &engine->lock);
   pthread_mutex_unlock(&engine->lock);
   while (engine->ring && ring_in_flight(engine->ring) > 0)
@@ -203,7 +239,6 @@ static struct engine *engine_of(napi_env env) {
   if (!(engine = malloc(sizeof *engine))) abort();
   *engine = (struct engine){.env = env, .wake = wake};
   pthread_mutex_init(&engine->lock, NULL);
-  pthread_cond_init(&engine->has_work, NULL);
   pthread_cond_init(&engine->thread_left, NULL);
   napi_value name;
   napi_create_string_utf8(env, "dmstack-io", NAPI_AUTO_LENGTH, &name);
@@ -237,10 +272,10 @@ napi_value call_on_own_thread(napi_env env, napi_callback_info info) {
   // Where no more threads are allowed, the job waits for one of those that there are.
   int can_run = engine->threads > 0;
   if (can_run) append(&engine->waiting, job), engine->waiting_count++;
-  int must_wake = engine->waiting_count > (unsigned)engine->is_lingering;
+  int *sleeper = engine->waiting_count > (unsigned)engine->is_lingering ? take_sleeper(engine) : NULL;
   pthread_mutex_unlock(&engine->lock);
   if (!can_run) return refuse(env, job, EAGAIN, promise);
-  if (must_wake) pthread_cond_signal(&engine->has_work);
+  wake_up(sleeper);
   count_jobs(engine, 1);
   return promise;
 }

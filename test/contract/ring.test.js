@@ -168,7 +168,7 @@ for (const [type, parameters] of Object.entries({
     t.is(await textAt(rig.disks[0], 65_536), 'theirs');
   });
 
-rigTest('a device that comes back late replays nothing over what was written below it meanwhile', async (t, rig) => {
+rigTest('nothing is written below a device that comes back late, so its ring is still right', async (t, rig) => {
   const origin = await rig.create(`0 2048 linear ${rig.disk()} 0`);
   await rig.create(`0 2048 cache ${rig.disk()} ${rig.disk(256)} ${origin} 64 1 writeback smq 0`);
   await rig.dm.message('cache1', 'migration_threshold 0');
@@ -177,10 +177,13 @@ rigTest('a device that comes back late replays nothing over what was written bel
   await rig.gateways[1].kill();
   await rig.machine.start();
   await rig.until('the origin is back', () => rig.mapper.named('linear0'));
-  await rig.connect('other', origin, 1).write(0, blockOf('newer'));
+  await t.throwsAsync(rig.connect('other', origin, 1).write(0, blockOf('newer')), {
+    code: 'EPERM',
+    message: /cache1, which is not back yet/,
+  });
   rig.revive();
   await rig.until('the cache is back', () => rig.mapper.named('cache1'));
-  t.is(await textAt(rig.connect(), 0), 'newer');
+  t.is(await textAt(rig.connect(), 0), 'older');
 });
 
 rigTest('a write across two lines is not replayed over a newer one in the plain line', async (t, rig) => {
