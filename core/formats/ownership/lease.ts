@@ -1,10 +1,11 @@
 import { type BlockDevice, isZero, SECTOR, type WriteKind } from '../../block/block-device.js';
-import { Handle } from '../../block/handle.js';
+import type { Found, RangeFacts } from '../../block/facts.js';
+import { factsOf, Handle } from '../../block/handle.js';
 import { coalesced, ignore, Mutex } from '../../runtime/async.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../runtime/environment.js';
-import { isPassing, LeaseHeld, NotOurs, Outage, SecondWriter } from '../../runtime/errors.js';
+import { isPassing, LeaseHeld, Outage, SecondWriter } from '../../runtime/errors.js';
 import type { Provable } from '../../runtime/lease-gate.js';
-import { idIn, idOf, type Known, type LeaseFormat, newStamp, STAMP_BYTES } from './lease-format.js';
+import { idIn, type LeaseFormat } from './lease-format.js';
 import {
   COUNTS,
   HEAD_BYTES,
@@ -18,6 +19,7 @@ import {
 } from './lease-record.js';
 import { LeasedDevice } from './leased-device.js';
 import { awaitVacancy, inUse, keyOf, mayWake, RUNS_OUT_MS } from './newcomer.js';
+import { generationOf, idOf, isSameEpoch, newStamp, setGenerationAfter, STAMP_BYTES } from './stamp.js';
 
 const HEARTBEAT_MS = 500;
 /** How long a look at the disk makes a holder sure. A young lease has less: its age, or the shortest term. */
@@ -46,14 +48,15 @@ export interface LeaseOptions {
  * - A newcomer writes its claim only once the lease has run out. It then waits out any term that a look before the
  *   claim may have begun, and goes on only if the claim still stands and the header is as it was.
  * - So a holder that meets a claim within its term may write over it, and the newcomer gives way.
+ * - A stamp's generation is remembered only once it is durable, and no lower one is built on after that.
  * - A lease that is lost stays lost. A release leaves the bytes that Linux would.
  */
 export class Lease implements Provable {
   readonly device: BlockDevice;
-  /** What the owner of a format with a stamp writes there. Zeros until `take`. */
+  /** What the owner of a format with a stamp writes there at its next commit. Zeros until `take`. */
   readonly stamp = Buffer.alloc(STAMP_BYTES);
-  /** Its owner sets this once `stamp` is durable. */
-  isStamped = false;
+  /** An owner that outlives its table sets those of the table that goes live. */
+  facts: RangeFacts;
   loss: SecondWriter | undefined;
   onLoss: (loss: SecondWriter) => void = ignore;
   /** For a format with copies of its header: rejects unless they show that nobody else has written. */
@@ -65,6 +68,8 @@ export class Lease implements Provable {
   /** The lease's sector as the format sees it. */
   private plain: Buffer = Buffer.alloc(SECTOR);
   private id: string | undefined;
+  /** Of the last stamp of ours that is durable. */
+  private reached: number | undefined;
   private epoch = 0;
   private standsAs = 0;
   private count = 0;
@@ -91,6 +96,7 @@ export class Lease implements Provable {
     private readonly environment: Environment,
     private readonly options: LeaseOptions = {},
   ) {
+    this.facts = factsOf(lower);
     this.start = options.start ?? 0;
     this.offset = this.start + format.place.offset;
     this.device = new LeasedDevice(lower, {
@@ -115,26 +121,42 @@ export class Lease implements Provable {
     return this.isSure || this.environment.clock.now() < this.lookedAt + HEARTBEAT_MS;
   }
 
-  /** Undefined until the device holds a stamp with an id. */
-  get identity(): string | undefined {
-    const id = this.isStamped ? idOf(this.stamp) : this.found && idIn(this.found, this.format);
-    return id ? `${this.format.kind} ${id}` : undefined;
+  get isStamped(): boolean {
+    return this.reached !== undefined;
   }
 
   /**
    * Call before reading the metadata. It waits until a lease that was left has run out, and fails with `LeaseHeld` if
-   * one is being renewed. If the metadata is `known`, it must still be there. It writes nothing.
+   * one is being renewed. It refuses stamped metadata that the facts do not bear out. It writes nothing.
    */
-  async inspect(known?: Known): Promise<void> {
-    const { kind } = this.format;
+  async inspect(): Promise<void> {
     if (this.state === 'over') this.state = 'idle';
-    this.isStamped = false;
+    this.reached = undefined;
     this.found = await (this.options.hasFenced ? this.read() : awaitVacancy(this.format, this.read, this.environment));
     this.id = idIn(this.found, this.format);
-    if (known && this.id === undefined) throw new NotOurs(`it held the metadata of a ${kind}, and now holds none`);
-    // Tools that write metadata anew leave no id.
-    if (known?.identity && this.identity && this.identity !== known.identity)
-      throw new NotOurs(`it held the metadata of the ${known.identity}, and now holds that of the ${this.identity}`);
+    const { stamped } = this;
+    if (this.format.stampIn && (stamped || !this.format.hasSpare)) this.facts.require(stamped);
+  }
+
+  /** For an owner that only reads: remembers whose metadata `inspect` found. Call from `prepare` on. */
+  async noteFound(): Promise<void> {
+    const { stamped } = this;
+    if (stamped && (stamped.id || !this.facts.known.id)) await this.facts.note({ id: stamped.id });
+  }
+
+  /** Call each time that `stamp` has become durable. It then holds the next generation. Only the first call waits. */
+  async noteCommit(): Promise<void> {
+    const { facts, stamp, isStamped } = this;
+    const generation = generationOf(stamp);
+    this.reached = generation;
+    setGenerationAfter(stamp, generation);
+    if (isStamped) facts.reach(generation);
+    else await facts.note({ id: this.nameOf(idOf(stamp)), generation, isBlank: undefined });
+  }
+
+  /** Call before the stamp is taken off the device, which a heartbeat would otherwise take for another writer's work. */
+  disownStamp(): void {
+    this.reached = undefined;
   }
 
   /** Fails with `LeaseHeld` if somebody has come since `inspect`. */
@@ -147,8 +169,8 @@ export class Lease implements Provable {
    * Becomes the writer of what `inspect` found, or fails with `LeaseHeld`. A device that fails now can still be read:
    * the claim is then made again before the first write.
    */
-  async take(identity?: string): Promise<void> {
-    this.want(identity);
+  async take(): Promise<void> {
+    this.want();
     await this.turn
       .run(() => this.claim())
       .catch(async (error: unknown) => {
@@ -157,12 +179,16 @@ export class Lease implements Provable {
         throw error;
       });
     this.beat();
+    // A crash before the new stamp is noted must not hold the range to the data that lay there before.
+    const { id } = this.facts.known;
+    if (this.format.stampIn && id && id !== this.nameOf(idOf(this.stamp)))
+      await this.facts.note({ id: undefined, generation: undefined });
   }
 
   /** As `take`, for one who may never write. The device is left alone until it does. */
-  want(identity?: string): void {
+  want(): void {
     const { holder, random, leaseGate } = this.environment;
-    if (this.format.stampIn) this.stamp.set(newStamp(this.id || identity?.split(' ')[1], random));
+    if (this.format.stampIn) this.drawStamp();
     this.state = 'wanted';
     this.loss = this.answerBy = undefined;
     this.epoch = 1 + Math.floor(random() * (2 ** 40 - 1));
@@ -222,6 +248,27 @@ export class Lease implements Provable {
   abandon(): void {
     this.stop();
     this.environment.holder.running.delete(this.epoch);
+  }
+
+  private nameOf(id: string): string {
+    return id && `${this.format.kind} ${id}`;
+  }
+
+  /** What the stamp that `inspect` found says. */
+  private get stamped(): Found | undefined {
+    const stamp = this.found && this.format.stampIn?.(this.found);
+    return stamp && { id: this.nameOf(idOf(stamp)), generation: generationOf(stamp) };
+  }
+
+  /** Metadata that a tool has written anew goes on under the id that it had, so that its earlier copies count as older. */
+  private drawStamp(): void {
+    const { stamped, stamp } = this;
+    const { known } = this.facts;
+    const [kind, formerId] = known.id?.split(' ') ?? [];
+    const id = this.id === '' && kind === this.format.kind ? formerId : this.id;
+    stamp.set(newStamp(id, this.environment.random));
+    const remembered = known.id === this.nameOf(idOf(stamp)) ? known.generation : undefined;
+    setGenerationAfter(stamp, Math.max(remembered ?? 0, stamped?.id ? stamped.generation! : 0));
   }
 
   /** Until the device takes the claim, a newcomer of this process finds us by the head, unless many devices have that. */
@@ -325,24 +372,24 @@ export class Lease implements Provable {
   }
 
   private async look(): Promise<Buffer> {
-    const { isStamped, witness } = this;
+    const { reached, witness } = this;
     const asked = this.environment.clock.now();
     this.requireTaken();
     try {
       const [head] = await Promise.all([this.read(), witness?.()]);
       this.requireTaken();
-      if (this.judge(head, isStamped) === 'ours') this.sureUntil = Math.max(this.sureUntil, asked + this.termAt(asked));
+      if (this.judge(head, reached) === 'ours') this.sureUntil = Math.max(this.sureUntil, asked + this.termAt(asked));
       return head;
     } catch (error) {
       throw error instanceof SecondWriter ? this.lose(error) : error;
     }
   }
 
-  private judge(head: Buffer, isStamped: boolean): 'ours' | 'claimed' {
+  private judge(head: Buffer, reached: number | undefined): 'ours' | 'claimed' {
     const { format, epoch } = this;
     const record = recordIn(head, format.place);
     const stamp = format.stampIn?.(head);
-    const isStampRight = !isStamped || stamp?.equals(this.stamp) === true;
+    const isStampRight = reached === undefined || (stamp !== undefined && isSameEpoch(stamp, this.stamp));
     // A heartbeat of the holder before us may land late. If only the lease is gone, the next heartbeat puts it back.
     const isOurs = record
       ? record.epoch === epoch || this.environment.holder.cameBefore(record.epoch, epoch)
@@ -350,6 +397,10 @@ export class Lease implements Provable {
     // Our answer may have come too late, and have landed on the lease of a holder that has written since.
     if (this.environment.clock.now() >= (this.answerBy ?? Infinity)) throw new SecondWriter();
     if (isOurs && isStampRight) {
+      if (reached !== undefined && generationOf(stamp!) < reached) {
+        this.sureUntil = 0;
+        throw new Outage(`its device now holds an older copy of the metadata of this ${format.kind}`);
+      }
       this.id = idIn(head, format) ?? this.id;
       return this.answerBy === undefined ? 'ours' : 'claimed';
     }

@@ -13,8 +13,9 @@ import { ignore, Mutex } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { invalid, isPassing, StackError } from '../../runtime/errors.js';
 import { Lease } from '../ownership/lease.js';
-import { type Known, type LeaseFormat, STAMP_BYTES } from '../ownership/lease-format.js';
+import type { LeaseFormat } from '../ownership/lease-format.js';
 import { HEADER_PADDING } from '../ownership/lease-record.js';
+import { STAMP_BYTES } from '../ownership/stamp.js';
 import { type Exception, MAX_EXCEPTIONS, type Store } from './store.js';
 
 const MAGIC = 0x70416e53;
@@ -56,24 +57,18 @@ export class PersistentStore implements Store {
     private readonly device: BlockDevice,
     readonly chunkBytes: number,
     readonly lease: Lease,
-    private readonly known: Known,
   ) {
     this.losses = new Handle(device, 'until taken');
     this.perArea = chunkBytes / ENTRY_BYTES;
   }
 
   /** Only reads. The chunk size on the device wins over `chunkBytes`. */
-  static async open(
-    lower: BlockDevice,
-    chunkBytes: number,
-    context: Environment & { known: Known },
-  ): Promise<PersistentStore> {
+  static async open(lower: BlockDevice, chunkBytes: number, context: Environment): Promise<PersistentStore> {
     if (lower.size < SECTOR) throw invalid('the exception store is empty');
-    const { known } = context;
     const lease = new Lease(STORE_LEASE, lower, context);
     const { device } = lease;
     await settleLeftovers(lower);
-    await lease.inspect(known);
+    await lease.inspect();
     const header = await readBytes(device, 0, SECTOR);
     const [magic, valid, version, sectors] = [0, 4, 8, 12].map((at) => header.readUInt32LE(at)) as [
       number,
@@ -85,21 +80,17 @@ export class PersistentStore implements Store {
       if (chunkBytes === 0) throw invalid('a new snapshot needs a chunk size');
       if (device.size < 2 * chunkBytes)
         throw new StackError('EIO', 'the exception store must hold at least two chunks');
-      return new PersistentStore(device, chunkBytes, lease, known);
+      return new PersistentStore(device, chunkBytes, lease);
     }
     if (magic !== MAGIC) throw damaged('holds something else; to start a new snapshot there, zero its first sector');
     if (version !== VERSION) throw invalid(`the exception store has version ${version}, and only ${VERSION} is known`);
     if (!isPowerOfTwo(sectors) || sectors * SECTOR > MAX_CHUNK_BYTES)
       throw invalid(`the exception store has a chunk size of ${sectors}`);
-    const store = new PersistentStore(device, sectors * SECTOR, lease, known);
+    const store = new PersistentStore(device, sectors * SECTOR, lease);
     store.needs = 'nothing';
     store.isValid = valid !== 0;
     if (store.isValid) await store.readAreas();
     return store;
-  }
-
-  get identity(): string | undefined {
-    return this.lease.identity;
   }
 
   /** Whether the device lists exactly the chunks that we do. */
@@ -129,7 +120,7 @@ export class PersistentStore implements Store {
   async activate(): Promise<void> {
     const { lease } = this;
     if (lease.isTaken) return this.needs === 'formatting' ? this.beginChange() : undefined;
-    await lease.take(this.known?.identity);
+    await lease.take();
     await this.beginChange().catch((error: Error) =>
       isPassing(error) && this.needs !== 'formatting' ? undefined : Promise.reject(error),
     );
@@ -246,10 +237,9 @@ export class PersistentStore implements Store {
         header.writeUInt32LE(field, 4 * i),
       );
       stamp.copy(header, STAMP_AT);
-      // A heartbeat must not take a stamp that is being removed for another writer's.
-      this.lease.isStamped &&= stamp === this.lease.stamp;
+      if (stamp !== this.lease.stamp) this.lease.disownStamp();
       await new Handle(this.device).commit(0, header);
-      this.lease.isStamped = stamp === this.lease.stamp;
+      if (stamp === this.lease.stamp) await this.lease.noteCommit();
     });
   }
 }

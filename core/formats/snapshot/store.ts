@@ -15,7 +15,6 @@ export interface Store {
   readonly chunkBytes: number;
   readonly usedBytes: number;
   readonly metadataBytes: number;
-  readonly identity?: string | undefined;
   readonly lease?: Lease;
   /** Becomes the writer of the device, and formats it if it is blank. */
   activate(): Promise<void>;

@@ -134,5 +134,6 @@ export async function findSets(disk: ZonedDisk, zones: Zone[]): Promise<Sets> {
 export const ZONED_LEASE: LeaseFormat = {
   kind: 'zoned',
   place: LAST_SECTOR,
+  hasSpare: true,
   stampIn: (head) => (head.readUInt32LE() === MAGIC ? new Superblock(head).stamp : undefined),
 };

@@ -75,15 +75,14 @@ class Era extends SessionTarget<EraSession> implements Target {
   }
 
   protected async open(): Promise<EraSession> {
-    const { context, remembered, origin, blockSectors } = this;
+    const { context, origin, blockSectors } = this;
     await settleLeftovers(origin.device);
-    const store = await new LiveStore(ERA_FORMAT, this.metadata.device, context).open(remembered.metadata);
+    const store = await new LiveStore(ERA_FORMAT, this.metadata.device, context).open();
     requireSameBlocks(store.committed, blockSectors);
     if (!store.committed && context.readOnly)
       throw new StackError('EROFS', 'the metadata is blank, and a read-only table cannot format it');
     const session = new EraSession(store, origin.device, blockSectors * SECTOR, context);
     if (!context.readOnly) await session.begin();
-    remembered.metadata = store.identity;
     return session;
   }
 }

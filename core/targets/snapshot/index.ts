@@ -5,6 +5,7 @@
 // - A failure that will pass fails the write, and never the snapshot.
 import { SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { factsOf } from '../../block/handle.js';
 import { MAX_CHUNK_BYTES, PersistentStore } from '../../formats/snapshot/persistent-store.js';
 import { TransientStore } from '../../formats/snapshot/store.js';
 import { invalid } from '../../runtime/errors.js';
@@ -87,7 +88,8 @@ async function createSnapshot(args: Arguments, context: TargetContext, merges: b
     throw invalid(`${cowName} is the store of another snapshot`);
   if (merges && origin.merging && origin.merging !== exceptions)
     throw invalid('another snapshot is being merged into this origin');
-  return new (merges ? Merge : Snapshot)({ origin: lower.number, cow: cow.number, kind }, exceptions, context);
+  const line = { origin: lower.number, cow: cow.number, kind, facts: factsOf(cow.device) };
+  return new (merges ? Merge : Snapshot)(line, exceptions, context);
 }
 
 export const snapshot: TargetType = {

@@ -1,4 +1,5 @@
 import { type BlockIo, type Extent, partOf, SECTOR, type WriteKind } from '../../block/block-device.js';
+import type { RangeFacts } from '../../block/facts.js';
 import type { Place } from '../../block/remapper.js';
 import { allFinished, ignore } from '../../runtime/async.js';
 import { invalid, isPassing, messageOf, StackError } from '../../runtime/errors.js';
@@ -11,6 +12,8 @@ export interface SnapshotLine {
   origin: string;
   cow: string;
   kind: 'P' | 'PO' | 'N';
+  /** Of the store. */
+  facts: RangeFacts;
 }
 
 /** Changes `length` bytes of a device, which are those from `from` on in the request. */
@@ -94,10 +97,6 @@ export class Snapshot implements Target, Owner {
     return this.table();
   }
 
-  identity(): string | undefined {
-    return this.exceptions.store.identity;
-  }
-
   trouble(): Trouble | undefined {
     const { invalidBecause, stall } = this.exceptions;
     const cause = this.wasTakenOver ? 'another device has taken over its store' : invalidBecause;
@@ -119,6 +118,7 @@ export class Snapshot implements Target, Owner {
     const { owner, store } = this.exceptions;
     if (owner?.isRunning)
       throw invalid(`another device is running on the store ${this.line.cow}; suspend or remove it first`);
+    if (store.lease) store.lease.facts = this.line.facts;
     await this.exceptions.inTurn(() => store.activate());
   }
 

@@ -4,6 +4,7 @@
 // - A freed block gets a new owner only after the commit that freed it, and after every request to it has ended.
 // - A failure that will pass stalls the pool. Any other takes it back to its last commit, read-only.
 import { SECTOR } from '../../block/block-device.js';
+import { factsOf } from '../../block/handle.js';
 import { BLOCK_BYTES, BlockManager, MAX_DATA_BLOCKS } from '../../formats/persistent-data/index.js';
 import { findSuperblock, isBlockSize, MAX_BLOCK_SECTORS, MIN_BLOCK_SECTORS } from '../../formats/thin/index.js';
 import { at, invalid, StackError } from '../../runtime/errors.js';
@@ -61,7 +62,8 @@ export const thinPool: TargetType = {
     const data = await openPart(context, dataName, context.length);
     if (metadata.number === data.number) throw invalid('the metadata and the data must be two devices');
 
-    const settings: PoolSettings = { dataBlocks, lowWater, features, raiseEvent: () => context.raiseEvent() };
+    const facts = factsOf(metadata.device);
+    const settings: PoolSettings = { dataBlocks, lowWater, features, facts, raiseEvent: () => context.raiseEvent() };
     const pool = context.keep('pool', () => new Pool({ metadata, data }, sectors * SECTOR, settings, context));
     if (pool.lowers.metadata.number !== metadata.number || pool.lowers.data.number !== data.number)
       throw invalid("a reload cannot change a pool's devices; reload a linear device below it instead");
@@ -71,7 +73,7 @@ export const thinPool: TargetType = {
     if (!pool.store.metadata && !pool.hasFailed)
       await requireUsable(metadata, sectors, readOnly).catch((error) => Promise.reject(at(metadataName, error)));
     slotOf(context, 'pool', context.deviceNumber).pool = pool;
-    return new PoolTarget(pool, settings, context.known);
+    return new PoolTarget(pool, settings);
   },
 };
 

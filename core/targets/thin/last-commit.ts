@@ -61,7 +61,7 @@ export class LastCommit {
     await device.flush();
     device.reset();
     this.isSettled = true;
-    lease.isStamped = superblock !== undefined;
+    if (superblock) await lease.noteCommit();
   }
 
   async replaceWith(metadata: ThinMetadata): Promise<void> {
@@ -69,7 +69,7 @@ export class LastCommit {
     await metadata.commit();
     this.device.reset();
     this.superblock = { ...metadata.superblock };
-    this.lease.isStamped = true;
+    await this.lease.noteCommit();
   }
 
   /** Goes by what the device holds, which may be the commit that failed. */

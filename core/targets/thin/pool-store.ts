@@ -1,11 +1,11 @@
 import type { BlockDevice } from '../../block/block-device.js';
+import type { RangeFacts } from '../../block/facts.js';
 import { Handle, settleLeftovers } from '../../block/handle.js';
 import { NEEDS_CHECK, Refusal, type ThinMetadata } from '../../formats/thin/index.js';
 import { ignore, Mutex, Signal } from '../../runtime/async.js';
 import type { Environment, Timer } from '../../runtime/environment.js';
 import { isPassing, messageOf, reworded, SecondWriter, StackError } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
-import type { TargetContext } from '../../target-api/target.js';
 import type { DataDevice } from './data-device.js';
 import { LastCommit } from './last-commit.js';
 import { cachedRun, type Run } from './runs.js';
@@ -72,10 +72,6 @@ export class PoolStore {
     return this.current.changed || this.sinceCommit.length > 0;
   }
 
-  get identity(): string | undefined {
-    return this.lastCommit.lease.identity;
-  }
-
   get isClaimed(): boolean {
     return this.lastCommit.lease.isTaken;
   }
@@ -100,21 +96,27 @@ export class PoolStore {
     throw new StackError('EIO', 'the pool has failed; remove it, and run "dmstack thin check" on its metadata');
   }
 
+  /** Takes the facts of the table that is about to go live. */
+  useFacts(facts: RangeFacts): void {
+    this.lastCommit.lease.facts = facts;
+  }
+
   /** Only reads. */
-  open(known: TargetContext['known']): Promise<void> {
+  open(): Promise<void> {
     return this.turn.run(async () => {
       await settleLeftovers(this.device);
-      await this.lastCommit.lease.inspect(known);
+      await this.lastCommit.lease.inspect();
       await this.lastCommit.read();
       this.metadata = await this.lastCommit.load();
+      await this.lastCommit.lease.noteFound();
     });
   }
 
   /** Becomes the writer of the metadata, and formats a blank device. A pool that cannot be written yet is stalled. */
-  async claim(identity: string | undefined): Promise<void> {
+  async claim(): Promise<void> {
     const { lastCommit } = this;
     try {
-      await lastCommit.lease.take(identity);
+      await lastCommit.lease.take();
       await this.turn.run(async () => {
         if (!lastCommit.exists) return lastCommit.replaceWith(this.current);
         await lastCommit.settle().catch(async (error: unknown) => {

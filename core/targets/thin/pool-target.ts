@@ -3,7 +3,7 @@ import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js
 import { MAX_DEVICE_ID, Refusal, type ThinMetadata } from '../../formats/thin/index.js';
 import { type Arguments, spaced } from '../../target-api/arguments.js';
 import { stalled } from '../../target-api/stalled.js';
-import { refuseDiscard, type Target, type TargetContext, type Trouble } from '../../target-api/target.js';
+import { refuseDiscard, type Target, type Trouble } from '../../target-api/target.js';
 import { FEATURES, type Pool, type PoolSettings } from './pool.js';
 
 type Action = (metadata: ThinMetadata) => Promise<void> | void;
@@ -38,7 +38,6 @@ export class PoolTarget extends Forwarder implements Target {
   constructor(
     private readonly pool: Pool,
     private readonly poolSettings: PoolSettings,
-    private readonly known: TargetContext['known'],
   ) {
     super();
   }
@@ -72,10 +71,6 @@ export class PoolTarget extends Forwarder implements Target {
       features.length,
       ...features,
     ]);
-  }
-
-  identity(): string | undefined {
-    return this.pool.store.identity;
   }
 
   trouble(): Trouble | undefined {
@@ -132,7 +127,7 @@ export class PoolTarget extends Forwarder implements Target {
   }
 
   prepare(): Promise<void> {
-    return this.pool.prepare(this.poolSettings, this.known);
+    return this.pool.prepare(this.poolSettings);
   }
 
   beforeResume(): Promise<void> {

@@ -1,11 +1,12 @@
 import { Copier } from '../../block/copier.js';
+import type { RangeFacts } from '../../block/facts.js';
 import { RangeLock } from '../../block/range-lock.js';
 import { UnknownReads } from '../../block/unknown-reads.js';
 import { Refusal, type Superblock, type ThinMetadata } from '../../formats/thin/index.js';
 import { coalesced } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { invalid, isPassing, StackError } from '../../runtime/errors.js';
-import type { KeptState, LowerDevice, TargetContext } from '../../target-api/target.js';
+import type { KeptState, LowerDevice } from '../../target-api/target.js';
 import { Admission, FillLost, PoolFull } from './admission.js';
 import { DataDevice } from './data-device.js';
 import { PoolStore } from './pool-store.js';
@@ -24,6 +25,8 @@ export interface PoolSettings {
   dataBlocks: number;
   lowWater: number;
   features: ReadonlySet<(typeof FEATURES)[number]>;
+  /** Of the metadata. */
+  facts: RangeFacts;
   raiseEvent(): void;
 }
 
@@ -99,13 +102,14 @@ export class Pool implements KeptState {
   }
 
   /** Refuses settings that the pool cannot take. It writes only the stamp, or a new pool on a blank device. */
-  async prepare({ dataBlocks, features }: PoolSettings, known: TargetContext['known']): Promise<void> {
+  async prepare({ dataBlocks, features, facts }: PoolSettings): Promise<void> {
     const { store } = this;
+    store.useFacts(facts);
     const mustClaim = !features.has('read_only') && !store.isClaimed && !this.hasFailed;
     // Without a claim, another writer may have come and gone.
-    if (!this.isOpen || mustClaim) await store.open(known);
+    if (!this.isOpen || mustClaim) await store.open();
     store.metadata?.canGrow(dataBlocks);
-    if (mustClaim) await store.claim(known?.identity);
+    if (mustClaim) await store.claim();
     this.isOpen = true;
   }
 

@@ -6,7 +6,6 @@ import type { IoKind, Operation } from '../../block/forwarder.js';
 import { BLOCK, findSets, openZonedDisk } from '../../formats/zoned/index.js';
 import { invalid } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
-import { Remembered } from '../../target-api/remembered.js';
 import { SessionTarget } from '../../target-api/session-target.js';
 import type { LowerDevice, Target, TargetContext, TargetType } from '../../target-api/target.js';
 import { ZonedSession } from './session.js';
@@ -14,7 +13,6 @@ import { ZonedSession } from './session.js';
 class Zoned extends SessionTarget<ZonedSession> implements Target {
   readonly refusesDiscard = false;
   readonly sectorSize = BLOCK;
-  private readonly remembered: Remembered<object>;
 
   constructor(
     private readonly lower: LowerDevice,
@@ -22,7 +20,6 @@ class Zoned extends SessionTarget<ZonedSession> implements Target {
     context: TargetContext,
   ) {
     super(context);
-    this.remembered = new Remembered(context, {});
   }
 
   override get lossCount(): number {
@@ -32,10 +29,6 @@ class Zoned extends SessionTarget<ZonedSession> implements Target {
 
   table(): string {
     return this.lower.number;
-  }
-
-  identity(): string {
-    return this.remembered.identity;
   }
 
   protected statusOf({ zones }: ZonedSession): string {
@@ -48,11 +41,6 @@ class Zoned extends SessionTarget<ZonedSession> implements Target {
     words.choice('message', ['reclaim']);
     words.finish();
     this.whileRunning().reclaim();
-  }
-
-  override resume(): void {
-    super.resume();
-    this.remembered.save();
   }
 
   override suspend(): Promise<void> {
@@ -70,17 +58,12 @@ class Zoned extends SessionTarget<ZonedSession> implements Target {
   }
 
   protected async open(): Promise<ZonedSession> {
-    const { remembered, latest } = this;
-    await latest?.settled();
+    await this.latest?.settled();
     const disk = await openZonedDisk(this.lower.device);
-    const session = await ZonedSession.open(disk, this.length, remembered.metadata, this.context).catch(
-      async (error: unknown) => {
-        await disk.close();
-        throw error;
-      },
-    );
-    remembered.metadata = session.lease.identity;
-    return session;
+    return ZonedSession.open(disk, this.length, this.context).catch(async (error: unknown) => {
+      await disk.close();
+      throw error;
+    });
   }
 
   /** The blocks that counted since the last commit may hold anything, so the device goes back to that. */

@@ -64,13 +64,8 @@ export class ZonedSession extends Forwarder implements Session {
     this.io = new Realigned(this.chunks, BLOCK);
   }
 
-  /** With an identity, it must find that device. It closes the disk when it ends. */
-  static async open(
-    lower: ZonedDisk,
-    bytes: number,
-    identity: string | undefined,
-    context: TargetContext,
-  ): Promise<ZonedSession> {
+  /** It closes the disk when it ends. */
+  static async open(lower: ZonedDisk, bytes: number, context: TargetContext): Promise<ZonedSession> {
     if (!context.readOnly) await lower.flush();
     const first = (await lower.report()).findIndex(({ kind }) => kind === 'conventional');
     const start = Math.max(0, first) * lower.zoneBytes;
@@ -78,9 +73,9 @@ export class ZonedSession extends Forwarder implements Session {
     const disk = underLease(lower, lease, start);
     await lease.inspect();
     const metadata = await ZonedMetadata.load(disk);
-    if (metadata.sizes.chunks * disk.zoneBytes !== bytes || (identity && lease.identity && identity !== lease.identity))
-      throw new NotOurs('it has been formatted anew');
+    if (metadata.sizes.chunks * disk.zoneBytes !== bytes) throw new NotOurs('it has been formatted anew');
     const session = new ZonedSession(disk, metadata, lease, context);
+    await lease.noteFound();
     if (context.readOnly) return session;
     await lease.take();
     try {
@@ -144,8 +139,10 @@ export class ZonedSession extends Forwarder implements Session {
       const { lease } = this;
       if (this.isReleased) throw new Outage('its metadata is being read anew');
       await lease.ensure();
+      this.metadata.sets.superblock.stamp.set(lease.stamp);
       await this.zones.commit(isLast);
-      [lease.isStamped, this.committedAt] = [true, this.context.clock.now()];
+      this.committedAt = this.context.clock.now();
+      await lease.noteCommit();
     });
   }
 

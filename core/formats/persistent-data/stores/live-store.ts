@@ -4,7 +4,6 @@ import { Mutex } from '../../../runtime/async.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { Outage } from '../../../runtime/errors.js';
 import { Lease } from '../../ownership/lease.js';
-import type { Known } from '../../ownership/lease-format.js';
 import { BlockManager, CACHE_BLOCKS } from '../blocks/block-manager.js';
 import { TransactionHandle } from '../blocks/transaction-handle.js';
 import type { Superblock, SuperblockFormat } from './superblock-format.js';
@@ -36,22 +35,18 @@ export class LiveStore<Field extends string> {
     this.blocks = this.newCache();
   }
 
-  get identity(): string | undefined {
-    return this.lease.identity;
-  }
-
   /** As Linux's status has it: the sectors of a block, then the blocks in use and in all. */
   get usage(): string {
     const { allocated, blocks } = this.committed?.spaceMap ?? { allocated: 0, blocks: this.blocks.deviceBlocks };
     return `${4096 / SECTOR} ${allocated}/${blocks}`;
   }
 
-  /** Only reads. With an identity, it must find that metadata. */
-  async open(identity: string | undefined): Promise<this> {
-    const known: Known = identity === undefined ? undefined : { identity };
+  /** Only reads. Call from `prepare` on. It refuses metadata that the facts about its range do not bear out. */
+  async open(): Promise<this> {
     await settleLeftovers(this.lower);
-    await this.lease.inspect(known);
+    await this.lease.inspect();
     this.committed = await this.format.find(this.blocks);
+    await this.lease.noteFound();
     return this;
   }
 
@@ -90,7 +85,8 @@ export class LiveStore<Field extends string> {
         const transaction = (this.transaction ??= await Transaction.open(format, this.blocks, this.committed));
         await work(transaction);
         await transaction.commit(lease.stamp);
-        [this.committed, lease.isStamped] = [format.copy(transaction.superblock), true];
+        this.committed = format.copy(transaction.superblock);
+        await lease.noteCommit();
       } catch (error) {
         [this.isSettled, this.transaction, this.blocks] = [false, undefined, this.newCache()];
         throw error;
@@ -104,6 +100,7 @@ export class LiveStore<Field extends string> {
     await this.device.write(0, this.format.encode(this.committed!, this.lease.stamp).sealed());
     await this.device.flush();
     this.isSettled = true;
+    await this.lease.noteCommit();
   }
 
   private newCache(): BlockManager {

@@ -64,10 +64,10 @@ export class CacheLedger {
   }
 
   /** Only reads. */
-  async load(identity: string | undefined): Promise<void> {
+  async load(): Promise<void> {
     const { line, store, slots, counts, context } = this;
     for (const { device } of [line.fast, line.origin]) await settleLeftovers(device);
-    const { committed: found } = await store.open(identity);
+    const { committed: found } = await store.open();
     requireSameBlocks(found, line);
     if (!found && context.readOnly)
       throw new StackError('EROFS', 'the metadata is blank, and a read-only table cannot format it');

@@ -98,12 +98,11 @@ class Cache extends SessionTarget<CacheSession> implements Target {
   }
 
   protected async open(): Promise<CacheSession> {
-    const { line, context, remembered } = this;
+    const { line, context } = this;
     const ledger = new CacheLedger(line, context);
-    await ledger.load(remembered.metadata);
+    await ledger.load();
     const session = new CacheSession(line, ledger, this.onLoss, context);
     if (!context.readOnly) await ledger.begin();
-    remembered.metadata = ledger.store.identity;
     return session;
   }
 }

@@ -24,16 +24,13 @@ export class WritecacheLedger {
     [this.slots, this.losses] = [new Slots(table.slots), new Handle(line.fast.device, 'until taken')];
   }
 
-  /** Only reads. With an identity, it must find that cache. */
-  static async load(
-    line: WritecacheLine,
-    identity: string | undefined,
-    context: TargetContext,
-  ): Promise<WritecacheLedger> {
+  /** Only reads. */
+  static async load(line: WritecacheLine, context: TargetContext): Promise<WritecacheLedger> {
     const lease = new Lease(WRITECACHE_LEASE, line.fast.device, context, { start: line.start });
     const { device } = lease;
     for (const lower of [line.fast, line.origin]) await settleLeftovers(lower.device);
-    await lease.inspect(identity === undefined ? undefined : { identity });
+    await lease.inspect();
+    await lease.noteFound();
     const { slots, isBlank } = await readShape(device, line.start, line.block);
     if (isBlank && context.readOnly)
       throw new StackError('EROFS', 'the cache is blank, and a read-only table cannot format it');
@@ -52,7 +49,7 @@ export class WritecacheLedger {
       table.advance();
       table.setStamp(lease.stamp);
       await table.save(flush);
-      lease.isStamped = true;
+      await lease.noteCommit();
     }).catch(async (error: unknown) => {
       await this.release();
       throw error;

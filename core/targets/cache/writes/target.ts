@@ -123,7 +123,7 @@ class Writecache extends SessionTarget<WritecacheSession> implements Target {
 
   protected async open(): Promise<WritecacheSession> {
     const { line, context, remembered, statistics } = this;
-    const ledger = await WritecacheLedger.load(line, remembered.metadata, context);
+    const ledger = await WritecacheLedger.load(line, context);
     const session = new WritecacheSession(
       line,
       ledger,
@@ -132,7 +132,6 @@ class Writecache extends SessionTarget<WritecacheSession> implements Target {
       context,
     );
     if (!context.readOnly) await ledger.begin();
-    remembered.metadata = ledger.lease.identity;
     return session;
   }
 }
