@@ -7,6 +7,7 @@ import { describeAddress } from '../../core/protocols/wire/wire-server.js';
 import { at, messageOf } from '../../core/runtime/errors.js';
 import type { Host } from '../multipathd/actions.js';
 import { type Activity, readActivity } from '../multipathd/activity.js';
+import { SEVERITIES, severityOf } from '../text/status.js';
 
 const MAX_CONNECTIONS = 64;
 const TIMEOUT_MS = 30_000;
@@ -98,6 +99,11 @@ function registryOf({ devices, maps, volumes, pools, arrays, caches, status }: A
   new Gauge({ ...options, name: 'dmstack_well' }).set(Number(status.well));
   const items = new Gauge({ ...options, name: 'dmstack_object_well', labelNames: ['kind', 'name', 'state'] });
   for (const { kind, name, state, well } of status.items) items.set({ kind, name, state }, Number(well));
+  const graded = { help: '0 for well, 1 for a warning and 2 for a failure', registers: [registry] };
+  new Gauge({ ...graded, name: 'dmstack_severity' }).set(SEVERITIES.indexOf(status.severity));
+  const severities = new Gauge({ ...graded, name: 'dmstack_object_severity', labelNames: ['kind', 'name'] });
+  for (const item of status.items)
+    severities.set({ kind: item.kind, name: item.name }, SEVERITIES.indexOf(severityOf(item)));
   return registry;
 }
 

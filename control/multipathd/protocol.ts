@@ -37,8 +37,9 @@ export function packetText(body: Buffer): string {
 export class ToolClient {
   private readonly channel: SocketChannel;
 
-  constructor(socket: string) {
-    this.channel = new SocketChannel(socket, LENGTH_BYTES, (header) => packetLength(header, MAX_REPLY_BYTES));
+  constructor(socket: string, signal?: AbortSignal) {
+    const lengthOf = (header: Buffer): number => packetLength(header, MAX_REPLY_BYTES);
+    this.channel = new SocketChannel(socket, LENGTH_BYTES, lengthOf, signal);
   }
 
   async run(tool: string, args: string[]): Promise<ToolReply> {

@@ -4,6 +4,7 @@ import type { Trouble } from '../../core/target-api/target.js';
 import { FileDevice, isUri, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
 import { mapItems, type Monitor, pathItems } from '../monitor/index.js';
 import { describeLower, isPathName, lowersOf, MAPPED_PREFIX, mappedLower, type SavedLower } from '../state/index.js';
+import { statusOf } from '../text/severity.js';
 import { type Status, statusItem, type StatusItem } from '../text/status.js';
 import type { Records } from './records.js';
 import type { Restorer } from './restorer.js';
@@ -18,6 +19,25 @@ interface Site {
   refusal: string | undefined;
 }
 
+/** The first failure, or else the first warning. */
+function gravest(troubles: (Trouble | undefined)[]): Trouble | undefined {
+  return troubles.find((trouble) => trouble && !trouble.isWarning) ?? troubles.find(Boolean);
+}
+
+function lossOfLease({ live }: MappedDevice): Trouble | undefined {
+  const loss = live?.segments.find(({ gate }) => gate.loss)?.gate.loss;
+  return loss && { state: 'fenced', cause: loss.message, next: 'stop the other writer, then remove and create it' };
+}
+
+/** An array that has dropped such a member says so itself. */
+function readOnlyBelow({ live }: MappedDevice): Trouble | undefined {
+  const lower = [...(live?.written ?? [])].find((entry) => entry.device.readOnly);
+  if (!lower) return undefined;
+  const cause = `${withoutSecrets(lower.source())} is read-only`;
+  const isWarning = live!.targets.every((target) => target.redundancy && target.trouble?.()?.isWarning);
+  return { state: 'read-only', cause, next: 'make that writable; it then goes on by itself', isWarning };
+}
+
 function troubleOf(device: MappedDevice): Trouble | undefined {
   if (device.staysSuspended && device.live)
     return {
@@ -25,15 +45,8 @@ function troubleOf(device: MappedDevice): Trouble | undefined {
       cause: 'a command suspended it, so requests wait',
       next: `run "dmstack dmsetup resume ${device.name}"`,
     };
-  for (const target of device.live?.targets ?? []) {
-    const trouble = target.trouble?.();
-    if (trouble) return trouble;
-  }
-  const loss = device.live?.segments.find(({ gate }) => gate.loss)?.gate.loss;
-  if (loss) return { state: 'fenced', cause: loss.message, next: 'stop the other writer, then remove and create it' };
-  const lower = [...(device.live?.written ?? [])].find((entry) => entry.device.readOnly);
-  const next = 'make that writable; it then goes on by itself';
-  return lower && { state: 'read-only', cause: `${withoutSecrets(lower.source())} is read-only`, next };
+  const own = device.live?.targets.map((target) => target.trouble?.()) ?? [];
+  return gravest([...own, lossOfLease(device), readOnlyBelow(device)]);
 }
 
 function stateOf(device: MappedDevice): string | Trouble {
@@ -54,20 +67,13 @@ class Survey {
     const { volumes, monitor } = this.site;
     return [...volumes.byName.values()].map((volume) => {
       const { spec, running } = volume;
-      const [own, managed] = [running && stateOf(running.device), volume.trouble()];
+      const own = running && !volume.reservation.isLost ? troubleOf(running.device) : undefined;
+      const state = gravest([own, volume.trouble()]) ?? stateOf(running!.device);
       const awaited = [`map:${monitor.maps.find(spec.device)?.label ?? spec.device}`, `path:${spec.device}`];
       const on = running
         ? [this.idOf(running.storage)]
         : [...awaited, `device:${spec.device.replace(MAPPED_PREFIX, '')}`];
-      return statusItem(
-        'volume',
-        spec.name,
-        typeof own === 'object' && !volume.reservation.isLost ? own : (managed ?? (own as string)),
-        {
-          on,
-          target: 'vdo',
-        },
-      );
+      return statusItem('volume', spec.name, state, { on, target: 'vdo' });
     });
   }
 
@@ -123,7 +129,7 @@ class Survey {
         'configuration',
         refusal === undefined
           ? undefined
-          : { state: 'refused', cause: refusal, next: 'correct the file, and reconfigure' },
+          : { state: 'refused', cause: refusal, next: 'correct the file, and reconfigure', isWarning: true },
       ],
       [
         'state folder',
@@ -169,5 +175,5 @@ export function readStatus(site: Site, services: StatusItem[]): Status {
   ];
   const ids = new Set(items.map(({ id }) => id));
   for (const item of items) item.on = item.on.filter((id) => ids.has(id) && id !== item.id);
-  return { well: items.every(({ well }) => well), items };
+  return statusOf(items);
 }

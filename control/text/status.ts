@@ -2,7 +2,13 @@
 import { formatSize } from '../../conf/text/sizes.js';
 import type { Caching, Trouble } from '../../core/target-api/target.js';
 
-export interface StatusItem extends Partial<Trouble> {
+/** From the mildest. The index is the exit code of `status --check`. */
+export const SEVERITIES = ['ok', 'warning', 'failure'] as const;
+export type Severity = (typeof SEVERITIES)[number];
+
+const MAX_NAMED = 3;
+
+export interface StatusItem extends Partial<Pick<Trouble, 'cause' | 'next'>> {
   /** `KIND:NAME`. */
   id: string;
   kind: 'path' | 'map' | 'volume' | 'device' | 'file' | 'uri' | 'service';
@@ -10,8 +16,10 @@ export interface StatusItem extends Partial<Trouble> {
   /** The target of its first line. */
   target?: string | undefined;
   state: string;
-  /** If not, it has a `cause` and a `next` step. */
+  /** If not, it has a `cause`, a `next` step and a `severity`. */
   well: boolean;
+  /** It is `ok` for a standby, and for what only waits on one. */
+  severity?: Severity;
   /** The ids of what it stands on. */
   on: string[];
   /** What an array is doing in the background. `progress` goes from 0 to 1. */
@@ -21,7 +29,21 @@ export interface StatusItem extends Partial<Trouble> {
 
 export interface Status {
   well: boolean;
+  /** The gravest of its items'. */
+  severity: Severity;
   items: StatusItem[];
+}
+
+function conditionOf(trouble: string | Trouble): Pick<StatusItem, 'state' | 'cause' | 'next' | 'well' | 'severity'> {
+  if (typeof trouble === 'string') return { state: trouble, well: true };
+  const { state, cause, next, isWarning } = trouble;
+  const severity = state === 'standby' ? 'ok' : isWarning ? 'warning' : 'failure';
+  return { state, cause, next, well: false, severity };
+}
+
+/** A daemon of an earlier release tells no severity. */
+export function severityOf({ well, severity }: Pick<StatusItem, 'well' | 'severity'>): Severity {
+  return severity ?? (well ? 'ok' : 'failure');
 }
 
 /** `state` is that of a well item. */
@@ -31,8 +53,7 @@ export function statusItem(
   state: string | Trouble,
   { on = [], target, ...details }: Partial<Pick<StatusItem, 'on' | 'target' | 'sync' | 'cache'>> = {},
 ): StatusItem {
-  const condition = typeof state === 'string' ? { state, well: true } : { ...state, well: false };
-  return { id: `${kind}:${name}`, kind, name, target, ...condition, on, ...details };
+  return { id: `${kind}:${name}`, kind, name, target, ...conditionOf(state), on, ...details };
 }
 
 export function problemsOf({ items }: Status): StatusItem[] {
@@ -43,12 +64,24 @@ export function describeProblem({ kind, name, state, cause, next }: StatusItem):
   return `${kind} ${name}: ${state}: ${cause}; ${next}`;
 }
 
-/** One line. */
+function sentenceOn(title: string, items: StatusItem[]): string[] {
+  if (items.length === 0) return [];
+  const named = items.slice(0, MAX_NAMED).map(({ kind, name, state }) => `${kind} ${name} (${state})`);
+  const rest = items.length > named.length ? ` and ${items.length - named.length} more` : '';
+  return [`${title}: ${named.join(', ')}${rest}.`];
+}
+
+/** One line, with the failures first. */
 export function headline(status: Status): string {
   const problems = problemsOf(status);
   if (problems.length === 0) return 'All is well.';
-  const named = problems.slice(0, 3).map(({ kind, name, state }) => `${kind} ${name} (${state})`);
-  return `Not well: ${named.join(', ')}${problems.length > named.length ? ` and ${problems.length - named.length} more` : ''}.`;
+  const having = (severity: Severity): StatusItem[] => problems.filter((item) => severityOf(item) === severity);
+  const sentences = [
+    ...sentenceOn('Not well', having('failure')),
+    ...sentenceOn('Needs attention', having('warning')),
+    ...sentenceOn('Standing by', having('ok')),
+  ];
+  return sentences.join(' ').replaceAll('\n', ' ');
 }
 
 export function hitRate(hits: number, misses: number): string {

@@ -16,11 +16,12 @@ export function daemonUnreachable(socket: string, error: unknown): StackError {
 export class SocketChannel {
   private readonly idle = new Set<net.Socket>();
 
-  /** `lengthOf` tells from the first `headerBytes` of an answer how many more follow. */
+  /** `lengthOf` tells from the first `headerBytes` of an answer how many more follow. `signal` ends every request. */
   constructor(
     private readonly path: string,
     private readonly headerBytes: number,
     private readonly lengthOf: (header: Buffer) => number,
+    private readonly signal?: AbortSignal,
   ) {}
 
   exchange(request: Buffer): Promise<Buffer> {
@@ -53,7 +54,7 @@ export class SocketChannel {
   }
 
   private connect(): net.Socket {
-    const socket = net.connect(this.path);
+    const socket = net.connect({ path: this.path, signal: this.signal });
     const forget = (): void => void this.idle.delete(socket);
     return socket.on('error', forget).on('end', forget).on('close', forget);
   }
