@@ -4,6 +4,9 @@
 #include <errno.h>
 #include <stdlib.h>
 
+/** Raise it, here and in core/runtime/native-parts.ts, when a binding comes or changes. An older build is then made again. */
+enum { INTERFACE = 2 };
+
 static int read_blocks(napi_env env, napi_value list, struct argument *into) {
   uint32_t count;
   if (napi_get_array_length(env, list, &count) != napi_ok) return 0;
@@ -118,7 +121,7 @@ static napi_value call_on_thread(napi_env env, napi_callback_info info) {
 
 static void export_all(napi_env env, napi_value exports, const char *group_name, napi_callback entry) {
   const struct binding *lists[] = {SYSTEM_CALLS, DISK_CALLS, HASH_CALLS, PACK_CALLS, CIPHER_CALLS, PARITY_CALLS, TAG_CALLS, ZONE_CALLS, RBD_CALLS,
-                                   UBLK_CALLS};
+                                   UBLK_CALLS, DATAGRAM_CALLS};
   napi_value group, function;
   napi_create_object(env, &group);
   for (size_t i = 0; i < sizeof lists / sizeof *lists; i++) {
@@ -135,12 +138,16 @@ NAPI_MODULE_INIT() {
   export_all(env, exports, "onThread", call_on_thread);
   export_all(env, exports, "onOwnThread", call_on_own_thread);
   static const struct binding ring_read = {"readOnRing", "nbn", NULL};
+  napi_value interface;
+  napi_create_int32(env, INTERFACE, &interface);
   const napi_property_descriptor others[] = {
+      {.utf8name = "interface", .value = interface},
       {.utf8name = "openRing", .method = open_ring},
       {.utf8name = "readOnRing", .method = read_on_ring, .data = (void *)&ring_read},
       {.utf8name = "submitRing", .method = submit_ring},
       {.utf8name = "rbdRequest", .method = call_in_library, .data = (void *)&RBD_REQUEST},
       {.utf8name = "watchReadable", .method = watch_readable},
+      {.utf8name = "stopWatching", .method = stop_watching},
       {.utf8name = "mapFile", .method = map_file},
   };
   napi_define_properties(env, exports, sizeof others / sizeof *others, others);

@@ -34,7 +34,8 @@ void finish_from_library(struct job *job, int64_t result);
 napi_value open_ring(napi_env env, napi_callback_info info);
 napi_value read_on_ring(napi_env env, napi_callback_info info);
 napi_value submit_ring(napi_env env, napi_callback_info info);
-/** The entry of watch.c. */
+/** The entries of watch.c. */
 napi_value watch_readable(napi_env env, napi_callback_info info);
+napi_value stop_watching(napi_env env, napi_callback_info info);
 /** The entry of map.c. */
 napi_value map_file(napi_env env, napi_callback_info info);

@@ -1,37 +1,28 @@
-// Lets `npm start` and `npm test` work in a fresh clone: installs when the lockfile or Node changed, then builds.
+// Lets `npm start` and `npm test` work in a fresh clone: installs when the lockfile changed, then builds.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { rmSync, statSync, writeFileSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { text } from 'node:stream/consumers';
-import { ADD_ONS, buildEnvironment } from './add-ons.js';
 
 const changedAt = (file) => statSync(file, { throwIfNoEntry: false })?.mtimeMs ?? 0;
-const lockfileChanged = changedAt('node_modules/.package-lock.json') + 1000 < changedAt('package-lock.json');
-const nodeChanged = await import('unix-dgram').then(
-  () => false,
-  (error) => error.message.includes('NODE_MODULE_VERSION'),
-);
-const UNFINISHED = 'node_modules/.unfinished';
-const mustInstall = lockfileChanged || nodeChanged || changedAt(UNFINISHED) > 0;
-const isFresh = mustInstall || process.argv.includes('--add-ons');
+const mustInstall = changedAt('node_modules/.package-lock.json') + 1000 < changedAt('package-lock.json');
 
 /** Resolves with whether the commands succeeded. What they print is shown if they do not. */
 async function step(title, ...commands) {
-  if (isFresh) console.error(`dmstack: ${title}...`);
+  if (mustInstall) console.error(`dmstack: ${title}...`);
   for (const [program, ...args] of commands) {
-    const child = spawn(program, args, { env: buildEnvironment(), stdio: ['ignore', 'pipe', 'pipe'] });
+    const child = spawn(program, args, { stdio: ['ignore', 'pipe', 'pipe'] });
     const [output, errors, [status]] = await Promise.all([text(child.stdout), text(child.stderr), once(child, 'exit')]);
     if (status !== 0 || program === process.execPath) process.stderr.write(output + errors);
     if (status !== 0) return false;
   }
-  if (isFresh) console.error(`dmstack: ${title}: done after ${Math.round(process.uptime())} s`);
+  if (mustInstall) console.error(`dmstack: ${title}: done after ${Math.round(process.uptime())} s`);
   return true;
 }
 
 const node = (...args) => [process.execPath, ...args];
 const install = ['npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund'];
 if (mustInstall && !(await step('installing the libraries', install))) process.exit(1);
-if (isFresh) writeFileSync(UNFINISHED, '');
 // Once tsc has run here it is quick too, and it leaves alone the files that have not changed.
 const isQuick = process.argv.includes('--quick') && changedAt('dist/.tsbuildinfo') === 0;
 const compile = isQuick ? node('scripts/transpile.js') : node('node_modules/typescript/bin/tsc', '--noCheck');
@@ -39,7 +30,5 @@ const compile = isQuick ? node('scripts/transpile.js') : node('node_modules/type
 const [isBuilt] = await Promise.all([
   step('compiling TypeScript', compile, node('scripts/bundle.js')),
   step('compiling the native addon', node('scripts/compile-native.js')),
-  ...(isFresh ? Object.keys(ADD_ONS).map((name) => step(`compiling ${name}`, ['npm', 'rebuild', name])) : []),
 ]);
-rmSync(UNFINISHED, { force: true });
 if (!isBuilt) process.exit(1);

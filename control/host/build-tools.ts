@@ -1,18 +1,20 @@
-import { existsSync } from 'node:fs';
-import { join } from 'node:path';
-import { findProgram } from './processes.js';
+import { nativeFolder, nativeObstacle } from '../../core/runtime/native.js';
 
-const AGAIN = 'install dmstack again, with --foreground-scripts and without --ignore-scripts or --omit=optional';
+const PACKAGES = '(Debian: gcc libc6-dev)';
+const THEN = 'and dmstack compiles what it needs at its next start';
 
-/** Why a native part was not compiled, as far as this machine shows. Our own addon needs only a C compiler. */
-export function buildFix(builder: 'cc' | 'node-gyp'): string {
-  const { CC = 'cc', CXX = 'c++' } = process.env;
-  const needed = builder === 'cc' ? [CC] : [CC, CXX, 'make', 'python3'];
-  const absent = needed.filter((program) => !findProgram(program));
-  if (absent.length > 0)
-    return `this machine lacks ${absent.join(', ')} (Debian: build-essential python3); install that, and then dmstack again`;
-  const headers = join(process.execPath, '../../include/node');
-  if (builder === 'node-gyp' && !existsSync(join(headers, 'node.h')))
-    return `Node's headers are not in ${headers}, and were not downloaded; install them (Debian: libnode-dev), and then dmstack again`;
-  return `the tools are here, so its build was skipped or failed; ${AGAIN}`;
+/** Why a native part is missing, and what to do about that. */
+export function buildFix(): string {
+  switch (nativeObstacle?.kind) {
+    case 'no compiler':
+      return `this machine lacks ${nativeObstacle.compiler}; install a C compiler ${PACKAGES}, ${THEN}`;
+    case 'build failed':
+      return `${nativeObstacle.compiler} failed, and said why above; install the headers of the C library and of Linux ${PACKAGES}, or name another compiler in CC, ${THEN}`;
+    case 'no place':
+      return `code can be written and run in none of ${nativeObstacle.places.join(', ')}; set XDG_CACHE_HOME to a folder of yours that allows both, ${THEN}`;
+    case 'refused':
+      return `it cannot be loaded: ${nativeObstacle.cause}`;
+    default:
+      return `remove ${nativeFolder}, ${THEN}`;
+  }
 }

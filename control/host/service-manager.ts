@@ -1,5 +1,6 @@
 import { execFile } from 'node:child_process';
 import type { Logger } from '../../core/runtime/environment.js';
+import { hasAddon } from '../../core/runtime/native.js';
 import { printable } from '../text/text.js';
 import { DatagramSocket, hasDatagrams } from './datagram.js';
 
@@ -35,9 +36,10 @@ export class ServiceManager {
   }
 
   private send(state: string): void {
-    if (!this.address!.startsWith('/') || !hasDatagrams()) return this.sendByHelper(state);
+    const address = hasAddon ? this.address!.replace(/^@/, '\0') : this.address!;
+    if (!['/', '\0'].includes(address[0]!) || !hasDatagrams()) return this.sendByHelper(state);
     const socket = new DatagramSocket();
-    socket.send(Buffer.from(state), this.address!);
+    socket.send(Buffer.from(state), address);
     socket.close();
   }
 

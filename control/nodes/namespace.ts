@@ -4,12 +4,12 @@ import { closeSync, existsSync, mkdirSync, openSync, readdirSync, readFileSync, 
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { isatty } from 'node:tty';
-import { fileURLToPath } from 'node:url';
-import { hasAddon } from '../../core/runtime/native.js';
+import { hasAddon, nativeFolder } from '../../core/runtime/native.js';
+import { buildFix } from '../host/build-tools.js';
 import type { Folder } from '../site/folder.js';
 import type { ServerPlan } from './launch.js';
 
-const ENTER = fileURLToPath(new URL('../../native/dmstack-enter', import.meta.url));
+const ENTER = join(nativeFolder, 'dmstack-enter');
 
 /** The host's nodes that lead to none of its disks. */
 const HARMLESS_NODES =
@@ -49,7 +49,7 @@ function idMapChoices(): string[][] {
 /** The maps that work here, or why none do. */
 function probe(): string[] | string {
   if (process.env.DMSTACK_EXEC === 'plain') return 'DMSTACK_EXEC is "plain"';
-  if (!hasAddon || !existsSync(ENTER)) return 'the native parts are missing; install a C compiler, then dmstack again';
+  if (!hasAddon || !existsSync(ENTER)) return `the native parts are missing; ${buildFix()}`;
   if (!existsSync('/dev/fuse')) return 'there is no /dev/fuse; a container needs --device /dev/fuse';
   let said = '';
   for (const maps of idMapChoices()) {

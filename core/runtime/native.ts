@@ -1,5 +1,6 @@
-import { createRequire } from 'node:module';
+import type { DatagramCalls } from './datagram-calls.js';
 import { type DiskCalls, ENOTSUP } from './disk-calls.js';
+import { findNativeParts, type Obstacle } from './native-parts.js';
 import { portableCalls, portableDiskCalls } from './portable-calls.js';
 import type { RbdCalls } from './rbd-calls.js';
 
@@ -18,6 +19,8 @@ export interface NativeCalls<Result> {
   fingerprint(blocks: readonly Buffer[], fingerprints: Float64Array): Result;
   canPack(codec: number): Result;
   pack(blocks: readonly Buffer[], groups: Uint32Array, into: Buffer, codec: number, level: number): Result;
+  compress(codec: number, source: Buffer, into: Buffer, level: number): Result;
+  expand(codec: number, frame: Buffer, into: Buffer): Result;
   loadCiphers(): Result;
   crypt(cipher: number, encrypt: number, key: Buffer, ivs: Buffer, source: Buffer, into: Buffer): Result;
   weightedSum(sources: readonly Buffer[], weights: Uint8Array, into: Buffer): Result;
@@ -60,15 +63,10 @@ interface UblkCalls {
   };
 }
 
-type WholeAddon = Addon & UblkCalls & Pick<RbdCalls, 'rbdRequest'> & { onOwnThread: Omit<RbdCalls, 'rbdRequest'> };
-
-function loadAddon(): WholeAddon | undefined {
-  try {
-    return createRequire(import.meta.url)('../../native/dmstack.node') as WholeAddon;
-  } catch {
-    return undefined;
-  }
-}
+type WholeAddon = Addon &
+  UblkCalls &
+  DatagramCalls &
+  Pick<RbdCalls, 'rbdRequest'> & { onOwnThread: Omit<RbdCalls, 'rbdRequest'> };
 
 function withoutAddon(): Addon {
   const deferred = Object.entries(portableCalls).map(([name, call]) => [
@@ -87,9 +85,13 @@ function withoutAddon(): Addon {
   };
 }
 
-const addon = loadAddon();
+const { addon, folder, obstacle } = findNativeParts<WholeAddon>();
+/** Where the addon lies, with the library and the helper of `dmstack exec`. */
+export const nativeFolder: string = folder;
+export const nativeObstacle: Obstacle | undefined = obstacle;
 /** False where there was no compiler to build it. */
 export const hasAddon = addon !== undefined;
 export const native: Addon = addon ?? withoutAddon();
 export const rbdCalls: RbdCalls | undefined = addon && { ...addon.onOwnThread, rbdRequest: addon.rbdRequest };
+export const datagramCalls: DatagramCalls | undefined = addon;
 export const ublkCalls: UblkCalls | undefined = addon;

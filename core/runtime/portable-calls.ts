@@ -23,6 +23,8 @@ export const portableCalls = {
   hasHungUp,
   flock,
   peerPid: unsupported,
+  compress: unsupported,
+  expand: unsupported,
   ...{ setSendBuffer: unsupported, readCached: unsupported, readResident: unsupported },
   ...{ socketPair: unsupported, receiveDescriptor: unsupported },
   ...{ fingerprint: unsupported, pack: unsupported, crypt: unsupported },
@@ -79,7 +81,7 @@ async function zoneSectors(fd: number): Promise<number> {
   const status = await promisify(fs.fstat)(fd, { bigint: true });
   const model = await attributeOf(status, 'queue/zoned').catch(() => 'none');
   if (model.trim() === 'none') return 0;
-  throw new StackError('ENOTSUP', 'a zoned disk needs the native addon; install a C compiler, then dmstack again');
+  throw new StackError('ENOTSUP', 'a zoned disk needs the native addon; "dmstack doctor" says how to get it');
 }
 
 async function writeWhole(fd: number, part: Buffer, offset: number): Promise<void> {

@@ -24,7 +24,7 @@ const LOCK_BYTES = `
 function cannotLock(program: string): StackError {
   return new StackError(
     'ENOTSUP',
-    `files cannot be locked: the native addon is missing, and ${program} does not run; install it, or a C compiler and dmstack again`,
+    `files cannot be locked: the native addon is missing, and ${program} does not run; install it, or a C compiler`,
   );
 }
 

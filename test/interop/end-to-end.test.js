@@ -74,7 +74,7 @@ for (const [compression, codecs] of [
       .configure(`[volume.data]\ndevice = disk.img\nsize = 1G\ncompression = ${compression}\n`)
       .start({ env: { ...process.env, DMSTACK_CODECS: codecs } });
     t.regex(await fio(site, 'data'), /err= 0/);
-    t.regex(site.daemon.stderr, codecs === 'portable' ? /codecs: blake3, lz4js, fzstd/ : /codecs: .*zstd-napi/);
+    t.regex(site.daemon.stderr, codecs === 'portable' ? /codecs: blake3, lz4js, fzstd/ : /codecs: .*libzstd/);
   });
 }
 

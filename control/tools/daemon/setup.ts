@@ -54,7 +54,7 @@ Description=dmstack: device-mapper, multipath and volumes over NBD
 
 [Service]
 Type=notify
-# Without unix-dgram, the daemon's notices come from systemd-notify.
+# Without the native addon, the daemon's notices come from systemd-notify.
 NotifyAccess=all
 ExecStart=${command.map(unitWord).join(' ')}
 ExecReload=kill -HUP $MAINPID

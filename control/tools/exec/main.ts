@@ -1,9 +1,10 @@
 import { type ChildProcess, spawn, spawnSync } from 'node:child_process';
 import { closeSync, openSync, readSync, statSync } from 'node:fs';
 import { constants as system } from 'node:os';
-import { basename, dirname } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { basename, dirname, join } from 'node:path';
 import { at, invalid, messageOf, StackError } from '../../../core/runtime/errors.js';
+import { nativeFolder } from '../../../core/runtime/native.js';
+import { buildFix } from '../../host/build-tools.js';
 import { findProgram, searchPath } from '../../host/processes.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
 import { type Namespace, planNamespace, startServer } from '../../nodes/index.js';
@@ -19,7 +20,7 @@ It sees the daemon's devices in /dev, in place of the host's. "dmstack doctor" t
 Example: dmstack exec vgcreate vg /dev/mapper/data
 `;
 
-const LIBRARY = fileURLToPath(new URL('../../../native/libdmstack-preload.so', import.meta.url));
+const LIBRARY = join(nativeFolder, 'libdmstack-preload.so');
 const PROBE_STATUS = 77;
 const NOT_FOUND_STATUS = 127;
 const SET_ID_BITS = 0o6000;
@@ -107,10 +108,7 @@ export const run: Command = async (given, dir) => {
     return NOT_FOUND_STATUS;
   }
   if (spawnSync('/bin/sh', ['-c', ':'], { env: { ...env, DMSTACK_PRELOAD_PROBE: '1' } }).status !== PROBE_STATUS) {
-    throw new StackError(
-      'ENOENT',
-      `${LIBRARY} cannot be loaded, so ${command} was not run; install a C compiler, then dmstack again`,
-    );
+    throw new StackError('ENOENT', `${LIBRARY} cannot be loaded, so ${command} was not run; ${buildFix()}`);
   }
   const obstacle = obstacleIn(program);
   if (obstacle) throw invalid(`${program} ${obstacle}, so it cannot be pointed at the daemon and was not run`);

@@ -25,7 +25,7 @@ export const run: Command = async (args) => {
   const codecs = defaultCodecs();
   const wanted = (values.compression ?? USUAL).map(parseCompression);
   const compressions = wanted.filter(({ type }) => type !== 'zstd' || codecs.packZstd);
-  if (compressions.length < wanted.length) complain('zstd-napi is not installed, so zstd is left out.\n');
+  if (compressions.length < wanted.length) complain('There is no libzstd, so zstd is left out.\n');
   const estimate = new Estimate(batchPacker(codecs), compressions, INDEX_WINDOW);
   let logicalBytes = 0;
   for (const name of positionals) {

@@ -9,7 +9,7 @@
 export { Estimate } from './estimate.js';
 export { DEFAULT_WINDOW } from './maps/dedupe-index.js';
 export { batchPacker } from './packing/batch-packer.js';
-export { type Compression, defaultCodecs, describeCompression, parseCompressionType } from './packing/codecs.js';
+export { Codec, type Compression, defaultCodecs, describeCompression, parseCompressionType } from './packing/codecs.js';
 export { eraseSignatures, requireBlank, writeEmptyVolume } from './records/formatting.js';
 export {
   BLOCK,

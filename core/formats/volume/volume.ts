@@ -195,7 +195,7 @@ export class Volume implements BlockIo, Healer {
     const { checkpointer } = this.state;
     const { features } = checkpointer.superblock;
     if (compression.type === 'zstd' && !this.options.codecs.packZstd) {
-      this.options.environment.log.warn('zstd-napi is not installed, so new data is compressed with lz4');
+      this.options.environment.log.warn('there is no libzstd, so new data is compressed with lz4');
       compression = { type: 'lz4' };
     }
     if (compression.type === 'zstd' && !(features & FEATURE_ZSTD) && this.isWritable) {

@@ -41,6 +41,6 @@ export async function findDirectUnit(file: Descriptor): Promise<number> {
     });
     if (result !== -EINVAL) return unit;
   }
-  const fix = hasAddon ? 'use another device' : 'the native addon is missing; install a C compiler, then dmstack again';
+  const fix = hasAddon ? 'use another device' : 'the native addon is missing; "dmstack doctor" says how to get it';
   throw new StackError('ENOTSUP', `${file.path}: cannot be read below the page cache; ${fix}`);
 }

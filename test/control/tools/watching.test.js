@@ -1,7 +1,9 @@
 import test from 'ava';
 import { chmodSync, writeFileSync } from 'node:fs';
 import { StderrLogger } from '../../../dist/control/text/logger.js';
+import { fileURLToPath } from 'node:url';
 import { DatagramSocket } from '../../../dist/control/host/datagram.js';
+import { optional } from '../../../dist/core/runtime/optional.js';
 import { defaults, readBytes, Site } from '../../support/site.js';
 import { eventually, MAIN, MiB, run, sleep } from '../../support/system.js';
 import { testWith } from '../../support/test-with.js';
@@ -145,21 +147,36 @@ test.serial('[full] the watchdog is fed while a path hangs, and not while the da
   t.deepEqual(heard, []);
 });
 
-testWith(['systemd-notify'], 'without unix-dgram, systemd still hears from the daemon', async (t) => {
+testWith(
+  ['systemd-notify'],
+  'with neither the addon nor unix-dgram, systemd still hears from the daemon',
+  async (t) => {
+    const [site, heard] = [stack(t), []];
+    const manager = new DatagramSocket((bytes) => heard.push(bytes.toString())).bind(site.file('notify'));
+    t.teardown(() => manager.close());
+    const hook = site.file('hook.cjs');
+    writeFileSync(
+      hook,
+      `const { dlopen } = process;
+    process.dlopen = (...args) => (/(unix_dgram|dmstack).node$/.test(args[1]) ? require('gone') : dlopen(...args));`,
+    );
+    const env = { NOTIFY_SOCKET: site.file('notify'), WATCHDOG_USEC: '600000', NODE_OPTIONS: `--require "${hook}"` };
+    await site.start({ env: { ...process.env, ...env } });
+    await eventually(() => heard.includes('READY=1') && heard.includes('WATCHDOG=1'));
+    t.regex((await site.daemon.kill('SIGTERM')).stderr, /there are no events/);
+    await eventually(() => heard.includes('STOPPING=1'));
+  },
+);
+
+const testOnLibrary = optional('unix-dgram') ? test : test.skip;
+testOnLibrary('[full] without the addon, unix-dgram carries the events', async (t) => {
   const [site, heard] = [stack(t), []];
-  const manager = new DatagramSocket((bytes) => heard.push(bytes.toString())).bind(site.file('notify'));
-  t.teardown(() => manager.close());
-  const hook = site.file('hook.cjs');
-  writeFileSync(
-    hook,
-    `const { dlopen } = process;
-    process.dlopen = (...args) => (args[1].endsWith('unix_dgram.node') ? require('gone') : dlopen(...args));`,
-  );
-  const env = { NOTIFY_SOCKET: site.file('notify'), WATCHDOG_USEC: '600000', NODE_OPTIONS: `--require "${hook}"` };
-  await site.start({ env: { ...process.env, ...env } });
-  await eventually(() => heard.includes('READY=1') && heard.includes('WATCHDOG=1'));
-  t.regex((await site.daemon.kill('SIGTERM')).stderr, /unix-dgram is missing/);
-  await eventually(() => heard.includes('STOPPING=1'));
+  const hook = fileURLToPath(new URL('../../support/no-addon.cjs', import.meta.url));
+  await site.start({ env: { ...process.env, NODE_OPTIONS: `--require "${hook}"` } });
+  const subscriber = new DatagramSocket((bytes) => heard.push(bytes.toString())).bind(site.file('subscriber'));
+  t.teardown(() => subscriber.close());
+  t.is(subscriber.send(Buffer.from('subscribe'), site.file('events.dgram')), 'sent');
+  await eventually(() => heard.includes('subscribed'));
 });
 
 testWith(['nbdinfo'], 'exports can be read-only or hidden, also under a connected client', async (t) => {

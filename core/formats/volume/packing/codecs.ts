@@ -1,6 +1,8 @@
 import { createRequire } from 'node:module';
+import zlib from 'node:zlib';
 import { invalid } from '../../../runtime/errors.js';
-import { requireOptional } from '../../../runtime/optional.js';
+import { native } from '../../../runtime/native.js';
+import { optional } from '../../../runtime/optional.js';
 import { BLOCK } from '../records/layout.js';
 import { FINGERPRINT_BYTES } from '../records/record.js';
 
@@ -37,7 +39,7 @@ export interface Codecs {
   fingerprint: (block: Buffer) => number;
   packLz4: (block: Buffer, into: Buffer) => number;
   unpackLz4: (frame: Buffer, into: Buffer) => number;
-  /** Missing from the portable set, which only reads zstd. */
+  /** Missing from the portable set, which only reads zstd, and where neither the system nor Node has zstd. */
   packZstd: ((blocks: Buffer, into: Buffer, level: number) => number) | undefined;
   unpackZstd: (frame: Buffer, into: Buffer) => number;
 }
@@ -47,38 +49,30 @@ interface Lz4Js {
   decompressBlock(source: Buffer, into: Buffer, start: number, length: number, intoStart: number): number;
 }
 
-interface NativeLz4 {
-  compress: (source: Buffer, into: Buffer) => number;
-  uncompress: (source: Buffer, into: Buffer) => number;
-}
-
-interface NativeZstd {
-  CCtx: new () => { compress(into: Buffer, source: Buffer, level: number): number };
-  DCtx: new () => { decompress(into: Buffer, source: Buffer): number };
+/** Node has these from 22.15 on. */
+interface NodeZstd {
+  zstdCompressSync?: (source: Buffer, options: { params: Record<number, number> }) => Buffer;
+  constants: { ZSTD_c_compressionLevel: number };
 }
 
 type Part<Keys extends keyof Codecs> = Pick<Codecs, Keys> & { library: string };
 
-function optional<Library>(name: string, wanted: boolean): Library | undefined {
-  try {
-    return wanted ? requireOptional<Library>(name) : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
 function loadHash(tuned: boolean): Part<'fingerprint'> {
-  const native = optional<{ blake3: (data: Buffer) => Buffer }>('@napi-rs/blake-hash', tuned);
-  const hash = native?.blake3 ?? (require('blake3-wasm') as { hash: (data: Buffer) => Buffer }).hash;
+  const fast = tuned ? optional<{ blake3: (data: Buffer) => Buffer }>('@napi-rs/blake-hash') : undefined;
+  const hash = fast?.blake3 ?? (require('blake3-wasm') as { hash: (data: Buffer) => Buffer }).hash;
   return {
-    library: native ? '@napi-rs/blake-hash' : 'blake3',
+    library: fast ? '@napi-rs/blake-hash' : 'blake3',
     fingerprint: (block) => hash(block).readUIntLE(0, FINGERPRINT_BYTES),
   };
 }
 
 function loadLz4(tuned: boolean): Part<'packLz4' | 'unpackLz4'> {
-  const native = optional<NativeLz4>('lz4/build/Release/lz4.node', tuned);
-  if (native) return { library: 'lz4', packLz4: native.compress, unpackLz4: native.uncompress };
+  if (tuned && native.now.canPack(Codec.LZ4) === 1)
+    return {
+      library: 'liblz4',
+      packLz4: (block, into) => Math.max(0, native.now.compress(Codec.LZ4, block, into, 0)),
+      unpackLz4: (frame, into) => native.now.expand(Codec.LZ4, frame, into),
+    };
   const portable = require('lz4js') as Lz4Js;
   const table = new Uint32Array(1 << 16);
   return {
@@ -110,26 +104,33 @@ function withLegalEnding(packed: Buffer, length: number): number {
   return length;
 }
 
+function zstdOfNode(): Codecs['packZstd'] {
+  const { zstdCompressSync, constants } = zlib as unknown as NodeZstd;
+  if (!zstdCompressSync) return undefined;
+  return (blocks, into, level) => {
+    const frame = zstdCompressSync(blocks, { params: { [constants.ZSTD_c_compressionLevel]: level } });
+    return frame.length < blocks.length ? frame.copy(into) : 0;
+  };
+}
+
 function loadZstd(tuned: boolean): Part<'packZstd' | 'unpackZstd'> {
-  const native = optional<NativeZstd>('zstd-napi/binding.js', tuned);
-  if (native) {
-    const [packer, unpacker] = [new native.CCtx(), new native.DCtx()];
+  if (tuned && native.now.canPack(Codec.ZSTD) === 1)
     return {
-      library: 'zstd-napi',
-      packZstd: (blocks, into, level) => packer.compress(into, blocks, level),
-      unpackZstd: (frame, into) => unpacker.decompress(into, frame),
+      library: 'libzstd',
+      packZstd: (blocks, into, level) => Math.max(0, native.now.compress(Codec.ZSTD, blocks, into, level)),
+      unpackZstd: (frame, into) => native.now.expand(Codec.ZSTD, frame, into),
     };
-  }
   const { decompress } = require('fzstd') as { decompress: (frame: Uint8Array) => Uint8Array };
   const unpackZstd = (frame: Buffer, into: Buffer): number => {
     const blocks = decompress(new Uint8Array(frame));
     into.set(blocks);
     return blocks.length;
   };
-  return { library: 'fzstd (reads zstd, cannot write it)', packZstd: undefined, unpackZstd };
+  const packZstd = tuned ? zstdOfNode() : undefined;
+  return { library: packZstd ? "fzstd and Node's zstd" : 'fzstd (reads zstd, cannot write it)', packZstd, unpackZstd };
 }
 
-/** `tuned` takes each native library that is installed. Every mix reads what any other wrote. */
+/** `tuned` takes each native library that is there. Every mix reads what any other wrote. */
 export function loadCodecs(choice: 'tuned' | 'portable'): Codecs {
   const tuned = choice === 'tuned';
   const [hash, lz4, zstd] = [loadHash(tuned), loadLz4(tuned), loadZstd(tuned)];
