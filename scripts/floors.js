@@ -20,7 +20,7 @@ export const FLOORS = {
   'core/formats': [
     'ownership partitions',
     'persistent-data',
-    'cache dm-vdo era integrity log-writes raid snapshot thin volume writecache zoned',
+    'cache dm-vdo era integrity log-writes lvm raid snapshot thin volume writecache zoned',
   ],
   'core/formats/persistent-data': ['blocks', 'transactions', 'btree', 'arrays space-maps', 'stores'],
   'core/formats/volume': ['records', 'packing log', 'maps', 'upkeep', 'io', 'ahead recovery', 'repair'],

@@ -1,19 +1,15 @@
-import {
-  type Entry,
-  lastingName,
-  type MappedDevice,
-  type Mapper,
-  type Span,
-  type StandIn,
-} from '../../core/mapper/index.js';
+import { isInternal, parseUuid } from '../../core/formats/lvm/index.js';
+import { lastingName, type MappedDevice, type Mapper, type Span, type StandIn } from '../../core/mapper/index.js';
 import { allFinished, ignore } from '../../core/runtime/async.js';
+import { settlesWithin } from '../../core/runtime/environment.js';
 import { NotOurs, StackError } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
 import {
   awayLowers,
+  describeDevice,
   lowersOf,
   mappedLower,
-  MAPPED_PREFIX,
+  openLower,
   type SavedLower,
   presentName,
   requestFor,
@@ -21,22 +17,33 @@ import {
   type SavedTables,
   type Slot,
 } from '../state/index.js';
+import { Disowned, LvmCheck } from './lvm-check.js';
 import { Pursuit } from './pursuit.js';
 
 /** How long an array waits for all its members, before it starts with those that are there. */
 const MEMBER_GRACE_MS = 3000;
+
+function adviceOn({ waiting }: Slot, { groupName }: Disowned, giveUp: string): string {
+  if (waiting && isInternal(waiting)) return 'settle the volume that it is a part of, and it goes by itself';
+  return waiting && groupName
+    ? `have LVM make it anew with "dmstack exec vgchange -ay ${groupName}", or ${giveUp}`
+    : giveUp;
+}
 
 /** Brings back the devices that users made, each as soon as what it stands on is there. */
 export class Restorer {
   private readonly pursuits = new Map<Slot, Pursuit>();
   /** They fetch the members that arrays started without. */
   private readonly fetchers = new Set<Pursuit>();
+  private readonly restored = new WeakSet<MappedDevice>();
+  private readonly lvm: LvmCheck;
   private startedAt = 0;
 
   constructor(
     private readonly mapper: Mapper,
     private readonly tables: SavedTables,
   ) {
+    this.lvm = new LvmCheck(mapper, tables);
     mapper.contract.claims.awaited = () =>
       [...tables.pending].flatMap(({ waiting }) =>
         waiting ? { name: waiting.name, spans: this.ownedBy(waiting) } : [],
@@ -50,11 +57,12 @@ export class Restorer {
   /** Also for devices that have been evicted since. */
   start(): void {
     this.startedAt = this.mapper.environment.clock.now();
+    this.lvm.forgetReadings();
     for (const slot of this.tables.pending) {
       if (this.pursuits.has(slot)) continue;
       const obstacle = (): string | undefined =>
         lowersOf(slot.waiting ?? slot.waitingInactive)
-          .map((lower) => this.entryOf(lower)?.device.obstacle)
+          .map((lower) => openLower(this.mapper, lower)?.device.obstacle)
           .find(Boolean);
       this.pursuits.set(slot, new Pursuit(this.mapper.environment.clock, () => this.attempt(slot), obstacle));
     }
@@ -76,6 +84,8 @@ export class Restorer {
           cause: 'it is being closed',
           next: 'wait',
         });
+    const problem = this.pursuits.get(slot)?.problem;
+    if (problem instanceof Disowned && trouble.state === 'outdated') trouble.next = adviceOn(slot, problem, giveUp);
     return slot.waiting ? trouble : { ...trouble, cause: `its inactive table is not back: ${trouble.cause}` };
   }
 
@@ -100,17 +110,9 @@ export class Restorer {
     }
   }
 
-  /** If it is open. */
-  private entryOf(lower: SavedLower): Entry | undefined {
-    const { registry } = this.mapper;
-    const mapped = mappedLower(this.mapper, lower);
-    if (lower.source.startsWith(MAPPED_PREFIX)) return mapped && registry.withName(MAPPED_PREFIX + mapped.name);
-    return registry.withName(lower.source) ?? registry.entries().find((entry) => entry.source() === lower.source);
-  }
-
   private ownedBy(saved: SavedDevice): Span[] {
     return lowersOf(saved).flatMap((lower) => {
-      const entry = lower.owned && this.entryOf(lower);
+      const entry = lower.owned && openLower(this.mapper, lower);
       return entry ? lower.owned!.map(([start, end]) => ({ entry, start, end })) : [];
     });
   }
@@ -120,8 +122,10 @@ export class Restorer {
     if (slot.waiting) await this.bringUp(slot, slot.waiting);
     const { device, waitingInactive } = slot;
     if (waitingInactive?.lostBecause) throw new StackError('ENODATA', waitingInactive.lostBecause);
-    if (waitingInactive)
+    if (waitingInactive) {
+      await this.lvm.requireInactive(describeDevice(device!)!, waitingInactive);
       await mapper.load(device!, requestFor(mapper, waitingInactive), () => slot.waitingInactive !== undefined);
+    }
     if (device) await tables.save(device).catch(ignore);
     void this.pursuits.get(slot)!.stop();
     this.pursuits.delete(slot);
@@ -129,10 +133,11 @@ export class Restorer {
 
   private async bringUp(slot: Slot, saved: SavedDevice): Promise<void> {
     if (saved.lostBecause) throw new StackError('ENODATA', saved.lostBecause);
+    const isOutgoing = !!parseUuid(saved.uuid) && (await this.askLvm(slot, saved));
     this.tables.requireSnapshotsFirst(saved);
     const shape = {
       ...saved,
-      staysSuspended: saved.suspended ?? false,
+      staysSuspended: saved.suspended ?? isOutgoing,
       removeWhenClosed: saved.deferredRemove ?? false,
     };
     const isLate = this.mapper.environment.clock.now() - this.startedAt >= MEMBER_GRACE_MS;
@@ -140,10 +145,44 @@ export class Restorer {
     await this.mapper.bringUp(shape, request, (device) => {
       if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
       this.tables.adopt(slot, device);
+      this.restored.add(device);
       const { standIns } = device.live!;
       for (const standIn of standIns) awayLowers.set(standIn, request.lowers.get(standIn.name)!);
       if (standIns.length > 0) this.fetchMembers(device);
     });
+  }
+
+  /** Resolves with whether LVM was about to replace its live table. */
+  private async askLvm(slot: Slot, saved: SavedDevice): Promise<boolean> {
+    const { mapper } = this;
+    const { isOutgoing } = await this.lvm.require(saved).catch(async (error: unknown) => {
+      if (error instanceof Disowned && slot.waiting === saved && !slot.isDisowned) await this.disown(slot, saved);
+      throw error;
+    });
+    slot.isDisowned = false;
+    // They have waited for the same reading, and an array must not take them for missing.
+    const uuids = new Set(lowersOf(saved).map(({ uuid }) => uuid));
+    const parts = [...this.pursuits].flatMap(([{ waiting }, pursuit]) =>
+      waiting?.uuid && uuids.has(waiting.uuid) ? pursuit : [],
+    );
+    for (const part of parts) part.kick();
+    await settlesWithin(mapper.environment.clock, MEMBER_GRACE_MS, Promise.all(parts.map((part) => part.attempted())));
+    if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
+    return isOutgoing;
+  }
+
+  /** Its parts may have come back while another host still had the volume. They would be in LVM's way. */
+  private async disown(slot: Slot, saved: SavedDevice): Promise<void> {
+    const { mapper, tables } = this;
+    slot.isDisowned = true;
+    const parts = lowersOf(saved)
+      .flatMap((lower) => mappedLower(mapper, lower) ?? [])
+      .filter((part) => this.restored.has(part) && parseUuid(part.uuid) && isInternal(part) && part.openCount === 0);
+    for (const part of parts) tables.park(part);
+    tables.dropLeftovers();
+    await mapper.evict(parts);
+    if (parts.length > 0 && !mapper.contract.isStopping) this.start();
+    await tables.folder.saveStale().catch(ignore);
   }
 
   private fetchMembers(device: MappedDevice): void {

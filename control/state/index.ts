@@ -12,6 +12,7 @@ export { differenceBetween, isWitnessed, parseWitnesses } from './same-disk.js';
 export {
   isPathName,
   awayLowers,
+  describeDevice,
   describeLower,
   isSameLower,
   lowersOf,
@@ -19,9 +20,12 @@ export {
   MAPPED_PREFIX,
   mappedLower,
   NotYet,
+  openLower,
+  originsOf,
   requestFor,
   type SavedDevice,
   type SavedLower,
+  type SavedTable,
 } from './saved-device.js';
 export { SavedTables, type Slot } from './saved-tables.js';
 export { VolumeRecords } from './volume-records.js';

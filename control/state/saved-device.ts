@@ -151,6 +151,14 @@ export function mappedLower(mapper: Mapper, { source, uuid }: SavedLower): Mappe
   return uuid ? mapper.withUuid(uuid) : mapper.named(source.slice(MAPPED_PREFIX.length));
 }
 
+/** If it is open. */
+export function openLower(mapper: Mapper, lower: SavedLower): Entry | undefined {
+  const { registry } = mapper;
+  const mapped = mappedLower(mapper, lower);
+  if (lower.source.startsWith(MAPPED_PREFIX)) return mapped && registry.withName(MAPPED_PREFIX + mapped.name);
+  return registry.withName(lower.source) ?? registry.entries().find((entry) => entry.source() === lower.source);
+}
+
 /** What a table must call the device now. */
 export function presentName(mapper: Mapper, lower: SavedLower, wasLive: boolean): string {
   const { source, identity } = lower;

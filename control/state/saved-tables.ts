@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { isInternal } from '../../core/formats/lvm/index.js';
 import type { Intent, MappedDevice, Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import { Outage, StackError } from '../../core/runtime/errors.js';
@@ -31,6 +32,8 @@ export class Slot {
   /** Set while the device is back, and its inactive table is not. */
   waitingInactive: SavedTable | undefined;
   notes: Notes = {};
+  /** LVM's metadata speaks against the record that waits. */
+  isDisowned = false;
   private record: SavedDevice | undefined;
 
   constructor(readonly minor: number) {}
@@ -53,6 +56,7 @@ export class Slot {
   /** With nothing, it is given up. */
   hold(device: MappedDevice | undefined): void {
     this.record = undefined;
+    this.isDisowned = false;
     if (device) this.life.move('wanted', { arrived: device });
     else this.life.move('unwanted', 'removed', 'closed');
   }
@@ -68,6 +72,7 @@ export class SavedTables {
   readonly folder: RecordFolder<SavedDevice>;
   private readonly slots = new Map<number, Slot>();
   private readonly copies = new Map<string, boolean>();
+  private readonly dropped = new WeakSet<SavedDevice>();
   /** The slots with something that is not back yet. */
   readonly pending = new Set<Slot>();
   /** The arrays that came back without a member. */
@@ -95,9 +100,11 @@ export class SavedTables {
       this.slotOf(minor).notes = { formerName, replaces };
       this.await(this.slotOf(minor), waiting);
     }
-    for (const { minor, name, formerName, replaces = -1 } of records) {
+    for (const { minor, name, uuid, formerName, replaces = -1 } of records) {
       if (formerName !== undefined) this.followRename(minor, formerName, name);
-      if (this.slots.get(replaces)?.waiting?.name === name) this.drop(this.slots.get(replaces)!);
+      const replaced = this.slots.get(replaces);
+      if (replaced?.waiting && (replaced.waiting.name === name || (uuid && replaced.waiting.uuid === uuid)))
+        this.drop(replaced);
     }
     // A device that was to go with its last user is needed only by the devices above.
     const isNeedless = ({ waiting }: Slot): boolean => Boolean(waiting?.deferredRemove) && !this.isAwaited(waiting!);
@@ -122,8 +129,8 @@ export class SavedTables {
   requireSnapshotsFirst(device: SavedDevice): void {
     const written = originsOf(device, ['snapshot-origin', 'snapshot-merge']);
     if (written.length === 0) return;
-    for (const { waiting } of this.pending) {
-      if (!waiting || waiting.name === device.name) continue;
+    for (const { waiting, isDisowned } of this.pending) {
+      if (!waiting || isDisowned || waiting.name === device.name) continue;
       if (originsOf(waiting, ['snapshot']).some((origin) => written.some((other) => isSameLower(origin, other))))
         throw new NotYet(
           `its snapshot ${waiting.name} must come back first, or be given up with "dmstack dmsetup remove ${waiting.name}"`,
@@ -167,7 +174,7 @@ export class SavedTables {
       if (waitingInactive && change.staysSuspended === false)
         throw new StackError('EBUSY', `the table that was loaded for ${name} is not back; load it again, or clear it`);
       if (change.live) this.requireSnapshotsFirst(saved);
-      const replaced = change.live || change.name ? this.waitingNamed(saved.name) : undefined;
+      const replaced = change.live || change.name ? this.replacedBy(saved) : undefined;
       notes = { formerName: change.name && name, replaces: replaced === slot ? undefined : replaced?.minor };
       return { ...saved, inactive: saved.inactive ?? waitingInactive, ...notes };
     };
@@ -206,11 +213,30 @@ export class SavedTables {
         hasForgotten = true;
       });
     }
+    if (hasForgotten) await this.folder.saveStale().catch(ignore);
     return hasForgotten;
   }
 
   waitingNamed(name: string): Slot | undefined {
     return [...this.pending].find(({ waiting }) => waiting?.name === name);
+  }
+
+  /** A part of a volume that LVM no longer has in that form is of no use, once nothing waits for it. */
+  dropLeftovers(): void {
+    const isLeftover = ({ isDisowned, waiting }: Slot): boolean =>
+      isDisowned && !!waiting && isInternal(waiting) && !this.isAwaited(waiting);
+    const leftover = [...this.pending].find(isLeftover);
+    if (leftover) this.drop(leftover);
+  }
+
+  /** Whether it was given up, or another device has taken its place. */
+  isReplaced(record: SavedDevice): boolean {
+    return this.dropped.has(record);
+  }
+
+  /** LVM makes a volume that was renamed elsewhere under its new name. */
+  private replacedBy({ name, uuid }: SavedDevice): Slot | undefined {
+    return this.waitingNamed(name) ?? [...this.pending].find((slot) => slot.isDisowned && slot.waiting?.uuid === uuid);
   }
 
   private slotOf(minor: number): Slot {
@@ -241,8 +267,10 @@ export class SavedTables {
   }
 
   private drop(slot: Slot): void {
+    if (slot.waiting) this.dropped.add(slot.waiting);
     this.settle(slot, undefined);
     this.folder.markStale(String(slot.minor));
+    this.dropLeftovers();
   }
 
   private followRename(minor: number, from: string, to: string): void {
