@@ -4,6 +4,7 @@ import type { KnownLine, TableLine } from '../../core/mapper/index.js';
 
 export function formerKnowledge(type: string, identity: string | undefined): Pick<KnownLine, 'id' | 'settings'> {
   if (identity === undefined) return {};
+  if (type === 'integrity') return { id: '' };
   if (type === 'crypt') return { settings: identity };
   if (['dust', 'raid', 'mirror'].includes(type)) return { settings: JSON.parse(identity) };
   if (!['cache', 'writecache', 'era', 'zoned'].includes(type)) return { id: identity };

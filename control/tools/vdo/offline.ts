@@ -49,7 +49,9 @@ export const format: Command = async (args) => {
     );
     if (found && !values.force) throw new StackError('EEXIST', 'it already holds a volume; --force destroys that');
     await (values.force ? eraseSignatures(device) : requireBlank(device));
-    await writeEmptyVolume(device, sizes, environment.random, found?.newest.volumeId);
+    // No daemon has come to know a volume that was never opened, and one may still wait for the volume before that.
+    const replaces = (found?.newest.generation === 0 && found.newest.replaces) || found?.newest.volumeId;
+    await writeEmptyVolume(device, sizes, environment.random, replaces);
     const logical = logicalBlocks ? `, logical size ${formatSize(logicalBlocks * BLOCK)}` : '';
     print(`Formatted ${formatSize(sizes.physicalBlocks * BLOCK)}${logical}. Its table is:\n`);
     print(`${tableLineFor(withoutSecrets(positionals[0]!), logicalBlocks * 8 || 'SECTORS', sizes.physicalBlocks)}\n`);

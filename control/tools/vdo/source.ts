@@ -51,7 +51,7 @@ export function openVolume(
   const codecs = defaultCodecs();
   return Volume.open(device, {
     ...{ environment, codecs, packer: batchPacker(codecs) },
-    ...{ logicalBlocks: 0, physicalBlocks: 0, known: { identity: undefined } },
+    ...{ logicalBlocks: 0, physicalBlocks: 0, takesAnySizes: true },
     ...{ cacheBytes: MAX_CACHE_BYTES, indexWindow: INDEX_WINDOW, ...options },
   });
 }

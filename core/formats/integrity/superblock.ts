@@ -2,6 +2,7 @@ import { KiB, SECTOR } from '../../block/block-device.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { LeaseFormat } from '../ownership/lease-format.js';
 import { isBlankHead, SECOND_SECTOR } from '../ownership/lease-record.js';
+import { STAMP_BYTES } from '../ownership/stamp.js';
 import type { Hash } from './hash.js';
 
 /** Linux uses only the first sector of it. */
@@ -21,6 +22,8 @@ const AT = {
   bit: 29,
   recalculated: 32,
   salt: 48,
+  /** Ours. It lies between Linux's fields and the longest MAC. */
+  stamp: 432,
 };
 
 /** Sizes are bytes. */
@@ -67,14 +70,20 @@ export function decodeSuperblock(bytes: Buffer, mac: Hash | undefined): Superblo
   };
 }
 
-/** One sector, with the oldest version that has its features. */
 export const INTEGRITY_LEASE: LeaseFormat = {
   kind: 'integrity device',
   place: SECOND_SECTOR,
-  idIn: (head) => (head.toString('latin1', 0, MAGIC.length) === MAGIC ? '' : undefined),
+  stampIn: (head) =>
+    head.toString('latin1', 0, MAGIC.length) === MAGIC ? head.subarray(AT.stamp, AT.stamp + STAMP_BYTES) : undefined,
 };
 
-export function encodeSuperblock(superblock: Superblock, usesBitmap: boolean, mac: Hash | undefined): Buffer {
+/** One sector, with the oldest version that has its features. */
+export function encodeSuperblock(
+  superblock: Superblock,
+  usesBitmap: boolean,
+  mac: Hash | undefined,
+  stamp?: Buffer,
+): Buffer {
   const { flags, block, interleave } = superblock;
   const sector = Buffer.alloc(SECTOR);
   const needs = [
@@ -95,6 +104,7 @@ export function encodeSuperblock(superblock: Superblock, usesBitmap: boolean, ma
   sector[AT.bit] = Math.log2(superblock.bitBytes / block);
   sector.writeBigUInt64LE(BigInt(superblock.recalculated / SECTOR), AT.recalculated);
   superblock.salt.copy(sector, AT.salt);
+  stamp?.copy(sector, AT.stamp);
   if (mac && flags & Flag.FIXED_HMAC) macOf(sector, mac).copy(sector, SECTOR - mac.bytes);
   return sector;
 }

@@ -5,7 +5,7 @@ import { coalesced, ignore, Mutex } from '../../runtime/async.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../runtime/environment.js';
 import { isPassing, LeaseHeld, Outage, SecondWriter } from '../../runtime/errors.js';
 import type { Provable } from '../../runtime/lease-gate.js';
-import { idIn, type LeaseFormat } from './lease-format.js';
+import { foundIn, idIn, type LeaseFormat, nameOf } from './lease-format.js';
 import {
   COUNTS,
   HEAD_BYTES,
@@ -135,7 +135,19 @@ export class Lease implements Provable {
     this.found = await (this.options.hasFenced ? this.read() : awaitVacancy(this.format, this.read, this.environment));
     this.id = idIn(this.found, this.format);
     const { stamped } = this;
-    if (this.format.stampIn && (stamped || !this.format.hasSpare)) this.facts.require(stamped);
+    const { stampIn, hasSpare, steps } = this.format;
+    if (stampIn && (stamped || !hasSpare)) this.facts.require(stamped && steps ? { id: stamped.id } : stamped);
+  }
+
+  /** For a format with `steps`: call with those that the metadata shows. */
+  requireSteps(count: number): void {
+    const { id, generation } = this.stamped!;
+    this.facts.require({ id, generation: generation! + count });
+  }
+
+  /** So many steps after the last stamp are durable. */
+  noteSteps(count: number): void {
+    if (this.reached !== undefined) this.facts.reach(this.reached * this.format.steps! + count);
   }
 
   /** For an owner that only reads: remembers whose metadata `inspect` found. Call from `prepare` on. */
@@ -146,12 +158,12 @@ export class Lease implements Provable {
 
   /** Call each time that `stamp` has become durable. It then holds the next generation. Only the first call waits. */
   async noteCommit(): Promise<void> {
-    const { facts, stamp, isStamped } = this;
-    const generation = generationOf(stamp);
-    this.reached = generation;
-    setGenerationAfter(stamp, generation);
+    const { facts, format, stamp, isStamped } = this;
+    this.reached = generationOf(stamp);
+    setGenerationAfter(stamp, this.reached);
+    const generation = this.reached * (format.steps ?? 1);
     if (isStamped) facts.reach(generation);
-    else await facts.note({ id: this.nameOf(idOf(stamp)), generation, isBlank: undefined });
+    else await facts.note({ id: nameOf(stamp, format), generation, isBlank: undefined });
   }
 
   /** Call before the stamp is taken off the device, which a heartbeat would otherwise take for another writer's work. */
@@ -181,7 +193,7 @@ export class Lease implements Provable {
     this.beat();
     // A crash before the new stamp is noted must not hold the range to the data that lay there before.
     const { id } = this.facts.known;
-    if (this.format.stampIn && id && id !== this.nameOf(idOf(this.stamp)))
+    if (this.format.stampIn && id && id !== nameOf(this.stamp, this.format))
       await this.facts.note({ id: undefined, generation: undefined });
   }
 
@@ -250,25 +262,19 @@ export class Lease implements Provable {
     this.environment.holder.running.delete(this.epoch);
   }
 
-  private nameOf(id: string): string {
-    return id && `${this.format.kind} ${id}`;
-  }
-
   /** What the stamp that `inspect` found says. */
   private get stamped(): Found | undefined {
-    const stamp = this.found && this.format.stampIn?.(this.found);
-    return stamp && { id: this.nameOf(idOf(stamp)), generation: generationOf(stamp) };
+    return this.found && foundIn(this.found, this.format);
   }
 
   /** Metadata that a tool has written anew goes on under the id that it had, so that its earlier copies count as older. */
   private drawStamp(): void {
-    const { stamped, stamp } = this;
-    const { known } = this.facts;
-    const [kind, formerId] = known.id?.split(' ') ?? [];
-    const id = this.id === '' && kind === this.format.kind ? formerId : this.id;
-    stamp.set(newStamp(id, this.environment.random));
-    const remembered = known.id === this.nameOf(idOf(stamp)) ? known.generation : undefined;
-    setGenerationAfter(stamp, Math.max(remembered ?? 0, stamped?.id ? stamped.generation! : 0));
+    const { stamped, stamp, format } = this;
+    const { id: formerName = '', generation = 0 } = this.facts.known;
+    const formerId = formerName.startsWith(`${format.kind} `) ? formerName.slice(format.kind.length + 1) : undefined;
+    stamp.set(newStamp(this.id === '' ? formerId : this.id, this.environment.random));
+    const highest = Math.max(formerName === nameOf(stamp, format) ? generation : 0, stamped?.generation ?? 0);
+    setGenerationAfter(stamp, Math.floor(highest / (format.steps ?? 1)));
   }
 
   /** Until the device takes the claim, a newcomer of this process finds us by the head, unless many devices have that. */

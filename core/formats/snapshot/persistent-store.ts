@@ -15,7 +15,7 @@ import { invalid, isPassing, StackError } from '../../runtime/errors.js';
 import { Lease } from '../ownership/lease.js';
 import type { LeaseFormat } from '../ownership/lease-format.js';
 import { HEADER_PADDING } from '../ownership/lease-record.js';
-import { STAMP_BYTES } from '../ownership/stamp.js';
+import { idOf, STAMP_BYTES } from '../ownership/stamp.js';
 import { type Exception, MAX_EXCEPTIONS, type Store } from './store.js';
 
 const MAGIC = 0x70416e53;
@@ -28,6 +28,8 @@ export const MAX_CHUNK_BYTES = 64 * MiB;
 const STORE_LEASE: LeaseFormat = {
   kind: 'snapshot',
   place: HEADER_PADDING,
+  // Its exceptions count, so that a copy to the store need not write the header.
+  steps: 2 * MAX_EXCEPTIONS,
   stampIn: (head) => (head.readUInt32LE() === MAGIC ? head.subarray(STAMP_AT, STAMP_AT + STAMP_BYTES) : undefined),
 };
 
@@ -49,6 +51,8 @@ export class PersistentStore implements Store {
   private readonly perArea: number;
   private nextFree = 2;
   private needs: 'formatting' | 'clean tail' | 'nothing' = 'formatting';
+  /** Exceptions are being forgotten, and the stamp that allows it is not durable yet. */
+  private isShrinking = false;
   isValid = true;
   private readonly losses: Handle;
   private readonly headerTurns = new Mutex();
@@ -63,7 +67,12 @@ export class PersistentStore implements Store {
   }
 
   /** Only reads. The chunk size on the device wins over `chunkBytes`. */
-  static async open(lower: BlockDevice, chunkBytes: number, context: Environment): Promise<PersistentStore> {
+  static async open(
+    lower: BlockDevice,
+    chunkBytes: number,
+    context: Environment,
+    isRestored = false,
+  ): Promise<PersistentStore> {
     if (lower.size < SECTOR) throw invalid('the exception store is empty');
     const lease = new Lease(STORE_LEASE, lower, context);
     const { device } = lease;
@@ -89,7 +98,10 @@ export class PersistentStore implements Store {
     const store = new PersistentStore(device, sectors * SECTOR, lease);
     store.needs = 'nothing';
     store.isValid = valid !== 0;
-    if (store.isValid) await store.readAreas();
+    if (!store.isValid) return store;
+    await store.readAreas();
+    lease.requireSteps(store.exceptions.length);
+    if (isRestored) store.requireAllExceptions(header);
     return store;
   }
 
@@ -130,9 +142,12 @@ export class PersistentStore implements Store {
     this.losses.takeLoss();
     await this.lease.ensure();
     const end = this.exceptions.length;
+    // With fewer exceptions under the same stamp, the store would look like an older copy of itself.
+    if (this.isShrinking) await this.restamp();
     if (this.needs !== 'nothing') await this.writeEntries(end, roundDown(end, this.perArea) + this.perArea);
     if (!this.lease.isStamped) await this.writeHeader(this.needs === 'formatting' ? this.chunkBytes : SECTOR);
     this.needs = 'nothing';
+    this.lease.noteSteps(end);
   }
 
   nextPlaces(wanted: number): number[] {
@@ -160,6 +175,7 @@ export class PersistentStore implements Store {
       throw error;
     }
     this.nextFree = this.after(added.at(-1)!.copy);
+    this.lease.noteSteps(end);
   }
 
   /** Drops what `newest` returned, even if it fails. The device then lists them until `beginChange`. */
@@ -168,8 +184,11 @@ export class PersistentStore implements Store {
     exceptions.length -= count;
     this.nextFree = Math.min(this.nextFree, this.areaChunk(exceptions.length) + 1 + (exceptions.length % this.perArea));
     this.needs = 'clean tail';
+    this.isShrinking = true;
+    await this.restamp();
     await this.writeEntries(exceptions.length, exceptions.length + count);
     this.needs = 'nothing';
+    this.lease.noteSteps(exceptions.length);
   }
 
   invalidate(): Promise<void> {
@@ -182,6 +201,15 @@ export class PersistentStore implements Store {
     const { lease } = this;
     if (forGood && lease.isStamped) await this.writeHeader(SECTOR, Buffer.alloc(STAMP_BYTES)).catch(ignore);
     await lease.release();
+  }
+
+  /** A store that was removed has no stamp, and its copy from that time shows only by the exceptions that it lacks. */
+  private requireAllExceptions(header: Buffer): void {
+    const { facts } = this.lease;
+    const { id, generation } = facts.known;
+    if (!id || generation === undefined || idOf(STORE_LEASE.stampIn!(header)!)) return;
+    const stamped = roundDown(generation, STORE_LEASE.steps!);
+    facts.require({ id, generation: stamped + this.exceptions.length });
   }
 
   /** The chunk of pairs that holds this entry. */
@@ -227,6 +255,11 @@ export class PersistentStore implements Store {
       bytes.writeBigUInt64LE(BigInt(copy), bytes.writeBigUInt64LE(BigInt(old), i * ENTRY_BYTES));
     });
     await this.losses.commit(this.areaChunk(first) * this.chunkBytes + (first % this.perArea) * ENTRY_BYTES, bytes);
+  }
+
+  private async restamp(): Promise<void> {
+    await this.writeHeader(SECTOR);
+    this.isShrinking = false;
   }
 
   private writeHeader(length: number, stamp = this.lease.stamp): Promise<void> {

@@ -43,6 +43,8 @@ const AT = {
   compatible: 0x160,
   readOnlyCompatible: 0x164,
   incompatible: 0x168,
+  /** Ours. Linux's fields end before it. */
+  deletedIds: 0x1fc,
 } as const;
 
 export interface Superblock {
@@ -62,6 +64,8 @@ export interface Superblock {
   detailsRoot: number;
   blockSectors: number;
   compatibleFeatures: number;
+  /** A bit for each id, modulo 32, of a device that was made and deleted at the present time and transaction. */
+  deletedIds?: number;
 }
 
 export function isBlockSize(sectors: number): boolean {
@@ -100,6 +104,7 @@ export async function findSuperblock(blocks: BlockManager, number = 0): Promise<
     detailsRoot: block.u64(AT.detailsRoot),
     blockSectors: block.u32(AT.blockSectors),
     compatibleFeatures: block.u32(AT.compatible),
+    deletedIds: block.u32(AT.deletedIds),
   };
 }
 
@@ -127,6 +132,7 @@ export function encodeSuperblock(superblock: Superblock, number = 0): Block {
   block.setU32(AT.metadataBlockSectors, BLOCK_BYTES / SECTOR);
   block.setU64(AT.metadataBlocks, superblock.metadataMap.blocks);
   block.setU32(AT.compatible, superblock.compatibleFeatures);
+  block.setU32(AT.deletedIds, superblock.deletedIds ?? 0);
   return block;
 }
 

@@ -33,6 +33,10 @@ export interface ThinDevice extends Details {
   root: number;
 }
 
+function bitOf(id: number): number {
+  return 1 << (id % 32);
+}
+
 /** A request that was turned down before it changed anything. After any other error, the transaction is lost. */
 export class Refusal extends StackError {}
 
@@ -128,6 +132,8 @@ export class ThinMetadata {
 
   async createThin(id: number): Promise<void> {
     await this.requireUnused(id);
+    // A saved table knows its device by when that was made, so a second one with its id must be made later.
+    if ((this.superblock.deletedIds ?? 0) & bitOf(id) && this.superblock.time < MAX_TIME) this.advanceTime();
     await this.adopt(this.newDevice(id, this.mappings.createNode().number, 0));
   }
 
@@ -136,7 +142,7 @@ export class ThinMetadata {
     const origin = await this.device(originId);
     if (this.superblock.time >= MAX_TIME) throw new Refusal('ENOSPC', 'the pool has had all its 2^24 snapshots');
     await this.beginChange(origin);
-    origin.snapshotTime = ++this.superblock.time;
+    origin.snapshotTime = this.advanceTime();
     this.transactions.counts.add(origin.root, 1);
     await this.adopt(this.newDevice(id, origin.root, origin.mappedBlocks));
   }
@@ -145,6 +151,8 @@ export class ThinMetadata {
     const [device, { superblock }] = [await this.device(id), this];
     await this.beginChange(device);
     await this.store(device);
+    if (device.creationTime === superblock.time && device.transaction === superblock.transaction)
+      superblock.deletedIds = ((superblock.deletedIds ?? 0) | bitOf(id)) >>> 0;
     this.devices.delete(id);
     this.changedDevices.delete(device);
     superblock.detailsRoot = (await this.details.remove(superblock.detailsRoot, id)).root;
@@ -177,6 +185,7 @@ export class ThinMetadata {
   setTransaction(current: bigint, next: bigint): void {
     if (current !== this.superblock.transaction)
       throw new Refusal('EINVAL', `the transaction id is ${this.superblock.transaction}, not ${current}`);
+    if (next > current) this.superblock.deletedIds = 0;
     this.superblock.transaction = next;
     this.changed = true;
   }
@@ -237,6 +246,11 @@ export class ThinMetadata {
 
   private get usableBlocks(): number {
     return Math.min(this.transactions.blocks.deviceBlocks, MAX_METADATA_BLOCKS);
+  }
+
+  private advanceTime(): number {
+    this.superblock.deletedIds = 0;
+    return ++this.superblock.time;
   }
 
   private newDevice(id: number, root: number, mappedBlocks: number): ThinDevice {

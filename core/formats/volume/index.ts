@@ -19,7 +19,8 @@ export {
   segmentBytesFor,
   type Sizes,
 } from './records/layout.js';
-export { findAgain, volumeIdentity } from './records/opening.js';
+export { findAgain } from './records/opening.js';
+export { volumeIdentity } from './records/progress.js';
 export { FEATURE_IMPORTING, findSuperblock, FORMAT_VERSION } from './records/superblock.js';
 export { checkVolume } from './repair/check.js';
 export type { Report } from './repair/findings.js';

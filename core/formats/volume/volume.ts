@@ -24,7 +24,8 @@ import { DedupeIndex } from './maps/dedupe-index.js';
 import type { Codecs, Compression } from './packing/codecs.js';
 import type { Packer } from './packing/packing.js';
 import { BLOCK, requireValidSizes, type Sizes } from './records/layout.js';
-import { findAgain, findOrFormat, VOLUME_LEASE } from './records/opening.js';
+import { findOrFormat, VOLUME_LEASE } from './records/opening.js';
+import { requireCurrent, volumeIdentity } from './records/progress.js';
 import { FEATURE_IMPORTING, FEATURE_ZSTD, type Superblock } from './records/superblock.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from './recovery/state.js';
 import { Collector } from './upkeep/collector.js';
@@ -43,8 +44,8 @@ export interface VolumeOptions extends Sizes {
   readOnly: boolean;
   /** Only an import may open the volume that it is filling. */
   isForImport?: boolean | undefined;
-  /** Set if the volume has been served before. It is then opened with the sizes that it has, and never formatted. */
-  known?: { identity: string | undefined } | undefined;
+  /** It is opened with the sizes that it has. Those given are then only for a blank device. */
+  takesAnySizes?: boolean | undefined;
 }
 
 /** A deduplicating, compressing, log-structured volume. docs/format.md has its invariants and layout. */
@@ -91,19 +92,23 @@ export class Volume implements BlockIo, Healer {
 
   /** Recovers the volume, or formats a blank device. It starts paused, without compression or deduplication. */
   static async open(device: BlockDevice, options: VolumeOptions): Promise<Volume> {
-    const { environment, logicalBlocks, physicalBlocks, readOnly, known, hasFenced } = options;
+    const { environment, logicalBlocks, physicalBlocks, readOnly, takesAnySizes = false, hasFenced } = options;
     const sizes = { logicalBlocks, physicalBlocks };
     const lease = new Lease(VOLUME_LEASE, device, environment, { hasFenced });
     if (!readOnly) await settleLeftovers(device);
     await lease.inspect();
     try {
-      const found = await (known
-        ? findAgain(lease.device, known.identity)
-        : findOrFormat(lease, sizes, readOnly ? undefined : environment.random));
+      const mayFormat = !readOnly && physicalBlocks > 0;
+      const found = await findOrFormat(lease, sizes, takesAnySizes, mayFormat ? environment.random : undefined);
       if (found.newest.features & FEATURE_IMPORTING && !options.isForImport)
         throw new StackError('EIO', 'the volume is an import that has not ended; run "dmstack vdo import" again');
       if (!readOnly && !lease.isTaken) await lease.take();
-      const volume = new Volume(lease, await loadState(lease, found, { ...options, salvage: false }), options);
+      const state = await loadState(lease, found, { ...options, salvage: false });
+      // A record that is there and damaged is no sign of an older copy.
+      const last = state.tail.abandoned.at(-1) ?? state.tail.replayable.at(-1);
+      requireCurrent(lease.facts, found.newest, last?.sequence ?? 0);
+      await lease.facts.note({ id: volumeIdentity(found.newest), isBlank: undefined });
+      const volume = new Volume(lease, state, options);
       if (volume.isWritable) await volume.beginWriting();
       return volume;
     } catch (error) {

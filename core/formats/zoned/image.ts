@@ -1,11 +1,19 @@
 // An image holds its zones from byte 0, as a disk does. Then come the write pointers, 4 bytes for each zone in blocks, and a last block
-// that describes it.
-import { type BlockDevice, isPowerOfTwo, KiB, roundDown, roundUp, type WriteKind } from '../../block/block-device.js';
+// that describes it. That block stays where it is when the device grows.
+import {
+  type BlockDevice,
+  isPowerOfTwo,
+  KiB,
+  MiB,
+  roundDown,
+  roundUp,
+  type WriteKind,
+} from '../../block/block-device.js';
 import { readAgreed } from '../../block/verified-read.js';
 import type { Zone, ZonedDisk } from '../../block/zoned-disk.js';
 import { allFinished, coalesced } from '../../runtime/async.js';
 import { invalid, StackError } from '../../runtime/errors.js';
-import { BLOCK } from './superblock.js';
+import { bitmapBlocksPerZone, BLOCK, Superblock } from './superblock.js';
 
 const MAGIC = Buffer.from('DMSTKZN1');
 const At = { ZONE_BLOCKS: 8, ZONES: 12, CONVENTIONAL: 16 } as const;
@@ -20,6 +28,42 @@ export async function openZonedDisk(device: BlockDevice): Promise<ZonedDisk> {
       'it is no zoned block device, and no image of one; "dmstack zoned format --zone-size SIZE" makes an image',
     );
   return disk;
+}
+
+function isDescription(block: Buffer): boolean {
+  return block.subarray(0, MAGIC.length).equals(MAGIC);
+}
+
+/** The superblocks say where the zones end. Data may look like a description, and larger zones would end later, so those come first. */
+async function findFormerEnd(device: BlockDevice): Promise<Buffer | undefined> {
+  const first = new Superblock(await readAgreed(device, 0, BLOCK));
+  if (!first.isSoundAt(0)) return undefined;
+  const { metaBlocks, bitmapBlocks } = first.sizes;
+  for (let zoneBytes = 2 ** Math.floor(Math.log2(device.size)); zoneBytes >= MIN_ZONE_BYTES; zoneBytes /= 2) {
+    const zones = bitmapBlocks / bitmapBlocksPerZone(zoneBytes);
+    const second = roundUp(metaBlocks * BLOCK, zoneBytes);
+    if (!Number.isInteger(zones) || zones * zoneBytes >= device.size || second >= zones * zoneBytes) continue;
+    if (!new Superblock(await readAgreed(device, second, BLOCK)).isSoundAt(second)) continue;
+    const description = await findDescription(device, zoneBytes, zones);
+    if (description) return description;
+  }
+  return undefined;
+}
+
+/** The device had no room for one more zone. Of two descriptions, the later is the newer. */
+async function findDescription(device: BlockDevice, zoneBytes: number, zones: number): Promise<Buffer | undefined> {
+  const start = zones * zoneBytes;
+  const most = zoneBytes + roundUp((zones + 2) * POINTER_BYTES, BLOCK) + BLOCK;
+  for (let end = Math.min(start + most, roundDown(device.size, BLOCK)); end > start; end -= MiB) {
+    const from = Math.max(start, end - MiB);
+    const bytes = await readAgreed(device, from, end - from);
+    for (let at = bytes.length - BLOCK; at >= 0; at -= BLOCK) {
+      const block = bytes.subarray(at, at + BLOCK);
+      const fits = block.readUInt32LE(At.ZONE_BLOCKS) * BLOCK === zoneBytes && block.readUInt32LE(At.ZONES) === zones;
+      if (fits && isDescription(block)) return block;
+    }
+  }
+  return undefined;
 }
 
 /** Refuses what a host-managed disk would. */
@@ -58,9 +102,10 @@ export class ImageDisk implements ZonedDisk {
   }
 
   static async find(device: BlockDevice): Promise<ImageDisk | undefined> {
-    const last =
-      device.size < BLOCK ? undefined : await readAgreed(device, roundDown(device.size, BLOCK) - BLOCK, BLOCK);
-    if (!last?.subarray(0, MAGIC.length).equals(MAGIC)) return undefined;
+    if (device.size < BLOCK) return undefined;
+    const end = await readAgreed(device, roundDown(device.size, BLOCK) - BLOCK, BLOCK);
+    const last = isDescription(end) ? end : await findFormerEnd(device);
+    if (!last) return undefined;
     const [zoneBytes, zones] = [last.readUInt32LE(At.ZONE_BLOCKS) * BLOCK, last.readUInt32LE(At.ZONES)];
     if (zones > ImageDisk.capacityOf(device, zoneBytes))
       throw invalid(`the image claims ${zones} zones, which do not fit in it`);

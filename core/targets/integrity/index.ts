@@ -5,26 +5,35 @@
 // - Short of a crash, a write that failed or was lost changes the tag of no other block.
 import { SECTOR } from '../../block/block-device.js';
 import type { IoKind, Operation } from '../../block/forwarder.js';
-import { settleLeftovers } from '../../block/handle.js';
+import { factsOf, settleLeftovers } from '../../block/handle.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { decodeSuperblock, Flag, INTEGRITY_LEASE, SUPERBLOCK_BYTES } from '../../formats/integrity/index.js';
 import { Lease } from '../../formats/ownership/lease.js';
+import { foundIn } from '../../formats/ownership/lease-format.js';
 import { ignore } from '../../runtime/async.js';
-import { NotOurs, StackError } from '../../runtime/errors.js';
+import { StackError } from '../../runtime/errors.js';
 import { SessionTarget } from '../../target-api/session-target.js';
 import { refuseDiscard, type Target, type TargetContext, type TargetType } from '../../target-api/target.js';
 import { IntegritySession } from './session.js';
 import { IntegrityLine, type Plan } from './table-line.js';
 
-const FORMATTED = 'formatted';
 const MAX_LOGGED_MISMATCHES = 20;
 
+interface Settings {
+  /** `reset_recalculate` has yet to act. */
+  isResetDue?: boolean | undefined;
+}
+
+/** While a table is only being loaded, the one before it may still raise the generation. */
 async function planFor(
   line: IntegrityLine,
   context: TargetContext,
-  mustExist: boolean,
-): Promise<Plan & { isNew: boolean }> {
-  const bytes = await readAgreed((line.meta ?? line.data).device, line.start, SUPERBLOCK_BYTES);
+  isOpening: boolean,
+): Promise<Plan & { isNew: boolean; id: string }> {
+  const { device } = line.meta ?? line.data;
+  const bytes = await readAgreed(device, line.start, SUPERBLOCK_BYTES);
+  const stamped = foundIn(bytes, INTEGRITY_LEASE);
+  if (line.mode !== 'R') factsOf(device).require(stamped && !isOpening ? { id: stamped.id } : stamped);
   let found;
   try {
     found = decodeSuperblock(bytes, line.mode === 'R' ? undefined : line.mac);
@@ -32,33 +41,33 @@ async function planFor(
     // The mode R is for a device whose superblock is gone, too.
     if (line.mode !== 'R') throw error;
   }
-  if (!found && line.mode !== 'R') {
-    if (mustExist) throw new NotOurs('it held an integrity superblock, and is now blank');
-    if (context.readOnly) throw new StackError('EROFS', 'the device is blank, and a read-only table cannot format it');
-  }
+  if (!found && line.mode !== 'R' && context.readOnly)
+    throw new StackError('EROFS', 'the device is blank, and a read-only table cannot format it');
   const plan = line.plan(found, context);
   const { superblock, provided } = plan;
   if (line.flags.has('recalculate') && !(superblock.flags & Flag.RECALCULATING))
     Object.assign(superblock, { flags: superblock.flags | Flag.RECALCULATING, recalculated: 0 });
   const isPending = superblock.flags & Flag.RECALCULATING && superblock.recalculated < provided;
   if (isPending || line.flags.has('reset_recalculate')) line.requireMayRecalculate(superblock);
-  return { ...plan, isNew: !found };
+  return { ...plan, isNew: !found, id: stamped?.id ?? '' };
 }
 
 class Integrity extends SessionTarget<IntegritySession> implements Target {
   readonly sectorSize: number;
   readonly refusesDiscard: boolean;
   private mismatches = 0;
-  private hasRun: boolean;
+  private isResetDue: boolean;
 
   constructor(
     private readonly line: IntegrityLine,
-    private plan: Plan,
+    /** Undefined until the superblock has been read. */
+    private plan: Plan | undefined,
     context: TargetContext,
   ) {
     super(context);
-    [this.sectorSize, this.refusesDiscard] = [plan.geometry.block, !line.flags.has('allow_discards')];
-    this.hasRun = context.known?.identity === FORMATTED;
+    [this.sectorSize, this.refusesDiscard] = [line.numbers.block_size, !line.flags.has('allow_discards')];
+    const settings = context.known?.settings as Settings | undefined;
+    this.isResetDue = context.known ? settings?.isResetDue === true : line.flags.has('reset_recalculate');
   }
 
   override get lossCount(): number {
@@ -67,31 +76,31 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
   }
 
   table(): string {
-    return this.line.describe(this.plan);
+    return this.plan ? this.line.describe(this.plan) : this.line.asGiven();
   }
 
   saved(): string | { lostBecause: string } {
     return this.line.hasKey ? { lostBecause: 'its tags have a key, and keys are never saved' } : this.table();
   }
 
-  identity(): string | undefined {
-    return this.hasRun ? FORMATTED : undefined;
+  settings(): Settings | undefined {
+    return this.isResetDue ? { isResetDue: true } : undefined;
   }
 
   protected statusOf({ recalculation }: IntegritySession): string {
-    const { provided } = this.plan;
+    const { provided } = this.plan!;
     if (this.line.mode === 'R') return this.unknownStatus();
     // The end is shown only once it is durable.
     return this.describe(recalculation.isDone ? provided : Math.min(recalculation.position, provided - SECTOR));
   }
 
-  /** LVM can parse no other words, and the superblock has been read. */
+  /** LVM can parse no other words. */
   protected override unknownStatus(): string {
-    return this.describe(this.plan.superblock.recalculated);
+    return this.plan ? this.describe(this.plan.superblock.recalculated) : `0 ${this.context.length / SECTOR} 0`;
   }
 
   private describe(position: number): string {
-    const { superblock, provided } = this.plan;
+    const { superblock, provided } = this.plan!;
     return `${this.mismatches} ${provided / SECTOR} ${superblock.flags & Flag.RECALCULATING ? position / SECTOR : '-'}`;
   }
 
@@ -120,7 +129,7 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
     const lease = new Lease(INTEGRITY_LEASE, device, context, { start: line.start });
     if (!context.readOnly && line.mode !== 'R') await lease.inspect();
     for (const lower of [line.data, line.meta]) if (lower) await settleLeftovers(lower.device);
-    const plan = await planFor(line, context, this.hasRun);
+    const plan = await planFor(line, context, true);
     const session = new IntegritySession(
       line,
       plan,
@@ -128,14 +137,14 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
       { onLoss: this.onLoss, onMismatch: this.onMismatch },
       context,
     );
-    await session
-      .begin(plan.isNew, line.flags.has('reset_recalculate') && !this.hasRun)
-      .catch(async (error: unknown) => {
-        await lease.release();
-        session.abandon();
-        throw error;
-      });
-    [this.plan, this.hasRun] = [plan, true];
+    await session.begin(plan.isNew, this.isResetDue).catch(async (error: unknown) => {
+      await lease.release();
+      session.abandon();
+      throw error;
+    });
+    if (context.readOnly && line.mode !== 'R') await lease.facts.note({ id: plan.id });
+    this.plan = plan;
+    this.isResetDue = false;
     return session;
   }
 
@@ -152,6 +161,7 @@ export const integrity: TargetType = {
   async create(args, context) {
     const line = new IntegrityLine(args);
     await line.open(context);
-    return new Integrity(line, await planFor(line, context, context.known?.identity === FORMATTED), context);
+    const isUnreadable = (line.meta ?? line.data).device.obstacle !== undefined;
+    return new Integrity(line, isUnreadable ? undefined : await planFor(line, context, false), context);
   },
 };

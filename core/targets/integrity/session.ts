@@ -26,6 +26,7 @@ import type { IntegrityLine, Plan } from './table-line.js';
 import { TaggedBlocks } from './tagged-blocks.js';
 
 const MIN_TIMER_MS = 10;
+const RESTAMP_EVERY_MS = 1000;
 
 export interface Events {
   onLoss: () => void;
@@ -50,6 +51,9 @@ export class IntegritySession implements Session {
   private isRunning = false;
   private timer: Timer | undefined;
   private stall: Error | undefined;
+  private hasWritesSinceStamp = false;
+  private restampTimer: Timer | undefined;
+  private restampedAt = -Infinity;
 
   constructor(
     private readonly line: IntegrityLine,
@@ -140,7 +144,8 @@ export class IntegritySession implements Session {
   async pause(): Promise<boolean> {
     this.isRunning = false;
     this.timer?.cancel();
-    this.timer = undefined;
+    this.restampTimer?.cancel();
+    this.timer = this.restampTimer = undefined;
     await this.recalculation.stop();
     if (!this.isWritable) return false;
     await this.journalled?.drain();
@@ -156,6 +161,7 @@ export class IntegritySession implements Session {
   abandon(): void {
     this.isRunning = false;
     this.timer?.cancel();
+    this.restampTimer?.cancel();
     void this.recalculation.stop();
     this.lease.abandon();
   }
@@ -188,8 +194,22 @@ export class IntegritySession implements Session {
 
   async flush(): Promise<void> {
     if (!this.isWritable) return;
-    if (!this.journalled) return this.blocks.flush(this.seenLosses).finally(() => this.noticeLoss());
-    await this.journalled.commit();
+    if (this.journalled) await this.journalled.commit();
+    else await this.blocks.flush(this.seenLosses).finally(() => this.noticeLoss());
+    this.restampSoon();
+  }
+
+  /** Makes a copy from before the last flush count as older. No flush waits for that. */
+  private restampSoon(): void {
+    if (!this.hasWritesSinceStamp || this.restampTimer || !this.isRunning) return;
+    const { clock } = this.context;
+    this.restampTimer = clock.after(Math.max(0, this.restampedAt + RESTAMP_EVERY_MS - clock.now()), () => {
+      this.restampTimer = undefined;
+      this.restampedAt = clock.now();
+      this.hasWritesSinceStamp = false;
+      // After a failure, the next flush tries again.
+      this.checkpoints.run(() => this.saveHeader()).catch(() => (this.hasWritesSinceStamp = true));
+    });
   }
 
   /** A block that was never written cannot be read, so none is a hole. */
@@ -200,6 +220,7 @@ export class IntegritySession implements Session {
   private async change(offset: number, length: number, work: () => Promise<void>): Promise<void> {
     if (!this.isWritable) throw new StackError('EIO', 'the mode R only reads');
     this.recalculation.pace.hasClient = true;
+    this.hasWritesSinceStamp = true;
     if (!this.intent) return work().finally(() => this.arm());
     if (this.blocks.needsFlush) await this.flush();
     await this.intent.during(offset, offset + length, work).finally(() => this.arm());
@@ -260,9 +281,10 @@ export class IntegritySession implements Session {
   }
 
   private async saveHeader(): Promise<void> {
-    const { superblock, line } = this;
+    const { superblock, line, lease } = this;
     if (superblock.flags & Flag.RECALCULATING) superblock.recalculated = this.recalculation.saved;
-    await this.header.save([line.start, encodeSuperblock(superblock, line.mode === 'B', line.mac)]);
+    await this.header.save([line.start, encodeSuperblock(superblock, line.mode === 'B', line.mac, lease.stamp)]);
+    await lease.noteCommit();
   }
 
   private readonly saveBitmap = coalesced(async () => {

@@ -61,6 +61,7 @@ export class IntegrityLine {
   data!: LowerDevice;
   meta: LowerDevice | undefined;
   private readonly name: string;
+  private readonly options: readonly string[];
   private readonly texts: Partial<Record<(typeof TEXTS)[number], string>> = {};
 
   constructor(args: Arguments) {
@@ -68,7 +69,8 @@ export class IntegrityLine {
     this.start = args.integer('offset') * SECTOR;
     const tagBytes = args.peek() === '-' ? void args.word('') : args.integer('tag size', 1, 255);
     this.mode = args.choice('mode', ['J', 'B', 'D', 'R'], ['i']);
-    for (const word of args.group('options', 18).rest()) this.readOption(word);
+    this.options = args.group('options', 18).rest();
+    for (const word of this.options) this.readOption(word);
     args.finish();
     this.hash = hashOf('internal_hash', this.texts.internal_hash);
     this.mac = hashOf('journal_mac', this.texts.journal_mac);
@@ -148,6 +150,14 @@ export class IntegrityLine {
       ...TEXTS.slice(1).map((name) => texts[name] && `${name}:${texts[name]}`),
     ].filter(Boolean);
     return [this.data.number, this.start / SECTOR, this.tagBytes, mode, options.length, ...options].join(' ');
+  }
+
+  /** For a line whose superblock has not been read. */
+  asGiven(): string {
+    const options = this.options.map((word) =>
+      /^meta_device:/i.test(word) ? `meta_device:${this.meta!.number}` : word,
+    );
+    return [this.data.number, this.start / SECTOR, this.tagBytes, this.mode, options.length, ...options].join(' ');
   }
 
   private readOption(word: string): void {

@@ -40,7 +40,11 @@ export interface Owner {
  *   fails and proves no damage. The store must fail twice.
  */
 export class Exceptions implements Follower, KeptState {
+  /** Set once `isOpen`. */
   store!: Store;
+  isOpen = false;
+  /** Set while it has come back and not read its store, which it must do before the origin changes. */
+  wake: (() => Promise<void>) | undefined;
   readonly copies = new Map<number, number>();
   readonly copier = new Copier();
   owner: Owner | undefined;
@@ -69,14 +73,21 @@ export class Exceptions implements Follower, KeptState {
     return this.context.leaseGate;
   }
 
-  /** Only the first table's `openStore` runs. */
+  /** Once an `openStore` has succeeded, no other runs. */
   open(openStore: () => Store | Promise<Store>): Promise<void> {
-    return (this.opening ??= (async () => {
-      const store = (this.store = await openStore());
-      if (!(store instanceof PersistentStore)) return;
-      for (const { old, copy } of store.all()) this.copies.set(old, copy);
-      if (!store.isValid) [this.invalidBecause, this.isInvalidForGood] = ['its store says so', true];
-    })());
+    this.opening ??= this.adopt(openStore).catch((error: unknown) => {
+      this.opening = undefined;
+      throw error;
+    });
+    return this.opening;
+  }
+
+  private async adopt(openStore: () => Store | Promise<Store>): Promise<void> {
+    const store = (this.store = await openStore());
+    this.isOpen = true;
+    if (!(store instanceof PersistentStore)) return;
+    for (const { old, copy } of store.all()) this.copies.set(old, copy);
+    if (!store.isValid) [this.invalidBecause, this.isInvalidForGood] = ['its store says so', true];
   }
 
   /** Where the range starts in the snapshot now, and how much of it lies together. */
@@ -93,6 +104,7 @@ export class Exceptions implements Follower, KeptState {
   }
 
   preserve(offset: number, length: number): Promise<void> | undefined {
+    if (this.wake) return this.wake().then(() => this.preserve(offset, length));
     // Whoever has the store now has the origin too.
     if (this.leaseGate?.loss) return Promise.reject(this.leaseGate.loss);
     if (this.isInvalidForGood) return undefined;

@@ -79,17 +79,28 @@ async function createSnapshot(args: Arguments, context: TargetContext, merges: b
     `snapshot store ${cow.number}`,
     () => new Exceptions(origin, lower.device, cow.device, context),
   );
-  await exceptions.open(() =>
-    kind === 'N'
-      ? new TransientStore(cow.device, sectors * SECTOR)
-      : PersistentStore.open(cow.device, sectors * SECTOR, context),
-  );
-  if (exceptions.origin !== origin || exceptions.store instanceof TransientStore !== (kind === 'N'))
-    throw invalid(`${cowName} is the store of another snapshot`);
+  const chunkBytes = sectors * SECTOR;
+  const open = async (): Promise<void> => {
+    await exceptions.open(() =>
+      kind === 'N'
+        ? new TransientStore(cow.device, chunkBytes)
+        : PersistentStore.open(cow.device, chunkBytes, context, context.known !== undefined),
+    );
+    if (exceptions.store instanceof TransientStore !== (kind === 'N')) throw anothers();
+  };
+  const anothers = (): Error => invalid(`${cowName} is the store of another snapshot`);
+  if (exceptions.origin !== origin) throw anothers();
+  if (exceptions.isOpen || !cow.device.obstacle) await open();
   if (merges && origin.merging && origin.merging !== exceptions)
     throw invalid('another snapshot is being merged into this origin');
-  const line = { origin: lower.number, cow: cow.number, kind, facts: factsOf(cow.device) };
-  return new (merges ? Merge : Snapshot)(line, exceptions, context);
+  const line = { origin: lower.number, cow: cow.number, kind, chunkBytes, open, facts: factsOf(cow.device) };
+  const target = new (merges ? Merge : Snapshot)(line, exceptions, context);
+  // It may come back suspended, and its origin be resumed first.
+  if (context.known && !merges && !exceptions.owner && (cow.device.obstacle ?? lower.device.obstacle)) {
+    exceptions.wake = () => target.prepare();
+    origin.snapshots.add(exceptions);
+  }
+  return target;
 }
 
 export const snapshot: TargetType = {

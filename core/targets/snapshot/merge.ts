@@ -33,6 +33,16 @@ export class Merge extends Snapshot {
     return this.failure === undefined ? super.status() : 'Merge failed';
   }
 
+  /** LVM ends a merge when this equals the metadata, so a chunk counts until the store has durably forgotten it. */
+  protected override get usedBytes(): number {
+    const store = this.exceptions.store as PersistentStore;
+    return store.usedBytes + (store.isSettled ? 0 : store.chunkBytes);
+  }
+
+  protected override get isSuperseded(): boolean {
+    return false;
+  }
+
   override trouble(): Trouble | undefined {
     if (this.failure === undefined) return super.trouble();
     return { state: 'merge failed', cause: this.failure, next: 'reload the table to try again' };

@@ -12,6 +12,10 @@ export interface SnapshotLine {
   origin: string;
   cow: string;
   kind: 'P' | 'PO' | 'N';
+  /** As the line gives it. That of the store wins. */
+  chunkBytes: number;
+  /** Reads the store, unless that has been done. */
+  open(): Promise<void>;
   /** Of the store. */
   facts: RangeFacts;
 }
@@ -19,18 +23,24 @@ export interface SnapshotLine {
 /** Changes `length` bytes of a device, which are those from `from` on in the request. */
 export type Change = (device: BlockIo, offset: number, length: number, from: number) => Promise<void>;
 
+interface Settings {
+  overflowed: boolean;
+}
+
 /** The `snapshot` target: the origin as it was, and whatever was written here since. */
 export class Snapshot implements Target, Owner {
   readonly refusesDiscard = true;
   isRunning = false;
-  private overflowed = false;
+  private overflowed: boolean;
   private hasBeenOwner = false;
 
   constructor(
     protected readonly line: SnapshotLine,
     protected readonly exceptions: Exceptions,
     protected readonly context: TargetContext,
-  ) {}
+  ) {
+    this.overflowed = (context.known?.settings as Settings | undefined)?.overflowed ?? false;
+  }
 
   get deviceNumber(): string {
     return this.context.deviceNumber;
@@ -87,7 +97,12 @@ export class Snapshot implements Target, Owner {
 
   table(): string {
     const { origin, cow, kind } = this.line;
-    return `${origin} ${cow} ${kind} ${this.exceptions.store.chunkBytes / SECTOR}`;
+    const { chunkBytes } = this.exceptions.isOpen ? this.exceptions.store : this.line;
+    return `${origin} ${cow} ${kind} ${chunkBytes / SECTOR}`;
+  }
+
+  settings(): Settings | undefined {
+    return this.overflowed ? { overflowed: true } : undefined;
   }
 
   saved(): string | { lostBecause: string } {
@@ -109,21 +124,34 @@ export class Snapshot implements Target, Owner {
   status(): string {
     const { invalidBecause, store, cow } = this.exceptions;
     if (invalidBecause !== undefined || this.wasTakenOver) return 'Invalid';
-    return this.overflowed
-      ? 'Overflow'
-      : `${store.usedBytes / SECTOR}/${cow.size / SECTOR} ${store.metadataBytes / SECTOR}`;
+    if (this.overflowed) return 'Overflow';
+    if (!this.exceptions.isOpen) return 'Unknown';
+    return `${this.usedBytes / SECTOR}/${cow.size / SECTOR} ${store.metadataBytes / SECTOR}`;
+  }
+
+  protected get usedBytes(): number {
+    return this.exceptions.store.usedBytes;
   }
 
   async prepare(): Promise<void> {
+    if (this.isSuperseded) return;
+    await this.line.open();
     const { owner, store } = this.exceptions;
     if (owner?.isRunning)
       throw invalid(`another device is running on the store ${this.line.cow}; suspend or remove it first`);
     if (store.lease) store.lease.facts = this.line.facts;
     await this.exceptions.inTurn(() => store.activate());
+    this.exceptions.wake = undefined;
+  }
+
+  /** A kill came just after a merge had taken its store over, and the merge is back first. */
+  protected get isSuperseded(): boolean {
+    return this.context.known !== undefined && this.exceptions.origin.merging === this.exceptions;
   }
 
   /** The store changes hands only here, where the table before can no longer come back. */
   async beforeResume(): Promise<void> {
+    this.hasBeenOwner ||= this.isSuperseded;
     if (this.hasBeenOwner) return;
     await this.prepare();
     await this.attach();
@@ -140,7 +168,7 @@ export class Snapshot implements Target, Owner {
 
   resume(): void {
     this.isRunning = true;
-    this.exceptions.store.lease?.resume();
+    if (this.exceptions.owner === this) this.exceptions.store.lease?.resume();
   }
 
   onInvalid(reason: string): void {
@@ -173,8 +201,7 @@ export class Snapshot implements Target, Owner {
       await this.exceptions.copyOut(offset, length);
     } catch (error) {
       if (!(error instanceof StoreFull)) throw error;
-      if (this.line.kind === 'PO') this.overflowed = true;
-      else await this.exceptions.invalidate(messageOf(error));
+      await (this.line.kind === 'PO' ? this.overflow() : this.exceptions.invalidate(messageOf(error)));
       throw new StackError('EIO', `the snapshot cannot take the write: ${messageOf(error)}`);
     }
     await this.changeInPlace(offset, length, change);
@@ -194,6 +221,12 @@ export class Snapshot implements Target, Owner {
     this.exceptions.requireValid();
     if (this.exceptions.owner !== this)
       throw new StackError('EIO', 'another device has taken over the store of this snapshot');
+  }
+
+  /** The store has no place for this, and no byte depends on it. */
+  private async overflow(): Promise<void> {
+    this.overflowed = true;
+    await this.save().catch(ignore);
   }
 
   private get wasTakenOver(): boolean {

@@ -9,11 +9,12 @@ import { BLOCK_BYTES, BlockManager, MAX_DATA_BLOCKS } from '../../formats/persis
 import { findSuperblock, isBlockSize, MAX_BLOCK_SECTORS, MIN_BLOCK_SECTORS } from '../../formats/thin/index.js';
 import { at, invalid, StackError } from '../../runtime/errors.js';
 import type { KeptState, LowerDevice, TargetContext, TargetType, Use } from '../../target-api/target.js';
-import { FEATURES, Pool, type PoolSettings } from './pool.js';
+import { blankAndReadOnly, FEATURES, Pool, type PoolSettings, requireBlockSize } from './pool.js';
 import { deviceId, PoolTarget } from './pool-target.js';
 import { ThinTarget } from './thin-target.js';
 
 const MIN_METADATA_BYTES = 64 * BLOCK_BYTES;
+const READERS: Use = { sharedAs: 'thin metadata', writes: false };
 
 /** Where tables of other devices find the pool that a device is, or is used by. */
 class Slot implements KeptState {
@@ -36,9 +37,8 @@ async function openPart(context: TargetContext, name: string, bytes: number, use
 
 async function requireUsable({ device }: LowerDevice, sectors: number, readOnly: boolean): Promise<void> {
   const superblock = await findSuperblock(new BlockManager(device));
-  if (!superblock && readOnly) throw new StackError('EPERM', 'it is blank, and a read_only pool cannot format it');
-  if (superblock && superblock.blockSectors !== sectors)
-    throw invalid(`its pool has blocks of ${superblock.blockSectors} sectors, and that cannot change`);
+  if (!superblock && readOnly) throw blankAndReadOnly();
+  requireBlockSize(superblock, sectors);
 }
 
 export const thinPool: TargetType = {
@@ -58,7 +58,7 @@ export const thinPool: TargetType = {
     const dataBlocks = Math.floor(context.length / SECTOR / sectors);
     if (dataBlocks > MAX_DATA_BLOCKS) throw invalid('a pool has at most 2^32 blocks; use larger ones');
     const readOnly = features.has('read_only');
-    const metadata = await openPart(context, metadataName, MIN_METADATA_BYTES, readOnly ? 'read only' : 'metadata');
+    const metadata = await openPart(context, metadataName, MIN_METADATA_BYTES, readOnly ? READERS : 'metadata');
     const data = await openPart(context, dataName, context.length);
     if (metadata.number === data.number) throw invalid('the metadata and the data must be two devices');
 
@@ -70,7 +70,7 @@ export const thinPool: TargetType = {
     if (pool.blockBytes !== sectors * SECTOR) throw invalid("a pool's block size cannot change");
     if (pool.settings.features.has('ignore_discard') !== features.has('ignore_discard'))
       throw invalid('a reload cannot add or remove ignore_discard');
-    if (!pool.store.metadata && !pool.hasFailed)
+    if (!pool.store.metadata && !pool.hasFailed && !metadata.device.obstacle)
       await requireUsable(metadata, sectors, readOnly).catch((error) => Promise.reject(at(metadataName, error)));
     slotOf(context, 'pool', context.deviceNumber).pool = pool;
     return new PoolTarget(pool, settings);
@@ -93,6 +93,17 @@ export const thin: TargetType = {
         ? undefined
         : await context.open(originName, 0, { sharedAs: 'thin origin', writes: false });
     if (origin?.number === number) throw invalid('the pool cannot be the origin');
-    return new ThinTarget(pool, await pool.openThin(id), number, origin);
+    const { known } = context;
+    const creation = known?.isAccepted ? undefined : (known?.settings as string | undefined);
+    // One that comes back may find its pool suspended.
+    if (!known) pool.requireRunning();
+    const target = new ThinTarget(pool, pool.openThin(id), number, origin, creation);
+    try {
+      if (!known) await target.prepare();
+    } catch (error) {
+      target.close();
+      throw error;
+    }
+    return target;
   },
 };

@@ -72,6 +72,10 @@ export class PoolStore {
     return this.current.changed || this.sinceCommit.length > 0;
   }
 
+  get exists(): boolean {
+    return this.lastCommit.exists;
+  }
+
   get isClaimed(): boolean {
     return this.lastCommit.lease.isTaken;
   }

@@ -1,3 +1,4 @@
+import { SECTOR } from '../../block/block-device.js';
 import { Copier } from '../../block/copier.js';
 import type { RangeFacts } from '../../block/facts.js';
 import { RangeLock } from '../../block/range-lock.js';
@@ -5,7 +6,7 @@ import { UnknownReads } from '../../block/unknown-reads.js';
 import { Refusal, type Superblock, type ThinMetadata } from '../../formats/thin/index.js';
 import { coalesced } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
-import { invalid, isPassing, StackError } from '../../runtime/errors.js';
+import { invalid, isPassing, Outage, StackError } from '../../runtime/errors.js';
 import type { KeptState, LowerDevice } from '../../target-api/target.js';
 import { Admission, FillLost, PoolFull } from './admission.js';
 import { DataDevice } from './data-device.js';
@@ -28,6 +29,15 @@ export interface PoolSettings {
   /** Of the metadata. */
   facts: RangeFacts;
   raiseEvent(): void;
+}
+
+export function blankAndReadOnly(): StackError {
+  return new StackError('EPERM', 'it is blank, and a read_only pool cannot format it');
+}
+
+export function requireBlockSize(superblock: Superblock | undefined, sectors: number): void {
+  if (superblock && superblock.blockSectors !== sectors)
+    throw invalid(`its pool has blocks of ${superblock.blockSectors} sectors, and that cannot change`);
 }
 
 /** A thin device that tables use. */
@@ -108,7 +118,9 @@ export class Pool implements KeptState {
     const mustClaim = !features.has('read_only') && !store.isClaimed && !this.hasFailed;
     // Without a claim, another writer may have come and gone.
     if (!this.isOpen || mustClaim) await store.open();
+    requireBlockSize(store.metadata?.superblock, this.blockBytes / SECTOR);
     store.metadata?.canGrow(dataBlocks);
+    if (!store.exists && features.has('read_only')) throw blankAndReadOnly();
     if (mustClaim) await store.claim();
     this.isOpen = true;
   }
@@ -148,16 +160,24 @@ export class Pool implements KeptState {
     if (!this.store.hasChanges || !(await this.store.commit())) await this.data.flush();
   });
 
-  async openThin(id: number): Promise<OpenThin> {
+  /** Refuses a new table for a thin device, as Linux does. */
+  requireRunning(): void {
     if (this.admission.isSuspended || this.hasFailed)
       throw invalid(this.hasFailed ? 'the pool has failed' : 'the pool is suspended; resume it first');
-    return this.store.inTurn(async (metadata) => {
-      await metadata.device(id);
-      const thin = this.openThins.get(id) ?? new OpenThin(id);
-      this.openThins.set(id, thin);
-      thin.users++;
-      return thin;
-    });
+  }
+
+  /** Says when the device was made, which tells it from others that had its id. */
+  async creationOf(id: number): Promise<string> {
+    if (!this.isOpen) throw new Outage('its pool has not read its disks yet; resume that first');
+    const { transaction, creationTime } = await this.store.inTurn((metadata) => metadata.device(id));
+    return `transaction ${transaction}, time ${creationTime}`;
+  }
+
+  openThin(id: number): OpenThin {
+    const thin = this.openThins.get(id) ?? new OpenThin(id);
+    this.openThins.set(id, thin);
+    thin.users++;
+    return thin;
   }
 
   closeThin(thin: OpenThin): void {

@@ -1,6 +1,6 @@
 import { type Extent, partOf, SECTOR, type WriteKind } from '../../block/block-device.js';
 import { allFinished, ignore } from '../../runtime/async.js';
-import { StackError } from '../../runtime/errors.js';
+import { NotOurs, StackError } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
 import { type LowerDevice, refuseDiscard, type Target } from '../../target-api/target.js';
 import type { Requester } from './admission.js';
@@ -20,6 +20,7 @@ export class ThinTarget implements Target, Requester {
   stopping: Requester['stopping'];
   /** Unknown until a lookup has succeeded, and after one has failed. */
   private highestBlock: number | undefined;
+  private isFound = false;
   private readonly blockBytes: number;
 
   constructor(
@@ -27,6 +28,8 @@ export class ThinTarget implements Target, Requester {
     private readonly thin: OpenThin,
     private readonly poolNumber: string,
     private readonly origin: LowerDevice | undefined,
+    /** When its device was made. */
+    private creation: string | undefined,
   ) {
     this.blockBytes = pool.blockBytes;
   }
@@ -118,6 +121,19 @@ export class ThinTarget implements Target, Requester {
 
   table(): string {
     return [this.poolNumber, this.thin.id, ...(this.origin ? [this.origin.number] : [])].join(' ');
+  }
+
+  settings(): string | undefined {
+    return this.creation;
+  }
+
+  async prepare(): Promise<void> {
+    if (this.isFound) return;
+    const { id } = this.thin;
+    const creation = await this.pool.creationOf(id);
+    if (creation !== (this.creation ??= creation))
+      throw new NotOurs(`the pool's device ${id} was made at ${this.creation}, and is now one made at ${creation}`);
+    this.isFound = true;
   }
 
   async beforeStatus(): Promise<void> {

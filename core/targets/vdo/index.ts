@@ -40,6 +40,13 @@ class VolumeSlot implements KeptState {
   }
 }
 
+/** What messages have changed since the line was loaded. */
+interface Switches {
+  compresses?: boolean;
+  compressionType?: Compression;
+  index?: 'enabled' | 'disabled' | 'closed';
+}
+
 class Vdo implements Target {
   /** It writes again what its device loses. */
   readonly lossCount = 0;
@@ -47,7 +54,7 @@ class Vdo implements Target {
   private volume!: Volume;
   /** Set between `prepare` and the resume. */
   private applySettings: (() => Promise<void>) | undefined;
-  private compressionType: Compression;
+  private readonly switches: Switches;
   private suspended = true;
 
   constructor(
@@ -55,7 +62,11 @@ class Vdo implements Target {
     private readonly slot: VolumeSlot,
     private readonly context: TargetContext,
   ) {
-    this.compressionType = line.compressionType;
+    this.switches = { ...(context.known?.settings as Switches | undefined) };
+  }
+
+  private get compressionType(): Compression {
+    return this.switches.compressionType ?? this.line.compressionType;
   }
 
   read(offset: number, into: Buffer): Promise<void> {
@@ -91,14 +102,15 @@ class Vdo implements Target {
   }
 
   get contentKey(): string | undefined {
-    return this.identity();
-  }
-
-  identity(): string | undefined {
     return this.slot.volume && volumeIdentity(this.slot.volume.state.log);
   }
 
+  settings(): Switches | undefined {
+    return Object.keys(this.switches).length > 0 ? this.switches : undefined;
+  }
+
   trouble(): Trouble | undefined {
+    if (!this.slot.volume || !this.volume) return undefined;
     const { health, space } = this.volume.state;
     if (health.brokenBecause !== undefined) {
       const next = 'stop any other writer, remove the device, and run "dmstack vdo check" on its storage';
@@ -142,7 +154,7 @@ class Vdo implements Target {
         codecs,
         packer: batchPacker(codecs),
         hasFenced: context.tuning.hasFenced?.(context.deviceName()),
-        known: context.known,
+        takesAnySizes: context.known !== undefined,
       };
       slot.readOnly = context.readOnly;
       slot.volume = await Volume.open(line.storage.device, {
@@ -161,7 +173,8 @@ class Vdo implements Target {
       logicalBlocks: Math.max(logicalBlocks, line.logicalBlocks),
       physicalBlocks: Math.max(physicalBlocks, line.physicalBlocks),
     });
-    const compression = await volume.prepareFor(line.compression ? line.compressionType : { type: 'off' });
+    const { compresses = line.compression, index = line.deduplication ? 'enabled' : 'disabled' } = this.switches;
+    const compression = await volume.prepareFor(compresses ? this.compressionType : { type: 'off' });
     this.applySettings = async () => {
       volume.useCompression(compression);
       volume.state.maps.cache.limit = cacheBytes;
@@ -170,8 +183,7 @@ class Vdo implements Target {
       volume.index.window = indexWindow;
       // The few writes that a kill has left are not worth a slower start.
       volume.index.isWorthWaiting = () => !context.isComingUp();
-      if (line.deduplication) volume.index.enable();
-      else volume.index.disable();
+      await turnIndex(volume, index);
     };
   }
 
@@ -205,13 +217,17 @@ class Vdo implements Target {
   private messageHandlers(): Record<string, () => string | void | Promise<void>> {
     const { volume, slot, context } = this;
     const dump = (): void => context.log.info(JSON.stringify(volumeStatistics(volume)));
+    const setIndex = (state: Required<Switches>['index']): Promise<void> => {
+      this.switches.index = state;
+      return turnIndex(volume, state);
+    };
     return {
       stats: () => inVdoSyntax({ version: 36, ...vdoCounters(volume) }),
       config: () => inVdoSyntax(this.configuration()),
-      'index-enable': () => volume.index.enable(),
-      'index-disable': () => volume.index.disable(),
-      'index-close': () => volume.index.close(),
-      'index-create': () => volume.emptyIndex(),
+      'index-enable': () => setIndex('enabled'),
+      'index-disable': () => setIndex('disabled'),
+      'index-close': () => setIndex('closed'),
+      'index-create': () => volume.emptyIndex().then(() => setIndex('enabled')),
       dump,
       'dump-on-shutdown': () => void (slot.dumpOnClose = dump),
       'stats-json': () => JSON.stringify(volumeStatistics(volume)),
@@ -242,8 +258,14 @@ class Vdo implements Target {
     if (on && type.type === 'zstd' && this.suspended)
       throw new StackError('EBUSY', 'the volume is suspended; resume it first');
     await this.volume.setCompression(on ? type : { type: 'off' });
-    this.compressionType = type;
+    Object.assign(this.switches, { compresses: on, compressionType: type });
   }
+}
+
+async function turnIndex({ index }: Volume, state: Required<Switches>['index']): Promise<void> {
+  if (state === 'enabled') index.enable();
+  else if (state === 'disabled') index.disable();
+  else await index.close();
 }
 
 function inVdoSyntax(value: unknown): string {

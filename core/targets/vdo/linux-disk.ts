@@ -1,9 +1,10 @@
 // A read-only table may stand on a volume of ours, or on one that Linux wrote. That shows only when it goes live.
 import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import { factsOf } from '../../block/handle.js';
 import { DmVdo, isDmVdo } from '../../formats/dm-vdo/index.js';
 import { defaultCodecs } from '../../formats/volume/index.js';
-import { NotOurs, StackError } from '../../runtime/errors.js';
+import { StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import type { Target, TargetContext, Trouble } from '../../target-api/target.js';
 import type { VdoLine } from './table-line.js';
@@ -42,8 +43,8 @@ export class ReadOnlyVdo extends Forwarder implements Target {
     return this.linux ? `${storage.number} read-only - closed offline 0 ${physicalBlocks}` : this.own.status();
   }
 
-  identity(): string | undefined {
-    return this.linux ? `dm-vdo disk ${this.linux.layout.nonce.toString(16)}` : this.own.identity?.();
+  settings(): unknown {
+    return this.ours?.settings?.();
   }
 
   trouble(): Trouble | undefined {
@@ -60,14 +61,15 @@ export class ReadOnlyVdo extends Forwarder implements Target {
     const { line, context } = this;
     if (!(await isDmVdo(line.storage.device))) return this.own.prepare?.();
     this.linux = await DmVdo.open(line.storage.device, defaultCodecs().unpackLz4);
-    const known = context.known?.identity;
-    if (known && known !== this.identity())
-      throw new NotOurs(`its device held the ${known}, and now holds the ${this.identity()}`);
+    const facts = factsOf(line.storage.device);
+    const id = `dm-vdo disk ${this.linux.layout.nonce.toString(16)}`;
+    facts.require({ id });
     if (this.linux.size !== context.length)
       throw new StackError(
         'EIO',
         `the dm-vdo disk has ${this.linux.size / SECTOR} logical sectors; give the line that length`,
       );
+    await facts.note({ id });
     if (this.linux.layout.hasCrashed)
       context.log.info('Linux did not stop this disk cleanly; its journal was replayed in memory');
   }

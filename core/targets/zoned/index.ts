@@ -84,6 +84,8 @@ export const zoned: TargetType = {
     if (args.remaining > 0)
       throw invalid('a regular cache device in front of zoned ones is not implemented; give one zoned device');
     const lower = await context.open(name, BLOCK, 'metadata');
+    // Its first resume checks the length then.
+    if (lower.device.obstacle) return new Zoned(lower, context.length, context);
     const disk = await openZonedDisk(lower.device);
     try {
       const { superblock } = await findSets(disk, await disk.report());

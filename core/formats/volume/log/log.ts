@@ -7,6 +7,7 @@ import { codeOf, messageOf, Outage, SecondWriter, StackError } from '../../../ru
 import type { Lease } from '../../ownership/lease.js';
 import { checksum } from '../records/bytes.js';
 import { BLOCK, damaged } from '../records/layout.js';
+import { generationAt } from '../records/progress.js';
 import { copyPlaces, type Superblock, writeSuperblock } from '../records/superblock.js';
 import type { Health } from './health.js';
 import { Preallocator } from './preallocator.js';
@@ -66,7 +67,8 @@ export class Log implements StreamHost {
 
   constructor(
     private readonly lease: Lease,
-    superblock: Superblock,
+    /** The last that is durable. */
+    private superblock: Superblock,
     private readonly health: Health,
   ) {
     const device = (this.device = lease.device);
@@ -190,6 +192,8 @@ export class Log implements StreamHost {
         this.losses.requireNoLoss();
       });
       this.witness.generation = superblock.generation;
+      this.superblock = superblock;
+      this.lease.facts.reach(generationAt(superblock, 0));
     });
   }
 
@@ -223,6 +227,8 @@ export class Log implements StreamHost {
     });
     this.counters.flushes++;
     this.journal.flushedThrough = sequence;
+    // The superblock that was found may be only in some copies, until this writer has made one of its own.
+    if (sequence > 0) this.lease.facts.reach(generationAt(this.superblock, sequence));
     unflushed.drop(count);
     if (mustRewrite && health.stall) {
       health.recover();

@@ -6,16 +6,13 @@ import { LAST_SECTOR } from '../../ownership/lease-record.js';
 import { signatureOf } from '../../ownership/signatures.js';
 import { foreignSignature, requireBlank, writeEmptyVolume } from './formatting.js';
 import { BLOCK, type Sizes } from './layout.js';
-import { findSuperblock, type FoundSuperblock, type Superblock } from './superblock.js';
+import { requireCurrent, volumeIdentity } from './progress.js';
+import { findSuperblock, type FoundSuperblock } from './superblock.js';
 
 export const VOLUME_LEASE: LeaseFormat = { kind: 'volume', place: LAST_SECTOR, refusal: 'EIO', hasCopies: true };
 
 export function noVolume(): StackError {
   return new StackError('EIO', 'no volume is here: none of the places of a superblock holds one');
-}
-
-export function volumeIdentity({ volumeId }: Pick<Superblock, 'volumeId'>): string {
-  return `volume ${volumeId.toString(16)}`;
 }
 
 /** Finds a volume that has been served before, whatever its sizes. Without `identity`, any volume will do. */
@@ -25,16 +22,17 @@ export async function findAgain(device: BlockDevice, identity: string | undefine
   const { newest } = found;
   if (identity && ![newest, { volumeId: newest.replaces }].map(volumeIdentity).includes(identity))
     throw new NotOurs(`its device held the ${identity}, and now holds the ${volumeIdentity(newest)}`);
+  await requireWhole(device, found);
+  return found;
+}
+
+async function requireWhole(device: BlockDevice, found: FoundSuperblock): Promise<void> {
+  const { newest } = found;
   if (device.size < newest.physicalBlocks * BLOCK)
     throw new StackError(
       'EIO',
       `its device has shrunk to ${device.size} bytes, and the volume needs ${newest.physicalBlocks * BLOCK}; give it its size back`,
     );
-  await requireNothingOver(device, found);
-  return found;
-}
-
-async function requireNothingOver(device: BlockDevice, found: FoundSuperblock): Promise<void> {
   const foreign = found.damagedCopies.includes(0) && (await foreignSignature(device));
   if (foreign) {
     throw new StackError(
@@ -44,22 +42,28 @@ async function requireNothingOver(device: BlockDevice, found: FoundSuperblock): 
   }
 }
 
-/** Finds the volume of these sizes. If the device is blank, it takes the lease and makes one. */
+/** Finds a volume that the facts bear out. If the device is blank and may be, it takes the lease and makes one. */
 export async function findOrFormat(
   lease: Lease,
   sizes: Sizes,
+  takesAnySizes: boolean,
   random: (() => number) | undefined,
 ): Promise<FoundSuperblock> {
-  const { device } = lease;
+  const { device, facts } = lease;
   const found = await findSuperblock(device);
   if (!found) {
+    facts.require(undefined);
     if (!random) throw noVolume();
     // What it finds may be the work of another first format.
     await requireBlank(device).catch((error: Error) => lease.requireUnchanged().then(() => Promise.reject(error)));
     await lease.take();
+    // A crash before the new id is noted must not hold the range to the volume that lay there before.
+    await facts.note({ id: undefined, generation: undefined });
     return { newest: await writeEmptyVolume(device, sizes, random), damagedCopies: [], unanimous: true };
   }
-  await requireNothingOver(device, found);
+  requireCurrent(facts, found.newest);
+  await requireWhole(device, found);
+  if (takesAnySizes) return found;
   const { logicalBlocks, physicalBlocks } = found.newest;
   // `vdo format` may leave the logical size to the first table.
   if (physicalBlocks === sizes.physicalBlocks && (logicalBlocks === sizes.logicalBlocks || logicalBlocks === 0))
