@@ -50,6 +50,13 @@ async function restart(rig) {
   await rig.start();
 }
 
+function bringBack(rig, name) {
+  return rig.until(`${name} is back`, async () => {
+    if (itemOf(rig, name)?.state === 'refused') await rig.machine.life.stack.accept(name);
+    return rig.mapper.named(name);
+  });
+}
+
 /** Returns what puts the copy back. */
 function copyOf(disk) {
   const bytes = Buffer.from(disk.bytes);
@@ -85,7 +92,7 @@ for (const type of ['vdo', 'thin', 'snapshot', 'integrity', 'zoned']) {
         } else {
           await rig.machine.start();
           await rig.until('it is refused', () => itemOf(rig, lowest.name)?.state === 'refused');
-          await rig.machine.life.stack.accept(lowest.name);
+          await bringBack(rig, lowest.name);
           await rig.until('it is back', () => rig.mapper.named(name));
         }
         t.is(await get(rig, name, 0), 'old');
@@ -157,6 +164,7 @@ rigTest('a saved thin table does not serve a device that another host has made w
     await other.dm.remove('pool');
   }
   await rig.machine.start();
+  await bringBack(rig, rig.devices[0].name);
   await rig.until('it is refused', () => itemOf(rig, name)?.state === 'refused');
   t.regex(itemOf(rig, name).cause, /device 1 was made at/);
   await rig.machine.life.stack.accept(name);
