@@ -91,7 +91,7 @@ async function main(args: string[]): Promise<number | void> {
   }
   const [name, ...rest] = args[0] === 'help' && args[1] ? [args[1], '--help'] : args;
   if (name === undefined || ['help', '--help', '-h'].includes(name)) return print(USAGE);
-  if (name === '--version') return print(`dmstack ${(await import('../terminal/version.js')).VERSION}\n`);
+  if (name === '--version') return print(`dmstack ${(await import('../text/version.js')).VERSION}\n`);
   if (Object.hasOwn(COMMANDS, name)) return (await COMMANDS[name]![1]()).run(rest, dir);
   throw invalid(
     `there is no command "${name}"; ${didYouMean(name, Object.keys(COMMANDS), '"dmstack --help" lists them')}`,

@@ -1,4 +1,4 @@
-import { rmSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import type { TcpAddress, TcpService } from '../../conf/stack-ini.js';
 import { defaultCodecs } from '../../core/formats/volume/index.js';
 import { createNbdServer } from '../../core/protocols/nbd/index.js';
@@ -12,15 +12,18 @@ import { UeventServer } from '../ioctl/uevents.js';
 import { createMultipathdServer } from '../multipathd/server.js';
 import { Stack } from '../reconciler/index.js';
 import { readSetup, type Setup } from '../site/config-files.js';
-import { type Folder, locateFolder } from '../site/folder.js';
-import { clearStaleSocket, lockFolder, wasFlushed } from '../site/folder-lock.js';
+import { type Folder, homeFolder } from '../site/folder.js';
+import { lockFileOf, lockFolder, wasFlushed } from '../site/folder-lock.js';
 import { keepLeaseNotes } from '../site/lease-notes.js';
 import { RingFolder } from '../site/ring-folder.js';
 import { StderrLogger } from '../text/logger.js';
 import type { Status } from '../text/status.js';
+import { VERSION } from '../text/version.js';
 import { AttachedDevices } from './attached.js';
 import { BlockLayer } from './block-layer.js';
 import { ExportPolicy } from './export-policy.js';
+import { clearStaleSockets, datagramListener, Sockets, streamListener } from './sockets.js';
+import { StatusLog } from './status-log.js';
 import { TcpServices } from './tcp-services.js';
 
 /** Time for the answer to "shutdown" to leave. */
@@ -51,14 +54,19 @@ export class Daemon {
   private readonly blockLayer: BlockLayer;
   private readonly tcp: TcpServices;
   private readonly attached: AttachedDevices;
+  private readonly sockets: Sockets;
+  private readonly statusLog: StatusLog;
   private readonly unlock: (flushed: boolean) => void;
   private readonly rings: RingFolder;
+  private readonly followsCrash: boolean;
+  private hasBegun = false;
   private stopped: Promise<boolean> | undefined;
 
   private constructor(private readonly options: DaemonOptions) {
-    this.folder = locateFolder(options.dir);
+    this.folder = homeFolder(options.dir);
     this.log = options.log ?? new StderrLogger();
     const isClean = wasFlushed(this.folder);
+    this.followsCrash = !isClean && existsSync(lockFileOf(this.folder));
     this.unlock = lockFolder(this.folder);
     this.rings = new RingFolder(this.folder, isClean);
     this.stack = new Stack({
@@ -66,14 +74,16 @@ export class Daemon {
       folder: this.folder,
       environment: systemEnvironment(this.log),
       onSetup: (setup) => this.onSetup(setup),
-      services: () => [...this.tcp.status(), ...this.attached.status()],
+      services: () => [...this.tcp.status(), ...this.attached.status(), ...this.sockets.status()],
     });
     this.attached = new AttachedDevices(this.folder, this.stack.mapper);
     const { refresh } = this.attached;
     this.exports = new ExportPolicy(this.stack.mapper, (device) => this.stack.restorer.whyIncomplete(device), refresh);
     this.blockLayer = new BlockLayer(this.stack, refresh);
     this.tcp = new TcpServices(this.stack, this.exports, this.folder.config);
-    this.servers.push(this.tcp, this.attached);
+    this.sockets = new Sockets(this.folder, this.stack.mapper.environment);
+    this.statusLog = new StatusLog(() => this.status(), this.stack.mapper.environment);
+    this.servers.push(this.tcp, this.attached, this.sockets);
   }
 
   /** Resolves once the sockets listen and all that can exist does. `status` says what does not. */
@@ -112,36 +122,33 @@ export class Daemon {
 
   private async open(): Promise<void> {
     const { folder, stack } = this;
-    const { controlSocket, datagramSocket, eventSocket, multipathdSocket, nbdSocket, diskSocket } = folder;
-    for (const socket of [controlSocket, multipathdSocket, nbdSocket, diskSocket, datagramSocket, eventSocket])
-      await clearStaleSocket(socket);
+    await clearStaleSockets(folder);
     await this.options.prepare?.(folder);
     const setup = await readSetup(folder);
     const codecs = defaultCodecs().description;
     const missing = await missingParts();
     const { ready } = await stack.begin(setup);
+    this.hasBegun = true;
+    this.log.info(`started dmstack ${VERSION} on Node ${process.version}, as pid ${process.pid}, in ${folder.state}`);
+    if (this.followsCrash) this.log.info('the last daemon there did not stop in good order');
     this.log.info(`codecs: ${codecs}`);
     for (const part of missing) this.log.warn(part);
 
     const { mapper } = stack;
-    const removing = (path: string): { close(): void } => ({ close: () => rmSync(path, { force: true }) });
+    const { sockets, exports, blockLayer } = this;
     if (hasDatagrams()) {
-      this.servers.push(new UeventServer(eventSocket, mapper), removing(eventSocket));
-      this.servers.push(new ControlDatagramServer(datagramSocket, mapper), removing(datagramSocket));
+      sockets.add('eventSocket', datagramListener(new UeventServer(folder.eventSocket, mapper)));
+      sockets.add('datagramSocket', datagramListener(new ControlDatagramServer(folder.datagramSocket, mapper)));
     }
-    const streams = [
-      [createNbdServer(this.exports, mapper.environment), nbdSocket],
-      [createNbdServer(this.blockLayer, mapper.environment), diskSocket],
-      [createMultipathdServer(stack), multipathdSocket],
-      [createControlServer(mapper, this.blockLayer.answer), controlSocket],
-    ] as const;
-    for (const [server, path] of streams) {
-      this.servers.push(server);
-      await server.listen({ path });
-    }
+    sockets.add('nbdSocket', streamListener(createNbdServer(exports, mapper.environment)));
+    sockets.add('diskSocket', streamListener(createNbdServer(blockLayer, mapper.environment)));
+    sockets.add('multipathdSocket', streamListener(createMultipathdServer(stack)));
+    sockets.add('controlSocket', streamListener(createControlServer(mapper, blockLayer.answer)));
+    await sockets.open();
     this.attached.start();
     this.options.onListening?.(this);
     await ready;
+    if (!this.stopped) this.statusLog.start();
   }
 
   private async onSetup({ configuration, stack }: Setup): Promise<void> {
@@ -155,6 +162,8 @@ export class Daemon {
   private async shutDown(): Promise<boolean> {
     let flushed = false;
     try {
+      this.statusLog.stop();
+      if (this.hasBegun) this.log.info('stopping');
       await this.stack.beginStop();
       await sleep(systemClock, LAST_WORDS_MS);
       await Promise.all(this.servers.map(async (server) => server.close()));
@@ -162,6 +171,8 @@ export class Daemon {
     } catch (error) {
       this.log.warn(messageOf(error));
     }
+    if (!flushed) this.log.warn('stopped, but not every write could be flushed');
+    else if (this.hasBegun) this.log.info('stopped, with every write flushed');
     this.rings.close(!flushed || !this.stack.mapper.contract.rings.isEmpty);
     this.unlock(flushed);
     return flushed;

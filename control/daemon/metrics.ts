@@ -3,7 +3,7 @@ import type { AddressInfo } from 'node:net';
 import { collectDefaultMetrics, Counter, Gauge, Registry } from 'prom-client';
 import type { TcpAddress } from '../../conf/stack-ini.js';
 import type { TrafficCounts } from '../../core/block/traffic.js';
-import { describeAddress } from '../../core/protocols/wire/wire-server.js';
+import { admit, describeAddress } from '../../core/protocols/wire/wire-server.js';
 import { at, messageOf } from '../../core/runtime/errors.js';
 import type { Host } from '../multipathd/actions.js';
 import { type Activity, readActivity } from '../multipathd/activity.js';
@@ -118,6 +118,10 @@ export class MetricsServer {
 
   constructor(private readonly host: Host) {
     this.http.maxConnections = MAX_CONNECTIONS;
+    this.http.on('connection', (socket) => {
+      const leave = admit(socket, 'data', { warn: (line) => host.mapper.environment.log.warn(line) });
+      if (leave) socket.once('close', leave);
+    });
     if (!processMetrics)
       collectDefaultMetrics({ register: (processMetrics = new Registry()), eventLoopMonitoringPrecision: 100 });
   }

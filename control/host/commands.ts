@@ -1,5 +1,6 @@
 // Commands that a configuration file names. They run without a shell.
 import { execFile } from 'node:child_process';
+import { awake, systemClock } from '../../core/runtime/environment.js';
 import { StackError } from '../../core/runtime/errors.js';
 
 const MAX_OUTPUT_BYTES = 64 * 1024;
@@ -12,9 +13,10 @@ export function commandWords(command: string, quotes = "'"): string[] {
 }
 
 export function outputOf([program = '', ...args]: readonly string[], timeout: number, cwd?: string): Promise<Buffer> {
-  const options = { timeout, cwd, killSignal: 'SIGKILL', maxBuffer: MAX_OUTPUT_BYTES, encoding: 'buffer' } as const;
+  const options = { cwd, killSignal: 'SIGKILL', maxBuffer: MAX_OUTPUT_BYTES, encoding: 'buffer' } as const;
   return new Promise((resolve, reject) => {
     const child = execFile(program, args, options, (error, stdout) => {
+      timer.cancel();
       if (!error) return resolve(stdout);
       const why =
         error.code === 'ERR_CHILD_PROCESS_STDIO_MAXBUFFER'
@@ -23,6 +25,12 @@ export function outputOf([program = '', ...args]: readonly string[], timeout: nu
             ? `took longer than ${timeout / 1000} s`
             : `failed (${error.code ?? error.signal})`;
       reject(new StackError('EIO', `the callout ${program} ${why}`));
+    });
+    const timer = awake(systemClock).after(timeout, () => {
+      // Its own children may keep the pipes open.
+      child.stdout?.destroy();
+      child.stderr?.destroy();
+      child.kill('SIGKILL');
     });
     child.stdin?.end();
   });

@@ -1,19 +1,25 @@
 // Both ends of events.dgram. A datagram is `ACTION@DEVPATH`, then `KEY=VALUE` pairs, each ended by a NUL.
 import { randomBytes } from 'node:crypto';
-import { rmSync } from 'node:fs';
+import { existsSync } from 'node:fs';
+import { readdir } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Mapper, MapperEvent } from '../../core/mapper/index.js';
-import { ignore } from '../../core/runtime/async.js';
+import { coalesced, ignore } from '../../core/runtime/async.js';
+import { admitClient } from '../../core/runtime/descriptors.js';
 import type { Timer } from '../../core/runtime/environment.js';
 import { StackError } from '../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../core/target-api/names.js';
-import { DatagramSocket, hasDatagrams } from '../host/datagram.js';
+import { BoundSocket, spareSocket } from '../host/bound-socket.js';
+import { type DatagramSocket, hasDatagrams } from '../host/datagram.js';
+import { clearStaleSocket } from '../site/folder-lock.js';
 import { daemonUnreachable } from './client/socket-channel.js';
 
 const MAX_SUBSCRIBERS = 64;
 const MAX_BACKLOG = 4096;
 const RETRY_MS = 20;
 const RENEW_MS = 1000;
+/** The sockets of our own subscribers, which lie beside the daemon's. */
+const OWN_SUBSCRIBER = /^\.sub-[\da-f]{8}$/;
 const SUBSCRIBE = Buffer.from('subscribe');
 const UNSUBSCRIBE = Buffer.from('unsubscribe');
 const SUBSCRIBED = Buffer.from('subscribed');
@@ -41,11 +47,19 @@ interface Subscriber {
   /** Its own, because unread datagrams count against the socket that sent them. */
   socket: DatagramSocket;
   backlog: Buffer[];
+  leave(): void;
+}
+
+/** A subscriber that is killed leaves its socket behind. */
+async function clearDeadSubscribers(folder: string): Promise<void> {
+  for (const name of await readdir(folder).catch(() => []))
+    if (OWN_SUBSCRIBER.test(name)) await clearStaleSocket(join(folder, name)).catch(ignore);
 }
 
 /** Never waits for a subscriber. One that falls 4096 events behind loses the oldest, which shows as a gap in SEQNUM. */
 export class UeventServer {
-  private readonly socket: DatagramSocket;
+  readonly socket = new BoundSocket((bytes, sender) => sender && this.onRequest(bytes.toString().trim(), sender));
+  private readonly sweep: () => Promise<void>;
   private readonly subscribers = new Map<string, Subscriber>();
   private readonly unsubscribe: () => void;
   private sequence = 0;
@@ -55,29 +69,38 @@ export class UeventServer {
     path: string,
     private readonly mapper: Mapper,
   ) {
-    this.socket = new DatagramSocket((bytes, sender) => sender && this.onRequest(bytes.toString().trim(), sender)).bind(
-      path,
-    );
+    this.socket.listen(path);
+    this.sweep = coalesced(() => clearDeadSubscribers(dirname(path)));
+    void this.sweep();
     this.unsubscribe = mapper.subscribe((event) => event && this.publish(encodeUevent(event, ++this.sequence)));
   }
 
   close(): void {
     this.unsubscribe();
     this.retry?.cancel();
-    this.socket.close();
+    this.socket.stopListening();
     for (const address of this.subscribers.keys()) this.drop(address);
   }
 
   private onRequest(request: string, sender: string): void {
     if (request === UNSUBSCRIBE.toString()) return this.drop(sender);
     if (request !== SUBSCRIBE.toString() || this.subscribers.has(sender)) return;
-    if (this.subscribers.size >= MAX_SUBSCRIBERS) {
+    if (!this.admit(sender)) {
       for (const [address, { socket }] of this.subscribers)
         if (socket.send(SUBSCRIBED, address) === 'gone') this.drop(address);
-      if (this.subscribers.size >= MAX_SUBSCRIBERS) return;
+      if (!this.admit(sender)) return;
     }
-    this.subscribers.set(sender, { socket: new DatagramSocket(), backlog: [SUBSCRIBED] });
+    void this.sweep();
     this.deliver();
+  }
+
+  private admit(address: string): boolean {
+    const leave = this.subscribers.size < MAX_SUBSCRIBERS ? admitClient('data') : undefined;
+    if (!leave) return false;
+    const socket = spareSocket();
+    if (socket) this.subscribers.set(address, { socket, backlog: [SUBSCRIBED], leave });
+    else leave();
+    return socket !== undefined;
   }
 
   private publish(datagram: Buffer): void {
@@ -99,8 +122,20 @@ export class UeventServer {
   }
 
   private drop(address: string): void {
-    this.subscribers.get(address)?.socket.close();
+    const subscriber = this.subscribers.get(address);
+    subscriber?.socket.close();
+    subscriber?.leave();
     this.subscribers.delete(address);
+  }
+}
+
+function renew(socket: BoundSocket, address: string, eventSocket: string): void {
+  try {
+    if (!existsSync(address)) socket.stopListening();
+    socket.listen(address);
+    socket.send(SUBSCRIBE, eventSocket);
+  } catch {
+    // The folder is gone, as after a logout. The daemon makes it again.
   }
 }
 
@@ -109,21 +144,18 @@ export function subscribeToUevents(eventSocket: string, listener: (event: Uevent
   const address = join(dirname(eventSocket), `.sub-${randomBytes(4).toString('hex')}`);
   return new Promise((resolve, reject) => {
     let confirm: () => void = ignore;
-    let socket: DatagramSocket;
+    const socket = new BoundSocket((bytes) => (bytes.equals(SUBSCRIBED) ? confirm() : listener(decodeUevent(bytes))));
     try {
-      socket = new DatagramSocket((bytes) =>
-        bytes.equals(SUBSCRIBED) ? confirm() : listener(decodeUevent(bytes)),
-      ).bind(address);
+      socket.listen(address);
     } catch (error) {
       return reject(hasDatagrams() ? daemonUnreachable(eventSocket, error) : (error as Error));
     }
-    const renewal = setInterval(() => socket.send(SUBSCRIBE, eventSocket), RENEW_MS);
+    const renewal = setInterval(() => renew(socket, address, eventSocket), RENEW_MS);
     const stop = (): void => {
       clearInterval(renewal);
       clearTimeout(timeout);
       socket.send(UNSUBSCRIBE, eventSocket);
-      socket.close();
-      rmSync(address, { force: true });
+      socket.stopListening();
     };
     const fail = (error: StackError): void => (stop(), reject(error));
     const timeout = setTimeout(

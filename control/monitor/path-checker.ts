@@ -2,7 +2,7 @@ import { judge, resolveSettings } from '../../conf/settings/resolve.js';
 import { SECTOR } from '../../core/block/block-device.js';
 import { Patience } from '../../core/block/patience.js';
 import { ignore, Mutex } from '../../core/runtime/async.js';
-import { type Environment, settlesWithin } from '../../core/runtime/environment.js';
+import { awake, type Environment, settlesWithin } from '../../core/runtime/environment.js';
 import {
   codeOf,
   isDiskRefusal,
@@ -61,7 +61,7 @@ export class PathChecker {
   }
 
   private async examine(path: Path): Promise<CheckResult> {
-    const { clock } = this.environment;
+    const clock = awake(this.environment.clock);
     try {
       const asking = this.ask(path);
       // The check may only be waiting its turn on a slow link.

@@ -2,6 +2,7 @@ import type { Wire } from '../../core/protocols/wire/wire.js';
 import { WireServer } from '../../core/protocols/wire/wire-server.js';
 import { prefixed } from '../../core/runtime/environment.js';
 import { invalid, messageOf } from '../../core/runtime/errors.js';
+import { startOf } from '../../core/runtime/peer.js';
 import { printable } from '../text/text.js';
 import { type Host, StillWorking } from './actions.js';
 import { readActivity } from './activity.js';
@@ -40,6 +41,11 @@ const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> 
   fault: runFault,
   activity: async (host) => ({ stdout: JSON.stringify(await readActivity(host)), stderr: '', exitCode: 0 }),
   status: async (host) => ({ stdout: JSON.stringify(host.status()), stderr: '', exitCode: 0 }),
+  process: async () => ({
+    stdout: JSON.stringify({ pid: process.pid, startedAt: startOf('self') }),
+    stderr: '',
+    exitCode: 0,
+  }),
   accept: (host, [name = '']) => host.accept(name).then(() => TOOLS.status!(host, [])),
 };
 
@@ -71,5 +77,6 @@ export function createMultipathdServer(host: Host): WireServer {
   return new WireServer(
     serve,
     prefixed(host.mapper.environment.log, () => 'multipathd'),
+    'control',
   );
 }

@@ -2,7 +2,7 @@ import { isAbsolute, join } from 'node:path';
 import { isPowerOfTwo, SECTOR } from '../../core/block/block-device.js';
 import { lastingNamesOfFile, type Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
-import { settlesWithin } from '../../core/runtime/environment.js';
+import { awake, settlesWithin } from '../../core/runtime/environment.js';
 import { invalid, messageOf, StackError } from '../../core/runtime/errors.js';
 import { IMAGE_MAJOR } from '../../core/target-api/names.js';
 import { DEFAULT_TIMEOUT_MS, OpenFiles } from '../../core/transports/index.js';
@@ -160,7 +160,8 @@ export class Loops {
     const outcomes = [...this.byMinor.values()].map(({ disk }) => this.closeFile(disk));
     const all = Promise.all([...outcomes, ...this.closing]);
     return (
-      (await settlesWithin(this.mapper.environment.clock, DEFAULT_TIMEOUT_MS * 2, all)) && (await all).every(Boolean)
+      (await settlesWithin(awake(this.mapper.environment.clock), DEFAULT_TIMEOUT_MS * 2, all)) &&
+      (await all).every(Boolean)
     );
   }
 
@@ -218,7 +219,7 @@ export class Loops {
 
   /** The caller's next command may need the file. */
   private async awaitUnlocking({ closing }: Loop): Promise<void> {
-    if (closing) await settlesWithin(this.mapper.environment.clock, DEFAULT_TIMEOUT_MS, closing);
+    if (closing) await settlesWithin(awake(this.mapper.environment.clock), DEFAULT_TIMEOUT_MS, closing);
   }
 
   private closeFile(disk: LoopDisk): Promise<boolean> {

@@ -13,6 +13,7 @@ import { isFault, readSetup, requireNoNewFault, type Setup } from '../site/confi
 import { hostFiles, type StateFiles } from '../site/files.js';
 import type { Folder } from '../site/folder.js';
 import { readKey } from '../site/keys.js';
+import { describeChanges } from '../site/setup-changes.js';
 import { DiskMemory } from '../state/index.js';
 import type { Status, StatusItem } from '../text/status.js';
 import { accept } from './accept.js';
@@ -72,6 +73,7 @@ export class Stack implements Host {
   private readonly reading = new Mutex();
   private state: 'starting' | 'running' | 'stopping' = 'starting';
   private setup: Setup | undefined;
+  private reconfigures = 0;
   private volumesMayStart = false;
   private kicking: Promise<void> | undefined;
   private ticker: Timer | undefined;
@@ -168,13 +170,18 @@ export class Stack implements Host {
     };
     return this.reading.run(async () => {
       if (this.state === 'stopping') throw new StackError('ESHUTDOWN', 'the daemon is stopping');
+      const { log } = this.mapper.environment;
+      const title = `reconfigure ${++this.reconfigures}`;
       try {
         const setup = await (this.options.readSetup?.() ?? readSetup(this.options.folder));
         requireNoNewFault(this.setup!, setup);
+        const changes = describeChanges(this.setup!, setup);
         await this.describe(setup);
+        log.info(`${title}: ${changes}`);
         this.refusal = undefined;
       } catch (error) {
         this.refusal = messageOf(error);
+        log.warn(`${title}: refused, so nothing has changed: ${this.refusal}`);
         throw error;
       }
       return { applied: converge() };

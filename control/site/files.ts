@@ -58,7 +58,14 @@ async function followLinks(file: string): Promise<string> {
 
 export async function syncFolder(folder: string): Promise<void> {
   const handle = await open(folder);
-  await handle.sync().finally(() => handle.close());
+  try {
+    await handle.sync();
+  } catch (error) {
+    // Some file systems, such as those shared with a virtual machine, have no flush for a folder.
+    if (codeOf(error) !== 'EINVAL' && codeOf(error) !== 'ENOTSUP') throw error;
+  } finally {
+    await handle.close();
+  }
 }
 
 /** A function is given the token of the file that it will be in. */

@@ -43,21 +43,35 @@ export function requireShortEnough(socket: string): void {
   );
 }
 
+export function lockFileOf(folder: Folder): string {
+  return join(folder.state, 'daemon.lock');
+}
+
+/** Whether a daemon runs there, in whatever container. */
+export function isLocked(folder: Folder): boolean {
+  const fd = openSync(lockFileOf(folder), constants.O_RDONLY);
+  try {
+    return !tryLock(fd, 'shared');
+  } finally {
+    closeSync(fd);
+  }
+}
+
 /** How the last daemon ended: `flushed` if all was well. */
 export function farewellIn(folder: Folder): string | undefined {
-  return readFileSync(join(folder.state, 'daemon.lock'), 'utf8').split('\n')[1];
+  return readFileSync(lockFileOf(folder), 'utf8').split('\n')[1];
 }
 
 /** Whether the last daemon ended with everything flushed. Call before taking the folder. */
 export function wasFlushed(folder: Folder): boolean {
-  return existsSync(join(folder.state, 'daemon.lock')) && farewellIn(folder) === 'flushed';
+  return existsSync(lockFileOf(folder)) && farewellIn(folder) === 'flushed';
 }
 
 /** Takes the folder for this process. The kernel gives it back however the process ends. */
 export function lockFolder(folder: Folder): (flushed: boolean) => void {
   requireShortEnough(folder.multipathdSocket);
   for (const path of new Set([folder.state, folder.sockets])) makePrivate(path);
-  const file = join(folder.state, 'daemon.lock');
+  const file = lockFileOf(folder);
   const fd = openLock(file);
   if (!tryLock(fd, 'exclusive')) {
     closeSync(fd);

@@ -4,11 +4,12 @@ import { join } from 'node:path';
 import { coalesced, ignore } from '../../core/runtime/async.js';
 import { bootId, type LeaseHolder, type LeaseNotes } from '../../core/runtime/lease-holder.js';
 import type { Folder } from './folder.js';
+import { lockFileOf } from './folder-lock.js';
 
 /** Whoever wrote notes under this name held the lock that we hold now. A copy of the folder has another name. */
 function nameOfLock(folder: Folder): string | undefined {
   const boot = bootId();
-  const { dev, ino, birthtimeNs } = statSync(join(folder.state, 'daemon.lock'), { bigint: true });
+  const { dev, ino, birthtimeNs } = statSync(lockFileOf(folder), { bigint: true });
   return boot && `${boot} ${dev} ${ino} ${birthtimeNs}`;
 }
 

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { ignore, Mutex } from '../../core/runtime/async.js';
+import { ignore } from '../../core/runtime/async.js';
 import type { Environment, Timer } from '../../core/runtime/environment.js';
 import { at, messageOf, Outage, reworded } from '../../core/runtime/errors.js';
 import type { StateFiles } from '../site/files.js';
@@ -26,7 +26,8 @@ export class RecordFolder<Record extends object> {
   /** Why the last write failed, while a file is stale. */
   problem: string | undefined;
   private readonly texts = new Map<string, string>();
-  private readonly turns = new Map<string, Mutex>();
+  /** The last piece of work on each file that has any under way. */
+  private readonly turns = new Map<string, Promise<void>>();
   private readonly stale = new Set<string>();
   private retry: Timer | undefined;
   private isClosed = false;
@@ -127,15 +128,19 @@ export class RecordFolder<Record extends object> {
 
   async close(): Promise<void> {
     await this.saveStale().catch(ignore);
-    await Promise.all([...this.turns.keys()].map((key) => this.inTurn(key, async () => undefined)));
+    await Promise.all(this.turns.values());
     this.isClosed = true;
     this.retry?.cancel();
   }
 
   private inTurn(key: string, work: () => Promise<void>): Promise<void> {
-    const turn = this.turns.get(key) ?? new Mutex();
+    const result = (this.turns.get(key) ?? Promise.resolve()).then(work);
+    const end = (): void => {
+      if (this.turns.get(key) === turn) this.turns.delete(key);
+    };
+    const turn = result.then(end, end);
     this.turns.set(key, turn);
-    return turn.run(work);
+    return result;
   }
 
   private async put(key: string, record: Record | undefined): Promise<void> {

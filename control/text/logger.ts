@@ -1,4 +1,5 @@
 import type { Logger } from '../../core/runtime/environment.js';
+import { type Output, standardError } from './outlet.js';
 import { printable } from './text.js';
 
 /** A reader that has stopped must cost lines, not memory or I/O. */
@@ -21,9 +22,10 @@ export class StderrLogger implements Logger {
   verbosity = 2;
   /** In the order of their last lines. */
   private readonly kinds = new Map<string, { count: number; level: Level; last: string }>();
+  private dropped = 0;
   private window: NodeJS.Timeout | undefined;
 
-  constructor(private readonly output: Pick<NodeJS.WriteStream, 'write' | 'writableLength'> = process.stderr) {}
+  constructor(private readonly output: Output = standardError) {}
 
   warn(message: string): void {
     if (this.verbosity >= 1) this.limit('warning', message);
@@ -45,6 +47,7 @@ export class StderrLogger implements Logger {
       if (count > LINES_OF_A_KIND)
         this.write(level, `${last} (the last of ${count - LINES_OF_A_KIND} such lines that were left out)`);
     this.kinds.clear();
+    this.tellDropped();
   }
 
   private limit(level: Level, message: string): void {
@@ -60,7 +63,22 @@ export class StderrLogger implements Logger {
   }
 
   private write(level: Level, message: string): void {
-    if (this.output.writableLength > MAX_PENDING_BYTES) return;
+    this.tellDropped();
+    if (this.isBlocked) this.dropped++;
+    else this.put(level, message);
+  }
+
+  private get isBlocked(): boolean {
+    return this.output.writableLength > MAX_PENDING_BYTES;
+  }
+
+  private tellDropped(): void {
+    if (this.dropped === 0 || this.isBlocked) return;
+    this.put('warning', `${this.dropped} lines were dropped, because the log was not read`);
+    this.dropped = 0;
+  }
+
+  private put(level: Level, message: string): void {
     const prefix = process.env.DMSTACK_LOG === 'journal' ? `<${PRIORITY[level]}>` : `${new Date().toISOString()} `;
     this.output.write(
       `${prefix}${level === 'info' ? '' : `${level}: `}${printable(message).replaceAll('\n', '\n    ')}\n`,

@@ -1,15 +1,17 @@
-import { type Clock, sleep } from '../runtime/environment.js';
+import { awake, type Clock, sleep } from '../runtime/environment.js';
 import type { Postponed } from '../runtime/errors.js';
 
 const [SHORTEST_PAUSE_MS, LONGEST_PAUSE_MS] = [5, 200];
 
 /** How long one request has been put off, by each device and for each kind of reason. */
 export class Patience {
+  private readonly clock: Clock;
   private readonly began: number;
   private readonly since = new Map<object, Map<number, number>>();
 
-  constructor(private readonly clock: Clock) {
-    this.began = clock.now();
+  constructor(clock: Clock) {
+    this.clock = awake(clock);
+    this.began = this.clock.now();
   }
 
   wasPutOffBy(device: object): boolean {

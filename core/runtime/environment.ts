@@ -1,4 +1,5 @@
 import { randomFillSync } from 'node:crypto';
+import { AwakeClock } from './awake-clock.js';
 import { currentCpu } from './cpu.js';
 import type { LeaseGate } from './lease-gate.js';
 import { LeaseHolder, thisProcess } from './lease-holder.js';
@@ -15,6 +16,8 @@ export interface Clock {
   after(milliseconds: number, callback: () => void): Timer;
   /** Lets waiting I/O run before long work goes on. */
   yield(): Promise<void>;
+  /** Use `awake`. A clock that knows no pauses has none. */
+  whileAwake?: Clock;
 }
 
 export interface Logger {
@@ -48,6 +51,14 @@ export const systemClock: Clock = {
   },
   yield: () => new Promise((resolve) => setImmediate(resolve)),
 };
+
+// Not enumerable: a copy of the clock with other timers must not lead back to these.
+Object.defineProperty(systemClock, 'whileAwake', { value: new AwakeClock(systemClock) });
+
+/** The clock for a deadline on a far side: it leaves out the pauses of this process. Its times are not those of `clock`. */
+export function awake(clock: Clock): Clock {
+  return clock.whileAwake ?? clock;
+}
 
 export function systemEnvironment(log: Logger): Environment {
   return {

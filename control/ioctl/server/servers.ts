@@ -5,7 +5,7 @@ import { WireServer } from '../../../core/protocols/wire/wire-server.js';
 import { deferred } from '../../../core/runtime/async.js';
 import { prefixed, sleep } from '../../../core/runtime/environment.js';
 import { codeOf, StackError } from '../../../core/runtime/errors.js';
-import { DatagramSocket } from '../../host/datagram.js';
+import { BoundSocket, spareSocket } from '../../host/bound-socket.js';
 import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES, POLL_EVENT } from '../codec/frame.js';
 import type { Caller } from './commands.js';
 import { dispatch, failure } from './dispatch.js';
@@ -60,12 +60,13 @@ export function createControlServer(mapper: Mapper, blockLayer?: Caller['blockLa
   return new WireServer(
     serve,
     prefixed(mapper.environment.log, () => 'control'),
+    'control',
   );
 }
 
 /** One frame per datagram. The answer goes to the sender's address, if it has one. */
 export class ControlDatagramServer {
-  private readonly socket: DatagramSocket;
+  readonly socket = new BoundSocket((bytes, sender) => void this.serve(bytes, sender));
   private readonly inHand = new Set<() => void>();
   private readonly armed = new Set<string>();
   private readonly unsubscribe: () => void;
@@ -74,7 +75,7 @@ export class ControlDatagramServer {
     path: string,
     private readonly mapper: Mapper,
   ) {
-    this.socket = new DatagramSocket((bytes, sender) => void this.serve(bytes, sender)).bind(path);
+    this.socket.listen(path);
     this.unsubscribe = mapper.subscribe(() => {
       for (const sender of this.armed) this.trySend(WAKE_UP, sender);
       this.armed.clear();
@@ -83,7 +84,7 @@ export class ControlDatagramServer {
 
   close(): void {
     this.unsubscribe();
-    this.socket.close();
+    this.socket.stopListening();
     for (const abandon of this.inHand) abandon();
   }
 
@@ -122,9 +123,9 @@ export class ControlDatagramServer {
   private trySend(bytes: Buffer, recipient: string | undefined): boolean {
     if (!recipient || this.socket.send(bytes, recipient) !== 'full') return true;
     // Answers that one client never reads count against our socket. A fresh one has room for the others.
-    const spare = new DatagramSocket();
-    const outcome = spare.send(bytes, recipient);
-    spare.close();
+    const spare = spareSocket();
+    const outcome = spare?.send(bytes, recipient);
+    spare?.close();
     return outcome === 'sent';
   }
 }

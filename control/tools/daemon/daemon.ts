@@ -1,12 +1,15 @@
 import { deferred } from '../../../core/runtime/async.js';
+import { settlesWithin, systemClock } from '../../../core/runtime/environment.js';
 import { messageOf } from '../../../core/runtime/errors.js';
 import { Daemon, type DaemonOptions } from '../../daemon/daemon.js';
 import { ServiceManager } from '../../host/service-manager.js';
 import { detach, DETACH_HELP } from '../../terminal/detach.js';
-import { type Command, parseOptions, print, stopSignal, wantsHelp } from '../../terminal/io.js';
+import { type Command, parseOptions, stopSignal, wantsHelp } from '../../terminal/io.js';
 import { listenOption, PROTECTION_HELP, protectionOf, TCP_OPTIONS } from '../../terminal/listen-option.js';
 import { StderrLogger } from '../../text/logger.js';
+import { standardError, standardOutput } from '../../text/outlet.js';
 import { headline } from '../../text/status.js';
+import { printable } from '../../text/text.js';
 
 const USAGE = `Usage: dmstack daemon [--detach] [--listen [HOST:]PORT [--tls-certificates DIR | --allow-plaintext]]
 
@@ -21,6 +24,13 @@ Example: dmstack --dir ./site daemon
 `;
 
 const LAST_CALLS_MS = 1000;
+/** Whoever waits for "ready" may then read the log. */
+const LOG_FIRST_MS = 500;
+
+/** As `print`, but it never blocks, and a failure does not change the exit code. */
+export function announce(text: string): void {
+  standardOutput.write(printable(text));
+}
 
 /** A system call on a file that hangs would keep the process alive. */
 export function exitSoon(): void {
@@ -49,6 +59,7 @@ export async function serve(
   const manager = new ServiceManager(log);
   try {
     if (await Promise.race([starting, stopped])) {
+      await settlesWithin(systemClock, LOG_FIRST_MS, standardError.drained());
       manager.ready(() => headline(daemon.status()));
       await onReady(daemon);
     }
@@ -58,6 +69,9 @@ export async function serve(
     await daemon.stop();
     log.flush();
   }
+  // The code says whether writes were lost, and nothing of the log.
+  await settlesWithin(systemClock, LOG_FIRST_MS, standardError.drained());
+  process.exitCode = 0;
   return (await daemon.stop()) ? 0 : 1;
 }
 
@@ -66,6 +80,6 @@ export const run: Command = async (args, dir) => {
   const { values } = parseOptions(args, { ...TCP_OPTIONS, detach: { type: 'boolean' } }, USAGE);
   if (values.detach) return detach(dir);
   return serve({ dir, listen: listenOption(values.listen), protection: protectionOf(values) }, () =>
-    print('ready\n'),
+    announce('ready\n'),
   ).finally(exitSoon);
 };

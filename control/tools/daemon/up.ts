@@ -15,8 +15,10 @@ import { type Folder, nbdUri } from '../../site/folder.js';
 import { makePrivate } from '../../site/folder-lock.js';
 import { detach, DETACH_HELP } from '../../terminal/detach.js';
 import { GatewayProcess } from '../../terminal/gateway-process.js';
-import { type Command, complain, parseOptions, print, wantsHelp } from '../../terminal/io.js';
-import { exitSoon, serve } from './daemon.js';
+import { type Command, parseOptions, wantsHelp } from '../../terminal/io.js';
+import { standardError } from '../../text/outlet.js';
+import { printable } from '../../text/text.js';
+import { announce, exitSoon, serve } from './daemon.js';
 
 const USAGE = `Usage: dmstack up [--detach]
 
@@ -111,23 +113,23 @@ class Demo {
   async greet({ folder }: Daemon, dir: string | undefined): Promise<void> {
     const tools = new ToolClient(folder.multipathdSocket);
     const { stdout: topology } = await tools.run('multipath', ['-ll']).finally(() => tools.close());
-    print(`\n${topology}\n`);
+    announce(`\n${topology}\n`);
     const [gateway] = this.running.values();
     if (this.volume !== undefined) {
       const uri = shellWord(nbdUri(folder.nbdSocket, this.volume));
       const tool = `${process.env.npm_command ? 'npx ' : ''}dmstack${dir ? ` --dir ${shellWord(folder.config)}` : ''}`;
-      print(
+      announce(
         `The volume "${this.volume}" is at ${nbdUri(folder.nbdSocket, this.volume)}\nIts configuration is in ${folder.config}\n\nTry, in another terminal:\n`,
       );
       const first = (await isUntouched(folder, this.volume))
         ? `Copy an image in:   nbdcopy --flush IMAGE ${uri}`
         : `See what uses it:   ${tool} status`;
-      print(`  1. ${first}\n  2. See what it saved:  ${tool} vdo stats ${this.volume}\n`);
-      print(
+      announce(`  1. ${first}\n  2. See what it saved:  ${tool} vdo stats ${this.volume}\n`);
+      announce(
         `  3. Lose a path:        ${gateway ? `kill -9 ${gateway.pid}` : `${tool} multipathd fail path PATH`}; ${tool} multipath -ll\n\n`,
       );
     }
-    print(`${process.env.DMSTACK_DETACHED ? '"dmstack stop"' : 'Ctrl-C'} stops everything.\nready\n`);
+    announce(`${process.env.DMSTACK_DETACHED ? '"dmstack stop"' : 'Ctrl-C'} stops everything.\nready\n`);
   }
 
   async stop(): Promise<void> {
@@ -140,7 +142,13 @@ class Demo {
     this.running.set(socket, gateway);
     void gateway.exited
       .then(() => sleep(RESTART_DELAY_MS, undefined, { signal: this.stopping.signal }))
-      .then(() => this.supervise(image, socket).catch((error: unknown) => complain(`${messageOf(error)}\n`)), ignore);
+      .then(
+        () =>
+          this.supervise(image, socket).catch((error: unknown) =>
+            standardError.write(printable(`${messageOf(error)}\n`)),
+          ),
+        ignore,
+      );
     await gateway.ready;
   }
 }

@@ -15,7 +15,7 @@ import { UBLK_CONTROL } from '../../site/attachments.js';
 import { type Folder, locateFolder } from '../../site/folder.js';
 import { requireShortEnough } from '../../site/folder-lock.js';
 import { type Command, parseOptions, print, printJson, wantsHelp } from '../../terminal/io.js';
-import { VERSION } from '../../terminal/version.js';
+import { VERSION } from '../../text/version.js';
 import { describeProblem, problemsOf, type StatusItem } from '../../text/status.js';
 
 const USAGE = `Usage: dmstack doctor [--json]

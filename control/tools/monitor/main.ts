@@ -17,7 +17,7 @@ function printAsUdevadm(event: Uevent): void {
 export const run: Command = async (args, dir) => {
   if (wantsHelp(args, USAGE)) return;
   const { json } = parseOptions(args, { json: { type: 'boolean' } }, USAGE).values;
-  const stopped = stopSignal();
+  const stopped = Promise.race([stopSignal(), new Promise((resolve) => process.on('SIGHUP', resolve))]);
   let expected: number | undefined;
   const stop = await subscribeToUevents(locateFolder(dir).eventSocket, (event) => {
     const missed = Number(event.SEQNUM) - (expected ?? Infinity);

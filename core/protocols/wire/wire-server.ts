@@ -1,13 +1,23 @@
 import net from 'node:net';
+import { admitClient, type ClientKind, descriptorLimit } from '../../runtime/descriptors.js';
 import type { Logger } from '../../runtime/environment.js';
 import { at, codeOf, messageOf } from '../../runtime/errors.js';
-import { checkRawSockets } from './raw-socket.js';
+import { checkRawSockets, descriptorOf } from './raw-socket.js';
 import { type Address, Wire } from './wire.js';
 
 export const MAX_CONNECTIONS = 2048;
 
 export function describeAddress(address: Address): string {
   return 'path' in address ? address.path : `${address.host}:${address.port}`;
+}
+
+/** Closes the socket, unless the process can spare its descriptor. Call the result when the client has gone. */
+export function admit(socket: net.Socket, kind: ClientKind, log: Pick<Logger, 'warn'>): (() => void) | undefined {
+  const leave = admitClient(kind, descriptorOf(socket));
+  if (leave) return leave;
+  socket.destroy();
+  log.warn(`refused a client: the rest of the ${descriptorLimit()} descriptors are kept for disks; raise "ulimit -n"`);
+  return undefined;
 }
 
 /** Accepts connections and gives each to `serve`. Whatever goes wrong in one ends that one only. */
@@ -18,6 +28,7 @@ export class WireServer {
   constructor(
     private readonly serve: (wire: Wire) => Promise<void>,
     private readonly log: Logger,
+    private readonly kind: ClientKind = 'data',
   ) {}
 
   /** Resolves with the address, whose port is the system's choice if 0 was asked for. */
@@ -49,6 +60,8 @@ export class WireServer {
       socket.destroy();
       return this.log.warn(`refused a client: ${MAX_CONNECTIONS} connections are open, which is the limit`);
     }
+    const leave = admit(socket, this.kind, this.log);
+    if (!leave) return;
     const wire = Wire.adopt(socket);
     const served = this.serve(wire)
       .catch((error: unknown) => {
@@ -57,6 +70,7 @@ export class WireServer {
       })
       .finally(() => {
         this.connections.delete(wire);
+        leave();
         wire.end();
         setTimeout(() => wire.destroy(), 1000).unref(); // It may never read our last words.
       });

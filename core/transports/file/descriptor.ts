@@ -1,7 +1,7 @@
 import { type Timed, Watchdog } from '../../protocols/initiator/watchdog.js';
 import { deferred, ignore, Signal } from '../../runtime/async.js';
 import { retireBuffer } from '../../runtime/buffer-pool.js';
-import { type Clock, systemClock } from '../../runtime/environment.js';
+import { awake, type Clock, systemClock } from '../../runtime/environment.js';
 import { DoubtfulWrite, StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
 import { factsFrom, failure, type FileFacts, nameOf } from './facts.js';
@@ -155,7 +155,7 @@ export class Descriptor {
   }
 
   private begin(call: Call): void {
-    call.sentAt = (this.deadlines?.clock ?? systemClock).now();
+    call.sentAt = (this.deadlines?.clock ?? awake(systemClock)).now();
     this.running.add(call);
     if (call.kind !== 'ring') this.threads++;
     call.start(this.fd).then(

@@ -10,7 +10,7 @@ import {
 } from '../../block/block-device.js';
 import type { ZonedDisk } from '../../block/zoned-disk.js';
 import { coalesced, ignore } from '../../runtime/async.js';
-import { systemClock } from '../../runtime/environment.js';
+import { awake, systemClock } from '../../runtime/environment.js';
 import { codeOf, StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
 import type { Deadlines, Descriptor } from './descriptor.js';
@@ -109,7 +109,7 @@ export class FileDevice implements BlockDevice {
   get obstacle(): string | undefined {
     const { waitingSince = Infinity, busySince = Infinity } = this.file;
     const hangsFrom = Math.min(waitingSince + HANGING_MS, busySince + HANGING_FLUSH_MS);
-    return systemClock.now() > hangsFrom ? `${this.path} does not answer` : undefined;
+    return awake(systemClock).now() > hangsFrom ? `${this.path} does not answer` : undefined;
   }
 
   /**

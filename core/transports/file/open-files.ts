@@ -5,7 +5,7 @@ import {
   type Endpoint,
 } from '../../protocols/initiator/connection.js';
 import { Mutex } from '../../runtime/async.js';
-import { systemClock } from '../../runtime/environment.js';
+import { awake, systemClock } from '../../runtime/environment.js';
 import type { Deadlines } from './descriptor.js';
 import { fileKey } from './facts.js';
 import { FileConnection, type SharedFile } from './file-connection.js';
@@ -15,7 +15,7 @@ import { OverdueFiles } from './overdue.js';
 
 /** For a stop, which a file that hangs must not hold up. */
 export const AT_STOP: Deadlines = {
-  clock: systemClock,
+  clock: awake(systemClock),
   timeoutMs: () => DEFAULT_TIMEOUT_MS,
   onAbandoned: () => undefined,
 };

@@ -1,5 +1,5 @@
 import { ignore } from '../../runtime/async.js';
-import { settlesWithin, systemClock } from '../../runtime/environment.js';
+import { awake, settlesWithin, systemClock } from '../../runtime/environment.js';
 import { StackError } from '../../runtime/errors.js';
 
 /** The names of files with calls that were given up on and have not returned. Asking again would only take another thread. */
@@ -24,9 +24,9 @@ export class OverdueFiles {
   ): Promise<T> {
     if (!this.counts.has(path)) {
       const working = work();
-      // The second wait is for a stall of this process, after which the answer is already there.
-      if ((await settlesWithin(systemClock, timeoutMs, working)) || (await settlesWithin(systemClock, 10, working)))
-        return working;
+      const clock = awake(systemClock);
+      // The second wait is for a short stall of this process, after which the answer is already there.
+      if ((await settlesWithin(clock, timeoutMs, working)) || (await settlesWithin(clock, 10, working))) return working;
       this.add(path, working.then(undo));
     }
     throw new StackError('ETIMEDOUT', `${path} does not answer; see to the disk or server that holds it`);

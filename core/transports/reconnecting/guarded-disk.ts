@@ -3,6 +3,7 @@ import type { IoKind, Operation } from '../../block/forwarder.js';
 import { Layer } from '../../block/layer.js';
 import type { Range } from '../../block/overlay.js';
 import { GuardedIo, type Guards, type GuardShare } from '../../guard/index.js';
+import { awake } from '../../runtime/environment.js';
 import { messageOf } from '../../runtime/errors.js';
 import type { ReconnectingDevice } from './reconnecting-device.js';
 import { SinglePath } from './single-path.js';
@@ -21,7 +22,7 @@ export class GuardedDisk extends Layer<PathDevice> {
     private readonly names: () => string[],
   ) {
     super(path);
-    this.route = new SinglePath(link, path, guards.host.clock);
+    this.route = new SinglePath(link, path, awake(guards.host.clock));
   }
 
   override get lossCount(): number {

@@ -1,6 +1,6 @@
 import { Guards, Rings } from '../../guard/index.js';
 import type { Endpoint } from '../../protocols/initiator/connection.js';
-import { type Environment, sleep } from '../../runtime/environment.js';
+import { awake, type Environment, sleep } from '../../runtime/environment.js';
 import { Outage } from '../../runtime/errors.js';
 import { MiB } from '../../runtime/units.js';
 import { GuardedDisk } from './guarded-disk.js';
@@ -41,8 +41,9 @@ export class LoneDisk extends GuardedDisk {
   /** Nobody watches for a late write after this, so it waits a while for one, and rejects if one may still come. */
   async close(): Promise<void> {
     const { link, environment } = this;
-    const deadline = environment.clock.now() + 2 * link.timeoutMs;
-    while (this.hangingWrites.length > 0 && environment.clock.now() < deadline) await sleep(environment.clock, POLL_MS);
+    const clock = awake(environment.clock);
+    const deadline = clock.now() + 2 * link.timeoutMs;
+    while (this.hangingWrites.length > 0 && clock.now() < deadline) await sleep(clock, POLL_MS);
     const [hanging] = this.hangingWrites;
     await this.leave();
     await link.close();

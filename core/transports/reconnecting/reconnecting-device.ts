@@ -13,7 +13,7 @@ import {
 } from '../../protocols/initiator/connection.js';
 import type { ExclusiveLock, Reservations } from '../../protocols/initiator/fencing.js';
 import { ignore } from '../../runtime/async.js';
-import { type Environment, sleep } from '../../runtime/environment.js';
+import { awake, type Environment, sleep } from '../../runtime/environment.js';
 import { Postponed, StackError } from '../../runtime/errors.js';
 import { Fault, type FaultSpec, INJECTED } from './fault.js';
 import { activate, isServed } from './handlers.js';
@@ -57,6 +57,8 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
   /** Called when a connection is made or lost, or the state of its port has changed. */
   onChange: () => void = ignore;
 
+  /** All times of a path are those of the clock that leaves out our own pauses. */
+  private readonly environment: Environment;
   private readonly link: Link;
   private readonly watchers = new Set<(reason: string) => void>();
   private readonly connectWatchers = new Set<() => void>();
@@ -68,10 +70,11 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
 
   constructor(
     readonly endpoint: Endpoint,
-    private readonly environment: Environment,
+    environment: Environment,
   ) {
     super();
-    this.link = new Link(endpoint, environment, {
+    this.environment = { ...environment, clock: awake(environment.clock) };
+    this.link = new Link(endpoint, this.environment, {
       timeoutMs: () => this.timeoutMs,
       beforeConnect: async () => this.injected?.obstruct(this.timeoutMs),
       vet: (connection) => this.requireSameDisk(connection),

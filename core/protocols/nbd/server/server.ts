@@ -1,4 +1,4 @@
-import { type Environment, prefixed } from '../../../runtime/environment.js';
+import { awake, type Environment, prefixed } from '../../../runtime/environment.js';
 import { StackError } from '../../../runtime/errors.js';
 import type { Wire } from '../../wire/wire.js';
 import { WireServer } from '../../wire/wire-server.js';
@@ -17,7 +17,7 @@ export function createNbdServer(
 ): WireServer {
   async function serve(wire: Wire): Promise<void> {
     if (exports.refresh) await exports.refresh();
-    const timer = clock.after(HANDSHAKE_TIMEOUT_MS, () =>
+    const timer = awake(clock).after(HANDSHAKE_TIMEOUT_MS, () =>
       wire.destroy(new StackError('EPROTO', 'handshake timed out')),
     );
     const agreement = await new ServerHandshake(wire, exports, tls?.()).run().finally(() => timer.cancel());
