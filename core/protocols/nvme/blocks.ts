@@ -17,6 +17,7 @@ export class Blocks implements BlockIo {
   private readonly blockSize: number;
   private readonly discarding: Stride | undefined;
   private zeroing: Stride | undefined;
+  private zeroesDeallocate: boolean;
   /** If a controller refuses Flush, each write asks to bypass its cache. */
   private forcesUnitAccess = false;
   private hasWritten = false;
@@ -24,11 +25,12 @@ export class Blocks implements BlockIo {
   constructor(
     private readonly controller: Controller,
     private readonly nsid: number,
-    { blockSize, mayDiscard }: NamespaceFacts,
+    { blockSize, mayDiscard, zeroesDeallocate }: NamespaceFacts,
     limits: Buffer,
   ) {
     const { facts, options, maxTransfer } = controller;
     this.blockSize = blockSize;
+    this.zeroesDeallocate = zeroesDeallocate;
     const stated = [limits.readUInt32LE(Limit.RANGE_BLOCKS), Number(limits.readBigUInt64LE(Limit.DEALLOCATED_BLOCKS))];
     const maxDiscard = Math.min(GiB, ...stated.map((blocks) => blocks * blockSize || Infinity));
     if (mayDiscard) this.discarding = new Stride(options, maxDiscard, blockSize);
@@ -52,9 +54,14 @@ export class Blocks implements BlockIo {
 
   async writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
     const command = { name: 'Write Zeroes', opcode: Op.WRITE_ZEROES, slow: true };
+    const deallocates = mayUnmap && this.zeroesDeallocate;
     const zero = (start: number, part: number): Promise<void> =>
-      this.change(command, start, part, mayUnmap ? MAY_DEALLOCATE : 0);
+      this.change(command, start, part, deallocates ? MAY_DEALLOCATE : 0);
     if (await this.zeroing?.over(offset, length, zero).then(() => true, unlessUnsupported)) return;
+    if (deallocates) {
+      this.zeroesDeallocate = false;
+      return this.writeZeroes(offset, length, false);
+    }
     this.zeroing = undefined;
     await writeZeroBytes(this, offset, length);
   }

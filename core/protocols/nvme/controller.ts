@@ -150,14 +150,16 @@ export class Controller {
   }
 
   private async start(): Promise<void> {
-    const { admin, login, keepAliveMs } = this;
+    const { admin, login } = this;
+    // A discovery controller that reports no events has no keep-alive, and refuses a host that asks for one.
+    const keepAliveMs = login.subsystem ? this.keepAliveMs : 0;
     const controller = await connectQueue(admin, login, { id: 0, entries: ADMIN_ENTRIES, keepAliveMs });
     const { maxEntries, pageBytes } = await enable(admin, this.options.clock);
     this.pageBytes = pageBytes;
     this.facts = controllerFactsOf(await this.identify(Structure.CONTROLLER));
+    if (!login.subsystem) return;
     this.keepAlive = this.options.clock.after(keepAliveMs / KEEP_ALIVES_PER_TIMEOUT, this.onKeepAlive);
     this.heardAt = this.options.clock.now();
-    if (!login.subsystem) return;
     await this.setFeature(NUMBER_OF_QUEUES, 0);
     const io = (this.io = this.newQueue());
     const entries = Math.max(2, Math.min(IO_ENTRIES, maxEntries, this.facts.maxCommands));

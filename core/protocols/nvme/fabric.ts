@@ -11,6 +11,10 @@ const Property = { CAPABILITIES: 0x00, CONFIGURATION: 0x14, STATUS: 0x1c };
 const Refusal = { BUSY: 0x181, PARAMETERS: 0x182, HOST: 0x184, AUTHENTICATION: 0x191 };
 const DISCOVERY_NQN = 'nqn.2014-08.org.nvmexpress.discovery';
 const ANY_CONTROLLER = 0xffff;
+const ANY_STATIC_CONTROLLER = 0xfffe;
+const CONTROLLER_AT = 16;
+/** A refusal names the offset of the parameter, with this bit if that lies in the data. */
+const IN_DATA = 0x1_0000;
 const WANTS_AUTHENTICATION = 0x6_0000;
 /** Enabled, with commands of 64 bytes and completions of 16. */
 const ENABLED = 0x46_0001;
@@ -47,11 +51,16 @@ export async function connectQueue(queue: Queue, login: NvmeLogin, terms: QueueT
   queue.link.listen(queue);
   const data = Buffer.alloc(1024);
   data.set(login.hostId);
-  data.writeUInt16LE(terms.controller ?? ANY_CONTROLLER, 16);
+  data.writeUInt16LE(terms.controller ?? ANY_CONTROLLER, CONTROLLER_AT);
   data.write(login.subsystem ?? DISCOVERY_NQN, 256);
   data.write(login.hostNqn, 512);
   const words = [terms.id << 16, terms.entries - 1, terms.keepAliveMs ?? 0];
-  const answer = await queue.execute({ name: 'Connect', opcode: FABRIC, nsid: Type.CONNECT, words, data });
+  const connect = { name: 'Connect', opcode: FABRIC, nsid: Type.CONNECT, words, data };
+  let answer = await queue.execute(connect);
+  if (terms.id === 0 && answer.status === Refusal.PARAMETERS && answer.result === (IN_DATA | CONTROLLER_AT)) {
+    data.writeUInt16LE(ANY_STATIC_CONTROLLER, CONTROLLER_AT);
+    answer = await queue.execute(connect);
+  }
   if (answer.status !== 0) throw refusalOf(answer, login);
   if (answer.result & WANTS_AUTHENTICATION) throw lacks('authentication');
   queue.depth = terms.entries - 1;

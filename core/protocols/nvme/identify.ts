@@ -6,6 +6,7 @@ export const IDENTIFY_BYTES = 4096;
 export const Structure = { NAMESPACE: 0, CONTROLLER: 1, ACTIVE_NAMESPACES: 2, DESCRIPTORS: 3, NVM_LIMITS: 6 };
 const Descriptor = { EUI64: 1, NGUID: 2, UUID: 3, COMMAND_SET: 4 };
 const READS_ONES = 2;
+const ZEROES_DEALLOCATE = 0x08;
 const COMMAND_BYTES = 64;
 
 export interface ControllerFacts {
@@ -22,6 +23,7 @@ export interface ControllerFacts {
   writesZeroes: boolean;
   /** 0 if it does not report ANA. */
   anaGroups: number;
+  maxNamespaces: number;
   transitionMs: number;
   keepAliveUnitMs: number;
   /** Whether any command counts as a keep-alive. */
@@ -37,6 +39,8 @@ export interface NamespaceFacts {
   anaGroup: number;
   /** A discarded block must read as zeros or as before. */
   mayDiscard: boolean;
+  /** Whether Write Zeroes takes the Deallocate bit. */
+  zeroesDeallocate: boolean;
   wwid: string;
 }
 
@@ -61,6 +65,7 @@ export function controllerFactsOf(data: Buffer): ControllerFacts {
     deallocates: (optionalCommands & 0x04) !== 0,
     writesZeroes: (optionalCommands & 0x08) !== 0,
     anaGroups: data[76]! & 0x08 ? Math.max(1, data.readUInt32LE(348)) : 0,
+    maxNamespaces: data.readUInt32LE(540) || data.readUInt32LE(516),
     transitionMs: 1000 * data[342]!,
     keepAliveUnitMs: 100 * data.readUInt16LE(320),
     isKeptAliveByTraffic: (data[96]! & 0x40) !== 0,
@@ -113,6 +118,7 @@ export function namespaceFactsOf(
     readOnly: (data[99]! & 0x01) !== 0,
     anaGroup: data.readUInt32LE(92),
     mayDiscard: controller.deallocates && (data[33]! & 0x07) !== READS_ONES,
+    zeroesDeallocate: (data[33]! & ZEROES_DEALLOCATE) !== 0,
     wwid: wwidOf(data, descriptors) ?? `${controller.makeshiftWwid}-${nsid.toString(16).padStart(8, '0')}`,
   };
 }

@@ -282,3 +282,56 @@ test('discover lists the namespaces that a log leads to, and names what it canno
   port.records = Array(4097).fill(here);
   t.regex((await new Site(t).run(['discover', port.address])).stderr, /over 4096 entries/);
 });
+
+test('discover asks for no keep-alive, and takes a static controller', async (t) => {
+  const port = await new ScriptedNvmePort(memoryDisk(MiB)).listen(t);
+  port.records = [{ host: '0.0.0.0', port: new URL(port.address).port, name: NQN }];
+  port.script = ({ opcode, nsid, words, data }) => {
+    if (opcode !== 0x7f || nsid !== 1) return undefined;
+    if (data.includes('discovery')) return words[2] !== 0 && 0x182;
+    return data.readUInt16LE(16) === 0xffff && { status: 0x182, result: 0x1_0010 };
+  };
+  t.true((await new Site(t).output('discover', port.address)).includes(port.uri));
+});
+
+simulated('Write Zeroes deallocates only where that is offered, and is kept where it is refused', async (t, world) => {
+  const { port, connect } = world;
+  for (const [features, isRefused, expected] of [
+    [0, true, [false, false]],
+    [9, false, [true, true]],
+    [9, true, [true, false, false]],
+  ]) {
+    const seen = [];
+    port.namespaceFields = { 33: [1, features] };
+    port.script = ({ opcode, isAdmin, words }) => {
+      if (isAdmin || opcode === 0x7f) return undefined;
+      seen.push(opcode === WRITE_ZEROES ? (words[2] & (1 << 25)) !== 0 : opcode);
+      return isRefused && seen.at(-1) === true && 2;
+    };
+    const disk = await connect();
+    for (const offset of [0, 4096]) await disk.writeZeroes(offset, 4096, true);
+    t.deepEqual(seen, expected);
+  }
+});
+
+simulated('an ANA log that lists the namespaces is read to its end, and again if it changes', async (t, world) => {
+  const { port, connect } = world;
+  for (const namespaces of [10, 5000]) {
+    const last = 48 + 4 * namespaces;
+    const log = Buffer.alloc(last + 32);
+    log.writeUInt16LE(2, 8);
+    log.writeUInt32LE(namespaces, 20);
+    log.writeUInt32LE(7, last);
+    log[last + 16] = 2;
+    port.transferShift = 1;
+    port.controllerFields = { 540: [4, namespaces] };
+    port.script = ({ opcode, isAdmin, words: [page, , offset], length }) => {
+      if (!isAdmin || opcode !== 2 || (page & 0xff) !== 0x0c) return undefined;
+      t.true(length <= 8192 && offset + length <= log.length);
+      const data = Buffer.from(log.subarray(offset, offset + length));
+      if (offset + length === log.length && offset > 0) log[0] = log[last + 16] = 1;
+      return { data };
+    };
+    t.is((await (await connect()).portAccess.query()).state, namespaces > 10 ? 'optimized' : 'non-optimized');
+  }
+});
