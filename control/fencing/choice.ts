@@ -15,7 +15,7 @@ export interface NoFence {
 function ofImage(link: ReconnectingDevice): Fence | NoFence {
   if (!link.isConnected) throw new Outage(link.problem);
   if (link.lock) return new LockFence(link);
-  return { cause: 'its image has no lock; run "rbd feature enable IMAGE exclusive-lock"', isAskedFor: true };
+  return { cause: 'its image has no lock; run "rbd feature enable IMAGE exclusive-lock"', isAskedFor: false };
 }
 
 async function ofMap(map: MultipathMap): Promise<Fence | NoFence> {
@@ -42,8 +42,11 @@ function couldFence(maps: Monitor['maps'], { device, disk }: Entry): boolean {
     const lowers = [...(device.live?.dependencies.values() ?? [])];
     return Boolean(maps.withUuid(device.uuid)?.registration.key) || lowers.some((lower) => couldFence(maps, lower));
   }
-  const protocol = disk?.lower instanceof ReconnectingDevice && disk.lower.endpoint.protocol;
-  return protocol === 'rbd' || (protocol === 'iscsi' && maps.policy.configuration.defaults.has('reservation_key'));
+  const link = disk?.lower instanceof ReconnectingDevice ? disk.lower : undefined;
+  return (
+    link?.lock !== undefined ||
+    (link?.endpoint.protocol === 'iscsi' && maps.policy.configuration.defaults.has('reservation_key'))
+  );
 }
 
 export async function fenceOf({ maps }: Monitor, entry: Entry): Promise<Fence | NoFence> {

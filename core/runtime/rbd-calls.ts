@@ -4,6 +4,7 @@ export interface RbdCalls {
   rbdOpen(names: Buffer, settings: Buffer, into: Buffer): Promise<number>;
   rbdClose(image: number): Promise<number>;
   rbdSize(image: number): Promise<number>;
+  rbdSettings(image: number, into: Buffer): Promise<number>;
   rbdOwner(image: number, into: Buffer): Promise<number>;
   rbdLock(image: number): Promise<number>;
   rbdUnlock(image: number): Promise<number>;

@@ -1,13 +1,17 @@
 // rbd:// on a real cluster. The tests share it, since it takes long to start.
 import { createHash } from 'node:crypto';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { systemClock } from '../../dist/core/runtime/environment.js';
+import { endpointFor } from '../../dist/core/transports/index.js';
 import { CEPH_TOOLS, startCeph } from '../support/ceph.js';
 import { handBackAndForth, Ledger, startLoad, twoHosts, untilState } from '../support/handover.js';
 import { A, B, Life, volumeOn } from '../support/life.js';
 import { blocksOf, paste } from '../support/manual.js';
+import { readBytes } from '../support/site.js';
 import { eventually, MiB, sleep } from '../support/system.js';
 import { fullTest as test, testWith } from '../support/test-with.js';
 
+const OPTIONS = { clock: systemClock, timeoutMs: () => 60_000, onLost() {} };
 const teardowns = [];
 let starting;
 const cluster = () => (starting ??= startCeph({ teardown: (step) => teardowns.unshift(step) }));
@@ -84,6 +88,60 @@ testWith(CEPH_TOOLS, 'what is wrong with an rbd URI is named, and no connect hol
   t.regex(await site.output('status'), /well/);
   t.is(answer, undefined);
   t.regex(await waiting, /no monitor of the cluster answers|the cluster does not answer/);
+});
+
+testWith(CEPH_TOOLS, 'a removed snapshot fails to read, and its namesake is another disk', async (t) => {
+  const [{ rbd, uri }, site] = [await cluster(), await new Life(t).start()];
+  await rbd('create --size 16M pool/rotated');
+  const connect = () => endpointFor(uri('rotated@night'), '/').connect(OPTIONS);
+  await site.create({ head: `0 32768 linear ${uri('rotated')} 0` });
+  await site.put('head', 0, A);
+  await rbd('snap create pool/rotated@night');
+  const night = await connect();
+  t.teardown(() => night.close());
+  t.deepEqual(await readBytes(night, 8 * MiB, 512), Buffer.alloc(512));
+  await rbd('snap rm --no-progress pool/rotated@night');
+  await t.throwsAsync(readBytes(night, 8 * MiB, 512), { message: /snapshot has been removed/ });
+  await rbd('snap create pool/rotated@night');
+  const next = await connect();
+  t.teardown(() => next.close());
+  t.not(next.identity.edition, night.identity.edition);
+});
+
+testWith(CEPH_TOOLS, "no feature or setting makes a read take the lock, or switches librbd's cache on", async (t) => {
+  const { rbd, uri } = await cluster();
+  const connect = (name) => endpointFor(uri(name), '/').connect(OPTIONS);
+  await rbd('create --size 16M --image-feature layering,exclusive-lock,journaling pool/journaled');
+  await rbd('create --size 16M pool/copying');
+  await rbd('config image set pool/copying rbd_clone_copy_on_read true');
+  await rbd('config image set pool/copying rbd_cache true');
+  for (const name of ['journaled', 'copying']) {
+    const [reader, writer] = await Promise.all([connect(name), connect(name)]);
+    t.teardown(() => Promise.all([reader.close(), writer.close()]));
+    await readBytes(reader, 0, A.length);
+    await reader.extents(0, MiB);
+    t.is(await reader.lock.holder(), undefined);
+    await writer.lock.take();
+    await writer.write(0, A);
+    t.true((await readBytes(reader, 0, A.length)).equals(A));
+  }
+  await rbd('create --size 16M pool/cached');
+  await rbd('config image set pool/cached rbd_cache true');
+  await rbd('config image set pool/cached rbd_cache_policy writeback');
+  await t.throwsAsync(connect('cached'), { message: /"rbd config image set pool\/cached rbd_cache false"/ });
+  await rbd('config image set pool/cached rbd_cache false');
+  await (await connect('cached')).close();
+});
+
+testWith(CEPH_TOOLS, 'on an image without the lock, the lease keeps a second daemon out', async (t) => {
+  const { rbd, uri } = await cluster();
+  await rbd('create --size 128M --image-feature layering pool/lockless');
+  const [a, b] = await twoHosts(t, (host) => host.configure(volumeOn(uri('lockless'))));
+  await a.put('data', 0, A);
+  t.is((await b.item('data')).state, 'standby');
+  t.notRegex((await a.daemon.kill('SIGTERM')).stderr, /second host/);
+  await untilState(b, 'running');
+  t.true(await b.holds('data', 0, A));
 });
 
 testWith(CEPH_TOOLS, 'two daemons hand a volume back and forth on Ceph', async (t) => {

@@ -6,6 +6,8 @@ export const DEFAULT_TIMEOUT_MS = 5000;
 
 /** What a disk says about itself. A field that the transport cannot learn is empty. */
 export interface Identity {
+  /** Tells apart disks that have had one WWID in turn, as Ceph's snapshots of one name do. */
+  edition?: string | undefined;
   wwid: string;
   vendor: string;
   product: string;

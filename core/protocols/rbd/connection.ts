@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { type Extent, MiB, roundDown, roundUp, SECTOR } from '../../block/block-device.js';
-import { deferred, ignore } from '../../runtime/async.js';
+import { coalesced, deferred, ignore } from '../../runtime/async.js';
 import { keepBuffer, returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { settlesWithin, type Timer } from '../../runtime/environment.js';
 import { codeOf, DoubtfulWrite, ERRNO, messageOf, StackError } from '../../runtime/errors.js';
@@ -8,8 +8,9 @@ import type { Connection, ConnectOptions, Departure, Identity, EndpointRules } f
 import type { ExclusiveLock } from '../initiator/fencing.js';
 import { cephError, type Image, type ImageName, strings, TEXT_BYTES, textOf } from './image.js';
 
-const Request = { READ: 0, WRITE: 1, FLUSH: 2, DISCARD: 3, HOLES: 4, ZEROS: 5 } as const;
+const Request = { READ: 0, WRITE: 1, FLUSH: 2, DISCARD: 3, HOLES: 4, ZEROS: 5, READ_APART: 6 } as const;
 const NO_BYTES = Buffer.alloc(0);
+const ZERO_SECTOR = Buffer.alloc(SECTOR);
 const BLOCKLISTED = -ERRNO.ESHUTDOWN[0];
 const YEAR_SECONDS = 365 * 24 * 3600;
 const POLL_MS = 1000;
@@ -26,9 +27,9 @@ interface Pending {
   readonly reject: (error: Error) => void;
 }
 
-function identityOf({ fsid, poolId, id }: Image, { namespace, snapshot }: ImageName): Identity {
+function identityOf({ fsid, poolId, id, snapshotId }: Image, { namespace, snapshot }: ImageName): Identity {
   const wwid = `rbd-${createHash('sha256').update([fsid, poolId, namespace, id, snapshot].join('/')).digest('hex').slice(0, 32)}`;
-  return { wwid, vendor: 'CEPH', product: 'RBD', revision: '', serial: id, nodeName: fsid };
+  return { wwid, vendor: 'CEPH', product: 'RBD', revision: '', serial: id, nodeName: fsid, edition: snapshotId };
 }
 
 /** The cluster writes one address in several ways, as `v2:10.0.0.1:0/1234` or without the `v2:`. */
@@ -49,6 +50,7 @@ export class RbdConnection implements Connection {
   private holdsLock = false;
   private hasWritten = false;
   private isStopping = false;
+  private measured = 0;
   private isMeasuring = false;
   private timer: Timer;
 
@@ -73,8 +75,13 @@ export class RbdConnection implements Connection {
   async read(offset: number, into: Buffer): Promise<void> {
     // librbd may use a buffer after we have given up, so it gets one of its own, which only success returns.
     const bytes = takeBuffer(into.length);
-    const count = await this.request(Request.READ, offset, bytes.length, bytes);
+    // Through the handle that writes, a read may take the lock from a holder that is only slow.
+    const isApart = !this.holdsLock && !this.hasWritten;
+    const count = await this.request(isApart ? Request.READ_APART : Request.READ, offset, bytes.length, bytes);
     if (count !== into.length) throw new StackError('EIO', 'the image has shrunk');
+    // What has been removed reads as zeros, or as the parent.
+    if (isApart && ((this.image.snapshotId && this.image.hasParent) || bytes.includes(ZERO_SECTOR)))
+      await this.requireStillThere(offset + count);
     into.set(bytes);
     returnBuffer(bytes);
   }
@@ -106,6 +113,7 @@ export class RbdConnection implements Connection {
       calls.rbdAllocated(handle, offset, length, Buffer.from(ranges.buffer)),
     ).catch((error: Error) => (codeOf(error) === 'E2BIG' ? undefined : Promise.reject(error)));
     if (count === undefined) return [{ length, hole: false }];
+    await this.requireStillThere(offset + length);
     const extents: Extent[] = [];
     let position = offset;
     const extend = (to: number, hole: boolean): void => {
@@ -129,7 +137,8 @@ export class RbdConnection implements Connection {
   }
 
   async refresh(): Promise<void> {
-    this.size = await this.measure();
+    await this.measure();
+    this.size = this.measured;
   }
 
   stopWaiting(): void {
@@ -187,7 +196,7 @@ export class RbdConnection implements Connection {
   }
 
   private async request(request: number, offset: number, length: number, bytes: Buffer): Promise<number> {
-    const changes = request !== Request.READ && request !== Request.FLUSH;
+    const changes = request !== Request.READ && request !== Request.READ_APART && request !== Request.FLUSH;
     // librbd would take the lock by itself as soon as the new holder had let it go.
     if (changes && this.rules.writesNeedLock && !this.holdsLock)
       throw new StackError('EPERM', 'this daemon no longer holds the lock of the image');
@@ -198,8 +207,21 @@ export class RbdConnection implements Connection {
     return result;
   }
 
-  private async measure(): Promise<number> {
-    return roundDown(await this.call('reading its size', false, ({ calls, handle }) => calls.rbdSize(handle)), SECTOR);
+  private readonly measure = coalesced(async () => {
+    try {
+      const size = await this.call('reading its size', false, ({ calls, handle }) => calls.rbdSize(handle));
+      this.measured = roundDown(size, SECTOR);
+    } catch (error) {
+      if (codeOf(error) !== 'ENOENT') throw error;
+      this.abandon(this.image.snapshotId ? 'the snapshot has been removed or renamed' : 'the image has been removed');
+      this.requireOpen();
+    }
+  });
+
+  /** If the image reaches that far after a read, it did so during it. */
+  private async requireStillThere(end: number): Promise<void> {
+    await this.measure();
+    if (end > this.measured) throw new StackError('EIO', 'the image has shrunk');
   }
 
   private call(what: string, changes: boolean, begin: (image: Image) => Promise<number>): Promise<number> {
@@ -247,7 +269,7 @@ export class RbdConnection implements Connection {
     this.isMeasuring = true;
     this.measure()
       .then(
-        (size) => size !== this.size && onNotice?.('identity', 'the size of the image has changed'),
+        () => this.measured !== this.size && onNotice?.('identity', 'the size of the image has changed'),
         (error: unknown) => this.abandon(messageOf(error)),
       )
       .finally(() => (this.isMeasuring = false))

@@ -3,6 +3,7 @@ import { getSystemErrorName } from 'node:util';
 import { codeOfErrno, ERRNO, invalid, StackError } from '../../runtime/errors.js';
 import { rbdCalls } from '../../runtime/native.js';
 import type { RbdCalls } from '../../runtime/rbd-calls.js';
+import { DEFAULTS, requireSafeSettings, SETTINGS } from './settings.js';
 
 export interface ImageName {
   user: string;
@@ -24,29 +25,16 @@ export interface Image {
   id: string;
   hasLock: boolean;
   readOnly: boolean;
+  /** Set for a snapshot. One that is made anew under the same name has another. */
+  snapshotId: string | undefined;
+  hasParent: boolean;
   address: string;
 }
 
 export const TEXT_BYTES = 1024;
+const SETTINGS_BYTES = 65_536;
 const EXCLUSIVE_LOCK = 4n;
 const [CONFIGURING, CONNECTING, OPENING_POOL] = [0, 1, 2];
-
-/** For speed, unless the user's file says otherwise. Ceph formats debug messages even when it only keeps them in memory. */
-const DEFAULTS = {
-  rbd_disable_zero_copy_writes: 'false',
-  rbd_io_scheduler: 'none',
-  ...Object.fromEntries(['rbd', 'rados', 'objecter', 'auth', 'throttle'].map((part) => [`debug_${part}`, '0/0'])),
-};
-
-/** These overrule the user's file, since safety depends on them. */
-const SETTINGS = {
-  rbd_cache: 'false',
-  rbd_persistent_cache_mode: 'disabled',
-  rbd_non_blocking_aio: 'true',
-  rbd_blocklist_on_break_lock: 'true',
-  // With any other, Ceph 16 cannot break a lock.
-  rbd_blocklist_expire_seconds: '0',
-};
 
 export function strings(...texts: string[]): Buffer {
   return Buffer.from(texts.map((text) => `${text}\0`).join(''));
@@ -81,6 +69,17 @@ function whyNotOpen({ user, conf, pool, image, snapshot }: ImageName, step: numb
   return new StackError(code, `there is no image "${image}${snapshot && `@${snapshot}`}"; "rbd ls -l" lists them`);
 }
 
+/** Resolves with its size. */
+async function examine(calls: RbdCalls, handle: number, { pool, namespace, image }: ImageName): Promise<number> {
+  const listed = Buffer.alloc(SETTINGS_BYTES);
+  const length = await calls.rbdSettings(handle, listed);
+  if (length < 0) throw cephError(length, 'cannot read its settings');
+  requireSafeSettings(listed.toString('utf8', 0, length), [pool, namespace, image].filter(Boolean).join('/'));
+  const size = await calls.rbdSize(handle);
+  if (size < 0) throw cephError(size, 'cannot learn its size');
+  return size;
+}
+
 export async function openImage(name: ImageName, timeoutMs: number): Promise<Image> {
   const calls = await loadLibrary();
   const settings = { ...SETTINGS, client_mount_timeout: String(Math.ceil(timeoutMs / 1000)) };
@@ -91,12 +90,23 @@ export async function openImage(name: ImageName, timeoutMs: number): Promise<Ima
     answer,
   );
   if (handle < 0) throw whyNotOpen(name, answer[0]!, handle);
-  const size = await calls.rbdSize(handle);
-  if (size < 0) {
+  const size = await examine(calls, handle, name).catch(async (error: unknown) => {
     await calls.rbdClose(handle);
-    throw cephError(size, 'cannot learn its size');
-  }
-  const [fsid = '', poolId = '', id = '', features = '', readOnly, address = ''] = textOf(answer).split(' ');
-  const hasLock = (BigInt(features) & EXCLUSIVE_LOCK) !== 0n;
-  return { calls, handle, size, fsid, poolId, id, hasLock, readOnly: readOnly === '1', address };
+    throw error;
+  });
+  const [fsid = '', poolId = '', id = '', features = '', readOnly, snapshot, parent, address = ''] =
+    textOf(answer).split(' ');
+  return {
+    calls,
+    handle,
+    size,
+    fsid,
+    poolId,
+    id,
+    hasLock: (BigInt(features) & EXCLUSIVE_LOCK) !== 0n,
+    readOnly: readOnly === '1',
+    snapshotId: name.snapshot ? snapshot : undefined,
+    hasParent: parent === '1',
+    address,
+  };
 }

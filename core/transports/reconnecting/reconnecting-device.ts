@@ -282,6 +282,7 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
       new StackError('ENODEV', `${this.endpoint.label}: came back as another disk (${difference})`);
     if (!this.isUnused()) {
       if (identity.wwid !== this.identity.wwid) throw stranger(`WWID ${identity.wwid}, not ${this.identity.wwid}`);
+      if (identity.edition !== this.identity.edition) throw stranger('it was made anew under that name');
       if (size < this.sizeInUse()) throw stranger(`${size} bytes, not ${this.sizeInUse()}`);
       if ((sectorSize ?? 0) > (this.sectorSize ?? 0)) throw stranger(`its sectors now have ${sectorSize} bytes`);
     }

@@ -1,6 +1,7 @@
 // librbd may use a buffer after its request was given up.
 import test from 'ava';
 import { RbdConnection } from '../../../dist/core/protocols/rbd/connection.js';
+import { requireSafeSettings } from '../../../dist/core/protocols/rbd/settings.js';
 import { allowKeeping, returnBuffer, takeBuffer } from '../../../dist/core/runtime/buffer-pool.js';
 import { systemClock } from '../../../dist/core/runtime/environment.js';
 
@@ -52,4 +53,18 @@ test.serial('a read that is given up never fills the buffer of its caller', asyn
   requests[0].finish(BYTES);
   await new Promise(setImmediate);
   t.false(into.includes(1));
+});
+
+test('settings of a pool or an image are refused only where they do harm', (t) => {
+  const check = (settings) => () => requireSafeSettings(settings.replaceAll(' ', '\n'), 'pool/disk');
+  for (const settings of ['rbd_cache=true', 'rbd_cache=0 rbd_cache_policy=writeback', 'rbd_clone_copy_on_read=true'])
+    t.notThrows(check(settings));
+  for (const [settings, fix] of [
+    ['rbd_cache=1 rbd_cache_policy=writethrough', 'rbd_cache false'],
+    ['rbd_cache=true rbd_cache_max_dirty=1M', 'rbd_cache false'],
+    ['rbd_persistent_cache_mode=ssd', 'rbd_persistent_cache_mode disabled'],
+    ['rbd_blocklist_on_break_lock=False', 'rbd_blocklist_on_break_lock true'],
+    ['rbd_non_blocking_aio=false', 'rbd_non_blocking_aio true'],
+  ])
+    t.throws(check(settings), { message: new RegExp(`"rbd config image set pool/disk ${fix}"`) });
 });
