@@ -28,6 +28,12 @@ static int64_t call_fallocate(const struct argument *args) {
   return fallocate(args[0].number, args[1].number, args[2].number, args[3].number);
 }
 
+/** (fd, offset, length), for a block device. There a hole that is punched means zeros, which many disks that discard cannot make. */
+static int64_t call_discard(const struct argument *args) {
+  uint64_t range[] = {args[1].number, args[2].number};
+  return ioctl(args[0].number, _IO(0x12, 119), range); // BLKDISCARD, whose header clashes with <sys/mount.h>.
+}
+
 static int64_t call_drop_cache(const struct argument *args) {
   return (errno = posix_fadvise(args[0].number, 0, 0, POSIX_FADV_DONTNEED)) ? -1 : 0;
 }
@@ -211,6 +217,7 @@ const struct binding DISK_CALLS[] = {
     {"syncData", "n", call_sync_data},
     {"dropCache", "n", call_drop_cache},
     {"fallocate", "nnnn", call_fallocate},
+    {"discard", "nnn", call_discard},
     {"findData", "nnnb", call_find_data},
     {0},
 };

@@ -34,10 +34,11 @@ export interface DiskCalls {
   syncData(fd: number): Promise<number>;
   dropCache(fd: number): Promise<number>;
   fallocate(fd: number, mode: number, offset: number, length: number): Promise<number>;
+  discard(fd: number, offset: number, length: number): Promise<number>;
   findData(fd: number, offset: number, end: number, edges: Float64Array): Promise<number>;
   zoneSectors(fd: number): Promise<number>;
   reportZones(fd: number, sector: number, into: Buffer): Promise<number>;
   resetZones(fd: number, sector: number, sectors: number): Promise<number>;
 }
 
-export const { EAGAIN, EINVAL, EIO, ENOLCK, ENOTSUP } = constants.errno;
+export const { EAGAIN, EBUSY, EINVAL, EIO, ENOLCK, ENOTSUP } = constants.errno;

@@ -108,6 +108,7 @@ export const portableDiskCalls: DiskCalls = {
   syncData: (fd) => resultOf(promisify(fs.fdatasync)(fd)),
   dropCache: async () => -ENOTSUP,
   fallocate: async () => -ENOTSUP,
+  discard: async () => -ENOTSUP,
   findData: async () => -ENOTSUP,
   zoneSectors,
   reportZones: async () => -ENOTSUP,

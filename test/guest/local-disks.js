@@ -53,6 +53,9 @@ await large.write(512, content.subarray(512));
 await large.flush();
 seen.largeSectors = large.sectorSize === BLOCK && (await readsBack(large));
 seen.belowPageCache = readFileSync('/tmp/large').subarray(0, content.length).equals(content);
+await large.discard(0, 2 * BLOCK);
+const DISCARDED_SECTORS = 13;
+seen.discards = Number(readFileSync('/sys/block/loop2/stat', 'utf8').trim().split(/ +/)[DISCARDED_SECTORS]) > 0;
 
 let timeoutMs = 60_000;
 const hanging = await asPath('/dev/mapper/hanging', () => timeoutMs);

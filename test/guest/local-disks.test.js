@@ -24,6 +24,7 @@ testWith(
       protectedIsReadOnly: true,
       largeSectors: true,
       belowPageCache: true,
+      discards: true,
       hungReadFails: 'ENOTCONN',
       hungWriteIsInDoubt: true,
     }));

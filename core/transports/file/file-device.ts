@@ -214,10 +214,13 @@ export class FileDevice implements BlockDevice {
     throw error;
   });
 
-  extents(offset: number, length: number): Promise<Extent[]> {
+  /** What has been cut off looks like a hole, so the length is checked after a hole was found. */
+  async extents(offset: number, length: number): Promise<Extent[]> {
     const { whereabouts } = this;
-    if (whereabouts && offset + length > whereabouts.cutAt) return Promise.resolve([{ length, hole: false }]);
-    return this.io.extents(offset, length);
+    const extents = await this.io.extents(offset, length);
+    if (!whereabouts || !extents.some(({ hole }) => hole)) return extents;
+    await whereabouts.look(this.file, false);
+    return offset + length > whereabouts.cutAt ? [{ length, hole: false }] : extents;
   }
 
   /** Flushes first. */

@@ -1,6 +1,6 @@
 import { type BlockIo, type Extent, roundDown, roundUp, SECTOR, writeZeroBytes } from '../../block/block-device.js';
 import { Realigned } from '../../block/realigned.js';
-import { EINVAL, ENOTSUP } from '../../runtime/disk-calls.js';
+import { EBUSY, EINVAL, ENOTSUP } from '../../runtime/disk-calls.js';
 import { native } from '../../runtime/native.js';
 import type { Descriptor } from './descriptor.js';
 import { failure, type FileFacts } from './facts.js';
@@ -9,18 +9,20 @@ import { CachedTransfers, CopiedTransfers, type Transfers } from './transfers.js
 
 const PUNCH_HOLE = 0x3;
 const ZERO_RANGE = 0x11;
+/** A block device is busy while another reader, such as udev, has its pages. */
+const CANNOT: readonly number[] = [-ENOTSUP, -EINVAL, -EBUSY];
 const MAX_EXTENTS = 1024;
 
 /** Requests as system calls on one descriptor. `flush` is its owner's. */
-export function fileIo({ file, facts: { kind }, unit }: OpenedFile, flush: () => Promise<void>): BlockIo {
-  const io = new WholeUnits(file, kind, new (unit ? CopiedTransfers : CachedTransfers)(file, kind), flush);
+export function fileIo({ file, facts, unit }: OpenedFile, flush: () => Promise<void>): BlockIo {
+  const io = new WholeUnits(file, facts, new (unit ? CopiedTransfers : CachedTransfers)(file, facts.kind), flush);
   return unit && unit > SECTOR ? new Realigned(io, unit) : io;
 }
 
 class WholeUnits implements BlockIo {
   constructor(
     private readonly file: Descriptor,
-    private readonly kind: FileFacts['kind'],
+    private readonly facts: FileFacts,
     private readonly transfers: Transfers,
     readonly flush: () => Promise<void>,
   ) {}
@@ -39,12 +41,18 @@ class WholeUnits implements BlockIo {
   }
 
   async discard(offset: number, length: number): Promise<void> {
-    await this.fallocate(PUNCH_HOLE, offset, length);
+    if (this.facts.kind !== 'block') return void (await this.fallocate(PUNCH_HOLE, offset, length));
+    const unit = this.facts.directUnit || SECTOR;
+    const start = roundUp(offset, unit);
+    const end = roundDown(offset + length, unit);
+    if (end <= start) return;
+    const result = await this.file.call('range', (fd) => native.onOwnThread.discard(fd, start, end - start));
+    if (result < 0 && !CANNOT.includes(result)) throw failure(`${this.file.path}: cannot discard at ${start}`, result);
   }
 
   async extents(offset: number, length: number): Promise<Extent[]> {
     const [end, edges] = [offset + length, new Float64Array(MAX_EXTENTS)];
-    const hasHoles = this.kind === 'local' || this.kind === 'memory';
+    const hasHoles = this.facts.kind === 'local' || this.facts.kind === 'memory';
     const count = hasHoles
       ? await this.file.call('read', (fd) => native.onOwnThread.findData(fd, offset, end, edges))
       : 0;
@@ -61,7 +69,7 @@ class WholeUnits implements BlockIo {
   /** False if the file system or device cannot do it. */
   private async fallocate(mode: number, offset: number, length: number): Promise<boolean> {
     const result = await this.file.call('range', (fd) => native.onOwnThread.fallocate(fd, mode, offset, length));
-    if (result === -ENOTSUP || result === -EINVAL) return false;
+    if (CANNOT.includes(result)) return false;
     if (result < 0) throw failure(`${this.file.path}: cannot zero bytes at ${offset}`, result);
     return true;
   }

@@ -2,7 +2,7 @@
 // and 200 + N for each that it forbids to others. Then it looks for others' locks on the opposite bytes.
 import { ignore, Mutex } from '../../runtime/async.js';
 import { EAGAIN, ENOLCK, ENOTSUP, EINVAL } from '../../runtime/disk-calls.js';
-import { settlesWithin, systemClock } from '../../runtime/environment.js';
+import { settlesWithin, sleep, systemClock } from '../../runtime/environment.js';
 import { StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
 import { Lock } from '../../runtime/syscalls.js';
@@ -20,6 +20,9 @@ const GATEWAY_WRITES = 250;
 /** A file system without locks answers so. Nobody else can lock its files either. */
 const NO_LOCKS: readonly number[] = [-ENOLCK, -ENOTSUP, -EINVAL];
 const LOWERING_MS = 1000;
+/** udev takes a shared `flock` while it probes a disk, which it does whenever a writer has closed it. */
+const PROBING_MS = { block: 5000, file: 2000 };
+const RETRY_MS = 20;
 
 /**
  * - `sole`: tables, paths and tools. They also take `flock`, which is all that older releases know.
@@ -111,8 +114,21 @@ export class ImageLock {
   /** NFS makes `flock` a lock on every byte, which other readers would take for a writer's. */
   private async flock(mode: keyof typeof Lock): Promise<void> {
     if (this.kind !== 'sole' || this.place === 'remote') return;
-    if ((await this.file.call('read', (fd) => native.onOwnThread.flock(fd, Lock[mode]))) === -EAGAIN)
-      throw this.refusal();
+    const deadline = systemClock.now() + PROBING_MS[this.place === 'block' ? 'block' : 'file'];
+    while (!(await this.tryFlock(mode))) {
+      if (mode === 'shared' || systemClock.now() > deadline || !(await this.mayBeProbed())) throw this.refusal();
+      if (await this.tryFlock(mode)) return; // A failure drops the shared lock, which would hold up a rival in turn.
+      await sleep(systemClock, RETRY_MS);
+    }
+  }
+
+  private async tryFlock(mode: keyof typeof Lock): Promise<boolean> {
+    return (await this.file.call('read', (fd) => native.onOwnThread.flock(fd, Lock[mode]))) !== -EAGAIN;
+  }
+
+  /** Whether those in the way hold no more than a shared `flock`. */
+  private async mayBeProbed(): Promise<boolean> {
+    return (await this.lockBytes([], [], [READS])).size === 0 && this.tryFlock('shared');
   }
 
   /** Resolves with those of `probed` that another holds. */

@@ -1,6 +1,17 @@
 // Locks on images, and images that change under their user.
-import { copyFileSync, linkSync, readFileSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import {
+  closeSync,
+  copyFileSync,
+  linkSync,
+  openSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  truncateSync,
+  writeFileSync,
+} from 'node:fs';
 import test from 'ava';
+import { tryLock } from '../../../dist/core/runtime/syscalls.js';
 import { FileDevice } from '../../../dist/core/transports/index.js';
 import { readBytes, Site } from '../../support/site.js';
 import { blankImage, eventually, MiB, tempFolder } from '../../support/system.js';
@@ -111,6 +122,25 @@ for (const [where, offset] of Object.entries({ middle: MiB / 2, end: MiB - 4096 
     await t.throwsAsync(device.flush(), { code: 'EIO' });
     await t.throwsAsync(readBytes(device, 0, 4096), { code: 'EIO' }, 'zeros must not pass for the data');
   });
+
+test('what was cut off an image is no hole', async (t) => {
+  const image = imageFor(t);
+  const { device } = await opened(t, image, USERS.reader);
+  t.deepEqual(await device.extents(0, MiB), [{ length: MiB, hole: true }]);
+  truncateSync(image, MiB / 2);
+  t.deepEqual(await device.extents(0, MiB), [{ length: MiB, hole: false }]);
+});
+
+test('a writer waits for a brief shared flock, as udev takes it, and not for an exclusive one', async (t) => {
+  const image = imageFor(t);
+  const fd = openSync(image);
+  t.true(tryLock(fd, 'exclusive'));
+  await t.throwsAsync(opened(t, image), BUSY);
+  t.true(tryLock(fd, 'shared'));
+  setTimeout(() => closeSync(fd), 100);
+  await t.notThrowsAsync(opened(t, image));
+  t.false(await FileDevice.open(image, USERS.reader).then(Boolean, () => false));
+});
 
 test('an image that was only read is whole again once it has its length back', async (t) => {
   const image = imageFor(t);
