@@ -5,7 +5,7 @@ import { sleep, systemClock } from '../../core/runtime/environment.js';
 import { codeOf, messageOf, StackError } from '../../core/runtime/errors.js';
 import { newPeerId } from '../../core/runtime/peer.js';
 import type { DiskInfo } from '../ioctl/codec/block-layer.js';
-import { DaemonView, type OpenDisk, OpenDisks } from '../nodes/index.js';
+import { DaemonView, type OpenDisk, OpenDisks, stopGently } from '../nodes/index.js';
 import { type Attachment, type AttachPlan, saveAttachment } from '../site/attachments.js';
 import type { Folder } from '../site/folder.js';
 import { UblkControl } from './control.js';
@@ -54,6 +54,7 @@ async function main(plan: AttachPlan): Promise<void> {
   const stopped = serveQueue(await once('ENOENT', () => openSync(`/dev/ublkc${id}`, 'r+')), disk);
   await saveAttachment(folder, attachment);
   await (recovers === undefined ? control.start(id) : control.endRecovery(id));
+  stopGently(disk, async () => node);
   writeSync(1, `${node}\n`);
   closeSync(1);
   followRenames(folder, attachment, disk);
@@ -61,7 +62,7 @@ async function main(plan: AttachPlan): Promise<void> {
   await disk.flush();
 }
 
-// A hang-up or a stop of the session must not take a mounted file system's disk away.
+// A hang-up must not take a mounted file system's disk away.
 process.on('SIGHUP', ignore);
 await main(JSON.parse(process.argv[2]!) as AttachPlan).catch((error: unknown) => {
   process.exitCode = 1;

@@ -10,6 +10,7 @@ import { ignore } from '../../core/runtime/async.js';
 import { systemClock } from '../../core/runtime/environment.js';
 import { at, invalid, StackError } from '../../core/runtime/errors.js';
 import { hasAddon } from '../../core/runtime/native.js';
+import { ownScope } from '../host/own-scope.js';
 import { findProgram, hasEnded } from '../host/processes.js';
 import { DeviceMapper, socketTransport } from '../ioctl/client/client.js';
 import { startServer } from '../nodes/index.js';
@@ -57,7 +58,10 @@ interface Wanted {
 /** fusermount sends the descriptor of the mount down the socket that this variable names. */
 async function mountOurs({ folder, name, number, readOnly, point, pidFile, client }: Wanted): Promise<void> {
   const fusermount = requireProgram(FUSERMOUNT, 'fuse3');
-  const { pid, socket } = startServer({ folder, client, single: { name, number, readOnly } });
+  const { pid, socket } = startServer(
+    { folder, client, single: { name, number, readOnly } },
+    client ? await ownScope() : [],
+  );
   const options = `${readOnly ? 'ro,' : ''}fsname=dmstack,subtype=dmstack`;
   const { status, stderr } = spawnSync(fusermount, ['-o', options, '--', point], {
     env: { ...process.env, _FUSE_COMMFD: '3' },

@@ -172,8 +172,14 @@ export class FileSystem {
     if (node.kind === 'link') return { ...plain, mode: S_IFLNK | 0o777 };
     if (node.kind === 'special') return { ...plain, mode: S_IFCHR | 0o600, rdev: node.rdev };
     if (node.kind === 'text') return { ...plain, size: TEXT_BYTES, mode: S_IFREG | (node.takesWrites ? 0o644 : 0o444) };
-    if (node.kind === 'file')
-      return { ...plain, size: node.disk.info?.size ?? 0, mode: S_IFREG | (node.readOnly ? 0o400 : 0o600) };
+    if (node.kind === 'file') {
+      const { disk, readOnly } = node;
+      // Others may have written to the device, and a backup skips a file whose time stands still. One whose time moves while
+      // it is read counts as torn.
+      if (!disk.hasOpenFiles) disk.changedAt = Date.now();
+      const mode = S_IFREG | (readOnly ? 0o400 : 0o600);
+      return { ...plain, size: disk.info?.size ?? 0, mode, changedAt: disk.changedAt };
+    }
     const size = this.view.disks.get(node.number)?.size ?? 0;
     const { major, minor } = parseNumber(node.number);
     return { ...plain, size, inode: NODE_MARK + major * MINORS + minor, mode: NODE_MODE };

@@ -33,6 +33,8 @@ export interface Attributes {
   size: number;
   mode: number;
   rdev: number;
+  /** In milliseconds since 1970; by default, when the server started. */
+  changedAt?: number;
 }
 
 /** Little-endian fields, each given as its width in bytes and its value. */
@@ -56,10 +58,17 @@ export function textAt(bytes: Buffer, at = 0): string {
 const startedAt = Math.floor(Date.now() / 1000);
 
 /** `owner` is the user and group, as the mount's user namespace knows them. */
-export function encodeAttributes({ inode, size, mode, rdev }: Attributes, [user, group]: readonly number[]): Buffer {
-  const times = fields([8, startedAt], [8, startedAt], [8, startedAt], [8, 0], [4, 0]);
+export function encodeAttributes(
+  { inode, size, mode, rdev, changedAt }: Attributes,
+  [user, group]: readonly number[],
+): Buffer {
+  const changedMs = changedAt ?? 1000 * startedAt;
+  const seconds = Math.floor(changedMs / 1000);
+  const nanoseconds = 1e6 * (changedMs % 1000);
+  const times = fields([8, startedAt], [8, seconds], [8, seconds], [4, 0], [4, nanoseconds], [4, nanoseconds]);
   const rest = fields([4, mode], [4, 1], [4, user!], [4, group!], [4, rdev], [4, 4 * KiB], [4, 0]);
-  return Buffer.concat([fields([8, inode], [8, size], [8, 0]), times, rest]);
+  // tar takes a file without blocks for one hole, and reads none of it.
+  return Buffer.concat([fields([8, inode], [8, size], [8, Math.ceil(size / 512)]), times, rest]);
 }
 
 export function encodeListed(name: string, { inode, mode }: Attributes, next: number): Buffer {

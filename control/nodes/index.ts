@@ -4,6 +4,7 @@
 // - A lookup sees every change that the daemon had made when it began.
 // - An open file holds its device open. After a restart it goes on with that same device, or fails.
 // - Writes that a restart may have lost fail the next fsync.
+export { stopGently } from './gentle-stop.js';
 export { DaemonView } from './daemon-view.js';
 export { type NodeServer, startServer } from './launch.js';
 export { type Namespace, namespaceObstacle, planNamespace } from './namespace.js';

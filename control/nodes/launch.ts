@@ -3,6 +3,7 @@ import { closeSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { StackError } from '../../core/runtime/errors.js';
 import { native } from '../../core/runtime/native.js';
+import { asArgument } from '../host/own-scope.js';
 import type { Folder } from '../site/folder.js';
 
 const PROGRAM = fileURLToPath(new URL('server-main.js', import.meta.url));
@@ -25,11 +26,12 @@ export interface NodeServer {
   readonly socket: number;
 }
 
-/** It runs until its mount has gone, or until `socket` is closed with nothing sent. */
-export function startServer(plan: ServerPlan): NodeServer {
+/** It runs until its mount has gone, or until `socket` is closed with nothing sent. `scope` comes from `ownScope`. */
+export function startServer(plan: ServerPlan, scope: readonly string[] = []): NodeServer {
   const ends = new Int32Array(2);
   if (native.now.socketPair(ends) < 0) throw new StackError('EMFILE', 'cannot make a socket pair');
-  const child = spawn(process.execPath, [...ENGINE_FLAGS, PROGRAM, JSON.stringify(plan)], {
+  const [program, ...args] = [...scope, process.execPath, ...ENGINE_FLAGS, PROGRAM, asArgument(plan)];
+  const child = spawn(program, args, {
     cwd: '/',
     detached: true,
     stdio: ['ignore', 'ignore', process.env.DMSTACK_DEBUG ? 'inherit' : 'ignore', ends[0]],

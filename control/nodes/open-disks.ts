@@ -5,7 +5,7 @@ import type { Connection } from '../../core/protocols/initiator/connection.js';
 import { nbdEndpoint } from '../../core/protocols/nbd/index.js';
 import { coalesced, ignore } from '../../core/runtime/async.js';
 import { sleep, systemClock } from '../../core/runtime/environment.js';
-import { StackError } from '../../core/runtime/errors.js';
+import { LostWrites, StackError } from '../../core/runtime/errors.js';
 import { newPeerId } from '../../core/runtime/peer.js';
 import { SECTOR } from '../../core/runtime/units.js';
 import { IMAGE_MAJOR } from '../../core/target-api/names.js';
@@ -33,6 +33,9 @@ export class OpenDisk extends Forwarder {
   isClaimed = false;
   /** Counts the flushes that failed. The daemon tells this connection of a loss once, and each open file must hear of it. */
   losses = 0;
+  /** Set if a flush of the server's own has used up the report of a loss. */
+  owesFailure = false;
+  changedAt = Date.now();
   /** Takes requests at any alignment. */
   readonly bytes = new Realigned(this, SECTOR);
   private connection: Connection | undefined;
@@ -57,6 +60,11 @@ export class OpenDisk extends Forwarder {
 
   get isConnected(): boolean {
     return this.connection !== undefined;
+  }
+
+  /** For the file of a mount, whose server is a user too. */
+  get hasOpenFiles(): boolean {
+    return this.users > 1;
   }
 
   /** Whether that number leads to this device now. */
@@ -90,13 +98,17 @@ export class OpenDisk extends Forwarder {
       this.losses++;
       throw error;
     });
+    if (!this.owesFailure) return;
+    this.owesFailure = false;
+    throw new LostWrites();
   }
 
   async close(): Promise<void> {
     await this.connection?.close();
   }
 
-  protected async forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+  protected async forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    if (kind === 'write' || kind === 'discard') this.changedAt = Date.now();
     for (;;) {
       if (!this.connection) await this.connect();
       const { connection } = this;

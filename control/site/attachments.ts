@@ -5,6 +5,7 @@ import { basename, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { StackError } from '../../core/runtime/errors.js';
+import { asArgument, ownScope } from '../host/own-scope.js';
 import { bootId, hasEnded } from '../host/processes.js';
 import { hostFiles, readIfExists, writeAtomically } from './files.js';
 import type { Folder } from './folder.js';
@@ -67,7 +68,8 @@ export async function listAttachments({ sockets }: Folder): Promise<Attachment[]
 
 /** Resolves with the node, once it takes requests. */
 export async function startUblkServer(plan: AttachPlan): Promise<string> {
-  const child = spawn(process.execPath, [SERVER, JSON.stringify(plan)], {
+  const [program, ...args] = [...(await ownScope()), process.execPath, SERVER, asArgument(plan)];
+  const child = spawn(program, args, {
     cwd: '/',
     detached: true,
     stdio: ['ignore', 'pipe', process.env.DMSTACK_DEBUG ? 'inherit' : 'ignore'],

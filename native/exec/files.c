@@ -62,7 +62,7 @@ static const char *with_modules(const char *path) { return path && !strcmp(path,
     }                                                                         \
     if (REAL(name)(__VA_ARGS__)) return -1;                                   \
     show_node(&status->st_mode, status->st_ino, &status->st_rdev, &is_node); \
-    if (is_node) status->st_size = 0;                                         \
+    if (is_node) status->st_size = status->st_blocks = 0;                     \
     return 0;                                                                 \
   }
 #define STATS(suffix, type)                                                                        \
@@ -86,7 +86,7 @@ int statx(int at, const char *path, int flags, unsigned mask, struct statx *stat
     show_node(&mode, status->stx_ino, &number, &is_node);
   }
   if (!is_node) return 0;
-  status->stx_mode = mode, status->stx_size = 0;
+  status->stx_mode = mode, status->stx_size = status->stx_blocks = 0;
   status->stx_rdev_major = major(number), status->stx_rdev_minor = minor(number);
   return 0;
 }

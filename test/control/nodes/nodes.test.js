@@ -1,13 +1,15 @@
 // What a device node under "dmstack exec" does, and what stays out of reach.
 import { spawnSync } from 'node:child_process';
-import { closeSync, existsSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
+import { closeSync, existsSync, readdirSync, readFileSync, renameSync, statSync, writeFileSync } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { hasEnded } from '../../../dist/control/host/processes.js';
 import { planNamespace, startServer } from '../../../dist/control/nodes/index.js';
 import { locateFolder } from '../../../dist/control/site/folder.js';
-import { volumeOn } from '../../support/life.js';
+import { Life, volumeOn } from '../../support/life.js';
 import { nodeTest, Shell } from '../../support/shell.js';
-import { MiB, run, succeed } from '../../support/system.js';
+import { eventually, MiB, run, succeed } from '../../support/system.js';
 import { testWith } from '../../support/test-with.js';
 
 const NATIVE = fileURLToPath(new URL('../../../native/exec', import.meta.url));
@@ -236,3 +238,28 @@ nodeTest(['mke2fs', 'fusermount3'], 'a mounted file takes e2fsck and tune2fs, an
   t.true(await site.holds('d0', 0, Buffer.alloc(MiB, 1)));
   await site.client.remove('d0');
 });
+
+nodeTest(
+  ['fusermount3', 'tar'],
+  'backups of a mounted file hold its data, and its server ends after its users',
+  async (t) => {
+    const [site, data] = [await new Life(t).start(), Buffer.alloc(4096, 'data')];
+    await site.create({ small: `0 2048 linear ${site.image('small.img', MiB)} 0` });
+    const file = (await site.output('mount', 'small', site.file('point'))).trim();
+    t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
+    const before = statSync(file).mtimeMs;
+    await site.put('small', 0, data);
+    await eventually(() => statSync(file).mtimeMs > before);
+    await succeed(run('tar', ['-c', '--sparse', '-f', 'backup.tar', 'point/small'], { cwd: site.dir }));
+    t.true(readFileSync(site.file('backup.tar')).includes(data));
+
+    const pidFile = readdirSync(site.dir).find((name) => name.startsWith('mount-'));
+    const [server, user] = [parseInt(readFileSync(site.file(pidFile), 'utf8')), await open(file, 'r+')];
+    process.kill(server, 'SIGTERM');
+    await user.write(data, 0, data.length, 8192);
+    await user.sync();
+    await user.close();
+    await eventually(() => hasEnded(server));
+    t.true(await site.holds('small', 8192, data));
+  },
+);
