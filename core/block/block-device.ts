@@ -56,6 +56,8 @@ export interface Traits {
   readonly writesThrough: boolean;
   /** Flushing a first write costs a commit of a file system's journal too. */
   readonly allocatesOnWrite: boolean;
+  /** Set over a sparse file: how many more bytes its host can take. */
+  readonly roomLeft?: (() => Promise<number>) | undefined;
   /** A second read would only get the first one's bytes from the page cache. No table has this, since a target may garble them. */
   readonly repeatsReads: boolean;
   /** Set above `crypt`. What is written to it may be kept elsewhere only under this key, which is gone while that is wiped. */

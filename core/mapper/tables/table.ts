@@ -87,6 +87,7 @@ export class Table implements BlockIo {
       refusesDiscard: segments.every(refusesDiscard),
       writesThrough: isPure && lowers.every(({ writesThrough }) => writesThrough),
       allocatesOnWrite: isPure && lowers.every(({ allocatesOnWrite }) => allocatesOnWrite),
+      roomLeft: lowers.length === 1 ? lowers[0]!.roomLeft : undefined,
       repeatsReads: false,
       sealingKey: all.find(({ sealingKey }) => sealingKey)?.sealingKey,
     };
