@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { ignore } from '../../core/runtime/async.js';
 import type { Environment } from '../../core/runtime/environment.js';
 import type { StateFiles } from '../site/files.js';
-import { keyOf, RecordFolder } from '../state/index.js';
+import { keyOf, RecordFolder, withSeals } from '../state/index.js';
 
 /** `holds/HASH.json`: how a daemon that was killed knows that the holder is itself. */
 export interface ReservationRecord {
@@ -15,13 +15,21 @@ export interface ReservationRecord {
 export class ReservationRecords {
   readonly folder: RecordFolder<ReservationRecord>;
   private records = new Map<string, ReservationRecord>();
+  private readonly copies = new Map<string, boolean>();
 
   constructor(stateFolder: string, files: StateFiles, environment: Environment) {
-    this.folder = new RecordFolder(join(stateFolder, 'holds'), files, environment, (key) => this.records.get(key));
+    const sealed = withSeals(files, this.copies);
+    this.folder = new RecordFolder(join(stateFolder, 'holds'), sealed, environment, (key) => this.records.get(key));
   }
 
   async load(): Promise<void> {
     this.records = await this.folder.load(({ disk, names }, key) => keyOf(disk) === key && Array.isArray(names));
+    // The daemon that wrote a record which was copied here may still be the holder.
+    for (const key of [...this.records.keys()].filter((each) => this.copies.get(this.folder.fileOf(each)))) {
+      this.records.delete(key);
+      this.folder.distrust(key);
+      await this.folder.save(key).catch(ignore);
+    }
   }
 
   of(disk: string): ReservationRecord | undefined {

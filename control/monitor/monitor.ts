@@ -56,6 +56,7 @@ export class Monitor {
       (name) => mapper.named(name)?.uuid,
     );
     this.checker = new PathChecker(this.maps, environment, () => this.onCapacity(), options.stateFolder);
+    this.maps.onUnproven = (path) => void this.check(path);
     this.roster = new Roster(this, options);
     this.unsubscribe = mapper.subscribe((event) => event && this.onEvent(event));
   }

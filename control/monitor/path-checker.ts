@@ -131,6 +131,7 @@ export class PathChecker {
   private async confirm(path: Path, map: MultipathMap, isOnStandby: boolean): Promise<void> {
     // Trust may be left from a map that is still being removed.
     if (!path.gate.isTrusted || this.maps.of(path) !== map) await this.maps.verify(path, map, isOnStandby);
+    else if (!isOnStandby) await this.maps.prove(path, map);
     if (!path.link.isConnected) throw new StackError('ENOTCONN', path.link.problem);
     if (!path.gate.isTrusted) throw new StackError('ENOTCONN', 'it reconnected while it was being checked');
   }
@@ -224,7 +225,7 @@ export class PathChecker {
     const steady = state === path.state && path.isUsable && path.tableState !== 'failed' && !path.link.readOnly;
     path.untilCheck = path.interval = steady ? Math.min(longest, 2 * path.interval) : shortest;
     if (state !== 'down' && path.state === 'down') this.environment.log.info(`${path.name}: is up`);
-    if (state !== 'down') [path.problem, path.isRefused, path.isUnmapped] = [undefined, false, false];
+    if (state !== 'down') [path.problem, path.refusal, path.isUnmapped] = [undefined, undefined, false];
     if (state !== 'down' || path.isSetAside) path.downFor = 0;
     [path.state, path.patience] = [state, undefined];
   }
@@ -238,7 +239,7 @@ export class PathChecker {
     const isRefused = error instanceof NotOurs;
     Object.assign(path, {
       problem,
-      isRefused,
+      refusal: isRefused ? error : undefined,
       isUnmapped: !isRefused && codeOf(error) === 'ENODEV',
       isSetAside: false,
     });

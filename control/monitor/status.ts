@@ -1,5 +1,6 @@
 // The states of paths and maps, for `dmstack status`.
 import type { Mapper } from '../../core/mapper/index.js';
+import { OlderCopy } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
 import { statusItem, type StatusItem } from '../text/status.js';
 import type { MultipathMap } from './maps/map.js';
@@ -10,7 +11,17 @@ function byCommand(state: string, undo: string): Trouble {
   return { state, cause: 'a command did that', next: `run "dmstack multipathd ${undo}"` };
 }
 
-function stateOfPath(path: Path): string | Trouble {
+/** `accept` takes one path's disk for all, so it is advised only when no other path could show a better one. */
+function adviceForRefused(path: Path, all: readonly Path[]): string {
+  const mend = `point it at the ${path.refusal instanceof OlderCopy ? 'newest' : 'right'} disk; it then returns by itself`;
+  const others = all.filter((other) => other !== path && other.isMonitored && other.wwid === path.wwid);
+  if (others.some(({ isUsable }) => isUsable)) return mend;
+  const away = others.filter(({ isRefused }) => !isRefused).map(({ name }) => name);
+  if (away.length > 0) return `bring back ${away.join(', ')}, or ${mend}`;
+  return `${mend}. To give up what that disk holds and take this one, run "dmstack accept ${path.name}"`;
+}
+
+function stateOfPath(path: Path, all: readonly Path[]): string | Trouble {
   const { name, link, problem, state } = path;
   if (path.blacklisted && !path.isSpared) return 'blacklisted';
   if (path.removal) return byCommand('removed', `add path ${name}`);
@@ -20,12 +31,7 @@ function stateOfPath(path: Path): string | Trouble {
     return { state: 'held back', cause: 'it fails too often', next: 'mend its link; it returns once it stays up' };
   if (path.isSetAside)
     return { state: 'read-only', cause: problem!, next: 'make its gateway writable; it then returns by itself' };
-  if (path.isRefused)
-    return {
-      state: 'refused',
-      cause: problem!,
-      next: `point it at the right disk, or take this one with "dmstack accept ${name}"`,
-    };
+  if (path.isRefused) return { state: 'refused', cause: problem!, next: adviceForRefused(path, all) };
   const cause = state === 'down' ? problem : !link.isConnected ? link.problem : link.obstacle;
   if (cause) return { state: 'down', cause, next: 'bring its gateway or link back; it then returns by itself' };
   if (path.tableState === 'failed')
@@ -41,14 +47,14 @@ function stateOfMap(map: MultipathMap, mapper: Mapper): string | Trouble {
     return { state: 'no path', cause: `no path is left, so requests ${map.queueing ? 'wait' : 'fail'}`, next };
   if (map.isStranded) return { state: 'no writable path', cause: 'only read-only paths are left', next };
   if (map.activeCount < map.paths.length)
-    return { state: 'degraded', cause: `${map.activeCount} of ${map.paths.length} paths are in use`, next };
+    return { state: 'degraded', cause: `${map.activeCount} of ${map.paths.length} paths are in use`, next, isWarning: true };
   return device?.readOnly ? 'read-only' : 'running';
 }
 
 export function pathItems(monitor: Monitor): StatusItem[] {
   const blocked = { state: 'waiting', cause: 'a table still uses its old uri', next: 'remove that device' };
   return [
-    ...monitor.paths.listed.map((path) => statusItem('path', path.name, stateOfPath(path))),
+    ...monitor.paths.listed.map((path) => statusItem('path', path.name, stateOfPath(path, monitor.paths.listed))),
     ...monitor.roster.unopened().map(({ name }) => statusItem('path', name, blocked)),
   ];
 }

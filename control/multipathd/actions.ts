@@ -3,7 +3,7 @@ import { effectiveDefaults } from '../../conf/settings/configuration.js';
 import type { Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import { sleep } from '../../core/runtime/environment.js';
-import { codeOf, invalid, messageOf, StackError } from '../../core/runtime/errors.js';
+import { codeOf, invalid, messageOf, OlderCopy, StackError } from '../../core/runtime/errors.js';
 import type { DeviceMapper } from '../ioctl/client/client.js';
 import type { Monitor, MultipathMap, Path } from '../monitor/index.js';
 import type { Status } from '../text/status.js';
@@ -122,7 +122,9 @@ export async function reinstatePath(host: Host, path: Path): Promise<void> {
   path.marginal = path.isHeldBack = false;
   requireAnswering(path);
   const hasPeer = map.paths.some((peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected);
-  if (!hasPeer && path.link.isConnected) path.gate.trustedGeneration = path.link.generation;
+  // Scripts reinstate paths as a matter of course, so that does not give up flushed writes.
+  const mayOverrule = !hasPeer && !(path.refusal instanceof OlderCopy);
+  if (mayOverrule && path.link.isConnected) path.gate.trustedGeneration = path.link.generation;
   await host.monitor.check(path);
   if (!path.isUsable) throw new StackError('EIO', `${path.name} is still down: ${path.problem}`);
 }

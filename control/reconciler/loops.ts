@@ -3,12 +3,12 @@ import { isPowerOfTwo, SECTOR } from '../../core/block/block-device.js';
 import { lastingNamesOfFile, type Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import { awake, settlesWithin } from '../../core/runtime/environment.js';
-import { invalid, messageOf, StackError } from '../../core/runtime/errors.js';
+import { invalid, messageOf, OlderCopy, StackError } from '../../core/runtime/errors.js';
 import { IMAGE_MAJOR } from '../../core/target-api/names.js';
 import { DEFAULT_TIMEOUT_MS, OpenFiles } from '../../core/transports/index.js';
 import type { LoopSettings, OpenFile } from '../ioctl/codec/block-layer.js';
 import type { StateFiles } from '../site/files.js';
-import { Life, RecordFolder } from '../state/index.js';
+import { type DiskMemory, Life, RecordFolder } from '../state/index.js';
 import { statusItem, type StatusItem } from '../text/status.js';
 import { LoopDisk, type LoopRecord } from './loop-disk.js';
 import { Pursuit } from './pursuit.js';
@@ -61,6 +61,7 @@ export class Loops {
     stateFolder: string,
     files: StateFiles,
     private readonly mapper: Mapper,
+    private readonly memory: DiskMemory,
     private readonly site: { isAwaited(source: string): boolean; kick(): void },
   ) {
     this.folder = new RecordFolder(join(stateFolder, 'loops'), files, mapper.environment, (key) => {
@@ -88,6 +89,27 @@ export class Loops {
 
   pursuits(): Pursuit[] {
     return [...this.byMinor.values()].flatMap(({ pursuit }) => pursuit ?? []);
+  }
+
+  has(source: string): boolean {
+    return this.named(source) !== undefined;
+  }
+
+  isCounted(source: string, offset: number): boolean {
+    const loop = this.named(source);
+    return !!loop && this.mapper.contract.facts.isCounted(loop.disk.record.file, offset);
+  }
+
+  /** A loop device that is not back takes whatever file has its name. Resolves with whether `source` is such a one. */
+  async accept(source: string): Promise<boolean> {
+    const loop = this.named(source);
+    if (!loop?.life.is('awaited')) return false;
+    await this.memory.forget(sourceOf(loop.minor));
+    loop.disk.record = { ...loop.disk.record, token: undefined };
+    loop.pursuit!.kick();
+    await loop.pursuit!.attempted();
+    await this.folder.save(String(loop.minor));
+    return true;
   }
 
   async attach(minor: number, file: OpenFile, settings: LoopSettings): Promise<void> {
@@ -140,13 +162,13 @@ export class Loops {
   status(): StatusItem[] {
     return [...this.byMinor.values()].map(({ minor, disk, life, pursuit }) => {
       const giveUp = `give it up with "dmstack exec losetup -d /dev/loop${minor}"`;
-      const trouble = life.is('awaited') && pursuit!.trouble(`loop${minor}`, giveUp);
+      const trouble = life.is('awaited') && pursuit!.trouble(sourceOf(minor), giveUp);
       const next = `put ${disk.record.file} back; or ${giveUp}`;
       const hang = disk.obstacle && { state: 'down', cause: disk.obstacle, next: 'see to the disk that holds it' };
       return statusItem(
         'file',
         sourceOf(minor),
-        trouble ? { ...trouble, next } : hang || (disk.file?.trouble ?? 'open'),
+        trouble ? { ...trouble, next: pursuit!.problem instanceof OlderCopy ? trouble.next : next } : hang || (disk.file?.trouble ?? 'open'),
       );
     });
   }
@@ -157,7 +179,7 @@ export class Loops {
 
   /** Call after the mapper has closed. Resolves with whether everything was flushed. */
   async close(): Promise<boolean> {
-    const outcomes = [...this.byMinor.values()].map(({ disk }) => this.closeFile(disk));
+    const outcomes = [...this.byMinor.values()].map(({ disk }) => this.closeFile(disk, 'kept'));
     const all = Promise.all([...outcomes, ...this.closing]);
     return (
       (await settlesWithin(awake(this.mapper.environment.clock), DEFAULT_TIMEOUT_MS * 2, all)) &&
@@ -165,8 +187,16 @@ export class Loops {
     );
   }
 
+  private named(source: string): Loop | undefined {
+    return [...this.byMinor.values()].find(({ minor }) => source === sourceOf(minor));
+  }
+
   private add(minor: number, record: LoopRecord): Loop {
-    const disk = new LoopDisk(record, this.images);
+    const disk = new LoopDisk(record, this.images, async (file, mustVet) => {
+      // The last loop device of this number may still be dropping its record.
+      await settlesWithin(this.mapper.environment.clock, DEFAULT_TIMEOUT_MS, Promise.all(this.closing));
+      return this.memory.follow(sourceOf(minor), file, { token: file.facts.token, size: () => 0 }, mustVet);
+    });
     const release = async (): Promise<void> => {
       loop.users--;
       if (this.detachIfUnused(loop)) await this.awaitUnlocking(loop);
@@ -208,7 +238,7 @@ export class Loops {
     loop.unregister();
     this.byMinor.delete(loop.minor);
     this.folder.save(String(loop.minor)).catch(ignore);
-    const closing = Promise.resolve(loop.pursuit?.stop()).then(() => this.closeFile(loop.disk));
+    const closing = Promise.resolve(loop.pursuit?.stop()).then(() => this.closeFile(loop.disk, 'dropped'));
     loop.closing = closing;
     this.closing.add(closing);
     void closing.then(() => {
@@ -222,8 +252,8 @@ export class Loops {
     if (closing) await settlesWithin(awake(this.mapper.environment.clock), DEFAULT_TIMEOUT_MS, closing);
   }
 
-  private closeFile(disk: LoopDisk): Promise<boolean> {
-    return disk.close().then(
+  private closeFile(disk: LoopDisk, record: 'kept' | 'dropped'): Promise<boolean> {
+    return disk.close(record).then(
       () => true,
       (error: unknown) => (this.mapper.environment.log.warn(`${disk.record.file}: ${messageOf(error)}`), false),
     );

@@ -1,7 +1,6 @@
 import type { Entry, Intent, Keeper, MappedDevice, Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
-import { StackError } from '../../core/runtime/errors.js';
-import { FileDevice } from '../../core/transports/index.js';
+import { Outdated, StackError } from '../../core/runtime/errors.js';
 import { ReservationRecords } from '../fencing/index.js';
 import type { Monitor } from '../monitor/index.js';
 import type { StateFiles } from '../site/files.js';
@@ -30,11 +29,13 @@ export class Records implements Keeper {
     this.volumes = new VolumeRecords(stateFolder, files, mapper.environment);
     this.facts = new FactFile(stateFolder, files, mapper.environment, mapper.contract.facts);
     this.reservations = new ReservationRecords(stateFolder, files, mapper.environment);
-    this.loops = new Loops(stateFolder, files, mapper, {
+    this.loops = new Loops(stateFolder, files, mapper, disks, {
       isAwaited: (source) => this.tables.awaitedLowers().some((lower) => lower.source === source),
       kick: () => site.kick(),
     });
     this.directDisks = new DirectDisks(mapper, monitor, disks, (disk) => this.reliedDisks().has(disk));
+    disks.isCopyWaiting = () => this.waitingCopies().length > 0;
+    disks.isCounted = (disk, offset) => this.directDisks.isCounted(disk, offset) || this.loops.isCounted(disk, offset);
   }
 
   get folders(): Pick<RecordFolder<object>, 'problem' | 'unreadable' | 'fileOf' | 'saveStale' | 'close'>[] {
@@ -50,7 +51,7 @@ export class Records implements Keeper {
     await this.loops.load();
     const relied = this.reliedDisks();
     for (const disk of this.disks.disks())
-      if (!disk.startsWith('wwid ') && !relied.has(disk)) await this.disks.forget(disk).catch(ignore);
+      if (!disk.startsWith('wwid ') && !relied.has(disk) && !this.loops.has(disk)) await this.disks.forget(disk).catch(ignore);
   }
 
   async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
@@ -69,11 +70,18 @@ export class Records implements Keeper {
     return this.tables.save(device);
   }
 
-  async admit(owner: MappedDevice, lower: Entry, type: string): Promise<(() => Promise<void>) | undefined> {
-    // What is written down one path shows through the others, unless they are files.
-    return type === 'multipath' && !(lower.disk?.lower instanceof FileDevice)
-      ? undefined
-      : this.directDisks.admit(owner, lower);
+  async admit(
+    owner: MappedDevice,
+    lower: Entry,
+    peers: readonly Entry[] | undefined,
+  ): Promise<(() => Promise<void>) | undefined> {
+    // The monitor checks the paths of its own maps.
+    if (peers && this.isMap(owner)) return undefined;
+    const dismiss = await this.directDisks.admit(owner, lower, peers ?? []);
+    const changed = this.waitingCopies().includes(owner.minor) && this.directDisks.changedUnder(lower);
+    if (!changed) return dismiss;
+    await dismiss?.();
+    throw new Outdated(`the state folder was copied or restored, and ${changed} has been written since`);
   }
 
   isAwaited(device: MappedDevice): boolean {
@@ -94,13 +102,18 @@ export class Records implements Keeper {
 
   /** Whatever lies behind these files, URIs and paths is taken for the right disk. */
   async forgetDisks(sources: readonly string[]): Promise<void> {
-    for (const source of sources) await this.disks.forget(diskOfSource(source));
+    for (const source of sources) if (!this.loops.has(source)) await this.disks.forget(diskOfSource(source));
   }
 
   /** Or a partition of one. The monitor makes both. */
   private isMap({ uuid }: MappedDevice): boolean {
     const { maps, partitions } = this.site.monitor;
     return partitions.owns(uuid) || (maps.withUuid(uuid)?.hasDevice ?? false);
+  }
+
+  /** The minors of the devices that are not back, and whose records another program has put here. */
+  private waitingCopies(): number[] {
+    return [...this.tables.pending].flatMap(({ waiting, minor }) => (waiting?.isCopy && !waiting.isAccepted ? minor : []));
   }
 
   private reliedDisks(): Set<string> {

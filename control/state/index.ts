@@ -3,12 +3,14 @@
 // - A change is in its file before it takes effect. A file is always wholly old or wholly new.
 // - A file that may differ from memory is written again until that succeeds.
 // - A file that cannot be understood is left as it is.
-export { DiskMemory, type FollowedDisk, keyOf } from './disk-memory.js';
+export { DiskMemory, keyOf } from './disk-memory.js';
+export type { FollowedDisk } from './followed-disk.js';
+export { withSeals } from './seals.js';
 export { FactFile } from './fact-file.js';
 export { Life, type Stage } from './life.js';
-export { holdsLandmarks, survey } from './recognition.js';
+export { survey } from './recognition.js';
 export { RecordFolder } from './record-folder.js';
-export { differenceBetween, isWitnessed, parseWitnesses } from './same-disk.js';
+export { differenceBetween } from './same-disk.js';
 export {
   isPathName,
   awayLowers,

@@ -1,47 +1,61 @@
-// Tells whether a disk is the one that was there before.
+// Tells whether a disk is the one that was there before, and no older copy of it.
 import { type BlockDevice, isZero, readBytes, SECTOR } from '../../core/block/block-device.js';
-import { checksumOf, isExact, isOn, type Landmark, MAX_LANDMARKS } from '../../core/block/landmarks.js';
-import { codeOf, isDiskRefusal, NotOurs } from '../../core/runtime/errors.js';
+import { checksumOf, isExact, type Landmark, sight, type Sighting, signOfAge } from '../../core/block/landmark.js';
+import { MAX_LANDMARKS } from '../../core/block/landmarks.js';
+import { codeOf, isDiskRefusal, NotOurs, OlderCopy } from '../../core/runtime/errors.js';
 import { samplesOf } from './same-disk.js';
 
 /** `disks/HASH.json`. */
 export interface DiskRecord {
-  /** A file, a URI without its secrets, `path NAME` or `wwid WWID`. */
+  /** A file, a loop device, a URI without its secrets, `path NAME` or `wwid WWID`. */
   disk: string;
   size: number;
   /** What says which disk it is, whatever it holds: a file's inode and birth, or a WWID that the disk reports. */
   token?: string | undefined;
   /** Another disk was seen with the same token, so none is kept. */
   hasNamesake?: boolean | undefined;
+  /** All the names of a disk that a table reaches in several ways. Each has a record. */
+  aliases?: readonly string[] | undefined;
+  /** Its map was removed, so any disk may take its place, except an older copy. */
+  isReleased?: boolean | undefined;
+  /** It lacked some landmarks while a copied table waited for it. */
+  hasChanged?: boolean | undefined;
   landmarks: readonly Landmark[];
 }
 
-/** Those that the device holds. It rejects if too many cannot be read to tell. */
-export async function landmarksOn(
-  device: Pick<BlockDevice, 'read' | 'size'>,
-  landmarks: readonly Landmark[],
-  matches = isOn,
-): Promise<Landmark[]> {
-  const reads = await Promise.allSettled(
-    landmarks.map(async (mark) => mark[0] < device.size && matches(mark, await readBytes(device, mark[0], SECTOR))),
-  );
-  const found = landmarks.filter((_, i) => (reads[i] as PromiseFulfilledResult<boolean>).value);
-  const failure = reads.find((read) => read.status === 'rejected');
-  if (failure && 2 * found.length < landmarks.length) throw failure.reason;
-  return found;
+/** What a disk is judged with, besides its record. */
+export interface Evidence {
+  readonly token: string | undefined;
+  readonly others: readonly DiskRecord[];
+  readonly sightings: readonly Sighting[];
+  /** Whether a format that has its own id and count lies there. */
+  isCounted(mark: Landmark): boolean;
 }
 
-/** Another program may have written some. */
-export async function holdsLandmarks(
-  device: Pick<BlockDevice, 'read' | 'size'>,
-  landmarks: readonly Landmark[],
-  matches = isOn,
-): Promise<boolean> {
-  return 2 * (await landmarksOn(device, landmarks, matches)).length >= landmarks.length;
+/** Leaves out those that cannot be read, and rejects if that leaves too few to tell. */
+export async function lookAt(device: BlockDevice, landmarks: readonly Landmark[]): Promise<Sighting[]> {
+  const look = async (mark: Landmark): Promise<Sighting> =>
+    mark[0] < device.size ? sight(mark, await readBytes(device, mark[0], SECTOR)) : { mark, shows: 'other' };
+  const reads = await Promise.allSettled(landmarks.map(look));
+  const sightings = reads.flatMap((read) => (read.status === 'fulfilled' ? read.value : []));
+  const failures = reads.flatMap((read) => (read.status === 'rejected' ? (read.reason as Error) : []));
+  const isTooFew = 2 * heldIn(sightings).length < landmarks.length;
+  // The landmark that a lost connection kept from us may be the one that tells.
+  const failure = failures.find((error) => isTooFew || !isUnreadable(error));
+  if (failure) throw failure;
+  return sightings;
+}
+
+export function heldIn(sightings: readonly Sighting[]): Landmark[] {
+  return sightings.flatMap(({ mark, shows }) => (shows === 'it' ? [mark] : []));
+}
+
+function isUnreadable(error: unknown): boolean {
+  return codeOf(error) === 'EIO' || isDiskRefusal(error);
 }
 
 function unlessUnreadable(error: unknown): Buffer {
-  if (codeOf(error) === 'EIO' || isDiskRefusal(error)) return Buffer.alloc(0);
+  if (isUnreadable(error)) return Buffer.alloc(0);
   throw error;
 }
 
@@ -61,26 +75,33 @@ export async function survey(device: BlockDevice): Promise<Landmark[]> {
 }
 
 /** A disk that is the same by its token may have been written by other programs. Any other must show its content. */
-export async function requireRecognised(
-  { disk, size, token, landmarks }: DiskRecord,
-  device: BlockDevice,
-  presentToken: string | undefined,
-  others: readonly DiskRecord[],
-): Promise<void> {
-  const refuse = (difference: string): NotOurs => new NotOurs(`${disk} is not the disk that it was: ${difference}`);
+export async function requireRecognised(record: DiskRecord, device: BlockDevice, evidence: Evidence): Promise<void> {
+  const { disk, size, token, landmarks, isReleased } = record;
+  const { others, sightings, isCounted } = evidence;
+  const saying = (difference: string): string => `${disk} is not the disk that it was: ${difference}`;
+  const refuse = (difference: string): NotOurs => new NotOurs(saying(difference));
+  const found = heldIn(sightings);
+  const isSameToken = token !== undefined && token === evidence.token;
+  const sign = signOfAge(sightings, isCounted);
+  const older = sign && new OlderCopy(saying(`it is an older copy, which lacks what was flushed to byte ${sign[0]}`));
+  const isRelated = found.some(isExact) || sightings.some(({ shows }) => shows === 'former');
+  if (isReleased && older && isRelated) throw older;
+  if (isReleased) return;
   if (device.size < size) throw refuse(`it has shrunk from ${size} to ${device.size} bytes`);
-  const isSameToken = token !== undefined && token === presentToken;
-  const namesake = presentToken && !isSameToken && others.find((other) => other.token === presentToken);
+  const namesake = evidence.token && !isSameToken && others.find((other) => other.token === evidence.token);
   if (namesake) throw refuse(`it is the one that was ${namesake.disk}`);
-  const found = await landmarksOn(device, landmarks);
   if (found.length === landmarks.length && (isSameToken || found.some(isExact))) return;
-  if (found.length === 0 && landmarks.length > 0 && (await survey(device)).length === 0) throw refuse('it is blank');
+  const isAllZeros = sightings.length > 0 && sightings.every(({ shows }) => shows === 'zeros');
+  if (isAllZeros && (await survey(device)).length === 0) throw refuse('it is blank');
   const share = found.filter(isExact).length / (landmarks.length || 1);
-  for (const other of others.filter((record) => record.size === device.size)) {
-    const otherShare = (await landmarksOn(device, other.landmarks)).filter(isExact).length / other.landmarks.length;
+  for (const other of others.filter((each) => each.size === device.size && !each.isReleased)) {
+    const otherShare = heldIn(await lookAt(device, other.landmarks)).filter(isExact).length / other.landmarks.length;
     if (otherShare > Math.max(share, 1 / 2) && (token === undefined || other.token !== token))
-      throw refuse(`it holds what ${other.disk} held`);
+      throw older && isRelated ? older : refuse(`it holds what ${other.disk} held`);
   }
-  // The record is behind if the state folder failed while the disk was written.
-  if (!isSameToken && 4 * found.length < landmarks.length) throw refuse('it holds other data');
+  if (older) throw older;
+  // The record is behind if the state folder failed while the disk was written. A format looks after its own range.
+  const telling = landmarks.filter((mark) => found.includes(mark) || !isCounted(mark));
+  const needed = Math.min(2, landmarks.length, Math.max(1, telling.length / 4));
+  if (!isSameToken && found.length < needed) throw refuse('it holds other data');
 }

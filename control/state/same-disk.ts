@@ -1,7 +1,6 @@
 // A WWID may be only stated, or given to two disks. So content has to show that two paths lead to one disk.
-import { crc32c } from '@node-rs/crc32';
 import { type BlockDevice, KiB, readBytes, roundDown, SECTOR } from '../../core/block/block-device.js';
-import type { Landmark } from '../../core/block/landmarks.js';
+import type { Landmark } from '../../core/block/landmark.js';
 
 const SAMPLE_BYTES = 4 * KiB;
 const HEAD_BYTES = 16 * KiB;
@@ -13,16 +12,6 @@ const ATTEMPTS = 5;
 interface Sample {
   offset: number;
   length: number;
-}
-
-/** The sectors that a map wrote and flushed, from its answer to `witnesses`. */
-export function parseWitnesses(answer: string): Landmark[] {
-  const pairs = answer.split(' ').slice(1);
-  return pairs.map((pair) => pair.split(':').map(Number)).map(([sector, checksum]) => [sector! * SECTOR, checksum!]);
-}
-
-export function isWitnessed([, checksum]: Landmark, sector: Buffer): boolean {
-  return checksum === crc32c(sector);
 }
 
 /** The head, the end, an even spread, and the first places that the disk says are allocated. */
@@ -43,7 +32,7 @@ export async function samplesOf(device: BlockDevice): Promise<Sample[]> {
 export async function differenceBetween(
   known: BlockDevice,
   candidate: BlockDevice,
-  witnesses: readonly Landmark[],
+  landmarks: readonly Landmark[],
 ): Promise<number | undefined> {
   // One of them may have learned that the disk has grown.
   const size = Math.min(known.size, candidate.size);
@@ -72,7 +61,7 @@ export async function differenceBetween(
   const all = [
     ...(await samplesOf(known)),
     ...(await samplesOf(candidate)),
-    ...witnesses.map(([offset]) => ({ offset, length: SECTOR })),
+    ...landmarks.map(([offset]) => ({ offset, length: SECTOR })),
   ].filter(({ offset }) => offset < size);
   const samples = [...new Map(all.map((sample) => [`${sample.offset} ${sample.length}`, sample])).values()];
   const outcomes = await Promise.all(samples.map(differs));

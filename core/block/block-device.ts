@@ -86,6 +86,8 @@ export interface BlockDevice extends BlockIo {
 
 /** One way to a disk. It may fail at any time, and leave a write in doubt, so only the write guard writes to it. */
 export interface PathDevice extends BlockDevice {
+  /** What has just been written to the range may be undone for a while, so it must not become a landmark. */
+  unmark?(start: number, end: number): void;
   /** Set while the far side has left in good order, and is expected back. Its errors then say nothing about the path. */
   readonly postponement?: Postponed | undefined;
   /** Calls `listener` whenever the connection is lost, and unflushed writes perhaps with it. Returns what ends the watch. */

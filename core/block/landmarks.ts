@@ -1,4 +1,5 @@
-import { createHash } from 'node:crypto';
+import { ignore } from '../runtime/async.js';
+import type { Clock } from '../runtime/environment.js';
 import { Postponed } from '../runtime/errors.js';
 import {
   type BlockDevice,
@@ -10,32 +11,23 @@ import {
   type WriteKind,
 } from './block-device.js';
 import { type IoKind, type Operation } from './forwarder.js';
+import { checksumOf, flushOf, isExact, type Landmark, NOT_BLANK, showsAge, sight, withFormer } from './landmark.js';
 import { Layer } from './layer.js';
+import { Sampler } from './sampler.js';
 import type { ZonedDisk } from './zoned-disk.js';
 
+export { isOn, type Landmark } from './landmark.js';
+
+/** For a keeper that does not ask for their history. One that does gets twice as many. */
 export const MAX_LANDMARKS = 8;
 const RESEND_MS = 1000;
 const MAX_NEW_PER_FLUSH = 4;
-/** These have outlived the most writes. The others are recent, and tell the disk from an older copy of it. */
-const OLDEST_KEPT = 3;
-/** In place of a checksum, for the last landmark of a disk while it is being overwritten: anything but zeros. */
-const NOT_BLANK = -1;
-
-/** A sector that is not blank, and the checksum of what it durably holds. */
-export type Landmark = readonly [offset: number, checksum: number];
-
-/** Not a CRC, which is the same for all sectors that end in their own, as superblocks do. */
-export function checksumOf(sector: Buffer): number {
-  return createHash('sha1').update(sector).digest().readUIntBE(0, 6);
-}
-
-export function isExact([, checksum]: Landmark): boolean {
-  return checksum !== NOT_BLANK;
-}
-
-export function isOn([, checksum]: Landmark, sector: Buffer): boolean {
-  return checksum === NOT_BLANK ? !isZero(sector) : checksum === checksumOf(sector);
-}
+/** This share has outlived the most writes. The others are recent, and tell the disk from an older copy of it. */
+const OLDEST_SHARE = 3 / 8;
+/** How far into a write a sector that is not blank is looked for. */
+const SEARCHED_BYTES = 8 * SECTOR;
+/** No other host takes a lease over in less. */
+const LEASED_MS = 3000;
 
 export interface Disk extends PathDevice {
   /** Counts its connections. */
@@ -43,17 +35,42 @@ export interface Disk extends PathDevice {
 }
 
 interface Candidate {
-  offset: number;
-  checksum: number;
+  readonly offset: number;
+  readonly checksum: number;
+  formers: readonly number[];
+  /** It takes the place of a landmark that was overwritten. */
+  readonly isSuccessor: boolean;
   /** Set once the write is acknowledged: only a flush of the same path covers it. */
   writtenTo: BlockIo | undefined;
+}
+
+interface Keeper {
+  /** Calls `record`. If it rejects, so does the request that waited for it. */
+  saveNow(): Promise<void>;
+  saveSoon(isUrgent: boolean): void;
+  /** Whether another disk of the same size is remembered. */
+  hasLookalike?(): boolean;
+  /** With it, landmarks learn what their sectors held before. */
+  readonly clock?: Clock;
+}
+
+function hasAny(marks: readonly Landmark[], start: number, end: number): boolean {
+  for (const mark of marks) if (mark[0] >= start && mark[0] < end) return true;
+  return false;
+}
+
+/** What a change from `start` on puts at `offset`, unless that may be zeros. */
+function sectorAt(offset: number, start: number, data: Buffer | undefined): Buffer | undefined {
+  const sector = data?.subarray(offset - start, offset - start + SECTOR);
+  return sector && !isZero(sector) ? sector : undefined;
 }
 
 /**
  * A few sectors by which a disk is known again, kept up to date as it is written.
  *
- * More than half of the `recorded` ones are always right: a write that would break that waits for a new record.
- * A disk with a lookalike needs all of them, since after a crash its mirror's record could fit it better than its own.
+ * - More than half of the `recorded` ones are always right: a write that would break that waits for a new record.
+ * - So does a write after which the disk would look like an older copy of what is recorded.
+ * - A disk with a lookalike needs all of them, since after a crash its mirror's record could fit it better than its own.
  */
 export class Landmarks {
   /** Newest last. */
@@ -62,28 +79,44 @@ export class Landmarks {
   /** While a new record is being written, a crash may leave either. */
   private recording: readonly Landmark[] = [];
   private candidates: Candidate[] = [];
+  /** Those that have been overwritten. One is `reverted` if that was with zeros, or with what it held before. */
+  private readonly fates = new WeakMap<Landmark, 'changed' | 'reverted'>();
+  private readonly successors = new WeakSet<Landmark>();
+  /** Set while a write waits for a record: what to fall back on if no landmark is likely to last. */
+  private lastResort: Landmark[] | undefined;
+  private readonly sampler: Sampler | undefined;
+  private flushes: number;
+  private leasedAt = -Infinity;
   private wantsMore = true;
 
   constructor(
     found: readonly Landmark[],
     recorded: readonly Landmark[],
-    private readonly keeper: {
-      /** Calls `record`. If it rejects, so does the request that waited for it. */
-      saveNow(): Promise<void>;
-      saveSoon(isUrgent: boolean): void;
-      /** Whether another disk of the same size is remembered. */
-      hasLookalike?(): boolean;
-    },
+    private readonly keeper: Keeper,
   ) {
     this.present = [...found];
     this.recorded = recorded.map((mark) => found.find(([at, sum]) => at === mark[0] && sum === mark[1]) ?? mark);
+    for (const mark of this.recorded) if (!found.includes(mark)) this.fates.set(mark, 'changed');
+    this.flushes = Math.max(0, ...found.map(flushOf));
+    this.sampler = keeper.clock && new Sampler(keeper.clock);
+  }
+
+  /** Whether a lease on the disk was renewed so lately that no other host can have taken over. */
+  get isLeased(): boolean {
+    return (this.keeper.clock?.now() ?? Infinity) - this.leasedAt < LEASED_MS;
   }
 
   /** One call at a time. For the state folder `write` never rejects, since its failure must not hold I/O up. */
   async record(write: (landmarks: readonly Landmark[]) => Promise<void>): Promise<void> {
-    const marks = (this.recording = [...this.present]);
+    const { lastResort } = this;
+    const marks = lastResort ? this.likelyToLast(lastResort) : [...this.present];
+    this.recording = marks;
+    this.lastResort = undefined;
+    if (lastResort) this.keeper.saveSoon(false);
     await write(marks);
-    [this.recorded, this.recording, this.wantsMore] = [marks, [], true];
+    this.recorded = marks;
+    this.recording = [];
+    this.wantsMore = true;
   }
 
   change(
@@ -92,22 +125,24 @@ export class Landmarks {
     length: number,
     data: Buffer | undefined,
     send: () => Promise<void>,
+    isLease = false,
   ): Promise<void> {
-    const saving = this.forget(offset, offset + length, data);
-    const { generation } = device;
-    // What was checked on one connection says nothing about the next.
-    const sendLater = (): Promise<void> =>
-      device.generation === generation ? send() : Promise.reject(new Postponed('it has reconnected', RESEND_MS));
-    const sending = saving ? saving.then(sendLater) : send();
-    const isWanted = this.wantsMore || this.present.length < MAX_LANDMARKS;
-    if (!data || !isWanted || this.candidates.length >= MAX_NEW_PER_FLUSH) return sending;
-    const sector = data.subarray(0, SECTOR);
-    if (isZero(sector)) return sending;
-    const candidate: Candidate = { offset, checksum: checksumOf(sector), writtenTo: undefined };
-    this.candidates.push(candidate);
+    // Any host or tool may take a lease, so it says nothing about which disk this is.
+    const usable = isLease ? undefined : data;
+    const fresh = this.replace(offset, offset + length, usable);
+    if (this.lastResort && hasAny(this.lastResort, offset, offset + length)) this.lastResort = [];
+    const saving = this.outdate(offset, offset + length, data);
+    const leading = usable && !fresh ? this.offer(device, offset, usable) : undefined;
+    const added = fresh ?? leading?.added;
+    const waiting = leading?.wait ? Promise.all([saving, leading.wait]) : saving;
+    const sending = waiting ? sendAfter(waiting, device, send) : send();
+    if (isLease) sending.then(() => (this.leasedAt = this.keeper.clock?.now() ?? -Infinity), ignore);
+    if (!added) return sending;
+    this.candidates.push(...added);
+    if (this.candidates.length > 2 * MAX_LANDMARKS) this.candidates = this.candidates.slice(-2 * MAX_LANDMARKS);
     sending.then(
-      () => (candidate.writtenTo = device),
-      () => this.drop([candidate]),
+      () => added.forEach((candidate) => (candidate.writtenTo = device)),
+      () => this.drop(added),
     );
     return sending;
   }
@@ -118,11 +153,8 @@ export class Landmarks {
       await device.flush();
       const durable = covered.filter((candidate) => this.candidates.includes(candidate));
       if (durable.length === 0) return;
-      const isUrgent = !this.recorded.some(isExact);
-      const added = durable.map(({ offset, checksum }) => [offset, checksum] as const);
-      this.present = [...this.present.filter(isExact), ...added];
-      this.present.splice(OLDEST_KEPT, this.present.length - MAX_LANDMARKS);
-      this.wantsMore = false;
+      const isUrgent = !this.sampler && !this.recorded.some(isExact);
+      this.promote(durable);
       // Until the first are recorded, any disk would pass for this one.
       if (this.recorded.length === 0) await this.keeper.saveNow();
       else this.keeper.saveSoon(isUrgent);
@@ -134,6 +166,20 @@ export class Landmarks {
   /** Whatever disk comes next is taken for it. */
   clear(): void {
     this.present = [];
+    this.candidates = [];
+    this.lastResort = undefined;
+    this.keeper.saveNow().catch(ignore);
+  }
+
+  /** Another writer has been there, and the disk holds only these. What we wrote is no longer the newest. */
+  keepOnly(held: readonly Landmark[]): void {
+    this.present = held.map(([offset, checksum]) => [offset, checksum]);
+    this.keeper.saveNow().catch(ignore);
+  }
+
+  /** A late write may yet land on what has just been written there. */
+  unmark(start: number, end: number): void {
+    this.drop(this.candidates.filter(({ offset }) => offset >= start && offset < end));
   }
 
   /** The device may have lost what it had not flushed. */
@@ -145,25 +191,112 @@ export class Landmarks {
     if (candidates.length > 0) this.candidates = this.candidates.filter((other) => !candidates.includes(other));
   }
 
-  private forget(start: number, end: number, data: Buffer | undefined): Promise<void> | undefined {
-    for (const { offset } of this.candidates)
-      if (offset >= start && offset < end) this.candidates = this.candidates.filter((other) => other.offset !== offset);
-    const isHit = ([offset]: Landmark): boolean => offset >= start && offset < end;
-    if (this.present.some(isHit)) {
-      const others = this.present.filter((mark) => !isHit(mark));
-      const staysFilled = ([offset]: Landmark): boolean =>
-        !!data && !isZero(data.subarray(offset - start, offset - start + SECTOR));
-      const last = others.length === 0 ? this.present.find(staysFilled) : undefined;
-      this.present = !last ? others : [isExact(last) ? [last[0], NOT_BLANK] : last];
+  private promote(durable: readonly Candidate[]): void {
+    const limit = this.sampler ? 2 * MAX_LANDMARKS : MAX_LANDMARKS;
+    const oldest = limit * OLDEST_SHARE;
+    const present = this.present.filter(isExact);
+    this.flushes++;
+    for (const { offset, checksum, formers, isSuccessor } of durable) {
+      const mark: Landmark = [offset, checksum, this.flushes, formers];
+      if (isSuccessor) this.successors.add(mark);
+      if (present.length >= limit) {
+        const mute = present.findIndex((other, i) => i >= oldest && !showsAge(other));
+        present.splice(Math.max(oldest, mute), 1);
+      }
+      present.push(mark);
     }
-    if (!this.recorded.some(isHit) && !this.recording.some(isHit)) return undefined;
-    const isRight = (mark: Landmark): boolean => this.present.includes(mark);
-    const needsAll = this.keeper.hasLookalike?.();
-    const holds = (marks: readonly Landmark[]): boolean =>
-      marks.length === 0 ||
-      (2 * marks.filter(isRight).length > marks.length && (!needsAll || marks.filter(isHit).every(isRight)));
-    return holds(this.recorded) && holds(this.recording) ? undefined : this.keeper.saveNow();
+    this.present = present;
+    this.wantsMore = false;
   }
+
+  /** Makes a candidate of a write that has hit none. Each flush gets at least one, and a few learn what was there before. */
+  private offer(device: Disk, start: number, data: Buffer): { added: Candidate[]; wait?: Promise<void> } | undefined {
+    const { sampler, candidates } = this;
+    const isSampled = sampler?.take() ?? false;
+    const hasRoom = this.wantsMore || this.present.length < MAX_LANDMARKS;
+    const wanted = sampler ? 1 : hasRoom ? MAX_NEW_PER_FLUSH : 0;
+    if (!isSampled && candidates.length >= wanted) return undefined;
+    const end = start + Math.min(data.length, SEARCHED_BYTES);
+    let offset = start;
+    while (offset < end && !sectorAt(offset, start, data)) offset += SECTOR;
+    if (offset === end) return undefined;
+    const checksum = checksumOf(sectorAt(offset, start, data)!);
+    const candidate: Candidate = { offset, checksum, formers: [], isSuccessor: false, writtenTo: undefined };
+    if (!isSampled) return { added: [candidate] };
+    const before = Buffer.alloc(SECTOR);
+    const reading = device.read(offset, before).then(() => (candidate.formers = [checksumOf(before)]), ignore);
+    const wait = sampler!.lead(reading)?.then((waitedMs) => {
+      // The process was paused, so whoever let the write go must look again.
+      if (waitedMs > RESEND_MS && device.generation !== undefined) throw new Postponed('it has waited', RESEND_MS);
+    });
+    return wait ? { added: [candidate], wait } : { added: [candidate] };
+  }
+
+  /** Takes out the landmarks and candidates of a range. Returns the candidates that carry on their history, if any do. */
+  private replace(start: number, end: number, data: Buffer | undefined): Candidate[] | undefined {
+    let isAnyHit = hasAny(this.present, start, end);
+    for (const { offset } of this.candidates) isAnyHit ||= offset >= start && offset < end;
+    if (!isAnyHit) return undefined;
+    const isHit = ([offset]: Landmark): boolean => offset >= start && offset < end;
+    const hit = this.present.filter(isHit);
+    const overtaken = this.candidates.filter(({ offset }) => offset >= start && offset < end);
+    const others = this.present.filter((mark) => !isHit(mark));
+    const last = others.length === 0 ? hit.find(([offset]) => sectorAt(offset, start, data)) : undefined;
+    this.present = !last ? others : [isExact(last) ? [last[0], NOT_BLANK] : last];
+    this.drop(overtaken);
+    if (!this.sampler) return undefined;
+    const known = [
+      ...hit.filter(isExact).map(([offset, checksum, , formers = []]) => ({ offset, checksum, formers })),
+      // Two writes that are under way together may land in either order.
+      ...overtaken.filter(({ writtenTo }) => writtenTo),
+    ];
+    const successors = known.flatMap(({ offset, checksum, formers }): Candidate[] => {
+      const sector = sectorAt(offset, start, data);
+      if (!sector) return [];
+      const history = withFormer(formers, checksum);
+      return [{ offset, checksum: checksumOf(sector), formers: history, isSuccessor: true, writtenTo: undefined }];
+    });
+    return successors.length > 0 ? successors : undefined;
+  }
+
+  /** Notes what a change does to the record, and returns the wait for a new one if it needs that. */
+  private outdate(start: number, end: number, data: Buffer | undefined): Promise<void> | undefined {
+    const { recorded, recording, fates } = this;
+    if (!hasAny(recorded, start, end) && !hasAny(recording, start, end)) return undefined;
+    const isHit = ([offset]: Landmark): boolean => offset >= start && offset < end;
+    const hit = [...recorded, ...recording].filter(isHit);
+    for (const mark of hit) {
+      const sector = sectorAt(mark[0], start, data);
+      const shows = sector ? sight(mark, sector).shows : 'zeros';
+      if (shows !== 'it' && fates.get(mark) !== 'reverted') fates.set(mark, shows === 'other' ? 'changed' : 'reverted');
+    }
+    const isRight = (mark: Landmark): boolean => !fates.has(mark);
+    const needsAll = this.keeper.hasLookalike?.();
+    const holds = (marks: readonly Landmark[]): boolean => {
+      const right = marks.filter(isRight);
+      const reached = Math.max(1, ...right.filter(showsAge).map(flushOf));
+      if (this.sampler && marks.some((mark) => fates.get(mark) === 'reverted' && flushOf(mark) >= reached)) return false;
+      return marks.length === 0 || (2 * right.length > marks.length && (!needsAll || marks.filter(isHit).every(isRight)));
+    };
+    if (holds(recorded) && holds(recording)) return undefined;
+    const filled = hit.find(([offset]) => sectorAt(offset, start, data));
+    if (this.sampler) this.lastResort = filled ? [[filled[0], NOT_BLANK]] : [];
+    return this.keeper.saveNow();
+  }
+
+  /** A record that a write waits for leaves out the sectors that are being rewritten, or the next write would wait too. */
+  private likelyToLast(lastResort: Landmark[]): Landmark[] {
+    const lasting = this.present.filter((mark) => !this.successors.has(mark));
+    return lasting.length > 0 ? lasting.slice(0, MAX_LANDMARKS) : lastResort.length > 0 ? lastResort : [...this.present];
+  }
+}
+
+/** What was checked on one connection says nothing about the next. */
+async function sendAfter(waiting: Promise<unknown>, device: Disk, send: () => Promise<void>): Promise<void> {
+  const { generation } = device;
+  await waiting;
+  if (device.generation !== generation) throw new Postponed('it has reconnected', RESEND_MS);
+  return send();
 }
 
 /** A disk whose writes keep its landmarks up to date, if it has any. */
@@ -219,9 +352,12 @@ export class Marked extends Layer<Disk> implements PathDevice {
     const { lower, landmarks } = this;
     if (!landmarks) return lower.write(offset, data, writeKind);
     this.noticeLoss();
-    // Any host or tool may take a lease, so it says nothing about which disk this is.
-    const mark = writeKind === 'lease' || writeKind === 'heartbeat' ? undefined : data;
-    return landmarks.change(lower, offset, data.length, mark, () => lower.write(offset, data, writeKind));
+    const isLease = writeKind === 'lease' || writeKind === 'heartbeat';
+    return landmarks.change(lower, offset, data.length, data, () => lower.write(offset, data, writeKind), isLease);
+  }
+
+  unmark(start: number, end: number): void {
+    this.landmarks?.unmark(start, end);
   }
 
   override flush(): Promise<void> {

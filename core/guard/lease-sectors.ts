@@ -1,5 +1,5 @@
 import { type BlockIo, readBytes, SECTOR } from '../block/block-device.js';
-import { checksumOf } from '../block/landmarks.js';
+import { checksumOf } from '../block/landmark.js';
 import type { Range } from '../block/overlay.js';
 import type { Clock } from '../runtime/environment.js';
 

@@ -202,7 +202,6 @@ export class Settler {
       this.noteFlushed(covered);
       this.mustFlush &&= covered < guard.sequence;
       guard.unflushed.dropThrough(covered);
-      guard.witnesses.flushed(this.flushedThrough);
       guard.leases.flushed(covered);
       return endReview?.();
     }

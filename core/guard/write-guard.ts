@@ -22,7 +22,6 @@ import type { Route } from './route.js';
 import { paint } from './sectors.js';
 import { Settler } from './settler.js';
 import { type Debt, UnflushedWrites } from './unflushed.js';
-import { Witnesses } from './witnesses.js';
 
 /** Keeps a range in doubt small enough for its newer content to fit in memory. */
 const MAX_RANGE = 128 * MiB;
@@ -60,7 +59,6 @@ interface Cohort {
 /** Stands between one disk and all that write to it, whichever way they take. index.ts lists what it guarantees. */
 export class WriteGuard {
   lossCount = 0;
-  readonly witnesses = new Witnesses();
   /** Overlapping writes run one at a time, so the order of acknowledgement is the order on the disk. */
   readonly order = new RangeLock();
   readonly debts = new Debts();
@@ -94,10 +92,6 @@ export class WriteGuard {
       now: () => rings.store.now(),
       onReviewDue: () => this.settler.inBackground(),
     });
-  }
-
-  get hasWritten(): boolean {
-    return this.sequence > 0;
   }
 
   /** Takes over what earlier guards of the disk have left under the `names` that it has just got. */
@@ -152,7 +146,6 @@ export class WriteGuard {
       this.debts.drop(EVERYTHING);
       this.doubts.unshield(EVERYTHING);
       this.leases.forget(() => true);
-      this.witnesses.forget(EVERYTHING);
     });
   }
 
@@ -234,7 +227,6 @@ export class WriteGuard {
     // An older write must learn that it has been overwritten. Zeros and discards may bypass a disk's rule for writes.
     const isDurable = piece.data !== undefined && device.traits.writesThrough && this.unflushed.bytes === 0;
     const isKept = !isDurable && !this.settler.hasUnkept && (!isHeartbeat || this.unflushed.bytes > 0);
-    if (!isHeartbeat) this.witnesses.offer(piece, sequence);
     if (isKept) {
       entry.mark(isHeartbeat || this.host.ownerOf(piece)?.keepsWrites ? State.PAST : State.UNFLUSHED, sequence);
       this.unflushed.add(entry, sequence, device, piece);
@@ -248,7 +240,6 @@ export class WriteGuard {
     for (const debt of debts) {
       this.debts.drop(debt);
       this.doubts.unshield(debt);
-      this.witnesses.forget(debt);
     }
     const { losses } = this.host.rings;
     if (debts.some(({ isInherited }) => isInherited))
@@ -297,7 +288,6 @@ export class WriteGuard {
   }
 
   private sendChange(route: Route, change: Change): Promise<void> {
-    this.witnesses.forget(change.piece);
     return route.send(change.piece.data?.length ?? 0, (device) => this.attempt(change, device), true);
   }
 
@@ -321,8 +311,7 @@ export class WriteGuard {
     this.contact.answered(device);
     this.acknowledge(piece, change.entry, device, kind === 'heartbeat', lossCount);
     change.entry = undefined;
-    // Any host or tool may take a lease, so it says nothing about which disk this is.
-    if (isLease) this.witnesses.forget(piece);
+    if (!this.doubts.isEmpty && this.doubts.lateIn(piece).length > 0) device.unmark?.(piece.start, piece.end);
     onLeaseWritten?.(this.sequence);
     // The answer and the hang-up came together.
     if (this.hangUps > hangUps && (this.lastHangUp.get(device) ?? 0) > hangUps) this.settler.replay(device);

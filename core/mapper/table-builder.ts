@@ -5,7 +5,7 @@ import { EVERYTHING } from '../block/overlay.js';
 import type { WriteGuard } from '../guard/index.js';
 import { ignore } from '../runtime/async.js';
 import { type Environment, prefixed } from '../runtime/environment.js';
-import { codeOf, invalid, messageOf, NotOurs, reworded, StackError } from '../runtime/errors.js';
+import { codeOf, invalid, messageOf, NotOurs, Outdated, reworded, StackError } from '../runtime/errors.js';
 import { LeaseGate } from '../runtime/lease-gate.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
 import { MAPPED_MAJOR } from '../target-api/names.js';
@@ -63,6 +63,8 @@ export interface BuildServices {
 export class TableBuilder {
   private readonly table: Table;
   private readonly opened = new Map<string, Entry>();
+  /** Those of the line that is being added. */
+  private paths: Entry[] = [];
 
   constructor(
     private readonly owner: MappedDevice,
@@ -111,6 +113,7 @@ export class TableBuilder {
     }
     try {
       const uses: LowerUse[] = [];
+      this.paths = [];
       const gate = this.gateFor(line);
       const target = await type.create(new Arguments(splitWords(line.parameters)), this.contextFor(line, uses, gate));
       // One with a count of its own follows the losses below by itself.
@@ -239,7 +242,7 @@ export class TableBuilder {
     };
     const problem = await this.openPresent(type, name, bytesNeeded, use).catch((error: Error) => error);
     if (!(problem instanceof Error)) return problem;
-    if (owner.live || !this.request.saved?.mayLack?.(problem)) throw problem;
+    if (owner.live || problem instanceof Outdated || !this.request.saved?.mayLack?.(problem)) throw problem;
     const standIn = new StandIn(`0:${table.standIns.length + 1}`, name, bytesNeeded, problem, fetch);
     table.dependencies.set(standIn.number, standIn);
     return standIn;
@@ -247,7 +250,8 @@ export class TableBuilder {
 
   private async open(type: string, name: string, bytesNeeded: number, use: Use): Promise<Entry> {
     const onlyReads = !isWriting({ use }) || this.table.readOnly;
-    const entry = this.opened.get(name) ?? (await this.openOnce(type, name, onlyReads));
+    const entry = this.opened.get(name) ?? (await this.openOnce(name, onlyReads, use));
+    if (use === 'path') this.paths.push(entry);
     const { device } = entry;
     const requireRoom = (): void => {
       // As in Linux, a mapped device that has no table yet may be named.
@@ -265,18 +269,18 @@ export class TableBuilder {
     return entry;
   }
 
-  private async admit(entry: Entry, type: string): Promise<(() => Promise<void>) | undefined> {
+  private async admit(entry: Entry, use: Use): Promise<(() => Promise<void>) | undefined> {
     // Whole tables are checked once they are built. This is a member that comes late.
     if (this.owner.live === this.table && standsOn(entry.device, this.owner))
       throw invalid(`${entry.source()} stands on ${this.owner.name}; a stack cannot be a cycle`);
-    return this.services.keeper.admit(this.owner, entry, type);
+    return this.services.keeper.admit(this.owner, entry, use === 'path' ? this.paths : undefined);
   }
 
-  private async openOnce(type: string, name: string, onlyReads: boolean): Promise<Entry> {
+  private async openOnce(name: string, onlyReads: boolean, use: Use): Promise<Entry> {
     const { folder, saved } = this.request;
     const { entry, release } = await this.services.registry.open(name, folder, saved?.numbers.get(name), onlyReads);
     if (this.table.dependencies.has(entry.number)) return release().then(() => (this.opened.set(name, entry), entry));
-    const dismiss = await this.admit(entry, type).catch((error: unknown) =>
+    const dismiss = await this.admit(entry, use).catch((error: unknown) =>
       release().then(() => Promise.reject(error as Error)),
     );
     this.opened.set(name, entry);

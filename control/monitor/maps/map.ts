@@ -1,10 +1,9 @@
 import type { Settings } from '../../../conf/settings/resolve.js';
-import type { Landmark } from '../../../core/block/landmarks.js';
 import { Mutex } from '../../../core/runtime/async.js';
 import type { Environment } from '../../../core/runtime/environment.js';
 import { codeOf, messageOf, StackError } from '../../../core/runtime/errors.js';
 import type { DeviceInfo, DeviceMapper } from '../../ioctl/client/client.js';
-import { type FollowedDisk, Life, parseWitnesses } from '../../state/index.js';
+import { type FollowedDisk, Life } from '../../state/index.js';
 import type { Path } from '../paths/path.js';
 import { probationPolicyOf } from '../paths/probation.js';
 import {
@@ -141,14 +140,6 @@ export class MultipathMap {
   async status(): Promise<MapStatus | undefined> {
     const [line] = await this.services.dm.status(this.ref);
     return line?.type === 'multipath' ? parseStatus(line.parameters) : undefined;
-  }
-
-  async witnesses(): Promise<Landmark[]> {
-    const answer =
-      this.name === undefined
-        ? undefined
-        : await this.services.dm.message(this.ref, 'witnesses').catch(() => undefined);
-    return parseWitnesses(answer ?? 'unwritten');
   }
 
   async cancelRemoval(): Promise<void> {

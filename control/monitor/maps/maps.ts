@@ -2,14 +2,19 @@ import type { Configuration } from '../../../conf/settings/configuration.js';
 import { resolveSettings } from '../../../conf/settings/resolve.js';
 import { uniqueWwid } from '../../../core/protocols/initiator/connection.js';
 import { ignore } from '../../../core/runtime/async.js';
-import { messageOf, NotOurs, Postponed, StackError, Standby } from '../../../core/runtime/errors.js';
-import { differenceBetween, type DiskMemory, holdsLandmarks, isWitnessed, survey } from '../../state/index.js';
+import { settlesWithin } from '../../../core/runtime/environment.js';
+import { messageOf, NotOurs, OlderCopy, Postponed, StackError, Standby } from '../../../core/runtime/errors.js';
+import { differenceBetween, type DiskMemory, survey } from '../../state/index.js';
 import { handlerFor } from '../paths/array-kind.js';
 import type { Path } from '../paths/path.js';
+import { UNCHECKED } from '../paths/path-gate.js';
 import { type MapServices, MultipathMap } from './map.js';
 import type { Bindings, Prkeys, Wwids } from './name-files.js';
 import type { Partitions } from './partitions.js';
 import { reassignTables } from './reassign.js';
+
+/** How long the first path of a map waits for another, to compare their disks. */
+const RIVAL_MS = 1000;
 
 /** What changes with each reconfigure. */
 export interface Policy {
@@ -37,6 +42,11 @@ function tokenOf({ link }: Path, { registration }: MultipathMap): string | undef
 /** All maps: who may join one, what it is called, and when it goes. */
 export class Maps {
   policy!: Policy;
+  /** Has a path checked now. */
+  onUnproven: (path: Path) => void = ignore;
+  /** The connection on which each path was last asked for what its map has written, and on which it showed that. */
+  private readonly askedOn = new WeakMap<Path, number>();
+  private readonly shownOn = new WeakMap<Path, number>();
   private readonly byWwid = new Map<string, MultipathMap>();
   private readonly byPath = new Map<Path, MultipathMap>();
   /** Their user took every path away. */
@@ -99,9 +109,11 @@ export class Maps {
     if (isFirst) {
       const handler = isOnStandby && handlerFor([path], path.settings);
       if (handler) await link.activate(handler);
-      await map.disk?.stop(map.disk.wasKnown);
+      await map.disk?.stop(map.disk.wasKnown ? 'kept' : 'dropped');
       [map.size, map.disk] = [link.size, undefined];
-      map.disk = await this.memory.follow(diskOfMap(map.wwid), link, { token, mustVet: true, size: () => map.size });
+      await this.requireNoRival(path, diskOfMap(map.wwid));
+      map.disk = await this.memory.follow(diskOfMap(map.wwid), link, { token, size: () => map.size }, true);
+      map.disk.onFlushed = () => this.askForProofs(map);
     } else if (!isOnStandby) {
       await this.compareContent(path, map).catch((error: unknown) => {
         // A port on standby shows no content.
@@ -111,6 +123,25 @@ export class Maps {
     await map.registration.admit(path);
     map.provenUris.add(path.spec.uri);
     path.gate.trustedGeneration = generation;
+  }
+
+  /** Two disks that were alike when their paths joined differ after the first write, so each path is compared once more. */
+  async prove(path: Path, map: MultipathMap): Promise<void> {
+    const { link, gate } = path;
+    const { generation } = link;
+    if (!map.disk?.newest || map.paths.length < 2 || this.shownOn.get(path) === generation) return;
+    const sightings = await map.disk.look(link).catch((error: Error) => (error instanceof Standby ? [] : Promise.reject(error)));
+    if (sightings.length === 0) return;
+    if (sightings.every(({ shows }) => shows === 'it')) return void this.shownOn.set(path, generation);
+    // The path that took the writes shows them, unless another host has written there since.
+    for (const peer of map.paths.filter((other) => other !== path && other.gate.isTrusted)) {
+      const theirs = await map.disk.look(peer.link).catch(() => undefined);
+      if (!theirs?.every(({ shows }) => shows === 'it')) continue;
+      gate.trustedGeneration = UNCHECKED;
+      await this.verify(path, map, false);
+      break;
+    }
+    this.shownOn.set(path, generation);
   }
 
   join(path: Path, map: MultipathMap): void {
@@ -155,7 +186,7 @@ export class Maps {
   /** Its device is gone. Its paths get no new one until they are asked to. */
   forget(map: MultipathMap): void {
     // A disk whose paths were only lost is expected back.
-    void map.disk?.stop(map.paths.length === 0 && !this.givenUp.has(map));
+    void map.disk?.stop(map.paths.length === 0 && !this.givenUp.has(map) ? 'kept' : 'released');
     for (const path of map.paths) {
       this.byPath.delete(path);
       path.removal ??= 'parked';
@@ -227,7 +258,9 @@ export class Maps {
   /** Whatever disk the path leads to is taken for its WWID, unless another path serves that. */
   async accept(path: Path): Promise<void> {
     if (path.wwid !== undefined && !this.find(path.wwid)) await this.memory.forget(diskOfMap(path.wwid));
-    if (!this.of(path)?.activeCount) path.gate.landmarks?.clear();
+    if (this.of(path)?.activeCount) return;
+    path.gate.landmarks?.clear();
+    path.refusal = undefined;
   }
 
   /** Forgets the disks that no path can lead to any more. */
@@ -240,7 +273,7 @@ export class Maps {
   async close(): Promise<void> {
     const readerOf = ({ paths }: MultipathMap): Path | undefined =>
       paths.find(({ gate, link }) => gate.isTrusted && link.isConnected);
-    await Promise.all(this.all().map(async (map) => map.disk?.stop(true, readerOf(map)?.link)));
+    await Promise.all(this.all().map(async (map) => map.disk?.stop('kept', readerOf(map)?.link)));
   }
 
   /** A path may be larger than its map, which is resized after its paths. A new one must agree with those that are there. */
@@ -256,31 +289,59 @@ export class Maps {
     return hasThatSize();
   }
 
+  private askForProofs({ paths }: MultipathMap): void {
+    if (paths.length < 2) return;
+    for (const path of paths) {
+      const { generation } = path.link;
+      if (this.askedOn.get(path) === generation || !path.isServing) continue;
+      this.askedOn.set(path, generation);
+      this.onUnproven(path);
+    }
+  }
+
+  /** Two paths may differ although each would pass for the disk. Nothing says then which is the newer, so neither is taken. */
+  private async requireNoRival(path: Path, disk: string): Promise<void> {
+    const isRival = (other: Path): boolean =>
+      other !== path && other.wwid === path.wwid && other.isMonitored && !other.removal && other.link.isConnected;
+    const rivals = this.policy.order.filter(isRival);
+    let refusal: StackError | undefined;
+    const compare = async ({ name, link }: Path): Promise<void> => {
+      const landmarks = await this.memory.couldBe(disk, link);
+      const offset = landmarks && (await differenceBetween(link, path.link, landmarks));
+      if (offset === undefined) return;
+      refusal = new NotOurs(`it differs from ${name} near byte ${offset}, and nothing says which of them is the newer`);
+    };
+    if (rivals.length === 0) return;
+    await settlesWithin(this.services.environment.clock, RIVAL_MS, Promise.allSettled(rivals.map(compare)));
+    if (!refusal) return;
+    // Its own fault is the better reason, if it has one.
+    await this.memory.vet(disk, path.link, uniqueWwid(path.link.identity));
+    throw refusal;
+  }
+
   private async compareContent(path: Path, map: MultipathMap): Promise<void> {
-    const witnesses = await map.witnesses();
+    const { disk } = map;
+    const landmarks = [...(disk?.landmarks.present ?? [])];
     const peers = map.paths.filter(
       (peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected && peer.state !== 'ghost',
     );
     for (const peer of peers.sort((one, other) => one.link.stalledMs - other.link.stalledMs)) {
-      const offset = await differenceBetween(peer.gate, path.link, witnesses).catch((error: unknown) => {
+      const offset = await differenceBetween(peer.gate, path.link, landmarks).catch((error: unknown) => {
         if (peer.isServing && !(error instanceof Postponed)) throw error;
         return null; // It was the peer that failed.
       });
       if (offset === undefined) return;
       if (offset === null) continue;
-      await map.disk?.distrustToken();
-      throw stranger(`its content differs from that of ${peer.name}, near byte ${offset}`);
+      await disk?.distrustToken();
+      const difference = `its content differs from that of ${peer.name}, near byte ${offset}`;
+      const sightings = (await disk?.look(path.link)) ?? [];
+      const isOlder = disk?.isOlder(sightings) && sightings.some(({ shows }) => shows === 'it' || shows === 'former');
+      throw isOlder ? new OlderCopy(`stays out, as an older copy: ${difference}`) : stranger(difference);
     }
-    // Another host may have rewritten a shared disk, so a unique WWID is taken at its word where it has been right before.
-    if (tokenOf(path, map) && map.provenUris.has(path.spec.uri)) return;
-    const landmarks = map.disk?.landmarks.present ?? [];
-    const isKnownAsBlank = witnesses.length + landmarks.length === 0 && !map.provenUris.has(path.spec.uri);
-    const isRecognised = isKnownAsBlank
-      ? (await survey(path.link)).length === 0
-      : (await holdsLandmarks(path.link, witnesses, isWitnessed)) && (await holdsLandmarks(path.link, landmarks));
-    if (isRecognised) return;
-    throw stranger(
-      `it lacks what ${map.label} is known to hold; if it is the same disk, run "multipathd reinstate path ${path.name}"`,
-    );
+    const isProven = map.provenUris.has(path.spec.uri);
+    if (landmarks.length === 0 && !isProven && (await survey(path.link)).length > 0)
+      throw stranger(`it holds data, and ${map.label} is known as blank`);
+    // Another host may have rewritten a shared disk, so a unique WWID counts where it has been right before.
+    await disk?.vet(path.link, isProven ? tokenOf(path, map) : undefined);
   }
 }

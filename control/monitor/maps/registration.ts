@@ -9,6 +9,7 @@ import { ignore } from '../../../core/runtime/async.js';
 import type { Logger } from '../../../core/runtime/environment.js';
 import { codeOf, messageOf, Outage } from '../../../core/runtime/errors.js';
 import type { Path } from '../paths/path.js';
+import { UNCHECKED } from '../paths/path-gate.js';
 import { parseReservationKey, type ReservationKey } from './name-files.js';
 
 interface Registrant {
@@ -16,9 +17,6 @@ interface Registrant {
   readonly paths: readonly Path[];
   readonly settings: Settings;
 }
-
-/** No connection has this number, so the path carries nothing until it has been checked again. */
-const UNCHECKED = -1;
 
 /**
  * Keeps the key of a map registered on all its paths. Call under the map's turn.

@@ -7,6 +7,8 @@ import { inParts } from '../../../core/protocols/initiator/splitting.js';
 import { type Postponed, StackError } from '../../../core/runtime/errors.js';
 import type { ReconnectingDevice } from '../../../core/transports/index.js';
 
+/** No connection has this number, so the path carries nothing until it has been checked again. */
+export const UNCHECKED = -1;
 /** A page, which is also the largest sector. */
 const SMALLEST_LIMIT = 4096;
 
@@ -43,6 +45,10 @@ export class PathGate extends Layer implements PathDevice {
 
   watchLoss(listener: (reason: string) => void): () => void {
     return this.link.watchLoss(listener);
+  }
+
+  unmark(start: number, end: number): void {
+    this.disk.unmark(start, end);
   }
 
   isServed(handler: HardwareHandler): Promise<boolean> {

@@ -5,6 +5,7 @@ import type { Patience } from '../../../core/block/patience.js';
 import { Traffic } from '../../../core/block/traffic.js';
 import type { Endpoint, Identity } from '../../../core/protocols/initiator/connection.js';
 import type { Clock } from '../../../core/runtime/environment.js';
+import type { NotOurs } from '../../../core/runtime/errors.js';
 import type { ReconnectingDevice } from '../../../core/transports/index.js';
 import { type Checker, checkerOf } from './array-kind.js';
 import { FlapGuard } from './flap-guard.js';
@@ -40,8 +41,8 @@ export class Path {
   volumeName = '';
   /** Why it is down or in no map. */
   problem: string | undefined;
-  /** Down because it leads to another disk. */
-  isRefused = false;
+  /** Set while it is down because it leads to another disk, or to an older copy. */
+  refusal: NotOurs | undefined;
   /** Down because the array no longer shows the disk there. */
   isUnmapped = false;
   /** Down because it is read-only, while another path can write. */
@@ -78,6 +79,10 @@ export class Path {
 
   get name(): string {
     return this.spec.name;
+  }
+
+  get isRefused(): boolean {
+    return this.refusal !== undefined;
   }
 
   get isUsable(): boolean {

@@ -115,6 +115,12 @@ export class FactStore {
     return best?.record;
   }
 
+  /** Whether data that has a count of its own lies at that byte of the disk. */
+  isCounted(disk: string, offset: number): boolean {
+    const isThere = (range: DiskRange): boolean => range.disk === disk && range.start <= offset && offset < range.end;
+    return [...this.records].some(({ facts, ranges }) => facts.generation !== undefined && ranges.some(isThere));
+  }
+
   /** The facts of the range that a table last named in that way. */
   named(via: Anchor): Facts | undefined {
     return [...this.records].findLast((record) => isSameAnchor(record.via, via))?.facts;

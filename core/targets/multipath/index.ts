@@ -22,7 +22,6 @@ const MESSAGES = [
   'enable_group',
   'queue_if_no_path',
   'fail_if_no_path',
-  'witnesses',
 ] as const;
 
 class Multipath extends Forwarder implements Target {
@@ -65,7 +64,7 @@ class Multipath extends Forwarder implements Target {
     if (hasLivePath && failed.length === 0) return undefined;
     const next = `bring a path back, then run "dmstack dmsetup message ${this.context.deviceName()} 0 reinstate_path PATH"`;
     return hasLivePath
-      ? { state: 'degraded', cause: `these paths have failed: ${failed.join(', ')}`, next }
+      ? { state: 'degraded', cause: `these paths have failed: ${failed.join(', ')}`, next, isWarning: true }
       : { state: 'no path', cause: `no path is left, so requests ${queues ? 'wait' : 'fail'}`, next };
   }
 
@@ -84,10 +83,6 @@ class Multipath extends Forwarder implements Target {
   async message(words: Arguments): Promise<string | void> {
     const { router } = this;
     const message = words.choice('message', MESSAGES);
-    if (message === 'witnesses') {
-      words.finish();
-      return [this.guard.hasWritten ? 'written' : 'unwritten', ...this.guard.witnesses.describe()].join(' ');
-    }
     if (this.suspended) throw new StackError('EBUSY', 'the map is suspended; resume it first');
     switch (message) {
       case 'queue_if_no_path':

@@ -1,0 +1,37 @@
+import { ignore } from '../runtime/async.js';
+import { type Clock, settlesWithin } from '../runtime/environment.js';
+
+const SAMPLE_EVERY_MS = 100;
+const MAX_BURST = 32;
+/** Writes spend at most this share of the time in waiting for samples, and never more than `LONGEST_WAIT_MS` at once. */
+const WAITING_SHARE = 1 / 200;
+const LONGEST_WAIT_MS = 25;
+
+/** Rations the reads that learn what a write is about to replace. */
+export class Sampler {
+  private nextAt = -Infinity;
+  private patientFrom = -Infinity;
+
+  constructor(private readonly clock: Clock) {}
+
+  /** Whether a sample may be taken now. If so, it is counted. */
+  take(): boolean {
+    const now = this.clock.now();
+    if (now < this.nextAt) return false;
+    this.nextAt = Math.max(this.nextAt, now - MAX_BURST * SAMPLE_EVERY_MS) + SAMPLE_EVERY_MS;
+    return true;
+  }
+
+  /** Gives the read a head start, and resolves with how long that took. Undefined if writes have waited enough. */
+  lead(reading: Promise<unknown>): Promise<number> | undefined {
+    const { clock } = this;
+    const began = clock.now();
+    if (began < this.patientFrom) return undefined;
+    return settlesWithin(clock, LONGEST_WAIT_MS, reading.catch(ignore)).then(() => {
+      const waitedMs = clock.now() - began;
+      const earliest = began - (2 * LONGEST_WAIT_MS) / WAITING_SHARE;
+      this.patientFrom = Math.max(this.patientFrom, earliest) + Math.min(waitedMs, LONGEST_WAIT_MS) / WAITING_SHARE;
+      return waitedMs;
+    });
+  }
+}
