@@ -68,7 +68,7 @@ export class Roster {
   }
 
   /** Reads the files that go with a configuration. It resolves with the function that makes it the wanted one. */
-  async read(configuration: Configuration, specs: readonly PathSpec[]): Promise<() => void> {
+  async read(configuration: Configuration, specs: readonly PathSpec[], volumeDevices: readonly string[]): Promise<() => void> {
     const { stateFolder, files } = this.options;
     const { log } = this.environment;
     const [bindings, wwids, prkeys] = await Promise.all([
@@ -81,7 +81,7 @@ export class Roster {
     await this.numbers.saveIfChanged().catch((error: unknown) => this.environment.log.warn(messageOf(error)));
     return () => {
       this.wanted = new Map(specs.map((spec) => [spec.name, { spec, number: numbers.get(spec.name)! }]));
-      this.maps.policy = { configuration, bindings, wwids, prkeys, order: this.paths.listed };
+      this.maps.policy = { configuration, bindings, wwids, prkeys, volumeDevices, order: this.paths.listed };
       this.monitor.startTicking();
     };
   }
@@ -140,6 +140,8 @@ export class Roster {
       path.isSpared = false;
       this.monitor.evict(path).catch((error: unknown) => this.monitor.report(path, error));
     }
+    for (const map of this.maps.list().filter((each) => this.maps.isNameDue(each)))
+      void this.monitor.schedule(map, () => this.maps.realise(map));
     const freed = this.unopened().filter(({ name }) => !this.paths.withNumber(this.wanted.get(name)!.number));
     if (freed.length > 0 && this.retiring.size === 0) void this.adopt(false, []);
   }

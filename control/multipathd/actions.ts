@@ -170,8 +170,8 @@ export async function removeAllMaps(host: Host, retries = 0): Promise<void> {
 }
 
 /** One path at a time, so that the others carry the load, and the disk can be compared with theirs. */
-export async function resizeMap(host: Host, map: MultipathMap): Promise<void> {
-  const { monitor } = host;
+export async function resizeMap({ monitor }: Pick<Host, 'monitor'>, map: MultipathMap): Promise<void> {
+  const before = map.size;
   for (const path of map.paths.filter(({ link }) => link.isConnected && !link.obstacle)) {
     await path.link.rescan().catch(ignore);
     await monitor.check(path);
@@ -185,7 +185,7 @@ export async function resizeMap(host: Host, map: MultipathMap): Promise<void> {
     if (behind) throw invalid(`${behind.name} is smaller than the other paths; bring it back, or delete it, first`);
     await map.resize(size);
   });
-  monitor.onCapacity();
+  if (map.size !== before) monitor.onCapacity();
 }
 
 export async function switchGroup(map: MultipathMap, number: string): Promise<void> {

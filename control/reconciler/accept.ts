@@ -4,7 +4,7 @@ import { ignore } from '../../core/runtime/async.js';
 import { StackError } from '../../core/runtime/errors.js';
 import type { Path } from '../monitor/index.js';
 import { type Host, pathsMeant, reinstatePath } from '../multipathd/actions.js';
-import { describeLower, lowersOf } from '../state/index.js';
+import { describeLower, lowersOf, MAPPED_PREFIX, type SavedLower } from '../state/index.js';
 import type { Records } from './records.js';
 import type { Restorer } from './restorer.js';
 import type { Volumes } from './volumes.js';
@@ -57,7 +57,18 @@ async function acceptPaths(site: Site, paths: Path[]): Promise<void> {
   }
 }
 
-/** `name` is that of a saved device, a volume, a map, a path, or a device that has just been refused. */
+/** For the paths, maps and loop devices that a table names, and that are refused. */
+async function acceptLowers(site: Site, lowers: readonly SavedLower[]): Promise<void> {
+  for (const { source, uuid } of lowers) {
+    if (await site.records.loops.accept(source)) continue;
+    const wwid = uuid?.startsWith('mpath-') ? uuid.slice('mpath-'.length) : undefined;
+    const paths = pathsMeant(site, wwid ?? source.replace(MAPPED_PREFIX, ''));
+    // While another path could still show the right disk, nothing has to be given up.
+    if (paths.every(({ isRefused }) => isRefused)) await acceptPaths(site, paths);
+  }
+}
+
+/** `name` is that of a saved device, a volume, a map, a path, a loop device, or a device that has just been refused. */
 export async function accept(site: Site, name: string): Promise<void> {
   const { mapper, records, restorer, volumes } = site;
   const { facts } = mapper.contract;
@@ -72,10 +83,12 @@ export async function accept(site: Site, name: string): Promise<void> {
     await blankAbove(site, [nameOfDevice(slot.waiting)]);
     await records.tables.accept(slot);
     await records.forgetDisks(lowers.map(({ source }) => source));
+    await acceptLowers(site, lowers);
   } else if (volume && !volume.life.device) {
     const { source, uuid = '' } = records.volumes.of(name) ?? {};
     await blankAbove(site, [nameOfDevice({ name, uuid })]);
     await records.forgetDisks(source ? [source] : []);
+    await acceptLowers(site, [{ source: volume.spec.device }]);
     await volume.accept();
   } else if (paths.length > 0) await acceptPaths(site, paths);
   else if (device?.live) {
@@ -85,7 +98,8 @@ export async function accept(site: Site, name: string): Promise<void> {
     for (const target of targets) await target.distrust?.(undefined);
     await records.forgetDisks(standIns.map((standIn) => describeLower(standIn).source));
     for (const { disk } of dependencies.values()) disk?.landmarks?.clear();
-  } else if (!device && !wasRefused)
+    await acceptLowers(site, [...dependencies.values()].map(describeLower));
+  } else if (!device && !wasRefused && !(await records.loops.accept(name)))
     throw new StackError('ENXIO', `nothing is called "${name}"; "dmstack status" lists the names`);
   restorer.kick();
 }

@@ -16,7 +16,7 @@ import type { Trouble } from '../../core/target-api/target.js';
 import { HeldElsewhere, Reservation, type ReservationSite, type Takeover } from '../fencing/index.js';
 import { Life, NotYet, type VolumeRecords } from '../state/index.js';
 import { Pursuit } from './pursuit.js';
-import { openStorage, volumeTable } from './volume-table.js';
+import { learnGrowth, openStorage, volumeTable } from './volume-table.js';
 
 const LONGEST_TAKEOVER_MS = 120_000;
 
@@ -175,12 +175,21 @@ export class ManagedVolume {
     const { entry, release } = await openStorage(this.site, spec.device, running !== undefined);
     try {
       this.storage = entry;
+      // A takeover that could not serve the volume must not fence a holder that does.
+      if (!running && this.reservation.takeover) await this.requireRoom(entry);
       if (!running || running.storage === entry) await this.reservation.secure(entry, running !== undefined);
+      if (!running) await learnGrowth(this.site.monitor, entry);
       await this.update(spec, entry, running ?? (await this.create(spec, entry)));
     } finally {
       this.storage = undefined;
       await release();
     }
+  }
+
+  private async requireRoom(entry: Entry): Promise<void> {
+    const needed = await learnGrowth(this.site.monitor, entry);
+    const { size } = entry.device;
+    if (size < needed) throw new StackError('EIO', `its device has ${size} bytes here, and the volume needs ${needed}`);
   }
 
   private async update(spec: VolumeSpec, entry: Entry, running: Running): Promise<void> {

@@ -1,10 +1,12 @@
 // From a section of stack.ini to the device that it names, and to a vdo table.
 import type { VolumeSpec } from '../../conf/stack-ini.js';
 import { SECTOR } from '../../core/block/block-device.js';
-import { BLOCK, type Sizes } from '../../core/formats/volume/index.js';
-import type { Entry, Mapper, TableLine } from '../../core/mapper/index.js';
+import { BLOCK, findSuperblock, type Sizes } from '../../core/formats/volume/index.js';
+import { type Entry, MappedDevice, type Mapper, type TableLine } from '../../core/mapper/index.js';
 import { codeOf, messageOf, StackError } from '../../core/runtime/errors.js';
+import { ReconnectingDevice } from '../../core/transports/index.js';
 import type { Monitor } from '../monitor/index.js';
+import { resizeMap } from '../multipathd/actions.js';
 import { MAPPED_PREFIX, NotYet } from '../state/index.js';
 
 export async function openStorage(
@@ -24,6 +26,8 @@ export async function openStorage(
       wwid && [wwid, maps.nameFor({ wwid, settings }, true).name].includes(name.replace(MAPPED_PREFIX, '')),
   );
   const pathsAreDown = new NotYet(`waiting for ${name}, whose paths are down`);
+  const unsure = maps.unsureName(name.replace(MAPPED_PREFIX, ''));
+  if (unsure && !mapped) throw new NotYet(`waiting for ${unsure.name}, on whose disk the name ${name} depends; or state its wwid in stack.ini`);
   if (leadsToIt) throw pathsAreDown;
   try {
     return await mapper.registry.open(mapped ? MAPPED_PREFIX + mapped : name, folder);
@@ -39,6 +43,18 @@ export async function openStorage(
       `its device "${name}" is not a map, a path or a file; the maps are: ${names.join(', ') || 'none'}`,
     );
   }
+}
+
+/** Another host may have grown the volume with its disk, so the size is asked for again. Resolves with the bytes that it needs. */
+export async function learnGrowth(monitor: Monitor, { device, disk }: Entry): Promise<number> {
+  // Opening the volume says better what is wrong with its superblock.
+  const found = await findSuperblock(device).catch(() => undefined);
+  const needed = (found?.newest.physicalBlocks ?? 0) * BLOCK;
+  if (device.size >= needed) return needed;
+  const map = device instanceof MappedDevice ? monitor.maps.withUuid(device.uuid) : undefined;
+  if (map) await resizeMap({ monitor }, map);
+  else if (disk?.lower instanceof ReconnectingDevice) await disk.lower.rescan();
+  return needed;
 }
 
 export function volumeTable(

@@ -71,7 +71,7 @@ export async function survey(device: BlockDevice): Promise<Landmark[]> {
       return [];
     }),
   );
-  return [...new Map(samples.flat())].slice(0, MAX_LANDMARKS);
+  return [...new Map(samples.flat().map((mark) => [mark[0], mark])).values()].slice(0, MAX_LANDMARKS);
 }
 
 /** A disk that is the same by its token may have been written by other programs. Any other must show its content. */

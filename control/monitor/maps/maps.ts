@@ -4,7 +4,7 @@ import { uniqueWwid } from '../../../core/protocols/initiator/connection.js';
 import { ignore } from '../../../core/runtime/async.js';
 import { settlesWithin } from '../../../core/runtime/environment.js';
 import { messageOf, NotOurs, OlderCopy, Postponed, StackError, Standby } from '../../../core/runtime/errors.js';
-import { differenceBetween, type DiskMemory, survey } from '../../state/index.js';
+import { differenceBetween, type DiskMemory, MAPPED_PREFIX, survey } from '../../state/index.js';
 import { handlerFor } from '../paths/array-kind.js';
 import type { Path } from '../paths/path.js';
 import { UNCHECKED } from '../paths/path-gate.js';
@@ -22,6 +22,8 @@ export interface Policy {
   bindings: Bindings;
   wwids: Wwids;
   prkeys: Prkeys;
+  /** What the volumes of stack.ini call their devices. */
+  volumeDevices: readonly string[];
   /** The paths in the order of stack.ini. */
   order: readonly Path[];
 }
@@ -37,6 +39,12 @@ export function diskOfMap(wwid: string): string {
 /** A key says that other hosts write to the disk, so its content tells less than any WWID does. */
 function tokenOf({ link }: Path, { registration }: MultipathMap): string | undefined {
   return (registration.key && link.reservations && link.identity.wwid) || uniqueWwid(link.identity);
+}
+
+/** An array's target and LUN, which are the same disk behind each of its portals. */
+function unitOf({ link, spec }: Path): string {
+  const isArray = ['iscsi', 'nvme'].includes(link.endpoint.protocol);
+  return isArray && URL.canParse(spec.uri) ? new URL(spec.uri).pathname : `path ${spec.name}`;
 }
 
 /** All maps: who may join one, what it is called, and when it goes. */
@@ -214,6 +222,7 @@ export class Maps {
     const friendly =
       !alias &&
       settings.isOn('user_friendly_names') &&
+      !this.namedAfter(map) &&
       bindings.peek(wwid, settings.text('alias_prefix')!, (name) => isInUse(name) || isAnothersAlias(name));
     const wanted = alias ?? (friendly || wwid);
     if (!isInUse(wanted) && !(friendly && isAnothersAlias(friendly)))
@@ -225,6 +234,49 @@ export class Maps {
 
   /** Takes the map's user-friendly name, so that names follow the order of the calls. */
   async reserveName(map: Pick<MultipathMap, 'wwid' | 'settings'>): Promise<string> {
+    const earlier = this.isNameAwaited(map) ? this.pathsBefore(map.wwid) : [];
+    for (const { wwid, settings } of earlier) if (wwid !== undefined) await this.bindName({ wwid, settings });
+    return this.bindName(map);
+  }
+
+  /** The path that has to answer before a volume's name for its device can be given to a map. */
+  unsureName(name: string): Path | undefined {
+    const waiting = this.list().filter(({ settings }) => name.startsWith(settings.text('alias_prefix')!));
+    return this.policy.bindings.isTaken(name) ? undefined : waiting.map((map) => this.namedAfter(map)).find(Boolean);
+  }
+
+  /** Whether it goes by its WWID only because a path had not answered, which now has. */
+  isNameDue(map: MultipathMap): boolean {
+    return map.name === map.wwid && this.isNameAwaited(map) && this.nameFor(map, true).isBinding;
+  }
+
+  /** Whether the map has yet to get a user-friendly name, while a volume waits for one. */
+  private isNameAwaited({ wwid, settings }: Pick<MultipathMap, 'wwid' | 'settings'>): boolean {
+    const { bindings, volumeDevices } = this.policy;
+    if (bindings.has(wwid) || settings.text('alias') || !settings.isOn('user_friendly_names')) return false;
+    const prefix = settings.text('alias_prefix')!;
+    const isFree = (name: string): boolean =>
+      name.startsWith(prefix) && /^[a-z]+$/.test(name.slice(prefix.length)) && !bindings.isTaken(name);
+    return volumeDevices.some((device) => isFree(device.replace(MAPPED_PREFIX, '')));
+  }
+
+  /**
+   * Names follow the order of stack.ini, so that a volume's means the same disk on each host and after the state is lost.
+   * This is an earlier path that has not said which disk it leads to, and so may take the next name.
+   */
+  private namedAfter(map: Pick<MultipathMap, 'wwid' | 'settings'>): Path | undefined {
+    if (!this.isNameAwaited(map)) return undefined;
+    const known = new Set(this.policy.order.flatMap((path) => (path.wwid === undefined ? [] : unitOf(path))));
+    return this.pathsBefore(map.wwid).find((path) => path.wwid === undefined && !path.isUsable && !known.has(unitOf(path)));
+  }
+
+  private pathsBefore(wwid: string): Path[] {
+    const { order } = this.policy;
+    const first = order.findIndex((path) => path.wwid === wwid);
+    return order.slice(0, Math.max(0, first)).filter(({ isMonitored }) => isMonitored);
+  }
+
+  private async bindName(map: Pick<MultipathMap, 'wwid' | 'settings'>): Promise<string> {
     const { name, isBinding } = this.nameFor(map);
     // Tables and volumes know their disks by more than a name, so a map need not wait for a full disk.
     if (isBinding)

@@ -105,6 +105,14 @@ export class Bindings {
     return new Bindings(await new LineFile(files, file, BINDINGS_HEADER).load(inherited));
   }
 
+  has(wwid: string): boolean {
+    return this.aliases.has(wwid);
+  }
+
+  isTaken(alias: string): boolean {
+    return this.taken.has(alias);
+  }
+
   /** The bound alias, or else the one that would be bound next. */
   peek(wwid: string, prefix: string, isInUse: (alias: string) => boolean): string {
     let alias = this.aliases.get(wwid);
