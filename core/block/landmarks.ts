@@ -47,7 +47,7 @@ interface Candidate {
 interface Keeper {
   /** Calls `record`. If it rejects, so does the request that waited for it. */
   saveNow(): Promise<void>;
-  saveSoon(isUrgent: boolean): void;
+  saveSoon(): void;
   /** Whether another disk of the same size is remembered. */
   hasLookalike?(): boolean;
   /** With it, landmarks learn what their sectors held before. */
@@ -112,7 +112,7 @@ export class Landmarks {
     const marks = lastResort ? this.likelyToLast(lastResort) : [...this.present];
     this.recording = marks;
     this.lastResort = undefined;
-    if (lastResort) this.keeper.saveSoon(false);
+    if (lastResort) this.keeper.saveSoon();
     await write(marks);
     this.recorded = marks;
     this.recording = [];
@@ -153,11 +153,10 @@ export class Landmarks {
       await device.flush();
       const durable = covered.filter((candidate) => this.candidates.includes(candidate));
       if (durable.length === 0) return;
-      const isUrgent = !this.sampler && !this.recorded.some(isExact);
       this.promote(durable);
+      this.keeper.saveSoon();
       // Until the first are recorded, any disk would pass for this one.
       if (this.recorded.length === 0) await this.keeper.saveNow();
-      else this.keeper.saveSoon(isUrgent);
     } finally {
       this.drop(covered);
     }
@@ -212,7 +211,8 @@ export class Landmarks {
   /** Makes a candidate of a write that has hit none. Each flush gets at least one, and a few learn what was there before. */
   private offer(device: Disk, start: number, data: Buffer): { added: Candidate[]; wait?: Promise<void> } | undefined {
     const { sampler, candidates } = this;
-    const isSampled = sampler?.take() ?? false;
+    // A disk with no landmarks is known as blank.
+    const isSampled = this.present.length > 0 && (sampler?.take() ?? false);
     const hasRoom = this.wantsMore || this.present.length < MAX_LANDMARKS;
     const wanted = sampler ? 1 : hasRoom ? MAX_NEW_PER_FLUSH : 0;
     if (!isSampled && candidates.length >= wanted) return undefined;
