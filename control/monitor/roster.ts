@@ -68,7 +68,11 @@ export class Roster {
   }
 
   /** Reads the files that go with a configuration. It resolves with the function that makes it the wanted one. */
-  async read(configuration: Configuration, specs: readonly PathSpec[], volumeDevices: readonly string[]): Promise<() => void> {
+  async read(
+    configuration: Configuration,
+    specs: readonly PathSpec[],
+    volumeDevices: readonly string[],
+  ): Promise<() => void> {
     const { stateFolder, files } = this.options;
     const { log } = this.environment;
     const [bindings, wwids, prkeys] = await Promise.all([

@@ -47,7 +47,12 @@ function stateOfMap(map: MultipathMap, mapper: Mapper): string | Trouble {
     return { state: 'no path', cause: `no path is left, so requests ${map.queueing ? 'wait' : 'fail'}`, next };
   if (map.isStranded) return { state: 'no writable path', cause: 'only read-only paths are left', next };
   if (map.activeCount < map.paths.length)
-    return { state: 'degraded', cause: `${map.activeCount} of ${map.paths.length} paths are in use`, next, isWarning: true };
+    return {
+      state: 'degraded',
+      cause: `${map.activeCount} of ${map.paths.length} paths are in use`,
+      next,
+      isWarning: true,
+    };
   return device?.readOnly ? 'read-only' : 'running';
 }
 

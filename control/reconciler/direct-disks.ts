@@ -100,7 +100,9 @@ export class DirectDisks {
       throw new Outage(`${name} reconnected while it was being checked`);
     }
     this.attach(use, followed);
-    if (link) link.vet = async (connection) => use.followed?.vet(connection as Connection & BlockDevice, uniqueWwid(connection.identity), name);
+    if (link)
+      link.vet = async (connection) =>
+        use.followed?.vet(connection as Connection & BlockDevice, uniqueWwid(connection.identity), name);
     if (peer) await followed.addName(name, tokenOf(use));
   }
 
@@ -108,7 +110,8 @@ export class DirectDisks {
     const { lower } = use.marked;
     await this.memory.vet(use.name, lower, tokenOf(use));
     const offset = await differenceBetween(peer.marked.lower, lower, peer.followed!.landmarks.present);
-    if (offset !== undefined) throw new NotOurs(`${use.name} and ${peer.name} were one disk, and differ near byte ${offset}`);
+    if (offset !== undefined)
+      throw new NotOurs(`${use.name} and ${peer.name} were one disk, and differ near byte ${offset}`);
   }
 
   private attach(use: Use, followed: FollowedDisk): void {
@@ -144,7 +147,8 @@ export class DirectDisks {
     const isWorthKeeping = owner.removed || followed.wasKnown;
     const keepsRecord = isWorthKeeping && (this.mapper.isClosing || this.isRelied(name));
     ways.delete(use);
-    if (ways.size === 0) await followed.stop(keepsRecord ? 'kept' : 'dropped', link?.isConnected === false ? undefined : marked.lower);
+    if (ways.size === 0)
+      await followed.stop(keepsRecord ? 'kept' : 'dropped', link?.isConnected === false ? undefined : marked.lower);
     else if (!keepsRecord) await followed.dropName(name);
     marked.landmarks = use.followed = undefined;
   }

@@ -82,7 +82,12 @@ export class LoopDisk extends Forwarder implements BlockDevice {
     await release?.();
   }
 
-  private async adopt(name: string, isNameless: boolean, isRight: (file: FileDevice) => boolean, mustVet: boolean): Promise<boolean> {
+  private async adopt(
+    name: string,
+    isNameless: boolean,
+    isRight: (file: FileDevice) => boolean,
+    mustVet: boolean,
+  ): Promise<boolean> {
     const onlyReads = this.record.readOnly;
     const shared = await this.files.open(name, { onlyReads, isNameless });
     const { device: file } = shared;

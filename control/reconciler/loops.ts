@@ -168,7 +168,9 @@ export class Loops {
       return statusItem(
         'file',
         sourceOf(minor),
-        trouble ? { ...trouble, next: pursuit!.problem instanceof OlderCopy ? trouble.next : next } : hang || (disk.file?.trouble ?? 'open'),
+        trouble
+          ? { ...trouble, next: pursuit!.problem instanceof OlderCopy ? trouble.next : next }
+          : hang || (disk.file?.trouble ?? 'open'),
       );
     });
   }

@@ -51,7 +51,8 @@ export class Records implements Keeper {
     await this.loops.load();
     const relied = this.reliedDisks();
     for (const disk of this.disks.disks())
-      if (!disk.startsWith('wwid ') && !relied.has(disk) && !this.loops.has(disk)) await this.disks.forget(disk).catch(ignore);
+      if (!disk.startsWith('wwid ') && !relied.has(disk) && !this.loops.has(disk))
+        await this.disks.forget(disk).catch(ignore);
   }
 
   async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
@@ -113,7 +114,9 @@ export class Records implements Keeper {
 
   /** The minors of the devices that are not back, and whose records another program has put here. */
   private waitingCopies(): number[] {
-    return [...this.tables.pending].flatMap(({ waiting, minor }) => (waiting?.isCopy && !waiting.isAccepted ? minor : []));
+    return [...this.tables.pending].flatMap(({ waiting, minor }) =>
+      waiting?.isCopy && !waiting.isAccepted ? minor : [],
+    );
   }
 
   private reliedDisks(): Set<string> {

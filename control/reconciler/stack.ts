@@ -255,7 +255,11 @@ export class Stack implements Host {
   /** Makes the setup what should exist. */
   private async describe(setup: Setup): Promise<void> {
     const { configuration, stack, warnings } = setup;
-    const useFiles = await this.monitor.roster.read(configuration, stack.paths, stack.volumes.map(({ device }) => device));
+    const useFiles = await this.monitor.roster.read(
+      configuration,
+      stack.paths,
+      stack.volumes.map(({ device }) => device),
+    );
     await this.options.onSetup?.(setup);
     for (const warning of warnings) {
       const { file, line, column, cause, linux, fix } = warning;

@@ -58,7 +58,10 @@ export function sight(mark: Landmark, sector: Buffer): Sighting {
  *
  * Where a format with a count of its own lies, `isCounted`, another host discards and repeats itself as a matter of course.
  */
-export function signOfAge(sightings: readonly Sighting[], isCounted: (mark: Landmark) => boolean): Landmark | undefined {
+export function signOfAge(
+  sightings: readonly Sighting[],
+  isCounted: (mark: Landmark) => boolean,
+): Landmark | undefined {
   const held = sightings.filter(({ mark, shows }) => shows === 'it' && showsAge(mark));
   const reached = Math.max(1, ...held.map(({ mark }) => flushOf(mark)));
   // A sector that is rewritten all the time has held more than we remember.

@@ -275,8 +275,11 @@ export class Landmarks {
     const holds = (marks: readonly Landmark[]): boolean => {
       const right = marks.filter(isRight);
       const reached = Math.max(1, ...right.filter(showsAge).map(flushOf));
-      if (this.sampler && marks.some((mark) => fates.get(mark) === 'reverted' && flushOf(mark) >= reached)) return false;
-      return marks.length === 0 || (2 * right.length > marks.length && (!needsAll || marks.filter(isHit).every(isRight)));
+      if (this.sampler && marks.some((mark) => fates.get(mark) === 'reverted' && flushOf(mark) >= reached))
+        return false;
+      return (
+        marks.length === 0 || (2 * right.length > marks.length && (!needsAll || marks.filter(isHit).every(isRight)))
+      );
     };
     if (holds(recorded) && holds(recording)) return undefined;
     const filled = hit.find(([offset]) => sectorAt(offset, start, data));
@@ -287,7 +290,11 @@ export class Landmarks {
   /** A record that a write waits for leaves out the sectors that are being rewritten, or the next write would wait too. */
   private likelyToLast(lastResort: Landmark[]): Landmark[] {
     const lasting = this.present.filter((mark) => !this.successors.has(mark));
-    return lasting.length > 0 ? lasting.slice(0, MAX_LANDMARKS) : lastResort.length > 0 ? lastResort : [...this.present];
+    return lasting.length > 0
+      ? lasting.slice(0, MAX_LANDMARKS)
+      : lastResort.length > 0
+        ? lastResort
+        : [...this.present];
   }
 }
 

@@ -7,7 +7,11 @@ export interface Keeper extends Recorder {
    * Asked before a line uses a device. It may refuse that, and resolves with what to call when the table closes. For a path of a
    * map, `peers` has the paths that the line has opened so far.
    */
-  admit(owner: MappedDevice, lower: Entry, peers: readonly Entry[] | undefined): Promise<(() => Promise<void>) | undefined>;
+  admit(
+    owner: MappedDevice,
+    lower: Entry,
+    peers: readonly Entry[] | undefined,
+  ): Promise<(() => Promise<void>) | undefined>;
   /** Whether a device that is not back yet stands on this one. */
   isAwaited(device: MappedDevice): boolean;
   /** Gives up on the device of that name that is not back yet, or on all. Resolves with whether there was one. */

@@ -73,21 +73,25 @@ function siteTest(title, way, body) {
 
 for (const way of Object.keys(WAYS)) {
   for (const end of [undefined, 'stop', 'kill']) {
-    siteTest(`[full] ${way} tells an older copy from another writer, ${end ? `after a ${end}` : 'running'}`, way, async (t, site) => {
-      await site.fill();
-      // Over blank space, over data that is no landmark, and over a landmark.
-      for (const block of [100, 9, 9]) {
-        const [older, text] = [site.copy(), `new ${site.machine.newValue()}`];
-        await site.put(block, text);
-        await site.swap(older, end);
-        t.is(await site.textAt(block), 'nothing');
+    siteTest(
+      `[full] ${way} tells an older copy from another writer, ${end ? `after a ${end}` : 'running'}`,
+      way,
+      async (t, site) => {
+        await site.fill();
+        // Over blank space, over data that is no landmark, and over a landmark.
+        for (const block of [100, 9, 9]) {
+          const [older, text] = [site.copy(), `new ${site.machine.newValue()}`];
+          await site.put(block, text);
+          await site.swap(older, end);
+          t.is(await site.textAt(block), 'nothing');
+          await site.swap(site.real, end);
+          t.is(await site.textAt(block), text);
+        }
+        for (let block = 4; block < 120; block++) blockOf('theirs').copy(site.real.bytes, block * BLOCK);
         await site.swap(site.real, end);
-        t.is(await site.textAt(block), text);
-      }
-      for (let block = 4; block < 120; block++) blockOf('theirs').copy(site.real.bytes, block * BLOCK);
-      await site.swap(site.real, end);
-      t.is(await site.textAt(9), 'theirs');
-    });
+        t.is(await site.textAt(9), 'theirs');
+      },
+    );
   }
 
   siteTest(`${way} comes back after a kill that follows a return to former contents`, way, async (t, site) => {
@@ -121,7 +125,10 @@ siteTest('two blank disks with one WWID are told apart after the first write', '
   await site.swap(site.copy(), 'stop', site.gateways.slice(1));
   await site.put(0, 'first');
   await site.clock.sleep(200);
-  t.deepEqual(['sda', 'sdb'].map((name) => site.item(name).state), ['active', 'refused']);
+  t.deepEqual(
+    ['sda', 'sdb'].map((name) => site.item(name).state),
+    ['active', 'refused'],
+  );
 });
 
 siteTest('a map that is removed and made again takes no older copy', 'a map', async (t, site) => {

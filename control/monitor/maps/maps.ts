@@ -138,7 +138,9 @@ export class Maps {
     const { link, gate } = path;
     const { generation } = link;
     if (!map.disk?.newest || map.paths.length < 2 || this.shownOn.get(path) === generation) return;
-    const sightings = await map.disk.look(link).catch((error: Error) => (error instanceof Standby ? [] : Promise.reject(error)));
+    const sightings = await map.disk
+      .look(link)
+      .catch((error: Error) => (error instanceof Standby ? [] : Promise.reject(error)));
     if (sightings.length === 0) return;
     if (sightings.every(({ shows }) => shows === 'it')) return void this.shownOn.set(path, generation);
     // The path that took the writes shows them, unless another host has written there since.
@@ -267,7 +269,9 @@ export class Maps {
   private namedAfter(map: Pick<MultipathMap, 'wwid' | 'settings'>): Path | undefined {
     if (!this.isNameAwaited(map)) return undefined;
     const known = new Set(this.policy.order.flatMap((path) => (path.wwid === undefined ? [] : unitOf(path))));
-    return this.pathsBefore(map.wwid).find((path) => path.wwid === undefined && !path.isUsable && !known.has(unitOf(path)));
+    return this.pathsBefore(map.wwid).find(
+      (path) => path.wwid === undefined && !path.isUsable && !known.has(unitOf(path)),
+    );
   }
 
   private pathsBefore(wwid: string): Path[] {
