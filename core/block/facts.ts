@@ -1,3 +1,5 @@
+import { NotOurs } from '../runtime/errors.js';
+
 /** What the daemon remembers about a range of a disk. A fact that is missing is unknown, and never means that all is well. */
 export interface Facts {
   /** Whose data lies there, such as `pool 1a2b3c`. It is empty for data that has no id, or whose id was not recorded. */
@@ -12,6 +14,8 @@ export interface Facts {
   readonly isBlank?: boolean | undefined;
   /** Its operator has said that whatever it holds now is right. That lasts until an `id` is noted. */
   readonly isAccepted?: boolean | undefined;
+  /** The last era that an `era` device has given its writes. Backups name it, so it outlasts all the others. */
+  readonly era?: number | undefined;
 }
 
 /** What a header says about itself. */
@@ -35,6 +39,8 @@ export interface RangeFacts {
    * restart, or once this line has noted an id, it also throws for other data and for none.
    */
   require(found: Found | undefined): void;
+  /** The error for any other doubt about the range. `dmstack accept` then sets `isAccepted`. */
+  refuse(problem: string): Error;
   /**
    * Changes some facts, from `prepare` on. Another `id` drops the rest. Calls made in one turn are saved as one.
    * It rejects only if a restart might miss that the range is stale, dirty or blank.
@@ -52,6 +58,7 @@ export const NO_FACTS: RangeFacts = Object.freeze({
   isUnbroken: false,
   onBlank: undefined,
   require() {},
+  refuse: (problem: string) => new NotOurs(problem),
   async note() {},
   reach() {},
   async outdateAbsent() {},

@@ -25,7 +25,8 @@ export interface Session extends BlockIo {
 
 /**
  * The base of targets that read their metadata at a resume and have written all of it at a suspend, as Linux's do. The
- * table that a reload brings thus finds what the one before it left.
+ * table that a reload brings thus finds what the one before it left. It opens its session before it goes live, so that
+ * whatever refuses it leaves that one in place.
  *
  * To put a layer under a volume, LVM runs the same line in two devices for a while. Such twins have one session between
  * them. When the one that opened it is suspended, the other opens its own.
@@ -44,6 +45,10 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
   private key: string | undefined;
   protected isRunning = false;
   private isUnflushed = false;
+  /** It has a session, and has yet to run. */
+  private isPrepared = false;
+  /** Itself, and the line of its type that begins at the same sector in the device's other table. */
+  private readonly versions: Set<SessionTarget<Open>>;
   private readonly losses: { count: number; close(): Promise<void> };
   /** With itself, once it has been opened. */
   private twins = new Set<SessionTarget<Open>>();
@@ -53,6 +58,8 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
   constructor(protected readonly context: TargetContext) {
     super();
     this.losses = context.keep('losses', () => ({ count: 0, close: async () => {} }));
+    const versions = context.keep('versions', () => ({ all: new Set<SessionTarget<Open>>(), close: async () => {} }));
+    this.versions = versions.all.add(this);
   }
 
   abstract table(): string;
@@ -83,6 +90,11 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     return (this.key ??= `line ${createHash('sha256').update(line).digest('hex')}`);
   }
 
+  /** Whether the next table, or a twin, has a line that takes its place. */
+  protected get isCarriedOn(): boolean {
+    return this.versions.size > 1 || this.twins.size > 1;
+  }
+
   private get lender(): SessionTarget<Open> | undefined {
     return [...this.twins].find(({ isRunning, live }) => isRunning && live);
   }
@@ -97,13 +109,21 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     return failure ? stalled(failure) : this.latest?.trouble();
   }
 
+  async prepare(): Promise<void> {
+    await this.withdraw();
+    for (const other of this.versions) if (other !== this) other.giveWay();
+    await this.reopen();
+    this.isPrepared = true;
+  }
+
   /** An outage does not keep a device suspended that has run before. */
   async beforeResume(): Promise<void> {
     await this.reopen().catch((error: Error) => (this.latest && isPassing(error)) || Promise.reject(error));
   }
 
   resume(): void {
-    [this.isRunning, this.isUnflushed] = [true, false];
+    this.isRunning = true;
+    this.isUnflushed = this.isPrepared = false;
     this.pauseFailure = undefined;
     if (this.live) this.live.run();
     else this.reopen().catch(ignore);
@@ -122,6 +142,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     this.retry?.cancel();
     this.live?.abandon();
     if (this.isUnflushed) this.onLoss();
+    this.versions.delete(this);
     this.twins.delete(this);
     this.wakeTwins();
   }
@@ -137,11 +158,18 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     await holder?.lend((session) => session.flush());
   }
 
-  /** While it is suspended, tries again what the suspend left undone. */
-  protected async suspendAgain(): Promise<void> {
+  /** Opens a session for that work alone, and then does again what the suspend left undone. */
+  protected async whileSuspended(work: (session: Open) => Promise<void>): Promise<void> {
     await this.reopen();
     this.pauseFailure = undefined;
-    await this.suspend();
+    await work(this.live!).finally(() => this.suspend());
+  }
+
+  /** For a running table that takes no writes: opens its session anew. */
+  protected async restart(): Promise<void> {
+    if (!(await this.live?.pause())) return;
+    this.live = undefined;
+    await this.reopen();
   }
 
   /** For a message that writes. */
@@ -165,6 +193,25 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     const request = work(this.live!);
     this.lent.add(request);
     return request.finally(() => this.lent.delete(request));
+  }
+
+  /** Its table did not go live after all. */
+  private async withdraw(): Promise<void> {
+    if (!this.isPrepared) return;
+    this.isPrepared = false;
+    // It has served nobody, so it has nothing to lose.
+    await this.suspend().catch(ignore);
+    this.isUnflushed = false;
+    this.giveWay();
+  }
+
+  /** Ends a session that its suspend could not. Writes that an outage holds up are worth more than the reload. */
+  private giveWay(): void {
+    if (this.isUnflushed && isPassing(this.pauseFailure)) throw this.pauseFailure!;
+    this.live?.abandon();
+    this.live = undefined;
+    if (this.isUnflushed) this.onLoss();
+    this.isUnflushed = false;
   }
 
   private wakeTwins(): void {
@@ -198,6 +245,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     if (this.live) return;
     if (this.twins.size === 0)
       this.twins = context.share(this.twinKey, () => ({ all: this.twins, close: async () => {} })).all.add(this);
+    for (const other of this.versions) if (other.isPrepared && other !== this) await other.withdraw();
     await this.twinsPaused();
     try {
       const session = this.lender?.live ?? (this.live = await this.open());

@@ -218,6 +218,11 @@ export class Requeue extends StackError {
   }
 }
 
+/** A device that is suspended, or has yet to get its table, cannot be read when a line is loaded. The resume then decides. */
+export function canBeRead({ device }: LowerDevice): boolean {
+  return !device.obstacle && device.size > 0;
+}
+
 export function requireDistinct(lowers: readonly LowerDevice[]): void {
   if (new Set(lowers.map(({ number }) => number)).size < lowers.length)
     throw invalid('a device is named twice; each needs one of its own');

@@ -6,6 +6,7 @@ import {
   type CacheContents,
   Flag,
   landmarksIn,
+  landmarksNeeded,
   landmarksOnFast,
   notTheFastDevice,
   putLandmarks,
@@ -102,7 +103,7 @@ export const writeback: Command = (args) => {
     );
     let done = 0;
     const failures = await withDevice(fastName, 'read', async (fast) => {
-      if (fastStart === 0 && slots.length > 0 && !(await landmarksOnFast(landmarksIn(superblock), fast)))
+      if (fastStart === 0 && slots.length > 0 && !(await landmarksOnFast(landmarksIn(superblock), fast, landmarksNeeded(superblock))))
         throw notTheFastDevice();
       return withDevice(originName, 'write data', (origin) =>
         copyAll(
@@ -127,6 +128,8 @@ export const writeback: Command = (args) => {
       const transaction = await Transaction.open(CACHE_FORMAT, blocks, superblock);
       putLandmarks(transaction.superblock, landmarksIn(superblock));
       await writeContents(transaction, contents);
+      // After a crash, some of the landmarks may be wrong.
+      if (!(superblock.flags & Flag.CLEAN_SHUTDOWN)) transaction.superblock.notes = 0;
       transaction.superblock.flags |= Flag.CLEAN_SHUTDOWN;
       await transaction.commit();
       say('Updating metadata ... done');

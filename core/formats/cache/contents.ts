@@ -58,6 +58,24 @@ export class CacheContents {
     for (let slot = 0; slot < this.slots; slot++) if (this.blocks[slot] !== NONE) yield slot;
   }
 
+  get cleanCount(): number {
+    let count = 0;
+    for (let slot = 0; slot < this.slots; slot++) if (this.blocks[slot] !== NONE && !this.dirty[slot]) count++;
+    return count;
+  }
+
+  /** Returns the blocks that it has dropped. */
+  drop(which: 'all' | 'clean'): number[] {
+    const dropped: number[] = [];
+    for (const slot of this.mapped()) {
+      if (which === 'clean' && this.dirty[slot]) continue;
+      dropped.push(this.blocks[slot]!);
+      this.blocks[slot] = NONE;
+      this.dirty[slot] = 0;
+    }
+    return dropped;
+  }
+
   /** A block of the origin that two slots claim. */
   findDouble(): number | undefined {
     return this.blocks.toSorted().find((block, i, sorted) => block !== NONE && block === sorted[i + 1]);

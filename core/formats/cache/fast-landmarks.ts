@@ -3,7 +3,7 @@ import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { isOn, type Landmark, MAX_LANDMARKS } from '../../block/landmarks.js';
 import { readConfirmed } from '../../block/verified-read.js';
 import { NotOurs } from '../../runtime/errors.js';
-import type { CacheSuperblock } from './superblock.js';
+import { type CacheSuperblock, Flag, Note } from './superblock.js';
 
 const [COUNT_AT, FIRST_AT] = [384, 385];
 /** A sector, then a signed checksum. */
@@ -25,14 +25,21 @@ export function landmarksIn({ bytes, discardBlocks }: CacheSuperblock): Landmark
   });
 }
 
-/** Those that the device holds. Undefined if it is another device. */
-export async function landmarksOnFast(landmarks: Landmark[], fast: BlockDevice): Promise<Landmark[] | undefined> {
+/** How many must be right. Linux and earlier releases may have left some that are not. */
+export function landmarksNeeded({ notes, flags }: CacheSuperblock): 'one' | 'most' | 'all' {
+  if (!(notes & Note.OURS)) return 'one';
+  return flags & Flag.CLEAN_SHUTDOWN ? 'all' : 'most';
+}
+
+/** Those that the device holds. Undefined if it has fewer than are `needed`, and so is another device or an older copy. */
+export async function landmarksOnFast(landmarks: readonly Landmark[], fast: BlockDevice, needed: 'one' | 'most' | 'all'): Promise<Landmark[] | undefined> {
   const [inside, found] = [landmarks.filter(([offset]) => offset < fast.size), [] as Landmark[]];
   for (const landmark of inside) {
     const isThere = (sector: Buffer): boolean => isOn(landmark, sector);
     if (isThere(await readConfirmed(fast, landmark[0], SECTOR, isThere))) found.push(landmark);
   }
-  return found.length > 0 || inside.length === 0 ? found : undefined;
+  const least = { one: 1, most: Math.floor(inside.length / 2) + 1, all: inside.length }[needed];
+  return found.length >= least || inside.length === 0 ? found : undefined;
 }
 
 export function notTheFastDevice(): NotOurs {

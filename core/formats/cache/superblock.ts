@@ -2,6 +2,8 @@ import { Damage, invalid } from '../../runtime/errors.js';
 import { type Superblock, SuperblockFormat } from '../persistent-data/index.js';
 
 export const Flag = { CLEAN_SHUTDOWN: 1, NEEDS_CHECK: 2 } as const;
+/** Ours. They lie in the padding of the space map's root, which each commit of Linux's fills with zeros. */
+export const Note = { OURS: 1, ORIGIN_HAS_ALL: 2 } as const;
 export const MAPPING_BYTES = 8;
 export const POLICY_AT = 44;
 export const POLICY_BYTES = 16;
@@ -12,6 +14,7 @@ const FIELDS = {
   flags: [4, 4],
   version: [40, 4],
   hintBytes: [60, 4],
+  notes: [188, 4],
   mappingRoot: [192, 8],
   hintRoot: [200, 8],
   discardRoot: [208, 8],

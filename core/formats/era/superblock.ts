@@ -9,6 +9,12 @@ export const MAX_BLOCKS = 2 ** 31 - 1;
 
 const FIELDS = {
   version: [40, 4],
+  // These three are ours. They lie in the padding of the space map's root, which each commit of Linux's fills with zeros.
+  /** The most blocks that it has had. */
+  mostBlocks: [152, 4],
+  /** A checksum of parts of the origin, and the length that they are spread over. It is 0 while the origin may be written. */
+  sample: [156, 8],
+  sampledBytes: [164, 8],
   blockSectors: [172, 4],
   metadataBlockSectors: [176, 4],
   blocks: [180, 4],

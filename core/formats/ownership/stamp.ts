@@ -1,5 +1,6 @@
 // A stamp says whose metadata this is, who wrote it, and how new it is. docs/format.md has its bytes too.
 import { isZero } from '../../block/block-device.js';
+import type { Found } from '../../block/facts.js';
 
 export const STAMP_BYTES = 16;
 const ID_BYTES = 6;
@@ -15,6 +16,11 @@ export function idOf(stamp: Buffer): string {
 
 export function generationOf(stamp: Buffer): number {
   return stamp.readUInt32BE(TAIL_AT) === 0 ? 0 : stamp.readUIntBE(GENERATION_AT, GENERATION_BYTES);
+}
+
+export function foundIn(kind: string, stamp: Buffer): Found {
+  const id = idOf(stamp);
+  return { id: id && `${kind} ${id}`, generation: generationOf(stamp) };
 }
 
 export function setGenerationAfter(stamp: Buffer, generation: number): void {

@@ -1,12 +1,14 @@
 // What dm-writecache keeps at the start of its device: a header, and for each slot the sector that it holds and a number.
 // An entry counts if its number is below the header's. Of two for one sector, the higher wins.
-import { type BlockDevice, KiB, roundUp, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, KiB, readBytes, roundUp, SECTOR } from '../../block/block-device.js';
+import type { Found } from '../../block/facts.js';
 import { inParts } from '../../block/parts.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { allFinished } from '../../runtime/async.js';
-import { invalid } from '../../runtime/errors.js';
+import { invalid, unlessDamaged } from '../../runtime/errors.js';
 import type { LeaseFormat } from '../ownership/lease-format.js';
 import { HEADER_PADDING } from '../ownership/lease-record.js';
+import { foundIn } from '../ownership/stamp.js';
 
 const MAGIC = 0x23489321;
 const VERSION = 1;
@@ -28,6 +30,11 @@ export const WRITECACHE_LEASE: LeaseFormat = {
   place: HEADER_PADDING,
   stampIn: (head) => (head.readUInt32LE() === MAGIC ? head.subarray(At.STAMP, At.ENTRIES) : undefined),
 };
+
+export async function hasHeader(device: BlockDevice, start: number): Promise<boolean> {
+  if (start + SECTOR > device.size) return false;
+  return (await readBytes(device, start, SECTOR).catch(unlessDamaged))?.readUInt32LE() === MAGIC;
+}
 
 /** The slots that the device has, or would get. */
 export async function readShape(
@@ -78,6 +85,10 @@ export class EntryTable {
   /** Of the first slot, on the device. */
   get dataStart(): number {
     return this.start + this.bytes.length;
+  }
+
+  get found(): Found {
+    return foundIn(WRITECACHE_LEASE.kind, this.bytes.subarray(At.STAMP, At.ENTRIES));
   }
 
   private get sequence(): bigint {

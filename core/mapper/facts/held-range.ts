@@ -119,6 +119,13 @@ class HeldRange implements RangeFacts, Holder {
     if (id && found.id && found.replaces !== id) throw new NotOurs(`it held the ${id}, and now holds the ${found.id}`);
   }
 
+  refuse(problem: string): Error {
+    const { store, restored, device } = this.line;
+    if (restored) return new NotOurs(problem);
+    if (this.found) store.noteRefusal(device.name, this.found);
+    return new NotOurs(`${problem}; name the right devices, or take these with "dmstack accept ${device.name}"`);
+  }
+
   note(change: Facts): Promise<void> {
     const { store } = this.line;
     const record = this.record!;
@@ -130,7 +137,7 @@ class HeldRange implements RangeFacts, Holder {
     const formerPartner = this.line.ranges.find((other) => other.record?.group && other.known.id === change.id);
     record.group = (partner ?? formerPartner)?.record!.group ?? store.newGroup();
     this.hasNotedId = true;
-    return store.change([record], (facts) => ({ ...(isNew ? {} : facts), isAccepted: undefined, ...change }));
+    return store.change([record], (facts) => ({ ...(isNew ? { era: facts.era } : facts), isAccepted: undefined, ...change }));
   }
 
   reach(generation: number): void {

@@ -51,6 +51,10 @@ export function accepted(facts: Facts): Facts {
   return { ...facts, generation: undefined, isAccepted: true };
 }
 
+function isWiped({ id, era }: Facts): boolean {
+  return id === undefined && era !== undefined;
+}
+
 function isSameAnchor(one: Anchor | undefined, other: Anchor | undefined): boolean {
   return !!one && one[0] === other?.[0] && one[1] === other[1];
 }
@@ -153,7 +157,7 @@ export class FactStore {
     }
     const disks = new Set(written.map(({ disk }) => disk));
     for (const record of this.unheld)
-      if (record.ranges.some(({ disk }) => disks.has(disk)) && meet(record.ranges, written)) this.forget(record);
+      if (record.ranges.some(({ disk }) => disks.has(disk)) && meet(record.ranges, written)) this.wipe(record);
     await this.flush();
   }
 
@@ -174,12 +178,12 @@ export class FactStore {
     let near = this.near.byTarget.get(target);
     if (!near) {
       const all = target.rangesOf(EVERYTHING);
-      near = [...this.unheld].filter(({ ranges }) => meet(ranges, all));
+      near = [...this.unheld].filter(({ ranges, facts }) => !isWiped(facts) && meet(ranges, all));
       this.near.byTarget.set(target, near);
     }
     if (near.length === 0) return;
     const written = target.rangesOf(range);
-    for (const record of near) if (meet(record.ranges, written)) this.forget(record);
+    for (const record of near) if (meet(record.ranges, written)) this.wipe(record);
     if (this.isUnsaved) this.saveSoon();
   }
 
@@ -272,6 +276,13 @@ export class FactStore {
     this.near.version = -1;
     const [oldest] = this.unheld;
     if (this.unheld.size > MAX_UNHELD) this.forget(oldest!);
+  }
+
+  /** Another writer has been there. */
+  private wipe(record: FactRecord): void {
+    const { era } = record.facts;
+    if (era === undefined) this.forget(record);
+    else if (this.set(record, { era })) this.near.version = -1;
   }
 
   private forget(record: FactRecord): void {

@@ -1,13 +1,15 @@
 // The `era` target: it remembers when each block was last written, and never leaves one out.
 import { SECTOR } from '../../block/block-device.js';
-import { settleLeftovers } from '../../block/handle.js';
+import { factsOf, settleLeftovers } from '../../block/handle.js';
 import { ERA_FORMAT, type EraSuperblock, MAX_BLOCKS } from '../../formats/era/index.js';
 import { BLOCK_BYTES, BlockManager, LiveStore } from '../../formats/persistent-data/index.js';
+import { ignore } from '../../runtime/async.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
-import { canBeRead, Remembered } from '../../target-api/remembered.js';
+import { OriginFacts, originIdOf } from '../../target-api/origin-facts.js';
 import { SessionTarget } from '../../target-api/session-target.js';
 import {
+  canBeRead,
   type History,
   type LowerDevice,
   requireDistinct,
@@ -25,8 +27,6 @@ function requireSameBlocks(found: EraSuperblock | undefined, blockSectors: numbe
 }
 
 class Era extends SessionTarget<EraSession> implements Target {
-  private readonly remembered: Remembered<object>;
-
   constructor(
     private readonly metadata: LowerDevice,
     private readonly origin: LowerDevice,
@@ -34,7 +34,7 @@ class Era extends SessionTarget<EraSession> implements Target {
     context: TargetContext,
   ) {
     super(context);
-    this.remembered = new Remembered(context, {});
+    factsOf(origin.device).onBlank = async () => this.latest?.markAll().catch(ignore);
   }
 
   override get lossCount(): number {
@@ -53,10 +53,6 @@ class Era extends SessionTarget<EraSession> implements Target {
     return `${this.metadata.number} ${this.origin.number} ${this.blockSectors}`;
   }
 
-  identity(): string {
-    return this.remembered.identity;
-  }
-
   /** A commit that failed may have reached the device, so the era is not known until another succeeds. */
   protected statusOf({ store, era, failure }: EraSession): string {
     return failure ? this.unknownStatus() : `${store.usage} ${era} ${store.committed!.heldRoot || '-'}`;
@@ -69,20 +65,19 @@ class Era extends SessionTarget<EraSession> implements Target {
     await (name === 'drop_metadata_snap' ? session.dropSnapshot() : session.checkpoint(name !== 'checkpoint'));
   }
 
-  override resume(): void {
-    super.resume();
-    this.remembered.save();
-  }
-
   protected async open(): Promise<EraSession> {
     const { context, origin, blockSectors } = this;
     await settleLeftovers(origin.device);
+    const facts = new OriginFacts(origin, this.metadata);
     const store = await new LiveStore(ERA_FORMAT, this.metadata.device, context).open();
     requireSameBlocks(store.committed, blockSectors);
     if (!store.committed && context.readOnly)
       throw new StackError('EROFS', 'the metadata is blank, and a read-only table cannot format it');
-    const session = new EraSession(store, origin.device, blockSectors * SECTOR, context);
-    if (!context.readOnly) await session.begin();
+    const { id } = facts.facts.known;
+    if (!store.committed && id && factsOf(this.metadata.device).known.id === originIdOf(id))
+      throw invalid('the devices are not in the order that this era device was made with; give the metadata first');
+    const session = new EraSession(store, origin.device, facts, blockSectors * SECTOR, context);
+    await session.begin();
     return session;
   }
 }

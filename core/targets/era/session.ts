@@ -2,15 +2,19 @@ import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { RangeLock } from '../../block/range-lock.js';
 import { RegionSet } from '../../block/region-set.js';
-import { type EraField, EraReader, EraWriter } from '../../formats/era/index.js';
+import { ERA_FORMAT, type EraField, EraReader, EraWriter } from '../../formats/era/index.js';
 import type { LiveStore } from '../../formats/persistent-data/index.js';
 import { coalesced, ignore } from '../../runtime/async.js';
-import { invalid } from '../../runtime/errors.js';
+import { invalid, isPassing } from '../../runtime/errors.js';
+import type { OriginFacts } from '../../target-api/origin-facts.js';
 import type { Session } from '../../target-api/session-target.js';
 import type { History, Stretch, TargetContext, Trouble } from '../../target-api/target.js';
 import { Upkeep } from '../../target-api/upkeep.js';
+import { sampleOf } from './sample.js';
 
 const MAX_BLOCKS_DESCRIBED = 65_536;
+/** Metadata that is lost may have counted on under another host, or an earlier release. */
+const UNSEEN_ERAS = 2 ** 16;
 
 /** An `era` device between a resume and a suspend. A block is written only once the present era durably has it. */
 export class EraSession extends Forwarder implements Session, History {
@@ -23,10 +27,13 @@ export class EraSession extends Forwarder implements Session, History {
   private readonly lock = new RangeLock();
   private readonly upkeep: Upkeep;
   private digestedTo = 0;
+  /** The metadata may lack writes, so every block counts as written. */
+  private hasGap = false;
 
   constructor(
     readonly store: LiveStore<EraField>,
     private readonly origin: BlockDevice,
+    private readonly originFacts: OriginFacts,
     private readonly blockBytes: number,
     private readonly context: TargetContext,
   ) {
@@ -39,14 +46,30 @@ export class EraSession extends Forwarder implements Session, History {
     return this.store.committed!.era;
   }
 
-  /** Formats blank metadata, and begins an era. */
-  begin(): Promise<void> {
-    return this.store.claim(async (transaction) => {
+  /** Formats blank metadata, and begins an era that the origin has never had. */
+  async begin(): Promise<void> {
+    const { store, originFacts } = this;
+    const { regions } = this.marked;
+    this.hasGap = await this.findsGap();
+    if (this.context.readOnly) return;
+    await store.claim(async (transaction) => {
       const writer = new EraWriter(transaction);
-      if (!this.store.committed) await writer.format(this.blockBytes / SECTOR);
-      await writer.resize(this.marked.regions);
+      const { superblock } = writer;
+      const { blocks, mostBlocks } = superblock;
+      if (!store.committed) await writer.format(this.blockBytes / SECTOR);
+      await writer.resize(regions);
+      await writer.endEra();
+      const skipped = originFacts.isAccepted ? UNSEEN_ERAS : 0;
+      superblock.era = Math.max(superblock.era, originFacts.facts.known.era ?? 0) + skipped;
       await writer.beginEra();
+      // Blocks that a shorter table has left out have lost their eras.
+      const regained = [blocks, Math.min(regions, mostBlocks)] as const;
+      if (this.hasGap || regained[0] < regained[1]) await writer.mark([this.hasGap ? [0, regions] : regained]);
+      Object.assign(superblock, { sample: 0, mostBlocks: Math.max(blocks, mostBlocks, regions) });
     });
+    if (this.hasGap) this.context.log.warn(`writes may have gone unrecorded, so era ${this.era} has every block`);
+    this.hasGap = false;
+    await originFacts.note({ era: this.era });
   }
 
   run(): void {
@@ -58,7 +81,7 @@ export class EraSession extends Forwarder implements Session, History {
     if (!this.context.readOnly) {
       await this.origin.flush();
       // If this fails, the next session ends the era.
-      await this.change((writer) => writer.endEra()).catch(ignore);
+      await this.endEra().catch(ignore);
     }
     await this.store.release();
     return true;
@@ -83,8 +106,18 @@ export class EraSession extends Forwarder implements Session, History {
         await writer.beginEra();
         if (holdsSnapshot) writer.holdSnapshot();
       }).finally(() => (this.marked = new RegionSet(this.context.length, this.blockBytes)));
+      await this.originFacts.facts.note({ era: this.era });
       this.upkeep.within(0);
     });
+  }
+
+  /** Another disk is about to be let in as the origin. Until this is committed, its facts say so to the next session. */
+  async markAll(): Promise<void> {
+    this.hasGap = true;
+    if (this.context.readOnly) return;
+    await this.change((writer) => writer.mark([[0, this.marked.regions]]));
+    this.hasGap = false;
+    await this.originFacts.note();
   }
 
   async dropSnapshot(): Promise<void> {
@@ -98,7 +131,7 @@ export class EraSession extends Forwarder implements Session, History {
     const end = Math.min(first + MAX_BLOCKS_DESCRIBED, Math.ceil((offset + length) / blockBytes));
     return this.store.read(async (blocks, superblock) => {
       // A read-only table may be longer than its metadata.
-      if (end > superblock.blocks) return [{ length, isChanged: true }];
+      if (end > superblock.blocks || this.hasGap) return [{ length, isChanged: true }];
       const reader = new EraReader(blocks, superblock);
       const stretches: Stretch[] = [];
       (await reader.eras(first, end, await reader.writesets())).forEach((written, i) => {
@@ -129,6 +162,32 @@ export class EraSession extends Forwarder implements Session, History {
     } finally {
       this.lock.release(held);
     }
+  }
+
+  private async findsGap(): Promise<boolean> {
+    const { originFacts, origin } = this;
+    const { committed } = this.store;
+    const { era: reached = 0 } = originFacts.facts.known;
+    if (!committed) return reached > 0 || originFacts.isAccepted;
+    const found = ERA_FORMAT.stampOf(committed);
+    if (originFacts.hasChanged(found) || originFacts.isNewerThan(found) || committed.era < reached) return true;
+    // A tool may have restored it from a dump of any age.
+    if (reached > 0 && !originFacts.isDescribedBy(found)) return true;
+    const { sample, sampledBytes } = committed;
+    const isNew = this.context.isComingUp() || !originFacts.facts.isUnbroken;
+    if (!isNew || sample === 0 || sampledBytes > origin.size) return false;
+    const orNone = (error: Error): Promise<never> | 0 => (isPassing(error) ? Promise.reject(error) : 0);
+    return (await sampleOf(origin, sampledBytes).catch(orNone)) !== sample;
+  }
+
+  private async endEra(): Promise<void> {
+    const sampledBytes = this.context.length;
+    const sample = await sampleOf(this.origin, sampledBytes).catch(() => 0);
+    await this.change(async (writer) => {
+      await writer.endEra();
+      Object.assign(writer.superblock, { sample, sampledBytes });
+    });
+    if (!this.hasGap) await this.originFacts.note();
   }
 
   private readonly mark = coalesced(async () => {

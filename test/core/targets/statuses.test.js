@@ -26,9 +26,10 @@ async function dirtyWritecache(host, random) {
 
 simulated('a cache that is not open counts every block as dirty', async (t, { host, dm, random, until }) => {
   const { table, fast } = await dirtyCache(host, random);
+  await dm.replace('c', table('cleaner'));
   await dm.suspend('c');
   fast.condition = 'away';
-  await dm.replace('c', table('cleaner')).catch(() => {});
+  await dm.resume('c');
   const status = await host.status('c');
   t.is(dirtyIn(status), 8);
   t.regex(status, / ro - $/);

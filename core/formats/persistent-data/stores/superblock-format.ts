@@ -1,7 +1,9 @@
 import { SECTOR } from '../../../block/block-device.js';
+import type { Found } from '../../../block/facts.js';
 import { Damage, StackError } from '../../../runtime/errors.js';
 import type { LeaseFormat } from '../../ownership/lease-format.js';
 import { isBlankHead, LAST_SECTOR } from '../../ownership/lease-record.js';
+import { foundIn } from '../../ownership/stamp.js';
 import { Block, BLOCK_BYTES, type BlockKind, readU64 } from '../blocks/block.js';
 import type { BlockManager } from '../blocks/block-manager.js';
 import { decodeRoot, encodeRoot, type SpaceMapRoot } from '../transactions/bitmap.js';
@@ -57,6 +59,10 @@ export class SuperblockFormat<Field extends string> {
     const superblock = await this.find(blocks, number);
     if (!superblock) throw new Damage(`there is no superblock: metadata block ${number} is blank`);
     return superblock;
+  }
+
+  stampOf({ bytes }: Superblock<Field>): Found {
+    return foundIn(this.layout.owner, bytes.subarray(STAMP_AT, SECTOR));
   }
 
   get lease(): LeaseFormat {

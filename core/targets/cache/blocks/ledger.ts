@@ -1,15 +1,13 @@
 import { SECTOR } from '../../../block/block-device.js';
 import { type Landmark, Landmarks, Marked } from '../../../block/landmarks.js';
-import { settleLeftovers } from '../../../block/handle.js';
+import { factsOf, settleLeftovers } from '../../../block/handle.js';
 import {
   CACHE_FORMAT,
   CacheContents,
   type CacheField,
   type CacheSuperblock,
   Flag,
-  landmarksIn,
-  landmarksOnFast,
-  notTheFastDevice,
+  Note,
   putLandmarks,
   MAPPING_BYTES,
   packMapping,
@@ -20,10 +18,12 @@ import {
 import { DiskArray, LiveStore, type Transaction } from '../../../formats/persistent-data/index.js';
 import { ignore, Mutex } from '../../../runtime/async.js';
 import { Damage, invalid, StackError } from '../../../runtime/errors.js';
+import { OriginFacts } from '../../../target-api/origin-facts.js';
 import type { TargetContext } from '../../../target-api/target.js';
-import { type Changes, NONE, Slots } from '../tiers/index.js';
+import { type Changes, NONE, OriginLag, requireOwnOrigin, Slots } from '../tiers/index.js';
 import type { Policy } from './policies/index.js';
 import type { CacheLine } from './table-line.js';
+import { fastIdOf, requireNoSwapWithMetadata, Trust } from './trust.js';
 
 const HINT_BYTES = 4;
 const POLICY_VERSION = 2;
@@ -35,6 +35,10 @@ export function requireSameBlocks(found: CacheSuperblock | undefined, { blockSec
     throw invalid(`the metadata was made for blocks of ${found.blockSectors} sectors; give that size`);
 }
 
+function notesFor(mayLag: boolean): number {
+  return Note.OURS | (mayLag ? 0 : Note.ORIGIN_HAS_ALL);
+}
+
 /** A cache's metadata, and the slots that it describes. */
 export class CacheLedger {
   readonly store: LiveStore<CacheField>;
@@ -43,6 +47,10 @@ export class CacheLedger {
   readonly counts: Counts = { readHits: 0, readMisses: 0, writeHits: 0, writeMisses: 0 };
   /** The fast device, as it must be written. */
   readonly fast: Marked;
+  readonly origin: OriginFacts;
+  readonly lag: OriginLag;
+  /** Blocks that a crash has taken out of the cache. */
+  evicted: number[] = [];
   /** Why the last commit failed. */
   failure: Error | undefined;
   private readonly turn = new Mutex();
@@ -57,6 +65,8 @@ export class CacheLedger {
     this.policy = line.policy.create(this.slots);
     this.fast = new Marked(line.fast.device);
     this.keep([]);
+    this.origin = new OriginFacts(line.origin, line.metadata);
+    this.lag = new OriginLag(this.origin.facts, (mayLag) => this.commitLag(mayLag));
   }
 
   get version(): number {
@@ -71,26 +81,31 @@ export class CacheLedger {
     requireSameBlocks(found, line);
     if (!found && context.readOnly)
       throw new StackError('EROFS', 'the metadata is blank, and a read-only table cannot format it');
-    if (found) {
+    if (!found) {
+      requireNoSwapWithMetadata(line);
+      requireOwnOrigin(this.origin, undefined, false, context);
+    } else {
       if (found.flags & Flag.NEEDS_CHECK && !context.readOnly)
         throw invalid('the metadata needs a check; run "dmstack cache check --clear-needs-check-flag" on it');
       const contents = await store.read((blocks) =>
         readContents(blocks, found, { skipsHints: !(found.flags & Flag.CLEAN_SHUTDOWN) }),
       );
-      const landmarks = await landmarksOnFast(landmarksIn(found), line.fast.device);
-      if (!landmarks && contents.dirty.includes(1)) throw notTheFastDevice();
-      if (landmarks) this.adopt(contents);
-      else context.log.warn('the fast device is not the one that it was, so the cache starts empty');
-      this.keep(landmarks ?? []);
+      const trust = new Trust(line, this.origin, context);
+      await trust.review(found, contents);
+      this.adopt(contents);
+      this.keep(trust.landmarks);
+      this.evicted = trust.evicted;
       for (const key of Object.keys(counts) as (keyof Counts)[]) counts[key] = found[key];
     }
     slots.freeTheRest();
   }
 
   /** In the mode `passthrough` no block gets dirty, so a crash need not count as one. */
-  begin(): Promise<void> {
-    return this.store.claim(async (transaction) => {
+  async begin(): Promise<void> {
+    const isDirty = this.slots.dirtyCount > 0;
+    await this.store.claim(async (transaction) => {
       const { superblock } = transaction;
+      superblock.notes = notesFor(isDirty);
       superblock.version ||= this.line.version;
       putLandmarks(superblock, this.fast.landmarks!.present);
       await writeContents(transaction, this.contents());
@@ -99,6 +114,11 @@ export class CacheLedger {
         flags: this.line.mode === 'passthrough' ? Flag.CLEAN_SHUTDOWN : 0,
       });
     });
+    const { id = '' } = factsOf(this.line.metadata.device).known;
+    await Promise.all([
+      factsOf(this.line.fast.device).note({ id: fastIdOf(id), isBlank: undefined }),
+      this.lag.begin(this.origin, isDirty),
+    ]);
   }
 
   async save({ removed, added }: Changes, flushFast: () => Promise<void>): Promise<void> {
@@ -130,6 +150,13 @@ export class CacheLedger {
       await writeContents(transaction, this.contents());
       Object.assign(transaction.superblock, this.counts, { flags: Flag.CLEAN_SHUTDOWN });
     });
+    await this.origin.note();
+  }
+
+  private async commitLag(mayLag: boolean): Promise<void> {
+    const notes = notesFor(mayLag);
+    if (this.store.committed!.notes === notes && !this.failure) return;
+    await this.change(async ({ superblock }) => void (superblock.notes = notes));
   }
 
   /** A write that would leave too few of them on the device fails if the new ones cannot be saved. */
@@ -175,7 +202,7 @@ export class CacheLedger {
             : line.mode === 'passthrough' && dirty[slot] && 'the mode is passthrough';
       if (obstacle && dirty[slot])
         throw new StackError(
-          obstacle.includes('mode') ? 'EBUSY' : 'EINVAL',
+          slot < slots.count && block < originBlocks ? 'EBUSY' : 'EINVAL',
           `${obstacle}, and cache block ${slot} is dirty; load the old table with the policy cleaner first`,
         );
       if (obstacle) continue;

@@ -1,6 +1,9 @@
 import { MiB, SECTOR } from '../../../block/block-device.js';
-import { ignore } from '../../../runtime/async.js';
-import type { TargetContext } from '../../../target-api/target.js';
+import { factsOf } from '../../../block/handle.js';
+import { landmarksOnFast, notTheFastDevice } from '../../../formats/cache/index.js';
+import { coalesced, ignore } from '../../../runtime/async.js';
+import { NotOurs } from '../../../runtime/errors.js';
+import type { TargetContext, Trouble } from '../../../target-api/target.js';
 import { type Changes, Migrator, NONE, type Rules, TieredSession, Tiers } from '../tiers/index.js';
 import type { CacheLedger } from './ledger.js';
 import type { CacheLine } from './table-line.js';
@@ -37,8 +40,10 @@ export class CacheSession extends TieredSession implements Rules {
   ) {
     super(context);
     const [{ slots }, blockBytes] = [ledger, line.blockSectors * SECTOR];
-    [this.mode, this.passesDiscards] = [line.mode, line.passesDiscards];
-    this.tiers = new Tiers({ origin: line.origin.device, fast: ledger.fast, start: 0, blockBytes }, slots, this);
+    // Once a cleaner has said that nothing is dirty, no write may make that untrue.
+    this.mode = line.policy.cleansAlways && line.mode === 'writeback' ? 'writethrough' : line.mode;
+    this.passesDiscards = line.passesDiscards;
+    this.tiers = new Tiers({ origin: line.origin.device, fast: ledger.fast, start: 0, blockBytes }, slots, ledger.lag, this);
     this.migrator = new Migrator(this.tiers);
     this.originBlocks = Math.floor(context.length / blockBytes);
     this.batch = Math.min(MAX_EVICTIONS, Math.ceil(slots.count / 32));
@@ -53,6 +58,12 @@ export class CacheSession extends TieredSession implements Rules {
     );
   }
 
+  /** A mapping whose removal is not committed would come back with older data, and a write-back may undo a write. */
+  get passesWritesOn(): boolean {
+    const { slots, lag } = this.tiers;
+    return slots.removed.size === 0 && (lag.isAllowed || this.hasOriginAll);
+  }
+
   override run(): void {
     this.isRunning = !this.context.readOnly;
     super.run();
@@ -62,7 +73,9 @@ export class CacheSession extends TieredSession implements Rules {
     this.isRunning = false;
     await Promise.all([this.upkeep.stop(), ...this.promoting.values()]);
     if (!this.context.readOnly) {
+      await this.check?.();
       await this.tiers.settle();
+      await this.tryToEndLag();
       // After a failure the metadata may claim a clean shutdown, so the next session reads it anew.
       await this.ledger.end().catch(ignore);
     }
@@ -109,6 +122,45 @@ export class CacheSession extends TieredSession implements Rules {
     await this.tiers.commit();
   }
 
+  /** Another disk is about to be let in as the origin. */
+  async dropClean(): Promise<void> {
+    await Promise.all(this.promoting.values());
+    this.dropEach((slot) => !this.tiers.slots.isDirty(slot));
+  }
+
+  /** Another disk may be let in as the fast device. If it lacks dirty blocks, requests fail unless they are given up. */
+  doubtFast(givesUp: boolean): void {
+    const { line, ledger } = this;
+    if (givesUp && !this.check) return;
+    this.check = coalesced(async () => {
+      if (!this.check) return;
+      const landmarks = ledger.fast.landmarks!;
+      const found = await landmarksOnFast(landmarks.present, line.fast.device, 'all');
+      if (!found?.length) {
+        if (!this.hasOriginAll && !givesUp) throw notTheFastDevice();
+        if (!this.hasOriginAll) this.onLoss();
+        this.dropEach(() => true);
+        landmarks.clear();
+      }
+      if (!this.context.readOnly) {
+        await this.tiers.commit();
+        await factsOf(line.fast.device).note({ isBlank: undefined });
+      }
+      this.check = undefined;
+    });
+    this.upkeep.within(COMMIT_MS);
+  }
+
+  override trouble(): Trouble | undefined {
+    if (!this.check || !(this.stall instanceof NotOurs)) return super.trouble();
+    const next = `put the right disk back, or give them up with "dmstack accept ${this.context.deviceName()}"`;
+    return { state: 'refused', cause: 'the fast device does not hold the dirty blocks', next };
+  }
+
+  protected async writeAllBack(): Promise<void> {
+    while (!this.hasOriginAll) await this.migrator.clean(this.nextDirty(), MAX_PROMOTIONS);
+  }
+
   protected async step(): Promise<number | undefined> {
     const { tiers, line } = this;
     const now = this.context.clock.now();
@@ -117,12 +169,30 @@ export class CacheSession extends TieredSession implements Rules {
     if (this.lacksSlots) await this.evict();
     await tiers.commit();
     await this.ledger.retry();
-    if (tiers.slots.dirtyCount === 0 || this.migrations === 0) return undefined;
+    if (await this.fetchEvicted()) return 0;
+    if (this.hasOriginAll) return this.catchUp(this.mode === 'writeback');
+    if (this.migrations === 0) return undefined;
     if (!line.policy.cleansAlways && this.mode === 'writeback' && now - this.busyAt < COMMIT_MS) return COMMIT_MS;
     await this.migrator.clean(this.nextDirty(), this.migrations);
     // LVM waits for this before it takes a cache away.
     if (tiers.slots.dirtyCount === 0) this.context.raiseEvent();
     return 0;
+  }
+
+  private dropEach(isMeant: (slot: number) => boolean): void {
+    const { slots } = this.tiers;
+    for (let slot = 0; slot < slots.count; slot++) if (slots.blockIn(slot) !== NONE && isMeant(slot)) this.tiers.drop(slot);
+  }
+
+  /** Warms the cache again after a crash. Resolves with whether it has tried. */
+  private async fetchEvicted(): Promise<boolean> {
+    const { evicted, slots } = this.ledger;
+    if (this.mode === 'passthrough' || this.line.policy.cleansAlways || slots.freeCount === 0) evicted.length = 0;
+    const count = Math.min(evicted.length, this.migrations, MAX_PROMOTIONS);
+    if (count === 0) return false;
+    for (const block of evicted.splice(-count)) if (block < this.originBlocks) this.promote(block);
+    await Promise.all(this.promoting.values());
+    return true;
   }
 
   private wants(block: number, slot: number): boolean {

@@ -1,11 +1,12 @@
 import { SECTOR } from '../../../block/block-device.js';
+import { factsOf } from '../../../block/handle.js';
 import { CACHE_FORMAT, Flag, requireFewSlots } from '../../../formats/cache/index.js';
 import { BlockManager } from '../../../formats/persistent-data/index.js';
+import { ignore } from '../../../runtime/async.js';
 import { invalid, StackError } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
-import { canBeRead, Remembered } from '../../../target-api/remembered.js';
-import { SessionTarget } from '../../../target-api/session-target.js';
-import type { Caching, Target, TargetContext, TargetType } from '../../../target-api/target.js';
+import { type Caching, canBeRead, type Target, type TargetContext, type TargetType } from '../../../target-api/target.js';
+import { TieredTarget } from '../tiers/index.js';
 import { CacheLedger, requireSameBlocks } from './ledger.js';
 import { CacheSession } from './session.js';
 import { cacheStatus, worstCase } from './status.js';
@@ -19,24 +20,26 @@ function readRange(word: string, slots: number): [number, number] {
   );
 }
 
-class Cache extends SessionTarget<CacheSession> implements Target {
-  readonly refusesDiscard = false;
+class Cache extends TieredTarget<CacheSession> implements Target {
   readonly passesWritesOn: (() => boolean) | undefined;
-  private readonly remembered: Remembered<Settings>;
 
   constructor(
     private readonly line: CacheLine,
     context: TargetContext,
   ) {
-    super(context);
-    this.remembered = new Remembered(context, line.settings);
-    // A mapping whose removal is not committed would come back with older data.
-    if (line.mode !== 'writeback') this.passesWritesOn = () => this.live?.tiers.slots.removed.size === 0;
+    super(line.origin, [line.metadata, line.fast], context);
+    Object.assign(line.settings, context.known?.settings);
+    if (line.mode !== 'writeback') this.passesWritesOn = () => this.live?.passesWritesOn ?? false;
+    factsOf(line.origin.device).onBlank = async () => this.live?.dropClean();
+    factsOf(line.fast.device).onBlank = async () => this.live?.doubtFast(false);
   }
 
-  override get lossCount(): number {
-    this.live?.tiers.noticeLoss();
-    return super.lossCount;
+  protected get isCleaning(): boolean {
+    return this.line.policy.cleansAlways;
+  }
+
+  async distrust(number: string | undefined): Promise<void> {
+    if (number === undefined) this.live?.doubtFast(true);
   }
 
   table(): string {
@@ -44,8 +47,8 @@ class Cache extends SessionTarget<CacheSession> implements Target {
     return `${metadata.number} ${fast.number} ${origin.number} ${rest}`;
   }
 
-  identity(): string {
-    return this.remembered.identity;
+  settings(): Settings {
+    return this.line.settings;
   }
 
   caching(): Caching | undefined {
@@ -92,17 +95,13 @@ class Cache extends SessionTarget<CacheSession> implements Target {
     await session.invalidate(ranges.map((word) => readRange(word, session.ledger.slots.count)));
   }
 
-  override resume(): void {
-    super.resume();
-    this.remembered.save();
-  }
-
   protected async open(): Promise<CacheSession> {
-    const { line, context } = this;
+    const { line, sessionContext: context } = this;
     const ledger = new CacheLedger(line, context);
     await ledger.load();
     const session = new CacheSession(line, ledger, this.onLoss, context);
     if (!context.readOnly) await ledger.begin();
+    else await ledger.origin.facts.note({ isStale: !session.hasOriginAll }).catch(ignore);
     return session;
   }
 }

@@ -9,7 +9,8 @@ import {
 } from '../../../block/block-device.js';
 import { inParts } from '../../../block/parts.js';
 import { RangeLock } from '../../../block/range-lock.js';
-import { allFinished, coalesced, Mutex } from '../../../runtime/async.js';
+import { allFinished, coalesced, ignore, Mutex } from '../../../runtime/async.js';
+import type { OriginLag } from './origin-lag.js';
 import { eachRun, type Run, runsOf } from './runs.js';
 import { NONE, type Slots } from './slots.js';
 import { Tier } from './tier.js';
@@ -78,6 +79,7 @@ export class Tiers implements BlockIo {
   constructor(
     private readonly layout: Layout,
     readonly slots: Slots,
+    readonly lag: OriginLag,
     private readonly rules: Rules,
   ) {
     [this.origin, this.fast, this.blockBytes] = [new Tier(layout.origin), new Tier(layout.fast), layout.blockBytes];
@@ -162,7 +164,10 @@ export class Tiers implements BlockIo {
 
   /** Promotions alone are no reason for a client to wait, or to hear of a failure. */
   async flush(): Promise<void> {
-    if (this.changes > this.flushedChanges) await this.settle();
+    if (this.changes <= this.flushedChanges) return;
+    await this.settle();
+    // A failure or a loss makes slots dirty in any mode.
+    if (!this.lag.isAllowed && this.slots.dirtyCount > 0) await this.lag.allow();
   }
 
   /** Makes all data and all mappings durable. */
@@ -228,6 +233,7 @@ export class Tiers implements BlockIo {
     try {
       if (held.granted) await held.granted;
       if (this.rules.mode === 'passthrough') await this.invalidate(write);
+      else if (!this.lag.isAllowed && this.rules.mode === 'writeback') await this.tryToLag();
       // What a loss has dropped meanwhile is written again.
       for (let lossCount; lossCount !== this.fast.lossCount;) {
         this.noticeLoss();
@@ -240,6 +246,12 @@ export class Tiers implements BlockIo {
     }
   }
 
+  /** If that cannot be recorded, the write goes through to the origin. */
+  private async tryToLag(): Promise<void> {
+    await this.lag.allow().catch(ignore);
+    this.rules.onChange();
+  }
+
   /** The metadata says all along that the cache is clean, so a stale slot must be gone from it first. */
   private async invalidate({ offset, length }: Write): Promise<void> {
     for (let block = Math.floor(offset / this.blockBytes); block * this.blockBytes < offset + length; block++)
@@ -249,7 +261,7 @@ export class Tiers implements BlockIo {
 
   private plan({ offset, length, data, writeKind }: Write): Run[] {
     const { slots, rules, blockBytes } = this;
-    const isWriteback = rules.mode === 'writeback';
+    const isWriteback = rules.mode === 'writeback' && this.lag.isAllowed;
     return runsOf(offset, length, blockBytes, (block) => {
       const found = slots.find(block);
       const isWhole = block * blockBytes >= offset && (block + 1) * blockBytes <= offset + length;
@@ -259,9 +271,8 @@ export class Tiers implements BlockIo {
       const slot = takes ? slots.take() : found;
       slots.pin(slot, 1);
       if (takes) return [slot, Kind.NEW];
-      if (!isWriteback && !slots.isDirty(slot)) return [slot, Kind.BOTH];
-      slots.soil(slot);
-      return [slot, Kind.FAST];
+      if (isWriteback || slots.isDirty(slot)) slots.soil(slot);
+      return [slot, isWriteback ? Kind.FAST : Kind.BOTH];
     });
   }
 

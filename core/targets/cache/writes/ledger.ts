@@ -1,26 +1,45 @@
 import { SECTOR } from '../../../block/block-device.js';
 import { Handle, settleLeftovers } from '../../../block/handle.js';
 import { Lease } from '../../../formats/ownership/lease.js';
-import { EntryTable, readShape, WRITECACHE_LEASE } from '../../../formats/writecache/entry-table.js';
+import { EntryTable, hasHeader, readShape, WRITECACHE_LEASE } from '../../../formats/writecache/entry-table.js';
 import { Mutex } from '../../../runtime/async.js';
+import type { Clock } from '../../../runtime/environment.js';
 import { invalid, Outage, StackError } from '../../../runtime/errors.js';
+import { OriginFacts } from '../../../target-api/origin-facts.js';
 import type { TargetContext } from '../../../target-api/target.js';
-import { type Changes, NONE, Slots } from '../tiers/index.js';
+import { type Changes, NONE, OriginLag, requireOwnOrigin, Slots } from '../tiers/index.js';
 import type { WritecacheLine } from './table-line.js';
+
+/** A new stamp costs a write, so a burst of commits shares one. */
+const STAMP_MS = 250;
+
+/** A blank header may only mean that the table looks for it in the wrong place. */
+async function requireNoHeaderElsewhere({ origin, fast, start }: WritecacheLine, facts: OriginFacts): Promise<void> {
+  if (facts.isDescribed) {
+    if (start > 0 && facts.facts.known.isStale && (await hasHeader(fast.device, 0)))
+      throw invalid('the cache begins at sector 0; leave out start_sector, or zero that sector to format it anew');
+  } else if (await hasHeader(origin.device, start))
+    throw invalid('the origin holds a writecache, and the cache device none; give the origin first');
+}
 
 /** A writecache's table of entries, and the slots that it describes. Every mapped slot is dirty. */
 export class WritecacheLedger {
   readonly slots: Slots;
+  readonly lag: OriginLag;
   private readonly losses: Handle;
   private readonly turn = new Mutex();
   private isReleased = false;
+  private stampedAt = -Infinity;
 
   private constructor(
     readonly table: EntryTable,
     readonly lease: Lease,
     private readonly isBlank: boolean,
+    readonly origin: OriginFacts,
     line: WritecacheLine,
+    private readonly clock: Clock,
   ) {
+    this.lag = new OriginLag(origin.facts);
     [this.slots, this.losses] = [new Slots(table.slots), new Handle(line.fast.device, 'until taken')];
   }
 
@@ -28,14 +47,18 @@ export class WritecacheLedger {
   static async load(line: WritecacheLine, context: TargetContext): Promise<WritecacheLedger> {
     const lease = new Lease(WRITECACHE_LEASE, line.fast.device, context, { start: line.start });
     const { device } = lease;
+    const origin = new OriginFacts(line.origin, line.fast);
     for (const lower of [line.fast, line.origin]) await settleLeftovers(lower.device);
     await lease.inspect();
     await lease.noteFound();
     const { slots, isBlank } = await readShape(device, line.start, line.block);
     if (isBlank && context.readOnly)
       throw new StackError('EROFS', 'the cache is blank, and a read-only table cannot format it');
-    const ledger = new WritecacheLedger(new EntryTable(device, line.start, line.block, slots), lease, isBlank, line);
-    if (!isBlank) await ledger.table.load().then(() => ledger.adopt(line.origin.device.size));
+    const table = new EntryTable(device, line.start, line.block, slots);
+    const ledger = new WritecacheLedger(table, lease, isBlank, origin, line, context.clock);
+    if (!isBlank) await table.load().then(() => ledger.adopt(line.origin.device.size));
+    else if (!context.known) await requireNoHeaderElsewhere(line, origin);
+    requireOwnOrigin(origin, isBlank ? undefined : table.found, ledger.slots.used > 0, context);
     ledger.slots.freeTheRest();
     return ledger;
   }
@@ -47,13 +70,12 @@ export class WritecacheLedger {
     await this.inTurn(async () => {
       await (this.isBlank ? table.format().then(flush) : table.save(flush));
       table.advance();
-      table.setStamp(lease.stamp);
-      await table.save(flush);
-      await lease.noteCommit();
+      await this.saveStamped(flush);
     }).catch(async (error: unknown) => {
       await this.release();
       throw error;
     });
+    await this.lag.begin(this.origin, this.slots.used > 0);
   }
 
   save({ removed, added }: Changes, flushFast: () => Promise<void>): Promise<void> {
@@ -63,7 +85,16 @@ export class WritecacheLedger {
       for (const slot of removed) table.clear(slot);
       await table.save(flushFast);
       for (const [slot, block] of added) table.set(slot, (block * table.block) / SECTOR);
-      if (added.length > 0) await table.save(flushFast);
+      if (added.length === 0) return;
+      await (this.clock.now() - this.stampedAt < STAMP_MS ? table.save(flushFast) : this.saveStamped(flushFast));
+    });
+  }
+
+  /** Makes each earlier copy of the cache an older one. */
+  stamp(flushFast: () => Promise<void>): Promise<void> {
+    return this.inTurn(async () => {
+      await this.lease.ensure();
+      await this.saveStamped(flushFast);
     });
   }
 
@@ -75,6 +106,13 @@ export class WritecacheLedger {
   abandon(): void {
     this.isReleased = true;
     this.lease.abandon();
+  }
+
+  private async saveStamped(flush: () => Promise<void>): Promise<void> {
+    this.table.setStamp(this.lease.stamp);
+    await this.table.save(flush);
+    this.stampedAt = this.clock.now();
+    await this.lease.noteCommit();
   }
 
   private inTurn(work: () => Promise<void>): Promise<void> {

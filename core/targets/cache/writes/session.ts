@@ -1,4 +1,5 @@
 import { MiB } from '../../../block/block-device.js';
+import { ignore } from '../../../runtime/async.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import { type Changes, Migrator, NONE, type Rules, TieredSession, Tiers } from '../tiers/index.js';
 import type { WritecacheLedger } from './ledger.js';
@@ -27,7 +28,6 @@ export interface Settings {
 export class WritecacheSession extends TieredSession implements Rules {
   readonly tiers: Tiers;
   readonly migrator: Migrator;
-  readonly mode = 'writeback';
   readonly passesDiscards = true;
   /** When each slot was taken. Slots are taken in the order in which they were freed, so the hand meets old ones first. */
   private readonly takenAt: Float32Array;
@@ -35,6 +35,8 @@ export class WritecacheSession extends TieredSession implements Rules {
   private hand = -1;
   private isArmed = false;
   private isOverMark = false;
+  /** The cache has been written to since its last stamp. */
+  private owesStamp = false;
   /** When a client last read from the origin. */
   private originBusyAt = -Infinity;
 
@@ -52,9 +54,13 @@ export class WritecacheSession extends TieredSession implements Rules {
       start: ledger.table.dataStart,
       blockBytes: line.block,
     };
-    this.tiers = new Tiers(layout, ledger.slots, this);
+    this.tiers = new Tiers(layout, ledger.slots, ledger.lag, this);
     this.migrator = new Migrator(this.tiers);
     [this.takenAt, this.began] = [new Float32Array(ledger.slots.count), context.clock.now()];
+  }
+
+  get mode(): Rules['mode'] {
+    return this.shared.settings.isCleaner ? 'writethrough' : 'writeback';
   }
 
   private get age(): number {
@@ -71,6 +77,10 @@ export class WritecacheSession extends TieredSession implements Rules {
         await this.drain();
         shared.settings.flushesOnSuspend = false;
       }
+      await this.tryToEndLag();
+      // No block depends on it.
+      await this.stamp().catch(ignore);
+      await this.ledger.origin.note().catch(ignore);
     }
     await this.ledger.release();
     return true;
@@ -81,8 +91,7 @@ export class WritecacheSession extends TieredSession implements Rules {
     this.ledger.abandon();
   }
 
-  /** Writes back all that the cache holds now. */
-  async drain(): Promise<void> {
+  protected async writeAllBack(): Promise<void> {
     const { slots } = this.tiers;
     for (let first = 0; first < slots.count; first += this.batch) {
       const range = Array.from({ length: Math.min(this.batch, slots.count - first) }, (_, i) => first + i);
@@ -93,7 +102,6 @@ export class WritecacheSession extends TieredSession implements Rules {
         left = left.filter((slot) => !cleaned.has(slot) && slots.blockIn(slot) !== NONE);
       }
     }
-    await this.tiers.settle();
   }
 
   onRead(_block: number, slot: number): void {
@@ -120,7 +128,7 @@ export class WritecacheSession extends TieredSession implements Rules {
 
   onChange(): void {
     if (!this.isArmed) this.upkeep.within(Math.max(MIN_TIMER_MS, this.line.value('autocommit_time')));
-    this.isArmed = true;
+    this.isArmed = this.owesStamp = true;
   }
 
   /** Call when a message has changed the settings. */
@@ -137,9 +145,11 @@ export class WritecacheSession extends TieredSession implements Rules {
     const { slots } = tiers;
     this.isArmed = false;
     await tiers.commit();
+    await this.stamp();
     const [low, maxAge] = [this.markOf('low_watermark'), line.value('max_age')];
     this.isOverMark = slots.used > low && (this.isOverMark || slots.used >= this.markOf('high_watermark'));
-    if (!this.isOverMark && (slots.used === 0 || maxAge === Infinity)) return undefined;
+    if (slots.used === 0) return this.catchUp(this.mode === 'writeback');
+    if (!this.isOverMark && maxAge === Infinity) return undefined;
     const pause = this.originBusyAt + line.value('pause_writeback') - this.context.clock.now();
     // Readers of the origin go first, but not until the cache is full.
     if (pause > 0 && !this.shared.settings.isCleaner && slots.freeCount > slots.count / 8) return Math.min(pause, 100);
@@ -149,6 +159,14 @@ export class WritecacheSession extends TieredSession implements Rules {
     if (due.length === 0) return Math.max(MIN_TIMER_MS, maxAge / 16);
     await this.writeBack(due);
     return 0;
+  }
+
+  private async stamp(): Promise<void> {
+    const { tiers, ledger } = this;
+    if (!this.owesStamp) return;
+    const { lossCount } = tiers.fast;
+    await ledger.stamp(() => tiers.fast.flush(lossCount));
+    this.owesStamp = this.isArmed;
   }
 
   private get batch(): number {

@@ -1,42 +1,37 @@
 import { readShape } from '../../../formats/writecache/entry-table.js';
 import { ignore } from '../../../runtime/async.js';
-import { codeOf, ERRNO, type ErrorCode, StackError } from '../../../runtime/errors.js';
+import { codeOf, ERRNO, type ErrorCode } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
-import { canBeRead, Remembered } from '../../../target-api/remembered.js';
-import { SessionTarget } from '../../../target-api/session-target.js';
-import type { Caching, Target, TargetContext, TargetType } from '../../../target-api/target.js';
+import { type Caching, canBeRead, type Target, type TargetContext, type TargetType } from '../../../target-api/target.js';
+import { TieredTarget } from '../tiers/index.js';
 import { WritecacheLedger } from './ledger.js';
 import { newStatistics, type Settings, WritecacheSession } from './session.js';
 import { WritecacheLine } from './table-line.js';
 
 /** A write that covers part of a block goes to wherever that block is, so no request needs to be aligned. */
-class Writecache extends SessionTarget<WritecacheSession> implements Target {
-  readonly refusesDiscard = false;
-  private readonly remembered: Remembered<Settings>;
+class Writecache extends TieredTarget<WritecacheSession> implements Target {
+  private readonly chosen: Settings;
   private readonly statistics = newStatistics();
 
   constructor(
     private readonly line: WritecacheLine,
     context: TargetContext,
   ) {
-    super(context);
-    this.remembered = new Remembered<Settings>(context, {
-      isCleaner: line.value('cleaner') > 0,
-      flushesOnSuspend: false,
-    });
+    super(line.origin, [line.fast], context);
+    const known = context.known?.settings as Settings | undefined;
+    this.chosen = { isCleaner: line.value('cleaner') > 0, flushesOnSuspend: false, ...known };
   }
 
-  override get lossCount(): number {
-    this.live?.tiers.noticeLoss();
-    return super.lossCount;
+  protected get isCleaning(): boolean {
+    return this.chosen.isCleaner || this.chosen.flushesOnSuspend;
   }
 
   table(): string {
     return this.line.describe();
   }
 
-  identity(): string {
-    return this.remembered.identity;
+  settings(): Settings {
+    return this.chosen;
   }
 
   caching(): Caching | undefined {
@@ -78,37 +73,21 @@ class Writecache extends SessionTarget<WritecacheSession> implements Target {
   }
 
   async message(words: Arguments): Promise<void> {
-    const [{ live }, { settings }] = [this, this.remembered];
     const name = words.choice('message', ['flush', 'flush_on_suspend', 'cleaner', 'clear_stats']);
     words.finish();
     if (name === 'clear_stats') return void Object.assign(this.statistics, newStatistics());
-    if (this.context.readOnly) throw new StackError('EROFS', 'the table is read-only');
     if (name === 'flush') return this.whileRunning().drain();
-    settings[name === 'cleaner' ? 'isCleaner' : 'flushesOnSuspend'] = true;
-    live?.review();
-  }
-
-  /** LVM leaves the table without the cache loaded when it gives up, and the next resume would make that live. */
-  async beforeReplace(types: readonly string[]): Promise<void> {
-    if (!this.owesDrain || types.includes('writecache') || types.every((type) => type === 'error')) return;
-    if (canBeRead(this.line.fast) && canBeRead(this.line.origin)) await this.suspendAgain().catch(ignore);
-    if (this.owesDrain)
-      throw new StackError(
-        'EBUSY',
-        `the writecache could not write its blocks back: ${this.trouble()?.cause ?? 'a device below it is busy'}; resume it, and try again once that is mended`,
-      );
+    this.chosen[name === 'cleaner' ? 'isCleaner' : 'flushesOnSuspend'] = true;
+    this.live?.review();
+    // The session of a read-only table has not taken the cache for writing.
+    if (this.context.readOnly && this.isRunning) await this.restart();
   }
 
   /** It is suspended, and was to write everything back by then. LVM takes it away unless its status has an error. */
   private get owesDrain(): boolean {
-    if (this.isRunning || !this.remembered.settings.flushesOnSuspend) return false;
+    if (this.isRunning || !this.chosen.flushesOnSuspend) return false;
     const slots = this.known?.tiers.slots;
     return !slots || slots.used + slots.removed.size > 0;
-  }
-
-  override resume(): void {
-    super.resume();
-    this.remembered.save();
   }
 
   override flush(): Promise<void> {
@@ -122,16 +101,11 @@ class Writecache extends SessionTarget<WritecacheSession> implements Target {
   }
 
   protected async open(): Promise<WritecacheSession> {
-    const { line, context, remembered, statistics } = this;
+    const { line, chosen: settings, statistics, sessionContext: context } = this;
     const ledger = await WritecacheLedger.load(line, context);
-    const session = new WritecacheSession(
-      line,
-      ledger,
-      { settings: remembered.settings, statistics },
-      this.onLoss,
-      context,
-    );
+    const session = new WritecacheSession(line, ledger, { settings, statistics }, this.onLoss, context);
     if (!context.readOnly) await ledger.begin();
+    else await ledger.origin.facts.note({ isStale: !session.hasOriginAll }).catch(ignore);
     return session;
   }
 }

@@ -4,7 +4,7 @@ import { BITMAP_AT, bitmapBytes, ParityLayout } from '../../../formats/raid/inde
 import { invalid } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
 import { Memo } from '../../../target-api/memo.js';
-import { canBeRead } from '../../../target-api/remembered.js';
+import { canBeRead } from '../../../target-api/target.js';
 import { SessionTarget } from '../../../target-api/session-target.js';
 import { Striping } from '../../../target-api/striping.js';
 import {
