@@ -103,7 +103,11 @@ export const writeback: Command = (args) => {
     );
     let done = 0;
     const failures = await withDevice(fastName, 'read', async (fast) => {
-      if (fastStart === 0 && slots.length > 0 && !(await landmarksOnFast(landmarksIn(superblock), fast, landmarksNeeded(superblock))))
+      if (
+        fastStart === 0 &&
+        slots.length > 0 &&
+        !(await landmarksOnFast(landmarksIn(superblock), fast, landmarksNeeded(superblock)))
+      )
         throw notTheFastDevice();
       return withDevice(originName, 'write data', (origin) =>
         copyAll(

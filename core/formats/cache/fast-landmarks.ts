@@ -32,7 +32,11 @@ export function landmarksNeeded({ notes, flags }: CacheSuperblock): 'one' | 'mos
 }
 
 /** Those that the device holds. Undefined if it has fewer than are `needed`, and so is another device or an older copy. */
-export async function landmarksOnFast(landmarks: readonly Landmark[], fast: BlockDevice, needed: 'one' | 'most' | 'all'): Promise<Landmark[] | undefined> {
+export async function landmarksOnFast(
+  landmarks: readonly Landmark[],
+  fast: BlockDevice,
+  needed: 'one' | 'most' | 'all',
+): Promise<Landmark[] | undefined> {
   const [inside, found] = [landmarks.filter(([offset]) => offset < fast.size), [] as Landmark[]];
   for (const landmark of inside) {
     const isThere = (sector: Buffer): boolean => isOn(landmark, sector);

@@ -11,5 +11,13 @@ export {
   requireFewSlots,
   writeContents,
 } from './contents.js';
-export { CACHE_FORMAT, type CacheField, type CacheSuperblock, Flag, isBlockSize, MAPPING_BYTES, Note } from './superblock.js';
+export {
+  CACHE_FORMAT,
+  type CacheField,
+  type CacheSuperblock,
+  Flag,
+  isBlockSize,
+  MAPPING_BYTES,
+  Note,
+} from './superblock.js';
 export { landmarksIn, landmarksNeeded, landmarksOnFast, notTheFastDevice, putLandmarks } from './fast-landmarks.js';

@@ -137,7 +137,11 @@ class HeldRange implements RangeFacts, Holder {
     const formerPartner = this.line.ranges.find((other) => other.record?.group && other.known.id === change.id);
     record.group = (partner ?? formerPartner)?.record!.group ?? store.newGroup();
     this.hasNotedId = true;
-    return store.change([record], (facts) => ({ ...(isNew ? { era: facts.era } : facts), isAccepted: undefined, ...change }));
+    return store.change([record], (facts) => ({
+      ...(isNew ? { era: facts.era } : facts),
+      isAccepted: undefined,
+      ...change,
+    }));
   }
 
   reach(generation: number): void {

@@ -35,7 +35,7 @@ for (const kind of ['cache', 'writecache']) {
       await site.restart(() => ((right = readFileSync(fast)), spoil(fast)), i % 2 ? 'SIGTERM' : 'SIGKILL');
       t.false((await site.item('c')).well, how);
       await t.throwsAsync(site.open('c'));
-      await t.throwsAsync(site.open('slow'), { message: /may lack writes that the cache c holds/ });
+      await t.throwsAsync(site.open('slow'), { message: /may lack writes that the (write)?cache c holds/ });
       const { major, minor } = await site.client.info('slow');
       const asNode = openNbd(t, `nbd+unix:///${major}:${minor}?socket=${site.file('disks.sock')}`);
       await t.throwsAsync(asNode, { message: /may lack writes/ });

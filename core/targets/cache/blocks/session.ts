@@ -43,7 +43,12 @@ export class CacheSession extends TieredSession implements Rules {
     // Once a cleaner has said that nothing is dirty, no write may make that untrue.
     this.mode = line.policy.cleansAlways && line.mode === 'writeback' ? 'writethrough' : line.mode;
     this.passesDiscards = line.passesDiscards;
-    this.tiers = new Tiers({ origin: line.origin.device, fast: ledger.fast, start: 0, blockBytes }, slots, ledger.lag, this);
+    this.tiers = new Tiers(
+      { origin: line.origin.device, fast: ledger.fast, start: 0, blockBytes },
+      slots,
+      ledger.lag,
+      this,
+    );
     this.migrator = new Migrator(this.tiers);
     this.originBlocks = Math.floor(context.length / blockBytes);
     this.batch = Math.min(MAX_EVICTIONS, Math.ceil(slots.count / 32));
@@ -181,7 +186,8 @@ export class CacheSession extends TieredSession implements Rules {
 
   private dropEach(isMeant: (slot: number) => boolean): void {
     const { slots } = this.tiers;
-    for (let slot = 0; slot < slots.count; slot++) if (slots.blockIn(slot) !== NONE && isMeant(slot)) this.tiers.drop(slot);
+    for (let slot = 0; slot < slots.count; slot++)
+      if (slots.blockIn(slot) !== NONE && isMeant(slot)) this.tiers.drop(slot);
   }
 
   /** Warms the cache again after a crash. Resolves with whether it has tried. */

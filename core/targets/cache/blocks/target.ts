@@ -5,7 +5,13 @@ import { BlockManager } from '../../../formats/persistent-data/index.js';
 import { ignore } from '../../../runtime/async.js';
 import { invalid, StackError } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
-import { type Caching, canBeRead, type Target, type TargetContext, type TargetType } from '../../../target-api/target.js';
+import {
+  type Caching,
+  canBeRead,
+  type Target,
+  type TargetContext,
+  type TargetType,
+} from '../../../target-api/target.js';
 import { TieredTarget } from '../tiers/index.js';
 import { CacheLedger, requireSameBlocks } from './ledger.js';
 import { CacheSession } from './session.js';

@@ -93,6 +93,8 @@ export class Trust {
     const isNew = context.isComingUp() || !origin.facts.isUnbroken;
     if (!isNew || !(await differsFromOrigin(contents, line))) return false;
     if (!context.known || line.mode === 'passthrough') return true;
-    throw origin.facts.refuse('the origin differs from the clean blocks of its cache, so one of them was changed or put back');
+    throw origin.facts.refuse(
+      'the origin differs from the clean blocks of its cache, so one of them was changed or put back',
+    );
   }
 }

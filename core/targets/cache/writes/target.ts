@@ -2,7 +2,13 @@ import { readShape } from '../../../formats/writecache/entry-table.js';
 import { ignore } from '../../../runtime/async.js';
 import { codeOf, ERRNO, type ErrorCode } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
-import { type Caching, canBeRead, type Target, type TargetContext, type TargetType } from '../../../target-api/target.js';
+import {
+  type Caching,
+  canBeRead,
+  type Target,
+  type TargetContext,
+  type TargetType,
+} from '../../../target-api/target.js';
 import { TieredTarget } from '../tiers/index.js';
 import { WritecacheLedger } from './ledger.js';
 import { newStatistics, type Settings, WritecacheSession } from './session.js';
