@@ -85,10 +85,15 @@ function matching(pattern: RegExp, expects: string): Field {
   return { expects, read: (text) => (pattern.test(text) ? text : undefined) };
 }
 
+/** Our own words count in any letter case. */
+function keyword(pattern: RegExp, expects: string): Field {
+  return { expects, read: (text) => matching(pattern, expects).read(text.toLowerCase()) };
+}
+
 function size(min: number, max: number, expects: string, off?: number): Field {
   const inRange = (bytes = NaN): number | undefined =>
     bytes >= min && bytes <= max ? bytes - (bytes % BLOCK) : undefined;
-  return { expects, read: (text) => (text === 'off' ? off : inRange(parseSize(text))) };
+  return { expects, read: (text) => (text.toLowerCase() === 'off' ? off : inRange(parseSize(text))) };
 }
 
 const SWITCH = new Map([
@@ -96,7 +101,7 @@ const SWITCH = new Map([
   ...['off', 'no', 'false'].map((word) => [word, false] as const),
 ]);
 const onOrOff: Field = { expects: 'on or off', read: (text) => SWITCH.get(text.toLowerCase()) };
-const access = matching(/^(read-write|read-only|hidden)$/, 'read-write, read-only or hidden');
+const access = keyword(/^(read-write|read-only|hidden)$/, 'read-write, read-only or hidden');
 const listen: Field = { expects: 'PORT or HOST:PORT', read: parseTcpAddress };
 const label = matching(/^\P{Cc}{1,255}$/u, 'text of up to 255 characters');
 const location = matching(/^\P{Cc}{1,4096}$/u, 'a URI or a name');
@@ -113,7 +118,7 @@ const FIELDS: Record<string, Record<string, Field>> = {
   volume: {
     device: location,
     size: size(BLOCK, 2 ** 52, 'a size from 4K to 4P, such as 100G'),
-    compression: matching(
+    compression: keyword(
       /^(off|lz4|zstd(:(-\d{1,5}|1?\d|2[0-2]))?)$/,
       'off, lz4, zstd or zstd:LEVEL, with a level up to 22',
     ),
@@ -144,6 +149,25 @@ const REQUIRED: Record<string, string[] | undefined> = {
 };
 const SECTION_FORMS = '[path.NAME], [volume.NAME], [key.NAME], [export.NAME], [multipath], [nbd] or [metrics]';
 
+const PUBLIC_KEYS = Object.values(FIELDS)
+  .flatMap(Object.keys)
+  .filter((key) => key !== 'command');
+
+/** A diagnostic repeats its line only up to where a secret could begin: in a URI, a command, or an unknown setting. */
+function shownPartOf(line: string): string {
+  const [start = '', key = ''] = /^\s*([\w-]*)\s*=?\s*/.exec(line) ?? [];
+  const isPublic = line.trimStart().startsWith('[') || PUBLIC_KEYS.includes(key.toLowerCase());
+  if (!isPublic) return start === line ? line : `${start}...`;
+  return line.replace(/(?<=:\/\/).+|(?<==\s*)[^=/]*:.*@.*/s, '...');
+}
+
+/** The text that was typed. `ini` gets no quotes, because it would read what they hold as JSON. */
+function textOf(written: string, quoted: string | undefined): string {
+  if (quoted?.startsWith("'")) return quoted.slice(1, -1);
+  if (quoted) return quoted.slice(1, -1).replace(/\\(.)/g, (pair, mark) => (mark === '"' ? '"' : pair));
+  return ini.unsafe(written.replace(/\\(?![;#])/g, '\\\\'));
+}
+
 interface IniSection {
   kind: string;
   name: string;
@@ -161,14 +185,7 @@ class StackReader {
   readLine(file: string, line: number, text: string): void {
     const trimmed = text.trim();
     if (trimmed === '' || /^[;#]/.test(trimmed)) return;
-    const place = {
-      file,
-      line,
-      column: text.search(/\S/) + 1,
-      source: text
-        .replace(/(:\/\/[^:/@\s]*:)\S*@/, '$1***@')
-        .replace(/((?:password|secret|tls[_-]key)=)[^&\s]*/g, '$1***'),
-    };
+    const place = { file, line, column: text.search(/\S/) + 1, source: shownPartOf(text) };
     if (trimmed.startsWith('[')) this.current = this.readHeader(trimmed, place) ?? null;
     else if (this.current !== null) this.readSetting(trimmed, place);
   }
@@ -190,7 +207,8 @@ class StackReader {
   }
 
   private readHeader(text: string, place: Place): IniSection | void {
-    const [, kind, name = ''] = /^\[\s*([^.\]]*?)(?:\.([^\]]*?))?\s*\]\s*(?:[;#].*)?$/.exec(text.slice(0, 1000)) ?? [];
+    const [, word, name = ''] = /^\[\s*([^.\]]*?)(?:\.([^\]]*?))?\s*\]\s*(?:[;#].*)?$/.exec(text.slice(0, 1000)) ?? [];
+    const kind = word?.toLowerCase();
     if (kind === undefined)
       return this.reject(
         place,
@@ -227,7 +245,8 @@ class StackReader {
   }
 
   private readSetting(text: string, place: Place): void {
-    const [, key, written] = /^([^=]*)=(.*)$/s.exec(text)?.map((part) => part.trim()) ?? [];
+    const [, word, written] = /^([^=:]*)=(.*)$/s.exec(text)?.map((part) => part.trim()) ?? [];
+    const key = word?.toLowerCase();
     if (key === undefined || written === undefined)
       return this.reject(place, 'syntax', 'the line has no "="', 'write KEY = VALUE, or start a comment with ";"');
     if (!this.current)
@@ -261,7 +280,7 @@ class StackReader {
         'a ";" or "#" would cut the value short',
         'quote the value, or put a space before the comment',
       );
-    values[key] = fields[key]!.read(String(ini.unsafe(quoted ?? written)));
+    values[key] = fields[key]!.read(textOf(written, quoted));
     if (values[key] === undefined)
       this.reject(
         at,

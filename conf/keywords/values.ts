@@ -157,8 +157,12 @@ function regex(linuxOnError: string, inList: boolean): ValueType {
         value,
         objection: { level: 'warning', cause, linux, fix },
       });
-      if (value === '*' && inList)
-        return warn('"*" is a retired way to match everything', `dropped it, and ${linuxOnError}`, 'write ".*"');
+      // We still run such a file, as Linux once did.
+      if (value === '*' && inList) {
+        const cause = '"*" is a retired way to match everything';
+        const linux = `dropped it, and ${linuxOnError}`;
+        return { value, objection: { level: 'error', cause, linux, fix: 'write ".*"' } };
+      }
       const problem = regexProblem(inList ? parseListPattern(value).pattern : value);
       if (problem) {
         const fix = value.startsWith('*')

@@ -40,7 +40,7 @@ const FINDINGS = [
   ['blacklist {; wwid "(a"; }', 'error', 2, /refuses the whole file/],
   ['defaults {\r\tfailback 3\r}\r', 'error', 1, /carriage return/],
   [Buffer.from('\ufeffdefaults {\n}\n', 'utf16le'), 'error', 1, /UTF-16/],
-  ['blacklist {; devnode "*"; }', 'warning', 2, /dropped it/],
+  ['blacklist {; devnode "*"; }', 'error', 2, /dropped it/],
   ['defaults {; selector "round-robin 0"; }', 'warning', 2, /dropped it.*write path_selector/],
   ['defaults {; no_path_retry queue; }', 'warning', 2, /wait for ever/],
   ['defaults {; path_selector "pref-path 1 8:16"; }', 'warning', 2, /mainline/],

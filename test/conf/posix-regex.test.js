@@ -37,3 +37,17 @@ test('a blacklist may invert, and no expression takes exponential time', (t) => 
   );
   t.false(regexMatches('^(a+)+$', `${'a'.repeat(5000)}b`));
 });
+
+test('the edges of words, bytes, brackets and counts are as in glibc', (t) => {
+  const matching = (pattern) => ['a', 'a b', 'é', '\v'].filter((text) => regexMatches(pattern, text));
+  t.deepEqual(['a\\<', '\\>b', '\\<b\\>', '^..$', '^\\s$', '^a{1,2000}$'].map(matching), [
+    [],
+    [],
+    ['a b'],
+    ['é'],
+    ['\v'],
+    ['a'],
+  ]);
+  for (const pattern of ['\\<*', '[[:word:]]', '[a-c-e]', '[[:alpha:]-z]', '[[:a]', 'a{40000}'])
+    t.truthy(regexProblem(pattern), pattern);
+});

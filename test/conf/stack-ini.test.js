@@ -64,3 +64,25 @@ for (const [text, line, message] of [
     t.notRegex(first.source, /cret/);
   });
 }
+
+test('a value is the text that was typed', (t) => {
+  const serialOf = (written) => parse(`[path.a]\nuri = x\nserial = ${written}`).stack.paths[0].serial;
+  for (const text of ['360000000000000000e00000000010001', '1.50', 'null', '[1, 2]', 'a\\tb', 'a\\\\b', 'a\\.b'])
+    for (const quote of ['', '"', "'"]) t.is(serialOf(`${quote}${text}${quote} ; a comment`), text);
+  t.deepEqual([`'"a"'`, '"a \\"b\\""', 'a\\;b'].map(serialOf), ['"a"', 'a "b"', 'a;b']);
+});
+
+test('keys, kinds and our own words work in any letter case, and names keep theirs', (t) => {
+  const { stack, diagnostics } = parse('[Export.Data]\nACCESS = Hidden\n[MULTIPATH]\nReplay = OFF');
+  t.deepEqual([diagnostics, [...stack.access], stack.replayBytes], [[], [['Data', 'hidden']], 0]);
+});
+
+test('no diagnostic repeats a secret', (t) => {
+  const lines = [
+    'uri = "iscsi://me:a hush@host',
+    'uri iscsi://me:hush@host/?a=b',
+    'password = hush',
+    'command = "hush',
+  ];
+  for (const line of lines) t.notRegex(JSON.stringify(parse(`[path.a]\n${line}`).diagnostics), /hush/);
+});
