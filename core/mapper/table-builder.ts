@@ -10,7 +10,7 @@ import { LeaseGate } from '../runtime/lease-gate.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
 import { MAPPED_MAJOR } from '../target-api/names.js';
 import type { Known, TargetContext, TargetType, Tuning, Use } from '../target-api/target.js';
-import { withoutSecrets } from '../transports/index.js';
+import { requireWholeUris, withoutSecrets, withoutSecretsOf } from '../transports/index.js';
 import { type Contract, ringNameOf } from './devices/contract.js';
 import { MappedDevice } from './devices/mapped-device.js';
 import { standsOn } from './devices/stacking.js';
@@ -84,7 +84,8 @@ export class TableBuilder {
         await this.add(line);
       } catch (error) {
         await this.table.close().catch(ignore);
-        throw reworded(error, withoutSecrets(`table line ${index + 1}: ${messageOf(error)}`));
+        const cause = withoutSecretsOf(splitWords(line.parameters), messageOf(error));
+        throw reworded(error, `table line ${index + 1}: ${cause}`);
       }
       if (index % 1000 === 999) await this.services.environment.clock.yield();
     }
@@ -115,7 +116,9 @@ export class TableBuilder {
       const uses: LowerUse[] = [];
       this.paths = [];
       const gate = this.gateFor(line);
-      const target = await type.create(new Arguments(splitWords(line.parameters)), this.contextFor(line, uses, gate));
+      const words = splitWords(line.parameters);
+      requireWholeUris(words);
+      const target = await type.create(new Arguments(words), this.contextFor(line, uses, gate));
       // One with a count of its own follows the losses below by itself.
       if ('lossCount' in target)
         for (const { lower } of uses) if (lower.device instanceof Handle) lower.device.reporting = 'never';
@@ -234,7 +237,7 @@ export class TableBuilder {
     if (earlier) return earlier;
     const fetch = async (presentName: string): Promise<void> => {
       const entry = await this.open(type, presentName, bytesNeeded, use).finally(() => table.isClosed && table.close());
-      if (entry.device.size < bytesNeeded) throw new NotOurs(`${name} has become too small`);
+      if (entry.device.size < bytesNeeded) throw new NotOurs(`${withoutSecrets(name)} has become too small`);
       table.dependencies.delete(standIn.number);
       standIn.real = entry;
       services.registry.changes++;
@@ -256,7 +259,9 @@ export class TableBuilder {
     const requireRoom = (): void => {
       // As in Linux, a mapped device that has no table yet may be named.
       if (device.size >= bytesNeeded || (device instanceof MappedDevice && !device.live)) return;
-      throw invalid(`${name} has ${device.size / SECTOR} sectors, but the line needs ${bytesNeeded / SECTOR}`);
+      throw invalid(
+        `${withoutSecrets(name)} has ${device.size / SECTOR} sectors, but the line needs ${bytesNeeded / SECTOR}`,
+      );
     };
     // A reload may count on a device below that has yet to grow.
     if (!this.owner.live) requireRoom();
@@ -265,7 +270,7 @@ export class TableBuilder {
     const writes = use !== 'path' && isWriting({ use }) && !this.table.readOnly;
     if (writes) this.table.written.add(entry);
     if (writes && device.readOnly && !this.request.saved)
-      throw new StackError('EACCES', `${name} is read-only; load the table with --readonly`);
+      throw new StackError('EACCES', `${withoutSecrets(name)} is read-only; load the table with --readonly`);
     return entry;
   }
 

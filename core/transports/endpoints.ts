@@ -6,34 +6,9 @@ import { NVME_PARAMETERS, nvmeEndpoint, parseNvmeUri, refuseNvmeSecurity } from 
 import { parseRbdUri, RBD_PARAMETERS, rbdEndpoint } from '../protocols/rbd/index.js';
 import { at, invalid } from '../runtime/errors.js';
 import { OpenFiles } from './file/open-files.js';
+import { isUri, parseUri, URI_FORMS, withoutSecrets } from './uri.js';
 
 export const MAX_SOCKET_PATH_BYTES = 107;
-const FORMS =
-  'nbd[s]://HOST[:PORT]/EXPORT, nbd[s]+unix:///EXPORT?socket=FILE, iscsi://HOST[:PORT]/IQN/LUN, nvme+tcp://HOST[:PORT]/NQN/NSID, rbd://POOL/IMAGE?conf=FILE, or the name of a file';
-
-export function isUri(text: string): boolean {
-  return /^[a-z][a-z0-9+.-]*:\/\//i.test(text);
-}
-
-/** Hides `user:secret@`, and the parameters that hold a secret. */
-export function withoutSecrets(text: string): string {
-  return text
-    .replace(/(?<=[?&])(target_password|dhchap[\w-]*|tls[_-]key)=[^&\s]*&?/g, '')
-    .replace(/((?<!\brbd):\/\/)\S*@/g, '$1')
-    .replace(/(\brbd:\/\/)[^\s/]*@/g, '$1');
-}
-
-function parse(uri: string): { url: URL; path: string; query: Map<string, string> } {
-  try {
-    const url = new URL(uri);
-    // URLSearchParams would turn the "+" of a file name into a space.
-    const pairs = url.search.slice(1).split('&').filter(Boolean);
-    const query = pairs.map((pair) => pair.split(/=(.*)/s).map(decodeURIComponent) as [string, string]);
-    return { url, path: decodeURIComponent(url.pathname), query: new Map(query) };
-  } catch {
-    throw invalid(`${withoutSecrets(uri)}: not a valid URI; write ${FORMS}`);
-  }
-}
 
 function requireKnownParameters(label: string, query: ReadonlyMap<string, string>, known: readonly string[]): void {
   const unknown = [...query.keys()].find((name) => !known.includes(name));
@@ -44,7 +19,7 @@ function requireKnownParameters(label: string, query: ReadonlyMap<string, string
 }
 
 export function iscsiLoginFor(uri: string, folder: string): ReturnType<typeof parseIscsiUri> {
-  const { url, path, query } = parse(uri);
+  const { url, path, query } = parseUri(uri);
   requireKnownParameters(withoutSecrets(uri), query, ISCSI_PARAMETERS);
   try {
     return parseIscsiUri(url, path, query, folder);
@@ -54,7 +29,7 @@ export function iscsiLoginFor(uri: string, folder: string): ReturnType<typeof pa
 }
 
 export function nvmeLoginFor(uri: string): ReturnType<typeof parseNvmeUri> {
-  const { url, path, query } = parse(uri);
+  const { url, path, query } = parseUri(uri);
   const placed = <T>(read: () => T): T => {
     try {
       return read();
@@ -70,7 +45,7 @@ export function nvmeLoginFor(uri: string): ReturnType<typeof parseNvmeUri> {
 /** Understands a URI or a file name. Relative names start at `folder`. */
 export function endpointFor(text: string, folder: string, files = new OpenFiles()): Endpoint {
   if (!isUri(text)) return files.endpoint(resolve(folder, text));
-  const { url, path, query } = parse(text);
+  const { url, path, query } = parseUri(text);
   const label = withoutSecrets(text);
   const allowOnly = (...known: string[]): void => requireKnownParameters(label, query, known);
   const host = url.hostname.replace(/^\[|\]$/g, '');
@@ -124,13 +99,6 @@ export function endpointFor(text: string, folder: string, files = new OpenFiles(
       return nbdEndpoint(label, { path: socket }, path.slice(1), tls);
     }
     default:
-      throw invalid(`${label}: "${url.protocol.slice(0, -1)}" URIs are not supported; write ${FORMS}`);
+      throw invalid(`${label}: "${url.protocol.slice(0, -1)}" URIs are not supported; write ${URI_FORMS}`);
   }
-}
-
-/** The same place, named so that it means the same from any folder. */
-export function absoluteUri(uri: string, folder: string): string {
-  return uri.replace(/([?&](?:socket|conf|secrets|tls-certificates)=)([^&]+)/g, (_, key: string, name: string) => {
-    return key + encodeURIComponent(resolve(folder, decodeURIComponent(name))).replaceAll('%2F', '/');
-  });
 }

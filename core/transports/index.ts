@@ -3,15 +3,8 @@
 // - A connection to a disk that is smaller or has another identity is never used.
 // - A lost connection is reported to whoever watches the device. Only the write guard writes to one.
 // - A file that hangs holds up only its own requests.
-export {
-  absoluteUri,
-  endpointFor,
-  iscsiLoginFor,
-  isUri,
-  MAX_SOCKET_PATH_BYTES,
-  nvmeLoginFor,
-  withoutSecrets,
-} from './endpoints.js';
+export { endpointFor, iscsiLoginFor, MAX_SOCKET_PATH_BYTES, nvmeLoginFor } from './endpoints.js';
+export { absoluteUri, isUri, requireWholeUris, withoutSecrets, withoutSecretsOf } from './uri.js';
 export { FileDevice } from './file/file-device.js';
 export { AT_STOP, OpenFiles } from './file/open-files.js';
 export { hasRing } from './file/ring.js';

@@ -11,7 +11,6 @@ import type { Range } from '../../block/overlay.js';
 import { allFinished } from '../../runtime/async.js';
 import { messageOf, reworded } from '../../runtime/errors.js';
 import type { Target } from '../../target-api/target.js';
-import { withoutSecrets } from '../../transports/index.js';
 import type { Entry } from './device-registry.js';
 import { isMapping, type Segment, type Span, spansOf } from './footprint.js';
 import { StandIn } from './stand-in.js';
@@ -105,7 +104,7 @@ export class Table implements BlockIo {
       try {
         requireRoom();
       } catch (error) {
-        throw reworded(error, withoutSecrets(`${place}: ${messageOf(error)}`));
+        throw reworded(error, `${place}: ${messageOf(error)}`);
       }
     }
   }

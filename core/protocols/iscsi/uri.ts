@@ -43,7 +43,7 @@ async function readSecrets(file: string): Promise<Secrets> {
   for (const [index, line] of (await readFile(file, 'utf8').catch(fail)).split(/\r\n|\r|\n/).entries()) {
     if (/^\s*(#|$)/.test(line)) continue;
     const [, written, value] = /^\s*(\w+)\s*=\s*(.*?)\s*$/.exec(line) ?? [];
-    const key = SECRET_KEYS.find((known) => known === written);
+    const key = SECRET_KEYS.find((known) => known === written?.toLowerCase());
     if (!key) throw invalid(`${file}:${index + 1}: write KEY = VALUE in UTF-8, with one of ${SECRET_KEYS.join(', ')}`);
     secrets[key] = value;
   }

@@ -64,3 +64,21 @@ test('a password leaves a record when it is written, or read as an earlier relea
   await files.remove(`${folder}/tables/old.json`);
   t.deepEqual(readdirSync(`${folder}/secrets`), ['new.json']);
 });
+
+test('URIs that look alike without their secrets stay apart, also in the records of earlier releases', async (t) => {
+  const folder = tempFolder(t);
+  const file = `${folder}/tables/0.json`;
+  const reopened = () => withSecretsApart(hostFiles, `${folder}/secrets`);
+  const recordOf = (sources) =>
+    JSON.stringify({ devices: Object.fromEntries(sources.map((source, i) => [`7:${i}`, { source }])) });
+  const logins = ['a:1', 'b:2', 'c:3'].map((credentials) => `iscsi://${credentials}@host/iqn/1`);
+  const files = reopened();
+  for (const uris of [logins.slice(0, 2), [logins[2], logins[1]], [logins[1], logins[0]]]) {
+    await files.write(file, recordOf(uris));
+    t.is(String(await reopened().read(file)), recordOf(uris));
+  }
+  const snapshots = ['nbd://host/one@pool', 'nbd://host/two@pool'];
+  writeFileSync(file, recordOf(['nbd://pool', 'nbd://pool']));
+  writeFileSync(`${folder}/secrets/0.json`, JSON.stringify(snapshots));
+  t.is(String(await reopened().read(file)), recordOf(snapshots));
+});
