@@ -2,7 +2,8 @@ import type { WriteKind } from '../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
 import { invalid, StackError } from '../runtime/errors.js';
 import type { Arguments } from '../target-api/arguments.js';
-import type { Target, TargetContext, TargetType } from '../target-api/target.js';
+import type { Target, TargetContext, TargetType, Trouble } from '../target-api/target.js';
+import { injectedFault } from '../target-api/injected-fault.js';
 import { Linear } from '../target-api/linear.js';
 
 const MAX_U32 = 2 ** 32 - 1;
@@ -94,6 +95,11 @@ class Flakey extends Forwarder implements Target {
 
   status(): string {
     return '';
+  }
+
+  trouble(): Trouble | undefined {
+    if (this.down === 0) return undefined;
+    return injectedFault(`its flakey target misbehaves for ${this.down} of every ${this.up + this.down} seconds`);
   }
 
   private get isDown(): boolean {

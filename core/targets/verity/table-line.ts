@@ -5,16 +5,19 @@ import { hashNamed } from '../../runtime/hash-names.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import type { LowerDevice, TargetContext } from '../../target-api/target.js';
 
+/** We have no machine to restart or halt, so with those options the read fails, as it does without any. */
+const ON_CORRUPTION = ['ignore_corruption', 'restart_on_corruption', 'panic_on_corruption'] as const;
+const ON_ERROR = ['restart_on_error', 'panic_on_error'] as const;
 /** In the order that Linux prints them. The last asks to verify without a hop to a thread, as we always do. */
-const FLAGS = ['ignore_corruption', 'ignore_zero_blocks', 'check_at_most_once', 'try_verify_in_tasklet'] as const;
+const FLAGS = [
+  ...ON_CORRUPTION,
+  ...ON_ERROR,
+  'ignore_zero_blocks',
+  'check_at_most_once',
+  'try_verify_in_tasklet',
+] as const;
 const FEC_OPTIONS = ['use_fec_from_device', 'fec_blocks', 'fec_start', 'fec_roots'] as const;
-const ABSENT = [
-  'restart_on_corruption',
-  'panic_on_corruption',
-  'restart_on_error',
-  'panic_on_error',
-  'root_hash_sig_key_desc',
-];
+const ABSENT = ['root_hash_sig_key_desc'];
 
 export interface FecSpec {
   parity: LowerDevice;
@@ -55,6 +58,10 @@ async function readOptions(args: Arguments, context: TargetContext): Promise<Pic
     else if (name === 'fec_start') fec.start = args.integer('first parity block');
     else if (name === 'fec_roots') fec.roots = args.integer('number of roots', 2, 24);
     else flags.add(name);
+  }
+  for (const rivals of [ON_CORRUPTION, ON_ERROR]) {
+    const given = rivals.filter((flag) => flags.has(flag));
+    if (given.length > 1) throw invalid(`the options ${given.join(' and ')} conflict; keep one`);
   }
   if (Object.keys(fec).length === 0) return { flags, fec: undefined };
   const { parity, blocks, start = 0, roots } = fec;

@@ -1,4 +1,5 @@
 import { type BlockIo, type Extent, MiB } from '../../block/block-device.js';
+import { ignore } from '../../runtime/async.js';
 import { Damage, isDamage, StackError } from '../../runtime/errors.js';
 import type { TargetContext } from '../../target-api/target.js';
 import { Corrector } from './corrector.js';
@@ -15,7 +16,10 @@ function refuseChange(): Promise<never> {
 
 /** Reads whole blocks, and checks each against the tree. */
 export class VerifiedBlocks implements BlockIo {
-  sawCorruption = false;
+  /** It lasts through a restart, until the table is loaded again. */
+  sawCorruption: boolean;
+  /** Whether parity has had to make up for a block. */
+  hasRebuilt = false;
   readonly write = refuseChange;
   readonly writeZeroes = refuseChange;
   readonly discard = refuseChange;
@@ -31,6 +35,7 @@ export class VerifiedBlocks implements BlockIo {
     private readonly context: TargetContext,
   ) {
     const { flags, fec, dataBlocks, hashes, hashStart, hashBlockSize } = line;
+    this.sawCorruption = context.known?.settings === true;
     const tree = (this.tree = new HashTree(line));
     const hashBlocks = hashStart + tree.end - dataBlocks;
     if (hashes.device.size < hashBlocks * hashBlockSize)
@@ -81,13 +86,19 @@ export class VerifiedBlocks implements BlockIo {
     const name = `${isData ? 'data' : 'hash'} block ${number}`;
     const rebuilt = await this.corrector?.rebuild(block, digest);
     const isReported = ++this.reported <= MAX_REPORTED_BLOCKS;
-    const state = found instanceof Error && !isDamage(found) ? 'could not be read' : 'is damaged';
+    const isDamaged = !(found instanceof Error) || isDamage(found);
+    const state = isDamaged ? 'is damaged' : 'could not be read';
     if (isReported) context.log.warn(`${name} ${state}${rebuilt ? ', and was rebuilt from parity' : ''}`);
+    this.hasRebuilt ||= Boolean(rebuilt) && isDamaged;
     if (rebuilt) return rebuilt;
     if (found instanceof Error) throw found;
     if (isReported || !this.sawCorruption)
       context.raiseEvent({ DM_VERITY_ERR_BLOCK_NR: `${isData ? 0 : 1},${number}` });
-    this.sawCorruption = true;
+    if (!this.sawCorruption) {
+      this.sawCorruption = true;
+      // The keeper goes on trying, and the reader must hear of the damage either way.
+      await context.save().catch(ignore);
+    }
     if (line.flags.has('ignore_corruption')) return found;
     throw new Damage(`${name} does not match the hash tree`, 'EIO');
   };

@@ -105,8 +105,9 @@ benchTest('what is not implemented is refused by name, and no error quotes a key
     [`crypt aes-xts-plain64 ${key} ${key} ${a} 0`]: /IV offset is "\(key\)"/,
     [`crypt ${key} aes-xts-plain64 0 ${a} 0`]: /cipher "\(key\)"/,
     [`crypt aes-xts-plain64 ${key} 4 ${a} 0 1 sector_size:4096`]: /multiples of 8/,
-    [`verity 1 ${a} ${b} 4096 4096 1 0 sha256 ${key} - 1 panic_on_corruption`]:
-      /panic_on_corruption is not implemented/,
+    [`verity 1 ${a} ${b} 4096 4096 1 0 sha256 ${key} - 2 root_hash_sig_key_desc k`]:
+      /root_hash_sig_key_desc is not implemented/,
+    [`verity 1 ${a} ${b} 4096 4096 1 0 sha256 ${key} - 2 ignore_corruption panic_on_corruption`]: /conflict/,
     [`snapshot ${a} ${b} P 8 1 discard_zeroes_cow`]: /discard_zeroes_cow is not implemented/,
     [`snapshot ${a} ${b} P 12`]: /power of two/,
     [`snapshot-merge ${a} ${b} N 8`]: /use one of: P, PO/,
@@ -153,4 +154,34 @@ benchTest('statistics count times, histograms and requests in flight', async (t,
   t.regex(await say('print 0'), /^0\+32( 0){13} 0:0:0:0\n/);
   await t.throwsAsync(say('create 0+99999999999 1'), { code: 'ENOMEM' });
   await t.throwsAsync(say('create - 8 1 histogram:5,5'), { code: 'EINVAL' });
+});
+
+benchTest(
+  'verity takes the options to restart or panic, and is not well once it has met corruption',
+  async (t, bench) => {
+    const [data, hashes] = [bench.disk(8), bench.disk(8)];
+    const root = createHash('sha256').update(Buffer.alloc(4096)).digest('hex');
+    const line = `1 ${data.number} ${hashes.number} 4096 4096 1 0 sha256 ${root} - 2 restart_on_corruption panic_on_error`;
+    const device = await bench.create('v', `0 8 verity ${line}`, { readOnly: true });
+    const [target] = device.live.targets;
+    await readBytes(device, 0, 4096);
+    t.deepEqual([target.table(), target.trouble()], [line, undefined]);
+    data.bytes[7] = 1;
+    await t.throwsAsync(readBytes(device, 0, 4096), { code: 'EIO' });
+    t.like(target.trouble(), { state: 'corrupt', isWarning: undefined });
+  },
+);
+
+benchTest('a fault that is on for a rehearsal is a warning', async (t, bench) => {
+  const warns = (device) => device.live.targets[0].trouble()?.isWarning ?? false;
+  const lines = { 'delay 5': true, 'delay 0': false, 'flakey 9 1': true, 'flakey 9 0': false, 'dust 512': false };
+  let device;
+  for (const [i, [line, expected]] of Object.entries(lines).entries()) {
+    device = await bench.create(`d${i}`, `0 8 ${line.replace(' ', ` ${bench.disk(8).number} 0 `)}`);
+    t.is(warns(device), expected, line);
+  }
+  for (const message of ['addbadblock 1', 'enable']) await bench.dm.message(device.name, message);
+  t.true(warns(device));
+  await device.write(512, Buffer.alloc(512));
+  t.false(warns(device));
 });

@@ -1,0 +1,6 @@
+import type { Trouble } from './target.js';
+
+/** A fault that is on for a rehearsal shows in the status, so that nobody forgets it. */
+export function injectedFault(cause: string, cure = 'load a linear table in its place'): Trouble {
+  return { state: 'fault injected', cause, next: `when the rehearsal is over, ${cure}`, isWarning: true };
+}
