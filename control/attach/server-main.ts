@@ -1,4 +1,5 @@
 // The server of one ublk device. Its argument is an `AttachPlan`. It prints the node, or why there is none.
+import '../host/private-start.js';
 import { closeSync, openSync, writeSync } from 'node:fs';
 import { ignore } from '../../core/runtime/async.js';
 import { sleep, systemClock } from '../../core/runtime/environment.js';

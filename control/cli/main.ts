@@ -1,6 +1,8 @@
 #!/usr/bin/env node
+import '../host/private-start.js';
 import { didYouMean } from '../../conf/text/diagnostic.js';
 import { invalid, messageOf } from '../../core/runtime/errors.js';
+import { keepMemoryOutOfCoreFiles } from '../host/privacy.js';
 import { type Command, complain, print } from '../terminal/io.js';
 
 /** Loaded on demand, so that a short command starts fast. */
@@ -92,6 +94,8 @@ async function main(args: string[]): Promise<number | void> {
   const [name, ...rest] = args[0] === 'help' && args[1] ? [args[1], '--help'] : args;
   if (name === undefined || ['help', '--help', '-h'].includes(name)) return print(USAGE);
   if (name === '--version') return print(`dmstack ${(await import('../text/version.js')).VERSION}\n`);
+  // What exec runs is the user's own program, which would inherit this.
+  if (name !== 'exec') keepMemoryOutOfCoreFiles();
   if (Object.hasOwn(COMMANDS, name)) return (await COMMANDS[name]![1]()).run(rest, dir);
   throw invalid(
     `there is no command "${name}"; ${didYouMean(name, Object.keys(COMMANDS), '"dmstack --help" lists them')}`,

@@ -4,9 +4,10 @@ import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 import { invalid } from '../../core/runtime/errors.js';
 import { type Peer, peerWithId } from '../../core/runtime/peer.js';
 import { withoutSecrets } from '../../core/transports/index.js';
-import type { BlockRequest, DiskInfo, Inventory } from '../ioctl/codec/block-layer.js';
+import { type BlockRequest, type DiskInfo, type Inventory, TOOL_CLIENT } from '../ioctl/codec/block-layer.js';
 import { LoopDisk, type Stack } from '../reconciler/index.js';
 import { isPathName } from '../state/index.js';
+import type { ExportPolicy } from './export-policy.js';
 
 /** No counter follows the size or the protection of a path, so a version lasts no longer than this. */
 const VERSION_MS = 1000;
@@ -35,13 +36,19 @@ function parse(text: string): BlockRequest {
   }
 }
 
-/** Its exports are named by device number. Whoever reaches them could also load a table, so `access` does not bind them. */
+/**
+ * Its exports are named by device number. Mounts and attachments are held to `access`, as NBD clients are. The programs
+ * under `dmstack exec` are not: they manage the devices, and could load any table.
+ */
 export class BlockLayer implements Exports {
-  /** `refresh` brings the attachments up to date. */
   constructor(
     private readonly stack: Stack,
-    readonly refresh: () => Promise<void>,
+    private readonly policy: ExportPolicy,
   ) {}
+
+  refresh(): Promise<void> {
+    return this.policy.refresh();
+  }
 
   names(): string[] {
     return this.stack.mapper.registry.entries().map(({ number }) => number);
@@ -49,10 +56,11 @@ export class BlockLayer implements Exports {
 
   /** After the number a server may say who it is, since it may have taken another's place. */
   open(name: string, peer?: Peer): OpenExport | undefined {
-    const [number = '', id] = name.split(' ');
+    const [number = '', id, role] = name.split(' ');
     const opened = this.stack.mapper.openNumber(number, id ? peerWithId(id) : peer);
     if (!(opened?.device instanceof MappedDevice)) return opened;
-    return { ...opened, refusal: this.stack.restorer.whyIncomplete(opened.device) };
+    const checked = { ...opened, refusal: this.stack.restorer.whyIncomplete(opened.device) };
+    return role === TOOL_CLIENT ? checked : this.policy.bind(checked, opened.device);
   }
 
   readonly answer = async (text: string): Promise<Inventory> => {

@@ -4,9 +4,11 @@ import { defaultCodecs } from '../../core/formats/volume/index.js';
 import { createNbdServer } from '../../core/protocols/nbd/index.js';
 import { type Logger, sleep, systemClock, systemEnvironment } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
+import { native } from '../../core/runtime/native.js';
 import { startOf } from '../../core/runtime/peer.js';
 import { hasDatagrams } from '../host/datagram.js';
 import { missingParts } from '../host/missing-parts.js';
+import { ignoreDebugSignal, keepMemoryOutOfCoreFiles } from '../host/privacy.js';
 import { ControlDatagramServer, createControlServer } from '../ioctl/server/servers.js';
 import { UeventServer } from '../ioctl/uevents.js';
 import { createMultipathdServer } from '../multipathd/server.js';
@@ -21,6 +23,7 @@ import type { Status } from '../text/status.js';
 import { VERSION } from '../text/version.js';
 import { AttachedDevices } from './attached.js';
 import { BlockLayer } from './block-layer.js';
+import { ExportNames } from './export-names.js';
 import { ExportPolicy } from './export-policy.js';
 import { clearStaleSockets, datagramListener, Sockets, streamListener } from './sockets.js';
 import { StatusLog } from './status-log.js';
@@ -50,6 +53,7 @@ export class Daemon {
   private readonly log: Logger;
   private readonly stack: Stack;
   private readonly servers: { close(): void | Promise<void> }[] = [];
+  private readonly exportNames: ExportNames;
   private readonly exports: ExportPolicy;
   private readonly blockLayer: BlockLayer;
   private readonly tcp: TcpServices;
@@ -78,8 +82,10 @@ export class Daemon {
     });
     this.attached = new AttachedDevices(this.folder, this.stack.mapper);
     const { refresh } = this.attached;
-    this.exports = new ExportPolicy(this.stack.mapper, (device) => this.stack.restorer.whyIncomplete(device), refresh);
-    this.blockLayer = new BlockLayer(this.stack, refresh);
+    const { mapper, restorer, volumes } = this.stack;
+    this.exportNames = new ExportNames(this.folder.state, mapper, (device) => Boolean(volumes.of(device)));
+    this.exports = new ExportPolicy(mapper, this.exportNames, (device) => restorer.whyIncomplete(device), refresh);
+    this.blockLayer = new BlockLayer(this.stack, this.exports);
     this.tcp = new TcpServices(this.stack, this.exports, this.folder.config);
     this.sockets = new Sockets(this.folder, this.stack.mapper.environment);
     this.statusLog = new StatusLog(() => this.status(), this.stack.mapper.environment);
@@ -88,6 +94,10 @@ export class Daemon {
 
   /** Resolves once the sockets listen and all that can exist does. `status` says what does not. */
   static async start(options: DaemonOptions = {}): Promise<Daemon> {
+    // The process will hold keys, also if it is a program that uses us as a library.
+    ignoreDebugSignal();
+    keepMemoryOutOfCoreFiles();
+    native.now.forbidCoreFiles();
     const daemon = new Daemon(options);
     try {
       keepLeaseNotes(daemon.folder, daemon.stack.mapper.environment.holder);
@@ -125,6 +135,7 @@ export class Daemon {
     await clearStaleSockets(folder);
     await this.options.prepare?.(folder);
     const setup = await readSetup(folder);
+    await this.exportNames.load();
     const codecs = defaultCodecs().description;
     const missing = await missingParts();
     const { ready } = await stack.begin(setup);
@@ -171,6 +182,7 @@ export class Daemon {
     } catch (error) {
       this.log.warn(messageOf(error));
     }
+    await this.exportNames.save();
     if (!flushed) this.log.warn('stopped, but not every write could be flushed');
     else if (this.hasBegun) this.log.info('stopped, with every write flushed');
     this.rings.close(!flushed || !this.stack.mapper.contract.rings.isEmpty);

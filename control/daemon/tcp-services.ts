@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import type { TcpAddress, TcpService } from '../../conf/stack-ini.js';
-import { createNbdServer, type Exports, serverTls, type TlsHandshake } from '../../core/protocols/nbd/index.js';
+import { createNbdServer, type Exports, type ServerTls, serverTls } from '../../core/protocols/nbd/index.js';
 import type { Address } from '../../core/protocols/wire/wire.js';
 import { describeAddress } from '../../core/protocols/wire/wire-server.js';
 import { permittedAddress } from '../host/exposure.js';
@@ -11,12 +11,13 @@ import { statusItem, type StatusItem } from '../text/status.js';
 interface Server {
   listen(address: TcpAddress): Promise<Address>;
   stopListening(): void;
+  reviewClients?(): void;
   close(): Promise<void>;
 }
 
 export interface TcpPlan {
   nbd: TcpAddress | undefined;
-  tls: TlsHandshake | undefined;
+  tls: ServerTls | undefined;
   metrics: TcpAddress | undefined;
 }
 
@@ -44,9 +45,9 @@ interface Service {
   server?: Server;
 }
 
-/** NBD over TCP, and metrics. Clients keep their connections when the address or the certificates change. */
+/** NBD over TCP, and metrics. Clients keep their connections through a change, unless they are revoked or lack the protection that is now asked for. */
 export class TcpServices {
-  private tls: TlsHandshake | undefined;
+  private tls: ServerTls | undefined;
   private readonly services = new Map<string, Service>();
   private readonly servers: Server[] = [];
 
@@ -64,6 +65,7 @@ export class TcpServices {
     await this.stopUnless('NBD', plan.nbd);
     await this.stopUnless('metrics', plan.metrics);
     this.tls = plan.tls;
+    for (const server of this.servers) server.reviewClients?.();
     const protection = !plan.tls
       ? 'without authentication'
       : nbd.tls_verify_peer === false

@@ -1,7 +1,10 @@
 // The server's process. Its argument is a `ServerPlan`, and descriptor 3 is the socket that brings /dev/fuse.
+import '../host/private-start.js';
 import { closeSync } from 'node:fs';
 import { ignore } from '../../core/runtime/async.js';
 import { native } from '../../core/runtime/native.js';
+import { newPeerId } from '../../core/runtime/peer.js';
+import { TOOL_CLIENT } from '../ioctl/codec/block-layer.js';
 import { listAttachments } from '../site/attachments.js';
 import { DaemonView } from './daemon-view.js';
 import { FileSystem } from './file-system.js';
@@ -24,8 +27,9 @@ function endOnceForgotten(disk: OpenDisk, findNode: () => Promise<string | undef
 
 async function main({ folder, single, client, placeholders = [] }: ServerPlan): Promise<void> {
   const view = new DaemonView(folder.controlSocket);
+  const peer = single ? client : `${newPeerId()} ${TOOL_CLIENT}`;
   // Under a block device, a failed write is lost to the file system, so it waits for the daemon as ublk does.
-  const disks = new OpenDisks(folder.diskSocket, view, client, client ? Infinity : undefined);
+  const disks = new OpenDisks(folder.diskSocket, view, peer, client ? Infinity : undefined);
   await view.refresh();
   const disk = single && (await disks.open(single.number));
   const tree = disk ? singleFile(single.name, disk, single.readOnly) : systemFolders(placeholders);

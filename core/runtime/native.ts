@@ -21,6 +21,8 @@ export interface NativeCalls<Result> {
   pack(blocks: readonly Buffer[], groups: Uint32Array, into: Buffer, codec: number, level: number): Result;
   compress(codec: number, source: Buffer, into: Buffer, level: number): Result;
   expand(codec: number, frame: Buffer, into: Buffer): Result;
+  forbidCoreFiles(): Result;
+  wipeStack(): Result;
   loadCiphers(): Result;
   crypt(cipher: number, encrypt: number, key: Buffer, ivs: Buffer, source: Buffer, into: Buffer): Result;
   weightedSum(sources: readonly Buffer[], weights: Uint8Array, into: Buffer): Result;

@@ -25,6 +25,8 @@ export const portableCalls = {
   peerPid: unsupported,
   compress: unsupported,
   expand: unsupported,
+  forbidCoreFiles: unsupported,
+  wipeStack: unsupported,
   ...{ setSendBuffer: unsupported, readCached: unsupported, readResident: unsupported },
   ...{ socketPair: unsupported, receiveDescriptor: unsupported },
   ...{ fingerprint: unsupported, pack: unsupported, crypt: unsupported },

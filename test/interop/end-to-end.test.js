@@ -113,7 +113,7 @@ testWith(['nbdinfo', 'qemu-io'], 'nbdinfo lists the devices and maps their holes
     can_fua: true,
     can_trim: true,
     can_zero: true,
-    block_size_minimum: 512,
+    block_size_minimum: 1,
     contexts: ['base:allocation'],
   });
 });

@@ -141,3 +141,41 @@ test.serial('listening beyond loopback without TLS needs a setting', async (t) =
   }
   t.regex((await site.run(['gateway', site.file('disk.img'), '--listen', '192.0.2.1:0'])).stderr, /--allow-plaintext/);
 });
+
+testWith(['openssl'], 'every list of revoked certificates counts, also for a connected client', async (t) => {
+  const { site, pki, port } = await securedDaemon(t);
+  const uri = `nbds://localhost:${port}/d?tls-certificates=${clientFolder(site.file('client'), pki, pki)}`;
+  const settings = 'database=index\ndefault_md=sha256\ncertificate=ca-cert.pem\nprivate_key=ca-key.pem';
+  writeFileSync(`${pki}/ca.cnf`, `[ca]\ndefault_ca=ours\n[ours]\n${settings}\n`);
+  writeFileSync(`${pki}/index`, '');
+  const ca = (...args) => succeed(run('openssl', ['ca', '-config', 'ca.cnf', ...args], { cwd: pki }));
+  const use = (...lists) => {
+    writeFileSync(`${pki}/ca-crl.pem`, lists.join(''));
+    return site.client.multipathd('reconfigure');
+  };
+  const empty = await ca('-gencrl', '-crldays', '2');
+  await ca('-revoke', 'client-cert.pem');
+  const revoking = await ca('-gencrl', '-crldays', '2');
+  const connected = await openNbd(t, uri);
+  await use(empty);
+  await readBytes(connected, 0, 512);
+  for (const lists of [
+    [empty, revoking],
+    [revoking, empty],
+  ]) {
+    await use(...lists);
+    await t.throwsAsync(readBytes(connected, 0, 512));
+    await t.throwsAsync(openNbd(t, uri));
+  }
+});
+
+testWith(['openssl', 'nbdkit'], "a path without certificates trusts the system's authorities", async (t) => {
+  const site = new Site(t);
+  const pki = await makeCertificates(site.file('pki'));
+  await site.gateway('gate', '--tls=require', `--tls-certificates=${pki}`, 'memory', '1M');
+  const table = `0 8 linear nbds+unix:///?socket=${site.file('gate.sock')} 0`;
+  await site.start({ env: { ...process.env, SSL_CERT_FILE: site.file('system.pem') } });
+  await t.throwsAsync(site.client.create('d', table), { message: /TLS failed/ });
+  writeFileSync(site.file('system.pem'), readFileSync(`${pki}/ca-cert.pem`));
+  await t.notThrowsAsync(site.client.create('d', table));
+});

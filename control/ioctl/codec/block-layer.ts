@@ -47,3 +47,6 @@ export type BlockRequest =
   | { ask: 'inventory'; have?: string | undefined }
   | { ask: 'attach'; minor: number; file: OpenFile; settings: LoopSettings }
   | { ask: 'change'; minor: number; settings: Partial<LoopSettings> };
+
+/** The last word of an export's name on disks.sock, for the nodes of `dmstack exec`. */
+export const TOOL_CLIENT = 'tool';

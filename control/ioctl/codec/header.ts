@@ -107,10 +107,14 @@ export function parseNumber(text: string): DeviceNumber {
 
 /** The string at `start`, whose terminator must come before `end`. */
 export function readString(bytes: Buffer, start: number, end: number, what: string): string {
+  return bytes.toString('utf8', start, endOfString(bytes, start, end, what));
+}
+
+export function endOfString(bytes: Buffer, start: number, end: number, what: string): number {
   let stop = start;
   while (stop < end && bytes[stop]) stop++;
   if (stop >= Math.min(end, bytes.length)) throw invalid(`the ${what} does not end with a NUL inside its field`);
-  return bytes.toString('utf8', start, stop);
+  return stop;
 }
 
 export function requireFits(text: string, fieldBytes: number, what: string): void {

@@ -1,7 +1,16 @@
 // Both directions of each structure that follows the header. Decoders trust no offset, count or terminator.
 import type { TableLine } from '../../../core/mapper/index.js';
 import { invalid } from '../../../core/runtime/errors.js';
-import { type DeviceNumber, readDeviceNumber, readString, requireFits, writeDeviceNumber } from './header.js';
+import { joinAndWipe } from '../../../core/runtime/hidden-words.js';
+import {
+  type DeviceNumber,
+  endOfString,
+  readDeviceNumber,
+  readString,
+  requireFits,
+  writeDeviceNumber,
+} from './header.js';
+import { type KeyLifter, withKeys } from './keys.js';
 
 const SPEC_BYTES = 40;
 const TYPE_AT = 24;
@@ -26,9 +35,10 @@ function align8(length: number): number {
 }
 
 /** Fixed fields, a string and its terminator, padding to 8 bytes, then `more`. */
-function entryWith(fixedBytes: number, text: string, more = 0): Buffer {
+function entryWith(fixedBytes: number, text: string | Buffer, more = 0): Buffer {
   const entry = Buffer.allocUnsafe(align8(fixedBytes + Buffer.byteLength(text) + 1) + more).fill(0);
-  entry.write(text, fixedBytes);
+  if (typeof text === 'string') entry.write(text, fixedBytes);
+  else text.copy(entry, fixedBytes);
   return entry;
 }
 
@@ -49,8 +59,10 @@ export function encodeTargetSpecs(lines: readonly TableLine[], layout: SpecLayou
   let end = 0;
   const entries = lines.map(({ start, length, type, parameters }) => {
     requireFits(type, TYPE_BYTES, 'name of a target');
-    requireFits(parameters, Infinity, 'table line');
-    const entry = entryWith(SPEC_BYTES, parameters);
+    const secret = type === 'crypt' && layout === 'status' ? withKeys(parameters) : undefined;
+    if (!secret) requireFits(parameters, Infinity, 'table line');
+    const entry = entryWith(SPEC_BYTES, secret ?? parameters);
+    secret?.fill(0);
     writeU64(entry, start, 0);
     writeU64(entry, length, 8);
     end += entry.length;
@@ -58,10 +70,10 @@ export function encodeTargetSpecs(lines: readonly TableLine[], layout: SpecLayou
     entry.write(type, TYPE_AT);
     return entry;
   });
-  return Buffer.concat(entries);
+  return joinAndWipe(entries);
 }
 
-export function decodeTargetSpecs(data: Buffer, count: number, layout: SpecLayout): TableLine[] {
+export function decodeTargetSpecs(data: Buffer, count: number, layout: SpecLayout, keys?: KeyLifter): TableLine[] {
   const lines: TableLine[] = [];
   for (let at = 0, earliest = 0; lines.length < count;) {
     const which = `target ${lines.length + 1} of ${count}`;
@@ -69,9 +81,12 @@ export function decodeTargetSpecs(data: Buffer, count: number, layout: SpecLayou
     if (at % 8 !== 0) throw invalid(`${which} is not aligned to 8 bytes`);
     if (at + SPEC_BYTES >= data.length) throw invalid(`${which} lies beyond the end of the data`);
     const type = readString(data, at + TYPE_AT, at + SPEC_BYTES, `type of ${which}`);
-    const parameters = readString(data, at + SPEC_BYTES, data.length, `parameter string of ${which}`);
+    const start = at + SPEC_BYTES;
+    const end = endOfString(data, start, data.length, `parameter string of ${which}`);
+    const parameters =
+      keys && type === 'crypt' ? keys.cryptLine(data.subarray(start, end)) : data.toString('utf8', start, end);
     lines.push({ start: readU64(data, at), length: readU64(data, at + 8), type, parameters });
-    earliest = data.indexOf(0, at + SPEC_BYTES) + 1;
+    earliest = end + 1;
     at = data.readUInt32LE(at + 20) + (layout === 'load' ? at : 0);
   }
   return lines;
@@ -161,7 +176,8 @@ export function encodeMessage(sector: number, text: string): Buffer {
   return data;
 }
 
-export function decodeMessage(data: Buffer): { sector: number; text: string } {
-  const text = readString(data, 8, data.length, 'message');
+export function decodeMessage(data: Buffer, keys?: KeyLifter): { sector: number; text: string } {
+  const bytes = data.subarray(8, endOfString(data, 8, data.length, 'message'));
+  const text = keys?.message(bytes) ?? bytes.toString();
   return { sector: readU64(data, 0), text };
 }

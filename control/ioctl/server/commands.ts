@@ -14,6 +14,7 @@ import {
   UUID_BYTES,
 } from '../codec/header.js';
 import type { Inventory } from '../codec/block-layer.js';
+import type { KeyLifter } from '../codec/keys.js';
 import { refuseHostNumbers, withNumbers } from './host-numbers.js';
 import * as payloads from '../codec/payloads.js';
 
@@ -33,6 +34,7 @@ export interface Call {
   header: Header;
   /** From `data_start` on. */
   data: () => Buffer;
+  keys: KeyLifter;
   folder: string;
   /** Set for a program under `dmstack exec`: the numbers of the host's block devices that it has looked at. */
   hostNumbers: string[] | undefined;
@@ -183,7 +185,7 @@ export const HANDLERS: Record<CommandName, Handler> = {
     if (targetCount > MAX_TABLE_LINES)
       throw invalid(`the table has ${targetCount} lines; the limit is ${MAX_TABLE_LINES}`);
     const { hostNumbers, aliases } = call;
-    const given = payloads.decodeTargetSpecs(call.data(), targetCount, 'load');
+    const given = payloads.decodeTargetSpecs(call.data(), targetCount, 'load', call.keys);
     if (hostNumbers) await refuseHostNumbers(call.mapper, device, given, hostNumbers, aliases === undefined);
     const lines = aliases ? withNumbers(given, aliases) : given;
     return call.mapper.load(device, { lines, readOnly: has(call, Flag.READONLY), folder: call.folder });
@@ -208,7 +210,7 @@ export const HANDLERS: Record<CommandName, Handler> = {
   },
 
   TARGET_MSG: onDevice(async (call, device) => {
-    const { sector, text } = payloads.decodeMessage(call.data());
+    const { sector, text } = payloads.decodeMessage(call.data(), call.keys);
     if (text.length > MAX_MESSAGE_BYTES) throw invalid('the message is longer than 1 MiB, which is the limit');
     const answer = await call.mapper.message(device, sector, text, call.room - 1);
     if (answer === undefined) return undefined;

@@ -1,5 +1,6 @@
 import type { Mapper } from '../../../core/mapper/index.js';
 import { codeOf, ERRNO, invalid, messageOf, StackError } from '../../../core/runtime/errors.js';
+import { secretBuffer } from '../../../core/runtime/hidden-words.js';
 import type { Frame } from '../codec/frame.js';
 import {
   BARE_HEADER_BYTES,
@@ -11,6 +12,7 @@ import {
   HEADER_BYTES,
   INTERFACE_VERSION,
 } from '../codec/header.js';
+import { KeyLifter } from '../codec/keys.js';
 import { type Caller, HANDLERS } from './commands.js';
 
 const OUTPUT_FLAGS = Flag.BUFFER_FULL | Flag.UEVENT_GENERATED | Flag.SECURE_DATA | Flag.DATA_OUT;
@@ -40,7 +42,10 @@ function inputData(payload: Buffer, { dataStart, dataSize }: Header): Buffer {
   if (dataStart < BARE_HEADER_BYTES || dataStart >= dataSize)
     throw invalid(`data_start is ${dataStart}; it must lie between the header and data_size`);
   if (payload.length >= dataSize) return payload.subarray(dataStart, dataSize);
-  return Buffer.concat([payload.subarray(dataStart), Buffer.alloc(1)]); // The first of the zeros that were left out.
+  // With the first of the zeros that were left out.
+  const data = secretBuffer(Math.max(0, payload.length - dataStart) + 1);
+  data.set(payload.subarray(dataStart));
+  return data;
 }
 
 /** Answers one request. It never rejects. `maxAnswerBytes` is what the transport can carry. */
@@ -52,6 +57,8 @@ export async function dispatch(
 ): Promise<Frame> {
   const { request, payload } = frame;
   let secure = false;
+  const keys = new KeyLifter();
+  let input: Buffer | undefined;
   try {
     const command = commandOf(request);
     if (!command) throw new StackError('ENOTTY', `0x${request.toString(16)} is not a device-mapper request`);
@@ -67,7 +74,8 @@ export async function dispatch(
       caller,
       header,
       room,
-      data: () => inputData(payload, given),
+      data: () => (input ??= inputData(payload, given)),
+      keys,
       folder: folder || '/',
       hostNumbers: hostNumbers?.split(' '),
       aliases,
@@ -76,15 +84,14 @@ export async function dispatch(
     if (output && !fits) header.flags |= Flag.BUFFER_FULL;
     const dataSize = fits ? HEADER_BYTES + output.length : BARE_HEADER_BYTES;
     const answer = encodeHeader({ ...header, version: INTERFACE_VERSION, dataSize, dataStart: HEADER_BYTES });
-    return {
-      request,
-      errno: 0,
-      payload: fits ? Buffer.concat([answer, output]) : answer.subarray(0, dataSize),
-      text: '',
-    };
+    const whole = fits ? Buffer.concat([answer, output]) : answer.subarray(0, dataSize);
+    output?.fill(0); // A table may show a key.
+    return { request, errno: 0, payload: whole, text: '' };
   } catch (error) {
     return failure(request, error);
   } finally {
+    keys.forget();
+    if (input && input.buffer !== payload.buffer) input.fill(0);
     if (secure) payload.fill(0);
   }
 }

@@ -5,6 +5,8 @@ import { WireServer } from '../../../core/protocols/wire/wire-server.js';
 import { deferred } from '../../../core/runtime/async.js';
 import { prefixed, sleep } from '../../../core/runtime/environment.js';
 import { codeOf, StackError } from '../../../core/runtime/errors.js';
+import { joinAndWipe } from '../../../core/runtime/hidden-words.js';
+import { native } from '../../../core/runtime/native.js';
 import { BoundSocket, spareSocket } from '../../host/bound-socket.js';
 import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES, POLL_EVENT } from '../codec/frame.js';
 import type { Caller } from './commands.js';
@@ -37,7 +39,14 @@ function poller(mapper: Mapper, wake: () => void, gone: Promise<void>): () => vo
 export async function readGradually(wire: Wire, length: number): Promise<Buffer> {
   const parts: Buffer[] = [];
   for (let done = 0; done < length; done += READ_STEP) parts.push(await wire.read(Math.min(READ_STEP, length - done)));
-  return parts.length === 1 ? parts[0]! : Buffer.concat(parts);
+  return parts.length === 1 ? parts[0]! : joinAndWipe(parts);
+}
+
+/** An answer with a table may hold a key. */
+function encodeAndWipe(frame: Frame): Buffer {
+  const bytes = encodeFrame(frame);
+  if (frame.errno === 0) frame.payload.fill(0);
+  return bytes;
 }
 
 /** Requests on one connection are answered one at a time, in order. */
@@ -46,11 +55,19 @@ export function createControlServer(mapper: Mapper, blockLayer?: Caller['blockLa
     const gone = deferred();
     wire.onClose = () => gone.resolve();
     const caller = { gone: gone.promise, armPoll: poller(mapper, () => wire.send(WAKE_UP), gone.promise), blockLayer };
-    const send = (frame: Frame): Promise<void> => new Promise((resolve) => wire.send(encodeFrame(frame), resolve));
+    wire.carriesKeys = true;
+    const send = async (frame: Frame): Promise<void> => {
+      const bytes = encodeAndWipe(frame);
+      await new Promise<void>((resolve) => wire.send(bytes, resolve));
+      bytes.fill(0);
+    };
     for (;;) {
       const header = await wire.read(FRAME_HEADER_BYTES);
       try {
-        await send(await dispatch(mapper, decodeFrame(header, await readGradually(wire, bodyLength(header))), caller));
+        const body = await readGradually(wire, bodyLength(header));
+        const answer = await dispatch(mapper, decodeFrame(header, body), caller);
+        body.fill(0);
+        await send(answer);
       } catch (error) {
         if (codeOf(error) === 'EPROTO') await send(failure(header.readUInt32LE(4), error));
         throw error;
@@ -114,8 +131,13 @@ export class ControlDatagramServer {
       answer = failure(request, error);
     }
     timer.cancel();
-    for (let attempt = 0; attempt < SEND_ATTEMPTS && !this.trySend(encodeFrame(answer), sender); attempt++)
+    bytes.fill(0);
+    const encoded = encodeAndWipe(answer);
+    for (let attempt = 0; attempt < SEND_ATTEMPTS && !this.trySend(encoded, sender); attempt++)
       await sleep(clock, SEND_RETRY_MS);
+    encoded.fill(0);
+    // unix-dgram receives on the stack.
+    setImmediate(() => native.now.wipeStack());
     this.inHand.delete(gone.resolve);
   }
 

@@ -138,11 +138,19 @@ export async function rename(call: Invocation): Promise<void> {
   );
 }
 
+/** Other users can read a command line, so a message, or just its key, may come from stdin. */
+async function takeMessage({ words }: Invocation): Promise<string> {
+  const given = words.join(' ');
+  const start = ['', '-'].includes(given) ? '' : /^key set(?= -$|$)/i.exec(given)?.[0];
+  if (start === undefined || (process.stdin.isTTY && !given.endsWith('-'))) return given;
+  return `${start} ${await readInput(undefined)}`.trim();
+}
+
 export async function message(call: Invocation): Promise<void> {
   const ref = call.takeDevice();
   const sector = call.takeWord('a sector and a message');
   if (!/^\d{1,16}$/.test(sector)) throw new UsageError('Invalid sector.');
-  const answer = await call.on(ref, call.dm.message(ref, call.words.join(' '), Number(sector)));
+  const answer = await call.on(ref, call.dm.message(ref, await takeMessage(call), Number(sector)));
   if (answer) print(answer.endsWith('\n') ? answer : `${answer}\n`);
 }
 

@@ -46,7 +46,7 @@ ${Object.entries(COMMANDS)
   .map(([name, [usage]]) => `  ${`${name} ${usage}`.trim()}\n`)
   .join('')}
 DEVICE is a name, -u UUID, or -j MAJOR -m MINOR. -S SELECTION chooses devices by their fields, as in -S 'open=0 && name=~^vg'.
-A table that is not given is read from standard input.
+A table or a message that is not given is read from standard input, and so is the key of the message "key set -".
 For anything else, run the real tool: dmstack exec dmsetup ...
 
 Example: dmstack dmsetup create disk --table "0 2048 linear disk.img 0"

@@ -37,6 +37,8 @@ export class Wire {
 
   /** Set once the peer may stop sending and still wait for what we send. */
   mayHalfClose = false;
+  /** Set if it must keep no copy of the bytes that have passed. */
+  carriesKeys = false;
   bytesReceived = 0;
 
   private socket: net.Socket;
@@ -244,6 +246,7 @@ export class Wire {
     for (let destination = this.destination; destination; destination = this.destination) {
       const staged = Math.min(destination.length - this.filled, this.stagedTo - this.stagedFrom);
       this.filled += this.staged.copy(destination, this.filled, this.stagedFrom, this.stagedFrom + staged);
+      if (this.carriesKeys) this.staged.fill(0, this.stagedFrom, this.stagedFrom + staged);
       this.stagedFrom += staged;
       if (staged > 0 && destination.length - this.filled >= SMALL_STAGING_BYTES) this.readDirectly(destination);
       if (this.filled < destination.length) break;
@@ -292,7 +295,10 @@ export class Wire {
     let [count, bytes] = [0, 0];
     while (count < this.parts.length && bytes < most) bytes += this.parts[count++]!.length;
     const copy = Buffer.concat(this.parts.slice(0, count), Math.min(bytes, most));
-    this.socket.write(copy, this.sendQueued);
+    this.socket.write(copy, () => {
+      if (this.carriesKeys) copy.fill(0);
+      this.sendQueued();
+    });
     this.consume(copy.length);
   }
 

@@ -4,10 +4,12 @@ import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js
 import { Realigned } from '../../block/realigned.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { invalid, messageOf, reworded, StackError } from '../../runtime/errors.js';
+import { forgetWord, hideWord, STAND_IN, toHex } from '../../runtime/hidden-words.js';
+import { native } from '../../runtime/native.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import { refuseDiscard, type Target, type TargetContext, type TargetType } from '../../target-api/target.js';
 import { Linear } from '../../target-api/linear.js';
-import { checkValueOf, readKey, type TableKey } from './named-key.js';
+import { checkValueOf, fetchKey, readKey, type TableKey } from './named-key.js';
 import { SectorCipher } from './sector-cipher.js';
 import {
   type CipherSpec,
@@ -20,7 +22,12 @@ import {
 
 /** A key in the wrong place would otherwise be quoted as a bad argument. */
 function withoutKeys(error: unknown): never {
-  throw reworded(error, messageOf(error).replace(/[\da-f]{24,}/gi, '(key)'));
+  throw reworded(
+    error,
+    messageOf(error)
+      .replace(/[\da-f]{24,}/gi, '(key)')
+      .replace(STAND_IN, '(key)'),
+  );
 }
 
 /** Whole sectors, in plain text. */
@@ -76,25 +83,29 @@ class Crypt extends Forwarder implements Target {
   readonly refusesDiscard?: true;
   private readonly sectors: Sectors;
   private readonly io: BlockIo;
-  private readonly checkValue: string;
+  /** The key that stack.ini can give again, if it has had one. */
+  private named: { reference: string; checkValue: string; isHidden: boolean } | undefined;
   private key!: Buffer;
+  /** For the key in its table: a stand-in, or zeros once it is wiped. */
+  private keyWord!: string;
   private ringKey: Buffer | undefined;
   private suspended = true;
+  private isClosed = false;
 
   constructor(
     private readonly spec: CipherSpec,
-    private readonly given: TableKey,
+    given: TableKey,
     private readonly ivOffset: bigint,
     private readonly linear: Linear,
     private readonly options: CryptOptions,
+    private readonly context: TargetContext,
   ) {
     super();
     this.sectorSize = options.sectorSize;
     if (!options.flags.has('allow_discards')) this.refusesDiscard = true;
     this.sectors = new Sectors(linear);
     this.io = this.sectorSize > SECTOR ? new Realigned(this.sectors, this.sectorSize) : this.sectors;
-    this.checkValue = checkValueOf(given.bytes);
-    this.useKey(given.bytes);
+    this.useKey(given);
   }
 
   readonly sealingKey = (): Buffer | undefined => this.ringKey;
@@ -106,7 +117,7 @@ class Crypt extends Forwarder implements Target {
   }
 
   table(): string {
-    return this.lineWith((this.given.isHidden && this.reference) || this.key.toString('hex'));
+    return this.lineWith((this.named?.isHidden && this.reference) || this.keyWord);
   }
 
   saved(): string | { lostBecause: string } {
@@ -116,7 +127,7 @@ class Crypt extends Forwarder implements Target {
   }
 
   settings(): string | undefined {
-    return this.reference && this.checkValue;
+    return this.reference && this.named!.checkValue;
   }
 
   status(): string {
@@ -140,6 +151,7 @@ class Crypt extends Forwarder implements Target {
   }
 
   close(): void {
+    this.isClosed = true;
     this.wipeKey();
   }
 
@@ -147,21 +159,31 @@ class Crypt extends Forwarder implements Target {
     words.choice('message', ['key']);
     const word = words.choice('action', ['set', 'wipe']) === 'set' ? words.word('key') : undefined;
     words.finish();
-    if (!this.suspended) throw invalid('the key can change only while the device is suspended');
+    this.requireSuspended();
     if (word === undefined) return this.wipeKey();
-    if (word.startsWith(':'))
-      throw invalid('a message takes the key only in hexadecimal; reload the table to use a named one');
-    if (word.length !== 2 * this.key.length)
-      throw invalid(`the key must keep its length of ${2 * this.key.length} digits`);
-    const key = parseKey(word, this.spec);
+    const key = word.startsWith(':')
+      ? await fetchKey(word, this.spec, this.context)
+      : { bytes: parseKey(word, this.spec), reference: undefined, isHidden: false };
+    try {
+      this.requireSuspended(); // A key's command takes time.
+      if (key.bytes.length !== this.key.length)
+        throw invalid(`the key must keep its length of ${2 * this.key.length} digits`);
+    } catch (error) {
+      key.bytes.fill(0);
+      throw error;
+    }
     this.wipeKey();
     this.useKey(key);
   }
 
+  private requireSuspended(): void {
+    if (!this.suspended || this.isClosed) throw invalid('the key can change only while the device is suspended');
+  }
+
   /** Undefined once the key has been wiped, or changed for another. */
   private get reference(): string | undefined {
-    const { reference } = this.given;
-    return reference && this.sectors.cipher && checkValueOf(this.key) === this.checkValue ? reference : undefined;
+    const { named } = this;
+    return named && this.sectors.cipher && checkValueOf(this.key) === named.checkValue ? named.reference : undefined;
   }
 
   private lineWith(key: string): string {
@@ -169,17 +191,23 @@ class Crypt extends Forwarder implements Target {
     return [spec.text, key, ivOffset, linear.table(), ...describeOptions(options)].join(' ');
   }
 
-  private useKey(key: Buffer): void {
+  private useKey({ bytes: key, reference, isHidden }: TableKey): void {
+    if (reference) this.named = { reference, isHidden, checkValue: checkValueOf(key) };
     this.key = key;
+    this.keyWord = hideWord(toHex(key));
     this.ringKey = createHmac('sha256', key).update('dmstack crash ring').digest();
     this.sectors.cipher = new SectorCipher(this.spec, this.options, this.ivOffset, key);
   }
 
   private wipeKey(): void {
+    this.sectors.cipher?.close();
     this.sectors.cipher = undefined;
     this.key.fill(0);
+    forgetWord(this.keyWord);
+    this.keyWord = '00'.repeat(this.key.length);
     this.ringKey?.fill(0);
     this.ringKey = undefined;
+    native.now.wipeStack();
   }
 }
 
@@ -189,12 +217,17 @@ async function create(args: Arguments, context: TargetContext): Promise<Target> 
   const sectors = options.sectorSize / SECTOR;
   const spec = parseCipher(words.word('cipher'));
   const key = await readKey(words.word('key'), spec, context);
-  const ivOffset = words.unsigned64('IV offset');
-  if (context.length % options.sectorSize !== 0 || ivOffset % BigInt(sectors) !== 0n)
-    throw invalid(
-      `with sector_size:${options.sectorSize}, the length and the IV offset must be multiples of ${sectors}`,
-    );
-  return new Crypt(spec, key, ivOffset, await Linear.read(words, context), options);
+  try {
+    const ivOffset = words.unsigned64('IV offset');
+    if (context.length % options.sectorSize !== 0 || ivOffset % BigInt(sectors) !== 0n)
+      throw invalid(
+        `with sector_size:${options.sectorSize}, the length and the IV offset must be multiples of ${sectors}`,
+      );
+    return new Crypt(spec, key, ivOffset, await Linear.read(words, context), options, context);
+  } catch (error) {
+    key.bytes.fill(0);
+    throw error;
+  }
 }
 
 export const crypt: TargetType = {

@@ -2,7 +2,7 @@
 import { createHmac } from 'node:crypto';
 import { invalid, messageOf, NotOurs } from '../../runtime/errors.js';
 import type { TargetContext } from '../../target-api/target.js';
-import { type CipherSpec, parseKey } from './table-line.js';
+import { type CipherSpec, parseKey, requireKeySize } from './table-line.js';
 
 export interface TableKey {
   bytes: Buffer;
@@ -17,24 +17,28 @@ export function checkValueOf(key: Buffer): string {
   return `key ${createHmac('sha256', key).update('dmstack key check').digest('hex').slice(0, 16)}`;
 }
 
-async function fetchKey(word: string, spec: CipherSpec, context: TargetContext): Promise<Buffer> {
+export async function fetchKey(word: string, spec: CipherSpec, context: TargetContext): Promise<TableKey> {
   const [, size, name] = /^:(\d{1,3}):(?:user|logon):(.+)$/.exec(word) ?? [];
   if (!name)
     throw invalid('a key of stack.ini is written :BYTES:logon:NAME; other types of the keyring are not implemented');
-  parseKey('00'.repeat(Number(size)), spec);
+  requireKeySize(Number(size), spec);
   const key = await context.tuning.keyNamed?.(name, Number(size));
   if (!key)
     throw invalid(`there is no kernel keyring here; add [key.${name}] to stack.ini, or give the key in hexadecimal`);
+  return { bytes: key, reference: word, isHidden: true };
+}
+
+function requireKnown(key: TableKey, context: TargetContext): TableKey {
   const known = !context.known?.isAccepted && context.known?.settings;
+  if (!known || known === checkValueOf(key.bytes)) return key;
   // With another key, every read would be noise and every write would destroy data.
-  if (known && known !== checkValueOf(key))
-    throw new NotOurs(`[key.${name}] now gives another key than this device had`);
-  return key;
+  key.bytes.fill(0);
+  throw new NotOurs(`[key.${key.reference!.split(':')[3]}] now gives another key than this device had`);
 }
 
 /** A key in hexadecimal counts as named if the section that is called like the device gives the same. */
 export async function readKey(word: string, spec: CipherSpec, context: TargetContext): Promise<TableKey> {
-  if (word.startsWith(':')) return { bytes: await fetchKey(word, spec, context), reference: word, isHidden: true };
+  if (word.startsWith(':')) return requireKnown(await fetchKey(word, spec, context), context);
   const [bytes, name] = [parseKey(word, spec), context.deviceName()];
   const warn = (why: unknown): undefined =>
     void context.log.warn(`it will not come back after a restart: ${messageOf(why)}`);

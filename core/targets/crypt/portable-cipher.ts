@@ -10,7 +10,9 @@ const REDUCTION = 0x87;
 export function aes(mode: 'ecb' | 'cbc', encrypt: boolean, key: Buffer, iv: Buffer | null, data: Buffer): Buffer {
   const algorithm = `aes-${8 * key.length}-${mode}`;
   const cipher = encrypt ? createCipheriv(algorithm, key, iv) : createDecipheriv(algorithm, key, iv);
-  return cipher.setAutoPadding(false).update(data);
+  const result = cipher.setAutoPadding(false).update(data);
+  cipher.final(); // This wipes the key schedule, which would otherwise wait for the collector.
+  return result;
 }
 
 function viewOf(bytes: Buffer): DataView {

@@ -9,7 +9,7 @@ const MIN_BYTES_ON_THREAD = 64 * KiB;
 /** As `native/cipher.c` numbers them: the chain, and the key's bytes. */
 const NATIVE_CIPHERS = ['cbc 16', 'cbc 24', 'cbc 32', 'xts 32', 'xts 64'];
 
-/** Encrypts and decrypts whole sectors under one key, which it owns. */
+/** Encrypts and decrypts whole sectors under one key, which is lent to it. */
 export class SectorCipher {
   private readonly nativeCipher: number;
   private readonly essiv: Cipher | undefined;
@@ -29,6 +29,7 @@ export class SectorCipher {
     this.nativeCipher = isUsable ? NATIVE_CIPHERS.indexOf(`${spec.chain} ${key.length}`) : -1;
     const salt = spec.hash && createHash(spec.hash).update(key).digest();
     this.essiv = salt ? createCipheriv(`aes-${8 * salt.length}-ecb`, salt, null) : undefined;
+    if (salt) salt.fill(0);
     const sectors = options.sectorSize / SECTOR;
     this.step = options.flags.has('iv_large_sectors') ? 1 : sectors;
     const first = ivOffset / BigInt(sectors / this.step);
@@ -46,6 +47,11 @@ export class SectorCipher {
     const staysHere = flags.has('same_cpu_crypt') || flags.has(encrypt ? 'no_write_workqueue' : 'no_read_workqueue');
     if (source.length < MIN_BYTES_ON_THREAD || staysHere) return runHere(batch);
     return runOnThread(encrypt && !flags.has('high_priority') ? Priority.BEGINNING : Priority.FINISHING, batch);
+  }
+
+  /** Wipes what it has derived from the key. */
+  close(): void {
+    this.essiv?.final();
   }
 
   private ivs(firstSector: number, count: number): Buffer {

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { SECTOR } from '../../block/block-device.js';
 import { invalid } from '../../runtime/errors.js';
 import { hashNamed } from '../../runtime/hash-names.js';
+import { fromHex, hiddenText } from '../../runtime/hidden-words.js';
 import { Arguments } from '../../target-api/arguments.js';
 
 const CHAINS = ['xts', 'cbc'] as const;
@@ -49,14 +50,27 @@ export function parseCipher(text: string): CipherSpec {
   return { text, chain, ivMode, hash };
 }
 
-export function parseKey(word: string, { chain }: CipherSpec): Buffer {
-  const digits = AES_KEY_BYTES.map((bytes) => (chain === 'xts' ? 4 : 2) * bytes);
-  if (!/^[\da-f]*$/i.test(word) || !digits.includes(word.length))
-    throw invalid(
-      `a key for ${chain} is ${digits.join(' or ')} hexadecimal digits; this has ${word.length} characters`,
-    );
-  const key = Buffer.alloc(word.length / 2); // Outside the shared pool, so that wiping it is enough.
-  key.write(word, 'hex');
+function keySizesOf({ chain }: CipherSpec): number[] {
+  return AES_KEY_BYTES.map((bytes) => (chain === 'xts' ? 2 : 1) * bytes);
+}
+
+function badKey(spec: CipherSpec, characters: number): Error {
+  const digits = keySizesOf(spec).map((bytes) => 2 * bytes);
+  return invalid(
+    `a key for ${spec.chain} is ${digits.join(' or ')} hexadecimal digits; this has ${characters} characters`,
+  );
+}
+
+export function requireKeySize(bytes: number, spec: CipherSpec): void {
+  if (!keySizesOf(spec).includes(bytes)) throw badKey(spec, 2 * bytes);
+}
+
+/** `word` is the digits, or their stand-in. The caller wipes the result. */
+export function parseKey(word: string, spec: CipherSpec): Buffer {
+  const text = hiddenText(word) ?? Buffer.from(word);
+  requireKeySize(text.length / 2, spec);
+  const key = fromHex(text);
+  if (!key) throw badKey(spec, text.length);
   return key;
 }
 

@@ -85,7 +85,7 @@ test('a request that is wrong gets its errno, and the connection lives', async (
     [request(0, 64 * MiB, 512), 22],
     [request(6, 64 * MiB, 512), 28],
     [request(0, 2n ** 64n - 512n, 1024), 22],
-    [request(0, 1, 512), 22],
+    [request(0, 64 * MiB - 511, 512), 22],
     [request(0, 0, 512, 0x40), 22],
     [request(77, 0, 0), 22],
     [request(7, 0, 512), 22],
@@ -203,4 +203,19 @@ test('the flags, options and contexts are those that the specification asks of a
     );
   }
   wire.destroy();
+});
+
+test('changes to parts of one sector all land, whoever sends them', async (t) => {
+  const state = await serve(t);
+  const wires = await Promise.all([transmit(state), transmit(state)]);
+  const expected = Buffer.alloc(1100);
+  for (let i = 0; i < 100; i++) {
+    expected.fill(i + 1, 11 * i, 11 * i + 11);
+    wires[i % 2].send(Buffer.concat([request(1, 11 * i, 11), Buffer.alloc(11, i + 1)]));
+  }
+  await Promise.all(wires.map((wire) => wire.read(50 * 16)));
+  wires[0].send(request(6, 500, 30));
+  await wires[0].read(16);
+  wires[1].send(request(0, 3, 1097));
+  t.deepEqual((await wires[1].read(16 + 1097)).subarray(16), expected.fill(0, 500, 530).subarray(3));
 });

@@ -20,8 +20,8 @@ export interface OpenExport {
   readonly refusal?: string | undefined;
   /** Told to clients that ask. */
   readonly description?: string;
-  /** Refuses writes even if the device takes them. It may change while a client is connected. */
-  readonly readOnly?: boolean;
+  /** What this client may do now, even if the device takes more. */
+  readonly access?: () => 'read-write' | 'read-only' | 'hidden';
   /** Its requests may still be under way. */
   close(): void;
 }

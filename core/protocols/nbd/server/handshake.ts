@@ -1,5 +1,5 @@
 import * as nbd from '../codec/protocol.js';
-import { KiB, SECTOR } from '../../../block/block-device.js';
+import { KiB } from '../../../block/block-device.js';
 import { StackError } from '../../../runtime/errors.js';
 import type { Wire } from '../../wire/wire.js';
 import { counted, ExportFlag, Handshake, Info, Option, OptionReply, u16, u32, u64 } from '../codec/protocol.js';
@@ -8,6 +8,7 @@ import type { Exports, OpenExport } from './exports.js';
 
 const MAX_CONTEXTS = 64;
 const MAX_OPTION_BYTES = 64 * KiB;
+const MIN_BLOCK = 1;
 const PREFERRED_BLOCK = 4096;
 
 export interface Agreement {
@@ -176,7 +177,7 @@ export class ServerHandshake {
     data.finish();
     const opened = this.open(name);
     this.reply(OptionReply.INFO, u16(Info.EXPORT), this.sizeAndFlags(opened));
-    this.reply(OptionReply.INFO, u16(Info.BLOCK_SIZE), u32(SECTOR), u32(PREFERRED_BLOCK), u32(nbd.MAX_PAYLOAD));
+    this.reply(OptionReply.INFO, u16(Info.BLOCK_SIZE), u32(MIN_BLOCK), u32(PREFERRED_BLOCK), u32(nbd.MAX_PAYLOAD));
     if (wanted.includes(Info.NAME)) this.reply(OptionReply.INFO, u16(Info.NAME), Buffer.from(name));
     if (wanted.includes(Info.DESCRIPTION) && opened.description) {
       this.reply(OptionReply.INFO, u16(Info.DESCRIPTION), Buffer.from(opened.description));
@@ -206,7 +207,7 @@ export class ServerHandshake {
 
   private sizeAndFlags(opened: OpenExport): Buffer {
     const { device } = opened;
-    const readOnly = device.readOnly || opened.readOnly;
+    const readOnly = device.readOnly || (opened.access?.() ?? 'read-write') !== 'read-write';
     let flags: number = ExportFlag.HAS_FLAGS | ExportFlag.FLUSH | ExportFlag.MULTI_CONN;
     flags |= readOnly ? ExportFlag.READ_ONLY : ExportFlag.FUA | ExportFlag.WRITE_ZEROES;
     if (!readOnly && !device.traits.refusesDiscard) flags |= ExportFlag.TRIM;

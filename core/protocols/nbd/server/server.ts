@@ -1,33 +1,54 @@
+import type { Socket } from 'node:net';
 import { awake, type Environment, prefixed } from '../../../runtime/environment.js';
 import { StackError } from '../../../runtime/errors.js';
 import type { Wire } from '../../wire/wire.js';
 import { WireServer } from '../../wire/wire-server.js';
-import type { TlsHandshake } from '../codec/tls.js';
+import type { ServerTls, TlsHandshake } from '../codec/tls.js';
 import type { Exports } from './exports.js';
 import { ServerHandshake } from './handshake.js';
 import { Session } from './session.js';
 
 const HANDSHAKE_TIMEOUT_MS = 30_000;
 
+export interface NbdServer extends WireServer {
+  /** Drops the clients that are revoked now, or lack the TLS or the certificate that is now asked for. */
+  reviewClients(): void;
+}
+
 /** `tls` is asked for each client, so that certificates can be replaced. */
 export function createNbdServer(
   exports: Exports,
-  { clock, log }: Environment,
-  tls?: () => TlsHandshake | undefined,
-): WireServer {
+  environment: Environment,
+  tls?: () => ServerTls | undefined,
+): NbdServer {
+  const log = prefixed(environment.log, () => 'nbd');
+  /** Those that are past the handshake, each with its secure socket. */
+  const clients = new Map<Wire, Socket | undefined>();
+
+  function review(wire: Wire): void {
+    const objection = !wire.closed && tls?.()?.objectionTo(clients.get(wire));
+    if (!objection) return;
+    log.warn(`dropped a client: ${objection}`);
+    wire.destroy();
+  }
+
   async function serve(wire: Wire): Promise<void> {
     if (exports.refresh) await exports.refresh();
-    const timer = awake(clock).after(HANDSHAKE_TIMEOUT_MS, () =>
+    const timer = awake(environment.clock).after(HANDSHAKE_TIMEOUT_MS, () =>
       wire.destroy(new StackError('EPROTO', 'handshake timed out')),
     );
-    const agreement = await new ServerHandshake(wire, exports, tls?.()).run().finally(() => timer.cancel());
+    const certificates = tls?.();
+    let secure: Socket | undefined;
+    const upgrade: TlsHandshake | undefined = certificates && (async (plain) => (secure = await certificates(plain)));
+    const agreement = await new ServerHandshake(wire, exports, upgrade).run().finally(() => timer.cancel());
     if (!agreement) return;
+    clients.set(wire, secure);
+    if (tls?.() !== certificates) review(wire);
     const violation = await new Session(wire, agreement).run();
+    clients.delete(wire);
     agreement.opened.close();
     if (violation) throw violation;
   }
-  return new WireServer(
-    serve,
-    prefixed(log, () => 'nbd'),
-  );
+
+  return Object.assign(new WireServer(serve, log), { reviewClients: () => [...clients.keys()].forEach(review) });
 }

@@ -1,6 +1,8 @@
 import type { Handle } from '../../../block/handle.js';
 import * as nbd from '../codec/protocol.js';
-import { type BlockDevice, MiB, SECTOR } from '../../../block/block-device.js';
+import { type BlockDevice, type BlockIo, MiB, SECTOR } from '../../../block/block-device.js';
+import { Forwarder, type IoKind, type Operation } from '../../../block/forwarder.js';
+import { Realigned } from '../../../block/realigned.js';
 import { deferred } from '../../../runtime/async.js';
 import { takeBuffer } from '../../../runtime/buffer-pool.js';
 import { invalid, messageOf, StackError } from '../../../runtime/errors.js';
@@ -8,6 +10,7 @@ import { readU64, writeU64 } from '../../wire/big-endian.js';
 import type { Wire } from '../../wire/wire.js';
 import { Chunk, Command, CommandFlag, u16, u32 } from '../codec/protocol.js';
 import type { Agreement } from './handshake.js';
+import { isPartial, PartialSectors } from './partial-sectors.js';
 
 /** Past either limit the connection is not read until replies have left. */
 const MAX_REQUESTS_IN_FLIGHT = 256;
@@ -37,10 +40,28 @@ interface Request {
   payload: Buffer | undefined;
 }
 
+/** For requests that have waited. One of a client that has gone must not land on a newer write. */
+class WhileConnected extends Forwarder {
+  constructor(
+    private readonly wire: Wire,
+    private readonly io: BlockIo,
+  ) {
+    super();
+  }
+
+  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    if (this.wire.closed) return Promise.reject(new StackError('EIO', 'the client has gone'));
+    return operation(this.io, offset);
+  }
+}
+
 /** Serves the requests of one connection, many at a time. */
 export class Session {
   private readonly device: BlockDevice;
   private readonly io: Handle;
+  /** Takes requests at any alignment. */
+  private readonly bytes: BlockIo;
+  private readonly sectors: PartialSectors;
   private hangUpPoll: NodeJS.Timeout | undefined;
   private readonly header = Buffer.alloc(nbd.REQUEST_BYTES);
   private readonly ended = deferred<Error | undefined>();
@@ -57,6 +78,8 @@ export class Session {
   ) {
     this.device = agreement.opened.device;
     this.io = agreement.opened.handle;
+    this.bytes = new Realigned(new WhileConnected(wire, this.io), SECTOR);
+    this.sectors = PartialSectors.of(this.device);
   }
 
   /** Resolves once the client is done, with the client's breach of the protocol if that is what ended it. */
@@ -144,19 +167,24 @@ export class Session {
   }
 
   private async serve(request: Request): Promise<void> {
-    const { command, offset, length, flags } = request;
+    const { command, offset, length } = request;
     const finish = (): void => this.finish(request);
     try {
       this.validate(request);
       if (command === Command.BLOCK_STATUS) return this.wire.send(await this.statusReply(request), finish);
       if (command === Command.READ && length > 0) {
-        await this.io.read(offset, request.payload!);
+        await this.ioFor(offset, length).read(offset, request.payload!);
         this.wire.send(this.dataHeader(request));
         return this.wire.send(request.payload!, finish);
       }
       if (command === Command.FLUSH) await this.io.flush();
-      else if (length > 0 && flags & CommandFlag.FUA) await this.io.durably(() => this.change(request));
-      else if (length > 0) await this.change(request);
+      else if (length > 0 && this.sectors.enter(offset, length)) {
+        try {
+          await this.carryOut(request, this.io);
+        } finally {
+          this.sectors.leave();
+        }
+      } else if (length > 0) await this.sectors.locked(offset, length, () => this.carryOut(request, this.bytes));
       const needsChunk = command === Command.READ && this.agreement.structuredReplies;
       this.wire.send(needsChunk ? chunk(request, Chunk.NONE) : simpleReply(request, 0), finish);
     } catch (error) {
@@ -164,10 +192,12 @@ export class Session {
     }
   }
 
-  private change({ command, offset, length, flags, payload }: Request): Promise<void> {
-    if (command === Command.TRIM) return this.io.discard(offset, length);
-    if (command === Command.WRITE_ZEROES) return this.io.writeZeroes(offset, length, !(flags & CommandFlag.NO_HOLE));
-    return this.io.write(offset, payload!);
+  private ioFor(offset: number, length: number): BlockIo {
+    return isPartial(offset, length) ? this.bytes : this.io;
+  }
+
+  private carryOut(request: Request, io: BlockIo): Promise<void> {
+    return request.flags & CommandFlag.FUA ? this.io.durably(() => change(request, io)) : change(request, io);
   }
 
   private validate({ command, flags, offset, length }: Request): void {
@@ -176,13 +206,15 @@ export class Session {
     if (flags & ~allowed) throw invalid(`flags 0x${flags.toString(16)} do not go with command ${command}`);
     if (command === Command.FLUSH && (offset !== 0 || length !== 0)) throw invalid('a flush takes no range');
     const writes = command === Command.WRITE || command === Command.WRITE_ZEROES;
-    if ((writes || command === Command.TRIM) && (this.device.readOnly || this.agreement.opened.readOnly)) {
+    const access = this.agreement.opened.access?.();
+    // What it has written may still be made durable.
+    if (access === 'hidden' && command !== Command.FLUSH) throw new StackError('EPERM', 'the device is now hidden');
+    if ((writes || command === Command.TRIM) && (this.device.readOnly || access === 'read-only')) {
       throw new StackError('EPERM', 'the device is read-only');
     }
     if (offset + length > this.device.size) {
       throw new StackError(writes ? 'ENOSPC' : 'EINVAL', `the device ends at byte ${this.device.size}`);
     }
-    if (offset % SECTOR !== 0 || length % SECTOR !== 0) throw invalid('offset and length must be multiples of 512');
   }
 
   private dataHeader(request: Request): Buffer {
@@ -212,7 +244,7 @@ export class Session {
 
   private async extentsIn(context: string, { offset, length }: Request): Promise<[length: number, flags: number][]> {
     if (context === nbd.ALLOCATION_CONTEXT)
-      return (await this.io.extents(offset, length)).map((extent) => [
+      return (await this.ioFor(offset, length).extents(offset, length)).map((extent) => [
         extent.length,
         extent.hole ? nbd.HOLE_OF_ZEROS : 0,
       ]);
@@ -229,6 +261,12 @@ export class Session {
     const message = Buffer.from(messageOf(error).slice(0, MAX_MESSAGE_CHARACTERS));
     return chunk(request, Chunk.ERROR, [u32(nbd.toWireError(error)), u16(message.length), message]);
   }
+}
+
+function change({ command, offset, length, flags, payload }: Request, io: BlockIo): Promise<void> {
+  if (command === Command.TRIM) return io.discard(offset, length);
+  if (command === Command.WRITE_ZEROES) return io.writeZeroes(offset, length, !(flags & CommandFlag.NO_HOLE));
+  return io.write(offset, payload!);
 }
 
 function endsWithDisconnect(unread: Buffer): boolean {

@@ -1,0 +1,88 @@
+import { join } from 'node:path';
+import type { MappedDevice, MapperEvent, Mapper } from '../../core/mapper/index.js';
+import { coalesced } from '../../core/runtime/async.js';
+import { messageOf } from '../../core/runtime/errors.js';
+import { hostFiles } from '../site/files.js';
+
+const MAX_RECORDS = 65_536;
+
+/** A device that has no UUID is a saved one, which keeps its minor. */
+function keyOf({ uuid, minor }: MappedDevice): string {
+  return uuid ? `uuid ${uuid}` : `minor ${minor}`;
+}
+
+/**
+ * Remembers for each device the `[export.NAME]` section that it last bore the name of. That is noted when the two first
+ * meet, so no rename waits for it, and a map is known that comes back from a restart under another alias.
+ */
+export class ExportNames {
+  private readonly file: string;
+  private records = new Map<string, string>();
+  private readonly keys = new WeakMap<MappedDevice, string>();
+  private sections: ReadonlyMap<string, unknown> = new Map();
+  private isSaved = true;
+
+  constructor(
+    stateFolder: string,
+    private readonly mapper: Mapper,
+    /** A volume has its name from stack.ini, and another minor at each start. */
+    private readonly isVolume: (device: MappedDevice) => boolean,
+  ) {
+    this.file = join(stateFolder, 'export-names.json');
+  }
+
+  async load(): Promise<void> {
+    try {
+      this.records = new Map(JSON.parse(String((await hostFiles.read(this.file)) ?? '[]')) as [string, string][]);
+    } catch (error) {
+      const fix = 'give each renamed device an [export.NAME] section under its new name';
+      this.mapper.environment.log.warn(`${this.file}: ${messageOf(error)}; ${fix}`);
+    }
+  }
+
+  sectionOf(device: MappedDevice): string | undefined {
+    return this.isVolume(device) ? undefined : this.records.get(keyOf(device));
+  }
+
+  configure(sections: ReadonlyMap<string, unknown>): void {
+    this.sections = sections;
+    for (const [key, name] of this.records) if (!sections.has(name)) this.note(key, undefined);
+    for (const device of this.mapper.devices()) this.review(device);
+    void this.save();
+  }
+
+  follow({ action, device }: MapperEvent): void {
+    // A saved device is added with its table. This one is new, and has only the number of an earlier one.
+    if (action === 'add' && !device.live) this.note(`minor ${device.minor}`, undefined);
+    if (action !== 'remove') this.review(device);
+    if (!this.isSaved) void this.save();
+  }
+
+  /** It never rejects. After a failure, the next event tries again. */
+  readonly save = coalesced(async () => {
+    if (this.isSaved) return;
+    this.isSaved = true;
+    await hostFiles.write(this.file, JSON.stringify([...this.records])).catch((error: unknown) => {
+      this.isSaved = false;
+      this.mapper.environment.log.warn(messageOf(error));
+    });
+  });
+
+  private review(device: MappedDevice): void {
+    if (this.isVolume(device)) return;
+    const key = keyOf(device);
+    // It may just have been given its UUID.
+    const formerSection = this.records.get(this.keys.get(device) ?? key);
+    this.keys.set(device, key);
+    this.note(key, this.sections.has(device.name) ? device.name : formerSection);
+  }
+
+  private note(key: string, section: string | undefined): void {
+    const { records } = this;
+    if (records.get(key) === section) return;
+    this.isSaved = false;
+    records.delete(key);
+    if (section !== undefined) records.set(key, section);
+    if (records.size > MAX_RECORDS) records.delete(records.keys().next().value!);
+  }
+}

@@ -1,0 +1,84 @@
+// What a running daemon gives away: a debugger, a core file, a key in its memory, or a secret in its words.
+import test from 'ava';
+import { randomBytes } from 'node:crypto';
+import { closeSync, openSync, readFileSync, readSync, writeFileSync } from 'node:fs';
+import { A, Life } from '../../support/life.js';
+import { dmstack, MiB, succeed } from '../../support/system.js';
+
+/** How many of the pieces of these keys are in the process, as bytes or as digits. */
+function piecesIn(pid, keys) {
+  const pieces = keys.flatMap((key) => [key.subarray(0, 16), key.subarray(-16)]);
+  const wanted = [...pieces, ...pieces.map((piece) => Buffer.from(piece.toString('hex')))];
+  const found = new Set();
+  const memory = openSync(`/proc/${pid}/mem`, 'r');
+  for (const [, from, to] of readFileSync(`/proc/${pid}/maps`, 'latin1').matchAll(/^(\w+)-(\w+) rw/gm)) {
+    const start = BigInt(`0x${from}`);
+    const length = Number(BigInt(`0x${to}`) - start);
+    if (length > 256 * MiB) continue;
+    const bytes = Buffer.allocUnsafe(length);
+    try {
+      const read = bytes.subarray(0, readSync(memory, bytes, 0, length, start));
+      for (const piece of wanted) if (read.includes(piece)) found.add(piece);
+    } catch {
+      // It was unmapped meanwhile.
+    }
+  }
+  closeSync(memory);
+  return found.size;
+}
+
+test('[full] a key that is wiped, replaced, refused or removed leaves no copy, however it came', async (t) => {
+  const site = new Life(t);
+  const keys = [64, 64, 64, 48, 32, 64].map((bytes) => randomBytes(bytes));
+  const [typed, filed, printed, portable, salted, refused] = keys.map((key) => key.toString('hex'));
+  writeFileSync(site.file('a.key'), `${filed}\n`);
+  writeFileSync(site.file('b.key'), `${printed}\n`);
+  await site.configure('[key.a]\nfile = a.key\n[key.b]\ncommand = cat b.key\n').start();
+  const line = (name, cipher, key) => `0 4096 crypt aes-${cipher} ${key} 0 ${site.image(name, 2 * MiB)} 0`;
+  await site.create({
+    one: line('one', 'xts-plain64', typed),
+    two: line('two', 'xts-plain64', portable),
+    three: line('three', 'cbc-essiv:sha256', salted),
+  });
+  await t.throwsAsync(site.client.create('x', `0 8 crypt aes-xts-plain64 ${refused} 0 ${site.file('none')} 0`));
+  for (const name of ['one', 'two', 'three']) await site.put(name, 0, A);
+  t.regex(await site.output('dmsetup', 'table', '--showkeys', 'one'), new RegExp(typed));
+  t.true(piecesIn(site.daemon.pid, keys.slice(0, 1)) > 0);
+
+  for (const name of ['one', 'two']) await site.client.suspend(name);
+  for (const name of ['a', 'b']) await site.client.message('one', `key set :64:logon:${name}`);
+  await succeed(site.run(['dmsetup', 'message', 'one', '0', 'key', 'set', '-'], { input: `${typed}\n` }));
+  await site.client.resume('one');
+  t.true(await site.holds('one', 0, A));
+  await site.client.suspend('one');
+  await site.client.remove('three');
+  for (const name of ['one', 'two']) await site.client.message(name, 'key wipe');
+  t.is(piecesIn(site.daemon.pid, keys), 0);
+  t.regex((await site.client.table('one'))[0].parameters, / 0{128} /);
+});
+
+test('[full] the daemon opens no debugger, writes no core file, and shows no secret of a URI', async (t) => {
+  const site = new Life(t);
+  // The socket does not exist, so nothing is contacted.
+  const uri = `nbd+unix://me:correct horse@localhost/?socket=${site.file('none.sock')}`;
+  await site.configure(`[path.sda]\nuri = ${uri}\n[volume.v]\ndevice = ${uri}\n`).start();
+  const { pid } = site.daemon;
+  process.kill(pid, 'SIGUSR1');
+  t.is(Number(readFileSync(`/proc/${pid}/coredump_filter`, 'latin1')), 0);
+  t.regex(readFileSync(`/proc/${pid}/limits`, 'latin1'), /core file size +[01] /);
+  const said = [JSON.stringify(await site.client.stackStatus())];
+  for (const device of [uri, uri.replace(' ', '\\ ')])
+    said.push((await t.throwsAsync(site.client.create('d', `0 8 linear ${device} 0`))).message);
+  const { status, stderr } = await site.daemon.kill('SIGTERM');
+  t.is(status, 0);
+  t.notRegex([...said, stderr].join('\n'), /Debugger|horse|correct/);
+});
+
+test('[full] a debugger that opened while a program was starting is closed', async (t) => {
+  const site = new Life(t);
+  const early = site.file('early.cjs');
+  const script = "const { open, url } = require('inspector'); open(0); process.on('exit', () => console.log(url()));";
+  writeFileSync(early, script);
+  const { stdout } = await dmstack(['--version'], { env: { ...process.env, NODE_OPTIONS: `--require ${early}` } });
+  t.regex(stdout, /^undefined$/m);
+});
