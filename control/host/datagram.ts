@@ -56,6 +56,7 @@ function openOnAddon(calls: DatagramCalls, onMessage: OnMessage): RawSocket {
     if (count < 0) return;
     const address = sender.toString(sender[1] === 0 ? 'latin1' : 'utf8', 1, 1 + sender[0]!);
     onMessage(Buffer.from(into.subarray(0, count)), address || undefined);
+    into.fill(0, 0, count); // A table may hold a key.
   };
   return {
     bind(address) {
