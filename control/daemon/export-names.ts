@@ -44,6 +44,14 @@ export class ExportNames {
     return this.isVolume(device) ? undefined : this.records.get(keyOf(device));
   }
 
+  /** Also of those that are not there now, as just after a start. */
+  sectionsOfPartitions({ uuid }: MappedDevice): string[] {
+    if (!uuid) return [];
+    return [...this.records].flatMap(([key, section]) =>
+      /^uuid part\d+-(.*)/s.exec(key)?.[1] === uuid ? section : [],
+    );
+  }
+
   configure(sections: ReadonlyMap<string, unknown>): void {
     this.sections = sections;
     for (const [key, name] of this.records) if (!sections.has(name)) this.note(key, undefined);

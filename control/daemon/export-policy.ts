@@ -74,7 +74,11 @@ export class ExportPolicy implements Exports {
     const related = [device];
     for (let whole = wholeOf(device); whole; whole = wholeOf(whole)) related.push(whole);
     if (stack.access.size > 0 && device.openCount > 0) related.push(...this.partitionsOf(device));
-    const limits = [stack.nbd.default_access, ...related.map((other) => this.givenTo(other, stack))];
+    const limits = [
+      stack.nbd.default_access,
+      ...related.map((other) => this.givenTo(other, stack)),
+      ...this.formerNames.sectionsOfPartitions(device).map((name) => stack.access.get(name)),
+    ];
     return STRICTEST_FIRST.find((access) => limits.includes(access)) ?? 'read-write';
   }
 
