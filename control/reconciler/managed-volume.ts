@@ -13,6 +13,7 @@ import { type Entry, MappedDevice } from '../../core/mapper/index.js';
 import { settlesWithin } from '../../core/runtime/environment.js';
 import { invalid, StackError } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
+import { withoutSecrets } from '../../core/transports/index.js';
 import { HeldElsewhere, Reservation, type ReservationSite, type Takeover } from '../fencing/index.js';
 import { Life, NotYet, type VolumeRecords } from '../state/index.js';
 import { Pursuit } from './pursuit.js';
@@ -249,7 +250,7 @@ export class ManagedVolume {
         running = { ...sizes, device, storage, maxPhysicalBlocks, applied: summary(spec, sizes, readOnly) };
         this.life.move({ arrived: running });
       });
-      mapper.environment.log.info(`${name}: ${stored ? 'opened' : 'formatted'} on ${spec.device}`);
+      mapper.environment.log.info(`${name}: ${stored ? 'opened' : 'formatted'} on ${withoutSecrets(spec.device)}`);
     } finally {
       mapper.reservedMinors.delete(minor);
     }

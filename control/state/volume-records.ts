@@ -2,18 +2,23 @@ import { join } from 'node:path';
 import type { VolumeSpec } from '../../conf/stack-ini.js';
 import { ignore } from '../../core/runtime/async.js';
 import type { Environment } from '../../core/runtime/environment.js';
+import { withoutSecrets } from '../../core/transports/index.js';
 import type { StateFiles } from '../site/files.js';
 import { RecordFolder } from './record-folder.js';
 
 /** `volumes/NAME.json`: what stack.ini does not say about a volume that has been served. */
 export interface VolumeRecord {
-  /** As stack.ini has it. */
+  /** As stack.ini has it, but without secrets. */
   device: string;
   /** What that stood for. */
   source: string;
   identity: string;
   uuid: string;
   suspended?: true | undefined;
+}
+
+function withoutItsSecrets(record: VolumeRecord): VolumeRecord {
+  return { ...record, device: withoutSecrets(record.device), source: withoutSecrets(record.source) };
 }
 
 export class VolumeRecords {
@@ -44,10 +49,12 @@ export class VolumeRecords {
    */
   follow(specs: readonly VolumeSpec[]): string[] {
     const before = new Map(this.records);
-    const byDevice = new Map([...before.values()].map((record) => [record.device, record]));
+    const byDevice = new Map([...before.values()].map((record) => [withoutSecrets(record.device), record]));
     this.records.clear();
-    for (const { name, device } of specs) {
-      const record = before.get(name)?.device === device ? before.get(name) : byDevice.get(device);
+    for (const { name, device: given } of specs) {
+      const device = withoutSecrets(given);
+      const own = before.get(name);
+      const record = own && withoutSecrets(own.device) === device ? own : byDevice.get(device);
       if (record) this.records.set(name, record);
     }
     // New files first, so that a crash leaves a record under one name or both.
@@ -58,7 +65,7 @@ export class VolumeRecords {
 
   /** Resolves once it is saved, or has failed and will be tried again. */
   learn(name: string, record: VolumeRecord | undefined): Promise<void> {
-    if (record) this.records.set(name, record);
+    if (record) this.records.set(name, withoutItsSecrets(record));
     else this.records.delete(name);
     return this.folder.save(name).catch(ignore);
   }

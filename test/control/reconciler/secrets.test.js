@@ -3,6 +3,8 @@ import test from 'ava';
 import { randomBytes } from 'node:crypto';
 import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { withSecretsApart } from '../../../dist/control/state/secrets-apart.js';
+import { VolumeRecords } from '../../../dist/control/state/volume-records.js';
+import { systemEnvironment } from '../../../dist/core/runtime/environment.js';
 import { hostFiles } from '../../../dist/control/site/files.js';
 import { A, Life } from '../../support/life.js';
 import { eventually, MiB, tempFolder } from '../../support/system.js';
@@ -46,6 +48,16 @@ test('[full] a crypt device comes back with the key of a file or a command, and 
   await site.client.message('named', 'key wipe');
   await site.restart();
   t.deepEqual(await site.names(), ['plain']);
+});
+
+test('the record of a volume has no secret, and outlasts a change of password', async (t) => {
+  const folder = tempFolder(t);
+  const uri = (password) => `iscsi://me:${password}@host/iqn/1`;
+  const records = new VolumeRecords(folder, hostFiles, systemEnvironment({ warn() {}, info() {}, debug() {} }));
+  await records.load();
+  await records.learn('v', { device: uri('hunter2'), source: uri('hunter2'), identity: 'volume 1', uuid: '' });
+  t.notRegex(readFileSync(`${folder}/volumes/v.json`, 'utf8'), /hunter2/);
+  t.deepEqual(records.follow([{ name: 'v', device: uri('another') }]), []);
 });
 
 test('a password leaves a record when it is written, or read as an earlier release left it', async (t) => {
