@@ -36,7 +36,7 @@ function summaryTable(volumes: [string, VolumeStatistics][]): string {
     ([name, { physicalBytes, physicalBytesUsed, availableBytes, logicalBytesUsed, savingPercent }]) => [
       name,
       ...[physicalBytes, physicalBytesUsed, availableBytes].map(formatSize),
-      `${Math.round((100 * physicalBytesUsed) / physicalBytes)}%`,
+      `${Math.round(100 * (1 - availableBytes / physicalBytes))}%`,
       logicalBytesUsed === 0 ? 'N/A' : `${savingPercent}%`,
       formatSize(logicalBytesUsed),
     ],

@@ -56,7 +56,7 @@ export class BlockMap {
   }
 
   /** Walks all the trees. After a crash, a page may be missing only if the journal speaks of it. */
-  async countMapped(): Promise<number> {
+  async countMapped(onPlace?: (place: number) => void): Promise<number> {
     const { first, count } = this.layout.roots;
     const seen = new Set<number>();
     let mapped = 0;
@@ -68,6 +68,7 @@ export class BlockMap {
       for (let slot = 0; slot < SLOTS; slot++) {
         const { state, place } = this.pointerIn(pointers, slot);
         if (state === UNMAPPED) continue;
+        if (place !== 0) onPlace?.(place);
         if (level === 0) mapped++;
         else if (state === PLAIN && place !== 0) await visit(place, level - 1);
         else throw damaged('its block map has a branch that leads to no page');

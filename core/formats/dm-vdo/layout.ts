@@ -13,6 +13,7 @@ const Geometry = { VERSION: 12, NONCE: 32, SHIFT: 56, SUPER_BLOCK: 80, CHECKSUM:
 const Super = {
   ...{ VERSION: 4, VOLUME_VERSION: 24, STATE: 40, RECOVERIES: 44, LOGICAL_BLOCKS: 60, NONCE: 100 },
   ...{ AREA_COUNT: 144, AREAS: 145, JOURNAL_START: 265, MAPPED_BLOCKS: 273, SLABS_FIRST: 365, SLABS_END: 373 },
+  ...{ SLAB_BLOCKS: 309, SLAB_DATA_BLOCKS: 317 },
   ...{ FIRST_ROOT: 418, ROOTS: 426, CHECKSUM: 434 },
 };
 const Area = { COUNT: 4, BYTES: 25, FIRST: 1, BLOCKS: 17, JOURNAL_ID: 2 };
@@ -33,7 +34,8 @@ export interface Layout {
   /** The low byte of their count. */
   recoveries: number;
   journal: { first: number; blocks: number; start: number };
-  slabs: { first: number; end: number };
+  /** Each has `blocks`, of which `dataBlocks` can hold data or pages of the map. */
+  slabs: { first: number; end: number; blocks: number; dataBlocks: number };
   roots: { first: number; count: number };
 }
 
@@ -134,7 +136,12 @@ function parseSuperBlock(block: Buffer, nonce: bigint): Omit<Layout, 'nonce' | '
       blocks: journalBlocks,
       start: u64(block, Super.JOURNAL_START),
     },
-    slabs: { first: u64(block, Super.SLABS_FIRST), end: u64(block, Super.SLABS_END) },
+    slabs: {
+      first: u64(block, Super.SLABS_FIRST),
+      end: u64(block, Super.SLABS_END),
+      blocks: u64(block, Super.SLAB_BLOCKS),
+      dataBlocks: u64(block, Super.SLAB_DATA_BLOCKS),
+    },
     roots: { first: u64(block, Super.FIRST_ROOT), count: rootCount },
   };
 }

@@ -6,6 +6,7 @@ import {
   roundDown,
   roundUp,
 } from '../../block/block-device.js';
+import { RegionSet } from '../../block/region-set.js';
 import { allFinished } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
 import { BlockMap, FIRST_FRAGMENT, PLAIN } from './block-map.js';
@@ -14,6 +15,7 @@ import { BLOCK, damaged, type Layout, readLayout } from './layout.js';
 
 const Packed = { MAJOR: 0, MINOR: 4, LENGTHS: 8, FRAGMENTS: 36 };
 const LEAF_BYTES = SLOTS * BLOCK;
+const BLOCKS_PER_PASS = 2 ** 28;
 
 /** Returns how many bytes the LZ4 block gave. */
 type Unpack = (fragment: Buffer, into: Buffer) => number;
@@ -46,6 +48,18 @@ export class DmVdo implements BlockDevice {
     const found = await this.map.countMapped();
     if (!hasCrashed && found < mappedBlocks)
       throw damaged(`its block map has only ${found} of its ${mappedBlocks} blocks`);
+  }
+
+  /** The blocks that could still take data. It walks the whole map, once for each TiB of the disk. */
+  async countFreeBlocks(): Promise<number> {
+    const { first, end, blocks, dataBlocks } = this.layout.slabs;
+    let free = blocks > 0 ? Math.floor((end - first) / blocks) * Math.min(blocks, dataBlocks) : 0;
+    for (let from = first; from < end; from += BLOCKS_PER_PASS) {
+      const used = new RegionSet(Math.min(BLOCKS_PER_PASS, end - from), 1);
+      await this.map.countMapped((place) => place >= from && used.add(place - from, place - from + 1));
+      free -= used.count;
+    }
+    return Math.max(0, free);
   }
 
   async read(offset: number, into: Buffer): Promise<void> {

@@ -44,6 +44,8 @@ export class Refusal extends StackError {}
 export class ThinMetadata {
   /** Whether there is anything to commit. */
   changed = false;
+  /** Told of each data block that loses its last reference. */
+  onFreed: ((dataBlock: number) => void) | undefined;
   readonly mappings: BTree;
   private readonly roots: BTree;
   private readonly details: BTree;
@@ -276,7 +278,9 @@ export class ThinMetadata {
   private async countMappings(values: Buffer, change: 1 | -1, freed?: number[]): Promise<void> {
     for (let at = 0; at < values.length; at += MAPPING_BYTES) {
       const dataBlock = dataBlockAt(values, at);
-      if ((await this.dataMap.add(dataBlock, change)) === 0) freed?.push(dataBlock);
+      if ((await this.dataMap.add(dataBlock, change)) > 0) continue;
+      freed?.push(dataBlock);
+      this.onFreed?.(dataBlock);
     }
   }
 }

@@ -47,13 +47,15 @@ export interface VolumeStatistics extends VdoCounters {
 }
 
 export function vdoCounters(volume: Volume): VdoCounters {
-  const { log, maps, health, checkpointer } = volume.state;
+  const { log, maps, space, health, checkpointer } = volume.state;
   const { timeouts, ...index } = volume.index.counters;
   const { noSpaceErrorCount, compressedFragmentsWritten } = volume.committer.counters;
   const dataBlocksUsed = Math.ceil(maps.dataBytes / BLOCK);
+  // As in dm-vdo, whatever cannot hold new data counts as used.
+  const availableBlocks = Math.max(0, Math.floor((space.capacity - space.occupied) / BLOCK));
   return {
     dataBlocksUsed,
-    overheadBlocksUsed: Math.max(0, Math.ceil(log.usedBytes / BLOCK) - dataBlocksUsed),
+    overheadBlocksUsed: Math.max(0, volume.sizes.physicalBlocks - availableBlocks - dataBlocksUsed),
     logicalBlocksUsed: maps.mappedBlocks,
     physicalBlocks: volume.sizes.physicalBlocks,
     logicalBlocks: volume.sizes.logicalBlocks,

@@ -12,7 +12,7 @@ import { RangeLock } from '../../block/range-lock.js';
 import { coalesced, ignore } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import type { Environment } from '../../runtime/environment.js';
-import { codeOf, invalid, isPassing, StackError } from '../../runtime/errors.js';
+import { codeOf, invalid, isDamage, isPassing, StackError } from '../../runtime/errors.js';
 import { Lease } from '../ownership/lease.js';
 import { ReadAhead } from './ahead/read-ahead.js';
 import { Relayout } from './ahead/relayout.js';
@@ -27,6 +27,7 @@ import { BLOCK, requireValidSizes, type Sizes } from './records/layout.js';
 import { findOrFormat, VOLUME_LEASE } from './records/opening.js';
 import { requireCurrent, volumeIdentity } from './records/progress.js';
 import { FEATURE_IMPORTING, FEATURE_ZSTD, type Superblock } from './records/superblock.js';
+import { KnownDamage } from './repair/known-damage.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from './recovery/state.js';
 import { Collector } from './upkeep/collector.js';
 import { type Healer, Housekeeper } from './upkeep/housekeeper.js';
@@ -57,6 +58,7 @@ export class Volume implements BlockIo, Healer {
   readonly housekeeper: Housekeeper;
   readonly relayout: Relayout;
   readonly readAhead: ReadAhead;
+  readonly damage: KnownDamage;
   readonly requests = { read: 0, write: 0, discard: 0, flush: 0 };
   private readonly writes: WritePath;
   private readonly ranges = new RangeLock();
@@ -88,6 +90,9 @@ export class Volume implements BlockIo, Healer {
       this.running && this.isWritable && !this.needsHealing ? this.compression : undefined;
     this.relayout = new Relayout({ maps, space, index, packer, committer, clock: environment.clock, compression });
     this.readAhead = new ReadAhead(log, maps, frames, this.relayout, environment.clock);
+    this.damage = new KnownDamage(state, environment, (fields) =>
+      this.isWritable ? this.checkpoint(fields) : undefined,
+    );
   }
 
   /** Recovers the volume, or formats a blank device. It starts paused, without compression or deduplication. */
@@ -146,7 +151,16 @@ export class Volume implements BlockIo, Healer {
 
   async read(offset: number, into: Buffer): Promise<void> {
     this.requests.read++;
-    if (offset % BLOCK === 0 && into.length % BLOCK === 0) return this.readAhead.read(offset / BLOCK, into);
+    try {
+      const isAligned = offset % BLOCK === 0 && into.length % BLOCK === 0;
+      await (isAligned ? this.readAhead.read(offset / BLOCK, into) : this.readWithEdges(offset, into));
+    } catch (error) {
+      if (isDamage(error)) this.damage.noteLost(offset, into.length);
+      throw error;
+    }
+  }
+
+  private async readWithEdges(offset: number, into: Buffer): Promise<void> {
     const start = roundDown(offset, BLOCK);
     const whole = takeBuffer(roundUp(offset + into.length, BLOCK) - start);
     await this.readAhead.read(start / BLOCK, whole);
@@ -254,6 +268,7 @@ export class Volume implements BlockIo, Healer {
     this.running = true;
     this.lease.resume();
     this.readAhead.resume();
+    this.damage.resume();
     if (this.hasBegunWriting) this.housekeeper.resume();
   }
 
@@ -261,6 +276,7 @@ export class Volume implements BlockIo, Healer {
   async pause(): Promise<void> {
     this.running = false;
     this.readAhead.pause();
+    await this.damage.pause();
     await this.housekeeper.pause();
     await this.state.checkpointer.exclusively(async () => this.state.log.journal.seal());
     await this.state.log.drain();
@@ -275,7 +291,7 @@ export class Volume implements BlockIo, Healer {
     try {
       await this.flush();
       // Without this checkpoint, the next open only has more to replay.
-      if (this.isWritable) await this.checkpoint({ inUse: 0 }).catch(ignore);
+      if (this.isWritable) await this.checkpoint({ ...this.damage.fields, inUse: 0 }).catch(ignore);
     } finally {
       await this.lease.release();
     }
@@ -312,6 +328,7 @@ export class Volume implements BlockIo, Healer {
     try {
       if (this.needsHealing && this.isWritable) await this.heal();
       await change();
+      this.damage.noteWritten(offset, length);
     } finally {
       this.ranges.release(held);
     }

@@ -13,7 +13,14 @@ import { foundIn } from '../../formats/ownership/lease-format.js';
 import { ignore } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
 import { SessionTarget } from '../../target-api/session-target.js';
-import { refuseDiscard, type Target, type TargetContext, type TargetType } from '../../target-api/target.js';
+import {
+  refuseDiscard,
+  type Target,
+  type TargetContext,
+  type TargetType,
+  type Trouble,
+} from '../../target-api/target.js';
+import { Mismatches } from './mismatches.js';
 import { IntegritySession } from './session.js';
 import { IntegrityLine, type Plan } from './table-line.js';
 
@@ -22,6 +29,9 @@ const MAX_LOGGED_MISMATCHES = 20;
 interface Settings {
   /** `reset_recalculate` has yet to act. */
   isResetDue?: boolean | undefined;
+  mismatches?: number;
+  /** The offsets of the blocks that are known to be damaged. */
+  damaged?: number[];
 }
 
 /** While a table is only being loaded, the one before it may still raise the generation. */
@@ -55,7 +65,8 @@ async function planFor(
 class Integrity extends SessionTarget<IntegritySession> implements Target {
   readonly sectorSize: number;
   readonly refusesDiscard: boolean;
-  private mismatches = 0;
+  private mismatches: number;
+  private readonly damaged: Mismatches;
   private isResetDue: boolean;
 
   constructor(
@@ -67,6 +78,8 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
     super(context);
     [this.sectorSize, this.refusesDiscard] = [line.numbers.block_size, !line.flags.has('allow_discards')];
     const settings = context.known?.settings as Settings | undefined;
+    this.mismatches = settings?.mismatches ?? 0;
+    this.damaged = context.keep(`mismatches ${line.data.number}`, () => new Mismatches(settings?.damaged));
     this.isResetDue = context.known ? settings?.isResetDue === true : line.flags.has('reset_recalculate');
   }
 
@@ -84,7 +97,14 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
   }
 
   settings(): Settings | undefined {
-    return this.isResetDue ? { isResetDue: true } : undefined;
+    const { isResetDue, mismatches, damaged } = this;
+    return isResetDue || mismatches > 0 || !damaged.isEmpty
+      ? { isResetDue, mismatches, damaged: damaged.list() }
+      : undefined;
+  }
+
+  override trouble(): Trouble | undefined {
+    return super.trouble() ?? this.damaged.trouble();
   }
 
   protected statusOf({ recalculation }: IntegritySession): string {
@@ -106,11 +126,11 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
 
   override resume(): void {
     super.resume();
-    this.context.save().catch(ignore);
+    this.save();
   }
 
   override read(offset: number, into: Buffer): Promise<void> {
-    return this.sectorSize > SECTOR
+    return this.sectorSize > SECTOR || !this.damaged.isEmpty
       ? this.forward('read', offset, into.length, (device) => device.read(offset, into))
       : super.read(offset, into);
   }
@@ -120,7 +140,17 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
   }
 
   protected override forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
-    return super.forward(kind, offset, length, (session, at) => operation((session as IntegritySession).io, at));
+    const sent = super.forward(kind, offset, length, (session, at) => operation((session as IntegritySession).io, at));
+    if (this.damaged.isEmpty || kind === 'extents' || this.line.mode === 'R') return sent;
+    return sent.then((result) => {
+      if (this.damaged.mend(offset, length)) this.save();
+      return result;
+    });
+  }
+
+  /** No byte depends on what it saves. */
+  private save(): void {
+    this.context.save().catch(ignore);
   }
 
   protected async open(): Promise<IntegritySession> {
@@ -144,13 +174,15 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
     });
     if (context.readOnly && line.mode !== 'R') await lease.facts.note({ id: plan.id });
     this.plan = plan;
+    if (this.isResetDue) this.damaged.mend(0, Infinity);
     this.isResetDue = false;
     return session;
   }
 
-  private readonly onMismatch = (offset: number): void => {
+  private readonly onMismatch = (offset: number, isBlank: boolean): void => {
     if (++this.mismatches <= MAX_LOGGED_MISMATCHES)
       this.context.log.warn(`sector ${offset / SECTOR} does not match its tag`);
+    if (!isBlank && this.damaged.add(offset)) this.save();
   };
 }
 

@@ -16,7 +16,7 @@ import { encodeSuperblock, Flag, Journal, type Superblock } from '../../formats/
 import type { Lease } from '../../formats/ownership/lease.js';
 import { coalesced, ignore, Mutex } from '../../runtime/async.js';
 import type { Timer } from '../../runtime/environment.js';
-import { StackError } from '../../runtime/errors.js';
+import { codeOf, StackError } from '../../runtime/errors.js';
 import type { Session } from '../../target-api/session-target.js';
 import { stalled } from '../../target-api/stalled.js';
 import type { TargetContext, Trouble } from '../../target-api/target.js';
@@ -30,7 +30,7 @@ const RESTAMP_EVERY_MS = 1000;
 
 export interface Events {
   onLoss: () => void;
-  onMismatch: (offset: number) => void;
+  onMismatch: (offset: number, isBlank: boolean) => void;
 }
 
 /** An `integrity` device between a resume and a suspend. It takes whole blocks. */
@@ -187,8 +187,10 @@ export class IntegritySession implements Session {
 
   discard(offset: number, length: number): Promise<void> {
     return this.change(offset, length, async () => {
-      await this.journalled?.drain();
+      const isFull = await this.drainUnlessFull();
       await this.blocks.discard(offset, length);
+      // The writes that waited may fit now. Those to this range are then discarded too.
+      if (isFull && !(await this.drainUnlessFull())) await this.blocks.discard(offset, length);
     });
   }
 
@@ -197,6 +199,17 @@ export class IntegritySession implements Session {
     if (this.journalled) await this.journalled.commit();
     else await this.blocks.flush(this.seenLosses).finally(() => this.noticeLoss());
     this.restampSoon();
+  }
+
+  /** Resolves with true if the device below has no room for the writes in the journal. */
+  private async drainUnlessFull(): Promise<boolean> {
+    try {
+      await this.journalled?.drain();
+      return false;
+    } catch (error) {
+      if (codeOf(error) !== 'ENOSPC') throw error;
+      return true;
+    }
   }
 
   /** Makes a copy from before the last flush count as older. No flush waits for that. */

@@ -1,4 +1,4 @@
-import { type BlockDevice, MiB, partOf, type WriteKind } from '../../block/block-device.js';
+import { type BlockDevice, isZero, MiB, partOf, type WriteKind } from '../../block/block-device.js';
 import { inParts } from '../../block/parts.js';
 import { Handle } from '../../block/handle.js';
 import { RangeLock } from '../../block/range-lock.js';
@@ -24,7 +24,8 @@ function isDiscarded(tag: Buffer): boolean {
 export interface Watcher {
   /** The first position from `start` on whose tag means nothing yet, or else `end`. With `isUnchecked` false, the reverse. */
   next(start: number, end: number, isUnchecked: boolean): number;
-  onMismatch(offset: number): void;
+  /** `isBlank` if it has never been written, as far as its bytes show. */
+  onMismatch(offset: number, isBlank: boolean): void;
 }
 
 /** The data in place, with its tags. A crash between the two writes leaves a block that cannot be read. */
@@ -226,7 +227,9 @@ export class TaggedBlocks {
     if (bad === undefined) return;
     if (this.isInDoubt(bad)) return this.settleDoubts().then(() => this.readPart(offset, into));
     if (this.unflushed && this.refused.size < MAX_REFUSED) this.refused.add(bad);
-    this.watcher.onMismatch(bad);
+    const { block, tagBytes } = this.geometry;
+    const tag = this.tags.peek(this.geometry.tagOffset(bad), tagBytes);
+    this.watcher.onMismatch(bad, isZero(partOf(into, bad - offset, block)) && (!tag || isZero(tag)));
     throw new Damage(`sector ${bad / 512} does not match its tag: it is damaged, or was never written`);
   }
 

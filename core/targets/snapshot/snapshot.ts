@@ -4,6 +4,7 @@ import type { Place } from '../../block/remapper.js';
 import { allFinished, ignore } from '../../runtime/async.js';
 import { invalid, isPassing, messageOf, StackError } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
+import { nearlyFull } from '../../target-api/nearly-full.js';
 import { stalled } from '../../target-api/stalled.js';
 import { refuseDiscard, type Target, type TargetContext, type Trouble } from '../../target-api/target.js';
 import { type Exceptions, type Owner, StoreFull } from './exceptions.js';
@@ -118,7 +119,17 @@ export class Snapshot implements Target, Owner {
     if (cause !== undefined) return { state: 'invalid', cause, next: 'remove it' };
     if (this.overflowed)
       return { state: 'full', cause: 'its store is full', next: 'grow the store, and reload the table' };
-    return stall && stalled(stall);
+    return stall ? stalled(stall) : this.shortage();
+  }
+
+  private shortage(): Trouble | undefined {
+    const { isOpen, store, cow, copies, origin } = this.exceptions;
+    if (!isOpen || origin.merging === this.exceptions) return undefined;
+    // Each chunk that is still shared would take its bytes, and an entry in an area.
+    const shared = Math.ceil(this.context.length / store.chunkBytes) - copies.size;
+    const mostAreas = this.line.kind === 'N' ? 0 : Math.floor((shared * 16) / store.chunkBytes);
+    if (store.usedBytes + (shared + mostAreas) * store.chunkBytes <= cow.size) return undefined;
+    return nearlyFull('its store', store.usedBytes, cow.size, 'grow the store, and reload the table');
   }
 
   status(): string {

@@ -7,10 +7,11 @@ import { SECTOR } from '../../block/block-device.js';
 import { factsOf } from '../../block/handle.js';
 import { BLOCK_BYTES, BlockManager, MAX_DATA_BLOCKS } from '../../formats/persistent-data/index.js';
 import { findSuperblock, isBlockSize, MAX_BLOCK_SECTORS, MIN_BLOCK_SECTORS } from '../../formats/thin/index.js';
+import { ignore } from '../../runtime/async.js';
 import { at, invalid, StackError } from '../../runtime/errors.js';
 import type { KeptState, LowerDevice, TargetContext, TargetType, Use } from '../../target-api/target.js';
 import { blankAndReadOnly, FEATURES, Pool, type PoolSettings, requireBlockSize } from './pool.js';
-import { deviceId, PoolTarget } from './pool-target.js';
+import { deviceId, type PoolProgress, PoolTarget } from './pool-target.js';
 import { ThinTarget } from './thin-target.js';
 
 const MIN_METADATA_BYTES = 64 * BLOCK_BYTES;
@@ -63,7 +64,14 @@ export const thinPool: TargetType = {
     if (metadata.number === data.number) throw invalid('the metadata and the data must be two devices');
 
     const facts = factsOf(metadata.device);
-    const settings: PoolSettings = { dataBlocks, lowWater, features, facts, raiseEvent: () => context.raiseEvent() };
+    const settings: PoolSettings = {
+      dataBlocks,
+      lowWater,
+      features,
+      facts,
+      raiseEvent: () => context.raiseEvent(),
+      save: () => void context.save().catch(ignore),
+    };
     const pool = context.keep('pool', () => new Pool({ metadata, data }, sectors * SECTOR, settings, context));
     if (pool.lowers.metadata.number !== metadata.number || pool.lowers.data.number !== data.number)
       throw invalid("a reload cannot change a pool's devices; reload a linear device below it instead");
@@ -73,6 +81,8 @@ export const thinPool: TargetType = {
     if (!pool.store.metadata && !pool.hasFailed && !metadata.device.obstacle)
       await requireUsable(metadata, sectors, readOnly).catch((error) => Promise.reject(at(metadataName, error)));
     slotOf(context, 'pool', context.deviceNumber).pool = pool;
+    // Which blocks were still to be discarded is not recorded.
+    if ((context.known?.settings as PoolProgress | undefined)?.isTrimDue) pool.trimmer.add(0, dataBlocks, dataBlocks);
     return new PoolTarget(pool, settings);
   },
 };

@@ -193,6 +193,15 @@ export class PoolStore {
     });
   }
 
+  /** While `work` runs, no crash can give an owner to a block that the metadata calls free. */
+  withFreeBlocks<T>(work: (metadata: ThinMetadata) => Promise<T>): Promise<T> {
+    return this.inTurn(async (metadata) => {
+      if (this.stall || !this.lastCommit.isSettled || metadata.dataMap.hasFreed) await this.commitNow();
+      if (this.needsCheck) throw new StackError('EIO', 'the pool is read-only');
+      return work(this.current);
+    });
+  }
+
   /** A change between two commits, while no request is on the data device. It may use the blocks kept back. */
   changeDurably(work: Change<void>): Promise<void> {
     return this.inTurn(async () => {

@@ -2,11 +2,16 @@ import { SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { MAX_DEVICE_ID, Refusal, type ThinMetadata } from '../../formats/thin/index.js';
 import { type Arguments, spaced } from '../../target-api/arguments.js';
+import { nearlyFull } from '../../target-api/nearly-full.js';
 import { stalled } from '../../target-api/stalled.js';
 import { refuseDiscard, type Target, type Trouble } from '../../target-api/target.js';
 import { FEATURES, type Pool, type PoolSettings } from './pool.js';
 
 type Action = (metadata: ThinMetadata) => Promise<void> | void;
+
+export interface PoolProgress {
+  isTrimDue: boolean;
+}
 
 export function deviceId(words: Arguments, what = 'device id'): number {
   return words.integer(what, 0, MAX_DEVICE_ID);
@@ -73,6 +78,10 @@ export class PoolTarget extends Forwarder implements Target {
     ]);
   }
 
+  settings(): PoolProgress | undefined {
+    return this.pool.trimmer.isDue ? { isTrimDue: true } : undefined;
+  }
+
   trouble(): Trouble | undefined {
     const { store, admission, hasFailed } = this.pool;
     if (hasFailed || store.needsCheck) {
@@ -80,10 +89,22 @@ export class PoolTarget extends Forwarder implements Target {
       return { state: hasFailed ? 'failed' : 'read-only', cause: store.failure ?? 'its metadata needs a check', next };
     }
     if (store.stall) return stalled(store.stall);
-    if (store.isFull)
-      return { state: 'full', cause: 'its metadata device is full', next: 'grow that device, and reload the pool' };
-    if (!admission.isOutOfSpace) return undefined;
-    return { state: 'full', cause: 'it has no free data block', next: 'grow it, or discard or delete something in it' };
+    const forMetadata = 'grow that device, and reload the pool';
+    const forData = 'grow it, or discard or delete something in it';
+    if (store.isFull) return { state: 'full', cause: 'its metadata device is full', next: forMetadata };
+    if (admission.isOutOfSpace) return { state: 'full', cause: 'it has no free data block', next: forData };
+    if (!store.metadata || this.poolSettings.features.has('read_only')) return undefined;
+    const { dataMap, transactions } = store.metadata;
+    const { lowWater } = this.poolSettings;
+    if (dataMap.allocated > 0 && dataMap.size - dataMap.allocated <= lowWater) {
+      const cause = `its free data blocks are down to its low water mark of ${lowWater}`;
+      return { state: 'nearly full', cause, next: forData, isWarning: true };
+    }
+    const { size } = transactions.counts;
+    return (
+      nearlyFull('its data device', dataMap.allocated, dataMap.size, forData) ??
+      nearlyFull('its metadata device', size - store.freeBlocks, size, forMetadata)
+    );
   }
 
   async beforeStatus(noflush: boolean): Promise<void> {
@@ -122,8 +143,9 @@ export class PoolTarget extends Forwarder implements Target {
     await pool.store.changeDurably((metadata) => {
       requireWritable();
       pool.beforeMessage.set(metadata, { ...metadata.superblock });
-      return action(metadata);
+      return pool.noteFreed(metadata, () => action(metadata));
     });
+    pool.trimmer.wake();
   }
 
   prepare(): Promise<void> {

@@ -11,6 +11,7 @@ import type { KeptState, LowerDevice } from '../../target-api/target.js';
 import { Admission, FillLost, PoolFull } from './admission.js';
 import { DataDevice } from './data-device.js';
 import { PoolStore } from './pool-store.js';
+import { Trimmer } from './trimmer.js';
 
 /** In the order that Linux prints them. */
 export const FEATURES = [
@@ -29,6 +30,7 @@ export interface PoolSettings {
   /** Of the metadata. */
   facts: RangeFacts;
   raiseEvent(): void;
+  save(): void;
 }
 
 export function blankAndReadOnly(): StackError {
@@ -55,6 +57,7 @@ export class Pool implements KeptState {
   readonly data: DataDevice;
   readonly store: PoolStore;
   readonly admission: Admission;
+  readonly trimmer: Trimmer;
   readonly copier = new Copier();
   /** What the status says while this metadata holds a message that was not committed. */
   readonly beforeMessage = new WeakMap<ThinMetadata, Pick<Superblock, 'transaction' | 'heldRoot'>>();
@@ -74,6 +77,7 @@ export class Pool implements KeptState {
   ) {
     this.data = new DataDevice(lowers.data.device, blockBytes);
     this.admission = new Admission(environment.clock);
+    this.trimmer = new Trimmer(this, environment.clock);
     this.store = new PoolStore(new UnknownReads(lowers.metadata.device), this.data, environment, {
       committed: () => {
         this.beforeMessage.delete(this.store.current);
@@ -142,9 +146,11 @@ export class Pool implements KeptState {
     this.warned.clear();
     this.store.setPaused(false);
     this.admission.resume(!this.settings.features.has('error_if_no_space'));
+    if (this.passesDiscardsDown && !this.settings.features.has('read_only')) this.trimmer.start();
   }
 
   async suspend(): Promise<void> {
+    await this.trimmer.stop();
     await this.admission.suspend();
     this.store.setPaused(true);
     await this.store.pauseLease();
@@ -152,6 +158,7 @@ export class Pool implements KeptState {
   }
 
   async close(): Promise<void> {
+    await this.trimmer.stop();
     await this.store.close().finally(() => this.admission.resume(false));
   }
 
@@ -187,6 +194,25 @@ export class Pool implements KeptState {
   deleteThin(metadata: ThinMetadata, id: number): Promise<void> {
     if (this.openThins.has(id)) throw new Refusal('EBUSY', `a table uses device ${id}; remove that first`);
     return metadata.delete(id);
+  }
+
+  /** Runs the change of a message, and notes the blocks that it frees for the trimmer. */
+  async noteFreed(metadata: ThinMetadata, change: () => Promise<void> | void): Promise<void> {
+    if (this.passesDiscardsDown && !this.settings.features.has('ignore_discard'))
+      metadata.onFreed = (block) => this.trimmer.add(block, block + 1, metadata.dataMap.size);
+    try {
+      await change();
+    } finally {
+      metadata.onFreed = undefined;
+    }
+  }
+
+  isReserved(block: number): boolean {
+    return this.reserved.has(block);
+  }
+
+  onTrimmed(): void {
+    this.settings.save();
   }
 
   /** Maps `block` to a new data block, once `fill` has written that. */

@@ -1,6 +1,6 @@
-import { type Extent, partOf, SECTOR, type WriteKind } from '../../block/block-device.js';
+import { type Extent, partOf, roundDown, roundUp, SECTOR, type WriteKind } from '../../block/block-device.js';
 import { allFinished, ignore } from '../../runtime/async.js';
-import { NotOurs, StackError } from '../../runtime/errors.js';
+import { codeOf, NotOurs, StackError } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
 import { type LowerDevice, refuseDiscard, type Target } from '../../target-api/target.js';
 import type { Requester } from './admission.js';
@@ -89,7 +89,22 @@ export class ThinTarget implements Target, Requester {
 
   discard(offset: number, length: number): Promise<void> {
     if (this.refusesDiscard) return refuseDiscard('the pool has ignore_discard');
-    return this.pool.admission.run(this, () => this.unmap(offset, length));
+    return this.pool.admission.run(this, () =>
+      this.unmap(offset, length).catch(async (error: unknown) => {
+        if (codeOf(error) !== 'ENOSPC' || !this.pool.passesDiscardsDown) throw error;
+        await this.discardInPlace(offset, length);
+        await this.unmap(offset, length);
+      }),
+    );
+  }
+
+  /** Makes room for the commit that a discard needs. A block that a write could change in place is this device's alone. */
+  private discardInPlace(offset: number, length: number): Promise<void> {
+    const { blockBytes, pool } = this;
+    const start = roundUp(offset, blockBytes);
+    return this.split(start, roundDown(offset + length, blockBytes) - start, false, async (run, at, _from, part) => {
+      if (run.dataBlock !== undefined && !run.shared) await pool.data.discard(this.dataOffset(run.dataBlock, at), part);
+    });
   }
 
   async flush(): Promise<void> {

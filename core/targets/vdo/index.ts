@@ -7,6 +7,8 @@ import {
   defaultCodecs,
   FORMAT_VERSION,
   MAX_CACHE_BYTES,
+  MAX_PHYSICAL_BYTES,
+  MAX_SEGMENTS,
   parseCompressionType,
   Scrub,
   vdoCounters,
@@ -16,6 +18,7 @@ import {
 } from '../../formats/volume/index.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
+import { nearlyFull } from '../../target-api/nearly-full.js';
 import { stalled } from '../../target-api/stalled.js';
 import type { KeptState, Target, TargetContext, TargetType, Trouble } from '../../target-api/target.js';
 import { ReadOnlyVdo, requireNoLinuxDisk } from './linux-disk.js';
@@ -117,8 +120,23 @@ class Vdo implements Target {
       return { state: 'read-only', cause: health.brokenBecause, next };
     }
     if (health.stall) return stalled(health.stall);
-    if (space.occupied + BLOCK <= space.capacity && !this.volume.committer.hasJustRefused) return undefined;
-    return { state: 'full', cause: 'it has no room for new data', next: 'discard data, or grow its device' };
+    const { summary } = this.volume.damage;
+    if (summary) {
+      const scrub = `"dmstack vdo scrub ${this.context.deviceName()}"`;
+      return { state: 'damaged', cause: summary, next: `run ${scrub}, and write the ranges that it lists again` };
+    }
+    if (space.host.isShort) {
+      void space.host.look();
+      return {
+        state: 'full',
+        cause: 'the file system of its image is full',
+        next: 'discard data, or free space there',
+      };
+    }
+    const next = 'discard data, or grow its device';
+    if (space.occupied + BLOCK > space.capacity || this.volume.committer.hasJustRefused)
+      return { state: 'full', cause: 'it has no room for new data', next };
+    return nearlyFull('its room', space.occupied, space.capacity, next);
   }
 
   status(): string {
@@ -173,6 +191,7 @@ class Vdo implements Target {
       logicalBlocks: Math.max(logicalBlocks, line.logicalBlocks),
       physicalBlocks: Math.max(physicalBlocks, line.physicalBlocks),
     });
+    this.mentionLimit();
     const { compresses = line.compression, index = line.deduplication ? 'enabled' : 'disabled' } = this.switches;
     const compression = await volume.prepareFor(compresses ? this.compressionType : { type: 'off' });
     this.applySettings = async () => {
@@ -232,13 +251,24 @@ class Vdo implements Target {
       'dump-on-shutdown': () => void (slot.dumpOnClose = dump),
       'stats-json': () => JSON.stringify(volumeStatistics(volume)),
       scrub() {
-        if (!slot.scrub?.status().running) slot.scrub = new Scrub(volume.state, volume.device, context.clock);
+        if (slot.scrub?.status().running) return;
+        const scrub = (slot.scrub = new Scrub(volume.state, volume.device, context.clock));
+        void scrub.done.then(() => volume.damage.noteScrub(scrub.status(), scrub.status().error === null));
       },
       'scrub-status'() {
         if (!slot.scrub) throw invalid('no scrub was started; send "scrub" first');
         return JSON.stringify(slot.scrub.status());
       },
     };
+  }
+
+  private mentionLimit(): void {
+    const limit = Math.min(MAX_PHYSICAL_BYTES, this.volume.state.log.segments.segmentBytes * MAX_SEGMENTS);
+    const { size } = this.line.storage.device;
+    if (size <= limit) return;
+    this.context.log.warn(
+      `its device has ${size} bytes, and this volume cannot grow past ${limit}; to use them all, copy it to a new one with "dmstack vdo import"`,
+    );
   }
 
   private configuration(): object {

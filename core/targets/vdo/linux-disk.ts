@@ -4,10 +4,13 @@ import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js
 import { factsOf } from '../../block/handle.js';
 import { DmVdo, isDmVdo } from '../../formats/dm-vdo/index.js';
 import { defaultCodecs } from '../../formats/volume/index.js';
-import { StackError } from '../../runtime/errors.js';
+import { settlesWithin } from '../../runtime/environment.js';
+import { isPassing, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import type { Target, TargetContext, Trouble } from '../../target-api/target.js';
 import type { VdoLine } from './table-line.js';
+
+const COUNT_WAIT_MS = 2000;
 
 export async function requireNoLinuxDisk(device: BlockDevice): Promise<void> {
   if (!(await isDmVdo(device))) return;
@@ -20,6 +23,9 @@ export async function requireNoLinuxDisk(device: BlockDevice): Promise<void> {
 export class ReadOnlyVdo extends Forwarder implements Target {
   readonly lossCount = 0;
   private linux: DmVdo | undefined;
+  /** None count as free until the first status has had the map read. */
+  private freeBlocks = 0;
+  private counting: Promise<void> | undefined;
 
   constructor(
     private readonly own: Target,
@@ -37,10 +43,19 @@ export class ReadOnlyVdo extends Forwarder implements Target {
     return this.line.text;
   }
 
-  /** The count of used blocks lies in parts of the disk that we do not read. */
+  async beforeStatus(): Promise<void> {
+    if (!this.linux) return;
+    this.counting ??= this.linux.countFreeBlocks().then(
+      (free) => void (this.freeBlocks = free),
+      (error: Error) => void (isPassing(error) && (this.counting = undefined)),
+    );
+    await settlesWithin(this.context.clock, COUNT_WAIT_MS, this.counting);
+  }
+
   status(): string {
     const { storage, physicalBlocks } = this.line;
-    return this.linux ? `${storage.number} read-only - closed offline 0 ${physicalBlocks}` : this.own.status();
+    if (!this.linux) return this.own.status();
+    return `${storage.number} read-only - closed offline ${Math.max(0, physicalBlocks - this.freeBlocks)} ${physicalBlocks}`;
   }
 
   settings(): unknown {

@@ -66,6 +66,7 @@ export class Committer {
     const onlyFrees = blocks.every(({ data }) => !data);
     const pause = bytes > 0 ? this.housekeeper.pace(bytes) : undefined;
     if (pause) await pause;
+    const share = isMetadata ? 0.5 : 1;
     for (let mayReclaim = true; ;) {
       const hold = new Hold(maps.cache);
       let obstacle;
@@ -78,6 +79,7 @@ export class Committer {
         const isTight = !onlyFrees && (!mayReclaim || space.occupied + bytes > space.capacity);
         const kind = isTight ? this.requireRoom(blocks, bytes, isMetadata) : 'new';
         obstacle = this.obstacle();
+        if (bytes > 0 && !space.host.allows(bytes, share)) obstacle ??= this.requireHostRoom(bytes, share);
         // The free segments that are kept back are used only once collection has done what it can.
         const writer = mayReclaim || kind === 'new' ? 'write' : 'overwrite';
         const claimant = !onlyFrees ? writer : mayReclaim ? 'collection' : 'discard';
@@ -118,6 +120,20 @@ export class Committer {
         hold.release();
       }
       await obstacle;
+    }
+  }
+
+  private async requireHostRoom(bytes: number, share: number): Promise<void> {
+    const { host } = this.space;
+    for (let mayReclaim = true; !(await host.allowsNow(bytes, share)); mayReclaim = await this.housekeeper.reclaim()) {
+      this.health.requireWritable();
+      if (mayReclaim) continue;
+      host.isShort = true;
+      this.counters.noSpaceErrorCount++;
+      throw new StackError(
+        'ENOSPC',
+        "the file system of the volume's image is full; discard data, or free space there",
+      );
     }
   }
 

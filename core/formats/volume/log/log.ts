@@ -1,4 +1,12 @@
-import { type BlockDevice, type BlockIo, MiB, roundDown, roundUp, SECTOR } from '../../../block/block-device.js';
+import {
+  type BlockDevice,
+  type BlockIo,
+  MiB,
+  roundDown,
+  roundUp,
+  SECTOR,
+  type Traits,
+} from '../../../block/block-device.js';
 import { Handle } from '../../../block/handle.js';
 import { verified } from '../../../block/verified-read.js';
 import { allFinished, coalesced, ignore, Mutex, Signal } from '../../../runtime/async.js';
@@ -6,7 +14,7 @@ import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import { codeOf, messageOf, Outage, SecondWriter, StackError } from '../../../runtime/errors.js';
 import type { Lease } from '../../ownership/lease.js';
 import { checksum } from '../records/bytes.js';
-import { BLOCK, damaged } from '../records/layout.js';
+import { BLOCK, damaged, MAX_RECORD_BYTES } from '../records/layout.js';
 import { generationAt } from '../records/progress.js';
 import { copyPlaces, type Superblock, writeSuperblock } from '../records/superblock.js';
 import type { Health } from './health.js';
@@ -89,6 +97,15 @@ export class Log implements StreamHost {
   get congested(): boolean {
     if (this.writes.size >= MAX_WRITES_IN_FLIGHT) return true;
     return this.isFlushingEarly && this.unflushed.bytes >= MAX_UNFLUSHED_BYTES;
+  }
+
+  /** At most so much has yet to reach the device. */
+  get unwrittenBytes(): number {
+    return (this.writes.size + 1) * Math.min(MAX_RECORD_BYTES, this.segments.segmentBytes);
+  }
+
+  get roomLeft(): Traits['roomLeft'] {
+    return this.device.traits.roomLeft;
   }
 
   get isDurable(): boolean {

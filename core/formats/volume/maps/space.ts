@@ -1,4 +1,5 @@
 import { MiB } from '../../../block/block-device.js';
+import { HostRoom } from '../log/host-room.js';
 import type { Log } from '../log/log.js';
 import type { Maps } from './maps.js';
 import type { Page } from './page-cache.js';
@@ -25,10 +26,14 @@ export type WriteKind = keyof typeof RESERVE_SHARES;
  * discards may use everything, the collector leaves a reserve for discards, and writes leave one for the collector too.
  */
 export class Space {
+  readonly host: HostRoom;
+
   constructor(
     private readonly log: Log,
     private readonly maps: Maps,
-  ) {}
+  ) {
+    this.host = new HostRoom(log, () => maps.cache.debt);
+  }
 
   /** Free segments that the next checkpoint will not need. */
   spare(extraDebt = 0): number {

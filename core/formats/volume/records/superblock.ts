@@ -57,6 +57,11 @@ const SUPERBLOCK = struct({
   replaces: 6,
   /** During an import, the logical blocks that are done. */
   importedBlocks: 6,
+  /** The logical blocks between which data is known to be lost, or two zeros. */
+  damagedFirst: 6,
+  damagedEnd: 6,
+  /** The last scrub found other damage. */
+  hasDamagedRecords: 1,
 });
 
 export type Superblock = Fields<typeof SUPERBLOCK>;

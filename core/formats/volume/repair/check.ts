@@ -13,6 +13,7 @@ import { findSuperblock } from '../records/superblock.js';
 import { commitsOf } from '../recovery/recovery.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from '../recovery/state.js';
 import { Findings, type Report } from './findings.js';
+import { NO_DAMAGE } from './known-damage.js';
 import { chunksIn, forEachMapping, verifyChunks, verifyCopies, verifyPage } from './verify.js';
 
 const CACHE_BYTES = 64 * MiB;
@@ -78,7 +79,7 @@ class Check {
     for (let from = 0; from < Infinity;) from = await this.checkReferences(from);
     const report = this.findings.report();
     if (this.options.repair && report.problemCount > 0)
-      await this.save({ inUse: 0, repairs: found.newest.repairs + 1 });
+      await this.save({ ...NO_DAMAGE, inUse: 0, repairs: found.newest.repairs + 1 });
     return report;
   }
 

@@ -277,6 +277,8 @@ export class Housekeeper {
         if (gain >= goal || this.paused || (tried > 0 && this.tail() >= 1)) break;
         const paysForCheckpoint = gain * segments.segmentBytes >= this.maps.cache.debt / 2;
         if (round && round.budget <= 0 && paysForCheckpoint) break;
+        const moved = segments.liveIn(victim);
+        if (!this.space.host.allows(moved, 0.1) && !(await this.space.host.allowsNow(moved, 0.1))) break;
         tried++;
         const fill = segments.liveIn(victim) / segments.segmentBytes;
         gain += 1 - fill;

@@ -1,0 +1,87 @@
+import { inBackground } from '../../block/background.js';
+import { RegionSet } from '../../block/region-set.js';
+import type { ThinMetadata } from '../../formats/thin/index.js';
+import { ignore } from '../../runtime/async.js';
+import type { Clock } from '../../runtime/environment.js';
+import type { DataDevice } from './data-device.js';
+import type { PoolStore } from './pool-store.js';
+
+const MAX_REGIONS = 2 ** 24;
+const MAX_BLOCKS_PER_STEP = 1024;
+const MAX_DISCARDS_PER_STEP = 16;
+
+export interface TrimmedPool {
+  readonly store: PoolStore;
+  readonly data: DataDevice;
+  /** Whether the block is being filled for a new owner. */
+  isReserved(block: number): boolean;
+  onTrimmed(): void;
+}
+
+/** Passes down, in the background, the discards of the blocks that a message has freed. It skips those that have an owner again. */
+export class Trimmer {
+  private due: RegionSet | undefined;
+  private isRunning = false;
+  private working: Promise<void> | undefined;
+
+  constructor(
+    private readonly pool: TrimmedPool,
+    private readonly clock: Clock,
+  ) {}
+
+  get isDue(): boolean {
+    return this.due !== undefined;
+  }
+
+  add(start: number, end: number, poolBlocks: number): void {
+    if (this.due?.size !== poolBlocks) {
+      const grown = new RegionSet(poolBlocks, Math.ceil(poolBlocks / MAX_REGIONS));
+      this.due = this.due ? grown.addAll(this.due) : grown;
+    }
+    this.due.add(start, end);
+  }
+
+  start(): void {
+    this.isRunning = true;
+    this.wake();
+  }
+
+  async stop(): Promise<void> {
+    this.isRunning = false;
+    await this.working;
+  }
+
+  wake(): void {
+    if (!this.due || !this.isRunning || this.working) return;
+    const step = (): Promise<boolean> => this.pool.store.withFreeBlocks((metadata) => this.step(metadata));
+    // A failure costs only space.
+    this.working = inBackground(this.clock, { mayGoOn: () => this.isRunning && this.isDue, step })
+      .catch(ignore)
+      .finally(() => (this.working = undefined));
+  }
+
+  private async step({ dataMap }: ThinMetadata): Promise<boolean> {
+    const { due, pool } = this;
+    const { blockBytes } = pool.data;
+    const first = due!.next(0);
+    const limit = Math.min(first + MAX_BLOCKS_PER_STEP, due!.size, dataMap.size);
+    const isFree = async (block: number): Promise<boolean> =>
+      due!.overlaps(block, block + 1) && !pool.isReserved(block) && (await dataMap.get(block)) === 0;
+    let end = first;
+    for (let discards = 0; end < limit && (discards < MAX_DISCARDS_PER_STEP || due!.unit > 1);) {
+      const start = end;
+      while (end < limit && (await isFree(end))) end++;
+      if (end === start) end++;
+      else {
+        await pool.data.discard(start * blockBytes, (end - start) * blockBytes).catch(ignore);
+        discards++;
+      }
+    }
+    due!.remove(0, end < dataMap.size ? end : due!.size);
+    if (due!.isEmpty) {
+      this.due = undefined;
+      pool.onTrimmed();
+    }
+    return true;
+  }
+}
