@@ -42,6 +42,8 @@ for (const name of ['small', 'dirty']) {
     t.regex((await create()).stderr, /never written here.*--readonly.*vdo import/);
     await succeed(create('--readonly'));
     await assertExtents(t, site, 'old', extents);
+    const [used, total] = (await site.client.status('old'))[0].parameters.split(' ').slice(-2).map(Number);
+    t.true(used > total / 2 && used < total, 'its index alone takes most of it');
     await site.restart(undefined, 'SIGKILL');
     await assertExtents(t, site, 'old', extents);
     await site.client.remove('old');
