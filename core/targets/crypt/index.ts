@@ -1,4 +1,5 @@
 import { createHmac } from 'node:crypto';
+import { BlankReads } from '../../block/blank-reads.js';
 import { type BlockIo, type Extent, SECTOR, type WriteKind, writeZeroBytes } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { Realigned } from '../../block/realigned.js';
@@ -103,7 +104,7 @@ class Crypt extends Forwarder implements Target {
     super();
     this.sectorSize = options.sectorSize;
     if (!options.flags.has('allow_discards')) this.refusesDiscard = true;
-    this.sectors = new Sectors(linear);
+    this.sectors = new Sectors(new BlankReads(linear));
     this.io = this.sectorSize > SECTOR ? new Realigned(this.sectors, this.sectorSize) : this.sectors;
     this.useKey(given);
   }
