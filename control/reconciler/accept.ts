@@ -95,7 +95,7 @@ export async function accept(site: Site, name: string): Promise<void> {
     const { targets, segments, standIns, dependencies } = device.live;
     const isRedundant = segments.every(({ type }) => mapper.targetTypes.get(type)?.isRedundant);
     if (!isRedundant && !wasRefused) await blankAbove(site, [nameOfDevice(device)]);
-    for (const target of targets) await target.distrust?.(undefined);
+    for (const target of targets) await target.accept?.();
     await records.forgetDisks(standIns.map((standIn) => describeLower(standIn).source));
     for (const { disk } of dependencies.values()) disk?.landmarks?.clear();
     await acceptLowers(site, [...dependencies.values()].map(describeLower));

@@ -12,6 +12,14 @@ export interface Facts {
   readonly isDirty?: boolean | undefined;
   /** Nothing that it holds counts: it is new, or its operator has let another disk in below. */
   readonly isBlank?: boolean | undefined;
+  /** It has writes that another range of its `id` lacks. */
+  readonly isAhead?: boolean | undefined;
+  /** A check has found that it differs from those others. */
+  readonly isMismatched?: boolean | undefined;
+  /** It has been made to agree with them up to this byte. Set only while nothing on the disks says so. */
+  readonly settledTo?: number | undefined;
+  /** Which part of an array it holds, and in what layout. */
+  readonly place?: string | undefined;
   /** Its operator has said that whatever it holds now is right. That lasts until an `id` is noted. */
   readonly isAccepted?: boolean | undefined;
   /** The last era that an `era` device has given its writes. Backups name it, so it outlasts all the others. */

@@ -147,7 +147,7 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   saved?(): string | { lostBecause: string };
   /** What messages have set and `table` does not show, as JSON can hold it. A restart hands it back in `known`. */
   settings?(): unknown;
-  /** Names the metadata that it has opened, or holds its `Memo`. A restart hands it back as `known`. */
+  /** Names the metadata that it has opened. A restart hands it back as `known`. */
   identity?(): string | undefined;
   trouble?(): Trouble | undefined;
   redundancy?(): Redundancy | undefined;
@@ -155,8 +155,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   readonly history?: History | undefined;
   /** Set if its metadata, and not its line, says how many bytes it maps. */
   readonly length?: number;
-  /** The device below with this number, or else each that has failed, may now hold other data and must be rebuilt. */
-  distrust?(number: string | undefined): Promise<void>;
+  /** Its operator has said that each member that has failed may hold other data now, and is to be rebuilt. */
+  accept?(): Promise<void>;
   /** Another host has taken the disk, so no write that is remembered may be sent again. Writes must fail meanwhile. */
   disown?(): Promise<void>;
   /** As a device's. Set by targets that make up for what the devices below lose, or lose writes themselves. */

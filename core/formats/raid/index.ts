@@ -1,7 +1,8 @@
 // What dm-raid and dm-mirror keep on disks: where data and parity lie, superblocks, bitmaps and logs.
 export { type Bitmap, BITMAP_AT, bitmapBytes, encodeBitmap, readBitmap } from './bitmap.js';
 export { CopyLayout, type Copy } from './copy-layout.js';
-export { encodeLog, LOG_BITS_AT, logBytes, MIRROR_LEASE, readLog } from './mirror-log.js';
+export { encodeLog, LOG_BITS_AT, logBytes, MIRROR_LEASE, type MirrorLog, readLog } from './mirror-log.js';
 export { recoverCells, weightedSum } from './parity.js';
 export { PARITY_TYPES, ParityLayout, type Row } from './parity-layout.js';
-export { ARRAY_LEASE, encodeSuperblock, readSuperblock, type Shape, type Superblock, summaryOf } from './superblock.js';
+export { decodePlace, encodePlace, holdsSame, type Place, WHOLE_COPY } from './place.js';
+export { ARRAY_LEASE, encodeSuperblock, grainOf, readSuperblock, type Shape, type Superblock, summaryOf } from './superblock.js';

@@ -13,18 +13,22 @@ export function logBytes(size: number, unit: number): number {
   return LOG_BITS_AT + roundUp(Math.ceil(size / unit / 8), SECTOR);
 }
 
+export interface MirrorLog {
+  bytes: Buffer;
+  dirty: RegionSet;
+  /** LVM has just made it, and no mirror has run with it. */
+  isNew: boolean;
+}
+
 /** A device without a log knows of no region. */
-export async function readLog(
-  device: BlockDevice,
-  size: number,
-  unit: number,
-): Promise<{ bytes: Buffer; dirty: RegionSet }> {
+export async function readLog(device: BlockDevice, size: number, unit: number): Promise<MirrorLog> {
   const bytes = await readAgreed(device, 0, logBytes(size, unit));
   const isLog = bytes.readUInt32LE() === MAGIC;
   if (isLog && ![1, VERSION].includes(bytes.readUInt32LE(4)))
     throw invalid(`its log has the version ${bytes.readUInt32LE(4)}, which is not known; zero the log's first sector`);
   const known = isLog ? Number(bytes.readBigUInt64LE(8)) * unit : 0;
-  return { bytes, dirty: new RegionSet(size, unit, bytes.subarray(LOG_BITS_AT)).inverse().add(known, size) };
+  const dirty = new RegionSet(size, unit, bytes.subarray(LOG_BITS_AT)).inverse().add(known, size);
+  return { bytes, dirty, isNew: isLog && bytes.readBigInt64LE(8) === -1n };
 }
 
 export const MIRROR_LEASE: LeaseFormat = {

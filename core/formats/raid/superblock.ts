@@ -13,9 +13,11 @@ const NEVER = 2n ** 64n - 1n;
 const AT = {
   ...{ features: 4, members: 8, position: 12, events: 16, failed: 24, recovered: 32, synced: 40, level: 48 },
   ...{ flags: 60, reshaped: 64, newLevel: 72, arraySize: 88, dataOffset: 96, memberSize: 112, moreFailed: 120 },
-  ...{ required: 144, ours: 192, catchesUp: 196, id: 200, freshFrom: 208, validTo: 216, summary: 224 },
+  ...{ required: 144, doubts: 160, ours: 192, catchesUp: 196, id: 200, freshFrom: 208, validTo: 216, summary: 224 },
 };
 const SUMMARY_BITS = 8 * (SECTOR - AT.summary);
+const MAX_DOUBTS = 4;
+const [LEAST_GRAIN, MAX_GRAINS] = [4096, 2 ** 16];
 
 /** Sizes are bytes. */
 export interface Shape {
@@ -47,12 +49,28 @@ export interface Superblock extends Shape {
     freshFrom: number;
     /** The bytes of a `summaryOf`: where a crash may have left writes half done. */
     summary: Buffer;
+    /** If there are any, the half-done writes lie in these ranges too. They are exact to a `grainOf`. */
+    doubts: [start: number, end: number][];
   };
 }
 
 /** A set like `regions`, coarse enough to fit in a superblock. */
 export function summaryOf({ size, unit }: Pick<RegionSet, 'size' | 'unit'>, from?: Buffer): RegionSet {
   return new RegionSet(size, roundUp(Math.ceil(size / SUMMARY_BITS), unit), from);
+}
+
+/** The unit in which half-done writes are known. */
+export function grainOf(size: number): number {
+  return Math.max(LEAST_GRAIN, 2 ** Math.ceil(Math.log2(size / MAX_GRAINS)));
+}
+
+/** Closes the smallest gaps, until there are few enough. */
+function fewRanges(ranges: [number, number][]): [number, number][] {
+  const gaps = ranges.slice(1).map(([start], i): [number, number] => [ranges[i]![1], start]);
+  const widest = gaps.sort((one, other) => other[1] - other[0] - (one[1] - one[0])).slice(0, MAX_DOUBTS - 1);
+  const edges = ranges.length === 0 ? [] : [ranges[0]![0], ...widest.flat(), ranges.at(-1)![1]];
+  edges.sort((one, other) => one - other);
+  return edges.flatMap((start, i): [number, number][] => (i % 2 === 0 ? [[start, edges[i + 1]!]] : []));
 }
 
 function failedByte(position: number): number {
@@ -80,12 +98,15 @@ export async function readSuperblock(device: BlockDevice): Promise<Superblock | 
   if (u32(AT.flags) & RESHAPING || bytesAt(AT.dataOffset) !== 0)
     throw invalid('Linux is reshaping it or has moved its data, and reshapes are not implemented; open it with Linux');
   const members = Math.min(u32(AT.members), 256);
+  const grain = grainOf(bytesAt(AT.memberSize));
+  const doubtAt = (at: number): [number, number] => [u32(at) * grain, u32(at + 4) * grain];
   const ours = {
     id: sector.toString('hex', AT.id, AT.id + 8),
     catchesUp: u32(AT.catchesUp) === 1,
     validTo: bytesAt(AT.validTo),
     freshFrom: bytesAt(AT.freshFrom),
     summary: sector.subarray(AT.summary),
+    doubts: Array.from({ length: MAX_DOUBTS }, (_, i) => doubtAt(AT.doubts + 8 * i)).filter(([, end]) => end > 0),
   };
   return {
     ...{ level: u32(AT.level), layout: u32(AT.level + 4), chunk: u32(AT.level + 8) * SECTOR, members },
@@ -121,6 +142,8 @@ export function encodeSuperblock(superblock: Required<Superblock>): Buffer {
   sector.write(ours.id, AT.id, 8, 'hex');
   putBytes(AT.freshFrom, ours.freshFrom);
   putBytes(AT.validTo, ours.validTo);
+  const grain = grainOf(superblock.memberSize);
+  putWords(AT.doubts, ...fewRanges(ours.doubts).flatMap(([start, end]) => [Math.floor(start / grain), Math.ceil(end / grain)]));
   ours.summary.copy(sector, AT.summary);
   return sector;
 }

@@ -5,6 +5,7 @@ import { allFinished, deferred, ignore, Mutex, Signal } from '../../runtime/asyn
 import { sleep } from '../../runtime/environment.js';
 import { invalid, messageOf, Outage, StackError } from '../../runtime/errors.js';
 import { Requeue } from '../../target-api/target.js';
+import { rangesUnder } from '../facts/index.js';
 import type { Statistics } from '../statistics/statistics.js';
 import { keepsState, type Segment } from '../tables/footprint.js';
 import { KeptStates } from '../tables/kept-states.js';
@@ -335,6 +336,11 @@ export class MappedDevice extends Stacked implements BlockDevice {
       this.contract.claims.requireSoleOwners(this, true);
       const types = next.segments.map(({ type }) => type);
       for (const target of this.live?.targets ?? []) await target.beforeReplace?.(types);
+      if (this.contract.facts.hasStaleMember(this, () => rangesUnder(this, { start: 0, end: next.size })))
+        throw new StackError(
+          'EBUSY',
+          `the table maps a member of ${this.name} that lacks writes; wait until it is in sync, or map one that is`,
+        );
       for (const hold of next.holds.splice(0)) hold();
       if (!this.isDormant) for (const target of next.targets) await target.prepare?.();
       await this.contract.facts.flush();

@@ -121,8 +121,8 @@ class HeldRange implements RangeFacts, Holder {
 
   refuse(problem: string): Error {
     const { store, restored, device } = this.line;
-    if (restored) return new NotOurs(problem);
     if (this.found) store.noteRefusal(device.name, this.found);
+    if (restored) return new NotOurs(problem);
     return new NotOurs(`${problem}; name the right devices, or take these with "dmstack accept ${device.name}"`);
   }
 

@@ -201,6 +201,14 @@ export class FactStore {
     if (this.set(record, facts)) this.saveSoon();
   }
 
+  /** Whether these ranges meet a member of that device's array which lacks writes. */
+  hasStaleMember(device: object, ranges: () => DiskRange[]): boolean {
+    const isStale = ({ facts, holders }: FactRecord): boolean =>
+      !!facts.place && !!(facts.isStale || facts.isBlank) && [...holders].some((holder) => holder.device === device);
+    const stale = [...this.records].filter(isStale).flatMap((record) => record.ranges);
+    return stale.length > 0 && meet(stale, ranges());
+  }
+
   absentFrom(group: number): FactRecord[] {
     return [...this.unheld].filter((record) => record.group === group);
   }

@@ -55,6 +55,10 @@ export class RedundantArray implements Session {
   private timer: Timer | undefined;
   private ticking: Promise<void> | undefined;
   private sweptAt = 0;
+  private writesBegun = 0;
+  private writesEnded = 0;
+  /** The ledger may say that only `failedWrites` are in doubt. */
+  private isNarrowed = false;
 
   constructor(
     private readonly ledger: Ledger,
@@ -118,8 +122,6 @@ export class RedundantArray implements Session {
       this.abandon();
       throw error;
     }
-    // The memo can be saved only once the table is live.
-    this.savedChanges = -1;
   }
 
   run(): void {
@@ -199,10 +201,10 @@ export class RedundantArray implements Session {
     const { state } = this;
     const error = new NotOurs('its disk was replaced');
     for (const member of members) {
-      if (this.context.readOnly || !(await this.roster.leaveOut(new Map([[member, { error, doing: 'read' }]]))))
-        continue;
+      if (!(await this.roster.leaveOut(new Map([[member, { error, doing: 'read' }]])))) continue;
+      member.startOver();
       state.missed.add(0, state.size);
-      await this.save();
+      if (!this.context.readOnly) await this.save();
       member.isReplaced = true;
     }
     this.wake();
@@ -222,15 +224,35 @@ export class RedundantArray implements Session {
     if (!this.timer) this.wake();
     state.intent.marksAhead = state.isWhole;
     await state.intent.during(start, end, async () => {
+      this.writesBegun++;
       const held = state.lock.acquire(start, end);
       try {
         if (held.granted) await held.granted;
+        if (this.isNarrowed) await this.widen();
         if (!state.isAllUp) state.missed.add(start, end);
         await scheme.write(roster, change);
       } finally {
+        this.writesEnded++;
         state.lock.release(held);
       }
     });
+  }
+
+  private async widen(): Promise<void> {
+    this.state.failedWrites = undefined;
+    await this.save();
+    this.isNarrowed = false;
+  }
+
+  /** Writes that wait in memory keep every mark set. A crash would then cost a missing member far more than their rows. */
+  private async flushAndNarrow(): Promise<void> {
+    const { state, roster, writesEnded } = this;
+    const { lossCount } = roster;
+    const ranges = state.members.flatMap(({ owedRanges }) => owedRanges);
+    await roster.flush();
+    if (!this.scheme.hasParity || this.writesBegun !== writesEnded || lossCount !== roster.lossCount) return;
+    state.failedWrites = ranges;
+    this.isNarrowed = true;
   }
 
   /** Flushes, and then records the progress of a sync and clears the marks of idle regions. */
@@ -241,7 +263,7 @@ export class RedundantArray implements Session {
       const [torn, { lossCount }] = [state.torn.copy(), roster];
       const cursors = members.map(({ validTo, absences }) => ({ validTo, absences }));
       this.sweptAt = this.context.clock.now();
-      if (members.some(({ owes }) => owes)) await roster.flush();
+      if (members.some(({ owes }) => owes)) await this.flushAndNarrow();
       else await state.intent.sweep(isThorough, () => roster.flush());
       if (lossCount === roster.lossCount && !members.some(({ owes }) => owes)) {
         state.isResyncUnrecorded = state.needsResync;
@@ -254,6 +276,7 @@ export class RedundantArray implements Session {
           member.savedTo = validTo;
           if (validTo < size) return;
           member.fallBehind(false, Infinity);
+          member.isBlank = false;
           member.isUnrecorded = true;
           this.context.log.info(`member ${i} is in sync`);
         });
@@ -326,6 +349,7 @@ export class RedundantArray implements Session {
       if (!this.isRunning) return;
       member.losses.takeLoss();
       [member.fault, member.isReplaced] = [undefined, false];
+      this.state.markLacking(member);
       this.state.changes++;
       this.context.log.info(`member ${member.index} is back, and catches up`);
       this.options.onReturn?.();

@@ -134,7 +134,8 @@ export class Copies implements Scheme {
     const end = start + into.length;
     const places = this.placesAt(roster, start).filter(({ member }) => member.isUp);
     const holders = places.filter(({ member }) => state.holds(member, start, end));
-    holders.sort((one, other) => Number(other.member.isInSync) - Number(one.member.isInSync));
+    const rankOf = ({ member }: Place): number => (!member.isInSync ? 2 : Number(member.isLagging));
+    holders.sort((one, other) => rankOf(one) - rankOf(other));
     const wrong = isSync ? places.filter((place) => !holders.includes(place)) : [];
     const gone: Faults = new Map();
     const bad: [Place, Error][] = [];

@@ -53,6 +53,10 @@ export class Member {
   /** It is read only if no other can be. */
   isAvoided = false;
   hasFailedRead = false;
+  /** Nothing that it holds counts, and nothing on the disks says so. */
+  isBlank = false;
+  /** Its superblock lacks the last update, so in a tie another member is right. */
+  isLagging = false;
   /** Its user has said that whatever it holds may be overwritten. */
   isReplaced = false;
   /** Counts the times that it was left out. */
@@ -94,6 +98,10 @@ export class Member {
     return this.owed.length > 0;
   }
 
+  get owedRanges(): [start: number, end: number][] {
+    return this.owed.map(({ offset, length }) => [offset, offset + length]);
+  }
+
   get owesTooMuch(): boolean {
     const bytes = this.owed.reduce((sum, { data }) => sum + (data?.length ?? 0), 0);
     return bytes >= MAX_OWED_BYTES || this.owed.length >= MAX_OWED_WRITES;
@@ -101,6 +109,11 @@ export class Member {
 
   fallBehind(catchesUp: boolean, validTo = 0): void {
     [this.catchesUp, this.validTo, this.savedTo] = [catchesUp, validTo, validTo];
+  }
+
+  startOver(): void {
+    this.fallBehind(false);
+    this.isBlank = true;
   }
 
   leave(fault: Fault): void {

@@ -9,6 +9,7 @@ export interface Found {
   missed: RegionSet;
   torn: RegionSet;
   freshFrom: number;
+  isMismatched?: boolean | undefined;
 }
 
 /** Who has what. Positions count as in Linux's bitmap: along the array if it has copies, and along a member if it has parity. */
@@ -16,13 +17,17 @@ export class ArrayState {
   readonly size: number;
   /** Written while a member was away. */
   readonly missed: RegionSet;
-  /** Writes may have reached only some members here. Each holds old or new data, and parity may match neither. */
+  /** Writes may have reached only some members here. Each holds old or new data, and parity may match neither. It may be finer than `missed`. */
   readonly torn: RegionSet;
   /** From here on the members have never been made to agree. What was written there since is whole. */
   freshFrom: number;
   /** The same two, as far as their repair is flushed. */
   savedTorn: RegionSet;
   savedFreshFrom: number;
+  /** Set while every write has been flushed but those in these ranges, which have failed. */
+  failedWrites: [start: number, end: number][] | undefined;
+  /** A check has found that the members differ. */
+  isMismatched: boolean;
   /** A resync has ended, and the ledger does not say so yet. */
   isResyncUnrecorded = false;
   /** Counts the changes of members that the ledger must hold before a flush succeeds. */
@@ -35,12 +40,14 @@ export class ArrayState {
 
   constructor(
     readonly members: readonly Member[],
-    { missed, torn, freshFrom }: Found,
+    { missed, torn, freshFrom, isMismatched = false }: Found,
   ) {
     [this.size, this.missed, this.torn, this.savedTorn] = [missed.size, missed, torn, torn.copy()];
     this.freshFrom = this.savedFreshFrom = freshFrom < this.size ? freshFrom : Infinity;
     this.intent = new WriteIntent(this.size, missed.unit, () => this.store());
+    this.isMismatched = isMismatched;
     if (this.isWhole) missed.remove(0, this.size);
+    for (const member of members) if (member.isUp || member.isBlank) this.markLacking(member);
   }
 
   get isWhole(): boolean {
@@ -62,12 +69,26 @@ export class ArrayState {
 
   /** Where the members may disagree after a crash now. */
   get unsettled(): RegionSet {
-    return this.savedTorn.copy().addAll(this.intent.marked);
+    return this.intent.marked.copy().addAll(this.savedTorn);
+  }
+
+  /** The same as ranges, if it is known more closely than by regions. */
+  get doubts(): [start: number, end: number][] {
+    const { savedTorn, failedWrites, intent } = this;
+    if (!failedWrites && savedTorn.isEmpty) return [];
+    const doubts = savedTorn.copy();
+    for (const [start, end] of failedWrites ?? intent.marked.runs()) doubts.add(start, end);
+    return [...doubts.runs()];
   }
 
   /** All that some member may lack. */
   get dirty(): RegionSet {
     return this.unsettled.addAll(this.missed).add(this.savedFreshFrom, this.size);
+  }
+
+  /** Linux gives a member that comes back only what the bitmap marks, even if its rebuild had not ended. */
+  markLacking({ isInSync, catchesUp, savedTo }: Member): void {
+    if (!isInSync && !catchesUp) this.missed.add(savedTo, this.size);
   }
 
   holds(member: Member, start: number, end: number): boolean {
@@ -80,7 +101,7 @@ export class ArrayState {
 
   /** What was not flushed may be on some members only. */
   doubtUnflushed(): void {
-    this.savedTorn = this.unsettled;
+    this.savedTorn = this.savedTorn.copy().addAll(this.intent.marked);
     this.torn.addAll(this.savedTorn);
     this.freshFrom = this.savedFreshFrom;
   }

@@ -1,10 +1,12 @@
 import { roundDown } from '../../../block/block-device.js';
 import type { Pace } from '../../../block/pace.js';
+import { ignore } from '../../../runtime/async.js';
 import { isPassing, messageOf, StackError } from '../../../runtime/errors.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import type { Member } from './member.js';
 import type { Roster } from './roster.js';
 import type { Mending, Scheme } from './scheme.js';
+import type { Settings } from './settings.js';
 
 const RETRY_MS = 500;
 const CHECKPOINT_MS = 2000;
@@ -18,7 +20,7 @@ export class Sync {
   isFrozen = false;
   /** What the last check found. */
   mismatchedBytes = 0;
-  private scrub: { how: 'check' | 'repair'; at: number } | undefined;
+  private scrub: { how: 'check' | 'repair'; at: number; hasSkipped?: boolean } | undefined;
   private running: Promise<void> | undefined;
   private isStopped = true;
   private savedAt = 0;
@@ -45,6 +47,17 @@ export class Sync {
     const position =
       behind.length > 0 ? Math.min(...behind) : this.isUnsettled ? unsettled : (this.scrub?.at ?? Infinity);
     return Math.min(position, this.needed === 'idle' ? state.size : state.size - 1);
+  }
+
+  get settings(): Settings {
+    return { isFrozen: this.isFrozen, scrub: this.scrub?.how, mismatchedBytes: this.mismatchedBytes };
+  }
+
+  /** A scrub begins anew. */
+  set settings({ isFrozen = false, scrub, mismatchedBytes = 0 }: Settings) {
+    this.isFrozen = isFrozen;
+    this.scrub = scrub && { how: scrub, at: 0 };
+    this.mismatchedBytes = scrub ? 0 : mismatchedBytes;
   }
 
   private get isUnsettled(): boolean {
@@ -156,17 +169,30 @@ export class Sync {
   private async scrubOn(): Promise<number> {
     const { scrub } = this;
     const { size } = this.roster.state;
-    if (scrub!.at >= size) return ((this.scrub = undefined), 0);
+    if (scrub!.at >= size) return this.endScrub().then(() => 0);
     const { at, how } = scrub!;
     const done = (end: number, mismatched: number): void => {
       scrub!.at = end;
-      if (how === 'check') this.mismatchedBytes += mismatched;
+      if (how !== 'check' || mismatched === 0) return;
+      this.mismatchedBytes += mismatched;
+      this.roster.state.isMismatched = true;
     };
     return this.step(at, size, how, done).catch((error: unknown) => {
       if (isPassing(error)) throw error;
       this.context.log.warn(`the ${how} passes over the data from byte ${at}: ${messageOf(error)}`);
+      scrub!.hasSkipped = true;
       return (scrub!.at = this.stepEnd(at)) - at;
     });
+  }
+
+  private async endScrub(): Promise<void> {
+    const { state } = this.roster;
+    const { hasSkipped } = this.scrub!;
+    await this.checkpoint();
+    if (this.mismatchedBytes === 0 && !hasSkipped && state.isWhole) state.isMismatched = false;
+    this.scrub = undefined;
+    // At worst, a restart runs the scrub again.
+    await this.context.save().catch(ignore);
   }
 
   private stepEnd(start: number): number {

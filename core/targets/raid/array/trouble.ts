@@ -1,3 +1,4 @@
+import { KiB } from '../../../block/block-device.js';
 import { isPassing, NotOurs, Swapped } from '../../../runtime/errors.js';
 import { stalled } from '../../../target-api/stalled.js';
 import type { Trouble } from '../../../target-api/target.js';
@@ -17,7 +18,7 @@ export function troubleOf(
   if (hasParity && [...torn.runs()].some((run) => !members.every((member) => state.holds(member, ...run))))
     return {
       state: 'damaged',
-      cause: `writes to ${torn.count} regions were cut short while a member was missing, so its data there cannot be read`,
+      cause: `writes to ${Math.ceil((torn.count * torn.unit) / KiB)} KiB of each member were cut short while a member was missing, so its data there cannot be read`,
       next: `run "dmstack dmsetup message ${name} 0 accept" to take what parity gives, and check the data`,
     };
   if (stall && members.some(({ owes }) => owes)) return stalled(stall);
@@ -36,20 +37,28 @@ export function troubleOf(
       state: 'degraded',
       cause: `member ${out.index} ${error ? `has failed: ${error.message}` : 'is missing'}`,
       next,
+      isWarning: true,
     };
   }
   if (sync.stall) return isPassing(sync.stall) ? stalled(sync.stall) : unreadable(sync);
   const [needed] = failing.values();
   if (needed) return stalled(needed.error);
+  if (state.isMismatched)
+    return {
+      state: 'mismatched',
+      cause: 'a check has found that its members differ, so a read may give either content',
+      next: `scrub each volume on it with "dmstack vdo scrub", which keeps the good copy; then run "dmstack dmsetup message ${name} 0 repair"`,
+    };
   const behind = members.find(({ isRecordedInSync }) => !isRecordedInSync);
   if (behind)
     return {
       state: 'rebuilding',
       cause: `member ${behind.index} is behind; ${Math.floor((100 * sync.position) / size)}% is done`,
       next: sync.isFrozen ? `run "dmstack dmsetup message ${name} 0 idle" to let it go on` : 'wait',
+      isWarning: true,
     };
   const avoided = members.find(({ hasFailedRead }) => hasFailedRead);
-  return avoided && { state: 'degraded', cause: `member ${avoided.index} has failed a read`, next: mend };
+  return avoided && { state: 'degraded', cause: `member ${avoided.index} has failed a read`, next: mend, isWarning: true };
 }
 
 function unreadable({ action, position, stall }: Sync): Trouble {

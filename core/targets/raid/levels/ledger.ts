@@ -6,15 +6,15 @@ import {
   BITMAP_AT,
   encodeBitmap,
   encodeSuperblock,
+  ParityLayout,
   readSuperblock,
   summaryOf,
 } from '../../../formats/raid/index.js';
 import { allFinished } from '../../../runtime/async.js';
 import { LeaseHeld, SecondWriter } from '../../../runtime/errors.js';
-import type { Memo } from '../../../target-api/memo.js';
 import type { TargetContext } from '../../../target-api/target.js';
-import type { ArrayState, Faults, Ledger, Member } from '../array/index.js';
-import { type Facts, type History, mayCatchUp, requireSameArray, type Slot } from './assembly.js';
+import type { ArrayFacts, ArrayState, Faults, Ledger, Member, Slot } from '../array/index.js';
+import { type History, hexOf, mayCatchUp, requireSameArray } from './assembly.js';
 import type { RaidLine } from './table-line.js';
 
 type LeaveOut = (faults: Faults) => Promise<boolean>;
@@ -42,29 +42,27 @@ export function inspectBooks(slots: Slot[], context: TargetContext): Promise<(Bo
 }
 
 /**
- * The superblocks and bitmaps of a `raid`, and its memo. The count of events rises only after a round that reached every
+ * The superblocks and bitmaps of a `raid`, and the facts about its members. The count of events rises only after a round that reached every
  * member, so a member that is in sync is never more than one behind.
  */
 export class RaidLedger implements Ledger {
   readonly isComplete = true;
-  /** Set once the table is live, and its memo can be saved. */
-  isLive = false;
   private readonly books = new Map<Member, Book>();
-  private readonly id: string;
   private isRoundWhole = false;
   private isOver = false;
   private stamped = '';
+  private wasIdle = true;
   private lastDirty: Buffer | undefined;
 
   constructor(
     readonly state: ArrayState,
+    private readonly id: string,
     private readonly history: History,
     private readonly line: RaidLine,
     books: (Book | undefined)[],
-    private readonly memo: Memo<Facts>,
+    private readonly facts: ArrayFacts,
     private readonly context: TargetContext,
   ) {
-    this.id = history.id ?? Buffer.from(Array.from({ length: 8 }, () => 256 * context.random())).toString('hex');
     history.events ||= 1;
     for (const [i, book] of books.entries()) if (book) this.books.set(state.members[i]!, book);
   }
@@ -88,16 +86,21 @@ export class RaidLedger implements Ledger {
 
   async save(leaveOut: LeaveOut): Promise<void> {
     const { history, state } = this;
-    let hasCleared = false;
+    let hasTurned = false;
     while (this.isOnDisks) {
       const { roll } = this;
       const { bytes } = state.dirty;
-      hasCleared ||= this.lastDirty?.some((byte, i) => byte & ~bytes[i]!) ?? false;
+      const isIdle = state.intent.marked.isEmpty;
+      // The count rises as writes begin and as they settle, so that a copy from before them is told by it.
+      hasTurned ||= this.lastDirty?.some((byte, i) => byte & ~bytes[i]!) ?? false;
+      hasTurned ||= this.wasIdle && !isIdle;
       this.lastDirty = bytes;
-      if (this.isRoundWhole && (roll !== this.stamped || hasCleared)) {
+      this.wasIdle = isIdle;
+      if (this.isRoundWhole && (roll !== this.stamped || hasTurned)) {
         history.events++;
         if (state.isWhole) history.clearedAt = history.events;
-        [this.stamped, hasCleared] = [roll, false];
+        this.stamped = roll;
+        hasTurned = false;
       }
       this.isRoundWhole = false;
       const faults = await this.writeRound();
@@ -140,24 +143,21 @@ export class RaidLedger implements Ledger {
     await fresh.lease.take();
   }
 
-  private async remember(): Promise<void> {
-    const { state, memo, id } = this;
-    const before = memo.facts;
-    const behind = state.members.filter(({ isInSync }) => !isInSync).map(({ index }) => index);
-    const isSame = before?.id === id && String(before.behind) === String(behind);
-    const settledTo = state.savedFreshFrom < Infinity ? 0 : state.size;
-    const bare = this.isOnDisks ? undefined : { isDirty: !state.unsettled.isEmpty, settledTo };
-    memo.note({ id, events: isSame ? before.events : this.history.events, behind, bare });
-    if (!this.isLive) return;
-    await memo.save(
-      (saved) =>
-        behind.every((index) => saved?.behind.includes(index)) && !(bare?.isDirty && saved?.bare?.isDirty === false),
-    );
+  private remember(): Promise<void> {
+    const { state, facts, id } = this;
+    const { members, isMismatched } = state;
+    // Its superblock now says how far it has come.
+    for (const member of this.books.keys()) if (member.isUp) member.isBlank = false;
+    if (this.isOnDisks) return facts.note(members, { id, isMismatched }, this.history.events);
+    const settledTo = Math.min(state.savedFreshFrom, state.size);
+    return facts.note(members, { id, isMismatched, isDirty: !state.unsettled.isEmpty, settledTo });
   }
 
   /** A member that returns must say that it is behind before the others stop saying so. */
   private async writeRound(): Promise<Faults> {
-    const { state, history, line, id } = this;
+    const { state, history, line } = this;
+    const id = hexOf(this.id);
+    const doubts = line.layout instanceof ParityLayout ? state.doubts : [];
     const { dirty, unsettled, members } = state;
     const bitmap = encodeBitmap({ ...history, dirty });
     const summary = summaryOf(dirty).addAll(unsettled).bytes;
@@ -174,7 +174,7 @@ export class RaidLedger implements Ledger {
           syncedTo,
         },
         recoveredTo: line.shape.level === 10 && !isInSync ? 0 : savedTo,
-        ours: { id, catchesUp, validTo: savedTo, freshFrom: state.savedFreshFrom, summary },
+        ours: { id, catchesUp, validTo: savedTo, freshFrom: state.savedFreshFrom, summary, doubts },
       });
       return isUp ? [{ member, book, superblock, isFirst: !isInSync && !book.image.isKnown }] : [];
     });

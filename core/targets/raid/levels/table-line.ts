@@ -1,5 +1,5 @@
 import { isPowerOfTwo, KiB, MiB, SECTOR } from '../../../block/block-device.js';
-import { CopyLayout, PARITY_TYPES, ParityLayout, type Shape } from '../../../formats/raid/index.js';
+import { CopyLayout, PARITY_TYPES, ParityLayout, type Place, type Shape } from '../../../formats/raid/index.js';
 import { invalid } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
 
@@ -93,6 +93,10 @@ export class RaidLine {
 
   get format(): string {
     return String(this.given.get('raid10_format')?.[0] ?? (this.type.split('_')[1] || 'near'));
+  }
+
+  placeOf(position: number): Place {
+    return { ...this.shape, position };
   }
 
   has(name: Parameter, member?: number): boolean {

@@ -1,9 +1,8 @@
 import { SECTOR } from '../../../block/block-device.js';
 import { factsOf } from '../../../block/handle.js';
-import { BITMAP_AT, bitmapBytes, ParityLayout } from '../../../formats/raid/index.js';
-import { invalid } from '../../../runtime/errors.js';
+import { BITMAP_AT, bitmapBytes, ParityLayout, readSuperblock } from '../../../formats/raid/index.js';
+import { at, invalid } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
-import { Memo } from '../../../target-api/memo.js';
 import { canBeRead } from '../../../target-api/target.js';
 import { SessionTarget } from '../../../target-api/session-target.js';
 import { Striping } from '../../../target-api/striping.js';
@@ -15,8 +14,8 @@ import {
   type TargetContext,
   type TargetType,
 } from '../../../target-api/target.js';
-import { Copies, type Member, ParityRows, RedundantArray } from '../array/index.js';
-import { Assembly, type Facts, type Slot } from './assembly.js';
+import { ArrayFacts, Copies, type Member, ParityRows, RedundantArray, type Settings, type Slot } from '../array/index.js';
+import { Assembly, requireSameLayout } from './assembly.js';
 import { inspectBooks, RaidLedger } from './ledger.js';
 import { RaidLine } from './table-line.js';
 
@@ -29,10 +28,24 @@ function describe(line: RaidLine, slots: Slot[], isForRestart = false): string {
   return [line.describe(isForRestart), slots.length, ...members].join(' ');
 }
 
+function factsFor(line: RaidLine, slots: Slot[], context: TargetContext): ArrayFacts {
+  return new ArrayFacts(
+    slots,
+    {
+      noun: 'member',
+      placeOf: (index) => line.placeOf(index),
+      survives: (has) => line.layout!.survives(has),
+      howToRebuild: (index) => `overwrite member ${index} with "rebuild ${index}"`,
+    },
+    context,
+  );
+}
+
 class Raid0 extends Striping implements Target {
   constructor(
     private readonly line: RaidLine,
     private readonly slots: Slot[],
+    private readonly context: TargetContext,
   ) {
     const missing = slots.findIndex(({ data }) => !data);
     if (missing >= 0) throw invalid(`member ${missing} is missing, and raid0 needs all`);
@@ -46,6 +59,33 @@ class Raid0 extends Striping implements Target {
     return describe(this.line, this.slots);
   }
 
+  /** It may take over from another level, if its members hold the same bytes there and lack no writes. */
+  async requireSameData(): Promise<void> {
+    const { line, slots, context } = this;
+    if (context.known) return;
+    const facts = factsFor(line, slots, context);
+    facts.requireSamePlaces([...slots.keys()]);
+    for (const [index, { meta }] of slots.entries()) {
+      const isReadable = meta && canBeRead(meta);
+      try {
+        const own = isReadable ? await readSuperblock(meta.device) : undefined;
+        if (own) requireSameLayout(own, line, index);
+        const { isStale, place } = facts.isUnbroken(index) ? facts.of(index) : {};
+        if ((place && isStale) || (own && own.recoveredTo < Infinity))
+          throw invalid('it lacks writes; wait until the array is in sync');
+      } catch (error) {
+        throw at(`member ${index}`, error);
+      }
+    }
+  }
+
+  /** What was known of its members no longer holds once it has written to them. */
+  async prepare(): Promise<void> {
+    await this.requireSameData();
+    const ranges = this.slots.map(({ data }) => factsOf(data!.device)).filter(({ known }) => known.place);
+    await Promise.all(ranges.map((range) => range.note({ id: '' })));
+  }
+
   status(): string {
     const { members, memberSize } = this.line.shape;
     return `raid0 ${members} ${'A'.repeat(members)} ${memberSize / SECTOR}/${memberSize / SECTOR} idle 0 0 -`;
@@ -53,8 +93,9 @@ class Raid0 extends Striping implements Target {
 }
 
 class Raid extends SessionTarget<RedundantArray> implements Target {
-  private readonly memo: Memo<Facts>;
-  private ledger: RaidLedger | undefined;
+  private readonly facts: ArrayFacts;
+  /** What messages had set before a restart, until the array has it. */
+  private restored: Settings | undefined;
   private isFirstSync = false;
   private isSuspended = true;
 
@@ -64,12 +105,10 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
     context: TargetContext,
   ) {
     super(context);
-    const { level, layout, chunk } = line.shape;
-    // Superblocks say by their id whether they are of the same array.
-    const key = slots.some(({ meta }) => meta) ? [] : [level, layout, chunk, ...slots.map(({ data }) => data?.number)];
-    this.memo = new Memo(context, `array ${key.join()}`);
-    for (const lower of slots.flatMap(({ meta, data }) => [meta ?? [], data ?? []].flat()))
-      factsOf(lower.device).onBlank = () => this.distrust(lower.number);
+    this.facts = factsFor(line, slots, context);
+    this.restored = context.known?.settings as Settings | undefined;
+    for (const i of slots.keys())
+      for (const range of this.facts.rangesOf(i)) range.onBlank = () => this.distrust(({ index }) => index === i);
   }
 
   /** As in Linux, an array with parity takes none. */
@@ -80,7 +119,7 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
   }
 
   assemble(): Assembly {
-    return new Assembly(this.line, this.slots, this.memo.facts, this.memo.isApplied);
+    return new Assembly(this.line, this.slots, this.facts);
   }
 
   table(): string {
@@ -91,8 +130,16 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
     return describe(this.line, this.slots, true);
   }
 
-  identity(): string | undefined {
-    return this.memo.identity;
+  settings(): Settings {
+    return this.restored ?? (this.isSuspended && !this.live ? undefined : this.latest?.sync.settings) ?? {};
+  }
+
+  async prepare(): Promise<void> {
+    if (this.facts.isApplied) return;
+    const assembly = this.assemble();
+    const { state, standing } = await assembly.run(false);
+    await this.facts.prepare(state.members, standing, assembly.hasSuperblocks);
+    this.isFirstSync = assembly.history.isFirstSync;
   }
 
   passesWritesOn(): boolean {
@@ -142,12 +189,8 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
     await (wish === 'accept' ? array.acceptTorn() : array.sync.order(wish));
   }
 
-  async distrust(number: string | undefined): Promise<void> {
-    const isMeant = ({ index, fault }: Member): boolean =>
-      number === undefined
-        ? !!fault
-        : [this.slots[index]!.meta?.number, this.slots[index]!.data?.number].includes(number);
-    await this.live?.distrust(this.live.state.members.filter(isMeant));
+  accept(): Promise<void> {
+    return this.distrust(({ fault }) => !!fault);
   }
 
   override discard(offset: number, length: number): Promise<void> {
@@ -156,7 +199,6 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
 
   override resume(): void {
     this.isSuspended = false;
-    if (this.ledger) this.ledger.isLive = true;
     super.resume();
   }
 
@@ -166,10 +208,11 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
   }
 
   protected async open(): Promise<RedundantArray> {
-    const { line, slots, memo, context } = this;
+    const { line, slots, facts, context } = this;
     const books = await inspectBooks(slots, context);
     const assembly = this.assemble();
-    const ledger = new RaidLedger(await assembly.run(true), assembly.history, line, books, memo, context);
+    const { state, standing } = await assembly.run(true);
+    const ledger = new RaidLedger(state, standing.id, assembly.history, line, books, facts, context);
     const scheme =
       line.layout instanceof ParityLayout
         ? new ParityRows(line.layout, context.readOnly)
@@ -180,10 +223,13 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
     };
     const array = new RedundantArray(ledger, scheme, options, context);
     if (!context.readOnly) await array.begin();
-    ledger.isLive = !this.isSuspended;
-    this.ledger = ledger;
-    this.isFirstSync ||= assembly.history.isFirstSync;
+    array.sync.settings = this.restored ?? {};
+    this.restored = undefined;
     return array;
+  }
+
+  private async distrust(isMeant: (member: Member) => boolean): Promise<void> {
+    await this.live?.distrust(this.live.state.members.filter(isMeant));
   }
 }
 
@@ -205,7 +251,11 @@ export const raid: TargetType = {
       });
     }
     requireDistinct(slots.flatMap(({ meta, data }) => [meta, data].flatMap((lower) => lower ?? [])));
-    if (level === 0) return new Raid0(line, slots);
+    if (level === 0) {
+      const striped = new Raid0(line, slots, context);
+      await striped.requireSameData();
+      return striped;
+    }
     const target = new Raid(line, slots, context);
     if (slots.every(({ meta, data }) => [meta, data].every((lower) => !lower || canBeRead(lower))))
       await target.assemble().run(false);

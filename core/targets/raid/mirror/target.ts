@@ -1,11 +1,9 @@
 import type { IoKind, Operation } from '../../../block/forwarder.js';
 import { factsOf } from '../../../block/handle.js';
 import { RegionSet } from '../../../block/region-set.js';
-import { CopyLayout } from '../../../formats/raid/index.js';
+import { CopyLayout, WHOLE_COPY } from '../../../formats/raid/index.js';
 import { Signal } from '../../../runtime/async.js';
 import { Outage } from '../../../runtime/errors.js';
-import { Memo } from '../../../target-api/memo.js';
-import { describePlacement } from '../../../target-api/placement.js';
 import { SessionTarget } from '../../../target-api/session-target.js';
 import {
   type Redundancy,
@@ -15,15 +13,16 @@ import {
   type TargetType,
   type Trouble,
 } from '../../../target-api/target.js';
-import { Copies, type Doing, type Member, RedundantArray } from '../array/index.js';
-import { type Facts, MirrorLedger } from './ledger.js';
+import { ArrayFacts, Copies, type Doing, type Member, RedundantArray, type Settings } from '../array/index.js';
+import { MirrorAssembly } from './assembly.js';
+import { MirrorLedger } from './ledger.js';
 import { describeMirrorLine, type MirrorLine, readMirrorLine } from './table-line.js';
 
 const SWEEP_MS = 2000;
 const LETTERS: Record<Doing, string> = { flush: 'F', write: 'D', sync: 'S', read: 'R' };
 
 class Mirror extends SessionTarget<RedundantArray> implements Target {
-  private readonly memo: Memo<Facts>;
+  private readonly facts: ArrayFacts;
   private ledger: MirrorLedger | undefined;
   /** What the status counts as out of sync while a leg is away. The array marks more, to be safe. */
   private unsynced: RegionSet;
@@ -35,9 +34,19 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
     context: TargetContext,
   ) {
     super(context);
-    this.memo = new Memo(context, line.legs.map(describePlacement).join());
+    this.facts = new ArrayFacts(
+      line.legs.map(({ lower }) => ({ data: lower })),
+      {
+        noun: 'leg',
+        placeOf: () => WHOLE_COPY,
+        survives: (has) => line.legs.some((_, index) => has(index)),
+        howToRebuild: () => 'put the newer leg first and write "sync" after the region size',
+      },
+      context,
+    );
     this.unsynced = new RegionSet(context.length, line.region);
-    for (const { lower } of line.legs) factsOf(lower.device).onBlank = () => this.distrust(lower.number);
+    for (const [i, { lower }] of line.legs.entries())
+      factsOf(lower.device).onBlank = () => this.distrust(({ index }) => index === i);
   }
 
   get obstacle(): string | undefined {
@@ -55,8 +64,16 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
     return describeMirrorLine(this.line);
   }
 
-  identity(): string | undefined {
-    return this.memo.identity;
+  /** It takes no messages. A record without settings is of an earlier release. */
+  settings(): Settings {
+    return {};
+  }
+
+  async prepare(): Promise<void> {
+    const { line, facts, context } = this;
+    if (facts.isApplied) return;
+    const { state, standing } = await new MirrorAssembly(line, context.length, facts).run();
+    await facts.prepare(state.members, standing, false);
   }
 
   passesWritesOn(): boolean {
@@ -88,19 +105,19 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
   override trouble(): Trouble | undefined {
     const [trouble, failure] = [super.trouble(), this.ledger?.logFailure];
     if (trouble)
-      return this.isHolding ? { ...trouble, cause: `${trouble.cause}; with handle_errors, writes wait` } : trouble;
+      return this.isHolding ? { ...trouble, cause: `${trouble.cause}; with handle_errors, writes wait`, isWarning: false } : trouble;
     return (
       failure && {
         state: 'degraded',
         cause: `its log has failed: ${failure.message}`,
         next: 'mend it, or load a table with another log',
+        isWarning: true,
       }
     );
   }
 
-  async distrust(number: string | undefined): Promise<void> {
-    const isMeant = ({ lower, fault }: Member): boolean => (number === undefined ? !!fault : lower!.number === number);
-    await this.live?.distrust(this.live.state.members.filter(isMeant));
+  accept(): Promise<void> {
+    return this.distrust(({ fault }) => !!fault);
   }
 
   stopWaiting(noflush: boolean): void {
@@ -110,7 +127,6 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
 
   override resume(): void {
     this.refusal = undefined;
-    if (this.ledger) this.ledger.isLive = true;
     for (const leg of this.live?.state.members ?? []) leg.isAvoided = leg.hasFailedRead = false;
     super.resume();
   }
@@ -133,7 +149,7 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
 
   protected async open(): Promise<RedundantArray> {
     const { line, context } = this;
-    const ledger = await MirrorLedger.open(line, this.memo, context);
+    const ledger = await MirrorLedger.open(line, this.facts, context);
     const scheme = new Copies(CopyLayout.mirrored(line.legs.length, context.length), {
       heals: false,
       isReadOnly: context.readOnly,
@@ -141,9 +157,12 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
     const options = { sweepMs: SWEEP_MS, onLoss: this.onLoss, onReturn: () => this.mended.notify() };
     const array = new RedundantArray(ledger, scheme, options, context);
     if (!context.readOnly) await array.begin();
-    ledger.isLive = !this.refusal;
     [this.ledger, this.unsynced] = [ledger, ledger.state.missed.copy()];
     return array;
+  }
+
+  private async distrust(isMeant: (leg: Member) => boolean): Promise<void> {
+    await this.live?.distrust(this.live.state.members.filter(isMeant));
   }
 
   private regionsInSync(array: RedundantArray): number {

@@ -1,0 +1,237 @@
+// What the daemon remembers about the members of one line.
+//
+// - `prepare` turns a new table, with its words that act once, into facts. From then on only the facts count.
+// - That a member is in sync counts only if a line has held it ever since. After a gap, facts can only refuse a table.
+import type { Facts, RangeFacts } from '../../../block/facts.js';
+import { factsOf } from '../../../block/handle.js';
+import { decodePlace, encodePlace, holdsSame, type Place } from '../../../formats/raid/index.js';
+import { invalid, NotOurs, OlderCopy } from '../../../runtime/errors.js';
+import type { LowerDevice, TargetContext } from '../../../target-api/target.js';
+import type { Member } from './member.js';
+import { earlierMemo } from './settings.js';
+
+export interface Slot {
+  meta?: LowerDevice | undefined;
+  data: LowerDevice | undefined;
+}
+
+/** What is known of a whole array. */
+export type Standing = { id: string } & Pick<Facts, 'isDirty' | 'settledTo' | 'isMismatched'>;
+
+export interface Rules {
+  noun: 'member' | 'leg';
+  placeOf(index: number): Place;
+  survives(has: (index: number) => boolean): boolean;
+  /** The change to a table that has this member overwritten. */
+  howToRebuild(index: number): string;
+}
+
+export class ArrayFacts {
+  /** Whether the line's words that act once have acted. */
+  isApplied: boolean;
+  /** Whether the line has served, so that an outage now is only that. */
+  hasRun = false;
+  private readonly earlier: ReturnType<typeof earlierMemo>;
+  private noted: string | undefined;
+  private notedId: string | undefined;
+
+  constructor(
+    private readonly slots: readonly Slot[],
+    readonly rules: Rules,
+    private readonly context: TargetContext,
+  ) {
+    const { known } = context;
+    this.earlier = earlierMemo(known?.settings);
+    // An earlier release saved no memo until the line had begun.
+    const isPending = this.earlier ? !this.earlier.isApplied : known?.settings === undefined;
+    this.isApplied = !!known && !(isPending && this.ranges.every((range) => range.known.id === ''));
+  }
+
+  get isAccepted(): boolean {
+    return this.ranges.some(({ known }) => known.isAccepted);
+  }
+
+  private get ranges(): RangeFacts[] {
+    return this.slots.flatMap((_, index) => this.rangesOf(index));
+  }
+
+  newId(): string {
+    return `array ${Buffer.from(Array.from({ length: 8 }, () => 256 * this.context.random())).toString('hex')}`;
+  }
+
+  rangesOf(index: number): RangeFacts[] {
+    const { meta, data } = this.slots[index]!;
+    return [meta, data].flatMap((lower) => (lower ? factsOf(lower.device) : []));
+  }
+
+  of(index: number, part: keyof Slot = 'data'): Facts {
+    const lower = this.slots[index]![part];
+    const known = lower ? factsOf(lower.device).known : {};
+    if (known.id !== '' || !this.earlier) return known;
+    return { ...known, ...this.earlier.factsOf(index, part), place: this.placeAt(index) };
+  }
+
+  isUnbroken(index: number, part: keyof Slot = 'data'): boolean {
+    const lower = this.slots[index]![part];
+    return !!lower && (this.isApplied || !!this.context.known || factsOf(lower.device).isUnbroken);
+  }
+
+  /** A reload must not read the data of an array that runs in another layout. */
+  requireSamePlaces(kept: readonly number[]): void {
+    if (this.isApplied) return;
+    const moved = kept.find((index) => this.isUnbroken(index) && this.of(index).place && !this.isInPlace(index));
+    if (moved !== undefined)
+      throw invalid(
+        `${this.rules.noun} ${moved} holds its data in another layout or place, and such a reshape is not implemented; load the table that the array was made with`,
+      );
+  }
+
+  /**
+   * For members without superblocks. If any of the `witnesses` has facts, it puts those behind that lack writes, and returns
+   * how the array stands. With `doAgree`, the disks say that members of two ids are alike.
+   */
+  recall(members: readonly Member[], witnesses: readonly number[], doAgree = false): Standing | undefined {
+    const known = witnesses.filter((index) => this.isInPlace(index));
+    const source = known.find((index) => this.isGood(index)) ?? known[0];
+    if (source === undefined) return undefined;
+    const { id } = this.of(source);
+    const own = known.filter((index) => this.of(index).id === id || (doAgree && this.isGood(index)));
+    const canSpareBlanks = this.rules.survives((index) => own.includes(index) && !this.of(index).isBlank);
+    let isDirty = own.some((index) => this.of(index).isDirty);
+    for (const member of members) {
+      const { isStale, isBlank } = own.includes(member.index) ? this.of(member.index) : { isStale: true, isBlank: true };
+      if (member.lower && isBlank && (isStale || canSpareBlanks)) member.startOver();
+      else if (isStale || !member.isUp) member.fallBehind(false);
+      else if (isBlank) isDirty = true;
+    }
+    const { settledTo, isMismatched } = this.of(source);
+    return { id: id!, isDirty, settledTo, isMismatched };
+  }
+
+  /** For a line that was live, and of which `recall` knows nothing. */
+  requireAccepted(): void {
+    if (!this.isAccepted)
+      throw new NotOurs(`the state folder no longer says which ${this.rules.noun} is right, and the first may be stale`);
+  }
+
+  /**
+   * For a table that takes the `trusted` members as right, after a gap and with nothing on the disks to bear it out.
+   * With `isSameArray`, a stale member is refused even if no newer one is in sight.
+   */
+  requireNoContradiction(members: readonly Member[], trusted: readonly number[], isSameArray: boolean): void {
+    if (this.isAccepted) return;
+    const { noun } = this.rules;
+    const known = members.map(({ index }) => index).filter((index) => this.isInPlace(index));
+    const newerThan = (index: number): number[] =>
+      known.filter((other) => this.isGood(other) && this.of(other).id === this.of(index).id);
+    const isIncomplete = isSameArray || members.some(({ isUp }) => !isUp);
+    const stale = known.find(
+      (index) => trusted.includes(index) && !this.isGood(index) && (isIncomplete || newerThan(index).length > 0),
+    );
+    if (stale !== undefined) {
+      const [newer] = newerThan(stale);
+      const other = newer === undefined ? `another ${noun}` : `${noun} ${newer}`;
+      throw this.refusal(
+        `the table takes ${noun} ${stale} as right, but the state folder says that it lacks writes which ${other} has`,
+        newer === undefined ? undefined : this.rules.howToRebuild(stale),
+      );
+    }
+    const only = known.find(
+      (index) => this.of(index).isAhead && !newerThan(index).some((other) => trusted.includes(other)),
+    );
+    if (only !== undefined)
+      throw this.refusal(
+        `the table would overwrite ${noun} ${only}, but the state folder says that it has the newest data of its array`,
+        this.rules.howToRebuild(trusted[0]!),
+      );
+  }
+
+  /** For whole copies without superblocks. If only stale ones answer, the operator's word makes one of them the source. */
+  requireSource(members: readonly Member[]): void {
+    if (members.some(({ isInSync }) => isInSync)) return;
+    const stale = members.find(({ isUp, isBlank }) => isUp && !isBlank);
+    if (!stale) return;
+    if (!this.isAccepted) throw this.onlyOlder(members, stale, 'the state folder says that it has missed writes');
+    for (const member of members) if (member.lower && member !== stale) member.startOver();
+    stale.fallBehind(false, Infinity);
+  }
+
+  /** The error for an array that has only older data to start from. */
+  onlyOlder(members: readonly Member[], older: Member, evidence: string): Error {
+    const { noun } = this.rules;
+    const away = members.find(({ fault, index }) => fault && !this.of(index).isStale);
+    if (away && this.hasRun) return away.fault!.error;
+    const newer = away ? `, and ${noun} ${away.index} has failed: ${away.fault!.error.message}` : '';
+    return this.refusal(`${noun} ${older.index} holds an older copy: ${evidence}${newer}`, undefined);
+  }
+
+  /** For a table that is about to go live. */
+  async prepare(members: readonly Member[], standing: Standing, hasSuperblocks: boolean): Promise<void> {
+    const unwritten = { id: undefined, generation: undefined, isStale: undefined, isBlank: undefined };
+    const notes = members.flatMap((member) => {
+      const { meta, data } = this.slots[member.index]!;
+      const facts = this.factsAbout(member, members, standing);
+      // Only the first superblocks use up the operator's word.
+      const keepsId = hasSuperblocks && data && factsOf(data.device).known.id === standing.id;
+      const { id, ...rest } = facts;
+      const metaFacts = !hasSuperblocks ? unwritten : this.of(member.index, 'meta').id === id ? {} : { id };
+      return [
+        meta && factsOf(meta.device).note({ isBlank: undefined, ...metaFacts }),
+        data && factsOf(data.device).note(keepsId ? rest : facts),
+      ];
+    });
+    await Promise.all(notes.flatMap((note) => note ?? []));
+    this.isApplied = true;
+  }
+
+  /** For an array that runs. Each member that is in sync durably has that `generation`. */
+  async note(members: readonly Member[], standing: Standing, generation?: number): Promise<void> {
+    const roll = [standing.id, ...members.map(({ isInSync, isBlank }) => `${isInSync} ${isBlank}`)].join();
+    const notes: Promise<void>[] = [];
+    for (const member of members) {
+      const { meta, data } = this.slots[member.index]!;
+      const { id, ...facts } = this.factsAbout(member, members, standing);
+      const named = roll === this.noted ? {} : { id };
+      if (data) notes.push(factsOf(data.device).note({ ...named, ...facts }));
+      if (!meta) continue;
+      notes.push(factsOf(meta.device).note({ ...named, isStale: facts.isStale, isBlank: undefined }));
+      if (generation !== undefined) factsOf(meta.device).reach(generation);
+    }
+    if (this.notedId !== standing.id) notes.push(this.ranges[0]!.outdateAbsent());
+    this.noted = roll;
+    await Promise.all(notes);
+    this.notedId = standing.id;
+    this.hasRun = true;
+  }
+
+  isInPlace(index: number): boolean {
+    const { id, place } = this.of(index);
+    return !!id && !!place && holdsSame(decodePlace(place), this.rules.placeOf(index));
+  }
+
+  placeAt(index: number): string {
+    return encodePlace(this.rules.placeOf(index));
+  }
+
+  private isGood(index: number): boolean {
+    const { isStale, isBlank } = this.of(index);
+    return !isStale && !isBlank;
+  }
+
+  private factsAbout(member: Member, members: readonly Member[], standing: Standing): Facts & Standing {
+    const { id, isDirty, settledTo, isMismatched } = standing;
+    const { index, isInSync, isBlank } = member;
+    // Superblocks say so themselves.
+    const isAhead = isInSync && !this.slots[index]!.meta && members.some((other) => !other.isInSync && !other.isBlank);
+    return { id, isDirty, settledTo, isMismatched, isAhead, isBlank, isStale: !isInSync, place: this.placeAt(index) };
+  }
+
+  private refusal(conflict: string, otherWay: string | undefined): Error {
+    const name = this.context.deviceName();
+    for (const range of this.ranges) range.refuse();
+    if (otherWay)
+      return new OlderCopy(`${conflict}; ${otherWay}, or give up those writes with "dmstack accept ${name}"`);
+    // The status of a device that waits has the advice already.
+    return new OlderCopy(this.context.known ? conflict : `${conflict}; ${OlderCopy.advice(name)}`);
+  }
+}
