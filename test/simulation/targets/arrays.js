@@ -221,6 +221,8 @@ class Run {
     }
     this.mendAll();
     this.host.records.clear();
+    this.host.savedFacts = undefined;
+    this.host.boot();
     this.contents = new Contents(this.random, this.shape.sectors);
     this.isRewriting = false;
   }

@@ -16,6 +16,7 @@ import type { RaidLine } from './table-line.js';
 
 /** An array that starts from older members skips so many events, so that the newer ones can never win again. */
 const ACCEPTED_EVENTS = 2 ** 32;
+const MAX_READS = 4;
 
 export interface History {
   events: number;
@@ -71,6 +72,8 @@ export class Assembly {
   private readonly found: Found;
   /** The members that the table does not ask to rebuild. */
   private readonly kept: number[];
+  /** What the facts had for each member, just before its superblock was read. */
+  private generations: number[] = [];
 
   constructor(
     private readonly line: RaidLine,
@@ -89,7 +92,7 @@ export class Assembly {
   /** With `isForUse`, what it reads will be built on. */
   async run(isForUse: boolean): Promise<{ state: ArrayState; standing: Standing }> {
     const { line, members, found } = this;
-    await Promise.all(members.map((member) => this.examine(member, isForUse)));
+    await this.examineAll(isForUse);
     for (const member of members) if (this.wants('rebuild', member.index)) member.startOver();
     const read = [...this.superblocks].flatMap(([member, own]) => (own ? [{ member, own }] : []));
     const rankOf = ({ member: { index } }: Witness): number => index + (this.facts.of(index).isStale ? members.length : 0);
@@ -127,15 +130,25 @@ export class Assembly {
     return invalid(`too few members are left: ${numbers} are missing or have missed writes; give the others`);
   }
 
+  /** The table before this one may be running, and raise the count between two reads. */
+  private async examineAll(isForUse: boolean): Promise<void> {
+    const generations = (): number[] => this.slots.map((_, index) => this.facts.of(index, 'meta').generation ?? 0);
+    for (let reads = 0; reads < MAX_READS && String(this.generations) !== String(generations()); reads++) {
+      this.generations = generations();
+      await Promise.all(this.members.map((member) => this.examine(member, isForUse)));
+    }
+  }
+
   private async examine(member: Member, isForUse: boolean): Promise<void> {
     const { meta, data } = this.slots[member.index]!;
-    if (!data) return;
+    if (!data || member.fault) return;
     try {
       if (isForUse) await Promise.all([meta, data].map(async (lower) => lower && settleLeftovers(lower.device)));
       await member.reach();
       member.losses.takeLoss();
       if (meta && this.kept.includes(member.index)) this.superblocks.set(member, await readSuperblock(meta.device));
     } catch (error) {
+      this.superblocks.delete(member);
       if (codeOf(error) !== 'EINVAL') member.leave({ error: error as Error, doing: 'read' });
       else if (!this.facts.isApplied || !this.isBlank(member.index)) throw at(`member ${member.index}`, error);
     }
@@ -240,9 +253,9 @@ export class Assembly {
     history.clearedAt = bitmap?.clearedAt ?? top.events;
     for (const member of stale) {
       const own = superblocks.get(member);
-      const { generation = 0, isStale } = facts.of(member.index, 'meta');
+      const { isStale } = facts.of(member.index, 'meta');
       // The bitmap says nothing of writes that a member once had.
-      const isRolledBack = !isStale && !!own && own.events < generation;
+      const isRolledBack = !isStale && !!own && own.events < this.generations[member.index]!;
       member.catchesUp = !!own && !isRolledBack && mayCatchUp(own, history.clearedAt, members);
     }
     if (facts.isAccepted && members.some(({ isUp }) => !isUp)) history.clearedAt = history.events += ACCEPTED_EVENTS;
@@ -296,8 +309,7 @@ export class Assembly {
     const { facts, kept } = this;
     if (facts.isAccepted) return undefined;
     const known = facts.of(member.index, 'meta');
-    const all = kept.map((index) => facts.of(index, 'meta')).filter((some) => some.id === id);
-    const reached = Math.max(0, ...all.map(({ generation = 0 }) => generation));
+    const reached = Math.max(0, ...kept.flatMap((i) => (facts.of(i, 'meta').id === id ? this.generations[i]! : [])));
     // Linux's superblock has no id, so after a gap it may be of a new array.
     const isComparable = own.ours !== undefined || facts.isUnbroken(member.index, 'meta');
     // Past that count, another host has run it since.
