@@ -122,7 +122,7 @@ simulated(
     await host.restore();
     t.true((await doneMiB()) >= frozenAt - 3);
     t.regex(await host.status('a'), / frozen /);
-    await dm.message('a', 'idle');
+    await host.dm.message('a', 'idle');
     await until('a', / AA 32768\/32768 idle/);
   },
 );

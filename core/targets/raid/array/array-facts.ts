@@ -9,6 +9,7 @@ import { invalid, NotOurs, OlderCopy } from '../../../runtime/errors.js';
 import type { LowerDevice, TargetContext } from '../../../target-api/target.js';
 import type { Member } from './member.js';
 import { earlierMemo } from './settings.js';
+import type { ArrayState } from './state.js';
 
 export interface Slot {
   meta?: LowerDevice | undefined;
@@ -166,11 +167,13 @@ export class ArrayFacts {
   }
 
   /** For a table that is about to go live. */
-  async prepare(members: readonly Member[], standing: Standing, hasSuperblocks: boolean): Promise<void> {
+  async prepare(state: ArrayState, standing: Standing, hasSuperblocks: boolean): Promise<void> {
+    const { members } = state;
+    const lacking = members.filter(({ isInSync }) => !isInSync);
     const unwritten = { id: undefined, generation: undefined, isStale: undefined, isBlank: undefined };
     const notes = members.flatMap((member) => {
       const { meta, data } = this.slots[member.index]!;
-      const facts = this.factsAbout(member, members, standing);
+      const facts = this.factsAbout(member, lacking, standing);
       // Only the first superblocks use up the operator's word.
       const keepsId = hasSuperblocks && data && factsOf(data.device).known.id === standing.id;
       const { id, ...rest } = facts;
@@ -185,12 +188,17 @@ export class ArrayFacts {
   }
 
   /** For an array that runs. Each member that is in sync durably has that `generation`. */
-  async note(members: readonly Member[], standing: Standing, generation?: number): Promise<void> {
-    const roll = [standing.id, ...members.map(({ isInSync, isBlank }) => `${isInSync} ${isBlank}`)].join();
+  async note(state: ArrayState, standing: Standing, generation?: number): Promise<void> {
+    const { members } = state;
+    // One that is only away lacks nothing before the next write, which saves its mark first.
+    const lacking = members.filter(
+      ({ isInSync, catchesUp }) => !isInSync && !(catchesUp && generation === undefined && state.dirty.isEmpty),
+    );
+    const roll = [standing.id, ...lacking.map(({ index, isBlank }) => `${index} ${isBlank}`)].join();
     const notes: Promise<void>[] = [];
     for (const member of members) {
       const { meta, data } = this.slots[member.index]!;
-      const { id, ...facts } = this.factsAbout(member, members, standing);
+      const { id, ...facts } = this.factsAbout(member, lacking, standing);
       const named = roll === this.noted ? {} : { id };
       if (data) notes.push(factsOf(data.device).note({ ...named, ...facts }));
       if (!meta) continue;
@@ -218,12 +226,13 @@ export class ArrayFacts {
     return !isStale && !isBlank;
   }
 
-  private factsAbout(member: Member, members: readonly Member[], standing: Standing): Facts & Standing {
+  private factsAbout(member: Member, lacking: readonly Member[], standing: Standing): Facts & Standing {
     const { id, isDirty, settledTo, isMismatched } = standing;
-    const { index, isInSync, isBlank } = member;
+    const { index, isBlank } = member;
+    const isStale = lacking.includes(member);
     // Superblocks say so themselves.
-    const isAhead = isInSync && !this.slots[index]!.meta && members.some((other) => !other.isInSync && !other.isBlank);
-    return { id, isDirty, settledTo, isMismatched, isAhead, isBlank, isStale: !isInSync, place: this.placeAt(index) };
+    const isAhead = !isStale && !this.slots[index]!.meta && lacking.some((other) => !other.isBlank);
+    return { id, isDirty, settledTo, isMismatched, isAhead, isBlank, isStale, place: this.placeAt(index) };
   }
 
   private refusal(conflict: string, otherWay: string | undefined): Error {

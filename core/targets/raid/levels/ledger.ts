@@ -145,12 +145,12 @@ export class RaidLedger implements Ledger {
 
   private remember(): Promise<void> {
     const { state, facts, id } = this;
-    const { members, isMismatched } = state;
+    const { isMismatched } = state;
     // Its superblock now says how far it has come.
     for (const member of this.books.keys()) if (member.isUp) member.isBlank = false;
-    if (this.isOnDisks) return facts.note(members, { id, isMismatched }, this.history.events);
+    if (this.isOnDisks) return facts.note(state, { id, isMismatched }, this.history.events);
     const settledTo = Math.min(state.savedFreshFrom, state.size);
-    return facts.note(members, { id, isMismatched, isDirty: !state.unsettled.isEmpty, settledTo });
+    return facts.note(state, { id, isMismatched, isDirty: !state.unsettled.isEmpty, settledTo });
   }
 
   /** A member that returns must say that it is behind before the others stop saying so. */

@@ -138,7 +138,7 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
     if (this.facts.isApplied) return;
     const assembly = this.assemble();
     const { state, standing } = await assembly.run(false);
-    await this.facts.prepare(state.members, standing, assembly.hasSuperblocks);
+    await this.facts.prepare(state, standing, assembly.hasSuperblocks);
     this.isFirstSync = assembly.history.isFirstSync;
   }
 

@@ -71,7 +71,7 @@ export class MirrorLedger implements Ledger {
       }
     }
     const isDirty = !this.isOnDisks && (this.logFailure !== undefined || !state.unsettled.isEmpty);
-    await this.facts.note(state.members, { id, isDirty, settledTo: log ? undefined : state.size });
+    await this.facts.note(state, { id, isDirty, settledTo: log ? undefined : state.size });
   }
 
   async welcome(): Promise<void> {}

@@ -73,7 +73,7 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
     const { line, facts, context } = this;
     if (facts.isApplied) return;
     const { state, standing } = await new MirrorAssembly(line, context.length, facts).run();
-    await facts.prepare(state.members, standing, false);
+    await facts.prepare(state, standing, false);
   }
 
   passesWritesOn(): boolean {
