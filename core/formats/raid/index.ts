@@ -5,4 +5,12 @@ export { encodeLog, LOG_BITS_AT, logBytes, MIRROR_LEASE, type MirrorLog, readLog
 export { recoverCells, weightedSum } from './parity.js';
 export { PARITY_TYPES, ParityLayout, type Row } from './parity-layout.js';
 export { decodePlace, encodePlace, holdsSame, type Place, WHOLE_COPY } from './place.js';
-export { ARRAY_LEASE, encodeSuperblock, grainOf, readSuperblock, type Shape, type Superblock, summaryOf } from './superblock.js';
+export {
+  ARRAY_LEASE,
+  encodeSuperblock,
+  grainOf,
+  readSuperblock,
+  type Shape,
+  type Superblock,
+  summaryOf,
+} from './superblock.js';

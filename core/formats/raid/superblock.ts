@@ -143,7 +143,10 @@ export function encodeSuperblock(superblock: Required<Superblock>): Buffer {
   putBytes(AT.freshFrom, ours.freshFrom);
   putBytes(AT.validTo, ours.validTo);
   const grain = grainOf(superblock.memberSize);
-  putWords(AT.doubts, ...fewRanges(ours.doubts).flatMap(([start, end]) => [Math.floor(start / grain), Math.ceil(end / grain)]));
+  putWords(
+    AT.doubts,
+    ...fewRanges(ours.doubts).flatMap(([start, end]) => [Math.floor(start / grain), Math.ceil(end / grain)]),
+  );
   ours.summary.copy(sector, AT.summary);
   return sector;
 }

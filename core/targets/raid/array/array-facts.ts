@@ -100,7 +100,9 @@ export class ArrayFacts {
     const canSpareBlanks = this.rules.survives((index) => own.includes(index) && !this.of(index).isBlank);
     let isDirty = own.some((index) => this.of(index).isDirty);
     for (const member of members) {
-      const { isStale, isBlank } = own.includes(member.index) ? this.of(member.index) : { isStale: true, isBlank: true };
+      const { isStale, isBlank } = own.includes(member.index)
+        ? this.of(member.index)
+        : { isStale: true, isBlank: true };
       if (member.lower && isBlank && (isStale || canSpareBlanks)) member.startOver();
       else if (isStale || !member.isUp) member.fallBehind(false);
       else if (isBlank) isDirty = true;
@@ -112,7 +114,9 @@ export class ArrayFacts {
   /** For a line that was live, and of which `recall` knows nothing. */
   requireAccepted(): void {
     if (!this.isAccepted)
-      throw new NotOurs(`the state folder no longer says which ${this.rules.noun} is right, and the first may be stale`);
+      throw new NotOurs(
+        `the state folder no longer says which ${this.rules.noun} is right, and the first may be stale`,
+      );
   }
 
   /**
@@ -237,7 +241,7 @@ export class ArrayFacts {
 
   private refusal(conflict: string, otherWay: string | undefined): Error {
     const name = this.context.deviceName();
-    for (const range of this.ranges) range.refuse();
+    for (const range of this.ranges) range.refuse(conflict);
     if (otherWay)
       return new OlderCopy(`${conflict}; ${otherWay}, or give up those writes with "dmstack accept ${name}"`);
     // The status of a device that waits has the advice already.

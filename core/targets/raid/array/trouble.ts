@@ -58,7 +58,9 @@ export function troubleOf(
       isWarning: true,
     };
   const avoided = members.find(({ hasFailedRead }) => hasFailedRead);
-  return avoided && { state: 'degraded', cause: `member ${avoided.index} has failed a read`, next: mend, isWarning: true };
+  return (
+    avoided && { state: 'degraded', cause: `member ${avoided.index} has failed a read`, next: mend, isWarning: true }
+  );
 }
 
 function unreadable({ action, position, stall }: Sync): Trouble {

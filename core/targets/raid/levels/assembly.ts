@@ -95,7 +95,8 @@ export class Assembly {
     await this.examineAll(isForUse);
     for (const member of members) if (this.wants('rebuild', member.index)) member.startOver();
     const read = [...this.superblocks].flatMap(([member, own]) => (own ? [{ member, own }] : []));
-    const rankOf = ({ member: { index } }: Witness): number => index + (this.facts.of(index).isStale ? members.length : 0);
+    const rankOf = ({ member: { index } }: Witness): number =>
+      index + (this.facts.of(index).isStale ? members.length : 0);
     read.sort((one, other) => other.own.events - one.own.events || rankOf(one) - rankOf(other));
     // The first round of superblocks may have been cut short. No data is written before the second.
     this.hasSuperblocks = read.some(({ own }) => !own.ours || own.events > 1);
@@ -287,7 +288,9 @@ export class Assembly {
       const { id: dataId, place } = facts.of(index);
       const events = read.find(({ member }) => member.index === index)?.own.events ?? 0;
       if (metaId !== id || events > generation + 1) return false;
-      const other = kept.find((some) => dataId === id && place !== facts.placeAt(index) && place === facts.placeAt(some));
+      const other = kept.find(
+        (some) => dataId === id && place !== facts.placeAt(index) && place === facts.placeAt(some),
+      );
       if (other !== undefined && this.superblocks.get(members[index]!)?.position === index)
         throw invalid(`member ${index}: its device held the data of member ${other}; put it back in that place`);
       const isLeftBehind = dataId !== '' && kept.some((some) => facts.of(some).id === '');

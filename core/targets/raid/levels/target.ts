@@ -14,7 +14,15 @@ import {
   type TargetContext,
   type TargetType,
 } from '../../../target-api/target.js';
-import { ArrayFacts, Copies, type Member, ParityRows, RedundantArray, type Settings, type Slot } from '../array/index.js';
+import {
+  ArrayFacts,
+  Copies,
+  type Member,
+  ParityRows,
+  RedundantArray,
+  type Settings,
+  type Slot,
+} from '../array/index.js';
 import { Assembly, requireSameLayout } from './assembly.js';
 import { inspectBooks, RaidLedger } from './ledger.js';
 import { RaidLine } from './table-line.js';

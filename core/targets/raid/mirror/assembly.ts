@@ -42,7 +42,8 @@ export class MirrorAssembly {
     const none = new RegionSet(size, line.region);
     const torn = this.marksOf(standing);
     const missed = torn.copy();
-    if (legs.some(({ isBlank }) => isBlank) || (!line.log && legs.some(({ isInSync }) => !isInSync))) missed.add(0, size);
+    if (legs.some(({ isBlank }) => isBlank) || (!line.log && legs.some(({ isInSync }) => !isInSync)))
+      missed.add(0, size);
     for (const leg of legs) if (!leg.isInSync) leg.fallBehind(true);
     const canDiffer = legs.filter(({ isInSync }) => isInSync).length > 1;
     const found = { missed, torn: canDiffer ? torn : none, freshFrom: Infinity, isMismatched: standing.isMismatched };

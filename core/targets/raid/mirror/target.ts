@@ -105,7 +105,9 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
   override trouble(): Trouble | undefined {
     const [trouble, failure] = [super.trouble(), this.ledger?.logFailure];
     if (trouble)
-      return this.isHolding ? { ...trouble, cause: `${trouble.cause}; with handle_errors, writes wait`, isWarning: false } : trouble;
+      return this.isHolding
+        ? { ...trouble, cause: `${trouble.cause}; with handle_errors, writes wait`, isWarning: false }
+        : trouble;
     return (
       failure && {
         state: 'degraded',
