@@ -142,7 +142,8 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
     return this.restored ?? (this.isSuspended && !this.live ? undefined : this.latest?.sync.settings) ?? {};
   }
 
-  async prepare(): Promise<void> {
+  /** It opens its session only once it is live: that outdates the members which the table before it alone has. */
+  override async prepare(): Promise<void> {
     if (this.facts.isApplied) return;
     const assembly = this.assemble();
     const { state, standing } = await assembly.run(false);

@@ -69,7 +69,8 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
     return {};
   }
 
-  async prepare(): Promise<void> {
+  /** It opens its session only once it is live: that outdates the legs which the table before it alone has. */
+  override async prepare(): Promise<void> {
     const { line, facts, context } = this;
     if (facts.isApplied) return;
     const { state, standing } = await new MirrorAssembly(line, context.length, facts).run();
