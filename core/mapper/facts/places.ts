@@ -35,6 +35,8 @@ export function rangesOn(entry: Entry, { start, end }: Range): DiskRange[] {
 
 export function rangesUnder(device: Stacked, range: Range): DiskRange[] {
   return (device.table?.segmentsIn(range) ?? []).flatMap((segment) => {
+    // What lay there has not moved: it is away.
+    if (segment.type === 'error') return [];
     const start = Math.max(segment.start, range.start);
     const end = Math.min(segment.end, range.end);
     const spans = spansOf(segment, start - segment.start, end - segment.start);
