@@ -8,31 +8,46 @@ const FADE_MS = 2 ** 24 / NANOSECONDS;
 /** A path that is not chosen is tried again after so many of its service times, so trials take a tenth of the time. */
 const TRIAL_GAP = 9;
 const LONGEST_TRIAL_GAP_MS = 2000;
+/** For so many requests on one path, each other path gets one. A client's whole queue must not hang on a path that freezes. */
+const REQUESTS_PER_SPARE = 7;
 
 interface History {
   serviceMs: number;
   answeredAt: number;
+  /** When it last got a request while it had none. */
+  busyAt: number;
   /** From then on it is tried once, whatever its history says. */
   staleAt: number;
 }
 
 function create([baseWeight, threshold]: readonly string[], host: SelectorHost, paths: readonly PathLoad[]): Selector {
   const [weight, multiplier] = [Number(baseWeight) / ONE, Number(threshold)];
-  const histories = new Map(paths.map((path) => [path, { serviceMs: 1 / NANOSECONDS, answeredAt: 0, staleAt: 0 }]));
+  const histories = new Map(paths.map((path) => [path, { serviceMs: 1 / NANOSECONDS, answeredAt: 0, busyAt: 0, staleAt: 0 }]));
   const historyOf = (path: PathLoad): History => histories.get(path)!;
 
-  function isBetter(path: PathLoad, other: PathLoad): boolean {
-    const [ours, theirs] = [historyOf(path).serviceMs, historyOf(other).serviceMs];
+  /** A path that has stopped answering is at least as slow as it has been silent. */
+  function expectedMs(path: PathLoad, now: number): number {
+    const { serviceMs, answeredAt, busyAt } = historyOf(path);
+    return path.inFlight === 0 ? serviceMs : Math.max(serviceMs, (now - Math.max(answeredAt, busyAt)) / path.inFlight);
+  }
+
+  function isBetter(path: PathLoad, other: PathLoad, now: number): boolean {
+    const ours = expectedMs(path, now);
+    const theirs = expectedMs(other, now);
     if (Math.max(ours, theirs) <= multiplier * Math.min(ours, theirs)) return path.inFlight < other.inFlight;
     return (1 + path.inFlight) * ours < (1 + other.inFlight) * theirs;
   }
 
   const selector: Selector = (livePaths) => {
     const now = host.now();
-    return (
+    const best = livePaths.reduce((one, path) => (isBetter(path, one, now) ? path : one));
+    const spares = Math.floor(best.inFlight / REQUESTS_PER_SPARE);
+    const chosen =
       livePaths.find((path) => path.inFlight === 0 && historyOf(path).staleAt <= now) ??
-      livePaths.reduce((best, path) => (isBetter(path, best) ? path : best))
-    );
+      livePaths.find((path) => path.inFlight < spares) ??
+      best;
+    if (chosen.inFlight === 0) historyOf(chosen).busyAt = now;
+    return chosen;
   };
   selector.onAnswer = (path, sentAt, livePaths) => {
     const [history, now] = [historyOf(path), host.now()];

@@ -67,11 +67,11 @@ export class ReservationFence implements Fence {
     return this.map.turn.run(async () => {
       const [session, ours] = [registration.firstSession(), registration.key!];
       try {
-        await session.send(registration.registering(ours.key, ours.persists));
+        await registration.register(session, registration.registering(ours.key, ours.persists));
         await this.reserve(session, ours.key, from);
       } catch (error) {
         // If the reservation may be ours by now, to unregister would open the disk to everybody.
-        if (codeOf(error) === 'EPERM') await session.send(registration.registering(0n, ours.persists)).catch(ignore);
+        if (codeOf(error) === 'EPERM') await registration.register(session, registration.registering(0n, ours.persists)).catch(ignore);
         registration.status = 'unset';
         throw error;
       }
@@ -102,7 +102,7 @@ export class ReservationFence implements Fence {
       registration.status = 'unset';
       await preempt(session, key, key);
       if (vacancy === undefined) await session.send({ action: Action.RELEASE, key, type: TYPE });
-      await session.send({ ...registration.registering(BigInt(vacancy ?? 0), persists), action: Action.REGISTER, key });
+      await registration.register(session, { ...registration.registering(BigInt(vacancy ?? 0), persists), action: Action.REGISTER, key });
     });
   }
 

@@ -17,6 +17,9 @@ export interface Takeover {
 
 export class HeldElsewhere extends NotYet {}
 
+/** The holder has our key, so neither could fence the other. */
+export class SharedKey extends NotYet {}
+
 export interface ReservationSite {
   mapper: Mapper;
   monitor: Monitor;
@@ -112,7 +115,7 @@ export class Reservation {
       await this.end();
       const advice = 'if its holder is certainly off, add --holder-is-off';
       if (takeover && !takeover.holderIsOff) throw invalid(`its storage cannot fence: ${fence.cause}; ${advice}`);
-      if (fence.isAskedFor && !this.hasWarned) this.warn(`nothing keeps a second host out: ${fence.cause}`);
+      if (fence.isAskedFor && !this.hasWarned) this.warn(`its storage cannot fence, so only its lease keeps a second host out: ${fence.cause}`);
       this.hasWarned ||= fence.isAskedFor;
       return;
     }
@@ -132,13 +135,16 @@ export class Reservation {
     const isOurs = holder && (record?.names.includes(holder.name) || (hasOurName && !fence.mayHaveNamesake));
     const isAnothers = holder !== undefined && !isOurs && !holder.isVacancy;
     if (isAnothers && record) await records.set(fence.disk, undefined);
-    if (isAnothers && !takeover)
-      throw new HeldElsewhere(
-        `${fence.describe(holder.name)} holds it${hasOurName ? ', and we have that key too' : ''}`,
-      );
+    // The storage would take our writes for the holder's.
+    if (isAnothers && hasOurName) fence.stopWrites();
+    else if (fence.mayHaveNamesake) fence.leave();
+    if (isAnothers && hasOurName && !takeover)
+      throw new SharedKey(`another host holds it with our key ${name}, so neither could fence the other`);
+    if (isAnothers && !takeover) throw new HeldElsewhere(`${fence.describe(holder.name)} holds it`);
     if (isAnothers && hasOurName && !takeover!.holderIsOff)
       throw invalid(`its holder has our key ${name}, so it cannot be fenced; give each host its own reservation_key`);
     if (isAnothers && !takeover!.holderIsOff) await fence.requireDistinctFrom?.(holder);
+    if (isAnothers && hasOurName) fence.leave();
     const vacancy = holder && (isOurs ? record?.vacancy : fence.vacancyAfter?.(holder));
     await records.set(fence.disk, { names: isOurs ? [name, holder.name] : [name], vacancy });
     await fence.take(holder).catch(async (error: Error) => {

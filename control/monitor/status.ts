@@ -24,11 +24,16 @@ function adviceForRefused(path: Path, all: readonly Path[]): string {
 function stateOfPath(path: Path, all: readonly Path[]): string | Trouble {
   const { name, link, problem, state } = path;
   if (path.blacklisted && !path.isSpared) return 'blacklisted';
+  if (link.fault) {
+    const cause = `the fault "${Object.values(link.fault).join(' ')}" was injected on purpose`;
+    const next = `run "dmstack fault ${name} clear"`;
+    return path.isServing ? { state: 'faulted', cause, next, isWarning: true } : { state: 'down', cause, next };
+  }
   if (path.removal) return byCommand('removed', `add path ${name}`);
   if (path.disabled) return byCommand('failed', `reinstate path ${name}`);
   if (state === 'unchecked') return { state: 'starting', cause: 'it has not answered yet', next: 'wait' };
   if (state === 'delayed' || path.marginal)
-    return { state: 'held back', cause: 'it fails too often', next: 'mend its link; it returns once it stays up' };
+    return { state: 'held back', cause: 'it fails too often', next: 'mend its link; it returns once it stays up', isWarning: true };
   if (path.isSetAside)
     return { state: 'read-only', cause: problem!, next: 'make its gateway writable; it then returns by itself' };
   if (path.isRefused) return { state: 'refused', cause: problem!, next: adviceForRefused(path, all) };
@@ -41,7 +46,8 @@ function stateOfPath(path: Path, all: readonly Path[]): string | Trouble {
 
 function stateOfMap(map: MultipathMap, mapper: Mapper): string | Trouble {
   const device = mapper.withUuid(map.ref.uuid);
-  const next = 'bring its paths back; it then goes on by itself';
+  const faulted = map.paths.find(({ link }) => link.fault);
+  const next = faulted ? `run "dmstack fault ${faulted.name} clear"` : 'bring its paths back; it then goes on by itself';
   if (device?.staysSuspended) return byCommand('suspended', `resume map ${map.label}`);
   if (map.activeCount === 0)
     return { state: 'no path', cause: `no path is left, so requests ${map.queueing ? 'wait' : 'fail'}`, next };

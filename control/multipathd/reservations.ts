@@ -49,11 +49,11 @@ async function register(host: Host, map: MultipathMap, request: ReservationReque
   const { key = 0n, otherKey = 0n, persists = false } = request;
   const [first, ...others] = [registration.firstSession(), ...registration.sessions().slice(1)];
   const flags = registration.registering(otherKey, persists);
-  await first.send({ ...flags, action: request.action, key, onAllPorts: request.onAllPorts || flags.onAllPorts });
+  await registration.register(first, { ...flags, action: request.action, key, onAllPorts: request.onAllPorts || flags.onAllPorts });
   if (registration.isKeyInFile) await storeKey(host, map, otherKey ? { key: otherKey, persists } : undefined);
   if (otherKey !== 0n && otherKey === registration.key?.key) return registration.spread(first);
   registration.status = 'unset';
-  await Promise.all(others.map((session) => session.send(flags)));
+  await Promise.all(others.map((session) => registration.register(session, flags)));
 }
 
 /** Only the session that reserved can release. If that is gone, preempting our own key brings the reservation here. */

@@ -14,7 +14,7 @@ import { settlesWithin } from '../../core/runtime/environment.js';
 import { invalid, StackError } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
 import { withoutSecrets } from '../../core/transports/index.js';
-import { HeldElsewhere, Reservation, type ReservationSite, type Takeover } from '../fencing/index.js';
+import { HeldElsewhere, Reservation, type ReservationSite, SharedKey, type Takeover } from '../fencing/index.js';
 import { Life, NotYet, type VolumeRecords } from '../state/index.js';
 import { Pursuit } from './pursuit.js';
 import { learnGrowth, openStorage, volumeTable } from './volume-table.js';
@@ -41,6 +41,10 @@ interface Running extends Sizes {
 function everythingUnder(device: BlockDevice): BlockDevice[] {
   const lowers = device instanceof MappedDevice ? [...(device.live?.dependencies.values() ?? [])] : [];
   return [device, ...lowers.flatMap((lower) => everythingUnder(lower.device))];
+}
+
+function settingsIn({ compression, deduplication }: VolumeSpec): string {
+  return JSON.stringify([compression, deduplication]);
 }
 
 function summary({ compression, deduplication, index_window }: VolumeSpec, sizes: Sizes, readOnly: boolean): string {
@@ -110,6 +114,11 @@ export class ManagedVolume {
     this.pursuit.kick();
   }
 
+  /** A message has changed its settings. */
+  async save(): Promise<void> {
+    if (this.running && this.isListed) await this.remember(this.spec, this.running);
+  }
+
   async takeover(takeover: Takeover): Promise<void> {
     const { reservation, pursuit, life } = this;
     const { clock } = this.site.mapper.environment;
@@ -140,6 +149,10 @@ export class ManagedVolume {
     }
     if (life.destiny === 'removed')
       return { state: 'removed', cause: 'a command removed it', next: 'run "dmstack multipathd reconfigure"' };
+    if (pursuit.problem instanceof SharedKey) {
+      const next = 'give this host a reservation_key of its own in multipath.conf, and reconfigure';
+      return { state: 'refused', cause: pursuit.problem.message, next };
+    }
     if (!(pursuit.problem instanceof HeldElsewhere))
       return pursuit.trouble(spec.name, `take it out of ${spec.place.file}`);
     const next = `it is served here when that holder stops, or after "dmstack takeover ${spec.name}"`;
@@ -212,6 +225,7 @@ export class ManagedVolume {
     await mapper.load(device, { lines: volumeTable(spec, entry, sizes), readOnly, folder });
     await mapper.resume(device, false);
     Object.assign(running, sizes, { applied: wanted });
+    await this.remember(spec, running);
   }
 
   /** With the sizes that the volume has; growing is a reload. */
@@ -242,9 +256,10 @@ export class ManagedVolume {
         staysSuspended: record?.suspended ?? false,
         removeWhenClosed: false,
       };
+      const settings = record?.switches?.over === settingsIn(spec) ? record.switches.set : undefined;
       const saved = {
         numbers: new Map(),
-        lines: isKnown ? [{ id: record?.identity, identity: record?.identity }] : undefined,
+        lines: isKnown ? [{ settings, id: record?.identity, identity: record?.identity }] : undefined,
       };
       await mapper.bringUp(shape, { lines: volumeTable(spec, storage, sizes), readOnly, folder, saved }, (device) => {
         running = { ...sizes, device, storage, maxPhysicalBlocks, applied: summary(spec, sizes, readOnly) };
@@ -263,6 +278,8 @@ export class ManagedVolume {
     const { uuid, identity, staysSuspended } = device;
     if (identity === undefined || this.spec.device !== spec.device) return;
     const record = { device: spec.device, source: storage.source(), identity, uuid };
-    await this.site.records.learn(spec.name, { ...record, suspended: staysSuspended || undefined });
+    const set = device.live?.targets[0]?.settings?.();
+    const switches = set === undefined ? undefined : { set, over: settingsIn(spec) };
+    await this.site.records.learn(spec.name, { ...record, switches, suspended: staysSuspended || undefined });
   }
 }

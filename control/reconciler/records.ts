@@ -68,7 +68,7 @@ export class Records implements Keeper {
   }
 
   save(device: MappedDevice): Promise<void> {
-    return this.tables.save(device);
+    return this.site.volumes.of(device)?.save() ?? this.tables.save(device);
   }
 
   async admit(

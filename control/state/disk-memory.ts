@@ -61,7 +61,11 @@ export class DiskMemory {
     const { landmarks, aliases = [disk] } = record;
     const sightings = await lookAt(device, landmarks);
     const isCounted = ([offset]: Landmark): boolean => aliases.some((name) => this.isCounted(name, offset));
-    await requireRecognised(record, device, { token, others: this.shelf.others(aliases), sightings, isCounted });
+    // A map must not take another disk from its first path, while a later one leads to the right disk.
+    const ends: Landmark[] = [0, record.size - 1].map((offset) => [offset, 0]);
+    const isLeftToFormat = !disk.startsWith('wwid ') && [...ends, ...landmarks].every(isCounted);
+    const others = this.shelf.others(aliases);
+    await requireRecognised(record, device, { token, others, sightings, isCounted, isLeftToFormat });
     if (heldIn(sightings).length < landmarks.length) this.changed.add(disk);
   }
 

@@ -26,6 +26,8 @@ export interface DiskRecord {
 /** What a disk is judged with, besides its record. */
 export interface Evidence {
   readonly token: string | undefined;
+  /** Whether the format that lies on all of it is about to check its own id and count. */
+  readonly isLeftToFormat?: boolean;
   readonly others: readonly DiskRecord[];
   readonly sightings: readonly Sighting[];
   /** Whether a format that has its own id and count lies there. */
@@ -103,5 +105,5 @@ export async function requireRecognised(record: DiskRecord, device: BlockDevice,
   // The record is behind if the state folder failed while the disk was written. A format looks after its own range.
   const telling = landmarks.filter((mark) => found.includes(mark) || !isCounted(mark));
   const needed = Math.min(2, landmarks.length, Math.max(1, telling.length / 4));
-  if (!isSameToken && found.length < needed) throw refuse('it holds other data');
+  if (!isSameToken && !evidence.isLeftToFormat && found.length < needed) throw refuse('it holds other data');
 }

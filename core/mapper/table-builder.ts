@@ -307,6 +307,7 @@ function lowerUse(entry: Entry, use: Use, start: number, bytesNeeded: number, ga
     get number() {
       return entry.number;
     },
+    ...(use === 'path' && { label: withoutSecrets(entry.source()) }),
     device: isMapping({ use }) ? device : new Handle(new Gated(device, gate)),
   };
   const end = use === 'metadata' || bytesNeeded === 0 ? Infinity : bytesNeeded;

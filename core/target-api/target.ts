@@ -10,6 +10,8 @@ import type { Arguments } from './arguments.js';
 export interface LowerDevice {
   /** `MAJOR:MINOR`. */
   readonly number: string;
+  /** What the log calls it, if not by its number. */
+  readonly label?: string;
   readonly device: BlockDevice;
 }
 

@@ -70,9 +70,13 @@ testWith(['tgtd'], 'a holder keeps its volume while its paths come and go', asyn
   t.deepEqual(await keysOn(b), ['0xb', '0xb']);
 });
 
-testWith(['tgtd'], 'two hosts with one key do not fence each other', async (t) => {
+testWith(['tgtd'], 'a second host with the holder\'s key is refused', async (t) => {
   const { configure } = await array(t);
-  const [a, b] = await twoHosts(t, (host) => configure(host, 0));
+  const a = await configure(new Life(t), 0).start();
+  await untilState(a, 'running');
+  const b = await configure(new Life(t), 0).start();
+  await untilState(b, 'refused');
+  await t.throwsAsync(b.put('mpatha', 0, A));
   t.regex((await b.run(['takeover', 'data'])).stderr, /give each host its own reservation_key/);
   await a.put('data', 0, A);
   await a.daemon.kill('SIGTERM');

@@ -186,6 +186,8 @@ export class MultipathMap {
       .replace(this.ref, tableLine(this.size, groups, this.settings, this.queueing), { noflush: true, readOnly })
       .catch((error: unknown) => Promise.reject(this.reworded(error)));
     this.action = 'reload';
+    const listed = groups.map((group) => group.map(({ name }) => name).join(' ')).join('; ');
+    this.services.environment.log.info(`${this.label}: reloaded with ${this.size} bytes, and ${listed ? `the path groups ${listed}` : 'no path'}`);
     await this.afterLoad(groups, shape, readOnly);
   }
 
@@ -329,7 +331,7 @@ export class MultipathMap {
     for (const path of this.paths) path.tableState = path.isUsable ? 'active' : undefined;
     for (const path of this.paths.filter((member) => member.isUsable && this.failedDuringLoad.has(member))) {
       path.tableState = 'failed';
-      await this.tell(`fail_path ${path.number}`);
+      await this.tell(`fail_path ${path.number}`, path);
     }
     await this.syncStates();
     this.services.touch(this.name!);
@@ -341,7 +343,7 @@ export class MultipathMap {
       if (path.tableState === (path.isUsable ? 'active' : 'failed')) continue;
       // It has reconnected since its last check, and the next is on its way.
       if (path.isUsable && !path.gate.isTrusted) continue;
-      changed = (await this.tell(`${path.isUsable ? 'reinstate_path' : 'fail_path'} ${path.number}`)) || changed;
+      changed = (await this.tell(`${path.isUsable ? 'reinstate_path' : 'fail_path'} ${path.number}`, path)) || changed;
     }
     this.noteStranding();
     await this.syncQueueing();
@@ -360,13 +362,13 @@ export class MultipathMap {
   }
 
   /** A suspended map takes no messages; the next update tries again. */
-  private async tell(message: string): Promise<boolean> {
+  private async tell(message: string, path?: Path): Promise<boolean> {
     try {
       await this.services.dm.message(this.ref, message);
       return true;
     } catch (error) {
       this.services.environment.log[codeOf(error) === 'EBUSY' ? 'debug' : 'warn'](
-        `${this.label}: ${message}: ${messageOf(error)}`,
+        `${this.label}: ${message}${path ? ` (${path.name})` : ''}: ${messageOf(error)}`,
       );
       return false;
     }

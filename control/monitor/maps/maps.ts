@@ -195,6 +195,7 @@ export class Maps {
 
   /** Its device is gone. Its paths get no new one until they are asked to. */
   forget(map: MultipathMap): void {
+    if (map.name !== undefined) this.services.environment.log.info(`${map.name}: removed`);
     // A disk whose paths were only lost is expected back.
     void map.disk?.stop(map.paths.length === 0 && !this.givenUp.has(map) ? 'kept' : 'released');
     for (const path of map.paths) {
@@ -302,7 +303,11 @@ export class Maps {
         .catch((error: unknown) => this.services.environment.log.warn(messageOf(error)));
       return;
     }
-    if (name !== map.name) map.noteName((await this.services.dm.rename(map.ref, name)).name);
+    const former = map.name;
+    if (name !== former) {
+      map.noteName((await this.services.dm.rename(map.ref, name)).name);
+      this.services.environment.log.info(`${former}: renamed to ${name}`);
+    }
     await map.update(force);
   }
 

@@ -12,6 +12,8 @@ import type { Path } from '../paths/path.js';
 import { UNCHECKED } from '../paths/path-gate.js';
 import { parseReservationKey, type ReservationKey } from './name-files.js';
 
+const MAX_REFUSALS_TO_PERSIST = 3;
+
 interface Registrant {
   readonly label: string;
   readonly paths: readonly Path[];
@@ -33,6 +35,8 @@ export class Registration {
   pinned: ReservationKey | undefined;
   /** The pinned key is gone, so no path writes. */
   isFenced = false;
+  /** How often in a row the array has failed a registration that should persist. */
+  private refusalsToPersist = 0;
 
   constructor(
     private readonly map: Registrant,
@@ -103,6 +107,22 @@ export class Registration {
     return { action: Action.REGISTER_ANYWAY, otherKey, persists, onAllPorts: this.map.settings.isOn('all_tg_pt') };
   }
 
+  /**
+   * Sends a registration so that it outlasts a loss of the array's power, if the array can do that. The last one sent
+   * decides that for all keys, even if it only takes one out.
+   */
+  async register(session: Reservations, request: ReservationRequest): Promise<void> {
+    if (request.persists || this.refusalsToPersist >= MAX_REFUSALS_TO_PERSIST) return session.send(request);
+    try {
+      await session.send({ ...request, persists: true });
+      this.refusalsToPersist = 0;
+    } catch (error) {
+      if (codeOf(error) === 'EPERM') throw error;
+      this.refusalsToPersist += codeOf(error) === 'ENOTCONN' ? 0 : 1;
+      await session.send(request);
+    }
+  }
+
   /** Resolves with whether the key is still in force. */
   private async join(session: Reservations, { key, persists }: ReservationKey): Promise<boolean> {
     const isHolder = async (): Promise<boolean> => (await session.reservation()).held?.key === key;
@@ -110,7 +130,7 @@ export class Registration {
     // A holder needs no list of keys, which on tgt grows with each login.
     const before = this.pinned || wasHolder ? undefined : await session.keys();
     if (!wasHolder && !before?.keys.includes(key)) return false;
-    await session.send(this.registering(key, persists));
+    await this.register(session, this.registering(key, persists));
     // It may have been preempted between the look and the registration, which would then have undone that.
     if (await isHolder()) return true;
     if (!this.pinned) {
@@ -118,7 +138,7 @@ export class Registration {
       const wasUndisturbed = before && (generation - before.generation) >>> 0 <= 1;
       if (wasUndisturbed || keys.filter((other) => other === key).length > 1) return true;
     }
-    await session.send(this.registering(0n, persists)).catch(ignore);
+    await this.register(session, this.registering(0n, persists)).catch(ignore);
     return false;
   }
 }

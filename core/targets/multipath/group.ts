@@ -3,6 +3,8 @@ import type { PathDevice } from '../../block/block-device.js';
 import { maskText } from '../../target-api/cpu-mask.js';
 
 export interface Path extends PathLoad {
+  /** Its name, file or URI. */
+  readonly label: string;
   readonly device: PathDevice;
   readonly repeatCount: number;
   inFlight: number;

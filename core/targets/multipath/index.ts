@@ -60,7 +60,7 @@ class Multipath extends Forwarder implements Target {
 
   trouble(): Trouble | undefined {
     const { paths, hasLivePath, queues } = this.router;
-    const failed = paths.filter((path) => !path.active).map((path) => path.number);
+    const failed = paths.filter((path) => !path.active).map((path) => `${path.label} (${path.number})`);
     if (hasLivePath && failed.length === 0) return undefined;
     const next = `bring a path back, then run "dmstack dmsetup message ${this.context.deviceName()} 0 reinstate_path PATH"`;
     return hasLivePath

@@ -92,7 +92,9 @@ export class Router implements Route {
   fail(path: Path, reason: string): void {
     if (!path.active) return;
     path.failures++;
-    this.context.log.warn(`failing path ${path.number}: ${reason}`);
+    const { log } = this.context;
+    log.warn(`failing path ${path.label} (${path.number}): ${reason}; remaining active paths: ${this.livePaths - 1}`);
+    if (this.livePaths === 1) log.warn(`no path is left, so requests ${this.queues ? 'wait' : 'fail'}`);
     this.setActive(path, false);
   }
 
@@ -114,7 +116,7 @@ export class Router implements Route {
 
   reinstate(path: Path): void {
     if (path.active) return;
-    this.context.log.info(`reinstating path ${path.number}`);
+    this.context.log.info(`reinstating path ${path.label} (${path.number}); active paths: ${this.livePaths + 1}`);
     this.setActive(path, true);
     if (this.groupOf.get(path) === this.current) this.activate(this.current!);
   }

@@ -110,9 +110,9 @@ function requireOwnCpus(paths: readonly Path[]): void {
 }
 
 async function readPath(args: Arguments, type: SelectorType, context: TargetContext): Promise<Path> {
-  const { number, device } = await context.open(args.word('device'), context.length, 'path');
+  const { number, label = number, device } = await context.open(args.word('device'), context.length, 'path');
   const cpus = type.firstPathArgument === 'CPU mask' ? parseMask(args.word('CPU mask')) : undefined;
   const repeatCount = args.remaining > 0 ? args.integer('repeat count', 0, MAX_U32) : 1;
   const settings = readSettings(args, type.pathArguments);
-  return { number, device, repeatCount, settings, cpus, inFlight: 0, inFlightBytes: 0, active: true, failures: 0 };
+  return { number, label, device, repeatCount, settings, cpus, inFlight: 0, inFlightBytes: 0, active: true, failures: 0 };
 }
