@@ -115,7 +115,7 @@ export class Reservation {
       await this.end();
       const advice = 'if its holder is certainly off, add --holder-is-off';
       if (takeover && !takeover.holderIsOff) throw invalid(`its storage cannot fence: ${fence.cause}; ${advice}`);
-      if (fence.isAskedFor && !this.hasWarned) this.warn(`its storage cannot fence, so only its lease keeps a second host out: ${fence.cause}`);
+      if (fence.isAskedFor && !this.hasWarned) this.warn(`only its lease keeps a second host out: ${fence.cause}`);
       this.hasWarned ||= fence.isAskedFor;
       return;
     }

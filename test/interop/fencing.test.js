@@ -1,6 +1,6 @@
 // Persistent reservations on tgt, and storage that cannot fence.
 import { createHash } from 'node:crypto';
-import { readFileSync, writeFileSync } from 'node:fs';
+import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { defaultInitiator } from '../../dist/core/protocols/iscsi/uri.js';
 import { handBackAndForth, Ledger, reservingHost, startLoad, twoHosts, untilState } from '../support/handover.js';
 import { A, Life, volumeOn } from '../support/life.js';
@@ -84,6 +84,17 @@ testWith(['tgtd'], 'a second host with the holder\'s key is refused', async (t) 
   t.true(await b.holds('data', 0, A));
 });
 
+testWith(['tgtd'], 'a copy of the holder\'s folder is a standby', async (t) => {
+  const { configure } = await array(t);
+  const [a, b] = [await configure(new Life(t), 0).start(), new Life(t)];
+  await a.put('data', 0, A);
+  cpSync(a.file('.'), b.file('.'), { recursive: true, filter: (file) => !/\.(sock|dgram)$/.test(file) });
+  await configure(b, 1).start();
+  await untilState(b, 'standby');
+  await a.put('data', MiB, A);
+  t.like(await a.item('data'), { state: 'running' });
+});
+
 testWith(['tgtd'], 'mpathpersist registers every path, and a key that was preempted stays out', async (t) => {
   const { configure, tgt } = await array(t);
   const [a, b] = await Promise.all([0, 1].map((i) => configure(new Life(t), i, '').start()));
@@ -163,7 +174,7 @@ testWith(
     await a.configure('').client.multipathd('reconfigure');
     await eventually(async () => (await a.names()).length === 0);
     await t.throwsAsync(b.configure(volumeOn(tgt.uri(0, 1))).client.multipathd('reconfigure'), { message: /reserved/ });
-    t.regex(b.daemon.stderr, /data: nothing keeps a second host out: its device is neither/);
+    t.regex(b.daemon.stderr, /data: only its lease keeps a second host out: its device is neither/);
   },
 );
 

@@ -12,7 +12,8 @@ import type { Path } from '../paths/path.js';
 import { UNCHECKED } from '../paths/path-gate.js';
 import { parseReservationKey, type ReservationKey } from './name-files.js';
 
-const MAX_REFUSALS_TO_PERSIST = 3;
+/** An array that cannot save its keys may say so with any error, and a passing one must not turn persistence off. */
+const TRIES_TO_PERSIST = 3;
 
 interface Registrant {
   readonly label: string;
@@ -35,8 +36,6 @@ export class Registration {
   pinned: ReservationKey | undefined;
   /** The pinned key is gone, so no path writes. */
   isFenced = false;
-  /** How often in a row the array has failed a registration that should persist. */
-  private refusalsToPersist = 0;
 
   constructor(
     private readonly map: Registrant,
@@ -112,15 +111,15 @@ export class Registration {
    * decides that for all keys, even if it only takes one out.
    */
   async register(session: Reservations, request: ReservationRequest): Promise<void> {
-    if (request.persists || this.refusalsToPersist >= MAX_REFUSALS_TO_PERSIST) return session.send(request);
-    try {
-      await session.send({ ...request, persists: true });
-      this.refusalsToPersist = 0;
-    } catch (error) {
-      if (codeOf(error) === 'EPERM') throw error;
-      this.refusalsToPersist += codeOf(error) === 'ENOTCONN' ? 0 : 1;
-      await session.send(request);
+    for (let tries = 0; tries < TRIES_TO_PERSIST && !request.persists; tries++) {
+      try {
+        return await session.send({ ...request, persists: true });
+      } catch (error) {
+        if (codeOf(error) === 'EPERM') throw error;
+        if (codeOf(error) === 'EINVAL') break;
+      }
     }
+    await session.send(request);
   }
 
   /** Resolves with whether the key is still in force. */

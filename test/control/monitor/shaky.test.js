@@ -101,6 +101,26 @@ test('io-affinity in multipath.conf deals the CPUs out to the paths', async (t) 
   t.true((await readFor(rig, 50)) <= rig.gateways.sdb.requests.length - before);
 });
 
+test('historical-service-time keeps a deep queue going while its best path is frozen', async (t) => {
+  const rig = await start(t, [...QUICK, 'path_selector "historical-service-time 0"', 'fast_io_fail_tmo 30']);
+  rig.gateways.sda.latencyMs = 10;
+  rig.gateways.sdb.latencyMs = 400;
+  let [done, isOver] = [0, false];
+  const reader = async () => {
+    for (; !isOver; done++) await deviceOf(rig).read(0, Buffer.alloc(512));
+  };
+  const readers = Array.from({ length: 16 }, reader);
+  await rig.clock.advance(1000);
+  rig.gateways.sda.freeze();
+  await rig.clock.advance(1000);
+  done = 0;
+  await rig.clock.advance(4000);
+  t.true(done >= 16, `${done} reads`);
+  isOver = true;
+  rig.gateways.sda.revive();
+  await rig.clock.run(Promise.all(readers));
+});
+
 test('max_sectors_kb cuts reads and writes', async (t) => {
   const rig = await start(t, ['max_sectors_kb 64']);
   const [data, back, { requests }] = [rig.random.bytes(200 * 1024), Buffer.alloc(200 * 1024), rig.gateways.sda];

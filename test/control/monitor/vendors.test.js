@@ -149,7 +149,7 @@ for (const [title, kind, priorities, settings = ''] of [
   ['ontap on another disk', ONTAP, [1, 1]],
   [
     'datacore',
-    { vendor: 'A', product: 'B', inquiry: (port) => ({ 112: `sds${port}` }) },
+    { vendor: 'A', product: 'B', inquiry: (port) => ({ 112: `sds${port}.lab` }) },
     [0, 1],
     overrides('prio datacore', 'prio_args preferredsds=sds1'),
   ],

@@ -1,0 +1,21 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { A, B, Life } from '../../support/life.js';
+import { eventually, MiB } from '../../support/system.js';
+import { testWith } from '../../support/test-with.js';
+
+testWith(['losetup'], 'a loop device refuses an older copy of its file, until that is accepted', async (t) => {
+  const site = new Life(t);
+  const file = site.image('disk.img', 4 * MiB);
+  await site.start();
+  const loop = (await site.output('exec', 'losetup', '-f', '--show', file)).trim().replace('/dev/', '/dev/dmstack/');
+  await site.create({ top: `0 8192 linear ${loop} 0` });
+  await site.put('top', 0, A);
+  const older = readFileSync(file);
+  await site.put('top', 0, B);
+  await site.restart(() => writeFileSync(file, older));
+  t.deepEqual(await site.names(), []);
+  t.regex((await site.item(loop)).cause, /older copy/);
+  await site.output('accept', loop);
+  await eventually(async () => (await site.names()).includes('top'));
+  t.true(await site.holds('top', 0, A));
+});
