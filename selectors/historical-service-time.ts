@@ -8,6 +8,7 @@ const FADE_MS = 2 ** 24 / NANOSECONDS;
 /** A path that is not chosen is tried again after so many of its service times, so trials take a tenth of the time. */
 const TRIAL_GAP = 9;
 const LONGEST_TRIAL_GAP_MS = 2000;
+const STOPPED_MS = 1000;
 /** For so many requests on one path, each other path gets one. A client's whole queue must not hang on a path that freezes. */
 const REQUESTS_PER_SPARE = 7;
 
@@ -28,7 +29,8 @@ function create([baseWeight, threshold]: readonly string[], host: SelectorHost, 
   /** A path that has stopped answering is at least as slow as it has been silent. */
   function expectedMs(path: PathLoad, now: number): number {
     const { serviceMs, answeredAt, busyAt } = historyOf(path);
-    return path.inFlight === 0 ? serviceMs : Math.max(serviceMs, (now - Math.max(answeredAt, busyAt)) / path.inFlight);
+    const silentMs = path.inFlight === 0 ? 0 : now - Math.max(answeredAt, busyAt);
+    return silentMs < STOPPED_MS ? serviceMs : Math.max(serviceMs, silentMs);
   }
 
   function isBetter(path: PathLoad, other: PathLoad, now: number): boolean {

@@ -81,10 +81,10 @@ export class DirectDisks {
     return [name, ...(wwid === undefined ? [] : [diskOfMap(wwid)])].find((disk) => this.memory.hasChanged(disk));
   }
 
-  isCounted(disk: string, offset: number): boolean {
+  countedAt(disk: string, offset: number): string | undefined {
     const paths = this.monitor.paths.listed.filter(({ name }) => diskOfSource(name) === disk);
     const names = [disk, ...paths.map(({ spec }) => withoutSecrets(spec.uri))];
-    return names.some((name) => this.mapper.contract.facts.isCounted(name, offset));
+    return names.map((name) => this.mapper.contract.facts.countedAt(name, offset)).find((id) => id !== undefined);
   }
 
   private async begin(use: Use, peer: Use | undefined): Promise<void> {

@@ -95,9 +95,9 @@ export class Loops {
     return this.named(source) !== undefined;
   }
 
-  isCounted(source: string, offset: number): boolean {
+  countedAt(source: string, offset: number): string | undefined {
     const loop = this.named(source);
-    return !!loop && this.mapper.contract.facts.isCounted(loop.disk.record.file, offset);
+    return loop && this.mapper.contract.facts.countedAt(loop.disk.record.file, offset);
   }
 
   /** A loop device that is not back takes whatever file has its name. Resolves with whether `source` is such a one. */

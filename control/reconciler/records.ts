@@ -35,7 +35,7 @@ export class Records implements Keeper {
     });
     this.directDisks = new DirectDisks(mapper, monitor, disks, (disk) => this.reliedDisks().has(disk));
     disks.isCopyWaiting = () => this.waitingCopies().length > 0;
-    disks.isCounted = (disk, offset) => this.directDisks.isCounted(disk, offset) || this.loops.isCounted(disk, offset);
+    disks.countedAt = (disk, offset) => this.directDisks.countedAt(disk, offset) ?? this.loops.countedAt(disk, offset);
   }
 
   get folders(): Pick<RecordFolder<object>, 'problem' | 'unreadable' | 'fileOf' | 'saveStale' | 'close'>[] {

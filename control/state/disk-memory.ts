@@ -8,7 +8,7 @@ import type { Environment } from '../../core/runtime/environment.js';
 import { Outage } from '../../core/runtime/errors.js';
 import type { StateFiles } from '../site/files.js';
 import { FollowedDisk, renewed, type Shelf, type Terms } from './followed-disk.js';
-import { type DiskRecord, heldIn, lookAt, requireRecognised } from './recognition.js';
+import { type DiskRecord, heldIn, lookAt, requireRecognised, volumeOn } from './recognition.js';
 import { RecordFolder } from './record-folder.js';
 
 /** The name of a disk's file in a folder of records. */
@@ -19,8 +19,8 @@ export function keyOf(disk: string): string {
 /** Remembers which disk was behind each file, loop device, URI, path and WWID. */
 export class DiskMemory {
   readonly folder: RecordFolder<DiskRecord>;
-  /** Whether a format that has its own id and count lies there. */
-  isCounted: (disk: string, offset: number) => boolean = () => false;
+  /** The id of the format that lies there, if it has a count of its own. */
+  countedAt: (disk: string, offset: number) => string | undefined = () => undefined;
   /** Whether a table is not back whose record was copied or restored. */
   isCopyWaiting: () => boolean = () => false;
   private records = new Map<string, DiskRecord>();
@@ -33,7 +33,7 @@ export class DiskMemory {
       clock: environment.clock,
       put: (disk, record) => this.put(disk, record).catch(ignore),
       others: (names) => [...this.records.values()].filter(({ disk }) => !names.includes(disk)),
-      isCounted: (disk, offset) => this.isCounted(disk, offset),
+      countedAt: (disk, offset) => this.countedAt(disk, offset),
       hasChanged: (disk) => this.hasChanged(disk) && this.isCopyWaiting(),
     };
   }
@@ -60,12 +60,12 @@ export class DiskMemory {
     if (!record) return;
     const { landmarks, aliases = [disk] } = record;
     const sightings = await lookAt(device, landmarks);
-    const isCounted = ([offset]: Landmark): boolean => aliases.some((name) => this.isCounted(name, offset));
+    const isCounted = ([offset]: Landmark): boolean => aliases.some((name) => this.countedAt(name, offset) !== undefined);
     // A map must not take another disk from its first path, while a later one leads to the right disk.
     const ends: Landmark[] = [0, record.size - 1].map((offset) => [offset, 0]);
     const isLeftToFormat = !disk.startsWith('wwid ') && [...ends, ...landmarks].every(isCounted);
     const others = this.shelf.others(aliases);
-    await requireRecognised(record, device, { token, others, sightings, isCounted, isLeftToFormat });
+    await requireRecognised(record, device, { token, id: this.countedAt(disk, 0), others, sightings, isCounted, isLeftToFormat });
     if (heldIn(sightings).length < landmarks.length) this.changed.add(disk);
   }
 
@@ -86,9 +86,11 @@ export class DiskMemory {
     if (mustVet) await this.vet(disk, device, terms.token);
     const known = this.records.get(keyOf(disk));
     const found = await renewed(known?.landmarks ?? [], device);
+    const volume = found.length > 0 ? await volumeOn(device) : undefined;
     if (device.generation !== generation) throw new Outage(`${disk} reconnected while it was being checked`);
     if (known?.landmarks.length === 0 && found.length > 0) this.changed.add(disk);
     const followed = new FollowedDisk(disk, terms, known, found, this.shelf);
+    followed.volume = volume;
     await followed.save();
     return followed;
   }

@@ -5,7 +5,7 @@ import { Landmarks } from '../../core/block/landmarks.js';
 import { coalesced, ignore } from '../../core/runtime/async.js';
 import { type Clock, settlesWithin, type Timer } from '../../core/runtime/environment.js';
 import { codeOf } from '../../core/runtime/errors.js';
-import { type DiskRecord, heldIn, lookAt, requireRecognised, survey } from './recognition.js';
+import { type DiskRecord, heldIn, lookAt, requireRecognised, survey, volumeOn } from './recognition.js';
 
 /** A record is saved once flushes have paused for one tick, and at the latest after so many. */
 const TICK_MS = 250;
@@ -19,7 +19,7 @@ export interface Shelf {
   /** It never rejects. With nothing, the record is dropped. */
   put(disk: string, record: DiskRecord | undefined): Promise<void>;
   others(names: readonly string[]): DiskRecord[];
-  isCounted(disk: string, offset: number): boolean;
+  countedAt(disk: string, offset: number): string | undefined;
   hasChanged(disk: string): boolean;
 }
 
@@ -48,6 +48,8 @@ export class FollowedDisk {
   readonly wasKnown: boolean;
   /** Called after each flush that has given it a landmark. */
   onFlushed: () => void = ignore;
+  /** The id of the volume that was last seen on it. */
+  volume: string | undefined;
   /** The token under each of its names. */
   private readonly tokens = new Map<string, string | undefined>();
   /** These were seen as zeros when no other host could have discarded them. */
@@ -126,7 +128,7 @@ export class FollowedDisk {
     if (this.landmarks.isLeased) for (const { mark, shows } of sightings) if (shows === 'zeros') this.missed.add(mark);
     const isCounted = (mark: Landmark): boolean => this.isCounted(mark);
     const record = { ...this.recordOf(name, marks), size: 0 };
-    await requireRecognised(record, device, { token, others: this.others(), sightings, isCounted });
+    await requireRecognised(record, device, { token, id: this.shelf.countedAt(name, 0), others: this.others(), sightings, isCounted });
     // Zeros under a format may still be an older copy's, which that format is about to find out.
     if (sightings.some(({ shows }) => shows === 'other'))
       this.landmarks.keepOnly(this.landmarks.present.filter((mark) => held.includes(mark) || !marks.includes(mark)));
@@ -149,11 +151,13 @@ export class FollowedDisk {
     const isWhole = landmarks.present.every((mark) => still.includes(mark));
     // An older copy may have been put in its place while it was open. Zeros may have come by another way to the disk.
     const sightings = isWhole ? [] : await this.look(reader);
-    if (!signOfAge(sightings, () => true)) landmarks.present = still;
+    if (signOfAge(sightings, () => true)) return;
+    landmarks.present = still;
+    this.volume ??= await volumeOn(reader);
   }
 
   private isCounted(mark: Landmark): boolean {
-    return !this.missed.has(mark) && [...this.tokens.keys()].some((name) => this.shelf.isCounted(name, mark[0]));
+    return !this.missed.has(mark) && [...this.tokens.keys()].some((name) => this.shelf.countedAt(name, mark[0]) !== undefined);
   }
 
   private others(): DiskRecord[] {
@@ -167,6 +171,7 @@ export class FollowedDisk {
       size: this.terms.size(),
       token: hasNamesake ? undefined : tokens.get(disk),
       hasNamesake,
+      volume: this.volume,
       aliases: tokens.size > 1 ? [...tokens.keys()] : undefined,
       isReleased: this.state === 'released' || undefined,
       hasChanged: this.shelf.hasChanged(disk) || undefined,

@@ -2,6 +2,7 @@
 import { type BlockDevice, isZero, readBytes, SECTOR } from '../../core/block/block-device.js';
 import { checksumOf, isExact, type Landmark, sight, type Sighting, signOfAge } from '../../core/block/landmark.js';
 import { MAX_LANDMARKS } from '../../core/block/landmarks.js';
+import { findSuperblock, volumeIdentity } from '../../core/formats/volume/index.js';
 import { codeOf, isDiskRefusal, NotOurs, OlderCopy } from '../../core/runtime/errors.js';
 import { samplesOf } from './same-disk.js';
 
@@ -16,6 +17,8 @@ export interface DiskRecord {
   hasNamesake?: boolean | undefined;
   /** All the names of a disk that a table reaches in several ways. Each has a record. */
   aliases?: readonly string[] | undefined;
+  /** The id of the volume that begins at its first byte. */
+  volume?: string | undefined;
   /** Its map was removed, so any disk may take its place, except an older copy. */
   isReleased?: boolean | undefined;
   /** It lacked some landmarks while a copied table waited for it. */
@@ -28,6 +31,8 @@ export interface Evidence {
   readonly token: string | undefined;
   /** Whether the format that lies on all of it is about to check its own id and count. */
   readonly isLeftToFormat?: boolean;
+  /** Whose data the facts have at its first byte. */
+  readonly id: string | undefined;
   readonly others: readonly DiskRecord[];
   readonly sightings: readonly Sighting[];
   /** Whether a format that has its own id and count lies there. */
@@ -59,6 +64,12 @@ function isUnreadable(error: unknown): boolean {
 function unlessUnreadable(error: unknown): Buffer {
   if (isUnreadable(error)) return Buffer.alloc(0);
   throw error;
+}
+
+/** The id of the volume on it, if it shows one. */
+export async function volumeOn(device: BlockDevice): Promise<string | undefined> {
+  const found = await findSuperblock(device).catch(() => undefined);
+  return found && volumeIdentity(found.newest);
 }
 
 /** Looks for some in what the disk holds already. */
@@ -105,5 +116,8 @@ export async function requireRecognised(record: DiskRecord, device: BlockDevice,
   // The record is behind if the state folder failed while the disk was written. A format looks after its own range.
   const telling = landmarks.filter((mark) => found.includes(mark) || !isCounted(mark));
   const needed = Math.min(2, landmarks.length, Math.max(1, telling.length / 4));
-  if (!isSameToken && !evidence.isLeftToFormat && found.length < needed) throw refuse('it holds other data');
+  if (isSameToken || evidence.isLeftToFormat || found.length >= needed) return;
+  // Another host that serves a volume may rewrite every sector of it.
+  const volume = await volumeOn(device);
+  if (volume === undefined || ![record.volume, evidence.id].includes(volume)) throw refuse('it holds other data');
 }

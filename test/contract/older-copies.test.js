@@ -173,3 +173,25 @@ for (const way of ['a table on a map', 'a URI']) {
     }
   });
 }
+
+test.serial('[full] a standby comes back after the holder has rewritten every landmark of their volume', (t) => {
+  const first = new Rig();
+  const { machine } = first;
+  machine.addStorage('sda', 2 ** 26, ['sda']);
+  machine.ini = `[path.sda]\nuri = ${SDA}\nwwid = lun0\n[volume.data]\ndevice = lun0\n`;
+  const work = async () => {
+    await first.start();
+    await machine.stop();
+    const second = await first.neighbour();
+    second.machine.ini = machine.ini;
+    await second.machine.life.stack.reconfigure(false);
+    await second.until('the second serves it', () => second.mapper.named('data'));
+    for (let round = 0; round < 2; round++) {
+      await first.start();
+      await first.until('it stands by', () => machine.life.stack.volumes.byName.get('data').trouble().state === 'standby');
+      await machine.stop();
+    }
+    t.pass();
+  };
+  return machine.run(work());
+});

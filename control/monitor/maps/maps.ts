@@ -250,7 +250,7 @@ export class Maps {
 
   /** Whether it goes by its WWID only because a path had not answered, which now has. */
   isNameDue(map: MultipathMap): boolean {
-    return map.name === map.wwid && this.isNameAwaited(map) && this.nameFor(map, true).isBinding;
+    return map.name === map.wwid && !this.policy.bindings.has(map.wwid) && this.nameFor(map, true).isBinding;
   }
 
   /** Whether the map has yet to get a user-friendly name, while a volume waits for one. */

@@ -119,10 +119,10 @@ export class FactStore {
     return best?.record;
   }
 
-  /** Whether data that has a count of its own lies at that byte of the disk. */
-  isCounted(disk: string, offset: number): boolean {
+  /** The id of the data that lies at that byte of the disk, if that has a count of its own. */
+  countedAt(disk: string, offset: number): string | undefined {
     const isThere = (range: DiskRange): boolean => range.disk === disk && range.start <= offset && offset < range.end;
-    return [...this.records].some(({ facts, ranges }) => facts.generation !== undefined && ranges.some(isThere));
+    return [...this.records].findLast(({ facts, ranges }) => facts.generation !== undefined && ranges.some(isThere))?.facts.id;
   }
 
   /** The facts of the range that a table last named in that way. */
