@@ -23,7 +23,9 @@ interface History {
 
 function create([baseWeight, threshold]: readonly string[], host: SelectorHost, paths: readonly PathLoad[]): Selector {
   const [weight, multiplier] = [Number(baseWeight) / ONE, Number(threshold)];
-  const histories = new Map(paths.map((path) => [path, { serviceMs: 1 / NANOSECONDS, answeredAt: 0, busyAt: 0, staleAt: 0 }]));
+  const histories = new Map(
+    paths.map((path) => [path, { serviceMs: 1 / NANOSECONDS, answeredAt: 0, busyAt: 0, staleAt: 0 }]),
+  );
   const historyOf = (path: PathLoad): History => histories.get(path)!;
 
   /** A path that has stopped answering is at least as slow as it has been silent. */

@@ -71,7 +71,8 @@ export class ReservationFence implements Fence {
         await this.reserve(session, ours.key, from);
       } catch (error) {
         // If the reservation may be ours by now, to unregister would open the disk to everybody.
-        if (codeOf(error) === 'EPERM') await registration.register(session, registration.registering(0n, ours.persists)).catch(ignore);
+        if (codeOf(error) === 'EPERM')
+          await registration.register(session, registration.registering(0n, ours.persists)).catch(ignore);
         registration.status = 'unset';
         throw error;
       }
@@ -102,7 +103,11 @@ export class ReservationFence implements Fence {
       registration.status = 'unset';
       await preempt(session, key, key);
       if (vacancy === undefined) await session.send({ action: Action.RELEASE, key, type: TYPE });
-      await registration.register(session, { ...registration.registering(BigInt(vacancy ?? 0), persists), action: Action.REGISTER, key });
+      await registration.register(session, {
+        ...registration.registering(BigInt(vacancy ?? 0), persists),
+        action: Action.REGISTER,
+        key,
+      });
     });
   }
 

@@ -33,7 +33,12 @@ function stateOfPath(path: Path, all: readonly Path[]): string | Trouble {
   if (path.disabled) return byCommand('failed', `reinstate path ${name}`);
   if (state === 'unchecked') return { state: 'starting', cause: 'it has not answered yet', next: 'wait' };
   if (state === 'delayed' || path.marginal)
-    return { state: 'held back', cause: 'it fails too often', next: 'mend its link; it returns once it stays up', isWarning: true };
+    return {
+      state: 'held back',
+      cause: 'it fails too often',
+      next: 'mend its link; it returns once it stays up',
+      isWarning: true,
+    };
   if (path.isSetAside)
     return { state: 'read-only', cause: problem!, next: 'make its gateway writable; it then returns by itself' };
   if (path.isRefused) return { state: 'refused', cause: problem!, next: adviceForRefused(path, all) };
@@ -47,7 +52,9 @@ function stateOfPath(path: Path, all: readonly Path[]): string | Trouble {
 function stateOfMap(map: MultipathMap, mapper: Mapper): string | Trouble {
   const device = mapper.withUuid(map.ref.uuid);
   const faulted = map.paths.find(({ link }) => link.fault);
-  const next = faulted ? `run "dmstack fault ${faulted.name} clear"` : 'bring its paths back; it then goes on by itself';
+  const next = faulted
+    ? `run "dmstack fault ${faulted.name} clear"`
+    : 'bring its paths back; it then goes on by itself';
   if (device?.staysSuspended) return byCommand('suspended', `resume map ${map.label}`);
   if (map.activeCount === 0)
     return { state: 'no path', cause: `no path is left, so requests ${map.queueing ? 'wait' : 'fail'}`, next };

@@ -49,7 +49,12 @@ async function register(host: Host, map: MultipathMap, request: ReservationReque
   const { key = 0n, otherKey = 0n, persists = false } = request;
   const [first, ...others] = [registration.firstSession(), ...registration.sessions().slice(1)];
   const flags = registration.registering(otherKey, persists);
-  await registration.register(first, { ...flags, action: request.action, key, onAllPorts: request.onAllPorts || flags.onAllPorts });
+  await registration.register(first, {
+    ...flags,
+    action: request.action,
+    key,
+    onAllPorts: request.onAllPorts || flags.onAllPorts,
+  });
   if (registration.isKeyInFile) await storeKey(host, map, otherKey ? { key: otherKey, persists } : undefined);
   if (otherKey !== 0n && otherKey === registration.key?.key) return registration.spread(first);
   registration.status = 'unset';

@@ -60,12 +60,20 @@ export class DiskMemory {
     if (!record) return;
     const { landmarks, aliases = [disk] } = record;
     const sightings = await lookAt(device, landmarks);
-    const isCounted = ([offset]: Landmark): boolean => aliases.some((name) => this.countedAt(name, offset) !== undefined);
+    const isCounted = ([offset]: Landmark): boolean =>
+      aliases.some((name) => this.countedAt(name, offset) !== undefined);
     // A map must not take another disk from its first path, while a later one leads to the right disk.
     const ends: Landmark[] = [0, record.size - 1].map((offset) => [offset, 0]);
     const isLeftToFormat = !disk.startsWith('wwid ') && [...ends, ...landmarks].every(isCounted);
     const others = this.shelf.others(aliases);
-    await requireRecognised(record, device, { token, id: this.countedAt(disk, 0), others, sightings, isCounted, isLeftToFormat });
+    await requireRecognised(record, device, {
+      token,
+      id: this.countedAt(disk, 0),
+      others,
+      sightings,
+      isCounted,
+      isLeftToFormat,
+    });
     if (heldIn(sightings).length < landmarks.length) this.changed.add(disk);
   }
 

@@ -128,7 +128,13 @@ export class FollowedDisk {
     if (this.landmarks.isLeased) for (const { mark, shows } of sightings) if (shows === 'zeros') this.missed.add(mark);
     const isCounted = (mark: Landmark): boolean => this.isCounted(mark);
     const record = { ...this.recordOf(name, marks), size: 0 };
-    await requireRecognised(record, device, { token, id: this.shelf.countedAt(name, 0), others: this.others(), sightings, isCounted });
+    await requireRecognised(record, device, {
+      token,
+      id: this.shelf.countedAt(name, 0),
+      others: this.others(),
+      sightings,
+      isCounted,
+    });
     // Zeros under a format may still be an older copy's, which that format is about to find out.
     if (sightings.some(({ shows }) => shows === 'other'))
       this.landmarks.keepOnly(this.landmarks.present.filter((mark) => held.includes(mark) || !marks.includes(mark)));
@@ -157,7 +163,10 @@ export class FollowedDisk {
   }
 
   private isCounted(mark: Landmark): boolean {
-    return !this.missed.has(mark) && [...this.tokens.keys()].some((name) => this.shelf.countedAt(name, mark[0]) !== undefined);
+    return (
+      !this.missed.has(mark) &&
+      [...this.tokens.keys()].some((name) => this.shelf.countedAt(name, mark[0]) !== undefined)
+    );
   }
 
   private others(): DiskRecord[] {

@@ -188,7 +188,10 @@ test.serial('[full] a standby comes back after the holder has rewritten every la
     await second.until('the second serves it', () => second.mapper.named('data'));
     for (let round = 0; round < 2; round++) {
       await first.start();
-      await first.until('it stands by', () => machine.life.stack.volumes.byName.get('data').trouble().state === 'standby');
+      await first.until(
+        'it stands by',
+        () => machine.life.stack.volumes.byName.get('data').trouble().state === 'standby',
+      );
       await machine.stop();
     }
     t.pass();

@@ -70,7 +70,7 @@ testWith(['tgtd'], 'a holder keeps its volume while its paths come and go', asyn
   t.deepEqual(await keysOn(b), ['0xb', '0xb']);
 });
 
-testWith(['tgtd'], 'a second host with the holder\'s key is refused', async (t) => {
+testWith(['tgtd'], "a second host with the holder's key is refused", async (t) => {
   const { configure } = await array(t);
   const a = await configure(new Life(t), 0).start();
   await untilState(a, 'running');
@@ -84,7 +84,7 @@ testWith(['tgtd'], 'a second host with the holder\'s key is refused', async (t) 
   t.true(await b.holds('data', 0, A));
 });
 
-testWith(['tgtd'], 'a copy of the holder\'s folder is a standby', async (t) => {
+testWith(['tgtd'], "a copy of the holder's folder is a standby", async (t) => {
   const { configure } = await array(t);
   const [a, b] = [await configure(new Life(t), 0).start(), new Life(t)];
   await a.put('data', 0, A);

@@ -187,7 +187,9 @@ export class MultipathMap {
       .catch((error: unknown) => Promise.reject(this.reworded(error)));
     this.action = 'reload';
     const listed = groups.map((group) => group.map(({ name }) => name).join(' ')).join('; ');
-    this.services.environment.log.info(`${this.label}: reloaded with ${this.size} bytes, and ${listed ? `the path groups ${listed}` : 'no path'}`);
+    this.services.environment.log.info(
+      `${this.label}: reloaded with ${this.size} bytes, and ${listed ? `the path groups ${listed}` : 'no path'}`,
+    );
     await this.afterLoad(groups, shape, readOnly);
   }
 

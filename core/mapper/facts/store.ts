@@ -122,7 +122,8 @@ export class FactStore {
   /** The id of the data that lies at that byte of the disk, if that has a count of its own. */
   countedAt(disk: string, offset: number): string | undefined {
     const isThere = (range: DiskRange): boolean => range.disk === disk && range.start <= offset && offset < range.end;
-    return [...this.records].findLast(({ facts, ranges }) => facts.generation !== undefined && ranges.some(isThere))?.facts.id;
+    return [...this.records].findLast(({ facts, ranges }) => facts.generation !== undefined && ranges.some(isThere))
+      ?.facts.id;
   }
 
   /** The facts of the range that a table last named in that way. */

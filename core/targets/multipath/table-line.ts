@@ -114,5 +114,16 @@ async function readPath(args: Arguments, type: SelectorType, context: TargetCont
   const cpus = type.firstPathArgument === 'CPU mask' ? parseMask(args.word('CPU mask')) : undefined;
   const repeatCount = args.remaining > 0 ? args.integer('repeat count', 0, MAX_U32) : 1;
   const settings = readSettings(args, type.pathArguments);
-  return { number, label, device, repeatCount, settings, cpus, inFlight: 0, inFlightBytes: 0, active: true, failures: 0 };
+  return {
+    number,
+    label,
+    device,
+    repeatCount,
+    settings,
+    cpus,
+    inFlight: 0,
+    inFlightBytes: 0,
+    active: true,
+    failures: 0,
+  };
 }
