@@ -36,7 +36,7 @@ export interface Evidence {
   readonly others: readonly DiskRecord[];
   readonly sightings: readonly Sighting[];
   /** Whether a format that has its own id and count lies there. */
-  isCounted(mark: Landmark): boolean;
+  readonly isCounted: (mark: Landmark) => boolean;
 }
 
 /** Leaves out those that cannot be read, and rejects if that leaves too few to tell. */
