@@ -208,7 +208,7 @@ export class Landmarks {
     this.wantsMore = false;
   }
 
-  /** Makes a candidate of a write that has hit none. Each flush gets at least one, and a few learn what was there before. */
+  /** Makes a candidate of a write that has hit none. Most flushes get one, and a few learn what was there before. */
   private offer(device: Disk, start: number, data: Buffer): { added: Candidate[]; wait?: Promise<void> } | undefined {
     const { sampler, candidates } = this;
     // A disk with no landmarks is known as blank.
@@ -219,7 +219,7 @@ export class Landmarks {
     const end = start + Math.min(data.length, SEARCHED_BYTES);
     let offset = start;
     while (offset < end && !sectorAt(offset, start, data)) offset += SECTOR;
-    if (offset === end) return undefined;
+    if (offset === end || (!isSampled && this.present.length > 0 && sampler?.takeBlind() === false)) return undefined;
     const checksum = checksumOf(sectorAt(offset, start, data)!);
     const candidate: Candidate = { offset, checksum, formers: [], isSuccessor: false, writtenTo: undefined };
     if (!isSampled) return { added: [candidate] };

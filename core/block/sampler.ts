@@ -3,6 +3,8 @@ import { type Clock, settlesWithin } from '../runtime/environment.js';
 
 const SAMPLE_EVERY_MS = 100;
 const MAX_BURST = 32;
+/** A landmark for each flush would slow a disk that takes thousands a second. */
+const MARK_EVERY_MS = 1;
 /** Writes spend at most this share of the time in waiting for samples, and never more than `LONGEST_WAIT_MS` at once. */
 const WAITING_SHARE = 1 / 200;
 const LONGEST_WAIT_MS = 25;
@@ -10,6 +12,7 @@ const LONGEST_WAIT_MS = 25;
 /** Rations the reads that learn what a write is about to replace. */
 export class Sampler {
   private nextAt = -Infinity;
+  private markedAt = -Infinity;
   private patientFrom = -Infinity;
 
   constructor(private readonly clock: Clock) {}
@@ -19,6 +22,14 @@ export class Sampler {
     const now = this.clock.now();
     if (now < this.nextAt) return false;
     this.nextAt = Math.max(this.nextAt, now - MAX_BURST * SAMPLE_EVERY_MS) + SAMPLE_EVERY_MS;
+    return true;
+  }
+
+  /** Whether a write may become a landmark without a sample. If so, it is counted. */
+  takeBlind(): boolean {
+    const now = this.clock.now();
+    if (now - this.markedAt < MARK_EVERY_MS) return false;
+    this.markedAt = now;
     return true;
   }
 
