@@ -167,8 +167,11 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
 
   /** For a running table that takes no writes: opens its session anew. */
   protected async restart(): Promise<void> {
-    if (!(await this.live?.pause())) return;
-    this.live = undefined;
+    try {
+      if (await this.live?.pause()) this.live = undefined;
+    } finally {
+      this.live?.run();
+    }
     await this.reopen();
   }
 

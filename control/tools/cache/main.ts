@@ -1,9 +1,13 @@
 import { SECTOR } from '../../../core/block/block-device.js';
+import type { Landmark } from '../../../core/block/landmarks.js';
 import {
   CACHE_FORMAT,
   type CacheContents,
   checkCache,
   Flag,
+  hasCrashedClean,
+  landmarksIn,
+  putLandmarks,
   readContents,
   writeContents,
 } from '../../../core/formats/cache/index.js';
@@ -39,9 +43,11 @@ async function writeNew(
   contents: CacheContents,
   version: number,
   isClean: boolean,
+  landmarks: readonly Landmark[] = [],
 ): Promise<void> {
   const transaction = await Transaction.open(CACHE_FORMAT, draft);
   Object.assign(transaction.superblock, { version, flags: isClean ? Flag.CLEAN_SHUTDOWN : 0 });
+  putLandmarks(transaction.superblock, landmarks);
   await writeContents(transaction, contents);
   await transaction.commit();
 }
@@ -108,7 +114,9 @@ const repair: Command = async (args) => {
   await rewrite(files, CACHE_METADATA, (draft) =>
     withMetadata(files.input, 'read', 'repairing', async (blocks) => {
       const superblock = await CACHE_FORMAT.read(blocks);
-      await writeNew(draft, await readContents(blocks, superblock, { onLoss }), superblock.version, true);
+      const contents = await readContents(blocks, superblock, { onLoss });
+      if (hasCrashedClean(superblock)) contents.drop('all');
+      await writeNew(draft, contents, superblock.version, true, landmarksIn(superblock));
     }),
   );
 };

@@ -14,7 +14,7 @@ export const USAGE = `Usage: dmstack cache check [-q] [--super-block-only] [--sk
   writeback      Copy the dirty blocks to the origin, and mark them clean. It exits 1 if any could not be copied.
   metadata-size  Estimate the metadata that a fast device of that size needs.
 
-Each device is a file or URI, and its cache must not be running. After a crash, every cached block counts as dirty.
+Each device is a file or URI. Those of a cache that runs are refused.
 
 Example: dmstack cache writeback --metadata-device meta.img --fast-device ssd.img --origin-device disk.img
 `;

@@ -5,6 +5,7 @@ import {
   CACHE_FORMAT,
   type CacheContents,
   Flag,
+  hasCrashedClean,
   landmarksIn,
   landmarksNeeded,
   landmarksOnFast,
@@ -94,6 +95,7 @@ export const writeback: Command = (args) => {
     const contents = await readContents(blocks, superblock, {
       onLoss: (loss) => ((isDamaged = true), complain(`${loss}\n`)),
     });
+    if (hasCrashedClean(superblock)) contents.drop('all');
     const slots = [...contents.mapped()]
       .filter((slot) => contents.dirty[slot])
       .sort((one, other) => contents.blocks[one]! - contents.blocks[other]!);
@@ -103,11 +105,8 @@ export const writeback: Command = (args) => {
     );
     let done = 0;
     const failures = await withDevice(fastName, 'read', async (fast) => {
-      if (
-        fastStart === 0 &&
-        slots.length > 0 &&
-        !(await landmarksOnFast(landmarksIn(superblock), fast, landmarksNeeded(superblock)))
-      )
+      const landmarks = landmarksIn(superblock).map(([offset, checksum]) => [fastStart! + offset, checksum] as const);
+      if (slots.length > 0 && !(await landmarksOnFast(landmarks, fast, landmarksNeeded(superblock))))
         throw notTheFastDevice();
       return withDevice(originName, 'write data', (origin) =>
         copyAll(

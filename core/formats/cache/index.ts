@@ -1,6 +1,7 @@
 // The metadata of dm-cache: which block of the origin each slot of the fast device holds.
 //
-// - Dirty bits and hints are right only after a clean shutdown. After any other, every mapped slot counts as dirty.
+// - Dirty bits and hints are right only after a clean shutdown. After any other, every mapped slot counts as dirty,
+//   unless a note of ours says that the origin has all.
 export { checkCache, type CheckOptions } from './check.js';
 export {
   CacheContents,
@@ -16,6 +17,7 @@ export {
   type CacheField,
   type CacheSuperblock,
   Flag,
+  hasCrashedClean,
   isBlockSize,
   MAPPING_BYTES,
   Note,

@@ -37,6 +37,11 @@ const FIELDS = {
 export type CacheField = keyof typeof FIELDS;
 export type CacheSuperblock = Superblock<CacheField>;
 
+/** After such a crash no slot counts: a write that it cut short may be on either device alone. */
+export function hasCrashedClean({ flags, notes }: CacheSuperblock): boolean {
+  return !(flags & Flag.CLEAN_SHUTDOWN) && Boolean(notes & Note.ORIGIN_HAS_ALL);
+}
+
 /** The real tools write 0 for the usual size. */
 export function hintBytesOf({ hintBytes }: CacheSuperblock): number {
   return hintBytes || USUAL_HINT_BYTES;

@@ -100,6 +100,28 @@ for (const kind of ['cache', 'writecache']) {
   });
 }
 
+simulated('a dead cache says Fail only once it is accepted, and can then be taken away', async (t, world) => {
+  const { device, table, linear, fast } = await dirty('cache', world);
+  await world.dm.replace('c', table('1 writeback cleaner 0'));
+  fast.condition = 'dead';
+  await t.throwsAsync(world.dm.replace('c', linear), { code: 'EBUSY' });
+  t.not(await world.host.status('c'), 'Fail');
+  await device.live.targets[0].distrust(undefined);
+  t.is(await world.host.status('c'), 'Fail');
+  await world.dm.replace('c', linear);
+});
+
+for (const kind of ['cache', 'writecache'])
+  simulated(`a read-only ${kind} is cleaned when it is asked to`, async (t, world) => {
+    const { device, table, bytes, origin } = await dirty(kind, world);
+    await world.dm.replace('c', table('1 writeback cleaner 0'), { readOnly: true });
+    t.true(device.readOnly);
+    if (kind === 'writecache') await world.dm.message('c', 'cleaner');
+    await world.clock.sleep(5000);
+    t.is(dirtyBytesOf(device), 0);
+    t.true(await holds(origin, bytes));
+  });
+
 simulated('a reload that is refused leaves the cache running', async (t, world) => {
   const { device, table, bytes } = await dirty('cache', world);
   await t.throwsAsync(world.dm.replace('c', table('1 passthrough smq 0')), { code: 'EBUSY' });

@@ -1,4 +1,4 @@
-// A cache's status never says "Fail" or "Error", as Linux's does: at either, LVM takes the cache away with its dirty blocks.
+// A cache does not say "Fail" or "Error" by itself, as Linux's does: at either, LVM takes the cache away with its dirty blocks.
 import { SECTOR } from '../../../block/block-device.js';
 import { BLOCK_BYTES } from '../../../formats/persistent-data/index.js';
 import { spaced } from '../../../target-api/arguments.js';

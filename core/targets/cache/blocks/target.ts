@@ -44,8 +44,14 @@ class Cache extends TieredTarget<CacheSession> implements Target {
     return this.line.policy.cleansAlways;
   }
 
-  async distrust(number: string | undefined): Promise<void> {
+  override async distrust(number: string | undefined): Promise<void> {
+    await super.distrust(number);
     if (number === undefined) this.live?.doubtFast(true);
+  }
+
+  /** Only that word makes LVM take away a cache that cannot be cleaned. */
+  override status(): string {
+    return this.isGivenUp ? 'Fail' : super.status();
   }
 
   table(): string {

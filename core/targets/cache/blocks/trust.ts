@@ -5,11 +5,10 @@ import {
   CACHE_FORMAT,
   type CacheContents,
   type CacheSuperblock,
-  Flag,
+  hasCrashedClean,
   landmarksIn,
   landmarksNeeded,
   landmarksOnFast,
-  Note,
   notTheFastDevice,
 } from '../../../formats/cache/index.js';
 import { invalid } from '../../../runtime/errors.js';
@@ -50,9 +49,7 @@ export class Trust {
     const { origin, context } = this;
     const found = CACHE_FORMAT.stampOf(superblock);
     if (found.id && factsOf(this.line.fast.device).known.id === originIdOf(found.id)) throw swapped();
-    // A write that the crash cut short may be on either device alone, so the slots cannot count as clean.
-    const isCrashed = !(superblock.flags & Flag.CLEAN_SHUTDOWN);
-    if (isCrashed && superblock.notes & Note.ORIGIN_HAS_ALL) this.evicted = contents.drop('all');
+    if (hasCrashedClean(superblock)) this.evicted = contents.drop('all');
     requireOwnOrigin(origin, found, contents.dirty.includes(1), context);
     await this.reviewFast(superblock, contents);
     if (contents.cleanCount === 0) return;

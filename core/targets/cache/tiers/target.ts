@@ -30,6 +30,8 @@ export function requireOwnOrigin(
 /** The base of both caches. A table without the cache goes live only once the origin has every block. */
 export abstract class TieredTarget<Open extends TieredSession> extends SessionTarget<Open> {
   readonly refusesDiscard = false;
+  /** Its operator has accepted it while it was dead. */
+  protected isGivenUp = false;
   private isDraining = false;
 
   constructor(
@@ -65,12 +67,16 @@ export abstract class TieredTarget<Open extends TieredSession> extends SessionTa
     try {
       await this.drain();
     } catch (error) {
-      if (!this.isCleaning && (await this.hasDeadDevice())) return this.giveUp(error);
+      if (this.isGivenUp || (!this.isCleaning && (await this.hasDeadDevice()))) return this.giveUp(error);
       throw new StackError(
         'EBUSY',
         `the cache could not write its blocks back: ${messageOf(error)}; mend that and reload again, or leave them in the cache with "dmstack dmsetup remove ${this.context.deviceName()}"`,
       );
     }
+  }
+
+  async distrust(number: string | undefined): Promise<void> {
+    if (number === undefined) this.isGivenUp = await this.hasDeadDevice();
   }
 
   /** Writing back changes nothing that a client can read, so a read-only table may do it when it is asked to. */

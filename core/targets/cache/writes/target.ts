@@ -82,11 +82,18 @@ class Writecache extends TieredTarget<WritecacheSession> implements Target {
     const name = words.choice('message', ['flush', 'flush_on_suspend', 'cleaner', 'clear_stats']);
     words.finish();
     if (name === 'clear_stats') return void Object.assign(this.statistics, newStatistics());
+    if (this.context.readOnly) return this.cleanReadOnly(name === 'flush');
     if (name === 'flush') return this.whileRunning().drain();
     this.chosen[name === 'cleaner' ? 'isCleaner' : 'flushesOnSuspend'] = true;
     this.live?.review();
-    // The session of a read-only table has not taken the cache for writing.
-    if (this.context.readOnly && this.isRunning) await this.restart();
+  }
+
+  /** No write comes, so each of the three messages asks for the same. The session must first take the cache for writing. */
+  private async cleanReadOnly(waits: boolean): Promise<void> {
+    const wasCleaner = this.chosen.isCleaner;
+    this.chosen.isCleaner = true;
+    if (!wasCleaner && this.isRunning) await this.restart();
+    if (waits) await this.live?.drain();
   }
 
   /** It is suspended, and was to write everything back by then. LVM takes it away unless its status has an error. */
