@@ -135,8 +135,9 @@ export class Lease implements Provable {
     this.found = await (this.options.hasFenced ? this.read() : awaitVacancy(this.format, this.read, this.environment));
     this.id = idIn(this.found, this.format);
     const { stamped } = this;
-    const { stampIn, hasSpare, steps } = this.format;
-    if (stampIn && (stamped || !hasSpare)) this.facts.require(stamped && steps ? { id: stamped.id } : stamped);
+    const { hasSpare, steps } = this.format;
+    if (this.format.stampIn && (stamped || !hasSpare))
+      this.facts.require(stamped && steps ? { id: stamped.id } : stamped);
   }
 
   /** For a format with `steps`: call with those that the metadata shows. */

@@ -154,8 +154,16 @@ export class IntegritySession implements Session {
     await (this.intent ? this.dropBitmap() : this.journal.isUsed ? this.journal.erase() : Promise.resolve()).catch(
       ignore,
     );
+    if (!this.context.isStopping()) await this.removeStamp().catch(ignore);
     await this.lease.release();
     return true;
+  }
+
+  /** A device that no table runs has the superblock that Linux would leave. */
+  private async removeStamp(): Promise<void> {
+    const { superblock, line } = this;
+    this.lease.disownStamp();
+    await this.header.save([line.start, encodeSuperblock(superblock, line.mode === 'B', line.mac)]);
   }
 
   abandon(): void {
