@@ -9,6 +9,7 @@ import { Machine } from './machine.js';
 import { isOverwritten, Neighbour } from './neighbour.js';
 import { Operator } from './operator.js';
 import { VOLUME } from './risks.js';
+import { Rollbacks } from './rollbacks.js';
 import { Site } from './site.js';
 import { Strays } from './strays.js';
 import { Tools } from './tools.js';
@@ -28,6 +29,7 @@ class Run {
     this.neighbour = new Neighbour(seed, this.site, this.layout);
     this.strays = new Strays(this.site, this.layout);
     this.tools = new Tools(this.site, this.layout);
+    this.rollbacks = new Rollbacks(this);
     this.healingMs = HEALING_MS;
     this.accepts = 0;
     const { clients } = this.layout;
@@ -75,6 +77,9 @@ class Run {
       outage: [3, () => site.outage(site.anyStorage(), random.chance(0.6))],
       'read-only gateway': [1, () => site.protect(site.anyGateway())],
       'swapped disk': [2, () => site.swap(site.anyStorage())],
+      'older disk': [1, () => this.rollbacks.serveOlderDisk()],
+      'state folder is backed up': [2, () => this.rollbacks.backUp()],
+      'state folder is restored': [1, () => this.rollbacks.startFromBackup()],
       'full disk': [2, () => site.fill(site.anyStorage())],
       'state folder fails': [
         2,
@@ -303,12 +308,17 @@ class Run {
   /** A disk is rightly in doubt if it was overwritten while its record could not be, or by another host. */
   async acceptForgotten() {
     const { stateDisk, life, clock } = this.machine;
-    if (!stateDisk.hasMissedDisk && !this.neighbour.hasWritten) return false;
+    const excuse = [
+      stateDisk.hasMissedDisk && 'a failed state folder',
+      this.hasRolledBack && 'a rollback',
+      this.neighbour.hasWritten && 'another host',
+    ].find(Boolean);
+    if (!excuse) return false;
     const refused = life.stack.status().items.findLast(isOverwritten);
     if (!refused) return false;
     await clock.sleep(3000);
     if (!life.stack.status().items.some(({ id, state }) => id === refused.id && state === 'refused')) return true;
-    this.count('accepted');
+    this.count(`accept after ${excuse}`);
     this.machine.note(`accept ${refused.name}`);
     assert(++this.accepts < 50, `it does not heal: ${describeProblem(refused)}`);
     return life.stack.accept(refused.name).then(() => true);

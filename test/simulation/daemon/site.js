@@ -126,6 +126,11 @@ export class Site {
     if (!storage.isLabelled || storage.name === 'spare') return;
     const disk = new SimulatedDisk(machine, storage.disk.size + ({ smaller: -MiB, larger: MiB }[kind] ?? 0));
     if (kind === 'foreign') random.bytes(8192).copy(disk.bytes);
+    await this.serveInstead(storage, random.chance(0.5) ? storage.gateways : [random.pick(storage.gateways)], disk, kind);
+  }
+
+  async serveInstead(storage, gateways, disk, kind) {
+    const { machine } = this;
     disk.onRequest = (request) => {
       if (request !== 'write' && request !== 'discard') return;
       machine.spawn(
@@ -134,7 +139,7 @@ export class Site {
         ),
       );
     };
-    for (const gateway of random.chance(0.5) ? storage.gateways : [random.pick(storage.gateways)]) {
+    for (const gateway of gateways) {
       machine.note(`${gateway.label} gets a ${kind} disk`);
       this.#swapped.add(gateway);
       await this.restartAs(gateway, { disk });

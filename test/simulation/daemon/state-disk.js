@@ -22,6 +22,14 @@ export class StateDisk {
     this.#unsynced.clear();
   }
 
+  /** Between two daemons. Returns what was there. */
+  replace(files, token) {
+    const before = { files: this.files, token: this.token };
+    Object.assign(this, { files: new Map(files), token });
+    this.#unsynced.clear();
+    return before;
+  }
+
   /** The `StateFiles` of one process, whose clock stops when it dies. */
   openedBy(clock) {
     const pause = () => clock.sleep(this.random.next() * (this.random.chance(0.05) ? 30 : 2));
