@@ -259,7 +259,7 @@ export class ManagedVolume {
       const settings = record?.switches?.over === settingsIn(spec) ? record.switches.set : undefined;
       const saved = {
         numbers: new Map(),
-        lines: isKnown ? [{ settings, id: record?.identity, identity: record?.identity }] : undefined,
+        lines: isKnown ? [{ settings, id: record?.identity }] : undefined,
       };
       await mapper.bringUp(shape, { lines: volumeTable(spec, storage, sizes), readOnly, folder, saved }, (device) => {
         running = { ...sizes, device, storage, maxPhysicalBlocks, applied: summary(spec, sizes, readOnly) };

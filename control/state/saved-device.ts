@@ -93,14 +93,12 @@ function describeTable(table: Table): SavedTable {
   const settings = table.targets.map((target) => target.settings?.() ?? null);
   const forms = table.targets.map((target) => target.saved?.() ?? target.table());
   const lostBecause = forms.find((form) => typeof form !== 'string')?.lostBecause;
-  const identities = table.targets.map((target) => target.identity?.() ?? null);
   return {
     readOnly: table.readOnly,
     devices: Object.fromEntries(devices),
     lines: lostBecause ? [] : table.lines('table').map((line, i) => ({ ...line, parameters: forms[i] as string })),
     lostBecause,
     settings: settings.some((some) => some !== null) ? settings : undefined,
-    identities: identities.some(Boolean) ? identities : undefined,
   };
 }
 
@@ -160,14 +158,14 @@ export function openLower(mapper: Mapper, lower: SavedLower): Entry | undefined 
 }
 
 /** What a table must call the device now. */
-export function presentName(mapper: Mapper, lower: SavedLower, wasLive: boolean): string {
+export function presentName(mapper: Mapper, lower: SavedLower, mustBeSame: boolean): string {
   const { source, identity } = lower;
   if (isPathName(source) && !mapper.registry.withName(source)?.device.size)
     throw new NotYet(`the path ${source} is not connected`);
   if (!source.startsWith(MAPPED_PREFIX)) return source;
   const device = mappedLower(mapper, lower);
   if (!device?.live) throw new NotYet(`${source} does not exist`);
-  if (wasLive && identity?.startsWith('volume') && device.identity && device.identity !== identity)
+  if (mustBeSame && identity?.startsWith('volume') && device.identity && device.identity !== identity)
     throw new NotOurs(`${source} was the ${identity}, and is now the ${device.identity}`);
   return MAPPED_PREFIX + device.name;
 }
@@ -177,7 +175,6 @@ function knownLines(saved: SavedDevice): KnownLine[] {
   return lines.map(({ type }, i) => ({
     ...formerKnowledge(type, identities?.[i] ?? undefined),
     ...(settings && { settings: settings[i] ?? undefined }),
-    identity: identities?.[i] ?? undefined,
     isAccepted,
     isCopy: isCopy && !isAccepted,
   }));
@@ -190,11 +187,11 @@ export function requestFor(
   mayLack?: (error: Error) => boolean,
 ): TableRequest & { lowers: Map<string, SavedLower> } {
   const live = 'minor' in table ? table : undefined;
-  const wasLive = !!live && !live.isAccepted;
+  const mustBeSame = !!live && !live.isAccepted;
   const missing = new Map<string, Error>();
   const nameOf = (number: string, lower: SavedLower): string => {
     try {
-      return presentName(mapper, lower, wasLive);
+      return presentName(mapper, lower, mustBeSame);
     } catch (error) {
       if (!mayLack?.(error as Error)) throw error;
       // Its old name may be another device's by now.
@@ -214,7 +211,7 @@ export function requestFor(
     lowers: new Map([...names].map(([number, name]) => [name, table.devices[number]!])),
     saved: {
       numbers: new Map([...names].map(([number, name]) => [name, number])),
-      lines: live && wasLive ? knownLines(live) : undefined,
+      lines: live && knownLines(live),
       lastingNames: new Map([...names].map(([number, name]) => [name, lastingName(table.devices[number]!)])),
       ...{ missing, mayLack },
     },

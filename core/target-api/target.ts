@@ -21,7 +21,6 @@ export interface Known {
   readonly settings?: unknown;
   /** Its operator has said that whatever it finds is right. */
   readonly isAccepted?: boolean | undefined;
-  readonly identity: string | undefined;
 }
 
 /** Settings that a table line has no words for. */
@@ -149,15 +148,13 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   saved?(): string | { lostBecause: string };
   /** What messages have set and `table` does not show, as JSON can hold it. A restart hands it back in `known`. */
   settings?(): unknown;
-  /** Names the metadata that it has opened. A restart hands it back as `known`. */
-  identity?(): string | undefined;
   trouble?(): Trouble | undefined;
   redundancy?(): Redundancy | undefined;
   caching?(): Caching | undefined;
   readonly history?: History | undefined;
   /** Set if its metadata, and not its line, says how many bytes it maps. */
   readonly length?: number;
-  /** Its operator has said that each member that has failed may hold other data now, and is to be rebuilt. */
+  /** Its operator has given up what lay on its devices that have failed. An array rebuilds such a member. */
   accept?(): Promise<void>;
   /** Another host has taken the disk, so no write that is remembered may be sent again. Writes must fail meanwhile. */
   disown?(): Promise<void>;

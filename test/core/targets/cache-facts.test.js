@@ -106,7 +106,7 @@ simulated('a dead cache says Fail only once it is accepted, and can then be take
   fast.condition = 'dead';
   await t.throwsAsync(world.dm.replace('c', linear), { code: 'EBUSY' });
   t.not(await world.host.status('c'), 'Fail');
-  await device.live.targets[0].distrust(undefined);
+  await device.live.targets[0].accept();
   t.is(await world.host.status('c'), 'Fail');
   await world.dm.replace('c', linear);
 });
@@ -183,7 +183,7 @@ simulated(
     await t.throwsAsync(readBytes(device, 0, 512));
     await world.clock.sleep(2000);
     t.is(target.trouble().state, 'refused');
-    await target.distrust(undefined);
+    await target.accept();
     t.true(await holds(device, origin.bytes.subarray(0, 512)));
   },
 );

@@ -33,7 +33,7 @@ export class FaultyDisk extends SimulatedDisk {
 }
 
 function knowledgeOf(target) {
-  return structuredClone({ identity: target.identity?.(), settings: target.settings?.() });
+  return structuredClone({ settings: target.settings?.() });
 }
 
 export class Host extends Bench {

@@ -44,9 +44,9 @@ class Cache extends TieredTarget<CacheSession> implements Target {
     return this.line.policy.cleansAlways;
   }
 
-  override async distrust(number: string | undefined): Promise<void> {
-    await super.distrust(number);
-    if (number === undefined) this.live?.doubtFast(true);
+  override async accept(): Promise<void> {
+    await super.accept();
+    this.live?.doubtFast(true);
   }
 
   /** Only that word makes LVM take away a cache that cannot be cleaned. */

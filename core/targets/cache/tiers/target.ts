@@ -75,8 +75,8 @@ export abstract class TieredTarget<Open extends TieredSession> extends SessionTa
     }
   }
 
-  async distrust(number: string | undefined): Promise<void> {
-    if (number === undefined) this.isGivenUp = await this.hasDeadDevice();
+  async accept(): Promise<void> {
+    this.isGivenUp = await this.hasDeadDevice();
   }
 
   /** Writing back changes nothing that a client can read, so a read-only table may do it when it is asked to. */
