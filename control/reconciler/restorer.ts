@@ -2,11 +2,12 @@ import { isInternal, parseUuid } from '../../core/formats/lvm/index.js';
 import { lastingName, type MappedDevice, type Mapper, type Span, type StandIn } from '../../core/mapper/index.js';
 import { allFinished, ignore } from '../../core/runtime/async.js';
 import { settlesWithin } from '../../core/runtime/environment.js';
-import { NotOurs, StackError } from '../../core/runtime/errors.js';
+import { isPassing, LeaseHeld, NotOurs, StackError } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
 import {
   awayLowers,
   describeDevice,
+  isBare,
   lowersOf,
   mappedLower,
   openLower,
@@ -133,15 +134,35 @@ export class Restorer {
 
   private async bringUp(slot: Slot, saved: SavedDevice): Promise<void> {
     if (saved.lostBecause) throw new StackError('ENODATA', saved.lostBecause);
+    if (isBare(saved)) return this.bringUpBare(slot, saved);
     const isOutgoing = !!parseUuid(saved.uuid) && (await this.askLvm(slot, saved));
     this.tables.requireSnapshotsFirst(saved);
-    const shape = {
-      ...saved,
-      staysSuspended: saved.suspended ?? isOutgoing,
-      removeWhenClosed: saved.deferredRemove ?? false,
-    };
+    try {
+      await this.bringUpAs(slot, saved, { ...saved, suspended: saved.suspended ?? (isOutgoing || undefined) });
+    } catch (error) {
+      if (!isOutgoing || isPassing(error) || error instanceof NotOurs || error instanceof LeaseHeld) throw error;
+      // LVM resumes from the bottom up, so what the old table stood on may be gone. It will never serve again.
+      const { start, length } = saved.lines.at(-1)!;
+      const lines = [{ start: 0, length: start + length, type: 'error', parameters: '' }];
+      await this.bringUpAs(slot, saved, { ...saved, suspended: true, lines, devices: {}, settings: undefined });
+    }
+  }
+
+  private async bringUpBare(slot: Slot, saved: SavedDevice): Promise<void> {
+    const { mapper, tables } = this;
+    const isOfUse = (error: unknown): boolean => !(error instanceof Disowned);
+    if (!saved.inactive || !(await this.lvm.requireInactive(saved, saved.inactive).then(() => true, isOfUse)))
+      return void (await tables.forget(saved.name));
+    if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
+    const device = mapper.create(saved.name, saved.uuid, saved.minor);
+    tables.adopt(slot, device);
+    if (saved.suspended) await mapper.suspend(device, true);
+  }
+
+  private async bringUpAs(slot: Slot, saved: SavedDevice, form: SavedDevice): Promise<void> {
+    const shape = { ...form, staysSuspended: form.suspended ?? false, removeWhenClosed: form.deferredRemove ?? false };
     const isLate = this.mapper.environment.clock.now() - this.startedAt >= MEMBER_GRACE_MS;
-    const request = requestFor(this.mapper, saved, (error) => isLate || error instanceof NotOurs);
+    const request = requestFor(this.mapper, form, (error) => isLate || error instanceof NotOurs);
     await this.mapper.bringUp(shape, request, (device) => {
       if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
       this.tables.adopt(slot, device);

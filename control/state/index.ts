@@ -12,6 +12,7 @@ export { survey } from './recognition.js';
 export { RecordFolder } from './record-folder.js';
 export { differenceBetween } from './same-disk.js';
 export {
+  isBare,
   isPathName,
   awayLowers,
   describeDevice,

@@ -1,6 +1,7 @@
 // What `tables/MINOR.json` holds. Its lines name devices in ways that outlast their numbers.
 import { isAbsolute } from 'node:path';
 import { EVERYTHING } from '../../core/block/overlay.js';
+import { parseUuid } from '../../core/formats/lvm/index.js';
 import {
   type Entry,
   type Intent,
@@ -102,11 +103,20 @@ function describeTable(table: Table): SavedTable {
   };
 }
 
+/** LVM loads a table into a new device, and makes it live only after its commit. So that is saved with no live table. */
+export function isSavedBare(uuid: string): boolean {
+  return parseUuid(uuid) !== undefined;
+}
+
+export function isBare({ lines, lostBecause }: SavedDevice): boolean {
+  return lines.length === 0 && !lostBecause;
+}
+
 export function describeDevice(device: MappedDevice, change: Partial<Intent> = {}): SavedDevice | undefined {
   const { name, uuid, live, inactive, staysSuspended, removeWhenClosed, removed } = { ...device, ...change };
-  if (!live || removed) return undefined;
+  if (removed || !(live ?? isSavedBare(uuid))) return undefined;
   return {
-    ...{ name, uuid, minor: device.minor, ...describeTable(live) },
+    ...{ name, uuid, minor: device.minor, ...(live ? describeTable(live) : { readOnly: false, devices: {}, lines: [] }) },
     inactive: inactive && describeTable(inactive),
     suspended: staysSuspended || undefined,
     deferredRemove: removeWhenClosed || undefined,
@@ -164,7 +174,8 @@ export function presentName(mapper: Mapper, lower: SavedLower, mustBeSame: boole
     throw new NotYet(`the path ${source} is not connected`);
   if (!source.startsWith(MAPPED_PREFIX)) return source;
   const device = mappedLower(mapper, lower);
-  if (!device?.live) throw new NotYet(`${source} does not exist`);
+  const isUsable = device && (device.live ?? (!mustBeSame && isSavedBare(device.uuid)));
+  if (!isUsable) throw new NotYet(`${source} does not exist`);
   if (mustBeSame && identity?.startsWith('volume') && device.identity && device.identity !== identity)
     throw new NotOurs(`${source} was the ${identity}, and is now the ${device.identity}`);
   return MAPPED_PREFIX + device.name;

@@ -12,6 +12,7 @@ import {
   awayLowers,
   describeDevice,
   isSameLower,
+  isSavedBare,
   isSound,
   lowersOf,
   MAPPED_PREFIX,
@@ -160,7 +161,8 @@ export class SavedTables {
   }
 
   async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
-    if (!change.live && this.slots.get(device.minor)?.device !== device) return apply();
+    const isFirstRecord = change.live ?? (change.inactive && isSavedBare(device.uuid) && !this.replacedBy(device));
+    if (!isFirstRecord && this.slots.get(device.minor)?.device !== device) return apply();
     // Removing needs no space, and is how an operator makes some.
     await this.folder.saveStale().catch((error: Error) => change.removed || Promise.reject(error));
     const slot = this.slotOf(device.minor);
@@ -235,7 +237,7 @@ export class SavedTables {
   }
 
   /** LVM makes a volume that was renamed elsewhere under its new name. */
-  private replacedBy({ name, uuid }: SavedDevice): Slot | undefined {
+  private replacedBy({ name, uuid }: { name: string; uuid: string }): Slot | undefined {
     return this.waitingNamed(name) ?? [...this.pending].find((slot) => slot.isDisowned && slot.waiting?.uuid === uuid);
   }
 

@@ -132,7 +132,20 @@ class Expectation {
     ]);
     const isPool = first?.type === 'thin-pool' || first?.type === 'vdo';
     const cover = [{ type: 'linear', length: isPool ? undefined : length, areas: [itself] }];
-    return [joined(mappings), ...merges, cover];
+    return [joined(mappings), ...merges, cover, ...this.asStripes()];
+  }
+
+  /** On its way from stripes to an array, LVM commits a raid0 that it never loads. The data lies where it did. */
+  private asStripes(): Mapping[][] {
+    const { type, fields } = this.volume.segments[0] ?? {};
+    if (!fields || raidName(type!) !== 'raid0') return [];
+    const names = [...pairsOf(fields.list('raids')).map(([, image]) => image), ...fields.list('raid0_lvs')];
+    const images = names.map((name) => this.group.byName.get(String(name))?.segments ?? []);
+    const mappings = (images[0] ?? []).map(({ length }, i) => {
+      const areas = images.flatMap((segments) => this.areasIn(segments[i]?.fields.list('stripes') ?? []));
+      return stripes(length * images.length, areas, fields.number('stripe_size'));
+    });
+    return [joined(mappings)];
   }
 
   private whole(name: string | number | undefined): Area {
