@@ -60,6 +60,7 @@ class Comparison {
     /** By uuid. */
     private readonly waiting: Map<string, SavedDevice>,
     readonly disks: GroupOnDisks,
+    private readonly mayLag: boolean,
   ) {}
 
   /** Throws unless the device may come back. */
@@ -157,7 +158,7 @@ class Comparison {
     const { name, uuid } = saved;
     const { lines, readOnly } = table;
     const isSuspended = !!saved.suspended || table !== saved;
-    const loaded: LoadedTable = { name, uuid, readOnly, isSuspended, lines, idOf };
+    const loaded: LoadedTable = { name, uuid, readOnly, isSuspended, mayLag: this.mayLag, lines, idOf };
     const causes = this.disks.versions.map((group) => disagreement(group, loaded));
     return causes.includes(undefined) ? undefined : causes[0];
   }
@@ -213,6 +214,7 @@ export class LvmCheck {
   private readonly disks: LvmDisks;
   private readonly comparisons = new Map<string, Promise<Comparison>>();
   private readonly incompleteSince = new Map<string, number>();
+  private readonly withFailedPool = new Set<string>();
   private readonly refusals = new WeakMap<SavedDevice, Disowned>();
 
   constructor(
@@ -226,6 +228,13 @@ export class LvmCheck {
   forgetReadings(): void {
     this.comparisons.clear();
     this.incompleteSince.clear();
+  }
+
+  /** A pool that does not open may have grown into metadata that the saved tables lack. */
+  notePoolFailure({ uuid }: SavedDevice): void {
+    const id = parseUuid(uuid)!.group;
+    this.withFailedPool.add(id);
+    this.comparisons.delete(id);
   }
 
   /** Rejects unless it may come back. If its live table is about to be replaced, that must serve nobody. */
@@ -286,7 +295,7 @@ export class LvmCheck {
       else if (!incompleteSince.has(id)) incompleteSince.set(id, clock.now());
       if (lacksSome && clock.now() - incompleteSince.get(id)! < GRACE_MS && !mapper.contract.isStopping) continue;
       const waiting = new Map(slots.flatMap(({ waiting: saved }) => (saved ? [[saved.uuid, saved] as const] : [])));
-      return new Comparison(mapper, id, waiting, disks);
+      return new Comparison(mapper, id, waiting, disks, !this.withFailedPool.has(id));
     }
   }
 }

@@ -24,6 +24,13 @@ import { Pursuit } from './pursuit.js';
 /** How long an array waits for all its members, before it starts with those that are there. */
 const MEMBER_GRACE_MS = 3000;
 
+/** It serves nothing until a resume makes its inactive table live. */
+function withoutLiveTable(saved: SavedDevice): SavedDevice {
+  const { start, length } = saved.inactive!.lines.at(-1)!;
+  const lines = [{ start: 0, length: start + length, type: 'error', parameters: '' }];
+  return { ...saved, suspended: true, lines, devices: {}, settings: undefined };
+}
+
 function adviceOn({ waiting }: Slot, { groupName }: Disowned, giveUp: string): string {
   if (waiting && isInternal(waiting)) return 'settle the volume that it is a part of, and it goes by itself';
   return waiting && groupName
@@ -133,6 +140,9 @@ export class Restorer {
   }
 
   private async bringUp(slot: Slot, saved: SavedDevice): Promise<void> {
+    // A merge has taken this snapshot's store, and LVM was about to resume it with its next table.
+    if (saved.lostBecause && saved.suspended && saved.inactive?.lines.length && parseUuid(saved.uuid))
+      return this.bringUpAs(slot, saved, withoutLiveTable(saved));
     if (saved.lostBecause) throw new StackError('ENODATA', saved.lostBecause);
     if (isBare(saved)) return this.bringUpBare(slot, saved);
     const isOutgoing = !!parseUuid(saved.uuid) && (await this.askLvm(slot, saved));
@@ -140,11 +150,14 @@ export class Restorer {
     try {
       await this.bringUpAs(slot, saved, { ...saved, suspended: saved.suspended ?? (isOutgoing || undefined) });
     } catch (error) {
-      if (!isOutgoing || isPassing(error) || error instanceof NotOurs || error instanceof LeaseHeld) throw error;
+      const mayPass = isPassing(error) || error instanceof NotOurs || error instanceof LeaseHeld;
+      if (!mayPass && parseUuid(saved.uuid) && saved.lines[0]?.type === 'thin-pool') {
+        this.lvm.notePoolFailure(saved);
+        await this.askLvm(slot, saved);
+      }
+      if (mayPass || !isOutgoing || saved.inactive!.lostBecause) throw error;
       // LVM resumes from the bottom up, so what the old table stood on may be gone. It will never serve again.
-      const { start, length } = saved.lines.at(-1)!;
-      const lines = [{ start: 0, length: start + length, type: 'error', parameters: '' }];
-      await this.bringUpAs(slot, saved, { ...saved, suspended: true, lines, devices: {}, settings: undefined });
+      await this.bringUpAs(slot, saved, withoutLiveTable(saved));
     }
   }
 

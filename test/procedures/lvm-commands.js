@@ -38,7 +38,8 @@ export const LVM_COMMANDS = {
   snapshot: [LINEAR, SNAPSHOT],
   'remove-snapshot': [`${LINEAR}; ${SNAPSHOT}`, 'lvremove -y vg/snap'],
   merge: [`${LINEAR}; ${SNAPSHOT}; dirty`, 'lvconvert -y -i 1 --merge vg/snap'],
-  'grow-pool': [THIN, 'lvextend -L +1M vg/pool; lvextend --poolmetadatasize +1M vg/pool'],
+  'grow-pool': [THIN, 'lvextend -L +1M vg/pool'],
+  'grow-pool-metadata': [THIN, 'lvextend --poolmetadatasize +1M vg/pool'],
   'external-origin': [`${LINEAR}; lvcreate -y --poolmetadataspare n -T -L 4M vg/pool`, 'lvconvert -y -T --thinpool vg/pool vg/lv'],
   'thin-snapshot': [THIN, 'lvcreate -y -s -kn -n snap vg/lv'],
 };

@@ -95,6 +95,7 @@ export class Run {
   async #restart(ending) {
     const { rig } = this;
     const before = this.outcome();
+    const held = rig.mapper.devices().filter((device) => !device.suspended && !isRunning(device));
     rig.machine.onStopping = () => this.#lingering?.close();
     if (ending === 'kill') await rig.machine.kill();
     else assert(await rig.machine.stop(), 'the stop could not flush');
@@ -105,6 +106,8 @@ export class Run {
     assert(!items.some(({ state }) => state === 'outdated'), troubles);
     for (const { name, live, inactive, suspended } of before) {
       if (!live && !rig.mapper.named(name)) await this.#makeAgain(name);
+      // One that could serve nothing anyway may wait until what it stands on is resumed.
+      if (!rig.mapper.named(name) && held.some((device) => device.name === name)) continue;
       assert(rig.mapper.named(name), `${name} is not back: ${troubles}`);
       const now = describe(rig.mapper.named(name));
       assert.deepEqual([now.inactive, now.suspended], [inactive, suspended], `${name} has changed: ${troubles}`);
@@ -123,6 +126,9 @@ export class Run {
     this.#lingering = undefined;
     await perform(this.rig, step);
     this.#done.push(step);
+    const { mapper, machine } = this.rig;
+    if (mapper.devices().every(isRunning))
+      await this.rig.until('all devices are back', () => machine.life.stack.records.tables.pending.size === 0);
     const isFrozen = typeOf(this.#find(SNAPSHOT)) === 'snapshot' || String(step[2]).startsWith('create_snap');
     if (isFrozen) this.#frozen ??= new Map(OFFSETS.map((offset) => [offset, this.#texts.get(offset) ?? 'zeros']));
     if (this.#isMerging || typeOf(this.#find(TOP)) !== 'snapshot-merge') return;

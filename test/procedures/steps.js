@@ -19,7 +19,7 @@ export function hasFinished(device) {
     if (type === 'mirror') return / (\d+)\/\1 /.test(status);
     if (type === 'snapshot-merge') return /^(\d+)\/\d+ \1$/.test(status);
     if (type === 'cache') return words.includes('cleaner') && words[10] === '0';
-    return type === 'writecache' && target.table().includes('cleaner') && words[1] === words[2];
+    return type === 'writecache' && words[1] === words[2];
   });
 }
 

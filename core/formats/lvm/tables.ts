@@ -16,6 +16,8 @@ export interface LoadedTable {
   readOnly: boolean;
   /** A suspended device may be about to get its new name. */
   isSuspended: boolean;
+  /** LVM commits the growth of a pool's metadata some steps before it loads it. Set this unless the pool knows better. */
+  mayLag: boolean;
   lines: readonly { start: number; length: number; type: string; parameters: string }[];
   /** The id of the physical or logical volume that a number in a line means. Nothing stands for any. */
   idOf(number: string): string | undefined;
@@ -250,9 +252,21 @@ function cutOut(group: Group, { volume, layer }: LvmUuid): Mapping[] | undefined
   return undefined;
 }
 
+function lengthOf(mappings: Mapping[]): number {
+  return mappings.reduce((sum, { length }) => sum + (length ?? NaN), 0);
+}
+
+function cutTo(mappings: Mapping[], total: number): Mapping[] {
+  let left = total;
+  return mappings.flatMap((mapping) => {
+    const length = Math.min(left, mapping.length ?? left);
+    left -= length;
+    return length > 0 ? { ...mapping, length } : [];
+  });
+}
+
 function differenceOf(found: Mapping[], expected: Mapping[]): string | undefined {
   const kindsOf = (mappings: Mapping[]): string => [...new Set(mappings.map(({ type }) => type))].sort().join(' and ');
-  const lengthOf = (mappings: Mapping[]): number => mappings.reduce((sum, { length }) => sum + (length ?? NaN), 0);
   const isSame = ({ type, length, areas, detail }: Mapping, other: Mapping): boolean =>
     type === other.type &&
     length === (other.length ?? length) &&
@@ -287,6 +301,7 @@ export function disagreement(group: Group, table: LoadedTable): string | undefin
     if (name !== undefined && name !== volume.name) return `calls that volume ${volume.name}`;
   }
   const allowed = new Expectation(group, volume, table).tables(uuid.layer);
+  if (allowed?.[0] && table.mayLag && volume.name.includes('_tmeta')) allowed.push(cutTo(allowed[0], lengthOf(found)));
   const differences = allowed?.map((expected) => differenceOf(found, expected));
   if (!differences || differences.includes(undefined)) return undefined;
   return differences[0] ?? 'has it as the read-only origin of a thin volume';
