@@ -94,6 +94,7 @@ export class LvmDisks {
 
   private async readDevice(device: BlockDevice): Promise<Reading> {
     if (device.obstacle) return new NotYet(device.obstacle);
+    if (device.size === 0) return new NotYet('it has no size yet');
     if (!this.reads.has(device)) {
       const read = readPhysicalVolume(device)
         .catch((error: Error) => error)

@@ -116,7 +116,12 @@ export function describeDevice(device: MappedDevice, change: Partial<Intent> = {
   const { name, uuid, live, inactive, staysSuspended, removeWhenClosed, removed } = { ...device, ...change };
   if (removed || !(live ?? isSavedBare(uuid))) return undefined;
   return {
-    ...{ name, uuid, minor: device.minor, ...(live ? describeTable(live) : { readOnly: false, devices: {}, lines: [] }) },
+    ...{
+      name,
+      uuid,
+      minor: device.minor,
+      ...(live ? describeTable(live) : { readOnly: false, devices: {}, lines: [] }),
+    },
     inactive: inactive && describeTable(inactive),
     suspended: staysSuspended || undefined,
     deferredRemove: removeWhenClosed || undefined,

@@ -24,7 +24,10 @@ export const LVM_COMMANDS = {
     'lvconvert -y --type raid5_n -R 128k vg/lv; synced',
   ],
   'raid0-to-striped': ['lvcreate -y --type raid0_meta -i 2 -n lv -L 1M vg', 'lvconvert -y --type striped vg/lv'],
-  'mirror-to-raid1': ['lvcreate -y --type mirror -m 1 -R 128k -n lv -L 1M vg; synced', 'lvconvert -y --type raid1 vg/lv'],
+  'mirror-to-raid1': [
+    'lvcreate -y --type mirror -m 1 -R 128k -n lv -L 1M vg; synced',
+    'lvconvert -y --type raid1 vg/lv',
+  ],
   'split-image': [RAID1, 'lvconvert -y --splitmirrors 1 -n half vg/lv'],
   'add-integrity': [RAID1, 'lvconvert -y --raidintegrity y vg/lv'],
   cache: [`${LINEAR}; ${FAST}`, CACHE],
@@ -40,6 +43,9 @@ export const LVM_COMMANDS = {
   merge: [`${LINEAR}; ${SNAPSHOT}; dirty`, 'lvconvert -y -i 1 --merge vg/snap'],
   'grow-pool': [THIN, 'lvextend -L +1M vg/pool'],
   'grow-pool-metadata': [THIN, 'lvextend --poolmetadatasize +1M vg/pool'],
-  'external-origin': [`${LINEAR}; lvcreate -y --poolmetadataspare n -T -L 4M vg/pool`, 'lvconvert -y -T --thinpool vg/pool vg/lv'],
+  'external-origin': [
+    `${LINEAR}; lvcreate -y --poolmetadataspare n -T -L 4M vg/pool`,
+    'lvconvert -y -T --thinpool vg/pool vg/lv',
+  ],
   'thin-snapshot': [THIN, 'lvcreate -y -s -kn -n snap vg/lv'],
 };

@@ -27,7 +27,11 @@ const THIN = [
   ...create('top', `0 2048 thin ${path('pool')} 0`),
 ];
 const ORIGIN = [...META, ...SLOW, ...create('top', `0 2048 snapshot-origin ${path('slow')}`)];
-const SNAPSHOT = [['suspend', 'top'], ...create('snap', `0 2048 snapshot ${paths('slow', 'meta')} P 8`), ['resume', 'top']];
+const SNAPSHOT = [
+  ['suspend', 'top'],
+  ...create('snap', `0 2048 snapshot ${paths('slow', 'meta')} P 8`),
+  ['resume', 'top'],
+];
 
 function suspended(setUp) {
   const names = setUp.flatMap(([verb, name]) => (verb === 'create' ? name : []));
@@ -90,7 +94,11 @@ export const MANUAL = {
   'suspend an array': suspended(ARRAY),
   'suspend a pool': suspended(THIN),
   'suspend a cache': suspended(CACHED),
-  'suspend a writecache': suspended([...META, ...SLOW, ...create('top', `0 2048 writecache s ${paths('slow', 'meta')} 4096 0`)]),
+  'suspend a writecache': suspended([
+    ...META,
+    ...SLOW,
+    ...create('top', `0 2048 writecache s ${paths('slow', 'meta')} 4096 0`),
+  ]),
   'suspend a snapshot': suspended([
     ...META,
     ...SLOW,
@@ -98,6 +106,15 @@ export const MANUAL = {
     ...create('top', `0 2048 snapshot-origin ${path('slow')}`),
   ]),
   'suspend an era': suspended([...META, ...SLOW, ...create('top', `0 2048 era ${paths('meta', 'slow')} 64`)]),
-  'suspend integrity': suspended([...META, ...create('top', `0 2048 integrity ${path('meta')} 0 4 J 1 internal_hash:crc32c`)]),
-  'suspend a volume': suspended([...create('slow', ['d0', 'd1', 'd2', 'd3'].map((disk, i) => `${i * 32_768} 32768 linear ${path(disk)} 0`).join('\n')), ...create('top', `0 2048 vdo V4 ${path('slow')} 16384 4096 32768 16380`)]),
+  'suspend integrity': suspended([
+    ...META,
+    ...create('top', `0 2048 integrity ${path('meta')} 0 4 J 1 internal_hash:crc32c`),
+  ]),
+  'suspend a volume': suspended([
+    ...create(
+      'slow',
+      ['d0', 'd1', 'd2', 'd3'].map((disk, i) => `${i * 32_768} 32768 linear ${path(disk)} 0`).join('\n'),
+    ),
+    ...create('top', `0 2048 vdo V4 ${path('slow')} 16384 4096 32768 16380`),
+  ]),
 };

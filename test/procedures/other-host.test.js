@@ -40,7 +40,9 @@ async function handOver(rig) {
   const named = (number) => rig.mapper.registry.withNumber(number).source();
   const waiting = [];
   for (const { name, uuid, live } of devices) {
-    const lines = live.lines('table').map((line) => ({ ...line, parameters: line.parameters.replace(/\d+:\d+/g, named) }));
+    const lines = live
+      .lines('table')
+      .map((line) => ({ ...line, parameters: line.parameters.replace(/\d+:\d+/g, named) }));
     waiting.push({ name, uuid, lines, lowers: [...live.dependencies.keys()].map(named) });
   }
   await rig.machine.stop();
@@ -54,16 +56,20 @@ async function handOver(rig) {
 }
 
 for (const name of CHANGES)
-  lvmTest(`${name === 'shrink' ? '' : '[full] '}a volume is outdated after ${name} elsewhere`, name, async (t, rig, steps) => {
-    await restart(rig, () => writeMetadata(rig, steps));
-    t.is(statusOf(rig, 'vg-lv').state, 'outdated');
-    t.regex(statusOf(rig, 'vg-lv').next, /dmstack exec vgchange -ay vg/);
-    t.truthy(rig.mapper.named('vg-other'));
-    await rig.machine.life.stack.accept('vg-lv');
-    t.falsy(rig.mapper.named('vg-lv'));
-    for (const top of ['vg-lv', 'vg-snap', 'vg-pool']) if (statusOf(rig, top)) await rig.dm.remove(top);
-    t.is(rig.machine.life.stack.records.tables.pending.size, 0);
-  });
+  lvmTest(
+    `${name === 'shrink' ? '' : '[full] '}a volume is outdated after ${name} elsewhere`,
+    name,
+    async (t, rig, steps) => {
+      await restart(rig, () => writeMetadata(rig, steps));
+      t.is(statusOf(rig, 'vg-lv').state, 'outdated');
+      t.regex(statusOf(rig, 'vg-lv').next, /dmstack exec vgchange -ay vg/);
+      t.truthy(rig.mapper.named('vg-other'));
+      await rig.machine.life.stack.accept('vg-lv');
+      t.falsy(rig.mapper.named('vg-lv'));
+      for (const top of ['vg-lv', 'vg-snap', 'vg-pool']) if (statusOf(rig, top)) await rig.dm.remove(top);
+      t.is(rig.machine.life.stack.records.tables.pending.size, 0);
+    },
+  );
 
 lvmTest('[full] a new thin volume holds no other back', 'thin-snapshot', async (t, rig, steps) => {
   await restart(rig, () => writeMetadata(rig, steps));
@@ -76,23 +82,30 @@ lvmTest('[full] the newest metadata counts, also on a disk that no table names',
 });
 
 lvmTest('[full] a change that was never committed holds nothing back', 'shrink', async (t, rig, steps) => {
-  const untilSuspend = steps.slice(0, steps.findIndex(([verb]) => verb === 'suspend'));
+  const untilSuspend = steps.slice(
+    0,
+    steps.findIndex(([verb]) => verb === 'suspend'),
+  );
   await restart(rig, () => writeMetadata(rig, untilSuspend));
   t.truthy(rig.mapper.named('vg-lv'));
 });
 
-lvmTest('[full] a disk that is used for something else is no longer served, until it is put back', 'grow', async (t, rig) => {
-  const { bytes } = rig.disks[0];
-  const label = Buffer.from(bytes.subarray(512, 1024));
-  const { handle, close } = rig.open('client', 'd0');
-  await handle.write(512, Buffer.alloc(512));
-  await handle.flush();
-  close();
-  await restart(rig, () => {});
-  t.regex(statusOf(rig, 'vg-lv').cause, /d0 is no longer a physical volume/);
-  label.copy(bytes, 512);
-  await rig.until('it is back', () => rig.mapper.named('vg-lv'));
-});
+lvmTest(
+  '[full] a disk that is used for something else is no longer served, until it is put back',
+  'grow',
+  async (t, rig) => {
+    const { bytes } = rig.disks[0];
+    const label = Buffer.from(bytes.subarray(512, 1024));
+    const { handle, close } = rig.open('client', 'd0');
+    await handle.write(512, Buffer.alloc(512));
+    await handle.flush();
+    close();
+    await restart(rig, () => {});
+    t.regex(statusOf(rig, 'vg-lv').cause, /d0 is no longer a physical volume/);
+    label.copy(bytes, 512);
+    await rig.until('it is back', () => rig.mapper.named('vg-lv'));
+  },
+);
 
 lvmTest('[full] damaged metadata is not taken for a volume that is gone', 'grow', async (t, rig) => {
   const flip = () => rig.disks.slice(0, 3).forEach(({ bytes }) => (bytes[4200] ^= 1));
@@ -119,22 +132,30 @@ lvmTest('[full] an array has all its members when another disk of the group is a
   t.deepEqual(rig.mapper.named('vg-lv').live.standIns, []);
 });
 
-lvmTest('[full] the parts of a standby go when its holder has changed the volume', 'grow-array', async (t, rig, steps) => {
-  const other = await handOver(rig);
-  await rig.start();
-  await rig.until('it stands by', () => statusOf(rig, 'vg-lv').state === 'standby');
-  for (const step of steps) await perform(other, step);
-  await other.machine.stop();
-  await rig.until('its parts are gone', () => !rig.mapper.devices().some(({ name }) => name.startsWith('vg-lv')));
-  t.is(statusOf(rig, 'vg-lv').state, 'outdated');
-});
+lvmTest(
+  '[full] the parts of a standby go when its holder has changed the volume',
+  'grow-array',
+  async (t, rig, steps) => {
+    const other = await handOver(rig);
+    await rig.start();
+    await rig.until('it stands by', () => statusOf(rig, 'vg-lv').state === 'standby');
+    for (const step of steps) await perform(other, step);
+    await other.machine.stop();
+    await rig.until('its parts are gone', () => !rig.mapper.devices().some(({ name }) => name.startsWith('vg-lv')));
+    t.is(statusOf(rig, 'vg-lv').state, 'outdated');
+  },
+);
 
-lvmTest('[full] a pool is outdated once it has grown into more metadata elsewhere', 'grow-pool-metadata', async (t, rig, steps) => {
-  const other = await handOver(rig);
-  for (const step of steps) await perform(other, step);
-  await other.machine.stop();
-  await rig.start();
-  await rig.until('it is outdated', () => statusOf(rig, 'vg-lv').state === 'outdated');
-  await rig.until('its parts are gone', () => !rig.mapper.devices().some(({ name }) => name.startsWith('vg-pool')));
-  t.regex(statusOf(rig, 'vg-lv').cause, /vg-pool_tmeta disagrees/);
-});
+lvmTest(
+  '[full] a pool is outdated once it has grown into more metadata elsewhere',
+  'grow-pool-metadata',
+  async (t, rig, steps) => {
+    const other = await handOver(rig);
+    for (const step of steps) await perform(other, step);
+    await other.machine.stop();
+    await rig.start();
+    await rig.until('it is outdated', () => statusOf(rig, 'vg-lv').state === 'outdated');
+    await rig.until('its parts are gone', () => !rig.mapper.devices().some(({ name }) => name.startsWith('vg-pool')));
+    t.regex(statusOf(rig, 'vg-lv').cause, /vg-pool_tmeta disagrees/);
+  },
+);

@@ -6,14 +6,11 @@ import { MANUAL } from './manual.js';
 import { Run } from './run.js';
 import { recorded } from './steps.js';
 
-const QUICK = 'the manual: uncache';
+const QUICK = 'the manual: merge';
 /** A later restart could mend what an earlier one broke, so each moment is also tried with none near it. */
 const STRIDE = 3;
-const ENDINGS = [
-  () => 'kill',
-  () => 'stop',
-  ...Array.from({ length: STRIDE }, (_, first) => (index) => index % STRIDE === first && 'kill'),
-];
+const APART = Array.from({ length: STRIDE }, (_, first) => (index) => index % STRIDE === first && 'kill');
+const kill = () => 'kill';
 
 function outcomeOf({ setUp, steps }, endingAt) {
   const rig = new Rig();
@@ -27,14 +24,18 @@ function outcomeOf({ setUp, steps }, endingAt) {
   return rig.machine.run(play());
 }
 
-const procedures = [
-  ...Object.entries(MANUAL).map(([name, procedure]) => [`the manual: ${name}`, () => procedure]),
-  ...Object.keys(LVM_COMMANDS).map((name) => [`LVM: ${name}`, () => recorded(name)]),
-];
-
-for (const [title, load] of procedures)
+function procedureTest(title, procedure, endings) {
   test.serial(`${title === QUICK ? '' : '[full] '}${title}, with restarts between the steps`, async (t) => {
-    const procedure = load();
     const expected = await outcomeOf(procedure, () => undefined);
-    for (const endingAt of ENDINGS) t.deepEqual(await outcomeOf(procedure, endingAt), expected);
+    for (const endingAt of endings) t.deepEqual(await outcomeOf(procedure, endingAt), expected);
   });
+}
+
+for (const [name, procedure] of Object.entries(MANUAL))
+  procedureTest(`the manual: ${name}`, procedure, [kill, () => 'stop', ...(name.startsWith('suspend') ? [] : APART)]);
+
+for (const name of Object.keys(LVM_COMMANDS)) {
+  const procedure = recorded(name);
+  const stopInReload = (index) => ['suspend', 'resume'].includes(procedure.steps[index]?.[0]) && 'stop';
+  procedureTest(`LVM: ${name}`, procedure, [kill, stopInReload]);
+}

@@ -63,7 +63,8 @@ export class Run {
   async verify() {
     const snapshot = this.#find(SNAPSHOT);
     await this.#require(this.#find(TOP), this.#texts);
-    if (['snapshot', 'thin'].includes(typeOf(snapshot)) && !this.#isMerging) await this.#require(snapshot, this.#frozen);
+    if (['snapshot', 'thin'].includes(typeOf(snapshot)) && !this.#isMerging)
+      await this.#require(snapshot, this.#frozen);
   }
 
   #find(names) {

@@ -1,0 +1,61 @@
+import test from 'ava';
+import { PLAIN_TRAITS } from '../../../../dist/core/block/block-device.js';
+import { parseGroup } from '../../../../dist/core/formats/lvm/group.js';
+import { readPhysicalVolume } from '../../../../dist/core/formats/lvm/index.js';
+import { Damage, Outage } from '../../../../dist/core/runtime/errors.js';
+import { recorded } from '../../../procedures/steps.js';
+
+const AREA = 4096;
+
+function diskOf(bytes, sectorSize = 512) {
+  const read = async (offset, into) => {
+    if (offset % sectorSize || into.length % sectorSize) throw new Error('the read is not aligned');
+    bytes.copy(into, 0, offset);
+  };
+  return { size: bytes.length, traits: { ...PLAIN_TRAITS, sectorSize }, read };
+}
+
+/** The disk after each of LVM's writes to it. */
+function* statesOf(name) {
+  const bytes = Buffer.alloc(1 << 18);
+  const { setUp, steps } = recorded('striped-to-raid5');
+  for (const [verb, device, offset, hex] of [...setUp, ...steps]) {
+    if (verb !== 'write' || device !== name) continue;
+    bytes.write(hex, offset, 'hex');
+    yield bytes;
+  }
+}
+
+test('each version that LVM writes is read, also where it wraps around or is only precommitted', async (t) => {
+  const seen = new Set();
+  let seqno = 0;
+  for (const bytes of statesOf('d0')) {
+    const { committed = [], precommitted = [] } = (await readPhysicalVolume(diskOf(bytes, 4096))) ?? {};
+    t.true((committed[0]?.seqno ?? 0) >= seqno);
+    seqno = committed[0]?.seqno ?? 0;
+    const [size, offset, length] = [32, 40, 48].map((at) => bytes.readBigUInt64LE(AREA + at));
+    if (offset + length > size) seen.add('wrapped');
+    if (precommitted[0]?.seqno === seqno + 1) seen.add('precommitted');
+  }
+  t.deepEqual(seen, new Set(['wrapped', 'precommitted']));
+});
+
+test('a volume with no metadata area says that it is in a group', async (t) => {
+  t.like(await readPhysicalVolume(diskOf([...statesOf('d3')][0])), { isOrphan: false, committed: [] });
+});
+
+test('only a disk that answers and has no label is no physical volume', async (t) => {
+  const [bytes] = [...statesOf('d0')];
+  t.is(await readPhysicalVolume(diskOf(Buffer.alloc(4096))), undefined);
+  const away = { ...diskOf(bytes), read: () => Promise.reject(new Outage('away')) };
+  await t.throwsAsync(readPhysicalVolume(away), { instanceOf: Outage });
+  bytes[AREA + 512 + Number(bytes.readBigUInt64LE(AREA + 40))] ^= 1;
+  t.like(await readPhysicalVolume(diskOf(bytes)), { isOrphan: false, committed: [] });
+  bytes[1000] ^= 1;
+  await t.throwsAsync(readPhysicalVolume(diskOf(bytes)), { instanceOf: Damage });
+});
+
+test('malformed text is damage', (t) => {
+  for (const text of ['', 'vg {', 'vg { a = [1, ', 'vg { a = "b }', 'vg { }', 'a { '.repeat(100_000)])
+    t.throws(() => parseGroup(text), { instanceOf: Damage });
+});
