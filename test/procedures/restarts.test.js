@@ -10,6 +10,7 @@ const QUICK = 'the manual: merge';
 /** A later restart could mend what an earlier one broke, so each moment is also tried with none near it. */
 const STRIDE = 3;
 const APART = Array.from({ length: STRIDE }, (_, first) => (index) => index % STRIDE === first && 'kill');
+const BETWEEN_ALL_DISKS = ['shrink', 'pvmove'];
 const kill = () => 'kill';
 
 function outcomeOf({ setUp, steps }, endingAt) {
@@ -37,5 +38,8 @@ for (const [name, procedure] of Object.entries(MANUAL))
 for (const name of Object.keys(LVM_COMMANDS)) {
   const procedure = recorded(name);
   const stopInReload = (index) => ['suspend', 'resume'].includes(procedure.steps[index]?.[0]) && 'stop';
-  procedureTest(`LVM: ${name}`, procedure, [kill, stopInReload]);
+  // LVM writes the same to three disks, and only the first write changes what the newest metadata is.
+  const isRepeat = ([verb, disk] = []) => verb === 'write' && ['d1', 'd2'].includes(disk);
+  const killOnce = (index) => !isRepeat(procedure.steps[index - 1]) && 'kill';
+  procedureTest(`LVM: ${name}`, procedure, [BETWEEN_ALL_DISKS.includes(name) ? kill : killOnce, stopInReload]);
 }

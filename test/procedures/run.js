@@ -43,10 +43,10 @@ export class Run {
   async carryOut(steps, endingAt) {
     for (const [index, step] of [...steps, undefined].entries()) {
       try {
-        await this.#write(true);
-        await this.#write(false);
-        if (endingAt(index)) await this.#restart(endingAt(index));
-        await this.verify();
+        const ending = endingAt(index);
+        if (step?.[0] !== 'write' || ending) await this.#write(true);
+        if (ending) await this.#restart(ending);
+        if (ending || !step) await this.verify();
         if (step) await this.#perform(step);
       } catch (error) {
         error.message = `before or at step ${index} (${step?.slice(0, 3).join(' ').slice(0, 200)}): ${error.message}`;
@@ -95,6 +95,7 @@ export class Run {
 
   async #restart(ending) {
     const { rig } = this;
+    await this.#write(false);
     const before = this.outcome();
     const held = rig.mapper.devices().filter((device) => !device.suspended && !isRunning(device));
     rig.machine.onStopping = () => this.#lingering?.close();
