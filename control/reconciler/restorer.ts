@@ -147,6 +147,11 @@ export class Restorer {
     if (isBare(saved)) return this.bringUpBare(slot, saved);
     const isOutgoing = !!parseUuid(saved.uuid) && (await this.askLvm(slot, saved));
     this.tables.requireSnapshotsFirst(saved);
+    // An array would take a part that LVM has emptied for a member that has failed.
+    const isEmptied = (lower: SavedLower): boolean =>
+      !!mappedLower(this.mapper, lower)?.live?.segments.every(({ type }) => type === 'error');
+    const isReplaceable = isOutgoing && !saved.inactive!.lostBecause;
+    if (isReplaceable && lowersOf(saved).some(isEmptied)) return this.bringUpAs(slot, saved, withoutLiveTable(saved));
     try {
       await this.bringUpAs(slot, saved, { ...saved, suspended: saved.suspended ?? (isOutgoing || undefined) });
     } catch (error) {
@@ -155,7 +160,7 @@ export class Restorer {
         this.lvm.notePoolFailure(saved);
         await this.askLvm(slot, saved);
       }
-      if (mayPass || !isOutgoing || saved.inactive!.lostBecause) throw error;
+      if (mayPass || !isReplaceable) throw error;
       // LVM resumes from the bottom up, so what the old table stood on may be gone. It will never serve again.
       await this.bringUpAs(slot, saved, withoutLiveTable(saved));
     }

@@ -17,7 +17,7 @@ const PRELUDE = `set -e
 synced() { until [ "$(lvs --noheadings -o sync_percent vg/lv | tr -d ' ')" = 100.00 ]; do sleep 0.1; done; }
 dirty() { for i in 1 2 3; do head -c 1M /dev/zero | tr '\\0' x | dd of=/dev/vg/lv bs=64k conv=fsync status=none; done; }
 `;
-/** The areas are small, so that the text wraps around. The last disk has none. */
+/** The metadata areas are small, and the last disk has none. */
 const GROUP = `
 pvcreate --metadatasize 32k --dataalignment 4k /dev/mapper/d[0-2]
 pvcreate --metadatacopies 0 /dev/mapper/d3

@@ -1,3 +1,4 @@
+import { crc32 } from '@node-rs/crc32';
 import test from 'ava';
 import { PLAIN_TRAITS } from '../../../../dist/core/block/block-device.js';
 import { parseGroup } from '../../../../dist/core/formats/lvm/group.js';
@@ -26,18 +27,16 @@ function* statesOf(name) {
   }
 }
 
-test('each version that LVM writes is read, also where it wraps around or is only precommitted', async (t) => {
+test('each version that LVM writes is read, also one that is only precommitted', async (t) => {
   const seen = new Set();
   let seqno = 0;
   for (const bytes of statesOf('d0')) {
     const { committed = [], precommitted = [] } = (await readPhysicalVolume(diskOf(bytes, 4096))) ?? {};
     t.true((committed[0]?.seqno ?? 0) >= seqno);
     seqno = committed[0]?.seqno ?? 0;
-    const [size, offset, length] = [32, 40, 48].map((at) => bytes.readBigUInt64LE(AREA + at));
-    if (offset + length > size) seen.add('wrapped');
     if (precommitted[0]?.seqno === seqno + 1) seen.add('precommitted');
   }
-  t.deepEqual(seen, new Set(['wrapped', 'precommitted']));
+  t.deepEqual(seen, new Set(['precommitted']));
 });
 
 test('a volume with no metadata area says that it is in a group', async (t) => {
@@ -58,4 +57,18 @@ test('only a disk that answers and has no label is no physical volume', async (t
 test('malformed text is damage', (t) => {
   for (const text of ['', 'vg {', 'vg { a = [1, ', 'vg { a = "b }', 'vg { }', 'a { '.repeat(100_000)])
     t.throws(() => parseGroup(text), { instanceOf: Damage });
+});
+
+test('a text that reaches the end of its area goes on behind the header', async (t) => {
+  const [bytes] = [...statesOf('d0')];
+  const before = await readPhysicalVolume(diskOf(bytes));
+  const [offset, length] = [40, 48].map((at) => Number(bytes.readBigUInt64LE(AREA + at)));
+  const text = Buffer.from(bytes.subarray(AREA + offset, AREA + offset + length));
+  bytes.fill(0, AREA + 512);
+  text.copy(bytes, AREA + 32_768 - 512, 0, 512);
+  text.copy(bytes, AREA + 512, 512);
+  bytes.writeBigUInt64LE(32_768n, AREA + 32);
+  bytes.writeBigUInt64LE(32_768n - 512n, AREA + 40);
+  bytes.writeUInt32LE(~crc32(bytes.subarray(AREA + 4, AREA + 512), ~0xf597a6cf >>> 0) >>> 0, AREA);
+  t.is((await readPhysicalVolume(diskOf(bytes))).committed[0].seqno, before.committed[0].seqno);
 });
