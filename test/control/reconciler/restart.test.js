@@ -97,7 +97,7 @@ test('the metadata of a pool and the store of a snapshot are not formatted again
     writeFileSync(disk, bytes.fill(0, 0, 4096).fill(0, 120_000 * 512, 120_001 * 512));
   });
   for (const name of ['pool', 'snap'])
-    t.regex((await site.item(name)).cause, /held the metadata of a \w+, and now holds none/);
+    t.regex((await site.item(name)).cause, /held the (pool|snapshot) .*, and now holds none/);
 });
 
 test('a volume of stack.ini cannot be renamed; any other device can, with those above it', async (t, site) => {
