@@ -7,11 +7,12 @@ import {
   SECTOR,
   type Traits,
 } from '../../../block/block-device.js';
+import { mendCopies } from '../../../block/copies.js';
 import { Handle } from '../../../block/handle.js';
 import { verified } from '../../../block/verified-read.js';
 import { allFinished, coalesced, ignore, Mutex, Signal } from '../../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
-import { codeOf, messageOf, Outage, SecondWriter, StackError } from '../../../runtime/errors.js';
+import { codeOf, isDamage, messageOf, Outage, SecondWriter, StackError } from '../../../runtime/errors.js';
 import type { Lease } from '../../ownership/lease.js';
 import { checksum } from '../records/bytes.js';
 import { BLOCK, damaged, MAX_RECORD_BYTES } from '../records/layout.js';
@@ -151,7 +152,8 @@ export class Log implements StreamHost {
   }
 
   /** Resolves with a copy of the right bytes. It pins the segment as `read` does. */
-  async readVerified({ place, length, checksum: expected }: Blob, route?: Route): Promise<Buffer> {
+  async readVerified(blob: Blob, route?: Route): Promise<Buffer> {
+    const { place, length, checksum: expected } = blob;
     const segment = this.segments.indexOf(place);
     const requireSound = (bytes: Buffer): Buffer => {
       if (checksum(bytes) !== expected) throw damaged(`the data at byte ${place} of the volume's device`);
@@ -160,6 +162,21 @@ export class Log implements StreamHost {
     this.segments.addReader(segment);
     try {
       return await verified(() => this.read(place, length, (lent) => Buffer.from(lent), route), requireSound);
+    } catch (error) {
+      const good = isDamage(error) && (await this.mendCopies(blob));
+      if (good) return good;
+      throw error;
+    } finally {
+      this.segments.removeReader(segment);
+    }
+  }
+
+  /** On a mirror, resolves with a copy that is right, and has the others written again. It pins the segment too. */
+  async mendCopies({ place, length, checksum: expected }: Blob): Promise<Buffer | undefined> {
+    const segment = this.segments.indexOf(place);
+    this.segments.addReader(segment);
+    try {
+      return await mendCopies(this.device, place, length, (bytes) => checksum(bytes) === expected);
     } finally {
       this.segments.removeReader(segment);
     }

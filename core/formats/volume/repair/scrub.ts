@@ -1,11 +1,15 @@
-import type { BlockDevice } from '../../../block/block-device.js';
+import { type BlockDevice, SECTOR } from '../../../block/block-device.js';
+import { readCopies } from '../../../block/copies.js';
 import { PatientDevice } from '../../../block/patient-device.js';
 import type { Clock } from '../../../runtime/environment.js';
 import { messageOf, StackError, unlessDamaged } from '../../../runtime/errors.js';
+import { spansOf } from '../log/spans.js';
+import type { Page } from '../maps/page-cache.js';
+import type { Tree } from '../maps/tree.js';
 import { findSuperblock } from '../records/superblock.js';
 import type { VolumeState } from '../recovery/state.js';
 import { Findings, type Report } from './findings.js';
-import { forEachMapping, verifyChunks, verifyCopies, verifyPage } from './verify.js';
+import { chunksIn, forEachMapping, verifyChunks, verifyCopies, verifyPage } from './verify.js';
 
 /** Past this, neighbouring damaged chunks are remembered as one range. */
 const MAX_DAMAGED_RANGES = 1 << 20;
@@ -17,7 +21,7 @@ export interface ScrubStatus extends Report {
   error: string | null;
 }
 
-/** Verifies every checksum of a volume in use, in the background. It changes nothing. */
+/** Verifies every checksum of a volume in use, in the background. It only mends the bad copies of a mirror below. */
 export class Scrub {
   readonly done: Promise<void>;
   private readonly findings: Findings;
@@ -25,6 +29,7 @@ export class Scrub {
   private readonly device: PatientDevice;
   private running = true;
   private cancelled = false;
+  private isOnMirror = false;
   private error: string | null = null;
   /** Chunk numbers, in order. */
   private readonly damaged: [first: number, end: number][] = [];
@@ -54,17 +59,21 @@ export class Scrub {
   private async run(): Promise<void> {
     const { state, device, findings } = this;
     const { blocks, chunks, nextChunk } = state.maps;
+    this.isOnMirror = (await readCopies(device.lower, 0, SECTOR)).length > 1;
     await state.checkpointer.exclusively(() => this.verifyRoots());
     await blocks.walk(async (page) => {
+      await this.mendPage(blocks, page);
       await verifyPage(state, device, blocks, page, findings);
       await this.giveWay();
     });
     await chunks.walk(async (page) => {
       const span = chunks.span(page.level);
       if (page.index * span >= nextChunk) return;
+      await this.mendPage(chunks, page);
       await verifyPage(state, device, chunks, page, findings);
       if (page.lost) this.markDamaged(page.index * span, (page.index + 1) * span);
       else if (page.level === 0) {
+        await this.mendChunks(page);
         for (const chunk of (await verifyChunks(state, device, page, findings)).sort((a, b) => a - b))
           this.markDamaged(chunk, chunk + 1);
       }
@@ -83,8 +92,34 @@ export class Scrub {
     if (found) await verifyCopies(this.device, found, this.findings);
     else this.findings.problem('every copy of the superblock is damaged');
     for (const blob of this.state.checkpointer.usageBlobs) {
+      if (this.isOnMirror) await this.state.log.mendCopies(blob);
       if (!(await this.state.log.readVerified(blob, this.device).catch(unlessDamaged)))
         this.findings.problem(`the table of used space, at byte ${blob.place}, is damaged`);
+    }
+  }
+
+  /** A read meets only one copy, and the next may meet another. */
+  private async mendPage(tree: Tree, page: Page): Promise<void> {
+    if (!this.isOnMirror) return;
+    const [first, twin, length, checksum] = tree.pointerTo(page);
+    await Promise.all([first, twin].filter(Boolean).map((place) => this.state.log.mendCopies({ place, length, checksum })));
+  }
+
+  private async mendChunks(leaf: Page): Promise<void> {
+    if (!this.isOnMirror) return;
+    const { maps, log } = this.state;
+    const stored = chunksIn(leaf).flatMap((chunk) => {
+      const location = maps.locate(chunk);
+      return location ? [{ chunk, location }] : [];
+    });
+    for (const { place, length, items } of spansOf(stored, log.segments)) {
+      const [first, ...others] = await readCopies(this.device.lower, place, length);
+      if (others.every(({ bytes }) => bytes && first!.bytes?.equals(bytes))) continue;
+      for (const { chunk } of items.filter(({ location }, i) => location.place !== items[i - 1]?.location.place)) {
+        // It may have moved meanwhile.
+        const location = maps.locate(chunk);
+        if (location) await log.mendCopies(location);
+      }
     }
   }
 

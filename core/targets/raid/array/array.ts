@@ -2,7 +2,7 @@ import type { Extent, WriteKind } from '../../../block/block-device.js';
 import { Pace } from '../../../block/pace.js';
 import { coalesced, ignore, Mutex } from '../../../runtime/async.js';
 import type { Timer } from '../../../runtime/environment.js';
-import { isPassing, NotOurs, StackError } from '../../../runtime/errors.js';
+import { codeOf, isPassing, NotOurs, StackError } from '../../../runtime/errors.js';
 import type { Session } from '../../../target-api/session-target.js';
 import type { Redundancy, TargetContext, Trouble } from '../../../target-api/target.js';
 import type { Member } from './member.js';
@@ -13,6 +13,7 @@ import { Sync } from './sync.js';
 import { troubleOf } from './trouble.js';
 
 const TICK_MS = 1000;
+const MAX_OWED_WITH_DISCARDS = 4096;
 
 /** Where an array's state outlasts it. */
 export interface Ledger {
@@ -219,7 +220,8 @@ export class RedundantArray implements Session {
   private async change(change: Change): Promise<void> {
     const { state, roster, scheme } = this;
     this.pace.hasClient = true;
-    if (state.members.some(({ owes, owesTooMuch }) => owes && owesTooMuch)) await roster.pay();
+    if (state.members.some(({ owes, owesTooMuch }) => owes && owesTooMuch))
+      await roster.pay().catch((error: Error) => this.mayMakeRoom(change, error) || Promise.reject(error));
     const [start, end] = scheme.spanOf(change.offset, change.length);
     if (!this.timer) this.wake();
     state.intent.marksAhead = state.isWhole;
@@ -236,6 +238,12 @@ export class RedundantArray implements Session {
         state.lock.release(held);
       }
     });
+  }
+
+  /** A discard that fails in turn waits in memory too, so only so many are let by. */
+  private mayMakeRoom({ mayUnmap }: Change, error: Error): boolean {
+    const isBounded = this.state.members.every(({ owedRanges }) => owedRanges.length < MAX_OWED_WITH_DISCARDS);
+    return !!mayUnmap && codeOf(error) === 'ENOSPC' && isBounded;
   }
 
   private async widen(): Promise<void> {

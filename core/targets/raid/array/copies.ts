@@ -1,4 +1,5 @@
-import { type Extent, KiB, MiB, partOf, roundDown, roundUp } from '../../../block/block-device.js';
+import { type Extent, KiB, MiB, partOf, readBytes, roundDown, roundUp } from '../../../block/block-device.js';
+import { choiceFor, type CopyChoice } from '../../../block/copies.js';
 import { inParts } from '../../../block/parts.js';
 import { readSteady } from '../../../block/steady-read.js';
 import type { CopyLayout } from '../../../formats/raid/index.js';
@@ -35,9 +36,11 @@ export class Copies implements Scheme {
   }
 
   read(roster: Roster, offset: number, into: Buffer): Promise<void> {
-    return inParts(offset, offset + into.length, this.layout.chunk, (start, end) =>
-      this.readPart(roster, start, partOf(into, start - offset, end - start)),
-    );
+    const choice = choiceFor(into);
+    return inParts(offset, offset + into.length, this.layout.chunk, (start, end) => {
+      const part = partOf(into, start - offset, end - start);
+      return choice ? this.readChosen(roster, start, part, choice) : this.readPart(roster, start, part);
+    });
   }
 
   write(roster: Roster, change: Change): Promise<void> {
@@ -96,6 +99,25 @@ export class Copies implements Scheme {
       await this.reconcile(roster, from, whole, state.torn.overlaps(from, to) ? 'repair' : 'check', false);
     });
     whole.copy(into, 0, start - from);
+  }
+
+  private readChosen(roster: Roster, start: number, into: Buffer, choice: CopyChoice): Promise<void> {
+    const { state } = roster;
+    const end = start + into.length;
+    const given = choice.given.get(this) ?? new Map<number, Buffer>();
+    choice.given.set(this, given);
+    return state.lock.hold(start, end, async () => {
+      const holders = this.placesAt(roster, start).filter(({ member }) => state.holds(member, start, end));
+      const chosen = holders[choice.copy % holders.length];
+      choice.copies = Math.max(choice.copies, holders.length);
+      if (!chosen) throw new StackError('EIO', `no member that works has the data at byte ${start}`);
+      const bytes = await readBytes(chosen.member, chosen.offset, into.length);
+      bytes.copy(into);
+      if (!choice.isProven) given.set(start, bytes);
+      if (!choice.isProven || this.options.isReadOnly || !given.get(start)?.equals(bytes)) return;
+      const others = holders.filter((place) => place !== chosen);
+      await roster.write(others.map(({ member, offset }) => sparsePiece(member, offset, bytes)));
+    });
   }
 
   /** The least busy. Where the copies have never agreed, always the first. */

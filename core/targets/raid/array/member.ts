@@ -9,8 +9,8 @@ import {
   type WriteKind,
 } from '../../../block/block-device.js';
 import { Handle } from '../../../block/handle.js';
-import { coalesced } from '../../../runtime/async.js';
-import { isPassing, StackError } from '../../../runtime/errors.js';
+import { coalesced, ignore, Mutex } from '../../../runtime/async.js';
+import { codeOf, isPassing, StackError } from '../../../runtime/errors.js';
 import type { LowerDevice } from '../../../target-api/target.js';
 
 const MAX_OWED_BYTES = 16 * MiB;
@@ -66,6 +66,7 @@ export class Member {
   private readonly device: BlockDevice;
   /** Writes that failed while it could not be spared, oldest first. Reads see them. */
   private owed: Piece[] = [];
+  private readonly paying = new Mutex();
 
   /** Without `lower`, the table has a dash in its place. */
   constructor(
@@ -142,8 +143,14 @@ export class Member {
 
   async write(piece: Piece): Promise<void> {
     if (this.owed.some(({ offset, length }) => offset < piece.offset + piece.length && piece.offset < offset + length))
-      await this.pay();
+      await (piece.mayUnmap && !piece.data ? this.supersede(piece) : this.pay());
     await this.send(piece);
+  }
+
+  /** One that was left out because it is full can return only once discards have made room on it. */
+  async makeRoom(piece: Piece): Promise<void> {
+    // It catches up on the range in any case.
+    if (this.fault && !this.isBlank && codeOf(this.fault.error) === 'ENOSPC') await this.send(piece).catch(ignore);
   }
 
   /** Rejects if the way to it is gone. A bad sector is no reason to leave it out. */
@@ -170,12 +177,28 @@ export class Member {
     this.owed = [...this.owed, { ...piece, data: piece.data && Buffer.from(piece.data) }];
   }
 
-  readonly pay = coalesced(async () => {
-    for (let piece: Piece | undefined; (piece = this.owed[0]);) {
-      await this.send(piece);
-      this.owed = this.owed.filter((other) => other !== piece);
-    }
-  });
+  readonly pay = coalesced(() =>
+    this.paying.run(async () => {
+      for (let piece: Piece | undefined; (piece = this.owed[0]);) {
+        await this.send(piece);
+        this.owed = this.owed.filter((other) => other !== piece);
+      }
+    }),
+  );
+
+  /** A discard must not wait for writes that need the room which it makes. */
+  private supersede({ offset: start, length }: Piece): Promise<void> {
+    const partOfPiece = (piece: Piece, from: number, to: number): Piece[] => {
+      const data = piece.data?.subarray(from - piece.offset, to - piece.offset);
+      return from < to ? [{ ...piece, offset: from, length: to - from, data }] : [];
+    };
+    return this.paying.run(async () => {
+      this.owed = this.owed.flatMap((piece) => [
+        ...partOfPiece(piece, piece.offset, Math.min(start, piece.offset + piece.length)),
+        ...partOfPiece(piece, Math.max(start + length, piece.offset), piece.offset + piece.length),
+      ]);
+    });
+  }
 
   private async send({ offset, length, data, writeKind, mayUnmap = false }: Piece): Promise<void> {
     if (data) await this.device.write(this.start + offset, data, writeKind);

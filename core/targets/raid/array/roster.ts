@@ -29,13 +29,14 @@ export class Roster {
     private readonly context: TargetContext,
   ) {}
 
-  /** Call with the range held. A piece for a member that is left out is dropped. */
+  /** Call with the range held. A piece for a member that is left out is dropped, unless it may make room there. */
   async write(pieces: readonly Piece[], doing: Doing = 'write'): Promise<void> {
     let failures: [Piece, Error][] | undefined;
     const sent: Promise<unknown>[] = [];
     for (const piece of pieces)
       if (piece.member.isUp)
         sent.push(piece.member.write(piece).catch((error: Error) => (failures ??= []).push([piece, error])));
+      else if (doing === 'write' && piece.mayUnmap && !piece.data) sent.push(piece.member.makeRoom(piece));
     for (const write of sent) await write;
     if (!failures) return;
     if (await this.leaveOut(new Map(failures.map(([{ member }, error]) => [member, { error, doing }])))) return;
