@@ -68,6 +68,7 @@ export async function mendCopies(
   const copies = await readCopies(device, offset, length);
   const sound = copies.filter(({ bytes }) => bytes && isSound(bytes));
   const [good] = sound;
-  if (good && sound.length < copies.length) await readChosen(device, offset, length, { ...good.choice, isProven: true });
+  if (good && sound.length < copies.length)
+    await readChosen(device, offset, length, { ...good.choice, isProven: true });
   return good?.bytes;
 }

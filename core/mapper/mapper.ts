@@ -3,7 +3,7 @@ import type { Heard } from '../block/handle.js';
 import { Traffic } from '../block/traffic.js';
 import type { Exports, OpenExport } from '../protocols/nbd/index.js';
 import { allFinished, ignore } from '../runtime/async.js';
-import type { Environment } from '../runtime/environment.js';
+import { type Environment, settlesWithin } from '../runtime/environment.js';
 import { invalid, LeaseHeld, messageOf, StackError } from '../runtime/errors.js';
 import type { Peer } from '../runtime/peer.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
@@ -34,6 +34,7 @@ export interface MapperEvent {
 
 /** Longer than it takes a standby to try again. */
 const STANDBY_MS = 15_000;
+const GIVING_WAY_MS = 10_000;
 const IN_PROCESS: Peer = { id: 'this process' };
 
 export type DeviceShape = Pick<Intent, 'name' | 'uuid' | 'staysSuspended' | 'removeWhenClosed'> & { minor: number };
@@ -52,6 +53,8 @@ export class Mapper implements Exports, BuildServices {
   private readonly index: DeviceIndex;
   private readonly listeners = new Set<(event: MapperEvent | undefined) => void>();
   private readonly heardOnDisks = new WeakMap<Entry, Heard>();
+  /** By name, the attempts to bring a saved device up. They never reject. */
+  private readonly attempts = new Map<string, Promise<void>>();
   private readonly removals = new Map<MappedDevice, Promise<unknown>>();
 
   constructor(
@@ -105,7 +108,21 @@ export class Mapper implements Exports, BuildServices {
    * Makes a whole device, which nobody sees before it is live. The keeper is not told: the caller has its record, and
    * gets the device through `adopt` just before everybody else does.
    */
-  async bringUp(shape: DeviceShape, request: TableRequest, adopt: (device: MappedDevice) => void): Promise<void> {
+  bringUp(shape: DeviceShape, request: TableRequest, adopt: (device: MappedDevice) => void): Promise<void> {
+    const attempt = this.attempt(shape, request, adopt);
+    if (!this.attempts.has(shape.name))
+      this.attempts.set(
+        shape.name,
+        attempt.catch(ignore).then(() => void this.attempts.delete(shape.name)),
+      );
+    return attempt;
+  }
+
+  private async attempt(
+    shape: DeviceShape,
+    request: TableRequest,
+    adopt: (device: MappedDevice) => void,
+  ): Promise<void> {
     const { name, uuid, minor, staysSuspended, removeWhenClosed } = shape;
     const device = this.newDevice(name, uuid, minor);
     const { claims, clock } = this.contract;
@@ -159,6 +176,9 @@ export class Mapper implements Exports, BuildServices {
       // The keeper may know of a table that is not back yet.
       if (!device.inactive && !device.suspended)
         return this.change(device, { staysSuspended: false }).then(() => false);
+      // A saved device whose name this one has taken may still hold its disks.
+      const attempt = device.live ? undefined : this.attempts.get(device.name);
+      if (attempt) await settlesWithin(this.environment.clock, GIVING_WAY_MS, attempt);
       await device.resume(noflush, this.keeper);
       this.announce('change', device);
       return true;

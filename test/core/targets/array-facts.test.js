@@ -258,6 +258,20 @@ simulated('members that a check finds to differ are trouble until a repair', asy
   t.is(stateOf(), undefined);
 });
 
+simulated('a new array waits for the saved one whose name it takes to let go', async (t, { host, clock, until }) => {
+  const members = newMembers(host, 2);
+  await host.create('a', PAIRS.raid1(members, 'nosync'));
+  await put(host, NEW);
+  for (const { meta } of members) meta.onRequest = () => clock.sleep(20);
+  const restoring = restart(host);
+  await clock.sleep(100);
+  host.mapper.reservedMinors.add(0);
+  await host.create('a', PAIRS.raid1(members, 'nosync'));
+  t.is((await restoring).code, 'EBUSY');
+  await until('a', IN_SYNC);
+  t.true(await holds(host, NEW));
+});
+
 for (const [kind, facts] of [
   ['bare raid1', { id: '00', events: 1, behind: [0], bare: { isDirty: false, settledTo: SECTORS * 512 } }],
   ['logged mirror', { behind: [0], isDirty: false, size: SECTORS * 512 }],

@@ -102,7 +102,9 @@ export class Scrub {
   private async mendPage(tree: Tree, page: Page): Promise<void> {
     if (!this.isOnMirror) return;
     const [first, twin, length, checksum] = tree.pointerTo(page);
-    await Promise.all([first, twin].filter(Boolean).map((place) => this.state.log.mendCopies({ place, length, checksum })));
+    await Promise.all(
+      [first, twin].filter(Boolean).map((place) => this.state.log.mendCopies({ place, length, checksum })),
+    );
   }
 
   private async mendChunks(leaf: Page): Promise<void> {

@@ -5,7 +5,7 @@
 import type { Facts, RangeFacts } from '../../../block/facts.js';
 import { factsOf } from '../../../block/handle.js';
 import { decodePlace, encodePlace, holdsSame, type Place } from '../../../formats/raid/index.js';
-import { invalid, NotOurs, OlderCopy } from '../../../runtime/errors.js';
+import { invalid, NotOurs, OlderCopy, Swapped } from '../../../runtime/errors.js';
 import type { LowerDevice, TargetContext } from '../../../target-api/target.js';
 import type { Member } from './member.js';
 import { earlierMemo } from './settings.js';
@@ -165,7 +165,8 @@ export class ArrayFacts {
   onlyOlder(members: readonly Member[], older: Member, evidence: string): Error {
     const { noun } = this.rules;
     const away = members.find(({ fault, index }) => fault && !this.of(index).isStale);
-    if (away && this.hasRun) return away.fault!.error;
+    // To accept another disk in its place would have that copied over the older one.
+    if (away && (this.hasRun || away.fault!.error instanceof Swapped)) return away.fault!.error;
     const newer = away ? `, and ${noun} ${away.index} has failed: ${away.fault!.error.message}` : '';
     return this.refusal(`${noun} ${older.index} holds an older copy: ${evidence}${newer}`, undefined);
   }
