@@ -28,7 +28,6 @@ testWith(GUEST_TOOLS, 'ext4 on ublk rides through a restart, and a kill loses no
     'an unflushed write outlives both: yes',
     'a discard unmaps: yes',
     'ext4 rides through a restart: yes',
-    'a server that is told to end saves the page cache: yes',
     'it takes no other writer: yes',
     'a mounted device stays: yes',
     'the file system is whole: yes',

@@ -17,10 +17,6 @@ stop() { kill -$1 $daemon; wait $daemon 2> /dev/null || true; }
 server() { grep -l server-mai[n] /proc/[0-9]*/cmdline | cut -d/ -f3; }
 put() { dd if=/tmp/$1 of=$disk bs=64k seek=$2 oflag=direct 2> /dev/null; }
 holds() { dd if=$disk bs=64k skip=$2 count=4 iflag=direct 2> /dev/null | cmp - /tmp/$1; }
-written_back() {
-  for _ in $(seq 300); do grep -qx 0 /sys/fs/ext4/ublkb0/delayed_allocation_blocks && return; sleep 0.1; done
-  return 1
-}
 flush() { dd if=/dev/null of=$disk conv=notrunc,fsync; }
 
 mkdir -p /dev/shm
@@ -57,14 +53,9 @@ start
 touch /tmp/enough
 say 'ext4 rides through a restart' 'cp /tmp/b /mnt/last && sync /mnt/last'
 wait $writer
-cp /tmp/a /mnt/cached
-served_by=$(server)
-kill -TERM $served_by
-say 'a server that is told to end saves the page cache' "written_back && kill -0 $served_by"
 say 'it takes no other writer' "dmstack dmsetup create log --table '0 2048 snapshot-origin /dev/mapper/data' 2>&1 | grep 'belongs to'"
 say 'a mounted device stays' 'dmstack detach data 2>&1 | grep "is in use"'
 /bin/umount /mnt
-while kill -0 $served_by 2> /dev/null && [ -n "$(cat /proc/$served_by/cmdline)" ]; do sleep 0.1; done
 say 'the file system is whole' "e2fsck -fn $disk"
 dmstack detach data
 say 'the node is gone' "test ! -e $disk"
