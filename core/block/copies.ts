@@ -11,6 +11,8 @@ export interface CopyChoice {
   copies: number;
   /** Set for a second read, once the first has proved right. The array then writes what it gave over the other copies. */
   isProven: boolean;
+  /** The bytes of the buffer's memory that are checked. Their neighbours in a sector may be right only in another copy. */
+  readonly checked: readonly [from: number, to: number];
   /** What each array gave, by position. */
   readonly given: Map<object, Map<number, Buffer>>;
 }
@@ -50,7 +52,8 @@ export async function readCopies(
 ): Promise<{ choice: CopyChoice; bytes: Buffer | undefined }[]> {
   const found = [];
   for (let copy = 0, copies = 1; copy < copies; copy++) {
-    const choice = { copy, copies: 0, isProven: false, given: new Map() };
+    const checked = [offset % SECTOR, (offset % SECTOR) + length] as const;
+    const choice = { copy, checked, copies: 0, isProven: false, given: new Map() };
     const bytes = await readChosen(device, offset, length, choice);
     copies = choice.copies;
     if (copies > 0) found.push({ choice, bytes });

@@ -286,3 +286,19 @@ for (const [kind, facts] of [
     await until('a', IN_SYNC);
     t.true(stale.data.bytes.subarray(0, 4096).equals(NEW));
   });
+
+simulated('[full] a volume reads past rot on either member, and a scrub mends it', async (t, rig) => {
+  const { host, clock, random } = rig;
+  const disks = [host.disk(131_072), host.disk(131_072)];
+  await host.create('pair', `0 131072 raid raid1 2 0 nosync 2 - ${disks[0].number} - ${disks[1].number}`);
+  await host.create('a', '0 131072 vdo V4 /dev/mapper/pair 16384 4096 32768 16380');
+  const bytes = random.bytes(8192);
+  await put(host, bytes);
+  await host.mapper.close();
+  await restart(host);
+  for (const [i, disk] of disks.entries()) disk.bytes[disk.bytes.indexOf(bytes.subarray(4096 * i, 4096 * i + 64))] ^= 1;
+  t.true(await holds(host, bytes));
+  await host.dm.message('a', 'scrub');
+  while (JSON.parse(await host.dm.message('a', 'scrub-status')).running) await clock.sleep(10);
+  for (const disk of disks) for (const at of [0, 4096]) t.true(disk.bytes.includes(bytes.subarray(at, at + 4096)));
+});

@@ -115,8 +115,16 @@ export class Copies implements Scheme {
       bytes.copy(into);
       if (!choice.isProven) given.set(start, bytes);
       if (!choice.isProven || this.options.isReadOnly || !given.get(start)?.equals(bytes)) return;
-      const others = holders.filter((place) => place !== chosen);
-      await roster.write(others.map(({ member, offset }) => sparsePiece(member, offset, bytes)));
+      const [from, to] = choice.checked.map((at) => Math.min(into.length, Math.max(0, at - into.byteOffset)));
+      for (const { member, offset } of holders.filter((place) => place !== chosen)) {
+        // A copy that cannot be read has nothing to lose.
+        const own = await readBytes(member, offset, bytes.length).catch((error: Error) =>
+          isPassing(error) ? undefined : Buffer.from(bytes),
+        );
+        if (!own) continue;
+        bytes.copy(own, from, from, to);
+        await roster.write([sparsePiece(member, offset, own)]);
+      }
     });
   }
 
