@@ -60,3 +60,10 @@ export function toHex(bytes: Buffer): Buffer {
   }
   return text;
 }
+
+/** The bytes of a text, with each key in place of its stand-in. The caller wipes them. */
+export function withKeys(text: string): Buffer {
+  const keys = (text.match(STAND_IN) ?? []).map(hiddenText);
+  const parts = text.split(STAND_IN).flatMap((part, i) => [Buffer.from(part), keys[i] ?? Buffer.alloc(0)]);
+  return Buffer.concat(parts);
+}

@@ -4,6 +4,7 @@ import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
 import { ignore } from '../runtime/async.js';
 import type { Timer } from '../runtime/environment.js';
 import { isPassing, StackError } from '../runtime/errors.js';
+import { withKeys } from '../runtime/hidden-words.js';
 import { stalled } from './stalled.js';
 import type { TargetContext, Trouble } from './target.js';
 
@@ -86,8 +87,11 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
   }
 
   get twinKey(): string {
-    const line = [this.constructor.name, this.context.length, this.context.readOnly, this.table()].join(' ');
-    return (this.key ??= `line ${createHash('sha256').update(line).digest('hex')}`);
+    if (this.key) return this.key;
+    const line = withKeys([this.constructor.name, this.context.length, this.context.readOnly, this.table()].join(' '));
+    this.key = `line ${createHash('sha256').update(line).digest('hex')}`;
+    line.fill(0);
+    return this.key;
   }
 
   /** Whether the next table, or a twin, has a line that takes its place. */

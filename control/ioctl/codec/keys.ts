@@ -1,5 +1,5 @@
 // Takes the keys out of a request before its bytes become text, and puts them into an answer afterwards.
-import { digitOf, forgetWord, hiddenText, hideWord, STAND_IN } from '../../../core/runtime/hidden-words.js';
+import { digitOf, forgetWord, hideWord } from '../../../core/runtime/hidden-words.js';
 
 const SPACES = Buffer.from(' \t\n\r\f\v');
 const BACKSLASH = 0x5c;
@@ -8,9 +8,13 @@ const COLON = 0x3a;
 const MIN_KEY_DIGITS = 24;
 const CRYPT_KEY = 1;
 const CRYPT_DEVICE = 3;
+const INTEGRITY_DEVICE = 0;
 const MESSAGE_KEY = 2;
 /** A line with more is refused for that, whatever they are. */
 const MAX_WORDS = 32;
+
+/** The part of a word that is a key, if any is. */
+type KeyFinder = (word: Buffer, place: number) => Buffer | undefined;
 
 /** The first words, as `splitWords` finds them. */
 function wordsIn(text: Buffer): Buffer[] {
@@ -27,18 +31,44 @@ function looksLikeKey(word: Buffer): boolean {
   return word.length >= MIN_KEY_DIGITS && word.every((byte) => digitOf(byte) >= 0);
 }
 
+/** A key in the wrong place is a key too, but a device may have a name like one. */
+function wordAt(keyAt: number, deviceAt?: number): KeyFinder {
+  return (word, place) => {
+    const isKey = place === keyAt ? word[0] !== COLON : place !== deviceAt && looksLikeKey(word);
+    return isKey ? word : undefined;
+  };
+}
+
+/** `OPTION:ALGORITHM:KEY`, even if the option is misspelled. Only a device has two colons otherwise. */
+const endOfOption: KeyFinder = (word, place) => {
+  const first = word.indexOf(COLON);
+  const second = word.indexOf(COLON, first + 1);
+  if (place === INTEGRITY_DEVICE || second < 0 || second === word.length - 1) return undefined;
+  return word.toString('latin1', 0, first).toLowerCase() === 'meta_device' ? undefined : word.subarray(second + 1);
+};
+
+const FINDERS = new Map([
+  ['crypt', wordAt(CRYPT_KEY, CRYPT_DEVICE)],
+  ['integrity', endOfOption],
+]);
+
+export function mayHoldKeys(type: string): boolean {
+  return FINDERS.has(type);
+}
+
 /** The keys of one request. They stay where they lie in it, until `forget`. */
 export class KeyLifter {
   private readonly standIns: string[] = [];
 
-  cryptLine(text: Buffer): string {
-    return this.lift(text, CRYPT_KEY, CRYPT_DEVICE);
+  line(type: string, text: Buffer): string {
+    const finder = FINDERS.get(type);
+    return finder ? this.lift(text, finder) : text.toString();
   }
 
   message(text: Buffer): string {
     const [first] = wordsIn(text);
     const isAboutKey = first?.length === 'key'.length && first.toString().toLowerCase() === 'key';
-    return isAboutKey ? this.lift(text, MESSAGE_KEY) : text.toString();
+    return isAboutKey ? this.lift(text, wordAt(MESSAGE_KEY)) : text.toString();
   }
 
   /** Wipes them in the request. */
@@ -46,26 +76,18 @@ export class KeyLifter {
     for (const standIn of this.standIns) forgetWord(standIn);
   }
 
-  /** A key in the wrong place is a key too, but a device may have a name like one. */
-  private lift(text: Buffer, keyAt: number, deviceAt?: number): string {
+  private lift(text: Buffer, keyIn: KeyFinder): string {
     let lifted = '';
     let done = 0;
     for (const [place, word] of wordsIn(text).entries()) {
-      const isKey = place === keyAt ? word[0] !== COLON : place !== deviceAt && looksLikeKey(word);
-      if (!isKey) continue;
-      const start = word.byteOffset - text.byteOffset;
-      const standIn = hideWord(word);
+      const key = keyIn(word, place);
+      if (!key) continue;
+      const start = key.byteOffset - text.byteOffset;
+      const standIn = hideWord(key);
       this.standIns.push(standIn);
       lifted += text.toString('utf8', done, start) + standIn;
-      done = start + word.length;
+      done = start + key.length;
     }
     return lifted + text.toString('utf8', done);
   }
-}
-
-/** The bytes of a text, with each key in place of its stand-in. The caller wipes them. */
-export function withKeys(text: string): Buffer {
-  const keys = (text.match(STAND_IN) ?? []).map(hiddenText);
-  const parts = text.split(STAND_IN).flatMap((part, i) => [Buffer.from(part), keys[i] ?? Buffer.alloc(0)]);
-  return Buffer.concat(parts);
 }

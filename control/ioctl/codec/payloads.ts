@@ -1,7 +1,7 @@
 // Both directions of each structure that follows the header. Decoders trust no offset, count or terminator.
 import type { TableLine } from '../../../core/mapper/index.js';
 import { invalid } from '../../../core/runtime/errors.js';
-import { joinAndWipe } from '../../../core/runtime/hidden-words.js';
+import { joinAndWipe, withKeys } from '../../../core/runtime/hidden-words.js';
 import {
   type DeviceNumber,
   endOfString,
@@ -10,7 +10,7 @@ import {
   requireFits,
   writeDeviceNumber,
 } from './header.js';
-import { type KeyLifter, withKeys } from './keys.js';
+import { type KeyLifter, mayHoldKeys } from './keys.js';
 
 const SPEC_BYTES = 40;
 const TYPE_AT = 24;
@@ -59,7 +59,7 @@ export function encodeTargetSpecs(lines: readonly TableLine[], layout: SpecLayou
   let end = 0;
   const entries = lines.map(({ start, length, type, parameters }) => {
     requireFits(type, TYPE_BYTES, 'name of a target');
-    const secret = type === 'crypt' && layout === 'status' ? withKeys(parameters) : undefined;
+    const secret = mayHoldKeys(type) && layout === 'status' ? withKeys(parameters) : undefined;
     if (!secret) requireFits(parameters, Infinity, 'table line');
     const entry = entryWith(SPEC_BYTES, secret ?? parameters);
     secret?.fill(0);
@@ -83,8 +83,7 @@ export function decodeTargetSpecs(data: Buffer, count: number, layout: SpecLayou
     const type = readString(data, at + TYPE_AT, at + SPEC_BYTES, `type of ${which}`);
     const start = at + SPEC_BYTES;
     const end = endOfString(data, start, data.length, `parameter string of ${which}`);
-    const parameters =
-      keys && type === 'crypt' ? keys.cryptLine(data.subarray(start, end)) : data.toString('utf8', start, end);
+    const parameters = keys?.line(type, data.subarray(start, end)) ?? data.toString('utf8', start, end);
     lines.push({ start: readU64(data, at), length: readU64(data, at + 8), type, parameters });
     earliest = end + 1;
     at = data.readUInt32LE(at + 20) + (layout === 'load' ? at : 0);

@@ -10,6 +10,8 @@ export async function reassignTables(map: MultipathMap, dm: DeviceMapper, log: L
   const reworded = (parameters: string): string =>
     parameters.replace(/\S+/g, (word) => (numbers.has(word) ? `${MAPPED_MAJOR}:${map.minor}` : word));
   async function reassign(name: string): Promise<void> {
+    // A table may hold a key, which must not become a string for nothing.
+    if (!(await dm.deps(name)).some(({ major, minor }) => numbers.has(`${major}:${minor}`))) return;
     const lines = await dm.table(name);
     if (lines.some(({ type }) => type === 'multipath')) return;
     const changed = lines.map((line) => ({ ...line, parameters: reworded(line.parameters) }));

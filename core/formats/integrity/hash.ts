@@ -2,6 +2,7 @@ import { createHash, createHmac, getHashes } from 'node:crypto';
 import { crc32, crc32c } from '@node-rs/crc32';
 import { SECTOR } from '../../block/block-device.js';
 import { invalid, StackError } from '../../runtime/errors.js';
+import { secretBuffer } from '../../runtime/hidden-words.js';
 import { native } from '../../runtime/native.js';
 
 /** By Linux's name: Node's name, and the bytes that one round of it takes. */
@@ -27,6 +28,12 @@ export interface HashSpec {
   key: Buffer | undefined;
 }
 
+function padded(key: Buffer, length: number, pad: number): Buffer {
+  const bytes = secretBuffer(length).fill(pad);
+  for (const [i, byte] of key.entries()) bytes[i] = byte ^ pad;
+  return bytes;
+}
+
 /** One of Linux's hashes, or an HMAC of one. */
 export class Hash {
   readonly bytes: number;
@@ -34,6 +41,7 @@ export class Hash {
   private readonly digestName: Buffer;
   /** The padded key, as the inner and the outer hash of an HMAC begin. */
   private readonly pads: Buffer[] = [NOTHING, NOTHING];
+  private isWiped = false;
 
   constructor(readonly spec: HashSpec) {
     const { name, key } = spec;
@@ -47,11 +55,20 @@ export class Hash {
     [this.digest, this.digestName] = [digest, Buffer.from(`${digest}\0`)];
     this.bytes = this.of(NOTHING).length;
     if (!key) return;
-    const padded = Buffer.concat([key.length > round! ? createHash(digest!).update(key).digest() : key], round);
-    this.pads = [0x36, 0x5c].map((pad) => Buffer.from(padded.map((byte) => byte ^ pad)));
+    const short = key.length > round! ? createHash(digest!).update(key).digest() : key;
+    this.pads = [0x36, 0x5c].map((pad) => padded(short, round!, pad));
+    if (short !== key) short.fill(0);
+  }
+
+  /** Wipes its key, if it has one, and all that is derived from it. */
+  wipe(): void {
+    if (!this.spec.key) return;
+    this.isWiped = true;
+    for (const secret of [this.spec.key, ...this.pads]) secret.fill(0);
   }
 
   of(bytes: Buffer): Buffer {
+    this.requireKey();
     const { name, key } = this.spec;
     if (this.digest) return (key ? createHmac(this.digest, key) : createHash(this.digest)).update(bytes).digest();
     const sum = Buffer.allocUnsafe(4);
@@ -61,13 +78,16 @@ export class Hash {
 
   /** For each block of `data`, which lies at `offset`: the hash of the salt, its first sector's number and itself. */
   ofBlocks(salt: Buffer, offset: number, block: number, data: Buffer): Buffer {
+    this.requireKey();
     const [sector, into] = [offset / SECTOR, Buffer.allocUnsafe((data.length / block) * this.bytes)];
     const [inner, outer] = this.pads;
+    const prefix = this.digest ? Buffer.concat([inner!, salt]) : NOTHING;
     const result = this.digest
-      ? native.now.digestEach(this.digestName, Buffer.concat([inner!, salt]), outer!, sector, block, data, into)
+      ? native.now.digestEach(this.digestName, prefix, outer!, sector, block, data, into)
       : this.spec.name === 'crc32c'
         ? native.now.crcEach(salt.length && crc32c(salt), sector, block, data, into)
         : -1;
+    if (this.spec.key) prefix.fill(0);
     return result < 0 ? this.ofBlocksPortably(salt, offset, block, data) : into;
   }
 
@@ -79,5 +99,10 @@ export class Hash {
       return this.of(message);
     });
     return Buffer.concat(sums);
+  }
+
+  /** Work that outlives its table must not write tags under a key of zeros. */
+  private requireKey(): void {
+    if (this.isWiped) throw new StackError('EIO', 'its table is gone, and the key with it');
   }
 }

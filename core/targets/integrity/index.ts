@@ -11,7 +11,8 @@ import { decodeSuperblock, Flag, INTEGRITY_LEASE, SUPERBLOCK_BYTES } from '../..
 import { Lease } from '../../formats/ownership/lease.js';
 import { foundIn } from '../../formats/ownership/lease-format.js';
 import { ignore } from '../../runtime/async.js';
-import { StackError } from '../../runtime/errors.js';
+import { messageOf, reworded, StackError } from '../../runtime/errors.js';
+import { STAND_IN } from '../../runtime/hidden-words.js';
 import { SessionTarget } from '../../target-api/session-target.js';
 import {
   refuseDiscard,
@@ -20,6 +21,7 @@ import {
   type TargetType,
   type Trouble,
 } from '../../target-api/target.js';
+import { LineKeys } from './line-keys.js';
 import { Mismatches } from './mismatches.js';
 import { IntegritySession } from './session.js';
 import { IntegrityLine, type Plan } from './table-line.js';
@@ -129,6 +131,11 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
     this.save();
   }
 
+  override close(): void {
+    super.close();
+    this.line.keys.wipe();
+  }
+
   override read(offset: number, into: Buffer): Promise<void> {
     return this.sectorSize > SECTOR || !this.damaged.isEmpty
       ? this.forward('read', offset, into.length, (device) => device.read(offset, into))
@@ -191,9 +198,15 @@ export const integrity: TargetType = {
   version: [1, 11, 0],
   usage: 'DEVICE OFFSET TAG_BYTES|- J|B|D|R COUNT [OPTION]...',
   async create(args, context) {
-    const line = new IntegrityLine(args);
-    await line.open(context);
-    const isUnreadable = (line.meta ?? line.data).device.obstacle !== undefined;
-    return new Integrity(line, isUnreadable ? undefined : await planFor(line, context, false), context);
+    const keys = new LineKeys();
+    try {
+      const line = new IntegrityLine(args, keys);
+      await line.open(context);
+      const isUnreadable = (line.meta ?? line.data).device.obstacle !== undefined;
+      return new Integrity(line, isUnreadable ? undefined : await planFor(line, context, false), context);
+    } catch (error) {
+      keys.wipe();
+      throw reworded(error, messageOf(error).replace(STAND_IN, '(key)'));
+    }
   },
 };

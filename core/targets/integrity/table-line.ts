@@ -1,8 +1,9 @@
 import { KiB, MiB, roundDown, SECTOR } from '../../block/block-device.js';
-import { Flag, Geometry, Hash, type Superblock } from '../../formats/integrity/index.js';
+import { Flag, Geometry, type Hash, type Superblock } from '../../formats/integrity/index.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import { Arguments } from '../../target-api/arguments.js';
 import type { LowerDevice, TargetContext } from '../../target-api/target.js';
+import type { LineKeys } from './line-keys.js';
 
 const NUMBERS = {
   ...{
@@ -32,14 +33,6 @@ function floorToPower(value: number): number {
   return 2 ** Math.floor(Math.log2(Math.max(1, value)));
 }
 
-function hashOf(option: string, text: string | undefined): Hash | undefined {
-  if (text === undefined) return undefined;
-  const [name, key] = text.split(/:(.*)/s);
-  if (key !== undefined && !/^([\da-f]{2})*$/i.test(key))
-    throw invalid(`the key of ${option} must be pairs of hex digits`);
-  return new Hash({ name: name!, key: key === undefined ? undefined : Buffer.from(key, 'hex') });
-}
-
 /** What a line comes to on the superblock that it finds or makes. */
 export interface Plan {
   superblock: Superblock;
@@ -64,16 +57,22 @@ export class IntegrityLine {
   private readonly options: readonly string[];
   private readonly texts: Partial<Record<(typeof TEXTS)[number], string>> = {};
 
-  constructor(args: Arguments) {
+  constructor(
+    args: Arguments,
+    readonly keys: LineKeys,
+  ) {
     this.name = args.word('device');
     this.start = args.integer('offset') * SECTOR;
     const tagBytes = args.peek() === '-' ? void args.word('') : args.integer('tag size', 1, 255);
     this.mode = args.choice('mode', ['J', 'B', 'D', 'R'], ['i']);
-    this.options = args.group('options', 18).rest();
+    this.options = args
+      .group('options', 18)
+      .rest()
+      .map((word) => keys.adopt(word));
     for (const word of this.options) this.readOption(word);
     args.finish();
-    this.hash = hashOf('internal_hash', this.texts.internal_hash);
-    this.mac = hashOf('journal_mac', this.texts.journal_mac);
+    this.hash = keys.hashOf('internal_hash', this.texts.internal_hash);
+    this.mac = keys.hashOf('journal_mac', this.texts.journal_mac);
     const needsHash = [
       ...(tagBytes ? [] : ['a tag size of "-"']),
       ...(this.mode === 'B' ? ['the mode B'] : []),

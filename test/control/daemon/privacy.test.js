@@ -57,6 +57,27 @@ test('[full] a key that is wiped, replaced, refused or removed leaves no copy, h
   t.regex((await site.client.table('one'))[0].parameters, / 0{128} /);
 });
 
+test('[full] the keys of integrity go with their tables, and a new map copies no key', async (t) => {
+  const site = new Life(t);
+  const keys = [32, 200, 32, 64].map((bytes) => randomBytes(bytes));
+  const [tags, journal, refused, cipher] = keys.map((key) => key.toString('hex'));
+  await site.configure('', 'defaults {\nreassign_maps yes\n}\n').start();
+  const line = (...options) => `0 2048 integrity ${site.file('i.img')} 0 - J ${options.length} ${options.join(' ')}`;
+  const options = [`internal_hash:hmac(sha256):${tags}`, `journal_mac:hmac(sha256):${journal}`];
+  site.image('i.img', 8 * MiB);
+  await site.create({ i: line(...options), c: `0 8 crypt aes-xts-plain64 ${cipher} 0 ${site.image('c.img', MiB)} 0` });
+  await site.put('i', 0, A);
+  await site.client.replace('i', line(...options));
+  t.true(await site.holds('i', 0, A));
+  t.true((await site.client.table('i'))[0].parameters.endsWith(options.join(' ')));
+  for (const start of ['internal_hash:sha256', 'journal_crypt:ctr(aes)', 'block_size:x'])
+    t.notRegex((await t.throwsAsync(site.client.create('x', line(`${start}:${refused}`)))).message, /\0|[\da-f]{32}/);
+  await site.configure(`[path.sda]\nuri = ${site.image('p.img', MiB)}\nwwid = p\n`).client.multipathd('reconfigure');
+  for (const name of ['i', 'c']) await site.client.remove(name);
+  const pads = [0x36, 0x5c].map((pad) => keys[0].map((byte) => byte ^ pad));
+  t.is(piecesIn(site.daemon.pid, [...keys, ...pads]), 0);
+});
+
 test('[full] the daemon opens no debugger, writes no core file, and shows no secret of a URI', async (t) => {
   const site = new Life(t);
   // The socket does not exist, so nothing is contacted.
