@@ -90,6 +90,17 @@ async function formatVerity(site, { format = 1, hash = 'sha256', sizes = [4096, 
   return { data, tree, content, open };
 }
 
+testWith(['veritysetup'], 'the status still tells of a rebuilt verity block after a restart', async (t) => {
+  const site = await new Site(t).start();
+  const { data, open } = await formatVerity(site, { roots: 2 });
+  const device = await open();
+  damage(data, 500 * 4096);
+  await device.read(500);
+  await site.daemon.kill('SIGTERM');
+  await site.start();
+  t.true((await site.client.stackStatus()).items.some(({ state }) => state === 'damaged'));
+});
+
 testWith(['veritysetup'], 'verity reads every kind of tree, and refuses damaged data and hashes', async (t) => {
   const site = await new Site(t).start();
   for (const kind of [

@@ -28,8 +28,8 @@ class Verity extends Forwarder implements Target {
     return this.blocks.sawCorruption ? 'C' : 'V';
   }
 
-  settings(): true | undefined {
-    return this.blocks.sawCorruption || undefined;
+  settings(): true | 'rebuilt' | undefined {
+    return this.blocks.sawCorruption || (this.blocks.hasRebuilt ? 'rebuilt' : undefined);
   }
 
   trouble(): Trouble | undefined {

@@ -18,8 +18,8 @@ function refuseChange(): Promise<never> {
 export class VerifiedBlocks implements BlockIo {
   /** It lasts through a restart, until the table is loaded again. */
   sawCorruption: boolean;
-  /** Whether parity has had to make up for a block. */
-  hasRebuilt = false;
+  /** Whether parity has had to make up for a block. That lasts too. */
+  hasRebuilt: boolean;
   readonly write = refuseChange;
   readonly writeZeroes = refuseChange;
   readonly discard = refuseChange;
@@ -36,6 +36,7 @@ export class VerifiedBlocks implements BlockIo {
   ) {
     const { flags, fec, dataBlocks, hashes, hashStart, hashBlockSize } = line;
     this.sawCorruption = context.known?.settings === true;
+    this.hasRebuilt = context.known?.settings === 'rebuilt';
     const tree = (this.tree = new HashTree(line));
     const hashBlocks = hashStart + tree.end - dataBlocks;
     if (hashes.device.size < hashBlocks * hashBlockSize)
@@ -89,7 +90,10 @@ export class VerifiedBlocks implements BlockIo {
     const isDamaged = !(found instanceof Error) || isDamage(found);
     const state = isDamaged ? 'is damaged' : 'could not be read';
     if (isReported) context.log.warn(`${name} ${state}${rebuilt ? ', and was rebuilt from parity' : ''}`);
-    this.hasRebuilt ||= Boolean(rebuilt) && isDamaged;
+    if (rebuilt && isDamaged && !this.hasRebuilt) {
+      this.hasRebuilt = true;
+      context.save().catch(ignore);
+    }
     if (rebuilt) return rebuilt;
     if (found instanceof Error) throw found;
     if (isReported || !this.sawCorruption)
