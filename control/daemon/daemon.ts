@@ -82,9 +82,15 @@ export class Daemon {
     });
     this.attached = new AttachedDevices(this.folder, this.stack.mapper);
     const { refresh } = this.attached;
-    const { mapper, restorer, volumes } = this.stack;
+    const { mapper, monitor, restorer, volumes } = this.stack;
     this.exportNames = new ExportNames(this.folder.state, mapper, (device) => Boolean(volumes.of(device)));
-    this.exports = new ExportPolicy(mapper, this.exportNames, (device) => restorer.whyIncomplete(device), refresh);
+    this.exports = new ExportPolicy(
+      mapper,
+      monitor,
+      this.exportNames,
+      (device) => restorer.whyIncomplete(device),
+      refresh,
+    );
     this.blockLayer = new BlockLayer(this.stack, this.exports);
     this.tcp = new TcpServices(this.stack, this.exports, this.folder.config);
     this.sockets = new Sockets(this.folder, this.stack.mapper.environment);
@@ -167,7 +173,7 @@ export class Daemon {
       this.log.verbosity = Number(configuration.defaults.get('verbosity')?.text ?? 2);
     const { listen = stack.nbd.listen, protection } = this.options;
     await this.tcp.configure({ ...stack.nbd, listen, ...protection }, stack.metrics, this.options.listen !== undefined);
-    this.exports.configure(stack);
+    this.exports.configure(stack, configuration);
   }
 
   private async shutDown(): Promise<boolean> {

@@ -44,6 +44,11 @@ export class ExportNames {
     return this.isVolume(device) ? undefined : this.records.get(keyOf(device));
   }
 
+  /** Whether a device that is no volume has had that section's name, even one that is not there now. */
+  isBorne(section: string): boolean {
+    return [...this.records.values()].includes(section);
+  }
+
   /** Also of those that are not there now, as just after a start. */
   sectionsOfPartitions({ uuid }: MappedDevice): string[] {
     if (!uuid) return [];

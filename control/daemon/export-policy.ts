@@ -1,10 +1,16 @@
+import type { Configuration } from '../../conf/settings/configuration.js';
 import type { Access, Stack } from '../../conf/stack-ini.js';
 import { mappedBelow, type MappedDevice, type Mapper } from '../../core/mapper/index.js';
 import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 import type { Peer } from '../../core/runtime/peer.js';
+import { type Monitor, partitionPrefix } from '../monitor/index.js';
 import type { ExportNames } from './export-names.js';
 
 const STRICTEST_FIRST: Access[] = ['hidden', 'read-only', 'read-write'];
+
+function strictest(limits: (Access | undefined)[]): Access {
+  return STRICTEST_FIRST.find((access) => limits.includes(access)) ?? 'read-write';
+}
 
 /** kpartx marks a partition by its UUID, and so do we. */
 function wholeOf({ uuid, live }: MappedDevice): MappedDevice | undefined {
@@ -15,15 +21,18 @@ function wholeOf({ uuid, live }: MappedDevice): MappedDevice | undefined {
  * The mapped devices as stack.ini lets clients see them. Tables are not bound by it.
  *
  * A device with a section of its name has that access. Any other has the strictest of the default, the section that it
- * was renamed from, the access to the device that it is a partition of, and the sections of its own partitions.
+ * was renamed from or that its alias names, the access to the device that it is a partition of, and the sections of its
+ * own partitions.
  */
 export class ExportPolicy implements Exports {
   private stack: Stack | undefined;
+  private configuration: Configuration | undefined;
   /** Each request asks, so answers are kept until a device or stack.ini changes. */
   private readonly known = new Map<MappedDevice, Access>();
 
   constructor(
     private readonly mapper: Mapper,
+    private readonly monitor: Monitor,
     private readonly formerNames: ExportNames,
     private readonly whyIncomplete: (device: MappedDevice) => string | undefined,
     /** Brings the attachments up to date. */
@@ -35,7 +44,8 @@ export class ExportPolicy implements Exports {
     });
   }
 
-  configure(stack: Stack): void {
+  configure(stack: Stack, configuration: Configuration): void {
+    this.configuration = configuration;
     this.stack = stack;
     this.formerNames.configure(stack.access);
     this.known.clear();
@@ -62,6 +72,8 @@ export class ExportPolicy implements Exports {
     let access = this.known.get(device);
     if (access) return access;
     access = this.derive(device);
+    const unsure = this.limitsOfUnseenPartitions(device);
+    if (unsure.length > 0) return strictest([access, ...unsure]);
     this.known.set(device, access);
     return access;
   }
@@ -76,14 +88,39 @@ export class ExportPolicy implements Exports {
     if (stack.access.size > 0 && device.openCount > 0) related.push(...this.partitionsOf(device));
     const limits = [
       stack.nbd.default_access,
-      ...related.map((other) => this.givenTo(other, stack)),
+      ...related.flatMap((other) => this.givenTo(other, stack)),
       ...this.formerNames.sectionsOfPartitions(device).map((name) => stack.access.get(name)),
     ];
-    return STRICTEST_FIRST.find((access) => limits.includes(access)) ?? 'read-write';
+    return strictest(limits);
   }
 
-  private givenTo(device: MappedDevice, { access }: Stack): Access | undefined {
-    return access.get(device.name) ?? access.get(this.formerNames.sectionOf(device) ?? '');
+  private givenTo(device: MappedDevice, { access }: Stack): (Access | undefined)[] {
+    const own = access.get(device.name);
+    if (own) return [own];
+    return [this.formerNames.sectionOf(device), this.nameByAlias(device)].map((name) => access.get(name ?? ''));
+  }
+
+  /** What multipath.conf calls a map or its partition. The rename comes after the sections have changed, and may fail. */
+  private nameByAlias({ uuid }: MappedDevice): string | undefined {
+    const [, number, wwid = ''] = /^(?:part(\d+)-)?mpath-(.*)/s.exec(uuid) ?? [];
+    const alias = this.configuration?.multipaths.get(wwid)?.get('alias')?.text;
+    return alias && number ? this.prefixOfPartitions(alias) + number : alias;
+  }
+
+  /** Until the partition table of a new map is read, a section that no device has claimed counts if its name fits. */
+  private limitsOfUnseenPartitions(device: MappedDevice): Access[] {
+    const { stack, monitor } = this;
+    if (!stack || stack.access.has(device.name)) return [];
+    if (!monitor.maps.withUuid(device.uuid) || monitor.partitions.areKnown(device)) return [];
+    const prefix = this.prefixOfPartitions(device.name);
+    return [...stack.access].flatMap(([name, access]) => {
+      if (!name.startsWith(prefix) || !/^\d+$/.test(name.slice(prefix.length))) return [];
+      return this.formerNames.isBorne(name) || stack.volumes.some((volume) => volume.name === name) ? [] : access;
+    });
+  }
+
+  private prefixOfPartitions(name: string): string {
+    return partitionPrefix(name, this.configuration?.defaults.get('partition_delimiter')?.text);
   }
 
   private partitionsOf(whole: MappedDevice): MappedDevice[] {

@@ -23,3 +23,4 @@ export { Monitor } from './monitor.js';
 export { type CheckState, Path } from './paths/path.js';
 export { prioritizerOf } from './paths/priority.js';
 export { mapItems, pathItems } from './status.js';
+export { partitionPrefix } from './maps/partitions.js';

@@ -12,8 +12,13 @@ function uuidOf(map: MultipathMap, number: number): string {
   return `part${number}-${map.ref.uuid}`;
 }
 
+/** What the names of a map's partitions have before their numbers. */
+export function partitionPrefix(name: string, delimiter: string | undefined): string {
+  return name + (delimiter ?? (/\d$/.test(name) ? 'p' : ''));
+}
+
 function nameOf({ name, settings }: MultipathMap, number: number): string {
-  return `${name}${settings.text('partition_delimiter') ?? (/\d$/.test(name!) ? 'p' : '')}${number}`;
+  return partitionPrefix(name!, settings.text('partition_delimiter')) + number;
 }
 
 /**
@@ -25,6 +30,7 @@ export class Partitions {
   private readonly owners = new Map<string, MultipathMap>();
   /** For each table of a map, the name under which it was last reviewed. */
   private readonly reviewed = new WeakMap<object, string | undefined>();
+  private readonly made = new WeakSet<MappedDevice>();
 
   constructor(
     private readonly mapper: Mapper,
@@ -35,6 +41,11 @@ export class Partitions {
 
   owns(uuid: string): boolean {
     return this.owners.has(uuid);
+  }
+
+  /** Whether the device of a map has got its partitions, if it has any. */
+  areKnown(whole: MappedDevice): boolean {
+    return this.made.has(whole);
   }
 
   onRemoved(uuid: string): void {
@@ -62,7 +73,7 @@ export class Partitions {
     const isWanted = hasBootSignature(firstSector) && !map.settings.isOn('skip_kpartx');
     const found = isWanted ? await readPartitions(device) : [];
     this.reviewed.set(live, name);
-    if (found.length === 0 && this.of(map).length === 0) return;
+    if (found.length === 0 && this.of(map).length === 0) return void this.made.add(device);
     await map.turn.run(async () => {
       if (map.name === undefined || map.isRemovalDeferred || device.removeWhenClosed) return;
       const warn = (error: unknown): void =>
@@ -70,6 +81,7 @@ export class Partitions {
       for (const { uuid } of this.of(map))
         if (!found.some(({ number }) => uuidOf(map, number) === uuid)) await this.dm.remove({ uuid }).catch(warn);
       for (const partition of found) await this.realise(map, device, partition).catch(warn);
+      this.made.add(device);
     });
   }
 
