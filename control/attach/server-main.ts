@@ -8,7 +8,7 @@ import { newPeerId } from '../../core/runtime/peer.js';
 import type { DiskInfo } from '../ioctl/codec/block-layer.js';
 import { DaemonView, type OpenDisk, OpenDisks, stopGently } from '../nodes/index.js';
 import { type Attachment, type AttachPlan, saveAttachment } from '../site/attachments.js';
-import type { Folder } from '../site/folder.js';
+import { type Folder, withPresentSockets } from '../site/folder.js';
 import { UblkControl } from './control.js';
 import { serveQueue } from './queue.js';
 
@@ -45,9 +45,11 @@ function followRenames(folder: Folder, attachment: Attachment, disk: OpenDisk): 
 
 async function main(plan: AttachPlan): Promise<void> {
   const { folder, readOnly, recovers, client = newPeerId() } = plan;
-  const [control, view] = [new UblkControl(), new DaemonView(folder.controlSocket)];
+  const [control, view] = [new UblkControl(), new DaemonView(() => withPresentSockets(folder).controlSocket)];
   const info = await findDisk(view, plan);
-  const disk = await new OpenDisks(folder.diskSocket, view, client, Infinity).open(info.number);
+  const disk = await new OpenDisks(() => withPresentSockets(folder).diskSocket, view, client, Infinity).open(
+    info.number,
+  );
   if (recovers !== undefined) await once('EBUSY', () => control.beginRecovery(recovers));
   const id = recovers ?? (await control.add({ ...info, readOnly }));
   const [{ name, uuid }, node] = [info.mapped!, `/dev/ublkb${id}`];

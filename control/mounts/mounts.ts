@@ -32,8 +32,8 @@ async function mountPoint(given: string): Promise<string> {
   return realpath(given).catch(async () => join(await realpath(dirname(resolve(given))), basename(resolve(given))));
 }
 
-function pidFileFor({ sockets }: Folder, point: string): string {
-  return join(sockets, `mount-${createHash('sha256').update(point).digest('hex').slice(0, 16)}.pid`);
+function pidFileIn(place: string, point: string): string {
+  return join(place, `mount-${createHash('sha256').update(point).digest('hex').slice(0, 16)}.pid`);
 }
 
 function isFuseMount(point: string): boolean {
@@ -123,7 +123,8 @@ export async function mountDevice(
   const point = await mountPoint(given);
   if ((await readdir(point)).length > 0) throw invalid(`${given} is not empty; name an empty folder`);
 
-  const pidFile = pidFileFor(folder, point);
+  // Not beside the sockets, because a logout deletes those.
+  const pidFile = pidFileIn(folder.state, point);
   rmSync(pidFile, { force: true });
   await (hasAddon ? mountOurs : mountWithNbdfuse)({
     folder,
@@ -147,8 +148,9 @@ async function flushFilesIn(point: string): Promise<void> {
 /** With `isForced` it flushes nothing, and the file goes with its last user. */
 export async function unmountDevice(folder: Folder, given: string, isForced = false): Promise<void> {
   const point = await mountPoint(given).catch((error: unknown) => Promise.reject(at(given, error)));
-  const pidFile = pidFileFor(folder, point);
-  if (!isFuseMount(point) || !existsSync(pidFile))
+  // Earlier releases kept it beside the sockets.
+  const pidFile = [folder.state, folder.sockets].map((place) => pidFileIn(place, point)).find(existsSync);
+  if (!isFuseMount(point) || !pidFile)
     throw invalid(`${given} is not a folder that "dmstack mount" has mounted, with this --dir`);
   const fusermount = requireProgram(FUSERMOUNT, 'fuse3');
   if (isForced) {

@@ -1,6 +1,7 @@
 import { coalesced } from '../../core/runtime/async.js';
 import { settlesWithin, systemClock } from '../../core/runtime/environment.js';
 import { DeviceMapper, socketTransport } from '../ioctl/client/client.js';
+import type { SocketPath } from '../ioctl/client/socket-channel.js';
 import type { BlockRequest, DiskInfo, Inventory } from '../ioctl/codec/block-layer.js';
 
 const PATIENCE_MS = 5000;
@@ -15,7 +16,7 @@ export class DaemonView {
   private readonly dm: DeviceMapper;
   private askedAt: number | undefined;
 
-  constructor(controlSocket: string) {
+  constructor(controlSocket: SocketPath) {
     this.dm = new DeviceMapper(socketTransport(controlSocket));
   }
 

@@ -9,6 +9,7 @@ import { LostWrites, StackError } from '../../core/runtime/errors.js';
 import { newPeerId } from '../../core/runtime/peer.js';
 import { SECTOR } from '../../core/runtime/units.js';
 import { IMAGE_MAJOR } from '../../core/target-api/names.js';
+import { presentPath, type SocketPath } from '../ioctl/client/socket-channel.js';
 import type { DiskInfo } from '../ioctl/codec/block-layer.js';
 import type { DaemonView } from './daemon-view.js';
 
@@ -44,7 +45,7 @@ export class OpenDisk extends Forwarder {
 
   constructor(
     public number: string,
-    private readonly socket: string,
+    private readonly socket: SocketPath,
     private readonly view: DaemonView,
     private readonly client: string,
     private readonly patienceMs: number,
@@ -129,9 +130,11 @@ export class OpenDisk extends Forwarder {
     if (!info || !view.isCurrent) throw new StackError('ENXIO', `the device ${this.number} is not there`);
     if (known && info.size === 0) throw new StackError('ENXIO', `${this.number} is not back`);
     const options = { clock: systemClock, timeoutMs: () => NO_TIMEOUT_MS, onLost: () => this.onLost() };
-    this.connection = await nbdEndpoint(info.number, { path: this.socket }, `${info.number} ${this.client}`).connect(
-      options,
-    );
+    this.connection = await nbdEndpoint(
+      info.number,
+      { path: presentPath(this.socket) },
+      `${info.number} ${this.client}`,
+    ).connect(options);
     this.number = info.number;
     this.known = { identity: identityOf(info) };
     if (this.users === 0) await this.close();
@@ -152,7 +155,7 @@ export class OpenDisks {
   private readonly closing = new Set<Promise<void>>();
 
   constructor(
-    private readonly socket: string,
+    private readonly socket: SocketPath,
     private readonly view: DaemonView,
     /** Who this server tells the daemon that it is. */
     private readonly client = newPeerId(),

@@ -6,6 +6,7 @@ import { native } from '../../core/runtime/native.js';
 import { newPeerId } from '../../core/runtime/peer.js';
 import { TOOL_CLIENT } from '../ioctl/codec/block-layer.js';
 import { listAttachments } from '../site/attachments.js';
+import { withPresentSockets } from '../site/folder.js';
 import { DaemonView } from './daemon-view.js';
 import { FileSystem } from './file-system.js';
 import { serveFuse } from './fuse.js';
@@ -26,10 +27,10 @@ function endOnceForgotten(disk: OpenDisk, findNode: () => Promise<string | undef
 }
 
 async function main({ folder, single, client, placeholders = [] }: ServerPlan): Promise<void> {
-  const view = new DaemonView(folder.controlSocket);
+  const view = new DaemonView(() => withPresentSockets(folder).controlSocket);
   const peer = single ? client : `${newPeerId()} ${TOOL_CLIENT}`;
   // Under a block device, a failed write is lost to the file system, so it waits for the daemon as ublk does.
-  const disks = new OpenDisks(folder.diskSocket, view, peer, client ? Infinity : undefined);
+  const disks = new OpenDisks(() => withPresentSockets(folder).diskSocket, view, peer, client ? Infinity : undefined);
   await view.refresh();
   const disk = single && (await disks.open(single.number));
   const tree = disk ? singleFile(single.name, disk, single.readOnly) : systemFolders(placeholders);

@@ -63,7 +63,11 @@ export function homeFolder(dir = process.env.DMSTACK_DIR): Folder {
 
 /** As `homeFolder`, but with the sockets of the daemon that runs there, whatever session it was started in. */
 export function locateFolder(dir?: string): Folder {
-  const home = homeFolder(dir);
+  return withPresentSockets(homeFolder(dir));
+}
+
+/** They move at a logout and at a login, so a process that lasts asks before each connection. */
+export function withPresentSockets(home: Folder): Folder {
   const signpost = signpostOf(home);
   if (!signpost) return home;
   try {

@@ -3,6 +3,7 @@ import { createHash, randomUUID } from 'node:crypto';
 import {
   closeSync,
   existsSync,
+  fstatSync,
   lstatSync,
   mkdirSync,
   openSync,
@@ -17,7 +18,7 @@ import {
 } from 'node:fs';
 import { join } from 'node:path';
 import type { RingStore, Segment } from '../../core/guard/index.js';
-import { isRetired } from '../../core/runtime/buffer-pool.js';
+import { isRetired, retireBuffer } from '../../core/runtime/buffer-pool.js';
 import { hasAddon, native } from '../../core/runtime/native.js';
 import { tryLock } from '../../core/runtime/syscalls.js';
 import { bootId } from '../host/processes.js';
@@ -28,6 +29,7 @@ const BOOT = 'boot';
 const OWNER = 'owner';
 const SEGMENT = /^segment-(\d+)$/;
 const NOTE = /^(.+)\.json$/;
+const LOOK_MS = 1000;
 
 /** A failure here costs only speed, or an error for a client that reconnects. */
 function attempt<T>(work: () => T): T | undefined {
@@ -79,7 +81,11 @@ export class RingFolder implements RingStore {
   readonly hasGaps: boolean;
   readonly isMapped = hasAddon;
   private readonly path: string;
-  private readonly lock: number | undefined;
+  private lock: number | undefined;
+  private readonly state: string;
+  /** What each note should say. */
+  private readonly notes: Map<string, string>;
+  private readonly watch = setInterval(() => attempt(() => this.mend()), LOOK_MS).unref();
   private readonly files = new Map<Segment, { name: string; fd?: number }>();
   private lastSegment = 0;
 
@@ -102,12 +108,11 @@ export class RingFolder implements RingStore {
       if (isOurs(path)) attempt(() => rmSync(path, { recursive: true }));
     }
     this.hasGaps = isSameBoot && !wasFlushed && !isWhole;
+    this.state = folder.state;
+    this.notes = new Map(this.found.notes);
     this.lock = attempt(() => {
       if (!isOurs(path)) mkdirSync(path, { mode: 0o700 });
-      const fd = openSync(join(path, OWNER), 'w', 0o600);
-      tryLock(fd, 'shared');
-      writeSync(fd, folder.state);
-      return fd;
+      return this.own();
     });
     attempt(removeOrphans);
   }
@@ -118,7 +123,7 @@ export class RingFolder implements RingStore {
 
   create(length: number): Segment | undefined {
     const name = join(this.path, `segment-${++this.lastSegment}`);
-    const fd = this.lock === undefined ? undefined : attempt(() => openSync(name, 'wx+', 0o600));
+    const fd = this.isUsable ? attempt(() => openSync(name, 'wx+', 0o600)) : undefined;
     if (fd === undefined) return undefined;
     const segment = hasAddon ? mapped(fd, length) : attempt(() => copied(fd, length));
     if (hasAddon || !segment) closeSync(fd);
@@ -148,8 +153,10 @@ export class RingFolder implements RingStore {
       }
       return true;
     };
+    if (text === undefined) this.notes.delete(name);
+    else this.notes.set(name, text);
     if (this.lock === undefined) return false;
-    if (attempt(change)) return true;
+    if (this.isUsable && attempt(change)) return true;
     // The next daemon must not trust what is left.
     attempt(() => rmSync(join(this.path, OWNER)));
     return false;
@@ -157,10 +164,42 @@ export class RingFolder implements RingStore {
 
   /** With `isNeeded`, it stays for the next daemon. */
   close(isNeeded: boolean): void {
+    clearInterval(this.watch);
     if (this.lock === undefined) return;
     if (!isNeeded) attempt(() => rmSync(this.path, { recursive: true }));
     for (const { fd } of this.files.values()) if (fd !== undefined) closeSync(fd);
     closeSync(this.lock);
+  }
+
+  /** Once the folder has been deleted, another user may make one of that name. */
+  private get isUsable(): boolean {
+    return this.lock !== undefined && attempt(() => isOurs(this.path)) === true;
+  }
+
+  /** Tells the next daemon that the folder has all that this one kept. */
+  private own(): number {
+    const fd = openSync(join(this.path, OWNER), 'w', 0o600);
+    try {
+      tryLock(fd, 'shared');
+      writeSync(fd, this.state);
+    } catch (error) {
+      closeSync(fd);
+      throw error;
+    }
+    return fd;
+  }
+
+  /** At a logout, systemd deletes all that the user has in /dev/shm. */
+  private mend(): void {
+    const { lock, path } = this;
+    if (lock === undefined || fstatSync(lock).nlink > 0) return;
+    if (!isOurs(path)) mkdirSync(path, { mode: 0o700 });
+    const lost = [...this.files].filter(([, { name }]) => !existsSync(name));
+    // Each is removed once its writes are flushed.
+    for (const [{ bytes }] of lost) retireBuffer(bytes);
+    if (lost.length > 0 || ![...this.notes].every(([name, text]) => this.note(name, text))) return;
+    this.lock = this.own();
+    closeSync(lock);
   }
 
   private load(): true {

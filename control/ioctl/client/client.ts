@@ -7,7 +7,7 @@ import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES } 
 import { type CommandName, type DeviceNumber, Flag, type Header, HEADER_BYTES } from '../codec/header.js';
 import { parseTable } from '../codec/table-text.js';
 import { withNodeNumbers } from './node-numbers.js';
-import { SocketChannel } from './socket-channel.js';
+import { SocketChannel, type SocketPath } from './socket-channel.js';
 
 /** Only the part that is used ever travels, so a generous first guess costs nothing. */
 const FIRST_BUFFER_BYTES = 256 * 1024;
@@ -46,7 +46,7 @@ export interface ControlTransport {
   close?(): void;
 }
 
-export function socketTransport(controlSocket: string): ControlTransport {
+export function socketTransport(controlSocket: SocketPath): ControlTransport {
   const channel = new SocketChannel(controlSocket, FRAME_HEADER_BYTES, bodyLength);
   return {
     async exchange(request) {

@@ -1,6 +1,13 @@
 import net from 'node:net';
 import { at, codeOf, StackError } from '../../../core/runtime/errors.js';
 
+/** A function is asked for each connection. */
+export type SocketPath = string | (() => string);
+
+export function presentPath(path: SocketPath): string {
+  return typeof path === 'string' ? path : path();
+}
+
 export function daemonUnreachable(socket: string, error: unknown): StackError {
   if (!['ENOENT', 'ECONNREFUSED'].includes(codeOf(error))) return at(socket, error);
   return new StackError(
@@ -18,7 +25,7 @@ export class SocketChannel {
 
   /** `lengthOf` tells from the first `headerBytes` of an answer how many more follow. `signal` ends every request. */
   constructor(
-    private readonly path: string,
+    private readonly path: SocketPath,
     private readonly headerBytes: number,
     private readonly lengthOf: (header: Buffer) => number,
     private readonly signal?: AbortSignal,
@@ -43,7 +50,7 @@ export class SocketChannel {
         this.idle.add(socket.off('data', onData).off('error', onError).off('close', onClose).unref());
         resolve(Buffer.concat(chunks));
       };
-      const onError = (error: Error): void => reject(daemonUnreachable(this.path, error));
+      const onError = (error: Error): void => reject(daemonUnreachable(presentPath(this.path), error));
       const onClose = (): void => reject(new StackError('ECONNRESET', 'the daemon went away before it answered'));
       socket.ref().on('data', onData).on('error', onError).on('close', onClose).write(request);
     });
@@ -54,7 +61,7 @@ export class SocketChannel {
   }
 
   private connect(): net.Socket {
-    const socket = net.connect({ path: this.path, signal: this.signal });
+    const socket = net.connect({ path: presentPath(this.path), signal: this.signal });
     const forget = (): void => void this.idle.delete(socket);
     return socket.on('error', forget).on('end', forget).on('close', forget);
   }

@@ -1,6 +1,17 @@
 // The daemon where an operator puts it: under cron, systemd and a terminal, in a container, and among too many clients.
 import test from 'ava';
-import { closeSync, constants, existsSync, mkdirSync, openSync, readdirSync, rmSync, writeSync } from 'node:fs';
+import {
+  closeSync,
+  constants,
+  existsSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeSync,
+} from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import net from 'node:net';
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
@@ -72,6 +83,41 @@ fullTest.serial('commands find the daemon from cron, after a logout and after th
   mkdirSync(site.file('run'));
   await eventually(() => existsSync(site.file('run/dmstack/control.sock')));
   t.is((await dmstack(['stop'], { env: cron })).status, 0);
+});
+
+testWith(['fusermount3'], 'a mount outlives a logout and a restart after it, and can be taken away', async (t) => {
+  const site = new Site(t);
+  const cron = { PATH: process.env.PATH, HOME: site.dir };
+  const env = { ...cron, XDG_RUNTIME_DIR: site.file('run') };
+  const first = await startUntilReady(t, ['daemon'], { env });
+  await succeed(dmstack(['dmsetup', 'create', 'd', '--table', '0 8 zero'], { env }));
+  await succeed(dmstack(['mount', 'd', site.file('point')], { env }));
+  t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
+  rmSync(site.file('run'), { recursive: true });
+  await first.kill('SIGTERM');
+  await startUntilReady(t, ['daemon'], { env: cron });
+  t.is((await readFile(site.file('point/d'))).length, 4096);
+  await succeed(dmstack(['umount', site.file('point')], { env: cron }));
+  await succeed(dmstack(['stop'], { env: cron }));
+});
+
+fullTest.serial('the crash ring is made again after a logout has deleted it', async (t) => {
+  const site = await new Site(t).start();
+  await site.client.create('d', `0 2048 linear ${site.image('d.img', MiB)} 0`);
+  const ownerOf = (ring) => readFile(`/dev/shm/${ring}/owner`, 'utf8').catch(() => undefined);
+  const rings = readdirSync('/dev/shm').filter((name) => name.startsWith('dmstack-'));
+  const ring = rings[(await Promise.all(rings.map(ownerOf))).indexOf(site.dir)];
+  const device = await site.open('d');
+  await device.write(0, Buffer.alloc(4096, 1));
+  rmSync(`/dev/shm/${ring}`, { recursive: true });
+  await eventually(() => existsSync(`/dev/shm/${ring}`));
+  await device.flush();
+  await eventually(() => ownerOf(ring));
+  await device.write(4096, Buffer.alloc(4096, 2));
+  await site.daemon.kill('SIGKILL');
+  await site.start();
+  await t.notThrowsAsync((await site.open('d')).flush());
+  t.is(readFileSync(site.file('d.img'))[4096], 2);
 });
 
 testWith(['prlimit'], 'clients leave descriptors for disks, commands and systemd', async (t) => {
