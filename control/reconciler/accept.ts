@@ -80,7 +80,10 @@ export async function accept(site: Site, name: string): Promise<void> {
   await facts.accept(name);
   if (slot?.waiting) {
     const lowers = lowersOf(slot.waiting);
-    await blankAbove(site, [nameOfDevice(slot.waiting)]);
+    const refused = lowers.filter((lower) => records.isRefused(lower));
+    // Where all have gone back together, none is better than another.
+    const replaced = refused.length < lowers.length ? refused.map(lastingName) : [];
+    await blankAbove(site, [nameOfDevice(slot.waiting), ...replaced]);
     await records.tables.accept(slot);
     await records.forgetDisks(lowers.map(({ source }) => source));
     await acceptLowers(site, lowers);

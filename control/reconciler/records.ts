@@ -4,7 +4,14 @@ import { Outdated, StackError } from '../../core/runtime/errors.js';
 import { ReservationRecords } from '../fencing/index.js';
 import type { Monitor } from '../monitor/index.js';
 import type { StateFiles } from '../site/files.js';
-import { type DiskMemory, FactFile, type RecordFolder, SavedTables, VolumeRecords } from '../state/index.js';
+import {
+  type DiskMemory,
+  FactFile,
+  type RecordFolder,
+  type SavedLower,
+  SavedTables,
+  VolumeRecords,
+} from '../state/index.js';
 import { DirectDisks, diskOfSource } from './direct-disks.js';
 import { Loops } from './loops.js';
 import type { Volumes } from './volumes.js';
@@ -99,6 +106,10 @@ export class Records implements Keeper {
         if (gone !== undefined && !slot.waiting && !mapper.named(gone)) mapper.contract.forgetWritesOf(gone);
       this.site.kick();
     }
+  }
+
+  isRefused({ source }: SavedLower): boolean {
+    return this.directDisks.refused.has(diskOfSource(source));
   }
 
   /** Whatever lies behind these files, URIs and paths is taken for the right disk. */

@@ -1,7 +1,7 @@
 // What is remembered about a disk stays with that disk, and the mapper goes by it for any target.
 import { factsOf } from '../../dist/core/block/handle.js';
 import { TARGET_TYPES } from '../../dist/core/targets/index.js';
-import { blockOf, rigTest } from './rig.js';
+import { blockOf, rigTest, textAt } from './rig.js';
 
 /** A target that only counts. The first sector of its device holds its id and its generation. */
 TARGET_TYPES.set('counter', {
@@ -145,4 +145,35 @@ rigTest('a copy of the state folder brings a table back only if its disks are no
   t.is(rig.mapper.named('upper'), undefined);
   t.false(itemOf(rig, 'upper').well);
   t.notRegex(itemOf(rig, 'upper').next, /accept/);
+});
+
+rigTest('the blank leg of a mirror that is accepted is never read or copied', async (t, rig) => {
+  const legs = [rig.disk(), rig.disk()];
+  await rig.create(`0 2048 mirror core 2 64 nosync 2 ${legs[0]} 0 ${legs[1]} 0`);
+  const client = rig.connect();
+  await client.write(0, blockOf('kept'));
+  await client.flush();
+  await rig.machine.stop();
+  rig.disks[0].bytes.fill(0);
+  await rig.gateways[1].kill();
+  await rig.machine.start();
+  await rig.clock.sleep(5000);
+  await rig.machine.life.stack.accept('mirror0');
+  await rig.clock.sleep(5000);
+  t.is(rig.mapper.named('mirror0'), undefined);
+  rig.revive();
+  await rig.until('it is back', () => rig.mapper.named('mirror0'));
+  await rig.clock.sleep(5000);
+  for (const device of [rig.connect(), ...rig.disks]) t.is(await textAt(device, 0), 'kept');
+});
+
+rigTest('a durable write that was lost is not made again for a client that has gone', async (t, rig) => {
+  await rig.create(`0 2048 linear ${rig.disk()} 0`);
+  const { handle, close } = rig.open();
+  close();
+  await t.throwsAsync(
+    handle.durably(() => handle.write(0, blockOf('late'))),
+    { code: 'ESHUTDOWN' },
+  );
+  t.is(await textAt(rig.disks[0], 0), 'zeros');
 });

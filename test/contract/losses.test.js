@@ -56,7 +56,7 @@ lossTest('a map on a mapped device passes its loss on', async (t, rig, lower) =>
 });
 
 lossTest(
-  'data that was moved to a disk which then lost it is reported, after the old disk has gone',
+  'a move is not finished onto a disk that has lost its part, and the data stays whole',
   async (t, rig, from) => {
     const to = rig.disk();
     await rig.create(`0 2048 mirror core 2 64 nosync 2 ${from} 0 ${to} 0`);
@@ -65,8 +65,9 @@ lossTest(
     await rig.gateways[1].kill();
     rig.disks[1].losePower(0);
     rig.gateways[1].revive();
-    await rig.dm.replace('mirror1', `0 2048 linear ${to} 0`, { noflush: true });
-    await t.throwsAsync(client.flush(), LOST);
+    await t.throwsAsync(rig.dm.replace('mirror1', `0 2048 linear ${to} 0`, { noflush: true }), { code: 'EBUSY' });
+    await client.flush();
+    t.is(await textAt(client, 0), 'moved');
   },
 );
 

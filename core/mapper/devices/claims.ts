@@ -184,7 +184,9 @@ export class Claims {
             other.owner.key !== key && collides(part, other) && isActive(other) && !other.through.some(isHotZone),
         );
       if (!claim) continue;
-      const isChanging = [claim.owner.device, ...claim.through, ...part.through].some((other) => other?.suspended);
+      const isChanging = [claim.owner.device, ...claim.through, ...part.through].some(
+        (other) => other?.suspended || other?.removed,
+      );
       return {
         error: new StackError('EPERM', `it would change ${ownedBy(part, claim)}; remove that first`),
         isChanging,

@@ -2,7 +2,7 @@ import type { BlockDevice } from '../../block/block-device.js';
 import type { IoKind, Operation } from '../../block/forwarder.js';
 import { Handle, type Heard } from '../../block/handle.js';
 import { ignore, Signal } from '../../runtime/async.js';
-import { LostWrites } from '../../runtime/errors.js';
+import { LostWrites, StackError } from '../../runtime/errors.js';
 import type { Peer } from '../../runtime/peer.js';
 import { KiB } from '../../runtime/units.js';
 import type { Written } from '../facts/index.js';
@@ -105,6 +105,8 @@ export class ClientHandle extends Handle implements Writer {
     const { lower } = this;
     const request: Request = { kind, offset, length, turn: undefined, isOrphan: false, refusal: undefined };
     if (kind === 'write' || kind === 'discard') {
+      // A durable write that was lost is made again, and by then another host may have written there.
+      if (this.isClosed) return Promise.reject(new StackError('ESHUTDOWN', 'its client has gone'));
       if (!this.hasWritten) this.contract.rings.losses.noteWriter(this.peer);
       this.hasWritten = true;
       this.noteChange(offset, offset + length);

@@ -6,6 +6,7 @@ export abstract class Stacked extends Forwarder {
   abstract readonly name: string;
   abstract readonly uuid: string;
   abstract readonly suspended: boolean;
+  abstract readonly removed: boolean;
   abstract readonly hasNextTable: boolean;
   abstract readonly openCount: number;
   /** The table that is live, or is about to be. */

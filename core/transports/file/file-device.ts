@@ -16,6 +16,7 @@ import { native } from '../../runtime/native.js';
 import type { Deadlines, Descriptor } from './descriptor.js';
 import { failure, type FileFacts, fileKey } from './facts.js';
 import { fileIo } from './file-io.js';
+import { hostRoomOf } from './host-room.js';
 import { ImageLock, type LockKind } from './image-lock.js';
 import { closingOnFailure, mayBeShared, openCached, type OpenedFile, openUncached } from './opening.js';
 import { type FileTrouble, Whereabouts } from './whereabouts.js';
@@ -70,6 +71,7 @@ export class FileDevice implements BlockDevice {
       ...PLAIN_TRAITS,
       sectorSize: unit ?? SECTOR,
       allocatesOnWrite: facts.kind === 'local',
+      roomLeft: ['local', 'memory'].includes(facts.kind) ? () => hostRoomOf(file.path) : undefined,
       repeatsReads: facts.kind === 'local' && unit === undefined,
     };
     this.io = fileIo({ file, facts, unit }, this.flush);

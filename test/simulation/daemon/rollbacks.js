@@ -5,7 +5,7 @@ import { StackError } from '../../../dist/core/runtime/errors.js';
 import { SimulatedDisk } from '../disk.js';
 
 /** By then the daemon has written down what was flushed last. */
-const RECORDED_MS = 6000;
+const RECORDED_MS = 1500;
 const READ_MS = 1500;
 
 export class Rollbacks {
@@ -32,9 +32,11 @@ export class Rollbacks {
     await run.calm();
     const copy = new SimulatedDisk(machine, storage.disk.size);
     storage.disk.bytes.copy(copy.bytes);
-    for (let round = 0; round < 3; round++) {
-      await clock.sleep(RECORDED_MS / 2);
-      await run.calm();
+    // Only plain writes are sure to leave a sign. A discard hides what its sectors held.
+    for (const client of layout.shared.concat(clients)) {
+      await clock.sleep(300);
+      await client.write(random.below(8), 8);
+      await client.flush();
     }
     await clock.sleep(RECORDED_MS);
     const gateways = random.chance(0.6) ? storage.gateways : [random.pick(storage.gateways)];

@@ -1,5 +1,5 @@
 import { stat, statfs } from 'node:fs/promises';
-import { MiB } from '../block/block-device.js';
+import { MiB } from '../../block/block-device.js';
 
 /** ext4 counts blocks as free that it keeps for its own trees. */
 const KEPT_FROM_ROOT = 32 * MiB;
