@@ -15,12 +15,8 @@ interface Site extends Host {
   volumes: Volumes;
 }
 
-/**
- * Other disks are about to be let in behind these lasting names. So nothing counts that lies on them, up to the first
- * array above, which rebuilds its member. That is recorded first, also for an array that is not back.
- */
-async function blankAbove({ mapper, records }: Site, replaced: readonly string[]): Promise<void> {
-  const names = new Set(replaced);
+/** The devices that run or wait, by lasting names. */
+function usersIn({ mapper, records }: Site): { name: string; types: string[]; lowers: string[] }[] {
   const running = mapper.devices().map((device) => ({
     name: nameOfDevice(device),
     types: device.live?.segments.map(({ type }) => type) ?? [],
@@ -35,12 +31,44 @@ async function blankAbove({ mapper, records }: Site, replaced: readonly string[]
         }
       : [],
   );
-  const exposed = [...running, ...waiting].filter(
+  return [...running, ...waiting];
+}
+
+/**
+ * Other disks are about to be let in behind these lasting names. So nothing counts that lies on them, up to the first
+ * array above, which rebuilds its member. That is recorded first, also for an array that is not back.
+ */
+async function blankAbove(site: Site, replaced: readonly string[]): Promise<void> {
+  const { mapper } = site;
+  const names = new Set(replaced);
+  const exposed = usersIn(site).filter(
     ({ types }) => !types.every((type) => mapper.targetTypes.get(type)?.isRedundant),
   );
   // A set that is being walked also visits what is added to it.
   for (const lower of names) for (const { name, lowers } of exposed) if (lowers.includes(lower)) names.add(name);
   await mapper.contract.facts.blank(names);
+}
+
+/** Whether a device other than `owner` stands on it. */
+function isShared(site: Site, lower: SavedLower, owner: string | undefined): boolean {
+  return usersIn(site).some(({ name, lowers }) => name !== owner && lowers.includes(lastingName(lower)));
+}
+
+/**
+ * Resolves with those of a device's lowers behind which any disk may be taken. One that others stand on too is given up
+ * only if it is refused, and is then blank for them.
+ */
+async function giveUp(site: Site, lowers: readonly SavedLower[], owner: string): Promise<SavedLower[]> {
+  const own = lowers.filter((lower) => !isShared(site, lower, owner));
+  const refused = lowers.filter((lower) => !own.includes(lower) && site.records.isRefused(lower));
+  await blankAbove(site, refused.map(lastingName));
+  return [...own, ...refused];
+}
+
+function acceptLoop(site: Site, source: string, owner?: string): Promise<boolean> {
+  return site.records.loops.accept(source, async () => {
+    if (isShared(site, { source }, owner)) await blankAbove(site, [source]);
+  });
 }
 
 async function acceptPaths(site: Site, paths: Path[]): Promise<void> {
@@ -58,9 +86,9 @@ async function acceptPaths(site: Site, paths: Path[]): Promise<void> {
 }
 
 /** For the paths, maps and loop devices that a table names, and that are refused. */
-async function acceptLowers(site: Site, lowers: readonly SavedLower[]): Promise<void> {
+async function acceptLowers(site: Site, lowers: readonly SavedLower[], owner: string): Promise<void> {
   for (const { source, uuid } of lowers) {
-    if (await site.records.loops.accept(source)) continue;
+    if (await acceptLoop(site, source, owner)) continue;
     const wwid = uuid?.startsWith('mpath-') ? uuid.slice('mpath-'.length) : undefined;
     const paths = pathsMeant(site, wwid ?? source.replace(MAPPED_PREFIX, ''));
     // While another path could still show the right disk, nothing has to be given up.
@@ -83,26 +111,33 @@ export async function accept(site: Site, name: string): Promise<void> {
     const refused = lowers.filter((lower) => records.isRefused(lower));
     // Where all have gone back together, none is better than another.
     const replaced = refused.length < lowers.length ? refused.map(lastingName) : [];
-    await blankAbove(site, [nameOfDevice(slot.waiting), ...replaced]);
+    const owner = nameOfDevice(slot.waiting);
+    await blankAbove(site, [owner, ...replaced]);
+    const given = await giveUp(site, lowers, owner);
     await records.tables.accept(slot);
-    await records.forgetDisks(lowers.map(({ source }) => source));
-    await acceptLowers(site, lowers);
+    await records.forgetDisks(given.map(({ source }) => source));
+    await acceptLowers(site, lowers, owner);
   } else if (volume && !volume.life.device) {
     const { source, uuid = '' } = records.volumes.of(name) ?? {};
     await blankAbove(site, [nameOfDevice({ name, uuid })]);
     await records.forgetDisks(source ? [source] : []);
-    await acceptLowers(site, [{ source: volume.spec.device }]);
+    await acceptLowers(site, [{ source: volume.spec.device }], nameOfDevice({ name, uuid }));
     await volume.accept();
   } else if (paths.length > 0) await acceptPaths(site, paths);
   else if (device?.live) {
     const { targets, segments, standIns, dependencies } = device.live;
     const isRedundant = segments.every(({ type }) => mapper.targetTypes.get(type)?.isRedundant);
-    if (!isRedundant && !wasRefused) await blankAbove(site, [nameOfDevice(device)]);
+    const owner = nameOfDevice(device);
+    if (!isRedundant && !wasRefused) await blankAbove(site, [owner]);
+    const lowers = [...dependencies.values()].map(describeLower);
+    const given = new Set((await giveUp(site, lowers, owner)).map(({ source }) => source));
     for (const target of targets) await target.accept?.();
-    await records.forgetDisks(standIns.map((standIn) => describeLower(standIn).source));
-    for (const { disk } of dependencies.values()) disk?.landmarks?.clear();
-    await acceptLowers(site, [...dependencies.values()].map(describeLower));
-  } else if (!device && !wasRefused && !(await records.loops.accept(name)))
+    const away = standIns.map((standIn) => describeLower(standIn).source);
+    await records.forgetDisks(away.filter((source) => given.has(source)));
+    for (const entry of dependencies.values())
+      if (given.has(describeLower(entry).source)) entry.disk?.landmarks?.clear();
+    await acceptLowers(site, lowers, owner);
+  } else if (!device && !wasRefused && !(await acceptLoop(site, name)))
     throw new StackError('ENXIO', `nothing is called "${name}"; "dmstack status" lists the names`);
   restorer.kick();
 }

@@ -31,8 +31,6 @@ export function diskOfSource(source: string): string {
 /** Checks the files, URIs and paths that tables name against what is remembered of them, and keeps that up to date. */
 export class DirectDisks {
   private readonly uses = new WeakMap<Marked, Use>();
-  /** The disks that saved tables wait for, and that were other ones at the last look. */
-  readonly refused = new Set<string>();
   private readonly ways = new WeakMap<FollowedDisk, Set<Use>>();
 
   constructor(
@@ -96,12 +94,7 @@ export class DirectDisks {
     const mustVet = this.isRelied(name);
     if (peer && mustVet) await this.requireSame(use, peer);
     const terms = { token: tokenOf(use), size: () => lower.size };
-    const noteRefusal = (error: unknown): never => {
-      if (error instanceof NotOurs) this.refused.add(name);
-      throw error;
-    };
-    const followed = peer?.followed ?? (await this.memory.follow(name, lower, terms, mustVet).catch(noteRefusal));
-    this.refused.delete(name);
+    const followed = peer?.followed ?? (await this.memory.follow(name, lower, terms, mustVet));
     if (link?.generation !== generation) {
       if (!peer) await followed.stop(followed.wasKnown ? 'kept' : 'dropped');
       throw new Outage(`${name} reconnected while it was being checked`);

@@ -100,14 +100,21 @@ export class Loops {
     return loop && this.mapper.contract.facts.countedAt(loop.disk.record.file, offset);
   }
 
-  /** A loop device that is not back takes whatever file has its name. Resolves with whether `source` is such a one. */
-  async accept(source: string): Promise<boolean> {
+  /**
+   * A loop device that is not back takes whatever file has its name. Resolves with whether `source` is such a one.
+   * `onOtherData` is awaited first, unless that file is a true copy.
+   */
+  async accept(source: string, onOtherData: () => Promise<void>): Promise<boolean> {
     const loop = this.named(source);
     if (!loop?.life.is('awaited')) return false;
-    await this.memory.forget(sourceOf(loop.minor));
+    const tryAgain = (): Promise<void> => (loop.pursuit!.kick(), loop.pursuit!.attempted());
     loop.disk.record = { ...loop.disk.record, token: undefined };
-    loop.pursuit!.kick();
-    await loop.pursuit!.attempted();
+    await tryAgain();
+    if (loop.life.is('awaited')) {
+      await onOtherData();
+      await this.memory.forget(source);
+      await tryAgain();
+    }
     await this.folder.save(String(loop.minor));
     return true;
   }

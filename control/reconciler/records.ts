@@ -109,7 +109,7 @@ export class Records implements Keeper {
   }
 
   isRefused({ source }: SavedLower): boolean {
-    return this.directDisks.refused.has(diskOfSource(source));
+    return this.disks.isRefused(diskOfSource(source));
   }
 
   /** Whatever lies behind these files, URIs and paths is taken for the right disk. */

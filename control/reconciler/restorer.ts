@@ -2,7 +2,7 @@ import { isInternal, parseUuid } from '../../core/formats/lvm/index.js';
 import { lastingName, type MappedDevice, type Mapper, type Span, type StandIn } from '../../core/mapper/index.js';
 import { allFinished, ignore } from '../../core/runtime/async.js';
 import { settlesWithin } from '../../core/runtime/environment.js';
-import { isPassing, LeaseHeld, NotOurs, StackError } from '../../core/runtime/errors.js';
+import { isPassing, LeaseHeld, NotOurs, OlderCopy, Outdated, StackError } from '../../core/runtime/errors.js';
 import type { Trouble } from '../../core/target-api/target.js';
 import {
   awayLowers,
@@ -179,8 +179,7 @@ export class Restorer {
 
   private async bringUpAs(slot: Slot, saved: SavedDevice, form: SavedDevice): Promise<void> {
     const shape = { ...form, staysSuspended: form.suspended ?? false, removeWhenClosed: form.deferredRemove ?? false };
-    const isLate = this.mapper.environment.clock.now() - this.startedAt >= MEMBER_GRACE_MS;
-    const request = requestFor(this.mapper, form, (error) => isLate || error instanceof NotOurs);
+    const request = requestFor(this.mapper, form, this.ruleForLacking(form));
     await this.mapper.bringUp(shape, request, (device) => {
       if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
       this.tables.adopt(slot, device);
@@ -189,6 +188,20 @@ export class Restorer {
       for (const standIn of standIns) awayLowers.set(standIn, request.lowers.get(standIn.name)!);
       if (standIns.length > 0) this.fetchMembers(device);
     });
+  }
+
+  /** Says whether an array starts without a member that fails in some way. */
+  private ruleForLacking({ isCopy, isAccepted, lines }: SavedDevice): (error: Error) => boolean {
+    const { environment, targetTypes } = this.mapper;
+    const isLate = environment.clock.now() - this.startedAt >= MEMBER_GRACE_MS;
+    if (!isCopy || isAccepted || !lines.some(({ type }) => targetTypes.get(type)?.isRedundant))
+      return (error) => isLate || error instanceof NotOurs;
+    // The members that are as a restored folder remembers them may be those that failed after the backup.
+    return (error) => {
+      if (error instanceof OlderCopy) return true;
+      if (!(error instanceof NotOurs)) return false;
+      throw new Outdated(`the state folder was copied or restored, and ${error.message}`);
+    };
   }
 
   /** Resolves with whether LVM was about to replace its live table. */

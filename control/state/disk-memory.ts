@@ -5,7 +5,7 @@ import { isExact, type Landmark } from '../../core/block/landmark.js';
 import type { Disk } from '../../core/block/landmarks.js';
 import { ignore } from '../../core/runtime/async.js';
 import type { Environment } from '../../core/runtime/environment.js';
-import { Outage } from '../../core/runtime/errors.js';
+import { NotOurs, Outage } from '../../core/runtime/errors.js';
 import type { StateFiles } from '../site/files.js';
 import { FollowedDisk, renewed, type Shelf, type Terms } from './followed-disk.js';
 import { type DiskRecord, heldIn, lookAt, requireRecognised, volumeOn } from './recognition.js';
@@ -25,6 +25,7 @@ export class DiskMemory {
   isCopyWaiting: () => boolean = () => false;
   private records = new Map<string, DiskRecord>();
   private readonly changed = new Set<string>();
+  private readonly refused = new Set<string>();
   private readonly shelf: Shelf;
 
   constructor(stateFolder: string, files: StateFiles, environment: Environment) {
@@ -34,7 +35,9 @@ export class DiskMemory {
       put: (disk, record) => this.put(disk, record).catch(ignore),
       others: (names) => [...this.records.values()].filter(({ disk }) => !names.includes(disk)),
       countedAt: (disk, offset) => this.countedAt(disk, offset),
-      hasChanged: (disk) => this.hasChanged(disk) && this.isCopyWaiting(),
+      hasChanged: (disk) => this.hasChanged(disk),
+      isCopyWaiting: () => this.isCopyWaiting(),
+      noteVerdict: (disk, verdict) => this.noteVerdict(disk, verdict),
     };
   }
 
@@ -54,6 +57,11 @@ export class DiskMemory {
     return this.changed.has(disk);
   }
 
+  /** Whether the last look found another disk there, or an older copy. */
+  isRefused(disk: string): boolean {
+    return this.refused.has(disk);
+  }
+
   /** Rejects with `NotOurs` if the device is not the disk that is remembered, or is an older copy of it. */
   async vet(disk: string, device: BlockDevice, token: string | undefined): Promise<void> {
     const record = this.records.get(keyOf(disk));
@@ -66,14 +74,16 @@ export class DiskMemory {
     const ends: Landmark[] = [0, record.size - 1].map((offset) => [offset, 0]);
     const isLeftToFormat = !disk.startsWith('wwid ') && [...ends, ...landmarks].every(isCounted);
     const others = this.shelf.others(aliases);
-    await requireRecognised(record, device, {
+    const verdict = requireRecognised(record, device, {
       token,
       id: this.countedAt(disk, 0),
       others,
+      hasChanged: (other) => this.hasChanged(other),
       sightings,
       isCounted,
       isLeftToFormat,
     });
+    await this.noteVerdict(disk, verdict);
     if (heldIn(sightings).length < landmarks.length) this.changed.add(disk);
   }
 
@@ -105,12 +115,23 @@ export class DiskMemory {
 
   async forget(disk: string): Promise<void> {
     this.changed.delete(disk);
+    this.refused.delete(disk);
     await this.put(disk, undefined);
   }
 
   /** A table is about to write to it with no map above. */
   async forgetIfReleased(disk: string): Promise<void> {
     if (this.records.get(keyOf(disk))?.isReleased) await this.forget(disk).catch(ignore);
+  }
+
+  private async noteVerdict(disk: string, verdict: Promise<void>): Promise<void> {
+    try {
+      await verdict;
+      this.refused.delete(disk);
+    } catch (error) {
+      if (error instanceof NotOurs) this.refused.add(disk);
+      throw error;
+    }
   }
 
   private async put(disk: string, record: DiskRecord | undefined): Promise<void> {

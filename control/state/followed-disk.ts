@@ -21,6 +21,9 @@ export interface Shelf {
   others(names: readonly string[]): DiskRecord[];
   countedAt(disk: string, offset: number): string | undefined;
   hasChanged(disk: string): boolean;
+  isCopyWaiting(): boolean;
+  /** Settles as the verdict does. */
+  noteVerdict(disk: string, verdict: Promise<void>): Promise<void>;
 }
 
 export interface Terms {
@@ -120,24 +123,8 @@ export class FollowedDisk {
   }
 
   /** For a new connection. It rejects with `NotOurs` unless that leads to this disk, as new as we left it or newer. */
-  async vet(device: BlockDevice, token: string | undefined, name = this.disk): Promise<void> {
-    const sightings = await this.look(device);
-    const marks = sightings.map(({ mark }) => mark);
-    const held = heldIn(sightings);
-    if (held.length === marks.length) return;
-    if (this.landmarks.isLeased) for (const { mark, shows } of sightings) if (shows === 'zeros') this.missed.add(mark);
-    const isCounted = (mark: Landmark): boolean => this.isCounted(mark);
-    const record = { ...this.recordOf(name, marks), size: 0 };
-    await requireRecognised(record, device, {
-      token,
-      id: this.shelf.countedAt(name, 0),
-      others: this.others(),
-      sightings,
-      isCounted,
-    });
-    // Zeros under a format may still be an older copy's, which that format is about to find out.
-    if (sightings.some(({ shows }) => shows === 'other'))
-      this.landmarks.keepOnly(this.landmarks.present.filter((mark) => held.includes(mark) || !marks.includes(mark)));
+  vet(device: BlockDevice, token: string | undefined, name = this.disk): Promise<void> {
+    return this.shelf.noteVerdict(name, this.judge(device, token, name));
   }
 
   /** With a `reader`, landmarks that other programs have overwritten are dropped first. */
@@ -149,6 +136,27 @@ export class FollowedDisk {
     await this.save();
     this.state = 'stopped';
     if (record === 'dropped') for (const name of [...this.tokens.keys()]) await this.dropName(name);
+  }
+
+  private async judge(device: BlockDevice, token: string | undefined, name: string): Promise<void> {
+    const sightings = await this.look(device);
+    const marks = sightings.map(({ mark }) => mark);
+    const held = heldIn(sightings);
+    if (held.length === marks.length) return;
+    if (this.landmarks.isLeased) for (const { mark, shows } of sightings) if (shows === 'zeros') this.missed.add(mark);
+    const isCounted = (mark: Landmark): boolean => this.isCounted(mark);
+    const record = { ...this.recordOf(name, marks), size: 0 };
+    await requireRecognised(record, device, {
+      token,
+      id: this.shelf.countedAt(name, 0),
+      others: this.others(),
+      hasChanged: (other) => this.shelf.hasChanged(other),
+      sightings,
+      isCounted,
+    });
+    // Zeros under a format may still be an older copy's, which that format is about to find out.
+    if (sightings.some(({ shows }) => shows === 'other'))
+      this.landmarks.keepOnly(this.landmarks.present.filter((mark) => held.includes(mark) || !marks.includes(mark)));
   }
 
   private async lookLast(reader: BlockDevice): Promise<void> {
@@ -183,7 +191,7 @@ export class FollowedDisk {
       volume: this.volume,
       aliases: tokens.size > 1 ? [...tokens.keys()] : undefined,
       isReleased: this.state === 'released' || undefined,
-      hasChanged: this.shelf.hasChanged(disk) || undefined,
+      hasChanged: (this.shelf.hasChanged(disk) && this.shelf.isCopyWaiting()) || undefined,
       landmarks,
     };
   }

@@ -1,6 +1,14 @@
 // Tells whether a disk is the one that was there before, and no older copy of it.
 import { type BlockDevice, isZero, readBytes, SECTOR } from '../../core/block/block-device.js';
-import { checksumOf, isExact, type Landmark, sight, type Sighting, signOfAge } from '../../core/block/landmark.js';
+import {
+  checksumOf,
+  flushOf,
+  isExact,
+  type Landmark,
+  sight,
+  type Sighting,
+  signOfAge,
+} from '../../core/block/landmark.js';
 import { MAX_LANDMARKS } from '../../core/block/landmarks.js';
 import { findSuperblock, volumeIdentity } from '../../core/formats/volume/index.js';
 import { codeOf, isDiskRefusal, NotOurs, OlderCopy } from '../../core/runtime/errors.js';
@@ -34,6 +42,8 @@ export interface Evidence {
   /** Whose data the facts have at its first byte. */
   readonly id: string | undefined;
   readonly others: readonly DiskRecord[];
+  /** Whether one of those has been recognised, and found written by somebody else. */
+  readonly hasChanged: (disk: string) => boolean;
   readonly sightings: readonly Sighting[];
   /** Whether a format that has its own id and count lies there. */
   readonly isCounted: (mark: Landmark) => boolean;
@@ -87,6 +97,19 @@ export async function survey(device: BlockDevice): Promise<Landmark[]> {
   return [...new Map(samples.flat().map((mark) => [mark[0], mark])).values()].slice(0, MAX_LANDMARKS);
 }
 
+/**
+ * Whether another writer explains why a lookalike's record fits the disk better than its own. The legs of a mirror and the
+ * clones of an image hold each other's landmarks, so which record loses more of them is chance.
+ */
+function isWorkOfAnother(own: readonly Sighting[], theirs: readonly Sighting[], hasLookalikeChanged: boolean): boolean {
+  const written = (sightings: readonly Sighting[]): Sighting[] => sightings.filter(({ mark }) => flushOf(mark) > 0);
+  const share = (sightings: readonly Sighting[]): number => heldIn(sightings).length / sightings.length;
+  const isAsWeLeftLookalike = share(theirs) === 1 && written(theirs).length > 0;
+  const hasOurWrites = heldIn(written(own)).length > 0;
+  if (!(2 * share(own) >= share(theirs))) return false;
+  return hasLookalikeChanged ? hasOurWrites || written(own).length === 0 : hasOurWrites && !isAsWeLeftLookalike;
+}
+
 /** A disk that is the same by its token may have been written by other programs. Any other must show its content. */
 export async function requireRecognised(record: DiskRecord, device: BlockDevice, evidence: Evidence): Promise<void> {
   const { disk, size, token, landmarks, isReleased } = record;
@@ -108,7 +131,9 @@ export async function requireRecognised(record: DiskRecord, device: BlockDevice,
   if (isAllZeros && (await survey(device)).length === 0) throw refuse('it is blank');
   const share = found.filter(isExact).length / (landmarks.length || 1);
   for (const other of others.filter((each) => each.size === device.size && !each.isReleased)) {
-    const otherShare = heldIn(await lookAt(device, other.landmarks)).filter(isExact).length / other.landmarks.length;
+    const theirs = await lookAt(device, other.landmarks);
+    const otherShare = heldIn(theirs).filter(isExact).length / other.landmarks.length;
+    if (isWorkOfAnother(sightings, theirs, evidence.hasChanged(other.disk))) continue;
     if (otherShare > Math.max(share, 1 / 2) && (token === undefined || other.token !== token))
       throw older && isRelated ? older : refuse(`it holds what ${other.disk} held`);
   }

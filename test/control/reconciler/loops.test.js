@@ -19,3 +19,22 @@ testWith(['losetup'], 'a loop device refuses an older copy of its file, until th
   await eventually(async () => (await site.names()).includes('top'));
   t.true(await site.holds('top', 0, A));
 });
+
+testWith(['losetup'], 'a leg on a loop device is rebuilt once an older copy of its file is accepted', async (t) => {
+  const site = new Life(t);
+  const [file, other] = ['disk.img', 'other.img'].map((name) => site.image(name, 4 * MiB));
+  await site.start();
+  const loop = (await site.output('exec', 'losetup', '-f', '--show', file)).trim().replace('/dev/', '/dev/dmstack/');
+  const [m, n] = ['m.img', 'n.img'].map((name) => site.image(name, MiB));
+  await site.create({ top: `0 8192 raid raid1 1 0 2 ${m} ${loop} ${n} ${other}` });
+  const isInSync = async () => (await site.output('dmsetup', 'status', 'top')).includes('AA 8192/8192');
+  await eventually(isInSync);
+  await site.put('top', 0, A);
+  const older = readFileSync(file);
+  await site.put('top', 0, B);
+  await site.restart(() => writeFileSync(file, older));
+  await site.output('accept', loop);
+  await eventually(async () => (await site.names()).includes('top') && isInSync());
+  t.true(await site.holds('top', 0, B));
+  t.true(readFileSync(file).equals(readFileSync(other)));
+});

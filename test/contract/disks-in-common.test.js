@@ -1,0 +1,112 @@
+// What is remembered of one disk, member or table must not be taken for another's.
+import { BLOCK, blockOf, rigTest, textAt } from './rig.js';
+
+const uri = (name) => `nbd://gateway/${name}`;
+const ARRAY = `0 2048 raid raid1 1 0 2 ${uri('m')} /dev/mapper/leg ${uri('n')} ${uri('b')}`;
+
+function addDisks(rig, blocks) {
+  for (const [name, count] of Object.entries(blocks)) rig.machine.addStorage(name, count * BLOCK, [name]);
+  return (name) => rig.machine.storage[name].disk.bytes;
+}
+
+async function fill(rig, name, text, count = 20) {
+  const device = rig.mapper.named(name);
+  for (let block = 0; block < count; block++) {
+    await device.write(block * BLOCK, blockOf(`${text} ${block}`));
+    await device.flush();
+  }
+}
+
+const unwell = (rig) =>
+  rig.machine.life.stack.status().items.flatMap(({ name, well, cause }) => (well ? [] : `${name}: ${cause}`));
+
+async function makeArray(rig) {
+  await rig.dm.create('leg', `0 2048 linear ${uri('a')} 0`);
+  await rig.dm.create('top', ARRAY);
+  await rig.until('it is in sync', () => rig.mapper.named('top').live.targets[0].status().includes('AA 2048/2048'));
+  await fill(rig, 'top', 'old');
+}
+
+for (const isRunning of [true, false]) {
+  const title = `accept of a ${isRunning ? 'running' : 'waiting'} table rebuilds a member on the same disk`;
+  rigTest(title, async (t, rig) => {
+    const { machine } = rig;
+    const bytesOf = addDisks(rig, { a: 512, b: 256, m: 64, n: 65 });
+    await rig.dm.create('scratch', `0 2048 linear ${uri('a')} 2048`);
+    await makeArray(rig);
+    await rig.clock.sleep(8000);
+    await (isRunning ? machine.gateways.a.kill() : machine.stop());
+    bytesOf('a').fill(0);
+    await (isRunning ? machine.gateways.a.revive() : rig.start());
+    await rig.clock.sleep(5000);
+    await machine.life.stack.accept('scratch');
+    await rig.clock.sleep(15_000);
+    for (const name of ['top', 'leg']) t.is(await textAt(rig.mapper.named(name), BLOCK), 'old 1');
+  });
+}
+
+for (const isAway of [true, false]) {
+  const title = `a restored folder starts no array whose newer member is ${isAway ? 'away' : 'rewritten'}`;
+  rigTest(title, async (t, rig) => {
+    const { machine } = rig;
+    const cut = (...names) => Promise.all(names.map((name) => machine.gateways[name].kill()));
+    addDisks(rig, { a: 257, b: 256, m: 64, n: 65 });
+    await rig.dm.create('top', `0 2048 raid raid1 1 0 2 - ${uri('a')} - ${uri('b')}`);
+    await rig.clock.sleep(3000);
+    await fill(rig, 'top', 'old');
+    await machine.stop();
+    const backup = new Map(machine.stateDisk.files);
+    await cut('a');
+    await rig.start();
+    await rig.until('it starts with one member', () => rig.mapper.named('top'));
+    await fill(rig, 'top', 'new');
+    await machine.stop();
+    machine.gateways.a.revive();
+    if (isAway) await cut('b');
+    machine.stateDisk.replace(backup, 'restored');
+    await rig.start();
+    await rig.clock.sleep(10_000);
+    t.is(rig.mapper.named('top'), undefined);
+    t.notRegex(machine.life.stack.status().items.find(({ name }) => name === 'top').next, /accept/);
+  });
+}
+
+rigTest('a clone that another program has edited is not taken for its sibling', async (t, rig) => {
+  const bytesOf = addDisks(rig, { a: 256, b: 256 });
+  for (const name of ['a', 'b']) {
+    bytesOf(name).fill('golden');
+    await rig.dm.create(name, `0 2048 linear ${uri(name)} 0`);
+  }
+  for (const block of [20, 30, 40]) {
+    await rig.mapper.named('a').write(block * BLOCK, blockOf('ours'));
+    await rig.mapper.named('a').flush();
+  }
+  await rig.machine.stop();
+  blockOf('theirs').copy(bytesOf('a'), 30 * BLOCK);
+  await rig.start();
+  t.deepEqual(unwell(rig), []);
+});
+
+rigTest('[full] the legs of a mirror that another host has used are not taken for each other', async (t, rig) => {
+  const table = `0 2048 raid raid1 1 0 2 ${['m', 'a', 'n', 'b'].map(uri).join(' ')}`;
+  const scatter = async ({ mapper }, count) => {
+    for (let i = 0; i < count; i++) {
+      const block = Math.floor(rig.machine.random.next() * 256);
+      await mapper.named('top').write(block * BLOCK, blockOf(`value ${rig.machine.newValue()}`));
+      await mapper.named('top').flush();
+    }
+  };
+  addDisks(rig, { a: 256, b: 256, m: 64, n: 65 });
+  await rig.dm.create('top', table);
+  await rig.clock.sleep(3000);
+  const other = await rig.neighbour();
+  for (let round = 0; round < 4; round++) {
+    await scatter(rig, 150);
+    await rig.machine.stop();
+    await (round === 0 ? other.dm.create('top', table) : other.start());
+    await scatter(other, 50);
+    await other.machine.stop();
+    await rig.start();
+    t.deepEqual(unwell(rig), []);
+  }
+});
