@@ -24,6 +24,11 @@ function tokenOf({ marked: { lower }, link }: Use): string | undefined {
   return lower instanceof FileDevice ? lower.facts.token : link && uniqueWwid(link.identity);
 }
 
+function requireStatedWwid({ name, spec }: Path, reported: string | undefined): void {
+  if (reported && spec.wwid && reported !== spec.wwid)
+    throw new NotOurs(`${name} reports the WWID ${reported}, and stack.ini says ${spec.wwid}`);
+}
+
 export function diskOfSource(source: string): string {
   return isPathName(source) ? `path ${source}` : withoutSecrets(source);
 }
@@ -49,6 +54,7 @@ export class DirectDisks {
     const link = lower instanceof ReconnectingDevice ? lower : undefined;
     const path = this.monitor.paths.withNumber(entry.number);
     if (path?.wwid !== undefined && !path.blacklisted) {
+      requireStatedWwid(path, link?.identity.wwid);
       const needsVetting = !path.gate.isTrusted && this.isRelied(disk);
       if (needsVetting) await this.memory.vet(diskOfMap(path.wwid), lower, link && uniqueWwid(link.identity));
       else if (!path.gate.isTrusted) await this.memory.forgetIfReleased(diskOfMap(path.wwid));
@@ -176,8 +182,10 @@ export class DirectDisks {
   }
 
   /** A map checks each new connection of its paths. A table on a path that has no map yet needs the same. */
-  private async vetOutsideMap({ wwid, gate }: Path, connection: Connection): Promise<void> {
+  private async vetOutsideMap(path: Path, connection: Connection): Promise<void> {
+    const { wwid, gate } = path;
     if (wwid === undefined || gate.trustedGeneration !== undefined || gate.disk.tables === 0) return;
+    requireStatedWwid(path, connection.identity.wwid);
     await this.memory.vet(diskOfMap(wwid), connection as Connection & BlockDevice, uniqueWwid(connection.identity));
   }
 }

@@ -49,7 +49,7 @@ class Run {
     const anyNode = () => random.pick(layout.nodes);
     return {
       kill: [3, () => this.restart(() => machine.kill())],
-      stop: [3, () => this.restart(() => machine.stop(random.pick([Infinity, Infinity, 20 + random.next() * 30])))],
+      stop: [3, () => this.restart(() => this.stop(random.pick([Infinity, Infinity, 20 + random.next() * 30])))],
       'rings are lost': [1, () => this.crash(() => this.loseRings())],
       'host loses power': [1, () => this.crash(() => this.losePower())],
       'offline tool': [1, () => this.crash(() => this.runTool())],
@@ -152,6 +152,12 @@ class Run {
       await machine.hangUp();
       await meanwhile();
     });
+  }
+
+  /** A snapshot's store gives up its lease even if its origin could not be flushed. The loss is then reported. */
+  async stop(killAfterMs) {
+    const wasFlushed = await this.machine.stop(killAfterMs);
+    if (!wasFlushed && this.layout.plans.length > 0) this.site.risks.addCrash();
   }
 
   async loseRings() {
