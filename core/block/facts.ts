@@ -20,6 +20,8 @@ export interface Facts {
   readonly settledTo?: number | undefined;
   /** Which part of an array it holds, and in what layout. */
   readonly place?: string | undefined;
+  /** Of a cache's metadata: how far its fast device has come since a slot was last given up. */
+  readonly eviction?: string | undefined;
   /** Its operator has said that whatever it holds now is right. That lasts until an `id` is noted. */
   readonly isAccepted?: boolean | undefined;
   /** The last era that an `era` device has given its writes. Backups name it, so it outlasts all the others. */
@@ -54,6 +56,8 @@ export interface RangeFacts {
    * It rejects only if a restart might miss that the range is stale, dirty or blank.
    */
   note(change: Facts): Promise<void>;
+  /** For facts that are neither an id nor a warning. They are saved soon, and nothing waits for that. */
+  noteSoon(change: Facts): void;
   /** The data has durably reached that generation. It is saved soon, and nothing waits for that. */
   reach(generation: number): void;
   /** Marks as stale each range that had this `id` together with it, and that no table holds now. */
@@ -68,6 +72,7 @@ export const NO_FACTS: RangeFacts = Object.freeze({
   require() {},
   refuse: (problem: string) => new NotOurs(problem),
   async note() {},
+  noteSoon() {},
   reach() {},
   async outdateAbsent() {},
 });

@@ -144,6 +144,11 @@ class HeldRange implements RangeFacts, Holder {
     }));
   }
 
+  noteSoon(change: Facts): void {
+    const { record } = this;
+    if (record) this.line.store.changeSoon(record, { ...record.facts, ...change });
+  }
+
   reach(generation: number): void {
     const { record } = this;
     if (record && generation > (record.facts.generation ?? -1))

@@ -21,6 +21,7 @@ import { Damage, invalid, StackError } from '../../../runtime/errors.js';
 import { OriginFacts } from '../../../target-api/origin-facts.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import { type Changes, NONE, OriginLag, requireOwnOrigin, Slots } from '../tiers/index.js';
+import { noteEviction } from './eviction.js';
 import type { Policy } from './policies/index.js';
 import type { CacheLine } from './table-line.js';
 import { fastIdOf, requireNoSwapWithMetadata, Trust } from './trust.js';
@@ -53,6 +54,8 @@ export class CacheLedger {
   evicted: number[] = [];
   /** Why the last commit failed. */
   failure: Error | undefined;
+  /** The metadata that was found has mappings that the slots lack. */
+  private hasDropped = false;
   private readonly turn = new Mutex();
 
   constructor(
@@ -90,9 +93,11 @@ export class CacheLedger {
       const contents = await store.read((blocks) =>
         readContents(blocks, found, { skipsHints: !(found.flags & Flag.CLEAN_SHUTDOWN) }),
       );
+      const mapped = [...contents.mapped()].length;
       const trust = new Trust(line, this.origin, context);
       await trust.review(found, contents);
       this.adopt(contents);
+      this.hasDropped = slots.used < mapped;
       this.keep(trust.landmarks);
       this.evicted = trust.evicted;
       for (const key of Object.keys(counts) as (keyof Counts)[]) counts[key] = found[key];
@@ -114,7 +119,9 @@ export class CacheLedger {
         flags: this.line.mode === 'passthrough' ? Flag.CLEAN_SHUTDOWN : 0,
       });
     });
-    const { id = '' } = factsOf(this.line.metadata.device).known;
+    const facts = factsOf(this.line.metadata.device);
+    const { id = '' } = facts.known;
+    noteEviction(facts, this.hasDropped, this.fast.landmarks!.present);
     await Promise.all([
       factsOf(this.line.fast.device).note({ id: fastIdOf(id), isBlank: undefined }),
       this.lag.begin(this.origin, isDirty),
@@ -136,7 +143,7 @@ export class CacheLedger {
           for (const [slot, block] of changes) packMapping(values, (slot % arrays.perPage) * MAPPING_BYTES, block);
         });
       Object.assign(superblock, this.counts, { mappingRoot: array.root });
-    });
+    }, removed.length > 0);
   }
 
   /** Only another commit can tell that a failure is over. */
@@ -167,9 +174,11 @@ export class CacheLedger {
     });
   }
 
-  private change(work: (transaction: Transaction<CacheField>) => Promise<void>): Promise<void> {
-    const commit = (landmarks: readonly Landmark[]): Promise<void> =>
-      this.store.change((transaction) => (putLandmarks(transaction.superblock, landmarks), work(transaction)));
+  private change(work: (transaction: Transaction<CacheField>) => Promise<void>, removes = false): Promise<void> {
+    const commit = async (landmarks: readonly Landmark[]): Promise<void> => {
+      await this.store.change((transaction) => (putLandmarks(transaction.superblock, landmarks), work(transaction)));
+      noteEviction(factsOf(this.line.metadata.device), removes, landmarks);
+    };
     return this.turn
       .run(() => this.fast.landmarks!.record(commit))
       .then(

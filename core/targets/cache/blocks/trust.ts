@@ -15,6 +15,7 @@ import { invalid } from '../../../runtime/errors.js';
 import { type OriginFacts, originIdOf } from '../../../target-api/origin-facts.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import { requireOwnOrigin } from '../tiers/index.js';
+import { mayBeReused } from './eviction.js';
 import { differsFromOrigin } from './sample.js';
 import type { CacheLine } from './table-line.js';
 
@@ -52,6 +53,11 @@ export class Trust {
     if (hasCrashedClean(superblock)) this.evicted = contents.drop('all');
     requireOwnOrigin(origin, found, contents.dirty.includes(1), context);
     await this.reviewFast(superblock, contents);
+    const { metadata, fast } = this.line;
+    if (await mayBeReused(factsOf(metadata.device).known, found, landmarksIn(superblock), fast.device)) {
+      contents.drop('all');
+      context.log.warn('the metadata is older than the blocks on the fast device, so the cache starts empty');
+    }
     if (contents.cleanCount === 0) return;
     if (origin.hasChanged(found) || (await this.sampleDiffers(contents))) {
       contents.drop('clean');
