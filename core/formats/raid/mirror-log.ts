@@ -5,6 +5,7 @@ import { readAgreed } from '../../block/verified-read.js';
 import { invalid } from '../../runtime/errors.js';
 import type { LeaseFormat } from '../ownership/lease-format.js';
 import { SECOND_SECTOR } from '../ownership/lease-record.js';
+import { mayHoldLag } from './mirror-lag.js';
 
 export const LOG_BITS_AT = 2 * SECTOR;
 const [MAGIC, VERSION] = [0x4d695272, 2];
@@ -18,17 +19,26 @@ export interface MirrorLog {
   dirty: RegionSet;
   /** LVM has just made it, and no mirror has run with it. */
   isNew: boolean;
+  /** Its header is a mirror's work. */
+  hasRun: boolean;
+  /** The sector after `bytes`, unless the device has none to spare. */
+  lag: Buffer | undefined;
 }
 
 /** A device without a log knows of no region. */
 export async function readLog(device: BlockDevice, size: number, unit: number): Promise<MirrorLog> {
-  const bytes = await readAgreed(device, 0, logBytes(size, unit));
+  const length = logBytes(size, unit);
+  const hasRoom = device.size >= length + SECTOR;
+  const all = await readAgreed(device, 0, hasRoom ? length + SECTOR : length);
+  const bytes = all.subarray(0, length);
+  const lag = hasRoom && mayHoldLag(all.subarray(length)) ? all.subarray(length) : undefined;
   const isLog = bytes.readUInt32LE() === MAGIC;
   if (isLog && ![1, VERSION].includes(bytes.readUInt32LE(4)))
     throw invalid(`its log has the version ${bytes.readUInt32LE(4)}, which is not known; zero the log's first sector`);
   const known = isLog ? Number(bytes.readBigUInt64LE(8)) * unit : 0;
   const dirty = new RegionSet(size, unit, bytes.subarray(LOG_BITS_AT)).inverse().add(known, size);
-  return { bytes, dirty, isNew: isLog && bytes.readBigInt64LE(8) === -1n };
+  const isNew = isLog && bytes.readBigInt64LE(8) === -1n;
+  return { bytes, dirty, isNew, hasRun: isLog && !isNew, lag };
 }
 
 export const MIRROR_LEASE: LeaseFormat = {

@@ -5,7 +5,7 @@
 import type { Facts, RangeFacts } from '../../../block/facts.js';
 import { factsOf } from '../../../block/handle.js';
 import { decodePlace, encodePlace, holdsSame, type Place } from '../../../formats/raid/index.js';
-import { invalid, NotOurs, OlderCopy, Swapped } from '../../../runtime/errors.js';
+import { at, invalid, NotOurs, OlderCopy, Swapped } from '../../../runtime/errors.js';
 import type { LowerDevice, TargetContext } from '../../../target-api/target.js';
 import type { Member } from './member.js';
 import { earlierMemo } from './settings.js';
@@ -50,6 +50,11 @@ export class ArrayFacts {
 
   get isAccepted(): boolean {
     return this.ranges.some(({ known }) => known.isAccepted);
+  }
+
+  /** It was live before a restart, and has not served since. */
+  get isComingBack(): boolean {
+    return !!this.context.known && !this.hasRun && !this.isAccepted;
   }
 
   private get ranges(): RangeFacts[] {
@@ -97,18 +102,51 @@ export class ArrayFacts {
     if (source === undefined) return undefined;
     const { id } = this.of(source);
     const own = known.filter((index) => this.of(index).id === id || (doAgree && this.isGood(index)));
-    const canSpareBlanks = this.rules.survives((index) => own.includes(index) && !this.of(index).isBlank);
+    const blanks = own.filter((index) => this.of(index).isBlank);
+    const spared = this.spare(
+      members.filter(({ index }) => own.includes(index)),
+      blanks,
+      (index) => !!this.of(index).isStale,
+    );
     let isDirty = own.some((index) => this.of(index).isDirty);
     for (const member of members) {
       const { isStale, isBlank } = own.includes(member.index)
         ? this.of(member.index)
         : { isStale: true, isBlank: true };
-      if (member.lower && isBlank && (isStale || canSpareBlanks)) member.startOver();
+      if (member.lower && ((isBlank && isStale) || spared.includes(member.index))) member.startOver();
       else if (isStale || !member.isUp) member.fallBehind(false);
       else if (isBlank) isDirty = true;
     }
     const { settledTo, isMismatched } = this.of(source);
     return { id: id!, isDirty, settledTo, isMismatched };
+  }
+
+  /** Whether its operator may have let in another disk for it. */
+  isInDoubt(index: number): boolean {
+    return !!this.of(index).isBlank || this.isAccepted;
+  }
+
+  /** Those to rebuild from the rest: all `blanks`, or else those that look empty beside others that are no less in doubt. */
+  spare(members: readonly Member[], blanks: readonly number[], isStale: (index: number) => boolean): number[] {
+    const { rules } = this;
+    const indicesOf = (isMeant: (member: Member) => boolean): number[] =>
+      members.filter(isMeant).map(({ index }) => index);
+    const suffice = (sources: number[]): boolean => rules.survives((index) => sources.includes(index));
+    // Its operator can start an array from a stale member only if that is a whole copy.
+    const trusted = indicesOf(({ index }) => !blanks.includes(index) && (!isStale(index) || suffice([index])));
+    if (blanks.length > 0 && suffice(trusted)) return [...blanks];
+    const filled = indicesOf(({ index, isUp, looksEmpty }) => isUp && !looksEmpty && !this.of(index).isStale);
+    if (blanks.length === 0 && !filled.some((index) => suffice([index]))) return [];
+    const empty = indicesOf(({ index, looksEmpty }) => looksEmpty && (blanks.length === 0 || blanks.includes(index)));
+    return suffice(filled) ? empty : [];
+  }
+
+  /** Whether a member lacks writes, which the first that is known to be good has and can give. */
+  hasSourceForStale(members: readonly Member[]): boolean {
+    const known = members.filter(({ index }) => this.isInPlace(index));
+    const source = known.find(({ index }) => this.isGood(index));
+    if (!source?.isUp || this.isAccepted) return false;
+    return known.some(({ index }) => this.of(index).isStale && this.of(index).id === this.of(source.index).id);
   }
 
   /** For a line that was live, and of which `recall` knows nothing. */
@@ -165,10 +203,17 @@ export class ArrayFacts {
   onlyOlder(members: readonly Member[], older: Member, evidence: string): Error {
     const { noun } = this.rules;
     const away = members.find(({ fault, index }) => fault && !this.of(index).isStale);
-    // To accept another disk in its place would have that copied over the older one.
+    // To accept would have the older one copied over the disk that is refused.
     if (away && (this.hasRun || away.fault!.error instanceof Swapped)) return away.fault!.error;
     const newer = away ? `, and ${noun} ${away.index} has failed: ${away.fault!.error.message}` : '';
     return this.refusal(`${noun} ${older.index} holds an older copy: ${evidence}${newer}`, undefined);
+  }
+
+  /** The error for an array that cannot start without the `failed` member. If no wait can help, it leads to `accept`. */
+  lacks(members: readonly Member[], failed: Member): Error {
+    const error = at(`${this.rules.noun} ${failed.index}`, failed.fault!.error);
+    const mayWait = members.some(({ fault }) => fault && !(fault.error instanceof Swapped));
+    return this.hasRun || mayWait ? error : new NotOurs(error.message);
   }
 
   /** For a table that is about to go live. */

@@ -2,8 +2,10 @@ import {
   type BlockDevice,
   type Extent,
   isZero,
+  KiB,
   MiB,
   readBytes,
+  roundDown,
   SECTOR,
   type Traits,
   type WriteKind,
@@ -15,6 +17,8 @@ import type { LowerDevice } from '../../../target-api/target.js';
 
 const MAX_OWED_BYTES = 16 * MiB;
 const MAX_OWED_WRITES = 256;
+const SAMPLES = 64;
+const SAMPLE_BYTES = 64 * KiB;
 
 export type Doing = 'read' | 'write' | 'flush' | 'sync';
 
@@ -55,6 +59,8 @@ export class Member {
   hasFailedRead = false;
   /** Nothing that it holds counts, and nothing on the disks says so. */
   isBlank = false;
+  /** A sample has shown only zeros. One is taken only if it may be another disk. */
+  looksEmpty = false;
   /** Its superblock lacks the last update, so in a tie another member is right. */
   isLagging = false;
   /** Its user has said that whatever it holds may be overwritten. */
@@ -156,6 +162,16 @@ export class Member {
   /** Rejects if the way to it is gone. A bad sector is no reason to leave it out. */
   async reach(): Promise<void> {
     await readBytes(this.device, this.start, SECTOR).catch((error: Error) => isPassing(error) && Promise.reject(error));
+  }
+
+  /** Sets `looksEmpty`, for a member of that size. */
+  async sample(size: number): Promise<void> {
+    const step = Math.max(SAMPLE_BYTES, roundDown(size / SAMPLES, SAMPLE_BYTES));
+    for (let offset = 0; offset < size; offset += step) {
+      const length = Math.min(SAMPLE_BYTES, size - offset);
+      if (!(await readBytes(this.device, this.start + offset, length).then(isZero, () => false))) return;
+    }
+    this.looksEmpty = true;
   }
 
   /** Rejects unless it can take writes again. */

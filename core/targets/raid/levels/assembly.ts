@@ -74,6 +74,8 @@ export class Assembly {
   private readonly kept: number[];
   /** What the facts had for each member, just before its superblock was read. */
   private generations: number[] = [];
+  /** A copy on another disk is taken as it is. */
+  private mayDiffer = false;
 
   constructor(
     private readonly line: RaidLine,
@@ -102,6 +104,7 @@ export class Assembly {
     this.hasSuperblocks = read.some(({ own }) => !own.ours || own.events > 1);
     let standing = this.hasSuperblocks ? await this.recall(read) : this.recallBare();
     if (this.wants('sync') && !this.history.isFirstSync) standing = { ...standing, settledTo: 0 };
+    if (this.mayDiffer) standing = { ...standing, settledTo: 0 };
     if (this.wants('nosync')) standing = { ...standing, settledTo: line.syncSize };
     found.freshFrom = standing.settledTo ?? found.freshFrom;
     found.isMismatched = standing.isMismatched;
@@ -126,7 +129,7 @@ export class Assembly {
   private tooFew(): Error {
     const lost = this.members.filter(({ isInSync, isBlank }) => !isInSync && !isBlank);
     const failed = [...lost, ...this.members].find(({ fault }) => fault);
-    if (failed) return at(`member ${failed.index}`, failed.fault!.error);
+    if (failed) return this.facts.lacks(this.members, failed);
     const numbers = this.members.flatMap(({ isInSync, index }) => (isInSync ? [] : index)).join(', ');
     return invalid(`too few members are left: ${numbers} are missing or have missed writes; give the others`);
   }
@@ -146,6 +149,7 @@ export class Assembly {
     try {
       if (isForUse) await Promise.all([meta, data].map(async (lower) => lower && settleLeftovers(lower.device)));
       await member.reach();
+      if (this.facts.isApplied && this.facts.isInDoubt(member.index)) await member.sample(this.line.shape.memberSize);
       member.losses.takeLoss();
       if (meta && this.kept.includes(member.index)) this.superblocks.set(member, await readSuperblock(meta.device));
     } catch (error) {
@@ -181,7 +185,7 @@ export class Assembly {
     const { members, facts, kept } = this;
     const unreadable = members.find(({ fault }) => fault);
     // It may hold the only superblock.
-    if (unreadable) throw at(`member ${unreadable.index}`, unreadable.fault!.error);
+    if (unreadable) throw facts.lacks(members, unreadable);
     const hadOne = kept.some((index) => facts.of(index, 'meta').id !== undefined && !this.isBlank(index));
     if (facts.isApplied && hadOne && !facts.isAccepted)
       throw new NotOurs('its metadata devices held an array, and now hold none');
@@ -209,6 +213,7 @@ export class Assembly {
   /** `read` has the freshest first. */
   private async recall(read: Witness[]): Promise<Standing> {
     const { line, members, history, facts, superblocks } = this;
+    this.requireOneArray(read);
     const id = this.chooseId(read);
     this.forgetBlanks(id, read);
     for (const member of members) {
@@ -267,6 +272,33 @@ export class Assembly {
     return { id, isMismatched: known.isMismatched, settledTo: facts.isApplied ? known.settledTo : undefined };
   }
 
+  /** The highest count does not tell a new table's array from a disk that was used in a busier one. */
+  private requireOneArray(read: Witness[]): void {
+    const { facts } = this;
+    if (facts.isApplied || this.wants('sync')) return;
+    const isRunning = ({ member: { index } }: Witness): boolean =>
+      facts.isUnbroken(index, 'meta') && facts.isInPlace(index) && !facts.of(index).isStale;
+    const sound = read.filter(({ member }) => !this.isBlank(member.index));
+    const running = sound.find(isRunning);
+    const named = sound.filter(({ own }) => own.ours);
+    const differs = (one: Witness, other: Witness): boolean =>
+      named.includes(one) && named.includes(other) && idOf(one.own) !== idOf(other.own);
+    if (running) {
+      const isAhead = ({ own }: Witness): boolean => own.events > running.own.events + 1;
+      const index = sound.find((some) => !isRunning(some) && (differs(some, running) || isAhead(some)))?.member.index;
+      if (index === undefined) return;
+      throw invalid(
+        `member ${index}: it belongs to another array, or has run without this one; to overwrite it, add "rebuild ${index}"`,
+      );
+    }
+    const other = named.find((some) => differs(some, named[0]!));
+    if (!other) return;
+    const [low, high] = [named[0]!.member.index, other.member.index].sort((one, next) => one - next);
+    throw invalid(
+      `member ${high} belongs to another array than member ${low}; add "rebuild" with the number of the one to overwrite`,
+    );
+  }
+
   private chooseId(read: Witness[]): string {
     const { facts, kept } = this;
     const named = read.filter(({ member }) => !this.isBlank(member.index)).flatMap(({ own }) => idOf(own) ?? []);
@@ -281,7 +313,7 @@ export class Assembly {
 
   /** Members on other disks are rebuilt, unless the array could never do without them. */
   private forgetBlanks(id: string, read: Witness[]): void {
-    const { facts, kept, members, line } = this;
+    const { facts, kept, members } = this;
     const isBlank = (index: number): boolean => {
       if (facts.isApplied) return this.isBlank(index);
       const { id: metaId, generation = 0 } = facts.of(index, 'meta');
@@ -299,11 +331,20 @@ export class Assembly {
       return this.isBlank(index) || isLeftBehind || isSwapped;
     };
     const blanks = kept.filter(isBlank);
-    const canSpare = line.layout!.survives((index) => kept.includes(index) && !blanks.includes(index));
-    for (const index of blanks) {
-      if (!canSpare && !facts.of(index).isStale) continue;
-      members[index]!.startOver();
-      this.superblocks.delete(members[index]!);
+    const isStillStale = (index: number): boolean => {
+      const events = this.superblocks.get(members[index]!)?.events ?? 0;
+      return facts.isApplied && !!facts.of(index).isStale && events <= this.generations[index]! + 1;
+    };
+    const spared = facts.spare(
+      kept.map((index) => members[index]!),
+      blanks,
+      isStillStale,
+    );
+    for (const index of new Set([...blanks, ...spared])) {
+      if (spared.includes(index) || facts.of(index).isStale) {
+        members[index]!.startOver();
+        this.superblocks.delete(members[index]!);
+      } else if (!this.hasParity) this.mayDiffer = true;
     }
   }
 

@@ -3,8 +3,8 @@ import { createHash } from 'node:crypto';
 import type { BlockDevice } from '../../../block/block-device.js';
 import { factsOf, settleLeftovers } from '../../../block/handle.js';
 import { RegionSet } from '../../../block/region-set.js';
-import { type MirrorLog, readLog } from '../../../formats/raid/index.js';
-import { at, codeOf, StackError } from '../../../runtime/errors.js';
+import { isLagOf, type MirrorLog, readLog, saysLag } from '../../../formats/raid/index.js';
+import { codeOf, Outdated, StackError } from '../../../runtime/errors.js';
 import { type ArrayFacts, ArrayState, Member, type Standing } from '../array/index.js';
 import type { MirrorLine } from './table-line.js';
 
@@ -12,6 +12,8 @@ import type { MirrorLine } from './table-line.js';
 export function logId(arrayId: string, dirty: RegionSet): string {
   return `log ${createHash('sha256').update(arrayId).update(dirty.bytes).digest('hex').slice(0, 16)}`;
 }
+
+const FIRST_LEG_LAGS = 'the log says that the first leg lacked writes when the mirror last ran';
 
 export class MirrorAssembly {
   readonly legs: Member[];
@@ -37,7 +39,7 @@ export class MirrorAssembly {
     facts.requireSource(legs);
     if (!legs.some(({ isInSync }) => isInSync)) {
       const failed = legs.find(({ fault }) => fault);
-      throw failed ? at(`leg ${failed.index}`, failed.fault!.error) : new StackError('EIO', 'no leg is in sync');
+      throw failed ? facts.lacks(legs, failed) : new StackError('EIO', 'no leg is in sync');
     }
     const none = new RegionSet(size, line.region);
     const torn = this.marksOf(standing);
@@ -48,6 +50,12 @@ export class MirrorAssembly {
     const canDiffer = legs.filter(({ isInSync }) => isInSync).length > 1;
     const found = { missed, torn: canDiffer ? torn : none, freshFrom: Infinity, isMismatched: standing.isMismatched };
     return { state: new ArrayState(legs, found), standing };
+  }
+
+  /** Whether the log was left with its first leg behind. */
+  private get hasLag(): boolean {
+    const { log, legs } = this;
+    return !!log?.lag && log.hasRun && saysLag(log.lag, legs.length, log.dirty);
   }
 
   /** Where the legs may differ. `settledTo` speaks for a log that has yet to be written. */
@@ -62,6 +70,7 @@ export class MirrorAssembly {
     try {
       await settleLeftovers(leg.lower!.device);
       await leg.reach();
+      if (this.facts.isApplied && this.facts.isInDoubt(leg.index)) await leg.sample(this.size);
       leg.losses.takeLoss();
     } catch (error) {
       leg.leave({ error: error as Error, doing: 'sync' });
@@ -81,10 +90,19 @@ export class MirrorAssembly {
   private recall(): Standing {
     const { facts, line, log } = this;
     const standing = facts.recall(this.legs, this.indices);
+    if (standing && facts.isComingBack) this.requireNoUnseenLag(standing);
     // An earlier release kept the size beside a log too.
     if (standing) return line.log && factsOf(line.log.device).known.id === '' ? withLog(standing) : standing;
     if (!log?.dirty.isEmpty) facts.requireAccepted();
     return this.begin(undefined);
+  }
+
+  private requireNoUnseenLag({ id, settledTo }: Standing): void {
+    const { legs, log } = this;
+    if (!this.hasLag || isLagOf(log!.lag!, id) || !legs[0]!.isInSync) return;
+    // `sync` or `nosync` has overruled the log, which has not been written since.
+    if (settledTo !== undefined || legs.slice(1).every(({ isBlank }) => isBlank)) return;
+    throw new Outdated(`${FIRST_LEG_LAGS}, which was on another host`);
   }
 
   /** For a table that has not been live. */
@@ -105,7 +123,12 @@ export class MirrorAssembly {
     const hasLogFailed = indices.some((i) => facts.of(i).isDirty);
     const doesLogDecide = log?.isNew || (isClean && line.wish !== 'sync' && !isLogAsLeft && !hasLogFailed);
     const trustsAll = line.wish === 'nosync' || (isClean && line.wish !== 'sync');
+    // A clean log may be of a table without the stale leg. If another host has mended that leg, the copy changes nothing.
+    if (doesLogDecide && !log?.isNew && line.wish !== 'nosync' && facts.hasSourceForStale(legs))
+      return { ...withLog(facts.recall(legs, indices)!), isDirty: true };
     if (!doesLogDecide) facts.requireNoContradiction(legs, trustsAll ? indices : [0], isLogAsLeft);
+    if (this.hasLag && !line.wish && !facts.isAccepted)
+      throw new StackError('EIO', `${FIRST_LEG_LAGS}; ${facts.rules.howToRebuild(0)}`);
     // The log may have been written for other legs.
     const isDoubted = !doesLogDecide && indices.some((i) => facts.of(i).isStale || facts.of(i).isDirty);
     return this.begin(line.wish ?? (isDoubted ? 'sync' : undefined));

@@ -1,8 +1,9 @@
+import { SECTOR } from '../../../block/block-device.js';
 import type { RangeFacts } from '../../../block/facts.js';
 import { DurableImage } from '../../../block/durable-image.js';
 import { factsOf } from '../../../block/handle.js';
 import { Lease } from '../../../formats/ownership/lease.js';
-import { encodeLog, LOG_BITS_AT, logBytes, MIRROR_LEASE } from '../../../formats/raid/index.js';
+import { encodeLag, encodeLog, LOG_BITS_AT, logBytes, MIRROR_LEASE } from '../../../formats/raid/index.js';
 import { ignore } from '../../../runtime/async.js';
 import { LeaseHeld, SecondWriter } from '../../../runtime/errors.js';
 import type { TargetContext } from '../../../target-api/target.js';
@@ -15,6 +16,8 @@ interface Log {
   lease: Lease;
   facts: RangeFacts;
   found: Buffer;
+  /** Whether the sector after its bits is ours to write. */
+  keepsLag: boolean;
 }
 
 /** A mirror's log, and the facts about its legs. Linux's log does not say which are good, and it may fail. */
@@ -36,7 +39,8 @@ export class MirrorLedger implements Ledger {
     const assembly = new MirrorAssembly(line, context.length, facts);
     const { state, standing } = await assembly.run();
     const found = assembly.log?.bytes ?? Buffer.alloc(logBytes(state.size, line.region));
-    const log = lease && { image: new DurableImage(lease.device), lease, facts: factsOf(device), found };
+    const keepsLag = assembly.log?.lag !== undefined;
+    const log = lease && { image: new DurableImage(lease.device), lease, facts: factsOf(device), found, keepsLag };
     return new MirrorLedger(state, standing.id, log, assembly.logFailure, facts, context);
   }
 
@@ -46,6 +50,11 @@ export class MirrorLedger implements Ledger {
 
   get isComplete(): boolean {
     return !this.logFailure;
+  }
+
+  private get lag(): Buffer {
+    const { members, dirty } = this.state;
+    return members[0]!.isInSync || dirty.isEmpty ? Buffer.alloc(SECTOR) : encodeLag(this.id, members.length, dirty);
   }
 
   async begin(): Promise<void> {
@@ -60,7 +69,7 @@ export class MirrorLedger implements Ledger {
       if (log.facts.known.isBlank) log.image.forget();
       try {
         await log.lease.ensure();
-        await log.image.save([LOG_BITS_AT, bits], [0, header]);
+        await log.image.save([LOG_BITS_AT, log.keepsLag ? Buffer.concat([bits, this.lag]) : bits], [0, header]);
         this.logFailure = undefined;
         // Without this fact, a table is at worst refused.
         log.facts.note({ id: isWhole ? 'log' : logId(id, dirty), isBlank: false }).catch(ignore);
