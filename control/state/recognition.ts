@@ -106,6 +106,8 @@ function isWorkOfAnother(own: readonly Sighting[], theirs: readonly Sighting[], 
   const share = (sightings: readonly Sighting[]): number => heldIn(sightings).length / sightings.length;
   const isAsWeLeftLookalike = share(theirs) === 1 && written(theirs).length > 0;
   const hasOurWrites = heldIn(written(own)).length > 0;
+  // Its record has been renewed since, so it fits better whatever the other writer did.
+  if (hasLookalikeChanged && hasOurWrites && own.every(({ shows }) => shows === 'it' || shows === 'other')) return true;
   if (!(2 * share(own) >= share(theirs))) return false;
   return hasLookalikeChanged ? hasOurWrites || written(own).length === 0 : hasOurWrites && !isAsWeLeftLookalike;
 }
