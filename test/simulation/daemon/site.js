@@ -7,6 +7,7 @@ import { Risks, VOLUME } from './risks.js';
 const MiB = 2 ** 20;
 /** Kept clear of tables, as for a partition table. */
 const LABEL_SECTORS = 8;
+const LEASE_AT = 7 * 512;
 
 export class Site {
   /** What tables may stand on. Each has a `word` for tables, its `sectors` and the first that is `free`. */
@@ -126,13 +127,20 @@ export class Site {
     if (!storage.isLabelled || storage.name === 'spare') return;
     const disk = new SimulatedDisk(machine, storage.disk.size + ({ smaller: -MiB, larger: MiB }[kind] ?? 0));
     if (kind === 'foreign') random.bytes(8192).copy(disk.bytes);
-    await this.serveInstead(storage, random.chance(0.5) ? storage.gateways : [random.pick(storage.gateways)], disk, kind);
+    await this.serveInstead(
+      storage,
+      random.chance(0.5) ? storage.gateways : [random.pick(storage.gateways)],
+      disk,
+      kind,
+    );
   }
 
   async serveInstead(storage, gateways, disk, kind) {
     const { machine } = this;
-    disk.onRequest = (request) => {
+    disk.onRequest = (request, offset, length) => {
       if (request !== 'write' && request !== 'discard') return;
+      // A volume learns how far its journal goes only once it holds the lease.
+      if (kind === 'older' && storage.isLabelled && offset === LEASE_AT && length === 512) return;
       machine.spawn(
         Promise.reject(
           new assert.AssertionError({ message: `a ${kind} disk in place of ${storage.name} was written` }),
