@@ -5,7 +5,7 @@ import { StackError } from '../../../dist/core/runtime/errors.js';
 import { SimulatedDisk } from '../disk.js';
 
 /** By then the daemon has written down what was flushed last. */
-const RECORDED_MS = 1500;
+const RECORDED_MS = 6000;
 const READ_MS = 1500;
 
 export class Rollbacks {
@@ -38,10 +38,10 @@ export class Rollbacks {
       await client.write(random.below(8), 8);
       await client.flush();
     }
-    await clock.sleep(RECORDED_MS);
     const gateways = random.chance(0.6) ? storage.gateways : [random.pick(storage.gateways)];
     const swap = () => site.serveInstead(storage, gateways, copy, 'older');
     const when = random.pick(['running', 'stopped', 'killed']);
+    if (when === 'killed') await clock.sleep(RECORDED_MS);
     run.count(`older disk under a daemon that is ${when}`);
     if (when === 'running') await swap();
     else await run.restart(() => (when === 'killed' ? machine.kill() : machine.stop()).then(swap));
