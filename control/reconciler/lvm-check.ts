@@ -11,7 +11,8 @@ import {
   parseUuid,
   snapshotsOf,
 } from '../../core/formats/lvm/index.js';
-import type { Mapper } from '../../core/mapper/index.js';
+import type { MappedDevice, Mapper } from '../../core/mapper/index.js';
+import { ignore } from '../../core/runtime/async.js';
 import { sleep } from '../../core/runtime/environment.js';
 import { Outdated } from '../../core/runtime/errors.js';
 import { withoutSecrets } from '../../core/transports/index.js';
@@ -25,6 +26,7 @@ import {
   type SavedLower,
   type SavedTable,
   type SavedTables,
+  type SystemIds,
 } from '../state/index.js';
 import { type GroupOnDisks, isRead, LvmDisks } from './lvm-disks.js';
 
@@ -61,6 +63,7 @@ class Comparison {
     private readonly waiting: Map<string, SavedDevice>,
     readonly disks: GroupOnDisks,
     private readonly mayLag: boolean,
+    private readonly ownSystemId: string | undefined,
   ) {}
 
   /** Throws unless the device may come back. */
@@ -148,6 +151,9 @@ class Comparison {
   }
 
   private objectionTo(saved: SavedDevice, table: SavedTable): string | undefined {
+    const systemId = this.disks.versions[0]?.systemId;
+    if (systemId && this.ownSystemId && systemId !== this.ownSystemId)
+      return `gives the group to the host with the system ID ${systemId}, not to ${this.ownSystemId}`;
     const idOf = (number: string): string | undefined => {
       const lower = table.devices[number];
       if (!lower) return undefined;
@@ -216,10 +222,12 @@ export class LvmCheck {
   private readonly incompleteSince = new Map<string, number>();
   private readonly withFailedPool = new Set<string>();
   private readonly refusals = new WeakMap<SavedDevice, Disowned>();
+  private readonly seen = new WeakSet<MappedDevice>();
 
   constructor(
     private readonly mapper: Mapper,
     private readonly tables: SavedTables,
+    private readonly systemIds: SystemIds,
   ) {
     this.disks = new LvmDisks(mapper);
   }
@@ -228,6 +236,21 @@ export class LvmCheck {
   forgetReadings(): void {
     this.comparisons.clear();
     this.incompleteSince.clear();
+  }
+
+  /** A group with a device that is new since the last call is this host's. */
+  learnSystemIds(): void {
+    const lowersByGroup = new Map<string, SavedLower[]>();
+    for (const device of this.mapper.devices()) {
+      if (!device.live || this.seen.has(device)) continue;
+      this.seen.add(device);
+      const id = parseUuid(device.uuid)?.group;
+      if (id === undefined) continue;
+      if (!lowersByGroup.has(id)) lowersByGroup.set(id, []);
+      const lowers = [...device.live.dependencies.values()].map(describeLower);
+      lowersByGroup.get(id)!.push(...lowers.filter((lower) => lower && parseUuid(lower.uuid)?.group !== id));
+    }
+    for (const [id, lowers] of lowersByGroup) this.learnSystemId(id, lowers).catch(ignore);
   }
 
   /** A pool that does not open may have grown into metadata that the saved tables lack. */
@@ -257,6 +280,11 @@ export class LvmCheck {
   async requireInactive(saved: SavedDevice, inactive: SavedTable): Promise<void> {
     const id = parseUuid(saved.uuid)?.group;
     if (id !== undefined && !isEmpty(inactive)) (await this.compare(id)).requireInactive(saved, inactive);
+  }
+
+  private async learnSystemId(id: string, lowers: SavedLower[]): Promise<void> {
+    const [newest] = (await this.disks.read(id, lowers)).versions;
+    if (newest?.systemId) await this.systemIds.learn(id, newest.systemId);
   }
 
   private compare(id: string): Promise<Comparison> {
@@ -295,7 +323,7 @@ export class LvmCheck {
       else if (!incompleteSince.has(id)) incompleteSince.set(id, clock.now());
       if (lacksSome && clock.now() - incompleteSince.get(id)! < GRACE_MS && !mapper.contract.isStopping) continue;
       const waiting = new Map(slots.flatMap(({ waiting: saved }) => (saved ? [[saved.uuid, saved] as const] : [])));
-      return new Comparison(mapper, id, waiting, disks, !this.withFailedPool.has(id));
+      return new Comparison(mapper, id, waiting, disks, !this.withFailedPool.has(id), this.systemIds.of(id));
     }
   }
 }

@@ -10,6 +10,7 @@ import {
   type RecordFolder,
   type SavedLower,
   SavedTables,
+  SystemIds,
   VolumeRecords,
 } from '../state/index.js';
 import { DirectDisks, diskOfSource } from './direct-disks.js';
@@ -21,6 +22,7 @@ export class Records implements Keeper {
   readonly tables: SavedTables;
   readonly volumes: VolumeRecords;
   readonly facts: FactFile;
+  readonly systemIds: SystemIds;
   readonly loops: Loops;
   readonly reservations: ReservationRecords;
   private readonly directDisks: DirectDisks;
@@ -35,6 +37,7 @@ export class Records implements Keeper {
     this.tables = new SavedTables(stateFolder, files, mapper);
     this.volumes = new VolumeRecords(stateFolder, files, mapper.environment);
     this.facts = new FactFile(stateFolder, files, mapper.environment, mapper.contract.facts);
+    this.systemIds = new SystemIds(stateFolder, files, mapper.environment);
     this.reservations = new ReservationRecords(stateFolder, files, mapper.environment);
     this.loops = new Loops(stateFolder, files, mapper, disks, {
       isAwaited: (source) => this.tables.awaitedLowers().some((lower) => lower.source === source),
@@ -46,7 +49,7 @@ export class Records implements Keeper {
   }
 
   get folders(): Pick<RecordFolder<object>, 'problem' | 'unreadable' | 'fileOf' | 'saveStale' | 'close'>[] {
-    return [this.tables, this.volumes, this.disks, this.facts, this.loops, this.reservations].map(
+    return [this.tables, this.volumes, this.disks, this.facts, this.loops, this.reservations, this.systemIds].map(
       ({ folder }) => folder,
     );
   }
@@ -55,6 +58,7 @@ export class Records implements Keeper {
     await Promise.all(
       [this.tables, this.volumes, this.disks, this.facts, this.reservations].map((some) => some.load()),
     );
+    await this.systemIds.load();
     await this.loops.load();
     const relied = this.reliedDisks();
     for (const disk of this.disks.disks())

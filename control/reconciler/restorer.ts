@@ -17,6 +17,7 @@ import {
   type SavedDevice,
   type SavedTables,
   type Slot,
+  type SystemIds,
 } from '../state/index.js';
 import { Disowned, LvmCheck } from './lvm-check.js';
 import { Pursuit } from './pursuit.js';
@@ -50,8 +51,9 @@ export class Restorer {
   constructor(
     private readonly mapper: Mapper,
     private readonly tables: SavedTables,
+    systemIds: SystemIds,
   ) {
-    this.lvm = new LvmCheck(mapper, tables);
+    this.lvm = new LvmCheck(mapper, tables, systemIds);
     mapper.contract.claims.awaited = () =>
       [...tables.pending].flatMap(({ waiting }) =>
         waiting ? { name: waiting.name, spans: this.ownedBy(waiting) } : [],
@@ -94,6 +96,9 @@ export class Restorer {
         });
     const problem = this.pursuits.get(slot)?.problem;
     if (problem instanceof Disowned && trouble.state === 'outdated') trouble.next = adviceOn(slot, problem, giveUp);
+    // After an accept, an array above would rebuild what may be its newest member.
+    if (slot.waiting?.isCopy && trouble.state === 'refused' && !(problem instanceof OlderCopy))
+      trouble.next = `put the right disk back; or, if this one is newer than the state folder, ${giveUp} and make it anew`;
     return slot.waiting ? trouble : { ...trouble, cause: `its inactive table is not back: ${trouble.cause}` };
   }
 
@@ -116,6 +121,10 @@ export class Restorer {
       const { cause, next } = this.troubleOf(slot);
       this.mapper.environment.log.warn(`${(slot.waiting ?? slot.device)!.name}: not restored: ${cause}; ${next}`);
     }
+  }
+
+  learnSystemIds(): void {
+    this.lvm.learnSystemIds();
   }
 
   private ownedBy(saved: SavedDevice): Span[] {

@@ -109,7 +109,7 @@ export class Stack implements Host {
       isStillNeeded: (device) => this.volumes.isLeavingFrom(device),
     }));
     const records = (mapper.keeper = this.records = new Records(folder.state, files, disks, this));
-    this.restorer = new Restorer(mapper, records.tables);
+    this.restorer = new Restorer(mapper, records.tables, records.systemIds);
     const isAwaited = (name: string): boolean => records.tables.isAwaited({ name, uuid: '' });
     const site = { mapper, monitor, folder: folder.config, reservations: records.reservations, evict: this.evict };
     this.volumes = new Volumes({ ...site, records: records.volumes, isAwaited }, () => {
@@ -294,6 +294,7 @@ export class Stack implements Host {
     this.volumes.kickReadOnly();
     this.volumes.checkReservations();
     this.restorer.report();
+    this.restorer.learnSystemIds();
     this.volumes.report();
     this.mapper.finishDeferredRemovals();
     this.records.loops.detachUnused();

@@ -107,6 +107,8 @@ export class DiskMemory {
     const volume = found.length > 0 ? await volumeOn(device) : undefined;
     if (device.generation !== generation) throw new Outage(`${disk} reconnected while it was being checked`);
     if (known?.landmarks.length === 0 && found.length > 0) this.changed.add(disk);
+    // A new table takes it at its word, and a copied one must not.
+    if (this.refused.delete(disk) && this.isCopyWaiting()) this.changed.add(disk);
     const followed = new FollowedDisk(disk, terms, known, found, this.shelf);
     followed.volume = volume;
     await followed.save();

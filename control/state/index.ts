@@ -10,6 +10,7 @@ export { FactFile } from './fact-file.js';
 export { Life, type Stage } from './life.js';
 export { survey } from './recognition.js';
 export { RecordFolder } from './record-folder.js';
+export { SystemIds } from './system-ids.js';
 export { differenceBetween } from './same-disk.js';
 export {
   isBare,

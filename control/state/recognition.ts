@@ -109,7 +109,9 @@ function isWorkOfAnother(own: readonly Sighting[], theirs: readonly Sighting[], 
   // Its record has been renewed since, so it fits better whatever the other writer did.
   if (hasLookalikeChanged && hasOurWrites && own.every(({ shows }) => shows === 'it' || shows === 'other')) return true;
   if (!(2 * share(own) >= share(theirs))) return false;
-  return hasLookalikeChanged ? hasOurWrites || written(own).length === 0 : hasOurWrites && !isAsWeLeftLookalike;
+  if (hasLookalikeChanged) return hasOurWrites || written(own).length === 0;
+  // The parity of a sparse array equals its data, so swapped members share landmarks too. They show zeros at the rest.
+  return hasOurWrites && !isAsWeLeftLookalike && own.every(({ shows }) => shows === 'it' || shows === 'other');
 }
 
 /** A disk that is the same by its token may have been written by other programs. Any other must show its content. */

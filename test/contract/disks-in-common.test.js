@@ -110,3 +110,49 @@ rigTest('[full] the legs of a mirror that another host has used are not taken fo
     t.deepEqual(unwell(rig), []);
   }
 });
+
+rigTest('swapped members of a sparse array are refused, also after another writer', async (t, rig) => {
+  const bytesOf = addDisks(rig, { a: 256, b: 256, c: 256, m: 64, n: 64, o: 64 });
+  await rig.dm.create('top', `0 2048 raid raid5_ls 1 8 3 ${[...'manboc'].map(uri).join(' ')}`);
+  await rig.clock.sleep(3000);
+  for (let block = 0; block < 200; block += 5) {
+    await rig.mapper.named('top').write(block * BLOCK, blockOf(`ours ${block}`));
+    await rig.mapper.named('top').flush();
+  }
+  await rig.machine.stop();
+  for (const name of 'abc') blockOf('theirs').copy(bytesOf(name));
+  const first = Buffer.from(bytesOf('a'));
+  bytesOf('b').copy(bytesOf('a'));
+  first.copy(bytesOf('b'));
+  await rig.start();
+  await rig.clock.sleep(6000);
+  t.is(rig.mapper.named('top'), undefined);
+});
+
+rigTest('doing as status says after a restore keeps the newer member of an array', async (t, rig) => {
+  const { machine } = rig;
+  const parts = { m: 64, a: 256, n: 65, b: 257 };
+  const table = `0 2048 raid raid1 1 0 2 ${[...'manb'].map((name) => `/dev/mapper/${name}`).join(' ')}`;
+  const make = (name) => rig.dm.create(name, name === 'top' ? table : `0 ${parts[name] * 8} linear ${uri(name)} 0`);
+  addDisks(rig, parts);
+  for (const name of [...'manb', 'top']) await make(name);
+  await rig.clock.sleep(3000);
+  await fill(rig, 'top', 'old');
+  await machine.stop();
+  const backup = new Map(machine.stateDisk.files);
+  for (const name of 'ma') await machine.gateways[name].kill();
+  await rig.start();
+  await rig.until('it starts with one member', () => rig.mapper.named('top'));
+  await fill(rig, 'top', 'new');
+  await machine.stop();
+  for (const name of 'ma') machine.gateways[name].revive();
+  machine.stateDisk.replace(backup, 'restored');
+  await rig.start();
+  for (const name of ['n', 'b', 'top']) {
+    await rig.clock.sleep(5000);
+    t.regex(machine.life.stack.status().items.find((item) => item.name === name).next, /remove.*make it anew/);
+    await rig.dm.remove(name);
+    await make(name);
+  }
+  t.is(await textAt(rig.mapper.named('top'), BLOCK), 'new 1');
+});

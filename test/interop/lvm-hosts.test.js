@@ -55,3 +55,23 @@ nodeTest(['lvm'], 'only the volumes that another host has left alone come back, 
     until dmstack status --check; do sleep 0.1; done`);
   for (const name of CHANGED) t.regex(printed, new RegExp(`vg-${name} .*outdated`));
 });
+
+nodeTest(['lvm'], 'a volume comes back only while its group has the system ID of this host', async (t) => {
+  const shell = await new Shell(t).begin();
+  const printed = await shell.script(`
+    as() { "\${@:2}" --config "global/system_id_source='lvmlocal' local/system_id='$1' local/extra_system_ids=['one','two']"; }
+    as one vgcreate vg /dev/mapper/d0
+    as one lvcreate -y -n lv -L 4M vg
+    until grep -qs one groups/*.json; do sleep 0.1; done
+    restart KILL
+    test -e /dev/vg/lv
+    as two vgchange -y --systemid two vg
+    restart KILL
+    not test -e /dev/vg/lv
+    dmstack status || true
+    as two vgchange -ay vg
+    until grep -qs two groups/*.json; do sleep 0.1; done
+    restart KILL
+    test -e /dev/vg/lv`);
+  t.regex(printed, /system ID two, not to one/);
+});

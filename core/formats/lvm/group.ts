@@ -22,6 +22,8 @@ export interface Group {
   seqno: number;
   extentSize: number;
   isExported: boolean;
+  /** Names the one host that may use it. Empty if any may. */
+  systemId: string;
   /** By the names that segments use, such as `pv0`. */
   physical: Map<string, { id: string; firstExtentAt: number; isMissing: boolean }>;
   byName: Map<string, LogicalVolume>;
@@ -92,6 +94,7 @@ export function parseGroup(text: string): Group {
     seqno: required(section.number('seqno')),
     extentSize,
     isExported: section.list('status').includes('EXPORTED'),
+    systemId: section.text('system_id') ?? '',
     physical: new Map(),
     byName: new Map(volumes.map((volume) => [volume.name, volume])),
     byId: new Map(volumes.map((volume) => [volume.id, volume])),
