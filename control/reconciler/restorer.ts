@@ -96,6 +96,9 @@ export class Restorer {
         });
     const problem = this.pursuits.get(slot)?.problem;
     if (problem instanceof Disowned && trouble.state === 'outdated') trouble.next = adviceOn(slot, problem, giveUp);
+    const isArray = slot.waiting?.lines.some(({ type }) => this.mapper.targetTypes.get(type)?.isRedundant);
+    if (isArray && trouble.state === 'outdated' && !(problem instanceof Disowned))
+      trouble.next += '; a mirror without metadata copies its first leg to the others, so name the newest first';
     // After an accept, an array above would rebuild what may be its newest member.
     if (slot.waiting?.isCopy && trouble.state === 'refused' && !(problem instanceof OlderCopy))
       trouble.next = `put the right disk back; or, if this one is newer than the state folder, ${giveUp} and make it anew`;

@@ -67,7 +67,14 @@ for (const isAway of [true, false]) {
     await rig.start();
     await rig.clock.sleep(10_000);
     t.is(rig.mapper.named('top'), undefined);
-    t.notRegex(machine.life.stack.status().items.find(({ name }) => name === 'top').next, /accept/);
+    const { next } = machine.life.stack.status().items.find(({ name }) => name === 'top');
+    t.notRegex(next, /accept/);
+    if (isAway) return;
+    t.regex(next, /newest first/);
+    await rig.dm.remove('top');
+    await rig.dm.create('top', `0 2048 raid raid1 1 0 2 - ${uri('b')} - ${uri('a')}`);
+    await rig.clock.sleep(3000);
+    t.is(await textAt(rig.mapper.named('top'), BLOCK), 'new 1');
   });
 }
 
