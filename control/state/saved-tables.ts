@@ -276,13 +276,19 @@ export class SavedTables {
   }
 
   private followRename(minor: number, from: string, to: string): void {
+    const rename = (lower: SavedLower, upper: number): void => {
+      if (lower.source !== MAPPED_PREFIX + from) return;
+      lower.source = MAPPED_PREFIX + to;
+      this.folder.markStale(String(upper));
+    };
     for (const { waiting, waitingInactive, minor: upper } of this.pending) {
       for (const { devices } of waiting ? tablesOf(waiting) : [waitingInactive!]) {
-        const lower = devices[`${MAPPED_MAJOR}:${minor}`];
-        if (lower?.source !== MAPPED_PREFIX + from) continue;
-        lower.source = MAPPED_PREFIX + to;
-        this.folder.markStale(String(upper));
+        // A member that was away when the record was written has no minor in it.
+        for (const [number, lower] of Object.entries(devices))
+          if (number === `${MAPPED_MAJOR}:${minor}` || number.startsWith('0:')) rename(lower, upper);
       }
     }
+    for (const { live, minor: upper } of this.lacking)
+      for (const standIn of live?.standIns ?? []) rename(awayLowers.get(standIn)!, upper);
   }
 }

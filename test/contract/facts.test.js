@@ -177,3 +177,20 @@ rigTest('a durable write that was lost is not made again for a client that has g
   );
   t.is(await textAt(rig.disks[0], 0), 'zeros');
 });
+
+rigTest('a member that an array started without is found under a new name', async (t, rig) => {
+  const member = await rig.create(`0 2048 linear ${rig.disk()} 0`);
+  await rig.create(`0 2048 raid raid1 2 0 nosync 2 ${rig.disk()} ${rig.disk()} ${rig.disk()} ${member}`);
+  await rig.machine.stop();
+  await rig.gateways[0].kill();
+  await rig.machine.start();
+  await rig.until('the array starts', () => rig.mapper.named('raid1'));
+  await rig.machine.stop();
+  await rig.gateways[2].kill();
+  rig.gateways[0].revive();
+  await rig.machine.start();
+  await rig.until('the member is back', () => rig.mapper.named('linear0'));
+  await rig.dm.rename('linear0', 'renamed');
+  rig.revive();
+  await t.notThrowsAsync(rig.until('all is well', () => rig.machine.life.stack.status().well));
+});

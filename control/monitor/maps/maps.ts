@@ -6,6 +6,7 @@ import { settlesWithin } from '../../../core/runtime/environment.js';
 import { messageOf, NotOurs, OlderCopy, Postponed, StackError, Standby } from '../../../core/runtime/errors.js';
 import { differenceBetween, type DiskMemory, MAPPED_PREFIX, survey } from '../../state/index.js';
 import { handlerFor } from '../paths/array-kind.js';
+import { diskOfMap } from '../paths/path-set.js';
 import type { Path } from '../paths/path.js';
 import { UNCHECKED } from '../paths/path-gate.js';
 import { type MapServices, MultipathMap } from './map.js';
@@ -30,10 +31,6 @@ export interface Policy {
 
 export function stranger(reason: string): StackError {
   return new NotOurs(`stays out, as another disk: ${reason}`);
-}
-
-export function diskOfMap(wwid: string): string {
-  return `wwid ${wwid}`;
 }
 
 /** A key says that other hosts write to the disk, so its content tells less than any WWID does. */

@@ -7,6 +7,16 @@ import type { Environment } from '../../../core/runtime/environment.js';
 import { absoluteUri, GuardedDisk, isUri, ReconnectingDevice } from '../../../core/transports/index.js';
 import { Path } from './path.js';
 
+export function diskOfMap(wwid: string): string {
+  return `wwid ${wwid}`;
+}
+
+/** A table may use a path before that has joined its map. It must meet the same guard and the same owners. */
+function namesOfMap({ diskName, wwid, blacklisted, isRefused }: Path): string[] {
+  if (diskName) return [diskName];
+  return wwid === undefined || blacklisted || isRefused ? [] : [diskOfMap(wwid)];
+}
+
 interface Registration {
   path: Path;
   /** Tables that use it, and one more while stack.ini lists it. */
@@ -49,7 +59,7 @@ export class PathSet {
     );
     const hold = (): (() => Promise<void>) => (registration.users++, () => this.release(path));
     const uri = isUri(spec.uri) ? absoluteUri(spec.uri, dirname(spec.place.file)) : spec.uri;
-    const names = (): string[] => [...(path.diskName ? [path.diskName] : []), ...namesOfLink(path.link, uri)];
+    const names = (): string[] => [...namesOfMap(path), ...namesOfLink(path.link, uri)];
     const alone = new GuardedDisk(path.link, path.gate, this.registry.guards(), names);
     const entry = {
       number,

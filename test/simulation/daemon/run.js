@@ -154,10 +154,14 @@ class Run {
     });
   }
 
-  /** A snapshot's store gives up its lease even if its origin could not be flushed. The loss is then reported. */
+  /**
+   * A ring is replayed only under a lease that was never given up. A stop gives up that of a device that is still coming up,
+   * and that of a snapshot whose origin it cannot flush. The loss is then reported.
+   */
   async stop(killAfterMs) {
+    const { hasLeftovers } = this.machine.life.stack.mapper.contract.rings;
     const wasFlushed = await this.machine.stop(killAfterMs);
-    if (!wasFlushed && this.layout.plans.length > 0) this.site.risks.addCrash();
+    if (hasLeftovers || (!wasFlushed && this.layout.plans.length > 0)) this.site.risks.addCrash();
   }
 
   async loseRings() {

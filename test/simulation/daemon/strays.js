@@ -23,6 +23,8 @@ export class Strays {
     const aim = this.#aim();
     if (!aim) return;
     const { entry, sector } = random.pick(aim.ways);
+    // That leads to another disk, which has no owner.
+    if (life.stack.monitor.paths.withNumber(entry.number)?.isRefused) return;
     const opened = life.stack.mapper.openNumber(entry.number, this.machine.newPeer());
     const writing = opened.handle.write(sector * 512, random.bytes(512));
     await this.#requireRefusal(`a write to ${entry.kernelName}`, aim, 'EPERM', writing);
