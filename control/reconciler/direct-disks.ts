@@ -175,6 +175,7 @@ export class DirectDisks {
       return this.monitor.maps.of(path)?.disk?.vet(device, token) ?? this.memory.vet(disk, device, token);
     };
     marked.twin = path.gate.disk;
+    marked.twinName = disk;
     link.vet = (connection) => vet(connection as Connection & BlockDevice);
     await vet(link);
     await this.memory.forgetIfReleased(disk);

@@ -135,7 +135,7 @@ export class Landmarks {
     const leading = usable && !fresh ? this.offer(device, offset, usable) : undefined;
     const added = fresh ?? leading?.added;
     const waiting = leading?.wait ? Promise.all([saving, leading.wait]) : saving;
-    const sending = waiting ? sendAfter(waiting, device, send) : send();
+    const sending = waiting ? sendAfter(waiting, device, this.keeper.clock, send) : send();
     if (isLease) sending.then(() => (this.leasedAt = this.keeper.clock?.now() ?? -Infinity), ignore);
     if (!added) return sending;
     this.candidates.push(...added);
@@ -225,10 +225,7 @@ export class Landmarks {
     if (!isSampled) return { added: [candidate] };
     const before = Buffer.alloc(SECTOR);
     const reading = device.read(offset, before).then(() => (candidate.formers = [checksumOf(before)]), ignore);
-    const wait = sampler!.lead(reading)?.then((waitedMs) => {
-      // The process was paused, so whoever let the write go must look again.
-      if (waitedMs > RESEND_MS && device.generation !== undefined) throw new Postponed('it has waited', RESEND_MS);
-    });
+    const wait = sampler!.lead(reading);
     return wait ? { added: [candidate], wait } : { added: [candidate] };
   }
 
@@ -299,9 +296,18 @@ export class Landmarks {
 }
 
 /** What was checked on one connection says nothing about the next. */
-async function sendAfter(waiting: Promise<unknown>, device: Disk, send: () => Promise<void>): Promise<void> {
+async function sendAfter(
+  waiting: Promise<unknown>,
+  device: Disk,
+  clock: Clock | undefined,
+  send: () => Promise<void>,
+): Promise<void> {
   const { generation } = device;
+  const began = clock?.now() ?? 0;
   await waiting;
+  // The process may have been paused, so whoever let the write go must look again.
+  if (generation !== undefined && (clock?.now() ?? 0) - began > RESEND_MS)
+    throw new Postponed('it has waited', RESEND_MS);
   if (device.generation !== generation) throw new Postponed('it has reconnected', RESEND_MS);
   return send();
 }
@@ -310,6 +316,8 @@ async function sendAfter(waiting: Promise<unknown>, device: Disk, send: () => Pr
 export class Marked extends Layer<Disk> implements PathDevice {
   /** Another way to the same disk, whose landmarks it shares. */
   twin: Marked | undefined;
+  /** What the map of that twin knows the disk by. */
+  twinName: string | undefined;
   private own: Landmarks | undefined;
   /** How many tables rely on it. */
   tables = 0;

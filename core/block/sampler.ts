@@ -33,8 +33,8 @@ export class Sampler {
     return true;
   }
 
-  /** Gives the read a head start, and resolves with how long that took. Undefined if writes have waited enough. */
-  lead(reading: Promise<unknown>): Promise<number> | undefined {
+  /** Gives the read a head start. Undefined if writes have waited enough. */
+  lead(reading: Promise<unknown>): Promise<void> | undefined {
     const { clock } = this;
     const began = clock.now();
     if (began < this.patientFrom) return undefined;
@@ -42,7 +42,6 @@ export class Sampler {
       const waitedMs = clock.now() - began;
       const earliest = began - (2 * LONGEST_WAIT_MS) / WAITING_SHARE;
       this.patientFrom = Math.max(this.patientFrom, earliest) + Math.min(waitedMs, LONGEST_WAIT_MS) / WAITING_SHARE;
-      return waitedMs;
     });
   }
 }

@@ -73,6 +73,8 @@ export class WriteGuard {
   /** Counts those of all paths. */
   private hangUps = 0;
   private readonly lastHangUp = new WeakMap<PathDevice, number>();
+  /** Those under which its inherited writes were made. Their paths may not be back yet. */
+  private readonly formerNames = new Set<string>();
   private cohort: Cohort = {};
   private proving: Promise<void> | undefined;
 
@@ -100,6 +102,7 @@ export class WriteGuard {
     this.ring.relabel({ names: allNames });
     for (const leftover of rings.leftFor(names)) {
       const pieces = leftover.pieces();
+      for (const name of leftover.label.names) this.formerNames.add(name);
       this.doubts.inherit(pieces);
       const debts = pieces.filter(({ state }) => state === State.UNFLUSHED);
       const since = this.sequence;
@@ -243,7 +246,7 @@ export class WriteGuard {
     }
     const { losses } = this.host.rings;
     if (debts.some(({ isInherited }) => isInherited))
-      for (const name of this.ring.label.names) losses.add(name, losses.earlier);
+      for (const name of new Set([...this.ring.label.names, ...this.formerNames])) losses.add(name, losses.earlier);
     if (debts.some(({ isInherited }) => !isInherited)) this.noteLoss();
     if (debts.length > 0)
       this.host.log.warn('the disk lacks writes that were not flushed, and another host may have written there since');

@@ -30,14 +30,18 @@ export class Rollbacks {
     const isUnderVolume = storage === site.volumeStorage;
     if (site.hasLateWrites || run.isFull || (clients.length === 0 && !isUnderVolume)) return;
     await run.calm();
+    // An overwrite is sure to leave a sign only if the daemon knows what the sector held.
+    const overwrite = async () => {
+      await clock.sleep(300);
+      for (const client of new Set([...layout.shared, ...clients])) {
+        await client.write(0, 8);
+        await client.flush();
+      }
+    };
+    await overwrite();
     const copy = new SimulatedDisk(machine, storage.disk.size);
     storage.disk.bytes.copy(copy.bytes);
-    // Only plain writes are sure to leave a sign. A discard hides what its sectors held.
-    for (const client of layout.shared.concat(clients)) {
-      await clock.sleep(300);
-      await client.write(random.below(8), 8);
-      await client.flush();
-    }
+    await overwrite();
     const gateways = random.chance(0.6) ? storage.gateways : [random.pick(storage.gateways)];
     const swap = () => site.serveInstead(storage, gateways, copy, 'older');
     const when = random.pick(['running', 'stopped', 'killed']);

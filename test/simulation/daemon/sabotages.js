@@ -49,7 +49,7 @@ export const SABOTAGES = {
     patch: [DiskMemory, 'vet', async () => {}],
   },
   "a dead client's write that lands late": {
-    seed: 18,
+    seed: 59,
     symptom: WRONG_BYTES,
     events: ['client dies', 'suspend', 'path hangs'],
     patch: [
@@ -64,7 +64,7 @@ export const SABOTAGES = {
     ],
   },
   'a resume that goes live without its record': {
-    seed: 6,
+    seed: 12,
     symptom: /live table|^sector|suspended/,
     events: ['reload', 'state folder fails', 'state folder mended'],
     patch: [
@@ -75,7 +75,7 @@ export const SABOTAGES = {
     ],
   },
   'a suspend that a restart forgets': {
-    seed: 1,
+    seed: 2,
     symptom: /is not suspended|^sector/,
     events: ['suspend', 'stop'],
     patch: [
@@ -85,7 +85,7 @@ export const SABOTAGES = {
     ],
   },
   'a stop that lets held writes through': {
-    seed: 33,
+    seed: 47,
     symptom: WRONG_BYTES,
     events: ['snapshot step', 'stop'],
     patch: [Gate, 'failHeld', (gate) => gate.setShut(false)],
@@ -104,13 +104,13 @@ export const SABOTAGES = {
     ],
   },
   'a volume that stays read-only after an outage': {
-    seed: 14,
+    seed: 18,
     symptom: STUCK,
     events: ['outage'],
     patch: [Health, 'stallOn', (health, sound, { message }) => health.makeReadOnly(message)],
   },
   'a volume that does not write again what was lost': {
-    seed: 22,
+    seed: 39,
     symptom: /^sector|damaged|deep-equal/,
     events: ['outage', 'array restarts'],
     patch: [Log, 'distrustWrites', ignore],
@@ -126,19 +126,19 @@ export const SABOTAGES = {
     ],
   },
   'a pool that takes a full disk for damage': {
-    seed: 4,
+    seed: 11,
     symptom: STUCK,
     events: ['full disk', 'calm'],
     patch: [PoolStore, 'fail', (store, sound, cause) => store.abort(cause)],
   },
   'a pool with two writers': {
-    seed: 18,
+    seed: 19,
     symptom: /two writers/,
     events: ['second writer'],
     patch: [Lease, 'inspect', (lease, sound, known) => ((lease.options = { hasFenced: true }), sound(known))],
   },
   'a snapshot that takes an outage for damage': {
-    seed: 9,
+    seed: 60,
     symptom: STUCK,
     events: ['outage', 'stop'],
     patch: [
@@ -149,37 +149,37 @@ export const SABOTAGES = {
     ],
   },
   'an origin that changes although its snapshot could not follow': {
-    seed: 127,
+    seed: 133,
     symptom: WRONG_BYTES,
     events: ['full disk', 'snapshot step'],
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
   },
   'an origin that comes back before its snapshot': {
-    seed: 135,
+    seed: 188,
     symptom: WRONG_BYTES,
     events: ['outage', 'kill'],
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
   },
   'a loss that only the first flush hears of': {
-    seed: 1,
+    seed: 2,
     symptom: WRONG_BYTES,
     events: ['array is long away', 'rings are lost'],
     patch: [ClientHandle, 'flush', (handle) => handle.lower.flush()],
   },
   'a device that is tried only once': {
-    seed: 24,
+    seed: 42,
     symptom: STUCK,
     events: ['outage', 'kill', 'calm'],
     patch: [Pursuit, 'run', (pursuit, run) => run().then(() => pursuit.retry?.cancel())],
   },
   'a volume whose new name a restart forgets': {
-    seed: 6,
+    seed: 13,
     symptom: STUCK,
     events: ['rename'],
     patch: [Volumes, 'record', async (volumes, sound, device, change, apply) => apply()],
   },
   'paths that leave before the volume on them': {
-    seed: 45,
+    seed: 47,
     symptom: /dropping a volume/,
     events: ['reconfigure', 'spare volume is written', 'calm'],
     patch: [Volumes, 'isLeavingFrom', () => false],
@@ -192,13 +192,13 @@ export const SABOTAGES = {
   },
   // The eight rules of the contract of every device, each taken out in turn.
   'rule 1: a loss that the write guard keeps to itself': {
-    seed: 8,
+    seed: 14,
     symptom: WRONG_BYTES,
     events: ['array is long away'],
     patch: [WriteGuard, 'noteLoss', ignore],
   },
   'rule 2: a ring that the next daemon does not read': {
-    seed: 2,
+    seed: 3,
     symptom: WRONG_BYTES,
     events: ['kill'],
     patch: [DeviceRing, 'inherit', async () => {}],
@@ -216,13 +216,13 @@ export const SABOTAGES = {
     patch: [CrashLosses, 'tell', (losses, tell, peer, ...rest) => tell({ ...peer, startedAt: 0 }, ...rest)],
   },
   'rule 2: a write in doubt that the next daemon forgets': {
-    seed: 23,
+    seed: 73,
     symptom: /^sector|cannot concern/,
     events: ['write outlives its daemon'],
     patch: [Doubts, 'inherit', ignore],
   },
   'rule 3: a path or URI with no write guard': {
-    seed: 27,
+    seed: 31,
     symptom: WRONG_BYTES,
     events: ['array restarts'],
     patch: [GuardedDisk, 'forward', (disk, sound, kind, offset, length, operation) => operation(disk.lower, offset)],
@@ -234,13 +234,13 @@ export const SABOTAGES = {
     patch: [Repairs, 'lookFirst', async ({ guard }) => guard.debts.unseen.erase({ start: 0, end: Infinity })],
   },
   'rule 4: a repair where no late write lies': {
-    seed: 9,
+    seed: 23,
     symptom: WRONG_BYTES,
     events: ['other host stands in', 'path hangs'],
     patch: [Doubts, 'overwritten', (doubts, sound, piece) => [piece]],
   },
   "rule 4: a ring that is replayed over another host's data": {
-    seed: 23,
+    seed: 73,
     symptom: WRONG_BYTES,
     events: ['other host stands in'],
     patch: [
@@ -274,7 +274,7 @@ export const SABOTAGES = {
     patch: [LeaseGate, 'isOpen', () => true],
   },
   'rule 7: a tool that takes an outage for damage': {
-    seed: 73,
+    seed: 126,
     symptom: /finds damage/,
     events: ['offline tool'],
     patch: [
@@ -284,13 +284,13 @@ export const SABOTAGES = {
     ],
   },
   'rule 7: a tool that believes one read': {
-    seed: 4,
+    seed: 11,
     symptom: /finds damage/,
     events: ['offline tool'],
     patch: [LoneDisk, 'read', readOnce],
   },
   'rule 8: a table that keeps the traits of its targets and devices to itself': {
-    seed: 3,
+    seed: 5,
     symptom: /has promised/,
     events: [],
     patch: [Table, 'traits', (table, sound) => ({ ...sound(), refusesDiscard: false })],
