@@ -64,7 +64,7 @@ export const SABOTAGES = {
     ],
   },
   'a resume that goes live without its record': {
-    seed: 12,
+    seed: 32,
     symptom: /live table|^sector|suspended/,
     events: ['reload', 'state folder fails', 'state folder mended'],
     patch: [
@@ -157,7 +157,7 @@ export const SABOTAGES = {
   'an origin that comes back before its snapshot': {
     seed: 188,
     symptom: WRONG_BYTES,
-    events: ['outage', 'kill'],
+    events: ['outage', 'kill', 'snapshot step'],
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
   },
   'a loss that only the first flush hears of': {
@@ -173,7 +173,7 @@ export const SABOTAGES = {
     patch: [Pursuit, 'run', (pursuit, run) => run().then(() => pursuit.retry?.cancel())],
   },
   'a volume whose new name a restart forgets': {
-    seed: 13,
+    seed: 35,
     symptom: STUCK,
     events: ['rename'],
     patch: [Volumes, 'record', async (volumes, sound, device, change, apply) => apply()],
@@ -216,7 +216,7 @@ export const SABOTAGES = {
     patch: [CrashLosses, 'tell', (losses, tell, peer, ...rest) => tell({ ...peer, startedAt: 0 }, ...rest)],
   },
   'rule 2: a write in doubt that the next daemon forgets': {
-    seed: 73,
+    seed: 80,
     symptom: /^sector|cannot concern/,
     events: ['write outlives its daemon'],
     patch: [Doubts, 'inherit', ignore],
@@ -234,7 +234,7 @@ export const SABOTAGES = {
     patch: [Repairs, 'lookFirst', async ({ guard }) => guard.debts.unseen.erase({ start: 0, end: Infinity })],
   },
   'rule 4: a repair where no late write lies': {
-    seed: 23,
+    seed: 30,
     symptom: WRONG_BYTES,
     events: ['other host stands in', 'path hangs'],
     patch: [Doubts, 'overwritten', (doubts, sound, piece) => [piece]],
