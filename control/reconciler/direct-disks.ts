@@ -6,7 +6,7 @@ import { ignore, Mutex } from '../../core/runtime/async.js';
 import { NotOurs, Outage } from '../../core/runtime/errors.js';
 import { FileDevice, ReconnectingDevice, withoutSecrets } from '../../core/transports/index.js';
 import { diskOfMap, type Monitor, type Path } from '../monitor/index.js';
-import { differenceBetween, type DiskMemory, type FollowedDisk, isPathName } from '../state/index.js';
+import { differenceBetween, type DiskMemory, type FollowedDisk, isPathName, NotYet } from '../state/index.js';
 
 /** One way to a disk. The paths of a hand-made map share one `followed`. */
 interface Use {
@@ -27,6 +27,12 @@ function tokenOf({ marked: { lower }, link }: Use): string | undefined {
 function requireStatedWwid({ name, spec }: Path, reported: string | undefined): void {
   if (reported && spec.wwid && reported !== spec.wwid)
     throw new NotOurs(`${name} reports the WWID ${reported}, and stack.ini says ${spec.wwid}`);
+}
+
+/** Its map is about to follow the disk. A write before that would make the disk look like an older copy. */
+function requireChecked({ name, gate, state, isMonitored, disabled, removal }: Path): void {
+  const isDue = isMonitored && !disabled && !removal && (state === 'unchecked' || state === 'down');
+  if (isDue && !gate.landmarks) throw new NotYet(`the path ${name} has yet to pass its check`);
 }
 
 export function diskOfSource(source: string): string {
@@ -58,11 +64,16 @@ export class DirectDisks {
       const needsVetting = !path.gate.isTrusted && this.isRelied(disk);
       if (needsVetting) await this.memory.vet(diskOfMap(path.wwid), lower, link && uniqueWwid(link.identity));
       else if (!path.gate.isTrusted) await this.memory.forgetIfReleased(diskOfMap(path.wwid));
+      if (needsVetting) requireChecked(path);
       path.link.vet = (connection) => this.vetOutsideMap(path, connection);
       return undefined;
     }
     const twin = link && this.pathLike(link, disk);
-    if (twin) return this.admitBeside(twin, marked, link);
+    if (twin) {
+      await this.admitBeside(twin, marked, link);
+      if (this.isRelied(disk) && withoutSecrets(twin.spec.uri) === disk) requireChecked(twin);
+      return undefined;
+    }
     const use = this.uses.get(marked) ?? { marked, name: disk, link, users: 0, turn: new Mutex() };
     this.uses.set(marked, use);
     // What is written down one path shows through the others, unless they are files.
@@ -168,7 +179,7 @@ export class DirectDisks {
   }
 
   /** A disk has one record. With two, each route would overwrite the other's landmarks. */
-  private async admitBeside(path: Path, marked: Marked, link: ReconnectingDevice): Promise<undefined> {
+  private async admitBeside(path: Path, marked: Marked, link: ReconnectingDevice): Promise<void> {
     const disk = diskOfMap(path.wwid!);
     const vet = (device: BlockDevice): Promise<void> => {
       const token = uniqueWwid(link.identity);
@@ -179,7 +190,6 @@ export class DirectDisks {
     link.vet = (connection) => vet(connection as Connection & BlockDevice);
     await vet(link);
     await this.memory.forgetIfReleased(disk);
-    return undefined;
   }
 
   /** A map checks each new connection of its paths. A table on a path that has no map yet needs the same. */

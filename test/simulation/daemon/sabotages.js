@@ -246,7 +246,10 @@ export const SABOTAGES = {
     patch: [
       DeviceRing,
       'inherit',
-      (ring, inherit, table, ...rest) => inherit(Object.assign(table, { hasInheritedLeases: true }), ...rest),
+      (ring, inherit, table, ...rest) => {
+        for (const { label } of ring.contract.rings.leftovers) label.isOvertaken = false;
+        return inherit(Object.assign(table, { hasInheritedLeases: true }), ...rest);
+      },
     ],
   },
   'rule 5: a write under an owner': {

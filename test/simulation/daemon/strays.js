@@ -23,8 +23,6 @@ export class Strays {
     const aim = this.#aim();
     if (!aim) return;
     const { entry, sector } = random.pick(aim.ways);
-    // That leads to another disk, which has no owner.
-    if (life.stack.monitor.paths.withNumber(entry.number)?.isRefused) return;
     const opened = life.stack.mapper.openNumber(entry.number, this.machine.newPeer());
     const writing = opened.handle.write(sector * 512, random.bytes(512));
     await this.#requireRefusal(`a write to ${entry.kernelName}`, aim, 'EPERM', writing);
@@ -66,7 +64,7 @@ export class Strays {
   /** An owner that is there, and each device on which one of its sectors lies, from the top down. */
   #aim() {
     const { site, layout, machine } = this;
-    const { mapper } = machine.life.stack;
+    const { mapper, monitor } = machine.life.stack;
     const volume = { label: 'data', lowers: [site.underVolume], device: () => mapper.named('data') };
     const owners = [...layout.nodes.filter(({ kind }) => OWNERS.includes(kind)), ...(site.volumeOn ? [volume] : [])];
     const owner = machine.random.pick(owners);
@@ -74,7 +72,8 @@ export class Strays {
     const ways = [];
     const add = (word, sector) => {
       const entry = mapper.registry.withName(word) ?? mapper.registry.entries().find((one) => one.source() === word);
-      if (entry) ways.push({ entry, sector });
+      // A path that is refused leads to another disk, which has no owner.
+      if (entry && !monitor.paths.withNumber(entry.number)?.isRefused) ways.push({ entry, sector });
     };
     let lower = machine.random.pick(owner.lowers);
     let sector = machine.random.below(8);
