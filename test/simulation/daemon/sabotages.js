@@ -104,7 +104,7 @@ export const SABOTAGES = {
     ],
   },
   'a volume that stays read-only after an outage': {
-    seed: 18,
+    seed: 21,
     symptom: STUCK,
     events: ['outage'],
     patch: [Health, 'stallOn', (health, sound, { message }) => health.makeReadOnly(message)],
@@ -138,7 +138,7 @@ export const SABOTAGES = {
     patch: [Lease, 'inspect', (lease, sound, known) => ((lease.options = { hasFenced: true }), sound(known))],
   },
   'a snapshot that takes an outage for damage': {
-    seed: 60,
+    seed: 68,
     symptom: STUCK,
     events: ['outage', 'stop'],
     patch: [
@@ -149,13 +149,13 @@ export const SABOTAGES = {
     ],
   },
   'an origin that changes although its snapshot could not follow': {
-    seed: 133,
+    seed: 180,
     symptom: WRONG_BYTES,
     events: ['full disk', 'snapshot step'],
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
   },
   'an origin that comes back before its snapshot': {
-    seed: 188,
+    seed: 209,
     symptom: WRONG_BYTES,
     events: ['outage', 'kill', 'snapshot step'],
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
@@ -228,13 +228,13 @@ export const SABOTAGES = {
     patch: [GuardedDisk, 'forward', (disk, sound, kind, offset, length, operation) => operation(disk.lower, offset)],
   },
   'rule 4: writes that are sent again without a look': {
-    seed: 1,
+    seed: 6,
     symptom: WRONG_BYTES,
     events: ['other host stands in'],
     patch: [Repairs, 'lookFirst', async ({ guard }) => guard.debts.unseen.erase({ start: 0, end: Infinity })],
   },
   'rule 4: a repair where no late write lies': {
-    seed: 30,
+    seed: 38,
     symptom: WRONG_BYTES,
     events: ['other host stands in', 'path hangs'],
     patch: [Doubts, 'overwritten', (doubts, sound, piece) => [piece]],
