@@ -81,6 +81,7 @@ export class Lease implements Provable {
   private sureUntil = 0;
   /** Set while a newcomer's claim stands: the time by which it must be written over. */
   private answerBy: number | undefined;
+  private hasLookFailed = false;
   /** The last read found the head on a bad medium. */
   private isRuined = false;
   private isPaused = false;
@@ -115,6 +116,11 @@ export class Lease implements Provable {
 
   get isSure(): boolean {
     return this.environment.clock.now() < this.sureUntil;
+  }
+
+  /** It has run out, and its device fails. So nothing can be written, even if nothing has been tried. */
+  get isOutOfReach(): boolean {
+    return this.state === 'held' && this.hasLookFailed && !this.isSure;
   }
 
   get isFresh(): boolean {
@@ -384,10 +390,12 @@ export class Lease implements Provable {
     this.requireTaken();
     try {
       const [head] = await Promise.all([this.read(), witness?.()]);
+      this.hasLookFailed = false;
       this.requireTaken();
       if (this.judge(head, reached) === 'ours') this.sureUntil = Math.max(this.sureUntil, asked + this.termAt(asked));
       return head;
     } catch (error) {
+      this.hasLookFailed = true;
       throw error instanceof SecondWriter ? this.lose(error) : error;
     }
   }

@@ -35,6 +35,10 @@ export class LiveStore<Field extends string> {
     this.blocks = this.newCache();
   }
 
+  get isOutOfReach(): boolean {
+    return this.lease.isOutOfReach;
+  }
+
   /** As Linux's status has it: the sectors of a block, then the blocks in use and in all. */
   get usage(): string {
     const { allocated, blocks } = this.committed?.spaceMap ?? { allocated: 0, blocks: this.blocks.deviceBlocks };

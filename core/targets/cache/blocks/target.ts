@@ -83,7 +83,7 @@ class Cache extends TieredTarget<CacheSession> implements Target {
       slots,
       counts: [counts.readHits, counts.readMisses, counts.writeHits, counts.writeMisses, demotions, promotions],
       version: ledger.version,
-      isWritable: !this.context.readOnly && !ledger.failure,
+      isWritable: !this.context.readOnly && !ledger.failure && !store.isOutOfReach,
       needsCheck: Boolean((store.committed?.flags ?? 0) & Flag.NEEDS_CHECK),
     });
   }
