@@ -237,10 +237,15 @@ export class ParityRows implements Scheme {
     });
   }
 
-  /** A write there would be acknowledged, and could not be read. */
+  /** A write there would be acknowledged, and could not be read. A row that lacks only its parity has all its data. */
   private requireMendable({ state }: Roster, start: number, end: number): void {
-    if (state.torn.overlaps(start, end) && !state.members.every((member) => state.holds(member, start, end)))
-      throw new Unrecoverable();
+    if (!state.torn.overlaps(start, end)) return;
+    const lacking = state.members.filter((member) => !state.holds(member, start, end));
+    const { chunk, dataCells } = this.layout;
+    for (let row = roundDown(start, chunk); row < end && lacking.length > 0; row += chunk) {
+      const holders = this.layout.rowAt(row).members.slice(0, dataCells);
+      if (lacking.some(({ index }) => holders.includes(index))) throw new Unrecoverable();
+    }
   }
 
   /** Resolves with the data cells, of which at least the `wanted` are filled. */
