@@ -11,7 +11,7 @@ import { carryOut, clip, EVERYTHING, type Piece, type Range } from '../block/ove
 import { inParts } from '../block/parts.js';
 import { RangeLock } from '../block/range-lock.js';
 import type { Environment } from '../runtime/environment.js';
-import { DoubtfulWrite, Outage, StackError, Unproven } from '../runtime/errors.js';
+import { codeOf, DoubtfulWrite, Outage, StackError, Unproven } from '../runtime/errors.js';
 import type { LeaseGate } from '../runtime/lease-gate.js';
 import { Contact } from './contact.js';
 import { Debts } from './debts.js';
@@ -282,6 +282,10 @@ export class WriteGuard {
     try {
       if (held.granted) await held.granted;
       await this.sendChange(route, change);
+    } catch (error) {
+      // A write that is handed back for a reload would come again as a new one, although its client has gone.
+      const withdrawal = codeOf(error) === 'EAGAIN' ? refusalOf(cohort, piece) : undefined;
+      throw withdrawal?.code === 'ESHUTDOWN' ? withdrawal : error;
     } finally {
       if (change.entry) this.ring.release(change.entry);
       this.order.release(held);

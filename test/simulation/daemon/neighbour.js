@@ -15,6 +15,7 @@ export function isOverwritten({ state, cause }) {
 
 export class Neighbour {
   hasWritten = false;
+  onAccept = () => {};
 
   constructor(seed, site, layout) {
     const machine = (this.machine = new Machine(seed, site.machine));
@@ -66,7 +67,10 @@ export class Neighbour {
     for (let left = TAKEOVER_MS; !isServed() && left > 0; left -= 100) {
       // The first host has written since this one last saw the disk.
       const refused = left % 1000 === 0 && life.stack.status().items.findLast(isOverwritten);
-      if (refused) await life.stack.accept(refused.name);
+      if (refused) {
+        this.onAccept();
+        await life.stack.accept(refused.name);
+      }
       await clock.sleep(100);
     }
     return isServed();

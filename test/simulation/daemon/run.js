@@ -27,6 +27,7 @@ class Run {
     this.layout = new Layout(this.site);
     this.operator = new Operator(machine, this.layout);
     this.neighbour = new Neighbour(seed, this.site, this.layout);
+    this.neighbour.onAccept = () => this.count('accept on the other host');
     this.strays = new Strays(this.site, this.layout);
     this.tools = new Tools(this.site, this.layout);
     this.rollbacks = new Rollbacks(this);

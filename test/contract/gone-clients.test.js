@@ -1,0 +1,19 @@
+import { blockOf, rigTest, textAt } from './rig.js';
+
+rigTest('a write that waits for a path is not sent after a reload, once its client has gone', async (t, rig) => {
+  const path = rig.disk();
+  const table = `0 2048 multipath 1 queue_if_no_path 0 1 1 round-robin 0 1 1 ${path} 1`;
+  await rig.dm.create('map', table);
+  await rig.create('0 2048 linear /dev/mapper/map 0');
+  await rig.cutOff();
+  const { handle, close } = rig.open();
+  const writing = t.throwsAsync(handle.write(0, blockOf('late')));
+  await rig.clock.sleep(1000);
+  close();
+  rig.revive();
+  await rig.clock.sleep(3000);
+  await rig.dm.replace('map', table, { noflush: true });
+  await rig.clock.sleep(3000);
+  t.is(await textAt(rig.disks[0], 0), 'zeros');
+  await writing;
+});
