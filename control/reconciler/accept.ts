@@ -15,18 +15,24 @@ interface Site extends Host {
   volumes: Volumes;
 }
 
+type Lines = readonly { type: string }[];
+
+function isRedundant({ mapper }: Site, lines: Lines): boolean {
+  return lines.every(({ type }) => mapper.targetTypes.get(type)?.isRedundant);
+}
+
 /** The devices that run or wait, by lasting names. */
-function usersIn({ mapper, records }: Site): { name: string; types: string[]; lowers: string[] }[] {
+function usersIn({ mapper, records }: Site): { name: string; lines: Lines; lowers: string[] }[] {
   const running = mapper.devices().map((device) => ({
     name: nameOfDevice(device),
-    types: device.live?.segments.map(({ type }) => type) ?? [],
+    lines: device.live?.segments ?? [],
     lowers: [...(device.live?.dependencies.values() ?? [])].map((entry) => lastingName(describeLower(entry))),
   }));
   const waiting = [...records.tables.pending].flatMap(({ waiting: saved }) =>
     saved
       ? {
           name: nameOfDevice(saved),
-          types: saved.lines.map(({ type }) => type),
+          lines: saved.lines,
           lowers: lowersOf(saved).map(lastingName),
         }
       : [],
@@ -41,9 +47,7 @@ function usersIn({ mapper, records }: Site): { name: string; types: string[]; lo
 async function blankAbove(site: Site, replaced: readonly string[]): Promise<void> {
   const { mapper } = site;
   const names = new Set(replaced);
-  const exposed = usersIn(site).filter(
-    ({ types }) => !types.every((type) => mapper.targetTypes.get(type)?.isRedundant),
-  );
+  const exposed = usersIn(site).filter(({ lines }) => !isRedundant(site, lines));
   // A set that is being walked also visits what is added to it.
   for (const lower of names) for (const { name, lowers } of exposed) if (lowers.includes(lower)) names.add(name);
   await mapper.contract.facts.blank(names);
@@ -119,16 +123,16 @@ export async function accept(site: Site, name: string): Promise<void> {
     await acceptLowers(site, lowers, owner);
   } else if (volume && !volume.life.device) {
     const { source, uuid = '' } = records.volumes.of(name) ?? {};
-    await blankAbove(site, [nameOfDevice({ name, uuid })]);
+    const owner = nameOfDevice({ name, uuid });
+    await blankAbove(site, [owner]);
     await records.forgetDisks(source ? [source] : []);
-    await acceptLowers(site, [{ source: volume.spec.device }], nameOfDevice({ name, uuid }));
+    await acceptLowers(site, [{ source: volume.spec.device }], owner);
     await volume.accept();
   } else if (paths.length > 0) await acceptPaths(site, paths);
   else if (device?.live) {
     const { targets, segments, standIns, dependencies } = device.live;
-    const isRedundant = segments.every(({ type }) => mapper.targetTypes.get(type)?.isRedundant);
     const owner = nameOfDevice(device);
-    if (!isRedundant && !wasRefused) await blankAbove(site, [owner]);
+    if (!isRedundant(site, segments) && !wasRefused) await blankAbove(site, [owner]);
     const lowers = [...dependencies.values()].map(describeLower);
     const given = new Set((await giveUp(site, lowers, owner)).map(({ source }) => source));
     for (const target of targets) await target.accept?.();

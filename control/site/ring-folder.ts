@@ -1,4 +1,5 @@
 // The crash rings as files on tmpfs: private to the user, and gone with the host.
+// A failure here costs only speed, or an error for a client that reconnects.
 import { createHash, randomUUID } from 'node:crypto';
 import {
   closeSync,
@@ -18,6 +19,7 @@ import {
 } from 'node:fs';
 import { join } from 'node:path';
 import type { RingStore, Segment } from '../../core/guard/index.js';
+import { attempt } from '../../core/runtime/async.js';
 import { isRetired, retireBuffer } from '../../core/runtime/buffer-pool.js';
 import { hasAddon, native } from '../../core/runtime/native.js';
 import { tryLock } from '../../core/runtime/syscalls.js';
@@ -30,15 +32,6 @@ const OWNER = 'owner';
 const SEGMENT = /^segment-(\d+)$/;
 const NOTE = /^(.+)\.json$/;
 const LOOK_MS = 1000;
-
-/** A failure here costs only speed, or an error for a client that reconnects. */
-function attempt<T>(work: () => T): T | undefined {
-  try {
-    return work();
-  } catch {
-    return undefined;
-  }
-}
 
 function isOurs(path: string): boolean {
   const status = lstatSync(path, { throwIfNoEntry: false });

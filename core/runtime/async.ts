@@ -77,3 +77,12 @@ export function coalesced(task: () => Promise<void>): () => Promise<void> {
   };
   return () => queued ?? (running ? (queued = running.then(start, start)) : start());
 }
+
+/** Undefined if it throws. For a caller that has another way to go. */
+export function attempt<T>(work: () => T): T | undefined {
+  try {
+    return work();
+  } catch {
+    return undefined;
+  }
+}

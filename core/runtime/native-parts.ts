@@ -10,6 +10,7 @@ import { createRequire } from 'node:module';
 import { homedir, tmpdir } from 'node:os';
 import { delimiter, dirname, isAbsolute, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { attempt } from './async.js';
 
 const PACKAGE = fileURLToPath(new URL('../../../', import.meta.url));
 const INSTALLED = join(PACKAGE, 'dist/native');
@@ -26,14 +27,6 @@ export type Obstacle =
 
 export type NativeParts<Addon> =
   { folder: string; addon: Addon; obstacle?: undefined } | { folder: string; addon?: undefined; obstacle: Obstacle };
-
-function attempt<T>(work: () => T): T | undefined {
-  try {
-    return work();
-  } catch {
-    return undefined; // The caller goes on to another place.
-  }
-}
 
 /** Undefined if the file is missing, was made for another system or release, or lies where no code may run. */
 function load<Addon>(folder: string): NativeParts<Addon> | undefined {

@@ -150,9 +150,7 @@ class HeldRange implements RangeFacts, Holder {
   }
 
   reach(generation: number): void {
-    const { record } = this;
-    if (record && generation > (record.facts.generation ?? -1))
-      this.line.store.changeSoon(record, { ...record.facts, generation });
+    if (generation > (this.record?.facts.generation ?? -1)) this.noteSoon({ generation });
   }
 
   outdateAbsent(): Promise<void> {

@@ -148,7 +148,7 @@ export class FactStore {
     if (record.holders.size === 0) this.letGo(record);
   }
 
-  /** Call when a table has gone live, or a device has a new name. It never rejects. */
+  /** Call when a table has gone live, or a member that was away is back. It never rejects. */
   async review(): Promise<void> {
     const written: DiskRange[] = [];
     for (const record of [...this.records]) {
@@ -162,7 +162,7 @@ export class FactStore {
     await this.flush();
   }
 
-  /** For a mapped device. Call `review` next. */
+  /** For a mapped device. Call `flush` next. */
   rename(from: string, to: string): void {
     const renamed = ([disk, offset]: Anchor): Anchor => [disk === from ? to : disk, offset];
     for (const record of this.records) {
