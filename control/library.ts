@@ -1,22 +1,22 @@
 // The package's entry point.
-import type { VolumeStatistics } from '../core/formats/volume/index.js';
+import type { VolumeStatistics } from '../core/volume/index.js';
 import { StackError } from '../core/runtime/errors.js';
 import { DeviceMapper, socketTransport } from './ioctl/client/client.js';
 import { subscribeToUevents, type Uevent } from './ioctl/uevents.js';
-import { ToolClient } from './multipathd/protocol.js';
-import { type Folder, locateFolder, nbdUri } from './site/folder.js';
-import type { Status } from './text/status.js';
+import { ToolClient } from './multipath/multipathd/protocol.js';
+import { type Folder, locateFolder, nbdUri } from './system/site/folder.js';
+import type { Status } from './system/text/status.js';
 
 export { type ErrorCode, StackError } from '../core/runtime/errors.js';
 export type { Logger } from '../core/runtime/environment.js';
 export type { TableLine } from '../core/mapper/index.js';
-export type { VolumeStatistics } from '../core/formats/volume/index.js';
+export type { VolumeStatistics } from '../core/volume/index.js';
 export { Daemon, type DaemonOptions } from './daemon/daemon.js';
-export type { Folder } from './site/folder.js';
+export type { Folder } from './system/site/folder.js';
 export { type DeviceInfo, type DeviceRef, IoctlError, type TableInput } from './ioctl/client/client.js';
 export type { DeviceNumber } from './ioctl/codec/header.js';
 export type { ListedDevice, TargetVersion } from './ioctl/codec/payloads.js';
-export type { Status, StatusItem } from './text/status.js';
+export type { Status, StatusItem } from './system/text/status.js';
 export type { Uevent } from './ioctl/uevents.js';
 
 /** Talks to a running daemon: every device-mapper command, and multipathd's. */

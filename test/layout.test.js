@@ -7,15 +7,15 @@ const inRoot = (path) => new URL(`../${path}`, import.meta.url);
 
 test('an import may go only down, and into a large room only through its entry', (t) => {
   for (const [importer, imported, expected] of [
-    ['core/targets/vdo/index.ts', 'core/formats/volume/index.js', undefined],
-    ['core/formats/volume/io/writes.ts', 'core/formats/volume/maps/maps.js', undefined],
-    ['core/formats/volume/volume.ts', 'core/formats/volume/io/writes.js', undefined],
-    ['core/targets/vdo/index.ts', 'core/formats/volume/log/log.js', /through its index/],
-    ['core/formats/volume/log/log.ts', 'core/formats/volume/maps/maps.js', /not below it/],
-    ['core/formats/volume/log/log.ts', 'core/formats/volume/volume.js', /not below it/],
+    ['core/targets/vdo/index.ts', 'core/volume/index.js', undefined],
+    ['core/volume/io/writes.ts', 'core/volume/maps/maps.js', undefined],
+    ['core/volume/volume.ts', 'core/volume/io/writes.js', undefined],
+    ['core/targets/vdo/index.ts', 'core/volume/log/log.js', /through its index/],
+    ['core/volume/log/log.ts', 'core/volume/maps/maps.js', /not below it/],
+    ['core/volume/log/log.ts', 'core/volume/volume.js', /not below it/],
     ['core/targets/thin/pool.ts', 'core/targets/snapshot/index.js', /not below it/],
     ['core/targets/zero.ts', 'core/mapper/index.js', /not below it/],
-    ['control/multipathd/server.ts', 'control/reconciler/index.js', /not below it/],
+    ['control/multipath/multipathd/server.ts', 'control/stack/reconciler/index.js', /not below it/],
     ['conf/stack-ini.ts', 'selectors/index.js', /not below it/],
     ['core/block/copier.ts', 'conf/stack-ini.js', /not below it/],
     ['core/new/thing.ts', 'core/runtime/async.js', /has no floor/],

@@ -1,69 +1,66 @@
 #!/usr/bin/env node
-import '../host/private-start.js';
+import '../system/host/private-start.js';
 import { didYouMean } from '../../conf/text/diagnostic.js';
 import { invalid, messageOf } from '../../core/runtime/errors.js';
-import { keepMemoryOutOfCoreFiles } from '../host/privacy.js';
-import { type Command, complain, print } from '../terminal/io.js';
+import { keepMemoryOutOfCoreFiles } from '../system/host/privacy.js';
+import { type Command, complain, print } from './terminal/io.js';
 
 /** Loaded on demand, so that a short command starts fast. */
 const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Command }>]> = {
-  up: ['Run a demo stack: a volume over two gateways', () => import('../tools/daemon/up.js')],
-  daemon: ['Run the stack that stack.ini and multipath.conf describe', () => import('../tools/daemon/daemon.js')],
-  stop: ['Flush and stop the daemon', () => import('../tools/daemon/stop.js')],
+  up: ['Run a demo stack: a volume over two gateways', () => import('./tools/daemon/up.js')],
+  daemon: ['Run the stack that stack.ini and multipath.conf describe', () => import('./tools/daemon/daemon.js')],
+  stop: ['Flush and stop the daemon', () => import('./tools/daemon/stop.js')],
   status: [
     'Show the stack, and what to do about all that is not well',
-    async () => ({ run: (await import('../tools/status/main.js')).status }),
+    async () => ({ run: (await import('./tools/status/main.js')).status }),
   ],
   accept: [
     'Take a disk that was refused as blank, swapped or shrunken',
-    async () => ({ run: (await import('../tools/status/main.js')).accept }),
+    async () => ({ run: (await import('./tools/status/main.js')).accept }),
   ],
-  takeover: ['Fence the holder of a volume, and serve it here', () => import('../tools/takeover/main.js')],
-  gateway: ['Serve one image over NBD', () => import('../tools/gateway/main.js')],
-  dmsetup: ["Manage mapped devices, as Linux's dmsetup does", () => import('../tools/dmsetup/main.js')],
-  multipath: ["List and manage maps, as Linux's multipath does", () => import('../tools/multipath/multipath.js')],
-  multipathd: [
-    "Command the path monitor, as Linux's multipathd does",
-    () => import('../tools/multipath/multipathd.js'),
-  ],
+  takeover: ['Fence the holder of a volume, and serve it here', () => import('./tools/takeover/main.js')],
+  gateway: ['Serve one image over NBD', () => import('./tools/gateway/main.js')],
+  dmsetup: ["Manage mapped devices, as Linux's dmsetup does", () => import('./tools/dmsetup/main.js')],
+  multipath: ["List and manage maps, as Linux's multipath does", () => import('./tools/multipath/multipath.js')],
+  multipathd: ["Command the path monitor, as Linux's multipathd does", () => import('./tools/multipath/multipathd.js')],
   mpathpersist: [
     "Manage persistent reservations, as Linux's mpathpersist does",
-    () => import('../tools/multipath/mpathpersist.js'),
+    () => import('./tools/multipath/mpathpersist.js'),
   ],
-  vdo: ['Format, import, estimate, inspect, check and scrub volumes', () => import('../tools/vdo/main.js')],
-  thin: ['Check, dump, restore and repair the metadata of a thin pool', () => import('../tools/thin/main.js')],
+  vdo: ['Format, import, estimate, inspect, check and scrub volumes', () => import('./tools/vdo/main.js')],
+  thin: ['Check, dump, restore and repair the metadata of a thin pool', () => import('./tools/thin/main.js')],
   cache: [
     'Check, dump and repair the metadata of a cache, and write its dirty blocks back',
-    () => import('../tools/cache/main.js'),
+    () => import('./tools/cache/main.js'),
   ],
   era: [
     'Check, dump and restore the metadata of an era device, and list what has changed',
-    () => import('../tools/era/main.js'),
+    () => import('./tools/era/main.js'),
   ],
-  zoned: ['Format and check a zoned device, or an image of one', () => import('../tools/zoned/main.js')],
-  'log-writes': ['List or replay the log of a log-writes device', () => import('../tools/log-writes/main.js')],
+  zoned: ['Format and check a zoned device, or an image of one', () => import('./tools/zoned/main.js')],
+  'log-writes': ['List or replay the log of a log-writes device', () => import('./tools/log-writes/main.js')],
   attach: [
     'Give the kernel a device as a block device',
-    async () => ({ run: (await import('../tools/attach/main.js')).attach }),
+    async () => ({ run: (await import('./tools/attach/main.js')).attach }),
   ],
   detach: [
     'Flush such a block device, and take it away',
-    async () => ({ run: (await import('../tools/attach/main.js')).detach }),
+    async () => ({ run: (await import('./tools/attach/main.js')).detach }),
   ],
-  mount: ['Show a device as a file', async () => ({ run: (await import('../tools/mount/main.js')).mount })],
+  mount: ['Show a device as a file', async () => ({ run: (await import('./tools/mount/main.js')).mount })],
   umount: [
     'Flush such a file, and take it away',
-    async () => ({ run: (await import('../tools/mount/main.js')).umount }),
+    async () => ({ run: (await import('./tools/mount/main.js')).umount }),
   ],
-  conf: ['Check, explain and edit a multipath.conf or stack.ini', () => import('../tools/conf/main.js')],
-  discover: ['List the disks of an iSCSI or NVMe/TCP array', () => import('../tools/discover/main.js')],
-  fault: ['Make a live path misbehave', () => import('../tools/multipath/fault.js')],
-  failover: ['Rehearse failures under a multipath.conf', () => import('../tools/failover/main.js')],
-  top: ['Watch devices, paths and savings', () => import('../tools/top/main.js')],
-  monitor: ['Print events as they happen', () => import('../tools/monitor/main.js')],
-  exec: ['Run LVM, cryptsetup, dmsetup or any program on our devices', () => import('../tools/exec/main.js')],
-  doctor: ['Report what is installed, running and wrong', () => import('../tools/doctor/main.js')],
-  setup: ['Print a systemd unit, or bash completion', () => import('../tools/daemon/setup.js')],
+  conf: ['Check, explain and edit a multipath.conf or stack.ini', () => import('./tools/conf/main.js')],
+  discover: ['List the disks of an iSCSI or NVMe/TCP array', () => import('./tools/discover/main.js')],
+  fault: ['Make a live path misbehave', () => import('./tools/multipath/fault.js')],
+  failover: ['Rehearse failures under a multipath.conf', () => import('./tools/failover/main.js')],
+  top: ['Watch devices, paths and savings', () => import('./tools/top/main.js')],
+  monitor: ['Print events as they happen', () => import('./tools/monitor/main.js')],
+  exec: ['Run LVM, cryptsetup, dmsetup or any program on our devices', () => import('./tools/exec/main.js')],
+  doctor: ['Report what is installed, running and wrong', () => import('./tools/doctor/main.js')],
+  setup: ['Print a systemd unit, or bash completion', () => import('./tools/daemon/setup.js')],
 };
 
 const GROUPS = {
@@ -93,7 +90,7 @@ async function main(args: string[]): Promise<number | void> {
   }
   const [name, ...rest] = args[0] === 'help' && args[1] ? [args[1], '--help'] : args;
   if (name === undefined || ['help', '--help', '-h'].includes(name)) return print(USAGE);
-  if (name === '--version') return print(`dmstack ${(await import('../text/version.js')).VERSION}\n`);
+  if (name === '--version') return print(`dmstack ${(await import('../system/text/version.js')).VERSION}\n`);
   // What exec runs is the user's own program, which would inherit this.
   if (name !== 'exec') keepMemoryOutOfCoreFiles();
   if (Object.hasOwn(COMMANDS, name)) return (await COMMANDS[name]![1]()).run(rest, dir);

@@ -3,10 +3,10 @@ import type { MappedDevice, Mapper } from '../../core/mapper/index.js';
 import { coalesced, ignore } from '../../core/runtime/async.js';
 import type { Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
-import { isMounted } from '../host/mounted.js';
-import { type Attachment, lacksServer, listAttachments, restartUblkServer } from '../site/attachments.js';
-import type { Folder } from '../site/folder.js';
-import { statusItem, type StatusItem } from '../text/status.js';
+import { isMounted } from '../system/host/mounted.js';
+import { type Attachment, lacksServer, listAttachments, restartUblkServer } from '../system/site/attachments.js';
+import type { Folder } from '../system/site/folder.js';
+import { statusItem, type StatusItem } from '../system/text/status.js';
 
 const [LOOK_MS, RETRY_MS] = [1000, 3000];
 /** How long it is believed that a node is mounted, or is not. */

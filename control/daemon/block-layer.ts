@@ -5,7 +5,7 @@ import { invalid } from '../../core/runtime/errors.js';
 import { type Peer, peerWithId } from '../../core/runtime/peer.js';
 import { withoutSecrets } from '../../core/transports/index.js';
 import { type BlockRequest, type DiskInfo, type Inventory, TOOL_CLIENT } from '../ioctl/codec/block-layer.js';
-import { LoopDisk, type Stack } from '../reconciler/index.js';
+import { LoopDisk, type Stack } from '../stack/reconciler/index.js';
 import { isPathName } from '../state/index.js';
 import type { ExportPolicy } from './export-policy.js';
 

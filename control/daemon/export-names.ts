@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import type { MappedDevice, MapperEvent, Mapper } from '../../core/mapper/index.js';
 import { coalesced } from '../../core/runtime/async.js';
 import { messageOf } from '../../core/runtime/errors.js';
-import { hostFiles } from '../site/files.js';
+import { hostFiles } from '../system/site/files.js';
 
 const MAX_RECORDS = 65_536;
 

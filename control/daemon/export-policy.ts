@@ -3,7 +3,7 @@ import type { Access, Stack } from '../../conf/stack-ini.js';
 import { mappedBelow, type MappedDevice, type Mapper } from '../../core/mapper/index.js';
 import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 import type { Peer } from '../../core/runtime/peer.js';
-import { type Monitor, partitionPrefix } from '../monitor/index.js';
+import { type Monitor, partitionPrefix } from '../multipath/monitor/index.js';
 import type { ExportNames } from './export-names.js';
 
 const STRICTEST_FIRST: Access[] = ['hidden', 'read-only', 'read-write'];

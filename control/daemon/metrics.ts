@@ -5,9 +5,9 @@ import type { TcpAddress } from '../../conf/stack-ini.js';
 import type { TrafficCounts } from '../../core/block/traffic.js';
 import { admit, describeAddress } from '../../core/protocols/wire/wire-server.js';
 import { at, messageOf } from '../../core/runtime/errors.js';
-import type { Host } from '../multipathd/actions.js';
-import { type Activity, readActivity } from '../multipathd/activity.js';
-import { SEVERITIES, severityOf } from '../text/status.js';
+import type { Host } from '../multipath/multipathd/actions.js';
+import { type Activity, readActivity } from '../multipath/multipathd/activity.js';
+import { SEVERITIES, severityOf } from '../system/text/status.js';
 
 const MAX_CONNECTIONS = 64;
 const TIMEOUT_MS = 30_000;

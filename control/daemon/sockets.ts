@@ -7,10 +7,10 @@ import type { WireServer } from '../../core/protocols/wire/wire-server.js';
 import { ignore } from '../../core/runtime/async.js';
 import type { Environment, Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
-import type { BoundSocket } from '../host/bound-socket.js';
-import { type Folder, signpostOf, SOCKET_NAMES, type SocketName, withSockets } from '../site/folder.js';
-import { clearStaleSocket, lockFileOf, makePrivate } from '../site/folder-lock.js';
-import { statusItem, type StatusItem } from '../text/status.js';
+import type { BoundSocket } from '../system/host/bound-socket.js';
+import { type Folder, signpostOf, SOCKET_NAMES, type SocketName, withSockets } from '../system/site/folder.js';
+import { clearStaleSocket, lockFileOf, makePrivate } from '../system/site/folder-lock.js';
+import { statusItem, type StatusItem } from '../system/text/status.js';
 
 const LOOK_MS = 1000;
 

@@ -1,6 +1,6 @@
 import type { Environment, Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
-import { describeProblem, type Status, type StatusItem } from '../text/status.js';
+import { describeProblem, type Status, type StatusItem } from '../system/text/status.js';
 
 const LOOK_MS = 1000;
 /** Of the daemon's time, however many devices there are. */

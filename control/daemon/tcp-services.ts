@@ -3,10 +3,10 @@ import type { TcpAddress, TcpService } from '../../conf/stack-ini.js';
 import { createNbdServer, type Exports, type ServerTls, serverTls } from '../../core/protocols/nbd/index.js';
 import type { Address } from '../../core/protocols/wire/wire.js';
 import { describeAddress } from '../../core/protocols/wire/wire-server.js';
-import { permittedAddress } from '../host/exposure.js';
-import type { Host } from '../multipathd/actions.js';
-import { Pursuit } from '../reconciler/index.js';
-import { statusItem, type StatusItem } from '../text/status.js';
+import { permittedAddress } from '../system/host/exposure.js';
+import type { Host } from '../multipath/multipathd/actions.js';
+import { Pursuit } from '../stack/reconciler/index.js';
+import { statusItem, type StatusItem } from '../system/text/status.js';
 
 interface Server {
   listen(address: TcpAddress): Promise<Address>;

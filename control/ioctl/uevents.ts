@@ -9,9 +9,9 @@ import { admitClient } from '../../core/runtime/descriptors.js';
 import type { Timer } from '../../core/runtime/environment.js';
 import { StackError } from '../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../core/target-api/names.js';
-import { BoundSocket, spareSocket } from '../host/bound-socket.js';
-import { type DatagramSocket, hasDatagrams } from '../host/datagram.js';
-import { clearStaleSocket } from '../site/folder-lock.js';
+import { BoundSocket, spareSocket } from '../system/host/bound-socket.js';
+import { type DatagramSocket, hasDatagrams } from '../system/host/datagram.js';
+import { clearStaleSocket } from '../system/site/folder-lock.js';
 import { daemonUnreachable } from './client/socket-channel.js';
 
 const MAX_SUBSCRIBERS = 64;

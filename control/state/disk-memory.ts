@@ -6,7 +6,7 @@ import type { Disk } from '../../core/block/landmarks.js';
 import { ignore } from '../../core/runtime/async.js';
 import type { Environment } from '../../core/runtime/environment.js';
 import { NotOurs, Outage } from '../../core/runtime/errors.js';
-import type { StateFiles } from '../site/files.js';
+import type { StateFiles } from '../system/site/files.js';
 import { FollowedDisk, renewed, type Shelf, type Terms } from './followed-disk.js';
 import { type DiskRecord, heldIn, lookAt, requireRecognised, volumeOn } from './recognition.js';
 import { RecordFolder } from './record-folder.js';

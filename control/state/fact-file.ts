@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import type { FactStore, SavedFacts } from '../../core/mapper/index.js';
 import type { Environment } from '../../core/runtime/environment.js';
-import type { StateFiles } from '../site/files.js';
+import type { StateFiles } from '../system/site/files.js';
 import { RecordFolder } from './record-folder.js';
 
 const KEY = 'ranges';

@@ -10,7 +10,7 @@ import {
   signOfAge,
 } from '../../core/block/landmark.js';
 import { MAX_LANDMARKS } from '../../core/block/landmarks.js';
-import { findSuperblock, volumeIdentity } from '../../core/formats/volume/index.js';
+import { findSuperblock, volumeIdentity } from '../../core/volume/index.js';
 import { codeOf, isDiskRefusal, NotOurs, OlderCopy } from '../../core/runtime/errors.js';
 import { samplesOf } from './same-disk.js';
 

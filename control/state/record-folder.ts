@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { ignore } from '../../core/runtime/async.js';
 import type { Environment, Timer } from '../../core/runtime/environment.js';
 import { at, messageOf, Outage, reworded } from '../../core/runtime/errors.js';
-import type { StateFiles } from '../site/files.js';
+import type { StateFiles } from '../system/site/files.js';
 
 export const FORMAT = 1;
 const MAX_FILE_BYTES = 256 * 1024 * 1024;

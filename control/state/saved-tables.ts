@@ -4,7 +4,7 @@ import type { Intent, MappedDevice, Mapper } from '../../core/mapper/index.js';
 import { ignore } from '../../core/runtime/async.js';
 import { Outage, StackError } from '../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../core/target-api/names.js';
-import type { StateFiles } from '../site/files.js';
+import type { StateFiles } from '../system/site/files.js';
 import { addCacheOrigins } from './earlier-records.js';
 import { Life } from './life.js';
 import { RecordFolder } from './record-folder.js';

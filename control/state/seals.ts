@@ -1,4 +1,4 @@
-import type { StateFiles } from '../site/files.js';
+import type { StateFiles } from '../system/site/files.js';
 import type { RecordFiles } from './record-folder.js';
 
 const SEAL = /^\{"seal":"([^"]*)",/;

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { ignore } from '../../core/runtime/async.js';
 import type { Environment } from '../../core/runtime/environment.js';
-import type { StateFiles } from '../site/files.js';
+import type { StateFiles } from '../system/site/files.js';
 import { RecordFolder } from './record-folder.js';
 
 /** `groups/ID.json`: the system ID that a volume group had when it was last activated here. By that, LVM gives it to one host. */

@@ -3,7 +3,7 @@ import type { VolumeSpec } from '../../conf/stack-ini.js';
 import { ignore } from '../../core/runtime/async.js';
 import type { Environment } from '../../core/runtime/environment.js';
 import { withoutSecrets } from '../../core/transports/index.js';
-import type { StateFiles } from '../site/files.js';
+import type { StateFiles } from '../system/site/files.js';
 import { RecordFolder } from './record-folder.js';
 
 /** `volumes/NAME.json`: what stack.ini does not say about a volume that has been served. */

@@ -6,7 +6,7 @@
 
 enum { NODE_MODE = S_IFREG | S_ISVTX | 0660, NODE_MARK = 0xd500, CLAIM = 0, BLOCK_TYPE = 0x12, LOOP_TYPE = 0x4c };
 
-/** `control/nodes/ioctls.ts` is the other end. */
+/** `control/access/nodes/ioctls.ts` is the other end. */
 struct call {
   union {
     uint64_t request;

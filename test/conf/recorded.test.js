@@ -1,7 +1,7 @@
 import test from 'ava';
 import { readdirSync, readFileSync } from 'node:fs';
 import { dumpConfiguration } from '../../dist/conf/settings/dump.js';
-import { readMultipathConf } from '../../dist/control/site/config-files.js';
+import { readMultipathConf } from '../../dist/control/system/site/config-files.js';
 
 const FOLDER = new URL('../recordings/conf/', import.meta.url);
 const read = (name) => readFileSync(new URL(name, FOLDER));

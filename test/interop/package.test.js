@@ -10,7 +10,7 @@ import {
 } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { DatagramSocket } from '../../dist/control/host/datagram.js';
+import { DatagramSocket } from '../../dist/control/system/host/datagram.js';
 import { openNbd, readBytes, Site } from '../support/site.js';
 import { eventually, MiB, run, succeed, tempFolder } from '../support/system.js';
 import { fullTest as test } from '../support/test-with.js';

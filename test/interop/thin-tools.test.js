@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { deflateSync } from 'node:zlib';
-import { unpack } from '../../dist/control/tools/thin/pack.js';
+import { unpack } from '../../dist/control/cli/tools/thin/pack.js';
 import { Block, packU64 } from '../../dist/core/formats/persistent-data/blocks/block.js';
 import { BlockManager } from '../../dist/core/formats/persistent-data/blocks/block-manager.js';
 import { NODE, Node } from '../../dist/core/formats/persistent-data/btree/node.js';

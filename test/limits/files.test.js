@@ -1,8 +1,8 @@
 import test from 'ava';
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { regexProblem } from '../../dist/conf/text/posix-regex.js';
-import { runCallout } from '../../dist/control/monitor/paths/callout.js';
-import { readXml } from '../../dist/control/tools/thin/xml-reader.js';
+import { runCallout } from '../../dist/control/multipath/monitor/paths/callout.js';
+import { readXml } from '../../dist/control/cli/tools/thin/xml-reader.js';
 import { systemClock } from '../../dist/core/runtime/environment.js';
 import { endpointFor } from '../../dist/core/transports/endpoints.js';
 import { Site } from '../support/site.js';

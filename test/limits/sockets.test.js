@@ -2,7 +2,7 @@ import test from 'ava';
 import { once } from 'node:events';
 import net from 'node:net';
 import { MetricsServer } from '../../dist/control/daemon/metrics.js';
-import { DatagramSocket } from '../../dist/control/host/datagram.js';
+import { DatagramSocket } from '../../dist/control/system/host/datagram.js';
 import { DeviceMapper } from '../../dist/control/ioctl/client/client.js';
 import { decodeFrame, encodeFrame } from '../../dist/control/ioctl/codec/frame.js';
 import { subscribeToUevents, UeventServer } from '../../dist/control/ioctl/uevents.js';

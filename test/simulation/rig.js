@@ -1,10 +1,10 @@
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { readSetup } from '../../dist/control/site/config-files.js';
-import { Stack } from '../../dist/control/reconciler/stack.js';
-import { locateFolder } from '../../dist/control/site/folder.js';
-import { runTool } from '../../dist/control/multipathd/server.js';
+import { readSetup } from '../../dist/control/system/site/config-files.js';
+import { Stack } from '../../dist/control/stack/reconciler/stack.js';
+import { locateFolder } from '../../dist/control/system/site/folder.js';
+import { runTool } from '../../dist/control/multipath/multipathd/server.js';
 import { SimulatedDisk } from './disk.js';
 import { SimulatedGateway } from './gateway.js';
 import { createWorld } from './world.js';

@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { BlockManager } from '../../dist/core/formats/persistent-data/blocks/block-manager.js';
 import { ThinCheck } from '../../dist/core/formats/thin/check.js';
 import { PoolContents } from '../../dist/core/formats/thin/contents.js';
-import { DUMP_FORMATS } from '../../dist/control/tools/thin/listings.js';
+import { DUMP_FORMATS } from '../../dist/control/cli/tools/thin/listings.js';
 import { run, succeed } from './system.js';
 
 export function memoryDevice(bytes) {

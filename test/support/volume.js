@@ -1,9 +1,9 @@
-import { checkVolume } from '../../dist/core/formats/volume/repair/check.js';
-import { defaultCodecs, parseCompressionType } from '../../dist/core/formats/volume/packing/codecs.js';
-import { batchPacker } from '../../dist/core/formats/volume/packing/batch-packer.js';
+import { checkVolume } from '../../dist/core/volume/repair/check.js';
+import { defaultCodecs, parseCompressionType } from '../../dist/core/volume/packing/codecs.js';
+import { batchPacker } from '../../dist/core/volume/packing/batch-packer.js';
 import { LeaseHolder } from '../../dist/core/runtime/lease-holder.js';
 import { runHere } from '../../dist/core/runtime/work-queue.js';
-import { Volume } from '../../dist/core/formats/volume/volume.js';
+import { Volume } from '../../dist/core/volume/volume.js';
 
 export const MiB = 2 ** 20;
 

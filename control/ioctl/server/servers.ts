@@ -7,7 +7,7 @@ import { prefixed, sleep } from '../../../core/runtime/environment.js';
 import { codeOf, StackError } from '../../../core/runtime/errors.js';
 import { joinAndWipe } from '../../../core/runtime/hidden-words.js';
 import { native } from '../../../core/runtime/native.js';
-import { BoundSocket, spareSocket } from '../../host/bound-socket.js';
+import { BoundSocket, spareSocket } from '../../system/host/bound-socket.js';
 import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES, POLL_EVENT } from '../codec/frame.js';
 import type { Caller } from './commands.js';
 import { dispatch, failure } from './dispatch.js';

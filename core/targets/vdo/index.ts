@@ -15,7 +15,7 @@ import {
   Volume,
   volumeIdentity,
   volumeStatistics,
-} from '../../formats/volume/index.js';
+} from '../../volume/index.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import { nearlyFull } from '../../target-api/nearly-full.js';

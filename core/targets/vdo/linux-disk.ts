@@ -3,7 +3,7 @@ import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { factsOf } from '../../block/handle.js';
 import { DmVdo, isDmVdo } from '../../formats/dm-vdo/index.js';
-import { defaultCodecs } from '../../formats/volume/index.js';
+import { defaultCodecs } from '../../volume/index.js';
 import { settlesWithin } from '../../runtime/environment.js';
 import { isPassing, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';

@@ -1,11 +1,5 @@
 import { SECTOR } from '../../block/block-device.js';
-import {
-  BLOCK,
-  type Compression,
-  parseCompressionType,
-  requireValidSizes,
-  type Sizes,
-} from '../../formats/volume/index.js';
+import { BLOCK, type Compression, parseCompressionType, requireValidSizes, type Sizes } from '../../volume/index.js';
 import { invalid } from '../../runtime/errors.js';
 import { Arguments } from '../../target-api/arguments.js';
 import type { LowerDevice, TargetContext } from '../../target-api/target.js';

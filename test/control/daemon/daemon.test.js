@@ -1,7 +1,7 @@
 import test from 'ava';
 import { chmodSync, existsSync, renameSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import net from 'node:net';
-import { DatagramSocket } from '../../../dist/control/host/datagram.js';
+import { DatagramSocket } from '../../../dist/control/system/host/datagram.js';
 import { Daemon } from '../../../dist/control/library.js';
 import { defaults, openNbd, pathSections, readBytes, Site } from '../../support/site.js';
 import { dmstack, eventually, MAIN, MiB, start, startUntilReady } from '../../support/system.js';

@@ -1,10 +1,10 @@
 import test from 'ava';
 import { StatusLog } from '../../../dist/control/daemon/status-log.js';
-import { readMultipathConf, readStackIni } from '../../../dist/control/site/config-files.js';
-import { describeChanges } from '../../../dist/control/site/setup-changes.js';
-import { StderrLogger } from '../../../dist/control/text/logger.js';
-import { Outlet } from '../../../dist/control/text/outlet.js';
-import { statusItem } from '../../../dist/control/text/status.js';
+import { readMultipathConf, readStackIni } from '../../../dist/control/system/site/config-files.js';
+import { describeChanges } from '../../../dist/control/system/site/setup-changes.js';
+import { StderrLogger } from '../../../dist/control/system/text/logger.js';
+import { Outlet } from '../../../dist/control/system/text/outlet.js';
+import { statusItem } from '../../../dist/control/system/text/status.js';
 import { VirtualClock } from '../../simulation/world.js';
 
 test('each turn of an item is logged once', async (t) => {

@@ -1,7 +1,7 @@
 import test from 'ava';
 import fc from 'fast-check';
 import { writeFileSync } from 'node:fs';
-import { DatagramSocket } from '../../../dist/control/host/datagram.js';
+import { DatagramSocket } from '../../../dist/control/system/host/datagram.js';
 import { DeviceMapper } from '../../../dist/control/ioctl/client/client.js';
 import { decodeFrame, encodeFrame } from '../../../dist/control/ioctl/codec/frame.js';
 import { Command, decodeHeader, encodeHeader, Flag, requestNumber } from '../../../dist/control/ioctl/codec/header.js';

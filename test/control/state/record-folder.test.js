@@ -1,5 +1,5 @@
 import test from 'ava';
-import { syncFolder } from '../../../dist/control/site/files.js';
+import { syncFolder } from '../../../dist/control/system/site/files.js';
 import { RecordFolder } from '../../../dist/control/state/record-folder.js';
 import { createWorld } from '../../simulation/world.js';
 

@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import { buildConfiguration } from '../../../dist/conf/settings/configuration.js';
 import { parseDocument } from '../../../dist/conf/document/document.js';
-import { readStackIni } from '../../../dist/control/site/config-files.js';
-import { Stack } from '../../../dist/control/reconciler/stack.js';
-import { locateFolder } from '../../../dist/control/site/folder.js';
+import { readStackIni } from '../../../dist/control/system/site/config-files.js';
+import { Stack } from '../../../dist/control/stack/reconciler/stack.js';
+import { locateFolder } from '../../../dist/control/system/site/folder.js';
 import { MemoryStore } from '../../../dist/core/guard/index.js';
 import { deferred } from '../../../dist/core/runtime/async.js';
 import { settlesWithin } from '../../../dist/core/runtime/environment.js';

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { describeProblem, problemsOf } from '../../../dist/control/text/status.js';
+import { describeProblem, problemsOf } from '../../../dist/control/system/text/status.js';
 import { StackError } from '../../../dist/core/runtime/errors.js';
 import { BlockManager } from '../../../dist/core/formats/persistent-data/blocks/block-manager.js';
 import { ThinCheck } from '../../../dist/core/formats/thin/check.js';

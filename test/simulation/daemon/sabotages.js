@@ -1,8 +1,8 @@
 // Faults that the daemon's design rules out. Each replaces a method or a getter, and is given the sound one.
-import { Pursuit } from '../../../dist/control/reconciler/pursuit.js';
-import { Records } from '../../../dist/control/reconciler/records.js';
-import { Volumes } from '../../../dist/control/reconciler/volumes.js';
-import { MultipathMap } from '../../../dist/control/monitor/maps/map.js';
+import { Pursuit } from '../../../dist/control/stack/reconciler/pursuit.js';
+import { Records } from '../../../dist/control/stack/reconciler/records.js';
+import { Volumes } from '../../../dist/control/stack/reconciler/volumes.js';
+import { MultipathMap } from '../../../dist/control/multipath/monitor/maps/map.js';
 import { DiskMemory } from '../../../dist/control/state/disk-memory.js';
 import { SavedTables } from '../../../dist/control/state/saved-tables.js';
 import { PatientDevice } from '../../../dist/core/block/patient-device.js';
@@ -23,9 +23,9 @@ import { ClientHandle } from '../../../dist/core/mapper/devices/client-handle.js
 import { Lease } from '../../../dist/core/formats/ownership/lease.js';
 import { Exceptions } from '../../../dist/core/targets/snapshot/exceptions.js';
 import { PoolStore } from '../../../dist/core/targets/thin/pool-store.js';
-import { Committer } from '../../../dist/core/formats/volume/io/committer.js';
-import { Health } from '../../../dist/core/formats/volume/log/health.js';
-import { Log } from '../../../dist/core/formats/volume/log/log.js';
+import { Committer } from '../../../dist/core/volume/io/committer.js';
+import { Health } from '../../../dist/core/volume/log/health.js';
+import { Log } from '../../../dist/core/volume/log/log.js';
 
 const ignore = () => {};
 const overtaken = () => new Promise((resolve) => process.nextTick(() => queueMicrotask(resolve)));

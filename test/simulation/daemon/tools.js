@@ -7,7 +7,7 @@ import { asOnlyWriter } from '../../../dist/core/formats/ownership/only-writer.j
 import { BlockManager } from '../../../dist/core/formats/persistent-data/blocks/block-manager.js';
 import { ThinCheck } from '../../../dist/core/formats/thin/check.js';
 import { salvage } from '../../../dist/core/formats/thin/salvage.js';
-import { checkVolume, defaultCodecs } from '../../../dist/core/formats/volume/index.js';
+import { checkVolume, defaultCodecs } from '../../../dist/core/volume/index.js';
 import { isDamage, LeaseHeld, StackError } from '../../../dist/core/runtime/errors.js';
 import { LoneDisk } from '../../../dist/core/transports/index.js';
 import { SimulatedGateway } from '../gateway.js';

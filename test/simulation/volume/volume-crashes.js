@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { defaultCodecs } from '../../../dist/core/formats/volume/packing/codecs.js';
+import { defaultCodecs } from '../../../dist/core/volume/packing/codecs.js';
 import { check, MiB, openVolume } from '../../support/volume.js';
 import { SimulatedDisk } from '../disk.js';
 import { Model } from '../model.js';

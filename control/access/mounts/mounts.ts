@@ -1,0 +1,170 @@
+// Shows one device as a file, through FUSE.
+import { spawn, spawnSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { closeSync, existsSync, openSync, readFileSync, rmSync } from 'node:fs';
+import { mkdir, open, readdir, realpath, stat, writeFile } from 'node:fs/promises';
+import { basename, dirname, join, resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { nbdEndpoint } from '../../../core/protocols/nbd/index.js';
+import { ignore } from '../../../core/runtime/async.js';
+import { systemClock } from '../../../core/runtime/environment.js';
+import { at, invalid, StackError } from '../../../core/runtime/errors.js';
+import { hasAddon } from '../../../core/runtime/native.js';
+import { ownScope } from '../../system/host/own-scope.js';
+import { findProgram, hasEnded } from '../../system/host/processes.js';
+import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
+import { startServer } from '../nodes/index.js';
+import { readIfExists } from '../../system/site/files.js';
+import { type Folder, nbdUri } from '../../system/site/folder.js';
+
+const FUSERMOUNT = ['fusermount3', 'fusermount'];
+const POLL_MS = 10;
+const RELEASE_MS = 10_000;
+
+export function requireProgram(names: string[], debianPackage: string): string {
+  const program = names.map(findProgram).find(Boolean);
+  if (program) return program;
+  throw new StackError('ENOENT', `${names[0]} is not installed (Debian package ${debianPackage})`);
+}
+
+/** Without looking into the folder itself, which fails once its server has died. */
+async function mountPoint(given: string): Promise<string> {
+  return realpath(given).catch(async () => join(await realpath(dirname(resolve(given))), basename(resolve(given))));
+}
+
+function pidFileIn(place: string, point: string): string {
+  return join(place, `mount-${createHash('sha256').update(point).digest('hex').slice(0, 16)}.pid`);
+}
+
+function isFuseMount(point: string): boolean {
+  const unescape = (text: string): string =>
+    text.replace(/\\(\d{3})/g, (_, code: string) => String.fromCharCode(parseInt(code, 8)));
+  return readFileSync('/proc/self/mounts', 'utf8')
+    .split('\n')
+    .map((line) => line.split(' '))
+    .some(([, where = '', type = '']) => unescape(where) === point && /^fuse(\.nbdfuse|\.dmstack)?$/.test(type));
+}
+
+interface Wanted {
+  folder: Folder;
+  name: string;
+  number: string;
+  readOnly: boolean;
+  point: string;
+  pidFile: string;
+  client: string | undefined;
+}
+
+/** fusermount sends the descriptor of the mount down the socket that this variable names. */
+async function mountOurs({ folder, name, number, readOnly, point, pidFile, client }: Wanted): Promise<void> {
+  const fusermount = requireProgram(FUSERMOUNT, 'fuse3');
+  const { pid, socket } = startServer(
+    { folder, client, single: { name, number, readOnly } },
+    client ? await ownScope() : [],
+  );
+  const options = `${readOnly ? 'ro,' : ''}fsname=dmstack,subtype=dmstack`;
+  const { status, stderr } = spawnSync(fusermount, ['-o', options, '--', point], {
+    env: { ...process.env, _FUSE_COMMFD: '3' },
+    stdio: ['ignore', 'ignore', 'pipe', socket],
+  });
+  closeSync(socket);
+  if (status !== 0) throw new StackError('EIO', `cannot mount ${name}: ${String(stderr).trim()}`);
+  try {
+    await stat(join(point, name));
+    await writeFile(pidFile, `${pid}\n`);
+  } catch (error) {
+    spawnSync(fusermount, ['-uz', '--', point]);
+    throw at(`cannot mount ${name}`, error);
+  }
+}
+
+/** Without the addon. Such a file takes only whole sectors, and ends with the daemon. */
+async function mountWithNbdfuse({ folder, name, readOnly, point, pidFile }: Wanted): Promise<void> {
+  const nbdfuse = requireProgram(['nbdfuse'], 'libnbd-bin');
+  const logFile = `${pidFile}.log`;
+  const log = openSync(logFile, 'w', 0o600);
+  const flags = ['-P', pidFile, ...(readOnly ? ['-r'] : [])];
+  const child = spawn(nbdfuse, [...flags, join(point, name), nbdUri(folder.nbdSocket, name)], {
+    detached: true,
+    stdio: ['ignore', log, log],
+  });
+  closeSync(log);
+  let hasFailed = false;
+  child.on('error', () => (hasFailed = true)).on('exit', () => (hasFailed = true));
+  while (!hasFailed && !existsSync(pidFile)) await sleep(POLL_MS);
+  child.unref();
+  const said = readFileSync(logFile, 'utf8').trim();
+  rmSync(logFile);
+  if (hasFailed) throw new StackError('EIO', `cannot mount ${name}: ${said}`);
+}
+
+/** A mount is bound by the export's `access`, as any NBD client is. */
+export async function isExportedReadOnly({ nbdSocket }: Folder, name: string): Promise<boolean> {
+  const options = { clock: systemClock, timeoutMs: () => RELEASE_MS, onLost: ignore };
+  const connection = await nbdEndpoint(`cannot mount ${name}`, { path: nbdSocket }, name).connect(options);
+  await connection.close();
+  return connection.readOnly;
+}
+
+/** Resolves with the name of the file. */
+export async function mountDevice(
+  folder: Folder,
+  name: string,
+  given: string,
+  wantsReadOnly: boolean,
+  client?: string,
+): Promise<string> {
+  if (!existsSync('/dev/fuse'))
+    throw new StackError('ENODEV', 'there is no /dev/fuse; a container needs --device /dev/fuse');
+  const dm = new DeviceMapper(socketTransport(folder.controlSocket));
+  const { major, minor } = await dm.info(name).finally(() => dm.close());
+  const readOnly = (await isExportedReadOnly(folder, name)) || wantsReadOnly;
+  await mkdir(given, { recursive: true }).catch((error: unknown) => Promise.reject(at(given, error)));
+  const point = await mountPoint(given);
+  if ((await readdir(point)).length > 0) throw invalid(`${given} is not empty; name an empty folder`);
+
+  // Not beside the sockets, because a logout deletes those.
+  const pidFile = pidFileIn(folder.state, point);
+  rmSync(pidFile, { force: true });
+  await (hasAddon ? mountOurs : mountWithNbdfuse)({
+    folder,
+    name,
+    number: `${major}:${minor}`,
+    readOnly,
+    point,
+    pidFile,
+    client,
+  });
+  return join(given, name);
+}
+
+async function flushFilesIn(point: string): Promise<void> {
+  for (const name of await readdir(point)) {
+    const file = await open(join(point, name));
+    await file.sync().finally(() => file.close());
+  }
+}
+
+/** With `isForced` it flushes nothing, and the file goes with its last user. */
+export async function unmountDevice(folder: Folder, given: string, isForced = false): Promise<void> {
+  const point = await mountPoint(given).catch((error: unknown) => Promise.reject(at(given, error)));
+  // Earlier releases kept it beside the sockets.
+  const pidFile = [folder.state, folder.sockets].map((place) => pidFileIn(place, point)).find(existsSync);
+  if (!isFuseMount(point) || !pidFile)
+    throw invalid(`${given} is not a folder that "dmstack mount" has mounted, with this --dir`);
+  const fusermount = requireProgram(FUSERMOUNT, 'fuse3');
+  if (isForced) {
+    spawnSync(fusermount, ['-uz', '--', point]);
+    return rmSync(pidFile, { force: true });
+  }
+  const unflushed = await flushFilesIn(point).catch((error: unknown) =>
+    at(`${given}: its last writes could not be flushed`, error),
+  );
+  const { status, stderr } = spawnSync(fusermount, ['-u', '--', point], { encoding: 'utf8' });
+  if (status !== 0) throw new StackError('EBUSY', `${stderr.trim()}; close what uses the file, and try again`);
+  // The device stays open until the server has gone.
+  const pid = parseInt((await readIfExists(pidFile).catch(ignore))?.toString() ?? '');
+  for (const deadline = Date.now() + RELEASE_MS; pid && !hasEnded(pid) && Date.now() < deadline;) await sleep(POLL_MS);
+  rmSync(pidFile, { force: true });
+  if (unflushed) throw unflushed;
+}

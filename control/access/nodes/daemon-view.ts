@@ -1,0 +1,40 @@
+import { coalesced } from '../../../core/runtime/async.js';
+import { settlesWithin, systemClock } from '../../../core/runtime/environment.js';
+import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
+import type { SocketPath } from '../../ioctl/client/socket-channel.js';
+import type { BlockRequest, DiskInfo, Inventory } from '../../ioctl/codec/block-layer.js';
+
+const PATIENCE_MS = 5000;
+
+/** The daemon's devices, as last heard. While it is away, that is what they still look like. */
+export class DaemonView {
+  /** By number. A new map for each version. */
+  disks: ReadonlyMap<string, DiskInfo> = new Map();
+  last: Inventory | undefined;
+  /** Whether the last question was answered. */
+  isCurrent = false;
+  private readonly dm: DeviceMapper;
+  private askedAt: number | undefined;
+
+  constructor(controlSocket: SocketPath) {
+    this.dm = new DeviceMapper(socketTransport(controlSocket));
+  }
+
+  /** It never rejects, and does not wait again for a daemon that hangs. */
+  async refresh(): Promise<void> {
+    const waitedMs = this.askedAt === undefined ? 0 : systemClock.now() - this.askedAt;
+    if (waitedMs < PATIENCE_MS) await settlesWithin(systemClock, PATIENCE_MS, this.askAgain());
+  }
+
+  async ask(request: BlockRequest): Promise<void> {
+    const inventory = await this.dm.blockLayer(request);
+    [this.last, this.isCurrent] = [inventory, true];
+    if (inventory.disks) this.disks = new Map(inventory.disks.map((disk) => [disk.number, disk]));
+  }
+
+  private readonly askAgain = coalesced(async () => {
+    this.askedAt = systemClock.now();
+    await this.ask({ ask: 'inventory', have: this.last?.version }).catch(() => (this.isCurrent = false));
+    this.askedAt = undefined;
+  });
+}

@@ -1,0 +1,199 @@
+import { roundDown } from '../../../core/block/block-device.js';
+import { Forwarder, type IoKind, type Operation } from '../../../core/block/forwarder.js';
+import { Realigned } from '../../../core/block/realigned.js';
+import type { Connection } from '../../../core/protocols/initiator/connection.js';
+import { nbdEndpoint } from '../../../core/protocols/nbd/index.js';
+import { coalesced, ignore } from '../../../core/runtime/async.js';
+import { sleep, systemClock } from '../../../core/runtime/environment.js';
+import { LostWrites, StackError } from '../../../core/runtime/errors.js';
+import { newPeerId } from '../../../core/runtime/peer.js';
+import { SECTOR } from '../../../core/runtime/units.js';
+import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
+import { presentPath, type SocketPath } from '../../ioctl/client/socket-channel.js';
+import type { DiskInfo } from '../../ioctl/codec/block-layer.js';
+import type { DaemonView } from './daemon-view.js';
+
+export const LOOP_CONTROL = '10:237';
+
+/** How long requests wait for the daemon, and then their device, to come back. */
+const RESTART_MS = 60_000;
+const RETRY_MS = 50;
+const CATCH_UP_MS = 500;
+/** A device may be suspended, or queue for its paths, for as long as it likes. */
+const NO_TIMEOUT_MS = 2 ** 31 - 1;
+
+/** Maps and volumes may come back under other numbers. */
+function identityOf({ kind, number, mapped, loop, source }: DiskInfo): string {
+  return `${kind} ${mapped ? mapped.uuid || `named ${mapped.name}` : loop ? `${number} ${loop.file}` : source}`;
+}
+
+/** One device, shared by all its open files. A free loop device is open too, but has no connection. */
+export class OpenDisk extends Forwarder {
+  users = 0;
+  /** Set while a file that was opened with O_EXCL is open. */
+  isClaimed = false;
+  /** Counts the flushes that failed. The daemon tells this connection of a loss once, and each open file must hear of it. */
+  losses = 0;
+  /** Set if a flush of the server's own has used up the report of a loss. */
+  owesFailure = false;
+  changedAt = Date.now();
+  /** Takes requests at any alignment. */
+  readonly bytes = new Realigned(this, SECTOR);
+  private connection: Connection | undefined;
+  private known: { identity: string } | undefined;
+  private lostAt: number | undefined;
+
+  constructor(
+    public number: string,
+    private readonly socket: SocketPath,
+    private readonly view: DaemonView,
+    private readonly client: string,
+    private readonly patienceMs: number,
+  ) {
+    super();
+  }
+
+  get info(): DiskInfo | undefined {
+    const info = this.view.disks.get(this.number);
+    // The number of a free loop device may go to the file of a table.
+    return info?.kind === 'image' ? undefined : info;
+  }
+
+  get isConnected(): boolean {
+    return this.connection !== undefined;
+  }
+
+  /** For the file of a mount, whose server is a user too. */
+  get hasOpenFiles(): boolean {
+    return this.users > 1;
+  }
+
+  /** Whether that number leads to this device now. */
+  isAt(number: string): boolean {
+    const info = this.view.disks.get(number);
+    return this.known && !this.connection
+      ? info !== undefined && identityOf(info) === this.known.identity
+      : number === this.number;
+  }
+
+  /** How much of the range is inside the device, which may have changed its size. */
+  async lengthInside(offset: number, length: number): Promise<number> {
+    if (offset + length > (this.info?.size ?? 0)) await this.view.refresh();
+    // While it is on its way back, its end is not known.
+    if (this.known && !this.connection) await this.connect();
+    return Math.max(0, Math.min(length, roundDown(this.info?.size ?? 0, SECTOR) - offset));
+  }
+
+  readonly connect = coalesced(async () => {
+    while (!this.connection && this.users > 0) {
+      const failure = await this.connectOnce().catch((error: Error) => error);
+      if (!failure) return;
+      if (this.lostAt === undefined || systemClock.now() - this.lostAt > this.patienceMs)
+        throw new StackError('EIO', failure.message);
+      await sleep(systemClock, RETRY_MS);
+    }
+  });
+
+  override async flush(): Promise<void> {
+    await super.flush().catch((error: unknown) => {
+      this.losses++;
+      throw error;
+    });
+    if (!this.owesFailure) return;
+    this.owesFailure = false;
+    throw new LostWrites();
+  }
+
+  async close(): Promise<void> {
+    await this.connection?.close();
+  }
+
+  protected async forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
+    if (kind === 'write' || kind === 'discard') this.changedAt = Date.now();
+    for (;;) {
+      if (!this.connection) await this.connect();
+      const { connection } = this;
+      if (!connection) throw new StackError('EIO', `${this.number} is closed`);
+      try {
+        return await operation(connection, offset);
+      } catch (error) {
+        // Only the end of the daemon ends a connection, and the next one watches for what was still under way.
+        if (this.connection === connection) throw error;
+      }
+    }
+  }
+
+  private async connectOnce(): Promise<void> {
+    const { view, known } = this;
+    await view.refresh();
+    const info = known ? [...view.disks.values()].find((other) => identityOf(other) === known.identity) : this.info;
+    if (!info || !view.isCurrent) throw new StackError('ENXIO', `the device ${this.number} is not there`);
+    if (known && info.size === 0) throw new StackError('ENXIO', `${this.number} is not back`);
+    const options = { clock: systemClock, timeoutMs: () => NO_TIMEOUT_MS, onLost: () => this.onLost() };
+    this.connection = await nbdEndpoint(
+      info.number,
+      { path: presentPath(this.socket) },
+      `${info.number} ${this.client}`,
+    ).connect(options);
+    this.number = info.number;
+    this.known = { identity: identityOf(info) };
+    if (this.users === 0) await this.close();
+  }
+
+  private onLost(): void {
+    const { info, known } = this;
+    // It may have been renamed since it was opened.
+    if (info && known) known.identity = identityOf(info);
+    [this.connection, this.lostAt] = [undefined, systemClock.now()];
+    // So that it counts as open again.
+    this.connect().catch(ignore);
+  }
+}
+
+export class OpenDisks {
+  private readonly all = new Set<OpenDisk>();
+  private readonly closing = new Set<Promise<void>>();
+
+  constructor(
+    private readonly socket: SocketPath,
+    private readonly view: DaemonView,
+    /** Who this server tells the daemon that it is. */
+    private readonly client = newPeerId(),
+    private readonly patienceMs = RESTART_MS,
+  ) {
+    setInterval(() => void this.catchUp(), CATCH_UP_MS).unref();
+  }
+
+  async open(number: string): Promise<OpenDisk> {
+    const disk =
+      [...this.all].find((other) => other.isAt(number)) ??
+      new OpenDisk(number, this.socket, this.view, this.client, this.patienceMs);
+    this.all.add(disk);
+    disk.users++;
+    try {
+      if (disk.info || !(number === LOOP_CONTROL || number.startsWith(`${IMAGE_MAJOR}:`))) await disk.connect();
+      return disk;
+    } catch (error) {
+      this.release(disk);
+      throw error;
+    }
+  }
+
+  release(disk: OpenDisk): void {
+    if (--disk.users > 0) return;
+    this.all.delete(disk);
+    const closing = disk.close().finally(() => this.closing.delete(closing));
+    this.closing.add(closing);
+  }
+
+  /** An open device must be known by its latest name, if it is to be found after a restart. */
+  async catchUp(): Promise<void> {
+    await this.released();
+    if (this.all.size > 0) await this.view.refresh();
+  }
+
+  /** The kernel does not wait for a release, so whoever next asks the daemon must. */
+  async released(): Promise<void> {
+    await Promise.all(this.closing);
+  }
+}

@@ -1,0 +1,46 @@
+import { statSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { StackError } from '../../../../core/runtime/errors.js';
+import { startOf } from '../../../../core/runtime/peer.js';
+import { hasEnded } from '../../../system/host/processes.js';
+import { ToolClient } from '../../../multipath/multipathd/protocol.js';
+import { type Folder, locateFolder } from '../../../system/site/folder.js';
+import { farewellIn, isLocked, lockFileOf } from '../../../system/site/folder-lock.js';
+import { type Command, parseOptions, wantsHelp } from '../../terminal/io.js';
+
+const USAGE = `Usage: dmstack stop
+
+Asks the daemon to flush and exit, and waits until it has. It exits 1 unless every write was flushed.
+
+Example: dmstack --dir ./site stop
+`;
+
+const POLL_MS = 20;
+
+/** Resolves with a test of whether this daemon still runs. In a container its process id means nothing to us. */
+async function watchDaemon(tools: ToolClient, folder: Folder): Promise<() => boolean> {
+  const { stdout, exitCode } = await tools.run('process', []);
+  // A daemon of an earlier release does not know that tool.
+  const { pid, startedAt } = (exitCode === 0 ? JSON.parse(stdout) : {}) as { pid?: number; startedAt?: number };
+  if (pid !== undefined && startedAt !== undefined && startOf(pid) === startedAt) return () => !hasEnded(pid);
+  const notedAt = (): number => statSync(lockFileOf(folder)).mtimeMs;
+  const since = notedAt();
+  // A new note is either its farewell, or that of the next daemon, which a supervisor may start at once.
+  return () => (notedAt() === since || farewellIn(folder) === 'flushed') && isLocked(folder);
+}
+
+export const run: Command = async (args, dir) => {
+  if (wantsHelp(args, USAGE)) return;
+  parseOptions(args, {}, USAGE);
+  const folder = locateFolder(dir);
+  const tools = new ToolClient(folder.multipathdSocket);
+  try {
+    const runs = await watchDaemon(tools, folder);
+    await tools.run('multipathd', ['shutdown']);
+    while (runs()) await sleep(POLL_MS);
+  } finally {
+    tools.close();
+  }
+  if (farewellIn(folder) !== 'flushed')
+    throw new StackError('EIO', 'the daemon ended without flushing everything; see its log');
+};

@@ -1,0 +1,124 @@
+import { type ChildProcess, spawn, spawnSync } from 'node:child_process';
+import { closeSync, openSync, readSync, statSync } from 'node:fs';
+import { constants as system } from 'node:os';
+import { basename, dirname, join } from 'node:path';
+import { at, invalid, messageOf, StackError } from '../../../../core/runtime/errors.js';
+import { nativeFolder } from '../../../../core/runtime/native.js';
+import { buildFix } from '../../../system/host/build-tools.js';
+import { findProgram, searchPath } from '../../../system/host/processes.js';
+import { DeviceMapper, socketTransport } from '../../../ioctl/client/client.js';
+import { type Namespace, planNamespace, startServer } from '../../../access/nodes/index.js';
+import { type Folder, locateFolder } from '../../../system/site/folder.js';
+import { type Command, complain, wantsHelp } from '../../terminal/io.js';
+import { lvmFolder } from './lvm-folder.js';
+
+const USAGE = `Usage: dmstack exec COMMAND [ARGUMENT...]
+
+Runs an unmodified program, such as dmsetup, LVM, cryptsetup, mkfs or a shell, against the daemon.
+It sees the daemon's devices in /dev, in place of the host's. "dmstack doctor" tells whether this machine allows that.
+
+Example: dmstack exec vgcreate vg /dev/mapper/data
+`;
+
+const LIBRARY = join(nativeFolder, 'libdmstack-preload.so');
+const PROBE_STATUS = 77;
+const NOT_FOUND_STATUS = 127;
+const SET_ID_BITS = 0o6000;
+const PT_INTERP = 3;
+
+function headOf(file: string): Buffer {
+  const [head, fd] = [Buffer.alloc(4096), openSync(file, 'r')];
+  readSync(fd, head);
+  closeSync(fd);
+  return head;
+}
+
+/** Why the loader would run it without our library, which would send it to the kernel's own devices. */
+function obstacleIn(program: string): string | undefined {
+  if (statSync(program).mode & SET_ID_BITS) return 'is set-user-ID or set-group-ID';
+  const [head, ours] = [headOf(program), headOf(LIBRARY)];
+  if (head.toString('latin1', 0, 4) !== '\x7fELF') return undefined;
+  if (head[4] !== ours[4] || head.readUInt16LE(18) !== ours.readUInt16LE(18))
+    return 'is built for another architecture';
+  const [first, size, count] =
+    head[4] === 2
+      ? [head.readUInt32LE(32), head.readUInt16LE(54), head.readUInt16LE(56)]
+      : [head.readUInt32LE(28), head.readUInt16LE(42), head.readUInt16LE(44)];
+  const hasLoader = Array.from({ length: count }, (_, i) => first + i * size).some(
+    (at) => at + 4 <= head.length && head.readUInt32LE(at) === PT_INTERP,
+  );
+  return hasLoader ? undefined : 'is statically linked';
+}
+
+function environmentFor(folder: Folder): NodeJS.ProcessEnv {
+  const prepend = (name: string, value: string): NodeJS.ProcessEnv => ({
+    [name]: [value, process.env[name]].filter(Boolean).join(':'),
+  });
+  // The loader splits LD_PRELOAD at spaces too.
+  const preload = LIBRARY.includes(' ')
+    ? { ...prepend('LD_PRELOAD', basename(LIBRARY)), ...prepend('LD_LIBRARY_PATH', dirname(LIBRARY)) }
+    : prepend('LD_PRELOAD', LIBRARY);
+  return {
+    ...process.env,
+    ...preload,
+    PATH: searchPath(),
+    DM_DEV_DIR: undefined,
+    DMSTACK_CONTROL_SOCKET: folder.controlSocket,
+    DMSTACK_MULTIPATHD_SOCKET: folder.multipathdSocket,
+  };
+}
+
+/** On a full or read-only folder, dmsetup must still be able to remove a device. */
+function prepare(folder: Folder): { namespace: Namespace; lvm: string } | undefined {
+  try {
+    const namespace = planNamespace(folder);
+    return namespace && { namespace, lvm: process.env.LVM_SYSTEM_DIR ?? lvmFolder(folder) };
+  } catch (error) {
+    complain(`dmstack: devices cannot be opened, and the host's are not hidden: ${messageOf(error)}\n`);
+    return undefined;
+  }
+}
+
+function start(program: string, argv: string[], env: NodeJS.ProcessEnv, folder: Folder): ChildProcess {
+  const prepared = prepare(folder);
+  if (!prepared) return spawn(program, argv.slice(1), { argv0: argv[0]!, env, stdio: 'inherit' });
+  const { namespace, lvm } = prepared;
+  const inside = {
+    ...env,
+    LD_PRELOAD: process.env.LD_PRELOAD,
+    DMSTACK_NODES: '1',
+    LVM_SYSTEM_DIR: lvm,
+  };
+  const { socket } = startServer({ folder, placeholders: namespace.placeholders });
+  const steps = [...namespace.args, 'set', 'LD_PRELOAD', env.LD_PRELOAD!, 'run', program, ...argv];
+  const child = spawn(namespace.program, steps, { env: inside, stdio: ['inherit', 'inherit', 'inherit', socket] });
+  closeSync(socket);
+  return child;
+}
+
+export const run: Command = async (given, dir) => {
+  if (wantsHelp(given.slice(0, 1), USAGE)) return 0;
+  const [command, ...args] = given[0] === '--' ? given.slice(1) : given;
+  if (!command) throw invalid(`a command is missing\n${USAGE.split('\n', 1)[0]}`);
+  const folder = locateFolder(dir);
+  const env = environmentFor(folder);
+  const program = findProgram(command);
+  if (!program) {
+    complain(`dmstack: ${command}: command not found\n`);
+    return NOT_FOUND_STATUS;
+  }
+  if (spawnSync('/bin/sh', ['-c', ':'], { env: { ...env, DMSTACK_PRELOAD_PROBE: '1' } }).status !== PROBE_STATUS) {
+    throw new StackError('ENOENT', `${LIBRARY} cannot be loaded, so ${command} was not run; ${buildFix()}`);
+  }
+  const obstacle = obstacleIn(program);
+  if (obstacle) throw invalid(`${program} ${obstacle}, so it cannot be pointed at the daemon and was not run`);
+  const dm = new DeviceMapper(socketTransport(env.DMSTACK_CONTROL_SOCKET!));
+  await dm.version().finally(() => dm.close());
+
+  const child = start(program, [command, ...args], env, folder);
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(signal, () => child.kill(signal));
+  return new Promise((resolve, reject) => {
+    child.on('error', (error) => reject(at(program, error)));
+    child.on('exit', (status, signal) => resolve(status ?? 128 + system.signals[signal!]));
+  });
+};

@@ -1,0 +1,162 @@
+import { formatSize } from '../../../../conf/text/sizes.js';
+import type { TrafficCounts } from '../../../../core/block/traffic.js';
+import type { Activity, CacheActivity, Hits } from '../../../multipath/multipathd/activity.js';
+import { describeProblem, hitRate, problemsOf } from '../../../system/text/status.js';
+import { columns, printable } from '../../../system/text/text.js';
+
+export interface Rates {
+  readsPerSecond: number;
+  writesPerSecond: number;
+  bytesPerSecond: number;
+  /** The mean, or null if nothing ended. */
+  latencyMs: number | null;
+}
+
+export interface Line {
+  text: string;
+  tone?: 'heading' | 'bad' | undefined;
+}
+
+const HIT_FIELDS = ['readHits', 'readMisses', 'writeHits', 'writeMisses'] as const;
+
+type Named = TrafficCounts & { name: string };
+
+function byName(rows: Named[]): Map<string, Named> {
+  return new Map(rows.map((row) => [row.name, row]));
+}
+
+function ratesOf(now: Named, earlier: Map<string, Named>, seconds: number): Rates {
+  const before = earlier.get(now.name) ?? now;
+  const gain = (field: keyof TrafficCounts): number => Math.max(0, now[field] - before[field]);
+  return {
+    readsPerSecond: Math.round(gain('reads') / seconds),
+    writesPerSecond: Math.round(gain('writes') / seconds),
+    bytesPerSecond: Math.round((gain('readBytes') + gain('writtenBytes')) / seconds),
+    latencyMs: gain('timed') > 0 ? gain('milliseconds') / gain('timed') : null,
+  };
+}
+
+/** Adds the rates since `before` to each device and path. */
+export function withRates(now: Activity, before: Activity): Activity {
+  const seconds = Math.max(0.001, (now.time - before.time) / 1000);
+  const paths = byName(before.maps.flatMap(({ groups }) => groups.flatMap((group) => group.paths)));
+  const devices = byName(before.devices);
+  const recent = (cache: CacheActivity): CacheActivity => {
+    const earlier = before.caches.find(({ name, start }) => name === cache.name && start === cache.start);
+    const gains = HIT_FIELDS.map((field) => [field, Math.max(0, cache[field] - (earlier ?? cache)[field])] as const);
+    return { ...cache, recent: Object.fromEntries(gains) as Hits };
+  };
+  return {
+    ...now,
+    caches: (now.caches ?? []).map(recent),
+    devices: now.devices.map((device) => ({ ...device, ...ratesOf(device, devices, seconds) })),
+    maps: now.maps.map((map) => ({
+      ...map,
+      groups: map.groups.map((group) => ({
+        ...group,
+        paths: group.paths.map((path) => ({ ...path, ...ratesOf(path, paths, seconds) })),
+      })),
+    })),
+  };
+}
+
+const TRAFFIC_HEADINGS = ['READ/s', 'WRITE/s', 'MiB/s', 'ms', 'QUEUE', 'ERRORS'];
+
+function trafficCells(row: TrafficCounts & Partial<Rates>): string[] {
+  const { readsPerSecond, writesPerSecond, bytesPerSecond = 0, latencyMs, queue, errors } = row;
+  return [
+    readsPerSecond,
+    writesPerSecond,
+    (bytesPerSecond / 2 ** 20).toFixed(1),
+    latencyMs?.toFixed(2) ?? '-',
+    queue,
+    errors,
+  ].map(String);
+}
+
+/** Columns after the first two are numbers. */
+function section(headings: string[], rows: [cells: string[], isBad: boolean][]): Line[] {
+  if (rows.length === 0) return [];
+  const table = [headings, ...rows.map(([cells]) => cells.map(printable))];
+  const texts = columns(table, [...headings.keys()].slice(2)).split('\n');
+  return texts.map((text, i) => ({ text, tone: i === 0 ? 'heading' : rows[i - 1]?.[1] ? 'bad' : undefined }));
+}
+
+function lineName({ name, start }: { name: string; start: number }): string {
+  return start > 0 ? `${name} at ${start}` : name;
+}
+
+export function screenOf({ devices, maps, volumes, pools, arrays = [], caches = [], status }: Activity): Line[] {
+  // A daemon of an older release sends no status, arrays or caches.
+  const problems = (status ? problemsOf(status) : []).map((item): Line => ({
+    text: printable(describeProblem(item)).replaceAll('\n', ' '),
+    tone: 'bad',
+  }));
+  if (problems.length > 0) problems.push({ text: '' });
+  if (devices.length === 0) return [...problems, { text: 'There are no devices.' }];
+  const share = (used: number, total: number): string => `${Math.round((100 * used) / (total || 1))}%`;
+  const pathRows = maps.flatMap((map) =>
+    map.groups.flatMap(({ state, priority, paths }, i): [string[], boolean][] => [
+      [[`${map.name} group ${i + 1}`, `${state}, prio ${priority}`], false],
+      ...paths.map((path): [string[], boolean] => [
+        [`  ${path.name}`, `${path.state}, ${path.check}`, ...trafficCells(path)],
+        path.state !== 'active',
+      ]),
+    ]),
+  );
+  return [
+    ...problems,
+    ...section(['PATH', 'STATE', ...TRAFFIC_HEADINGS], pathRows),
+    ...section(
+      ['VOLUME', 'MODE', 'STORED', 'TAKES', 'AVAILABLE', 'SAVING'],
+      volumes.map(({ name, readOnly, logicalBytesUsed, physicalBytesUsed, availableBytes, savingPercent }) => [
+        [
+          name,
+          readOnly ? 'read-only' : 'normal',
+          ...[logicalBytesUsed, physicalBytesUsed, availableBytes].map(formatSize),
+          `${savingPercent}%`,
+        ],
+        readOnly,
+      ]),
+    ),
+    ...section(
+      ['POOL', 'MODE', 'DATA', 'METADATA'],
+      pools.map((pool) => [
+        [pool.name, pool.mode, share(pool.dataUsed, pool.dataTotal), share(pool.metadataUsed, pool.metadataTotal)],
+        pool.mode !== 'rw',
+      ]),
+    ),
+    ...section(
+      ['ARRAY', 'SYNC', 'IN SYNC', 'DONE', 'MISMATCHES'],
+      arrays.map(({ name, start, action, inSync, members, progress, mismatchedSectors }) => [
+        [
+          lineName({ name, start }),
+          action,
+          `${inSync}/${members}`,
+          `${Math.floor(100 * progress)}%`,
+          String(mismatchedSectors),
+        ],
+        inSync < members,
+      ]),
+    ),
+    ...section(
+      ['CACHE', 'SIZE', 'USED', 'DIRTY', 'READ HITS', 'WRITE HITS'],
+      caches.map(({ recent, ...cache }) => [
+        [
+          lineName(cache),
+          ...[cache.bytes, cache.usedBytes, cache.dirtyBytes].map(formatSize),
+          hitRate((recent ?? cache).readHits, (recent ?? cache).readMisses),
+          hitRate((recent ?? cache).writeHits, (recent ?? cache).writeMisses),
+        ],
+        false,
+      ]),
+    ),
+    ...section(
+      ['DEVICE', 'TARGET', ...TRAFFIC_HEADINGS],
+      devices.map((device) => [
+        [device.name, device.suspended ? `${device.type}, suspended` : device.type, ...trafficCells(device)],
+        device.suspended,
+      ]),
+    ),
+  ].slice(0, -1);
+}

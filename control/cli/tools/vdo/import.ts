@@ -1,0 +1,181 @@
+import { open } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { formatSize, parseSize } from '../../../../conf/text/sizes.js';
+import { type BlockDevice, GiB, MiB, roundDown, roundUp, SECTOR } from '../../../../core/block/block-device.js';
+import {
+  BLOCK,
+  type Compression,
+  describeCompression,
+  FEATURE_IMPORTING,
+  findSuperblock,
+  MAX_PHYSICAL_BYTES,
+  MAX_SEGMENTS,
+  parseCompressionType,
+  requireBlank,
+  requireValidSizes,
+  type Sizes,
+  type Volume,
+  volumeStatistics,
+  writeEmptyVolume,
+} from '../../../../core/volume/index.js';
+import { at, codeOf, invalid, StackError } from '../../../../core/runtime/errors.js';
+import { isUri, withoutSecrets } from '../../../../core/transports/index.js';
+import { syncFolder } from '../../../system/site/files.js';
+import { type Command, complain, parseOptions, print, printJson } from '../../terminal/io.js';
+import { environment, withDevice } from '../../terminal/offline-device.js';
+import { Progress } from '../../terminal/progress.js';
+import { copy, firstDifference } from './copying.js';
+import { tableLineFor } from './offline.js';
+import { dataBytesOf, openVolume, type Reopen, type Source, sourceChanged, WINDOW, withSource } from './source.js';
+import { VDO_USAGE } from './text.js';
+
+const OPTIONS = {
+  compression: { type: 'string' },
+  'logical-size': { type: 'string' },
+  'physical-size': { type: 'string' },
+  raw: { type: 'boolean' },
+  json: { type: 'boolean' },
+} as const;
+
+interface Job {
+  source: Source;
+  reopen: Reopen;
+  dataBytes: number;
+  logicalBytes: number;
+  compression: Compression;
+}
+
+export function parseCompression(text: string): Compression {
+  return text === 'off' ? { type: 'off' } : parseCompressionType(text);
+}
+
+function sizeOption(name: string, text: string | undefined): number | undefined {
+  const bytes = text === undefined ? undefined : roundDown(parseSize(text) ?? 0, BLOCK);
+  if (bytes === 0) throw invalid(`--${name} is "${text}"; give a size such as 100G`);
+  return bytes;
+}
+
+/** The file is sparse, so room for data that saves nothing costs nothing. */
+async function createIfMissing(name: string, bytes: number): Promise<void> {
+  const file = await open(name, 'wx', 0o600).catch((error: unknown) =>
+    codeOf(error) === 'EEXIST' ? undefined : Promise.reject(at(name, error)),
+  );
+  if (!file) return;
+  await file
+    .truncate(bytes)
+    .then(() => file.sync())
+    .finally(() => file.close());
+  await syncFolder(dirname(name));
+}
+
+/** Resolves with the sizes that the volume should have. Only a blank device, an empty volume or an unfinished import is taken. */
+async function prepare(device: BlockDevice, { logicalBytes }: Job): Promise<Sizes> {
+  const found = (await findSuperblock(device))?.newest;
+  const isUnfinished = found !== undefined && (found.features & FEATURE_IMPORTING) !== 0;
+  const most = isUnfinished ? Math.min(MAX_PHYSICAL_BYTES, found.segmentBytes * MAX_SEGMENTS) : MAX_PHYSICAL_BYTES;
+  const sizes = {
+    logicalBlocks: logicalBytes / BLOCK,
+    physicalBlocks: Math.floor(Math.min(device.size, most) / BLOCK),
+  };
+  requireValidSizes(sizes);
+  const startAnew = '"dmstack vdo format --force" empties it';
+  if (isUnfinished && found.logicalBlocks !== sizes.logicalBlocks)
+    throw new StackError('EEXIST', `it holds an unfinished import of another size; ${startAnew}`);
+  if (isUnfinished) return sizes;
+  if (found && found.generation > 0) throw new StackError('EEXIST', `it already holds a volume; ${startAnew}`);
+  if (!found) await requireBlank(device);
+  // A volume that was never opened may be known by the one that it replaced.
+  await writeEmptyVolume(device, sizes, environment.random, found?.replaces || found?.volumeId, FEATURE_IMPORTING);
+  return sizes;
+}
+
+async function withVolume<T>(device: BlockDevice, sizes: Sizes, work: (volume: Volume) => Promise<T>): Promise<T> {
+  const volume = await openVolume(device, { readOnly: false, isForImport: true });
+  try {
+    await volume.grow(sizes);
+    volume.resume();
+    return await work(volume);
+  } finally {
+    await volume.close();
+  }
+}
+
+async function shown<T>(
+  label: string,
+  total: number,
+  work: (onProgress: (bytes: number) => void) => Promise<T>,
+): Promise<T> {
+  const progress = new Progress(label, { speaksToLogs: true });
+  let done = 0;
+  return work((bytes) => progress.update((done += bytes), total)).finally(progress.end);
+}
+
+/** Resolves with the byte at which it began. */
+async function fill(volume: Volume, { source, dataBytes, compression }: Job): Promise<number> {
+  const from = volume.importedBytes >= source.size ? source.size : roundDown(volume.importedBytes, WINDOW);
+  if (from > 0) complain(`Resuming at ${formatSize(from)} of ${formatSize(source.size)}.\n`);
+  await volume.setCompression(compression);
+  volume.index.enable();
+  await volume.index.rebuilt;
+  const left = from > 0 ? await dataBytesOf(source, from) : dataBytes;
+  await shown('copying', left, (onProgress) => copy(source, volume, from, onProgress)).catch((error: unknown) => {
+    const fix = 'enlarge it or free space under it, and run this again; "dmstack vdo estimate" says what is needed';
+    throw codeOf(error) === 'ENOSPC' ? new StackError('ENOSPC', `it is full; ${fix}`) : error;
+  });
+  return from;
+}
+
+/** Both sides are opened anew to be verified, so that they are read from their devices. */
+async function importInto(device: BlockDevice, job: Job): Promise<ReturnType<typeof volumeStatistics>> {
+  const sizes = await prepare(device, job);
+  for (;;) {
+    const from = await withVolume(device, sizes, (volume) => fill(volume, job));
+    const source = await job.reopen();
+    if (source.size !== job.source.size || source.kind !== job.source.kind) throw sourceChanged();
+    const outcome = await withVolume(device, sizes, async (volume) => {
+      const offset = await shown('verifying', job.dataBytes, (onProgress) =>
+        firstDifference(source, volume, onProgress),
+      );
+      await volume.markImported(offset);
+      return offset ?? volumeStatistics(volume);
+    });
+    if (typeof outcome !== 'number') return outcome;
+    if (outcome >= from)
+      throw new StackError(
+        'EIO',
+        `the copy differs near byte ${outcome}; stop whatever writes to the source, and run this again`,
+      );
+    complain('The source has changed since the run that was cut short.\n');
+  }
+}
+
+export const run: Command = async (args) => {
+  const { values, positionals } = parseOptions(args, OPTIONS, VDO_USAGE, [2, 2]);
+  const [from, to] = positionals as [string, string];
+  const compression = parseCompression(values.compression ?? 'lz4');
+  const [logicalSize, physicalSize] = (['logical-size', 'physical-size'] as const).map((name) =>
+    sizeOption(name, values[name]),
+  );
+  await withSource(from, values.raw ?? false, async (source, reopen) => {
+    const logicalBytes = logicalSize ?? source.size;
+    if (source.size === 0) throw invalid('it is empty, so there is nothing to import');
+    if (logicalBytes < source.size) throw invalid(`it has ${source.size} bytes, which is more than --logical-size`);
+    const job = { source, reopen, logicalBytes, compression, dataBytes: await dataBytesOf(source) };
+    if (!isUri(to))
+      await createIfMissing(to, physicalSize ?? Math.max(GiB, roundUp(Math.ceil(1.3 * job.dataBytes), MiB)));
+    const statistics = await withDevice(to, 'write', async (device) => {
+      if (physicalSize !== undefined && physicalSize !== roundDown(device.size, BLOCK))
+        throw invalid(`it exists with ${device.size} bytes, and --physical-size is only for a new file; leave it out`);
+      return importInto(device, job);
+    });
+    const { logicalBytesUsed, physicalBytes, physicalBytesUsed, uniqueBlocks, savingPercent } = statistics;
+    const table = tableLineFor(withoutSecrets(to), logicalBytes / SECTOR, physicalBytes / BLOCK, compression);
+    const sizes = { logicalBytes, logicalBytesUsed, physicalBytes, physicalBytesUsed, uniqueBlocks, savingPercent };
+    if (values.json)
+      return printJson({ source: source.kind, compression: describeCompression(compression), ...sizes, table });
+    print(
+      `Imported and verified the ${source.kind}: ${formatSize(logicalBytesUsed)} of data take ${formatSize(physicalBytesUsed)}.\n`,
+    );
+    print(`The volume's table is:\n${table}\n`);
+  });
+};

@@ -1,0 +1,378 @@
+import type { Settings } from '../../../../conf/settings/resolve.js';
+import { Mutex } from '../../../../core/runtime/async.js';
+import type { Environment } from '../../../../core/runtime/environment.js';
+import { codeOf, messageOf, StackError } from '../../../../core/runtime/errors.js';
+import type { DeviceInfo, DeviceMapper } from '../../../ioctl/client/client.js';
+import { type FollowedDisk, Life } from '../../../state/index.js';
+import type { Path } from '../paths/path.js';
+import { probationPolicyOf } from '../paths/probation.js';
+import {
+  bestGroup,
+  groupPaths,
+  type MapStatus,
+  membership,
+  parseStatus,
+  type PathGroup,
+  policyOf,
+  tableLine,
+  usableCount,
+} from './map-table.js';
+import type { ReservationKey } from './name-files.js';
+import { Registration } from './registration.js';
+
+export interface MapServices {
+  dm: DeviceMapper;
+  environment: Environment;
+  /** Reads from a device as udev does after a change, which makes it choose a group. */
+  touch(name: string): void;
+  keyInFile?(wwid: string): ReservationKey | undefined;
+}
+
+export function emptyStatistics(): Record<
+  'pathFaults' | 'groupSwitches' | 'loads' | 'queuedSeconds' | 'queueTimeouts' | 'failures',
+  number
+> {
+  return { pathFaults: 0, groupSwitches: 0, loads: 0, queuedSeconds: 0, queueTimeouts: 0, failures: 0 };
+}
+
+/**
+ * The paths to one disk, and the multipath device over them. It is driven only by the commands that dmsetup has.
+ * Methods that change the device must be called under `turn`.
+ */
+export class MultipathMap {
+  readonly turn = new Mutex();
+  readonly registration: Registration;
+  /** It is gone once its device is: a path that comes later gets a new map. */
+  readonly life = new Life<{ name: string; minor: number }>();
+  /** In the order of stack.ini. */
+  paths: Path[] = [];
+  /** As the live table has them. */
+  groups: PathGroup[] = [];
+  settings!: Settings;
+  size = 0;
+  /** For a dry run. */
+  plannedName: string | undefined;
+  action: 'create' | 'reload' = 'create';
+  /** Set from when its first path is verified. */
+  disk: FollowedDisk | undefined;
+  /** Those that have been shown to lead to its disk. */
+  readonly provenUris = new Set<string>();
+  /** From `multipath -p`, until the next reconfigure. */
+  forcedPolicy: string | undefined;
+  /** When its first path was found on standby, while `ghost_delay` lets it wait for an active one. */
+  ghostSince: number | undefined;
+  /** Why its device could not be made. */
+  problem: string | undefined;
+  statistics = emptyStatistics();
+  queueing = false;
+  queueingDisabled = false;
+  /** Its only path is being replaced by a reconfigure, which must fail no request. */
+  awaitsSuccessor = false;
+  /** Seconds left of `no_path_retry`, or of a deferred failback; 0 when not counting. */
+  retryTick = 0;
+  failbackTick = 0;
+  private failbackIsDue = false;
+  private stranded = false;
+  /** A request that a reload lets go can fail a path of the new table before the reload has returned. */
+  private readonly failedDuringLoad = new Set<Path>();
+  private isBeingCreated = false;
+  private loadedShape = '';
+  private loadedReadOnly = false;
+  /** What, besides priorities, its groups were formed from. */
+  private groupedBy: unknown[] = [];
+  private wantedGroups: PathGroup[] = [];
+
+  constructor(
+    readonly wwid: string,
+    private readonly services: MapServices,
+  ) {
+    this.registration = new Registration(this, () => services.keyInFile?.(wwid), services.environment.log);
+  }
+
+  /** Undefined until the device is made. */
+  get name(): string | undefined {
+    return this.life.device?.name;
+  }
+
+  get minor(): number {
+    return this.life.device?.minor ?? 0;
+  }
+
+  /** It lost its last path while in use, and goes with its last user. */
+  get isRemovalDeferred(): boolean {
+    return this.life.is('leaving');
+  }
+
+  get ref(): { uuid: string } {
+    return { uuid: `mpath-${this.wwid}` };
+  }
+
+  get label(): string {
+    return this.name ?? this.plannedName ?? this.wwid;
+  }
+
+  get activeCount(): number {
+    return this.paths.filter((path) => path.tableState === 'active').length;
+  }
+
+  get hasDevice(): boolean {
+    return this.name !== undefined || this.isBeingCreated;
+  }
+
+  /** Whether no path can take what the map offers. */
+  get isStranded(): boolean {
+    const { isReadOnly } = this;
+    return !this.paths.some((path) => path.tableState === 'active' && (isReadOnly || !path.link.readOnly));
+  }
+
+  /** Seconds that `no_path_retry` queues for. */
+  get queueSeconds(): number {
+    const { settings } = this;
+    return settings.text('no_path_retry') === 'queue'
+      ? Infinity
+      : (settings.number('no_path_retry') ?? 0) * settings.number('polling_interval')!;
+  }
+
+  async info(): Promise<DeviceInfo> {
+    return this.services.dm.info(this.ref);
+  }
+
+  async status(): Promise<MapStatus | undefined> {
+    const [line] = await this.services.dm.status(this.ref);
+    return line?.type === 'multipath' ? parseStatus(line.parameters) : undefined;
+  }
+
+  async cancelRemoval(): Promise<void> {
+    if (this.isRemovalDeferred) await this.tell('@cancel_deferred_remove');
+    this.life.move('kept');
+  }
+
+  noteName(name: string): void {
+    if (this.life.device) this.life.device.name = name;
+  }
+
+  async create(name: string): Promise<void> {
+    const groups = this.regroup(true);
+    this.queueing = this.wantsQueueing;
+    const [options, shape] = [{ ...this.ref, readOnly: this.isReadOnly }, this.shapeOf(groups)];
+    const table = tableLine(this.size, groups, this.settings, this.queueing);
+    this.isBeingCreated = true;
+    try {
+      const { minor } = await this.services.dm.create(name, table, options);
+      this.life.move('wanted', { arrived: { name, minor } });
+    } catch (error) {
+      const failure = this.reworded(error);
+      this.problem = failure.message;
+      throw failure;
+    } finally {
+      this.isBeingCreated = false;
+    }
+    this.services.environment.log.info(`${name}: created over ${this.paths.map((path) => path.name).join(', ')}`);
+    await this.afterLoad(groups, shape, options.readOnly);
+  }
+
+  /** Brings the device in line with the paths and settings. It reloads only if the table would differ, or if forced. */
+  async update(force = false): Promise<void> {
+    if (this.name === undefined) return;
+    const groups = this.regroup(force);
+    if (!force && this.shapeOf(groups) === this.loadedShape) return this.syncStates();
+    const { dm } = this.services;
+    const { suspended } = await this.info();
+    if (suspended && !force) return; // Whoever suspended it will resume it, and that brings us back here.
+    this.queueing = this.wantsQueueing;
+    const [readOnly, shape] = [this.isReadOnly, this.shapeOf(groups)];
+    this.failedDuringLoad.clear();
+    await dm
+      .replace(this.ref, tableLine(this.size, groups, this.settings, this.queueing), { noflush: true, readOnly })
+      .catch((error: unknown) => Promise.reject(this.reworded(error)));
+    this.action = 'reload';
+    const listed = groups.map((group) => group.map(({ name }) => name).join(' ')).join('; ');
+    this.services.environment.log.info(
+      `${this.label}: reloaded with ${this.size} bytes, and ${listed ? `the path groups ${listed}` : 'no path'}`,
+    );
+    await this.afterLoad(groups, shape, readOnly);
+  }
+
+  async resize(size: number): Promise<void> {
+    const before = this.size;
+    if (size === before) return;
+    this.size = size;
+    await this.update(true).catch((error: unknown) => {
+      this.size = before;
+      throw error;
+    });
+  }
+
+  /** Whether a path has turned read-only or writable since the table was loaded, and the map with it. */
+  get hasChangedMode(): boolean {
+    return this.isReadOnly !== this.loadedReadOnly;
+  }
+
+  /** The device has failed or reinstated a path, on its own or because it was told to. */
+  noteTableState(path: Path, state: 'active' | 'failed'): void {
+    if (path.tableState === 'active' && state === 'failed') {
+      this.statistics.pathFaults++;
+      path.failures++;
+      const [policy, now] = [probationPolicyOf(this.settings), this.services.environment.clock.now()];
+      if (!path.disabled && path.probation.noteFailure(policy, now) && path.isUsable) path.state = 'delayed';
+    }
+    if (state === 'failed') this.failedDuringLoad.add(path);
+    path.tableState = state;
+  }
+
+  /** Starts or stops the count of `no_path_retry`. */
+  noteStranding(): void {
+    if (this.stranded === this.isStranded) return;
+    this.stranded = !this.stranded;
+    this.restartRetries();
+    if (this.retryTick > 0) this.statistics.queueTimeouts++;
+    else if (this.stranded && this.queueSeconds === 0) this.statistics.failures++;
+  }
+
+  /** Call when `path` has become usable again. */
+  async considerFailback(path: Path | undefined): Promise<void> {
+    const [policy, delay] = [this.settings.text('failback'), this.settings.number('failback')];
+    if (this.name === undefined || policy === 'manual') return;
+    const best = this.groups[bestGroup(this.groups)];
+    if (delay !== undefined) this.failbackTick = (await this.isOnBestGroup()) ? 0 : this.failbackTick || delay + 1;
+    else if (policy === 'immediate' || (path && best?.includes(path) && usableCount(best) === 1)) await this.failBack();
+  }
+
+  async switchGroup(index: number): Promise<void> {
+    await this.services.dm.message(this.ref, `switch_group ${index + 1}`);
+    this.statistics.groupSwitches++;
+    this.services.environment.log.info(`${this.label}: switched to path group ${index + 1}`);
+  }
+
+  /** Counts one second. Returns whether `expire` has something to do. */
+  tick(): boolean {
+    if (this.retryTick > 0) this.statistics.queuedSeconds++;
+    const retriesEnded = this.retryTick > 0 && --this.retryTick === 0;
+    if (retriesEnded) {
+      this.statistics.failures++;
+      this.services.environment.log.warn(`${this.label}: no path came back in time; failing requests`);
+    }
+    if (this.failbackTick > 0 && --this.failbackTick === 0) this.failbackIsDue = true;
+    return retriesEnded || this.failbackIsDue;
+  }
+
+  async expire(): Promise<void> {
+    await this.syncQueueing();
+    if (!this.failbackIsDue) return;
+    this.failbackIsDue = false;
+    await this.failBack();
+  }
+
+  /** Needs no turn, so that it works while a reload waits for a path that hangs. */
+  async syncQueueing(force = false): Promise<void> {
+    const wanted = this.wantsQueueing;
+    if (
+      this.name !== undefined &&
+      (force || wanted !== this.queueing) &&
+      (await this.tell(wanted ? 'queue_if_no_path' : 'fail_if_no_path'))
+    )
+      this.queueing = wanted;
+  }
+
+  /** Starts `no_path_retry` counting anew, if there is no path. */
+  restartRetries(): void {
+    this.retryTick = this.stranded && this.queueSeconds > 0 && this.queueSeconds < Infinity ? this.queueSeconds + 1 : 0;
+  }
+
+  /** Its user wrote multipath.conf, and no table. */
+  private reworded(error: unknown): StackError {
+    const cause = /^table line \d+: multipath: (.*?)(?: \(usage: .*)?$/s.exec(messageOf(error))?.[1];
+    return new StackError(
+      codeOf(error),
+      cause ? `its settings and paths give no valid map: ${cause}` : messageOf(error),
+    );
+  }
+
+  private get isReadOnly(): boolean {
+    return this.paths.length > 0 && this.paths.every((path) => path.link.readOnly);
+  }
+
+  private get wantsQueueing(): boolean {
+    if (this.awaitsSuccessor) return true;
+    if (this.queueingDisabled || this.queueSeconds === 0) return false;
+    return !this.stranded || this.retryTick > 0 || this.queueSeconds === Infinity;
+  }
+
+  /** A reload begins with the best group. So, as on Linux, new priorities lead to one only with `failback immediate`. */
+  private get followsPriorities(): boolean {
+    const policy = this.forcedPolicy ?? policyOf(this.paths, this.settings);
+    return policy === 'group_by_prio' && this.settings.text('failback') === 'immediate';
+  }
+
+  private regroup(force: boolean): PathGroup[] {
+    const { paths, settings, forcedPolicy } = this;
+    const policy = forcedPolicy ?? policyOf(paths, settings);
+    const inputs = [settings, policy, ...paths.flatMap((path) => [path, path.marginal])];
+    const isAsBefore =
+      inputs.length === this.groupedBy.length && inputs.every((input, i) => input === this.groupedBy[i]);
+    if (force || !isAsBefore || policy !== 'group_by_prio' || this.followsPriorities)
+      [this.wantedGroups, this.groupedBy] = [
+        groupPaths(paths, settings, policy, this.groupedBy[1] === policy ? this.wantedGroups : []),
+        inputs,
+      ];
+    return this.wantedGroups;
+  }
+
+  /** All of a table that a message cannot change. The order of groups follows health, and is not worth a reload. */
+  private shapeOf(groups: readonly PathGroup[]): string {
+    const words = groups.flat().map((path) => tableLine(this.size, [[path]], this.settings, false));
+    const priorities = this.followsPriorities ? this.paths.map((path) => path.priority) : [];
+    return JSON.stringify([membership(groups), words.sort(), this.size, this.isReadOnly, priorities]);
+  }
+
+  private async afterLoad(groups: PathGroup[], shape: string, readOnly: boolean): Promise<void> {
+    this.groups = groups;
+    [this.loadedShape, this.loadedReadOnly] = [shape, readOnly];
+    this.statistics.loads++;
+    // A new table starts with every path active. Failing those that were down already is no new fault.
+    for (const path of this.paths) path.tableState = path.isUsable ? 'active' : undefined;
+    for (const path of this.paths.filter((member) => member.isUsable && this.failedDuringLoad.has(member))) {
+      path.tableState = 'failed';
+      await this.tell(`fail_path ${path.number}`, path);
+    }
+    await this.syncStates();
+    this.services.touch(this.name!);
+  }
+
+  private async syncStates(): Promise<void> {
+    let changed = false;
+    for (const path of this.groups.flat()) {
+      if (path.tableState === (path.isUsable ? 'active' : 'failed')) continue;
+      // It has reconnected since its last check, and the next is on its way.
+      if (path.isUsable && !path.gate.isTrusted) continue;
+      changed = (await this.tell(`${path.isUsable ? 'reinstate_path' : 'fail_path'} ${path.number}`, path)) || changed;
+    }
+    this.noteStranding();
+    await this.syncQueueing();
+    if (changed) this.services.touch(this.name!);
+  }
+
+  private async isOnBestGroup(): Promise<boolean> {
+    const status = await this.status();
+    return this.groups.length === 0 || !status || status.nextGroup === bestGroup(this.groups);
+  }
+
+  private async failBack(): Promise<void> {
+    if ((await this.isOnBestGroup()) || (await this.info()).suspended) return;
+    await this.switchGroup(bestGroup(this.groups));
+    this.services.touch(this.name!);
+  }
+
+  /** A suspended map takes no messages; the next update tries again. */
+  private async tell(message: string, path?: Path): Promise<boolean> {
+    try {
+      await this.services.dm.message(this.ref, message);
+      return true;
+    } catch (error) {
+      this.services.environment.log[codeOf(error) === 'EBUSY' ? 'debug' : 'warn'](
+        `${this.label}: ${message}${path ? ` (${path.name})` : ''}: ${messageOf(error)}`,
+      );
+      return false;
+    }
+  }
+}

@@ -1,0 +1,405 @@
+import type { Configuration } from '../../../../conf/settings/configuration.js';
+import { resolveSettings } from '../../../../conf/settings/resolve.js';
+import { uniqueWwid } from '../../../../core/protocols/initiator/connection.js';
+import { ignore } from '../../../../core/runtime/async.js';
+import { settlesWithin } from '../../../../core/runtime/environment.js';
+import { messageOf, NotOurs, OlderCopy, Postponed, StackError, Standby } from '../../../../core/runtime/errors.js';
+import { differenceBetween, type DiskMemory, MAPPED_PREFIX, survey } from '../../../state/index.js';
+import { handlerFor } from '../paths/array-kind.js';
+import { diskOfMap } from '../paths/path-set.js';
+import type { Path } from '../paths/path.js';
+import { UNCHECKED } from '../paths/path-gate.js';
+import { type MapServices, MultipathMap } from './map.js';
+import type { Bindings, Prkeys, Wwids } from './name-files.js';
+import type { Partitions } from './partitions.js';
+import { reassignTables } from './reassign.js';
+
+/** How long the first path of a map waits for another, to compare their disks. */
+const RIVAL_MS = 1000;
+
+/** What changes with each reconfigure. */
+export interface Policy {
+  configuration: Configuration;
+  bindings: Bindings;
+  wwids: Wwids;
+  prkeys: Prkeys;
+  /** What the volumes of stack.ini call their devices. */
+  volumeDevices: readonly string[];
+  /** The paths in the order of stack.ini. */
+  order: readonly Path[];
+}
+
+export function stranger(reason: string): StackError {
+  return new NotOurs(`stays out, as another disk: ${reason}`);
+}
+
+/** A key says that other hosts write to the disk, so its content tells less than any WWID does. */
+function tokenOf({ link }: Path, { registration }: MultipathMap): string | undefined {
+  return (registration.key && link.reservations && link.identity.wwid) || uniqueWwid(link.identity);
+}
+
+/** An array's target and LUN, which are the same disk behind each of its portals. */
+function unitOf({ link, spec }: Path): string {
+  const isArray = ['iscsi', 'nvme'].includes(link.endpoint.protocol);
+  return isArray && URL.canParse(spec.uri) ? new URL(spec.uri).pathname : `path ${spec.name}`;
+}
+
+/** All maps: who may join one, what it is called, and when it goes. */
+export class Maps {
+  policy!: Policy;
+  /** Has a path checked now. */
+  onUnproven: (path: Path) => void = ignore;
+  /** The connection on which each path was last asked for what its map has written, and on which it showed that. */
+  private readonly askedOn = new WeakMap<Path, number>();
+  private readonly shownOn = new WeakMap<Path, number>();
+  private readonly byWwid = new Map<string, MultipathMap>();
+  private readonly byPath = new Map<Path, MultipathMap>();
+  /** Their user took every path away. */
+  private readonly givenUp = new WeakSet<MultipathMap>();
+  private readonly askedForSize = new WeakMap<Path, number>();
+
+  constructor(
+    private readonly services: MapServices,
+    private readonly memory: DiskMemory,
+    private readonly partitions: Partitions,
+    /** The UUID of the device that has this name, if one has. */
+    private readonly ownerOf: (name: string) => string | undefined,
+  ) {}
+
+  /** Those that have a device, in the order in which they got it. */
+  list(): MultipathMap[] {
+    return [...this.byWwid.values()]
+      .filter(({ name }) => name !== undefined)
+      .sort((one, other) => one.minor - other.minor);
+  }
+
+  all(): MultipathMap[] {
+    return [...this.byWwid.values()];
+  }
+
+  of(path: Path): MultipathMap | undefined {
+    return this.byPath.get(path);
+  }
+
+  /** By alias, WWID or kernel name. */
+  find(text: string): MultipathMap | undefined {
+    const name = text.replace(/^\/dev\/(mapper\/)?/, '');
+    const map =
+      this.list().find((candidate) => candidate.name === name || `dm-${candidate.minor}` === name) ??
+      this.byWwid.get(text);
+    return map?.name === undefined ? undefined : map;
+  }
+
+  withUuid(uuid: string): MultipathMap | undefined {
+    return uuid.startsWith('mpath-') ? this.byWwid.get(uuid.slice('mpath-'.length)) : undefined;
+  }
+
+  /** The map that a path with a WWID would join. */
+  destinationOf(path: Path): MultipathMap {
+    const map = this.byWwid.get(path.wwid!) ?? new MultipathMap(path.wwid!, this.services);
+    map.settings ??= path.settings;
+    this.byWwid.set(map.wwid, map);
+    return map;
+  }
+
+  /** Shows that the path's present connection leads to the map's disk, or throws. Call under the map's turn. */
+  async verify(path: Path, map: MultipathMap, isOnStandby: boolean): Promise<void> {
+    const { link } = path;
+    const { generation } = link;
+    const isFirst = map.name === undefined && map.paths.length === 0;
+    if (!isFirst && !(await this.fitsSize(path, map)))
+      throw stranger(`it has ${link.size} bytes, and ${map.label} has ${map.size}`);
+    if (link.size === 0) throw new StackError('ENODEV', 'its size is 0');
+    const token = tokenOf(path, map);
+    if (isFirst) {
+      const handler = isOnStandby && handlerFor([path], path.settings);
+      if (handler) await link.activate(handler);
+      await map.disk?.stop(map.disk.wasKnown ? 'kept' : 'dropped');
+      [map.size, map.disk] = [link.size, undefined];
+      await this.requireNoRival(path, diskOfMap(map.wwid));
+      map.disk = await this.memory.follow(diskOfMap(map.wwid), link, { token, size: () => map.size }, true);
+      map.disk.onFlushed = () => this.askForProofs(map);
+    } else if (!isOnStandby) {
+      await this.compareContent(path, map).catch((error: unknown) => {
+        // A port on standby shows no content.
+        if (!(error instanceof Standby)) throw error;
+      });
+    }
+    await map.registration.admit(path);
+    map.provenUris.add(path.spec.uri);
+    path.gate.trustedGeneration = generation;
+  }
+
+  /** Two disks that were alike when their paths joined differ after the first write, so each path is compared once more. */
+  async prove(path: Path, map: MultipathMap): Promise<void> {
+    const { link, gate } = path;
+    const { generation } = link;
+    if (!map.disk?.newest || map.paths.length < 2 || this.shownOn.get(path) === generation) return;
+    const sightings = await map.disk
+      .look(link)
+      .catch((error: Error) => (error instanceof Standby ? [] : Promise.reject(error)));
+    if (sightings.length === 0) return;
+    if (sightings.every(({ shows }) => shows === 'it')) return void this.shownOn.set(path, generation);
+    // The path that took the writes shows them, unless another host has written there since.
+    for (const peer of map.paths.filter((other) => other !== path && other.gate.isTrusted)) {
+      const theirs = await map.disk.look(peer.link).catch(() => undefined);
+      if (!theirs?.every(({ shows }) => shows === 'it')) continue;
+      gate.trustedGeneration = UNCHECKED;
+      await this.verify(path, map, false);
+      break;
+    }
+    this.shownOn.set(path, generation);
+  }
+
+  join(path: Path, map: MultipathMap): void {
+    this.byPath.set(path, map);
+    this.givenUp.delete(map);
+    this.byWwid.set(map.wwid, map);
+    map.paths.push(path);
+    path.diskName = diskOfMap(map.wwid);
+    path.gate.disk.landmarks = map.disk?.landmarks;
+    this.refresh(map);
+  }
+
+  /** Call under the map's turn. A map that loses its last path goes too, unless it is in use. */
+  async leave(path: Path, map: MultipathMap, hasSuccessor = false): Promise<void> {
+    if (this.of(path) !== map) return;
+    map.paths = map.paths.filter((member) => member !== path);
+    this.byPath.delete(path);
+    map.awaitsSuccessor = hasSuccessor && !map.paths.some((member) => member.isUsable);
+    if (map.paths.length === 0 && !hasSuccessor) {
+      const mayReturn = this.policy.order.some((other) => other.isMonitored && other.wwid === map.wwid);
+      if (!mayReturn) this.givenUp.add(map);
+      if (['yes', 'always'].includes(map.settings.text('flush_on_last_del')!)) map.queueingDisabled = true;
+      await map.syncQueueing();
+      if (map.settings.isOn('deferred_remove')) map.life.move('dismissed');
+      await this.remove(map, map.isRemovalDeferred).catch((error: unknown) =>
+        this.services.environment.log.info(messageOf(error)),
+      );
+    }
+    await map.update();
+    // While this map was being removed, the path may have joined its successor.
+    if (this.of(path)) return;
+    path.link.isFenced = false;
+    path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = path.diskName = undefined;
+  }
+
+  async remove(map: MultipathMap, deferred = false): Promise<void> {
+    if (map.name === undefined) return this.forget(map);
+    await this.partitions.remove(map, deferred);
+    await this.services.dm.remove(map.ref, { deferred });
+  }
+
+  /** Its device is gone. Its paths get no new one until they are asked to. */
+  forget(map: MultipathMap): void {
+    if (map.name !== undefined) this.services.environment.log.info(`${map.name}: removed`);
+    // A disk whose paths were only lost is expected back.
+    void map.disk?.stop(map.paths.length === 0 && !this.givenUp.has(map) ? 'kept' : 'released');
+    for (const path of map.paths) {
+      this.byPath.delete(path);
+      path.removal ??= 'parked';
+      path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = path.diskName = undefined;
+    }
+    Object.assign(map, { paths: [], groups: [], disk: undefined });
+    map.life.move('unwanted', 'removed', 'closed');
+    this.byWwid.delete(map.wwid);
+  }
+
+  refresh(map: MultipathMap): void {
+    const { configuration, order } = this.policy;
+    map.paths.sort((one, other) => order.indexOf(one) - order.indexOf(other));
+    map.settings = map.paths[0]?.settings ?? resolveSettings(configuration, { wwid: map.wwid });
+  }
+
+  /** The alias, the user-friendly name or the WWID: the first that no other device has. */
+  nameFor(map: Pick<MultipathMap, 'wwid' | 'settings'>, isQuiet = false): { name: string; isBinding: boolean } {
+    const { wwid, settings } = map;
+    const { configuration, bindings } = this.policy;
+    const isInUse = (name: string): boolean => ![undefined, `mpath-${wwid}`].includes(this.ownerOf(name));
+    const isAnothersAlias = (name: string): boolean =>
+      [...configuration.multipaths.values()].some((entry) => entry.get('alias')?.text === name);
+    const alias = settings.text('alias');
+    const friendly =
+      !alias &&
+      settings.isOn('user_friendly_names') &&
+      !this.namedAfter(map) &&
+      bindings.peek(wwid, settings.text('alias_prefix')!, (name) => isInUse(name) || isAnothersAlias(name));
+    const wanted = alias ?? (friendly || wwid);
+    if (!isInUse(wanted) && !(friendly && isAnothersAlias(friendly)))
+      return { name: wanted, isBinding: Boolean(friendly) };
+    if (!isQuiet)
+      this.services.environment.log.warn(`${wwid}: the name ${wanted} is taken, so the map is named by its WWID`);
+    return { name: wwid, isBinding: false };
+  }
+
+  /** Takes the map's user-friendly name, so that names follow the order of the calls. */
+  async reserveName(map: Pick<MultipathMap, 'wwid' | 'settings'>): Promise<string> {
+    const earlier = this.isNameAwaited(map) ? this.pathsBefore(map.wwid) : [];
+    for (const { wwid, settings } of earlier) if (wwid !== undefined) await this.bindName({ wwid, settings });
+    return this.bindName(map);
+  }
+
+  /** The path that has to answer before a volume's name for its device can be given to a map. */
+  unsureName(name: string): Path | undefined {
+    const waiting = this.list().filter(({ settings }) => name.startsWith(settings.text('alias_prefix')!));
+    return this.policy.bindings.isTaken(name) ? undefined : waiting.map((map) => this.namedAfter(map)).find(Boolean);
+  }
+
+  /** Whether it goes by its WWID only because a path had not answered, which now has. */
+  isNameDue(map: MultipathMap): boolean {
+    return map.name === map.wwid && !this.policy.bindings.has(map.wwid) && this.nameFor(map, true).isBinding;
+  }
+
+  /** Whether the map has yet to get a user-friendly name, while a volume waits for one. */
+  private isNameAwaited({ wwid, settings }: Pick<MultipathMap, 'wwid' | 'settings'>): boolean {
+    const { bindings, volumeDevices } = this.policy;
+    if (bindings.has(wwid) || settings.text('alias') || !settings.isOn('user_friendly_names')) return false;
+    const prefix = settings.text('alias_prefix')!;
+    const isFree = (name: string): boolean =>
+      name.startsWith(prefix) && /^[a-z]+$/.test(name.slice(prefix.length)) && !bindings.isTaken(name);
+    return volumeDevices.some((device) => isFree(device.replace(MAPPED_PREFIX, '')));
+  }
+
+  /**
+   * Names follow the order of stack.ini, so that a volume's means the same disk on each host and after the state is lost.
+   * This is an earlier path that has not said which disk it leads to, and so may take the next name.
+   */
+  private namedAfter(map: Pick<MultipathMap, 'wwid' | 'settings'>): Path | undefined {
+    if (!this.isNameAwaited(map)) return undefined;
+    const known = new Set(this.policy.order.flatMap((path) => (path.wwid === undefined ? [] : unitOf(path))));
+    return this.pathsBefore(map.wwid).find(
+      (path) => path.wwid === undefined && !path.isUsable && !known.has(unitOf(path)),
+    );
+  }
+
+  private pathsBefore(wwid: string): Path[] {
+    const { order } = this.policy;
+    const first = order.findIndex((path) => path.wwid === wwid);
+    return order.slice(0, Math.max(0, first)).filter(({ isMonitored }) => isMonitored);
+  }
+
+  private async bindName(map: Pick<MultipathMap, 'wwid' | 'settings'>): Promise<string> {
+    const { name, isBinding } = this.nameFor(map);
+    // Tables and volumes know their disks by more than a name, so a map need not wait for a full disk.
+    if (isBinding)
+      await this.policy.bindings
+        .bind(map.wwid, name)
+        .catch((error: unknown) => this.services.environment.log.warn(messageOf(error)));
+    return name;
+  }
+
+  /** Makes the device if there is none, and brings its name and table up to date. Call under the map's turn. */
+  async realise(map: MultipathMap, force = false): Promise<void> {
+    if (map.name === undefined && map.paths.length === 0) return;
+    const name = await this.reserveName(map);
+    if (map.name === undefined) {
+      await map.create(name);
+      if (map.settings.isOn('reassign_maps')) await this.reassign(map);
+      void this.policy.wwids
+        .add(map.wwid)
+        .catch((error: unknown) => this.services.environment.log.warn(messageOf(error)));
+      return;
+    }
+    const former = map.name;
+    if (name !== former) {
+      map.noteName((await this.services.dm.rename(map.ref, name)).name);
+      this.services.environment.log.info(`${former}: renamed to ${name}`);
+    }
+    await map.update(force);
+  }
+
+  /** Points the tables that use a path of the map at the map. */
+  reassign(map: MultipathMap): Promise<void> {
+    return reassignTables(map, this.services.dm, this.services.environment.log);
+  }
+
+  /** Whatever disk the path leads to is taken for its WWID, unless another path serves that. */
+  async accept(path: Path): Promise<void> {
+    if (path.wwid !== undefined && !this.find(path.wwid)) await this.memory.forget(diskOfMap(path.wwid));
+    if (this.of(path)?.activeCount) return;
+    path.gate.landmarks?.clear();
+    path.refusal = undefined;
+  }
+
+  /** Forgets the disks that no path can lead to any more. */
+  async forgetAllBut(wwids: readonly string[]): Promise<void> {
+    const kept = new Set([...wwids, ...this.byWwid.keys()].map(diskOfMap));
+    for (const disk of this.memory.disks())
+      if (disk.startsWith(diskOfMap('')) && !kept.has(disk)) await this.memory.forget(disk).catch(ignore);
+  }
+
+  async close(): Promise<void> {
+    const readerOf = ({ paths }: MultipathMap): Path | undefined =>
+      paths.find(({ gate, link }) => gate.isTrusted && link.isConnected);
+    await Promise.all(this.all().map(async (map) => map.disk?.stop('kept', readerOf(map)?.link)));
+  }
+
+  /** A path may be larger than its map, which is resized after its paths. A new one must agree with those that are there. */
+  private async fitsSize(path: Path, map: MultipathMap): Promise<boolean> {
+    const { size } = path.link;
+    if (size <= map.size || this.of(path) || map.provenUris.has(path.spec.uri)) return size >= map.size;
+    const hasThatSize = (): boolean => map.paths.some((peer) => peer.link.size === size);
+    const peer = map.paths.find((other) => other.isServing);
+    if (peer && map.hasDevice && !hasThatSize() && this.askedForSize.get(peer) !== size) {
+      this.askedForSize.set(peer, size);
+      await peer.link.rescan().catch(ignore);
+    }
+    return hasThatSize();
+  }
+
+  private askForProofs({ paths }: MultipathMap): void {
+    if (paths.length < 2) return;
+    for (const path of paths) {
+      const { generation } = path.link;
+      if (this.askedOn.get(path) === generation || !path.isServing) continue;
+      this.askedOn.set(path, generation);
+      this.onUnproven(path);
+    }
+  }
+
+  /** Two paths may differ although each would pass for the disk. Nothing says then which is the newer, so neither is taken. */
+  private async requireNoRival(path: Path, disk: string): Promise<void> {
+    const isRival = (other: Path): boolean =>
+      other !== path && other.wwid === path.wwid && other.isMonitored && !other.removal && other.link.isConnected;
+    const rivals = this.policy.order.filter(isRival);
+    let refusal: StackError | undefined;
+    const compare = async ({ name, link }: Path): Promise<void> => {
+      const landmarks = await this.memory.couldBe(disk, link);
+      const offset = landmarks && (await differenceBetween(link, path.link, landmarks));
+      if (offset === undefined) return;
+      refusal = new NotOurs(`it differs from ${name} near byte ${offset}, and nothing says which of them is the newer`);
+    };
+    if (rivals.length === 0) return;
+    await settlesWithin(this.services.environment.clock, RIVAL_MS, Promise.allSettled(rivals.map(compare)));
+    if (!refusal) return;
+    // Its own fault is the better reason, if it has one.
+    await this.memory.vet(disk, path.link, uniqueWwid(path.link.identity));
+    throw refusal;
+  }
+
+  private async compareContent(path: Path, map: MultipathMap): Promise<void> {
+    const { disk } = map;
+    const landmarks = [...(disk?.landmarks.present ?? [])];
+    const peers = map.paths.filter(
+      (peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected && peer.state !== 'ghost',
+    );
+    for (const peer of peers.sort((one, other) => one.link.stalledMs - other.link.stalledMs)) {
+      const offset = await differenceBetween(peer.gate, path.link, landmarks).catch((error: unknown) => {
+        if (peer.isServing && !(error instanceof Postponed)) throw error;
+        return null; // It was the peer that failed.
+      });
+      if (offset === undefined) return;
+      if (offset === null) continue;
+      await disk?.distrustToken();
+      const difference = `its content differs from that of ${peer.name}, near byte ${offset}`;
+      const sightings = (await disk?.look(path.link)) ?? [];
+      const isOlder = disk?.isOlder(sightings) && sightings.some(({ shows }) => shows === 'it' || shows === 'former');
+      throw isOlder ? new OlderCopy(`stays out, as an older copy: ${difference}`) : stranger(difference);
+    }
+    const isProven = map.provenUris.has(path.spec.uri);
+    if (landmarks.length === 0 && !isProven && (await survey(path.link)).length > 0)
+      throw stranger(`it holds data, and ${map.label} is known as blank`);
+    // Another host may have rewritten a shared disk, so a unique WWID counts where it has been right before.
+    await disk?.vet(path.link, isProven ? tokenOf(path, map) : undefined);
+  }
+}

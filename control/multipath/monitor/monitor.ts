@@ -1,0 +1,218 @@
+import { SECTOR } from '../../../core/block/block-device.js';
+import type { MapperEvent } from '../../../core/mapper/index.js';
+import type { Endpoint } from '../../../core/protocols/initiator/connection.js';
+import { coalesced, ignore } from '../../../core/runtime/async.js';
+import type { Environment, Timer } from '../../../core/runtime/environment.js';
+import { messageOf } from '../../../core/runtime/errors.js';
+import type { DeviceMapper } from '../../ioctl/client/client.js';
+import type { DiskMemory } from '../../state/index.js';
+import type { MultipathMap } from './maps/map.js';
+import { Maps } from './maps/maps.js';
+import { Partitions } from './maps/partitions.js';
+import { PathChecker } from './path-checker.js';
+import type { Path } from './paths/path.js';
+import { PathSet } from './paths/path-set.js';
+import { Roster, type RosterOptions } from './roster.js';
+
+const TICK_MS = 1000;
+/** A path that has kept us waiting this long is taken to hang. */
+const STALL_MS = 40;
+
+export interface MonitorOptions extends RosterOptions {
+  dm: DeviceMapper;
+  disks: DiskMemory;
+  endpointFor: (uri: string) => Endpoint;
+  /** Whether a saved device with this UUID has yet to come back. */
+  isPending?: (uuid: string) => boolean;
+}
+
+/** What multipathd does: checks paths, groups them into maps, reinstates them and fails back. */
+export class Monitor {
+  readonly paths: PathSet;
+  readonly maps: Maps;
+  readonly partitions: Partitions;
+  readonly checker: PathChecker;
+  readonly roster: Roster;
+  /** Called when a path has connected or a map has changed size. */
+  onCapacity: () => void = ignore;
+  isStopped = false;
+  private readonly environment: Environment;
+  private readonly checks = new WeakMap<Path, () => Promise<void>>();
+  private readonly touching = new Set<string>();
+  private readonly touches = new Set<Promise<void>>();
+  private readonly unsubscribe: () => void;
+  private ticker: Timer | undefined;
+  private tickAt = -Infinity;
+
+  constructor(private readonly options: MonitorOptions) {
+    const { mapper, dm, endpointFor } = options;
+    const environment = (this.environment = mapper.environment);
+    this.paths = new PathSet(mapper.registry, environment, endpointFor);
+    this.partitions = new Partitions(mapper, dm, options.isPending ?? (() => false));
+    this.maps = new Maps(
+      { dm, environment, touch: (name) => this.touch(name), keyInFile: (wwid) => this.maps.policy.prkeys.of(wwid) },
+      options.disks,
+      this.partitions,
+      (name) => mapper.named(name)?.uuid,
+    );
+    this.checker = new PathChecker(this.maps, environment, () => this.onCapacity(), options.stateFolder);
+    this.maps.onUnproven = (path) => void this.check(path);
+    this.roster = new Roster(this, options);
+    this.unsubscribe = mapper.subscribe((event) => event && this.onEvent(event));
+  }
+
+  get hasHangingPath(): boolean {
+    return this.paths.listed.some(({ link }) => link.stalledMs > STALL_MS);
+  }
+
+  /** Resolves once the maps that have just been made have their partitions. */
+  async partitioned(): Promise<void> {
+    await Promise.all(this.touches);
+  }
+
+  startTicking(): void {
+    if (!this.ticker) this.scheduleTick();
+  }
+
+  /** For a path that has just been opened. */
+  watch(path: Path): void {
+    path.link.sizeInUse = () => this.maps.of(path)?.size ?? path.link.size;
+    path.link.geometryOf = (wwid) => this.paths.listed.find(({ link }) => link.identity.wwid === wwid)?.link;
+    path.link.isUnused = () => !this.maps.of(path) && path.gate.disk.tables === 0;
+    this.checks.set(
+      path,
+      coalesced(() => this.runCheck(path)),
+    );
+    path.link.onChange = () => {
+      // Whoever opened the path checks its first connection.
+      if (path.state !== 'unchecked') void this.check(path);
+      if (path.link.isConnected) this.onCapacity();
+      else this.checkSetAside(path);
+    };
+  }
+
+  /** Checks a path now. Resolves when the result has been acted on. */
+  check(path: Path): Promise<void> {
+    return this.checks.get(path)!();
+  }
+
+  /** Checks paths, and gives those that have no map one. */
+  async admit(paths: readonly Path[]): Promise<void> {
+    await this.roster.gather(paths.filter((path) => !this.maps.of(path)));
+    for (const map of new Set(paths.flatMap((path) => this.maps.of(path) ?? [])))
+      await map.turn.run(() => this.maps.realise(map));
+  }
+
+  /** Takes a path out of its map. */
+  async evict(path: Path): Promise<void> {
+    const map = this.maps.of(path);
+    await map?.turn.run(() => this.maps.leave(path, map));
+  }
+
+  /** Runs map work in the background. */
+  schedule(map: MultipathMap, work: () => Promise<void>): Promise<void> {
+    return map.turn
+      .run(async () => (this.isStopped ? undefined : work()))
+      .catch((error: unknown) => this.environment.log.warn(`${map.label}: ${messageOf(error)}`));
+  }
+
+  stop(): void {
+    this.isStopped = true;
+    this.ticker?.cancel();
+    this.unsubscribe();
+  }
+
+  async close(): Promise<void> {
+    await this.maps.close();
+    await this.paths.close();
+  }
+
+  /** A read-only path is better than none. */
+  private checkSetAside(lost: Path): void {
+    for (const path of this.maps.of(lost)?.paths ?? []) if (path.isSetAside) void this.check(path);
+  }
+
+  private async runCheck(path: Path): Promise<void> {
+    if (this.isStopped || path.disabled || !path.isMonitored) return;
+    path.untilCheck = 0;
+    const state = await this.checker.probe(path);
+    if (!this.isStopped) await this.checker.conclude(path, state).catch((error: unknown) => this.report(path, error));
+    path.untilCheck ||= path.interval;
+  }
+
+  /** With `strict_timing`, the time that a tick was late is made up for. */
+  private scheduleTick(): void {
+    const now = this.environment.clock.now();
+    const isStrict = this.maps.policy.configuration.defaults.get('strict_timing')?.text === 'yes';
+    this.tickAt = isStrict && this.tickAt + TICK_MS > now ? this.tickAt + TICK_MS : now + TICK_MS;
+    this.ticker = this.environment.clock.after(this.tickAt - now, this.tick);
+  }
+
+  private readonly tick = (): void => {
+    this.scheduleTick();
+    for (const path of this.paths.listed) {
+      if (path.probation.tick(path.link, this.environment)) void this.check(path);
+      if (path.untilCheck > 0 && --path.untilCheck === 0) void this.check(path);
+      if (path.state === 'down' && !path.disabled && !path.isSetAside) this.countLoss(path);
+    }
+    for (const map of this.maps.all()) {
+      if (!map.tick()) continue;
+      void map.syncQueueing();
+      void this.schedule(map, () => map.expire());
+    }
+    this.roster.tick();
+  };
+
+  private countLoss(path: Path): void {
+    const [map, limit] = [this.maps.of(path), path.settings.number('dev_loss_tmo')];
+    if (!map) return;
+    const isPurged = path.isUnmapped && path.settings.isOn('purge_disconnected');
+    if (!isPurged && (limit === undefined || ++path.downFor !== Math.max(limit, map.queueSeconds) + 1)) return;
+    const cause = isPurged ? 'the array no longer shows the disk there' : 'down for longer than dev_loss_tmo';
+    this.environment.log.warn(`${path.name}: ${cause}; it leaves ${map.label}`);
+    void this.schedule(map, () => this.maps.leave(path, map));
+  }
+
+  private onEvent({ action, device, variables }: MapperEvent): void {
+    if (action === 'remove') this.partitions.onRemoved(device.uuid);
+    const map = this.maps.withUuid(device.uuid);
+    if (map?.name === undefined) return;
+    if (action === 'remove') return this.maps.forget(map);
+    if (map.name !== device.name && this.partitions.of(map).length > 0) this.touch(device.name);
+    map.noteName(device.name);
+    const path = this.paths.withNumber(variables.DM_PATH ?? '');
+    if (!path || this.maps.of(path) !== map)
+      return void (variables.DM_ACTION ?? this.schedule(map, () => map.update()));
+    map.noteTableState(path, variables.DM_ACTION === 'PATH_FAILED' ? 'failed' : 'active');
+    if (path.tableState === 'active' && path.isUsable) return;
+    // The next check decides, within one polling interval.
+    const interval = path.settings.number('polling_interval')!;
+    if (path.untilCheck > interval) path.untilCheck = interval;
+    map.noteStranding();
+    if (path.tableState === 'failed') this.touch(device.name);
+  }
+
+  private touch(name: string): void {
+    const device = this.options.mapper.named(name);
+    if (!device || this.touching.has(device.uuid)) return;
+    this.touching.add(device.uuid);
+    const read = async (): Promise<void> => {
+      // After the message or failure that is being reported has taken its full effect.
+      await this.environment.clock.yield();
+      this.touching.delete(device.uuid);
+      if (device.suspended) return;
+      const sector = Buffer.alloc(SECTOR);
+      await device.read(0, sector);
+      const map = this.maps.withUuid(device.uuid);
+      if (map && !this.isStopped) await this.partitions.review(map, device, sector);
+    };
+    const touch = read()
+      .catch(ignore)
+      .finally(() => this.touches.delete(touch));
+    this.touches.add(touch);
+  }
+
+  report(path: Path, error: unknown): void {
+    this.environment.log.warn(`${path.name}: ${messageOf(error)}`);
+  }
+}

@@ -1,0 +1,253 @@
+import { judge, resolveSettings } from '../../../conf/settings/resolve.js';
+import { SECTOR } from '../../../core/block/block-device.js';
+import { Patience } from '../../../core/block/patience.js';
+import { ignore, Mutex } from '../../../core/runtime/async.js';
+import { awake, type Environment, settlesWithin } from '../../../core/runtime/environment.js';
+import {
+  codeOf,
+  isDiskRefusal,
+  messageOf,
+  NotOurs,
+  Postponed,
+  StackError,
+  Standby,
+} from '../../../core/runtime/errors.js';
+import type { MultipathMap } from './maps/map.js';
+import { type Maps, stranger } from './maps/maps.js';
+import { canBeActivated, CHECKER_VENDORS, handlerFor, vendorFor } from './paths/array-kind.js';
+import { runCallout } from './paths/callout.js';
+import { reviewHold } from './paths/holding.js';
+import type { CheckResult, CheckState, Path } from './paths/path.js';
+import { Priorities } from './paths/priorities.js';
+import { warnOnce } from './paths/warnings.js';
+
+/** Checks one path at a time, and acts on the result. A check never waits for another path's, except to compare disks. */
+export class PathChecker {
+  private readonly priorities: Priorities;
+  private readonly oneAtATime = new Mutex();
+  private readonly askedForSize = new WeakMap<Path, number>();
+
+  constructor(
+    private readonly maps: Maps,
+    private readonly environment: Environment,
+    private readonly onGrowth: () => void,
+    private readonly stateFolder: string,
+  ) {
+    this.priorities = new Priorities(environment);
+  }
+
+  /** Applies the configuration to what is known of the path so far. */
+  classify(path: Path): void {
+    const { configuration } = this.maps.policy;
+    // An array's own vendor is unknown until it has answered.
+    const isKnown = path.link.generation > 0 || !['iscsi', 'nvme', 'rbd'].includes(path.link.endpoint.protocol);
+    const subject = isKnown ? path.subject : { ...path.subject, vendor: path.spec.vendor, product: path.spec.product };
+    const { blacklistedBy } = judge(configuration, subject);
+    if (blacklistedBy && !path.blacklisted) {
+      this.environment.log.info(
+        `${path.name}: blacklisted by its ${blacklistedBy.kind}, on line ${blacklistedBy.rule.place!.line} of ${blacklistedBy.rule.place!.file}`,
+      );
+    }
+    path.blacklisted = blacklistedBy !== undefined;
+    path.isSpared &&= path.blacklisted;
+    path.applySettings(resolveSettings(configuration, subject));
+    path.link.vendorOf = (identity) => vendorFor(resolveSettings(configuration, path.subjectAs(identity)));
+    if (path.settings.text('reservation_key')) path.link.keepSessionSteady(this.stateFolder, path.name);
+  }
+
+  /** Asks the path itself. It never rejects. */
+  probe(path: Path): Promise<CheckResult> {
+    return path.settings.isOn('force_sync') ? this.oneAtATime.run(() => this.examine(path)) : this.examine(path);
+  }
+
+  private async examine(path: Path): Promise<CheckResult> {
+    const clock = awake(this.environment.clock);
+    try {
+      const asking = this.ask(path);
+      // The check may only be waiting its turn on a slow link.
+      for (let since = clock.now(); !(await settlesWithin(clock, path.checkTimeoutMs, asking)); since = clock.now()) {
+        if (path.link.progressAt < since)
+          throw new StackError(
+            'ETIMEDOUT',
+            `the ${path.checker} check took longer than ${path.checkTimeoutMs / 1000} s`,
+          );
+      }
+      const state = await asking;
+      if (!this.maps.of(path)) await this.identify(path);
+      await this.updatePriority(path);
+      return state;
+    } catch (error) {
+      if (path.link.portAccess?.kind === 'ana' && codeOf(error) === 'EIO') await this.updatePriority(path);
+      return this.afterFailure(path, error);
+    }
+  }
+
+  /** Acts on the result of a probe. Without `mayCreate`, a new map waits for the caller, so that it starts with all its paths. */
+  async conclude(path: Path, probed: CheckResult, mayCreate = true): Promise<void> {
+    if (probed === 'pending') return void (path.untilCheck = 1);
+    const member = this.maps.of(path);
+    const mayJoin = probed !== 'down' && path.isMonitored && !path.removal && path.wwid !== undefined;
+    if (!member && !mayJoin) return this.record(path, probed);
+    const map = member ?? this.maps.destinationOf(path);
+    await map.turn.run(async () => {
+      if (path.disabled || !path.isMonitored || this.maps.of(path) !== member) return;
+      if (probed === 'ghost' && !member && this.awaitsActivePath(path, map)) {
+        this.record(path, probed);
+        return void (path.untilCheck = 1);
+      }
+      const [wasUsable, wasMarginal] = [path.isUsable && path.tableState === 'active', path.marginal];
+      let state =
+        probed === 'down'
+          ? probed
+          : await this.confirm(path, map, probed === 'ghost').then(
+              () => probed,
+              (error) => this.afterFailure(path, error),
+            );
+      if (state === 'pending') return void (path.untilCheck = 1);
+      if (state === 'ghost' && member && this.isUselessGhost(path, map))
+        state = this.markDown(path, 'it is on standby, and only the array can change that');
+      if (state !== 'down' && member && reviewHold(path, map, this.environment)) state = 'delayed';
+      const isAble = (other: Path): boolean => other.isUsable && other.link.isConnected && !other.link.readOnly;
+      const isSetAside = state !== 'down' && path.link.readOnly && map.paths.some(isAble);
+      if (isSetAside) state = this.markDown(path, 'it is read-only, while another path can write');
+      path.isSetAside = isSetAside;
+      this.record(path, state);
+      const hasNewPriority = this.priorities.takeNews(path);
+      if (!member && !path.isUsable && !isSetAside) return void (path.gate.trustedGeneration = undefined);
+      if (!member) await map.cancelRemoval();
+      if (!member) this.maps.join(path, map);
+      if (map.name === undefined) return mayCreate ? this.maps.realise(map) : undefined;
+      if (!member && map.paths.length === 1) map.queueingDisabled = false;
+      const isSteady = member && wasUsable === path.isUsable && !hasNewPriority && wasMarginal === path.marginal;
+      const hasGrown = this.followGrowth(map);
+      if (isSteady && !hasGrown && !map.hasChangedMode && (path.isUsable || path.tableState === 'failed')) return;
+      if (!isSteady) await this.priorities.updateOtherPorts(path, map.paths);
+      await map.update();
+      if (hasGrown) this.onGrowth();
+      if (path.isUsable) await map.considerFailback(wasUsable ? undefined : path);
+    });
+  }
+
+  private async confirm(path: Path, map: MultipathMap, isOnStandby: boolean): Promise<void> {
+    // Trust may be left from a map that is still being removed.
+    if (!path.gate.isTrusted || this.maps.of(path) !== map) await this.maps.verify(path, map, isOnStandby);
+    else if (!isOnStandby) await this.maps.prove(path, map);
+    if (!path.link.isConnected) throw new StackError('ENOTCONN', path.link.problem);
+    if (!path.gate.isTrusted) throw new StackError('ENOTCONN', 'it reconnected while it was being checked');
+  }
+
+  /** With `auto_resize`, a map takes the size that all its paths have. Those that are behind are asked again. */
+  private followGrowth(map: MultipathMap): boolean {
+    const size = Math.max(map.size, ...map.paths.map((path) => (path.isServing ? path.link.size : 0)));
+    if (size === map.size || (map.settings.text('auto_resize') ?? 'never') === 'never') return false;
+    const behind = map.paths.filter((path) => path.link.size < size);
+    for (const path of behind.filter((other) => other.isServing && this.askedForSize.get(other) !== size)) {
+      this.askedForSize.set(path, size);
+      path.link.rescan().catch(ignore);
+    }
+    if (behind.length === 0) map.size = size;
+    return behind.length === 0;
+  }
+
+  /** A path that is expected back stays as it is, unless it has no connection and another can take over. */
+  private afterFailure(path: Path, error: unknown): 'down' | 'pending' {
+    const map = this.maps.of(path);
+    const isPutOff = error instanceof Postponed && !(error instanceof Standby);
+    const postponement = isPutOff ? error : path.gate.postponement;
+    const hasSuccessor = !path.link.isConnected && map?.paths.some((other) => other.isServing);
+    const mayWait = map && path.isUsable && postponement && !hasSuccessor && !(error instanceof NotOurs);
+    if (mayWait && (path.patience ??= new Patience(this.environment.clock)).lasts(path, postponement)) return 'pending';
+    return this.markDown(path, error);
+  }
+
+  private async ask(path: Path): Promise<CheckState> {
+    const { link } = path;
+    await link.connect();
+    // The checker depends on the kind of array.
+    if (!this.maps.of(path)) this.classify(path);
+    const { checker } = path;
+    // On Linux the driver watches an NVMe controller, so `none` does not leave it unchecked.
+    if (checker === 'none' && link.endpoint.protocol !== 'nvme') return 'up';
+    if (checker !== 'directio' && checker !== 'readsector0')
+      return (await link.ping(CHECKER_VENDORS[checker]).catch(unlessRefused)) === 'standby' ? 'ghost' : 'up';
+    await link.read(0, Buffer.alloc(Math.min(link.size, checker === 'directio' ? 8 * SECTOR : SECTOR)));
+    return 'up';
+  }
+
+  private async identify(path: Path): Promise<void> {
+    const reported = path.link.identity.wwid;
+    if (reported && path.spec.wwid && reported !== path.spec.wwid)
+      throw stranger(`it reports the WWID ${reported}, and stack.ini says ${path.spec.wwid}`);
+    // A LUN that is in no map may have been given to another disk.
+    if (reported && reported !== path.wwid && !path.spec.wwid) path.wwid = undefined;
+    this.classify(path);
+    const callout = path.settings.text('getuid_callout');
+    if (path.wwid === undefined && !path.blacklisted) {
+      const wwid = reported || (callout && (await runCallout(callout, path)));
+      if (wwid && !/^[!-.0-~]{1,120}$/.test(wwid))
+        throw new StackError('EINVAL', 'its WWID is over 120 characters, or has a space or a "/"');
+      path.wwid = wwid || undefined;
+      this.classify(path);
+    }
+    if (path.wwid === undefined && !path.blacklisted)
+      warnOnce(
+        path,
+        'has no WWID, so it gets no map; add "wwid = ..." to its section of stack.ini',
+        this.environment.log,
+      );
+    if (path.settings.text('vpd_vendor') === 'hp3par')
+      path.volumeName = (await path.link.vendorCommands?.volumeName()) ?? '';
+  }
+
+  updatePriority(path: Path): Promise<void> {
+    return this.priorities.update(path);
+  }
+
+  /** With `ghost_delay`, a new map waits for an active path, since one on standby would have to take the disk over. */
+  private awaitsActivePath(path: Path, map: MultipathMap): boolean {
+    if (map.hasDevice || map.paths.length > 0) return false;
+    const [now, seconds] = [this.environment.clock.now(), path.settings.number('ghost_delay') ?? 0];
+    return now - (map.ghostSince ??= now) < 1000 * seconds;
+  }
+
+  /** Reinstating it would only start `no_path_retry` anew. */
+  private isUselessGhost(path: Path, map: MultipathMap): boolean {
+    const hasActivePath = map.paths.some((other) => other.state === 'up' && other.tableState === 'active');
+    return path.tableState === 'failed' && !hasActivePath && !canBeActivated(path, handlerFor(map.paths, map.settings));
+  }
+
+  /** The interval is short after any change, and doubles while the path stays up. */
+  private record(path: Path, state: CheckState): void {
+    const [shortest, longest] = [
+      path.settings.number('polling_interval')!,
+      path.settings.number('max_polling_interval')!,
+    ];
+    const steady = state === path.state && path.isUsable && path.tableState !== 'failed' && !path.link.readOnly;
+    path.untilCheck = path.interval = steady ? Math.min(longest, 2 * path.interval) : shortest;
+    if (state !== 'down' && path.state === 'down') this.environment.log.info(`${path.name}: is up`);
+    if (state !== 'down') [path.problem, path.refusal, path.isUnmapped] = [undefined, undefined, false];
+    if (state !== 'down' || path.isSetAside) path.downFor = 0;
+    [path.state, path.patience] = [state, undefined];
+  }
+
+  private markDown(path: Path, error: unknown): 'down' {
+    const problem = messageOf(error);
+    const repeats = problem === path.problem;
+    if (!repeats || (path.settings.text('log_checker_err') === 'always' && this.maps.of(path))) {
+      this.environment.log[repeats ? 'info' : 'warn'](`${path.name}: ${repeats ? 'still down' : 'down'}: ${problem}`);
+    }
+    const isRefused = error instanceof NotOurs;
+    Object.assign(path, {
+      problem,
+      refusal: isRefused ? error : undefined,
+      isUnmapped: !isRefused && codeOf(error) === 'ENODEV',
+      isSetAside: false,
+    });
+    return 'down';
+  }
+}
+
+/** A disk that refuses a request has answered, so the path works. */
+function unlessRefused(error: unknown): void {
+  if (!isDiskRefusal(error)) throw error;
+}

@@ -1,0 +1,43 @@
+import type { Settings } from '../../../../conf/settings/resolve.js';
+
+export interface FlapPolicy {
+  threshold: number;
+  forgetRate: number;
+  recoveryMs: number;
+}
+
+/** From `san_path_err_*`, or else from the older `delay_*_checks`. */
+export function flapPolicyOf(settings: Settings): FlapPolicy | undefined {
+  const [threshold, forgetRate, seconds] = ['threshold', 'forget_rate', 'recovery_time'].map((name) =>
+    settings.number(`san_path_err_${name}`),
+  );
+  if (threshold && forgetRate && seconds) return { threshold, forgetRate, recoveryMs: 1000 * seconds };
+  const [watch, wait] = [settings.number('delay_watch_checks'), settings.number('delay_wait_checks')];
+  if (threshold || forgetRate || seconds || !watch || !wait) return undefined;
+  return { threshold: 1, forgetRate: watch, recoveryMs: 1000 * wait * settings.number('max_polling_interval')! };
+}
+
+/** Holds back a path that keeps failing and coming back, until it has stayed up for a while. */
+export class FlapGuard {
+  private failures = 0;
+  private goodChecks = 0;
+  private heldSince: number | undefined;
+
+  /** Call after each good check. `wasDown` says that it ends a failure. Returns whether to hold the path back. */
+  holdsBack(policy: FlapPolicy | undefined, wasDown: boolean, now: number): boolean {
+    if (!policy) return this.forgive();
+    if (this.heldSince !== undefined) {
+      if (wasDown) this.heldSince = now;
+      return now - this.heldSince <= policy.recoveryMs || this.forgive();
+    }
+    if (wasDown && ++this.failures > policy.threshold) this.heldSince = now;
+    if (!wasDown && this.failures > 0 && ++this.goodChecks > policy.forgetRate)
+      [this.failures, this.goodChecks] = [this.failures - 1, 0];
+    return this.heldSince !== undefined;
+  }
+
+  forgive(): false {
+    [this.failures, this.goodChecks, this.heldSince] = [0, 0, undefined];
+    return false;
+  }
+}

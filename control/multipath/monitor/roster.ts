@@ -1,0 +1,293 @@
+import { join } from 'node:path';
+import type { Configuration } from '../../../conf/settings/configuration.js';
+import type { PathSpec } from '../../../conf/stack-ini.js';
+import type { BlockDevice } from '../../../core/block/block-device.js';
+import type { Mapper } from '../../../core/mapper/index.js';
+import { ignore } from '../../../core/runtime/async.js';
+import { type Clock, type Environment, settlesWithin } from '../../../core/runtime/environment.js';
+import { messageOf } from '../../../core/runtime/errors.js';
+import type { StateFiles } from '../../system/site/files.js';
+import type { MultipathMap } from './maps/map.js';
+import type { Maps } from './maps/maps.js';
+import type { Partitions } from './maps/partitions.js';
+import { Bindings, placeNameFile, Prkeys, Wwids } from './maps/name-files.js';
+import type { PathChecker } from './path-checker.js';
+import { PathNumbers } from './paths/device-numbers.js';
+import type { CheckResult, Path } from './paths/path.js';
+import type { PathSet } from './paths/path-set.js';
+
+/** When nothing has ended for this long, what is left goes on in the background. */
+const PATIENCE_MS = 1000;
+
+export interface RosterOptions {
+  mapper: Mapper;
+  stateFolder: string;
+  files: StateFiles;
+  /** A map keeps the paths that stack.ini has dropped for as long as this holds, so that removal goes from the top down. */
+  isStillNeeded: (map: BlockDevice) => boolean;
+}
+
+/** What the roster needs of the monitor. */
+interface Watch {
+  readonly partitions: Partitions;
+  readonly paths: PathSet;
+  readonly maps: Maps;
+  readonly checker: PathChecker;
+  readonly isStopped: boolean;
+  startTicking(): void;
+  watch(path: Path): void;
+  check(path: Path): Promise<void>;
+  evict(path: Path): Promise<void>;
+  schedule(map: MultipathMap, work: () => Promise<void>): Promise<void>;
+  report(path: Path, error: unknown): void;
+}
+
+async function whileProgressing(clock: Clock, work: Promise<unknown>[]): Promise<void> {
+  let left = work.length;
+  const all = Promise.allSettled(work.map((piece) => piece.finally(() => left--)));
+  for (let before = Infinity; left > 0 && left < before; await settlesWithin(clock, PATIENCE_MS, all)) before = left;
+}
+
+/** Opens and retires paths until they are those that stack.ini lists. */
+export class Roster {
+  private readonly paths: PathSet;
+  private readonly maps: Maps;
+  private readonly environment: Environment;
+  private numbers: PathNumbers | undefined;
+  /** What stack.ini lists, by name. */
+  private wanted = new Map<string, { spec: PathSpec; number: string }>();
+  private readonly retiring = new Set<Path>();
+  /** First checks that nobody waits for any more. */
+  private readonly late = new Set<Promise<unknown>>();
+
+  constructor(
+    private readonly monitor: Watch,
+    private readonly options: RosterOptions,
+  ) {
+    [this.paths, this.maps, this.environment] = [monitor.paths, monitor.maps, options.mapper.environment];
+  }
+
+  /** Reads the files that go with a configuration. It resolves with the function that makes it the wanted one. */
+  async read(
+    configuration: Configuration,
+    specs: readonly PathSpec[],
+    volumeDevices: readonly string[],
+  ): Promise<() => void> {
+    const { stateFolder, files } = this.options;
+    const { log } = this.environment;
+    const [bindings, wwids, prkeys] = await Promise.all([
+      placeNameFile('bindings', configuration, stateFolder, files, log).then((place) => Bindings.load(files, place)),
+      placeNameFile('wwids', configuration, stateFolder, files, log).then((place) => Wwids.load(files, place)),
+      placeNameFile('prkeys', configuration, stateFolder, files, log).then((place) => Prkeys.load(files, place)),
+    ]);
+    this.numbers ??= await PathNumbers.load(files, join(stateFolder, 'path-numbers'));
+    const numbers = this.numbers.assign(specs.map(({ name }) => name));
+    await this.numbers.saveIfChanged().catch((error: unknown) => this.environment.log.warn(messageOf(error)));
+    return () => {
+      this.wanted = new Map(specs.map((spec) => [spec.name, { spec, number: numbers.get(spec.name)! }]));
+      this.maps.policy = { configuration, bindings, wwids, prkeys, volumeDevices, order: this.paths.listed };
+      this.monitor.startTicking();
+    };
+  }
+
+  /** Moves paths and maps toward what is wanted. It resolves when that is done, or what is left makes no progress. */
+  async apply(reloadAll: boolean): Promise<void> {
+    // New paths join before old ones leave, so that a map is never left without one.
+    await this.adopt(reloadAll);
+    await this.sweep();
+    const wwids = this.paths.listed.map(({ wwid }) => wwid);
+    if (wwids.every((wwid) => wwid !== undefined)) await this.maps.forgetAllBut(wwids);
+  }
+
+  /** Resolves once every path has had its first check. */
+  async stragglers(): Promise<void> {
+    await Promise.allSettled(this.late);
+  }
+
+  /** Those that wait for a table to let go of the path that had their name. */
+  unopened(): PathSpec[] {
+    const listed = new Set(this.paths.listed.map(({ name }) => name));
+    return [...this.wanted.values()].flatMap(({ spec }) => (listed.has(spec.name) ? [] : spec));
+  }
+
+  /** Retires the paths that are no longer wanted, and opens their successors. */
+  async sweep(): Promise<void> {
+    const mayGo = (path: Path): boolean => !this.monitor.isStopped && this.isOutdated(path) && !this.retiring.has(path);
+    const outdated = this.paths.listed.filter(mayGo);
+    // One at a time, so that the others carry the load.
+    const renew = async (): Promise<void> => {
+      for (const path of outdated.filter(({ name }) => this.wanted.has(name))) {
+        if (!mayGo(path) || !this.paths.listed.includes(path)) continue;
+        await this.retire(path, true);
+        await this.adopt(false, [path.name]);
+      }
+    };
+    const { clock } = this.environment;
+    await whileProgressing(clock, [renew()]);
+    const dropped = this.paths.listed.filter(
+      (path) => mayGo(path) && !this.wanted.has(path.name) && !this.isHeld(path),
+    );
+    await whileProgressing(
+      clock,
+      dropped.map((path) => this.retire(path, false)),
+    );
+  }
+
+  /** Saves what could not be saved, lets spared paths go, and opens the paths whose names have become free. */
+  tick(): void {
+    const { bindings, wwids, prkeys } = this.maps.policy;
+    for (const saving of [...[bindings, wwids, prkeys].map(({ file }) => file.retry()), this.numbers!.saveIfChanged()])
+      saving.catch(ignore);
+    for (const path of this.paths.listed.filter(({ isSpared }) => isSpared)) {
+      const map = this.maps.of(path);
+      if (map && this.needsBlacklistedPaths(map)) continue;
+      path.isSpared = false;
+      this.monitor.evict(path).catch((error: unknown) => this.monitor.report(path, error));
+    }
+    for (const map of this.maps.list().filter((each) => this.maps.isNameDue(each)))
+      void this.monitor.schedule(map, () => this.maps.realise(map));
+    const freed = this.unopened().filter(({ name }) => !this.paths.withNumber(this.wanted.get(name)!.number));
+    if (freed.length > 0 && this.retiring.size === 0) void this.adopt(false, []);
+  }
+
+  private needsBlacklistedPaths(map: MultipathMap): boolean {
+    return this.monitor.partitions.isInUse(map) && !map.paths.some((path) => !path.blacklisted && path.isUsable);
+  }
+
+  private spare(map: MultipathMap): void {
+    for (const path of map.paths.filter(({ blacklisted, isSpared }) => blacklisted && !isSpared)) {
+      path.isSpared = true;
+      this.environment.log.warn(`${path.name}: blacklisted, but it stays for as long as ${map.label} is in use`);
+    }
+  }
+
+  private isOutdated({ spec }: Path): boolean {
+    const wanted = this.wanted.get(spec.name);
+    return !wanted || !isSamePath(wanted.spec, spec);
+  }
+
+  private isHeld(path: Path): boolean {
+    const map = this.maps.of(path);
+    const device = map && this.options.mapper.withUuid(map.ref.uuid);
+    return Boolean(
+      device && map.paths.every((member) => this.isOutdated(member)) && this.options.isStillNeeded(device),
+    );
+  }
+
+  /** Opens what is new, then checks and groups every wanted path, or only those named. Calls may overlap. */
+  private async adopt(reloadAll: boolean, only?: string[]): Promise<void> {
+    if (this.monitor.isStopped) return;
+    const { paths, maps, checker } = this.monitor;
+    const { clock } = this.environment;
+    const outdated = paths.listed.filter((path) => this.isOutdated(path));
+    const wasListed = new Set(paths.listed);
+    const current = [...this.wanted.values()].flatMap(({ spec, number }) => this.pathFor(spec, number, outdated) ?? []);
+    maps.policy.order = paths.listed = [...current, ...outdated];
+    paths.assignAddresses();
+    const affected = current.filter((path) => !only || only.includes(path.name) || !wasListed.has(path));
+    for (const path of affected) {
+      Object.assign(path, { removal: undefined, disabled: false });
+      checker.classify(path);
+    }
+    for (const map of maps.all()) {
+      maps.refresh(map);
+      if (!only) map.forcedPolicy = undefined;
+      if (this.needsBlacklistedPaths(map)) this.spare(map);
+    }
+    // Names follow the order of stack.ini, not the order in which paths happen to answer.
+    const named = new Map(
+      affected.filter((path) => path.isMonitored && path.wwid).map((path) => [path.wwid!, path.settings]),
+    );
+    await Promise.all([...named].map(([wwid, settings]) => maps.reserveName({ wwid, settings })));
+
+    // Paths that are in a map keep their state, so that one that hangs holds nothing up.
+    const members = affected.filter((path) => maps.of(path) && path.isUsable && path.link.stalledMs === 0);
+    await Promise.all([
+      this.gather(affected.filter((path) => !maps.of(path))),
+      whileProgressing(
+        clock,
+        members.map((path) => checker.updatePriority(path)),
+      ),
+    ]);
+    await whileProgressing(
+      clock,
+      affected.filter((path) => path.blacklisted && !path.isSpared).map((path) => this.monitor.evict(path)),
+    );
+    const inOrder = new Set([...paths.listed.flatMap((path) => maps.of(path) ?? []), ...maps.all()]);
+    const realise = (map: MultipathMap): Promise<void> =>
+      this.monitor.schedule(map, async () => {
+        map.queueingDisabled &&= map.paths.length === 0;
+        map.awaitsSuccessor = false;
+        await maps.realise(map, reloadAll);
+        await map.considerFailback(undefined);
+      });
+    const updates = [...inOrder].filter((map) => map.name !== undefined).map(realise);
+    for (const map of inOrder) if (map.name === undefined) await this.leaveIfSlow([realise(map)]);
+    await whileProgressing(clock, updates);
+    for (const path of affected) if (maps.of(path) && !path.isUsable) void this.monitor.check(path);
+  }
+
+  /** Lets paths join their maps in order, so that the first to be listed decides which disk a WWID means. */
+  async gather(paths: readonly Path[]): Promise<void> {
+    const { checker } = this.monitor;
+    const conclude = async (path: Path, state: CheckResult | void, mayCreate: boolean): Promise<void> => {
+      if (state && !this.monitor.isStopped)
+        await checker.conclude(path, state, mayCreate).catch((error: unknown) => this.monitor.report(path, error));
+    };
+    const states = new Map<Path, CheckResult | void>();
+    let isLate = false;
+    await this.leaveIfSlow(
+      paths.map(async (path) => {
+        const state = await (path.blacklisted ? path.link.connect().catch(ignore) : checker.probe(path));
+        if (isLate) await conclude(path, state, true);
+        else states.set(path, state);
+      }),
+    );
+    isLate = true;
+    // A port on standby cannot be read, so it comes after those that can.
+    const inOrder = paths.toSorted(
+      (one, other) => Number(states.get(one) === 'ghost') - Number(states.get(other) === 'ghost'),
+    );
+    await this.leaveIfSlow(inOrder.map((path) => conclude(path, states.get(path), false)));
+  }
+
+  private async leaveIfSlow(work: Promise<void>[]): Promise<void> {
+    const all: Promise<unknown> = Promise.allSettled(work).then(() => this.late.delete(all));
+    this.late.add(all);
+    await whileProgressing(this.environment.clock, work);
+  }
+
+  private pathFor(spec: PathSpec, number: string, outdated: Path[]): Path | undefined {
+    const known = this.paths.withNumber(number);
+    if (known && outdated.includes(known)) return undefined;
+    if (known && isSamePath(known.spec, spec)) {
+      if (!this.paths.listed.includes(known)) this.paths.retain(known);
+      known.spec = spec;
+      return known;
+    }
+    const path = this.paths.open(spec, number);
+    if (!path)
+      return void this.environment.log.warn(`${spec.name}: a table still uses its old uri; remove that device`);
+    this.monitor.watch(path);
+    return path;
+  }
+
+  private async retire(path: Path, returns: boolean): Promise<void> {
+    const map = this.maps.of(path);
+    path.removal = 'deleted';
+    this.retiring.add(path);
+    this.maps.policy.order = this.paths.listed = this.paths.listed.filter((other) => other !== path);
+    // Requests wait for the path's successor, even if it was the only one.
+    await map?.turn
+      .run(() => this.maps.leave(path, map, returns))
+      .catch((error: unknown) => this.monitor.report(path, error));
+    this.retiring.delete(path);
+    await this.paths.release(path);
+    // A later configuration may have listed it again.
+    if (this.paths.listed.includes(path)) void this.monitor.check(path);
+  }
+}
+
+function isSamePath(one: PathSpec, other: PathSpec): boolean {
+  return one.name === other.name && one.uri === other.uri && one.wwid === other.wwid;
+}

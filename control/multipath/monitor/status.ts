@@ -1,0 +1,92 @@
+// The states of paths and maps, for `dmstack status`.
+import type { Mapper } from '../../../core/mapper/index.js';
+import { OlderCopy } from '../../../core/runtime/errors.js';
+import type { Trouble } from '../../../core/target-api/target.js';
+import { statusItem, type StatusItem } from '../../system/text/status.js';
+import type { MultipathMap } from './maps/map.js';
+import type { Monitor } from './monitor.js';
+import type { Path } from './paths/path.js';
+
+function byCommand(state: string, undo: string): Trouble {
+  return { state, cause: 'a command did that', next: `run "dmstack multipathd ${undo}"` };
+}
+
+/** `accept` takes one path's disk for all, so it is advised only when no other path could show a better one. */
+function adviceForRefused(path: Path, all: readonly Path[]): string {
+  const mend = `point it at the ${path.refusal instanceof OlderCopy ? 'newest' : 'right'} disk; it then returns by itself`;
+  const others = all.filter((other) => other !== path && other.isMonitored && other.wwid === path.wwid);
+  if (others.some(({ isUsable }) => isUsable)) return mend;
+  const away = others.filter(({ isRefused }) => !isRefused).map(({ name }) => name);
+  if (away.length > 0) return `bring back ${away.join(', ')}, or ${mend}`;
+  return `${mend}. To give up what that disk holds and take this one, run "dmstack accept ${path.name}"`;
+}
+
+function stateOfPath(path: Path, all: readonly Path[]): string | Trouble {
+  const { name, link, problem, state } = path;
+  if (path.blacklisted && !path.isSpared) return 'blacklisted';
+  if (link.fault) {
+    const cause = `the fault "${Object.values(link.fault).join(' ')}" was injected on purpose`;
+    const next = `run "dmstack fault ${name} clear"`;
+    return path.isServing ? { state: 'faulted', cause, next, isWarning: true } : { state: 'down', cause, next };
+  }
+  if (path.removal) return byCommand('removed', `add path ${name}`);
+  if (path.disabled) return byCommand('failed', `reinstate path ${name}`);
+  if (state === 'unchecked') return { state: 'starting', cause: 'it has not answered yet', next: 'wait' };
+  if (state === 'delayed' || path.marginal)
+    return {
+      state: 'held back',
+      cause: 'it fails too often',
+      next: 'mend its link; it returns once it stays up',
+      isWarning: true,
+    };
+  if (path.isSetAside)
+    return { state: 'read-only', cause: problem!, next: 'make its gateway writable; it then returns by itself' };
+  if (path.isRefused) return { state: 'refused', cause: problem!, next: adviceForRefused(path, all) };
+  const cause = state === 'down' ? problem : !link.isConnected ? link.problem : link.obstacle;
+  if (cause) return { state: 'down', cause, next: 'bring its gateway or link back; it then returns by itself' };
+  if (path.tableState === 'failed')
+    return { state: 'failed', cause: 'a request on it failed', next: 'wait for its next check' };
+  return state === 'ghost' ? 'standby' : path.tableState ? 'active' : 'up, in no map';
+}
+
+function stateOfMap(map: MultipathMap, mapper: Mapper): string | Trouble {
+  const device = mapper.withUuid(map.ref.uuid);
+  const faulted = map.paths.find(({ link }) => link.fault);
+  const next = faulted
+    ? `run "dmstack fault ${faulted.name} clear"`
+    : 'bring its paths back; it then goes on by itself';
+  if (device?.staysSuspended) return byCommand('suspended', `resume map ${map.label}`);
+  if (map.activeCount === 0)
+    return { state: 'no path', cause: `no path is left, so requests ${map.queueing ? 'wait' : 'fail'}`, next };
+  if (map.isStranded) return { state: 'no writable path', cause: 'only read-only paths are left', next };
+  if (map.activeCount < map.paths.length)
+    return {
+      state: 'degraded',
+      cause: `${map.activeCount} of ${map.paths.length} paths are in use`,
+      next,
+      isWarning: true,
+    };
+  return device?.readOnly ? 'read-only' : 'running';
+}
+
+export function pathItems(monitor: Monitor): StatusItem[] {
+  const blocked = { state: 'waiting', cause: 'a table still uses its old uri', next: 'remove that device' };
+  return [
+    ...monitor.paths.listed.map((path) => statusItem('path', path.name, stateOfPath(path, monitor.paths.listed))),
+    ...monitor.roster.unopened().map(({ name }) => statusItem('path', name, blocked)),
+  ];
+}
+
+export function mapItems({ maps, paths }: Monitor, mapper: Mapper): StatusItem[] {
+  const byWwid = new Map<string, Path[]>(maps.list().map(({ wwid }) => [wwid, []]));
+  for (const path of paths.listed)
+    if (path.isMonitored && path.wwid !== undefined) byWwid.set(path.wwid, [...(byWwid.get(path.wwid) ?? []), path]);
+  return [...byWwid].map(([wwid, members]) => {
+    const map = maps.withUuid(`mpath-${wwid}`);
+    const details = { on: members.map(({ name }) => `path:${name}`), target: 'multipath' };
+    if (map?.name !== undefined) return statusItem('map', map.name, stateOfMap(map, mapper), details);
+    const cause = map?.problem ?? 'none of its paths can be used';
+    const waiting = { state: 'waiting', cause, next: 'mend that; it is then made by itself' };
+    return statusItem('map', maps.nameFor({ wwid, settings: members[0]!.settings }, true).name, waiting, details);
+  });
+}

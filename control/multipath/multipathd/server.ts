@@ -1,0 +1,82 @@
+import type { Wire } from '../../../core/protocols/wire/wire.js';
+import { WireServer } from '../../../core/protocols/wire/wire-server.js';
+import { prefixed } from '../../../core/runtime/environment.js';
+import { invalid, messageOf } from '../../../core/runtime/errors.js';
+import { startOf } from '../../../core/runtime/peer.js';
+import { printable } from '../../system/text/text.js';
+import { type Host, StillWorking } from './actions.js';
+import { readActivity } from './activity.js';
+import { HELP, runMultipathd, UnknownCommand } from './commands.js';
+import { runFault } from './fault-tool.js';
+import { runMultipath } from './multipath-tool.js';
+import { runPersist } from './persist-tool.js';
+import {
+  encodePacket,
+  LENGTH_BYTES,
+  MAX_REQUEST_BYTES,
+  packetLength,
+  packetText,
+  type ToolReply,
+  type ToolRequest,
+} from './protocol.js';
+
+async function multipathd(host: Host, [line = '']: string[]): Promise<ToolReply> {
+  try {
+    return { stdout: await runMultipathd(host, line), stderr: '', exitCode: 0 };
+  } catch (error) {
+    const word = error instanceof StillWorking ? 'timeout' : 'fail';
+    if (!(error instanceof UnknownCommand))
+      return { stdout: `${word}\n`, stderr: `${messageOf(error)}\n`, exitCode: 1 };
+    const asked = ['', 'help'].includes(line.trim());
+    return { stdout: (asked ? '' : `${error.message}\n`) + HELP, stderr: '', exitCode: Number(!asked) };
+  }
+}
+
+const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> = {
+  multipathd,
+  multipath: runMultipath,
+  mpathpersist: runPersist,
+  takeover: (host, [name = '', flag]) =>
+    host.takeover(name, flag === '--holder-is-off').then(() => ({ stdout: '', stderr: '', exitCode: 0 })),
+  fault: runFault,
+  activity: async (host) => ({ stdout: JSON.stringify(await readActivity(host)), stderr: '', exitCode: 0 }),
+  status: async (host) => ({ stdout: JSON.stringify(host.status()), stderr: '', exitCode: 0 }),
+  process: async () => ({
+    stdout: JSON.stringify({ pid: process.pid, startedAt: startOf('self') }),
+    stderr: '',
+    exitCode: 0,
+  }),
+  accept: (host, [name = '']) => host.accept(name).then(() => TOOLS.status!(host, [])),
+};
+
+export async function runTool(host: Host, { tool, args }: ToolRequest): Promise<ToolReply> {
+  try {
+    if (!Object.hasOwn(TOOLS, tool)) throw invalid(`this daemon has no tool "${tool}"; restart it after an upgrade`);
+    return await TOOLS[tool]!(host, args);
+  } catch (error) {
+    return { stdout: '', stderr: `${messageOf(error)}\n`, exitCode: 1 };
+  }
+}
+
+async function answer(host: Host, request: string): Promise<string> {
+  if (request.startsWith('{')) return JSON.stringify(await runTool(host, JSON.parse(request) as ToolRequest));
+  const { stdout, stderr } = await multipathd(host, [request]);
+  // The real client knows only "fail", so the reason goes to the log.
+  if (stderr) host.mapper.environment.log.warn(`${request.trim()}: ${stderr.trim()}`);
+  return printable(stdout);
+}
+
+export function createMultipathdServer(host: Host): WireServer {
+  async function serve(wire: Wire): Promise<void> {
+    for (;;) {
+      const body = await wire.read(packetLength(await wire.read(LENGTH_BYTES), MAX_REQUEST_BYTES));
+      const reply = encodePacket(await answer(host, packetText(body)));
+      await new Promise<void>((resolve) => wire.send(reply, resolve));
+    }
+  }
+  return new WireServer(
+    serve,
+    prefixed(host.mapper.environment.log, () => 'multipathd'),
+    'control',
+  );
+}

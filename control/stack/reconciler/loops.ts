@@ -1,0 +1,270 @@
+import { isAbsolute, join } from 'node:path';
+import { isPowerOfTwo, SECTOR } from '../../../core/block/block-device.js';
+import { lastingNamesOfFile, type Mapper } from '../../../core/mapper/index.js';
+import { ignore } from '../../../core/runtime/async.js';
+import { awake, settlesWithin } from '../../../core/runtime/environment.js';
+import { invalid, messageOf, OlderCopy, StackError } from '../../../core/runtime/errors.js';
+import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
+import { DEFAULT_TIMEOUT_MS, OpenFiles } from '../../../core/transports/index.js';
+import type { LoopSettings, OpenFile } from '../../ioctl/codec/block-layer.js';
+import type { StateFiles } from '../../system/site/files.js';
+import { type DiskMemory, Life, RecordFolder } from '../../state/index.js';
+import { statusItem, type StatusItem } from '../../system/text/status.js';
+import { LoopDisk, type LoopRecord } from './loop-disk.js';
+import { Pursuit } from './pursuit.js';
+
+const MAX_LOOPS = 1024;
+const MAX_MINOR = 2 ** 20 - 1;
+const MAX_SECTOR = 4096;
+
+interface Loop {
+  readonly minor: number;
+  readonly disk: LoopDisk;
+  users: number;
+  /** It is gone until its record has been written, and awaited after a restart until its file is open. */
+  readonly life: Life<LoopDisk>;
+  /** Opens the file again after a restart. */
+  pursuit?: Pursuit;
+  /** Set once it is detached. */
+  closing?: Promise<unknown>;
+  unregister(): void;
+}
+
+/** How saved tables name it. /dev/loopN stays the host's. */
+function sourceOf(minor: number): string {
+  return `/dev/dmstack/loop${minor}`;
+}
+
+function isAttached(loop: Loop | undefined): loop is Loop {
+  return loop?.life.is('awaited', 'running') ?? false;
+}
+
+function isSound({ file, offset, sizeLimit, sectorSize }: LoopRecord): boolean {
+  const isSectors = (bytes: number): boolean => Number.isSafeInteger(bytes) && bytes >= 0 && bytes % SECTOR === 0;
+  const isSectorSize = isSectors(sectorSize) && isPowerOfTwo(sectorSize) && sectorSize <= MAX_SECTOR;
+  return typeof file === 'string' && isAbsolute(file) && isSectors(offset) && sizeLimit >= 0 && isSectorSize;
+}
+
+function checked(record: LoopRecord): LoopRecord {
+  if (isSound(record)) return record;
+  throw invalid('a loop device needs a file, an offset that is a multiple of 512, and sectors of 512 to 4096 bytes');
+}
+
+/** The loop devices that programs under "dmstack exec" have attached. Like tables, they outlast a restart. */
+export class Loops {
+  readonly folder: RecordFolder<LoopRecord>;
+  private readonly byMinor = new Map<number, Loop>();
+  private readonly images = new OpenFiles('loop');
+  private readonly closing = new Set<Promise<unknown>>();
+
+  constructor(
+    stateFolder: string,
+    files: StateFiles,
+    private readonly mapper: Mapper,
+    private readonly memory: DiskMemory,
+    private readonly site: { isAwaited(source: string): boolean; kick(): void },
+  ) {
+    this.folder = new RecordFolder(join(stateFolder, 'loops'), files, mapper.environment, (key) => {
+      const loop = this.byMinor.get(Number(key));
+      return isAttached(loop) ? loop.disk.record : undefined;
+    });
+  }
+
+  /** Call once the saved tables are known, and before any comes back: it takes their numbers. */
+  async load(): Promise<void> {
+    for (const [key, record] of await this.folder.load((each, name) => /^\d+$/.test(name) && isSound(each))) {
+      const loop = this.add(Number(key), record);
+      loop.life.move('wanted');
+      const open = async (): Promise<void> => {
+        await loop.disk.open();
+        loop.life.move({ arrived: loop.disk });
+        void pursuit.stop();
+        this.mapper.registry.changes++;
+        this.site.kick();
+      };
+      const pursuit = (loop.pursuit = new Pursuit(this.mapper.environment.clock, open));
+      if (!this.detachIfUnused(loop)) pursuit.kick();
+    }
+  }
+
+  pursuits(): Pursuit[] {
+    return [...this.byMinor.values()].flatMap(({ pursuit }) => pursuit ?? []);
+  }
+
+  has(source: string): boolean {
+    return this.named(source) !== undefined;
+  }
+
+  countedAt(source: string, offset: number): string | undefined {
+    const loop = this.named(source);
+    return loop && this.mapper.contract.facts.countedAt(loop.disk.record.file, offset);
+  }
+
+  /**
+   * A loop device that is not back takes whatever file has its name. Resolves with whether `source` is such a one.
+   * `onOtherData` is awaited first, unless that file is a true copy.
+   */
+  async accept(source: string, onOtherData: () => Promise<void>): Promise<boolean> {
+    const loop = this.named(source);
+    if (!loop?.life.is('awaited')) return false;
+    const tryAgain = (): Promise<void> => (loop.pursuit!.kick(), loop.pursuit!.attempted());
+    loop.disk.record = { ...loop.disk.record, token: undefined };
+    await tryAgain();
+    if (loop.life.is('awaited')) {
+      await onOtherData();
+      await this.memory.forget(source);
+      await tryAgain();
+    }
+    await this.folder.save(String(loop.minor));
+    return true;
+  }
+
+  async attach(minor: number, file: OpenFile, settings: LoopSettings): Promise<void> {
+    const record = checked({ ...settings, file: file.name });
+    if (!Number.isInteger(minor) || minor < 0 || minor > MAX_MINOR) throw invalid(`there is no loop device ${minor}`);
+    if (this.mapper.registry.withNumber(`${IMAGE_MAJOR}:${minor}`))
+      throw new StackError('EBUSY', `/dev/loop${minor} is in use`);
+    if (this.byMinor.size >= MAX_LOOPS)
+      throw new StackError('ENOSPC', `there are ${MAX_LOOPS} loop devices, which is the limit`);
+    const loop = this.add(minor, record);
+    try {
+      await loop.disk.openSameAs(file);
+      await this.folder.change(
+        String(minor),
+        () => loop.disk.record,
+        () => loop.life.move('wanted', { arrived: loop.disk }),
+      );
+    } catch (error) {
+      this.detach(loop);
+      throw error;
+    }
+    this.mapper.registry.changes++;
+  }
+
+  /** It also learns the size of the file again. */
+  async change(minor: number, settings: Partial<LoopSettings>): Promise<void> {
+    const loop = this.byMinor.get(minor);
+    if (!isAttached(loop)) throw new StackError('ENXIO', `/dev/loop${minor} is not attached`);
+    const { disk } = loop;
+    const upcoming = (): LoopRecord => {
+      if (!isAttached(loop)) throw new StackError('ENXIO', `/dev/loop${minor} was detached`);
+      return checked({ ...disk.record, ...settings, file: disk.record.file, token: disk.record.token });
+    };
+    await this.folder.change(String(minor), upcoming, () => (disk.record = upcoming()));
+    // Changing nothing is how a program says that it has resized the file.
+    await (Object.keys(settings).length === 0 ? disk.file?.acceptSize() : disk.file?.refresh());
+    this.mapper.registry.changes++;
+    if (this.detachIfUnused(loop)) await this.awaitUnlocking(loop);
+  }
+
+  /** For those that only saved tables were waiting for. */
+  detachUnused(): void {
+    for (const loop of this.byMinor.values()) if (loop.pursuit) this.detachIfUnused(loop);
+  }
+
+  checkFiles(): void {
+    for (const { disk } of this.byMinor.values()) void disk.file?.checkWhereabouts();
+  }
+
+  status(): StatusItem[] {
+    return [...this.byMinor.values()].map(({ minor, disk, life, pursuit }) => {
+      const giveUp = `give it up with "dmstack exec losetup -d /dev/loop${minor}"`;
+      const trouble = life.is('awaited') && pursuit!.trouble(sourceOf(minor), giveUp);
+      const next = `put ${disk.record.file} back; or ${giveUp}`;
+      const hang = disk.obstacle && { state: 'down', cause: disk.obstacle, next: 'see to the disk that holds it' };
+      return statusItem(
+        'file',
+        sourceOf(minor),
+        trouble
+          ? { ...trouble, next: pursuit!.problem instanceof OlderCopy ? trouble.next : next }
+          : hang || (disk.file?.trouble ?? 'open'),
+      );
+    });
+  }
+
+  stopWaiting(): void {
+    this.images.stopWaiting();
+  }
+
+  /** Call after the mapper has closed. Resolves with whether everything was flushed. */
+  async close(): Promise<boolean> {
+    const outcomes = [...this.byMinor.values()].map(({ disk }) => this.closeFile(disk, 'kept'));
+    const all = Promise.all([...outcomes, ...this.closing]);
+    return (
+      (await settlesWithin(awake(this.mapper.environment.clock), DEFAULT_TIMEOUT_MS * 2, all)) &&
+      (await all).every(Boolean)
+    );
+  }
+
+  private named(source: string): Loop | undefined {
+    return [...this.byMinor.values()].find(({ minor }) => source === sourceOf(minor));
+  }
+
+  private add(minor: number, record: LoopRecord): Loop {
+    const disk = new LoopDisk(record, this.images, async (file, mustVet) => {
+      // The last loop device of this number may still be dropping its record.
+      await settlesWithin(this.mapper.environment.clock, DEFAULT_TIMEOUT_MS, Promise.all(this.closing));
+      return this.memory.follow(sourceOf(minor), file, { token: file.facts.token, size: () => 0 }, mustVet);
+    });
+    const release = async (): Promise<void> => {
+      loop.users--;
+      if (this.detachIfUnused(loop)) await this.awaitUnlocking(loop);
+    };
+    const entry = {
+      number: `${IMAGE_MAJOR}:${minor}`,
+      device: disk,
+      places: () =>
+        disk.file
+          ? [{ disk: disk.file.facts.key, offset: disk.record.offset, length: disk.record.sizeLimit || undefined }]
+          : [],
+      lastingPlaces: () =>
+        (disk.file ? lastingNamesOfFile(disk.record.file, disk.file) : []).map((name) => ({
+          disk: name,
+          offset: disk.record.offset,
+          length: disk.record.sizeLimit || undefined,
+        })),
+      kernelName: `loop${minor}`,
+      source: () => sourceOf(minor),
+      hold: () => (loop.users++, release),
+    };
+    const unregister = this.mapper.registry.register(entry, [sourceOf(minor)]);
+    const loop: Loop = { minor, disk, users: 0, life: new Life('gone'), unregister };
+    this.byMinor.set(minor, loop);
+    return loop;
+  }
+
+  private detachIfUnused(loop: Loop): boolean {
+    const { users, disk, minor } = loop;
+    if (users > 0 || !isAttached(loop) || !disk.record.autoclear) return false;
+    if (this.mapper.isClosing || this.site.isAwaited(sourceOf(minor))) return false;
+    this.detach(loop);
+    return true;
+  }
+
+  /** Its record says `autoclear`, so one that a crash leaves behind is dropped at the next start. */
+  private detach(loop: Loop): void {
+    loop.life.move('unwanted', 'removed');
+    loop.unregister();
+    this.byMinor.delete(loop.minor);
+    this.folder.save(String(loop.minor)).catch(ignore);
+    const closing = Promise.resolve(loop.pursuit?.stop()).then(() => this.closeFile(loop.disk, 'dropped'));
+    loop.closing = closing;
+    this.closing.add(closing);
+    void closing.then(() => {
+      this.closing.delete(closing);
+      loop.life.move('closed');
+    });
+  }
+
+  /** The caller's next command may need the file. */
+  private async awaitUnlocking({ closing }: Loop): Promise<void> {
+    if (closing) await settlesWithin(awake(this.mapper.environment.clock), DEFAULT_TIMEOUT_MS, closing);
+  }
+
+  private closeFile(disk: LoopDisk, record: 'kept' | 'dropped'): Promise<boolean> {
+    return disk.close(record).then(
+      () => true,
+      (error: unknown) => (this.mapper.environment.log.warn(`${disk.record.file}: ${messageOf(error)}`), false),
+    );
+  }
+}

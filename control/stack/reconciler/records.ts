@@ -1,0 +1,141 @@
+import type { Entry, Intent, Keeper, MappedDevice, Mapper } from '../../../core/mapper/index.js';
+import { ignore } from '../../../core/runtime/async.js';
+import { Outdated, StackError } from '../../../core/runtime/errors.js';
+import { ReservationRecords } from '../fencing/index.js';
+import type { Monitor } from '../../multipath/monitor/index.js';
+import type { StateFiles } from '../../system/site/files.js';
+import {
+  type DiskMemory,
+  FactFile,
+  type RecordFolder,
+  type SavedLower,
+  SavedTables,
+  SystemIds,
+  VolumeRecords,
+} from '../../state/index.js';
+import { DirectDisks, diskOfSource } from './direct-disks.js';
+import { Loops } from './loops.js';
+import type { Volumes } from './volumes.js';
+
+/** All that the state folder says about devices. Each change goes to whoever will make that device after a restart. */
+export class Records implements Keeper {
+  readonly tables: SavedTables;
+  readonly volumes: VolumeRecords;
+  readonly facts: FactFile;
+  readonly systemIds: SystemIds;
+  readonly loops: Loops;
+  readonly reservations: ReservationRecords;
+  private readonly directDisks: DirectDisks;
+
+  constructor(
+    stateFolder: string,
+    files: StateFiles,
+    readonly disks: DiskMemory,
+    private readonly site: { mapper: Mapper; monitor: Monitor; volumes: Volumes; kick(): void },
+  ) {
+    const { mapper, monitor } = site;
+    this.tables = new SavedTables(stateFolder, files, mapper);
+    this.volumes = new VolumeRecords(stateFolder, files, mapper.environment);
+    this.facts = new FactFile(stateFolder, files, mapper.environment, mapper.contract.facts);
+    this.systemIds = new SystemIds(stateFolder, files, mapper.environment);
+    this.reservations = new ReservationRecords(stateFolder, files, mapper.environment);
+    this.loops = new Loops(stateFolder, files, mapper, disks, {
+      isAwaited: (source) => this.tables.awaitedLowers().some((lower) => lower.source === source),
+      kick: () => site.kick(),
+    });
+    this.directDisks = new DirectDisks(mapper, monitor, disks, (disk) => this.reliedDisks().has(disk));
+    disks.isCopyWaiting = () => this.waitingCopies().length > 0;
+    disks.countedAt = (disk, offset) => this.directDisks.countedAt(disk, offset) ?? this.loops.countedAt(disk, offset);
+  }
+
+  get folders(): Pick<RecordFolder<object>, 'problem' | 'unreadable' | 'fileOf' | 'saveStale' | 'close'>[] {
+    return [this.tables, this.volumes, this.disks, this.facts, this.loops, this.reservations, this.systemIds].map(
+      ({ folder }) => folder,
+    );
+  }
+
+  async load(): Promise<void> {
+    await Promise.all(
+      [this.tables, this.volumes, this.disks, this.facts, this.reservations].map((some) => some.load()),
+    );
+    await this.systemIds.load();
+    await this.loops.load();
+    const relied = this.reliedDisks();
+    for (const disk of this.disks.disks())
+      if (!disk.startsWith('wwid ') && !relied.has(disk) && !this.loops.has(disk))
+        await this.disks.forget(disk).catch(ignore);
+  }
+
+  async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
+    const { volumes } = this.site;
+    const user = change.name && [...volumes.byName.values()].find(({ life }) => life.device?.storage.device === device);
+    if (user && !this.isMap(device) && user.spec.device.replace('/dev/mapper/', '') === device.name)
+      throw new StackError(
+        'EBUSY',
+        `the volume ${user.spec.name} of stack.ini names ${device.name}; change that first`,
+      );
+    if (volumes.of(device)) return volumes.record(device, change, apply);
+    return this.isMap(device) ? apply() : this.tables.record(device, change, apply);
+  }
+
+  save(device: MappedDevice): Promise<void> {
+    return this.site.volumes.of(device)?.save() ?? this.tables.save(device);
+  }
+
+  async admit(
+    owner: MappedDevice,
+    lower: Entry,
+    peers: readonly Entry[] | undefined,
+  ): Promise<(() => Promise<void>) | undefined> {
+    // The monitor checks the paths of its own maps.
+    if (peers && this.isMap(owner)) return undefined;
+    const dismiss = await this.directDisks.admit(owner, lower, peers ?? []);
+    const changed = this.waitingCopies().includes(owner.minor) && this.directDisks.changedUnder(lower);
+    if (!changed) return dismiss;
+    await dismiss?.();
+    throw new Outdated(`the state folder was copied or restored, and ${changed} has been written since`);
+  }
+
+  isAwaited(device: MappedDevice): boolean {
+    return !this.site.volumes.of(device) && !this.isMap(device) && this.tables.isAwaited(device);
+  }
+
+  async forget(name?: string): Promise<boolean> {
+    const slots = [...this.tables.pending].map((slot) => ({ slot, name: slot.waiting?.name }));
+    try {
+      return await this.tables.forget(name);
+    } finally {
+      const { mapper } = this.site;
+      for (const { slot, name: gone } of slots)
+        if (gone !== undefined && !slot.waiting && !mapper.named(gone)) mapper.contract.forgetWritesOf(gone);
+      this.site.kick();
+    }
+  }
+
+  isRefused({ source }: SavedLower): boolean {
+    return this.disks.isRefused(diskOfSource(source));
+  }
+
+  /** Whatever lies behind these files, URIs and paths is taken for the right disk. */
+  async forgetDisks(sources: readonly string[]): Promise<void> {
+    for (const source of sources) if (!this.loops.has(source)) await this.disks.forget(diskOfSource(source));
+  }
+
+  /** Or a partition of one. The monitor makes both. */
+  private isMap({ uuid }: MappedDevice): boolean {
+    const { maps, partitions } = this.site.monitor;
+    return partitions.owns(uuid) || (maps.withUuid(uuid)?.hasDevice ?? false);
+  }
+
+  /** The minors of the devices that are not back, and whose records another program has put here. */
+  private waitingCopies(): number[] {
+    return [...this.tables.pending].flatMap(({ waiting, minor }) =>
+      waiting?.isCopy && !waiting.isAccepted ? minor : [],
+    );
+  }
+
+  private reliedDisks(): Set<string> {
+    const sources = [...this.tables.awaitedLowers().map(({ source }) => source), ...this.volumes.sources()];
+    return new Set(sources.map(diskOfSource));
+  }
+}

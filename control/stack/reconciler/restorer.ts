@@ -1,0 +1,271 @@
+import { isInternal, parseUuid } from '../../../core/formats/lvm/index.js';
+import { lastingName, type MappedDevice, type Mapper, type Span, type StandIn } from '../../../core/mapper/index.js';
+import { allFinished, ignore } from '../../../core/runtime/async.js';
+import { settlesWithin } from '../../../core/runtime/environment.js';
+import { isPassing, LeaseHeld, NotOurs, OlderCopy, Outdated, StackError } from '../../../core/runtime/errors.js';
+import type { Trouble } from '../../../core/target-api/target.js';
+import {
+  awayLowers,
+  describeDevice,
+  isBare,
+  lowersOf,
+  mappedLower,
+  openLower,
+  type SavedLower,
+  presentName,
+  requestFor,
+  type SavedDevice,
+  type SavedTables,
+  type Slot,
+  type SystemIds,
+} from '../../state/index.js';
+import { Disowned, LvmCheck } from './lvm-check.js';
+import { Pursuit } from './pursuit.js';
+
+/** How long an array waits for all its members, before it starts with those that are there. */
+const MEMBER_GRACE_MS = 3000;
+
+/** It serves nothing until a resume makes its inactive table live. */
+function withoutLiveTable(saved: SavedDevice): SavedDevice {
+  const { start, length } = saved.inactive!.lines.at(-1)!;
+  const lines = [{ start: 0, length: start + length, type: 'error', parameters: '' }];
+  return { ...saved, suspended: true, lines, devices: {}, settings: undefined };
+}
+
+function adviceOn({ waiting }: Slot, { groupName }: Disowned, giveUp: string): string {
+  if (waiting && isInternal(waiting)) return 'settle the volume that it is a part of, and it goes by itself';
+  return waiting && groupName
+    ? `have LVM make it anew with "dmstack exec vgchange -ay ${groupName}", or ${giveUp}`
+    : giveUp;
+}
+
+/** Brings back the devices that users made, each as soon as what it stands on is there. */
+export class Restorer {
+  private readonly pursuits = new Map<Slot, Pursuit>();
+  /** They fetch the members that arrays started without. */
+  private readonly fetchers = new Set<Pursuit>();
+  private readonly restored = new WeakSet<MappedDevice>();
+  private readonly lvm: LvmCheck;
+  private startedAt = 0;
+
+  constructor(
+    private readonly mapper: Mapper,
+    private readonly tables: SavedTables,
+    systemIds: SystemIds,
+  ) {
+    this.lvm = new LvmCheck(mapper, tables, systemIds);
+    mapper.contract.claims.awaited = () =>
+      [...tables.pending].flatMap(({ waiting }) =>
+        waiting ? { name: waiting.name, spans: this.ownedBy(waiting) } : [],
+      );
+  }
+
+  all(): Pursuit[] {
+    return [...this.pursuits.values(), ...this.fetchers];
+  }
+
+  /** Also for devices that have been evicted since. */
+  start(): void {
+    this.startedAt = this.mapper.environment.clock.now();
+    this.lvm.forgetReadings();
+    for (const slot of this.tables.pending) {
+      if (this.pursuits.has(slot)) continue;
+      const obstacle = (): string | undefined =>
+        lowersOf(slot.waiting ?? slot.waitingInactive)
+          .map((lower) => openLower(this.mapper, lower)?.device.obstacle)
+          .find(Boolean);
+      this.pursuits.set(slot, new Pursuit(this.mapper.environment.clock, () => this.attempt(slot), obstacle));
+    }
+    this.kick();
+  }
+
+  kick(): void {
+    for (const pursuit of this.all()) pursuit.kick();
+  }
+
+  troubleOf(slot: Slot): Trouble {
+    const { name } = (slot.waiting ?? slot.device)!;
+    const giveUp = `give it up with "dmstack dmsetup ${slot.waiting ? 'remove' : 'clear'} ${name}"`;
+    const { lostBecause } = (slot.waiting ?? slot.waitingInactive)!;
+    const trouble = lostBecause
+      ? { state: 'lost', cause: lostBecause, next: `${slot.waiting ? 'create' : 'load'} it again, or ${giveUp}` }
+      : (this.pursuits.get(slot)?.trouble(name, giveUp) ?? {
+          state: 'waiting',
+          cause: 'it is being closed',
+          next: 'wait',
+        });
+    const problem = this.pursuits.get(slot)?.problem;
+    if (problem instanceof Disowned && trouble.state === 'outdated') trouble.next = adviceOn(slot, problem, giveUp);
+    const isArray = slot.waiting?.lines.some(({ type }) => this.mapper.targetTypes.get(type)?.isRedundant);
+    if (isArray && trouble.state === 'outdated' && !(problem instanceof Disowned))
+      trouble.next += '; a mirror without metadata copies its first leg to the others, so name the newest first';
+    // After an accept, an array above would rebuild what may be its newest member.
+    if (slot.waiting?.isCopy && trouble.state === 'refused' && !(problem instanceof OlderCopy))
+      trouble.next = `put the right disk back; or, if this one is newer than the state folder, ${giveUp} and make it anew`;
+    return slot.waiting ? trouble : { ...trouble, cause: `its inactive table is not back: ${trouble.cause}` };
+  }
+
+  /** Set for a device that lacks writes which only a device that is not back could give, such as a cache. */
+  whyIncomplete(device: MappedDevice): string | undefined {
+    const { mapper } = this;
+    const isBehind = (lower: SavedLower): boolean =>
+      mappedLower(mapper, lower) === device &&
+      !!lower.owned?.some(([start]) => {
+        const facts = mapper.contract.facts.named([lastingName(lower), start]);
+        return !facts || facts.isStale;
+      });
+    const owner = [...this.tables.pending].find(({ waiting }) => lowersOf(waiting).some(isBehind))?.waiting;
+    return owner && `it may lack writes that the ${owner.lines[0]!.type} ${owner.name} holds, which is not back`;
+  }
+
+  report(): void {
+    for (const [slot, pursuit] of this.pursuits) {
+      if (!this.tables.pending.has(slot) || !pursuit.news()) continue;
+      const { cause, next } = this.troubleOf(slot);
+      this.mapper.environment.log.warn(`${(slot.waiting ?? slot.device)!.name}: not restored: ${cause}; ${next}`);
+    }
+  }
+
+  learnSystemIds(): void {
+    this.lvm.learnSystemIds();
+  }
+
+  private ownedBy(saved: SavedDevice): Span[] {
+    return lowersOf(saved).flatMap((lower) => {
+      const entry = lower.owned && openLower(this.mapper, lower);
+      return entry ? lower.owned!.map(([start, end]) => ({ entry, start, end })) : [];
+    });
+  }
+
+  private async attempt(slot: Slot): Promise<void> {
+    const { mapper, tables } = this;
+    if (slot.waiting) await this.bringUp(slot, slot.waiting);
+    const { device, waitingInactive } = slot;
+    if (waitingInactive?.lostBecause) throw new StackError('ENODATA', waitingInactive.lostBecause);
+    if (waitingInactive) {
+      await this.lvm.requireInactive(describeDevice(device!)!, waitingInactive);
+      await mapper.load(device!, requestFor(mapper, waitingInactive), () => slot.waitingInactive !== undefined);
+    }
+    if (device) await tables.save(device).catch(ignore);
+    void this.pursuits.get(slot)!.stop();
+    this.pursuits.delete(slot);
+  }
+
+  private async bringUp(slot: Slot, saved: SavedDevice): Promise<void> {
+    // A merge has taken this snapshot's store, and LVM was about to resume it with its next table.
+    if (saved.lostBecause && saved.suspended && saved.inactive?.lines.length && parseUuid(saved.uuid))
+      return this.bringUpAs(slot, saved, withoutLiveTable(saved));
+    if (saved.lostBecause) throw new StackError('ENODATA', saved.lostBecause);
+    if (isBare(saved)) return this.bringUpBare(slot, saved);
+    const isOutgoing = !!parseUuid(saved.uuid) && (await this.askLvm(slot, saved));
+    this.tables.requireSnapshotsFirst(saved);
+    // An array would take a part that LVM has emptied for a member that has failed.
+    const isEmptied = (lower: SavedLower): boolean =>
+      !!mappedLower(this.mapper, lower)?.live?.segments.every(({ type }) => type === 'error');
+    const isReplaceable = isOutgoing && !saved.inactive!.lostBecause;
+    if (isReplaceable && lowersOf(saved).some(isEmptied)) return this.bringUpAs(slot, saved, withoutLiveTable(saved));
+    try {
+      await this.bringUpAs(slot, saved, { ...saved, suspended: saved.suspended ?? (isOutgoing || undefined) });
+    } catch (error) {
+      const mayPass = isPassing(error) || error instanceof NotOurs || error instanceof LeaseHeld;
+      if (!mayPass && parseUuid(saved.uuid) && saved.lines[0]?.type === 'thin-pool') {
+        this.lvm.notePoolFailure(saved);
+        await this.askLvm(slot, saved);
+      }
+      if (mayPass || !isReplaceable) throw error;
+      // LVM resumes from the bottom up, so what the old table stood on may be gone. It will never serve again.
+      await this.bringUpAs(slot, saved, withoutLiveTable(saved));
+    }
+  }
+
+  private async bringUpBare(slot: Slot, saved: SavedDevice): Promise<void> {
+    const { mapper, tables } = this;
+    const isOfUse = (error: unknown): boolean => !(error instanceof Disowned);
+    if (!saved.inactive || !(await this.lvm.requireInactive(saved, saved.inactive).then(() => true, isOfUse)))
+      return void (await tables.forget(saved.name));
+    if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
+    const device = mapper.create(saved.name, saved.uuid, saved.minor);
+    tables.adopt(slot, device);
+    if (saved.suspended) await mapper.suspend(device, true);
+  }
+
+  private async bringUpAs(slot: Slot, saved: SavedDevice, form: SavedDevice): Promise<void> {
+    const shape = { ...form, staysSuspended: form.suspended ?? false, removeWhenClosed: form.deferredRemove ?? false };
+    const request = requestFor(this.mapper, form, this.ruleForLacking(form));
+    await this.mapper.bringUp(shape, request, (device) => {
+      if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
+      this.tables.adopt(slot, device);
+      this.restored.add(device);
+      const { standIns } = device.live!;
+      for (const standIn of standIns) awayLowers.set(standIn, request.lowers.get(standIn.name)!);
+      if (standIns.length > 0) this.fetchMembers(device);
+    });
+  }
+
+  /** Says whether an array starts without a member that fails in some way. */
+  private ruleForLacking({ isCopy, isAccepted, lines }: SavedDevice): (error: Error) => boolean {
+    const { environment, targetTypes } = this.mapper;
+    const isLate = environment.clock.now() - this.startedAt >= MEMBER_GRACE_MS;
+    if (!isCopy || isAccepted || !lines.some(({ type }) => targetTypes.get(type)?.isRedundant))
+      return (error) => isLate || error instanceof NotOurs;
+    // The members that are as a restored folder remembers them may be those that failed after the backup.
+    return (error) => {
+      if (error instanceof OlderCopy) return true;
+      if (!(error instanceof NotOurs)) return false;
+      throw new Outdated(`the state folder was copied or restored, and ${error.message}`);
+    };
+  }
+
+  /** Resolves with whether LVM was about to replace its live table. */
+  private async askLvm(slot: Slot, saved: SavedDevice): Promise<boolean> {
+    const { mapper } = this;
+    const { isOutgoing } = await this.lvm.require(saved).catch(async (error: unknown) => {
+      if (error instanceof Disowned && slot.waiting === saved && !slot.isDisowned) await this.disown(slot, saved);
+      throw error;
+    });
+    slot.isDisowned = false;
+    // They have waited for the same reading, and an array must not take them for missing.
+    const uuids = new Set(lowersOf(saved).map(({ uuid }) => uuid));
+    const parts = [...this.pursuits].flatMap(([{ waiting }, pursuit]) =>
+      waiting?.uuid && uuids.has(waiting.uuid) ? pursuit : [],
+    );
+    for (const part of parts) part.kick();
+    await settlesWithin(mapper.environment.clock, MEMBER_GRACE_MS, Promise.all(parts.map((part) => part.attempted())));
+    if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
+    return isOutgoing;
+  }
+
+  /** Its parts may have come back while another host still had the volume. They would be in LVM's way. */
+  private async disown(slot: Slot, saved: SavedDevice): Promise<void> {
+    const { mapper, tables } = this;
+    slot.isDisowned = true;
+    const parts = lowersOf(saved)
+      .flatMap((lower) => mappedLower(mapper, lower) ?? [])
+      .filter((part) => this.restored.has(part) && parseUuid(part.uuid) && isInternal(part) && part.openCount === 0);
+    for (const part of parts) tables.park(part);
+    tables.dropLeftovers();
+    await mapper.evict(parts);
+    if (parts.length > 0 && !mapper.contract.isStopping) this.start();
+    await tables.folder.saveStale().catch(ignore);
+  }
+
+  private fetchMembers(device: MappedDevice): void {
+    const { mapper, tables } = this;
+    const fetch = async (standIn: StandIn): Promise<void> => {
+      try {
+        await standIn.fetch(presentName(mapper, awayLowers.get(standIn)!, true));
+      } catch (error) {
+        throw (standIn.problem = error as Error);
+      }
+      await tables.save(device).catch(ignore);
+    };
+    const pursuit = new Pursuit(mapper.environment.clock, async () => {
+      await allFinished(device.live?.standIns.map(fetch) ?? []);
+      tables.lacking.delete(device);
+      this.fetchers.delete(pursuit);
+    });
+    tables.lacking.add(device);
+    this.fetchers.add(pursuit);
+    pursuit.kick();
+  }
+}

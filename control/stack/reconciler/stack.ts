@@ -1,0 +1,303 @@
+import { clipped } from '../../../conf/text/diagnostic.js';
+import { type MappedDevice, Mapper, type Succession } from '../../../core/mapper/index.js';
+import type { Endpoint } from '../../../core/protocols/initiator/connection.js';
+import { deferred, ignore, Mutex } from '../../../core/runtime/async.js';
+import { type Environment, settlesWithin, sleep, type Timer } from '../../../core/runtime/environment.js';
+import { messageOf, StackError } from '../../../core/runtime/errors.js';
+import { TARGET_TYPES } from '../../../core/targets/index.js';
+import { DeviceMapper } from '../../ioctl/client/client.js';
+import { dispatch } from '../../ioctl/server/dispatch.js';
+import { Monitor } from '../../multipath/monitor/index.js';
+import type { Host } from '../../multipath/multipathd/actions.js';
+import { isFault, readSetup, requireNoNewFault, type Setup } from '../../system/site/config-files.js';
+import { hostFiles, type StateFiles } from '../../system/site/files.js';
+import type { Folder } from '../../system/site/folder.js';
+import { readKey } from '../../system/site/keys.js';
+import { describeChanges } from '../../system/site/setup-changes.js';
+import { DiskMemory } from '../../state/index.js';
+import type { Status, StatusItem } from '../../system/text/status.js';
+import { accept } from './accept.js';
+import { evict } from './eviction.js';
+import type { Pursuit } from './pursuit.js';
+import { Records } from './records.js';
+import { Restorer } from './restorer.js';
+import { readStatus } from './survey.js';
+import { Volumes } from './volumes.js';
+
+const QUEUE_GRACE_MS = 10_000;
+const GRACE_POLL_MS = 100;
+const SETTLE_POLL_MS = 2;
+const TICK_MS = 1000;
+/** Maps get the first minors, unless their paths take longer than this. */
+const MAPS_FIRST_MS = 250;
+/** How long a start waits for paths that neither answer nor refuse. */
+const SILENT_PATHS_MS = 10_000;
+/** A map that queues for its paths does not answer the read of its partition table. */
+const PARTITIONS_MS = 1000;
+/** For work that hangs where we cannot see why, as on a network file system. */
+const LONGEST_WAIT_MS = { start: 60_000, reconfigure: 5000, stop: 10_000 };
+
+export interface StackOptions {
+  folder: Folder;
+  environment: Environment;
+  /** Told of each configuration before it is applied. If it rejects, the configuration is refused. */
+  onSetup?: (setup: Setup) => void | Promise<void>;
+  /** What else a status should list. */
+  services?: () => StatusItem[];
+  /** What the last daemon left, and where to leave things for the next. */
+  succession?: Succession;
+  /** These three are for a simulator. */
+  endpointFor?: (uri: string) => Endpoint;
+  files?: StateFiles;
+  readSetup?: () => Promise<Setup>;
+}
+
+/**
+ * Everything that a daemon runs, without its sockets.
+ *
+ * The two files and the records say what should exist. Each path, map, volume and saved device moves toward that by
+ * itself. This class only tells them when something has changed, and waits for those that are making progress.
+ */
+export class Stack implements Host {
+  readonly mapper: Mapper;
+  readonly dm: DeviceMapper;
+  readonly monitor: Monitor;
+  readonly records: Records;
+  readonly restorer: Restorer;
+  readonly volumes: Volumes;
+  forceQueueing = false;
+  /** Why the files were last refused, until they are accepted. */
+  refusal: string | undefined;
+  private readonly stopping = deferred();
+  /** Never held while a path or a device is waited for. */
+  private readonly reading = new Mutex();
+  private state: 'starting' | 'running' | 'stopping' = 'starting';
+  private setup: Setup | undefined;
+  private reconfigures = 0;
+  private volumesMayStart = false;
+  private kicking: Promise<void> | undefined;
+  private ticker: Timer | undefined;
+
+  constructor(private readonly options: StackOptions) {
+    const { folder, environment, files = hostFiles } = options;
+    const mapper = (this.mapper = new Mapper(
+      environment,
+      TARGET_TYPES,
+      {
+        replayBytes: 0,
+        indexWindow: (name) => this.volumes.indexWindow(name),
+        keyNamed: async (name, bytes) => {
+          const spec = this.setup?.stack.keys.find((key) => key.name === name);
+          return spec && readKey(spec, bytes, folder.config);
+        },
+        hasFenced: (name) => this.volumes.byName.get(name)?.reservation.hasFenced ?? false,
+      },
+      options.succession,
+    ));
+    const { registry } = mapper;
+    if (options.endpointFor) registry.endpointFor = options.endpointFor;
+    const caller = { gone: this.stopping.promise };
+    const dm = (this.dm = new DeviceMapper(
+      { exchange: (frame) => dispatch(mapper, frame, caller) },
+      () => folder.config,
+    ));
+    const disks = new DiskMemory(folder.state, files, environment);
+    const monitor = (this.monitor = new Monitor({
+      ...{ mapper, dm, files, disks, stateFolder: folder.state },
+      endpointFor: (uri) => registry.endpointFor(uri, folder.config),
+      isPending: (uuid) => [...this.records.tables.pending].some(({ waiting }) => waiting?.uuid === uuid),
+      isStillNeeded: (device) => this.volumes.isLeavingFrom(device),
+    }));
+    const records = (mapper.keeper = this.records = new Records(folder.state, files, disks, this));
+    this.restorer = new Restorer(mapper, records.tables, records.systemIds);
+    const isAwaited = (name: string): boolean => records.tables.isAwaited({ name, uuid: '' });
+    const site = { mapper, monitor, folder: folder.config, reservations: records.reservations, evict: this.evict };
+    this.volumes = new Volumes({ ...site, records: records.volumes, isAwaited }, () => {
+      void monitor.roster.sweep();
+    });
+  }
+
+  /** Resolves when a command asks the daemon to stop. */
+  get stopRequested(): Promise<void> {
+    return this.stopping.promise;
+  }
+
+  /** Resolves once all that can exist does. */
+  async start(setup: Setup): Promise<void> {
+    await (
+      await this.begin(setup)
+    ).ready;
+  }
+
+  /** Resolves as soon as commands can be answered. */
+  begin(setup: Setup): Promise<{ ready: Promise<void> }> {
+    const { mapper, monitor } = this;
+    const { clock } = mapper.environment;
+    const converge = async (): Promise<void> => {
+      const maps = monitor.roster.apply(false);
+      this.restorer.start();
+      await settlesWithin(clock, MAPS_FIRST_MS, maps);
+      this.volumesMayStart = true;
+      this.kick();
+      await maps;
+      await settlesWithin(clock, SILENT_PATHS_MS, monitor.roster.stragglers());
+      await settlesWithin(clock, PARTITIONS_MS, monitor.partitioned());
+      await this.settle(LONGEST_WAIT_MS.start);
+      if (this.state !== 'starting') return;
+      this.state = 'running';
+      this.tick();
+    };
+    return this.reading.run(async () => {
+      await this.records.load();
+      await this.describe(setup);
+      monitor.onCapacity = () => this.kick();
+      mapper.subscribe(
+        (event) => event && event.action !== 'add' && event.variables.DM_ACTION !== 'PATH_FAILED' && this.kick(),
+      );
+      return { ready: converge() };
+    });
+  }
+
+  reconfigure(reloadAll: boolean): Promise<{ applied: Promise<void> }> {
+    const converge = async (): Promise<void> => {
+      const maps = this.monitor.roster.apply(reloadAll);
+      this.kick();
+      await maps;
+      await settlesWithin(this.mapper.environment.clock, PARTITIONS_MS, this.monitor.partitioned());
+      await this.settle(LONGEST_WAIT_MS.reconfigure);
+      const failure = this.volumes.failure();
+      if (failure) throw failure;
+    };
+    return this.reading.run(async () => {
+      if (this.state === 'stopping') throw new StackError('ESHUTDOWN', 'the daemon is stopping');
+      const { log } = this.mapper.environment;
+      const title = `reconfigure ${++this.reconfigures}`;
+      try {
+        const setup = await (this.options.readSetup?.() ?? readSetup(this.options.folder));
+        requireNoNewFault(this.setup!, setup);
+        const changes = describeChanges(this.setup!, setup);
+        await this.describe(setup);
+        log.info(`${title}: ${changes}`);
+        this.refusal = undefined;
+      } catch (error) {
+        this.refusal = messageOf(error);
+        log.warn(`${title}: refused, so nothing has changed: ${this.refusal}`);
+        throw error;
+      }
+      return { applied: converge() };
+    });
+  }
+
+  /** Something has changed, so whatever waits tries again. */
+  kick(): void {
+    this.kicking ??= this.mapper.environment.clock.yield().then(() => {
+      this.kicking = undefined;
+      this.restorer.kick();
+      if (this.volumesMayStart) this.volumes.kick();
+    });
+  }
+
+  status(): Status {
+    return readStatus(this, this.options.services?.() ?? []);
+  }
+
+  async accept(name: string): Promise<void> {
+    await accept(this, name);
+    await this.settle(LONGEST_WAIT_MS.reconfigure);
+  }
+
+  async takeover(name: string, holderIsOff: boolean): Promise<void> {
+    if (this.state === 'stopping') throw new StackError('ESHUTDOWN', 'the daemon is stopping');
+    await this.volumes.takeover(name, { holderIsOff });
+    await this.settle(LONGEST_WAIT_MS.reconfigure);
+  }
+
+  requestStop(): void {
+    this.stopping.resolve();
+  }
+
+  /** Ends every wait, so that clients' requests finish. */
+  async beginStop(): Promise<void> {
+    const { monitor, mapper } = this;
+    const { clock } = mapper.environment;
+    const patient =
+      this.state === 'running' &&
+      (this.forceQueueing || monitor.maps.policy.configuration.defaults.get('queue_without_daemon')?.text === 'yes');
+    this.state = 'stopping';
+    this.ticker?.cancel();
+    await this.reading.run(async () => undefined);
+    for (const pursuit of this.pursuits()) void pursuit.stop();
+    const deadline = clock.now() + (patient ? QUEUE_GRACE_MS : 0);
+    while (clock.now() < deadline && monitor.maps.list().some((map) => map.queueing && map.activeCount === 0))
+      await sleep(clock, GRACE_POLL_MS);
+    monitor.stop();
+    mapper.stopWaiting();
+    this.records.loops.stopWaiting();
+  }
+
+  /** Resolves with whether everything was flushed. */
+  async close(): Promise<boolean> {
+    const { mapper, monitor, records } = this;
+    const attempts = Promise.all(this.pursuits().map((pursuit) => pursuit.stop()));
+    await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, attempts);
+    await records.tables.folder.saveStale().catch(ignore);
+    const flushed = [await mapper.close(), await records.loops.close()].every(Boolean);
+    await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, this.volumes.release());
+    await monitor.close();
+    await Promise.all(records.folders.map((folder) => folder.close()));
+    return flushed;
+  }
+
+  private pursuits(): Pursuit[] {
+    return [...this.records.loops.pursuits(), ...this.restorer.all(), ...this.volumes.all()];
+  }
+
+  /** Makes the setup what should exist. */
+  private async describe(setup: Setup): Promise<void> {
+    const { configuration, stack, warnings } = setup;
+    const useFiles = await this.monitor.roster.read(
+      configuration,
+      stack.paths,
+      stack.volumes.map(({ device }) => device),
+    );
+    await this.options.onSetup?.(setup);
+    for (const warning of warnings) {
+      const { file, line, column, cause, linux, fix } = warning;
+      const outcome = isFault(warning) ? ` (as on Linux: ${linux})` : '';
+      this.mapper.environment.log.warn(`${file}:${line}:${column}: ${clipped(cause + outcome)}; ${clipped(fix)}`);
+    }
+    this.mapper.tuning.replayBytes = stack.replayBytes;
+    this.setup = setup;
+    useFiles();
+    this.volumes.describe(stack.volumes);
+  }
+
+  private async settle(limitMs: number): Promise<void> {
+    const { clock } = this.mapper.environment;
+    const isBusy = (): boolean => this.kicking !== undefined || this.pursuits().some((pursuit) => pursuit.isBusy);
+    this.kick();
+    await this.kicking;
+    for (const deadline = clock.now() + limitMs; isBusy() && this.state !== 'stopping' && clock.now() < deadline;)
+      await sleep(clock, SETTLE_POLL_MS);
+    await this.records.volumes.folder.saveStale().catch(ignore);
+  }
+
+  private readonly evict = async (device: MappedDevice): Promise<void> => {
+    await evict(this.mapper, this.records.tables, this.volumes, device);
+    if (this.state !== 'stopping') this.restorer.start();
+    this.kick();
+  };
+
+  private readonly tick = (): void => {
+    this.ticker = this.mapper.environment.clock.after(TICK_MS, this.tick);
+    this.mapper.registry.probeReadOnly();
+    this.volumes.kickReadOnly();
+    this.volumes.checkReservations();
+    this.restorer.report();
+    this.restorer.learnSystemIds();
+    this.volumes.report();
+    this.mapper.finishDeferredRemovals();
+    this.records.loops.detachUnused();
+    this.records.loops.checkFiles();
+  };
+}

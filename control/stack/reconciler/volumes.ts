@@ -1,0 +1,123 @@
+import type { VolumeSpec } from '../../../conf/stack-ini.js';
+import type { BlockDevice } from '../../../core/block/block-device.js';
+import { BLOCK } from '../../../core/volume/index.js';
+import type { Intent, MappedDevice } from '../../../core/mapper/index.js';
+import { invalid, LeaseHeld, reworded, StackError } from '../../../core/runtime/errors.js';
+import type { Takeover } from '../fencing/index.js';
+import { NotYet } from '../../state/index.js';
+import { ManagedVolume, type VolumeSite } from './managed-volume.js';
+import type { Pursuit } from './pursuit.js';
+
+function describeProblem({ spec: { name, place }, pursuit }: ManagedVolume): string {
+  return `${place.file}:${place.line}: volume ${name}: ${pursuit.problem!.message}`;
+}
+
+/** The volumes of stack.ini, and those that it no longer lists and that are still in use. */
+export class Volumes {
+  readonly byName = new Map<string, ManagedVolume>();
+
+  constructor(
+    private readonly site: VolumeSite,
+    private readonly onGone: () => void,
+  ) {}
+
+  of(device: MappedDevice): ManagedVolume | undefined {
+    const volume = this.byName.get(device.name);
+    return volume?.life.device?.device === device ? volume : undefined;
+  }
+
+  all(): Pursuit[] {
+    return [...this.byName.values()].map(({ pursuit }) => pursuit);
+  }
+
+  indexWindow(name: string): number | undefined {
+    const bytes = this.byName.get(name)?.spec.index_window;
+    return bytes && bytes / BLOCK;
+  }
+
+  /** Whether a volume that is on its way out still needs the device. */
+  isLeavingFrom(device: BlockDevice): boolean {
+    return [...this.byName.values()].some((volume) => volume.isLeavingFrom(device));
+  }
+
+  /** One that is no longer listed goes when its last user does. Nothing happens before `kick`. */
+  describe(specs: readonly VolumeSpec[]): void {
+    const moved = this.site.records.follow(specs);
+    for (const [name, volume] of this.byName) if (!specs.some((spec) => spec.name === name)) volume.unlist();
+    for (const spec of specs) (this.byName.get(spec.name) ?? this.add(spec)).list(spec, moved.includes(spec.name));
+  }
+
+  kick(): void {
+    for (const { pursuit } of this.byName.values()) pursuit.kick();
+  }
+
+  /** Those whose device has turned writable. */
+  kickReadOnly(): void {
+    for (const { running, pursuit } of this.byName.values())
+      if (running?.device.readOnly && !running.storage.device.readOnly) pursuit.kick();
+  }
+
+  checkReservations(): void {
+    for (const { reservation, pursuit } of this.byName.values())
+      void reservation.poll().then((isLost) => isLost && pursuit.kick());
+  }
+
+  async takeover(name: string, takeover: Takeover): Promise<void> {
+    const volume = this.byName.get(name);
+    if (!volume?.isListed)
+      throw new StackError('ENXIO', `stack.ini has no volume "${name}"; "dmstack status" lists the names`);
+    await volume.takeover(takeover);
+  }
+
+  /** Call once every device has closed. */
+  async release(): Promise<void> {
+    await Promise.all([...this.byName.values()].map(({ reservation }) => reservation.end()));
+  }
+
+  /** Takes the keeper's part for a volume. Its name and its table are those of stack.ini. */
+  async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
+    const { spec, life } = this.of(device)!;
+    const fix = `edit ${spec.place.file} instead, or a restart would undo it`;
+    if (change.name) throw invalid(`${device.name} is a volume of stack.ini; ${fix}`);
+    const types = change.inactive?.segments.map(({ type }) => type).join();
+    const isOnItsStorage = change.inactive?.dependencies.has(life.device!.storage.number);
+    if (types && types !== 'error' && !(types === 'vdo' && isOnItsStorage))
+      throw invalid(`${device.name} is a volume of stack.ini; put this table on a device above it, or ${fix}`);
+    const applyToBoth = (): void => {
+      apply();
+      if (device.removed) life.move('removed');
+      else if (change.removeWhenClosed !== undefined) life.move(change.removeWhenClosed ? 'dismissed' : 'kept');
+    };
+    const { uuid, staysSuspended } = { ...device, ...change };
+    const isSame =
+      uuid === device.uuid && staysSuspended === device.staysSuspended && !(change.removed && staysSuspended);
+    if (isSame) return applyToBoth();
+    const suspended = (staysSuspended && !change.removed) || undefined;
+    await this.site.records.change(spec.name, { uuid, suspended }, applyToBoth);
+  }
+
+  report(): void {
+    for (const volume of this.byName.values()) {
+      if (!volume.pursuit.news()) continue;
+      const next = volume.pursuit.problem instanceof NotYet ? '' : `; ${volume.trouble()!.next}`;
+      this.site.mapper.environment.log.warn(describeProblem(volume) + next);
+    }
+  }
+
+  /** The first that is more than a wait. */
+  failure(): Error | undefined {
+    const volume = [...this.byName.values()].find(
+      ({ pursuit: { problem } }) => problem && !(problem instanceof NotYet || problem instanceof LeaseHeld),
+    );
+    return volume && reworded(volume.pursuit.problem, describeProblem(volume));
+  }
+
+  private add(spec: VolumeSpec): ManagedVolume {
+    const volume = new ManagedVolume(spec, this.site, () => {
+      this.byName.delete(spec.name);
+      this.onGone();
+    });
+    this.byName.set(spec.name, volume);
+    return volume;
+  }
+}

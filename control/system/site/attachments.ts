@@ -1,0 +1,88 @@
+// The devices that the kernel has from this daemon: one file for each, beside the sockets.
+import { spawn } from 'node:child_process';
+import { rm } from 'node:fs/promises';
+import { basename, join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { fileURLToPath } from 'node:url';
+import { StackError } from '../../../core/runtime/errors.js';
+import { asArgument, ownScope } from '../host/own-scope.js';
+import { bootId, hasEnded } from '../host/processes.js';
+import { hostFiles, readIfExists, writeAtomically } from './files.js';
+import type { Folder } from './folder.js';
+
+export const UBLK_CONTROL = '/dev/ublk-control';
+const SERVER = fileURLToPath(new URL('../../access/attach/server-main.js', import.meta.url));
+const RECORD = /^attached-(ublkb|loop)\d+\.json$/;
+
+export interface Attachment {
+  name: string;
+  uuid: string;
+  /** `/dev/ublkbN` or `/dev/loopN`. */
+  node: string;
+  size: number;
+  readOnly: boolean;
+  /** Who its servers say that they are. */
+  client?: string;
+  /** The process that serves a ublk device. */
+  server?: number;
+  /** The folder of the file under a loop device. */
+  mountPoint?: string;
+}
+
+export interface AttachPlan extends Pick<Attachment, 'name' | 'uuid' | 'readOnly' | 'client'> {
+  folder: Folder;
+  /** For a device whose server has ended: its number and its size. */
+  recovers?: number;
+  size?: number;
+}
+
+function recordOf({ sockets }: Folder, node: string): string {
+  return join(sockets, `attached-${basename(node)}.json`);
+}
+
+export function ublkNumberOf({ node }: Attachment): number | undefined {
+  return node.startsWith('/dev/ublkb') ? Number(node.slice('/dev/ublkb'.length)) : undefined;
+}
+
+export function lacksServer({ server }: Attachment): boolean {
+  return server !== undefined && hasEnded(server);
+}
+
+/** A daemon that is not root's must be able to read it. */
+export function saveAttachment(folder: Folder, attachment: Attachment): Promise<void> {
+  return writeAtomically(recordOf(folder, attachment.node), JSON.stringify({ ...attachment, boot: bootId() }), 0o644);
+}
+
+export async function forgetAttachment(folder: Folder, { node }: Attachment): Promise<void> {
+  await rm(recordOf(folder, node), { force: true });
+}
+
+export async function listAttachments({ sockets }: Folder): Promise<Attachment[]> {
+  const read = async (name: string): Promise<Attachment[]> => {
+    const record = JSON.parse(String(await readIfExists(join(sockets, name)))) as Attachment & { boot: string };
+    return record.boot === bootId() && name === `attached-${basename(record.node)}.json` ? [record] : [];
+  };
+  const names = (await hostFiles.list(sockets)).filter((name) => RECORD.test(name));
+  return (await Promise.all(names.map((name) => read(name).catch(() => [])))).flat();
+}
+
+/** Resolves with the node, once it takes requests. */
+export async function startUblkServer(plan: AttachPlan): Promise<string> {
+  const [program, ...args] = [...(await ownScope()), process.execPath, SERVER, asArgument(plan)];
+  const child = spawn(program, args, {
+    cwd: '/',
+    detached: true,
+    stdio: ['ignore', 'pipe', process.env.DMSTACK_DEBUG ? 'inherit' : 'ignore'],
+  });
+  child.on('error', () => child.stdout.destroy()).unref();
+  const { value = 'its server has ended' } = (await createInterface(child.stdout)[Symbol.asyncIterator]().next()) as {
+    value?: string;
+  };
+  child.stdout.destroy();
+  if (/^\/dev\/ublkb\d+$/.test(value)) return value;
+  throw new StackError('EIO', value);
+}
+
+export function restartUblkServer(folder: Folder, attachment: Attachment): Promise<string> {
+  return startUblkServer({ ...attachment, folder, recovers: ublkNumberOf(attachment)! });
+}

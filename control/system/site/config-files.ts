@@ -1,0 +1,106 @@
+import { dirname, join, resolve } from 'node:path';
+import { parseDocument } from '../../../conf/document/document.js';
+import { buildConfiguration, type Configuration } from '../../../conf/settings/configuration.js';
+import { lint } from '../../../conf/settings/lint.js';
+import { parseStack, type Stack } from '../../../conf/stack-ini.js';
+import { ConfigError, type Diagnostic, REFUSES_FILE } from '../../../conf/text/diagnostic.js';
+import { codeOf, messageOf, StackError } from '../../../core/runtime/errors.js';
+import { endpointFor } from '../../../core/transports/index.js';
+import { hostFiles, readExisting, readIfExists } from './files.js';
+import type { Folder } from './folder.js';
+
+const MAX_DROP_INS = 1024;
+
+export interface Setup {
+  configuration: Configuration;
+  stack: Stack;
+  /** Also the errors of multipath.conf with which Linux starts. */
+  warnings: Diagnostic[];
+}
+
+async function dropInsOf(folder: string): Promise<string[]> {
+  const names = await hostFiles.list(folder);
+  const files = names.filter((name) => name.endsWith('.conf')).sort();
+  if (files.length > MAX_DROP_INS)
+    throw new StackError('E2BIG', `${folder}: more than ${MAX_DROP_INS} files, which is the limit`);
+  return files.map((name) => join(folder, name));
+}
+
+/** Reads a multipath.conf together with its drop-ins. */
+export async function readMultipathConf(
+  file: string,
+  bytes: Buffer,
+): Promise<{ configuration: Configuration; diagnostics: Diagnostic[] }> {
+  const documents = [parseDocument(file, bytes)];
+  const folder = buildConfiguration(documents).defaults.get('config_dir')?.text ?? 'multipath/conf.d';
+  const unreadable: Diagnostic[] = [];
+  const skip = (place: string, error: unknown): undefined => {
+    if (codeOf(error) === 'E2BIG') throw error;
+    const [cause, fix] = [messageOf(error), 'make it readable, or remove it'];
+    unreadable.push({
+      file: place,
+      line: 1,
+      column: 1,
+      source: '',
+      severity: 'error',
+      code: 'unreadable',
+      cause,
+      linux: 'goes on without it',
+      fix,
+    });
+  };
+  const dropInFolder = resolve(dirname(file), folder);
+  const dropIns =
+    folder === '' ? [] : await dropInsOf(dropInFolder).catch((error: unknown) => skip(dropInFolder, error));
+  for (const dropIn of dropIns ?? []) {
+    const content =
+      dropIn === resolve(file) ? undefined : await readExisting(dropIn).catch((error: unknown) => skip(dropIn, error));
+    if (content) documents.push(parseDocument(dropIn, content));
+  }
+  const configuration = buildConfiguration(documents);
+  return { configuration, diagnostics: [...lint(documents, configuration), ...unreadable] };
+}
+
+export function readStackIni(file: string, bytes: Buffer): { stack: Stack; diagnostics: Diagnostic[] } {
+  const { stack, diagnostics } = parseStack(file, bytes);
+  for (const { uri, place } of stack.paths) {
+    try {
+      if (uri !== undefined) endpointFor(uri, dirname(file));
+    } catch (error) {
+      const [cause = '', fix = 'correct the uri'] = messageOf(error).split(/; (.*)/s);
+      diagnostics.push({ ...place, severity: 'error', code: 'invalid-value', cause, fix });
+    }
+  }
+  return { stack, diagnostics: diagnostics.sort((one, other) => one.line - other.line) };
+}
+
+export function isFault({ severity }: Diagnostic): boolean {
+  return severity === 'error';
+}
+
+/** Refuses whatever Linux would misread, or we cannot run. */
+export function requireRunnable(diagnostics: readonly Diagnostic[]): void {
+  const faults = diagnostics.filter(isFault);
+  if (faults.length > 0) throw ConfigError.of(faults);
+}
+
+/** A running daemon refuses a slip, which could take its maps away. What it has run with is no slip, on whichever line it now is. */
+export function requireNoNewFault(running: Setup, next: Setup): void {
+  const keyOf = ({ file, code, source }: Diagnostic): string => JSON.stringify([file, code, source.trim()]);
+  const known = new Map<string, number>();
+  for (const key of running.warnings.map(keyOf)) known.set(key, (known.get(key) ?? 0) + 1);
+  const isKnown = (key: string): boolean => known.set(key, (known.get(key) ?? 0) - 1).get(key)! >= 0;
+  requireRunnable(next.warnings.filter((warning) => !isKnown(keyOf(warning))));
+}
+
+/** Both files of a folder; a missing one counts as empty. */
+export async function readSetup({ stackIni, multipathConf }: Folder): Promise<Setup> {
+  const empty = Buffer.alloc(0);
+  const { configuration, diagnostics } = await readMultipathConf(
+    multipathConf,
+    (await readIfExists(multipathConf)) ?? empty,
+  );
+  const ini = readStackIni(stackIni, (await readIfExists(stackIni)) ?? empty);
+  requireRunnable([...diagnostics.filter(({ linux }) => linux === REFUSES_FILE), ...ini.diagnostics]);
+  return { configuration, stack: ini.stack, warnings: diagnostics };
+}

@@ -1,0 +1,168 @@
+import { roundDown } from '../../block/block-device.js';
+import { allFinished } from '../../runtime/async.js';
+import { type Clock, settlesWithin, type Timer } from '../../runtime/environment.js';
+import type { FrameReader } from '../io/frame-reader.js';
+import { readBlocks } from '../io/reads.js';
+import type { Log } from '../log/log.js';
+import type { Maps } from '../maps/maps.js';
+import { BLOCK } from '../records/layout.js';
+import { Distance } from './distance.js';
+import { Fetcher } from './fetcher.js';
+import { Piece, PIECE_BLOCKS } from './piece.js';
+import type { Relayout } from './relayout.js';
+import { type ReadStream, Streams } from './streams.js';
+
+/** For all of a volume's streams, and for what waits to be laid out. */
+const MAX_PIECES = 56;
+/** How many pieces a stream keeps before it, and asks for at once. */
+const STEP = 8;
+/** A stream is read ahead by at most so many times its length, which bounds what is read in vain. */
+const MAX_LEAD = 4;
+const IDLE_MS = 1000;
+/** A stream that has paused for this long gives way to one that needs its memory. */
+const PAUSE_MS = 50;
+const MAX_WAIT_FOR_RELAYOUT_MS = 300;
+
+/**
+ * Reads ahead of streams, when the device is far away. Scattered pieces are fetched many at once, since their frames
+ * then lie close enough to share reads, and are offered to be laid out again.
+ */
+export class ReadAhead {
+  readonly counters = { bytesServedAhead: 0 };
+  private readonly streams = new Streams();
+  private readonly distance: Distance;
+  private readonly fetcher: Fetcher;
+  private pieceCount = 0;
+  private isRunning = false;
+  private idleTimer: Timer | undefined;
+
+  constructor(
+    private readonly log: Log,
+    private readonly maps: Maps,
+    private readonly frames: FrameReader,
+    private readonly relayout: Relayout,
+    private readonly clock: Clock,
+  ) {
+    this.distance = new Distance(log, clock);
+    this.fetcher = new Fetcher(frames, log.segments, this.distance);
+  }
+
+  resume(): void {
+    this.isRunning = true;
+  }
+
+  /** Nobody needs the reads that are under way, so they are left to end by themselves. */
+  pause(): void {
+    this.isRunning = false;
+    this.idleTimer?.cancel();
+    this.idleTimer = undefined;
+    for (const stream of [...this.streams.all]) this.streams.end(stream);
+    this.fetcher.clear();
+    this.relayout.clear();
+  }
+
+  /** Reads whole blocks, as `readBlocks` does. */
+  read(first: number, into: Buffer): Promise<void> {
+    const stream = this.isRunning ? this.streams.follow(first, into.length / BLOCK) : undefined;
+    if (!stream) return readBlocks(this.maps, this.frames, first, into);
+    stream.lastReadAt = this.clock.now();
+    this.idleTimer ??= this.clock.after(IDLE_MS, this.onIdle);
+    if (this.distance.isFar || stream.pieces.size > 0) return this.readInStream(stream, first, into);
+    this.distance.sample();
+    return readBlocks(this.maps, this.frames, first, into);
+  }
+
+  private readonly onIdle = (): void => {
+    this.streams.endUnusedSince(this.clock.now() - IDLE_MS);
+    this.idleTimer = this.streams.all.length > 0 ? this.clock.after(IDLE_MS, this.onIdle) : undefined;
+    if (!this.idleTimer) this.fetcher.clear();
+  };
+
+  private async readInStream(stream: ReadStream, first: number, into: Buffer): Promise<void> {
+    const end = first + into.length / BLOCK;
+    stream.readers++;
+    this.keepAhead(stream, first);
+    while (stream.planning && end > stream.until!) await stream.planning;
+    const parts: Promise<void>[] = [];
+    for (let from = first, to; from < end; from = to) {
+      to = Math.min(end, roundDown(from, PIECE_BLOCKS) + PIECE_BLOCKS);
+      parts.push(this.readPart(stream, from, into.subarray((from - first) * BLOCK, (to - first) * BLOCK)));
+    }
+    await allFinished(parts).finally(() => {
+      stream.readers--;
+      stream.lastReadAt = this.clock.now();
+    });
+  }
+
+  private async readPart(stream: ReadStream, first: number, into: Buffer): Promise<void> {
+    const piece = stream.pieces.get(roundDown(first, PIECE_BLOCKS))?.retain();
+    if (piece) {
+      await piece.arrived;
+      const isServed = piece.copy(this.maps, first, into);
+      if ((piece.blocksServed += into.length / BLOCK) >= PIECE_BLOCKS) stream.drop(piece);
+      piece.release();
+      if (isServed) return void (this.counters.bytesServedAhead += into.length);
+    }
+    await readBlocks(this.maps, this.frames, first, into);
+  }
+
+  private keepAhead(stream: ReadStream, first: number): void {
+    for (const piece of stream.pieces.values()) {
+      if (piece.first >= first - STEP * PIECE_BLOCKS || stream.planning) break;
+      stream.drop(piece);
+    }
+    const lead = Math.min(STEP, this.mostAheadOf(stream)) * PIECE_BLOCKS;
+    if (stream.planning || !this.distance.isFar || (stream.until ?? 0) >= stream.next + lead) return;
+    const position = roundDown(first, PIECE_BLOCKS);
+    // What was read before the stream was known may need to be laid out too.
+    const lookBack = Math.max(roundDown(stream.start, PIECE_BLOCKS), position - STEP * PIECE_BLOCKS);
+    stream.until = stream.until === undefined ? lookBack : Math.max(stream.until, position);
+    stream.planning = this.plan(stream, position).then(() => (stream.planning = undefined));
+  }
+
+  private mostAheadOf({ start, next }: ReadStream): number {
+    return Math.ceil((MAX_LEAD * (next - start)) / PIECE_BLOCKS);
+  }
+
+  /** It never rejects. */
+  private async plan(stream: ReadStream, position: number): Promise<void> {
+    const most = this.mostAheadOf(stream) + Math.max(0, position - stream.until!) / PIECE_BLOCKS;
+    const pieces = await this.locateNext(stream, Math.min(most, STEP));
+    if (pieces.some(({ isScattered }) => isScattered)) {
+      await settlesWithin(this.clock, MAX_WAIT_FOR_RELAYOUT_MS, this.relayout.idle());
+      this.relayout.clear();
+      // A step at a time, since the map pages of each are pinned meanwhile.
+      for (let more; (more = await this.locateNext(stream, Math.min(STEP, most - pieces.length))).length > 0;)
+        pieces.push(...more);
+    }
+    for (const piece of pieces) {
+      const isToBeLaidOut = piece.movable !== undefined && this.relayout.isPossible;
+      if (piece.first < position) stream.drop(piece);
+      if (stream.hasEnded || (piece.first < position && !isToBeLaidOut)) piece.giveUp();
+      void piece.arrived.then(() => {
+        if (isToBeLaidOut && this.isRunning) this.relayout.offer(piece);
+        piece.release();
+      });
+    }
+    this.fetcher.fetch(pieces);
+  }
+
+  /** The caller must release the pieces. There are fewer if memory is short. */
+  private async locateNext(stream: ReadStream, count: number): Promise<Piece[]> {
+    const { streams } = this;
+    if (streams.all.length > 1 && this.pieceCount + STEP > MAX_PIECES / 2)
+      streams.endUnusedSince(this.clock.now() - PAUSE_MS);
+    if (stream.hasEnded) return [];
+    const share = Math.floor(MAX_PIECES / streams.all.length) - stream.pieces.size;
+    const pieces: Piece[] = [];
+    while (pieces.length < Math.min(count, share) && this.pieceCount < MAX_PIECES) {
+      const piece = new Piece(stream.until!, () => this.pieceCount--);
+      this.pieceCount++;
+      stream.pieces.set(piece.first, piece);
+      stream.until! += PIECE_BLOCKS;
+      pieces.push(piece.retain());
+    }
+    await Promise.all(pieces.map((piece) => piece.locate(this.maps, this.log.segments)));
+    return pieces;
+  }
+}

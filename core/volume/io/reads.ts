@@ -1,0 +1,69 @@
+import type { Extent } from '../../block/block-device.js';
+import { BLOCKS_PER_LEAF, type Maps } from '../maps/maps.js';
+import { Hold, type Page } from '../maps/page-cache.js';
+import { BLOCK } from '../records/layout.js';
+import type { FrameReader, Wanted } from './frame-reader.js';
+
+const MAX_LEAVES_PER_QUERY = 256;
+
+/** Reads whole blocks. It takes no lock: each block is one version, old or new. */
+export async function readBlocks(maps: Maps, frames: FrameReader, first: number, into: Buffer): Promise<void> {
+  const count = into.length / BLOCK;
+  const peeked = count === 1 && maps.peekBlock(first);
+  if (peeked) return await fetchInto(into, [{ location: peeked, tag: 0 }], frames);
+  const wanted: Wanted[] = [];
+  const hold = new Hold(maps.cache);
+  try {
+    const pages = new Array<Page | undefined>(count);
+    for (;;) {
+      for (let tag = 0; tag < count; tag++) pages[tag] = maps.reachBlock(first + tag, hold);
+      if (!hold.isLoading) break;
+      await hold.loaded();
+    }
+    for (let tag = 0; tag < count; tag++) {
+      const location = maps.locateBlock(first + tag, pages[tag]!);
+      if (location) wanted.push({ location, tag });
+      else into.fill(0, tag * BLOCK, (tag + 1) * BLOCK);
+    }
+  } finally {
+    hold.release();
+  }
+  await fetchInto(into, wanted, frames);
+}
+
+async function fetchInto(into: Buffer, wanted: Wanted[], frames: FrameReader): Promise<void> {
+  let failure: Error | undefined;
+  const receiver = {
+    found: (tag: number, blocks: Buffer, start: number) => void blocks.copy(into, tag * BLOCK, start, start + BLOCK),
+    failed: (_tag: number, error: unknown) => void (failure ??= error as Error),
+  };
+  const fetching = frames.fetch(wanted, receiver, false);
+  if (fetching) await fetching;
+  if (failure) throw failure;
+}
+
+/** Costs what is mapped in the range, not its size. */
+export async function mappedExtents(maps: Maps, offset: number, length: number): Promise<Extent[]> {
+  const extents: Extent[] = [];
+  const end = offset + length;
+  let position = offset;
+  const extendTo = (block: number, hole: boolean): void => {
+    const added = Math.min(block * BLOCK, end) - position;
+    if (added <= 0) return;
+    if (extents.at(-1)?.hole === hole) extents.at(-1)!.length += added;
+    else extents.push({ length: added, hole });
+    position += added;
+  };
+  const describe = (page: Page): true => {
+    const span = maps.blocks.span(page.level);
+    extendTo(page.index * span, true);
+    if (page.lost) extendTo((page.index + 1) * span, false);
+    else page.cells.forEach((chunk, row) => extendTo(page.index * BLOCKS_PER_LEAF + row + 1, chunk === 0));
+    return true;
+  };
+  for (let leaves = 0; position < end && leaves < MAX_LEAVES_PER_QUERY; leaves++) {
+    if (!(await maps.blocks.withNextLeaf(Math.floor(position / BLOCK), Math.ceil(end / BLOCK), describe)))
+      extendTo(Infinity, true);
+  }
+  return extents;
+}

@@ -1,0 +1,187 @@
+import { isZero } from '../../block/block-device.js';
+import { allFinished, deferred } from '../../runtime/async.js';
+import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
+import type { Clock } from '../../runtime/environment.js';
+import { codeOf } from '../../runtime/errors.js';
+import type { Maps } from '../maps/maps.js';
+import type { Page } from '../maps/page-cache.js';
+import type { Compression } from '../packing/codecs.js';
+import type { Frame, Packer } from '../packing/packing.js';
+import { BLOCK, MAX_COMMIT_BLOCKS, MAX_GROUP_BLOCKS } from '../records/layout.js';
+import type { Committer } from './committer.js';
+import type { Deduplicator, Incoming } from './deduplicator.js';
+
+const MAX_BATCHES_IN_FLIGHT = 6;
+/** New blocks further apart than this are unlikely to be read, or overwritten, together. */
+const MAX_GAP_IN_GROUP = 64;
+const DISCARD_TURN_MS = 2;
+
+interface Request {
+  first: number;
+  data: Buffer;
+  isMetadata: boolean;
+  resolve: () => void;
+  reject: (error: unknown) => void;
+}
+
+/** Takes whole blocks through deduplication and compression to a commit, in batches. Callers hold their ranges. */
+export class WritePath {
+  compression: Compression = { type: 'off' };
+  private readonly waiting: Request[] = [];
+  private batchesInFlight = 0;
+  private scheduled = false;
+
+  constructor(
+    private readonly deduplicator: Deduplicator,
+    private readonly packer: Packer,
+    private readonly committer: Committer,
+    private readonly maps: Maps,
+    private readonly clock: Clock,
+  ) {}
+
+  write(first: number, data: Buffer, isMetadata = false): Promise<void> {
+    const limit = MAX_COMMIT_BLOCKS * BLOCK;
+    if (data.length > limit) {
+      const parts: Promise<void>[] = [];
+      for (let at = 0; at < data.length; at += limit)
+        parts.push(this.write(first + at / BLOCK, data.subarray(at, at + limit), isMetadata));
+      return allFinished(parts);
+    }
+    return new Promise((resolve, reject) => {
+      this.waiting.push({ first, data, isMetadata, resolve, reject });
+      this.schedule();
+    });
+  }
+
+  /** Costs what is mapped in the range, and lets other I/O in as it goes. */
+  async unmap(first: number, end: number): Promise<void> {
+    const { blocks } = this.maps;
+    const mappedIn = ({ cells, level, index, lost }: Page): { mapped: number[]; next: number } => {
+      const [start, mapped] = [index * blocks.span(level), [] as number[]];
+      if (!lost)
+        cells.forEach(
+          (chunk, row) => chunk !== 0 && start + row >= first && start + row < end && mapped.push(start + row),
+        );
+      return { mapped, next: start + blocks.span(level) };
+    };
+    let turnEnd = this.clock.now() + DISCARD_TURN_MS;
+    for (let from = first, leaf; (leaf = await blocks.withNextLeaf(from, end, mappedIn)); from = leaf.next) {
+      await this.committer.unmap(leaf.mapped);
+      if (this.clock.now() < turnEnd) continue;
+      await this.clock.yield();
+      turnEnd = this.clock.now() + DISCARD_TURN_MS;
+    }
+  }
+
+  /** Waits for the end of the turn, so that requests which arrived together share a batch. */
+  private schedule(): void {
+    if (this.scheduled || this.waiting.length === 0) return;
+    this.scheduled = true;
+    queueMicrotask(() => {
+      this.scheduled = false;
+      while (this.waiting.length > 0 && this.batchesInFlight < MAX_BATCHES_IN_FLIGHT) void this.run(this.nextBatch());
+    });
+  }
+
+  private nextBatch(): Request[] {
+    let [count, bytes] = [0, 0];
+    while (count < this.waiting.length && (bytes += this.waiting[count]!.data.length) <= MAX_COMMIT_BLOCKS * BLOCK)
+      count++;
+    return this.waiting.splice(0, count);
+  }
+
+  private async run(requests: Request[]): Promise<void> {
+    this.batchesInFlight++;
+    try {
+      await this.store(requests);
+      for (const request of requests) request.resolve();
+    } catch (error) {
+      // Some may need no space, and must not fail for their neighbours.
+      if (codeOf(error) !== 'ENOSPC' || requests.length === 1) for (const request of requests) request.reject(error);
+      else for (const request of requests) await this.store([request]).then(request.resolve, request.reject);
+    }
+    this.batchesInFlight--;
+    this.schedule();
+  }
+
+  private async store(requests: Request[]): Promise<void> {
+    const ended = deferred();
+    const blocks: Incoming[] = [];
+    for (const { first, data } of requests) {
+      for (let at = 0; at < data.length; at += BLOCK) {
+        const bytes = data.length === BLOCK ? data : data.subarray(at, at + BLOCK);
+        const block = first + at / BLOCK;
+        blocks.push({
+          block,
+          data: isZero(bytes) ? undefined : bytes,
+          batchEnded: ended.promise,
+          fingerprint: 0,
+          chunk: 0,
+          leader: undefined,
+        });
+      }
+    }
+    const filled = blocks.filter(({ data }) => data);
+    try {
+      await this.deduplicator.match(filled);
+      await this.commit(
+        blocks,
+        filled,
+        requests.every(({ isMetadata }) => isMetadata),
+      );
+    } finally {
+      this.deduplicator.unlock(filled);
+      ended.resolve();
+    }
+  }
+
+  private async commit(blocks: Incoming[], filled: Incoming[], isMetadata: boolean): Promise<void> {
+    let toPack = filled.filter(({ chunk, leader }) => chunk === 0 && !leader);
+    let [fresh, frames]: [Incoming[], Frame[]] = [[], []];
+    const spares: Buffer[] = [];
+    do {
+      if (toPack.length > 0) {
+        spares.push(takeBuffer(toPack.length * BLOCK));
+        const groups = groupNeighbours(toPack, this.compression);
+        frames = frames.concat(await this.packer.pack(groups, this.compression, spares.at(-1)!));
+        fresh = fresh.concat(toPack);
+      }
+      toPack = await this.followEarlierBatches(filled);
+      if (toPack.length === 0) toPack = await this.committer.commit(blocks, fresh, frames, isMetadata);
+    } while (toPack.length > 0);
+    for (const spare of spares) returnBuffer(spare);
+    for (const block of fresh) this.deduplicator.stored(block);
+  }
+
+  /** Returns the blocks whose leader failed, which must be stored after all. */
+  private async followEarlierBatches(blocks: Incoming[]): Promise<Incoming[]> {
+    const orphans: Incoming[] = [];
+    let lastEnded;
+    for (const block of blocks) {
+      const { leader } = block;
+      if (!leader || leader.batchEnded === block.batchEnded) continue;
+      if (leader.batchEnded !== lastEnded) await (lastEnded = leader.batchEnded);
+      block.leader = undefined;
+      block.chunk = leader.chunk;
+      if (block.chunk === 0) orphans.push(block);
+    }
+    return orphans;
+  }
+}
+
+/** A read unpacks a whole group, so the level that is chosen for speed gets smaller ones. */
+export function groupNeighbours(
+  blocks: readonly Pick<Incoming, 'block' | 'data'>[],
+  compression: Compression,
+): Buffer[][] {
+  const most = compression.type === 'zstd' && compression.level === 1 ? MAX_GROUP_BLOCKS / 2 : MAX_GROUP_BLOCKS;
+  const groups: Buffer[][] = [];
+  let previous = -Infinity;
+  for (const { block, data } of blocks) {
+    const group = groups.at(-1);
+    if (group && group.length < most && block > previous && block - previous <= MAX_GAP_IN_GROUP) group.push(data!);
+    else groups.push([data!]);
+    previous = block;
+  }
+  return groups;
+}

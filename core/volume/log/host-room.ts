@@ -1,0 +1,48 @@
+import { MiB } from '../../block/block-device.js';
+import { coalesced } from '../../runtime/async.js';
+import type { Log } from './log.js';
+
+/** What new data leaves free: room to record discards, to move what is live in a few segments, and to checkpoint. */
+const RESERVE_BYTES = 6 * MiB;
+const LOOK_EVERY_BYTES = 32 * MiB;
+
+/**
+ * Keeps a volume in a sparse file from filling its host to the last byte. It gives space back only after a checkpoint,
+ * which takes some.
+ */
+export class HostRoom {
+  /** Set from a refusal until a look finds room again. */
+  isShort = false;
+  private free: number;
+  private writtenAtLook = 0;
+
+  constructor(
+    private readonly log: Log,
+    private readonly checkpointBytes: () => number,
+  ) {
+    this.free = log.roomLeft ? 0 : Infinity;
+  }
+
+  /** Whether the last look leaves room for so many bytes, and for that share of the reserve. */
+  allows(bytes: number, share: number): boolean {
+    const written = this.log.counters.bytesWritten - this.writtenAtLook;
+    if (written > LOOK_EVERY_BYTES) void this.look();
+    if (this.free === Infinity) return true;
+    const needed = bytes + this.log.unwrittenBytes + 2 * this.checkpointBytes() + share * RESERVE_BYTES;
+    return this.free - written >= needed;
+  }
+
+  async allowsNow(bytes: number, share: number): Promise<boolean> {
+    await this.log.drain();
+    await this.look();
+    return this.allows(bytes, share);
+  }
+
+  /** It never rejects. */
+  readonly look = coalesced(async () => {
+    const { bytesWritten } = this.log.counters;
+    this.free = (await this.log.roomLeft?.()) ?? Infinity;
+    this.writtenAtLook = bytesWritten;
+    this.isShort &&= !this.allows(2 * MiB, 1);
+  });
+}

@@ -1,0 +1,265 @@
+import { isDamage } from '../../runtime/errors.js';
+import type { Log } from '../log/log.js';
+import { JoinedReads } from '../log/spans.js';
+import { checksum } from '../records/bytes.js';
+import { Hold, Page, type PageCache } from './page-cache.js';
+import { decodePage, decodeRow, encodePage, type PageShape } from './page-codec.js';
+
+const FANOUT = 64;
+const LEAVES_BY_LEVEL = Array.from({ length: 8 }, (_, level) => FANOUT ** level);
+const INTERIOR: PageShape = { rows: FANOUT, columns: [0, 0, 0, 4], maxRowBytes: 24 };
+/** What a page's directory entry adds to its live bytes. */
+const PAGE_ENTRY_BYTES = 6;
+
+/** Where a page is stored. An interior page has a twin in another segment, since losing it would lose all below. */
+export type PagePointer = [place: number, twin: number, length: number, checksum: number];
+
+export interface TreeSpec {
+  readonly id: number;
+  readonly name: string;
+  readonly leaf: PageShape;
+  /** The level of the root; leaves are level 0. */
+  readonly height: number;
+}
+
+/** A sparse array of rows, paged through a radix tree that checkpoints rewrite copy-on-write. */
+export class Tree {
+  private root!: Page;
+  private readonly leaves = new Map<number, Page>();
+  private readonly loading = new Map<number, { holds: Hold[]; done: Promise<void> }>();
+  private readonly reads: JoinedReads;
+
+  constructor(
+    readonly spec: TreeSpec,
+    public rootPointer: PagePointer,
+    private readonly log: Log,
+    private readonly cache: PageCache,
+    private readonly onLost: (page: Page) => void,
+  ) {
+    this.reads = new JoinedReads(log);
+  }
+
+  async open(): Promise<void> {
+    const hold = new Hold(this.cache);
+    if (this.rootPointer[0] === 0) hold.pin(this.attach(undefined, 0));
+    else await this.load(undefined, 0, [hold]);
+    this.root = hold.pages[0]!; // Never released.
+  }
+
+  /** How many rows a page of this level covers. */
+  span(level: number): number {
+    return this.spec.leaf.rows * LEAVES_BY_LEVEL[level]!;
+  }
+
+  /**
+   * The deepest page on the way to `row`, pinned: its leaf, or an interior page if there is no such leaf.
+   * Undefined if a page must be loaded first, which `hold` then awaits.
+   */
+  reach(row: number, hold: Hold, level = 0): Page | undefined {
+    const page = (level === 0 && this.leaves.get(Math.floor(row / this.spec.leaf.rows))) || this.deepest(row, level);
+    hold.pin(page);
+    if (page.level === level) return page;
+    const index = Math.floor(row / this.span(page.level - 1));
+    if (page.cells[(index % FANOUT) * INTERIOR.columns.length] === 0) return page;
+    const [place, , length, expected] = this.pointerIn(page, index);
+    const key = index * LEAVES_BY_LEVEL.length + page.level;
+    let load = this.loading.get(key);
+    const remembered = load ? undefined : this.cache.encoded.get(place, length, expected);
+    if (remembered) {
+      const child = this.attach(page, index);
+      decodePage(remembered, child.cells, child.shape);
+      child.lost = false;
+      return this.reach(row, hold, level);
+    }
+    if (!load) {
+      const holds: Hold[] = [];
+      load = { holds, done: this.load(page, index, holds, () => this.loading.delete(key)) };
+      this.loading.set(key, load);
+    }
+    if (load.holds.at(-1) !== hold) load.holds.push(hold);
+    hold.awaits(load.done);
+    return undefined;
+  }
+
+  /** Reads the start of a row whose leaf is not resident, if the row exists and its stored page is remembered. */
+  peek(row: number, into: Float64Array): boolean {
+    const parent = this.deepest(row, 0);
+    if (parent.level !== 1) return false;
+    parent.recentlyUsed = true;
+    const { leaf } = this.spec;
+    const [place, , length, expected] = this.pointerIn(parent, Math.floor(row / leaf.rows));
+    const remembered = place !== 0 && this.cache.encoded.get(place, length, expected);
+    return Boolean(remembered && decodeRow(remembered, leaf, row % leaf.rows, into));
+  }
+
+  /** The leaf of a row that was reached, if it has one. */
+  leafOf(row: number): Page | undefined {
+    return this.leaves.get(Math.floor(row / this.spec.leaf.rows));
+  }
+
+  /** The leaf of a row that was reached, made if need be, and marked as changed. */
+  leafToChange(row: number): Page {
+    let page = this.leafOf(row) ?? this.deepest(row, 0);
+    while (page.level > 0) page = this.attach(page, Math.floor(row / this.span(page.level - 1)));
+    if (!page.dirty) this.cache.markDirty(page);
+    return page;
+  }
+
+  /** Calls `use` with the first leaf or lost page that covers any row from `from` to before `to`. */
+  async withNextLeaf<T>(
+    from: number,
+    to: number,
+    use: (page: Page, hold: Hold) => T | Promise<T>,
+  ): Promise<T | undefined> {
+    const hold = new Hold(this.cache);
+    try {
+      for (let row = from; row < to;) {
+        const page = this.reach(row, hold);
+        if (!page) await hold.loaded();
+        else if (page.level === 0 || page.lost) return await use(page, hold);
+        else row = this.nextChildRow(page, row);
+      }
+      return undefined;
+    } finally {
+      hold.release();
+    }
+  }
+
+  /** Visits every page, parents first. Each is pinned during its visit. */
+  async walk(visit: (page: Page) => void | Promise<void>, page = this.root): Promise<void> {
+    await visit(page);
+    for (let slot = 0; page.children && slot < FANOUT; slot++) {
+      if (!this.hasChild(page, slot)) continue;
+      const hold = new Hold(this.cache);
+      try {
+        const row = (page.index * FANOUT + slot) * this.span(page.level - 1);
+        let child;
+        while (!(child = this.reach(row, hold, page.level - 1))) await hold.loaded();
+        if (child !== page) await this.walk(visit, child);
+      } finally {
+        hold.release();
+      }
+    }
+  }
+
+  pointerTo(page: Page): PagePointer {
+    return this.pointerIn(page.parent, page.index);
+  }
+
+  /** Calls `count` with each place that the page occupies, and its live bytes there. */
+  static footprint([place, twin, length]: PagePointer, count: (place: number, bytes: number) => void): void {
+    if (place !== 0) count(place, length + PAGE_ENTRY_BYTES);
+    if (twin !== 0) count(twin, length + PAGE_ENTRY_BYTES);
+  }
+
+  /** Appends a dirty page to the log and points its parent at it. Children must be saved before their parents. */
+  save(page: Page): void {
+    const { log } = this;
+    Tree.footprint(this.pointerTo(page), (place, bytes) => log.segments.account(place, -bytes));
+    let pointer: PagePointer = [0, 0, 0, 0];
+    const bytes = encodePage(page.cells, page.shape);
+    if (bytes) {
+      const entry = {
+        kind: 'page',
+        length: bytes.length,
+        tree: this.spec.id,
+        level: page.level,
+        index: page.index,
+      } as const;
+      pointer = [
+        log.pages.append(entry, bytes),
+        page.level > 0 ? log.moved.append(entry, bytes) : 0,
+        bytes.length,
+        checksum(bytes),
+      ];
+      Tree.footprint(pointer, (place, live) => log.segments.account(place, live));
+      this.cache.counters.pagesSaved++;
+      this.cache.encoded.put(pointer[0], bytes);
+    }
+    if (page.parent) page.parent.cells.set(pointer, (page.index % FANOUT) * pointer.length);
+    else this.rootPointer = pointer;
+    page.dirty = false;
+    this.cache.dirtyCount--;
+  }
+
+  forget(page: Page): void {
+    if (page.level === 0) this.leaves.delete(page.index);
+    page.parent!.children![page.index % FANOUT] = undefined;
+    page.parent!.pins--;
+  }
+
+  private pointerIn(parent: Page | undefined, index: number): PagePointer {
+    if (!parent) return this.rootPointer;
+    const [{ cells }, at] = [parent, (index % FANOUT) * INTERIOR.columns.length];
+    return [cells[at]!, cells[at + 1]!, cells[at + 2]!, cells[at + 3]!];
+  }
+
+  private hasChild(page: Page, slot: number): boolean {
+    return page.children![slot] !== undefined || page.cells[slot * INTERIOR.columns.length] !== 0;
+  }
+
+  private nextChildRow(page: Page, row: number): number {
+    const childSpan = this.span(page.level - 1);
+    let slot = (Math.floor(row / childSpan) % FANOUT) + 1;
+    while (slot < FANOUT && !this.hasChild(page, slot)) slot++;
+    return (page.index * FANOUT + slot) * childSpan;
+  }
+
+  private deepest(row: number, level: number): Page {
+    let page = this.root;
+    for (let span = this.span(page.level - 1); page.level > level; span /= FANOUT) {
+      const child = page.children![Math.floor(row / span) % FANOUT];
+      if (!child) break;
+      page = child;
+    }
+    return page;
+  }
+
+  private attach(parent: Page | undefined, index: number): Page {
+    const level = parent ? parent.level - 1 : this.spec.height;
+    const shape = level === 0 ? this.spec.leaf : INTERIOR;
+    const page = new Page(this, shape, this.cache.blankCells(shape), level, index, parent);
+    if (level === 0) this.leaves.set(index, page);
+    if (parent) {
+      parent.children![index % FANOUT] = page;
+      parent.pins++;
+    }
+    this.cache.add(page);
+    return page;
+  }
+
+  /** Resolves with nothing only if every copy is known to be damaged. */
+  private async readAnyCopy([place, twin, length, expected]: PagePointer): Promise<Buffer | undefined> {
+    let unknown: Error | undefined;
+    for (const at of twin ? [twin, place] : [place]) {
+      try {
+        return await this.log.readVerified({ place: at, length, checksum: expected });
+      } catch (error) {
+        if (!isDamage(error)) unknown = error as Error;
+      }
+    }
+    if (unknown) throw unknown;
+    return undefined;
+  }
+
+  /** A page without a sound copy becomes a lost page. */
+  private async load(parent: Page | undefined, index: number, holds: Hold[], onEnd?: () => void): Promise<void> {
+    const pointer = this.pointerIn(parent, index);
+    const [place, , length, expected] = pointer;
+    const ifSound = (copy: Buffer): Buffer | undefined => (checksum(copy) === expected ? copy : undefined);
+    let bytes;
+    try {
+      bytes = await this.reads.read(place, length).then(ifSound, () => undefined);
+      bytes ??= await this.readAnyCopy(pointer);
+    } finally {
+      onEnd?.();
+    }
+    const page = this.attach(parent, index);
+    for (const hold of holds) hold.pin(page);
+    this.cache.counters[bytes ? 'pagesLoaded' : 'failedReads']++;
+    page.lost = !bytes;
+    if (!bytes) return this.onLost(page);
+    decodePage(bytes, page.cells, page.shape);
+    this.cache.encoded.put(place, bytes);
+  }
+}

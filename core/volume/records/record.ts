@@ -1,0 +1,191 @@
+// The unit of the log: header, payload, directory, echo of the directory before, fingerprints, padding.
+import { roundUp } from '../../block/block-device.js';
+import { ByteReader, type ByteWriter, checksum, type Fields, struct, unzigzag, zigzag } from './bytes.js';
+import { BLOCK, MAX_RECORD_BYTES } from './layout.js';
+
+const MAGIC = 0x43524d44;
+export const FINGERPRINT_BYTES = 5;
+const CHECKED_FROM = 8;
+
+const HEADER = struct({
+  magic: 4,
+  checksum: 4,
+  volumeId: 6,
+  epoch: 6,
+  place: 6,
+  /** 0 outside the journal, as are the next five. */
+  sequence: 6,
+  chain: 4,
+  flushedThrough: 6,
+  previousPlace: 6,
+  nextSegment: 4,
+  segmentAfterNext: 4,
+  payloadBytes: 3,
+  directoryBytes: 3,
+  echoBytes: 3,
+  fingerprintBytes: 3,
+});
+export const HEADER_BYTES = HEADER.bytes;
+export type RecordHeader = Fields<typeof HEADER>;
+
+export interface ParsedRecord {
+  header: RecordHeader;
+  end: number;
+  directory: Buffer;
+  echo: Buffer;
+  fingerprints: Buffer;
+}
+
+/** Blocks stored together. Slot `i` holds chunk `chunks[i]`; 0 marks one that had died when the frame was moved. */
+export interface FrameEntry {
+  kind: 'frame';
+  length: number;
+  codec: number;
+  checksum: number;
+  chunks: number[];
+}
+
+/** Ends a commit: block `blocks[i]` now reads as chunk `chunks[i]`, or as zeros for 0. */
+export interface MapEntry {
+  kind: 'map';
+  length: 0;
+  blocks: number[];
+  chunks: number[];
+}
+
+export interface PageEntry {
+  kind: 'page';
+  length: number;
+  tree: number;
+  level: number;
+  index: number;
+}
+
+export interface UsageEntry {
+  kind: 'usage';
+  length: number;
+}
+
+/** An entry of a directory. Each owns the next `length` bytes of the payload. */
+export type Entry = FrameEntry | MapEntry | PageEntry | UsageEntry;
+const KINDS = ['frame', 'map', 'page', 'usage'] as const;
+
+export function entryBytesBound(entry: Entry): number {
+  if (entry.kind === 'map') return 8 + 20 * entry.blocks.length;
+  return 20 + (entry.kind === 'frame' ? (8 + FINGERPRINT_BYTES) * entry.chunks.length : 0);
+}
+
+export function writeEntry(out: ByteWriter, entry: Entry): void {
+  out.varint(entry.length * KINDS.length + KINDS.indexOf(entry.kind));
+  if (entry.kind === 'map') return writeRuns(out, entry);
+  if (entry.kind === 'page') {
+    out.varint(entry.level * 2 + entry.tree);
+    out.varint(entry.index);
+  } else if (entry.kind === 'frame') {
+    out.varint((entry.chunks.length - 1) * 4 + entry.codec);
+    out.fixed(entry.checksum, 4);
+    let previous = 0;
+    for (const chunk of entry.chunks) {
+      out.varint(zigzag(chunk - previous));
+      previous = chunk;
+    }
+  }
+}
+
+/** Runs of neighbouring blocks whose chunks are equal or count up. */
+function writeRuns(out: ByteWriter, { blocks, chunks }: MapEntry): void {
+  out.varint(blocks.length);
+  for (let start = 0, end; start < blocks.length; start = end) {
+    const step = chunks[start + 1] === chunks[start]! + 1 ? 1 : 0;
+    end = start + 1;
+    while (blocks[end] === blocks[end - 1]! + 1 && chunks[end] === chunks[end - 1]! + step) end++;
+    out.varint((end - start) * 2 + step);
+    out.varint(zigzag(blocks[start]! - (start > 0 ? blocks[start - 1]! : 0)));
+    out.varint(zigzag(chunks[start]! - (start > 0 ? chunks[start - 1]! : 0)));
+  }
+}
+
+function readRuns(input: ByteReader): MapEntry {
+  const entry: MapEntry = { kind: 'map', length: 0, blocks: [], chunks: [] };
+  for (const count = input.varint(); entry.blocks.length < count;) {
+    const run = input.varint();
+    const block = (entry.blocks.at(-1) ?? 0) + unzigzag(input.varint());
+    const chunk = (entry.chunks.at(-1) ?? 0) + unzigzag(input.varint());
+    for (let i = 0; i < run >> 1; i++) {
+      entry.blocks.push(block + i);
+      entry.chunks.push(chunk + i * (run & 1));
+    }
+  }
+  return entry;
+}
+
+function readEntry(input: ByteReader): Entry {
+  const tag = input.varint();
+  const [kind, length] = [KINDS[tag & 3]!, tag >> 2];
+  if (kind === 'map') return readRuns(input);
+  if (kind === 'usage') return { kind, length };
+  const detail = input.varint();
+  if (kind === 'page') return { kind, length, tree: detail & 1, level: detail >> 1, index: input.varint() };
+  const frame: FrameEntry = { kind, length, codec: detail & 3, checksum: input.fixed(4), chunks: [] };
+  while (frame.chunks.length <= detail >> 2) frame.chunks.push((frame.chunks.at(-1) ?? 0) + unzigzag(input.varint()));
+  return frame;
+}
+
+/** The entries of the record at `recordPlace`, each with the place of its bytes. */
+export function* entriesOf(directory: Buffer, recordPlace: number): Generator<[Entry, number]> {
+  let place = recordPlace + HEADER_BYTES;
+  for (const input = new ByteReader(directory); !input.done;) {
+    const entry = readEntry(input);
+    yield [entry, place];
+    place += entry.length;
+  }
+}
+
+export function recordBytes(contentBytes: number): number {
+  return roundUp(HEADER_BYTES + contentBytes, BLOCK);
+}
+
+type Identity = Omit<RecordHeader, 'magic' | 'checksum' | 'directoryBytes' | 'echoBytes' | 'fingerprintBytes'>;
+
+/** Completes a record whose payload is already in `buffer`. Returns its length and checksum. */
+export function sealRecord(
+  buffer: Buffer,
+  identity: Identity,
+  { directory, echo, fingerprints }: Omit<ParsedRecord, 'header' | 'end'>,
+): { length: number; checksum: number } {
+  const lengths = { directoryBytes: directory.length, echoBytes: echo.length, fingerprintBytes: fingerprints.length };
+  HEADER.pack({ ...identity, ...lengths, magic: MAGIC, checksum: 0 }, buffer);
+  const trailerStart = HEADER_BYTES + identity.payloadBytes;
+  let end = trailerStart;
+  for (const part of [directory, echo, fingerprints]) end += part.copy(buffer, end);
+  const length = roundUp(end, BLOCK);
+  buffer.fill(0, end, length);
+  const sum = recordChecksum(buffer, trailerStart, end);
+  buffer.writeUInt32LE(sum, 4);
+  return { length, checksum: sum };
+}
+
+/** `bytes` starts at `place`. Anything but a whole record that this volume wrote at this place gives undefined. */
+export function parseRecord(bytes: Buffer, place: number, volumeId: number): ParsedRecord | undefined {
+  if (bytes.length < BLOCK || bytes.readUInt32LE(0) !== MAGIC) return undefined;
+  const header = HEADER.unpack(bytes);
+  if (header.volumeId !== volumeId || header.place !== place) return undefined;
+  const directoryStart = HEADER_BYTES + header.payloadBytes;
+  const echoStart = directoryStart + header.directoryBytes;
+  const fingerprintStart = echoStart + header.echoBytes;
+  const end = fingerprintStart + header.fingerprintBytes;
+  if (end > Math.min(bytes.length, MAX_RECORD_BYTES)) return undefined;
+  if (header.checksum !== recordChecksum(bytes, directoryStart, end)) return undefined;
+  return {
+    header,
+    end: place + roundUp(end, BLOCK),
+    directory: Buffer.from(bytes.subarray(directoryStart, echoStart)),
+    echo: Buffer.from(bytes.subarray(echoStart, fingerprintStart)),
+    fingerprints: Buffer.from(bytes.subarray(fingerprintStart, end)),
+  };
+}
+
+/** Leaves out the payload, whose parts have their own checksums, so that damage to one frame costs no other. */
+function recordChecksum(record: Buffer, trailerStart: number, trailerEnd: number): number {
+  return checksum(record.subarray(trailerStart, trailerEnd), checksum(record.subarray(CHECKED_FROM, HEADER_BYTES)));
+}

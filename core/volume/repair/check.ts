@@ -1,0 +1,202 @@
+import { type BlockDevice, MiB } from '../../block/block-device.js';
+import { PatientDevice } from '../../block/patient-device.js';
+import type { Environment } from '../../runtime/environment.js';
+import { StackError } from '../../runtime/errors.js';
+import { Lease } from '../../formats/ownership/lease.js';
+import { CHUNKS_PER_LEAF, Column, firstCellOf, shareOf } from '../maps/maps.js';
+import { Hold, type Page } from '../maps/page-cache.js';
+import { Tree } from '../maps/tree.js';
+import type { Codecs } from '../packing/codecs.js';
+import { foreignSignature } from '../records/formatting.js';
+import { noVolume, VOLUME_LEASE } from '../records/opening.js';
+import { findSuperblock } from '../records/superblock.js';
+import { commitsOf } from '../recovery/recovery.js';
+import { loadState, newEpoch, takeOver, type VolumeState } from '../recovery/state.js';
+import { Findings, type Report } from './findings.js';
+import { NO_DAMAGE } from './known-damage.js';
+import { chunksIn, forEachMapping, verifyChunks, verifyCopies, verifyPage } from './verify.js';
+
+const CACHE_BYTES = 64 * MiB;
+const DEFAULT_LEAVES_PER_PASS = 131_072;
+const MAX_UNSAVED_PAGES = 8192;
+const UNREADABLE = -1;
+
+export interface CheckOptions {
+  environment: Environment;
+  codecs: Codecs;
+  repair: boolean;
+  /** A gateway's lasting EIO for a sector counts as a bad medium, as a local disk's does. */
+  trustsGateway?: boolean | undefined;
+  onProgress?: (blocksVerified: number, totalBlocks: number) => void;
+  /** Bounds memory: references are counted for this many leaves of the chunk table at a time. */
+  leavesPerPass?: number;
+}
+
+/** Verifies every checksum and recomputes every count of a volume that is not in use. Only a repair writes. */
+export async function checkVolume(disk: BlockDevice, options: CheckOptions): Promise<Report> {
+  const device = new PatientDevice(disk, options.environment.clock, options.trustsGateway);
+  const lease = new Lease(VOLUME_LEASE, device, options.environment);
+  await lease.inspect();
+  const found = await findSuperblock(device);
+  if (!found) throw noVolume();
+  const foreign = options.repair && found.damagedCopies.includes(0) && (await foreignSignature(device));
+  if (foreign)
+    throw new StackError(
+      'EIO',
+      `the device holds ${foreign}, which a repair would destroy; zero its first MiB to go on`,
+    );
+  // A daemon that waits for this volume must not open it half repaired.
+  if (options.repair) await lease.take();
+  try {
+    const state = await loadState(lease, found, { ...options, cacheBytes: CACHE_BYTES, salvage: true });
+    return await new Check(state, device, options, newEpoch(options.environment)).run();
+  } finally {
+    await lease.release();
+  }
+}
+
+class Check {
+  private readonly findings: Findings;
+  private readonly live: Float64Array;
+  private readonly totals = { mappedBlocks: 0, liveChunks: 0, dataBytes: 0 };
+  private tookOver = false;
+
+  constructor(
+    private readonly state: VolumeState,
+    private readonly device: PatientDevice,
+    private readonly options: CheckOptions,
+    private readonly epoch: number,
+  ) {
+    this.findings = new Findings(state.found.newest.logicalBlocks);
+    this.live = new Float64Array(state.log.segments.count);
+  }
+
+  async run(): Promise<Report> {
+    const { maps, found } = this.state;
+    await this.checkRoots();
+    for (const tree of [maps.blocks, maps.chunks]) await tree.walk((page) => this.checkPage(tree, page));
+    this.checkAccounts();
+    for (let from = 0; from < Infinity;) from = await this.checkReferences(from);
+    const report = this.findings.report();
+    if (this.options.repair && report.problemCount > 0)
+      await this.save({ ...NO_DAMAGE, inUse: 0, repairs: found.newest.repairs + 1 });
+    return report;
+  }
+
+  private async checkRoots(): Promise<void> {
+    const { findings } = this;
+    const { found, tail, usageLost } = this.state;
+    // A crash while formatting leaves some copies unwritten.
+    if (found.newest.generation > 0) await verifyCopies(this.device, found, findings);
+    if (usageLost) findings.problem('the table of used space is damaged');
+    for (const place of tail.rebuilt)
+      findings.problem(`the journal record at byte ${place} is damaged; its successor has a copy`);
+    if (!tail.flushedRecordsMissing) return;
+    findings.rolledBack = true;
+    findings.problem(
+      'flushed journal records are missing: the volume goes back to the moment before them, and blocks besides those listed may hold older data',
+    );
+    for (const { map } of commitsOf(tail.abandoned)) for (const block of map.blocks) findings.lose(block, 1);
+  }
+
+  private async checkPage(tree: Tree, page: Page): Promise<void> {
+    const { maps } = this.state;
+    const sound = await verifyPage(this.state, this.device, tree, page, this.findings);
+    Tree.footprint(tree.pointerTo(page), (place, bytes) => this.count(place, bytes));
+    if (!sound && this.options.repair) maps.cache.markDirty(page);
+    if (page.level > 0) return;
+    if (tree === maps.blocks) return page.cells.forEach((chunk) => (this.totals.mappedBlocks += Number(chunk !== 0)));
+    for (const location of chunksIn(page).flatMap((chunk) => maps.locate(chunk) ?? [])) {
+      this.count(location.place, shareOf(location));
+      this.totals.liveChunks++;
+      this.totals.dataBytes += shareOf(location);
+    }
+  }
+
+  private count(place: number, bytes: number): void {
+    this.live[this.state.log.segments.indexOf(place)]! += bytes;
+  }
+
+  private checkAccounts(): void {
+    const { log, maps, checkpointer, usageLost } = this.state;
+    for (const { place, length } of checkpointer.usageBlobs) this.count(place, length);
+    const explained = usageLost || maps.cache.counters.failedReads > 0;
+    this.live.forEach((bytes, segment) => {
+      const recorded = log.segments.liveIn(segment);
+      if (bytes !== recorded && !explained)
+        this.findings.problem(`segment ${segment} holds ${bytes} live bytes, not ${recorded}`);
+      log.segments.setLive(segment, bytes);
+    });
+    for (const name of ['mappedBlocks', 'liveChunks', 'dataBytes'] as const) {
+      if (maps[name] !== this.totals[name] && !explained)
+        this.findings.problem(`${name} is ${this.totals[name]}, not ${maps[name]}`);
+      maps[name] = this.totals[name];
+    }
+  }
+
+  /** One pass: verifies some chunks, and counts the blocks that map to them. Returns where the next begins. */
+  private async checkReferences(from: number): Promise<number> {
+    const { state, findings, options } = this;
+    const { maps } = state;
+    const counts = new Map<number, Float64Array>();
+    const verifyLeaf = async (page: Page): Promise<number> => {
+      // Below a lost page, the journal may have rebuilt some leaves.
+      if (page.level > 0) return cursor + CHUNKS_PER_LEAF;
+      const damaged = await verifyChunks(state, this.device, page, findings);
+      counts.set(
+        page.index,
+        Float64Array.from(chunksIn(page), (chunk) =>
+          maps.isAlive(chunk) && !damaged.includes(chunk) ? 0 : UNREADABLE,
+        ),
+      );
+      options.onProgress?.(findings.blocksVerified, this.totals.liveChunks);
+      return (page.index + 1) * CHUNKS_PER_LEAF;
+    };
+    let cursor = from;
+    while (cursor < Infinity && counts.size < (options.leavesPerPass ?? DEFAULT_LEAVES_PER_PASS)) {
+      cursor = (await maps.chunks.withNextLeaf(cursor, maps.nextChunk, verifyLeaf)) ?? Infinity;
+    }
+
+    let unreadable = 0;
+    const countReference = (block: number, chunk: number): void => {
+      if (chunk < from || chunk >= cursor) return;
+      const leaf = counts.get(Math.floor(chunk / CHUNKS_PER_LEAF));
+      if (leaf && leaf[chunk % CHUNKS_PER_LEAF] !== UNREADABLE) return void leaf[chunk % CHUNKS_PER_LEAF]!++;
+      unreadable++;
+      findings.lose(block, 1);
+      if (options.repair) maps.setBlock(block, 0);
+    };
+    await forEachMapping(state, countReference, () => this.saveIfDue());
+    if (unreadable > 0) findings.problem(`${unreadable} blocks map to data that is damaged or missing`);
+    for (const [index, counted] of counts) await this.compareReferences(index * CHUNKS_PER_LEAF, counted);
+    return cursor;
+  }
+
+  private async compareReferences(firstChunk: number, counted: Float64Array): Promise<void> {
+    const { maps } = this.state;
+    const hold = new Hold(maps.cache);
+    let leaf;
+    while (!(leaf = maps.chunks.reach(firstChunk, hold))) await hold.loaded();
+    for (const chunk of chunksIn(leaf).filter((chunk) => leaf.level === 0 && maps.isAlive(chunk))) {
+      const [recorded, actual] = [leaf.cells[firstCellOf(chunk) + Column.REFERENCES]!, counted[chunk - firstChunk]!];
+      if (recorded === actual) continue;
+      const explained = actual === UNREADABLE || maps.cache.counters.failedReads > 0;
+      if (!explained) this.findings.problem(`chunk ${chunk} has ${actual} references, not ${recorded}`);
+      if (this.options.repair) maps.addReferences(chunk, Math.max(0, actual) - recorded);
+    }
+    hold.release();
+    await this.saveIfDue();
+  }
+
+  private async saveIfDue(): Promise<void> {
+    const { maps, space } = this.state;
+    const due = maps.cache.dirtyCount > MAX_UNSAVED_PAGES || (maps.cache.dirtyCount > 0 && space.spare() < 2);
+    if (this.options.repair && due) await this.save({});
+  }
+
+  private async save(changes: Parameters<typeof takeOver>[2]): Promise<void> {
+    if (this.tookOver) return this.state.checkpointer.run(changes);
+    this.tookOver = true;
+    await takeOver(this.state, this.epoch, changes);
+  }
+}

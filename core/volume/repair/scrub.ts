@@ -1,0 +1,148 @@
+import { type BlockDevice, SECTOR } from '../../block/block-device.js';
+import { readCopies } from '../../block/copies.js';
+import { PatientDevice } from '../../block/patient-device.js';
+import type { Clock } from '../../runtime/environment.js';
+import { messageOf, StackError, unlessDamaged } from '../../runtime/errors.js';
+import { spansOf } from '../log/spans.js';
+import type { Page } from '../maps/page-cache.js';
+import type { Tree } from '../maps/tree.js';
+import { findSuperblock } from '../records/superblock.js';
+import type { VolumeState } from '../recovery/state.js';
+import { Findings, type Report } from './findings.js';
+import { chunksIn, forEachMapping, verifyChunks, verifyCopies, verifyPage } from './verify.js';
+
+/** Past this, neighbouring damaged chunks are remembered as one range. */
+const MAX_DAMAGED_RANGES = 1 << 20;
+
+export interface ScrubStatus extends Report {
+  running: boolean;
+  totalBlocks: number;
+  /** Why it stopped early. */
+  error: string | null;
+}
+
+/** Verifies every checksum of a volume in use, in the background. It only mends the bad copies of a mirror below. */
+export class Scrub {
+  readonly done: Promise<void>;
+  private readonly findings: Findings;
+  private readonly totalBlocks: number;
+  private readonly device: PatientDevice;
+  private running = true;
+  private cancelled = false;
+  private isOnMirror = false;
+  private error: string | null = null;
+  /** Chunk numbers, in order. */
+  private readonly damaged: [first: number, end: number][] = [];
+
+  constructor(
+    private readonly state: VolumeState,
+    device: BlockDevice,
+    private readonly clock: Clock,
+  ) {
+    this.device = new PatientDevice(device, clock);
+    this.findings = new Findings(state.checkpointer.superblock.logicalBlocks);
+    this.totalBlocks = state.maps.liveChunks;
+    this.done = this.run()
+      .catch((error: unknown) => void (this.error = messageOf(error)))
+      .finally(() => (this.running = false));
+  }
+
+  status(): ScrubStatus {
+    return { running: this.running, totalBlocks: this.totalBlocks, error: this.error, ...this.findings.report() };
+  }
+
+  cancel(): Promise<void> {
+    this.cancelled = true;
+    return this.done;
+  }
+
+  private async run(): Promise<void> {
+    const { state, device, findings } = this;
+    const { blocks, chunks, nextChunk } = state.maps;
+    this.isOnMirror = (await readCopies(device.lower, 0, SECTOR)).length > 1;
+    await state.checkpointer.exclusively(() => this.verifyRoots());
+    await blocks.walk(async (page) => {
+      await this.mendPage(blocks, page);
+      await verifyPage(state, device, blocks, page, findings);
+      await this.giveWay();
+    });
+    await chunks.walk(async (page) => {
+      const span = chunks.span(page.level);
+      if (page.index * span >= nextChunk) return;
+      await this.mendPage(chunks, page);
+      await verifyPage(state, device, chunks, page, findings);
+      if (page.lost) this.markDamaged(page.index * span, (page.index + 1) * span);
+      else if (page.level === 0) {
+        await this.mendChunks(page);
+        for (const chunk of (await verifyChunks(state, device, page, findings)).sort((a, b) => a - b))
+          this.markDamaged(chunk, chunk + 1);
+      }
+      await this.giveWay();
+    });
+    if (this.damaged.length === 0) return;
+    await forEachMapping(
+      state,
+      (block, chunk) => void (this.isDamaged(chunk) && findings.lose(block, 1)),
+      () => this.giveWay(),
+    );
+  }
+
+  private async verifyRoots(): Promise<void> {
+    const found = await findSuperblock(this.device);
+    if (found) await verifyCopies(this.device, found, this.findings);
+    else this.findings.problem('every copy of the superblock is damaged');
+    for (const blob of this.state.checkpointer.usageBlobs) {
+      if (this.isOnMirror) await this.state.log.mendCopies(blob);
+      if (!(await this.state.log.readVerified(blob, this.device).catch(unlessDamaged)))
+        this.findings.problem(`the table of used space, at byte ${blob.place}, is damaged`);
+    }
+  }
+
+  /** A read meets only one copy, and the next may meet another. */
+  private async mendPage(tree: Tree, page: Page): Promise<void> {
+    if (!this.isOnMirror) return;
+    const [first, twin, length, checksum] = tree.pointerTo(page);
+    await Promise.all(
+      [first, twin].filter(Boolean).map((place) => this.state.log.mendCopies({ place, length, checksum })),
+    );
+  }
+
+  private async mendChunks(leaf: Page): Promise<void> {
+    if (!this.isOnMirror) return;
+    const { maps, log } = this.state;
+    const stored = chunksIn(leaf).flatMap((chunk) => {
+      const location = maps.locate(chunk);
+      return location ? [{ chunk, location }] : [];
+    });
+    for (const { place, length, items } of spansOf(stored, log.segments)) {
+      const [first, ...others] = await readCopies(this.device.lower, place, length);
+      if (others.every(({ bytes }) => bytes && first!.bytes?.equals(bytes))) continue;
+      for (const { chunk } of items.filter(({ location }, i) => location.place !== items[i - 1]?.location.place)) {
+        // It may have moved meanwhile.
+        const location = maps.locate(chunk);
+        if (location) await log.mendCopies(location);
+      }
+    }
+  }
+
+  private markDamaged(first: number, end: number): void {
+    const last = this.damaged.at(-1);
+    if (last && (last[1] >= first || this.damaged.length >= MAX_DAMAGED_RANGES)) last[1] = Math.max(last[1], end);
+    else this.damaged.push([first, end]);
+  }
+
+  private isDamaged(chunk: number): boolean {
+    let [low, high] = [0, this.damaged.length];
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      if (this.damaged[middle]![1] > chunk) high = middle;
+      else low = middle + 1;
+    }
+    return (this.damaged[low]?.[0] ?? Infinity) <= chunk;
+  }
+
+  private async giveWay(): Promise<void> {
+    await this.clock.yield();
+    if (this.cancelled) throw new StackError('EINTR', 'the volume was closed');
+  }
+}

@@ -1,0 +1,89 @@
+// Checks stored bytes against their checksums. It is safe on a volume in use, so scrub and check share it.
+// Only what is known to be damaged is a finding. Any other failure rejects.
+import type { PatientDevice } from '../../block/patient-device.js';
+import { ignore } from '../../runtime/async.js';
+import { isDamage, unlessDamaged } from '../../runtime/errors.js';
+import type { Wanted } from '../io/frame-reader.js';
+import { BLOCKS_PER_LEAF, CHUNKS_PER_LEAF } from '../maps/maps.js';
+import type { Page } from '../maps/page-cache.js';
+import type { Tree } from '../maps/tree.js';
+import { type FoundSuperblock, readCopy } from '../records/superblock.js';
+import type { VolumeState } from '../recovery/state.js';
+import type { Findings } from './findings.js';
+
+export function chunksIn({ index }: Page): number[] {
+  return Array.from({ length: CHUNKS_PER_LEAF }, (_, row) => index * CHUNKS_PER_LEAF + row);
+}
+
+/** A copy that was missed at one read may be sound. */
+export async function verifyCopies(
+  device: PatientDevice,
+  { newest, damagedCopies }: FoundSuperblock,
+  findings: Findings,
+): Promise<void> {
+  for (const place of damagedCopies) {
+    const copy = await readCopy(device, place).catch(unlessDamaged);
+    if (copy?.volumeId !== newest.volumeId) findings.problem(`the superblock copy at byte ${place} is damaged`);
+  }
+}
+
+/** Reads every stored copy of a page. Resolves with whether all are sound. */
+export async function verifyPage(
+  { log, maps }: VolumeState,
+  device: PatientDevice,
+  tree: Tree,
+  page: Page,
+  findings: Findings,
+): Promise<boolean> {
+  const [place, twin, length, expected] = tree.pointerTo(page);
+  const places = [place, twin].filter(Boolean);
+  const sound = await Promise.all(
+    places.map((at) => log.readVerified({ place: at, length, checksum: expected }, device).catch(unlessDamaged)),
+  );
+  places.forEach((at, i) => sound[i] || findings.problem(`a page of the ${tree.spec.name}, at byte ${at}, is damaged`));
+  if (page.lost && !page.parent?.lost && tree === maps.blocks)
+    findings.lose(page.index * tree.span(page.level), tree.span(page.level));
+  return sound.every(Boolean);
+}
+
+/** Reads and unpacks the chunks of a held leaf, and resolves with those that are damaged. */
+export async function verifyChunks(
+  { maps, frames }: VolumeState,
+  device: PatientDevice,
+  leaf: Page,
+  findings: Findings,
+): Promise<number[]> {
+  const wanted = chunksIn(leaf).flatMap((tag): Wanted[] => {
+    const location = maps.locate(tag);
+    return location ? [{ location, tag }] : [];
+  });
+  const damaged: number[] = [];
+  const unread: number[] = [];
+  const sortOut = (chunk: number, error: unknown): void => void (isDamage(error) ? damaged : unread).push(chunk);
+  await frames.fetch(wanted, { found: ignore, failed: sortOut }, true);
+  for (const tag of unread) {
+    const location = maps.locate(tag);
+    let failure: Error | undefined;
+    const failed = (_: number, error: unknown): void => void (failure = error as Error);
+    if (location) await frames.readEach([{ location, tag }], { found: ignore, failed }, device);
+    if (failure && !isDamage(failure)) throw failure;
+    if (failure) damaged.push(tag);
+  }
+  findings.blocksVerified += wanted.length;
+  const places = new Set(wanted.filter(({ tag }) => damaged.includes(tag)).map(({ location }) => location.place));
+  for (const place of places) findings.problem(`the data at byte ${place} is damaged`);
+  return damaged;
+}
+
+/** Calls `visit` with each mapped block; `afterLeaf` may wait between leaves. */
+export function forEachMapping(
+  { maps }: VolumeState,
+  visit: (block: number, chunk: number) => void,
+  afterLeaf: () => void | Promise<void>,
+): Promise<void> {
+  return maps.blocks.walk((page) => {
+    if (page.level > 0) return;
+    page.cells.forEach((chunk, row) => chunk !== 0 && visit(page.index * BLOCKS_PER_LEAF + row, chunk));
+    return afterLeaf();
+  });
+}

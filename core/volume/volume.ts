@@ -1,0 +1,373 @@
+import {
+  type BlockDevice,
+  type BlockIo,
+  type Extent,
+  MiB,
+  roundDown,
+  roundUp,
+  type WriteKind,
+} from '../block/block-device.js';
+import { settleLeftovers } from '../block/handle.js';
+import { RangeLock } from '../block/range-lock.js';
+import { coalesced, ignore } from '../runtime/async.js';
+import { returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
+import type { Environment } from '../runtime/environment.js';
+import { codeOf, invalid, isDamage, isPassing, StackError } from '../runtime/errors.js';
+import { Lease } from '../formats/ownership/lease.js';
+import { ReadAhead } from './ahead/read-ahead.js';
+import { Relayout } from './ahead/relayout.js';
+import { Committer } from './io/committer.js';
+import { Deduplicator } from './io/deduplicator.js';
+import { mappedExtents, readBlocks } from './io/reads.js';
+import { WritePath } from './io/writes.js';
+import { DedupeIndex } from './maps/dedupe-index.js';
+import type { Codecs, Compression } from './packing/codecs.js';
+import type { Packer } from './packing/packing.js';
+import { BLOCK, requireValidSizes, type Sizes } from './records/layout.js';
+import { findOrFormat, VOLUME_LEASE } from './records/opening.js';
+import { requireCurrent, volumeIdentity } from './records/progress.js';
+import { FEATURE_IMPORTING, FEATURE_ZSTD, type Superblock } from './records/superblock.js';
+import { KnownDamage } from './repair/known-damage.js';
+import { loadState, newEpoch, takeOver, type VolumeState } from './recovery/state.js';
+import { Collector } from './upkeep/collector.js';
+import { type Healer, Housekeeper } from './upkeep/housekeeper.js';
+
+export const MAX_CACHE_BYTES = 56 * MiB;
+
+export interface VolumeOptions extends Sizes {
+  environment: Environment;
+  codecs: Codecs;
+  packer: Packer;
+  /** The storage has fenced the writer before us, whose lease then need not run out. */
+  hasFenced?: boolean | undefined;
+  cacheBytes: number;
+  indexWindow: number;
+  readOnly: boolean;
+  /** Only an import may open the volume that it is filling. */
+  isForImport?: boolean | undefined;
+  /** It is opened with the sizes that it has. Those given are then only for a blank device. */
+  takesAnySizes?: boolean | undefined;
+}
+
+/** A deduplicating, compressing, log-structured volume. docs/format.md has its invariants and layout. */
+export class Volume implements BlockIo, Healer {
+  readonly index: DedupeIndex;
+  readonly deduplicator: Deduplicator;
+  readonly committer: Committer;
+  readonly collector: Collector;
+  readonly housekeeper: Housekeeper;
+  readonly relayout: Relayout;
+  readonly readAhead: ReadAhead;
+  readonly damage: KnownDamage;
+  readonly requests = { read: 0, write: 0, discard: 0, flush: 0 };
+  private readonly writes: WritePath;
+  private readonly ranges = new RangeLock();
+  private hasBegunWriting = false;
+  private running = false;
+  /** Set until the device has taken the first checkpoint of this epoch, before which nothing may be journaled. */
+  private takeOver: (() => Promise<void>) | undefined;
+
+  private constructor(
+    private readonly lease: Lease,
+    readonly state: VolumeState,
+    private readonly options: VolumeOptions,
+  ) {
+    const { log, maps, space, frames, checkpointer, health } = state;
+    const { environment, packer } = options;
+    this.index = new DedupeIndex(
+      maps,
+      environment.clock,
+      options.indexWindow,
+      checkpointer.superblock.firstIndexedChunk,
+    );
+    this.deduplicator = new Deduplicator(this.index, maps, frames, packer);
+    this.collector = new Collector(log, maps, space, health, options.codecs, environment.clock);
+    this.housekeeper = new Housekeeper(log, maps, space, checkpointer, this.collector, health, environment, this);
+    this.committer = new Committer(log, maps, space, checkpointer, this.housekeeper, health);
+    this.writes = new WritePath(this.deduplicator, packer, this.committer, maps, environment.clock);
+    const { index, committer } = this;
+    const compression = (): Compression | undefined =>
+      this.running && this.isWritable && !this.needsHealing ? this.compression : undefined;
+    this.relayout = new Relayout({ maps, space, index, packer, committer, clock: environment.clock, compression });
+    this.readAhead = new ReadAhead(log, maps, frames, this.relayout, environment.clock);
+    this.damage = new KnownDamage(state, environment, (fields) =>
+      this.isWritable ? this.checkpoint(fields) : undefined,
+    );
+  }
+
+  /** Recovers the volume, or formats a blank device. It starts paused, without compression or deduplication. */
+  static async open(device: BlockDevice, options: VolumeOptions): Promise<Volume> {
+    const { environment, logicalBlocks, physicalBlocks, readOnly, takesAnySizes = false, hasFenced } = options;
+    const sizes = { logicalBlocks, physicalBlocks };
+    const lease = new Lease(VOLUME_LEASE, device, environment, { hasFenced });
+    if (!readOnly) await settleLeftovers(device);
+    await lease.inspect();
+    try {
+      const mayFormat = !readOnly && physicalBlocks > 0;
+      const found = await findOrFormat(lease, sizes, takesAnySizes, mayFormat ? environment.random : undefined);
+      if (found.newest.features & FEATURE_IMPORTING && !options.isForImport)
+        throw new StackError('EIO', 'the volume is an import that has not ended; run "dmstack vdo import" again');
+      if (!readOnly && !lease.isTaken) await lease.take();
+      const state = await loadState(lease, found, { ...options, salvage: false });
+      // A record that is there and damaged is no sign of an older copy.
+      const last = state.tail.abandoned.at(-1) ?? state.tail.replayable.at(-1);
+      requireCurrent(lease.facts, found.newest, last?.sequence ?? 0);
+      await lease.facts.note({ id: volumeIdentity(found.newest), isBlank: undefined });
+      const volume = new Volume(lease, state, options);
+      if (volume.isWritable) await volume.beginWriting();
+      return volume;
+    } catch (error) {
+      await lease.release();
+      throw error;
+    }
+  }
+
+  get device(): BlockDevice {
+    return this.lease.device;
+  }
+
+  get sizes(): Sizes {
+    const { logicalBlocks, physicalBlocks } = this.state.checkpointer.superblock;
+    return { logicalBlocks: logicalBlocks || this.options.logicalBlocks, physicalBlocks };
+  }
+
+  get isWritable(): boolean {
+    return !this.options.readOnly && this.state.health.brokenBecause === undefined;
+  }
+
+  get needsHealing(): boolean {
+    return this.state.health.stall !== undefined || this.takeOver !== undefined;
+  }
+
+  readonly heal = coalesced(async () => {
+    if (this.state.health.stall) await this.state.log.flush();
+    await this.takeOver?.();
+    this.takeOver = undefined;
+  });
+
+  get compression(): Compression {
+    return this.writes.compression;
+  }
+
+  async read(offset: number, into: Buffer): Promise<void> {
+    this.requests.read++;
+    try {
+      const isAligned = offset % BLOCK === 0 && into.length % BLOCK === 0;
+      await (isAligned ? this.readAhead.read(offset / BLOCK, into) : this.readWithEdges(offset, into));
+    } catch (error) {
+      if (isDamage(error)) this.damage.noteLost(offset, into.length);
+      throw error;
+    }
+  }
+
+  private async readWithEdges(offset: number, into: Buffer): Promise<void> {
+    const start = roundDown(offset, BLOCK);
+    const whole = takeBuffer(roundUp(offset + into.length, BLOCK) - start);
+    await this.readAhead.read(start / BLOCK, whole);
+    whole.copy(into, 0, offset - start);
+    returnBuffer(whole);
+  }
+
+  write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    this.requests.write++;
+    return this.locked(offset, data.length, () => this.writeAnywhere(offset, data, writeKind));
+  }
+
+  writeZeroes(offset: number, length: number): Promise<void> {
+    this.requests.write++;
+    return this.zero(offset, length, false);
+  }
+
+  /** Zeroes the range. Only on a full volume may the parts of blocks at its ends stay as they were. */
+  discard(offset: number, length: number): Promise<void> {
+    this.requests.discard++;
+    return this.zero(offset, length, true);
+  }
+
+  async flush(): Promise<void> {
+    this.requests.flush++;
+    if (this.state.log.isDurable || this.takeOver) return;
+    await this.state.log.flush();
+    this.housekeeper.active();
+  }
+
+  writeOut(): Promise<void> {
+    return this.state.log.writeOut();
+  }
+
+  extents(offset: number, length: number): Promise<Extent[]> {
+    return mappedExtents(this.state.maps, offset, length);
+  }
+
+  /** Applies to new writes. */
+  async setCompression(compression: Compression): Promise<void> {
+    this.useCompression(await this.prepareFor(compression));
+  }
+
+  /** Takes what `prepareFor` gave. */
+  useCompression(compression: Compression): void {
+    this.writes.compression = compression;
+  }
+
+  /** Resolves with the compression that can be used. The zstd feature is durable before the first zstd frame is. */
+  async prepareFor(compression: Compression): Promise<Compression> {
+    const { checkpointer } = this.state;
+    const { features } = checkpointer.superblock;
+    if (compression.type === 'zstd' && !this.options.codecs.packZstd) {
+      this.options.environment.log.warn('there is no libzstd, so new data is compressed with lz4');
+      compression = { type: 'lz4' };
+    }
+    if (compression.type === 'zstd' && !(features & FEATURE_ZSTD) && this.isWritable) {
+      await this.checkpoint({ features: features | FEATURE_ZSTD });
+    }
+    return compression;
+  }
+
+  get importedBytes(): number {
+    return this.state.checkpointer.superblock.importedBlocks * BLOCK;
+  }
+
+  /** Records how far an import has come, or with nothing that it has ended. */
+  async markImported(bytes: number | undefined): Promise<void> {
+    const { features } = this.state.checkpointer.superblock;
+    await this.flush();
+    await this.checkpoint(
+      bytes === undefined
+        ? { importedBlocks: 0, features: features & ~FEATURE_IMPORTING }
+        : { importedBlocks: bytes / BLOCK },
+    );
+  }
+
+  /** Forgets all advice, for good. */
+  async emptyIndex(): Promise<void> {
+    await this.index.close();
+    this.index.firstChunk = this.state.maps.nextChunk;
+    this.index.enable();
+    if (this.isWritable && this.running) await this.checkpoint({ firstIndexedChunk: this.index.firstChunk });
+  }
+
+  requireMayGrowTo(sizes: Sizes): void {
+    const { logicalBlocks, physicalBlocks } = this.sizes;
+    if (sizes.logicalBlocks < logicalBlocks)
+      throw invalid(`a volume cannot shrink: it has ${logicalBlocks * 8} logical sectors`);
+    if (sizes.physicalBlocks < physicalBlocks)
+      throw invalid(`a volume cannot shrink: it has ${physicalBlocks} physical blocks`);
+    requireValidSizes(sizes, this.state.log.segments.segmentBytes);
+  }
+
+  /** Call while paused. The new space is used only once the superblock has it. */
+  async grow(sizes: Sizes): Promise<void> {
+    this.requireMayGrowTo(sizes);
+    if (sizes.logicalBlocks === this.sizes.logicalBlocks && sizes.physicalBlocks === this.sizes.physicalBlocks) return;
+    if (this.options.readOnly) throw new StackError('EROFS', 'a read-only volume cannot grow');
+    await this.checkpoint({ logicalBlocks: sizes.logicalBlocks, physicalBlocks: sizes.physicalBlocks });
+    this.housekeeper.spaceChanged();
+  }
+
+  resume(): void {
+    this.running = true;
+    this.lease.resume();
+    this.readAhead.resume();
+    this.damage.resume();
+    if (this.hasBegunWriting) this.housekeeper.resume();
+  }
+
+  /** No request may be in flight. Nothing is written until `resume`. */
+  async pause(): Promise<void> {
+    this.running = false;
+    this.readAhead.pause();
+    await this.damage.pause();
+    await this.housekeeper.pause();
+    await this.state.checkpointer.exclusively(async () => this.state.log.journal.seal());
+    await this.state.log.drain();
+    await this.lease.pause();
+  }
+
+  /** Leaves nothing to replay. Rejects if acknowledged writes could not be made durable. */
+  async close(): Promise<void> {
+    await this.pause();
+    this.lease.resume();
+    await this.index.close();
+    try {
+      await this.flush();
+      // Without this checkpoint, the next open only has more to replay.
+      if (this.isWritable) await this.checkpoint({ ...this.damage.fields, inUse: 0 }).catch(ignore);
+    } finally {
+      await this.lease.release();
+    }
+  }
+
+  private async checkpoint(changes?: Partial<Superblock>): Promise<void> {
+    if (this.needsHealing) await this.heal();
+    await this.state.checkpointer.run(changes);
+  }
+
+  private async beginWriting(): Promise<void> {
+    const { environment } = this.options;
+    const { logicalBlocks } = this.sizes;
+    const { inUse, recoveries } = this.state.found.newest;
+    const epoch = newEpoch(environment);
+    this.hasBegunWriting = true;
+    this.takeOver = () => takeOver(this.state, epoch, { inUse: 1, recoveries: recoveries + inUse, logicalBlocks });
+    try {
+      await this.heal();
+    } catch (error) {
+      // With a device that only fails writes, what was recovered can still be read.
+      if (!isPassing(error) && this.isWritable) throw error;
+    }
+    if (inUse)
+      environment.log.info(
+        `recovered after an unclean stop, from ${this.state.tail.replayable.length} journal records`,
+      );
+  }
+
+  private async locked(offset: number, length: number, change: () => Promise<void>): Promise<void> {
+    if (this.options.readOnly) throw new StackError('EROFS', 'the volume was opened read-only');
+    const held = this.ranges.acquire(roundDown(offset, BLOCK), roundUp(offset + length, BLOCK));
+    if (held.granted) await held.granted;
+    try {
+      if (this.needsHealing && this.isWritable) await this.heal();
+      await change();
+      this.damage.noteWritten(offset, length);
+    } finally {
+      this.ranges.release(held);
+    }
+  }
+
+  private writeAnywhere(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    const aligned = offset % BLOCK === 0 && data.length % BLOCK === 0;
+    return aligned
+      ? this.writes.write(offset / BLOCK, data, writeKind !== undefined)
+      : this.writeWithEdges(offset, data, writeKind);
+  }
+
+  private async writeWithEdges(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    const { maps, frames } = this.state;
+    const [start, end] = [roundDown(offset, BLOCK), roundUp(offset + data.length, BLOCK)];
+    const whole = takeBuffer(end - start);
+    if (start < offset) await readBlocks(maps, frames, start / BLOCK, whole.subarray(0, BLOCK));
+    if (offset + data.length < end && end - BLOCK >= offset)
+      await readBlocks(maps, frames, end / BLOCK - 1, whole.subarray(-BLOCK));
+    data.copy(whole, offset - start);
+    await this.writes.write(start / BLOCK, whole, writeKind !== undefined);
+    returnBuffer(whole);
+  }
+
+  private zero(offset: number, length: number, edgesAreOptional: boolean): Promise<void> {
+    const end = offset + length;
+    const innerStart = Math.min(roundUp(offset, BLOCK), end);
+    const innerEnd = Math.max(roundDown(end, BLOCK), innerStart);
+    const zeroEdge = async (from: number, to: number): Promise<void> => {
+      if (from === to) return;
+      await this.writeWithEdges(from, Buffer.alloc(to - from)).catch((error: unknown) => {
+        if (!edgesAreOptional || codeOf(error) !== 'ENOSPC') throw error;
+      });
+    };
+    return this.locked(offset, length, async () => {
+      this.state.health.requireWritable();
+      if (innerStart < innerEnd) await this.writes.unmap(innerStart / BLOCK, innerEnd / BLOCK);
+      await zeroEdge(offset, innerStart);
+      await zeroEdge(innerEnd, end);
+    });
+  }
+}
