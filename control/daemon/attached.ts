@@ -29,8 +29,12 @@ export class AttachedDevices {
     return this.attachments.map((attachment) => {
       const { name, node } = attachment;
       const cause = `its server has ended, so its requests wait: ${this.problems.get(node) ?? 'it is being started again'}`;
-      const trouble = { state: 'waiting', cause, next: `bring ${name} back, or run "dmstack attach ${name}" as root` };
-      return statusItem('service', `${name} as ${node}`, lacksServer(attachment) ? trouble : 'attached');
+      const healthAlert = {
+        state: 'waiting',
+        cause,
+        next: `bring ${name} back, or run "dmstack attach ${name}" as root`,
+      };
+      return statusItem('service', `${name} as ${node}`, lacksServer(attachment) ? healthAlert : 'attached');
     });
   }
 

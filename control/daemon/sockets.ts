@@ -3,7 +3,7 @@
 import { rmSync, statSync, symlinkSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import type { WireServer } from '../../core/protocols/wire/wire-server.js';
+import type { FramedServer } from '../../core/protocols/wire/wire-server.js';
 import { ignore } from '../../core/runtime/async.js';
 import type { Environment, Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
@@ -21,7 +21,7 @@ export interface Listener {
   close(): void | Promise<void>;
 }
 
-export function streamListener(server: WireServer): Listener {
+export function streamListener(server: FramedServer): Listener {
   return {
     listen: (path) => server.listen({ path }),
     stopListening: () => server.stopListening(),

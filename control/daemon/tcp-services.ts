@@ -1,11 +1,11 @@
 import { resolve } from 'node:path';
 import type { TcpAddress, TcpService } from '../../conf/stack-ini.js';
 import { createNbdServer, type Exports, type ServerTls, serverTls } from '../../core/protocols/nbd/index.js';
-import type { Address } from '../../core/protocols/wire/wire.js';
+import type { Address } from '../../core/protocols/wire/framed-socket.js';
 import { describeAddress } from '../../core/protocols/wire/wire-server.js';
 import { permittedAddress } from '../system/host/exposure.js';
 import type { Host } from '../multipath/multipathd/actions.js';
-import { Pursuit } from '../stack/reconciler/index.js';
+import { RetryLoop } from '../stack/reconciler/index.js';
 import { statusItem, type StatusItem } from '../system/text/status.js';
 
 interface Server {
@@ -40,7 +40,7 @@ export async function planTcp(
 
 interface Service {
   address: string;
-  pursuit: Pursuit;
+  retryLoop: RetryLoop;
   /** Set once it listens. */
   server?: Server;
 }
@@ -84,21 +84,21 @@ export class TcpServices {
   }
 
   status(): StatusItem[] {
-    return [...this.services].map(([what, { address, server, pursuit }]) => {
+    return [...this.services].map(([what, { address, server, retryLoop }]) => {
       const name = `${what} on ${address}`;
-      return statusItem('service', name, server ? 'listening' : pursuit.trouble(name, 'choose another port'));
+      return statusItem('service', name, server ? 'listening' : retryLoop.healthAlert(name, 'choose another port'));
     });
   }
 
   async close(): Promise<void> {
-    await Promise.all([...this.services.values()].map(({ pursuit }) => pursuit.stop()));
+    await Promise.all([...this.services.values()].map(({ retryLoop }) => retryLoop.stop()));
     await Promise.all(this.servers.map((server) => server.close()));
   }
 
   private async stopUnless(what: string, address: TcpAddress | undefined): Promise<void> {
     const old = this.services.get(what);
     if (old?.address === (address && describeAddress(address))) return;
-    await old?.pursuit.stop();
+    await old?.retryLoop.stop();
     old?.server?.stopListening();
     this.services.delete(what);
   }
@@ -112,17 +112,17 @@ export class TcpServices {
   ): Promise<Error | undefined> {
     if (!address || this.services.has(what)) return undefined;
     const { clock, log } = this.host.mapper.environment;
-    const pursuit = new Pursuit(clock, async () => {
+    const retryLoop = new RetryLoop(clock, async () => {
       const server = await create();
       const bound = await server.listen(address);
       this.servers.push((service.server = server));
       log.info(`serving ${what} on ${describeAddress(bound)}${note}`);
     });
-    const service: Service = { address: describeAddress(address), pursuit };
+    const service: Service = { address: describeAddress(address), retryLoop };
     this.services.set(what, service);
-    pursuit.kick();
-    await pursuit.attempted();
-    if (pursuit.problem) log.warn(pursuit.problem.message);
-    return pursuit.problem;
+    retryLoop.kick();
+    await retryLoop.attempted();
+    if (retryLoop.problem) log.warn(retryLoop.problem.message);
+    return retryLoop.problem;
   }
 }

@@ -1,5 +1,5 @@
 import { type Clock, sleep } from '../runtime/environment.js';
-import { isPassing } from '../runtime/errors.js';
+import { isTransient } from '../runtime/errors.js';
 
 const RETRY_MS = 250;
 
@@ -23,7 +23,7 @@ export async function inBackground(clock: Clock, work: BackgroundWork): Promise<
       work.onOutcome?.(undefined);
       if (!hasMore) return;
     } catch (error) {
-      if (!isPassing(error)) throw error;
+      if (!isTransient(error)) throw error;
       work.onOutcome?.(error as Error);
       await sleep(clock, RETRY_MS);
     }

@@ -1,4 +1,4 @@
-import type { Postponed } from '../runtime/errors.js';
+import type { TryAgain } from '../runtime/errors.js';
 import { MiB, SECTOR } from '../runtime/units.js';
 import type { ZonedDisk } from './zoned-disk.js';
 
@@ -89,7 +89,7 @@ export interface PathDevice extends BlockDevice {
   /** What has just been written to the range may be undone for a while, so it must not become a landmark. */
   unmark?(start: number, end: number): void;
   /** Set while the far side has left in good order, and is expected back. Its errors then say nothing about the path. */
-  readonly postponement?: Postponed | undefined;
+  readonly tryAgain?: TryAgain | undefined;
   /** Calls `listener` whenever the connection is lost, and unflushed writes perhaps with it. Returns what ends the watch. */
   watchLoss?(listener: (reason: string) => void): () => void;
   /** Whether an array says that it serves this path now. */

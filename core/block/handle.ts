@@ -1,5 +1,5 @@
 import { allowKeeping, returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
-import { isPassing, LostWrites } from '../runtime/errors.js';
+import { isTransient, LostWrites } from '../runtime/errors.js';
 import type { BlockDevice, WriteKind } from './block-device.js';
 import { NO_FACTS, type RangeFacts } from './facts.js';
 import type { IoKind, Operation } from './forwarder.js';
@@ -119,5 +119,5 @@ export function factsOf(device: BlockDevice): RangeFacts {
  */
 export async function settleLeftovers(device: BlockDevice): Promise<void> {
   if (device.readOnly) return;
-  await new Handle(device).flush().catch((error: Error) => isPassing(error) && Promise.reject(error));
+  await new Handle(device).flush().catch((error: Error) => isTransient(error) && Promise.reject(error));
 }

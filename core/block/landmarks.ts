@@ -1,6 +1,6 @@
 import { ignore } from '../runtime/async.js';
 import type { Clock } from '../runtime/environment.js';
-import { Postponed } from '../runtime/errors.js';
+import { TryAgain } from '../runtime/errors.js';
 import {
   type BlockDevice,
   type BlockIo,
@@ -18,7 +18,7 @@ import type { ZonedDisk } from './zoned-disk.js';
 
 export { isOn, type Landmark } from './landmark.js';
 
-/** For a keeper that does not ask for their history. One that does gets twice as many. */
+/** For a caller that does not ask for their history. One that does gets twice as many. */
 export const MAX_LANDMARKS = 8;
 const RESEND_MS = 1000;
 const MAX_NEW_PER_FLUSH = 4;
@@ -44,7 +44,7 @@ interface Candidate {
   writtenTo: BlockIo | undefined;
 }
 
-interface Keeper {
+interface Persistence {
   /** Calls `record`. If it rejects, so does the request that waited for it. */
   saveNow(): Promise<void>;
   saveSoon(): void;
@@ -92,18 +92,18 @@ export class Landmarks {
   constructor(
     found: readonly Landmark[],
     recorded: readonly Landmark[],
-    private readonly keeper: Keeper,
+    private readonly persistence: Persistence,
   ) {
     this.present = [...found];
     this.recorded = recorded.map((mark) => found.find(([at, sum]) => at === mark[0] && sum === mark[1]) ?? mark);
     for (const mark of this.recorded) if (!found.includes(mark)) this.fates.set(mark, 'changed');
     this.flushes = Math.max(0, ...found.map(flushOf));
-    this.sampler = keeper.clock && new Sampler(keeper.clock);
+    this.sampler = persistence.clock && new Sampler(persistence.clock);
   }
 
   /** Whether a lease on the disk was renewed so lately that no other host can have taken over. */
   get isLeased(): boolean {
-    return (this.keeper.clock?.now() ?? Infinity) - this.leasedAt < LEASED_MS;
+    return (this.persistence.clock?.now() ?? Infinity) - this.leasedAt < LEASED_MS;
   }
 
   /** One call at a time. For the state folder `write` never rejects, since its failure must not hold I/O up. */
@@ -112,7 +112,7 @@ export class Landmarks {
     const marks = lastResort ? this.likelyToLast(lastResort) : [...this.present];
     this.recording = marks;
     this.lastResort = undefined;
-    if (lastResort) this.keeper.saveSoon();
+    if (lastResort) this.persistence.saveSoon();
     await write(marks);
     this.recorded = marks;
     this.recording = [];
@@ -135,8 +135,8 @@ export class Landmarks {
     const leading = usable && !fresh ? this.offer(device, offset, usable) : undefined;
     const added = fresh ?? leading?.added;
     const waiting = leading?.wait ? Promise.all([saving, leading.wait]) : saving;
-    const sending = waiting ? sendAfter(waiting, device, this.keeper.clock, send) : send();
-    if (isLease) sending.then(() => (this.leasedAt = this.keeper.clock?.now() ?? -Infinity), ignore);
+    const sending = waiting ? sendAfter(waiting, device, this.persistence.clock, send) : send();
+    if (isLease) sending.then(() => (this.leasedAt = this.persistence.clock?.now() ?? -Infinity), ignore);
     if (!added) return sending;
     this.candidates.push(...added);
     if (this.candidates.length > 2 * MAX_LANDMARKS) this.candidates = this.candidates.slice(-2 * MAX_LANDMARKS);
@@ -154,9 +154,9 @@ export class Landmarks {
       const durable = covered.filter((candidate) => this.candidates.includes(candidate));
       if (durable.length === 0) return;
       this.promote(durable);
-      this.keeper.saveSoon();
+      this.persistence.saveSoon();
       // Until the first are recorded, any disk would pass for this one.
-      if (this.recorded.length === 0) await this.keeper.saveNow();
+      if (this.recorded.length === 0) await this.persistence.saveNow();
     } finally {
       this.drop(covered);
     }
@@ -167,13 +167,13 @@ export class Landmarks {
     this.present = [];
     this.candidates = [];
     this.lastResort = undefined;
-    this.keeper.saveNow().catch(ignore);
+    this.persistence.saveNow().catch(ignore);
   }
 
   /** Another writer has been there, and the disk holds only these. What we wrote is no longer the newest. */
   keepOnly(held: readonly Landmark[]): void {
     this.present = held.map(([offset, checksum]) => [offset, checksum]);
-    this.keeper.saveNow().catch(ignore);
+    this.persistence.saveNow().catch(ignore);
   }
 
   /** A late write may yet land on what has just been written there. */
@@ -268,7 +268,7 @@ export class Landmarks {
       if (shows !== 'it' && fates.get(mark) !== 'reverted') fates.set(mark, shows === 'other' ? 'changed' : 'reverted');
     }
     const isRight = (mark: Landmark): boolean => !fates.has(mark);
-    const needsAll = this.keeper.hasLookalike?.();
+    const needsAll = this.persistence.hasLookalike?.();
     const holds = (marks: readonly Landmark[]): boolean => {
       const right = marks.filter(isRight);
       const reached = Math.max(1, ...right.filter(showsAge).map(flushOf));
@@ -281,7 +281,7 @@ export class Landmarks {
     if (holds(recorded) && holds(recording)) return undefined;
     const filled = hit.find(([offset]) => sectorAt(offset, start, data));
     if (this.sampler) this.lastResort = filled ? [[filled[0], NOT_BLANK]] : [];
-    return this.keeper.saveNow();
+    return this.persistence.saveNow();
   }
 
   /** A record that a write waits for leaves out the sectors that are being rewritten, or the next write would wait too. */
@@ -307,32 +307,32 @@ async function sendAfter(
   await waiting;
   // The process may have been paused, so whoever let the write go must look again.
   if (generation !== undefined && (clock?.now() ?? 0) - began > RESEND_MS)
-    throw new Postponed('it has waited', RESEND_MS);
-  if (device.generation !== generation) throw new Postponed('it has reconnected', RESEND_MS);
+    throw new TryAgain('it has waited', RESEND_MS);
+  if (device.generation !== generation) throw new TryAgain('it has reconnected', RESEND_MS);
   return send();
 }
 
 /** A disk whose writes keep its landmarks up to date, if it has any. */
 export class Marked extends Layer<Disk> implements PathDevice {
   /** Another way to the same disk, whose landmarks it shares. */
-  twin: Marked | undefined;
-  /** What the map of that twin knows the disk by. */
-  twinName: string | undefined;
+  alias: Marked | undefined;
+  /** What the map of that alias knows the disk by. */
+  aliasName: string | undefined;
   private own: Landmarks | undefined;
   /** How many tables rely on it. */
   tables = 0;
   private losses: number | undefined;
 
   get landmarks(): Landmarks | undefined {
-    return this.own ?? this.twin?.landmarks;
+    return this.own ?? this.alias?.landmarks;
   }
 
   set landmarks(landmarks: Landmarks | undefined) {
     this.own = landmarks;
   }
 
-  get postponement(): Postponed | undefined {
-    return this.lower.postponement;
+  get tryAgain(): TryAgain | undefined {
+    return this.lower.tryAgain;
   }
 
   watchLoss(listener: (reason: string) => void): () => void {

@@ -13,7 +13,7 @@ export interface Place {
 }
 
 /** `from` is where the piece starts in its request. */
-export type Piece = (place: Place, from: number) => Promise<void>;
+export type PlaceIo = (place: Place, from: number) => Promise<void>;
 
 /** The base of targets that only send each part of a request somewhere else. */
 export abstract class Remapper implements BlockIo {
@@ -64,11 +64,11 @@ export abstract class Remapper implements BlockIo {
   }
 
   /** For requests without data, which a target may be able to send in fewer pieces. */
-  protected splitRange(offset: number, length: number, piece: Piece): Promise<void> {
+  protected splitRange(offset: number, length: number, piece: PlaceIo): Promise<void> {
     return this.split(offset, length, piece);
   }
 
-  protected send(place: Place, from: number, piece: Piece): Promise<void> {
+  protected send(place: Place, from: number, piece: PlaceIo): Promise<void> {
     if (isInside(place)) return this.watched(place.device, piece(place, from));
     return Promise.reject(new StackError('EIO', 'this range maps past the end of the device below'));
   }
@@ -78,12 +78,12 @@ export abstract class Remapper implements BlockIo {
     return request;
   }
 
-  private split(offset: number, length: number, piece: Piece): Promise<void> {
+  private split(offset: number, length: number, piece: PlaceIo): Promise<void> {
     const first = this.locate(offset, length);
     return first.length === length ? this.send(first, 0, piece) : this.sendAll(offset, length, piece);
   }
 
-  private async sendAll(offset: number, length: number, piece: Piece): Promise<void> {
+  private async sendAll(offset: number, length: number, piece: PlaceIo): Promise<void> {
     for (let from = 0; from < length;) {
       const pieces: Promise<void>[] = [];
       while (from < length && pieces.length < MAX_PIECES_AT_ONCE) {

@@ -13,7 +13,7 @@ const LONGEST_WAIT_MS = 25;
 export class Sampler {
   private nextAt = -Infinity;
   private markedAt = -Infinity;
-  private patientFrom = -Infinity;
+  private mayWaitFrom = -Infinity;
 
   constructor(private readonly clock: Clock) {}
 
@@ -37,11 +37,11 @@ export class Sampler {
   lead(reading: Promise<unknown>): Promise<void> | undefined {
     const { clock } = this;
     const began = clock.now();
-    if (began < this.patientFrom) return undefined;
+    if (began < this.mayWaitFrom) return undefined;
     return settlesWithin(clock, LONGEST_WAIT_MS, reading.catch(ignore)).then(() => {
       const waitedMs = clock.now() - began;
       const earliest = began - (2 * LONGEST_WAIT_MS) / WAITING_SHARE;
-      this.patientFrom = Math.max(this.patientFrom, earliest) + Math.min(waitedMs, LONGEST_WAIT_MS) / WAITING_SHARE;
+      this.mayWaitFrom = Math.max(this.mayWaitFrom, earliest) + Math.min(waitedMs, LONGEST_WAIT_MS) / WAITING_SHARE;
     });
   }
 }

@@ -2,7 +2,7 @@
 // bytes reads them here, since one garbled read would otherwise last. Unlike `readAgreed`, it reads both at once, and
 // into the caller's buffer.
 import { returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
-import { isDamage, isPassing, Outage } from '../runtime/errors.js';
+import { isDamage, isTransient, Outage } from '../runtime/errors.js';
 import type { BlockIo, Traits } from './block-device.js';
 
 const MAX_REREADS = 4;
@@ -17,7 +17,7 @@ export class Unsteady extends Outage {
 
 /** Whether a failure tells neither of an outage nor of damage, so that only another try can show if it lasts. */
 export function isUnexplained(error: unknown): boolean {
-  return !isPassing(error) && !isDamage(error);
+  return !isTransient(error) && !isDamage(error);
 }
 
 /** Fills `into` with bytes that two reads agree on. One failed read does not fail it, unless that says why. */

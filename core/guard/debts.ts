@@ -1,5 +1,5 @@
 import { isZero } from '../block/block-device.js';
-import { clip, Overlay, type Piece, type Range } from '../block/overlay.js';
+import { clip, Overlay, type Patch, type Range } from '../block/overlay.js';
 import { isFrom, readableParts, runsOf } from './sectors.js';
 import type { Debt } from './unflushed.js';
 
@@ -26,12 +26,12 @@ export class Debts {
   }
 
   /** Call once a newer write is acknowledged. */
-  repay(piece: Piece): void {
+  repay(patch: Patch): void {
     for (const overlay of [this.owed, this.unseen]) {
-      if (piece.content !== 'unknown') overlay.erase(piece);
+      if (patch.content !== 'unknown') overlay.erase(patch);
       else if (!overlay.isEmpty) {
-        overlay.put(piece);
-        for (const owed of overlay.within(piece)) if (owed.content === 'unknown') overlay.erase(owed);
+        overlay.put(patch);
+        for (const owed of overlay.within(patch)) if (owed.content === 'unknown') overlay.erase(owed);
       }
     }
   }
@@ -60,7 +60,7 @@ export class Debts {
 }
 
 /** Zeros count as ours only if a `late` write would have put them there. */
-export function compare(debt: Debt, found: Buffer, older: readonly Piece[], late: readonly Piece[]): [Debt, Finding][] {
+export function compare(debt: Debt, found: Buffer, older: readonly Patch[], late: readonly Patch[]): [Debt, Finding][] {
   const judge = (at: number, sector: Buffer): Finding => {
     if (isFrom(debt, at, sector)) return 'present';
     if (late.some((write) => isFrom(write, at, sector))) return 'older';

@@ -1,9 +1,9 @@
 import { isZero, KiB, MiB, roundDown } from '../block/block-device.js';
-import { clip, overlaps, Overlay, type Piece, type Range, withOwnBytes } from '../block/overlay.js';
+import { clip, overlaps, Overlay, type Patch, type Range, withOwnBytes } from '../block/overlay.js';
 import type { RangeLock } from '../block/range-lock.js';
 import type { Clock, Timer } from '../runtime/environment.js';
 import type { DoubtfulWrite } from '../runtime/errors.js';
-import { type Ring, type RingEntry, type SavedPiece, State } from './ring/index.js';
+import { type Ring, type RingEntry, type SavedPatch, State } from './ring/index.js';
 import { isFrom, paint, readableParts, runsOf } from './sectors.js';
 
 const MAX_SHIELDED_BYTES = 256 * MiB;
@@ -16,7 +16,7 @@ const HUNG_MS = 24 * 3_600_000;
 const BLOCK = 4 * KiB;
 
 interface Doubt {
-  readonly late: Piece;
+  readonly late: Patch;
   readonly entry: RingEntry;
   /** Set if no proof of its end can come. It then counts as over at that time. */
   expiresAt: number | undefined;
@@ -64,7 +64,7 @@ export class Doubts {
   }
 
   /** The writes in doubt that touch the range. */
-  lateIn(range: Range): Piece[] {
+  lateIn(range: Range): Patch[] {
     if (this.ranges.within(range).length === 0) return [];
     return [...this.all].map(({ late }) => late).filter((late) => overlaps(late, range));
   }
@@ -76,21 +76,21 @@ export class Doubts {
   }
 
   /** Call once a write is acknowledged. */
-  shield(piece: Piece): void {
+  shield(patch: Patch): void {
     if (this.all.size === 0) return;
-    for (const range of this.ranges.within(piece)) {
-      const own = withOwnBytes(clip(piece, range));
+    for (const range of this.ranges.within(patch)) {
+      const own = withOwnBytes(clip(patch, range));
       this.shielded.put(own);
       this.save(own);
     }
     if (this.savedBytes > 2 * this.shielded.bytes + MiB) this.saveAnew();
   }
 
-  add(piece: Piece, { settled }: DoubtfulWrite): void {
-    const doubt = this.watch(piece, this.host.now() + HUNG_MS);
+  add(patch: Patch, { settled }: DoubtfulWrite): void {
+    const doubt = this.watch(patch, this.host.now() + HUNG_MS);
     void settled.then(async (outcome) => {
       // A write in flight may have landed before the late one. Let it finish, so that it is shielded too.
-      await this.host.order.whenFree(piece.start, piece.end);
+      await this.host.order.whenFree(patch.start, patch.end);
       if (!this.all.has(doubt)) return;
       if (outcome === 'unproven') this.setExpiry(doubt, this.host.now() + UNDER_WAY_MS);
       else doubt.isOver = true;
@@ -99,14 +99,14 @@ export class Doubts {
   }
 
   /** Takes over what a ring's last user left. */
-  inherit(pieces: readonly SavedPiece[]): void {
+  inherit(patches: readonly SavedPatch[]): void {
     const now = this.host.now();
-    for (const piece of pieces) {
-      const expiresAt = piece.state === State.IN_FLIGHT ? now + UNDER_WAY_MS : piece.order;
-      if (piece.state === State.IN_FLIGHT || (piece.state === State.IN_DOUBT && expiresAt > now))
-        this.setExpiry(this.watch(piece, expiresAt), expiresAt);
+    for (const patch of patches) {
+      const expiresAt = patch.state === State.IN_FLIGHT ? now + UNDER_WAY_MS : patch.order;
+      if (patch.state === State.IN_FLIGHT || (patch.state === State.IN_DOUBT && expiresAt > now))
+        this.setExpiry(this.watch(patch, expiresAt), expiresAt);
     }
-    for (const piece of pieces) if (piece.state === State.SHIELDED) this.shield(piece);
+    for (const patch of patches) if (patch.state === State.SHIELDED) this.shield(patch);
     this.needsReview = !this.isEmpty;
   }
 
@@ -114,13 +114,13 @@ export class Doubts {
    * Puts the newest content in place of late bytes in what was read. `late` and `newest` are as they were before the read.
    * Returns whether it found any.
    */
-  patch(offset: number, into: Buffer, late: readonly Piece[], newest: readonly Piece[]): boolean {
+  patch(offset: number, into: Buffer, late: readonly Patch[], newest: readonly Patch[]): boolean {
     let hasLanded = false;
-    for (const piece of newest) {
-      const found = into.subarray(piece.start - offset, piece.end - offset);
-      for (const run of runsOf(piece.start, found, judgeBy(piece, late))) {
+    for (const patch of newest) {
+      const found = into.subarray(patch.start - offset, patch.end - offset);
+      for (const run of runsOf(patch.start, found, judgeBy(patch, late))) {
         if (run.verdict !== 'late' && run.verdict !== 'late zeros') continue;
-        paint(clip(piece, run), offset, into);
+        paint(clip(patch, run), offset, into);
         hasLanded = true;
       }
     }
@@ -128,9 +128,9 @@ export class Doubts {
   }
 
   /** What a reader has seen must stay, even where no newer write has been made. */
-  pin(offset: number, seen: Buffer, late: readonly Piece[]): void {
+  pin(offset: number, seen: Buffer, late: readonly Patch[]): void {
     if (this.shielded.bytes > MAX_SHIELDED_BYTES) return;
-    const whole: Piece = { start: offset, end: offset + seen.length, content: 'data', data: seen };
+    const whole: Patch = { start: offset, end: offset + seen.length, content: 'data', data: seen };
     for (const write of late) {
       const { start, data } = clip(whole, write);
       const isBare = (at: number, sector: Buffer): boolean =>
@@ -139,9 +139,9 @@ export class Doubts {
     }
   }
 
-  /** The parts of a shielded piece on which a late write lies, given what the disk holds there. */
-  overwritten(piece: Piece, found: Buffer): Piece[] {
-    const runs = runsOf(piece.start, found, judgeBy(piece, this.lateIn(piece)));
+  /** The parts of a shielded patch on which a late write lies, given what the disk holds there. */
+  overwritten(patch: Patch, found: Buffer): Patch[] {
+    const runs = runsOf(patch.start, found, judgeBy(patch, this.lateIn(patch)));
     // Anybody writes zeros. Beside a stranger's sector they are more likely the stranger's too.
     const strangers = new Overlay();
     for (const { start, end, verdict } of runs) {
@@ -151,21 +151,21 @@ export class Doubts {
     const repairs = new Overlay();
     for (const run of runs) {
       if (run.verdict !== 'late' && run.verdict !== 'late zeros') continue;
-      repairs.put(clip(piece, run));
+      repairs.put(clip(patch, run));
       if (run.verdict === 'late zeros') for (const block of strangers.within(run)) repairs.erase(block);
     }
     return repairs.first(Infinity);
   }
 
   /** Returns what to look at, and what to call once the repairs are durable. */
-  beginReview(): { pieces: Piece[]; end: () => void } {
+  beginReview(): { patches: Patch[]; end: () => void } {
     this.needsReview = false;
     this.expire(this.host.now());
     const over = [...this.all].filter(({ isOver }) => isOver);
-    const isAtRisk = (piece: Piece): boolean =>
-      piece.content !== 'unknown' && this.lateIn(piece).some((late) => !isSame(clip(late, piece), piece));
-    const pieces = this.shielded.first(Infinity).filter(isAtRisk).flatMap(readableParts);
-    return { pieces, end: () => this.remove(over) };
+    const isAtRisk = (patch: Patch): boolean =>
+      patch.content !== 'unknown' && this.lateIn(patch).some((late) => !isSame(clip(late, patch), patch));
+    const patches = this.shielded.first(Infinity).filter(isAtRisk).flatMap(readableParts);
+    return { patches, end: () => this.remove(over) };
   }
 
   askForReview(): void {
@@ -186,8 +186,8 @@ export class Doubts {
     this.all.clear();
   }
 
-  private watch(piece: Piece, watchedUntil: number): Doubt {
-    const { start, end, content, data } = piece;
+  private watch(patch: Patch, watchedUntil: number): Doubt {
+    const { start, end, content, data } = patch;
     const late = withOwnBytes({ start, end, content, data });
     const entry = this.ring.append(late, State.IN_DOUBT, watchedUntil);
     const doubt = { late, entry, expiresAt: undefined, isOver: false };
@@ -222,13 +222,13 @@ export class Doubts {
     for (const { late } of this.all) this.cover(late);
     const kept = this.ranges.first(Infinity).flatMap((range) => this.shielded.within(range));
     this.shielded.erase({ start: 0, end: Infinity });
-    for (const piece of kept) this.shielded.put(piece);
+    for (const patch of kept) this.shielded.put(patch);
     this.saveAnew();
     if (this.isEmpty) this.timer?.cancel();
   }
 
-  private save(piece: Piece): void {
-    for (const part of piece.data ? readableParts(piece) : [piece]) {
+  private save(patch: Patch): void {
+    for (const part of patch.data ? readableParts(patch) : [patch]) {
       this.saved.push(this.ring.append(part, State.SHIELDED, ++this.shields));
       this.savedBytes += KiB + (part.data?.length ?? 0);
     }
@@ -237,7 +237,7 @@ export class Doubts {
   private saveAnew(): void {
     const old = this.saved;
     this.saved = [];
-    for (const piece of this.shielded.first(Infinity)) this.save(piece);
+    for (const patch of this.shielded.first(Infinity)) this.save(patch);
     this.savedBytes = this.shielded.bytes;
     for (const entry of old) this.ring.release(entry);
   }
@@ -253,12 +253,12 @@ export class Doubts {
   }
 }
 
-function isSame(one: Piece, other: Piece): boolean {
+function isSame(one: Patch, other: Patch): boolean {
   if (one.start !== other.start || one.end !== other.end || one.content === 'unknown') return false;
   return one.data && other.data ? one.data.equals(other.data) : one.data === other.data;
 }
 
-function judgeBy(newest: Piece, late: readonly Piece[]) {
+function judgeBy(newest: Patch, late: readonly Patch[]) {
   return (at: number, sector: Buffer): 'newest' | 'late' | 'late zeros' | 'other' => {
     if (newest.content === 'unknown' || isFrom(newest, at, sector)) return 'newest';
     if (!late.some((write) => isFrom(write, at, sector))) return 'other';

@@ -1,5 +1,5 @@
 import type { PathDevice } from '../block/block-device.js';
-import { clip, type Piece } from '../block/overlay.js';
+import { clip, type Patch } from '../block/overlay.js';
 import { inBatches } from '../runtime/async.js';
 import { codeOf, isDiskRefusal } from '../runtime/errors.js';
 import { compare } from './debts.js';
@@ -63,12 +63,12 @@ export class Repairs {
   async review(route: Route): Promise<() => void> {
     const { guard } = this;
     const { doubts } = guard;
-    const { pieces, end } = doubts.beginReview();
+    const { patches, end } = doubts.beginReview();
     this.reviews++;
     try {
-      await inBatches(pieces, AT_ONCE, (range) =>
+      await inBatches(patches, AT_ONCE, (range) =>
         guard.order.hold(range.start, range.end, async () => {
-          for (const piece of doubts.shielded.within(range)) await this.repair(route, piece);
+          for (const patch of doubts.shielded.within(range)) await this.repair(route, patch);
         }),
       );
     } catch (error) {
@@ -114,13 +114,13 @@ export class Repairs {
     });
   }
 
-  private async repair(route: Route, piece: Piece): Promise<void> {
+  private async repair(route: Route, patch: Patch): Promise<void> {
     const { guard } = this;
     for (let isDone = false; !isDone;) {
       const { gaps } = guard.settler;
-      const seen = await guard.look(route, piece).catch(unlessUnreadable);
-      const isCurrent = (): boolean => guard.settler.gaps === gaps && guard.doubts.shielded.within(piece).length > 0;
-      for (const part of seen ? guard.doubts.overwritten(piece, seen.found) : [])
+      const seen = await guard.look(route, patch).catch(unlessUnreadable);
+      const isCurrent = (): boolean => guard.settler.gaps === gaps && guard.doubts.shielded.within(patch).length > 0;
+      for (const part of seen ? guard.doubts.overwritten(patch, seen.found) : [])
         await guard.put(route, part, part.data && guard.leases.has(part.start) ? 'lease' : undefined, isCurrent);
       isDone = guard.settler.gaps === gaps;
     }

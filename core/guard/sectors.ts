@@ -1,12 +1,12 @@
 // Compares what a disk holds with what was written to it.
 import { isZero, MiB, SECTOR } from '../block/block-device.js';
-import { clip, type Piece, type Range } from '../block/overlay.js';
+import { clip, type Patch, type Range } from '../block/overlay.js';
 
-/** Whether `sector`, which lies at byte `at`, is what the piece put there. A discard leaves one byte all over, if anything. */
-export function isFrom(piece: Piece, at: number, sector: Buffer): boolean {
-  if (at < piece.start || at >= piece.end) return false;
-  if (piece.data) return sector.compare(piece.data, at - piece.start, at - piece.start + SECTOR) === 0;
-  return piece.content === 'unknown' ? sector.compare(sector, 1, SECTOR, 0, SECTOR - 1) === 0 : isZero(sector);
+/** Whether `sector`, which lies at byte `at`, is what the patch put there. A discard leaves one byte all over, if anything. */
+export function isFrom(patch: Patch, at: number, sector: Buffer): boolean {
+  if (at < patch.start || at >= patch.end) return false;
+  if (patch.data) return sector.compare(patch.data, at - patch.start, at - patch.start + SECTOR) === 0;
+  return patch.content === 'unknown' ? sector.compare(sector, 1, SECTOR, 0, SECTOR - 1) === 0 : isZero(sector);
 }
 
 export interface Run<Verdict> extends Range {
@@ -30,14 +30,14 @@ export function runsOf<Verdict>(
   return runs;
 }
 
-/** Cuts a piece into parts that are small enough to read. */
-export function readableParts<Whole extends Piece>(piece: Whole): Whole[] {
+/** Cuts a patch into parts that are small enough to read. */
+export function readableParts<Whole extends Patch>(patch: Whole): Whole[] {
   const parts: Whole[] = [];
-  for (let start = piece.start; start < piece.end; start += MiB) parts.push(clip(piece, { start, end: start + MiB }));
+  for (let start = patch.start; start < patch.end; start += MiB) parts.push(clip(patch, { start, end: start + MiB }));
   return parts;
 }
 
-export function paint({ start, end, data }: Piece, offset: number, into: Buffer): void {
+export function paint({ start, end, data }: Patch, offset: number, into: Buffer): void {
   if (data) into.set(data, start - offset);
   else into.fill(0, start - offset, end - offset);
 }

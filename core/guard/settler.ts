@@ -1,5 +1,5 @@
 import { MiB, type PathDevice } from '../block/block-device.js';
-import { Patience } from '../block/patience.js';
+import { RetryBudget } from '../block/retry-budget.js';
 import { allFinished, coalesced } from '../runtime/async.js';
 import type { Timer } from '../runtime/environment.js';
 import { codeOf, isDiskRefusal, LostWrites } from '../runtime/errors.js';
@@ -185,7 +185,7 @@ export class Settler {
   private async flushAll(route: Route): Promise<void> {
     const { guard, repairs } = this;
     const { debts, doubts } = guard;
-    for (const patience = new Patience(guard.host.clock); ;) {
+    for (const retryBudget = new RetryBudget(guard.host.clock); ;) {
       await repairs.repay(route);
       // A disk that is out of reach and has nothing to flush may still be closed cleanly.
       if (this.dirty.size === 0 && route.isStopping && !route.hasLivePath) return;
@@ -196,7 +196,7 @@ export class Settler {
       if (devices.length === 0) await guard.send(route, 0, (device) => device.flush().catch(unlessReserved));
       const taken: boolean[] = [];
       await allFinished(
-        devices.map(async (device) => taken.push(await this.flushPath(route, device, covered, patience))),
+        devices.map(async (device) => taken.push(await this.flushPath(route, device, covered, retryBudget))),
       );
       if (taken.includes(false) || debts.changes !== changes || !debts.owed.isEmpty) continue;
       this.noteFlushed(covered);
@@ -208,7 +208,12 @@ export class Settler {
   }
 
   /** Resolves with whether the path took the flush. */
-  private async flushPath(route: Route, device: PathDevice, covered: number, patience: Patience): Promise<boolean> {
+  private async flushPath(
+    route: Route,
+    device: PathDevice,
+    covered: number,
+    retryBudget: RetryBudget,
+  ): Promise<boolean> {
     const path = this.dirty.get(device)!;
     try {
       await device.flush();
@@ -217,7 +222,7 @@ export class Settler {
       // Whatever the cause, the cache may be gone: what it held must be written again before a flush can succeed.
       this.replay(device);
       if (isDiskRefusal(error)) throw error;
-      if (!(error instanceof LostWrites)) await route.holdOrFail(device, error, patience);
+      if (!(error instanceof LostWrites)) await route.holdOrFail(device, error, retryBudget);
       return false;
     }
     path.settled = Math.max(path.settled, covered);

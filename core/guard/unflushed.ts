@@ -1,5 +1,5 @@
 import { MiB, type PathDevice } from '../block/block-device.js';
-import { clip, overlaps, Overlay, type Piece, type Range } from '../block/overlay.js';
+import { clip, overlaps, Overlay, type Patch, type Range } from '../block/overlay.js';
 import { type Ring, type RingEntry, State } from './ring/index.js';
 
 /** What a write counts for besides its data, so that zero writes are bounded too. */
@@ -7,7 +7,7 @@ const WRITE_BYTES = 256;
 const PAST_BYTES = 4 * MiB;
 
 /** Content that the disk may lack. */
-export interface Debt extends Piece {
+export interface Debt extends Patch {
   /** Its writer has gone, so it is looked for and never sent again. */
   readonly isOrphan?: boolean;
   /** An earlier daemon acknowledged it. */
@@ -33,8 +33,8 @@ export class UnflushedWrites {
 
   constructor(private readonly ring: Ring) {}
 
-  add(entry: RingEntry, sequence: number, device: PathDevice | undefined, piece: Debt): void {
-    const { start, end, data, isOrphan = false } = piece;
+  add(entry: RingEntry, sequence: number, device: PathDevice | undefined, patch: Debt): void {
+    const { start, end, data, isOrphan = false } = patch;
     const bytes = WRITE_BYTES + (data?.length ?? 0);
     this.writes.push({ start, end, entry, bytes, sequence, device, isOrphan });
     this.bytes += bytes;
@@ -62,8 +62,8 @@ export class UnflushedWrites {
   }
 
   /** All that was lately written to the range. Valid until the caller waits. */
-  versionsOf(range: Range): Piece[] {
-    return [...this.past, ...this.writes].filter((write) => overlaps(write, range)).map(({ entry }) => entry.piece);
+  versionsOf(range: Range): Patch[] {
+    return [...this.past, ...this.writes].filter((write) => overlaps(write, range)).map(({ entry }) => entry.patch);
   }
 
   /** The newest content of every range that was written through `device` after `sequence`. */
@@ -72,7 +72,7 @@ export class UnflushedWrites {
     for (const write of this.writes) {
       const isWanted = write.device === device && write.sequence > sequence;
       const covered = isWanted ? [write] : newest.within(write);
-      for (const range of covered) newest.put(clip({ ...write.entry.piece, isOrphan: write.isOrphan }, range));
+      for (const range of covered) newest.put(clip({ ...write.entry.patch, isOrphan: write.isOrphan }, range));
     }
     // Out of the ring, which a flush recycles. One allocation, because requests wait for this.
     const bytes = Buffer.allocUnsafeSlow(newest.bytes);

@@ -7,7 +7,7 @@ import {
   SECTOR,
   type WriteKind,
 } from '../block/block-device.js';
-import { carryOut, clip, EVERYTHING, type Piece, type Range } from '../block/overlay.js';
+import { carryOut, clip, EVERYTHING, type Patch, type Range } from '../block/overlay.js';
 import { inParts } from '../block/parts.js';
 import { RangeLock } from '../block/range-lock.js';
 import type { Environment } from '../runtime/environment.js';
@@ -43,7 +43,7 @@ export interface GuardHost extends Pick<Environment, 'clock' | 'log'> {
 }
 
 interface Change {
-  readonly piece: Debt;
+  readonly patch: Debt;
   readonly kind: WriteKind | undefined;
   readonly isStillWanted: () => boolean;
   /** Its record, from the first attempt until it is acknowledged. */
@@ -52,7 +52,7 @@ interface Change {
 
 /** The writes that began between two refusals. Each refusal binds the cohorts before it. */
 interface Cohort {
-  refusal?: (piece: Piece) => StackError | undefined;
+  refusal?: (patch: Patch) => StackError | undefined;
   next?: Cohort;
 }
 
@@ -101,14 +101,14 @@ export class WriteGuard {
     const { rings } = this.host;
     this.ring.relabel({ names: allNames });
     for (const leftover of rings.leftFor(names)) {
-      const pieces = leftover.pieces();
+      const patches = leftover.patches();
       for (const name of leftover.label.names) this.formerNames.add(name);
-      this.doubts.inherit(pieces);
-      const debts = pieces.filter(({ state }) => state === State.UNFLUSHED);
+      this.doubts.inherit(patches);
+      const debts = patches.filter(({ state }) => state === State.UNFLUSHED);
       const since = this.sequence;
-      for (const piece of debts) {
-        const entry = this.ring.append(piece, State.UNFLUSHED, ++this.sequence);
-        this.unflushed.add(entry, this.sequence, undefined, piece);
+      for (const patch of debts) {
+        const entry = this.ring.append(patch, State.UNFLUSHED, ++this.sequence);
+        this.unflushed.add(entry, this.sequence, undefined, patch);
       }
       const { isInherited } = leftover;
       const owed = this.unflushed.writtenThrough(undefined, since);
@@ -138,8 +138,8 @@ export class WriteGuard {
 
   /** A client has gone whose writes to these ranges may still wait for a path. They are not sent any more. */
   withdraw(ranges: readonly Range[]): void {
-    const isIts = (piece: Piece): boolean => ranges.some(({ start, end }) => start <= piece.start && piece.end <= end);
-    this.refuseEarlier((piece) => (isIts(piece) ? new StackError('ESHUTDOWN', 'its client has gone') : undefined));
+    const isIts = (patch: Patch): boolean => ranges.some(({ start, end }) => start <= patch.start && patch.end <= end);
+    this.refuseEarlier((patch) => (isIts(patch) ? new StackError('ESHUTDOWN', 'its client has gone') : undefined));
   }
 
   /** The disk is another's now, or another disk, so nothing that is remembered may be sent. Writes must fail meanwhile. */
@@ -179,14 +179,14 @@ export class WriteGuard {
   }
 
   write(route: Route, start: number, data: Buffer, kind?: WriteKind): Promise<void> {
-    const piece: Piece = { start, end: start + data.length, content: 'data', data };
-    if (data.length <= MAX_RECORD_BYTES) return this.change(route, piece, kind);
-    return inParts(start, piece.end, MAX_RECORD_BYTES, (from, end) =>
-      this.change(route, clip(piece, { start: from, end }), kind && 'metadata'),
+    const patch: Patch = { start, end: start + data.length, content: 'data', data };
+    if (data.length <= MAX_RECORD_BYTES) return this.change(route, patch, kind);
+    return inParts(start, patch.end, MAX_RECORD_BYTES, (from, end) =>
+      this.change(route, clip(patch, { start: from, end }), kind && 'metadata'),
     );
   }
 
-  async changeRange(route: Route, from: number, to: number, content: Piece['content']): Promise<void> {
+  async changeRange(route: Route, from: number, to: number, content: Patch['content']): Promise<void> {
     for (let start = from, end; start < to; start = end) {
       end = Math.min(to, roundDown(start, MAX_RANGE) + MAX_RANGE);
       await this.change(route, { start, end, content, data: undefined }, undefined);
@@ -207,8 +207,8 @@ export class WriteGuard {
    * Sends a change whose range the caller holds. `isStillWanted` is asked just before each attempt, since anything may have
    * happened while it waited for a path.
    */
-  async put(route: Route, piece: Debt, kind: WriteKind | undefined, isStillWanted: () => boolean): Promise<void> {
-    const change: Change = { piece, kind, isStillWanted, entry: undefined };
+  async put(route: Route, patch: Debt, kind: WriteKind | undefined, isStillWanted: () => boolean): Promise<void> {
+    const change: Change = { patch, kind, isStillWanted, entry: undefined };
     try {
       await this.sendChange(route, change);
     } finally {
@@ -216,23 +216,23 @@ export class WriteGuard {
     }
   }
 
-  /** The path has the piece, and a flush of that path will make it durable. This takes the entry over. */
+  /** The path has the patch, and a flush of that path will make it durable. This takes the entry over. */
   acknowledge(
-    piece: Debt,
+    patch: Debt,
     entry: RingEntry,
     device: PathDevice,
     isHeartbeat = false,
     lossCount = device.lossCount,
   ): void {
     const sequence = ++this.sequence;
-    this.doubts.shield(piece);
-    if (!this.debts.owed.isEmpty) this.debts.repay(piece);
+    this.doubts.shield(patch);
+    if (!this.debts.owed.isEmpty) this.debts.repay(patch);
     // An older write must learn that it has been overwritten. Zeros and discards may bypass a disk's rule for writes.
-    const isDurable = piece.data !== undefined && device.traits.writesThrough && this.unflushed.bytes === 0;
+    const isDurable = patch.data !== undefined && device.traits.writesThrough && this.unflushed.bytes === 0;
     const isKept = !isDurable && !this.settler.hasUnkept && (!isHeartbeat || this.unflushed.bytes > 0);
     if (isKept) {
-      entry.mark(isHeartbeat || this.host.ownerOf(piece)?.keepsWrites ? State.PAST : State.UNFLUSHED, sequence);
-      this.unflushed.add(entry, sequence, device, piece);
+      entry.mark(isHeartbeat || this.host.ownerOf(patch)?.keepsWrites ? State.PAST : State.UNFLUSHED, sequence);
+      this.unflushed.add(entry, sequence, device, patch);
     } else this.ring.release(entry);
     if (isKept || !isHeartbeat) this.settler.written(device, lossCount, isKept && !entry.slab.isKept);
     if (isHeartbeat && this.leases.wantsFlush) this.settler.inBackground();
@@ -271,20 +271,20 @@ export class WriteGuard {
     this.host.onLoss();
   }
 
-  private async change(route: Route, piece: Piece, kind: WriteKind | undefined): Promise<void> {
+  private async change(route: Route, patch: Patch, kind: WriteKind | undefined): Promise<void> {
     const { cohort, settler } = this;
     if (settler.isFull) await settler.flush(route);
-    if (!this.doubts.hasRoomFor(piece)) throw new Outage('too many writes are in doubt; kill the gateway that hangs');
-    const held = this.order.acquire(piece.start, piece.end);
+    if (!this.doubts.hasRoomFor(patch)) throw new Outage('too many writes are in doubt; kill the gateway that hangs');
+    const held = this.order.acquire(patch.start, patch.end);
     let refusal: StackError | undefined;
-    const isStillWanted = (): boolean => !(refusal = refusalOf(cohort, piece) ?? this.unproven(piece, kind));
-    const change: Change = { piece, kind, isStillWanted, entry: undefined };
+    const isStillWanted = (): boolean => !(refusal = refusalOf(cohort, patch) ?? this.unproven(patch, kind));
+    const change: Change = { patch, kind, isStillWanted, entry: undefined };
     try {
       if (held.granted) await held.granted;
       await this.sendChange(route, change);
     } catch (error) {
       // A write that is handed back for a reload would come again as a new one, although its client has gone.
-      const withdrawal = codeOf(error) === 'EAGAIN' ? refusalOf(cohort, piece) : undefined;
+      const withdrawal = codeOf(error) === 'EAGAIN' ? refusalOf(cohort, patch) : undefined;
       throw withdrawal?.code === 'ESHUTDOWN' ? withdrawal : error;
     } finally {
       if (change.entry) this.ring.release(change.entry);
@@ -295,38 +295,38 @@ export class WriteGuard {
   }
 
   private sendChange(route: Route, change: Change): Promise<void> {
-    return route.send(change.piece.data?.length ?? 0, (device) => this.attempt(change, device), true);
+    return route.send(change.patch.data?.length ?? 0, (device) => this.attempt(change, device), true);
   }
 
   private async attempt(change: Change, device: PathDevice): Promise<void> {
-    const { piece, kind } = change;
+    const { patch, kind } = change;
     const isLease = kind === 'lease' || kind === 'heartbeat';
     this.noticeGap(device);
     if (this.leases.needsProof) await this.proveLeases(device);
     if (!change.isStillWanted()) return;
     const hangUps = this.hangUps;
     const { lossCount } = device;
-    if (!isLease) this.leases.overwrite(piece);
-    const onLeaseWritten = isLease ? this.leases.sending(piece.start, piece.data!) : undefined;
-    change.entry ??= this.ring.append(piece, State.IN_FLIGHT, 0);
+    if (!isLease) this.leases.overwrite(patch);
+    const onLeaseWritten = isLease ? this.leases.sending(patch.start, patch.data!) : undefined;
+    change.entry ??= this.ring.append(patch, State.IN_FLIGHT, 0);
     try {
-      await carryOut(piece, device, kind);
+      await carryOut(patch, device, kind);
     } catch (error) {
-      if (error instanceof DoubtfulWrite) this.doubts.add(piece, error);
+      if (error instanceof DoubtfulWrite) this.doubts.add(patch, error);
       throw error;
     }
     this.contact.answered(device);
-    this.acknowledge(piece, change.entry, device, kind === 'heartbeat', lossCount);
+    this.acknowledge(patch, change.entry, device, kind === 'heartbeat', lossCount);
     change.entry = undefined;
-    if (!this.doubts.isEmpty && this.doubts.lateIn(piece).length > 0) device.unmark?.(piece.start, piece.end);
+    if (!this.doubts.isEmpty && this.doubts.lateIn(patch).length > 0) device.unmark?.(patch.start, patch.end);
     onLeaseWritten?.(this.sequence);
     // The answer and the hang-up came together.
     if (this.hangUps > hangUps && (this.lastHangUp.get(device) ?? 0) > hangUps) this.settler.replay(device);
   }
 
   /** The proof is left to the writer, since its read may have to wait for this very write to end. */
-  private unproven(piece: Piece, kind: WriteKind | undefined): Unproven | undefined {
-    const gate = kind === 'lease' ? undefined : this.host.doubtedLeases(piece);
+  private unproven(patch: Patch, kind: WriteKind | undefined): Unproven | undefined {
+    const gate = kind === 'lease' ? undefined : this.host.doubtedLeases(patch);
     return gate && new Unproven(() => gate.prove());
   }
 
@@ -353,10 +353,10 @@ export class WriteGuard {
     const owner = this.host.ownerOf({ start, end: start + SECTOR });
     const isIts = (range: Range): boolean => this.host.ownerOf(range) === owner;
     if (!owner) return;
-    this.refuseEarlier((piece) => (isIts(piece) ? new Outage('another writer has been at its lease') : undefined));
+    this.refuseEarlier((patch) => (isIts(patch) ? new Outage('another writer has been at its lease') : undefined));
     this.settler.afterGap();
     this.giveUp(this.debts.owed.first(Infinity).filter(isIts));
-    for (const piece of this.doubts.shielded.first(Infinity).filter(isIts)) this.doubts.unshield(piece);
+    for (const patch of this.doubts.shielded.first(Infinity).filter(isIts)) this.doubts.unshield(patch);
   }
 
   private async patch(route: Route, reading: Promise<void>, offset: number, into: Buffer): Promise<void> {
@@ -382,9 +382,9 @@ export class WriteGuard {
   }
 }
 
-function refusalOf(first: Cohort, piece: Piece): StackError | undefined {
+function refusalOf(first: Cohort, patch: Patch): StackError | undefined {
   for (let cohort: Cohort | undefined = first; cohort?.refusal; cohort = cohort.next) {
-    const refusal = cohort.refusal(piece);
+    const refusal = cohort.refusal(patch);
     if (refusal) return refusal;
   }
   return undefined;

@@ -17,7 +17,7 @@ import { type Intent, MappedDevice } from './devices/mapped-device.js';
 import { EraBitmaps } from './devices/era-bitmaps.js';
 import { nextToClose, requireSoundStack } from './devices/stacking.js';
 import { nameOfDevice, rangesOn, rangesUnder } from './facts/index.js';
-import { type Keeper, KEEPS_NOTHING } from './keeper.js';
+import { type Persistence, NO_PERSISTENCE } from './persistence.js';
 import { STATISTICS_MESSAGES, statisticsMessage } from './statistics/messages.js';
 import { Statistics } from './statistics/statistics.js';
 import { type BuildServices, TableBuilder, type TableRequest } from './table-builder.js';
@@ -48,7 +48,7 @@ export class Mapper implements Exports, BuildServices {
   /** Devices that go from now on are being closed, not removed by their user. */
   isClosing = false;
   readonly shared = new KeptStates();
-  keeper: Keeper = KEEPS_NOTHING;
+  persistence: Persistence = NO_PERSISTENCE;
 
   private readonly index: DeviceIndex;
   private readonly listeners = new Set<(event: MapperEvent | undefined) => void>();
@@ -105,7 +105,7 @@ export class Mapper implements Exports, BuildServices {
   }
 
   /**
-   * Makes a whole device, which nobody sees before it is live. The keeper is not told: the caller has its record, and
+   * Makes a whole device, which nobody sees before it is live. `persistence` is not told: the caller has its record, and
    * gets the device through `adopt` just before everybody else does.
    */
   bringUp(shape: DeviceShape, request: TableRequest, adopt: (device: MappedDevice) => void): Promise<void> {
@@ -129,7 +129,7 @@ export class Mapper implements Exports, BuildServices {
     let table: Table | undefined;
     try {
       table = device.inactive = await this.build(device, request);
-      await device.restore(KEEPS_NOTHING, staysSuspended);
+      await device.restore(NO_PERSISTENCE, staysSuspended);
       this.index.requireFree(name, uuid, minor);
       if (this.isClosing) throw new StackError('ESHUTDOWN', 'the daemon is stopping');
       adopt(Object.assign(device, { staysSuspended, removeWhenClosed }));
@@ -173,13 +173,13 @@ export class Mapper implements Exports, BuildServices {
   /** Resolves with whether anything changed. */
   resume(device: MappedDevice, noflush: boolean): Promise<boolean> {
     return this.exclusively(device, async () => {
-      // The keeper may know of a table that is not back yet.
+      // `persistence` may know of a table that is not back yet.
       if (!device.inactive && !device.suspended)
         return this.change(device, { staysSuspended: false }).then(() => false);
       // A saved device whose name this one has taken may still hold its disks.
       const attempt = device.live ? undefined : this.attempts.get(device.name);
       if (attempt) await settlesWithin(this.environment.clock, GIVING_WAY_MS, attempt);
-      await device.resume(noflush, this.keeper);
+      await device.resume(noflush, this.persistence);
       this.announce('change', device);
       return true;
     });
@@ -209,7 +209,7 @@ export class Mapper implements Exports, BuildServices {
     const before = describe();
     const answer = await target.message(new Arguments(words));
     // No byte depends on such a setting, and an operator may need it most while the disk is full.
-    if (describe() !== before) await this.keeper.save(device).catch(ignore);
+    if (describe() !== before) await this.persistence.save(device).catch(ignore);
     return answer;
   }
 
@@ -218,17 +218,17 @@ export class Mapper implements Exports, BuildServices {
     // A client that has just hung up may still be in the queue of events.
     if (device.openCount > 0) await this.environment.clock.yield();
     return this.exclusively(device, async () => {
-      const { keeper } = this;
+      const { persistence } = this;
       let removal: Promise<void> | undefined;
-      if (device.openCount === 0 && !(deferred && keeper.isAwaited(device))) {
-        await keeper.record(device, { removed: true }, () => {
+      if (device.openCount === 0 && !(deferred && persistence.isAwaited(device))) {
+        await persistence.record(device, { removed: true }, () => {
           if (device.openCount > 0) return;
           removal = this.destroy(device, false).catch((error: unknown) =>
             this.environment.log.warn(`${device.name}: ${messageOf(error)}`),
           );
         });
         if (device.removed) return removal!.then(() => true);
-        await keeper.save(device); // It was opened meanwhile.
+        await persistence.save(device); // It was opened meanwhile.
       }
       if (!deferred) throw new StackError('EBUSY', `${device.name} is in use by ${this.usersOf(device)}`);
       await this.change(device, { removeWhenClosed: true });
@@ -242,13 +242,13 @@ export class Mapper implements Exports, BuildServices {
     const unlessInUse = (error: StackError): void => {
       if (error.code !== 'EBUSY' && error.code !== 'ENXIO') throw error;
     };
-    await this.keeper.forget();
+    await this.persistence.forget();
     for (let unused; (unused = this.devices().filter((device) => device.openCount === 0)).length > 0;)
       await allFinished(unused.map((device) => this.remove(device, false).catch(unlessInUse)));
     if (deferred) await allFinished(this.devices().map((device) => this.remove(device, true).catch(unlessInUse)));
   }
 
-  /** Closes these devices in order, even if they are open. Their clients get errors, and the keeper is not told. */
+  /** Closes these devices in order, even if they are open. Their clients get errors, and `persistence` is not told. */
   async evict(devices: readonly MappedDevice[]): Promise<void> {
     for (const device of devices) device.stopWaiting();
     for (const device of devices)
@@ -330,14 +330,15 @@ export class Mapper implements Exports, BuildServices {
     this.listeners.forEach((listener) => listener(undefined));
   }
 
-  /** For those that had to wait for the keeper. */
+  /** For those that had to wait for `persistence`. */
   finishDeferredRemovals(): void {
     for (const device of this.index.byName.values()) this.removeIfUnused(device);
   }
 
   /** Ends a deferred removal. Not awaited: the last user may be a table that closes under this very device's lock. */
   private removeIfUnused(device: MappedDevice): void {
-    if (device.openCount > 0 || !device.removeWhenClosed || this.isClosing || this.keeper.isAwaited(device)) return;
+    if (device.openCount > 0 || !device.removeWhenClosed || this.isClosing || this.persistence.isAwaited(device))
+      return;
     this.remove(device, true).catch((error: unknown) => this.environment.log.debug(messageOf(error)));
   }
 
@@ -380,13 +381,13 @@ export class Mapper implements Exports, BuildServices {
   }
 
   private change(device: MappedDevice, change: Partial<Intent>): Promise<void> {
-    return this.keeper.record(device, change, () => Object.assign(device, change));
+    return this.persistence.record(device, change, () => Object.assign(device, change));
   }
 
   private async setInactive(device: MappedDevice, inactive: Table | undefined): Promise<void> {
     let unused = device.inactive;
     try {
-      await this.keeper.record(device, { inactive }, () => {
+      await this.persistence.record(device, { inactive }, () => {
         // Another device may have been loaded on top of this one meanwhile.
         if (inactive) requireSoundStack(this.index.byName.values(), device, inactive);
         device.inactive = inactive;
@@ -454,7 +455,7 @@ export class Mapper implements Exports, BuildServices {
     };
     return this.index.promise(device, label, async () => {
       if ('name' in label) device.ring.rename(label.name);
-      await this.keeper.record(device, label, apply).finally(() => device.ring.rename());
+      await this.persistence.record(device, label, apply).finally(() => device.ring.rename());
       device.reviewLosses();
       await this.contract.facts.flush();
     });

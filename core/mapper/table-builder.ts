@@ -15,7 +15,7 @@ import { type Contract, ringNameOf } from './devices/contract.js';
 import { MappedDevice } from './devices/mapped-device.js';
 import { standsOn } from './devices/stacking.js';
 import { LineFacts, type Restored } from './facts/index.js';
-import type { Keeper } from './keeper.js';
+import type { Persistence } from './persistence.js';
 import { type DeviceRegistry, type Entry, placesOf } from './tables/device-registry.js';
 import { isClaim, isMapping, isWriting, type LowerUse } from './tables/footprint.js';
 import type { KeptStates } from './tables/kept-states.js';
@@ -54,7 +54,7 @@ export interface BuildServices {
   targetTypes: ReadonlyMap<string, TargetType>;
   shared: KeptStates;
   contract: Contract;
-  keeper: Keeper;
+  persistence: Persistence;
   isClosing: boolean;
   raiseEvent(device: MappedDevice, variables: Record<string, string> | undefined): void;
 }
@@ -195,7 +195,7 @@ export class TableBuilder {
       },
       keep: (key, create) => owner.kept.take(`${line.start} ${line.type} ${key}`, create, table.cleanups.states),
       share: (key, create) => services.shared.take(key, create, table.cleanups.states),
-      save: () => services.keeper.save(owner),
+      save: () => services.persistence.save(owner),
       raiseEvent(variables) {
         if (owner.live === table) services.raiseEvent(owner, variables && { DM_TARGET: line.type, ...variables });
       },
@@ -278,7 +278,7 @@ export class TableBuilder {
     // Whole tables are checked once they are built. This is a member that comes late.
     if (this.owner.live === this.table && standsOn(entry.device, this.owner))
       throw invalid(`${entry.source()} stands on ${this.owner.name}; a stack cannot be a cycle`);
-    return this.services.keeper.admit(this.owner, entry, use === 'path' ? this.paths : undefined);
+    return this.services.persistence.admit(this.owner, entry, use === 'path' ? this.paths : undefined);
   }
 
   private async openOnce(name: string, onlyReads: boolean, use: Use): Promise<Entry> {

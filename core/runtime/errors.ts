@@ -91,22 +91,22 @@ export class LostWrites extends Outage {
 }
 
 /** The far side cannot take the request now, and should soon. The same request may be sent again. */
-export class Postponed extends StackError {
+export class TryAgain extends StackError {
   constructor(
     message: string,
     /** How long that is worth doing. */
-    readonly patienceMs: number,
+    readonly retryBudgetMs: number,
     /** The same, while another path could be tried. */
-    readonly failoverMs = patienceMs,
+    readonly failoverMs = retryBudgetMs,
   ) {
     super('EAGAIN', message);
   }
 }
 
 /** The port is healthy, and does not serve data: on standby, passive or inaccessible. */
-export class Standby extends Postponed {
-  constructor(patienceMs: number, message = 'the port is on standby') {
-    super(message, patienceMs, 0);
+export class Standby extends TryAgain {
+  constructor(retryBudgetMs: number, message = 'the port is on standby') {
+    super(message, retryBudgetMs, 0);
   }
 }
 
@@ -174,7 +174,7 @@ export function reworded(error: unknown, message: string): StackError {
   if (error instanceof OlderCopy) return new OlderCopy(message);
   if (error instanceof Outdated) return new Outdated(message);
   if (error instanceof Damage) return new Damage(message, error.code);
-  if (error instanceof Postponed) return new Postponed(message, error.patienceMs, error.failoverMs);
+  if (error instanceof TryAgain) return new TryAgain(message, error.retryBudgetMs, error.failoverMs);
   return error instanceof NotOurs ? new NotOurs(message) : new StackError(codeOf(error), message);
 }
 
@@ -192,7 +192,7 @@ export function isDiskRefusal(error: unknown): boolean {
   return DISK_REFUSALS.has(codeOf(error));
 }
 
-const PASSING: ReadonlySet<ErrorCode> = new Set([
+const TRANSIENT: ReadonlySet<ErrorCode> = new Set([
   'ENOTCONN',
   'ETIMEDOUT',
   'ESHUTDOWN',
@@ -203,8 +203,8 @@ const PASSING: ReadonlySet<ErrorCode> = new Set([
 ]);
 
 /** Whether the same request may succeed once paths or space are back. No layer may write such a failure down as damage. */
-export function isPassing(error: unknown): boolean {
-  return error instanceof Outage || PASSING.has(codeOf(error));
+export function isTransient(error: unknown): boolean {
+  return error instanceof Outage || TRANSIENT.has(codeOf(error));
 }
 
 /** Whether a failed read proves damage: a layer below has verified it, or the disk reports a bad medium. */

@@ -3,10 +3,10 @@ import type { BlockIo } from '../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
 import { ignore } from '../runtime/async.js';
 import type { Timer } from '../runtime/environment.js';
-import { isPassing, StackError } from '../runtime/errors.js';
+import { isTransient, StackError } from '../runtime/errors.js';
 import { withKeys } from '../runtime/hidden-words.js';
 import { stalled } from './stalled.js';
-import type { TargetContext, Trouble } from './target.js';
+import type { TargetContext, HealthAlert } from './target.js';
 
 const RETRY_MS = 500;
 
@@ -21,7 +21,7 @@ export interface Session extends BlockIo {
   pause(): Promise<boolean>;
   /** Lets go without touching the disks. */
   abandon(): void;
-  trouble(): Trouble | undefined;
+  healthAlert(): HealthAlert | undefined;
 }
 
 /**
@@ -108,9 +108,9 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     for (const losses of new Set([this, ...this.twins].map((twin) => twin.losses))) losses.count++;
   };
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     const failure = this.failure ?? this.pauseFailure;
-    return failure ? stalled(failure) : this.latest?.trouble();
+    return failure ? stalled(failure) : this.latest?.healthAlert();
   }
 
   async prepare(): Promise<void> {
@@ -122,7 +122,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
 
   /** An outage does not keep a device suspended that has run before. */
   async beforeResume(): Promise<void> {
-    await this.reopen().catch((error: Error) => (this.latest && isPassing(error)) || Promise.reject(error));
+    await this.reopen().catch((error: Error) => (this.latest && isTransient(error)) || Promise.reject(error));
   }
 
   resume(): void {
@@ -214,7 +214,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
 
   /** Ends a session that its suspend could not. Writes that an outage holds up are worth more than the reload. */
   private giveWay(): void {
-    if (this.isUnflushed && isPassing(this.pauseFailure)) throw this.pauseFailure!;
+    if (this.isUnflushed && isTransient(this.pauseFailure)) throw this.pauseFailure!;
     this.live?.abandon();
     this.live = undefined;
     if (this.isUnflushed) this.onLoss();

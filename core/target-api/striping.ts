@@ -1,5 +1,5 @@
 import type { BlockDevice } from '../block/block-device.js';
-import { type Piece, type Place, Remapper } from '../block/remapper.js';
+import { type PlaceIo, type Place, Remapper } from '../block/remapper.js';
 import { allFinished } from '../runtime/async.js';
 import type { Placement } from './placement.js';
 import type { LowerPlace } from './target.js';
@@ -37,7 +37,7 @@ export class Striping extends Remapper {
     return places.filter(({ start, end }) => start < end);
   }
 
-  protected override splitRange(offset: number, length: number, piece: Piece): Promise<void> {
+  protected override splitRange(offset: number, length: number, piece: PlaceIo): Promise<void> {
     return allFinished(
       this.placesOf(offset, offset + length).map(({ lower, start, end }) =>
         this.send({ device: lower.device, offset: start, length: end - start }, 0, piece),

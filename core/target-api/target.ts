@@ -58,7 +58,7 @@ export interface LowerPlace extends Range {
 }
 
 /** Why something is not well, and what its operator does about it. */
-export interface Trouble {
+export interface HealthAlert {
   state: string;
   cause: string;
   next: string;
@@ -148,7 +148,7 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   saved?(): string | { lostBecause: string };
   /** What messages have set and `table` does not show, as JSON can hold it. A restart hands it back in `known`. */
   settings?(): unknown;
-  trouble?(): Trouble | undefined;
+  healthAlert?(): HealthAlert | undefined;
   redundancy?(): Redundancy | undefined;
   caching?(): Caching | undefined;
   readonly history?: History | undefined;

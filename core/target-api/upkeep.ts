@@ -1,6 +1,6 @@
 import type { Clock, Timer } from '../runtime/environment.js';
 import { stalled } from './stalled.js';
-import type { Trouble } from './target.js';
+import type { HealthAlert } from './target.js';
 
 const RETRY_MS = 500;
 
@@ -18,7 +18,7 @@ export class Upkeep {
     private readonly step: () => Promise<number | undefined>,
   ) {}
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     return this.stall && stalled(this.stall);
   }
 

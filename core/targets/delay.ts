@@ -1,7 +1,7 @@
 import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
 import type { Clock } from '../runtime/environment.js';
 import { invalid } from '../runtime/errors.js';
-import type { Target, TargetType, Trouble } from '../target-api/target.js';
+import type { Target, TargetType, HealthAlert } from '../target-api/target.js';
 import { injectedFault } from '../target-api/injected-fault.js';
 import { Linear } from '../target-api/linear.js';
 
@@ -39,7 +39,7 @@ class Delay extends Forwarder implements Target {
     return this.held.map(({ size }) => size).join(' ');
   }
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     const longest = Math.max(...this.routes.map(({ ms }) => ms));
     return longest > 0 ? injectedFault(`its delay target holds requests for up to ${longest} ms`) : undefined;
   }

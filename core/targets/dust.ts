@@ -6,7 +6,7 @@ import type { Arguments } from '../target-api/arguments.js';
 import { injectedFault } from '../target-api/injected-fault.js';
 import { Linear } from '../target-api/linear.js';
 import { type Placement, readPlacement } from '../target-api/placement.js';
-import type { TargetContext, TargetType, Trouble } from '../target-api/target.js';
+import type { TargetContext, TargetType, HealthAlert } from '../target-api/target.js';
 
 const MAX_BLOCK_BYTES = 2 ** 30;
 const MAX_BAD_BLOCKS = 65_536;
@@ -45,7 +45,7 @@ class Dust extends Linear {
     return `${this.place.lower.number} ${this.isEnabled ? 'fail_read_on_bad_block' : 'bypass'} ${this.isQuiet ? 'quiet' : 'verbose'}`;
   }
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     if (!this.isEnabled || this.bad.size === 0) return undefined;
     const cure = 'send that target the message "disable"';
     return injectedFault('its dust target fails the reads of its bad blocks', cure);

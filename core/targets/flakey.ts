@@ -2,7 +2,7 @@ import type { WriteKind } from '../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
 import { invalid, StackError } from '../runtime/errors.js';
 import type { Arguments } from '../target-api/arguments.js';
-import type { Target, TargetContext, TargetType, Trouble } from '../target-api/target.js';
+import type { Target, TargetContext, TargetType, HealthAlert } from '../target-api/target.js';
 import { injectedFault } from '../target-api/injected-fault.js';
 import { Linear } from '../target-api/linear.js';
 
@@ -97,7 +97,7 @@ class Flakey extends Forwarder implements Target {
     return '';
   }
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     if (this.down === 0) return undefined;
     return injectedFault(`its flakey target misbehaves for ${this.down} of every ${this.up + this.down} seconds`);
   }

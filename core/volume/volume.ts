@@ -12,7 +12,7 @@ import { RangeLock } from '../block/range-lock.js';
 import { coalesced, ignore } from '../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
 import type { Environment } from '../runtime/environment.js';
-import { codeOf, invalid, isDamage, isPassing, StackError } from '../runtime/errors.js';
+import { codeOf, invalid, isDamage, isTransient, StackError } from '../runtime/errors.js';
 import { Lease } from '../formats/ownership/lease.js';
 import { ReadAhead } from './ahead/read-ahead.js';
 import { Relayout } from './ahead/relayout.js';
@@ -313,7 +313,7 @@ export class Volume implements BlockIo, Healer {
       await this.heal();
     } catch (error) {
       // With a device that only fails writes, what was recovered can still be read.
-      if (!isPassing(error) && this.isWritable) throw error;
+      if (!isTransient(error) && this.isWritable) throw error;
     }
     if (inUse)
       environment.log.info(

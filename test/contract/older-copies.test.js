@@ -190,7 +190,7 @@ test.serial('[full] a standby comes back after the holder has rewritten every la
       await first.start();
       await first.until(
         'it stands by',
-        () => machine.life.stack.volumes.byName.get('data').trouble().state === 'standby',
+        () => machine.life.stack.volumes.byName.get('data').healthAlert().state === 'standby',
       );
       await machine.stop();
     }

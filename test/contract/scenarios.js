@@ -34,7 +34,7 @@ async function verifyDisks(pair, version) {
   await verify(pair.connect('later'), version);
 }
 
-function keepers({ devices, mapper }) {
+function statefulOf({ devices, mapper }) {
   return devices.filter(({ name }) => mapper.named(name).live.segments.some(keepsState));
 }
 
@@ -108,7 +108,7 @@ export const SCENARIOS = {
   'a second writer': {
     async run(pair, client) {
       const { mapper } = pair;
-      for (const { name } of keepers(pair)) {
+      for (const { name } of statefulOf(pair)) {
         for (const { use, lower, start } of mapper.named(name).live.segments[0].uses) {
           if (use === 'read only' || lower.device.size === 0) continue;
           const { handle, close } = mapper.openNumber(lower.number, { id: 'intruder' });
@@ -117,7 +117,7 @@ export const SCENARIOS = {
           close();
         }
       }
-      const leased = keepers(pair).filter(({ type }) => !WITHOUT_LEASE.includes(type));
+      const leased = statefulOf(pair).filter(({ type }) => !WITHOUT_LEASE.includes(type));
       if (leased.length > 0) {
         const neighbour = await pair.neighbour();
         for (const { table } of pair.devices.slice(0, pair.devices.indexOf(leased[0]))) await neighbour.create(table);
@@ -142,7 +142,7 @@ export const SCENARIOS = {
 
   'a kill': {
     async run(pair, client) {
-      const isProvable = keepers(pair).every(({ type }) => !WITHOUT_LEASE.includes(type));
+      const isProvable = statefulOf(pair).every(({ type }) => !WITHOUT_LEASE.includes(type));
       await write(client, 2);
       await pair.machine.kill();
       await pair.start();

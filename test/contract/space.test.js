@@ -9,7 +9,7 @@ const MiB = 1024 * 1024;
 const itemOf = (rig, name) => rig.machine.life.stack.status().items.find((item) => item.name === name);
 const nameOf = (path) => path.split('/').at(-1);
 const volumeOn = (rig) => rig.create(`0 1048576 vdo V4 ${rig.disk(131_072)} 16384 4096 32768 16380`);
-const troubleOf = (rig, path) => rig.mapper.named(nameOf(path)).live.targets[0].trouble();
+const healthAlertOf = (rig, path) => rig.mapper.named(nameOf(path)).live.targets[0].healthAlert();
 
 async function using(rig, path, work) {
   const client = rig.open('client', path);
@@ -59,7 +59,7 @@ async function poolOf(rig, metadata, data, sectors, lowWater = 0) {
 rigTest('a pool past its low water mark is a warning', async (t, rig) => {
   const { pool, thin } = await poolOf(rig, rig.disk(2048), rig.disk(1024), 1024, 4);
   await put(rig, thin, 0, Buffer.alloc(3 * 65_536, 1));
-  t.is(troubleOf(rig, pool), undefined);
+  t.is(healthAlertOf(rig, pool), undefined);
   await put(rig, thin, 3 * 65_536, Buffer.alloc(65_536, 1));
   t.like(itemOf(rig, pool), { state: 'nearly full', severity: 'warning' });
 });
@@ -67,7 +67,7 @@ rigTest('a pool past its low water mark is a warning', async (t, rig) => {
 rigTest('a snapshot that is nearly full is a warning', async (t, rig) => {
   const snapshot = await rig.create(`0 1024 snapshot ${rig.disk(1024)} ${rig.disk(152)} P 8`);
   await put(rig, snapshot, 0, Buffer.alloc(17 * BLOCK, 1));
-  t.like(troubleOf(rig, snapshot), { state: 'nearly full', isWarning: true });
+  t.like(healthAlertOf(rig, snapshot), { state: 'nearly full', isWarning: true });
 });
 
 rigTest('deleting a thin device discards its blocks, and not those of its snapshot', async (t, rig) => {
@@ -104,7 +104,7 @@ for (const [title, make] of Object.entries({
       return itemOf(rig, nameOf(path))?.state === 'damaged';
     });
     await put(rig, path, BLOCK, rig.machine.random.bytes(BLOCK));
-    await rig.until('it is mended', () => !troubleOf(rig, path));
+    await rig.until('it is mended', () => !healthAlertOf(rig, path));
   });
 
 rigTest('[full] a full volume shows all of its blocks as used', async (t, rig) => {
@@ -115,7 +115,7 @@ rigTest('[full] a full volume shows all of its blocks as used', async (t, rig) =
     t.true(used / total > 0.97);
     await device.discard(full - 2 * MiB, 3 * MiB);
   });
-  t.like(troubleOf(rig, path), { state: 'nearly full', isWarning: true });
+  t.like(healthAlertOf(rig, path), { state: 'nearly full', isWarning: true });
 });
 
 for (const mode of ['J', 'B', 'D'])

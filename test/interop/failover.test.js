@@ -129,8 +129,8 @@ testWith(['nbdkit'], "the disk's ENOSPC reaches the client and fails no path", a
   t.deepEqual(await site.pathStates(), { sda: 'active', sdb: 'active' });
 });
 
-for (const trouble of ['half-open', 'garbage']) {
-  testWith(['nbdkit'], `a ${trouble} TCP connection costs its path and no request`, async (t) => {
+for (const healthAlert of ['half-open', 'garbage']) {
+  testWith(['nbdkit'], `a ${healthAlert} TCP connection costs its path and no request`, async (t) => {
     let [broken, socket] = [false];
     const proxy = net.createServer((near) => {
       const far = net
@@ -140,7 +140,7 @@ for (const trouble of ['half-open', 'garbage']) {
       near
         .on('error', () => {})
         .on('close', () => far.destroy())
-        .on('data', (bytes) => (broken && trouble === 'half-open') || far.write(bytes));
+        .on('data', (bytes) => (broken && healthAlert === 'half-open') || far.write(bytes));
     });
     await new Promise((resolve) => proxy.listen(0, '127.0.0.1', resolve));
     t.teardown(() => void proxy.close());

@@ -8,7 +8,7 @@ import { decodeFrame, encodeFrame } from '../../dist/control/ioctl/codec/frame.j
 import { subscribeToUevents, UeventServer } from '../../dist/control/ioctl/uevents.js';
 import { systemClock } from '../../dist/core/runtime/environment.js';
 import { createNbdServer } from '../../dist/core/protocols/nbd/server/server.js';
-import { Wire } from '../../dist/core/protocols/wire/wire.js';
+import { FramedSocket } from '../../dist/core/protocols/wire/framed-socket.js';
 import { localMapper } from '../support/mapper.js';
 import { Site } from '../support/site.js';
 import { eventually, sleep } from '../support/system.js';
@@ -16,7 +16,7 @@ import { eventually, sleep } from '../support/system.js';
 const u32 = (value) => Buffer.from(value.toString(16).padStart(8, '0'), 'hex');
 
 function dial(t, address) {
-  const wire = Wire.connect(address);
+  const wire = FramedSocket.connect(address);
   t.teardown(() => wire.destroy());
   return wire;
 }

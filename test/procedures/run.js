@@ -104,15 +104,15 @@ export class Run {
     this.#lingering = undefined;
     await rig.start();
     const { items } = rig.machine.life.stack.status();
-    const troubles = items.flatMap(({ name, cause }) => (cause ? `${name}: ${cause}` : [])).join('; ');
-    assert(!items.some(({ state }) => state === 'outdated'), troubles);
+    const healthAlerts = items.flatMap(({ name, cause }) => (cause ? `${name}: ${cause}` : [])).join('; ');
+    assert(!items.some(({ state }) => state === 'outdated'), healthAlerts);
     for (const { name, live, inactive, suspended } of before) {
       if (!live && !rig.mapper.named(name)) await this.#makeAgain(name);
       // One that could serve nothing anyway may wait until what it stands on is resumed.
       if (!rig.mapper.named(name) && held.some((device) => device.name === name)) continue;
-      assert(rig.mapper.named(name), `${name} is not back: ${troubles}`);
+      assert(rig.mapper.named(name), `${name} is not back: ${healthAlerts}`);
       const now = describe(rig.mapper.named(name));
-      assert.deepEqual([now.inactive, now.suspended], [inactive, suspended], `${name} has changed: ${troubles}`);
+      assert.deepEqual([now.inactive, now.suspended], [inactive, suspended], `${name} has changed: ${healthAlerts}`);
     }
   }
 

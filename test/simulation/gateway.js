@@ -1,5 +1,5 @@
 import { deferred } from '../../dist/core/runtime/async.js';
-import { DoubtfulWrite, Postponed, StackError } from '../../dist/core/runtime/errors.js';
+import { DoubtfulWrite, TryAgain, StackError } from '../../dist/core/runtime/errors.js';
 import { NO_IDENTITY } from '../../dist/core/protocols/initiator/connection.js';
 
 /**
@@ -102,7 +102,7 @@ export class SimulatedGateway {
           while (this.state === 'frozen')
             await this.#awake.promise.then(() => clock.sleep(this.world.random.next() * 5));
           if (ended) throw new StackError('ENOTCONN', 'killed');
-          if (clock.now() < this.#notReadyUntil) throw new Postponed('not ready', 60_000);
+          if (clock.now() < this.#notReadyUntil) throw new TryAgain('not ready', 60_000);
           const work = perform();
           atDisk.add(work);
           const result = await work.finally(() => atDisk.delete(work));

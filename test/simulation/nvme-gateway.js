@@ -7,8 +7,8 @@ import { NQN, ScriptedNvmePort } from '../support/scripted-nvme.js';
 const LATENCY_MS = 0.05;
 const [NOT_READY, CHANGING] = [0x082, 0x303];
 
-/** The host's end of a connection, with as much of `Wire` as NVMe uses. */
-class SimulatedWire {
+/** The host's end of a connection, with as much of `FramedSocket` as NVMe uses. */
+class SimulatedSocket {
   closed = false;
   bytesReceived = 0;
   onClose = () => {};
@@ -150,7 +150,7 @@ export class SimulatedNvmeGateway extends ScriptedNvmePort {
   #dial() {
     const { clock } = this.world;
     const whenAwake = (action) => (this.state === 'frozen' ? this.#heldBack.push(action) : action());
-    const wire = new SimulatedWire(clock, {
+    const wire = new SimulatedSocket(clock, {
       receive: (bytes) => whenAwake(() => queue.isClosed || queue.receive(bytes)),
       onClosed: () => whenAwake(() => clock.after(1, () => this.onClosed(queue))),
     });

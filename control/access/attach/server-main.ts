@@ -13,11 +13,11 @@ import { UblkControl } from './control.js';
 import { serveQueue } from './queue.js';
 
 const [POLL_MS, RENAME_POLL_MS] = [100, 1000];
-const PATIENCE_MS = 60_000;
+const MAX_WAIT_MS = 60_000;
 
 /** For what the kernel, or udev, does a little later. */
 async function once<T>(code: string, attempt: () => T | Promise<T>): Promise<T> {
-  for (const deadline = systemClock.now() + PATIENCE_MS; ; await sleep(systemClock, POLL_MS)) {
+  for (const deadline = systemClock.now() + MAX_WAIT_MS; ; await sleep(systemClock, POLL_MS)) {
     try {
       return await attempt();
     } catch (error) {

@@ -4,7 +4,7 @@ import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
 import type { SocketPath } from '../../ioctl/client/socket-channel.js';
 import type { BlockRequest, DiskInfo, Inventory } from '../../ioctl/codec/block-layer.js';
 
-const PATIENCE_MS = 5000;
+const MAX_WAIT_MS = 5000;
 
 /** The daemon's devices, as last heard. While it is away, that is what they still look like. */
 export class DaemonView {
@@ -23,7 +23,7 @@ export class DaemonView {
   /** It never rejects, and does not wait again for a daemon that hangs. */
   async refresh(): Promise<void> {
     const waitedMs = this.askedAt === undefined ? 0 : systemClock.now() - this.askedAt;
-    if (waitedMs < PATIENCE_MS) await settlesWithin(systemClock, PATIENCE_MS, this.askAgain());
+    if (waitedMs < MAX_WAIT_MS) await settlesWithin(systemClock, MAX_WAIT_MS, this.askAgain());
   }
 
   async ask(request: BlockRequest): Promise<void> {

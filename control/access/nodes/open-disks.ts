@@ -48,7 +48,7 @@ export class OpenDisk extends Forwarder {
     private readonly socket: SocketPath,
     private readonly view: DaemonView,
     private readonly client: string,
-    private readonly patienceMs: number,
+    private readonly retryBudgetMs: number,
   ) {
     super();
   }
@@ -88,7 +88,7 @@ export class OpenDisk extends Forwarder {
     while (!this.connection && this.users > 0) {
       const failure = await this.connectOnce().catch((error: Error) => error);
       if (!failure) return;
-      if (this.lostAt === undefined || systemClock.now() - this.lostAt > this.patienceMs)
+      if (this.lostAt === undefined || systemClock.now() - this.lostAt > this.retryBudgetMs)
         throw new StackError('EIO', failure.message);
       await sleep(systemClock, RETRY_MS);
     }
@@ -159,7 +159,7 @@ export class OpenDisks {
     private readonly view: DaemonView,
     /** Who this server tells the daemon that it is. */
     private readonly client = newPeerId(),
-    private readonly patienceMs = RESTART_MS,
+    private readonly retryBudgetMs = RESTART_MS,
   ) {
     setInterval(() => void this.catchUp(), CATCH_UP_MS).unref();
   }
@@ -167,7 +167,7 @@ export class OpenDisks {
   async open(number: string): Promise<OpenDisk> {
     const disk =
       [...this.all].find((other) => other.isAt(number)) ??
-      new OpenDisk(number, this.socket, this.view, this.client, this.patienceMs);
+      new OpenDisk(number, this.socket, this.view, this.client, this.retryBudgetMs);
     this.all.add(disk);
     disk.users++;
     try {

@@ -1,5 +1,5 @@
 import { stat } from 'node:fs/promises';
-import { PatientDevice } from '../../../core/block/patient-device.js';
+import { RetryingDevice } from '../../../core/block/retrying-device.js';
 import { BlockManager } from '../../../core/formats/persistent-data/index.js';
 import { invalid } from '../../../core/runtime/errors.js';
 import { Arguments } from '../../../core/target-api/arguments.js';
@@ -48,7 +48,7 @@ export function withMetadata<T>(
 ): Promise<T> {
   const progress = new Progress(label);
   return withDevice(name, use, (device) =>
-    work(new BlockManager(new PatientDevice(device, environment.clock)), progress),
+    work(new BlockManager(new RetryingDevice(device, environment.clock)), progress),
   ).finally(progress.end);
 }
 

@@ -47,7 +47,7 @@ export interface Call {
 type Handler = (call: Call) => Buffer | void | Promise<Buffer | void>;
 
 /** A status is given even while the devices below hang. */
-const STATUS_PATIENCE_MS = 1000;
+const STATUS_WAIT_MS = 1000;
 const MAX_MESSAGE_BYTES = 1024 * 1024;
 
 function has({ header }: Call, flag: number): boolean {
@@ -102,7 +102,7 @@ async function tableStatus(call: Call, device: MappedDevice): Promise<Buffer | v
   const targets = has(call, Flag.STATUS_TABLE) ? [] : (chosenTable(call, device)?.targets ?? []);
   const updates = targets.flatMap((target) => target.beforeStatus?.(has(call, Flag.NOFLUSH)) ?? []);
   if (updates.length > 0)
-    await settlesWithin(call.mapper.environment.clock, STATUS_PATIENCE_MS, Promise.allSettled(updates));
+    await settlesWithin(call.mapper.environment.clock, STATUS_WAIT_MS, Promise.allSettled(updates));
   describe(call, device);
   const lines = chosenTable(call, device)?.lines(has(call, Flag.STATUS_TABLE) ? 'table' : 'status');
   return lines && payloads.encodeTargetSpecs(lines, 'status');
@@ -153,7 +153,7 @@ export const HANDLERS: Record<CommandName, Handler> = {
 
   async DEV_REMOVE(call) {
     const { mapper, header } = call;
-    if (header.name && !mapper.named(header.name) && (await mapper.keeper.forget(header.name))) return;
+    if (header.name && !mapper.named(header.name) && (await mapper.persistence.forget(header.name))) return;
     const device = find(call);
     const removed = await mapper.remove(device, has(call, Flag.DEFERRED_REMOVE));
     if (removed) call.header.flags &= ~Flag.DEFERRED_REMOVE;

@@ -1,7 +1,7 @@
 import { KiB } from '../../../core/block/block-device.js';
 import type { Mapper } from '../../../core/mapper/index.js';
-import type { Wire } from '../../../core/protocols/wire/wire.js';
-import { WireServer } from '../../../core/protocols/wire/wire-server.js';
+import type { FramedSocket } from '../../../core/protocols/wire/framed-socket.js';
+import { FramedServer } from '../../../core/protocols/wire/wire-server.js';
 import { deferred } from '../../../core/runtime/async.js';
 import { prefixed, sleep } from '../../../core/runtime/environment.js';
 import { codeOf, StackError } from '../../../core/runtime/errors.js';
@@ -36,7 +36,7 @@ function poller(mapper: Mapper, wake: () => void, gone: Promise<void>): () => vo
 }
 
 /** In steps, so that memory follows what a client has sent and not what it has announced. */
-export async function readGradually(wire: Wire, length: number): Promise<Buffer> {
+export async function readGradually(wire: FramedSocket, length: number): Promise<Buffer> {
   const parts: Buffer[] = [];
   for (let done = 0; done < length; done += READ_STEP) parts.push(await wire.read(Math.min(READ_STEP, length - done)));
   return parts.length === 1 ? parts[0]! : joinAndWipe(parts);
@@ -50,8 +50,8 @@ function encodeAndWipe(frame: Frame): Buffer {
 }
 
 /** Requests on one connection are answered one at a time, in order. */
-export function createControlServer(mapper: Mapper, blockLayer?: Caller['blockLayer']): WireServer {
-  async function serve(wire: Wire): Promise<void> {
+export function createControlServer(mapper: Mapper, blockLayer?: Caller['blockLayer']): FramedServer {
+  async function serve(wire: FramedSocket): Promise<void> {
     const gone = deferred();
     wire.onClose = () => gone.resolve();
     const caller = { gone: gone.promise, armPoll: poller(mapper, () => wire.send(WAKE_UP), gone.promise), blockLayer };
@@ -74,7 +74,7 @@ export function createControlServer(mapper: Mapper, blockLayer?: Caller['blockLa
       }
     }
   }
-  return new WireServer(
+  return new FramedServer(
     serve,
     prefixed(mapper.environment.log, () => 'control'),
     'control',

@@ -12,13 +12,13 @@ import { Partitions } from './maps/partitions.js';
 import { PathChecker } from './path-checker.js';
 import type { Path } from './paths/path.js';
 import { PathSet } from './paths/path-set.js';
-import { Roster, type RosterOptions } from './roster.js';
+import { PathInventory, type InventoryOptions } from './inventory.js';
 
 const TICK_MS = 1000;
 /** A path that has kept us waiting this long is taken to hang. */
 const STALL_MS = 40;
 
-export interface MonitorOptions extends RosterOptions {
+export interface MonitorOptions extends InventoryOptions {
   dm: DeviceMapper;
   disks: DiskMemory;
   endpointFor: (uri: string) => Endpoint;
@@ -32,7 +32,7 @@ export class Monitor {
   readonly maps: Maps;
   readonly partitions: Partitions;
   readonly checker: PathChecker;
-  readonly roster: Roster;
+  readonly inventory: PathInventory;
   /** Called when a path has connected or a map has changed size. */
   onCapacity: () => void = ignore;
   isStopped = false;
@@ -57,7 +57,7 @@ export class Monitor {
     );
     this.checker = new PathChecker(this.maps, environment, () => this.onCapacity(), options.stateFolder);
     this.maps.onUnproven = (path) => void this.check(path);
-    this.roster = new Roster(this, options);
+    this.inventory = new PathInventory(this, options);
     this.unsubscribe = mapper.subscribe((event) => event && this.onEvent(event));
   }
 
@@ -98,7 +98,7 @@ export class Monitor {
 
   /** Checks paths, and gives those that have no map one. */
   async admit(paths: readonly Path[]): Promise<void> {
-    await this.roster.gather(paths.filter((path) => !this.maps.of(path)));
+    await this.inventory.gather(paths.filter((path) => !this.maps.of(path)));
     for (const map of new Set(paths.flatMap((path) => this.maps.of(path) ?? [])))
       await map.turn.run(() => this.maps.realise(map));
   }
@@ -160,7 +160,7 @@ export class Monitor {
       void map.syncQueueing();
       void this.schedule(map, () => map.expire());
     }
-    this.roster.tick();
+    this.inventory.tick();
   };
 
   private countLoss(path: Path): void {

@@ -1,6 +1,6 @@
 import { judge, resolveSettings } from '../../../conf/settings/resolve.js';
 import { SECTOR } from '../../../core/block/block-device.js';
-import { Patience } from '../../../core/block/patience.js';
+import { RetryBudget } from '../../../core/block/retry-budget.js';
 import { ignore, Mutex } from '../../../core/runtime/async.js';
 import { awake, type Environment, settlesWithin } from '../../../core/runtime/environment.js';
 import {
@@ -8,7 +8,7 @@ import {
   isDiskRefusal,
   messageOf,
   NotOurs,
-  Postponed,
+  TryAgain,
   StackError,
   Standby,
 } from '../../../core/runtime/errors.js';
@@ -16,7 +16,7 @@ import type { MultipathMap } from './maps/map.js';
 import { type Maps, stranger } from './maps/maps.js';
 import { canBeActivated, CHECKER_VENDORS, handlerFor, vendorFor } from './paths/array-kind.js';
 import { runCallout } from './paths/callout.js';
-import { reviewHold } from './paths/holding.js';
+import { reviewHold } from './paths/marginal.js';
 import type { CheckResult, CheckState, Path } from './paths/path.js';
 import { Priorities } from './paths/priorities.js';
 import { warnOnce } from './paths/warnings.js';
@@ -152,11 +152,12 @@ export class PathChecker {
   /** A path that is expected back stays as it is, unless it has no connection and another can take over. */
   private afterFailure(path: Path, error: unknown): 'down' | 'pending' {
     const map = this.maps.of(path);
-    const isPutOff = error instanceof Postponed && !(error instanceof Standby);
-    const postponement = isPutOff ? error : path.gate.postponement;
+    const isPutOff = error instanceof TryAgain && !(error instanceof Standby);
+    const tryAgain = isPutOff ? error : path.gate.tryAgain;
     const hasSuccessor = !path.link.isConnected && map?.paths.some((other) => other.isServing);
-    const mayWait = map && path.isUsable && postponement && !hasSuccessor && !(error instanceof NotOurs);
-    if (mayWait && (path.patience ??= new Patience(this.environment.clock)).lasts(path, postponement)) return 'pending';
+    const mayWait = map && path.isUsable && tryAgain && !hasSuccessor && !(error instanceof NotOurs);
+    if (mayWait && (path.retryBudget ??= new RetryBudget(this.environment.clock)).lasts(path, tryAgain))
+      return 'pending';
     return this.markDown(path, error);
   }
 
@@ -227,7 +228,7 @@ export class PathChecker {
     if (state !== 'down' && path.state === 'down') this.environment.log.info(`${path.name}: is up`);
     if (state !== 'down') [path.problem, path.refusal, path.isUnmapped] = [undefined, undefined, false];
     if (state !== 'down' || path.isSetAside) path.downFor = 0;
-    [path.state, path.patience] = [state, undefined];
+    [path.state, path.retryBudget] = [state, undefined];
   }
 
   private markDown(path: Path, error: unknown): 'down' {

@@ -1,13 +1,13 @@
 // The states of paths and maps, for `dmstack status`.
 import type { Mapper } from '../../../core/mapper/index.js';
 import { OlderCopy } from '../../../core/runtime/errors.js';
-import type { Trouble } from '../../../core/target-api/target.js';
+import type { HealthAlert } from '../../../core/target-api/target.js';
 import { statusItem, type StatusItem } from '../../system/text/status.js';
 import type { MultipathMap } from './maps/map.js';
 import type { Monitor } from './monitor.js';
 import type { Path } from './paths/path.js';
 
-function byCommand(state: string, undo: string): Trouble {
+function byCommand(state: string, undo: string): HealthAlert {
   return { state, cause: 'a command did that', next: `run "dmstack multipathd ${undo}"` };
 }
 
@@ -21,7 +21,7 @@ function adviceForRefused(path: Path, all: readonly Path[]): string {
   return `${mend}. To give up what that disk holds and take this one, run "dmstack accept ${path.name}"`;
 }
 
-function stateOfPath(path: Path, all: readonly Path[]): string | Trouble {
+function stateOfPath(path: Path, all: readonly Path[]): string | HealthAlert {
   const { name, link, problem, state } = path;
   if (path.blacklisted && !path.isSpared) return 'blacklisted';
   if (link.fault) {
@@ -49,7 +49,7 @@ function stateOfPath(path: Path, all: readonly Path[]): string | Trouble {
   return state === 'ghost' ? 'standby' : path.tableState ? 'active' : 'up, in no map';
 }
 
-function stateOfMap(map: MultipathMap, mapper: Mapper): string | Trouble {
+function stateOfMap(map: MultipathMap, mapper: Mapper): string | HealthAlert {
   const device = mapper.withUuid(map.ref.uuid);
   const faulted = map.paths.find(({ link }) => link.fault);
   const next = faulted
@@ -73,7 +73,7 @@ export function pathItems(monitor: Monitor): StatusItem[] {
   const blocked = { state: 'waiting', cause: 'a table still uses its old uri', next: 'remove that device' };
   return [
     ...monitor.paths.listed.map((path) => statusItem('path', path.name, stateOfPath(path, monitor.paths.listed))),
-    ...monitor.roster.unopened().map(({ name }) => statusItem('path', name, blocked)),
+    ...monitor.inventory.unopened().map(({ name }) => statusItem('path', name, blocked)),
   ];
 }
 

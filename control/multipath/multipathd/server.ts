@@ -1,5 +1,5 @@
-import type { Wire } from '../../../core/protocols/wire/wire.js';
-import { WireServer } from '../../../core/protocols/wire/wire-server.js';
+import type { FramedSocket } from '../../../core/protocols/wire/framed-socket.js';
+import { FramedServer } from '../../../core/protocols/wire/wire-server.js';
 import { prefixed } from '../../../core/runtime/environment.js';
 import { invalid, messageOf } from '../../../core/runtime/errors.js';
 import { startOf } from '../../../core/runtime/peer.js';
@@ -66,15 +66,15 @@ async function answer(host: Host, request: string): Promise<string> {
   return printable(stdout);
 }
 
-export function createMultipathdServer(host: Host): WireServer {
-  async function serve(wire: Wire): Promise<void> {
+export function createMultipathdServer(host: Host): FramedServer {
+  async function serve(wire: FramedSocket): Promise<void> {
     for (;;) {
       const body = await wire.read(packetLength(await wire.read(LENGTH_BYTES), MAX_REQUEST_BYTES));
       const reply = encodePacket(await answer(host, packetText(body)));
       await new Promise<void>((resolve) => wire.send(reply, resolve));
     }
   }
-  return new WireServer(
+  return new FramedServer(
     serve,
     prefixed(host.mapper.environment.log, () => 'multipathd'),
     'control',

@@ -68,10 +68,10 @@ export class DirectDisks {
       path.link.vet = (connection) => this.vetOutsideMap(path, connection);
       return undefined;
     }
-    const twin = link && this.pathLike(link, disk);
-    if (twin) {
-      await this.admitBeside(twin, marked, link);
-      if (this.isRelied(disk) && withoutSecrets(twin.spec.uri) === disk) requireChecked(twin);
+    const alias = link && this.pathLike(link, disk);
+    if (alias) {
+      await this.admitBeside(alias, marked, link);
+      if (this.isRelied(disk) && withoutSecrets(alias.spec.uri) === disk) requireChecked(alias);
       return undefined;
     }
     const use = this.uses.get(marked) ?? { marked, name: disk, link, users: 0, turn: new Mutex() };
@@ -185,8 +185,8 @@ export class DirectDisks {
       const token = uniqueWwid(link.identity);
       return this.monitor.maps.of(path)?.disk?.vet(device, token) ?? this.memory.vet(disk, device, token);
     };
-    marked.twin = path.gate.disk;
-    marked.twinName = disk;
+    marked.alias = path.gate.disk;
+    marked.aliasName = disk;
     link.vet = (connection) => vet(connection as Connection & BlockDevice);
     await vet(link);
     await this.memory.forgetIfReleased(disk);

@@ -3,6 +3,6 @@
 // - Each object tries by itself, with backoff, and has a state and a reason.
 // - Nothing waits for an object that it does not stand on. Building goes up from the bottom, and removal down from the top.
 // - Only a first creation, or an explicit command, formats a disk.
-export { Pursuit } from './pursuit.js';
+export { RetryLoop } from './retry-loop.js';
 export { Stack } from './stack.js';
 export { LoopDisk } from './loop-disk.js';

@@ -11,7 +11,7 @@ import type { StateFiles } from '../../system/site/files.js';
 import { type DiskMemory, Life, RecordFolder } from '../../state/index.js';
 import { statusItem, type StatusItem } from '../../system/text/status.js';
 import { LoopDisk, type LoopRecord } from './loop-disk.js';
-import { Pursuit } from './pursuit.js';
+import { RetryLoop } from './retry-loop.js';
 
 const MAX_LOOPS = 1024;
 const MAX_MINOR = 2 ** 20 - 1;
@@ -24,7 +24,7 @@ interface Loop {
   /** It is gone until its record has been written, and awaited after a restart until its file is open. */
   readonly life: Life<LoopDisk>;
   /** Opens the file again after a restart. */
-  pursuit?: Pursuit;
+  retryLoop?: RetryLoop;
   /** Set once it is detached. */
   closing?: Promise<unknown>;
   unregister(): void;
@@ -78,17 +78,17 @@ export class Loops {
       const open = async (): Promise<void> => {
         await loop.disk.open();
         loop.life.move({ arrived: loop.disk });
-        void pursuit.stop();
+        void retryLoop.stop();
         this.mapper.registry.changes++;
         this.site.kick();
       };
-      const pursuit = (loop.pursuit = new Pursuit(this.mapper.environment.clock, open));
-      if (!this.detachIfUnused(loop)) pursuit.kick();
+      const retryLoop = (loop.retryLoop = new RetryLoop(this.mapper.environment.clock, open));
+      if (!this.detachIfUnused(loop)) retryLoop.kick();
     }
   }
 
-  pursuits(): Pursuit[] {
-    return [...this.byMinor.values()].flatMap(({ pursuit }) => pursuit ?? []);
+  retryLoops(): RetryLoop[] {
+    return [...this.byMinor.values()].flatMap(({ retryLoop }) => retryLoop ?? []);
   }
 
   has(source: string): boolean {
@@ -107,7 +107,7 @@ export class Loops {
   async accept(source: string, onOtherData: () => Promise<void>): Promise<boolean> {
     const loop = this.named(source);
     if (!loop?.life.is('awaited')) return false;
-    const tryAgain = (): Promise<void> => (loop.pursuit!.kick(), loop.pursuit!.attempted());
+    const tryAgain = (): Promise<void> => (loop.retryLoop!.kick(), loop.retryLoop!.attempted());
     loop.disk.record = { ...loop.disk.record, token: undefined };
     await tryAgain();
     if (loop.life.is('awaited')) {
@@ -159,7 +159,7 @@ export class Loops {
 
   /** For those that only saved tables were waiting for. */
   detachUnused(): void {
-    for (const loop of this.byMinor.values()) if (loop.pursuit) this.detachIfUnused(loop);
+    for (const loop of this.byMinor.values()) if (loop.retryLoop) this.detachIfUnused(loop);
   }
 
   checkFiles(): void {
@@ -167,17 +167,17 @@ export class Loops {
   }
 
   status(): StatusItem[] {
-    return [...this.byMinor.values()].map(({ minor, disk, life, pursuit }) => {
+    return [...this.byMinor.values()].map(({ minor, disk, life, retryLoop }) => {
       const giveUp = `give it up with "dmstack exec losetup -d /dev/loop${minor}"`;
-      const trouble = life.is('awaited') && pursuit!.trouble(sourceOf(minor), giveUp);
+      const healthAlert = life.is('awaited') && retryLoop!.healthAlert(sourceOf(minor), giveUp);
       const next = `put ${disk.record.file} back; or ${giveUp}`;
       const hang = disk.obstacle && { state: 'down', cause: disk.obstacle, next: 'see to the disk that holds it' };
       return statusItem(
         'file',
         sourceOf(minor),
-        trouble
-          ? { ...trouble, next: pursuit!.problem instanceof OlderCopy ? trouble.next : next }
-          : hang || (disk.file?.trouble ?? 'open'),
+        healthAlert
+          ? { ...healthAlert, next: retryLoop!.problem instanceof OlderCopy ? healthAlert.next : next }
+          : hang || (disk.file?.healthAlert ?? 'open'),
       );
     });
   }
@@ -247,7 +247,7 @@ export class Loops {
     loop.unregister();
     this.byMinor.delete(loop.minor);
     this.folder.save(String(loop.minor)).catch(ignore);
-    const closing = Promise.resolve(loop.pursuit?.stop()).then(() => this.closeFile(loop.disk, 'dropped'));
+    const closing = Promise.resolve(loop.retryLoop?.stop()).then(() => this.closeFile(loop.disk, 'dropped'));
     loop.closing = closing;
     this.closing.add(closing);
     void closing.then(() => {

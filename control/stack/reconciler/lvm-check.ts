@@ -69,14 +69,14 @@ class Comparison {
   /** Throws unless the device may come back. */
   require(saved: SavedDevice): void {
     if (this.disks.versions.length === 0) throw this.withoutMetadata(saved);
-    const verdict = this.verdictOn(saved) ?? this.verdictAbove(saved) ?? this.troubleBelow(saved, saved);
+    const verdict = this.verdictOn(saved) ?? this.verdictAbove(saved) ?? this.healthAlertBelow(saved, saved);
     if (verdict) throw verdict;
   }
 
   requireInactive(saved: SavedDevice, inactive: SavedTable): void {
     const cause = this.objectionTo(saved, inactive);
-    const trouble = cause ? this.disown(saved, cause) : this.troubleBelow(saved, inactive);
-    if (trouble) throw trouble;
+    const healthAlert = cause ? this.disown(saved, cause) : this.healthAlertBelow(saved, inactive);
+    if (healthAlert) throw healthAlert;
     if (this.disks.versions.length === 0) throw this.withoutMetadata(saved);
   }
 
@@ -104,7 +104,7 @@ class Comparison {
   }
 
   /** A disk that is away or is another one keeps back only what lies on it, so that an array can start without it. */
-  private troubleBelow(saved: SavedDevice, table: SavedTable): Error | undefined {
+  private healthAlertBelow(saved: SavedDevice, table: SavedTable): Error | undefined {
     for (const lower of lowersOf(table).filter((some) => !this.isOfGroup(some))) {
       const reading = this.disks.readings.get(lower.source);
       if (reading instanceof Error) return reading;
@@ -128,7 +128,7 @@ class Comparison {
 
   private withoutMetadata(saved: SavedDevice): Error {
     const { readings } = this.disks;
-    const own = this.troubleBelow(saved, saved);
+    const own = this.healthAlertBelow(saved, saved);
     const unread = [...readings.values()].find((reading) => reading instanceof Error);
     if (own ?? unread) return (own ?? unread)!;
     const sources = [...readings.keys()];

@@ -12,11 +12,11 @@ import {
 import { type Entry, MappedDevice } from '../../../core/mapper/index.js';
 import { settlesWithin } from '../../../core/runtime/environment.js';
 import { invalid, StackError } from '../../../core/runtime/errors.js';
-import type { Trouble } from '../../../core/target-api/target.js';
+import type { HealthAlert } from '../../../core/target-api/target.js';
 import { withoutSecrets } from '../../../core/transports/index.js';
 import { HeldElsewhere, Reservation, type ReservationSite, SharedKey, type Takeover } from '../fencing/index.js';
 import { Life, NotYet, type VolumeRecords } from '../../state/index.js';
-import { Pursuit } from './pursuit.js';
+import { RetryLoop } from './retry-loop.js';
 import { learnGrowth, openStorage, volumeTable } from './volume-table.js';
 
 const LONGEST_TAKEOVER_MS = 120_000;
@@ -61,7 +61,7 @@ function summary({ compression, deduplication, index_window }: VolumeSpec, sizes
 /** One volume of stack.ini. Each attempt takes it a step toward where its life says that it is going. */
 export class ManagedVolume {
   readonly life = new Life<Running>();
-  readonly pursuit: Pursuit;
+  readonly retryLoop: RetryLoop;
   readonly reservation: Reservation;
   /** What the attempt under way has opened. */
   private storage: Entry | undefined;
@@ -76,7 +76,7 @@ export class ManagedVolume {
     private readonly onGone: () => void,
   ) {
     const obstacle = (): string | undefined => (this.storage ?? this.life.device?.storage)?.device.obstacle;
-    this.pursuit = new Pursuit(site.mapper.environment.clock, () => this.attempt(), obstacle);
+    this.retryLoop = new RetryLoop(site.mapper.environment.clock, () => this.attempt(), obstacle);
     this.reservation = new Reservation(site, spec.name);
   }
 
@@ -111,7 +111,7 @@ export class ManagedVolume {
   async accept(): Promise<void> {
     this.isAccepted = true;
     await this.site.records.learn(this.spec.name, undefined);
-    this.pursuit.kick();
+    this.retryLoop.kick();
   }
 
   /** A message has changed its settings. */
@@ -120,23 +120,23 @@ export class ManagedVolume {
   }
 
   async takeover(takeover: Takeover): Promise<void> {
-    const { reservation, pursuit, life } = this;
+    const { reservation, retryLoop, life } = this;
     const { clock } = this.site.mapper.environment;
     const { name } = this.spec;
     if (!(await settlesWithin(clock, LONGEST_TAKEOVER_MS, reservation.check())))
       throw new StackError('ETIMEDOUT', `${name}: not taken over: its storage does not answer`);
     reservation.takeover = takeover;
     if (this.isListed) life.move('wanted');
-    pursuit.kick();
-    await settlesWithin(clock, LONGEST_TAKEOVER_MS, pursuit.attempted());
+    retryLoop.kick();
+    await settlesWithin(clock, LONGEST_TAKEOVER_MS, retryLoop.attempted());
     // One that was given up on must not fence anybody later.
     reservation.takeover = undefined;
-    const cause = takeover.failure ?? (this.running && !reservation.isLost ? undefined : this.trouble()!.cause);
+    const cause = takeover.failure ?? (this.running && !reservation.isLost ? undefined : this.healthAlert()!.cause);
     if (cause) throw new StackError('EIO', `${name}: not taken over: ${cause}`);
   }
 
-  trouble(): Trouble | undefined {
-    const { spec, life, pursuit, reservation } = this;
+  healthAlert(): HealthAlert | undefined {
+    const { spec, life, retryLoop, reservation } = this;
     if (reservation.isLost)
       return { state: 'fenced', cause: 'its storage is no longer ours', next: 'wait; it becomes a standby' };
     if (!this.isListed) {
@@ -145,18 +145,18 @@ export class ManagedVolume {
     }
     if (this.running) {
       const next = `correct ${spec.place.file}:${spec.place.line}, or mend that`;
-      return pursuit.problem && { state: 'out of date', cause: pursuit.problem.message, next };
+      return retryLoop.problem && { state: 'out of date', cause: retryLoop.problem.message, next };
     }
     if (life.destiny === 'removed')
       return { state: 'removed', cause: 'a command removed it', next: 'run "dmstack multipathd reconfigure"' };
-    if (pursuit.problem instanceof SharedKey) {
+    if (retryLoop.problem instanceof SharedKey) {
       const next = 'give this host a reservation_key of its own in multipath.conf, and reconfigure';
-      return { state: 'refused', cause: pursuit.problem.message, next };
+      return { state: 'refused', cause: retryLoop.problem.message, next };
     }
-    if (!(pursuit.problem instanceof HeldElsewhere))
-      return pursuit.trouble(spec.name, `take it out of ${spec.place.file}`);
+    if (!(retryLoop.problem instanceof HeldElsewhere))
+      return retryLoop.healthAlert(spec.name, `take it out of ${spec.place.file}`);
     const next = `it is served here when that holder stops, or after "dmstack takeover ${spec.name}"`;
-    return { state: 'standby', cause: pursuit.problem.message, next };
+    return { state: 'standby', cause: retryLoop.problem.message, next };
   }
 
   private async attempt(): Promise<void> {
@@ -168,7 +168,7 @@ export class ManagedVolume {
     }
     if (life.is('removed', 'gone') || (life.is('awaited') && reservation.isLost)) await reservation.end();
     if (life.is('gone')) {
-      void this.pursuit.stop();
+      void this.retryLoop.stop();
       this.onGone();
     } else if (life.is('awaited') || (this.running && this.isListed)) await this.serve();
   }
@@ -177,7 +177,8 @@ export class ManagedVolume {
   private async steer(device: MappedDevice): Promise<void> {
     const { life, reservation, site } = this;
     // On storage that cannot fence, a volume that has met a second writer is only good for opening again.
-    const isSpent = reservation.takeover?.holderIsOff && device.live?.targets[0]?.trouble?.()?.state === 'read-only';
+    const isSpent =
+      reservation.takeover?.holderIsOff && device.live?.targets[0]?.healthAlert?.()?.state === 'read-only';
     if (reservation.isLost || isSpent) return site.evict(device);
     if (life.destiny === 'gone') await site.mapper.remove(device, true);
     if (!life.is('leaving') || life.destiny !== 'awaited') return;

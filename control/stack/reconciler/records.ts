@@ -1,4 +1,4 @@
-import type { Entry, Intent, Keeper, MappedDevice, Mapper } from '../../../core/mapper/index.js';
+import type { Entry, Intent, Persistence, MappedDevice, Mapper } from '../../../core/mapper/index.js';
 import { ignore } from '../../../core/runtime/async.js';
 import { Outdated, StackError } from '../../../core/runtime/errors.js';
 import { ReservationRecords } from '../fencing/index.js';
@@ -18,7 +18,7 @@ import { Loops } from './loops.js';
 import type { Volumes } from './volumes.js';
 
 /** All that the state folder says about devices. Each change goes to whoever will make that device after a restart. */
-export class Records implements Keeper {
+export class Records implements Persistence {
   readonly tables: SavedTables;
   readonly volumes: VolumeRecords;
   readonly facts: FactFile;

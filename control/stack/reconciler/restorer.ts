@@ -2,8 +2,8 @@ import { isInternal, parseUuid } from '../../../core/formats/lvm/index.js';
 import { lastingName, type MappedDevice, type Mapper, type Span, type StandIn } from '../../../core/mapper/index.js';
 import { allFinished, ignore } from '../../../core/runtime/async.js';
 import { settlesWithin } from '../../../core/runtime/environment.js';
-import { isPassing, LeaseHeld, NotOurs, OlderCopy, Outdated, StackError } from '../../../core/runtime/errors.js';
-import type { Trouble } from '../../../core/target-api/target.js';
+import { isTransient, LeaseHeld, NotOurs, OlderCopy, Outdated, StackError } from '../../../core/runtime/errors.js';
+import type { HealthAlert } from '../../../core/target-api/target.js';
 import {
   awayLowers,
   describeDevice,
@@ -20,7 +20,7 @@ import {
   type SystemIds,
 } from '../../state/index.js';
 import { Disowned, LvmCheck } from './lvm-check.js';
-import { Pursuit } from './pursuit.js';
+import { RetryLoop } from './retry-loop.js';
 
 /** How long an array waits for all its members, before it starts with those that are there. */
 const MEMBER_GRACE_MS = 3000;
@@ -41,9 +41,9 @@ function adviceOn({ waiting }: Slot, { groupName }: Disowned, giveUp: string): s
 
 /** Brings back the devices that users made, each as soon as what it stands on is there. */
 export class Restorer {
-  private readonly pursuits = new Map<Slot, Pursuit>();
+  private readonly retryLoops = new Map<Slot, RetryLoop>();
   /** They fetch the members that arrays started without. */
-  private readonly fetchers = new Set<Pursuit>();
+  private readonly fetchers = new Set<RetryLoop>();
   private readonly restored = new WeakSet<MappedDevice>();
   private readonly lvm: LvmCheck;
   private startedAt = 0;
@@ -60,8 +60,8 @@ export class Restorer {
       );
   }
 
-  all(): Pursuit[] {
-    return [...this.pursuits.values(), ...this.fetchers];
+  all(): RetryLoop[] {
+    return [...this.retryLoops.values(), ...this.fetchers];
   }
 
   /** Also for devices that have been evicted since. */
@@ -69,40 +69,43 @@ export class Restorer {
     this.startedAt = this.mapper.environment.clock.now();
     this.lvm.forgetReadings();
     for (const slot of this.tables.pending) {
-      if (this.pursuits.has(slot)) continue;
+      if (this.retryLoops.has(slot)) continue;
       const obstacle = (): string | undefined =>
         lowersOf(slot.waiting ?? slot.waitingInactive)
           .map((lower) => openLower(this.mapper, lower)?.device.obstacle)
           .find(Boolean);
-      this.pursuits.set(slot, new Pursuit(this.mapper.environment.clock, () => this.attempt(slot), obstacle));
+      this.retryLoops.set(slot, new RetryLoop(this.mapper.environment.clock, () => this.attempt(slot), obstacle));
     }
     this.kick();
   }
 
   kick(): void {
-    for (const pursuit of this.all()) pursuit.kick();
+    for (const retryLoop of this.all()) retryLoop.kick();
   }
 
-  troubleOf(slot: Slot): Trouble {
+  healthAlertOf(slot: Slot): HealthAlert {
     const { name } = (slot.waiting ?? slot.device)!;
     const giveUp = `give it up with "dmstack dmsetup ${slot.waiting ? 'remove' : 'clear'} ${name}"`;
     const { lostBecause } = (slot.waiting ?? slot.waitingInactive)!;
-    const trouble = lostBecause
+    const healthAlert = lostBecause
       ? { state: 'lost', cause: lostBecause, next: `${slot.waiting ? 'create' : 'load'} it again, or ${giveUp}` }
-      : (this.pursuits.get(slot)?.trouble(name, giveUp) ?? {
+      : (this.retryLoops.get(slot)?.healthAlert(name, giveUp) ?? {
           state: 'waiting',
           cause: 'it is being closed',
           next: 'wait',
         });
-    const problem = this.pursuits.get(slot)?.problem;
-    if (problem instanceof Disowned && trouble.state === 'outdated') trouble.next = adviceOn(slot, problem, giveUp);
+    const problem = this.retryLoops.get(slot)?.problem;
+    if (problem instanceof Disowned && healthAlert.state === 'outdated')
+      healthAlert.next = adviceOn(slot, problem, giveUp);
     const isArray = slot.waiting?.lines.some(({ type }) => this.mapper.targetTypes.get(type)?.isRedundant);
-    if (isArray && trouble.state === 'outdated' && !(problem instanceof Disowned))
-      trouble.next += '; a mirror without metadata copies its first leg to the others, so name the newest first';
+    if (isArray && healthAlert.state === 'outdated' && !(problem instanceof Disowned))
+      healthAlert.next += '; a mirror without metadata copies its first leg to the others, so name the newest first';
     // After an accept, an array above would rebuild what may be its newest member.
-    if (slot.waiting?.isCopy && trouble.state === 'refused' && !(problem instanceof OlderCopy))
-      trouble.next = `put the right disk back; or, if this one is newer than the state folder, ${giveUp} and make it anew`;
-    return slot.waiting ? trouble : { ...trouble, cause: `its inactive table is not back: ${trouble.cause}` };
+    if (slot.waiting?.isCopy && healthAlert.state === 'refused' && !(problem instanceof OlderCopy))
+      healthAlert.next = `put the right disk back; or, if this one is newer than the state folder, ${giveUp} and make it anew`;
+    return slot.waiting
+      ? healthAlert
+      : { ...healthAlert, cause: `its inactive table is not back: ${healthAlert.cause}` };
   }
 
   /** Set for a device that lacks writes which only a device that is not back could give, such as a cache. */
@@ -119,9 +122,9 @@ export class Restorer {
   }
 
   report(): void {
-    for (const [slot, pursuit] of this.pursuits) {
-      if (!this.tables.pending.has(slot) || !pursuit.news()) continue;
-      const { cause, next } = this.troubleOf(slot);
+    for (const [slot, retryLoop] of this.retryLoops) {
+      if (!this.tables.pending.has(slot) || !retryLoop.news()) continue;
+      const { cause, next } = this.healthAlertOf(slot);
       this.mapper.environment.log.warn(`${(slot.waiting ?? slot.device)!.name}: not restored: ${cause}; ${next}`);
     }
   }
@@ -147,8 +150,8 @@ export class Restorer {
       await mapper.load(device!, requestFor(mapper, waitingInactive), () => slot.waitingInactive !== undefined);
     }
     if (device) await tables.save(device).catch(ignore);
-    void this.pursuits.get(slot)!.stop();
-    this.pursuits.delete(slot);
+    void this.retryLoops.get(slot)!.stop();
+    this.retryLoops.delete(slot);
   }
 
   private async bringUp(slot: Slot, saved: SavedDevice): Promise<void> {
@@ -167,7 +170,7 @@ export class Restorer {
     try {
       await this.bringUpAs(slot, saved, { ...saved, suspended: saved.suspended ?? (isOutgoing || undefined) });
     } catch (error) {
-      const mayPass = isPassing(error) || error instanceof NotOurs || error instanceof LeaseHeld;
+      const mayPass = isTransient(error) || error instanceof NotOurs || error instanceof LeaseHeld;
       if (!mayPass && parseUuid(saved.uuid) && saved.lines[0]?.type === 'thin-pool') {
         this.lvm.notePoolFailure(saved);
         await this.askLvm(slot, saved);
@@ -226,8 +229,8 @@ export class Restorer {
     slot.isDisowned = false;
     // They have waited for the same reading, and an array must not take them for missing.
     const uuids = new Set(lowersOf(saved).map(({ uuid }) => uuid));
-    const parts = [...this.pursuits].flatMap(([{ waiting }, pursuit]) =>
-      waiting?.uuid && uuids.has(waiting.uuid) ? pursuit : [],
+    const parts = [...this.retryLoops].flatMap(([{ waiting }, retryLoop]) =>
+      waiting?.uuid && uuids.has(waiting.uuid) ? retryLoop : [],
     );
     for (const part of parts) part.kick();
     await settlesWithin(mapper.environment.clock, MEMBER_GRACE_MS, Promise.all(parts.map((part) => part.attempted())));
@@ -259,13 +262,13 @@ export class Restorer {
       }
       await tables.save(device).catch(ignore);
     };
-    const pursuit = new Pursuit(mapper.environment.clock, async () => {
+    const retryLoop = new RetryLoop(mapper.environment.clock, async () => {
       await allFinished(device.live?.standIns.map(fetch) ?? []);
       tables.lacking.delete(device);
-      this.fetchers.delete(pursuit);
+      this.fetchers.delete(retryLoop);
     });
     tables.lacking.add(device);
-    this.fetchers.add(pursuit);
-    pursuit.kick();
+    this.fetchers.add(retryLoop);
+    retryLoop.kick();
   }
 }

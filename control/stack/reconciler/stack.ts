@@ -18,7 +18,7 @@ import { DiskMemory } from '../../state/index.js';
 import type { Status, StatusItem } from '../../system/text/status.js';
 import { accept } from './accept.js';
 import { evict } from './eviction.js';
-import type { Pursuit } from './pursuit.js';
+import type { RetryLoop } from './retry-loop.js';
 import { Records } from './records.js';
 import { Restorer } from './restorer.js';
 import { readStatus } from './survey.js';
@@ -108,12 +108,12 @@ export class Stack implements Host {
       isPending: (uuid) => [...this.records.tables.pending].some(({ waiting }) => waiting?.uuid === uuid),
       isStillNeeded: (device) => this.volumes.isLeavingFrom(device),
     }));
-    const records = (mapper.keeper = this.records = new Records(folder.state, files, disks, this));
+    const records = (mapper.persistence = this.records = new Records(folder.state, files, disks, this));
     this.restorer = new Restorer(mapper, records.tables, records.systemIds);
     const isAwaited = (name: string): boolean => records.tables.isAwaited({ name, uuid: '' });
     const site = { mapper, monitor, folder: folder.config, reservations: records.reservations, evict: this.evict };
     this.volumes = new Volumes({ ...site, records: records.volumes, isAwaited }, () => {
-      void monitor.roster.sweep();
+      void monitor.inventory.sweep();
     });
   }
 
@@ -134,13 +134,13 @@ export class Stack implements Host {
     const { mapper, monitor } = this;
     const { clock } = mapper.environment;
     const converge = async (): Promise<void> => {
-      const maps = monitor.roster.apply(false);
+      const maps = monitor.inventory.apply(false);
       this.restorer.start();
       await settlesWithin(clock, MAPS_FIRST_MS, maps);
       this.volumesMayStart = true;
       this.kick();
       await maps;
-      await settlesWithin(clock, SILENT_PATHS_MS, monitor.roster.stragglers());
+      await settlesWithin(clock, SILENT_PATHS_MS, monitor.inventory.stragglers());
       await settlesWithin(clock, PARTITIONS_MS, monitor.partitioned());
       await this.settle(LONGEST_WAIT_MS.start);
       if (this.state !== 'starting') return;
@@ -160,7 +160,7 @@ export class Stack implements Host {
 
   reconfigure(reloadAll: boolean): Promise<{ applied: Promise<void> }> {
     const converge = async (): Promise<void> => {
-      const maps = this.monitor.roster.apply(reloadAll);
+      const maps = this.monitor.inventory.apply(reloadAll);
       this.kick();
       await maps;
       await settlesWithin(this.mapper.environment.clock, PARTITIONS_MS, this.monitor.partitioned());
@@ -220,14 +220,14 @@ export class Stack implements Host {
   async beginStop(): Promise<void> {
     const { monitor, mapper } = this;
     const { clock } = mapper.environment;
-    const patient =
+    const keepsQueueing =
       this.state === 'running' &&
       (this.forceQueueing || monitor.maps.policy.configuration.defaults.get('queue_without_daemon')?.text === 'yes');
     this.state = 'stopping';
     this.ticker?.cancel();
     await this.reading.run(async () => undefined);
-    for (const pursuit of this.pursuits()) void pursuit.stop();
-    const deadline = clock.now() + (patient ? QUEUE_GRACE_MS : 0);
+    for (const retryLoop of this.retryLoops()) void retryLoop.stop();
+    const deadline = clock.now() + (keepsQueueing ? QUEUE_GRACE_MS : 0);
     while (clock.now() < deadline && monitor.maps.list().some((map) => map.queueing && map.activeCount === 0))
       await sleep(clock, GRACE_POLL_MS);
     monitor.stop();
@@ -238,7 +238,7 @@ export class Stack implements Host {
   /** Resolves with whether everything was flushed. */
   async close(): Promise<boolean> {
     const { mapper, monitor, records } = this;
-    const attempts = Promise.all(this.pursuits().map((pursuit) => pursuit.stop()));
+    const attempts = Promise.all(this.retryLoops().map((retryLoop) => retryLoop.stop()));
     await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, attempts);
     await records.tables.folder.saveStale().catch(ignore);
     const flushed = [await mapper.close(), await records.loops.close()].every(Boolean);
@@ -248,14 +248,14 @@ export class Stack implements Host {
     return flushed;
   }
 
-  private pursuits(): Pursuit[] {
-    return [...this.records.loops.pursuits(), ...this.restorer.all(), ...this.volumes.all()];
+  private retryLoops(): RetryLoop[] {
+    return [...this.records.loops.retryLoops(), ...this.restorer.all(), ...this.volumes.all()];
   }
 
   /** Makes the setup what should exist. */
   private async describe(setup: Setup): Promise<void> {
     const { configuration, stack, warnings } = setup;
-    const useFiles = await this.monitor.roster.read(
+    const useFiles = await this.monitor.inventory.read(
       configuration,
       stack.paths,
       stack.volumes.map(({ device }) => device),
@@ -274,7 +274,7 @@ export class Stack implements Host {
 
   private async settle(limitMs: number): Promise<void> {
     const { clock } = this.mapper.environment;
-    const isBusy = (): boolean => this.kicking !== undefined || this.pursuits().some((pursuit) => pursuit.isBusy);
+    const isBusy = (): boolean => this.kicking !== undefined || this.retryLoops().some((retryLoop) => retryLoop.isBusy);
     this.kick();
     await this.kicking;
     for (const deadline = clock.now() + limitMs; isBusy() && this.state !== 'stopping' && clock.now() < deadline;)

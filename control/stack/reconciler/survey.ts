@@ -1,6 +1,6 @@
 // Reads the state of every object of a stack. It waits for no device, so it answers while they hang.
 import { type Entry, MappedDevice, type Mapper, StandIn } from '../../../core/mapper/index.js';
-import type { Trouble } from '../../../core/target-api/target.js';
+import type { HealthAlert } from '../../../core/target-api/target.js';
 import { FileDevice, isUri, ReconnectingDevice, withoutSecrets } from '../../../core/transports/index.js';
 import { mapItems, type Monitor, pathItems } from '../../multipath/monitor/index.js';
 import { describeLower, isPathName, lowersOf, MAPPED_PREFIX, mappedLower, type SavedLower } from '../../state/index.js';
@@ -20,37 +20,37 @@ interface Site {
 }
 
 /** The first failure, or else the first warning. */
-function gravest(troubles: (Trouble | undefined)[]): Trouble | undefined {
-  return troubles.find((trouble) => trouble && !trouble.isWarning) ?? troubles.find(Boolean);
+function gravest(healthAlerts: (HealthAlert | undefined)[]): HealthAlert | undefined {
+  return healthAlerts.find((healthAlert) => healthAlert && !healthAlert.isWarning) ?? healthAlerts.find(Boolean);
 }
 
-function lossOfLease({ live }: MappedDevice): Trouble | undefined {
+function lossOfLease({ live }: MappedDevice): HealthAlert | undefined {
   const loss = live?.segments.find(({ gate }) => gate.loss)?.gate.loss;
   return loss && { state: 'fenced', cause: loss.message, next: 'stop the other writer, then remove and create it' };
 }
 
 /** An array that has dropped such a member says so itself. */
-function readOnlyBelow({ live }: MappedDevice): Trouble | undefined {
+function readOnlyBelow({ live }: MappedDevice): HealthAlert | undefined {
   const lower = [...(live?.written ?? [])].find((entry) => entry.device.readOnly);
   if (!lower) return undefined;
   const cause = `${withoutSecrets(lower.source())} is read-only`;
-  const isWarning = live!.targets.every((target) => target.redundancy && target.trouble?.()?.isWarning);
+  const isWarning = live!.targets.every((target) => target.redundancy && target.healthAlert?.()?.isWarning);
   return { state: 'read-only', cause, next: 'make that writable; it then goes on by itself', isWarning };
 }
 
-function troubleOf(device: MappedDevice): Trouble | undefined {
+function healthAlertOf(device: MappedDevice): HealthAlert | undefined {
   if (device.staysSuspended && device.live)
     return {
       state: 'suspended',
       cause: 'a command suspended it, so requests wait',
       next: `run "dmstack dmsetup resume ${device.name}"`,
     };
-  const own = device.live?.targets.map((target) => target.trouble?.()) ?? [];
+  const own = device.live?.targets.map((target) => target.healthAlert?.()) ?? [];
   return gravest([...own, lossOfLease(device), readOnlyBelow(device)]);
 }
 
-function stateOf(device: MappedDevice): string | Trouble {
-  return troubleOf(device) ?? (!device.live ? 'no table' : device.readOnly ? 'read-only' : 'running');
+function stateOf(device: MappedDevice): string | HealthAlert {
+  return healthAlertOf(device) ?? (!device.live ? 'no table' : device.readOnly ? 'read-only' : 'running');
 }
 
 /** Of the first array in its table that has work under way, and of the first cache. */
@@ -67,8 +67,8 @@ class Survey {
     const { volumes, monitor } = this.site;
     return [...volumes.byName.values()].map((volume) => {
       const { spec, running } = volume;
-      const own = running && !volume.reservation.isLost ? troubleOf(running.device) : undefined;
-      const state = gravest([own, volume.trouble()]) ?? stateOf(running!.device);
+      const own = running && !volume.reservation.isLost ? healthAlertOf(running.device) : undefined;
+      const state = gravest([own, volume.healthAlert()]) ?? stateOf(running!.device);
       const awaited = [`map:${monitor.maps.find(spec.device)?.label ?? spec.device}`, `path:${spec.device}`];
       const on = running
         ? [this.idOf(running.storage)]
@@ -89,7 +89,7 @@ class Survey {
         );
         const cause = restorer.whyIncomplete(device);
         const withheld = cause && { state: 'withheld', cause, next: 'bring that back, or give it up' };
-        const state = slot ? restorer.troubleOf(slot) : withheld || stateOf(device);
+        const state = slot ? restorer.healthAlertOf(slot) : withheld || stateOf(device);
         return statusItem('device', device.name, state, {
           on,
           target: device.live?.segments[0]!.type,
@@ -100,7 +100,7 @@ class Survey {
         const { waiting } = slot;
         if (!waiting) return [];
         const on = lowersOf(waiting).flatMap((lower) => this.idsOfSaved(lower));
-        return statusItem('device', waiting.name, restorer.troubleOf(slot), { on, target: waiting.lines[0]?.type });
+        return statusItem('device', waiting.name, restorer.healthAlertOf(slot), { on, target: waiting.lines[0]?.type });
       }),
     ];
   }
@@ -115,8 +115,8 @@ class Survey {
       const next = isLink
         ? 'bring its server back with the same disk; it is tried again every second'
         : 'see to the disk or server that holds it; its requests wait until it answers';
-      const trouble = lower instanceof FileDevice ? lower.trouble : undefined;
-      const state = cause ? { state: 'down', cause, next } : (trouble ?? (lower.readOnly ? 'read-only' : 'open'));
+      const healthAlert = lower instanceof FileDevice ? lower.healthAlert : undefined;
+      const state = cause ? { state: 'down', cause, next } : (healthAlert ?? (lower.readOnly ? 'read-only' : 'open'));
       return statusItem(isUri(source) ? 'uri' : 'file', withoutSecrets(source), state);
     });
   }
@@ -124,7 +124,7 @@ class Survey {
   services(): StatusItem[] {
     const { records, refusal } = this.site;
     const unwritable = records.folders.map(({ problem }) => problem).find(Boolean);
-    const troubles: [string, Trouble | undefined][] = [
+    const healthAlerts: [string, HealthAlert | undefined][] = [
       [
         'configuration',
         refusal === undefined
@@ -138,13 +138,13 @@ class Survey {
           : { state: 'out of date', cause: unwritable, next: 'free space there, or make it writable' },
       ],
       ...records.folders.flatMap((folder) =>
-        [...folder.unreadable].map(([key, cause]): [string, Trouble] => [
+        [...folder.unreadable].map(([key, cause]): [string, HealthAlert] => [
           folder.fileOf(key),
           { state: 'unreadable', cause, next: 'mend the file or delete it, and restart the daemon' },
         ]),
       ),
     ];
-    return troubles.flatMap(([name, trouble]) => (trouble ? statusItem('service', name, trouble) : []));
+    return healthAlerts.flatMap(([name, healthAlert]) => (healthAlert ? statusItem('service', name, healthAlert) : []));
   }
 
   private kindOf(device: MappedDevice): 'volume' | 'map' | 'device' {

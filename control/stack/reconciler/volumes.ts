@@ -6,10 +6,10 @@ import { invalid, LeaseHeld, reworded, StackError } from '../../../core/runtime/
 import type { Takeover } from '../fencing/index.js';
 import { NotYet } from '../../state/index.js';
 import { ManagedVolume, type VolumeSite } from './managed-volume.js';
-import type { Pursuit } from './pursuit.js';
+import type { RetryLoop } from './retry-loop.js';
 
-function describeProblem({ spec: { name, place }, pursuit }: ManagedVolume): string {
-  return `${place.file}:${place.line}: volume ${name}: ${pursuit.problem!.message}`;
+function describeProblem({ spec: { name, place }, retryLoop }: ManagedVolume): string {
+  return `${place.file}:${place.line}: volume ${name}: ${retryLoop.problem!.message}`;
 }
 
 /** The volumes of stack.ini, and those that it no longer lists and that are still in use. */
@@ -26,8 +26,8 @@ export class Volumes {
     return volume?.life.device?.device === device ? volume : undefined;
   }
 
-  all(): Pursuit[] {
-    return [...this.byName.values()].map(({ pursuit }) => pursuit);
+  all(): RetryLoop[] {
+    return [...this.byName.values()].map(({ retryLoop }) => retryLoop);
   }
 
   indexWindow(name: string): number | undefined {
@@ -48,18 +48,18 @@ export class Volumes {
   }
 
   kick(): void {
-    for (const { pursuit } of this.byName.values()) pursuit.kick();
+    for (const { retryLoop } of this.byName.values()) retryLoop.kick();
   }
 
   /** Those whose device has turned writable. */
   kickReadOnly(): void {
-    for (const { running, pursuit } of this.byName.values())
-      if (running?.device.readOnly && !running.storage.device.readOnly) pursuit.kick();
+    for (const { running, retryLoop } of this.byName.values())
+      if (running?.device.readOnly && !running.storage.device.readOnly) retryLoop.kick();
   }
 
   checkReservations(): void {
-    for (const { reservation, pursuit } of this.byName.values())
-      void reservation.poll().then((isLost) => isLost && pursuit.kick());
+    for (const { reservation, retryLoop } of this.byName.values())
+      void reservation.poll().then((isLost) => isLost && retryLoop.kick());
   }
 
   async takeover(name: string, takeover: Takeover): Promise<void> {
@@ -74,7 +74,7 @@ export class Volumes {
     await Promise.all([...this.byName.values()].map(({ reservation }) => reservation.end()));
   }
 
-  /** Takes the keeper's part for a volume. Its name and its table are those of stack.ini. */
+  /** Takes the part of `Persistence` for a volume. Its name and its table are those of stack.ini. */
   async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
     const { spec, life } = this.of(device)!;
     const fix = `edit ${spec.place.file} instead, or a restart would undo it`;
@@ -98,8 +98,8 @@ export class Volumes {
 
   report(): void {
     for (const volume of this.byName.values()) {
-      if (!volume.pursuit.news()) continue;
-      const next = volume.pursuit.problem instanceof NotYet ? '' : `; ${volume.trouble()!.next}`;
+      if (!volume.retryLoop.news()) continue;
+      const next = volume.retryLoop.problem instanceof NotYet ? '' : `; ${volume.healthAlert()!.next}`;
       this.site.mapper.environment.log.warn(describeProblem(volume) + next);
     }
   }
@@ -107,9 +107,9 @@ export class Volumes {
   /** The first that is more than a wait. */
   failure(): Error | undefined {
     const volume = [...this.byName.values()].find(
-      ({ pursuit: { problem } }) => problem && !(problem instanceof NotYet || problem instanceof LeaseHeld),
+      ({ retryLoop: { problem } }) => problem && !(problem instanceof NotYet || problem instanceof LeaseHeld),
     );
-    return volume && reworded(volume.pursuit.problem, describeProblem(volume));
+    return volume && reworded(volume.retryLoop.problem, describeProblem(volume));
   }
 
   private add(spec: VolumeSpec): ManagedVolume {

@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 
 /** Without the default dependencies, a shutdown unmounts the file systems before it ends the scope. */
 const OPTIONS = ['--scope', '--quiet', '--collect', '--slice=system.slice', '--property=DefaultDependencies=no', '--'];
-const PATIENCE_MS = 10_000;
+const MAX_WAIT_MS = 10_000;
 
 /**
  * The words that put a command outside the session or the service that starts it, whose end would end the command too.
@@ -12,7 +12,7 @@ const PATIENCE_MS = 10_000;
 export function ownScope(): Promise<string[]> {
   if (process.geteuid!() !== 0 || !existsSync('/run/systemd/system')) return Promise.resolve([]);
   return new Promise((resolve) => {
-    execFile('systemd-run', [...OPTIONS, 'true'], { timeout: PATIENCE_MS }, (error) =>
+    execFile('systemd-run', [...OPTIONS, 'true'], { timeout: MAX_WAIT_MS }, (error) =>
       resolve(error ? [] : ['systemd-run', ...OPTIONS]),
     );
   });

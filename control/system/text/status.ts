@@ -1,6 +1,6 @@
 // The state of a stack, as `status`, `doctor`, `top`, the metrics and systemd all tell it.
 import { formatSize } from '../../../conf/text/sizes.js';
-import type { Caching, Trouble } from '../../../core/target-api/target.js';
+import type { Caching, HealthAlert } from '../../../core/target-api/target.js';
 
 /** From the mildest. The index is the exit code of `status --check`. */
 export const SEVERITIES = ['ok', 'warning', 'failure'] as const;
@@ -8,7 +8,7 @@ export type Severity = (typeof SEVERITIES)[number];
 
 const MAX_NAMED = 3;
 
-export interface StatusItem extends Partial<Pick<Trouble, 'cause' | 'next'>> {
+export interface StatusItem extends Partial<Pick<HealthAlert, 'cause' | 'next'>> {
   /** `KIND:NAME`. */
   id: string;
   kind: 'path' | 'map' | 'volume' | 'device' | 'file' | 'uri' | 'service';
@@ -34,9 +34,11 @@ export interface Status {
   items: StatusItem[];
 }
 
-function conditionOf(trouble: string | Trouble): Pick<StatusItem, 'state' | 'cause' | 'next' | 'well' | 'severity'> {
-  if (typeof trouble === 'string') return { state: trouble, well: true };
-  const { state, cause, next, isWarning } = trouble;
+function conditionOf(
+  healthAlert: string | HealthAlert,
+): Pick<StatusItem, 'state' | 'cause' | 'next' | 'well' | 'severity'> {
+  if (typeof healthAlert === 'string') return { state: healthAlert, well: true };
+  const { state, cause, next, isWarning } = healthAlert;
   const severity = state === 'standby' ? 'ok' : isWarning ? 'warning' : 'failure';
   return { state, cause, next, well: false, severity };
 }
@@ -50,7 +52,7 @@ export function severityOf({ well, severity }: Pick<StatusItem, 'well' | 'severi
 export function statusItem(
   kind: StatusItem['kind'],
   name: string,
-  state: string | Trouble,
+  state: string | HealthAlert,
   { on = [], target, ...details }: Partial<Pick<StatusItem, 'on' | 'target' | 'sync' | 'cache'>> = {},
 ): StatusItem {
   return { id: `${kind}:${name}`, kind, name, target, ...conditionOf(state), on, ...details };

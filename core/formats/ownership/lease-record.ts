@@ -1,6 +1,6 @@
 // Where a lease lies in the head of a device, and its bytes. docs/format.md has them too.
 import { type BlockDevice, isZero, KiB, readBytes, SECTOR } from '../../block/block-device.js';
-import { isDamage, isPassing } from '../../runtime/errors.js';
+import { isDamage, isTransient } from '../../runtime/errors.js';
 import type { ProcessName } from '../../runtime/lease-holder.js';
 
 export const HEAD_BYTES = 4 * KiB;
@@ -144,7 +144,7 @@ export async function salvageHead(device: BlockDevice, start: number): Promise<{
   let lost = 0;
   for (let at = 0; at < Math.min(HEAD_BYTES, device.size - start); at += SECTOR) {
     const sector = await readBytes(device, start + at, SECTOR).catch((error: unknown) => {
-      if (isPassing(error)) throw error;
+      if (isTransient(error)) throw error;
       if (isDamage(error)) lost += SECTOR;
     });
     if (sector) head.set(sector, at);

@@ -3,7 +3,7 @@ import type { Found, RangeFacts } from '../../block/facts.js';
 import { factsOf, Handle } from '../../block/handle.js';
 import { coalesced, ignore, Mutex } from '../../runtime/async.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../runtime/environment.js';
-import { isPassing, LeaseHeld, Outage, SecondWriter } from '../../runtime/errors.js';
+import { isTransient, LeaseHeld, Outage, SecondWriter } from '../../runtime/errors.js';
 import type { Provable } from '../../runtime/lease-gate.js';
 import { foundIn, idIn, type LeaseFormat, nameOf } from './lease-format.js';
 import {
@@ -534,7 +534,7 @@ export class Lease implements Provable {
     try {
       return await readHead(this.lower, this.start);
     } catch (error) {
-      if (!this.format.hasCopies || isPassing(error)) throw error;
+      if (!this.format.hasCopies || isTransient(error)) throw error;
       const { head, isRuined } = await salvageHead(this.lower, this.start);
       this.isRuined = isRuined;
       return head;

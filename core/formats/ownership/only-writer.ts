@@ -1,6 +1,6 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import type { Environment } from '../../runtime/environment.js';
-import { isPassing } from '../../runtime/errors.js';
+import { isTransient } from '../../runtime/errors.js';
 import { Lease } from './lease.js';
 import type { LeaseFormat } from './lease-format.js';
 import { HEAD_BYTES, isBlankHead, LAST_SECTOR, LEASE_PLACES, readHead, recordIn, salvageHead } from './lease-record.js';
@@ -12,7 +12,7 @@ const ANY_FORMAT: LeaseFormat = { kind: 'device', place: LAST_SECTOR };
 /** A tool may be there to mend a bad sector. */
 function readAnyHead(device: BlockDevice): Promise<Buffer> {
   return readHead(device, 0).catch(async (error: Error) =>
-    isPassing(error) ? Promise.reject(error) : (await salvageHead(device, 0)).head,
+    isTransient(error) ? Promise.reject(error) : (await salvageHead(device, 0)).head,
   );
 }
 

@@ -11,7 +11,7 @@ import {
 import { Handle, settleLeftovers } from '../../block/handle.js';
 import { ignore, Mutex } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
-import { invalid, isPassing, StackError } from '../../runtime/errors.js';
+import { invalid, isTransient, StackError } from '../../runtime/errors.js';
 import { Lease } from '../ownership/lease.js';
 import type { LeaseFormat } from '../ownership/lease-format.js';
 import { HEADER_PADDING } from '../ownership/lease-record.js';
@@ -134,7 +134,7 @@ export class PersistentStore implements Store {
     if (lease.isTaken) return this.needs === 'formatting' ? this.beginChange() : undefined;
     await lease.take();
     await this.beginChange().catch((error: Error) =>
-      isPassing(error) && this.needs !== 'formatting' ? undefined : Promise.reject(error),
+      isTransient(error) && this.needs !== 'formatting' ? undefined : Promise.reject(error),
     );
   }
 

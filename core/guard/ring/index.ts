@@ -5,6 +5,6 @@
 export type { CrashLosses } from './crash-losses.js';
 export type { Label, Ring, RingEntry } from './ring.js';
 export { type Leftover, Rings } from './rings.js';
-export { type SavedPiece, State } from './slab.js';
+export { type SavedPatch, State } from './slab.js';
 export { MAX_RECORD_BYTES } from './slab-pool.js';
 export { MemoryStore, type RingStore, type Segment } from './store.js';

@@ -1,6 +1,6 @@
-import type { Piece, Range } from '../../block/overlay.js';
+import type { Patch, Range } from '../../block/overlay.js';
 import { MiB } from '../../runtime/units.js';
-import { HEADER_BYTES, roomFor, type SavedPiece, type Slab, State } from './slab.js';
+import { HEADER_BYTES, roomFor, type SavedPatch, type Slab, State } from './slab.js';
 import type { SlabPool } from './slab-pool.js';
 
 /** Small writes share the slabs in which large ones arrive, so that a change of workload takes no more memory. */
@@ -26,8 +26,8 @@ export class RingEntry {
   ) {}
 
   /** Its bytes are valid until the release. */
-  get piece(): SavedPiece {
-    return this.slab.pieceAt(this.at);
+  get patch(): SavedPatch {
+    return this.slab.patchAt(this.at);
   }
 
   mark(state: State, order?: number): void {
@@ -50,14 +50,14 @@ export class Ring {
     private readonly saveLabel: (label: Label | undefined) => boolean,
   ) {}
 
-  /** It copies the piece, of at most `MAX_RECORD_BYTES`. If the entry's slab is not kept, a kill would lose it. */
-  append(piece: Piece, state: State, order: number): RingEntry {
-    const lent = piece.data && this.pool.slabOf(piece.data);
-    if (lent && this.mayKeep()) return new RingEntry(lent, this.add(lent).append(piece, state, order));
-    const bytes = roomFor(piece.data?.length ?? 0);
+  /** It copies the patch, of at most `MAX_RECORD_BYTES`. If the entry's slab is not kept, a kill would lose it. */
+  append(patch: Patch, state: State, order: number): RingEntry {
+    const lent = patch.data && this.pool.slabOf(patch.data);
+    if (lent && this.mayKeep()) return new RingEntry(lent, this.add(lent).append(patch, state, order));
+    const bytes = roomFor(patch.data?.length ?? 0);
     let slab = this.current;
     if (!slab || slab.room < bytes || (slab.isKept && this.isPrivate)) slab = this.grow(bytes);
-    return new RingEntry(slab, slab.append(piece, state, order));
+    return new RingEntry(slab, slab.append(patch, state, order));
   }
 
   release(entry: RingEntry): void {

@@ -2,7 +2,7 @@ import { overlaps, type Range } from '../../block/overlay.js';
 import type { Environment } from '../../runtime/environment.js';
 import { CrashLosses } from './crash-losses.js';
 import { type Label, Ring } from './ring.js';
-import { type SavedPiece, Slab } from './slab.js';
+import { type SavedPatch, Slab } from './slab.js';
 import { SlabPool } from './slab-pool.js';
 import { MemoryStore, type RingStore } from './store.js';
 
@@ -14,7 +14,7 @@ export interface Leftover {
   /** Set if it was left by an earlier process. */
   readonly isInherited: boolean;
   /** By their `order`. Their bytes are valid until `remove`. */
-  pieces(): SavedPiece[];
+  patches(): SavedPatch[];
   overtake(): void;
   remove(): void;
 }
@@ -88,7 +88,7 @@ export class Rings {
     const leftover: Leftover = {
       label,
       isInherited,
-      pieces: () => slabs.flatMap((slab) => [...slab.pieces()]).sort((one, other) => one.order - other.order),
+      patches: () => slabs.flatMap((slab) => [...slab.patches()]).sort((one, other) => one.order - other.order),
       overtake: () => void this.store.note(`ring-${id}`, JSON.stringify(Object.assign(label, { isOvertaken: true }))),
       remove: () => {
         if (!this.leftovers.delete(leftover)) return;
@@ -97,6 +97,6 @@ export class Rings {
       },
     };
     this.leftovers.add(leftover);
-    if (slabs.every((slab) => slab.pieces().next().done)) leftover.remove();
+    if (slabs.every((slab) => slab.patches().next().done)) leftover.remove();
   }
 }

@@ -1,5 +1,5 @@
 // The layout of a segment: a header, and records one after another. Only the same host reads it, so it has that byte order.
-import type { Piece } from '../../block/overlay.js';
+import type { Patch } from '../../block/overlay.js';
 import type { Segment } from './store.js';
 
 /** Of the segment's header, and of each record's. */
@@ -9,9 +9,9 @@ const LENT_AT = 4096;
 /** Counted in doubles. */
 const Head = { RING: 0, USED: 1 } as const;
 const Field = { STATE: 0, ORDER: 1, START: 2, END: 3, CONTENT: 4, BYTES: 5 } as const;
-const CONTENTS: readonly Piece['content'][] = ['data', 'zeros', 'holes', 'unknown'];
+const CONTENTS: readonly Patch['content'][] = ['data', 'zeros', 'holes', 'unknown'];
 
-/** What a record says about its piece. */
+/** What a record says about its patch. */
 export const State = {
   VOID: 0,
   /** It has been sent, and not answered. */
@@ -27,7 +27,7 @@ export const State = {
 } as const;
 export type State = (typeof State)[keyof typeof State];
 
-export interface SavedPiece extends Piece {
+export interface SavedPatch extends Patch {
   readonly state: State;
   readonly order: number;
 }
@@ -79,7 +79,7 @@ export class Slab {
   }
 
   /** Returns where the record lies. */
-  append({ start, end, content, data }: Piece, state: State, order: number): number {
+  append({ start, end, content, data }: Patch, state: State, order: number): number {
     const isInPlace = data !== undefined && data === this.lent;
     if (isInPlace) this.skipTo(LENT_AT - HEADER_BYTES);
     const { fields, segment, used: at } = this;
@@ -106,7 +106,7 @@ export class Slab {
   }
 
   /** Its bytes are the slab's own. */
-  pieceAt(at: number): SavedPiece {
+  patchAt(at: number): SavedPatch {
     const field = (index: number): number => this.fields[at / 8 + index]!;
     const content = CONTENTS[field(Field.CONTENT)]!;
     const from = at + HEADER_BYTES;
@@ -120,11 +120,11 @@ export class Slab {
     };
   }
 
-  *pieces(): Generator<SavedPiece> {
+  *patches(): Generator<SavedPatch> {
     const used = Math.min(this.size, this.fields[Head.USED]!);
     for (let at = HEADER_BYTES; at < used; at += roomFor(this.fields[at / 8 + Field.BYTES]!)) {
-      const piece = this.pieceAt(at);
-      if (piece.state !== State.VOID) yield piece;
+      const patch = this.patchAt(at);
+      if (patch.state !== State.VOID) yield patch;
     }
   }
 

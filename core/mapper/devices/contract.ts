@@ -26,8 +26,8 @@ function ringNamesOf(reach: readonly Reach[], names = new Set<string>()): Set<st
   for (const { node } of reach) {
     if (names.has(ringNameOf(node))) continue;
     names.add(ringNameOf(node));
-    const passing = typeof node === 'string' ? [] : node.table?.segments.filter(({ target }) => target.passesWritesOn);
-    ringNamesOf(passing?.flatMap(({ uses }) => uses.flatMap(reachOfUse)) ?? [], names);
+    const relays = typeof node === 'string' ? [] : node.table?.segments.filter(({ target }) => target.passesWritesOn);
+    ringNamesOf(relays?.flatMap(({ uses }) => uses.flatMap(reachOfUse)) ?? [], names);
   }
   return names;
 }

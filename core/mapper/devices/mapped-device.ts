@@ -30,7 +30,7 @@ export type Intent = Pick<
   'name' | 'uuid' | 'live' | 'inactive' | 'staysSuspended' | 'removeWhenClosed' | 'removed'
 >;
 
-/** The part of a keeper that a device needs. */
+/** The part of `Persistence` that a device needs. */
 export interface Recorder {
   /** Makes `change` durable, and only then calls `apply`. If it rejects, nothing has changed. */
   record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void>;
@@ -42,7 +42,7 @@ export interface Recorder {
  * A name with a live and an inactive table.
  *
  * - While suspended no request is inside the live table; new ones wait, and go to whichever table is live on resume.
- * - The live table is replaced only while suspended, and only once the keeper has recorded that.
+ * - The live table is replaced only while suspended, and only once `persistence` has recorded that.
  * - What is held when the device closes fails. It is never let through.
  * - Callers run `suspend`, `resume` and `destroy` under `control`.
  */
@@ -203,38 +203,38 @@ export class MappedDevice extends Stacked implements BlockDevice {
   }
 
   /** Makes the inactive table live, if there is one, and lets requests go on. */
-  async resume(noflush: boolean, keeper: Recorder, isRestored = false): Promise<void> {
+  async resume(noflush: boolean, persistence: Recorder, isRestored = false): Promise<void> {
     const next = this.inactive;
     if (!next && !this.suspended) return;
     if (!next && !this.live) throw invalid(`${this.name} has no table to resume; load one first`);
-    if (this.isDormant) await this.awaken(keeper);
-    if (next) await this.replaceTable(next, noflush, keeper);
+    if (this.isDormant) await this.awaken(persistence);
+    if (next) await this.replaceTable(next, noflush, persistence);
     else {
       this.contract.claims.requireSoleOwners(this, false);
-      await keeper.record(this, { staysSuspended: false }, () => (this.staysSuspended = false));
+      await persistence.record(this, { staysSuspended: false }, () => (this.staysSuspended = false));
     }
     try {
       for (const target of this.live!.targets) await target.beforeResume?.();
     } catch (error) {
       this.staysSuspended = true;
-      await keeper.save(this).catch(ignore);
+      await persistence.save(this).catch(ignore);
       throw error;
     }
     this.run();
-    if (this.isComingUp) await this.inherit(keeper, isRestored);
+    if (this.isComingUp) await this.inherit(persistence, isRestored);
     this.release();
   }
 
   /** Makes its inactive table live, as that was before a restart. */
-  async restore(keeper: Recorder, staysSuspended: boolean): Promise<void> {
+  async restore(persistence: Recorder, staysSuspended: boolean): Promise<void> {
     const table = this.inactive!;
     const isOverSuspended = (above: Table | undefined): boolean =>
       [...(above?.dependencies.values() ?? [])].some(
         ({ device }) => device instanceof Stacked && (device.suspended || isOverSuspended(device.table)),
       );
     this.isDormant = staysSuspended && !table.segments.every(isStateless) && isOverSuspended(table);
-    if (this.isDormant) return this.replaceTable(table, true, keeper);
-    await this.resume(false, keeper, true);
+    if (this.isDormant) return this.replaceTable(table, true, persistence);
+    await this.resume(false, persistence, true);
     if (staysSuspended) await this.suspend(true);
   }
 
@@ -289,25 +289,25 @@ export class MappedDevice extends Stacked implements BlockDevice {
   }
 
   /** Leaves it as a suspend would have. */
-  private async awaken(keeper: Recorder): Promise<void> {
+  private async awaken(persistence: Recorder): Promise<void> {
     const { targets } = this.live!;
     for (const target of targets) await target.prepare?.();
     for (const target of targets) await target.beforeResume?.();
     this.isDormant = false;
     this.run();
-    await this.inherit(keeper, true);
+    await this.inherit(persistence, true);
     await this.suspend(true);
   }
 
-  private async replaceTable(next: Table, noflush: boolean, keeper: Recorder): Promise<void> {
+  private async replaceTable(next: Table, noflush: boolean, persistence: Recorder): Promise<void> {
     const [previous, wasRunning] = [this.live, !this.suspended];
     await this.suspend(noflush);
     this.contract.keepCrashLosses(this, ringNameOf(this));
     try {
-      await this.prepare(next, keeper);
+      await this.prepare(next, persistence);
       const change = { live: next, inactive: undefined, staysSuspended: false };
       this.ring.beforeReplace(next);
-      await keeper.record(this, change, () => {
+      await persistence.record(this, change, () => {
         this.losses.handOver(next, this.suspendedUnflushed);
         Object.assign(this, change);
         this.io = this.ring.ioFor(next);
@@ -329,7 +329,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
   }
 
   /** As in Linux, a table that cannot go live is gone. */
-  private async prepare(next: Table, keeper: Recorder): Promise<void> {
+  private async prepare(next: Table, persistence: Recorder): Promise<void> {
     try {
       next.requireRanges();
       this.claimFor(next);
@@ -346,7 +346,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
       await this.contract.facts.flush();
     } catch (error) {
       this.inactive = undefined;
-      await keeper.save(this).catch(ignore);
+      await persistence.save(this).catch(ignore);
       await this.closeTable(next);
       throw error;
     }
@@ -396,14 +396,14 @@ export class MappedDevice extends Stacked implements BlockDevice {
   }
 
   /** No user gets in before the writes of the device's last life. */
-  private async inherit(keeper: Recorder, isRestored: boolean): Promise<void> {
+  private async inherit(persistence: Recorder, isRestored: boolean): Promise<void> {
     try {
       await this.ring.inherit(this.live!, isRestored);
       this.isComingUp = false;
     } catch (error) {
       await this.suspend(true);
       this.staysSuspended = true;
-      await keeper.save(this).catch(ignore);
+      await persistence.save(this).catch(ignore);
       throw error;
     }
   }

@@ -1,5 +1,5 @@
 import { type BlockIo, type Extent, MiB, type Traits, type WriteKind } from '../../block/block-device.js';
-import { clip, type Piece, type Range } from '../../block/overlay.js';
+import { clip, type Patch, type Range } from '../../block/overlay.js';
 import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from '../../guard/index.js';
 import { allFinished, coalesced, ignore } from '../../runtime/async.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
@@ -37,9 +37,9 @@ export interface RecordedTableHost {
 }
 
 /** Later writes to the other lines are not recorded, so a replay there would undo them. */
-function statefulParts(table: Table, piece: Piece): Piece[] {
-  const lines = table.segmentsIn(piece).filter(keepsState);
-  return lines.map((line) => clip(piece, line));
+function statefulParts(table: Table, patch: Patch): Patch[] {
+  const lines = table.segmentsIn(patch).filter(keepsState);
+  return lines.map((line) => clip(patch, line));
 }
 
 /**
@@ -53,7 +53,7 @@ export class RecordedTable implements BlockIo {
   private lossCount: number;
   private sealingKey: Traits['sealingKey'];
   private version: number | undefined;
-  private keepers: Target[] = [];
+  private stateful: Target[] = [];
   private timer: Timer | undefined;
   private mayWriteOut = false;
   private isFlushing = false;
@@ -76,7 +76,7 @@ export class RecordedTable implements BlockIo {
     if (table !== this.table) this.lossCount = table.lossCount;
     this.table = table;
     this.version = undefined;
-    this.keepers = table.segments.filter(keepsState).map(({ target }) => target);
+    this.stateful = table.segments.filter(keepsState).map(({ target }) => target);
   }
 
   read(offset: number, into: Buffer): Promise<void> {
@@ -140,15 +140,15 @@ export class RecordedTable implements BlockIo {
   }
 
   /** Returns what the write must wait for before it is acknowledged. */
-  private record(piece: Piece): Promise<unknown> | undefined {
+  private record(patch: Patch): Promise<unknown> | undefined {
     const { table, host } = this;
-    if (host.isKeptAbove(piece)) return undefined;
-    const parts = table.segments.length === 1 ? [piece] : statefulParts(table, piece);
+    if (host.isKeptAbove(patch)) return undefined;
+    const parts = table.segments.length === 1 ? [patch] : statefulParts(table, patch);
     if (parts.length === 0) return undefined;
     const twins = host.twins();
     if (twins.length > 0)
       return Promise.all([this, ...twins.filter(({ isEmpty }) => !isEmpty)].map((twin) => twin.flushShared()));
-    if (this.keepers.every((target) => target.passesWritesOn?.())) return void this.letGo(Infinity);
+    if (this.stateful.every((target) => target.passesWritesOn?.())) return void this.letGo(Infinity);
     this.followReloads();
     if (!parts.every((part) => this.append(part)) || this.bytes > MAX_BYTES) return this.flushShared();
     if (this.mayWriteOut ? this.isWorthWritingOut : this.bytes > FLUSH_BYTES) this.flushInBackground(this.mayWriteOut);
@@ -164,13 +164,13 @@ export class RecordedTable implements BlockIo {
     this.sealingKey = this.table.traits.sealingKey;
     // The page cache of a local file outlives the daemon as well as the ring does.
     const isLocal = [...this.table.dependencies.values()].every(({ device }) => device.traits.allocatesOnWrite);
-    this.mayWriteOut = isLocal && this.keepers.every((target) => target.writeOut !== undefined);
+    this.mayWriteOut = isLocal && this.stateful.every((target) => target.writeOut !== undefined);
     this.host.relabel();
   }
 
   /** Returns whether a kill would leave all of it in the ring. */
-  private append(piece: Piece): boolean {
-    const { start, end, content, data } = piece;
+  private append(patch: Patch): boolean {
+    const { start, end, content, data } = patch;
     if (data && data.length > MAX_RECORD_BYTES) {
       const middle = MAX_RECORD_BYTES;
       const isKept = this.append({ start, end: start + middle, content, data: data.subarray(0, middle) });
@@ -179,7 +179,7 @@ export class RecordedTable implements BlockIo {
     const { sealingKey } = this;
     const key = sealingKey?.();
     if (sealingKey && !key) return false;
-    const stored = key && data ? { start, end, content, data: seal(key, data) } : piece;
+    const stored = key && data ? { start, end, content, data: seal(key, data) } : patch;
     const entry = this.ring.append(stored, State.UNFLUSHED, ++this.sequence);
     const bytes = WRITE_BYTES + (data?.length ?? 0);
     this.entries.push({ entry, sequence: this.sequence, bytes });
@@ -207,8 +207,8 @@ export class RecordedTable implements BlockIo {
   }
 
   private async writeOut(): Promise<void> {
-    const { sequence, keepers } = this;
-    await allFinished(keepers.map((target) => target.writeOut!()));
+    const { sequence, stateful } = this;
+    await allFinished(stateful.map((target) => target.writeOut!()));
     this.letGo(sequence);
   }
 }

@@ -199,7 +199,7 @@ export class DeviceRegistry {
   private addDirect(key: string, { device, source, close }: DirectDevice, preferred = ''): Entry {
     const disk = new Marked(device);
     const link = device instanceof ReconnectingDevice ? device : undefined;
-    const names = (): string[] => (link ? [disk.twinName ?? [], namesOfLink(link, source)].flat() : [key]);
+    const names = (): string[] => (link ? [disk.aliasName ?? [], namesOfLink(link, source)].flat() : [key]);
     const guarded = link && new GuardedDisk(link, disk, this.guards(), names);
     if (link) link.isUnused = () => disk.tables === 0;
     let minor =

@@ -23,7 +23,7 @@ export interface TableLine {
   parameters: string;
 }
 
-type Piece = (segment: Segment, offset: number, from: number, length: number) => Promise<void>;
+type SegmentIo = (segment: Segment, offset: number, from: number, length: number) => Promise<void>;
 
 /** Targets side by side, from byte 0 without a gap. Splits each request among them. */
 export class Table implements BlockIo {
@@ -180,7 +180,7 @@ export class Table implements BlockIo {
     await run(this.cleanups.states).finally(() => run(this.cleanups.devices));
   }
 
-  private split(offset: number, length: number, piece: Piece): Promise<void> {
+  private split(offset: number, length: number, piece: SegmentIo): Promise<void> {
     const first = this.segmentAt(offset);
     if (offset + length <= first.end) return piece(first, offset - first.start, 0, length);
     const pieces: Promise<void>[] = [];

@@ -5,7 +5,7 @@ import { at, codeOf, StackError, unlessDisconnected } from '../../runtime/errors
 import type { ConnectOptions, Endpoint, EndpointRules } from '../initiator/connection.js';
 import { retryDelayMs, sleepWhileInUse } from '../initiator/waiting.js';
 import { cdb, judge, listLuns, LogicalUnit, lunBytes, lunMeant, Op, ScsiDisk } from '../scsi/index.js';
-import type { Wire } from '../wire/wire.js';
+import type { FramedSocket } from '../wire/framed-socket.js';
 import { logIn, newSessionId } from './login.js';
 import { IscsiSession } from './session.js';
 import { defaultInitiator, type LoginOptions } from './uri.js';
@@ -19,7 +19,7 @@ export async function withLogin<T>(
   { clock, timeoutMs, signal }: Pick<ConnectOptions, 'clock' | 'timeoutMs' | 'signal'>,
   next: (session: Awaited<ReturnType<typeof logIn>>) => Promise<T>,
 ): Promise<T> {
-  let wire: Wire | undefined;
+  let wire: FramedSocket | undefined;
   const timer = clock.after(timeoutMs(), () =>
     wire?.destroy(new StackError('ETIMEDOUT', `no login within ${timeoutMs() / 1000} s`)),
   );

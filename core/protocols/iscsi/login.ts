@@ -1,6 +1,6 @@
 import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
 import { StackError } from '../../runtime/errors.js';
-import { Wire } from '../wire/wire.js';
+import { FramedSocket } from '../wire/framed-socket.js';
 import { answerTo } from './keys.js';
 import {
   decodeKeys,
@@ -213,11 +213,11 @@ export function newSessionId(): Buffer {
 export async function logIn(
   options: LoginOptions,
   sessionId: Buffer,
-  onWire: (wire: Wire) => void,
+  onWire: (wire: FramedSocket) => void,
 ): Promise<{ link: PduLink; terms: Terms }> {
   const secrets = await options.secrets();
   for (let redirects = 0, { host, port } = options; ; redirects++) {
-    const link = new PduLink(Wire.connect({ host, port }));
+    const link = new PduLink(FramedSocket.connect({ host, port }));
     onWire(link.wire);
     try {
       return { link, terms: await new Login(link, options, sessionId).run(secrets) };

@@ -2,7 +2,7 @@
 import { crc32c } from '@node-rs/crc32';
 import { KiB } from '../../block/block-device.js';
 import { StackError } from '../../runtime/errors.js';
-import type { Wire } from '../wire/wire.js';
+import type { FramedSocket } from '../wire/framed-socket.js';
 
 export const HEADER_BYTES = 48;
 /** The longest data segment that we declare we can take. */
@@ -83,7 +83,7 @@ export class PduLink {
   maxCommand = 1;
   private readonly header = Buffer.alloc(HEADER_BYTES);
 
-  constructor(readonly wire: Wire) {}
+  constructor(readonly wire: FramedSocket) {}
 
   /** Fills in the sequence numbers. `data` is lent to the wire. */
   send(header: Buffer, data?: Buffer): void {

@@ -1,5 +1,5 @@
 // Asymmetric namespace access: the state of a namespace's group on one controller.
-import { Postponed, StackError } from '../../runtime/errors.js';
+import { TryAgain, StackError } from '../../runtime/errors.js';
 import { MiB } from '../../runtime/units.js';
 import type { AccessState } from '../initiator/connection.js';
 import type { Controller } from './controller.js';
@@ -9,7 +9,7 @@ const GROUPS_ONLY = 0x100;
 const [HEADER_BYTES, GROUP_BYTES] = [16, 32];
 const MAX_LOG_BYTES = 4 * MiB;
 const MAX_READINGS = 5;
-const BUSY_PATIENCE_MS = 1000;
+const BUSY_RETRY_BUDGET_MS = 1000;
 const Group = { ID: 0, NAMESPACES: 4, STATE: 16 };
 /** "Inaccessible" and "change" count as standby, and "persistent loss" as unavailable. They have those priorities. */
 const STATES: Record<number, AccessState | undefined> = {
@@ -52,7 +52,7 @@ export async function readAnaLog(controller: Controller): Promise<Buffer> {
     // The parts belong together only if its count of changes has stood still.
     if ((await read(shortest)).readBigUInt64LE(0) === log.readBigUInt64LE(0)) return log;
   }
-  throw new Postponed('the ANA log keeps changing', BUSY_PATIENCE_MS);
+  throw new TryAgain('the ANA log keeps changing', BUSY_RETRY_BUDGET_MS);
 }
 
 export function stateIn(log: Buffer, group: number): AccessState {

@@ -1,5 +1,5 @@
 import { type BlockIo, type Extent, GiB, MiB, writeZeroBytes } from '../../block/block-device.js';
-import { Postponed, unlessUnsupported } from '../../runtime/errors.js';
+import { TryAgain, unlessUnsupported } from '../../runtime/errors.js';
 import { inParts, Stride } from '../initiator/splitting.js';
 import type { Controller } from './controller.js';
 import type { NamespaceFacts } from './identify.js';
@@ -82,7 +82,7 @@ export class Blocks implements BlockIo {
     if (await this.run({ name: 'Flush', opcode: Op.FLUSH, slow: true }).catch(unlessUnsupported)) return;
     this.forcesUnitAccess = true;
     // This makes a map send its unflushed writes again.
-    if (this.hasWritten) throw new Postponed('the controller has no Flush', 1000);
+    if (this.hasWritten) throw new TryAgain('the controller has no Flush', 1000);
   }
 
   async extents(_offset: number, length: number): Promise<Extent[]> {

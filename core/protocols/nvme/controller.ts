@@ -1,6 +1,6 @@
 import { deferred, ignore } from '../../runtime/async.js';
 import type { Timer } from '../../runtime/environment.js';
-import { messageOf, Postponed, StackError, Standby } from '../../runtime/errors.js';
+import { messageOf, TryAgain, StackError, Standby } from '../../runtime/errors.js';
 import { type ConnectOptions, type Departure, RECONNECT } from '../initiator/connection.js';
 import { MAX_TRANSFER } from '../initiator/splitting.js';
 import { LONGEST_WAIT } from '../initiator/watchdog.js';
@@ -19,7 +19,7 @@ const NUMBER_OF_QUEUES = 0x07;
 const [ADMIN_ENTRIES, IO_ENTRIES] = [32, 128];
 const SHORTEST_KEEP_ALIVE_MS = 2000;
 const KEEP_ALIVES_PER_TIMEOUT = 4;
-const PATIENCE_MS = 60_000;
+const RETRY_BUDGET_MS = 60_000;
 
 /**
  * One association with a controller. When a command times out, it goes out of service, and keeps its connections only
@@ -175,7 +175,7 @@ export class Controller {
     if (isLost && this.admin.isFull) return;
     (isLost ? this.admin.execute(KEEP_ALIVE) : this.run(KEEP_ALIVE, 'admin')).then(
       ({ status }) => status === 0 && (this.heardAt = clock.now()),
-      (error: unknown) => error instanceof Postponed || this.abandon(messageOf(error)),
+      (error: unknown) => error instanceof TryAgain || this.abandon(messageOf(error)),
     );
   };
 
@@ -197,7 +197,7 @@ export class Controller {
     const [what, timeoutMs] = [`${name} failed: ${words}`, this.options.timeoutMs()];
     if (typeof verdict === 'object') return new StackError(verdict.disk, what);
     if (verdict === 'busy' || verdict === 'not ready')
-      return new Postponed(what, PATIENCE_MS, verdict === 'busy' ? timeoutMs : PATIENCE_MS);
+      return new TryAgain(what, RETRY_BUDGET_MS, verdict === 'busy' ? timeoutMs : RETRY_BUDGET_MS);
     if (verdict === 'gone' || verdict === 'cache lost') {
       this.abandon(words, verdict === 'gone' ? undefined : RECONNECT);
       return new StackError('ENOTCONN', what);
@@ -207,6 +207,6 @@ export class Controller {
     // The specification asks a host to wait this long for the state to end, or for another port to take over.
     const transitionMs = Math.max(timeoutMs, this.facts?.transitionMs ?? 0);
     if (verdict === 'inaccessible') return new Standby(transitionMs, words);
-    return verdict === 'changing' ? new Postponed(what, transitionMs) : new StackError('EIO', what);
+    return verdict === 'changing' ? new TryAgain(what, transitionMs) : new StackError('EIO', what);
   }
 }

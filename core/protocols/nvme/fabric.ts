@@ -1,6 +1,6 @@
 // The commands that tie a queue to a controller, and switch the controller on.
 import { type Clock, sleep } from '../../runtime/environment.js';
-import { Postponed, StackError } from '../../runtime/errors.js';
+import { TryAgain, StackError } from '../../runtime/errors.js';
 import type { Completion, Queue } from './queue.js';
 import { lacks, type NvmeLogin } from './uri.js';
 import { judge, statusText } from './verdicts.js';
@@ -20,7 +20,7 @@ const WANTS_AUTHENTICATION = 0x6_0000;
 const ENABLED = 0x46_0001;
 const [READY, FAILED] = [1, 2];
 const POLL_MS = 10;
-const BUSY_PATIENCE_MS = 60_000;
+const BUSY_RETRY_BUDGET_MS = 60_000;
 
 export interface QueueTerms {
   id: number;
@@ -34,7 +34,7 @@ export interface QueueTerms {
 function refusalOf({ status }: Completion, { hostNqn }: NvmeLogin): StackError {
   const number = `(${statusText(status)})`;
   if (status === Refusal.AUTHENTICATION) return lacks('authentication');
-  if (status === Refusal.BUSY) return new Postponed(`the controller is busy ${number}`, BUSY_PATIENCE_MS, 0);
+  if (status === Refusal.BUSY) return new TryAgain(`the controller is busy ${number}`, BUSY_RETRY_BUDGET_MS, 0);
   if (status === Refusal.HOST)
     return new StackError('EACCES', `the subsystem does not admit ${hostNqn} ${number}; allow it, or add ?hostnqn=NQN`);
   if (status === Refusal.PARAMETERS)

@@ -2,10 +2,10 @@
 import { crc32c } from '@node-rs/crc32';
 import { roundUp } from '../../block/block-device.js';
 import { StackError } from '../../runtime/errors.js';
-import type { Wire } from '../wire/wire.js';
+import type { FramedSocket } from '../wire/framed-socket.js';
 
 export type Stream = Pick<
-  Wire,
+  FramedSocket,
   'onClose' | 'closed' | 'bytesReceived' | 'received' | 'expect' | 'read' | 'send' | 'withdraw' | 'unref' | 'destroy'
 >;
 

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { invalid, StackError } from '../../runtime/errors.js';
 import { hostLabel } from '../initiator/host-name.js';
-import { Wire } from '../wire/wire.js';
+import { FramedSocket } from '../wire/framed-socket.js';
 import type { Stream } from './pdu.js';
 
 export const NVME_PARAMETERS = ['hostnqn', 'hostid', 'header_digest', 'data_digest'];
@@ -71,6 +71,6 @@ export function parseNvmeUri(url: URL, path: string, query: ReadonlyMap<string, 
     hostId: hostIdOf(hostNqn, query.get('hostid')),
     headerDigest: wants('header_digest'),
     dataDigest: wants('data_digest'),
-    dial: (address) => Wire.connect(address),
+    dial: (address) => FramedSocket.connect(address),
   };
 }

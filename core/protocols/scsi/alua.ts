@@ -1,7 +1,7 @@
-import { isDiskRefusal, Postponed, StackError } from '../../runtime/errors.js';
+import { isDiskRefusal, TryAgain, StackError } from '../../runtime/errors.js';
 import type { AccessState, PortAccess } from '../initiator/connection.js';
 import type { Inquiry } from './commands/inquiry.js';
-import { cdb, type LogicalUnit, Op, type Opcode, PATIENCE_MS } from './commands/logical-unit.js';
+import { cdb, type LogicalUnit, Op, type Opcode, RETRY_BUDGET_MS } from './commands/logical-unit.js';
 
 const REPORT_BYTES = 4096;
 const TARGET_PORT_GROUPS = 0x0a;
@@ -18,7 +18,8 @@ export function portAccessOf(unit: LogicalUnit, { portGroup, accessModes }: Inqu
     const report = await unit.query(groupCommand(Op.REPORT_TARGET_PORT_GROUPS, REPORT_BYTES), REPORT_BYTES);
     for (let at = 4; at + 8 <= Math.min(report.length, 4 + report.readUInt32BE()); at += 8 + 4 * report[at + 7]!) {
       if (report.readUInt16BE(at + 2) !== portGroup) continue;
-      if ((report[at]! & 15) === TRANSITIONING) throw new Postponed('the port is changing its ALUA state', PATIENCE_MS);
+      if ((report[at]! & 15) === TRANSITIONING)
+        throw new TryAgain('the port is changing its ALUA state', RETRY_BUDGET_MS);
       return { state: STATES[report[at]! & 15] ?? 'unavailable', preferred: report[at]! >= 0x80, portGroup };
     }
     throw new StackError('EINVAL', `the array does not report its port group ${portGroup}`);

@@ -1,5 +1,5 @@
 import { type BlockIo, type Extent, GiB, MiB, writeZeroBytes } from '../../block/block-device.js';
-import { codeOf, Postponed, StackError, unlessUnsupported } from '../../runtime/errors.js';
+import { codeOf, TryAgain, StackError, unlessUnsupported } from '../../runtime/errors.js';
 import type { ConnectOptions } from '../initiator/connection.js';
 import { inParts, MAX_TRANSFER, Stride } from '../initiator/splitting.js';
 import { readU64, writeU64 } from '../wire/big-endian.js';
@@ -108,7 +108,7 @@ export class Blocks implements BlockIo {
     if (sent !== undefined) return;
     this.durability = 'force unit access';
     // This makes a map send its unflushed writes again.
-    if (this.hasWritten) throw new Postponed('the disk has no SYNCHRONIZE CACHE', 1000);
+    if (this.hasWritten) throw new TryAgain('the disk has no SYNCHRONIZE CACHE', 1000);
   }
 
   async extents(_offset: number, length: number): Promise<Extent[]> {

@@ -3,7 +3,7 @@ import { admitClient, type ClientKind, descriptorLimit } from '../../runtime/des
 import type { Logger } from '../../runtime/environment.js';
 import { at, codeOf, messageOf } from '../../runtime/errors.js';
 import { checkRawSockets, descriptorOf } from './raw-socket.js';
-import { type Address, Wire } from './wire.js';
+import { type Address, FramedSocket } from './framed-socket.js';
 
 export const MAX_CONNECTIONS = 2048;
 
@@ -21,12 +21,12 @@ export function admit(socket: net.Socket, kind: ClientKind, log: Pick<Logger, 'w
 }
 
 /** Accepts connections and gives each to `serve`. Whatever goes wrong in one ends that one only. */
-export class WireServer {
+export class FramedServer {
   private readonly listeners: net.Server[] = [];
-  private readonly connections = new Map<Wire, Promise<void>>();
+  private readonly connections = new Map<FramedSocket, Promise<void>>();
 
   constructor(
-    private readonly serve: (wire: Wire) => Promise<void>,
+    private readonly serve: (wire: FramedSocket) => Promise<void>,
     private readonly log: Logger,
     private readonly kind: ClientKind = 'data',
   ) {}
@@ -62,7 +62,7 @@ export class WireServer {
     }
     const leave = admit(socket, this.kind, this.log);
     if (!leave) return;
-    const wire = Wire.adopt(socket);
+    const wire = FramedSocket.adopt(socket);
     const served = this.serve(wire)
       .catch((error: unknown) => {
         const level = codeOf(error) === 'EPROTO' ? 'warn' : 'debug';

@@ -5,10 +5,10 @@ import { RegionSet } from '../../block/region-set.js';
 import { ERA_FORMAT, type EraField, EraReader, EraWriter } from '../../formats/era/index.js';
 import type { LiveStore } from '../../formats/persistent-data/index.js';
 import { coalesced, ignore } from '../../runtime/async.js';
-import { invalid, isPassing } from '../../runtime/errors.js';
+import { invalid, isTransient } from '../../runtime/errors.js';
 import type { OriginFacts } from '../../target-api/origin-facts.js';
 import type { Session } from '../../target-api/session-target.js';
-import type { History, Stretch, TargetContext, Trouble } from '../../target-api/target.js';
+import type { History, Stretch, TargetContext, HealthAlert } from '../../target-api/target.js';
 import { Upkeep } from '../../target-api/upkeep.js';
 import { sampleOf } from './sample.js';
 
@@ -92,8 +92,8 @@ export class EraSession extends Forwarder implements Session, History {
     this.store.abandon();
   }
 
-  trouble(): Trouble | undefined {
-    return this.upkeep.trouble();
+  healthAlert(): HealthAlert | undefined {
+    return this.upkeep.healthAlert();
   }
 
   /** What was written in an era that has ended must not change any more: not by landing late, and not by being lost. */
@@ -176,7 +176,7 @@ export class EraSession extends Forwarder implements Session, History {
     const { sample, sampledBytes } = committed;
     const isNew = this.context.isComingUp() || !originFacts.facts.isUnbroken;
     if (!isNew || sample === 0 || sampledBytes > origin.size) return false;
-    const orNone = (error: Error): Promise<never> | 0 => (isPassing(error) ? Promise.reject(error) : 0);
+    const orNone = (error: Error): Promise<never> | 0 => (isTransient(error) ? Promise.reject(error) : 0);
     return (await sampleOf(origin, sampledBytes).catch(orNone)) !== sample;
   }
 

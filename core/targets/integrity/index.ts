@@ -19,7 +19,7 @@ import {
   type Target,
   type TargetContext,
   type TargetType,
-  type Trouble,
+  type HealthAlert,
 } from '../../target-api/target.js';
 import { LineKeys } from './line-keys.js';
 import { Mismatches } from './mismatches.js';
@@ -105,8 +105,8 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
       : undefined;
   }
 
-  override trouble(): Trouble | undefined {
-    return super.trouble() ?? this.damaged.trouble();
+  override healthAlert(): HealthAlert | undefined {
+    return super.healthAlert() ?? this.damaged.healthAlert();
   }
 
   protected statusOf({ recalculation }: IntegritySession): string {

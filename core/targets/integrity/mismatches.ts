@@ -1,5 +1,5 @@
 import { SECTOR } from '../../block/block-device.js';
-import type { KeptState, Trouble } from '../../target-api/target.js';
+import type { KeptState, HealthAlert } from '../../target-api/target.js';
 
 const MAX_BLOCKS = 256;
 
@@ -33,7 +33,7 @@ export class Mismatches implements KeptState {
     return this.offsets.size < size;
   }
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     if (this.isEmpty) return undefined;
     const others = this.offsets.size > 1 ? ', and neither do others' : '';
     return {

@@ -19,7 +19,7 @@ import type { Timer } from '../../runtime/environment.js';
 import { codeOf, StackError } from '../../runtime/errors.js';
 import type { Session } from '../../target-api/session-target.js';
 import { stalled } from '../../target-api/stalled.js';
-import type { TargetContext, Trouble } from '../../target-api/target.js';
+import type { TargetContext, HealthAlert } from '../../target-api/target.js';
 import { Journalled, putInPlace } from './journalled.js';
 import { Recalculation } from './recalculation.js';
 import type { IntegrityLine, Plan } from './table-line.js';
@@ -130,7 +130,7 @@ export class IntegritySession implements Session {
     this.seenLosses = this.blocks.lossCount;
   }
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     const stall = this.stall ?? this.recalculation.stall;
     return stall && stalled(stall);
   }

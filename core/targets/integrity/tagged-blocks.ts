@@ -6,7 +6,7 @@ import { readSteady } from '../../block/steady-read.js';
 import { type Change, Flag, type Geometry } from '../../formats/integrity/index.js';
 import { allFinished, coalesced } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
-import { Damage, isPassing, Outage } from '../../runtime/errors.js';
+import { Damage, isTransient, Outage } from '../../runtime/errors.js';
 import type { IntegrityLine, Plan } from './table-line.js';
 import { TagPages } from './tag-pages.js';
 import { type TaggedWrite, UnflushedWrites } from './unflushed-writes.js';
@@ -181,7 +181,7 @@ export class TaggedBlocks {
       await this.tags.change(tagsAt, tags, async () => void (isChanged = true));
     } catch (error) {
       // Tags that could not be written wait in memory, and a block that cannot be read keeps the one that it has.
-      if (!isChanged && isPassing(error)) {
+      if (!isChanged && isTransient(error)) {
         unflushed.doubt(write);
         throw error;
       }

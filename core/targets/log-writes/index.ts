@@ -2,7 +2,7 @@ import { type Extent, SECTOR, type WriteKind } from '../../block/block-device.js
 import { LogFlag } from '../../formats/log-writes/format.js';
 import { invalid } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
-import type { LowerDevice, Target, TargetType, Trouble } from '../../target-api/target.js';
+import type { LowerDevice, Target, TargetType, HealthAlert } from '../../target-api/target.js';
 import { WriteLog } from './write-log.js';
 
 /** Passes requests on, and records every change. */
@@ -61,7 +61,7 @@ class LogWrites implements Target {
     return `${entries} ${end / SECTOR - 1}${isEnabled ? '' : ' logging_disabled'}`;
   }
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     const { failure } = this.log;
     if (failure === undefined) return undefined;
     return {

@@ -1,6 +1,6 @@
 import type { HardwareHandler } from '../../block/block-device.js';
 import { type Clock, sleep } from '../../runtime/environment.js';
-import { codeOf, messageOf, Postponed } from '../../runtime/errors.js';
+import { codeOf, messageOf, TryAgain } from '../../runtime/errors.js';
 import type { Group, Path } from './group.js';
 import type { MultipathLine } from './table-line.js';
 
@@ -63,7 +63,7 @@ export class Activator {
       } catch (error) {
         if (codeOf(error) === 'EAGAIN' && attempt <= activationRetries) await sleep(this.clock, activationDelayMs);
         // Requests will be put off in turn, and they ask again.
-        else if (error instanceof Postponed || path.device.postponement) return;
+        else if (error instanceof TryAgain || path.device.tryAgain) return;
         else this.fail(path, messageOf(error));
       }
     }

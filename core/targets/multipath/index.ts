@@ -9,7 +9,7 @@ import { Realigned } from '../../block/realigned.js';
 import { GuardedIo, type WriteGuard } from '../../guard/index.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
-import type { Target, TargetContext, TargetType, Trouble } from '../../target-api/target.js';
+import type { Target, TargetContext, TargetType, HealthAlert } from '../../target-api/target.js';
 import type { Group, Path } from './group.js';
 import { Router } from './router.js';
 import { readMultipathLine } from './table-line.js';
@@ -42,7 +42,7 @@ class Multipath extends Forwarder implements Target {
     this.io = unit > SECTOR && context.length % unit === 0 ? new Realigned(guarded, unit) : guarded;
     this.unwatch = router.paths.flatMap((path) => [
       this.guard.watch(path.device),
-      path.device.watchLoss?.((reason) => path.device.postponement ?? router.fail(path, reason)),
+      path.device.watchLoss?.((reason) => path.device.tryAgain ?? router.fail(path, reason)),
     ]);
   }
 
@@ -58,7 +58,7 @@ class Multipath extends Forwarder implements Target {
     return !this.router.hasLivePath && this.router.queues ? `${this.context.deviceName()} has no path` : undefined;
   }
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     const { paths, hasLivePath, queues } = this.router;
     const failed = paths.filter((path) => !path.active).map((path) => `${path.label} (${path.number})`);
     if (hasLivePath && failed.length === 0) return undefined;

@@ -1,8 +1,8 @@
 import type { PathDevice } from '../../block/block-device.js';
-import { Patience } from '../../block/patience.js';
+import { RetryBudget } from '../../block/retry-budget.js';
 import type { Route } from '../../guard/index.js';
 import { Signal } from '../../runtime/async.js';
-import { codeOf, isDiskRefusal, messageOf, Outage, Postponed, Standby } from '../../runtime/errors.js';
+import { codeOf, isDiskRefusal, messageOf, Outage, TryAgain, Standby } from '../../runtime/errors.js';
 import { spaced } from '../../target-api/arguments.js';
 import { Requeue, type TargetContext } from '../../target-api/target.js';
 import { Activator } from './activator.js';
@@ -53,14 +53,14 @@ export class Router implements Route {
 
   /** Fails only when the disk refuses, or when no path is left and the map does not queue. */
   async send<T>(bytes: number, attempt: (device: PathDevice) => Promise<T>, writes = false): Promise<T> {
-    for (let refusers: Path[] | undefined, patience: Patience | undefined; ;) {
+    for (let refusers: Path[] | undefined, retryBudget: RetryBudget | undefined; ;) {
       const group = this.activator.work ? undefined : this.chooseGroup();
       if (!group || this.activator.work) {
         await (this.activator.work ?? this.waitForPath());
         continue;
       }
       let chosen = group.choose(bytes);
-      if (patience?.wasPutOffBy(chosen.device)) chosen = untried(group, patience) ?? chosen;
+      if (retryBudget?.wasPutOffBy(chosen.device)) chosen = untried(group, retryBudget) ?? chosen;
       const path = writes && (chosen.device.readOnly || refusers) ? this.writer(chosen, refusers) : chosen;
       if (!path) {
         await this.waitForPath();
@@ -80,7 +80,7 @@ export class Router implements Route {
           if (this.paths.some((other) => other.active && mayWrite(other, refused))) continue;
         }
         if (isDiskRefusal(error)) throw error;
-        await this.holdOrFail(path.device, error, (patience ??= new Patience(this.context.clock)));
+        await this.holdOrFail(path.device, error, (retryBudget ??= new RetryBudget(this.context.clock)));
         if (!this.hasLivePath && !this.line.features.queueIfNoPath) throw noPathLeft();
       } finally {
         path.inFlight--;
@@ -99,18 +99,18 @@ export class Router implements Route {
   }
 
   /** After an error that is not the disk's. It resolves when the request should be sent again, down whatever path is live. */
-  async holdOrFail(device: PathDevice, error: unknown, patience: Patience): Promise<void> {
+  async holdOrFail(device: PathDevice, error: unknown, retryBudget: RetryBudget): Promise<void> {
     const paths = this.paths.filter((path) => path.device === device);
-    const postponement = error instanceof Postponed ? error : device.postponement;
+    const tryAgain = error instanceof TryAgain ? error : device.tryAgain;
     const hasAlternative = this.paths.some(
       (other) =>
-        other.active && other.device !== device && !other.device.postponement && !patience.wasPutOffBy(other.device),
+        other.active && other.device !== device && !other.device.tryAgain && !retryBudget.wasPutOffBy(other.device),
     );
-    if (!postponement || !patience.lasts(device, postponement, hasAlternative))
+    if (!tryAgain || !retryBudget.lasts(device, tryAgain, hasAlternative))
       return paths.forEach((path) => this.fail(path, messageOf(error)));
     if (this.suspension === 'noflush') throw new Requeue();
-    if (this.current && untried(this.current, patience)) return;
-    await patience.pause();
+    if (this.current && untried(this.current, retryBudget)) return;
+    await retryBudget.pause();
     if (error instanceof Standby && this.current) this.afterStandby(this.current);
   }
 
@@ -214,8 +214,8 @@ export class Router implements Route {
   }
 }
 
-function untried(group: Group, patience: Patience): Path | undefined {
-  return group.paths.find((path) => path.active && !path.device.readOnly && !patience.wasPutOffBy(path.device));
+function untried(group: Group, retryBudget: RetryBudget): Path | undefined {
+  return group.paths.find((path) => path.active && !path.device.readOnly && !retryBudget.wasPutOffBy(path.device));
 }
 
 function mayWrite(path: Path, refusers: Path[]): boolean {

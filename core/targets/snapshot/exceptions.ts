@@ -7,7 +7,7 @@ import { PersistentStore } from '../../formats/snapshot/persistent-store.js';
 import type { Store } from '../../formats/snapshot/store.js';
 import { allFinished, coalesced, ignore, Mutex } from '../../runtime/async.js';
 import type { Timer } from '../../runtime/environment.js';
-import { isPassing, messageOf, Outage, reworded, StackError } from '../../runtime/errors.js';
+import { isTransient, messageOf, Outage, reworded, StackError } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
 import type { KeptState, TargetContext } from '../../target-api/target.js';
 import type { Follower, Origin } from './origin.js';
@@ -36,7 +36,7 @@ export interface Owner {
  *
  * - A chunk appears in `copies` only once the store has committed it, and the origin changes only after that.
  * - A snapshot that cannot keep a chunk is marked invalid, durably, before the origin changes.
- * - A passing failure fails the write that met it, and leaves the snapshot as it was. So does a read of the origin that
+ * - A transient failure fails the write that met it, and leaves the snapshot as it was. So does a read of the origin that
  *   fails and proves no damage. The store must fail twice.
  */
 export class Exceptions implements Follower, KeptState {
@@ -120,7 +120,7 @@ export class Exceptions implements Follower, KeptState {
   }
 
   private readonly giveUp = (error: Error): Promise<void> =>
-    isPassing(error) || this.leaseGate?.loss ? Promise.reject(error) : this.invalidate(error.message);
+    isTransient(error) || this.leaseGate?.loss ? Promise.reject(error) : this.invalidate(error.message);
 
   /** Gives each chunk of the range a copy. It may fail with `StoreFull`. */
   async copyOut(offset: number, length: number): Promise<void> {
@@ -206,7 +206,7 @@ export class Exceptions implements Follower, KeptState {
       this.stall = undefined;
     } catch (error) {
       if (this.leaseGate?.loss) throw error;
-      if (!isPassing(error)) return this.invalidate(messageOf(error));
+      if (!isTransient(error)) return this.invalidate(messageOf(error));
       this.retryLater(chunks[0]);
       throw (this.stall = reworded(error, `a chunk cannot be copied for the snapshot: ${messageOf(error)}`));
     }

@@ -5,7 +5,7 @@ import { RangeLock } from '../../block/range-lock.js';
 import type { PersistentStore } from '../../formats/snapshot/persistent-store.js';
 import { allFinished } from '../../runtime/async.js';
 import { invalid, messageOf, reworded } from '../../runtime/errors.js';
-import type { Trouble } from '../../target-api/target.js';
+import type { HealthAlert } from '../../target-api/target.js';
 import { type Change, Snapshot } from './snapshot.js';
 
 const MAX_CHUNKS_PER_STEP = 256;
@@ -43,8 +43,8 @@ export class Merge extends Snapshot {
     return false;
   }
 
-  override trouble(): Trouble | undefined {
-    if (this.failure === undefined) return super.trouble();
+  override healthAlert(): HealthAlert | undefined {
+    if (this.failure === undefined) return super.healthAlert();
     return { state: 'merge failed', cause: this.failure, next: 'reload the table to try again' };
   }
 

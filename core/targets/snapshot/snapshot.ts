@@ -2,11 +2,11 @@ import { type BlockIo, type Extent, partOf, SECTOR, type WriteKind } from '../..
 import type { RangeFacts } from '../../block/facts.js';
 import type { Place } from '../../block/remapper.js';
 import { allFinished, ignore } from '../../runtime/async.js';
-import { invalid, isPassing, messageOf, StackError } from '../../runtime/errors.js';
+import { invalid, isTransient, messageOf, StackError } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
 import { nearlyFull } from '../../target-api/nearly-full.js';
 import { stalled } from '../../target-api/stalled.js';
-import { refuseDiscard, type Target, type TargetContext, type Trouble } from '../../target-api/target.js';
+import { refuseDiscard, type Target, type TargetContext, type HealthAlert } from '../../target-api/target.js';
 import { type Exceptions, type Owner, StoreFull } from './exceptions.js';
 
 export interface SnapshotLine {
@@ -113,7 +113,7 @@ export class Snapshot implements Target, Owner {
     return this.table();
   }
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     const { invalidBecause, stall } = this.exceptions;
     const cause = this.wasTakenOver ? 'another device has taken over its store' : invalidBecause;
     if (cause !== undefined) return { state: 'invalid', cause, next: 'remove it' };
@@ -122,7 +122,7 @@ export class Snapshot implements Target, Owner {
     return stall ? stalled(stall) : this.shortage();
   }
 
-  private shortage(): Trouble | undefined {
+  private shortage(): HealthAlert | undefined {
     const { isOpen, store, cow, copies, origin } = this.exceptions;
     if (!isOpen || origin.merging === this.exceptions) return undefined;
     // Each chunk that is still shared would take its bytes, and an entry in an area.
@@ -201,7 +201,7 @@ export class Snapshot implements Target, Owner {
     // One that comes back has begun before, and must be readable in spite of the outage.
     await originDevice
       .flush()
-      .catch((error: Error) => (this.context.known && isPassing(error)) || Promise.reject(error));
+      .catch((error: Error) => (this.context.known && isTransient(error)) || Promise.reject(error));
     exceptions.hasBegun = true;
   }
 

@@ -1,7 +1,7 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { type Deferred, deferred } from '../../runtime/async.js';
-import { isPassing } from '../../runtime/errors.js';
+import { isTransient } from '../../runtime/errors.js';
 
 interface Generation {
   inFlight: number;
@@ -10,7 +10,7 @@ interface Generation {
 
 /** A pool's data device. It knows what is in flight, so that a block gets a new owner only when the old one is done. */
 export class DataDevice extends Forwarder {
-  /** Data that was written before such a flush may be gone. After a passing failure, `lossCount` tells. */
+  /** Data that was written before such a flush may be gone. After a transient failure, `lossCount` tells. */
   failedFlushes = 0;
   private generation: Generation = { inFlight: 0 };
 
@@ -34,7 +34,7 @@ export class DataDevice extends Forwarder {
     try {
       return await operation(this.device, offset);
     } catch (error) {
-      if (kind === 'flush' && !isPassing(error)) this.failedFlushes++;
+      if (kind === 'flush' && !isTransient(error)) this.failedFlushes++;
       throw error;
     } finally {
       if (--generation.inFlight === 0) generation.ended?.resolve();

@@ -4,7 +4,7 @@ import { Handle, settleLeftovers } from '../../block/handle.js';
 import { NEEDS_CHECK, Refusal, type ThinMetadata } from '../../formats/thin/index.js';
 import { ignore, Mutex, Signal } from '../../runtime/async.js';
 import type { Environment, Timer } from '../../runtime/environment.js';
-import { isPassing, messageOf, reworded, SecondWriter, StackError } from '../../runtime/errors.js';
+import { isTransient, messageOf, reworded, SecondWriter, StackError } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
 import type { DataDevice } from './data-device.js';
 import { LastCommit } from './last-commit.js';
@@ -19,7 +19,7 @@ const MAX_WAITING_DISCARDS = 4096;
 /**
  * A pool's metadata while it runs: one change at a time, lookups in between, and commits in a safe order.
  *
- * - After a passing failure it is stalled. It is built again from the last commit and the changes since, so it can be
+ * - After a transient failure it is stalled. It is built again from the last commit and the changes since, so it can be
  *   read, and it takes changes again once a commit has succeeded.
  * - If the data device loses writes, the changes since the last commit are dropped: their blocks may hold anything.
  * - After any other failure it goes back to the last commit, and takes no more changes.
@@ -346,7 +346,7 @@ export class PoolStore {
   }
 
   private async fail(cause: unknown): Promise<StackError> {
-    if (!isPassing(cause)) return this.abort(cause);
+    if (!isTransient(cause)) return this.abort(cause);
     const wasStalled = this.stall !== undefined;
     this.stall = reworded(cause, `the pool cannot commit: ${messageOf(cause)}`);
     // A write that timed out must end before its block is written again.

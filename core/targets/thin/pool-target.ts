@@ -4,7 +4,7 @@ import { MAX_DEVICE_ID, Refusal, type ThinMetadata } from '../../formats/thin/in
 import { type Arguments, spaced } from '../../target-api/arguments.js';
 import { nearlyFull } from '../../target-api/nearly-full.js';
 import { stalled } from '../../target-api/stalled.js';
-import { refuseDiscard, type Target, type Trouble } from '../../target-api/target.js';
+import { refuseDiscard, type Target, type HealthAlert } from '../../target-api/target.js';
 import { FEATURES, type Pool, type PoolSettings } from './pool.js';
 
 type Action = (metadata: ThinMetadata) => Promise<void> | void;
@@ -82,7 +82,7 @@ export class PoolTarget extends Forwarder implements Target {
     return this.pool.trimmer.isDue ? { isTrimDue: true } : undefined;
   }
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     const { store, admission, hasFailed } = this.pool;
     if (hasFailed || store.needsCheck) {
       const next = 'remove it, and run "dmstack thin check --clear-needs-check-flag" on its metadata';

@@ -6,7 +6,7 @@ import { UnknownReads } from '../../block/unknown-reads.js';
 import { Refusal, type Superblock, type ThinMetadata } from '../../formats/thin/index.js';
 import { coalesced } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
-import { invalid, isPassing, Outage, StackError } from '../../runtime/errors.js';
+import { invalid, isTransient, Outage, StackError } from '../../runtime/errors.js';
 import type { KeptState, LowerDevice } from '../../target-api/target.js';
 import { Admission, FillLost, PoolFull } from './admission.js';
 import { DataDevice } from './data-device.js';
@@ -138,7 +138,7 @@ export class Pool implements KeptState {
       );
     else if (!settings.features.has('read_only') && store.metadata?.canGrow(settings.dataBlocks)) {
       store.wantedBlocks = settings.dataBlocks;
-      await store.commit().catch((error: Error) => (isPassing(error) ? undefined : Promise.reject(error)));
+      await store.commit().catch((error: Error) => (isTransient(error) ? undefined : Promise.reject(error)));
     }
   }
 

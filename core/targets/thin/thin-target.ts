@@ -11,7 +11,7 @@ const MAX_PIECES_AT_ONCE = 64;
 const MAX_RUNS_PER_QUERY = 4096;
 
 /** Handles the part of a request that lies in one run. `from` is where that starts in the request. */
-type Piece = (run: Run, offset: number, from: number, length: number) => Promise<void>;
+type RunIo = (run: Run, offset: number, from: number, length: number) => Promise<void>;
 /** Writes part of a request to the data device. */
 type Put = (dataOffset: number, from: number, length: number) => Promise<void>;
 
@@ -59,7 +59,7 @@ export class ThinTarget implements Target, Requester {
   }
 
   async read(offset: number, into: Buffer): Promise<void> {
-    const piece: Piece = ({ dataBlock }, at, from, length) =>
+    const piece: RunIo = ({ dataBlock }, at, from, length) =>
       dataBlock === undefined
         ? this.readUnmapped(at, partOf(into, from, length))
         : this.pool.data.read(this.dataOffset(dataBlock, at), partOf(into, from, length));
@@ -202,7 +202,7 @@ export class ThinTarget implements Target, Requester {
   }
 
   /** With `forWriting`, a run that needs new blocks is handed over one block at a time. */
-  private async split(offset: number, length: number, forWriting: boolean, piece: Piece): Promise<void> {
+  private async split(offset: number, length: number, forWriting: boolean, piece: RunIo): Promise<void> {
     const { blockBytes, thin } = this;
     const { store } = this.pool;
     const pieces: Promise<void>[] = [];

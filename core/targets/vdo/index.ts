@@ -20,7 +20,7 @@ import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import { nearlyFull } from '../../target-api/nearly-full.js';
 import { stalled } from '../../target-api/stalled.js';
-import type { KeptState, Target, TargetContext, TargetType, Trouble } from '../../target-api/target.js';
+import type { KeptState, Target, TargetContext, TargetType, HealthAlert } from '../../target-api/target.js';
 import { ReadOnlyVdo, requireNoLinuxDisk } from './linux-disk.js';
 import { MAX_ERA_LENGTH, readVdoLine, type VdoLine } from './table-line.js';
 
@@ -112,7 +112,7 @@ class Vdo implements Target {
     return Object.keys(this.switches).length > 0 ? this.switches : undefined;
   }
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     if (!this.slot.volume || !this.volume) return undefined;
     const { health, space } = this.volume.state;
     if (health.brokenBecause !== undefined) {

@@ -5,9 +5,9 @@ import { factsOf } from '../../block/handle.js';
 import { DmVdo, isDmVdo } from '../../formats/dm-vdo/index.js';
 import { defaultCodecs } from '../../volume/index.js';
 import { settlesWithin } from '../../runtime/environment.js';
-import { isPassing, StackError } from '../../runtime/errors.js';
+import { isTransient, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
-import type { Target, TargetContext, Trouble } from '../../target-api/target.js';
+import type { Target, TargetContext, HealthAlert } from '../../target-api/target.js';
 import type { VdoLine } from './table-line.js';
 
 const COUNT_WAIT_MS = 2000;
@@ -47,7 +47,7 @@ export class ReadOnlyVdo extends Forwarder implements Target {
     if (!this.linux) return;
     this.counting ??= this.linux.countFreeBlocks().then(
       (free) => void (this.freeBlocks = free),
-      (error: Error) => void (isPassing(error) && (this.counting = undefined)),
+      (error: Error) => void (isTransient(error) && (this.counting = undefined)),
     );
     await settlesWithin(this.context.clock, COUNT_WAIT_MS, this.counting);
   }
@@ -62,8 +62,8 @@ export class ReadOnlyVdo extends Forwarder implements Target {
     return this.ours?.settings?.();
   }
 
-  trouble(): Trouble | undefined {
-    return this.ours?.trouble?.();
+  healthAlert(): HealthAlert | undefined {
+    return this.ours?.healthAlert?.();
   }
 
   async message(words: Arguments): Promise<string | void> {

@@ -1,7 +1,7 @@
 import { type BlockIo, SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { Realigned } from '../../block/realigned.js';
-import type { Target, TargetType, Trouble } from '../../target-api/target.js';
+import type { Target, TargetType, HealthAlert } from '../../target-api/target.js';
 import { describeVerityLine, readVerityLine, type VerityLine } from './table-line.js';
 import { VerifiedBlocks } from './verified-blocks.js';
 
@@ -32,7 +32,7 @@ class Verity extends Forwarder implements Target {
     return this.blocks.sawCorruption || (this.blocks.hasRebuilt ? 'rebuilt' : undefined);
   }
 
-  trouble(): Trouble | undefined {
+  healthAlert(): HealthAlert | undefined {
     const next = 'restore its data and hashes from a good copy, and load its table again';
     if (this.blocks.sawCorruption)
       return { state: 'corrupt', cause: 'a block did not match the hash tree; the log names it', next };

@@ -100,7 +100,7 @@ export class VerifiedBlocks implements BlockIo {
       context.raiseEvent({ DM_VERITY_ERR_BLOCK_NR: `${isData ? 0 : 1},${number}` });
     if (!this.sawCorruption) {
       this.sawCorruption = true;
-      // The keeper goes on trying, and the reader must hear of the damage either way.
+      // Saving is tried again, and the reader must hear of the damage either way.
       await context.save().catch(ignore);
     }
     if (line.flags.has('ignore_corruption')) return found;

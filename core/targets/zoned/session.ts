@@ -7,7 +7,7 @@ import { BLOCK, ZONED_LEASE, ZonedMetadata } from '../../formats/zoned/index.js'
 import { ignore, Mutex } from '../../runtime/async.js';
 import { NotOurs, Outage } from '../../runtime/errors.js';
 import type { Session } from '../../target-api/session-target.js';
-import type { TargetContext, Trouble } from '../../target-api/target.js';
+import type { TargetContext, HealthAlert } from '../../target-api/target.js';
 import { Upkeep } from '../../target-api/upkeep.js';
 import { Chunks } from './chunks.js';
 import { Zones } from './zones.js';
@@ -118,8 +118,8 @@ export class ZonedSession extends Forwarder implements Session {
     await Promise.allSettled([this.upkeep.stop(), ...this.requests]);
   }
 
-  trouble(): Trouble | undefined {
-    return this.upkeep.trouble();
+  healthAlert(): HealthAlert | undefined {
+    return this.upkeep.healthAlert();
   }
 
   reclaim(): void {

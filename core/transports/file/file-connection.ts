@@ -75,7 +75,7 @@ export class FileConnection extends Forwarder implements Connection {
         return 0;
       });
       await (direct.facts.kind === 'block' ? direct.refresh() : direct.checkWhereabouts());
-      if (direct.trouble) throw new StackError('ENODEV', `${direct.path}: ${direct.trouble.cause}`);
+      if (direct.healthAlert) throw new StackError('ENODEV', `${direct.path}: ${direct.healthAlert.cause}`);
       await direct.probe();
     } catch (error) {
       this.abandon(messageOf(error).replace(`${direct.path}: `, ''));

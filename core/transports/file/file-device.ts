@@ -19,7 +19,7 @@ import { fileIo } from './file-io.js';
 import { hostRoomOf } from './host-room.js';
 import { ImageLock, type LockKind } from './image-lock.js';
 import { closingOnFailure, mayBeShared, openCached, type OpenedFile, openUncached } from './opening.js';
-import { type FileTrouble, Whereabouts } from './whereabouts.js';
+import { type FileHealthAlert, Whereabouts } from './whereabouts.js';
 import { ZonedBlockDevice } from './zoned-block-device.js';
 
 const { O_EXCL, O_RDONLY, O_RDWR } = constants;
@@ -104,8 +104,8 @@ export class FileDevice implements BlockDevice {
   }
 
   /** As of the last flush or `checkWhereabouts`. */
-  get trouble(): FileTrouble | undefined {
-    return this.whereabouts?.trouble;
+  get healthAlert(): FileHealthAlert | undefined {
+    return this.whereabouts?.healthAlert;
   }
 
   get obstacle(): string | undefined {
@@ -162,7 +162,7 @@ export class FileDevice implements BlockDevice {
     this.adopt(facts);
   }
 
-  /** Brings `trouble` up to date. It never rejects: a file that does not answer shows in `obstacle`. */
+  /** Brings `healthAlert` up to date. It never rejects: a file that does not answer shows in `obstacle`. */
   readonly checkWhereabouts = coalesced(async () => {
     await this.whereabouts?.look(this.file, false).catch(ignore);
   });
@@ -276,7 +276,7 @@ export class FileDevice implements BlockDevice {
 
   private mayChangeAtOnce(end: number): boolean {
     const isLocked = this.lock?.isWriting ?? true;
-    return this.wasChanged && isLocked && end < this.size && !this.readOnly && !this.closed && !this.trouble;
+    return this.wasChanged && isLocked && end < this.size && !this.readOnly && !this.closed && !this.healthAlert;
   }
 
   private async prepareChange(end: number): Promise<void> {
@@ -285,7 +285,7 @@ export class FileDevice implements BlockDevice {
     this.wasChanged = true;
     if (this.lock?.isWriting === false) await this.lock.raise();
     // A write to its last sector would give a shortened file its length back, and hide the cut.
-    if (end >= this.size || this.trouble?.state === 'replaced') await this.whereabouts?.look(this.file, false);
+    if (end >= this.size || this.healthAlert?.state === 'replaced') await this.whereabouts?.look(this.file, false);
     const refusal = this.whereabouts?.refusal;
     if (refusal) throw refusal;
   }

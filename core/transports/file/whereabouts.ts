@@ -5,7 +5,7 @@ import { SECTOR } from '../../runtime/units.js';
 import type { Descriptor } from './descriptor.js';
 import { failure, type FileFacts, nameOf } from './facts.js';
 
-export interface FileTrouble {
+export interface FileHealthAlert {
   state: 'moved' | 'replaced' | 'deleted' | 'shortened';
   cause: string;
   next: string;
@@ -20,7 +20,7 @@ export interface FileTrouble {
  *   But one that we have only read may get its length back, as when it is copied over.
  */
 export class Whereabouts {
-  trouble: FileTrouble | undefined;
+  healthAlert: FileHealthAlert | undefined;
   /** What was at this byte and beyond may have been cut off. */
   cutAt = Infinity;
   /** Where the furthest write has ended. */
@@ -42,10 +42,10 @@ export class Whereabouts {
 
   /** Why nothing may be written or flushed now. */
   get refusal(): StackError | undefined {
-    const { trouble } = this;
-    if (!trouble || trouble.state === 'moved') return undefined;
-    const message = `${this.path}: ${trouble.cause}; ${trouble.next}`;
-    return trouble.state === 'replaced' ? new Swapped(message) : new StackError('EIO', message);
+    const { healthAlert } = this;
+    if (!healthAlert || healthAlert.state === 'moved') return undefined;
+    const message = `${this.path}: ${healthAlert.cause}; ${healthAlert.next}`;
+    return healthAlert.state === 'replaced' ? new Swapped(message) : new StackError('EIO', message);
   }
 
   /** With `syncs` it flushes first, in the same call, and resolves with the negative errno if that fails. */
@@ -60,7 +60,7 @@ export class Whereabouts {
     if (found < 0) return found;
     this.spare = facts;
     this.compareLength(Number(facts[Fact.SIZE]), expected);
-    if (this.followsName && this.cutAt === Infinity) this.trouble = this.troubleOf(found);
+    if (this.followsName && this.cutAt === Infinity) this.healthAlert = this.healthAlertOf(found);
     return 0;
   }
 
@@ -76,7 +76,7 @@ export class Whereabouts {
 
   /** The user says that the present length is right. */
   acceptLength(bytes: number): void {
-    if (this.cutAt !== Infinity) this.trouble = undefined;
+    if (this.cutAt !== Infinity) this.healthAlert = undefined;
     this.cutAt = Infinity;
     this.writtenTo = 0;
     this.length = wholeSectors(bytes);
@@ -87,14 +87,14 @@ export class Whereabouts {
     if (bytes >= expected || bytes >= this.cutAt) return;
     // One of our writes may have made it longer again, with zeros in place of the data.
     this.cutAt = bytes > this.writtenTo ? bytes : 0;
-    this.trouble = {
+    this.healthAlert = {
       state: 'shortened',
       cause: `it was cut to ${bytes} bytes while in use`,
       next: 'remove what stands on it; restore the file, or create that again if the lost part was unused',
     };
   }
 
-  private troubleOf(found: number): FileTrouble | undefined {
+  private healthAlertOf(found: number): FileHealthAlert | undefined {
     if (found === Found.SAME) return undefined;
     // NFS and FUSE keep a deleted file under a hidden name until it is closed, so there a move proves nothing.
     if (found === Found.NOTHING && this.facts.kind !== 'remote')

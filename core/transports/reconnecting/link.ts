@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import { Patience } from '../../block/patience.js';
+import { RetryBudget } from '../../block/retry-budget.js';
 import {
   type Connection,
   type ConnectOptions,
@@ -11,7 +11,7 @@ import {
 } from '../../protocols/initiator/connection.js';
 import { ignore, Signal } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
-import { messageOf, Postponed, StackError } from '../../runtime/errors.js';
+import { messageOf, TryAgain, StackError } from '../../runtime/errors.js';
 import { Absence } from './absence.js';
 import { Backoff } from './backoff.js';
 
@@ -171,12 +171,12 @@ export class Link {
   }
 
   private async checkAgain(connection: Connection): Promise<void> {
-    for (const patience = new Patience(this.environment.clock); ; await patience.pause()) {
+    for (const retryBudget = new RetryBudget(this.environment.clock); ; await retryBudget.pause()) {
       try {
         await connection.refresh?.();
         return await this.user.vet(connection);
       } catch (error) {
-        if (!(error instanceof Postponed) || !patience.lasts(this, error)) throw error;
+        if (!(error instanceof TryAgain) || !retryBudget.lasts(this, error)) throw error;
         this.absence.prolong(error, this.user.timeoutMs());
       }
     }

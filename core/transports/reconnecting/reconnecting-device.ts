@@ -14,7 +14,7 @@ import {
 import type { ExclusiveLock, Reservations } from '../../protocols/initiator/fencing.js';
 import { ignore } from '../../runtime/async.js';
 import { awake, type Environment, sleep } from '../../runtime/environment.js';
-import { Postponed, StackError } from '../../runtime/errors.js';
+import { TryAgain, StackError } from '../../runtime/errors.js';
 import { Fault, type FaultSpec, INJECTED } from './fault.js';
 import { activate, isServed } from './handlers.js';
 import { Link, type LinkUser } from './link.js';
@@ -138,12 +138,12 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
   }
 
   /** Set for a while after it has left in good order, even if it is back. */
-  get recentPostponement(): Postponed | undefined {
+  get recentTryAgain(): TryAgain | undefined {
     return this.link.absence.current;
   }
 
-  get postponement(): Postponed | undefined {
-    return this.link.open ? undefined : this.recentPostponement;
+  get tryAgain(): TryAgain | undefined {
+    return this.link.open ? undefined : this.recentTryAgain;
   }
 
   get portAccess(): PortAccess | undefined {

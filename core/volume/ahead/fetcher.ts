@@ -3,7 +3,7 @@ import type { FrameReader, Receiver, Wanted } from '../io/frame-reader.js';
 import type { Segments } from '../log/segments.js';
 import { type Span, spansOf } from '../log/spans.js';
 import type { Distance } from './distance.js';
-import { type Piece, PIECE_BLOCKS } from './piece.js';
+import { type ReadAheadWindow, WINDOW_BLOCKS } from './window.js';
 
 /** Clients' own reads never wait behind more than this. */
 const MAX_READS = 64;
@@ -16,7 +16,7 @@ interface Job {
   receiver: Receiver;
 }
 
-/** Reads pieces, a bounded part at a time. Those that are fetched together share their reads. */
+/** Reads windows, a bounded part at a time. Those that are fetched together share their reads. */
 export class Fetcher {
   /** The next is last. */
   private waiting: Job[] = [];
@@ -29,19 +29,20 @@ export class Fetcher {
     private readonly distance: Distance,
   ) {}
 
-  /** The pieces are located, and in a row. */
-  fetch(pieces: readonly Piece[]): void {
+  /** The windows are located, and in a row. */
+  fetch(windows: readonly ReadAheadWindow[]): void {
     const { segments } = this;
-    const pieceOf = (block: number): Piece => pieces[Math.floor((block - pieces[0]!.first) / PIECE_BLOCKS)]!;
+    const windowOf = (block: number): ReadAheadWindow =>
+      windows[Math.floor((block - windows[0]!.first) / WINDOW_BLOCKS)]!;
     const receiver: Receiver = {
-      found: (block, blocks, start) => pieceOf(block).found(block, blocks, start),
-      failed: (block) => pieceOf(block).failed(block),
+      found: (block, blocks, start) => windowOf(block).found(block, blocks, start),
+      failed: (block) => windowOf(block).failed(block),
     };
     const wanted: Wanted[] = [];
-    for (const piece of pieces) {
-      for (const item of piece.wanted.splice(0)) {
-        if (segments.isUnchangedSince(segments.indexOf(item.location.place), piece.locatedAt)) wanted.push(item);
-        else piece.failed(item.tag);
+    for (const window of windows) {
+      for (const item of window.wanted.splice(0)) {
+        if (segments.isUnchangedSince(segments.indexOf(item.location.place), window.locatedAt)) wanted.push(item);
+        else window.failed(item.tag);
       }
     }
     const stored = this.frames.deliverRemembered(wanted, receiver, false);

@@ -8,13 +8,13 @@ import type { Maps } from '../maps/maps.js';
 import { BLOCK } from '../records/layout.js';
 import { Distance } from './distance.js';
 import { Fetcher } from './fetcher.js';
-import { Piece, PIECE_BLOCKS } from './piece.js';
+import { ReadAheadWindow, WINDOW_BLOCKS } from './window.js';
 import type { Relayout } from './relayout.js';
 import { type ReadStream, Streams } from './streams.js';
 
 /** For all of a volume's streams, and for what waits to be laid out. */
-const MAX_PIECES = 56;
-/** How many pieces a stream keeps before it, and asks for at once. */
+const MAX_WINDOWS = 56;
+/** How many windows a stream keeps before it, and asks for at once. */
 const STEP = 8;
 /** A stream is read ahead by at most so many times its length, which bounds what is read in vain. */
 const MAX_LEAD = 4;
@@ -24,7 +24,7 @@ const PAUSE_MS = 50;
 const MAX_WAIT_FOR_RELAYOUT_MS = 300;
 
 /**
- * Reads ahead of streams, when the device is far away. Scattered pieces are fetched many at once, since their frames
+ * Reads ahead of streams, when the device is far away. Scattered windows are fetched many at once, since their frames
  * then lie close enough to share reads, and are offered to be laid out again.
  */
 export class ReadAhead {
@@ -32,7 +32,7 @@ export class ReadAhead {
   private readonly streams = new Streams();
   private readonly distance: Distance;
   private readonly fetcher: Fetcher;
-  private pieceCount = 0;
+  private windowCount = 0;
   private isRunning = false;
   private idleTimer: Timer | undefined;
 
@@ -67,7 +67,7 @@ export class ReadAhead {
     if (!stream) return readBlocks(this.maps, this.frames, first, into);
     stream.lastReadAt = this.clock.now();
     this.idleTimer ??= this.clock.after(IDLE_MS, this.onIdle);
-    if (this.distance.isFar || stream.pieces.size > 0) return this.readInStream(stream, first, into);
+    if (this.distance.isFar || stream.windows.size > 0) return this.readInStream(stream, first, into);
     this.distance.sample();
     return readBlocks(this.maps, this.frames, first, into);
   }
@@ -85,7 +85,7 @@ export class ReadAhead {
     while (stream.planning && end > stream.until!) await stream.planning;
     const parts: Promise<void>[] = [];
     for (let from = first, to; from < end; from = to) {
-      to = Math.min(end, roundDown(from, PIECE_BLOCKS) + PIECE_BLOCKS);
+      to = Math.min(end, roundDown(from, WINDOW_BLOCKS) + WINDOW_BLOCKS);
       parts.push(this.readPart(stream, from, into.subarray((from - first) * BLOCK, (to - first) * BLOCK)));
     }
     await allFinished(parts).finally(() => {
@@ -95,74 +95,74 @@ export class ReadAhead {
   }
 
   private async readPart(stream: ReadStream, first: number, into: Buffer): Promise<void> {
-    const piece = stream.pieces.get(roundDown(first, PIECE_BLOCKS))?.retain();
-    if (piece) {
-      await piece.arrived;
-      const isServed = piece.copy(this.maps, first, into);
-      if ((piece.blocksServed += into.length / BLOCK) >= PIECE_BLOCKS) stream.drop(piece);
-      piece.release();
+    const window = stream.windows.get(roundDown(first, WINDOW_BLOCKS))?.retain();
+    if (window) {
+      await window.arrived;
+      const isServed = window.copy(this.maps, first, into);
+      if ((window.blocksServed += into.length / BLOCK) >= WINDOW_BLOCKS) stream.drop(window);
+      window.release();
       if (isServed) return void (this.counters.bytesServedAhead += into.length);
     }
     await readBlocks(this.maps, this.frames, first, into);
   }
 
   private keepAhead(stream: ReadStream, first: number): void {
-    for (const piece of stream.pieces.values()) {
-      if (piece.first >= first - STEP * PIECE_BLOCKS || stream.planning) break;
-      stream.drop(piece);
+    for (const window of stream.windows.values()) {
+      if (window.first >= first - STEP * WINDOW_BLOCKS || stream.planning) break;
+      stream.drop(window);
     }
-    const lead = Math.min(STEP, this.mostAheadOf(stream)) * PIECE_BLOCKS;
+    const lead = Math.min(STEP, this.mostAheadOf(stream)) * WINDOW_BLOCKS;
     if (stream.planning || !this.distance.isFar || (stream.until ?? 0) >= stream.next + lead) return;
-    const position = roundDown(first, PIECE_BLOCKS);
+    const position = roundDown(first, WINDOW_BLOCKS);
     // What was read before the stream was known may need to be laid out too.
-    const lookBack = Math.max(roundDown(stream.start, PIECE_BLOCKS), position - STEP * PIECE_BLOCKS);
+    const lookBack = Math.max(roundDown(stream.start, WINDOW_BLOCKS), position - STEP * WINDOW_BLOCKS);
     stream.until = stream.until === undefined ? lookBack : Math.max(stream.until, position);
     stream.planning = this.plan(stream, position).then(() => (stream.planning = undefined));
   }
 
   private mostAheadOf({ start, next }: ReadStream): number {
-    return Math.ceil((MAX_LEAD * (next - start)) / PIECE_BLOCKS);
+    return Math.ceil((MAX_LEAD * (next - start)) / WINDOW_BLOCKS);
   }
 
   /** It never rejects. */
   private async plan(stream: ReadStream, position: number): Promise<void> {
-    const most = this.mostAheadOf(stream) + Math.max(0, position - stream.until!) / PIECE_BLOCKS;
-    const pieces = await this.locateNext(stream, Math.min(most, STEP));
-    if (pieces.some(({ isScattered }) => isScattered)) {
+    const most = this.mostAheadOf(stream) + Math.max(0, position - stream.until!) / WINDOW_BLOCKS;
+    const windows = await this.locateNext(stream, Math.min(most, STEP));
+    if (windows.some(({ isScattered }) => isScattered)) {
       await settlesWithin(this.clock, MAX_WAIT_FOR_RELAYOUT_MS, this.relayout.idle());
       this.relayout.clear();
       // A step at a time, since the map pages of each are pinned meanwhile.
-      for (let more; (more = await this.locateNext(stream, Math.min(STEP, most - pieces.length))).length > 0;)
-        pieces.push(...more);
+      for (let more; (more = await this.locateNext(stream, Math.min(STEP, most - windows.length))).length > 0;)
+        windows.push(...more);
     }
-    for (const piece of pieces) {
-      const isToBeLaidOut = piece.movable !== undefined && this.relayout.isPossible;
-      if (piece.first < position) stream.drop(piece);
-      if (stream.hasEnded || (piece.first < position && !isToBeLaidOut)) piece.giveUp();
-      void piece.arrived.then(() => {
-        if (isToBeLaidOut && this.isRunning) this.relayout.offer(piece);
-        piece.release();
+    for (const window of windows) {
+      const isToBeLaidOut = window.movable !== undefined && this.relayout.isPossible;
+      if (window.first < position) stream.drop(window);
+      if (stream.hasEnded || (window.first < position && !isToBeLaidOut)) window.giveUp();
+      void window.arrived.then(() => {
+        if (isToBeLaidOut && this.isRunning) this.relayout.offer(window);
+        window.release();
       });
     }
-    this.fetcher.fetch(pieces);
+    this.fetcher.fetch(windows);
   }
 
-  /** The caller must release the pieces. There are fewer if memory is short. */
-  private async locateNext(stream: ReadStream, count: number): Promise<Piece[]> {
+  /** The caller must release the windows. There are fewer if memory is short. */
+  private async locateNext(stream: ReadStream, count: number): Promise<ReadAheadWindow[]> {
     const { streams } = this;
-    if (streams.all.length > 1 && this.pieceCount + STEP > MAX_PIECES / 2)
+    if (streams.all.length > 1 && this.windowCount + STEP > MAX_WINDOWS / 2)
       streams.endUnusedSince(this.clock.now() - PAUSE_MS);
     if (stream.hasEnded) return [];
-    const share = Math.floor(MAX_PIECES / streams.all.length) - stream.pieces.size;
-    const pieces: Piece[] = [];
-    while (pieces.length < Math.min(count, share) && this.pieceCount < MAX_PIECES) {
-      const piece = new Piece(stream.until!, () => this.pieceCount--);
-      this.pieceCount++;
-      stream.pieces.set(piece.first, piece);
-      stream.until! += PIECE_BLOCKS;
-      pieces.push(piece.retain());
+    const share = Math.floor(MAX_WINDOWS / streams.all.length) - stream.windows.size;
+    const windows: ReadAheadWindow[] = [];
+    while (windows.length < Math.min(count, share) && this.windowCount < MAX_WINDOWS) {
+      const window = new ReadAheadWindow(stream.until!, () => this.windowCount--);
+      this.windowCount++;
+      stream.windows.set(window.first, window);
+      stream.until! += WINDOW_BLOCKS;
+      windows.push(window.retain());
     }
-    await Promise.all(pieces.map((piece) => piece.locate(this.maps, this.log.segments)));
-    return pieces;
+    await Promise.all(windows.map((window) => window.locate(this.maps, this.log.segments)));
+    return windows;
   }
 }

@@ -10,7 +10,7 @@ import type { Space } from '../maps/space.js';
 import type { Compression } from '../packing/codecs.js';
 import type { Packer } from '../packing/packing.js';
 import { BLOCK } from '../records/layout.js';
-import type { Piece } from './piece.js';
+import type { ReadAheadWindow } from './window.js';
 
 /** On a fuller volume, collecting the old copies would cost more than the reads gain. */
 const MAX_FILL = 0.95;
@@ -31,16 +31,16 @@ export interface RelayoutParts {
 }
 
 /**
- * Stores scattered pieces again, in logical order, once they have been read. They become new chunks, so that their
+ * Stores scattered windows again, in logical order, once they have been read. They become new chunks, so that their
  * rows in the chunk table lie together too.
  *
  * - It is a write of the same content, and as safe as any other across a crash.
- * - A block that was written or came to be shared meanwhile calls off its piece. Shared blocks never move.
+ * - A block that was written or came to be shared meanwhile calls off its window. Shared blocks never move.
  * - It reads nothing itself, so it writes no more than streams read.
  */
 export class Relayout {
   readonly counters = { bytesLaidOut: 0 };
-  private readonly waiting: Piece[] = [];
+  private readonly waiting: ReadAheadWindow[] = [];
   private running = 0;
   private readonly progress = new Signal();
 
@@ -51,9 +51,9 @@ export class Relayout {
     return this.parts.compression() !== undefined && space.occupied < space.capacity * MAX_FILL;
   }
 
-  /** The piece has arrived. */
-  offer(piece: Piece): void {
-    this.waiting.push(piece.retain());
+  /** The window has arrived. */
+  offer(window: ReadAheadWindow): void {
+    this.waiting.push(window.retain());
     if (this.running < MAX_AT_ONCE) void this.work();
   }
 
@@ -62,23 +62,23 @@ export class Relayout {
   }
 
   clear(): void {
-    for (const piece of this.waiting.splice(0)) piece.release();
+    for (const window of this.waiting.splice(0)) window.release();
   }
 
   private async work(): Promise<void> {
     this.running++;
-    for (let piece; (piece = this.waiting.shift()); piece.release()) {
+    for (let window; (window = this.waiting.shift()); window.release()) {
       await this.parts.clock.yield();
-      if (this.isPossible) await this.layOut(piece).catch(ignore);
+      if (this.isPossible) await this.layOut(window).catch(ignore);
     }
     this.running--;
     this.progress.notify();
   }
 
-  private async layOut(piece: Piece): Promise<void> {
+  private async layOut(window: ReadAheadWindow): Promise<void> {
     const { maps, index, packer, committer } = this.parts;
-    const blocks = piece.movable!.flatMap((block): Incoming | [] => {
-      const data = piece.contentOf(block);
+    const blocks = window.movable!.flatMap((block): Incoming | [] => {
+      const data = window.contentOf(block);
       return data ? { block, data, batchEnded: NO_BATCH, fingerprint: 0, chunk: 0, leader: undefined } : [];
     });
     if (blocks.length === 0) return;
@@ -90,7 +90,7 @@ export class Relayout {
       let freed = 0;
       for (const incoming of blocks) {
         const chunk = maps.chunkOf(incoming.block);
-        if (chunk !== piece.chunks[incoming.block - piece.first] || !maps.isUnshared(chunk)) return false;
+        if (chunk !== window.chunks[incoming.block - window.first] || !maps.isUnshared(chunk)) return false;
         incoming.fingerprint = chunk < index.firstChunk ? 0 : maps.fingerprintOf(chunk);
         freed += maps.bytesFreedWith(chunk);
       }
@@ -98,7 +98,7 @@ export class Relayout {
     };
     if (await committer.replace(blocks, frames, prepare)) {
       for (const { block, chunk, fingerprint } of blocks) {
-        piece.chunks[block - piece.first] = chunk;
+        window.chunks[block - window.first] = chunk;
         if (fingerprint !== 0) index.put(fingerprint, chunk);
       }
       this.counters.bytesLaidOut += bytes;

@@ -1,4 +1,4 @@
-import type { Piece } from './piece.js';
+import type { ReadAheadWindow } from './window.js';
 
 const MAX_STREAMS = 4;
 const MAX_CANDIDATES = 8;
@@ -11,7 +11,7 @@ const DISORDER = 4;
 /** Reads that follow each other. */
 export class ReadStream {
   /** By their first block. */
-  readonly pieces = new Map<number, Piece>();
+  readonly windows = new Map<number, ReadAheadWindow>();
   /** The block up to which it has been read ahead. Undefined before the first time. */
   until: number | undefined;
   planning: Promise<void> | undefined;
@@ -25,8 +25,8 @@ export class ReadStream {
     public next: number,
   ) {}
 
-  drop(piece: Piece): void {
-    if (this.pieces.delete(piece.first)) piece.release();
+  drop(window: ReadAheadWindow): void {
+    if (this.windows.delete(window.first)) window.release();
   }
 }
 
@@ -65,7 +65,7 @@ export class Streams {
   end(stream: ReadStream): void {
     stream.hasEnded = true;
     this.all.splice(this.all.indexOf(stream), 1);
-    for (const piece of stream.pieces.values()) stream.drop(piece);
+    for (const window of stream.windows.values()) stream.drop(window);
   }
 
   endUnusedSince(time: number): void {

@@ -38,7 +38,7 @@ export class Stream {
   protected open: UnflushedRecord | undefined;
   private readonly directory = new ByteWriter(MAX_DIRECTORY_BYTES);
   private readonly fingerprints = new ByteWriter(MAX_DIRECTORY_BYTES);
-  protected echo: Buffer = NOTHING;
+  protected previousDirectory: Buffer = NOTHING;
   /** Where the last sealed record ends; 0 before the first. */
   end = 0;
   private segmentEnd = 0;
@@ -92,7 +92,7 @@ export class Stream {
     const directory = this.directory.view();
     const sealed = sealRecord(record.buffer, identity, {
       directory,
-      echo: this.echo,
+      previousDirectory: this.previousDirectory,
       fingerprints: this.fingerprints.view(),
     });
     record.length = sealed.length;
@@ -117,14 +117,14 @@ export class Stream {
   protected recordWithRoom(payloadBytes: number, entryBytes: number): UnflushedRecord {
     if (this.open) {
       const listed = this.directory.length + this.fingerprints.length + entryBytes;
-      const needed = this.open.length + payloadBytes + listed + this.echo.length;
+      const needed = this.open.length + payloadBytes + listed + this.previousDirectory.length;
       const available = Math.min(this.open.buffer.length, this.segmentEnd - this.open.place);
       if (needed <= available && listed <= MAX_DIRECTORY_BYTES) return this.open;
       this.seal();
     }
     const { segmentBytes } = this.host.segments;
     let place = this.end;
-    if (recordBytes(payloadBytes + entryBytes + this.echo.length) > this.segmentEnd - place) {
+    if (recordBytes(payloadBytes + entryBytes + this.previousDirectory.length) > this.segmentEnd - place) {
       place = this.takeSegment() * segmentBytes;
       this.segmentEnd = place + segmentBytes;
     }
@@ -189,7 +189,7 @@ export class Journal extends Stream {
     this.sequence++;
     this.chain = checksum;
     this.previousPlace = record.place;
-    this.echo = Buffer.from(directory);
+    this.previousDirectory = Buffer.from(directory);
     this.bytesSealed += record.length;
     this.vouchedThrough = this.flushedThrough;
     if (directory.length > 0) this.lastWithEntries = this.sequence;

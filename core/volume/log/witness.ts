@@ -1,5 +1,5 @@
 import type { BlockDevice } from '../../block/block-device.js';
-import { isPassing, Outage, SecondWriter } from '../../runtime/errors.js';
+import { isTransient, Outage, SecondWriter } from '../../runtime/errors.js';
 import { findSuperblock, readCopy, type Superblock } from '../records/superblock.js';
 
 /** Shows from the superblocks that the device still holds this volume, and that nobody else has opened it. */
@@ -19,7 +19,7 @@ export class Witness {
     const { generation, opened } = this;
     // One bad sector must not stop a volume that has three more copies.
     const copy = await readCopy(this.device, 0).catch((error: Error) =>
-      isPassing(error) ? Promise.reject(error) : undefined,
+      isTransient(error) ? Promise.reject(error) : undefined,
     );
     const isCurrent = copy?.volumeId === opened.volumeId && copy.generation >= generation;
     const newest = isCurrent ? copy : (await findSuperblock(this.device))?.newest;

@@ -9,7 +9,7 @@ const MIN_BUCKETS = 256;
 /** Until it has its full size, a table is kept so empty that no bucket overflows. */
 const ENTRIES_PER_GROWING_BUCKET = 4;
 const GROWTH = 4;
-const OPENING_PATIENCE_MS = 500;
+const OPENING_WAIT_MS = 500;
 const LEAVES_PER_TURN = 64;
 
 export type IndexState = 'online' | 'offline' | 'opening' | 'closed' | 'error';
@@ -29,7 +29,7 @@ export class DedupeIndex {
   /** Counts the times that it was closed, which ends a rebuild. */
   private closings = 0;
   private opening: Promise<void> | undefined;
-  private patience: Promise<boolean> | undefined;
+  private retryBudget: Promise<boolean> | undefined;
 
   constructor(
     private readonly maps: Maps,
@@ -71,7 +71,7 @@ export class DedupeIndex {
       .catch(() => void (this.failed ||= this.closings === closings))
       .finally(() => this.opening === opening && (this.opening = undefined));
     this.opening = opening;
-    this.patience = settlesWithin(this.clock, OPENING_PATIENCE_MS, opening);
+    this.retryBudget = settlesWithin(this.clock, OPENING_WAIT_MS, opening);
   }
 
   disable(): void {
@@ -89,7 +89,7 @@ export class DedupeIndex {
   /** What a write should wait for before it asks. If opening takes too long, writes go on with what is there. */
   ready(): Promise<unknown> | undefined {
     if (!this.opening || !this.isWorthWaiting()) return undefined;
-    return this.patience!.then((inTime) => inTime || this.counters.timeouts++);
+    return this.retryBudget!.then((inTime) => inTime || this.counters.timeouts++);
   }
 
   /** 0 if there is no advice. */

@@ -94,13 +94,13 @@ export class Maps {
       new Tree(spec, root, log, this.cache, () => onLost(`a page of its ${spec.name}`));
     this.blocks = tree(BLOCK_MAP, [
       from.blockRootPlace,
-      from.blockRootTwin,
+      from.blockRootReplica,
       from.blockRootLength,
       from.blockRootChecksum,
     ]);
     this.chunks = tree(CHUNK_TABLE, [
       from.chunkRootPlace,
-      from.chunkRootTwin,
+      from.chunkRootReplica,
       from.chunkRootLength,
       from.chunkRootChecksum,
     ]);
@@ -114,12 +114,12 @@ export class Maps {
 
   /** The fields of the superblock that describe the maps. No page may be dirty. */
   summary(): Partial<Superblock> {
-    const [blockRootPlace, blockRootTwin, blockRootLength, blockRootChecksum] = this.blocks.rootPointer;
-    const [chunkRootPlace, chunkRootTwin, chunkRootLength, chunkRootChecksum] = this.chunks.rootPointer;
+    const [blockRootPlace, blockRootReplica, blockRootLength, blockRootChecksum] = this.blocks.rootPointer;
+    const [chunkRootPlace, chunkRootReplica, chunkRootLength, chunkRootChecksum] = this.chunks.rootPointer;
     const { nextChunk, mappedBlocks, liveChunks, dataBytes } = this;
     return {
-      ...{ blockRootPlace, blockRootTwin, blockRootLength, blockRootChecksum },
-      ...{ chunkRootPlace, chunkRootTwin, chunkRootLength, chunkRootChecksum },
+      ...{ blockRootPlace, blockRootReplica, blockRootLength, blockRootChecksum },
+      ...{ chunkRootPlace, chunkRootReplica, chunkRootLength, chunkRootChecksum },
       ...{ nextChunk, mappedBlocks, liveChunks, dataBytes },
     };
   }

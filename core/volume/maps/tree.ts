@@ -11,8 +11,8 @@ const INTERIOR: PageShape = { rows: FANOUT, columns: [0, 0, 0, 4], maxRowBytes: 
 /** What a page's directory entry adds to its live bytes. */
 const PAGE_ENTRY_BYTES = 6;
 
-/** Where a page is stored. An interior page has a twin in another segment, since losing it would lose all below. */
-export type PagePointer = [place: number, twin: number, length: number, checksum: number];
+/** Where a page is stored. An interior page has a replica in another segment, since losing it would lose all below. */
+export type PagePointer = [place: number, replica: number, length: number, checksum: number];
 
 export interface TreeSpec {
   readonly id: number;
@@ -147,9 +147,9 @@ export class Tree {
   }
 
   /** Calls `count` with each place that the page occupies, and its live bytes there. */
-  static footprint([place, twin, length]: PagePointer, count: (place: number, bytes: number) => void): void {
+  static footprint([place, replica, length]: PagePointer, count: (place: number, bytes: number) => void): void {
     if (place !== 0) count(place, length + PAGE_ENTRY_BYTES);
-    if (twin !== 0) count(twin, length + PAGE_ENTRY_BYTES);
+    if (replica !== 0) count(replica, length + PAGE_ENTRY_BYTES);
   }
 
   /** Appends a dirty page to the log and points its parent at it. Children must be saved before their parents. */
@@ -229,9 +229,9 @@ export class Tree {
   }
 
   /** Resolves with nothing only if every copy is known to be damaged. */
-  private async readAnyCopy([place, twin, length, expected]: PagePointer): Promise<Buffer | undefined> {
+  private async readAnyCopy([place, replica, length, expected]: PagePointer): Promise<Buffer | undefined> {
     let unknown: Error | undefined;
-    for (const at of twin ? [twin, place] : [place]) {
+    for (const at of replica ? [replica, place] : [place]) {
       try {
         return await this.log.readVerified({ place: at, length, checksum: expected });
       } catch (error) {

@@ -1,4 +1,4 @@
-// The unit of the log: header, payload, directory, echo of the directory before, fingerprints, padding.
+// The unit of the log: header, payload, directory, the previous directory, fingerprints, padding.
 import { roundUp } from '../../block/block-device.js';
 import { ByteReader, type ByteWriter, checksum, type Fields, struct, unzigzag, zigzag } from './bytes.js';
 import { BLOCK, MAX_RECORD_BYTES } from './layout.js';
@@ -22,7 +22,7 @@ const HEADER = struct({
   segmentAfterNext: 4,
   payloadBytes: 3,
   directoryBytes: 3,
-  echoBytes: 3,
+  previousDirectoryBytes: 3,
   fingerprintBytes: 3,
 });
 export const HEADER_BYTES = HEADER.bytes;
@@ -32,7 +32,7 @@ export interface ParsedRecord {
   header: RecordHeader;
   end: number;
   directory: Buffer;
-  echo: Buffer;
+  previousDirectory: Buffer;
   fingerprints: Buffer;
 }
 
@@ -145,19 +145,26 @@ export function recordBytes(contentBytes: number): number {
   return roundUp(HEADER_BYTES + contentBytes, BLOCK);
 }
 
-type Identity = Omit<RecordHeader, 'magic' | 'checksum' | 'directoryBytes' | 'echoBytes' | 'fingerprintBytes'>;
+type Identity = Omit<
+  RecordHeader,
+  'magic' | 'checksum' | 'directoryBytes' | 'previousDirectoryBytes' | 'fingerprintBytes'
+>;
 
 /** Completes a record whose payload is already in `buffer`. Returns its length and checksum. */
 export function sealRecord(
   buffer: Buffer,
   identity: Identity,
-  { directory, echo, fingerprints }: Omit<ParsedRecord, 'header' | 'end'>,
+  { directory, previousDirectory, fingerprints }: Omit<ParsedRecord, 'header' | 'end'>,
 ): { length: number; checksum: number } {
-  const lengths = { directoryBytes: directory.length, echoBytes: echo.length, fingerprintBytes: fingerprints.length };
+  const lengths = {
+    directoryBytes: directory.length,
+    previousDirectoryBytes: previousDirectory.length,
+    fingerprintBytes: fingerprints.length,
+  };
   HEADER.pack({ ...identity, ...lengths, magic: MAGIC, checksum: 0 }, buffer);
   const trailerStart = HEADER_BYTES + identity.payloadBytes;
   let end = trailerStart;
-  for (const part of [directory, echo, fingerprints]) end += part.copy(buffer, end);
+  for (const part of [directory, previousDirectory, fingerprints]) end += part.copy(buffer, end);
   const length = roundUp(end, BLOCK);
   buffer.fill(0, end, length);
   const sum = recordChecksum(buffer, trailerStart, end);
@@ -171,16 +178,16 @@ export function parseRecord(bytes: Buffer, place: number, volumeId: number): Par
   const header = HEADER.unpack(bytes);
   if (header.volumeId !== volumeId || header.place !== place) return undefined;
   const directoryStart = HEADER_BYTES + header.payloadBytes;
-  const echoStart = directoryStart + header.directoryBytes;
-  const fingerprintStart = echoStart + header.echoBytes;
+  const previousDirectoryStart = directoryStart + header.directoryBytes;
+  const fingerprintStart = previousDirectoryStart + header.previousDirectoryBytes;
   const end = fingerprintStart + header.fingerprintBytes;
   if (end > Math.min(bytes.length, MAX_RECORD_BYTES)) return undefined;
   if (header.checksum !== recordChecksum(bytes, directoryStart, end)) return undefined;
   return {
     header,
     end: place + roundUp(end, BLOCK),
-    directory: Buffer.from(bytes.subarray(directoryStart, echoStart)),
-    echo: Buffer.from(bytes.subarray(echoStart, fingerprintStart)),
+    directory: Buffer.from(bytes.subarray(directoryStart, previousDirectoryStart)),
+    previousDirectory: Buffer.from(bytes.subarray(previousDirectoryStart, fingerprintStart)),
     fingerprints: Buffer.from(bytes.subarray(fingerprintStart, end)),
   };
 }

@@ -13,7 +13,7 @@ const BLOCKS_PER_PREFETCH = 512;
 interface TailRecord {
   sequence: number;
   place: number;
-  /** Unknown for a record that was rebuilt from its echo. */
+  /** Unknown for a record that was rebuilt from the next one's copy of its directory. */
   end: number | undefined;
   directory: Buffer;
   fingerprints: Buffer;
@@ -26,7 +26,7 @@ export interface Tail {
   replayable: TailRecord[];
   /** Found after a hole or a torn record. */
   abandoned: TailRecord[];
-  /** Places of flushed records that are damaged, and were rebuilt from their echo. */
+  /** Places of flushed records that are damaged, and were rebuilt from the next one's copy of their directory. */
   rebuilt: number[];
   /** Whether the run ends before the point to which the journal is known to have been flushed. */
   flushedRecordsMissing: boolean;
@@ -103,14 +103,14 @@ class TailReader {
     return undefined;
   }
 
-  private async accept({ header, end, directory, echo, fingerprints }: ParsedRecord): Promise<void> {
+  private async accept({ header, end, directory, previousDirectory, fingerprints }: ParsedRecord): Promise<void> {
     const { sequence, place, previousPlace } = header;
     if (sequence > this.last.sequence + 1) {
       await this.add({
         sequence: sequence - 1,
         place: previousPlace,
         end: undefined,
-        directory: echo,
+        directory: previousDirectory,
         fingerprints: Buffer.alloc(0),
       });
     }

@@ -61,7 +61,7 @@ export async function loadState(lease: Lease, found: FoundSuperblock, options: L
   await replay(tail, maps, environment.clock);
 
   const last = tail.replayable.at(-1);
-  // A record rebuilt from its echo has no known end, so the journal leaves the rest of its segment alone.
+  // A record rebuilt from the next one's copy of its directory has no known end, so the journal leaves the rest of its segment alone.
   log.journal.resumeAt(last ? (last.end ?? 0) : superblock.journalEnd);
   if (superblock.journalEnd !== 0) log.segments.claim(log.segments.indexOf(superblock.journalEnd - 1));
   log.moved.resumeAt(superblock.movedEnd);

@@ -1,5 +1,5 @@
 import { type BlockDevice, MiB } from '../../block/block-device.js';
-import { PatientDevice } from '../../block/patient-device.js';
+import { RetryingDevice } from '../../block/retrying-device.js';
 import type { Environment } from '../../runtime/environment.js';
 import { StackError } from '../../runtime/errors.js';
 import { Lease } from '../../formats/ownership/lease.js';
@@ -34,7 +34,7 @@ export interface CheckOptions {
 
 /** Verifies every checksum and recomputes every count of a volume that is not in use. Only a repair writes. */
 export async function checkVolume(disk: BlockDevice, options: CheckOptions): Promise<Report> {
-  const device = new PatientDevice(disk, options.environment.clock, options.trustsGateway);
+  const device = new RetryingDevice(disk, options.environment.clock, options.trustsGateway);
   const lease = new Lease(VOLUME_LEASE, device, options.environment);
   await lease.inspect();
   const found = await findSuperblock(device);
@@ -63,7 +63,7 @@ class Check {
 
   constructor(
     private readonly state: VolumeState,
-    private readonly device: PatientDevice,
+    private readonly device: RetryingDevice,
     private readonly options: CheckOptions,
     private readonly epoch: number,
   ) {

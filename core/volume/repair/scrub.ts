@@ -1,6 +1,6 @@
 import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { readCopies } from '../../block/copies.js';
-import { PatientDevice } from '../../block/patient-device.js';
+import { RetryingDevice } from '../../block/retrying-device.js';
 import type { Clock } from '../../runtime/environment.js';
 import { messageOf, StackError, unlessDamaged } from '../../runtime/errors.js';
 import { spansOf } from '../log/spans.js';
@@ -26,7 +26,7 @@ export class Scrub {
   readonly done: Promise<void>;
   private readonly findings: Findings;
   private readonly totalBlocks: number;
-  private readonly device: PatientDevice;
+  private readonly device: RetryingDevice;
   private running = true;
   private cancelled = false;
   private isOnMirror = false;
@@ -39,7 +39,7 @@ export class Scrub {
     device: BlockDevice,
     private readonly clock: Clock,
   ) {
-    this.device = new PatientDevice(device, clock);
+    this.device = new RetryingDevice(device, clock);
     this.findings = new Findings(state.checkpointer.superblock.logicalBlocks);
     this.totalBlocks = state.maps.liveChunks;
     this.done = this.run()
@@ -101,9 +101,9 @@ export class Scrub {
   /** A read meets only one copy, and the next may meet another. */
   private async mendPage(tree: Tree, page: Page): Promise<void> {
     if (!this.isOnMirror) return;
-    const [first, twin, length, checksum] = tree.pointerTo(page);
+    const [first, replica, length, checksum] = tree.pointerTo(page);
     await Promise.all(
-      [first, twin].filter(Boolean).map((place) => this.state.log.mendCopies({ place, length, checksum })),
+      [first, replica].filter(Boolean).map((place) => this.state.log.mendCopies({ place, length, checksum })),
     );
   }
 

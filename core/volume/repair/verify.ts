@@ -1,6 +1,6 @@
 // Checks stored bytes against their checksums. It is safe on a volume in use, so scrub and check share it.
 // Only what is known to be damaged is a finding. Any other failure rejects.
-import type { PatientDevice } from '../../block/patient-device.js';
+import type { RetryingDevice } from '../../block/retrying-device.js';
 import { ignore } from '../../runtime/async.js';
 import { isDamage, unlessDamaged } from '../../runtime/errors.js';
 import type { Wanted } from '../io/frame-reader.js';
@@ -17,7 +17,7 @@ export function chunksIn({ index }: Page): number[] {
 
 /** A copy that was missed at one read may be sound. */
 export async function verifyCopies(
-  device: PatientDevice,
+  device: RetryingDevice,
   { newest, damagedCopies }: FoundSuperblock,
   findings: Findings,
 ): Promise<void> {
@@ -30,13 +30,13 @@ export async function verifyCopies(
 /** Reads every stored copy of a page. Resolves with whether all are sound. */
 export async function verifyPage(
   { log, maps }: VolumeState,
-  device: PatientDevice,
+  device: RetryingDevice,
   tree: Tree,
   page: Page,
   findings: Findings,
 ): Promise<boolean> {
-  const [place, twin, length, expected] = tree.pointerTo(page);
-  const places = [place, twin].filter(Boolean);
+  const [place, replica, length, expected] = tree.pointerTo(page);
+  const places = [place, replica].filter(Boolean);
   const sound = await Promise.all(
     places.map((at) => log.readVerified({ place: at, length, checksum: expected }, device).catch(unlessDamaged)),
   );
@@ -49,7 +49,7 @@ export async function verifyPage(
 /** Reads and unpacks the chunks of a held leaf, and resolves with those that are damaged. */
 export async function verifyChunks(
   { maps, frames }: VolumeState,
-  device: PatientDevice,
+  device: RetryingDevice,
   leaf: Page,
   findings: Findings,
 ): Promise<number[]> {

@@ -1,7 +1,7 @@
 import { MiB } from '../../block/block-device.js';
 import { Signal } from '../../runtime/async.js';
 import type { Environment, Timer } from '../../runtime/environment.js';
-import { isPassing, messageOf } from '../../runtime/errors.js';
+import { isTransient, messageOf } from '../../runtime/errors.js';
 import type { Health } from '../log/health.js';
 import type { Log } from '../log/log.js';
 import type { Maps } from '../maps/maps.js';
@@ -122,7 +122,7 @@ export class Housekeeper {
     if (!this.round) this.wanted = 'space';
     this.wake();
     if (this.running) await this.progress.wait();
-    if (this.collectionError && isPassing(this.collectionError)) throw this.collectionError;
+    if (this.collectionError && isTransient(this.collectionError)) throw this.collectionError;
     return true;
   }
 
@@ -216,7 +216,7 @@ export class Housekeeper {
       this.wanted = undefined;
       this.collectionError = undefined;
       await job().catch((error: unknown) =>
-        isPassing(error) ? this.backOff() : this.health.makeReadOnly(`housekeeping failed (${messageOf(error)})`),
+        isTransient(error) ? this.backOff() : this.health.makeReadOnly(`housekeeping failed (${messageOf(error)})`),
       );
     }
   }
@@ -247,7 +247,7 @@ export class Housekeeper {
     const maxLive = segmentBytes - segmentBytes / 32 - BLOCK;
     const tried = await this.collect(maxLive, goal, !isDesperate).finally(() => (this.round = undefined));
     this.pacer.endRound();
-    if (isPassing(this.collectionError)) return;
+    if (isTransient(this.collectionError)) return;
     this.streak = { balance: this.streak.balance + standing() - before, rounds: this.streak.rounds + 1 };
     const gained = this.streak.balance > 0;
     const hopeless = !gained && (tried === 0 || this.streak.rounds >= MAX_FRUITLESS_ROUNDS);

@@ -11,11 +11,19 @@ test('each turn of an item is logged once', async (t) => {
   const clock = new VirtualClock();
   const lines = [];
   const log = { warn: (line) => lines.push(`warning: ${line}`), info: (line) => lines.push(line) };
-  const trouble = (state, cause) => ({ state, cause, next: 'discard' });
-  const full = trouble('full', 'no room');
+  const healthAlert = (state, cause) => ({ state, cause, next: 'discard' });
+  const full = healthAlert('full', 'no room');
   let items = [];
   new StatusLog(() => ({ items }), { clock, log }).start();
-  for (const state of ['running', trouble('tight', '91%'), trouble('tight', '92%'), full, 'running', full, undefined]) {
+  for (const state of [
+    'running',
+    healthAlert('tight', '91%'),
+    healthAlert('tight', '92%'),
+    full,
+    'running',
+    full,
+    undefined,
+  ]) {
     items = state ? [statusItem('volume', 'data', state)] : [];
     await clock.run(clock.sleep(1500));
   }

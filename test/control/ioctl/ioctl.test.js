@@ -6,7 +6,7 @@ import { DeviceMapper } from '../../../dist/control/ioctl/client/client.js';
 import { decodeFrame, encodeFrame } from '../../../dist/control/ioctl/codec/frame.js';
 import { Command, decodeHeader, encodeHeader, Flag, requestNumber } from '../../../dist/control/ioctl/codec/header.js';
 import { encodeTargetSpecs } from '../../../dist/control/ioctl/codec/payloads.js';
-import { Wire } from '../../../dist/core/protocols/wire/wire.js';
+import { FramedSocket } from '../../../dist/core/protocols/wire/framed-socket.js';
 import { localMapper } from '../../support/mapper.js';
 import { Site } from '../../support/site.js';
 import { eventually, run, succeed } from '../../support/system.js';
@@ -172,7 +172,7 @@ test('a client that stalls, lies or leaves harms no other', async (t) => {
   await site.client.create('d', '0 8 zero');
   const dial = (bytes) =>
     ((wire) => (wire.send(bytes), t.teardown(() => wire.destroy()), wire))(
-      Wire.connect({ path: site.file('control.sock') }),
+      FramedSocket.connect({ path: site.file('control.sock') }),
     );
   dial(encodeFrame(frameOf('VERSION')).subarray(0, 100));
   dial(encodeFrame(frameOf('DEV_WAIT', { name: 'd' }))).end();

@@ -1,7 +1,7 @@
 // One wrong read from a sound disk changes nothing that a format finds, and an outage is not damage.
 import test from 'ava';
 import { createHash } from 'node:crypto';
-import { PatientDevice } from '../../../dist/core/block/patient-device.js';
+import { RetryingDevice } from '../../../dist/core/block/retrying-device.js';
 import { RegionSet } from '../../../dist/core/block/region-set.js';
 import { readAgreed } from '../../../dist/core/block/verified-read.js';
 import { BlockManager } from '../../../dist/core/formats/persistent-data/index.js';
@@ -73,7 +73,7 @@ for (const makeError of [localError, mediumError, gatewayError]) {
     disk.afterRead = (offset, bytes) => {
       if (covers(offset, bytes, 0)) throw makeError();
     };
-    const salvaging = salvaged(new PatientDevice(disk, clock));
+    const salvaging = salvaged(new RetryingDevice(disk, clock));
     if (makeError === gatewayError) await t.throwsAsync(salvaging, { message: /unknown/ });
     else t.is(await salvaging, 1000);
   });
@@ -83,7 +83,7 @@ story('half a disk that is gone is not taken for bad sectors', async (t, disk, c
   disk.afterRead = (offset, bytes) => {
     if (offset + bytes.length > 2 * MiB) throw localError();
   };
-  t.false(isDamage(await t.throwsAsync(readBytes(new PatientDevice(disk, clock), 2 * MiB, 4096))));
+  t.false(isDamage(await t.throwsAsync(readBytes(new RetryingDevice(disk, clock), 2 * MiB, 4096))));
 });
 
 story('bytes that never agree are unknown', async (t, disk) => {

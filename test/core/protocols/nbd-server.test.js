@@ -8,7 +8,7 @@ import { deferred } from '../../../dist/core/runtime/async.js';
 import { systemEnvironment } from '../../../dist/core/runtime/environment.js';
 import { createNbdServer } from '../../../dist/core/protocols/nbd/server/server.js';
 import { FileDevice } from '../../../dist/core/transports/file/file-device.js';
-import { Wire } from '../../../dist/core/protocols/wire/wire.js';
+import { FramedSocket } from '../../../dist/core/protocols/wire/framed-socket.js';
 import { openNbd, readBytes } from '../../support/site.js';
 import { blankImage, eventually, MiB, sleep, tempFolder } from '../../support/system.js';
 
@@ -39,7 +39,7 @@ async function serve(t) {
 }
 
 async function greet({ path }, flags = 3) {
-  const wire = Wire.connect({ path });
+  const wire = FramedSocket.connect({ path });
   await wire.read(18);
   wire.send(be(flags, 4));
   return wire;

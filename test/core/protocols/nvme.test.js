@@ -1,6 +1,6 @@
 import test from 'ava';
 import { STATUSES } from '../../../dist/core/protocols/nvme/verdicts.js';
-import { DoubtfulWrite, isDiskRefusal, Postponed, StackError, Standby } from '../../../dist/core/runtime/errors.js';
+import { DoubtfulWrite, isDiskRefusal, TryAgain, StackError, Standby } from '../../../dist/core/runtime/errors.js';
 import { endpointFor, withoutSecrets } from '../../../dist/core/transports/index.js';
 import { SimulatedNvmeGateway } from '../../simulation/nvme-gateway.js';
 import { createWorld } from '../../simulation/world.js';
@@ -120,10 +120,10 @@ test('a URI is checked, and no secret in it is shown', (t) => {
 
 simulated('each status has the effect of its verdict', async (t, { port, connect, told }) => {
   const effects = {
-    busy: (error) => error instanceof Postponed && error.failoverMs === TIMEOUT_MS,
-    'not ready': (error) => error instanceof Postponed && error.failoverMs === 60_000,
+    busy: (error) => error instanceof TryAgain && error.failoverMs === TIMEOUT_MS,
+    'not ready': (error) => error instanceof TryAgain && error.failoverMs === 60_000,
     inaccessible: (error) => error instanceof Standby && told.includes('access'),
-    changing: (error) => error instanceof Postponed && error.failoverMs === TIMEOUT_MS && told.includes('access'),
+    changing: (error) => error instanceof TryAgain && error.failoverMs === TIMEOUT_MS && told.includes('access'),
     lost: (error) => error.code === 'EIO' && told.includes('access'),
     path: (error) => error.code === 'EIO' && told.length === 0,
     gone: (error) => error.code === 'ENOTCONN' && told.includes('lost'),
@@ -154,7 +154,7 @@ simulated(
     await disk.write(0, block(1));
     await disk.writeZeroes(0, 4096, true);
     await disk.discard(0, 4096);
-    await t.throwsAsync(disk.flush(), { instanceOf: Postponed });
+    await t.throwsAsync(disk.flush(), { instanceOf: TryAgain });
     await disk.write(4096, block(2)).then(() => disk.flush());
     t.deepEqual(seen, [WRITE, WRITE_ZEROES, WRITE, DEALLOCATE, FLUSH, 'FUA']);
     t.is(port.disk.bytes[0], 0);

@@ -243,7 +243,7 @@ simulated('the bitmap marks all that a member lacks while it is rebuilt', async 
 
 simulated('members that a check finds to differ are trouble until a repair', async (t, { host, clock, until }) => {
   const members = newMembers(host, 2);
-  const stateOf = () => host.mapper.named('a').live.targets[0].trouble()?.state;
+  const stateOf = () => host.mapper.named('a').live.targets[0].healthAlert()?.state;
   await host.create('a', PAIRS.raid1(members, 'nosync'));
   members[1].data.bytes[0] = 1;
   await host.dm.message('a', 'check');

@@ -131,12 +131,12 @@ simulated('a reload that is refused leaves the cache running', async (t, world) 
 
 simulated('a reload that cannot be recorded leaves the cache running', async (t, world) => {
   const { device, table, bytes } = await dirty('cache', world);
-  const { keeper } = world.host.mapper;
-  const { record } = keeper;
-  keeper.record = (...args) => (args[1].live ? Promise.reject(new Error('no space')) : record(...args));
+  const { persistence } = world.host.mapper;
+  const { record } = persistence;
+  persistence.record = (...args) => (args[1].live ? Promise.reject(new Error('no space')) : record(...args));
   await t.throwsAsync(world.dm.replace('c', table('1 writeback cleaner 0')));
   await device.write(BLOCK, bytes);
-  keeper.record = record;
+  persistence.record = record;
   await world.dm.resume('c');
   t.true(await holds(device, bytes, BLOCK));
 });
@@ -182,7 +182,7 @@ simulated(
     fast.bytes.fill(9);
     await t.throwsAsync(readBytes(device, 0, 512));
     await world.clock.sleep(2000);
-    t.is(target.trouble().state, 'refused');
+    t.is(target.healthAlert().state, 'refused');
     await target.accept();
     t.true(await holds(device, origin.bytes.subarray(0, 512)));
   },

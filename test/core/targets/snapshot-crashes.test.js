@@ -111,7 +111,10 @@ benchTest('a store that dies spares the origin, and its snapshot is never restor
   const [origin, store] = [bench.disk(512), bench.disk(512)];
   const snapshot = await bench.create('s', `0 512 snapshot ${origin.number} ${store.number} P 8`);
   const saved = [];
-  bench.mapper.keeper = { ...bench.mapper.keeper, save: async (device) => saved.push(device.live.targets[0].saved()) };
+  bench.mapper.persistence = {
+    ...bench.mapper.persistence,
+    save: async (device) => saved.push(device.live.targets[0].saved()),
+  };
   store.faults = { write: 1 };
   await (await bench.create('o', `0 512 snapshot-origin ${origin.number}`)).write(0, Buffer.alloc(512, 1));
   t.is(origin.bytes[0], 1);

@@ -64,7 +64,7 @@ simulated('a writecache shows an error after a suspend that left blocks', async 
   origin.isFull = true;
   await dm.suspend('w');
   t.regex(await host.status('w'), /^-28 63 55 /);
-  t.is(host.mapper.named('w').live.targets[0].trouble().state, 'stalled');
+  t.is(host.mapper.named('w').live.targets[0].healthAlert().state, 'stalled');
   origin.isFull = false;
   await dm.resume('w');
   await dm.suspend('w');
@@ -131,7 +131,7 @@ simulated('log-writes is in trouble once it logs no more', async (t, { host }) =
   const device = await host.create('l', `0 64 log-writes ${data.number} ${log.number}`);
   log.condition = 'dead';
   await device.flush();
-  t.regex(device.live.targets[0].trouble().cause, /no longer logged/);
+  t.regex(device.live.targets[0].healthAlert().cause, /no longer logged/);
 });
 
 async function raid1Of(host, until) {
@@ -151,7 +151,7 @@ for (const part of ['metas', 'legs'])
     for (const disk of array[part]) disk.condition = 'away';
     await t.throwsAsync(array.device.write(0, random.bytes(512)));
     t.regex(await host.status('r'), / aa 2047\/2048 /);
-    t.is(array.device.live.targets[0].trouble().state, 'stalled');
+    t.is(array.device.live.targets[0].healthAlert().state, 'stalled');
     for (const disk of array[part]) disk.condition = undefined;
     await until('r', / AA 2048\/2048 /);
     await readBytes(array.device, 0, 512);

@@ -165,15 +165,15 @@ benchTest(
     const device = await bench.create('v', `0 8 verity ${line}`, { readOnly: true });
     const [target] = device.live.targets;
     await readBytes(device, 0, 4096);
-    t.deepEqual([target.table(), target.trouble()], [line, undefined]);
+    t.deepEqual([target.table(), target.healthAlert()], [line, undefined]);
     data.bytes[7] = 1;
     await t.throwsAsync(readBytes(device, 0, 4096), { code: 'EIO' });
-    t.like(target.trouble(), { state: 'corrupt', isWarning: undefined });
+    t.like(target.healthAlert(), { state: 'corrupt', isWarning: undefined });
   },
 );
 
 benchTest('a fault that is on for a rehearsal is a warning', async (t, bench) => {
-  const warns = (device) => device.live.targets[0].trouble()?.isWarning ?? false;
+  const warns = (device) => device.live.targets[0].healthAlert()?.isWarning ?? false;
   const lines = { 'delay 5': true, 'delay 0': false, 'flakey 9 1': true, 'flakey 9 0': false, 'dust 512': false };
   let device;
   for (const [i, [line, expected]] of Object.entries(lines).entries()) {

@@ -89,7 +89,7 @@ test('no flush succeeds while the name leads to another file, and all do once ou
   const device = await written(t, image);
   renameSync(image, `${image}.old`);
   await device.flush();
-  t.is(device.trouble.state, 'moved');
+  t.is(device.healthAlert.state, 'moved');
   copyFileSync(`${image}.old`, image);
   await device.write(4096, DATA).catch(() => {});
   await t.throwsAsync(device.flush(), { code: 'EIO', message: /put that file back/ });
@@ -97,7 +97,7 @@ test('no flush succeeds while the name leads to another file, and all do once ou
   renameSync(`${image}.old`, image);
   await device.write(8192, DATA);
   await device.flush();
-  t.is(device.trouble, undefined);
+  t.is(device.healthAlert, undefined);
 });
 
 test('a deleted image can still be read, and no flush of it succeeds', async (t) => {
@@ -147,10 +147,10 @@ test('an image that was only read is whole again once it has its length back', a
   const { device } = await opened(t, image, USERS.reader);
   truncateSync(image, 0);
   await device.checkWhereabouts();
-  t.is(device.trouble.state, 'shortened');
+  t.is(device.healthAlert.state, 'shortened');
   writeFileSync(image, Buffer.alloc(MiB, DATA));
   t.deepEqual(await readBytes(device, 0, 4096), DATA);
-  t.is(device.trouble, undefined);
+  t.is(device.healthAlert, undefined);
 });
 
 test('a table locks its image for what it does, and status tells what became of the image', async (t) => {

@@ -7,7 +7,7 @@ import { VOLUME } from './risks.js';
 /** Longer than it takes to get a volume whose lease has run out. */
 const TAKEOVER_MS = 8000;
 /** No host takes a disk over in less. */
-const PATIENCE_MS = 2500;
+const MAX_WAIT_MS = 2500;
 
 export function isOverwritten({ state, cause }) {
   return state === 'refused' && /is not the disk/.test(cause);
@@ -41,7 +41,7 @@ export class Neighbour {
   async standIn() {
     const { machine, site, layout } = this;
     const { random } = machine;
-    await machine.clock.sleep(PATIENCE_MS);
+    await machine.clock.sleep(MAX_WAIT_MS);
     for (const { disk } of Object.values(machine.storage)) disk.isFull = false;
     for (const disk of [VOLUME, 'lun1']) site.risks.add(disk);
     this.hasWritten = true;

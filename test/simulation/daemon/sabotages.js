@@ -1,11 +1,11 @@
 // Faults that the daemon's design rules out. Each replaces a method or a getter, and is given the sound one.
-import { Pursuit } from '../../../dist/control/stack/reconciler/pursuit.js';
+import { RetryLoop } from '../../../dist/control/stack/reconciler/retry-loop.js';
 import { Records } from '../../../dist/control/stack/reconciler/records.js';
 import { Volumes } from '../../../dist/control/stack/reconciler/volumes.js';
 import { MultipathMap } from '../../../dist/control/multipath/monitor/maps/map.js';
 import { DiskMemory } from '../../../dist/control/state/disk-memory.js';
 import { SavedTables } from '../../../dist/control/state/saved-tables.js';
-import { PatientDevice } from '../../../dist/core/block/patient-device.js';
+import { RetryingDevice } from '../../../dist/core/block/retrying-device.js';
 import { Doubts } from '../../../dist/core/guard/doubts.js';
 import { Repairs } from '../../../dist/core/guard/repairs.js';
 import { CrashLosses } from '../../../dist/core/guard/ring/crash-losses.js';
@@ -170,7 +170,7 @@ export const SABOTAGES = {
     seed: 42,
     symptom: STUCK,
     events: ['outage', 'kill', 'calm'],
-    patch: [Pursuit, 'run', (pursuit, run) => run().then(() => pursuit.retry?.cancel())],
+    patch: [RetryLoop, 'run', (retryLoop, run) => run().then(() => retryLoop.retry?.cancel())],
   },
   'a volume whose new name a restart forgets': {
     seed: 35,
@@ -281,7 +281,7 @@ export const SABOTAGES = {
     symptom: /finds damage/,
     events: ['offline tool'],
     patch: [
-      PatientDevice,
+      RetryingDevice,
       'read',
       (device, read, ...args) => read(...args).catch(({ message }) => Promise.reject(new Damage(message))),
     ],

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { Handle } from '../../../dist/core/block/handle.js';
 import { Layer } from '../../../dist/core/block/layer.js';
-import { PatientDevice } from '../../../dist/core/block/patient-device.js';
+import { RetryingDevice } from '../../../dist/core/block/retrying-device.js';
 import { asOnlyWriter } from '../../../dist/core/formats/ownership/only-writer.js';
 import { BlockManager } from '../../../dist/core/formats/persistent-data/blocks/block-manager.js';
 import { ThinCheck } from '../../../dist/core/formats/thin/check.js';
@@ -35,7 +35,7 @@ async function repairVolume(device, environment) {
 }
 
 async function repairPool(device, environment) {
-  const blocks = () => new BlockManager(new PatientDevice(device, environment.clock));
+  const blocks = () => new BlockManager(new RetryingDevice(device, environment.clock));
   const result = await new ThinCheck(blocks(), { depth: 'everything' }).run();
   const problems = [...result.problems];
   if (result.fatal === 0 && result.leaks > 0) await result.repairLeaks();

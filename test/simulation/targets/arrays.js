@@ -51,7 +51,7 @@ class Run {
     return (
       inSync === members &&
       action === 'idle' &&
-      !this.target.trouble() &&
+      !this.target.healthAlert() &&
       disks.every((disk) => !disk.condition && !disk.isFull && disk.bad.size === 0) &&
       !this.target.latest.state.members.some(({ losses }) => losses.hasLoss)
     );
@@ -159,8 +159,8 @@ class Run {
     await this.refresh();
     await this.device.flush().catch(expected);
     for (let waited = 0; !this.isSound; waited += 100) {
-      assert(waited < 60_000, `it does not heal: ${this.target.status()} ${JSON.stringify(this.target.trouble())}`);
-      if (this.target.trouble()?.state === 'damaged') await this.acceptDamage();
+      assert(waited < 60_000, `it does not heal: ${this.target.status()} ${JSON.stringify(this.target.healthAlert())}`);
+      if (this.target.healthAlert()?.state === 'damaged') await this.acceptDamage();
       await clock.sleep(100);
     }
     await contents.read(this.device, 0, shape.sectors);

@@ -141,7 +141,7 @@ export async function liveWithCaching(seed, kind, lives, counts = {}, onCrash = 
 
   async function until(holds) {
     for (let waited = 0; !holds(); waited += 100) {
-      assert(waited < 60_000, `it does not heal: ${target().status()} ${JSON.stringify(target().trouble())}`);
+      assert(waited < 60_000, `it does not heal: ${target().status()} ${JSON.stringify(target().healthAlert())}`);
       await clock.sleep(100);
     }
   }
@@ -170,7 +170,7 @@ export async function liveWithCaching(seed, kind, lives, counts = {}, onCrash = 
     await device().flush().catch(expected);
     await contents.read(device(), 0, rig.sectors);
     await contents.flush(device());
-    await until(() => !target().trouble());
+    await until(() => !target().healthAlert());
     await rig.checkCalm?.({ device, target, until });
   }
 

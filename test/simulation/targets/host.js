@@ -1,6 +1,6 @@
 // A mapper that keeps its tables across crashes, as the daemon does, over disks that fail in every way.
 import assert from 'node:assert/strict';
-import { KEEPS_NOTHING } from '../../../dist/core/mapper/keeper.js';
+import { NO_PERSISTENCE } from '../../../dist/core/mapper/persistence.js';
 import { Outage, StackError } from '../../../dist/core/runtime/errors.js';
 import { Bench } from '../../support/targets.js';
 import { SimulatedDisk } from '../disk.js';
@@ -58,7 +58,7 @@ export class Host extends Bench {
       await this.world.clock.sleep(this.world.random.next());
       if (facts === this.mapper.contract.facts) this.savedFacts = JSON.stringify(ranges);
     };
-    this.mapper.keeper = { ...KEEPS_NOTHING, record, save: saveListed };
+    this.mapper.persistence = { ...NO_PERSISTENCE, record, save: saveListed };
   }
 
   disk(sectors) {

@@ -26,7 +26,7 @@ It changes nothing. It exits 1 if it finds a fault; what is only absent is a not
 Example: dmstack --dir ./site doctor
 `;
 
-const PATIENCE_MS = 5000;
+const MAX_WAIT_MS = 5000;
 const TOOLS = [
   ['nbdcopy', 'libnbd-bin', 'copying images in and out'],
   ['nbdfuse', 'libnbd-bin', 'dmstack mount without the native addon'],
@@ -112,7 +112,7 @@ async function running(folder: Folder): Promise<Finding[]> {
   if (!(await answers(folder.multipathdSocket))) return [];
   const client = new ToolClient(folder.multipathdSocket);
   const asking = client.run('activity', []);
-  const answered = await settlesWithin(systemClock, PATIENCE_MS, asking).finally(() => client.close());
+  const answered = await settlesWithin(systemClock, MAX_WAIT_MS, asking).finally(() => client.close());
   if (!answered) return [['fault', 'the daemon does not answer; is it stopped?']];
   const activity = JSON.parse((await asking).stdout) as Activity;
   const { devices, maps, status } = activity;

@@ -12,8 +12,8 @@ import { type Action, type Metric, METRICS, type Scenario, type Step } from './s
 
 const CALM_MS = 500;
 const POLL_MS = 5;
-const PATIENCE_SLACK_MS = 3000;
-const MAX_PATIENCE_MS = 600_000;
+const WAIT_SLACK_MS = 3000;
+const LONGEST_WAIT_MS = 600_000;
 const LOOK_MS = 20;
 const HARMS: readonly Action[] = ['kill', 'freeze', 'flap', 'drop-writes', 'failover'];
 const HEALS: readonly Action[] = ['restart', 'thaw', 'clear', 'giveback'];
@@ -59,7 +59,7 @@ class Drill {
       await sleep(clock, CALM_MS);
     } finally {
       const stopping = load.stop();
-      if (!(await settlesWithin(clock, this.patienceMs, stopping))) await setQueueing(map, false);
+      if (!(await settlesWithin(clock, this.maxWaitMs, stopping))) await setQueueing(map, false);
       await stopping;
       this.isOver = true;
       await watching;
@@ -91,11 +91,11 @@ class Drill {
   }
 
   /** As long as the configuration could rightly take to react. */
-  private get patienceMs(): number {
+  private get maxWaitMs(): number {
     const { settings, paths } = this.map;
     const tests = 2 * (settings.number('marginal_path_err_sample_time') ?? 0);
     const seconds = DELAYS.reduce((sum, keyword) => sum + (settings.number(keyword) ?? 0), tests);
-    return Math.min(MAX_PATIENCE_MS, 1000 * seconds + (paths[0]?.link.timeoutMs ?? 0) + PATIENCE_SLACK_MS);
+    return Math.min(LONGEST_WAIT_MS, 1000 * seconds + (paths[0]?.link.timeoutMs ?? 0) + WAIT_SLACK_MS);
   }
 
   private uses(action: Action): boolean {
@@ -166,9 +166,9 @@ class Drill {
   }
 
   private async until(condition: () => boolean | Promise<boolean>, otherwise: string): Promise<boolean> {
-    for (const deadline = clock.now() + this.patienceMs; !(await condition()); await sleep(clock, POLL_MS)) {
+    for (const deadline = clock.now() + this.maxWaitMs; !(await condition()); await sleep(clock, POLL_MS)) {
       if (clock.now() < deadline) continue;
-      this.notes.push(`${otherwise} within ${this.patienceMs / 1000} s`);
+      this.notes.push(`${otherwise} within ${this.maxWaitMs / 1000} s`);
       return false;
     }
     return true;

@@ -10,7 +10,7 @@ import {
   roundUp,
 } from '../../../../core/block/block-device.js';
 import { Layer } from '../../../../core/block/layer.js';
-import { PatientDevice } from '../../../../core/block/patient-device.js';
+import { RetryingDevice } from '../../../../core/block/retrying-device.js';
 import { DmVdo, isDmVdo, requireNoDmVdoRemains } from '../../../../core/formats/dm-vdo/index.js';
 import { A_VOLUME, QCOW2, signatureOf } from '../../../../core/formats/ownership/signatures.js';
 import {
@@ -107,7 +107,7 @@ async function requireNoVolumeRemains(device: BlockDevice): Promise<void> {
 }
 
 async function sourceOn(name: string, opened: BlockDevice, isRaw: boolean): Promise<Source> {
-  const device = new PatientDevice(opened, environment.clock);
+  const device = new RetryingDevice(opened, environment.clock);
   const signature = isRaw ? undefined : await signatureOf(device);
   if (signature === QCOW2) {
     const fix =

@@ -3,7 +3,7 @@ import { resolveSettings } from '../../../../conf/settings/resolve.js';
 import { uniqueWwid } from '../../../../core/protocols/initiator/connection.js';
 import { ignore } from '../../../../core/runtime/async.js';
 import { settlesWithin } from '../../../../core/runtime/environment.js';
-import { messageOf, NotOurs, OlderCopy, Postponed, StackError, Standby } from '../../../../core/runtime/errors.js';
+import { messageOf, NotOurs, OlderCopy, TryAgain, StackError, Standby } from '../../../../core/runtime/errors.js';
 import { differenceBetween, type DiskMemory, MAPPED_PREFIX, survey } from '../../../state/index.js';
 import { handlerFor } from '../paths/array-kind.js';
 import { diskOfMap } from '../paths/path-set.js';
@@ -385,7 +385,7 @@ export class Maps {
     );
     for (const peer of peers.sort((one, other) => one.link.stalledMs - other.link.stalledMs)) {
       const offset = await differenceBetween(peer.gate, path.link, landmarks).catch((error: unknown) => {
-        if (peer.isServing && !(error instanceof Postponed)) throw error;
+        if (peer.isServing && !(error instanceof TryAgain)) throw error;
         return null; // It was the peer that failed.
       });
       if (offset === undefined) return;

@@ -12,7 +12,7 @@ import type { Path } from '../paths/path.js';
 import { UNCHECKED } from '../paths/path-gate.js';
 import { parseReservationKey, type ReservationKey } from './name-files.js';
 
-/** An array that cannot save its keys may say so with any error, and a passing one must not turn persistence off. */
+/** An array that cannot save its keys may say so with any error, and a transient one must not turn persistence off. */
 const TRIES_TO_PERSIST = 3;
 
 interface Registrant {

@@ -9,7 +9,7 @@ import { type Landmarks, Marked } from '../../../../core/block/landmarks.js';
 import { Layer } from '../../../../core/block/layer.js';
 import type { Traffic } from '../../../../core/block/traffic.js';
 import { inParts } from '../../../../core/protocols/initiator/splitting.js';
-import { type Postponed, StackError } from '../../../../core/runtime/errors.js';
+import { type TryAgain, StackError } from '../../../../core/runtime/errors.js';
 import type { ReconnectingDevice } from '../../../../core/transports/index.js';
 
 /** No connection has this number, so the path carries nothing until it has been checked again. */
@@ -44,8 +44,8 @@ export class PathGate extends Layer implements PathDevice {
     return this.trustedGeneration === this.link.generation;
   }
 
-  get postponement(): Postponed | undefined {
-    return this.isOpen ? this.link.postponement : this.link.recentPostponement;
+  get tryAgain(): TryAgain | undefined {
+    return this.isOpen ? this.link.tryAgain : this.link.recentTryAgain;
   }
 
   watchLoss(listener: (reason: string) => void): () => void {

@@ -1,7 +1,7 @@
 import type { Settings, Subject } from '../../../../conf/settings/resolve.js';
 import type { PathSpec } from '../../../../conf/stack-ini.js';
 import { KiB } from '../../../../core/block/block-device.js';
-import type { Patience } from '../../../../core/block/patience.js';
+import type { RetryBudget } from '../../../../core/block/retry-budget.js';
 import { Traffic } from '../../../../core/block/traffic.js';
 import type { Endpoint, Identity } from '../../../../core/protocols/initiator/connection.js';
 import type { Clock } from '../../../../core/runtime/environment.js';
@@ -65,7 +65,7 @@ export class Path {
   untilCheck = 0;
   downFor = 0;
   /** Set while its checks are put off. */
-  patience: Patience | undefined;
+  retryBudget: RetryBudget | undefined;
 
   constructor(
     public spec: PathSpec,

@@ -1,5 +1,5 @@
 import { type Environment, settlesWithin } from '../../../../core/runtime/environment.js';
-import { messageOf, Postponed } from '../../../../core/runtime/errors.js';
+import { messageOf, TryAgain } from '../../../../core/runtime/errors.js';
 import { CHECKER_VENDORS, vendorFor } from './array-kind.js';
 import type { Path } from './path.js';
 import { priorityOf } from './priority.js';
@@ -30,8 +30,8 @@ export class Priorities {
       if (priority === undefined)
         warnings.push(`prio ${settings.text('prio')} is not supported on a disk of this kind, so its priority is 1`);
     } catch (error) {
-      if (!(error instanceof Postponed)) warnings.push(`cannot get its priority: ${messageOf(error)}`);
-      path.priority = (error instanceof Postponed ? whileChanging : undefined) ?? Math.max(0, path.priority);
+      if (!(error instanceof TryAgain)) warnings.push(`cannot get its priority: ${messageOf(error)}`);
+      path.priority = (error instanceof TryAgain ? whileChanging : undefined) ?? Math.max(0, path.priority);
     }
     if (path.checker !== checker && !link.portAccess && (CHECKER_VENDORS[checker] || checker === 'cciss_tur'))
       warnings.push(`path_checker ${checker} is not supported on a disk of this kind, so tur is used`);

@@ -1,7 +1,7 @@
 import type { Settings } from '../../../../conf/settings/resolve.js';
 import { roundDown } from '../../../../core/block/block-device.js';
 import type { Environment } from '../../../../core/runtime/environment.js';
-import { isDiskRefusal, Postponed } from '../../../../core/runtime/errors.js';
+import { isDiskRefusal, TryAgain } from '../../../../core/runtime/errors.js';
 import type { ReconnectingDevice } from '../../../../core/transports/index.js';
 
 /** Each second of a test sends as many reads as on Linux. */
@@ -87,7 +87,7 @@ async function sample(test: Test, link: ReconnectingDevice, { clock, random }: E
     const offset = roundDown(Math.floor(random() * (link.size - length)), READ_BYTES);
     // A refusal, or "standby", has come through the link unharmed.
     await link.read(offset, Buffer.allocUnsafe(length)).catch((error: unknown) => {
-      if (!isDiskRefusal(error) && !(error instanceof Postponed)) test.errors++;
+      if (!isDiskRefusal(error) && !(error instanceof TryAgain)) test.errors++;
     });
     test.reads++;
   };

@@ -6,7 +6,7 @@ import type { ConnectOptions, Departure } from '../../initiator/connection.js';
 import { sleepWhileInUse } from '../../initiator/waiting.js';
 import { Watchdog } from '../../initiator/watchdog.js';
 import { writeU64 } from '../../wire/big-endian.js';
-import type { Wire } from '../../wire/wire.js';
+import type { FramedSocket } from '../../wire/framed-socket.js';
 import { Command } from '../codec/protocol.js';
 import { type PendingRequest, ReplyReader } from './replies.js';
 import { serverError, ServerStopping } from './verdicts.js';
@@ -40,7 +40,7 @@ export class NbdChannel {
   private hangingUp: Promise<void> | undefined;
 
   constructor(
-    private readonly wire: Wire,
+    private readonly wire: FramedSocket,
     private readonly options: ConnectOptions,
     probe: () => Promise<unknown>,
   ) {

@@ -19,7 +19,7 @@ import {
   NO_IDENTITY,
 } from '../../initiator/connection.js';
 import { inParts, MAX_TRANSFER, Stride } from '../../initiator/splitting.js';
-import { type Address, Wire } from '../../wire/wire.js';
+import { type Address, FramedSocket } from '../../wire/framed-socket.js';
 import { Command, CommandFlag, ExportFlag } from '../codec/protocol.js';
 import type { TlsHandshake } from '../codec/tls.js';
 import { NbdChannel } from './channel.js';
@@ -41,7 +41,7 @@ function nameOf(address: Address): string {
 export function nbdEndpoint(label: string, address: Address, exportName: string, tls?: TlsHandshake): Endpoint {
   let latest: NbdConnection | undefined;
   async function connect(options: ConnectOptions): Promise<Connection> {
-    const wire = Wire.connect(address);
+    const wire = FramedSocket.connect(address);
     const timer = options.clock.after(options.timeoutMs(), () =>
       wire.destroy(new StackError('ETIMEDOUT', `no handshake within ${options.timeoutMs() / 1000} s`)),
     );
@@ -157,7 +157,7 @@ class NbdConnection extends Forwarder implements Connection {
   private readonly io: BlockIo;
 
   constructor(
-    wire: Wire,
+    wire: FramedSocket,
     private readonly terms: ExportTerms,
     options: ConnectOptions,
   ) {

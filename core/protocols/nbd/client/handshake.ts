@@ -2,7 +2,7 @@ import * as nbd from '../codec/protocol.js';
 import { isPowerOfTwo, KiB, roundDown, SECTOR } from '../../../block/block-device.js';
 import { StackError } from '../../../runtime/errors.js';
 import { readU64 } from '../../wire/big-endian.js';
-import type { Wire } from '../../wire/wire.js';
+import type { FramedSocket } from '../../wire/framed-socket.js';
 import { counted, Handshake, Info, Option, OptionReply, u16, u32 } from '../codec/protocol.js';
 import type { TlsHandshake } from '../codec/tls.js';
 
@@ -33,12 +33,12 @@ export function notNbd(what: string): StackError {
   return new StackError('EPROTO', `the server broke the NBD protocol (${what})`);
 }
 
-function sendOption(wire: Wire, option: number, fields: Buffer[]): void {
+function sendOption(wire: FramedSocket, option: number, fields: Buffer[]): void {
   const data = Buffer.concat(fields);
   wire.send(Buffer.concat([nbd.OPTION_MAGIC, u32(option), u32(data.length), data]));
 }
 
-async function ask(wire: Wire, option: number, ...fields: Buffer[]): Promise<Answer> {
+async function ask(wire: FramedSocket, option: number, ...fields: Buffer[]): Promise<Answer> {
   sendOption(wire, option, fields);
   const replies: Answer['replies'] = [];
   while (replies.length < MAX_REPLIES_PER_OPTION) {
@@ -55,7 +55,7 @@ async function ask(wire: Wire, option: number, ...fields: Buffer[]): Promise<Ans
   throw notNbd('endless option replies');
 }
 
-async function selectAllocation(wire: Wire, name: string): Promise<number | undefined> {
+async function selectAllocation(wire: FramedSocket, name: string): Promise<number | undefined> {
   if ((await ask(wire, Option.STRUCTURED_REPLY)).outcome !== OptionReply.ACK) return undefined;
   const answer = await ask(wire, Option.SET_META_CONTEXT, counted(name), u32(1), counted(nbd.ALLOCATION_CONTEXT));
   const context = answer.replies.find(({ data }) => data.subarray(4).toString() === nbd.ALLOCATION_CONTEXT);
@@ -76,13 +76,13 @@ function refusal(name: string, { outcome, message }: Answer): StackError {
 }
 
 /** A client must say that it is leaving. */
-function abort(wire: Wire, reason: StackError): StackError {
+function abort(wire: FramedSocket, reason: StackError): StackError {
   sendOption(wire, Option.ABORT, []);
   return reason;
 }
 
 /** The client's half of the fixed newstyle handshake. */
-export async function negotiate(wire: Wire, name: string, tls?: TlsHandshake): Promise<ExportTerms> {
+export async function negotiate(wire: FramedSocket, name: string, tls?: TlsHandshake): Promise<ExportTerms> {
   const greeting = await wire.read(18);
   if (!greeting.subarray(0, 8).equals(nbd.GREETING)) throw notNbd('no greeting; is it an NBD server?');
   if (!greeting.subarray(8, 16).equals(nbd.OPTION_MAGIC) || !(greeting[17]! & Handshake.FIXED_NEWSTYLE)) {

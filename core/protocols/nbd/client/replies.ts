@@ -2,7 +2,7 @@ import * as nbd from '../codec/protocol.js';
 import { type Extent, MiB, roundDown, roundUp, SECTOR } from '../../../block/block-device.js';
 import type { Timed } from '../../initiator/watchdog.js';
 import { readU64 } from '../../wire/big-endian.js';
-import type { Wire } from '../../wire/wire.js';
+import type { FramedSocket } from '../../wire/framed-socket.js';
 import { Chunk } from '../codec/protocol.js';
 import { notNbd } from './handshake.js';
 
@@ -34,7 +34,7 @@ export class ReplyReader {
   private request!: PendingRequest;
 
   constructor(
-    private readonly wire: Wire,
+    private readonly wire: FramedSocket,
     private readonly pending: ReadonlyMap<number, PendingRequest>,
     private readonly onAnswered: (cookie: number, request: PendingRequest) => void,
   ) {}

@@ -1,8 +1,8 @@
 // What each error of an NBD server means.
-import { codeOfErrno, type ErrorCode, Postponed, StackError } from '../../../runtime/errors.js';
+import { codeOfErrno, type ErrorCode, TryAgain, StackError } from '../../../runtime/errors.js';
 
 const EOVERFLOW = 75;
-const BUSY_PATIENCE_MS = 60_000;
+const BUSY_RETRY_BUDGET_MS = 60_000;
 
 /** `retry` here, try another `path`, the `disk` refuses, or the connection is `over`. */
 type Verdict = 'retry' | 'path' | 'disk' | 'over';
@@ -30,5 +30,5 @@ export function serverError(errno: number, message: string, timeoutMs: number): 
   const code = VERDICTS[named] ? named : 'EIO';
   const what = `the server answered ${code}${message && `: ${message}`}`;
   if (VERDICTS[code] === 'over') return new ServerStopping();
-  return VERDICTS[code] === 'retry' ? new Postponed(what, BUSY_PATIENCE_MS, timeoutMs) : new StackError(code, what);
+  return VERDICTS[code] === 'retry' ? new TryAgain(what, BUSY_RETRY_BUDGET_MS, timeoutMs) : new StackError(code, what);
 }

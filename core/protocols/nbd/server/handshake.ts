@@ -1,7 +1,7 @@
 import * as nbd from '../codec/protocol.js';
 import { KiB } from '../../../block/block-device.js';
 import { StackError } from '../../../runtime/errors.js';
-import type { Wire } from '../../wire/wire.js';
+import type { FramedSocket } from '../../wire/framed-socket.js';
 import { counted, ExportFlag, Handshake, Info, Option, OptionReply, u16, u32, u64 } from '../codec/protocol.js';
 import type { TlsHandshake } from '../codec/tls.js';
 import type { Exports, OpenExport } from './exports.js';
@@ -79,7 +79,7 @@ export class ServerHandshake {
   private lastReplySent = Promise.resolve();
 
   constructor(
-    private readonly wire: Wire,
+    private readonly wire: FramedSocket,
     private readonly exports: Exports,
     /** With it, nothing is answered before TLS has begun. */
     private readonly tls: TlsHandshake | undefined,

@@ -1,8 +1,8 @@
 import type { Socket } from 'node:net';
 import { awake, type Environment, prefixed } from '../../../runtime/environment.js';
 import { StackError } from '../../../runtime/errors.js';
-import type { Wire } from '../../wire/wire.js';
-import { WireServer } from '../../wire/wire-server.js';
+import type { FramedSocket } from '../../wire/framed-socket.js';
+import { FramedServer } from '../../wire/wire-server.js';
 import type { ServerTls, TlsHandshake } from '../codec/tls.js';
 import type { Exports } from './exports.js';
 import { ServerHandshake } from './handshake.js';
@@ -10,7 +10,7 @@ import { Session } from './session.js';
 
 const HANDSHAKE_TIMEOUT_MS = 30_000;
 
-export interface NbdServer extends WireServer {
+export interface NbdServer extends FramedServer {
   /** Drops the clients that are revoked now, or lack the TLS or the certificate that is now asked for. */
   reviewClients(): void;
 }
@@ -23,16 +23,16 @@ export function createNbdServer(
 ): NbdServer {
   const log = prefixed(environment.log, () => 'nbd');
   /** Those that are past the handshake, each with its secure socket. */
-  const clients = new Map<Wire, Socket | undefined>();
+  const clients = new Map<FramedSocket, Socket | undefined>();
 
-  function review(wire: Wire): void {
+  function review(wire: FramedSocket): void {
     const objection = !wire.closed && tls?.()?.objectionTo(clients.get(wire));
     if (!objection) return;
     log.warn(`dropped a client: ${objection}`);
     wire.destroy();
   }
 
-  async function serve(wire: Wire): Promise<void> {
+  async function serve(wire: FramedSocket): Promise<void> {
     if (exports.refresh) await exports.refresh();
     const timer = awake(environment.clock).after(HANDSHAKE_TIMEOUT_MS, () =>
       wire.destroy(new StackError('EPROTO', 'handshake timed out')),
@@ -50,5 +50,5 @@ export function createNbdServer(
     if (violation) throw violation;
   }
 
-  return Object.assign(new WireServer(serve, log), { reviewClients: () => [...clients.keys()].forEach(review) });
+  return Object.assign(new FramedServer(serve, log), { reviewClients: () => [...clients.keys()].forEach(review) });
 }

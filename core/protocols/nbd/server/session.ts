@@ -7,7 +7,7 @@ import { deferred } from '../../../runtime/async.js';
 import { takeBuffer } from '../../../runtime/buffer-pool.js';
 import { invalid, messageOf, StackError } from '../../../runtime/errors.js';
 import { readU64, writeU64 } from '../../wire/big-endian.js';
-import type { Wire } from '../../wire/wire.js';
+import type { FramedSocket } from '../../wire/framed-socket.js';
 import { Chunk, Command, CommandFlag, u16, u32 } from '../codec/protocol.js';
 import type { Agreement } from './handshake.js';
 import { isPartial, PartialSectors } from './partial-sectors.js';
@@ -43,7 +43,7 @@ interface Request {
 /** For requests that have waited. One of a client that has gone must not land on a newer write. */
 class WhileConnected extends Forwarder {
   constructor(
-    private readonly wire: Wire,
+    private readonly wire: FramedSocket,
     private readonly io: BlockIo,
   ) {
     super();
@@ -73,7 +73,7 @@ export class Session {
   private violation: Error | undefined;
 
   constructor(
-    private readonly wire: Wire,
+    private readonly wire: FramedSocket,
     private readonly agreement: Agreement,
   ) {
     this.device = agreement.opened.device;

@@ -1,5 +1,5 @@
 import { sleep } from '../../../runtime/environment.js';
-import { Postponed, StackError, Standby } from '../../../runtime/errors.js';
+import { TryAgain, StackError, Standby } from '../../../runtime/errors.js';
 import { type ConnectOptions, RECONNECT } from '../../initiator/connection.js';
 import type { ScsiCommand, ScsiTransport } from './transport.js';
 import { judge, senseAnswer, type Senses, type Verdict } from './verdicts.js';
@@ -34,7 +34,7 @@ const RETRY_MS = 20;
 const RETRIES_IN_PLACE = 3;
 const MAX_ATTENTIONS = 16;
 /** As Linux waits for an ALUA transition. */
-export const PATIENCE_MS = 60_000;
+export const RETRY_BUDGET_MS = 60_000;
 
 export class UnknownCommand extends StackError {
   constructor(message: string) {
@@ -92,9 +92,9 @@ export class LogicalUnit {
       else if (verdict === 'busy' || verdict === 'not ready' || verdict === 'stopped') {
         if (verdict === 'stopped' && attempt === 0) await this.start();
         if (!this.mayDelayLogin() && ++pauses > RETRIES_IN_PLACE)
-          throw new Postponed(what, PATIENCE_MS, verdict === 'not ready' ? PATIENCE_MS : timeoutMs());
+          throw new TryAgain(what, RETRY_BUDGET_MS, verdict === 'not ready' ? RETRY_BUDGET_MS : timeoutMs());
         await sleep(clock, RETRY_MS);
-      } else if (!mayGoOn || attempt >= MAX_ATTENTIONS) throw new Postponed(what, PATIENCE_MS, timeoutMs());
+      } else if (!mayGoOn || attempt >= MAX_ATTENTIONS) throw new TryAgain(what, RETRY_BUDGET_MS, timeoutMs());
     }
   }
 

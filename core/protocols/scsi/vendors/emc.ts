@@ -1,6 +1,6 @@
 // EMC CLARiiON and VNX: one of two storage processors owns a LUN, and a "trespass" moves it.
-import { Postponed } from '../../../runtime/errors.js';
-import { type LogicalUnit, PATIENCE_MS } from '../commands/logical-unit.js';
+import { TryAgain } from '../../../runtime/errors.js';
+import { type LogicalUnit, RETRY_BUDGET_MS } from '../commands/logical-unit.js';
 import { inquiryData, otherKind, pathFault, selectMode, type Vendor } from './vendor.js';
 
 const PATH_REPORT = 0xc0;
@@ -51,7 +51,7 @@ export const emc: Vendor = {
   handler: {
     isServed: async (unit) => (await reportOf(unit))[Report.STATE] === OWNED,
     async takeOver(unit, [wantsShortPage, honoursReservations]) {
-      if ((await reportOf(unit))[Report.UPGRADE] !== 0) throw new Postponed(UPGRADING, PATIENCE_MS);
+      if ((await reportOf(unit))[Report.UPGRADE] !== 0) throw new TryAgain(UPGRADING, RETRY_BUDGET_MS);
       const code = honoursReservations ? 0x01 : 0x81;
       return (wantsShortPage ?? (await isFcSeries(unit)))
         ? selectMode(unit, Buffer.from([TRESPASS_PAGE, 2, code, 0xff]), 6, PAGE_FORMAT)

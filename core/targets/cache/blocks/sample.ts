@@ -1,7 +1,7 @@
 import { KiB, readBytes, SECTOR } from '../../../block/block-device.js';
 import { readAgreed } from '../../../block/verified-read.js';
 import type { CacheContents } from '../../../formats/cache/index.js';
-import { isPassing } from '../../../runtime/errors.js';
+import { isTransient } from '../../../runtime/errors.js';
 import { eachRun } from '../tiers/index.js';
 import type { CacheLine } from './table-line.js';
 
@@ -32,7 +32,7 @@ export async function differsFromOrigin(contents: CacheContents, line: CacheLine
     try {
       if (!(await isEqual(readBytes)) && !(await isEqual(readAgreed))) differs = true;
     } catch (error) {
-      if (isPassing(error)) throw error;
+      if (isTransient(error)) throw error;
     }
   });
   return differs;

@@ -3,9 +3,9 @@ import { factsOf } from '../../../block/handle.js';
 import { landmarksOnFast, notTheFastDevice } from '../../../formats/cache/index.js';
 import { coalesced, ignore } from '../../../runtime/async.js';
 import { NotOurs } from '../../../runtime/errors.js';
-import type { TargetContext, Trouble } from '../../../target-api/target.js';
+import type { TargetContext, HealthAlert } from '../../../target-api/target.js';
 import { type Changes, Migrator, NONE, type Rules, TieredSession, Tiers } from '../tiers/index.js';
-import type { CacheLedger } from './ledger.js';
+import type { CacheMetadata } from './metadata.js';
 import type { CacheLine } from './table-line.js';
 
 /** Also how long clients must have been quiet before dirty blocks are written back. */
@@ -34,19 +34,19 @@ export class CacheSession extends TieredSession implements Rules {
 
   constructor(
     private readonly line: CacheLine,
-    readonly ledger: CacheLedger,
+    readonly metadata: CacheMetadata,
     readonly onLoss: () => void,
     context: TargetContext,
   ) {
     super(context);
-    const [{ slots }, blockBytes] = [ledger, line.blockSectors * SECTOR];
+    const [{ slots }, blockBytes] = [metadata, line.blockSectors * SECTOR];
     // Once a cleaner has said that nothing is dirty, no write may make that untrue.
     this.mode = line.policy.cleansAlways && line.mode === 'writeback' ? 'writethrough' : line.mode;
     this.passesDiscards = line.passesDiscards;
     this.tiers = new Tiers(
-      { origin: line.origin.device, fast: ledger.fast, start: 0, blockBytes },
+      { origin: line.origin.device, fast: metadata.fast, start: 0, blockBytes },
       slots,
-      ledger.lag,
+      metadata.lag,
       this,
     );
     this.migrator = new Migrator(this.tiers);
@@ -82,32 +82,32 @@ export class CacheSession extends TieredSession implements Rules {
       await this.tiers.settle();
       await this.tryToEndLag();
       // After a failure the metadata may claim a clean shutdown, so the next session reads it anew.
-      await this.ledger.end().catch(ignore);
+      await this.metadata.end().catch(ignore);
     }
-    await this.ledger.store.release();
+    await this.metadata.store.release();
     return true;
   }
 
   abandon(): void {
     this.isRunning = false;
     void this.upkeep.stop();
-    this.ledger.store.abandon();
+    this.metadata.store.abandon();
   }
 
   onRead(block: number, slot: number): void {
-    this.ledger.counts[slot === NONE ? 'readMisses' : 'readHits']++;
+    this.metadata.counts[slot === NONE ? 'readMisses' : 'readHits']++;
     if (this.wants(block, slot)) this.promote(block);
   }
 
   onWrite(block: number, slot: number, mayTake: boolean): boolean {
-    this.ledger.counts[slot === NONE ? 'writeMisses' : 'writeHits']++;
+    this.metadata.counts[slot === NONE ? 'writeMisses' : 'writeHits']++;
     if (!this.wants(block, slot)) return false;
     if (!mayTake) this.promote(block);
     return true;
   }
 
   onAdded(slot: number): void {
-    this.ledger.policy.onAdded(slot);
+    this.metadata.policy.onAdded(slot);
     this.promotions++;
   }
 
@@ -117,13 +117,13 @@ export class CacheSession extends TieredSession implements Rules {
   }
 
   save(changes: Changes, flushFast: () => Promise<void>): Promise<void> {
-    return this.ledger.save(changes, flushFast);
+    return this.metadata.save(changes, flushFast);
   }
 
   /** For the mode `passthrough`. */
   async invalidate(ranges: [first: number, end: number][]): Promise<void> {
     for (const [first, end] of ranges)
-      for (let slot = first; slot < end; slot++) if (this.ledger.slots.blockIn(slot) !== NONE) this.tiers.drop(slot);
+      for (let slot = first; slot < end; slot++) if (this.metadata.slots.blockIn(slot) !== NONE) this.tiers.drop(slot);
     await this.tiers.commit();
   }
 
@@ -135,11 +135,11 @@ export class CacheSession extends TieredSession implements Rules {
 
   /** Another disk may be let in as the fast device. If it lacks dirty blocks, requests fail unless they are given up. */
   doubtFast(givesUp: boolean): void {
-    const { line, ledger } = this;
+    const { line, metadata } = this;
     if (givesUp && !this.check) return;
     this.check = coalesced(async () => {
       if (!this.check) return;
-      const landmarks = ledger.fast.landmarks!;
+      const landmarks = metadata.fast.landmarks!;
       const found = await landmarksOnFast(landmarks.present, line.fast.device, 'all');
       if (!found?.length) {
         if (!this.hasOriginAll && !givesUp) throw notTheFastDevice();
@@ -156,8 +156,8 @@ export class CacheSession extends TieredSession implements Rules {
     this.upkeep.within(COMMIT_MS);
   }
 
-  override trouble(): Trouble | undefined {
-    if (!this.check || !(this.stall instanceof NotOurs)) return super.trouble();
+  override healthAlert(): HealthAlert | undefined {
+    if (!this.check || !(this.stall instanceof NotOurs)) return super.healthAlert();
     const next = `put the right disk back, or give them up with "dmstack accept ${this.context.deviceName()}"`;
     return { state: 'refused', cause: 'the fast device does not hold the dirty blocks', next };
   }
@@ -173,7 +173,7 @@ export class CacheSession extends TieredSession implements Rules {
     tiers.hasClient = this.isArmed = false;
     if (this.lacksSlots) await this.evict();
     await tiers.commit();
-    await this.ledger.retry();
+    await this.metadata.retry();
     if (await this.fetchEvicted()) return 0;
     if (this.hasOriginAll) return this.catchUp(this.mode === 'writeback');
     if (this.migrations === 0) return undefined;
@@ -192,7 +192,7 @@ export class CacheSession extends TieredSession implements Rules {
 
   /** Warms the cache again after a crash. Resolves with whether it has tried. */
   private async fetchEvicted(): Promise<boolean> {
-    const { evicted, slots } = this.ledger;
+    const { evicted, slots } = this.metadata;
     if (this.mode === 'passthrough' || this.line.policy.cleansAlways || slots.freeCount === 0) evicted.length = 0;
     const count = Math.min(evicted.length, this.migrations, MAX_PROMOTIONS);
     if (count === 0) return false;
@@ -202,7 +202,7 @@ export class CacheSession extends TieredSession implements Rules {
   }
 
   private wants(block: number, slot: number): boolean {
-    const { policy, slots } = this.ledger;
+    const { policy, slots } = this.metadata;
     if (slot !== NONE) return (policy.onHit(block, slot), false);
     if (!this.isRunning || this.mode === 'passthrough' || block >= this.originBlocks || this.migrations === 0)
       return false;
@@ -221,7 +221,7 @@ export class CacheSession extends TieredSession implements Rules {
     if (
       promoting.has(block) ||
       promoting.size >= Math.min(MAX_PROMOTIONS, this.migrations) ||
-      this.ledger.slots.freeCount === 0
+      this.metadata.slots.freeCount === 0
     )
       return;
     promoting.set(
@@ -234,7 +234,7 @@ export class CacheSession extends TieredSession implements Rules {
   }
 
   private async evict(): Promise<void> {
-    const { slots, policy } = this.ledger;
+    const { slots, policy } = this.metadata;
     const victims = policy.victims(this.batch - slots.removed.size);
     const dropClean = (): void => {
       for (const slot of victims.filter((victim) => slots.blockIn(victim) !== NONE && !slots.isDirty(victim))) {

@@ -13,7 +13,7 @@ import {
   type TargetType,
 } from '../../../target-api/target.js';
 import { TieredTarget } from '../tiers/index.js';
-import { CacheLedger, requireSameBlocks } from './ledger.js';
+import { CacheMetadata, requireSameBlocks } from './metadata.js';
 import { CacheSession } from './session.js';
 import { cacheStatus, worstCase } from './status.js';
 import { type CacheLine, readCacheLine, readSetting, type Settings } from './table-line.js';
@@ -72,18 +72,18 @@ class Cache extends TieredTarget<CacheSession> implements Target {
       slots.used * blockBytes,
       slots.dirtyCount * blockBytes,
     ];
-    return { ...known.ledger.counts, bytes, usedBytes, dirtyBytes };
+    return { ...known.metadata.counts, bytes, usedBytes, dirtyBytes };
   }
 
-  protected statusOf({ ledger, tiers, demotions, promotions }: CacheSession): string {
-    const { store, slots, counts } = ledger;
+  protected statusOf({ metadata, tiers, demotions, promotions }: CacheSession): string {
+    const { store, slots, counts } = metadata;
     if (this.live) tiers.noticeLoss();
     return cacheStatus(this.line, {
       usage: store.usage,
       slots,
       counts: [counts.readHits, counts.readMisses, counts.writeHits, counts.writeMisses, demotions, promotions],
-      version: ledger.version,
-      isWritable: !this.context.readOnly && !ledger.failure && !store.isOutOfReach,
+      version: metadata.version,
+      isWritable: !this.context.readOnly && !metadata.failure && !store.isOutOfReach,
       needsCheck: Boolean((store.committed?.flags ?? 0) & Flag.NEEDS_CHECK),
     });
   }
@@ -104,16 +104,16 @@ class Cache extends TieredTarget<CacheSession> implements Target {
     if (line.mode !== 'passthrough')
       throw new StackError('EPERM', 'blocks are invalidated only in the mode passthrough');
     const [session, [, ...ranges]] = [this.whileRunning(), words.rest()];
-    await session.invalidate(ranges.map((word) => readRange(word, session.ledger.slots.count)));
+    await session.invalidate(ranges.map((word) => readRange(word, session.metadata.slots.count)));
   }
 
   protected async open(): Promise<CacheSession> {
     const { line, sessionContext: context } = this;
-    const ledger = new CacheLedger(line, context);
-    await ledger.load();
-    const session = new CacheSession(line, ledger, this.onLoss, context);
-    if (!context.readOnly) await ledger.begin();
-    else await ledger.origin.facts.note({ isStale: !session.hasOriginAll }).catch(ignore);
+    const metadata = new CacheMetadata(line, context);
+    await metadata.load();
+    const session = new CacheSession(line, metadata, this.onLoss, context);
+    if (!context.readOnly) await metadata.begin();
+    else await metadata.origin.facts.note({ isStale: !session.hasOriginAll }).catch(ignore);
     return session;
   }
 }

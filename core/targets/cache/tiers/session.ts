@@ -2,7 +2,7 @@ import { Forwarder, type IoKind, type Operation } from '../../../block/forwarder
 import { ignore } from '../../../runtime/async.js';
 import { StackError } from '../../../runtime/errors.js';
 import type { Session } from '../../../target-api/session-target.js';
-import type { TargetContext, Trouble } from '../../../target-api/target.js';
+import type { TargetContext, HealthAlert } from '../../../target-api/target.js';
 import { Upkeep } from '../../../target-api/upkeep.js';
 import type { Migrator } from './migrator.js';
 import type { Tiers } from './tiers.js';
@@ -43,8 +43,8 @@ export abstract class TieredSession extends Forwarder implements Session {
     return this.tiers.slots.dirtyCount === 0;
   }
 
-  trouble(): Trouble | undefined {
-    return this.upkeep.trouble();
+  healthAlert(): HealthAlert | undefined {
+    return this.upkeep.healthAlert();
   }
 
   /** Writes back all that is dirty now. */

@@ -2,7 +2,7 @@ import { readBytes, SECTOR } from '../../../block/block-device.js';
 import type { Found } from '../../../block/facts.js';
 import { factsOf } from '../../../block/handle.js';
 import { ignore } from '../../../runtime/async.js';
-import { isPassing, LeaseHeld, messageOf, StackError } from '../../../runtime/errors.js';
+import { isTransient, LeaseHeld, messageOf, StackError } from '../../../runtime/errors.js';
 import type { OriginFacts } from '../../../target-api/origin-facts.js';
 import { SessionTarget } from '../../../target-api/session-target.js';
 import { canBeRead, type LowerDevice, type TargetContext } from '../../../target-api/target.js';
@@ -109,7 +109,7 @@ export abstract class TieredTarget<Open extends TieredSession> extends SessionTa
   private async hasDeadDevice(): Promise<boolean> {
     for (const { device } of this.ownDevices.filter(canBeRead)) {
       const failure = await readBytes(device, 0, SECTOR).catch((error: Error) => error);
-      if (failure instanceof Error && !isPassing(failure)) return true;
+      if (failure instanceof Error && !isTransient(failure)) return true;
     }
     return false;
   }

@@ -2,7 +2,7 @@ import { MiB } from '../../../block/block-device.js';
 import { ignore } from '../../../runtime/async.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import { type Changes, Migrator, NONE, type Rules, TieredSession, Tiers } from '../tiers/index.js';
-import type { WritecacheLedger } from './ledger.js';
+import type { WritecacheMetadata } from './metadata.js';
 import type { WritecacheLine } from './table-line.js';
 
 const CLEANING_BYTES = 8 * MiB;
@@ -42,7 +42,7 @@ export class WritecacheSession extends TieredSession implements Rules {
 
   constructor(
     private readonly line: WritecacheLine,
-    readonly ledger: WritecacheLedger,
+    readonly metadata: WritecacheMetadata,
     private readonly shared: { settings: Settings; statistics: Statistics },
     readonly onLoss: () => void,
     context: TargetContext,
@@ -51,12 +51,12 @@ export class WritecacheSession extends TieredSession implements Rules {
     const layout = {
       origin: line.origin.device,
       fast: line.fast.device,
-      start: ledger.table.dataStart,
+      start: metadata.table.dataStart,
       blockBytes: line.block,
     };
-    this.tiers = new Tiers(layout, ledger.slots, ledger.lag, this);
+    this.tiers = new Tiers(layout, metadata.slots, metadata.lag, this);
     this.migrator = new Migrator(this.tiers);
-    [this.takenAt, this.began] = [new Float32Array(ledger.slots.count), context.clock.now()];
+    [this.takenAt, this.began] = [new Float32Array(metadata.slots.count), context.clock.now()];
   }
 
   get mode(): Rules['mode'] {
@@ -80,15 +80,15 @@ export class WritecacheSession extends TieredSession implements Rules {
       await this.tryToEndLag();
       // No block depends on it.
       await this.stamp().catch(ignore);
-      await this.ledger.origin.note().catch(ignore);
+      await this.metadata.origin.note().catch(ignore);
     }
-    await this.ledger.release();
+    await this.metadata.release();
     return true;
   }
 
   abandon(): void {
     void this.upkeep.stop();
-    this.ledger.abandon();
+    this.metadata.abandon();
   }
 
   protected async writeAllBack(): Promise<void> {
@@ -137,7 +137,7 @@ export class WritecacheSession extends TieredSession implements Rules {
   }
 
   save(changes: Changes, flushFast: () => Promise<void>): Promise<void> {
-    return this.ledger.save(changes, flushFast);
+    return this.metadata.save(changes, flushFast);
   }
 
   protected async step(): Promise<number | undefined> {
@@ -162,10 +162,10 @@ export class WritecacheSession extends TieredSession implements Rules {
   }
 
   private async stamp(): Promise<void> {
-    const { tiers, ledger } = this;
+    const { tiers, metadata } = this;
     if (!this.owesStamp) return;
     const { lossCount } = tiers.fast;
-    await ledger.stamp(() => tiers.fast.flush(lossCount));
+    await metadata.stamp(() => tiers.fast.flush(lossCount));
     this.owesStamp = this.isArmed;
   }
 

@@ -10,7 +10,7 @@ import {
   type TargetType,
 } from '../../../target-api/target.js';
 import { TieredTarget } from '../tiers/index.js';
-import { WritecacheLedger } from './ledger.js';
+import { WritecacheMetadata } from './metadata.js';
 import { newStatistics, type Settings, WritecacheSession } from './session.js';
 import { WritecacheLine } from './table-line.js';
 
@@ -115,10 +115,10 @@ class Writecache extends TieredTarget<WritecacheSession> implements Target {
 
   protected async open(): Promise<WritecacheSession> {
     const { line, chosen: settings, statistics, sessionContext: context } = this;
-    const ledger = await WritecacheLedger.load(line, context);
-    const session = new WritecacheSession(line, ledger, { settings, statistics }, this.onLoss, context);
-    if (!context.readOnly) await ledger.begin();
-    else await ledger.origin.facts.note({ isStale: !session.hasOriginAll }).catch(ignore);
+    const metadata = await WritecacheMetadata.load(line, context);
+    const session = new WritecacheSession(line, metadata, { settings, statistics }, this.onLoss, context);
+    if (!context.readOnly) await metadata.begin();
+    else await metadata.origin.facts.note({ isStale: !session.hasOriginAll }).catch(ignore);
     return session;
   }
 }

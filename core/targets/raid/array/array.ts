@@ -2,21 +2,21 @@ import type { Extent, WriteKind } from '../../../block/block-device.js';
 import { Pace } from '../../../block/pace.js';
 import { coalesced, ignore, Mutex } from '../../../runtime/async.js';
 import type { Timer } from '../../../runtime/environment.js';
-import { codeOf, isPassing, NotOurs, StackError } from '../../../runtime/errors.js';
+import { codeOf, isTransient, NotOurs, StackError } from '../../../runtime/errors.js';
 import type { Session } from '../../../target-api/session-target.js';
-import type { Redundancy, TargetContext, Trouble } from '../../../target-api/target.js';
+import type { Redundancy, TargetContext, HealthAlert } from '../../../target-api/target.js';
 import type { Member } from './member.js';
-import { type Faults, Roster } from './roster.js';
+import { type Faults, MemberSet } from './member-set.js';
 import type { Change, Scheme } from './scheme.js';
 import type { ArrayState } from './state.js';
 import { Sync } from './sync.js';
-import { troubleOf } from './trouble.js';
+import { healthAlertOf } from './health.js';
 
 const TICK_MS = 1000;
 const MAX_OWED_WITH_DISCARDS = 4096;
 
 /** Where an array's state outlasts it. */
-export interface Ledger {
+export interface ArrayMetadata {
   readonly state: ArrayState;
   /** Whether it holds all that a resume needs. */
   readonly isOnDisks: boolean;
@@ -47,7 +47,7 @@ export interface ArrayOptions {
 export class RedundantArray implements Session {
   readonly state: ArrayState;
   readonly sync: Sync;
-  private readonly roster: Roster;
+  private readonly memberSet: MemberSet;
   private readonly pace: Pace;
   private readonly checkpoints = new Mutex();
   private readonly probed = new Set<Member>();
@@ -58,25 +58,25 @@ export class RedundantArray implements Session {
   private sweptAt = 0;
   private writesBegun = 0;
   private writesEnded = 0;
-  /** The ledger may say that only `failedWrites` are in doubt. */
+  /** The metadata may say that only `failedWrites` are in doubt. */
   private isNarrowed = false;
 
   constructor(
-    private readonly ledger: Ledger,
+    private readonly metadata: ArrayMetadata,
     private readonly scheme: Scheme,
     private readonly options: ArrayOptions,
     private readonly context: TargetContext,
   ) {
-    this.state = Object.assign(ledger.state, { store: this.save });
+    this.state = Object.assign(metadata.state, { store: this.save });
     const { hasParity } = scheme;
     const survives = scheme.survives.bind(scheme);
-    this.roster = new Roster(
+    this.memberSet = new MemberSet(
       this.state,
       { hasParity, survives, onLoss: options.onLoss, onChange: () => this.wake() },
       context,
     );
     this.pace = new Pace(context.clock, options.minRate, options.maxRate);
-    this.sync = new Sync(this.roster, scheme, this.pace, () => this.checkpoint(false), context);
+    this.sync = new Sync(this.memberSet, scheme, this.pace, () => this.checkpoint(false), context);
   }
 
   /** A crash now would cost the missing member's data in every marked region. */
@@ -85,7 +85,7 @@ export class RedundantArray implements Session {
   }
 
   private get isSaved(): boolean {
-    return this.savedChanges === this.state.changes && this.ledger.isComplete;
+    return this.savedChanges === this.state.changes && this.metadata.isComplete;
   }
 
   get holdsNoWrites(): boolean {
@@ -107,17 +107,17 @@ export class RedundantArray implements Session {
 
   /** Whether it is in the array only because it cannot be spared. */
   isFailing(member: Member): boolean {
-    return member.owes || this.roster.failing.has(member);
+    return member.owes || this.memberSet.failing.has(member);
   }
 
-  trouble(): Trouble | undefined {
-    return troubleOf(this.roster, this.sync, this.scheme.hasParity, this.context.deviceName());
+  healthAlert(): HealthAlert | undefined {
+    return healthAlertOf(this.memberSet, this.sync, this.scheme.hasParity, this.context.deviceName());
   }
 
   /** Takes the metadata, and writes what the table changes. */
   async begin(): Promise<void> {
     try {
-      await this.ledger.begin();
+      await this.metadata.begin();
       await this.save();
     } catch (error) {
       this.abandon();
@@ -131,7 +131,7 @@ export class RedundantArray implements Session {
     this.sync.start();
     this.tickAfter(0);
     // An array that was not read anew at this resume.
-    if (!this.ledger.isOnDisks) for (const member of this.state.members) void this.readmit(member);
+    if (!this.metadata.isOnDisks) for (const member of this.state.members) void this.readmit(member);
   }
 
   async pause(): Promise<boolean> {
@@ -140,10 +140,10 @@ export class RedundantArray implements Session {
     this.timer = undefined;
     await Promise.all([this.sync.stop(), this.ticking]);
     if (this.context.readOnly) return false;
-    await this.roster.pay().catch(ignore);
+    await this.memberSet.pay().catch(ignore);
     await this.checkpoint(true);
-    if (!this.ledger.isOnDisks || this.state.members.some(({ owes }) => owes)) return false;
-    await this.ledger.end();
+    if (!this.metadata.isOnDisks || this.state.members.some(({ owes }) => owes)) return false;
+    await this.metadata.end();
     return true;
   }
 
@@ -151,14 +151,14 @@ export class RedundantArray implements Session {
     this.isRunning = false;
     this.timer?.cancel();
     void this.sync.stop();
-    this.ledger.abandon();
+    this.metadata.abandon();
     // Reads may have shown them.
     if (this.state.members.some(({ owes }) => owes)) this.options.onLoss();
   }
 
   read(offset: number, into: Buffer): Promise<void> {
     this.pace.hasClient = true;
-    return this.scheme.read(this.roster, offset, into);
+    return this.scheme.read(this.memberSet, offset, into);
   }
 
   write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
@@ -177,12 +177,12 @@ export class RedundantArray implements Session {
   async flush(): Promise<void> {
     if (this.context.readOnly) return;
     if (this.isExposed && !this.state.intent.marked.isEmpty) return this.checkpoint(true);
-    await this.roster.flush();
+    await this.memberSet.flush();
     if (this.savedChanges !== this.state.changes) await this.save();
   }
 
   async extents(offset: number, length: number): Promise<Extent[]> {
-    const extents = await this.scheme.extents?.(this.roster, offset, length)?.catch(() => undefined);
+    const extents = await this.scheme.extents?.(this.memberSet, offset, length)?.catch(() => undefined);
     return extents ?? [{ length, hole: false }];
   }
 
@@ -202,7 +202,7 @@ export class RedundantArray implements Session {
     const { state } = this;
     const error = new NotOurs('its disk was replaced');
     for (const member of members) {
-      if (!(await this.roster.leaveOut(new Map([[member, { error, doing: 'read' }]])))) continue;
+      if (!(await this.memberSet.leaveOut(new Map([[member, { error, doing: 'read' }]])))) continue;
       member.startOver();
       state.missed.add(0, state.size);
       if (!this.context.readOnly) await this.save();
@@ -213,15 +213,15 @@ export class RedundantArray implements Session {
 
   readonly save = coalesced(async () => {
     const { changes } = this.state;
-    await this.ledger.save((faults) => this.roster.leaveOut(faults));
+    await this.metadata.save((faults) => this.memberSet.leaveOut(faults));
     this.savedChanges = changes;
   });
 
   private async change(change: Change): Promise<void> {
-    const { state, roster, scheme } = this;
+    const { state, memberSet, scheme } = this;
     this.pace.hasClient = true;
     if (state.members.some(({ owes, owesTooMuch }) => owes && owesTooMuch))
-      await roster.pay().catch((error: Error) => this.mayMakeRoom(change, error) || Promise.reject(error));
+      await memberSet.pay().catch((error: Error) => this.mayMakeRoom(change, error) || Promise.reject(error));
     const [start, end] = scheme.spanOf(change.offset, change.length);
     if (!this.timer) this.wake();
     state.intent.marksAhead = state.isWhole;
@@ -232,7 +232,7 @@ export class RedundantArray implements Session {
         if (held.granted) await held.granted;
         if (this.isNarrowed) await this.widen();
         if (!state.isAllUp) state.missed.add(start, end);
-        await scheme.write(roster, change);
+        await scheme.write(memberSet, change);
       } finally {
         this.writesEnded++;
         state.lock.release(held);
@@ -254,11 +254,11 @@ export class RedundantArray implements Session {
 
   /** Writes that wait in memory keep every mark set. A crash would then cost a missing member far more than their rows. */
   private async flushAndNarrow(): Promise<void> {
-    const { state, roster, writesEnded } = this;
-    const { lossCount } = roster;
+    const { state, memberSet, writesEnded } = this;
+    const { lossCount } = memberSet;
     const ranges = state.members.flatMap(({ owedRanges }) => owedRanges);
-    await roster.flush();
-    if (!this.scheme.hasParity || this.writesBegun !== writesEnded || lossCount !== roster.lossCount) return;
+    await memberSet.flush();
+    if (!this.scheme.hasParity || this.writesBegun !== writesEnded || lossCount !== memberSet.lossCount) return;
     state.failedWrites = ranges;
     this.isNarrowed = true;
   }
@@ -266,14 +266,14 @@ export class RedundantArray implements Session {
   /** Flushes, and then records the progress of a sync and clears the marks of idle regions. */
   private checkpoint(isThorough: boolean): Promise<void> {
     return this.checkpoints.run(async () => {
-      const { state, roster } = this;
+      const { state, memberSet } = this;
       const { members, size, freshFrom } = state;
-      const [torn, { lossCount }] = [state.torn.copy(), roster];
+      const [torn, { lossCount }] = [state.torn.copy(), memberSet];
       const cursors = members.map(({ validTo, absences }) => ({ validTo, absences }));
       this.sweptAt = this.context.clock.now();
       if (members.some(({ owes }) => owes)) await this.flushAndNarrow();
-      else await state.intent.sweep(isThorough, () => roster.flush());
-      if (lossCount === roster.lossCount && !members.some(({ owes }) => owes)) {
+      else await state.intent.sweep(isThorough, () => memberSet.flush());
+      if (lossCount === memberSet.lossCount && !members.some(({ owes }) => owes)) {
         state.isResyncUnrecorded = state.needsResync;
         state.savedTorn = torn;
         state.savedFreshFrom = freshFrom < size ? freshFrom : Infinity;
@@ -322,20 +322,20 @@ export class RedundantArray implements Session {
 
   private async tick(): Promise<void> {
     const { state, context } = this;
-    await this.roster.pay().catch(ignore);
+    await this.memberSet.pay().catch(ignore);
     const isSweepDue = context.clock.now() - this.sweptAt >= (this.isExposed ? 0 : this.options.sweepMs);
     if (isSweepDue && !state.intent.marked.isEmpty) await this.sweep().catch(ignore);
     if (!this.isSaved) await this.save().catch(ignore);
-    if (this.roster.failing.size > 0) await this.retryFailing().catch(ignore);
+    if (this.memberSet.failing.size > 0) await this.retryFailing().catch(ignore);
     // A member that hangs must not hold up a suspend.
     for (const member of state.members) if (this.mayReturn(member)) void this.readmit(member);
   }
 
   /** Only another try can tell that they work again. */
   private async retryFailing(): Promise<void> {
-    const { failing } = this.roster;
+    const { failing } = this.memberSet;
     const before = new Map(failing);
-    await this.roster.flush();
+    await this.memberSet.flush();
     for (const member of before.keys()) await member.reach();
     await this.save();
     for (const [member, fault] of before) if (failing.get(member) === fault) failing.delete(member);
@@ -343,7 +343,7 @@ export class RedundantArray implements Session {
 
   /** As in Linux, a member with any other fault stays out until the next resume. */
   private mayReturn({ fault, isReplaced }: Member): boolean {
-    return fault !== undefined && (isReplaced || isPassing(fault.error) || fault.error instanceof NotOurs);
+    return fault !== undefined && (isReplaced || isTransient(fault.error) || fault.error instanceof NotOurs);
   }
 
   /** Tries to take a member back. */
@@ -353,7 +353,7 @@ export class RedundantArray implements Session {
     this.probed.add(member);
     try {
       await member.probe();
-      await this.ledger.welcome(member);
+      await this.metadata.welcome(member);
       if (!this.isRunning) return;
       member.losses.takeLoss();
       [member.fault, member.isReplaced] = [undefined, false];
@@ -363,7 +363,7 @@ export class RedundantArray implements Session {
       this.options.onReturn?.();
       this.wake();
     } catch (error) {
-      if (error instanceof StackError && (isPassing(error) || error instanceof NotOurs)) fault.error = error;
+      if (error instanceof StackError && (isTransient(error) || error instanceof NotOurs)) fault.error = error;
     } finally {
       this.probed.delete(member);
     }

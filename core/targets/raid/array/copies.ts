@@ -4,9 +4,9 @@ import { inParts } from '../../../block/parts.js';
 import { readSteady } from '../../../block/steady-read.js';
 import type { CopyLayout } from '../../../formats/raid/index.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
-import { isPassing, StackError } from '../../../runtime/errors.js';
-import { type Member, type Piece, sparsePiece } from './member.js';
-import type { Faults, Roster } from './roster.js';
+import { isTransient, StackError } from '../../../runtime/errors.js';
+import { type Member, type MemberWrite, sparseWrite } from './member.js';
+import type { Faults, MemberSet } from './member-set.js';
 import { type Change, differingBytes, halfOf, type Mending, type Scheme } from './scheme.js';
 
 const MISMATCH_UNIT = 64 * KiB;
@@ -35,32 +35,32 @@ export class Copies implements Scheme {
     return [offset, offset + length];
   }
 
-  read(roster: Roster, offset: number, into: Buffer): Promise<void> {
+  read(memberSet: MemberSet, offset: number, into: Buffer): Promise<void> {
     const choice = choiceFor(into);
     return inParts(offset, offset + into.length, this.layout.chunk, (start, end) => {
       const part = partOf(into, start - offset, end - start);
-      return choice ? this.readChosen(roster, start, part, choice) : this.readPart(roster, start, part);
+      return choice ? this.readChosen(memberSet, start, part, choice) : this.readPart(memberSet, start, part);
     });
   }
 
-  write(roster: Roster, change: Change): Promise<void> {
+  write(memberSet: MemberSet, change: Change): Promise<void> {
     const { offset, length, data } = change;
     return inParts(offset, offset + length, this.layout.chunk, (start, end) => {
       const part = { ...change, length: end - start, data: data && partOf(data, start - offset, end - start) };
-      return roster.write(this.placesAt(roster, start).map((place) => ({ ...part, ...place })));
+      return memberSet.write(this.placesAt(memberSet, start).map((place) => ({ ...part, ...place })));
     });
   }
 
-  async mend(roster: Roster, from: number, to: number, how: Mending): Promise<number> {
+  async mend(memberSet: MemberSet, from: number, to: number, how: Mending): Promise<number> {
     let mismatched = 0;
     await inParts(from, to, this.layout.chunk, async (start, end) => {
-      const places = this.placesAt(roster, start);
-      if (how === 'recover' && places.every(({ member }) => !member.isUp || roster.state.holds(member, start, end)))
+      const places = this.placesAt(memberSet, start);
+      if (how === 'recover' && places.every(({ member }) => !member.isUp || memberSet.state.holds(member, start, end)))
         return;
       const buffer = takeBuffer(end - start);
       try {
-        if (how !== 'recover' && (await this.agree(roster, start, buffer))) return;
-        const found = await this.reconcile(roster, start, buffer, how, true);
+        if (how !== 'recover' && (await this.agree(memberSet, start, buffer))) return;
+        const found = await this.reconcile(memberSet, start, buffer, how, true);
         mismatched += found;
       } finally {
         returnBuffer(buffer);
@@ -69,23 +69,23 @@ export class Copies implements Scheme {
     return mismatched;
   }
 
-  extents({ state }: Roster, offset: number, length: number): Promise<Extent[]> | undefined {
+  extents({ state }: MemberSet, offset: number, length: number): Promise<Extent[]> | undefined {
     const [first] = state.members;
     const isPlain = this.layout.chunk === state.size && state.isWhole && state.isSettled(offset, offset + length);
     return isPlain && !first!.owes ? first!.extents(offset, length) : undefined;
   }
 
-  private placesAt({ state }: Roster, start: number): Place[] {
+  private placesAt({ state }: MemberSet, start: number): Place[] {
     return this.layout.copiesAt(start).map(({ member, offset }) => ({ member: state.members[member]!, offset }));
   }
 
-  private async readPart(roster: Roster, start: number, into: Buffer): Promise<void> {
-    const { state } = roster;
+  private async readPart(memberSet: MemberSet, start: number, into: Buffer): Promise<void> {
+    const { state } = memberSet;
     const end = start + into.length;
     // While a write is under way the copies differ.
     const writes = state.lock.whenFree(start, end);
     if (writes) await writes;
-    const place = state.torn.overlaps(start, end) ? undefined : this.choose(roster, start, end);
+    const place = state.torn.overlaps(start, end) ? undefined : this.choose(memberSet, start, end);
     try {
       if (place) return await place.member.read(place.offset, into);
     } catch {
@@ -95,19 +95,19 @@ export class Copies implements Scheme {
     const [from, to] = [roundDown(start, sectorSize), Math.min(state.size, roundUp(end, sectorSize))];
     const whole = Buffer.allocUnsafe(to - from);
     await state.lock.hold(from, to, async () => {
-      await roster.reviewLosses();
-      await this.reconcile(roster, from, whole, state.torn.overlaps(from, to) ? 'repair' : 'check', false);
+      await memberSet.reviewLosses();
+      await this.reconcile(memberSet, from, whole, state.torn.overlaps(from, to) ? 'repair' : 'check', false);
     });
     whole.copy(into, 0, start - from);
   }
 
-  private readChosen(roster: Roster, start: number, into: Buffer, choice: CopyChoice): Promise<void> {
-    const { state } = roster;
+  private readChosen(memberSet: MemberSet, start: number, into: Buffer, choice: CopyChoice): Promise<void> {
+    const { state } = memberSet;
     const end = start + into.length;
     const given = choice.given.get(this) ?? new Map<number, Buffer>();
     choice.given.set(this, given);
     return state.lock.hold(start, end, async () => {
-      const holders = this.placesAt(roster, start).filter(({ member }) => state.holds(member, start, end));
+      const holders = this.placesAt(memberSet, start).filter(({ member }) => state.holds(member, start, end));
       const chosen = holders[choice.copy % holders.length];
       choice.copies = Math.max(choice.copies, holders.length);
       if (!chosen) throw new StackError('EIO', `no member that works has the data at byte ${start}`);
@@ -119,30 +119,30 @@ export class Copies implements Scheme {
       for (const { member, offset } of holders.filter((place) => place !== chosen)) {
         // A copy that cannot be read has nothing to lose.
         const own = await readBytes(member, offset, bytes.length).catch((error: Error) =>
-          isPassing(error) ? undefined : Buffer.from(bytes),
+          isTransient(error) ? undefined : Buffer.from(bytes),
         );
         if (!own) continue;
         bytes.copy(own, from, from, to);
-        await roster.write([sparsePiece(member, offset, own)]);
+        await memberSet.write([sparseWrite(member, offset, own)]);
       }
     });
   }
 
   /** The least busy. Where the copies have never agreed, always the first. */
-  private choose(roster: Roster, start: number, end: number): Place | undefined {
-    const { state } = roster;
+  private choose(memberSet: MemberSet, start: number, end: number): Place | undefined {
+    const { state } = memberSet;
     const costOf = ({ member }: Place): number =>
       end > state.freshFrom ? 0 : member.isAvoided ? Number.MAX_VALUE : member.reads;
     let best: Place | undefined;
-    for (const place of this.placesAt(roster, start))
+    for (const place of this.placesAt(memberSet, start))
       if (state.holds(place.member, start, end) && (!best || costOf(place) < costOf(best))) best = place;
     return best;
   }
 
   /** Copies that are alike need no second read. */
-  private async agree(roster: Roster, start: number, scratch: Buffer): Promise<boolean> {
-    const places = this.placesAt(roster, start).filter(({ member }) => member.isUp);
-    if (!places.every(({ member }) => roster.state.holds(member, start, start + scratch.length))) return false;
+  private async agree(memberSet: MemberSet, start: number, scratch: Buffer): Promise<boolean> {
+    const places = this.placesAt(memberSet, start).filter(({ member }) => member.isUp);
+    if (!places.every(({ member }) => memberSet.state.holds(member, start, start + scratch.length))) return false;
     const other = takeBuffer(scratch.length);
     try {
       for (const [i, { member, offset }] of places.entries()) {
@@ -159,10 +159,16 @@ export class Copies implements Scheme {
   }
 
   /** Reads the first good copy into `into`, and puts the others right. Only a `sync` fills those that are behind. */
-  private async reconcile(roster: Roster, start: number, into: Buffer, how: Mending, isSync: boolean): Promise<number> {
-    const { state } = roster;
+  private async reconcile(
+    memberSet: MemberSet,
+    start: number,
+    into: Buffer,
+    how: Mending,
+    isSync: boolean,
+  ): Promise<number> {
+    const { state } = memberSet;
     const end = start + into.length;
-    const places = this.placesAt(roster, start).filter(({ member }) => member.isUp);
+    const places = this.placesAt(memberSet, start).filter(({ member }) => member.isUp);
     const holders = places.filter(({ member }) => state.holds(member, start, end));
     const rankOf = ({ member }: Place): number => (!member.isInSync ? 2 : Number(member.isLagging));
     holders.sort((one, other) => rankOf(one) - rankOf(other));
@@ -179,12 +185,12 @@ export class Copies implements Scheme {
         if (differing > 0 && how === 'repair') wrong.push(place);
         [hasSource, mismatched] = [true, mismatched + differing];
       } catch (error) {
-        if (isPassing(error)) gone.set(place.member, { error: error as Error, doing: 'read' });
+        if (isTransient(error)) gone.set(place.member, { error: error as Error, doing: 'read' });
         else bad.push([place, error as Error]);
       }
       if (buffer !== into) returnBuffer(buffer);
     }
-    const isLeftOut = gone.size === 0 || (await roster.leaveOut(gone));
+    const isLeftOut = gone.size === 0 || (await memberSet.leaveOut(gone));
     const [outage] = gone.values();
     if (outage && (!hasSource || (!isLeftOut && how === 'repair'))) throw outage.error;
     if (!hasSource) {
@@ -194,15 +200,15 @@ export class Copies implements Scheme {
       );
       if (half === 0 || (bad.length < 2 && !isMixed))
         throw bad[0]?.[1] ?? new StackError('EIO', `no member that works has the data at byte ${start}`);
-      const first = await this.reconcile(roster, start, into.subarray(0, half), how, isSync);
-      return first + (await this.reconcile(roster, start + half, into.subarray(half), how, isSync));
+      const first = await this.reconcile(memberSet, start, into.subarray(0, half), how, isSync);
+      return first + (await this.reconcile(memberSet, start + half, into.subarray(half), how, isSync));
     }
     for (const [place] of bad) {
       if (this.options.heals || how === 'repair') wrong.push(place);
-      if (!this.options.heals) roster.avoid(place.member);
+      if (!this.options.heals) memberSet.avoid(place.member);
     }
-    const pieces: Piece[] = wrong.map(({ member, offset }) => sparsePiece(member, offset, into));
-    if (!this.options.isReadOnly) await roster.write(pieces, isSync ? 'sync' : 'write');
+    const memberWrites: MemberWrite[] = wrong.map(({ member, offset }) => sparseWrite(member, offset, into));
+    if (!this.options.isReadOnly) await memberSet.write(memberWrites, isSync ? 'sync' : 'write');
     return mismatched;
   }
 }

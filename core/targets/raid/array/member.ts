@@ -12,7 +12,7 @@ import {
 } from '../../../block/block-device.js';
 import { Handle } from '../../../block/handle.js';
 import { coalesced, ignore, Mutex } from '../../../runtime/async.js';
-import { codeOf, isPassing, StackError } from '../../../runtime/errors.js';
+import { codeOf, isTransient, StackError } from '../../../runtime/errors.js';
 import type { LowerDevice } from '../../../target-api/target.js';
 
 const MAX_OWED_BYTES = 16 * MiB;
@@ -28,7 +28,7 @@ export interface Fault {
 }
 
 /** A write to one member. Without data it writes zeros. */
-export interface Piece {
+export interface MemberWrite {
   member: Member;
   offset: number;
   length: number;
@@ -38,7 +38,7 @@ export interface Piece {
 }
 
 /** For copying, which should leave a sparse member sparse. */
-export function sparsePiece(member: Member, offset: number, data: Buffer): Piece {
+export function sparseWrite(member: Member, offset: number, data: Buffer): MemberWrite {
   return { member, offset, length: data.length, data: isZero(data) ? undefined : data, mayUnmap: true };
 }
 
@@ -50,7 +50,7 @@ export class Member {
   validTo = Infinity;
   /** The same, as far as that is flushed. */
   savedTo = Infinity;
-  /** It has caught up, and the ledger does not say so yet. */
+  /** It has caught up, and the metadata does not say so yet. */
   isUnrecorded = false;
   /** Past `validTo` it lacks only the regions that it missed. */
   catchesUp = false;
@@ -71,7 +71,7 @@ export class Member {
   readonly losses: Handle;
   private readonly device: BlockDevice;
   /** Writes that failed while it could not be spared, oldest first. Reads see them. */
-  private owed: Piece[] = [];
+  private owed: MemberWrite[] = [];
   private readonly paying = new Mutex();
 
   /** Without `lower`, the table has a dash in its place. */
@@ -139,29 +139,41 @@ export class Member {
     }
     this.losses.requireNoLoss();
     if (absences !== this.absences && this.fault) throw this.fault.error;
-    for (const piece of owed) {
-      const [from, to] = [Math.max(offset, piece.offset), Math.min(offset + into.length, piece.offset + piece.length)];
+    for (const memberWrite of owed) {
+      const [from, to] = [
+        Math.max(offset, memberWrite.offset),
+        Math.min(offset + into.length, memberWrite.offset + memberWrite.length),
+      ];
       if (from >= to) continue;
-      if (piece.data) piece.data.copy(into, from - offset, from - piece.offset, to - piece.offset);
+      if (memberWrite.data)
+        memberWrite.data.copy(into, from - offset, from - memberWrite.offset, to - memberWrite.offset);
       else into.fill(0, from - offset, to - offset);
     }
   }
 
-  async write(piece: Piece): Promise<void> {
-    if (this.owed.some(({ offset, length }) => offset < piece.offset + piece.length && piece.offset < offset + length))
-      await (piece.mayUnmap && !piece.data ? this.supersede(piece) : this.pay());
-    await this.send(piece);
+  async write(memberWrite: MemberWrite): Promise<void> {
+    if (
+      this.owed.some(
+        ({ offset, length }) =>
+          offset < memberWrite.offset + memberWrite.length && memberWrite.offset < offset + length,
+      )
+    )
+      await (memberWrite.mayUnmap && !memberWrite.data ? this.supersede(memberWrite) : this.pay());
+    await this.send(memberWrite);
   }
 
   /** One that was left out because it is full can return only once discards have made room on it. */
-  async makeRoom(piece: Piece): Promise<void> {
+  async makeRoom(memberWrite: MemberWrite): Promise<void> {
     // It catches up on the range in any case.
-    if (this.fault && !this.isBlank && codeOf(this.fault.error) === 'ENOSPC') await this.send(piece).catch(ignore);
+    if (this.fault && !this.isBlank && codeOf(this.fault.error) === 'ENOSPC')
+      await this.send(memberWrite).catch(ignore);
   }
 
   /** Rejects if the way to it is gone. A bad sector is no reason to leave it out. */
   async reach(): Promise<void> {
-    await readBytes(this.device, this.start, SECTOR).catch((error: Error) => isPassing(error) && Promise.reject(error));
+    await readBytes(this.device, this.start, SECTOR).catch(
+      (error: Error) => isTransient(error) && Promise.reject(error),
+    );
   }
 
   /** Sets `looksEmpty`, for a member of that size. */
@@ -189,34 +201,38 @@ export class Member {
     return this.device.extents(this.start + offset, length);
   }
 
-  owe(piece: Piece): void {
-    this.owed = [...this.owed, { ...piece, data: piece.data && Buffer.from(piece.data) }];
+  owe(memberWrite: MemberWrite): void {
+    this.owed = [...this.owed, { ...memberWrite, data: memberWrite.data && Buffer.from(memberWrite.data) }];
   }
 
   readonly pay = coalesced(() =>
     this.paying.run(async () => {
-      for (let piece: Piece | undefined; (piece = this.owed[0]);) {
-        await this.send(piece);
-        this.owed = this.owed.filter((other) => other !== piece);
+      for (let memberWrite: MemberWrite | undefined; (memberWrite = this.owed[0]);) {
+        await this.send(memberWrite);
+        this.owed = this.owed.filter((other) => other !== memberWrite);
       }
     }),
   );
 
   /** A discard must not wait for writes that need the room which it makes. */
-  private supersede({ offset: start, length }: Piece): Promise<void> {
-    const partOfPiece = (piece: Piece, from: number, to: number): Piece[] => {
-      const data = piece.data?.subarray(from - piece.offset, to - piece.offset);
-      return from < to ? [{ ...piece, offset: from, length: to - from, data }] : [];
+  private supersede({ offset: start, length }: MemberWrite): Promise<void> {
+    const partOfWrite = (memberWrite: MemberWrite, from: number, to: number): MemberWrite[] => {
+      const data = memberWrite.data?.subarray(from - memberWrite.offset, to - memberWrite.offset);
+      return from < to ? [{ ...memberWrite, offset: from, length: to - from, data }] : [];
     };
     return this.paying.run(async () => {
-      this.owed = this.owed.flatMap((piece) => [
-        ...partOfPiece(piece, piece.offset, Math.min(start, piece.offset + piece.length)),
-        ...partOfPiece(piece, Math.max(start + length, piece.offset), piece.offset + piece.length),
+      this.owed = this.owed.flatMap((memberWrite) => [
+        ...partOfWrite(memberWrite, memberWrite.offset, Math.min(start, memberWrite.offset + memberWrite.length)),
+        ...partOfWrite(
+          memberWrite,
+          Math.max(start + length, memberWrite.offset),
+          memberWrite.offset + memberWrite.length,
+        ),
       ]);
     });
   }
 
-  private async send({ offset, length, data, writeKind, mayUnmap = false }: Piece): Promise<void> {
+  private async send({ offset, length, data, writeKind, mayUnmap = false }: MemberWrite): Promise<void> {
     if (data) await this.device.write(this.start + offset, data, writeKind);
     else await this.device.writeZeroes(this.start + offset, length, mayUnmap);
   }

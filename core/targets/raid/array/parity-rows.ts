@@ -4,9 +4,9 @@ import { readSteady } from '../../../block/steady-read.js';
 import { type ParityLayout, recoverCells, weightedSum } from '../../../formats/raid/index.js';
 import { allFinished } from '../../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
-import { isPassing, StackError } from '../../../runtime/errors.js';
-import { type Member, type Piece, sparsePiece } from './member.js';
-import type { Faults, Roster } from './roster.js';
+import { isTransient, StackError } from '../../../runtime/errors.js';
+import { type Member, type MemberWrite, sparseWrite } from './member.js';
+import type { Faults, MemberSet } from './member-set.js';
 import { type Change, differingBytes, halfOf, type Mending, type Scheme, Unrecoverable } from './scheme.js';
 
 const MISMATCH_UNIT = 4 * KiB;
@@ -22,17 +22,17 @@ class Band {
   private readonly borrowed: Buffer[] = [];
 
   constructor(
-    readonly roster: Roster,
+    readonly memberSet: MemberSet,
     layout: ParityLayout,
     readonly start: number,
     readonly end: number,
   ) {
     const { members, weights } = layout.rowAt(start);
-    [this.members, this.weights] = [members.map((index) => roster.state.members[index]!), weights];
+    [this.members, this.weights] = [members.map((index) => memberSet.state.members[index]!), weights];
   }
 
   holds(cell: number): boolean {
-    return this.roster.state.holds(this.members[cell]!, this.start, this.end);
+    return this.memberSet.state.holds(this.members[cell]!, this.start, this.end);
   }
 
   borrow(): Buffer {
@@ -81,39 +81,39 @@ export class ParityRows implements Scheme {
     return [rowStart, Math.ceil((offset + length) / this.rowBytes) * chunk];
   }
 
-  read(roster: Roster, offset: number, into: Buffer): Promise<void> {
+  read(memberSet: MemberSet, offset: number, into: Buffer): Promise<void> {
     return inParts(offset, offset + into.length, this.bandBytes, (from, to) =>
-      this.readPart(roster, from, partOf(into, from - offset, to - from)),
+      this.readPart(memberSet, from, partOf(into, from - offset, to - from)),
     );
   }
 
-  write(roster: Roster, change: Change): Promise<void> {
+  write(memberSet: MemberSet, change: Change): Promise<void> {
     const { rowBytes } = this;
     const { offset, length, data } = change;
     const [first, last] = [roundUp(offset, rowBytes), roundDown(offset + length, rowBytes)];
     const writeRows = (from: number, to: number): Promise<void> =>
-      inParts(from, to, rowBytes, (start, end) => this.writeRow(roster, change, start, end));
+      inParts(from, to, rowBytes, (start, end) => this.writeRow(memberSet, change, start, end));
     if (data || first >= last) return writeRows(offset, offset + length);
     // The parity of zeros is zeros.
     const [start, end] = this.spanOf(first, last - first);
-    this.requireMendable(roster, start, end);
-    const zeros = roster.state.members.map((member) => ({ ...change, member, offset: start, length: end - start }));
+    this.requireMendable(memberSet, start, end);
+    const zeros = memberSet.state.members.map((member) => ({ ...change, member, offset: start, length: end - start }));
     const ends = [
       offset < first && writeRows(offset, first),
       last < offset + length && writeRows(last, offset + length),
     ];
-    return allFinished([roster.write(zeros), ...ends.filter((work) => work !== false)]);
+    return allFinished([memberSet.write(zeros), ...ends.filter((work) => work !== false)]);
   }
 
-  async mend(roster: Roster, from: number, to: number, how: Mending): Promise<number> {
+  async mend(memberSet: MemberSet, from: number, to: number, how: Mending): Promise<number> {
     let mismatched = 0;
     await inParts(from, to, this.bandBytes, (start, end) =>
-      this.inBand(roster, start, end, async (band) => {
+      this.inBand(memberSet, start, end, async (band) => {
         if (how !== 'recover' && (await this.agrees(band))) return;
         const { dataCells } = this.layout;
         const data = await this.gather(band, this.dataCells);
         const right = [...data, ...band.paritiesOf(data)];
-        const pieces: Piece[] = [];
+        const memberWrites: MemberWrite[] = [];
         let differing = 0;
         for (const [cell, member] of band.members.entries()) {
           let isWrong = !band.holds(cell);
@@ -123,10 +123,10 @@ export class ParityRows implements Scheme {
             const bytes = isRead ? differingBytes(right[cell]!, found, MISMATCH_UNIT) : 0;
             [differing, isWrong] = [Math.max(differing, bytes), !isRead || (bytes > 0 && how === 'repair')];
           }
-          if (isWrong) pieces.push(sparsePiece(member, start, right[cell]!));
+          if (isWrong) memberWrites.push(sparseWrite(member, start, right[cell]!));
         }
         mismatched += differing;
-        await roster.write(pieces, 'sync');
+        await memberSet.write(memberWrites, 'sync');
       }),
     );
     return mismatched;
@@ -142,13 +142,18 @@ export class ParityRows implements Scheme {
     return band.paritiesOf(cells.slice(0, dataCells)).every((parity, i) => parity.equals(cells[dataCells + i]!));
   }
 
-  private async inBand(roster: Roster, start: number, end: number, work: (band: Band) => Promise<void>): Promise<void> {
-    const band = new Band(roster, this.layout, start, end);
+  private async inBand(
+    memberSet: MemberSet,
+    start: number,
+    end: number,
+    work: (band: Band) => Promise<void>,
+  ): Promise<void> {
+    const band = new Band(memberSet, this.layout, start, end);
     await work(band).finally(() => band.release());
   }
 
-  private async readPart(roster: Roster, offset: number, into: Buffer): Promise<void> {
-    const { state } = roster;
+  private async readPart(memberSet: MemberSet, offset: number, into: Buffer): Promise<void> {
+    const { state } = memberSet;
     const [start, end] = this.spanOf(offset, into.length);
     const cell = Math.floor((offset % this.rowBytes) / this.layout.chunk);
     const member = state.members[this.layout.rowAt(start).members[cell]!]!;
@@ -162,8 +167,8 @@ export class ParityRows implements Scheme {
     const { sectorSize } = state;
     const [from, to] = [roundDown(start, sectorSize), roundUp(end, sectorSize)];
     await state.lock.hold(from, to, () =>
-      this.inBand(roster, from, to, async (band) => {
-        await roster.reviewLosses();
+      this.inBand(memberSet, from, to, async (band) => {
+        await memberSet.reviewLosses();
         band.isOnlyRead = true;
         (await this.gather(band, [cell]))[cell]!.copy(into, 0, start - from);
       }),
@@ -171,7 +176,7 @@ export class ParityRows implements Scheme {
   }
 
   /** `from` and `to` lie in one row. The columns in which the same cells change make a band. */
-  private async writeRow(roster: Roster, change: Change, from: number, to: number): Promise<void> {
+  private async writeRow(memberSet: MemberSet, change: Change, from: number, to: number): Promise<void> {
     const { chunk } = this.layout;
     const rowOffset = roundDown(from, this.rowBytes);
     const rowStart = (rowOffset / this.rowBytes) * chunk;
@@ -183,7 +188,7 @@ export class ParityRows implements Scheme {
       return inParts(cuts[i]!, end, this.bandBytes, (first, last) => {
         const dataOf = (cell: number): Buffer =>
           partOf(change.data ?? ZEROS, change.data ? offsetOf(cell, first) - change.offset : 0, last - first);
-        return this.inBand(roster, rowStart + first, rowStart + last, (band) =>
+        return this.inBand(memberSet, rowStart + first, rowStart + last, (band) =>
           this.writeBand(band, cells, cells.map(dataOf), change.writeKind),
         );
       });
@@ -197,8 +202,8 @@ export class ParityRows implements Scheme {
     data: Buffer[],
     writeKind: WriteKind | undefined,
   ): Promise<void> {
-    const { roster, start, end, members } = band;
-    this.requireMendable(roster, start, end);
+    const { memberSet, start, end, members } = band;
+    this.requireMendable(memberSet, start, end);
     const others = this.dataCells.filter((cell) => !cells.includes(cell));
     let parities =
       others.length > cells.length + band.weights.length && (await this.updatedParities(band, cells, data));
@@ -208,7 +213,7 @@ export class ParityRows implements Scheme {
       parities = band.paritiesOf(row);
     }
     const takers = [...cells.map((cell) => members[cell]!), ...members.slice(this.layout.dataCells)];
-    await roster.write(
+    await memberSet.write(
       [...data, ...parities].map((bytes, i) => ({
         member: takers[i]!,
         offset: start,
@@ -222,7 +227,8 @@ export class ParityRows implements Scheme {
   /** From the old data and parities, which is fewer reads in a wide row. False if those cannot be had. */
   private async updatedParities(band: Band, cells: number[], data: Buffer[]): Promise<Buffer[] | false> {
     const needed = [...cells, ...band.weights.map((_, i) => this.layout.dataCells + i)];
-    if (!band.roster.state.isSettled(band.start, band.end) || !needed.every((cell) => band.holds(cell))) return false;
+    if (!band.memberSet.state.isSettled(band.start, band.end) || !needed.every((cell) => band.holds(cell)))
+      return false;
     const old = needed.map(() => band.borrow());
     const reads = needed.map((cell, i) => readSteady(band.members[cell]!, band.start, old[i]!));
     if ((await Promise.allSettled(reads)).some(({ status }) => status === 'rejected')) return false;
@@ -238,7 +244,7 @@ export class ParityRows implements Scheme {
   }
 
   /** A write there would be acknowledged, and could not be read. A row that lacks only its parity has all its data. */
-  private requireMendable({ state }: Roster, start: number, end: number): void {
+  private requireMendable({ state }: MemberSet, start: number, end: number): void {
     if (!state.torn.overlaps(start, end)) return;
     const lacking = state.members.filter((member) => !state.holds(member, start, end));
     const { chunk, dataCells } = this.layout;
@@ -256,9 +262,9 @@ export class ParityRows implements Scheme {
   }
 
   private async fill(band: Band, start: number, cells: Buffer[], wanted: number[]): Promise<void> {
-    const { roster, members } = band;
+    const { memberSet, members } = band;
     const { length } = cells[0]!;
-    const holds = (cell: number): boolean => roster.state.holds(members[cell]!, start, start + length);
+    const holds = (cell: number): boolean => memberSet.state.holds(members[cell]!, start, start + length);
     const read = (some: number[]): Promise<[number, Error][]> =>
       this.readCells(
         band,
@@ -271,11 +277,11 @@ export class ParityRows implements Scheme {
     if (lacking.length + failures.length === 0) return;
     lacking.push(...rest.filter((cell) => !holds(cell)));
     failures.push(...(await read(rest)));
-    if (roster.state.torn.overlaps(start, start + length)) throw failures[0]?.[1] ?? new Unrecoverable();
+    if (memberSet.state.torn.overlaps(start, start + length)) throw failures[0]?.[1] ?? new Unrecoverable();
     const missing = [...lacking, ...failures.map(([cell]) => cell)];
     if (missing.length > this.layout.parities) {
-      const outage = failures.find(([, error]) => isPassing(error));
-      const half = halfOf(length, roster.state.sectorSize);
+      const outage = failures.find(([, error]) => isTransient(error));
+      const half = halfOf(length, memberSet.state.sectorSize);
       if (outage ?? half === 0)
         throw (outage ?? failures[0])?.[1] ?? new StackError('EIO', 'too many members are missing');
       await this.fill(
@@ -292,17 +298,17 @@ export class ParityRows implements Scheme {
       );
     }
     recoverCells(cells, band.weights.at(-1)!, missing);
-    const bad = failures.filter(([cell, error]) => cell < this.layout.dataCells && !isPassing(error));
+    const bad = failures.filter(([cell, error]) => cell < this.layout.dataCells && !isTransient(error));
     if (bad.length > 0 && band.isOnlyRead) {
       band.isOnlyRead = false;
       return this.fill(band, start, cells, wanted);
     }
-    if (!this.isReadOnly) await roster.write(bad.map(([cell]) => sparsePiece(members[cell]!, start, cells[cell]!)));
+    if (!this.isReadOnly) await memberSet.write(bad.map(([cell]) => sparseWrite(members[cell]!, start, cells[cell]!)));
   }
 
   /** Resolves with the cells that failed. */
   private async readCells(
-    { roster, members, isOnlyRead }: Band,
+    { memberSet, members, isOnlyRead }: Band,
     start: number,
     wanted: [number, Buffer][],
   ): Promise<[number, Error][]> {
@@ -313,9 +319,9 @@ export class ParityRows implements Scheme {
       wanted.map(([cell, into]) => read(members[cell]!, into).catch((error: Error) => failures.push([cell, error]))),
     );
     const gone: Faults = new Map(
-      failures.flatMap(([cell, error]) => (isPassing(error) ? [[members[cell]!, { error, doing: 'read' }]] : [])),
+      failures.flatMap(([cell, error]) => (isTransient(error) ? [[members[cell]!, { error, doing: 'read' }]] : [])),
     );
-    if (gone.size > 0) await roster.leaveOut(gone);
+    if (gone.size > 0) await memberSet.leaveOut(gone);
     return failures;
   }
 }

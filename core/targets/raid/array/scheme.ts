@@ -1,7 +1,7 @@
 import { type Extent, roundDown } from '../../../block/block-device.js';
 import { StackError } from '../../../runtime/errors.js';
-import type { Piece } from './member.js';
-import type { Roster } from './roster.js';
+import type { MemberWrite } from './member.js';
+import type { MemberSet } from './member-set.js';
 
 /** `recover` fills the members that are behind. The others also compare those that are not, and `repair` makes them agree. */
 export type Mending = 'recover' | 'check' | 'repair';
@@ -12,7 +12,7 @@ export class Unrecoverable extends StackError {
   }
 }
 
-export type Change = Omit<Piece, 'member'>;
+export type Change = Omit<MemberWrite, 'member'>;
 
 /** How an array's bytes lie on its members. Ranges called `start` and `end` count as in `ArrayState`. */
 export interface Scheme {
@@ -21,12 +21,12 @@ export interface Scheme {
   readonly stepBytes: number;
   survives(has: (member: number) => boolean): boolean;
   spanOf(offset: number, length: number): [start: number, end: number];
-  read(roster: Roster, offset: number, into: Buffer): Promise<void>;
+  read(memberSet: MemberSet, offset: number, into: Buffer): Promise<void>;
   /** Call with the span held. */
-  write(roster: Roster, change: Change): Promise<void>;
+  write(memberSet: MemberSet, change: Change): Promise<void>;
   /** Call with the range held. Resolves with the bytes that disagreed. */
-  mend(roster: Roster, start: number, end: number, how: Mending): Promise<number>;
-  extents?(roster: Roster, offset: number, length: number): Promise<Extent[]> | undefined;
+  mend(memberSet: MemberSet, start: number, end: number, how: Mending): Promise<number>;
+  extents?(memberSet: MemberSet, offset: number, length: number): Promise<Extent[]> | undefined;
 }
 
 /** Linux counts a mismatch in whole units. */

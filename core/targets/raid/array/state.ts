@@ -4,7 +4,7 @@ import { RegionSet } from '../../../block/region-set.js';
 import { WriteIntent } from '../../../block/write-intent.js';
 import type { Member } from './member.js';
 
-/** What a ledger finds, besides the state of each member. */
+/** What the metadata gives, besides the state of each member. */
 export interface Found {
   missed: RegionSet;
   torn: RegionSet;
@@ -28,9 +28,9 @@ export class ArrayState {
   failedWrites: [start: number, end: number][] | undefined;
   /** A check has found that the members differ. */
   isMismatched: boolean;
-  /** A resync has ended, and the ledger does not say so yet. */
+  /** A resync has ended, and the metadata does not say so yet. */
   isResyncUnrecorded = false;
-  /** Counts the changes of members that the ledger must hold before a flush succeeds. */
+  /** Counts the changes of members that the metadata must hold before a flush succeeds. */
   changes = 0;
   readonly intent: WriteIntent;
   /** Held by writes, and by whatever reads several members together. */

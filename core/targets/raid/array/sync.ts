@@ -1,10 +1,10 @@
 import { roundDown } from '../../../block/block-device.js';
 import type { Pace } from '../../../block/pace.js';
 import { ignore } from '../../../runtime/async.js';
-import { isPassing, messageOf, StackError } from '../../../runtime/errors.js';
+import { isTransient, messageOf, StackError } from '../../../runtime/errors.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import type { Member } from './member.js';
-import type { Roster } from './roster.js';
+import type { MemberSet } from './member-set.js';
 import type { Mending, Scheme } from './scheme.js';
 import type { Settings } from './settings.js';
 
@@ -28,7 +28,7 @@ export class Sync {
   private tornDone = { from: -1, to: 0, losses: 0 };
 
   constructor(
-    private readonly roster: Roster,
+    private readonly memberSet: MemberSet,
     private readonly scheme: Scheme,
     private readonly pace: Pace,
     /** Makes the progress durable. */
@@ -41,7 +41,7 @@ export class Sync {
   }
 
   get position(): number {
-    const { state } = this.roster;
+    const { state } = this.memberSet;
     const behind = this.behind().map(({ validTo }) => validTo);
     const unsettled = Math.min(state.torn.next(0), state.freshFrom);
     const position =
@@ -61,7 +61,7 @@ export class Sync {
   }
 
   private get isUnsettled(): boolean {
-    return this.roster.state.needsResync;
+    return this.memberSet.state.needsResync;
   }
 
   private get needed(): Action {
@@ -102,7 +102,7 @@ export class Sync {
   }
 
   private behind(): Member[] {
-    return this.roster.state.members.filter(({ isUp, isRecordedInSync }) => isUp && !isRecordedInSync);
+    return this.memberSet.state.members.filter(({ isUp, isRecordedInSync }) => isUp && !isRecordedInSync);
   }
 
   private async work(): Promise<void> {
@@ -126,7 +126,7 @@ export class Sync {
       } catch (error) {
         if (!this.stall) this.context.log.warn(`the ${action} waits: ${messageOf(error)}`);
         this.stall = error as Error;
-        await this.roster.reviewLosses();
+        await this.memberSet.reviewLosses();
         if (!this.isStopped) await this.pace.sleep(RETRY_MS);
       }
     }
@@ -135,7 +135,7 @@ export class Sync {
 
   /** Each step resolves with the bytes that it covered, and with 0 once only a checkpoint is left to do. */
   private async recover(): Promise<number> {
-    const { missed, size } = this.roster.state;
+    const { missed, size } = this.memberSet.state;
     const behind = this.behind();
     for (const member of behind) if (member.catchesUp) member.validTo = missed.next(member.validTo);
     const start = Math.min(...behind.map(({ validTo }) => validTo));
@@ -150,7 +150,7 @@ export class Sync {
   }
 
   private async resync(): Promise<number> {
-    const { state } = this.roster;
+    const { state } = this.memberSet;
     const { torn, size } = state;
     const from = torn.next(0);
     if (from === size) {
@@ -158,7 +158,7 @@ export class Sync {
       return this.step(state.freshFrom, size, 'repair', (end) => (state.freshFrom = end));
     }
     // A region may take several steps.
-    const { lossCount: losses } = this.roster;
+    const { lossCount: losses } = this.memberSet;
     const start = this.tornDone.from === from && this.tornDone.losses === losses ? this.tornDone.to : from;
     return this.step(start, torn.next(from, this.stepEnd(start), false), 'repair', (end) => {
       torn.remove(from, end);
@@ -168,17 +168,17 @@ export class Sync {
 
   private async scrubOn(): Promise<number> {
     const { scrub } = this;
-    const { size } = this.roster.state;
+    const { size } = this.memberSet.state;
     if (scrub!.at >= size) return this.endScrub().then(() => 0);
     const { at, how } = scrub!;
     const done = (end: number, mismatched: number): void => {
       scrub!.at = end;
       if (how !== 'check' || mismatched === 0) return;
       this.mismatchedBytes += mismatched;
-      this.roster.state.isMismatched = true;
+      this.memberSet.state.isMismatched = true;
     };
     return this.step(at, size, how, done).catch((error: unknown) => {
-      if (isPassing(error)) throw error;
+      if (isTransient(error)) throw error;
       this.context.log.warn(`the ${how} passes over the data from byte ${at}: ${messageOf(error)}`);
       scrub!.hasSkipped = true;
       return (scrub!.at = this.stepEnd(at)) - at;
@@ -186,7 +186,7 @@ export class Sync {
   }
 
   private async endScrub(): Promise<void> {
-    const { state } = this.roster;
+    const { state } = this.memberSet;
     const { hasSkipped } = this.scrub!;
     await this.checkpoint();
     if (this.mismatchedBytes === 0 && !hasSkipped && state.isWhole) state.isMismatched = false;
@@ -197,7 +197,7 @@ export class Sync {
 
   private stepEnd(start: number): number {
     const { stepBytes } = this.scheme;
-    return Math.min(this.roster.state.size, roundDown(start, stepBytes) + stepBytes);
+    return Math.min(this.memberSet.state.size, roundDown(start, stepBytes) + stepBytes);
   }
 
   private async step(
@@ -206,12 +206,12 @@ export class Sync {
     how: Mending,
     done: (end: number, mismatched: number) => void,
   ): Promise<number> {
-    const { roster } = this;
+    const { memberSet } = this;
     const end = Math.min(limit, this.stepEnd(start));
-    await roster.state.lock.hold(start, end, async () => {
-      const { lossCount } = roster;
-      const mismatched = await this.scheme.mend(roster, start, end, how);
-      if (lossCount === roster.lossCount) done(end, mismatched);
+    await memberSet.state.lock.hold(start, end, async () => {
+      const { lossCount } = memberSet;
+      const mismatched = await this.scheme.mend(memberSet, start, end, how);
+      if (lossCount === memberSet.lossCount) done(end, mismatched);
     });
     return end - start;
   }

@@ -10,7 +10,7 @@ import {
   summaryOf,
   type Superblock,
 } from '../../../formats/raid/index.js';
-import { at, codeOf, invalid, isPassing, NotOurs, StackError } from '../../../runtime/errors.js';
+import { at, codeOf, invalid, isTransient, NotOurs, StackError } from '../../../runtime/errors.js';
 import { type ArrayFacts, ArrayState, type Found, Member, type Slot, type Standing } from '../array/index.js';
 import type { RaidLine } from './table-line.js';
 
@@ -112,7 +112,7 @@ export class Assembly {
     const lost = members.filter(({ isInSync }) => !isInSync);
     if (!line.layout!.survives((i) => members[i]!.isInSync)) throw this.tooFew();
     // It may come back with its part of the rows that a crash has torn.
-    const awaited = lost.find(({ fault, index }) => fault && isPassing(fault.error) && !this.wasBehind.has(index));
+    const awaited = lost.find(({ fault, index }) => fault && isTransient(fault.error) && !this.wasBehind.has(index));
     if (awaited && this.hasParity && !found.torn.isEmpty) throw at(`member ${awaited.index}`, awaited.fault!.error);
     if (lost.length > 0) found.missed.addAll(found.torn).add(found.freshFrom, Infinity);
     return { state: new ArrayState(members, found), standing };
@@ -397,7 +397,7 @@ export class Assembly {
   private async readBits(sources: Witness[], top: Superblock): Promise<Bitmap | undefined> {
     for (const { member, own } of sources) {
       const bitmap = await readBitmap(this.slots[member.index]!.meta!.device, this.sizeIn(own)).catch((error: Error) =>
-        isPassing(error) ? Promise.reject(error) : undefined,
+        isTransient(error) ? Promise.reject(error) : undefined,
       );
       // We write both under one flush, so either may be a step ahead.
       if (bitmap && bitmap.events + (top.ours ? 1 : 0) >= own.events) return bitmap;

@@ -24,7 +24,7 @@ import {
   type Slot,
 } from '../array/index.js';
 import { Assembly, requireSameLayout } from './assembly.js';
-import { inspectBooks, RaidLedger } from './ledger.js';
+import { inspectBooks, RaidMetadata } from './metadata.js';
 import { RaidLine } from './table-line.js';
 
 /** `daemon_sleep` counts in ticks of Linux's clock, of which Debian has 250 a second. */
@@ -221,7 +221,7 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
     const books = await inspectBooks(slots, context);
     const assembly = this.assemble();
     const { state, standing } = await assembly.run(true);
-    const ledger = new RaidLedger(state, standing.id, assembly.history, line, books, facts, context);
+    const metadata = new RaidMetadata(state, standing.id, assembly.history, line, books, facts, context);
     const scheme =
       line.layout instanceof ParityLayout
         ? new ParityRows(line.layout, context.readOnly)
@@ -230,7 +230,7 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
       ...{ minRate: line.rate('min_recovery_rate'), maxRate: line.rate('max_recovery_rate'), onLoss: this.onLoss },
       sweepMs: line.number('daemon_sleep')! * TICK_MS || SWEEP_MS,
     };
-    const array = new RedundantArray(ledger, scheme, options, context);
+    const array = new RedundantArray(metadata, scheme, options, context);
     if (!context.readOnly) await array.begin();
     array.sync.settings = this.restored ?? {};
     this.restored = undefined;

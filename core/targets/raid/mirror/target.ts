@@ -11,11 +11,11 @@ import {
   type Target,
   type TargetContext,
   type TargetType,
-  type Trouble,
+  type HealthAlert,
 } from '../../../target-api/target.js';
 import { ArrayFacts, Copies, type Doing, type Member, RedundantArray, type Settings } from '../array/index.js';
 import { MirrorAssembly } from './assembly.js';
-import { MirrorLedger } from './ledger.js';
+import { MirrorMetadata } from './metadata.js';
 import { describeMirrorLine, type MirrorLine, readMirrorLine } from './table-line.js';
 
 const SWEEP_MS = 2000;
@@ -23,7 +23,7 @@ const LETTERS: Record<Doing, string> = { flush: 'F', write: 'D', sync: 'S', read
 
 class Mirror extends SessionTarget<RedundantArray> implements Target {
   private readonly facts: ArrayFacts;
-  private ledger: MirrorLedger | undefined;
+  private metadata: MirrorMetadata | undefined;
   /** What the status counts as out of sync while a leg is away. The array marks more, to be safe. */
   private unsynced: RegionSet;
   private readonly mended = new Signal();
@@ -98,17 +98,17 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
 
   private describe(regionsInSync: number, health: string): string {
     const { legs, log } = this.line;
-    const logWords = log ? `3 disk ${log.number} ${this.ledger?.logFailure ? 'D' : 'A'}` : '1 core';
+    const logWords = log ? `3 disk ${log.number} ${this.metadata?.logFailure ? 'D' : 'A'}` : '1 core';
     const progress = `${regionsInSync}/${this.unsynced.regions}`;
     return [legs.length, ...legs.map(({ lower }) => lower.number), progress, 1, health, logWords].join(' ');
   }
 
-  override trouble(): Trouble | undefined {
-    const [trouble, failure] = [super.trouble(), this.ledger?.logFailure];
-    if (trouble)
+  override healthAlert(): HealthAlert | undefined {
+    const [healthAlert, failure] = [super.healthAlert(), this.metadata?.logFailure];
+    if (healthAlert)
       return this.isHolding
-        ? { ...trouble, cause: `${trouble.cause}; with handle_errors, writes wait`, isWarning: false }
-        : trouble;
+        ? { ...healthAlert, cause: `${healthAlert.cause}; with handle_errors, writes wait`, isWarning: false }
+        : healthAlert;
     return (
       failure && {
         state: 'degraded',
@@ -152,15 +152,15 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
 
   protected async open(): Promise<RedundantArray> {
     const { line, context } = this;
-    const ledger = await MirrorLedger.open(line, this.facts, context);
+    const metadata = await MirrorMetadata.open(line, this.facts, context);
     const scheme = new Copies(CopyLayout.mirrored(line.legs.length, context.length), {
       heals: false,
       isReadOnly: context.readOnly,
     });
     const options = { sweepMs: SWEEP_MS, onLoss: this.onLoss, onReturn: () => this.mended.notify() };
-    const array = new RedundantArray(ledger, scheme, options, context);
+    const array = new RedundantArray(metadata, scheme, options, context);
     if (!context.readOnly) await array.begin();
-    [this.ledger, this.unsynced] = [ledger, ledger.state.missed.copy()];
+    [this.metadata, this.unsynced] = [metadata, metadata.state.missed.copy()];
     return array;
   }
 

@@ -12,7 +12,7 @@ import {
   opcodeOf,
 } from '../../../../../core/protocols/iscsi/index.js';
 import { ignore } from '../../../../../core/runtime/async.js';
-import { Wire } from '../../../../../core/protocols/wire/wire.js';
+import { FramedSocket } from '../../../../../core/protocols/wire/framed-socket.js';
 import { checkRawSockets } from '../../../../../core/protocols/wire/raw-socket.js';
 
 export const MAX_TRANSFER_BYTES = 64 * KiB;
@@ -53,10 +53,10 @@ export class IscsiPort {
   isUp = true;
   private thawed: Promise<void> | undefined;
   private thaw = ignore;
-  private readonly wires = new Set<Wire>();
+  private readonly wires = new Set<FramedSocket>();
   private readonly server = net.createServer({ pauseOnConnect: true, allowHalfOpen: true }, (socket) => {
     if (!this.isUp) return void socket.destroy();
-    const wire = Wire.adopt(socket);
+    const wire = FramedSocket.adopt(socket);
     this.wires.add(wire);
     void this.serve(wire, this.newSession())
       .catch(ignore)
@@ -89,7 +89,7 @@ export class IscsiPort {
     this.server.close();
   }
 
-  private async serve(wire: Wire, session: Session): Promise<void> {
+  private async serve(wire: FramedSocket, session: Session): Promise<void> {
     for (;;) {
       const request = await wire.read(HEADER_BYTES);
       const length = request.readUIntBE(5, 3);

@@ -28,7 +28,7 @@ interface Part {
  * A gateway's EIO stays an outage however long it lasts, since the storage behind it may lack only that range for now.
  * With `trustsGateway`, the user has ruled that out.
  */
-export class PatientDevice extends Layer {
+export class RetryingDevice extends Layer {
   private readonly badBlocks = new Set<number>();
 
   constructor(

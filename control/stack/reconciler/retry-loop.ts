@@ -1,6 +1,14 @@
 import type { Clock, Timer } from '../../../core/runtime/environment.js';
-import { codeOf, isPassing, LeaseHeld, messageOf, NotOurs, OlderCopy, Outdated } from '../../../core/runtime/errors.js';
-import type { Trouble } from '../../../core/target-api/target.js';
+import {
+  codeOf,
+  isTransient,
+  LeaseHeld,
+  messageOf,
+  NotOurs,
+  OlderCopy,
+  Outdated,
+} from '../../../core/runtime/errors.js';
+import type { HealthAlert } from '../../../core/target-api/target.js';
 
 const FIRST_RETRY_MS = 250;
 const LONGEST_RETRY_MS = 2000;
@@ -10,7 +18,7 @@ const BLOCKED_AFTER_MS = 200;
 const SLOW_RETRY_MS = 1000;
 
 /** Moves one object toward what it should be: it tries when it is kicked, and after a failure, again with backoff. */
-export class Pursuit {
+export class RetryLoop {
   /** Why the last attempt failed. */
   problem: Error | undefined;
   private running: Promise<void> | undefined;
@@ -64,7 +72,7 @@ export class Pursuit {
   }
 
   /** For an object called `name` that is not there. `giveUp` says how to stop waiting for it. */
-  trouble(name: string, giveUp: string): Trouble {
+  healthAlert(name: string, giveUp: string): HealthAlert {
     const { problem, blockedBy } = this;
     if (blockedBy) return { state: 'waiting', cause: blockedBy, next: 'mend that; it then goes on by itself' };
     if (!problem) return { state: 'starting', cause: 'it is being opened', next: 'wait' };
@@ -79,7 +87,7 @@ export class Pursuit {
         cause,
         next: `put the right disk back, or take this one with "dmstack accept ${name}"`,
       };
-    const state = isPassing(problem) || codeOf(problem) === 'ECONNREFUSED' ? 'waiting' : 'failed';
+    const state = isTransient(problem) || codeOf(problem) === 'ECONNREFUSED' ? 'waiting' : 'failed';
     return { state, cause, next: `mend that, and it comes back by itself; or ${giveUp}` };
   }
 
@@ -93,7 +101,7 @@ export class Pursuit {
       } catch (error) {
         this.problem = error as Error;
         this.hasFailedSlowly = this.clock.now() - this.began >= SLOW_RETRY_MS;
-        const isCheap = isPassing(error) || error instanceof NotOurs || error instanceof LeaseHeld;
+        const isCheap = isTransient(error) || error instanceof NotOurs || error instanceof LeaseHeld;
         const restMs = isCheap ? 0 : (this.clock.now() - this.began) / MAX_SHARE;
         if (!this.isStopped) this.retry = this.clock.after(Math.max(this.retryMs, restMs), () => this.kick());
         this.retryMs = Math.min(2 * this.retryMs, LONGEST_RETRY_MS);

@@ -17,9 +17,9 @@ import type { CheckResult, Path } from './paths/path.js';
 import type { PathSet } from './paths/path-set.js';
 
 /** When nothing has ended for this long, what is left goes on in the background. */
-const PATIENCE_MS = 1000;
+const MAX_WAIT_MS = 1000;
 
-export interface RosterOptions {
+export interface InventoryOptions {
   mapper: Mapper;
   stateFolder: string;
   files: StateFiles;
@@ -27,7 +27,7 @@ export interface RosterOptions {
   isStillNeeded: (map: BlockDevice) => boolean;
 }
 
-/** What the roster needs of the monitor. */
+/** What the inventory needs of the monitor. */
 interface Watch {
   readonly partitions: Partitions;
   readonly paths: PathSet;
@@ -45,11 +45,11 @@ interface Watch {
 async function whileProgressing(clock: Clock, work: Promise<unknown>[]): Promise<void> {
   let left = work.length;
   const all = Promise.allSettled(work.map((piece) => piece.finally(() => left--)));
-  for (let before = Infinity; left > 0 && left < before; await settlesWithin(clock, PATIENCE_MS, all)) before = left;
+  for (let before = Infinity; left > 0 && left < before; await settlesWithin(clock, MAX_WAIT_MS, all)) before = left;
 }
 
 /** Opens and retires paths until they are those that stack.ini lists. */
-export class Roster {
+export class PathInventory {
   private readonly paths: PathSet;
   private readonly maps: Maps;
   private readonly environment: Environment;
@@ -62,7 +62,7 @@ export class Roster {
 
   constructor(
     private readonly monitor: Watch,
-    private readonly options: RosterOptions,
+    private readonly options: InventoryOptions,
   ) {
     [this.paths, this.maps, this.environment] = [monitor.paths, monitor.maps, options.mapper.environment];
   }

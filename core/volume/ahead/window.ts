@@ -8,7 +8,7 @@ import { Hold } from '../maps/page-cache.js';
 import { BLOCK } from '../records/layout.js';
 
 /** One leaf of the block map: a MiB. */
-export const PIECE_BLOCKS = BLOCKS_PER_LEAF;
+export const WINDOW_BLOCKS = BLOCKS_PER_LEAF;
 const SCATTERED_READS = 8;
 const UNKNOWN = -1;
 
@@ -16,8 +16,8 @@ const UNKNOWN = -1;
  * The content of a MiB of the volume, read ahead. It remembers which chunk each block came from, and a chunk's content
  * never changes. So no write needs to know of it: a block is served only if the map still names that chunk.
  */
-export class Piece {
-  readonly chunks = new Float64Array(PIECE_BLOCKS).fill(UNKNOWN);
+export class ReadAheadWindow {
+  readonly chunks = new Float64Array(WINDOW_BLOCKS).fill(UNKNOWN);
   /** The tags are block numbers. Its fetcher takes them. */
   wanted: Wanted[] = [];
   /** `Segments.taken`, when its chunks were located. */
@@ -55,7 +55,7 @@ export class Piece {
   /** It never rejects. What cannot be located stays unknown, and a client's own read will report why. */
   async locate(maps: Maps, segments: Segments): Promise<void> {
     const hold = new Hold(maps.cache);
-    const blocks = Array.from({ length: PIECE_BLOCKS }, (_, row) => this.first + row);
+    const blocks = Array.from({ length: WINDOW_BLOCKS }, (_, row) => this.first + row);
     try {
       while (!maps.reachCommit(blocks, [], 0, hold)) await hold.loaded();
       this.locatedAt = segments.taken;
@@ -84,7 +84,7 @@ export class Piece {
   }
 
   found(block: number, blocks: Buffer, start: number): void {
-    this.buffer ??= takeBuffer(PIECE_BLOCKS * BLOCK);
+    this.buffer ??= takeBuffer(WINDOW_BLOCKS * BLOCK);
     blocks.copy(this.buffer, (block - this.first) * BLOCK, start, start + BLOCK);
     if (--this.missing === 0) this.arrival.resolve();
   }

@@ -1,10 +1,10 @@
 import { awake, type Clock, sleep } from '../runtime/environment.js';
-import type { Postponed } from '../runtime/errors.js';
+import type { TryAgain } from '../runtime/errors.js';
 
 const [SHORTEST_PAUSE_MS, LONGEST_PAUSE_MS] = [5, 200];
 
 /** How long one request has been put off, by each device and for each kind of reason. */
-export class Patience {
+export class RetryBudget {
   private readonly clock: Clock;
   private readonly began: number;
   private readonly since = new Map<object, Map<number, number>>();
@@ -18,13 +18,13 @@ export class Patience {
     return this.since.has(device);
   }
 
-  /** Counts the postponement. Once it has run out, the next starts anew. */
-  lasts(device: object, { patienceMs, failoverMs }: Postponed, hasAlternative = false): boolean {
+  /** Counts a refusal. Once the budget has run out, the next starts anew. */
+  lasts(device: object, { retryBudgetMs, failoverMs }: TryAgain, hasAlternative = false): boolean {
     const now = this.clock.now();
     const reasons = this.since.get(device) ?? new Map<number, number>();
-    const since = reasons.get(patienceMs) ?? now;
-    this.since.set(device, reasons.set(patienceMs, since));
-    if (now - since < (hasAlternative ? failoverMs : patienceMs)) return true;
+    const since = reasons.get(retryBudgetMs) ?? now;
+    this.since.set(device, reasons.set(retryBudgetMs, since));
+    if (now - since < (hasAlternative ? failoverMs : retryBudgetMs)) return true;
     this.since.delete(device);
     return false;
   }

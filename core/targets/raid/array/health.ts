@@ -1,19 +1,19 @@
 import { KiB } from '../../../block/block-device.js';
-import { isPassing, NotOurs, Swapped } from '../../../runtime/errors.js';
+import { isTransient, NotOurs, Swapped } from '../../../runtime/errors.js';
 import { stalled } from '../../../target-api/stalled.js';
-import type { Trouble } from '../../../target-api/target.js';
-import type { Roster } from './roster.js';
+import type { HealthAlert } from '../../../target-api/target.js';
+import type { MemberSet } from './member-set.js';
 import type { Sync } from './sync.js';
 
 const REPLACE = 'load a table with another device in its place';
 
-/** The worst of what is wrong with an array. A resync or a scrub that makes progress is no trouble. */
-export function troubleOf(
-  { state, stall, failing }: Roster,
+/** The worst of what is wrong with an array. A resync or a scrub that makes progress is no fault. */
+export function healthAlertOf(
+  { state, stall, failing }: MemberSet,
   sync: Sync,
   hasParity: boolean,
   name: string,
-): Trouble | undefined {
+): HealthAlert | undefined {
   const { members, torn, size } = state;
   if (hasParity && [...torn.runs()].some((run) => !members.every((member) => state.holds(member, ...run))))
     return {
@@ -30,7 +30,7 @@ export function troubleOf(
       ? REPLACE
       : error instanceof NotOurs || error instanceof Swapped
         ? `put the right disk back, or rebuild on this one with "dmstack accept ${name}"`
-        : isPassing(error)
+        : isTransient(error)
           ? `bring it back, and it catches up by itself; or ${REPLACE}`
           : mend;
     return {
@@ -40,7 +40,7 @@ export function troubleOf(
       isWarning: true,
     };
   }
-  if (sync.stall) return isPassing(sync.stall) ? stalled(sync.stall) : unreadable(sync);
+  if (sync.stall) return isTransient(sync.stall) ? stalled(sync.stall) : unreadable(sync);
   const [needed] = failing.values();
   if (needed) return stalled(needed.error);
   if (state.isMismatched)
@@ -63,7 +63,7 @@ export function troubleOf(
   );
 }
 
-function unreadable({ action, position, stall }: Sync): Trouble {
+function unreadable({ action, position, stall }: Sync): HealthAlert {
   return {
     state: 'stalled',
     cause: `the ${action} cannot read its source after byte ${position}: ${stall!.message}`,

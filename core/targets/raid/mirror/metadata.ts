@@ -7,7 +7,7 @@ import { encodeLag, encodeLog, LOG_BITS_AT, logBytes, MIRROR_LEASE } from '../..
 import { ignore } from '../../../runtime/async.js';
 import { LeaseHeld, SecondWriter } from '../../../runtime/errors.js';
 import type { TargetContext } from '../../../target-api/target.js';
-import type { ArrayFacts, ArrayState, Ledger } from '../array/index.js';
+import type { ArrayFacts, ArrayState, ArrayMetadata } from '../array/index.js';
 import { logId, MirrorAssembly } from './assembly.js';
 import type { MirrorLine } from './table-line.js';
 
@@ -21,7 +21,7 @@ interface Log {
 }
 
 /** A mirror's log, and the facts about its legs. Linux's log does not say which are good, and it may fail. */
-export class MirrorLedger implements Ledger {
+export class MirrorMetadata implements ArrayMetadata {
   private constructor(
     readonly state: ArrayState,
     private readonly id: string,
@@ -31,7 +31,7 @@ export class MirrorLedger implements Ledger {
     private readonly context: TargetContext,
   ) {}
 
-  static async open(line: MirrorLine, facts: ArrayFacts, context: TargetContext): Promise<MirrorLedger> {
+  static async open(line: MirrorLine, facts: ArrayFacts, context: TargetContext): Promise<MirrorMetadata> {
     const device = line.log?.device;
     const lease = device && new Lease(MIRROR_LEASE, device, context, { isDispensable: true });
     if (!context.readOnly)
@@ -41,7 +41,7 @@ export class MirrorLedger implements Ledger {
     const found = assembly.log?.bytes ?? Buffer.alloc(logBytes(state.size, line.region));
     const keepsLag = assembly.log?.lag !== undefined;
     const log = lease && { image: new DurableImage(lease.device), lease, facts: factsOf(device), found, keepsLag };
-    return new MirrorLedger(state, standing.id, log, assembly.logFailure, facts, context);
+    return new MirrorMetadata(state, standing.id, log, assembly.logFailure, facts, context);
   }
 
   get isOnDisks(): boolean {

@@ -2,7 +2,7 @@ import type { MappedDevice, Recorder } from './devices/mapped-device.js';
 import type { Entry } from './tables/device-registry.js';
 
 /** Whoever keeps devices across restarts. */
-export interface Keeper extends Recorder {
+export interface Persistence extends Recorder {
   /**
    * Asked before a line uses a device. It may refuse that, and resolves with what to call when the table closes. For a path of a
    * map, `peers` has the paths that the line has opened so far.
@@ -18,7 +18,7 @@ export interface Keeper extends Recorder {
   forget(name?: string): Promise<boolean>;
 }
 
-export const KEEPS_NOTHING: Keeper = {
+export const NO_PERSISTENCE: Persistence = {
   record: async (_device, _change, apply) => apply(),
   save: async () => {},
   admit: async () => undefined,

@@ -31,7 +31,7 @@ function peerLeft(): StackError {
  *
  * Lent buffers are touched only inside synchronous calls and never given to libuv, so `withdraw` can always take them back.
  */
-export class Wire {
+export class FramedSocket {
   /** Called once. Sends that were still queued have been reported as done by then. */
   onClose: (reason: Error) => void = () => {};
 
@@ -78,8 +78,8 @@ export class Wire {
     this.socket = this.watched(own ?? this.streamed(accepted!).resume());
   }
 
-  static connect(address: Address): Wire {
-    const wire = new Wire();
+  static connect(address: Address): FramedSocket {
+    const wire = new FramedSocket();
     const checked = checkRawSockets();
     wire.socket.connect(address, () => void checked.then(() => wire.closed || wire.onConnected()));
     return wire;
@@ -90,8 +90,8 @@ export class Wire {
   }
 
   /** Takes over a socket accepted with `pauseOnConnect` and `allowHalfOpen`. */
-  static adopt(accepted: net.Socket): Wire {
-    const wire = new Wire(accepted);
+  static adopt(accepted: net.Socket): FramedSocket {
+    const wire = new FramedSocket(accepted);
     wire.onConnected();
     return wire;
   }

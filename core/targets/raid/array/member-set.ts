@@ -1,12 +1,12 @@
 import { Mutex } from '../../../runtime/async.js';
-import { isPassing, messageOf, Outage } from '../../../runtime/errors.js';
+import { isTransient, messageOf, Outage } from '../../../runtime/errors.js';
 import type { TargetContext } from '../../../target-api/target.js';
-import type { Doing, Fault, Member, Piece } from './member.js';
+import type { Doing, Fault, Member, MemberWrite } from './member.js';
 import type { ArrayState } from './state.js';
 
 export type Faults = Map<Member, Fault>;
 
-export interface RosterRules {
+export interface MemberRules {
   hasParity: boolean;
   survives(has: (member: number) => boolean): boolean;
   onChange(): void;
@@ -14,7 +14,7 @@ export interface RosterRules {
 }
 
 /** Sends writes and flushes to the members, and decides what becomes of those that fail. */
-export class Roster {
+export class MemberSet {
   /** Why the last write that could not be left out failed. */
   stall: Error | undefined;
   /** Counts the losses that no redundancy made up for. */
@@ -25,22 +25,25 @@ export class Roster {
 
   constructor(
     readonly state: ArrayState,
-    private readonly rules: RosterRules,
+    private readonly rules: MemberRules,
     private readonly context: TargetContext,
   ) {}
 
-  /** Call with the range held. A piece for a member that is left out is dropped, unless it may make room there. */
-  async write(pieces: readonly Piece[], doing: Doing = 'write'): Promise<void> {
-    let failures: [Piece, Error][] | undefined;
+  /** Call with the range held. A write for a member that is left out is dropped, unless it may make room there. */
+  async write(memberWrites: readonly MemberWrite[], doing: Doing = 'write'): Promise<void> {
+    let failures: [MemberWrite, Error][] | undefined;
     const sent: Promise<unknown>[] = [];
-    for (const piece of pieces)
-      if (piece.member.isUp)
-        sent.push(piece.member.write(piece).catch((error: Error) => (failures ??= []).push([piece, error])));
-      else if (doing === 'write' && piece.mayUnmap && !piece.data) sent.push(piece.member.makeRoom(piece));
+    for (const memberWrite of memberWrites)
+      if (memberWrite.member.isUp)
+        sent.push(
+          memberWrite.member.write(memberWrite).catch((error: Error) => (failures ??= []).push([memberWrite, error])),
+        );
+      else if (doing === 'write' && memberWrite.mayUnmap && !memberWrite.data)
+        sent.push(memberWrite.member.makeRoom(memberWrite));
     for (const write of sent) await write;
     if (!failures) return;
     if (await this.leaveOut(new Map(failures.map(([{ member }, error]) => [member, { error, doing }])))) return;
-    for (const [piece] of failures) if (piece.member.isUp) piece.member.owe(piece);
+    for (const [memberWrite] of failures) if (memberWrite.member.isUp) memberWrite.member.owe(memberWrite);
     this.stall = failures[0]![1];
     this.rules.onChange();
     throw this.stall;
@@ -121,7 +124,7 @@ export class Roster {
   private canSpare(faults: Faults): boolean {
     const { members, torn } = this.state;
     // Torn rows can be mended only with all their data, so a member that will come back is waited for.
-    if (this.rules.hasParity && !torn.isEmpty && [...faults.values()].some(({ error }) => isPassing(error)))
+    if (this.rules.hasParity && !torn.isEmpty && [...faults.values()].some(({ error }) => isTransient(error)))
       return false;
     return this.rules.survives((i) => members[i]!.isInSync && !members[i]!.owes && !faults.has(members[i]!));
   }

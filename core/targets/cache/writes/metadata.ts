@@ -23,7 +23,7 @@ async function requireNoHeaderElsewhere({ origin, fast, start }: WritecacheLine,
 }
 
 /** A writecache's table of entries, and the slots that it describes. Every mapped slot is dirty. */
-export class WritecacheLedger {
+export class WritecacheMetadata {
   readonly slots: Slots;
   readonly lag: OriginLag;
   private readonly losses: Handle;
@@ -44,7 +44,7 @@ export class WritecacheLedger {
   }
 
   /** Only reads. */
-  static async load(line: WritecacheLine, context: TargetContext): Promise<WritecacheLedger> {
+  static async load(line: WritecacheLine, context: TargetContext): Promise<WritecacheMetadata> {
     const lease = new Lease(WRITECACHE_LEASE, line.fast.device, context, { start: line.start });
     const { device } = lease;
     const origin = new OriginFacts(line.origin, line.fast);
@@ -55,12 +55,12 @@ export class WritecacheLedger {
     if (isBlank && context.readOnly)
       throw new StackError('EROFS', 'the cache is blank, and a read-only table cannot format it');
     const table = new EntryTable(device, line.start, line.block, slots);
-    const ledger = new WritecacheLedger(table, lease, isBlank, origin, line, context.clock);
-    if (!isBlank) await table.load().then(() => ledger.adopt(line.origin.device.size));
+    const metadata = new WritecacheMetadata(table, lease, isBlank, origin, line, context.clock);
+    if (!isBlank) await table.load().then(() => metadata.adopt(line.origin.device.size));
     else if (!context.known) await requireNoHeaderElsewhere(line, origin);
-    requireOwnOrigin(origin, isBlank ? undefined : table.found, ledger.slots.used > 0, context);
-    ledger.slots.freeTheRest();
-    return ledger;
+    requireOwnOrigin(origin, isBlank ? undefined : table.found, metadata.slots.used > 0, context);
+    metadata.slots.freeTheRest();
+    return metadata;
   }
 
   async begin(): Promise<void> {

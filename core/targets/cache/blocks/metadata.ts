@@ -41,7 +41,7 @@ function notesFor(mayLag: boolean): number {
 }
 
 /** A cache's metadata, and the slots that it describes. */
-export class CacheLedger {
+export class CacheMetadata {
   readonly store: LiveStore<CacheField>;
   readonly slots: Slots;
   readonly policy: Policy;

@@ -13,7 +13,7 @@ import {
 import { allFinished } from '../../../runtime/async.js';
 import { LeaseHeld, SecondWriter } from '../../../runtime/errors.js';
 import type { TargetContext } from '../../../target-api/target.js';
-import type { ArrayFacts, ArrayState, Faults, Ledger, Member, Slot } from '../array/index.js';
+import type { ArrayFacts, ArrayState, Faults, ArrayMetadata, Member, Slot } from '../array/index.js';
 import { type History, hexOf, mayCatchUp, requireSameArray } from './assembly.js';
 import type { RaidLine } from './table-line.js';
 
@@ -45,7 +45,7 @@ export function inspectBooks(slots: Slot[], context: TargetContext): Promise<(Bo
  * The superblocks and bitmaps of a `raid`, and the facts about its members. The count of events rises only after a round that reached every
  * member, so a member that is in sync is never more than one behind.
  */
-export class RaidLedger implements Ledger {
+export class RaidMetadata implements ArrayMetadata {
   readonly isComplete = true;
   private readonly books = new Map<Member, Book>();
   private isRoundWhole = false;
