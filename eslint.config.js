@@ -5,10 +5,20 @@ import globals from 'globals';
 import ts from 'typescript-eslint';
 import { floors } from './scripts/floors.js';
 
+const CROWDED = [
+  ':not(ForStatement) > SequenceExpression',
+  'VariableDeclarator[id.type="ArrayPattern"] > ArrayExpression.init:not(:has(> SpreadElement))',
+  'AssignmentExpression[left.type="ArrayPattern"] > ArrayExpression.right:not(:has(> SpreadElement))',
+  'ObjectExpression > SpreadElement > ObjectExpression',
+].map((selector) => ({ selector, message: 'Write one statement on a line.' }));
+
 export default ts.config(
   { ignores: ['dist'] },
   js.configs.recommended,
-  { languageOptions: { globals: globals.node }, rules: { eqeqeq: 'error', 'prefer-const': 'error' } },
+  {
+    languageOptions: { globals: globals.node },
+    rules: { eqeqeq: 'error', 'prefer-const': 'error', 'no-restricted-syntax': ['error', ...CROWDED] },
+  },
   {
     files: ['**/*.ts'],
     extends: [ts.configs.recommendedTypeChecked],

@@ -26,9 +26,11 @@ async function fastFile(site, name, bytes) {
 
 export async function cache(t) {
   const { site, disk, uri, bare } = await distantDisk(t);
-  const [metadata, fast] = [await fastFile(site, 'metadata', 8 * MiB), await fastFile(site, 'fast', FILE_BYTES / 10)];
+  const metadata = await fastFile(site, 'metadata', 8 * MiB);
+  const fast = await fastFile(site, 'fast', FILE_BYTES / 10);
   await site.client.create('c', `0 ${SECTORS} cache ${metadata} ${fast} ${uri} 64 0 smq 0`);
-  const [cached, zipf] = [ours(site, 'c'), `${READ} --random_distribution=zipf:1.2`];
+  const cached = ours(site, 'c');
+  const zipf = `${READ} --random_distribution=zipf:1.2`;
   // Each seed has hot blocks of its own, so all rounds take the first.
   const withOneSeed = (server) => () => fioRun(server, zipf)(0);
   for (let round = 0; round < 3; round++) await withOneSeed(cached)();

@@ -10,7 +10,8 @@ import { fio, report } from './tools.js';
 const TAKEOVERS = 4;
 
 export async function rbd(t) {
-  const [ceph, site] = [await startCeph(t), new Site(t)];
+  const ceph = await startCeph(t);
+  const site = new Site(t);
   // Two servers on one image would pass its lock back and forth.
   await ceph.rbd(`create --size ${FILE_BYTES}B --image-feature layering pool/bare`);
   await ceph.rbd('create --size 1G pool/volume');
@@ -31,7 +32,8 @@ export async function rbd(t) {
 
 /** From the command until it returns, with the holder frozen under load. */
 async function slowestTakeover(t, configure) {
-  const [hosts, ledger] = [await twoHosts(t, configure), new Ledger()];
+  const hosts = await twoHosts(t, configure);
+  const ledger = new Ledger();
   let slowest = 0;
   for (let round = 0; round < TAKEOVERS; round++, hosts.reverse()) {
     const [holder, standby] = hosts;
@@ -48,7 +50,8 @@ async function slowestTakeover(t, configure) {
 }
 
 export async function takeover(t) {
-  const [ceph, site] = [await startCeph(t), new Site(t)];
+  const ceph = await startCeph(t);
+  const site = new Site(t);
   await ceph.rbd('create --size 1G pool/volume');
   const onCeph = await slowestTakeover(t, (host) => host.configure(volumeOn(ceph.uri('volume'))));
   report(`takeover on Ceph, worst of ${TAKEOVERS}`, onCeph, 's', { atMost: 5 });

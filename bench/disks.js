@@ -34,7 +34,8 @@ export async function uncached(t) {
     peers.map((peer) => cold(peer, disk)),
     { limit },
   );
-  const [volume, peer] = [ours(site, 'data'), await qcow2(t, { size: '2G' })];
+  const volume = ours(site, 'data');
+  const peer = await qcow2(t, { size: '2G' });
   for (const { uri } of [volume, peer]) await fio(uri, FILL);
   await race('volume: 4 KiB random read from the disk', 1, cold(volume, site.file('disk.img')), cold(peer, peer.file), {
     limit,
@@ -42,7 +43,8 @@ export async function uncached(t) {
 }
 
 export async function flushed(t) {
-  const [volume, peer] = [ours(await volumeSite(t, 8 * GiB, ['size = 1G']), 'data'), await qcow2(t)];
+  const volume = ours(await volumeSite(t, 8 * GiB, ['size = 1G']), 'data');
+  const peer = await qcow2(t);
   const file = { uri: await cachedFile(new Site(t)) };
   for (const [clients, target] of [
     [1, 1.5],

@@ -25,7 +25,8 @@ export async function stalls(t) {
   const worstWith = async (harm) =>
     (await Promise.all([fio(uri, `${LOAD} --runtime=3`), sleep(1200).then(harm)]))[0].worstMs;
   const calm = await worstWith(() => {});
-  const [kills, freezes] = [[], []];
+  const kills = [];
+  const freezes = [];
   for (let round = 0; round < 4; round++) {
     kills.push(await worstWith(() => gateways.sda.kill()));
     gateways.sda = await startGateway('sda');
@@ -90,7 +91,9 @@ export async function history(t) {
 
 export async function kills(t) {
   const { site, uri, gateways, startGateway, isBack } = await twoPaths(t, 'round-robin');
-  let [killed, passes, failedPasses] = [0, 0, 0];
+  let killed = 0;
+  let passes = 0;
+  let failedPasses = 0;
   const verifying = async () => {
     for (; killed < 1000; passes++) {
       await fio(

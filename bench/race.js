@@ -72,7 +72,8 @@ export async function race(what, target, one, peers, { unit = 'IOPS', limit } = 
   for (let round = 0; round < ROUNDS; round++)
     for (const [i, runner] of runners.entries()) runs[i].push(await runner(round));
   const rateOf = (results) => median(results.map(({ rate }) => rate));
-  const [mine, bound] = [runs.shift(), limit ? ` | limit ${describe(runs.pop(), unit)}` : ''];
+  const mine = runs.shift();
+  const bound = limit ? ` | limit ${describe(runs.pop(), unit)}` : '';
   const [theirs] = runs.sort((a, b) => rateOf(b) - rateOf(a));
   const ratio = rateOf(mine) / rateOf(theirs);
   const note = `${describe(mine, unit)} | ${describe(theirs, unit)}${bound}`;

@@ -108,7 +108,8 @@ function copyRun(image, create) {
 
 export async function compressing(t) {
   const image = await realImage(new Site(t));
-  const [zstd, peer] = [(each) => volume(each, 'zstd:1'), (each) => qcow2(each, { compressing: true })];
+  const zstd = (each) => volume(each, 'zstd:1');
+  const peer = (each) => qcow2(each, { compressing: true });
   const limit = copyRun(image, (each) => {
     const site = new Site(each);
     return nbdkit(site, 'file', 'file', site.image('disk.img', GiB));

@@ -24,7 +24,9 @@ export async function mappings(t) {
 
 export async function crypt(t) {
   const site = await new Site(t).start();
-  const [disk, image, secret] = [await cachedFile(site), site.file('luks.img'), site.file('secret')];
+  const disk = await cachedFile(site);
+  const image = site.file('luks.img');
+  const secret = site.file('secret');
   writeFileSync(secret, 'passphrase');
   const object = ['--object', `secret,id=s,file=${secret}`];
   await convertToLuks(disk, image, secret);
@@ -43,7 +45,8 @@ export async function crypt(t) {
 export async function nodes(t) {
   const site = await new Site(t).start();
   const bytes = 4 * FILE_BYTES;
-  const [disk, source] = [await cachedFile(site, bytes), await cachedFile(new Site(t), bytes)];
+  const disk = await cachedFile(site, bytes);
+  const source = await cachedFile(new Site(t), bytes);
   await site.client.create('d', `0 ${bytes / 512} linear ${disk} 0`);
   const dd = (from, to) => async () => {
     const env = { ...process.env, LC_ALL: 'C' };

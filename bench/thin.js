@@ -10,7 +10,8 @@ const BLOCK = 65_536;
 /** A running pool whose device 0, "t", has so many mappings. */
 async function poolOf(t, mappings) {
   const site = await new Site(t).start();
-  const [metadata, data] = [site.image('metadata', 1024 * MiB), site.image('data', (mappings + 1000) * BLOCK)];
+  const metadata = site.image('metadata', 1024 * MiB);
+  const data = site.image('data', (mappings + 1000) * BLOCK);
   writeFileSync(site.file('pool.xml'), poolXml({ 0: [[0, 0, mappings]] }, { dataBlocks: mappings + 1000, time: 0 }));
   await site.output('thin', 'restore', '-i', site.file('pool.xml'), '-o', metadata);
   await site.client.create('pool', `0 ${(mappings + 1000) * 128} thin-pool ${metadata} ${data} 128 0`);
@@ -40,7 +41,9 @@ export async function thin(t) {
   report('thin: peak memory, 16 million mappings against 4', peaks[1] / peaks[0], 'x', { atMost: 1.15 }, note);
 
   const site = await new Site(t).start();
-  const [disk, image, sectors] = [await cachedFile(site), site.file('disk.qcow2'), FILE_BYTES / 512];
+  const disk = await cachedFile(site);
+  const image = site.file('disk.qcow2');
+  const sectors = FILE_BYTES / 512;
   await succeed(run('qemu-img', ['convert', '-O', 'qcow2', disk, image]));
   const lowers = `${site.image('metadata', 16 * MiB)} ${site.image('data', FILE_BYTES)}`;
   await site.client.create('pool', `0 ${sectors} thin-pool ${lowers} 128 0`);

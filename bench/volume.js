@@ -7,7 +7,8 @@ const UNIQUE = '--refill_buffers --buffer_compress_percentage=75 --buffer_compre
 
 export async function space(t) {
   const scratch = new Site(t);
-  const [image, qcow2] = [await realImage(scratch), scratch.file('peer.qcow2')];
+  const image = await realImage(scratch);
+  const qcow2 = scratch.file('peer.qcow2');
   await succeed(
     run('qemu-img', ['convert', '-c', '-f', 'raw', '-O', 'qcow2', '-o', 'compression_type=zstd', image, qcow2]),
   );
@@ -80,9 +81,11 @@ export async function scale(t) {
   }
   report('ready after kill -9 under random writes, worst of 5', Math.max(...restarts), 's', { atMost: 2 });
 
-  const [writer, reader] = [await site.open('data'), await site.open('data')];
+  const writer = await site.open('data');
+  const reader = await site.open('data');
   for (let at = 0; at < 1024; at++) await writer.write((1024 + at) * GiB, Buffer.alloc(65_536, `block ${at}`));
-  let [discarding, slowestRead] = [true, 0];
+  let discarding = true;
+  let slowestRead = 0;
   const reads = (async () => {
     while (discarding) slowestRead = Math.max(slowestRead, await seconds(() => reader.read(0, Buffer.alloc(4096))));
   })();

@@ -113,7 +113,11 @@ const FIELDS: Record<string, Record<string, Field>> = {
       expects: 'seconds, from 0.05 to 3600',
       read: (text) => (/^[\d.]+$/.test(text) && +text >= 0.05 && +text <= 3600 ? +text : undefined),
     },
-    ...{ vendor: label, product: label, revision: label, serial: label, node_name: label },
+    vendor: label,
+    product: label,
+    revision: label,
+    serial: label,
+    node_name: label,
   },
   volume: {
     device: location,

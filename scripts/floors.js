@@ -60,7 +60,9 @@ export function breachOf(importer, imported) {
   );
   let depth = 0;
   while (depth < from.length && from[depth] === to[depth]) depth++;
-  const [folder, ours, theirs] = [from.slice(0, depth).join('/') || '.', from[depth], to[depth]];
+  const folder = from.slice(0, depth).join('/') || '.';
+  const ours = from[depth];
+  const theirs = to[depth];
   if (ours === undefined && theirs === undefined) return undefined;
   const unplaced = [ours, theirs].find((room) => floorOf(folder, room) === undefined);
   if (unplaced) return `${join(folder, unplaced)} has no floor; give it one in scripts/floors.js`;

@@ -22,7 +22,8 @@ interface History {
 }
 
 function create([baseWeight, threshold]: readonly string[], host: SelectorHost, paths: readonly PathLoad[]): Selector {
-  const [weight, multiplier] = [Number(baseWeight) / ONE, Number(threshold)];
+  const weight = Number(baseWeight) / ONE;
+  const multiplier = Number(threshold);
   const histories = new Map(
     paths.map((path) => [path, { serviceMs: 1 / NANOSECONDS, answeredAt: 0, busyAt: 0, staleAt: 0 }]),
   );
@@ -54,14 +55,17 @@ function create([baseWeight, threshold]: readonly string[], host: SelectorHost, 
     return chosen;
   };
   selector.onAnswer = (path, sentAt, livePaths) => {
-    const [history, now] = [historyOf(path), host.now()];
+    const history = historyOf(path);
+    const now = host.now();
     // The time in a queue behind another request is not this one's.
     const tookMs = now - Math.max(sentAt, history.answeredAt);
     const faded = weight ** (1 + Math.floor(tookMs / FADE_MS));
     const past = history.staleAt <= sentAt ? Math.min(faded, 1 / 2) : faded;
     const serviceMs = past * history.serviceMs + (1 - past) * tookMs;
     const gapMs = Math.max(livePaths * serviceMs, Math.min(TRIAL_GAP * serviceMs, LONGEST_TRIAL_GAP_MS));
-    [history.serviceMs, history.answeredAt, history.staleAt] = [serviceMs, now, now + gapMs];
+    history.serviceMs = serviceMs;
+    history.answeredAt = now;
+    history.staleAt = now + gapMs;
   };
   selector.statusOf = (path) => {
     const { serviceMs, staleAt } = historyOf(path);

@@ -129,8 +129,10 @@ function insertSetting(document: Document, key: Key, value: string, lines: Text[
   const added = block(key.steps.slice(depth), parent.scope, indent).map((text) => ({ raw: toBytes(text), ending }));
   if (parent !== root) return void lines.splice(parent.closing!.number - 1, 0, ...added);
   // A file without a final newline stays without one.
-  if (lines.at(-1)?.ending === '')
-    [lines[lines.length - 1], added.at(-1)!.ending] = [{ raw: lines.at(-1)!.raw, ending }, ''];
+  if (lines.at(-1)?.ending === '') {
+    lines[lines.length - 1] = { raw: lines.at(-1)!.raw, ending };
+    added.at(-1)!.ending = '';
+  }
   lines.push(...added);
 }
 

@@ -138,7 +138,8 @@ export function effectiveDefaults({ defaults }: Configuration): Entry {
       (keyword.default === undefined ? undefined : { text: keyword.default, place: undefined });
     if (value) entry.set(keyword.name, value);
   }
-  const [interval, longest] = [defaults.get('polling_interval'), defaults.get('max_polling_interval')];
+  const interval = defaults.get('polling_interval');
+  const longest = defaults.get('max_polling_interval');
   const set = (keyword: string, seconds: number, from: Value | undefined): unknown =>
     entry.set(keyword, { text: String(seconds), place: from?.place });
   const max = Math.max(1, Number(longest?.text));

@@ -28,7 +28,8 @@ class Linter {
     for (const { file, root } of documents) {
       const seen = new Map<string, Place>();
       for (const section of root.sections.flatMap(({ sections }) => sections)) {
-        const [entry, place] = [entryOf(file, section), placeOf(file, section.opening!)];
+        const entry = entryOf(file, section);
+        const place = placeOf(file, section.opening!);
         const missing =
           REQUIRED[section.scope]?.filter(
             (keyword) => !section.settings.some((setting) => setting.keyword.name === keyword),
@@ -66,7 +67,8 @@ class Linter {
   checkMultipaths(): void {
     const aliases = new Map<string, Value>();
     for (const [wwid, entry] of this.configuration.multipaths) {
-      const [written, alias] = [entry.get('wwid')!, entry.get('alias')];
+      const written = entry.get('wwid')!;
+      const alias = entry.get('alias');
       const hidden = judge(this.configuration, { wwid }).blacklistedBy;
       if (hidden)
         this.warn(
@@ -139,7 +141,9 @@ class Linter {
   checkSettings(entry: Entry): void {
     const { defaults } = this.configuration;
     const inherited = (keyword: string): string | undefined => (entry.get(keyword) ?? defaults.get(keyword))?.text;
-    const [retry, features, args] = [entry.get('no_path_retry'), entry.get('features'), entry.get('prio_args')];
+    const retry = entry.get('no_path_retry');
+    const features = entry.get('features');
+    const args = entry.get('prio_args');
     const queueFeature = features && featureWords(features.text).includes('queue_if_no_path') ? features : undefined;
     const endless = retry?.text === 'queue' ? retry : inherited('no_path_retry') ? undefined : queueFeature;
     if (endless) {
@@ -166,7 +170,8 @@ class Linter {
 
   checkIntervals(): void {
     const { defaults } = this.configuration;
-    const [interval, longest] = [defaults.get('polling_interval'), defaults.get('max_polling_interval')];
+    const interval = defaults.get('polling_interval');
+    const longest = defaults.get('max_polling_interval');
     if (interval?.text === '0')
       this.warn(interval, 'overridden', 'the polling interval cannot be 0', 'uses 1', 'write 1');
     else if (interval && longest && Number(interval.text) > Number(longest.text)) {
@@ -189,7 +194,8 @@ class Linter {
       ['three san_path_err', FLAP_KEYWORDS],
       ['four marginal_path', MARGINAL_KEYWORDS],
     ] as const) {
-      const [first, lacking] = [firstOf(keywords), lackingOf(keywords).join(' and ')];
+      const first = firstOf(keywords);
+      const lacking = lackingOf(keywords).join(' and ');
       if (first && lacking)
         this.warn(
           first,
@@ -200,7 +206,8 @@ class Linter {
         );
     }
     if (lackingOf(MARGINAL_KEYWORDS).length > 0) return;
-    const [flapping, sample] = [firstOf(FLAP_KEYWORDS), entry.get('marginal_path_err_sample_time')];
+    const flapping = firstOf(FLAP_KEYWORDS);
+    const sample = entry.get('marginal_path_err_sample_time');
     if (flapping)
       this.warn(
         flapping,

@@ -46,7 +46,8 @@ const IDENTIFYING = ['vendor', 'product', 'revision', 'product_blacklist', 'wwid
 
 export function deviceMatches(entry: Entry, subject: Subject): boolean {
   return (['vendor', 'product', 'revision'] as const).every((keyword) => {
-    const [pattern, text] = [entry.get(keyword), subject[keyword]];
+    const pattern = entry.get(keyword);
+    const text = subject[keyword];
     return !pattern || (text === undefined ? keyword === 'revision' : regexMatches(pattern.text, text));
   });
 }

@@ -60,7 +60,10 @@ export function closestTo(word: string, candidates: Iterable<string>): string | 
   let bestDistance = Math.max(2, Math.floor(word.length / 3)) + 1;
   for (const candidate of word.length > 100 ? [] : candidates) {
     const apart = distance(word.toLowerCase(), candidate.toLowerCase());
-    if (apart < bestDistance && apart < candidate.length) [best, bestDistance] = [candidate, apart];
+    if (apart < bestDistance && apart < candidate.length) {
+      best = candidate;
+      bestDistance = apart;
+    }
   }
   return best;
 }

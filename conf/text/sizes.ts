@@ -10,7 +10,8 @@ export function parseSize(text: string): number | undefined {
 
 /** As multipath prints sizes: `64M`, `1.5G`. */
 export function formatSize(bytes: number): string {
-  let [value, unit] = [bytes / 1024, 0];
+  let value = bytes / 1024;
+  let unit = 0;
   for (; value >= 1024 && unit < UNITS.length - 1; unit++) value /= 1024;
   return `${value.toFixed(value < 10 ? 1 : 0)}${UNITS[unit]}`;
 }

@@ -61,7 +61,8 @@ export function parseLines(bytes: Uint8Array): Line[] {
     .split(/(\r?\n)/);
   const lines: Line[] = [];
   for (let at = 0; at < pieces.length; at += 2) {
-    const [raw, ending = ''] = [pieces[at]!, pieces[at + 1]];
+    const raw = pieces[at]!;
+    const ending = pieces[at + 1] ?? '';
     if (raw !== '' || ending !== '')
       lines.push({ number: at / 2 + 1, raw, ending, ...tokenize(raw.slice(0, MAX_TOKENIZED_BYTES)) });
   }

@@ -8,7 +8,8 @@ import { type Attachment, lacksServer, listAttachments, restartUblkServer } from
 import type { Folder } from '../system/site/folder.js';
 import { statusItem, type StatusItem } from '../system/text/status.js';
 
-const [LOOK_MS, RETRY_MS] = [1000, 3000];
+const LOOK_MS = 1000;
+const RETRY_MS = 3000;
 /** How long it is believed that a node is mounted, or is not. */
 const MOUNTED_MS = 50;
 

@@ -18,7 +18,11 @@ function describe(entry: Entry): DiskInfo {
   const loop = device instanceof LoopDisk ? device.record : undefined;
   const lowers = [mapped?.live, mapped?.inactive].flatMap((table) => [...(table?.dependencies.keys() ?? [])]);
   return {
-    ...{ number, kernelName, loop, size: device.size, readOnly: device.readOnly },
+    number,
+    kernelName,
+    loop,
+    size: device.size,
+    readOnly: device.readOnly,
     kind: mapped ? 'mapped' : loop ? 'loop' : isPathName(entry.source()) ? 'path' : 'image',
     source: withoutSecrets(entry.source()),
     sectorSize: device.traits.sectorSize,

@@ -30,8 +30,17 @@ export type Uevent = Record<string, string>;
 function encodeUevent({ action, device, variables }: MapperEvent, sequence: number): Buffer {
   const path = `/devices/virtual/block/dm-${device.minor}`;
   const all = {
-    ...{ ACTION: action, DEVPATH: path, SUBSYSTEM: 'block', ...variables, DM_NAME: device.name, DM_UUID: device.uuid },
-    ...{ MAJOR: MAPPED_MAJOR, MINOR: device.minor, DEVNAME: `dm-${device.minor}`, DEVTYPE: 'disk', SEQNUM: sequence },
+    ACTION: action,
+    DEVPATH: path,
+    SUBSYSTEM: 'block',
+    ...variables,
+    DM_NAME: device.name,
+    DM_UUID: device.uuid,
+    MAJOR: MAPPED_MAJOR,
+    MINOR: device.minor,
+    DEVNAME: `dm-${device.minor}`,
+    DEVTYPE: 'disk',
+    SEQNUM: sequence,
   };
   return Buffer.from(
     [`${action}@${path}`, ...Object.entries(all).map(([key, value]) => `${key}=${value}`), ''].join('\0'),
@@ -157,12 +166,18 @@ export function subscribeToUevents(eventSocket: string, listener: (event: Uevent
       socket.send(UNSUBSCRIBE, eventSocket);
       socket.stopListening();
     };
-    const fail = (error: StackError): void => (stop(), reject(error));
+    const fail = (error: StackError): void => {
+      stop();
+      return reject(error);
+    };
     const timeout = setTimeout(
       () => fail(new StackError('ETIMEDOUT', `the daemon took no subscription; it allows ${MAX_SUBSCRIBERS}`)),
       5 * RENEW_MS,
     );
-    confirm = () => (clearTimeout(timeout), resolve(stop));
+    confirm = () => {
+      clearTimeout(timeout);
+      return resolve(stop);
+    };
     if (socket.send(SUBSCRIBE, eventSocket) === 'gone') fail(daemonUnreachable(eventSocket, { code: 'ENOENT' }));
   });
 }

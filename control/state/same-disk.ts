@@ -41,7 +41,8 @@ export async function differenceBetween(
   const differs = async (sample: Sample): Promise<boolean> => {
     let suspects: number[] | undefined;
     for (let attempt = 0; attempt < ATTEMPTS && suspects?.length !== 0; attempt++) {
-      const [before, theirs] = [await read(known, sample), await read(candidate, sample)];
+      const before = await read(known, sample);
+      const theirs = await read(candidate, sample);
       if (before.equals(theirs)) return false;
       const after = await read(known, sample);
       const sectorDiffers = (at: number): boolean => {

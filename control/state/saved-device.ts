@@ -116,12 +116,10 @@ export function describeDevice(device: MappedDevice, change: Partial<Intent> = {
   const { name, uuid, live, inactive, staysSuspended, removeWhenClosed, removed } = { ...device, ...change };
   if (removed || !(live ?? isSavedBare(uuid))) return undefined;
   return {
-    ...{
-      name,
-      uuid,
-      minor: device.minor,
-      ...(live ? describeTable(live) : { readOnly: false, devices: {}, lines: [] }),
-    },
+    name,
+    uuid,
+    minor: device.minor,
+    ...(live ? describeTable(live) : { readOnly: false, devices: {}, lines: [] }),
     inactive: inactive && describeTable(inactive),
     suspended: staysSuspended || undefined,
     deferredRemove: removeWhenClosed || undefined,
@@ -229,7 +227,8 @@ export function requestFor(
       numbers: new Map([...names].map(([number, name]) => [name, number])),
       lines: live && knownLines(live),
       lastingNames: new Map([...names].map(([number, name]) => [name, lastingName(table.devices[number]!)])),
-      ...{ missing, mayLack },
+      missing,
+      mayLack,
     },
   };
 }

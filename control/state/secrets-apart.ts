@@ -99,7 +99,8 @@ export function withSecretsApart(files: RecordFiles, secrets: string): RecordFil
   }
 
   return {
-    ...{ read, write },
+    read,
+    write,
     list: (folder) => files.list(folder),
     sync: (folder) => files.sync(folder),
     remove: (file) => files.remove(file).then(() => keep(file, []).catch(ignore)),

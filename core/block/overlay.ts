@@ -22,7 +22,8 @@ export function overlaps(one: Range, other: Range): boolean {
 
 /** The part of `patch` inside `range`. It shares the patch's bytes. */
 export function clip<Whole extends Patch>(patch: Whole, range: Range): Whole {
-  const [start, end] = [Math.max(patch.start, range.start), Math.min(patch.end, range.end)];
+  const start = Math.max(patch.start, range.start);
+  const end = Math.min(patch.end, range.end);
   return { ...patch, start, end, data: patch.data?.subarray(start - patch.start, end - patch.start) };
 }
 
@@ -71,7 +72,8 @@ export class Overlay<Part extends Patch = Patch> {
   private replace(range: Range, replacement: Part[]): void {
     const [from, to] = this.span(range);
     if (from < to) {
-      const [first, last] = [this.patches[from]!, this.patches[to - 1]!];
+      const first = this.patches[from]!;
+      const last = this.patches[to - 1]!;
       if (first.start < range.start) replacement.unshift(clip(first, { start: first.start, end: range.start }));
       if (last.end > range.end) replacement.push(clip(last, { start: range.end, end: last.end }));
     }
@@ -81,7 +83,8 @@ export class Overlay<Part extends Patch = Patch> {
 
   /** The indexes of the first patch that overlaps the range, and of the first one past it. */
   private span({ start, end }: Range): [number, number] {
-    let [from, high] = [0, this.patches.length];
+    let from = 0;
+    let high = this.patches.length;
     while (from < high) {
       const middle = (from + high) >>> 1;
       if (this.patches[middle]!.end > start) high = middle;

@@ -72,7 +72,8 @@ export class RegionSet {
   /** The first position from `start` on that is in the set, or with `isIn` false that is not. Failing that, the end. */
   next(start: number, end = this.size, isIn = true): number {
     const { bytes, words, unit } = this;
-    const [last, nothing] = [Math.min(this.regions, Math.ceil(end / unit)), isIn ? 0 : 0xffffffff];
+    const last = Math.min(this.regions, Math.ceil(end / unit));
+    const nothing = isIn ? 0 : 0xffffffff;
     for (let region = Math.floor(start / unit); region < last;) {
       if (words[region >>> 5] === nothing) region = (region | 31) + 1;
       else if (Boolean(bytes[region >>> 3]! & (1 << (region & 7))) === isIn) return Math.max(start, region * unit);

@@ -1,7 +1,8 @@
 import { awake, type Clock, sleep } from '../runtime/environment.js';
 import type { TryAgain } from '../runtime/errors.js';
 
-const [SHORTEST_PAUSE_MS, LONGEST_PAUSE_MS] = [5, 200];
+const SHORTEST_PAUSE_MS = 5;
+const LONGEST_PAUSE_MS = 200;
 
 /** How long one request has been put off, by each device and for each kind of reason. */
 export class RetryBudget {

@@ -62,7 +62,10 @@ export class Traffic {
     const began = this.begin();
     request.then(
       () => this.end(kind, bytes, began),
-      () => (this.counts.errors++, this.end(kind, bytes, began)),
+      () => {
+        this.counts.errors++;
+        return this.end(kind, bytes, began);
+      },
     );
     return request;
   }

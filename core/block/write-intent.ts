@@ -19,7 +19,8 @@ export class WriteIntent {
 
   constructor(size: number, unit: number, store: () => Promise<void>) {
     this.marked = new RegionSet(size, unit);
-    [this.durable, this.recent] = [this.marked.copy(), this.marked.copy()];
+    this.durable = this.marked.copy();
+    this.recent = this.marked.copy();
     this.save = coalesced(async () => {
       this.saving = this.marked.copy();
       await store();

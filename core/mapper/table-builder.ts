@@ -284,7 +284,11 @@ export class TableBuilder {
   private async openOnce(name: string, onlyReads: boolean, use: Use): Promise<Entry> {
     const { folder, saved } = this.request;
     const { entry, release } = await this.services.registry.open(name, folder, saved?.numbers.get(name), onlyReads);
-    if (this.table.dependencies.has(entry.number)) return release().then(() => (this.opened.set(name, entry), entry));
+    if (this.table.dependencies.has(entry.number))
+      return release().then(() => {
+        this.opened.set(name, entry);
+        return entry;
+      });
     const dismiss = await this.admit(entry, use).catch((error: unknown) =>
       release().then(() => Promise.reject(error as Error)),
     );

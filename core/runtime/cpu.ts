@@ -5,7 +5,8 @@ const FRESH_MS = 10;
 /** Counted from the field after the program's name. */
 const PROCESSOR_FIELD = 36;
 
-let [cpu, askedAt] = [0, -Infinity];
+let cpu = 0;
+let askedAt = -Infinity;
 
 /** The CPU on which the event loop runs; 0 where Linux does not tell. */
 export function currentCpu(): number {

@@ -36,7 +36,8 @@ export const ERRNO = {
   ECONNREFUSED: [111, 'Connection refused'],
 } as const;
 
-const [EFBIG, EDQUOT] = [27, 122];
+const EFBIG = 27;
+const EDQUOT = 122;
 
 export type ErrorCode = keyof typeof ERRNO;
 

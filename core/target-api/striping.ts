@@ -18,7 +18,8 @@ export class Striping extends Remapper {
 
   protected locate(offset: number, length: number): Place {
     const { chunk, stripes } = this;
-    const [index, within] = [Math.floor(offset / chunk), offset % chunk];
+    const index = Math.floor(offset / chunk);
+    const within = offset % chunk;
     const { lower, start } = stripes[index % stripes.length]!;
     return {
       device: lower.device,

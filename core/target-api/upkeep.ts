@@ -23,7 +23,8 @@ export class Upkeep {
   }
 
   start(): void {
-    [this.isStopped, this.dueAt] = [false, Infinity];
+    this.isStopped = false;
+    this.dueAt = Infinity;
     this.within(0);
   }
 
@@ -52,8 +53,14 @@ export class Upkeep {
 
   private async run(): Promise<void> {
     const wait = await this.step().then(
-      (milliseconds) => ((this.stall = undefined), milliseconds),
-      (error: Error) => ((this.stall = error), RETRY_MS),
+      (milliseconds) => {
+        this.stall = undefined;
+        return milliseconds;
+      },
+      (error: Error) => {
+        this.stall = error;
+        return RETRY_MS;
+      },
     );
     if (wait !== undefined) this.within(wait);
     this.running = undefined;

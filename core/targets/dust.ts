@@ -30,7 +30,9 @@ class Dust extends Linear {
     super(place);
     if (!context.known?.settings) return;
     const [isEnabled, isQuiet, bad] = context.known.settings as [boolean, boolean, [number, number][]];
-    [this.isEnabled, this.isQuiet, this.bad] = [isEnabled, isQuiet, new Map(bad)];
+    this.isEnabled = isEnabled;
+    this.isQuiet = isQuiet;
+    this.bad = new Map(bad);
   }
 
   settings(): unknown {

@@ -122,7 +122,8 @@ export const flakey: TargetType = {
   usage: 'DEVICE OFFSET UP_SECONDS DOWN_SECONDS [#FEATURES FEATURE...]',
   async create(args, context) {
     const place = args.take('arguments', 2);
-    const [up, down] = [args.integer('up interval', 0, MAX_U32), args.integer('down interval', 0, MAX_U32)];
+    const up = args.integer('up interval', 0, MAX_U32);
+    const down = args.integer('down interval', 0, MAX_U32);
     if (up + down === 0 || up + down > MAX_U32)
       throw invalid(`the two intervals must add up to between 1 and ${MAX_U32} seconds`);
     const features = readFeatures(args.options(11));

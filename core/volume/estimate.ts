@@ -32,7 +32,8 @@ class Chunks {
   }
 
   private put(at: number, key: number, number: number): void {
-    [this.keys[at], this.numbers[at]] = [key, number];
+    this.keys[at] = key;
+    this.numbers[at] = number;
     this.used++;
   }
 
@@ -40,7 +41,9 @@ class Chunks {
     const { keys, numbers } = this;
     const isFull = this.used >= this.most;
     const slots = isFull ? FIRST_SLOTS : 2 * keys.length;
-    [this.keys, this.numbers, this.used] = [new Float64Array(slots), new Uint32Array(slots), 0];
+    this.keys = new Float64Array(slots);
+    this.numbers = new Uint32Array(slots);
+    this.used = 0;
     if (!isFull) keys.forEach((key, at) => key !== 0 && this.put(this.slotOf(key), key, numbers[at]!));
   }
 }

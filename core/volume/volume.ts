@@ -343,7 +343,8 @@ export class Volume implements BlockIo, Healer {
 
   private async writeWithEdges(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     const { maps, frames } = this.state;
-    const [start, end] = [roundDown(offset, BLOCK), roundUp(offset + data.length, BLOCK)];
+    const start = roundDown(offset, BLOCK);
+    const end = roundUp(offset + data.length, BLOCK);
     const whole = takeBuffer(end - start);
     if (start < offset) await readBlocks(maps, frames, start / BLOCK, whole.subarray(0, BLOCK));
     if (offset + data.length < end && end - BLOCK >= offset)

@@ -21,7 +21,8 @@ test.after.always(async () => {
 });
 
 testWith(CEPH_TOOLS, 'an image is read, written, zeroed, mapped and grown, as the rbd tool sees it', async (t) => {
-  const [{ rbd, uri }, site] = [await cluster(), await new Life(t).start()];
+  const { rbd, uri } = await cluster();
+  const site = await new Life(t).start();
   await rbd('namespace create pool/space');
   await rbd('create --size 16M pool/space/disk');
   await site.create({ d: `0 32768 linear ${uri('space/disk')} 0` });
@@ -49,8 +50,10 @@ testWith(CEPH_TOOLS, 'an image is read, written, zeroed, mapped and grown, as th
   t.true(readFileSync(site.file('copy')).equals(expected));
   let position = 0;
   const extents = await device.extents(0, 16 * MiB);
-  for (const { length, hole } of extents)
-    if (((position += length), hole)) t.false(expected.subarray(position - length, position).some(Boolean));
+  for (const { length, hole } of extents) {
+    position += length;
+    if (hole) t.false(expected.subarray(position - length, position).some(Boolean));
+  }
   t.like(extents.at(-1), { hole: true, length: 11.5 * MiB });
 
   await rbd('snap create pool/space/disk@before');
@@ -69,7 +72,8 @@ testWith(CEPH_TOOLS, 'an image is read, written, zeroed, mapped and grown, as th
 });
 
 testWith(CEPH_TOOLS, 'what is wrong with an rbd URI is named, and no connect holds the daemon up', async (t) => {
-  const [{ uri, conf }, site] = [await cluster(), await new Life(t).start()];
+  const { uri, conf } = await cluster();
+  const site = await new Life(t).start();
   const refusal = (text) => site.create({ d: `0 8 linear ${text} 0` }).catch(({ message }) => message);
   t.regex(await refusal(uri('none')), /there is no image "none"/);
   t.regex(await refusal(`rbd://nopool/x?conf=${conf}`), /there is no pool "nopool"/);
@@ -91,7 +95,8 @@ testWith(CEPH_TOOLS, 'what is wrong with an rbd URI is named, and no connect hol
 });
 
 testWith(CEPH_TOOLS, 'a removed snapshot fails to read, and its namesake is another disk', async (t) => {
-  const [{ rbd, uri }, site] = [await cluster(), await new Life(t).start()];
+  const { rbd, uri } = await cluster();
+  const site = await new Life(t).start();
   await rbd('create --size 16M pool/rotated');
   const connect = () => endpointFor(uri('rotated@night'), '/').connect(OPTIONS);
   await site.create({ head: `0 32768 linear ${uri('rotated')} 0` });
@@ -172,7 +177,8 @@ testWith(
   async (t) => {
     const { rbd, ceph, uri, signalOsd, startOsd } = await cluster();
     await rbd('create --size 128M --object-size 64K pool/busy');
-    const [[a, b], ledger] = [await twoHosts(t, (host) => host.configure(volumeOn(uri('busy')))), new Ledger()];
+    const [a, b] = await twoHosts(t, (host) => host.configure(volumeOn(uri('busy'))));
+    const ledger = new Ledger();
     const load = await startLoad(ledger, a);
     const progress = (before = ledger.flushes) => eventually(() => ledger.flushes > before + 200, 120_000);
     const untilUp = (count) => eventually(async () => (await ceph('osd stat')).includes(` ${count} up`), 120_000);

@@ -106,7 +106,8 @@ test('fmt keeps the meaning and the comments, and settles at once', (t) => {
 
 test('[full] the commands keep mode and symlink, show a diff, and lose no concurrent edit', async (t) => {
   const folder = tempFolder(t);
-  const [real, link] = [join(folder, 'real.conf'), join(folder, 'link.conf')];
+  const real = join(folder, 'real.conf');
+  const link = join(folder, 'link.conf');
   writeFileSync(real, 'defaults {\n\tfailback 1\n}\n');
   chmodSync(real, 0o640);
   symlinkSync('real.conf', link);

@@ -76,7 +76,10 @@ rigTest('a disk from a busier array never has the good member named for a rebuil
 });
 
 rigTest('a clean log does not vouch for a leg that was replaced', async (t, rig) => {
-  const [log, former, kept, spare] = [rig.disk(128), rig.disk(), rig.disk(), rig.disk()];
+  const log = rig.disk(128);
+  const former = rig.disk();
+  const kept = rig.disk();
+  const spare = rig.disk();
   await rig.dm.create('top', mirrorOf(log, [former, kept], 'nosync'));
   await rig.dm.load('top', mirrorOf(log, [kept, spare]));
   await rig.dm.resume('top');
@@ -88,7 +91,9 @@ rigTest('a clean log does not vouch for a leg that was replaced', async (t, rig)
 });
 
 rigTest('a first leg that fell behind on another host is not copied', async (t, rig) => {
-  const [log, first, second] = [rig.disk(128), rig.disk(), rig.disk()];
+  const log = rig.disk(128);
+  const first = rig.disk();
+  const second = rig.disk();
   const table = mirrorOf(log, [first, second]);
   await rig.dm.create('top', table);
   await put(rig, 0, 'old');

@@ -72,7 +72,8 @@ rigTest(
   'a claim covers a thin device under its second name, and a pool with data covers its export',
   async (t, rig) => {
     const pool = await poolOn(rig);
-    const [first, second] = [await rig.create(`0 2048 thin ${pool} 1`), await rig.create(`0 2048 thin ${pool} 1`)];
+    const first = await rig.create(`0 2048 thin ${pool} 1`);
+    const second = await rig.create(`0 2048 thin ${pool} 1`);
     await rig.create(`0 2048 era ${rig.disk()} ${first} 8`);
     const { handle, close } = rig.open();
     await handle.write(0, blockOf('data'));
@@ -86,7 +87,8 @@ rigTest(
 
 rigTest('an origin cannot pass its snapshot by on a second route', async (t, rig) => {
   const uri = rig.disk();
-  const [first, second] = [await rig.create(`0 2048 linear ${uri} 0`), await rig.create(`0 2048 linear ${uri} 0`)];
+  const first = await rig.create(`0 2048 linear ${uri} 0`);
+  const second = await rig.create(`0 2048 linear ${uri} 0`);
   await rig.create(`0 2048 snapshot ${first} ${rig.disk()} P 8`);
   await t.throwsAsync(rig.create(`0 2048 snapshot-origin ${second}`), { code: 'EBUSY' });
 });

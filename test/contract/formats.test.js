@@ -139,7 +139,8 @@ rigTest('an overflow outlasts a kill', async (t, rig) => {
 });
 
 rigTest('a merge shows as finished only once its store lists nothing', async (t, rig) => {
-  const [origin, store] = [rig.disk(256), rig.disk(256)];
+  const origin = rig.disk(256);
+  const store = rig.disk(256);
   await rig.create(`0 256 snapshot ${origin} ${store} P 8`);
   await put(rig, 'snapshot0', 0, 'merged');
   await rig.dm.remove('snapshot0');

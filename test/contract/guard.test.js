@@ -128,7 +128,8 @@ forEachWay('a client that leaves takes no other client’s writes with it', asyn
 });
 
 rigTest('a write that has waited does not land after a lease on another disk was taken', async (t, rig) => {
-  const [metadata, data] = [rig.disk(), rig.disk()];
+  const metadata = rig.disk();
+  const data = rig.disk();
   const build = async (host) => {
     const map = await host.create(`0 2048 multipath 1 queue_if_no_path 0 1 1 round-robin 0 1 1 ${data} 1`);
     const pool = await host.create(`0 2048 thin-pool ${metadata} ${map} 128 0`);

@@ -80,7 +80,8 @@ for (const way of Object.keys(WAYS)) {
         await site.fill();
         // Over blank space, over data that is no landmark, and over a landmark.
         for (const block of [100, 9, 9]) {
-          const [older, text] = [site.copy(), `new ${site.machine.newValue()}`];
+          const older = site.copy();
+          const text = `new ${site.machine.newValue()}`;
           await site.put(block, text);
           await site.swap(older, end);
           t.is(await site.textAt(block), 'nothing');

@@ -126,7 +126,8 @@ test.serial(`${FULL}unflushed writes that pass the ring's size outlive kill -9, 
   const site = new Life(t);
   site.image('disk.img', 256 * MiB);
   await site.configure(volumeOn('disk.img')).start();
-  const [device, parts] = [await site.open('data'), []];
+  const device = await site.open('data');
+  const parts = [];
   for (let i = 0; i < 300; i++) await device.write((i % 200) * 2 ** 18, (parts[i % 200] = randomBytes(2 ** 18)));
   await site.restart(undefined, 'SIGKILL');
   await (await site.open('data')).flush();

@@ -33,7 +33,9 @@ for (const [what, build] of Object.entries(STACKS))
       // For each block: what was acknowledged last, and what is under way.
       const allowed = Array.from({ length: 4 }, () => ['zeros']);
       const use = async (client, index) => {
-        for (const [offset, { life }] = [index * 128 * 512, machine]; !life.isOver;) {
+        const offset = index * 128 * 512;
+        const { life } = machine;
+        while (!life.isOver) {
           const found = await textAt(client, offset);
           t.true(allowed[index].includes(found), `${found} is none of ${allowed[index]}`);
           const text = random.chance(0.2) ? 'zeros' : `write ${machine.writes++}`;

@@ -41,7 +41,8 @@ testWith(GUEST_TOOLS, 'ext4 on ublk rides through a restart, and a kill loses no
 });
 
 testWith([...GUEST_TOOLS, 'qemu-storage-daemon'], 'the recipe for vhost-user-blk outlives a restart', async (t) => {
-  const [site, share] = [new Life(t), tempFolder(t)];
+  const site = new Life(t);
+  const share = tempFolder(t);
   site.image('disk.img', 128 * MiB);
   await site.configure('[volume.data]\ndevice = disk.img\nsize = 64M\n').start();
   const manual = readFileSync(join(ROOT, 'docs/attach.md'), 'utf8');

@@ -6,7 +6,8 @@ import { defaults, readBytes } from '../support/site.js';
 import { eventually, sleep } from '../support/system.js';
 import { testWith } from '../support/test-with.js';
 
-const [CHUNK, CHUNKS] = [65_536, 8];
+const CHUNK = 65_536;
+const CHUNKS = 8;
 
 /** Each writer has a chunk of its own, and reads it back. `stop` resolves with what they wrote last. */
 function keepWriting(device) {
@@ -23,11 +24,17 @@ function keepWriting(device) {
   });
   const all = Promise.all(writers);
   all.catch(() => {}); // `stop` reports it.
-  return { stop: () => ((isStopping = true), all.then(Buffer.concat)) };
+  return {
+    stop: () => {
+      isStopping = true;
+      return all.then(Buffer.concat);
+    },
+  };
 }
 
 testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its ports and gains a LUN', async (t) => {
-  const [site, { uris, ports, tell }] = [new Life(t), await startLio(t)];
+  const site = new Life(t);
+  const { uris, ports, tell } = await startLio(t);
   const settings = ['user_friendly_names yes', 'polling_interval 1', 'failback immediate', 'no_path_retry fail'];
   const sections = uris.map((uri, i) => `[path.sd${'ab'[i]}]\nuri = ${uri}\ntimeout = 20\n`).join('');
   await site.configure(sections, defaults(...settings)).start();

@@ -6,7 +6,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { systemClock } from '../../dist/core/runtime/environment.js';
 import { OpenFiles } from '../../dist/core/transports/file/open-files.js';
 
-const [BLOCK, BLOCKS] = [4096, 300];
+const BLOCK = 4096;
+const BLOCKS = 300;
 const files = new OpenFiles();
 const content = randomBytes(BLOCKS * BLOCK);
 const asPath = (name, timeoutMs) =>
@@ -32,7 +33,8 @@ function hasUsedRing() {
 
 const seen = {};
 for (const name of ['/mnt/image', '/tmp/other']) writeFileSync(name, Buffer.alloc(content.length));
-const [{ device: image }, { device: other }] = [await files.open('/mnt/image'), await files.open('/tmp/other')];
+const { device: image } = await files.open('/mnt/image');
+const { device: other } = await files.open('/tmp/other');
 await image.write(0, content).then(image.flush);
 writeFileSync('/proc/sys/vm/drop_caches', '1');
 seen.readsFromDisk = await readsBack(image);

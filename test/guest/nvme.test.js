@@ -18,11 +18,17 @@ function keepVerifying(uri) {
       results.push(await run('fio', [...FIO.split(' '), `--uri=${uri}`, `--randseed=${results.length}`]));
     return results.map(({ status, stderr }) => status && stderr);
   })();
-  return { stop: () => ((isStopping = true), codes) };
+  return {
+    stop: () => {
+      isStopping = true;
+      return codes;
+    },
+  };
 }
 
 testWith([...GUEST_TOOLS, 'fio'], 'fio sees no error through every ANA state, a lost port and a resize', async (t) => {
-  const [site, { ports, tell }] = [new Life(t), await startNvmet(t)];
+  const site = new Life(t);
+  const { ports, tell } = await startNvmet(t);
   const found = await site.output('discover', ...ports.map((port) => `nvme+tcp://127.0.0.1:${port}`));
   t.regex(
     found,
@@ -62,7 +68,8 @@ testWith([...GUEST_TOOLS, 'fio'], 'fio sees no error through every ANA state, a 
   const results = await load.stop();
   t.deepEqual(results.filter(Boolean), []);
 
-  const [device, bytes] = [await site.open('mpatha'), randomBytes(3 * MiB)];
+  const device = await site.open('mpatha');
+  const bytes = randomBytes(3 * MiB);
   await device.write(400 * MiB, bytes);
   await device.writeZeroes(400 * MiB, MiB, true);
   await device.discard(401 * MiB, MiB).then(() => device.flush());

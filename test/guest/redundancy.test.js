@@ -19,7 +19,8 @@ testWith(
   'Linux opens our arrays and journals, also degraded and after a kill, and we open what it wrote',
   async (t) => {
     const site = await new Life(t).start();
-    const [whole, short] = [{}, {}];
+    const whole = {};
+    const short = {};
     for (const [type, count, data, options] of ARRAYS)
       for (const [tables, name] of [
         [whole, type],

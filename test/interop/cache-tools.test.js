@@ -23,10 +23,8 @@ function unpacked(site, image, name) {
 
 /** Later versions of the real tools spell their output differently. */
 async function sameAsReal(t, family, tool, ...args) {
-  const [mine, theirs] = [
-    await ours(family, tool, ...args),
-    await real(`${family}_${tool.replace('-', '_')}`, ...args),
-  ];
+  const mine = await ours(family, tool, ...args);
+  const theirs = await real(`${family}_${tool.replace('-', '_')}`, ...args);
   if (await hasYardstickTools()) t.is(mine, theirs, `${tool} ${args.join(' ')}`);
   else t.truthy(mine);
   return mine;
@@ -135,9 +133,11 @@ for (const [family, image, name] of [
   ['era', 'era', 'B'],
 ])
   testWith(TOOLS, `damage to any block of ${family} metadata is reported, and the rest is saved`, async (t) => {
-    const [site, random] = [new Life(t), new Random(1)];
+    const site = new Life(t);
+    const random = new Random(1);
     const file = unpacked(site, image, name);
-    const [sound, xml] = [readFileSync(file), await ours(family, 'dump', file)];
+    const sound = readFileSync(file);
+    const xml = await ours(family, 'dump', file);
     let noticed = 0;
     for (let block = 0; block < 64; block++) {
       if (!sound.subarray(block * 4096, (block + 1) * 4096).some(Boolean)) continue;

@@ -18,7 +18,8 @@ testWith(
   'an ext4 image survives a killed gateway and a killed daemon',
   async (t) => {
     const site = new Site(t);
-    const [source, disk] = [site.image('ext4.img', 64 * MiB), site.image('disk.img', 256 * MiB)];
+    const source = site.image('ext4.img', 64 * MiB);
+    const disk = site.image('disk.img', 256 * MiB);
     await succeed(run('mke2fs', ['-q', '-t', 'ext4', '-b', '4096', '-d', REAL_FILES, source]));
     const first = await site.gateway('sda', 'file', disk);
     await site.gateway('sdb', 'file', disk);

@@ -48,7 +48,10 @@ testWith(['nbdkit'], 'a write that a frozen gateway carries out late never stays
   await device.flush();
   gateways.sda.child.kill('SIGCONT');
   // Our two, the late one, and its repair.
-  await eventually(async () => (t.deepEqual(await readBytes(device, 0, 4096), block(2)), writesSeen() === 4));
+  await eventually(async () => {
+    t.deepEqual(await readBytes(device, 0, 4096), block(2));
+    return writesSeen() === 4;
+  });
   await device.flush();
   t.deepEqual(firstBlockOf(disk), block(2));
 });
@@ -62,7 +65,8 @@ testWith(
     const gateway = await site.gateway('only', 'file', disk);
     const connection = await openNbd(t, `nbd+unix:///?socket=${site.file('only.sock')}`);
     gateway.child.kill('SIGSTOP');
-    const [into, data] = [block(9), Buffer.alloc(16 * MiB, 1)];
+    const into = block(9);
+    const data = Buffer.alloc(16 * MiB, 1);
     const writes = [0, 4, 8, 12].map((at) => connection.write(at * MiB, data.subarray(at * MiB, (at + 4) * MiB)));
     const requests = [connection.read(0, into), ...writes].map((request) => t.throwsAsync(request));
     await sleep(50);
@@ -112,9 +116,10 @@ testWith(['nbdkit'], 'a path that comes back as another disk, or with another si
   ]) {
     await gateways.sda.kill();
     gateways.sda = await startGateway('sda', site.image(`other-${size}`, size));
-    await eventually(
-      async () => (await site.client.multipathd('reinstate path sda').catch(() => {}), reason.test(site.daemon.stderr)),
-    );
+    await eventually(async () => {
+      await site.client.multipathd('reinstate path sda').catch(() => {});
+      return reason.test(site.daemon.stderr);
+    });
     await device.write(0, block(5));
     t.deepEqual([(await site.pathStates()).sda, firstBlockOf(site.file(`other-${size}`))], ['failed', block(0)]);
   }
@@ -129,9 +134,10 @@ testWith(['nbdkit'], "the disk's ENOSPC reaches the client and fails no path", a
   t.deepEqual(await site.pathStates(), { sda: 'active', sdb: 'active' });
 });
 
-for (const healthAlert of ['half-open', 'garbage']) {
-  testWith(['nbdkit'], `a ${healthAlert} TCP connection costs its path and no request`, async (t) => {
-    let [broken, socket] = [false];
+for (const fault of ['half-open', 'garbage']) {
+  testWith(['nbdkit'], `a ${fault} TCP connection costs its path and no request`, async (t) => {
+    let broken = false;
+    let socket;
     const proxy = net.createServer((near) => {
       const far = net
         .connect(socket)
@@ -140,12 +146,15 @@ for (const healthAlert of ['half-open', 'garbage']) {
       near
         .on('error', () => {})
         .on('close', () => far.destroy())
-        .on('data', (bytes) => (broken && healthAlert === 'half-open') || far.write(bytes));
+        .on('data', (bytes) => (broken && fault === 'half-open') || far.write(bytes));
     });
     await new Promise((resolve) => proxy.listen(0, '127.0.0.1', resolve));
     t.teardown(() => void proxy.close());
     const { site, device } = await twoGateways(t, [], {
-      sda: (made) => ((socket = made.file('sda.sock')), `nbd://127.0.0.1:${proxy.address().port}`),
+      sda: (made) => {
+        socket = made.file('sda.sock');
+        return `nbd://127.0.0.1:${proxy.address().port}`;
+      },
     });
     broken = true;
     await device.write(0, block(6));

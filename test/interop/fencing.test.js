@@ -29,7 +29,8 @@ testWith(['tgtd'], 'two daemons hand a volume back and forth on tgt', async (t) 
 
 testWith(['tgtd'], 'a holder that sleeps through the whole tenure of another still writes nothing', async (t) => {
   const { configure } = await array(t);
-  const [[a, b], ledger] = [await twoHosts(t, configure), new Ledger()];
+  const [a, b] = await twoHosts(t, configure);
+  const ledger = new Ledger();
   const load = await startLoad(ledger, a);
   process.kill(a.daemon.pid, 'SIGSTOP');
   await b.output('takeover', 'data');
@@ -54,7 +55,8 @@ testWith(['tgtd'], 'a holder that sleeps through the whole tenure of another sti
 });
 
 testWith(['tgtd'], 'a holder keeps its volume while its paths come and go', async (t) => {
-  const [[a, b], ledger] = [await twoHosts(t, (await array(t)).configure), new Ledger()];
+  const [a, b] = await twoHosts(t, (await array(t)).configure);
+  const ledger = new Ledger();
   const load = await startLoad(ledger, a);
   for (const paths of [['sda'], ['sdb'], ['sda', 'sdb']]) {
     for (const path of paths) await a.output('fault', path, 'drop');
@@ -86,7 +88,8 @@ testWith(['tgtd'], "a second host with the holder's key is refused", async (t) =
 
 testWith(['tgtd'], "a copy of the holder's folder is a standby", async (t) => {
   const { configure } = await array(t);
-  const [a, b] = [await configure(new Life(t), 0).start(), new Life(t)];
+  const a = await configure(new Life(t), 0).start();
+  const b = new Life(t);
   await a.put('data', 0, A);
   cpSync(a.file('.'), b.file('.'), { recursive: true, filter: (file) => !/\.(sock|dgram)$/.test(file) });
   await configure(b, 1).start();
@@ -188,7 +191,8 @@ test.serial('without librbd, the package is named', async (t) => {
 });
 
 testWith(['tgtd'], 'a key for one map works on an array whose access list has only the plain name', async (t) => {
-  const [{ tgt }, site] = [await array(t), new Life(t)];
+  const { tgt } = await array(t);
+  const site = new Life(t);
   await tgt.admin('-m target -o unbind -t 1 -I ALL');
   await tgt.admin(`-m target -o bind -t 1 -Q ${defaultInitiator()}`);
   const wwid = '360000000000000000e00000000010001';

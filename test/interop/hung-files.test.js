@@ -10,7 +10,8 @@ const TOOLS = ['nbdkit', 'nbdcopy', 'nbdfuse', 'fusermount3'];
 /** A file with a page cache of its own, over `image`. */
 async function mountOver(site, name, image) {
   const { child } = await site.serve(name, image);
-  const [folder, pidFile] = [site.file(name), site.file(`${name}.mounted`)];
+  const folder = site.file(name);
+  const pidFile = site.file(`${name}.mounted`);
   mkdirSync(folder);
   const mount = start('nbdfuse', ['-P', pidFile, `${folder}/disk`, site.gatewayUri(name)]);
   site.t.teardown(() => mount.kill().then(() => run('fusermount3', ['-uz', folder])));

@@ -41,7 +41,8 @@ testWith(
       const job =
         '--name=v --ioengine=nbd --rw=randwrite --bsrange=512-16k --iodepth=32 --size=8M --verify=crc32c --verify_state_save=0';
       await succeed(run('fio', [...job.split(' '), `--uri=${site.uri(name)}`]));
-      const [device, data] = [await site.open(name), new Random(1).bytes(5 * MiB)];
+      const device = await site.open(name);
+      const data = new Random(1).bytes(5 * MiB);
       await device.write(512, data);
       await device.writeZeroes(1024, MiB, true);
       await device.discard(2 * MiB, MiB);

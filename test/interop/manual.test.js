@@ -18,7 +18,10 @@ testWith(['qemu-img', 'dmsetup'], 'the commands of the README run', async (t) =>
     env: { ...process.env, DMSTACK_DIR: tempFolder(t) },
     detached: true,
   });
-  t.teardown(() => (process.kill(-demo.pid, 'SIGINT'), demo.done));
+  t.teardown(() => {
+    process.kill(-demo.pid, 'SIGINT');
+    return demo.done;
+  });
   await eventually(() => /^ready$/m.test(demo.stdout));
   const printed = await paste(
     t,

@@ -32,7 +32,8 @@ let packing;
 
 /** Every place for a build is the test's own. */
 function dmstackOf(t, installed, site, variables) {
-  const [HOME, TMPDIR] = [tempFolder(t), tempFolder(t)];
+  const HOME = tempFolder(t);
+  const TMPDIR = tempFolder(t);
   const env = { ...process.env, HOME, TMPDIR, XDG_CACHE_HOME: '', XDG_RUNTIME_DIR: '', ...variables };
   const program = [join(installed, manifest.bin.dmstack), '--dir', site.dir];
   return (...args) => run(process.execPath, [...program, ...args], { env });
@@ -95,7 +96,9 @@ function quickCompiler(t) {
 }
 
 test('with no install script, the first use compiles all that events, notices and zstd need', async (t) => {
-  const [installed, site, notices] = [await unpack(t), new Site(t), []];
+  const installed = await unpack(t);
+  const site = new Site(t);
+  const notices = [];
   const manager = new DatagramSocket((bytes) => notices.push(String(bytes))).bind(`\0${site.dir}`);
   t.teardown(() => manager.close());
   const dmstack = dmstackOf(t, installed, site, { NOTIFY_SOCKET: `@${site.dir}` });
@@ -119,7 +122,8 @@ test('with no install script, the first use compiles all that events, notices an
 });
 
 test('first uses at the same time share one build, in the cache if the package cannot take it', async (t) => {
-  const [installed, cache] = [await unpack(t), tempFolder(t)];
+  const installed = await unpack(t);
+  const cache = tempFolder(t);
   writeFileSync(join(installed, 'dist/native'), ''); // Permissions would not stop root.
   const dmstack = dmstackOf(t, installed, new Site(t), { CC: quickCompiler(t), XDG_CACHE_HOME: cache });
   for (const { stdout } of await Promise.all([1, 2, 3].map(() => dmstack('doctor')))) t.notRegex(stdout, /is missing/);
@@ -127,8 +131,11 @@ test('first uses at the same time share one build, in the cache if the package c
 });
 
 test('a build that does not load is replaced, and none is taken from a folder that others can write', async (t) => {
-  const [installed, site, cache] = [await unpack(t), new Site(t), tempFolder(t)];
-  const [folder, open] = [join(installed, 'dist/native'), join(cache, 'dmstack-native')];
+  const installed = await unpack(t);
+  const site = new Site(t);
+  const cache = tempFolder(t);
+  const folder = join(installed, 'dist/native');
+  const open = join(cache, 'dmstack-native');
   mkdirSync(folder);
   writeFileSync(join(folder, 'dmstack.node'), 'for another machine');
   t.notRegex(await succeed(dmstackOf(t, installed, site, { CC: quickCompiler(t) })('doctor')), /is missing/);

@@ -40,7 +40,9 @@ for (const isDropped of [false, true]) {
     `a write that tgt carries out long after ${isDropped ? 'its connection has ended' : 'a new login'} does not stay`,
     async (t) => {
       const site = new Life(t);
-      const [image, marker, library] = [site.image('disk', 8 * MiB), site.file('stalled'), site.file('stall.so')];
+      const image = site.image('disk', 8 * MiB);
+      const marker = site.file('stalled');
+      const library = site.file('stall.so');
       await succeed(run('cc', ['-shared', '-fPIC', '-xc', '-o', library, '-'], { input: STALL(marker) }));
       const tgt = await startTgt(site, [[image, 512]], undefined, { LD_PRELOAD: library });
       await site
@@ -141,7 +143,8 @@ testWith(['nbdkit'], 'two gateways that take only 4096-byte blocks make a map th
   const image = site.image('disk', 8 * MiB);
   for (const name of ['sda', 'sdb']) await site.gateway(name, '--filter=blocksize-policy', 'file', image, ...policy);
   await site.configure(pathSections(['sda', 'sdb']), defaults('path_grouping_policy multibus')).start();
-  const [device, bytes] = [await site.open('lun0'), randomBytes(8192)];
+  const device = await site.open('lun0');
+  const bytes = randomBytes(8192);
   await Promise.all(
     Array.from({ length: 16 }, (_, i) => device.write(512 * i, bytes.subarray(512 * i, 512 * (i + 1)))),
   );

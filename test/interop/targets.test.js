@@ -125,11 +125,9 @@ testWith(['veritysetup'], 'verity reads every kind of tree, and refuses damaged 
 
 testWith(['veritysetup'], "verity's options decide what damage does", async (t) => {
   const { data, content, open } = await formatVerity(await new Site(t).start());
-  const [ignoring, zeros, once] = [
-    await open('ignore_corruption'),
-    await open('ignore_zero_blocks'),
-    await open('check_at_most_once'),
-  ];
+  const ignoring = await open('ignore_corruption');
+  const zeros = await open('ignore_zero_blocks');
+  const once = await open('check_at_most_once');
   await once.read(0);
   for (const block of [0, 1]) damage(data, block * 4096);
   t.is((await ignoring.read(0))[0], content[0] ^ 255);
@@ -188,10 +186,13 @@ testWith(['dmstats', 'cc'], 'the real dmstats makes, reports and deletes regions
 
 test.serial('a volume is sound at every flush of its recorded writes', async (t) => {
   const site = await new Site(t).start();
-  const [disk, log, copy] = [site.image('disk', 64 * MiB), site.image('log', 64 * MiB), site.image('copy', 64 * MiB)];
+  const disk = site.image('disk', 64 * MiB);
+  const log = site.image('log', 64 * MiB);
+  const copy = site.image('copy', 64 * MiB);
   await site.client.create('logged', `0 131072 log-writes ${disk} ${log}`);
   await site.client.create('v', '0 65536 vdo V4 /dev/mapper/logged 16384 4096 32768 16380 compression on');
-  const [volume, random] = [await site.open('v'), new Random(4)];
+  const volume = await site.open('v');
+  const random = new Random(4);
   for (let i = 0; i < 5; i++) {
     await volume.write(random.below(8) * 65_536, random.bytes(300 * 1024));
     await volume.discard(random.below(8) * 65_536, 65_536);

@@ -51,7 +51,8 @@ async function deviceRoot(bytes, id) {
 
 testWith(TOOLS, 'dump, ls and delta print what the real tools print', async (t) => {
   const site = new Site(t);
-  const [mine, theirs] = [await restored(site, SMALL), await restored(site, SMALL, 'theirs', realRestore)];
+  const mine = await restored(site, SMALL);
+  const theirs = await restored(site, SMALL, 'theirs', realRestore);
   await agreeWithRealTools(readFileSync(mine), site.file('copy'));
   t.is(await dumpOf(readFileSync(mine)), SMALL);
   for (const line of [
@@ -205,7 +206,8 @@ test.serial('cycles and wild numbers under good checksums give a report', async 
   const isReport = (error) => t.is(error.name, 'StackError', error.stack);
   let found = 0;
   for (const seed of seeds(400)) {
-    const [random, bytes] = [new Random(seed), Buffer.from(sound)];
+    const random = new Random(seed);
+    const bytes = Buffer.from(sound);
     const number = random.below(metadataMap.allocated);
     const at = 4 * random.pick([1 + random.below(12), 508 + random.below(8), number ? 8 : 16 + random.below(70)]);
     const value = random.pick([0, 1, random.below(20), 2 ** 31, 2 ** 32 - 1]);
@@ -238,8 +240,11 @@ test.serial('unpack reverses pack', async (t) => {
 
 test.serial('a slip in the arguments destroys no metadata, disk or backup', async (t) => {
   const site = new Site(t);
-  const [metadata, other] = [await restored(site, SMALL), await restored(site, SMALL, 'other')];
-  const [xml, pack, volume] = [site.file('in.xml'), site.file('pack'), site.image('volume', 64 * MiB)];
+  const metadata = await restored(site, SMALL);
+  const other = await restored(site, SMALL, 'other');
+  const xml = site.file('in.xml');
+  const pack = site.file('pack');
+  const volume = site.image('volume', 64 * MiB);
   await succeed(ours('pack', '-i', metadata, '-o', pack));
   await succeed(dmstack(['vdo', 'format', volume]));
   for (const [args, victim, message] of [

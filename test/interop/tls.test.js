@@ -67,7 +67,8 @@ testWith(
   'paths use TLS to nbdkit, qemu-nbd and our gateway, and fail over',
   async (t) => {
     const site = new Site(t);
-    const [pki, disk] = [await makeCertificates(site.file('pki')), site.image('disk.img', 40 * MiB)];
+    const pki = await makeCertificates(site.file('pki'));
+    const disk = site.image('disk.img', 40 * MiB);
     const nbdkit = await site.gateway(
       'sda',
       '--tls=require',
@@ -115,7 +116,8 @@ testWith(
 
 testWith(['openssl', 'nbdkit'], 'a path never falls back to plain text, nor trusts the wrong server', async (t) => {
   const site = new Site(t);
-  const [pki, other] = [await makeCertificates(site.file('pki')), await makeCertificates(site.file('other'))];
+  const pki = await makeCertificates(site.file('pki'));
+  const other = await makeCertificates(site.file('other'));
   await site.gateway('plain', '--tls=off', 'memory', '1M');
   await site.gateway('secure', '--tls=require', `--tls-certificates=${pki}`, 'memory', '1M');
   const secure = (name, folder, host) =>

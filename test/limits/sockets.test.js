@@ -100,7 +100,13 @@ test.serial('[full] a subscriber that is 4,096 events behind loses the oldest', 
 
 test.serial('a client has 30 seconds for the NBD handshake', async (t) => {
   const timers = [];
-  const clock = { ...systemClock, after: (ms, fire) => (timers.push({ ms, fire }), { cancel() {} }) };
+  const clock = {
+    ...systemClock,
+    after: (ms, fire) => {
+      timers.push({ ms, fire });
+      return { cancel() {} };
+    },
+  };
   const server = createNbdServer({}, { clock, log: { warn() {}, info() {}, debug() {} } });
   t.teardown(() => server.close());
   const wire = dial(t, await server.listen({ host: '127.0.0.1', port: 0 }));

@@ -7,7 +7,8 @@ import { createWorld } from '../simulation/world.js';
 import { localMapper } from '../support/mapper.js';
 
 const PiB = 2 ** 41; // In sectors.
-const [A, B] = ['/dev/mapper/a', '/dev/mapper/b'];
+const A = '/dev/mapper/a';
+const B = '/dev/mapper/b';
 
 async function mapperWithDisks() {
   const local = localMapper();

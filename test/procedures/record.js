@@ -32,7 +32,10 @@ function tap(object, method, describe) {
   const original = object[method];
   object[method] = function (...args) {
     const step = describe.apply(this, args);
-    const keep = (result) => (step && steps.push(step), result);
+    const keep = (result) => {
+      step && steps.push(step);
+      return result;
+    };
     const result = original.apply(this, args);
     return result instanceof Promise ? result.then(keep) : keep(result);
   };

@@ -11,7 +11,10 @@ async function mapOver(group, { answers = true } = {}) {
       size: 2 ** 20,
       traits: PLAIN_TRAITS,
       lossCount: 0,
-      read: () => (taken.push(minor), answers ? Promise.resolve() : new Promise(() => {})),
+      read: () => {
+        taken.push(minor);
+        return answers ? Promise.resolve() : new Promise(() => {});
+      },
     });
   await dm.create('m', `0 2048 multipath 0 0 1 1 ${group}`);
   async function send(...sizes) {
@@ -70,7 +73,10 @@ test('io-affinity follows the CPU, and counts the requests that a failed path ha
   let cpu = 0;
   mapper.environment.cpu = () => cpu;
   await dm.replace('m', '0 2048 multipath 0 0 1 1 io-affinity 0 3 1 8:0 1 8:1 3 8:2 1,00000000');
-  const from = (number) => ((cpu = number), send(1, 1));
+  const from = (number) => {
+    cpu = number;
+    return send(1, 1);
+  };
   t.deepEqual([await from(0), await from(1), await from(32)], ['00', '11', '22']);
   await dm.message('m', 'fail_path 8:1');
   t.is(await from(1), '02');

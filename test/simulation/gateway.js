@@ -77,8 +77,11 @@ export class SimulatedGateway {
     if (this.state !== 'up')
       throw new StackError(this.state === 'frozen' ? 'ETIMEDOUT' : 'ECONNREFUSED', `${this.label} is ${this.state}`);
     const { disk, readOnly } = this;
-    const [pending, atDisk, silent] = [new Set(), new Set(), deferred()];
-    let [lost, ended] = [false, false];
+    const pending = new Set();
+    const atDisk = new Set();
+    const silent = deferred();
+    let lost = false;
+    let ended = false;
     const lose = (reason, mayLand, departure) => {
       for (const { kind, reject } of pending)
         reject(
@@ -110,7 +113,11 @@ export class SimulatedGateway {
           if (!lost) deliver(result);
           return result;
         };
-        const finish = () => (timer.cancel(), pending.delete(request), lost && pending.size === 0 && silent.resolve());
+        const finish = () => {
+          timer.cancel();
+          pending.delete(request);
+          return lost && pending.size === 0 && silent.resolve();
+        };
         serve()
           .then(resolve, (error) => ended || reject(error))
           .finally(() => ended || finish());

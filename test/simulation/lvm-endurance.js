@@ -83,7 +83,8 @@ export class LvmEndurance extends Endurance {
   /** None of these may cost a request. The arrays are whole again before the next. */
   async disturb() {
     const { random, counts } = this;
-    const [name, path] = [random.pick(Object.keys(MAPS)), random.pick(this.paths)];
+    const name = random.pick(Object.keys(MAPS));
+    const path = random.pick(this.paths);
     const blows = {
       pathKills: () => this.cutOff([path], random.below(500)),
       outages: () => this.cutOff(MAPS[name], random.below(3000)),

@@ -60,7 +60,8 @@ export class Model {
     const outcome = { acknowledged: false };
     tags.forEach((tag, i) => {
       const block = Math.floor(firstSector / SECTORS) + i;
-      const [from, to] = [firstSector - block * SECTORS, firstSector + sectors - block * SECTORS];
+      const from = firstSector - block * SECTORS;
+      const to = firstSector + sectors - block * SECTORS;
       this.#of(block).writes.push({ from, to, tag, outcome });
     });
     return outcome;

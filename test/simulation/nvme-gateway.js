@@ -5,7 +5,8 @@ import { StackError } from '../../dist/core/runtime/errors.js';
 import { NQN, ScriptedNvmePort } from '../support/scripted-nvme.js';
 
 const LATENCY_MS = 0.05;
-const [NOT_READY, CHANGING] = [0x082, 0x303];
+const NOT_READY = 0x082;
+const CHANGING = 0x303;
 
 /** The host's end of a connection, with as much of `FramedSocket` as NVMe uses. */
 class SimulatedSocket {
@@ -68,7 +69,8 @@ class SimulatedSocket {
       this.#input[0] = this.#input[0].subarray(copied);
       if (this.#input[0].length === 0) this.#input.shift();
       if ((wanted.filled += copied) < wanted.into.length) continue;
-      [this.received, this.#wanted] = [wanted.into, undefined];
+      this.received = wanted.into;
+      this.#wanted = undefined;
       wanted.then();
     }
     this.#isDelivering = false;

@@ -71,7 +71,8 @@ export async function survive(seed, events, sabotage = () => {}) {
 
   try {
     await rig.start(configuration());
-    const [map, top] = [rig.stack.mapper.open('lun0'), rig.stack.mapper.open(withVolume ? 'data' : 'lun0')];
+    const map = rig.stack.mapper.open('lun0');
+    const top = rig.stack.mapper.open(withVolume ? 'data' : 'lun0');
     const { guard } = map.device.live.segments[0].target;
     sabotage(guard);
     const model = Object.assign(new Model(), { wholeBlocks: withVolume });

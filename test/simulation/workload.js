@@ -23,7 +23,8 @@ export class Workload {
 
   #tags(count) {
     const { random } = this.world;
-    const [duplicates, parity] = [random.pick([0, 0, 0.5, 1]), random.below(2)];
+    const duplicates = random.pick([0, 0, 0.5, 1]);
+    const parity = random.below(2);
     return Array.from({ length: count }, () => {
       if (!random.chance(duplicates)) return 2 * this.#nextTag++ + parity;
       return random.chance(0.1) ? 0 : Math.max(1, 2 * this.#nextTag - random.below(random.pick([8, 200, 5000])));
@@ -31,7 +32,8 @@ export class Workload {
   }
 
   async write(device, first, blocks, tags = this.#tags(blocks), trim = [0, 0]) {
-    const [sector, sectors] = [first * 8 + trim[0], blocks * 8 - trim[0] - trim[1]];
+    const sector = first * 8 + trim[0];
+    const sectors = blocks * 8 - trim[0] - trim[1];
     const held = this.writeOrder?.acquire(first, first + blocks);
     if (held) await held.granted;
     const outcome = this.model.issue(sector, sectors, tags);
@@ -57,7 +59,8 @@ export class Workload {
   async #stream(device) {
     const { random } = this.world;
     const [start, size] = random.pick(this.regions);
-    const [blocks, depth] = [random.pick([16, 50, 128]), random.pick([1, 3])];
+    const blocks = random.pick([16, 50, 128]);
+    const depth = random.pick([1, 3]);
     let next = start + (random.chance(0.5) ? 0 : random.below(size));
     const end = Math.min(start + size, next + 1500);
     const lane = async () => {

@@ -33,7 +33,10 @@ async function startArray(t, script) {
   const args = [...forwards, CACHE, here(`../rigs/${script}`)];
   const guest = spawn(here('../rigs/linux-guest'), args, { stdio: ['pipe', 'pipe', 'inherit'] });
   const ended = once(guest, 'exit');
-  t.teardown(() => (guest.kill(), ended));
+  t.teardown(() => {
+    guest.kill();
+    return ended;
+  });
   const lines = createInterface({ input: guest.stdout })[Symbol.asyncIterator]();
   async function readUntil(last) {
     for (const printed = []; ;) {
@@ -44,7 +47,10 @@ async function startArray(t, script) {
     }
   }
   await readUntil('ready');
-  const tell = (line) => (guest.stdin.write(`${line}\n`), readUntil('done 0'));
+  const tell = (line) => {
+    guest.stdin.write(`${line}\n`);
+    return readUntil('done 0');
+  };
   return { ports, tell };
 }
 

@@ -5,7 +5,9 @@ import { Life } from './life.js';
 import { readBytes } from './site.js';
 import { eventually, MiB, sleep } from './system.js';
 
-const [BLOCK, WRITERS, BLOCKS_EACH] = [4096, 4, 16];
+const BLOCK = 4096;
+const WRITERS = 4;
+const BLOCKS_EACH = 16;
 
 function blockOf(index, version) {
   const block = createHash('shake256', { outputLength: BLOCK }).update(`${index} ${version}`).digest();
@@ -35,7 +37,13 @@ export class Ledger {
     const ended = Promise.allSettled(Array.from({ length: WRITERS }, (_, writer) => write(writer))).then((outcomes) =>
       outcomes.flatMap(({ reason }) => reason ?? []),
     );
-    return { ended, stop: () => ((isStopping = true), ended) };
+    return {
+      ended,
+      stop: () => {
+        isStopping = true;
+        return ended;
+      },
+    };
   }
 
   /** Resolves with what the blocks hold. */
@@ -61,7 +69,8 @@ export function untilState(site, state, name = 'data') {
 export async function startLoad(ledger, site) {
   const device = await site.open('data');
   await ledger.verify(device);
-  const [load, before] = [ledger.load(device), ledger.flushes];
+  const load = ledger.load(device);
+  const before = ledger.flushes;
   await eventually(() => ledger.flushes >= before + 20);
   return load;
 }

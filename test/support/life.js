@@ -3,7 +3,8 @@ import { randomBytes } from 'node:crypto';
 import { readBytes, Site } from './site.js';
 import { eventually, MiB } from './system.js';
 
-export const [A, B] = [randomBytes(MiB), randomBytes(MiB)];
+export const A = randomBytes(MiB);
+export const B = randomBytes(MiB);
 export const volumeOn = (device, name = 'data') => `[volume.${name}]\ndevice = ${device}\nsize = 4G\n`;
 
 export class Life extends Site {

@@ -74,9 +74,11 @@ class Player {
       .replace(/[.*+?^{}()|[\]\\]/g, '\\$&')
       .replaceAll('<any>', '.*')
       .replace(/@(\w+)/g, (_, name) => `253:${devices.find((device) => device.name === name)?.minor}`)
-      .replace(/\$([A-Z])/g, (_, image) =>
-        seen.has(image) ? `\\k<${image}>` : (seen.add(image), `(?<${image}>7:\\d+|loop\\d+)`),
-      );
+      .replace(/\$([A-Z])/g, (_, image) => {
+        if (seen.has(image)) return `\\k<${image}>`;
+        seen.add(image);
+        return `(?<${image}>7:\\d+|loop\\d+)`;
+      });
   }
 
   async until(step) {

@@ -3,7 +3,13 @@ import net from 'node:net';
 
 const hex = (text) => Buffer.from(text.replaceAll(' ', ''), 'hex');
 const be = (value, bytes) => hex(value.toString(16).padStart(2 * bytes, '0'));
-export const [READ, WRITE, DISCONNECT, FLUSH, TRIM, ZERO, STATUS] = [0, 1, 2, 3, 4, 6, 7];
+export const READ = 0;
+export const WRITE = 1;
+export const DISCONNECT = 2;
+export const FLUSH = 3;
+export const TRIM = 4;
+export const ZERO = 6;
+export const STATUS = 7;
 export const Offers = { FLUSH: 4, FUA: 8, TRIM: 32, ZERO: 64 };
 
 export class ScriptedNbd {
@@ -59,7 +65,9 @@ export class ScriptedNbd {
     }
     for (;;) {
       const header = await read(28);
-      const [flags, command, length] = [header.readUInt16BE(4), header.readUInt16BE(6), header.readUInt32BE(24)];
+      const flags = header.readUInt16BE(4);
+      const command = header.readUInt16BE(6);
+      const length = header.readUInt32BE(24);
       const request = {
         command,
         flags,

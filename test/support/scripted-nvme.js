@@ -5,7 +5,11 @@ import net from 'node:net';
 import { crc32c } from '@node-rs/crc32';
 
 export const NQN = 'nqn.2026-01.invalid.test:scripted';
-export const [FLUSH, WRITE, READ, WRITE_ZEROES, DEALLOCATE] = [0, 1, 2, 8, 9];
+export const FLUSH = 0;
+export const WRITE = 1;
+export const READ = 2;
+export const WRITE_ZEROES = 8;
+export const DEALLOCATE = 9;
 export const ANA = { optimized: 1, 'non-optimized': 2, inaccessible: 3, 'persistent-loss': 4, change: 15 };
 const ANA_STATUSES = { 3: 0x302, 4: 0x301, 15: 0x303 };
 const EVENTS = { ana: 0x0c0302, namespace: 0x040002, health: 0x020101 };
@@ -126,7 +130,9 @@ class Queue {
     if (dataAt && this.#digests & 2) assert.deepEqual(pdu.subarray(-4), digestOf(data));
     assert.equal(dataAt % port.alignment, 0);
     if (type === 6) return this.#onData(pdu, data);
-    const [id, nsid, length] = [pdu.readUInt16LE(10), pdu.readUInt32LE(12), pdu.readUInt32LE(40)];
+    const id = pdu.readUInt16LE(10);
+    const nsid = pdu.readUInt32LE(12);
+    const length = pdu.readUInt32LE(40);
     const words = [0, 1, 2, 3].map((index) => pdu.readUInt32LE(48 + 4 * index));
     const command = { opcode: pdu[8], id, nsid, words, length, data: Buffer.from(data), isAdmin: !this.isForIo };
     assert(++this.underWay < (this.entries ?? 2), 'the queue has overflowed');
@@ -147,14 +153,17 @@ class Queue {
     assert.deepEqual([pdu.readUInt16LE(10), pdu.readUInt32LE(12)], [command.id ^ 1, command.data.length]);
     assert(data.length <= this.port.maxData);
     command.data = Buffer.concat([command.data, data]);
-    if (command.data.length === command.length) void (this.#writes.delete(command.id), this.#run(command));
-    else if (pdu[1] & 4) this.#askForData(command);
+    if (command.data.length === command.length) {
+      this.#writes.delete(command.id);
+      this.#run(command);
+    } else if (pdu[1] & 4) this.#askForData(command);
   }
 
   async #run(command) {
     const { port } = this;
     if (command.opcode === 0x7f && command.nsid === 1) {
-      [this.isForIo, this.entries] = [command.words[0] >>> 16 > 0, (command.words[1] & 0xffff) + 1];
+      this.isForIo = command.words[0] >>> 16 > 0;
+      this.entries = (command.words[1] & 0xffff) + 1;
       if (!this.isForIo)
         port.hosts.push(
           `${command.data.toString('latin1', 512, 768).replace(/\0.*/s, '')} ${command.data.toString('hex', 0, 16)}`,
@@ -215,7 +224,10 @@ export class ScriptedNvmePort {
   }
 
   closeAll() {
-    for (const queue of [...this.queues]) void (this.onClosed(queue), queue.channel.close());
+    for (const queue of [...this.queues]) {
+      this.onClosed(queue);
+      queue.channel.close();
+    }
   }
 
   async listen(t) {
@@ -251,14 +263,18 @@ export class ScriptedNvmePort {
 
   async serve({ opcode, words, data }) {
     const { disk, blockSize } = this;
-    const [offset, length] = [(words[0] + 2 ** 32 * words[1]) * blockSize, ((words[2] & 0xffff) + 1) * blockSize];
+    const offset = (words[0] + 2 ** 32 * words[1]) * blockSize;
+    const length = ((words[2] & 0xffff) + 1) * blockSize;
     if (ANA_STATUSES[this.ana]) return { status: ANA_STATUSES[this.ana] };
     if (this.readOnly && opcode !== READ && opcode !== FLUSH) return { status: DISK_STATUSES.EROFS };
     const into = opcode === READ ? Buffer.alloc(length) : undefined;
     const work = {
       [FLUSH]: () => disk.flush(),
       [READ]: () => disk.read(offset, into),
-      [WRITE]: () => (assert.equal(data.length, length), disk.write(offset, data)),
+      [WRITE]: () => {
+        assert.equal(data.length, length);
+        return disk.write(offset, data);
+      },
       [WRITE_ZEROES]: () => disk.writeZeroes(offset, length),
       [DEALLOCATE]: () => disk.discard(data.readUIntLE(8, 6) * blockSize, data.readUInt32LE(4) * blockSize),
     };

@@ -3,8 +3,16 @@ import net from 'node:net';
 
 const hex = (text) => Buffer.from(text.replaceAll(' ', ''), 'hex');
 const NO_TAG = hex('ffffffff');
-export const [OPTIMIZED, NON_OPTIMIZED, STANDBY, UNAVAILABLE, TRANSITIONING] = [0, 1, 2, 3, 15];
-export const [READ, WRITE, SYNCHRONIZE, SET_GROUPS, TEST_UNIT_READY] = [0x88, 0x8a, 0x35, 0xa4, 0x00];
+export const OPTIMIZED = 0;
+export const NON_OPTIMIZED = 1;
+export const STANDBY = 2;
+export const UNAVAILABLE = 3;
+export const TRANSITIONING = 15;
+export const READ = 0x88;
+export const WRITE = 0x8a;
+export const SYNCHRONIZE = 0x35;
+export const SET_GROUPS = 0xa4;
+export const TEST_UNIT_READY = 0x00;
 
 /** With its length in front. `format` is 0x70 or 0x72, and one more for a deferred error. */
 export function senseData([key, code, qualifier, format = 0x70]) {
@@ -49,7 +57,8 @@ class Connection {
 
   async #handle(request, data) {
     const { array } = this;
-    const [opcode, tag] = [request[0] & 0x3f, request.subarray(16, 20)];
+    const opcode = request[0] & 0x3f;
+    const tag = request.subarray(16, 20);
     this.sequence = request.readUInt32BE(24);
     if (opcode === 0 && array.rejectsPings) this.send([0x3f, 0x80, 6], NO_TAG, request);
     else if (opcode === 0) this.send([0x20, 0x80], tag);

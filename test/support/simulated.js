@@ -22,7 +22,8 @@ export function simulated(title, body) {
 /** Two devices with this table write in turn, while the first is suspended and removed. */
 export async function proveOneWriter(t, host, name, table) {
   const { dm, world } = host;
-  const [first, second] = [await host.create(name, table), await host.create(`${name}-twin`, table)];
+  const first = await host.create(name, table);
+  const second = await host.create(`${name}-twin`, table);
   const mapper = localMapper('/nowhere', world.environment);
   for (const disk of host.disks) mapper.attach(disk.number, disk);
   await t.throwsAsync(mapper.dm.create('stranger', table), { code: 'EBUSY' }, table);

@@ -53,7 +53,10 @@ export function start(command, args, { input, keepsInput, ...options } = {}) {
       .on('error', reject)
       .on('close', (status, signal) => resolve(Object.assign(handle, { status, signal, running: false })));
   });
-  handle.kill = (signal = 'SIGKILL') => (child.kill(signal), handle.done);
+  handle.kill = (signal = 'SIGKILL') => {
+    child.kill(signal);
+    return handle.done;
+  };
   return handle;
 }
 

@@ -38,7 +38,11 @@ export class Bench {
   async crashAfter(requests, work) {
     const { clock } = this.world;
     const cut = new Promise((resolve) => {
-      const onRequest = () => (--requests < 0 ? (resolve(), new Promise(() => {})) : undefined);
+      const onRequest = () => {
+        if (--requests >= 0) return undefined;
+        resolve();
+        return new Promise(() => {});
+      };
       for (const disk of this.disks) disk.onRequest = onRequest;
     });
     await clock.run(Promise.race([cut, work()]));

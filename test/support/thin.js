@@ -38,7 +38,10 @@ export function meaningOf(xml) {
   const definitions = new Map();
   const lines = xml
     .replace(/ metadata_snap="\d+"| flags="0"/g, '')
-    .replace(/<def name="(\d+)">(.*?)<\/def>/gs, (_, name, body) => (definitions.set(name, body), ''))
+    .replace(/<def name="(\d+)">(.*?)<\/def>/gs, (_, name, body) => {
+      definitions.set(name, body);
+      return '';
+    })
     .replace(/<ref name="(\d+)"\/>/g, (_, name) => definitions.get(name))
     .match(/<.*>/g);
   const merged = [];
@@ -63,7 +66,8 @@ export async function agreeWithRealTools(bytes, file) {
   if (problems.length > 0) throw new Error(problems.join('\n'));
   writeFileSync(file, bytes);
   await succeed(run('thin_check', [file]));
-  const [theirs, ours] = [await succeed(run('thin_dump', [file])), await dumpOf(bytes)];
+  const theirs = await succeed(run('thin_dump', [file]));
+  const ours = await dumpOf(bytes);
   // Version 0.9 leaves out where the metadata snapshot is.
   const agree = (await hasYardstickTools())
     ? theirs === ours.replace(/ metadata_snap="\d+"/, '')

@@ -5,7 +5,8 @@ import { at, codeOfErrno, ERRNO, StackError } from '../../../core/runtime/errors
 import { ublkCalls } from '../../../core/runtime/native.js';
 import { UBLK_CONTROL } from '../../system/site/attachments.js';
 
-export const [DEPTH, MAX_REQUEST_BYTES] = [32, 512 * 1024];
+export const DEPTH = 32;
+export const MAX_REQUEST_BYTES = 512 * 1024;
 const Command = {
   ADD: 4,
   DELETE: 5,
@@ -17,16 +18,28 @@ const Command = {
   DELETE_SOON: 0x14,
 };
 /** As _IOWR('u', 0, 32 bytes), and _IOR. */
-const [COMMAND_BASE, READING_BASE] = [0xc020_7500, 0x8020_7500];
+const COMMAND_BASE = 0xc020_7500;
+const READING_BASE = 0x8020_7500;
 const ANY_DEVICE = 0xffffffff;
 /** USER_RECOVERY, USER_RECOVERY_REISSUE and CMD_IOCTL_ENCODE. */
 const FEATURES = 0x58;
 const Info = { BYTES: 64, QUEUES: 0, DEPTH: 2, MAX_REQUEST: 8, DEVICE: 12, FEATURES: 24 };
 const Parameter = {
-  ...{ BYTES: 64, LENGTH: 0, KINDS: 4, ATTRIBUTES: 8, SHIFTS: 12, MAX_SECTORS: 16, SECTORS: 24 },
-  ...{ DISCARD_UNIT: 44, MAX_DISCARD: 48, MAX_ZEROES: 52, DISCARD_RANGES: 56 },
+  BYTES: 64,
+  LENGTH: 0,
+  KINDS: 4,
+  ATTRIBUTES: 8,
+  SHIFTS: 12,
+  MAX_SECTORS: 16,
+  SECTORS: 24,
+  DISCARD_UNIT: 44,
+  MAX_DISCARD: 48,
+  MAX_ZEROES: 52,
+  DISCARD_RANGES: 56,
 };
-const [BASIC_AND_DISCARD, READ_ONLY, VOLATILE_CACHE] = [3, 1, 4];
+const BASIC_AND_DISCARD = 3;
+const READ_ONLY = 1;
+const VOLATILE_CACHE = 4;
 const PHYSICAL_SHIFT = 12;
 const MAX_RANGE_SECTORS = 2 ** 21;
 

@@ -5,7 +5,8 @@ import { native, ublkCalls } from '../../../core/runtime/native.js';
 import { checked, DEPTH, MAX_REQUEST_BYTES } from './control.js';
 
 /** As _IOWR('u', N, 16 bytes). */
-const [FETCH, ANSWER_AND_FETCH] = [0xc010_7520, 0xc010_7521];
+const FETCH = 0xc010_7520;
+const ANSWER_AND_FETCH = 0xc010_7521;
 const Op = { READ: 0, WRITE: 1, FLUSH: 2, DISCARD: 3, WRITE_ZEROES: 5 };
 const Request = { BYTES: 24, SECTORS: 4, START: 8 };
 const NO_UNMAP = 1 << 15;
@@ -14,11 +15,10 @@ export type Disk = Omit<BlockIo, 'extents'>;
 
 /** Resolves with the bytes that it has moved. */
 async function carryOut(disk: Disk, request: Buffer, buffer: Buffer): Promise<number> {
-  const [op, flags] = [request[0], request.readUInt32LE(0)];
-  const [offset, length] = [
-    SECTOR * Number(request.readBigUInt64LE(Request.START)),
-    SECTOR * request.readUInt32LE(Request.SECTORS),
-  ];
+  const op = request[0];
+  const flags = request.readUInt32LE(0);
+  const offset = SECTOR * Number(request.readBigUInt64LE(Request.START));
+  const length = SECTOR * request.readUInt32LE(Request.SECTORS);
   if (op === Op.READ) await disk.read(offset, buffer.subarray(0, length));
   else if (op === Op.WRITE) await disk.write(offset, buffer.subarray(0, length));
   else if (op === Op.FLUSH) await disk.flush();
@@ -44,7 +44,8 @@ export function serveQueue(fd: number, disk: Disk): Promise<void> {
     let tagsLeft = DEPTH;
     native.watchReadable(ring, () => {
       for (let tag: number; (tag = calls.ublkReceive(request)) !== -ERRNO.EAGAIN[0];) {
-        const [own, buffer] = [tag, buffers[tag]];
+        const own = tag;
+        const buffer = buffers[tag];
         if (buffer) {
           void carryOut(disk, request, buffer)
             .catch(errnoOf)

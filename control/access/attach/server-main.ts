@@ -12,7 +12,8 @@ import { type Folder, withPresentSockets } from '../../system/site/folder.js';
 import { UblkControl } from './control.js';
 import { serveQueue } from './queue.js';
 
-const [POLL_MS, RENAME_POLL_MS] = [100, 1000];
+const POLL_MS = 100;
+const RENAME_POLL_MS = 1000;
 const MAX_WAIT_MS = 60_000;
 
 /** For what the kernel, or udev, does a little later. */
@@ -45,14 +46,16 @@ function followRenames(folder: Folder, attachment: Attachment, disk: OpenDisk): 
 
 async function main(plan: AttachPlan): Promise<void> {
   const { folder, readOnly, recovers, client = newPeerId() } = plan;
-  const [control, view] = [new UblkControl(), new DaemonView(() => withPresentSockets(folder).controlSocket)];
+  const control = new UblkControl();
+  const view = new DaemonView(() => withPresentSockets(folder).controlSocket);
   const info = await findDisk(view, plan);
   const disk = await new OpenDisks(() => withPresentSockets(folder).diskSocket, view, client, Infinity).open(
     info.number,
   );
   if (recovers !== undefined) await once('EBUSY', () => control.beginRecovery(recovers));
   const id = recovers ?? (await control.add({ ...info, readOnly }));
-  const [{ name, uuid }, node] = [info.mapped!, `/dev/ublkb${id}`];
+  const { name, uuid } = info.mapped!;
+  const node = `/dev/ublkb${id}`;
   const attachment = { name, uuid, node, readOnly, size: plan.size ?? info.size, server: process.pid, client };
   const stopped = serveQueue(await once('ENOENT', () => openSync(`/dev/ublkc${id}`, 'r+')), disk);
   await saveAttachment(folder, attachment);

@@ -28,7 +28,8 @@ export class DaemonView {
 
   async ask(request: BlockRequest): Promise<void> {
     const inventory = await this.dm.blockLayer(request);
-    [this.last, this.isCurrent] = [inventory, true];
+    this.last = inventory;
+    this.isCurrent = true;
     if (inventory.disks) this.disks = new Map(inventory.disks.map((disk) => [disk.number, disk]));
   }
 

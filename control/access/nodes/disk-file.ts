@@ -3,7 +3,9 @@ import { invalid, LostWrites, StackError } from '../../../core/runtime/errors.js
 import { SECTOR } from '../../../core/runtime/units.js';
 import type { OpenDisk } from './open-disks.js';
 
-const [KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE] = [1, 2, 0x10];
+const KEEP_SIZE = 1;
+const PUNCH_HOLE = 2;
+const ZERO_RANGE = 0x10;
 
 /** An open file of a disk, which behaves at its end and on errors as a block device does. */
 export class DiskFile {

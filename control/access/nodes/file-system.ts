@@ -83,13 +83,16 @@ export class FileSystem {
       return entries.filter(({ length }) => (room -= length) >= 0).slice(0, 1000);
     },
     READ: ({ body, borrow }) => {
-      const [file, offset, length] = [this.handleIn(body), u64At(body, 8), body.readUInt32LE(16)];
+      const file = this.handleIn(body);
+      const offset = u64At(body, 8);
+      const length = body.readUInt32LE(16);
       return file instanceof DiskFile
         ? file.read(offset, borrow(length))
         : (file as Buffer).subarray(offset, offset + length);
     },
     WRITE: async ({ body }) => {
-      const [file, data] = [this.handleIn(body), body.subarray(WRITE_HEADER_BYTES)];
+      const file = this.handleIn(body);
+      const data = body.subarray(WRITE_HEADER_BYTES);
       const written =
         file instanceof DiskFile ? await file.write(u64At(body, 8), data, body.readUInt32LE(32)) : data.length;
       return fields([4, written], [4, 0]);
@@ -186,7 +189,8 @@ export class FileSystem {
   }
 
   private async open({ node: id, body }: FuseRequest): Promise<DiskFile | Buffer> {
-    const [{ node }, mayWrite] = [this.known.get(id)!, (body.readUInt32LE() & 3) !== 0];
+    const { node } = this.known.get(id)!;
+    const mayWrite = (body.readUInt32LE() & 3) !== 0;
     if (node.kind === 'disk') return new DiskFile(await this.disks.open(node.number), mayWrite);
     if (node.kind === 'file') {
       if (mayWrite && node.readOnly) refuse('EROFS');

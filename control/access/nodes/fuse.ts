@@ -6,12 +6,36 @@ import { native } from '../../../core/runtime/native.js';
 import { KiB, MiB } from '../../../core/runtime/units.js';
 
 export const Opcode = {
-  ...{ LOOKUP: 1, FORGET: 2, GETATTR: 3, SETATTR: 4, READLINK: 5, SYMLINK: 6, MKNOD: 8, MKDIR: 9, UNLINK: 10 },
-  ...{ RMDIR: 11, RENAME: 12, LINK: 13, OPEN: 14, READ: 15, WRITE: 16, STATFS: 17, RELEASE: 18, FSYNC: 20, INIT: 26 },
-  ...{ OPENDIR: 27, READDIR: 28, RELEASEDIR: 29, CREATE: 35, IOCTL: 39, BATCH_FORGET: 42, FALLOCATE: 43 },
+  LOOKUP: 1,
+  FORGET: 2,
+  GETATTR: 3,
+  SETATTR: 4,
+  READLINK: 5,
+  SYMLINK: 6,
+  MKNOD: 8,
+  MKDIR: 9,
+  UNLINK: 10,
+  RMDIR: 11,
+  RENAME: 12,
+  LINK: 13,
+  OPEN: 14,
+  READ: 15,
+  WRITE: 16,
+  STATFS: 17,
+  RELEASE: 18,
+  FSYNC: 20,
+  INIT: 26,
+  OPENDIR: 27,
+  READDIR: 28,
+  RELEASEDIR: 29,
+  CREATE: 35,
+  IOCTL: 39,
+  BATCH_FORGET: 42,
+  FALLOCATE: 43,
 } as const;
 
-const [IN_HEADER_BYTES, OUT_HEADER_BYTES] = [40, 16];
+const IN_HEADER_BYTES = 40;
+const OUT_HEADER_BYTES = 16;
 const MAX_TRANSFER = MiB;
 const ENOSYS = 38;
 /** Reads in parallel, O_TRUNC as a flag, large writes, asynchronous direct I/O, lookups in parallel, and `max_pages`. */
@@ -92,7 +116,8 @@ async function answer(fd: number, handlers: Handlers, message: Buffer): Promise<
   const handler = name === 'INIT' ? greet : name && handlers[name];
   let borrowed: Buffer | undefined;
   const borrow = (length: number): Buffer => (borrowed = takeBuffer(length));
-  let [errno, parts]: [number, Buffer[]] = [handler ? 0 : ENOSYS, []];
+  let errno: number = handler ? 0 : ENOSYS;
+  let parts: Buffer[] = [];
   try {
     const given = await handler?.({ node: u64At(message, 16), body: message.subarray(IN_HEADER_BYTES), borrow });
     if (given) parts = Array.isArray(given) ? given : [given];
@@ -116,7 +141,8 @@ async function answer(fd: number, handlers: Handlers, message: Buffer): Promise<
 export function serveFuse(fd: number, { handlers }: { handlers: Handlers }): Promise<void> {
   let buffer = takeBuffer(2 * MAX_TRANSFER);
   const receive = (): void => {
-    const [message, whole] = [buffer.subarray(0, readSync(fd, buffer)), buffer];
+    const message = buffer.subarray(0, readSync(fd, buffer));
+    const whole = buffer;
     if (message.length < MAX_TRANSFER / 4) return void answer(fd, handlers, Buffer.from(message));
     void answer(fd, handlers, message).then(() => returnBuffer(whole));
     buffer = takeBuffer(2 * MAX_TRANSFER);

@@ -7,7 +7,9 @@ import { fields, textAt, u64At } from './fuse.js';
 import { LOOP_IOCTLS } from './loop-ioctls.js';
 
 const FUSE_HEADER_BYTES = 32;
-const [DATA_AT, DATA_BYTES, TEXT_BYTES] = [16, 304, 4096];
+const DATA_AT = 16;
+const DATA_BYTES = 304;
+const TEXT_BYTES = 4096;
 const CALL_BYTES = DATA_AT + DATA_BYTES + TEXT_BYTES;
 const WRAPPED = (0xc0000000 | (CALL_BYTES << 16) | 0xd501) >>> 0;
 const CLAIM = 0;

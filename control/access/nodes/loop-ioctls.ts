@@ -8,8 +8,12 @@ import { parseNumber } from '../../ioctl/codec/header.js';
 import { fields, u64At } from './fuse.js';
 import type { Ioctl, IoctlHandler } from './ioctls.js';
 
-const [READ_ONLY, AUTOCLEAR, PARTSCAN] = [1, 4, 8];
-const [INFO_BYTES, NAME_AT, NAME_BYTES] = [232, 56, 64];
+const READ_ONLY = 1;
+const AUTOCLEAR = 4;
+const PARTSCAN = 8;
+const INFO_BYTES = 232;
+const NAME_AT = 56;
+const NAME_BYTES = 64;
 const PLAIN: LoopSettings = { offset: 0, sizeLimit: 0, sectorSize: SECTOR, readOnly: false, autoclear: false };
 
 function minorOf({ file }: Ioctl): number {
@@ -44,7 +48,8 @@ function change(call: Ioctl, settings: Partial<LoopSettings>): Promise<void> {
 }
 
 async function status(call: Ioctl): Promise<Buffer> {
-  const [minor, loop] = [minorOf(call), call.file.disk.info?.loop];
+  const minor = minorOf(call);
+  const loop = call.file.disk.info?.loop;
   if (!loop) throw new StackError('ENXIO', 'not attached');
   const { dev = 0, ino = 0 } = (await stat(loop.file).catch(() => undefined)) ?? {};
   const flags = (loop.readOnly ? READ_ONLY : 0) | (loop.autoclear ? AUTOCLEAR : 0);

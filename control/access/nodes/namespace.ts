@@ -73,7 +73,8 @@ function runSteps(run: string, folder: Folder): string[] {
   const writable = ['/run/user', process.cwd(), tmpdir(), folder.config, folder.state, folder.sockets];
   for (const name of ['lock/lvm', 'lvm', 'cryptsetup']) mkdirSync(join(run, name), { recursive: true, mode: 0o700 });
   const steps = readdirSync('/run').flatMap((name) => {
-    const [host, ours] = [join('/run', name), join(run, name)];
+    const host = join('/run', name);
+    const ours = join(run, name);
     if (STORAGE_IN_RUN.test(name)) return [];
     try {
       if (statSync(host).isDirectory()) mkdirSync(ours, { recursive: true });
@@ -95,7 +96,8 @@ function terminalName(): string | undefined {
 export function planNamespace(folder: Folder): Namespace | undefined {
   const maps = probe();
   if (typeof maps === 'string') return undefined;
-  const [staging, run] = [join(folder.sockets, 'exec/staging'), join(folder.sockets, 'exec/run')];
+  const staging = join(folder.sockets, 'exec/staging');
+  const run = join(folder.sockets, 'exec/run');
   mkdirSync(staging, { recursive: true });
   const placeholders = readdirSync('/dev', { withFileTypes: true })
     .filter(({ name }) => HARMLESS_NODES.test(name))

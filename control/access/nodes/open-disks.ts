@@ -144,7 +144,8 @@ export class OpenDisk extends Forwarder {
     const { info, known } = this;
     // It may have been renamed since it was opened.
     if (info && known) known.identity = identityOf(info);
-    [this.connection, this.lostAt] = [undefined, systemClock.now()];
+    this.connection = undefined;
+    this.lostAt = systemClock.now();
     // So that it counts as open again.
     this.connect().catch(ignore);
   }

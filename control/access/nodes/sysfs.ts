@@ -30,8 +30,15 @@ function diskFolder(disk: DiskInfo, disks: Disks): Folder {
   // Nothing is read ahead, but LVM and libdevmapper always set it.
   const readAhead: Node = { kind: 'text', text: '0\n', takesWrites: true };
   return attributes({
-    ...{ dev: number, size: size / SECTOR, ro: readOnly, removable: 0, hidden: 0, range: 1, ext_range: 1 },
-    ...{ alignment_offset: 0, discard_alignment: 0 },
+    dev: number,
+    size: size / SECTOR,
+    ro: readOnly,
+    removable: 0,
+    hidden: 0,
+    range: 1,
+    ext_range: 1,
+    alignment_offset: 0,
+    discard_alignment: 0,
     uevent: `MAJOR=${major}\nMINOR=${minor}\nDEVNAME=${kernelName}\nDEVTYPE=disk`,
     holders: linksTo(
       [...disks.values()].filter(({ lowers }) => lowers.includes(number)),
@@ -43,21 +50,31 @@ function diskFolder(disk: DiskInfo, disks: Disks): Folder {
     ),
     bdi: attributes({ read_ahead_kb: readAhead }),
     queue: attributes({
-      ...{ logical_block_size: sectorSize, physical_block_size: sectorSize, hw_sector_size: sectorSize },
-      ...{ minimum_io_size: sectorSize, optimal_io_size: 0, rotational: 0, dax: 0, zoned: 'none' },
-      ...{
-        discard_granularity: discards ? sectorSize : 0,
-        discard_max_bytes: discards ? GiB : 0,
-        discard_zeroes_data: 0,
-      },
-      ...{ max_sectors_kb: KiB, read_ahead_kb: readAhead, write_cache: 'write back' },
+      logical_block_size: sectorSize,
+      physical_block_size: sectorSize,
+      hw_sector_size: sectorSize,
+      minimum_io_size: sectorSize,
+      optimal_io_size: 0,
+      rotational: 0,
+      dax: 0,
+      zoned: 'none',
+      discard_granularity: discards ? sectorSize : 0,
+      discard_max_bytes: discards ? GiB : 0,
+      discard_zeroes_data: 0,
+      max_sectors_kb: KiB,
+      read_ahead_kb: readAhead,
+      write_cache: 'write back',
     }),
     dm: mapped && attributes({ ...mapped }),
     loop:
       backing &&
       attributes({
-        ...{ backing_file: backing.file, offset: backing.offset, sizelimit: backing.sizeLimit },
-        ...{ autoclear: backing.autoclear, partscan: 0, dio: 0 },
+        backing_file: backing.file,
+        offset: backing.offset,
+        sizelimit: backing.sizeLimit,
+        autoclear: backing.autoclear,
+        partscan: 0,
+        dio: 0,
       }),
   });
 }

@@ -18,7 +18,10 @@ export async function writing(file: string | undefined, work: (write: Write) => 
   const send = async (): Promise<void> => {
     const part = batch;
     batch = '';
-    if (file === undefined) return (print(part), (await drained()) ? undefined : Promise.reject(readerLeft));
+    if (file === undefined) {
+      print(part);
+      return (await drained()) ? undefined : Promise.reject(readerLeft);
+    }
     try {
       await (handle ??= await open(file, 'w')).writeFile(part);
     } catch (error) {

@@ -71,7 +71,10 @@ export async function readElements(file: string, source: AsyncIterable<Buffer>, 
   const tags: { name: string; attributes?: Record<string, string>; line: number }[] = [];
   const parents: string[] = [];
   const take = async ({ name, attributes }: (typeof tags)[number]): Promise<void> => {
-    if (!attributes) return (parents.pop(), grammar.close?.(name));
+    if (!attributes) {
+      parents.pop();
+      return grammar.close?.(name);
+    }
     const allowed = grammar.children.get(parents.at(-1) ?? '') ?? [];
     if (!allowed.includes(name))
       throw invalid(`<${name}> does not belong here; expected ${allowed.join(' or ') || 'no element'}`);

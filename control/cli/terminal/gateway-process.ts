@@ -16,7 +16,8 @@ export class GatewayProcess {
       [MAIN, 'gateway', '--socket', socket, '--until-eof', ...options, '--', image],
       { detached: true },
     ));
-    let [output, errors] = ['', ''];
+    let output = '';
+    let errors = '';
     child.stderr.on('data', (text: Buffer) => (errors = (errors + text.toString()).slice(-1000)));
     child.stdin.on('error', () => undefined);
     this.exited = new Promise((resolve) => child.on('close', () => resolve()).on('error', () => resolve()));

@@ -68,7 +68,12 @@ function flagIf(condition: boolean | undefined, flag: number): number {
 function infoOf({ name, uuid, device, flags, openCount, targetCount, eventNumber }: Header): DeviceInfo {
   const has = (flag: number): boolean => (flags & flag) !== 0;
   return {
-    ...{ name, uuid, ...device, openCount, targetCount, eventNumber },
+    name,
+    uuid,
+    ...device,
+    openCount,
+    targetCount,
+    eventNumber,
     suspended: has(Flag.SUSPEND),
     readOnly: has(Flag.READONLY),
     hasLiveTable: has(Flag.ACTIVE_PRESENT),

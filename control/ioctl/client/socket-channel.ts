@@ -36,7 +36,8 @@ export class SocketChannel {
     this.idle.delete(socket);
     return new Promise((resolve, reject) => {
       const chunks: Buffer[] = [];
-      let [received, expected] = [0, Infinity];
+      let received = 0;
+      let expected = Infinity;
       const onData = (chunk: Buffer): void => {
         chunks.push(chunk);
         received += chunk.length;

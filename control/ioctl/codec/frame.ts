@@ -29,7 +29,8 @@ export function encodeFrame({ request, errno, payload, text }: Frame): Buffer {
 export function bodyLength(header: Buffer): number {
   if (header.length < FRAME_HEADER_BYTES || header.readUInt32LE(0) !== MAGIC)
     throw new StackError('EPROTO', 'not a control frame: it must begin with "DMIO"');
-  const [payload, text] = [header.readUInt32LE(12), header.readUInt32LE(16)];
+  const payload = header.readUInt32LE(12);
+  const text = header.readUInt32LE(16);
   if (payload > MAX_DATA_SIZE || text > MAX_TEXT_BYTES)
     throw new StackError('EPROTO', 'the frame is over the limit of 64 MiB, with 4096 bytes of text');
   return payload + text;

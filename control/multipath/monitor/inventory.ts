@@ -64,7 +64,9 @@ export class PathInventory {
     private readonly monitor: Watch,
     private readonly options: InventoryOptions,
   ) {
-    [this.paths, this.maps, this.environment] = [monitor.paths, monitor.maps, options.mapper.environment];
+    this.paths = monitor.paths;
+    this.maps = monitor.maps;
+    this.environment = options.mapper.environment;
   }
 
   /** Reads the files that go with a configuration. It resolves with the function that makes it the wanted one. */

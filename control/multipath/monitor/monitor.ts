@@ -164,7 +164,8 @@ export class Monitor {
   };
 
   private countLoss(path: Path): void {
-    const [map, limit] = [this.maps.of(path), path.settings.number('dev_loss_tmo')];
+    const map = this.maps.of(path);
+    const limit = path.settings.number('dev_loss_tmo');
     if (!map) return;
     const isPurged = path.isUnmapped && path.settings.isOn('purge_disconnected');
     if (!isPurged && (limit === undefined || ++path.downFor !== Math.max(limit, map.queueSeconds) + 1)) return;

@@ -95,7 +95,8 @@ export class PathChecker {
         this.record(path, probed);
         return void (path.untilCheck = 1);
       }
-      const [wasUsable, wasMarginal] = [path.isUsable && path.tableState === 'active', path.marginal];
+      const wasUsable = path.isUsable && path.tableState === 'active';
+      const wasMarginal = path.marginal;
       let state =
         probed === 'down'
           ? probed
@@ -207,7 +208,8 @@ export class PathChecker {
   /** With `ghost_delay`, a new map waits for an active path, since one on standby would have to take the disk over. */
   private awaitsActivePath(path: Path, map: MultipathMap): boolean {
     if (map.hasDevice || map.paths.length > 0) return false;
-    const [now, seconds] = [this.environment.clock.now(), path.settings.number('ghost_delay') ?? 0];
+    const now = this.environment.clock.now();
+    const seconds = path.settings.number('ghost_delay') ?? 0;
     return now - (map.ghostSince ??= now) < 1000 * seconds;
   }
 
@@ -219,16 +221,19 @@ export class PathChecker {
 
   /** The interval is short after any change, and doubles while the path stays up. */
   private record(path: Path, state: CheckState): void {
-    const [shortest, longest] = [
-      path.settings.number('polling_interval')!,
-      path.settings.number('max_polling_interval')!,
-    ];
+    const shortest = path.settings.number('polling_interval')!;
+    const longest = path.settings.number('max_polling_interval')!;
     const steady = state === path.state && path.isUsable && path.tableState !== 'failed' && !path.link.readOnly;
     path.untilCheck = path.interval = steady ? Math.min(longest, 2 * path.interval) : shortest;
     if (state !== 'down' && path.state === 'down') this.environment.log.info(`${path.name}: is up`);
-    if (state !== 'down') [path.problem, path.refusal, path.isUnmapped] = [undefined, undefined, false];
+    if (state !== 'down') {
+      path.problem = undefined;
+      path.refusal = undefined;
+      path.isUnmapped = false;
+    }
     if (state !== 'down' || path.isSetAside) path.downFor = 0;
-    [path.state, path.retryBudget] = [state, undefined];
+    path.state = state;
+    path.retryBudget = undefined;
   }
 
   private markDown(path: Path, error: unknown): 'down' {

@@ -104,7 +104,8 @@ export async function readActivity(host: Host): Promise<Activity> {
     if (!first) continue;
     activity.devices.push({ name, type: first.type, suspended, ...device.traffic.look() });
     for (const { target, start } of live.segments) {
-      const [redundancy, caching] = [target.redundancy?.(), target.caching?.()];
+      const redundancy = target.redundancy?.();
+      const caching = target.caching?.();
       if (caching) activity.caches.push({ name, start: start / SECTOR, ...caching });
       if (redundancy) activity.arrays.push({ name, start: start / SECTOR, ...redundancy });
     }

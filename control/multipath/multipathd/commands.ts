@@ -209,7 +209,8 @@ function expand(given: string): string {
 /** Resolves with the reply, and rejects with the reason behind "fail". */
 export async function runMultipathd(host: Host, line: string): Promise<string> {
   const given = (line.match(/"[^"]*"?|[^\s"]+/g) ?? []).map((word) => word.replace(/^"|"$/g, ''));
-  const [words, parameters] = [[] as string[], [] as string[]];
+  const words = [] as string[];
+  const parameters = [] as string[];
   while (given.length > 0) {
     const { word, takesParameter } = WORDS.get(expand(given.shift()!))!;
     words.push(word);

@@ -31,7 +31,8 @@ export class ReservationFence implements Fence {
   private readonly registration: Registration;
 
   constructor(private readonly map: MultipathMap) {
-    [this.disk, this.registration] = [map.wwid, map.registration];
+    this.disk = map.wwid;
+    this.registration = map.registration;
   }
 
   name(): string {
@@ -65,7 +66,8 @@ export class ReservationFence implements Fence {
   take(from: Holder | undefined): Promise<void> {
     const { registration } = this;
     return this.map.turn.run(async () => {
-      const [session, ours] = [registration.firstSession(), registration.key!];
+      const session = registration.firstSession();
+      const ours = registration.key!;
       try {
         await registration.register(session, registration.registering(ours.key, ours.persists));
         await this.reserve(session, ours.key, from);
@@ -99,7 +101,8 @@ export class ReservationFence implements Fence {
   release(vacancy: string | undefined): Promise<void> {
     const { registration } = this;
     return this.map.turn.run(async () => {
-      const [session, { key, persists }] = [registration.firstSession(), registration.key!];
+      const session = registration.firstSession();
+      const { key, persists } = registration.key!;
       registration.status = 'unset';
       await preempt(session, key, key);
       if (vacancy === undefined) await session.send({ action: Action.RELEASE, key, type: TYPE });

@@ -107,7 +107,10 @@ export class Loops {
   async accept(source: string, onOtherData: () => Promise<void>): Promise<boolean> {
     const loop = this.named(source);
     if (!loop?.life.is('awaited')) return false;
-    const tryAgain = (): Promise<void> => (loop.retryLoop!.kick(), loop.retryLoop!.attempted());
+    const tryAgain = (): Promise<void> => {
+      loop.retryLoop!.kick();
+      return loop.retryLoop!.attempted();
+    };
     loop.disk.record = { ...loop.disk.record, token: undefined };
     await tryAgain();
     if (loop.life.is('awaited')) {
@@ -225,7 +228,10 @@ export class Loops {
         })),
       kernelName: `loop${minor}`,
       source: () => sourceOf(minor),
-      hold: () => (loop.users++, release),
+      hold: () => {
+        loop.users++;
+        return release;
+      },
     };
     const unregister = this.mapper.registry.register(entry, [sourceOf(minor)]);
     const loop: Loop = { minor, disk, users: 0, life: new Life('gone'), unregister };
@@ -264,7 +270,10 @@ export class Loops {
   private closeFile(disk: LoopDisk, record: 'kept' | 'dropped'): Promise<boolean> {
     return disk.close(record).then(
       () => true,
-      (error: unknown) => (this.mapper.environment.log.warn(`${disk.record.file}: ${messageOf(error)}`), false),
+      (error: unknown) => {
+        this.mapper.environment.log.warn(`${disk.record.file}: ${messageOf(error)}`);
+        return false;
+      },
     );
   }
 }

@@ -94,10 +94,13 @@ export class RetryLoop {
   private async run(): Promise<void> {
     while (this.isKicked && !this.isStopped) {
       this.retry?.cancel();
-      [this.isKicked, this.began] = [false, this.clock.now()];
+      this.isKicked = false;
+      this.began = this.clock.now();
       try {
         await Promise.resolve().then(this.attempt);
-        [this.problem, this.retryMs, this.hasFailedSlowly] = [undefined, FIRST_RETRY_MS, false];
+        this.problem = undefined;
+        this.retryMs = FIRST_RETRY_MS;
+        this.hasFailedSlowly = false;
       } catch (error) {
         this.problem = error as Error;
         this.hasFailedSlowly = this.clock.now() - this.began >= SLOW_RETRY_MS;

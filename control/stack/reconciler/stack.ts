@@ -103,7 +103,11 @@ export class Stack implements Host {
     ));
     const disks = new DiskMemory(folder.state, files, environment);
     const monitor = (this.monitor = new Monitor({
-      ...{ mapper, dm, files, disks, stateFolder: folder.state },
+      mapper,
+      dm,
+      files,
+      disks,
+      stateFolder: folder.state,
       endpointFor: (uri) => registry.endpointFor(uri, folder.config),
       isPending: (uuid) => [...this.records.tables.pending].some(({ waiting }) => waiting?.uuid === uuid),
       isStillNeeded: (device) => this.volumes.isLeavingFrom(device),

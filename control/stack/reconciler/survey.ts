@@ -109,7 +109,8 @@ class Survey {
   disks(): StatusItem[] {
     const direct = this.site.mapper.registry.entries().filter((entry) => entry.disk && !isPathName(entry.source()));
     return direct.map((entry) => {
-      const [{ lower }, source] = [entry.disk!, entry.source()];
+      const { lower } = entry.disk!;
+      const source = entry.source();
       const isLink = lower instanceof ReconnectingDevice;
       const cause = isLink && !lower.isConnected ? lower.problem : lower.obstacle;
       const next = isLink
@@ -153,7 +154,8 @@ class Survey {
   }
 
   private idOf(entry: Entry): string {
-    const [{ device }, source] = [entry, entry.source()];
+    const { device } = entry;
+    const source = entry.source();
     if (device instanceof MappedDevice) return `${this.kindOf(device)}:${device.name}`;
     return `${isPathName(source) ? 'path' : isUri(source) ? 'uri' : 'file'}:${withoutSecrets(source)}`;
   }

@@ -15,7 +15,8 @@ export async function openStorage(
   isRunning: boolean,
 ): ReturnType<Mapper['registry']['open']> {
   const { maps, paths } = monitor;
-  const [map, path] = [maps.find(name), paths.find(name)];
+  const map = maps.find(name);
+  const path = paths.find(name);
   if (map?.activeCount === 0 && !isRunning) throw new NotYet(`waiting for a path of ${map.label}`);
   if (!map && path?.link.isConnected === false && !isRunning) throw new NotYet(`waiting for the path ${name}`);
   const mapped = map?.name ?? (mapper.named(name) && !path ? name : undefined);

@@ -36,7 +36,8 @@ export async function readMultipathConf(
   const unreadable: Diagnostic[] = [];
   const skip = (place: string, error: unknown): undefined => {
     if (codeOf(error) === 'E2BIG') throw error;
-    const [cause, fix] = [messageOf(error), 'make it readable, or remove it'];
+    const cause = messageOf(error);
+    const fix = 'make it readable, or remove it';
     unreadable.push({
       file: place,
       line: 1,

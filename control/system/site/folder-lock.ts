@@ -112,7 +112,10 @@ export async function clearStaleSocket(path: string): Promise<void> {
   if (!status) return;
   if (!status.isSocket()) throw new StackError('EEXIST', `${path} is in the way, and is not a socket; move it`);
   const isStale = await new Promise<boolean>((resolve) => {
-    const probe = net.connect(path, () => (probe.destroy(), resolve(false)));
+    const probe = net.connect(path, () => {
+      probe.destroy();
+      return resolve(false);
+    });
     probe.on('error', (error) => resolve(codeOf(error) === 'ECONNREFUSED'));
   });
   if (!isStale)

@@ -51,11 +51,9 @@ export function signpostOf({ config, state, data, sockets }: Folder): string | u
 export function homeFolder(dir = process.env.DMSTACK_DIR): Folder {
   const place = (variable: string, inHome: string): string =>
     dir ? resolve(dir) : xdg(variable, join(homedir(), inHome, 'dmstack'));
-  const [config, state, data] = [
-    place('XDG_CONFIG_HOME', '.config'),
-    place('XDG_STATE_HOME', '.local/state'),
-    place('XDG_DATA_HOME', '.local/share'),
-  ];
+  const config = place('XDG_CONFIG_HOME', '.config');
+  const state = place('XDG_STATE_HOME', '.local/state');
+  const data = place('XDG_DATA_HOME', '.local/share');
   const sockets = dir ? state : xdg('XDG_RUNTIME_DIR', state);
   const files = { stackIni: join(config, 'stack.ini'), multipathConf: join(config, 'multipath.conf') };
   return withSockets({ config, state, data, ...files }, sockets);

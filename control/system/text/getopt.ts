@@ -20,7 +20,8 @@ export function getopt<Known extends Record<string, OptionSpec>>(
   known: Known,
 ): { values: OptionValues<Known>; positionals: string[] } {
   const values: Record<string, string | number> = {};
-  const [rest, positionals] = [[...args], [] as string[]];
+  const rest = [...args];
+  const positionals = [] as string[];
   const longNames = Object.keys(known).filter((name) => !known[name]!.isShortOnly);
   const count = (name: string): void => void (values[name] = Number(values[name] ?? 0) + 1);
   const take = (name: string, attached: string | undefined, missing: string): void => {

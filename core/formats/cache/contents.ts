@@ -23,7 +23,8 @@ import {
 export const NONE = -1;
 /** Each takes about 40 bytes of memory. */
 export const MAX_SLOTS = 2 ** 25;
-const [VALID, DIRTY] = [1, 2];
+const VALID = 1;
+const DIRTY = 2;
 
 export function requireFewSlots(slots: number): number {
   if (slots > MAX_SLOTS)
@@ -51,7 +52,8 @@ export class CacheContents {
     readonly hintBytes: number,
   ) {
     requireFewSlots(slots);
-    [this.blocks, this.dirty] = [new Float64Array(slots).fill(NONE), new Uint8Array(slots)];
+    this.blocks = new Float64Array(slots).fill(NONE);
+    this.dirty = new Uint8Array(slots);
   }
 
   *mapped(): Generator<number> {
@@ -88,7 +90,8 @@ export async function readContents(
   superblock: CacheSuperblock,
   { onLoss, skipsHints = false }: { onLoss?: ((what: string) => void) | undefined; skipsHints?: boolean } = {},
 ): Promise<CacheContents> {
-  const [{ slots, version, hintRoot, bytes }, hintBytes] = [superblock, hintBytesOf(superblock)];
+  const { slots, version, hintRoot, bytes } = superblock;
+  const hintBytes = hintBytesOf(superblock);
   const losing = (what: string, scale = 1): OnArrayDamage | undefined =>
     onLoss &&
     ((first, end, { message }) =>
@@ -138,7 +141,8 @@ export async function writeContents(
     await arrays.assign(array, values);
     return array.root;
   };
-  const [mappings, bits] = [Buffer.alloc(slots * MAPPING_BYTES), Buffer.alloc(wordsFor(slots) * WORD_BYTES)];
+  const mappings = Buffer.alloc(slots * MAPPING_BYTES);
+  const bits = Buffer.alloc(wordsFor(slots) * WORD_BYTES);
   for (const slot of contents.mapped()) {
     packMapping(mappings, slot * MAPPING_BYTES, blocks[slot]!, superblock.version === 1 && dirty[slot] === 1);
     bits[slot >> 3]! |= dirty[slot]! << (slot & 7);

@@ -5,7 +5,8 @@ import { readConfirmed } from '../../block/verified-read.js';
 import { NotOurs } from '../../runtime/errors.js';
 import { type CacheSuperblock, Flag, Note } from './superblock.js';
 
-const [COUNT_AT, FIRST_AT] = [384, 385];
+const COUNT_AT = 384;
+const FIRST_AT = 385;
 /** A sector, then a signed checksum. */
 const ENTRY_BYTES = 13;
 
@@ -37,7 +38,8 @@ export async function landmarksOnFast(
   fast: BlockDevice,
   needed: 'one' | 'most' | 'all',
 ): Promise<Landmark[] | undefined> {
-  const [inside, found] = [landmarks.filter(([offset]) => offset < fast.size), [] as Landmark[]];
+  const inside = landmarks.filter(([offset]) => offset < fast.size);
+  const found = [] as Landmark[];
   for (const landmark of inside) {
     const isThere = (sector: Buffer): boolean => isOn(landmark, sector);
     if (isThere(await readConfirmed(fast, landmark[0], SECTOR, isThere))) found.push(landmark);

@@ -7,8 +7,10 @@ export const Note = { OURS: 1, ORIGIN_HAS_ALL: 2 } as const;
 export const MAPPING_BYTES = 8;
 export const POLICY_AT = 44;
 export const POLICY_BYTES = 16;
-const [MIN_BLOCK_SECTORS, MAX_BLOCK_SECTORS] = [64, 2 ** 21];
-const [USUAL_HINT_BYTES, MAX_HINT_BYTES] = [4, 128];
+const MIN_BLOCK_SECTORS = 64;
+const MAX_BLOCK_SECTORS = 2 ** 21;
+const USUAL_HINT_BYTES = 4;
+const MAX_HINT_BYTES = 128;
 
 const FIELDS = {
   flags: [4, 4],
@@ -52,7 +54,11 @@ export function isBlockSize(sectors: number): boolean {
 }
 
 export const CACHE_FORMAT = new SuperblockFormat<CacheField>({
-  ...{ owner: 'cache', salt: 9031977, magic: 0o6142003, spaceMapAt: 64, fields: FIELDS },
+  owner: 'cache',
+  salt: 9031977,
+  magic: 0o6142003,
+  spaceMapAt: 64,
+  fields: FIELDS,
   admit({ version, readOnlyFeatures, incompatibleFeatures, hintBytes, blockSectors }) {
     if (version < 1 || version > 2 || readOnlyFeatures || incompatibleFeatures)
       throw invalid(`the metadata, of version ${version}, has features that this release lacks`);

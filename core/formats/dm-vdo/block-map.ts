@@ -8,7 +8,9 @@ import { BLOCK, damaged, type Layout, u64 } from './layout.js';
 const Page = { MAJOR: 0, MINOR: 4, NONCE: 8, PLACE: 16, IN_USE: 32, POINTERS: 36 };
 const ROOT_LEVEL = 4;
 const MAX_CACHED_PAGES = 4096;
-export const [UNMAPPED, PLAIN, FIRST_FRAGMENT] = [0, 1, 2];
+export const UNMAPPED = 0;
+export const PLAIN = 1;
+export const FIRST_FRAGMENT = 2;
 
 export interface Pointer {
   state: number;
@@ -38,7 +40,8 @@ export class BlockMap {
   /** The leaf's pointers, or else the next leaf of its tree that may exist. */
   async find(leaf: number): Promise<Buffer | number> {
     const { first, count } = this.layout.roots;
-    const [tree, index] = [leaf % count, Math.floor(leaf / count)];
+    const tree = leaf % count;
+    const index = Math.floor(leaf / count);
     let pointers = await this.page(first + tree);
     for (let level = ROOT_LEVEL; level > 0; level--) {
       const span = SLOTS ** (level - 1);
@@ -81,7 +84,8 @@ export class BlockMap {
 
   pointerIn(pointers: Buffer, slot: number): Pointer {
     const first = pointers[slot * POINTER_BYTES]!;
-    const [state, place] = [first & 15, (first >> 4) * 2 ** 32 + pointers.readUInt32LE(slot * POINTER_BYTES + 1)];
+    const state = first & 15;
+    const place = (first >> 4) * 2 ** 32 + pointers.readUInt32LE(slot * POINTER_BYTES + 1);
     const { slabs } = this.layout;
     const isValid = place === 0 ? state <= PLAIN : state !== UNMAPPED && place >= slabs.first && place < slabs.end;
     if (!isValid) throw damaged(`its block map has a pointer to block ${place}, with state ${state}`);

@@ -3,12 +3,15 @@ import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { BLOCK, damaged, type Layout, u64, unknownVersion } from './layout.js';
 
-export const [SLOTS, POINTER_BYTES] = [812, 5];
+export const SLOTS = 812;
+export const POINTER_BYTES = 5;
 const Header = { HEAD: 0, SEQUENCE: 16, NONCE: 24, FORMAT: 32, RECORDS: 33, STAMP: 51, RECOVERIES: 52 };
 const Sector = { STAMP: 0, RECOVERIES: 1, COUNT: 2, RECORDS: 3 };
 const Record = { BYTES: 16, PAGE: 2, POINTER: 6 };
-const [FORMAT, OLD_FORMAT] = [3, 1];
-const [RECORDS_PER_SECTOR, RECORDS_PER_BLOCK] = [31, 217];
+const FORMAT = 3;
+const OLD_FORMAT = 1;
+const RECORDS_PER_SECTOR = 31;
+const RECORDS_PER_BLOCK = 217;
 const BLOCKS_PER_READ = 256;
 /** A change in memory: the one before it on its page, its slot, and its pointer. */
 const Change = { BYTES: 11, SLOT: 4, POINTER: 6 };
@@ -25,7 +28,8 @@ export class Changes {
 
   add(record: Buffer): void {
     const word = record.readUInt16LE(0);
-    const [slot, page] = [(word >> 2) & 0x3ff, (word >> 12) * 2 ** 32 + record.readUInt32LE(Record.PAGE)];
+    const slot = (word >> 2) & 0x3ff;
+    const page = (word >> 12) * 2 ** 32 + record.readUInt32LE(Record.PAGE);
     if ((word & 3) > 1 || slot >= SLOTS) throw damaged('its recovery journal has a record that is not valid');
     this.log.writeUInt32LE(this.newest.get(page) ?? 0, this.end);
     this.log.writeUInt16LE(slot, this.end + Change.SLOT);
@@ -96,10 +100,14 @@ function addRecords(block: Buffer, changes: Changes): boolean {
 }
 
 export async function replayJournal(device: BlockDevice, layout: Layout): Promise<Changes> {
-  let [head, tail] = [-1, -1];
+  let head = -1;
+  let tail = -1;
   for await (const [block, position] of blocksFrom(device, layout, 0)) {
     const sequence = sequenceOf(block, position, layout);
-    if (sequence !== undefined) [head, tail] = [Math.max(head, u64(block, Header.HEAD)), Math.max(tail, sequence)];
+    if (sequence !== undefined) {
+      head = Math.max(head, u64(block, Header.HEAD));
+      tail = Math.max(tail, sequence);
+    }
   }
   if (head < 0) return new Changes(0);
   const changes = new Changes(Math.min(layout.journal.blocks, tail - head + 1));

@@ -11,14 +11,28 @@ const INDEX_MAGIC = '10ngRblA';
 /** Offsets in version 5. Version 4 has no shift, so what follows comes 8 bytes sooner. */
 const Geometry = { VERSION: 12, NONCE: 32, SHIFT: 56, SUPER_BLOCK: 80, CHECKSUM: 97 };
 const Super = {
-  ...{ VERSION: 4, VOLUME_VERSION: 24, STATE: 40, RECOVERIES: 44, LOGICAL_BLOCKS: 60, NONCE: 100 },
-  ...{ AREA_COUNT: 144, AREAS: 145, JOURNAL_START: 265, MAPPED_BLOCKS: 273, SLABS_FIRST: 365, SLABS_END: 373 },
-  ...{ SLAB_BLOCKS: 309, SLAB_DATA_BLOCKS: 317 },
-  ...{ FIRST_ROOT: 418, ROOTS: 426, CHECKSUM: 434 },
+  VERSION: 4,
+  VOLUME_VERSION: 24,
+  STATE: 40,
+  RECOVERIES: 44,
+  LOGICAL_BLOCKS: 60,
+  NONCE: 100,
+  AREA_COUNT: 144,
+  AREAS: 145,
+  JOURNAL_START: 265,
+  MAPPED_BLOCKS: 273,
+  SLABS_FIRST: 365,
+  SLABS_END: 373,
+  SLAB_BLOCKS: 309,
+  SLAB_DATA_BLOCKS: 317,
+  FIRST_ROOT: 418,
+  ROOTS: 426,
+  CHECKSUM: 434,
 };
 const Area = { COUNT: 4, BYTES: 25, FIRST: 1, BLOCKS: 17, JOURNAL_ID: 2 };
 const State = { CRASHED: 0, CLEAN: 2 };
-const [MAX_LOGICAL_BLOCKS, MAX_ROOTS] = [2 ** 40, 255];
+const MAX_LOGICAL_BLOCKS = 2 ** 40;
+const MAX_ROOTS = 255;
 /** Twice what vdoformat gives. */
 const MAX_JOURNAL_BLOCKS = 65_536;
 
@@ -82,7 +96,8 @@ export async function readLayout(device: BlockDevice): Promise<Layout> {
   if (version !== 4 && version !== 5) throw unknownVersion(`a geometry of version ${version}`);
   const sooner = version === 4 ? 8 : 0;
   requireChecksum(geometry, Geometry.CHECKSUM - sooner, 'geometry block');
-  const [nonce, shift] = [geometry.readBigUInt64LE(Geometry.NONCE), sooner ? 0 : u64(geometry, Geometry.SHIFT)];
+  const nonce = geometry.readBigUInt64LE(Geometry.NONCE);
+  const shift = sooner ? 0 : u64(geometry, Geometry.SHIFT);
   const requireOnDisk = (what: string, first: number, blocks: number): void => {
     if (!(first > shift && blocks > 0 && first + blocks <= 2 ** 36))
       throw damaged(`the place of its ${what} is not valid`);

@@ -63,7 +63,8 @@ export class DmVdo implements BlockDevice {
   }
 
   async read(offset: number, into: Buffer): Promise<void> {
-    const [start, end] = [roundDown(offset, BLOCK), roundUp(offset + into.length, BLOCK)];
+    const start = roundDown(offset, BLOCK);
+    const end = roundUp(offset + into.length, BLOCK);
     const whole = end - start === into.length ? into : Buffer.allocUnsafe(end - start);
     for (let from = start, to; from < end; from = to) {
       to = Math.min(end, roundDown(from, LEAF_BYTES) + LEAF_BYTES);
@@ -74,7 +75,8 @@ export class DmVdo implements BlockDevice {
 
   /** It describes one leaf, or the gap before the next. */
   async extents(offset: number, length: number): Promise<Extent[]> {
-    const [leaf, end] = [Math.floor(offset / LEAF_BYTES), offset + length];
+    const leaf = Math.floor(offset / LEAF_BYTES);
+    const end = offset + length;
     const pointers = await this.map.find(leaf);
     if (typeof pointers === 'number') {
       let next = pointers;
@@ -115,7 +117,8 @@ export class DmVdo implements BlockDevice {
       const follows = (n: number): boolean => pointers[i + n]?.state === PLAIN && pointers[i + n]!.place === place + n;
       for (count = 1; state === PLAIN && follows(count);) count++;
       if (place === 0) continue;
-      const [part, at] = [into.subarray(i * BLOCK, (i + count) * BLOCK), (place - this.layout.shift) * BLOCK];
+      const part = into.subarray(i * BLOCK, (i + count) * BLOCK);
+      const at = (place - this.layout.shift) * BLOCK;
       if (state !== PLAIN && !packedBlocks.has(place)) packedBlocks.set(place, readBytes(this.device, at, BLOCK));
       const expand = (packed: Buffer): void => this.expand(packed, state - FIRST_FRAGMENT, part, place);
       reads.push(state === PLAIN ? this.device.read(at, part) : packedBlocks.get(place)!.then(expand));

@@ -31,7 +31,8 @@ export class EraReader {
     readonly superblock: EraSuperblock,
     private readonly onLoss?: (what: string) => void,
   ) {
-    [this.array, this.bitsets] = [new ArrayReader(blocks, ERA_BYTES), new ArrayReader(blocks, WORD_BYTES)];
+    this.array = new ArrayReader(blocks, ERA_BYTES);
+    this.bitsets = new ArrayReader(blocks, WORD_BYTES);
     if (superblock.blocks / this.array.perPage > blocks.deviceBlocks)
       throw new Damage(
         `the superblock claims ${superblock.blocks} blocks, which is more than the metadata can describe`,
@@ -98,7 +99,8 @@ export class EraReader {
 
   /** The same for all blocks, a part at a time. */
   async *allEras(writesets: Writeset[]): AsyncGenerator<[first: number, eras: Uint32Array]> {
-    const [{ blocks }, step] = [this.superblock, 32 * this.perPage];
+    const { blocks } = this.superblock;
+    const step = 32 * this.perPage;
     for (let first = 0; first < blocks; first += step)
       yield [first, await this.eras(first, Math.min(blocks, first + step), writesets)];
   }

@@ -32,7 +32,11 @@ export type EraField = keyof typeof FIELDS;
 export type EraSuperblock = Superblock<EraField>;
 
 export const ERA_FORMAT = new SuperblockFormat<EraField>({
-  ...{ owner: 'era', salt: 146538381, magic: 2126579579, spaceMapAt: 44, fields: FIELDS },
+  owner: 'era',
+  salt: 146538381,
+  magic: 2126579579,
+  spaceMapAt: 44,
+  fields: FIELDS,
   admit({ version, blocks }) {
     if (version !== VERSION) throw invalid(`the metadata has version ${version}, which this release lacks`);
     if (blocks > MAX_BLOCKS) throw new Damage(`the superblock claims ${blocks} blocks`);

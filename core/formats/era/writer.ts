@@ -24,7 +24,8 @@ export class EraWriter {
   constructor(private readonly transaction: Transaction<EraField>) {
     const { manager } = transaction;
     this.superblock = transaction.superblock;
-    [this.array, this.bitsets] = [new DiskArray(manager, ERA_BYTES), new DiskArray(manager, WORD_BYTES)];
+    this.array = new DiskArray(manager, ERA_BYTES);
+    this.bitsets = new DiskArray(manager, WORD_BYTES);
     const rootsIn = (values: Buffer): number[] =>
       Array.from({ length: values.length / WRITESET_BYTES }, (_, i) => readU64(values, i * WRITESET_BYTES + 4));
     this.archives = new BTree(manager, {
@@ -37,7 +38,8 @@ export class EraWriter {
   }
 
   async format(blockSectors: number): Promise<void> {
-    const [archiveRoot, arrayRoot] = [this.archives.createNode().number, (await this.array.create()).root];
+    const archiveRoot = this.archives.createNode().number;
+    const arrayRoot = (await this.array.create()).root;
     const metadataBlockSectors = BLOCK_BYTES / SECTOR;
     Object.assign(this.superblock, { version: VERSION, blockSectors, metadataBlockSectors, archiveRoot, arrayRoot });
   }
@@ -105,7 +107,8 @@ export class EraWriter {
     const reader = new EraReader(transaction.manager.blocks, { ...superblock, currentRoot: 0 });
     const [oldest] = await reader.writesets();
     if (!oldest) return undefined;
-    const [end, { perPage }] = [Math.min(oldest.bits, superblock.blocks), reader];
+    const end = Math.min(oldest.bits, superblock.blocks);
+    const { perPage } = reader;
     const most = Math.min(PAGES_PER_DIGEST, Math.ceil(transaction.manager.counts.available / 4));
     for (let changed = 0; from < end; from += perPage) {
       if (changed >= most && changed > 0) return from;

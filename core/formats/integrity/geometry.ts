@@ -28,12 +28,15 @@ export class Geometry {
     { interleave, tagBytes, sections, flags, block }: Shape,
     readonly start: number,
   ) {
-    [this.block, this.tagBytes, this.sections] = [block, tagBytes, sections];
+    this.block = block;
+    this.tagBytes = tagBytes;
+    this.sections = sections;
     this.entryBytes = roundUp(8 + (8 * block) / SECTOR + tagBytes, 8);
     const room = SECTOR - (flags & Flag.JOURNAL_MAC ? 16 : 8);
     this.entriesPerSection = ENTRY_SECTORS * Math.floor(room / this.entryBytes);
     this.sectionBytes = ENTRY_SECTORS * SECTOR + this.entriesPerSection * block;
-    [this.journalAt, this.journalBytes] = [start + SUPERBLOCK_BYTES, sections * this.sectionBytes];
+    this.journalAt = start + SUPERBLOCK_BYTES;
+    this.journalBytes = sections * this.sectionBytes;
     this.tagsAt = this.journalAt + this.journalBytes;
     this.area = interleave === SECTOR ? Infinity : interleave;
     this.run = roundUp((tagBytes * interleave) / block, flags & Flag.FIXED_PADDING ? PAGE : OLD_PADDING);

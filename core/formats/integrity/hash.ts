@@ -7,14 +7,19 @@ import { native } from '../../runtime/native.js';
 
 /** By Linux's name: Node's name, and the bytes that one round of it takes. */
 const DIGESTS: Record<string, [string, number]> = {
-  ...{ md5: ['md5', 64], sha1: ['sha1', 64], sha224: ['sha224', 64], sha256: ['sha256', 64], sha384: ['sha384', 128] },
-  ...{ sha512: ['sha512', 128], rmd160: ['ripemd160', 64], sm3: ['sm3', 64], 'blake2b-512': ['blake2b512', 128] },
-  ...{
-    'sha3-224': ['sha3-224', 144],
-    'sha3-256': ['sha3-256', 136],
-    'sha3-384': ['sha3-384', 104],
-    'sha3-512': ['sha3-512', 72],
-  },
+  md5: ['md5', 64],
+  sha1: ['sha1', 64],
+  sha224: ['sha224', 64],
+  sha256: ['sha256', 64],
+  sha384: ['sha384', 128],
+  sha512: ['sha512', 128],
+  rmd160: ['ripemd160', 64],
+  sm3: ['sm3', 64],
+  'blake2b-512': ['blake2b512', 128],
+  'sha3-224': ['sha3-224', 144],
+  'sha3-256': ['sha3-256', 136],
+  'sha3-384': ['sha3-384', 104],
+  'sha3-512': ['sha3-512', 72],
 };
 const CRCS: Record<string, (bytes: Buffer) => number> = {
   crc32c: (bytes) => crc32c(bytes),
@@ -52,7 +57,8 @@ export class Hash {
       throw new StackError('ENOENT', `the hash "${name}" is not implemented; use hmac(HASH) or one of: ${known}`);
     }
     if (!inner !== !key) throw invalid(key ? `${name} takes no key; use an HMAC` : `${name} needs a key`);
-    [this.digest, this.digestName] = [digest, Buffer.from(`${digest}\0`)];
+    this.digest = digest;
+    this.digestName = Buffer.from(`${digest}\0`);
     this.bytes = this.of(NOTHING).length;
     if (!key) return;
     const short = key.length > round! ? createHash(digest!).update(key).digest() : key;
@@ -79,7 +85,8 @@ export class Hash {
   /** For each block of `data`, which lies at `offset`: the hash of the salt, its first sector's number and itself. */
   ofBlocks(salt: Buffer, offset: number, block: number, data: Buffer): Buffer {
     this.requireKey();
-    const [sector, into] = [offset / SECTOR, Buffer.allocUnsafe((data.length / block) * this.bytes)];
+    const sector = offset / SECTOR;
+    const into = Buffer.allocUnsafe((data.length / block) * this.bytes);
     const [inner, outer] = this.pads;
     const prefix = this.digest ? Buffer.concat([inner!, salt]) : NOTHING;
     const result = this.digest

@@ -8,7 +8,8 @@ import { ENTRY_SECTORS, type Geometry } from './geometry.js';
 import type { Hash } from './hash.js';
 
 const LAPS = 4;
-const [MAC_AT, LAP_AT] = [SECTOR - 16, SECTOR - 8];
+const MAC_AT = SECTOR - 16;
+const LAP_AT = SECTOR - 8;
 const UNUSED = 0xffffffff;
 const BATCH_BYTES = 2 * MiB;
 const RESCUE = 'read what is in place with the mode R';
@@ -53,13 +54,16 @@ export class Journal {
   /** Makes an empty journal of whatever is there. */
   async format(): Promise<void> {
     await this.blank(0, this.geometry.sections, 0);
-    [this.position, this.lap, this.isUsed] = [0, 1, false];
+    this.position = 0;
+    this.lap = 1;
+    this.isUsed = false;
   }
 
   /** Hands over what the journal holds, oldest first. Once that is durable in place, call `erase` if `isUsed`. */
   async replay(apply: (changes: Change[]) => Promise<void>): Promise<void> {
     const { sections } = this.geometry;
-    const [laps, lastOf] = [[] as number[], new Map<number, number>()];
+    const laps = [] as number[];
+    const lastOf = new Map<number, number>();
     let hasEntries = false;
     for await (const [index, section] of this.read(0, sections)) {
       const found = this.lapsOf(index, section);
@@ -76,11 +80,9 @@ export class Journal {
     const lapAt = (step: number): number => after(newest, first > 0 && first + step < sections ? -1 : 0);
     let whole = 0;
     while (whole < sections && laps[(first + whole) % sections] === lapAt(whole)) whole++;
-    [this.position, this.lap, this.isUsed] = [
-      first,
-      after(newest, first === 0 ? 1 : 0),
-      hasEntries || whole < sections,
-    ];
+    this.position = first;
+    this.lap = after(newest, first === 0 ? 1 : 0);
+    this.isUsed = hasEntries || whole < sections;
     if (!hasEntries) return;
     for await (const [index, section] of this.read(first, whole)) {
       if (this.mac && !this.macOf(index, section).equals(this.macIn(section)))
@@ -97,7 +99,9 @@ export class Journal {
     await this.blank(position, 1, lap);
     if (sections > 2) await this.blank(position + 1, sections - 2, lap);
     if (sections > 1) await this.blank(position + sections - 1, 1, lap);
-    [this.position, this.lap, this.isUsed] = [0, after(lap, 1), false];
+    this.position = 0;
+    this.lap = after(lap, 1);
+    this.isUsed = false;
   }
 
   /** The next sections. The changes must fit in `room`. */

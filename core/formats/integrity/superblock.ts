@@ -61,7 +61,10 @@ export function decodeSuperblock(bytes: Buffer, mac: Hash | undefined): Superblo
     throw new StackError('EILSEQ', 'the superblock does not match journal_mac; check the key');
   const block = SECTOR * 2 ** bytes[AT.block]!;
   return {
-    ...{ interleave: SECTOR * 2 ** bytes[AT.interleave]!, tagBytes: bytes.readUInt16LE(AT.tag), flags, block },
+    interleave: SECTOR * 2 ** bytes[AT.interleave]!,
+    tagBytes: bytes.readUInt16LE(AT.tag),
+    flags,
+    block,
     sections: bytes.readUInt32LE(AT.sections),
     provided: Number(bytes.readBigUInt64LE(AT.provided)) * SECTOR,
     bitBytes: block * 2 ** bytes[AT.bit]!,

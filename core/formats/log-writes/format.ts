@@ -45,7 +45,8 @@ export async function* readLog(log: BlockDevice): AsyncGenerator<StoredEntry> {
   if (header.readBigUInt64LE(0) !== MAGIC) throw invalid('it holds no log of writes');
   if (header.readBigUInt64LE(8) !== VERSION)
     throw invalid(`the log has version ${header.readBigUInt64LE(8)}, and only 1 is known`);
-  const [count, unit] = [Number(header.readBigUInt64LE(16)), header.readUInt32LE(24)];
+  const count = Number(header.readBigUInt64LE(16));
+  const unit = header.readUInt32LE(24);
   if (!isPowerOfTwo(unit) || unit < SECTOR || unit > 65_536)
     throw invalid(`the log is damaged: its sector size is ${unit}`);
   const cutShort = (index: number): Error =>
@@ -54,7 +55,9 @@ export async function* readLog(log: BlockDevice): AsyncGenerator<StoredEntry> {
     if (at + unit > log.size) throw cutShort(index);
     const sector = await readAgreed(log, at, unit);
     const field = (i: number): number => Number(sector.readBigUInt64LE(8 * i));
-    const [offset, length, flags] = [field(0) * unit, field(1) * unit, field(2)];
+    const offset = field(0) * unit;
+    const length = field(1) * unit;
+    const flags = field(2);
     if (flags === 0 && length === 0) throw invalid(`the log is damaged: entry ${index} of ${count} is empty`);
     const hasData = length > 0 && !(flags & LogFlag.DISCARD);
     const mark =

@@ -6,7 +6,9 @@ import { unlessDamaged } from '../../runtime/errors.js';
 
 export const MAX_PARTITIONS = 256;
 const MAX_TABLE_BYTES = 1 << 20;
-const [ENTRIES_AT, SIGNATURE_AT, SIGNATURE] = [446, 510, 0xaa55];
+const ENTRIES_AT = 446;
+const SIGNATURE_AT = 510;
+const SIGNATURE = 0xaa55;
 const PROTECTIVE = 0xee;
 const EXTENDED = [0x05, 0x0f, 0x85];
 const FIRST_LOGICAL = 5;
@@ -38,7 +40,8 @@ function entriesOf(sector: Buffer, unit: number): { flag: number; type: number; 
 }
 
 async function logicalPartitions(disk: Disk, unit: number, base: number): Promise<Partition[]> {
-  const [found, seen] = [[] as Partition[], new Set<number>()];
+  const found = [] as Partition[];
+  const seen = new Set<number>();
   for (let at = base; at + SECTOR <= disk.size && !seen.has(at) && seen.size < MAX_PARTITIONS;) {
     seen.add(at);
     const sector = await readAgreed(disk, at, SECTOR);
@@ -55,9 +58,12 @@ async function logicalPartitions(disk: Disk, unit: number, base: number): Promis
 /** Undefined if the header or its entries are damaged. */
 async function gptAt(disk: Disk, unit: number, at: number): Promise<Partition[] | undefined> {
   const header = await readAgreed(disk, at, unit);
-  const [headerBytes, expected] = [header.readUInt32LE(12), header.readUInt32LE(16)];
+  const headerBytes = header.readUInt32LE(12);
+  const expected = header.readUInt32LE(16);
   const bytesAt = (bytes: Buffer, field: number): number => Number(bytes.readBigUInt64LE(field)) * unit;
-  const [tableAt, count, entryBytes] = [bytesAt(header, 72), header.readUInt32LE(80), header.readUInt32LE(84)];
+  const tableAt = bytesAt(header, 72);
+  const count = header.readUInt32LE(80);
+  const entryBytes = header.readUInt32LE(84);
   if (header.toString('latin1', 0, 8) !== 'EFI PART' || headerBytes < 92 || headerBytes > unit) return undefined;
   if (crc32(header.fill(0, 16, 20).subarray(0, headerBytes)) !== expected || bytesAt(header, 24) !== at)
     return undefined;

@@ -4,7 +4,9 @@ import { RegionSet } from '../../block/region-set.js';
 import { readAgreed } from '../../block/verified-read.js';
 
 export const BITMAP_AT = 4 * KiB;
-const [MAGIC, VERSION, STALE] = [0x6d746962, 4, 2];
+const MAGIC = 0x6d746962;
+const VERSION = 4;
+const STALE = 2;
 const AT = { version: 4, events: 24, cleared: 32, size: 40, state: 48, region: 52, sleep: 56, bits: 256 };
 const SLEEP_SECONDS = 5;
 const MAX_REGIONS = 2 ** 25;

@@ -3,7 +3,8 @@ export interface Copy {
   offset: number;
 }
 
-const [OFFSET, FAR_SETS] = [1 << 16, 1 << 18];
+const OFFSET = 1 << 16;
+const FAR_SETS = 1 << 18;
 
 /** Where raid1 and raid10 keep the copies of a chunk. */
 export class CopyLayout {
@@ -21,7 +22,8 @@ export class CopyLayout {
     readonly chunk: number,
     private readonly memberBytes: number,
   ) {
-    [this.near, this.far] = [layout & 0xff, (layout >> 8) & 0xff];
+    this.near = layout & 0xff;
+    this.far = (layout >> 8) & 0xff;
     this.setSize = layout & FAR_SETS ? this.near * this.far : members;
     this.stride = layout & OFFSET ? chunk : Math.floor(memberBytes / chunk / this.far) * chunk;
   }

@@ -8,7 +8,8 @@ import { SECOND_SECTOR } from '../ownership/lease-record.js';
 import { mayHoldLag } from './mirror-lag.js';
 
 export const LOG_BITS_AT = 2 * SECTOR;
-const [MAGIC, VERSION] = [0x4d695272, 2];
+const MAGIC = 0x4d695272;
+const VERSION = 2;
 
 export function logBytes(size: number, unit: number): number {
   return LOG_BITS_AT + roundUp(Math.ceil(size / unit / 8), SECTOR);

@@ -3,8 +3,10 @@ import { native } from '../../runtime/native.js';
 
 export const POWERS = new Uint8Array(255);
 const LOGARITHMS = new Uint8Array(256);
-for (let i = 0, power = 1; i < 255; i++, power = (power << 1) ^ (power & 0x80 ? 0x11d : 0))
-  [POWERS[i], LOGARITHMS[power]] = [power, i];
+for (let i = 0, power = 1; i < 255; i++, power = (power << 1) ^ (power & 0x80 ? 0x11d : 0)) {
+  POWERS[i] = power;
+  LOGARITHMS[power] = i;
+}
 
 function times(a: number, b: number): number {
   return a && b && POWERS[(LOGARITHMS[a]! + LOGARITHMS[b]!) % 255]!;
@@ -35,7 +37,8 @@ export function weightedSum(sources: readonly Buffer[], weights: Uint8Array, int
  * `missing`, which may be as many as there are parities.
  */
 export function recoverCells(cells: readonly Buffer[], weights: Uint8Array, missing: readonly number[]): void {
-  const [p, q] = [weights.length, weights.length + 1];
+  const p = weights.length;
+  const q = weights.length + 1;
   for (const lost of missing.filter((cell) => cell < p)) {
     const other = missing.find((cell) => cell !== lost) ?? q;
     // So much of P's equation and of Q's cancels the other cell.

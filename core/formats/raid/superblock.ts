@@ -6,18 +6,40 @@ import { invalid } from '../../runtime/errors.js';
 import type { LeaseFormat } from '../ownership/lease-format.js';
 import { SECOND_SECTOR } from '../ownership/lease-record.js';
 
-const [MAGIC, OUR_MAGIC] = [0x64526d44, 0x6b736d64];
+const MAGIC = 0x64526d44;
+const OUR_MAGIC = 0x6b736d64;
 const SINCE_1_9 = 1;
 const RESHAPING = 1;
 const NEVER = 2n ** 64n - 1n;
 const AT = {
-  ...{ features: 4, members: 8, position: 12, events: 16, failed: 24, recovered: 32, synced: 40, level: 48 },
-  ...{ flags: 60, reshaped: 64, newLevel: 72, arraySize: 88, dataOffset: 96, memberSize: 112, moreFailed: 120 },
-  ...{ required: 144, doubts: 160, ours: 192, catchesUp: 196, id: 200, freshFrom: 208, validTo: 216, summary: 224 },
+  features: 4,
+  members: 8,
+  position: 12,
+  events: 16,
+  failed: 24,
+  recovered: 32,
+  synced: 40,
+  level: 48,
+  flags: 60,
+  reshaped: 64,
+  newLevel: 72,
+  arraySize: 88,
+  dataOffset: 96,
+  memberSize: 112,
+  moreFailed: 120,
+  required: 144,
+  doubts: 160,
+  ours: 192,
+  catchesUp: 196,
+  id: 200,
+  freshFrom: 208,
+  validTo: 216,
+  summary: 224,
 };
 const SUMMARY_BITS = 8 * (SECTOR - AT.summary);
 const MAX_DOUBTS = 4;
-const [LEAST_GRAIN, MAX_GRAINS] = [4096, 2 ** 16];
+const LEAST_GRAIN = 4096;
+const MAX_GRAINS = 2 ** 16;
 
 /** Sizes are bytes. */
 export interface Shape {
@@ -109,9 +131,13 @@ export async function readSuperblock(device: BlockDevice): Promise<Superblock | 
     doubts: Array.from({ length: MAX_DOUBTS }, (_, i) => doubtAt(AT.doubts + 8 * i)).filter(([, end]) => end > 0),
   };
   return {
-    ...{ level: u32(AT.level), layout: u32(AT.level + 4), chunk: u32(AT.level + 8) * SECTOR, members },
+    level: u32(AT.level),
+    layout: u32(AT.level + 4),
+    chunk: u32(AT.level + 8) * SECTOR,
+    members,
     // Before version 1.9 they were not recorded.
-    ...{ arraySize: bytesAt(AT.arraySize) || Infinity, memberSize: bytesAt(AT.memberSize) || Infinity },
+    arraySize: bytesAt(AT.arraySize) || Infinity,
+    memberSize: bytesAt(AT.memberSize) || Infinity,
     position: u32(AT.position),
     events: Number(sector.readBigUInt64LE(AT.events)),
     failed: [...Array(members).keys()].filter((position) => sector[failedByte(position)]! & (1 << (position & 7))),

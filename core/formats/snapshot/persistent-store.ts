@@ -164,14 +164,16 @@ export class PersistentStore implements Store {
 
   async commit(added: readonly Exception[]): Promise<void> {
     const { exceptions, device, chunkBytes } = this;
-    const [first, end] = [exceptions.length, exceptions.length + added.length];
+    const first = exceptions.length;
+    const end = exceptions.length + added.length;
     if (end % this.perArea === 0) await device.writeZeroes(this.areaChunk(end) * chunkBytes, chunkBytes, false);
     await this.losses.flush();
     for (const exception of added) exceptions.push(exception);
     try {
       await this.writeEntries(first, end);
     } catch (error) {
-      [exceptions.length, this.needs] = [first, 'clean tail'];
+      exceptions.length = first;
+      this.needs = 'clean tail';
       throw error;
     }
     this.nextFree = this.after(added.at(-1)!.copy);
@@ -235,7 +237,8 @@ export class PersistentStore implements Store {
     for (;;) {
       const area = await readBytes(device, requireChunk(this.areaChunk(exceptions.length)) * chunkBytes, chunkBytes);
       for (let at = 0; at < chunkBytes; at += ENTRY_BYTES) {
-        const [old, copy] = [Number(area.readBigUInt64LE(at)), Number(area.readBigUInt64LE(at + 8))];
+        const old = Number(area.readBigUInt64LE(at));
+        const copy = Number(area.readBigUInt64LE(at + 8));
         if (copy === 0) return void (isZero(area.subarray(at)) || (this.needs = 'clean tail'));
         if (this.isArea(requireChunk(copy)))
           throw damaged(`is damaged: it has data in chunk ${copy}, which is metadata`);

@@ -138,7 +138,8 @@ export class ThinCheck {
       if (described !== mapped) this.report('fatal', `${described} devices have details, but ${mapped} have mappings`);
       for await (const [id, value] of details.reader.entries(detailsRoot)) {
         const root = await roots.reader.get(mappingRoot, id);
-        const [claimed, found] = [decodeDetails(value).mappedBlocks, root && census.entriesBelow(readU64(root))];
+        const claimed = decodeDetails(value).mappedBlocks;
+        const found = root && census.entriesBelow(readU64(root));
         if (found === undefined) this.report('fatal', `device ${id} has no mapping tree`);
         else if (withMappings && found !== claimed && !Number.isNaN(found))
           this.report('fatal', `device ${id} claims ${claimed} mapped blocks, and has ${found}`);
@@ -150,7 +151,8 @@ export class ThinCheck {
     const { blocks, census } = this;
     const metadata = await ThinMetadata.open(blocks);
     const { dataMap, metadataMap, heldRoot } = metadata.superblock;
-    const [lost, overflow] = [this.lost('a space map lacks its entries'), { reader: new BTreeReader(blocks, 4) }];
+    const lost = this.lost('a space map lacks its entries');
+    const overflow = { reader: new BTreeReader(blocks, 4) };
     await census.walk(dataMap.index, { reader: new BTreeReader(blocks, INDEX_ENTRY_BYTES) }, lost);
     for (const root of [dataMap.overflow, metadataMap.overflow]) await census.walk(root, overflow, lost);
     for (const group of [
@@ -167,7 +169,8 @@ export class ThinCheck {
         `${what} block ${block} has ${found} references, and is counted as ${stored}`,
       );
     for (let block = 0; block < Math.min(blocks.deviceBlocks, MAX_METADATA_BLOCKS); block++) {
-      const [stored, found] = [metadata.transactions.counts.get(block), census.references.get(block)];
+      const stored = metadata.transactions.counts.get(block);
+      const found = census.references.get(block);
       if (stored !== found) differs('metadata')(block, stored, found);
     }
     await this.compareData(metadata, differs('data'));

@@ -96,13 +96,12 @@ export class PoolContents {
   async *runs({ id, root }: StoredDevice): AsyncGenerator<MappingRun[]> {
     let run: MappingRun | undefined;
     for await (const leaf of this.mappings.leaves(root, this.losing(`device ${id}: blocks`))) {
-      const [ended, { bytes }] = [[] as MappingRun[], leaf.block];
+      const ended = [] as MappingRun[];
+      const { bytes } = leaf.block;
       for (let i = 0; i < leaf.count; i++) {
-        const [block, dataBlock, time] = [
-          leaf.key(i),
-          dataBlockAt(bytes, leaf.valueAt(i)),
-          timeAt(bytes, leaf.valueAt(i)),
-        ];
+        const block = leaf.key(i);
+        const dataBlock = dataBlockAt(bytes, leaf.valueAt(i));
+        const time = timeAt(bytes, leaf.valueAt(i));
         if (dataBlock >= this.header.dataBlocks)
           this.lose(`device ${id}: block ${block} maps past the end of the pool`);
         else if (run?.time === time && run.block + run.length === block && run.dataBlock + run.length === dataBlock)

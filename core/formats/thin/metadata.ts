@@ -84,9 +84,18 @@ export class ThinMetadata {
       MetadataSpaceMap.create(transactions),
       DiskSpaceMap.create(transactions),
       {
-        ...{ flags: 0, uuid: Buffer.alloc(16), version: VERSION, time: 0, transaction: 0n, heldRoot: 0 },
-        ...{ dataMap: NO_MAP, metadataMap: NO_MAP, mappingRoot: 0, detailsRoot: 0 },
-        ...{ blockSectors, compatibleFeatures: 0 },
+        flags: 0,
+        uuid: Buffer.alloc(16),
+        version: VERSION,
+        time: 0,
+        transaction: 0n,
+        heldRoot: 0,
+        dataMap: NO_MAP,
+        metadataMap: NO_MAP,
+        mappingRoot: 0,
+        detailsRoot: 0,
+        blockSectors,
+        compatibleFeatures: 0,
       },
     );
     metadata.superblock.mappingRoot = metadata.roots.createNode().number;
@@ -150,7 +159,8 @@ export class ThinMetadata {
   }
 
   async delete(id: number): Promise<void> {
-    const [device, { superblock }] = [await this.device(id), this];
+    const device = await this.device(id);
+    const { superblock } = this;
     await this.beginChange(device);
     await this.store(device);
     if (device.creationTime === superblock.time && device.transaction === superblock.transaction)

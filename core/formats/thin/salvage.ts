@@ -93,7 +93,8 @@ async function candidateAt(
 
 /** Earlier commits leave whole trees behind too, so the newest is a judgement. */
 async function findNewestPair(blocks: BlockManager, onProgress?: Progress): Promise<Roots & { time: number }> {
-  const [details, numbers] = [new BTreeReader(blocks, DETAILS_BYTES), new BTreeReader(blocks, 8)];
+  const details = new BTreeReader(blocks, DETAILS_BYTES);
+  const numbers = new BTreeReader(blocks, 8);
   const census = new Census(Math.min(blocks.deviceBlocks, MAX_METADATA_BLOCKS), () => {});
   let time = 0;
   const mappings: TreeVisitor = {
@@ -102,7 +103,8 @@ async function findNewestPair(blocks: BlockManager, onProgress?: Progress): Prom
       for (let i = 0; i < leaf.count; i++) time = Math.max(time, timeAt(leaf.block.bytes, leaf.valueAt(i)));
     },
   };
-  const [described, mapped] = [[] as Candidate[], new Map<string, number>()];
+  const described = [] as Candidate[];
+  const mapped = new Map<string, number>();
   for (const root of await findRoots(blocks, onProgress)) {
     const asDetails = await candidateAt(details, root, async (value) => {
       const device = decodeDetails(value);

@@ -26,7 +26,8 @@ export class MetadataWriter implements PoolSink {
     await this.metadata.requireUnused(device.id);
     this.reachTime(device.snapshotTime);
     this.device = { ...device, root: 0, mappedBlocks: 0 };
-    [this.nextBlock, this.isBuilding] = [0, true];
+    this.nextBlock = 0;
+    this.isBuilding = true;
   }
 
   async map({ block, dataBlock, length, time }: MappingRun): Promise<void> {

@@ -19,14 +19,16 @@ export async function formatZoned(
   disk: ZonedDisk,
   { label, ids, onProgress, ...wanted }: FormatOptions,
 ): Promise<number> {
-  const [zones, { zoneBytes }] = [await disk.report(), disk];
+  const zones = await disk.report();
+  const { zoneBytes } = disk;
   const count = (wantedKind: string): number => zones.filter(({ kind }) => kind === wantedKind).length;
   const reserve = Math.min(wanted.reserve, count('conventional') - 1, count('sequential') - 1);
   const bitmapBlocks = zones.length * bitmapBlocksPerZone(zoneBytes);
   const mapBlocks = Math.ceil((zones.length * MAP_ENTRY_BYTES) / BLOCK);
   const metaBlocks = 1 + mapBlocks + bitmapBlocks;
   const setBytes = roundUp(metaBlocks * BLOCK, zoneBytes);
-  const [first, metaZones] = [zones.findIndex(({ kind }) => kind === 'conventional'), (2 * setBytes) / zoneBytes];
+  const first = zones.findIndex(({ kind }) => kind === 'conventional');
+  const metaZones = (2 * setBytes) / zoneBytes;
   if (
     count('conventional') <= metaZones ||
     zones.slice(first, first + metaZones).some(({ kind }) => kind !== 'conventional')

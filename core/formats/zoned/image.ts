@@ -106,7 +106,8 @@ export class ImageDisk implements ZonedDisk {
     const end = await readAgreed(device, roundDown(device.size, BLOCK) - BLOCK, BLOCK);
     const last = isDescription(end) ? end : await findFormerEnd(device);
     if (!last) return undefined;
-    const [zoneBytes, zones] = [last.readUInt32LE(At.ZONE_BLOCKS) * BLOCK, last.readUInt32LE(At.ZONES)];
+    const zoneBytes = last.readUInt32LE(At.ZONE_BLOCKS) * BLOCK;
+    const zones = last.readUInt32LE(At.ZONES);
     if (zones > ImageDisk.capacityOf(device, zoneBytes))
       throw invalid(`the image claims ${zones} zones, which do not fit in it`);
     return new ImageDisk(device, zoneBytes, zones, last.readUInt32LE(At.CONVENTIONAL));
@@ -139,7 +140,8 @@ export class ImageDisk implements ZonedDisk {
 
   async write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
     const { zoneBytes, writing } = this;
-    const [zone, at] = [Math.floor(offset / zoneBytes), offset % zoneBytes];
+    const zone = Math.floor(offset / zoneBytes);
+    const at = offset % zoneBytes;
     if (offset + data.length <= this.conventional * zoneBytes) return this.device.write(offset, data, writeKind);
     if (
       zone < this.conventional ||

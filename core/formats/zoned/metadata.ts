@@ -36,7 +36,9 @@ export class ZonedMetadata {
     readonly zones: Zone[],
     readonly sets: Sets,
   ) {
-    [this.sizes, this.generation, this.whole] = [sets.superblock.sizes, sets.superblock.generation, sets.whole];
+    this.sizes = sets.superblock.sizes;
+    this.generation = sets.superblock.generation;
+    this.whole = sets.whole;
     this.map = Buffer.alloc(this.sizes.mapBlocks * BLOCK);
     this.bitmapBytes = bitmapBlocksPerZone(disk.zoneBytes) * BLOCK;
     this.losses = new Handle(disk.device, 'until taken');
@@ -66,7 +68,8 @@ export class ZonedMetadata {
   }
 
   holdsData(zone: number): boolean {
-    const [[first, second], offset] = [this.sets.offsets, zone * this.disk.zoneBytes];
+    const [first, second] = this.sets.offsets;
+    const offset = zone * this.disk.zoneBytes;
     return (
       zone < this.zones.length &&
       this.zones[zone]!.kind !== 'unusable' &&
@@ -137,7 +140,8 @@ export class ZonedMetadata {
     await this.writeSuperblock(whole, ++this.generation);
     for (let at = BLOCK; at < this.sizes.metaBlocks * BLOCK; at += MiB) {
       const length = Math.min(MiB, this.sizes.metaBlocks * BLOCK - at);
-      const [right, other] = [await readAgreed(disk, sets.offsets[whole] + at, length), sets.offsets[1 - whole]! + at];
+      const right = await readAgreed(disk, sets.offsets[whole] + at, length);
+      const other = sets.offsets[1 - whole]! + at;
       const held = await readBytes(disk, other, length).catch(unlessDamaged);
       if (!held?.equals(right)) await disk.write(other, right, 'metadata');
     }
@@ -165,11 +169,13 @@ export class ZonedMetadata {
     };
     if (this.isUnsettled) await this.writeSuperblock(this.whole, ++this.generation);
     const [first, second] = this.whole === 0 ? ([1, 0] as const) : ([0, 1] as const);
-    [this.isUnsettled, this.generation] = [true, this.generation + 1];
+    this.isUnsettled = true;
+    this.generation = this.generation + 1;
     await update(first);
     this.whole = first;
     await update(second);
-    [this.isUnsettled, this.whole] = [false, 0];
+    this.isUnsettled = false;
+    this.whole = 0;
     for (const [offset, { at }] of this.changed) if (at <= changes) this.changed.delete(offset);
   }
 

@@ -12,7 +12,9 @@ const MAGIC = 0x445a4244;
 const At = { VERSION: 4, GENERATION: 8, OWN_BLOCK: 16, CRC: 44, LABEL: 48, UUID: 80, DEVICE_UUID: 96 } as const;
 const SIZES_AT = { metaBlocks: 24, reserve: 28, chunks: 32, mapBlocks: 36, bitmapBlocks: 40 } as const;
 /** In the part that Linux leaves alone: our stamp, and the generation at which both sets were left equal. */
-const [STAMP_AT, EVEN_AT, END_AT] = [488, 504, 512];
+const STAMP_AT = 488;
+const EVEN_AT = 504;
+const END_AT = 512;
 
 export type Sizes = Record<keyof typeof SIZES_AT, number>;
 

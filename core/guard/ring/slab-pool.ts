@@ -107,7 +107,11 @@ export class SlabPool {
   private create(size: number): Slab | undefined {
     const attempt = (): Slab['segment'] | undefined =>
       this.keptBytes + size <= MAX_KEPT_BYTES ? this.store.create(size) : undefined;
-    const segment = attempt() ?? (this.trim(), attempt());
+    let segment = attempt();
+    if (!segment) {
+      this.trim();
+      segment = attempt();
+    }
     if (segment) {
       this.keptBytes += size;
       return new Slab(segment, true);

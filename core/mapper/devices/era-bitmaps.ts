@@ -29,7 +29,8 @@ export class EraBitmaps implements DirtyBitmaps {
   async describe(name: string, offset: number, length: number): Promise<Stretch[]> {
     const segment = this.device.live?.segmentAt(offset);
     if (!segment || offset >= segment.end) return [{ length, isChanged: true }];
-    const [{ history }, part] = [segment.target, Math.min(length, segment.end - offset)];
+    const { history } = segment.target;
+    const part = Math.min(length, segment.end - offset);
     return history && eraOf(name) <= history.era
       ? history.since(eraOf(name), offset - segment.start, part)
       : [{ length: part, isChanged: true }];

@@ -69,7 +69,10 @@ export class Gate {
     const { offset, length } = request;
     let earlier = request.turn ? request.turn.granted : this.order.whenFree(offset, offset + length);
     if (changes(request) && (earlier || this.isShut)) request.turn ??= this.order.acquire(offset, offset + length);
-    void earlier?.then(() => ((earlier = undefined), this.changed.notify()));
+    void earlier?.then(() => {
+      earlier = undefined;
+      return this.changed.notify();
+    });
     for (; ; await this.changed.wait()) {
       if (request.isOrphan) throw new StackError('ESHUTDOWN', 'its client has gone');
       if (this.isFinal && this.holds(request)) throw new StackError('ESHUTDOWN', 'the device closed while suspended');

@@ -300,7 +300,8 @@ export class MappedDevice extends Stacked implements BlockDevice {
   }
 
   private async replaceTable(next: Table, noflush: boolean, persistence: Recorder): Promise<void> {
-    const [previous, wasRunning] = [this.live, !this.suspended];
+    const previous = this.live;
+    const wasRunning = !this.suspended;
     await this.suspend(noflush);
     this.contract.keepCrashLosses(this, ringNameOf(this));
     try {

@@ -37,7 +37,8 @@ function readText(args: Arguments, what: string): string {
 function readSpec({ args, sectors }: Message): RegionSpec {
   const range = args.word('range, which is - or START+SECTORS');
   const [first, count] = range === '-' ? ['0', String(sectors || 1)] : range.split(/\+(.*)/);
-  const [start, length] = [integerIn(first, 'start of the range', 0), integerIn(count, 'length of the range', 1)];
+  const start = integerIn(first, 'start of the range', 0);
+  const length = integerIn(count, 'length of the range', 1);
   const division = args.word('step, which is SECTORS or /AREAS');
   const step = division.startsWith('/')
     ? Math.ceil(length / integerIn(division.slice(1), 'number of areas', 1))
@@ -65,12 +66,16 @@ function readRegion<T>({ args, statistics }: Message, rest?: () => T): [Region, 
 
 function print(message: Message, clear: boolean): string {
   const { args, statistics, room } = message;
-  const optional = (what: string, fallback: number): number =>
-    args.peek() === '-' ? (args.word(what), fallback) : args.integer(what);
+  const optional = (what: string, fallback: number): number => {
+    if (args.peek() !== '-') return args.integer(what);
+    args.word(what);
+    return fallback;
+  };
   const [region, [first, count]] = readRegion(message, (): [number, number] =>
     args.remaining > 0 ? [optional('first line', 0), optional('number of lines', Infinity)] : [0, Infinity],
   );
-  const [end, now] = [Math.min(region.areas, first + count), statistics.clock.now()];
+  const end = Math.min(region.areas, first + count);
+  const now = statistics.clock.now();
   let text = '';
   for (let area = first; area < end && text.length <= room; area++) text += region.line(area, now);
   if (clear && text.length <= room) region.clear(first, end, now);

@@ -46,7 +46,8 @@ export class Region {
   /** Call when a request begins, and with its `duration` when it ends. It counts once in each area that it touches. */
   count(direction: number, first: number, end: number, now: number, duration?: number): void {
     const { cells, spec } = this;
-    const [from, to] = [Math.max(0, first - spec.start), Math.min(spec.length, end - spec.start)];
+    const from = Math.max(0, first - spec.start);
+    const to = Math.min(spec.length, end - spec.start);
     for (let area = Math.floor(from / spec.step); from < to && area * spec.step < to; area++) {
       const at = this.advance(area, now);
       cells[at + Cell.IN_FLIGHT + direction]! += duration === undefined ? 1 : -1;
@@ -93,7 +94,8 @@ export class Region {
     const { cells } = this;
     const at = area * this.width;
     const elapsed = now - cells[at + Cell.STAMP]!;
-    const [reads, writes] = [cells[at + Cell.IN_FLIGHT]!, cells[at + Cell.IN_FLIGHT + 1]!];
+    const reads = cells[at + Cell.IN_FLIGHT]!;
+    const writes = cells[at + Cell.IN_FLIGHT + 1]!;
     if (reads > 0) cells[at + Cell.BUSY]! += elapsed;
     if (writes > 0) cells[at + Cell.BUSY + 1]! += elapsed;
     if (reads + writes > 0) cells[at + Cell.BUSY_TOTAL]! += elapsed;

@@ -18,7 +18,9 @@ export class Statistics {
   begin(kind: IoKind, offset: number, length: number): (() => void) | undefined {
     const { regions, clock } = this;
     if (regions.size === 0 || kind === 'flush' || kind === 'extents') return undefined;
-    const [direction, first, end] = [Number(kind !== 'read'), offset / SECTOR, (offset + length) / SECTOR];
+    const direction = Number(kind !== 'read');
+    const first = offset / SECTOR;
+    const end = (offset + length) / SECTOR;
     const began = clock.now();
     for (const region of regions.values()) region.count(direction, first, end, began);
     return () => {

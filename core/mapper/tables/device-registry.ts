@@ -226,7 +226,10 @@ export class DeviceRegistry {
       disk,
       kernelName: `loop${minor}`,
       source: () => source,
-      hold: () => (users++, release),
+      hold: () => {
+        users++;
+        return release;
+      },
     };
     const unregister = this.register(entry, []); // /dev/loopN stays the host's.
     this.direct.set(key, entry);

@@ -119,7 +119,8 @@ export class Table implements BlockIo {
   }
 
   segmentAt(offset: number): Segment {
-    let [low, high] = [0, this.segments.length - 1];
+    let low = 0;
+    let high = this.segments.length - 1;
     while (low < high) {
       const middle = (low + high) >>> 1;
       if (this.segments[middle]!.end > offset) high = middle;

@@ -73,13 +73,14 @@ export function registrantsIn(answer: Buffer): Registrant[] {
   const registrants: Registrant[] = [];
   for (let at = 8, end; at + DESCRIPTOR_BYTES <= answer.length; at = end) {
     end = at + DESCRIPTOR_BYTES + answer.readUInt32BE(at + DESCRIPTOR_BYTES - 4);
-    const [flags, scopeAndType, transport] = [
-      answer[at + 12]!,
-      answer[at + 13]!,
-      answer.subarray(at + DESCRIPTOR_BYTES, end),
-    ];
+    const flags = answer[at + 12]!;
+    const scopeAndType = answer[at + 13]!;
+    const transport = answer.subarray(at + DESCRIPTOR_BYTES, end);
     registrants.push({
-      ...{ key: answer.readBigUInt64BE(at), scope: scopeAndType >> 4, type: scopeAndType & 15, transport },
+      key: answer.readBigUInt64BE(at),
+      scope: scopeAndType >> 4,
+      type: scopeAndType & 15,
+      transport,
       isHolder: (flags & 1) !== 0,
       port: flags & 2 ? undefined : answer.readUInt16BE(at + 18),
       name: ((transport[0] ?? 0) & 15) === ISCSI ? transport.toString('latin1', 4).split('\0', 1)[0] : undefined,

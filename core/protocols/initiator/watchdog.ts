@@ -67,7 +67,8 @@ export class Watchdog {
     if (this.stopped) return;
     const bytes = this.watched.bytesReceived();
     if (bytes - this.bytesSeen >= STREAM_BYTES && !this.hadQuickAnswer) this.progressAt = now;
-    [this.bytesSeen, this.hadQuickAnswer] = [bytes, false];
+    this.bytesSeen = bytes;
+    this.hadQuickAnswer = false;
     const deadline = this.deadline(now);
     if (deadline <= now) return this.watched.onTimeout(`no answer within ${timeoutMs() / 1000} s`);
     if (deadline === Infinity) return void (this.timer = undefined);

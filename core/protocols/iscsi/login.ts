@@ -144,17 +144,20 @@ class Login {
       return this.leave(Stage.SECURITY, Stage.OPERATIONAL, {});
     }
     await this.ask(Stage.SECURITY, undefined, { CHAP_A: CHAP_MD5 });
-    const [id, challenge] = [Number(answers.get('CHAP_I')), decodeBinary(answers.get('CHAP_C'))];
+    const id = Number(answers.get('CHAP_I'));
+    const challenge = decodeBinary(answers.get('CHAP_C'));
     if (answers.get('CHAP_A') !== CHAP_MD5 || !(id >= 0 && id < 256) || challenge.length === 0)
       throw notIscsi('a bad CHAP challenge');
-    const [ourId, ourChallenge] = [randomBytes(1)[0]!, randomBytes(16)];
+    const ourId = randomBytes(1)[0]!;
+    const ourChallenge = randomBytes(16);
     const proof = { CHAP_N: user, CHAP_R: `0x${chapResponse(id, password, challenge).toString('hex')}` };
     await this.leave(Stage.SECURITY, Stage.OPERATIONAL, {
       ...proof,
       ...(mutual && { CHAP_I: ourId, CHAP_C: `0x${ourChallenge.toString('hex')}` }),
     });
     if (!mutual) return;
-    const [given, expected] = [decodeBinary(answers.get('CHAP_R')), chapResponse(ourId, targetPassword, ourChallenge)];
+    const given = decodeBinary(answers.get('CHAP_R'));
+    const expected = chapResponse(ourId, targetPassword, ourChallenge);
     const isGenuine =
       given.length === expected.length &&
       timingSafeEqual(given, expected) &&

@@ -12,9 +12,22 @@ export const IMMEDIATE = 0x40;
 export const FINAL = 0x80;
 
 export const Opcode = {
-  ...{ NOP_OUT: 0x00, COMMAND: 0x01, TASK_REQUEST: 0x02, LOGIN: 0x03, TEXT: 0x04, DATA_OUT: 0x05, LOGOUT: 0x06 },
-  ...{ NOP_IN: 0x20, RESPONSE: 0x21, TASK_RESPONSE: 0x22, LOGIN_RESPONSE: 0x23, TEXT_RESPONSE: 0x24, DATA_IN: 0x25 },
-  ...{ R2T: 0x31, ASYNC: 0x32, REJECT: 0x3f },
+  NOP_OUT: 0x00,
+  COMMAND: 0x01,
+  TASK_REQUEST: 0x02,
+  LOGIN: 0x03,
+  TEXT: 0x04,
+  DATA_OUT: 0x05,
+  LOGOUT: 0x06,
+  NOP_IN: 0x20,
+  RESPONSE: 0x21,
+  TASK_RESPONSE: 0x22,
+  LOGIN_RESPONSE: 0x23,
+  TEXT_RESPONSE: 0x24,
+  DATA_IN: 0x25,
+  R2T: 0x31,
+  ASYNC: 0x32,
+  REJECT: 0x3f,
 } as const;
 
 /** Offsets of the 32-bit fields that most headers share. */
@@ -149,7 +162,8 @@ export class PduLink {
     const isTargetPing = opcode === Opcode.NOP_IN && header.readUInt32BE(Field.TASK_TAG) === NO_TAG;
     const carriesStatus = opcode === Opcode.DATA_IN ? header[1]! & 1 : opcode !== Opcode.R2T && !isTargetPing;
     if (carriesStatus) this.statusSequence = (header.readUInt32BE(Field.SEQUENCE) + 1) >>> 0;
-    const [expected, max] = [header.readUInt32BE(Field.EXPECTED), header.readUInt32BE(Field.MAX_COMMAND)];
+    const expected = header.readUInt32BE(Field.EXPECTED);
+    const max = header.readUInt32BE(Field.MAX_COMMAND);
     const isWindow = ((max - expected + 1) | 0) >= 0;
     if (isWindow && (opcode === Opcode.LOGIN_RESPONSE || ((max - this.maxCommand) | 0) > 0)) this.maxCommand = max;
   }

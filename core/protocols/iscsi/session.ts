@@ -21,9 +21,13 @@ import {
 } from './pdu.js';
 
 const KEEP_ALIVE_MS = 5000;
-const [READS, WRITES, SIMPLE_TASK, ORDERED_TASK] = [0x40, 0x20, 0x01, 0x02];
+const READS = 0x40;
+const WRITES = 0x20;
+const SIMPLE_TASK = 0x01;
+const ORDERED_TASK = 0x02;
 const HAS_STATUS = 0x01;
-const [UNDERFLOW, OVERFLOW] = [0x02, 0x04];
+const UNDERFLOW = 0x02;
+const OVERFLOW = 0x04;
 const OPTIONAL_REQUESTS: number[] = [Opcode.NOP_OUT, Opcode.TASK_REQUEST];
 const ABORT_TASK = 0x01;
 /** "Function complete" and "task does not exist". */
@@ -214,7 +218,8 @@ export class IscsiSession implements ScsiTransport {
 
   /** Returns what is wrong with the PDU, if anything is. */
   private handle(header: Buffer, data: Buffer): string | void {
-    const [opcode, tag] = [opcodeOf(header), header.readUInt32BE(Field.TASK_TAG)];
+    const opcode = opcodeOf(header);
+    const tag = header.readUInt32BE(Field.TASK_TAG);
     if (opcode === Opcode.NOP_IN && tag === NO_TAG) return this.answerPing(header);
     if (opcode === Opcode.ASYNC) return this.onEvent(header, data);
     if (opcode === Opcode.REJECT) return this.onRejected(header[2]!, data);

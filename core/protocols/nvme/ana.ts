@@ -6,7 +6,8 @@ import type { Controller } from './controller.js';
 
 export const ANA_LOG = 0x0c;
 const GROUPS_ONLY = 0x100;
-const [HEADER_BYTES, GROUP_BYTES] = [16, 32];
+const HEADER_BYTES = 16;
+const GROUP_BYTES = 32;
 const MAX_LOG_BYTES = 4 * MiB;
 const MAX_READINGS = 5;
 const BUSY_RETRY_BUDGET_MS = 1000;

@@ -6,7 +6,8 @@ import type { NamespaceFacts } from './identify.js';
 import type { Command } from './queue.js';
 
 const Op = { FLUSH: 0x00, WRITE: 0x01, READ: 0x02, WRITE_ZEROES: 0x08, DATASET_MANAGEMENT: 0x09 };
-const [FORCE_UNIT_ACCESS, MAY_DEALLOCATE] = [1 << 30, 1 << 25];
+const FORCE_UNIT_ACCESS = 1 << 30;
+const MAY_DEALLOCATE = 1 << 25;
 const DEALLOCATE = 0x04;
 const MAX_ZEROES = 16 * MiB;
 /** In the controller's data for the NVM command set. */

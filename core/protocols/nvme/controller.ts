@@ -16,7 +16,8 @@ export const Admin = { GET_LOG: 0x02, IDENTIFY: 0x06, SET_FEATURES: 0x09, AWAIT_
 export const ALL_NAMESPACES = 0xffffffff;
 const KEEP_ALIVE: Command = { name: 'Keep Alive', opcode: Admin.KEEP_ALIVE };
 const NUMBER_OF_QUEUES = 0x07;
-const [ADMIN_ENTRIES, IO_ENTRIES] = [32, 128];
+const ADMIN_ENTRIES = 32;
+const IO_ENTRIES = 128;
 const SHORTEST_KEEP_ALIVE_MS = 2000;
 const KEEP_ALIVES_PER_TIMEOUT = 4;
 const RETRY_BUDGET_MS = 60_000;
@@ -103,7 +104,8 @@ export class Controller {
   /** Reading a log lets the controller report the next event of its kind. `page` may have options in its second byte. */
   async readLog(page: number, length: number, offset = 0): Promise<Buffer> {
     const into = Buffer.alloc(length);
-    const [nsid, count] = [this.login.subsystem ? ALL_NAMESPACES : 0, length / 4 - 1];
+    const nsid = this.login.subsystem ? ALL_NAMESPACES : 0;
+    const count = length / 4 - 1;
     const words = [page | (count << 16), count >>> 16, offset];
     await this.run({ name: 'Get Log Page', opcode: Admin.GET_LOG, nsid, words, into }, 'admin');
     return into;
@@ -194,7 +196,8 @@ export class Controller {
 
   private errorFor({ name }: Command, completion: Completion): StackError {
     const { verdict, words } = judge(completion);
-    const [what, timeoutMs] = [`${name} failed: ${words}`, this.options.timeoutMs()];
+    const what = `${name} failed: ${words}`;
+    const timeoutMs = this.options.timeoutMs();
     if (typeof verdict === 'object') return new StackError(verdict.disk, what);
     if (verdict === 'busy' || verdict === 'not ready')
       return new TryAgain(what, RETRY_BUDGET_MS, verdict === 'busy' ? timeoutMs : RETRY_BUDGET_MS);

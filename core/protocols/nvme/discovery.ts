@@ -11,7 +11,10 @@ const RECORD_BYTES = 1024;
 const MAX_RECORDS = 4096;
 const MAX_NAMESPACES = 65_536;
 const MAX_READINGS = 10;
-const [TCP, SUBSYSTEM, REFERRAL, TLS_IS_REQUIRED] = [3, 2, 1, 1];
+const TCP = 3;
+const SUBSYSTEM = 2;
+const REFERRAL = 1;
+const TLS_IS_REQUIRED = 1;
 const ANY_ADDRESS = ['0.0.0.0', '::'];
 
 type Timing = Pick<ConnectOptions, 'clock' | 'timeoutMs'>;

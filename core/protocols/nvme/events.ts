@@ -5,16 +5,20 @@ import { ANA_LOG, readAnaLog } from './ana.js';
 import { Admin, ALL_NAMESPACES, type Controller } from './controller.js';
 
 const EVENT_CONFIGURATION = 0x0b;
-const [NAMESPACE_EVENTS, ANA_EVENTS] = [1 << 8, 1 << 11];
+const NAMESPACE_EVENTS = 1 << 8;
+const ANA_EVENTS = 1 << 11;
 const Kind = { ERROR: 0, HEALTH: 1, NOTICE: 2 };
 const CHANGED_NAMESPACES_LOG = 0x04;
-const [LIST_BYTES, SMALL_LOG_BYTES] = [4096, 512];
+const LIST_BYTES = 4096;
+const SMALL_LOG_BYTES = 512;
 /** Keeps a controller that has news all the time from taking the event loop. */
 const PAUSE_MS = 10;
 
 async function actOn(controller: Controller, nsid: number, event: number): Promise<void> {
   const { onNotice } = controller.options;
-  const [kind, detail, log] = [event & 7, (event >> 8) & 0xff, (event >> 16) & 0xff];
+  const kind = event & 7;
+  const detail = (event >> 8) & 0xff;
+  const log = (event >> 16) & 0xff;
   if (kind === Kind.NOTICE && log === ANA_LOG) {
     await readAnaLog(controller);
     onNotice?.('access', 'the ANA states have changed');

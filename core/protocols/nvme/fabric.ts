@@ -18,7 +18,8 @@ const IN_DATA = 0x1_0000;
 const WANTS_AUTHENTICATION = 0x6_0000;
 /** Enabled, with commands of 64 bytes and completions of 16. */
 const ENABLED = 0x46_0001;
-const [READY, FAILED] = [1, 2];
+const READY = 1;
+const FAILED = 2;
 const POLL_MS = 10;
 const BUSY_RETRY_BUDGET_MS = 60_000;
 

@@ -45,7 +45,8 @@ export interface NamespaceFacts {
 }
 
 export function controllerFactsOf(data: Buffer): ControllerFacts {
-  const [serial, model] = [data.subarray(4, 24), data.subarray(24, 64)];
+  const serial = data.subarray(4, 24);
+  const model = data.subarray(24, 64);
   const hex = (text: Buffer): string => text.toString('hex').replace(/(20|00)+$/, '');
   const optionalCommands = data.readUInt16LE(520);
   const takesDataAtOffsetZero = data.readUInt16LE(1800) === 0;
@@ -85,7 +86,8 @@ function wwidOf(data: Buffer, descriptors: Map<number, Buffer>): string | undefi
   const isSet = (id: Buffer | undefined): boolean => id?.some((byte) => byte !== 0) ?? false;
   const uuid = descriptors.get(Descriptor.UUID);
   if (isSet(uuid)) return `uuid.${uuid!.toString('hex').replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-')}`;
-  const [nguid, eui64] = [descriptors.get(Descriptor.NGUID), descriptors.get(Descriptor.EUI64)];
+  const nguid = descriptors.get(Descriptor.NGUID);
+  const eui64 = descriptors.get(Descriptor.EUI64);
   const id = [nguid, data.subarray(104, 120), eui64, data.subarray(120, 128)].find(isSet);
   return id && `eui.${id.toString('hex')}`;
 }

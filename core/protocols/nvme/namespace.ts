@@ -84,7 +84,8 @@ export class Namespace extends Forwarder implements Connection {
     if (facts.wwid !== this.identity.wwid) this.abandon('the WWID of the namespace has changed');
     else if (facts.size !== this.size)
       this.controller.options.onNotice?.('identity', 'the size of the disk has changed');
-    [this.readOnly, this.anaGroup] = [facts.readOnly, facts.anaGroup];
+    this.readOnly = facts.readOnly;
+    this.anaGroup = facts.anaGroup;
     const state = this.portAccess && (await this.state().catch(unlessUnsupported));
     this.wasServing = state !== 'standby' && state !== 'unavailable';
     if (state === 'unavailable') throw new StackError('EIO', 'this port has lost the namespace for good (ANA)');
@@ -94,7 +95,9 @@ export class Namespace extends Forwarder implements Connection {
   async refresh(): Promise<void> {
     const { controller } = this;
     const facts = await describeNamespace(controller, this.nsid);
-    [this.size, this.readOnly, this.anaGroup] = [facts.size, facts.readOnly, facts.anaGroup];
+    this.size = facts.size;
+    this.readOnly = facts.readOnly;
+    this.anaGroup = facts.anaGroup;
     this.identity = { ...controller.facts.described, wwid: facts.wwid, nodeName: this.subsystem };
     if (facts.blockSize === this.sectorSize) return;
     this.sectorSize = facts.blockSize;

@@ -19,7 +19,8 @@ export const HEADER_BYTES = 24;
 const Common = { TYPE: 0, FLAGS: 1, HEADER_LENGTH: 2, DATA_OFFSET: 3, LENGTH: 4 };
 const Greeting = { BYTES: 128, VERSION: 8, ALIGNMENT: 10, DIGESTS: 11, MAX_DATA: 12 };
 const DIGEST_BYTES = 4;
-const [SMALLEST_MAX_DATA, LARGEST_ALIGNMENT] = [4096, 31];
+const SMALLEST_MAX_DATA = 4096;
+const LARGEST_ALIGNMENT = 31;
 
 export function notNvme(what: string): StackError {
   return new StackError('EPROTO', `the target broke the NVMe/TCP protocol (${what})`);
@@ -69,12 +70,15 @@ export class PduLink {
         'the far side does not speak plain NVMe/TCP; check the port, and that it needs no TLS',
       );
     await this.wire.read(Greeting.BYTES - HEADER_BYTES);
-    const [alignment, maxData] = [start[Greeting.ALIGNMENT]!, start.readUInt32LE(Greeting.MAX_DATA)];
+    const alignment = start[Greeting.ALIGNMENT]!;
+    const maxData = start.readUInt32LE(Greeting.MAX_DATA);
     if (start.readUInt16LE(Greeting.VERSION) !== 0 || alignment > LARGEST_ALIGNMENT || maxData < SMALLEST_MAX_DATA)
       throw notNvme('terms that are not valid');
     if ((start[Greeting.DIGESTS]! & 3) !== wanted)
       throw new StackError('ENOTSUP', 'the target wants other digests; change header_digest or data_digest');
-    [this.digests, this.alignment, this.maxData] = [wanted, 4 * (alignment + 1), maxData - (maxData % 4)];
+    this.digests = wanted;
+    this.alignment = 4 * (alignment + 1);
+    this.maxData = maxData - (maxData % 4);
   }
 
   /** `data` is lent to the wire. */
@@ -127,7 +131,8 @@ export class PduLink {
     const total = header.readUInt32LE(Common.LENGTH);
     if (header[Common.HEADER_LENGTH] !== HEADER_BYTES) return undefined;
     if (header[Common.TYPE] !== Type.DATA_IN) return total === headerEnd ? 0 : undefined;
-    const [dataAt, length] = [header[Common.DATA_OFFSET]!, header.readUInt32LE(Field.LENGTH)];
+    const dataAt = header[Common.DATA_OFFSET]!;
+    const length = header.readUInt32LE(Field.LENGTH);
     const trailer = this.digests & Flag.DATA_DIGEST ? DIGEST_BYTES : 0;
     return length > 0 && dataAt >= headerEnd && total === dataAt + length + trailer ? dataAt - headerEnd : undefined;
   }
@@ -135,7 +140,8 @@ export class PduLink {
   private checkDigest(kind: number, covered: Buffer, then: () => void): void {
     if (!(this.digests & kind)) return then();
     // A lent buffer may be back with its owner by the time that the digest arrives.
-    const [expected, given] = [digestOf(covered), Buffer.allocUnsafe(DIGEST_BYTES)];
+    const expected = digestOf(covered);
+    const given = Buffer.allocUnsafe(DIGEST_BYTES);
     this.wire.expect(given, () => (given.equals(expected) ? then() : this.wire.destroy(notNvme('a wrong digest'))));
   }
 }

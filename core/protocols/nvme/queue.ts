@@ -8,7 +8,8 @@ import { Field, Flag, HEADER_BYTES, newHeader, type PduLink, type Receiver, Type
 const Entry = { BYTES: 72, OPCODE: 8, FLAGS: 9, ID: 10, NSID: 12, DATA_LENGTH: 40, DATA_KIND: 47, WORDS: 48 };
 const Response = { RESULT: 8, RESULT_HIGH: 12, ID: 20, STATUS: 22 };
 const USES_SGL = 0x40;
-const [IN_CAPSULE, BY_TRANSPORT] = [0x01, 0x5a];
+const IN_CAPSULE = 0x01;
+const BY_TRANSPORT = 0x5a;
 /** 0xffff is no command's. */
 const COMMAND_IDS = 0xffff;
 const DO_NOT_RETRY = 0x8000;
@@ -91,7 +92,8 @@ export class Queue implements Receiver {
     return new Promise((resolve, reject) => {
       if (this.link.wire.closed) return reject(new StackError('ENOTCONN', this.givenUpBecause));
       const length = (command.into ?? command.data)?.length ?? 0;
-      const [sentAt, slow] = [this.options.clock.now(), command.slow ?? false];
+      const sentAt = this.options.clock.now();
+      const slow = command.slow ?? false;
       this.waiting.push({ command, length, moved: 0, isGivenUp: false, sentAt, slow, resolve, reject });
       this.watchdog.arm();
       this.sendWaiting();
@@ -113,13 +115,15 @@ export class Queue implements Receiver {
 
   place(header: Buffer): Buffer | undefined {
     const task = this.sent.get(header.readUInt16LE(Field.COMMAND_ID));
-    const [offset, length] = [header.readUInt32LE(Field.OFFSET), header.readUInt32LE(Field.LENGTH)];
+    const offset = header.readUInt32LE(Field.OFFSET);
+    const length = header.readUInt32LE(Field.LENGTH);
     if (!task?.command.into || offset !== task.moved || offset + length > task.length) return undefined;
     return task.isGivenUp ? Buffer.allocUnsafe(length) : task.command.into.subarray(offset, offset + length);
   }
 
   handle(header: Buffer): string | void {
-    const [type, flags] = [header[0]!, header[1]!];
+    const type = header[0]!;
+    const flags = header[1]!;
     if (type !== Type.RESPONSE && type !== Type.DATA_IN && type !== Type.R2T) return `a PDU of type ${type}`;
     const id = header.readUInt16LE(type === Type.RESPONSE ? Response.ID : Field.COMMAND_ID);
     const task = this.sent.get(id);
@@ -166,7 +170,8 @@ export class Queue implements Receiver {
 
   private sendData(task: Task, request: Buffer): string | void {
     if (task.isGivenUp) return;
-    const [{ data }, start] = [task.command, request.readUInt32LE(Field.OFFSET)];
+    const { data } = task.command;
+    const start = request.readUInt32LE(Field.OFFSET);
     const end = start + request.readUInt32LE(Field.LENGTH);
     if (!data || start !== task.moved || end === start || end > data.length)
       return 'it asked for data that a write does not have';

@@ -5,7 +5,8 @@ import { FramedSocket } from '../wire/framed-socket.js';
 import type { Stream } from './pdu.js';
 
 export const NVME_PARAMETERS = ['hostnqn', 'hostid', 'header_digest', 'data_digest'];
-const [DEFAULT_PORT, DISCOVERY_PORT] = [4420, 8009];
+const DEFAULT_PORT = 4420;
+const DISCOVERY_PORT = 8009;
 const MAX_NQN_BYTES = 223;
 const MAX_NAMESPACE = 0xfffffffe;
 const UUID = /[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;

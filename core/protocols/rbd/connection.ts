@@ -108,7 +108,8 @@ export class RbdConnection implements Connection {
   }
 
   async extents(offset: number, wanted: number): Promise<Extent[]> {
-    const [length, ranges] = [Math.min(wanted, EXTENTS_STEP), new Float64Array(2 * MAX_EXTENTS)];
+    const length = Math.min(wanted, EXTENTS_STEP);
+    const ranges = new Float64Array(2 * MAX_EXTENTS);
     const count = await this.call('block status', false, ({ calls, handle }) =>
       calls.rbdAllocated(handle, offset, length, Buffer.from(ranges.buffer)),
     ).catch((error: Error) => (codeOf(error) === 'E2BIG' ? undefined : Promise.reject(error)));

@@ -34,7 +34,9 @@ export interface Image {
 export const TEXT_BYTES = 1024;
 const SETTINGS_BYTES = 65_536;
 const EXCLUSIVE_LOCK = 4n;
-const [CONFIGURING, CONNECTING, OPENING_POOL] = [0, 1, 2];
+const CONFIGURING = 0;
+const CONNECTING = 1;
+const OPENING_POOL = 2;
 
 export function strings(...texts: string[]): Buffer {
   return Buffer.from(texts.map((text) => `${text}\0`).join(''));

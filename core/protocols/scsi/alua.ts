@@ -12,7 +12,10 @@ const STATES: (AccessState | undefined)[] = ['optimized', 'non-optimized', 'stan
 /** Asymmetric logical unit access, through REPORT and SET TARGET PORT GROUPS. */
 export function portAccessOf(unit: LogicalUnit, { portGroup, accessModes }: Inquiry): PortAccess {
   const groupCommand = (opcode: Opcode, length: number): Buffer =>
-    cdb(opcode, 12, (bytes) => ((bytes[1] = TARGET_PORT_GROUPS), bytes.writeUInt32BE(length, 6)));
+    cdb(opcode, 12, (bytes) => {
+      bytes[1] = TARGET_PORT_GROUPS;
+      return bytes.writeUInt32BE(length, 6);
+    });
 
   async function query(): ReturnType<PortAccess['query']> {
     const report = await unit.query(groupCommand(Op.REPORT_TARGET_PORT_GROUPS, REPORT_BYTES), REPORT_BYTES);

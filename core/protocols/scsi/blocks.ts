@@ -20,7 +20,10 @@ export interface Capacity {
 }
 
 export async function readCapacity(unit: LogicalUnit): Promise<Capacity> {
-  const request = cdb(Op.READ_CAPACITY_16, 16, (bytes) => ((bytes[1] = 0x10), (bytes[13] = 32)));
+  const request = cdb(Op.READ_CAPACITY_16, 16, (bytes) => {
+    bytes[1] = 0x10;
+    return (bytes[13] = 32);
+  });
   const long = await unit.query(request, 32).catch(unlessUnsupported);
   const short = long ?? (await unit.query(cdb(Op.READ_CAPACITY_10, 10), 8));
   const provisioning = long?.[14] ?? 0;
@@ -57,7 +60,9 @@ export class Blocks implements BlockIo {
     { maxTransfer, maxUnmap, maxWriteSame }: Inquiry,
     options: ConnectOptions,
   ) {
-    [this.blockSize, this.zeroesByUnmapping, this.hasLongCommands] = [blockSize, unmappedReadsZeros, hasLongCommands];
+    this.blockSize = blockSize;
+    this.zeroesByUnmapping = unmappedReadsZeros;
+    this.hasLongCommands = hasLongCommands;
     this.maxTransfer = Math.min(MAX_TRANSFER, maxTransfer * blockSize || Infinity);
     this.maxWriteSame = Math.min(MAX_WRITE_SAME, maxWriteSame * blockSize || Infinity);
     if (unmaps && maxUnmap > 0) this.unmapping = new Stride(options, Math.min(GiB, maxUnmap * blockSize), blockSize);

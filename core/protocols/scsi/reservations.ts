@@ -7,15 +7,15 @@ const HEADER_BYTES = 8;
 const KEY_BYTES = 8;
 const RESERVATION_BYTES = 16;
 const PARAMETER_BYTES = 24;
-const [PERSISTS, ON_ALL_PORTS] = [0x01, 0x04];
+const PERSISTS = 0x01;
+const ON_ALL_PORTS = 0x04;
 
 export function reservationsOf(unit: LogicalUnit): Reservations {
   async function query(action: number): Promise<Buffer> {
-    const request = cdb(
-      Op.PERSISTENT_RESERVE_IN,
-      10,
-      (bytes) => ((bytes[1] = action), bytes.writeUInt16BE(ANSWER_BYTES, 7)),
-    );
+    const request = cdb(Op.PERSISTENT_RESERVE_IN, 10, (bytes) => {
+      bytes[1] = action;
+      return bytes.writeUInt16BE(ANSWER_BYTES, 7);
+    });
     const answer = await unit.query(request, ANSWER_BYTES);
     if (action === Query.CAPABILITIES) return answer.subarray(0, HEADER_BYTES);
     const length = HEADER_BYTES + answer.readUInt32BE(4);
@@ -45,7 +45,10 @@ export function reservationsOf(unit: LogicalUnit): Reservations {
       data.writeBigUInt64BE(key, 0);
       data.writeBigUInt64BE(otherKey, KEY_BYTES);
       data[20] = (persists ? PERSISTS : 0) | (onAllPorts ? ON_ALL_PORTS : 0);
-      const fill = (bytes: Buffer): void => void (bytes.set([action, type], 1), (bytes[8] = PARAMETER_BYTES));
+      const fill = (bytes: Buffer): void => {
+        bytes.set([action, type], 1);
+        bytes[8] = PARAMETER_BYTES;
+      };
       await unit.run({ cdb: cdb(Op.PERSISTENT_RESERVE_OUT, 10, fill), data, slow: true });
     },
     async drain() {

@@ -237,7 +237,8 @@ export class FramedSocket {
       this.destroy(error as Error);
     }
     this.staged = Buffer.concat(parts);
-    [this.stagedFrom, this.stagedTo] = [0, this.staged.length];
+    this.stagedFrom = 0;
+    this.stagedTo = this.staged.length;
     return this.staged;
   }
 
@@ -292,7 +293,8 @@ export class FramedSocket {
   private sendCopy(most: number): void {
     this.output = 'blocked';
     if (this.closed) return;
-    let [count, bytes] = [0, 0];
+    let count = 0;
+    let bytes = 0;
     while (count < this.parts.length && bytes < most) bytes += this.parts[count++]!.length;
     const copy = Buffer.concat(this.parts.slice(0, count), Math.min(bytes, most));
     this.socket.write(copy, () => {

@@ -45,7 +45,13 @@ async function works(): Promise<boolean> {
     return await new Promise<boolean>((resolve) => {
       timer = setTimeout(() => setImmediate(resolve, false), CHECK_MS);
       const buffer = Buffer.alloc(1);
-      const taken = rawTakeOver(accepted, { buffer, callback: () => (resolve(buffer[0] === 7), false) });
+      const taken = rawTakeOver(accepted, {
+        buffer,
+        callback: () => {
+          resolve(buffer[0] === 7);
+          return false;
+        },
+      });
       sockets.push(taken.on('error', () => resolve(false)));
       if (rawDescriptorOf(taken) === undefined) resolve(false);
       else writeSync(rawDescriptorOf(client)!, Buffer.from([7]));

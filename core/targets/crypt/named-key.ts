@@ -39,7 +39,8 @@ function requireKnown(key: TableKey, context: TargetContext): TableKey {
 /** A key in hexadecimal counts as named if the section that is called like the device gives the same. */
 export async function readKey(word: string, spec: CipherSpec, context: TargetContext): Promise<TableKey> {
   if (word.startsWith(':')) return requireKnown(await fetchKey(word, spec, context), context);
-  const [bytes, name] = [parseKey(word, spec), context.deviceName()];
+  const bytes = parseKey(word, spec);
+  const name = context.deviceName();
   const warn = (why: unknown): undefined =>
     void context.log.warn(`it will not come back after a restart: ${messageOf(why)}`);
   const named = await context.tuning.keyNamed?.(name, bytes.length).catch(warn);

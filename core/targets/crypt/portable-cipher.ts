@@ -21,10 +21,14 @@ function viewOf(bytes: Buffer): DataView {
 
 /** XORs each block with its tweak: that of its sector, doubled once for each block before it. */
 function applyTweaks(tweaks: Buffer, source: Buffer, into: Buffer): void {
-  const [from, to, unit] = [viewOf(source), viewOf(into), source.length / (tweaks.length / IV_BYTES)];
+  const from = viewOf(source);
+  const to = viewOf(into);
+  const unit = source.length / (tweaks.length / IV_BYTES);
   for (let tweak = 0, at = 0; tweak < tweaks.length; tweak += IV_BYTES) {
-    let [a, b] = [tweaks.readInt32LE(tweak), tweaks.readInt32LE(tweak + 4)];
-    let [c, d] = [tweaks.readInt32LE(tweak + 8), tweaks.readInt32LE(tweak + 12)];
+    let a = tweaks.readInt32LE(tweak);
+    let b = tweaks.readInt32LE(tweak + 4);
+    let c = tweaks.readInt32LE(tweak + 8);
+    let d = tweaks.readInt32LE(tweak + 12);
     for (const end = at + unit; at < end; at += IV_BYTES) {
       to.setInt32(at, from.getInt32(at, true) ^ a, true);
       to.setInt32(at + 4, from.getInt32(at + 4, true) ^ b, true);

@@ -33,7 +33,8 @@ export class SectorCipher {
     const sectors = options.sectorSize / SECTOR;
     this.step = options.flags.has('iv_large_sectors') ? 1 : sectors;
     const first = ivOffset / BigInt(sectors / this.step);
-    [this.low, this.high] = [Number(first & 0xffffffffn), Number(first >> 32n)];
+    this.low = Number(first & 0xffffffffn);
+    this.high = Number(first >> 32n);
   }
 
   /** `into` may be `source`. It returns nothing if it is already done. */

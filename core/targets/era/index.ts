@@ -94,10 +94,8 @@ export const era: TargetType = {
       throw invalid(`the block size is ${blockSectors}; it must be a multiple of 8`);
     if (context.length / SECTOR / blockSectors > MAX_BLOCKS)
       throw invalid('that makes 2^31 blocks or more; use larger blocks');
-    const [metadata, origin] = [
-      await context.open(names[0], BLOCK_BYTES, 'metadata'),
-      await context.open(names[1], context.length),
-    ];
+    const metadata = await context.open(names[0], BLOCK_BYTES, 'metadata');
+    const origin = await context.open(names[1], context.length);
     requireDistinct([metadata, origin]);
     if (canBeRead(metadata)) requireSameBlocks(await ERA_FORMAT.find(new BlockManager(metadata.device)), blockSectors);
     return new Era(metadata, origin, blockSectors, context);

@@ -137,7 +137,8 @@ export class EraSession extends Forwarder implements Session, History {
       (await reader.eras(first, end, await reader.writesets())).forEach((written, i) => {
         const part =
           Math.min(offset + length, (first + i + 1) * blockBytes) - Math.max(offset, (first + i) * blockBytes);
-        const [isChanged, last] = [written >= era, stretches.at(-1)];
+        const isChanged = written >= era;
+        const last = stretches.at(-1);
         if (last?.isChanged === isChanged) last.length += part;
         else stretches.push({ length: part, isChanged });
       });

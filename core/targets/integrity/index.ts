@@ -78,7 +78,8 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
     context: TargetContext,
   ) {
     super(context);
-    [this.sectorSize, this.refusesDiscard] = [line.numbers.block_size, !line.flags.has('allow_discards')];
+    this.sectorSize = line.numbers.block_size;
+    this.refusesDiscard = !line.flags.has('allow_discards');
     const settings = context.known?.settings as Settings | undefined;
     this.mismatches = settings?.mismatches ?? 0;
     this.damaged = context.keep(`mismatches ${line.data.number}`, () => new Mismatches(settings?.damaged));

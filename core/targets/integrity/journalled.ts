@@ -79,7 +79,9 @@ export class Journalled {
       await journal.write(bytes);
       if (this.committed.length > 0) await blocks.flush(this.appliedUnder);
       journal.advance(bytes);
-      [this.committed, this.sealed, this.appliedUnder] = [changes, undefined, undefined];
+      this.committed = changes;
+      this.sealed = undefined;
+      this.appliedUnder = undefined;
     }
   }
 
@@ -93,8 +95,10 @@ export class Journalled {
   /** Returns the bytes that it took. */
   private seal(): number {
     const { block, tagBytes } = this.geometry;
-    const [changes, room] = [[] as Change[], this.journal.room * block];
-    let [taken, count] = [0, 0];
+    const changes = [] as Change[];
+    const room = this.journal.room * block;
+    let taken = 0;
+    let count = 0;
     for (; count < this.waiting.length && taken < room; count++) {
       const { offset, data, tags } = this.waiting[count]!;
       const length = Math.min(data.length, room - taken);

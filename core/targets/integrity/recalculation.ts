@@ -25,7 +25,8 @@ export class Recalculation {
     public saved: number,
     private readonly clock: Clock,
   ) {
-    [this.position, this.pace] = [saved, new Pace(clock)];
+    this.position = saved;
+    this.pace = new Pace(clock);
   }
 
   get isDone(): boolean {
@@ -59,7 +60,8 @@ export class Recalculation {
   private async work(blocks: TaggedBlocks, checkpoint: () => Promise<void>): Promise<void> {
     const { clock, stale, pace } = this;
     for (let savedAt = clock.now(); !this.isStopped && !this.isDone;) {
-      const [began, { redone }] = [clock.now(), this];
+      const began = clock.now();
+      const { redone } = this;
       const start = stale.next(this.position);
       const end = stale.next(start, roundDown(start, STEP_BYTES) + STEP_BYTES, false);
       try {

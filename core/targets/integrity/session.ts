@@ -66,7 +66,8 @@ export class IntegritySession implements Session {
     const { flags, salt } = (this.superblock = plan.superblock);
     this.io = geometry.block > SECTOR ? new Realigned(this, geometry.block) : this;
     this.device = lease.device;
-    [this.header, this.bitmap] = [new DurableImage(this.device), new DurableImage(this.device)];
+    this.header = new DurableImage(this.device);
+    this.bitmap = new DurableImage(this.device);
     this.recalculation = new Recalculation(new RegionSet(provided, bitBytes), provided, context.clock);
     this.blocks = new TaggedBlocks(line, plan, {
       next: (...range) => this.recalculation.next(...range),

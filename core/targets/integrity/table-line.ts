@@ -6,14 +6,14 @@ import type { LowerDevice, TargetContext } from '../../target-api/target.js';
 import type { LineKeys } from './line-keys.js';
 
 const NUMBERS = {
-  ...{
-    journal_sectors: 0,
-    interleave_sectors: 32_768,
-    buffer_sectors: 128,
-    journal_watermark: 50,
-    commit_time: 10_000,
-  },
-  ...{ block_size: SECTOR, sectors_per_bit: 32_768, bitmap_flush_interval: 10_000 },
+  journal_sectors: 0,
+  interleave_sectors: 32_768,
+  buffer_sectors: 128,
+  journal_watermark: 50,
+  commit_time: 10_000,
+  block_size: SECTOR,
+  sectors_per_bit: 32_768,
+  bitmap_flush_interval: 10_000,
 };
 const FLAGS = [
   'recalculate',

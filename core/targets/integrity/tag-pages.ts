@@ -46,11 +46,10 @@ export class TagPages {
   async change(offset: number, tags: Buffer, first: (present: () => Buffer) => Promise<void>): Promise<void> {
     const held: [Page, number, number][] = [];
     try {
-      await this.visit(
-        offset,
-        tags.length,
-        (page, within, done) => void (page.users++, held.push([page, within, done])),
-      );
+      await this.visit(offset, tags.length, (page, within, done) => {
+        page.users++;
+        held.push([page, within, done]);
+      });
       await first(() => {
         const present = Buffer.allocUnsafe(tags.length);
         for (const [page, within, done] of held) page.bytes!.copy(present, done, within);
@@ -89,7 +88,8 @@ export class TagPages {
   ): Promise<void> {
     const visits: Promise<void>[] = [];
     for (let done = 0; done < length;) {
-      const [within, from] = [(offset + done - this.base) % PAGE, done];
+      const within = (offset + done - this.base) % PAGE;
+      const from = done;
       const page = this.pageAt(offset + done - within);
       page.users++;
       visits.push(page.loading.then(() => use(page, within, from)).finally(() => page.users--));
@@ -108,7 +108,10 @@ export class TagPages {
     const bytes = Buffer.allocUnsafeSlow(Math.min(PAGE, this.device.size - at));
     const loading = readSteady(this.device, at, bytes).then(
       () => void (page.bytes = bytes),
-      (error: Error) => (this.pages.delete(at), Promise.reject(error)),
+      (error: Error) => {
+        this.pages.delete(at);
+        return Promise.reject(error);
+      },
     );
     const page: Page = {
       bytes: undefined,
@@ -124,7 +127,8 @@ export class TagPages {
   private async write(at: number, page: Page): Promise<void> {
     const { dirty } = page;
     if (!dirty) return;
-    const [from, to] = [roundDown(dirty[0], SECTOR), roundUp(dirty[1], SECTOR)];
+    const from = roundDown(dirty[0], SECTOR);
+    const to = roundUp(dirty[1], SECTOR);
     page.dirty = undefined;
     try {
       await this.device.write(at + from, Buffer.from(page.bytes!.subarray(from, to)), 'metadata');

@@ -47,7 +47,8 @@ export class TaggedBlocks {
     { geometry, superblock }: Plan,
     private readonly watcher: Watcher,
   ) {
-    [this.geometry, this.data] = [geometry, line.data.device];
+    this.geometry = geometry;
+    this.data = line.data.device;
     this.tags = new TagPages((line.meta ?? line.data).device, geometry.firstTag);
     this.unflushed = line.mode === 'B' ? new UnflushedWrites() : undefined;
     this.salt = superblock.flags & Flag.FIXED_HMAC ? superblock.salt : Buffer.alloc(0);
@@ -219,11 +220,10 @@ export class TaggedBlocks {
   private async readPart(offset: number, into: Buffer): Promise<void> {
     if ((await this.readAndCheck(offset, into)) === undefined) return;
     // A write may have been between its data and its tags.
-    const bad = await this.lock.hold(
-      offset,
-      offset + into.length,
-      () => (void this.lossCount, this.readAndCheck(offset, into)),
-    );
+    const bad = await this.lock.hold(offset, offset + into.length, () => {
+      void this.lossCount;
+      return this.readAndCheck(offset, into);
+    });
     if (bad === undefined) return;
     if (this.isInDoubt(bad)) return this.settleDoubts().then(() => this.readPart(offset, into));
     if (this.unflushed && this.refused.size < MAX_REFUSED) this.refused.add(bad);
@@ -236,7 +236,9 @@ export class TaggedBlocks {
   /** Resolves with the first block that does not match. */
   private async readAndCheck(offset: number, into: Buffer): Promise<number | undefined> {
     const { geometry, line, watcher } = this;
-    const [end, tagsAt, length] = [offset + into.length, geometry.tagOffset(offset), this.tagBytesOf(into.length)];
+    const end = offset + into.length;
+    const tagsAt = geometry.tagOffset(offset);
+    const length = this.tagBytesOf(into.length);
     const reading = this.data.read(geometry.dataOffset(offset), into);
     if (!line.hash || line.mode === 'R' || watcher.next(offset, end, false) === end)
       return reading.then(() => undefined);

@@ -87,7 +87,10 @@ export class Exceptions implements Follower, KeptState {
     this.isOpen = true;
     if (!(store instanceof PersistentStore)) return;
     for (const { old, copy } of store.all()) this.copies.set(old, copy);
-    if (!store.isValid) [this.invalidBecause, this.isInvalidForGood] = ['its store says so', true];
+    if (!store.isValid) {
+      this.invalidBecause = 'its store says so';
+      this.isInvalidForGood = true;
+    }
   }
 
   /** Where the range starts in the snapshot now, and how much of it lies together. */
@@ -131,7 +134,8 @@ export class Exceptions implements Follower, KeptState {
       const stuck = chunks.find((chunk) => !this.copies.has(chunk));
       if (stuck !== undefined) throw new StoreFull();
       const done = (chunks.at(-1)! + 1) * this.store.chunkBytes - offset;
-      [offset, length] = [offset + done, length - done];
+      offset = offset + done;
+      length = length - done;
     }
   }
 
@@ -161,7 +165,8 @@ export class Exceptions implements Follower, KeptState {
     this.isClosed = true;
     if (forGood) {
       this.origin.snapshots.delete(this);
-      [this.invalidBecause, this.isInvalidForGood] = [this.invalidBecause ?? 'it was removed', true];
+      this.invalidBecause = this.invalidBecause ?? 'it was removed';
+      this.isInvalidForGood = true;
     }
     if (this.origin.merging === this) this.origin.merging = undefined;
     await this.inTurn(async () => this.store?.close(forGood));

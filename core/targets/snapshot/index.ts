@@ -64,7 +64,8 @@ class OriginTarget extends Forwarder implements Target {
 
 async function createSnapshot(args: Arguments, context: TargetContext, merges: boolean): Promise<Target> {
   const words = args.take('arguments', 4);
-  const [originName, cowName] = [words.word('origin'), words.word('store')];
+  const originName = words.word('origin');
+  const cowName = words.word('store');
   const kind = words.choice('kind of store', merges ? ['P', 'PO'] : ['P', 'PO', 'N']);
   // With 0, an existing P store gives its own.
   const sectors =

@@ -221,7 +221,8 @@ export class Snapshot implements Target, Owner {
   protected async changeInPlace(offset: number, length: number, change: Change): Promise<void> {
     const { origin, originDevice } = this.exceptions;
     for (let from = 0; from < length;) {
-      const [place, start] = [this.exceptions.locate(offset + from, length - from), from];
+      const place = this.exceptions.locate(offset + from, length - from);
+      const start = from;
       const run = (): Promise<void> => change(place.device, place.offset, place.length, start);
       await (place.device === originDevice ? origin.change(place.offset, place.length, run) : run());
       from += place.length;

@@ -77,7 +77,8 @@ export class Admission {
   }
 
   resume(mayQueue: boolean): void {
-    [this.isSuspended, this.mayQueue] = [false, mayQueue];
+    this.isSuspended = false;
+    this.mayQueue = mayQueue;
     this.setOutOfSpace(false);
   }
 

@@ -48,7 +48,8 @@ export const thinPool: TargetType = {
   usage: 'METADATA DATA BLOCK_SECTORS LOW_WATER_BLOCKS [COUNT FEATURE...]',
   ownsDevice: true,
   async create(args, context) {
-    const [metadataName, dataName] = [args.word('metadata device'), args.word('data device')];
+    const metadataName = args.word('metadata device');
+    const dataName = args.word('data device');
     const sectors = args.integer('block size', MIN_BLOCK_SECTORS, MAX_BLOCK_SECTORS);
     if (!isBlockSize(sectors)) throw invalid(`the block size is ${sectors}; it must be a multiple of 128 sectors`);
     const lowWater = args.integer('low water mark');
@@ -92,7 +93,8 @@ export const thin: TargetType = {
   version: [1, 23, 0],
   usage: 'POOL DEVICE_ID [ORIGIN]',
   async create(args, context) {
-    const [poolName, id] = [args.word('pool'), deviceId(args)];
+    const poolName = args.word('pool');
+    const id = deviceId(args);
     const originName = args.remaining > 0 ? args.word('origin') : undefined;
     args.finish();
     const { number } = await context.open(poolName, 0, { sharedAs: 'thin devices', writes: true });

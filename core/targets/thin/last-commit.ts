@@ -79,7 +79,8 @@ export class LastCommit {
     const metadata = await ThinMetadata.open(blocks);
     metadata.superblock.flags |= NEEDS_CHECK;
     await blocks.commit(encodeSuperblock(metadata.superblock));
-    [this.superblock, this.isSettled] = [{ ...metadata.superblock }, true];
+    this.superblock = { ...metadata.superblock };
+    this.isSettled = true;
     return metadata;
   }
 

@@ -257,7 +257,8 @@ export class PoolStore {
       metadata.transactions.blocks.holdsWrites = true;
       for (const change of this.sinceCommit) await change(metadata);
       metadata.transactions.blocks.holdsWrites = false;
-      [this.metadata, this.isUnsound] = [metadata, false];
+      this.metadata = metadata;
+      this.isUnsound = false;
     } catch (error) {
       throw await this.fail(error);
     }
@@ -325,7 +326,8 @@ export class PoolStore {
       await data.flush();
       if (this.sinceCommit.length > 0) this.dataLosses.requireNoLoss();
       await this.lastCommit.replaceWith(current).catch((error: unknown) => {
-        [this.isUnsound, this.lastCommit.isSettled] = [true, false];
+        this.isUnsound = true;
+        this.lastCommit.isSettled = false;
         throw error;
       });
     } catch (error) {
@@ -364,7 +366,9 @@ export class PoolStore {
     this.sinceCommit.length = this.discards.length = 0;
     const isTaken = cause instanceof SecondWriter;
     this.metadata = isTaken ? undefined : await this.lastCommit.markNeedsCheck().catch(() => undefined);
-    [this.isUnsound, this.stall, this.failure] = [false, undefined, messageOf(cause)];
+    this.isUnsound = false;
+    this.stall = undefined;
+    this.failure = messageOf(cause);
     const outcome = this.metadata ? 'is read-only, at its last commit' : 'has failed';
     const message = `the pool ${outcome}: ${messageOf(cause)}; remove it, and run "dmstack thin check --clear-needs-check-flag" on its metadata`;
     this.environment.log.warn(message);

@@ -23,7 +23,8 @@ const MESSAGES: Record<string, (words: Arguments, pool: Pool) => Action> = {
     return (metadata) => metadata.createThin(id);
   },
   create_snap(words) {
-    const [id, origin] = [deviceId(words), deviceId(words, "origin's id")];
+    const id = deviceId(words);
+    const origin = deviceId(words, "origin's id");
     return (metadata) => metadata.createSnapshot(id, origin);
   },
   delete(words, pool) {
@@ -31,7 +32,8 @@ const MESSAGES: Record<string, (words: Arguments, pool: Pool) => Action> = {
     return (metadata) => pool.deleteThin(metadata, id);
   },
   set_transaction_id(words) {
-    const [current, next] = [words.unsigned64('current id'), words.unsigned64('new id')];
+    const current = words.unsigned64('current id');
+    const next = words.unsigned64('new id');
     return (metadata) => metadata.setTransaction(current, next);
   },
   reserve_metadata_snap: () => (metadata) => metadata.holdSnapshot(),

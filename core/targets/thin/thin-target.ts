@@ -237,7 +237,8 @@ export class ThinTarget implements Target, Requester {
 
   private async storeInNewBlock(offset: number, length: number, put: (at: number) => Promise<void>): Promise<void> {
     const { blockBytes, pool, thin } = this;
-    const [block, head] = [Math.floor(offset / blockBytes), offset % blockBytes];
+    const block = Math.floor(offset / blockBytes);
+    const head = offset % blockBytes;
     await thin.locks.hold(block, block + 1, async () => {
       let run;
       while (!(run = pool.store.locate(thin.id, block, 1))) await pool.store.fetch(thin.id, block);
@@ -267,7 +268,8 @@ export class ThinTarget implements Target, Requester {
   /** Only whole blocks, and none while the pool is read-only. */
   private async unmap(offset: number, length: number): Promise<void> {
     const { blockBytes, pool, thin } = this;
-    const [first, end] = [Math.ceil(offset / blockBytes), Math.floor((offset + length) / blockBytes)];
+    const first = Math.ceil(offset / blockBytes);
+    const end = Math.floor((offset + length) / blockBytes);
     if (first >= end) return;
     await thin.locks.hold(first, end, async () => {
       for (let block = first; block < end && !pool.isReadOnly;) {

@@ -43,7 +43,8 @@ export class Corrector {
   private async decode(block: number, digest: Buffer): Promise<Buffer | undefined> {
     const { rounds, fec, tree } = this;
     const size = this.line.dataBlockSize;
-    const [column, target] = [block % rounds, Math.floor(block / rounds)];
+    const column = block % rounds;
+    const target = Math.floor(block / rounds);
     const syndromes = new Syndromes(size, fec.roots);
     const erasures = [target];
     let damaged: Buffer = Buffer.alloc(size);

@@ -43,7 +43,8 @@ function locatorOf(position: number): number {
 /** Berlekamp and Massey's algorithm, begun from the symbols that are known to be bad. */
 function findLocator(syndromes: Uint8Array, erasures: readonly number[]): number[] {
   let locator = erasures.reduce((product, position) => plusShifted(product, product, locatorOf(position)), [1]);
-  let [correction, degree] = [locator, erasures.length];
+  let correction = locator;
+  let degree = erasures.length;
   for (let step = erasures.length; step < syndromes.length; step++) {
     const discrepancy = productTerm(locator, syndromes, step);
     const next = plusShifted(locator, correction, discrepancy);

@@ -15,7 +15,8 @@ import { Zones } from './zones.js';
 const COMMIT_MS = 10_000;
 const IDLE_MS = 10_000;
 /** Reclaim keeps this share of the conventional zones free. */
-const [BUSY_SHARE, IDLE_SHARE] = [0.3, 0.5];
+const BUSY_SHARE = 0.3;
+const IDLE_SHARE = 0.5;
 
 /** The superblock at `start` lies in a conventional zone, so it can be written as on any device. */
 function underLease(disk: ZonedDisk, lease: Lease, start: number): ZonedDisk {
@@ -108,7 +109,8 @@ export class ZonedSession extends Forwarder implements Session {
   }
 
   abandon(): void {
-    [this.isRunning, this.isReleased] = [false, true];
+    this.isRunning = false;
+    this.isReleased = true;
     this.lease.abandon();
     void this.settled().then(() => this.disk.close().catch(ignore));
   }

@@ -99,7 +99,10 @@ export class Zones {
     const send = async (): Promise<void> => {
       if (end?.failure) throw new StackError('EIO', `the write before it failed: ${end.failure.message}`);
       await this.disk.write(zone * this.disk.zoneBytes + at, data, writeKind).catch((error: Error) => {
-        if (end) [end.failure, end.at] = [error, Infinity];
+        if (end) {
+          end.failure = error;
+          end.at = Infinity;
+        }
         throw error;
       });
     };

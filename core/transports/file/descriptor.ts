@@ -159,8 +159,14 @@ export class Descriptor {
     this.running.add(call);
     if (call.kind !== 'ring') this.threads++;
     call.start(this.fd).then(
-      (result) => (this.end(call), call.resolve(result)),
-      (error: unknown) => (this.end(call), call.reject(error)),
+      (result) => {
+        this.end(call);
+        return call.resolve(result);
+      },
+      (error: unknown) => {
+        this.end(call);
+        return call.reject(error);
+      },
     );
     this.watchdog?.arm();
   }

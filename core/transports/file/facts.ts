@@ -42,7 +42,9 @@ export async function factsFrom(path: string, ask: (facts: BigUint64Array) => Pr
   const isBlock = type === constants.S_IFBLK;
   if (!isBlock && type !== constants.S_IFREG)
     throw new StackError('ENOTBLK', `${path}: not an image file or a block device`);
-  const [inode, born, fileSystem] = [facts[Fact.INODE]!, facts[Fact.BORN_NS]!, Number(facts[Fact.FILE_SYSTEM])];
+  const inode = facts[Fact.INODE]!;
+  const born = facts[Fact.BORN_NS]!;
+  const fileSystem = Number(facts[Fact.FILE_SYSTEM]);
   return {
     key: isBlock ? `block:${facts[Fact.RDEV]}` : `file:${facts[Fact.DEVICE]}:${inode}`,
     token: !isBlock && born > 0 ? `inode ${inode} born ${born}` : undefined,

@@ -51,7 +51,8 @@ class WholeUnits implements BlockIo {
   }
 
   async extents(offset: number, length: number): Promise<Extent[]> {
-    const [end, edges] = [offset + length, new Float64Array(MAX_EXTENTS)];
+    const end = offset + length;
+    const edges = new Float64Array(MAX_EXTENTS);
     const hasHoles = this.facts.kind === 'local' || this.facts.kind === 'memory';
     const count = hasHoles
       ? await this.file.call('read', (fd) => native.onOwnThread.findData(fd, offset, end, edges))

@@ -32,7 +32,8 @@ interface Write {
 
 async function readWaiting(file: Descriptor, offset: number, into: Buffer, mayUseRing: boolean): Promise<void> {
   for (let done = 0; done < into.length;) {
-    const [rest, at] = [done === 0 ? into : into.subarray(done), offset + done];
+    const rest = done === 0 ? into : into.subarray(done);
+    const at = offset + done;
     const isOnRing = mayUseRing && file.callsOnRing < MAX_READS_ON_RING && hasRing();
     const count = await (isOnRing
       ? file.call('ring', (fd) => readOnRing(fd, rest, at), [rest])
@@ -113,7 +114,8 @@ export class CachedTransfers implements Transfers {
   /** One batch at a time, since more would only contend for the file's lock. */
   private async writeBatches(): Promise<void> {
     while (this.waiting.length > 0) {
-      let [count, bytes] = [0, 0];
+      let count = 0;
+      let bytes = 0;
       while (count < this.waiting.length && bytes < MAX_BATCH_BYTES) bytes += this.waiting[count++]!.data.length;
       await writeBatch(this.file, this.waiting.splice(0, count));
     }

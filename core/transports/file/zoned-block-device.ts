@@ -7,7 +7,8 @@ import { failure } from './facts.js';
 
 const ZONES_PER_REPORT = 1024;
 /** Of Linux's `blk_zone_report` and `blk_zone`. */
-const [HEADER_BYTES, ZONE_BYTES] = [16, 64];
+const HEADER_BYTES = 16;
+const ZONE_BYTES = 64;
 const At = { START: 0, LENGTH: 8, POINTER: 16, TYPE: 24, CONDITION: 25, CAPACITY: 32 } as const;
 const CONVENTIONAL = 1;
 const Condition = { READ_ONLY: 0xd, FULL: 0xe, OFFLINE: 0xf } as const;
@@ -39,7 +40,8 @@ export class ZonedBlockDevice implements ZonedDisk {
 
   async report(): Promise<Zone[]> {
     const { device, zoneBytes } = this;
-    const [zones, report] = [[] as Zone[], Buffer.alloc(HEADER_BYTES + ZONES_PER_REPORT * ZONE_BYTES)];
+    const zones = [] as Zone[];
+    const report = Buffer.alloc(HEADER_BYTES + ZONES_PER_REPORT * ZONE_BYTES);
     while (zones.length * zoneBytes < device.size) {
       const count = await device.file.call('read', (fd) =>
         native.onOwnThread.reportZones(fd, (zones.length * zoneBytes) / SECTOR, report),
@@ -52,14 +54,16 @@ export class ZonedBlockDevice implements ZonedDisk {
   }
 
   async reset(zone: number): Promise<void> {
-    const [{ file }, sectors] = [this.device, this.zoneBytes / SECTOR];
+    const { file } = this.device;
+    const sectors = this.zoneBytes / SECTOR;
     const result = await file.call('range', (fd) => native.onOwnThread.resetZones(fd, zone * sectors, sectors));
     if (result < 0) throw failure(`${file.path}: cannot reset zone ${zone}`, result);
   }
 
   private decode(zone: Buffer): Zone {
     const bytesAt = (at: number): number => Number(zone.readBigUInt64LE(at)) * SECTOR;
-    const [condition, capacity] = [zone[At.CONDITION], bytesAt(At.CAPACITY)];
+    const condition = zone[At.CONDITION];
+    const capacity = bytesAt(At.CAPACITY);
     if (bytesAt(At.LENGTH) !== this.zoneBytes || condition === Condition.READ_ONLY || condition === Condition.OFFLINE)
       return { kind: 'unusable', written: 0 };
     if (capacity > 0 && capacity < this.zoneBytes)

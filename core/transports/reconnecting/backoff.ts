@@ -32,7 +32,8 @@ export class Backoff {
   }
 
   connected(): void {
-    [this.connectedAt, this.failures] = [this.clock.now(), 0];
+    this.connectedAt = this.clock.now();
+    this.failures = 0;
   }
 
   lost(waitMs: number): void {
@@ -43,7 +44,9 @@ export class Backoff {
 
   /** For an end that was our own doing. */
   forgive(): void {
-    [this.shortLives, this.notBefore, this.connectedAt] = [0, 0, -Infinity];
+    this.shortLives = 0;
+    this.notBefore = 0;
+    this.connectedAt = -Infinity;
   }
 
   schedule(): void {

@@ -103,7 +103,8 @@ export class ReadAheadWindow {
   /** After it has arrived. False if any of the blocks is not what the volume now holds. */
   copy(maps: Maps, first: number, into: Buffer): boolean {
     const leaf = maps.blocks.leafOf(first);
-    const [start, end] = [first - this.first, first - this.first + into.length / BLOCK];
+    const start = first - this.first;
+    const end = first - this.first + into.length / BLOCK;
     if (!leaf || leaf.lost) return false;
     for (let row = start; row < end; row++) if (leaf.cells[row] !== this.chunks[row]) return false;
     this.buffer?.copy(into, 0, start * BLOCK, end * BLOCK);

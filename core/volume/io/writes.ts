@@ -57,7 +57,8 @@ export class WritePath {
   async unmap(first: number, end: number): Promise<void> {
     const { blocks } = this.maps;
     const mappedIn = ({ cells, level, index, lost }: Page): { mapped: number[]; next: number } => {
-      const [start, mapped] = [index * blocks.span(level), [] as number[]];
+      const start = index * blocks.span(level);
+      const mapped = [] as number[];
       if (!lost)
         cells.forEach(
           (chunk, row) => chunk !== 0 && start + row >= first && start + row < end && mapped.push(start + row),
@@ -84,7 +85,8 @@ export class WritePath {
   }
 
   private nextBatch(): Request[] {
-    let [count, bytes] = [0, 0];
+    let count = 0;
+    let bytes = 0;
     while (count < this.waiting.length && (bytes += this.waiting[count]!.data.length) <= MAX_COMMIT_BLOCKS * BLOCK)
       count++;
     return this.waiting.splice(0, count);
@@ -137,7 +139,8 @@ export class WritePath {
 
   private async commit(blocks: Incoming[], filled: Incoming[], isMetadata: boolean): Promise<void> {
     let toPack = filled.filter(({ chunk, leader }) => chunk === 0 && !leader);
-    let [fresh, frames]: [Incoming[], Frame[]] = [[], []];
+    let fresh: Incoming[] = [];
+    let frames: Frame[] = [];
     const spares: Buffer[] = [];
     do {
       if (toPack.length > 0) {

@@ -237,7 +237,8 @@ export class Log implements StreamHost {
     for (let first = 0, end; first < segments.length; first = end) {
       end = first + 1;
       while (segments[end] === segments[end - 1]! + 1 && (end - first) * segmentBytes < 256 * MiB) end++;
-      const [offset, length] = [segments[first]! * segmentBytes, (end - first) * segmentBytes];
+      const offset = segments[first]! * segmentBytes;
+      const length = (end - first) * segmentBytes;
       // A failure costs only space.
       await this.guarded('discard', (device) =>
         this.lease.ensure().then(() => device.discard(offset, length).catch(ignore)),
@@ -249,7 +250,8 @@ export class Log implements StreamHost {
   private async flushOnce(): Promise<void> {
     const { health, unflushed } = this;
     this.journal.seal();
-    const [{ sequence }, count] = [this.journal, unflushed.sealed.length];
+    const { sequence } = this.journal;
+    const count = unflushed.sealed.length;
     const mustRewrite = health.stall !== undefined || this.losses.hasLoss;
     if (!mustRewrite && !this.fence && this.lease.isSure) this.preallocator.beforeFlush();
     await this.drain();

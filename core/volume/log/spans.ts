@@ -21,7 +21,8 @@ export interface Span<Item> {
 /** Joins what lies at most `gap` apart in one segment. It sorts `items`. */
 export function spansOf<Item extends Stored>(items: Item[], segments: Segments, gap = NEAR_BYTES): Span<Item>[] {
   const spans: Span<Item>[] = [];
-  let [span, limit]: [Span<Item> | undefined, number] = [undefined, 0];
+  let span: Span<Item> | undefined = undefined;
+  let limit: number = 0;
   for (const item of items.sort((one, other) => one.location.place - other.location.place)) {
     const { place, length } = item.location;
     if (span && place - span.place - span.length <= gap && place + length <= limit) {

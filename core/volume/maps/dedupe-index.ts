@@ -159,7 +159,8 @@ export class DedupeIndex {
     const first = Math.max(this.firstChunk, nextChunk - this.window);
     const absorb = ({ cells, level, index }: Page): number => {
       for (let row = 0; level === 0 && row < CHUNKS_PER_LEAF && isWanted(); row++) {
-        const [chunk, fingerprint] = [index * CHUNKS_PER_LEAF + row, cells[row * Column.COUNT + Column.FINGERPRINT]!];
+        const chunk = index * CHUNKS_PER_LEAF + row;
+        const fingerprint = cells[row * Column.COUNT + Column.FINGERPRINT]!;
         if (fingerprint !== 0 && chunk >= first) this.put(fingerprint, chunk);
       }
       return (index + 1) * chunks.span(level);

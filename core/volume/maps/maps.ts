@@ -118,9 +118,18 @@ export class Maps {
     const [chunkRootPlace, chunkRootReplica, chunkRootLength, chunkRootChecksum] = this.chunks.rootPointer;
     const { nextChunk, mappedBlocks, liveChunks, dataBytes } = this;
     return {
-      ...{ blockRootPlace, blockRootReplica, blockRootLength, blockRootChecksum },
-      ...{ chunkRootPlace, chunkRootReplica, chunkRootLength, chunkRootChecksum },
-      ...{ nextChunk, mappedBlocks, liveChunks, dataBytes },
+      blockRootPlace,
+      blockRootReplica,
+      blockRootLength,
+      blockRootChecksum,
+      chunkRootPlace,
+      chunkRootReplica,
+      chunkRootLength,
+      chunkRootChecksum,
+      nextChunk,
+      mappedBlocks,
+      liveChunks,
+      dataBytes,
     };
   }
 

@@ -70,7 +70,8 @@ export function decodePage(bytes: Buffer, cells: Float64Array, shape: PageShape)
 /** Decodes only the first `into.length` columns of one row, which must all be stored as differences. False if it is absent. */
 export function decodeRow(bytes: Buffer, { rows }: PageShape, row: number, into: Float64Array): boolean {
   if (!hasRow(bytes, row)) return false;
-  let [count, rank] = [0, 0];
+  let count = 0;
+  let rank = 0;
   for (let other = 0; other < rows; other++) {
     if (other === row) rank = count;
     if (hasRow(bytes, other)) count++;

@@ -190,7 +190,8 @@ export class Tree {
 
   private pointerIn(parent: Page | undefined, index: number): PagePointer {
     if (!parent) return this.rootPointer;
-    const [{ cells }, at] = [parent, (index % FANOUT) * INTERIOR.columns.length];
+    const { cells } = parent;
+    const at = (index % FANOUT) * INTERIOR.columns.length;
     return [cells[at]!, cells[at + 1]!, cells[at + 2]!, cells[at + 3]!];
   }
 

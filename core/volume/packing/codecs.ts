@@ -10,7 +10,8 @@ const require = createRequire(import.meta.url);
 
 export const Codec = { RAW: 0, LZ4: 1, ZSTD: 2 } as const;
 const DEFAULT_ZSTD_LEVEL = 3;
-const [MIN_ZSTD_LEVEL, MAX_ZSTD_LEVEL] = [-131_072, 22];
+const MIN_ZSTD_LEVEL = -131_072;
+const MAX_ZSTD_LEVEL = 22;
 
 export type Compression = { type: 'off' } | { type: 'lz4' } | { type: 'zstd'; level: number };
 
@@ -85,7 +86,8 @@ function loadLz4(tuned: boolean): Part<'packLz4' | 'unpackLz4'> {
 
 /** lz4js may start a match in the last 12 bytes, which LZ4 forbids and the C decoder refuses. Such a block goes raw. */
 function withLegalEnding(packed: Buffer, length: number): number {
-  let [at, produced] = [0, 0];
+  let at = 0;
+  let produced = 0;
   const extended = (count: number): number => {
     if (count === 15)
       do count += packed[at]!;
@@ -133,7 +135,9 @@ function loadZstd(tuned: boolean): Part<'packZstd' | 'unpackZstd'> {
 /** `tuned` takes each native library that is there. Every mix reads what any other wrote. */
 export function loadCodecs(choice: 'tuned' | 'portable'): Codecs {
   const tuned = choice === 'tuned';
-  const [hash, lz4, zstd] = [loadHash(tuned), loadLz4(tuned), loadZstd(tuned)];
+  const hash = loadHash(tuned);
+  const lz4 = loadLz4(tuned);
+  const zstd = loadZstd(tuned);
   return { ...hash, ...lz4, ...zstd, tuned, description: [hash.library, lz4.library, zstd.library].join(', ') };
 }
 

@@ -54,7 +54,8 @@ export class ByteWriter {
 
   fixed(value: number, width: number): void {
     const { buffer, length } = this;
-    const [low, high] = [value | 0, (value / 2 ** 32) | 0];
+    const low = value | 0;
+    const high = (value / 2 ** 32) | 0;
     for (let i = 0; i < width; i++) buffer[length + i] = i < 4 ? low >> (8 * i) : high >> (8 * i - 32);
     this.length += width;
   }

@@ -121,7 +121,8 @@ function readRuns(input: ByteReader): MapEntry {
 
 function readEntry(input: ByteReader): Entry {
   const tag = input.varint();
-  const [kind, length] = [KINDS[tag & 3]!, tag >> 2];
+  const kind = KINDS[tag & 3]!;
+  const length = tag >> 2;
   if (kind === 'map') return readRuns(input);
   if (kind === 'usage') return { kind, length };
   const detail = input.varint();

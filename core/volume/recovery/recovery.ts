@@ -164,7 +164,8 @@ export async function replay({ replayable }: Tail, maps: Maps, clock: Clock): Pr
     pending.push(commit);
     if ((blocks += commit.map.blocks.length) < BLOCKS_PER_PREFETCH) continue;
     await applyAll(pending, maps);
-    [pending, blocks] = [[], 0];
+    pending = [];
+    blocks = 0;
     await clock.yield();
   }
   await applyAll(pending, maps);
@@ -174,7 +175,8 @@ export async function replay({ replayable }: Tail, maps: Maps, clock: Clock): Pr
 async function applyAll(commits: Commit[], maps: Maps): Promise<void> {
   const hold = new Hold(maps.cache);
   try {
-    const [blocks, chunks] = [commits.flatMap(({ map }) => map.blocks), commits.flatMap(({ map }) => map.chunks)];
+    const blocks = commits.flatMap(({ map }) => map.blocks);
+    const chunks = commits.flatMap(({ map }) => map.chunks);
     while (!maps.reachCommit(blocks, chunks, 0, hold)) await hold.loaded();
     for (const { frames, map } of commits) maps.apply(frames, map.blocks, map.chunks);
   } finally {

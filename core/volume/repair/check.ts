@@ -178,7 +178,8 @@ class Check {
     let leaf;
     while (!(leaf = maps.chunks.reach(firstChunk, hold))) await hold.loaded();
     for (const chunk of chunksIn(leaf).filter((chunk) => leaf.level === 0 && maps.isAlive(chunk))) {
-      const [recorded, actual] = [leaf.cells[firstCellOf(chunk) + Column.REFERENCES]!, counted[chunk - firstChunk]!];
+      const recorded = leaf.cells[firstCellOf(chunk) + Column.REFERENCES]!;
+      const actual = counted[chunk - firstChunk]!;
       if (recorded === actual) continue;
       const explained = actual === UNREADABLE || maps.cache.counters.failedReads > 0;
       if (!explained) this.findings.problem(`chunk ${chunk} has ${actual} references, not ${recorded}`);

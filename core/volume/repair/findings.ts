@@ -32,7 +32,8 @@ export class Findings {
     const end = Math.min(first + count, this.logicalBlocks);
     const last = this.lost.at(-1);
     if (last && (last[1] === first || this.lost.length >= MAX_LISTED_RANGES)) {
-      [last[0], last[1]] = [Math.min(last[0], first), Math.max(last[1], end)];
+      last[0] = Math.min(last[0], first);
+      last[1] = Math.max(last[1], end);
     } else if (first < end) this.lost.push([first, end]);
   }
 

@@ -132,7 +132,8 @@ export class Scrub {
   }
 
   private isDamaged(chunk: number): boolean {
-    let [low, high] = [0, this.damaged.length];
+    let low = 0;
+    let high = this.damaged.length;
     while (low < high) {
       const middle = (low + high) >>> 1;
       if (this.damaged[middle]![1] > chunk) high = middle;

@@ -78,7 +78,8 @@ export class Checkpointer {
     await this.log.writeSuperblock(superblock);
     if (superblock.physicalBlocks > this.superblock.physicalBlocks)
       this.log.segments.grow(superblock.physicalBlocks * BLOCK);
-    [this.superblock, this.unfinished] = [superblock, undefined];
+    this.superblock = superblock;
+    this.unfinished = undefined;
     this.count++;
     if (emptied.length === 0) return;
     await this.log.segments.readersGone(emptied);

@@ -261,16 +261,19 @@ export class Housekeeper {
     const open = this.log.openSegments();
     const sparse = segments.victims(open, segments.segmentBytes / 2).length;
     if (sparse < 2 && this.committedBlocks === this.atCheckpoint.blocks && segments.emptied(open).length === 0) return;
-    const [usedBefore, activeBefore] = [segments.usedCount, this.lastActive];
+    const usedBefore = segments.usedCount;
+    const activeBefore = this.lastActive;
     await this.collect(sparse < 2 ? 0 : segments.segmentBytes / 2, this.space.segmentsFor(MAX_ROUND_BYTES));
     if (segments.usedCount < usedBefore && this.lastActive === activeBefore) this.wanted ??= 'tidying';
   }
 
   /** Empties segments until `goal` would be gained, then checkpoints. Returns how many it worked on. */
   private async collect(maxLive: number, goal: number, prefersOld = false): Promise<number> {
-    const [{ segments }, { round }] = [this.log, this];
+    const { segments } = this.log;
+    const { round } = this;
     const open = this.log.openSegments();
-    let [gain, tried] = [segments.emptied(open).length, 0];
+    let gain = segments.emptied(open).length;
+    let tried = 0;
     // A checkpoint that somebody else began could free a victim under us.
     await this.checkpointer.exclusively(async () => {
       for (const victim of segments.victims(this.log.openSegments(), maxLive, prefersOld)) {

@@ -70,7 +70,8 @@ nodeTest(
 
 nodeTest([], 'an open node stays with its volume when a restart gives the volumes other numbers', async (t) => {
   const site = new Shell(t);
-  const [first, second] = [volumeOn('d0.img', 'first'), volumeOn('d1.img', 'second')];
+  const first = volumeOn('d0.img', 'first');
+  const second = volumeOn('d1.img', 'second');
   await site.configure(second).start();
   writeFileSync(site.file('both'), first + second);
   await site.script(`
@@ -207,7 +208,8 @@ nodeTest(['cc', 'dmsetup'], 'the library runs clean under the sanitizers', async
 
 nodeTest(['cc'], 'the program that enters the namespace runs clean under the sanitizers', async (t) => {
   const site = await new Shell(t, { asRoot: true }).begin();
-  const [checked, folder] = [site.file('enter'), locateFolder(site.dir)];
+  const checked = site.file('enter');
+  const folder = locateFolder(site.dir);
   const flags = ['-fsanitize=address,undefined', '-fno-sanitize-recover=all'];
   await succeed(run('cc', [...flags, '-o', checked, join(NATIVE, 'enter.c')]));
   const { args, placeholders } = planNamespace(folder);
@@ -243,7 +245,8 @@ nodeTest(
   ['fusermount3', 'tar'],
   'backups of a mounted file hold its data, and its server ends after its users',
   async (t) => {
-    const [site, data] = [await new Life(t).start(), Buffer.alloc(4096, 'data')];
+    const site = await new Life(t).start();
+    const data = Buffer.alloc(4096, 'data');
     await site.create({ small: `0 2048 linear ${site.image('small.img', MiB)} 0` });
     const file = (await site.output('mount', 'small', site.file('point'))).trim();
     t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
@@ -254,7 +257,8 @@ nodeTest(
     t.true(readFileSync(site.file('backup.tar')).includes(data));
 
     const pidFile = readdirSync(site.dir).find((name) => name.startsWith('mount-'));
-    const [server, user] = [parseInt(readFileSync(site.file(pidFile), 'utf8')), await open(file, 'r+')];
+    const server = parseInt(readFileSync(site.file(pidFile), 'utf8'));
+    const user = await open(file, 'r+');
     process.kill(server, 'SIGTERM');
     await user.write(data, 0, data.length, 8192);
     await user.sync();

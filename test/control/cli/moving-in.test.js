@@ -56,7 +56,8 @@ for (const name of ['small', 'dirty']) {
 
   testWith(['qemu-img'], `damage to the ${name} dm-vdo disk gives data or an error that names it`, async (t) => {
     const { image, extents } = await linuxDisk(new Life(t), name);
-    const [fd, size] = [openSync(image), statSync(image).size];
+    const fd = openSync(image);
+    const size = statSync(image).size;
     t.teardown(() => closeSync(fd));
     const filled = new Set();
     async function readAll(damage) {
@@ -93,7 +94,8 @@ function mixedImage(site, name, noiseMiB) {
   const text = Buffer.from(
     Array.from({ length: 400_000 }, (_, i) => `line ${i} costs ${(i * 7919) % 1013}\n`).join(''),
   );
-  const [words, noise] = [text.subarray(0, 8 * MiB), randomBytes(noiseMiB * MiB)];
+  const words = text.subarray(0, 8 * MiB);
+  const noise = randomBytes(noiseMiB * MiB);
   const content = Buffer.concat([
     words,
     Buffer.alloc(4 * MiB),
@@ -135,7 +137,8 @@ test('[full] the estimate is within 5% of the import, for each codec', async (t)
 test('[full] a full device stops an import, which is not served until it has been resumed', async (t) => {
   const site = new Life(t);
   const content = Buffer.concat([mixedImage(site, 'from.img', 70), Buffer.alloc(4093)]);
-  const [from, to] = [site.file('from.img'), site.image('to.img', 64 * MiB)];
+  const from = site.file('from.img');
+  const to = site.image('to.img', 64 * MiB);
   t.regex((await site.run(['vdo', 'import', from, to])).stderr, /it is full; enlarge it/);
   await site.start();
   const early = site.client.create('v', `0 ${content.length / 512} vdo V4 ${to} 16384 4096 32768 16380`);
@@ -154,7 +157,8 @@ test('[full] a full device stops an import, which is not served until it has bee
 
 testWith(['nbdkit'], 'an import from a URI that was killed ends whole, though the source has changed', async (t) => {
   const site = new Life(t);
-  const [from, to] = [site.file('from.img'), site.file('to.img')];
+  const from = site.file('from.img');
+  const to = site.file('to.img');
   writeFileSync(from, randomBytes(16 * MiB));
   const slow = await site.gateway('slow', '--filter=delay', 'file', from, 'rdelay=300ms');
   const first = start(process.execPath, [MAIN, '--dir', site.dir, 'vdo', 'import', site.gatewayUri('slow'), to]);

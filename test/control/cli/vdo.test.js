@@ -38,7 +38,8 @@ test.serial('[full] format needs --force for anything but a blank device', async
 });
 
 test.serial('[full] two writers on one host never open one volume, by any route, but a copy opens', async (t) => {
-  const [one, other] = [await new Site(t).start(), await new Site(t).start()];
+  const one = await new Site(t).start();
+  const other = await new Site(t).start();
   const image = one.image('v.img', 64 * MiB);
   await one.client.create('v', table(image));
   await t.throwsAsync(one.client.create('again', table(image)), {

@@ -76,7 +76,8 @@ test.serial('[full] doctor exits 0 for a sound stack, and names each fault', asy
 });
 
 test.serial('[full] status, doctor, top, the metrics and systemd tell the same story', async (t) => {
-  const [site, heard] = [stack(t, '[metrics]\nlisten = 0\n'), []];
+  const site = stack(t, '[metrics]\nlisten = 0\n');
+  const heard = [];
   const manager = new DatagramSocket((bytes) => heard.push(bytes.toString())).bind(site.file('notify'));
   t.teardown(() => manager.close());
   await site.start({ env: { ...process.env, NOTIFY_SOCKET: site.file('notify') } });
@@ -91,7 +92,8 @@ test.serial('[full] status, doctor, top, the metrics and systemd tell the same s
   t.true((await site.output('status')).startsWith(tree.join('\n')));
 
   await site.client.suspend('home');
-  const [text, json] = [await site.run(['status']), await site.run(['status', '--json'])];
+  const text = await site.run(['status']);
+  const json = await site.run(['status', '--json']);
   t.deepEqual([text.status, json.status], [1, 1]);
   const { cause, next } = JSON.parse(json.stdout).items.find(({ well }) => !well);
   t.is(next, 'run "dmstack dmsetup resume home"');
@@ -131,7 +133,8 @@ test.serial('a real flapping path does not flood the log', async (t) => {
 });
 
 test.serial('[full] the watchdog is fed while a path hangs, and not while the daemon does', async (t) => {
-  const [site, heard] = [stack(t), []];
+  const site = stack(t);
+  const heard = [];
   const manager = new DatagramSocket((bytes) => heard.push(bytes.toString())).bind(site.file('notify'));
   t.teardown(() => manager.close());
   await site.start({ env: { ...process.env, NOTIFY_SOCKET: site.file('notify'), WATCHDOG_USEC: '60000' } });
@@ -151,7 +154,8 @@ testWith(
   ['systemd-notify'],
   'with neither the addon nor unix-dgram, systemd still hears from the daemon',
   async (t) => {
-    const [site, heard] = [stack(t), []];
+    const site = stack(t);
+    const heard = [];
     const manager = new DatagramSocket((bytes) => heard.push(bytes.toString())).bind(site.file('notify'));
     t.teardown(() => manager.close());
     const hook = site.file('hook.cjs');
@@ -170,7 +174,8 @@ testWith(
 
 const testOnLibrary = optional('unix-dgram') ? test : test.skip;
 testOnLibrary('[full] without the addon, unix-dgram carries the events', async (t) => {
-  const [site, heard] = [stack(t), []];
+  const site = stack(t);
+  const heard = [];
   const hook = fileURLToPath(new URL('../../support/no-addon.cjs', import.meta.url));
   await site.start({ env: { ...process.env, NODE_OPTIONS: `--require "${hook}"` } });
   const subscriber = new DatagramSocket((bytes) => heard.push(bytes.toString())).bind(site.file('subscriber'));

@@ -120,9 +120,8 @@ test.serial('tables come back after a crash, in dependency order; one that canno
   site.image('disk.img', 64 * MiB);
   await site.configure(VOLUME).start();
   await client.create('top', undefined, { uuid: 'U-top' });
-  await site.run(['dmsetup', 'create', 'low', '--table', '0 2048 linear my\\ image 0'], {
-    cwd: (site.image('my image', MiB), site.dir),
-  });
+  site.image('my image', MiB);
+  await site.run(['dmsetup', 'create', 'low', '--table', '0 2048 linear my\\ image 0'], { cwd: site.dir });
   await client.replace('top', '0 8 linear /dev/mapper/low 8\n8 8 linear /dev/mapper/data 0', { readOnly: true });
   await client.rename('low', 'lower');
   await client.create('orphan', `0 8 linear ${site.image('gone.img', MiB)} 0`);
@@ -152,7 +151,8 @@ test.serial('tables come back after a crash, in dependency order; one that canno
 });
 
 test.serial('[full] an image is locked against a second daemon and the offline tools', async (t) => {
-  const [one, other] = [await new Site(t).start(), await new Site(t).start()];
+  const one = await new Site(t).start();
+  const other = await new Site(t).start();
   const table = `0 8 linear ${one.image('disk.img', MiB)} 0`;
   await one.client.create('d', table);
   await t.throwsAsync(other.client.create('d', table), { code: 'EBUSY', message: /another process has it locked/ });
@@ -233,7 +233,8 @@ test.serial('[full] a Node program builds a stack, fails a path and hears of it'
   t.teardown(() => monitor.kill());
   await eventually(() => monitor.stderr.includes('listening'));
 
-  const [a, b] = [site.image('a', MiB), site.image('b', MiB)];
+  const a = site.image('a', MiB);
+  const b = site.image('b', MiB);
   await site.client.create('m', `0 2048 multipath 0 0 1 1 round-robin 0 2 1 ${a} 1 ${b} 1`, { uuid: 'U' });
   await site.client.message('m', `fail_path ${b}`);
   await site.client.message('m', 'reinstate_path 7:1');

@@ -158,7 +158,10 @@ test('the same requests work as datagrams', async (t) => {
   );
   t.teardown(() => socket.close());
   const send = (bytes) =>
-    new Promise((resolve) => ((deliver = resolve), socket.send(bytes, site.file('control.dgram'))));
+    new Promise((resolve) => {
+      deliver = resolve;
+      return socket.send(bytes, site.file('control.dgram'));
+    });
   const dm = new DeviceMapper({ exchange: (frame) => send(encodeFrame(frame)) });
   await dm.create('d', zeroLines(1000));
   t.deepEqual(await dm.table('d'), zeroLines(1000));
@@ -171,9 +174,11 @@ test('a client that stalls, lies or leaves harms no other', async (t) => {
   const site = await new Site(t).start();
   await site.client.create('d', '0 8 zero');
   const dial = (bytes) =>
-    ((wire) => (wire.send(bytes), t.teardown(() => wire.destroy()), wire))(
-      FramedSocket.connect({ path: site.file('control.sock') }),
-    );
+    ((wire) => {
+      wire.send(bytes);
+      t.teardown(() => wire.destroy());
+      return wire;
+    })(FramedSocket.connect({ path: site.file('control.sock') }));
   dial(encodeFrame(frameOf('VERSION')).subarray(0, 100));
   dial(encodeFrame(frameOf('DEV_WAIT', { name: 'd' }))).end();
   const liar = dial(encodeFrame(frameOf('VERSION')).fill(255, 12, 16));
@@ -197,7 +202,12 @@ test('[full] the daemon holds 1,000 devices and a table of 10,000 lines', async 
   );
   const { live } = mapper.named('big');
   let looks = 0;
-  live.segments = new Proxy(live.segments, { get: (target, key) => ((looks += key !== 'length'), target[key]) });
+  live.segments = new Proxy(live.segments, {
+    get: (target, key) => {
+      looks += key !== 'length';
+      return target[key];
+    },
+  });
   t.is(live.segmentAt(7777 * 4096 + 512).start, 7777 * 4096);
   t.true(looks <= 15);
 });

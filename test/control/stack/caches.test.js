@@ -8,7 +8,8 @@ import { testWith } from '../../support/test-with.js';
 
 async function dirtyCache(t, kind) {
   const site = await new Life(t).configure('[metrics]\nlisten = 0\n').start();
-  const [fast, metadata] = [site.image('fast', 8 * MiB), site.image('metadata', 4 * MiB)];
+  const fast = site.image('fast', 8 * MiB);
+  const metadata = site.image('metadata', 4 * MiB);
   await site.create({
     slow: `0 32768 linear ${site.image('slow', 16 * MiB)} 0`,
     c:
@@ -32,7 +33,13 @@ for (const kind of ['cache', 'writecache']) {
     const { site, fast } = await dirtyCache(t, kind);
     for (const [i, [how, spoil]] of Object.entries(SPOILERS).entries()) {
       let right;
-      await site.restart(() => ((right = readFileSync(fast)), spoil(fast)), i % 2 ? 'SIGTERM' : 'SIGKILL');
+      await site.restart(
+        () => {
+          right = readFileSync(fast);
+          return spoil(fast);
+        },
+        i % 2 ? 'SIGTERM' : 'SIGKILL',
+      );
       t.false((await site.item('c')).well, how);
       await t.throwsAsync(site.open('c'));
       await t.throwsAsync(site.open('slow'), { message: /may lack writes that the (write)?cache c holds/ });

@@ -36,7 +36,8 @@ test('a volume writes again after an outage, for a client that stayed, and loses
 });
 
 test('a volume and a table on URIs that are down at the start come when those do', async (t, site) => {
-  const [one, other] = [site.image('1.img', 64 * MiB), site.image('2.img', MiB)];
+  const one = site.image('1.img', 64 * MiB);
+  const other = site.image('2.img', MiB);
   const serve = () => Promise.all([site.serve('one', one), site.serve('other', other)]);
   const gateways = await serve();
   await site.configure(volumeOn(site.gatewayUri('one'))).start();

@@ -12,7 +12,8 @@ const isBlank = (file) => !readFileSync(file).some(Boolean);
 
 test('a blank disk behind the first path stays out, and the second path serves the volume', async (t, site) => {
   const [disk, blank] = ['disk.img', 'blank.img'].map((name) => site.image(name, 64 * MiB));
-  const [first] = [await site.serve('sda', disk), await site.serve('sdb', disk)];
+  const first = await site.serve('sda', disk);
+  await site.serve('sdb', disk);
   await site.configure(pathSections(['sda', 'sdb']) + volumeOn('lun0')).start();
   await site.put('data', 0, A);
   await site.restart(() => first.kill().then(() => site.serve('sda', blank)));
@@ -25,7 +26,13 @@ test('a volume whose image is missing, shrunken or blank keeps no other down, an
   await site.configure(volumeOn('good.img', 'good') + volumeOn('bad.img', 'bad')).start();
   const harms = [
     [() => renameSync(bad, site.file('away')), /"bad.img" is not a map, a path or a file/],
-    [() => (renameSync(site.file('away'), bad), truncateSync(bad, 64 * MiB)), /shrunk/],
+    [
+      () => {
+        renameSync(site.file('away'), bad);
+        return truncateSync(bad, 64 * MiB);
+      },
+      /shrunk/,
+    ],
     [() => site.image('bad.img', 68 * MiB), /held a volume, and now holds none/],
   ];
   for (const [harm, cause] of harms) {
@@ -61,11 +68,17 @@ test('after a crash, a disk is not taken for its mirror', async (t, site) => {
 });
 
 test('files that are swapped, blank or shrunken are refused by name; a copy or an edit is taken', async (t, site) => {
-  const [a, b, spare] = [site.image('a.img', 2 * MiB), site.image('b.img', 2 * MiB), site.file('spare')];
+  const a = site.image('a.img', 2 * MiB);
+  const b = site.image('b.img', 2 * MiB);
+  const spare = site.file('spare');
   await site.start();
   await site.create({ a: `0 2048 linear ${a} 0`, b: `0 2048 linear ${b} 0` });
   await Promise.all([site.put('a', 0, A), site.put('b', 0, B)]);
-  const swap = (move) => () => (move(a, spare), move(b, a), move(spare, b));
+  const swap = (move) => () => {
+    move(a, spare);
+    move(b, a);
+    return move(spare, b);
+  };
   for (const move of [renameSync, copyFileSync]) {
     await site.restart(swap(move));
     t.deepEqual(await site.names(), []);
@@ -73,10 +86,18 @@ test('files that are swapped, blank or shrunken are refused by name; a copy or a
     await site.restart(swap(move));
     t.true(await site.holds('a', 0, A));
   }
-  await site.restart(() => (copyFileSync(a, spare), renameSync(spare, a), writeFileSync(b, 'edited', { flag: 'r+' })));
+  await site.restart(() => {
+    copyFileSync(a, spare);
+    renameSync(spare, a);
+    return writeFileSync(b, 'edited', { flag: 'r+' });
+  });
   t.deepEqual(await site.names(), ['a', 'b']);
 
-  await site.restart(() => (rmSync(a), site.image('a.img', 2 * MiB), truncateSync(b, MiB)));
+  await site.restart(() => {
+    rmSync(a);
+    site.image('a.img', 2 * MiB);
+    return truncateSync(b, MiB);
+  });
   t.regex((await site.item('a')).cause, /it is blank/);
   t.regex((await site.item('b')).cause, /shrunk from 2097152 to 1048576/);
   t.is((await site.run(['doctor'])).status, 1);
@@ -87,7 +108,8 @@ test('files that are swapped, blank or shrunken are refused by name; a copy or a
 });
 
 test('the metadata of a pool and the store of a snapshot are not formatted again', async (t, site) => {
-  const [disk, origin] = [site.image('disk.img', 64 * MiB), site.image('origin.img', MiB)];
+  const disk = site.image('disk.img', 64 * MiB);
+  const origin = site.image('origin.img', MiB);
   await site.start();
   await site.create({ disk: `0 131072 linear ${disk} 0`, store: '0 8192 linear /dev/mapper/disk 120000' });
   await site.createPool('disk', 65_536);
@@ -114,7 +136,8 @@ test('a volume of stack.ini cannot be renamed; any other device can, with those 
 
 for (const signal of ['SIGTERM', 'SIGKILL']) {
   test(`${signal} in the middle of taking a snapshot comes back to that moment`, async (t, site) => {
-    const [origin, store] = [site.image('origin.img', MiB), site.image('store.img', 4 * MiB)];
+    const origin = site.image('origin.img', MiB);
+    const store = site.image('store.img', 4 * MiB);
     await site.start();
     await site.create({ work: `0 2048 linear ${origin} 0` });
     await site.put('work', 0, A);
@@ -131,7 +154,8 @@ for (const signal of ['SIGTERM', 'SIGKILL']) {
   });
 
   test(`${signal} while the store of a snapshot has no path keeps the snapshot`, async (t, site) => {
-    const [disk, origin] = [site.image('disk.img', 8 * MiB), site.image('origin.img', MiB)];
+    const disk = site.image('disk.img', 8 * MiB);
+    const origin = site.image('origin.img', MiB);
     const gateway = await site.serve('sda', disk);
     await site.configure(pathSections(['sda']), defaults('no_path_retry queue')).start();
     await site.create({ work: `0 2048 snapshot-origin ${origin}` });

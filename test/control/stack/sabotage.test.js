@@ -10,9 +10,11 @@ for (const [what, fault] of Object.entries(SABOTAGES)) {
     t.teardown(sabotage(fault));
     const search = async () => {
       for (let seed = fault.seed; seed < fault.seed + MAX_SEEDS; seed++)
-        await liveThrough(seed, 30, {}, fault.events).catch(
-          (error) => fault.symptom.test(error.message) && (t.log(`seed ${seed}`), Promise.reject(error)),
-        );
+        await liveThrough(seed, 30, {}, fault.events).catch((error) => {
+          if (!fault.symptom.test(error.message)) return;
+          t.log(`seed ${seed}`);
+          throw error;
+        });
     };
     await t.throwsAsync(search, { message: fault.symptom });
   });

@@ -17,7 +17,8 @@ function stateOf(site) {
 }
 
 test('[full] a crypt device comes back with the key of a file or a command, and never with another', async (t) => {
-  const [site, key] = [new Life(t), randomBytes(64)];
+  const site = new Life(t);
+  const key = randomBytes(64);
   const hex = key.toString('hex');
   writeFileSync(site.file('raw.key'), key);
   writeFileSync(site.file('hex key'), Buffer.from(`\ufeff${hex}\r\n`, 'utf16le'));

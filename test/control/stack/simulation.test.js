@@ -2,7 +2,8 @@ import test from 'ava';
 import { liveThrough } from '../../simulation/daemon/run.js';
 import { seedsByTier } from '../../support/tiers.js';
 
-const [SEEDS_PER_TEST, EVENTS] = [20, 30];
+const SEEDS_PER_TEST = 20;
+const EVENTS = 30;
 const counts = {};
 
 for (const [tier, all] of seedsByTier({ quick: 2, full: 40 }))

@@ -21,7 +21,14 @@ const SABOTAGES = {
   'a holder that never looks at its lease again': {
     seed: 1,
     canFence: false,
-    patch: [Lease, 'look', async (lease) => ((lease.sureUntil = Infinity), Buffer.alloc(4096))],
+    patch: [
+      Lease,
+      'look',
+      async (lease) => {
+        lease.sureUntil = Infinity;
+        return Buffer.alloc(4096);
+      },
+    ],
   },
   'a path that registers again after it was preempted': {
     seed: 34,

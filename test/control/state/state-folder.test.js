@@ -22,7 +22,11 @@ function live(seed, body) {
         .device(name)
         .write(0, bytes)
         .then(() => tools.device(name).flush()),
-    restart: () => machine.kill().then(() => (machine.stateDisk.losePower(), start())),
+    restart: () =>
+      machine.kill().then(() => {
+        machine.stateDisk.losePower();
+        return start();
+      }),
   };
   return machine.run(start().then(() => body(machine, tools)));
 }
@@ -73,9 +77,11 @@ async function snapshotOnOther({ dm, put }) {
 
 machineTest('a full host fails a write to the origin, and keeps the snapshot', async (t, machine, tools) => {
   await snapshotOnOther(tools);
-  [machine.stateDisk.condition, machine.storage.other.disk.isFull] = ['full', true];
+  machine.stateDisk.condition = 'full';
+  machine.storage.other.disk.isFull = true;
   await t.throwsAsync(tools.put('work', B), { code: 'ENOSPC' });
-  [machine.stateDisk.condition, machine.storage.other.disk.isFull] = [undefined, false];
+  machine.stateDisk.condition = undefined;
+  machine.storage.other.disk.isFull = false;
   await tools.put('work', B);
   await tools.restart();
   t.deepEqual(await readBytes(tools.device('snap'), 0, 4096), A);

@@ -119,7 +119,8 @@ story('zoned metadata survives one wrong read', async (t, disk) => {
 });
 
 simulated('verity does not call a block corrupt after one wrong read', async (t, { host }) => {
-  const [data, hashes] = [host.disk(16), host.disk(16)];
+  const data = host.disk(16);
+  const hashes = host.disk(16);
   const sha256 = (bytes) => createHash('sha256').update(bytes).digest();
   data.bytes.fill(7);
   hashes.bytes.fill(sha256(data.bytes.subarray(0, 4096)), 0, 64);

@@ -23,10 +23,10 @@ class Store {
     const device = memoryDevice(Buffer.alloc(blocks * 4096));
     this.device = {
       ...device,
-      write: (offset, data) => (
-        assert(offset === 0 || !this.committed?.get(offset / 4096)),
-        device.write(offset, data)
-      ),
+      write: (offset, data) => {
+        assert(offset === 0 || !this.committed?.get(offset / 4096));
+        return device.write(offset, data);
+      },
     };
     this.transactions = new TransactionManager(new BlockManager(this.device, CACHE));
     this.map = MetadataSpaceMap.create(this.transactions);
@@ -46,7 +46,8 @@ class Store {
 }
 
 async function treeRun(seed) {
-  const [random, store] = [new Random(seed), new Store(12_000)];
+  const random = new Random(seed);
+  const store = new Store(12_000);
   const holders = new Map();
   const hold = (change) => (values) => {
     for (let at = 0; at < values.length; at += VALUE_BYTES) {
@@ -66,7 +67,8 @@ async function treeRun(seed) {
   let deepest = 0;
   for (let round = 0, value = 1; round < 40; round++) {
     const clone = random.pick(clones);
-    const [start, stride] = [random.below(4000), random.pick([1, 3, -1, 37])];
+    const start = random.below(4000);
+    const stride = random.pick([1, 3, -1, 37]);
     if (random.chance(0.55)) {
       for (let i = random.below(400); i > 0; i--, value++) {
         const key = Math.abs(start + i * stride) + random.pick([0, 0, 0, 2 ** 40]);
@@ -102,7 +104,8 @@ async function treeRun(seed) {
     for (let node = await tree().node(clones[0].root); !node.isLeaf; depth++) node = await tree().node(node.child(0));
     deepest = Math.max(deepest, depth);
   }
-  const [census, visitor] = [new Census(12_000, () => {}), { reader: tree() }];
+  const census = new Census(12_000, () => {});
+  const visitor = { reader: tree() };
   for (const { root, model } of clones) {
     const found = [];
     for await (const [key, value] of tree().entries(root))
@@ -129,7 +132,8 @@ for (const [tier, some] of seedsByTier({ quick: 1, full: 6 }))
   });
 
 test('the metadata space map keeps large counts, across several bitmaps and growth', async (t) => {
-  const [random, store] = [new Random(1), new Store(40_000)];
+  const random = new Random(1);
+  const store = new Store(40_000);
   const blocks = Array.from({ length: 35_000 }, () => store.transactions.counts.allocate());
   for (let round = 0; round < 5; round++) {
     for (let i = 0; i < 1500; i++)
@@ -148,7 +152,8 @@ test('the metadata space map keeps large counts, across several bitmaps and grow
 
 test('a disk space map counts as an array does, and offers no block before the commit that freed it', async (t) => {
   for (const seed of seeds(4)) {
-    const [random, store] = [new Random(seed), new Store(256)];
+    const random = new Random(seed);
+    const store = new Store(256);
     let map = DiskSpaceMap.create(store.transactions);
     const model = [];
     let committed = [];

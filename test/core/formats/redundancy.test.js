@@ -12,7 +12,8 @@ for (const [tier, some] of seedsByTier({ quick: 10, full: 60 }))
       const length = random.pick([512, 1536, 65_536]);
       const sources = Array.from({ length: 1 + random.below(random.pick([4, 253])) }, () => random.bytes(length));
       const weights = Uint8Array.from(sources, () => random.pick([0, 1, random.below(256)]));
-      const [one, other] = [random.bytes(length), random.bytes(length)];
+      const one = random.bytes(length);
+      const other = random.bytes(length);
       weightedSum(sources, weights, one);
       portableWeightedSum(sources, weights, other);
       t.true(one.equals(other), `SEED=${seed}`);

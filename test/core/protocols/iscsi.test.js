@@ -12,16 +12,22 @@ const pending = (promise) => Promise.race([promise.then(() => false), sleep(100,
 
 /** `told` collects what the layer above hears. */
 async function watch(t, array, timeoutMs = 20_000) {
-  const [told, ending] = [[], new AbortController()];
+  const told = [];
+  const ending = new AbortController();
   const options = {
-    ...{ clock: systemClock, timeoutMs: () => timeoutMs, signal: ending.signal },
+    clock: systemClock,
+    timeoutMs: () => timeoutMs,
+    signal: ending.signal,
     onLost: (_reason, _silent, departure) => told.push(departure ? `back in ${departure.waitMs}` : 'lost'),
     onNotice: (notice) => told.push(notice),
   };
   const endpoint = endpointFor(array.uris[0], '/');
   const connect = () => endpoint.connect(options);
   const disk = await connect();
-  t.teardown(() => (ending.abort(), disk.close()));
+  t.teardown(() => {
+    ending.abort();
+    return disk.close();
+  });
   return { disk, told, connect };
 }
 
@@ -170,7 +176,8 @@ test('each status and sense code gets its verdict', async (t) => {
         ({ code }) => code,
       );
     array.answerNext(WRITE, answer);
-    const [once, heard] = [await write(1), told.join()];
+    const once = await write(1);
+    const heard = told.join();
     array.script = ([opcode]) => opcode === WRITE && answer;
     t.deepEqual([once, await write(2), heard], expected, JSON.stringify(answer));
   };

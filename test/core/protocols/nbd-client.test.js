@@ -16,7 +16,8 @@ const outcome = (work) =>
 
 async function connect(t, settings = {}, timeoutMs = 20_000) {
   const server = Object.assign(await new ScriptedNbd().start(t), settings);
-  const [told, ending] = [[], new AbortController()];
+  const told = [];
+  const ending = new AbortController();
   const onLost = (_reason, _silent, departure) => told.push(departure ? 'restart' : 'lost');
   const disk = await endpointFor(server.uri, '/').connect({
     clock: systemClock,
@@ -24,7 +25,10 @@ async function connect(t, settings = {}, timeoutMs = 20_000) {
     signal: ending.signal,
     onLost,
   });
-  t.teardown(() => (ending.abort(), disk.close()));
+  t.teardown(() => {
+    ending.abort();
+    return disk.close();
+  });
   return { server, disk, told };
 }
 

@@ -29,8 +29,11 @@ async function serve(t) {
   const state = { device, opens: 0, path: join(folder, 'nbd.sock') };
   const exports = {
     names: () => ['d'],
-    open: (name) =>
-      name === 'd' ? (state.opens++, { device, handle: new Handle(device), close: () => state.opens-- }) : undefined,
+    open: (name) => {
+      if (name !== 'd') return undefined;
+      state.opens++;
+      return { device, handle: new Handle(device), close: () => state.opens-- };
+    },
   };
   const server = createNbdServer(exports, systemEnvironment({ warn() {}, info() {}, debug() {} }));
   await server.listen({ path: state.path });
@@ -114,7 +117,10 @@ test('a client that outruns the device is held back', async (t) => {
   const state = await serve(t);
   const gate = deferred();
   let started = 0;
-  state.device.read = () => (started++, gate.promise);
+  state.device.read = () => {
+    started++;
+    return gate.promise;
+  };
   const wire = await transmit(state);
   for (let i = 0; i < 2000; i++) wire.send(request(0, 0, 512));
   await eventually(() => started >= 256);
@@ -175,7 +181,8 @@ test('the flags, options and contexts are those that the specification asks of a
     wire.send(option(number, Buffer.concat(fields)));
     for (const replies = []; ;) {
       const header = await wire.read(20);
-      const [type, body] = [header.readUInt32BE(12), await wire.read(header.readUInt32BE(16))];
+      const type = header.readUInt32BE(12);
+      const body = await wire.read(header.readUInt32BE(16));
       if (type === 1 || type > 2 ** 31) return [...replies, (type % 2 ** 31) + (type > 1 ? 100 : 0)];
       replies.push(body.toString(type === 4 ? 'latin1' : 'hex', type === 4 ? 4 : 0));
     }

@@ -50,7 +50,8 @@ for (const [habits, query] of [
   test(`data moves rightly within a controller's limits: ${JSON.stringify(habits)}`, async (t) => {
     const { random } = createWorld(1);
     const port = await Object.assign(new ScriptedNvmePort(memoryDisk(4 * MiB)), habits).listen(t);
-    const [disk, model] = [await open(t, port.uri + query), Buffer.alloc(4 * MiB)];
+    const disk = await open(t, port.uri + query);
+    const model = Buffer.alloc(4 * MiB);
     const lanes = [0, 1, 2, 3].map(async (lane) => {
       for (let round = 0; round < 20; round++) {
         const length = 512 * (1 + random.below(random.pick([4, 40, 600])));
@@ -129,10 +130,8 @@ simulated('each status has the effect of its verdict', async (t, { port, connect
     gone: (error) => error.code === 'ENOTCONN' && told.includes('lost'),
     'cache lost': (error) => error.code === 'ENOTCONN' && told.includes('lost'),
   };
-  const [unknown, busyForGood] = [
-    [0x7c0, ['path']],
-    [0x4021, ['path']],
-  ];
+  const unknown = [0x7c0, ['path']];
+  const busyForGood = [0x4021, ['path']];
   for (const [status, [verdict]] of [...Object.entries(STATUSES).slice(1), unknown, busyForGood]) {
     const disk = await connect();
     port.script = ({ opcode, isAdmin }) => !isAdmin && opcode === READ && Number(status);
@@ -146,7 +145,8 @@ simulated('each status has the effect of its verdict', async (t, { port, connect
 simulated(
   'optional commands give way, and writes bypass the cache of a controller without Flush',
   async (t, { port, connect }) => {
-    const [disk, seen] = [await connect(), []];
+    const disk = await connect();
+    const seen = [];
     port.script = ({ opcode, isAdmin, words }) => {
       if (!isAdmin) seen.push(opcode === WRITE && words[2] & (1 << 30) ? 'FUA' : opcode);
       return !isAdmin && [FLUSH, WRITE_ZEROES, DEALLOCATE].includes(opcode) && 1;
@@ -168,7 +168,8 @@ simulated(
   'an idle controller is kept alive, tells its news, and is given up when it falls silent',
   async (t, world) => {
     const { port, connect, told, clock } = world;
-    const [disk, beats] = [await connect(), [clock.now()]];
+    const disk = await connect();
+    const beats = [clock.now()];
     port.script = ({ opcode }) => void (opcode === 0x18 && beats.push(clock.now()));
     for (const kind of ['ana', 'namespace', 'health']) port.raise(kind);
     await clock.sleep(60_000);
@@ -186,7 +187,8 @@ simulated(
 simulated(
   'a write is in doubt for as long as a living controller has not answered it',
   async (t, { port, connect, clock }) => {
-    const [disk, data] = [await connect(), block(1)];
+    const disk = await connect();
+    const data = block(1);
     port.script = async ({ opcode, isAdmin }) => void (!isAdmin && opcode === WRITE && (await clock.sleep(600_000)));
     const error = await t.throwsAsync(disk.write(0, data), { instanceOf: DoubtfulWrite });
     data.fill(2);
@@ -205,7 +207,11 @@ simulated(
     ]) {
       port.controllerFields = fields;
       const disk = await connect();
-      port.script = ({ opcode, isAdmin }) => !isAdmin && opcode === WRITE && (port.closeAll(), 'hang');
+      port.script = ({ opcode, isAdmin }) => {
+        if (isAdmin || opcode !== WRITE) return false;
+        port.closeAll();
+        return 'hang';
+      };
       const error = await t.throwsAsync(disk.write(0, block(1)), { instanceOf: DoubtfulWrite });
       t.is(Math.round(await doubtOf(clock, error)), expectedMs);
     }

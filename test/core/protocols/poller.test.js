@@ -24,5 +24,11 @@ test.serial('polling always ends, and becomes rare while a peer is slow', async 
 
 test.serial('there is no polling under load', async (t) => {
   const poller = new Poller();
-  t.is(await windowsOpened(100, () => (poller.standBack(), poller.sent())), 0);
+  t.is(
+    await windowsOpened(100, () => {
+      poller.standBack();
+      return poller.sent();
+    }),
+    0,
+  );
 });

@@ -18,7 +18,8 @@ testWith(
     t.true(await checkRawSockets());
     for (const isByChoice of [true, false]) {
       const site = new Life(t);
-      const [image, bytes] = [site.image('disk', 24 * MiB), randomBytes(24 * MiB)];
+      const image = site.image('disk', 24 * MiB);
+      const bytes = randomBytes(24 * MiB);
       writeFileSync(site.file('source'), bytes);
       writeFileSync(site.file('other.cjs'), OTHER_NODE);
       await site.serve('sda', image);

@@ -20,7 +20,8 @@ for (const mayKeep of [false, true]) {
   test.serial(
     `a write that is given up keeps its data, from a buffer that is ${mayKeep ? 'kept' : 'lent'}`,
     async (t) => {
-      const [{ connection, requests }, data] = [stalledConnection(t), takeBuffer(BYTES).fill(1)];
+      const { connection, requests } = stalledConnection(t);
+      const data = takeBuffer(BYTES).fill(1);
       if (mayKeep) allowKeeping(data);
       const write = connection.write(0, data);
       t.is(requests[0].bytes === data, mayKeep);
@@ -34,7 +35,8 @@ for (const mayKeep of [false, true]) {
 }
 
 test.serial('a kept buffer is reused once its write has ended and its owner has returned it', async (t) => {
-  const [{ connection, requests }, data] = [stalledConnection(t), takeBuffer(BYTES)];
+  const { connection, requests } = stalledConnection(t);
+  const data = takeBuffer(BYTES);
   allowKeeping(data);
   const write = connection.write(0, data);
   requests[0].finish(0);
@@ -45,7 +47,8 @@ test.serial('a kept buffer is reused once its write has ended and its owner has 
 });
 
 test.serial('a read that is given up never fills the buffer of its caller', async (t) => {
-  const [{ connection, requests }, into] = [stalledConnection(t), Buffer.alloc(BYTES)];
+  const { connection, requests } = stalledConnection(t);
+  const into = Buffer.alloc(BYTES);
   const read = connection.read(0, into);
   connection.abandon('no answer');
   await t.throwsAsync(read, { code: 'ENOTCONN' });

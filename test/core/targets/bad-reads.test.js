@@ -45,7 +45,9 @@ async function filledArray({ host, random, until }, level) {
 /** Each spoils a read, and resolves with whether all data is right afterwards. */
 const WORK = {
   async 'a promotion'({ host, clock, random }, spoil) {
-    const [metadata, fast, origin] = [host.disk(2048), host.disk(512), host.disk(2048)];
+    const metadata = host.disk(2048);
+    const fast = host.disk(512);
+    const origin = host.disk(2048);
     random.bytes(BLOCK).copy(origin.bytes);
     const table = `0 2048 cache ${metadata.number} ${fast.number} ${origin.number} 64 0 smq 0`;
     const device = await host.create('c', table);
@@ -56,7 +58,9 @@ const WORK = {
   },
 
   async 'a write-back'({ host, dm, random }, spoil) {
-    const [origin, fast, bytes] = [host.disk(2048), host.disk(512), random.bytes(BLOCK)];
+    const origin = host.disk(2048);
+    const fast = host.disk(512);
+    const bytes = random.bytes(BLOCK);
     const device = await host.create('w', `0 2048 writecache s ${origin.number} ${fast.number} 4096 0`);
     await device.write(0, bytes);
     spoil(fast);
@@ -65,7 +69,9 @@ const WORK = {
   },
 
   async 'a copy for a snapshot'({ host, random }, spoil) {
-    const [base, store, bytes] = [host.disk(256), host.disk(256), random.bytes(4096)];
+    const base = host.disk(256);
+    const store = host.disk(256);
+    const bytes = random.bytes(4096);
     bytes.copy(base.bytes);
     const snapshot = await host.create('s', `0 256 snapshot ${base.number} ${store.number} P 8`);
     const origin = await host.create('o', `0 256 snapshot-origin ${base.number}`);
@@ -75,7 +81,9 @@ const WORK = {
   },
 
   async 'a merge'({ host, dm, random, until }, spoil) {
-    const [base, store, bytes] = [host.disk(256), host.disk(256), random.bytes(4096)];
+    const base = host.disk(256);
+    const store = host.disk(256);
+    const bytes = random.bytes(4096);
     const snapshot = await host.create('s', `0 256 snapshot ${base.number} ${store.number} P 8`);
     await snapshot.write(0, bytes);
     spoil(store);
@@ -85,7 +93,9 @@ const WORK = {
   },
 
   async 'the copy of a shared thin block'({ host, dm, random }, spoil) {
-    const [metadata, data, bytes] = [host.disk(1024), host.disk(1024), random.bytes(65_536)];
+    const metadata = host.disk(1024);
+    const data = host.disk(1024);
+    const bytes = random.bytes(65_536);
     await host.create('pool', `0 1024 thin-pool ${metadata.number} ${data.number} 128 0`);
     await dm.message('pool', 'create_thin 0');
     const device = await host.create('t', '0 1024 thin /dev/mapper/pool 0');
@@ -97,7 +107,8 @@ const WORK = {
   },
 
   async 'the reclaim of a zone'({ host, dm, clock, random }, spoil) {
-    const [disk, bytes] = [host.disk(4096), random.bytes(BLOCK)];
+    const disk = host.disk(4096);
+    const bytes = random.bytes(BLOCK);
     const device = await host.create('z', `0 ${await formatImage(disk, 12)} zoned ${disk.number}`);
     await device.write(4096, bytes);
     spoil(disk, BLOCK);
@@ -107,7 +118,8 @@ const WORK = {
   },
 
   async 'a recalculation of tags'({ host, random, until }, spoil) {
-    const [data, tags] = [host.disk(256), host.disk(2048)];
+    const data = host.disk(256);
+    const tags = host.disk(2048);
     random.bytes(data.size).copy(data.bytes);
     spoil(data);
     const options = `3 internal_hash:crc32c recalculate meta_device:${tags.number}`;
@@ -117,7 +129,9 @@ const WORK = {
   },
 
   async 'the loading of tags'({ host, dm, random }, spoil) {
-    const [data, tags, bytes] = [host.disk(256), host.disk(2048), random.bytes(BLOCK)];
+    const data = host.disk(256);
+    const tags = host.disk(2048);
+    const bytes = random.bytes(BLOCK);
     const table = `0 256 integrity ${data.number} 0 - D 2 internal_hash:crc32c meta_device:${tags.number}`;
     const device = await host.create('i', table);
     await device.write(0, bytes);
@@ -165,7 +179,8 @@ for (const [what, work] of Object.entries(WORK))
     });
 
 simulated('a snapshot outlasts an origin that fails for a while', async (t, { host, random }) => {
-  const [base, store] = [host.disk(256), host.disk(256)];
+  const base = host.disk(256);
+  const store = host.disk(256);
   const snapshot = await host.create('s', `0 256 snapshot ${base.number} ${store.number} P 8`);
   const origin = await host.create('o', `0 256 snapshot-origin ${base.number}`);
   base.condition = 'dead';
@@ -176,7 +191,8 @@ simulated('a snapshot outlasts an origin that fails for a while', async (t, { ho
 });
 
 simulated('a pool outlasts reads of its metadata that fail for a while', async (t, { host, dm, random, until }) => {
-  const [metadata, data] = [host.disk(1024), host.disk(1024)];
+  const metadata = host.disk(1024);
+  const data = host.disk(1024);
   await host.create('pool', `0 1024 thin-pool ${metadata.number} ${data.number} 128 0`);
   await dm.message('pool', 'create_thin 0');
   await dm.remove('pool');
@@ -215,13 +231,16 @@ for (const block of [512, 4096])
     simulated(
       `damage in a block of ${block} gets no tag from a write that ${what}`,
       async (t, { host, clock, random }) => {
-        const [data, tags] = [host.disk(256), host.disk(2048)];
+        const data = host.disk(256);
+        const tags = host.disk(2048);
         const options = `3 internal_hash:crc32c block_size:${block} meta_device:${tags.number}`;
         const device = await host.create('i', `0 256 integrity ${data.number} 0 - B ${options}`);
-        const [old, next] = [random.bytes(data.size), random.bytes(BLOCK)];
+        const old = random.bytes(data.size);
+        const next = random.bytes(BLOCK);
         await device.write(0, old);
         await device.flush();
-        const [inside, outside] = [4096, 2 * BLOCK];
+        const inside = 4096;
+        const outside = 2 * BLOCK;
         for (const at of [inside, outside]) data.bytes[at] ^= 1;
         await t.throwsAsync(readBytes(device, inside, block), { code: 'EILSEQ' });
         await mishap(data, () => device.write(0, next));

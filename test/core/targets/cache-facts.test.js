@@ -11,7 +11,9 @@ const originFactsOf = (device) =>
 
 /** Each has two dirty blocks. */
 async function dirty(kind, { host, random }) {
-  const [metadata, fast, origin] = [host.disk(2048), host.disk(2048), host.disk(2048)];
+  const metadata = host.disk(2048);
+  const fast = host.disk(2048);
+  const origin = host.disk(2048);
   const table = (words = '1 writeback smq 0', devices = [metadata, fast, origin]) => {
     const numbers = devices.map(({ number }) => number);
     return kind === 'cache'
@@ -210,7 +212,8 @@ const GAPS = {
 
 for (const [what, happen] of Object.entries(GAPS))
   simulated(`eras go on, and leave no write out, after ${what}`, async (t, { host, dm }) => {
-    const [metadata, origin] = [host.disk(2048), host.disk(2048)];
+    const metadata = host.disk(2048);
+    const origin = host.disk(2048);
     const table = `0 2048 era ${metadata.number} ${origin.number} 8`;
     await host.create('e', table);
     await dm.message('e', 'checkpoint');

@@ -7,7 +7,9 @@ const BLOCK = 32_768;
 const cachingOf = (device) => device.live.targets[0].caching();
 
 async function cacheOf(host, slots, blocks, rest = '1 writeback smq 0') {
-  const [metadata, fast, origin] = [host.disk(2048), host.disk(64 * slots), host.disk(64 * blocks)];
+  const metadata = host.disk(2048);
+  const fast = host.disk(64 * slots);
+  const origin = host.disk(64 * blocks);
   const table = (words = rest, length = blocks) =>
     `0 ${64 * length} cache ${metadata.number} ${fast.number} ${origin.number} 64 ${words}`;
   return { device: await host.create('c', table()), table, metadata, fast, origin };
@@ -110,10 +112,14 @@ simulated(
 );
 
 simulated('a writecache writes back between its watermarks, and by age', async (t, { host, dm, clock, random }) => {
-  const [origin, fast] = [host.disk(8192), host.disk(808)];
+  const origin = host.disk(8192);
+  const fast = host.disk(808);
   const table = (options) => `0 8192 writecache s ${origin.number} ${fast.number} 4096 ${options}`;
   const device = await host.create('w', table('4 high_watermark 60 low_watermark 20'));
-  const usedAfter = async (milliseconds) => (await clock.sleep(milliseconds), cachingOf(device).usedBytes / 4096);
+  const usedAfter = async (milliseconds) => {
+    await clock.sleep(milliseconds);
+    return cachingOf(device).usedBytes / 4096;
+  };
   await device.write(0, random.bytes(59 * 4096));
   t.is(await usedAfter(60_000), 59);
   await device.write(2 ** 20, random.bytes(4096));
@@ -130,7 +136,8 @@ simulated('the mode for persistent memory is refused by name', async (t, { host,
 simulated(
   'era tells exactly what changed, on a device that grows and whose array has many pages',
   async (t, { host, dm, clock, random }) => {
-    const [metadata, origin] = [host.disk(4096), host.disk(8 * 40_000)];
+    const metadata = host.disk(4096);
+    const origin = host.disk(8 * 40_000);
     const table = (blocks) => `0 ${8 * blocks} era ${metadata.number} ${origin.number} 8`;
     const device = await host.create('e', table(3000));
     const eras = Array(40_000).fill(0);
@@ -169,7 +176,8 @@ simulated('metadata that is in use is shared with the same line, and refused to 
 simulated('a zoned image takes writes only at a write pointer', async (t, { host }) => {
   const disk = host.disk(2048);
   await formatImage(disk, 6);
-  const [image, block] = [await ImageDisk.find(disk), Buffer.alloc(4096, 1)];
+  const image = await ImageDisk.find(disk);
+  const block = Buffer.alloc(4096, 1);
   await image.report();
   await image.write(3 * 65_536 + 8192, block);
   await t.throwsAsync(image.write(6 * 65_536 + 4096, block), { message: /write pointer/ });

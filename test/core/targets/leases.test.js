@@ -15,7 +15,8 @@ import { readBytes } from '../../support/site.js';
 import { formatImage } from '../../support/targets.js';
 
 const IN_USE = { message: /is in use by process 1\b/ };
-const [OLD, NEW] = [Buffer.alloc(4096, 1), Buffer.alloc(4096, 2)];
+const OLD = Buffer.alloc(4096, 1);
+const NEW = Buffer.alloc(4096, 2);
 
 /** The sectors of each disk, of which the first has the lease, and the table. */
 const FORMATS = {
@@ -88,7 +89,8 @@ class Host {
 
   mend() {
     this.thaw?.resolve();
-    [this.thaw, this.isAway] = [undefined, false];
+    this.thaw = undefined;
+    this.isAway = false;
   }
 }
 
@@ -202,7 +204,11 @@ eachFormat(
   'a slow first format leaves a quicker one alone',
   async (t, one, two, { disks }) => {
     const reached = deferred();
-    disks[0].onRequest = (_kind, offset) => offset === 63 * 2 ** 20 && (two.freeze(), reached.resolve());
+    disks[0].onRequest = (_kind, offset) => {
+      if (offset !== 63 * 2 ** 20) return;
+      two.freeze();
+      reached.resolve();
+    };
     const slow = two.open();
     await reached.promise;
     disks[0].onRequest = () => {};

@@ -8,11 +8,13 @@ import { FULL, seedsByTier } from '../../support/tiers.js';
 /** Each makes the table of a device of `sectors` sectors. `below(n)` makes a device of any kind, and names it. */
 const KINDS = {
   async linear({ random, below }, sectors) {
-    const [cut, skip] = [1 + random.below(sectors - 1), random.below(9)];
+    const cut = 1 + random.below(sectors - 1);
+    const skip = random.below(9);
     return `0 ${cut} linear ${await below(cut + skip)} ${skip}\n${cut} ${sectors - cut} linear ${await below(sectors - cut)} 0`;
   },
   async striped({ random, below }, sectors) {
-    const [count, chunk] = [1 + random.below(3), random.pick([1, 3, 8, 24])];
+    const count = 1 + random.below(3);
+    const chunk = random.pick([1, 3, 8, 24]);
     const share = Math.ceil(sectors / count / chunk) * chunk;
     let stripes = '';
     for (let i = 0; i < count; i++) stripes += ` ${await below(share + i)} ${i}`;
@@ -38,7 +40,8 @@ const KINDS = {
     `0 ${sectors} log-writes ${await below(sectors)} ${bench.disk(2048).number}`,
   multipath: async ({ below }, sectors) => `0 ${sectors} multipath 0 0 1 1 round-robin 0 1 1 ${await below(sectors)} 1`,
   async thin({ random, below, bench }, sectors) {
-    const [length, metadata] = [128 * Math.ceil(sectors / 128), bench.disk(1024).number];
+    const length = 128 * Math.ceil(sectors / 128);
+    const metadata = bench.disk(1024).number;
     const { name } = await bench.create(
       `pool${metadata}`,
       `0 ${length} thin-pool ${metadata} ${await below(length)} 128 0`,

@@ -128,7 +128,8 @@ simulated(
 );
 
 simulated('a member that returns gets only the regions that it missed', async (t, { host, random, until }) => {
-  const [one, other] = [host.disk(8192), host.disk(8192)];
+  const one = host.disk(8192);
+  const other = host.disk(8192);
   const slots = slotsOf(host, [one.number, other.number]);
   const array = await host.create('a', `0 8192 raid raid1 4 0 nosync region_size 64 ${slots}`);
   other.condition = 'away';
@@ -143,7 +144,8 @@ simulated('a member that returns gets only the regions that it missed', async (t
 });
 
 simulated('a write_mostly member is not read', async (t, { host }) => {
-  const [slow, fast] = [host.disk(64), host.disk(64)];
+  const slow = host.disk(64);
+  const fast = host.disk(64);
   const slots = slotsOf(host, [slow.number, fast.number]);
   const array = await host.create('a', `0 64 raid raid1 4 0 nosync write_mostly 0 ${slots}`);
   fast.bytes.fill(1);

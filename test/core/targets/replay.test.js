@@ -22,7 +22,8 @@ test.serial('a buffer that may be kept is reused only once all its holders have 
 
 test.serial('a buffer that is only lent is copied', (t) => {
   const ring = new Rings(createWorld(1).environment).create({ names: [] });
-  const [data, window] = [takeBuffer(BYTES).fill(1), new UnflushedWrites(ring)];
+  const data = takeBuffer(BYTES).fill(1);
+  const window = new UnflushedWrites(ring);
   const piece = { start: 0, end: BYTES, content: 'data', data };
   window.add(ring.append(piece, State.UNFLUSHED, 1), 1, 'path', piece);
   data.fill(2);

@@ -29,7 +29,8 @@ async function crashes(seed) {
     for (const [name, table] of Object.entries(tables)) await bench.create(name, table);
   };
   const use = async (name) => {
-    const [device, oracle] = [bench.mapper.named(name), oracles[name]];
+    const device = bench.mapper.named(name);
+    const oracle = oracles[name];
     for (let round = 0; round < 6; round++) {
       await Promise.all(
         [0, 100, 200].map((base) => oracle.write(device, base + random.below(70), 1 + random.below(30), ++value)),
@@ -44,7 +45,10 @@ async function crashes(seed) {
   };
   let mergesCut = 0;
   for (let life = 0; life < 8; life++) {
-    if (life === 4) [tables, oracles.o] = [{ b: tables.b, o: line('snapshot-merge', stores[0]) }, oracles.a];
+    if (life === 4) {
+      tables = { b: tables.b, o: line('snapshot-merge', stores[0]) };
+      oracles.o = oracles.a;
+    }
     await bench.crashAfter(random.below(random.pick([30, 300])), async () => {
       await start();
       await Promise.all(Object.keys(tables).map(use));
@@ -96,7 +100,8 @@ function benchTest(title, body) {
 benchTest('a full PO store fails writes and keeps reading; a full P store is invalid for good', async (t, bench) => {
   const [origin, ...stores] = [512, 32, 32].map((sectors) => bench.disk(sectors).number);
   const tables = ['PO', 'P'].map((kind, i) => `0 512 snapshot ${origin} ${stores[i]} ${kind} 8`);
-  const [po, p] = [await bench.create('po', tables[0]), await bench.create('p', tables[1])];
+  const po = await bench.create('po', tables[0]);
+  const p = await bench.create('p', tables[1]);
   for (const device of [po, p]) {
     await device.write(0, Buffer.alloc(8192, 1));
     await t.throwsAsync(device.write(8192, Buffer.alloc(512)), { code: 'EIO' });
@@ -108,7 +113,8 @@ benchTest('a full PO store fails writes and keeps reading; a full P store is inv
 });
 
 benchTest('a store that dies spares the origin, and its snapshot is never restored', async (t, bench) => {
-  const [origin, store] = [bench.disk(512), bench.disk(512)];
+  const origin = bench.disk(512);
+  const store = bench.disk(512);
   const snapshot = await bench.create('s', `0 512 snapshot ${origin.number} ${store.number} P 8`);
   const saved = [];
   bench.mapper.persistence = {

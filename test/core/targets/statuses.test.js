@@ -6,7 +6,9 @@ const BLOCK = 32_768;
 const dirtyIn = (status) => Number(status.split(' ')[10]);
 
 async function dirtyCache(host, random) {
-  const [metadata, fast, origin] = [host.disk(2048), host.disk(512), host.disk(2048)];
+  const metadata = host.disk(2048);
+  const fast = host.disk(512);
+  const origin = host.disk(2048);
   const table = (policy) =>
     `0 2048 cache ${metadata.number} ${fast.number} ${origin.number} 64 1 writeback ${policy} 2 migration_threshold 64`;
   const device = await host.create('c', table('smq'));
@@ -16,7 +18,8 @@ async function dirtyCache(host, random) {
 }
 
 async function dirtyWritecache(host, random) {
-  const [origin, fast] = [host.disk(2048), host.disk(512)];
+  const origin = host.disk(2048);
+  const fast = host.disk(512);
   const table = `0 2048 writecache s ${origin.number} ${fast.number} 4096 0`;
   const device = await host.create('w', table);
   await device.write(0, random.bytes(BLOCK));
@@ -102,7 +105,8 @@ simulated('a writecache that is not open has an error and no free block', async 
 });
 
 simulated('an era device names no era while its metadata fails', async (t, { host, dm, random, until }) => {
-  const [metadata, origin] = [host.disk(2048), host.disk(2048)];
+  const metadata = host.disk(2048);
+  const origin = host.disk(2048);
   const device = await host.create('e', `0 2048 era ${metadata.number} ${origin.number} 8`);
   metadata.condition = 'dead';
   await t.throwsAsync(device.write(0, random.bytes(512)));
@@ -116,7 +120,8 @@ simulated('an era device names no era while its metadata fails', async (t, { hos
 });
 
 simulated('a pool shows no transaction id that it could not commit', async (t, { host, dm }) => {
-  const [metadata, data] = [host.disk(1024), host.disk(1024)];
+  const metadata = host.disk(1024);
+  const data = host.disk(1024);
   await host.create('pool', `0 1024 thin-pool ${metadata.number} ${data.number} 128 0`);
   metadata.condition = 'away';
   await t.throwsAsync(dm.message('pool', 'set_transaction_id 0 1'));
@@ -127,7 +132,8 @@ simulated('a pool shows no transaction id that it could not commit', async (t, {
 });
 
 simulated('log-writes is in trouble once it logs no more', async (t, { host }) => {
-  const [data, log] = [host.disk(64), host.disk(64)];
+  const data = host.disk(64);
+  const log = host.disk(64);
   const device = await host.create('l', `0 64 log-writes ${data.number} ${log.number}`);
   log.condition = 'dead';
   await device.flush();
@@ -135,10 +141,8 @@ simulated('log-writes is in trouble once it logs no more', async (t, { host }) =
 });
 
 async function raid1Of(host, until) {
-  const [metas, legs] = [
-    [host.disk(64), host.disk(64)],
-    [host.disk(2048), host.disk(2048)],
-  ];
+  const metas = [host.disk(64), host.disk(64)];
+  const legs = [host.disk(2048), host.disk(2048)];
   const members = legs.map((leg, i) => `${metas[i].number} ${leg.number}`).join(' ');
   const device = await host.create('r', `0 2048 raid raid1 3 0 region_size 128 2 ${members}`);
   await until('r', / AA 2048\/2048 /);
@@ -158,7 +162,8 @@ for (const part of ['metas', 'legs'])
   });
 
 async function mirrorOf(host, until) {
-  const [log, ...legs] = [host.disk(64), host.disk(2048), host.disk(2048)];
+  const log = host.disk(64);
+  const legs = [host.disk(2048), host.disk(2048)];
   const device = await host.create(
     'm',
     `0 2048 mirror disk 2 ${log.number} 128 2 ${legs[0].number} 0 ${legs[1].number} 0`,

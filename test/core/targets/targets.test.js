@@ -12,7 +12,8 @@ function benchTest(title, body) {
 }
 
 benchTest('a stripe that fails shows as D and raises an event', async (t, bench) => {
-  const [a, b] = [bench.disk(64), bench.disk(64)];
+  const a = bench.disk(64);
+  const b = bench.disk(64);
   const device = await bench.create('d', `0 120 striped 2 5 ${a.number} 0 ${b.number} 0`);
   b.faults = { read: 1 };
   await t.throwsAsync(readBytes(device, 0, 8192), { code: 'EIO' });
@@ -48,7 +49,8 @@ function expectedIv(mode, key, sector) {
 
 benchTest('crypt gives what OpenSSL gives, for every mode and across 2^32 and 2^64', async (t, bench) => {
   const { random } = bench.world;
-  const [disk, plain] = [bench.disk(32), random.bytes(16_384)];
+  const disk = bench.disk(32);
+  const plain = random.bytes(16_384);
   for (const [chain, keyBytes] of [
     ['xts', 32],
     ['xts', 64],
@@ -95,7 +97,9 @@ benchTest('crypt takes an XTS key of equal halves, as in the first vector of IEE
 });
 
 benchTest('what is not implemented is refused by name, and no error quotes a key', async (t, bench) => {
-  const [key, a, b] = ['5e'.repeat(32), bench.disk(64).number, bench.disk(64).number];
+  const key = '5e'.repeat(32);
+  const a = bench.disk(64).number;
+  const b = bench.disk(64).number;
   const refused = {
     [`crypt serpent-xts-plain64 ${key} 0 ${a} 0`]: /serpent.* not implemented/,
     [`crypt aes-cbc-tcw ${key} 0 ${a} 0`]: /tcw is not implemented/,
@@ -159,7 +163,8 @@ benchTest('statistics count times, histograms and requests in flight', async (t,
 benchTest(
   'verity takes the options to restart or panic, and is not well once it has met corruption',
   async (t, bench) => {
-    const [data, hashes] = [bench.disk(8), bench.disk(8)];
+    const data = bench.disk(8);
+    const hashes = bench.disk(8);
     const root = createHash('sha256').update(Buffer.alloc(4096)).digest('hex');
     const line = `1 ${data.number} ${hashes.number} 4096 4096 1 0 sha256 ${root} - 2 restart_on_corruption panic_on_error`;
     const device = await bench.create('v', `0 8 verity ${line}`, { readOnly: true });

@@ -19,12 +19,14 @@ const MAX_DEVICES = 4;
 async function crashes(seed, inspect) {
   const bench = new Bench(createWorld(seed));
   const { random } = bench.world;
-  const [metadata, data] = [bench.disk(1024), bench.disk((MAX_DEVICES * 12 + 12) * BLOCK)];
+  const metadata = bench.disk(1024);
+  const data = bench.disk((MAX_DEVICES * 12 + 12) * BLOCK);
   data.bytes.fill(0xee);
   const oracles = new Map();
   /** Devices whose creation or deletion a crash may have cut. */
   const unsure = new Set();
-  let [value, nextId] = [0, 0];
+  let value = 0;
+  let nextId = 0;
   const send = (text) => bench.dm.message('pool', text);
   const activate = (id) => bench.create(`t${id}`, `0 ${SECTORS} thin /dev/mapper/pool ${id}`);
   const start = async () => {
@@ -32,7 +34,8 @@ async function crashes(seed, inspect) {
     for (const id of oracles.keys()) await activate(id);
   };
   const use = async (id) => {
-    const [device, oracle] = [bench.mapper.named(`t${id}`), oracles.get(id)];
+    const device = bench.mapper.named(`t${id}`);
+    const oracle = oracles.get(id);
     const step = (base) => {
       if (random.chance(0.25)) return oracle.discard(device, base, BLOCK * (1 + random.below(2)));
       const first = random.below(2 * BLOCK - 1);

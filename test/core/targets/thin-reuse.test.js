@@ -5,7 +5,9 @@ const BLOCK = 65_536;
 
 simulated('a block that was mapped and freed since the last commit gets no new owner', async (t, rig) => {
   const { host, dm, clock, random } = rig;
-  const [metadata, data, bytes] = [host.disk(1024), host.disk(1024), random.bytes(2 * BLOCK)];
+  const metadata = host.disk(1024);
+  const data = host.disk(1024);
+  const bytes = random.bytes(2 * BLOCK);
   data.discard = (offset, length) => data.writeZeroes(offset, length);
   await host.create('pool', `0 1024 thin-pool ${metadata.number} ${data.number} 128 0`);
   await dm.message('pool', 'create_thin 0');

@@ -12,7 +12,8 @@ const filled = (byte, length = BLOCK) => Buffer.alloc(length, byte);
 function poolTest(title, { blocks = 8, features = [], lowWater = 0, metadataBlocks = 128 }, body) {
   test(title, (t) => {
     const bench = new Bench(createWorld(1));
-    const [metadata, data] = [bench.disk(8 * 512), bench.disk(128 * 32)];
+    const metadata = bench.disk(8 * 512);
+    const data = bench.disk(128 * 32);
     metadata.size = metadataBlocks * 4096;
     data.bytes.fill(0xee);
     const line = (size = blocks, words = features) =>
@@ -200,7 +201,8 @@ poolTest('a snapshot of a device in use loses no write in flight', {}, async (t,
 
 poolTest('an old write that lands late does not show in the new owner of its block', {}, async (t, context) => {
   const { bench, dm } = context;
-  const [metadata, data] = [bench.disk(8 * 128), bench.disk(128)];
+  const metadata = bench.disk(8 * 128);
+  const data = bench.disk(128);
   await bench.create('map', `0 128 multipath 0 0 1 1 round-robin 0 1 1 ${data.number} 1`);
   await bench.create('small', `0 128 thin-pool ${metadata.number} /dev/mapper/map 128 0`);
   await dm.message('small', 'create_thin 0');
@@ -220,7 +222,8 @@ poolTest('an old write that lands late does not show in the new owner of its blo
 });
 
 poolTest('bad tables are refused by cause', {}, async (t, { bench, dm, metadata, data, line }) => {
-  const [other, foreign] = [bench.disk(1024), bench.disk(1024)];
+  const other = bench.disk(1024);
+  const foreign = bench.disk(1024);
   foreign.bytes.fill(1);
   const create = (table) => bench.create('x', table);
   for (const [attempt, message] of [

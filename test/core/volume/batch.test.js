@@ -6,7 +6,8 @@ import { unpackFrame } from '../../../dist/core/volume/packing/packing.js';
 import { Priority, runOnThread } from '../../../dist/core/runtime/work-queue.js';
 import { Random } from '../../simulation/world.js';
 
-const [tuned, portable] = [loadCodecs('tuned'), loadCodecs('portable')];
+const tuned = loadCodecs('tuned');
+const portable = loadCodecs('portable');
 
 function someBlocks(random, count) {
   return Array.from({ length: count }, () => Buffer.alloc(4096, random.bytes(random.pick([1, 50, 3000, 4096]))));
@@ -45,7 +46,11 @@ test('the addon refuses buffers that are too short', (t) => {
 
 test.serial('work that finishes a request overtakes work that begins one', async (t) => {
   const started = [];
-  const run = (priority) => runOnThread(priority, (calls) => (started.push(priority), calls.canHash()));
+  const run = (priority) =>
+    runOnThread(priority, (calls) => {
+      started.push(priority);
+      return calls.canHash();
+    });
   await Promise.all([...Array(10).fill(Priority.BEGINNING), Priority.FINISHING].map(run));
   t.true(started.indexOf(Priority.FINISHING) <= 3);
 });

@@ -36,9 +36,10 @@ async function build(world, disk) {
 async function unreadable(t, volume, truth) {
   const failed = [];
   for (const [block, expected] of truth) {
-    const actual = await readBytes(volume, block * BLOCK, BLOCK).catch(
-      (error) => void (t.is(error.code, 'EIO'), failed.push(block)),
-    );
+    const actual = await readBytes(volume, block * BLOCK, BLOCK).catch((error) => {
+      t.is(error.code, 'EIO');
+      failed.push(block);
+    });
     if (actual && !actual.equals(expected)) t.fail(`block ${block} reads wrong bytes`);
   }
   return failed;

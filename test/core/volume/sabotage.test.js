@@ -15,7 +15,8 @@ const SABOTAGES = {
   },
 
   'segments reused before their checkpoint is durable'({ state: { log } }) {
-    const [writeSuperblock, release] = [log.writeSuperblock.bind(log), log.release.bind(log)];
+    const writeSuperblock = log.writeSuperblock.bind(log);
+    const release = log.release.bind(log);
     log.release = async () => {};
     log.writeSuperblock = async (superblock) => {
       await release(log.segments.emptied(log.openSegments()));

@@ -27,7 +27,8 @@ for (const [kind, hotShare, most] of [
       const { random } = world;
       const volume = await openVolume(world, disk, { compression: 'off' });
       volume.index.disable();
-      const [blocks, data] = [(96 * MiB) / BLOCK, content(1)];
+      const blocks = (96 * MiB) / BLOCK;
+      const data = content(1);
       const write = async (count, choose) => {
         for (let done = 0; done < count; done += 128)
           await Promise.all(Array.from({ length: 128 }, (_, i) => volume.write(choose(done + i) * BLOCK, data)));
@@ -47,13 +48,17 @@ volumeTest('small flushes on a sparse file go to blocks that it already has', 64
   disk.traits = { ...disk.traits, allocatesOnWrite: true };
   let volume = await openVolume(world, disk);
   const allocated = new Set();
-  let [isAllocating, allocatingFlushes] = [false, 0];
+  let isAllocating = false;
+  let allocatingFlushes = 0;
   disk.onRequest = (kind, offset, length) => {
     for (let at = offset; kind === 'write' && at < offset + length; at += BLOCK) {
       isAllocating ||= !allocated.has(at);
       allocated.add(at);
     }
-    if (kind === 'flush') [isAllocating, allocatingFlushes] = [false, allocatingFlushes + isAllocating];
+    if (kind === 'flush') {
+      allocatingFlushes += isAllocating;
+      isAllocating = false;
+    }
   };
   const lane = async (first) => {
     for (let block = first; block < 400; block += 2)

@@ -74,7 +74,9 @@ volumeTest(
   'scattered reads beyond the cache see the newest data, without decoding whole pages',
   async (t, { world, open }) => {
     const volume = await open({ cacheBytes: 120_000 });
-    const [{ random }, { maps }, count] = [world, volume.state, 4096];
+    const { random } = world;
+    const { maps } = volume.state;
+    const count = 4096;
     const content = Array.from({ length: count }, (_, block) => block);
     await volume.write(0, blocks(0, count, true));
     let peeks = 0;
@@ -94,8 +96,11 @@ volumeTest(
 test('one row of a page decodes as it does with the rest', (t) => {
   const shape = { rows: 64, columns: [0, 0, 0, 5, 0] };
   for (const seed of seeds(200)) {
-    const [random, cells, row] = [new Random(seed), new Float64Array(64 * 5), new Float64Array(3)];
-    const [density, steps] = [random.pick([0.05, 0.5, 1]), [0, 0, 1, 1, -7, random.below(2 ** 40)]];
+    const random = new Random(seed);
+    const cells = new Float64Array(64 * 5);
+    const row = new Float64Array(3);
+    const density = random.pick([0.05, 0.5, 1]);
+    const steps = [0, 0, 1, 1, -7, random.below(2 ** 40)];
     for (let cell = 0, value = 2 ** 20; cell < cells.length; cell += 5)
       if (cell === 0 || random.chance(density))
         cells.set([(value += random.pick(steps)), random.below(3), 2 ** 32 - 1, 9, 1], cell);
@@ -124,7 +129,8 @@ volumeTest('a slow index times out, and the write goes on', async (t, { world, d
 volumeTest(
   'compression changes at any time, and each set of codecs reads what the other wrote',
   async (t, { disk, open }) => {
-    const [tuned, portable] = [loadCodecs('tuned'), loadCodecs('portable')];
+    const tuned = loadCodecs('tuned');
+    const portable = loadCodecs('portable');
     t.is(tuned.fingerprint(blocks(1, 1)), portable.fingerprint(blocks(1, 1)));
     const used = [];
     for (const [i, [compression, codecs]] of [
@@ -150,8 +156,11 @@ volumeTest(
 );
 
 test('the C decoder takes every block that lz4js is allowed to pack', (t) => {
-  const [tuned, portable, { random }] = [loadCodecs('tuned'), loadCodecs('portable'), createWorld(2)];
-  const [packed, unpacked] = [Buffer.alloc(2 * BLOCK), Buffer.alloc(BLOCK)];
+  const tuned = loadCodecs('tuned');
+  const portable = loadCodecs('portable');
+  const { random } = createWorld(2);
+  const packed = Buffer.alloc(2 * BLOCK);
+  const unpacked = Buffer.alloc(BLOCK);
   for (let tail = 0; tail < 200; tail++) {
     const block = Buffer.concat([Buffer.alloc(BLOCK - 40, 'abc'), random.bytes(40)]);
     block.copy(block, BLOCK - 6 - (tail % 14), BLOCK - 40, BLOCK - 35);
@@ -168,8 +177,12 @@ volumeTest(
     t.is(volumeStatistics(volume).logicalBytesUsed, 0);
     await volume.write(2 ** 51, blocks(0, 4096));
     t.like(volumeStatistics(volume), { logicalBytesUsed: 16 * MiB, packer: { compressedFragmentsWritten: 0 } });
-    let [requests, discarded] = [0, 0];
-    disk.onRequest = (kind, _offset, length) => void (requests++, (discarded += kind === 'discard' ? length : 0));
+    let requests = 0;
+    let discarded = 0;
+    disk.onRequest = (kind, _offset, length) => {
+      requests++;
+      if (kind === 'discard') discarded += length;
+    };
     await volume.discard(0, 2 ** 52);
     t.true(requests < 200);
     await world.clock.sleep(3000);

@@ -121,7 +121,8 @@ export class Layout {
   }
 
   async crypt(sectors) {
-    const [lower, ivOffset] = [await this.linear(sectors), this.machine.random.below(2 ** 30)];
+    const lower = await this.linear(sectors);
+    const ivOffset = this.machine.random.below(2 ** 30);
     const node = await this.add(
       'crypt',
       sectors,
@@ -150,7 +151,8 @@ export class Layout {
   }
 
   async mirror(sectors) {
-    const [log, ...legs] = [await this.blank(16), await this.linear(sectors), await this.linear(sectors)];
+    const log = await this.blank(16);
+    const legs = [await this.linear(sectors), await this.linear(sectors)];
     const words = () => legs.map(({ word }) => `${word} 0`).join(' ');
     return this.add(
       'mirror',
@@ -161,7 +163,8 @@ export class Layout {
   }
 
   async integrity(sectors) {
-    const [data, tags] = [await this.linear(sectors), await this.blank(1024)];
+    const data = await this.linear(sectors);
+    const tags = await this.blank(1024);
     const mode = this.machine.random.pick(['J', 'B']);
     const options = () => `internal_hash:crc32c recalculate journal_sectors:400 meta_device:${tags.word}`;
     const dust = await this.add('dust', sectors, [data], () => `dust ${data.word} 0 512`);
@@ -180,12 +183,14 @@ export class Layout {
   }
 
   async writecache(sectors) {
-    const [origin, fast] = [await this.linear(sectors), await this.blank(256)];
+    const origin = await this.linear(sectors);
+    const fast = await this.blank(256);
     return this.add('writecache', sectors, [origin, fast], () => `writecache s ${origin.word} ${fast.word} 4096 0`);
   }
 
   async era(sectors) {
-    const [metadata, origin] = [await this.blank(512), await this.linear(sectors)];
+    const metadata = await this.blank(512);
+    const origin = await this.linear(sectors);
     return this.add('era', sectors, [metadata, origin], () => `era ${metadata.word} ${origin.word} 64`);
   }
 
@@ -218,7 +223,8 @@ export class Layout {
 
   /** The origin starts as a plain device, as under LVM. */
   async snapshot(sectors) {
-    const [real, store] = [await this.linear(sectors), await this.linear(3 * sectors)];
+    const real = await this.linear(sectors);
+    const store = await this.linear(3 * sectors);
     await this.zero(store, 8);
     const origin = await this.add('origin', sectors, [real], () => `linear ${real.word} 0`);
     const table = () => `snapshot ${real.word} ${store.word} P 8`;

@@ -291,12 +291,16 @@ class Run {
         layout.plans.map(({ step }) => step),
         layout.nodes.map((node) => [node.suspended, (node.needsKey || this.healingMs > HEALING_MS) && !node.device()]),
       ]);
-    for (let [since, last] = [clock.now(), progress()]; this.problems().length > 0; await clock.sleep(50)) {
+    let since = clock.now();
+    for (let last = progress(); this.problems().length > 0; await clock.sleep(50)) {
       for (const node of layout.nodes) machine.spawn(Promise.all([operator.unlock(node), operator.resume(node)]));
       for (const plan of layout.plans) machine.spawn(operator.advance(plan));
       machine.spawn(this.strays.tidy());
       if (await this.acceptForgotten()) since = clock.now();
-      if (progress() !== last) [since, last] = [clock.now(), progress()];
+      if (progress() !== last) {
+        since = clock.now();
+        last = progress();
+      }
       assert(clock.now() - since <= this.healingMs, `it does not heal: ${this.problems().join('\n')}`);
     }
     await clock.sleep(100);

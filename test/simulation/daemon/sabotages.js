@@ -29,7 +29,8 @@ import { Log } from '../../../dist/core/volume/log/log.js';
 
 const ignore = () => {};
 const overtaken = () => new Promise((resolve) => process.nextTick(() => queueMicrotask(resolve)));
-const [WRONG_BYTES, STUCK] = [/^sector \d+ of/, /does not heal|fails after the faults/];
+const WRONG_BYTES = /^sector \d+ of/;
+const STUCK = /does not heal|fails after the faults/;
 
 /** A second read of the same sectors gets what the first did. */
 async function readOnce(disk, read, offset, into) {
@@ -71,7 +72,10 @@ export const SABOTAGES = {
       Records,
       'record',
       (records, record, device, change, apply) =>
-        record(device, change, apply).catch((error) => (change.live && apply(), Promise.reject(error))),
+        record(device, change, apply).catch((error) => {
+          change.live && apply();
+          return Promise.reject(error);
+        }),
     ],
   },
   'a suspend that a restart forgets': {
@@ -135,7 +139,14 @@ export const SABOTAGES = {
     seed: 19,
     symptom: /two writers/,
     events: ['second writer'],
-    patch: [Lease, 'inspect', (lease, sound, known) => ((lease.options = { hasFenced: true }), sound(known))],
+    patch: [
+      Lease,
+      'inspect',
+      (lease, sound, known) => {
+        lease.options = { hasFenced: true };
+        return sound(known);
+      },
+    ],
   },
   'a snapshot that takes an outage for damage': {
     seed: 68,
@@ -268,7 +279,14 @@ export const SABOTAGES = {
     seed: 3,
     symptom: /two writers/,
     events: ['holder is challenged'],
-    patch: [Lease, 'inspect', (lease, sound, known) => ((lease.options = { hasFenced: true }), sound(known))],
+    patch: [
+      Lease,
+      'inspect',
+      (lease, sound, known) => {
+        lease.options = { hasFenced: true };
+        return sound(known);
+      },
+    ],
   },
   'rule 6: a holder that never proves its lease again': {
     seed: 3,

@@ -86,7 +86,13 @@ export class Tools {
     const fault = random.pick([outage, failReads, garble, garble]);
     // Most requests only watch a lease run out, so most runs begin to count after that.
     let requestsLeft = random.chance(0.2) ? random.below(40) : -1;
-    gateway.requests = { push: () => requestsLeft-- === 0 && (machine.note(fault.name), machine.spawn(fault())) };
+    gateway.requests = {
+      push: () => {
+        if (requestsLeft-- !== 0) return;
+        machine.note(fault.name);
+        machine.spawn(fault());
+      },
+    };
     const outcome = await this.#run(tool, gateway, () => (requestsLeft = random.below(random.pick([8, 30]))));
     disk.faults.read = 0;
     await gateway.kill();

@@ -7,7 +7,9 @@ import { SimulatedDisk } from '../disk.js';
 import { createWorld } from '../world.js';
 import { LockedDisk, Port, ReservedDisk, UnfencedDisk } from './shared-disk.js';
 
-const [BLOCK, BLOCKS, STEPS] = [4096, 24, 14];
+const BLOCK = 4096;
+const BLOCKS = 24;
+const STEPS = 14;
 
 class Host extends Machine {
   #thaw = undefined;
@@ -83,7 +85,8 @@ class Ledger {
       if (!isCurrent()) return;
       assert(possible.has(value), `block ${index} holds ${value}, not ${[...possible]}`);
       assert(block.equals(Buffer.alloc(BLOCK, block.subarray(0, 4))), `block ${index} is damaged`);
-      [this.#owners[index], this.#found[index]] = [device, value];
+      this.#owners[index] = device;
+      this.#found[index] = value;
     }
     for (; ; await clock.sleep(random.next() * 150)) {
       const written = new Map(Array.from({ length: 3 }, () => [Math.floor(random.next() * BLOCKS), ++this.#values]));
@@ -120,7 +123,10 @@ async function disturb(host, { random, clock }) {
     freeze: () => (host.canFence ? host.freeze() : host.life.ready.then(() => host.freeze())),
     kill: () => host.kill(),
     stop: () => host.stop(60_000),
-    'take over, and stop': () => (takeover(), clock.sleep(500).then(() => host.stop(60_000))),
+    'take over, and stop': () => {
+      takeover();
+      return clock.sleep(500).then(() => host.stop(60_000));
+    },
     'lose a path': () => port.kill(),
     'lose all paths': () => Promise.all(Object.values(host.gateways).map((each) => each.kill())),
     mend: () => host.mend(),
@@ -142,7 +148,8 @@ export function simulateHosts(seed, canFence = true) {
   const { random, clock } = world;
   const disk = Object.assign(new SimulatedDisk(world, 64 * 2 ** 20), { isBlank: true });
   const shared = new (!canFence ? UnfencedDisk : random.chance(0.65) ? ReservedDisk : LockedDisk)(disk);
-  const [hosts, ledger] = [[0, 1].map((number) => new Host(world, shared, number)), new Ledger()];
+  const hosts = [0, 1].map((number) => new Host(world, shared, number));
+  const ledger = new Ledger();
   hosts[1].spawn = (work) => hosts[0].spawn(work);
   hosts[1].note = (text) => hosts[0].note(`(1) ${text}`);
 

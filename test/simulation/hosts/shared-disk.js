@@ -27,7 +27,8 @@ class SharedDisk {
 
   give(session) {
     if (this.lastTaker !== session.host) this.#tenure++;
-    [this.holder, this.lastTaker] = [session, session.host];
+    this.holder = session;
+    this.lastTaker = session.host;
   }
 
   #isFromEarlierTenure({ host }, offset, data) {
@@ -111,7 +112,11 @@ export class LockedDisk extends SharedDisk {
   }
 
   equip(connection, session, exchange) {
-    const call = (step) => () => exchange(() => (this.admit(session, 'flush'), step()));
+    const call = (step) => () =>
+      exchange(() => {
+        this.admit(session, 'flush');
+        return step();
+      });
     const release = () => void (this.holder = this.holder === session ? undefined : this.holder);
     session.name = `client-${++this.#sessions}`;
     session.abandon = () => connection.abandon('blocklisted');
@@ -131,10 +136,16 @@ export class LockedDisk extends SharedDisk {
           await Promise.allSettled(holder.atDisk);
           if (this.holder === holder) this.holder = undefined;
         })(),
-      release: call(() => ((session.hasTaken = false), release())),
+      release: call(() => {
+        session.hasTaken = false;
+        return release();
+      }),
     };
     const { close } = connection;
-    connection.close = () => (session.isBlocklisted || release(), close());
+    connection.close = () => {
+      session.isBlocklisted || release();
+      return close();
+    };
   }
 }
 
@@ -176,7 +187,8 @@ export class UnfencedDisk {
     const rank = this.#latest.get(host) ?? -Infinity;
     if (rank < this.#writer)
       return host.spawn(Promise.reject(new assert.AssertionError({ message: 'a write of the old holder landed' })));
-    [this.#writer, this.lastTaker] = [rank, host];
+    this.#writer = rank;
+    this.lastTaker = host;
   }
 }
 

@@ -94,7 +94,8 @@ class Run {
     const { random, contents, shape } = this;
     if (!this.isSound) return;
     const victims = new Set(Array.from({ length: shape.spare }, () => random.pick(this.members)));
-    const [{ errors }, { lossCount }] = [contents, this.device];
+    const { errors } = contents;
+    const { lossCount } = this.device;
     const using = contents.use(this.device, 12);
     for (const [data, meta] of victims) {
       await this.clock.sleep(10 * random.next());
@@ -143,7 +144,8 @@ class Run {
     if (!this.isSound || this.shape.type === 'mirror') return;
     this.note('replace');
     const index = this.random.below(this.members.length);
-    const [before, added] = [this.members[index], this.newMember()];
+    const before = this.members[index];
+    const added = this.newMember();
     added[0].bytes.fill(0xee);
     this.members[index] = added;
     this.replaced = [index, before];

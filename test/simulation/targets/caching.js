@@ -23,7 +23,9 @@ async function requireOnOrigin(origin, device) {
 /** Each gives the sectors, a table that may differ at each call, messages, and checks of the metadata and of a calm device. */
 const RIGS = {
   cache(host, random) {
-    const [metadata, fast, origin] = [host.disk(512), host.disk(64 * random.pick([1, 4, 6, 16])), host.disk(800)];
+    const metadata = host.disk(512);
+    const fast = host.disk(64 * random.pick([1, 4, 6, 16]));
+    const origin = host.disk(800);
     const version = random.pick(['', ' metadata2']);
     const line = (features, policy) =>
       `cache ${metadata.number} ${fast.number} ${origin.number} 64 ${`${features}${version}`.split(' ').length} ${features}${version} ${policy}`;
@@ -47,7 +49,9 @@ const RIGS = {
   },
 
   writecache(host, random) {
-    const [fast, origin, block] = [host.disk(random.pick([40, 200, 1200])), host.disk(800), random.pick([512, 4096])];
+    const fast = host.disk(random.pick([40, 200, 1200]));
+    const origin = host.disk(800);
+    const block = random.pick([512, 4096]);
     const options = [
       '',
       'cleaner',
@@ -72,7 +76,9 @@ const RIGS = {
   },
 
   era(host, random) {
-    const [metadata, origin, block] = [host.disk(512), host.disk(800), random.pick([8, 24])];
+    const metadata = host.disk(512);
+    const origin = host.disk(800);
+    const block = random.pick([8, 24]);
     const written = Array(Math.ceil(800 / block)).fill(0);
     // A write counts from when it is sent until it has ended.
     for (const method of ['write', 'writeZeroes', 'discard']) {
@@ -106,7 +112,8 @@ const RIGS = {
   },
 
   async zoned(host, random) {
-    const [conventional, sequential] = [random.pick([3, 4, 6]), random.pick([4, 6])];
+    const conventional = random.pick([3, 4, 6]);
+    const sequential = random.pick([4, 6]);
     const disk = host.disk(128 * (conventional + sequential) + 16);
     const sectors = await formatImage(disk, conventional, random.pick([1, 2]));
     return {

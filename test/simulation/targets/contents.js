@@ -42,14 +42,18 @@ export class Contents {
     ).finally(() => words.fill(7));
     this.#notice(device);
     if (lossCount !== device.lossCount) return;
-    for (let i = first; i < first + count; i++) [this.now[i], this.acknowledged[i]] = [[value], value];
+    for (let i = first; i < first + count; i++) {
+      this.now[i] = [value];
+      this.acknowledged[i] = value;
+    }
   }
 
   /** Each sector then holds zeros, or what it held. */
   async discard(device, first, count) {
     for (let i = first; i < first + count; i++) {
       this.now[i].push(0);
-      [this.fallback[i], this.acknowledged[i]] = [[...this.fallback[i], 0], undefined];
+      this.fallback[i] = [...this.fallback[i], 0];
+      this.acknowledged[i] = undefined;
     }
 
     await device.discard(first * 512, count * 512);
@@ -61,7 +65,8 @@ export class Contents {
     await device.read(first * 512, bytes);
     this.#notice(device);
     for (let i = 0; i < count; i++) {
-      const [sector, value] = [first + i, bytes.readUInt32LE(512 * i)];
+      const sector = first + i;
+      const value = bytes.readUInt32LE(512 * i);
       const isWhole =
         bytes.readUInt32LE(512 * i + 508) === value &&
         bytes.readInt32LE(512 * i + 4) === Math.imul(sector, value * 0x9e3779b1);
@@ -75,7 +80,9 @@ export class Contents {
 
   async flush(device) {
     this.#notice(device);
-    const [acknowledged, before, { lossCount }] = [[...this.acknowledged], [...this.fallback], device];
+    const acknowledged = [...this.acknowledged];
+    const before = [...this.fallback];
+    const { lossCount } = device;
     await device.flush();
     if (lossCount !== device.lossCount) return this.#notice(device);
     acknowledged.forEach((value, i) => {

@@ -85,7 +85,12 @@ export class Host extends Bench {
     const { clock, random } = this.world;
     let isOver = false;
     const cut = new Promise((resolve) => {
-      const gate = () => (--requests < 0 ? ((isOver = true), resolve(), new Promise(() => {})) : undefined);
+      const gate = () => {
+        if (--requests >= 0) return undefined;
+        isOver = true;
+        resolve();
+        return new Promise(() => {});
+      };
       for (const disk of this.disks) disk.gate = gate;
     });
     await clock.run(Promise.race([cut, work()]));

@@ -11,7 +11,8 @@ export const INTEGRITY_MODES = ['J', 'B', 'D'];
 export async function liveWithIntegrity(seed, mode, lives, counts = {}) {
   const host = new Host(createWorld(seed));
   const { random, clock } = host.world;
-  const [data, meta] = [host.disk(4096), random.chance(0.4) && host.disk(2048)];
+  const data = host.disk(4096);
+  const meta = random.chance(0.4) && host.disk(2048);
   const block = random.pick([512, 512, 4096]);
   const options = [
     ...[
@@ -37,10 +38,8 @@ export async function liveWithIntegrity(seed, mode, lives, counts = {}) {
 
   async function disturb() {
     await clock.sleep(20 * random.next());
-    const [what, disk] = [
-      random.pick(['away', 'full', 'cache', 'mend', 'mend', 'wait', 'reload']),
-      random.pick(host.disks),
-    ];
+    const what = random.pick(['away', 'full', 'cache', 'mend', 'mend', 'wait', 'reload']);
+    const disk = random.pick(host.disks);
     counts[what] = (counts[what] ?? 0) + 1;
     if (process.env.TRACE) console.log(clock.now(), what, disk.number, device().live.targets[0].status());
     if (what === 'cache') disk.loseCache();

@@ -67,7 +67,8 @@ export class Endurance {
 
   async disturb() {
     await this.reviveGateways();
-    const [path, chance] = [this.random.pick(this.paths), this.random.below(10)];
+    const path = this.random.pick(this.paths);
+    const chance = this.random.below(10);
     if (chance < 6) {
       const victims = chance === 0 ? this.paths : [path];
       for (const victim of victims) await this.gateways[victim].kill();
@@ -101,7 +102,8 @@ export class Endurance {
 
   hashOf({ device, offset }) {
     return withTeardown(async (t) => {
-      const [connection, hash] = [await openNbd(t, this.site.uri(device)), createHash('sha256')];
+      const connection = await openNbd(t, this.site.uri(device));
+      const hash = createHash('sha256');
       for (let at = 0; at < SLOT_BYTES; at += 4 * MiB) hash.update(await readBytes(connection, offset + at, 4 * MiB));
       await connection.flush();
       return hash.digest('hex');

@@ -8,7 +8,8 @@ import { Random } from '../world.js';
 export async function killRepeatedly(t, seed, rounds) {
   const site = new Site(t);
   const image = site.image('disk.img', 64 * MiB);
-  const [random, model] = [new Random(seed), new Model()];
+  const random = new Random(seed);
+  const model = new Model();
   const workload = new Workload(
     { random, clock: { sleep: (ms) => sleep(Math.min(ms, 10)) } },
     model,
@@ -25,7 +26,10 @@ export async function killRepeatedly(t, seed, rounds) {
     const device = await site.open('data');
     await workload.readAll(device, (block, bytes) => model.recovered(block, bytes));
     workload.stopped = round === rounds;
-    const kill = sleep(50 + random.below(600)).then(() => ((workload.stopped = true), site.daemon.kill()));
+    const kill = sleep(50 + random.below(600)).then(() => {
+      workload.stopped = true;
+      return site.daemon.kill();
+    });
     await Promise.all([workload.run(device, 16, Infinity), kill]);
   }
   await site.output('vdo', 'check', image);

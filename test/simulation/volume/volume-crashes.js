@@ -29,7 +29,10 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
   const tolerates = ({ code }) => (full && code === 'ENOSPC') || (isFaulty() && ['EIO', 'EROFS'].includes(code));
   const workload = new Workload(world, model, regions, tolerates);
   disk.traits = { ...disk.traits, allocatesOnWrite: seed % 4 === 0 };
-  if (seed % 3 === 0) [disk.distanceMs, workload.streaming] = [1, 0.04];
+  if (seed % 3 === 0) {
+    disk.distanceMs = 1;
+    workload.streaming = 0.04;
+  }
   const weakHash = { ...defaultCodecs(), tuned: false, fingerprint: (block) => 1 + (block[0] % 16) };
   const seen = { crashes: 0, duringRecovery: 0, duringCheckpoint: 0, segmentsCollected: 0, noSpace: 0, stalls: 0 };
   Object.assign(seen, { bytesServedAhead: 0, bytesLaidOut: 0 });

@@ -81,7 +81,8 @@ export const attach: Command = async (args, dir) => {
     USAGE,
     [1, 1],
   );
-  const [folder, name] = [locateFolder(dir), positionals[0]!.replace(/^\/dev\/mapper\//, '')];
+  const folder = locateFolder(dir);
+  const name = positionals[0]!.replace(/^\/dev\/mapper\//, '');
   if (!hasAddon)
     throw new StackError('ENOTSUP', 'attach needs the native addon; "dmstack doctor" says why that is missing');
   const dm = new DeviceMapper(socketTransport(folder.controlSocket));
@@ -136,11 +137,13 @@ async function claimAndFlush(folder: Folder, attachment: Attachment): Promise<()
 export const detach: Command = async (args, dir) => {
   if (wantsHelp(args, USAGE)) return;
   const { values, positionals } = parseOptions(args, { force: { ...flag, short: 'f' } }, USAGE, [1, 1]);
-  const [folder, given] = [locateFolder(dir), positionals[0]!.replace(/^\/dev\/mapper\//, '')];
+  const folder = locateFolder(dir);
+  const given = positionals[0]!.replace(/^\/dev\/mapper\//, '');
   const named = (await listAttachments(folder)).filter(({ name, node }) => name === given || node === given);
   const attachment = named.find(isThere) ?? named[0];
   if (!attachment) throw new StackError('ENXIO', `${given} is not attached; "dmstack status" lists what is`);
-  const [{ node, mountPoint, server }, id] = [attachment, ublkNumberOf(attachment)];
+  const { node, mountPoint, server } = attachment;
+  const id = ublkNumberOf(attachment);
   const control = id !== undefined && isThere(attachment) ? new UblkControl() : undefined;
   if (isThere(attachment) && !values.force) await (await claimAndFlush(folder, attachment))();
   // First, so that the daemon does not start the server again.

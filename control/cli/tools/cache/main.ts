@@ -34,7 +34,9 @@ import { writeback } from './writeback.js';
 import { readXml, writeXml } from './xml.js';
 
 /** The terms of `cache_metadata_size`. */
-const [TRANSACTION_SECTORS, MAPPING_BYTES, HINT_OVERHEAD_BYTES] = [8192, 16, 8];
+const TRANSACTION_SECTORS = 8192;
+const MAPPING_BYTES = 16;
+const HINT_OVERHEAD_BYTES = 8;
 
 const onLoss = (loss: string): void => complain(`${loss}\n`);
 

@@ -22,14 +22,15 @@ import { withDevice } from '../../terminal/offline-device.js';
 import { USAGE } from './usage.js';
 
 const OPTIONS = {
-  ...{
-    'metadata-device': text,
-    'origin-device': text,
-    'fast-device': text,
-    'origin-device-offset': text,
-    'fast-device-offset': text,
-  },
-  ...{ ...QUIET_OPTION, 'buffer-size-meg': text, 'list-failed-blocks': flag, 'no-metadata-update': flag },
+  'metadata-device': text,
+  'origin-device': text,
+  'fast-device': text,
+  'origin-device-offset': text,
+  'fast-device-offset': text,
+  ...QUIET_OPTION,
+  'buffer-size-meg': text,
+  'list-failed-blocks': flag,
+  'no-metadata-update': flag,
 } as const;
 const MAX_COPIES_AT_ONCE = 16;
 
@@ -46,8 +47,11 @@ async function copyAll(
   atOnce: number,
   onDone: () => void,
 ): Promise<Map<number, string>> {
-  const [copier, blockBytes, failures] = [new Copier(), contents.blockSectors * SECTOR, new Map<number, string>()];
-  const [queue, placeOf] = [slots.values(), ({ start }: Place, block: number): number => start + block * blockBytes];
+  const copier = new Copier();
+  const blockBytes = contents.blockSectors * SECTOR;
+  const failures = new Map<number, string>();
+  const queue = slots.values();
+  const placeOf = ({ start }: Place, block: number): number => start + block * blockBytes;
   if (
     slots.some(
       (slot) =>
@@ -93,7 +97,10 @@ export const writeback: Command = (args) => {
     const superblock = await CACHE_FORMAT.read(blocks);
     let isDamaged = false;
     const contents = await readContents(blocks, superblock, {
-      onLoss: (loss) => ((isDamaged = true), complain(`${loss}\n`)),
+      onLoss: (loss) => {
+        isDamaged = true;
+        return complain(`${loss}\n`);
+      },
     });
     if (hasCrashedClean(superblock)) contents.drop('all');
     const slots = [...contents.mapped()]

@@ -29,7 +29,8 @@ export async function writeXml(contents: CacheContents, write: Write): Promise<v
 }
 
 function contentsFor(element: Element): CacheContents {
-  const [hintBytes, policy] = [element.number('hint_width', MAX_HINT_BYTES), element.word('policy').word('policy')];
+  const hintBytes = element.number('hint_width', MAX_HINT_BYTES);
+  const policy = element.word('policy').word('policy');
   if (hintBytes % 4 !== 0) throw invalid('hint_width must be a multiple of 4');
   if (!/^[ -~]{0,15}$/.test(policy)) throw invalid('the name of a policy has up to 15 plain characters');
   const blockSectors = element.word('block_size').integer('block_size', 1, 2 ** 32 - 1);
@@ -44,7 +45,8 @@ export async function readXml(file: string, source: AsyncIterable<Buffer>): Prom
   const open = (element: Element): void => {
     if (element.name === 'superblock') contents = contentsFor(element);
     if (element.name !== 'mapping' && element.name !== 'hint') return;
-    const [{ blocks, dirty, hints, hintBytes }, slot] = [contents, element.number('cache_block', contents.slots - 1)];
+    const { blocks, dirty, hints, hintBytes } = contents;
+    const slot = element.number('cache_block', contents.slots - 1);
     if (element.name === 'hint') {
       const data = element.word('data').word('data');
       const bytes = Buffer.from(data, 'base64');
@@ -53,7 +55,8 @@ export async function readXml(file: string, source: AsyncIterable<Buffer>): Prom
       return hints?.set(bytes, slot * hintBytes);
     }
     if (blocks[slot] !== NONE) throw invalid(`cache block ${slot} is mapped twice`);
-    [blocks[slot], dirty[slot]] = [element.number('origin_block', MAX_ORIGIN_BLOCK), Number(element.truth('dirty'))];
+    blocks[slot] = element.number('origin_block', MAX_ORIGIN_BLOCK);
+    dirty[slot] = Number(element.truth('dirty'));
   };
   await readElements(file, source, { writer: 'dmstack cache dump', children: CHILDREN, open });
   const double = contents.findDouble();

@@ -72,8 +72,14 @@ WantedBy=default.target
 }
 
 const COMMANDS: Record<string, Command> = {
-  systemd: async (args, dir) => (parseOptions(args, {}, USAGE), print(unit(dir))),
-  bash: async (args) => (parseOptions(args, {}, USAGE), print(BASH)),
+  systemd: async (args, dir) => {
+    parseOptions(args, {}, USAGE);
+    return print(unit(dir));
+  },
+  bash: async (args) => {
+    parseOptions(args, {}, USAGE);
+    return print(BASH);
+  },
 };
 
 export const run: Command = (args, dir) => runSubcommand(COMMANDS, USAGE, args, dir);

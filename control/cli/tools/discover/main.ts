@@ -34,7 +34,8 @@ export const run: Command = async (args) => {
       skip(address, error),
     );
     for (const { lun, size, identity } of disks ?? []) {
-      const [name, uri] = [`sd${letters(paths.length)}`, `${address}/${lun}${parameters}`];
+      const name = `sd${letters(paths.length)}`;
+      const uri = `${address}/${lun}${parameters}`;
       paths.push({ name, uri, size, ...identity });
       if (values.json) continue;
       print(`; ${identity.vendor} ${identity.product}, ${formatSize(size)}, WWID ${identity.wwid}\n`);

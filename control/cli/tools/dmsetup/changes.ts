@@ -48,7 +48,8 @@ async function createOne(
   options: { uuid?: string; minor?: number; readOnly?: boolean },
 ): Promise<void> {
   const { dm } = call;
-  const [name, uuid] = [call.encode(given), call.encode(options.uuid ?? '', 'UUID')];
+  const name = call.encode(given);
+  const uuid = call.encode(options.uuid ?? '', 'UUID');
   const created = await call.on(name, dm.create(name, undefined, { ...options, uuid }), uuid);
   if (lines.length === 0) return;
   try {

@@ -148,7 +148,8 @@ export async function selection(call: Invocation, devices: readonly DeviceInfo[]
 }
 
 export async function splitName(call: Invocation): Promise<void> {
-  const [name, subsystem = 'LVM'] = [call.takeWord('a name'), call.words.shift()];
+  const name = call.takeWord('a name');
+  const subsystem = call.words.shift() ?? 'LVM';
   call.finish();
   const device = { name, uuid: `${subsystem}-` } as DeviceInfo;
   const others = call.options.options?.split(',').filter((field) => !NAME_FIELDS.includes(field.toLowerCase())) ?? [];

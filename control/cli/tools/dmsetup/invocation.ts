@@ -7,38 +7,53 @@ import { getopt, type OptionValues } from '../../../system/text/getopt.js';
 const on = { type: 'boolean' } as const;
 const text = { type: 'string' } as const;
 const OPTIONS = {
-  ...{
-    columns: { ...on, short: 'c' },
-    C: { ...on, short: 'C', isShortOnly: true },
-    force: { ...on, short: 'f' },
-    help: { ...on, short: 'h' },
-  },
-  ...{ notable: { ...on, short: 'n' }, readonly: { ...on, short: 'r' }, verbose: { ...on, short: 'v' } },
-  ...{ major: { ...text, short: 'j' }, minor: { ...text, short: 'm' }, uuid: { ...text, short: 'u' } },
-  ...{
-    options: { ...text, short: 'o' },
-    sort: { ...text, short: 'O' },
-    select: { ...text, short: 'S' },
-    exec: text,
-    separator: text,
-    table: text,
-    target: text,
-    manglename: text,
-  },
-  ...{ concise: on, deferred: on, inactive: on, nameprefixes: on, noflush: on, noheadings: on, retry: on, rows: on },
-  ...{ setuuid: on, showkeys: on, tree: on, unquoted: on, version: on },
+  columns: { ...on, short: 'c' },
+  C: { ...on, short: 'C', isShortOnly: true },
+  force: { ...on, short: 'f' },
+  help: { ...on, short: 'h' },
+  notable: { ...on, short: 'n' },
+  readonly: { ...on, short: 'r' },
+  verbose: { ...on, short: 'v' },
+  major: { ...text, short: 'j' },
+  minor: { ...text, short: 'm' },
+  uuid: { ...text, short: 'u' },
+  options: { ...text, short: 'o' },
+  sort: { ...text, short: 'O' },
+  select: { ...text, short: 'S' },
+  exec: text,
+  separator: text,
+  table: text,
+  target: text,
+  manglename: text,
+  concise: on,
+  deferred: on,
+  inactive: on,
+  nameprefixes: on,
+  noflush: on,
+  noheadings: on,
+  retry: on,
+  rows: on,
+  setuuid: on,
+  showkeys: on,
+  tree: on,
+  unquoted: on,
+  version: on,
   // These steer udev, device nodes and the kernel's caches, none of which exist here.
-  ...{
-    addnodeoncreate: on,
-    addnodeonresume: on,
-    checks: on,
-    nolockfs: on,
-    noopencount: on,
-    noudevrules: on,
-    noudevsync: on,
-  },
-  ...{ verifyudev: on, unbuffered: on, yes: { ...on, short: 'y' }, readahead: text, udevcookie: text },
-  ...{ uid: { ...text, short: 'U' }, gid: { ...text, short: 'G' }, mode: { ...text, short: 'M' } },
+  addnodeoncreate: on,
+  addnodeonresume: on,
+  checks: on,
+  nolockfs: on,
+  noopencount: on,
+  noudevrules: on,
+  noudevsync: on,
+  verifyudev: on,
+  unbuffered: on,
+  yes: { ...on, short: 'y' },
+  readahead: text,
+  udevcookie: text,
+  uid: { ...text, short: 'U' },
+  gid: { ...text, short: 'G' },
+  mode: { ...text, short: 'M' },
 } as const;
 
 /** The real tool's other options. They are listed so that an abbreviation means here what it means there. */
@@ -77,14 +92,16 @@ export class UsageError extends StackError {
 }
 
 const IOCTL_NAMES: Partial<Record<CommandName, string>> = {
-  ...{ DEV_CREATE: 'create', DEV_REMOVE: 'remove', DEV_RENAME: 'rename', DEV_STATUS: 'info', DEV_WAIT: 'waitevent' },
-  ...{
-    TABLE_LOAD: 'reload',
-    TABLE_CLEAR: 'clear',
-    TABLE_DEPS: 'deps',
-    TARGET_MSG: 'message',
-    DEV_SET_GEOMETRY: 'setgeometry',
-  },
+  DEV_CREATE: 'create',
+  DEV_REMOVE: 'remove',
+  DEV_RENAME: 'rename',
+  DEV_STATUS: 'info',
+  DEV_WAIT: 'waitevent',
+  TABLE_LOAD: 'reload',
+  TABLE_CLEAR: 'clear',
+  TABLE_DEPS: 'deps',
+  TARGET_MSG: 'message',
+  DEV_SET_GEOMETRY: 'setgeometry',
   GET_TARGET_VERSION: 'target-version',
 };
 
@@ -175,7 +192,8 @@ export class Invocation {
   }
 
   private deviceByOption(): DeviceRef | undefined {
-    const [major, minor] = [this.number('major'), this.number('minor')];
+    const major = this.number('major');
+    const minor = this.number('minor');
     if (this.options.uuid !== undefined) return { uuid: this.encode(this.options.uuid, 'UUID') };
     if ((major === undefined) !== (minor === undefined)) throw invalid('give both -j MAJOR and -m MINOR');
     return major === undefined ? undefined : { major, minor: minor! };

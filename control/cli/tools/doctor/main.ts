@@ -75,7 +75,12 @@ async function configuration(folder: Folder): Promise<Finding[]> {
 
 function answers(path: string): Promise<boolean> {
   return new Promise((resolve) => {
-    const probe = net.connect(path, () => (probe.destroy(), resolve(true))).on('error', () => resolve(false));
+    const probe = net
+      .connect(path, () => {
+        probe.destroy();
+        return resolve(true);
+      })
+      .on('error', () => resolve(false));
   });
 }
 
@@ -97,7 +102,8 @@ async function sockets(folder: Folder): Promise<Finding[]> {
 function describeFault(item: StatusItem, { maps, volumes, pools }: Activity): string {
   const { kind, name, cause, next } = item;
   const path = maps.flatMap(({ groups }) => groups.flatMap(({ paths }) => paths)).find((other) => other.name === name);
-  const [volume, pool] = [volumes.find((other) => other.name === name), pools.find((other) => other.name === name)];
+  const volume = volumes.find((other) => other.name === name);
+  const pool = pools.find((other) => other.name === name);
   const beginnings = [
     kind === 'path' && path && path.state !== 'active' && `the path ${name} has failed (${path.check})`,
     kind === 'volume' && !volume && `the volume ${name} is not running`,

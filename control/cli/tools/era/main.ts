@@ -67,7 +67,8 @@ const invalidate: Command = (args) => {
     USAGE,
     [1, 1],
   );
-  const [since, isLive] = [numberOption('written-since', values['written-since']), values['metadata-snapshot']];
+  const since = numberOption('written-since', values['written-since']);
+  const isLive = values['metadata-snapshot'];
   if (since === undefined) throw invalid('name the era with --written-since');
   return listMetadata(positionals[0]!, { ...values, isLive }, async (blocks, write) => {
     const live = await ERA_FORMAT.read(blocks);

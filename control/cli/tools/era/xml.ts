@@ -20,7 +20,8 @@ export async function writeXml(
   write: Write,
   onProgress: (done: number, total: number) => void,
 ): Promise<void> {
-  const [{ blockSectors, blocks, era }, writesets] = [reader.superblock, await reader.writesets()];
+  const { blockSectors, blocks, era } = reader.superblock;
+  const writesets = await reader.writesets();
   await write(
     `<superblock${attributes({ uuid: '', block_size: blockSectors, nr_blocks: blocks, current_era: era })}>\n`,
   );
@@ -54,8 +55,10 @@ export async function writeBlocks(reader: EraReader, since: number, write: Write
 export async function restoreXml(file: string, source: AsyncIterable<Buffer>, draft: BlockManager): Promise<void> {
   const transaction = await Transaction.open(ERA_FORMAT, draft);
   const writer = new EraWriter(transaction);
-  const [{ superblock }, { perPage }] = [writer, new ArrayReader(draft, ERA_BYTES)];
-  const [seen, page] = [new Set<number>(), [] as [block: number, era: number][]];
+  const { superblock } = writer;
+  const { perPage } = new ArrayReader(draft, ERA_BYTES);
+  const seen = new Set<number>();
+  const page = [] as [block: number, era: number][];
   let writeset: { era: number; marks: RegionSet };
   const open = async (element: Element): Promise<void> => {
     const { name } = element;

@@ -27,7 +27,8 @@ const SET_ID_BITS = 0o6000;
 const PT_INTERP = 3;
 
 function headOf(file: string): Buffer {
-  const [head, fd] = [Buffer.alloc(4096), openSync(file, 'r')];
+  const head = Buffer.alloc(4096);
+  const fd = openSync(file, 'r');
   readSync(fd, head);
   closeSync(fd);
   return head;
@@ -36,7 +37,8 @@ function headOf(file: string): Buffer {
 /** Why the loader would run it without our library, which would send it to the kernel's own devices. */
 function obstacleIn(program: string): string | undefined {
   if (statSync(program).mode & SET_ID_BITS) return 'is set-user-ID or set-group-ID';
-  const [head, ours] = [headOf(program), headOf(LIBRARY)];
+  const head = headOf(program);
+  const ours = headOf(LIBRARY);
   if (head.toString('latin1', 0, 4) !== '\x7fELF') return undefined;
   if (head[4] !== ours[4] || head.readUInt16LE(18) !== ours.readUInt16LE(18))
     return 'is built for another architecture';

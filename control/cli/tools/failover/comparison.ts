@@ -11,7 +11,8 @@ function cellsOf(result: ScenarioResult): string[] {
 export function comparisonText(one: DrillReport, other: DrillReport): string {
   const tables = one.scenarios.map((left, index) => {
     const right = other.scenarios[index]!;
-    const [ours, theirs] = [cellsOf(left), cellsOf(right)];
+    const ours = cellsOf(left);
+    const theirs = cellsOf(right);
     const [ourGroups = [], theirGroups = []] = [left, right].map((result) =>
       groupRowsOf(result).map(([time, paths, priority]) => `${time}: ${paths}${priority && ` (${priority})`}`),
     );

@@ -126,7 +126,8 @@ class Drill {
   }
 
   private async play(step: Step, each: string): Promise<void> {
-    const [{ action, target, ms }, { rig, recorder }] = [step, this];
+    const { action, target, ms } = step;
+    const { rig, recorder } = this;
     if (action === 'sleep') return sleep(clock, ms);
     const names = this.pathsOf(step, each);
     if (!action.startsWith('await')) recorder.note('step', target ? `${action} ${names.join(', ')}` : action);
@@ -147,7 +148,8 @@ class Drill {
   }
 
   private async perform(action: PathAction, path: Path, { ms, percent = 0, state }: Step): Promise<unknown> {
-    const [{ storage, array }, { name, link }] = [this.rig, path];
+    const { storage, array } = this.rig;
+    const { name, link } = path;
     const performers: Record<PathAction, () => unknown> = {
       kill: () => storage.kill(name),
       restart: () => storage.restart(name),

@@ -65,7 +65,8 @@ export class GroupLog {
   async look(ms: number): Promise<void> {
     const { map, spans } = this;
     const group = await this.inUse();
-    const [paths, priority] = [group.map(({ name }) => name), groupPriority(group)];
+    const paths = group.map(({ name }) => name);
+    const priority = groupPriority(group);
     const best = map.groups[bestGroup(map.groups)] ?? [];
     const isBest = group.length === 0 || priority >= groupPriority(best);
     const span = spans.at(-1);

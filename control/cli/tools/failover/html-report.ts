@@ -4,7 +4,9 @@ import { escapeMarkup } from './text-reports.js';
 
 /** Okabe and Ito's palette, which colour-blind readers can tell apart. */
 const COLOURS = ['#0072b2', '#e69f00', '#009e73', '#cc79a7', '#56b4e9', '#d55e00', '#f0e442', '#999999'];
-const [WIDTH, LEFT, RIGHT] = [1000, 84, 12];
+const WIDTH = 1000;
+const LEFT = 84;
+const RIGHT = 12;
 const THROUGHPUT = { top: 62, height: 110 };
 const LATENCY = { top: 194, height: 60 };
 const GROUPS = { top: 264, height: 20 };
@@ -76,7 +78,8 @@ function groupChart({ groups, timeline }: ScenarioResult, x: (ms: number) => num
   const { top, height } = GROUPS;
   const names = Object.keys(timeline.bytesByPath);
   const bars = groups.map(({ fromMs, toMs, paths, priority, reason }) => {
-    const [left, width] = [x(fromMs), Math.max(1, x(toMs) - x(fromMs) - 1)];
+    const left = x(fromMs);
+    const width = Math.max(1, x(toMs) - x(fromMs) - 1);
     const text = paths.length > 0 ? `${paths.join(' ')}, prio ${priority}` : 'no path';
     const colour = paths.length > 0 ? colourOf(names.indexOf(paths[0]!)) : '#b3261e';
     const fits = text.length * CHARACTER_WIDTH + 8 < width;

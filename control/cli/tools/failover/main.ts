@@ -147,10 +147,8 @@ const test: Command = async (given, dir) => {
   const number = (name: 'paths' | 'outage' | 'seed', fallback: number, min: number, max: number): number =>
     new Arguments([values[name] ?? String(fallback)]).integer(`value of --${name}`, min, max);
   const array = values.array === undefined ? undefined : parseArray(values.array);
-  const [paths, seed] = [
-    number('paths', 2 * (array?.length ?? 1), array?.length ?? 2, 16),
-    number('seed', 1, 0, 2 ** 28),
-  ];
+  const paths = number('paths', 2 * (array?.length ?? 1), array?.length ?? 2, 16);
+  const seed = number('seed', 1, 0, 2 ** 28);
   const formats = Object.keys(FORMATS) as (keyof typeof FORMATS)[];
   const printed = formats.filter((format) => values[format] === STDOUT);
   if (printed.length > 1) throw invalid('only one report can be printed; give the others a file');

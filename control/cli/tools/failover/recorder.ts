@@ -48,7 +48,8 @@ export class Recorder {
   }
 
   noteLatency(ms: number): void {
-    const [series, now] = [this.worstLatencyMs, this.elapsed];
+    const series = this.worstLatencyMs;
+    const now = this.elapsed;
     // In every bucket that the request spent waiting, so that a stall shows for as long as it lasted.
     for (let bucket = Math.max(0, Math.floor((now - ms) / BUCKET_MS)); bucket * BUCKET_MS <= now; bucket++) {
       series[bucket] = Math.max(series[bucket] ?? 0, Math.round(10 * ms) / 10);
@@ -61,7 +62,9 @@ export class Recorder {
     const buckets = this.bucket + 1;
     const filled = (series: number[]): number[] => Array.from({ length: buckets }, (_, i) => series[i] ?? 0);
     return {
-      ...{ detect: this.detectMs, stall: this.stallMs, faults: this.faults },
+      detect: this.detectMs,
+      stall: this.stallMs,
+      faults: this.faults,
       seconds: Math.round(this.elapsed) / 1000,
       events: [...this.events],
       timeline: {

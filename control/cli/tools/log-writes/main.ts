@@ -54,7 +54,8 @@ async function findSpan(
 async function apply(log: BlockDevice, device: BlockDevice, { first, last, bytesNeeded }: Span): Promise<void> {
   if (device.size < bytesNeeded)
     throw invalid(`it has ${device.size} bytes, and the log writes up to byte ${bytesNeeded}`);
-  const [copier, progress] = [new Copier(), new Progress('replaying')];
+  const copier = new Copier();
+  const progress = new Progress('replaying');
   try {
     for await (const { index, offset, length, dataAt } of readLog(log)) {
       if (index >= first && dataAt !== undefined) await copier.copy(log, dataAt, device, offset, length);
@@ -74,7 +75,9 @@ const COMMANDS: Record<string, Command> = {
     await withDevice(positionals[0]!, 'peek', async (log) => {
       for await (const entry of readLog(log)) {
         const { index, mark } = entry;
-        const [kind, sector, sectors] = [kindOf(entry), entry.offset / SECTOR, entry.length / SECTOR];
+        const kind = kindOf(entry);
+        const sector = entry.offset / SECTOR;
+        const sectors = entry.length / SECTOR;
         if (values.json) printJson({ entry: index, kind, sector, sectors, mark }, 0);
         else print(`${[index, kind, mark ?? (sectors > 0 ? `${sector}+${sectors}` : '')].join(' ').trimEnd()}\n`);
         if (!(await drained())) break;

@@ -35,8 +35,10 @@ export const rmap: Command = async (args) => {
       for await (const batch of contents.runs(device))
         for (const { block, dataBlock, length } of batch)
           for (const region of regions) {
-            const [first, end] = [Math.max(dataBlock, region[0]), Math.min(dataBlock + length, region[1])];
-            const [last, shift] = [found.at(-1), block - dataBlock];
+            const first = Math.max(dataBlock, region[0]);
+            const end = Math.min(dataBlock + length, region[1]);
+            const last = found.at(-1);
+            const shift = block - dataBlock;
             if (first >= end) continue;
             if (last?.id === device.id && last.end === first && last.shift === shift) last.end = end;
             else if (found.push({ id: device.id, first, end, shift }) > MAX_LISTED_RUNS)
@@ -65,7 +67,8 @@ export const trim: Command = async (args) => {
         throw invalid(`it is smaller than the pool's ${dataMap.size} blocks; give the pool's own data device`);
       const discard = (start: number, end: number): Promise<void> =>
         data.discard(start * blockBytes, (end - start) * blockBytes);
-      let [start, end] = [0, 0];
+      let start = 0;
+      let end = 0;
       for (let block; (block = await dataMap.findFree(() => false)) !== undefined; end = block + 1) {
         if (block === end) continue;
         if (start < end) await discard(start, end);

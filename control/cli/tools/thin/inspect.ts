@@ -33,7 +33,8 @@ export const dump: Command = async (given) => {
   } as const;
   const { values, positionals } = parseOptions(args, options, USAGE, [1, 1]);
   const format = DUMP_FORMATS[new Arguments([values.format]).choice('format', Object.keys(DUMP_FORMATS), ['custom'])]!;
-  const [snapshot, overrides] = [snapshotBlock ?? values['metadata-snap'], overridesOf(values)];
+  const snapshot = snapshotBlock ?? values['metadata-snap'];
+  const overrides = overridesOf(values);
   const ids = values['dev-id']?.map((id) => numberOption('dev-id', id)!);
   if (snapshot && values.repair) throw invalid('give -m or -r, not both');
   await listMetadata(
@@ -75,9 +76,13 @@ export const delta: Command = async (given) => {
 
 /** As `thin_ls` rounds. */
 function shortSize(bytes: number): string {
-  let [value, unit] = [bytes, 0];
+  let value = bytes;
+  let unit = 0;
   for (; value > 2 ** 20; unit++) value = Math.floor(value / 1024);
-  if (value > 8192) [value, unit] = [Math.round(value / 1024), unit + 1];
+  if (value > 8192) {
+    value = Math.round(value / 1024);
+    unit = unit + 1;
+  }
   return `${value}${['', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB', 'EiB'][unit]}`;
 }
 

@@ -69,14 +69,10 @@ export const metadataSize: Command = async (given) => {
     options,
     USAGE,
   );
-  const [block, pool] = [
-    amountOf('block-size', values['block-size'], unitOf('s')),
-    amountOf('pool-size', values['pool-size'], unitOf('s')),
-  ];
-  const [thins, unit] = [
-    amountOf('max-thins', values['max-thins'], { letter: '', name: '', bytes: 1 }),
-    unitOf(values.unit),
-  ];
+  const block = amountOf('block-size', values['block-size'], unitOf('s'));
+  const pool = amountOf('pool-size', values['pool-size'], unitOf('s'));
+  const thins = amountOf('max-thins', values['max-thins'], { letter: '', name: '', bytes: 1 });
+  const unit = unitOf(values.unit);
   if (block.value < SECTOR || pool.value <= block.value)
     throw invalid('a block must be a sector or more, and smaller than the pool');
   if (style && !['short', 'long'].some((name) => name.startsWith(style)))

@@ -75,7 +75,9 @@ class Program {
   /** Runs instructions until they have emitted exactly `length` bytes. */
   emit(length: number, mayNest = true): Buffer {
     const out = Buffer.alloc(length);
-    let [filled, word, times] = [0, 0n, 1];
+    let filled = 0;
+    let word = 0n;
+    let times = 1;
     const room = (bytes: number): number => {
       if (filled + bytes > length) throw damaged();
       return (filled += bytes) - bytes;
@@ -85,7 +87,9 @@ class Program {
     };
     while (filled < length) {
       const first = this.take(1)[0]!;
-      const [op, small, count] = [first >> 4, first & 15, times];
+      const op = first >> 4;
+      const small = first & 15;
+      const count = times;
       const twelveBits = (): number => (small << 8) | this.take(1)[0]!;
       const literal = (bytes: Buffer): void => out.set(bytes, room(bytes.length));
       times = 1;
@@ -111,7 +115,8 @@ class Program {
 
   /** Mappings, whose high 40 bits and low 24 come as two programs. */
   private shifted(length: number): Buffer {
-    const [high, low] = [this.emit(length, false), this.emit(length, false)];
+    const high = this.emit(length, false);
+    const low = this.emit(length, false);
     for (let at = 0; at < length; at += 8) high.copy(low, at + 3, at, at + 5);
     return low;
   }

@@ -23,7 +23,8 @@ import { readXml } from './xml-reader.js';
 
 export const restore: Command = async (args) => {
   const files = await parseFiles(args, USAGE, OVERRIDE_OPTIONS);
-  const [{ input, quiet }, overrides] = [files, overridesOf(files.values)];
+  const { input, quiet } = files;
+  const overrides = overridesOf(files.values);
   await rewrite(files, THIN_METADATA, (draft) =>
     readXml(input, reading(input, quiet), new MetadataWriter(draft), overrides),
   );

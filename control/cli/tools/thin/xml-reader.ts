@@ -42,7 +42,8 @@ class Interpreter implements Grammar {
   }
 
   async open(element: Element): Promise<void> {
-    const [{ name }, word] = [element, element.word.bind(element)];
+    const { name } = element;
+    const word = element.word.bind(element);
     const number = (key: string, max = MAX_BLOCK, fallback?: string): number => element.number(key, max, fallback);
     if (name === 'superblock') {
       const { overrides } = this;

@@ -16,7 +16,8 @@ The arrow keys scroll, and q quits. With --once, --json or no terminal, it measu
 Example: dmstack top --interval 2
 `;
 
-const [ENTER_SCREEN, LEAVE_SCREEN] = ['\x1b[?1049h\x1b[?25l', '\x1b[?25h\x1b[?1049l'];
+const ENTER_SCREEN = '\x1b[?1049h\x1b[?25l';
+const LEAVE_SCREEN = '\x1b[?25h\x1b[?1049l';
 const TONES = { heading: '\x1b[1m', bad: '\x1b[31m' };
 const SCROLL: Record<string, number> = {
   '\x1b[A': -1,
@@ -62,7 +63,9 @@ class Screen {
 
 /** It outlives a restart of the daemon. */
 async function watch(dir: string | undefined, first: Activity, intervalMs: number): Promise<void> {
-  const [screen, quit, { stdin, stdout }] = [new Screen(), new AbortController(), process];
+  const screen = new Screen();
+  const quit = new AbortController();
+  const { stdin, stdout } = process;
   void stopSignal().then(() => quit.abort());
   if (stdin.isTTY)
     stdin

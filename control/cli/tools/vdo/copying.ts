@@ -6,7 +6,8 @@ import { contentOf, readWindow, type Source, windowsOf } from './source.js';
 
 const WRITES_AT_ONCE = 4;
 /** A cut costs at most so much work. */
-const [MARK_BYTES, MARK_MS] = [256 * MiB, 1000];
+const MARK_BYTES = 256 * MiB;
+const MARK_MS = 1000;
 
 /** What an earlier run wrote where the source now has a hole is removed. */
 export async function copy(
@@ -19,7 +20,8 @@ export async function copy(
   const writes: Promise<void>[] = [];
   // A small device can be full before the first mark is due.
   const markBytes = Math.min(MARK_BYTES, (volume.sizes.physicalBlocks * BLOCK) / 4);
-  let [unmarked, markedAt] = [0, Date.now()];
+  let unmarked = 0;
+  let markedAt = Date.now();
   try {
     for await (const [start, bytes] of contentOf(source, from)) {
       if (!isZero(bytes)) writes.push(volume.write(start, bytes));
@@ -30,7 +32,8 @@ export async function copy(
       if (unmarked < markBytes && Date.now() - markedAt < MARK_MS) continue;
       await allFinished(writes.splice(0));
       await volume.markImported(start + bytes.length);
-      [unmarked, markedAt] = [0, Date.now()];
+      unmarked = 0;
+      markedAt = Date.now();
     }
     await allFinished(writes);
   } finally {

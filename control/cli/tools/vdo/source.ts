@@ -50,9 +50,15 @@ export function openVolume(
 ): Promise<Volume> {
   const codecs = defaultCodecs();
   return Volume.open(device, {
-    ...{ environment, codecs, packer: batchPacker(codecs) },
-    ...{ logicalBlocks: 0, physicalBlocks: 0, takesAnySizes: true },
-    ...{ cacheBytes: MAX_CACHE_BYTES, indexWindow: INDEX_WINDOW, ...options },
+    environment,
+    codecs,
+    packer: batchPacker(codecs),
+    logicalBlocks: 0,
+    physicalBlocks: 0,
+    takesAnySizes: true,
+    cacheBytes: MAX_CACHE_BYTES,
+    indexWindow: INDEX_WINDOW,
+    ...options,
   });
 }
 

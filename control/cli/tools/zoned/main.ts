@@ -48,7 +48,10 @@ function imageOn(device: BlockDevice, size: string, conventional: string | undef
 
 async function using<T>(disk: ZonedDisk, label: string, work: (progress: Progress) => Promise<T>): Promise<T> {
   const progress = new Progress(label);
-  return work(progress).finally(() => (progress.end(), disk.close()));
+  return work(progress).finally(() => {
+    progress.end();
+    return disk.close();
+  });
 }
 
 const format: Command = (args) => {

@@ -72,7 +72,8 @@ export function groupPaths(
 ): PathGroup[] {
   const keyOf = (path: Path): unknown => GROUP_KEYS[policy]!(path, before);
   const separated = settings.text('marginal_pathgroups') !== 'off';
-  const [normal, marginal] = [new Map<unknown, Path[]>(), new Map<unknown, Path[]>()];
+  const normal = new Map<unknown, Path[]>();
+  const marginal = new Map<unknown, Path[]>();
   for (const path of paths) {
     const groups = separated && path.marginal ? marginal : normal;
     groups.set(keyOf(path), [...(groups.get(keyOf(path)) ?? []), path]);
@@ -150,11 +151,13 @@ export function parseStatus(parameters: string): MapStatus {
   const args = new Arguments(splitWords(parameters));
   args.group('features', Infinity);
   args.group('handler words', Infinity);
-  const [count, next] = [args.integer('group count'), args.integer('next group')];
+  const count = args.integer('group count');
+  const next = args.integer('next group');
   const groups = Array.from({ length: count }, () => {
     const state = args.word('group state');
     args.group('selector words', Infinity);
-    const [pathCount, extra] = [args.integer('path count'), args.integer('words per path')];
+    const pathCount = args.integer('path count');
+    const extra = args.integer('words per path');
     const paths = Array.from({ length: pathCount }, () => {
       const [number, active, failures] = args.take('path words', 3 + extra).rest();
       return { number: number!, active: active === 'A', failures: Number(failures) };

@@ -154,7 +154,8 @@ export class MultipathMap {
   async create(name: string): Promise<void> {
     const groups = this.regroup(true);
     this.queueing = this.wantsQueueing;
-    const [options, shape] = [{ ...this.ref, readOnly: this.isReadOnly }, this.shapeOf(groups)];
+    const options = { ...this.ref, readOnly: this.isReadOnly };
+    const shape = this.shapeOf(groups);
     const table = tableLine(this.size, groups, this.settings, this.queueing);
     this.isBeingCreated = true;
     try {
@@ -180,7 +181,8 @@ export class MultipathMap {
     const { suspended } = await this.info();
     if (suspended && !force) return; // Whoever suspended it will resume it, and that brings us back here.
     this.queueing = this.wantsQueueing;
-    const [readOnly, shape] = [this.isReadOnly, this.shapeOf(groups)];
+    const readOnly = this.isReadOnly;
+    const shape = this.shapeOf(groups);
     this.failedDuringLoad.clear();
     await dm
       .replace(this.ref, tableLine(this.size, groups, this.settings, this.queueing), { noflush: true, readOnly })
@@ -213,7 +215,8 @@ export class MultipathMap {
     if (path.tableState === 'active' && state === 'failed') {
       this.statistics.pathFaults++;
       path.failures++;
-      const [policy, now] = [probationPolicyOf(this.settings), this.services.environment.clock.now()];
+      const policy = probationPolicyOf(this.settings);
+      const now = this.services.environment.clock.now();
       if (!path.disabled && path.probation.noteFailure(policy, now) && path.isUsable) path.state = 'delayed';
     }
     if (state === 'failed') this.failedDuringLoad.add(path);
@@ -231,7 +234,8 @@ export class MultipathMap {
 
   /** Call when `path` has become usable again. */
   async considerFailback(path: Path | undefined): Promise<void> {
-    const [policy, delay] = [this.settings.text('failback'), this.settings.number('failback')];
+    const policy = this.settings.text('failback');
+    const delay = this.settings.number('failback');
     if (this.name === undefined || policy === 'manual') return;
     const best = this.groups[bestGroup(this.groups)];
     if (delay !== undefined) this.failbackTick = (await this.isOnBestGroup()) ? 0 : this.failbackTick || delay + 1;
@@ -310,11 +314,10 @@ export class MultipathMap {
     const inputs = [settings, policy, ...paths.flatMap((path) => [path, path.marginal])];
     const isAsBefore =
       inputs.length === this.groupedBy.length && inputs.every((input, i) => input === this.groupedBy[i]);
-    if (force || !isAsBefore || policy !== 'group_by_prio' || this.followsPriorities)
-      [this.wantedGroups, this.groupedBy] = [
-        groupPaths(paths, settings, policy, this.groupedBy[1] === policy ? this.wantedGroups : []),
-        inputs,
-      ];
+    if (force || !isAsBefore || policy !== 'group_by_prio' || this.followsPriorities) {
+      this.wantedGroups = groupPaths(paths, settings, policy, this.groupedBy[1] === policy ? this.wantedGroups : []);
+      this.groupedBy = inputs;
+    }
     return this.wantedGroups;
   }
 
@@ -327,7 +330,8 @@ export class MultipathMap {
 
   private async afterLoad(groups: PathGroup[], shape: string, readOnly: boolean): Promise<void> {
     this.groups = groups;
-    [this.loadedShape, this.loadedReadOnly] = [shape, readOnly];
+    this.loadedShape = shape;
+    this.loadedReadOnly = readOnly;
     this.statistics.loads++;
     // A new table starts with every path active. Failing those that were down already is no new fault.
     for (const path of this.paths) path.tableState = path.isUsable ? 'active' : undefined;

@@ -115,7 +115,8 @@ export class Maps {
       const handler = isOnStandby && handlerFor([path], path.settings);
       if (handler) await link.activate(handler);
       await map.disk?.stop(map.disk.wasKnown ? 'kept' : 'dropped');
-      [map.size, map.disk] = [link.size, undefined];
+      map.size = link.size;
+      map.disk = undefined;
       await this.requireNoRival(path, diskOfMap(map.wwid));
       map.disk = await this.memory.follow(diskOfMap(map.wwid), link, { token, size: () => map.size }, true);
       map.disk.onFlushed = () => this.askForProofs(map);

@@ -46,7 +46,8 @@ export async function placeNameFile(
   files: StateFiles,
   log?: Logger,
 ): Promise<NameFilePlace> {
-  const [ours, named] = [join(stateFolder, name), defaults.get(`${name}_file`)];
+  const ours = join(stateFolder, name);
+  const named = defaults.get(`${name}_file`);
   if (!named || named.text === ours) return { file: ours };
   if (await files.mayWrite(named.text)) return { file: named.text };
   const { file, line } = named.place!;
@@ -175,7 +176,8 @@ export class Prkeys {
   }
 
   async set(wwid: string, key: ReservationKey | undefined): Promise<void> {
-    const [{ lines }, index] = [this.file, this.indexOf(wwid)];
+    const { lines } = this.file;
+    const index = this.indexOf(wwid);
     if (key)
       lines[index < 0 ? lines.length : index] =
         `0${key.persists ? 'X' : 'x'}${key.key.toString(16).padStart(16, '0')} ${wwid}`;

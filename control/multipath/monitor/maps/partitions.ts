@@ -100,7 +100,9 @@ export class Partitions {
 
   private async realise(map: MultipathMap, whole: MappedDevice, { number, start, length }: Partition): Promise<void> {
     const { dm } = this;
-    const [uuid, name, { readOnly }] = [uuidOf(map, number), nameOf(map, number), whole];
+    const uuid = uuidOf(map, number);
+    const name = nameOf(map, number);
+    const { readOnly } = whole;
     const parameters = `${MAPPED_MAJOR}:${whole.minor} ${start / SECTOR}`;
     const table = `0 ${length / SECTOR} linear ${parameters}`;
     const device = this.mapper.withUuid(uuid);

@@ -74,7 +74,8 @@ export class Registration {
 
   /** For a connection that is about to be trusted. */
   async admit({ link }: Path): Promise<void> {
-    const [{ key }, session] = [this, link.reservations];
+    const { key } = this;
+    const session = link.reservations;
     if (key && session && this.status !== 'unset') {
       const isRegistered = await this.join(session, key).catch((error: Error) =>
         codeOf(error) === 'EINVAL' && this.status === 'unknown' ? false : Promise.reject(error),
@@ -95,7 +96,8 @@ export class Registration {
       others.map((path) =>
         this.admit(path).catch((error: unknown) => {
           this.log.warn(`${path.name}: cannot register: ${messageOf(error)}`);
-          [path.gate.trustedGeneration, path.untilCheck] = [UNCHECKED, Math.min(path.untilCheck, 1)];
+          path.gate.trustedGeneration = UNCHECKED;
+          path.untilCheck = Math.min(path.untilCheck, 1);
         }),
       ),
     );

@@ -12,7 +12,8 @@ export function flapPolicyOf(settings: Settings): FlapPolicy | undefined {
     settings.number(`san_path_err_${name}`),
   );
   if (threshold && forgetRate && seconds) return { threshold, forgetRate, recoveryMs: 1000 * seconds };
-  const [watch, wait] = [settings.number('delay_watch_checks'), settings.number('delay_wait_checks')];
+  const watch = settings.number('delay_watch_checks');
+  const wait = settings.number('delay_wait_checks');
   if (threshold || forgetRate || seconds || !watch || !wait) return undefined;
   return { threshold: 1, forgetRate: watch, recoveryMs: 1000 * wait * settings.number('max_polling_interval')! };
 }
@@ -31,13 +32,17 @@ export class FlapGuard {
       return now - this.heldSince <= policy.recoveryMs || this.forgive();
     }
     if (wasDown && ++this.failures > policy.threshold) this.heldSince = now;
-    if (!wasDown && this.failures > 0 && ++this.goodChecks > policy.forgetRate)
-      [this.failures, this.goodChecks] = [this.failures - 1, 0];
+    if (!wasDown && this.failures > 0 && ++this.goodChecks > policy.forgetRate) {
+      this.failures = this.failures - 1;
+      this.goodChecks = 0;
+    }
     return this.heldSince !== undefined;
   }
 
   forgive(): false {
-    [this.failures, this.goodChecks, this.heldSince] = [0, 0, undefined];
+    this.failures = 0;
+    this.goodChecks = 0;
+    this.heldSince = undefined;
     return false;
   }
 }

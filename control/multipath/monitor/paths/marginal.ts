@@ -16,7 +16,8 @@ export function reviewHold(
   const { flaps, probation } = path;
   const wasDown = (path.state === 'down' && !path.isSetAside) || (path.isUsable && path.tableState === 'failed');
   const hasOwnGroups = settings.text('marginal_pathgroups') !== 'off';
-  const [policy, now] = [probationPolicyOf(settings), clock.now()];
+  const policy = probationPolicyOf(settings);
+  const now = clock.now();
   const isFlapping = flaps.holdsBack(policy ? undefined : flapPolicyOf(settings), wasDown, now);
   let isHeld = probation.holdsBack(policy, now) || isFlapping;
   if (isHeld && !hasOwnGroups && !paths.some((other) => other !== path && other.tableState === 'active')) {

@@ -57,7 +57,10 @@ export class PathSet {
       new ReconnectingDevice(this.endpointFor(spec.uri), this.environment),
       this.environment.clock,
     );
-    const hold = (): (() => Promise<void>) => (registration.users++, () => this.release(path));
+    const hold = (): (() => Promise<void>) => {
+      registration.users++;
+      return () => this.release(path);
+    };
     const uri = isUri(spec.uri) ? absoluteUri(spec.uri, dirname(spec.place.file)) : spec.uri;
     const names = (): string[] => [...namesOfMap(path), ...namesOfLink(path.link, uri)];
     const alone = new GuardedDisk(path.link, path.gate, this.registry.guards(), names);

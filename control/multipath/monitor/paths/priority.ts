@@ -38,7 +38,8 @@ async function pathLatency(path: Path, args: string[], { clock, random }: Enviro
     const value = Number(args.find((word) => word.startsWith(`${name}=`))?.slice(name.length + 1));
     return value >= min && value <= max ? value : fallback;
   };
-  const [reads, base] = [Math.floor(option('io_num', 20, 200, 100)), option('base_num', 1.1, 10, 1.77827941004)];
+  const reads = Math.floor(option('io_num', 20, 200, 100));
+  const base = option('base_num', 1.1, 10, 1.77827941004);
   let sumOfLogs = 0;
   for (let done = 0; done < reads; done++) {
     const began = clock.now();

@@ -5,7 +5,9 @@ import { isDiskRefusal, TryAgain } from '../../../../core/runtime/errors.js';
 import type { ReconnectingDevice } from '../../../../core/transports/index.js';
 
 /** Each second of a test sends as many reads as on Linux. */
-const [ROUNDS, READS_PER_ROUND, READ_BYTES] = [10, 32, 4096];
+const ROUNDS = 10;
+const READS_PER_ROUND = 32;
+const READ_BYTES = 4096;
 
 export interface ProbationPolicy {
   doubleFailureMs: number;
@@ -59,7 +61,9 @@ export class Probation {
   }
 
   forgive(): void {
-    [this.failedAt, this.testAt, this.test] = [-Infinity, undefined, undefined];
+    this.failedAt = -Infinity;
+    this.testAt = undefined;
+    this.test = undefined;
   }
 
   /** Call each second. Returns whether the path has just passed its test. */
@@ -76,7 +80,10 @@ export class Probation {
     const outcome = `${rate} in 1000 test reads failed, so it ${hasPassed ? 'is used again' : 'stays held back'}`;
     environment.log[hasPassed ? 'info' : 'warn'](`${link.endpoint.label}: ${outcome}`);
     if (hasPassed) this.forgive();
-    else [this.testAt, this.test] = [now + test.policy.gapMs, undefined];
+    else {
+      this.testAt = now + test.policy.gapMs;
+      this.test = undefined;
+    }
     return hasPassed;
   }
 }

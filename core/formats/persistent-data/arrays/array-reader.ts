@@ -20,7 +20,8 @@ export const ARRAY_PAGE: BlockKind = {
   salt: 595846735,
   numberAt: PageField.NUMBER,
   problem(block) {
-    const [capacity, count] = [block.u32(PageField.CAPACITY), block.u32(PageField.COUNT)];
+    const capacity = block.u32(PageField.CAPACITY);
+    const count = block.u32(PageField.COUNT);
     const isSound = capacity === valuesPerPage(block.u32(PageField.VALUE_BYTES)) && count <= capacity;
     return isSound ? undefined : `it claims ${count} values, and room for ${capacity}`;
   },
@@ -57,7 +58,8 @@ export class ArrayReader {
     const entry = await this.index.get(root, index);
     if (!entry) throw new Damage(`the array at metadata block ${root} lacks its page ${index}`);
     const page = await this.blocks.read(readU64(entry), ARRAY_PAGE);
-    const [count, valueBytes] = [page.u32(PageField.COUNT), page.u32(PageField.VALUE_BYTES)];
+    const count = page.u32(PageField.COUNT);
+    const valueBytes = page.u32(PageField.VALUE_BYTES);
     if (valueBytes !== this.valueBytes || count < Math.min(this.perPage, length - index * this.perPage))
       throw page.damage(`it has ${count} values of ${valueBytes} bytes, which is not what its array needs`);
     return page;

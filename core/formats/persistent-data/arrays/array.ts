@@ -38,7 +38,8 @@ export class DiskArray extends ArrayReader {
   async resize(array: ArrayRoot, length: number): Promise<void> {
     const { perPage, transactions, tree } = this;
     if (length === array.length) return;
-    const [had, needs] = [Math.ceil(array.length / perPage), Math.ceil(length / perPage)];
+    const had = Math.ceil(array.length / perPage);
+    const needs = Math.ceil(length / perPage);
     const countIn = (index: number): number => Math.min(perPage, length - index * perPage);
     for (let index = had - 1; index >= needs; index--) {
       const { root, removed } = await tree.remove(array.root, index);

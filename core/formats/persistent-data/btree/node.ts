@@ -1,8 +1,13 @@
 import { Damage } from '../../../runtime/errors.js';
 import { type Block, BLOCK_BYTES, type BlockKind } from '../blocks/block.js';
 
-const [FLAGS_AT, COUNT_AT, CAPACITY_AT, VALUE_BYTES_AT, KEYS_AT] = [4, 16, 20, 24, 32];
-const [INTERNAL, LEAF] = [1, 2];
+const FLAGS_AT = 4;
+const COUNT_AT = 16;
+const CAPACITY_AT = 20;
+const VALUE_BYTES_AT = 24;
+const KEYS_AT = 32;
+const INTERNAL = 1;
+const LEAF = 2;
 /** A sound tree of this depth would need more blocks than any metadata has. */
 const MAX_DEPTH = 16;
 export const CHILD_BYTES = 8;
@@ -74,7 +79,8 @@ export class Node {
 
   /** The last entry whose key is at most `key`, or -1. */
   floor(key: number): number {
-    let [low, high] = [0, this.count];
+    let low = 0;
+    let high = this.count;
     while (low < high) {
       const middle = (low + high) >>> 1;
       if (this.key(middle) <= key) low = middle + 1;

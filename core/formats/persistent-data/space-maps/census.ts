@@ -16,7 +16,8 @@ export class Tally {
   }
 
   add(block: number): void {
-    const [number, entry] = [Math.floor(block / BITMAP_ENTRIES), block % BITMAP_ENTRIES];
+    const number = Math.floor(block / BITMAP_ENTRIES);
+    const entry = block % BITMAP_ENTRIES;
     let page = this.pages.get(number);
     if (!page) this.pages.set(number, (page = new Uint8Array(BITMAP_ENTRIES)));
     if (page[entry] === 255 && page instanceof Uint8Array) this.pages.set(number, (page = Uint32Array.from(page)));

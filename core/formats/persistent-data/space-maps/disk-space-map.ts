@@ -49,7 +49,9 @@ export class DiskSpaceMap {
     const map = new DiskSpaceMap(transactions);
     const damage = new Damage(`the data space map claims ${root.blocks} blocks, and its index does not agree`);
     if (root.blocks > MAX_DATA_BLOCKS || root.allocated > root.blocks) throw damage;
-    [map.size, map.allocated, map.roots] = [root.blocks, root.allocated, { ...root }];
+    map.size = root.blocks;
+    map.allocated = root.allocated;
+    map.roots = { ...root };
     for await (const [i, entry] of map.index.entries(root.index)) {
       if (i !== map.bitmaps.length || i >= bitmapsFor(root.blocks)) throw damage;
       map.bitmaps.push(readU64(entry));
@@ -81,7 +83,8 @@ export class DiskSpaceMap {
 
   /** Resolves with the new count. */
   async add(block: number, change: number): Promise<number> {
-    const [bitmap, entry] = [await this.writableBitmap(this.bitmapOf(block)), block % BITMAP_ENTRIES];
+    const bitmap = await this.writableBitmap(this.bitmapOf(block));
+    const entry = block % BITMAP_ENTRIES;
     const stored = bitmapEntry(bitmap, entry);
     const count = (stored === MANY ? await this.overflowOf(block) : stored) + change;
     if (count < 0) throw new Damage(`data block ${block} is in use, but the space map has it as free`);
@@ -100,7 +103,8 @@ export class DiskSpaceMap {
       const i = this.bitmapOf(this.cursor);
       const end = Math.min(this.size, (i + 1) * BITMAP_ENTRIES);
       if (!this.fullBitmaps.has(i)) {
-        const [now, wasAt] = [await this.bitmap(i), this.committedBitmaps.get(i)];
+        const now = await this.bitmap(i);
+        const wasAt = this.committedBitmaps.get(i);
         const before = wasAt === undefined ? now : await this.transactions.blocks.read(wasAt, BITMAP);
         while (this.cursor < end) {
           const entry = this.cursor % BITMAP_ENTRIES;
@@ -132,7 +136,8 @@ export class DiskSpaceMap {
 
   settle(): void {
     this.committedBitmaps.clear();
-    [this.cursor, this.firstFreed] = [Math.min(this.cursor, this.firstFreed), Infinity];
+    this.cursor = Math.min(this.cursor, this.firstFreed);
+    this.firstFreed = Infinity;
   }
 
   private bitmapOf(block: number): number {

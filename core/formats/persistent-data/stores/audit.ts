@@ -64,7 +64,8 @@ export class Audit {
     await this.countTree(root.overflow, { reader: new BTreeReader(this.blocks, 4) });
     for (const block of [0, root.index, ...bitmaps]) this.countBlock(block);
     for (let block = 0; block < Math.min(this.blocks.deviceBlocks, MAX_METADATA_BLOCKS); block++) {
-      const [stored, found] = [manager.counts.get(block), this.census.references.get(block)];
+      const stored = manager.counts.get(block);
+      const found = this.census.references.get(block);
       if (stored !== found)
         this.report(
           `metadata block ${block} has ${found} references, and is counted as ${stored}`,

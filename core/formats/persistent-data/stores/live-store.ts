@@ -92,7 +92,9 @@ export class LiveStore<Field extends string> {
         this.committed = format.copy(transaction.superblock);
         await lease.noteCommit();
       } catch (error) {
-        [this.isSettled, this.transaction, this.blocks] = [false, undefined, this.newCache()];
+        this.isSettled = false;
+        this.transaction = undefined;
+        this.blocks = this.newCache();
         throw error;
       } finally {
         device.reset();

@@ -8,7 +8,8 @@ import { Block, BLOCK_BYTES, type BlockKind, readU64 } from '../blocks/block.js'
 import type { BlockManager } from '../blocks/block-manager.js';
 import { decodeRoot, encodeRoot, type SpaceMapRoot } from '../transactions/bitmap.js';
 
-const [OWN_NUMBER_AT, MAGIC_AT] = [8, 32];
+const OWN_NUMBER_AT = 8;
+const MAGIC_AT = 32;
 /** Past Linux's fields, and still in the first sector, so that a torn write leaves the old superblock or the new one. */
 const STAMP_AT = SECTOR - 16;
 

@@ -17,7 +17,8 @@ export function bitmapEntry({ bytes }: Block, entry: number): number {
 }
 
 export function setBitmapEntry({ bytes }: Block, entry: number, count: number): void {
-  const [at, shift] = [HEADER_BYTES + (entry >> 2), (entry & 3) * 2];
+  const at = HEADER_BYTES + (entry >> 2);
+  const shift = (entry & 3) * 2;
   bytes[at] = (bytes[at]! & ~(3 << shift)) | (SWAPPED[Math.min(count, MANY)]! << shift);
 }
 
@@ -27,11 +28,14 @@ export function bitmapsFor(blocks: number): number {
 
 /** Where a bitmap is, how many of its entries are free, and the first that is. */
 export function indexEntryOf(bitmap: Block): Buffer {
-  let [free, firstFree] = [0, BITMAP_ENTRIES];
+  let free = 0;
+  let firstFree = BITMAP_ENTRIES;
   for (let entry = BITMAP_ENTRIES - 1; entry >= 0; entry--) {
     // Most of a bitmap is empty, and a word holds 16 entries.
-    if (entry % 16 === 15 && bitmap.u32(HEADER_BYTES + (entry >> 4) * 4) === 0) [free, entry] = [free + 15, entry - 15];
-    else if (bitmapEntry(bitmap, entry) > 0) continue;
+    if (entry % 16 === 15 && bitmap.u32(HEADER_BYTES + (entry >> 4) * 4) === 0) {
+      free = free + 15;
+      entry = entry - 15;
+    } else if (bitmapEntry(bitmap, entry) > 0) continue;
     free++;
     firstFree = entry;
   }

@@ -28,12 +28,14 @@ export class ReferenceCounts {
   }
 
   grow(size: number): void {
-    const [counts, committed] = [new Uint32Array(size), new Uint8Array(size)];
+    const counts = new Uint32Array(size);
+    const committed = new Uint8Array(size);
     counts.set(this.counts);
     committed.set(this.committed);
     for (let i = Math.floor(this.size / BITMAP_ENTRIES); i < bitmapsFor(size); i++) this.changedBitmaps.add(i);
     this.available += size - this.size;
-    [this.counts, this.committed] = [counts, committed];
+    this.counts = counts;
+    this.committed = committed;
   }
 
   get(block: number): number {

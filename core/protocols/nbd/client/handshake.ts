@@ -43,7 +43,8 @@ async function ask(wire: FramedSocket, option: number, ...fields: Buffer[]): Pro
   const replies: Answer['replies'] = [];
   while (replies.length < MAX_REPLIES_PER_OPTION) {
     const header = await wire.read(20);
-    const [type, length] = [header.readUInt32BE(12), header.readUInt32BE(16)];
+    const type = header.readUInt32BE(12);
+    const length = header.readUInt32BE(16);
     const isOurs = header.subarray(0, 8).equals(nbd.OPTION_REPLY_MAGIC) && header.readUInt32BE(8) === option;
     if (!isOurs || length > MAX_REPLY_BYTES) throw notNbd('bad option reply');
     const data = await wire.read(length);

@@ -98,7 +98,8 @@ export class ReplyReader {
       if (6 + body.readUInt16BE(4) > body.length) return false;
       request.error ??= { errno: body.readUInt32BE(), message: body.toString('utf8', 6, 6 + body.readUInt16BE(4)) };
     } else if (type === Chunk.HOLE && body.length === 12) {
-      const [start, length] = [readU64(body, 0) - request.offset, body.readUInt32BE(8)];
+      const start = readU64(body, 0) - request.offset;
+      const length = body.readUInt32BE(8);
       if (!this.cover(start, length)) return false;
       request.into?.fill(0, start, start + length);
     } else if (type === Chunk.BLOCK_STATUS && body.length >= 12 && body.length % 8 === 4) {

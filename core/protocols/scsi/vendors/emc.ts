@@ -5,7 +5,8 @@ import { inquiryData, otherKind, pathFault, selectMode, type Vendor } from './ve
 
 const PATH_REPORT = 0xc0;
 const Report = { STATE: 4, DEFAULT_OWNER: 5, PROCESSOR: 8, FORMAT: 9, HOST_TYPE: 27, MODE: 28, FLAGS: 30, UPGRADE: 48 };
-const [UNBOUND, OWNED] = [0, 2];
+const UNBOUND = 0;
+const OWNED = 2;
 const OPEN_SYSTEMS_HOST = 3;
 const FAILOVER_MODES = [4, 6];
 const COMM_PATH = 0x04;

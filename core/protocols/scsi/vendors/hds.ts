@@ -1,7 +1,8 @@
 // Hitachi's modular arrays: even logical devices are at home on controller 0, and odd ones on controller 1.
 import { inquiryData, otherKind, type Vendor } from './vendor.js';
 
-const [LAST_DIGIT_OF_DEVICE, CONTROLLER] = [47, 49];
+const LAST_DIGIT_OF_DEVICE = 47;
+const CONTROLLER = 49;
 
 export const hds: Vendor = {
   async priority(unit) {

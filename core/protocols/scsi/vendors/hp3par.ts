@@ -2,7 +2,10 @@ import { printable } from '../../initiator/connection.js';
 import type { LogicalUnit } from '../commands/logical-unit.js';
 import { inquiryData } from './vendor.js';
 
-const [VOLUME_PAGE, FIRST_REVISION_WITH_NAME, LENGTH_AT, NAME_AT] = [0xc0, 4, 40, 44];
+const VOLUME_PAGE = 0xc0;
+const FIRST_REVISION_WITH_NAME = 4;
+const LENGTH_AT = 40;
+const NAME_AT = 44;
 
 /** What an HPE 3PAR calls the volume; empty if it does not say. */
 export async function volumeNameOf(unit: LogicalUnit): Promise<string> {

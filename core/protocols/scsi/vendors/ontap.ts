@@ -4,7 +4,8 @@ import { cdb, Op } from '../commands/logical-unit.js';
 import { inquiryData, otherKind, type Vendor } from './vendor.js';
 
 const NETAPP = [0x0a, 0x98, 0x0a];
-const [ADAPTER_PAGE, PROXY_PAGE] = [0x41, 0xc1];
+const ADAPTER_PAGE = 0x41;
+const PROXY_PAGE = 0xc1;
 const ANSWER_BYTES = 256;
 const Priority = { THROUGH_PARTNER: 1, SOFTWARE_ISCSI: 2, HARDWARE_ISCSI: 3, DIRECT: 4 };
 

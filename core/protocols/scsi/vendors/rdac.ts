@@ -4,10 +4,16 @@ import { inquiryData, otherKind, pathFault, selectMode, type Vendor } from './ve
 
 const Page = { FEATURES: 0xc2, IDENTITY: 0xc8, ACCESS: 0xc9, CONTROLLERS: 0x2c };
 const Access = { FLAGS: 8, PREFERENCE: 9, STATE: 10, PARTNER_STATE: 12 };
-const [OWNED, REPORTS_STATES, SHIPS_IO, MOVES_BY_ITSELF] = [0x01, 0x10, 0x20, 0x80];
-const [PREFERRED, SECONDARY] = [1, 2];
-const [UNAVAILABLE, TRANSITIONING] = [3, 15];
-const [MOST_LUNS_AT, LUN_AT] = [15, 174];
+const OWNED = 0x01;
+const REPORTS_STATES = 0x10;
+const SHIPS_IO = 0x20;
+const MOVES_BY_ITSELF = 0x80;
+const PREFERRED = 1;
+const SECONDARY = 2;
+const UNAVAILABLE = 3;
+const TRANSITIONING = 15;
+const MOST_LUNS_AT = 15;
+const LUN_AT = 174;
 const SHORT_PAGE_LUNS = 32;
 /** After the header of the controllers' page. */
 const Field = { MODE: 33, QUIESCE_SECONDS: 36, OPTIONS: 37, LUNS: 38 };
@@ -42,7 +48,8 @@ export const rdac: Vendor = {
 
   async check(unit) {
     const access = await accessOf(unit);
-    const [flags, state] = [access[Access.FLAGS]!, access[Access.STATE]! & 15];
+    const flags = access[Access.FLAGS]!;
+    const state = access[Access.STATE]! & 15;
     if (access[0] !== 0) throw pathFault('the volume is not connected to this port');
     if (flags & REPORTS_STATES && state === UNAVAILABLE) throw pathFault('the controller is unavailable');
     if (flags & REPORTS_STATES && state === TRANSITIONING && (access[Access.PARTNER_STATE]! & 15) !== TRANSITIONING)
@@ -52,7 +59,8 @@ export const rdac: Vendor = {
 
   async priority(unit) {
     const access = await accessOf(unit);
-    const [flags, preference] = [access[Access.FLAGS]!, access[Access.PREFERENCE]! & 15];
+    const flags = access[Access.FLAGS]!;
+    const preference = access[Access.PREFERENCE]! & 15;
     const liking = preference === PREFERRED ? 4 : preference === SECONDARY ? 1 : 0;
     return liking + (flags & OWNED ? 2 : 0) + (flags & SHIPS_IO ? 8 : 0);
   },

@@ -176,7 +176,10 @@ export class CacheMetadata {
 
   private change(work: (transaction: Transaction<CacheField>) => Promise<void>, removes = false): Promise<void> {
     const commit = async (landmarks: readonly Landmark[]): Promise<void> => {
-      await this.store.change((transaction) => (putLandmarks(transaction.superblock, landmarks), work(transaction)));
+      await this.store.change((transaction) => {
+        putLandmarks(transaction.superblock, landmarks);
+        return work(transaction);
+      });
       noteEviction(factsOf(this.line.metadata.device), removes, landmarks);
     };
     return this.turn

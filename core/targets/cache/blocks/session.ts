@@ -39,7 +39,8 @@ export class CacheSession extends TieredSession implements Rules {
     context: TargetContext,
   ) {
     super(context);
-    const [{ slots }, blockBytes] = [metadata, line.blockSectors * SECTOR];
+    const { slots } = metadata;
+    const blockBytes = line.blockSectors * SECTOR;
     // Once a cleaner has said that nothing is dirty, no write may make that untrue.
     this.mode = line.policy.cleansAlways && line.mode === 'writeback' ? 'writethrough' : line.mode;
     this.passesDiscards = line.passesDiscards;
@@ -203,7 +204,10 @@ export class CacheSession extends TieredSession implements Rules {
 
   private wants(block: number, slot: number): boolean {
     const { policy, slots } = this.metadata;
-    if (slot !== NONE) return (policy.onHit(block, slot), false);
+    if (slot !== NONE) {
+      policy.onHit(block, slot);
+      return false;
+    }
     if (!this.isRunning || this.mode === 'passthrough' || block >= this.originBlocks || this.migrations === 0)
       return false;
     const isFull = slots.freeCount === 0 || (this.demotions > 0 && slots.freeCount <= 2 * this.batch);

@@ -58,7 +58,14 @@ export async function readCacheLine(given: Arguments, context: TargetContext): P
   const origin = await context.open(names[2], context.length);
   requireDistinct([metadata, fast, origin]);
   return {
-    ...{ metadata, fast, origin, blockSectors, policy, settings, mode: modes[0] ?? 'writeback', rest: rest.join(' ') },
+    metadata,
+    fast,
+    origin,
+    blockSectors,
+    policy,
+    settings,
+    mode: modes[0] ?? 'writeback',
+    rest: rest.join(' '),
     version: features.includes('metadata2') ? 2 : 1,
     passesDiscards: !features.includes('no_discard_passdown'),
   };

@@ -67,11 +67,9 @@ class Cache extends TieredTarget<CacheSession> implements Target {
     const { known } = this;
     if (!known) return undefined;
     const { slots, blockBytes } = known.tiers;
-    const [bytes, usedBytes, dirtyBytes] = [
-      slots.count * blockBytes,
-      slots.used * blockBytes,
-      slots.dirtyCount * blockBytes,
-    ];
+    const bytes = slots.count * blockBytes;
+    const usedBytes = slots.used * blockBytes;
+    const dirtyBytes = slots.dirtyCount * blockBytes;
     return { ...known.metadata.counts, bytes, usedBytes, dirtyBytes };
   }
 
@@ -103,7 +101,8 @@ class Cache extends TieredTarget<CacheSession> implements Target {
     }
     if (line.mode !== 'passthrough')
       throw new StackError('EPERM', 'blocks are invalidated only in the mode passthrough');
-    const [session, [, ...ranges]] = [this.whileRunning(), words.rest()];
+    const session = this.whileRunning();
+    const [, ...ranges] = words.rest();
     await session.invalidate(ranges.map((word) => readRange(word, session.metadata.slots.count)));
   }
 

@@ -21,7 +21,8 @@ export class Migrator {
     const { tiers } = this;
     const { slots, origin, fast, blockBytes } = tiers;
     return tiers.lock.hold(block * blockBytes, (block + 1) * blockBytes, async () => {
-      const [originLosses, fastLosses] = [origin.lossCount, fast.lossCount];
+      const originLosses = origin.lossCount;
+      const fastLosses = fast.lossCount;
       const slot = slots.find(block) === NONE ? slots.take() : NONE;
       if (slot === NONE) return false;
       try {
@@ -71,7 +72,8 @@ export class Migrator {
       (slot) => slots.isDirty(slot) && !slots.added.has(slot) && isQuiet(slots.blockIn(slot)),
     );
     for (const slot of chosen) slots.beginCleaning(slot);
-    const [originLosses, fastLosses] = [origin.lossCount, fast.lossCount];
+    const originLosses = origin.lossCount;
+    const fastLosses = fast.lossCount;
     const copied: number[] = [];
     this.inFlight = chosen.length;
     try {

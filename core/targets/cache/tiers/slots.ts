@@ -23,13 +23,12 @@ export class Slots {
   private free = 0;
 
   constructor(readonly count: number) {
-    [this.blocks, this.flags, this.pins] = [
-      new Float64Array(count).fill(NONE),
-      new Uint8Array(count),
-      new Uint32Array(count),
-    ];
+    this.blocks = new Float64Array(count).fill(NONE);
+    this.flags = new Uint8Array(count);
+    this.pins = new Uint32Array(count);
     this.shift = Math.clz32(Math.max(1, count - 1));
-    [this.heads, this.next] = [new Int32Array(2 ** (32 - this.shift)).fill(NONE), new Int32Array(count)];
+    this.heads = new Int32Array(2 ** (32 - this.shift)).fill(NONE);
+    this.next = new Int32Array(count);
   }
 
   get freeCount(): number {
@@ -69,7 +68,9 @@ export class Slots {
 
   load(slot: number, block: number, isDirty: boolean): void {
     const bucket = this.bucketOf(block);
-    [this.blocks[slot], this.next[slot], this.heads[bucket]] = [block, this.heads[bucket]!, slot];
+    this.blocks[slot] = block;
+    this.next[slot] = this.heads[bucket]!;
+    this.heads[bucket] = slot;
     this.used++;
     if (isDirty) this.soil(slot);
   }
@@ -83,7 +84,8 @@ export class Slots {
       this.next[before] = this.next[slot]!;
     }
     this.dirtyCount -= this.flags[slot]! & Flag.DIRTY;
-    [this.blocks[slot], this.flags[slot]] = [NONE, 0];
+    this.blocks[slot] = NONE;
+    this.flags[slot] = 0;
     this.used--;
   }
 

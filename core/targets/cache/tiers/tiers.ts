@@ -82,7 +82,9 @@ export class Tiers implements BlockIo {
     readonly lag: OriginLag,
     private readonly rules: Rules,
   ) {
-    [this.origin, this.fast, this.blockBytes] = [new Tier(layout.origin), new Tier(layout.fast), layout.blockBytes];
+    this.origin = new Tier(layout.origin);
+    this.fast = new Tier(layout.fast);
+    this.blockBytes = layout.blockBytes;
     this.filledIn = new Uint32Array(slots.count);
   }
 
@@ -109,7 +111,8 @@ export class Tiers implements BlockIo {
   /** After a device has lost writes, an unsaved slot may hold anything, and one that was filled lately may differ from the origin. */
   noticeLoss(): void {
     const { fast, origin, slots } = this;
-    const [isFast, isOrigin] = [fast.losses.takeLoss(), origin.losses.takeLoss()];
+    const isFast = fast.losses.takeLoss();
+    const isOrigin = origin.losses.takeLoss();
     if (!isFast && !isOrigin) return;
     const { dirtyCount } = slots;
     if (isFast) for (const slot of slots.added) this.drop(slot);
@@ -151,7 +154,8 @@ export class Tiers implements BlockIo {
   /** Only whole blocks. */
   async discard(offset: number, length: number): Promise<void> {
     const { blockBytes } = this;
-    const [first, last] = [roundUp(offset, blockBytes), roundDown(offset + length, blockBytes)];
+    const first = roundUp(offset, blockBytes);
+    const last = roundDown(offset + length, blockBytes);
     if (first >= last) return;
     await this.cleaning
       .run(() =>

@@ -40,7 +40,8 @@ export class WritecacheMetadata {
     private readonly clock: Clock,
   ) {
     this.lag = new OriginLag(origin.facts);
-    [this.slots, this.losses] = [new Slots(table.slots), new Handle(line.fast.device, 'until taken')];
+    this.slots = new Slots(table.slots);
+    this.losses = new Handle(line.fast.device, 'until taken');
   }
 
   /** Only reads. */

@@ -14,8 +14,16 @@ type Statistics = Record<Counter | 'blocked' | 'flushes' | 'discards', number>;
 /** In the order of Linux's status. They count blocks, except for the flushes. No write is ever blocked: it goes around. */
 export function newStatistics(): Statistics {
   return {
-    ...{ reads: 0, readHits: 0, writes: 0, uncommittedHits: 0, committedHits: 0, writesAround: 0, allocations: 0 },
-    ...{ blocked: 0, flushes: 0, discards: 0 },
+    reads: 0,
+    readHits: 0,
+    writes: 0,
+    uncommittedHits: 0,
+    committedHits: 0,
+    writesAround: 0,
+    allocations: 0,
+    blocked: 0,
+    flushes: 0,
+    discards: 0,
   };
 }
 
@@ -56,7 +64,8 @@ export class WritecacheSession extends TieredSession implements Rules {
     };
     this.tiers = new Tiers(layout, metadata.slots, metadata.lag, this);
     this.migrator = new Migrator(this.tiers);
-    [this.takenAt, this.began] = [new Float32Array(metadata.slots.count), context.clock.now()];
+    this.takenAt = new Float32Array(metadata.slots.count);
+    this.began = context.clock.now();
   }
 
   get mode(): Rules['mode'] {
@@ -146,7 +155,8 @@ export class WritecacheSession extends TieredSession implements Rules {
     this.isArmed = false;
     await tiers.commit();
     await this.stamp();
-    const [low, maxAge] = [this.markOf('low_watermark'), line.value('max_age')];
+    const low = this.markOf('low_watermark');
+    const maxAge = line.value('max_age');
     this.isOverMark = slots.used > low && (this.isOverMark || slots.used >= this.markOf('high_watermark'));
     if (slots.used === 0) return this.catchUp(this.mode === 'writeback');
     if (!this.isOverMark && maxAge === Infinity) return undefined;

@@ -268,7 +268,8 @@ export class RedundantArray implements Session {
     return this.checkpoints.run(async () => {
       const { state, memberSet } = this;
       const { members, size, freshFrom } = state;
-      const [torn, { lossCount }] = [state.torn.copy(), memberSet];
+      const torn = state.torn.copy();
+      const { lossCount } = memberSet;
       const cursors = members.map(({ validTo, absences }) => ({ validTo, absences }));
       this.sweptAt = this.context.clock.now();
       if (members.some(({ owes }) => owes)) await this.flushAndNarrow();
@@ -356,7 +357,8 @@ export class RedundantArray implements Session {
       await this.metadata.welcome(member);
       if (!this.isRunning) return;
       member.losses.takeLoss();
-      [member.fault, member.isReplaced] = [undefined, false];
+      member.fault = undefined;
+      member.isReplaced = false;
       this.state.markLacking(member);
       this.state.changes++;
       this.context.log.info(`member ${member.index} is back, and catches up`);

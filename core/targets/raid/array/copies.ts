@@ -92,7 +92,8 @@ export class Copies implements Scheme {
       // Read again below, where it is known what became of each copy.
     }
     const { sectorSize } = state;
-    const [from, to] = [roundDown(start, sectorSize), Math.min(state.size, roundUp(end, sectorSize))];
+    const from = roundDown(start, sectorSize);
+    const to = Math.min(state.size, roundUp(end, sectorSize));
     const whole = Buffer.allocUnsafe(to - from);
     await state.lock.hold(from, to, async () => {
       await memberSet.reviewLosses();
@@ -175,7 +176,8 @@ export class Copies implements Scheme {
     const wrong = isSync ? places.filter((place) => !holders.includes(place)) : [];
     const gone: Faults = new Map();
     const bad: [Place, Error][] = [];
-    let [hasSource, mismatched] = [false, 0];
+    let hasSource = false;
+    let mismatched = 0;
     for (const place of holders) {
       if (hasSource && how === 'recover') break;
       const buffer: Buffer = hasSource ? takeBuffer(into.length) : into;
@@ -183,7 +185,8 @@ export class Copies implements Scheme {
         await readSteady(place.member, place.offset, buffer);
         const differing = hasSource ? differingBytes(into, buffer, MISMATCH_UNIT) : 0;
         if (differing > 0 && how === 'repair') wrong.push(place);
-        [hasSource, mismatched] = [true, mismatched + differing];
+        hasSource = true;
+        mismatched = mismatched + differing;
       } catch (error) {
         if (isTransient(error)) gone.set(place.member, { error: error as Error, doing: 'read' });
         else bad.push([place, error as Error]);

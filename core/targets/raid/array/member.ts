@@ -115,7 +115,9 @@ export class Member {
   }
 
   fallBehind(catchesUp: boolean, validTo = 0): void {
-    [this.catchesUp, this.validTo, this.savedTo] = [catchesUp, validTo, validTo];
+    this.catchesUp = catchesUp;
+    this.validTo = validTo;
+    this.savedTo = validTo;
   }
 
   startOver(): void {
@@ -125,7 +127,8 @@ export class Member {
 
   leave(fault: Fault): void {
     this.fallBehind(this.savedTo === Infinity || this.catchesUp);
-    [this.fault, this.owed] = [fault, []];
+    this.fault = fault;
+    this.owed = [];
     this.absences++;
   }
 
@@ -140,10 +143,8 @@ export class Member {
     this.losses.requireNoLoss();
     if (absences !== this.absences && this.fault) throw this.fault.error;
     for (const memberWrite of owed) {
-      const [from, to] = [
-        Math.max(offset, memberWrite.offset),
-        Math.min(offset + into.length, memberWrite.offset + memberWrite.length),
-      ];
+      const from = Math.max(offset, memberWrite.offset);
+      const to = Math.min(offset + into.length, memberWrite.offset + memberWrite.length);
       if (from >= to) continue;
       if (memberWrite.data)
         memberWrite.data.copy(into, from - offset, from - memberWrite.offset, to - memberWrite.offset);

@@ -28,7 +28,8 @@ class Band {
     readonly end: number,
   ) {
     const { members, weights } = layout.rowAt(start);
-    [this.members, this.weights] = [members.map((index) => memberSet.state.members[index]!), weights];
+    this.members = members.map((index) => memberSet.state.members[index]!);
+    this.weights = weights;
   }
 
   holds(cell: number): boolean {
@@ -90,7 +91,8 @@ export class ParityRows implements Scheme {
   write(memberSet: MemberSet, change: Change): Promise<void> {
     const { rowBytes } = this;
     const { offset, length, data } = change;
-    const [first, last] = [roundUp(offset, rowBytes), roundDown(offset + length, rowBytes)];
+    const first = roundUp(offset, rowBytes);
+    const last = roundDown(offset + length, rowBytes);
     const writeRows = (from: number, to: number): Promise<void> =>
       inParts(from, to, rowBytes, (start, end) => this.writeRow(memberSet, change, start, end));
     if (data || first >= last) return writeRows(offset, offset + length);
@@ -121,7 +123,8 @@ export class ParityRows implements Scheme {
             const found = band.borrow();
             const isRead = (await this.readCells(band, start, [[cell, found]])).length === 0;
             const bytes = isRead ? differingBytes(right[cell]!, found, MISMATCH_UNIT) : 0;
-            [differing, isWrong] = [Math.max(differing, bytes), !isRead || (bytes > 0 && how === 'repair')];
+            differing = Math.max(differing, bytes);
+            isWrong = !isRead || (bytes > 0 && how === 'repair');
           }
           if (isWrong) memberWrites.push(sparseWrite(member, start, right[cell]!));
         }
@@ -165,7 +168,8 @@ export class ParityRows implements Scheme {
       // Read again below, where it is known what became of each cell.
     }
     const { sectorSize } = state;
-    const [from, to] = [roundDown(start, sectorSize), roundUp(end, sectorSize)];
+    const from = roundDown(start, sectorSize);
+    const to = roundUp(end, sectorSize);
     await state.lock.hold(from, to, () =>
       this.inBand(memberSet, from, to, async (band) => {
         await memberSet.reviewLosses();
@@ -233,7 +237,8 @@ export class ParityRows implements Scheme {
     const reads = needed.map((cell, i) => readSteady(band.members[cell]!, band.start, old[i]!));
     if ((await Promise.allSettled(reads)).some(({ status }) => status === 'rejected')) return false;
     return band.weights.map((weights, i) => {
-      const [parity, own] = [band.borrow(), cells.map((cell) => weights[cell]!)];
+      const parity = band.borrow();
+      const own = cells.map((cell) => weights[cell]!);
       weightedSum(
         [...data, ...old.slice(0, cells.length), old[cells.length + i]!],
         Uint8Array.of(...own, ...own, 1),

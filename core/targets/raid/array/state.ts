@@ -42,7 +42,10 @@ export class ArrayState {
     readonly members: readonly Member[],
     { missed, torn, freshFrom, isMismatched = false }: Found,
   ) {
-    [this.size, this.missed, this.torn, this.savedTorn] = [missed.size, missed, torn, torn.copy()];
+    this.size = missed.size;
+    this.missed = missed;
+    this.torn = torn;
+    this.savedTorn = torn.copy();
     this.freshFrom = this.savedFreshFrom = freshFrom < this.size ? freshFrom : Infinity;
     this.intent = new WriteIntent(this.size, missed.unit, () => this.store());
     this.isMismatched = isMismatched;

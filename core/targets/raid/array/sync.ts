@@ -82,7 +82,8 @@ export class Sync {
   }
 
   async stop(): Promise<void> {
-    [this.isStopped, this.scrub] = [true, undefined];
+    this.isStopped = true;
+    this.scrub = undefined;
     this.pace.wake();
     await this.running;
   }
@@ -96,7 +97,10 @@ export class Sync {
     const { needed } = this;
     if (needed !== 'idle' && !(this.isFrozen && ['resync', 'recover'].includes(wish)))
       throw new StackError('EBUSY', `a ${needed} is under way; wait for its end, or send "idle" to end a scrub`);
-    if (wish === 'check' || wish === 'repair') [this.scrub, this.mismatchedBytes] = [{ how: wish, at: 0 }, 0];
+    if (wish === 'check' || wish === 'repair') {
+      this.scrub = { how: wish, at: 0 };
+      this.mismatchedBytes = 0;
+    }
     this.isFrozen = false;
     this.kick();
   }
@@ -109,7 +113,8 @@ export class Sync {
     const { clock } = this.context;
     this.savedAt = clock.now();
     while (!this.isStopped && !['idle', 'frozen'].includes(this.action)) {
-      const [began, action] = [clock.now(), this.action];
+      const began = clock.now();
+      const action = this.action;
       try {
         const bytes = await (action === 'recover'
           ? this.recover()

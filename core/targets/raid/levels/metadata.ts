@@ -166,13 +166,11 @@ export class RaidMetadata implements ArrayMetadata {
     const writes = [...this.books].flatMap(([member, book]) => {
       const { index, savedTo, catchesUp, isUp, isInSync } = member;
       const superblock = encodeSuperblock({
-        ...{
-          ...line.shape,
-          position: index,
-          events: history.events,
-          failed: failed.map((other) => other.index),
-          syncedTo,
-        },
+        ...line.shape,
+        position: index,
+        events: history.events,
+        failed: failed.map((other) => other.index),
+        syncedTo,
         recoveredTo: line.shape.level === 10 && !isInSync ? 0 : savedTo,
         ours: { id, catchesUp, validTo: savedTo, freshFrom: state.savedFreshFrom, summary, doubts },
       });

@@ -53,7 +53,8 @@ export class RaidLine {
     const words = args.take('words for the members', 2 * members);
     args.finish();
     while (words.remaining > 0) {
-      const [meta, data] = [words.word('metadata device'), words.word('device')];
+      const meta = words.word('metadata device');
+      const data = words.word('device');
       if (data === '-' && meta !== '-')
         throw invalid(`member ${this.names.length} has metadata and no data; write "- -"`);
       this.names.push([meta === '-' ? undefined : meta, data === '-' ? undefined : data]);
@@ -160,7 +161,8 @@ export class RaidLine {
     const least = Math.floor(arraySize / SECTOR / MAX_REGIONS) * SECTOR;
     const given = (this.number('region_size') ?? 0) * SECTOR;
     if (given === 0) return Math.max(DEFAULT_REGION, chunk, 2 ** Math.ceil(Math.log2(least)));
-    const [min, max] = [Math.max(least, chunk, SECTOR), Math.min(arraySize, 2 ** 31)];
+    const min = Math.max(least, chunk, SECTOR);
+    const max = Math.min(arraySize, 2 ** 31);
     if (!isPowerOfTwo(given) || given < min || given > max)
       throw invalid(
         `the region size is ${given / SECTOR}; it must be a power of two from ${min / SECTOR} to ${max / SECTOR}`,

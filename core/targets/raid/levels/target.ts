@@ -227,7 +227,9 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
         ? new ParityRows(line.layout, context.readOnly)
         : new Copies(line.layout!, { heals: true, isReadOnly: context.readOnly });
     const options = {
-      ...{ minRate: line.rate('min_recovery_rate'), maxRate: line.rate('max_recovery_rate'), onLoss: this.onLoss },
+      minRate: line.rate('min_recovery_rate'),
+      maxRate: line.rate('max_recovery_rate'),
+      onLoss: this.onLoss,
       sweepMs: line.number('daemon_sleep')! * TICK_MS || SWEEP_MS,
     };
     const array = new RedundantArray(metadata, scheme, options, context);

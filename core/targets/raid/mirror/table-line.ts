@@ -27,12 +27,14 @@ export async function readMirrorLine(args: Arguments, context: TargetContext): P
   const wish = logWords.remaining > 0 ? logWords.choice("log's option", ['sync', 'nosync']) : undefined;
   logWords.finish();
   const legWords = args.take('words for the legs', 2 * args.integer('number of legs', 2, MAX_LEGS));
-  const [options, given] = [args.options(2), new Set<string>()];
+  const options = args.options(2);
+  const given = new Set<string>();
   while (options.remaining > 0) given.add(options.choice('feature', ['handle_errors', 'keep_log']));
   if (given.has('keep_log') && !given.has('handle_errors')) throw invalid('keep_log needs handle_errors; add that');
   const legs: Placement[] = [];
   while (legWords.remaining > 0) {
-    const [name, start] = [legWords.word('device'), legWords.integer('offset') * SECTOR];
+    const name = legWords.word('device');
+    const start = legWords.integer('offset') * SECTOR;
     legs.push({ lower: await context.openMember(name, start + length, 'own', start), start });
   }
   const log =

@@ -104,7 +104,8 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
   }
 
   override healthAlert(): HealthAlert | undefined {
-    const [healthAlert, failure] = [super.healthAlert(), this.metadata?.logFailure];
+    const healthAlert = super.healthAlert();
+    const failure = this.metadata?.logFailure;
     if (healthAlert)
       return this.isHolding
         ? { ...healthAlert, cause: `${healthAlert.cause}; with handle_errors, writes wait`, isWarning: false }
@@ -160,7 +161,8 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
     const options = { sweepMs: SWEEP_MS, onLoss: this.onLoss, onReturn: () => this.mended.notify() };
     const array = new RedundantArray(metadata, scheme, options, context);
     if (!context.readOnly) await array.begin();
-    [this.metadata, this.unsynced] = [metadata, metadata.state.missed.copy()];
+    this.metadata = metadata;
+    this.unsynced = metadata.state.missed.copy();
     return array;
   }
 

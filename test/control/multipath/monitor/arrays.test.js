@@ -20,7 +20,8 @@ const WWID = '35000000000000abc';
 const sector = (byte) => Buffer.alloc(512, byte);
 
 async function start(t, { paths = 2, states = [OPTIMIZED, OPTIMIZED], settings = [] } = {}) {
-  const [site, array] = [new Life(t), Object.assign(await new ScriptedArray().start(t), { states })];
+  const site = new Life(t);
+  const array = Object.assign(await new ScriptedArray().start(t), { states });
   await site.configure(array.sections(paths), defaults(...settings)).start();
   return { site, array, device: await site.open(WWID) };
 }
@@ -62,7 +63,8 @@ test.serial('a disk gets its map when the first port is on standby, or every por
 });
 
 test.serial('a port that tells no size while on standby can still take over', async (t) => {
-  const [site, array] = [new Life(t), await new ScriptedArray().start(t)];
+  const site = new Life(t);
+  const array = await new ScriptedArray().start(t);
   array.script = ([opcode], port) => opcode === 0x9e && array.states[port] === STANDBY && [2, 4, 0x0b];
   await site.configure(array.sections()).start();
   await eventually(async () => (await site.pathStates()).sdb === 'active');
@@ -105,7 +107,10 @@ test.serial('[full] when the array swaps its ports, we follow, with requests or 
 test.serial('[full] with one path, nothing that passes costs an error, a write or the path', async (t) => {
   const { site, array, device } = await start(t, { paths: 1 });
   const tell = (code, more) => () => array.connections.forEach((connection) => connection.event(code, more));
-  const forget = (sense) => () => (array.disk.fill(0, 4096), array.answerNext(WRITE, sense));
+  const forget = (sense) => () => {
+    array.disk.fill(0, 4096);
+    return array.answerNext(WRITE, sense);
+  };
   const conditions = [
     ...[
       [6, 0x3f, 0x0e],
@@ -134,7 +139,8 @@ test.serial('[full] with one path, nothing that passes costs an error, a write o
 });
 
 test.serial('a table on a URI flushes before it logs out, so that its client loses nothing', async (t) => {
-  const [site, array] = [await new Life(t).start(), await new ScriptedArray().start(t)];
+  const site = await new Life(t).start();
+  const array = await new ScriptedArray().start(t);
   await site.create({ plain: `0 2048 linear ${array.uris[0]} 0` });
   const device = await site.open('plain');
   await device.write(0, sector(7));

@@ -47,9 +47,10 @@ for (const [policy, expected] of Object.entries({
 test.serial('prio random and path_latency follow each check, and regroup the map', async (t) => {
   const lottery = await start(t, ['prio random', 'polling_interval 1', 'max_polling_interval 1']);
   const seen = new Set();
-  for (let second = 0; second < 40; second++)
-    for (const priority of (await lottery.clock.advance(1000), await lottery.paths('%p')).split(','))
-      seen.add(Number(priority));
+  for (let second = 0; second < 40; second++) {
+    await lottery.clock.advance(1000);
+    for (const priority of (await lottery.paths('%p')).split(',')) seen.add(Number(priority));
+  }
   t.deepEqual(
     [...seen].sort((a, b) => a - b),
     [1, 2, 3, 4, 5, 6, 7, 8, 9, 10],
@@ -65,7 +66,8 @@ test.serial('prio random and path_latency follow each check, and regroup the map
     Object.values(gateways).forEach((gateway, i) => (gateway.latencyMs = i === 0 ? 30 : 2)),
   );
   t.deepEqual([await rig.paths('%p'), groupsOf(rig)], ['3,4,4', 'sdb,sdc sda']);
-  [rig.gateways.sda.latencyMs, rig.gateways.sdb.latencyMs] = [2, 30];
+  rig.gateways.sda.latencyMs = 2;
+  rig.gateways.sdb.latencyMs = 30;
   await rig.clock.advance(30_000);
   t.is(await rig.groupInUse(), 'sda,sdc');
 });
@@ -380,7 +382,8 @@ for (const command of [
   test.serial(`${command.join(' ')} finishes, and fails what was queued`, async (t) => {
     const rig = await start(t, ['no_path_retry queue']);
     await rig.kill('sda', 'sdb', 'sdc');
-    const [read, client] = [rig.read(), rig.stack.mapper.open('lun0')];
+    const read = rig.read();
+    const client = rig.stack.mapper.open('lun0');
     rig.clock.after(10, () => client.close());
     t.is((await rig.clock.run(rig.command(...command))).exitCode, 0);
     await rig.clock.advance(1);

@@ -6,7 +6,8 @@ for (const [failsEvery, passes] of [
   [Infinity, true],
 ]) {
   test(`a test that begins late ${passes ? 'passes a sound path' : 'still finds a rare error'}`, async (t) => {
-    const [probation, policy] = [new Probation(), { doubleFailureMs: 1000, sampleMs: 1000, threshold: 1, gapMs: 1000 }];
+    const probation = new Probation();
+    const policy = { doubleFailureMs: 1000, sampleMs: 1000, threshold: 1, gapMs: 1000 };
     let reads = 0;
     const read = async () => {
       if (++reads % failsEvery === 0) throw new Error('lost');

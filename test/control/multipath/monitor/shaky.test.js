@@ -76,14 +76,16 @@ test('with marginal_pathgroups, a suspect path waits in a group of its own', asy
 test('historical-service-time avoids a slow path, and returns to it once it has recovered', async (t) => {
   const slowed = (selector) =>
     start(t, [...QUICK, `path_selector "${selector} 0"`], (rig) => (rig.gateways.sda.latencyMs = 10));
-  const [turns, rig] = [await slowed('round-robin'), await slowed('historical-service-time')];
+  const turns = await slowed('round-robin');
+  const rig = await slowed('historical-service-time');
   t.true((await readFor(rig, 2000)) > 5 * (await readFor(turns, 2000)));
   t.regex(await rig.table(), / historical-service-time 2 972 0 2 1 8:0 0 8:16 0$/);
   const [, slow] = /A 2 972 0 2 3 8:0 A 0 (\d+) 0 \d+ 8:16 A 0 \d+ 0 \d+ $/.exec(
     (await rig.stack.dm.status('lun0'))[0].parameters,
   );
   t.is(Math.round(slow / 1024 / 1e7), 1, 'it is in nanoseconds, times 1024');
-  [rig.gateways.sda.latencyMs, rig.gateways.sdb.latencyMs] = [0, 2];
+  rig.gateways.sda.latencyMs = 0;
+  rig.gateways.sdb.latencyMs = 2;
   await readFor(rig, 1000);
   const before = rig.gateways.sda.requests.length;
   const count = await readFor(rig, 500);
@@ -105,7 +107,8 @@ test('historical-service-time keeps a deep queue going while its best path is fr
   const rig = await start(t, [...QUICK, 'path_selector "historical-service-time 0"', 'fast_io_fail_tmo 30']);
   rig.gateways.sda.latencyMs = 10;
   rig.gateways.sdb.latencyMs = 400;
-  let [done, isOver] = [0, false];
+  let done = 0;
+  let isOver = false;
   const reader = async () => {
     for (; !isOver; done++) await deviceOf(rig).read(0, Buffer.alloc(512));
   };
@@ -123,7 +126,9 @@ test('historical-service-time keeps a deep queue going while its best path is fr
 
 test('max_sectors_kb cuts reads and writes', async (t) => {
   const rig = await start(t, ['max_sectors_kb 64']);
-  const [data, back, { requests }] = [rig.random.bytes(200 * 1024), Buffer.alloc(200 * 1024), rig.gateways.sda];
+  const data = rig.random.bytes(200 * 1024);
+  const back = Buffer.alloc(200 * 1024);
+  const { requests } = rig.gateways.sda;
   requests.length = 0;
   await rig.clock.run(
     deviceOf(rig)
@@ -138,7 +143,10 @@ test('ghost_delay lets a new map wait for an active path, but not for ever', asy
     let activations = 0;
     const rig = await start(t, [...QUICK, 'ghost_delay 20'], ({ gateways: { sda, sdb } }) => {
       const query = async () => ({ state: sda.pingAnswer === 'standby' ? 'standby' : 'optimized' });
-      const activate = async () => void ((activations += sda.pingAnswer === 'standby'), (sda.pingAnswer = 'ready'));
+      const activate = async () => {
+        activations += sda.pingAnswer === 'standby';
+        sda.pingAnswer = 'ready';
+      };
       Object.assign(sda, { pingAnswer: 'standby', portAccess: { kind: 'alua', query, activate } });
       sdb.state = 'dead';
       sdb.portAccess = { kind: 'alua', query: async () => ({ state: 'optimized' }) };

@@ -86,10 +86,10 @@ test.serial('a server that accepts and then hangs up is tried about once a secon
   const gateway = rig.gateways.sda;
   const connect = gateway.connect.bind(gateway);
   let connections = 0;
-  gateway.connect = (options) => (
-    connections++,
-    connect(options).finally(() => rig.clock.after(1, () => gateway.hangUp()))
-  );
+  gateway.connect = (options) => {
+    connections++;
+    return connect(options).finally(() => rig.clock.after(1, () => gateway.hangUp()));
+  };
   await rig.clock.run(gateway.hangUp());
   await rig.clock.advance(10_000);
   t.true(connections > 8 && connections < 20, `${connections} connections`);
@@ -115,7 +115,9 @@ test.serial(
 
 test.serial('replay repeats a discard as a discard, and zeros with the space that they had', async (t) => {
   const rig = await start(t, 1, ['sda'], 'no_path_retry queue');
-  const [map, { disk }, seen] = [rig.stack.mapper.named('lun0'), rig, []];
+  const map = rig.stack.mapper.named('lun0');
+  const { disk } = rig;
+  const seen = [];
   const changes = async () => {
     await map.write(0, Buffer.alloc(512, 7));
     await map.discard(0, 4096);

@@ -29,7 +29,9 @@ async function startArray(
     if (opcode === 0x12 && pages[page]) return bytesWith(200, { 1: page, ...pages[page](port, array) });
     if ([0x15, 0x55, 0x1b].includes(opcode)) {
       array.takeovers.push([cdb.toString('hex', 0, 10), Buffer.from(data)]);
-      return array.refusals?.shift() ?? ((array.owner = port), {});
+      const refusal = array.refusals?.shift();
+      if (!refusal) array.owner = port;
+      return refusal ?? {};
     }
     if (passive && port !== array.owner && [READ, WRITE, SYNCHRONIZE, TEST_UNIT_READY].includes(opcode)) return passive;
     return answer(cdb, port, array);
@@ -46,7 +48,10 @@ async function startArray(
 }
 
 const EMC = {
-  ...{ vendor: 'DGC', product: 'VRAID', passive: [2, 4, 3], inquiry: () => ({ 4: 250, 160: 2, 163: 'CX4' }) },
+  vendor: 'DGC',
+  product: 'VRAID',
+  passive: [2, 4, 3],
+  inquiry: () => ({ 4: 250, 160: 2, 163: 'CX4' }),
   pages: {
     0xc0: (port, { owner, upgrading }) => ({
       4: owner === port ? 2 : 1,
@@ -60,7 +65,9 @@ const EMC = {
 };
 
 const RDAC = {
-  ...{ vendor: 'NETAPP', product: 'INF-01-00', passive: [5, 0x94, 1] },
+  vendor: 'NETAPP',
+  product: 'INF-01-00',
+  passive: [5, 0x94, 1],
   pages: {
     0xc9: (port, { owner }) => ({ 3: 0x2c, 4: 'vac1', 8: Number(owner === port), 9: 1 + port }),
     0xc8: () => ({ 174: 5 }),

@@ -19,11 +19,11 @@ const NOT_READY: Partial<Record<PortState, Sense>> = {
   unavailable: [2, 4, 0x0c],
 };
 const STATES_CHANGED: Sense = [6, 0x2a, 6];
-const [UNKNOWN_COMMAND, UNKNOWN_FIELD]: [Sense, Sense] = [
-  [5, 0x20, 0],
-  [5, 0x24, 0],
-];
-const [IMPLICIT, EXPLICIT, PREFERRED] = [0x10, 0x20, 0x80];
+const UNKNOWN_COMMAND: Sense = [5, 0x20, 0];
+const UNKNOWN_FIELD: Sense = [5, 0x24, 0];
+const IMPLICIT = 0x10;
+const EXPLICIT = 0x20;
+const PREFERRED = 0x80;
 
 export interface Controllers {
   readonly states: readonly PortState[];
@@ -52,7 +52,10 @@ export class AluaDisk {
     return (cdb, data) => {
       const { states } = this.controllers;
       if (cdb[0] === Op.INQUIRY) return this.inquiry(cdb, controller);
-      if (known !== states) return ((known = states), STATES_CHANGED);
+      if (known !== states) {
+        known = states;
+        return STATES_CHANGED;
+      }
       if (cdb[0] === Op.REPORT_TARGET_PORT_GROUPS) return this.report();
       if (cdb[0] === Op.READ_CAPACITY_16) return this.capacity();
       if (cdb[0] === Op.SET_TARGET_PORT_GROUPS && this.controllers.hostsMaySwitch)
@@ -64,7 +67,8 @@ export class AluaDisk {
   }
 
   private transfer(cdb: Buffer, data: Buffer): Answer {
-    const [offset, length] = [SECTOR * cdb.readUInt32BE(6), SECTOR * cdb.readUInt32BE(10)];
+    const offset = SECTOR * cdb.readUInt32BE(6);
+    const length = SECTOR * cdb.readUInt32BE(10);
     if (cdb[0] === Op.WRITE) data.copy(this.bytes, offset);
     return cdb[0] === Op.READ ? this.bytes.subarray(offset, offset + length) : undefined;
   }

@@ -17,7 +17,8 @@ import { checkRawSockets } from '../../../../../core/protocols/wire/raw-socket.j
 
 export const MAX_TRANSFER_BYTES = 64 * KiB;
 const WINDOW = 128;
-const [CHECK_CONDITION, WITH_STATUS] = [2, 0x01];
+const CHECK_CONDITION = 2;
+const WITH_STATUS = 0x01;
 const OPERATIONAL_STAGE = 1;
 const TERMS = {
   MaxRecvDataSegmentLength: MAX_TRANSFER_BYTES,
@@ -37,7 +38,8 @@ function senseData([key, code, qualifier]: Sense): Buffer {
 
 /** The opcode, flags, status and data of the reply. */
 function replyTo(request: Buffer, data: Buffer, session: Session): [number, number, number, Buffer?] {
-  const [opcode, flags] = [opcodeOf(request), request[1]!];
+  const opcode = opcodeOf(request);
+  const flags = request[1]!;
   if (opcode === Opcode.LOGIN)
     return [Opcode.LOGIN_RESPONSE, flags, 0, encodeKeys(((flags >> 2) & 3) === OPERATIONAL_STAGE ? TERMS : {})];
   if (opcode === Opcode.TASK_REQUEST) return [Opcode.TASK_RESPONSE, FINAL, 0];
@@ -60,7 +62,10 @@ export class IscsiPort {
     this.wires.add(wire);
     void this.serve(wire, this.newSession())
       .catch(ignore)
-      .finally(() => (wire.destroy(), this.wires.delete(wire)));
+      .finally(() => {
+        wire.destroy();
+        return this.wires.delete(wire);
+      });
   });
 
   constructor(private readonly newSession: () => Session) {}

@@ -101,7 +101,8 @@ export class ScriptedArray implements Storage, Controllers {
 
   /** The first controller goes down. Its partner needs `ms` to take the disk, from now or from when the host asks. */
   async failOver(ms: number): Promise<void> {
-    [this.isHomeDown, this.switchMs] = [true, ms];
+    this.isHomeDown = true;
+    this.switchMs = ms;
     await Promise.all(this.homePaths.map((path) => this.kill(path)));
     if (this.home[1] === 'standby') this.change(this.states.with(0, 'unavailable'), 0);
     else await this.settle(this.ownedBy(1), ms);
@@ -110,7 +111,8 @@ export class ScriptedArray implements Storage, Controllers {
   /** The first controller returns. It takes the disk back in `ms`, or waits on standby until the host asks. */
   async giveBack(ms: number): Promise<void> {
     if (!this.isHomeDown) return;
-    [this.isHomeDown, this.switchMs] = [false, ms];
+    this.isHomeDown = false;
+    this.switchMs = ms;
     await Promise.all(this.homePaths.map((path) => this.restart(path)));
     if (this.home[1] === 'standby') await this.settle(this.finalStates.with(0, 'standby'), 0);
     else await this.settle(this.home, ms);

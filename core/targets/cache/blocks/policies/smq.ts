@@ -43,8 +43,10 @@ class Smq implements Policy {
     const ghost = this.ghosts[place]!;
     const isRecent = ++this.misses - this.missedAt[place]! <= this.ghosts.length && ghost !== NONE;
     // A recent one stays, or two blocks that miss in turn would keep each other out for ever.
-    if (!isRecent || ghost === block || this.slots.find(ghost) !== NONE)
-      [this.ghosts[place], this.missedAt[place]] = [block, this.misses];
+    if (!isRecent || ghost === block || this.slots.find(ghost) !== NONE) {
+      this.ghosts[place] = block;
+      this.missedAt[place] = this.misses;
+    }
     return (isRecent && ghost === block) || !isFull;
   }
 
@@ -72,7 +74,8 @@ class Smq implements Policy {
   private isBurst(block: number): boolean {
     const place = block % BURST_REQUESTS;
     if (this.latest[place] === block && ++this.requests - this.latestAt[place]! < BURST_REQUESTS * 4) return true;
-    [this.latest[place], this.latestAt[place]] = [block, ++this.requests];
+    this.latest[place] = block;
+    this.latestAt[place] = ++this.requests;
     return false;
   }
 }
