@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import type { MappedDevice, Mapper } from '../../core/mapper/index.js';
-import { coalesced, ignore } from '../../core/runtime/async.js';
+import { coalesced } from '../../core/runtime/async.js';
+import { retriedLater } from '../../core/runtime/dropped.js';
 import type { Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
 import { isMounted } from '../system/host/mounted.js';
@@ -43,7 +44,7 @@ export class AttachedDevices {
     if (this.isClosed) return;
     this.timer = this.mapper.environment.clock.after(delayMs, () => {
       void this.look()
-        .catch(ignore)
+        .catch(retriedLater)
         .then(() => this.start(this.problems.size > 0 ? RETRY_MS : LOOK_MS));
     });
   }

@@ -4,7 +4,7 @@ import { rmSync, statSync, symlinkSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import type { FramedServer } from '../../core/protocols/wire/wire-server.js';
-import { ignore } from '../../core/runtime/async.js';
+import { asMissing, bestEffort } from '../../core/runtime/dropped.js';
 import type { Environment, Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
 import type { BoundSocket } from '../system/host/bound-socket.js';
@@ -66,7 +66,7 @@ export class Sockets {
   async open(): Promise<void> {
     // A daemon that was killed in a session without XDG_RUNTIME_DIR has left its sockets with the state.
     if (this.home.sockets !== this.home.state)
-      await clearStaleSockets(withSockets(this.home, this.home.state)).catch(ignore);
+      await clearStaleSockets(withSockets(this.home, this.home.state)).catch(bestEffort);
     await this.listenIn(this.home);
     this.watch();
   }
@@ -111,10 +111,10 @@ export class Sockets {
   private async look(): Promise<void> {
     const { home, present } = this;
     // Without its lock file, the folder may be another daemon's by now.
-    if ((await stat(lockFileOf(home)).catch(ignore))?.ino !== this.lockInode) return;
-    const place = (await stat(dirname(home.sockets)).catch(ignore)) ? home : withSockets(home, home.state);
+    if ((await stat(lockFileOf(home)).catch(asMissing))?.ino !== this.lockInode) return;
+    const place = (await stat(dirname(home.sockets)).catch(asMissing)) ? home : withSockets(home, home.state);
     let isWhole = place.sockets === present.sockets && this.problem === undefined;
-    for (const name of this.listeners.keys()) isWhole &&= Boolean(await stat(present[name]).catch(ignore));
+    for (const name of this.listeners.keys()) isWhole &&= Boolean(await stat(present[name]).catch(asMissing));
     if (!isWhole && !this.isClosed) await (this.moving = this.move(place));
   }
 

@@ -6,6 +6,7 @@ import { dirname, join } from 'node:path';
 import type { Mapper, MapperEvent } from '../../core/mapper/index.js';
 import { coalesced, ignore } from '../../core/runtime/async.js';
 import { admitClient } from '../../core/runtime/descriptors.js';
+import { bestEffort } from '../../core/runtime/dropped.js';
 import type { Timer } from '../../core/runtime/environment.js';
 import { StackError } from '../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../core/target-api/names.js';
@@ -61,8 +62,9 @@ interface Subscriber {
 
 /** A subscriber that is killed leaves its socket behind. */
 async function clearDeadSubscribers(folder: string): Promise<void> {
+  // A folder that cannot be listed has nothing that we could clear.
   for (const name of await readdir(folder).catch(() => []))
-    if (OWN_SUBSCRIBER.test(name)) await clearStaleSocket(join(folder, name)).catch(ignore);
+    if (OWN_SUBSCRIBER.test(name)) await clearStaleSocket(join(folder, name)).catch(bestEffort);
 }
 
 /** Never waits for a subscriber. One that falls 4096 events behind loses the oldest, which shows as a gap in SEQNUM. */

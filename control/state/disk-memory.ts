@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import type { BlockDevice } from '../../core/block/block-device.js';
 import { isExact, type Landmark } from '../../core/block/landmark.js';
 import type { Disk } from '../../core/block/landmarks.js';
-import { ignore } from '../../core/runtime/async.js';
+import { savedLater } from '../../core/runtime/dropped.js';
 import type { Environment } from '../../core/runtime/environment.js';
 import { NotOurs, Outage } from '../../core/runtime/errors.js';
 import type { StateFiles } from '../system/site/files.js';
@@ -32,7 +32,7 @@ export class DiskMemory {
     this.folder = new RecordFolder(join(stateFolder, 'disks'), files, environment, (key) => this.records.get(key));
     this.shelf = {
       clock: environment.clock,
-      put: (disk, record) => this.put(disk, record).catch(ignore),
+      put: (disk, record) => this.put(disk, record).catch(savedLater),
       others: (names) => [...this.records.values()].filter(({ disk }) => !names.includes(disk)),
       countedAt: (disk, offset) => this.countedAt(disk, offset),
       hasChanged: (disk) => this.hasChanged(disk),
@@ -94,7 +94,7 @@ export class DiskMemory {
     if (!heldIn(await lookAt(device, record.landmarks)).some(isExact)) return undefined;
     return this.vet(disk, device, undefined).then(
       () => record.landmarks,
-      () => undefined,
+      () => undefined, // A disk that is refused, or cannot be vetted, is no rival.
     );
   }
 
@@ -123,7 +123,7 @@ export class DiskMemory {
 
   /** A table is about to write to it with no map above. */
   async forgetIfReleased(disk: string): Promise<void> {
-    if (this.records.get(keyOf(disk))?.isReleased) await this.forget(disk).catch(ignore);
+    if (this.records.get(keyOf(disk))?.isReleased) await this.forget(disk).catch(savedLater);
   }
 
   private async noteVerdict(disk: string, verdict: Promise<void>): Promise<void> {

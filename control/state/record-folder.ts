@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { ignore } from '../../core/runtime/async.js';
+import { bestEffort, savedLater } from '../../core/runtime/dropped.js';
 import type { Environment, Timer } from '../../core/runtime/environment.js';
 import { at, messageOf, Outage, reworded } from '../../core/runtime/errors.js';
 import type { StateFiles } from '../system/site/files.js';
@@ -46,9 +47,10 @@ export class RecordFolder<Record extends object> {
 
   async load(isSound: (record: Record, key: string) => boolean): Promise<Map<string, Record>> {
     const records = new Map<string, Record>();
+    // The folder may not exist yet, or be read-only. The next write syncs it.
     await this.files.sync(this.folder).catch(ignore);
     for (const name of await this.files.list(this.folder)) {
-      if (/\.json\.[\da-f]{8}\.tmp$/.test(name)) await this.files.remove(join(this.folder, name)).catch(ignore);
+      if (/\.json\.[\da-f]{8}\.tmp$/.test(name)) await this.files.remove(join(this.folder, name)).catch(bestEffort);
       if (!name.endsWith('.json')) continue;
       const key = name.slice(0, -'.json'.length);
       try {
@@ -115,7 +117,7 @@ export class RecordFolder<Record extends object> {
     if (this.isClosed) return;
     this.retry ??= this.environment.clock.after(RETRY_MS, () => {
       this.retry = undefined;
-      this.saveStale().catch(ignore);
+      this.saveStale().catch(savedLater);
     });
   }
 
@@ -127,6 +129,7 @@ export class RecordFolder<Record extends object> {
   }
 
   async close(): Promise<void> {
+    // This is the last try, and `problem` has said why it fails.
     await this.saveStale().catch(ignore);
     await Promise.all(this.turns.values());
     this.isClosed = true;

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { isInternal } from '../../core/formats/lvm/index.js';
 import type { Intent, MappedDevice, Mapper } from '../../core/mapper/index.js';
-import { ignore } from '../../core/runtime/async.js';
+import { savedLater } from '../../core/runtime/dropped.js';
 import { Outage, StackError } from '../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../core/target-api/names.js';
 import type { StateFiles } from '../system/site/files.js';
@@ -189,7 +189,7 @@ export class SavedTables {
       if (change.name) this.followRename(slot.minor, name, change.name);
       if (change.name ?? change.uuid) for (const minor of this.slots.keys()) this.folder.markStale(String(minor));
     });
-    await this.folder.saveStale().catch(ignore);
+    await this.folder.saveStale().catch(savedLater);
   }
 
   async save(device: MappedDevice): Promise<void> {
@@ -215,7 +215,7 @@ export class SavedTables {
         hasForgotten = true;
       });
     }
-    if (hasForgotten) await this.folder.saveStale().catch(ignore);
+    if (hasForgotten) await this.folder.saveStale().catch(savedLater);
     return hasForgotten;
   }
 

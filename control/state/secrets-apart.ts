@@ -1,5 +1,6 @@
 import { basename, join } from 'node:path';
 import { ignore } from '../../core/runtime/async.js';
+import { retriedLater } from '../../core/runtime/dropped.js';
 import { invalid } from '../../core/runtime/errors.js';
 import { isUri, withoutSecrets } from '../../core/transports/index.js';
 import type { RecordFiles } from './record-folder.js';
@@ -94,7 +95,7 @@ export function withSecretsApart(files: RecordFiles, secrets: string): RecordFil
       return { uri: found && withoutSecrets(found) === uri ? found : uri };
     });
     // Earlier releases left the secrets in the record.
-    if (holdsSecrets) await write(file, whole).catch(ignore);
+    if (holdsSecrets) await write(file, whole).catch(retriedLater);
     return Buffer.from(whole);
   }
 
@@ -103,6 +104,7 @@ export function withSecretsApart(files: RecordFiles, secrets: string): RecordFil
     write,
     list: (folder) => files.list(folder),
     sync: (folder) => files.sync(folder),
+    // A secret that stays behind is for its owner alone, and no record leads to it.
     remove: (file) => files.remove(file).then(() => keep(file, []).catch(ignore)),
   };
 }

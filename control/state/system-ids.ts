@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { ignore } from '../../core/runtime/async.js';
+import { savedLater } from '../../core/runtime/dropped.js';
 import type { Environment } from '../../core/runtime/environment.js';
 import type { StateFiles } from '../system/site/files.js';
 import { RecordFolder } from './record-folder.js';
@@ -24,6 +24,6 @@ export class SystemIds {
   /** Resolves once it is saved, or has failed and will be tried again. */
   learn(groupId: string, systemId: string): Promise<void> {
     this.records.set(groupId, { systemId });
-    return this.folder.save(groupId).catch(ignore);
+    return this.folder.save(groupId).catch(savedLater);
   }
 }

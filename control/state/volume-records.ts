@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import type { VolumeSpec } from '../../conf/stack-ini.js';
-import { ignore } from '../../core/runtime/async.js';
+import { savedLater } from '../../core/runtime/dropped.js';
 import type { Environment } from '../../core/runtime/environment.js';
 import { withoutSecrets } from '../../core/transports/index.js';
 import type { StateFiles } from '../system/site/files.js';
@@ -69,7 +69,7 @@ export class VolumeRecords {
   learn(name: string, record: VolumeRecord | undefined): Promise<void> {
     if (record) this.records.set(name, withoutItsSecrets(record));
     else this.records.delete(name);
-    return this.folder.save(name).catch(ignore);
+    return this.folder.save(name).catch(savedLater);
   }
 
   change(name: string, change: Partial<VolumeRecord>, apply: () => void): Promise<void> {

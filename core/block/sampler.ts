@@ -1,4 +1,4 @@
-import { ignore } from '../runtime/async.js';
+import { reportedElsewhere } from '../runtime/dropped.js';
 import { type Clock, settlesWithin } from '../runtime/environment.js';
 
 const SAMPLE_EVERY_MS = 100;
@@ -38,7 +38,7 @@ export class Sampler {
     const { clock } = this;
     const began = clock.now();
     if (began < this.mayWaitFrom) return undefined;
-    return settlesWithin(clock, LONGEST_WAIT_MS, reading.catch(ignore)).then(() => {
+    return settlesWithin(clock, LONGEST_WAIT_MS, reading.catch(reportedElsewhere)).then(() => {
       const waitedMs = clock.now() - began;
       const earliest = began - (2 * LONGEST_WAIT_MS) / WAITING_SHARE;
       this.mayWaitFrom = Math.max(this.mayWaitFrom, earliest) + Math.min(waitedMs, LONGEST_WAIT_MS) / WAITING_SHARE;

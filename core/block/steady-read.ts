@@ -26,7 +26,7 @@ export async function readSteady(source: Source, offset: number, into: Buffer): 
     source.traits?.repeatsReads &&
     (await source.read(offset, into).then(
       () => true,
-      () => false,
+      () => false, // It is read again below, where a failure is judged.
     ))
   )
     return;

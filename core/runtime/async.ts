@@ -62,7 +62,7 @@ export class Mutex {
 
   run<T>(task: () => Promise<T>): Promise<T> {
     const result = this.last.then(task);
-    this.last = result.catch(ignore);
+    this.last = result.catch(ignore); // The caller gets the failure.
     return result;
   }
 }

@@ -84,7 +84,7 @@ function machineId(): number {
     const hash = createHash('sha256').update(`${boot} ${readlinkSync('/proc/self/ns/pid')}`);
     return boot ? hash.digest().readUIntLE(0, 5) : 0;
   } catch {
-    return 0;
+    return 0; // With no /proc, no holder counts as one of this machine.
   }
 }
 

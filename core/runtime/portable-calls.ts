@@ -3,6 +3,7 @@ import fs, { type BigIntStats } from 'node:fs';
 import { readFile, stat, statfs } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { type DiskCalls, EIO, ENOTSUP, Fact, Found } from './disk-calls.js';
+import { asMissing } from './dropped.js';
 import { StackError } from './errors.js';
 import { flock, lockBytes } from './portable-locks.js';
 import { SECTOR } from './units.js';
@@ -82,7 +83,7 @@ async function locate(fd: number, syncs: number, name: Buffer, facts: BigUint64A
   if (syncs) await promisify(fs.fdatasync)(fd);
   const opened = await promisify(fs.fstat)(fd, { bigint: true });
   noteStatus(opened, facts);
-  const named = await stat(name.subarray(0, -1), { bigint: true }).catch(() => undefined);
+  const named = await stat(name.subarray(0, -1), { bigint: true }).catch(asMissing);
   if (named?.dev === opened.dev && named.ino === opened.ino) return Found.SAME;
   if (opened.nlink === 0n) return Found.UNLINKED;
   return named ? Found.OTHER : Found.NOTHING;
@@ -91,7 +92,7 @@ async function locate(fd: number, syncs: number, name: Buffer, facts: BigUint64A
 /** A zoned disk must not pass for an ordinary one. A partition has no queue of its own, and no zones. */
 async function zoneSectors(fd: number): Promise<number> {
   const status = await promisify(fs.fstat)(fd, { bigint: true });
-  const model = await attributeOf(status, 'queue/zoned').catch(() => 'none');
+  const model = await attributeOf(status, 'queue/zoned').catch(() => 'none'); // Such a partition has no such file.
   if (model.trim() === 'none') return 0;
   throw new StackError('ENOTSUP', 'a zoned disk needs the native addon; "dmstack doctor" says how to get it');
 }

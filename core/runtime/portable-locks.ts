@@ -42,7 +42,7 @@ export async function lockBytes(fd: number, ...lists: Buffer[]): Promise<number>
   });
   const answer = await once(child, 'spawn').then(
     () => text(child.stdout!),
-    () => '',
+    () => '', // No answer is refused below, with the advice to install perl.
   );
   if (!/^-?\d+$/.test(answer)) throw cannotLock('perl');
   return Number(answer);

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import type { BlockIo } from '../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
 import { ignore } from '../runtime/async.js';
+import { allEnded, reportedElsewhere, retriedLater } from '../runtime/dropped.js';
 import type { Timer } from '../runtime/environment.js';
 import { isTransient, StackError } from '../runtime/errors.js';
 import { withKeys } from '../runtime/hidden-words.js';
@@ -130,7 +131,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     this.isUnflushed = this.isPrepared = false;
     this.pauseFailure = undefined;
     if (this.live) this.live.run();
-    else this.reopen().catch(ignore);
+    else this.reopen().catch(retriedLater);
   }
 
   suspend(): Promise<void> {
@@ -222,15 +223,15 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
   }
 
   private wakeTwins(): void {
-    for (const twin of this.twins) if (twin.isRunning) twin.reopen().catch(ignore);
+    for (const twin of this.twins) if (twin.isRunning) twin.reopen().catch(retriedLater);
   }
 
   private async twinsPaused(): Promise<void> {
-    for (const twin of this.twins) if (twin !== this && twin.live) await twin.pausing?.catch(ignore);
+    for (const twin of this.twins) if (twin !== this && twin.live) await twin.pausing?.catch(reportedElsewhere);
   }
 
   private async pause(): Promise<void> {
-    await Promise.allSettled([this.opening, ...this.lent]);
+    await allEnded([this.opening, ...this.lent]);
     this.retry?.cancel();
     if (!this.live) return this.flush();
     try {
@@ -261,7 +262,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
       if (this.isRunning) this.live?.run();
     } catch (error) {
       this.failure = error as Error;
-      if (this.isRunning) this.retry = context.clock.after(RETRY_MS, () => void this.reopen().catch(ignore));
+      if (this.isRunning) this.retry = context.clock.after(RETRY_MS, () => void this.reopen().catch(retriedLater));
       throw error;
     }
   }

@@ -1,6 +1,6 @@
 import { SECTOR } from '../block/block-device.js';
 import type { IoKind, Operation } from '../block/forwarder.js';
-import { ignore } from '../runtime/async.js';
+import { savedLater } from '../runtime/dropped.js';
 import { Damage, invalid } from '../runtime/errors.js';
 import type { Arguments } from '../target-api/arguments.js';
 import { injectedFault } from '../target-api/injected-fault.js';
@@ -104,7 +104,7 @@ class Dust extends Linear {
     if (failing.length > 0) throw new Damage(`block ${failing[0]} is bad`, 'EIO');
     const result = await super.forward(kind, offset, length, operation);
     for (const block of hit) if (this.bad.delete(block)) this.tell(`block ${block} was written, and is good again`);
-    if (hit.length > 0) await this.context.save().catch(ignore);
+    if (hit.length > 0) await this.context.save().catch(savedLater);
     return result;
   }
 

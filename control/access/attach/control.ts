@@ -55,7 +55,7 @@ export function hasUblk(): boolean {
     accessSync(UBLK_CONTROL, constants.W_OK);
     return ublkCalls !== undefined;
   } catch {
-    return false;
+    return false; // The driver is not loaded, or is not ours to use.
   }
 }
 

@@ -26,6 +26,7 @@ export function stopGently(disk: OpenDisk, findNode: () => Promise<string | unde
   const stop = async (): Promise<void> => {
     if (isStopping) return;
     isStopping = true;
+    // Without its node, the open files say whether it is in use.
     const node = await findNode().catch(() => undefined);
     const isInUse = (): boolean => (node ? isMounted(node) : disk.hasOpenFiles);
     if (isInUse()) await settle(disk, node);

@@ -1,5 +1,6 @@
 // The ioctls of <linux/loop.h>.
 import { stat } from 'node:fs/promises';
+import { asMissing } from '../../../core/runtime/dropped.js';
 import { StackError } from '../../../core/runtime/errors.js';
 import { SECTOR } from '../../../core/runtime/units.js';
 import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
@@ -51,7 +52,7 @@ async function status(call: Ioctl): Promise<Buffer> {
   const minor = minorOf(call);
   const loop = call.file.disk.info?.loop;
   if (!loop) throw new StackError('ENXIO', 'not attached');
-  const { dev = 0, ino = 0 } = (await stat(loop.file).catch(() => undefined)) ?? {};
+  const { dev = 0, ino = 0 } = (await stat(loop.file).catch(asMissing)) ?? {};
   const flags = (loop.readOnly ? READ_ONLY : 0) | (loop.autoclear ? AUTOCLEAR : 0);
   const numbers = fields(
     [8, dev],

@@ -3,7 +3,8 @@ import { Forwarder, type IoKind, type Operation } from '../../../core/block/forw
 import { Realigned } from '../../../core/block/realigned.js';
 import type { Connection } from '../../../core/protocols/initiator/connection.js';
 import { nbdEndpoint } from '../../../core/protocols/nbd/index.js';
-import { coalesced, ignore } from '../../../core/runtime/async.js';
+import { coalesced } from '../../../core/runtime/async.js';
+import { retriedLater } from '../../../core/runtime/dropped.js';
 import { sleep, systemClock } from '../../../core/runtime/environment.js';
 import { LostWrites, StackError } from '../../../core/runtime/errors.js';
 import { newPeerId } from '../../../core/runtime/peer.js';
@@ -147,7 +148,7 @@ export class OpenDisk extends Forwarder {
     this.connection = undefined;
     this.lostAt = systemClock.now();
     // So that it counts as open again.
-    this.connect().catch(ignore);
+    this.connect().catch(retriedLater);
   }
 }
 

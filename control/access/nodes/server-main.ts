@@ -1,7 +1,7 @@
 // The server's process. Its argument is a `ServerPlan`, and descriptor 3 is the socket that brings /dev/fuse.
 import '../../system/host/private-start.js';
 import { closeSync } from 'node:fs';
-import { ignore } from '../../../core/runtime/async.js';
+import { retriedLater } from '../../../core/runtime/dropped.js';
 import { native } from '../../../core/runtime/native.js';
 import { newPeerId } from '../../../core/runtime/peer.js';
 import { TOOL_CLIENT } from '../../ioctl/codec/block-layer.js';
@@ -23,7 +23,7 @@ function endOnceForgotten(disk: OpenDisk, findNode: () => Promise<string | undef
   const look = async (): Promise<void> => {
     if (!disk.isConnected && !(await findNode())) process.exit();
   };
-  setInterval(() => void look().catch(ignore), POLL_MS).unref();
+  setInterval(() => void look().catch(retriedLater), POLL_MS).unref();
 }
 
 async function main({ folder, single, client, placeholders = [] }: ServerPlan): Promise<void> {

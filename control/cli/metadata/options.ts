@@ -1,6 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { RetryingDevice } from '../../../core/block/retrying-device.js';
 import { BlockManager } from '../../../core/formats/persistent-data/index.js';
+import { asMissing } from '../../../core/runtime/dropped.js';
 import { invalid } from '../../../core/runtime/errors.js';
 import { Arguments } from '../../../core/target-api/arguments.js';
 import { parseOptions } from '../terminal/io.js';
@@ -53,7 +54,7 @@ export function withMetadata<T>(
 }
 
 export async function requireOtherFile(input: string, output: string): Promise<void> {
-  const [one, other] = await Promise.all([input, output].map((name) => stat(name).catch(() => undefined)));
+  const [one, other] = await Promise.all([input, output].map((name) => stat(name).catch(asMissing)));
   if (input === output || (one && one.ino === other?.ino && one.dev === other.dev))
     throw invalid(`${output} is also the input; write to another file`);
 }

@@ -23,6 +23,7 @@ export function print(text: string): void {
 
 /** Waits until a long output may go on. False once its reader has left. */
 export async function drained(): Promise<boolean> {
+  // The stream's own listener has taken note of an error.
   if (process.stdout.writableNeedDrain) await once(process.stdout, 'drain').catch(() => undefined);
   return !readerLeft;
 }

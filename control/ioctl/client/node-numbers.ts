@@ -13,7 +13,7 @@ function numberOfNode(name: string): string | undefined {
     const code = statSync(name).ino - NODE_MARK;
     return code >= 0 && code < 2 ** 32 ? `${Math.floor(code / MINORS)}:${code % MINORS}` : undefined;
   } catch {
-    return undefined;
+    return undefined; // It goes to the daemon by name, which says what is wrong with it.
   }
 }
 

@@ -1,4 +1,5 @@
 import { type MappedDevice, type Mapper, MAX_TABLE_LINES, type Table } from '../../../core/mapper/index.js';
+import { allEnded } from '../../../core/runtime/dropped.js';
 import { settlesWithin } from '../../../core/runtime/environment.js';
 import { invalid, StackError } from '../../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../../core/target-api/names.js';
@@ -101,8 +102,7 @@ async function tableStatus(call: Call, device: MappedDevice): Promise<Buffer | v
   if (has(call, Flag.IMA_MEASUREMENT)) throw new StackError('ENOTSUP', 'IMA measurements are not supported');
   const targets = has(call, Flag.STATUS_TABLE) ? [] : (chosenTable(call, device)?.targets ?? []);
   const updates = targets.flatMap((target) => target.beforeStatus?.(has(call, Flag.NOFLUSH)) ?? []);
-  if (updates.length > 0)
-    await settlesWithin(call.mapper.environment.clock, STATUS_WAIT_MS, Promise.allSettled(updates));
+  if (updates.length > 0) await settlesWithin(call.mapper.environment.clock, STATUS_WAIT_MS, allEnded(updates));
   describe(call, device);
   const lines = chosenTable(call, device)?.lines(has(call, Flag.STATUS_TABLE) ? 'table' : 'status');
   return lines && payloads.encodeTargetSpecs(lines, 'status');

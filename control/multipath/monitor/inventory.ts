@@ -4,6 +4,7 @@ import type { PathSpec } from '../../../conf/stack-ini.js';
 import type { BlockDevice } from '../../../core/block/block-device.js';
 import type { Mapper } from '../../../core/mapper/index.js';
 import { ignore } from '../../../core/runtime/async.js';
+import { allEnded, retriedLater } from '../../../core/runtime/dropped.js';
 import { type Clock, type Environment, settlesWithin } from '../../../core/runtime/environment.js';
 import { messageOf } from '../../../core/runtime/errors.js';
 import type { StateFiles } from '../../system/site/files.js';
@@ -103,7 +104,7 @@ export class PathInventory {
 
   /** Resolves once every path has had its first check. */
   async stragglers(): Promise<void> {
-    await Promise.allSettled(this.late);
+    await allEnded(this.late);
   }
 
   /** Those that wait for a table to let go of the path that had their name. */
@@ -139,7 +140,7 @@ export class PathInventory {
   tick(): void {
     const { bindings, wwids, prkeys } = this.maps.policy;
     for (const saving of [...[bindings, wwids, prkeys].map(({ file }) => file.retry()), this.numbers!.saveIfChanged()])
-      saving.catch(ignore);
+      saving.catch(retriedLater);
     for (const path of this.paths.listed.filter(({ isSpared }) => isSpared)) {
       const map = this.maps.of(path);
       if (map && this.needsBlacklistedPaths(map)) continue;
@@ -240,6 +241,7 @@ export class PathInventory {
     let isLate = false;
     await this.leaveIfSlow(
       paths.map(async (path) => {
+        // The link keeps the reason why it cannot connect, and tries again.
         const state = await (path.blacklisted ? path.link.connect().catch(ignore) : checker.probe(path));
         if (isLate) await conclude(path, state, true);
         else states.set(path, state);

@@ -208,7 +208,7 @@ export class Monitor {
       if (map && !this.isStopped) await this.partitions.review(map, device, sector);
     };
     const touch = read()
-      .catch(ignore)
+      .catch(ignore) // The map deals with a failed read, and the next touch looks again.
       .finally(() => this.touches.delete(touch));
     this.touches.add(touch);
   }

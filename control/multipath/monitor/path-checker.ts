@@ -144,6 +144,7 @@ export class PathChecker {
     const behind = map.paths.filter((path) => path.link.size < size);
     for (const path of behind.filter((other) => other.isServing && this.askedForSize.get(other) !== size)) {
       this.askedForSize.set(path, size);
+      // The map keeps its size for as long as a path is behind.
       path.link.rescan().catch(ignore);
     }
     if (behind.length === 0) map.size = size;

@@ -173,6 +173,7 @@ export async function removeAllMaps(host: Host, retries = 0): Promise<void> {
 export async function resizeMap({ monitor }: Pick<Host, 'monitor'>, map: MultipathMap): Promise<void> {
   const before = map.size;
   for (const path of map.paths.filter(({ link }) => link.isConnected && !link.obstacle)) {
+    // The check that follows finds a path that does not answer.
     await path.link.rescan().catch(ignore);
     await monitor.check(path);
   }

@@ -122,6 +122,7 @@ export async function readActivity(host: Host): Promise<Activity> {
         metadataTotal: +metadataTotal,
       });
     }
+    // A volume that is not open has no statistics, and the status says why.
     const json = first.type === 'vdo' && (await mapper.message(device, 0, 'stats-json').catch(() => undefined));
     if (!json) continue;
     const statistics = JSON.parse(json) as VolumeStatistics;

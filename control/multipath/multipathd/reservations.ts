@@ -66,6 +66,7 @@ async function release({ registration }: MultipathMap, request: ReservationReque
   const first = registration.firstSession();
   await first.send(request);
   registration.hold = 'unset';
+  // Whether any of them has released it is asked next.
   for (const session of registration.sessions()) if (session !== first) await session.send(request).catch(ignore);
   const { held } = await first.reservation();
   if (!held || held.key !== request.key) return;

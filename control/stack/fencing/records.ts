@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { ignore } from '../../../core/runtime/async.js';
+import { savedLater } from '../../../core/runtime/dropped.js';
 import type { Environment } from '../../../core/runtime/environment.js';
 import type { StateFiles } from '../../system/site/files.js';
 import { keyOf, RecordFolder, withSeals } from '../../state/index.js';
@@ -28,7 +28,7 @@ export class ReservationRecords {
     for (const key of [...this.records.keys()].filter((each) => this.copies.get(this.folder.fileOf(each)))) {
       this.records.delete(key);
       this.folder.distrust(key);
-      await this.folder.save(key).catch(ignore);
+      await this.folder.save(key).catch(savedLater);
     }
   }
 
@@ -40,6 +40,6 @@ export class ReservationRecords {
   set(disk: string, record: Omit<ReservationRecord, 'disk'> | undefined): Promise<void> {
     if (record) this.records.set(keyOf(disk), { disk, ...record });
     else this.records.delete(keyOf(disk));
-    return this.folder.save(keyOf(disk)).catch(ignore);
+    return this.folder.save(keyOf(disk)).catch(savedLater);
   }
 }

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { Action, keyText, Query, registrantsIn, type Reservations } from '../../../core/protocols/initiator/fencing.js';
-import { ignore } from '../../../core/runtime/async.js';
+import { secondFailure } from '../../../core/runtime/dropped.js';
 import { codeOf, invalid, StackError } from '../../../core/runtime/errors.js';
 import type { MultipathMap, Registration } from '../../multipath/monitor/index.js';
 import type { Fence, Holder } from './fence.js';
@@ -74,7 +74,7 @@ export class ReservationFence implements Fence {
       } catch (error) {
         // If the reservation may be ours by now, to unregister would open the disk to everybody.
         if (codeOf(error) === 'EPERM')
-          await registration.register(session, registration.registering(0n, ours.persists)).catch(ignore);
+          await registration.register(session, registration.registering(0n, ours.persists)).catch(secondFailure);
         registration.status = 'unset';
         throw error;
       }

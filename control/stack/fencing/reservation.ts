@@ -1,5 +1,5 @@
 import { type Entry, MappedDevice, type Mapper } from '../../../core/mapper/index.js';
-import { ignore } from '../../../core/runtime/async.js';
+import { closedAnyway } from '../../../core/runtime/dropped.js';
 import { codeOf, invalid, messageOf } from '../../../core/runtime/errors.js';
 import { GuardedDisk } from '../../../core/transports/index.js';
 import type { Monitor } from '../../multipath/monitor/index.js';
@@ -65,6 +65,7 @@ export class Reservation {
   async check(): Promise<boolean> {
     const { hold } = this;
     if (hold?.state !== 'held') return false;
+    // The next check asks again, and the storage itself refuses a host that has lost it.
     const isHeld = await hold.fence.isHeld().catch(() => true);
     if (isHeld || hold.state !== 'held') return false;
     hold.state = 'lost';
@@ -104,7 +105,7 @@ export class Reservation {
       await this.release(hold).catch((error: unknown) =>
         this.warn(`cannot release its storage, so a standby needs a takeover: ${messageOf(error)}`),
       );
-    await storage?.release().catch(ignore);
+    await storage?.release().catch(closedAnyway);
   }
 
   private async attempt(entry: Entry, isRunning: boolean, takeover: Takeover | undefined): Promise<void> {

@@ -1,6 +1,6 @@
 // `dmstack accept`: the operator's word that what lies on some disks now is right.
 import { lastingName, nameOfDevice } from '../../../core/mapper/index.js';
-import { ignore } from '../../../core/runtime/async.js';
+import { retriedLater } from '../../../core/runtime/dropped.js';
 import { StackError } from '../../../core/runtime/errors.js';
 import type { Path } from '../../multipath/monitor/index.js';
 import { type Host, pathsMeant, reinstatePath } from '../../multipath/multipathd/actions.js';
@@ -85,7 +85,7 @@ async function acceptPaths(site: Site, paths: Path[]): Promise<void> {
     const maps = isFirst ? [lastingName({ source: '', uuid: `mpath-${path.wwid}` })] : [];
     await blankAbove(site, map ? maps : [...maps, path.name]);
     await monitor.maps.accept(path);
-    await (map?.hasDevice ? reinstatePath(site, path).catch(ignore) : monitor.check(path));
+    await (map?.hasDevice ? reinstatePath(site, path).catch(retriedLater) : monitor.check(path));
   }
 }
 

@@ -1,6 +1,7 @@
 import { type BlockDevice, PLAIN_TRAITS, roundDown, type Traits } from '../../../core/block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../../core/block/forwarder.js';
 import { Marked } from '../../../core/block/landmarks.js';
+import { asMissing } from '../../../core/runtime/dropped.js';
 import { codeOf, messageOf, NotOurs, StackError } from '../../../core/runtime/errors.js';
 import type { FileDevice, OpenFiles } from '../../../core/transports/index.js';
 import type { LoopSettings, OpenFile } from '../../ioctl/codec/block-layer.js';
@@ -61,7 +62,7 @@ export class LoopDisk extends Forwarder implements BlockDevice {
   async openSameAs({ name, inode, descriptor }: OpenFile): Promise<void> {
     const key = `file:${inode}`;
     for (const way of [name, descriptor]) {
-      if ((await this.files.keyOf(way).catch(() => undefined)) !== key) continue;
+      if ((await this.files.keyOf(way).catch(asMissing)) !== key) continue;
       if (await this.adopt(way, way !== name, (file) => file.facts.key === key, false).catch(failForGood)) return;
     }
     throw new StackError('ENOENT', `the daemon cannot open ${name}; use a regular file that it can reach too`);

@@ -1,7 +1,7 @@
 import { isAbsolute, join } from 'node:path';
 import { isPowerOfTwo, SECTOR } from '../../../core/block/block-device.js';
 import { lastingNamesOfFile, type Mapper } from '../../../core/mapper/index.js';
-import { ignore } from '../../../core/runtime/async.js';
+import { savedLater } from '../../../core/runtime/dropped.js';
 import { awake, settlesWithin } from '../../../core/runtime/environment.js';
 import { invalid, messageOf, OlderCopy, StackError } from '../../../core/runtime/errors.js';
 import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
@@ -252,7 +252,7 @@ export class Loops {
     loop.life.move('unwanted', 'removed');
     loop.unregister();
     this.byMinor.delete(loop.minor);
-    this.folder.save(String(loop.minor)).catch(ignore);
+    this.folder.save(String(loop.minor)).catch(savedLater);
     const closing = Promise.resolve(loop.retryLoop?.stop()).then(() => this.closeFile(loop.disk, 'dropped'));
     loop.closing = closing;
     this.closing.add(closing);

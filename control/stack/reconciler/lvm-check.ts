@@ -12,7 +12,7 @@ import {
   snapshotsOf,
 } from '../../../core/formats/lvm/index.js';
 import type { MappedDevice, Mapper } from '../../../core/mapper/index.js';
-import { ignore } from '../../../core/runtime/async.js';
+import { retriedLater } from '../../../core/runtime/dropped.js';
 import { sleep } from '../../../core/runtime/environment.js';
 import { Outdated } from '../../../core/runtime/errors.js';
 import { withoutSecrets } from '../../../core/transports/index.js';
@@ -250,7 +250,7 @@ export class LvmCheck {
       const lowers = [...device.live.dependencies.values()].map(describeLower);
       lowersByGroup.get(id)!.push(...lowers.filter((lower) => lower && parseUuid(lower.uuid)?.group !== id));
     }
-    for (const [id, lowers] of lowersByGroup) this.learnSystemId(id, lowers).catch(ignore);
+    for (const [id, lowers] of lowersByGroup) this.learnSystemId(id, lowers).catch(retriedLater);
   }
 
   /** A pool that does not open may have grown into metadata that the saved tables lack. */

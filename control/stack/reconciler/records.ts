@@ -1,5 +1,5 @@
 import type { Entry, Intent, Persistence, MappedDevice, Mapper } from '../../../core/mapper/index.js';
-import { ignore } from '../../../core/runtime/async.js';
+import { savedLater } from '../../../core/runtime/dropped.js';
 import { Outdated, StackError } from '../../../core/runtime/errors.js';
 import { ReservationRecords } from '../fencing/index.js';
 import type { Monitor } from '../../multipath/monitor/index.js';
@@ -63,7 +63,7 @@ export class Records implements Persistence {
     const relied = this.reliedDisks();
     for (const disk of this.disks.disks())
       if (!disk.startsWith('wwid ') && !relied.has(disk) && !this.loops.has(disk))
-        await this.disks.forget(disk).catch(ignore);
+        await this.disks.forget(disk).catch(savedLater);
   }
 
   async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {

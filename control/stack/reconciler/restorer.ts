@@ -1,6 +1,7 @@
 import { isInternal, parseUuid } from '../../../core/formats/lvm/index.js';
 import { lastingName, type MappedDevice, type Mapper, type Span, type StandIn } from '../../../core/mapper/index.js';
-import { allFinished, ignore } from '../../../core/runtime/async.js';
+import { allFinished } from '../../../core/runtime/async.js';
+import { savedLater } from '../../../core/runtime/dropped.js';
 import { settlesWithin } from '../../../core/runtime/environment.js';
 import { isTransient, LeaseHeld, NotOurs, OlderCopy, Outdated, StackError } from '../../../core/runtime/errors.js';
 import type { HealthAlert } from '../../../core/target-api/target.js';
@@ -149,7 +150,7 @@ export class Restorer {
       await this.lvm.requireInactive(describeDevice(device!)!, waitingInactive);
       await mapper.load(device!, requestFor(mapper, waitingInactive), () => slot.waitingInactive !== undefined);
     }
-    if (device) await tables.save(device).catch(ignore);
+    if (device) await tables.save(device).catch(savedLater);
     void this.retryLoops.get(slot)!.stop();
     this.retryLoops.delete(slot);
   }
@@ -249,7 +250,7 @@ export class Restorer {
     tables.dropLeftovers();
     await mapper.evict(parts);
     if (parts.length > 0 && !mapper.contract.isStopping) this.start();
-    await tables.folder.saveStale().catch(ignore);
+    await tables.folder.saveStale().catch(savedLater);
   }
 
   private fetchMembers(device: MappedDevice): void {
@@ -260,7 +261,7 @@ export class Restorer {
       } catch (error) {
         throw (standIn.problem = error as Error);
       }
-      await tables.save(device).catch(ignore);
+      await tables.save(device).catch(savedLater);
     };
     const retryLoop = new RetryLoop(mapper.environment.clock, async () => {
       await allFinished(device.live?.standIns.map(fetch) ?? []);

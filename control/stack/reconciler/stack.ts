@@ -1,7 +1,8 @@
 import { clipped } from '../../../conf/text/diagnostic.js';
 import { type MappedDevice, Mapper, type Succession } from '../../../core/mapper/index.js';
 import type { Endpoint } from '../../../core/protocols/initiator/connection.js';
-import { deferred, ignore, Mutex } from '../../../core/runtime/async.js';
+import { deferred, Mutex } from '../../../core/runtime/async.js';
+import { savedLater } from '../../../core/runtime/dropped.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../../core/runtime/environment.js';
 import { messageOf, StackError } from '../../../core/runtime/errors.js';
 import { TARGET_TYPES } from '../../../core/targets/index.js';
@@ -244,7 +245,7 @@ export class Stack implements Host {
     const { mapper, monitor, records } = this;
     const attempts = Promise.all(this.retryLoops().map((retryLoop) => retryLoop.stop()));
     await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, attempts);
-    await records.tables.folder.saveStale().catch(ignore);
+    await records.tables.folder.saveStale().catch(savedLater);
     const flushed = [await mapper.close(), await records.loops.close()].every(Boolean);
     await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, this.volumes.release());
     await monitor.close();
@@ -283,7 +284,7 @@ export class Stack implements Host {
     await this.kicking;
     for (const deadline = clock.now() + limitMs; isBusy() && this.state !== 'stopping' && clock.now() < deadline;)
       await sleep(clock, SETTLE_POLL_MS);
-    await this.records.volumes.folder.saveStale().catch(ignore);
+    await this.records.volumes.folder.saveStale().catch(savedLater);
   }
 
   private readonly evict = async (device: MappedDevice): Promise<void> => {

@@ -11,7 +11,7 @@ function isExecutable(file: string): boolean {
     accessSync(file, constants.X_OK);
     return statSync(file).isFile();
   } catch {
-    return false;
+    return false; // The search goes on in the next folder.
   }
 }
 

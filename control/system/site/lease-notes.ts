@@ -37,6 +37,7 @@ export function keepLeaseNotes(folder: Folder, holder: LeaseHolder): void {
   const save = (): Promise<void> => writeFile(file, `${JSON.stringify({ lock, leases: [...notes] })}\n`, options);
   holder.inherit(
     notes,
+    // Without the notes, the next start only waits for its own leases to run out.
     coalesced(() => save().catch(ignore)),
   );
 }

@@ -201,6 +201,7 @@ export class PersistentStore implements Store {
   /** A store that no table has is byte for byte what Linux would leave. */
   async close(forGood: boolean): Promise<void> {
     const { lease } = this;
+    // A stamp that stays is what a crash leaves too.
     if (forGood && lease.isStamped) await this.writeHeader(SECTOR, Buffer.alloc(STAMP_BYTES)).catch(ignore);
     await lease.release();
   }

@@ -1,3 +1,4 @@
+import { allEnded } from '../../runtime/dropped.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import { MAPPED_MAJOR } from '../../target-api/names.js';
 import type { DeviceRegistry } from '../tables/device-registry.js';
@@ -72,7 +73,7 @@ export class DeviceIndex {
   }
 
   async promisesSettled(): Promise<void> {
-    await Promise.allSettled(this.promised.values());
+    await allEnded(this.promised.values());
   }
 }
 

@@ -20,6 +20,6 @@ export function unseal(key: Buffer, sealed: Buffer): Buffer | undefined {
   try {
     return Buffer.concat([cipher.update(sealed.subarray(NONCE_BYTES, -TAG_BYTES)), cipher.final()]);
   } catch {
-    return undefined;
+    return undefined; // The tag does not match.
   }
 }

@@ -1,6 +1,7 @@
 import type { Facts } from '../../block/facts.js';
 import { EVERYTHING, type Range } from '../../block/overlay.js';
-import { coalesced, ignore } from '../../runtime/async.js';
+import { coalesced } from '../../runtime/async.js';
+import { savedLater } from '../../runtime/dropped.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
 import type { DeviceRegistry } from '../tables/device-registry.js';
 import { type DiskRange, meet } from './places.js';
@@ -248,7 +249,7 @@ export class FactStore {
 
   /** Saves what has changed. It never rejects. */
   async flush(): Promise<void> {
-    if (this.isUnsaved) await this.save().catch(ignore);
+    if (this.isUnsaved) await this.save().catch(savedLater);
   }
 
   async close(): Promise<void> {

@@ -4,7 +4,7 @@ import type { BlockDevice, PathDevice } from '../../block/block-device.js';
 import { Marked } from '../../block/landmarks.js';
 import type { Guards } from '../../guard/index.js';
 import { type Endpoint, uniqueWwid } from '../../protocols/initiator/connection.js';
-import { ignore } from '../../runtime/async.js';
+import { retriedLater } from '../../runtime/dropped.js';
 import type { Environment } from '../../runtime/environment.js';
 import { codeOf, invalid, StackError } from '../../runtime/errors.js';
 import { IMAGE_MAJOR } from '../../target-api/names.js';
@@ -107,7 +107,7 @@ export class DeviceRegistry {
       if (lower instanceof FileDevice) void lower.checkWhereabouts();
       if (lower instanceof FileDevice && lower.readOnly) void lower.tryWriting();
       else if (lower instanceof ReconnectingDevice && lower.readOnly && lower.isConnected && lower.stalledMs === 0)
-        lower.ping().catch(ignore);
+        lower.ping().catch(retriedLater);
     }
   }
 

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { ignore } from '../../runtime/async.js';
+import { retriedLater } from '../../runtime/dropped.js';
 import { settlesWithin } from '../../runtime/environment.js';
 import { at, codeOf, StackError, unlessDisconnected } from '../../runtime/errors.js';
 import type { ConnectOptions, Endpoint, EndpointRules } from '../initiator/connection.js';
@@ -53,11 +54,11 @@ async function fence(login: LoginOptions, sessionId: Buffer, lun: Buffer, timing
     return false;
   };
   for (let failures = 0; !options.signal?.aborted; await sleepWhileInUse(options, retryDelayMs(failures++))) {
-    const session = await openSession(login, sessionId, options).catch(ignore);
+    const session = await openSession(login, sessionId, options).catch(retriedLater);
     if (!session) continue;
     const giveUp = (): void => void session.close();
     options.signal?.addEventListener('abort', giveUp);
-    const isProven = await prove(session).catch(ignore);
+    const isProven = await prove(session).catch(retriedLater);
     options.signal?.removeEventListener('abort', giveUp);
     await session.close();
     if (isProven) return;

@@ -1,5 +1,6 @@
 // What a controller says unasked.
 import { ignore } from '../../runtime/async.js';
+import { bestEffort } from '../../runtime/dropped.js';
 import { sleepWhileInUse } from '../initiator/waiting.js';
 import { ANA_LOG, readAnaLog } from './ana.js';
 import { Admin, ALL_NAMESPACES, type Controller } from './controller.js';
@@ -35,6 +36,7 @@ async function actOn(controller: Controller, nsid: number, event: number): Promi
 async function listen(controller: Controller, nsid: number): Promise<never> {
   for (; ; await sleepWhileInUse(controller.options, PAUSE_MS)) {
     const request = { name: 'Asynchronous Event Request', opcode: Admin.AWAIT_EVENT, isEndless: true };
+    // The checks of the path find a change that is missed here.
     await actOn(controller, nsid, (await controller.run(request, 'admin')).result).catch(ignore);
   }
 }
@@ -42,6 +44,7 @@ async function listen(controller: Controller, nsid: number): Promise<never> {
 /** If a controller refuses to report events, the checks of the path find the changes. */
 export async function subscribe(controller: Controller, nsid: number): Promise<void> {
   const events = controller.facts.events & (NAMESPACE_EVENTS | ANA_EVENTS);
-  if (events !== 0) await controller.setFeature(EVENT_CONFIGURATION, events).catch(ignore);
+  if (events !== 0) await controller.setFeature(EVENT_CONFIGURATION, events).catch(bestEffort);
+  // It ends with the connection, whose loss is reported, or when the controller refuses.
   listen(controller, nsid).catch(ignore);
 }

@@ -274,6 +274,6 @@ export class RbdConnection implements Connection {
         (error: unknown) => this.abandon(messageOf(error)),
       )
       .finally(() => (this.isMeasuring = false))
-      .catch(ignore);
+      .catch(ignore); // Only a listener can fail here, and the image is not to blame for that.
   };
 }

@@ -34,6 +34,7 @@ export function rbdEndpoint(label: string, name: ImageName): Endpoint {
     const giveUp = (): void => {
       aborted.resolve();
       opening = undefined;
+      // An image that did not open needs no closing.
       attempt.then(({ calls, handle }) => calls.rbdClose(handle), ignore);
     };
     signal?.removeEventListener('abort', giveUpLast);

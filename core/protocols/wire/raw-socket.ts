@@ -57,7 +57,7 @@ async function works(): Promise<boolean> {
       else writeSync(rawDescriptorOf(client)!, Buffer.from([7]));
     });
   } catch {
-    return false;
+    return false; // The portable way is used, and the daemon says so.
   } finally {
     clearTimeout(timer);
     server.close();

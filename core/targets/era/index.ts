@@ -34,6 +34,7 @@ class Era extends SessionTarget<EraSession> implements Target {
     context: TargetContext,
   ) {
     super(context);
+    // After a failure the session keeps its gap, and the fact that the origin is blank stays.
     factsOf(origin.device).onBlank = async () => this.latest?.markAll().catch(ignore);
   }
 

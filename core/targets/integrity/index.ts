@@ -10,7 +10,7 @@ import { readAgreed } from '../../block/verified-read.js';
 import { decodeSuperblock, Flag, INTEGRITY_LEASE, SUPERBLOCK_BYTES } from '../../formats/integrity/index.js';
 import { Lease } from '../../formats/ownership/lease.js';
 import { foundIn } from '../../formats/ownership/lease-format.js';
-import { ignore } from '../../runtime/async.js';
+import { savedLater } from '../../runtime/dropped.js';
 import { messageOf, reworded, StackError } from '../../runtime/errors.js';
 import { STAND_IN } from '../../runtime/hidden-words.js';
 import { SessionTarget } from '../../target-api/session-target.js';
@@ -158,7 +158,7 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
 
   /** No byte depends on what it saves. */
   private save(): void {
-    this.context.save().catch(ignore);
+    this.context.save().catch(savedLater);
   }
 
   protected async open(): Promise<IntegritySession> {

@@ -59,6 +59,7 @@ export class Journalled {
   /** Makes all that was written durable in the journal. */
   readonly commit = coalesced(async () => {
     await this.turn.run(() => this.commitWaiting().catch(() => this.commitWaiting()));
+    // What is not applied stays in the journal, for the next commit or a drain.
     this.turn.run(() => this.apply()).catch(ignore);
   });
 

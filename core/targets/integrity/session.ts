@@ -155,6 +155,7 @@ export class IntegritySession implements Session {
     await (this.intent ? this.dropBitmap() : this.journal.isUsed ? this.journal.erase() : Promise.resolve()).catch(
       ignore,
     );
+    // A stamp that stays is what a crash leaves too.
     if (!this.context.isStopping()) await this.removeStamp().catch(ignore);
     await this.lease.release();
     return true;

@@ -10,6 +10,7 @@ const DEFAULT_DELAY_MS = 2000;
 function firstServed(paths: readonly Path[], handler: HardwareHandler): Promise<Path | undefined> {
   const ask = async (path: Path): Promise<Path> =>
     (await path.device.isServed?.(handler)) ? path : Promise.reject(new Error('not served'));
+  // Each path has said no or could not say, which both mean "none".
   return Promise.any(paths.map(ask)).catch(() => undefined);
 }
 

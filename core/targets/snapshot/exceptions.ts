@@ -5,7 +5,8 @@ import { isUnexplained } from '../../block/steady-read.js';
 import { UnknownReads } from '../../block/unknown-reads.js';
 import { PersistentStore } from '../../formats/snapshot/persistent-store.js';
 import type { Store } from '../../formats/snapshot/store.js';
-import { allFinished, coalesced, ignore, Mutex } from '../../runtime/async.js';
+import { allFinished, coalesced, Mutex } from '../../runtime/async.js';
+import { retriedLater } from '../../runtime/dropped.js';
 import type { Timer } from '../../runtime/environment.js';
 import { isTransient, messageOf, Outage, reworded, StackError } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
@@ -225,7 +226,7 @@ export class Exceptions implements Follower, KeptState {
       if (!this.stall || this.origin.merging === this) return;
       if (!this.owner?.isRunning) return this.retryLater(chunk);
       if (chunk !== undefined) this.wanted.add(chunk);
-      this.commitWanted().catch(ignore);
+      this.commitWanted().catch(retriedLater);
     });
   }
 

@@ -1,4 +1,5 @@
 import { allFinished } from '../../runtime/async.js';
+import { allEnded } from '../../runtime/dropped.js';
 import type { KeptState } from '../../target-api/target.js';
 
 export interface Follower {
@@ -30,7 +31,7 @@ export class Origin implements KeptState {
   /** Resolves once the changes that began without this snapshot have ended. */
   async add(snapshot: Follower): Promise<void> {
     this.snapshots.add(snapshot);
-    await Promise.allSettled(this.changes);
+    await allEnded(this.changes);
   }
 
   async close(): Promise<void> {}

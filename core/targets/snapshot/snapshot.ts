@@ -1,7 +1,8 @@
 import { type BlockIo, type Extent, partOf, SECTOR, type WriteKind } from '../../block/block-device.js';
 import type { RangeFacts } from '../../block/facts.js';
 import type { Place } from '../../block/remapper.js';
-import { allFinished, ignore } from '../../runtime/async.js';
+import { allFinished } from '../../runtime/async.js';
+import { savedLater } from '../../runtime/dropped.js';
 import { invalid, isTransient, messageOf, StackError } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
 import { nearlyFull } from '../../target-api/nearly-full.js';
@@ -169,7 +170,7 @@ export class Snapshot implements Target, Owner {
     const previous = this.exceptions.owner;
     this.exceptions.owner = this;
     this.hasBeenOwner = true;
-    if (previous && previous.deviceNumber !== this.deviceNumber) await previous.save().catch(ignore);
+    if (previous && previous.deviceNumber !== this.deviceNumber) await previous.save().catch(savedLater);
   }
 
   async suspend(): Promise<void> {
@@ -238,7 +239,7 @@ export class Snapshot implements Target, Owner {
   /** The store has no place for this, and no byte depends on it. */
   private async overflow(): Promise<void> {
     this.overflowed = true;
-    await this.save().catch(ignore);
+    await this.save().catch(savedLater);
   }
 
   private get wasTakenOver(): boolean {

@@ -7,7 +7,7 @@ import { SECTOR } from '../../block/block-device.js';
 import { factsOf } from '../../block/handle.js';
 import { BLOCK_BYTES, BlockManager, MAX_DATA_BLOCKS } from '../../formats/persistent-data/index.js';
 import { findSuperblock, isBlockSize, MAX_BLOCK_SECTORS, MIN_BLOCK_SECTORS } from '../../formats/thin/index.js';
-import { ignore } from '../../runtime/async.js';
+import { savedLater } from '../../runtime/dropped.js';
 import { at, invalid, StackError } from '../../runtime/errors.js';
 import type { KeptState, LowerDevice, TargetContext, TargetType, Use } from '../../target-api/target.js';
 import { blankAndReadOnly, FEATURES, Pool, type PoolSettings, requireBlockSize } from './pool.js';
@@ -71,7 +71,7 @@ export const thinPool: TargetType = {
       features,
       facts,
       raiseEvent: () => context.raiseEvent(),
-      save: () => void context.save().catch(ignore),
+      save: () => void context.save().catch(savedLater),
     };
     const pool = context.keep('pool', () => new Pool({ metadata, data }, sectors * SECTOR, settings, context));
     if (pool.lowers.metadata.number !== metadata.number || pool.lowers.data.number !== data.number)

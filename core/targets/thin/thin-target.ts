@@ -1,5 +1,6 @@
 import { type Extent, partOf, roundDown, roundUp, SECTOR, type WriteKind } from '../../block/block-device.js';
-import { allFinished, ignore } from '../../runtime/async.js';
+import { allFinished } from '../../runtime/async.js';
+import { reportedElsewhere } from '../../runtime/dropped.js';
 import { codeOf, NotOurs, StackError } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
 import { type LowerDevice, refuseDiscard, type Target } from '../../target-api/target.js';
@@ -156,6 +157,7 @@ export class ThinTarget implements Target, Requester {
       const { leaf, index } = await metadata.mappings.seek((await metadata.device(this.thin.id)).root, Infinity);
       return index < 0 ? -1 : leaf.key(index);
     });
+    // The status must answer while the metadata does not.
     this.highestBlock = await lookup.catch(() => undefined);
   }
 
@@ -218,7 +220,7 @@ export class ThinTarget implements Target, Requester {
         const part = Math.min(length, (block + blocks) * blockBytes - offset) - from;
         const sent = piece(run, offset + from, from, part);
         if (part === length) return await sent;
-        sent.catch(ignore);
+        sent.catch(reportedElsewhere);
         from += part;
         if (pieces.push(sent) === MAX_PIECES_AT_ONCE) await allFinished(pieces.splice(0));
       }

@@ -37,6 +37,7 @@ export class Corrector {
 
   /** Resolves with bytes that match `digest`, or with nothing. */
   rebuild(block: number, digest: Buffer): Promise<Buffer | undefined> {
+    // The caller then reports the block's own failure.
     return this.oneAtATime.run(() => this.decode(block, digest)).catch(() => undefined);
   }
 
@@ -69,8 +70,9 @@ export class Corrector {
   private async inspect(block: number): Promise<{ bytes: Buffer | undefined; isBad: boolean }> {
     const { tree, line } = this;
     const giveUp = (): Promise<never> => Promise.reject(new StackError('EIO', 'a hash block is damaged'));
+    // What cannot be read is an erasure, and the rebuilt block is checked in the end.
     const digest = block < tree.end ? await tree.expected(block, giveUp).catch(() => undefined) : undefined;
-    const bytes = await tree.read(block).catch(() => undefined);
+    const bytes = await tree.read(block).catch(() => undefined); // The same.
     if (bytes && (!digest || tree.digest(bytes).equals(digest))) return { bytes, isBad: false };
     const isKnownZero = digest?.equals(tree.digest(Buffer.alloc(line.dataBlockSize)));
     return isKnownZero ? { bytes: undefined, isBad: false } : { bytes, isBad: true };

@@ -1,5 +1,5 @@
 import { type BlockIo, type Extent, MiB } from '../../block/block-device.js';
-import { ignore } from '../../runtime/async.js';
+import { savedLater } from '../../runtime/dropped.js';
 import { Damage, isDamage, StackError } from '../../runtime/errors.js';
 import type { TargetContext } from '../../target-api/target.js';
 import { Corrector } from './corrector.js';
@@ -92,7 +92,7 @@ export class VerifiedBlocks implements BlockIo {
     if (isReported) context.log.warn(`${name} ${state}${rebuilt ? ', and was rebuilt from parity' : ''}`);
     if (rebuilt && isDamaged && !this.hasRebuilt) {
       this.hasRebuilt = true;
-      context.save().catch(ignore);
+      context.save().catch(savedLater);
     }
     if (rebuilt) return rebuilt;
     if (found instanceof Error) throw found;
@@ -101,7 +101,7 @@ export class VerifiedBlocks implements BlockIo {
     if (!this.sawCorruption) {
       this.sawCorruption = true;
       // Saving is tried again, and the reader must hear of the damage either way.
-      await context.save().catch(ignore);
+      await context.save().catch(savedLater);
     }
     if (line.flags.has('ignore_corruption')) return found;
     throw new Damage(`${name} does not match the hash tree`, 'EIO');

@@ -6,7 +6,7 @@ import {
   type Identity,
   NO_IDENTITY,
 } from '../../protocols/initiator/connection.js';
-import { ignore } from '../../runtime/async.js';
+import { closedAnyway } from '../../runtime/dropped.js';
 import { settlesWithin } from '../../runtime/environment.js';
 import { messageOf, StackError } from '../../runtime/errors.js';
 import { SECTOR } from '../../runtime/units.js';
@@ -94,7 +94,7 @@ export class FileConnection extends Forwarder implements Connection {
   close(): Promise<void> {
     return (this.closing ??= (async () => {
       const { direct, locked, options } = this;
-      await direct.close().catch(ignore);
+      await direct.close().catch(closedAnyway);
       const releasing = direct.file.idle().then(() => locked.release());
       await settlesWithin(options.clock, direct.file.waitingSince === undefined ? options.timeoutMs() : 0, releasing);
     })());

@@ -8,6 +8,7 @@ export class OverdueFiles {
 
   add(path: string, until: Promise<unknown>): void {
     this.counts.set(path, (this.counts.get(path) ?? 0) + 1);
+    // Its caller has had a timeout already. Only the end of the call matters.
     void until.catch(ignore).then(() => {
       const left = this.counts.get(path)! - 1;
       if (left > 0) this.counts.set(path, left);

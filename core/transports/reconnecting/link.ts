@@ -10,6 +10,7 @@ import {
   RECONNECT,
 } from '../../protocols/initiator/connection.js';
 import { ignore, Signal } from '../../runtime/async.js';
+import { closedAnyway, retriedLater } from '../../runtime/dropped.js';
 import type { Environment } from '../../runtime/environment.js';
 import { messageOf, TryAgain, StackError } from '../../runtime/errors.js';
 import { Absence } from './absence.js';
@@ -56,7 +57,7 @@ export class Link {
   ) {
     setMaxListeners(0, this.closing.signal);
     this.absence = new Absence(environment.clock);
-    this.backoff = new Backoff(environment.clock, () => void this.connect().catch(ignore));
+    this.backoff = new Backoff(environment.clock, () => void this.connect().catch(retriedLater));
   }
 
   /** The connection, if it takes requests. */
@@ -159,6 +160,7 @@ export class Link {
     try {
       if (mustCheck) await this.checkAgain(connection);
       if (this.wantsToLeave !== undefined) {
+        // The connection goes either way, and what it has not flushed counts as at risk.
         await this.user.windDown(connection).catch(ignore);
         connection.abandon(this.wantsToLeave, RECONNECT);
       }
@@ -189,7 +191,7 @@ export class Link {
     backoff.lost(departure?.waitMs ?? 0);
     if (departure && !backoff.isRefusing) absence.begin(this.problem, departure, this.user.timeoutMs());
     else if (!backoff.wasShortLived) absence.end();
-    void silent.then(() => connection.close().catch(ignore));
+    void silent.then(() => connection.close().catch(closedAnyway));
     backoff.schedule();
     this.user.onLost();
   }

@@ -13,6 +13,7 @@ import {
 } from '../../protocols/initiator/connection.js';
 import type { ExclusiveLock, Reservations } from '../../protocols/initiator/fencing.js';
 import { ignore } from '../../runtime/async.js';
+import { reportedElsewhere, retriedLater } from '../../runtime/dropped.js';
 import { awake, type Environment, sleep } from '../../runtime/environment.js';
 import { TryAgain, StackError } from '../../runtime/errors.js';
 import { Fault, type FaultSpec, INJECTED } from './fault.js';
@@ -223,7 +224,7 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
     this.injected?.lift();
     this.link.backoff.forgive();
     this.injected = spec && new Fault(spec, this.environment, () => this.link.connection?.abandon(INJECTED));
-    if (!spec) this.connect().catch(ignore);
+    if (!spec) this.connect().catch(retriedLater);
   }
 
   watchLoss(listener: (reason: string) => void): () => void {
@@ -255,7 +256,7 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
     if (this.isFenced && (changes || kind === 'flush'))
       return Promise.reject(new StackError('EPERM', 'another host has taken the disk'));
     const result = this.attempt(offset, operation);
-    if (changes) result.then(this.countChange, ignore);
+    if (changes) result.then(this.countChange, reportedElsewhere);
     return result;
   }
 

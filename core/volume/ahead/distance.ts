@@ -1,4 +1,5 @@
 import { KiB, MiB } from '../../block/block-device.js';
+import { reportedElsewhere } from '../../runtime/dropped.js';
 import type { Clock } from '../../runtime/environment.js';
 import type { Log } from '../log/log.js';
 import { NEAR_BYTES } from '../log/spans.js';
@@ -59,6 +60,6 @@ export class Distance {
       remember(this.last, sample);
       remember(bytes >= LARGE_BYTES ? this.large : this.small, sample);
     };
-    reading.then(ended, () => undefined);
+    reading.then(ended, reportedElsewhere);
   };
 }

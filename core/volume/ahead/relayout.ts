@@ -1,5 +1,6 @@
-import { ignore, Signal } from '../../runtime/async.js';
+import { Signal } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
+import { bestEffort } from '../../runtime/dropped.js';
 import type { Clock } from '../../runtime/environment.js';
 import type { Committer } from '../io/committer.js';
 import type { Incoming } from '../io/deduplicator.js';
@@ -69,7 +70,7 @@ export class Relayout {
     this.running++;
     for (let window; (window = this.waiting.shift()); window.release()) {
       await this.parts.clock.yield();
-      if (this.isPossible) await this.layOut(window).catch(ignore);
+      if (this.isPossible) await this.layOut(window).catch(bestEffort);
     }
     this.running--;
     this.progress.notify();

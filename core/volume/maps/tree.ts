@@ -250,7 +250,7 @@ export class Tree {
     const ifSound = (copy: Buffer): Buffer | undefined => (checksum(copy) === expected ? copy : undefined);
     let bytes;
     try {
-      bytes = await this.reads.read(place, length).then(ifSound, () => undefined);
+      bytes = await this.reads.read(place, length).then(ifSound, () => undefined); // Every copy is read next, and a failure is judged there.
       bytes ??= await this.readAnyCopy(pointer);
     } finally {
       onEnd?.();

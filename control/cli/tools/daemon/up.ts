@@ -83,7 +83,7 @@ async function isUntouched(folder: Folder, volume: string): Promise<boolean> {
     const { logicalBytesUsed } = JSON.parse((await dm.message(volume, 'stats-json'))!) as VolumeStatistics;
     return logicalBytesUsed === 0 && (await dm.info(volume)).openCount === 0;
   } catch {
-    return false;
+    return false; // What cannot be asked may be in use.
   } finally {
     dm.close();
   }
@@ -147,7 +147,7 @@ class Demo {
           this.supervise(image, socket).catch((error: unknown) =>
             standardError.write(printable(`${messageOf(error)}\n`)),
           ),
-        ignore,
+        ignore, // The sleep was cut short by a stop.
       );
     await gateway.ready;
   }

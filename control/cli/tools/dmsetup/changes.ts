@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { decodeLines } from '../../../../conf/text/encoding.js';
 import type { TableLine } from '../../../../core/mapper/index.js';
+import { secondFailure } from '../../../../core/runtime/dropped.js';
 import { at, codeOf } from '../../../../core/runtime/errors.js';
 import type { DeviceRef } from '../../../ioctl/client/client.js';
 import { formatNumber, MAX_DATA_SIZE } from '../../../ioctl/codec/header.js';
@@ -55,7 +56,7 @@ async function createOne(
   try {
     await call.on(name, dm.replace(name, lines, options), `(${formatNumber(created)})`);
   } catch (error) {
-    await dm.remove(name).catch(() => undefined);
+    await dm.remove(name).catch(secondFailure);
     throw error;
   }
 }

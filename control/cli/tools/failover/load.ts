@@ -72,7 +72,7 @@ export class VerifyingLoad {
       const block = lane + LANES * Math.floor((random() * this.versions.length) / LANES);
       const succeeded = await this.request(block, random(), buffer).then(
         () => true,
-        () => false,
+        () => false, // It is counted as a failed request.
       );
       this.requests++;
       this.onLatency(systemClock.now() - began);

@@ -88,6 +88,7 @@ async function watch(dir: string | undefined, first: Activity, intervalMs: numbe
       }
     }
   };
+  // It shows its failures on the screen, and ends with the process.
   refresh().catch(ignore);
   await quitting;
   process.exit(0); // A request to a frozen daemon must not keep the terminal.

@@ -1,7 +1,8 @@
 // Fills a volume from a source, and reads it back.
 import { isZero, MiB } from '../../../../core/block/block-device.js';
 import { BLOCK, type Volume } from '../../../../core/volume/index.js';
-import { allFinished, ignore } from '../../../../core/runtime/async.js';
+import { allFinished } from '../../../../core/runtime/async.js';
+import { allEnded, reportedElsewhere } from '../../../../core/runtime/dropped.js';
 import { contentOf, readWindow, type Source, windowsOf } from './source.js';
 
 const WRITES_AT_ONCE = 4;
@@ -25,7 +26,7 @@ export async function copy(
   try {
     for await (const [start, bytes] of contentOf(source, from)) {
       if (!isZero(bytes)) writes.push(volume.write(start, bytes));
-      writes.at(-1)?.catch(ignore); // It is reported in its turn.
+      writes.at(-1)?.catch(reportedElsewhere);
       if (writes.length >= WRITES_AT_ONCE) await writes.shift();
       onProgress(bytes.length);
       unmarked += bytes.length;
@@ -37,7 +38,7 @@ export async function copy(
     }
     await allFinished(writes);
   } finally {
-    await Promise.allSettled(writes);
+    await allEnded(writes);
   }
   await volume.markImported(source.size);
 }

@@ -22,7 +22,7 @@ import {
   Volume,
   type VolumeOptions,
 } from '../../../../core/volume/index.js';
-import { ignore } from '../../../../core/runtime/async.js';
+import { allEnded, reportedElsewhere } from '../../../../core/runtime/dropped.js';
 import { at, Damage, StackError } from '../../../../core/runtime/errors.js';
 import { isUri, ReconnectingDevice, withoutSecrets } from '../../../../core/transports/index.js';
 import { environment, named, withDevice } from '../../terminal/offline-device.js';
@@ -180,12 +180,12 @@ export async function* contentOf(source: Source, from = 0): AsyncGenerator<[star
   try {
     for await (const start of windowsOf(source, from)) {
       ahead.push(readWindow(source, source.size, start).then((bytes) => [start, bytes]));
-      ahead.at(-1)!.catch(ignore); // It is reported in its turn.
+      ahead.at(-1)!.catch(reportedElsewhere);
       if (ahead.length > READS_AHEAD) yield await ahead.shift()!;
     }
     while (ahead.length > 0) yield await ahead.shift()!;
   } finally {
-    await Promise.allSettled(ahead);
+    await allEnded(ahead);
   }
 }
 

@@ -2,6 +2,7 @@ import type { Configuration } from '../../../../conf/settings/configuration.js';
 import { resolveSettings } from '../../../../conf/settings/resolve.js';
 import { uniqueWwid } from '../../../../core/protocols/initiator/connection.js';
 import { ignore } from '../../../../core/runtime/async.js';
+import { savedLater } from '../../../../core/runtime/dropped.js';
 import { settlesWithin } from '../../../../core/runtime/environment.js';
 import { messageOf, NotOurs, OlderCopy, TryAgain, StackError, Standby } from '../../../../core/runtime/errors.js';
 import { differenceBetween, type DiskMemory, MAPPED_PREFIX, survey } from '../../../state/index.js';
@@ -143,6 +144,7 @@ export class Maps {
     if (sightings.every(({ shows }) => shows === 'it')) return void this.shownOn.set(path, generation);
     // The path that took the writes shows them, unless another host has written there since.
     for (const peer of map.paths.filter((other) => other !== path && other.gate.isTrusted)) {
+      // A peer that cannot be read is no witness.
       const theirs = await map.disk.look(peer.link).catch(() => undefined);
       if (!theirs?.every(({ shows }) => shows === 'it')) continue;
       gate.trustedGeneration = UNCHECKED;
@@ -326,7 +328,7 @@ export class Maps {
   async forgetAllBut(wwids: readonly string[]): Promise<void> {
     const kept = new Set([...wwids, ...this.byWwid.keys()].map(diskOfMap));
     for (const disk of this.memory.disks())
-      if (disk.startsWith(diskOfMap('')) && !kept.has(disk)) await this.memory.forget(disk).catch(ignore);
+      if (disk.startsWith(diskOfMap('')) && !kept.has(disk)) await this.memory.forget(disk).catch(savedLater);
   }
 
   async close(): Promise<void> {
@@ -343,6 +345,7 @@ export class Maps {
     const peer = map.paths.find((other) => other.isServing);
     if (peer && map.hasDevice && !hasThatSize() && this.askedForSize.get(peer) !== size) {
       this.askedForSize.set(peer, size);
+      // If the peer cannot tell its size, the new path stays out.
       await peer.link.rescan().catch(ignore);
     }
     return hasThatSize();

@@ -69,6 +69,7 @@ class LineFile {
     const bytes = await this.files.read(this.file);
     this.lines = bytes?.length ? decodeLines(bytes) : [...this.header];
     if (this.lines.at(-1) === '') this.lines.pop();
+    // The host's own file is often for root alone, and only suggests names.
     const theirs = inherited === undefined ? undefined : await this.files.read(inherited).catch(ignore);
     const known = new Set(this.lines);
     for (const line of theirs ? decodeLines(theirs) : [])

@@ -115,6 +115,7 @@ export class Partitions {
       });
       return;
     }
+    // If it has gone meanwhile, the next review makes it again.
     if (device.removeWhenClosed) await dm.message({ uuid }, '@cancel_deferred_remove').catch(ignore);
     if (device.name !== name) await dm.rename({ uuid }, name);
     const hasMoved = device.live?.targets[0]!.table() !== parameters;

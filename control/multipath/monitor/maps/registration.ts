@@ -139,6 +139,7 @@ export class Registration {
       const wasUndisturbed = before && (generation - before.generation) >>> 0 <= 1;
       if (wasUndisturbed || keys.filter((other) => other === key).length > 1) return true;
     }
+    // The path stays out either way, and its next check comes here again.
     await this.register(session, this.registering(0n, persists)).catch(ignore);
     return false;
   }

@@ -2,7 +2,7 @@ import { dirname } from 'node:path';
 import type { PathSpec } from '../../../../conf/stack-ini.js';
 import { type DeviceRegistry, namesOfLink } from '../../../../core/mapper/index.js';
 import type { Endpoint } from '../../../../core/protocols/initiator/connection.js';
-import { ignore } from '../../../../core/runtime/async.js';
+import { closedAnyway } from '../../../../core/runtime/dropped.js';
 import type { Environment } from '../../../../core/runtime/environment.js';
 import { absoluteUri, GuardedDisk, isUri, ReconnectingDevice } from '../../../../core/transports/index.js';
 import { Path } from './path.js';
@@ -99,7 +99,7 @@ export class PathSet {
     registration.unregister();
     this.registrations.delete(path);
     this.byNumber.delete(path.number);
-    await path.link.close().catch(ignore);
+    await path.link.close().catch(closedAnyway);
   }
 
   /** Gives each path a SCSI address: paths to one disk get different hosts, and disks different LUNs. */
@@ -124,6 +124,7 @@ export class PathSet {
     const closing = [...this.registrations.values()].map(({ path, alone }) =>
       alone.leave().then(() => path.link.close()),
     );
+    // The tables above have flushed, and one path's failure must not keep the others open.
     await Promise.allSettled(closing);
   }
 }

@@ -47,6 +47,7 @@ export class NbdChannel {
     this.watchdog = new Watchdog(options, {
       pending: () => this.pending.values(),
       bytesReceived: () => wire.bytesReceived,
+      // Any answer is a sign of life, and the watchdog deals with silence.
       probe: () => void probe().catch(ignore),
       onTimeout: (reason) => this.abandon(reason),
     });

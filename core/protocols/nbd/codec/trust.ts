@@ -30,6 +30,7 @@ export async function systemAuthorities(fallback: readonly string[]): Promise<st
   const { SSL_CERT_FILE: bundle, SSL_CERT_DIR: folders = SYSTEM_FOLDER, NODE_EXTRA_CA_CERTS: extra } = process.env;
   const files = bundle ? [bundle] : [...SYSTEM_BUNDLES];
   for (const folder of folders.split(':')) {
+    // As OpenSSL does, it passes over a folder that it cannot read.
     const names = await readdir(folder).catch(() => []);
     files.push(...names.filter((name) => HASHED_NAME.test(name)).map((name) => join(folder, name)));
   }

@@ -2,6 +2,7 @@ import { MiB, SECTOR } from '../../../block/block-device.js';
 import { factsOf } from '../../../block/handle.js';
 import { landmarksOnFast, notTheFastDevice } from '../../../formats/cache/index.js';
 import { coalesced, ignore } from '../../../runtime/async.js';
+import { bestEffort } from '../../../runtime/dropped.js';
 import { NotOurs } from '../../../runtime/errors.js';
 import type { TargetContext, HealthAlert } from '../../../target-api/target.js';
 import { type Changes, Migrator, NONE, type Rules, TieredSession, Tiers } from '../tiers/index.js';
@@ -232,7 +233,7 @@ export class CacheSession extends TieredSession implements Rules {
       block,
       this.migrator
         .promote(block)
-        .catch(ignore)
+        .catch(bestEffort)
         .finally(() => promoting.delete(block)),
     );
   }

@@ -2,7 +2,7 @@ import { SECTOR } from '../../../block/block-device.js';
 import { factsOf } from '../../../block/handle.js';
 import { CACHE_FORMAT, Flag, requireFewSlots } from '../../../formats/cache/index.js';
 import { BlockManager } from '../../../formats/persistent-data/index.js';
-import { ignore } from '../../../runtime/async.js';
+import { savedLater } from '../../../runtime/dropped.js';
 import { invalid, StackError } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
 import {
@@ -112,7 +112,7 @@ class Cache extends TieredTarget<CacheSession> implements Target {
     await metadata.load();
     const session = new CacheSession(line, metadata, this.onLoss, context);
     if (!context.readOnly) await metadata.begin();
-    else await metadata.origin.facts.note({ isStale: !session.hasOriginAll }).catch(ignore);
+    else await metadata.origin.facts.note({ isStale: !session.hasOriginAll }).catch(savedLater);
     return session;
   }
 }

@@ -1,5 +1,6 @@
 import type { RangeFacts } from '../../../block/facts.js';
-import { coalesced, ignore, Mutex } from '../../../runtime/async.js';
+import { coalesced, Mutex } from '../../../runtime/async.js';
+import { savedLater } from '../../../runtime/dropped.js';
 import type { OriginFacts } from '../../../target-api/origin-facts.js';
 
 /**
@@ -23,7 +24,7 @@ export class OriginLag {
   /** Call after a session's first commit. Dirty blocks that it has found are served even if the state folder is full. */
   async begin(origin: OriginFacts, isDirty: boolean): Promise<void> {
     this.isRecorded = isDirty;
-    await origin.note({ isStale: isDirty }).then(() => (this.isAllowed = isDirty), ignore);
+    await origin.note({ isStale: isDirty }).then(() => (this.isAllowed = isDirty), savedLater);
   }
 
   readonly allow = coalesced(() =>

@@ -1,7 +1,7 @@
 import { readBytes, SECTOR } from '../../../block/block-device.js';
 import type { Found } from '../../../block/facts.js';
 import { factsOf } from '../../../block/handle.js';
-import { ignore } from '../../../runtime/async.js';
+import { savedLater } from '../../../runtime/dropped.js';
 import { isTransient, LeaseHeld, messageOf, StackError } from '../../../runtime/errors.js';
 import type { OriginFacts } from '../../../target-api/origin-facts.js';
 import { SessionTarget } from '../../../target-api/session-target.js';
@@ -56,7 +56,7 @@ export abstract class TieredTarget<Open extends TieredSession> extends SessionTa
     await super.prepare().catch(async (error: unknown) => {
       const facts = factsOf(this.origin.device);
       const isUnknown = error instanceof LeaseHeld || facts.known.generation === undefined;
-      if (this.context.known && isUnknown) await facts.note({ isStale: true }).catch(ignore);
+      if (this.context.known && isUnknown) await facts.note({ isStale: true }).catch(savedLater);
       throw error;
     });
   }

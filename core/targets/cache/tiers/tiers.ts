@@ -9,7 +9,8 @@ import {
 } from '../../../block/block-device.js';
 import { inParts } from '../../../block/parts.js';
 import { RangeLock } from '../../../block/range-lock.js';
-import { allFinished, coalesced, ignore, Mutex } from '../../../runtime/async.js';
+import { allFinished, coalesced, Mutex } from '../../../runtime/async.js';
+import { retriedLater } from '../../../runtime/dropped.js';
 import type { OriginLag } from './origin-lag.js';
 import { eachRun, type Run, runsOf } from './runs.js';
 import { NONE, type Slots } from './slots.js';
@@ -252,7 +253,7 @@ export class Tiers implements BlockIo {
 
   /** If that cannot be recorded, the write goes through to the origin. */
   private async tryToLag(): Promise<void> {
-    await this.lag.allow().catch(ignore);
+    await this.lag.allow().catch(retriedLater);
     this.rules.onChange();
   }
 

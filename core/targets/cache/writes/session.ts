@@ -1,5 +1,6 @@
 import { MiB } from '../../../block/block-device.js';
 import { ignore } from '../../../runtime/async.js';
+import { savedLater } from '../../../runtime/dropped.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import { type Changes, Migrator, NONE, type Rules, TieredSession, Tiers } from '../tiers/index.js';
 import type { WritecacheMetadata } from './metadata.js';
@@ -89,7 +90,7 @@ export class WritecacheSession extends TieredSession implements Rules {
       await this.tryToEndLag();
       // No block depends on it.
       await this.stamp().catch(ignore);
-      await this.metadata.origin.note().catch(ignore);
+      await this.metadata.origin.note().catch(savedLater);
     }
     await this.metadata.release();
     return true;

@@ -1,5 +1,5 @@
 import { readShape } from '../../../formats/writecache/entry-table.js';
-import { ignore } from '../../../runtime/async.js';
+import { savedLater } from '../../../runtime/dropped.js';
 import { codeOf, ERRNO, type ErrorCode } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
 import {
@@ -118,7 +118,7 @@ class Writecache extends TieredTarget<WritecacheSession> implements Target {
     const metadata = await WritecacheMetadata.load(line, context);
     const session = new WritecacheSession(line, metadata, { settings, statistics }, this.onLoss, context);
     if (!context.readOnly) await metadata.begin();
-    else await metadata.origin.facts.note({ isStale: !session.hasOriginAll }).catch(ignore);
+    else await metadata.origin.facts.note({ isStale: !session.hasOriginAll }).catch(savedLater);
     return session;
   }
 }

@@ -1,6 +1,7 @@
 import type { Extent, WriteKind } from '../../../block/block-device.js';
 import { Pace } from '../../../block/pace.js';
 import { coalesced, ignore, Mutex } from '../../../runtime/async.js';
+import { retriedLater } from '../../../runtime/dropped.js';
 import type { Timer } from '../../../runtime/environment.js';
 import { codeOf, isTransient, NotOurs, StackError } from '../../../runtime/errors.js';
 import type { Session } from '../../../target-api/session-target.js';
@@ -140,6 +141,7 @@ export class RedundantArray implements Session {
     this.timer = undefined;
     await Promise.all([this.sync.stop(), this.ticking]);
     if (this.context.readOnly) return false;
+    // A member that still owes keeps the array from ending clean, below.
     await this.memberSet.pay().catch(ignore);
     await this.checkpoint(true);
     if (!this.metadata.isOnDisks || this.state.members.some(({ owes }) => owes)) return false;
@@ -182,6 +184,7 @@ export class RedundantArray implements Session {
   }
 
   async extents(offset: number, length: number): Promise<Extent[]> {
+    // It is never wrong to call a range data.
     const extents = await this.scheme.extents?.(this.memberSet, offset, length)?.catch(() => undefined);
     return extents ?? [{ length, hole: false }];
   }
@@ -323,11 +326,11 @@ export class RedundantArray implements Session {
 
   private async tick(): Promise<void> {
     const { state, context } = this;
-    await this.memberSet.pay().catch(ignore);
+    await this.memberSet.pay().catch(retriedLater);
     const isSweepDue = context.clock.now() - this.sweptAt >= (this.isExposed ? 0 : this.options.sweepMs);
-    if (isSweepDue && !state.intent.marked.isEmpty) await this.sweep().catch(ignore);
-    if (!this.isSaved) await this.save().catch(ignore);
-    if (this.memberSet.failing.size > 0) await this.retryFailing().catch(ignore);
+    if (isSweepDue && !state.intent.marked.isEmpty) await this.sweep().catch(retriedLater);
+    if (!this.isSaved) await this.save().catch(retriedLater);
+    if (this.memberSet.failing.size > 0) await this.retryFailing().catch(retriedLater);
     // A member that hangs must not hold up a suspend.
     for (const member of state.members) if (this.mayReturn(member)) void this.readmit(member);
   }

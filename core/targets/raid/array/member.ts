@@ -11,7 +11,8 @@ import {
   type WriteKind,
 } from '../../../block/block-device.js';
 import { Handle } from '../../../block/handle.js';
-import { coalesced, ignore, Mutex } from '../../../runtime/async.js';
+import { coalesced, Mutex } from '../../../runtime/async.js';
+import { bestEffort } from '../../../runtime/dropped.js';
 import { codeOf, isTransient, StackError } from '../../../runtime/errors.js';
 import type { LowerDevice } from '../../../target-api/target.js';
 
@@ -167,7 +168,7 @@ export class Member {
   async makeRoom(memberWrite: MemberWrite): Promise<void> {
     // It catches up on the range in any case.
     if (this.fault && !this.isBlank && codeOf(this.fault.error) === 'ENOSPC')
-      await this.send(memberWrite).catch(ignore);
+      await this.send(memberWrite).catch(bestEffort);
   }
 
   /** Rejects if the way to it is gone. A bad sector is no reason to leave it out. */
@@ -182,6 +183,7 @@ export class Member {
     const step = Math.max(SAMPLE_BYTES, roundDown(size / SAMPLES, SAMPLE_BYTES));
     for (let offset = 0; offset < size; offset += step) {
       const length = Math.min(SAMPLE_BYTES, size - offset);
+      // What cannot be read does not look empty.
       if (!(await readBytes(this.device, this.start + offset, length).then(isZero, () => false))) return;
     }
     this.looksEmpty = true;

@@ -1,6 +1,6 @@
 import { roundDown } from '../../../block/block-device.js';
 import type { Pace } from '../../../block/pace.js';
-import { ignore } from '../../../runtime/async.js';
+import { savedLater } from '../../../runtime/dropped.js';
 import { isTransient, messageOf, StackError } from '../../../runtime/errors.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import type { Member } from './member.js';
@@ -197,7 +197,7 @@ export class Sync {
     if (this.mismatchedBytes === 0 && !hasSkipped && state.isWhole) state.isMismatched = false;
     this.scrub = undefined;
     // At worst, a restart runs the scrub again.
-    await this.context.save().catch(ignore);
+    await this.context.save().catch(savedLater);
   }
 
   private stepEnd(start: number): number {

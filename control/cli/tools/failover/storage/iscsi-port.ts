@@ -61,7 +61,7 @@ export class IscsiPort {
     const wire = FramedSocket.adopt(socket);
     this.wires.add(wire);
     void this.serve(wire, this.newSession())
-      .catch(ignore)
+      .catch(ignore) // A session ends when its connection is cut, which is what a drill does.
       .finally(() => {
         wire.destroy();
         return this.wires.delete(wire);
