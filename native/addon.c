@@ -137,14 +137,10 @@ NAPI_MODULE_INIT() {
   export_all(env, exports, "now", call_now);
   export_all(env, exports, "onThread", call_on_thread);
   export_all(env, exports, "onOwnThread", call_on_own_thread);
-  static const struct binding ring_read = {"readOnRing", "nbn", NULL};
   napi_value interface;
   napi_create_int32(env, INTERFACE, &interface);
   const napi_property_descriptor others[] = {
       {.utf8name = "interface", .value = interface},
-      {.utf8name = "openRing", .method = open_ring},
-      {.utf8name = "readOnRing", .method = read_on_ring, .data = (void *)&ring_read},
-      {.utf8name = "submitRing", .method = submit_ring},
       {.utf8name = "rbdRequest", .method = call_in_library, .data = (void *)&RBD_REQUEST},
       {.utf8name = "watchReadable", .method = watch_readable},
       {.utf8name = "stopWatching", .method = stop_watching},

@@ -3,7 +3,6 @@
 #define _GNU_SOURCE
 #include "job.h"
 #include "libuv.h"
-#include "ring.h"
 #include <errno.h>
 #include <linux/futex.h>
 #include <pthread.h>
@@ -33,9 +32,8 @@ struct engine {
   napi_env env;
   napi_async_context context;
   napi_async_cleanup_hook_handle cleanup;
-  int wake, open_handles;
-  uv_handle *wake_poll, *ring_poll;
-  struct ring *ring;
+  int wake;
+  uv_handle *wake_poll;
   unsigned jobs;
   /** Guards all that follows. */
   pthread_mutex_t lock;
@@ -167,18 +165,12 @@ static void count_jobs(struct engine *engine, int change) {
 static void on_ready(uv_handle *poll, int status, int events) {
   (void)status, (void)events;
   struct engine *engine = poll->data;
-  struct line done = {0};
-  if (poll == engine->wake_poll) {
-    eventfd_t ignored;
-    eventfd_read(engine->wake, &ignored);
-    pthread_mutex_lock(&engine->lock);
-    done = engine->done;
-    engine->done.first = NULL;
-    pthread_mutex_unlock(&engine->lock);
-  } else {
-    int64_t result;
-    for (struct job *job; (job = ring_reap(engine->ring, &result)); append(&done, job)) job->result = result;
-  }
+  eventfd_t ignored;
+  eventfd_read(engine->wake, &ignored);
+  pthread_mutex_lock(&engine->lock);
+  struct line done = engine->done;
+  engine->done.first = NULL;
+  pthread_mutex_unlock(&engine->lock);
   napi_handle_scope handles;
   napi_callback_scope callbacks;
   napi_open_handle_scope(engine->env, &handles);
@@ -199,15 +191,12 @@ static uv_handle *watch(struct engine *engine, int fd) {
   if (!poll || uv_poll_init(loop, poll, fd) || uv_poll_start(poll, UV_READABLE, on_ready)) abort();
   poll->data = engine;
   uv_unref(poll);
-  engine->open_handles++;
   return poll;
 }
 
 static void on_closed(uv_handle *poll) {
   struct engine *engine = poll->data;
   free(poll);
-  if (--engine->open_handles > 0) return;
-  if (engine->ring) ring_close(engine->ring);
   close(engine->wake);
   napi_remove_async_cleanup_hook(engine->cleanup);
   free(engine);
@@ -217,16 +206,12 @@ static void on_closed(uv_handle *poll) {
 static void shut_down(napi_async_cleanup_hook_handle hook, void *data) {
   (void)hook;
   struct engine *engine = data;
-  int64_t ignored;
   pthread_mutex_lock(&engine->lock);
   engine->is_closing = 1;
   while (engine->sleepers) wake_up(take_sleeper(engine));
   while (engine->threads > 0) pthread_cond_wait(&engine->thread_left, &engine->lock);
   pthread_mutex_unlock(&engine->lock);
-  while (engine->ring && ring_in_flight(engine->ring) > 0)
-    if (!ring_reap(engine->ring, &ignored)) ring_submit(engine->ring, 1);
   uv_close(engine->wake_poll, on_closed);
-  if (engine->ring) uv_close(engine->ring_poll, on_closed);
 }
 
 /** NULL, with errno, if the process has no descriptor left. */
@@ -247,12 +232,6 @@ static struct engine *engine_of(napi_env env) {
   napi_add_async_cleanup_hook(env, shut_down, engine, &engine->cleanup);
   napi_set_instance_data(env, engine, NULL, NULL);
   return engine;
-}
-
-static napi_value number(napi_env env, int64_t value) {
-  napi_value result;
-  napi_create_int64(env, value, &result);
-  return result;
 }
 
 static napi_value refuse(napi_env env, struct job *job, int error, napi_value promise) {
@@ -298,31 +277,4 @@ void finish_from_library(struct job *job, int64_t result) {
   append(&engine->done, job);
   pthread_mutex_unlock(&engine->lock);
   if (must_wake) eventfd_write(engine->wake, 1);
-}
-
-napi_value open_ring(napi_env env, napi_callback_info info) {
-  (void)info;
-  struct engine *engine = engine_of(env);
-  if (engine && !engine->ring && (engine->ring = ring_open())) engine->ring_poll = watch(engine, ring_descriptor(engine->ring));
-  return number(env, engine && engine->ring ? 0 : -errno);
-}
-
-/** Only queues the read. It fails with EAGAIN if the ring is full. */
-napi_value read_on_ring(napi_env env, napi_callback_info info) {
-  napi_value promise;
-  struct job *job = begin_job(env, info, &promise);
-  if (!job) return NULL;
-  struct engine *engine = engine_of(env);
-  const struct argument *args = job->args;
-  if (!engine || !engine->ring || !ring_read(engine->ring, args[0].number, args[1].bytes, args[1].count, args[2].number, job))
-    return refuse(env, job, EAGAIN, promise);
-  count_jobs(engine, 1);
-  return promise;
-}
-
-/** Returns how many reads are still only queued. */
-napi_value submit_ring(napi_env env, napi_callback_info info) {
-  (void)info;
-  struct engine *engine = engine_of(env);
-  return number(env, engine && engine->ring ? ring_submit(engine->ring, 0) : 0);
 }

@@ -31,9 +31,6 @@ napi_value call_on_own_thread(napi_env env, napi_callback_info info);
 /** For a binding that only begins its work. Unless it fails, the library calls `finish_from_library`, on any thread. */
 napi_value call_in_library(napi_env env, napi_callback_info info);
 void finish_from_library(struct job *job, int64_t result);
-napi_value open_ring(napi_env env, napi_callback_info info);
-napi_value read_on_ring(napi_env env, napi_callback_info info);
-napi_value submit_ring(napi_env env, napi_callback_info info);
 /** The entries of watch.c. */
 napi_value watch_readable(napi_env env, napi_callback_info info);
 napi_value stop_watching(napi_env env, napi_callback_info info);

@@ -9,10 +9,10 @@
 #include <unistd.h>
 
 enum { ENTRIES = 1024 };
-/** Linux 5.19: completions wait for our next system call, in place of interrupting us. */
-enum { COOPERATIVE = 1 << 8 };
 /** Linux 5.19: entries of 128 bytes, and commands to drivers, whose body begins at this byte. */
 enum { WIDE = 1 << 10, DRIVER_COMMAND = 46, COMMAND_BODY = 48 };
+/** Such an entry takes the room of two. */
+enum { WIDTH = 2 };
 
 struct ring {
   int fd;
@@ -20,8 +20,7 @@ struct ring {
   char *queues;
   size_t queues_bytes;
   struct io_uring_sqe *entries;
-  /** `width` is 2 if an entry takes the room of two. */
-  unsigned width, unsubmitted, in_flight;
+  unsigned unsubmitted;
 };
 
 static unsigned *word(const struct ring *ring, unsigned offset) { return (unsigned *)(ring->queues + offset); }
@@ -30,63 +29,45 @@ static void *share(int fd, size_t bytes, off_t what) {
   return mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_POPULATE, fd, what);
 }
 
-static struct ring *open_with(unsigned flags) {
+struct ring *ring_open(void) {
   struct ring *ring = calloc(1, sizeof *ring);
   if (!ring) return NULL;
   struct io_uring_params *layout = &ring->layout;
-  layout->flags = flags;
-  ring->width = flags & WIDE ? 2 : 1;
-  if ((ring->fd = syscall(SYS_io_uring_setup, ENTRIES, layout)) < 0 && errno == EINVAL && flags == COOPERATIVE) {
-    *layout = (struct io_uring_params){0};
-    ring->fd = syscall(SYS_io_uring_setup, ENTRIES, layout);
-  }
+  layout->flags = WIDE;
+  ring->fd = syscall(SYS_io_uring_setup, ENTRIES, layout);
   if (ring->fd < 0) return free(ring), NULL;
   // The completions lie before the submission array, in one mapping.
   ring->queues_bytes = layout->sq_off.array + ENTRIES * sizeof(unsigned);
   ring->queues = share(ring->fd, ring->queues_bytes, IORING_OFF_SQ_RING);
-  ring->entries = share(ring->fd, ENTRIES * ring->width * sizeof *ring->entries, IORING_OFF_SQES);
-  // Before Linux 5.12 a ring's workers were not threads of ours, and reads that miss the cache needed them.
-  int is_usable = layout->features & (1 << 9) && ring->queues != MAP_FAILED && ring->entries != MAP_FAILED;
+  ring->entries = share(ring->fd, ENTRIES * WIDTH * sizeof *ring->entries, IORING_OFF_SQES);
+  int is_usable = ring->queues != MAP_FAILED && ring->entries != MAP_FAILED;
   if (!is_usable || syscall(SYS_io_uring_enter, ring->fd, 0, 0, 0, NULL, 0) < 0) return ring_close(ring), errno = ENOTSUP, NULL;
   for (unsigned i = 0; i < ENTRIES; i++) word(ring, layout->sq_off.array)[i] = i;
   return ring;
 }
 
-struct ring *ring_open(void) { return open_with(COOPERATIVE); }
-struct ring *ring_open_for_commands(void) { return open_with(WIDE); }
-
 void ring_close(struct ring *ring) {
   if (ring->queues != MAP_FAILED) munmap(ring->queues, ring->queues_bytes);
-  if (ring->entries != MAP_FAILED) munmap(ring->entries, ENTRIES * ring->width * sizeof *ring->entries);
+  if (ring->entries != MAP_FAILED) munmap(ring->entries, ENTRIES * WIDTH * sizeof *ring->entries);
   close(ring->fd);
   free(ring);
 }
 
 int ring_descriptor(const struct ring *ring) { return ring->fd; }
-unsigned ring_in_flight(const struct ring *ring) { return ring->in_flight; }
 
 static struct io_uring_sqe *next_entry(struct ring *ring) {
-  return ring->entries + *word(ring, ring->layout.sq_off.tail) % ENTRIES * ring->width;
+  return ring->entries + *word(ring, ring->layout.sq_off.tail) % ENTRIES * WIDTH;
 }
 
 static void queue_entry(struct ring *ring) {
   unsigned *tail = word(ring, ring->layout.sq_off.tail);
   __atomic_store_n(tail, *tail + 1, __ATOMIC_RELEASE);
   ring->unsubmitted++;
-  ring->in_flight++;
-}
-
-int ring_read(struct ring *ring, int fd, void *into, size_t length, int64_t offset, void *tag) {
-  if (ring->in_flight == ENTRIES) return 0;
-  *next_entry(ring) = (struct io_uring_sqe){
-      .opcode = IORING_OP_READ, .fd = fd, .addr = (uintptr_t)into, .len = length, .off = offset, .user_data = (uintptr_t)tag};
-  queue_entry(ring);
-  return 1;
 }
 
 void ring_command(struct ring *ring, int fd, uint32_t command, const void *body, size_t length, void *tag) {
   struct io_uring_sqe *entry = next_entry(ring);
-  memset(entry, 0, ring->width * sizeof *entry);
+  memset(entry, 0, WIDTH * sizeof *entry);
   entry->opcode = DRIVER_COMMAND, entry->fd = fd, entry->user_data = (uintptr_t)tag;
   memcpy(&entry->off, &command, sizeof command);
   memcpy((char *)entry + COMMAND_BODY, body, length);
@@ -105,7 +86,6 @@ void *ring_reap(struct ring *ring, int64_t *result) {
   if (head == __atomic_load_n(word(ring, at->tail), __ATOMIC_ACQUIRE)) return NULL;
   struct io_uring_cqe done = ((struct io_uring_cqe *)(ring->queues + at->cqes))[head & *word(ring, at->ring_mask)];
   __atomic_store_n(word(ring, at->head), head + 1, __ATOMIC_RELEASE);
-  ring->in_flight--;
   *result = done.res;
   return (void *)(uintptr_t)done.user_data;
 }

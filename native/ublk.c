@@ -28,7 +28,7 @@ static const uint8_t *requests;
 
 /** (fd of /dev/ublk-control, command, device, value, buffer). It waits for the result. */
 static int64_t call_control(const struct argument *args) {
-  struct ring *ring = ring_open_for_commands();
+  struct ring *ring = ring_open();
   if (!ring) return -1;
   struct control_command command = {
       args[2].number, UINT16_MAX, args[4].count, args[4].count ? (uintptr_t)args[4].bytes : 0, args[3].number, 0};
@@ -45,7 +45,7 @@ static int64_t call_open_queue(const struct argument *args) {
   if (queue || args[1].number < 1 || args[1].number > 1024) return errno = EINVAL, -1;
   queue_fd = args[0].number, depth = args[1].number;
   requests = mmap(NULL, depth * REQUEST_BYTES, PROT_READ, MAP_SHARED | MAP_POPULATE, queue_fd, 0);
-  if (requests == MAP_FAILED || !(queue = ring_open_for_commands())) return -1;
+  if (requests == MAP_FAILED || !(queue = ring_open())) return -1;
   prctl(IO_FLUSHER, 1, 0, 0, 0); // Reclaiming memory must not wait for our own device.
   return ring_descriptor(queue);
 }

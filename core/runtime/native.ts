@@ -42,9 +42,6 @@ interface Addon {
   now: NativeCalls<number>;
   onThread: NativeCalls<Promise<number>>;
   onOwnThread: DiskCalls;
-  openRing(): number;
-  readOnRing(fd: number, into: Buffer, offset: number): Promise<number>;
-  submitRing(): number;
   watchReadable(fd: number, callback: () => void): number;
   /**
    * The first `length` bytes of a file, shared and writable, until the Buffer is collected; `fd` may be closed meanwhile.
@@ -79,9 +76,6 @@ function withoutAddon(): Addon {
     now: portableCalls,
     onThread: Object.fromEntries(deferred) as Addon['onThread'],
     onOwnThread: portableDiskCalls,
-    openRing: () => -ENOTSUP,
-    readOnRing: () => Promise.resolve(-ENOTSUP),
-    submitRing: () => 0,
     watchReadable: () => -ENOTSUP,
     mapFile: () => undefined,
   };

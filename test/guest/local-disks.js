@@ -1,7 +1,7 @@
 // Runs inside the guest, on the devices of rigs/local-disks.sh. It prints what it saw, as one line of JSON.
 import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { systemClock } from '../../dist/core/runtime/environment.js';
 import { OpenFiles } from '../../dist/core/transports/file/open-files.js';
@@ -21,16 +21,6 @@ async function readsBack(device) {
   return bytes.equals(content);
 }
 
-function hasUsedRing() {
-  return readdirSync('/proc/self/fdinfo').some((fd) => {
-    try {
-      return /^SqHead:\s*[1-9]/m.test(readFileSync(`/proc/self/fdinfo/${fd}`, 'utf8'));
-    } catch {
-      return false; // The listing's own descriptor.
-    }
-  });
-}
-
 const seen = {};
 for (const name of ['/mnt/image', '/tmp/other']) writeFileSync(name, Buffer.alloc(content.length));
 const { device: image } = await files.open('/mnt/image');
@@ -38,7 +28,6 @@ const { device: other } = await files.open('/tmp/other');
 await image.write(0, content).then(image.flush);
 writeFileSync('/proc/sys/vm/drop_caches', '1');
 seen.readsFromDisk = await readsBack(image);
-seen.usedRing = hasUsedRing();
 
 execFileSync('fsfreeze', ['--freeze', '/mnt']);
 const frozen = Promise.all(Array.from({ length: 20 }, (_, i) => image.write(i * BLOCK, content.subarray(0, BLOCK))));

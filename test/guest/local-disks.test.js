@@ -1,4 +1,4 @@
-// The file transport on real block devices, a file system that can be frozen, and a kernel whose io_uring can be forbidden.
+// The file transport on real block devices, and on a file system that can be frozen.
 import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -9,28 +9,23 @@ import { testWith } from '../support/test-with.js';
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 const NEEDED = ['package.json', 'dist/core', 'dist/native', 'test/guest/local-disks.js'];
 
-testWith(
-  GUEST_TOOLS,
-  'files and block devices behave alike on threads, on io_uring, and where that is forbidden',
-  async (t) => {
-    const share = tempFolder(t);
-    for (const name of NEEDED) cpSync(join(ROOT, name), join(share, name), { recursive: true });
-    cpSync(process.execPath, join(share, 'node'), { dereference: true });
-    const lines = (await runInGuest(t, 'local-disks.sh', share)).split('\n').filter((line) => line.startsWith('{'));
-    const expected = [false, true, false].map((usedRing) => ({
-      readsFromDisk: true,
-      usedRing,
-      frozenFileWaitsAlone: true,
-      protectedIsReadOnly: true,
-      largeSectors: true,
-      belowPageCache: true,
-      discards: true,
-      hungReadFails: 'ENOTCONN',
-      hungWriteIsInDoubt: true,
-    }));
-    t.deepEqual(
-      lines.map((line) => JSON.parse(line)),
-      expected,
-    );
-  },
-);
+testWith(GUEST_TOOLS, 'files and block devices behave alike on a real kernel', async (t) => {
+  const share = tempFolder(t);
+  for (const name of NEEDED) cpSync(join(ROOT, name), join(share, name), { recursive: true });
+  cpSync(process.execPath, join(share, 'node'), { dereference: true });
+  const lines = (await runInGuest(t, 'local-disks.sh', share)).split('\n').filter((line) => line.startsWith('{'));
+  const expected = {
+    readsFromDisk: true,
+    frozenFileWaitsAlone: true,
+    protectedIsReadOnly: true,
+    largeSectors: true,
+    belowPageCache: true,
+    discards: true,
+    hungReadFails: 'ENOTCONN',
+    hungWriteIsInDoubt: true,
+  };
+  t.deepEqual(
+    lines.map((line) => JSON.parse(line)),
+    [expected],
+  );
+});

@@ -1,4 +1,4 @@
-# Runs /share/test/guest/local-disks.js on real block devices and on ext4, once for each way of reading.
+# Runs /share/test/guest/local-disks.js on real block devices and on ext4.
 # modules: crc32c_generic loop ext4 dm_mod
 # packages: libstdc++6 e2fsprogs mount dmsetup
 set -e
@@ -14,6 +14,3 @@ mkfs.ext4 -q /dev/loop0
 cp /share/node /tmp/node
 
 /tmp/node /share/test/guest/local-disks.js
-DMSTACK_IO=io_uring /tmp/node /share/test/guest/local-disks.js
-echo 2 > /proc/sys/kernel/io_uring_disabled
-DMSTACK_IO=io_uring /tmp/node /share/test/guest/local-disks.js

@@ -1,7 +1,7 @@
 // Shows one device as a file, through FUSE.
-import { spawn, spawnSync } from 'node:child_process';
+import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { closeSync, existsSync, openSync, readFileSync, rmSync } from 'node:fs';
+import { closeSync, existsSync, readFileSync, rmSync } from 'node:fs';
 import { mkdir, open, readdir, realpath, stat, writeFile } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -15,7 +15,7 @@ import { findProgram, hasEnded } from '../../system/host/processes.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
 import { startServer } from '../nodes/index.js';
 import { readIfExists } from '../../system/site/files.js';
-import { type Folder, nbdUri } from '../../system/site/folder.js';
+import { type Folder } from '../../system/site/folder.js';
 
 const FUSERMOUNT = ['fusermount3', 'fusermount'];
 const POLL_MS = 10;
@@ -32,8 +32,9 @@ async function mountPoint(given: string): Promise<string> {
   return realpath(given).catch(async () => join(await realpath(dirname(resolve(given))), basename(resolve(given))));
 }
 
-function pidFileIn(place: string, point: string): string {
-  return join(place, `mount-${createHash('sha256').update(point).digest('hex').slice(0, 16)}.pid`);
+/** Not beside the sockets, because a logout deletes those. */
+function pidFileIn({ state }: Folder, point: string): string {
+  return join(state, `mount-${createHash('sha256').update(point).digest('hex').slice(0, 16)}.pid`);
 }
 
 function isFuseMount(point: string): boolean {
@@ -42,7 +43,7 @@ function isFuseMount(point: string): boolean {
   return readFileSync('/proc/self/mounts', 'utf8')
     .split('\n')
     .map((line) => line.split(' '))
-    .some(([, where = '', type = '']) => unescape(where) === point && /^fuse(\.nbdfuse|\.dmstack)?$/.test(type));
+    .some(([, where = '', type = '']) => unescape(where) === point && type === 'fuse.dmstack');
 }
 
 interface Wanted {
@@ -56,7 +57,7 @@ interface Wanted {
 }
 
 /** fusermount sends the descriptor of the mount down the socket that this variable names. */
-async function mountOurs({ folder, name, number, readOnly, point, pidFile, client }: Wanted): Promise<void> {
+async function mount({ folder, name, number, readOnly, point, pidFile, client }: Wanted): Promise<void> {
   const fusermount = requireProgram(FUSERMOUNT, 'fuse3');
   const { pid, socket } = startServer(
     { folder, client, single: { name, number, readOnly } },
@@ -78,26 +79,6 @@ async function mountOurs({ folder, name, number, readOnly, point, pidFile, clien
   }
 }
 
-/** Without the addon. Such a file takes only whole sectors, and ends with the daemon. */
-async function mountWithNbdfuse({ folder, name, readOnly, point, pidFile }: Wanted): Promise<void> {
-  const nbdfuse = requireProgram(['nbdfuse'], 'libnbd-bin');
-  const logFile = `${pidFile}.log`;
-  const log = openSync(logFile, 'w', 0o600);
-  const flags = ['-P', pidFile, ...(readOnly ? ['-r'] : [])];
-  const child = spawn(nbdfuse, [...flags, join(point, name), nbdUri(folder.nbdSocket, name)], {
-    detached: true,
-    stdio: ['ignore', log, log],
-  });
-  closeSync(log);
-  let hasFailed = false;
-  child.on('error', () => (hasFailed = true)).on('exit', () => (hasFailed = true));
-  while (!hasFailed && !existsSync(pidFile)) await sleep(POLL_MS);
-  child.unref();
-  const said = readFileSync(logFile, 'utf8').trim();
-  rmSync(logFile);
-  if (hasFailed) throw new StackError('EIO', `cannot mount ${name}: ${said}`);
-}
-
 /** A mount is bound by the export's `access`, as any NBD client is. */
 export async function isExportedReadOnly({ nbdSocket }: Folder, name: string): Promise<boolean> {
   const options = { clock: systemClock, timeoutMs: () => RELEASE_MS, onLost: ignore };
@@ -114,6 +95,8 @@ export async function mountDevice(
   wantsReadOnly: boolean,
   client?: string,
 ): Promise<string> {
+  if (!hasAddon)
+    throw new StackError('ENOTSUP', 'mount needs the native addon; "dmstack doctor" says why that is missing');
   if (!existsSync('/dev/fuse'))
     throw new StackError('ENODEV', 'there is no /dev/fuse; a container needs --device /dev/fuse');
   const dm = new DeviceMapper(socketTransport(folder.controlSocket));
@@ -123,18 +106,9 @@ export async function mountDevice(
   const point = await mountPoint(given);
   if ((await readdir(point)).length > 0) throw invalid(`${given} is not empty; name an empty folder`);
 
-  // Not beside the sockets, because a logout deletes those.
-  const pidFile = pidFileIn(folder.state, point);
+  const pidFile = pidFileIn(folder, point);
   rmSync(pidFile, { force: true });
-  await (hasAddon ? mountOurs : mountWithNbdfuse)({
-    folder,
-    name,
-    number: `${major}:${minor}`,
-    readOnly,
-    point,
-    pidFile,
-    client,
-  });
+  await mount({ folder, name, number: `${major}:${minor}`, readOnly, point, pidFile, client });
   return join(given, name);
 }
 
@@ -148,9 +122,8 @@ async function flushFilesIn(point: string): Promise<void> {
 /** With `isForced` it flushes nothing, and the file goes with its last user. */
 export async function unmountDevice(folder: Folder, given: string, isForced = false): Promise<void> {
   const point = await mountPoint(given).catch((error: unknown) => Promise.reject(at(given, error)));
-  // Earlier releases kept it beside the sockets.
-  const pidFile = [folder.state, folder.sockets].map((place) => pidFileIn(place, point)).find(existsSync);
-  if (!isFuseMount(point) || !pidFile)
+  const pidFile = pidFileIn(folder, point);
+  if (!isFuseMount(point) || !existsSync(pidFile))
     throw invalid(`${given} is not a folder that "dmstack mount" has mounted, with this --dir`);
   const fusermount = requireProgram(FUSERMOUNT, 'fuse3');
   if (isForced) {

@@ -11,7 +11,7 @@ export async function missingParts(): Promise<string[]> {
   const fix = (name: string): string => (hasAddon ? `install it (Debian: ${name}), and restart` : 'it needs the addon');
   return [
     !hasAddon &&
-      `the native addon is missing: it runs slower, discards free no space in files, a file that hangs can hold up others, and "dmstack exec" is off; ${buildFix()}`,
+      `the native addon is missing: it runs slower, discards free no space in files, a file that hangs can hold up others, and "dmstack exec" and "dmstack mount" are off; ${buildFix()}`,
     !(await checkRawSockets()) &&
       'sockets copy every byte, which is slower; unset DMSTACK_SOCKETS, or use a release of Node that CONTRIBUTING.md names',
     !hasDatagrams() && 'there are no events and no datagram socket; they need the addon',

@@ -43,9 +43,8 @@ function conditionOf(
   return { state, cause, next, well: false, severity };
 }
 
-/** A daemon of an earlier release tells no severity. */
-export function severityOf({ well, severity }: Pick<StatusItem, 'well' | 'severity'>): Severity {
-  return severity ?? (well ? 'ok' : 'failure');
+export function severityOf({ severity }: Pick<StatusItem, 'severity'>): Severity {
+  return severity ?? 'ok';
 }
 
 /** `state` is that of a well item. */

@@ -10,8 +10,8 @@ import { factsFrom, failure, type FileFacts, nameOf } from './facts.js';
 const MAX_THREADS = 16;
 const NO_BUFFERS: readonly Buffer[] = [];
 
-/** A `ring` call needs no thread. A `flush` and a change of a `range` may rightly take long. */
-type CallKind = 'ring' | 'read' | 'write' | 'range' | 'flush';
+/** A `flush` and a change of a `range` may rightly take long. */
+type CallKind = 'read' | 'write' | 'range' | 'flush';
 
 interface Call extends Timed {
   sentAt: number;
@@ -46,7 +46,6 @@ export class Descriptor {
   private readonly running = new Set<Call>();
   /** Bounded by the requests in flight, which each server limits. */
   private readonly waiting: Call[] = [];
-  private threads = 0;
   private readonly returned = new Signal();
   private readonly abandoned = deferred();
   private deadlines: Deadlines | undefined;
@@ -67,10 +66,6 @@ export class Descriptor {
     return this.refusal === undefined;
   }
 
-  get callsOnRing(): number {
-    return this.running.size - this.threads;
-  }
-
   /** When the oldest call began, flushes and ranges aside. */
   get waitingSince(): number | undefined {
     for (const { slow, sentAt } of this.running) if (!slow) return sentAt;
@@ -88,7 +83,7 @@ export class Descriptor {
     return new Promise((resolve, reject) => {
       if (this.refusal !== undefined) return reject(new StackError('ENOTCONN', `${this.path}: ${this.refusal}`));
       const call = { kind, slow: kind === 'flush' || kind === 'range', sentAt: 0, buffers, start, resolve, reject };
-      if (kind === 'ring' || this.threads < MAX_THREADS) this.begin(call);
+      if (this.running.size < MAX_THREADS) this.begin(call);
       else this.waiting.push(call);
     });
   }
@@ -157,7 +152,6 @@ export class Descriptor {
   private begin(call: Call): void {
     call.sentAt = (this.deadlines?.clock ?? awake(systemClock)).now();
     this.running.add(call);
-    if (call.kind !== 'ring') this.threads++;
     call.start(this.fd).then(
       (result) => {
         this.end(call);
@@ -174,8 +168,7 @@ export class Descriptor {
   private end(call: Call): void {
     this.running.delete(call);
     this.watchdog?.answered(call);
-    if (call.kind !== 'ring') this.threads--;
-    if (this.waiting.length > 0 && this.threads < MAX_THREADS) this.begin(this.waiting.shift()!);
+    if (this.waiting.length > 0 && this.running.size < MAX_THREADS) this.begin(this.waiting.shift()!);
     this.returned.notify();
   }
 }

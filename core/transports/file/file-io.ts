@@ -15,7 +15,8 @@ const MAX_EXTENTS = 1024;
 
 /** Requests as system calls on one descriptor. `flush` is its owner's. */
 export function fileIo({ file, facts, unit }: OpenedFile, flush: () => Promise<void>): BlockIo {
-  const io = new WholeUnits(file, facts, new (unit ? CopiedTransfers : CachedTransfers)(file, facts.kind), flush);
+  const transfers = unit ? new CopiedTransfers(file) : new CachedTransfers(file, facts.kind);
+  const io = new WholeUnits(file, facts, transfers, flush);
   return unit && unit > SECTOR ? new Realigned(io, unit) : io;
 }
 

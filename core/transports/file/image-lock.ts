@@ -25,7 +25,7 @@ const PROBING_MS = { block: 5000, file: 2000 };
 const RETRY_MS = 20;
 
 /**
- * - `sole`: tables, paths and tools. They also take `flock`, which is all that older releases know.
+ * - `sole`: tables, paths and tools. They also take `flock`, which keeps udev from probing what they write.
  * - `loop`: the same without `flock`, since cryptsetup and sfdisk take that on the file of a loop device.
  * - `gateway`: shares the file with other gateways, and with no other writer.
  */

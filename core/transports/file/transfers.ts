@@ -9,11 +9,9 @@ import { withAligned } from './aligned.js';
 import type { Descriptor } from './descriptor.js';
 import { failure, type FileFacts } from './facts.js';
 import { MissedReads } from './missed-reads.js';
-import { hasRing, readOnRing } from './ring.js';
 
 const MAX_BATCH_BYTES = 4 * MiB;
 const MAX_BATCHED_READ = 64 * KiB;
-const MAX_READS_ON_RING = 128;
 /** After so many misses in a row the next will miss too, so only one read in `PROBE_EVERY` tries the cache first. */
 const MISSING_STREAK = 4;
 const PROBE_EVERY = 8;
@@ -30,17 +28,13 @@ interface Write {
   reject: (error: unknown) => void;
 }
 
-async function readWaiting(file: Descriptor, offset: number, into: Buffer, mayUseRing: boolean): Promise<void> {
+async function readWaiting(file: Descriptor, offset: number, into: Buffer): Promise<void> {
   for (let done = 0; done < into.length;) {
     const rest = done === 0 ? into : into.subarray(done);
     const at = offset + done;
-    const isOnRing = mayUseRing && file.callsOnRing < MAX_READS_ON_RING && hasRing();
-    const count = await (isOnRing
-      ? file.call('ring', (fd) => readOnRing(fd, rest, at), [rest])
-      : file.call('read', (fd) => native.onOwnThread.read(fd, rest, at), [rest]));
+    const count = await file.call('read', (fd) => native.onOwnThread.read(fd, rest, at), [rest]);
     if (count > 0) done += count;
     else if (count === 0) throw new StackError('EIO', `${file.path}: it now ends at byte ${at}`);
-    else if (isOnRing) mayUseRing = false;
     else throw failure(`${file.path}: cannot read`, count);
   }
 }
@@ -86,11 +80,8 @@ export class CachedTransfers implements Transfers {
     const isTried = this.misses < MISSING_STREAK || this.misses % PROBE_EVERY === 0 || into.length > MAX_BATCHED_READ;
     let done = this.file.isOpen && isTried ? this.readAtOnce(offset, into) : 0;
     this.misses = done > 0 ? 0 : this.misses + 1;
-    if (done === 0 && this.probe && into.length <= MAX_BATCHED_READ && !hasRing())
-      done = await this.missed.read(offset, into);
-    // Without RWF_NOWAIT the ring would hand the read to a few workers, which all files share.
-    if (done < into.length)
-      await readWaiting(this.file, offset + done, done > 0 ? into.subarray(done) : into, this.probe === 'readCached');
+    if (done === 0 && this.probe && into.length <= MAX_BATCHED_READ) done = await this.missed.read(offset, into);
+    if (done < into.length) await readWaiting(this.file, offset + done, done > 0 ? into.subarray(done) : into);
   }
 
   /** Even a write into the cache may wait, for a journal, a frozen file system or a disk that has fallen behind. */
@@ -125,15 +116,12 @@ export class CachedTransfers implements Transfers {
 
 /** Through aligned buffers of its own, as O_DIRECT needs, and as a call that is given up on does. */
 export class CopiedTransfers implements Transfers {
-  constructor(
-    private readonly file: Descriptor,
-    private readonly kind: FileFacts['kind'],
-  ) {}
+  constructor(private readonly file: Descriptor) {}
 
   read(offset: number, into: Buffer): Promise<void> {
     if (into.length > MAX_TRANSFER) return inParts(into, MAX_TRANSFER, (from, part) => this.read(offset + from, part));
     return withAligned(into.length, async (own) => {
-      await readWaiting(this.file, offset, own, this.kind === 'block');
+      await readWaiting(this.file, offset, own);
       into.set(own);
     });
   }

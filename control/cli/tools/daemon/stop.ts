@@ -19,10 +19,11 @@ const POLL_MS = 20;
 
 /** Resolves with a test of whether this daemon still runs. In a container its process id means nothing to us. */
 async function watchDaemon(tools: ToolClient, folder: Folder): Promise<() => boolean> {
-  const { stdout, exitCode } = await tools.run('process', []);
-  // A daemon of an earlier release does not know that tool.
-  const { pid, startedAt } = (exitCode === 0 ? JSON.parse(stdout) : {}) as { pid?: number; startedAt?: number };
-  if (pid !== undefined && startedAt !== undefined && startOf(pid) === startedAt) return () => !hasEnded(pid);
+  const { stdout, stderr, exitCode } = await tools.run('process', []);
+  if (exitCode !== 0)
+    throw new StackError('EIO', `the daemon does not tell its process: ${stderr.trim()}; send it SIGTERM`);
+  const { pid, startedAt } = JSON.parse(stdout) as { pid: number; startedAt?: number };
+  if (startedAt !== undefined && startOf(pid) === startedAt) return () => !hasEnded(pid);
   const notedAt = (): number => statSync(lockFileOf(folder)).mtimeMs;
   const since = notedAt();
   // A new note is either its farewell, or that of the next daemon, which a supervisor may start at once.

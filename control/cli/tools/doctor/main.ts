@@ -29,7 +29,6 @@ Example: dmstack --dir ./site doctor
 const MAX_WAIT_MS = 5000;
 const TOOLS = [
   ['nbdcopy', 'libnbd-bin', 'copying images in and out'],
-  ['nbdfuse', 'libnbd-bin', 'dmstack mount without the native addon'],
   ['fusermount3', 'fuse3', 'dmstack mount'],
   ['fuse2fs', 'fuse2fs', 'ext4 without root'],
   ['qemu-img', 'qemu-utils', 'converting images'],
@@ -122,7 +121,6 @@ async function running(folder: Folder): Promise<Finding[]> {
   if (!answered) return [['fault', 'the daemon does not answer; is it stopped?']];
   const activity = JSON.parse((await asking).stdout) as Activity;
   const { devices, maps, status } = activity;
-  if (!status) return [['fault', 'the daemon is of an older release; restart it']];
   const paths = maps.flatMap(({ groups }) => groups.flatMap((group) => group.paths));
   const described = await readSetup(folder).then(
     ({ stack }) => stack.volumes,

@@ -86,9 +86,8 @@ function lineName({ name, start }: { name: string; start: number }): string {
   return start > 0 ? `${name} at ${start}` : name;
 }
 
-export function screenOf({ devices, maps, volumes, pools, arrays = [], caches = [], status }: Activity): Line[] {
-  // A daemon of an older release sends no status, arrays or caches.
-  const problems = (status ? problemsOf(status) : []).map((item): Line => ({
+export function screenOf({ devices, maps, volumes, pools, arrays, caches, status }: Activity): Line[] {
+  const problems = problemsOf(status).map((item): Line => ({
     text: printable(describeProblem(item)).replaceAll('\n', ' '),
     tone: 'bad',
   }));
