@@ -1,6 +1,7 @@
 import type { Range } from '../block/overlay.js';
 import type { LeaseGate } from '../runtime/lease-gate.js';
-import { type GuardHost, type RangeOwner, WriteGuard } from './write-guard.js';
+import type { GuardHost, RangeOwner } from './guarded-disk.js';
+import { WriteGuard } from './write-guard.js';
 
 export interface GuardsHost extends Omit<GuardHost, 'ownerOf' | 'doubtedLeases'> {
   doubtedLeases(names: readonly string[], range: Range): LeaseGate | undefined;

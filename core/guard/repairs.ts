@@ -3,10 +3,10 @@ import { clip, type Patch } from '../block/overlay.js';
 import { inBatches } from '../runtime/async.js';
 import { codeOf, isDiskRefusal } from '../runtime/errors.js';
 import { compare } from './debts.js';
+import type { GuardedDisk } from './guarded-disk.js';
 import { MAX_RECORD_BYTES, State } from './ring/index.js';
 import type { Route } from './route.js';
 import type { Debt } from './unflushed.js';
-import type { WriteGuard } from './write-guard.js';
 
 const AT_ONCE = 32;
 
@@ -14,7 +14,11 @@ const AT_ONCE = 32;
 export class Repairs {
   private reviews = 0;
 
-  constructor(private readonly guard: WriteGuard) {}
+  constructor(
+    private readonly guard: GuardedDisk,
+    /** Counts the times in which another host may have written. */
+    private readonly gaps: () => number,
+  ) {}
 
   get isReviewing(): boolean {
     return this.reviews > 0;
@@ -117,12 +121,12 @@ export class Repairs {
   private async repair(route: Route, patch: Patch): Promise<void> {
     const { guard } = this;
     for (let isDone = false; !isDone;) {
-      const { gaps } = guard.settler;
+      const gaps = this.gaps();
       const seen = await guard.look(route, patch).catch(unlessUnreadable);
-      const isCurrent = (): boolean => guard.settler.gaps === gaps && guard.doubts.shielded.within(patch).length > 0;
+      const isCurrent = (): boolean => this.gaps() === gaps && guard.doubts.shielded.within(patch).length > 0;
       for (const part of seen ? guard.doubts.overwritten(patch, seen.found) : [])
         await guard.put(route, part, part.data && guard.leases.has(part.start) ? 'lease' : undefined, isCurrent);
-      isDone = guard.settler.gaps === gaps;
+      isDone = this.gaps() === gaps;
     }
   }
 }

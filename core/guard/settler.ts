@@ -4,9 +4,9 @@ import { allFinished, coalesced } from '../runtime/async.js';
 import type { Timer } from '../runtime/environment.js';
 import { codeOf, isDiskRefusal, LostWrites } from '../runtime/errors.js';
 import { GAP_MS } from './contact.js';
+import type { GuardedDisk } from './guarded-disk.js';
 import { Repairs } from './repairs.js';
 import type { Route } from './route.js';
-import type { WriteGuard } from './write-guard.js';
 
 /** It flushes by itself once the writes have paused, and at the latest after so many ticks. */
 const TICK_MS = 500;
@@ -46,8 +46,8 @@ export class Settler {
   private background: { route: Route; work: Promise<void> } | undefined;
   private wantsBackground = false;
 
-  constructor(private readonly guard: WriteGuard) {
-    this.repairs = new Repairs(guard);
+  constructor(private readonly guard: GuardedDisk) {
+    this.repairs = new Repairs(guard, () => this.gaps);
   }
 
   get isFull(): boolean {

@@ -10,14 +10,13 @@ import {
 import { carryOut, clip, EVERYTHING, type Patch, type Range } from '../block/overlay.js';
 import { inParts } from '../block/parts.js';
 import { RangeLock } from '../block/range-lock.js';
-import type { Environment } from '../runtime/environment.js';
 import { codeOf, DoubtfulWrite, Outage, StackError, Unproven } from '../runtime/errors.js';
-import type { LeaseGate } from '../runtime/lease-gate.js';
 import { Contact } from './contact.js';
 import { Debts } from './debts.js';
 import { Doubts } from './doubts.js';
+import type { GuardedDisk, GuardHost } from './guarded-disk.js';
 import { LeaseSectors } from './lease-sectors.js';
-import { MAX_RECORD_BYTES, type Ring, type RingEntry, type Rings, State } from './ring/index.js';
+import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from './ring/index.js';
 import type { Route } from './route.js';
 import { paint } from './sectors.js';
 import { Settler } from './settler.js';
@@ -25,22 +24,6 @@ import { type Debt, UnflushedWrites } from './unflushed.js';
 
 /** Keeps a range in doubt small enough for its newer content to fit in memory. */
 const MAX_RANGE = 128 * MiB;
-
-/** The target that alone writes a range. */
-export interface RangeOwner {
-  /** Set if it answers for its own writes after a kill. */
-  readonly keepsWrites?: boolean;
-}
-
-export interface GuardHost extends Pick<Environment, 'clock' | 'log'> {
-  readonly rings: Rings;
-  /** How many bytes may be unflushed. With 0, no write is ever sent twice. */
-  replayBytes(): number;
-  ownerOf(range: Range): RangeOwner | undefined;
-  /** The leases of a line that has a claim there, if they are in doubt. They may lie on any disk. */
-  doubtedLeases(range: Range): LeaseGate | undefined;
-  onLoss(): void;
-}
 
 interface Change {
   readonly patch: Debt;
@@ -57,7 +40,7 @@ interface Cohort {
 }
 
 /** Stands between one disk and all that write to it, whichever way they take. index.ts lists what it guarantees. */
-export class WriteGuard {
+export class WriteGuard implements GuardedDisk {
   lossCount = 0;
   /** Overlapping writes run one at a time, so the order of acknowledgement is the order on the disk. */
   readonly order = new RangeLock();
