@@ -300,10 +300,10 @@ class StackReader {
   }
 }
 
-/** The stack counts only if there are no diagnostics. */
+/** The stack counts only if there are no diagnostics. It throws for bytes that are not text. */
 export function parseStack(file: string, bytes: Uint8Array): { stack: Stack; diagnostics: Diagnostic[] } {
   const reader = new StackReader();
-  decodeLines(bytes).forEach((text, index) => reader.readLine(file, index + 1, text));
+  decodeLines(file, bytes).forEach((text, index) => reader.readLine(file, index + 1, text));
   reader.finish();
   const named = <Spec>(wanted: string): Spec[] =>
     [...reader.sections.values()]

@@ -8,7 +8,6 @@ import {
   SECTIONS,
 } from '../keywords/keywords.js';
 import { closestTo, type Diagnostic, type Place } from '../text/diagnostic.js';
-import { utf16Encoding } from '../text/encoding.js';
 import { fromBytes, type Line, MAX_LINE_BYTES, parseLines, quote, type Token } from '../text/syntax.js';
 
 const MAX_DIAGNOSTICS = 1000;
@@ -75,18 +74,6 @@ class Parser {
     };
     this.document = { file, lines: parseLines(bytes), root, diagnostics: [] };
     this.open = [root];
-    if (utf16Encoding(bytes)) {
-      const first = { ...this.document.lines[0]!, raw: '' };
-      this.error(
-        first,
-        0,
-        'encoding',
-        'the file is saved as UTF-16',
-        'finds no setting in it',
-        'save it as UTF-8; "dmstack conf fmt --write" does that',
-      );
-      return;
-    }
     for (const line of this.document.lines) this.readLine(line);
     for (const { name, opening } of this.open.slice(1)) {
       this.error(
@@ -147,7 +134,7 @@ class Parser {
         'encoding',
         'the line holds a NUL byte',
         'ignores the rest of the line',
-        'remove it; is this a text file?',
+        'remove it, or save the file as UTF-8 if it is UTF-16',
       );
     else if (line.raw.trimEnd().length > MAX_LINE_BYTES + 1) {
       this.error(

@@ -1,10 +1,8 @@
 import { ConfigError } from '../text/diagnostic.js';
-import { decodeLines, utf16Encoding } from '../text/encoding.js';
 import { type Line, printLines } from '../text/syntax.js';
 import { type Document, parseDocument, type Section } from './document.js';
 
-function withPlainEncoding(bytes: Uint8Array): Uint8Array {
-  if (utf16Encoding(bytes)) return Buffer.from(decodeLines(bytes).join('\n'));
+function withLineFeeds(bytes: Uint8Array): Uint8Array {
   return Buffer.from(
     Buffer.from(bytes)
       .toString('latin1')
@@ -29,9 +27,9 @@ function contentOf({ raw, tokens, commentAt }: Line): string {
   return [...words, ...(commentAt === undefined ? [] : [raw.slice(commentAt).replace(/[ \t]+$/, '')])].join(' ');
 }
 
-/** Indents with tabs, leaves one space between words, and saves as UTF-8 with line feeds. The meaning stays. */
+/** Indents with tabs, leaves one space between words, and ends each line with a line feed. The meaning stays. */
 export function formatFile(file: string, bytes: Uint8Array): Buffer {
-  const document = parseDocument(file, withPlainEncoding(bytes));
+  const document = parseDocument(file, withLineFeeds(bytes));
   const fatal = document.diagnostics.filter(({ code }) => ['encoding', 'long-line', 'unclosed'].includes(code));
   if (fatal.length > 0) throw ConfigError.of(fatal);
   const depths = depthsOf(document);

@@ -100,8 +100,11 @@ test('fmt keeps the meaning and the comments, and settles at once', (t) => {
     t.deepEqual(meaning(formatted), meaning(bytes));
     t.deepEqual(formatFile('f', formatted), formatted);
   }
-  const untidy = Buffer.from('\ufeffdefaults{ # a\r\n\r\n\r\n   # b\r\nprio    const\r\n }', 'utf16le');
+  const untidy = Buffer.from('\ufeffdefaults{ # a\r\n\r\n\r\n   # b\r\nprio    const\r\n }');
   t.is(String(formatFile('f', untidy)), 'defaults { # a\n\n\t# b\n\tprio const\n}\n');
+  t.throws(() => formatFile('f', Buffer.from(String(untidy), 'utf16le')), { message: /save the file as UTF-8/ });
+  const latin1 = Buffer.from('# caf\xe9\n', 'latin1');
+  t.deepEqual(formatFile('f', latin1), latin1);
 });
 
 test('[full] the commands keep mode and symlink, show a diff, and lose no concurrent edit', async (t) => {

@@ -37,9 +37,12 @@ test('the file reads the same however it was saved', (t) => {
     SAMPLE.replaceAll('\n', '\r'),
     SAMPLE.replaceAll(' ', '\t'),
   ];
-  for (const bytes of [...variants, utf16, utf16.subarray(2), Buffer.from(utf16).swap16()]) {
+  for (const bytes of variants) {
     t.deepEqual([parse(bytes).diagnostics, withoutPlaces(parse(bytes))], [[], expected]);
   }
+  for (const bytes of [utf16, Buffer.from(utf16).swap16(), Buffer.from(`${SAMPLE}; caf\xe9`, 'latin1')])
+    t.throws(() => parse(bytes), { code: 'EINVAL', message: /not UTF-8 text/ });
+  t.not(parse(utf16.subarray(2)).diagnostics.length, 0);
 });
 
 for (const [text, line, message] of [

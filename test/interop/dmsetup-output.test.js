@@ -35,10 +35,7 @@ const QUERIES = [
 testWith(['dmsetup'], 'our dmsetup prints what the real one prints', async (t) => {
   const site = await new Site(t).start();
   site.image('a.img', MiB);
-  writeFileSync(
-    site.file('table'),
-    Buffer.from('\ufeff# two lines\r\n0 8 linear /dev/mapper/one 0\r\n8\t8 zero', 'utf16le'),
-  );
+  writeFileSync(site.file('table'), '\ufeff# two lines\r\n0 8 linear /dev/mapper/one 0\r\n8\t8 zero');
   await site.run(['exec', 'dmsetup', 'create', 'one', '-u', 'U-1', '--table', '0 100 linear a.img 0'], {
     cwd: site.dir,
   });

@@ -128,7 +128,7 @@ test.serial('restore reads XML as people save it, and a refusal leaves the outpu
   const site = new Site(t);
   const [head, first, ...rest] = SMALL.split('\n');
   const variants = [
-    Buffer.from(`\ufeff<?xml version="1.0" encoding="UTF-16"?>\r\n${SMALL.replaceAll('\n', '\r\n')}`, 'utf16le'),
+    `\ufeff<?xml version="1.0" encoding="UTF-8"?>\r\n${SMALL.replaceAll('\n', '\r\n')}`,
     `\ufeff${head}<def name="a">${rest[0]}</def>${first}${rest[2]}<ref name="a"/>${rest[1]}${rest.slice(3).join('')}`,
   ];
   for (const xml of variants) t.is(await dumpOf(readFileSync(await restored(site, xml))), SMALL);
@@ -138,6 +138,7 @@ test.serial('restore reads XML as people save it, and a refusal leaves the outpu
     [SMALL.replace('origin_block="10"', 'origin_block="9"'), /in\.xml:4: block 9 of device 1 is mapped twice/],
     [SMALL.replace('dev_id="2"', 'dev_id="1"'), /in\.xml:7: .*already has a device 1/],
     [SMALL.replace(' length="10"', ''), /in\.xml:3: <range_mapping> lacks the attribute length/],
+    [Buffer.from(`\ufeff${SMALL}`, 'utf16le'), /in\.xml: it is not UTF-8/],
     [SMALL.slice(0, -14), /in\.xml:\d+:\d+: unclosed tag/],
   ]) {
     writeFileSync(site.file('in.xml'), xml);

@@ -1,7 +1,7 @@
 import { createReadStream } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { SaxesParser } from 'saxes';
-import { utf16Encoding } from '../../../conf/text/encoding.js';
+import { decoderOf } from '../../../conf/text/encoding.js';
 import { at, invalid } from '../../../core/runtime/errors.js';
 import { Arguments } from '../../../core/target-api/arguments.js';
 import { Progress } from '../terminal/progress.js';
@@ -56,12 +56,10 @@ export async function* reading(name: string, quiet: boolean): AsyncGenerator<Buf
   }
 }
 
-async function* decode(source: AsyncIterable<Buffer>): AsyncGenerator<string> {
-  let decoder;
-  for await (const bytes of source) {
-    decoder ??= new TextDecoder(utf16Encoding(bytes) ?? 'utf-8');
-    yield decoder.decode(bytes, { stream: true });
-  }
+async function* textOf(file: string, source: AsyncIterable<Buffer>): AsyncGenerator<string> {
+  const decode = decoderOf(file);
+  for await (const bytes of source) yield decode(bytes);
+  yield decode();
 }
 
 /** Streams XML through a grammar. Errors give `file` and the line. */
@@ -87,7 +85,7 @@ export async function readElements(file: string, source: AsyncIterable<Buffer>, 
     throw invalid(`${message} It must be XML as "${grammar.writer}" writes it`);
   });
   let sinceTag = 0;
-  for await (const text of decode(source)) {
+  for await (const text of textOf(file, source)) {
     parser.write(text);
     sinceTag = tags.length > 0 ? 0 : sinceTag + text.length;
     if (sinceTag > MAX_CHARACTERS_BETWEEN_TAGS)

@@ -6,7 +6,6 @@ import { open } from 'node:fs/promises';
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import { resolve } from 'node:path';
 import type { KeySpec } from '../../../conf/stack-ini.js';
-import { utf16Encoding } from '../../../conf/text/encoding.js';
 import { at, codeOf, invalid, StackError } from '../../../core/runtime/errors.js';
 import { fromHex, secretBuffer } from '../../../core/runtime/hidden-words.js';
 import { native } from '../../../core/runtime/native.js';
@@ -15,7 +14,7 @@ import { commandWords, outputOf } from '../host/commands.js';
 const MAX_KEY_FILE_BYTES = 64 * 1024;
 const COMMAND_TIMEOUT_MS = 30_000;
 const SPACES = Buffer.from(' \t\n\r\f\v');
-const BYTE_ORDER_MARKS = ['efbbbf', 'fffe', 'feff'].map((mark) => Buffer.from(mark, 'hex'));
+const BYTE_ORDER_MARK = Buffer.from('\ufeff');
 
 /** Resolves with the number of bytes. The file may be a pipe. */
 async function readFileInto(file: string, into: Buffer): Promise<number> {
@@ -72,14 +71,12 @@ async function readOutputInto(words: string[], cwd: string, into: Buffer): Promi
   throw new StackError('EIO', `the callout ${program} ${why}`);
 }
 
-/** Hexadecimal digits as editors save them: with spaces, line endings and a mark, in UTF-8 or UTF-16. */
+/** Hexadecimal digits as editors save them: with spaces, line endings and a mark. No decoder may see them, since it makes a string. */
 function decodeHex(content: Buffer): Buffer | undefined {
-  const mark = BYTE_ORDER_MARKS.find((some) => some.equals(content.subarray(0, some.length)));
-  const isWide = utf16Encoding(content) !== undefined;
+  const start = BYTE_ORDER_MARK.equals(content.subarray(0, BYTE_ORDER_MARK.length)) ? BYTE_ORDER_MARK.length : 0;
   const digits = secretBuffer(content.length);
   let length = 0;
-  for (const byte of content.subarray(mark?.length ?? 0))
-    if (!SPACES.includes(byte) && !(isWide && byte === 0)) digits[length++] = byte;
+  for (const byte of content.subarray(start)) if (!SPACES.includes(byte)) digits[length++] = byte;
   const key = fromHex(digits.subarray(0, length));
   digits.fill(0);
   return key;
@@ -100,7 +97,9 @@ export async function readKey({ name, file, command }: KeySpec, size: number, fo
     const key = decodeHex(content);
     if (key?.length === size) return key;
     key?.fill(0);
-    throw invalid(`${place} gives ${length} bytes; the table needs ${size} bytes, or ${2 * size} hexadecimal digits`);
+    throw invalid(
+      `${place} gives ${length} bytes; the table needs ${size} bytes, or ${2 * size} hexadecimal digits in UTF-8`,
+    );
   } finally {
     room.fill(0);
   }

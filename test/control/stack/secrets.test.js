@@ -21,7 +21,7 @@ test('[full] a crypt device comes back with the key of a file or a command, and 
   const key = randomBytes(64);
   const hex = key.toString('hex');
   writeFileSync(site.file('raw.key'), key);
-  writeFileSync(site.file('hex key'), Buffer.from(`\ufeff${hex}\r\n`, 'utf16le'));
+  writeFileSync(site.file('hex key'), `\ufeff${hex}\r\n`);
   await site.configure('[key.vault]\nfile = raw.key\n[key.plain]\ncommand = cat "hex key"\n').start();
   const [named, plain, unnamed] = ['a', 'b', 'c'].map((name) => site.image(name, 2 * MiB));
   await site.create({ named: crypt(':64:logon:vault', named), plain: crypt(hex, plain), unnamed: crypt(hex, unnamed) });

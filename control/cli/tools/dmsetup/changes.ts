@@ -20,7 +20,7 @@ async function readInput(file: string | undefined): Promise<string> {
     file === undefined
       ? await readLimited(process.stdin, MAX_DATA_SIZE).catch((error: unknown) => Promise.reject(at('stdin', error)))
       : await readExisting(file, MAX_DATA_SIZE);
-  return decodeLines(bytes).join('\n');
+  return decodeLines(file ?? 'stdin', bytes).join('\n');
 }
 
 function linesOf(text: string, source: string): TableLine[] {

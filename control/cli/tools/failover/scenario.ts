@@ -109,7 +109,7 @@ function readLine([verb = '', ...words]: string[], scenario: Scenario): Objectio
 
 export function parseScenarios(file: string, bytes: Uint8Array): Scenario[] {
   const scenarios: Scenario[] = [];
-  for (const [index, source] of decodeLines(bytes).entries()) {
+  for (const [index, source] of decodeLines(file, bytes).entries()) {
     const words = source.split('#', 1)[0]!.split(/\s+/).filter(Boolean);
     if (words.length === 0) continue;
     if (words[0] === 'scenario' || scenarios.length === 0)

@@ -67,12 +67,13 @@ class LineFile {
 
   async load(inherited: string | undefined): Promise<this> {
     const bytes = await this.files.read(this.file);
-    this.lines = bytes?.length ? decodeLines(bytes) : [...this.header];
+    this.lines = bytes?.length ? decodeLines(this.file, bytes) : [...this.header];
     if (this.lines.at(-1) === '') this.lines.pop();
     // The host's own file is often for root alone, and only suggests names.
-    const theirs = inherited === undefined ? undefined : await this.files.read(inherited).catch(ignore);
+    if (inherited === undefined) return this;
+    const theirs = await this.files.read(inherited).catch(ignore);
     const known = new Set(this.lines);
-    for (const line of theirs ? decodeLines(theirs) : [])
+    for (const line of theirs ? decodeLines(inherited, theirs) : [])
       if (!known.has(line) && !/^\s*(#|$)/.test(line)) this.lines.push(line);
     return this;
   }
