@@ -1,7 +1,7 @@
 import type { Found } from '../../block/facts.js';
 import type { ErrorCode } from '../../runtime/errors.js';
 import type { LeasePlace } from './lease-record.js';
-import { generationOf, idOf } from './stamp.js';
+import { foundIn, idOf } from './stamp.js';
 
 /** What a lease must know about a format's header. Each function is given the first 4 KiB. */
 export interface LeaseFormat {
@@ -22,15 +22,10 @@ export interface LeaseFormat {
   idIn?(head: Buffer): string | undefined;
 }
 
-/** The id as the facts have it. */
-export function nameOf(stamp: Buffer, { kind }: LeaseFormat): string {
-  return idOf(stamp) && `${kind} ${idOf(stamp)}`;
-}
-
 /** What the stamp says. Undefined if there is no header. */
-export function foundIn(head: Buffer, format: LeaseFormat): Found | undefined {
+export function foundInHead(head: Buffer, format: LeaseFormat): Found | undefined {
   const stamp = format.stampIn?.(head);
-  return stamp && { id: nameOf(stamp, format), generation: generationOf(stamp) * (format.steps ?? 1) };
+  return stamp && foundIn(format.kind, stamp, format.steps);
 }
 
 export function idIn(head: Buffer, format: LeaseFormat): string | undefined {

@@ -5,7 +5,7 @@ import { coalesced, ignore, Mutex } from '../../runtime/async.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../runtime/environment.js';
 import { isTransient, LeaseHeld, Outage, SecondWriter } from '../../runtime/errors.js';
 import type { Provable } from '../../runtime/lease-gate.js';
-import { foundIn, idIn, type LeaseFormat, nameOf } from './lease-format.js';
+import { foundInHead, idIn, type LeaseFormat } from './lease-format.js';
 import {
   COUNTS,
   HEAD_BYTES,
@@ -19,7 +19,7 @@ import {
 } from './lease-record.js';
 import { LeasedDevice } from './leased-device.js';
 import { awaitVacancy, inUse, keyOf, mayWake, RUNS_OUT_MS } from './newcomer.js';
-import { generationOf, idOf, isSameEpoch, newStamp, setGenerationAfter, STAMP_BYTES } from './stamp.js';
+import { generationOf, idOf, isSameEpoch, nameOf, newStamp, setGenerationAfter, STAMP_BYTES } from './stamp.js';
 
 const HEARTBEAT_MS = 500;
 /** How long a look at the disk makes a holder sure. A young lease has less: its age, or the shortest term. */
@@ -170,7 +170,7 @@ export class Lease implements Provable {
     setGenerationAfter(stamp, this.reached);
     const generation = this.reached * (format.steps ?? 1);
     if (isStamped) facts.reach(generation);
-    else await facts.note({ id: nameOf(stamp, format), generation, isBlank: undefined });
+    else await facts.note({ id: nameOf(format.kind, stamp), generation, isBlank: undefined });
   }
 
   /** Call before the stamp is taken off the device, which a heartbeat would otherwise take for another writer's work. */
@@ -200,7 +200,7 @@ export class Lease implements Provable {
     this.beat();
     // A crash before the new stamp is noted must not hold the range to the data that lay there before.
     const { id } = this.facts.known;
-    if (this.format.stampIn && id && id !== nameOf(this.stamp, this.format))
+    if (this.format.stampIn && id && id !== nameOf(this.format.kind, this.stamp))
       await this.facts.note({ id: undefined, generation: undefined });
   }
 
@@ -271,7 +271,7 @@ export class Lease implements Provable {
 
   /** What the stamp that `inspect` found says. */
   private get stamped(): Found | undefined {
-    return this.found && foundIn(this.found, this.format);
+    return this.found && foundInHead(this.found, this.format);
   }
 
   /** Metadata that a tool has written anew goes on under the id that it had, so that its earlier copies count as older. */
@@ -280,7 +280,7 @@ export class Lease implements Provable {
     const { id: formerName = '', generation = 0 } = this.facts.known;
     const formerId = formerName.startsWith(`${format.kind} `) ? formerName.slice(format.kind.length + 1) : undefined;
     stamp.set(newStamp(this.id === '' ? formerId : this.id, this.environment.random));
-    const highest = Math.max(formerName === nameOf(stamp, format) ? generation : 0, stamped?.generation ?? 0);
+    const highest = Math.max(formerName === nameOf(format.kind, stamp) ? generation : 0, stamped?.generation ?? 0);
     setGenerationAfter(stamp, Math.floor(highest / (format.steps ?? 1)));
   }
 

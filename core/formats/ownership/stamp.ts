@@ -18,9 +18,15 @@ export function generationOf(stamp: Buffer): number {
   return stamp.readUInt32BE(TAIL_AT) === 0 ? 0 : stamp.readUIntBE(GENERATION_AT, GENERATION_BYTES);
 }
 
-export function foundIn(kind: string, stamp: Buffer): Found {
+/** The id as the facts have it. */
+export function nameOf(kind: string, stamp: Buffer): string {
   const id = idOf(stamp);
-  return { id: id && `${kind} ${id}`, generation: generationOf(stamp) };
+  return id && `${kind} ${id}`;
+}
+
+/** `steps` is that of the `LeaseFormat`. */
+export function foundIn(kind: string, stamp: Buffer, steps = 1): Found {
+  return { id: nameOf(kind, stamp), generation: generationOf(stamp) * steps };
 }
 
 export function setGenerationAfter(stamp: Buffer, generation: number): void {

@@ -9,7 +9,7 @@ import { factsOf, settleLeftovers } from '../../block/handle.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { decodeSuperblock, Flag, INTEGRITY_LEASE, SUPERBLOCK_BYTES } from '../../formats/integrity/index.js';
 import { Lease } from '../../formats/ownership/lease.js';
-import { foundIn } from '../../formats/ownership/lease-format.js';
+import { foundInHead } from '../../formats/ownership/lease-format.js';
 import { savedLater } from '../../runtime/dropped.js';
 import { messageOf, reworded, StackError } from '../../runtime/errors.js';
 import { STAND_IN } from '../../runtime/hidden-words.js';
@@ -44,7 +44,7 @@ async function planFor(
 ): Promise<Plan & { isNew: boolean; id: string }> {
   const { device } = line.meta ?? line.data;
   const bytes = await readAgreed(device, line.start, SUPERBLOCK_BYTES);
-  const stamped = foundIn(bytes, INTEGRITY_LEASE);
+  const stamped = foundInHead(bytes, INTEGRITY_LEASE);
   if (line.mode !== 'R') factsOf(device).require(stamped && !isOpening ? { id: stamped.id } : stamped);
   let found;
   try {
