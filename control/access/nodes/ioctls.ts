@@ -4,6 +4,7 @@ import { SECTOR } from '../../../core/runtime/units.js';
 import type { DaemonView } from './daemon-view.js';
 import type { DiskFile } from './disk-file.js';
 import { fields, textAt, u64At } from './fuse.js';
+import type { Ioctl, IoctlHandler } from './ioctl-handler.js';
 import { LOOP_IOCTLS } from './loop-ioctls.js';
 
 const FUSE_HEADER_BYTES = 32;
@@ -13,19 +14,6 @@ const TEXT_BYTES = 4096;
 const CALL_BYTES = DATA_AT + DATA_BYTES + TEXT_BYTES;
 const WRAPPED = (0xc0000000 | (CALL_BYTES << 16) | 0xd501) >>> 0;
 const CLAIM = 0;
-
-export interface Ioctl {
-  file: DiskFile;
-  view: DaemonView;
-  /** The argument as a number, and what it points at. */
-  value: number;
-  data: Buffer;
-  /** The file that the call names by a descriptor. */
-  named: string;
-}
-
-/** Bytes are copied to where the argument points. A number is the call's result. */
-export type IoctlHandler = (call: Ioctl) => Buffer | number | void | Promise<Buffer | number | void>;
 
 const int = (value: number): Buffer => fields([4, value]);
 const size = ({ file }: Ioctl): number => file.disk.info?.size ?? 0;

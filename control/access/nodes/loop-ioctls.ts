@@ -7,7 +7,7 @@ import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
 import type { LoopSettings } from '../../ioctl/codec/block-layer.js';
 import { parseNumber } from '../../ioctl/codec/header.js';
 import { fields, u64At } from './fuse.js';
-import type { Ioctl, IoctlHandler } from './ioctls.js';
+import type { Ioctl, IoctlHandler } from './ioctl-handler.js';
 
 const READ_ONLY = 1;
 const AUTOCLEAR = 4;
