@@ -18,7 +18,6 @@ export {
   awayLowers,
   describeDevice,
   describeLower,
-  isSameLower,
   lowersOf,
   presentName,
   MAPPED_PREFIX,

@@ -6,7 +6,7 @@
 export { endpointFor, iscsiLoginFor, MAX_SOCKET_PATH_BYTES, nvmeLoginFor } from './endpoints.js';
 export { absoluteUri, isUri, requireWholeUris, withoutSecrets, withoutSecretsOf } from './uri.js';
 export { FileDevice } from './file/file-device.js';
-export { AT_STOP, OpenFiles } from './file/open-files.js';
+export { OpenFiles } from './file/open-files.js';
 export { GuardedDisk } from './reconnecting/guarded-disk.js';
 export { LoneDisk } from './reconnecting/lone-disk.js';
 export type { FaultSpec } from './reconnecting/fault.js';

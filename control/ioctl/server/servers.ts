@@ -13,7 +13,7 @@ import type { Caller } from './commands.js';
 import { dispatch, failure } from './dispatch.js';
 
 const READ_STEP = 64 * KiB;
-export const MAX_DATAGRAM_PAYLOAD = 60 * KiB;
+const MAX_DATAGRAM_PAYLOAD = 60 * KiB;
 const MAX_DATAGRAMS_IN_HAND = 1024;
 /** A datagram client cannot be seen to leave, so its waits end. */
 const DATAGRAM_WAIT_MS = 10 * 60_000;
@@ -36,7 +36,7 @@ function poller(mapper: Mapper, wake: () => void, gone: Promise<void>): () => vo
 }
 
 /** In steps, so that memory follows what a client has sent and not what it has announced. */
-export async function readGradually(wire: FramedSocket, length: number): Promise<Buffer> {
+async function readGradually(wire: FramedSocket, length: number): Promise<Buffer> {
   const parts: Buffer[] = [];
   for (let done = 0; done < length; done += READ_STEP) parts.push(await wire.read(Math.min(READ_STEP, length - done)));
   return parts.length === 1 ? parts[0]! : joinAndWipe(parts);

@@ -8,7 +8,7 @@ const DEFAULT_FLAP_MS = 2000;
 const HOUR_MS = 3_600_000;
 
 /** Undefined for `clear`. */
-export function readFault(args: Arguments): FaultSpec | undefined {
+function readFault(args: Arguments): FaultSpec | undefined {
   const kind = args.choice('fault', ['drop', 'freeze', 'slow', 'errors', 'flap', 'clear']);
   if (kind === 'slow') return { kind, ms: args.integer('delay in milliseconds', 1, HOUR_MS) };
   if (kind === 'errors') return { kind, percent: args.integer('percentage', 0, 100) };

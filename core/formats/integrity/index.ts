@@ -9,4 +9,4 @@ export {
   SUPERBLOCK_BYTES,
   type Superblock,
 } from './superblock.js';
-export { Hash, type HashSpec } from './hash.js';
+export { Hash } from './hash.js';

@@ -6,7 +6,7 @@ import { invalid } from '../../runtime/errors.js';
 const MAGIC = 0x6a736677736872n;
 const VERSION = 1n;
 const FIELD_BYTES = 32;
-export const MAX_MARK_BYTES = SECTOR - FIELD_BYTES - 1;
+const MAX_MARK_BYTES = SECTOR - FIELD_BYTES - 1;
 export const LogFlag = { FLUSH: 1, FUA: 2, DISCARD: 4, MARK: 8, METADATA: 16 } as const;
 
 export interface LogEntry {

@@ -2,6 +2,6 @@
 //
 // - Nothing is believed without its checksum, and no size on the disk is followed without a bound.
 // - What cannot be read is unknown. Only a disk that answers can show that something is gone.
-export { type Group, isInternal, type LvmUuid, parseUuid, snapshotsOf } from './group.js';
+export { type Group, isInternal, parseUuid, snapshotsOf } from './group.js';
 export { type PhysicalVolume, readPhysicalVolume } from './label.js';
 export { disagreement, type LoadedTable } from './tables.js';

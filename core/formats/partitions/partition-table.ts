@@ -4,7 +4,7 @@ import { type BlockDevice, roundUp, SECTOR } from '../../block/block-device.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { unlessDamaged } from '../../runtime/errors.js';
 
-export const MAX_PARTITIONS = 256;
+const MAX_PARTITIONS = 256;
 const MAX_TABLE_BYTES = 1 << 20;
 const ENTRIES_AT = 446;
 const SIGNATURE_AT = 510;

@@ -6,7 +6,6 @@
 // - Every block is checked against its checksum and its own number when it is read.
 export { DiskArray } from './arrays/array.js';
 export {
-  ARRAY_PAGE,
   ArrayReader,
   type ArrayRoot,
   type OnArrayDamage,

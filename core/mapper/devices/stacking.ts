@@ -4,7 +4,7 @@ import type { Target } from '../../target-api/target.js';
 import type { Table } from '../tables/table.js';
 import { MappedDevice } from './mapped-device.js';
 
-export const MAX_STACK_DEPTH = 32;
+const MAX_STACK_DEPTH = 32;
 
 export function mappedBelow(tables: (Table | undefined)[]): MappedDevice[] {
   const devices = tables.flatMap((table) => [...(table?.dependencies.values() ?? [])].map((entry) => entry.device));

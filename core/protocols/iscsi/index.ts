@@ -6,4 +6,4 @@
 export { discoverDisks, discoverTargets } from './discovery.js';
 export { iscsiEndpoint } from './endpoint.js';
 export { encodeKeys, Field, FINAL, HEADER_BYTES, newHeader, Opcode, opcodeOf } from './pdu.js';
-export { ISCSI_PARAMETERS, type LoginOptions, parseIscsiUri } from './uri.js';
+export { ISCSI_PARAMETERS, parseIscsiUri } from './uri.js';

@@ -5,6 +5,6 @@
 // - ESHUTDOWN is about one connection, and is never passed from the client to the server's own clients.
 export { nbdEndpoint } from './client/endpoint.js';
 export { DEFAULT_PORT } from './codec/protocol.js';
-export { clientTls, type ServerTls, serverTls, type TlsHandshake } from './codec/tls.js';
+export { clientTls, type ServerTls, serverTls } from './codec/tls.js';
 export type { DirtyBitmaps, Exports, OpenExport } from './server/exports.js';
-export { createNbdServer, type NbdServer } from './server/server.js';
+export { createNbdServer } from './server/server.js';

@@ -35,7 +35,7 @@ export function refuseNvmeSecurity(url: URL, query: ReadonlyMap<string, string>)
   if (url.protocol.includes('tls') || names.some((name) => /^(tls|keyring|concat)/.test(name))) throw lacks('TLS');
 }
 
-export function isNqn(text: string): boolean {
+function isNqn(text: string): boolean {
   return /^[^\s\p{C}]+$/u.test(text) && Buffer.byteLength(text) <= MAX_NQN_BYTES;
 }
 

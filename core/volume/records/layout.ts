@@ -5,7 +5,7 @@ import { Damage, invalid } from '../../runtime/errors.js';
 export const BLOCK = 4096;
 export const MAX_GROUP_BLOCKS = 16;
 export const MAX_LOGICAL_BLOCKS = 2 ** 40;
-export const MIN_PHYSICAL_BYTES = 64 * MiB;
+const MIN_PHYSICAL_BYTES = 64 * MiB;
 export const MAX_PHYSICAL_BYTES = 2 ** 46;
 export const MAX_SEGMENTS = 2 ** 20;
 export const MAX_RECORD_BYTES = MiB;

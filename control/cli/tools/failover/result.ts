@@ -58,7 +58,7 @@ export interface DrillReport {
   compared?: DrillReport;
 }
 
-export const LABELS: Record<Metric, string> = {
+const LABELS: Record<Metric, string> = {
   detect: 'time to detect',
   stall: 'longest stall',
   failed: 'failed I/Os',
@@ -68,7 +68,7 @@ export const LABELS: Record<Metric, string> = {
   faults: 'path failures',
 };
 
-export function formatValue(metric: Metric, value: number | null): string {
+function formatValue(metric: Metric, value: number | null): string {
   if (value === null) return metric === 'detect' ? 'no path failed' : 'never';
   return COUNTS.includes(metric) ? String(value) : `${value} ms`;
 }

@@ -7,7 +7,7 @@ const SCSI_MAJORS = [8, 65, 66, 67, 68, 69, 70, 71, 128, 129, 130, 131, 132, 133
 const OTHER_MAJOR = 259;
 
 /** The number that Linux gives a disk of this name, if it is named like one. */
-export function scsiNumber(name: string): string | undefined {
+function scsiNumber(name: string): string | undefined {
   const suffix = /^sd([a-z]{1,3})$/.exec(name)?.[1];
   if (!suffix) return undefined;
   const index = [...suffix].reduce((sum, letter) => sum * 26 + letter.charCodeAt(0) - 96, 0) - 1;

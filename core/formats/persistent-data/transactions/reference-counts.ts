@@ -1,7 +1,7 @@
 import { Damage, StackError } from '../../../runtime/errors.js';
 import { BITMAP_ENTRIES, bitmapsFor, MANY } from './bitmap.js';
 
-export class MetadataFull extends StackError {
+class MetadataFull extends StackError {
   constructor() {
     super('ENOSPC', 'the metadata device is full; make it larger');
   }

@@ -4,7 +4,7 @@
 // - A member is left out only if the others are enough and have flushed. Otherwise its failed writes wait in memory.
 // - A flush succeeds only once the metadata says who is behind.
 // - Where a crash may have left a row half written, its parity is never used.
-export { RedundantArray, type ArrayOptions, type ArrayMetadata } from './array.js';
+export { RedundantArray, type ArrayMetadata } from './array.js';
 export { ArrayFacts, type Slot, type Standing } from './array-facts.js';
 export { Copies } from './copies.js';
 export { type Doing, Member } from './member.js';
