@@ -79,7 +79,7 @@ export class ThinTarget implements Target, Requester {
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
     const put: Put = (at, _from, part) => this.pool.data.writeZeroes(at, part, mayUnmap);
     return this.pool.admission.run(this, async () => {
-      if (!mayUnmap || this.origin) return this.store(offset, length, put);
+      if (!mayUnmap || this.origin || this.skipsZeroing) return this.store(offset, length, put);
       if (!this.refusesDiscard) await this.unmap(offset, length);
       await this.split(offset, length, false, async ({ dataBlock, shared }, at, from, part) => {
         if (dataBlock !== undefined)
@@ -124,7 +124,7 @@ export class ThinTarget implements Target, Requester {
         const inOrigin = hole ? this.originBytes(at, part) : 0;
         for (const extent of inOrigin > 0
           ? await this.origin!.device.extents(at, inOrigin)
-          : [{ length: part, hole }]) {
+          : [{ length: part, hole: hole && !this.skipsZeroing }]) {
           const last = extents.at(-1);
           if (last?.hole === extent.hole) last.length += extent.length;
           else extents.push({ length: extent.length, hole: extent.hole });
@@ -179,6 +179,11 @@ export class ThinTarget implements Target, Requester {
 
   close(): void {
     this.pool.closeThin(this.thin);
+  }
+
+  /** An unmapped block then reads as zeros only until a part of it is written, so no client may count on them. */
+  private get skipsZeroing(): boolean {
+    return this.pool.settings.features.has('skip_block_zeroing');
   }
 
   private dataOffset(dataBlock: number, offset: number): number {
@@ -258,12 +263,12 @@ export class ThinTarget implements Target, Requester {
 
   /** Gives part of a new block what it read as before. */
   private async carryOver(dataBlock: number | undefined, offset: number, length: number, to: number): Promise<void> {
-    const { copier, data, settings } = this.pool;
+    const { copier, data } = this.pool;
     if (dataBlock !== undefined) return copier.copy(data, this.dataOffset(dataBlock, offset), data, to, length);
     const origin = this.origin?.device;
     const inOrigin = this.originBytes(offset, length);
     if (origin) await copier.copy(origin, offset, data, to, inOrigin);
-    if (inOrigin < length && (origin || !settings.features.has('skip_block_zeroing')))
+    if (inOrigin < length && (origin || !this.skipsZeroing))
       await data.writeZeroes(to + inOrigin, length - inOrigin, true);
   }
 

@@ -239,3 +239,10 @@ poolTest('bad tables are refused by cause', {}, async (t, { bench, dm, metadata,
     await t.throwsAsync(attempt, { message });
   t.true(foreign.bytes.every((byte) => byte === 1) && !other.bytes.some(Boolean));
 });
+
+poolTest('with skip_block_zeroing, zeros last', { features: ['skip_block_zeroing'] }, async (t, { device }) => {
+  t.deepEqual(await device.extents(0, BLOCK), [{ length: BLOCK, hole: false }]);
+  await device.writeZeroes(0, BLOCK, true);
+  await device.write(512, filled(1, 512));
+  t.deepEqual(await readBytes(device, 1024, 512), Buffer.alloc(512));
+});
