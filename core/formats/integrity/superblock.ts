@@ -22,7 +22,8 @@ const AT = {
   bit: 29,
   recalculated: 32,
   salt: 48,
-  /** Ours. It lies between Linux's fields and the longest MAC. */
+  /** These two are ours. They lie between Linux's fields and the longest MAC. */
+  isBitmapWhole: 431,
   stamp: 432,
 };
 
@@ -39,6 +40,8 @@ export interface Superblock {
   bitBytes: number;
   /** While `RECALCULATING`, the tags are right up to here. */
   recalculated: number;
+  /** While `DIRTY_BITMAP`, the bitmap marks all that is left to recalculate. */
+  isBitmapWhole?: boolean;
   salt: Buffer;
 }
 
@@ -69,6 +72,7 @@ export function decodeSuperblock(bytes: Buffer, mac: Hash | undefined): Superblo
     provided: Number(bytes.readBigUInt64LE(AT.provided)) * SECTOR,
     bitBytes: block * 2 ** bytes[AT.bit]!,
     recalculated: Number(bytes.readBigUInt64LE(AT.recalculated)) * SECTOR,
+    isBitmapWhole: bytes[AT.isBitmapWhole] === 1,
     salt: Buffer.from(bytes.subarray(AT.salt, AT.salt + 16)),
   };
 }
@@ -107,6 +111,7 @@ export function encodeSuperblock(
   sector[AT.bit] = Math.log2(superblock.bitBytes / block);
   sector.writeBigUInt64LE(BigInt(superblock.recalculated / SECTOR), AT.recalculated);
   superblock.salt.copy(sector, AT.salt);
+  if (flags & Flag.DIRTY_BITMAP && superblock.isBitmapWhole) sector[AT.isBitmapWhole] = 1;
   stamp?.copy(sector, AT.stamp);
   if (mac && flags & Flag.FIXED_HMAC) macOf(sector, mac).copy(sector, SECTOR - mac.bytes);
   return sector;

@@ -98,7 +98,9 @@ export class IntegritySession implements Session {
       : superblock.flags & Flag.RECALCULATING
         ? Math.min(provided, superblock.recalculated)
         : provided;
-    stale.add(from, provided);
+    // New tags for a region that is not marked would hide its damage.
+    const isBitmapWhole = hadBitmap && !!superblock.isBitmapWhole && !resets && superblock.provided === provided;
+    if (!isBitmapWhole) stale.add(from, provided);
     if (hadBitmap) {
       const marked = await this.readBitmap();
       if (!marked.isEmpty && line.mode !== 'B') line.requireMayRecalculate(superblock);
@@ -120,6 +122,7 @@ export class IntegritySession implements Session {
     }
     if (from < provided) superblock.flags |= Flag.RECALCULATING;
     superblock.provided = provided;
+    superblock.isBitmapWhole = isBitmapWhole && !!this.intent && superblock.bitBytes === bitBytes;
     // Once this says what is stale, the bitmap may be written over.
     await this.saveHeader();
     if (hadBitmap && !this.intent) await this.dropBitmap();
@@ -127,6 +130,8 @@ export class IntegritySession implements Session {
       Object.assign(superblock, { flags: superblock.flags | Flag.DIRTY_BITMAP, bitBytes });
       await this.saveHeader();
       await this.saveBitmap();
+      superblock.isBitmapWhole = true;
+      if (from < provided) await this.saveHeader();
     }
     this.seenLosses = this.blocks.lossCount;
   }
@@ -152,13 +157,18 @@ export class IntegritySession implements Session {
     await this.journalled?.drain();
     await this.checkpoint(true);
     // Everything is in place. If the rest fails, the next session recovers as after a crash.
-    await (this.intent ? this.dropBitmap() : this.journal.isUsed ? this.journal.erase() : Promise.resolve()).catch(
-      ignore,
-    );
+    await this.tidyUp().catch(ignore);
     // A stamp that stays is what a crash leaves too.
     if (!this.context.isStopping()) await this.removeStamp().catch(ignore);
     await this.lease.release();
     return true;
+  }
+
+  /** The bitmap stays while it alone says which regions a crash has left to recalculate. */
+  private async tidyUp(): Promise<void> {
+    const { stale, saved } = this.recalculation;
+    if (this.intent && stale.covers(saved, stale.size)) await this.dropBitmap();
+    else if (!this.intent && this.journal.isUsed) await this.journal.erase();
   }
 
   /** A device that no table runs has the superblock that Linux would leave. */
@@ -298,6 +308,9 @@ export class IntegritySession implements Session {
   }
 
   private async dropBitmap(): Promise<void> {
+    const isReliedOn = this.superblock.isBitmapWhole && !this.recalculation.isDone;
+    this.superblock.isBitmapWhole = false;
+    if (isReliedOn) await this.saveHeader();
     await this.journal.format();
     this.superblock.flags &= ~Flag.DIRTY_BITMAP;
     await this.saveHeader();

@@ -98,7 +98,8 @@ export class TaggedBlocks {
       await this.inParts(offset, length, (at, part) =>
         this.tags.change(geometry.tagOffset(at), Buffer.alloc(this.tagBytesOf(part), DISCARDED), async () => {}),
       );
-      await this.flush();
+      // To settle the writes that are in doubt would need the range that is held here.
+      await this.flushSettled(this.lossCount);
       if (!this.data.traits.refusesDiscard)
         await this.inParts(offset, length, (at, part) => this.data.discard(geometry.dataOffset(at), part));
     });
@@ -117,6 +118,10 @@ export class TaggedBlocks {
   /** Rejects if writes were lost since `lossCount` was `seen`. */
   async flush(seen = this.lossCount): Promise<void> {
     if (this.unflushed) await this.settleDoubts();
+    await this.flushSettled(seen);
+  }
+
+  private async flushSettled(seen: number): Promise<void> {
     const covered = this.unflushed?.done ?? [];
     await this.tags.saveAll();
     await allFinished([this.line.data, this.line.meta].map(async (lower) => lower?.device.flush()));

@@ -24,6 +24,7 @@ export async function liveWithIntegrity(seed, mode, lives, counts = {}) {
       'interleave_sectors:256',
       'fix_padding',
       'recalculate',
+      'allow_discards',
       'sectors_per_bit:32',
       'bitmap_flush_interval:30',
       'commit_time:40',
@@ -33,6 +34,7 @@ export async function liveWithIntegrity(seed, mode, lives, counts = {}) {
   const table = (letter) =>
     `0 ${SECTORS} integrity ${data.number} 0 - ${letter} ${options.length} ${options.join(' ')}`;
   const contents = new Contents(random, SECTORS, block / 512);
+  contents.discards = mode === 'D' ? 0 : 0.05;
   const device = () => host.mapper.named('i');
   const mend = () => host.disks.forEach((disk) => Object.assign(disk, { condition: undefined, isFull: false }));
 
