@@ -1,4 +1,4 @@
-import { type Clock, sleep } from '../runtime/environment.js';
+import { type Environment, sleep } from '../runtime/environment.js';
 import { isTransient } from '../runtime/errors.js';
 
 const RETRY_MS = 250;
@@ -16,13 +16,17 @@ export interface BackgroundWork {
  * Runs long work, such as copying regions, beside the clients' requests. One step runs at a time and waiting requests go
  * ahead of the next, which bounds its rate. A step that meets an outage or a full disk is tried again. Any other failure rejects.
  */
-export async function inBackground(clock: Clock, work: BackgroundWork): Promise<void> {
+export async function inBackground(
+  { clock, failStop }: Pick<Environment, 'clock' | 'failStop'>,
+  work: BackgroundWork,
+): Promise<void> {
   while (work.mayGoOn()) {
     try {
       const hasMore = await work.step();
       work.onOutcome?.(undefined);
       if (!hasMore) return;
-    } catch (error) {
+    } catch (failure) {
+      const error = failStop?.contain(failure) ?? failure;
       if (!isTransient(error)) throw error;
       work.onOutcome?.(error as Error);
       await sleep(clock, RETRY_MS);

@@ -1,4 +1,5 @@
 import type { TryAgain } from '../runtime/errors.js';
+import type { Stoppable } from '../runtime/invariant.js';
 import { MiB, SECTOR } from '../runtime/units.js';
 import type { ZonedDisk } from './zoned-disk.js';
 
@@ -72,7 +73,7 @@ export const PLAIN_TRAITS: Traits = {
   repeatsReads: false,
 };
 
-export interface BlockDevice extends BlockIo {
+export interface BlockDevice extends BlockIo, Stoppable {
   readonly size: number;
   readonly readOnly: boolean;
   readonly traits: Traits;

@@ -1,3 +1,4 @@
+import type { FailStop } from '../runtime/invariant.js';
 import type { BlockDevice, Traits } from './block-device.js';
 import { Forwarder } from './forwarder.js';
 import type { ZonedDisk } from './zoned-disk.js';
@@ -26,6 +27,10 @@ export abstract class Layer<Lower extends BlockDevice = BlockDevice> extends For
 
   get obstacle(): string | undefined {
     return this.lower.obstacle;
+  }
+
+  get failStop(): FailStop | undefined {
+    return this.lower.failStop;
   }
 
   async openZones(): Promise<ZonedDisk | undefined> {

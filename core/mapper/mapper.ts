@@ -155,6 +155,7 @@ export class Mapper implements Exports, BuildServices {
   /** With `isWanted`, the load happens only if that still holds when its turn comes. */
   load(device: MappedDevice, request: TableRequest, isWanted = () => true): Promise<void> {
     return this.exclusively(device, async () => {
+      device.failStop.requireRunning();
       if (isWanted()) await this.setInactive(device, await this.build(device, request));
     });
   }
@@ -165,6 +166,7 @@ export class Mapper implements Exports, BuildServices {
 
   suspend(device: MappedDevice, noflush: boolean): Promise<void> {
     return this.exclusively(device, async () => {
+      device.failStop.requireRunning();
       await this.change(device, { staysSuspended: true });
       await device.suspend(noflush);
     });
@@ -207,7 +209,7 @@ export class Mapper implements Exports, BuildServices {
     if (device.isDormant) throw new StackError('EBUSY', `${device.name} has not read its disks yet; resume it first`);
     const describe = (): string => JSON.stringify([target.table(), target.settings?.()]);
     const before = describe();
-    const answer = await target.message(new Arguments(words));
+    const answer = await device.failStop.run(() => target.message!(new Arguments(words)));
     // No byte depends on such a setting, and an operator may need it most while the disk is full.
     if (describe() !== before) await this.persistence.save(device).catch(ignore);
     return answer;

@@ -6,6 +6,7 @@ import type { WriteGuard } from '../guard/index.js';
 import { ignore } from '../runtime/async.js';
 import { type Environment, prefixed } from '../runtime/environment.js';
 import { codeOf, invalid, messageOf, NotOurs, Outdated, reworded, StackError } from '../runtime/errors.js';
+import type { FailStop } from '../runtime/invariant.js';
 import { LeaseGate } from '../runtime/lease-gate.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
 import { MAPPED_MAJOR } from '../target-api/names.js';
@@ -154,7 +155,7 @@ export class TableBuilder {
       (find: TableBuilder['openPresent']): TargetContext['open'] =>
       async (name, bytesNeeded, use = 'own', start = 0) => {
         const entry = await find(line.type, name, bytesNeeded, use);
-        const opened = lowerUse(entry, use, start, bytesNeeded, leaseGate);
+        const opened = lowerUse(entry, use, start, bytesNeeded, leaseGate, owner.failStop);
         const { device } = opened.lower;
         if (device instanceof Handle && isClaim(opened)) {
           const writes = isWriting(opened) && !table.readOnly;
@@ -172,6 +173,7 @@ export class TableBuilder {
       holder,
       cpu,
       leaseGate,
+      failStop: owner.failStop,
       log: prefixed(services.environment.log, () => owner.name),
       length: line.length * SECTOR,
       readOnly: table.readOnly,
@@ -195,15 +197,16 @@ export class TableBuilder {
       },
       keep: (key, create) => owner.kept.take(`${line.start} ${line.type} ${key}`, create, table.cleanups.states),
       share: (key, create) => services.shared.take(key, create, table.cleanups.states),
-      save: () => services.persistence.save(owner),
+      save: () => (owner.failStop.error ? Promise.reject(owner.failStop.error) : services.persistence.save(owner)),
       raiseEvent(variables) {
-        if (owner.live === table) services.raiseEvent(owner, variables && { DM_TARGET: line.type, ...variables });
+        if (owner.live === table && !owner.failStop.error)
+          services.raiseEvent(owner, variables && { DM_TARGET: line.type, ...variables });
       },
     };
   }
 
   private factsFor(known: KnownLine | undefined): LineFacts {
-    const facts = new LineFacts(this.services.contract.facts, this.owner, known);
+    const facts = new LineFacts(this.services.contract.facts, this.owner, known, this.owner.failStop);
     this.table.holds.push(() => facts.hold());
     this.table.cleanups.devices.push(async () => facts.release());
     return facts;
@@ -305,14 +308,21 @@ export class TableBuilder {
 }
 
 /** A pure mapping needs no handle: what the device loses, the table has lost, and its own users hear of that. */
-function lowerUse(entry: Entry, use: Use, start: number, bytesNeeded: number, gate: LeaseGate): LowerUse {
+function lowerUse(
+  entry: Entry,
+  use: Use,
+  start: number,
+  bytesNeeded: number,
+  gate: LeaseGate,
+  failStop: FailStop,
+): LowerUse {
   const device = use === 'path' ? (entry.path ?? entry.device) : entry.device;
   const lower = {
     get number() {
       return entry.number;
     },
     ...(use === 'path' && { label: withoutSecrets(entry.source()) }),
-    device: isMapping({ use }) ? device : new Handle(new Gated(device, gate)),
+    device: isMapping({ use }) ? device : new Handle(new Gated(device, gate, failStop)),
   };
   const end = use === 'metadata' || bytesNeeded === 0 ? Infinity : bytesNeeded;
   return { lower, device, use, start, end, entry: () => (entry instanceof StandIn ? entry.real : entry) };

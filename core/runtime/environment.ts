@@ -1,6 +1,7 @@
 import { randomFillSync } from 'node:crypto';
 import { AwakeClock } from './awake-clock.js';
 import { currentCpu } from './cpu.js';
+import type { FailStop } from './invariant.js';
 import type { LeaseGate } from './lease-gate.js';
 import { LeaseHolder, thisProcess } from './lease-holder.js';
 
@@ -35,6 +36,8 @@ export interface Environment {
   holder: LeaseHolder;
   /** Set for a table line. A lease that is taken with this environment joins it. */
   leaseGate?: LeaseGate | undefined;
+  /** Set for a table line. It stops that line's device. */
+  failStop?: FailStop | undefined;
   /** Told each time that a lease is taken. It `isInherited` if the disk showed it just as this daemon's folder left it held. */
   onLease?(isInherited: boolean): void;
   /** The CPU that runs the caller; 0 if this is unset. */

@@ -148,6 +148,24 @@ export class Outdated extends StackError {
 /** Another disk stands where ours was. That passes if ours is put back. */
 export class Swapped extends Outage {}
 
+/** A check of our own state has failed. Like any outage, that says nothing about what is stored. */
+export class BrokenInvariant extends Outage {
+  override readonly name = 'BrokenInvariant';
+}
+
+/** The answer of a device that has met a bug. */
+export class Stopped extends Outage {
+  constructor(readonly bug: Error) {
+    super(`a bug in dmstack has stopped the device (${bug.message}); restart the daemon`);
+  }
+}
+
+/** Whether only a mistake of ours explains it. Node's own type errors have a code, and bad input can cause those. */
+export function isBug(error: unknown): error is Error {
+  if (error instanceof BrokenInvariant || error instanceof ReferenceError) return true;
+  return error instanceof TypeError && !('code' in error);
+}
+
 export function invalid(message: string): StackError {
   return new StackError('EINVAL', message);
 }
@@ -170,6 +188,7 @@ export function codeOfErrno(errno: number): ErrorCode {
 
 /** The same kind of failure in other words. */
 export function reworded(error: unknown, message: string): StackError {
+  if (isBug(error)) return new BrokenInvariant(message);
   if (error instanceof Outage) return new Outage(message);
   if (error instanceof LeaseHeld) return new LeaseHeld(message, error.code);
   if (error instanceof OlderCopy) return new OlderCopy(message);

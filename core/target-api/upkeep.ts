@@ -1,4 +1,4 @@
-import type { Clock, Timer } from '../runtime/environment.js';
+import type { Environment, Timer } from '../runtime/environment.js';
 import { stalled } from './stalled.js';
 import type { HealthAlert } from './target.js';
 
@@ -14,7 +14,7 @@ export class Upkeep {
   private isStopped = true;
 
   constructor(
-    private readonly clock: Clock,
+    private readonly environment: Pick<Environment, 'clock' | 'failStop'>,
     private readonly step: () => Promise<number | undefined>,
   ) {}
 
@@ -36,7 +36,7 @@ export class Upkeep {
 
   /** Makes a step begin in so many milliseconds, at the latest. After a failure it keeps its own pace. */
   within(milliseconds: number): void {
-    const dueAt = this.clock.now() + Math.max(milliseconds, this.stall ? RETRY_MS : 0);
+    const dueAt = this.environment.clock.now() + Math.max(milliseconds, this.stall ? RETRY_MS : 0);
     if (this.isStopped || dueAt >= this.dueAt) return;
     this.dueAt = dueAt;
     if (!this.running) this.schedule();
@@ -45,7 +45,7 @@ export class Upkeep {
   private schedule(): void {
     this.timer?.cancel();
     if (this.isStopped || this.dueAt === Infinity) return;
-    this.timer = this.clock.after(Math.max(0, this.dueAt - this.clock.now()), () => {
+    this.timer = this.environment.clock.after(Math.max(0, this.dueAt - this.environment.clock.now()), () => {
       this.dueAt = Infinity;
       this.running = this.run();
     });
@@ -58,7 +58,7 @@ export class Upkeep {
         return milliseconds;
       },
       (error: Error) => {
-        this.stall = error;
+        this.stall = this.environment.failStop?.contain(error) ?? error;
         return RETRY_MS;
       },
     );

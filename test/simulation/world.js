@@ -1,4 +1,5 @@
 // Seeded randomness and virtual time: a run depends on its seed alone.
+import { subscribe } from 'node:diagnostics_channel';
 import { LeaseHolder } from '../../dist/core/runtime/lease-holder.js';
 import { native } from '../../dist/core/runtime/native.js';
 
@@ -43,7 +44,13 @@ async function settle() {
   while (process.getActiveResourcesInfo().some((kind) => /^(FSReq|CloseReq|FileHandleClose|ProcessWrap)/.test(kind)));
 }
 
+/** Every broken invariant of this process, even one that a layer has caught. */
+const bugs = [];
+subscribe('dmstack:bug', (bug) => bugs.push(bug));
+
 export class VirtualClock {
+  /** Set by a test that plants a bug. */
+  expectsBugs = false;
   time = 0;
   #timers = [];
 
@@ -70,19 +77,22 @@ export class VirtualClock {
     this.#timers = [];
   }
 
-  /** Moves time on until `work` settles. Work that can never finish is an error. */
+  /** Moves time on until `work` settles. Work that can never finish is an error, and so is a broken invariant. */
   async run(work, limitMs = 3_600_000) {
     let done = false;
     const finish = () => (done = true);
     work.then(finish, finish);
     const deadline = this.time + limitMs;
-    for (await settle(); !done; await settle()) {
+    const bugsBefore = bugs.length;
+    for (;;) {
+      await settle();
+      if (bugs.length > bugsBefore && !this.expectsBugs) throw bugs[bugsBefore];
+      if (done) return work;
       const timer = this.#timers.shift();
       if (!timer || timer.at > deadline) throw new Error('the simulation is stuck');
       this.time = timer.at;
       timer.callback();
     }
-    return work;
   }
 
   advance(milliseconds) {

@@ -39,6 +39,13 @@ function readOnlyBelow({ live }: MappedDevice): HealthAlert | undefined {
 }
 
 function healthAlertOf(device: MappedDevice): HealthAlert | undefined {
+  const bug = device.failStop.error?.bug;
+  if (bug)
+    return {
+      state: 'stopped',
+      cause: `it met a bug in dmstack: ${bug.message}`,
+      next: 'restart the daemon, and report the bug with its log',
+    };
   if (device.staysSuspended && device.live)
     return {
       state: 'suspended',

@@ -5,6 +5,7 @@ import type { Label } from '../../guard/index.js';
 import { isClaim, isWriting, keepsState } from '../tables/footprint.js';
 import { Stacked } from '../tables/stacked.js';
 import type { Table } from '../tables/table.js';
+import type { FailStop } from '../../runtime/invariant.js';
 import { claimedBy } from './claims.js';
 import { type Contract, ringNameOf } from './contract.js';
 import { RecordedTable } from './recorded-table.js';
@@ -54,6 +55,7 @@ export class DeviceRing {
   constructor(
     private readonly device: Stacked,
     private readonly contract: Contract,
+    private readonly failStop: FailStop,
   ) {}
 
   /** Call when the device first has a table, before any user gets to it. It rejects in an outage. */
@@ -67,7 +69,7 @@ export class DeviceRing {
         leftover.label.layout === layoutOf(table) &&
         isInherited(table) &&
         !leftover.label.isOvertaken;
-      if (!(await replay(leftover, table, isStillOurs))) {
+      if (!(await this.failStop.run(() => replay(leftover, table, isStillOurs)))) {
         rings.losses.add(name, leftover.isInherited ? rings.losses.earlier : undefined);
         log.warn(
           `${this.device.name}: writes that were not flushed are lost; each client that made some gets an error`,
@@ -95,6 +97,7 @@ export class DeviceRing {
     const nodes = [device];
     const recorded: RecordedTable = (this.recorded ??= new RecordedTable(contract.rings.create({ names: [] }), table, {
       clock: contract.clock,
+      failStop: this.failStop,
       isKeptAbove: (range) => !!contract.claims.writerOf(nodes, range)?.keepsWrites,
       twins: () =>
         this.twins.some(({ size }) => size > 1)

@@ -4,7 +4,8 @@ import type { Traffic } from '../../block/traffic.js';
 import { allFinished, deferred, ignore, Mutex, Signal } from '../../runtime/async.js';
 import { sleep } from '../../runtime/environment.js';
 import { invalid, messageOf, Outage, StackError } from '../../runtime/errors.js';
-import { Requeue } from '../../target-api/target.js';
+import { FailStop } from '../../runtime/invariant.js';
+import { Requeue, type Target } from '../../target-api/target.js';
 import { rangesUnder } from '../facts/index.js';
 import type { Statistics } from '../statistics/statistics.js';
 import { keepsState, type Segment } from '../tables/footprint.js';
@@ -44,6 +45,7 @@ export interface Recorder {
  * - While suspended no request is inside the live table; new ones wait, and go to whichever table is live on resume.
  * - The live table is replaced only while suspended, and only once `persistence` has recorded that.
  * - What is held when the device closes fails. It is never let through.
+ * - Once a bug has stopped it, every request fails, its tables reach no disk, and its ring keeps what it has.
  * - Callers run `suspend`, `resume` and `destroy` under `control`.
  */
 export class MappedDevice extends Stacked implements BlockDevice {
@@ -69,6 +71,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
   readonly kept = new KeptStates();
   readonly losses = new DeviceLosses(() => this.live);
   readonly ring: DeviceRing;
+  readonly failStop: FailStop = new FailStop((bug) => this.onStop(bug));
   /** Set once a region was asked for. */
   statistics: Statistics | undefined;
 
@@ -91,7 +94,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
     readonly traffic: Traffic,
   ) {
     super();
-    this.ring = new DeviceRing(this, contract);
+    this.ring = new DeviceRing(this, contract, this.failStop);
   }
 
   get table(): Table | undefined {
@@ -141,6 +144,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
         if (!gate.isClear)
           do await this.traffic.held(gate.pass(request));
           while (gate.holds(request));
+        this.failStop.requireRunning();
         const table = this.live;
         if (!table || offset + length > table.size)
           throw new StackError('EIO', `${this.name} ends at byte ${this.size}`);
@@ -162,6 +166,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
         const began = this.traffic.begin();
         try {
           const result = await operation(this.io!, offset);
+          this.failStop.requireRunning();
           onFlushed?.();
           if (!request.mustRepeat || request.isOrphan) return result;
           request.mustRepeat = false;
@@ -175,6 +180,8 @@ export class MappedDevice extends Stacked implements BlockDevice {
           if (--this.inFlight === 0) this.drained.notify();
         }
       }
+    } catch (error) {
+      throw this.failStop.contain(error);
     } finally {
       pending?.delete(request);
       gate.leave(request);
@@ -198,31 +205,13 @@ export class MappedDevice extends Stacked implements BlockDevice {
   async suspend(noflush: boolean): Promise<void> {
     await this.quiesce(noflush).catch((error: unknown) => {
       this.suspendedUnflushed = true;
-      this.contract.log.warn(`${this.name}: ${messageOf(error)}`);
+      this.contract.log.warn(`${this.name}: ${messageOf(this.failStop.contain(error))}`);
     });
   }
 
   /** Makes the inactive table live, if there is one, and lets requests go on. */
-  async resume(noflush: boolean, persistence: Recorder, isRestored = false): Promise<void> {
-    const next = this.inactive;
-    if (!next && !this.suspended) return;
-    if (!next && !this.live) throw invalid(`${this.name} has no table to resume; load one first`);
-    if (this.isDormant) await this.awaken(persistence);
-    if (next) await this.replaceTable(next, noflush, persistence);
-    else {
-      this.contract.claims.requireSoleOwners(this, false);
-      await persistence.record(this, { staysSuspended: false }, () => (this.staysSuspended = false));
-    }
-    try {
-      for (const target of this.live!.targets) await target.beforeResume?.();
-    } catch (error) {
-      this.staysSuspended = true;
-      await persistence.save(this).catch(ignore);
-      throw error;
-    }
-    this.run();
-    if (this.isComingUp) await this.inherit(persistence, isRestored);
-    this.release();
+  resume(noflush: boolean, persistence: Recorder, isRestored = false): Promise<void> {
+    return this.failStop.run(() => this.goLive(noflush, persistence, isRestored));
   }
 
   /** Makes its inactive table live, as that was before a restart. */
@@ -288,6 +277,36 @@ export class MappedDevice extends Stacked implements BlockDevice {
     await table.close().catch((error: unknown) => this.contract.log.warn(`${this.name}: ${messageOf(error)}`));
   }
 
+  private onStop(bug: Error): void {
+    const advice = 'it writes nothing more; restart the daemon, and report this';
+    this.contract.log.warn(`${this.name}: stopped by a bug in dmstack: ${bug.message}; ${advice}`);
+    for (const frame of bug.stack?.split('\n').slice(1) ?? []) this.contract.log.info(`${this.name}: ${frame.trim()}`);
+    // The code that met the bug is still running, and must not be entered again.
+    queueMicrotask(() => this.stopWaiting());
+  }
+
+  private async goLive(noflush: boolean, persistence: Recorder, isRestored: boolean): Promise<void> {
+    const next = this.inactive;
+    if (!next && !this.suspended) return;
+    if (!next && !this.live) throw invalid(`${this.name} has no table to resume; load one first`);
+    if (this.isDormant) await this.awaken(persistence);
+    if (next) await this.replaceTable(next, noflush, persistence);
+    else {
+      this.contract.claims.requireSoleOwners(this, false);
+      await persistence.record(this, { staysSuspended: false }, () => (this.staysSuspended = false));
+    }
+    try {
+      for (const target of this.live!.targets) await target.beforeResume?.();
+    } catch (error) {
+      this.staysSuspended = true;
+      await persistence.save(this).catch(ignore);
+      throw error;
+    }
+    this.run();
+    if (this.isComingUp) await this.inherit(persistence, isRestored);
+    this.release();
+  }
+
   /** Leaves it as a suspend would have. */
   private async awaken(persistence: Recorder): Promise<void> {
     const { targets } = this.live!;
@@ -303,9 +322,11 @@ export class MappedDevice extends Stacked implements BlockDevice {
     const previous = this.live;
     const wasRunning = !this.suspended;
     await this.suspend(noflush);
+    this.failStop.requireRunning();
     this.contract.keepCrashLosses(this, ringNameOf(this));
     try {
       await this.prepare(next, persistence);
+      this.failStop.requireRunning();
       const change = { live: next, inactive: undefined, staysSuspended: false };
       this.ring.beforeReplace(next);
       await persistence.record(this, change, () => {
@@ -346,6 +367,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
       if (!this.isDormant) for (const target of next.targets) await target.prepare?.();
       await this.contract.facts.flush();
     } catch (error) {
+      this.failStop.contain(error);
       this.inactive = undefined;
       await persistence.save(this).catch(ignore);
       await this.closeTable(next);
@@ -362,7 +384,8 @@ export class MappedDevice extends Stacked implements BlockDevice {
     try {
       if (!noflush && !this.readOnly) await this.flushLive();
     } finally {
-      await allFinished(targets.map(async (target) => target.suspend?.(noflush))).finally(
+      const suspend = async (target: Target): Promise<void> => target.suspend?.(noflush);
+      await allFinished(targets.map((target) => suspend(target).catch(this.failStop.rethrow))).finally(
         () => (this.suspended = true),
       );
     }
@@ -387,7 +410,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
 
   private async flushLive(): Promise<void> {
     if (!this.live) return;
-    await this.io!.flush().finally(this.reviewLosses);
+    await this.failStop.run(() => this.io!.flush()).finally(this.reviewLosses);
     this.completeRing();
   }
 
@@ -402,6 +425,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
       await this.ring.inherit(this.live!, isRestored);
       this.isComingUp = false;
     } catch (error) {
+      this.failStop.contain(error);
       await this.suspend(true);
       this.staysSuspended = true;
       await persistence.save(this).catch(ignore);

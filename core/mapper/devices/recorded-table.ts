@@ -3,6 +3,7 @@ import { clip, type Patch, type Range } from '../../block/overlay.js';
 import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from '../../guard/index.js';
 import { allFinished, coalesced, ignore } from '../../runtime/async.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
+import type { FailStop } from '../../runtime/invariant.js';
 import type { Target } from '../../target-api/target.js';
 import { keepsState } from '../tables/footprint.js';
 import type { Table } from '../tables/table.js';
@@ -23,6 +24,7 @@ const IDLE_FLUSH_MS = 5000;
 
 export interface RecordedTableHost {
   clock: Clock;
+  failStop: FailStop;
   /** Whether a target above owns the range, and has what its clients wrote in its own ring. */
   isKeptAbove(range: Range): boolean;
   /** The rings of other devices that lead to the same data. */
@@ -132,7 +134,8 @@ export class RecordedTable implements BlockIo {
   private readonly writeOutShared = coalesced(() => this.writeOut());
 
   private letGo(sequence: number): void {
-    if (this.isEmpty) return;
+    // A target that has met a bug may be wrong about what is durable.
+    if (this.isEmpty || this.host.failStop.error) return;
     const { lossCount } = this.table;
     if (lossCount !== this.lossCount) this.host.onLoss();
     this.lossCount = lossCount;
@@ -190,7 +193,7 @@ export class RecordedTable implements BlockIo {
   private flushLater(): void {
     this.timer = this.host.clock.after(IDLE_FLUSH_MS, () => {
       this.timer = undefined;
-      if (this.isEmpty) return;
+      if (this.isEmpty || this.host.failStop.error) return;
       this.flushInBackground();
       this.flushLater();
     });
@@ -208,7 +211,7 @@ export class RecordedTable implements BlockIo {
 
   private async writeOut(): Promise<void> {
     const { sequence, stateful } = this;
-    await allFinished(stateful.map((target) => target.writeOut!()));
+    await allFinished(stateful.map((target) => target.writeOut!().catch(this.host.failStop.rethrow)));
     this.letGo(sequence);
   }
 }

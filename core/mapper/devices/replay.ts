@@ -3,7 +3,7 @@ import { type BlockIo, readBytes, SECTOR } from '../../block/block-device.js';
 import { carryOut, Overlay, type Patch } from '../../block/overlay.js';
 import { isFrom, type Leftover, readableParts, runsOf } from '../../guard/index.js';
 import { inBatches } from '../../runtime/async.js';
-import { codeOf, isTransient } from '../../runtime/errors.js';
+import { codeOf, isBug, isTransient } from '../../runtime/errors.js';
 import type { Table } from '../tables/table.js';
 import { unseal } from './sealing.js';
 
@@ -31,7 +31,7 @@ async function carryOutMissing(device: BlockIo, patch: Patch): Promise<void> {
 }
 
 function unlessTransient(error: unknown): undefined {
-  if (isTransient(error)) throw error;
+  if (isTransient(error) || isBug(error)) throw error;
   return undefined;
 }
 
@@ -59,6 +59,7 @@ export async function replay(leftover: Leftover, table: Table, isStillOurs: bool
     else if (!(await isThere(table, patches))) return false;
     if (!table.readOnly) await table.flush();
   } catch (error) {
+    if (isBug(error)) throw error;
     // A full or protected device must still come up, so that it can be read and mended.
     if (isTransient(error) && !['ENOSPC', 'EROFS', 'EPERM'].includes(codeOf(error))) throw error;
     return false;

@@ -1,6 +1,7 @@
 import type { Facts, Found, RangeFacts } from '../../block/facts.js';
 import type { Range } from '../../block/overlay.js';
 import { NotOurs, OlderCopy, Outdated } from '../../runtime/errors.js';
+import type { FailStop } from '../../runtime/invariant.js';
 import { withoutSecrets } from '../../transports/index.js';
 import type { Entry } from '../tables/device-registry.js';
 import type { Stacked } from '../tables/stacked.js';
@@ -32,6 +33,8 @@ export class LineFacts {
     readonly store: FactStore,
     readonly device: Stacked,
     readonly restored: Restored | undefined,
+    /** A device that has stopped changes no fact. */
+    readonly failStop: FailStop,
   ) {}
 
   add(use: Use): HeldRange {
@@ -127,7 +130,8 @@ class HeldRange implements RangeFacts, Holder {
   }
 
   note(change: Facts): Promise<void> {
-    const { store } = this.line;
+    const { store, failStop } = this.line;
+    if (failStop.error) return Promise.reject(failStop.error);
     const record = this.record!;
     if (change.id === undefined) return store.change([record], (facts) => ({ ...facts, ...change }));
     const isNew = change.id !== record.facts.id;
@@ -146,7 +150,7 @@ class HeldRange implements RangeFacts, Holder {
 
   noteSoon(change: Facts): void {
     const { record } = this;
-    if (record) this.line.store.changeSoon(record, { ...record.facts, ...change });
+    if (record && !this.line.failStop.error) this.line.store.changeSoon(record, { ...record.facts, ...change });
   }
 
   reach(generation: number): void {
@@ -154,7 +158,8 @@ class HeldRange implements RangeFacts, Holder {
   }
 
   outdateAbsent(): Promise<void> {
-    const { store } = this.line;
+    const { store, failStop } = this.line;
+    if (failStop.error) return Promise.reject(failStop.error);
     const { group } = this.record!;
     return store.change(group ? store.absentFrom(group) : [], (facts) => ({ ...facts, isStale: true }));
   }

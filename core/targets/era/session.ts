@@ -39,7 +39,7 @@ export class EraSession extends Forwarder implements Session, History {
   ) {
     super();
     this.marked = new RegionSet(context.length, blockBytes);
-    this.upkeep = new Upkeep(context.clock, () => this.digest());
+    this.upkeep = new Upkeep(context, () => this.digest());
   }
 
   get era(): number {

@@ -2,7 +2,7 @@ import type { PathDevice } from '../../block/block-device.js';
 import { RetryBudget } from '../../block/retry-budget.js';
 import type { Route } from '../../guard/index.js';
 import { Signal } from '../../runtime/async.js';
-import { codeOf, isDiskRefusal, messageOf, Outage, TryAgain, Standby } from '../../runtime/errors.js';
+import { codeOf, isBug, isDiskRefusal, messageOf, Outage, TryAgain, Standby } from '../../runtime/errors.js';
 import { spaced } from '../../target-api/arguments.js';
 import { Requeue, type TargetContext } from '../../target-api/target.js';
 import { Activator } from './activator.js';
@@ -79,7 +79,7 @@ export class Router implements Route {
           const refused = (refusers = [...(refusers ?? []), path]);
           if (this.paths.some((other) => other.active && mayWrite(other, refused))) continue;
         }
-        if (isDiskRefusal(error)) throw error;
+        if (isDiskRefusal(error) || isBug(error)) throw error;
         await this.holdOrFail(path.device, error, (retryBudget ??= new RetryBudget(this.context.clock)));
         if (!this.hasLivePath && !this.line.features.queueIfNoPath) throw noPathLeft();
       } finally {

@@ -82,7 +82,7 @@ export class Merge extends Snapshot {
     const { exceptions, context } = this;
     try {
       await context.clock.yield();
-      await inBackground(context.clock, {
+      await inBackground(context, {
         mayGoOn: () =>
           this.isRunning &&
           this.failure === undefined &&

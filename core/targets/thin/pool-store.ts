@@ -348,6 +348,10 @@ export class PoolStore {
   }
 
   private async fail(cause: unknown): Promise<StackError> {
+    const { failStop } = this.environment;
+    // Neither a stall nor damage: nothing is built again, and no mark is left.
+    failStop?.contain(cause);
+    if (failStop?.error) return failStop.error;
     if (!isTransient(cause)) return this.abort(cause);
     const wasStalled = this.stall !== undefined;
     this.stall = reworded(cause, `the pool cannot commit: ${messageOf(cause)}`);

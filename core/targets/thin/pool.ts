@@ -77,7 +77,7 @@ export class Pool implements KeptState {
   ) {
     this.data = new DataDevice(lowers.data.device, blockBytes);
     this.admission = new Admission(environment.clock);
-    this.trimmer = new Trimmer(this, environment.clock);
+    this.trimmer = new Trimmer(this, environment);
     this.store = new PoolStore(new UnknownReads(lowers.metadata.device), this.data, environment, {
       committed: () => {
         this.beforeMessage.delete(this.store.current);

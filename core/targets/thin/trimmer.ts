@@ -2,7 +2,7 @@ import { inBackground } from '../../block/background.js';
 import { RegionSet } from '../../block/region-set.js';
 import type { ThinMetadata } from '../../formats/thin/index.js';
 import { ignore } from '../../runtime/async.js';
-import type { Clock } from '../../runtime/environment.js';
+import type { Environment } from '../../runtime/environment.js';
 import type { DataDevice } from './data-device.js';
 import type { PoolStore } from './pool-store.js';
 
@@ -26,7 +26,7 @@ export class Trimmer {
 
   constructor(
     private readonly pool: TrimmedPool,
-    private readonly clock: Clock,
+    private readonly environment: Environment,
   ) {}
 
   get isDue(): boolean {
@@ -55,7 +55,7 @@ export class Trimmer {
     if (!this.due || !this.isRunning || this.working) return;
     const step = (): Promise<boolean> => this.pool.store.withFreeBlocks((metadata) => this.step(metadata));
     // A failure costs only space.
-    this.working = inBackground(this.clock, { mayGoOn: () => this.isRunning && this.isDue, step })
+    this.working = inBackground(this.environment, { mayGoOn: () => this.isRunning && this.isDue, step })
       .catch(ignore)
       .finally(() => (this.working = undefined));
   }

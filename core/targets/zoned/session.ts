@@ -57,7 +57,7 @@ export class ZonedSession extends Forwarder implements Session {
   ) {
     super();
     this.zones = new Zones(disk, metadata);
-    this.upkeep = new Upkeep(context.clock, () => this.step());
+    this.upkeep = new Upkeep(context, () => this.step());
     this.chunks = new Chunks(this.zones, disk.zoneBytes, {
       save: () => (metadata.hasChanges || this.zones.released.length > 0 ? this.commit() : metadata.flush()),
       onChange: () => this.upkeep.within(this.isShort(BUSY_SHARE) ? 0 : COMMIT_MS),

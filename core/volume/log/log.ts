@@ -324,6 +324,7 @@ export class Log implements StreamHost {
     try {
       await operation(this.device);
     } catch (error) {
+      this.device.failStop?.contain(error);
       if (error instanceof SecondWriter) {
         this.health.makeReadOnly(error.message);
         throw (this.fence ??= new StackError('EIO', `the volume is read-only: ${error.message}`));

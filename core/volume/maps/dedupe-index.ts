@@ -171,7 +171,7 @@ export class DedupeIndex {
         from = await chunks.withNextLeaf<number>(from, nextChunk, absorb);
       return from !== undefined;
     };
-    await inBackground(this.clock, { mayGoOn: isWanted, step });
+    await inBackground({ clock: this.clock }, { mayGoOn: isWanted, step });
   }
 }
 

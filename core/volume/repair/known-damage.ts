@@ -94,7 +94,7 @@ export class KnownDamage {
     this.changes++;
     if (this.working || !this.isRunning || (this.isSaved && !this.isDoubtful)) return;
     // After a failure, the next change or the next open tries again.
-    this.working = inBackground(this.environment.clock, { mayGoOn: () => this.isRunning, step: () => this.step() })
+    this.working = inBackground(this.environment, { mayGoOn: () => this.isRunning, step: () => this.step() })
       .catch(ignore)
       .finally(() => (this.working = undefined));
   }

@@ -1,6 +1,6 @@
 import { deferred } from '../../../../core/runtime/async.js';
 import { settlesWithin, systemClock } from '../../../../core/runtime/environment.js';
-import { messageOf } from '../../../../core/runtime/errors.js';
+import { messageOf, Stopped } from '../../../../core/runtime/errors.js';
 import { Daemon, type DaemonOptions } from '../../../daemon/daemon.js';
 import { ServiceManager } from '../../../system/host/service-manager.js';
 import { detach, DETACH_HELP } from '../../terminal/detach.js';
@@ -37,6 +37,13 @@ export function exitSoon(): void {
   setTimeout(() => process.exit(), LAST_CALLS_MS).unref();
 }
 
+/** A check may fail in a timer, where nobody catches it. It has stopped its device, and the others go on. */
+function exitUnlessContained(error: unknown): void {
+  if (error instanceof Stopped) return;
+  console.error(error);
+  process.exit(1);
+}
+
 /** Runs a daemon until it is told to stop, and resolves with its exit code. */
 export async function serve(
   options: DaemonOptions,
@@ -45,6 +52,7 @@ export async function serve(
   const log = new StderrLogger();
   const signalled = stopSignal();
   const listening = deferred<Daemon>();
+  process.on('uncaughtException', exitUnlessContained);
   process.on('SIGHUP', () => {
     listening.promise
       .then((daemon) => daemon.reconfigure())

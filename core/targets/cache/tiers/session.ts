@@ -22,7 +22,7 @@ export abstract class TieredSession extends Forwarder implements Session {
 
   constructor(protected readonly context: TargetContext) {
     super();
-    this.upkeep = new Upkeep(context.clock, () => (this.check ? this.check().then(() => 0) : this.step()));
+    this.upkeep = new Upkeep(context, () => (this.check ? this.check().then(() => 0) : this.step()));
   }
 
   abstract pause(): Promise<boolean>;
