@@ -3,16 +3,17 @@ import { type Entry, MappedDevice } from '../../core/mapper/index.js';
 import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 import { invalid } from '../../core/runtime/errors.js';
 import { type Peer, peerWithId } from '../../core/runtime/peer.js';
+import { MAPPED_MAJOR } from '../../core/target-api/names.js';
 import { withoutSecrets } from '../../core/transports/index.js';
 import { type BlockRequest, type DiskInfo, type Inventory, TOOL_CLIENT } from '../ioctl/codec/block-layer.js';
 import { LoopDisk, type Stack } from '../stack/reconciler/index.js';
-import { isPathName } from '../state/index.js';
+import { isPathName, type SavedTables } from '../state/index.js';
 import type { ExportPolicy } from './export-policy.js';
 
 /** No counter follows the size or the protection of a path, so a version lasts no longer than this. */
 const VERSION_MS = 1000;
 
-function describe(entry: Entry): DiskInfo {
+function describe(entry: Entry, tables: SavedTables): DiskInfo {
   const { number, kernelName, device } = entry;
   const mapped = device instanceof MappedDevice ? device : undefined;
   const loop = device instanceof LoopDisk ? device.record : undefined;
@@ -28,7 +29,12 @@ function describe(entry: Entry): DiskInfo {
     sectorSize: device.traits.sectorSize,
     discards: !device.traits.refusesDiscard,
     lowers: [...new Set(lowers)],
-    mapped: mapped && { name: mapped.name, uuid: mapped.uuid, suspended: mapped.suspended },
+    mapped: mapped && {
+      name: mapped.name,
+      firstName: tables.firstNameOf(mapped),
+      uuid: mapped.uuid,
+      suspended: mapped.suspended,
+    },
   };
 }
 
@@ -76,7 +82,17 @@ export class BlockLayer implements Exports {
     const { pid } = process;
     const version = `${pid} ${mapper.registry.changes} ${Math.floor(mapper.environment.clock.now() / VERSION_MS)}`;
     const isKnown = request.ask === 'inventory' && request.have === version;
-    const disks = isKnown ? undefined : mapper.registry.entries().map(describe);
-    return { version, disks };
+    return isKnown ? { version } : { version, ...this.listing() };
   };
+
+  listing(): Pick<Inventory, 'disks' | 'awaited'> {
+    const { mapper, records } = this.stack;
+    const saved = [...records.tables.pending].flatMap(({ waiting, minor }) =>
+      waiting ? `${MAPPED_MAJOR}:${minor}` : [],
+    );
+    return {
+      disks: mapper.registry.entries().map((entry) => describe(entry, records.tables)),
+      awaited: [...saved, ...records.loops.awaitedNumbers()],
+    };
+  }
 }

@@ -56,6 +56,8 @@ export interface SavedDevice extends SavedTable, Notes {
   name: string;
   uuid: string;
   minor: number;
+  /** Set once it has been renamed. */
+  firstName?: string | undefined;
   inactive?: SavedTable | undefined;
   suspended?: true | undefined;
   deferredRemove?: true | undefined;

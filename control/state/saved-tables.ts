@@ -74,6 +74,7 @@ export class SavedTables {
   private readonly slots = new Map<number, Slot>();
   private readonly copies = new Map<string, boolean>();
   private readonly dropped = new WeakSet<SavedDevice>();
+  private readonly firstNames = new WeakMap<MappedDevice, string>();
   /** The slots with something that is not back yet. */
   readonly pending = new Set<Slot>();
   /** The arrays that came back without a member. */
@@ -126,6 +127,12 @@ export class SavedTables {
     return this.awaitedLowers().some((lower) => isSameLower(lower, { source: MAPPED_PREFIX + name, uuid }));
   }
 
+  /** A client that reconnects may not have heard of a rename, so it knows a device by this name and its minor. */
+  firstNameOf(device: MappedDevice): string {
+    if (!this.firstNames.has(device)) this.firstNames.set(device, device.name);
+    return this.firstNames.get(device)!;
+  }
+
   /** A write to an origin would silently change each snapshot of it that is not back yet. */
   requireSnapshotsFirst(device: SavedDevice): void {
     const written = originsOf(device, ['snapshot-origin', 'snapshot-merge']);
@@ -142,6 +149,7 @@ export class SavedTables {
   /** The device is back. What it has learned about its disks is saved when that is possible. */
   adopt(slot: Slot, device: MappedDevice): void {
     slot.waitingInactive = slot.waiting!.inactive;
+    this.firstNames.set(device, slot.waiting!.firstName ?? device.name);
     this.settle(slot, device);
   }
 
@@ -170,7 +178,7 @@ export class SavedTables {
     let notes: Notes = {};
     const upcoming = (): SavedDevice | undefined => {
       if (device.removed) throw new StackError('ENXIO', `${name} was removed`);
-      const saved = describeDevice(device, change);
+      const saved = this.describeNamed(device, change);
       if (!saved) return undefined;
       const waitingInactive = 'inactive' in change ? undefined : slot.waitingInactive;
       if (waitingInactive && change.staysSuspended === false)
@@ -249,9 +257,15 @@ export class SavedTables {
   private describe(slot: Slot): SavedDevice | undefined {
     const { device, waiting, waitingInactive, notes } = slot;
     if (!device) return waiting;
-    const saved = describeDevice(device);
+    const saved = this.describeNamed(device);
     if (!saved) throw new Outage(`${device.name} has closed`);
     return { ...saved, inactive: saved.inactive ?? waitingInactive, ...notes };
+  }
+
+  private describeNamed(device: MappedDevice, change?: Partial<Intent>): SavedDevice | undefined {
+    const saved = describeDevice(device, change);
+    const firstName = this.firstNameOf(device);
+    return saved && saved.name !== firstName ? { ...saved, firstName } : saved;
   }
 
   private await(slot: Slot, record: SavedDevice): void {

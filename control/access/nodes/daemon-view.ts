@@ -10,7 +10,8 @@ const MAX_WAIT_MS = 5000;
 export class DaemonView {
   /** By number. A new map for each version. */
   disks: ReadonlyMap<string, DiskInfo> = new Map();
-  last: Inventory | undefined;
+  /** The last inventory that had the disks. */
+  last: Inventory = { version: '' };
   /** Whether the last question was answered. */
   isCurrent = false;
   private readonly dm: DeviceMapper;
@@ -28,14 +29,15 @@ export class DaemonView {
 
   async ask(request: BlockRequest): Promise<void> {
     const inventory = await this.dm.blockLayer(request);
-    this.last = inventory;
     this.isCurrent = true;
-    if (inventory.disks) this.disks = new Map(inventory.disks.map((disk) => [disk.number, disk]));
+    if (!inventory.disks) return;
+    this.last = inventory;
+    this.disks = new Map(inventory.disks.map((disk) => [disk.number, disk]));
   }
 
   private readonly askAgain = coalesced(async () => {
     this.askedAt = systemClock.now();
-    await this.ask({ ask: 'inventory', have: this.last?.version }).catch(() => (this.isCurrent = false));
+    await this.ask({ ask: 'inventory', have: this.last.version }).catch(() => (this.isCurrent = false));
     this.askedAt = undefined;
   });
 }

@@ -17,7 +17,7 @@ import {
 import { answerIoctl } from './ioctls.js';
 import { Made } from './made.js';
 import { childOf, type Disks, folder, type Folder, link, type Node, type Tree } from './node.js';
-import type { OpenDisks } from './open-disks.js';
+import type { OpenDisk, OpenDisks } from './open-disks.js';
 
 const { S_IFBLK, S_IFCHR, S_IFDIR, S_IFLNK, S_IFREG } = constants;
 const ROOT = 1;
@@ -35,6 +35,8 @@ interface Known {
   readonly path: string;
   readonly node: Node;
   lookups: number;
+  /** What it last opened. After a restart, that may have another number. */
+  disk?: OpenDisk;
 }
 
 function refuse(code: ErrorCode): never {
@@ -145,8 +147,7 @@ export class FileSystem {
     const isFixed = this.tree.isFixed(path);
     if (!isFixed) await this.refresh();
     const node = this.nodeAt(path) ?? refuse('ENOENT');
-    // All names of a disk are one inode, which a rename leaves alone.
-    const key = node.kind === 'disk' ? node.number : `${node.kind} ${path}`;
+    const key = node.kind === 'disk' ? this.keyOfDisk(node.number) : `${node.kind} ${path}`;
     const id = this.idsByKey.get(key) ?? this.nextId++;
     const known = this.known.get(id) ?? { key, path, node, lookups: 0 };
     known.lookups++;
@@ -154,6 +155,11 @@ export class FileSystem {
     this.known.set(id, known);
     const head = fields([8, id], [8, 0], [8, isFixed ? FOR_EVER_SECONDS : 0], [8, secondsFor(node)], [8, 0]);
     return [head, encodeAttributes(this.attributesOf(node, id), this.tree.owner)];
+  }
+
+  /** All names of a disk are one inode, which a rename leaves alone. Another device that gets its number has its own. */
+  private keyOfDisk(number: string): string {
+    return `${number} ${this.view.disks.get(number)?.mapped?.firstName ?? ''}`;
   }
 
   private forget(id: number, lookups: number): void {
@@ -183,15 +189,20 @@ export class FileSystem {
       const mode = S_IFREG | (readOnly ? 0o400 : 0o600);
       return { ...plain, size: disk.info?.size ?? 0, mode, changedAt: disk.changedAt };
     }
-    const size = this.view.disks.get(node.number)?.size ?? 0;
+    const { disk } = this.known.get(inode)!;
+    const size = (disk?.users ? disk.info : this.view.disks.get(node.number))?.size ?? 0;
     const { major, minor } = parseNumber(node.number);
     return { ...plain, size, inode: NODE_MARK + major * MINORS + minor, mode: NODE_MODE };
   }
 
   private async open({ node: id, body }: FuseRequest): Promise<DiskFile | Buffer> {
-    const { node } = this.known.get(id)!;
+    const known = this.known.get(id)!;
+    const { node } = known;
     const mayWrite = (body.readUInt32LE() & 3) !== 0;
-    if (node.kind === 'disk') return new DiskFile(await this.disks.open(node.number), mayWrite);
+    if (node.kind === 'disk') {
+      known.disk = await this.disks.open(node.number);
+      return new DiskFile(known.disk, mayWrite);
+    }
     if (node.kind === 'file') {
       if (mayWrite && node.readOnly) refuse('EROFS');
       node.disk.users++;

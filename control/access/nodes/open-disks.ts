@@ -11,7 +11,8 @@ import { newPeerId } from '../../../core/runtime/peer.js';
 import { SECTOR } from '../../../core/runtime/units.js';
 import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
 import { presentPath, type SocketPath } from '../../ioctl/client/socket-channel.js';
-import type { DiskInfo } from '../../ioctl/codec/block-layer.js';
+import type { DiskInfo, Inventory } from '../../ioctl/codec/block-layer.js';
+import { findAgain } from '../../ioctl/codec/find-again.js';
 import type { DaemonView } from './daemon-view.js';
 
 export const LOOP_CONTROL = '10:237';
@@ -22,11 +23,6 @@ const RETRY_MS = 50;
 const CATCH_UP_MS = 500;
 /** A device may be suspended, or queue for its paths, for as long as it likes. */
 const NO_TIMEOUT_MS = 2 ** 31 - 1;
-
-/** Maps and volumes may come back under other numbers. */
-function identityOf({ kind, number, mapped, loop, source }: DiskInfo): string {
-  return `${kind} ${mapped ? mapped.uuid || `named ${mapped.name}` : loop ? `${number} ${loop.file}` : source}`;
-}
 
 /** One device, shared by all its open files. A free loop device is open too, but has no connection. */
 export class OpenDisk extends Forwarder {
@@ -41,7 +37,9 @@ export class OpenDisk extends Forwarder {
   /** Takes requests at any alignment. */
   readonly bytes = new Realigned(this, SECTOR);
   private connection: Connection | undefined;
-  private known: { identity: string } | undefined;
+  /** The device as it was last listed. Set from the first connection on. */
+  private known: DiskInfo | undefined;
+  private sighting: { inventory: Inventory; info: DiskInfo | undefined } | undefined;
   private lostAt: number | undefined;
 
   constructor(
@@ -54,7 +52,9 @@ export class OpenDisk extends Forwarder {
     super();
   }
 
+  /** While the device is on its way back, that is what it last was. The kernel answers reads past a size by itself. */
   get info(): DiskInfo | undefined {
+    if (this.known) return this.present ?? this.known;
     const info = this.view.disks.get(this.number);
     // The number of a free loop device may go to the file of a table.
     return info?.kind === 'image' ? undefined : info;
@@ -71,10 +71,8 @@ export class OpenDisk extends Forwarder {
 
   /** Whether that number leads to this device now. */
   isAt(number: string): boolean {
-    const info = this.view.disks.get(number);
-    return this.known && !this.connection
-      ? info !== undefined && identityOf(info) === this.known.identity
-      : number === this.number;
+    if (!this.known) return number === this.number;
+    return number === this.present?.number && (!this.connection || number === this.number);
   }
 
   /** How much of the range is inside the device, which may have changed its size. */
@@ -124,12 +122,20 @@ export class OpenDisk extends Forwarder {
     }
   }
 
+  /** Where the device that was opened is now. */
+  private get present(): DiskInfo | undefined {
+    const inventory = this.view.last;
+    if (this.sighting?.inventory !== inventory) {
+      this.sighting = { inventory, info: findAgain(inventory, this.known!) };
+      this.known = this.sighting.info ?? this.known;
+    }
+    return this.sighting.info;
+  }
+
   private async connectOnce(): Promise<void> {
-    const { view, known } = this;
-    await view.refresh();
-    const info = known ? [...view.disks.values()].find((other) => identityOf(other) === known.identity) : this.info;
-    if (!info || !view.isCurrent) throw new StackError('ENXIO', `the device ${this.number} is not there`);
-    if (known && info.size === 0) throw new StackError('ENXIO', `${this.number} is not back`);
+    await this.view.refresh();
+    const info = this.known ? this.present : this.info;
+    if (!info || !this.view.isCurrent) throw new StackError('ENXIO', `the device ${this.number} is not there`);
     const options = { clock: systemClock, timeoutMs: () => NO_TIMEOUT_MS, onLost: () => this.onLost() };
     this.connection = await nbdEndpoint(
       info.number,
@@ -137,14 +143,13 @@ export class OpenDisk extends Forwarder {
       `${info.number} ${this.client}`,
     ).connect(options);
     this.number = info.number;
-    this.known = { identity: identityOf(info) };
+    this.known = info;
     if (this.users === 0) await this.close();
   }
 
   private onLost(): void {
-    const { info, known } = this;
     // It may have been renamed since it was opened.
-    if (info && known) known.identity = identityOf(info);
+    this.known &&= this.info;
     this.connection = undefined;
     this.lostAt = systemClock.now();
     // So that it counts as open again.

@@ -32,7 +32,7 @@ export interface DiskInfo {
   discards: boolean;
   /** The numbers of the devices that its tables use. */
   lowers: string[];
-  mapped?: { name: string; uuid: string; suspended: boolean } | undefined;
+  mapped?: { name: string; firstName: string; uuid: string; suspended: boolean } | undefined;
   loop?: (LoopSettings & { file: string }) | undefined;
 }
 
@@ -41,6 +41,8 @@ export interface Inventory {
   version: string;
   /** Left out if the caller has this version. */
   disks?: DiskInfo[] | undefined;
+  /** The numbers of the saved devices and loop devices that are not back yet. It comes with `disks`. */
+  awaited?: string[] | undefined;
 }
 
 export type BlockRequest =

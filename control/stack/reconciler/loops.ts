@@ -91,6 +91,12 @@ export class Loops {
     return [...this.byMinor.values()].flatMap(({ retryLoop }) => retryLoop ?? []);
   }
 
+  awaitedNumbers(): string[] {
+    return [...this.byMinor.values()].flatMap(({ life, minor }) =>
+      life.is('awaited') ? `${IMAGE_MAJOR}:${minor}` : [],
+    );
+  }
+
   has(source: string): boolean {
     return this.named(source) !== undefined;
   }

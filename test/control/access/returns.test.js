@@ -1,0 +1,35 @@
+// What a client that rides through a restart finds afterwards.
+import { readdirSync, readFileSync, renameSync, statSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { A, Life } from '../../support/life.js';
+import { nodeTest } from '../../support/shell.js';
+import { eventually, MiB, run } from '../../support/system.js';
+
+async function withDevices(t, ...names) {
+  const site = await new Life(t).start();
+  for (const name of names) await site.client.create(name, `0 2048 linear ${site.image(`${name}.img`, MiB)} 0`);
+  return site;
+}
+
+nodeTest(['fusermount3'], 'a mounted file keeps its size, and its device when another takes the name', async (t) => {
+  const site = await withDevices(t, 'one', 'two');
+  const path = (await site.output('mount', 'one', site.file('point'))).trim();
+  t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
+  const pidFile = readdirSync(site.dir).find((name) => name.startsWith('mount-'));
+  const server = parseInt(readFileSync(site.file(pidFile), 'utf8'));
+  process.kill(server, 'SIGSTOP');
+  try {
+    await site.client.rename('one', 'old');
+    await site.client.rename('two', 'one');
+    await site.restart(() => renameSync(site.file('one.img'), site.file('away')));
+  } finally {
+    process.kill(server, 'SIGCONT');
+  }
+  // The first question may still go to the daemon that has ended.
+  t.deepEqual([statSync(path).size, statSync(path).size], [MiB, MiB]);
+  renameSync(site.file('away'), site.file('one.img'));
+  const file = await open(path, 'r+');
+  await file.write(A, 0, MiB, 0).finally(() => file.close());
+  await eventually(async () => (await site.names()).includes('old'));
+  t.true(await site.holds('old', 0, A));
+});
