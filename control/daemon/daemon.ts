@@ -74,7 +74,11 @@ export class Daemon {
     this.unlock = lockFolder(this.folder);
     this.rings = new RingFolder(this.folder, isClean);
     this.stack = new Stack({
-      succession: { store: this.rings, startedAt: startOf('self') ?? Number.MAX_SAFE_INTEGER },
+      succession: {
+        store: this.rings,
+        startedAt: startOf('self') ?? Number.MAX_SAFE_INTEGER,
+        isSameBoot: this.rings.isSameBoot,
+      },
       folder: this.folder,
       environment: systemEnvironment(this.log),
       onSetup: (setup) => this.onSetup(setup),

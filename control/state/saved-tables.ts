@@ -35,6 +35,9 @@ export class Slot {
   notes: Notes = {};
   /** LVM's metadata speaks against the record that waits. */
   isDisowned = false;
+  /** How long the device waits for the client that was to be its last user, once it is back. */
+  reconnectMs = 0;
+  backAt = 0;
   private record: SavedDevice | undefined;
 
   constructor(readonly minor: number) {}
@@ -58,6 +61,7 @@ export class Slot {
   hold(device: MappedDevice | undefined): void {
     this.record = undefined;
     this.isDisowned = false;
+    if (!device) this.reconnectMs = 0;
     if (device) this.life.move('wanted', { arrived: device });
     else this.life.move('unwanted', 'removed', 'closed');
   }
@@ -91,7 +95,7 @@ export class SavedTables {
     );
   }
 
-  async load(): Promise<void> {
+  async load(reconnectMs: number): Promise<void> {
     const records = [...(await this.folder.load(isSound)).values()].sort((one, other) => one.minor - other.minor);
     for (const key of this.folder.unreadable.keys()) this.mapper.reservedMinors.add(Number(key));
     for (const waiting of records) {
@@ -108,9 +112,17 @@ export class SavedTables {
       if (replaced?.waiting && (replaced.waiting.name === name || (uuid && replaced.waiting.uuid === uuid)))
         this.drop(replaced);
     }
-    // A device that was to go with its last user is needed only by the devices above.
+    // A device that was to go with its last user is needed only by the devices above, or by a client that comes back.
     const isNeedless = ({ waiting }: Slot): boolean => Boolean(waiting?.deferredRemove) && !this.isAwaited(waiting!);
-    for (let slot; (slot = [...this.pending].find(isNeedless));) this.drop(slot);
+    const mustGo = (slot: Slot): boolean => isNeedless(slot) && (reconnectMs === 0 || !!slot.waiting!.lostBecause);
+    for (let slot; (slot = [...this.pending].find(mustGo));) this.drop(slot);
+    for (const slot of [...this.pending].filter(isNeedless)) slot.reconnectMs = reconnectMs;
+  }
+
+  awaitsClient(device: MappedDevice): boolean {
+    const slot = this.slots.get(device.minor);
+    if (slot?.device !== device) return false;
+    return this.mapper.environment.clock.now() < slot.backAt + slot.reconnectMs;
   }
 
   /** What devices that are not back yet stand on, and the members that arrays came back without. */
@@ -150,6 +162,7 @@ export class SavedTables {
   adopt(slot: Slot, device: MappedDevice): void {
     slot.waitingInactive = slot.waiting!.inactive;
     this.firstNames.set(device, slot.waiting!.firstName ?? device.name);
+    slot.backAt = this.mapper.environment.clock.now();
     this.settle(slot, device);
   }
 

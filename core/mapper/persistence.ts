@@ -12,7 +12,7 @@ export interface Persistence extends Recorder {
     lower: Entry,
     peers: readonly Entry[] | undefined,
   ): Promise<(() => Promise<void>) | undefined>;
-  /** Whether a device that is not back yet stands on this one. */
+  /** Whether a device that is not back yet stands on this one, or a client that had it open may still come back. */
   isAwaited(device: MappedDevice): boolean;
   /** Gives up on the device of that name that is not back yet, or on all. Resolves with whether there was one. */
   forget(name?: string): Promise<boolean>;

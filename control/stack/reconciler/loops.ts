@@ -25,6 +25,8 @@ interface Loop {
   readonly life: Life<LoopDisk>;
   /** Opens the file again after a restart. */
   retryLoop?: RetryLoop;
+  /** Until then, a client that was to be its last user may come back. */
+  keptUntil: number;
   /** Set once it is detached. */
   closing?: Promise<unknown>;
   unregister(): void;
@@ -71,10 +73,12 @@ export class Loops {
   }
 
   /** Call once the saved tables are known, and before any comes back: it takes their numbers. */
-  async load(): Promise<void> {
+  async load(reconnectMs: number): Promise<void> {
     for (const [key, record] of await this.folder.load((each, name) => /^\d+$/.test(name) && isSound(each))) {
       const loop = this.add(Number(key), record);
       loop.life.move('wanted');
+      if (record.autoclear && !this.site.isAwaited(sourceOf(loop.minor)))
+        loop.keptUntil = this.mapper.environment.clock.now() + reconnectMs;
       const open = async (): Promise<void> => {
         await loop.disk.open();
         loop.life.move({ arrived: loop.disk });
@@ -155,6 +159,7 @@ export class Loops {
     const loop = this.byMinor.get(minor);
     if (!isAttached(loop)) throw new StackError('ENXIO', `/dev/loop${minor} is not attached`);
     const { disk } = loop;
+    if (settings.autoclear) loop.keptUntil = 0;
     const upcoming = (): LoopRecord => {
       if (!isAttached(loop)) throw new StackError('ENXIO', `/dev/loop${minor} was detached`);
       return checked({ ...disk.record, ...settings, file: disk.record.file, token: disk.record.token });
@@ -240,7 +245,7 @@ export class Loops {
       },
     };
     const unregister = this.mapper.registry.register(entry, [sourceOf(minor)]);
-    const loop: Loop = { minor, disk, users: 0, life: new Life('gone'), unregister };
+    const loop: Loop = { minor, disk, users: 0, keptUntil: 0, life: new Life('gone'), unregister };
     this.byMinor.set(minor, loop);
     return loop;
   }
@@ -248,12 +253,13 @@ export class Loops {
   private detachIfUnused(loop: Loop): boolean {
     const { users, disk, minor } = loop;
     if (users > 0 || !isAttached(loop) || !disk.record.autoclear) return false;
-    if (this.mapper.isClosing || this.site.isAwaited(sourceOf(minor))) return false;
+    const { isStopping, clock } = this.mapper.contract;
+    if (isStopping || clock.now() < loop.keptUntil || this.site.isAwaited(sourceOf(minor))) return false;
     this.detach(loop);
     return true;
   }
 
-  /** Its record says `autoclear`, so one that a crash leaves behind is dropped at the next start. */
+  /** Its record says `autoclear`, so one that a crash leaves behind goes soon after the next start. */
   private detach(loop: Loop): void {
     loop.life.move('unwanted', 'removed');
     loop.unregister();

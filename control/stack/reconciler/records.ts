@@ -54,12 +54,14 @@ export class Records implements Persistence {
     );
   }
 
-  async load(): Promise<void> {
-    await Promise.all(
-      [this.tables, this.volumes, this.disks, this.facts, this.reservations].map((some) => some.load()),
-    );
+  /** What was to go with its last user waits `reconnectMs` for the clients of the last daemon. */
+  async load(reconnectMs: number): Promise<void> {
+    await Promise.all([
+      this.tables.load(reconnectMs),
+      ...[this.volumes, this.disks, this.facts, this.reservations].map((some) => some.load()),
+    ]);
     await this.systemIds.load();
-    await this.loops.load();
+    await this.loops.load(reconnectMs);
     const relied = this.reliedDisks();
     for (const disk of this.disks.disks())
       if (!disk.startsWith('wwid ') && !relied.has(disk) && !this.loops.has(disk))
@@ -97,7 +99,9 @@ export class Records implements Persistence {
   }
 
   isAwaited(device: MappedDevice): boolean {
-    return !this.site.volumes.of(device) && !this.isMap(device) && this.tables.isAwaited(device);
+    if (this.site.volumes.of(device) || this.isMap(device)) return false;
+    // A client that a stop cuts off has not closed the device.
+    return this.site.mapper.contract.isStopping || this.tables.isAwaited(device) || this.tables.awaitsClient(device);
   }
 
   async forget(name?: string): Promise<boolean> {

@@ -28,6 +28,8 @@ import { Volumes } from './volumes.js';
 const QUEUE_GRACE_MS = 10_000;
 const GRACE_POLL_MS = 100;
 const SETTLE_POLL_MS = 2;
+/** How long a device that was to go with its last user waits for that client. QEMU tries again every 16 s. */
+const RECONNECT_MS = 20_000;
 const TICK_MS = 1000;
 /** Maps get the first minors, unless their paths take longer than this. */
 const MAPS_FIRST_MS = 250;
@@ -153,7 +155,7 @@ export class Stack implements Host {
       this.tick();
     };
     return this.reading.run(async () => {
-      await this.records.load();
+      await this.records.load(this.options.succession?.isSameBoot ? RECONNECT_MS : 0);
       await this.describe(setup);
       monitor.onCapacity = () => this.kick();
       mapper.subscribe(

@@ -72,6 +72,7 @@ function removeOrphans(): void {
 export class RingFolder implements RingStore {
   readonly found = { segments: [] as Segment[], notes: new Map<string, string>() };
   readonly hasGaps: boolean;
+  readonly isSameBoot: boolean;
   readonly isMapped = hasAddon;
   private readonly path: string;
   private lock: number | undefined;
@@ -100,6 +101,7 @@ export class RingFolder implements RingStore {
       this.found = { segments: [], notes: new Map() };
       if (isOurs(path)) attempt(() => rmSync(path, { recursive: true }));
     }
+    this.isSameBoot = isSameBoot;
     this.hasGaps = isSameBoot && !wasFlushed && !isWhole;
     this.state = folder.state;
     this.notes = new Map(this.found.notes);

@@ -14,6 +14,8 @@ export interface Succession {
   store: RingStore;
   /** As a `Peer` has it. */
   startedAt: number;
+  /** Set if the host has stayed up since the last daemon, whose clients may then come back. */
+  isSameBoot?: boolean;
 }
 
 /** A mapped device's name among those of disks. */

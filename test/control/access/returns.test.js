@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync, renameSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { A, Life } from '../../support/life.js';
-import { nodeTest } from '../../support/shell.js';
+import { nodeTest, Shell } from '../../support/shell.js';
 import { eventually, MiB, run } from '../../support/system.js';
 
 async function withDevices(t, ...names) {
@@ -32,4 +32,20 @@ nodeTest(['fusermount3'], 'a mounted file keeps its size, and its device when an
   await file.write(A, 0, MiB, 0).finally(() => file.close());
   await eventually(async () => (await site.names()).includes('old'));
   t.true(await site.holds('old', 0, A));
+});
+
+nodeTest(['dmsetup', 'losetup'], 'what is to go with its last user comes back for that user', async (t) => {
+  const site = await new Shell(t).begin();
+  await site.script(`
+    loop=$(losetup -f --show B)
+    exec 5<> /dev/mapper/d0 6<> $loop
+    dmsetup remove --deferred d0
+    losetup -d $loop
+    restart TERM
+    test -b /dev/mapper/d0
+    losetup $loop
+    cat A >&5
+    cat A >&6
+    holds A d0.img
+    holds A B`);
 });
