@@ -67,7 +67,8 @@ export class BlockLayer implements Exports {
   /** After the number a server may say who it is, since it may have taken another's place. */
   open(name: string, peer?: Peer): OpenExport | undefined {
     const [number = '', id, role] = name.split(' ');
-    const opened = this.stack.mapper.openNumber(number, id ? peerWithId(id) : peer);
+    const found = this.stack.mapper.openNumber(number, id ? peerWithId(id) : peer);
+    const opened = found && { ...found, isStopping: this.policy.isStopping };
     if (!(opened?.device instanceof MappedDevice)) return opened;
     const checked = { ...opened, refusal: this.stack.restorer.whyIncomplete(opened.device) };
     return role === TOOL_CLIENT ? checked : this.policy.bind(checked, opened.device);

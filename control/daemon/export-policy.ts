@@ -65,8 +65,10 @@ export class ExportPolicy implements Exports {
 
   /** Holds a client to the access that the device has at each of its requests. */
   bind(opened: OpenExport, device: MappedDevice): OpenExport {
-    return { ...opened, access: () => this.accessTo(device) };
+    return { ...opened, access: () => this.accessTo(device), isStopping: this.isStopping };
   }
+
+  readonly isStopping = (): boolean => this.mapper.contract.isStopping;
 
   private accessTo(device: MappedDevice): Access {
     let access = this.known.get(device);

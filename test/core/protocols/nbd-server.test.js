@@ -9,6 +9,7 @@ import { systemEnvironment } from '../../../dist/core/runtime/environment.js';
 import { createNbdServer } from '../../../dist/core/protocols/nbd/server/server.js';
 import { FileDevice } from '../../../dist/core/transports/file/file-device.js';
 import { FramedSocket } from '../../../dist/core/protocols/wire/framed-socket.js';
+import { localMapper } from '../../support/mapper.js';
 import { openNbd, readBytes } from '../../support/site.js';
 import { blankImage, eventually, MiB, sleep, tempFolder } from '../../support/system.js';
 
@@ -225,4 +226,24 @@ test('changes to parts of one sector all land, whoever sends them', async (t) =>
   await wires[0].read(16);
   wires[1].send(request(0, 3, 1097));
   t.deepEqual((await wires[1].read(16 + 1097)).subarray(16), expected.fill(0, 500, 530).subarray(3));
+});
+
+test('a request that a stop cuts short gets no error, so that its client sends it again', async (t) => {
+  const { mapper, dm } = localMapper();
+  const path = join(tempFolder(t), 'nbd.sock');
+  const open = (name) => ({ ...mapper.open(name), isStopping: () => mapper.contract.isStopping });
+  const server = createNbdServer({ open }, mapper.environment);
+  await server.listen({ path });
+  t.teardown(() => server.close().then(() => mapper.close()));
+  await dm.create('zeros', '0 8 zero');
+  await dm.create('d', '0 8 multipath 1 queue_if_no_path 0 1 1 round-robin 0 1 1 /dev/mapper/zeros 1');
+  await dm.message('d', 'fail_path /dev/mapper/zeros');
+  const { counts } = mapper.named('d').traffic;
+  const wire = await transmit({ path });
+  wire.send(Buffer.concat([request(1, 0, 512), Buffer.alloc(512)]));
+  await eventually(() => counts.queue === 1);
+  mapper.stopWaiting();
+  await eventually(() => counts.queue === 0);
+  wire.send(request(2, 0, 0));
+  await t.throwsAsync(wire.read(1));
 });

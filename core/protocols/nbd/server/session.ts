@@ -5,7 +5,7 @@ import { Forwarder, type IoKind, type Operation } from '../../../block/forwarder
 import { Realigned } from '../../../block/realigned.js';
 import { deferred } from '../../../runtime/async.js';
 import { takeBuffer } from '../../../runtime/buffer-pool.js';
-import { invalid, messageOf, StackError } from '../../../runtime/errors.js';
+import { invalid, LostWrites, messageOf, StackError } from '../../../runtime/errors.js';
 import { readU64, writeU64 } from '../../wire/big-endian.js';
 import type { FramedSocket } from '../../wire/framed-socket.js';
 import { Chunk, Command, CommandFlag, u16, u32 } from '../codec/protocol.js';
@@ -188,7 +188,9 @@ export class Session {
       const needsChunk = command === Command.READ && this.agreement.structuredReplies;
       this.wire.send(needsChunk ? chunk(request, Chunk.NONE) : simpleReply(request, 0), finish);
     } catch (error) {
-      this.wire.send(this.errorReply(request, error), finish);
+      // A stop ends every wait. Left unanswered, as by a kill, the request is sent again by a client that reconnects.
+      if (this.agreement.opened.isStopping?.() && !(error instanceof LostWrites)) finish();
+      else this.wire.send(this.errorReply(request, error), finish);
     }
   }
 
