@@ -5,6 +5,7 @@ import { codeOfErrno, invalid, StackError } from '../../../core/runtime/errors.j
 import type { BlockRequest, Inventory } from '../codec/block-layer.js';
 import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES } from '../codec/frame.js';
 import { type CommandName, type DeviceNumber, Flag, type Header, HEADER_BYTES } from '../codec/header.js';
+import { KeyLifter } from '../codec/keys.js';
 import { parseTable } from '../codec/table-text.js';
 import { withNodeNumbers } from './node-numbers.js';
 import { SocketChannel, type SocketPath } from './socket-channel.js';
@@ -147,6 +148,28 @@ export class DeviceMapper {
     return this.resume(ref, options);
   }
 
+  /**
+   * Makes live what `edit` makes of the live table, unless that is nothing. It sees stand-ins for the keys, which
+   * never become strings. It is no part of the library's stable interface.
+   */
+  async rewrite(ref: DeviceRef, edit: (lines: TableLine[]) => TableLine[] | undefined): Promise<boolean> {
+    const { readOnly } = await this.info(ref);
+    const keys = new KeyLifter();
+    let specs: Buffer | undefined;
+    try {
+      const lines = edit(await this.lines(ref, Flag.STATUS_TABLE, keys));
+      if (!lines) return false;
+      specs = payloads.encodeTargetSpecs(lines, 'load', true);
+      const flags = Flag.SECURE_DATA | flagIf(readOnly, Flag.READONLY);
+      await this.call('TABLE_LOAD', { ...headerFields(ref), targetCount: lines.length, flags }, specs);
+    } finally {
+      specs?.fill(0);
+      keys.forget();
+    }
+    await this.resume(ref);
+    return true;
+  }
+
   clear(ref: DeviceRef): Promise<DeviceInfo> {
     return this.act('TABLE_CLEAR', ref, 0);
   }
@@ -227,9 +250,9 @@ export class DeviceMapper {
     return JSON.parse(ioctl.readString(data, 0, Infinity, 'answer')) as Inventory;
   }
 
-  private async lines(ref: DeviceRef, flags: number): Promise<TableLine[]> {
+  private async lines(ref: DeviceRef, flags: number, keys?: KeyLifter): Promise<TableLine[]> {
     const { header, data } = await this.call('TABLE_STATUS', { ...headerFields(ref), flags });
-    return payloads.decodeTargetSpecs(data, header.targetCount, 'status');
+    return payloads.decodeTargetSpecs(data, header.targetCount, 'status', keys);
   }
 
   private async call(

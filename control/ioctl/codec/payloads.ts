@@ -55,11 +55,16 @@ function writeU64(bytes: Buffer, value: number, at: number): void {
 /** `next` counts from its own entry in a load, and from the start of the data in a status. */
 export type SpecLayout = 'load' | 'status';
 
-export function encodeTargetSpecs(lines: readonly TableLine[], layout: SpecLayout): Buffer {
+/** With `hasStandIns`, the caller wipes the result. */
+export function encodeTargetSpecs(
+  lines: readonly TableLine[],
+  layout: SpecLayout,
+  hasStandIns = layout === 'status',
+): Buffer {
   let end = 0;
   const entries = lines.map(({ start, length, type, parameters }) => {
     requireFits(type, TYPE_BYTES, 'name of a target');
-    const secret = mayHoldKeys(type) && layout === 'status' ? withKeys(parameters) : undefined;
+    const secret = mayHoldKeys(type) && hasStandIns ? withKeys(parameters) : undefined;
     if (!secret) requireFits(parameters, Infinity, 'table line');
     const entry = entryWith(SPEC_BYTES, secret ?? parameters);
     secret?.fill(0);

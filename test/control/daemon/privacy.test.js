@@ -78,6 +78,20 @@ test('[full] the keys of integrity go with their tables, and a new map copies no
   t.is(piecesIn(site.daemon.pid, [...keys, ...pads]), 0);
 });
 
+test('[full] a table that moves from a path to its map leaves no copy of its key', async (t) => {
+  const site = new Life(t);
+  const key = randomBytes(64);
+  await site.configure(`[path.sda]\nuri = ${site.image('p.img', MiB)}\nwwid = p\n`).start();
+  await site.create({ c: `0 2048 crypt aes-xts-plain64 ${key.toString('hex')} 0 sda 0` });
+  await site.put('c', 0, A);
+  await site.client.multipathd('reset map p');
+  t.regex((await site.client.table('c'))[0].parameters, new RegExp(` ${key.toString('hex')} 0 253:0 0$`));
+  t.true(await site.holds('c', 0, A));
+  await site.client.suspend('c');
+  await site.client.message('c', 'key wipe');
+  t.is(piecesIn(site.daemon.pid, [key]), 0);
+});
+
 test('[full] the daemon opens no debugger, writes no core file, and shows no secret of a URI', async (t) => {
   const site = new Life(t);
   // The socket does not exist, so nothing is contacted.
