@@ -25,7 +25,12 @@ export class FactFile {
   ) {
     const current = (): { ranges: SavedFacts[] } | undefined =>
       this.ranges.length > 0 ? { ranges: this.ranges } : undefined;
-    this.folder = new RecordFolder(join(stateFolder, 'facts'), files, environment, current);
+    // Clients' writes wait for this file, as when a member of an array fails.
+    const reserving = {
+      ...files,
+      write: (file: string, text: string) => files.writeReserved?.(file, text) ?? files.write(file, text),
+    };
+    this.folder = new RecordFolder(join(stateFolder, 'facts'), reserving, environment, current);
   }
 
   async load(): Promise<void> {

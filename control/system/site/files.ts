@@ -1,6 +1,20 @@
 import { randomBytes } from 'node:crypto';
 import { constants } from 'node:fs';
-import { access, lstat, mkdir, open, readdir, readlink, realpath, rename, rm, stat } from 'node:fs/promises';
+import {
+  access,
+  appendFile,
+  chown,
+  link,
+  lstat,
+  mkdir,
+  open,
+  readdir,
+  readlink,
+  realpath,
+  rename,
+  rm,
+  stat,
+} from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import { MAX_FILE_BYTES } from '../../../conf/text/encoding.js';
 import { ignore } from '../../../core/runtime/async.js';
@@ -8,6 +22,7 @@ import { at, codeOf, StackError } from '../../../core/runtime/errors.js';
 
 const MAX_LINKS = 40;
 const SAMPLE_BYTES = 64 * 1024;
+const MIN_SPARE_BYTES = 8192;
 
 /** Undefined if there is no such file. It may be a pipe. */
 export async function readIfExists(file: string, limit = MAX_FILE_BYTES): Promise<Buffer | undefined> {
@@ -76,6 +91,10 @@ async function tokenOf(file: string): Promise<string> {
   return `${ino} ${birthtimeNs}`;
 }
 
+function temporaryFor(file: string): string {
+  return `${file}.${randomBytes(4).toString('hex')}.tmp`;
+}
+
 /** After a crash the file is wholly old or wholly new. A symbolic link, the mode and the owner stay. */
 export async function writeAtomically(file: string, content: Uint8Array | Text, newMode = 0o600): Promise<void> {
   let temporary: string | undefined;
@@ -83,7 +102,7 @@ export async function writeAtomically(file: string, content: Uint8Array | Text, 
     const target = await followLinks(file);
     const old = await stat(target).catch(ignore);
     if (old && !old.isFile()) throw new StackError('EINVAL', 'not a regular file');
-    temporary = `${target}.${randomBytes(4).toString('hex')}.tmp`;
+    temporary = temporaryFor(target);
     const handle = await open(temporary, 'wx', newMode);
     try {
       if (old) await handle.chown(old.uid, old.gid).catch(ignore); // Only root may give a file away.
@@ -101,6 +120,51 @@ export async function writeAtomically(file: string, content: Uint8Array | Text, 
   }
 }
 
+/** As far as the disk has room. */
+async function padTo(file: string, bytes: number): Promise<void> {
+  const size = (await stat(file).catch(ignore))?.size ?? 0;
+  // The write in hand does not need the room, and the next one tries again.
+  if (size < bytes) await appendFile(file, ' '.repeat(bytes - size), { mode: 0o600 }).catch(ignore);
+}
+
+/**
+ * As `writeAtomically`, for a text that may end in spaces, but it works on a full disk too. The text overwrites a spare
+ * file, and the two then change names. Both have room for it to grow by half.
+ */
+async function writeOverSpare(file: string, text: string): Promise<void> {
+  const target = await followLinks(file);
+  const spare = `${target}.spare`;
+  const bytes = Buffer.from(text);
+  const room = Math.max(MIN_SPARE_BYTES, Math.ceil(1.5 * bytes.length));
+  // Its other name may be in a backup.
+  if ((await lstat(spare).catch(ignore))?.nlink !== 1) await rm(spare, { force: true });
+  await padTo(spare, room);
+  const old = await stat(target).catch(ignore);
+  const handle = await open(spare, constants.O_WRONLY | constants.O_CREAT, 0o600);
+  try {
+    if (old) await handle.chown(old.uid, old.gid).catch(ignore); // Only root may give a file away.
+    const padded = Buffer.alloc(Math.max(bytes.length, (await handle.stat()).size), ' ');
+    bytes.copy(padded);
+    await handle.writeFile(padded);
+    await handle.sync();
+  } finally {
+    await handle.close();
+  }
+  const retired = temporaryFor(target);
+  // With no old file, or no hard links, the next spare is a new file.
+  await link(target, retired).catch(ignore);
+  try {
+    await rename(spare, target);
+    // Until this is done, a crash may bring the old file back, so it must not be overwritten.
+    await syncFolder(dirname(target));
+    await rename(retired, spare).catch(ignore);
+  } finally {
+    await rm(retired, { force: true });
+  }
+  await padTo(spare, room);
+  if (old) await chown(spare, old.uid, old.gid).catch(ignore);
+}
+
 /** The files that a daemon keeps. A simulator has its own. */
 export interface StateFiles {
   read(file: string, limit?: number): Promise<Buffer | undefined>;
@@ -112,10 +176,21 @@ export interface StateFiles {
   mayWrite(file: string): Promise<boolean>;
   /** Atomic and durable. After a failure the file is wholly old or wholly new. */
   write(file: string, text: Text): Promise<void>;
+  /** As `write`, for a text that may end in spaces. It keeps room, so that a later one works on a full disk. */
+  writeReserved?(file: string, text: string): Promise<void>;
   /** Differs for a copy of the file. */
   tokenOf(file: string): Promise<string>;
   /** Durable. It needs no free space. */
   remove(file: string): Promise<void>;
+}
+
+async function makeFolderOf(file: string): Promise<void> {
+  try {
+    const made = await mkdir(dirname(file), { recursive: true, mode: 0o700 });
+    if (made) await syncFolder(dirname(made));
+  } catch (error) {
+    throw at(`cannot write ${file}`, error);
+  }
 }
 
 export const hostFiles: StateFiles = {
@@ -140,13 +215,13 @@ export const hostFiles: StateFiles = {
   },
 
   async write(file, text) {
-    try {
-      const made = await mkdir(dirname(file), { recursive: true, mode: 0o700 });
-      if (made) await syncFolder(dirname(made));
-    } catch (error) {
-      throw at(`cannot write ${file}`, error);
-    }
+    await makeFolderOf(file);
     await writeAtomically(file, text);
+  },
+
+  async writeReserved(file, text) {
+    await makeFolderOf(file);
+    await writeOverSpare(file, text).catch((error: unknown) => Promise.reject(at(`cannot write ${file}`, error)));
   },
 
   async remove(file) {
