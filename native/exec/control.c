@@ -1,12 +1,14 @@
 // Carries device-mapper ioctls, and connections to multipathd, to the daemon's sockets.
 #include "preload.h"
+#include <limits.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 
-enum { FRAME_MAGIC = 0x4f494d44, POLL_EVENT = 0, MAX_PAYLOAD = 64 << 20 };
+enum { FRAME_MAGIC = 0x4f494d44, POLL_EVENT = 0, MAX_PAYLOAD = 64 << 20, MOVE_POLLS = 100, MOVE_POLL_US = 50000 };
 
 static const char MULTIPATHD_NAME[] = "/org/kernel/linux/storage/multipathd";
 static struct sockaddr_un control = {.sun_family = AF_UNIX}, multipathd = {.sun_family = AF_UNIX};
+static char sockets_link[PATH_MAX];
 
 struct frame {
   uint32_t magic, request, error, payload_bytes, text_bytes;
@@ -17,13 +19,41 @@ __attribute__((constructor)) static void configure(void) {
   if (control.sun_path[0]) return;
   snprintf(control.sun_path, sizeof control.sun_path, "%s", getenv("DMSTACK_CONTROL_SOCKET") ?: "");
   snprintf(multipathd.sun_path, sizeof multipathd.sun_path, "%s", getenv("DMSTACK_MULTIPATHD_SOCKET") ?: "");
+  snprintf(sockets_link, sizeof sockets_link, "%s", getenv("DMSTACK_SOCKETS_LINK") ?: "");
+}
+
+/** Where that socket is now. It decides as `withPresentSockets` does. */
+static struct sockaddr_un present_address(const struct sockaddr_un *first) {
+  const char *name = strrchr(first->sun_path, '/'), *link_name = strrchr(sockets_link, '/');
+  if (!name || !link_name) return *first;
+  char folder[PATH_MAX] = {0};
+  int has_link = REAL(readlink)(sockets_link, folder, sizeof folder - 1) > 0;
+  if (!has_link) memcpy(folder, sockets_link, link_name - sockets_link);
+  struct sockaddr_un found = {.sun_family = AF_UNIX};
+  if (snprintf(found.sun_path, sizeof found.sun_path, "%s%s", folder, name) >= (int)sizeof found.sun_path) return *first;
+  struct stat64 owner, status;
+  if (has_link ? REAL(lstat64)(sockets_link, &owner) : REAL(stat64)(folder, &owner)) return *first;
+  return !REAL(stat64)(found.sun_path, &status) && status.st_uid == owner.st_uid ? found : *first;
+}
+
+/** At a logout the sockets are gone for a moment. A daemon that has stopped is waited for only once. */
+static int reach(int fd, const struct sockaddr_un *first) {
+  static int is_gone;
+  for (int polls = 0;; polls++) {
+    struct sockaddr_un address = present_address(first);
+    if (REAL(connect)(fd, (struct sockaddr *)&address, sizeof address) == 0) return is_gone = 0;
+    if (errno != ENOENT || !sockets_link[0]) return -1;
+    if (polls == MOVE_POLLS) is_gone = 1;
+    if (is_gone) return -1;
+    usleep(MOVE_POLL_US);
+  }
 }
 
 int dial_daemon(int flags) {
   configure();
   if (!control.sun_path[0]) return fail(ENOENT);
   int fd = socket(AF_UNIX, SOCK_STREAM | flags, 0);
-  if (fd < 0 || REAL(connect)(fd, (struct sockaddr *)&control, sizeof control) == 0) return fd;
+  if (fd < 0 || reach(fd, &control) == 0) return fd;
   int error = errno;
   close(fd);
   return fail(error);
@@ -107,5 +137,5 @@ int connect(int fd, const struct sockaddr *address, socklen_t length) {
                                    : length > name_bytes + 2 && !memcmp(local->sun_path + 1, MULTIPATHD_NAME, name_bytes));
   if (!wanted) return REAL(connect)(fd, address, length);
   configure();
-  return multipathd.sun_path[0] ? REAL(connect)(fd, (struct sockaddr *)&multipathd, sizeof multipathd) : fail(ENOENT);
+  return multipathd.sun_path[0] ? reach(fd, &multipathd) : fail(ENOENT);
 }

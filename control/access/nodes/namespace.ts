@@ -1,6 +1,17 @@
 // The mount namespace in which our devices take the place of the host's. `native/exec/enter.c` carries the plan out.
 import { spawnSync } from 'node:child_process';
-import { closeSync, existsSync, mkdirSync, openSync, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
+import {
+  accessSync,
+  closeSync,
+  constants,
+  existsSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  statSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { isatty } from 'node:tty';
@@ -71,7 +82,6 @@ export function namespaceObstacle(): string | undefined {
 /** All programs of one daemon share this /run, and so their locks. They can read the host's, and write only to what is theirs. */
 function runSteps(run: string, folder: Folder): string[] {
   const writable = ['/run/user', process.cwd(), tmpdir(), folder.config, folder.state, folder.sockets];
-  for (const name of ['lock/lvm', 'lvm', 'cryptsetup']) mkdirSync(join(run, name), { recursive: true, mode: 0o700 });
   const steps = readdirSync('/run').flatMap((name) => {
     const host = join('/run', name);
     const ours = join(run, name);
@@ -87,6 +97,24 @@ function runSteps(run: string, folder: Folder): string[] {
   return [...steps, 'bind', run, '/run'];
 }
 
+function makeWorkFolder(parent: string): string {
+  const work = join(parent, 'exec');
+  for (const name of ['staging', 'run/lock/lvm', 'run/lvm', 'run/cryptsetup'])
+    mkdirSync(join(work, name), { recursive: true, mode: 0o700 });
+  accessSync(work, constants.W_OK);
+  return work;
+}
+
+/** Beside the sockets, a logout would take /run away from programs that are still running. */
+function workFolder({ state, sockets }: Folder): string {
+  try {
+    return makeWorkFolder(state);
+  } catch {
+    // The state folder is full or read-only.
+    return makeWorkFolder(sockets);
+  }
+}
+
 function terminalName(): string | undefined {
   const fd = [0, 1, 2].find(isatty);
   return fd === undefined ? undefined : readlinkSync(`/proc/self/fd/${fd}`);
@@ -96,9 +124,9 @@ function terminalName(): string | undefined {
 export function planNamespace(folder: Folder): Namespace | undefined {
   const maps = probe();
   if (typeof maps === 'string') return undefined;
-  const staging = join(folder.sockets, 'exec/staging');
-  const run = join(folder.sockets, 'exec/run');
-  mkdirSync(staging, { recursive: true });
+  const work = workFolder(folder);
+  const staging = join(work, 'staging');
+  const run = join(work, 'run');
   const placeholders = readdirSync('/dev', { withFileTypes: true })
     .filter(({ name }) => HARMLESS_NODES.test(name))
     .map((entry) => ({

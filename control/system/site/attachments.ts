@@ -1,4 +1,5 @@
-// The devices that the kernel has from this daemon: one file for each, beside the sockets.
+// The devices that the kernel has from this daemon: one file for each, in the state folder, which a logout leaves.
+// Earlier releases kept it beside the sockets. So do we while the state folder is full, and that copy is then the newer.
 import { spawn } from 'node:child_process';
 import { rm } from 'node:fs/promises';
 import { basename, join } from 'node:path';
@@ -8,7 +9,7 @@ import { StackError } from '../../../core/runtime/errors.js';
 import { asArgument, ownScope } from '../host/own-scope.js';
 import { bootId, hasEnded } from '../host/processes.js';
 import { hostFiles, readIfExists, writeAtomically } from './files.js';
-import type { Folder } from './folder.js';
+import { type Folder, withPresentSockets } from './folder.js';
 
 export const UBLK_CONTROL = '/dev/ublk-control';
 const SERVER = fileURLToPath(new URL('../../access/attach/server-main.js', import.meta.url));
@@ -36,8 +37,12 @@ export interface AttachPlan extends Pick<Attachment, 'name' | 'uuid' | 'readOnly
   size?: number;
 }
 
-function recordOf({ sockets }: Folder, node: string): string {
-  return join(sockets, `attached-${basename(node)}.json`);
+function placesOf(folder: Folder): string[] {
+  return [...new Set([folder.state, withPresentSockets(folder).sockets])];
+}
+
+function recordsOf(folder: Folder, node: string): string[] {
+  return placesOf(folder).map((place) => join(place, `attached-${basename(node)}.json`));
 }
 
 export function ublkNumberOf({ node }: Attachment): number | undefined {
@@ -49,21 +54,35 @@ export function lacksServer({ server }: Attachment): boolean {
 }
 
 /** A daemon that is not root's must be able to read it. */
-export function saveAttachment(folder: Folder, attachment: Attachment): Promise<void> {
-  return writeAtomically(recordOf(folder, attachment.node), JSON.stringify({ ...attachment, boot: bootId() }), 0o644);
+export async function saveAttachment(folder: Folder, attachment: Attachment): Promise<void> {
+  const [lasting, fallback] = recordsOf(folder, attachment.node);
+  const saveAs = (file: string): Promise<void> =>
+    writeAtomically(file, JSON.stringify({ ...attachment, boot: bootId() }), 0o644);
+  try {
+    await saveAs(lasting!);
+  } catch (error) {
+    if (!fallback) throw error;
+    return saveAs(fallback);
+  }
+  if (fallback) await rm(fallback, { force: true });
 }
 
 export async function forgetAttachment(folder: Folder, { node }: Attachment): Promise<void> {
-  await rm(recordOf(folder, node), { force: true });
+  for (const file of recordsOf(folder, node)) await rm(file, { force: true });
 }
 
-export async function listAttachments({ sockets }: Folder): Promise<Attachment[]> {
+async function attachmentsIn(place: string): Promise<Attachment[]> {
   const read = async (name: string): Promise<Attachment[]> => {
-    const record = JSON.parse(String(await readIfExists(join(sockets, name)))) as Attachment & { boot: string };
+    const record = JSON.parse(String(await readIfExists(join(place, name)))) as Attachment & { boot: string };
     return record.boot === bootId() && name === `attached-${basename(record.node)}.json` ? [record] : [];
   };
-  const names = (await hostFiles.list(sockets)).filter((name) => RECORD.test(name));
+  const names = (await hostFiles.list(place)).filter((name) => RECORD.test(name));
   return (await Promise.all(names.map((name) => read(name).catch(() => [])))).flat();
+}
+
+export async function listAttachments(folder: Folder): Promise<Attachment[]> {
+  const all = (await Promise.all(placesOf(folder).map(attachmentsIn))).flat();
+  return [...new Map(all.map((attachment) => [attachment.node, attachment])).values()];
 }
 
 /** Resolves with the node, once it takes requests. */

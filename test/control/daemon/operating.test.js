@@ -8,6 +8,7 @@ import {
   openSync,
   readdirSync,
   readFileSync,
+  renameSync,
   rmSync,
   writeSync,
 } from 'node:fs';
@@ -17,6 +18,9 @@ import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { DatagramSocket } from '../../../dist/control/system/host/datagram.js';
 import { ServiceManager } from '../../../dist/control/system/host/service-manager.js';
+import { forgetAttachment, listAttachments, saveAttachment } from '../../../dist/control/system/site/attachments.js';
+import { homeFolder, withSockets } from '../../../dist/control/system/site/folder.js';
+import { nodeTest } from '../../support/shell.js';
 import { readBytes, Site } from '../../support/site.js';
 import { dmstack, eventually, MAIN, MiB, run, start, startUntilReady, succeed } from '../../support/system.js';
 import { fullTest, testWith } from '../../support/test-with.js';
@@ -71,13 +75,19 @@ fullTest.serial('status --check gives up on a daemon that does not answer', asyn
   });
 });
 
+/** In one step, or the daemon might make its sockets again in the folder that is being emptied. */
+function logOut(site) {
+  renameSync(site.file('run'), site.file('gone'));
+  rmSync(site.file('gone'), { recursive: true });
+}
+
 fullTest.serial('commands find the daemon from cron, after a logout and after the next login', async (t) => {
   const site = new Site(t);
   const cron = { PATH: process.env.PATH, HOME: site.dir };
   const env = { ...cron, XDG_RUNTIME_DIR: site.file('run') };
   await startUntilReady(t, ['daemon'], { env });
   await succeed(dmstack(['status'], { env: cron }));
-  rmSync(site.file('run'), { recursive: true });
+  logOut(site);
   await eventually(() => existsSync(site.file('.local/state/dmstack/control.sock')));
   await succeed(dmstack(['status'], { env }));
   mkdirSync(site.file('run'));
@@ -93,12 +103,57 @@ testWith(['fusermount3'], 'a mount outlives a logout and a restart after it, and
   await succeed(dmstack(['dmsetup', 'create', 'd', '--table', '0 8 zero'], { env }));
   await succeed(dmstack(['mount', 'd', site.file('point')], { env }));
   t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
-  rmSync(site.file('run'), { recursive: true });
+  logOut(site);
   await first.kill('SIGTERM');
   await startUntilReady(t, ['daemon'], { env: cron });
   t.is((await readFile(site.file('point/d'))).length, 4096);
   await succeed(dmstack(['umount', site.file('point')], { env: cron }));
   await succeed(dmstack(['stop'], { env: cron }));
+});
+
+nodeTest(['dmsetup'], 'a program under exec outlives a logout and the next login', async (t) => {
+  const site = new Site(t);
+  const env = { PATH: process.env.PATH, HOME: site.dir, XDG_RUNTIME_DIR: site.file('run') };
+  await startUntilReady(t, ['daemon'], { env });
+  const script = `
+    dmsetup create before --table '0 8 zero'
+    touch started
+    read logged_out
+    dmsetup create after --table '0 8 zero'
+    touch /run/lock/lvm/lock
+    cmp /dev/mapper/before /dev/mapper/after
+    mkdir run
+    timeout 30 sh -c 'until [ -e run/dmstack/control.sock ]; do sleep 0.05; done'
+    dmsetup remove after`;
+  const program = start(process.execPath, [MAIN, 'exec', 'sh', '-ec', script], {
+    env,
+    cwd: site.dir,
+    keepsInput: true,
+  });
+  const done = succeed(program.done);
+  await Promise.race([done, eventually(() => existsSync(site.file('started')))]);
+  logOut(site);
+  program.child.stdin.end('\n');
+  await t.notThrowsAsync(done);
+});
+
+test('the record of an attachment outlives a logout, and needs no room in the state folder', async (t) => {
+  const site = new Site(t);
+  const folder = withSockets(homeFolder(site.dir), site.file('run'));
+  const attachment = { name: 'old', node: '/dev/ublkb0' };
+  const names = async () => (await listAttachments(folder)).map(({ name }) => name);
+  mkdirSync(folder.sockets);
+  // A folder in the record's place fails the write, as a full disk does.
+  mkdirSync(site.file('attached-ublkb0.json'));
+  await saveAttachment(folder, attachment);
+  t.deepEqual(await names(), ['old']);
+  rmSync(site.file('attached-ublkb0.json'), { recursive: true });
+  await saveAttachment(folder, { ...attachment, name: 'new' });
+  t.deepEqual(await names(), ['new']);
+  rmSync(folder.sockets, { recursive: true });
+  t.deepEqual(await names(), ['new']);
+  await forgetAttachment(folder, attachment);
+  t.deepEqual(await names(), []);
 });
 
 fullTest.serial('the crash ring is made again after a logout has deleted it', async (t) => {

@@ -58,7 +58,7 @@ async function attachLoop(folder: Folder, device: Omit<Attachment, 'node'>): Pro
     const fix = 'run it as root on the host, or use "dmstack mount" or "dmstack exec", which need no root';
     throw new StackError(codeOf(error), `${messageOf(at('cannot use ublk or a loop device', error))}; ${fix}`);
   }
-  const mountPoint = await mkdtemp(join(folder.sockets, 'attached-'));
+  const mountPoint = await mkdtemp(join(folder.state, 'attached-'));
   let node;
   try {
     const file = await mountDevice(folder, name, mountPoint, readOnly, client);

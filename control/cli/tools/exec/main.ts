@@ -8,7 +8,7 @@ import { buildFix } from '../../../system/host/build-tools.js';
 import { findProgram, searchPath } from '../../../system/host/processes.js';
 import { DeviceMapper, socketTransport } from '../../../ioctl/client/client.js';
 import { type Namespace, planNamespace, startServer } from '../../../access/nodes/index.js';
-import { type Folder, locateFolder } from '../../../system/site/folder.js';
+import { type Folder, locateFolder, signpostOf } from '../../../system/site/folder.js';
 import { type Command, complain, wantsHelp } from '../../terminal/io.js';
 import { lvmFolder } from './lvm-folder.js';
 
@@ -67,6 +67,7 @@ function environmentFor(folder: Folder): NodeJS.ProcessEnv {
     DM_DEV_DIR: undefined,
     DMSTACK_CONTROL_SOCKET: folder.controlSocket,
     DMSTACK_MULTIPATHD_SOCKET: folder.multipathdSocket,
+    DMSTACK_SOCKETS_LINK: signpostOf(folder),
   };
 }
 
