@@ -17,6 +17,12 @@ stop() { kill -$1 $daemon; wait $daemon 2> /dev/null || true; }
 server() { grep -l server-mai[n] /proc/[0-9]*/cmdline | cut -d/ -f3; }
 put() { dd if=/tmp/$1 of=$disk bs=64k seek=$2 oflag=direct 2> /dev/null; }
 holds() { dd if=$disk bs=64k skip=$2 count=4 iflag=direct 2> /dev/null | cmp - /tmp/$1; }
+# Linux's own timer would write the page cache back too.
+echo 0 > /proc/sys/vm/dirty_writeback_centisecs
+soon() {
+  for _ in $(seq 600); do eval "$1" && return; sleep 0.1; done
+  return 1
+}
 flush() { dd if=/dev/null of=$disk conv=notrunc,fsync; }
 
 mkdir -p /dev/shm
@@ -53,9 +59,17 @@ start
 touch /tmp/enough
 say 'ext4 rides through a restart' 'cp /tmp/b /mnt/last && sync /mnt/last'
 wait $writer
+cp /tmp/a /mnt/cached
+served_by=$(server)
+written_back='grep -qx 0 /sys/fs/ext4/ublkb0/delayed_allocation_blocks'
+say 'the page cache holds a write' "! $written_back"
+kill -TERM $served_by
+say 'a server that is told to end saves it' 'soon "$written_back"'
+say 'and goes on serving' "cp /tmp/b /mnt/later && sync /mnt/later && server | grep -x $served_by"
 say 'it takes no other writer' "dmstack dmsetup create log --table '0 2048 snapshot-origin /dev/mapper/data' 2>&1 | grep 'belongs to'"
 say 'a mounted device stays' 'dmstack detach data 2>&1 | grep "is in use"'
 /bin/umount /mnt
+say 'it ends after the unmount' 'soon "! server | grep -x $served_by"'
 say 'the file system is whole' "e2fsck -fn $disk"
 dmstack detach data
 say 'the node is gone' "test ! -e $disk"
@@ -63,7 +77,7 @@ say 'the node is gone' "test ! -e $disk"
 disk=$(dmstack attach --loop data)
 echo "node: $disk"
 /bin/mount $disk /mnt
-say 'the files are there' 'cmp /mnt/1 /tmp/a && cmp /mnt/last /tmp/b'
+say 'the files are there' 'cmp /mnt/1 /tmp/a && cmp /mnt/last /tmp/b && cmp /mnt/cached /tmp/a'
 dd if=/tmp/a of=/mnt/unflushed bs=64k oflag=direct 2> /dev/null
 stop KILL
 start
