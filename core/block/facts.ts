@@ -42,6 +42,8 @@ export interface RangeFacts {
   readonly known: Facts;
   /** Whether a line has held the range ever since they were noted, as at a reload or a restart. If not, others may have used it. */
   readonly isUnbroken: boolean;
+  /** Whether the live table of the line's own device maps straight onto the range. */
+  readonly isMapped: boolean;
   /** Called once `isBlank` has been set from outside, before the other disk is let in. */
   onBlank: (() => Promise<void>) | undefined;
   /**
@@ -68,6 +70,7 @@ export interface RangeFacts {
 export const NO_FACTS: RangeFacts = Object.freeze({
   known: {},
   isUnbroken: false,
+  isMapped: false,
   onBlank: undefined,
   require() {},
   refuse: (problem: string) => new NotOurs(problem),

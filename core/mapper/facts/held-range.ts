@@ -1,11 +1,11 @@
 import type { Facts, Found, RangeFacts } from '../../block/facts.js';
-import type { Range } from '../../block/overlay.js';
+import { EVERYTHING, type Range } from '../../block/overlay.js';
 import { NotOurs, OlderCopy, Outdated } from '../../runtime/errors.js';
 import type { FailStop } from '../../runtime/invariant.js';
 import { withoutSecrets } from '../../transports/index.js';
 import type { Entry } from '../tables/device-registry.js';
 import type { Stacked } from '../tables/stacked.js';
-import { nameOfEntry, rangesOn } from './places.js';
+import { meet, nameOfEntry, rangesOn, rangesUnder } from './places.js';
 import { accepted, type FactRecord, type FactStore, type Holder, type Whereabouts } from './store.js';
 
 interface Use extends Range {
@@ -90,6 +90,11 @@ class HeldRange implements RangeFacts, Holder {
     if (this.record) return this.wasUnbroken;
     const { found } = this;
     return !!found && (this.line.restored !== undefined || found.holders.size > 0);
+  }
+
+  get isMapped(): boolean {
+    const { device } = this;
+    return !!device.live && meet(this.whereabouts().ranges, rangesUnder(device, EVERYTHING, device.live));
   }
 
   whereabouts(): Whereabouts {

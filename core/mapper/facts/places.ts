@@ -33,8 +33,8 @@ export function rangesOn(entry: Entry, { start, end }: Range): DiskRange[] {
   }));
 }
 
-export function rangesUnder(device: Stacked, range: Range): DiskRange[] {
-  return (device.table?.segmentsIn(range) ?? []).flatMap((segment) => {
+export function rangesUnder(device: Stacked, range: Range, table = device.table): DiskRange[] {
+  return (table?.segmentsIn(range) ?? []).flatMap((segment) => {
     // What lay there has not moved: it is away.
     if (segment.type === 'error') return [];
     const start = Math.max(segment.start, range.start);

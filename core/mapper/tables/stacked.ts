@@ -9,6 +9,7 @@ export abstract class Stacked extends Forwarder {
   abstract readonly removed: boolean;
   abstract readonly hasNextTable: boolean;
   abstract readonly openCount: number;
+  abstract readonly live: Table | undefined;
   /** The table that is live, or is about to be. */
   abstract get table(): Table | undefined;
 }

@@ -82,10 +82,19 @@ export class ArrayFacts {
     return !!lower && (this.isApplied || !!this.context.known || factsOf(lower.device).isUnbroken);
   }
 
+  /**
+   * The `candidates` that have the device's data. If a table without redundancy serves it from enough of them, the rest
+   * have missed its writes, whatever their metadata says.
+   */
+  sourcesAmong(candidates: readonly number[]): number[] {
+    const serving = this.isApplied ? [] : candidates.filter((index) => this.isServing(index));
+    return this.rules.survives((index) => serving.includes(index)) ? serving : [...candidates];
+  }
+
   /** A reload must not read the data of an array that runs in another layout. */
   requireSamePlaces(kept: readonly number[]): void {
     if (this.isApplied) return;
-    const moved = kept.find((index) => this.isUnbroken(index) && this.of(index).place && !this.isInPlace(index));
+    const moved = kept.find((index) => this.isUnbroken(index) && this.of(index).place && !this.hasSamePlace(index));
     if (moved !== undefined)
       throw invalid(
         `${this.rules.noun} ${moved} holds its data in another layout or place, and such a reshape is not implemented; load the table that the array was made with`,
@@ -263,12 +272,24 @@ export class ArrayFacts {
   }
 
   isInPlace(index: number): boolean {
-    const { id, place } = this.of(index);
-    return !!id && !!place && holdsSame(decodePlace(place), this.rules.placeOf(index));
+    return !!this.of(index).id && this.hasSamePlace(index);
   }
 
   placeAt(index: number): string {
     return encodePlace(this.rules.placeOf(index));
+  }
+
+  private hasSamePlace(index: number): boolean {
+    const { place } = this.of(index);
+    return !!place && holdsSame(decodePlace(place), this.rules.placeOf(index));
+  }
+
+  /** Whether the table before this one keeps the device's data there, as a pure mapping or as a raid0. */
+  private isServing(index: number): boolean {
+    const { data } = this.slots[index]!;
+    if (!data) return false;
+    const range = factsOf(data.device);
+    return (range.isUnbroken && range.known.id === '' && !!range.known.place) || range.isMapped;
   }
 
   private isGood(index: number): boolean {

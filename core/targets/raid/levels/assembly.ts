@@ -70,8 +70,9 @@ export class Assembly {
   private readonly superblocks = new Map<Member, Superblock | undefined>();
   private readonly wasBehind = new Set<number>();
   private readonly found: Found;
-  /** The members that the table does not ask to rebuild. */
+  /** The members whose data may count. */
   private readonly kept: number[];
+  private readonly rebuilt: number[];
   /** What the facts had for each member, just before its superblock was read. */
   private generations: number[] = [];
   /** A copy on another disk is taken as it is. */
@@ -85,7 +86,10 @@ export class Assembly {
     this.members = slots.map(({ data }, i) =>
       Object.assign(new Member(i, data), { isAvoided: line.has('write_mostly', i) }),
     );
-    this.kept = [...slots.keys()].filter((index) => slots[index]!.data && !this.wants('rebuild', index));
+    const given = [...slots.keys()].filter((index) => slots[index]!.data);
+    const candidates = given.filter((index) => !this.wants('rebuild', index));
+    this.kept = this.wants('sync') || this.wants('nosync') ? candidates : facts.sourcesAmong(candidates);
+    this.rebuilt = given.filter((index) => !this.kept.includes(index));
     const { syncSize, region } = line;
     const torn = new RegionSet(syncSize, this.hasParity ? Math.min(region, grainOf(syncSize)) : region);
     this.found = { missed: new RegionSet(syncSize, region), torn, freshFrom: Infinity };
@@ -95,7 +99,7 @@ export class Assembly {
   async run(isForUse: boolean): Promise<{ state: ArrayState; standing: Standing }> {
     const { line, members, found } = this;
     await this.examineAll(isForUse);
-    for (const member of members) if (this.wants('rebuild', member.index)) member.startOver();
+    for (const index of this.rebuilt) members[index]!.startOver();
     const read = [...this.superblocks].flatMap(([member, own]) => (own ? [{ member, own }] : []));
     const rankOf = ({ member: { index } }: Witness): number =>
       index + (this.facts.of(index).isStale ? members.length : 0);
@@ -196,7 +200,9 @@ export class Assembly {
     const { members, line, facts, kept } = this;
     this.requireNoArray();
     if (facts.isApplied) facts.requireAccepted();
-    const isSettled = this.wants('nosync') || this.wants('rebuild');
+    // Linux shows a first sync when a linear device becomes a raid1.
+    const rebuilds = line.shape.level === 1 ? this.wants('rebuild') : this.rebuilt.length > 0;
+    const isSettled = this.wants('nosync') || rebuilds;
     const isFirstSync = !isSettled && line.shape.level === 1;
     // Blank metadata devices are how LVM asks for a new array.
     if (!hasMetadata) facts.requireNoContradiction(members, isFirstSync ? kept.slice(0, 1) : kept, false);

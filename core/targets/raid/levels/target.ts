@@ -1,6 +1,6 @@
 import { SECTOR } from '../../../block/block-device.js';
 import { factsOf } from '../../../block/handle.js';
-import { BITMAP_AT, bitmapBytes, ParityLayout, readSuperblock } from '../../../formats/raid/index.js';
+import { BITMAP_AT, bitmapBytes, encodePlace, ParityLayout, readSuperblock } from '../../../formats/raid/index.js';
 import { at, invalid } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
 import { canBeRead } from '../../../target-api/target.js';
@@ -87,11 +87,13 @@ class Raid0 extends Striping implements Target {
     }
   }
 
-  /** What was known of its members no longer holds once it has written to them. */
+  /** Once it has written to its members, only their places are known. */
   async prepare(): Promise<void> {
     await this.requireSameData();
-    const ranges = this.slots.map(({ data }) => factsOf(data!.device)).filter(({ known }) => known.place);
-    await Promise.all(ranges.map((range) => range.note({ id: '' })));
+    const notes = this.slots.map(({ data }, index) =>
+      factsOf(data!.device).note({ id: '', place: encodePlace(this.line.placeOf(index)) }),
+    );
+    await Promise.all(notes);
   }
 
   status(): string {

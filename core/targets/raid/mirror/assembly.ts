@@ -108,6 +108,8 @@ export class MirrorAssembly {
   /** For a table that has not been live. */
   private apply(): Standing {
     const { facts, line, log, legs, indices } = this;
+    const sources = line.wish ? indices : facts.sourcesAmong(indices);
+    if (sources.length < legs.length) return this.beginFrom(sources[0]!);
     const logFacts = line.log && factsOf(line.log.device);
     const isLogAsLeft = !!log && indices.some((i) => logFacts!.known.id === logId(facts.of(i).id ?? '', log.dirty));
     const isBorneOut = isLogAsLeft && !facts.isAccepted && indices.every((i) => facts.isInPlace(i));
@@ -132,6 +134,11 @@ export class MirrorAssembly {
     // The log may have been written for other legs.
     const isDoubted = !doesLogDecide && indices.some((i) => facts.of(i).isStale || facts.of(i).isDirty);
     return this.begin(line.wish ?? (isDoubted ? 'sync' : undefined));
+  }
+
+  private beginFrom(source: number): Standing {
+    for (const leg of this.legs) if (leg.index !== source) leg.startOver();
+    return { id: this.facts.newId(), settledTo: this.line.log ? undefined : this.size };
   }
 
   /** As in Linux, the first leg is right unless something says otherwise. */

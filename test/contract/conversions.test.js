@@ -1,0 +1,54 @@
+// A reload that adds redundancy keeps what the device has served.
+import { blockOf, rigTest, textAt } from './rig.js';
+
+async function settled(rig, name) {
+  const isWell = () => !rig.mapper.named(name).live.targets[0].trouble();
+  await rig.until('the members agree', isWell);
+}
+
+const PAIRS = {
+  'raid1 with superblocks': (rig, [one, other]) => `raid raid1 1 0 2 ${rig.disk(64)} ${one} ${rig.disk(64)} ${other}`,
+  'raid1 without superblocks': (_, [one, other]) => `raid raid1 1 0 2 - ${one} - ${other}`,
+  'mirror with a log': (rig, [one, other]) => `mirror disk 2 ${rig.disk(64)} 64 2 ${one} 0 ${other} 0`,
+};
+
+for (const [kind, lineOf] of Object.entries(PAIRS))
+  rigTest(`a ${kind} that was linear for a while is rebuilt from the member that served`, async (t, rig) => {
+    const legs = [rig.disk(256), rig.disk(256)];
+    const table = `0 256 ${lineOf(rig, legs)}`;
+    await rig.create(table);
+    const { name } = rig.devices[0];
+    await settled(rig, name);
+    await rig.dm.replace(name, `0 256 linear ${legs[1]} 0`);
+    await rig.connect().write(0, blockOf('new'));
+    await rig.dm.replace(name, table);
+    await settled(rig, name);
+    for (const { bytes } of rig.disks.slice(0, 2)) t.true(bytes.subarray(0, 4096).equals(blockOf('new')));
+  });
+
+async function filledRaid0(rig) {
+  const members = Array.from({ length: 4 }, () => `- ${rig.disk(256)}`);
+  await rig.create(`0 512 raid raid0 1 8 2 ${members[0]} ${members[1]}`);
+  await rig.connect().write(0, blockOf('mine'));
+  return members;
+}
+
+rigTest('a raid0 that becomes a raid10 is copied to the new members, wherever they stand', async (t, rig) => {
+  const [one, other, first, third] = await filledRaid0(rig);
+  await rig.dm.replace('raid0', `0 512 raid raid10 1 8 4 ${first} ${one} ${third} ${other}`);
+  await settled(rig, 'raid0');
+  t.is(await textAt(rig.connect(), 0), 'mine');
+});
+
+rigTest('the new parity of a raid0 counts only once it has been computed', async (t, rig) => {
+  const members = (await filledRaid0(rig)).slice(0, 3).join(' ');
+  await rig.dm.replace('raid0', `0 512 raid raid5_n 1 8 3 ${members}`);
+  t.regex(rig.mapper.named('raid0').live.targets[0].status(), / AAa /);
+});
+
+rigTest('a raid0 is not read in another layout', async (t, rig) => {
+  const members = (await filledRaid0(rig)).slice(0, 3).join(' ');
+  await t.throwsAsync(rig.dm.replace('raid0', `0 512 raid raid5_ls 3 8 rebuild 2 3 ${members}`), {
+    message: /another layout/,
+  });
+});
