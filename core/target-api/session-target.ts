@@ -214,7 +214,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
   }
 
   /** Ends a session that its suspend could not. Writes that an outage holds up are worth more than the reload. */
-  private giveWay(): void {
+  protected giveWay(): void {
     if (this.isUnflushed && isTransient(this.pauseFailure)) throw this.pauseFailure!;
     this.live?.abandon();
     this.live = undefined;

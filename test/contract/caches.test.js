@@ -24,3 +24,16 @@ rigTest('a writecache remembers its messages', async (t, rig) => {
   await rig.start();
   t.deepEqual(targetOf(rig).settings(), { isCleaner: true, flushesOnSuspend: true });
 });
+
+rigTest('a cache whose metadata has died still writes its blocks back when it is taken away', async (t, rig) => {
+  const metadata = await rig.create(`0 2048 linear ${rig.disk()} 0`);
+  const origin = rig.disk();
+  await rig.create(`0 2048 cache ${metadata} ${rig.disk(256)} ${origin} 64 1 writeback smq 0`);
+  const client = rig.connect();
+  await client.write(0, BLOCK);
+  await client.flush();
+  await rig.dm.replace('linear0', '0 2048 error');
+  await client.write(BLOCK.length, BLOCK);
+  await rig.dm.replace('cache1', `0 2048 linear ${origin} 0`);
+  t.is(await textAt(client, 0), 'old');
+});

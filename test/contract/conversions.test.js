@@ -2,7 +2,7 @@
 import { blockOf, rigTest, textAt } from './rig.js';
 
 async function settled(rig, name) {
-  const isWell = () => !rig.mapper.named(name).live.targets[0].trouble();
+  const isWell = () => !rig.mapper.named(name).live.targets[0].healthAlert();
   await rig.until('the members agree', isWell);
 }
 

@@ -2,12 +2,15 @@ import { KiB } from '../../../block/block-device.js';
 import { inParts } from '../../../block/parts.js';
 import { readSteady, Unsteady } from '../../../block/steady-read.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
+import { isTransient } from '../../../runtime/errors.js';
 import { eachRun } from './runs.js';
 import { NONE } from './slots.js';
 import type { Tiers } from './tiers.js';
 
 const PIECE_BYTES = 256 * KiB;
 const MAX_COPIES_AT_ONCE = 64;
+/** After so many failures in a row, the fast device counts as dead all over. */
+const MAX_SALVAGE_FAILURES = 4096;
 
 /** Copies blocks between the origin and the fast device. */
 export class Migrator {
@@ -53,6 +56,29 @@ export class Migrator {
         this.cleanOnce(wanted, Math.min(atOnce, MAX_COPIES_AT_ONCE), isHeld, onClean);
       if ((await attempt(false)) === 0) await tiers.lock.hold(0, Infinity, () => attempt(true));
     });
+  }
+
+  /** Copies each dirty slot that can still be read to the origin. It needs no metadata, and no client may be writing. */
+  async salvage(): Promise<void> {
+    const { slots, origin } = this.tiers;
+    this.tiers.noticeLoss();
+    const { lossCount } = origin;
+    let failures = 0;
+    const copy = async (slot: number): Promise<void> => {
+      try {
+        await this.copyBack([slot]);
+        failures = 0;
+      } catch (error) {
+        if (isTransient(error)) throw error;
+        failures++;
+      }
+    };
+    for (let slot = 0; slot < slots.count && failures < MAX_SALVAGE_FAILURES;) {
+      const dirty: number[] = [];
+      for (; slot < slots.count && dirty.length < MAX_COPIES_AT_ONCE; slot++) if (slots.isDirty(slot)) dirty.push(slot);
+      await eachRun(dirty, copy);
+    }
+    await origin.flush(lossCount);
   }
 
   private async cleanOnce(

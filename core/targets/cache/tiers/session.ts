@@ -56,6 +56,11 @@ export abstract class TieredSession extends Forwarder implements Session {
     await this.tiers.settle();
   }
 
+  /** For a cache that is given up. It also works after a pause. A fast device that may be another has nothing to save. */
+  async salvage(): Promise<void> {
+    if (!this.check) await this.migrator.salvage();
+  }
+
   override read(offset: number, into: Buffer): Promise<void> {
     return this.check ? this.check().then(() => this.tiers.read(offset, into)) : this.tiers.read(offset, into);
   }

@@ -67,11 +67,8 @@ export abstract class TieredTarget<Open extends TieredSession> extends SessionTa
     try {
       await this.drain();
     } catch (error) {
-      if (this.isGivenUp || (!this.isCleaning && (await this.hasDeadDevice()))) return this.giveUp(error);
-      throw new StackError(
-        'EBUSY',
-        `the cache could not write its blocks back: ${messageOf(error)}; mend that and reload again, or leave them in the cache with "dmstack dmsetup remove ${this.context.deviceName()}"`,
-      );
+      if (!this.isGivenUp && (this.isCleaning || !(await this.hasDeadDevice()))) throw this.notWrittenBack(error);
+      await this.giveUp(error);
     }
   }
 
@@ -114,8 +111,30 @@ export abstract class TieredTarget<Open extends TieredSession> extends SessionTa
     return false;
   }
 
+  private notWrittenBack(cause: unknown): StackError {
+    return new StackError(
+      'EBUSY',
+      `the cache could not write its blocks back: ${messageOf(cause)}; mend that and reload again, or leave them in the cache with "dmstack dmsetup remove ${this.context.deviceName()}"`,
+    );
+  }
+
+  private async salvage(): Promise<void> {
+    if (this.context.leaseGate?.loss || !this.lowers.every(canBeRead)) return;
+    // A lease on a dead device can never be proven, and would hold every write to the origin.
+    this.giveWay();
+    await this.latest?.salvage();
+  }
+
   private async giveUp(cause: unknown): Promise<void> {
-    this.context.log.warn(`the cache is dead, and its dirty blocks are given up: ${messageOf(cause)}`);
+    try {
+      await this.salvage();
+    } catch (error) {
+      // Its operator has agreed to lose them.
+      if (!this.isGivenUp) throw this.notWrittenBack(error);
+    }
+    this.context.log.warn(
+      `the cache is dead, and its dirty blocks are given up unless they could be read: ${messageOf(cause)}`,
+    );
     this.onLoss();
     await factsOf(this.origin.device).note({ id: '' });
   }
