@@ -1,4 +1,4 @@
-import type { Clock, Timer } from './environment.js';
+import type { Clock, Timer } from './clock.js';
 
 const BEAT_MS = 200;
 /** A longer time without a beat was a pause, and counts as one beat. */

@@ -1,25 +1,12 @@
 import { randomFillSync } from 'node:crypto';
 import { AwakeClock } from './awake-clock.js';
+import type { Clock, Timer } from './clock.js';
 import { currentCpu } from './cpu.js';
 import type { FailStop } from './invariant.js';
 import type { LeaseGate } from './lease-gate.js';
 import { LeaseHolder, thisProcess } from './lease-holder.js';
 
-export interface Timer {
-  cancel(): void;
-  /** Lets the process end before it is due. */
-  unref?(): void;
-}
-
-export interface Clock {
-  /** Milliseconds on a scale that never goes back. */
-  now(): number;
-  after(milliseconds: number, callback: () => void): Timer;
-  /** Lets waiting I/O run before long work goes on. */
-  yield(): Promise<void>;
-  /** Use `awake`. A clock that knows no pauses has none. */
-  whileAwake?: Clock;
-}
+export type { Clock, Timer };
 
 export interface Logger {
   warn(message: string): void;
