@@ -22,10 +22,11 @@ export class Upkeep {
     return this.stall && stalled(this.stall);
   }
 
-  start(): void {
+  /** The first step begins in so many milliseconds. With `Infinity` it waits to be asked for. */
+  start(milliseconds = 0): void {
     this.isStopped = false;
     this.dueAt = Infinity;
-    this.within(0);
+    this.within(milliseconds);
   }
 
   async stop(): Promise<void> {
@@ -40,6 +41,17 @@ export class Upkeep {
     if (this.isStopped || dueAt >= this.dueAt) return;
     this.dueAt = dueAt;
     if (!this.running) this.schedule();
+  }
+
+  /** For the same work, if it has failed outside a step. */
+  retry(): void {
+    this.within(RETRY_MS);
+  }
+
+  /** Drops the step that is due, until another is asked for. */
+  cancel(): void {
+    this.dueAt = Infinity;
+    this.timer?.cancel();
   }
 
   private schedule(): void {

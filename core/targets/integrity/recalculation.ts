@@ -1,12 +1,12 @@
 import { MiB, roundDown } from '../../block/block-device.js';
 import { Pace } from '../../block/pace.js';
 import type { RegionSet } from '../../block/region-set.js';
-import type { Clock } from '../../runtime/environment.js';
+import type { Environment } from '../../runtime/environment.js';
+import { Upkeep } from '../../target-api/upkeep.js';
 import type { TaggedBlocks } from './tagged-blocks.js';
 
 const STEP_BYTES = MiB / 2;
 const CHECKPOINT_MS = 2000;
-const RETRY_MS = 500;
 
 /** Makes tags for the data that is there, in the background. Until it has, reads of that data are not checked. */
 export class Recalculation {
@@ -15,18 +15,22 @@ export class Recalculation {
   position: number;
   /** Counts the times that it went back. */
   redone = 0;
-  stall: Error | undefined;
-  private running: Promise<void> | undefined;
+  private upkeep: Upkeep | undefined;
+  private savedAt = 0;
   private isStopped = true;
 
   /** Past `saved`, the tags of the `stale` regions mean nothing. */
   constructor(
     readonly stale: RegionSet,
     public saved: number,
-    private readonly clock: Clock,
+    private readonly environment: Environment,
   ) {
     this.position = saved;
-    this.pace = new Pace(clock);
+    this.pace = new Pace(environment.clock);
+  }
+
+  get stall(): Error | undefined {
+    return this.upkeep?.stall;
   }
 
   get isDone(): boolean {
@@ -47,34 +51,35 @@ export class Recalculation {
   /** `checkpoint` makes `position` durable, and sets `saved`. */
   start(blocks: TaggedBlocks, checkpoint: () => Promise<void>): void {
     this.isStopped = false;
-    if (this.running || this.isDone) return;
-    this.running = this.work(blocks, checkpoint).finally(() => (this.running = this.stall = undefined));
+    if (this.isDone) return;
+    this.savedAt = this.environment.clock.now();
+    this.upkeep ??= new Upkeep(this.environment, () => this.work(blocks, checkpoint));
+    this.upkeep.start();
   }
 
   async stop(): Promise<void> {
     this.isStopped = true;
     this.pace.wake();
-    await this.running;
+    await this.upkeep?.stop();
+    if (this.upkeep) this.upkeep.stall = undefined;
   }
 
-  private async work(blocks: TaggedBlocks, checkpoint: () => Promise<void>): Promise<void> {
-    const { clock, stale, pace } = this;
-    for (let savedAt = clock.now(); !this.isStopped && !this.isDone;) {
+  private async work(blocks: TaggedBlocks, checkpoint: () => Promise<void>): Promise<undefined> {
+    const { stale, pace } = this;
+    const { clock } = this.environment;
+    while (!this.isStopped && !this.isDone) {
       const began = clock.now();
       const { redone } = this;
       const start = stale.next(this.position);
       const end = stale.next(start, roundDown(start, STEP_BYTES) + STEP_BYTES, false);
-      try {
-        if (start < end) await blocks.recalculate(start, end - start);
-        if (redone === this.redone) this.position = end;
-        if (end >= stale.size || began - savedAt > CHECKPOINT_MS)
-          await checkpoint().then(() => (savedAt = clock.now()));
-        this.stall = undefined;
-        if (!this.isStopped) await pace.rest(end - start, began);
-      } catch (error) {
-        this.stall = error as Error;
-        if (!this.isStopped) await pace.sleep(RETRY_MS);
+      if (start < end) await blocks.recalculate(start, end - start);
+      if (redone === this.redone) this.position = end;
+      if (end >= stale.size || began - this.savedAt > CHECKPOINT_MS) {
+        await checkpoint();
+        this.savedAt = clock.now();
       }
+      this.upkeep!.stall = undefined;
+      if (!this.isStopped) await pace.rest(end - start, began);
     }
   }
 }

@@ -68,7 +68,7 @@ export class IntegritySession implements Session {
     this.device = lease.device;
     this.header = new DurableImage(this.device);
     this.bitmap = new DurableImage(this.device);
-    this.recalculation = new Recalculation(new RegionSet(provided, bitBytes), provided, context.clock);
+    this.recalculation = new Recalculation(new RegionSet(provided, bitBytes), provided, context);
     this.blocks = new TaggedBlocks(line, plan, {
       next: (...range) => this.recalculation.next(...range),
       onMismatch: events.onMismatch,
@@ -106,7 +106,7 @@ export class IntegritySession implements Session {
       if (!marked.isEmpty && line.mode !== 'B') line.requireMayRecalculate(superblock);
       from = Math.min(from, stale.addAll(marked).next(0));
     }
-    this.recalculation = new Recalculation(stale, from, this.context.clock);
+    this.recalculation = new Recalculation(stale, from, this.context);
     if (!this.isWritable) return hadBitmap ? undefined : journal.replay(refuseReplay);
     await this.lease.take();
     if (isNew) {

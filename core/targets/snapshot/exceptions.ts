@@ -6,15 +6,13 @@ import { UnknownReads } from '../../block/unknown-reads.js';
 import { PersistentStore } from '../../formats/snapshot/persistent-store.js';
 import type { Store } from '../../formats/snapshot/store.js';
 import { allFinished, coalesced, Mutex } from '../../runtime/async.js';
-import { retriedLater } from '../../runtime/dropped.js';
-import type { Timer } from '../../runtime/environment.js';
 import { isTransient, messageOf, Outage, reworded, StackError } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
 import type { KeptState, TargetContext } from '../../target-api/target.js';
+import { Upkeep } from '../../target-api/upkeep.js';
 import type { Follower, Origin } from './origin.js';
 
 const MAX_CHUNKS_PER_COMMIT = 1024;
-const RETRY_MS = 500;
 const MAX_CHUNKS_PER_RUN = 65_536;
 
 export class StoreFull extends StackError {
@@ -58,7 +56,9 @@ export class Exceptions implements Follower, KeptState {
   hasBegun = false;
   private isInvalidForGood = false;
   private isClosed = false;
-  private retry: Timer | undefined;
+  private readonly upkeep: Upkeep;
+  /** One of the chunks whose copy has stalled. */
+  private stalledChunk: number | undefined;
   private opening: Promise<void> | undefined;
   private readonly wanted = new Set<number>();
   private readonly storeTurns = new Mutex();
@@ -67,8 +67,11 @@ export class Exceptions implements Follower, KeptState {
     readonly origin: Origin,
     readonly originDevice: BlockDevice,
     readonly cow: BlockDevice,
-    private readonly context: Pick<TargetContext, 'clock' | 'isStopping' | 'leaseGate'>,
-  ) {}
+    private readonly context: Pick<TargetContext, 'clock' | 'failStop' | 'isStopping' | 'leaseGate'>,
+  ) {
+    this.upkeep = new Upkeep(context, () => this.copyAgain());
+    this.upkeep.start(Infinity);
+  }
 
   get leaseGate(): LeaseGate | undefined {
     return this.context.leaseGate;
@@ -162,7 +165,8 @@ export class Exceptions implements Follower, KeptState {
   /** At a stop it stays with its origin, which can then change only what has been copied. */
   async close(): Promise<void> {
     const forGood = !this.context.isStopping();
-    this.retry?.cancel();
+    // A copy that is under way ends in its turn, before the store closes.
+    void this.upkeep.stop();
     this.isClosed = true;
     if (forGood) {
       this.origin.snapshots.delete(this);
@@ -210,24 +214,22 @@ export class Exceptions implements Follower, KeptState {
         ),
       );
       this.stall = undefined;
+      this.stalledChunk = undefined;
     } catch (error) {
       if (this.leaseGate?.loss) throw error;
       if (!isTransient(error)) return this.invalidate(messageOf(error));
-      this.retryLater(chunks[0]);
+      this.stalledChunk ??= chunks[0];
+      this.upkeep.retry();
       throw (this.stall = reworded(error, `a chunk cannot be copied for the snapshot: ${messageOf(error)}`));
     }
   });
 
   /** Only another try can tell that a stall is over. */
-  private retryLater(chunk: number | undefined): void {
-    if (this.isClosed) return;
-    this.retry ??= this.context.clock.after(RETRY_MS, () => {
-      this.retry = undefined;
-      if (!this.stall || this.origin.merging === this) return;
-      if (!this.owner?.isRunning) return this.retryLater(chunk);
-      if (chunk !== undefined) this.wanted.add(chunk);
-      this.commitWanted().catch(retriedLater);
-    });
+  private async copyAgain(): Promise<undefined> {
+    if (!this.stall || this.origin.merging === this || this.leaseGate?.loss) return;
+    if (!this.owner?.isRunning) throw this.stall;
+    if (this.stalledChunk !== undefined) this.wanted.add(this.stalledChunk);
+    await this.commitWanted();
   }
 
   private async commit(wanted: number[]): Promise<void> {

@@ -3,25 +3,23 @@ import type { Pace } from '../../../block/pace.js';
 import { savedLater } from '../../../runtime/dropped.js';
 import { isTransient, messageOf, StackError } from '../../../runtime/errors.js';
 import type { TargetContext } from '../../../target-api/target.js';
+import { Upkeep } from '../../../target-api/upkeep.js';
 import type { Member } from './member.js';
 import type { MemberSet } from './member-set.js';
 import type { Mending, Scheme } from './scheme.js';
 import type { Settings } from './settings.js';
 
-const RETRY_MS = 500;
 const CHECKPOINT_MS = 2000;
 
 export type Action = 'idle' | 'frozen' | 'recover' | 'resync' | 'check' | 'repair';
 
 /** The background work of an array: members that are behind first, then regions that may disagree, then a scrub. */
 export class Sync {
-  /** Why it makes no progress. */
-  stall: Error | undefined;
   isFrozen = false;
   /** What the last check found. */
   mismatchedBytes = 0;
   private scrub: { how: 'check' | 'repair'; at: number; hasSkipped?: boolean } | undefined;
-  private running: Promise<void> | undefined;
+  private readonly upkeep: Upkeep;
   private isStopped = true;
   private savedAt = 0;
   /** How far the torn region at `from` has been mended. */
@@ -34,7 +32,14 @@ export class Sync {
     /** Makes the progress durable. */
     private readonly checkpoint: () => Promise<void>,
     private readonly context: TargetContext,
-  ) {}
+  ) {
+    this.upkeep = new Upkeep(context, () => this.work());
+  }
+
+  /** Why it makes no progress. */
+  get stall(): Error | undefined {
+    return this.upkeep.stall;
+  }
 
   get action(): Action {
     return this.isFrozen ? 'frozen' : this.needed;
@@ -68,24 +73,26 @@ export class Sync {
     return this.behind().length > 0 ? 'recover' : this.isUnsettled ? 'resync' : (this.scrub?.how ?? 'idle');
   }
 
+  private get isDue(): boolean {
+    return !this.isStopped && !['idle', 'frozen'].includes(this.action);
+  }
+
   start(): void {
     this.isStopped = false;
+    this.upkeep.start(Infinity);
     this.kick();
   }
 
   kick(): void {
-    if (this.isStopped || this.running || ['idle', 'frozen'].includes(this.action)) return;
-    this.running = this.work().finally(() => {
-      this.running = undefined;
-      this.kick();
-    });
+    if (this.isDue) this.upkeep.within(0);
   }
 
   async stop(): Promise<void> {
     this.isStopped = true;
     this.scrub = undefined;
     this.pace.wake();
-    await this.running;
+    await this.upkeep.stop();
+    this.upkeep.stall = undefined;
   }
 
   async order(wish: Action): Promise<void> {
@@ -109,10 +116,10 @@ export class Sync {
     return this.memberSet.state.members.filter(({ isUp, isRecordedInSync }) => isUp && !isRecordedInSync);
   }
 
-  private async work(): Promise<void> {
+  private async work(): Promise<undefined> {
     const { clock } = this.context;
-    this.savedAt = clock.now();
-    while (!this.isStopped && !['idle', 'frozen'].includes(this.action)) {
+    if (!this.stall) this.savedAt = clock.now();
+    while (this.isDue) {
       const began = clock.now();
       const action = this.action;
       try {
@@ -125,17 +132,16 @@ export class Sync {
           await this.checkpoint();
           this.savedAt = clock.now();
         }
-        this.stall = undefined;
+        this.upkeep.stall = undefined;
         if (this.action !== action) this.context.raiseEvent();
         else if (!this.isStopped) await this.pace.rest(bytes, began);
       } catch (error) {
         if (!this.stall) this.context.log.warn(`the ${action} waits: ${messageOf(error)}`);
-        this.stall = error as Error;
+        this.upkeep.stall = error as Error;
         await this.memberSet.reviewLosses();
-        if (!this.isStopped) await this.pace.sleep(RETRY_MS);
+        throw error;
       }
     }
-    this.stall = undefined;
   }
 
   /** Each step resolves with the bytes that it covered, and with 0 once only a checkpoint is left to do. */
