@@ -85,10 +85,13 @@ export interface BlockDevice extends BlockIo, Stoppable {
   openZones?(): Promise<ZonedDisk | undefined>;
 }
 
+/** What the writes in doubt would put in the sector at that byte. Undefined if that is not known. */
+export type LateSectors = (offset: number) => Buffer[] | undefined;
+
 /** One way to a disk. It may fail at any time, and leave a write in doubt, so only the write guard writes to it. */
 export interface PathDevice extends BlockDevice {
-  /** What has just been written to the range may be undone for a while, so it must not become a landmark. */
-  unmark?(start: number, end: number): void;
+  /** What has just been written to the range may be undone for a while. `late` gives what a sector may then hold. */
+  allowLate?(start: number, end: number, late: LateSectors): void;
   /** Set while the far side has left in good order, and is expected back. Its errors then say nothing about the path. */
   readonly tryAgain?: TryAgain | undefined;
   /** Calls `listener` whenever the connection is lost, and unflushed writes perhaps with it. Returns what ends the watch. */

@@ -9,9 +9,16 @@ const FIRST_FORMERS_KEPT = 4;
 
 /**
  * A sector that is not blank, and the checksum of what it durably holds. If we wrote that, it also has the number of the
- * flush that covered it, and the checksums of what the sector is known to have held before.
+ * flush that covered it, and the checksums of what the sector is known to have held before. The `lates` are those of
+ * writes in doubt, which may yet land on it.
  */
-export type Landmark = readonly [offset: number, checksum: number, flush?: number, formers?: readonly number[]];
+export type Landmark = readonly [
+  offset: number,
+  checksum: number,
+  flush?: number,
+  formers?: readonly number[],
+  lates?: readonly number[],
+];
 
 /** What a disk has at a landmark. */
 export interface Sighting {
@@ -37,8 +44,8 @@ export function flushOf(mark: Landmark): number {
 }
 
 /** Whether a disk that holds it must be at least as new as its flush. */
-export function showsAge([, checksum, , formers = []]: Landmark): boolean {
-  return formers.length > 0 && !formers.includes(checksum);
+export function showsAge([, checksum, , formers = [], lates = []]: Landmark): boolean {
+  return formers.length > 0 && !formers.some((former) => former === checksum || lates.includes(former));
 }
 
 export function withFormer(formers: readonly number[], checksum: number): readonly number[] {
@@ -47,6 +54,7 @@ export function withFormer(formers: readonly number[], checksum: number): readon
 }
 
 export function sight(mark: Landmark, sector: Buffer): Sighting {
+  if (mark[4]?.includes(checksumOf(sector))) return { mark, shows: 'it' };
   if (isZero(sector)) return { mark, shows: 'zeros' };
   if (isOn(mark, sector)) return { mark, shows: 'it' };
   return { mark, shows: mark[3]?.includes(checksumOf(sector)) ? 'former' : 'other' };

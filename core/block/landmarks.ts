@@ -6,6 +6,7 @@ import {
   type BlockIo,
   type HardwareHandler,
   isZero,
+  type LateSectors,
   type PathDevice,
   SECTOR,
   type WriteKind,
@@ -22,6 +23,7 @@ export { isOn, type Landmark } from './landmark.js';
 export const MAX_LANDMARKS = 8;
 const RESEND_MS = 1000;
 const MAX_NEW_PER_FLUSH = 4;
+const MAX_LATES = 8;
 /** This share has outlived the most writes. The others are recent, and tell the disk from an older copy of it. */
 const OLDEST_SHARE = 3 / 8;
 /** How far into a write a sector that is not blank is looked for. */
@@ -38,6 +40,7 @@ interface Candidate {
   readonly offset: number;
   readonly checksum: number;
   formers: readonly number[];
+  lates?: readonly number[];
   /** It takes the place of a landmark that was overwritten. */
   readonly isSuccessor: boolean;
   /** Set once the write is acknowledged: only a flush of the same path covers it. */
@@ -176,9 +179,13 @@ export class Landmarks {
     this.persistence.saveNow().catch(ignore);
   }
 
-  /** A late write may yet land on what has just been written there. */
-  unmark(start: number, end: number): void {
-    this.drop(this.candidates.filter(({ offset }) => offset >= start && offset < end));
+  /** A late write may yet land on what has just been written to the range. */
+  allowLate(start: number, end: number, late: LateSectors): void {
+    for (const candidate of this.candidates.filter(({ offset }) => offset >= start && offset < end)) {
+      const sectors = late(candidate.offset);
+      if (!sectors || sectors.length > MAX_LATES) this.drop([candidate]);
+      else if (sectors.length > 0) candidate.lates = sectors.map(checksumOf);
+    }
   }
 
   /** The device may have lost what it had not flushed. */
@@ -195,8 +202,10 @@ export class Landmarks {
     const oldest = limit * OLDEST_SHARE;
     const present = this.present.filter(isExact);
     this.flushes++;
-    for (const { offset, checksum, formers, isSuccessor } of durable) {
-      const mark: Landmark = [offset, checksum, this.flushes, formers];
+    for (const { offset, checksum, formers, lates, isSuccessor } of durable) {
+      const mark: Landmark = lates
+        ? [offset, checksum, this.flushes, formers, lates]
+        : [offset, checksum, this.flushes, formers];
       if (isSuccessor) this.successors.add(mark);
       if (present.length >= limit) {
         const mute = present.findIndex((other, i) => i >= oldest && !showsAge(other));
@@ -371,8 +380,8 @@ export class Marked extends Layer<Disk> implements PathDevice {
     return landmarks.change(lower, offset, data.length, data, () => lower.write(offset, data, writeKind), isLease);
   }
 
-  unmark(start: number, end: number): void {
-    this.landmarks?.unmark(start, end);
+  allowLate(start: number, end: number, late: LateSectors): void {
+    this.landmarks?.allowLate(start, end, late);
   }
 
   override flush(): Promise<void> {

@@ -1,4 +1,4 @@
-import { isZero, KiB, MiB, roundDown } from '../block/block-device.js';
+import { isZero, KiB, MiB, roundDown, SECTOR } from '../block/block-device.js';
 import { clip, overlaps, Overlay, type Patch, type Range, withOwnBytes } from '../block/overlay.js';
 import type { RangeLock } from '../block/range-lock.js';
 import type { Clock, Timer } from '../runtime/environment.js';
@@ -67,6 +67,14 @@ export class Doubts {
   lateIn(range: Range): Patch[] {
     if (this.ranges.within(range).length === 0) return [];
     return [...this.all].map(({ late }) => late).filter((late) => overlaps(late, range));
+  }
+
+  /** What each of them would put in that sector. Nothing says what a discard leaves. */
+  sectorsAt(start: number): Buffer[] | undefined {
+    const sector = { start, end: start + SECTOR };
+    const late = this.lateIn(sector);
+    if (late.some(({ content }) => content === 'unknown')) return undefined;
+    return late.map((write) => clip(write, sector).data ?? Buffer.alloc(SECTOR));
   }
 
   hasRoomFor(range: Range): boolean {

@@ -301,7 +301,8 @@ export class WriteGuard implements GuardedDisk {
     this.contact.answered(device);
     this.acknowledge(patch, change.entry, device, kind === 'heartbeat', lossCount);
     change.entry = undefined;
-    if (!this.doubts.isEmpty && this.doubts.lateIn(patch).length > 0) device.unmark?.(patch.start, patch.end);
+    if (!this.doubts.isEmpty && this.doubts.lateIn(patch).length > 0)
+      device.allowLate?.(patch.start, patch.end, (offset) => this.doubts.sectorsAt(offset));
     onLeaseWritten?.(this.sequence);
     // The answer and the hang-up came together.
     if (this.hangUps > hangUps && (this.lastHangUp.get(device) ?? 0) > hangUps) this.settler.replay(device);

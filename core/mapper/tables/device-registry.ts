@@ -200,7 +200,7 @@ export class DeviceRegistry {
     const disk = new Marked(device);
     const link = device instanceof ReconnectingDevice ? device : undefined;
     const names = (): string[] => (link ? [disk.aliasName ?? [], namesOfLink(link, source)].flat() : [key]);
-    const guarded = link && new GuardedDisk(link, disk, this.guards(), names);
+    const guarded = link && new GuardedDisk(link, disk, this.guards(), names, () => disk.tables > 0);
     if (link) link.isUnused = () => disk.tables === 0;
     let minor =
       preferred.startsWith(`${IMAGE_MAJOR}:`) && !this.byNumber.has(preferred) ? Number(preferred.slice(2)) : 0;

@@ -20,6 +20,8 @@ export class GuardedDisk extends Layer<PathDevice> {
     path: PathDevice,
     private readonly guards: Guards,
     private readonly names: () => string[],
+    /** Whether it is known to be the disk that it was. A guard that joined before could put its repairs on another. */
+    private readonly isVetted: () => boolean = () => true,
   ) {
     super(path);
     this.route = new SinglePath(link, path, awake(guards.host.clock));
@@ -55,8 +57,11 @@ export class GuardedDisk extends Layer<PathDevice> {
     joined.share.release();
   }
 
-  protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
-    return operation(this.joined?.io ?? this.join(), offset);
+  protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
+    if (this.joined) return operation(this.joined.io, offset);
+    if (kind === 'read' && !this.isVetted() && !this.names().some((name) => this.guards.named(name)))
+      return this.route.send(length, (device) => operation(device, offset));
+    return operation(this.join(), offset);
   }
 
   private join(): GuardedIo {

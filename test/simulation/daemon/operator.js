@@ -171,7 +171,10 @@ export class Operator {
 
   async #make(node) {
     const { life } = this.machine;
-    if (node.device()) return true;
+    // A `create` that is cut short may leave it without its resume.
+    if (node.device()?.staysSuspended && !life.isStopping)
+      await life.until(this.#unlessRefused(life.stack.dm.resume(node.device().name)));
+    if (node.device()) return !node.device().staysSuspended;
     if (life.isStopping || (!node.needsKey && life.stack.records.tables.waitingNamed(node.names[0]))) return false;
     this.machine.note(`create ${node.names[0]}`);
     node.isBusy = true;

@@ -1,5 +1,6 @@
 import {
   type HardwareHandler,
+  type LateSectors,
   type PathDevice,
   roundDown,
   type WriteKind,
@@ -52,8 +53,8 @@ export class PathGate extends Layer implements PathDevice {
     return this.link.watchLoss(listener);
   }
 
-  unmark(start: number, end: number): void {
-    this.disk.unmark(start, end);
+  allowLate(start: number, end: number, late: LateSectors): void {
+    this.disk.allowLate(start, end, late);
   }
 
   isServed(handler: HardwareHandler): Promise<boolean> {
