@@ -38,6 +38,8 @@ export class Settler {
   private flushedThrough = 0;
   /** With replay off: unflushed writes up to this sequence are no longer kept, so nobody could look for them. */
   private unkeptThrough = 0;
+  /** Up to this sequence the ring lacks writes that were acknowledged, so the next daemon must report a loss. */
+  private unrecordedThrough = 0;
   private markedNames: readonly string[] = [];
   /** Writes up to this sequence came before a time in which another host may have written. */
   private beforeGap = 0;
@@ -108,6 +110,12 @@ export class Settler {
     this.inBackground();
   }
 
+  /** The ring lacks the last write, and nobody waits for its flush. */
+  noteUnrecorded(): void {
+    if (this.unrecordedThrough <= this.flushedThrough) this.markUnheard(true);
+    this.unrecordedThrough = this.guard.sequence;
+  }
+
   /** Another host may have written since our last answer. */
   afterGap(): void {
     this.gaps++;
@@ -164,15 +172,15 @@ export class Settler {
     const { unflushed, sequence } = this.guard;
     if (!this.hasUnkept) {
       if (unflushed.bytes <= WATCHED_BYTES) return;
-      this.markUnheard(true);
+      this.noteUnrecorded();
       unflushed.dropThrough(sequence);
       unflushed.forgetPast();
     }
-    this.unkeptThrough = sequence;
+    this.unkeptThrough = this.unrecordedThrough = sequence;
   }
 
   private noteFlushed(sequence: number): void {
-    if (this.hasUnkept && sequence >= this.unkeptThrough) this.markUnheard(false);
+    if (this.flushedThrough < this.unrecordedThrough && sequence >= this.unrecordedThrough) this.markUnheard(false);
     this.flushedThrough = Math.max(this.flushedThrough, sequence);
   }
 

@@ -92,6 +92,7 @@ export class WriteGuard implements GuardedDisk {
       for (const patch of debts) {
         const entry = this.ring.append(patch, State.UNFLUSHED, ++this.sequence);
         this.unflushed.add(entry, this.sequence, undefined, patch);
+        if (!entry.slab.isKept) this.settler.noteUnrecorded();
       }
       const { isInherited } = leftover;
       const owed = this.unflushed.writtenThrough(undefined, since);

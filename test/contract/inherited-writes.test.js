@@ -1,0 +1,89 @@
+// What a killed daemon leaves of its writes goes to the right disk, or is reported.
+import { SimulatedDisk } from '../simulation/disk.js';
+import { BLOCK, blockOf, rigTest, textAt } from './rig.js';
+
+const serve = async (gateway, disk) => {
+  await gateway.kill();
+  Object.assign(gateway, { disk }).revive();
+};
+
+/** Leaves the next daemon a write in doubt. */
+async function killDuring(rig, write) {
+  rig.gateways[0].freeze();
+  rig.machine.spawn(write().catch((error) => error.code));
+  await rig.clock.sleep(20);
+  await rig.machine.kill();
+  await rig.gateways[0].kill();
+  rig.revive();
+}
+
+rigTest('a daemon with no room for the writes that it inherits still has their loss reported', async (t, rig) => {
+  await rig.create(`0 2048 linear ${rig.disk()} 0`);
+  const [disk] = rig.disks;
+  const client = rig.connect();
+  await client.write(0, blockOf('label'));
+  await client.write(BLOCK, blockOf('old'));
+  await client.flush();
+  await client.write(BLOCK, blockOf('new'));
+  await rig.machine.kill();
+  await rig.restartGateways();
+  disk.isFull = true;
+  await rig.machine.start({ hasRoom: false });
+  await rig.until('it is back', () => rig.mapper.named('linear0'));
+  rig.machine.spawn(textAt(rig.connect('reader'), 0).catch((error) => error.code));
+  await rig.clock.sleep(20);
+  await rig.machine.kill();
+  disk.isFull = false;
+  await rig.start();
+  t.is(await textAt(rig.connect('reader'), BLOCK), 'old');
+  await t.throwsAsync(rig.connect().flush(), { code: 'EIO' });
+});
+
+rigTest('an older copy is told by a sector on which a write in doubt may still land', async (t, rig) => {
+  await rig.create(`0 2048 linear ${rig.disk()} 0`);
+  const [disk] = rig.disks;
+  const put = async (block, text) => {
+    await rig.clock.sleep(300);
+    const client = rig.connect();
+    await client.write(block * BLOCK, blockOf(text));
+    await client.flush();
+  };
+  for (let block = 0; block < 4; block++) await put(block, `label ${block}`);
+  await killDuring(rig, () => rig.connect().write(9 * BLOCK, blockOf('late')));
+  await rig.start();
+  await put(9, 'old');
+  const copy = new SimulatedDisk(rig.machine, disk.size);
+  disk.bytes.copy(copy.bytes);
+  await put(9, 'new');
+  await rig.machine.stop();
+  await serve(rig.gateways[0], copy);
+  await rig.machine.start();
+  await rig.machine.life.ready;
+  t.regex(rig.machine.life.stack.status().items.find(({ name }) => name === 'linear0').cause, /older copy/);
+  blockOf('late').copy(disk.bytes, 9 * BLOCK);
+  await serve(rig.gateways[0], disk);
+  await rig.until('it is back', () => rig.mapper.named('linear0'));
+  t.is(await textAt(rig.connect(), 9 * BLOCK), 'new');
+});
+
+rigTest("a volume's write in doubt is not repaired on a disk that has taken the place of its own", async (t, rig) => {
+  const uri = rig.disk(2 ** 17);
+  const [disk] = rig.disks;
+  await rig.machine.stop();
+  rig.machine.ini = `[volume.data]\ndevice = ${uri}\nindex_window = 1M\n`;
+  await rig.start();
+  const open = () => rig.mapper.registry.open(uri, '/simulated');
+  const last = disk.size - BLOCK;
+  const { entry } = await open();
+  await killDuring(rig, () => entry.device.writeZeroes(last, BLOCK, true));
+  await rig.start();
+  const { device } = (await open()).entry;
+  await device.write(last, blockOf('new'));
+  await device.flush();
+  await rig.machine.kill();
+  const blank = new SimulatedDisk(rig.machine, disk.size);
+  await serve(rig.gateways[0], blank);
+  await rig.start();
+  await rig.clock.sleep(3000);
+  t.false(blank.bytes.some(Boolean));
+});
