@@ -22,11 +22,12 @@ rigTest('a daemon with no room for the writes that it inherits still has their l
   const [disk] = rig.disks;
   const client = rig.connect();
   await client.write(0, blockOf('label'));
-  await client.write(BLOCK, blockOf('old'));
   await client.flush();
+  await client.write(BLOCK, blockOf('old'));
   await client.write(BLOCK, blockOf('new'));
   await rig.machine.kill();
   await rig.restartGateways();
+  blockOf('old').copy(disk.bytes, BLOCK);
   disk.isFull = true;
   await rig.machine.start({ hasRoom: false });
   await rig.until('it is back', () => rig.mapper.named('linear0'));
