@@ -23,7 +23,7 @@ export { findAgain } from './records/opening.js';
 export { volumeIdentity } from './records/progress.js';
 export { FEATURE_IMPORTING, findSuperblock, FORMAT_VERSION } from './records/superblock.js';
 export { checkVolume } from './repair/check.js';
-export type { Report } from './repair/findings.js';
+export type { Losses, Report } from './repair/findings.js';
 export { Scrub, type ScrubStatus } from './repair/scrub.js';
 export { vdoCounters, type VolumeStatistics, volumeStatistics } from './statistics.js';
 export { MAX_CACHE_BYTES, Volume, type VolumeOptions } from './volume.js';

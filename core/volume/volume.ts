@@ -60,6 +60,8 @@ export class Volume implements BlockIo, Healer {
   readonly readAhead: ReadAhead;
   readonly damage: KnownDamage;
   readonly requests = { read: 0, write: 0, discard: 0, flush: 0 };
+  /** Cleared under a read-only table that has taken over from a writable one. */
+  mayLayOut = true;
   private readonly writes: WritePath;
   private readonly ranges = new RangeLock();
   private hasBegunWriting = false;
@@ -81,13 +83,13 @@ export class Volume implements BlockIo, Healer {
       checkpointer.superblock.firstIndexedChunk,
     );
     this.deduplicator = new Deduplicator(this.index, maps, frames, packer);
-    this.collector = new Collector(log, maps, space, health, options.codecs, environment.clock);
+    this.collector = new Collector(log, lease.device, maps, space, health, options.codecs, environment.clock);
     this.housekeeper = new Housekeeper(log, maps, space, checkpointer, this.collector, health, environment, this);
     this.committer = new Committer(log, maps, space, checkpointer, this.housekeeper, health);
     this.writes = new WritePath(this.deduplicator, packer, this.committer, maps, environment.clock);
     const { index, committer } = this;
     const compression = (): Compression | undefined =>
-      this.running && this.isWritable && !this.needsHealing ? this.compression : undefined;
+      this.running && this.mayLayOut && this.isWritable && !this.needsHealing ? this.compression : undefined;
     this.relayout = new Relayout({ maps, space, index, packer, committer, clock: environment.clock, compression });
     this.readAhead = new ReadAhead(log, maps, frames, this.relayout, environment.clock);
     this.damage = new KnownDamage(state, environment, (fields) =>
@@ -258,9 +260,15 @@ export class Volume implements BlockIo, Healer {
   /** Call while paused. The new space is used only once the superblock has it. */
   async grow(sizes: Sizes): Promise<void> {
     this.requireMayGrowTo(sizes);
-    if (sizes.logicalBlocks === this.sizes.logicalBlocks && sizes.physicalBlocks === this.sizes.physicalBlocks) return;
+    if (this.hasSizes(sizes)) return;
     if (this.options.readOnly) throw new StackError('EROFS', 'a read-only volume cannot grow');
-    await this.checkpoint({ logicalBlocks: sizes.logicalBlocks, physicalBlocks: sizes.physicalBlocks });
+    try {
+      await this.checkpoint({ logicalBlocks: sizes.logicalBlocks, physicalBlocks: sizes.physicalBlocks });
+    } catch (error) {
+      // Whoever hears of a failure may take the space back. One after the superblock is a stall like any other.
+      this.state.checkpointer.amend(this.sizes);
+      if (!this.hasSizes(sizes)) throw error;
+    }
     this.housekeeper.spaceChanged();
   }
 
@@ -295,6 +303,10 @@ export class Volume implements BlockIo, Healer {
     } finally {
       await this.lease.release();
     }
+  }
+
+  private hasSizes({ logicalBlocks, physicalBlocks }: Sizes): boolean {
+    return logicalBlocks === this.sizes.logicalBlocks && physicalBlocks === this.sizes.physicalBlocks;
   }
 
   private async checkpoint(changes?: Partial<Superblock>): Promise<void> {

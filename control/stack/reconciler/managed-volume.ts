@@ -214,8 +214,10 @@ export class ManagedVolume {
       throw invalid('it is running on another device; remove it with dmsetup, then reconfigure');
     if (!records.of(spec.name)) await this.remember(spec, running);
     const readOnly = device.readOnly && entry.device.readOnly;
+    // A reload by hand may have grown it.
+    const present = device.live?.segments[0]?.type === 'vdo' ? device.size : running.logicalBlocks * BLOCK;
     const sizes = {
-      logicalBlocks: spec.size === undefined ? running.logicalBlocks : spec.size / BLOCK,
+      logicalBlocks: (spec.size ?? present) / BLOCK,
       physicalBlocks: readOnly
         ? running.physicalBlocks
         : Math.min(Math.floor(entry.device.size / BLOCK), running.maxPhysicalBlocks),

@@ -185,6 +185,8 @@ class Vdo implements Target {
       });
     }
     const volume = (this.volume = slot.volume);
+    const { compresses = line.compression, index = line.deduplication ? 'enabled' : 'disabled' } = this.switches;
+    const compression = await volume.prepareFor(compresses ? this.compressionType : { type: 'off' });
     // A volume grows before its new table is recorded, so after a crash it may be ahead of its line.
     const { logicalBlocks, physicalBlocks } = context.known ? volume.sizes : line;
     await volume.grow({
@@ -192,10 +194,9 @@ class Vdo implements Target {
       physicalBlocks: Math.max(physicalBlocks, line.physicalBlocks),
     });
     this.mentionLimit();
-    const { compresses = line.compression, index = line.deduplication ? 'enabled' : 'disabled' } = this.switches;
-    const compression = await volume.prepareFor(compresses ? this.compressionType : { type: 'off' });
     this.applySettings = async () => {
       volume.useCompression(compression);
+      volume.mayLayOut = !context.readOnly;
       volume.state.maps.cache.limit = cacheBytes;
       volume.housekeeper.era = line.eraLength / MAX_ERA_LENGTH;
       if (volume.index.window !== indexWindow) await volume.index.close();

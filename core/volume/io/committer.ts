@@ -79,7 +79,8 @@ export class Committer {
         const isTight = !onlyFrees && (!mayReclaim || space.occupied + bytes > space.capacity);
         const kind = isTight ? this.requireRoom(blocks, bytes, isMetadata) : 'new';
         obstacle = this.obstacle();
-        if (bytes > 0 && !space.host.allows(bytes, share)) obstacle ??= this.requireHostRoom(bytes, share);
+        if (onlyFrees) obstacle ??= space.host.relieve(() => this.housekeeper.reclaim());
+        else if (!space.host.allows(bytes, share)) obstacle ??= this.requireHostRoom(bytes, share);
         // The free segments that are kept back are used only once collection has done what it can.
         const writer = mayReclaim || kind === 'new' ? 'write' : 'overwrite';
         const claimant = !onlyFrees ? writer : mayReclaim ? 'collection' : 'discard';
@@ -104,6 +105,8 @@ export class Committer {
     const { maps, space, health } = this;
     const numbers = blocks.map(({ block }) => block);
     const bytes = frames.reduce((sum, frame) => sum + frame.bytes.length, 0);
+    const hostShare = 2;
+    if (!space.host.allows(bytes, hostShare) && !(await space.host.allowsNow(bytes, hostShare))) return false;
     for (;;) {
       const hold = new Hold(maps.cache);
       let obstacle;

@@ -5,6 +5,9 @@ import type { Log } from './log.js';
 /** What new data leaves free: room to record discards, to move what is live in a few segments, and to checkpoint. */
 const RESERVE_BYTES = 6 * MiB;
 const LOOK_EVERY_BYTES = 32 * MiB;
+/** Discards have garbage collected when less than this share of the reserve is left, once for each step of writing. */
+const DISCARD_SHARE = 0.75;
+const DISCARD_STEP_BYTES = MiB / 4;
 
 /**
  * Keeps a volume in a sparse file from filling its host to the last byte. It gives space back only after a checkpoint,
@@ -15,6 +18,7 @@ export class HostRoom {
   isShort = false;
   private free: number;
   private writtenAtLook = 0;
+  private writtenAtRelief = 0;
 
   constructor(
     private readonly log: Log,
@@ -36,6 +40,17 @@ export class HostRoom {
     await this.log.drain();
     await this.look();
     return this.allows(bytes, share);
+  }
+
+  /** What a discard should wait for. It is never refused, but the records of many small ones would use up the reserve. */
+  relieve(collect: () => Promise<unknown>): Promise<void> | undefined {
+    const { counters } = this.log;
+    if (counters.bytesWritten - this.writtenAtRelief < DISCARD_STEP_BYTES || this.allows(0, DISCARD_SHARE))
+      return undefined;
+    return this.allowsNow(0, DISCARD_SHARE).then(async (hasRoom) => {
+      if (!hasRoom) await collect();
+      this.writtenAtRelief = counters.bytesWritten;
+    });
   }
 
   /** It never rejects. */

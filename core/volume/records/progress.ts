@@ -14,6 +14,13 @@ export function generationAt({ generation, journalSequence }: Superblock, sequen
   return generation * PER_CHECKPOINT + Math.min(PER_CHECKPOINT - 1, Math.max(0, sequence - journalSequence));
 }
 
+/** The last journal record after this checkpoint that the daemon remembers as flushed, or 0. */
+export function rememberedFlush({ known }: RangeFacts, superblock: Superblock): number {
+  const records = (known.generation ?? 0) - generationAt(superblock, 0);
+  const isThisRun = known.id === volumeIdentity(superblock) && !known.isAccepted && records < PER_CHECKPOINT;
+  return isThisRun && records > 0 ? superblock.journalSequence + records : 0;
+}
+
 /** Without `sequence`, the journal has yet to be read, and only the checkpoints are compared. */
 export function requireCurrent(facts: RangeFacts, superblock: Superblock, sequence?: number): void {
   const isSameCheckpoint = Math.floor((facts.known.generation ?? 0) / PER_CHECKPOINT) === superblock.generation;

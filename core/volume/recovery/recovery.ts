@@ -1,5 +1,5 @@
 import type { Clock } from '../../runtime/environment.js';
-import type { Log } from '../log/log.js';
+import type { Log, Route } from '../log/log.js';
 import { SegmentWindow } from '../log/segment-window.js';
 import type { Maps, PlacedFrame } from '../maps/maps.js';
 import { Hold } from '../maps/page-cache.js';
@@ -30,6 +30,8 @@ export interface Tail {
   rebuilt: number[];
   /** Whether the run ends before the point to which the journal is known to have been flushed. */
   flushedRecordsMissing: boolean;
+  /** Whether a bad medium lies where the journal is, or was to go on. */
+  hasBadSectors: boolean;
 }
 
 class TailReader {
@@ -40,19 +42,23 @@ class TailReader {
 
   constructor(
     private readonly log: Log,
+    device: Route,
     private readonly superblock: Superblock,
   ) {
     const { journalSequence: sequence, journalChain, journalEnd: end, nextSegment, segmentAfterNext } = superblock;
-    this.window = new SegmentWindow(log);
+    this.window = new SegmentWindow(log, device);
     this.flushedThrough = sequence;
     this.last = { sequence, checksum: journalChain, end, ahead: [nextSegment, segmentAfterNext] };
   }
 
-  async read(): Promise<Tail> {
-    for (let record; (record = await this.next());) await this.accept(record);
-    const { records, flushedThrough, superblock } = this;
+  async read(rememberedFlush: number): Promise<Tail> {
+    const { records, superblock } = this;
+    // Nothing is journaled after the checkpoint of a clean close.
+    for (let record; superblock.inUse && (record = await this.next());) await this.accept(record);
+    const { flushedThrough } = this;
+    const mayBeTorn = (sequence: number): boolean => sequence > Math.max(flushedThrough, rememberedFlush);
     const breaksRun = ({ sequence, framesIntact }: TailRecord, i: number): boolean =>
-      sequence !== superblock.journalSequence + i + 1 || (!framesIntact && sequence > flushedThrough);
+      sequence !== superblock.journalSequence + i + 1 || (!framesIntact && mayBeTorn(sequence));
     const firstBreak = records.findIndex(breaksRun);
     const replayable = records.slice(0, firstBreak < 0 ? Infinity : firstBreak);
     return {
@@ -60,6 +66,7 @@ class TailReader {
       abandoned: records.slice(replayable.length),
       rebuilt: replayable.filter(({ end, sequence }) => !end && sequence <= flushedThrough).map(({ place }) => place),
       flushedRecordsMissing: superblock.journalSequence + replayable.length < flushedThrough,
+      hasBadSectors: this.window.hasMetBadSectors,
     };
   }
 
@@ -126,9 +133,9 @@ class TailReader {
   }
 }
 
-/** Reads the tail and changes nothing on the device. */
-export function readTail(log: Log, superblock: Superblock): Promise<Tail> {
-  return new TailReader(log, superblock).read();
+/** Reads the tail, and changes only the bad copies of a mirror. No later record may vouch for the last flush yet. */
+export function readTail(log: Log, device: Route, superblock: Superblock, rememberedFlush: number): Promise<Tail> {
+  return new TailReader(log, device, superblock).read(rememberedFlush);
 }
 
 interface Commit {

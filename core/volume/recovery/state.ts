@@ -9,6 +9,7 @@ import { Space } from '../maps/space.js';
 import { readUsage } from '../maps/usage.js';
 import type { Codecs } from '../packing/codecs.js';
 import { BLOCK, damaged } from '../records/layout.js';
+import { rememberedFlush } from '../records/progress.js';
 import { type FoundSuperblock, randomId, type Superblock } from '../records/superblock.js';
 import { Checkpointer } from '../upkeep/checkpointer.js';
 import { readTail, replay, type Tail } from './recovery.js';
@@ -55,7 +56,7 @@ export async function loadState(lease: Lease, found: FoundSuperblock, options: L
   await maps.blocks.open();
   await maps.chunks.open();
 
-  const tail = await readTail(log, superblock);
+  const tail = await readTail(log, device, superblock, rememberedFlush(lease.facts, superblock));
   // Which blocks the missing records changed is unknown, so any read could give out-of-date bytes.
   if (tail.flushedRecordsMissing && !salvage) throw damaged("a flushed part of the volume's journal");
   await replay(tail, maps, environment.clock);

@@ -12,7 +12,7 @@ import { noVolume, VOLUME_LEASE } from '../records/opening.js';
 import { findSuperblock } from '../records/superblock.js';
 import { commitsOf } from '../recovery/recovery.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from '../recovery/state.js';
-import { Findings, type Report } from './findings.js';
+import { Findings, type Losses, type Report } from './findings.js';
 import { NO_DAMAGE } from './known-damage.js';
 import { chunksIn, forEachMapping, verifyChunks, verifyCopies, verifyPage } from './verify.js';
 
@@ -28,6 +28,8 @@ export interface CheckOptions {
   /** A gateway's lasting EIO for a sector counts as a bad medium, as a local disk's does. */
   trustsGateway?: boolean | undefined;
   onProgress?: (blocksVerified: number, totalBlocks: number) => void;
+  /** Is told before each step that gives data up. If the repair is cut short, the next finds nothing wrong there. */
+  beforeLoss?: (losses: Losses) => void;
   /** Bounds memory: references are counted for this many leaves of the chunk table at a time. */
   leavesPerPass?: number;
 }
@@ -91,6 +93,8 @@ class Check {
     if (usageLost) findings.problem('the table of used space is damaged');
     for (const place of tail.rebuilt)
       findings.problem(`the journal record at byte ${place} is damaged; its successor has a copy`);
+    if (tail.hasBadSectors)
+      findings.problem('a sector is bad where the journal lies or was to go on, and may hide the last writes');
     if (!tail.flushedRecordsMissing) return;
     findings.rolledBack = true;
     findings.problem(
@@ -196,6 +200,7 @@ class Check {
   }
 
   private async save(changes: Parameters<typeof takeOver>[2]): Promise<void> {
+    this.options.beforeLoss?.(this.findings.takeLosses());
     if (this.tookOver) return this.state.checkpointer.run(changes);
     this.tookOver = true;
     await takeOver(this.state, this.epoch, changes);

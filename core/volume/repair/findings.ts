@@ -14,6 +14,12 @@ export interface Report {
   rolledBack: boolean;
 }
 
+export type Losses = Pick<Report, 'lost' | 'rolledBack'>;
+
+function inBytes([start, end]: [number, number]): Report['lost'][number] {
+  return { offset: start * BLOCK, length: (end - start) * BLOCK };
+}
+
 /** Collects what a check or a scrub finds, in bounded memory. */
 export class Findings {
   blocksVerified = 0;
@@ -21,6 +27,8 @@ export class Findings {
   private readonly problems: string[] = [];
   private problemCount = 0;
   private readonly lost: [start: number, end: number][] = [];
+  /** How many of them have been taken, and may no longer grow. */
+  private taken = 0;
 
   constructor(private readonly logicalBlocks: number) {}
 
@@ -30,11 +38,18 @@ export class Findings {
 
   lose(first: number, count: number): void {
     const end = Math.min(first + count, this.logicalBlocks);
-    const last = this.lost.at(-1);
+    const last = this.lost.length > this.taken ? this.lost.at(-1) : undefined;
     if (last && (last[1] === first || this.lost.length >= MAX_LISTED_RANGES)) {
       last[0] = Math.min(last[0], first);
       last[1] = Math.max(last[1], end);
     } else if (first < end) this.lost.push([first, end]);
+  }
+
+  /** What has been lost since the last call. */
+  takeLosses(): Losses {
+    const lost = this.lost.slice(this.taken).map(inBytes);
+    this.taken = Math.min(this.lost.length, MAX_LISTED_RANGES - 1);
+    return { lost, rolledBack: this.rolledBack };
   }
 
   report(): Report {
@@ -50,7 +65,7 @@ export class Findings {
       problemCount,
       blocksVerified,
       rolledBack,
-      lost: merged.map(([start, end]) => ({ offset: start * BLOCK, length: (end - start) * BLOCK })),
+      lost: merged.map(inBytes),
     };
   }
 }

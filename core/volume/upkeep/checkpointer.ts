@@ -61,6 +61,13 @@ export class Checkpointer {
     });
   }
 
+  /** Changes the checkpoint that the device has failed. Some copies may have been written, so it counts as a later one. */
+  amend(changes: Partial<Superblock>): void {
+    if (!this.unfinished) return;
+    const { superblock } = this.unfinished;
+    this.unfinished.superblock = { ...superblock, ...changes, generation: superblock.generation + 1 };
+  }
+
   /** Runs `task` with no checkpoint under way. */
   exclusively(task: () => Promise<void>): Promise<void> {
     return this.turn.run(task);

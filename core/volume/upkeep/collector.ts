@@ -1,6 +1,6 @@
 import type { Clock } from '../../runtime/environment.js';
 import type { Health } from '../log/health.js';
-import type { Log } from '../log/log.js';
+import type { Log, Route } from '../log/log.js';
 import { SegmentWindow } from '../log/segment-window.js';
 import type { Maps } from '../maps/maps.js';
 import { Hold, type Page } from '../maps/page-cache.js';
@@ -29,6 +29,7 @@ export class Collector {
 
   constructor(
     private readonly log: Log,
+    private readonly device: Route,
     private readonly maps: Maps,
     private readonly space: Space,
     private readonly health: Health,
@@ -41,7 +42,7 @@ export class Collector {
     const { segments } = this.log;
     // Moving little gains much, and is worth the last reserve.
     const claimant = segments.liveIn(segment) < segments.segmentBytes / 4 ? 'discard' : 'collection';
-    const window = new SegmentWindow(this.log);
+    const window = new SegmentWindow(this.log, this.device);
     await this.log.drain();
     for await (const { header, directory } of window.recordsFrom(segment * segments.segmentBytes)) {
       if (segments.liveIn(segment) === 0) break;

@@ -54,6 +54,8 @@ export class Housekeeper {
   private retry: Timer | undefined;
   /** Why the last round of collection could not read. */
   private collectionError: Error | undefined;
+  /** Segments whose last collection failed. They come last, since a bad sector must not hold up the others. */
+  private readonly unread = new Set<number>();
   /** Set during a round that makes room: the free segments that its moves may still take. */
   private round: { budget: number } | undefined;
   private readonly pacer: Pacer;
@@ -276,17 +278,21 @@ export class Housekeeper {
     let tried = 0;
     // A checkpoint that somebody else began could free a victim under us.
     await this.checkpointer.exclusively(async () => {
-      for (const victim of segments.victims(this.log.openSegments(), maxLive, prefersOld)) {
+      const victims = segments.victims(this.log.openSegments(), maxLive, prefersOld);
+      victims.sort((one, other) => Number(this.unread.has(one)) - Number(this.unread.has(other)));
+      for (const victim of victims) {
         if (gain >= goal || this.paused || (tried > 0 && this.tail() >= 1)) break;
         const paysForCheckpoint = gain * segments.segmentBytes >= this.maps.cache.debt / 2;
         if (round && round.budget <= 0 && paysForCheckpoint) break;
         const moved = segments.liveIn(victim);
         if (!this.space.host.allows(moved, 0.1) && !(await this.space.host.allowsNow(moved, 0.1))) break;
-        tried++;
         const fill = segments.liveIn(victim) / segments.segmentBytes;
         gain += 1 - fill;
         if (round) round.budget -= fill;
-        if (!(await this.collector.empty(victim).catch((error: unknown) => this.onCollectionError(error)))) break;
+        const outcome = await this.empty(victim);
+        if (outcome === 'unreadable') continue;
+        tried++;
+        if (outcome === 'stopped') break;
         this.checkpointer.expectEmpty(victim);
       }
     });
@@ -296,10 +302,19 @@ export class Housekeeper {
   }
 
   /** A failed read loses nothing; collection tries again later. */
-  private onCollectionError(error: unknown): false {
-    this.environment.log.warn(`garbage collection paused: ${messageOf(error)}`);
-    this.collectionError = error as Error;
-    this.backOff();
-    return false;
+  private async empty(victim: number): Promise<'emptied' | 'stopped' | 'unreadable'> {
+    try {
+      const isEmptied = await this.collector.empty(victim);
+      this.unread.delete(victim);
+      return isEmptied ? 'emptied' : 'stopped';
+    } catch (error) {
+      // It was reported the first time. If all of the device fails, so will the round's checkpoint.
+      if (this.unread.has(victim)) return 'unreadable';
+      this.unread.add(victim);
+      this.environment.log.warn(`garbage collection paused: ${messageOf(error)}`);
+      this.collectionError = error as Error;
+      this.backOff();
+      return 'stopped';
+    }
   }
 }

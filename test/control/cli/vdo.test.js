@@ -1,5 +1,5 @@
 import test from 'ava';
-import { createHash } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { brotliDecompressSync } from 'node:zlib';
 import { killRepeatedly } from '../../simulation/volume/kill-loop.js';
@@ -109,3 +109,13 @@ test.serial('[full] scrub and check --repair list what was lost', async (t) => {
 });
 
 test.serial('[full] kill -9 under NBD load loses no flushed block', (t) => t.notThrowsAsync(killRepeatedly(t, 1, 4)));
+
+test.serial('[full] an import keeps nothing of a longer source whose import was cut short', async (t) => {
+  const site = new Site(t);
+  const image = site.image('v.img', 64 * MiB);
+  const importing = (name) => site.run(['vdo', 'import', '--json', '--logical-size', '1G', site.file(name), image]);
+  writeFileSync(site.file('long.img'), randomBytes(64 * MiB));
+  writeFileSync(site.file('short.img'), randomBytes(MiB));
+  t.regex((await importing('long.img')).stderr, /it is full/);
+  t.is(JSON.parse((await importing('short.img')).stdout).logicalBytesUsed, MiB);
+});

@@ -153,3 +153,12 @@ storyTest('check recomputes reference counts', async (t, { world, disk, volume }
   t.deepEqual((await check(world, disk, { repair: true })).problems, ['chunk 3 has 1 references, not 3']);
   t.deepEqual((await check(world, disk)).problems, []);
 });
+
+storyTest('a repair that is cut short has named what it gave up', async (t, { world, disk, volume, places }) => {
+  await volume.close();
+  disk.bytes[places[2] + 1000] ^= 1;
+  disk.onRequest = (kind, offset) => (disk.isFull = kind === 'write' && offset === 32 * MiB);
+  const named = [];
+  await t.throwsAsync(check(world, disk, { repair: true, beforeLoss: ({ lost }) => named.push(...lost) }));
+  t.deepEqual(named, [{ offset: 2 * BLOCK, length: BLOCK }]);
+});

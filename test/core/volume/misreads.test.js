@@ -113,3 +113,34 @@ for (const makeError of [localError, mediumError, gatewayError]) {
     t.deepEqual((await check(world, disk)).problems, []);
   });
 }
+
+for (const makeError of [localError, gatewayError]) {
+  story(`a bad sector keeps no other segment from being collected (${makeError.name})`, async (t, parts) => {
+    const { world, disk, volume, place } = parts;
+    const { log, maps } = volume.state;
+    await volume.write(MiB, world.random.bytes(MiB));
+    disk.afterRead = failing((offset, bytes) => covers(offset, bytes, place), makeError);
+    const segmentOf = (block) => log.segments.indexOf(maps.locate(maps.chunkOf(block)).place);
+    const before = segmentOf(BLOCKS + 96);
+    await volume.discard(0, (VICTIM + 1) * BLOCK);
+    for (let block = VICTIM + 2; block < 2 * BLOCKS; block++)
+      if (block < BLOCKS || block % 8 !== 0) await volume.discard(block * BLOCK, BLOCK);
+    for (let round = 0; round < 2; round++) {
+      await volume.write(4 * MiB, world.random.bytes(BLOCK));
+      await world.clock.sleep(3000);
+    }
+    t.not(segmentOf(BLOCKS + 96), before);
+  });
+}
+
+for (const end of ['close', 'pause']) {
+  story(`a bad sector ahead of the journal does not keep a volume shut (${end})`, async (t, parts) => {
+    const { world, disk, volume, isWhole } = parts;
+    const { journal, segments } = volume.state.log;
+    await volume[end]();
+    const place = (journal.ahead[1] + 1) * segments.segmentBytes - BLOCK;
+    disk.afterRead = failing((offset, bytes) => covers(offset, bytes, place), localError);
+    if (end === 'pause') t.like(await check(world, disk, { repair: true }), { problemCount: 1, lost: [] });
+    t.true(await isWhole(await openVolume(world, disk)));
+  });
+}

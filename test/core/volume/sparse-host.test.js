@@ -1,8 +1,10 @@
 import test from 'ava';
 import { PLAIN_TRAITS } from '../../../dist/core/block/block-device.js';
+import { ignore } from '../../../dist/core/runtime/async.js';
 import { StackError } from '../../../dist/core/runtime/errors.js';
 import { SimulatedDisk } from '../../simulation/disk.js';
 import { createWorld } from '../../simulation/world.js';
+import { readBytes } from '../../support/site.js';
 import { MiB, openVolume } from '../../support/volume.js';
 
 /** A sparse file of 64 MiB, on a file system with less room than that. */
@@ -34,4 +36,47 @@ test('[full] a volume that fills its host takes a discard, and new data after th
     await volume.close();
   };
   await world.clock.run(work());
+});
+
+/** The work may be refused, but must leave the room to give everything back. */
+function roomTest(what, mebibytes, work) {
+  test.serial(`[full] ${what} cannot fill the host`, (t) => {
+    const world = createWorld(1);
+    const disk = sparseDisk(world, (mebibytes + 8) * MiB);
+    const run = async () => {
+      const volume = await openVolume(world, disk, { compression: 'off' });
+      const length = mebibytes * 256;
+      const scattered = Array.from({ length }, (_, i) => ((i * 337) % length) * 4096);
+      const fill = (offset) => volume.write(offset, world.random.bytes(4096));
+      for (let at = 0; at < length; at += 64) await Promise.allSettled(scattered.slice(at, at + 64).map(fill));
+      await volume.flush();
+      await world.clock.sleep(3000);
+      await work({ volume, disk, scattered });
+      await world.clock.sleep(2000);
+      t.deepEqual(world.warnings, []);
+      await volume.discard(0, 64 * MiB);
+      await volume.close();
+    };
+    return world.clock.run(run());
+  });
+}
+
+roomTest('laying out what was read', 24, async ({ volume, disk }) => {
+  disk.distanceMs = 2;
+  for (let offset = 0; offset < 24 * MiB; offset += MiB / 8) await readBytes(volume, offset, MiB / 8);
+});
+
+roomTest('flushed duplicates', 6, async ({ volume }) => {
+  const copy = await readBytes(volume, 0, 4096);
+  for (let offset = 12 * MiB; offset < 20 * MiB; offset += 4096) {
+    await volume.write(offset, copy).catch(ignore);
+    await volume.flush();
+  }
+});
+
+roomTest('small flushed discards', 9, async ({ volume, scattered }) => {
+  for (const offset of scattered) {
+    await volume.discard(offset, 4096);
+    await volume.flush();
+  }
 });

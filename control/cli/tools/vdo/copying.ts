@@ -10,14 +10,14 @@ const WRITES_AT_ONCE = 4;
 const MARK_BYTES = 256 * MiB;
 const MARK_MS = 1000;
 
-/** What an earlier run wrote where the source now has a hole is removed. */
+/** What an earlier run wrote where the source now has a hole, or has ended, is removed. */
 export async function copy(
   source: Source,
   volume: Volume,
   from: number,
   onProgress: (bytes: number) => void,
 ): Promise<void> {
-  await volume.discard(from, source.size - from);
+  await volume.discard(from, volume.sizes.logicalBlocks * BLOCK - from);
   const writes: Promise<void>[] = [];
   // A small device can be full before the first mark is due.
   const markBytes = Math.min(MARK_BYTES, (volume.sizes.physicalBlocks * BLOCK) / 4);

@@ -7,6 +7,7 @@ import {
   describeCompression,
   eraseSignatures,
   findSuperblock,
+  type Losses,
   MAX_PHYSICAL_BYTES,
   requireBlank,
   requireValidSizes,
@@ -14,10 +15,10 @@ import {
 } from '../../../../core/volume/index.js';
 import { invalid, StackError } from '../../../../core/runtime/errors.js';
 import { withoutSecrets } from '../../../../core/transports/index.js';
-import { type Command, parseOptions, print, printJson } from '../../terminal/io.js';
+import { type Command, complain, parseOptions, print, printJson } from '../../terminal/io.js';
 import { environment, withDevice } from '../../terminal/offline-device.js';
 import { Progress } from '../../terminal/progress.js';
-import { describeReport, VDO_USAGE } from './text.js';
+import { describeLosses, describeReport, VDO_USAGE } from './text.js';
 
 export function tableLineFor(
   device: string,
@@ -73,13 +74,15 @@ export const check: Command = async (args) => {
     repair,
     trustsGateway: values['bad-sectors'],
     onProgress: progress.update,
+    beforeLoss: (losses: Losses) => complain(describeLosses(losses)),
   };
   const report = await withDevice(positionals[0]!, repair ? 'write' : 'read', (device) =>
     checkVolume(device, options),
   ).finally(progress.end);
   const sound = report.problemCount === 0;
+  const content = report.rolledBack ? 'older data or zeros' : 'zeros';
   const advice = repair
-    ? 'Repaired. Lost ranges now read as zeros.'
+    ? `Repaired. Lost ranges now read as ${content}.`
     : 'Run it again with --repair to rebuild what can be rebuilt.';
   if (values.json) printJson({ sound, repaired: repair && !sound, ...report });
   else print(describeReport(withoutSecrets(positionals[0]!), report, advice));

@@ -1,4 +1,4 @@
-import type { Report } from '../../../../core/volume/index.js';
+import type { Losses, Report } from '../../../../core/volume/index.js';
 
 export const VDO_USAGE = `Usage: dmstack vdo stats [--verbose | --json] [NAME...]
        dmstack vdo scrub [--json] NAME
@@ -24,6 +24,15 @@ export const VDO_USAGE = `Usage: dmstack vdo stats [--verbose | --json] [NAME...
 Example: dmstack vdo stats --json data
 `;
 
+function describeRange({ offset, length }: Losses['lost'][number]): string {
+  return `logical bytes ${offset}-${offset + length - 1} (${length} bytes)`;
+}
+
+export function describeLosses({ lost, rolledBack }: Losses): string {
+  const losses = [...(rolledBack ? ['the end of the journal'] : []), ...lost.map(describeRange)];
+  return losses.map((what) => `giving up ${what}\n`).join('');
+}
+
 export function describeReport(
   name: string,
   { problems, problemCount, lost, blocksVerified }: Report,
@@ -31,9 +40,7 @@ export function describeReport(
 ): string {
   if (problemCount === 0) return `${name}: sound; ${blocksVerified} stored blocks verified\n`;
   const unlisted = problemCount > problems.length ? [`and ${problemCount - problems.length} more`] : [];
-  const ranges = lost.map(
-    ({ offset, length }) => `lost: logical bytes ${offset}-${offset + length - 1} (${length} bytes)`,
-  );
+  const ranges = lost.map((range) => `lost: ${describeRange(range)}`);
   const verdict = `${name}: damaged; ${problemCount} problem${problemCount === 1 ? '' : 's'}, ${lost.reduce((sum, { length }) => sum + length, 0)} bytes lost`;
   return `${[...problems, ...unlisted, ...ranges, verdict, advice].join('\n')}\n`;
 }

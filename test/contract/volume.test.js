@@ -1,0 +1,85 @@
+// The volume, where it meets the rest of the daemon.
+import { readBytes } from '../support/site.js';
+import { BLOCK, blockOf, rigTest, textAt } from './rig.js';
+
+const MiB = 2 ** 20;
+const SECTORS = 131_072;
+
+const volumeOn = (device, blocks = 16_384) => `0 2097152 vdo V4 ${device} ${blocks} 4096 32768 16380`;
+const statistics = async (rig, name) => JSON.parse(await rig.dm.message(name, 'stats-json'));
+
+rigTest("[full] collection on a mirror moves the copy that is right, past a record's bad header", async (t, rig) => {
+  const legs = `- ${rig.disk(SECTORS)} - ${rig.disk(SECTORS)}`;
+  await rig.create(volumeOn(await rig.create(`0 ${SECTORS} raid raid1 2 0 nosync 2 ${legs}`)));
+  const client = rig.connect();
+  const data = rig.machine.random.bytes(MiB);
+  await client.write(0, data);
+  await rig.clock.sleep(6000);
+  const [first, second] = rig.disks;
+  const place = first.bytes.indexOf(data.subarray(0, 64));
+  first.bytes[place - 1] ^= 1;
+  first.bytes[place + 100] ^= 1;
+  for (let offset = 0; offset < MiB; offset += 16 * BLOCK) await client.discard(offset + BLOCK, 15 * BLOCK);
+  await rig.clock.sleep(6000);
+  t.true(second.bytes.lastIndexOf(data.subarray(0, 64)) > place);
+  t.true(data.subarray(0, BLOCK).equals(await readBytes(client, 0, BLOCK)));
+});
+
+rigTest('damage to the last flushed write is not taken for a torn write', async (t, rig) => {
+  await rig.create(volumeOn(rig.disk(SECTORS)));
+  const client = rig.connect();
+  for (const text of ['old', 'new']) {
+    await client.write(0, blockOf(text));
+    await client.flush();
+  }
+  await rig.clock.sleep(900);
+  await rig.machine.kill();
+  await rig.machine.losePower();
+  rig.loseCaches();
+  const [{ bytes }] = rig.disks;
+  bytes[bytes.indexOf(blockOf('new'))] ^= 1;
+  await rig.start();
+  await t.throwsAsync(textAt(rig.connect(), 0), { code: 'EIO' });
+});
+
+rigTest('a volume whose growth has failed does not grow later', async (t, rig) => {
+  const uri = rig.disk(2 * SECTORS);
+  await rig.create(volumeOn(uri));
+  await rig.dm.load('vdo0', volumeOn(uri, 32_768));
+  await rig.dm.suspend('vdo0');
+  rig.disks[0].isFull = true;
+  await t.throwsAsync(rig.dm.resume('vdo0'));
+  rig.disks[0].isFull = false;
+  await rig.dm.clear('vdo0');
+  await rig.dm.resume('vdo0');
+  await rig.connect().write(0, blockOf('new'));
+  await rig.clock.sleep(3000);
+  t.is((await statistics(rig, 'vdo0')).physicalBytes, 64 * MiB);
+});
+
+rigTest('[full] a volume that was reloaded read-only lays nothing out', async (t, rig) => {
+  const table = volumeOn(rig.disk(SECTORS));
+  await rig.create(table);
+  const client = rig.connect();
+  for (let i = 0; i < 1024; i++) await client.write(((i * 337) % 1024) * BLOCK, rig.machine.random.bytes(BLOCK));
+  await rig.dm.load('vdo0', table, { readOnly: true });
+  await rig.dm.resume('vdo0');
+  rig.disks[0].distanceMs = 1;
+  for (let offset = 0; offset < 4 * MiB; offset += MiB / 8) await readBytes(client, offset, MiB / 8);
+  await rig.clock.sleep(1000);
+  t.is((await statistics(rig, 'vdo0')).log.bytesLaidOut, 0);
+});
+
+rigTest('a volume of stack.ini that was grown by hand still follows the file', async (t, rig) => {
+  const section = `[volume.data]\ndevice = ${rig.disk(SECTORS)}\n`;
+  const follow = async (ini) => {
+    rig.machine.ini = ini;
+    const { applied } = await rig.machine.life.stack.reconfigure(false);
+    await applied;
+  };
+  await follow(section);
+  const [{ parameters }] = await rig.dm.table('data');
+  await rig.dm.replace('data', `0 2097152 vdo ${parameters}`);
+  await follow(`${section}compression = off\n`);
+  t.like(await statistics(rig, 'data'), { compression: 'off', logicalBytes: 1024 * MiB });
+});
