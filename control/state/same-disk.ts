@@ -1,6 +1,7 @@
 // A WWID may be only stated, or given to two disks. So content has to show that two paths lead to one disk.
 import { type BlockDevice, KiB, readBytes, roundDown, SECTOR } from '../../core/block/block-device.js';
 import type { Landmark } from '../../core/block/landmark.js';
+import { codeOf } from '../../core/runtime/errors.js';
 
 const SAMPLE_BYTES = 4 * KiB;
 const HEAD_BYTES = 16 * KiB;
@@ -26,6 +27,11 @@ export async function samplesOf(device: BlockDevice): Promise<Sample[]> {
     position += length;
   }
   return [{ offset: 0, length: HEAD_BYTES }, ...offsets.map((offset) => ({ offset, length: SAMPLE_BYTES }))];
+}
+
+/** NBD has no error of its own for one. */
+function mayBeBadSector(error: unknown): boolean {
+  return ['ENODATA', 'EIO'].includes(codeOf(error));
 }
 
 /** The offset at which the two differ, if they do. */
@@ -65,6 +71,17 @@ export async function differenceBetween(
     ...landmarks.map(([offset]) => ({ offset, length: SECTOR })),
   ].filter(({ offset }) => offset < size);
   const samples = [...new Map(all.map((sample) => [`${sample.offset} ${sample.length}`, sample])).values()];
-  const outcomes = await Promise.all(samples.map(differs));
+  const failures: unknown[] = [];
+  // A bad sector fails down both paths alike, and says nothing about which disk it is.
+  const unlessBad = async (sample: Sample, error: unknown): Promise<boolean> => {
+    const failsOn = (device: BlockDevice): Promise<boolean> => read(device, sample).then(() => false, mayBeBadSector);
+    if (!mayBeBadSector(error) || !(await failsOn(known)) || !(await failsOn(candidate))) throw error;
+    failures.push(error);
+    return false;
+  };
+  const outcomes = await Promise.all(
+    samples.map((sample) => differs(sample).catch((error: unknown) => unlessBad(sample, error))),
+  );
+  if (2 * failures.length > samples.length) throw failures[0];
   return samples[outcomes.indexOf(true)]?.offset;
 }

@@ -3,11 +3,11 @@ import { RangeLock } from './range-lock.js';
 
 /** Takes requests of any 512 bytes for a device with larger sectors, by reading and rewriting the sectors at their ends. */
 export class Realigned implements BlockIo {
-  private readonly changes = new RangeLock();
-
+  /** All that write to one device must share `changes`. */
   constructor(
     private readonly lower: BlockIo,
     private readonly unit: number,
+    private readonly changes = new RangeLock(),
   ) {}
 
   async read(offset: number, into: Buffer): Promise<void> {

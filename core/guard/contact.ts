@@ -3,6 +3,8 @@ import type { Clock } from '../runtime/environment.js';
 
 /** No other host takes a disk over in less. */
 export const GAP_MS = 2000;
+/** A path that takes longer to read a sector may have been cut off until now. */
+export const PROMPT_MS = 250;
 
 /** Tells whether we have been cut off from a disk for so long that another host may have written to it. */
 export class Contact {
@@ -12,6 +14,10 @@ export class Contact {
 
   constructor(private readonly clock: Clock) {
     this.lastAnswer = clock.now();
+  }
+
+  get isSilent(): boolean {
+    return this.clock.now() - this.lastAnswer > GAP_MS;
   }
 
   up(device: PathDevice): void {
@@ -24,7 +30,7 @@ export class Contact {
 
   /** Ask before each request; each gap is told once. A path that was there all along shows that we were not cut off. */
   isAfterGap(device: PathDevice): boolean {
-    if (this.clock.now() - this.lastAnswer <= GAP_MS) return false;
+    if (!this.isSilent) return false;
     if ((this.upSince.get(device) ?? Infinity) <= this.lastAnswer) return false;
     this.lastAnswer = this.clock.now();
     return true;

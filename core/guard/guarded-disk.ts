@@ -3,6 +3,7 @@ import type { Range } from '../block/overlay.js';
 import type { RangeLock } from '../block/range-lock.js';
 import type { Environment } from '../runtime/environment.js';
 import type { LeaseGate } from '../runtime/lease-gate.js';
+import type { Contact } from './contact.js';
 import type { Debts } from './debts.js';
 import type { Doubts } from './doubts.js';
 import type { LeaseSectors } from './lease-sectors.js';
@@ -34,13 +35,15 @@ export interface GuardedDisk {
   readonly doubts: Doubts;
   readonly unflushed: UnflushedWrites;
   readonly leases: LeaseSectors;
+  readonly contact: Contact;
   readonly ring: Ring;
   readonly sequence: number;
   send<T>(route: Route, bytes: number, attempt: (device: PathDevice) => Promise<T>): Promise<T>;
   put(route: Route, patch: Debt, kind: WriteKind | undefined, isStillWanted: () => boolean): Promise<void>;
   look(route: Route, range: Range): Promise<{ found: Buffer; device: PathDevice }>;
+  sound(route: Route, offset: number): Promise<void>;
   acknowledge(patch: Debt, entry: RingEntry, device: PathDevice): void;
-  giveUp(debts: readonly Debt[]): void;
+  giveUp(debts: readonly Debt[], cause?: string): void;
   isLeased(range: Range): boolean;
   noteLoss(): void;
 }

@@ -1,11 +1,20 @@
-import type { BlockIo, Extent, WriteKind } from '../block/block-device.js';
+import { type BlockIo, type Extent, SECTOR, type WriteKind } from '../block/block-device.js';
+import { Realigned } from '../block/realigned.js';
 import type { Route } from './route.js';
 import type { WriteGuard } from './write-guard.js';
 
-/** A disk as seen down one route. */
-export class GuardedIo implements BlockIo {
+/**
+ * A disk as seen down one route. Large sectors are rewritten above the guard. Below it, two small writes down two paths
+ * could undo each other, and a late one would carry old bytes of its neighbours that the guard knows nothing of.
+ */
+export function guardedIo(guard: WriteGuard, route: Route, sectorSize: number): BlockIo {
+  const io = new GuardedIo(guard, route);
+  return sectorSize > SECTOR ? new Realigned(io, sectorSize, guard.realigning) : io;
+}
+
+class GuardedIo implements BlockIo {
   constructor(
-    readonly guard: WriteGuard,
+    private readonly guard: WriteGuard,
     private readonly route: Route,
   ) {}
 

@@ -6,8 +6,9 @@
 // - A remembered write is sent again only while its range is still ours. After a gap, the disk is looked at first.
 // - Nothing is sent again for a client that has gone, and nothing for an owner whose lease another writer has touched.
 // - All of that outlives the daemon, in the ring.
-export { GuardedIo } from './guarded-io.js';
+export { guardedIo } from './guarded-io.js';
 export { Guards, type GuardShare } from './guards.js';
+export { diskOfMap, diskOfWwid } from './names.js';
 export {
   type Label,
   type Leftover,

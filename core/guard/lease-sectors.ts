@@ -10,6 +10,8 @@ const MANY_VERSIONS = 64;
 const MAX_VERSIONS = 4096;
 
 interface Version {
+  /** A large sector is written whole, and the lease may lie anywhere in it. */
+  readonly bytes: number;
   readonly checksum: number;
   /** Set once it is acknowledged. */
   sequence?: number;
@@ -49,9 +51,10 @@ export class LeaseSectors {
   }
 
   /** Call as a lease is sent. The result takes the write's sequence. */
-  sending(offset: number, data: Buffer): (sequence: number) => void {
+  sending(offset: number, data: Buffer, sectorSize: number): (sequence: number) => void {
     const sentAt = this.clock.now();
-    const version: Version = { checksum: checksumOf(data.subarray(0, SECTOR)) };
+    const bytes = Math.min(data.length, sectorSize);
+    const version: Version = { bytes, checksum: checksumOf(data.subarray(0, bytes)) };
     const sector = this.sectors.get(offset) ?? { versions: [], isAnchored: false, provenAt: sentAt };
     this.sectors.set(offset, sector);
     if (sector.versions.push(version) > MAX_VERSIONS) sector.versions.splice(1, 1);
@@ -87,8 +90,9 @@ export class LeaseSectors {
     for (const [offset, sector] of this.stale()) {
       const askedAt = this.clock.now();
       const before = sector.versions;
-      const found = checksumOf(await readBytes(device, offset, SECTOR));
-      if ([...before, ...sector.versions].some(({ checksum }) => checksum === found)) sector.provenAt = askedAt;
+      const found = await readBytes(device, offset, Math.max(...before.map(({ bytes }) => bytes)));
+      const isFound = ({ bytes, checksum }: Version): boolean => checksum === checksumOf(found.subarray(0, bytes));
+      if ([...before, ...sector.versions].findLast(isFound)) sector.provenAt = askedAt;
       else if (this.sectors.get(offset) === sector && this.sectors.delete(offset)) taken.push(offset);
     }
     return taken;

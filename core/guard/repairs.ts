@@ -6,13 +6,18 @@ import { compare } from './debts.js';
 import type { GuardedDisk } from './guarded-disk.js';
 import { MAX_RECORD_BYTES, State } from './ring/index.js';
 import type { Route } from './route.js';
+import { unlessUnreadable } from './sectors.js';
 import type { Debt } from './unflushed.js';
 
 const AT_ONCE = 32;
+/** An array's hardware fault may pass. A sector that refuses a write for longer must not fail every flush for ever. */
+const BAD_SECTOR_MS = 60_000;
 
 /** Writes remembered content again, where the range is still ours. */
 export class Repairs {
   private reviews = 0;
+  /** Since when a bad sector has kept a debt from being repaid. */
+  private refusedSince: number | undefined;
 
   constructor(
     private readonly guard: GuardedDisk,
@@ -26,8 +31,9 @@ export class Repairs {
 
   /** Resolves once nothing is owed. */
   async repay(route: Route): Promise<void> {
-    const { debts, order } = this.guard;
+    const { debts, order, contact } = this.guard;
     while (!debts.owed.isEmpty) {
+      if (contact.isSilent) await this.guard.sound(route, debts.owed.first(1)[0]!.start);
       await this.lookFirst(route);
       await inBatches(debts.owed.first(AT_ONCE), AT_ONCE, (range) =>
         order.hold(range.start, range.end, async () => {
@@ -35,6 +41,7 @@ export class Repairs {
         }),
       );
     }
+    this.refusedSince = undefined;
   }
 
   /**
@@ -112,10 +119,19 @@ export class Repairs {
     const part = debt.data ? clip(debt, { start: debt.start, end: debt.start + MAX_RECORD_BYTES }) : debt;
     const kind = this.guard.leases.has(part.start) ? 'lease' : undefined;
     await this.guard.put(route, part, part.data && kind, isCleared).catch((error: unknown) => {
+      if (debt.content !== 'unknown' && this.isRefusedForGood(error))
+        return this.guard.giveUp([part], 'a bad sector refuses them');
       // A discard is only a hint, so one that is refused this time must not keep every flush from succeeding.
       if (debt.content !== 'unknown' || !isDiskRefusal(error)) throw error;
       owed.erase(debt);
     });
+  }
+
+  private isRefusedForGood(error: unknown): boolean {
+    if (codeOf(error) !== 'ENODATA') return false;
+    const now = this.guard.host.clock.now();
+    this.refusedSince ??= now;
+    return now - this.refusedSince >= BAD_SECTOR_MS;
   }
 
   private async repair(route: Route, patch: Patch): Promise<void> {
@@ -129,10 +145,4 @@ export class Repairs {
       isDone = this.gaps() === gaps;
     }
   }
-}
-
-/** A bad sector holds nobody's data. */
-function unlessUnreadable(error: unknown): undefined {
-  if (codeOf(error) !== 'ENODATA') throw error;
-  return undefined;
 }

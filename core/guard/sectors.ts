@@ -1,6 +1,7 @@
 // Compares what a disk holds with what was written to it.
 import { isZero, MiB, SECTOR } from '../block/block-device.js';
 import { clip, type Patch, type Range } from '../block/overlay.js';
+import { codeOf } from '../runtime/errors.js';
 
 /** Whether `sector`, which lies at byte `at`, is what the patch put there. A discard leaves one byte all over, if anything. */
 export function isFrom(patch: Patch, at: number, sector: Buffer): boolean {
@@ -40,4 +41,10 @@ export function readableParts<Whole extends Patch>(patch: Whole): Whole[] {
 export function paint({ start, end, data }: Patch, offset: number, into: Buffer): void {
   if (data) into.set(data, start - offset);
   else into.fill(0, start - offset, end - offset);
+}
+
+/** A bad sector holds nobody's data. */
+export function unlessUnreadable(error: unknown): undefined {
+  if (codeOf(error) !== 'ENODATA') throw error;
+  return undefined;
 }

@@ -1,4 +1,5 @@
 import { MiB, type PathDevice } from '../block/block-device.js';
+import type { Patch } from '../block/overlay.js';
 import { RetryBudget } from '../block/retry-budget.js';
 import { allFinished, coalesced } from '../runtime/async.js';
 import type { Timer } from '../runtime/environment.js';
@@ -143,6 +144,15 @@ export class Settler {
     return this.flushes.get(route)!();
   }
 
+  /** Flushes before the patch is sent. A disk that is too full to flush must still get what frees its space. */
+  async makeRoom(route: Route, { content }: Patch): Promise<void> {
+    const { unflushed, host } = this.guard;
+    await this.flush(route).catch((error: unknown) => {
+      const freesSpace = content === 'unknown' || content === 'holes';
+      if (!freesSpace || codeOf(error) !== 'ENOSPC' || unflushed.bytes > 2 * host.replayBytes()) throw error;
+    });
+  }
+
   lookFirst(route: Route): Promise<void> {
     return this.repairs.lookFirst(route);
   }
@@ -227,6 +237,7 @@ export class Settler {
       await device.flush();
       if (device.lossCount !== path.lossCount) throw new LostWrites();
     } catch (error) {
+      if (this.guard.debts.owed.isEmpty) this.guard.unflushed.dropRepaid();
       // Whatever the cause, the cache may be gone: what it held must be written again before a flush can succeed.
       this.replay(device);
       if (isDiskRefusal(error)) throw error;

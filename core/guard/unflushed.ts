@@ -21,12 +21,15 @@ interface Write extends Range {
   /** Unset if it is inherited, and has not been seen through any path. */
   readonly device: PathDevice | undefined;
   isOrphan: boolean;
+  /** Its path may have lost it, so it has become a debt. */
+  isOwed: boolean;
 }
 
 /** The writes that were acknowledged and not yet flushed, in the order of their acknowledgement. Their bytes lie in the ring. */
 export class UnflushedWrites {
   bytes = 0;
-  private readonly writes: Write[] = [];
+  private writes: Write[] = [];
+  private hasOwed = false;
   /** The last that were flushed. They show what a lost cache would lay bare. */
   private readonly past: Write[] = [];
   private pastBytes = 0;
@@ -36,21 +39,22 @@ export class UnflushedWrites {
   add(entry: RingEntry, sequence: number, device: PathDevice | undefined, patch: Debt): void {
     const { start, end, data, isOrphan = false } = patch;
     const bytes = WRITE_BYTES + (data?.length ?? 0);
-    this.writes.push({ start, end, entry, bytes, sequence, device, isOrphan });
+    this.writes.push({ start, end, entry, bytes, sequence, device, isOrphan, isOwed: false });
     this.bytes += bytes;
   }
 
   dropThrough(sequence: number): void {
     const firstKept = this.writes.findIndex((write) => write.sequence > sequence);
-    const flushed = this.writes.splice(0, firstKept < 0 ? Infinity : firstKept);
-    let bytes = 0;
-    for (const write of flushed) bytes += write.bytes;
-    this.bytes -= bytes;
-    // Oldest first, since a kill in between must not leave an older write without the newer ones.
-    for (const { entry } of flushed) entry.mark(State.PAST);
-    for (const write of flushed) this.past.push(write);
-    this.pastBytes += bytes;
-    if (this.pastBytes > 2 * PAST_BYTES) this.trimPast(PAST_BYTES);
+    this.retire(this.writes.splice(0, firstKept < 0 ? Infinity : firstKept));
+  }
+
+  /** Call once nothing is owed. A disk that refuses every flush would otherwise cost one more copy of them each time. */
+  dropRepaid(): void {
+    if (!this.hasOwed) return;
+    this.hasOwed = false;
+    const repaid = this.writes.filter(({ isOwed }) => isOwed);
+    this.writes = this.writes.filter(({ isOwed }) => !isOwed);
+    this.retire(repaid);
   }
 
   forgetPast(): void {
@@ -66,11 +70,13 @@ export class UnflushedWrites {
     return [...this.past, ...this.writes].filter((write) => overlaps(write, range)).map(({ entry }) => entry.patch);
   }
 
-  /** The newest content of every range that was written through `device` after `sequence`. */
+  /** The newest content of every range that was written through `device` after `sequence`. It is owed from now on. */
   writtenThrough(device: PathDevice | undefined, sequence: number): Debt[] {
     const newest = new Overlay<Debt>();
     for (const write of this.writes) {
       const isWanted = write.device === device && write.sequence > sequence;
+      write.isOwed ||= isWanted;
+      this.hasOwed ||= isWanted;
       const covered = isWanted ? [write] : newest.within(write);
       for (const range of covered) newest.put(clip({ ...write.entry.patch, isOrphan: write.isOrphan }, range));
     }
@@ -81,6 +87,17 @@ export class UnflushedWrites {
       if (data) bytes.set(data, used);
       return { start, end, content, isOrphan, data: data && bytes.subarray(used, (used += data.length)) };
     });
+  }
+
+  private retire(writes: readonly Write[]): void {
+    let bytes = 0;
+    for (const write of writes) bytes += write.bytes;
+    this.bytes -= bytes;
+    // Oldest first, since a kill in between must not leave an older write without the newer ones.
+    for (const { entry } of writes) entry.mark(State.PAST);
+    for (const write of writes) this.past.push(write);
+    this.pastBytes += bytes;
+    if (this.pastBytes > 2 * PAST_BYTES) this.trimPast(PAST_BYTES);
   }
 
   private trimPast(keptBytes: number): void {

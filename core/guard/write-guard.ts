@@ -11,14 +11,15 @@ import { carryOut, clip, EVERYTHING, type Patch, type Range } from '../block/ove
 import { inParts } from '../block/parts.js';
 import { RangeLock } from '../block/range-lock.js';
 import { codeOf, DoubtfulWrite, Outage, StackError, Unproven } from '../runtime/errors.js';
-import { Contact } from './contact.js';
+import { Contact, PROMPT_MS } from './contact.js';
 import { Debts } from './debts.js';
 import { Doubts } from './doubts.js';
 import type { GuardedDisk, GuardHost } from './guarded-disk.js';
 import { LeaseSectors } from './lease-sectors.js';
+import { areOfTwoDisks } from './names.js';
 import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from './ring/index.js';
 import type { Route } from './route.js';
-import { paint } from './sectors.js';
+import { paint, unlessUnreadable } from './sectors.js';
 import { Settler } from './settler.js';
 import { type Debt, UnflushedWrites } from './unflushed.js';
 
@@ -44,6 +45,8 @@ export class WriteGuard implements GuardedDisk {
   lossCount = 0;
   /** Overlapping writes run one at a time, so the order of acknowledgement is the order on the disk. */
   readonly order = new RangeLock();
+  /** Held while a large sector is read and written again around a small write. */
+  readonly realigning = new RangeLock();
   readonly debts = new Debts();
   readonly doubts: Doubts;
   readonly unflushed: UnflushedWrites;
@@ -84,6 +87,7 @@ export class WriteGuard implements GuardedDisk {
     const { rings } = this.host;
     this.ring.relabel({ names: allNames });
     for (const leftover of rings.leftFor(names)) {
+      if (areOfTwoDisks(leftover.label.names, allNames)) continue;
       const patches = leftover.patches();
       for (const name of leftover.label.names) this.formerNames.add(name);
       this.doubts.inherit(patches);
@@ -118,6 +122,12 @@ export class WriteGuard implements GuardedDisk {
   orphan(range: Range): void {
     this.unflushed.orphan(range);
     this.debts.orphan(range);
+  }
+
+  /** The operator takes the disk as it is. What it lacks is a loss, and is not written to it. */
+  accept(): void {
+    this.orphan(EVERYTHING);
+    this.doubts.unshield(EVERYTHING);
   }
 
   /** A client has gone whose writes to these ranges may still wait for a path. They are not sent any more. */
@@ -223,7 +233,7 @@ export class WriteGuard implements GuardedDisk {
   }
 
   /** Gives up on acknowledged content. Whoever may have written it hears of that at a flush. */
-  giveUp(debts: readonly Debt[]): void {
+  giveUp(debts: readonly Debt[], cause = 'another host may have written there since'): void {
     for (const debt of debts) {
       this.debts.drop(debt);
       this.doubts.unshield(debt);
@@ -232,8 +242,7 @@ export class WriteGuard implements GuardedDisk {
     if (debts.some(({ isInherited }) => isInherited))
       for (const name of new Set([...this.ring.label.names, ...this.formerNames])) losses.add(name, losses.earlier);
     if (debts.some(({ isInherited }) => !isInherited)) this.noteLoss();
-    if (debts.length > 0)
-      this.host.log.warn('the disk lacks writes that were not flushed, and another host may have written there since');
+    if (debts.length > 0) this.host.log.warn(`the disk lacks writes that were not flushed, and ${cause}`);
   }
 
   /** Resolves with what the disk holds. */
@@ -241,6 +250,16 @@ export class WriteGuard implements GuardedDisk {
     return this.send(route, end - start, async (device) => {
       if (this.leases.needsProof) await this.proveLeases(device);
       return { found: await readBytes(device, start, end - start), device };
+    });
+  }
+
+  /** After a long silence, a connection that seems to stand may be cut off too. Only a prompt answer shows that it is not. */
+  async sound(route: Route, offset: number): Promise<void> {
+    const { clock } = this.host;
+    await this.send(route, SECTOR, async (device) => {
+      const sentAt = clock.now();
+      await readBytes(device, offset, SECTOR).catch(unlessUnreadable);
+      if (clock.now() - sentAt > PROMPT_MS) this.settler.afterGap();
     });
   }
 
@@ -257,7 +276,7 @@ export class WriteGuard implements GuardedDisk {
 
   private async change(route: Route, patch: Patch, kind: WriteKind | undefined): Promise<void> {
     const { cohort, settler } = this;
-    if (settler.isFull) await settler.flush(route);
+    if (settler.isFull) await settler.makeRoom(route, patch);
     if (!this.doubts.hasRoomFor(patch)) throw new Outage('too many writes are in doubt; kill the gateway that hangs');
     const held = this.order.acquire(patch.start, patch.end);
     let refusal: StackError | undefined;
@@ -291,7 +310,9 @@ export class WriteGuard implements GuardedDisk {
     const hangUps = this.hangUps;
     const { lossCount } = device;
     if (!isLease) this.leases.overwrite(patch);
-    const onLeaseWritten = isLease ? this.leases.sending(patch.start, patch.data!) : undefined;
+    const onLeaseWritten = isLease
+      ? this.leases.sending(patch.start, patch.data!, device.traits.sectorSize)
+      : undefined;
     change.entry ??= this.ring.append(patch, State.IN_FLIGHT, 0);
     try {
       await carryOut(patch, device, kind);

@@ -10,7 +10,14 @@ export { isClaim, type Span } from './tables/footprint.js';
 export type { Persistence } from './persistence.js';
 export { Mapper, type MapperEvent } from './mapper.js';
 export { type KnownLine, MAX_TABLE_LINES, type TableRequest } from './table-builder.js';
-export { DeviceRegistry, type Entry, lastingNamesOfFile, namesOfLink, type Place } from './tables/device-registry.js';
+export {
+  DeviceRegistry,
+  type Entry,
+  lastingNamesOfFile,
+  namesOfLink,
+  type Place,
+  placesOf,
+} from './tables/device-registry.js';
 export { Table, type TableLine } from './tables/table.js';
 export { StandIn } from './tables/stand-in.js';
 export { mappedBelow } from './devices/stacking.js';

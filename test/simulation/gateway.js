@@ -1,3 +1,4 @@
+import { Realigned } from '../../dist/core/block/realigned.js';
 import { deferred } from '../../dist/core/runtime/async.js';
 import { DoubtfulWrite, TryAgain, StackError } from '../../dist/core/runtime/errors.js';
 import { NO_IDENTITY } from '../../dist/core/protocols/initiator/connection.js';
@@ -13,6 +14,7 @@ export class SimulatedGateway {
   latencyMs = 0;
   /** For connections made from now on. */
   readOnly = false;
+  sectorSize = undefined;
   /** The next read has a wrong byte in each sector, which the disk does not hold. */
   garblesNextRead = false;
   /** Every request that reached it, as `[time, kind, length]`. */
@@ -76,7 +78,7 @@ export class SimulatedGateway {
     await clock.sleep(0.1);
     if (this.state !== 'up')
       throw new StackError(this.state === 'frozen' ? 'ETIMEDOUT' : 'ECONNREFUSED', `${this.label} is ${this.state}`);
-    const { disk, readOnly } = this;
+    const { disk, readOnly, sectorSize } = this;
     const pending = new Set();
     const atDisk = new Set();
     const silent = deferred();
@@ -133,6 +135,7 @@ export class SimulatedGateway {
     const connection = {
       size: disk.size,
       readOnly,
+      sectorSize,
       identity: this.identity,
       portAccess: this.portAccess,
       get waitingSince() {
@@ -167,6 +170,11 @@ export class SimulatedGateway {
         silent.resolve();
       },
     };
+    if (sectorSize) {
+      const realigned = new Realigned({ ...connection }, sectorSize);
+      for (const name of ['read', 'write', 'writeZeroes', 'discard'])
+        connection[name] = realigned[name].bind(realigned);
+    }
     this.#connections.add(connection);
     return connection;
   }

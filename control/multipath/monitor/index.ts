@@ -16,7 +16,7 @@ export {
   policyOf,
 } from './maps/map-table.js';
 export { emptyStatistics, MultipathMap } from './maps/map.js';
-export { diskOfMap } from './paths/path-set.js';
+export { diskOfMap } from '../../../core/guard/index.js';
 export { parseReservationKey, placeNameFile, type ReservationKey } from './maps/name-files.js';
 export type { Registration } from './maps/registration.js';
 export { Monitor } from './monitor.js';

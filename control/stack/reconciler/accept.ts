@@ -1,5 +1,6 @@
 // `dmstack accept`: the operator's word that what lies on some disks now is right.
-import { lastingName, nameOfDevice } from '../../../core/mapper/index.js';
+import { diskOfMap } from '../../../core/guard/index.js';
+import { lastingName, nameOfDevice, placesOf } from '../../../core/mapper/index.js';
 import { retriedLater } from '../../../core/runtime/dropped.js';
 import { StackError } from '../../../core/runtime/errors.js';
 import type { Path } from '../../multipath/monitor/index.js';
@@ -84,6 +85,7 @@ async function acceptPaths(site: Site, paths: Path[]): Promise<void> {
     const isFirst = path.wwid !== undefined && !map?.activeCount;
     const maps = isFirst ? [lastingName({ source: '', uuid: `mpath-${path.wwid}` })] : [];
     await blankAbove(site, map ? maps : [...maps, path.name]);
+    if (isFirst) site.mapper.contract.guards.named(diskOfMap(path.wwid!))?.accept();
     await monitor.maps.accept(path);
     await (map?.hasDevice ? reinstatePath(site, path).catch(retriedLater) : monitor.check(path));
   }
@@ -138,8 +140,13 @@ export async function accept(site: Site, name: string): Promise<void> {
     for (const target of targets) await target.accept?.();
     const away = standIns.map((standIn) => describeLower(standIn).source);
     await records.forgetDisks(away.filter((source) => given.has(source)));
-    for (const entry of dependencies.values())
-      if (given.has(describeLower(entry).source)) entry.disk?.landmarks?.clear();
+    for (const entry of dependencies.values()) {
+      const lower = describeLower(entry);
+      if (!given.has(lower.source)) continue;
+      if (records.isRefused(lower))
+        for (const { disk } of placesOf(entry)) mapper.contract.guards.named(disk)?.accept();
+      entry.disk?.landmarks?.clear();
+    }
     await acceptLowers(site, lowers, owner);
   } else if (!device && !wasRefused && !(await acceptLoop(site, name)))
     throw new StackError('ENXIO', `nothing is called "${name}"; "dmstack status" lists the names`);

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { BlockDevice, PathDevice } from '../../block/block-device.js';
 import { Marked } from '../../block/landmarks.js';
-import type { Guards } from '../../guard/index.js';
+import { diskOfWwid, type Guards } from '../../guard/index.js';
 import { type Endpoint, uniqueWwid } from '../../protocols/initiator/connection.js';
 import { retriedLater } from '../../runtime/dropped.js';
 import type { Environment } from '../../runtime/environment.js';
@@ -57,7 +57,7 @@ export function lastingNamesOfFile(path: string, { facts }: FileDevice): string[
 export function namesOfLink({ endpoint, identity }: ReconnectingDevice, uri: string): string[] {
   const wwid = uniqueWwid(identity);
   if (endpoint.protocol === 'file') return [identity.serial || endpoint.label];
-  return [withoutSecrets(uri), ...(endpoint.place ? [endpoint.place()] : []), ...(wwid ? [`the disk ${wwid}`] : [])];
+  return [withoutSecrets(uri), ...(endpoint.place ? [endpoint.place()] : []), ...(wwid ? [diskOfWwid(wwid)] : [])];
 }
 
 /** Such names mean our mapped devices, and never the host's. */

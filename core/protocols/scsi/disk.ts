@@ -60,6 +60,8 @@ export class ScsiDisk extends Forwarder implements Connection {
     super();
     this.reservations = reservationsOf(unit);
     this.vendorCommands = vendorCommandsOf(unit);
+    // Its write cache may have been switched on.
+    unit.onModesChanged = () => (this.writesThrough = false);
   }
 
   static async open(unit: LogicalUnit, nodeName: string): Promise<ScsiDisk> {
@@ -103,7 +105,7 @@ export class ScsiDisk extends Forwarder implements Connection {
       throw error;
     }
     this.readOnly = (await isWriteProtected(unit)) ?? this.readOnly;
-    this.writesThrough &&= await hasCacheOff(unit);
+    if (this.writesThrough && !(await hasCacheOff(unit))) this.writesThrough = false;
     const capacity = await readCapacity(unit).catch(unlessDisconnected);
     if (capacity && (this.isCapacityBorrowed || capacity.blocks * capacity.blockSize !== this.size))
       unit.options.onNotice?.('identity', 'the size of the disk has changed');

@@ -3,10 +3,9 @@
 // - A request fails only when no path is left and the map does not queue, or when the disk refuses it. A refusal fails no path.
 // - Every request passes its disk's write guard, so failover neither loses nor reorders a write.
 // - A selector's state belongs to one group of one map.
-import { type BlockIo, SECTOR } from '../../block/block-device.js';
+import { type BlockIo, roundUp, SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
-import { Realigned } from '../../block/realigned.js';
-import { GuardedIo, type WriteGuard } from '../../guard/index.js';
+import { guardedIo, type WriteGuard } from '../../guard/index.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import type { Target, TargetContext, TargetType, HealthAlert } from '../../target-api/target.js';
@@ -36,10 +35,9 @@ class Multipath extends Forwarder implements Target {
   ) {
     super();
     this.guard = context.guardOfPaths();
-    const guarded = new GuardedIo(this.guard, router);
-    // If each path rewrote large sectors by itself, two small writes down two paths could undo each other.
     const unit = router.paths.reduce((largest, { device }) => Math.max(largest, device.traits.sectorSize), SECTOR);
-    this.io = unit > SECTOR && context.length % unit === 0 ? new Realigned(guarded, unit) : guarded;
+    const hasWholeUnits = router.paths.every(({ device }) => device.size >= roundUp(context.length, unit));
+    this.io = guardedIo(this.guard, router, hasWholeUnits || context.length % unit === 0 ? unit : SECTOR);
     this.unwatch = router.paths.flatMap((path) => [
       this.guard.watch(path.device),
       path.device.watchLoss?.((reason) => path.device.tryAgain ?? router.fail(path, reason)),

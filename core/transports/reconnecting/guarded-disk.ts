@@ -1,8 +1,8 @@
-import type { PathDevice } from '../../block/block-device.js';
+import type { BlockIo, PathDevice } from '../../block/block-device.js';
 import type { IoKind, Operation } from '../../block/forwarder.js';
 import { Layer } from '../../block/layer.js';
 import type { Range } from '../../block/overlay.js';
-import { GuardedIo, type Guards, type GuardShare } from '../../guard/index.js';
+import { guardedIo, type Guards, type GuardShare } from '../../guard/index.js';
 import { awake } from '../../runtime/environment.js';
 import { messageOf } from '../../runtime/errors.js';
 import type { ReconnectingDevice } from './reconnecting-device.js';
@@ -11,7 +11,7 @@ import { SinglePath } from './single-path.js';
 /** A URI or a path as a device of its own: a map of one path. It joins its disk's write guard at its first request. */
 export class GuardedDisk extends Layer<PathDevice> {
   private readonly route: SinglePath;
-  private joined: { io: GuardedIo; share: GuardShare; unwatch: (() => void)[] } | undefined;
+  private joined: { io: BlockIo; share: GuardShare; unwatch: (() => void)[] } | undefined;
   /** What to add to the guard's count. */
   private earlierLosses = 0;
 
@@ -64,7 +64,7 @@ export class GuardedDisk extends Layer<PathDevice> {
     return operation(this.join(), offset);
   }
 
-  private join(): GuardedIo {
+  private join(): BlockIo {
     const { route, lower } = this;
     const share = this.guards.share(this.names());
     const { guard } = share;
@@ -74,7 +74,7 @@ export class GuardedDisk extends Layer<PathDevice> {
     };
     this.earlierLosses -= guard.lossCount;
     this.joined = {
-      io: new GuardedIo(guard, route),
+      io: guardedIo(guard, route, lower.traits.sectorSize),
       share,
       unwatch: [guard.watch(lower), this.link.watchConnect(onConnected)],
     };

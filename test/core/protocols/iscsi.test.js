@@ -305,6 +305,16 @@ test('a disk without SYNCHRONIZE CACHE gets its writes with FUA, if it takes tha
   t.deepEqual(flags, [0, 8, 8, 0]);
 });
 
+test('a disk whose modes have changed may have a write cache now', async (t) => {
+  const array = await new ScriptedArray().start(t);
+  array.script = (cdb) => cdb[0] === 0x1a && hex('07000000 08020000').subarray(0, cdb[4]);
+  const { disk } = await watch(t, array);
+  t.true(disk.writesThrough);
+  array.answerNext(WRITE, [6, 0x2a, 1]);
+  await disk.write(0, Buffer.alloc(512));
+  t.false(disk.writesThrough);
+});
+
 test('a refusal names the command and its cause', async (t) => {
   const array = await new ScriptedArray().start(t);
   const disk = await openDisk(t, array.uris[0]);

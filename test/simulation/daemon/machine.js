@@ -63,6 +63,7 @@ export class Machine {
     this.#store = new MemoryStore(clock.now);
     this.stateDisk = new StateDisk(this);
     this.hasNvme = seed % 4 === 3;
+    this.hasLargeSectors = seed % 8 === 6;
   }
 
   addStorage(name, bytes, gatewayNames, isNvme = false) {

@@ -1,5 +1,6 @@
 import type { Configuration } from '../../../../conf/settings/configuration.js';
 import { resolveSettings } from '../../../../conf/settings/resolve.js';
+import { diskOfMap } from '../../../../core/guard/index.js';
 import { uniqueWwid } from '../../../../core/protocols/initiator/connection.js';
 import { ignore } from '../../../../core/runtime/async.js';
 import { savedLater } from '../../../../core/runtime/dropped.js';
@@ -7,7 +8,6 @@ import { settlesWithin } from '../../../../core/runtime/environment.js';
 import { messageOf, NotOurs, OlderCopy, TryAgain, StackError, Standby } from '../../../../core/runtime/errors.js';
 import { differenceBetween, type DiskMemory, MAPPED_PREFIX, survey } from '../../../state/index.js';
 import { handlerFor } from '../paths/array-kind.js';
-import { diskOfMap } from '../paths/path-set.js';
 import type { Path } from '../paths/path.js';
 import { UNCHECKED } from '../paths/path-gate.js';
 import { type MapServices, MultipathMap } from './map.js';
@@ -17,6 +17,7 @@ import { reassignTables } from './reassign.js';
 
 /** How long the first path of a map waits for another, to compare their disks. */
 const RIVAL_MS = 1000;
+const PEER_POLL_MS = 250;
 
 /** What changes with each reconfigure. */
 export interface Policy {
@@ -381,6 +382,14 @@ export class Maps {
     throw refusal;
   }
 
+  /** A peer that hangs is about to fail, and the map would then have no path while the new one still waits for it. */
+  private async hangsBefore(peer: Path, work: Promise<unknown>): Promise<boolean> {
+    const ending = work.catch(ignore); // The caller meets the failure, unless it has stopped waiting.
+    while (!(await settlesWithin(this.services.environment.clock, PEER_POLL_MS, ending)))
+      if (peer.link.obstacle) return true;
+    return false;
+  }
+
   private async compareContent(path: Path, map: MultipathMap): Promise<void> {
     const { disk } = map;
     const landmarks = [...(disk?.landmarks.present ?? [])];
@@ -388,10 +397,11 @@ export class Maps {
       (peer) => peer !== path && peer.gate.isTrusted && peer.link.isConnected && peer.state !== 'ghost',
     );
     for (const peer of peers.sort((one, other) => one.link.stalledMs - other.link.stalledMs)) {
-      const offset = await differenceBetween(peer.gate, path.link, landmarks).catch((error: unknown) => {
+      const comparing = differenceBetween(peer.gate, path.link, landmarks).catch((error: unknown) => {
         if (peer.isServing && !(error instanceof TryAgain)) throw error;
         return null; // It was the peer that failed.
       });
+      const offset = (await this.hangsBefore(peer, comparing)) ? null : await comparing;
       if (offset === undefined) return;
       if (offset === null) continue;
       await disk?.distrustToken();

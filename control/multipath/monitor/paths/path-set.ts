@@ -1,15 +1,12 @@
 import { dirname } from 'node:path';
 import type { PathSpec } from '../../../../conf/stack-ini.js';
+import { diskOfMap } from '../../../../core/guard/index.js';
 import { type DeviceRegistry, namesOfLink } from '../../../../core/mapper/index.js';
 import type { Endpoint } from '../../../../core/protocols/initiator/connection.js';
 import { closedAnyway } from '../../../../core/runtime/dropped.js';
 import type { Environment } from '../../../../core/runtime/environment.js';
 import { absoluteUri, GuardedDisk, isUri, ReconnectingDevice } from '../../../../core/transports/index.js';
 import { Path } from './path.js';
-
-export function diskOfMap(wwid: string): string {
-  return `wwid ${wwid}`;
-}
 
 /** A table may use a path before that has joined its map. It must meet the same guard and the same owners. */
 function namesOfMap({ diskName, wwid, blacklisted, isRefused }: Path): string[] {

@@ -1,3 +1,4 @@
+import { ignore } from '../../../runtime/async.js';
 import { sleep } from '../../../runtime/environment.js';
 import { TryAgain, StackError, Standby } from '../../../runtime/errors.js';
 import { type ConnectOptions, RECONNECT } from '../../initiator/connection.js';
@@ -60,6 +61,8 @@ export class LogicalUnit {
   state: 'new' | 'being checked' | 'known' = 'new';
   /** What the array's maker means by some sense codes. */
   senses: Senses | undefined;
+  /** Told when the mode pages may have changed. */
+  onModesChanged: () => void = ignore;
   private firstBusyAt: number | undefined;
 
   constructor(
@@ -122,6 +125,7 @@ export class LogicalUnit {
   private tellOthers(verdict: Verdict, words: string): boolean {
     const { session, options, state } = this;
     if (verdict === 'low on space') options.onNotice?.('warning', words);
+    if (verdict === 'modes changed') this.onModesChanged();
     if (state === 'new') return true;
     if (verdict === 'ports changed') options.onNotice?.('access', words);
     if (verdict === 'disk changed' && state === 'known') options.onNotice?.('identity', words);

@@ -9,7 +9,7 @@ export interface Answer {
 /**
  * - `again`: the command was not carried out, and is sent again at once.
  * - `busy`, `not ready`, `standby`: it is put off. A `stopped` unit is started first.
- * - `ports changed`, `disk changed`, `low on space`: as `again`, and others are told.
+ * - `ports changed`, `disk changed`, `modes changed`, `low on space`: as `again`, and others are told.
  * - `cleared`: other commands were dropped without an answer.
  * - `cache lost`: acknowledged writes may be gone.
  * - `gone`: the connection is over. `path`: another path may work.
@@ -24,6 +24,7 @@ export type Verdict =
   | 'stopped'
   | 'ports changed'
   | 'disk changed'
+  | 'modes changed'
   | 'low on space'
   | 'cleared'
   | 'cache lost'
@@ -100,6 +101,8 @@ const SENSES: Senses = {
   '06/29/02': ['cleared'], // These resets end commands, and keep the cache.
   '06/29/03': ['cleared'],
   '06/29/07': ['cleared'],
+  '06/2a/00': ['modes changed'],
+  '06/2a/01': ['modes changed'],
   '06/2a/06': ['ports changed'],
   '06/2a/07': ['ports changed'],
   '06/2a/09': ['disk changed', 'the size of the disk has changed'],
