@@ -1,5 +1,6 @@
 import test from 'ava';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { breachOf, FLOORS } from '../scripts/floors.js';
 import { FULL_FOLDERS } from './quick.config.js';
 
@@ -37,6 +38,26 @@ test('every room and file that the floors and the architecture page name exists'
     [...rooms, ...named].filter((path) => !existsSync(inRoot(path))),
     [],
   );
+});
+
+test('no files import each other in a circle, not even for their types', (t) => {
+  const importsOf = (file) =>
+    [...readFileSync(inRoot(file), 'utf8').matchAll(/(?:from |import ?\(?)'(\.[^']*)\.js'/g)].map(([, path]) =>
+      join(dirname(file), `${path}.ts`),
+    );
+  const seen = new Set();
+  const circles = [];
+  const visit = (file, importers) => {
+    if (importers.includes(file)) circles.push([...importers.slice(importers.indexOf(file)), file].join(' > '));
+    if (seen.has(file)) return;
+    seen.add(file);
+    for (const imported of importsOf(file)) visit(imported, [...importers, file]);
+  };
+  for (const folder of ['core', 'control', 'conf', 'selectors'])
+    for (const name of readdirSync(inRoot(folder), { recursive: true }))
+      if (name.endsWith('.ts')) visit(join(folder, name), []);
+  t.true(seen.size > 500);
+  t.deepEqual(circles, []);
 });
 
 // Such a test would run in neither tier.

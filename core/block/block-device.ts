@@ -1,7 +1,6 @@
 import type { TryAgain } from '../runtime/errors.js';
 import type { Stoppable } from '../runtime/invariant.js';
 import { MiB, SECTOR } from '../runtime/units.js';
-import type { ZonedDisk } from './zoned-disk.js';
 
 export { GiB, KiB, MiB, SECTOR } from '../runtime/units.js';
 
@@ -87,6 +86,25 @@ export interface BlockDevice extends BlockIo, Stoppable {
 
 /** What the writes in doubt would put in the sector at that byte. Undefined if that is not known. */
 export type LateSectors = (offset: number) => Buffer[] | undefined;
+
+export interface Zone {
+  /** An `unusable` one is offline, read-only, or shorter than the others. */
+  kind: 'conventional' | 'sequential' | 'unusable';
+  /** Of a sequential zone: how many of its bytes are written. */
+  written: number;
+}
+
+/** A host-managed disk. A write to a sequential zone must begin where the last one there ended, and wait until that is done. */
+export interface ZonedDisk extends Pick<BlockIo, 'read' | 'write' | 'flush'> {
+  readonly zoneBytes: number;
+  /** What it lies on. */
+  readonly device: BlockDevice;
+  /** It asks the disk. */
+  report(): Promise<Zone[]>;
+  /** Empties a sequential zone. */
+  reset(zone: number): Promise<void>;
+  close(): Promise<void>;
+}
 
 /** One way to a disk. It may fail at any time, and leave a write in doubt, so only the write guard writes to it. */
 export interface PathDevice extends BlockDevice {

@@ -1,10 +1,9 @@
 import { Unproven } from '../runtime/errors.js';
 import type { FailStop } from '../runtime/invariant.js';
 import type { LeaseGate } from '../runtime/lease-gate.js';
-import type { BlockDevice, WriteKind } from './block-device.js';
+import type { BlockDevice, WriteKind, ZonedDisk } from './block-device.js';
 import type { IoKind, Operation } from './forwarder.js';
 import { Layer } from './layer.js';
-import type { ZonedDisk } from './zoned-disk.js';
 
 const MAX_PROOFS = 16;
 

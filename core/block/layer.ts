@@ -1,7 +1,6 @@
 import type { FailStop } from '../runtime/invariant.js';
-import type { BlockDevice, Traits } from './block-device.js';
+import type { BlockDevice, Traits, ZonedDisk } from './block-device.js';
 import { Forwarder } from './forwarder.js';
-import type { ZonedDisk } from './zoned-disk.js';
 
 /** The base of a device on top of one other, which it is like in every way that it does not override. */
 export abstract class Layer<Lower extends BlockDevice = BlockDevice> extends Forwarder implements BlockDevice {

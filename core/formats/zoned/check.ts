@@ -1,4 +1,4 @@
-import type { ZonedDisk } from '../../block/zoned-disk.js';
+import type { ZonedDisk } from '../../block/block-device.js';
 import { UNMAPPED, ZonedMetadata } from './metadata.js';
 
 const MAX_LISTED_PROBLEMS = 100;

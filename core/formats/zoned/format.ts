@@ -1,5 +1,4 @@
-import { roundUp, writeZeroBytes } from '../../block/block-device.js';
-import type { ZonedDisk } from '../../block/zoned-disk.js';
+import { roundUp, writeZeroBytes, type ZonedDisk } from '../../block/block-device.js';
 import { invalid } from '../../runtime/errors.js';
 import { bitmapBlocksPerZone, BLOCK, MAP_ENTRY_BYTES, Superblock } from './superblock.js';
 

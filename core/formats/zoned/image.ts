@@ -8,9 +8,10 @@ import {
   roundDown,
   roundUp,
   type WriteKind,
+  type Zone,
+  type ZonedDisk,
 } from '../../block/block-device.js';
 import { readAgreed } from '../../block/verified-read.js';
-import type { Zone, ZonedDisk } from '../../block/zoned-disk.js';
 import { allFinished, coalesced } from '../../runtime/async.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import { bitmapBlocksPerZone, BLOCK, Superblock } from './superblock.js';

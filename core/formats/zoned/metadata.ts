@@ -1,9 +1,8 @@
-import { MiB, readBytes } from '../../block/block-device.js';
+import { MiB, readBytes, type Zone, type ZonedDisk } from '../../block/block-device.js';
 import { Handle } from '../../block/handle.js';
 import { inParts } from '../../block/parts.js';
 import { RegionSet } from '../../block/region-set.js';
 import { readAgreed } from '../../block/verified-read.js';
-import type { Zone, ZonedDisk } from '../../block/zoned-disk.js';
 import { Damage, unlessDamaged } from '../../runtime/errors.js';
 import { bitmapBlocksPerZone, BLOCK, findSets, MAP_ENTRY_BYTES, type Sets, type Sizes } from './superblock.js';
 

@@ -1,6 +1,6 @@
 import { crc32 } from '@node-rs/crc32';
 import { readConfirmed } from '../../block/verified-read.js';
-import type { Zone, ZonedDisk } from '../../block/zoned-disk.js';
+import type { Zone, ZonedDisk } from '../../block/block-device.js';
 import { invalid, StackError, unlessDamaged } from '../../runtime/errors.js';
 import type { LeaseFormat } from '../ownership/lease-format.js';
 import { LAST_SECTOR } from '../ownership/lease-record.js';

@@ -1,5 +1,4 @@
-import { type BlockDevice, SECTOR } from '../../block/block-device.js';
-import type { Zone, ZonedDisk } from '../../block/zoned-disk.js';
+import { type BlockDevice, SECTOR, type Zone, type ZonedDisk } from '../../block/block-device.js';
 import { invalid } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
 import type { Descriptor } from './descriptor.js';

@@ -1,7 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { formatSize, parseSize } from '../../../../conf/text/sizes.js';
-import type { BlockDevice } from '../../../../core/block/block-device.js';
-import type { ZonedDisk } from '../../../../core/block/zoned-disk.js';
+import type { BlockDevice, ZonedDisk } from '../../../../core/block/block-device.js';
 import {
   checkZoned,
   DEFAULT_RESERVE,
