@@ -69,20 +69,15 @@ function processExists(pid: number): boolean {
   }
 }
 
-/** Undefined where /proc does not tell. */
-export function bootId(): string | undefined {
-  try {
-    return readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
-  } catch {
-    return undefined;
-  }
+/** For what ends with the kernel, and is noted in a place that may not. */
+export function bootId(): string {
+  return readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
 }
 
 function machineId(): number {
   try {
-    const boot = bootId();
-    const hash = createHash('sha256').update(`${boot} ${readlinkSync('/proc/self/ns/pid')}`);
-    return boot ? hash.digest().readUIntLE(0, 5) : 0;
+    const hash = createHash('sha256').update(`${bootId()} ${readlinkSync('/proc/self/ns/pid')}`);
+    return hash.digest().readUIntLE(0, 5);
   } catch {
     return 0; // With no /proc, no holder counts as one of this machine.
   }

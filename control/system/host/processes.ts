@@ -33,8 +33,3 @@ export function hasEnded(pid: number): boolean {
     return true;
   }
 }
-
-/** For what ends with the kernel, and is noted in a folder that may not. */
-export function bootId(): string {
-  return readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
-}

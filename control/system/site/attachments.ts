@@ -7,7 +7,8 @@ import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { StackError } from '../../../core/runtime/errors.js';
 import { asArgument, ownScope } from '../host/own-scope.js';
-import { bootId, hasEnded } from '../host/processes.js';
+import { bootId } from '../../../core/runtime/lease-holder.js';
+import { hasEnded } from '../host/processes.js';
 import { hostFiles, readIfExists, writeAtomically } from './files.js';
 import { type Folder, withPresentSockets } from './folder.js';
 

@@ -7,10 +7,9 @@ import type { Folder } from './folder.js';
 import { lockFileOf } from './folder-lock.js';
 
 /** Whoever wrote notes under this name held the lock that we hold now. A copy of the folder has another name. */
-function nameOfLock(folder: Folder): string | undefined {
-  const boot = bootId();
+function nameOfLock(folder: Folder): string {
   const { dev, ino, birthtimeNs } = statSync(lockFileOf(folder), { bigint: true });
-  return boot && `${boot} ${dev} ${ino} ${birthtimeNs}`;
+  return `${bootId()} ${dev} ${ino} ${birthtimeNs}`;
 }
 
 function readNotes(file: string, lock: string): LeaseNotes {
@@ -29,7 +28,6 @@ function readNotes(file: string, lock: string): LeaseNotes {
  */
 export function keepLeaseNotes(folder: Folder, holder: LeaseHolder): void {
   const lock = nameOfLock(folder);
-  if (!lock) return;
   const file = join(folder.state, 'leases');
   const notes = readNotes(file, lock);
   // In place, so that a kill leaves no empty file.

@@ -21,9 +21,9 @@ import { join } from 'node:path';
 import type { RingStore, Segment } from '../../../core/guard/index.js';
 import { attempt } from '../../../core/runtime/async.js';
 import { isRetired, retireBuffer } from '../../../core/runtime/buffer-pool.js';
+import { bootId } from '../../../core/runtime/lease-holder.js';
 import { hasAddon, native } from '../../../core/runtime/native.js';
 import { tryLock } from '../../../core/runtime/syscalls.js';
-import { bootId } from '../host/processes.js';
 import type { Folder } from './folder.js';
 
 const TMPFS = '/dev/shm';
