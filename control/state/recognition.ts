@@ -12,6 +12,7 @@ import {
 import { MAX_LANDMARKS } from '../../core/block/landmarks.js';
 import { findSuperblock, volumeIdentity } from '../../core/volume/index.js';
 import { codeOf, isDiskRefusal, NotOurs, OlderCopy } from '../../core/runtime/errors.js';
+import { unlessTransient } from '../../core/runtime/dropped.js';
 import { samplesOf } from './same-disk.js';
 
 /** `disks/HASH.json`. */
@@ -78,7 +79,7 @@ function unlessUnreadable(error: unknown): Buffer {
 
 /** The id of the volume on it, if it shows one. */
 export async function volumeOn(device: BlockDevice): Promise<string | undefined> {
-  const found = await findSuperblock(device).catch(() => undefined);
+  const found = await findSuperblock(device).catch(unlessTransient);
   return found && volumeIdentity(found.newest);
 }
 

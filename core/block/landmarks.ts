@@ -1,4 +1,5 @@
 import { ignore } from '../runtime/async.js';
+import { reportedElsewhere, savedLater } from '../runtime/dropped.js';
 import type { Clock } from '../runtime/environment.js';
 import { TryAgain } from '../runtime/errors.js';
 import {
@@ -139,7 +140,7 @@ export class Landmarks {
     const added = fresh ?? leading?.added;
     const waiting = leading?.wait ? Promise.all([saving, leading.wait]) : saving;
     const sending = waiting ? sendAfter(waiting, device, this.persistence.clock, send) : send();
-    if (isLease) sending.then(() => (this.leasedAt = this.persistence.clock?.now() ?? -Infinity), ignore);
+    if (isLease) sending.then(() => (this.leasedAt = this.persistence.clock?.now() ?? -Infinity), reportedElsewhere);
     if (!added) return sending;
     this.candidates.push(...added);
     if (this.candidates.length > 2 * MAX_LANDMARKS) this.candidates = this.candidates.slice(-2 * MAX_LANDMARKS);
@@ -170,13 +171,13 @@ export class Landmarks {
     this.present = [];
     this.candidates = [];
     this.lastResort = undefined;
-    this.persistence.saveNow().catch(ignore);
+    this.persistence.saveNow().catch(savedLater);
   }
 
   /** Another writer has been there, and the disk holds only these. What we wrote is no longer the newest. */
   keepOnly(held: readonly Landmark[]): void {
     this.present = held.map(([offset, checksum]) => [offset, checksum]);
-    this.persistence.saveNow().catch(ignore);
+    this.persistence.saveNow().catch(savedLater);
   }
 
   /** A late write may yet land on what has just been written to the range. */
@@ -233,6 +234,7 @@ export class Landmarks {
     const candidate: Candidate = { offset, checksum, formers: [], isSuccessor: false, writtenTo: undefined };
     if (!isSampled) return { added: [candidate] };
     const before = Buffer.alloc(SECTOR);
+    // A landmark can do without what its sector held before.
     const reading = device.read(offset, before).then(() => (candidate.formers = [checksumOf(before)]), ignore);
     const wait = sampler!.lead(reading);
     return wait ? { added: [candidate], wait } : { added: [candidate] };

@@ -2,7 +2,8 @@ import { SECTOR } from '../block/block-device.js';
 import type { Heard } from '../block/handle.js';
 import { Traffic } from '../block/traffic.js';
 import type { Exports, OpenExport } from '../protocols/nbd/index.js';
-import { allFinished, ignore } from '../runtime/async.js';
+import { allFinished } from '../runtime/async.js';
+import { allEnded, closedAnyway, reportedElsewhere, savedLater, secondFailure } from '../runtime/dropped.js';
 import { type Environment, settlesWithin } from '../runtime/environment.js';
 import { invalid, LeaseHeld, messageOf, StackError } from '../runtime/errors.js';
 import type { Peer } from '../runtime/peer.js';
@@ -113,7 +114,7 @@ export class Mapper implements Exports, BuildServices {
     if (!this.attempts.has(shape.name))
       this.attempts.set(
         shape.name,
-        attempt.catch(ignore).then(() => void this.attempts.delete(shape.name)),
+        attempt.catch(reportedElsewhere).then(() => void this.attempts.delete(shape.name)),
       );
     return attempt;
   }
@@ -136,7 +137,7 @@ export class Mapper implements Exports, BuildServices {
     } catch (error) {
       const until = clock.now() + STANDBY_MS;
       if (error instanceof LeaseHeld) claims.standBy(name, table, () => clock.now() < until);
-      await device.destroy(true).catch(ignore);
+      await device.destroy(true).catch(secondFailure);
       throw error;
     }
     claims.standBy(name);
@@ -211,7 +212,7 @@ export class Mapper implements Exports, BuildServices {
     const before = describe();
     const answer = await device.failStop.run(() => target.message!(new Arguments(words)));
     // No byte depends on such a setting, and an operator may need it most while the disk is full.
-    if (describe() !== before) await this.persistence.save(device).catch(ignore);
+    if (describe() !== before) await this.persistence.save(device).catch(savedLater);
     return answer;
   }
 
@@ -273,7 +274,7 @@ export class Mapper implements Exports, BuildServices {
     await Promise.all(this.devices().map(({ control }) => control.run(async () => undefined)));
     await this.index.promisesSettled();
     this.isClosing = true;
-    await Promise.allSettled(this.removals.values());
+    await allEnded(this.removals.values());
     let flushed = true;
     while (this.index.byName.size > 0) {
       this.stopWaiting();
@@ -320,7 +321,7 @@ export class Mapper implements Exports, BuildServices {
     const handle = new ClientHandle(opened, peer, this.contract);
     const close = (): void => {
       handle.close();
-      void handle.idle().then(release).catch(ignore);
+      void handle.idle().then(release).catch(closedAnyway);
     };
     return { device, handle, close };
   }

@@ -3,7 +3,7 @@ import { Gated } from '../block/gated.js';
 import { Handle } from '../block/handle.js';
 import { EVERYTHING } from '../block/overlay.js';
 import type { WriteGuard } from '../guard/index.js';
-import { ignore } from '../runtime/async.js';
+import { secondFailure } from '../runtime/dropped.js';
 import { type Environment, prefixed } from '../runtime/environment.js';
 import { codeOf, invalid, messageOf, NotOurs, Outdated, reworded, StackError } from '../runtime/errors.js';
 import type { FailStop } from '../runtime/invariant.js';
@@ -84,7 +84,7 @@ export class TableBuilder {
       try {
         await this.add(line);
       } catch (error) {
-        await this.table.close().catch(ignore);
+        await this.table.close().catch(secondFailure);
         const cause = withoutSecretsOf(splitWords(line.parameters), messageOf(error));
         throw reworded(error, `table line ${index + 1}: ${cause}`);
       }

@@ -1,6 +1,8 @@
 // The common reasons why an error may be dropped. Each is a handler, as in `save().catch(savedLater)`.
 // Any other reason needs `ignore` and a comment, which ESLint asks for.
 
+import { isTransient } from './errors.js';
+
 /** The same failure reaches whoever awaits the work itself. This is only a second listener. */
 export function reportedElsewhere(): void {}
 
@@ -21,6 +23,12 @@ export function bestEffort(): void {}
 
 /** A file that cannot be looked at counts as missing. Whoever goes on to use it meets the cause. */
 export function asMissing(): undefined {
+  return undefined;
+}
+
+/** For a read whose caller can do without what cannot be read. A failure that may pass says nothing of that. */
+export function unlessTransient(error: unknown): undefined {
+  if (isTransient(error)) throw error;
   return undefined;
 }
 

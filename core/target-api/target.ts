@@ -77,6 +77,15 @@ export interface Redundancy {
   mismatchedSectors: number;
 }
 
+/** How a thin pool stands. Its sizes count blocks. */
+export interface Pooling {
+  mode: 'rw' | 'ro' | 'out_of_data_space' | 'fail';
+  dataUsed: number;
+  dataTotal: number;
+  metadataUsed: number;
+  metadataTotal: number;
+}
+
 /** How a cache stands. Hits and misses count blocks. */
 export interface Caching {
   readHits: number;
@@ -151,6 +160,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   healthAlert?(): HealthAlert | undefined;
   redundancy?(): Redundancy | undefined;
   caching?(): Caching | undefined;
+  /** Undefined while it has no metadata. */
+  pooling?(): Pooling | undefined;
   readonly history?: History | undefined;
   /** Set if its metadata, and not its line, says how many bytes it maps. */
   readonly length?: number;

@@ -7,6 +7,7 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { nbdEndpoint } from '../../../core/protocols/nbd/index.js';
 import { ignore } from '../../../core/runtime/async.js';
+import { asMissing } from '../../../core/runtime/dropped.js';
 import { systemClock } from '../../../core/runtime/environment.js';
 import { at, invalid, StackError } from '../../../core/runtime/errors.js';
 import { hasAddon } from '../../../core/runtime/native.js';
@@ -136,7 +137,7 @@ export async function unmountDevice(folder: Folder, given: string, isForced = fa
   const { status, stderr } = spawnSync(fusermount, ['-u', '--', point], { encoding: 'utf8' });
   if (status !== 0) throw new StackError('EBUSY', `${stderr.trim()}; close what uses the file, and try again`);
   // The device stays open until the server has gone.
-  const pid = parseInt((await readIfExists(pidFile).catch(ignore))?.toString() ?? '');
+  const pid = parseInt((await readIfExists(pidFile).catch(asMissing))?.toString() ?? '');
   for (const deadline = Date.now() + RELEASE_MS; pid && !hasEnded(pid) && Date.now() < deadline;) await sleep(POLL_MS);
   rmSync(pidFile, { force: true });
   if (unflushed) throw unflushed;

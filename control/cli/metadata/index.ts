@@ -5,4 +5,4 @@ export { flag, numberOption, OUTPUT_OPTION, parseFiles, QUIET_OPTION, text, with
 export { attributes, listMetadata, type Write, writing } from './output.js';
 export { CHECK_OPTIONS, type Findings, report } from './report.js';
 export { installOn, openDraft, requireUnused, rewrite } from './staging.js';
-export { type Element, type Grammar, reading, readElements } from './xml.js';
+export { type Element, type Grammar, reading, UnreadableInput, readElements } from './xml.js';

@@ -2,7 +2,7 @@ import { createReadStream } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { SaxesParser } from 'saxes';
 import { decoderOf } from '../../../conf/text/encoding.js';
-import { at, invalid } from '../../../core/runtime/errors.js';
+import { at, invalid, StackError } from '../../../core/runtime/errors.js';
 import { Arguments } from '../../../core/target-api/arguments.js';
 import { Progress } from '../terminal/progress.js';
 
@@ -39,6 +39,9 @@ export interface Grammar {
   close?(name: string): Promise<void> | void;
 }
 
+/** Its message names the file already. */
+export class UnreadableInput extends StackError {}
+
 /** A file, or stdin for `-`. */
 export async function* reading(name: string, quiet: boolean): AsyncGenerator<Buffer> {
   const progress = new Progress('reading');
@@ -50,7 +53,8 @@ export async function* reading(name: string, quiet: boolean): AsyncGenerator<Buf
       yield bytes;
     }
   } catch (error) {
-    throw at(name, error);
+    const { code, message } = at(name, error);
+    throw new UnreadableInput(code, message);
   } finally {
     progress.end();
   }

@@ -46,6 +46,13 @@ export function wantsHelp(args: string[], usage: string): boolean {
   return wanted;
 }
 
+/** The first option that is not known, if that is a long one. */
+function unknownLongOption(args: string[], options: Options): string | undefined {
+  const { tokens } = parseArgs({ args, options, strict: false, tokens: true });
+  const first = tokens.filter((token) => token.kind === 'option').find(({ name }) => !Object.hasOwn(options, name));
+  return first?.rawName.startsWith('--') ? first.rawName : undefined;
+}
+
 /** `count` is the least and the most positional arguments. */
 export function parseOptions<Known extends Options>(
   args: string[],
@@ -60,7 +67,8 @@ export function parseOptions<Known extends Options>(
   } catch (error) {
     if (args.includes('--dir')) throw misuse('--dir goes before the command');
     const problem = messageOf(error).split(/\.\s/, 1)[0]!;
-    const unknown = /^Unknown option '(--.*)'/.exec(problem)?.[1];
+    const isUnknown = (error as NodeJS.ErrnoException).code === 'ERR_PARSE_ARGS_UNKNOWN_OPTION';
+    const unknown = isUnknown && unknownLongOption(args, options);
     const known = Object.keys(options).map((name) => `--${name}`);
     throw misuse(unknown ? `${problem}; ${didYouMean(unknown, known, '--help lists the options')}` : problem);
   }

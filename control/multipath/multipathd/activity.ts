@@ -1,7 +1,7 @@
 import { SECTOR } from '../../../core/block/block-device.js';
 import type { TrafficCounts } from '../../../core/block/traffic.js';
 import type { VolumeStatistics } from '../../../core/volume/index.js';
-import type { Caching, Redundancy } from '../../../core/target-api/target.js';
+import type { Caching, Pooling, Redundancy } from '../../../core/target-api/target.js';
 import type { Status } from '../../system/text/status.js';
 import type { Host } from './actions.js';
 import { viewsOf } from './reports.js';
@@ -39,15 +39,11 @@ export type VolumeActivity = Pick<VolumeStatistics, (typeof VOLUME_FIELDS)[numbe
   readOnly: boolean;
 };
 
-export interface PoolActivity {
+export interface PoolActivity extends Pooling {
   name: string;
-  mode: string;
-  /** Blocks. */
-  dataUsed: number;
-  dataTotal: number;
-  metadataUsed: number;
-  metadataTotal: number;
 }
+
+const FAILED_POOL: Pooling = { mode: 'fail', dataUsed: 0, dataTotal: 0, metadataUsed: 0, metadataTotal: 0 };
 
 /** `start` is the sector of its line in the table. */
 export type ArrayActivity = Redundancy & { name: string; start: number };
@@ -109,19 +105,7 @@ export async function readActivity(host: Host): Promise<Activity> {
       if (caching) activity.caches.push({ name, start: start / SECTOR, ...caching });
       if (redundancy) activity.arrays.push({ name, start: start / SECTOR, ...redundancy });
     }
-    if (first.type === 'thin-pool') {
-      const [, metadataUsed = 0, metadataTotal = 0, dataUsed = 0, dataTotal = 0, , mode = 'fail'] = first.target
-        .status()
-        .split(/[ /]/);
-      activity.pools.push({
-        name,
-        mode,
-        dataUsed: +dataUsed,
-        dataTotal: +dataTotal,
-        metadataUsed: +metadataUsed,
-        metadataTotal: +metadataTotal,
-      });
-    }
+    if (first.type === 'thin-pool') activity.pools.push({ name, ...(first.target.pooling?.() ?? FAILED_POOL) });
     // A volume that is not open has no statistics, and the status says why.
     const json = first.type === 'vdo' && (await mapper.message(device, 0, 'stats-json').catch(() => undefined));
     if (!json) continue;

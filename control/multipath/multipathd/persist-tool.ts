@@ -1,7 +1,7 @@
 // `dmstack mpathpersist`, with the arguments and exit codes of Linux's.
 import { Action } from '../../../core/protocols/initiator/fencing.js';
 import { codeOf, messageOf } from '../../../core/runtime/errors.js';
-import { getopt, type OptionSpec } from '../../system/text/getopt.js';
+import { getopt, OptionError, type OptionSpec } from '../../system/text/getopt.js';
 import type { Host } from './actions.js';
 import { REPORTS } from './persist-reports.js';
 import type { ToolReply } from './protocol.js';
@@ -67,7 +67,7 @@ function readCommand(args: string[]): { values: Values; device: string; action: 
   try {
     parsed = getopt('mpathpersist', args, OPTIONS);
   } catch (error) {
-    throw new SyntaxError(messageOf(error).replace('mpathpersist: ', ''));
+    throw error instanceof OptionError ? new SyntaxError(error.problem) : error;
   }
   const values: Values = parsed.values;
   const refused = UNSUPPORTED.find((name) => values[name] !== undefined);

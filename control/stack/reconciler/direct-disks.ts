@@ -2,8 +2,9 @@ import type { BlockDevice } from '../../../core/block/block-device.js';
 import type { Marked } from '../../../core/block/landmarks.js';
 import { type Entry, MappedDevice, type Mapper } from '../../../core/mapper/index.js';
 import { type Connection, uniqueWwid } from '../../../core/protocols/initiator/connection.js';
-import { ignore, Mutex } from '../../../core/runtime/async.js';
+import { Mutex } from '../../../core/runtime/async.js';
 import { NotOurs, Outage } from '../../../core/runtime/errors.js';
+import { retriedLater } from '../../../core/runtime/dropped.js';
 import { FileDevice, ReconnectingDevice, withoutSecrets } from '../../../core/transports/index.js';
 import { diskOfMap, type Monitor, type Path } from '../../multipath/monitor/index.js';
 import { differenceBetween, type DiskMemory, type FollowedDisk, isPathName, NotYet } from '../../state/index.js';
@@ -136,15 +137,18 @@ export class DirectDisks {
     this.ways.set(followed, ways.add(use));
     use.followed = followed;
     use.marked.landmarks = followed.landmarks;
-    if (ways.size > 1) followed.onFlushed = () => ways.forEach((way) => void this.prove(way).catch(ignore));
+    if (ways.size > 1) followed.onFlushed = () => ways.forEach((way) => void this.prove(way).catch(retriedLater));
   }
 
   /** Two disks that were alike when the table was loaded differ after its first write. A new connection is then refused. */
   private async prove(use: Use): Promise<void> {
-    const { link, followed } = use;
-    if (!link?.isConnected || use.shownOn === link.generation) return;
+    const { link, followed, shownOn } = use;
+    if (!link?.isConnected || shownOn === link.generation) return;
     use.shownOn = link.generation;
-    const sightings = await followed!.look(link);
+    const sightings = await followed!.look(link).catch((error: unknown) => {
+      use.shownOn = shownOn;
+      throw error;
+    });
     if (sightings.some(({ shows }) => shows !== 'it')) link.abandon('it lacks what another path has written');
   }
 

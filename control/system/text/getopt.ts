@@ -1,5 +1,14 @@
 // Reads a command line as glibc's getopt_long does, because scripts written for Linux's tools rely on its habits.
-import { invalid } from '../../../core/runtime/errors.js';
+import { StackError } from '../../../core/runtime/errors.js';
+
+export class OptionError extends StackError {
+  constructor(
+    program: string,
+    readonly problem: string,
+  ) {
+    super('EINVAL', `${program}: ${problem}`);
+  }
+}
 
 export interface OptionSpec {
   type: 'boolean' | 'string';
@@ -26,7 +35,7 @@ export function getopt<Known extends Record<string, OptionSpec>>(
   const count = (name: string): void => void (values[name] = Number(values[name] ?? 0) + 1);
   const take = (name: string, attached: string | undefined, missing: string): void => {
     const value = attached ?? rest.shift();
-    if (value === undefined) throw invalid(`${program}: ${missing}`);
+    if (value === undefined) throw new OptionError(program, missing);
     values[name] = value;
   };
 
@@ -34,18 +43,18 @@ export function getopt<Known extends Record<string, OptionSpec>>(
     const [given = '', attached] = word.slice(2).split(/=(.*)/s);
     const matches = longNames.includes(given) ? [given] : longNames.filter((name) => name.startsWith(given));
     const [name] = matches;
-    if (name === undefined) throw invalid(`${program}: unrecognized option '${word}'`);
+    if (name === undefined) throw new OptionError(program, `unrecognized option '${word}'`);
     if (matches.length > 1)
-      throw invalid(`${program}: option '--${given}' is ambiguous; possibilities: '--${matches.join("' '--")}'`);
+      throw new OptionError(program, `option '--${given}' is ambiguous; possibilities: '--${matches.join("' '--")}'`);
     if (known[name]!.type === 'string') return take(name, attached, `option '--${name}' requires an argument`);
-    if (attached !== undefined) throw invalid(`${program}: option '--${name}' doesn't allow an argument`);
+    if (attached !== undefined) throw new OptionError(program, `option '--${name}' doesn't allow an argument`);
     count(name);
   }
 
   function readShort(word: string): void {
     for (let at = 1; at < word.length; at++) {
       const name = Object.keys(known).find((candidate) => known[candidate]!.short === word[at]);
-      if (name === undefined) throw invalid(`${program}: invalid option -- '${word[at]}'`);
+      if (name === undefined) throw new OptionError(program, `invalid option -- '${word[at]}'`);
       if (known[name]!.type === 'string')
         return take(name, word.slice(at + 1) || undefined, `option requires an argument -- '${word[at]}'`);
       count(name);

@@ -1,6 +1,7 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import type { Environment } from '../../runtime/environment.js';
 import { isTransient } from '../../runtime/errors.js';
+import { unlessTransient } from '../../runtime/dropped.js';
 import { Lease } from './lease.js';
 import type { LeaseFormat } from './lease-format.js';
 import { HEAD_BYTES, isBlankHead, LAST_SECTOR, LEASE_PLACES, readHead, recordIn, salvageHead } from './lease-record.js';
@@ -30,7 +31,7 @@ export async function asOnlyWriter<T>(
   // A tool writes to real zones through a descriptor of its own, and a zone may refuse a lease.
   const zones = await device.openZones?.();
   await zones?.close();
-  const head = zones || device.size < HEAD_BYTES ? undefined : await readHead(device, 0).catch(() => undefined);
+  const head = zones || device.size < HEAD_BYTES ? undefined : await readHead(device, 0).catch(unlessTransient);
   if (!head) return requireVacant(device, environment).then(() => work(device));
   // A holder that is only paused watches its own place, so that is where it must find its lease gone.
   for (const place of LEASE_PLACES) {

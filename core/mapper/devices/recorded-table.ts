@@ -1,7 +1,8 @@
 import { type BlockIo, type Extent, MiB, type Traits, type WriteKind } from '../../block/block-device.js';
 import { clip, type Patch, type Range } from '../../block/overlay.js';
 import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from '../../guard/index.js';
-import { allFinished, coalesced, ignore } from '../../runtime/async.js';
+import { allFinished, coalesced } from '../../runtime/async.js';
+import { retriedLater } from '../../runtime/dropped.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
 import type { FailStop } from '../../runtime/invariant.js';
 import type { Target } from '../../target-api/target.js';
@@ -205,7 +206,7 @@ export class RecordedTable implements BlockIo {
     if (this.isFlushing) return;
     this.isFlushing = true;
     void (onlyWritesOut ? this.writeOutShared() : this.host.flushDevice())
-      .catch(ignore)
+      .catch(retriedLater)
       .then(() => (this.isFlushing = false));
   }
 

@@ -183,6 +183,7 @@ export class EraSession extends Forwarder implements Session, History {
 
   private async endEra(): Promise<void> {
     const sampledBytes = this.context.length;
+    // With 0 for no sample, the next session goes by the facts alone.
     const sample = await sampleOf(this.origin, sampledBytes).catch(() => 0);
     await this.change(async (writer) => {
       await writer.endEra();

@@ -4,7 +4,7 @@ import { MAX_DEVICE_ID, Refusal, type ThinMetadata } from '../../formats/thin/in
 import { type Arguments, spaced } from '../../target-api/arguments.js';
 import { nearlyFull } from '../../target-api/nearly-full.js';
 import { stalled } from '../../target-api/stalled.js';
-import { refuseDiscard, type Target, type HealthAlert } from '../../target-api/target.js';
+import { type HealthAlert, type Pooling, refuseDiscard, type Target } from '../../target-api/target.js';
 import { FEATURES, type Pool, type PoolSettings } from './pool.js';
 
 type Action = (metadata: ThinMetadata) => Promise<void> | void;
@@ -113,20 +113,32 @@ export class PoolTarget extends Forwarder implements Target {
     if (!noflush && !this.pool.admission.isSuspended) await this.pool.store.commit();
   }
 
+  pooling(): Pooling | undefined {
+    const { admission, store, isReadOnly } = this.pool;
+    if (!store.metadata) return undefined;
+    const { dataMap, transactions } = store.metadata;
+    return {
+      mode: isReadOnly || store.stall ? 'ro' : admission.isOutOfSpace ? 'out_of_data_space' : 'rw',
+      dataUsed: dataMap.allocated,
+      dataTotal: dataMap.size,
+      metadataUsed: transactions.counts.size - store.freeBlocks,
+      metadataTotal: transactions.counts.size,
+    };
+  }
+
   status(): string {
     const { pool } = this;
     const { admission, store } = pool;
     if (!store.metadata) return pool.hasFailed ? 'Fail' : 'Error';
-    const { dataMap, transactions } = store.metadata;
+    const { mode, dataUsed, dataTotal, metadataUsed, metadataTotal } = this.pooling()!;
     const superblock = pool.beforeMessage.get(store.metadata) ?? store.metadata.superblock;
-    const { size } = transactions.counts;
     const discards = pool.passesDiscardsDown ? 'discard_passdown' : 'no_discard_passdown';
     return spaced([
       String(superblock.transaction),
-      `${size - store.freeBlocks}/${size}`,
-      `${dataMap.allocated}/${dataMap.size}`,
+      `${metadataUsed}/${metadataTotal}`,
+      `${dataUsed}/${dataTotal}`,
       superblock.heldRoot || '-',
-      pool.isReadOnly || store.stall ? 'ro' : admission.isOutOfSpace ? 'out_of_data_space' : 'rw',
+      mode,
       pool.settings.features.has('ignore_discard') ? 'ignore_discard' : discards,
       admission.queues ? 'queue_if_no_space' : 'error_if_no_space',
       store.needsCheck ? 'needs_check' : '-',

@@ -2,6 +2,7 @@ import { inBackground } from '../../block/background.js';
 import { RegionSet } from '../../block/region-set.js';
 import type { ThinMetadata } from '../../formats/thin/index.js';
 import { ignore } from '../../runtime/async.js';
+import { bestEffort } from '../../runtime/dropped.js';
 import type { Environment } from '../../runtime/environment.js';
 import type { DataDevice } from './data-device.js';
 import type { PoolStore } from './pool-store.js';
@@ -73,7 +74,7 @@ export class Trimmer {
       while (end < limit && (await isFree(end))) end++;
       if (end === start) end++;
       else {
-        await pool.data.discard(start * blockBytes, (end - start) * blockBytes).catch(ignore);
+        await pool.data.discard(start * blockBytes, (end - start) * blockBytes).catch(bestEffort);
         discards++;
       }
     }

@@ -4,7 +4,8 @@ import { Realigned } from '../../block/realigned.js';
 import type { ZonedDisk } from '../../block/zoned-disk.js';
 import { Lease } from '../../formats/ownership/lease.js';
 import { BLOCK, ZONED_LEASE, ZonedMetadata } from '../../formats/zoned/index.js';
-import { ignore, Mutex } from '../../runtime/async.js';
+import { Mutex } from '../../runtime/async.js';
+import { allEnded, closedAnyway } from '../../runtime/dropped.js';
 import { NotOurs, Outage } from '../../runtime/errors.js';
 import type { Session } from '../../target-api/session-target.js';
 import type { TargetContext, HealthAlert } from '../../target-api/target.js';
@@ -112,12 +113,12 @@ export class ZonedSession extends Forwarder implements Session {
     this.isRunning = false;
     this.isReleased = true;
     this.lease.abandon();
-    void this.settled().then(() => this.disk.close().catch(ignore));
+    void this.settled().then(() => this.disk.close().catch(closedAnyway));
   }
 
   /** Resolves once nothing of this session can reach the disk any more. */
   async settled(): Promise<void> {
-    await Promise.allSettled([this.upkeep.stop(), ...this.requests]);
+    await allEnded([this.upkeep.stop(), ...this.requests]);
   }
 
   healthAlert(): HealthAlert | undefined {

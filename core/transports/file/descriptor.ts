@@ -1,6 +1,7 @@
 import { type Timed, Watchdog } from '../../protocols/initiator/watchdog.js';
 import { deferred, ignore, Signal } from '../../runtime/async.js';
 import { retireBuffer } from '../../runtime/buffer-pool.js';
+import { closedAnyway } from '../../runtime/dropped.js';
 import { awake, type Clock, systemClock } from '../../runtime/environment.js';
 import { DoubtfulWrite, StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
@@ -98,6 +99,7 @@ export class Descriptor {
     this.watchdog = new Watchdog(deadlines, {
       pending: () => this.running,
       bytesReceived: () => 0,
+      // Any answer is a sign of life, and the watchdog deals with silence.
       probe: () => void probe().catch(ignore),
       onTimeout: (reason) => this.abandon(reason),
     });
@@ -130,7 +132,7 @@ export class Descriptor {
       this.begin({ kind: 'read', slow: false, sentAt: 0, buffers: NO_BUFFERS, start, resolve, reject });
       return promise;
     });
-    await Promise.race([closing.catch(ignore), this.abandoned.promise]);
+    await Promise.race([closing.catch(closedAnyway), this.abandoned.promise]);
     this.watchdog?.stop();
   }
 

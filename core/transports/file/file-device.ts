@@ -9,7 +9,8 @@ import {
   type Traits,
 } from '../../block/block-device.js';
 import type { ZonedDisk } from '../../block/zoned-disk.js';
-import { coalesced, ignore } from '../../runtime/async.js';
+import { coalesced } from '../../runtime/async.js';
+import { retriedLater } from '../../runtime/dropped.js';
 import { awake, systemClock } from '../../runtime/environment.js';
 import { codeOf, StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
@@ -149,7 +150,7 @@ export class FileDevice implements BlockDevice {
   /** For a file that is locked, and read-only for want of permission. It never rejects. */
   readonly tryWriting = coalesced(async () => {
     if (!this.readOnly || this.closed) return;
-    await (this.mayWrite ? this.refresh() : this.reopenToWrite()).catch(ignore);
+    await (this.mayWrite ? this.refresh() : this.reopenToWrite()).catch(retriedLater);
   });
 
   /** Learns its size again, and whether it is write-protected. */
@@ -164,7 +165,7 @@ export class FileDevice implements BlockDevice {
 
   /** Brings `healthAlert` up to date. It never rejects: a file that does not answer shows in `obstacle`. */
   readonly checkWhereabouts = coalesced(async () => {
-    await this.whereabouts?.look(this.file, false).catch(ignore);
+    await this.whereabouts?.look(this.file, false).catch(retriedLater);
   });
 
   /** From now on, silence makes every request fail. */

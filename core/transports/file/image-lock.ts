@@ -2,6 +2,7 @@
 // and 200 + N for each that it forbids to others. Then it looks for others' locks on the opposite bytes.
 import { ignore, Mutex } from '../../runtime/async.js';
 import { EAGAIN, ENOLCK, ENOTSUP, EINVAL } from '../../runtime/disk-calls.js';
+import { secondFailure } from '../../runtime/dropped.js';
 import { settlesWithin, sleep, systemClock } from '../../runtime/environment.js';
 import { StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
@@ -56,7 +57,7 @@ export class ImageLock {
       try {
         await this.take(true);
       } catch (error) {
-        await this.stopWriting().catch(ignore); // The first error says more.
+        await this.stopWriting().catch(secondFailure);
         throw error;
       }
     });

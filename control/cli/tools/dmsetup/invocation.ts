@@ -1,4 +1,4 @@
-import { ERRNO, invalid, StackError } from '../../../../core/runtime/errors.js';
+import { codeOf, ERRNO, invalid, StackError } from '../../../../core/runtime/errors.js';
 import { mangle, MAPPED_MAJOR, unmangle } from '../../../../core/target-api/names.js';
 import { type DeviceMapper, type DeviceRef, IoctlError } from '../../../ioctl/client/client.js';
 import { type CommandName, NAME_BYTES, UUID_BYTES } from '../../../ioctl/codec/header.js';
@@ -167,13 +167,21 @@ export class Invocation {
       throw new UsageError(`Incorrect number of arguments: "${this.words[0]}" is one too many.`);
   }
 
+  /** ENXIO may also be about a device that its table names. */
+  private isMissing(ref: DeviceRef): Promise<boolean> {
+    return this.dm.info(ref).then(
+      () => false,
+      (error) => codeOf(error) === 'ENXIO',
+    );
+  }
+
   /** Words a refusal as libdevmapper does, and adds the reason that Linux leaves in the kernel log. */
   async on<T>(ref: DeviceRef, work: Promise<T>, detail = ''): Promise<T> {
     try {
       return await work;
     } catch (error) {
       if (!(error instanceof IoctlError)) throw error;
-      if (error.code === 'ENXIO' && this.nodes.has(ref) && /^no device has/.test(error.message))
+      if (error.code === 'ENXIO' && this.nodes.has(ref) && (await this.isMissing(ref)))
         throw new UsageError(`Device ${this.nodes.get(ref)} not found`);
       const onlyAsks =
         error.command === 'DEV_STATUS' || (error.command === 'TABLE_STATUS' && this.command === 'status');

@@ -8,6 +8,7 @@ import { forEachDevice } from './changes.js';
 import { splitName } from './columns.js';
 import { Invocation, parseCommandLine, UsageError } from './invocation.js';
 import * as queries from './queries.js';
+import { OptionError } from '../../../system/text/getopt.js';
 
 const COMMANDS: Record<string, [usage: string, run: (call: Invocation) => Promise<void>]> = {
   create: ['NAME [-u UUID] [-m MINOR] [-r] [--notable | --table TABLE | FILE], or --concise [SPEC]', changes.create],
@@ -72,7 +73,7 @@ export const run: Command = async (args, dir) => {
     }
     return await COMMANDS[name]![1](call);
   } catch (error) {
-    const isAboutOptions = messageOf(error).startsWith('dmsetup: ');
+    const isAboutOptions = error instanceof OptionError;
     complain(`${messageOf(error)}\n${isAboutOptions ? "Couldn't process command line." : 'Command failed.'}\n`);
     return 1;
   } finally {

@@ -124,7 +124,7 @@ async function running(folder: Folder): Promise<Finding[]> {
   const paths = maps.flatMap(({ groups }) => groups.flatMap((group) => group.paths));
   const described = await readSetup(folder).then(
     ({ stack }) => stack.volumes,
-    () => [],
+    () => [], // The check of the files reports that.
   );
   const unknown = described.filter(({ name }) => !status.items.some(({ id }) => id === `volume:${name}`));
   return [

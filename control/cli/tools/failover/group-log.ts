@@ -11,7 +11,6 @@ import type { GroupSpan, Setting } from './result.js';
 
 const MAX_SPANS = 1000;
 const MOMENT_MS = 300;
-const NEW_PRIORITY = 'its priority has changed';
 
 export function settingOf(settings: Settings, keyword: string): Setting {
   const setting = settings.values.get(keyword);
@@ -30,6 +29,8 @@ function groupingOf({ paths, settings }: MultipathMap): string[] {
 /** Notes which group of a map takes the requests, and what made it so. */
 export class GroupLog {
   private readonly spans: GroupSpan[] = [];
+  /** The spans that began only because the group's priority changed. */
+  private readonly forPriority = new Set<GroupSpan>();
   private readonly grouping: string[];
   private last: { group: PathGroup; isBest: boolean } | undefined;
 
@@ -43,7 +44,7 @@ export class GroupLog {
     for (const span of this.spans) {
       const before = kept.at(-1);
       const isNoNews =
-        span.toMs - span.fromMs < MOMENT_MS || (span.reason === NEW_PRIORITY && span.priority === before?.priority);
+        span.toMs - span.fromMs < MOMENT_MS || (this.forPriority.has(span) && span.priority === before?.priority);
       if (before?.paths.join() === span.paths.join() && isNoNews) before.toMs = span.toMs;
       else kept.push({ ...span });
     }
@@ -78,6 +79,7 @@ export class GroupLog {
     const [reason, ...keywords] = this.reasonFor(group, isSameGroup, isBest);
     const decidedBy = keywords.map((keyword) => settingOf(map.settings, keyword));
     spans.push({ fromMs: ms, toMs: ms, paths, priority, reason, decidedBy });
+    if (isSameGroup && isBest && group.length > 0) this.forPriority.add(spans.at(-1)!);
     this.last = { group, isBest };
   }
 
@@ -87,7 +89,9 @@ export class GroupLog {
     if (!last) return ['it is the best group', ...grouping];
     if (last.group.length === 0) return ['it was the first to return', ...grouping];
     if (isSameGroup)
-      return isBest ? [NEW_PRIORITY, grouping[1]!] : ['it stays, though a better group is there', 'failback'];
+      return isBest
+        ? ['its priority has changed', grouping[1]!]
+        : ['it stays, though a better group is there', 'failback'];
     if (last.group.some((path) => path.marginal)) {
       const hasTest = map.settings.number('marginal_path_double_failed_time') !== undefined;
       return ['a shaky path is held back', hasTest ? 'marginal_path_double_failed_time' : 'san_path_err_threshold'];

@@ -12,6 +12,7 @@ import {
   reading,
   requireUnused,
   rewrite,
+  UnreadableInput,
   withMetadata,
 } from '../../metadata/index.js';
 import { requireReplaceable } from '../../../system/site/files.js';
@@ -60,7 +61,7 @@ export const unpack: Command = async (args) => {
   try {
     await packs
       .unpack(reading(input, quiet), async (bytes) => (draft = await openDraft(bytes)))
-      .catch((error: Error) => Promise.reject(error.message.startsWith(input) ? error : at(input, error)));
+      .catch((error: Error) => Promise.reject(error instanceof UnreadableInput ? error : at(input, error)));
     if (!isUri(output) && !existsSync(output)) await writeFile(output, '').then(() => truncate(output, draft!.size));
     await withDevice(output, 'write', async (device) => {
       if (!force) await requireUnused(device);
