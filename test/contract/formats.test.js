@@ -109,7 +109,7 @@ for (const type of ['vdo', 'thin', 'snapshot', 'integrity', 'zoned']) {
       await restart(rig);
       t.is(await tables(), before);
       for (const device of rig.devices) await statusOf(rig, device.name);
-      t.truthy(rig.machine.life.stack.status());
+      t.notThrows(() => rig.machine.life.stack.status());
       if (last === 'remove') return removeAll(rig);
       for (const device of rig.devices) await rig.dm.resume(device.name);
       t.is(await get(rig, name, 0), 'kept');
@@ -133,7 +133,10 @@ rigTest('a snapshot that came back suspended keeps its chunks when its origin is
 
 rigTest('an overflow outlasts a kill', async (t, rig) => {
   await rig.create(`0 256 snapshot ${rig.disk(256)} ${rig.disk(24)} PO 8`);
-  await t.throwsAsync(using(rig, 'snapshot0', (device) => device.write(0, Buffer.alloc(16 * BLOCK, 1))));
+  await t.throwsAsync(
+    using(rig, 'snapshot0', (device) => device.write(0, Buffer.alloc(16 * BLOCK, 1))),
+    { code: 'EIO', message: /store is full/ },
+  );
   await restart(rig);
   t.is(await statusOf(rig, 'snapshot0'), 'Overflow');
 });

@@ -1,3 +1,4 @@
+import { StackError } from '../../dist/core/runtime/errors.js';
 import { blockOf, rigTest, textAt } from './rig.js';
 
 rigTest('a write that waits for a path is not sent after a reload, once its client has gone', async (t, rig) => {
@@ -7,7 +8,7 @@ rigTest('a write that waits for a path is not sent after a reload, once its clie
   await rig.create('0 2048 linear /dev/mapper/map 0');
   await rig.cutOff();
   const { handle, close } = rig.open();
-  const writing = t.throwsAsync(handle.write(0, blockOf('late')));
+  const writing = t.throwsAsync(handle.write(0, blockOf('late')), { instanceOf: StackError });
   await rig.clock.sleep(1000);
   close();
   rig.revive();

@@ -1,4 +1,5 @@
 // Every way to a disk is guarded alike, and a remembered write is sent again only while the range is still ours.
+import { StackError } from '../../dist/core/runtime/errors.js';
 import { defaults } from '../support/site.js';
 import { BLOCK, blockOf, rigTest, textAt } from './rig.js';
 
@@ -141,7 +142,7 @@ rigTest('a write that has waited does not land after a lease on another disk was
   for (let block = 0; block < 16; block++) await client.write(block * BLOCK, blockOf('first'));
   await client.flush();
   await rig.cutOff();
-  const waiting = t.throwsAsync(client.write(5 * BLOCK, blockOf('stale')));
+  const waiting = t.throwsAsync(client.write(5 * BLOCK, blockOf('stale')), { instanceOf: StackError });
   const successor = await build(await rig.neighbour());
   await successor.write(5 * BLOCK, blockOf('theirs'));
   await successor.flush();

@@ -2,6 +2,7 @@
 import test from 'ava';
 import { SimulatedDisk } from '../simulation/disk.js';
 import { BLOCK, blockOf, Rig, textAt } from './rig.js';
+import { expected } from '../support/failures.js';
 
 const MAP = '[path.sda]\nuri = nbd://gateway/sda\nwwid = lun0\n[path.sdb]\nuri = nbd://gateway/sdb\nwwid = lun0\n';
 const [SDA, SDB] = ['sda', 'sdb'].map((name) => `nbd://gateway/${name}`);
@@ -36,7 +37,7 @@ class Site extends Rig {
 
   async textAt(block) {
     const device = this.mapper.named(this.name);
-    return device ? textAt(device, block * BLOCK).catch(() => 'nothing') : 'nothing';
+    return device ? textAt(device, block * BLOCK).catch((error) => expected(error) && 'nothing') : 'nothing';
   }
 
   copy() {

@@ -2,18 +2,13 @@
 import assert from 'node:assert/strict';
 import { keepsState } from '../../dist/core/mapper/tables/footprint.js';
 import { BLOCK, blockOf, REPLAY_OFF, textAt } from './rig.js';
+import { succeeds } from '../support/failures.js';
 
 /** Their formats have no place for a lease, so nothing shows whether another host has been there. */
 const WITHOUT_LEASE = ['snapshot-origin', 'log-writes', 'careless'];
 /** Half of the blocks that hold version 1, and as many that were never written. */
 const CHANGED = [2, 3, 9, 40, 41, 63];
 const FILLED = [0, 1, 2, 3, 8, 9, 10];
-
-const succeeds = (work) =>
-  work.then(
-    () => true,
-    (error) => (error.code ? false : Promise.reject(error)),
-  );
 
 function write(client, version, blocks = CHANGED) {
   return Promise.all(blocks.map((block) => client.write(block * BLOCK, blockOf(`version ${version} of ${block}`))));

@@ -4,6 +4,7 @@ import { BlankReads } from '../../dist/core/block/blank-reads.js';
 import { SimulatedDisk } from '../simulation/disk.js';
 import { createWorld } from '../simulation/world.js';
 import { BLOCK, rigTest } from './rig.js';
+import { expected } from '../support/failures.js';
 
 const MiB = 1024 * 1024;
 const itemOf = (rig, name) => rig.machine.life.stack.status().items.find((item) => item.name === name);
@@ -43,7 +44,7 @@ async function requireRoomAfterDiscard(t, rig, path) {
         .then(() => device.flush())
         .then(
           () => true,
-          () => false,
+          (error) => !expected(error),
         ),
     );
   });
@@ -95,7 +96,10 @@ for (const [title, make] of Object.entries({
     await rig.start();
     const { bytes } = rig.disks[0];
     bytes[bytes.indexOf(data.subarray(0, 64))] ^= 1;
-    await t.throwsAsync(using(rig, path, (device) => device.read(BLOCK, Buffer.alloc(BLOCK))));
+    await t.throwsAsync(
+      using(rig, path, (device) => device.read(BLOCK, Buffer.alloc(BLOCK))),
+      { message: /is damaged/ },
+    );
     await rig.clock.sleep(1000);
     await rig.machine.kill();
     await rig.machine.start();

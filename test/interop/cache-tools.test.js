@@ -1,6 +1,8 @@
 // The tools for cache, era and zoned metadata, and thin's that go by data blocks, beside the real ones.
 import { execFileSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
+import { basename } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { brotliDecompressSync } from 'node:zlib';
 import { liveWithCaching } from '../simulation/targets/caching.js';
@@ -21,12 +23,15 @@ function unpacked(site, image, name) {
   return site.file(name);
 }
 
-/** Later versions of the real tools spell their output differently. */
+/** The SHA-256 of what version 0.9 of the real tools prints for each command. Later ones spell their output differently. */
+const RECORDED = JSON.parse(readFileSync(new URL('../recordings/tool-outputs/digests.json', import.meta.url), 'utf8'));
+
 async function sameAsReal(t, family, tool, ...args) {
   const mine = await ours(family, tool, ...args);
   const theirs = await real(`${family}_${tool.replace('-', '_')}`, ...args);
-  if (await hasYardstickTools()) t.is(mine, theirs, `${tool} ${args.join(' ')}`);
-  else t.truthy(mine);
+  const command = [family, tool, ...args.map((word) => basename(word))].join(' ');
+  if (await hasYardstickTools()) t.is(mine, theirs, command);
+  t.is(createHash('sha256').update(mine).digest('hex'), RECORDED[command], command);
   return mine;
 }
 

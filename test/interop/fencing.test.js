@@ -78,7 +78,7 @@ testWith(['tgtd'], "a second host with the holder's key is refused", async (t) =
   await untilState(a, 'running');
   const b = await configure(new Life(t), 0).start();
   await untilState(b, 'refused');
-  await t.throwsAsync(b.put('mpatha', 0, A));
+  await t.throwsAsync(b.put('mpatha', 0, A), { code: 'EPERM' });
   t.regex((await b.run(['takeover', 'data'])).stderr, /give each host its own reservation_key/);
   await a.put('data', 0, A);
   await a.daemon.kill('SIGTERM');

@@ -13,6 +13,7 @@ import { defaults, pathSections, readBytes, Site } from '../support/site.js';
 import { eventually, MiB, run, succeed } from '../support/system.js';
 import { convertToLuks } from '../support/luks.js';
 import { fullTest as test, testWith } from '../support/test-with.js';
+import { expected } from '../support/failures.js';
 
 const KEY = new Random(1).bytes(64).toString('hex');
 
@@ -135,7 +136,7 @@ testWith(['veritysetup'], "verity's options decide what damage does", async (t) 
   t.deepEqual(await zeros.read(1), Buffer.alloc(4096));
   t.is(await zeros.status(), 'V');
   t.is((await once.read(0))[0], content[0] ^ 255);
-  await t.throwsAsync(once.read(1));
+  await t.throwsAsync(once.read(1), { message: /does not match the hash tree/ });
 });
 
 for (const roots of [2, 7, 24])
@@ -208,7 +209,7 @@ test.serial('a volume is sound at every flush of its recorded writes', async (t)
   await eventually(() =>
     site.client.remove('v').then(
       () => true,
-      () => false,
+      (error) => !expected(error),
     ),
   );
   await site.client.remove('logged');

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { StackError } from '../../dist/core/runtime/errors.js';
 import { clientFolder, makeCertificates } from '../support/certificates.js';
 import { defaults, openNbd, readBytes, Site } from '../support/site.js';
 import { eventually, MiB, run, start, startUntilReady, succeed } from '../support/system.js';
@@ -166,8 +167,8 @@ testWith(['openssl'], 'every list of revoked certificates counts, also for a con
     [revoking, empty],
   ]) {
     await use(...lists);
-    await t.throwsAsync(readBytes(connected, 0, 512));
-    await t.throwsAsync(openNbd(t, uri));
+    await t.throwsAsync(readBytes(connected, 0, 512), { instanceOf: StackError });
+    await t.throwsAsync(openNbd(t, uri), { instanceOf: StackError });
   }
 });
 

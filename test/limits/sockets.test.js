@@ -9,6 +9,7 @@ import { subscribeToUevents, UeventServer } from '../../dist/control/ioctl/ueven
 import { systemClock } from '../../dist/core/runtime/environment.js';
 import { createNbdServer } from '../../dist/core/protocols/nbd/server/server.js';
 import { FramedSocket } from '../../dist/core/protocols/wire/framed-socket.js';
+import { StackError } from '../../dist/core/runtime/errors.js';
 import { localMapper } from '../support/mapper.js';
 import { Site } from '../support/site.js';
 import { eventually, sleep } from '../support/system.js';
@@ -56,10 +57,10 @@ test.serial('an oversized NBD option or multipathd request is refused before it 
   nbd.send(Buffer.concat([u32(3), go(4 + 4097 + 2), u32(4097), Buffer.alloc(4097, 'x'), Buffer.alloc(2)]));
   t.regex(String(await nbd.read((await nbd.read(20)).readUInt32BE(16))), /4096 bytes/);
   nbd.send(go(64 * 1024 + 1));
-  await t.throwsAsync(nbd.read(1));
+  await t.throwsAsync(nbd.read(1), { instanceOf: StackError });
   const multipathd = dial(t, { path: site.file('multipathd.sock') });
   multipathd.send(Buffer.from(new BigUint64Array([8193n]).buffer));
-  await t.throwsAsync(multipathd.read(1));
+  await t.throwsAsync(multipathd.read(1), { instanceOf: StackError });
   t.deepEqual(await site.client.list(), []);
 });
 
@@ -113,5 +114,5 @@ test.serial('a client has 30 seconds for the NBD handshake', async (t) => {
   await wire.read(18);
   t.is(timers[0].ms, 30_000);
   timers[0].fire();
-  await t.throwsAsync(wire.read(1), { any: true });
+  await t.throwsAsync(wire.read(1), { code: 'ECONNRESET' });
 });

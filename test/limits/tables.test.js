@@ -5,6 +5,7 @@ import { Guards, Rings } from '../../dist/core/guard/index.js';
 import { TransientStore } from '../../dist/core/formats/snapshot/store.js';
 import { createWorld } from '../simulation/world.js';
 import { localMapper } from '../support/mapper.js';
+import { expected } from '../support/failures.js';
 
 const PiB = 2 ** 41; // In sectors.
 const A = '/dev/mapper/a';
@@ -101,7 +102,7 @@ test('past 256 MiB in doubt, only writes that would add to it fail', async (t) =
   const frozen = pathWith(() => Promise.reject(new DoubtfulWrite('timed out', new Promise(() => {}))));
   const live = pathWith(async () => {});
   let path = frozen;
-  const route = { send: (_bytes, attempt) => attempt(path).catch(() => {}) };
+  const route = { send: (_bytes, attempt) => attempt(path).catch(expected) };
   const data = Buffer.alloc(2 ** 25);
   const write = (index) => guard.write(route, index * data.length, data);
   for (let i = 0; i < 10; i++) await write(i);

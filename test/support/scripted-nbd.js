@@ -25,7 +25,11 @@ export class ScriptedNbd {
   requests = [];
 
   async start(t) {
-    const server = net.createServer((socket) => this.#serve(socket.on('error', () => {}).unref()).catch(() => {}));
+    const server = net.createServer((socket) =>
+      this.#serve(socket.on('error', () => {}).unref()).catch((error) => {
+        if (!socket.destroyed && !socket.readableEnded) throw error;
+      }),
+    );
     await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
     t.teardown(() => void server.close());
     this.uri = `nbd://127.0.0.1:${server.address().port}/`;

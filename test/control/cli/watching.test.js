@@ -40,7 +40,7 @@ test.serial('metrics count requests, path states and savings', async (t) => {
     t.true(lines.includes(line), line);
   t.is((await fetch(`${address}/other`)).status, 404);
   await site.configure('').client.multipathd('reconfigure');
-  await t.throwsAsync(fetch(`${address}/metrics`));
+  await t.throwsAsync(fetch(`${address}/metrics`), { message: /fetch failed/ });
 });
 
 test.serial('[full] top shows rates, latency and failed paths, without colour in a pipe', async (t) => {
@@ -193,7 +193,7 @@ testWith(['nbdinfo'], 'exports can be read-only or hidden, also under a connecte
     .configure(`${paths}[nbd]\ndefault_access = hidden\n[export.data]\naccess = read-only\n`)
     .client.multipathd('reconfigure');
   await t.throwsAsync(device.write(0, Buffer.alloc(4096, 2)), { code: 'EPERM' });
-  await t.throwsAsync(device.discard(0, 4096));
+  await t.throwsAsync(device.discard(0, 4096), { code: 'EPERM' });
   t.deepEqual(await readBytes(device, 0, 4096), Buffer.alloc(4096, 1));
   const { exports } = JSON.parse((await run('nbdinfo', ['--list', '--json', site.uri('')])).stdout);
   t.deepEqual(

@@ -11,6 +11,7 @@ import { localMapper } from '../../support/mapper.js';
 import { Site } from '../../support/site.js';
 import { eventually, run, succeed } from '../../support/system.js';
 import { testWith } from '../../support/test-with.js';
+import { expected } from '../../support/failures.js';
 
 function frameOf(command, fields = {}, data = Buffer.alloc(0)) {
   const blank = {
@@ -95,7 +96,7 @@ test('mutated requests get an answer or a reason, never an internal error', asyn
     { maxLength: 6 },
   );
   const property = async (command, changes) => {
-    await dm.create('d', '0 8 zero').catch(() => {});
+    await dm.create('d', '0 8 zero').catch(expected);
     const frame = frameOf(command, { name: 'd', targetCount: 2 }, encodeTargetSpecs(zeroLines(2), 'load'));
     for (const [at, byte] of changes) frame.payload[at] = byte;
     return isExpected(await exchange(frame));
@@ -185,7 +186,7 @@ test('a client that stalls, lies or leaves harms no other', async (t) => {
   t.is((await liar.read(20)).readUInt32LE(8), 71);
   const waiting = site.client.wait('d', 0);
   await eventually(() => site.client.info('d'));
-  await site.client.rename('d', 'e').then(() => waiting.catch(() => {}));
+  await site.client.rename('d', 'e').then(() => waiting.catch(expected));
   t.is((await site.client.info('e')).eventNumber, 1);
 });
 

@@ -41,7 +41,7 @@ for (const kind of ['cache', 'writecache']) {
         i % 2 ? 'SIGTERM' : 'SIGKILL',
       );
       t.false((await site.item('c')).well, how);
-      await t.throwsAsync(site.open('c'));
+      await t.throwsAsync(site.open('c'), { code: 'ENODEV' });
       await t.throwsAsync(site.open('slow'), { message: /may lack writes that the (write)?cache c holds/ });
       const { major, minor } = await site.client.info('slow');
       const asNode = openNbd(t, `nbd+unix:///${major}:${minor}?socket=${site.file('disks.sock')}`);
@@ -88,7 +88,7 @@ testWith(['nbdinfo', 'qemu-img'], 'nbdinfo and qemu read what changed since an e
   };
   t.deepEqual(await changed(1), [[0, 1], [4, 1]]); // prettier-ignore
   t.deepEqual([await changed(2), await changed(3)], [[[4, 1]], []]);
-  await t.throwsAsync(changed(4));
+  await t.throwsAsync(changed(4), { message: /does not support metadata context/ });
   t.regex(
     await succeed(run('nbdinfo', [site.uri('e')])),
     /base:allocation\s+qemu:dirty-bitmap:era-3\s+qemu:dirty-bitmap:era-2/,

@@ -53,7 +53,7 @@ machineTest('a table on a path with no map writes to no other disk', PATH, async
   const other = new SimulatedDisk(machine, storage.disk.size);
   await gateway.kill();
   Object.assign(gateway, { disk: other }).revive();
-  await t.throwsAsync(put(8192));
+  await t.throwsAsync(put(8192), { message: /is not the disk that it was/ });
   t.is(other.bytes[8192], 0);
 });
 

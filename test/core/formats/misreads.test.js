@@ -9,7 +9,7 @@ import { BITMAP_AT, encodeBitmap, readBitmap } from '../../../dist/core/formats/
 import { findSuperblock, MetadataWriter, salvage, ThinCheck } from '../../../dist/core/formats/thin/index.js';
 import { EntryTable, readShape } from '../../../dist/core/formats/writecache/entry-table.js';
 import { checkZoned, formatZoned, ImageDisk, openZonedDisk } from '../../../dist/core/formats/zoned/index.js';
-import { isDamage } from '../../../dist/core/runtime/errors.js';
+import { isDamage, StackError } from '../../../dist/core/runtime/errors.js';
 import { SimulatedDisk } from '../../simulation/disk.js';
 import { createWorld } from '../../simulation/world.js';
 import {
@@ -83,13 +83,17 @@ story('half a disk that is gone is not taken for bad sectors', async (t, disk, c
   disk.afterRead = (offset, bytes) => {
     if (offset + bytes.length > 2 * MiB) throw localError();
   };
-  t.false(isDamage(await t.throwsAsync(readBytes(new RetryingDevice(disk, clock), 2 * MiB, 4096))));
+  t.false(
+    isDamage(
+      await t.throwsAsync(readBytes(new RetryingDevice(disk, clock), 2 * MiB, 4096), { instanceOf: StackError }),
+    ),
+  );
 });
 
 story('bytes that never agree are unknown', async (t, disk) => {
   let reads = 0;
   disk.afterRead = (_, bytes) => bytes.fill(++reads);
-  t.false(isDamage(await t.throwsAsync(readAgreed(disk, 0, 512))));
+  t.false(isDamage(await t.throwsAsync(readAgreed(disk, 0, 512), { instanceOf: StackError })));
 });
 
 story("a writecache's table survives one wrong read", async (t, disk) => {

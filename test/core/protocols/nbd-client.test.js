@@ -75,10 +75,15 @@ test('a write that the server hangs up on stays in doubt for a timeout', async (
 });
 
 test('a handshake that is refused is ended with an abort, and a refused extension is done without', async (t) => {
-  for (const refusals of [{ 7: 6 }, { 7: 2 }, { 8: 7 }]) {
+  for (const [refusals, code] of [
+    [{ 7: 6 }, 'ENODEV'],
+    [{ 7: 2 }, 'ENODEV'],
+    [{ 8: 7 }, 'ECONNREFUSED'],
+  ]) {
     const server = Object.assign(await new ScriptedNbd().start(t), { refusals });
     await t.throwsAsync(
       endpointFor(server.uri, '/').connect({ clock: systemClock, timeoutMs: () => 20_000, onLost() {} }),
+      { code },
     );
     await eventually(() => server.options.at(-1) === 2);
   }

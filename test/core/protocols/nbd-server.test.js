@@ -107,7 +107,7 @@ test('a malformed or oversized request ends that connection only', async (t) => 
   for (const bytes of [Buffer.alloc(28), request(1, 0, 32 * MiB + 512), request(0, 0, 2 ** 32 - 512)]) {
     const wire = await transmit(state);
     wire.send(bytes);
-    await t.throwsAsync(wire.read(1));
+    await t.throwsAsync(wire.read(1), { code: 'ECONNRESET' });
   }
   await healthy.write(0, Buffer.alloc(33 * MiB, 3));
   t.true((await readBytes(healthy, 0, 33 * MiB)).equals(Buffer.alloc(33 * MiB, 3)));

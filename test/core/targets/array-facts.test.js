@@ -2,6 +2,7 @@
 import { mendCopies } from '../../../dist/core/block/copies.js';
 import { simulated } from '../../support/simulated.js';
 import { readBytes } from '../../support/site.js';
+import { expected } from '../../support/failures.js';
 
 const SECTORS = 128;
 const [OLD, NEW] = [1, 2].map((value) => Buffer.alloc(4096, value));
@@ -151,7 +152,7 @@ for (const [kind, tableOf] of Object.entries(PAIRS)) {
     for (const { data } of members) {
       data.isFull = true;
       data.writeZeroes = async () => void discarded.add(data);
-      await array.write(0, NEW).catch(() => {});
+      await array.write(0, NEW).catch(expected);
     }
     await array.discard(0, 8192);
     t.is(discarded.size, 2);
@@ -182,7 +183,7 @@ simulated('"rebuild" acts once, wherever a kill lands', async (t, { host, clock,
   await put(host, NEW);
   for (let ms = 0; ms < 24; ms += 2) {
     members[0].data.bytes.fill(0xee);
-    host.dm.replace('a', PAIRS.raid1(members, `rebuild 0 daemon_sleep ${1000 + ms}`)).catch(() => {});
+    host.dm.replace('a', PAIRS.raid1(members, `rebuild 0 daemon_sleep ${1000 + ms}`)).catch(expected);
     await clock.sleep(ms);
     await restart(host);
     if (!host.records.get('a').lines[0].parameters.includes(`sleep ${1000 + ms}`))
@@ -227,7 +228,7 @@ simulated('writes that fail on a degraded raid5 cost only their rows at a stop',
   members[0].data.isFull = true;
   await put(host, random.bytes(8192), 65_536);
   for (const { data } of members) data.isFull = true;
-  await t.throwsAsync(array.write(65_536, random.bytes(8192)));
+  await t.throwsAsync(array.write(65_536, random.bytes(8192)), { code: 'ENOSPC' });
   await host.mapper.close();
   await restart(host, () => members.forEach(({ data }) => (data.isFull = false)));
   t.true(await holds(host, bytes));

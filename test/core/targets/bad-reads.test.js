@@ -3,6 +3,7 @@ import { Outage, StackError } from '../../../dist/core/runtime/errors.js';
 import { simulated } from '../../support/simulated.js';
 import { readBytes } from '../../support/site.js';
 import { formatImage } from '../../support/targets.js';
+import { expected } from '../../support/failures.js';
 
 const BLOCK = 32_768;
 
@@ -184,7 +185,7 @@ simulated('a snapshot outlasts an origin that fails for a while', async (t, { ho
   const snapshot = await host.create('s', `0 256 snapshot ${base.number} ${store.number} P 8`);
   const origin = await host.create('o', `0 256 snapshot-origin ${base.number}`);
   base.condition = 'dead';
-  await t.throwsAsync(origin.write(0, random.bytes(512)));
+  await t.throwsAsync(origin.write(0, random.bytes(512)), { message: /cannot be copied for the snapshot/ });
   base.condition = undefined;
   await origin.write(0, random.bytes(512));
   t.true(await holds(snapshot, Buffer.alloc(4096)));
@@ -200,7 +201,7 @@ simulated('a pool outlasts reads of its metadata that fail for a while', async (
   const device = await host.create('t', '0 1024 thin /dev/mapper/pool 0');
   await readBytes(device, 0, 512);
   metadata.faults.read = 1;
-  await t.throwsAsync(device.write(0, random.bytes(512)));
+  await t.throwsAsync(device.write(0, random.bytes(512)), { message: /the pool cannot commit/ });
   metadata.faults.read = 0;
   await until('pool', / rw /);
   await device.write(0, random.bytes(512));
@@ -210,13 +211,13 @@ simulated('a pool outlasts reads of its metadata that fail for a while', async (
 const MISHAPS = {
   async 'is refused'(data, write) {
     data.isFull = true;
-    await write().catch(() => {});
+    await write().catch(expected);
     data.isFull = false;
   },
   async 'lands and then fails'(data, write) {
     const put = data.write;
     data.write = (...request) => put.apply(data, request).then(() => Promise.reject(new Outage('no answer')));
-    await write().catch(() => {});
+    await write().catch(expected);
     data.write = put;
   },
   async 'is lost'(data, write) {

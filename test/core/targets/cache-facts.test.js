@@ -136,7 +136,7 @@ simulated('a reload that cannot be recorded leaves the cache running', async (t,
   const { persistence } = world.host.mapper;
   const { record } = persistence;
   persistence.record = (...args) => (args[1].live ? Promise.reject(new Error('no space')) : record(...args));
-  await t.throwsAsync(world.dm.replace('c', table('1 writeback cleaner 0')));
+  await t.throwsAsync(world.dm.replace('c', table('1 writeback cleaner 0')), { message: /no space/ });
   await device.write(BLOCK, bytes);
   persistence.record = record;
   await world.dm.resume('c');
@@ -182,7 +182,7 @@ simulated(
     const [target] = device.live.targets;
     await factsOf(device.live.segments[0].uses[1].lower.device).onBlank();
     fast.bytes.fill(9);
-    await t.throwsAsync(readBytes(device, 0, 512));
+    await t.throwsAsync(readBytes(device, 0, 512), { message: /does not hold the dirty blocks/ });
     await world.clock.sleep(2000);
     t.is(target.healthAlert().state, 'refused');
     await target.accept();

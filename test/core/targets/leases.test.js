@@ -13,6 +13,7 @@ import { createWorld, Random } from '../../simulation/world.js';
 import { localMapper } from '../../support/mapper.js';
 import { readBytes } from '../../support/site.js';
 import { formatImage } from '../../support/targets.js';
+import { expected } from '../../support/failures.js';
 
 const IN_USE = { message: /is in use by process 1\b/ };
 const OLD = Buffer.alloc(4096, 1);
@@ -71,7 +72,7 @@ class Host {
     const [, table] = FORMATS[this.kind];
     await this.dm.create('main', table);
     if (this.kind !== 'thin') return this.mapper.named('main');
-    await this.dm.message('main', 'create_thin 0').catch(() => {});
+    await this.dm.message('main', 'create_thin 0').catch(expected);
     await this.dm.create('thin', '0 512 thin /dev/mapper/main 0');
     return this.mapper.named('thin');
   }
@@ -120,7 +121,7 @@ eachFormat('an idle holder keeps a newcomer out with no flush, and hands over at
   t.is(two.requests.write, undefined);
   await one.mapper.close();
   t.true(LEASE_PLACES.every((place) => !recordIn(site.disks[0].bytes, place)));
-  await two.dm.remove('main').catch(() => {});
+  await two.dm.remove('main').catch(expected);
   t.deepEqual(await readBytes(await two.opensAtOnce(t), 0, 4096), OLD);
 });
 
@@ -139,7 +140,7 @@ for (const [absence, leave] of Object.entries({
     one.mend();
     await t.throwsAsync(readBytes(old, 0, 4096), { message: /another writer/ });
     await t.throwsAsync(readBytes(old, 131_072, 4096), { message: /another writer/ });
-    await t.throwsAsync(put(old, OLD));
+    await t.throwsAsync(put(old, OLD), { message: /another writer has opened it/ });
     await site.clock.sleep(20_000);
     await one.mapper.close();
     t.true(site.disks.every(({ bytes }, i) => bytes.equals(before[i])));

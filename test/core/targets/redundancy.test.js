@@ -170,7 +170,7 @@ simulated('under another key, no block and no journal is believed', async (t, { 
   const bytes = random.bytes(4096);
   await (await host.create('i', table(KEY, KEY))).write(0, bytes);
   await dm.remove('i');
-  await t.throwsAsync(dm.create('i', table(KEY, 'cd')));
+  await t.throwsAsync(dm.create('i', table(KEY, 'cd')), { message: /does not match journal_mac/ });
   await t.throwsAsync(readBytes(await host.create('i', table('cd', KEY)), 0, 4096), { code: 'EILSEQ' });
   await dm.remove('i');
   t.true((await readBytes(await host.create('i', table(KEY, KEY)), 0, 4096)).equals(bytes));

@@ -46,7 +46,7 @@ simulated('a cache is read-only while it cannot commit', async (t, { host, rando
   const { device, metadata } = await dirtyCache(host, random);
   metadata.condition = 'dead';
   await device.write(8 * BLOCK, random.bytes(BLOCK));
-  await t.throwsAsync(device.flush());
+  await t.throwsAsync(device.flush(), { message: /the disk is dead/ });
   t.regex(await host.status('c'), / ro - $/);
   t.is(dirtyIn(await host.status('c')), 3);
   metadata.condition = undefined;
@@ -109,7 +109,7 @@ simulated('an era device names no era while its metadata fails', async (t, { hos
   const origin = host.disk(2048);
   const device = await host.create('e', `0 2048 era ${metadata.number} ${origin.number} 8`);
   metadata.condition = 'dead';
-  await t.throwsAsync(device.write(0, random.bytes(512)));
+  await t.throwsAsync(device.write(0, random.bytes(512)), { message: /the disk is dead/ });
   t.is(await host.status('e'), 'Error');
   metadata.condition = undefined;
   await until('e', / 1 -$/);
@@ -124,7 +124,7 @@ simulated('a pool shows no transaction id that it could not commit', async (t, {
   const data = host.disk(1024);
   await host.create('pool', `0 1024 thin-pool ${metadata.number} ${data.number} 128 0`);
   metadata.condition = 'away';
-  await t.throwsAsync(dm.message('pool', 'set_transaction_id 0 1'));
+  await t.throwsAsync(dm.message('pool', 'set_transaction_id 0 1'), { message: /the pool cannot commit/ });
   t.regex(await host.status('pool'), /^0 .* ro /);
   metadata.condition = undefined;
   await dm.message('pool', 'set_transaction_id 0 1');
@@ -153,7 +153,7 @@ for (const part of ['metas', 'legs'])
   simulated(`an array is not in sync while all of its ${part} fail`, async (t, { host, random, until }) => {
     const array = await raid1Of(host, until);
     for (const disk of array[part]) disk.condition = 'away';
-    await t.throwsAsync(array.device.write(0, random.bytes(512)));
+    await t.throwsAsync(array.device.write(0, random.bytes(512)), { message: /no path is left/ });
     t.regex(await host.status('r'), / aa 2047\/2048 /);
     t.is(array.device.live.targets[0].healthAlert().state, 'stalled');
     for (const disk of array[part]) disk.condition = undefined;

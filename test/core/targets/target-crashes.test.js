@@ -23,6 +23,15 @@ function soilWithoutSpoiling(slot) {
   if (!this.isDirty(slot)) soil.call(this, slot);
 }
 
+const WRONG_BYTES = { code: 'ERR_ASSERTION', message: /^sector \d+ holds|^the origin lacks/ };
+const WRONG_TAG = { code: 'EILSEQ', message: /does not match its tag/ };
+/** How each simulation must notice. A sabotage that merely crashes proves nothing. */
+const SIGNS = {
+  'integrity B': WRONG_TAG,
+  'integrity J': WRONG_TAG,
+  era: { code: 'ERR_ASSERTION', message: /is left out/ },
+};
+
 /** Each breaks one rule, which the simulation must notice. */
 const SABOTAGES = [
   ['raid1', 'writes that are not marked first', WriteIntent, 'mark', async () => {}],
@@ -42,7 +51,8 @@ for (const [name, what, { prototype }, method, broken] of SABOTAGES)
     const sound = prototype[method];
     t.teardown(() => (prototype[method] = sound));
     prototype[method] = broken;
-    await t.throwsAsync(async () => {
+    const search = async () => {
       for (let seed = 1; seed <= 100; seed++) await TARGET_LIVES[name](seed, 5);
-    });
+    };
+    await t.throwsAsync(search, SIGNS[name] ?? WRONG_BYTES);
   });

@@ -209,7 +209,7 @@ poolTest('an old write that lands late does not show in the new owner of its blo
   const device = await bench.create('only', '0 256 thin /dev/mapper/small 0');
   await device.write(0, filled(1));
   data.onRequest = () => Promise.reject(new DoubtfulWrite('timed out', new Promise(() => {})));
-  await t.throwsAsync(device.write(0, filled(2)));
+  await t.throwsAsync(device.write(0, filled(2)), { message: /no path is left/ });
   data.onRequest = () => {};
   await dm.message('map', `reinstate_path ${data.number}`);
   await device.discard(0, BLOCK);

@@ -1,6 +1,7 @@
 // A simulator that cannot fail proves nothing. Each of these takes one safeguard out of a running volume.
 import test from 'ava';
 import { crashRepeatedly } from '../../simulation/volume/volume-crashes.js';
+import { expected } from '../../support/failures.js';
 
 const SABOTAGES = {
   'a flush that does not reach the disk'(volume) {
@@ -42,6 +43,6 @@ for (const [what, sabotage] of Object.entries(SABOTAGES)) {
     const error = await t.throwsAsync(async () => {
       for (let seed = 1; seed < 40; seed++) if (seed % 10 !== 0) await crashRepeatedly(seed, 50, sabotage);
     });
-    t.true(['ERR_ASSERTION', 'EIO'].includes(error.code), error.stack);
+    t.true(error.code === 'ERR_ASSERTION' || expected(error).code === 'EIO', error.stack);
   });
 }

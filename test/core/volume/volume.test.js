@@ -8,6 +8,7 @@ import { payload } from '../../simulation/model.js';
 import { createWorld, Random, seeds } from '../../simulation/world.js';
 import { readBytes } from '../../support/site.js';
 import { check, MiB, openVolume } from '../../support/volume.js';
+import { expected } from '../../support/failures.js';
 
 const BLOCK = 4096;
 /** Distinct blocks. */
@@ -269,7 +270,7 @@ volumeTest(
       while (
         await volume.write(written * BLOCK, blocks(written, count)).then(
           () => true,
-          () => false,
+          (error) => !expected(error),
         )
       )
         written += count;

@@ -1,8 +1,8 @@
 // A mapper that keeps its tables across crashes, as the daemon does, over disks that fail in every way.
-import assert from 'node:assert/strict';
 import { NO_PERSISTENCE } from '../../../dist/core/mapper/persistence.js';
 import { Outage, StackError } from '../../../dist/core/runtime/errors.js';
 import { Bench } from '../../support/targets.js';
+import { expected } from '../../support/failures.js';
 import { SimulatedDisk } from '../disk.js';
 
 export class FaultyDisk extends SimulatedDisk {
@@ -102,8 +102,4 @@ export class Host extends Bench {
   }
 }
 
-/** Any other error is a bug. */
-export function expected(error) {
-  assert(error instanceof StackError && !/Cannot read|is not a function/.test(error.message), error);
-  return error;
-}
+export { expected };
