@@ -4,6 +4,7 @@ import { coalesced } from '../../core/runtime/async.js';
 import { retriedLater } from '../../core/runtime/dropped.js';
 import type { Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
+import { findMapped, type Listing, withPresentLabel } from '../ioctl/codec/find-again.js';
 import { isMounted } from '../system/host/mounted.js';
 import { type Attachment, lacksServer, listAttachments, restartUblkServer } from '../system/site/attachments.js';
 import type { Folder } from '../system/site/folder.js';
@@ -25,6 +26,7 @@ export class AttachedDevices {
   constructor(
     private readonly folder: Folder,
     private readonly mapper: Mapper,
+    private readonly listing: () => Listing,
   ) {}
 
   status(): StatusItem[] {
@@ -57,7 +59,8 @@ export class AttachedDevices {
   /** Call before a client is let in. It never rejects. */
   readonly refresh = coalesced(async () => {
     const listed = await listAttachments(this.folder).catch(() => this.attachments);
-    this.attachments = listed.filter(({ node }) => existsSync(node));
+    const listing = listed.length > 0 ? this.listing() : {};
+    this.attachments = listed.filter(({ node }) => existsSync(node)).map((one) => withPresentLabel(one, listing));
     const { mapper, claims } = this;
     const writable = new Map(listed.flatMap((one) => (one.client && !one.readOnly ? [[one.client, one]] : [])));
     for (const [client, { device, release }] of claims) {
@@ -65,9 +68,10 @@ export class AttachedDevices {
       release();
       claims.delete(client);
     }
-    for (const [client, { name, uuid, node }] of writable) {
-      const device = !claims.has(client) && (uuid ? mapper.withUuid(uuid) : mapper.named(name));
-      if (device) claims.set(client, { device, release: this.claim(device, client, node) });
+    for (const [client, attachment] of writable) {
+      const info = !claims.has(client) && findMapped(listing, attachment);
+      const device = info && mapper.named(info.mapped!.name);
+      if (device) claims.set(client, { device, release: this.claim(device, client, attachment.node) });
     }
   });
 

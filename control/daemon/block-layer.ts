@@ -6,6 +6,7 @@ import { type Peer, peerWithId } from '../../core/runtime/peer.js';
 import { MAPPED_MAJOR } from '../../core/target-api/names.js';
 import { withoutSecrets } from '../../core/transports/index.js';
 import { type BlockRequest, type DiskInfo, type Inventory, TOOL_CLIENT } from '../ioctl/codec/block-layer.js';
+import type { Listing } from '../ioctl/codec/find-again.js';
 import { LoopDisk, type Stack } from '../stack/reconciler/index.js';
 import { isPathName, type SavedTables } from '../state/index.js';
 import type { ExportPolicy } from './export-policy.js';
@@ -86,7 +87,7 @@ export class BlockLayer implements Exports {
     return isKnown ? { version } : { version, ...this.listing() };
   };
 
-  listing(): Pick<Inventory, 'disks' | 'awaited'> {
+  listing(): Listing {
     const { mapper, records } = this.stack;
     const saved = [...records.tables.pending].flatMap(({ waiting, minor }) =>
       waiting ? `${MAPPED_MAJOR}:${minor}` : [],

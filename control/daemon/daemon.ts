@@ -84,7 +84,7 @@ export class Daemon {
       onSetup: (setup) => this.onSetup(setup),
       services: () => [...this.tcp.status(), ...this.attached.status(), ...this.sockets.status()],
     });
-    this.attached = new AttachedDevices(this.folder, this.stack.mapper);
+    this.attached = new AttachedDevices(this.folder, this.stack.mapper, () => this.blockLayer.listing());
     const { refresh } = this.attached;
     const { mapper, monitor, restorer, volumes } = this.stack;
     this.exportNames = new ExportNames(this.folder.state, mapper, (device) => Boolean(volumes.of(device)));

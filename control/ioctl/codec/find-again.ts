@@ -9,7 +9,7 @@ export interface DeviceLabel {
   firstName?: string | undefined;
 }
 
-type Listing = Pick<Inventory, 'disks' | 'awaited'>;
+export type Listing = Pick<Inventory, 'disks' | 'awaited'>;
 
 export function labelOf({ mapped, number }: DiskInfo): DeviceLabel {
   const { name, uuid, firstName } = mapped!;
@@ -27,6 +27,12 @@ export function findMapped({ disks = [], awaited = [] }: Listing, label: DeviceL
     disks.find(({ number, mapped }) => number === label.number && mapped?.firstName === label.firstName) ??
     disks.find(({ mapped }) => mapped?.name === label.name)
   );
+}
+
+/** Its device may have been renamed since the record was written. */
+export function withPresentLabel<T extends DeviceLabel>(record: T, listing: Listing): T {
+  const info = findMapped(listing, record);
+  return info ? { ...record, ...labelOf(info) } : record;
 }
 
 function findDisk(listing: Listing, last: DiskInfo): DiskInfo | undefined {

@@ -3,6 +3,8 @@ import { accessSync, constants, existsSync, readFileSync } from 'node:fs';
 import { mkdtemp, open, rmdir } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { ignore } from '../../../../core/runtime/async.js';
+import { bestEffort } from '../../../../core/runtime/dropped.js';
+import { settlesWithin, sleep, systemClock } from '../../../../core/runtime/environment.js';
 import { at, codeOf, messageOf, StackError } from '../../../../core/runtime/errors.js';
 import { hasAddon } from '../../../../core/runtime/native.js';
 import { newPeerId } from '../../../../core/runtime/peer.js';
@@ -10,6 +12,7 @@ import { SECTOR } from '../../../../core/runtime/units.js';
 import { hasUblk, UblkControl } from '../../../access/attach/index.js';
 import { findProgram } from '../../../system/host/processes.js';
 import { DeviceMapper, socketTransport } from '../../../ioctl/client/client.js';
+import { findMapped, labelOf, type Listing, withPresentLabel } from '../../../ioctl/codec/find-again.js';
 import { isExportedReadOnly, mountDevice, requireProgram, unmountDevice } from '../../../access/mounts/mounts.js';
 import {
   type Attachment,
@@ -37,6 +40,10 @@ Example: mount "$(dmstack attach data)" /mnt
 `;
 
 const flag = { type: 'boolean' } as const;
+const ANSWER_MS = 5000;
+/** udev opens a block device for a moment after each change. */
+const CLOSE_MS = 2000;
+const POLL_MS = 20;
 
 function losetup(...args: string[]): string {
   const { status, stdout, stderr } = spawnSync(requireProgram(['losetup'], 'mount'), args, { encoding: 'utf8' });
@@ -50,6 +57,44 @@ function isThere({ node, mountPoint }: Attachment): boolean {
   return existsSync(file) && (!mountPoint || readFileSync(file, 'utf8').startsWith(`${mountPoint}/`));
 }
 
+/** Empty if no daemon answers, since `detach --force` needs none. */
+async function listingOf(folder: Folder): Promise<Listing> {
+  const dm = new DeviceMapper(socketTransport(folder.controlSocket));
+  const answer = dm.blockLayer({ ask: 'inventory' }).catch(() => ({}));
+  const listing = (await settlesWithin(systemClock, ANSWER_MS, answer)) ? await answer : {};
+  dm.close();
+  return listing;
+}
+
+async function attachmentsIn(folder: Folder, listing: Listing): Promise<Attachment[]> {
+  return (await listAttachments(folder)).map((attachment) => withPresentLabel(attachment, listing));
+}
+
+/** Takes away the file of a loop device that has gone. */
+async function dropFile(folder: Folder, attachment: Attachment, isForced = false): Promise<void> {
+  await unmountDevice(folder, attachment.mountPoint!, isForced);
+  await forgetAttachment(folder, attachment);
+  await rmdir(attachment.mountPoint!);
+}
+
+/** The kernel detaches a loop device only once its last user has closed it. Until then, its record must stay. */
+async function detachLoop(folder: Folder, attachment: Attachment, isForced: boolean): Promise<void> {
+  const { node } = attachment;
+  if (isForced) await forgetAttachment(folder, attachment);
+  if (isThere(attachment)) losetup('--detach', node);
+  for (
+    const deadline = systemClock.now() + CLOSE_MS;
+    !isForced && isThere(attachment);
+    await sleep(systemClock, POLL_MS)
+  )
+    if (systemClock.now() > deadline)
+      throw new StackError('EBUSY', `${node} is still open; close what uses it, and run this again`);
+  await dropFile(folder, attachment, isForced).catch(async (error: unknown) => {
+    if (codeOf(error) !== 'EBUSY') await forgetAttachment(folder, attachment);
+    throw error;
+  });
+}
+
 async function attachLoop(folder: Folder, device: Omit<Attachment, 'node'>): Promise<string> {
   const { name, readOnly, client } = device;
   try {
@@ -58,6 +103,9 @@ async function attachLoop(folder: Folder, device: Omit<Attachment, 'node'>): Pro
     const fix = 'run it as root on the host, or use "dmstack mount" or "dmstack exec", which need no root';
     throw new StackError(codeOf(error), `${messageOf(at('cannot use ublk or a loop device', error))}; ${fix}`);
   }
+  // The node of one that has gone may now be ours, and its record with it. What cannot be taken away is in nobody's way.
+  for (const other of await listAttachments(folder))
+    if (other.mountPoint && !isThere(other)) await dropFile(folder, other).catch(bestEffort);
   const mountPoint = await mkdtemp(join(folder.state, 'attached-'));
   let node;
   try {
@@ -89,7 +137,12 @@ export const attach: Command = async (args, dir) => {
   const [{ uuid }, lines] = await Promise.all([dm.info(name), dm.table(name)]).finally(() => dm.close());
   const readOnly = (await isExportedReadOnly(folder, name)) || Boolean(values['read-only']);
   // Two block devices would each have a page cache of their own.
-  const known = (await listAttachments(folder)).find((other) => other.name === name && isThere(other));
+  const listing = await listingOf(folder);
+  const info = findMapped(listing, { name, uuid });
+  const label = info ? labelOf(info) : { name, uuid };
+  const known = (await attachmentsIn(folder, listing)).find(
+    (other) => other.name === name && other.uuid === uuid && isThere(other),
+  );
   if (known && known.readOnly !== readOnly)
     throw new StackError(
       'EBUSY',
@@ -105,9 +158,9 @@ export const attach: Command = async (args, dir) => {
   };
   const triesUblk = values.ublk || (!values.loop && hasUblk());
   const client = newPeerId();
-  const served = triesUblk ? await startUblkServer({ folder, name, uuid, readOnly, client }).catch(giveWay) : undefined;
+  const served = triesUblk ? await startUblkServer({ folder, ...label, readOnly, client }).catch(giveWay) : undefined;
   const size = SECTOR * lines.reduce((sum, { length }) => sum + length, 0);
-  const node = served ?? (await attachLoop(folder, { name, uuid, readOnly, size, client }));
+  const node = served ?? (await attachLoop(folder, { ...label, readOnly, size, client }));
   // The daemon looks for new attachments before it lets a client in.
   await isExportedReadOnly(folder, name).catch(ignore);
   print(`${node}\n`);
@@ -139,19 +192,18 @@ export const detach: Command = async (args, dir) => {
   const { values, positionals } = parseOptions(args, { force: { ...flag, short: 'f' } }, USAGE, [1, 1]);
   const folder = locateFolder(dir);
   const given = positionals[0]!.replace(/^\/dev\/mapper\//, '');
-  const named = (await listAttachments(folder)).filter(({ name, node }) => name === given || node === given);
+  const named = (await attachmentsIn(folder, await listingOf(folder))).filter(
+    ({ name, node }) => name === given || node === given,
+  );
   const attachment = named.find(isThere) ?? named[0];
   if (!attachment) throw new StackError('ENXIO', `${given} is not attached; "dmstack status" lists what is`);
-  const { node, mountPoint, server } = attachment;
+  const { mountPoint, server } = attachment;
   const id = ublkNumberOf(attachment);
   const control = id !== undefined && isThere(attachment) ? new UblkControl() : undefined;
   if (isThere(attachment) && !values.force) await (await claimAndFlush(folder, attachment))();
+  if (mountPoint) return detachLoop(folder, attachment, values.force ?? false);
   // First, so that the daemon does not start the server again.
   await forgetAttachment(folder, attachment);
   if (control && values.force && !lacksServer(attachment)) process.kill(server!, 'SIGKILL');
   await control?.stop(id!).then(() => (values.force ? control.deleteSoon(id!) : control.delete(id!)));
-  if (!mountPoint) return;
-  if (isThere(attachment)) losetup('--detach', node);
-  await unmountDevice(folder, mountPoint, values.force);
-  await rmdir(mountPoint);
 };
