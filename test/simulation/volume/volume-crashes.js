@@ -114,6 +114,8 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
     for (let chunk = seen.crashes; disk.rot && chunk < maps.nextChunk; chunk += 199)
       if (maps.isAlive(chunk)) disk.rot.add(maps.locate(chunk).place);
     if (random.chance(0.2)) disk.faults = { [random.pick(['read', 'write', 'flush', 'discard'])]: 0.03 };
+    // With one copy wrong, a failed read of the other would be a second fault.
+    if (disk.rot) delete disk.faults.read;
     const atSuperblock = random.chance(0.2)
       ? (kind, offset) => kind === 'write' && offset % (8 * MiB) === 0 && random.chance(0.3)
       : undefined;
