@@ -147,7 +147,7 @@ export class PathInventory {
       path.isSpared = false;
       this.monitor.evict(path).catch((error: unknown) => this.monitor.report(path, error));
     }
-    for (const map of this.maps.list().filter((each) => this.maps.isNameDue(each)))
+    for (const map of this.maps.list().filter((each) => this.maps.names.isNameDue(each)))
       void this.monitor.schedule(map, () => this.maps.realise(map));
     const freed = this.unopened().filter(({ name }) => !this.paths.withNumber(this.wanted.get(name)!.number));
     if (freed.length > 0 && this.retiring.size === 0) void this.adopt(false, []);
@@ -201,7 +201,7 @@ export class PathInventory {
     const named = new Map(
       affected.filter((path) => path.isMonitored && path.wwid).map((path) => [path.wwid!, path.settings]),
     );
-    await Promise.all([...named].map(([wwid, settings]) => maps.reserveName({ wwid, settings })));
+    await Promise.all([...named].map(([wwid, settings]) => maps.names.reserveName({ wwid, settings })));
 
     // Paths that are in a map keep their state, so that one that hangs holds nothing up.
     const members = affected.filter((path) => maps.of(path) && path.isUsable && path.link.stalledMs === 0);

@@ -87,6 +87,6 @@ export function mapItems({ maps, paths }: Monitor, mapper: Mapper): StatusItem[]
     if (map?.name !== undefined) return statusItem('map', map.name, stateOfMap(map, mapper), details);
     const cause = map?.problem ?? 'none of its paths can be used';
     const waiting = { state: 'waiting', cause, next: 'mend that; it is then made by itself' };
-    return statusItem('map', maps.nameFor({ wwid, settings: members[0]!.settings }, true).name, waiting, details);
+    return statusItem('map', maps.names.nameFor({ wwid, settings: members[0]!.settings }, true).name, waiting, details);
   });
 }

@@ -82,7 +82,7 @@ export function mapOfPath({ monitor }: Host, path: Path): MultipathMap {
 export function pathsMeant({ monitor }: Host, name: string): Path[] {
   const { paths, maps } = monitor;
   const isCalled = ({ wwid, settings }: Path): boolean =>
-    wwid !== undefined && (wwid === name || maps.nameFor({ wwid, settings }).name === name);
+    wwid !== undefined && (wwid === name || maps.names.nameFor({ wwid, settings }).name === name);
   const { wwid } = paths.find(name) ?? maps.find(name) ?? paths.listed.find(isCalled) ?? {};
   return paths.listed.filter((path) => (wwid === undefined ? path === paths.find(name) : path.wwid === wwid));
 }

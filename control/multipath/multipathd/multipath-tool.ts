@@ -82,7 +82,7 @@ class Invocation {
       map.paths = unmapped.filter((path) => path.wwid === wwid);
       Object.assign(map, { settings: map.paths[0]!.settings, size: map.paths[0]!.link.size });
       Object.assign(map, { groups: groupPaths(map.paths, map.settings, this.policy), queueing: map.queueSeconds > 0 });
-      map.plannedName = monitor.maps.nameFor(map).name;
+      map.plannedName = monitor.maps.names.nameFor(map).name;
       this.print(
         [
           {

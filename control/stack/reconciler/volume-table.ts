@@ -24,10 +24,10 @@ export async function openStorage(
     mapped || path ? [] : paths.listed.filter((other) => other.isMonitored && maps.of(other)?.name === undefined);
   const leadsToIt = unmapped.some(
     ({ wwid, settings }) =>
-      wwid && [wwid, maps.nameFor({ wwid, settings }, true).name].includes(name.replace(MAPPED_PREFIX, '')),
+      wwid && [wwid, maps.names.nameFor({ wwid, settings }, true).name].includes(name.replace(MAPPED_PREFIX, '')),
   );
   const pathsAreDown = new NotYet(`waiting for ${name}, whose paths are down`);
-  const unsure = maps.unsureName(name.replace(MAPPED_PREFIX, ''));
+  const unsure = maps.names.unsureName(name.replace(MAPPED_PREFIX, ''));
   if (unsure && !mapped)
     throw new NotYet(
       `waiting for ${unsure.name}, on whose disk the name ${name} depends; or state its wwid in stack.ini`,

@@ -1,4 +1,3 @@
-import type { Configuration } from '../../../../conf/settings/configuration.js';
 import { resolveSettings } from '../../../../conf/settings/resolve.js';
 import { diskOfMap } from '../../../../core/guard/index.js';
 import { uniqueWwid } from '../../../../core/protocols/initiator/connection.js';
@@ -6,30 +5,19 @@ import { ignore } from '../../../../core/runtime/async.js';
 import { savedLater } from '../../../../core/runtime/dropped.js';
 import { settlesWithin } from '../../../../core/runtime/environment.js';
 import { messageOf, NotOurs, OlderCopy, TryAgain, StackError, Standby } from '../../../../core/runtime/errors.js';
-import { differenceBetween, type DiskMemory, MAPPED_PREFIX, survey } from '../../../state/index.js';
+import { differenceBetween, type DiskMemory, survey } from '../../../state/index.js';
 import { handlerFor } from '../paths/array-kind.js';
 import type { Path } from '../paths/path.js';
 import { UNCHECKED } from '../paths/path-gate.js';
 import { type MapServices, MultipathMap } from './map.js';
-import type { Bindings, Prkeys, Wwids } from './name-files.js';
+import { MapNames } from './map-names.js';
 import type { Partitions } from './partitions.js';
+import type { Policy } from './policy.js';
 import { reassignTables } from './reassign.js';
 
 /** How long the first path of a map waits for another, to compare their disks. */
 const RIVAL_MS = 1000;
 const PEER_POLL_MS = 250;
-
-/** What changes with each reconfigure. */
-export interface Policy {
-  configuration: Configuration;
-  bindings: Bindings;
-  wwids: Wwids;
-  prkeys: Prkeys;
-  /** What the volumes of stack.ini call their devices. */
-  volumeDevices: readonly string[];
-  /** The paths in the order of stack.ini. */
-  order: readonly Path[];
-}
 
 export function stranger(reason: string): StackError {
   return new NotOurs(`stays out, as another disk: ${reason}`);
@@ -40,15 +28,10 @@ function tokenOf({ link }: Path, { registration }: MultipathMap): string | undef
   return (registration.key && link.reservations && link.identity.wwid) || uniqueWwid(link.identity);
 }
 
-/** An array's target and LUN, which are the same disk behind each of its portals. */
-function unitOf({ link, spec }: Path): string {
-  const isArray = ['iscsi', 'nvme'].includes(link.endpoint.protocol);
-  return isArray && URL.canParse(spec.uri) ? new URL(spec.uri).pathname : `path ${spec.name}`;
-}
-
-/** All maps: who may join one, what it is called, and when it goes. */
+/** All maps: who may join one, and when it goes. */
 export class Maps {
   policy!: Policy;
+  readonly names: MapNames;
   /** Has a path checked now. */
   onUnproven: (path: Path) => void = ignore;
   /** The connection on which each path was last asked for what its map has written, and on which it showed that. */
@@ -65,8 +48,10 @@ export class Maps {
     private readonly memory: DiskMemory,
     private readonly partitions: Partitions,
     /** The UUID of the device that has this name, if one has. */
-    private readonly ownerOf: (name: string) => string | undefined,
-  ) {}
+    ownerOf: (name: string) => string | undefined,
+  ) {
+    this.names = new MapNames(this, ownerOf, services.environment.log);
+  }
 
   /** Those that have a device, in the order in which they got it. */
   list(): MultipathMap[] {
@@ -215,87 +200,10 @@ export class Maps {
     map.settings = map.paths[0]?.settings ?? resolveSettings(configuration, { wwid: map.wwid });
   }
 
-  /** The alias, the user-friendly name or the WWID: the first that no other device has. */
-  nameFor(map: Pick<MultipathMap, 'wwid' | 'settings'>, isQuiet = false): { name: string; isBinding: boolean } {
-    const { wwid, settings } = map;
-    const { configuration, bindings } = this.policy;
-    const isInUse = (name: string): boolean => ![undefined, `mpath-${wwid}`].includes(this.ownerOf(name));
-    const isAnothersAlias = (name: string): boolean =>
-      [...configuration.multipaths.values()].some((entry) => entry.get('alias')?.text === name);
-    const alias = settings.text('alias');
-    const friendly =
-      !alias &&
-      settings.isOn('user_friendly_names') &&
-      !this.namedAfter(map) &&
-      bindings.peek(wwid, settings.text('alias_prefix')!, (name) => isInUse(name) || isAnothersAlias(name));
-    const wanted = alias ?? (friendly || wwid);
-    if (!isInUse(wanted) && !(friendly && isAnothersAlias(friendly)))
-      return { name: wanted, isBinding: Boolean(friendly) };
-    if (!isQuiet)
-      this.services.environment.log.warn(`${wwid}: the name ${wanted} is taken, so the map is named by its WWID`);
-    return { name: wwid, isBinding: false };
-  }
-
-  /** Takes the map's user-friendly name, so that names follow the order of the calls. */
-  async reserveName(map: Pick<MultipathMap, 'wwid' | 'settings'>): Promise<string> {
-    const earlier = this.isNameAwaited(map) ? this.pathsBefore(map.wwid) : [];
-    for (const { wwid, settings } of earlier) if (wwid !== undefined) await this.bindName({ wwid, settings });
-    return this.bindName(map);
-  }
-
-  /** The path that has to answer before a volume's name for its device can be given to a map. */
-  unsureName(name: string): Path | undefined {
-    const waiting = this.list().filter(({ settings }) => name.startsWith(settings.text('alias_prefix')!));
-    return this.policy.bindings.isTaken(name) ? undefined : waiting.map((map) => this.namedAfter(map)).find(Boolean);
-  }
-
-  /** Whether it goes by its WWID only because a path had not answered, which now has. */
-  isNameDue(map: MultipathMap): boolean {
-    return map.name === map.wwid && !this.policy.bindings.has(map.wwid) && this.nameFor(map, true).isBinding;
-  }
-
-  /** Whether the map has yet to get a user-friendly name, while a volume waits for one. */
-  private isNameAwaited({ wwid, settings }: Pick<MultipathMap, 'wwid' | 'settings'>): boolean {
-    const { bindings, volumeDevices } = this.policy;
-    if (bindings.has(wwid) || settings.text('alias') || !settings.isOn('user_friendly_names')) return false;
-    const prefix = settings.text('alias_prefix')!;
-    const isFree = (name: string): boolean =>
-      name.startsWith(prefix) && /^[a-z]+$/.test(name.slice(prefix.length)) && !bindings.isTaken(name);
-    return volumeDevices.some((device) => isFree(device.replace(MAPPED_PREFIX, '')));
-  }
-
-  /**
-   * Names follow the order of stack.ini, so that a volume's means the same disk on each host and after the state is lost.
-   * This is an earlier path that has not said which disk it leads to, and so may take the next name.
-   */
-  private namedAfter(map: Pick<MultipathMap, 'wwid' | 'settings'>): Path | undefined {
-    if (!this.isNameAwaited(map)) return undefined;
-    const known = new Set(this.policy.order.flatMap((path) => (path.wwid === undefined ? [] : unitOf(path))));
-    return this.pathsBefore(map.wwid).find(
-      (path) => path.wwid === undefined && !path.isUsable && !known.has(unitOf(path)),
-    );
-  }
-
-  private pathsBefore(wwid: string): Path[] {
-    const { order } = this.policy;
-    const first = order.findIndex((path) => path.wwid === wwid);
-    return order.slice(0, Math.max(0, first)).filter(({ isMonitored }) => isMonitored);
-  }
-
-  private async bindName(map: Pick<MultipathMap, 'wwid' | 'settings'>): Promise<string> {
-    const { name, isBinding } = this.nameFor(map);
-    // Tables and volumes know their disks by more than a name, so a map need not wait for a full disk.
-    if (isBinding)
-      await this.policy.bindings
-        .bind(map.wwid, name)
-        .catch((error: unknown) => this.services.environment.log.warn(messageOf(error)));
-    return name;
-  }
-
   /** Makes the device if there is none, and brings its name and table up to date. Call under the map's turn. */
   async realise(map: MultipathMap, force = false): Promise<void> {
     if (map.name === undefined && map.paths.length === 0) return;
-    const name = await this.reserveName(map);
+    const name = await this.names.reserveName(map);
     if (map.name === undefined) {
       await map.create(name);
       if (map.settings.isOn('reassign_maps')) await this.reassign(map);
