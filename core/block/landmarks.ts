@@ -11,12 +11,12 @@ import {
   type PathDevice,
   SECTOR,
   type WriteKind,
+  type ZonedDisk,
 } from './block-device.js';
 import { type IoKind, type Operation } from './forwarder.js';
 import { checksumOf, flushOf, isExact, type Landmark, NOT_BLANK, showsAge, sight, withFormer } from './landmark.js';
 import { Layer } from './layer.js';
 import { Sampler } from './sampler.js';
-import type { ZonedDisk } from './zoned-disk.js';
 
 export { isOn, type Landmark } from './landmark.js';
 

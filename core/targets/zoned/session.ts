@@ -1,7 +1,6 @@
-import type { BlockIo } from '../../block/block-device.js';
+import type { BlockIo, ZonedDisk } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { Realigned } from '../../block/realigned.js';
-import type { ZonedDisk } from '../../block/zoned-disk.js';
 import { Lease } from '../../formats/ownership/lease.js';
 import { BLOCK, ZONED_LEASE, ZonedMetadata } from '../../formats/zoned/index.js';
 import { Mutex } from '../../runtime/async.js';

@@ -7,8 +7,8 @@ import {
   roundDown,
   SECTOR,
   type Traits,
+  type ZonedDisk,
 } from '../../block/block-device.js';
-import type { ZonedDisk } from '../../block/zoned-disk.js';
 import { coalesced } from '../../runtime/async.js';
 import { retriedLater } from '../../runtime/dropped.js';
 import { awake, systemClock } from '../../runtime/environment.js';
