@@ -73,11 +73,13 @@ export function signOfAge(
   const held = sightings.filter(({ mark, shows }) => shows === 'it' && showsAge(mark));
   const reached = Math.max(1, ...held.map(({ mark }) => flushOf(mark)));
   // A sector that is rewritten all the time has held more than we remember.
-  const hasStranger = sightings.some(({ mark, shows }) => shows === 'other' && (mark[3]?.length ?? 0) < MAX_FORMERS);
+  const strangers = sightings.filter(({ mark, shows }) => shows === 'other' && (mark[3]?.length ?? 0) < MAX_FORMERS);
+  const recent = sightings.filter(({ mark }) => flushOf(mark) >= reached);
+  // A copy shows strangers too, where it is older than all that we know of a sector.
+  const isMostlyFormer = recent.filter(({ shows }) => shows === 'former').length > 2 * strangers.length;
   const isSign = ({ mark, shows }: Sighting): boolean => {
-    if (flushOf(mark) < reached) return false;
-    if (shows === 'former') return !hasStranger || !isCounted(mark);
-    return shows === 'zeros' && !hasStranger && !isCounted(mark);
+    if (shows === 'former') return isMostlyFormer || !isCounted(mark);
+    return shows === 'zeros' && strangers.length === 0 && !isCounted(mark);
   };
-  return sightings.findLast(isSign)?.mark;
+  return recent.findLast(isSign)?.mark;
 }

@@ -61,6 +61,8 @@ export class WriteGuard implements GuardedDisk {
   private readonly lastHangUp = new WeakMap<PathDevice, number>();
   /** Those under which its inherited writes were made. Their paths may not be back yet. */
   private readonly formerNames = new Set<string>();
+  /** No client that began later has made any of those. */
+  private latestFormerStart = -1;
   private cohort: Cohort = {};
   private proving: Promise<void> | undefined;
 
@@ -90,6 +92,7 @@ export class WriteGuard implements GuardedDisk {
       if (areOfTwoDisks(leftover.label.names, allNames)) continue;
       const patches = leftover.patches();
       for (const name of leftover.label.names) this.formerNames.add(name);
+      this.latestFormerStart = Math.max(this.latestFormerStart, leftover.label.latestStart ?? -1);
       this.doubts.inherit(patches);
       const debts = patches.filter(({ state }) => state === State.UNFLUSHED);
       const since = this.sequence;
@@ -240,7 +243,8 @@ export class WriteGuard implements GuardedDisk {
     }
     const { losses } = this.host.rings;
     if (debts.some(({ isInherited }) => isInherited))
-      for (const name of new Set([...this.ring.label.names, ...this.formerNames])) losses.add(name, losses.earlier);
+      for (const name of new Set([...this.ring.label.names, ...this.formerNames]))
+        losses.addInherited(name, this.latestFormerStart);
     if (debts.some(({ isInherited }) => !isInherited)) this.noteLoss();
     if (debts.length > 0) this.host.log.warn(`the disk lacks writes that were not flushed, and ${cause}`);
   }

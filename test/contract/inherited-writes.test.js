@@ -88,3 +88,20 @@ rigTest("a volume's write in doubt is not repaired on a disk that has taken the 
   await rig.clock.sleep(3000);
   t.false(blank.bytes.some(Boolean));
 });
+
+rigTest('a loss that is found two restarts later is not told to a process that began in between', async (t, rig) => {
+  const first = await rig.create(`0 2048 linear ${rig.disk()} 0`);
+  const second = await rig.create(`0 2048 linear ${rig.disk()} 0`);
+  await rig.connect('early', first, 0).write(0, blockOf('lost'));
+  await rig.machine.kill();
+  await rig.gateways[0].kill();
+  rig.loseCaches();
+  await rig.machine.start();
+  await rig.machine.life.ready;
+  await rig.connect('late', second, 1).write(0, blockOf('kept'));
+  await rig.machine.kill();
+  rig.revive();
+  await rig.start();
+  await t.notThrowsAsync(rig.connect('late', first, 1).flush());
+  await t.throwsAsync(rig.connect('early', first, 0).flush(), { code: 'EIO' });
+});

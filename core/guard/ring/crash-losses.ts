@@ -49,7 +49,7 @@ export class CrashLosses {
     const nothing = { writers: { latestStart: -1, addresses: [] }, losses: [], unheard: [] };
     this.saved = text ? (JSON.parse(text) as Saved) : nothing;
     this.earlier = structuredClone(this.saved.writers);
-    for (const name of this.saved.unheard.splice(0)) this.add(name, this.earlier);
+    for (const name of this.saved.unheard.splice(0)) this.addInherited(name);
     if (store.hasGaps) this.add(EVERYTHING, { latestStart: startedAt, addresses: [EVERYTHING] });
   }
 
@@ -69,6 +69,11 @@ export class CrashLosses {
   add(name: string, writers = this.saved.writers): void {
     this.keep({ ...structuredClone(writers), name, foundAt: this.store.now(), told: [] });
     this.save();
+  }
+
+  /** The same for writes that an earlier process took, from clients that had begun by `latestStart`. */
+  addInherited(name: string, latestStart = this.earlier.latestStart): void {
+    this.add(name, { ...this.earlier, latestStart });
   }
 
   /** The losses of those devices and disks concern `heir` too, also once it no longer maps to them. */

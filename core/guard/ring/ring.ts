@@ -16,6 +16,8 @@ export interface Label {
   owned?: readonly (Range & { name: string })[];
   /** Set once somebody else may have written there. */
   isOvertaken?: boolean;
+  /** Set by the first process that finds it left: no client that began later has a write in it. */
+  latestStart?: number;
 }
 
 /** One record. Whoever appended it releases it. */

@@ -40,7 +40,9 @@ export class Rings {
       const own = [...slabs].filter(({ ring }) => ring === id);
       for (const slab of own) slabs.delete(slab);
       this.lastId = Math.max(this.lastId, id);
-      this.addLeftover(id, JSON.parse(text) as Label, own, true);
+      const label = { latestStart: this.losses.earlier.latestStart, ...(JSON.parse(text) as Label) };
+      store.note(name, JSON.stringify(label));
+      this.addLeftover(id, label, own, true);
     }
     for (const { segment } of slabs) store.remove(segment);
   }

@@ -70,7 +70,8 @@ export class DeviceRing {
         isInherited(table) &&
         !leftover.label.isOvertaken;
       if (!(await this.failStop.run(() => replay(leftover, table, isStillOurs)))) {
-        rings.losses.add(name, leftover.isInherited ? rings.losses.earlier : undefined);
+        if (leftover.isInherited) rings.losses.addInherited(name, leftover.label.latestStart);
+        else rings.losses.add(name);
         log.warn(
           `${this.device.name}: writes that were not flushed are lost; each client that made some gets an error`,
         );
