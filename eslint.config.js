@@ -3,6 +3,7 @@ import { createTypeScriptImportResolver } from 'eslint-import-resolver-typescrip
 import importX from 'eslint-plugin-import-x';
 import globals from 'globals';
 import ts from 'typescript-eslint';
+import { droppedErrors } from './scripts/dropped-errors.js';
 import { floors } from './scripts/floors.js';
 
 const CROWDED = [
@@ -36,6 +37,18 @@ export default ts.config(
       // `async` without `await` is how a device turns a throw into a rejection.
       '@typescript-eslint/require-await': 'off',
     },
+  },
+  {
+    files: ['**/*.ts'],
+    // These have yet to give their reasons.
+    ignores: [
+      'control/cli/tools/attach/main.ts',
+      'core/mapper/devices/mapped-device.ts',
+      'core/targets/thin/pool-store.ts',
+      'core/volume/log/log.ts',
+    ],
+    plugins: { errors: { rules: { dropped: droppedErrors } } },
+    rules: { 'errors/dropped': 'error' },
   },
   {
     files: ['conf/**/*.ts', 'selectors/**/*.ts'],

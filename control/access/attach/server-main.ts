@@ -1,13 +1,14 @@
 // The server of one ublk device. Its argument is an `AttachPlan`. It prints the node, or why there is none.
 import '../../system/host/private-start.js';
 import { closeSync, openSync, writeSync } from 'node:fs';
-import { ignore } from '../../../core/runtime/async.js';
+import { coalesced, ignore } from '../../../core/runtime/async.js';
 import { sleep, systemClock } from '../../../core/runtime/environment.js';
 import { codeOf, messageOf, StackError } from '../../../core/runtime/errors.js';
 import { newPeerId } from '../../../core/runtime/peer.js';
+import { retriedLater } from '../../../core/runtime/dropped.js';
 import type { DiskInfo } from '../../ioctl/codec/block-layer.js';
 import { DaemonView, type OpenDisk, OpenDisks, stopGently } from '../nodes/index.js';
-import { type Attachment, type AttachPlan, saveAttachment } from '../../system/site/attachments.js';
+import { type Attachment, type AttachPlan, renameAttachment, saveAttachment } from '../../system/site/attachments.js';
 import { type Folder, withPresentSockets } from '../../system/site/folder.js';
 import { UblkControl } from './control.js';
 import { serveQueue } from './queue.js';
@@ -38,10 +39,11 @@ async function findDisk(view: DaemonView, { name, uuid, size = 0 }: AttachPlan):
 }
 
 function followRenames(folder: Folder, attachment: Attachment, disk: OpenDisk): void {
-  setInterval(() => {
+  const follow = coalesced(async () => {
     const name = disk.isConnected && disk.info?.mapped?.name;
-    if (name && name !== attachment.name) saveAttachment(folder, Object.assign(attachment, { name })).catch(ignore);
-  }, RENAME_POLL_MS).unref();
+    if (name && name !== attachment.name) await renameAttachment(folder, attachment, name);
+  });
+  setInterval(() => void follow().catch(retriedLater), RENAME_POLL_MS).unref();
 }
 
 async function main(plan: AttachPlan): Promise<void> {

@@ -1,6 +1,7 @@
 import * as ioctl from '../codec/header.js';
 import * as payloads from '../codec/payloads.js';
 import type { TableLine } from '../../../core/mapper/index.js';
+import { secondFailure } from '../../../core/runtime/dropped.js';
 import { codeOfErrno, invalid, StackError } from '../../../core/runtime/errors.js';
 import type { BlockRequest, Inventory } from '../codec/block-layer.js';
 import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES } from '../codec/frame.js';
@@ -126,7 +127,7 @@ export class DeviceMapper {
       await this.load(name, lines, options);
       return await this.resume(name);
     } catch (error) {
-      await this.remove(name).catch(() => undefined);
+      await this.remove(name).catch(secondFailure);
       throw error;
     }
   }

@@ -68,6 +68,12 @@ export async function saveAttachment(folder: Folder, attachment: Attachment): Pr
   if (fallback) await rm(fallback, { force: true });
 }
 
+/** After a failure it keeps its old name, so that the change is still seen to be due. */
+export async function renameAttachment(folder: Folder, attachment: Attachment, name: string): Promise<void> {
+  await saveAttachment(folder, { ...attachment, name });
+  attachment.name = name;
+}
+
 export async function forgetAttachment(folder: Folder, { node }: Attachment): Promise<void> {
   for (const file of recordsOf(folder, node)) await rm(file, { force: true });
 }
@@ -78,7 +84,13 @@ async function attachmentsIn(place: string): Promise<Attachment[]> {
     return record.boot === bootId() && name === `attached-${basename(record.node)}.json` ? [record] : [];
   };
   const names = (await hostFiles.list(place)).filter((name) => RECORD.test(name));
-  return (await Promise.all(names.map((name) => read(name).catch(() => [])))).flat();
+  return (await Promise.all(names.map((name) => read(name).catch(unlessMomentary)))).flat();
+}
+
+/** A record that is gone, damaged or not ours to read stands for no device. One that may be read next time still does. */
+function unlessMomentary(error: unknown): never[] {
+  if (error instanceof StackError && ['EMFILE', 'ENOMEM', 'EIO'].includes(error.code)) throw error;
+  return [];
 }
 
 export async function listAttachments(folder: Folder): Promise<Attachment[]> {

@@ -18,6 +18,7 @@ import {
 import { dirname, resolve } from 'node:path';
 import { MAX_FILE_BYTES } from '../../../conf/text/encoding.js';
 import { ignore } from '../../../core/runtime/async.js';
+import { asMissing, secondFailure } from '../../../core/runtime/dropped.js';
 import { at, codeOf, StackError } from '../../../core/runtime/errors.js';
 
 const MAX_LINKS = 40;
@@ -53,7 +54,7 @@ export async function readLimited(stream: AsyncIterable<Buffer>, limit: number):
 
 /** A report must not land on a disk through a slip in the arguments. It may replace text, or what starts with `ownMagic`. */
 export async function requireReplaceable(file: string, ownMagic?: Buffer): Promise<void> {
-  const found = await stat(file).catch(ignore);
+  const found = await stat(file).catch(asMissing);
   if (!found?.isFile() && !found?.isBlockDevice()) return;
   if (found.isFile()) {
     const handle = await open(file).catch((error: unknown) => Promise.reject(at(file, error)));
@@ -64,7 +65,7 @@ export async function requireReplaceable(file: string, ownMagic?: Buffer): Promi
 }
 
 async function followLinks(file: string): Promise<string> {
-  for (let links = 0; (await lstat(file).catch(ignore))?.isSymbolicLink(); links++) {
+  for (let links = 0; (await lstat(file).catch(asMissing))?.isSymbolicLink(); links++) {
     if (links === MAX_LINKS) throw new StackError('ELOOP', 'too many levels of symbolic links');
     file = resolve(await realpath(dirname(file)), await readlink(file));
   }
@@ -100,7 +101,7 @@ export async function writeAtomically(file: string, content: Uint8Array | Text, 
   let temporary: string | undefined;
   try {
     const target = await followLinks(file);
-    const old = await stat(target).catch(ignore);
+    const old = await stat(target).catch(asMissing);
     if (old && !old.isFile()) throw new StackError('EINVAL', 'not a regular file');
     temporary = temporaryFor(target);
     const handle = await open(temporary, 'wx', newMode);
@@ -115,14 +116,14 @@ export async function writeAtomically(file: string, content: Uint8Array | Text, 
     await rename(temporary, target);
     await syncFolder(dirname(target));
   } catch (error) {
-    if (temporary) await rm(temporary, { force: true }).catch(ignore);
+    if (temporary) await rm(temporary, { force: true }).catch(secondFailure);
     throw at(`cannot write ${file}`, error);
   }
 }
 
 /** As far as the disk has room. */
 async function padTo(file: string, bytes: number): Promise<void> {
-  const size = (await stat(file).catch(ignore))?.size ?? 0;
+  const size = (await stat(file).catch(asMissing))?.size ?? 0;
   // The write in hand does not need the room, and the next one tries again.
   if (size < bytes) await appendFile(file, ' '.repeat(bytes - size), { mode: 0o600 }).catch(ignore);
 }
@@ -137,9 +138,9 @@ async function writeOverSpare(file: string, text: string): Promise<void> {
   const bytes = Buffer.from(text);
   const room = Math.max(MIN_SPARE_BYTES, Math.ceil(1.5 * bytes.length));
   // Its other name may be in a backup.
-  if ((await lstat(spare).catch(ignore))?.nlink !== 1) await rm(spare, { force: true });
+  if ((await lstat(spare).catch(asMissing))?.nlink !== 1) await rm(spare, { force: true });
   await padTo(spare, room);
-  const old = await stat(target).catch(ignore);
+  const old = await stat(target).catch(asMissing);
   const handle = await open(spare, constants.O_WRONLY | constants.O_CREAT, 0o600);
   try {
     if (old) await handle.chown(old.uid, old.gid).catch(ignore); // Only root may give a file away.
@@ -157,12 +158,12 @@ async function writeOverSpare(file: string, text: string): Promise<void> {
     await rename(spare, target);
     // Until this is done, a crash may bring the old file back, so it must not be overwritten.
     await syncFolder(dirname(target));
-    await rename(retired, spare).catch(ignore);
+    await rename(retired, spare).catch(ignore); // The next write makes a new spare.
   } finally {
     await rm(retired, { force: true });
   }
   await padTo(spare, room);
-  if (old) await chown(spare, old.uid, old.gid).catch(ignore);
+  if (old) await chown(spare, old.uid, old.gid).catch(ignore); // Only root may give a file away.
 }
 
 /** The files that a daemon keeps. A simulator has its own. */

@@ -1,7 +1,9 @@
 // Two daemons with one volume between them. Each is killed, stopped, frozen and cut off, and takes the volume over.
 import assert from 'node:assert/strict';
 import { deferred } from '../../../dist/core/runtime/async.js';
+import { Outage } from '../../../dist/core/runtime/errors.js';
 import { defaults } from '../../support/site.js';
+import { expected } from '../../support/failures.js';
 import { CUT, Machine } from '../daemon/machine.js';
 import { SimulatedDisk } from '../disk.js';
 import { createWorld } from '../world.js';
@@ -76,7 +78,7 @@ class Ledger {
     const block = Buffer.alloc(BLOCK);
     const isCurrent = () => this.#newest === device;
     const answer = async (request) => {
-      if ((await life.until(request)) === CUT) throw new Error('cut');
+      if ((await life.until(request)) === CUT) throw new Outage('cut');
     };
     this.#newest = device;
     for (const [index, possible] of this.#possible.entries()) {
@@ -110,13 +112,13 @@ async function keepClient(host, ledger, shared) {
   for (; ; await host.clock.sleep(50)) {
     const device = host.life?.stack.mapper.named('data');
     if (!device || host.isFrozen || shared.lastTaker !== host || host.state !== 'running') continue;
-    await ledger.serve(host, device).catch((error) => error instanceof assert.AssertionError && Promise.reject(error));
+    await ledger.serve(host, device).catch(expected);
   }
 }
 
 async function disturb(host, { random, clock }) {
   const port = random.pick(Object.values(host.gateways));
-  const takeover = () => host.spawn(host.life.until(host.life.stack.takeover('data', !host.canFence)).catch(() => {}));
+  const takeover = () => host.spawn(host.life.until(host.life.stack.takeover('data', !host.canFence)).catch(expected));
   const steps = {
     takeover,
     // The long sleeps that a lease needs could outlast the deadline of a start.

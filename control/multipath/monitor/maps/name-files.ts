@@ -69,8 +69,8 @@ class LineFile {
     const bytes = await this.files.read(this.file);
     this.lines = bytes?.length ? decodeLines(this.file, bytes) : [...this.header];
     if (this.lines.at(-1) === '') this.lines.pop();
-    // The host's own file is often for root alone, and only suggests names.
     if (inherited === undefined) return this;
+    // The host's own file is often for root alone, and only suggests names.
     const theirs = await this.files.read(inherited).catch(ignore);
     const known = new Set(this.lines);
     for (const line of theirs ? decodeLines(inherited, theirs) : [])

@@ -1,5 +1,5 @@
 import { Forwarder, type IoKind, type Operation } from '../../../block/forwarder.js';
-import { ignore } from '../../../runtime/async.js';
+import { retriedLater } from '../../../runtime/dropped.js';
 import { StackError } from '../../../runtime/errors.js';
 import type { Session } from '../../../target-api/session-target.js';
 import type { TargetContext, HealthAlert } from '../../../target-api/target.js';
@@ -83,7 +83,7 @@ export abstract class TieredSession extends Forwarder implements Session {
 
   /** For a suspend. If it fails, the origin is only withheld when it need not be. */
   protected tryToEndLag(): Promise<void> {
-    return this.endLag(() => true).catch(ignore);
+    return this.endLag(() => true).catch(retriedLater);
   }
 
   private endLag(isQuiet: () => boolean): Promise<void> {
