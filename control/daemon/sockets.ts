@@ -112,9 +112,11 @@ export class Sockets {
     const { home, present } = this;
     // Without its lock file, the folder may be another daemon's by now.
     if ((await stat(lockFileOf(home)).catch(asMissing))?.ino !== this.lockInode) return;
-    const place = (await stat(dirname(home.sockets)).catch(asMissing)) ? home : withSockets(home, home.state);
-    let isWhole = place.sockets === present.sockets && this.problem === undefined;
+    let isWhole = this.problem === undefined;
     for (const name of this.listeners.keys()) isWhole &&= Boolean(await stat(present[name]).catch(asMissing));
+    // Last, or a logout between the two looks would have us make XDG_RUNTIME_DIR again.
+    const place = (await stat(dirname(home.sockets)).catch(asMissing)) ? home : withSockets(home, home.state);
+    isWhole &&= place.sockets === present.sockets;
     if (!isWhole && !this.isClosed) await (this.moving = this.move(place));
   }
 
