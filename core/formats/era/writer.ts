@@ -126,9 +126,10 @@ export class EraWriter {
   /** Freezes the eras that have ended, for tools to read while the device runs. */
   holdSnapshot(): void {
     const { superblock } = this;
-    const { counts, blocks } = this.transaction.manager;
+    const { manager } = this.transaction;
+    const { counts } = manager;
     const number = counts.allocate();
-    blocks.change(ERA_FORMAT.encode({ ...superblock, currentRoot: 0 }, undefined, number));
+    manager.change(ERA_FORMAT.encode({ ...superblock, currentRoot: 0 }, undefined, number));
     for (const root of [superblock.archiveRoot, superblock.arrayRoot]) counts.add(root, 1);
     superblock.heldRoot = number;
   }

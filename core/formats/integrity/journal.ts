@@ -4,6 +4,7 @@ import { type BlockDevice, MiB, SECTOR } from '../../block/block-device.js';
 import { Handle } from '../../block/handle.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { Damage } from '../../runtime/errors.js';
+import { type FailStop, invariant } from '../../runtime/invariant.js';
 import { ENTRY_SECTORS, type Geometry } from './geometry.js';
 import type { Hash } from './hash.js';
 
@@ -127,9 +128,15 @@ export class Journal {
 
   /** After a failure only the very same bytes may be written: two tries could mix, and look whole. */
   async write(bytes: Buffer): Promise<void> {
+    const { sectionBytes, sections } = this.geometry;
+    invariant(this.position + bytes.length / sectionBytes <= sections, 'a commit reaches past the journal', this);
     this.isUsed = true;
     this.losses.takeLoss();
     await this.losses.commit(this.offsetOf(this.position), bytes);
+  }
+
+  get failStop(): FailStop | undefined {
+    return this.device.failStop;
   }
 
   advance(bytes: Buffer): void {

@@ -4,6 +4,7 @@ import { factsOf, Handle } from '../../block/handle.js';
 import { coalesced, ignore, Mutex } from '../../runtime/async.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../runtime/environment.js';
 import { isTransient, LeaseHeld, Outage, SecondWriter } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { Provable } from '../../runtime/lease-gate.js';
 import { foundInHead, idIn, type LeaseFormat } from './lease-format.js';
 import {
@@ -464,6 +465,7 @@ export class Lease implements Provable {
 
   private async write(plain: Buffer, kind: WriteKind): Promise<void> {
     this.requireTaken();
+    invariant(kind !== 'heartbeat' || this.state === 'held', 'a lease that is not held was renewed', this.environment);
     const { answerBy } = this;
     this.count = (this.count + 1) % COUNTS;
     this.isFlushed = false;

@@ -12,6 +12,7 @@ import { Handle, settleLeftovers } from '../../block/handle.js';
 import { ignore, Mutex } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { invalid, isTransient, StackError } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import { Lease } from '../ownership/lease.js';
 import type { LeaseFormat } from '../ownership/lease-format.js';
 import { HEADER_PADDING } from '../ownership/lease-record.js';
@@ -166,6 +167,8 @@ export class PersistentStore implements Store {
     const { exceptions, device, chunkBytes } = this;
     const first = exceptions.length;
     const end = exceptions.length + added.length;
+    invariant(this.isSettled, 'exceptions were to follow a tail that is not clean', device);
+    invariant(added[0]!.copy >= this.nextFree, 'a chunk of the store was to be used twice', device);
     if (end % this.perArea === 0) await device.writeZeroes(this.areaChunk(end) * chunkBytes, chunkBytes, false);
     await this.losses.flush();
     for (const exception of added) exceptions.push(exception);
@@ -183,6 +186,7 @@ export class PersistentStore implements Store {
   /** Drops what `newest` returned, even if it fails. The device then lists them until `beginChange`. */
   async forget(count: number): Promise<void> {
     const { exceptions } = this;
+    invariant(count <= exceptions.length, 'more chunks were merged than the store has', this.device);
     exceptions.length -= count;
     this.nextFree = Math.min(this.nextFree, this.areaChunk(exceptions.length) + 1 + (exceptions.length % this.perArea));
     this.needs = 'clean tail';

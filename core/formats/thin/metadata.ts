@@ -207,7 +207,7 @@ export class ThinMetadata {
     const { superblock, transactions } = this;
     if (superblock.heldRoot) throw new Refusal('EBUSY', 'a metadata snapshot is held already; release it first');
     const number = transactions.counts.allocate();
-    transactions.blocks.change(encodeSuperblock({ ...superblock, dataMap: NO_MAP, metadataMap: NO_MAP }, number));
+    transactions.change(encodeSuperblock({ ...superblock, dataMap: NO_MAP, metadataMap: NO_MAP }, number));
     for (const root of [superblock.mappingRoot, superblock.detailsRoot]) transactions.counts.add(root, 1);
     superblock.heldRoot = number;
     this.changed = true;

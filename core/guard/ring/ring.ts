@@ -1,5 +1,6 @@
 import type { Patch, Range } from '../../block/overlay.js';
 import { MiB } from '../../runtime/units.js';
+import { invariant } from '../../runtime/invariant.js';
 import { HEADER_BYTES, roomFor, type SavedPatch, type Slab, State } from './slab.js';
 import type { SlabPool } from './slab-pool.js';
 
@@ -64,6 +65,7 @@ export class Ring {
 
   release(entry: RingEntry): void {
     const { slab } = entry;
+    invariant(slab.live > 0, 'a record of a ring was released twice');
     entry.mark(State.VOID);
     if (--slab.live > 0) return;
     if (slab === this.current) this.current = undefined;
@@ -100,6 +102,7 @@ export class Ring {
   }
 
   private add(slab: Slab): Slab {
+    invariant(slab.live === 0, 'a slab with live records was to be reused');
     slab.emptyFor(this.id);
     this.slabs.add(slab);
     return slab;

@@ -1,5 +1,6 @@
 import { isRetired } from '../../runtime/buffer-pool.js';
 import type { Environment, Timer } from '../../runtime/environment.js';
+import { invariant } from '../../runtime/invariant.js';
 import { KiB, MiB } from '../../runtime/units.js';
 import { Slab } from './slab.js';
 import type { RingStore } from './store.js';
@@ -61,6 +62,7 @@ export class SlabPool {
   }
 
   giveBack(slab: Slab): void {
+    invariant(slab.live === 0, 'a slab with live records was to be freed');
     if (!slab.isKept) return;
     slab.emptyFor(0);
     if (slab.lent) return;

@@ -1,5 +1,6 @@
 // The layout of a segment: a header, and records one after another. Only the same host reads it, so it has that byte order.
 import type { Patch } from '../../block/overlay.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { Segment } from './store.js';
 
 /** Of the segment's header, and of each record's. */
@@ -82,6 +83,7 @@ export class Slab {
   append({ start, end, content, data }: Patch, state: State, order: number): number {
     const isInPlace = data !== undefined && data === this.lent;
     if (isInPlace) this.skipTo(LENT_AT - HEADER_BYTES);
+    invariant(roomFor(data?.length ?? 0) <= this.room, 'a record does not fit its slab');
     const { fields, segment, used: at } = this;
     const base = at / 8;
     fields[base + Field.STATE] = state;

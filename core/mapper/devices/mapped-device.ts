@@ -4,7 +4,7 @@ import type { Traffic } from '../../block/traffic.js';
 import { allFinished, deferred, ignore, Mutex, Signal } from '../../runtime/async.js';
 import { sleep } from '../../runtime/environment.js';
 import { invalid, messageOf, Outage, StackError } from '../../runtime/errors.js';
-import { FailStop } from '../../runtime/invariant.js';
+import { FailStop, invariant } from '../../runtime/invariant.js';
 import { Requeue, type Target } from '../../target-api/target.js';
 import { rangesUnder } from '../facts/index.js';
 import type { Statistics } from '../statistics/statistics.js';
@@ -158,6 +158,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
             if (request.isOrphan) throw refusal.error;
             continue;
           }
+          invariant(!this.suspended, 'a write reached a suspended table', this);
           this.losses.noteChange();
         }
         const onFlushed = kind === 'flush' ? this.beginFlush() : undefined;
@@ -327,6 +328,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
     try {
       await this.prepare(next, persistence);
       this.failStop.requireRunning();
+      invariant(this.suspended, 'a running table was to be replaced', this);
       const change = { live: next, inactive: undefined, staysSuspended: false };
       this.ring.beforeReplace(next);
       await persistence.record(this, change, () => {

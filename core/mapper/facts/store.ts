@@ -3,6 +3,7 @@ import { EVERYTHING, type Range } from '../../block/overlay.js';
 import { coalesced } from '../../runtime/async.js';
 import { savedLater } from '../../runtime/dropped.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { DeviceRegistry } from '../tables/device-registry.js';
 import { type DiskRange, meet } from './places.js';
 
@@ -296,6 +297,7 @@ export class FactStore {
   }
 
   private forget(record: FactRecord): void {
+    invariant(record.holders.size === 0, 'the facts of a range that a line holds were to be forgotten');
     this.records.delete(record);
     this.unheld.delete(record);
     this.near.version = -1;

@@ -1,6 +1,7 @@
 import { MiB } from '../../block/block-device.js';
 import type { Change, Geometry, Journal } from '../../formats/integrity/index.js';
 import { allFinished, coalesced, ignore, Mutex } from '../../runtime/async.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { TaggedBlocks } from './tagged-blocks.js';
 
 const MAX_WAITING_BYTES = 4 * MiB;
@@ -77,8 +78,11 @@ export class Journalled {
       await (journal.position === 0 ? this.settle() : this.apply());
       if (!this.sealed) left -= this.seal();
       const { changes, bytes } = this.sealed!;
+      const hasCommitted = this.committed.length > 0;
+      invariant(!hasCommitted || journal.position > 0, 'a new lap was to cover changes that are not durable', journal);
+      invariant(!hasCommitted || this.appliedUnder !== undefined, 'committed changes were not put in place', journal);
       await journal.write(bytes);
-      if (this.committed.length > 0) await blocks.flush(this.appliedUnder);
+      if (hasCommitted) await blocks.flush(this.appliedUnder);
       journal.advance(bytes);
       this.committed = changes;
       this.sealed = undefined;

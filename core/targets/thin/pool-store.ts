@@ -5,6 +5,7 @@ import { NEEDS_CHECK, Refusal, type ThinMetadata } from '../../formats/thin/inde
 import { ignore, Mutex, Signal } from '../../runtime/async.js';
 import type { Environment, Timer } from '../../runtime/environment.js';
 import { isTransient, messageOf, reworded, SecondWriter, StackError } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
 import type { DataDevice } from './data-device.js';
 import { LastCommit } from './last-commit.js';
@@ -321,6 +322,8 @@ export class PoolStore {
   private async commitChanges(): Promise<boolean> {
     const { current, data } = this;
     if (!current.changed) return false;
+    invariant(!this.isUnsound, 'half a change was to be committed', this.environment);
+    invariant(this.lastCommit.isSettled, 'a commit began while the last was in doubt', this.environment);
     try {
       if (current.dataMap.hasFreed) await data.drain();
       await data.flush();

@@ -7,6 +7,7 @@ import { Refusal, type Superblock, type ThinMetadata } from '../../formats/thin/
 import { coalesced } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { invalid, isTransient, Outage, StackError } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { KeptState, LowerDevice } from '../../target-api/target.js';
 import { Admission, FillLost, PoolFull } from './admission.js';
 import { DataDevice } from './data-device.js';
@@ -228,6 +229,11 @@ export class Pool implements KeptState {
           await metadata.map(await metadata.device(thin.id), block, dataBlock);
         },
         () => {
+          invariant(
+            this.reserved.has(dataBlock),
+            'a data block that is not reserved was to be mapped',
+            this.environment,
+          );
           if (this.store.lossCount + this.data.failedFlushes !== losses) throw new FillLost();
         },
       );

@@ -4,6 +4,7 @@ import type { ZonedDisk } from '../../block/zoned-disk.js';
 import { UNMAPPED, type ZonedMetadata } from '../../formats/zoned/index.js';
 import { Mutex } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 
 type Kind = 'conventional' | 'sequential';
 
@@ -64,6 +65,8 @@ export class Zones {
   async take(kind: Kind): Promise<number | undefined> {
     const zone = this.free[kind].pop();
     if (zone === undefined) return undefined;
+    invariant(!this.ends.has(zone), 'a zone that takes writes was to be reused', this.disk.device);
+    invariant(this.metadata.holdsData(zone), 'a zone of metadata was to hold data', this.disk.device);
     try {
       if (kind === 'sequential') await this.disk.reset(zone);
       await this.with([zone], async ([held]) => this.mark(held!, 0, Infinity, false));
@@ -95,6 +98,7 @@ export class Zones {
 
   /** Call only where `takes` has just said yes. After a failure nobody knows where a sequential zone ends, so it takes no more. */
   async write(zone: number, at: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
+    invariant(this.takes(zone, at), 'a write is not at the end of its sequential zone', this.disk.device);
     const end = this.ends.get(zone);
     const send = async (): Promise<void> => {
       if (end?.failure) throw new StackError('EIO', `the write before it failed: ${end.failure.message}`);

@@ -13,6 +13,7 @@ import { verified } from '../../block/verified-read.js';
 import { allFinished, coalesced, ignore, Mutex, Signal } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { codeOf, isDamage, messageOf, Outage, SecondWriter, StackError } from '../../runtime/errors.js';
+import { type FailStop, invariant } from '../../runtime/invariant.js';
 import type { Lease } from '../../formats/ownership/lease.js';
 import { checksum } from '../records/bytes.js';
 import { BLOCK, damaged, MAX_RECORD_BYTES } from '../records/layout.js';
@@ -81,7 +82,12 @@ export class Log implements StreamHost {
     private readonly health: Health,
   ) {
     const device = (this.device = lease.device);
-    this.segments = new Segments(superblock.segmentBytes, superblock.physicalBlocks * BLOCK, copyPlaces(superblock));
+    this.segments = new Segments(
+      superblock.segmentBytes,
+      superblock.physicalBlocks * BLOCK,
+      copyPlaces(superblock),
+      device,
+    );
     this.volumeId = superblock.volumeId;
     this.epoch = superblock.epoch;
     this.unflushed = new UnflushedRecords(this.segments);
@@ -93,6 +99,10 @@ export class Log implements StreamHost {
     this.moved = new Stream(this);
     this.pages = new Stream(this);
     this.preallocator = new Preallocator(device, this.journal, this.counters);
+  }
+
+  get failStop(): FailStop | undefined {
+    return this.device.failStop;
   }
 
   get congested(): boolean {
@@ -219,6 +229,9 @@ export class Log implements StreamHost {
   writeSuperblock(superblock: Superblock): Promise<void> {
     return this.barriers.run(async () => {
       if (this.health.stall) await this.flushOnce();
+      const isNew = superblock.generation > this.superblock.generation;
+      const isCovered = superblock.journalSequence <= this.journal.flushedThrough;
+      invariant(!isNew || isCovered, 'a superblock names records that are not durable', this);
       this.counters.bytesWritten += 4 * BLOCK;
       await this.guarded('checkpoint', async (device) => {
         await this.lease.verify();
@@ -234,6 +247,11 @@ export class Log implements StreamHost {
   /** Discards segments that nobody reads, and only then frees them. */
   async release(segments: number[]): Promise<void> {
     const { segmentBytes } = this.segments;
+    const open = this.openSegments();
+    for (const segment of segments) {
+      this.segments.checkDead(segment);
+      invariant(!open.has(segment), 'a segment that a stream fills was to be freed', this);
+    }
     for (let first = 0, end; first < segments.length; first = end) {
       end = first + 1;
       while (segments[end] === segments[end - 1]! + 1 && (end - first) * segmentBytes < 256 * MiB) end++;
@@ -324,7 +342,7 @@ export class Log implements StreamHost {
     try {
       await operation(this.device);
     } catch (error) {
-      this.device.failStop?.contain(error);
+      this.failStop?.contain(error);
       if (error instanceof SecondWriter) {
         this.health.makeReadOnly(error.message);
         throw (this.fence ??= new StackError('EIO', `the volume is read-only: ${error.message}`));

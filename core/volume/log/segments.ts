@@ -1,5 +1,5 @@
-import assert from 'node:assert/strict';
 import { Signal } from '../../runtime/async.js';
+import { invariant, type Stoppable } from '../../runtime/invariant.js';
 
 const FREE = 0;
 const USED = 1;
@@ -25,6 +25,7 @@ export class Segments {
     readonly segmentBytes: number,
     physicalBytes: number,
     superblockPlaces: number[],
+    private readonly owner?: Stoppable,
   ) {
     this.grow(physicalBytes);
     for (const place of superblockPlaces) this.states[this.indexOf(place)] = SUPERBLOCK;
@@ -55,7 +56,7 @@ export class Segments {
   /** The lowest first, which keeps a sparse file compact. Callers have made sure that there is one. */
   allocate(): number {
     const index = this.states.indexOf(FREE, this.lowestFree);
-    assert(index > 0, 'the reserve of free segments ran out');
+    invariant(index > 0, 'the reserve of free segments ran out', this.owner);
     this.lowestFree = index;
     this.claim(index);
     this.takenAt[index] = ++this.taken;
@@ -127,8 +128,15 @@ export class Segments {
     while (indexes.some((index) => this.readers.has(index))) await this.readerLeft.wait();
   }
 
+  /** Call before a segment is discarded. */
+  checkDead(index: number): void {
+    const state = this.states[index];
+    invariant(state === USED || state === STUCK, 'a segment that is not in use was to be freed', this.owner);
+    invariant(this.live[index] === 0, 'a segment with live bytes was to be freed', this.owner);
+  }
+
   free(index: number): void {
-    assert(this.live[index] === 0, `segment ${index} still holds live bytes`);
+    this.checkDead(index);
     this.states[index] = FREE;
     this.lowestFree = Math.min(this.lowestFree, index);
     this.freeCount++;

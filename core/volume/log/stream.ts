@@ -1,5 +1,6 @@
 import { KiB } from '../../block/block-device.js';
 import { takeBuffer } from '../../runtime/buffer-pool.js';
+import { invariant, type Stoppable } from '../../runtime/invariant.js';
 import { ByteWriter } from '../records/bytes.js';
 import { MAX_RECORD_BYTES } from '../records/layout.js';
 import {
@@ -25,7 +26,7 @@ export interface UnflushedRecord {
   isWritten?: boolean;
 }
 
-export interface StreamHost {
+export interface StreamHost extends Stoppable {
   readonly segments: Segments;
   readonly volumeId: number;
   readonly epoch: number;
@@ -97,6 +98,7 @@ export class Stream {
     });
     record.length = sealed.length;
     this.end = record.place + record.length;
+    invariant(this.end <= this.segmentEnd, 'a record reaches into the next segment', this.host);
     this.open = undefined;
     this.afterSeal(record, sealed.checksum, directory);
     this.directory.length = this.fingerprints.length = 0;

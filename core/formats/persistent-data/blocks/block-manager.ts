@@ -2,6 +2,7 @@ import { type BlockDevice, readBytes } from '../../../block/block-device.js';
 import { confirmed, rethrowAsDamage } from '../../../block/verified-read.js';
 import { allFinished } from '../../../runtime/async.js';
 import { Damage } from '../../../runtime/errors.js';
+import { type FailStop, invariant } from '../../../runtime/invariant.js';
 import { Block, BLOCK_BYTES, type BlockKind } from './block.js';
 
 /** 32 MiB. */
@@ -30,6 +31,10 @@ export class BlockManager {
     /** Lets other work run during a long change. */
     private readonly pause?: () => Promise<void>,
   ) {}
+
+  get failStop(): FailStop | undefined {
+    return this.device.failStop;
+  }
 
   get deviceBlocks(): number {
     return Math.floor(this.device.size / BLOCK_BYTES);
@@ -95,6 +100,7 @@ export class BlockManager {
   async commit(superblock: Block): Promise<void> {
     await this.writeBack();
     await this.device.flush();
+    invariant(this.dirty.size === 0, 'metadata changed during its commit', this);
     await this.device.write(superblock.number * BLOCK_BYTES, superblock.sealed());
     await this.device.flush();
   }

@@ -70,7 +70,7 @@ export class MetadataSpaceMap {
   /** The last step before a commit: nothing may be allocated or freed after it. */
   async save(): Promise<SpaceMapRoot> {
     const { transactions, bitmaps } = this;
-    const { counts, blocks } = transactions;
+    const { counts } = transactions;
     await this.saveOverflow();
     this.index = transactions.shadow(this.index);
     // Moving a bitmap may change another, which this loop then meets too.
@@ -80,7 +80,7 @@ export class MetadataSpaceMap {
       if (old !== undefined) counts.add(old, -1);
     }
     for (const i of counts.changedBitmaps) {
-      const bitmap = blocks.change(new Block(bitmaps[i]!, BITMAP));
+      const bitmap = transactions.change(new Block(bitmaps[i]!, BITMAP));
       for (let entry = Math.min(BITMAP_ENTRIES, counts.size - i * BITMAP_ENTRIES) - 1; entry >= 0; entry--) {
         const count = counts.get(i * BITMAP_ENTRIES + entry);
         if (count > 0) setBitmapEntry(bitmap, entry, count);

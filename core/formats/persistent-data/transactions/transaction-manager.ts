@@ -1,5 +1,6 @@
 import { Block, type BlockKind } from '../blocks/block.js';
 import type { BlockManager } from '../blocks/block-manager.js';
+import { invariant } from '../../../runtime/invariant.js';
 import { ReferenceCounts } from './reference-counts.js';
 
 /** Gives out the only blocks that may be written: those that the last commit does not need. */
@@ -9,7 +10,7 @@ export class TransactionManager {
   constructor(readonly blocks: BlockManager) {}
 
   create(kind: BlockKind): Block {
-    return this.blocks.change(new Block(this.counts.allocate(), kind));
+    return this.change(new Block(this.counts.allocate(), kind));
   }
 
   /**
@@ -18,11 +19,17 @@ export class TransactionManager {
    */
   shadow(original: Block): Block {
     const { number } = original;
-    if (this.counts.isFresh(number) && this.counts.get(number) === 1) return this.blocks.change(original);
+    if (this.counts.isFresh(number) && this.counts.get(number) === 1) return this.change(original);
     const copy = this.create(original.kind);
     original.bytes.copy(copy.bytes);
     this.counts.add(number, -1);
     return copy;
+  }
+
+  /** The block is about to be changed, or takes the place of whatever had its number. */
+  change(block: Block): Block {
+    invariant(this.counts.isFresh(block.number), 'a block of the last commit was to be written', this.blocks);
+    return this.blocks.change(block);
   }
 
   isShared(block: number): boolean {

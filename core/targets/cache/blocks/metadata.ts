@@ -64,7 +64,7 @@ export class CacheMetadata {
   ) {
     this.store = new LiveStore(CACHE_FORMAT, line.metadata.device, context);
     const count = Math.floor(line.fast.device.size / SECTOR / line.blockSectors);
-    this.slots = new Slots(requireFewSlots(count));
+    this.slots = new Slots(requireFewSlots(count), context);
     this.policy = line.policy.create(this.slots);
     this.fast = new Marked(line.fast.device);
     this.keep([]);

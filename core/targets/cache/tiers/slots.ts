@@ -1,3 +1,5 @@
+import { invariant, type Stoppable } from '../../../runtime/invariant.js';
+
 export const NONE = -1;
 
 const Flag = { DIRTY: 1, CLEANING: 2, AWAITS_UNPIN: 4 } as const;
@@ -22,7 +24,10 @@ export class Slots {
   private lastFree = NONE;
   private free = 0;
 
-  constructor(readonly count: number) {
+  constructor(
+    readonly count: number,
+    private readonly owner?: Stoppable,
+  ) {
     this.blocks = new Float64Array(count).fill(NONE);
     this.flags = new Uint8Array(count);
     this.pins = new Uint32Array(count);
@@ -54,6 +59,8 @@ export class Slots {
   take(): number {
     const slot = this.firstFree;
     if (slot === NONE) return NONE;
+    invariant(this.blocks[slot] === NONE && this.pins[slot] === 0, 'a slot in use was to be reused', this.owner);
+    invariant(!this.removed.has(slot), 'a slot was to be reused before its removal was saved', this.owner);
     this.firstFree = --this.free === 0 ? NONE : this.next[slot]!;
     return slot;
   }
@@ -76,6 +83,7 @@ export class Slots {
   }
 
   unload(slot: number): void {
+    invariant(this.blocks[slot] !== NONE, 'an empty slot was to be dropped', this.owner);
     const bucket = this.bucketOf(this.blocks[slot]!);
     let before = this.heads[bucket]!;
     if (before === slot) this.heads[bucket] = this.next[slot]!;
@@ -90,6 +98,8 @@ export class Slots {
   }
 
   add(slot: number, block: number, isDirty: boolean): void {
+    invariant(this.blocks[slot] === NONE, 'a slot was to hold two blocks', this.owner);
+    invariant(this.find(block) === NONE, 'a block was to get a second slot', this.owner);
     this.load(slot, block, isDirty);
     this.added.add(slot);
   }
@@ -111,6 +121,7 @@ export class Slots {
   }
 
   beginCleaning(slot: number): void {
+    invariant(this.isDirty(slot) && !this.added.has(slot), 'a clean or unsaved slot was to be cleaned', this.owner);
     this.flags[slot]! |= Flag.CLEANING;
   }
 

@@ -11,6 +11,7 @@ import { inParts } from '../../../block/parts.js';
 import { RangeLock } from '../../../block/range-lock.js';
 import { allFinished, coalesced, Mutex } from '../../../runtime/async.js';
 import { retriedLater } from '../../../runtime/dropped.js';
+import { invariant } from '../../../runtime/invariant.js';
 import type { OriginLag } from './origin-lag.js';
 import { eachRun, type Run, runsOf } from './runs.js';
 import { NONE, type Slots } from './slots.js';
@@ -267,6 +268,7 @@ export class Tiers implements BlockIo {
   private plan({ offset, length, data, writeKind }: Write): Run[] {
     const { slots, rules, blockBytes } = this;
     const isWriteback = rules.mode === 'writeback' && this.lag.isAllowed;
+    invariant(!isWriteback || this.lag.isRecorded, 'the origin was to lag with no record of that', this.origin.device);
     return runsOf(offset, length, blockBytes, (block) => {
       const found = slots.find(block);
       const isWhole = block * blockBytes >= offset && (block + 1) * blockBytes <= offset + length;

@@ -40,7 +40,7 @@ export class WritecacheMetadata {
     private readonly clock: Clock,
   ) {
     this.lag = new OriginLag(origin.facts);
-    this.slots = new Slots(table.slots);
+    this.slots = new Slots(table.slots, line.fast.device);
     this.losses = new Handle(line.fast.device, 'until taken');
   }
 

@@ -4,6 +4,7 @@ import { coalesced, ignore, Mutex } from '../../../runtime/async.js';
 import { retriedLater } from '../../../runtime/dropped.js';
 import type { Timer } from '../../../runtime/environment.js';
 import { codeOf, isTransient, NotOurs, StackError } from '../../../runtime/errors.js';
+import { invariant } from '../../../runtime/invariant.js';
 import type { Session } from '../../../target-api/session-target.js';
 import type { Redundancy, TargetContext, HealthAlert } from '../../../target-api/target.js';
 import type { Member } from './member.js';
@@ -235,6 +236,7 @@ export class RedundantArray implements Session {
         if (held.granted) await held.granted;
         if (this.isNarrowed) await this.widen();
         if (!state.isAllUp) state.missed.add(start, end);
+        invariant(state.intent.marked.covers(start, end), 'a region was to be written with no mark', this.context);
         await scheme.write(memberSet, change);
       } finally {
         this.writesEnded++;

@@ -1,5 +1,6 @@
 import { Mutex } from '../../../runtime/async.js';
 import { isTransient, messageOf, Outage } from '../../../runtime/errors.js';
+import { invariant } from '../../../runtime/invariant.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import type { Doing, Fault, Member, MemberWrite } from './member.js';
 import type { ArrayState } from './state.js';
@@ -79,6 +80,7 @@ export class MemberSet {
   leaveOut(given: Faults): Promise<boolean> {
     return this.turn.run(async () => {
       const { state } = this;
+      if (this.isStoppedBy(given)) return false;
       const faults = this.dropUnneeded(given);
       if (faults.size === 0) return true;
       if (this.canSpare(faults)) {
@@ -102,6 +104,13 @@ export class MemberSet {
       }
       return false;
     });
+  }
+
+  /** A bug of ours is no member's failure. */
+  private isStoppedBy(faults: Faults): boolean {
+    const { failStop } = this.context;
+    for (const { error } of faults.values()) failStop?.contain(error);
+    return failStop?.error !== undefined;
   }
 
   private async tryEach(
@@ -131,6 +140,8 @@ export class MemberSet {
 
   private drop(member: Member, fault: Fault): void {
     const { state, context } = this;
+    const remains = (i: number): boolean => state.members[i] !== member && state.members[i]!.isInSync;
+    invariant(!member.isInSync || this.rules.survives(remains), 'a member that is needed was to be left out', context);
     state.missed.addAll(state.dirty);
     member.leave(fault);
     this.failing.delete(member);
