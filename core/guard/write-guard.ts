@@ -11,6 +11,7 @@ import { carryOut, clip, EVERYTHING, type Patch, type Range } from '../block/ove
 import { inParts } from '../block/parts.js';
 import { RangeLock } from '../block/range-lock.js';
 import { codeOf, DoubtfulWrite, Outage, StackError, Unproven } from '../runtime/errors.js';
+import { invariant } from '../runtime/invariant.js';
 import { Contact, PROMPT_MS } from './contact.js';
 import { Debts } from './debts.js';
 import { Doubts } from './doubts.js';
@@ -311,6 +312,7 @@ export class WriteGuard implements GuardedDisk {
     this.noticeGap(device);
     if (this.leases.needsProof) await this.proveLeases(device);
     if (!change.isStillWanted()) return;
+    invariant(!this.order.isEmpty, 'a write was to be sent while its range was not held');
     const hangUps = this.hangUps;
     const { lossCount } = device;
     if (!isLease) this.leases.overwrite(patch);

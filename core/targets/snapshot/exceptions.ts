@@ -7,6 +7,7 @@ import { PersistentStore } from '../../formats/snapshot/persistent-store.js';
 import type { Store } from '../../formats/snapshot/store.js';
 import { allFinished, coalesced, Mutex } from '../../runtime/async.js';
 import { isTransient, messageOf, Outage, reworded, StackError } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
 import type { KeptState, TargetContext } from '../../target-api/target.js';
 import { Upkeep } from '../../target-api/upkeep.js';
@@ -150,6 +151,8 @@ export class Exceptions implements Follower, KeptState {
 
   /** Rejects if neither the store nor the state folder can record it. The origin may not change until one has. */
   invalidate(reason: string): Promise<void> {
+    const stopped = this.context.failStop?.error;
+    if (stopped) return Promise.reject(stopped);
     if (this.invalidBecause === undefined) {
       this.invalidBecause = reason;
       this.owner?.onInvalid(reason);
@@ -215,7 +218,8 @@ export class Exceptions implements Follower, KeptState {
       );
       this.stall = undefined;
       this.stalledChunk = undefined;
-    } catch (error) {
+    } catch (failure) {
+      const error = this.context.failStop?.contain(failure) ?? failure;
       if (this.leaseGate?.loss) throw error;
       if (!isTransient(error)) return this.invalidate(messageOf(error));
       this.stalledChunk ??= chunks[0];
@@ -244,6 +248,7 @@ export class Exceptions implements Follower, KeptState {
         .nextPlaces(Math.min(chunks.length, MAX_CHUNKS_PER_COMMIT))
         .map((copy, i) => ({ old: chunks[i]!, copy }));
       if (batch.length === 0) return;
+      for (const { old } of batch) invariant(!this.copies.has(old), 'a chunk was to get a second copy', this.context);
       await allFinished(
         batch.map(({ old, copy }) =>
           copier.copy(originDevice, old * size, cow, copy * size, Math.min(size, originDevice.size - old * size)),

@@ -1,4 +1,5 @@
 import { StackError } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { Health } from '../log/health.js';
 import type { Log } from '../log/log.js';
 import type { Maps, PlacedFrame } from '../maps/maps.js';
@@ -171,6 +172,8 @@ export class Committer {
 
   private apply(blocks: readonly Incoming[], fresh: readonly Incoming[], frames: readonly Frame[]): void {
     const { journal } = this.log;
+    invariant(!this.checkpointer.frozen, 'the maps were to change during a checkpoint', this.log);
+    invariant(this.health.brokenBecause === undefined, 'a read-only volume was to change', this.log);
     const firstChunk = this.maps.nextChunk;
     let stored = 0;
     const placed = frames.map(({ codec, bytes, checksum, blockCount }): PlacedFrame => {
@@ -183,6 +186,7 @@ export class Committer {
       this.counters[codec === Codec.RAW ? 'rawBlocksWritten' : 'compressedFragmentsWritten'] += blockCount;
       return { entry, place: journal.append(entry, bytes, fingerprints), fingerprints };
     });
+    invariant(stored === fresh.length, 'a new block is in no frame', this.log);
     const changed = blocks.filter((block) => this.changes(block));
     const numbers = changed.map(({ block }) => block);
     const chunks = changed.map((block) => (block.leader ?? block).chunk);

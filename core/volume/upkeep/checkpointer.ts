@@ -1,5 +1,6 @@
 import { deferred, Mutex } from '../../runtime/async.js';
 import type { Clock } from '../../runtime/environment.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { Health } from '../log/health.js';
 import type { Log } from '../log/log.js';
 import type { Maps } from '../maps/maps.js';
@@ -110,6 +111,7 @@ export class Checkpointer {
   private snapshot(): Superblock {
     const { log } = this;
     const { journal, moved, pages } = log;
+    invariant(!this.unfinished, 'a checkpoint began before the last had ended', log);
     journal.planAhead();
     for (const { place, length } of this.usageBlobs) log.segments.account(place, -length);
     this.usageBlobs = writeUsage(log);

@@ -217,9 +217,11 @@ export class Housekeeper {
     for (let job; (job = this.nextJob()); this.progress.notify()) {
       this.wanted = undefined;
       this.collectionError = undefined;
-      await job().catch((error: unknown) =>
-        isTransient(error) ? this.backOff() : this.health.makeReadOnly(`housekeeping failed (${messageOf(error)})`),
-      );
+      await job().catch((failure: unknown) => {
+        const error = this.environment.failStop?.contain(failure) ?? failure;
+        if (isTransient(error)) this.backOff();
+        else this.health.makeReadOnly(`housekeeping failed (${messageOf(error)})`);
+      });
     }
   }
 
