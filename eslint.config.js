@@ -41,12 +41,7 @@ export default ts.config(
   {
     files: ['**/*.ts'],
     // These have yet to give their reasons.
-    ignores: [
-      'control/cli/tools/attach/main.ts',
-      'core/mapper/devices/mapped-device.ts',
-      'core/targets/thin/pool-store.ts',
-      'core/volume/log/log.ts',
-    ],
+    ignores: ['core/mapper/devices/mapped-device.ts', 'core/targets/thin/pool-store.ts', 'core/volume/log/log.ts'],
     plugins: { errors: { rules: { dropped: droppedErrors } } },
     rules: { 'errors/dropped': 'error' },
   },

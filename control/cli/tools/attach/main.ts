@@ -2,8 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { accessSync, constants, existsSync, readFileSync } from 'node:fs';
 import { mkdtemp, open, rmdir } from 'node:fs/promises';
 import { basename, join } from 'node:path';
-import { ignore } from '../../../../core/runtime/async.js';
-import { bestEffort } from '../../../../core/runtime/dropped.js';
+import { bestEffort, secondFailure } from '../../../../core/runtime/dropped.js';
 import { settlesWithin, sleep, systemClock } from '../../../../core/runtime/environment.js';
 import { at, codeOf, messageOf, StackError } from '../../../../core/runtime/errors.js';
 import { hasAddon } from '../../../../core/runtime/native.js';
@@ -60,7 +59,7 @@ function isThere({ node, mountPoint }: Attachment): boolean {
 /** Empty if no daemon answers, since `detach --force` needs none. */
 async function listingOf(folder: Folder): Promise<Listing> {
   const dm = new DeviceMapper(socketTransport(folder.controlSocket));
-  const answer = dm.blockLayer({ ask: 'inventory' }).catch(() => ({}));
+  const answer = dm.blockLayer({ ask: 'inventory' }).catch(() => ({})); // No daemon, so no listing.
   const listing = (await settlesWithin(systemClock, ANSWER_MS, answer)) ? await answer : {};
   dm.close();
   return listing;
@@ -115,8 +114,8 @@ async function attachLoop(folder: Folder, device: Omit<Attachment, 'node'>): Pro
     return node;
   } catch (error) {
     if (node) losetup('--detach', node);
-    await unmountDevice(folder, mountPoint).catch(ignore);
-    await rmdir(mountPoint).catch(ignore);
+    await unmountDevice(folder, mountPoint).catch(secondFailure);
+    await rmdir(mountPoint).catch(secondFailure);
     throw error;
   }
 }
@@ -162,7 +161,7 @@ export const attach: Command = async (args, dir) => {
   const size = SECTOR * lines.reduce((sum, { length }) => sum + length, 0);
   const node = served ?? (await attachLoop(folder, { ...label, readOnly, size, client }));
   // The daemon looks for new attachments before it lets a client in.
-  await isExportedReadOnly(folder, name).catch(ignore);
+  await isExportedReadOnly(folder, name).catch(bestEffort);
   print(`${node}\n`);
 };
 
