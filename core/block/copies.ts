@@ -1,5 +1,6 @@
 // How a layer with checksums chooses among the copies of an array below it. The choice goes with the buffer of a read, so
 // it passes through every layer that reads in place, whether that shifts, splits or decrypts.
+import { isDamage } from '../runtime/errors.js';
 import { type BlockIo, roundDown, roundUp, SECTOR } from './block-device.js';
 
 type Readable = Pick<BlockIo, 'read'>;
@@ -9,6 +10,8 @@ export interface CopyChoice {
   readonly copy: number;
   /** Raised by each array that the read reaches, to the copies that it has there. */
   copies: number;
+  /** Set by an array that has a further copy on a member which is away or behind. */
+  lacksCopies: boolean;
   /** Set for a second read, once the first has proved right. The array then writes what it gave over the other copies. */
   isProven: boolean;
   /** The bytes of the buffer's memory that are checked. Their neighbours in a sector may be right only in another copy. */
@@ -23,45 +26,51 @@ export function choiceFor(into: Buffer): CopyChoice | undefined {
   return choices.size === 0 ? undefined : choices.get(into.buffer);
 }
 
-/** Resolves with nothing if that copy cannot be read. */
-async function readChosen(
-  device: Readable,
-  offset: number,
-  length: number,
-  choice: CopyChoice,
-): Promise<Buffer | undefined> {
+export interface Copy {
+  readonly choice: CopyChoice;
+  /** Unset if it could not be read. */
+  readonly bytes?: Buffer;
+  /** Set if that says nothing about what it holds. */
+  readonly failure?: Error;
+}
+
+async function readChosen(device: Readable, offset: number, length: number, choice: CopyChoice): Promise<Copy> {
   const start = roundDown(offset, SECTOR);
   const bytes = Buffer.allocUnsafeSlow(roundUp(offset + length, SECTOR) - start);
   choices.set(bytes.buffer, choice);
   try {
     await device.read(start, bytes);
-    return bytes.subarray(offset - start, offset - start + length);
-  } catch {
-    // It is only no candidate. An ordinary read gives the verdict on the range.
-    return undefined;
+    return { choice, bytes: bytes.subarray(offset - start, offset - start + length) };
+  } catch (error) {
+    return isDamage(error) ? { choice } : { choice, failure: error as Error };
   } finally {
     choices.delete(bytes.buffer);
   }
 }
 
-/** There are none unless an array keeps the range. */
-export async function readCopies(
-  device: Readable,
-  offset: number,
-  length: number,
-): Promise<{ choice: CopyChoice; bytes: Buffer | undefined }[]> {
-  const found = [];
+/** There are none unless an array keeps the range, or the read fails before it could come to one. */
+export async function readCopies(device: Readable, offset: number, length: number): Promise<Copy[]> {
+  const found: Copy[] = [];
   for (let copy = 0, copies = 1; copy < copies; copy++) {
     const checked = [offset % SECTOR, (offset % SECTOR) + length] as const;
-    const choice = { copy, checked, copies: 0, isProven: false, given: new Map() };
-    const bytes = await readChosen(device, offset, length, choice);
-    copies = choice.copies;
-    if (copies > 0) found.push({ choice, bytes });
+    const choice = { copy, checked, copies: 0, lacksCopies: false, isProven: false, given: new Map() };
+    const outcome = await readChosen(device, offset, length, choice);
+    copies = Math.max(copies, choice.copies);
+    if (copies > 1 || choice.copies > 0 || outcome.failure) found.push(outcome);
   }
   return found;
 }
 
-/** Resolves with the bytes of a copy that is sound, if there is one, and has the others written again from it. */
+/** Call before concluding that no copy is right. */
+export function requireAnswers(copies: readonly Copy[]): readonly Copy[] {
+  for (const { failure } of copies) if (failure) throw failure;
+  return copies;
+}
+
+/**
+ * Resolves with the bytes of a copy that is sound, if there is one, and has the others written again from it.
+ * It rejects if the only sound one may be one that cannot be read now.
+ */
 export async function mendCopies(
   device: Readable,
   offset: number,
@@ -71,6 +80,7 @@ export async function mendCopies(
   const copies = await readCopies(device, offset, length);
   const sound = copies.filter(({ bytes }) => bytes && isSound(bytes));
   const [good] = sound;
+  if (!good) requireAnswers(copies);
   if (good && sound.length < copies.length)
     await readChosen(device, offset, length, { ...good.choice, isProven: true });
   return good?.bytes;

@@ -1,4 +1,5 @@
 // The volume, where it meets the rest of the daemon.
+import { StackError } from '../../dist/core/runtime/errors.js';
 import { readBytes } from '../support/site.js';
 import { BLOCK, blockOf, rigTest, textAt } from './rig.js';
 
@@ -24,6 +25,36 @@ rigTest("[full] collection on a mirror moves the copy that is right, past a reco
   t.true(second.bytes.lastIndexOf(data.subarray(0, 64)) > place);
   t.true(data.subarray(0, BLOCK).equals(await readBytes(client, 0, BLOCK)));
 });
+
+for (const [how, isAway] of [
+  ['cannot be read', false],
+  ['is away', true],
+])
+  rigTest(`[full] collection on a mirror leaves a bad copy while the good one ${how}`, async (t, rig) => {
+    const legs = [1, 2].map(() => `${rig.disk()} ${rig.disk(SECTORS)}`).join(' ');
+    await rig.create(volumeOn(await rig.create(`0 ${SECTORS} raid raid1 4 0 nosync region_size 8 2 ${legs}`)));
+    const client = rig.connect();
+    const data = rig.machine.random.bytes(MiB);
+    await client.write(0, data);
+    // A member that returns gets every region that was marked when it left.
+    await rig.clock.sleep(30_000);
+    const [, first, , second] = rig.disks;
+    const place = first.bytes.indexOf(data.subarray(0, 64));
+    first.bytes[place + 100] ^= 1;
+    second.onRequest = (kind, offset, length) =>
+      (isAway || (kind === 'read' && offset <= place && place < offset + length)) &&
+      Promise.reject(new StackError('EIO', 'no way to the disk'));
+    if (isAway) await client.write(2 * MiB, blockOf('more')).then(() => client.flush());
+    for (let offset = 0; offset < MiB; offset += 16 * BLOCK) await client.discard(offset + BLOCK, 15 * BLOCK);
+    await rig.clock.sleep(20_000);
+    second.onRequest = () => {};
+    await rig.until('the block is back', async () => {
+      // It fails until the member has caught up.
+      const found = await readBytes(client, 0, BLOCK).catch(() => undefined);
+      return found?.equals(data.subarray(0, BLOCK));
+    });
+    t.pass();
+  });
 
 rigTest('damage to the last flushed write is not taken for a torn write', async (t, rig) => {
   await rig.create(volumeOn(rig.disk(SECTORS)));

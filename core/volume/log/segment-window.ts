@@ -1,10 +1,10 @@
 import { SECTOR } from '../../block/block-device.js';
-import { readCopies } from '../../block/copies.js';
+import { type Copy, readCopies, requireAnswers } from '../../block/copies.js';
 import { agreed, readPastDamage } from '../../block/verified-read.js';
 import { isDamage } from '../../runtime/errors.js';
 import { checksum } from '../records/bytes.js';
 import { BLOCK, MAX_RECORD_BYTES } from '../records/layout.js';
-import { entriesOf, type ParsedRecord, parseRecord } from '../records/record.js';
+import { entriesOf, type FrameEntry, type ParsedRecord, parseRecord } from '../records/record.js';
 import type { Log, Route } from './log.js';
 
 const WINDOW_BYTES = 4 * MAX_RECORD_BYTES;
@@ -19,7 +19,7 @@ export class SegmentWindow {
   private start = 0;
   private bytes: Buffer = Buffer.alloc(0);
   /** The same range in each copy of a mirror, while it is careful. */
-  private copies: Buffer[] = [];
+  private copies: readonly Copy[] = [];
   private buffer: Buffer | undefined;
   private isCareful = false;
 
@@ -52,7 +52,7 @@ export class SegmentWindow {
 
   async recordAt(place: number): Promise<ParsedRecord | undefined> {
     const first = await this.at(place);
-    for (const bytes of [first, ...this.copies.map((copy) => copy.subarray(place - this.start))]) {
+    for (const bytes of [first, ...this.copies.flatMap((copy) => copy.bytes?.subarray(place - this.start) ?? [])]) {
       const record = parseRecord(bytes, place, this.log.volumeId);
       if (record) return record;
     }
@@ -78,6 +78,13 @@ export class SegmentWindow {
     return areIntact;
   }
 
+  /** For a frame that is not intact: whether a member of the mirror that is away, or has just come back, may have it. */
+  async mayBeIntactElsewhere(frame: FrameEntry, place: number): Promise<boolean> {
+    if (this.copies.length === 0) return false;
+    const copies = requireAnswers(await readCopies(this.device, place, frame.length));
+    return copies.some(({ choice, bytes }) => choice.lacksCopies || (bytes && checksum(bytes) === frame.checksum));
+  }
+
   /** Every sound record from `place` to the end of its segment, skipping what lies between them. */
   async *recordsFrom(place: number): AsyncGenerator<ParsedRecord> {
     const { segments } = this.log;
@@ -90,9 +97,9 @@ export class SegmentWindow {
   }
 
   /** There are none unless the device is a mirror. */
-  private async copiesOf(place: number, length: number): Promise<Buffer[]> {
-    if ((await readCopies(this.device, place, SECTOR)).length < 2) return [];
-    return (await readCopies(this.device, place, length)).flatMap(({ bytes }) => bytes ?? []);
+  private async copiesOf(place: number, length: number): Promise<readonly Copy[]> {
+    if (requireAnswers(await readCopies(this.device, place, SECTOR)).length === 0) return [];
+    return requireAnswers(await readCopies(this.device, place, length));
   }
 
   private async readAgreed(place: number, length: number): Promise<Buffer> {

@@ -1,4 +1,5 @@
 import type { Clock } from '../../runtime/environment.js';
+import { Outage } from '../../runtime/errors.js';
 import type { Health } from '../log/health.js';
 import type { Log, Route } from '../log/log.js';
 import { SegmentWindow } from '../log/segment-window.js';
@@ -48,7 +49,8 @@ export class Collector {
       if (segments.liveIn(segment) === 0) break;
       const items = [...entriesOf(directory, header.place)].filter(([{ kind }]) => kind === 'frame' || kind === 'page');
       // The copy will be the only one, so wrong bytes move only once the disk has confirmed them.
-      await window.hasIntactFrames(header.place, directory);
+      if (!(await window.hasIntactFrames(header.place, directory)))
+        await this.requireNoBetterCopy(window, items, header.place);
       const record = await window.at(header.place);
       for (let at = 0; at < items.length; at += ENTRIES_PER_STEP) {
         if (!(await this.step(items.slice(at, at + ENTRIES_PER_STEP), record, header.place, claimant))) return false;
@@ -57,6 +59,31 @@ export class Collector {
     }
     this.counters.segmentsCollected++;
     return true;
+  }
+
+  /** A member that is away may have the right bytes, and would lose them once the segment is free. */
+  private async requireNoBetterCopy(window: SegmentWindow, items: Item[], recordPlace: number): Promise<void> {
+    const record = await window.at(recordPlace);
+    const hold = new Hold(this.maps.cache);
+    try {
+      for (const [entry, place] of items) {
+        const start = place - recordPlace;
+        if (entry.kind !== 'frame' || checksum(record.subarray(start, start + entry.length)) === entry.checksum)
+          continue;
+        while (!this.maps.reachCommit([], entry.chunks, 0, hold)) await hold.loaded();
+        if (
+          entry.chunks.some((chunk) => this.liesAt(chunk, place)) &&
+          (await window.mayBeIntactElsewhere(entry, place))
+        )
+          throw new Outage(`the data at byte ${place} is damaged, and its other copy is away; bring the member back`);
+      }
+    } finally {
+      hold.release();
+    }
+  }
+
+  private liesAt(chunk: number, place: number): boolean {
+    return chunk !== 0 && this.maps.locate(chunk)?.place === place;
   }
 
   private async step(
@@ -113,7 +140,7 @@ export class Collector {
 
   private frameMove(stored: FrameEntry, place: number, bytes: Buffer): Move | undefined {
     const { maps } = this;
-    const chunks = stored.chunks.map((chunk) => (chunk !== 0 && maps.locate(chunk)?.place === place ? chunk : 0));
+    const chunks = stored.chunks.map((chunk) => (this.liesAt(chunk, place) ? chunk : 0));
     const live = chunks.filter((chunk) => chunk !== 0);
     if (live.length === 0) return undefined;
     const run = (): void => {

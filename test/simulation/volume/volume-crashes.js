@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { choiceFor } from '../../../dist/core/block/copies.js';
 import { defaultCodecs } from '../../../dist/core/volume/packing/codecs.js';
 import { check, MiB, openVolume } from '../../support/volume.js';
 import { SimulatedDisk } from '../disk.js';
@@ -8,14 +9,41 @@ import { createWorld } from '../world.js';
 
 const FULL_BLOCKS = 15_000;
 
+/** A mirror, whose first copy is wrong at the places in `rot` until they are written or mended. */
+class RottingMirror extends SimulatedDisk {
+  rot = new Set();
+
+  async read(offset, into) {
+    const choice = choiceFor(into);
+    await super.read(offset, into);
+    if (choice) choice.copies = 2;
+    if (choice?.isProven) this.#mend(offset, into.length);
+    if (!choice?.copy) for (const place of this.#rotIn(offset, into.length)) into[place - offset] ^= 1;
+  }
+
+  write(offset, data) {
+    this.#mend(offset, data.length);
+    return super.write(offset, data);
+  }
+
+  #mend(offset, length) {
+    for (const place of this.#rotIn(offset, length)) this.rot.delete(place);
+  }
+
+  #rotIn(offset, length) {
+    return [...this.rot].filter((place) => place >= offset && place < offset + length);
+  }
+}
+
 /**
  * One volume, crashed again and again. Returns counts of what was exercised.
- * Every tenth seed starts with it full, every fourth has it on a sparse file, and every third far away and read in order.
+ * Every tenth seed starts with it full, every twentieth also on a mirror that rots.
+ * Every fourth has it on a sparse file, and every third far away and read in order.
  */
 export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
   const world = createWorld(seed);
   const { random, clock } = world;
-  const disk = new SimulatedDisk(world, 64 * MiB);
+  const disk = new (seed % 20 === 0 ? RottingMirror : SimulatedDisk)(world, 64 * MiB);
   const model = new Model();
   const full = seed % 10 === 0;
   const regions = full
@@ -82,6 +110,9 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
     );
   }
   while (seen.crashes < crashes) {
+    const { maps } = volume.state;
+    for (let chunk = seen.crashes; disk.rot && chunk < maps.nextChunk; chunk += 199)
+      if (maps.isAlive(chunk)) disk.rot.add(maps.locate(chunk).place);
     if (random.chance(0.2)) disk.faults = { [random.pick(['read', 'write', 'flush', 'discard'])]: 0.03 };
     const atSuperblock = random.chance(0.2)
       ? (kind, offset) => kind === 'write' && offset % (8 * MiB) === 0 && random.chance(0.3)

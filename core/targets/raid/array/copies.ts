@@ -108,7 +108,9 @@ export class Copies implements Scheme {
     const given = choice.given.get(this) ?? new Map<number, Buffer>();
     choice.given.set(this, given);
     return state.lock.hold(start, end, async () => {
-      const holders = this.placesAt(memberSet, start).filter(({ member }) => state.holds(member, start, end));
+      const places = this.placesAt(memberSet, start);
+      const holders = places.filter(({ member }) => state.holds(member, start, end));
+      choice.lacksCopies ||= holders.length < places.length;
       const chosen = holders[choice.copy % holders.length];
       choice.copies = Math.max(choice.copies, holders.length);
       if (!chosen) throw new StackError('EIO', `no member that works has the data at byte ${start}`);
