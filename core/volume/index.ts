@@ -21,7 +21,7 @@ export {
 } from './records/layout.js';
 export { findAgain } from './records/opening.js';
 export { volumeIdentity } from './records/progress.js';
-export { FEATURE_IMPORTING, findSuperblock, FORMAT_VERSION } from './records/superblock.js';
+export { FEATURE_IMPORTING, findSuperblock, FORMAT_VERSION, lastServedId } from './records/superblock.js';
 export { checkVolume } from './repair/check.js';
 export type { Losses, Report } from './repair/findings.js';
 export { Scrub, type ScrubStatus } from './repair/scrub.js';

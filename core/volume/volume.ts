@@ -27,7 +27,7 @@ import { BLOCK, requireValidSizes, type Sizes } from './records/layout.js';
 import { findOrFormat, VOLUME_LEASE } from './records/opening.js';
 import { requireCurrent, volumeIdentity } from './records/progress.js';
 import { FEATURE_IMPORTING, FEATURE_ZSTD, type Superblock } from './records/superblock.js';
-import { KnownDamage } from './repair/known-damage.js';
+import { type DamageFields, KnownDamage } from './repair/known-damage.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from './recovery/state.js';
 import { Collector } from './upkeep/collector.js';
 import { type Healer, Housekeeper } from './upkeep/housekeeper.js';
@@ -92,9 +92,7 @@ export class Volume implements BlockIo, Healer {
       this.running && this.mayLayOut && this.isWritable && !this.needsHealing ? this.compression : undefined;
     this.relayout = new Relayout({ maps, space, index, packer, committer, clock: environment.clock, compression });
     this.readAhead = new ReadAhead(log, maps, frames, this.relayout, environment.clock);
-    this.damage = new KnownDamage(state, environment, (fields) =>
-      this.isWritable ? this.checkpoint(fields) : undefined,
-    );
+    this.damage = new KnownDamage(state, environment, (fields) => this.saveDamage(fields));
   }
 
   /** Recovers the volume, or formats a blank device. It starts paused, without compression or deduplication. */
@@ -111,9 +109,8 @@ export class Volume implements BlockIo, Healer {
         throw new StackError('EIO', 'the volume is an import that has not ended; run "dmstack vdo import" again');
       if (!readOnly && !lease.isTaken) await lease.take();
       const state = await loadState(lease, found, { ...options, salvage: false });
-      // A record that is there and damaged is no sign of an older copy.
-      const last = state.tail.abandoned.at(-1) ?? state.tail.replayable.at(-1);
-      requireCurrent(lease.facts, found.newest, last?.sequence ?? 0);
+      // Records after a hole are not replayed, so they do not count.
+      requireCurrent(lease.facts, found.newest, state.tail.replayable.at(-1)?.sequence ?? 0);
       await lease.facts.note({ id: volumeIdentity(found.newest), isBlank: undefined });
       const volume = new Volume(lease, state, options);
       if (volume.isWritable) await volume.beginWriting();
@@ -312,6 +309,13 @@ export class Volume implements BlockIo, Healer {
   private async checkpoint(changes?: Partial<Superblock>): Promise<void> {
     if (this.needsHealing) await this.heal();
     await this.state.checkpointer.run(changes);
+  }
+
+  /** A volume that damage has made read-only takes no checkpoint, and must still know of that damage after a restart. */
+  private saveDamage(fields: DamageFields): Promise<void> | undefined {
+    if (this.isWritable) return this.checkpoint(fields);
+    const mayAnnotate = this.hasBegunWriting && !this.needsHealing && !this.state.checkpointer.isUnfinished;
+    return mayAnnotate ? this.state.checkpointer.annotate(fields) : undefined;
   }
 
   private async beginWriting(): Promise<void> {

@@ -33,6 +33,8 @@ export interface VolumeSite extends ReservationSite {
 interface Running extends Sizes {
   device: MappedDevice;
   storage: Entry;
+  /** How stack.ini named its storage, when that was last the one that it runs on. */
+  storageName: string;
   maxPhysicalBlocks: number;
   /** The settings that were last applied. */
   applied: string;
@@ -212,6 +214,7 @@ export class ManagedVolume {
     const { device } = running;
     if (running.storage.number !== entry.number)
       throw invalid('it is running on another device; remove it with dmsetup, then reconfigure');
+    running.storageName = spec.device;
     if (!records.of(spec.name)) await this.remember(spec, running);
     const readOnly = device.readOnly && entry.device.readOnly;
     // A reload by hand may have grown it.
@@ -265,7 +268,14 @@ export class ManagedVolume {
         lines: isKnown ? [{ settings, id: record?.identity }] : undefined,
       };
       await mapper.bringUp(shape, { lines: volumeTable(spec, storage, sizes), readOnly, folder, saved }, (device) => {
-        running = { ...sizes, device, storage, maxPhysicalBlocks, applied: summary(spec, sizes, readOnly) };
+        running = {
+          ...sizes,
+          device,
+          storage,
+          storageName: spec.device,
+          maxPhysicalBlocks,
+          applied: summary(spec, sizes, readOnly),
+        };
         this.life.move({ arrived: running });
       });
       mapper.environment.log.info(`${name}: ${stored ? 'opened' : 'formatted'} on ${withoutSecrets(spec.device)}`);
@@ -277,9 +287,9 @@ export class ManagedVolume {
     return running;
   }
 
-  private async remember(spec: VolumeSpec, { device, storage }: Running): Promise<void> {
+  private async remember(spec: VolumeSpec, { device, storage, storageName }: Running): Promise<void> {
     const { uuid, identity, staysSuspended } = device;
-    if (identity === undefined || this.spec.device !== spec.device) return;
+    if (identity === undefined || this.spec.device !== storageName) return;
     const record = { device: spec.device, source: storage.source(), identity, uuid };
     const set = device.live?.targets[0]?.settings?.();
     const switches = set === undefined ? undefined : { set, over: settingsIn(spec) };

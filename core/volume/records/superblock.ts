@@ -84,6 +84,12 @@ export function possiblePlaces(deviceSize: number): number[] {
   return places;
 }
 
+/** What a new volume in its place replaces. No daemon has served one that was never opened, or an unfinished import. */
+export function lastServedId({ generation, features, replaces, volumeId }: Superblock): number {
+  const wasNeverServed = generation === 0 || (features & FEATURE_IMPORTING) !== 0;
+  return (wasNeverServed && replaces) || volumeId;
+}
+
 export function randomId(random: () => number): number {
   return 1 + Math.floor(random() * (2 ** 48 - 1));
 }

@@ -69,6 +69,17 @@ export class Checkpointer {
     this.unfinished.superblock = { ...superblock, ...changes, generation: superblock.generation + 1 };
   }
 
+  /** Writes the last superblock again, with `changes` that recovery does not depend on. */
+  annotate(changes: Partial<Superblock>): Promise<void> {
+    return this.turn.run(async () => {
+      // Some copies may hold a later one.
+      if (this.unfinished) return;
+      const superblock = { ...this.superblock, ...changes };
+      await this.log.writeSuperblock(superblock);
+      this.superblock = superblock;
+    });
+  }
+
   /** Runs `task` with no checkpoint under way. */
   exclusively(task: () => Promise<void>): Promise<void> {
     return this.turn.run(task);

@@ -2,6 +2,7 @@ import test from 'ava';
 import { createHash, randomBytes } from 'node:crypto';
 import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { brotliDecompressSync } from 'node:zlib';
+import { findSuperblock } from '../../../dist/core/volume/index.js';
 import { killRepeatedly } from '../../simulation/volume/kill-loop.js';
 import { Random } from '../../simulation/world.js';
 import { readBytes, Site } from '../../support/site.js';
@@ -118,4 +119,21 @@ test.serial('[full] an import keeps nothing of a longer source whose import was 
   writeFileSync(site.file('short.img'), randomBytes(MiB));
   t.regex((await importing('long.img')).stderr, /it is full/);
   t.is(JSON.parse((await importing('short.img')).stdout).logicalBytesUsed, MiB);
+});
+
+test.serial('[full] a volume that replaces an unfinished import names the one that was last served', async (t) => {
+  const site = await new Site(t).start();
+  const image = site.image('v.img', 64 * MiB);
+  const superblock = async () => {
+    const bytes = readFileSync(image);
+    return (await findSuperblock({ size: bytes.length, read: async (at, into) => bytes.copy(into, 0, at) })).newest;
+  };
+  await site.client.create('v', table(image));
+  await site.client.remove('v');
+  const { volumeId } = await superblock();
+  writeFileSync(site.file('long.img'), randomBytes(64 * MiB));
+  await site.output('vdo', 'format', '--force', image);
+  t.regex((await site.run(['vdo', 'import', site.file('long.img'), image])).stderr, /it is full/);
+  await site.output('vdo', 'format', '--force', image);
+  t.is((await superblock()).replaces, volumeId);
 });

@@ -8,6 +8,7 @@ import {
   describeCompression,
   FEATURE_IMPORTING,
   findSuperblock,
+  lastServedId,
   MAX_PHYSICAL_BYTES,
   MAX_SEGMENTS,
   parseCompressionType,
@@ -84,8 +85,7 @@ async function prepare(device: BlockDevice, { logicalBytes }: Job): Promise<Size
   if (isUnfinished) return sizes;
   if (found && found.generation > 0) throw new StackError('EEXIST', `it already holds a volume; ${startAnew}`);
   if (!found) await requireBlank(device);
-  // A volume that was never opened may be known by the one that it replaced.
-  await writeEmptyVolume(device, sizes, environment.random, found?.replaces || found?.volumeId, FEATURE_IMPORTING);
+  await writeEmptyVolume(device, sizes, environment.random, found && lastServedId(found), FEATURE_IMPORTING);
   return sizes;
 }
 

@@ -7,6 +7,7 @@ import {
   describeCompression,
   eraseSignatures,
   findSuperblock,
+  lastServedId,
   type Losses,
   MAX_PHYSICAL_BYTES,
   requireBlank,
@@ -50,9 +51,7 @@ export const format: Command = async (args) => {
     );
     if (found && !values.force) throw new StackError('EEXIST', 'it already holds a volume; --force destroys that');
     await (values.force ? eraseSignatures(device) : requireBlank(device));
-    // No daemon has come to know a volume that was never opened, and one may still wait for the volume before that.
-    const replaces = (found?.newest.generation === 0 && found.newest.replaces) || found?.newest.volumeId;
-    await writeEmptyVolume(device, sizes, environment.random, replaces);
+    await writeEmptyVolume(device, sizes, environment.random, found && lastServedId(found.newest));
     const logical = logicalBlocks ? `, logical size ${formatSize(logicalBlocks * BLOCK)}` : '';
     print(`Formatted ${formatSize(sizes.physicalBlocks * BLOCK)}${logical}. Its table is:\n`);
     print(`${tableLineFor(withoutSecrets(positionals[0]!), logicalBlocks * 8 || 'SECTORS', sizes.physicalBlocks)}\n`);
