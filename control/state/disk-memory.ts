@@ -57,6 +57,10 @@ export class DiskMemory {
     return this.changed.has(disk);
   }
 
+  noteChanged(disk: string): void {
+    this.changed.add(disk);
+  }
+
   /** Whether the last look found another disk there, or an older copy. */
   isRefused(disk: string): boolean {
     return this.refused.has(disk);

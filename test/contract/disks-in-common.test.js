@@ -163,3 +163,33 @@ rigTest('doing as status says after a restore keeps the newer member of an array
   }
   t.is(await textAt(rig.mapper.named('top'), BLOCK), 'new 1');
 });
+
+rigTest('[full] accept of a map that is newer than a restored folder does not have it rebuilt', async (t, rig) => {
+  const { machine } = rig;
+  addDisks(rig, { a: 256, b: 257 });
+  await machine.stop();
+  machine.ini = ['a', 'b'].map((name) => `[path.sd${name}]\nuri = ${uri(name)}\nwwid = ${name}\n`).join('');
+  const tableOf = (...legs) => `0 2048 raid raid1 1 0 2 ${legs.map((leg) => `- /dev/mapper/${leg}`).join(' ')}`;
+  await rig.start();
+  await rig.dm.create('top', tableOf('a', 'b'));
+  await rig.clock.sleep(3000);
+  await fill(rig, 'top', 'old');
+  await machine.stop();
+  const backup = new Map(machine.stateDisk.files);
+  await machine.gateways.a.kill();
+  await rig.start();
+  await rig.until('it starts with one member', () => rig.mapper.named('top'));
+  await fill(rig, 'top', 'new');
+  await machine.stop();
+  rig.revive();
+  machine.stateDisk.replace(backup, 'restored');
+  await rig.start();
+  await rig.clock.sleep(5000);
+  await machine.life.stack.accept('sdb');
+  await rig.clock.sleep(5000);
+  t.regex(machine.life.stack.status().items.find(({ name }) => name === 'top').next, /remove.*newest first/);
+  await rig.dm.remove('top');
+  await rig.dm.create('top', tableOf('b', 'a'));
+  await rig.clock.sleep(3000);
+  t.is(await textAt(rig.mapper.named('top'), BLOCK), 'new 1');
+});

@@ -1,9 +1,8 @@
 // `dmstack accept`: the operator's word that what lies on some disks now is right.
-import { diskOfMap } from '../../../core/guard/index.js';
 import { lastingName, nameOfDevice, placesOf } from '../../../core/mapper/index.js';
 import { retriedLater } from '../../../core/runtime/dropped.js';
-import { StackError } from '../../../core/runtime/errors.js';
-import type { Path } from '../../multipath/monitor/index.js';
+import { OlderCopy, StackError } from '../../../core/runtime/errors.js';
+import { diskOfMap, type Path } from '../../multipath/monitor/index.js';
 import { type Host, pathsMeant, reinstatePath } from '../../multipath/multipathd/actions.js';
 import { describeLower, lowersOf, MAPPED_PREFIX, type SavedLower } from '../../state/index.js';
 import type { Records } from './records.js';
@@ -23,7 +22,7 @@ function isRedundant({ mapper }: Site, lines: Lines): boolean {
 }
 
 /** The devices that run or wait, by lasting names. */
-function usersIn({ mapper, records }: Site): { name: string; lines: Lines; lowers: string[] }[] {
+function usersIn({ mapper, records }: Site): { name: string; lines: Lines; lowers: string[]; isCopy?: boolean }[] {
   const running = mapper.devices().map((device) => ({
     name: nameOfDevice(device),
     lines: device.live?.segments ?? [],
@@ -35,6 +34,7 @@ function usersIn({ mapper, records }: Site): { name: string; lines: Lines; lower
           name: nameOfDevice(saved),
           lines: saved.lines,
           lowers: lowersOf(saved).map(lastingName),
+          isCopy: !!saved.isCopy && !saved.isAccepted,
         }
       : [],
   );
@@ -76,6 +76,18 @@ function acceptLoop(site: Site, source: string, owner?: string): Promise<boolean
   });
 }
 
+function mapOf({ wwid }: Path): string {
+  return lastingName({ source: '', uuid: `mpath-${wwid}` });
+}
+
+/** Whether a table waits above it whose record was copied or restored. The disk may then be newer than all that we know. */
+function isUnderCopy(site: Site, lower: string): boolean {
+  const names = new Set([lower]);
+  const users = usersIn(site);
+  for (const below of names) for (const { name, lowers } of users) if (lowers.includes(below)) names.add(name);
+  return users.some(({ name, isCopy }) => isCopy && names.has(name));
+}
+
 async function acceptPaths(site: Site, paths: Path[]): Promise<void> {
   const { monitor } = site;
   // One at a time, so that the first decides which disk a WWID means.
@@ -83,10 +95,13 @@ async function acceptPaths(site: Site, paths: Path[]): Promise<void> {
     const map = monitor.maps.of(path);
     if (map && !path.isRefused) continue;
     const isFirst = path.wwid !== undefined && !map?.activeCount;
-    const maps = isFirst ? [lastingName({ source: '', uuid: `mpath-${path.wwid}` })] : [];
-    await blankAbove(site, map ? maps : [...maps, path.name]);
+    const maps = isFirst ? [mapOf(path)] : [];
+    // An array would rebuild what may be its newest member. Such tables become outdated instead.
+    const mayBeNewer = !map && !(path.refusal instanceof OlderCopy) && maps.some((name) => isUnderCopy(site, name));
+    if (!mayBeNewer) await blankAbove(site, map ? maps : [...maps, path.name]);
     if (isFirst) site.mapper.contract.guards.named(diskOfMap(path.wwid!))?.accept();
     await monitor.maps.accept(path);
+    if (mayBeNewer) site.records.disks.noteChanged(diskOfMap(path.wwid!));
     await (map?.hasDevice ? reinstatePath(site, path).catch(retriedLater) : monitor.check(path));
   }
 }
