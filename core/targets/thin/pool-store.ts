@@ -3,10 +3,11 @@ import type { RangeFacts } from '../../block/facts.js';
 import { Handle, settleLeftovers } from '../../block/handle.js';
 import { NEEDS_CHECK, Refusal, type ThinMetadata } from '../../formats/thin/index.js';
 import { ignore, Mutex, Signal } from '../../runtime/async.js';
-import type { Environment, Timer } from '../../runtime/environment.js';
+import type { Environment } from '../../runtime/environment.js';
 import { isTransient, messageOf, reworded, SecondWriter, StackError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
+import { Upkeep } from '../../target-api/upkeep.js';
 import type { DataDevice } from './data-device.js';
 import { LastCommit } from './last-commit.js';
 import { cachedRun, type Run } from './runs.js';
@@ -14,7 +15,6 @@ import { cachedRun, type Run } from './runs.js';
 type Change<T = unknown> = (metadata: ThinMetadata) => Promise<T> | T;
 
 const COMMIT_AFTER_MS = 1000;
-const RETRY_MS = 500;
 const MAX_WAITING_DISCARDS = 4096;
 
 /**
@@ -41,11 +41,10 @@ export class PoolStore {
   /** Set while `metadata` may hold half a change. */
   private isUnsound = false;
   private rollbacks = 0;
-  private isPaused = true;
   private readonly turn = new Mutex();
   private isChanging = false;
   private readonly changeEnded = new Signal();
-  private timer: Timer | undefined;
+  private readonly upkeep: Upkeep;
   /** Ranges of freed blocks, to be discarded below once no crash can bring them back. */
   private readonly discards: { start: number; end: number }[] = [];
 
@@ -63,6 +62,7 @@ export class PoolStore {
   ) {
     this.lastCommit = new LastCommit(device, data.blockBytes, environment);
     this.dataLosses = new Handle(data.device, 'until taken');
+    this.upkeep = new Upkeep(environment, async () => void (this.isCommitDue && (await this.commit())));
   }
 
   get lossCount(): number {
@@ -139,8 +139,10 @@ export class PoolStore {
 
   /** While paused it writes nothing by itself. */
   setPaused(isPaused: boolean): void {
-    this.isPaused = isPaused;
-    if (!isPaused) this.lastCommit.lease.resume();
+    // A commit that is under way ends in its turn.
+    if (isPaused) return void this.upkeep.stop();
+    this.lastCommit.lease.resume();
+    this.upkeep.start(Infinity);
     this.scheduleCommit();
   }
 
@@ -291,15 +293,14 @@ export class PoolStore {
     });
   }
 
+  private get isCommitDue(): boolean {
+    return Boolean(this.stall ?? this.metadata?.changed);
+  }
+
   private scheduleCommit(): void {
-    if (this.isPaused || !(this.stall ?? this.metadata?.changed)) {
-      this.timer?.cancel();
-      return (this.timer = undefined);
-    }
-    this.timer ??= this.environment.clock.after(this.stall ? RETRY_MS : COMMIT_AFTER_MS, () => {
-      this.timer = undefined;
-      this.commit().catch(ignore);
-    });
+    if (!this.isCommitDue) this.upkeep.cancel();
+    else if (this.stall) this.upkeep.retry();
+    else this.upkeep.within(COMMIT_AFTER_MS);
   }
 
   private async commitNow(): Promise<boolean> {
