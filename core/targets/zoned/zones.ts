@@ -1,6 +1,5 @@
-import type { WriteKind } from '../../block/block-device.js';
+import type { WriteKind, ZonedDisk } from '../../block/block-device.js';
 import type { RegionSet } from '../../block/region-set.js';
-import type { ZonedDisk } from '../../block/zoned-disk.js';
 import { UNMAPPED, type ZonedMetadata } from '../../formats/zoned/index.js';
 import { Mutex } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';

@@ -1,1 +1,0 @@
-export type { Zone, ZonedDisk } from './block-device.js';
