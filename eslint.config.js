@@ -40,8 +40,6 @@ export default ts.config(
   },
   {
     files: ['**/*.ts'],
-    // These have yet to give their reasons.
-    ignores: ['core/mapper/devices/mapped-device.ts', 'core/targets/thin/pool-store.ts', 'core/volume/log/log.ts'],
     plugins: { errors: { rules: { dropped: droppedErrors } } },
     rules: { 'errors/dropped': 'error' },
   },

@@ -10,6 +10,7 @@ import {
 import { carryOut, clip, EVERYTHING, type Patch, type Range } from '../block/overlay.js';
 import { inParts } from '../block/parts.js';
 import { RangeLock } from '../block/range-lock.js';
+import { reportedElsewhere } from '../runtime/dropped.js';
 import { codeOf, DoubtfulWrite, Outage, StackError, Unproven } from '../runtime/errors.js';
 import { invariant } from '../runtime/invariant.js';
 import { Contact, PROMPT_MS } from './contact.js';
@@ -353,7 +354,7 @@ export class WriteGuard implements GuardedDisk {
 
   private async proveLeases(device: PathDevice): Promise<void> {
     // Another path's failure is not this one's.
-    while (this.proving) await this.proving.catch(() => undefined);
+    while (this.proving) await this.proving.catch(reportedElsewhere);
     if (!this.leases.needsProof) return;
     const disk = { read: (offset: number, into: Buffer) => this.patchLate(device.read(offset, into), offset, into) };
     this.proving = this.leases.prove(disk).then((taken) => taken.forEach((start) => this.onLeaseTaken(start)));

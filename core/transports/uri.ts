@@ -108,6 +108,8 @@ export function parseUri(uri: string): { url: URL; path: string; query: Map<stri
     throw invalid(`${publicForm(uri)}: not a valid URI; in a secret, write / ? # and & as %2F %3F %23 and %26`);
   try {
     const url = new URL(uri);
+    // A bad escape in the parts that only some transports read is refused here too.
+    [url.username, url.password, url.hostname].forEach(decodeURIComponent);
     // URLSearchParams would turn the "+" of a file name into a space.
     const pairs = parameters.filter(Boolean).map((pair) => pair.split(/=(.*)/s).map(decodeURIComponent));
     return { url, path: decodeURIComponent(url.pathname), query: new Map(pairs as [string, string][]) };

@@ -2,6 +2,7 @@ import { type BlockDevice, type BlockIo, PLAIN_TRAITS, type Traits } from '../..
 import { type IoKind, type Operation } from '../../block/forwarder.js';
 import type { Traffic } from '../../block/traffic.js';
 import { allFinished, deferred, ignore, Mutex, Signal } from '../../runtime/async.js';
+import { savedLater } from '../../runtime/dropped.js';
 import { sleep } from '../../runtime/environment.js';
 import { invalid, messageOf, Outage, StackError } from '../../runtime/errors.js';
 import { FailStop, invariant } from '../../runtime/invariant.js';
@@ -300,7 +301,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
       for (const target of this.live!.targets) await target.beforeResume?.();
     } catch (error) {
       this.staysSuspended = true;
-      await persistence.save(this).catch(ignore);
+      await persistence.save(this).catch(savedLater);
       throw error;
     }
     this.run();
@@ -371,7 +372,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
     } catch (error) {
       this.failStop.contain(error);
       this.inactive = undefined;
-      await persistence.save(this).catch(ignore);
+      await persistence.save(this).catch(savedLater);
       await this.closeTable(next);
       throw error;
     }
@@ -430,7 +431,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
       this.failStop.contain(error);
       await this.suspend(true);
       this.staysSuspended = true;
-      await persistence.save(this).catch(ignore);
+      await persistence.save(this).catch(savedLater);
       throw error;
     }
   }

@@ -3,6 +3,7 @@ import type { RangeFacts } from '../../block/facts.js';
 import { Handle, settleLeftovers } from '../../block/handle.js';
 import { NEEDS_CHECK, Refusal, type ThinMetadata } from '../../formats/thin/index.js';
 import { ignore, Mutex, Signal } from '../../runtime/async.js';
+import { bestEffort } from '../../runtime/dropped.js';
 import type { Environment } from '../../runtime/environment.js';
 import { isTransient, messageOf, reworded, SecondWriter, StackError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
@@ -340,7 +341,7 @@ export class PoolStore {
     this.sinceCommit = [];
     // Still in turn, so that none of these blocks has a new owner yet.
     for (const { start, end } of this.discards.splice(0))
-      await data.discard(start * data.blockBytes, (end - start) * data.blockBytes).catch(ignore);
+      await data.discard(start * data.blockBytes, (end - start) * data.blockBytes).catch(bestEffort);
     const wasFull = this.isFull;
     this.isFull = this.freeBlocks === 0;
     if (this.isFull && !wasFull) {
@@ -373,6 +374,7 @@ export class PoolStore {
     const lost = this.current;
     this.sinceCommit.length = this.discards.length = 0;
     const isTaken = cause instanceof SecondWriter;
+    // With no metadata the pool is in its failed mode, and `cause` is reported.
     this.metadata = isTaken ? undefined : await this.lastCommit.markNeedsCheck().catch(() => undefined);
     this.isUnsound = false;
     this.stall = undefined;

@@ -303,7 +303,7 @@ export class Log implements StreamHost {
 
   private send(record: UnflushedRecord): void {
     const write = this.write(record)
-      .catch(ignore)
+      .catch(ignore) // The log stalls, and the next flush writes the record again.
       .finally(() => {
         this.writes.delete(write);
         this.progress.notify();
@@ -329,7 +329,7 @@ export class Log implements StreamHost {
       return;
     this.isFlushingEarly = true;
     void this.flush()
-      .catch(ignore)
+      .catch(ignore) // The log stalls, and a client's own flush meets the same.
       .then(() => {
         this.isFlushingEarly = false;
         this.flushIfLarge();

@@ -17,5 +17,5 @@ test('a secret that breaks its URI is refused, and not quoted', (t) => {
     ...['hush&hush', 'hush#hush'].map((secret) => `iscsi://host/iqn/1?target_password=${secret}`),
     'iscsi://me:hush',
   ])
-    t.notRegex(t.throws(() => endpointFor(uri, '/'), undefined, uri).message, /hush|12/);
+    t.notRegex(t.throws(() => endpointFor(uri, '/'), { code: 'EINVAL' }, uri).message, /hush|12/);
 });

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
-import { LostWrites, StackError } from '../../../dist/core/runtime/errors.js';
+import { LostWrites } from '../../../dist/core/runtime/errors.js';
+import { expected } from '../../support/failures.js';
 import { ANYTHING, Contents, SECTOR, sectorsOf } from './contents.js';
 
 /** Uses one device whenever it is there, and checks all that it reads. It reconnects after a restart of the daemon. */
@@ -113,7 +114,7 @@ export class Client {
       for (let left = 1 + random.below(4); left > 0 && opened === this.#opened; left--) {
         const count = 1 + random.below(random.pick([8, 8, half]));
         const first = base + random.below(random.chance(0.5) ? Math.min(16, half - count + 1) : half - count + 1);
-        await this.#anyRequest(first, count).catch((error) => error instanceof StackError || Promise.reject(error));
+        await this.#anyRequest(first, count).catch(expected);
       }
     };
     await Promise.all([lane(0), lane(half)]);

@@ -1,6 +1,6 @@
 // What an operator does to a running daemon, and what must then hold.
 import assert from 'node:assert/strict';
-import { StackError } from '../../../dist/core/runtime/errors.js';
+import { expected } from '../../support/failures.js';
 import { localMapper } from '../../support/mapper.js';
 import { CUT } from './machine.js';
 
@@ -34,7 +34,7 @@ export class Operator {
 
   #unlessRefused(work) {
     return work.catch((error) => {
-      assert(error instanceof StackError && !/Cannot read|is not a function/.test(error.message), error);
+      expected(error);
       this.machine.note(`refused: ${error.message}`);
       return /may still appear/.test(error.message) ? CUT : REFUSED;
     });

@@ -1,7 +1,7 @@
 // Time runs backwards: a disk or the state folder is put back to an older copy.
 import assert from 'node:assert/strict';
 import { settlesWithin } from '../../../dist/core/runtime/environment.js';
-import { StackError } from '../../../dist/core/runtime/errors.js';
+import { expected } from '../../support/failures.js';
 import { SimulatedDisk } from '../disk.js';
 
 /** By then the daemon has written down what was flushed last. */
@@ -77,8 +77,7 @@ export class Rollbacks {
 
   /** A read may fail or wait. */
   async #readAll(clients) {
-    const read = (client) =>
-      client.read(0, client.node.sectors).catch((error) => error instanceof StackError || Promise.reject(error));
+    const read = (client) => client.read(0, client.node.sectors).catch(expected);
     const reads = Promise.all(clients.filter((client) => client.connect()).map(read));
     this.machine.spawn(reads);
     await settlesWithin(this.machine.clock, READ_MS, reads);

@@ -3,6 +3,7 @@ import { describeProblem, problemsOf } from '../../../dist/control/system/text/s
 import { StackError } from '../../../dist/core/runtime/errors.js';
 import { BlockManager } from '../../../dist/core/formats/persistent-data/blocks/block-manager.js';
 import { ThinCheck } from '../../../dist/core/formats/thin/check.js';
+import { expected } from '../../support/failures.js';
 import { check } from '../../support/volume.js';
 import { Layout } from './layout.js';
 import { Machine } from './machine.js';
@@ -126,9 +127,7 @@ class Run {
     const { life } = this.machine;
     const opened = !life.isStopping && life.stack.mapper.open('extra');
     if (!opened) return;
-    await life.until(
-      opened.handle.write(0, this.random.bytes(4096)).catch((error) => assert(error instanceof StackError)),
-    );
+    await life.until(opened.handle.write(0, this.random.bytes(4096)).catch(expected));
     if (!life.isOver) opened.close();
   }
 
@@ -273,7 +272,7 @@ class Run {
     const { life } = this.machine;
     this.site.configure(isWhole);
     const applying = life.stack.reconfigure(this.random.chance(0.2)).then(({ applied }) => applied);
-    const ending = applying.catch((error) => error instanceof StackError || Promise.reject(error));
+    const ending = applying.catch(expected);
     await this.machine.requireWithin(15_000, 'a reconfigure', life.until(ending));
   }
 
@@ -395,11 +394,12 @@ class Run {
   async makeRoom() {
     const { mapper } = this.machine.life.stack;
     const discard = async () => {
+      if (!mapper.named('data')?.live) return this.clock.sleep(100);
       await mapper.named('data').discard(64 * MiB, 64 * MiB);
       await mapper.named('data').flush();
       this.isFull = false;
     };
-    while (this.isFull) await discard().catch(() => this.clock.sleep(100));
+    while (this.isFull) await discard().catch((error) => expected(error) && this.clock.sleep(100));
   }
 
   async finish() {

@@ -1,6 +1,7 @@
 // Writes and tables that are aimed, by mistake, at a range that has an owner.
 import assert from 'node:assert/strict';
 import { LostWrites, StackError } from '../../../dist/core/runtime/errors.js';
+import { expected } from '../../support/failures.js';
 import { CUT } from './machine.js';
 
 const OWNERS = ['raid', 'mirror', 'integrity', 'cache', 'writecache', 'era', 'zoned', 'pool'];
@@ -57,7 +58,7 @@ export class Strays {
     const { life } = this.machine;
     if (this.#isBusy || !this.hasLeftover) return;
     this.#isBusy = true;
-    await life.until(life.stack.dm.remove(NAME).catch((error) => assert(error instanceof StackError, error)));
+    await life.until(life.stack.dm.remove(NAME).catch(expected));
     this.#isBusy = false;
   }
 

@@ -8,8 +8,9 @@ import { BlockManager } from '../../../dist/core/formats/persistent-data/blocks/
 import { ThinCheck } from '../../../dist/core/formats/thin/check.js';
 import { salvage } from '../../../dist/core/formats/thin/salvage.js';
 import { checkVolume, defaultCodecs } from '../../../dist/core/volume/index.js';
-import { isDamage, LeaseHeld, StackError } from '../../../dist/core/runtime/errors.js';
+import { isDamage, LeaseHeld } from '../../../dist/core/runtime/errors.js';
 import { LoneDisk } from '../../../dist/core/transports/index.js';
+import { expected } from '../../support/failures.js';
 import { SimulatedGateway } from '../gateway.js';
 import { Process } from './process.js';
 
@@ -114,7 +115,7 @@ export class Tools {
       return working.finally(() => disk.close());
     };
     machine.note(name);
-    const outcome = await work().catch((error) => (error instanceof StackError ? error : Promise.reject(error)));
+    const outcome = await work().catch(expected);
     machine.note(`${name} has ended: ${outcome}`);
     tool.end();
     return outcome;
