@@ -1,7 +1,7 @@
 /** These take longest. They start first, so that no core is idle at the end. */
 const LONG = [
   'contract/registry',
-  'tools/recorded-dmsetup',
+  'cli/recorded-dmsetup',
   'volume/crashes',
   'recorded-real-dmsetup',
   'cache-tools',

@@ -11,6 +11,7 @@ async function mapOver(group, { answers = true } = {}) {
       size: 2 ** 20,
       traits: PLAIN_TRAITS,
       lossCount: 0,
+      flush: async () => {},
       read: () => {
         taken.push(minor);
         return answers ? Promise.resolve() : new Promise(() => {});
