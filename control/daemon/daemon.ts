@@ -15,7 +15,7 @@ import { createMultipathdServer } from '../multipath/multipathd/server.js';
 import { Stack } from '../stack/reconciler/index.js';
 import { readSetup, type Setup } from '../system/site/config-files.js';
 import { type Folder, homeFolder } from '../system/site/folder.js';
-import { lockFileOf, lockFolder, wasFlushed } from '../system/site/folder-lock.js';
+import { hasLeftWrites, lockFileOf, lockFolder, wasFlushed } from '../system/site/folder-lock.js';
 import { keepLeaseNotes } from '../system/site/lease-notes.js';
 import { RingFolder } from '../system/site/ring-folder.js';
 import { StderrLogger } from '../system/text/logger.js';
@@ -60,7 +60,7 @@ export class Daemon {
   private readonly attached: AttachedDevices;
   private readonly sockets: Sockets;
   private readonly statusLog: StatusLog;
-  private readonly unlock: (flushed: boolean) => void;
+  private readonly unlock: ReturnType<typeof lockFolder>;
   private readonly rings: RingFolder;
   private readonly followsCrash: boolean;
   private hasBegun = false;
@@ -71,8 +71,9 @@ export class Daemon {
     this.log = options.log ?? new StderrLogger();
     const isClean = wasFlushed(this.folder);
     this.followsCrash = !isClean && existsSync(lockFileOf(this.folder));
+    const needsNoRings = isClean && !hasLeftWrites(this.folder);
     this.unlock = lockFolder(this.folder);
-    this.rings = new RingFolder(this.folder, isClean);
+    this.rings = new RingFolder(this.folder, needsNoRings);
     this.stack = new Stack({
       succession: {
         store: this.rings,
@@ -195,8 +196,9 @@ export class Daemon {
     await this.exportNames.save();
     if (!flushed) this.log.warn('stopped, but not every write could be flushed');
     else if (this.hasBegun) this.log.info('stopped, with every write flushed');
-    this.rings.close(!flushed || !this.stack.mapper.contract.rings.isEmpty);
-    this.unlock(flushed);
+    const { rings } = this.stack.mapper.contract;
+    this.rings.close(!flushed || !rings.isEmpty);
+    this.unlock(flushed, rings.hasLeftovers);
     return flushed;
   }
 }

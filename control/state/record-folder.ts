@@ -128,10 +128,15 @@ export class RecordFolder<Record extends object> {
     if (failure) throw failure;
   }
 
+  /** Resolves once the work that is under way has ended, however that went. */
+  async idle(): Promise<void> {
+    await Promise.all(this.turns.values());
+  }
+
   async close(): Promise<void> {
     // This is the last try, and `problem` has said why it fails.
     await this.saveStale().catch(ignore);
-    await Promise.all(this.turns.values());
+    await this.idle();
     this.isClosed = true;
     this.retry?.cancel();
   }

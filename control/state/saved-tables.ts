@@ -107,7 +107,8 @@ export class SavedTables {
       this.await(this.slotOf(minor), waiting);
     }
     for (const { minor, name, uuid, formerName, replaces = -1 } of records) {
-      if (formerName !== undefined) this.followRename(minor, formerName, name);
+      // A name is given again only once every record has followed its rename.
+      if (formerName !== undefined && !this.waitingNamed(formerName)) this.followRename(minor, formerName, name);
       const replaced = this.slots.get(replaces);
       if (replaced?.waiting && (replaced.waiting.name === name || (uuid && replaced.waiting.uuid === uuid)))
         this.drop(replaced);
@@ -186,6 +187,7 @@ export class SavedTables {
     if (!isFirstRecord && this.slots.get(device.minor)?.device !== device) return apply();
     // Removing needs no space, and is how an operator makes some.
     await this.folder.saveStale().catch((error: Error) => change.removed || Promise.reject(error));
+    if (!change.removed) await this.forgetFormerNames();
     const slot = this.slotOf(device.minor);
     const { name } = device;
     let notes: Notes = {};
@@ -300,6 +302,21 @@ export class SavedTables {
     this.settle(slot, undefined);
     this.folder.markStale(String(slot.minor));
     this.dropLeftovers();
+  }
+
+  /** Call before a table may come to mean another device by such a name. The next start would rename that too. */
+  private async forgetFormerNames(): Promise<void> {
+    const renamed = [...this.slots.values()].flatMap((slot) =>
+      slot.notes.formerName === undefined ? [] : { slot, notes: slot.notes },
+    );
+    if (renamed.length === 0) return;
+    await this.folder.idle();
+    await this.folder.saveStale();
+    for (const { slot, notes } of renamed) {
+      notes.formerName = undefined;
+      if (slot.waiting && slot.notes === notes) slot.waiting.formerName = undefined;
+      await this.folder.save(String(slot.minor));
+    }
   }
 
   private followRename(minor: number, from: string, to: string): void {

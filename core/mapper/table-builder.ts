@@ -190,6 +190,7 @@ export class TableBuilder {
         if (!isInherited) services.contract.rings.overtake(ringNameOf(owner), EVERYTHING);
         if (owner.isComingUp) table.hasInheritedLeases = isInherited && table.hasInheritedLeases !== false;
       },
+      keepsLease: () => owner.isComingUp && services.contract.rings.hasWritesFor(ringNameOf(owner)),
       async numberOf(name) {
         const entry = await services.registry.find(name, folder);
         if (!entry) throw invalid(`no table uses ${withoutSecrets(name)}`);

@@ -57,6 +57,16 @@ testWith(['qemu-io'], 'if the ring is gone too, the writer gets one error, and a
   await device.flush();
 });
 
+test.serial(`${FULL}a ring is missed even if a daemon has stopped in between without its device`, async (t) => {
+  const site = await withUnflushedWrite(t);
+  await site.restart(() => site.configure(''), 'SIGKILL');
+  await site.restart(() => {
+    rmSync(ringFolderOf(site), { recursive: true });
+    site.configure(volumeOn('disk.img'));
+  }, 'SIGTERM');
+  await t.throwsAsync((await site.open('data')).flush(), { code: 'EIO' });
+});
+
 testWith(['qemu-io'], 'QEMU with reconnect-delay goes on through kill -9', async (t) => {
   const site = await withUnflushedWrite(t);
   const socket = new URL(site.uri('data')).searchParams.get('socket');

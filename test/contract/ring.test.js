@@ -218,3 +218,63 @@ rigTest('a stop while a pool’s data is out of reach loses no more than a kill'
   await rig.connect().flush();
   t.is(await textAt(rig.connect(), 0), 'kept');
 });
+
+async function writeAndFlush(rig, name, text) {
+  const { handle, close } = rig.open('later', name, 1);
+  await handle.write(0, blockOf(text));
+  await handle.flush();
+  close();
+}
+
+rigTest('a thin device that comes back late replays nothing over what its twin has written', async (t, rig) => {
+  const pool = await rig.create(`0 2048 thin-pool ${rig.disk()} ${rig.disk()} 128 0`);
+  await rig.dm.message('thin-pool0', 'create_thin 1');
+  await rig.create(`0 2048 thin ${pool} 1 ${rig.disk()}`);
+  await rig.connect().write(0, blockOf('older'));
+  await rig.machine.kill();
+  await rig.gateways[2].kill();
+  await rig.machine.start();
+  await rig.until('the pool is back', () => rig.mapper.named('thin-pool0'));
+  await rig.dm.create('twin', `0 2048 thin ${pool} 1`);
+  await writeAndFlush(rig, 'twin', 'newer');
+  await rig.dm.remove('twin');
+  rig.revive();
+  await rig.until('it is back', () => rig.mapper.named('thin1'));
+  t.is(await textAt(rig.connect(), 0), 'newer');
+});
+
+rigTest('a volume’s writes follow it to another name in stack.ini', async (t, rig) => {
+  const uri = rig.disk(131_072);
+  const restartAs = async (name) => {
+    await rig.machine.kill();
+    rig.machine.ini = `[volume.${name}]\ndevice = ${uri}\nsize = 128M\n`;
+    await rig.start();
+    return rig.connect('first', name);
+  };
+  await (await restartAs('one')).write(0, blockOf('older'));
+  t.is(await textAt(await restartAs('two'), 0), 'older');
+  await writeAndFlush(rig, 'two', 'newer');
+  t.is(await textAt(await restartAs('one'), 0), 'newer');
+});
+
+rigTest('an outage in the start after a kill loses no write', async (t, rig) => {
+  await rig.create(volumeOn(rig.disk(131_072)));
+  const [disk] = rig.disks;
+  for (let cutAt = 4; cutAt <= 8; cutAt++) {
+    await rig.connect().write(0, blockOf(`write ${cutAt}`));
+    await rig.machine.kill();
+    const isDue = new Promise((resolve) => {
+      let changes = 0;
+      disk.onRequest = (kind) => void (kind !== 'read' && ++changes === cutAt && resolve());
+    });
+    await rig.machine.start();
+    await isDue;
+    await rig.cutOff();
+    await rig.clock.sleep(12_000);
+    rig.revive();
+    await rig.until('it is back', () => rig.mapper.named('vdo0'));
+    t.is(await textAt(rig.connect(), 0), `write ${cutAt}`);
+    await rig.until('it flushes', () => rig.machine.life.stack.status().well);
+    await rig.connect().flush();
+  }
+});

@@ -19,6 +19,8 @@ import { tryLock } from '../../../core/runtime/syscalls.js';
 import { MAX_SOCKET_PATH_BYTES } from '../../../core/transports/index.js';
 import type { Folder } from './folder.js';
 
+const LEFT_WRITES = 'left writes\n';
+
 const STICKY = 0o1000;
 
 /** Whoever can reach the sockets can read every device, so the folder must be ours alone. */
@@ -67,8 +69,13 @@ export function wasFlushed(folder: Folder): boolean {
   return existsSync(lockFileOf(folder)) && farewellIn(folder) === 'flushed';
 }
 
+/** Whether the last daemon stopped with writes in its rings, for a device that had not come back. */
+export function hasLeftWrites(folder: Folder): boolean {
+  return wasFlushed(folder) && readFileSync(lockFileOf(folder), 'latin1').endsWith(LEFT_WRITES);
+}
+
 /** Takes the folder for this process. The kernel gives it back however the process ends. */
-export function lockFolder(folder: Folder): (flushed: boolean) => void {
+export function lockFolder(folder: Folder): (flushed: boolean, leavesWrites?: boolean) => void {
   requireShortEnough(folder.multipathdSocket);
   for (const path of new Set([folder.state, folder.sockets])) makePrivate(path);
   const file = lockFileOf(folder);
@@ -90,8 +97,8 @@ export function lockFolder(folder: Folder): (flushed: boolean) => void {
     }
   };
   note(`${process.pid}\n`);
-  return (flushed) => {
-    if (flushed) note(`${process.pid}\nflushed\n`);
+  return (flushed, leavesWrites) => {
+    if (flushed) note(`${process.pid}\nflushed\n${leavesWrites ? LEFT_WRITES : ''}`);
     closeSync(fd);
   };
 }

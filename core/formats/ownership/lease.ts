@@ -255,7 +255,7 @@ export class Lease implements Provable {
   async release(): Promise<void> {
     const { isTaken, loss } = this;
     this.stop();
-    if (isTaken && !loss)
+    if (isTaken && !loss && !this.environment.keepsLease?.())
       await settlesWithin(
         this.environment.clock,
         RUNS_OUT_MS,

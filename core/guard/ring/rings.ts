@@ -56,6 +56,11 @@ export class Rings {
     return this.leftovers.size > 0;
   }
 
+  /** Whether an earlier process has left writes for that name which may still be carried out. */
+  hasWritesFor(name: string): boolean {
+    return this.leftFor([name]).some(({ isInherited, label }) => isInherited && !label.isOvertaken);
+  }
+
   /** Call before somebody writes to that range who is not the user of a ring that was left for it. */
   overtake(name: string, range: Range): void {
     for (const leftover of this.leftovers) {
@@ -78,8 +83,10 @@ export class Rings {
   }
 
   /** Oldest first. */
-  leftFor(names: readonly string[]): Leftover[] {
-    return [...this.leftovers].filter(({ label }) => label.names.some((name) => names.includes(name)));
+  leftFor(names: readonly string[], isAlsoWanted?: (leftover: Leftover) => boolean): Leftover[] {
+    return [...this.leftovers].filter(
+      (leftover) => leftover.label.names.some((name) => names.includes(name)) || isAlsoWanted?.(leftover),
+    );
   }
 
   close(): void {

@@ -1,12 +1,13 @@
 import { createHash } from 'node:crypto';
+import { isDeepStrictEqual } from 'node:util';
 import type { BlockIo } from '../../block/block-device.js';
 import { EVERYTHING } from '../../block/overlay.js';
-import type { Label } from '../../guard/index.js';
-import { isClaim, isWriting, keepsState } from '../tables/footprint.js';
+import type { Label, Leftover } from '../../guard/index.js';
+import { isClaim, isWriting, keepsState, type LowerUse, type Segment } from '../tables/footprint.js';
 import { Stacked } from '../tables/stacked.js';
 import type { Table } from '../tables/table.js';
 import type { FailStop } from '../../runtime/invariant.js';
-import { claimedBy } from './claims.js';
+import { claimedBy, type Reach, reachOfUse } from './claims.js';
 import { type Contract, ringNameOf } from './contract.js';
 import { RecordedTable } from './recorded-table.js';
 import { replay } from './replay.js';
@@ -34,12 +35,37 @@ function layoutOf({ segments }: Table): string {
   return createHash('sha256').update(JSON.stringify(lines)).digest('hex');
 }
 
-function ownedBy(table: Table): Label['owned'] {
-  return claimedBy(table).map(({ node, start, end }) => ({
-    name: ringNameOf(node),
-    start,
-    end: Math.min(end, EVERYTHING.end),
-  }));
+type Owned = NonNullable<Label['owned']>;
+
+function named(reach: readonly Reach[]): Owned {
+  return reach.map(({ node, start, end }) => ({ name: ringNameOf(node), start, end: Math.min(end, EVERYTHING.end) }));
+}
+
+function isExclusive(lowerUse: LowerUse): boolean {
+  return isClaim(lowerUse) && typeof lowerUse.use !== 'object';
+}
+
+/** A line that shares all its devices, as a thin device does its pool, has only its key to say which data is its own. */
+function sharesOf(segments: readonly Segment[]): Owned {
+  return segments.flatMap(({ uses, target: { twinKey } }) =>
+    twinKey === undefined || uses.some(isExclusive) ? [] : { name: twinKey, ...EVERYTHING },
+  );
+}
+
+function ownedBy(table: Table): Owned {
+  return [...named(claimedBy(table)), ...sharesOf(table.segments)];
+}
+
+/** Whoever else has any of this leads to the same data. */
+function ownedAloneBy({ segments }: Table): Owned {
+  const claims = segments.flatMap(({ uses }) => uses.filter(isExclusive));
+  return [...named(claims.flatMap(reachOfUse)), ...sharesOf(segments)];
+}
+
+/** As when stack.ini has given a volume another name. */
+function isForSameData({ label }: Leftover, table: Table): boolean {
+  const namesItsData = table.targets.every(({ contentKey }) => contentKey !== undefined);
+  return namesItsData && label.layout === layoutOf(table) && isDeepStrictEqual(label.owned, ownedBy(table));
 }
 
 /** Keeps a mapped device's acknowledged writes through the end of the daemon. */
@@ -48,6 +74,8 @@ export class DeviceRing {
   isIncomplete = false;
   private recorded: RecordedTable | undefined;
   private sources = '';
+  /** The registry's `changes`, when the leftovers were last looked through. */
+  private overtakenAt: number | undefined;
   private leaveTwins: (() => void) | undefined;
   /** For each of its lines that has a `twinKey`. */
   private twins: Set<RecordedTable>[] = [];
@@ -62,7 +90,7 @@ export class DeviceRing {
   async inherit(table: Table, isRestored: boolean): Promise<void> {
     const { rings, log } = this.contract;
     const name = ringNameOf(this.device);
-    for (const leftover of rings.leftFor([name])) {
+    for (const leftover of rings.leftFor([name], (other) => isRestored && isForSameData(other, table))) {
       const isStillOurs =
         isRestored &&
         leftover.isInherited &&
@@ -70,8 +98,11 @@ export class DeviceRing {
         isInherited(table) &&
         !leftover.label.isOvertaken;
       if (!(await this.failStop.run(() => replay(leftover, table, isStillOurs)))) {
-        if (leftover.isInherited) rings.losses.addInherited(name, leftover.label.latestStart);
-        else rings.losses.add(name);
+        const { names, latestStart } = leftover.label;
+        for (const loser of names.includes(name) ? [name] : [name, ...names]) {
+          if (leftover.isInherited) rings.losses.addInherited(loser, latestStart);
+          else rings.losses.add(loser);
+        }
         log.warn(
           `${this.device.name}: writes that were not flushed are lost; each client that made some gets an error`,
         );
@@ -106,6 +137,7 @@ export class DeviceRing {
           : NO_TWINS,
       version: () => contract.registry.changes,
       relabel: () => recorded.ring.relabel({ ...recorded.ring.label, owned: ownedBy(device.table!) }),
+      overtakeLeftovers: () => this.overtakeLeftovers(),
       flushDevice: () => device.flush(),
       onLoss: () => contract.reviewLosses(),
     }));
@@ -137,6 +169,13 @@ export class DeviceRing {
     recorded?.stop();
     if (recorded && comesBack && !recorded.isEmpty) this.contract.rings.leave(recorded.ring);
     else recorded?.ring.remove();
+  }
+
+  private overtakeLeftovers(): void {
+    const { rings, registry } = this.contract;
+    if (!rings.hasLeftovers || this.overtakenAt === registry.changes) return;
+    this.overtakenAt = registry.changes;
+    for (const part of ownedAloneBy(this.device.table!)) rings.overtake(part.name, part);
   }
 
   private joinTwins(recorded: RecordedTable, keys: readonly string[]): void {

@@ -33,6 +33,8 @@ export interface RecordedTableHost {
   /** Changes whenever any device's table does. */
   version(): number;
   relabel(): void;
+  /** Call before a write is acknowledged. A ring that another device has left for the same data is then out of date. */
+  overtakeLeftovers(): void;
   /** Flushes the device, as any user would. */
   flushDevice(): Promise<void>;
   /** Call before writes leave the ring that may have been lost. */
@@ -146,6 +148,7 @@ export class RecordedTable implements BlockIo {
   /** Returns what the write must wait for before it is acknowledged. */
   private record(patch: Patch): Promise<unknown> | undefined {
     const { table, host } = this;
+    host.overtakeLeftovers();
     if (host.isKeptAbove(patch)) return undefined;
     const parts = table.segments.length === 1 ? [patch] : statefulParts(table, patch);
     if (parts.length === 0) return undefined;
