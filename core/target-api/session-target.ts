@@ -40,7 +40,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
   private opening: Promise<void> | undefined;
   private pausing: Promise<void> | undefined;
   /** Why the last attempt to open a session failed. */
-  private failure: Error | undefined;
+  protected failure: Error | undefined;
   /** Why the suspend that it is in left work undone. */
   protected pauseFailure: Error | undefined;
   private retry: Timer | undefined;
@@ -89,10 +89,24 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
 
   get twinKey(): string {
     if (this.key) return this.key;
-    const line = withKeys([this.constructor.name, this.context.length, this.context.readOnly, this.table()].join(' '));
+    const { length, readOnly } = this.context;
+    const line = withKeys([this.constructor.name, length, readOnly, this.lastingTable()].join(' '));
     this.key = `line ${createHash('sha256').update(line).digest('hex')}`;
     line.fill(0);
     return this.key;
+  }
+
+  /** Without the words that act once. LVM leaves them in the line that runs, and out of its twin. */
+  protected lastingTable(): string {
+    return this.table();
+  }
+
+  /** Call before such words act. They cannot, in a session that another device has opened without them. */
+  protected requireNoTwinWithOtherWords(): void {
+    const table = this.table();
+    if (table === this.lastingTable()) return;
+    if ([...this.sharedTwins()].some((twin) => twin.isRunning && !this.versions.has(twin) && twin.table() !== table))
+      throw new StackError('EBUSY', 'another device runs on the same members; load this table into that one');
   }
 
   /** Whether the next table, or a twin, has a line that takes its place. */
@@ -222,6 +236,10 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     this.isUnflushed = false;
   }
 
+  private sharedTwins(): Set<SessionTarget<Open>> {
+    return this.context.share(this.twinKey, () => ({ all: this.twins, close: async () => {} })).all;
+  }
+
   private wakeTwins(): void {
     for (const twin of this.twins) if (twin.isRunning) twin.reopen().catch(retriedLater);
   }
@@ -251,8 +269,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     const { context } = this;
     this.retry?.cancel();
     if (this.live) return;
-    if (this.twins.size === 0)
-      this.twins = context.share(this.twinKey, () => ({ all: this.twins, close: async () => {} })).all.add(this);
+    if (this.twins.size === 0) this.twins = this.sharedTwins().add(this);
     for (const other of this.versions) if (other.isPrepared && other !== this) await other.withdraw();
     await this.twinsPaused();
     try {

@@ -116,3 +116,23 @@ rigTest('a standby keeps its clients off the volume that another host holds', as
   await rig.clock.sleep(60_000);
   await t.throwsAsync(other.connect().write(BLOCK, blockOf('x')), { code: 'EPERM', message: /another daemon holds/ });
 });
+
+for (const [type, lineOf] of [
+  ['raid', (words, one, other) => `0 256 raid raid1 ${1 + words.length} 0 ${words.join(' ')} 2 - ${one} - ${other}`],
+  [
+    'mirror',
+    (words, one, other) => `0 256 mirror core ${1 + words.length} 64 ${words.join(' ')} 2 ${one} 0 ${other} 0`,
+  ],
+])
+  rigTest(`a ${type} that was made with nosync has a twin without that word, and none with another`, async (t, rig) => {
+    const disks = [rig.disk(256), rig.disk(256)];
+    await rig.dm.create('top', lineOf(['nosync'], ...disks));
+    const client = rig.connect('first', 'top');
+    await client.write(0, blockOf('old'));
+    await t.throwsAsync(rig.dm.create('other', lineOf(['sync'], ...disks)), { code: 'EBUSY' });
+    await rig.dm.create('real', lineOf([], ...disks));
+    await client.write(4096, blockOf('new'));
+    await rig.dm.replace('top', '0 256 snapshot-origin /dev/mapper/real');
+    t.deepEqual([await textAt(client, 0), await textAt(client, 4096)], ['old', 'new']);
+    t.regex(rig.mapper.named('real').live.targets[0].status(), / AA /);
+  });

@@ -115,9 +115,10 @@ export class RaidLine {
   }
 
   /** Without the members. As in Linux, `max_write_behind` comes back halved, unless `isForRestart`. */
-  describe(isForRestart: boolean): string {
+  describe(isForRestart: boolean, omitted: readonly Parameter[] = []): string {
     const words: (string | number)[] = [this.shape.chunk / SECTOR];
     for (const name of Object.keys(PARAMETERS) as Parameter[]) {
+      if (omitted.includes(name)) continue;
       if (FLAGS.includes(name) && this.has(name)) words.push(name);
       for (const value of [...(this.given.get(name) ?? [])].sort((one, other) => +one - +other))
         words.push(name, name === 'max_write_behind' && !isForRestart ? +value >> 1 : value);

@@ -31,9 +31,9 @@ import { RaidLine } from './table-line.js';
 const TICK_MS = 4;
 const SWEEP_MS = 5000;
 
-function describe(line: RaidLine, slots: Slot[], isForRestart = false): string {
+function describe(parameters: string, slots: Slot[]): string {
   const members = slots.flatMap(({ meta, data }) => [meta?.number ?? '-', data?.number ?? '-']);
-  return [line.describe(isForRestart), slots.length, ...members].join(' ');
+  return [parameters, slots.length, ...members].join(' ');
 }
 
 function factsFor(line: RaidLine, slots: Slot[], context: TargetContext): ArrayFacts {
@@ -64,7 +64,7 @@ class Raid0 extends Striping implements Target {
   }
 
   table(): string {
-    return describe(this.line, this.slots);
+    return describe(this.line.describe(false), this.slots);
   }
 
   /** It may take over from another level, if its members hold the same bytes there and lack no writes. */
@@ -133,11 +133,15 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
   }
 
   table(): string {
-    return describe(this.line, this.slots);
+    return describe(this.line.describe(false), this.slots);
   }
 
   saved(): string {
-    return describe(this.line, this.slots, true);
+    return describe(this.line.describe(true), this.slots);
+  }
+
+  protected override lastingTable(): string {
+    return describe(this.line.describe(false, ['sync', 'nosync', 'rebuild']), this.slots);
   }
 
   settings(): Settings {
@@ -147,6 +151,7 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
   /** It opens its session only once it is live: that outdates the members which the table before it alone has. */
   override async prepare(): Promise<void> {
     if (this.facts.isApplied) return;
+    this.requireNoTwinWithOtherWords();
     const assembly = this.assemble();
     const { state, standing } = await assembly.run(false);
     await this.facts.prepare(state, standing, assembly.hasSuperblocks);

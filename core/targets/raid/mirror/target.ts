@@ -64,6 +64,10 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
     return describeMirrorLine(this.line);
   }
 
+  protected override lastingTable(): string {
+    return describeMirrorLine({ ...this.line, wish: undefined });
+  }
+
   /** It takes no messages. A record without settings is of an earlier release. */
   settings(): Settings {
     return {};
@@ -73,6 +77,7 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
   override async prepare(): Promise<void> {
     const { line, facts, context } = this;
     if (facts.isApplied) return;
+    this.requireNoTwinWithOtherWords();
     const { state, standing } = await new MirrorAssembly(line, context.length, facts).run();
     await facts.prepare(state, standing, false);
   }
