@@ -37,3 +37,50 @@ rigTest('a cache whose metadata has died still writes its blocks back when it is
   await rig.dm.replace('cache1', `0 2048 linear ${origin} 0`);
   t.is(await textAt(client, 0), 'old');
 });
+
+/** Two dirty blocks. Sector 72 of the fast device holds a part of them. */
+async function cacheOnDust(rig, type) {
+  const fastDisk = rig.disk();
+  const originDisk = rig.disk();
+  const fast = await rig.create(`0 2048 dust ${fastDisk} 0 512`);
+  const origin = await rig.create(`0 2048 linear ${originDisk} 0`);
+  await rig.dm.message('dust0', 'enable');
+  const words =
+    type === 'cache' ? `${rig.disk()} ${fast} ${origin} 64 1 writeback smq 0` : `s ${origin} ${fast} 4096 0`;
+  await rig.create(`0 2048 ${type} ${words}`);
+  const client = rig.connect();
+  await client.write(0, Buffer.concat([BLOCK, BLOCK]));
+  await client.flush();
+  const uncache = () => rig.dm.replace(`${type}2`, `0 2048 linear ${origin} 0`);
+  return { client, fastDisk, originDisk, uncache };
+}
+
+rigTest('a bad sector in a clean block costs nothing, also after a write beside it', async (t, rig) => {
+  const { client } = await cacheOnDust(rig, 'cache');
+  await rig.until('it is clean', () => targetOf(rig).caching().dirtyBytes === 0);
+  await rig.dm.message('dust0', 'addbadblock 72');
+  t.is(await textAt(client, 72 * 512), 'old');
+  await client.write(64 * 512, blockOf('new'));
+  t.is(await textAt(client, 72 * 512), 'old');
+});
+
+const takingNoWrites = (disk) => `0 2048 flakey ${disk} 0 0 1000 1 error_writes`;
+
+for (const [type, fault] of [
+  ['cache', 'has a bad sector'],
+  ['writecache', 'has a bad sector'],
+  ['writecache', 'takes no writes'],
+])
+  rigTest(`a ${type} that ${fault} can be taken away once it is accepted, if its origin works`, async (t, rig) => {
+    const { client, fastDisk, originDisk, uncache } = await cacheOnDust(rig, type);
+    if (fault === 'has a bad sector') await rig.dm.message('dust0', 'addbadblock 72');
+    else await rig.dm.replace('dust0', takingNoWrites(fastDisk));
+    await rig.dm.replace('linear1', takingNoWrites(originDisk));
+    await t.throwsAsync(uncache(), { code: 'EBUSY' });
+    await rig.machine.life.stack.accept(`${type}2`);
+    await t.throwsAsync(uncache(), { code: 'EBUSY' });
+    await rig.dm.replace('linear1', `0 2048 linear ${originDisk} 0`);
+    await uncache();
+    t.is(await textAt(client, 0), 'old');
+    await t.throwsAsync(client.flush());
+  });

@@ -1,6 +1,7 @@
 import { KiB } from '../../../block/block-device.js';
 import { inParts } from '../../../block/parts.js';
 import { readSteady, Unsteady } from '../../../block/steady-read.js';
+import { ignore } from '../../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import { isTransient } from '../../../runtime/errors.js';
 import { eachRun } from './runs.js';
@@ -65,11 +66,12 @@ export class Migrator {
     const { lossCount } = origin;
     let failures = 0;
     const copy = async (slot: number): Promise<void> => {
+      let isRead = true;
       try {
-        await this.copyBack([slot]);
+        await this.copyBack([slot], () => (isRead = false));
         failures = 0;
       } catch (error) {
-        if (isTransient(error)) throw error;
+        if (isRead || isTransient(error)) throw error;
         failures++;
       }
     };
@@ -145,7 +147,7 @@ export class Migrator {
     return groups;
   }
 
-  private copyBack(group: number[]): Promise<void> {
+  private copyBack(group: number[], onUnreadable = ignore): Promise<void> {
     const { tiers } = this;
     const { slots, origin, fast, blockBytes } = tiers;
     const offset = slots.blockIn(group[0]!) * blockBytes;
@@ -156,7 +158,10 @@ export class Migrator {
           tiers.offsetOf(group[Math.floor(from / blockBytes)]!) + (from % blockBytes),
           piece.subarray(from - at, to - at),
         ),
-      );
+      ).catch((error: unknown) => {
+        onUnreadable();
+        throw error;
+      });
       await origin.device.write(offset + at, piece);
     });
   }

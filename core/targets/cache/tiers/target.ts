@@ -2,7 +2,7 @@ import { readBytes, SECTOR } from '../../../block/block-device.js';
 import type { Found } from '../../../block/facts.js';
 import { factsOf } from '../../../block/handle.js';
 import { savedLater } from '../../../runtime/dropped.js';
-import { isTransient, LeaseHeld, messageOf, StackError } from '../../../runtime/errors.js';
+import { codeOf, isDamage, isTransient, LeaseHeld, NotOurs, messageOf, StackError } from '../../../runtime/errors.js';
 import type { OriginFacts } from '../../../target-api/origin-facts.js';
 import { SessionTarget } from '../../../target-api/session-target.js';
 import { canBeRead, type LowerDevice, type TargetContext } from '../../../target-api/target.js';
@@ -27,12 +27,17 @@ export function requireOwnOrigin(
   if (isDirty) throw facts.refuse(`the ${found!.id} has dirty blocks, and the table gives it the ${facts.known.id}`);
 }
 
+function isLastingIoError(error: Error | undefined): boolean {
+  return !isTransient(error) && !(error instanceof NotOurs) && (isDamage(error) || codeOf(error) === 'EIO');
+}
+
 /** The base of both caches. A table without the cache goes live only once the origin has every block. */
 export abstract class TieredTarget<Open extends TieredSession> extends SessionTarget<Open> {
   readonly refusesDiscard = false;
-  /** Its operator has accepted it while it was dead. */
+  /** Its operator has accepted it while it was dead, or could not write its blocks back for good. */
   protected isGivenUp = false;
   private isDraining = false;
+  private drainFailure: Error | undefined;
 
   constructor(
     private readonly origin: LowerDevice,
@@ -67,13 +72,15 @@ export abstract class TieredTarget<Open extends TieredSession> extends SessionTa
     try {
       await this.drain();
     } catch (error) {
+      this.drainFailure = error as Error;
       if (!this.isGivenUp && (this.isCleaning || !(await this.hasDeadDevice()))) throw this.notWrittenBack(error);
       await this.giveUp(error);
     }
   }
 
   async accept(): Promise<void> {
-    this.isGivenUp = await this.hasDeadDevice();
+    const failures = [this.drainFailure, this.failure, this.pauseFailure, this.live?.stall];
+    this.isGivenUp = (await this.hasDeadDevice()) || (!this.hasOriginAll && failures.some(isLastingIoError));
   }
 
   /** Writing back changes nothing that a client can read, so a read-only table may do it when it is asked to. */
@@ -81,6 +88,10 @@ export abstract class TieredTarget<Open extends TieredSession> extends SessionTa
     const { context } = this;
     const mayWrite = (this.isCleaning || this.isDraining) && this.lowers.every(({ device }) => !device.readOnly);
     return context.readOnly && mayWrite ? { ...context, readOnly: false } : context;
+  }
+
+  private get canSalvage(): boolean {
+    return !!this.latest && !this.context.leaseGate?.loss && this.lowers.every(canBeRead);
   }
 
   private get lowers(): LowerDevice[] {
@@ -114,26 +125,29 @@ export abstract class TieredTarget<Open extends TieredSession> extends SessionTa
   private notWrittenBack(cause: unknown): StackError {
     return new StackError(
       'EBUSY',
-      `the cache could not write its blocks back: ${messageOf(cause)}; mend that and reload again, or leave them in the cache with "dmstack dmsetup remove ${this.context.deviceName()}"`,
+      `the cache could not write its blocks back: ${messageOf(cause)}; mend that and reload again, give up those that cannot be read with "dmstack accept ${this.context.deviceName()}" first, or leave them in the cache with "dmstack dmsetup remove ${this.context.deviceName()}"`,
     );
   }
 
   private async salvage(): Promise<void> {
-    if (this.context.leaseGate?.loss || !this.lowers.every(canBeRead)) return;
+    if (!this.canSalvage) return;
     // A lease on a dead device can never be proven, and would hold every write to the origin.
     this.giveWay();
     await this.latest?.salvage();
   }
 
+  /** A cache that still answers loses only what it cannot read, since the fault may be the origin's. */
   private async giveUp(cause: unknown): Promise<void> {
+    const isDead = await this.hasDeadDevice();
+    if (!isDead && !this.canSalvage) throw this.notWrittenBack(cause);
     try {
       await this.salvage();
     } catch (error) {
       // Its operator has agreed to lose them.
-      if (!this.isGivenUp) throw this.notWrittenBack(error);
+      if (!this.isGivenUp || !isDead) throw this.notWrittenBack(error);
     }
     this.context.log.warn(
-      `the cache is dead, and its dirty blocks are given up unless they could be read: ${messageOf(cause)}`,
+      `the cache has failed, and its dirty blocks are given up unless they could be read: ${messageOf(cause)}`,
     );
     this.onLoss();
     await factsOf(this.origin.device).note({ id: '' });

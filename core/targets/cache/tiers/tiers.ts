@@ -11,6 +11,7 @@ import { inParts } from '../../../block/parts.js';
 import { RangeLock } from '../../../block/range-lock.js';
 import { allFinished, coalesced, Mutex } from '../../../runtime/async.js';
 import { retriedLater } from '../../../runtime/dropped.js';
+import { isDamage } from '../../../runtime/errors.js';
 import { invariant } from '../../../runtime/invariant.js';
 import type { OriginLag } from './origin-lag.js';
 import { eachRun, type Run, runsOf } from './runs.js';
@@ -226,11 +227,19 @@ export class Tiers implements BlockIo {
       await fast.device.read(this.placeOf(run), into);
     } catch (error) {
       if (run.kind === Kind.FAST) throw error;
+      if (isDamage(error)) this.dropClean(run);
       return await this.origin.device.read(run.offset, into);
     } finally {
       slots.unpin(run.slot, run.count);
     }
     if (fast.lossCount !== lossCount) await this.read(run.offset, into);
+  }
+
+  /** A write to another part of a damaged slot would make it dirty, and the origin's good bytes would count no more. */
+  private dropClean({ slot, block, count }: Run): void {
+    const { slots } = this;
+    for (let i = 0; i < count; i++)
+      if (slots.blockIn(slot + i) === block + i && !slots.isDirty(slot + i)) this.drop(slot + i);
   }
 
   private async change(write: Write): Promise<void> {
