@@ -22,6 +22,8 @@ export interface Facts {
   readonly place?: string | undefined;
   /** Of a cache's metadata: how far its fast device has come since a slot was last given up. */
   readonly eviction?: string | undefined;
+  /** Of a pool's metadata: zeros that a client wrote were stored as blocks that are not mapped. */
+  readonly hasZeroHoles?: boolean | undefined;
   /** Its operator has said that whatever it holds now is right. That lasts until an `id` is noted. */
   readonly isAccepted?: boolean | undefined;
   /** The last era that an `era` device has given its writes. Backups name it, so it outlasts all the others. */

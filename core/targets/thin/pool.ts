@@ -208,6 +208,12 @@ export class Pool implements KeptState {
     }
   }
 
+  /** Call before zeros are stored as a hole. New blocks must then be zeroed for good, whatever a later table says. */
+  async noteZeroHoles(): Promise<void> {
+    const { facts } = this.settings;
+    if (!facts.known.hasZeroHoles) await facts.note({ hasZeroHoles: true });
+  }
+
   isReserved(block: number): boolean {
     return this.reserved.has(block);
   }

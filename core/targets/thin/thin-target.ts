@@ -80,6 +80,7 @@ export class ThinTarget implements Target, Requester {
     const put: Put = (at, _from, part) => this.pool.data.writeZeroes(at, part, mayUnmap);
     return this.pool.admission.run(this, async () => {
       if (!mayUnmap || this.origin || this.skipsZeroing) return this.store(offset, length, put);
+      await this.pool.noteZeroHoles();
       if (!this.refusesDiscard) await this.unmap(offset, length);
       await this.split(offset, length, false, async ({ dataBlock, shared }, at, from, part) => {
         if (dataBlock !== undefined)
@@ -183,7 +184,8 @@ export class ThinTarget implements Target, Requester {
 
   /** An unmapped block then reads as zeros only until a part of it is written, so no client may count on them. */
   private get skipsZeroing(): boolean {
-    return this.pool.settings.features.has('skip_block_zeroing');
+    const { features, facts } = this.pool.settings;
+    return features.has('skip_block_zeroing') && !facts.known.hasZeroHoles;
   }
 
   private dataOffset(dataBlock: number, offset: number): number {
