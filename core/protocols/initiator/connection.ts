@@ -140,6 +140,8 @@ export interface Endpoint {
   connect(options: ConnectOptions): Promise<Connection>;
   /** Once connected: the bytes after the last whole sector. Set where a disk can have such. */
   readTail?(): Promise<Buffer>;
+  /** Once connected: reads one copy of a mirror behind the server, from 0. Resolves with false if there is no such copy. */
+  readCopy?(copy: number, offset: number, into: Buffer): Promise<boolean>;
 }
 
 /** A reported WWID, unless it is of a kind that no authority hands out, such as tgt's, which every host repeats. */

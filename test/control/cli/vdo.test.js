@@ -137,3 +137,21 @@ test.serial('[full] a volume that replaces an unfinished import names the one th
   await site.output('vdo', 'format', '--force', image);
   t.is((await superblock()).replaces, volumeId);
 });
+
+test.serial('[full] a repair on an exported mirror drops nothing that one of its copies has', async (t) => {
+  const site = await new Site(t).start();
+  const legs = ['left.img', 'right.img'].map((name) => site.image(name, 64 * MiB));
+  const data = new Random(1).bytes(8192);
+  await site.client.create('pair', `0 131072 raid raid1 2 0 nosync 2 - ${legs.join(' - ')}`);
+  await site.client.create('v', table('/dev/mapper/pair'));
+  const device = await site.open('v');
+  await device.write(0, data);
+  await device.close();
+  await site.client.remove('v');
+  for (const [i, leg] of legs.entries()) {
+    const bytes = readFileSync(leg);
+    bytes[bytes.indexOf(data.subarray(i * 4096, i * 4096 + 64))] ^= 1;
+    writeFileSync(leg, bytes, { flag: 'r+' });
+  }
+  t.regex(await site.output('vdo', 'check', '--repair', site.uri('pair')), /sound; 2 stored blocks/);
+});

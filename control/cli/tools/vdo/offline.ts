@@ -19,6 +19,7 @@ import { withoutSecrets } from '../../../../core/transports/index.js';
 import { type Command, complain, parseOptions, print, printJson } from '../../terminal/io.js';
 import { environment, withDevice } from '../../terminal/offline-device.js';
 import { Progress } from '../../terminal/progress.js';
+import { RemoteCopies } from './remote-copies.js';
 import { describeLosses, describeReport, VDO_USAGE } from './text.js';
 
 export function tableLineFor(
@@ -76,7 +77,7 @@ export const check: Command = async (args) => {
     beforeLoss: (losses: Losses) => complain(describeLosses(losses)),
   };
   const report = await withDevice(positionals[0]!, repair ? 'write' : 'read', (device) =>
-    checkVolume(device, options),
+    checkVolume(new RemoteCopies(device), options),
   ).finally(progress.end);
   const sound = report.problemCount === 0;
   const content = report.rolledBack ? 'older data or zeros' : 'zeros';

@@ -1,5 +1,4 @@
 // What "vdo import" and "vdo estimate" read.
-import assert from 'node:assert/strict';
 import { open, stat } from 'node:fs/promises';
 import {
   type BlockDevice,
@@ -9,7 +8,6 @@ import {
   roundDown,
   roundUp,
 } from '../../../../core/block/block-device.js';
-import { Layer } from '../../../../core/block/layer.js';
 import { RetryingDevice } from '../../../../core/block/retrying-device.js';
 import { DmVdo, isDmVdo, requireNoDmVdoRemains } from '../../../../core/formats/dm-vdo/index.js';
 import { A_VOLUME, QCOW2, signatureOf } from '../../../../core/formats/ownership/signatures.js';
@@ -24,8 +22,9 @@ import {
 } from '../../../../core/volume/index.js';
 import { allEnded, reportedElsewhere } from '../../../../core/runtime/dropped.js';
 import { at, Damage, StackError } from '../../../../core/runtime/errors.js';
-import { isUri, ReconnectingDevice, withoutSecrets } from '../../../../core/transports/index.js';
+import { isUri, withoutSecrets } from '../../../../core/transports/index.js';
 import { environment, named, withDevice } from '../../terminal/offline-device.js';
+import { endpointUnder, RemoteCopies } from './remote-copies.js';
 
 export const WINDOW = MiB;
 /** 256 GiB of unique data, for 512 MiB of memory once that much has been seen. */
@@ -62,16 +61,10 @@ export function openVolume(
   });
 }
 
-function endpointUnder(device: BlockDevice): ReconnectingDevice['endpoint'] {
-  if (device instanceof Layer) return endpointUnder((device as Layer).lower);
-  assert(device instanceof ReconnectingDevice, 'a URI was opened without its endpoint');
-  return device.endpoint;
-}
-
 /** A device has only whole sectors, so the last bytes of a file or an export are read apart. */
 async function tailOf(name: string, device: BlockDevice): Promise<Buffer> {
   if (isUri(name)) {
-    const reading = endpointUnder(device).readTail?.();
+    const reading = endpointUnder(device)?.readTail?.();
     const place = `its last bytes, from ${device.size} on, are no whole sector, and could not be read`;
     return (await reading?.catch((error: unknown) => Promise.reject(at(place, error)))) ?? Buffer.alloc(0);
   }
@@ -113,7 +106,7 @@ async function requireNoVolumeRemains(device: BlockDevice): Promise<void> {
 }
 
 async function sourceOn(name: string, opened: BlockDevice, isRaw: boolean): Promise<Source> {
-  const device = new RetryingDevice(opened, environment.clock);
+  const device = new RetryingDevice(new RemoteCopies(opened), environment.clock);
   const signature = isRaw ? undefined : await signatureOf(device);
   if (signature === QCOW2) {
     const fix =

@@ -20,7 +20,7 @@ import {
 } from '../../initiator/connection.js';
 import { inParts, MAX_TRANSFER, Stride } from '../../initiator/splitting.js';
 import { type Address, FramedSocket } from '../../wire/framed-socket.js';
-import { Command, CommandFlag, ExportFlag } from '../codec/protocol.js';
+import { Command, CommandFlag, COPY_SHIFT, ExportFlag, MAX_COPIES } from '../codec/protocol.js';
 import type { TlsHandshake } from '../codec/tls.js';
 import { NbdChannel } from './channel.js';
 import { type ExportTerms, negotiate } from './handshake.js';
@@ -63,7 +63,15 @@ export function nbdEndpoint(label: string, address: Address, exportName: string,
   }
   let server: string | undefined;
   const place = (): string => `the export "${exportName}" of ${(server ??= nameOf(address))}`;
-  return { label, protocol: 'nbd', lun: 0, place, connect, readTail: () => latest!.readTail() };
+  return {
+    label,
+    protocol: 'nbd',
+    lun: 0,
+    place,
+    connect,
+    readTail: () => latest!.readTail(),
+    readCopy: (copy, offset, into) => latest!.readCopy(copy, offset, into),
+  };
 }
 
 function isUnsupported(error: unknown): boolean {
@@ -195,6 +203,14 @@ class NbdConnection extends Forwarder implements Connection {
     const tail = Buffer.alloc(this.terms.tailBytes);
     if (tail.length > 0) await this.channel.request(Command.READ, 0, this.size, tail.length, tail);
     return tail;
+  }
+
+  async readCopy(copy: number, offset: number, into: Buffer): Promise<boolean> {
+    if (!this.terms.readsCopies || copy >= MAX_COPIES) return false;
+    return this.channel.request(Command.READ, (copy + 1) << COPY_SHIFT, offset, into.length, into).then(
+      () => true,
+      (error: Error) => (isUnsupported(error) ? false : Promise.reject(error)),
+    );
   }
 
   async ping(): Promise<'ready'> {

@@ -20,6 +20,7 @@ export interface ExportTerms {
   maxPayload: number;
   /** The id of `base:allocation`, if the server has it. */
   allocationContext: number | undefined;
+  readsCopies: boolean;
 }
 
 interface Answer {
@@ -98,7 +99,7 @@ export async function negotiate(wire: FramedSocket, name: string, tls?: TlsHands
   }
 
   const allocationContext = await selectAllocation(wire, name);
-  const answer = await ask(wire, Option.GO, counted(name), u16(1), u16(Info.BLOCK_SIZE));
+  const answer = await ask(wire, Option.GO, counted(name), u16(2), u16(Info.BLOCK_SIZE), u16(Info.COPIES));
   let described = infoOf(answer, Info.EXPORT, 10);
   if (answer.outcome === OptionReply.UNSUPPORTED) {
     sendOption(wire, Option.EXPORT_NAME, [Buffer.from(name)]);
@@ -122,5 +123,6 @@ export async function negotiate(wire: FramedSocket, name: string, tls?: TlsHands
     blockBytes,
     maxPayload,
     allocationContext,
+    readsCopies: infoOf(answer, Info.COPIES, 0) !== undefined,
   };
 }

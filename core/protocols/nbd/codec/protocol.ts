@@ -45,7 +45,8 @@ export const OptionReply = {
   UNKNOWN_EXPORT: OPTION_ERROR + 6,
   SHUTDOWN: OPTION_ERROR + 7,
 } as const;
-export const Info = { EXPORT: 0, NAME: 1, DESCRIPTION: 2, BLOCK_SIZE: 3 } as const;
+/** `COPIES` is our own. It has no data, and says that the server knows the flag `COPY`. */
+export const Info = { EXPORT: 0, NAME: 1, DESCRIPTION: 2, BLOCK_SIZE: 3, COPIES: 0x444d } as const;
 export const ExportFlag = {
   HAS_FLAGS: 1,
   READ_ONLY: 2,
@@ -65,7 +66,10 @@ export const Command = {
   WRITE_ZEROES: 6,
   BLOCK_STATUS: 7,
 } as const;
-export const CommandFlag = { FUA: 1, NO_HOLE: 2, DONT_FRAGMENT: 4, ONE_EXTENT: 8 } as const;
+/** `COPY` is our own field: the copy of a mirror to read, counted from 1. */
+export const CommandFlag = { FUA: 1, NO_HOLE: 2, DONT_FRAGMENT: 4, ONE_EXTENT: 8, COPY: 0x7c00 } as const;
+export const COPY_SHIFT = 10;
+export const MAX_COPIES = CommandFlag.COPY >> COPY_SHIFT;
 export const CHUNK_DONE = 1;
 export const CHUNK_ERROR_BIT = 0x8000;
 export const Chunk = { NONE: 0, DATA: 1, HOLE: 2, BLOCK_STATUS: 5, ERROR: CHUNK_ERROR_BIT + 1 } as const;

@@ -16,6 +16,7 @@ export interface Agreement {
   structuredReplies: boolean;
   /** The id of each is its place, counted from 1. */
   contexts: string[];
+  readsCopies: boolean;
 }
 
 /** An option that is answered with an error, after which the client may try another. */
@@ -73,6 +74,7 @@ function contextsAmong({ bitmaps }: OpenExport, queries: string[], selecting: bo
 /** The server's half of the fixed newstyle handshake. */
 export class ServerHandshake {
   private structuredReplies = false;
+  private readsCopies = false;
   private selection: { name: string; contexts: string[] } | undefined;
   private option = 0;
   private isSecure = false;
@@ -182,6 +184,8 @@ export class ServerHandshake {
     if (wanted.includes(Info.DESCRIPTION) && opened.description) {
       this.reply(OptionReply.INFO, u16(Info.DESCRIPTION), Buffer.from(opened.description));
     }
+    this.readsCopies = wanted.includes(Info.COPIES);
+    if (this.readsCopies) this.reply(OptionReply.INFO, u16(Info.COPIES));
     return this.option === Option.GO ? this.agreeOn(name, opened) : void opened.close();
   }
 
@@ -194,7 +198,7 @@ export class ServerHandshake {
 
   private agreeOn(name: string, opened: OpenExport): Agreement {
     const contexts = this.selection?.name === name ? this.selection.contexts : [];
-    return { opened, structuredReplies: this.structuredReplies, contexts };
+    return { opened, structuredReplies: this.structuredReplies, contexts, readsCopies: this.readsCopies };
   }
 
   private open(name: string): OpenExport {

@@ -1,6 +1,7 @@
 import type { Handle } from '../../../block/handle.js';
 import * as nbd from '../codec/protocol.js';
 import { type BlockDevice, type BlockIo, MiB, SECTOR } from '../../../block/block-device.js';
+import { readCopies } from '../../../block/copies.js';
 import { Forwarder, type IoKind, type Operation } from '../../../block/forwarder.js';
 import { Realigned } from '../../../block/realigned.js';
 import { deferred } from '../../../runtime/async.js';
@@ -173,7 +174,8 @@ export class Session {
       this.validate(request);
       if (command === Command.BLOCK_STATUS) return this.wire.send(await this.statusReply(request), finish);
       if (command === Command.READ && length > 0) {
-        await this.ioFor(offset, length).read(offset, request.payload!);
+        if (request.flags & CommandFlag.COPY) await this.readCopy(request);
+        else await this.ioFor(offset, length).read(offset, request.payload!);
         this.wire.send(this.dataHeader(request));
         return this.wire.send(request.payload!, finish);
       }
@@ -194,6 +196,16 @@ export class Session {
     }
   }
 
+  private async readCopy({ flags, offset, length, payload }: Request): Promise<void> {
+    const number = (flags & CommandFlag.COPY) >> nbd.COPY_SHIFT;
+    const copy = (await readCopies(this.io, offset, length))[number - 1];
+    if (!copy || (number === 1 && copy.choice.copies === 0))
+      throw invalid(`no mirror keeps a copy ${number} of byte ${offset}`);
+    if (copy.failure) throw new StackError('EIO', `copy ${number} of byte ${offset} cannot be read`);
+    if (copy.bytes) copy.bytes.copy(payload!);
+    else payload!.fill(0);
+  }
+
   private ioFor(offset: number, length: number): BlockIo {
     return isPartial(offset, length) ? this.bytes : this.io;
   }
@@ -205,7 +217,8 @@ export class Session {
   private validate({ command, flags, offset, length }: Request): void {
     const allowed = ALLOWED_FLAGS[command];
     if (allowed === undefined) throw invalid(`command ${command} is not supported`);
-    if (flags & ~allowed) throw invalid(`flags 0x${flags.toString(16)} do not go with command ${command}`);
+    const agreed = command === Command.READ && this.agreement.readsCopies ? CommandFlag.COPY : 0;
+    if (flags & ~(allowed | agreed)) throw invalid(`flags 0x${flags.toString(16)} do not go with command ${command}`);
     if (command === Command.FLUSH && (offset !== 0 || length !== 0)) throw invalid('a flush takes no range');
     const writes = command === Command.WRITE || command === Command.WRITE_ZEROES;
     const access = this.agreement.opened.access?.();
