@@ -6,7 +6,13 @@ import type { Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
 import { findMapped, type Listing, withPresentLabel } from '../ioctl/codec/find-again.js';
 import { isMounted } from '../system/host/mounted.js';
-import { type Attachment, lacksServer, listAttachments, restartUblkServer } from '../system/site/attachments.js';
+import {
+  type Attachment,
+  deathOf,
+  lacksServer,
+  listAttachments,
+  restartUblkServer,
+} from '../system/site/attachments.js';
 import type { Folder } from '../system/site/folder.js';
 import { statusItem, type StatusItem } from '../system/text/status.js';
 
@@ -32,6 +38,8 @@ export class AttachedDevices {
   status(): StatusItem[] {
     return this.attachments.map((attachment) => {
       const { name, node } = attachment;
+      const death = deathOf(attachment);
+      if (death) return statusItem('service', `${name} as ${node}`, { state: 'down', ...death });
       const cause = `its server has ended, so its requests wait: ${this.problems.get(node) ?? 'it is being started again'}`;
       const healthAlert = {
         state: 'waiting',

@@ -145,13 +145,17 @@ test.serial('listening beyond loopback without TLS needs a setting', async (t) =
   t.regex((await site.run(['gateway', site.file('disk.img'), '--listen', '192.0.2.1:0'])).stderr, /--allow-plaintext/);
 });
 
-testWith(['openssl'], 'every list of revoked certificates counts, also for a connected client', async (t) => {
-  const { site, pki, port } = await securedDaemon(t);
-  const uri = `nbds://localhost:${port}/d?tls-certificates=${clientFolder(site.file('client'), pki, pki)}`;
+function authorityIn(pki) {
   const settings = 'database=index\ndefault_md=sha256\ncertificate=ca-cert.pem\nprivate_key=ca-key.pem';
   writeFileSync(`${pki}/ca.cnf`, `[ca]\ndefault_ca=ours\n[ours]\n${settings}\n`);
   writeFileSync(`${pki}/index`, '');
-  const ca = (...args) => succeed(run('openssl', ['ca', '-config', 'ca.cnf', ...args], { cwd: pki }));
+  return (...args) => succeed(run('openssl', ['ca', '-config', 'ca.cnf', ...args], { cwd: pki }));
+}
+
+testWith(['openssl'], 'every list of revoked certificates counts, also for a connected client', async (t) => {
+  const { site, pki, port } = await securedDaemon(t);
+  const uri = `nbds://localhost:${port}/d?tls-certificates=${clientFolder(site.file('client'), pki, pki)}`;
+  const ca = authorityIn(pki);
   const use = (...lists) => {
     writeFileSync(`${pki}/ca-crl.pem`, lists.join(''));
     return site.client.multipathd('reconfigure');
@@ -171,6 +175,38 @@ testWith(['openssl'], 'every list of revoked certificates counts, also for a con
     await t.throwsAsync(openNbd(t, uri), { instanceOf: StackError });
   }
 });
+
+testWith(
+  ['openssl'],
+  'a gateway drops a revoked client at SIGHUP, and outlives a list that it cannot read',
+  async (t) => {
+    const site = new Site(t);
+    const pki = await makeCertificates(site.file('pki'));
+    const folder = clientFolder(site.file('client'), pki, pki);
+    const gateway = await startUntilReady(t, [
+      'gateway',
+      site.image('disk.img', MiB),
+      '--listen',
+      '0',
+      '--tls-certificates',
+      pki,
+    ]);
+    const uri = `${/nbds:\/\/\S+/.exec(gateway.stdout)[0]}?tls-certificates=${folder}`;
+    const connected = await openNbd(t, uri);
+    const use = (list, answer) => {
+      writeFileSync(`${pki}/ca-crl.pem`, list);
+      process.kill(gateway.pid, 'SIGHUP');
+      return eventually(() => answer.test(gateway.stderr));
+    };
+    await use('nonsense', /stay in use/);
+    await readBytes(connected, 0, 512);
+    const ca = authorityIn(pki);
+    await ca('-revoke', 'client-cert.pem');
+    await use(await ca('-gencrl', '-crldays', '2'), /read the certificates again/);
+    await t.throwsAsync(readBytes(connected, 0, 512), { instanceOf: StackError });
+    await t.throwsAsync(openNbd(t, uri), { instanceOf: StackError });
+  },
+);
 
 testWith(['openssl', 'nbdkit'], "a path without certificates trusts the system's authorities", async (t) => {
   const site = new Site(t);

@@ -38,6 +38,12 @@ function pidFileIn({ state }: Folder, point: string): string {
   return join(state, `mount-${createHash('sha256').update(point).digest('hex').slice(0, 16)}.pid`);
 }
 
+/** The process that serves the file in that folder. */
+export async function serverOfMount(folder: Folder, given: string): Promise<number | undefined> {
+  const text = await readIfExists(pidFileIn(folder, await mountPoint(given))).catch(asMissing);
+  return parseInt(text?.toString() ?? '') || undefined;
+}
+
 function isFuseMount(point: string): boolean {
   const unescape = (text: string): string =>
     text.replace(/\\(\d{3})/g, (_, code: string) => String.fromCharCode(parseInt(code, 8)));
@@ -137,7 +143,7 @@ export async function unmountDevice(folder: Folder, given: string, isForced = fa
   const { status, stderr } = spawnSync(fusermount, ['-u', '--', point], { encoding: 'utf8' });
   if (status !== 0) throw new StackError('EBUSY', `${stderr.trim()}; close what uses the file, and try again`);
   // The device stays open until the server has gone.
-  const pid = parseInt((await readIfExists(pidFile).catch(asMissing))?.toString() ?? '');
+  const pid = await serverOfMount(folder, point);
   for (const deadline = Date.now() + RELEASE_MS; pid && !hasEnded(pid) && Date.now() < deadline;) await sleep(POLL_MS);
   rmSync(pidFile, { force: true });
   if (unflushed) throw unflushed;

@@ -29,6 +29,8 @@ export interface Attachment {
   server?: number;
   /** The folder of the file under a loop device. */
   mountPoint?: string;
+  /** The process that serves that file. */
+  fileServer?: number | undefined;
 }
 
 export interface AttachPlan extends Pick<Attachment, 'name' | 'uuid' | 'readOnly' | 'client'> {
@@ -52,6 +54,13 @@ export function ublkNumberOf({ node }: Attachment): number | undefined {
 
 export function lacksServer({ server }: Attachment): boolean {
   return server !== undefined && hasEnded(server);
+}
+
+/** Set for a loop device whose file no longer answers. Unlike a ublk device, it cannot be given a new server. */
+export function deathOf({ fileServer, node }: Attachment): { cause: string; next: string } | undefined {
+  if (fileServer === undefined || !hasEnded(fileServer)) return undefined;
+  const next = `unmount it, run "dmstack detach --force ${node}" as root, and attach it again`;
+  return { cause: `the server of ${node} has ended, so its requests fail`, next };
 }
 
 /** A daemon that is not root's must be able to read it. */

@@ -12,9 +12,16 @@ import { hasUblk, UblkControl } from '../../../access/attach/index.js';
 import { findProgram } from '../../../system/host/processes.js';
 import { DeviceMapper, socketTransport } from '../../../ioctl/client/client.js';
 import { findMapped, labelOf, type Listing, withPresentLabel } from '../../../ioctl/codec/find-again.js';
-import { isExportedReadOnly, mountDevice, requireProgram, unmountDevice } from '../../../access/mounts/mounts.js';
+import {
+  isExportedReadOnly,
+  mountDevice,
+  requireProgram,
+  serverOfMount,
+  unmountDevice,
+} from '../../../access/mounts/mounts.js';
 import {
   type Attachment,
+  deathOf,
   forgetAttachment,
   lacksServer,
   listAttachments,
@@ -110,7 +117,7 @@ async function attachLoop(folder: Folder, device: Omit<Attachment, 'node'>): Pro
   try {
     const file = await mountDevice(folder, name, mountPoint, readOnly, client);
     node = losetup('--find', '--show', '--partscan', ...(readOnly ? ['--read-only'] : []), '--', file);
-    await saveAttachment(folder, { ...device, node, mountPoint });
+    await saveAttachment(folder, { ...device, node, mountPoint, fileServer: await serverOfMount(folder, mountPoint) });
     return node;
   } catch (error) {
     if (node) losetup('--detach', node);
@@ -142,6 +149,8 @@ export const attach: Command = async (args, dir) => {
   const known = (await attachmentsIn(folder, listing)).find(
     (other) => other.name === name && other.uuid === uuid && isThere(other),
   );
+  const death = known && deathOf(known);
+  if (death) throw new StackError('EIO', `${death.cause}; ${death.next}`);
   if (known && known.readOnly !== readOnly)
     throw new StackError(
       'EBUSY',

@@ -1,8 +1,9 @@
 import { resolve } from 'node:path';
 import { Handle } from '../../../../core/block/handle.js';
 import { createNbdServer, type Exports, type OpenExport, serverTls } from '../../../../core/protocols/nbd/index.js';
+import { coalesced } from '../../../../core/runtime/async.js';
 import { systemEnvironment } from '../../../../core/runtime/environment.js';
-import { invalid } from '../../../../core/runtime/errors.js';
+import { invalid, messageOf } from '../../../../core/runtime/errors.js';
 import { FileDevice } from '../../../../core/transports/index.js';
 import { permittedAddress } from '../../../system/host/exposure.js';
 import { nbdUri } from '../../../system/site/folder.js';
@@ -15,7 +16,7 @@ const USAGE = `Usage: dmstack gateway FILE [--socket PATH | --listen [HOST:]PORT
 
 Serves an image or block device over NBD. Several gateways may serve one file: each is a path to it.
 A file that QEMU or a daemon writes is refused, and they are kept out in turn.
-Prints the URI, then "ready".
+Prints the URI, then "ready". SIGHUP reads the certificates again, and drops the clients that are revoked.
 
   --socket PATH           A Unix socket for its owner alone. The default is FILE.sock.
   --listen [HOST:]PORT    TCP. HOST is 127.0.0.1 unless given.
@@ -45,7 +46,7 @@ export const run: Command = async (args) => {
   const { name = '' } = values;
   const listen = listenOption(values.listen);
   const { tls_certificates: certificates, allow_plaintext: allowed } = protectionOf(values);
-  const tls = certificates === undefined ? undefined : await serverTls(certificates, true);
+  let tls = certificates === undefined ? undefined : await serverTls(certificates, true);
   const wanted = listen
     ? await permittedAddress(listen, Boolean(tls ?? allowed), 'add --tls-certificates DIR, or --allow-plaintext')
     : { path: resolve(values.socket ?? `${positionals[0]}.sock`) };
@@ -62,7 +63,17 @@ export const run: Command = async (args) => {
     refresh: device.refresh,
     open: (asked) => (values.name === undefined || asked === name ? open() : undefined),
   };
-  const server = createNbdServer(exports, systemEnvironment(new StderrLogger()), () => tls);
+  const log = new StderrLogger();
+  const server = createNbdServer(exports, systemEnvironment(log), () => tls);
+  const reread = coalesced(async () => {
+    tls = await serverTls(certificates!, true);
+    server.reviewClients();
+    log.info('read the certificates again');
+  });
+  if (tls)
+    process.on('SIGHUP', () => {
+      reread().catch((error: unknown) => log.warn(`the earlier certificates stay in use: ${messageOf(error)}`));
+    });
   try {
     process.umask(0o077);
     const address = await server.listen(wanted);
