@@ -3,11 +3,12 @@ import type { Patch } from '../block/overlay.js';
 import { RetryBudget } from '../block/retry-budget.js';
 import { allFinished, coalesced } from '../runtime/async.js';
 import type { Timer } from '../runtime/environment.js';
-import { codeOf, isDiskRefusal, LostWrites } from '../runtime/errors.js';
+import { codeOf, isDiskRefusal, LostWrites, TryAgain } from '../runtime/errors.js';
 import { GAP_MS } from './contact.js';
 import type { GuardedDisk } from './guarded-disk.js';
 import { Repairs } from './repairs.js';
 import type { Route } from './route.js';
+import type { Debt } from './unflushed.js';
 
 /** It flushes by itself once the writes have paused, and at the latest after so many ticks. */
 const TICK_MS = 500;
@@ -31,6 +32,8 @@ export class Settler {
   /** Set while the ring lacks an acknowledged write, so that a kill would hide its loss. */
   mustFlush = false;
   gaps = 0;
+  /** Counts the flushes that told of a loss. A write that was under way at one may be among the lost. */
+  failedFlushes = 0;
   /** The routes that take requests now. */
   private readonly routes = new Set<Route>();
   private readonly flushes = new WeakMap<Route, () => Promise<void>>();
@@ -96,19 +99,12 @@ export class Settler {
 
   /** The far side of `device` may have lost its cache. */
   replay(device: PathDevice): void {
-    const { debts, unflushed, host } = this.guard;
     const path = this.dirty.get(device);
     if (!path) return;
     this.markClean(device);
     if (path.settled < this.unkeptThrough) this.guard.noteLoss();
-    const owed = unflushed.writtenThrough(device, path.settled);
-    if (owed.length === 0) return;
-    const isOff = host.replayBytes() === 0;
-    debts.add(
-      isOff ? owed.map((debt) => ({ ...debt, isOrphan: true })) : owed,
-      path.settled < this.beforeGap || !device.watchLoss,
-    );
-    this.inBackground();
+    const owed = this.guard.unflushed.writtenThrough(device, path.settled);
+    this.owe(owed, path.settled < this.beforeGap || !device.watchLoss);
   }
 
   /** The ring lacks the last write, and nobody waits for its flush. */
@@ -211,7 +207,7 @@ export class Settler {
       const covered = guard.sequence;
       const { changes } = debts;
       const devices = [...this.dirty.keys()];
-      if (devices.length === 0) await guard.send(route, 0, (device) => device.flush().catch(unlessReserved));
+      if (devices.length === 0) await guard.send(route, 0, (device) => this.flushIdle(device));
       const taken: boolean[] = [];
       await allFinished(
         devices.map(async (device) => taken.push(await this.flushPath(route, device, covered, retryBudget))),
@@ -233,13 +229,16 @@ export class Settler {
     retryBudget: RetryBudget,
   ): Promise<boolean> {
     const path = this.dirty.get(device)!;
+    const sentAt = this.guard.host.clock.now();
     try {
       await device.flush();
+      if (this.guard.contact.wasHeldUp(sentAt)) this.afterGap();
       if (device.lossCount !== path.lossCount) throw new LostWrites();
     } catch (error) {
       if (this.guard.debts.owed.isEmpty) this.guard.unflushed.dropRepaid();
       // Whatever the cause, the cache may be gone: what it held must be written again before a flush can succeed.
       this.replay(device);
+      if (tellsOfLoss(error)) this.replayAll(device);
       if (isDiskRefusal(error)) throw error;
       if (!(error instanceof LostWrites)) await route.holdOrFail(device, error, retryBudget);
       return false;
@@ -247,6 +246,33 @@ export class Settler {
     path.settled = Math.max(path.settled, covered);
     if (path.last <= covered && this.dirty.get(device) === path) this.markClean(device);
     return true;
+  }
+
+  /** Nothing is unflushed as this begins, but its failure may be about a write that came meanwhile. */
+  private async flushIdle(device: PathDevice): Promise<void> {
+    try {
+      await device.flush();
+    } catch (error) {
+      if (tellsOfLoss(error)) this.replayAll(device);
+      // A host that has written nothing has nothing to flush on a disk that another has reserved.
+      if (codeOf(error) !== 'EPERM') throw error;
+    }
+  }
+
+  /** All paths may share one cache, which tells only one flush of what it has lost. That one went down `told`. */
+  private replayAll(told: PathDevice): void {
+    const paths = [...this.dirty];
+    this.failedFlushes++;
+    for (const [device] of paths) this.markClean(device);
+    if (paths.some(([, { settled }]) => settled < this.unkeptThrough)) this.guard.noteLoss();
+    this.owe(this.guard.unflushed.writtenThroughAny(), this.flushedThrough < this.beforeGap || !told.watchLoss);
+  }
+
+  private owe(owed: readonly Debt[], needsLook: boolean): void {
+    const { debts, host } = this.guard;
+    if (owed.length === 0) return;
+    debts.add(host.replayBytes() === 0 ? owed.map((debt) => ({ ...debt, isOrphan: true })) : owed, needsLook);
+    this.inBackground();
   }
 
   private markClean(device: PathDevice): void {
@@ -279,7 +305,7 @@ export class Settler {
   }
 }
 
-/** A host that has written nothing has nothing to flush on a disk that another has reserved. */
-function unlessReserved(error: unknown): void {
-  if (codeOf(error) !== 'EPERM') throw error;
+/** Whether the far side may have tried to flush, and failed. */
+function tellsOfLoss(error: unknown): boolean {
+  return !(error instanceof TryAgain) && ['EIO', 'ENOSPC', 'ENODATA'].includes(codeOf(error));
 }

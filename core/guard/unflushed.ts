@@ -72,9 +72,18 @@ export class UnflushedWrites {
 
   /** The newest content of every range that was written through `device` after `sequence`. It is owed from now on. */
   writtenThrough(device: PathDevice | undefined, sequence: number): Debt[] {
+    return this.owe((write) => write.device === device && write.sequence > sequence);
+  }
+
+  /** The same for every path, without what has been owed before. */
+  writtenThroughAny(): Debt[] {
+    return this.owe(({ isOwed }) => !isOwed);
+  }
+
+  private owe(isLost: (write: Write) => boolean): Debt[] {
     const newest = new Overlay<Debt>();
     for (const write of this.writes) {
-      const isWanted = write.device === device && write.sequence > sequence;
+      const isWanted = isLost(write);
       write.isOwed ||= isWanted;
       this.hasOwed ||= isWanted;
       const covered = isWanted ? [write] : newest.within(write);

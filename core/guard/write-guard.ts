@@ -38,9 +38,12 @@ interface Change {
 
 /** The writes that began between two refusals. Each refusal binds the cohorts before it. */
 interface Cohort {
-  refusal?: (patch: Patch) => StackError | undefined;
+  refusal?: (patch: Range) => StackError | undefined;
   next?: Cohort;
 }
+
+/** Says why a request may no longer change the disk. It is for one that begins before it reaches the guard. */
+export type Ticket = () => StackError | undefined;
 
 /** Stands between one disk and all that write to it, whichever way they take. index.ts lists what it guarantees. */
 export class WriteGuard implements GuardedDisk {
@@ -137,8 +140,13 @@ export class WriteGuard implements GuardedDisk {
 
   /** A client has gone whose writes to these ranges may still wait for a path. They are not sent any more. */
   withdraw(ranges: readonly Range[]): void {
-    const isIts = (patch: Patch): boolean => ranges.some(({ start, end }) => start <= patch.start && patch.end <= end);
+    const isIts = (patch: Range): boolean => ranges.some(({ start, end }) => start <= patch.start && patch.end <= end);
     this.refuseEarlier((patch) => (isIts(patch) ? new StackError('ESHUTDOWN', 'its client has gone') : undefined));
+  }
+
+  ticketFor(range: Range): Ticket {
+    const { cohort } = this;
+    return () => refusalOf(cohort, range);
   }
 
   /** The disk is another's now, or another disk, so nothing that is remembered may be sent. Writes must fail meanwhile. */
@@ -173,22 +181,25 @@ export class WriteGuard implements GuardedDisk {
     const range = { start: offset, end: offset + length };
     const isRemembered = (): boolean => this.debts.owed.within(range).length + this.doubts.lateIn(range).length > 0;
     const wasRemembered = isRemembered();
+    const { changes } = this.debts;
     const extents = await this.send(route, 0, (device) => device.extents(offset, length));
-    return wasRemembered || isRemembered() ? [{ length, hole: false }] : extents;
+    // A cache was lost meanwhile, and the answer may be from before its writes were sent again.
+    const isStale = this.debts.changes !== changes;
+    return isStale || wasRemembered || isRemembered() ? [{ length, hole: false }] : extents;
   }
 
-  write(route: Route, start: number, data: Buffer, kind?: WriteKind): Promise<void> {
+  write(route: Route, start: number, data: Buffer, kind?: WriteKind, ticket?: Ticket): Promise<void> {
     const patch: Patch = { start, end: start + data.length, content: 'data', data };
-    if (data.length <= MAX_RECORD_BYTES) return this.change(route, patch, kind);
+    if (data.length <= MAX_RECORD_BYTES) return this.change(route, patch, kind, ticket);
     return inParts(start, patch.end, MAX_RECORD_BYTES, (from, end) =>
-      this.change(route, clip(patch, { start: from, end }), kind && 'metadata'),
+      this.change(route, clip(patch, { start: from, end }), kind && 'metadata', ticket),
     );
   }
 
-  async changeRange(route: Route, from: number, to: number, content: Patch['content']): Promise<void> {
+  async changeRange(route: Route, from: number, to: number, content: Patch['content'], ticket?: Ticket): Promise<void> {
     for (let start = from, end; start < to; start = end) {
       end = Math.min(to, roundDown(start, MAX_RANGE) + MAX_RANGE);
-      await this.change(route, { start, end, content, data: undefined }, undefined);
+      await this.change(route, { start, end, content, data: undefined }, undefined, ticket);
     }
   }
 
@@ -196,8 +207,9 @@ export class WriteGuard implements GuardedDisk {
   send<T>(route: Route, bytes: number, attempt: (device: PathDevice) => Promise<T>): Promise<T> {
     return route.send(bytes, async (device) => {
       this.noticeGap(device);
+      const sentAt = this.host.clock.now();
       const result = await attempt(device);
-      this.contact.answered(device);
+      this.noteAnswer(device, sentAt);
       return result;
     });
   }
@@ -280,21 +292,24 @@ export class WriteGuard implements GuardedDisk {
     this.host.onLoss();
   }
 
-  private async change(route: Route, patch: Patch, kind: WriteKind | undefined): Promise<void> {
-    const { cohort, settler } = this;
+  private async change(
+    route: Route,
+    patch: Patch,
+    kind: WriteKind | undefined,
+    ticket = this.ticketFor(patch),
+  ): Promise<void> {
+    const { settler } = this;
     if (settler.isFull) await settler.makeRoom(route, patch);
     if (!this.doubts.hasRoomFor(patch)) throw new Outage('too many writes are in doubt; kill the gateway that hangs');
     const held = this.order.acquire(patch.start, patch.end);
     let refusal: StackError | undefined;
-    const isStillWanted = (): boolean => !(refusal = refusalOf(cohort, patch) ?? this.unproven(patch, kind));
+    const isStillWanted = (): boolean => !(refusal = ticket() ?? this.unproven(patch, kind));
     const change: Change = { patch, kind, isStillWanted, entry: undefined };
     try {
       if (held.granted) await held.granted;
       await this.sendChange(route, change);
     } catch (error) {
-      // A write that is handed back for a reload would come again as a new one, although its client has gone.
-      const withdrawal = codeOf(error) === 'EAGAIN' ? refusalOf(cohort, patch) : undefined;
-      throw withdrawal?.code === 'ESHUTDOWN' ? withdrawal : error;
+      throw withdrawnOr(error, ticket);
     } finally {
       if (change.entry) this.ring.release(change.entry);
       this.order.release(held);
@@ -315,7 +330,9 @@ export class WriteGuard implements GuardedDisk {
     if (!change.isStillWanted()) return;
     invariant(!this.order.isEmpty, 'a write was to be sent while its range was not held');
     const hangUps = this.hangUps;
+    const { failedFlushes } = this.settler;
     const { lossCount } = device;
+    const sentAt = this.host.clock.now();
     if (!isLease) this.leases.overwrite(patch);
     const onLeaseWritten = isLease
       ? this.leases.sending(patch.start, patch.data!, device.traits.sectorSize)
@@ -327,7 +344,7 @@ export class WriteGuard implements GuardedDisk {
       if (error instanceof DoubtfulWrite) this.doubts.add(patch, error);
       throw error;
     }
-    this.contact.answered(device);
+    this.noteAnswer(device, sentAt);
     this.acknowledge(patch, change.entry, device, kind === 'heartbeat', lossCount);
     change.entry = undefined;
     if (!this.doubts.isEmpty && this.doubts.lateIn(patch).length > 0)
@@ -335,6 +352,7 @@ export class WriteGuard implements GuardedDisk {
     onLeaseWritten?.(this.sequence);
     // The answer and the hang-up came together.
     if (this.hangUps > hangUps && (this.lastHangUp.get(device) ?? 0) > hangUps) this.settler.replay(device);
+    else if (this.settler.failedFlushes > failedFlushes) this.settler.replay(device);
   }
 
   /** The proof is left to the writer, since its read may have to wait for this very write to end. */
@@ -350,6 +368,11 @@ export class WriteGuard implements GuardedDisk {
 
   private noticeGap(device: PathDevice): void {
     if (this.contact.isAfterGap(device)) this.settler.afterGap();
+  }
+
+  private noteAnswer(device: PathDevice, sentAt: number): void {
+    if (this.contact.wasHeldUp(sentAt)) this.settler.afterGap();
+    this.contact.answered(device);
   }
 
   private async proveLeases(device: PathDevice): Promise<void> {
@@ -395,7 +418,13 @@ export class WriteGuard implements GuardedDisk {
   }
 }
 
-function refusalOf(first: Cohort, patch: Patch): StackError | undefined {
+/** A write that is handed back for a reload would come again as a new one, although its client has gone. */
+export function withdrawnOr(error: unknown, ticket: Ticket): unknown {
+  const withdrawal = codeOf(error) === 'EAGAIN' ? ticket() : undefined;
+  return withdrawal?.code === 'ESHUTDOWN' ? withdrawal : error;
+}
+
+function refusalOf(first: Cohort, patch: Range): StackError | undefined {
   for (let cohort: Cohort | undefined = first; cohort?.refusal; cohort = cohort.next) {
     const refusal = cohort.refusal(patch);
     if (refusal) return refusal;

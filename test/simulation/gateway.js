@@ -17,6 +17,8 @@ export class SimulatedGateway {
   sectorSize = undefined;
   /** The next read has a wrong byte in each sector, which the disk does not hold. */
   garblesNextRead = false;
+  /** The next flush loses the disk's cache, and is the only one to say so. */
+  failsNextFlush = false;
   /** Every request that reached it, as `[time, kind, length]`. */
   requests = [];
   #connections = new Set();
@@ -132,6 +134,12 @@ export class SimulatedGateway {
       this.garblesNextRead = false;
       return bytes;
     };
+    const flush = async () => {
+      if (!this.failsNextFlush || lost) return disk.flush();
+      this.failsNextFlush = false;
+      disk.losePower();
+      throw new StackError('EIO', 'the cache could not be written');
+    };
     const connection = {
       size: disk.size,
       readOnly,
@@ -153,7 +161,7 @@ export class SimulatedGateway {
       writeZeroes: (offset, length, mayUnmap) =>
         send('write', length, () => disk.writeZeroes(offset, length, mayUnmap)),
       discard: (offset, length) => send('write', length, () => disk.discard(offset, length)),
-      flush: () => send('flush', 0, () => disk.flush()),
+      flush: () => send('flush', 0, flush),
       extents: (offset, length) => disk.extents(offset, length),
       ping: () => send('ping', 0, async () => this.pingAnswer ?? 'ready'),
       abandon: (reason, departure) => lose(reason, true, departure),

@@ -50,6 +50,7 @@ export async function survive(seed, events, sabotage = () => {}) {
     () => anyGateway().putOff(random.pick([20, 2000])),
     () => anyGateway().notify(random.pick(['identity', 'leave'])),
     () => anyGateway().dropConnections(),
+    () => (anyGateway().failsNextFlush = true),
     ...Array(6).fill(() => anyGateway().revive()),
     () => (anyGateway().latencyMs = random.pick([0, 3, 40])),
     async () => {

@@ -41,6 +41,10 @@ export class PathGate extends Layer implements PathDevice {
     return this.disk.landmarks;
   }
 
+  get generation(): number {
+    return this.link.generation;
+  }
+
   get isTrusted(): boolean {
     return this.trustedGeneration === this.link.generation;
   }
