@@ -4,11 +4,13 @@ import { coalesced } from '../../core/runtime/async.js';
 import { retriedLater } from '../../core/runtime/dropped.js';
 import type { Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
+import { hasChangedHands } from '../ioctl/codec/block-layer.js';
 import { findMapped, type Listing, withPresentLabel } from '../ioctl/codec/find-again.js';
 import { isMounted } from '../system/host/mounted.js';
 import {
   type Attachment,
   deathOf,
+  howToRenew,
   lacksServer,
   listAttachments,
   restartUblkServer,
@@ -38,7 +40,7 @@ export class AttachedDevices {
   status(): StatusItem[] {
     return this.attachments.map((attachment) => {
       const { name, node } = attachment;
-      const death = deathOf(attachment);
+      const death = deathOf(attachment) ?? this.overtakingOf(attachment);
       if (death) return statusItem('service', `${name} as ${node}`, { state: 'down', ...death });
       const cause = `its server has ended, so its requests wait: ${this.problems.get(node) ?? 'it is being started again'}`;
       const healthAlert = {
@@ -82,6 +84,13 @@ export class AttachedDevices {
       if (device) claims.set(client, { device, release: this.claim(device, client, attachment.node) });
     }
   });
+
+  private overtakingOf({ name, node, handover }: Attachment): ReturnType<typeof deathOf> {
+    const device = this.mapper.named(name);
+    if (!device || device.isComingUp) return undefined;
+    if (!hasChangedHands(handover, this.mapper.contract.handovers.markOf(device))) return undefined;
+    return { cause: `another writer has had ${name}, so the requests of ${node} fail`, next: howToRenew(node) };
+  }
 
   private claim(device: MappedDevice, client: string, node: string): () => void {
     const { clock } = this.mapper.environment;

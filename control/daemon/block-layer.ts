@@ -1,5 +1,5 @@
 // Answers for the device nodes of "dmstack exec" and "dmstack mount".
-import { type Entry, MappedDevice } from '../../core/mapper/index.js';
+import { type Entry, MappedDevice, type Mapper } from '../../core/mapper/index.js';
 import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 import { invalid } from '../../core/runtime/errors.js';
 import { type Peer, peerWithId } from '../../core/runtime/peer.js';
@@ -14,7 +14,7 @@ import type { ExportPolicy } from './export-policy.js';
 /** No counter follows the size or the protection of a path, so a version lasts no longer than this. */
 const VERSION_MS = 1000;
 
-function describe(entry: Entry, tables: SavedTables): DiskInfo {
+function describe(entry: Entry, tables: SavedTables, { contract }: Mapper): DiskInfo {
   const { number, kernelName, device } = entry;
   const mapped = device instanceof MappedDevice ? device : undefined;
   const loop = device instanceof LoopDisk ? device.record : undefined;
@@ -30,6 +30,7 @@ function describe(entry: Entry, tables: SavedTables): DiskInfo {
     sectorSize: device.traits.sectorSize,
     discards: !device.traits.refusesDiscard,
     lowers: [...new Set(lowers)],
+    handover: mapped && (mapped.isComingUp ? null : contract.handovers.markOf(mapped)),
     mapped: mapped && {
       name: mapped.name,
       firstName: tables.firstNameOf(mapped),
@@ -93,7 +94,7 @@ export class BlockLayer implements Exports {
       waiting ? `${MAPPED_MAJOR}:${minor}` : [],
     );
     return {
-      disks: mapper.registry.entries().map((entry) => describe(entry, records.tables)),
+      disks: mapper.registry.entries().map((entry) => describe(entry, records.tables, mapper)),
       awaited: [...saved, ...records.loops.awaitedNumbers()],
     };
   }

@@ -165,6 +165,7 @@ export class TableBuilder {
         uses.push(opened);
         return opened.lower;
       };
+    const noteHead = services.contract.handovers.watch(owner);
     // Named one by one, because a spread makes this the slowest step of a long table.
     const { clock, random, holder, cpu } = services.environment;
     return {
@@ -189,6 +190,9 @@ export class TableBuilder {
       onLease(isInherited) {
         if (!isInherited) services.contract.rings.overtake(ringNameOf(owner), EVERYTHING);
         if (owner.isComingUp) table.hasInheritedLeases = isInherited && table.hasInheritedLeases !== false;
+      },
+      onHead(isAsLeft) {
+        if (owner.isComingUp) noteHead(isAsLeft);
       },
       keepsLease: () => owner.isComingUp && services.contract.rings.hasWritesFor(ringNameOf(owner)),
       async numberOf(name) {

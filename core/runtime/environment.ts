@@ -27,6 +27,8 @@ export interface Environment {
   failStop?: FailStop | undefined;
   /** Told each time that a lease is taken. It `isInherited` if the disk showed it just as this daemon's folder left it held. */
   onLease?(isInherited: boolean): void;
+  /** Told each time that a lease is wanted: whether its header shows that nobody else has written since this daemon's folder did. */
+  onHead?(isAsLeft: boolean): void;
   /** Whether a lease must stay on the disk, as the proof that writes in a crash ring may still be carried out. */
   keepsLease?(): boolean;
   /** The CPU that runs the caller; 0 if this is unset. */

@@ -2,8 +2,8 @@ import { createHash } from 'node:crypto';
 import { readFileSync, readlinkSync } from 'node:fs';
 import { hostname } from 'node:os';
 
-/** Of leases that are over. Forgetting one costs only a wait. */
-const MAX_PAST_LEASES = 256;
+/** Of leases that are over, and of the heads that they left. */
+const MAX_PAST_LEASES = 2048;
 
 export interface ProcessName {
   /** Stands for a boot of a host and a namespace of process ids, in 40 bits. 0 if that is unknown. */
@@ -14,7 +14,7 @@ export interface ProcessName {
 
 /**
  * By epoch and oldest first, the leases that a process or the daemons before it in its folder have taken in this boot.
- * Each has a count that the disk has reached, or null once it was released or replaced.
+ * Each has a count that the disk has reached, or null once it was released or replaced. Keys below 0 stand for heads.
  */
 export type LeaseNotes = Map<number, number | null>;
 
@@ -41,6 +41,17 @@ export class LeaseHolder {
     const past = [...notes].filter(([, reached]) => reached === null);
     for (const [oldest] of past.slice(0, -MAX_PAST_LEASES)) notes.delete(oldest);
     await this.save?.();
+  }
+
+  /** A release leaves no sign of who it was, so the head that it leaves is remembered by its key. */
+  noteHead(key: number): Promise<void> {
+    this.notes.delete(key);
+    return this.note(key, null);
+  }
+
+  /** For an epoch, or the key of a head. */
+  hasLeft(key: number): boolean {
+    return this.notes.has(key);
   }
 
   /** Whether it is a lease of ours that nobody has released or replaced, and no older copy of one. */

@@ -54,11 +54,22 @@ async function main(plan: AttachPlan): Promise<void> {
   const disk = await new OpenDisks(() => withPresentSockets(folder).diskSocket, view, client, Infinity).open(
     info.number,
   );
+  const handover = recovers === undefined ? info.handover : plan.handover;
+  if (recovers !== undefined) disk.succeed(handover);
   if (recovers !== undefined) await once('EBUSY', () => control.beginRecovery(recovers));
   const id = recovers ?? (await control.add({ ...info, readOnly }));
   const { name, uuid } = info.mapped!;
   const node = `/dev/ublkb${id}`;
-  const attachment = { name, uuid, node, readOnly, size: plan.size ?? info.size, server: process.pid, client };
+  const attachment = {
+    name,
+    uuid,
+    node,
+    readOnly,
+    size: plan.size ?? info.size,
+    server: process.pid,
+    client,
+    handover,
+  };
   const stopped = serveQueue(await once('ENOENT', () => openSync(`/dev/ublkc${id}`, 'r+')), disk);
   await saveAttachment(folder, attachment);
   await (recovers === undefined ? control.start(id) : control.endRecovery(id));

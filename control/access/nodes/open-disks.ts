@@ -11,7 +11,7 @@ import { newPeerId } from '../../../core/runtime/peer.js';
 import { SECTOR } from '../../../core/runtime/units.js';
 import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
 import { presentPath, type SocketPath } from '../../ioctl/client/socket-channel.js';
-import type { DiskInfo, Inventory } from '../../ioctl/codec/block-layer.js';
+import { type DiskInfo, hasChangedHands, type Inventory } from '../../ioctl/codec/block-layer.js';
 import { findAgain } from '../../ioctl/codec/find-again.js';
 import type { DaemonView } from './daemon-view.js';
 
@@ -41,6 +41,12 @@ export class OpenDisk extends Forwarder {
   private known: DiskInfo | undefined;
   private sighting: { inventory: Inventory; info: DiskInfo | undefined } | undefined;
   private lostAt: number | undefined;
+  /** As it was when requests were last let through. */
+  private handover: DiskInfo['handover'];
+  /** Set from a loss of the connection until the device has shown who has had it. */
+  private isInDoubt = false;
+  /** Set for good once another writer may have had the device. */
+  private isOvertaken = false;
 
   constructor(
     public number: string,
@@ -71,6 +77,7 @@ export class OpenDisk extends Forwarder {
 
   /** Whether that number leads to this device now. */
   isAt(number: string): boolean {
+    if (this.isOvertaken) return false;
     if (!this.known) return number === this.number;
     return number === this.present?.number && (!this.connection || number === this.number);
   }
@@ -93,6 +100,12 @@ export class OpenDisk extends Forwarder {
     }
   });
 
+  /** For a server that takes the place of one which had seen that. */
+  succeed(handover: DiskInfo['handover']): void {
+    this.handover = handover;
+    this.isInDoubt = true;
+  }
+
   override async flush(): Promise<void> {
     await super.flush().catch((error: unknown) => {
       this.losses++;
@@ -110,9 +123,14 @@ export class OpenDisk extends Forwarder {
   protected async forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     if (kind === 'write' || kind === 'discard') this.changedAt = Date.now();
     for (;;) {
+      if (this.isOvertaken) throw new StackError('EIO', 'another writer has had the device; open it again');
       if (!this.connection) await this.connect();
       const { connection } = this;
       if (!connection) throw new StackError('EIO', `${this.number} is closed`);
+      if (this.isInDoubt) {
+        await this.awaitVerdict();
+        continue;
+      }
       try {
         return await operation(connection, offset);
       } catch (error) {
@@ -132,6 +150,24 @@ export class OpenDisk extends Forwarder {
     return this.sighting.info;
   }
 
+  /** The verdict must be kept even if nothing is asked of this daemon, since the next one no longer knows. */
+  judge(): void {
+    const info = this.isInDoubt && this.connection && this.present;
+    if (!info || info.handover === null) return;
+    const { handover } = info;
+    this.isInDoubt = false;
+    this.isOvertaken ||= hasChangedHands(this.handover, handover);
+    this.handover = handover;
+  }
+
+  /** A device that comes back suspended reads its disks only at its resume. */
+  private readonly awaitVerdict = coalesced(async () => {
+    this.judge();
+    if (!this.isInDoubt) return;
+    await sleep(systemClock, RETRY_MS);
+    await this.view.refresh();
+  });
+
   private async connectOnce(): Promise<void> {
     await this.view.refresh();
     const info = this.known ? this.present : this.info;
@@ -143,7 +179,9 @@ export class OpenDisk extends Forwarder {
       `${info.number} ${this.client}`,
     ).connect(options);
     this.number = info.number;
+    if (!this.known) this.handover = info.handover;
     this.known = info;
+    this.judge();
     if (this.users === 0) await this.close();
   }
 
@@ -151,6 +189,7 @@ export class OpenDisk extends Forwarder {
     // It may have been renamed since it was opened.
     this.known &&= this.info;
     this.connection = undefined;
+    this.isInDoubt = true;
     this.lostAt = systemClock.now();
     // So that it counts as open again.
     this.connect().catch(retriedLater);
@@ -197,6 +236,7 @@ export class OpenDisks {
   async catchUp(): Promise<void> {
     await this.released();
     if (this.all.size > 0) await this.view.refresh();
+    for (const disk of this.all) disk.judge();
   }
 
   /** The kernel does not wait for a release, so whoever next asks the daemon must. */

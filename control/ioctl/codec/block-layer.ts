@@ -33,6 +33,11 @@ export interface DiskInfo {
   /** The numbers of the devices that its tables use. */
   lowers: string[];
   mapped?: { name: string; firstName: string; uuid: string; suspended: boolean } | undefined;
+  /**
+   * Empty unless another writer may have had it before it came up, and then new each time. It is null while that is not
+   * known yet, and unset by earlier releases.
+   */
+  handover?: string | null | undefined;
   loop?: (LoopSettings & { file: string }) | undefined;
 }
 
@@ -52,3 +57,8 @@ export type BlockRequest =
 
 /** The last word of an export's name on disks.sock, for the nodes of `dmstack exec`. */
 export const TOOL_CLIENT = 'tool';
+
+/** Whether another writer may have had a device between the times at which it showed these two. */
+export function hasChangedHands(before: DiskInfo['handover'], now: DiskInfo['handover']): boolean {
+  return before !== undefined && !!now && now !== before;
+}

@@ -25,6 +25,8 @@ export interface Attachment {
   readOnly: boolean;
   /** Who its servers say that they are. */
   client?: string;
+  /** What its device showed when it was attached. */
+  handover?: string | null | undefined;
   /** The process that serves a ublk device. */
   server?: number;
   /** The folder of the file under a loop device. */
@@ -33,7 +35,7 @@ export interface Attachment {
   fileServer?: number | undefined;
 }
 
-export interface AttachPlan extends Pick<Attachment, 'name' | 'uuid' | 'readOnly' | 'client'> {
+export interface AttachPlan extends Pick<Attachment, 'name' | 'uuid' | 'readOnly' | 'client' | 'handover'> {
   folder: Folder;
   /** For a device whose server has ended: its number and its size. */
   recovers?: number;
@@ -59,8 +61,11 @@ export function lacksServer({ server }: Attachment): boolean {
 /** Set for a loop device whose file no longer answers. Unlike a ublk device, it cannot be given a new server. */
 export function deathOf({ fileServer, node }: Attachment): { cause: string; next: string } | undefined {
   if (fileServer === undefined || !hasEnded(fileServer)) return undefined;
-  const next = `unmount it, run "dmstack detach --force ${node}" as root, and attach it again`;
-  return { cause: `the server of ${node} has ended, so its requests fail`, next };
+  return { cause: `the server of ${node} has ended, so its requests fail`, next: howToRenew(node) };
+}
+
+export function howToRenew(node: string): string {
+  return `unmount it, run "dmstack detach --force ${node}" as root, and attach it again`;
 }
 
 /** A daemon that is not root's must be able to read it. */

@@ -209,6 +209,7 @@ export class Lease implements Provable {
   want(): void {
     const { holder, random, leaseGate } = this.environment;
     if (this.format.stampIn) this.drawStamp();
+    this.reportHead();
     this.state = 'wanted';
     this.loss = this.answerBy = undefined;
     this.epoch = 1 + Math.floor(random() * (2 ** 40 - 1));
@@ -268,6 +269,18 @@ export class Lease implements Provable {
   abandon(): void {
     this.stop();
     this.environment.holder.running.delete(this.epoch);
+  }
+
+  private reportHead(): void {
+    const { found, format, environment } = this;
+    const { holder } = environment;
+    if (!found) return;
+    const record = recordIn(found, format.place);
+    if (record && holder.hasLeft(record.epoch)) return environment.onHead?.(true);
+    const key = keyOf(found);
+    environment.onHead?.(holder.hasLeft(key));
+    // If no claim follows, this is how we leave it.
+    void holder.noteHead(key);
   }
 
   /** What the stamp that `inspect` found says. */
@@ -482,9 +495,14 @@ export class Lease implements Provable {
     const { clock, holder } = this.environment;
     const asked = clock.now();
     const head = await this.read();
-    const isInTime = holder.running.has(this.epoch) && clock.now() - asked < TERM_MS;
-    if (!isInTime || recordIn(head, this.format.place)?.epoch !== this.epoch) return;
-    await this.lower.write(this.offset, this.plainIn(head), 'metadata');
+    const { place } = this.format;
+    if (recordIn(head, place)?.epoch !== this.epoch) return;
+    const plain = this.plainIn(head);
+    const left = Buffer.from(head);
+    left.set(plain, place.offset);
+    await settlesWithin(clock, HEARTBEAT_MS, holder.noteHead(keyOf(left)));
+    if (!holder.running.has(this.epoch) || clock.now() - asked >= TERM_MS) return;
+    await this.lower.write(this.offset, plain, 'metadata');
     await this.flush();
     await this.forget(this.epoch);
   }

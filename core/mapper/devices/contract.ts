@@ -8,6 +8,7 @@ import type { DeviceRegistry } from '../tables/device-registry.js';
 import { keepsState, type Segment } from '../tables/footprint.js';
 import type { Stacked } from '../tables/stacked.js';
 import { Claims, type Reach, type Reachable, reachOf, reachOfUse } from './claims.js';
+import { Handovers } from './handovers.js';
 
 /** What a daemon hands on to the next. */
 export interface Succession {
@@ -51,6 +52,7 @@ export class Contract {
   readonly facts: FactStore;
   readonly rings: Rings;
   readonly guards: Guards;
+  readonly handovers: Handovers;
   /** Set once clients are dropped because the daemon stops. They have not gone: they will be back. */
   isStopping = false;
   /** Each brings up to date whether its device has a loss that a client has yet to hear of. */
@@ -71,6 +73,7 @@ export class Contract {
     this.claims = new Claims(registry);
     this.facts = new FactStore(clock, registry);
     this.rings = new Rings(environment, succession?.store, succession?.startedAt);
+    this.handovers = new Handovers(String(this.rings.store.now()));
     this.guards = new Guards({
       clock,
       log,

@@ -1,7 +1,7 @@
 // What a client that rides through a restart finds afterwards.
 import { readdirSync, readFileSync, renameSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { A, Life } from '../../support/life.js';
+import { A, B, Life, volumeOn } from '../../support/life.js';
 import { nodeTest, Shell } from '../../support/shell.js';
 import { eventually, MiB, run } from '../../support/system.js';
 
@@ -48,4 +48,24 @@ nodeTest(['dmsetup', 'losetup'], 'what is to go with its last user comes back fo
     cat A >&6
     holds A d0.img
     holds A B`);
+});
+
+nodeTest(['fusermount3'], 'a mount rides through a restart, but writes nothing after another host', async (t) => {
+  const site = new Life(t);
+  const ini = volumeOn(site.image('volume.img', 64 * MiB));
+  await site.configure(ini).start();
+  const path = (await site.output('mount', 'data', site.file('point'))).trim();
+  t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
+  const write = () => run('dd', ['if=/dev/zero', `of=${path}`, 'bs=4k', 'count=1', 'conv=notrunc,fsync']);
+  await site.restart();
+  t.is((await write()).status, 0);
+  let held;
+  await site.restart(async () => {
+    held = write();
+    const other = await new Life(t).configure(ini).start();
+    await other.put('data', 0, B);
+    await other.daemon.kill('SIGTERM');
+  });
+  t.is((await held).status, 1);
+  t.true(await site.holds('data', 0, B));
 });

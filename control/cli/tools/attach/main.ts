@@ -168,7 +168,7 @@ export const attach: Command = async (args, dir) => {
   const client = newPeerId();
   const served = triesUblk ? await startUblkServer({ folder, ...label, readOnly, client }).catch(giveWay) : undefined;
   const size = SECTOR * lines.reduce((sum, { length }) => sum + length, 0);
-  const node = served ?? (await attachLoop(folder, { ...label, readOnly, size, client }));
+  const node = served ?? (await attachLoop(folder, { ...label, readOnly, size, client, handover: info?.handover }));
   // The daemon looks for new attachments before it lets a client in.
   await isExportedReadOnly(folder, name).catch(bestEffort);
   print(`${node}\n`);
