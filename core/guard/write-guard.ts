@@ -11,6 +11,7 @@ import { carryOut, clip, EVERYTHING, type Patch, type Range } from '../block/ove
 import { inParts } from '../block/parts.js';
 import { RangeLock } from '../block/range-lock.js';
 import { reportedElsewhere } from '../runtime/dropped.js';
+import { deferred } from '../runtime/async.js';
 import { codeOf, DoubtfulWrite, Outage, StackError, Unproven } from '../runtime/errors.js';
 import { invariant } from '../runtime/invariant.js';
 import { Contact, PROMPT_MS } from './contact.js';
@@ -69,6 +70,8 @@ export class WriteGuard implements GuardedDisk {
   /** No client that began later has made any of those. */
   private latestFormerStart = -1;
   private cohort: Cohort = {};
+  /** Set from the start of a hand-over. It resolves with nothing if that is put off. */
+  private heir: Promise<WriteGuard | undefined> | undefined;
   private proving: Promise<void> | undefined;
 
   constructor(
@@ -157,6 +160,32 @@ export class WriteGuard implements GuardedDisk {
       this.doubts.unshield(EVERYTHING);
       this.leases.forget(() => true);
     });
+  }
+
+  /**
+   * Gives way to another guard of the same disk: it settles its writes, and calls `move`, which closes it. Later writes go to
+   * the heir. Resolves with false if that must wait for a path.
+   */
+  async handOver(heir: WriteGuard, route: Route, move: () => void): Promise<boolean> {
+    const { start, end } = EVERYTHING;
+    const decision = deferred<WriteGuard | undefined>();
+    this.heir = decision.promise;
+    await this.order.whenFree(start, end);
+    const failure = await this.settler.flush(route).then(() => undefined, codeOf);
+    if (failure && (failure === 'EAGAIN' || !route.hasLivePath)) {
+      this.heir = undefined;
+      decision.resolve(undefined);
+      return false;
+    }
+    await this.order.hold(start, end, async () => {
+      if (this.settler.forgetAll() && failure) this.noteLoss();
+      this.debts.drop(EVERYTHING);
+      move();
+      // Large sectors that are being rewritten under our lock come first.
+      void heir.realigning.hold(start, end, async () => this.realigning.whenFree(start, end));
+    });
+    decision.resolve(heir);
+    return true;
   }
 
   /** What is not settled stays in the ring, for the disk's next guard. */
@@ -300,6 +329,12 @@ export class WriteGuard implements GuardedDisk {
   ): Promise<void> {
     const { settler } = this;
     if (settler.isFull) await settler.makeRoom(route, patch);
+    while (this.heir) {
+      const heir = await this.heir;
+      const withdrawal = ticket();
+      if (withdrawal) throw withdrawal;
+      if (heir) return heir.change(route, patch, kind);
+    }
     if (!this.doubts.hasRoomFor(patch)) throw new Outage('too many writes are in doubt; kill the gateway that hangs');
     const held = this.order.acquire(patch.start, patch.end);
     let refusal: StackError | undefined;

@@ -2,7 +2,7 @@ import { SECTOR } from '../block/block-device.js';
 import { Gated } from '../block/gated.js';
 import { Handle } from '../block/handle.js';
 import { EVERYTHING } from '../block/overlay.js';
-import type { WriteGuard } from '../guard/index.js';
+import type { GuardShare } from '../guard/index.js';
 import { secondFailure } from '../runtime/dropped.js';
 import { type Environment, prefixed } from '../runtime/environment.js';
 import { codeOf, invalid, messageOf, NotOurs, Outdated, reworded, StackError } from '../runtime/errors.js';
@@ -218,19 +218,19 @@ export class TableBuilder {
   }
 
   /** A map keeps its guard through a reload, even if that takes all its paths away. */
-  private guardOf({ start }: TableLine, uses: readonly LowerUse[]): WriteGuard {
+  private guardOf({ start }: TableLine, uses: readonly LowerUse[]): GuardShare {
     const { owner, table, services } = this;
     const paths = uses.filter(({ use }) => use === 'path').map((use) => use.entry()!);
     const disks = paths.flatMap((path) => (path.device instanceof MappedDevice ? [] : placesOf(path)));
     const names = disks.flatMap(({ disk, offset }) => (offset === 0 ? [disk] : []));
-    const create = (): { guard?: WriteGuard; close(): Promise<void> } => ({ close: async () => {} });
+    const create = (): { share?: GuardShare; close(): Promise<void> } => ({ close: async () => {} });
     const kept = owner.kept.take(`${start} guard`, create, table.cleanups.states);
-    const { guard, release } = services.contract.guards.share(names, kept.guard);
-    kept.guard = guard;
+    const share = services.contract.guards.share(names, kept.share?.guard);
+    kept.share = share;
     // A mapped device keeps its own writes through a kill, and may come to lie on `crypt`.
-    guard.ring.isPrivate ||= paths.some(({ device }) => device instanceof MappedDevice);
-    table.cleanups.states.push(async () => release());
-    return guard;
+    share.guard.ring.isPrivate ||= paths.some(({ device }) => device instanceof MappedDevice);
+    table.cleanups.states.push(async () => share.release());
+    return share;
   }
 
   private async openPresent(type: string, name: string, bytesNeeded: number, use: Use): Promise<Entry> {

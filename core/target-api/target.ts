@@ -1,6 +1,6 @@
 import type { BlockDevice, BlockIo, Traits } from '../block/block-device.js';
 import type { Range } from '../block/overlay.js';
-import type { WriteGuard } from '../guard/index.js';
+import type { GuardShare, WriteGuard } from '../guard/index.js';
 import type { Environment } from '../runtime/environment.js';
 import { invalid, StackError } from '../runtime/errors.js';
 import type { LeaseGate } from '../runtime/lease-gate.js';
@@ -130,7 +130,7 @@ export interface TargetContext extends Environment {
   /** The same for a device that the line can do without. After a restart it may be away, and fails until it is back. */
   openMember(name: string, bytesNeeded: number, use?: Use, start?: number): Promise<LowerDevice>;
   /** The write guard of the disk that the paths opened so far lead to. */
-  guardOfPaths(): WriteGuard;
+  guardOfPaths(): GuardShare;
   /** The number of a device named in a message. */
   numberOf(name: string): Promise<string>;
   /** State that outlives a reload: tables of one device that ask for one key get one value, closed after the last. */
@@ -172,6 +172,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   /** As a device's. Set by targets that make up for what the devices below lose, or lose writes themselves. */
   readonly lossCount?: number;
   readonly obstacle?: string | undefined;
+  /** Set by a map, which has its disk's guard even while no path leads there. */
+  readonly guard?: WriteGuard;
   /** Set if it answers from the state of another line, whose lease must then hold its reads. */
   readonly leaseGate?: LeaseGate | undefined;
   /**

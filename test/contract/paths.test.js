@@ -198,3 +198,69 @@ rigTest('a lost write that a bad sector refuses does not fail every flush for ev
   await t.throwsAsync(client.flush(), { code: 'EIO' });
   await client.flush();
 });
+
+/** Returns the disk, and a client of each of two tables that reach it by a URI each. */
+async function useTwoUris(rig) {
+  const disk = addDisk(rig, 'lun', ['sda', 'sdb']);
+  const clients = [];
+  for (const name of ['sda', 'sdb']) {
+    clients.push(rig.connect(name, await rig.create(`0 2048 linear nbd://gateway/${name} 0`)));
+    await textAt(clients.at(-1), 0);
+  }
+  return { disk, clients };
+}
+
+const addMapOverBoth = (rig) => reconfigure(rig, section('sda', 'lun') + section('sdb', 'lun'));
+
+rigTest('a map over two URIs that are in use gives their disk one guard', async (t, rig) => {
+  const { disk, clients } = await useTwoUris(rig);
+  await addMapOverBoth(rig);
+  const map = rig.connect('third', 'lun');
+  await clients[1].write(AT, blockOf('older'));
+  await map.write(AT, blockOf('newer'));
+  await map.flush();
+  await rig.gateways[1].kill();
+  rig.revive();
+  await rig.clock.sleep(10_000);
+  t.is(await textAt(disk, AT), 'newer');
+});
+
+rigTest('a guard that gives way hands over its unflushed writes and its doubts', async (t, rig) => {
+  const { disk, clients } = await useTwoUris(rig);
+  const { write } = disk;
+  disk.write = async (...request) => {
+    disk.write = write;
+    rig.gateways[1].dropConnections();
+    await rig.clock.sleep(10_000);
+    return disk.write(...request);
+  };
+  await clients[1].write(AT, blockOf('late'));
+  await clients[1].write(3 * AT, blockOf('unflushed'));
+  const added = addMapOverBoth(rig);
+  let count = 0;
+  for (let turnsLeft = 20; turnsLeft > 0; count++) {
+    await clients[1].write(4 * AT, blockOf(`turn ${count}`));
+    if (rig.mapper.named('lun')) turnsLeft--;
+  }
+  await added;
+  await rig.connect('third', 'lun').write(AT, blockOf('newer'));
+  await rig.clock.sleep(30_000);
+  await clients[1].flush();
+  const texts = await Promise.all([AT, 3 * AT, 4 * AT].map((at) => textAt(disk, at)));
+  t.deepEqual(texts, ['newer', 'unflushed', `turn ${count - 1}`]);
+});
+
+rigTest('nothing is sent again for a client that left while its map had no path', async (t, rig) => {
+  const disk = await startMap(rig, ['sda'], defaults('dev_loss_tmo 10'));
+  const { handle, close } = rig.open('first', 'lun');
+  const other = rig.connect('second', 'lun');
+  await handle.write(AT, blockOf('ours'));
+  await rig.cutOff();
+  disk.losePower(0);
+  await rig.until('the path goes', () => rig.mapper.named('lun').live.dependencies.size === 0);
+  close();
+  rig.revive();
+  await rig.clock.sleep(10_000);
+  await t.throwsAsync(other.flush(), { code: 'EIO' });
+  t.is(await textAt(disk, AT), 'zeros');
+});

@@ -1,6 +1,6 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import { EVERYTHING, Overlay, type Range } from '../../block/overlay.js';
-import { Guards, Rings, type RingStore } from '../../guard/index.js';
+import { Guards, Rings, type RingStore, type WriteGuard } from '../../guard/index.js';
 import type { Clock, Environment, Logger } from '../../runtime/environment.js';
 import type { Peer } from '../../runtime/peer.js';
 import { FactStore, type Written } from '../facts/index.js';
@@ -138,9 +138,24 @@ export class Contract {
       const own = new Overlay();
       own.put({ start, end, content: 'zeros', data: undefined });
       for (const other of others) if (other.node === node) own.erase(other);
-      if (typeof node === 'string') for (const range of own.first(Infinity)) this.guards.named(node)?.orphan(range);
+      for (const part of own.first(Infinity))
+        for (const [guard, range] of this.guardsAt(node, part)) guard.orphan(range);
     }
-    for (const node of new Set(waiting.map((part) => part.node)))
-      if (typeof node === 'string') this.guards.named(node)?.withdraw(waiting.filter((part) => part.node === node));
+    const withdrawn = waiting.flatMap((part) => this.guardsAt(part.node, part));
+    for (const guard of new Set(withdrawn.map(([one]) => one)))
+      guard.withdraw(withdrawn.flatMap(([other, range]) => (other === guard ? [range] : [])));
+  }
+
+  /** With the range as each counts it. A map with no path reaches no disk, so it stands in for its own. */
+  private guardsAt(node: Reach['node'], range: Range): [WriteGuard, Range][] {
+    if (typeof node === 'string') {
+      const guard = this.guards.named(node);
+      return guard ? [[guard, range]] : [];
+    }
+    const segments = node.table?.segmentsIn(range) ?? [];
+    return segments.flatMap(({ start, end, target: { guard }, uses }): [WriteGuard, Range][] => {
+      const part = { start: Math.max(start, range.start) - start, end: Math.min(end, range.end) - start };
+      return guard && uses.length === 0 ? [[guard, part]] : [];
+    });
   }
 }

@@ -5,7 +5,7 @@
 // - A selector's state belongs to one group of one map.
 import { type BlockIo, roundUp, SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
-import { guardedIo, type WriteGuard } from '../../guard/index.js';
+import { guardedIo, type GuardShare, type WriteGuard } from '../../guard/index.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import type { Target, TargetContext, TargetType, HealthAlert } from '../../target-api/target.js';
@@ -24,24 +24,47 @@ const MESSAGES = [
 ] as const;
 
 class Multipath extends Forwarder implements Target {
-  private readonly guard: WriteGuard;
-  private readonly io: BlockIo;
-  private readonly unwatch: ((() => void) | undefined)[];
+  private readonly share: GuardShare;
+  private io: BlockIo;
+  private unwatch: ((() => void) | undefined)[] = [];
   private suspended = false;
+  private isRunning = false;
+  private uniting: Promise<void> | undefined;
 
   constructor(
     private readonly router: Router,
     private readonly context: TargetContext,
   ) {
     super();
-    this.guard = context.guardOfPaths();
+    this.share = context.guardOfPaths();
+    this.io = this.followGuard();
+    this.share.onMove = () => {
+      this.io = this.followGuard();
+      if (this.isRunning) this.guard.settler.resume(router);
+    };
+  }
+
+  get guard(): WriteGuard {
+    return this.share.guard;
+  }
+
+  private followGuard(): BlockIo {
+    const { router, context } = this;
     const unit = router.paths.reduce((largest, { device }) => Math.max(largest, device.traits.sectorSize), SECTOR);
     const hasWholeUnits = router.paths.every(({ device }) => device.size >= roundUp(context.length, unit));
-    this.io = guardedIo(this.guard, router, hasWholeUnits || context.length % unit === 0 ? unit : SECTOR);
+    for (const unwatch of this.unwatch) unwatch?.();
     this.unwatch = router.paths.flatMap((path) => [
       this.guard.watch(path.device),
       path.device.watchLoss?.((reason) => path.device.tryAgain ?? router.fail(path, reason)),
     ]);
+    return guardedIo(this.guard, router, hasWholeUnits || context.length % unit === 0 ? unit : SECTOR);
+  }
+
+  /** Call when it may have a path again. */
+  private resumeGuard(): void {
+    const { share, router, uniting } = this;
+    share.guard.settler.resume(router);
+    this.uniting = Promise.all([uniting, share.unite(router)]).then(() => undefined);
   }
 
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
@@ -49,7 +72,7 @@ class Multipath extends Forwarder implements Target {
   }
 
   get lossCount(): number {
-    return this.guard.lossCount;
+    return this.share.lossCount;
   }
 
   get obstacle(): string | undefined {
@@ -99,7 +122,7 @@ class Multipath extends Forwarder implements Target {
           router.reinstate(path);
           this.guard.contact.up(path.device);
         }
-        return this.guard.settler.resume(router);
+        return this.resumeGuard();
     }
   }
 
@@ -114,6 +137,8 @@ class Multipath extends Forwarder implements Target {
   }
 
   async suspend(): Promise<void> {
+    await this.uniting;
+    this.isRunning = false;
     await this.guard.settler.suspend(this.router);
     this.suspended = true;
   }
@@ -121,10 +146,12 @@ class Multipath extends Forwarder implements Target {
   resume(): void {
     this.suspended = false;
     this.router.setSuspension(undefined);
-    this.guard.settler.resume(this.router);
+    this.isRunning = true;
+    this.resumeGuard();
   }
 
   close(): void {
+    this.share.onMove = undefined;
     void this.guard.settler.suspend(this.router);
     for (const unwatch of this.unwatch) unwatch?.();
   }

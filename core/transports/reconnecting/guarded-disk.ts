@@ -2,16 +2,22 @@ import type { BlockIo, PathDevice } from '../../block/block-device.js';
 import type { IoKind, Operation } from '../../block/forwarder.js';
 import { Layer } from '../../block/layer.js';
 import type { Range } from '../../block/overlay.js';
-import { guardedIo, type Guards, type GuardShare } from '../../guard/index.js';
+import { guardedIo, type Guards, type GuardShare, type WriteGuard } from '../../guard/index.js';
 import { awake } from '../../runtime/environment.js';
 import { messageOf } from '../../runtime/errors.js';
 import type { ReconnectingDevice } from './reconnecting-device.js';
 import { SinglePath } from './single-path.js';
 
+interface Joined {
+  readonly share: GuardShare;
+  io: BlockIo;
+  unwatch: (() => void)[];
+}
+
 /** A URI or a path as a device of its own: a map of one path. It joins its disk's write guard at its first request. */
 export class GuardedDisk extends Layer<PathDevice> {
   private readonly route: SinglePath;
-  private joined: { io: BlockIo; share: GuardShare; unwatch: (() => void)[] } | undefined;
+  private joined: Joined | undefined;
   /** What to add to the guard's count. */
   private earlierLosses = 0;
 
@@ -28,7 +34,7 @@ export class GuardedDisk extends Layer<PathDevice> {
   }
 
   override get lossCount(): number {
-    return this.earlierLosses + (this.joined?.share.guard.lossCount ?? 0);
+    return this.earlierLosses + (this.joined?.share.lossCount ?? 0);
   }
 
   /** The ranges on which a write that timed out may still land. */
@@ -53,7 +59,7 @@ export class GuardedDisk extends Layer<PathDevice> {
     this.earlierLosses = this.lossCount;
     this.joined = undefined;
     for (const unwatch of joined.unwatch) unwatch();
-    await guard.settler.suspend(route);
+    await joined.share.guard.settler.suspend(route);
     joined.share.release();
   }
 
@@ -65,20 +71,29 @@ export class GuardedDisk extends Layer<PathDevice> {
   }
 
   private join(): BlockIo {
-    const { route, lower } = this;
     const share = this.guards.share(this.names());
-    const { guard } = share;
+    const joined = { share, ...this.follow(share.guard) };
+    this.earlierLosses -= share.lossCount;
+    this.joined = joined;
+    share.onMove = () => {
+      if (this.joined !== joined) return;
+      for (const unwatch of joined.unwatch) unwatch();
+      Object.assign(joined, this.follow(share.guard));
+      share.guard.settler.resume(this.route);
+    };
+    share.guard.settler.resume(this.route);
+    return joined.io;
+  }
+
+  private follow(guard: WriteGuard): Omit<Joined, 'share'> {
+    const { route, lower } = this;
     const onConnected = (): void => {
       guard.contact.up(lower);
       guard.settler.resume(route);
     };
-    this.earlierLosses -= guard.lossCount;
-    this.joined = {
+    return {
       io: guardedIo(guard, route, lower.traits.sectorSize),
-      share,
       unwatch: [guard.watch(lower), this.link.watchConnect(onConnected)],
     };
-    guard.settler.resume(route);
-    return this.joined.io;
   }
 }
