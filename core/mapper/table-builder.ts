@@ -186,6 +186,7 @@ export class TableBuilder {
       deviceNumber: `${MAPPED_MAJOR}:${owner.minor}`,
       open: opener(this.openPresent.bind(this)),
       openMember: opener(this.openMember.bind(this)),
+      underWay: owner.ring.underWay,
       guardOfPaths: () => this.guardOf(line, uses),
       onLease(isInherited) {
         if (!isInherited) services.contract.rings.overtake(ringNameOf(owner), EVERYTHING);

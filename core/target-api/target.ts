@@ -111,11 +111,23 @@ export interface History {
   since(era: number, offset: number, length: number): Promise<Stretch[]>;
 }
 
+/** Tells the next daemon which ranges a kill has caught half written. It reaches the target through `limitTears`. */
+export interface WritesUnderWay {
+  readonly isKept: boolean;
+  /** Call only while nothing is half written, and `add` every write from then on. */
+  begin(): void;
+  /** Returns what to call once all devices have the write. */
+  add(start: number, end: number): (() => void) | undefined;
+  /** Call before anything else may be torn. */
+  end(): void;
+}
+
 export interface TargetContext extends Environment {
   /** Bytes that this line maps. */
   readonly length: number;
   readonly readOnly: boolean;
   readonly tuning: Tuning;
+  readonly underWay: WritesUnderWay;
   /** Set if this line was live before a restart. Its words that act once have then acted. */
   readonly known: Known | undefined;
   /** Whether tables close because the daemon stops, and will come back. */
@@ -182,6 +194,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
    * metadata: its own ring is replayed on the word of the lease alone.
    */
   readonly passesWritesOn?: (() => boolean) | undefined;
+  /** Called after its first `resume`, if a kill can have torn only these of the ranges that it gave to `underWay`. */
+  limitTears?(ranges: readonly Range[]): void;
   /** Only for speed: as `flush`, but it leaves the devices below unflushed. */
   writeOut?(): Promise<void>;
   /** At a stop, a target closes only after those whose `feeds` is its `fedBy`. */

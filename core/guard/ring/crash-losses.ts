@@ -124,6 +124,11 @@ export class CrashLosses {
     return news.length > 0;
   }
 
+  /** By the time of `RingStore`. */
+  hasAnySince(time: number): boolean {
+    return this.saved.losses.some(({ foundAt }) => foundAt >= time);
+  }
+
   get isEmpty(): boolean {
     return this.saved.losses.length + this.saved.unheard.length === 0;
   }

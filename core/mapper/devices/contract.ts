@@ -24,6 +24,11 @@ export function ringNameOf(node: { readonly name: string } | string): string {
   return typeof node === 'string' ? node : `/dev/mapper/${node.name}`;
 }
 
+/** That of the ring with a device's writes under way. */
+export function underWayNameOf(device: { readonly name: string }): string {
+  return `under way on ${device.name}`;
+}
+
 /** The rings that may have had a write that goes there. */
 function ringNamesOf(reach: readonly Reach[], names = new Set<string>()): Set<string> {
   for (const { node } of reach) {
@@ -119,7 +124,7 @@ export class Contract {
 
   /** A device that was to come back never will. */
   forgetWritesOf(name: string): void {
-    for (const leftover of this.rings.leftFor([ringNameOf({ name })])) leftover.remove();
+    for (const leftover of this.rings.leftFor([ringNameOf({ name }), underWayNameOf({ name })])) leftover.remove();
   }
 
   /** Whether the client is now to hear of a loss from before the device last came up. */

@@ -8,9 +8,10 @@ import { Stacked } from '../tables/stacked.js';
 import type { Table } from '../tables/table.js';
 import type { FailStop } from '../../runtime/invariant.js';
 import { claimedBy, type Reach, reachOfUse } from './claims.js';
-import { type Contract, ringNameOf } from './contract.js';
+import { type Contract, ringNameOf, underWayNameOf } from './contract.js';
 import { RecordedTable } from './recorded-table.js';
 import { replay } from './replay.js';
+import { UnderWay } from './under-way.js';
 
 /** The rings of the devices that lead to the same data, by their `twinKey`. */
 const TWINS = new WeakMap<Contract, Map<string, Set<RecordedTable>>>();
@@ -62,6 +63,12 @@ function ownedAloneBy({ segments }: Table): Owned {
   return [...named(claims.flatMap(reachOfUse)), ...sharesOf(segments)];
 }
 
+/** Whether nobody has written there since an earlier process left it. */
+function isStillOurs(leftover: Leftover, table: Table): boolean {
+  const { layout, isOvertaken } = leftover.label;
+  return leftover.isInherited && layout === layoutOf(table) && isInherited(table) && !isOvertaken;
+}
+
 /** As when stack.ini has given a volume another name. */
 function isForSameData({ label }: Leftover, table: Table): boolean {
   const namesItsData = table.targets.every(({ contentKey }) => contentKey !== undefined);
@@ -72,6 +79,7 @@ function isForSameData({ label }: Leftover, table: Table): boolean {
 export class DeviceRing {
   /** Set while the ring lacks unflushed writes that an earlier table took. */
   isIncomplete = false;
+  readonly underWay: UnderWay;
   private recorded: RecordedTable | undefined;
   private sources = '';
   /** The registry's `changes`, when the leftovers were last looked through. */
@@ -84,20 +92,22 @@ export class DeviceRing {
     private readonly device: Stacked,
     private readonly contract: Contract,
     private readonly failStop: FailStop,
-  ) {}
+  ) {
+    this.underWay = new UnderWay(device, contract, (table) => ({ layout: layoutOf(table), owned: ownedBy(table) }));
+  }
 
   /** Call when the device first has a table, before any user gets to it. It rejects in an outage. */
   async inherit(table: Table, isRestored: boolean): Promise<void> {
     const { rings, log } = this.contract;
     const name = ringNameOf(this.device);
+    // Before any write, and before a resync has begun.
+    for (const leftover of rings.leftFor([underWayNameOf(this.device)])) {
+      const ranges = isRestored && isStillOurs(leftover, table) && this.underWay.rangesIn(leftover, table);
+      if (ranges) table.targets[0]!.limitTears?.(ranges);
+      leftover.remove();
+    }
     for (const leftover of rings.leftFor([name], (other) => isRestored && isForSameData(other, table))) {
-      const isStillOurs =
-        isRestored &&
-        leftover.isInherited &&
-        leftover.label.layout === layoutOf(table) &&
-        isInherited(table) &&
-        !leftover.label.isOvertaken;
-      if (!(await this.failStop.run(() => replay(leftover, table, isStillOurs)))) {
+      if (!(await this.failStop.run(() => replay(leftover, table, isRestored && isStillOurs(leftover, table))))) {
         const { names, latestStart } = leftover.label;
         for (const loser of names.includes(name) ? [name] : [name, ...names]) {
           if (leftover.isInherited) rings.losses.addInherited(loser, latestStart);
@@ -154,6 +164,7 @@ export class DeviceRing {
   /** With a name, the ring answers to that too, since a kill may leave the device with either. */
   rename(upcoming?: string): void {
     const ring = this.recorded?.ring;
+    this.underWay.end();
     const names = [ringNameOf(this.device), ...(upcoming === undefined ? [] : [ringNameOf({ name: upcoming })])];
     ring?.relabel({ ...ring.label, names });
     if (upcoming === undefined) return;
@@ -165,6 +176,7 @@ export class DeviceRing {
   close(comesBack: boolean): void {
     const { recorded } = this;
     this.leaveTwins?.();
+    this.underWay.end();
     this.recorded = undefined;
     recorded?.stop();
     if (recorded && comesBack && !recorded.isEmpty) this.contract.rings.leave(recorded.ring);

@@ -41,6 +41,8 @@ export interface ArrayOptions {
   /** How long a region stays marked after its last write, at least. */
   sweepMs: number;
   onLoss: () => void;
+  /** Set if its target can hear after a kill which writes were under way. */
+  notesWrites?: boolean;
   /** Told when a member has come back. */
   onReturn?(): void;
 }
@@ -58,6 +60,8 @@ export class RedundantArray implements Session {
   private timer: Timer | undefined;
   private ticking: Promise<void> | undefined;
   private sweptAt = 0;
+  /** Set until the first write after a checkpoint, so that the bitmaps are not searched at each. */
+  private mayBeAtRest = true;
   private writesBegun = 0;
   private writesEnded = 0;
   /** The metadata may say that only `failedWrites` are in doubt. */
@@ -144,7 +148,7 @@ export class RedundantArray implements Session {
     if (this.context.readOnly) return false;
     // A member that still owes keeps the array from ending clean, below.
     await this.memberSet.pay().catch(ignore);
-    await this.checkpoint(true);
+    await this.checkpoint(true).finally(() => this.context.underWay.end());
     if (!this.metadata.isOnDisks || this.state.members.some(({ owes }) => owes)) return false;
     await this.metadata.end();
     return true;
@@ -154,6 +158,7 @@ export class RedundantArray implements Session {
     this.isRunning = false;
     this.timer?.cancel();
     void this.sync.stop();
+    this.context.underWay.end();
     this.metadata.abandon();
     // Reads may have shown them.
     if (this.state.members.some(({ owes }) => owes)) this.options.onLoss();
@@ -229,6 +234,10 @@ export class RedundantArray implements Session {
     const [start, end] = scheme.spanOf(change.offset, change.length);
     if (!this.timer) this.wake();
     state.intent.marksAhead = state.isWhole;
+    const { underWay } = this.context;
+    if (this.mayBeAtRest && this.options.notesWrites && !underWay.isKept && this.isSaved && state.isAtRest)
+      underWay.begin();
+    this.mayBeAtRest = false;
     await state.intent.during(start, end, async () => {
       this.writesBegun++;
       const held = state.lock.acquire(start, end);
@@ -237,7 +246,12 @@ export class RedundantArray implements Session {
         if (this.isNarrowed) await this.widen();
         if (!state.isAllUp) state.missed.add(start, end);
         invariant(state.intent.marked.covers(start, end), 'a region was to be written with no mark', this.context);
+        const onWritten = underWay.add(start, end);
         await scheme.write(memberSet, change);
+        onWritten?.();
+      } catch (error) {
+        underWay.end();
+        throw error;
       } finally {
         this.writesEnded++;
         state.lock.release(held);
@@ -297,6 +311,7 @@ export class RedundantArray implements Session {
         if (state.isWhole) state.missed.remove(0, size);
       }
       await this.save();
+      this.mayBeAtRest = true;
       // Only now may a status say that the sync is over: its user may drop a member at once.
       state.isResyncUnrecorded = false;
       for (const member of members) member.isUnrecorded = false;
@@ -333,6 +348,7 @@ export class RedundantArray implements Session {
     if (isSweepDue && !state.intent.marked.isEmpty) await this.sweep().catch(retriedLater);
     if (!this.isSaved) await this.save().catch(retriedLater);
     if (this.memberSet.failing.size > 0) await this.retryFailing().catch(retriedLater);
+    if (state.intent.marked.isEmpty) context.underWay.end();
     // A member that hangs must not hold up a suspend.
     for (const member of state.members) if (this.mayReturn(member)) void this.readmit(member);
   }

@@ -78,6 +78,7 @@ export class MemberSet {
 
   /** Resolves with false if the array cannot do without them. They then stay. */
   leaveOut(given: Faults): Promise<boolean> {
+    this.context.underWay.end();
     return this.turn.run(async () => {
       const { state } = this;
       if (this.isStoppedBy(given)) return false;

@@ -1,4 +1,5 @@
 import { SECTOR } from '../../../block/block-device.js';
+import type { Range } from '../../../block/overlay.js';
 import { RangeLock } from '../../../block/range-lock.js';
 import { RegionSet } from '../../../block/region-set.js';
 import { WriteIntent } from '../../../block/write-intent.js';
@@ -100,6 +101,21 @@ export class ArrayState {
 
   isSettled(start: number, end: number): boolean {
     return end <= this.freshFrom && !this.torn.overlaps(start, end);
+  }
+
+  /** Whether a crash now would leave nothing half written. */
+  get isAtRest(): boolean {
+    const isSound = ({ owes, isUp, losses }: Member): boolean => !owes && !(isUp && losses.hasLoss);
+    return this.intent.marked.isEmpty && this.torn.isEmpty && this.savedTorn.isEmpty && this.members.every(isSound);
+  }
+
+  /** The members have all that they acknowledged before a kill, and only writes to these ranges were under way. */
+  limitTears(ranges: readonly Range[]): void {
+    const underWay = new RegionSet(this.torn.size, this.torn.unit);
+    for (const { start, end } of ranges) underWay.add(start, end);
+    this.torn.removeAll(underWay.inverse());
+    this.savedTorn = this.torn.copy();
+    this.changes++;
   }
 
   /** What was not flushed may be on some members only. */

@@ -1,5 +1,6 @@
 import { SECTOR } from '../../../block/block-device.js';
 import { factsOf } from '../../../block/handle.js';
+import type { Range } from '../../../block/overlay.js';
 import { BITMAP_AT, bitmapBytes, encodePlace, ParityLayout, readSuperblock } from '../../../formats/raid/index.js';
 import { at, invalid } from '../../../runtime/errors.js';
 import type { Arguments } from '../../../target-api/arguments.js';
@@ -162,6 +163,10 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
     return this.live?.holdsNoWrites ?? false;
   }
 
+  limitTears(ranges: readonly Range[]): void {
+    this.live?.state.limitTears(ranges);
+  }
+
   redundancy(): Redundancy | undefined {
     return this.known?.redundancy();
   }
@@ -237,6 +242,7 @@ class Raid extends SessionTarget<RedundantArray> implements Target {
       minRate: line.rate('min_recovery_rate'),
       maxRate: line.rate('max_recovery_rate'),
       onLoss: this.onLoss,
+      notesWrites: metadata.isOnDisks,
       sweepMs: line.number('daemon_sleep')! * TICK_MS || SWEEP_MS,
     };
     const array = new RedundantArray(metadata, scheme, options, context);
