@@ -9,6 +9,8 @@ import type { Debt } from './unflushed.js';
  */
 export type Finding = 'present' | 'older' | 'zeros' | 'other';
 
+const WORST_FIRST: readonly Finding[] = ['other', 'zeros', 'older', 'present'];
+
 /** Acknowledged content that the disk may lack. Reads see it, and no flush succeeds before it is written or given up. */
 export class Debts {
   readonly owed = new Overlay<Debt>();
@@ -59,13 +61,23 @@ export class Debts {
   }
 }
 
-/** Zeros count as ours only if a `late` write would have put them there. */
-export function compare(debt: Debt, found: Buffer, older: readonly Patch[], late: readonly Patch[]): [Debt, Finding][] {
+/** Zeros count as ours only if a `late` write would have put them there. A large sector counts as its worst part. */
+export function compare(
+  debt: Debt,
+  found: Buffer,
+  older: readonly Patch[],
+  late: readonly Patch[],
+  sectorSize: number,
+): [Debt, Finding][] {
   const judge = (at: number, sector: Buffer): Finding => {
     if (isFrom(debt, at, sector)) return 'present';
     if (late.some((write) => isFrom(write, at, sector))) return 'older';
     if (older.some((version) => version.data && isFrom(version, at, sector)) && !isZero(sector)) return 'older';
     return isZero(sector) ? 'zeros' : 'other';
   };
-  return runsOf(debt.start, found, judge).map((run) => [clip(debt, run), run.verdict]);
+  const judgeWhole = (at: number, sector: Buffer): Finding => {
+    const parts = runsOf(at, sector, judge);
+    return WORST_FIRST.find((finding) => parts.some(({ verdict }) => verdict === finding))!;
+  };
+  return runsOf(debt.start, found, judgeWhole, sectorSize).map((run) => [clip(debt, run), run.verdict]);
 }

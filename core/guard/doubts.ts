@@ -1,4 +1,4 @@
-import { isZero, KiB, MiB, roundDown, SECTOR } from '../block/block-device.js';
+import { isZero, KiB, MiB, roundDown, roundUp, SECTOR } from '../block/block-device.js';
 import { clip, overlaps, Overlay, type Patch, type Range, withOwnBytes } from '../block/overlay.js';
 import type { RangeLock } from '../block/range-lock.js';
 import type { Clock, Timer } from '../runtime/environment.js';
@@ -28,6 +28,7 @@ export interface DoubtsHost {
   /** As `RingStore` has it. */
   now(): number;
   order: RangeLock;
+  sectorSize(): number;
   /** `needsReview` has become true. */
   onReviewDue(): void;
 }
@@ -142,8 +143,10 @@ export class Doubts {
     for (const write of late) {
       const { start, data } = clip(whole, write);
       const isBare = (at: number, sector: Buffer): boolean =>
-        !isFrom(write, at, sector) && this.shielded.within({ start: at, end: at + sector.length }).length === 0;
-      for (const run of runsOf(start, data!, isBare)) if (run.verdict) this.shield(clip(whole, run));
+        runsOf(at, sector, (from, part) => isFrom(write, from, part)).some(({ verdict }) => !verdict) &&
+        this.shielded.within({ start: at, end: at + sector.length }).length === 0;
+      for (const run of runsOf(start, data!, isBare, this.host.sectorSize()))
+        if (run.verdict) this.shield(clip(whole, run));
     }
   }
 
@@ -157,9 +160,11 @@ export class Doubts {
       if (verdict === 'other') strangers.put({ ...block, content: 'zeros', data: undefined });
     }
     const repairs = new Overlay();
+    const sectorSize = this.host.sectorSize();
     for (const run of runs) {
       if (run.verdict !== 'late' && run.verdict !== 'late zeros') continue;
-      repairs.put(clip(patch, run));
+      const whole = { start: roundDown(run.start, sectorSize), end: roundUp(run.end, sectorSize) };
+      repairs.put(clip(patch, strangers.within(whole).length > 0 ? run : whole));
       if (run.verdict === 'late zeros') for (const block of strangers.within(run)) repairs.erase(block);
     }
     return repairs.first(Infinity);

@@ -38,6 +38,7 @@ export interface GuardedDisk {
   readonly contact: Contact;
   readonly ring: Ring;
   readonly sequence: number;
+  readonly sectorSize: number;
   send<T>(route: Route, bytes: number, attempt: (device: PathDevice) => Promise<T>): Promise<T>;
   put(route: Route, patch: Debt, kind: WriteKind | undefined, isStillWanted: () => boolean): Promise<void>;
   look(route: Route, range: Range): Promise<{ found: Buffer; device: PathDevice }>;

@@ -9,6 +9,7 @@ import { type Ticket, withdrawnOr, type WriteGuard } from './write-guard.js';
  * could undo each other, and a late one would carry old bytes of its neighbours that the guard knows nothing of.
  */
 export function guardedIo(guard: WriteGuard, route: Route, sectorSize: number): BlockIo {
+  guard.sectorSize = Math.max(guard.sectorSize, sectorSize);
   return sectorSize > SECTOR ? new LargeSectors(guard, route, sectorSize) : new GuardedIo(guard, route);
 }
 

@@ -96,7 +96,13 @@ export class Repairs {
     const seen = await guard.look(route, debt).catch(unlessUnreadable);
     const mayBeSent = !debt.isOrphan;
     if (!seen) return void found[mayBeSent ? 'older' : 'other'].push(debt);
-    const findings = compare(debt, seen.found, guard.unflushed.versionsOf(debt), guard.doubts.lateIn(debt));
+    const findings = compare(
+      debt,
+      seen.found,
+      guard.unflushed.versionsOf(debt),
+      guard.doubts.lateIn(debt),
+      guard.sectorSize,
+    );
     const isLeased = mayBeSent && !debt.isInherited && guard.isLeased(debt);
     for (const [part, finding] of findings) {
       if (finding === 'present') this.keep(part, seen.device);

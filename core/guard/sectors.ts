@@ -20,13 +20,15 @@ export function runsOf<Verdict>(
   start: number,
   found: Buffer,
   judge: (at: number, sector: Buffer) => Verdict,
+  sectorSize = SECTOR,
 ): Run<Verdict>[] {
   const runs: Run<Verdict>[] = [];
-  for (let from = 0; from < found.length; from += SECTOR) {
-    const verdict = judge(start + from, found.subarray(from, from + SECTOR));
+  for (let from = 0; from < found.length; from += sectorSize) {
+    const sector = found.subarray(from, from + sectorSize);
+    const verdict = judge(start + from, sector);
     const last = runs.at(-1);
-    if (last?.verdict === verdict) last.end += SECTOR;
-    else runs.push({ start: start + from, end: start + from + SECTOR, verdict });
+    if (last?.verdict === verdict) last.end += sector.length;
+    else runs.push({ start: start + from, end: start + from + sector.length, verdict });
   }
   return runs;
 }

@@ -62,6 +62,8 @@ export class WriteGuard implements GuardedDisk {
   readonly ring: Ring;
   /** Counts the writes that were acknowledged. */
   sequence = 0;
+  /** It keeps its own writes to whole sectors too, for the reasons that `guardedIo` gives. */
+  sectorSize = SECTOR;
   /** Counts those of all paths. */
   private hangUps = 0;
   private readonly lastHangUp = new WeakMap<PathDevice, number>();
@@ -87,6 +89,7 @@ export class WriteGuard implements GuardedDisk {
     this.doubts = new Doubts(this.ring, {
       clock,
       order: this.order,
+      sectorSize: () => this.sectorSize,
       now: () => rings.store.now(),
       onReviewDue: () => this.settler.inBackground(),
     });
@@ -225,7 +228,14 @@ export class WriteGuard implements GuardedDisk {
     );
   }
 
-  async changeRange(route: Route, from: number, to: number, content: Patch['content'], ticket?: Ticket): Promise<void> {
+  /** All steps share one ticket, so that none follows once the client has gone. */
+  async changeRange(
+    route: Route,
+    from: number,
+    to: number,
+    content: Patch['content'],
+    ticket = this.ticketFor({ start: from, end: to }),
+  ): Promise<void> {
     for (let start = from, end; start < to; start = end) {
       end = Math.min(to, roundDown(start, MAX_RANGE) + MAX_RANGE);
       await this.change(route, { start, end, content, data: undefined }, undefined, ticket);

@@ -1,5 +1,5 @@
 import { StackError } from '../../dist/core/runtime/errors.js';
-import { blockOf, rigTest, textAt } from './rig.js';
+import { BLOCK, blockOf, rigTest, textAt } from './rig.js';
 
 rigTest('a write that waits for a path is not sent after a reload, once its client has gone', async (t, rig) => {
   const path = rig.disk();
@@ -17,4 +17,20 @@ rigTest('a write that waits for a path is not sent after a reload, once its clie
   await rig.clock.sleep(3000);
   t.is(await textAt(rig.disks[0], 0), 'zeros');
   await writing;
+});
+
+rigTest('a long zeroing goes no further once its client has gone', async (t, rig) => {
+  const step = 128 * 2 ** 20;
+  const sectors = step / 512 + 8;
+  const path = rig.disk(sectors);
+  await rig.create(`0 ${sectors} linear ${path} 0`);
+  const [disk] = rig.disks;
+  disk.distanceMs = 100;
+  const { handle, close } = rig.open();
+  const zeroing = t.throwsAsync(handle.writeZeroes(step - BLOCK, 2 * BLOCK, true), { code: 'ESHUTDOWN' });
+  await rig.clock.sleep(50);
+  close();
+  blockOf('theirs').copy(disk.bytes, step);
+  await zeroing;
+  t.is(await textAt(disk, step), 'theirs');
 });

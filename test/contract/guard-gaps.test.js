@@ -137,3 +137,42 @@ mapTest(
   },
   BLOCK,
 );
+
+mapTest(
+  'large sectors that lack only parts of a write get it whole, down any path',
+  'multibus',
+  async (t, rig, disk, client) => {
+    const data = Buffer.alloc(16 * BLOCK);
+    for (let at = 0; at < data.length; at += 1024) data.fill('ours', at, at + 512);
+    await client.write(BLOCK, data);
+    await rig.cutOff();
+    rig.loseCaches();
+    await rig.clock.sleep(5000);
+    disk.distanceMs = 5;
+    rig.revive();
+    await client.flush();
+    t.true(data.equals(disk.bytes.subarray(BLOCK, BLOCK + data.length)));
+  },
+  BLOCK,
+);
+
+mapTest(
+  'a late write that differs in part of a large sector is repaired with the whole sector',
+  'failover',
+  async (t, rig, disk, client) => {
+    const [first, second] = rig.gateways;
+    const newer = blockOf('late').fill('newer', 0, 512);
+    first.freeze();
+    await client.write(BLOCK, blockOf('late'));
+    await client.write(BLOCK, newer);
+    await client.flush();
+    // A part would be merged below the guard, which could not undo the rest if that too landed late.
+    const lengths = [];
+    for (const gateway of [first, second]) gateway.onPartialWrite = (length) => lengths.push(length);
+    first.revive();
+    await rig.clock.sleep(5000);
+    t.true(newer.equals(disk.bytes.subarray(BLOCK, 2 * BLOCK)));
+    t.deepEqual(lengths, []);
+  },
+  BLOCK,
+);

@@ -15,6 +15,8 @@ export class SimulatedGateway {
   /** For connections made from now on. */
   readOnly = false;
   sectorSize = undefined;
+  /** Told of a write that its connection has to merge into a large sector. */
+  onPartialWrite = () => {};
   /** The next read has a wrong byte in each sector, which the disk does not hold. */
   garblesNextRead = false;
   /** The next flush loses the disk's cache, and is the only one to say so. */
@@ -182,6 +184,10 @@ export class SimulatedGateway {
       const realigned = new Realigned({ ...connection }, sectorSize);
       for (const name of ['read', 'write', 'writeZeroes', 'discard'])
         connection[name] = realigned[name].bind(realigned);
+      connection.write = (offset, data) => {
+        if (offset % sectorSize !== 0 || data.length % sectorSize !== 0) this.onPartialWrite(data.length);
+        return realigned.write(offset, data);
+      };
     }
     this.#connections.add(connection);
     return connection;
