@@ -188,7 +188,9 @@ export class TableBuilder {
       openMember: opener(this.openMember.bind(this)),
       underWay: owner.ring.underWay,
       guardOfPaths: () => this.guardOf(line, uses),
-      onLease(isInherited) {
+      onLease(found) {
+        const isInherited = found === 'inherited';
+        if (found === 'abandoned' && owner.isComingUp) services.contract.rings.losses.addForeign(ringNameOf(owner));
         if (!isInherited) services.contract.rings.overtake(ringNameOf(owner), EVERYTHING);
         if (owner.isComingUp) table.hasInheritedLeases = isInherited && table.hasInheritedLeases !== false;
       },

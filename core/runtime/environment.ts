@@ -25,8 +25,8 @@ export interface Environment {
   leaseGate?: LeaseGate | undefined;
   /** Set for a table line. It stops that line's device. */
   failStop?: FailStop | undefined;
-  /** Told each time that a lease is taken. It `isInherited` if the disk showed it just as this daemon's folder left it held. */
-  onLease?(isInherited: boolean): void;
+  /** Told each time that a lease is taken. It is `inherited` if this daemon's folder left it held, and `abandoned` if another's did. */
+  onLease?(found: 'free' | 'inherited' | 'abandoned'): void;
   /** Told each time that a lease is wanted: whether its header shows that nobody else has written since this daemon's folder did. */
   onHead?(isAsLeft: boolean): void;
   /** Whether a lease must stay on the disk, as the proof that writes in a crash ring may still be carried out. */

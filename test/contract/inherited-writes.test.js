@@ -1,5 +1,6 @@
 // What a killed daemon leaves of its writes goes to the right disk, or is reported.
 import { SimulatedDisk } from '../simulation/disk.js';
+import { succeeds } from '../support/failures.js';
 import { BLOCK, blockOf, rigTest, textAt } from './rig.js';
 
 const serve = async (gateway, disk) => {
@@ -105,3 +106,25 @@ rigTest('a loss that is found two restarts later is not told to a process that b
   await t.notThrowsAsync(rig.connect('late', first, 1).flush());
   await t.throwsAsync(rig.connect('early', first, 0).flush(), { code: 'EIO' });
 });
+
+for (const end of ['kill', 'stop']) {
+  rigTest(
+    `a TCP client that moves to another host after a ${end} hears of a loss if it can have one`,
+    async (t, rig) => {
+      const table = `0 2048 snapshot ${rig.disk()} ${rig.disk(4096)} P 8`;
+      const peer = { id: '192.0.2.1' };
+      await rig.dm.create('top', table);
+      await rig.mapper.open('top', peer).handle.write(0, blockOf('unflushed'));
+      await rig.machine[end]();
+      const other = await rig.neighbour();
+      await other.dm.create('top', table);
+      const flush = (who) => succeeds(other.mapper.open('top', who).handle.flush());
+      t.is(await flush(peer), end === 'stop');
+      t.true(await flush({ id: 'local', startedAt: 0 }));
+      await other.dm.suspend('top');
+      await rig.clock.sleep(300_000);
+      await other.dm.resume('top');
+      t.true(await flush({ id: '192.0.2.2' }));
+    },
+  );
+}

@@ -363,7 +363,9 @@ export class Lease implements Provable {
     const isRepeated = recordIn(head, format.place)?.epoch === this.epoch;
     if (!this.isAsFound(head)) throw this.isAnothers(head) ? this.swapped() : inUse(format, head);
     // Before the claim hides who was there.
-    environment.onLease?.(before !== undefined && holder.wasLeftHeld(before.epoch, before.count));
+    environment.onLease?.(
+      !before ? 'free' : holder.wasLeftHeld(before.epoch, before.count) ? 'inherited' : 'abandoned',
+    );
     this.plain = format.place.strip(sectorIn(head, format.place));
     await this.write(this.plain, 'lease').catch((error: unknown) => {
       if (!this.loss) this.sureUntil = asked + HEARTBEAT_MS;

@@ -23,6 +23,8 @@ interface Loss extends Writers {
   /** Other names under which it is told. */
   heirs?: string[];
   foundAt: number;
+  /** It concerns only the connections of the first minutes. */
+  isBrief?: true | undefined;
   told: string[];
 }
 
@@ -76,6 +78,13 @@ export class CrashLosses {
     this.add(name, { ...this.earlier, latestStart });
   }
 
+  /** Another host has died with the device, and a client that we know only by its address may come over from there. */
+  addForeign(name: string): void {
+    this.saved.losses = this.saved.losses.filter((loss) => !loss.isBrief || (loss.name !== name && !this.isOld(loss)));
+    this.keep({ latestStart: -1, addresses: [EVERYTHING], name, foundAt: this.store.now(), told: [], isBrief: true });
+    this.save();
+  }
+
   /** The losses of those devices and disks concern `heir` too, also once it no longer maps to them. */
   passOn(names: ReadonlySet<string>, heir: string): void {
     const losses = this.saved.losses.filter((loss) => isAbout(loss, names) && !isAbout(loss, new Set([heir])));
@@ -109,8 +118,8 @@ export class CrashLosses {
   tell(peer: Peer, device: string, namesUnder: () => Set<string>, heard: WeakSet<object>): boolean {
     const key = `${peer.id} ${device}`;
     const isNews = (loss: Loss): boolean => {
-      if (heard.has(loss) || !isAmong(peer, loss)) return false;
-      return !loss.told.includes(key) || (!('startedAt' in peer) && this.store.now() < loss.foundAt + RECONNECT_MS);
+      if (heard.has(loss) || !isAmong(peer, loss) || (loss.isBrief && this.isOld(loss))) return false;
+      return !loss.told.includes(key) || (!('startedAt' in peer) && !this.isOld(loss));
     };
     const candidates = this.saved.losses.filter(isNews);
     if (candidates.length === 0) return false;
@@ -130,14 +139,18 @@ export class CrashLosses {
   }
 
   get isEmpty(): boolean {
-    return this.saved.losses.length + this.saved.unheard.length === 0;
+    return this.saved.unheard.length === 0 && this.saved.losses.every((loss) => loss.isBrief && this.isOld(loss));
+  }
+
+  private isOld({ foundAt }: Loss): boolean {
+    return this.store.now() >= foundAt + RECONNECT_MS;
   }
 
   private keep(loss: Loss): void {
     const { losses } = this.saved;
     losses.push(loss);
     if (losses.length > MAX_LOSSES)
-      losses.splice(0, Infinity, { ...losses.at(-1)!, ...this.saved.writers, name: EVERYTHING });
+      losses.splice(0, Infinity, { ...losses.at(-1)!, ...this.saved.writers, name: EVERYTHING, isBrief: undefined });
   }
 
   private save(): void {

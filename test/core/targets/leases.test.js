@@ -247,7 +247,7 @@ test('a lease is inherited only as the last run left it', (t) => {
   const notes = new Map();
   const take = async (holder = new LeaseHolder(undefined, notes)) => {
     let isInherited;
-    const onLease = (value) => (isInherited = value);
+    const onLease = (found) => (isInherited = found === 'inherited');
     const lease = new Lease({ kind: 'test', place: LAST_SECTOR }, disk, { ...world.environment, holder, onLease });
     await lease.inspect();
     await lease.take();
