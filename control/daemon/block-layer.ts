@@ -36,6 +36,7 @@ function describe(entry: Entry, tables: SavedTables, { contract }: Mapper): Disk
       firstName: tables.firstNameOf(mapped),
       uuid: mapped.uuid,
       suspended: mapped.suspended,
+      volume: mapped.live?.segments[0]?.type === 'vdo' ? mapped.identity : undefined,
     },
   };
 }

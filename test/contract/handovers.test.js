@@ -1,5 +1,7 @@
 // What tells a client that reconnects whether another writer has had its device.
 import test from 'ava';
+import { Handovers } from '../../dist/core/mapper/devices/handovers.js';
+import { Stacked } from '../../dist/core/mapper/tables/stacked.js';
 import { FULL } from '../support/tiers.js';
 import { Pair } from './pair.js';
 import { targetsWithWrites } from './recipes.js';
@@ -42,3 +44,18 @@ for (const type of targetsWithWrites())
     const pair = new Pair();
     return pair.machine.run(restartsAndHandovers(t, pair, type));
   });
+
+test('an earlier handover of a device does not hide a later one below it', (t) => {
+  const handovers = new Handovers('life');
+  const stacked = (name, ...lowers) =>
+    Object.assign(Object.create(Stacked.prototype), {
+      name,
+      table: { dependencies: new Map(lowers.map((device) => [device.name, { device }])) },
+    });
+  const markOfTop = () => handovers.markOf(stacked('top', stacked('first'), stacked('second')));
+  for (const name of ['first', 'second', 'top']) handovers.watch({ name })(false);
+  const before = markOfTop();
+  t.is(markOfTop(), before);
+  handovers.watch({ name: 'second' })(false);
+  t.not(markOfTop(), before);
+});

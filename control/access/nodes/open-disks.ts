@@ -11,9 +11,10 @@ import { newPeerId } from '../../../core/runtime/peer.js';
 import { SECTOR } from '../../../core/runtime/units.js';
 import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
 import { presentPath, type SocketPath } from '../../ioctl/client/socket-channel.js';
-import { type DiskInfo, hasChangedHands, type Inventory } from '../../ioctl/codec/block-layer.js';
+import type { DiskInfo, Inventory } from '../../ioctl/codec/block-layer.js';
 import { findAgain } from '../../ioctl/codec/find-again.js';
 import type { DaemonView } from './daemon-view.js';
+import { HandoverWatch } from './handover-watch.js';
 
 export const LOOP_CONTROL = '10:237';
 
@@ -41,12 +42,9 @@ export class OpenDisk extends Forwarder {
   private known: DiskInfo | undefined;
   private sighting: { inventory: Inventory; info: DiskInfo | undefined } | undefined;
   private lostAt: number | undefined;
-  /** As it was when requests were last let through. */
-  private handover: DiskInfo['handover'];
+  private readonly watch: HandoverWatch;
   /** Set from a loss of the connection until the device has shown who has had it. */
   private isInDoubt = false;
-  /** Set for good once another writer may have had the device. */
-  private isOvertaken = false;
 
   constructor(
     public number: string,
@@ -56,6 +54,7 @@ export class OpenDisk extends Forwarder {
     private readonly retryBudgetMs: number,
   ) {
     super();
+    this.watch = new HandoverWatch(view);
   }
 
   /** While the device is on its way back, that is what it last was. The kernel answers reads past a size by itself. */
@@ -77,7 +76,7 @@ export class OpenDisk extends Forwarder {
 
   /** Whether that number leads to this device now. */
   isAt(number: string): boolean {
-    if (this.isOvertaken) return false;
+    if (this.watch.isOvertaken) return false;
     if (!this.known) return number === this.number;
     return number === this.present?.number && (!this.connection || number === this.number);
   }
@@ -102,7 +101,7 @@ export class OpenDisk extends Forwarder {
 
   /** For a server that takes the place of one which had seen that. */
   succeed(handover: DiskInfo['handover']): void {
-    this.handover = handover;
+    this.watch.handover = handover;
     this.isInDoubt = true;
   }
 
@@ -123,8 +122,8 @@ export class OpenDisk extends Forwarder {
   protected async forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     if (kind === 'write' || kind === 'discard') this.changedAt = Date.now();
     for (;;) {
-      if (this.isOvertaken) throw new StackError('EIO', 'another writer has had the device; open it again');
-      if (!this.connection) await this.connect();
+      if (!this.connection && !this.watch.isOvertaken) await this.connect();
+      if (this.watch.isOvertaken) throw new StackError('EIO', 'another writer has had the device; open it again');
       const { connection } = this;
       if (!connection) throw new StackError('EIO', `${this.number} is closed`);
       if (this.isInDoubt) {
@@ -152,12 +151,7 @@ export class OpenDisk extends Forwarder {
 
   /** The verdict must be kept even if nothing is asked of this daemon, since the next one no longer knows. */
   judge(): void {
-    const info = this.isInDoubt && this.connection && this.present;
-    if (!info || info.handover === null) return;
-    const { handover } = info;
-    this.isInDoubt = false;
-    this.isOvertaken ||= hasChangedHands(this.handover, handover);
-    this.handover = handover;
+    if (this.known && this.watch.look(this.present, this.isInDoubt) && this.connection) this.isInDoubt = false;
   }
 
   /** A device that comes back suspended reads its disks only at its resume. */
@@ -179,7 +173,7 @@ export class OpenDisk extends Forwarder {
       `${info.number} ${this.client}`,
     ).connect(options);
     this.number = info.number;
-    if (!this.known) this.handover = info.handover;
+    if (!this.known) this.watch.look(info, false);
     this.known = info;
     this.judge();
     if (this.users === 0) await this.close();

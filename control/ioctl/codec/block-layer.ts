@@ -32,7 +32,9 @@ export interface DiskInfo {
   discards: boolean;
   /** The numbers of the devices that its tables use. */
   lowers: string[];
-  mapped?: { name: string; firstName: string; uuid: string; suspended: boolean } | undefined;
+  /** `volume` is the identity of a volume, whose name stack.ini may give to another. */
+  mapped?:
+    { name: string; firstName: string; uuid: string; suspended: boolean; volume?: string | undefined } | undefined;
   /**
    * Empty unless another writer may have had it before it came up, and then new each time. It is null while that is not
    * known yet, and unset by earlier releases.

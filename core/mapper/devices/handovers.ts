@@ -5,7 +5,7 @@ const MAX_LINES = 4096;
 /** What the leases of one table line showed as its device came up. */
 interface Arrival {
   readonly name: string;
-  readonly mark: string;
+  readonly count: number;
   isAsLeft: boolean;
 }
 
@@ -16,7 +16,7 @@ interface Arrival {
 export class Handovers {
   /** By name, since an attempt that fails may have hidden the signs from the next. */
   private readonly arrivals: Arrival[] = [];
-  private readonly marks = new WeakMap<Stacked, string>();
+  private readonly latest = new WeakMap<Stacked, number>();
   private count = 0;
 
   /** No other daemon has that `life`. */
@@ -27,19 +27,28 @@ export class Handovers {
     let arrival: Arrival | undefined;
     return (isAsLeft) => {
       if (arrival) return void (arrival.isAsLeft ||= isAsLeft);
-      arrival = { name: device.name, mark: `${this.life}.${++this.count}`, isAsLeft };
+      arrival = { name: device.name, count: ++this.count, isAsLeft };
       if (!isAsLeft && this.arrivals.push(arrival) > MAX_LINES) this.arrivals.shift();
     };
   }
 
   /** Empty if nobody else has had it or a device below, and otherwise new each time. Ask once it has come up. */
   markOf(device: Stacked): string {
-    const known = this.marks.get(device);
+    const count = this.latestUnder(device);
+    return count === 0 ? '' : `${this.life}.${count}`;
+  }
+
+  /** An earlier arrival must not hide a later one, on a device that has been evicted and is back. */
+  private latestUnder(device: Stacked): number {
+    const known = this.latest.get(device);
     if (known !== undefined) return known;
-    const own = this.arrivals.findLast(({ name, isAsLeft }) => name === device.name && !isAsLeft)?.mark;
+    const own = this.arrivals.findLast(({ name, isAsLeft }) => name === device.name && !isAsLeft)?.count ?? 0;
     const lowers = [...(device.table?.dependencies.values() ?? [])].map((entry) => entry.device);
-    const mark = own ?? lowers.map((lower) => (lower instanceof Stacked ? this.markOf(lower) : '')).find(Boolean) ?? '';
-    this.marks.set(device, mark);
-    return mark;
+    const count = lowers.reduce(
+      (most, lower) => Math.max(most, lower instanceof Stacked ? this.latestUnder(lower) : 0),
+      own,
+    );
+    this.latest.set(device, count);
+    return count;
   }
 }
