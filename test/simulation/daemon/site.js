@@ -27,7 +27,10 @@ export class Site {
       machine.addStorage('far', (this.volumeOn?.includes('far') ? 64 : 32) * MiB, ['far']).isBare = true;
     }
     if (random.chance(0.25)) machine.addStorage('spare', 64 * MiB, ['sde']);
-    if (machine.hasLargeSectors) for (const gateway of Object.values(machine.gateways)) gateway.sectorSize = 4096;
+    for (const gateway of machine.hasLargeSectors ? Object.values(machine.gateways) : []) {
+      gateway.sectorSize = 4096;
+      gateway.onPartialWrite = () => machine.spawn(Promise.reject(new Error('a sector was merged below its guard')));
+    }
     for (const storage of Object.values(machine.storage)) {
       const word = storage.isBare ? 'nbd://gateway/far' : `/dev/mapper/${storage.name}`;
       const { name } = storage;
