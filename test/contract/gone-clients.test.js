@@ -34,3 +34,20 @@ rigTest('a long zeroing goes no further once its client has gone', async (t, rig
   await zeroing;
   t.is(await textAt(disk, step), 'theirs');
 });
+
+rigTest('a write through another device waits for the zeroing of a client that has gone', async (t, rig) => {
+  const sectors = 8192;
+  const last = 512 * sectors - BLOCK;
+  const key = 'ab'.repeat(16) + 'cd'.repeat(16);
+  const crypt = await rig.create(`0 ${sectors} crypt aes-xts-plain64 ${key} 0 ${rig.disk(sectors)} 0`);
+  await rig.create(`0 ${sectors} linear ${crypt} 0`);
+  rig.disks[0].distanceMs = 100;
+  const { handle, close } = rig.open();
+  const zeroing = Promise.allSettled([handle.writeZeroes(0, 512 * sectors, true)]);
+  await rig.clock.sleep(150);
+  close();
+  const successor = rig.connect('second', crypt);
+  await successor.write(last, blockOf('newer'));
+  await zeroing;
+  t.is(await textAt(successor, last), 'newer');
+});

@@ -93,7 +93,7 @@ function isHotZone({ name, suspended }: Stacked): boolean {
   return suspended && /-hotzone-(forward|backward)$/.test(name);
 }
 
-function collides(one: Reach, other: Reach): boolean {
+export function collides(one: Reach, other: Reach): boolean {
   const isBeside = !!one.lane && one.lane.of === other.lane?.of && one.lane.index !== other.lane.index;
   return overlaps(one, other) && !isBeside;
 }

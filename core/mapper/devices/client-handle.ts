@@ -8,7 +8,7 @@ import { KiB } from '../../runtime/units.js';
 import type { Written } from '../facts/index.js';
 import type { Reach, Reachable, Refusal } from './claims.js';
 import type { Contract, Writer } from './contract.js';
-import type { Request } from './gate.js';
+import { changes as isChange, type Request } from './gate.js';
 import { MappedDevice } from './mapped-device.js';
 
 /** A smaller write is cheaper to copy. */
@@ -94,7 +94,7 @@ export class ClientHandle extends Handle implements Writer {
     const unfinished = this.unfinished().map(({ offset, length }) => ({ start: offset, end: offset + length }));
     this.forgetChanges();
     if (lower instanceof MappedDevice)
-      for (const request of this.requests) if (!request.isOrphan) lower.gate.adopt(request);
+      for (const request of this.requests) if (!request.isOrphan) this.orphan(lower, request);
     if (changed.length === 0) return;
     contract.abandon(opened, changed, unfinished);
     // So that little is left to lose. A failure waits for the next opener.
@@ -107,6 +107,11 @@ export class ClientHandle extends Handle implements Writer {
     if (kind === 'write' || kind === 'discard') {
       // A durable write that was lost is made again, and by then another host may have written there.
       if (this.isClosed) return Promise.reject(new StackError('ESHUTDOWN', 'its client has gone'));
+      const { orphans } = this.contract;
+      const earlier = orphans.isEmpty
+        ? undefined
+        : orphans.inTheWayOf(this.opened, { start: offset, end: offset + length });
+      if (earlier) return earlier.then(() => this.forward(kind, offset, length, operation));
       if (!this.hasWritten) this.contract.rings.losses.noteWriter(this.peer);
       this.hasWritten = true;
       this.noteChange(offset, offset + length);
@@ -122,8 +127,14 @@ export class ClientHandle extends Handle implements Writer {
     });
   }
 
+  private orphan({ gate }: MappedDevice, request: Request): void {
+    const range = { start: request.offset, end: request.offset + request.length };
+    if (isChange(request)) request.onEnd = this.contract.orphans.add(this.opened.reach(range));
+    gate.adopt(request);
+  }
+
   private unfinished(): Request[] {
-    return [...this.requests].filter(({ kind }) => kind === 'write' || kind === 'discard');
+    return [...this.requests].filter(isChange);
   }
 
   private noteChange(start: number, end: number): void {

@@ -9,6 +9,7 @@ import { keepsState, type Segment } from '../tables/footprint.js';
 import type { Stacked } from '../tables/stacked.js';
 import { Claims, type Reach, type Reachable, reachOf, reachOfUse } from './claims.js';
 import { Handovers } from './handovers.js';
+import { Orphans } from './orphans.js';
 
 /** What a daemon hands on to the next. */
 export interface Succession {
@@ -58,6 +59,7 @@ export class Contract {
   readonly rings: Rings;
   readonly guards: Guards;
   readonly handovers: Handovers;
+  readonly orphans = new Orphans();
   /** Set once clients are dropped because the daemon stops. They have not gone: they will be back. */
   isStopping = false;
   /** Each brings up to date whether its device has a loss that a client has yet to hear of. */

@@ -17,13 +17,15 @@ export interface Request {
   turn: HeldRange | undefined;
   /** Its client has gone. */
   isOrphan: boolean;
+  /** For an orphan. */
+  onEnd?: () => void;
   /** Set if a part of this write may have been lost, and no later flush would say so. */
   mustRepeat?: boolean;
   /** Set for a client's change. It is asked when the request's turn has come. */
   refusal: ((request: Request) => Refusal | undefined) | undefined;
 }
 
-function changes({ kind }: Request): boolean {
+export function changes({ kind }: Request): boolean {
   return kind === 'write' || kind === 'discard';
 }
 
@@ -91,6 +93,7 @@ export class Gate {
   leave(request: Request): void {
     if (request.turn) this.order.release(request.turn);
     if (!request.isOrphan) return;
+    request.onEnd?.();
     this.orphanBytes -= costOf(request);
     this.changed.notify();
   }
