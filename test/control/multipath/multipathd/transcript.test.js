@@ -53,6 +53,12 @@ for (const [title, prefix] of [
         `wwid = 1Linux_scsi_debug_200${lun}\nvendor = Linux\nproduct = scsi_debug\nrevision = 0191`;
       const [conf] = /^defaults \{[^]*?(?=^\$ )/m.exec(TRANSCRIPT);
       await site.configure(NAMES.map((name, i) => pathSections([name], identity(i % 2))).join(''), conf).start();
+      // A start that stalls for a second gives out numbers in the order in which paths answer.
+      const firstMinor = () => site.run(['dmsetup', 'info', '-c', '--noheadings', '-o', 'minor', 'mpatha']);
+      if ((await firstMinor()).stdout.trim() !== '0') {
+        await site.run(['stop']);
+        await site.start();
+      }
 
       async function answer(command) {
         const file = /^cat \/etc\/(?:multipath\/)?(.*)/.exec(command)?.[1];
