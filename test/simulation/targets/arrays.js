@@ -153,6 +153,24 @@ class Run {
     this.replaced = undefined;
   }
 
+  /** A member that works is not given up while parity cannot stand in for it. */
+  async dropEarly() {
+    const { host, target } = this;
+    if (
+      !target.latest?.state.needsResync ||
+      target.healthAlert() ||
+      host.disks.some((disk) => disk.condition || disk.isFull || disk.bad.size > 0)
+    )
+      return;
+    await host.dm.suspend('a').catch(expected);
+    const { isWhole, torn } = target.latest.state;
+    if (isWhole && !torn.isEmpty && !target.healthAlert()) {
+      this.note('drop early');
+      await assert.rejects(host.dm.replace('a', this.table().replace(/\S+ \S+$/, '- -')), { code: 'EBUSY' });
+    }
+    await host.dm.resume('a');
+  }
+
   /** With everything mended, it becomes whole, and has all the data. */
   async heal() {
     const { host, contents, clock, shape } = this;
@@ -207,6 +225,7 @@ class Run {
       this.members[this.replaced[0]] = this.replaced[1];
     this.replaced = undefined;
     if (await host.restore()) await this.heal();
+    else if (this.hasParity && random.chance(0.3)) await this.dropEarly();
     for (let round = 0; round < 8; round++) {
       const choice = random.next();
       if (choice < 0.25) await this.hide();

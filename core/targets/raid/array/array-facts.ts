@@ -2,11 +2,12 @@
 //
 // - `prepare` turns a new table, with its words that act once, into facts. From then on only the facts count.
 // - That a member is in sync counts only if a line has held it ever since. After a gap, facts can only refuse a table.
+import { readBytes, SECTOR } from '../../../block/block-device.js';
 import type { Facts, RangeFacts } from '../../../block/facts.js';
 import { factsOf } from '../../../block/handle.js';
 import { decodePlace, encodePlace, holdsSame, type Place } from '../../../formats/raid/index.js';
-import { at, invalid, NotOurs, OlderCopy, Swapped } from '../../../runtime/errors.js';
-import type { LowerDevice, TargetContext } from '../../../target-api/target.js';
+import { at, invalid, NotOurs, OlderCopy, StackError, Swapped } from '../../../runtime/errors.js';
+import { canBeRead, type KeptState, type LowerDevice, type TargetContext } from '../../../target-api/target.js';
 import type { Member } from './member.js';
 import { earlierMemo } from './settings.js';
 import type { ArrayState } from './state.js';
@@ -27,12 +28,27 @@ export interface Rules {
   howToRebuild(index: number): string;
 }
 
+/** The array that last ran in this line of the device, under any table. */
+interface LastRun extends KeptState {
+  state?: ArrayState;
+}
+
+async function stillWorks(member: Member | undefined): Promise<boolean> {
+  if (!member?.isInSync || member.owes || !canBeRead(member.lower!)) return false;
+  // The failure is the answer.
+  return readBytes(member, 0, SECTOR).then(
+    () => true,
+    () => false,
+  );
+}
+
 export class ArrayFacts {
   /** Whether the line's words that act once have acted. */
   isApplied: boolean;
   /** Whether the line has served, so that an outage now is only that. */
   hasRun = false;
   private readonly earlier: ReturnType<typeof earlierMemo>;
+  private readonly lastRun: LastRun;
   private noted: string | undefined;
   private notedId: string | undefined;
 
@@ -42,6 +58,7 @@ export class ArrayFacts {
     private readonly context: TargetContext,
   ) {
     const { known } = context;
+    this.lastRun = context.keep<LastRun>('last run', () => ({ close: async () => {} }));
     this.earlier = earlierMemo(known?.settings);
     // An earlier release saved no memo until the line had begun.
     const isPending = this.earlier ? !this.earlier.isApplied : known?.settings === undefined;
@@ -228,6 +245,7 @@ export class ArrayFacts {
   /** For a table that is about to go live. */
   async prepare(state: ArrayState, standing: Standing, hasSuperblocks: boolean): Promise<void> {
     const { members } = state;
+    await this.requireParityForDropped(members);
     const lacking = members.filter(({ isInSync }) => !isInSync);
     const unwritten = { id: undefined, generation: undefined, isStale: undefined, isBlank: undefined };
     const notes = members.flatMap((member) => {
@@ -249,6 +267,7 @@ export class ArrayFacts {
   /** For an array that runs. Each member that is in sync durably has that `generation`. */
   async note(state: ArrayState, standing: Standing, generation?: number): Promise<void> {
     const { members } = state;
+    this.lastRun.state = state;
     // One that is only away lacks nothing before the next write, which saves its mark first.
     const lacking = members.filter(
       ({ isInSync, catchesUp }) => !isInSync && !(catchesUp && generation === undefined && state.dirty.isEmpty),
@@ -277,6 +296,19 @@ export class ArrayFacts {
 
   placeAt(index: number): string {
     return encodePlace(this.rules.placeOf(index));
+  }
+
+  /** Until a resync has ended, parity cannot stand in for a member, so one that works must stay. */
+  private async requireParityForDropped(members: readonly Member[]): Promise<void> {
+    const { state } = this.lastRun;
+    const hasParity = [4, 5, 6].includes(this.rules.placeOf(0).level);
+    if (!hasParity || !state?.needsResync || !state.isWhole || state.members.length !== members.length) return;
+    for (const { index, lower, isBlank } of members)
+      if ((!lower || isBlank) && (await stillWorks(state.members[index])))
+        throw new StackError(
+          'EBUSY',
+          `the table gives up member ${index}, which has data that parity does not cover yet; wait until the resync has ended`,
+        );
   }
 
   private hasSamePlace(index: number): boolean {
