@@ -69,3 +69,50 @@ rigTest('zeros that a thin device took as a hole stay when its pool gets skip_bl
   await rig.connect('second', 'thin').write(0, blockOf('new'));
   t.is(await textAt(rig.connect('second', 'thin'), 4096), 'zeros');
 });
+
+/** A raid5 whose resync is held up by `frozen`, after a crash. The last of the members is a spare. */
+async function tornRaid5(rig) {
+  const members = Array.from({ length: 4 }, () => `${rig.disk(64)} ${rig.disk(256)}`);
+  await rig.create(`0 512 raid raid5_ls 1 8 3 ${members.slice(0, 3).join(' ')}`);
+  await rig.until('it is in sync', () => / AAA .* idle /.test(rig.mapper.named('raid0').live.targets[0].status()));
+  await rig.dm.message('raid0', 'frozen');
+  await rig.connect().write(4096, blockOf('mine'));
+  await rig.connect().flush();
+  await rig.machine.kill();
+  await rig.start();
+  await rig.until('it runs', () => rig.mapper.named('raid0').live?.targets[0].redundancy());
+  return members;
+}
+
+rigTest('[full] a raid5 gives up a member that works only once its resync has ended', async (t, rig) => {
+  const [first, , third, spare] = await tornRaid5(rig);
+  const rebuilding = `0 512 raid raid5_ls 3 8 rebuild 1 3 ${first} ${spare} ${third}`;
+  for (const table of [rebuilding, `0 512 raid raid5_ls 1 8 3 ${first} - - ${third}`])
+    await t.throwsAsync(rig.dm.replace('raid0', table), { code: 'EBUSY' });
+  t.is(await textAt(rig.connect(), 4096), 'mine');
+  await rig.dm.message('raid0', 'idle');
+  await rig.until('it is in sync', () => / AAA .* idle /.test(rig.mapper.named('raid0').live.targets[0].status()));
+  await rig.dm.replace('raid0', rebuilding);
+  await settled(rig, 'raid0');
+  t.is(await textAt(rig.connect(), 4096), 'mine');
+});
+
+rigTest('[full] a raid5 gives up a dead member before its resync has ended', async (t, rig) => {
+  const [first, , third] = await tornRaid5(rig);
+  rig.disks[3].faults.read = 1;
+  await t.notThrowsAsync(rig.dm.replace('raid0', `0 512 raid raid5_ls 1 8 3 ${first} - - ${third}`));
+});
+
+rigTest('the merge of a snapshot that has overflowed serves the origin, also after a restart', async (t, rig) => {
+  const words = `${rig.disk(256)} ${rig.disk(64)}`;
+  await rig.create(`0 256 snapshot-origin ${words.split(' ')[0]}`);
+  await rig.dm.create('before', `0 256 snapshot ${words} P 8`);
+  await rig.connect().write(0, Buffer.concat(Array(16).fill(blockOf('new'))));
+  await rig.dm.remove('before');
+  await rig.dm.replace('snapshot-origin0', `0 256 snapshot-merge ${words} P 8`);
+  await rig.connect().write(4096, blockOf('newer'));
+  await rig.machine.stop();
+  await rig.start();
+  t.deepEqual([await textAt(rig.connect(), 0), await textAt(rig.connect(), 4096)], ['new', 'newer']);
+  t.is(rig.mapper.named('snapshot-origin0').live.targets[0].status(), 'Invalid');
+});

@@ -1,5 +1,5 @@
 import { inBackground } from '../../block/background.js';
-import { MiB, roundDown, roundUp } from '../../block/block-device.js';
+import { type Extent, MiB, roundDown, roundUp } from '../../block/block-device.js';
 import { Handle } from '../../block/handle.js';
 import { RangeLock } from '../../block/range-lock.js';
 import type { PersistentStore } from '../../formats/snapshot/persistent-store.js';
@@ -25,7 +25,21 @@ export class Merge extends Snapshot {
     return this.exceptions.origin;
   }
 
+  /** The merge of an invalid snapshot has nothing to give, so as in Linux it serves the origin as that is. */
+  private get isVoid(): boolean {
+    return this.exceptions.invalidBecause !== undefined && this.exceptions.owner === this;
+  }
+
+  override read(offset: number, into: Buffer): Promise<void> {
+    return this.isVoid ? this.exceptions.originDevice.read(offset, into) : super.read(offset, into);
+  }
+
+  override extents(offset: number, length: number): Promise<Extent[]> {
+    return this.isVoid ? this.exceptions.originDevice.extents(offset, length) : super.extents(offset, length);
+  }
+
   override flush(): Promise<void> {
+    if (this.isVoid) return this.exceptions.originDevice.flush();
     return allFinished([super.flush(), this.exceptions.originDevice.flush()]);
   }
 
@@ -44,6 +58,9 @@ export class Merge extends Snapshot {
   }
 
   override healthAlert(): HealthAlert | undefined {
+    const cause = this.exceptions.invalidBecause;
+    if (cause !== undefined)
+      return { state: 'invalid', cause, next: 'nothing can be merged, so load a table without the snapshot' };
     if (this.failure === undefined) return super.healthAlert();
     return { state: 'merge failed', cause: this.failure, next: 'reload the table to try again' };
   }
@@ -70,7 +87,9 @@ export class Merge extends Snapshot {
 
   /** A chunk that still has a copy is changed there, and any other in the origin. */
   protected override change(offset: number, length: number, change: Change): Promise<void> {
-    const { chunkBytes } = this.exceptions.store;
+    const { origin, originDevice, store } = this.exceptions;
+    if (this.isVoid) return origin.change(offset, length, () => change(originDevice, offset, length, 0));
+    const { chunkBytes } = store;
     return this.ranges.hold(roundDown(offset, chunkBytes), roundUp(offset + length, chunkBytes), async () => {
       this.requireValid();
       await this.settleStore();
