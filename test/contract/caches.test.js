@@ -64,6 +64,27 @@ rigTest('a bad sector in a clean block costs nothing, also after a write beside 
   t.is(await textAt(client, 72 * 512), 'old');
 });
 
+/** A second landmark, and a bad sector under the first. */
+async function spoilFirstSector(rig, client) {
+  await client.write(2 * BLOCK.length, BLOCK);
+  await client.flush();
+  await rig.dm.message('dust0', 'addbadblock 0');
+}
+
+rigTest('a cache comes back in spite of a bad sector under a landmark', async (t, rig) => {
+  await spoilFirstSector(rig, (await cacheOnDust(rig, 'cache')).client);
+  await rig.machine.stop();
+  await rig.start();
+  t.is(await textAt(rig.connect(), 4096), 'old');
+});
+
+rigTest('a fast device whose first sector is bad does not count as dead', async (t, rig) => {
+  const { client, uncache } = await cacheOnDust(rig, 'cache');
+  await spoilFirstSector(rig, client);
+  await t.throwsAsync(uncache(), { code: 'EBUSY' });
+  t.is(await textAt(client, 4096), 'old');
+});
+
 const takingNoWrites = (disk) => `0 2048 flakey ${disk} 0 0 1000 1 error_writes`;
 
 for (const [type, fault] of [

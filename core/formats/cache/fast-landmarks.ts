@@ -2,7 +2,7 @@
 import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { isOn, type Landmark, MAX_LANDMARKS } from '../../block/landmarks.js';
 import { readConfirmed } from '../../block/verified-read.js';
-import { NotOurs } from '../../runtime/errors.js';
+import { isDamage, NotOurs } from '../../runtime/errors.js';
 import { type CacheSuperblock, Flag, Note } from './superblock.js';
 
 const COUNT_AT = 384;
@@ -40,11 +40,20 @@ export async function landmarksOnFast(
 ): Promise<Landmark[] | undefined> {
   const inside = landmarks.filter(([offset]) => offset < fast.size);
   const found = [] as Landmark[];
+  const badSectors: unknown[] = [];
   for (const landmark of inside) {
     const isThere = (sector: Buffer): boolean => isOn(landmark, sector);
-    if (isThere(await readConfirmed(fast, landmark[0], SECTOR, isThere))) found.push(landmark);
+    try {
+      if (isThere(await readConfirmed(fast, landmark[0], SECTOR, isThere))) found.push(landmark);
+    } catch (error) {
+      if (!isDamage(error)) throw error;
+      badSectors.push(error);
+    }
   }
-  const least = { one: 1, most: Math.floor(inside.length / 2) + 1, all: inside.length }[needed];
+  // A bad sector speaks neither for the device nor against it, so the others must prove it.
+  const readable = inside.length - badSectors.length;
+  const least = Math.max(1, { one: 1, most: Math.floor(readable / 2) + 1, all: readable }[needed]);
+  if (found.length < least && badSectors.length > 0) throw badSectors[0];
   return found.length >= least || inside.length === 0 ? found : undefined;
 }
 

@@ -1,4 +1,4 @@
-import { readBytes, SECTOR } from '../../../block/block-device.js';
+import { type BlockDevice, readBytes, roundDown, SECTOR } from '../../../block/block-device.js';
 import type { Found } from '../../../block/facts.js';
 import { factsOf } from '../../../block/handle.js';
 import { savedLater } from '../../../runtime/dropped.js';
@@ -31,6 +31,14 @@ function isLastingIoError(error: Error | undefined): boolean {
   return !isTransient(error) && !(error instanceof NotOurs) && (isDamage(error) || codeOf(error) === 'EIO');
 }
 
+async function failsForGood(device: BlockDevice, offsets: readonly number[]): Promise<boolean> {
+  for (const offset of offsets) {
+    const failure = await readBytes(device, offset, SECTOR).catch((error: Error) => error);
+    if (!(failure instanceof Error) || isTransient(failure)) return false;
+  }
+  return true;
+}
+
 /** The base of both caches. A table without the cache goes live only once the origin has every block. */
 export abstract class TieredTarget<Open extends TieredSession> extends SessionTarget<Open> {
   readonly refusesDiscard = false;
@@ -41,7 +49,7 @@ export abstract class TieredTarget<Open extends TieredSession> extends SessionTa
 
   constructor(
     private readonly origin: LowerDevice,
-    /** The fast device, and the metadata. */
+    /** The one with the header first. */
     private readonly ownDevices: readonly LowerDevice[],
     context: TargetContext,
   ) {
@@ -115,9 +123,11 @@ export abstract class TieredTarget<Open extends TieredSession> extends SessionTa
 
   /** LVM takes such a cache away only by force. */
   private async hasDeadDevice(): Promise<boolean> {
-    for (const { device } of this.ownDevices.filter(canBeRead)) {
-      const failure = await readBytes(device, 0, SECTOR).catch((error: Error) => error);
-      if (failure instanceof Error && !isTransient(failure)) return true;
+    for (const [index, lower] of this.ownDevices.entries()) {
+      const { device } = lower;
+      // Where it is no header, the first sector is worth no more than any other.
+      const offsets = index === 0 ? [0] : [0, roundDown(device.size / 2, SECTOR), device.size - SECTOR];
+      if (canBeRead(lower) && (await failsForGood(device, offsets))) return true;
     }
     return false;
   }
