@@ -70,7 +70,7 @@ rigTest('zeros that a thin device took as a hole stay when its pool gets skip_bl
   t.is(await textAt(rig.connect('second', 'thin'), 4096), 'zeros');
 });
 
-/** A raid5 whose resync is held up by `frozen`, after a crash. The last of the members is a spare. */
+/** A raid5 whose resync is held up by `frozen`, after a power cut. The last of the members is a spare. */
 async function tornRaid5(rig) {
   const members = Array.from({ length: 4 }, () => `${rig.disk(64)} ${rig.disk(256)}`);
   await rig.create(`0 512 raid raid5_ls 1 8 3 ${members.slice(0, 3).join(' ')}`);
@@ -79,6 +79,7 @@ async function tornRaid5(rig) {
   await rig.connect().write(4096, blockOf('mine'));
   await rig.connect().flush();
   await rig.machine.kill();
+  await rig.machine.losePower();
   await rig.start();
   await rig.until('it runs', () => rig.mapper.named('raid0').live?.targets[0].redundancy());
   return members;
