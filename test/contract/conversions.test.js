@@ -71,8 +71,9 @@ rigTest('zeros that a thin device took as a hole stay when its pool gets skip_bl
 });
 
 /** A raid5 whose resync is held up by `frozen`, after a power cut. The last of the members is a spare. */
-async function tornRaid5(rig) {
+async function tornRaid5(rig, second) {
   const members = Array.from({ length: 4 }, () => `${rig.disk(64)} ${rig.disk(256)}`);
+  if (second) members[1] = `${rig.disk(64)} ${second}`;
   await rig.create(`0 512 raid raid5_ls 1 8 3 ${members.slice(0, 3).join(' ')}`);
   await rig.until('it is in sync', () => / AAA .* idle /.test(rig.mapper.named('raid0').live.targets[0].status()));
   await rig.dm.message('raid0', 'frozen');
@@ -102,6 +103,19 @@ rigTest('[full] a raid5 gives up a dead member before its resync has ended', asy
   const [first, , third] = await tornRaid5(rig);
   rig.disks[3].faults.read = 1;
   await t.notThrowsAsync(rig.dm.replace('raid0', `0 512 raid raid5_ls 1 8 3 ${first} - - ${third}`));
+});
+
+rigTest('[full] a resync that meets a bad sector in a torn row names the way to its data', async (t, rig) => {
+  await rig.dm.create('dust', `0 256 dust ${rig.disk(256)} 0 512`);
+  await tornRaid5(rig, '/dev/mapper/dust');
+  for (const message of ['enable', 'addbadblock 1']) await rig.dm.message('dust', message);
+  await rig.dm.message('raid0', 'idle');
+  const alert = () => rig.mapper.named('raid0').live.targets[0].healthAlert();
+  await rig.until('it stalls', alert);
+  t.regex(alert().next, /message raid0 0 accept/);
+  await rig.dm.message('raid0', 'accept');
+  await settled(rig, 'raid0');
+  t.is(await textAt(rig.connect(), 4096), 'mine');
 });
 
 rigTest('the merge of a snapshot that has overflowed serves the origin, also after a restart', async (t, rig) => {

@@ -15,11 +15,12 @@ export function healthAlertOf(
   name: string,
 ): HealthAlert | undefined {
   const { members, torn, size } = state;
+  const acceptParity = `run "dmstack dmsetup message ${name} 0 accept" to take what parity gives, and check the data`;
   if (hasParity && [...torn.runs()].some((run) => !members.every((member) => state.holds(member, ...run))))
     return {
       state: 'damaged',
       cause: `writes to ${Math.ceil((torn.count * torn.unit) / KiB)} KiB of each member were cut short while a member was missing, so its data there cannot be read`,
-      next: `run "dmstack dmsetup message ${name} 0 accept" to take what parity gives, and check the data`,
+      next: acceptParity,
     };
   if (stall && members.some(({ owes }) => owes)) return stalled(stall);
   const mend = `mend it, then suspend and resume ${name}; or ${REPLACE}`;
@@ -40,6 +41,8 @@ export function healthAlertOf(
       isWarning: true,
     };
   }
+  if (sync.stall && !isTransient(sync.stall) && hasParity && !torn.isEmpty)
+    return { ...unreadable(sync), next: `mend the member, or ${acceptParity}` };
   if (sync.stall) return isTransient(sync.stall) ? stalled(sync.stall) : unreadable(sync);
   const [needed] = failing.values();
   if (needed) return stalled(needed.error);
