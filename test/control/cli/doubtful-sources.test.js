@@ -41,6 +41,16 @@ test('a volume without its first superblock is not taken for an image', async (t
   t.regex(await site.output('vdo', 'import', old, site.file('new.img')), /verified the volume/);
 });
 
+test('[full] an import spares what was written over a volume that was never opened', async (t) => {
+  const site = new Life(t);
+  const to = site.file('to.img');
+  writeFileSync(site.file('from.img'), randomBytes(MiB));
+  writeFileSync(to, Buffer.alloc(64 * MiB));
+  await site.output('vdo', 'format', to);
+  overwrite(to, 0, Buffer.alloc(4096).fill('XFSB', 0, 4));
+  t.regex((await site.run(['vdo', 'import', site.file('from.img'), to])).stderr, /not blank: it holds an XFS/);
+});
+
 testWith(['qemu-img'], 'a dm-vdo disk that has lost its geometry or a page of its map is refused', async (t) => {
   const site = new Life(t);
   const image = site.file('small.img');

@@ -71,7 +71,8 @@ async function createIfMissing(name: string, bytes: number): Promise<void> {
 
 /** Resolves with the sizes that the volume should have. Only a blank device, an empty volume or an unfinished import is taken. */
 async function prepare(device: BlockDevice, { logicalBytes }: Job): Promise<Sizes> {
-  const found = (await findSuperblock(device))?.newest;
+  const copies = await findSuperblock(device);
+  const found = copies?.newest;
   const isUnfinished = found !== undefined && (found.features & FEATURE_IMPORTING) !== 0;
   const most = isUnfinished ? Math.min(MAX_PHYSICAL_BYTES, found.segmentBytes * MAX_SEGMENTS) : MAX_PHYSICAL_BYTES;
   const sizes = {
@@ -84,7 +85,8 @@ async function prepare(device: BlockDevice, { logicalBytes }: Job): Promise<Size
     throw new StackError('EEXIST', `it holds an unfinished import of another size; ${startAnew}`);
   if (isUnfinished) return sizes;
   if (found && found.generation > 0) throw new StackError('EEXIST', `it already holds a volume; ${startAnew}`);
-  if (!found) await requireBlank(device);
+  // The spare copies of a volume outlive most of what is written over it.
+  if (!copies || copies.damagedCopies.includes(0)) await requireBlank(device);
   await writeEmptyVolume(device, sizes, environment.random, found && lastServedId(found), FEATURE_IMPORTING);
   return sizes;
 }
