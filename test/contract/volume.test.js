@@ -114,3 +114,30 @@ rigTest('a volume of stack.ini that was grown by hand still follows the file', a
   await follow(`${section}compression = off\n`);
   t.like(await statistics(rig, 'data'), { compression: 'off', logicalBytes: 1024 * MiB });
 });
+
+rigTest('[full] a volume whose collection could not read takes writes again once it can', async (t, rig) => {
+  await rig.create(`${volumeOn(rig.disk(SECTORS))} deduplication off`);
+  const client = rig.connect();
+  const blocks = 10_496;
+  const data = Buffer.alloc(16 * BLOCK, 1);
+  const overwrite = () => client.write(rig.machine.random.below(blocks - 16) * BLOCK, data);
+  for (let block = 0; block < blocks; block += 16) await client.write(block * BLOCK, data);
+  rig.disks[0].onRequest = (kind, offset, length) =>
+    kind === 'read' && length > 2 * BLOCK && Promise.reject(new StackError('EIO', 'no way to the disk'));
+  for (let failures = 0; failures < 300;) await overwrite().catch(() => rig.clock.sleep(600).then(() => failures++));
+  rig.disks[0].onRequest = () => {};
+  await rig.clock.sleep(2000);
+  await t.notThrowsAsync(overwrite());
+});
+
+rigTest('a volume of stack.ini that has an error table is not well', async (t, rig) => {
+  rig.machine.ini = `[volume.data]\ndevice = ${rig.disk(SECTORS)}\n`;
+  const { stack } = rig.machine.life;
+  const follow = () => stack.reconfigure(false).then(({ applied }) => applied);
+  await follow();
+  await rig.dm.replace('data', `0 ${SECTORS} error`);
+  t.false((await stack.status()).well);
+  await rig.dm.remove('data');
+  await follow();
+  t.true((await stack.status()).well);
+});

@@ -145,6 +145,10 @@ export class ManagedVolume {
       const cause = this.running ? 'stack.ini no longer lists it, but it is in use' : 'it is being flushed';
       return { state: 'leaving', cause, next: 'disconnect its clients, and remove the devices on it' };
     }
+    if (this.running?.device.live?.segments[0]?.type === 'error') {
+      const next = `run "dmstack dmsetup remove ${spec.name}", and then "dmstack multipathd reconfigure"`;
+      return { state: 'removed', cause: 'a command gave it an error table', next };
+    }
     if (this.running) {
       const next = `correct ${spec.place.file}:${spec.place.line}, or mend that`;
       return retryLoop.problem && { state: 'out of date', cause: retryLoop.problem.message, next };

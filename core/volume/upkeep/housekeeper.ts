@@ -49,7 +49,9 @@ export class Housekeeper {
   private atCheckpoint = { bytes: 0, blocks: 0 };
   /** Segments gained since the last time that collection came out ahead, and the rounds that took. */
   private streak = { balance: 0, rounds: 0 };
-  private exhausted: { committedBlocks: number; garbage: number } | undefined;
+  /** Collection can gain nothing. If it has failed to read, that holds only `until` a time. */
+  private exhausted: { committedBlocks: number; garbage: number; until: number } | undefined;
+  private failedCollections = 0;
   /** Set for a while after a failure. */
   private retry: Timer | undefined;
   /** Why the last round of collection could not read. */
@@ -120,7 +122,10 @@ export class Housekeeper {
 
   /** Tries to free segments. Resolves with false if nothing more can be done until something changes. */
   async reclaim(): Promise<boolean> {
-    if (this.paused || this.exhausted?.committedBlocks === this.committedBlocks) return false;
+    const { exhausted } = this;
+    if (this.paused) return false;
+    if (exhausted?.committedBlocks === this.committedBlocks && this.environment.clock.now() < exhausted.until)
+      return false;
     if (!this.round) this.wanted = 'space';
     this.wake();
     if (this.running) await this.progress.wait();
@@ -244,6 +249,7 @@ export class Housekeeper {
     const { segmentBytes } = log.segments;
     const standing = (): number => space.spare() + log.journal.segmentsTaken;
     const before = standing();
+    const failedBefore = this.failedCollections;
     const goal = Math.min(this.headroom(), space.segmentsFor(MAX_ROUND_BYTES));
     const isDesperate = this.streak.rounds > 0;
     this.round = { budget: isDesperate ? Infinity : this.roundBudget() };
@@ -255,7 +261,11 @@ export class Housekeeper {
     this.streak = { balance: this.streak.balance + standing() - before, rounds: this.streak.rounds + 1 };
     const gained = this.streak.balance > 0;
     const hopeless = !gained && (tried === 0 || this.streak.rounds >= MAX_FRUITLESS_ROUNDS);
-    this.exhausted = hopeless ? { committedBlocks: this.committedBlocks, garbage: space.garbageSegments } : undefined;
+    const until =
+      this.failedCollections > failedBefore ? this.environment.clock.now() + RETRY_AFTER_ERROR_MS : Infinity;
+    this.exhausted = hopeless
+      ? { committedBlocks: this.committedBlocks, garbage: space.garbageSegments, until }
+      : undefined;
     if (gained || hopeless) this.streak = { balance: 0, rounds: 0 };
   }
 
@@ -310,6 +320,7 @@ export class Housekeeper {
       this.unread.delete(victim);
       return isEmptied ? 'emptied' : 'stopped';
     } catch (error) {
+      this.failedCollections++;
       // It was reported the first time. If all of the device fails, so will the round's checkpoint.
       if (this.unread.has(victim)) return 'unreadable';
       this.unread.add(victim);
