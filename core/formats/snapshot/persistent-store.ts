@@ -16,7 +16,7 @@ import { invariant } from '../../runtime/invariant.js';
 import { Lease } from '../ownership/lease.js';
 import type { LeaseFormat } from '../ownership/lease-format.js';
 import { HEADER_PADDING } from '../ownership/lease-record.js';
-import { idOf, STAMP_BYTES } from '../ownership/stamp.js';
+import { idOf, nameOf, STAMP_BYTES } from '../ownership/stamp.js';
 import { type Exception, MAX_EXCEPTIONS, type Store } from './store.js';
 
 const MAGIC = 0x70416e53;
@@ -98,7 +98,7 @@ export class PersistentStore implements Store {
       throw invalid(`the exception store has a chunk size of ${sectors}`);
     const store = new PersistentStore(device, sectors * SECTOR, lease);
     store.needs = 'nothing';
-    store.isValid = valid !== 0;
+    store.isValid = valid !== 0 && !store.hasMissedInvalidation(header);
     if (!store.isValid) return store;
     await store.readAreas();
     lease.requireSteps(store.exceptions.length);
@@ -208,6 +208,12 @@ export class PersistentStore implements Store {
     // A stamp that stays is what a crash leaves too.
     if (forGood && lease.isStamped) await this.writeHeader(SECTOR, Buffer.alloc(STAMP_BYTES)).catch(ignore);
     await lease.release();
+  }
+
+  /** A store that could not be marked invalid still has the stamp of that time. */
+  private hasMissedInvalidation(header: Buffer): boolean {
+    const { id, isDirty } = this.lease.facts.known;
+    return !!isDirty && id === nameOf(STORE_LEASE.kind, STORE_LEASE.stampIn!(header)!);
   }
 
   /** A store that was removed has no stamp, and its copy from that time shows only by the exceptions that it lacks. */

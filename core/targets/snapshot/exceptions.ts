@@ -187,7 +187,9 @@ export class Exceptions implements Follower, KeptState {
       await this.inTurn(() => this.store.invalidate());
     } catch {
       this.storeIsStale = true;
-      await this.owner?.save().catch((error: unknown) => {
+      // The fact outlasts the table, so it holds for one that is loaded anew.
+      const records = [this.store.lease?.facts.note({ isDirty: true }), this.owner?.save()];
+      await allFinished(records.flatMap((record) => record ?? [])).catch((error: unknown) => {
         throw new Outage(`a snapshot has become invalid, and that cannot be recorded: ${messageOf(error)}`);
       });
     }
