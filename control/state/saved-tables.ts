@@ -136,6 +136,12 @@ export class SavedTables {
     ];
   }
 
+  /** Whether a table that is not back stood on it, even one that only its user can bring back. */
+  stoodOn(source: string): boolean {
+    const lost = [...this.pending].flatMap(({ waiting }) => Object.values(waiting?.devices ?? {}));
+    return [...lost, ...this.awaitedLowers()].some((lower) => lower.source === source);
+  }
+
   isAwaited({ name, uuid }: { name: string; uuid: string }): boolean {
     return this.awaitedLowers().some((lower) => isSameLower(lower, { source: MAPPED_PREFIX + name, uuid }));
   }

@@ -104,6 +104,7 @@ nodeTest(
     losetup -c $two
     dd if=A of=$two conv=fsync
     losetup -d $two
+    test -z "$(losetup -a)"
     qemu-img create -f raw part.img 1M
     not losetup --find d0.img 2> said
     grep 'not permitted' said`);

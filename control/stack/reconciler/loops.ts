@@ -73,11 +73,11 @@ export class Loops {
   }
 
   /** Call once the saved tables are known, and before any comes back: it takes their numbers. */
-  async load(reconnectMs: number): Promise<void> {
+  async load(reconnectMs: number, isUnderTable: (source: string) => boolean): Promise<void> {
     for (const [key, record] of await this.folder.load((each, name) => /^\d+$/.test(name) && isSound(each))) {
       const loop = this.add(Number(key), record);
       loop.life.move('wanted');
-      if (record.autoclear && !this.site.isAwaited(sourceOf(loop.minor)))
+      if (record.autoclear && !isUnderTable(sourceOf(loop.minor)))
         loop.keptUntil = this.mapper.environment.clock.now() + reconnectMs;
       const open = async (): Promise<void> => {
         await loop.disk.open();

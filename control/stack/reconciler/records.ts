@@ -61,7 +61,7 @@ export class Records implements Persistence {
       ...[this.volumes, this.disks, this.facts, this.reservations].map((some) => some.load()),
     ]);
     await this.systemIds.load();
-    await this.loops.load(reconnectMs);
+    await this.loops.load(reconnectMs, (source) => this.tables.stoodOn(source));
     const relied = this.reliedDisks();
     for (const disk of this.disks.disks())
       if (!disk.startsWith('wwid ') && !relied.has(disk) && !this.loops.has(disk))

@@ -27,6 +27,7 @@ const WRONG_BYTES = { code: 'ERR_ASSERTION', message: /^sector \d+ holds|^the or
 const WRONG_TAG = { code: 'EILSEQ', message: /does not match its tag/ };
 /** How each simulation must notice. A sabotage that merely crashes proves nothing. */
 const SIGNS = {
+  raid1: { message: /to be written with no mark/ },
   'integrity B': WRONG_TAG,
   'integrity J': WRONG_TAG,
   era: { code: 'ERR_ASSERTION', message: /is left out/ },
