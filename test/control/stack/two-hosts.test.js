@@ -31,7 +31,8 @@ const SABOTAGES = {
     ],
   },
   'a path that registers again after it was preempted': {
-    seed: 34,
+    seed: 1,
+    symptom: /key of the old holder is back|old holder landed/,
     patch: [
       Registration,
       'join',
@@ -56,5 +57,5 @@ for (const [what, fault] of Object.entries(SABOTAGES))
       for (let seed = fault.seed; seed < fault.seed + 200; seed++)
         await simulateHosts(seed, fault.canFence).catch(unlessNobodyServes);
     };
-    await t.throwsAsync(search, { message: /old holder landed/ });
+    await t.throwsAsync(search, { message: fault.symptom ?? /old holder landed/ });
   });

@@ -175,6 +175,7 @@ export function simulateHosts(seed, canFence = true) {
       }
       await clock.sleep(10_000);
     }
+    assert(!shared.hasFencedKey, 'the key of the old holder is back');
     const states = () => hosts.map(({ state }) => state).sort();
     assert.deepEqual(states(), ['running', 'standby']);
     const standby = hosts.find(({ state }) => state === 'standby');

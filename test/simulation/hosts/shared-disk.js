@@ -64,6 +64,13 @@ export class ReservedDisk extends SharedDisk {
   protocol = 'iscsi';
   #keys = new Map();
   #generation = 0;
+  /** The hosts that have been preempted, and have not tried for the disk since. */
+  #fenced = new Set();
+
+  /** Such a host could write again, if its lease did not stop it too. */
+  get hasFencedKey() {
+    return [...this.#keys.keys()].some(({ host }) => this.#fenced.has(host));
+  }
 
   admit(session) {
     if (this.holder && !this.#keys.has(session)) throw conflict();
@@ -81,6 +88,7 @@ export class ReservedDisk extends SharedDisk {
 
   async #carryOut(session, { action, key = 0n, otherKey = 0n }) {
     const keys = this.#keys;
+    if ([Action.RESERVE, Action.PREEMPT_AND_ABORT].includes(action)) this.#fenced.delete(session.host);
     if (action !== Action.REGISTER_ANYWAY && (keys.get(session) ?? 0n) !== key) throw conflict();
     if (action === Action.RESERVE) {
       if ((this.holder ?? session) !== session) throw conflict();
@@ -95,6 +103,7 @@ export class ReservedDisk extends SharedDisk {
     if (preempted.length === 0) throw conflict();
     if (preempted.includes(this.holder)) this.give(session);
     for (const other of preempted) if (other !== session) keys.delete(other);
+    for (const { host } of preempted) if (host !== session.host) this.#fenced.add(host);
     await Promise.allSettled(preempted.flatMap(({ atDisk }) => [...atDisk]));
   }
 }
