@@ -459,6 +459,8 @@ export class Mapper implements Exports, BuildServices {
     return this.index.promise(device, label, async () => {
       if ('name' in label) device.ring.rename(label.name);
       await this.persistence.record(device, label, apply).finally(() => device.ring.rename());
+      // It has taken the place of any device that waited under that name.
+      if ('name' in label && !device.isComingUp) this.contract.forgetWritesOf(device.name);
       device.reviewLosses();
       await this.contract.facts.flush();
     });

@@ -128,3 +128,88 @@ for (const end of ['kill', 'stop']) {
     },
   );
 }
+
+async function makeSnapshot(rig, name) {
+  await rig.dm.create(name, `0 2048 snapshot ${rig.disk()} ${rig.disk(4096)} P 8`);
+}
+
+async function makeThin(rig, name) {
+  await rig.dm.create(`${name}-pool`, `0 2048 thin-pool ${rig.disk()} ${rig.disk()} 128 0`);
+  await rig.dm.message(`${name}-pool`, 'create_thin 0');
+  await rig.dm.create(name, `0 2048 thin /dev/mapper/${name}-pool 0`);
+}
+
+/** Leaves two devices of one shape, each on two disks. The first has a write in its ring, and its disks are away. */
+async function killWithTwoAlike(rig, make) {
+  await make(rig, 'first');
+  await make(rig, 'second');
+  const client = rig.connect('other', 'second');
+  await client.write(0, blockOf('of the second'));
+  await client.flush();
+  await rig.connect('writer', 'first').write(0, blockOf('of the first'));
+  await rig.machine.kill();
+  for (const gateway of rig.gateways.slice(0, 2)) await gateway.kill();
+}
+
+function untilServed(rig, name) {
+  return rig.until(`${name} is back`, () => rig.mapper.named(name)?.isComingUp === false);
+}
+
+rigTest('a device that is renamed in place of one that waits does not get its writes', async (t, rig) => {
+  await killWithTwoAlike(rig, makeSnapshot);
+  await rig.start();
+  await untilServed(rig, 'second');
+  await rig.dm.rename('second', 'first');
+  await rig.machine.kill();
+  await rig.start();
+  await untilServed(rig, 'first');
+  const client = rig.connect('other', 'first');
+  t.is(await textAt(client, 0), 'of the second');
+  await t.notThrowsAsync(client.flush());
+});
+
+for (const [make, accepted] of [
+  [makeSnapshot, 'first'],
+  [makeThin, 'first-pool'],
+]) {
+  rigTest(`no write is sent again to the other disks that ${accepted} has accepted`, async (t, rig) => {
+    await killWithTwoAlike(rig, make);
+    for (const index of [0, 1]) {
+      await rig.gateways[index + 2].kill();
+      await serve(rig.gateways[index], rig.disks[index + 2]);
+    }
+    await rig.start();
+    await rig.machine.life.stack.accept(accepted);
+    await untilServed(rig, 'first');
+    const client = rig.connect('writer', 'first');
+    t.is(await textAt(client, 0), 'of the second');
+    await t.throwsAsync(client.flush(), { code: 'EIO' });
+  });
+}
+
+const POOL_SWAPS = {
+  async renamed(rig) {
+    await rig.start();
+    await untilServed(rig, 'second');
+    await rig.dm.rename('second-pool', 'first-pool');
+  },
+  async created(rig) {
+    // Its lease must stay as the kill has left it.
+    await rig.cutOff();
+    await rig.start();
+    for (const name of ['second', 'second-pool']) await rig.dm.remove(name);
+    for (const gateway of rig.gateways.slice(2)) gateway.revive();
+    await rig.dm.create('first-pool', '0 2048 thin-pool nbd://gateway/disk2 nbd://gateway/disk3 128 0');
+  },
+};
+
+for (const [how, swapPool] of Object.entries(POOL_SWAPS)) {
+  rigTest(`a thin device sends no write again to another pool that is ${how} in place of its own`, async (t, rig) => {
+    await killWithTwoAlike(rig, makeThin);
+    await swapPool(rig);
+    await untilServed(rig, 'first');
+    const client = rig.connect('writer', 'first');
+    t.is(await textAt(client, 0), 'of the second');
+    await t.throwsAsync(client.flush(), { code: 'EIO' });
+  });
+}

@@ -46,11 +46,13 @@ function usersIn({ mapper, records }: Site): { name: string; lines: Lines; lower
  * array above, which rebuilds its member. That is recorded first, also for an array that is not back.
  */
 async function blankAbove(site: Site, replaced: readonly string[]): Promise<void> {
-  const { mapper } = site;
+  const { mapper, records } = site;
   const names = new Set(replaced);
   const exposed = usersIn(site).filter(({ lines }) => !isRedundant(site, lines));
   // A set that is being walked also visits what is added to it.
   for (const lower of names) for (const { name, lowers } of exposed) if (lowers.includes(lower)) names.add(name);
+  for (const { waiting } of records.tables.pending)
+    if (waiting && names.has(nameOfDevice(waiting))) mapper.contract.overtakeWritesOf(waiting.name);
   await mapper.contract.facts.blank(names);
 }
 

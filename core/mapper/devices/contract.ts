@@ -1,6 +1,6 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import { EVERYTHING, Overlay, type Range } from '../../block/overlay.js';
-import { Guards, Rings, type RingStore, type WriteGuard } from '../../guard/index.js';
+import { Guards, type Leftover, Rings, type RingStore, type WriteGuard } from '../../guard/index.js';
 import type { Clock, Environment, Logger } from '../../runtime/environment.js';
 import type { Peer } from '../../runtime/peer.js';
 import { FactStore, type Written } from '../facts/index.js';
@@ -126,7 +126,12 @@ export class Contract {
 
   /** A device that was to come back never will. */
   forgetWritesOf(name: string): void {
-    for (const leftover of this.rings.leftFor([ringNameOf({ name }), underWayNameOf({ name })])) leftover.remove();
+    for (const leftover of this.leftoversOf(name)) leftover.remove();
+  }
+
+  /** Call before the name may come to mean other data. Its writes are then only looked for, and never sent again. */
+  overtakeWritesOf(name: string): void {
+    for (const leftover of this.leftoversOf(name)) leftover.overtake();
   }
 
   /** Whether the client is now to hear of a loss from before the device last came up. */
@@ -151,6 +156,10 @@ export class Contract {
     const withdrawn = waiting.flatMap((part) => this.guardsAt(part.node, part));
     for (const guard of new Set(withdrawn.map(([one]) => one)))
       guard.withdraw(withdrawn.flatMap(([other, range]) => (other === guard ? [range] : [])));
+  }
+
+  private leftoversOf(name: string): Leftover[] {
+    return this.rings.leftFor([ringNameOf({ name }), underWayNameOf({ name })]);
   }
 
   /** With the range as each counts it. A map with no path reaches no disk, so it stands in for its own. */

@@ -100,6 +100,8 @@ export class DeviceRing {
   async inherit(table: Table, isRestored: boolean): Promise<void> {
     const { rings, log } = this.contract;
     const name = ringNameOf(this.device);
+    // A thin device knows its pool only by name, and this may be another.
+    if (!isRestored && table.segments.some(({ type }) => type === 'thin-pool')) rings.overtake(name, EVERYTHING);
     // Before any write, and before a resync has begun.
     for (const leftover of rings.leftFor([underWayNameOf(this.device)])) {
       const ranges = isRestored && isStillOurs(leftover, table) && this.underWay.rangesIn(leftover, table);
@@ -168,6 +170,8 @@ export class DeviceRing {
     const names = [ringNameOf(this.device), ...(upcoming === undefined ? [] : [ringNameOf({ name: upcoming })])];
     ring?.relabel({ ...ring.label, names });
     if (upcoming === undefined) return;
+    // What was left for that name, or for a device on it, is not meant for this one's data.
+    this.contract.rings.overtake(ringNameOf({ name: upcoming }), EVERYTHING);
     this.contract.keepCrashLosses(this.device, ringNameOf({ name: upcoming }));
     this.contract.rings.losses.keepTold(this.device.name, upcoming);
   }
