@@ -61,11 +61,14 @@ export class Rings {
     return this.leftFor([name]).some(({ isInherited, label }) => isInherited && !label.isOvertaken);
   }
 
-  /** Call before somebody writes to that range who is not the user of a ring that was left for it. */
-  overtake(name: string, range: Range): void {
+  /**
+   * Call before somebody writes to that range who is not the user of a ring that was left for it.
+   * A ring that owns the device `through` is spared, since whoever writes to that device calls this too.
+   */
+  overtake(name: string, range: Range, through?: string): void {
     for (const leftover of this.leftovers) {
       const { names, owned, isOvertaken } = leftover.label;
-      if (!owned || isOvertaken) continue;
+      if (!owned || isOvertaken || owned.some((part) => part.name === through)) continue;
       if (names.includes(name) || owned.some((part) => part.name === name && overlaps(part, range)))
         leftover.overtake();
     }

@@ -191,7 +191,7 @@ export class DeviceRing {
     const { rings, registry } = this.contract;
     if (!rings.hasLeftovers || this.overtakenAt === registry.changes) return;
     this.overtakenAt = registry.changes;
-    for (const part of ownedAloneBy(this.device.table!)) rings.overtake(part.name, part);
+    for (const part of ownedAloneBy(this.device.table!)) rings.overtake(part.name, part, ringNameOf(this.device));
   }
 
   private joinTwins(recorded: RecordedTable, keys: readonly string[]): void {
