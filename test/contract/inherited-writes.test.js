@@ -213,3 +213,41 @@ for (const [how, swapPool] of Object.entries(POOL_SWAPS)) {
     await t.throwsAsync(client.flush(), { code: 'EIO' });
   });
 }
+
+rigTest('a thin device that waits while its pool is renamed replays nothing over another host', async (t, rig) => {
+  const pool = `0 2048 thin-pool ${rig.disk()} ${rig.disk()} 128 0`;
+  const thin = `0 2048 thin /dev/mapper/pool 0 ${rig.disk()}`;
+  await rig.dm.create('pool', pool);
+  await rig.dm.message('pool', 'create_thin 0');
+  await rig.dm.create('thin', thin);
+  const client = rig.connect('writer', 'thin');
+  // The data disk is known again by these.
+  for (let block = 16; block < 96; block += 16) {
+    await client.write(block * BLOCK, blockOf(`label ${block}`));
+    await client.flush();
+    await rig.clock.sleep(300);
+  }
+  await client.write(0, blockOf('older'));
+  await rig.machine.kill();
+  await rig.gateways[2].kill();
+  await rig.start();
+  await untilServed(rig, 'pool');
+  await rig.dm.rename('pool', 'renamed');
+  await rig.machine.kill();
+
+  const other = await rig.neighbour();
+  await other.dm.create('pool', pool);
+  await other.dm.create('thin', thin);
+  const theirs = other.connect('other', 'thin');
+  await theirs.write(0, blockOf('theirs'));
+  await theirs.flush();
+  await other.machine.stop();
+
+  await rig.start();
+  await untilServed(rig, 'renamed');
+  await rig.machine.kill();
+  rig.revive();
+  await rig.start();
+  await untilServed(rig, 'thin');
+  t.is(await textAt(rig.connect('writer', 'thin'), 0), 'theirs');
+});

@@ -16,6 +16,7 @@ export interface Leftover {
   /** By their `order`. Their bytes are valid until `remove`. */
   patches(): SavedPatch[];
   overtake(): void;
+  relabel(change: Partial<Label>): void;
   remove(): void;
 }
 
@@ -74,6 +75,15 @@ export class Rings {
     }
   }
 
+  /** Call before a device is renamed. What was left for its ranges is then overtaken under either name. */
+  followRename(name: string, upcoming: string): void {
+    for (const leftover of this.leftovers) {
+      const { owned = [], isOvertaken } = leftover.label;
+      const renamed = owned.flatMap((part) => (part.name === name ? { ...part, name: upcoming } : []));
+      if (renamed.length > 0 && !isOvertaken) leftover.relabel({ owned: [...owned, ...renamed] });
+    }
+  }
+
   create(label: Label): Ring {
     const id = ++this.lastId;
     return new Ring(id, label, this.pool, (saved) => this.store.note(`ring-${id}`, saved && JSON.stringify(saved)));
@@ -101,7 +111,8 @@ export class Rings {
       label,
       isInherited,
       patches: () => slabs.flatMap((slab) => [...slab.patches()]).sort((one, other) => one.order - other.order),
-      overtake: () => void this.store.note(`ring-${id}`, JSON.stringify(Object.assign(label, { isOvertaken: true }))),
+      overtake: () => leftover.relabel({ isOvertaken: true }),
+      relabel: (change) => void this.store.note(`ring-${id}`, JSON.stringify(Object.assign(label, change))),
       remove: () => {
         if (!this.leftovers.delete(leftover)) return;
         this.store.note(`ring-${id}`, undefined);

@@ -172,6 +172,7 @@ export class DeviceRing {
     if (upcoming === undefined) return;
     // What was left for that name, or for a device on it, is not meant for this one's data.
     this.contract.rings.overtake(ringNameOf({ name: upcoming }), EVERYTHING);
+    this.contract.rings.followRename(ringNameOf(this.device), ringNameOf({ name: upcoming }));
     this.contract.keepCrashLosses(this.device, ringNameOf({ name: upcoming }));
     this.contract.rings.losses.keepTold(this.device.name, upcoming);
   }
