@@ -15,6 +15,8 @@ const BAD_SECTOR_MS = 60_000;
 
 /** Writes remembered content again, where the range is still ours. */
 export class Repairs {
+  /** Cleared after a failed flush, until one succeeds. Linux keeps the pages that it could not write, and reads still show them. */
+  trustsReads = true;
   private reviews = 0;
   /** Since when a bad sector has kept a debt from being repaid. */
   private refusedSince: number | undefined;
@@ -105,7 +107,8 @@ export class Repairs {
     );
     const isLeased = mayBeSent && !debt.isInherited && guard.isLeased(debt);
     for (const [part, finding] of findings) {
-      if (finding === 'present') this.keep(part, seen.device);
+      if (finding === 'present' && this.trustsReads) this.keep(part, seen.device);
+      else if (finding === 'present') found[mayBeSent ? 'older' : 'other'].push(part);
       else if (isLeased) found.older.push(part);
       // After a restart nothing says that a blank disk is the one that was written.
       else found[!mayBeSent || (debt.isInherited && finding === 'zeros') ? 'other' : finding].push(part);

@@ -213,6 +213,7 @@ export class Settler {
         devices.map(async (device) => taken.push(await this.flushPath(route, device, covered, retryBudget))),
       );
       if (taken.includes(false) || debts.changes !== changes || !debts.owed.isEmpty) continue;
+      repairs.trustsReads = true;
       this.noteFlushed(covered);
       this.mustFlush &&= covered < guard.sequence;
       guard.unflushed.dropThrough(covered);
@@ -263,6 +264,8 @@ export class Settler {
   private replayAll(told: PathDevice): void {
     const paths = [...this.dirty];
     this.failedFlushes++;
+    // With replay off it does as Linux does, which takes the next path's flush at its word.
+    this.repairs.trustsReads = this.guard.host.replayBytes() === 0;
     for (const [device] of paths) this.markClean(device);
     if (paths.some(([, { settled }]) => settled < this.unkeptThrough)) this.guard.noteLoss();
     this.owe(this.guard.unflushed.writtenThroughAny(), this.flushedThrough < this.beforeGap || !told.watchLoss);

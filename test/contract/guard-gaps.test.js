@@ -107,6 +107,36 @@ for (const code of ['EIO', 'ENODATA'])
     await isDurable(t, disk, client, 1, 2);
   });
 
+/** Linux keeps the pages that it could not write as if they were clean, so reads still show them. */
+function failOneFlushKeepingPages(disk, waiting = undefined) {
+  const { flush } = disk;
+  disk.flush = async () => {
+    await waiting;
+    disk.flush = flush;
+    disk.failWriteBack();
+    throw new StackError('EIO', 'the cache could not be written');
+  };
+}
+
+for (const slowMs of [0, 2500])
+  mapTest(`a failed flush is not made good by a read (${slowMs} ms)`, 'failover', async (t, rig, disk, client) => {
+    await client.write(BLOCK, blockOf('ours'));
+    disk.distanceMs = slowMs;
+    failOneFlushKeepingPages(disk, rig.clock.sleep(slowMs + 100));
+    await client.write(2 * BLOCK, blockOf('ours'));
+    disk.distanceMs = 0;
+    await isDurable(t, disk, client, 1, 2);
+  });
+
+mapTest('a failed flush of a departed client’s write is reported', 'failover', async (t, rig, disk, client) => {
+  const { handle, close } = rig.open('leaver', 'lun');
+  await handle.write(BLOCK, blockOf('ours'));
+  close();
+  failOneFlushKeepingPages(disk);
+  await t.throwsAsync(client.flush(), { code: 'EIO' });
+  await client.flush();
+});
+
 mapTest('a write that is sent again during a block status is no hole', 'failover', async (t, rig, disk, client) => {
   await client.write(BLOCK, blockOf('ours'));
   disk.extents = async (offset, length) => {

@@ -20,6 +20,8 @@ export class SimulatedDisk {
   /** Called before each request takes effect. */
   onRequest = () => {};
   #unflushed = [];
+  /** What the medium holds of the sectors that only seem to be written, by their offsets. */
+  #unwritten = new Map();
 
   constructor({ random, clock }, size) {
     Object.assign(this, { random, clock, size, bytes: Buffer.alloc(size) });
@@ -69,11 +71,20 @@ export class SimulatedDisk {
     return [{ length, hole: this.isBlank }];
   }
 
+  /** As Linux after a failed fsync: reads still show the unflushed writes, and no flush ever writes them. */
+  failWriteBack() {
+    for (const { offset, before } of this.#unflushed.splice(0))
+      for (let at = 0; at < before.length; at += SECTOR)
+        if (!this.#unwritten.has(offset + at)) this.#unwritten.set(offset + at, before.subarray(at, at + SECTOR));
+  }
+
   /** Each unflushed write is kept, dropped, or torn between sectors. */
   losePower(survival = this.random.pick([0, 0.5, 0.9])) {
     const { random, bytes } = this;
     const writes = this.#unflushed.splice(0);
     for (const { offset, before } of writes.toReversed()) before.copy(bytes, offset);
+    for (const [offset, sector] of this.#unwritten) sector.copy(bytes, offset);
+    this.#unwritten.clear();
     for (const { offset, after } of writes) {
       if (!random.chance(survival)) continue;
       const kept = random.pick([1, 1, 1, 0.5, 0.98]);
@@ -86,6 +97,8 @@ export class SimulatedDisk {
 
   #change(offset, after) {
     this.isBlank = false;
+    for (const [at, sector] of this.#unwritten)
+      if (at >= offset && at < offset + after.length && this.#unwritten.delete(at)) sector.copy(this.bytes, at);
     this.#unflushed.push({ offset, after, before: Buffer.from(this.bytes.subarray(offset, offset + after.length)) });
     after.copy(this.bytes, offset);
   }

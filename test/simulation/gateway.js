@@ -19,7 +19,7 @@ export class SimulatedGateway {
   onPartialWrite = () => {};
   /** The next read has a wrong byte in each sector, which the disk does not hold. */
   garblesNextRead = false;
-  /** The next flush loses the disk's cache, and is the only one to say so. */
+  /** The next flush loses the disk's cache, and is the only one to say so. Reads may still show what it held. */
   failsNextFlush = false;
   /** Every request that reached it, as `[time, kind, length]`. */
   requests = [];
@@ -139,7 +139,8 @@ export class SimulatedGateway {
     const flush = async () => {
       if (!this.failsNextFlush || lost) return disk.flush();
       this.failsNextFlush = false;
-      disk.losePower();
+      if (disk.unflushedWrites % 2 === 1) disk.failWriteBack();
+      else disk.losePower();
       throw new StackError('EIO', 'the cache could not be written');
     };
     const connection = {
