@@ -83,8 +83,9 @@ export class Blocks implements BlockIo {
       const part = Math.min(this.maxWriteSame, length - done);
       if (mayUnmap && this.zeroesByUnmapping && this.durability === 'flush') {
         const request = this.longCommand(Op.WRITE_SAME, UNMAP_BIT, offset + done, part);
+        this.hasWritten = true;
         const sent = await this.unit.run({ cdb: request, data, changes: true, slow: true }).catch(unlessUnsupported);
-        if (sent !== undefined) continue;
+        if (sent !== undefined && this.durability === 'flush') continue;
         this.zeroesByUnmapping = false;
       }
       await writeZeroBytes(this, offset + done, part);
@@ -158,5 +159,7 @@ export class Blocks implements BlockIo {
       return this.transfer(writes, offset, buffer);
     }
     if (transferred !== length) throw new StackError('EIO', `the disk moved ${transferred} of ${length} bytes`);
+    // A flush has been refused meanwhile, so no later one will cover this write.
+    if (writes && flags === 0 && this.durability === 'force unit access') await this.transfer(writes, offset, buffer);
   }
 }

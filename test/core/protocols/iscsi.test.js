@@ -305,6 +305,20 @@ test('a disk without SYNCHRONIZE CACHE gets its writes with FUA, if it takes tha
   t.deepEqual(flags, [0, 8, 8, 0]);
 });
 
+test('a write that is under way when SYNCHRONIZE CACHE turns out to be missing is sent again with FUA', async (t) => {
+  const array = await new ScriptedArray().start(t);
+  const refused = deferred();
+  const flags = [];
+  array.script = ([opcode, flag]) =>
+    opcode === SYNCHRONIZE ? [5, 0x20, 0] : opcode === WRITE && flags.push(flag) && refused.promise;
+  const disk = await openDisk(t, array.uris[0]);
+  const writing = disk.write(0, Buffer.alloc(512));
+  await t.throwsAsync(disk.flush(), { code: 'EAGAIN' });
+  refused.resolve();
+  await writing;
+  t.deepEqual(flags, [0, 8]);
+});
+
 test('a disk whose modes have changed may have a write cache now', async (t) => {
   const array = await new ScriptedArray().start(t);
   array.script = (cdb) => cdb[0] === 0x1a && hex('07000000 08020000').subarray(0, cdb[4]);
