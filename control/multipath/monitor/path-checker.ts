@@ -169,6 +169,9 @@ export class PathChecker {
     // The checker depends on the kind of array.
     if (!this.maps.of(path)) this.classify(path);
     const { checker } = path;
+    const isPinged = checker !== 'none' && checker !== 'directio' && checker !== 'readsector0';
+    // Only a ping shows that a disk is no longer write protected.
+    if (link.readOnly && !isPinged) await link.ping().catch(unlessRefused);
     // On Linux the driver watches an NVMe controller, so `none` does not leave it unchecked.
     if (checker === 'none' && link.endpoint.protocol !== 'nvme') return 'up';
     if (checker !== 'directio' && checker !== 'readsector0')

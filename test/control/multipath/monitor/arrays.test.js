@@ -153,6 +153,23 @@ test.serial('a table on a URI flushes before it logs out, so that its client los
   t.deepEqual([seen[0], array.logouts], [0, 1]);
 });
 
+for (const checker of ['directio', 'none'])
+  test.serial(`[full] with the checker ${checker}, a map is writable once its LUN is`, async (t) => {
+    const site = new Life(t);
+    const array = await new ScriptedArray().start(t);
+    let protection = 0x80;
+    array.script = ([opcode]) => opcode === 0x1a && Buffer.from([3, 0, protection, 0]);
+    await site
+      .configure(array.sections(1), defaults('polling_interval 1', 'detect_checker no', `path_checker ${checker}`))
+      .start();
+    const mode = async () => (await site.client.multipathd('show maps raw format "%r"')).trim();
+    t.is(await mode(), 'ro');
+    protection = 0;
+    await eventually(async () => (await mode()) === 'rw');
+    await site.put(WWID, 0, sector(7));
+    t.is(array.disk[0], 7);
+  });
+
 test.serial('a hardware error fails the request, and leaves the paths', async (t) => {
   const { site, array, device } = await start(t, { settings: ['no_path_retry queue'] });
   array.script = (cdb) => cdb[0] === READ && cdb[9] === 9 && [4, 0x44, 0];
