@@ -27,7 +27,7 @@ const BUGS = {
     await rig.mapper.named(name).suspend(true);
   },
   async 'work that catches its errors'(t, { lower }) {
-    t.throws(() => breakInvariant(lower));
+    t.throws(() => breakInvariant(lower), { code: 'EIO' });
   },
 };
 
@@ -75,6 +75,6 @@ for (const type of ['vdo', 'thin', 'raid', 'mirror', 'cache', 'writecache', 'int
 
 test.serial('a simulation fails at a broken invariant, even one that is caught', async (t) => {
   const rig = new Pair();
-  const work = rig.clock.sleep(1).then(() => t.throws(() => breakInvariant()));
+  const work = rig.clock.sleep(1).then(() => t.throws(() => breakInvariant(), { code: 'EIO' }));
   await t.throwsAsync(rig.machine.run(work), { message: 'a planted bug' });
 });

@@ -1,4 +1,5 @@
 // What a cache has said or been told still holds after the daemon is killed.
+import { expected } from '../support/failures.js';
 import { blockOf, rigTest, textAt } from './rig.js';
 
 const BLOCK = Buffer.concat(Array(8).fill(blockOf('old')));
@@ -103,5 +104,5 @@ for (const [type, fault] of [
     await rig.dm.replace('linear1', `0 2048 linear ${originDisk} 0`);
     await uncache();
     t.is(await textAt(client, 0), 'old');
-    await t.throwsAsync(client.flush());
+    expected(await t.throwsAsync(client.flush()));
   });

@@ -1,5 +1,6 @@
 // A guard knows of every time without its disk, and of every cache that may have been lost.
 import { StackError } from '../../dist/core/runtime/errors.js';
+import { expected } from '../support/failures.js';
 import { defaults } from '../support/site.js';
 import { BLOCK, blockOf, rigTest, textAt } from './rig.js';
 
@@ -155,7 +156,7 @@ mapTest(
   async (t, rig, disk) => {
     const { handle, close } = rig.open('leaver', 'lun');
     await rig.cutOff();
-    const writing = t.throwsAsync(handle.write(BLOCK, blockOf('stale').subarray(0, 512)));
+    const writing = t.throwsAsync(handle.write(BLOCK, blockOf('stale').subarray(0, 512))).then(expected);
     await rig.clock.sleep(100);
     close();
     await rig.clock.sleep(10_000);

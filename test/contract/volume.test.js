@@ -1,5 +1,6 @@
 // The volume, where it meets the rest of the daemon.
 import { StackError } from '../../dist/core/runtime/errors.js';
+import { expected } from '../support/failures.js';
 import { readBytes } from '../support/site.js';
 import { BLOCK, blockOf, rigTest, textAt } from './rig.js';
 
@@ -79,7 +80,7 @@ rigTest('a volume whose growth has failed does not grow later', async (t, rig) =
   await rig.dm.load('vdo0', volumeOn(uri, 32_768));
   await rig.dm.suspend('vdo0');
   rig.disks[0].isFull = true;
-  await t.throwsAsync(rig.dm.resume('vdo0'));
+  expected(await t.throwsAsync(rig.dm.resume('vdo0')));
   rig.disks[0].isFull = false;
   await rig.dm.clear('vdo0');
   await rig.dm.resume('vdo0');

@@ -1,6 +1,7 @@
 // Two daemons with one volume between them, and a load that knows what it must hold.
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
+import { expected } from './failures.js';
 import { Life } from './life.js';
 import { readBytes } from './site.js';
 import { eventually, MiB, sleep } from './system.js';
@@ -105,7 +106,7 @@ export async function handBackAndForth(t, [a, b], rawDigest) {
   await b.output('takeover', 'data');
   t.is((await load.ended).length, WRITERS);
   await untilState(a, 'standby');
-  await t.throwsAsync(readBytes(above, 0, BLOCK));
+  expected(await t.throwsAsync(readBytes(above, 0, BLOCK)));
   await b.output('takeover', 'data');
 
   // Frozen with writes in flight, and woken.

@@ -20,6 +20,7 @@ import { DatagramSocket } from '../../../dist/control/system/host/datagram.js';
 import { ServiceManager } from '../../../dist/control/system/host/service-manager.js';
 import { forgetAttachment, listAttachments, saveAttachment } from '../../../dist/control/system/site/attachments.js';
 import { homeFolder, withSockets } from '../../../dist/control/system/site/folder.js';
+import { expected } from '../../support/failures.js';
 import { nodeTest } from '../../support/shell.js';
 import { readBytes, Site } from '../../support/site.js';
 import { dmstack, eventually, MAIN, MiB, run, start, startUntilReady, succeed } from '../../support/system.js';
@@ -50,7 +51,7 @@ fullTest.serial('status --check grades the stack, and the log tells its story', 
   t.is(await check(), 3);
   await site.start();
   t.is(await check(), 0);
-  await t.throwsAsync(site.configure('[nonsense').client.multipathd('reconfigure'));
+  expected(await t.throwsAsync(site.configure('[nonsense').client.multipathd('reconfigure')));
   t.is(await check(), 1);
   await site.client.suspend('lun0');
   t.is(await check(), 2);

@@ -2,6 +2,7 @@
 import { copyFileSync, cpSync, readFileSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { brotliDecompressSync } from 'node:zlib';
+import { expected } from '../../support/failures.js';
 import { A, B, Life, volumeOn } from '../../support/life.js';
 import { defaults, pathSections } from '../../support/site.js';
 import { eventually, MiB, sleep } from '../../support/system.js';
@@ -144,7 +145,7 @@ for (const signal of ['SIGTERM', 'SIGKILL']) {
     await site.client.load('work', `0 2048 snapshot-origin ${origin}`);
     await site.client.suspend('work');
     await site.create({ snap: `0 2048 snapshot ${origin} ${store} P 8` });
-    const held = t.throwsAsync(site.put('work', 0, B));
+    const held = t.throwsAsync(site.put('work', 0, B)).then(expected);
     await sleep(200);
     await site.restart(() => held, signal);
     t.like(await site.client.info('work'), { suspended: true, hasInactiveTable: true });
@@ -162,7 +163,7 @@ for (const signal of ['SIGTERM', 'SIGKILL']) {
     await site.put('work', 0, A);
     await site.create({ snap: `0 2048 snapshot ${origin} /dev/mapper/lun0 P 8` });
     await gateway.kill();
-    const held = t.throwsAsync(site.put('work', 0, B));
+    const held = t.throwsAsync(site.put('work', 0, B)).then(expected);
     await sleep(200);
     await site.restart(() => held, signal);
     t.regex((await site.item('work')).cause, /its snapshot snap must come back first/);
