@@ -31,6 +31,8 @@ const MAX_CHUNKS_PER_PHYSICAL_BLOCK = 32;
 class VolumeSlot implements KeptState {
   volume: Volume | undefined;
   readOnly = false;
+  /** It stays set while the volume is opened again to be written. The table that asks for that is a reload, and may grow it. */
+  hasOpened = false;
   scrub: Scrub | undefined;
   dumpOnClose: (() => void) | undefined;
 
@@ -172,7 +174,7 @@ class Vdo implements Target {
         codecs,
         packer: batchPacker(codecs),
         hasFenced: context.tuning.hasFenced?.(context.deviceName()),
-        takesAnySizes: context.known !== undefined,
+        takesAnySizes: context.known !== undefined || slot.hasOpened,
       };
       slot.readOnly = context.readOnly;
       slot.volume = await Volume.open(line.storage.device, {
@@ -183,6 +185,7 @@ class Vdo implements Target {
         indexWindow,
         readOnly: slot.readOnly,
       });
+      slot.hasOpened = true;
     }
     const volume = (this.volume = slot.volume);
     const { compresses = line.compression, index = line.deduplication ? 'enabled' : 'disabled' } = this.switches;

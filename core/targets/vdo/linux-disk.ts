@@ -58,6 +58,10 @@ export class ReadOnlyVdo extends Forwarder implements Target {
     return `${storage.number} read-only - closed offline ${Math.max(0, physicalBlocks - this.freeBlocks)} ${physicalBlocks}`;
   }
 
+  get contentKey(): string | undefined {
+    return this.ours?.contentKey;
+  }
+
   settings(): unknown {
     return this.ours?.settings?.();
   }
