@@ -30,7 +30,10 @@ test.serial('[full] format needs --force for anything but a blank device', async
   writeFileSync(image, Buffer.alloc(64 * MiB).fill('EFI PART', 512, 520));
   t.regex((await site.run(['vdo', 'format', image])).stderr, /GPT partition table.*--force/);
   t.regex((await site.run(['vdo', 'check', image])).stderr, /no volume is here/);
-  t.regex((await site.run(['vdo', 'format', site.image('small.img', 63 * MiB)])).stderr, /needs 64 MiB/);
+  t.regex(
+    (await site.run(['vdo', 'format', site.image('small.img', 63 * MiB)])).stderr,
+    /v\.img: a volume needs 64 MiB/,
+  );
   await site.output('vdo', 'format', '--force', image);
   t.regex((await site.run(['vdo', 'format', image])).stderr, /already holds a volume/);
   await site.output('vdo', 'check', image);
@@ -154,4 +157,12 @@ test.serial('[full] a repair on an exported mirror drops nothing that one of its
     writeFileSync(leg, bytes, { flag: 'r+' });
   }
   t.regex(await site.output('vdo', 'check', '--repair', site.uri('pair')), /sound; 2 stored blocks/);
+});
+
+test.serial('[full] an import with sizes that no volume can have leaves no file in the way of the next', async (t) => {
+  const site = new Site(t);
+  const source = site.image('source.img', MiB);
+  const importWith = (size) => site.run(['vdo', 'import', '--physical-size', size, source, site.file('v.img')]);
+  t.regex((await importWith('10M')).stderr, /v\.img: a volume needs 64 MiB/);
+  t.regex((await importWith('64M')).stdout, /Imported and verified/);
 });

@@ -23,7 +23,7 @@ import { at, codeOf, invalid, StackError } from '../../../../core/runtime/errors
 import { isUri, withoutSecrets } from '../../../../core/transports/index.js';
 import { syncFolder } from '../../../system/site/files.js';
 import { type Command, complain, parseOptions, print, printJson } from '../../terminal/io.js';
-import { environment, withDevice } from '../../terminal/offline-device.js';
+import { environment, named, withDevice } from '../../terminal/offline-device.js';
 import { Progress } from '../../terminal/progress.js';
 import { copy, firstDifference } from './copying.js';
 import { tableLineFor } from './offline.js';
@@ -54,6 +54,16 @@ function sizeOption(name: string, text: string | undefined): number | undefined 
   const bytes = text === undefined ? undefined : roundDown(parseSize(text) ?? 0, BLOCK);
   if (bytes === 0) throw invalid(`--${name} is "${text}"; give a size such as 100G`);
   return bytes;
+}
+
+/** A file that was made with the wrong size would be in the way of the corrected command. */
+function requireUsableSizes(name: string, logicalBytes: number, physicalBytes: number): void {
+  const physicalBlocks = Math.min(physicalBytes, MAX_PHYSICAL_BYTES) / BLOCK;
+  try {
+    requireValidSizes({ logicalBlocks: logicalBytes / BLOCK, physicalBlocks });
+  } catch (error) {
+    throw named(at(withoutSecrets(name), error));
+  }
 }
 
 /** The file is sparse, so room for data that saves nothing costs nothing. */
@@ -162,6 +172,7 @@ export const run: Command = async (args) => {
     const logicalBytes = logicalSize ?? source.size;
     if (source.size === 0) throw invalid('it is empty, so there is nothing to import');
     if (logicalBytes < source.size) throw invalid(`it has ${source.size} bytes, which is more than --logical-size`);
+    if (physicalSize !== undefined) requireUsableSizes(to, logicalBytes, physicalSize);
     const job = { source, reopen, logicalBytes, compression, dataBytes: await dataBytesOf(source) };
     if (!isUri(to))
       await createIfMissing(to, physicalSize ?? Math.max(GiB, roundUp(Math.ceil(1.3 * job.dataBytes), MiB)));
