@@ -12,8 +12,9 @@ import { RangeLock } from '../block/range-lock.js';
 import { coalesced, ignore } from '../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
 import type { Environment } from '../runtime/environment.js';
-import { codeOf, invalid, isDamage, isTransient, StackError } from '../runtime/errors.js';
+import { codeOf, invalid, isDamage, isTransient, Outage, StackError } from '../runtime/errors.js';
 import { Lease } from '../formats/ownership/lease.js';
+import { WriterWatch } from '../formats/ownership/writer-watch.js';
 import { ReadAhead } from './ahead/read-ahead.js';
 import { Relayout } from './ahead/relayout.js';
 import { Committer } from './io/committer.js';
@@ -26,7 +27,7 @@ import type { Packer } from './packing/packing.js';
 import { BLOCK, requireValidSizes, type Sizes } from './records/layout.js';
 import { findOrFormat, VOLUME_LEASE } from './records/opening.js';
 import { requireCurrent, volumeIdentity } from './records/progress.js';
-import { FEATURE_IMPORTING, FEATURE_ZSTD, type Superblock } from './records/superblock.js';
+import { FEATURE_IMPORTING, FEATURE_ZSTD, findSuperblock, type Superblock } from './records/superblock.js';
 import { type DamageFields, KnownDamage } from './repair/known-damage.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from './recovery/state.js';
 import { Collector } from './upkeep/collector.js';
@@ -63,6 +64,8 @@ export class Volume implements BlockIo, Healer {
   /** Cleared under a read-only table that has taken over from a writable one. */
   mayLayOut = true;
   private readonly writes: WritePath;
+  /** Set if it was opened read-only. It is in the line's gate while the volume runs. */
+  private readonly watch: WriterWatch | undefined;
   private readonly ranges = new RangeLock();
   private hasBegunWriting = false;
   private running = false;
@@ -92,6 +95,7 @@ export class Volume implements BlockIo, Healer {
       this.running && this.mayLayOut && this.isWritable && !this.needsHealing ? this.compression : undefined;
     this.relayout = new Relayout({ maps, space, index, packer, committer, clock: environment.clock, compression });
     this.readAhead = new ReadAhead(log, maps, frames, this.relayout, environment.clock);
+    this.watch = options.readOnly ? new WriterWatch(() => this.hasWriterCome(), environment.clock) : undefined;
     this.damage = new KnownDamage(state, environment, (fields) => this.saveDamage(fields));
   }
 
@@ -270,6 +274,7 @@ export class Volume implements BlockIo, Healer {
   }
 
   resume(): void {
+    if (this.watch && !this.running) this.options.environment.leaseGate?.add(this.watch);
     this.running = true;
     this.lease.resume();
     this.readAhead.resume();
@@ -280,6 +285,7 @@ export class Volume implements BlockIo, Healer {
   /** No request may be in flight. Nothing is written until `resume`. */
   async pause(): Promise<void> {
     this.running = false;
+    if (this.watch) this.options.environment.leaseGate?.delete(this.watch);
     this.readAhead.pause();
     await this.damage.pause();
     await this.housekeeper.pause();
@@ -300,6 +306,16 @@ export class Volume implements BlockIo, Healer {
     } finally {
       await this.lease.release();
     }
+  }
+
+  /** A writer that has come and gone has left a checkpoint. */
+  private async hasWriterCome(): Promise<boolean> {
+    const head = await this.lease.compareHead();
+    if (head !== 'other') return head === 'leased';
+    const opened = this.state.found.newest;
+    const newest = (await findSuperblock(this.device))?.newest;
+    if (newest?.volumeId !== opened.volumeId) throw new Outage('its device no longer holds this volume');
+    return newest.generation > opened.generation;
   }
 
   private hasSizes({ logicalBlocks, physicalBlocks }: Sizes): boolean {

@@ -185,6 +185,15 @@ export class Lease implements Provable {
     if (!this.isAsFound(head)) throw inUse(this.format, head);
   }
 
+  /** For an owner that only reads: whether a lease has been written since `inspect`, and whether anything else has changed. */
+  async compareHead(): Promise<'same' | 'leased' | 'other'> {
+    const head = await this.read();
+    if (head.equals(this.found!)) return 'same';
+    const before = recordIn(this.found!, this.format.place);
+    const record = recordIn(head, this.format.place);
+    return record && (record.epoch !== before?.epoch || record.count !== before.count) ? 'leased' : 'other';
+  }
+
   /**
    * Becomes the writer of what `inspect` found, or fails with `LeaseHeld`. A device that fails now can still be read:
    * the claim is then made again before the first write.

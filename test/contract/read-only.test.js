@@ -1,0 +1,51 @@
+// What a read-only table does when another host writes, and after a restart.
+import { blockOf, rigTest, textAt } from './rig.js';
+
+const SECTORS = 131_072;
+
+for (const hasLeft of [false, true])
+  rigTest(
+    `[full] a read-only volume fails reads once a writer has ${hasLeft ? 'been there' : 'come'}`,
+    async (t, rig) => {
+      const table = `0 2097152 vdo V4 ${rig.disk(SECTORS)} 16384 4096 32768 16380`;
+      await rig.create(table);
+      await rig.connect().write(0, blockOf('old'));
+      await rig.machine.stop();
+      const other = await rig.neighbour();
+      await other.dm.create('reader', table, { readOnly: true });
+      const reader = other.connect('reader', 'reader');
+      await rig.clock.sleep(2000);
+      t.is(await textAt(reader, 0), 'old');
+      await rig.start();
+      await rig.connect().write(0, blockOf('new'));
+      if (hasLeft) await rig.machine.stop();
+      await rig.clock.sleep(600);
+      await t.throwsAsync(textAt(reader, 0), { code: 'EIO' });
+      await other.dm.load('reader', table);
+      if (hasLeft) {
+        await other.dm.resume('reader');
+        t.is(await textAt(reader, 0), 'new');
+        await reader.write(0, blockOf('newest'));
+      } else {
+        await t.throwsAsync(other.dm.resume('reader'), { message: /in use/ });
+        await t.throwsAsync(textAt(reader, 0), { code: 'EIO' });
+      }
+    },
+  );
+
+rigTest('[full] a volume of stack.ini stays as read-only as a command has made it', async (t, rig) => {
+  rig.machine.ini = `[volume.data]\ndevice = ${rig.disk(SECTORS)}\n`;
+  const { applied } = await rig.machine.life.stack.reconfigure(false);
+  await applied;
+  const [{ parameters, length }] = await rig.dm.table('data');
+  for (const readOnly of [true, false]) {
+    await rig.dm.load('data', `0 ${length} vdo ${parameters}`, { readOnly });
+    await rig.dm.resume('data');
+    for (const end of ['kill', 'stop']) {
+      await rig.machine[end]();
+      await rig.start();
+      await rig.clock.sleep(5000);
+      t.is(rig.mapper.named('data').readOnly, readOnly);
+    }
+  }
+});
