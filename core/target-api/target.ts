@@ -188,6 +188,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   readonly guard?: WriteGuard;
   /** Set if it answers from the state of another line, whose lease must then hold its reads. */
   readonly leaseGate?: LeaseGate | undefined;
+  /** It zeroes a range by writing every byte, so a client's zeroing reaches it in steps. */
+  readonly writesZerosOut?: boolean;
   /**
    * Whether the devices below now have every write that it has acknowledged, and all that is needed to find it. Those
    * devices then keep such writes through a kill. A leased target needs this if others can use its data without its

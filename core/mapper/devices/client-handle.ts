@@ -4,15 +4,28 @@ import { Handle, type Heard } from '../../block/handle.js';
 import { ignore, Signal } from '../../runtime/async.js';
 import { LostWrites, StackError } from '../../runtime/errors.js';
 import type { Peer } from '../../runtime/peer.js';
-import { KiB } from '../../runtime/units.js';
+import { KiB, MiB } from '../../runtime/units.js';
 import type { Written } from '../facts/index.js';
 import type { Reach, Reachable, Refusal } from './claims.js';
 import type { Contract, Writer } from './contract.js';
 import { changes as isChange, type Request } from './gate.js';
-import { MappedDevice } from './mapped-device.js';
+import { isStateless, MappedDevice } from './mapped-device.js';
 
 /** A smaller write is cheaper to copy. */
 const MIN_LENT_BYTES = 64 * KiB;
+const ZEROING_STEP_BYTES = MiB;
+
+function clientHasGone(): StackError {
+  return new StackError('ESHUTDOWN', 'its client has gone');
+}
+
+/** A target with state zeroes in its own way, and its lease keeps other hosts out meanwhile. */
+function writesZerosOut(device: BlockDevice): boolean {
+  if (!(device instanceof MappedDevice) || !device.live) return false;
+  const { targets, segments, dependencies } = device.live;
+  if (targets.some((target) => target.writesZerosOut)) return true;
+  return segments.every(isStateless) && [...dependencies.values()].some((lower) => writesZerosOut(lower.device));
+}
 
 /** What a client has opened: a mapped device, or a disk. */
 export interface Opened extends Reachable, Written {
@@ -42,6 +55,17 @@ export class ClientHandle extends Handle implements Writer {
 
   override read(offset: number, into: Buffer): Promise<void> {
     return this.forward('read', offset, into.length, (device, at) => device.read(at, into));
+  }
+
+  /** Zeros that have to be written out take long, and must not go on once the client has gone. */
+  override writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
+    return this.forward('write', offset, length, async (device, at) => {
+      if (length <= ZEROING_STEP_BYTES || !writesZerosOut(this.lower)) return device.writeZeroes(at, length, mayUnmap);
+      for (let done = 0; done < length; done += ZEROING_STEP_BYTES) {
+        if (this.isClosed) throw clientHasGone();
+        await device.writeZeroes(at + done, Math.min(ZEROING_STEP_BYTES, length - done), mayUnmap);
+      }
+    });
   }
 
   override async flush(): Promise<void> {
@@ -106,7 +130,7 @@ export class ClientHandle extends Handle implements Writer {
     const request: Request = { kind, offset, length, turn: undefined, isOrphan: false, refusal: undefined };
     if (kind === 'write' || kind === 'discard') {
       // A durable write that was lost is made again, and by then another host may have written there.
-      if (this.isClosed) return Promise.reject(new StackError('ESHUTDOWN', 'its client has gone'));
+      if (this.isClosed) return Promise.reject(clientHasGone());
       const { orphans } = this.contract;
       const earlier = orphans.isEmpty
         ? undefined

@@ -22,7 +22,7 @@ import { DeviceLosses } from './losses.js';
 const LONGEST_CHANGE_MS = 30_000;
 const CHANGE_POLL_MS = 10;
 
-function isStateless(segment: Segment): boolean {
+export function isStateless(segment: Segment): boolean {
   return !keepsState(segment) && !segment.target.leaseGate;
 }
 

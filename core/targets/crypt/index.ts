@@ -80,6 +80,7 @@ class Sectors implements BlockIo {
 }
 
 class Crypt extends Forwarder implements Target {
+  readonly writesZerosOut = true;
   readonly sectorSize: number;
   readonly refusesDiscard?: true;
   private readonly sectors: Sectors;
