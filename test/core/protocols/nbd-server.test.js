@@ -247,3 +247,12 @@ test('a request that a stop cuts short gets no error, so that its client sends i
   wire.send(request(2, 0, 0));
   await t.throwsAsync(wire.read(1));
 });
+
+test('a write to a device that was closed under its client fails with EIO, not ENOSPC', async (t) => {
+  const state = await serve(t);
+  const wire = await transmit(state);
+  Object.defineProperty(state.device, 'size', { value: 0 });
+  wire.send(request(6, 0, 512));
+  const reply = await wire.read(16);
+  t.is(reply.readUInt32BE(4), 5);
+});

@@ -228,6 +228,8 @@ export class Session {
       throw new StackError('EPERM', 'the device is read-only');
     }
     if (offset + length > this.device.size) {
+      // It has been closed under its client. ENOSPC would make QEMU pause, and wait for room.
+      if (this.device.size === 0) throw new StackError('EIO', 'the device has no table');
       throw new StackError(writes ? 'ENOSPC' : 'EINVAL', `the device ends at byte ${this.device.size}`);
     }
   }
