@@ -15,6 +15,8 @@ export interface VolumeRecord {
   identity: string;
   uuid: string;
   suspended?: true | undefined;
+  /** A command has given it a read-only table. */
+  readOnly?: true | undefined;
   /** What messages have set, and the settings of stack.ini that they overrule. */
   switches?: { set: unknown; over: string } | undefined;
 }

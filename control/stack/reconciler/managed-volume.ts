@@ -271,7 +271,9 @@ export class ManagedVolume {
         numbers: new Map(),
         lines: isKnown ? [{ settings, id: record?.identity }] : undefined,
       };
-      await mapper.bringUp(shape, { lines: volumeTable(spec, storage, sizes), readOnly, folder, saved }, (device) => {
+      // What a command has made read-only stays so until stack.ini asks for a change, so `applied` leaves that out.
+      const table = { lines: volumeTable(spec, storage, sizes), readOnly: readOnly || record?.readOnly === true };
+      await mapper.bringUp(shape, { ...table, folder, saved }, (device) => {
         running = {
           ...sizes,
           device,
@@ -297,6 +299,7 @@ export class ManagedVolume {
     const record = { device: spec.device, source: storage.source(), identity, uuid };
     const set = device.live?.targets[0]?.settings?.();
     const switches = set === undefined ? undefined : { set, over: settingsIn(spec) };
-    await this.site.records.learn(spec.name, { ...record, switches, suspended: staysSuspended || undefined });
+    const readOnly = (device.readOnly && !storage.device.readOnly) || undefined;
+    await this.site.records.learn(spec.name, { ...record, switches, readOnly, suspended: staysSuspended || undefined });
   }
 }

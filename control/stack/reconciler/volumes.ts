@@ -89,11 +89,17 @@ export class Volumes {
       else if (change.removeWhenClosed !== undefined) life.move(change.removeWhenClosed ? 'dismissed' : 'kept');
     };
     const { uuid, staysSuspended } = { ...device, ...change };
+    const wasReadOnly = this.site.records.of(spec.name)?.readOnly;
+    const isMadeReadOnly = change.live ? change.live.readOnly && !life.device!.storage.device.readOnly : wasReadOnly;
+    const readOnly = (isMadeReadOnly && !change.removed) || undefined;
     const isSame =
-      uuid === device.uuid && staysSuspended === device.staysSuspended && !(change.removed && staysSuspended);
+      uuid === device.uuid &&
+      staysSuspended === device.staysSuspended &&
+      !(change.removed && staysSuspended) &&
+      readOnly === wasReadOnly;
     if (isSame) return applyToBoth();
     const suspended = (staysSuspended && !change.removed) || undefined;
-    await this.site.records.change(spec.name, { uuid, suspended }, applyToBoth);
+    await this.site.records.change(spec.name, { uuid, suspended, readOnly }, applyToBoth);
   }
 
   report(): void {
