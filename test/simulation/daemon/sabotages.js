@@ -90,7 +90,7 @@ export const SABOTAGES = {
   },
   'a stop that lets held writes through': {
     seed: 47,
-    symptom: WRONG_BYTES,
+    symptom: /a write reached a suspended table/,
     events: ['snapshot step', 'stop'],
     patch: [Gate, 'failHeld', (gate) => gate.setShut(false)],
   },
@@ -108,7 +108,7 @@ export const SABOTAGES = {
     ],
   },
   'a volume that stays read-only after an outage': {
-    seed: 21,
+    seed: 22,
     symptom: STUCK,
     events: ['outage'],
     patch: [Health, 'stallOn', (health, sound, { message }) => health.makeReadOnly(message)],
@@ -178,7 +178,7 @@ export const SABOTAGES = {
     patch: [ClientHandle, 'flush', (handle) => handle.lower.flush()],
   },
   'a device that is tried only once': {
-    seed: 42,
+    seed: 43,
     symptom: STUCK,
     events: ['outage', 'kill', 'calm'],
     patch: [RetryLoop, 'run', (retryLoop, run) => run().then(() => retryLoop.retry?.cancel())],
@@ -203,7 +203,7 @@ export const SABOTAGES = {
   },
   // The eight rules of the contract of every device, each taken out in turn.
   'rule 1: a loss that the write guard keeps to itself': {
-    seed: 14,
+    seed: 17,
     symptom: WRONG_BYTES,
     events: ['array is long away'],
     patch: [WriteGuard, 'noteLoss', ignore],
@@ -227,7 +227,7 @@ export const SABOTAGES = {
     patch: [CrashLosses, 'tell', (losses, tell, peer, ...rest) => tell({ ...peer, startedAt: 0 }, ...rest)],
   },
   'rule 2: a write in doubt that the next daemon forgets': {
-    seed: 80,
+    seed: 85,
     symptom: /^sector|cannot concern/,
     events: ['write outlives its daemon'],
     patch: [Doubts, 'inherit', ignore],
@@ -251,7 +251,7 @@ export const SABOTAGES = {
     patch: [Doubts, 'overwritten', (doubts, sound, piece) => [piece]],
   },
   "rule 4: a ring that is replayed over another host's data": {
-    seed: 73,
+    seed: 75,
     symptom: WRONG_BYTES,
     events: ['other host stands in'],
     patch: [
@@ -295,7 +295,7 @@ export const SABOTAGES = {
     patch: [LeaseGate, 'isOpen', () => true],
   },
   'rule 7: a tool that takes an outage for damage': {
-    seed: 126,
+    seed: 135,
     symptom: /finds damage/,
     events: ['offline tool'],
     patch: [
@@ -305,7 +305,7 @@ export const SABOTAGES = {
     ],
   },
   'rule 7: a tool that believes one read': {
-    seed: 11,
+    seed: 19,
     symptom: /finds damage/,
     events: ['offline tool'],
     patch: [LoneDisk, 'read', readOnce],
