@@ -10,7 +10,7 @@ for (const [what, fault] of Object.entries(SABOTAGES)) {
     t.teardown(sabotage(fault));
     const search = async () => {
       for (let seed = fault.seed; seed < fault.seed + MAX_SEEDS; seed++)
-        await liveThrough(seed, 30, {}, fault.events).catch((error) => {
+        await liveThrough(seed, 30, {}, fault.events, fault.needs).catch((error) => {
           if (!fault.symptom.test(error.message)) return;
           t.log(`seed ${seed}`);
           throw error;

@@ -93,14 +93,16 @@ class Run {
     };
   }
 
-  async play(count, favoured) {
+  async play(count, favoured, needs) {
     const { machine, layout, random, clock } = this;
     await machine.start();
     await machine.life.ready;
     await layout.build(this.seed % 3 === 2 ? 'nbd://gateway/sdc' : 'sdc');
+    if (needs && !needs(this)) return;
     if (this.site.volumeOn && this.seed % 16 === 0) await this.fillVolume();
     // Each run has its own mix, so that rare combinations are common in some.
-    const factorOf = (name) => (favoured ? 8 * favoured.includes(name) + 1 : random.pick([0, 1, 2, 2, 2, 8]));
+    const factorOf = (name) =>
+      favoured ? (needs ? 40 : 8) * favoured.includes(name) + 1 : random.pick([0, 1, 2, 2, 2, 8]);
     const events = Object.entries(this.events()).flatMap(([name, [weight, act]]) =>
       Array(name === 'mend' ? 2 * weight : weight * factorOf(name)).fill([name, act]),
     );
@@ -421,8 +423,11 @@ class Run {
   }
 }
 
-/** Adds the events that it played to `counts`. With `favoured`, it plays mostly those. */
-export async function liveThrough(seed, events, counts = {}, favoured = undefined) {
+/**
+ * Adds the events that it played to `counts`. With `favoured`, it plays mostly those. With `needs`, it plays
+ * hardly any others, and only on a stack for which that holds.
+ */
+export async function liveThrough(seed, events, counts = {}, favoured = undefined, needs = undefined) {
   const run = new Run(seed, counts);
-  await run.machine.run(run.play(events, favoured));
+  await run.machine.run(run.play(events, favoured, needs));
 }

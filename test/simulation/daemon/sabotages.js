@@ -32,6 +32,11 @@ const overtaken = () => new Promise((resolve) => process.nextTick(() => queueMic
 const WRONG_BYTES = /^sector \d+ of/;
 const STUCK = /does not heal|fails after the faults/;
 
+/** Whether a snapshot's store can fail while its origin works. */
+function hasStoreApart({ layout }) {
+  return layout.plans.some(({ real, store }) => store.disks.some((disk) => !real.disks.includes(disk)));
+}
+
 /** A second read of the same sectors gets what the first did. */
 async function readOnce(disk, read, offset, into) {
   const isRepeated = disk.last?.offset === offset && disk.last.bytes.length === into.length;
@@ -41,7 +46,7 @@ async function readOnce(disk, read, offset, into) {
   disk.last = { offset, bytes: Buffer.from(into), at: disk.environment.clock.now() };
 }
 
-/** The search for its `symptom` favours some `events`, and begins at a `seed` from which it is short. */
+/** The search for its `symptom` favours some `events`, takes the stacks that it `needs`, and begins at a `seed` from which it is short. */
 export const SABOTAGES = {
   'a blank or swapped disk that is taken': {
     seed: 2,
@@ -52,7 +57,8 @@ export const SABOTAGES = {
   "a dead client's write that lands late": {
     seed: 59,
     symptom: WRONG_BYTES,
-    events: ['client dies', 'suspend', 'path hangs'],
+    events: ['client dies', 'suspend', 'resume'],
+    needs: () => true,
     patch: [
       Gate,
       'pass',
@@ -89,7 +95,7 @@ export const SABOTAGES = {
     ],
   },
   'a stop that lets held writes through': {
-    seed: 47,
+    seed: 48,
     symptom: /a write reached a suspended table/,
     events: ['snapshot step', 'stop'],
     patch: [Gate, 'failHeld', (gate) => gate.setShut(false)],
@@ -162,13 +168,15 @@ export const SABOTAGES = {
   'an origin that changes although its snapshot could not follow': {
     seed: 180,
     symptom: WRONG_BYTES,
-    events: ['full disk', 'snapshot step'],
+    events: ['full disk', 'snapshot step', 'mend'],
+    needs: hasStoreApart,
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
   },
   'an origin that comes back before its snapshot': {
     seed: 209,
     symptom: WRONG_BYTES,
-    events: ['outage', 'kill', 'snapshot step'],
+    events: ['outage', 'kill', 'snapshot step', 'mend'],
+    needs: hasStoreApart,
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
   },
   'a loss that only the first flush hears of': {
@@ -184,7 +192,7 @@ export const SABOTAGES = {
     patch: [RetryLoop, 'run', (retryLoop, run) => run().then(() => retryLoop.retry?.cancel())],
   },
   'a volume whose new name a restart forgets': {
-    seed: 35,
+    seed: 61,
     symptom: STUCK,
     events: ['rename'],
     patch: [Volumes, 'record', async (volumes, sound, device, change, apply) => apply()],
@@ -193,10 +201,11 @@ export const SABOTAGES = {
     seed: 47,
     symptom: /dropping a volume/,
     events: ['reconfigure', 'spare volume is written', 'calm'],
+    needs: ({ machine }) => machine.storage.spare,
     patch: [Volumes, 'isLeavingFrom', () => false],
   },
   'a map that stays read-only': {
-    seed: 12,
+    seed: 29,
     symptom: STUCK,
     events: ['read-only gateway', 'calm'],
     patch: [MultipathMap, 'update', (map, update, force) => (map.loadedReadOnly ? map.syncStates() : update(force))],
@@ -245,7 +254,7 @@ export const SABOTAGES = {
     patch: [Repairs, 'lookFirst', async ({ guard }) => guard.debts.unseen.erase({ start: 0, end: Infinity })],
   },
   'rule 4: a repair where no late write lies': {
-    seed: 38,
+    seed: 72,
     symptom: WRONG_BYTES,
     events: ['other host stands in', 'path hangs'],
     patch: [Doubts, 'overwritten', (doubts, sound, piece) => [piece]],
