@@ -11,6 +11,8 @@ import type { StateFiles } from '../../system/site/files.js';
 import type { MultipathMap } from './maps/map.js';
 import type { Maps } from './maps/maps.js';
 import type { Partitions } from './maps/partitions.js';
+import type { DiskMemory } from '../../state/index.js';
+import { keepsFormerWwid } from './maps/former-wwid.js';
 import { Bindings, placeNameFile, Prkeys, Wwids } from './maps/name-files.js';
 import type { PathChecker } from './path-checker.js';
 import { PathNumbers } from './paths/device-numbers.js';
@@ -22,6 +24,7 @@ const MAX_WAIT_MS = 1000;
 
 export interface InventoryOptions {
   mapper: Mapper;
+  disks: DiskMemory;
   stateFolder: string;
   files: StateFiles;
   /** A map keeps the paths that stack.ini has dropped for as long as this holds, so that removal goes from the top down. */
@@ -272,6 +275,8 @@ export class PathInventory {
     const path = this.paths.open(spec, number);
     if (!path)
       return void this.environment.log.warn(`${spec.name}: a table still uses its old uri; remove that device`);
+    path.link.keepsFormerWwid = (former, standard) =>
+      keepsFormerWwid(path, this.maps.policy, this.options.disks, former, standard);
     this.monitor.watch(path);
     return path;
   }

@@ -178,7 +178,8 @@ export class DirectDisks {
   private pathLike(link: ReconnectingDevice, uri: string): Path | undefined {
     const wwid = uniqueWwid(link.identity);
     const isSame = (path: Path): boolean =>
-      withoutSecrets(path.spec.uri) === uri || (wwid !== undefined && wwid === path.wwid);
+      withoutSecrets(path.spec.uri) === uri ||
+      (wwid !== undefined && [path.wwid, path.link.identity.standardWwid].includes(wwid));
     return this.monitor.paths.listed.find((path) => path.wwid !== undefined && !path.blacklisted && isSame(path));
   }
 

@@ -9,6 +9,8 @@ export interface Identity {
   /** Tells apart disks that have had one WWID in turn, as Ceph's snapshots of one name do. */
   edition?: string | undefined;
   wwid: string;
+  /** As scsi_id spells it. Set only where `wwid` is the other spelling of an earlier release. */
+  standardWwid?: string | undefined;
   vendor: string;
   product: string;
   revision: string;
@@ -114,6 +116,8 @@ export interface ConnectOptions {
   onNotice?: (notice: Notice, reason: string) => void;
   /** What another path knows of the disk with this WWID. A port on standby need not tell it. */
   geometryOf?: (wwid: string) => Geometry | undefined;
+  /** Asked for a disk that an earlier release gave another WWID than scsi_id does. */
+  keepsFormerWwid?: (former: string, standard: string) => boolean;
   /** Whose sense codes a SCSI disk is expected to use. */
   vendorOf?: (identity: Omit<Identity, 'nodeName'>) => VendorName | undefined;
 }
@@ -145,6 +149,7 @@ export interface Endpoint {
 }
 
 /** A reported WWID, unless it is of a kind that no authority hands out, such as tgt's, which every host repeats. */
-export function uniqueWwid({ wwid }: Identity): string | undefined {
+export function uniqueWwid(identity: Identity): string | undefined {
+  const wwid = identity.standardWwid ?? identity.wwid;
   return /^$|^3[256]0{6}|^33|^1IET|^[0S]|^nvme\./.test(wwid) ? undefined : wwid;
 }

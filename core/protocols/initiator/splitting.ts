@@ -25,7 +25,16 @@ export function inParts(
   return allFinished(Array.from({ length: PARTS_AT_ONCE }, work));
 }
 
-/** Walks a range that has no payload, in steps that follow the speed of the far side. */
+/** The pages in which a thin disk frees space. `bytes` is 0 if it does not say, and one page begins at `offset`. */
+export interface Pages {
+  bytes: number;
+  offset: number;
+}
+
+/**
+ * Walks a range that has no payload, in steps that follow the speed of the far side. A step ends where a page does, since a
+ * disk may free only those that one command covers whole.
+ */
 export class Stride {
   private bytes: number;
 
@@ -33,6 +42,7 @@ export class Stride {
     private readonly options: Pick<ConnectOptions, 'clock' | 'timeoutMs'>,
     private readonly most: number,
     private readonly unit: number,
+    private readonly pages: Pages = { bytes: 0, offset: 0 },
   ) {
     this.bytes = Math.min(FIRST_STRIDE, most);
   }
@@ -40,12 +50,20 @@ export class Stride {
   async over(offset: number, length: number, step: (offset: number, length: number) => Promise<void>): Promise<void> {
     const { clock, timeoutMs } = this.options;
     for (let done = 0, part; done < length; done += part) {
-      part = Math.min(length - done, Math.max(this.unit, roundDown(this.bytes, this.unit)));
+      part = this.stepAt(offset + done, length - done);
       const began = clock.now();
       await step(offset + done, part);
       const share = (clock.now() - began) / timeoutMs();
       if (share > 1 / 4) this.bytes = Math.min(this.bytes, Math.max(MAX_TRANSFER, part / 2));
       else if (share < 1 / 16) this.bytes = Math.min(this.most, Math.max(this.bytes, 2 * part));
     }
+  }
+
+  private stepAt(offset: number, left: number): number {
+    const { most, unit, pages } = this;
+    const longest = Math.max(unit, roundDown(Math.max(this.bytes, Math.min(most, pages.bytes)), unit));
+    if (left <= longest || pages.bytes === 0) return Math.min(left, longest);
+    const intoPage = (offset + longest + pages.bytes - (pages.offset % pages.bytes)) % pages.bytes;
+    return intoPage < longest ? longest - intoPage : longest;
   }
 }

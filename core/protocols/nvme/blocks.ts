@@ -26,7 +26,7 @@ export class Blocks implements BlockIo {
   constructor(
     private readonly controller: Controller,
     private readonly nsid: number,
-    { blockSize, mayDiscard, zeroesDeallocate }: NamespaceFacts,
+    { blockSize, mayDiscard, pageBytes, zeroesDeallocate }: NamespaceFacts,
     limits: Buffer,
   ) {
     const { facts, options, maxTransfer } = controller;
@@ -34,10 +34,13 @@ export class Blocks implements BlockIo {
     this.zeroesDeallocate = zeroesDeallocate;
     const stated = [limits.readUInt32LE(Limit.RANGE_BLOCKS), Number(limits.readBigUInt64LE(Limit.DEALLOCATED_BLOCKS))];
     const maxDiscard = Math.min(GiB, ...stated.map((blocks) => blocks * blockSize || Infinity));
-    if (mayDiscard) this.discarding = new Stride(options, maxDiscard, blockSize);
+    const pages = { bytes: pageBytes, offset: 0 };
+    // A controller that enforces its limits may state them in place of the command's bit.
+    const deallocates = facts.deallocates || stated.some((blocks) => blocks > 0);
+    if (mayDiscard && deallocates) this.discarding = new Stride(options, maxDiscard, blockSize, pages);
     const zeroesShift = limits[Limit.ZEROES_SHIFT]!;
     const maxZeroes = zeroesShift === 0 ? maxTransfer : controller.limitOf(zeroesShift, MAX_ZEROES);
-    if (facts.writesZeroes) this.zeroing = new Stride(options, maxZeroes, blockSize);
+    if (facts.writesZeroes) this.zeroing = new Stride(options, maxZeroes, blockSize, pages);
   }
 
   async read(offset: number, into: Buffer): Promise<void> {

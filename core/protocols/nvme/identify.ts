@@ -6,6 +6,7 @@ export const IDENTIFY_BYTES = 4096;
 export const Structure = { NAMESPACE: 0, CONTROLLER: 1, ACTIVE_NAMESPACES: 2, DESCRIPTORS: 3, NVM_LIMITS: 6 };
 const Descriptor = { EUI64: 1, NGUID: 2, UUID: 3, COMMAND_SET: 4 };
 const READS_ONES = 2;
+const HAS_PREFERENCES = 0x10;
 const ZEROES_DEALLOCATE = 0x08;
 const COMMAND_BYTES = 64;
 
@@ -39,6 +40,8 @@ export interface NamespaceFacts {
   anaGroup: number;
   /** A discarded block must read as zeros or as before. */
   mayDiscard: boolean;
+  /** The size of the pages that it would like to free; 0 if it does not say. */
+  pageBytes: number;
   /** Whether Write Zeroes takes the Deallocate bit. */
   zeroesDeallocate: boolean;
   wwid: string;
@@ -114,12 +117,14 @@ export function namespaceFactsOf(
   if (blockSize < 512 || blockSize > 4096)
     throw unsupported(`its blocks have ${blockSize} bytes; 512 to 4096 are supported`);
   if (!Number.isSafeInteger(blocks * blockSize)) throw unsupported('it is larger than 8 PiB, which is the limit');
+  const preferred = 1 + Math.max(data.readUInt16LE(68), data.readUInt16LE(70));
   return {
     size: blocks * blockSize,
     blockSize,
     readOnly: (data[99]! & 0x01) !== 0,
     anaGroup: data.readUInt32LE(92),
-    mayDiscard: controller.deallocates && (data[33]! & 0x07) !== READS_ONES,
+    mayDiscard: (data[33]! & 0x07) !== READS_ONES,
+    pageBytes: data[24]! & HAS_PREFERENCES ? preferred * blockSize : 0,
     zeroesDeallocate: (data[33]! & ZEROES_DEALLOCATE) !== 0,
     wwid: wwidOf(data, descriptors) ?? `${controller.makeshiftWwid}-${nsid.toString(16).padStart(8, '0')}`,
   };

@@ -1,15 +1,20 @@
-import { type BlockIo, type Extent, GiB, MiB, writeZeroBytes } from '../../block/block-device.js';
+import { type BlockIo, type Extent, writeZeroBytes } from '../../block/block-device.js';
 import { codeOf, TryAgain, StackError, unlessUnsupported } from '../../runtime/errors.js';
-import type { ConnectOptions } from '../initiator/connection.js';
-import { inParts, MAX_TRANSFER, Stride } from '../initiator/splitting.js';
-import { readU64, writeU64 } from '../wire/big-endian.js';
-import type { Inquiry } from './commands/inquiry.js';
-import { cdb, type LogicalUnit, Op, type Opcode, UnknownCommand } from './commands/logical-unit.js';
+import { inParts, MAX_TRANSFER } from '../initiator/splitting.js';
+import { readU64 } from '../wire/big-endian.js';
+import type { BlockLimits } from './commands/inquiry.js';
+import {
+  cdb,
+  type LogicalUnit,
+  longCommand,
+  MAX_SHORT_BLOCKS,
+  Op,
+  shortCommand,
+  UnknownCommand,
+} from './commands/logical-unit.js';
+import { Provisioning } from './provisioning.js';
 
 const FORCE_UNIT_ACCESS = 0x08;
-const UNMAP_BIT = 0x08;
-const MAX_WRITE_SAME = 16 * MiB;
-const MAX_SHORT_BLOCKS = 2 ** 32;
 
 export interface Capacity {
   blocks: number;
@@ -45,10 +50,9 @@ export async function readCapacity(unit: LogicalUnit): Promise<Capacity> {
 /** The block commands, in whole blocks of the disk. It stops using each optional one that the disk refuses. */
 export class Blocks implements BlockIo {
   private readonly blockSize: number;
-  private readonly maxTransfer: number;
-  private readonly maxWriteSame: number;
-  private unmapping: Stride | undefined;
-  private zeroesByUnmapping: boolean;
+  private maxTransfer!: number;
+  private provisioning: Provisioning | undefined;
+  private zeroesByUnmapping = false;
   private hasLongCommands: boolean;
   /** A disk without SYNCHRONIZE CACHE should have no cache. In case it has, writes ask to bypass it, if it takes that. */
   private durability: 'flush' | 'force unit access' | 'none' = 'flush';
@@ -56,16 +60,19 @@ export class Blocks implements BlockIo {
 
   constructor(
     private readonly unit: LogicalUnit,
-    { blockSize, unmaps, unmappedReadsZeros, hasLongCommands }: Capacity,
-    { maxTransfer, maxUnmap, maxWriteSame }: Inquiry,
-    options: ConnectOptions,
+    capacity: Capacity,
+    limits: BlockLimits,
   ) {
-    this.blockSize = blockSize;
+    this.blockSize = capacity.blockSize;
+    this.hasLongCommands = capacity.hasLongCommands;
+    this.learn(capacity, limits);
+  }
+
+  /** An array may change these while the disk is in use, as when it moves it to another pool. */
+  learn({ blocks, unmaps, unmappedReadsZeros }: Capacity, limits: BlockLimits): void {
     this.zeroesByUnmapping = unmappedReadsZeros;
-    this.hasLongCommands = hasLongCommands;
-    this.maxTransfer = Math.min(MAX_TRANSFER, maxTransfer * blockSize || Infinity);
-    this.maxWriteSame = Math.min(MAX_WRITE_SAME, maxWriteSame * blockSize || Infinity);
-    if (unmaps && maxUnmap > 0) this.unmapping = new Stride(options, Math.min(GiB, maxUnmap * blockSize), blockSize);
+    this.maxTransfer = Math.min(MAX_TRANSFER, limits.maxTransfer * this.blockSize || Infinity);
+    this.provisioning = unmaps ? new Provisioning(this.unit, this.blockSize, blocks, limits) : undefined;
   }
 
   read(offset: number, into: Buffer): Promise<void> {
@@ -78,34 +85,16 @@ export class Blocks implements BlockIo {
   }
 
   async writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void> {
-    const data = Buffer.alloc(this.blockSize);
-    for (let done = 0; done < length; done += this.maxWriteSame) {
-      const part = Math.min(this.maxWriteSame, length - done);
-      if (mayUnmap && this.zeroesByUnmapping && this.durability === 'flush') {
-        const request = this.longCommand(Op.WRITE_SAME, UNMAP_BIT, offset + done, part);
-        this.hasWritten = true;
-        const sent = await this.unit.run({ cdb: request, data, changes: true, slow: true }).catch(unlessUnsupported);
-        if (sent !== undefined && this.durability === 'flush') continue;
-        this.zeroesByUnmapping = false;
-      }
-      await writeZeroBytes(this, offset + done, part);
+    if (mayUnmap && this.zeroesByUnmapping && this.durability === 'flush') {
+      this.hasWritten = true;
+      if ((await this.provisioning?.zero(offset, length)) && this.durability === 'flush') return;
+      this.zeroesByUnmapping = false;
     }
+    await writeZeroBytes(this, offset, length);
   }
 
   async discard(offset: number, length: number): Promise<void> {
-    const unmap = async (start: number, part: number): Promise<void> => {
-      const data = Buffer.alloc(24);
-      data.set([0, 22, 0, 16]);
-      writeU64(data, start / this.blockSize, 8);
-      data.writeUInt32BE(part / this.blockSize, 16);
-      await this.unit.run({
-        cdb: cdb(Op.UNMAP, 10, (bytes) => (bytes[8] = data.length)),
-        data,
-        changes: true,
-        slow: true,
-      });
-    };
-    await this.unmapping?.over(offset, length, unmap).catch(unlessUnsupported);
+    await this.provisioning?.discard(offset, length);
   }
 
   async flush(): Promise<void> {
@@ -121,32 +110,18 @@ export class Blocks implements BlockIo {
     return [{ length, hole: false }];
   }
 
-  private longCommand(opcode: Opcode, flags: number, offset: number, length: number): Buffer {
-    const bytes = cdb(opcode, 16);
-    bytes[1] = flags;
-    writeU64(bytes, offset / this.blockSize, 2);
-    bytes.writeUInt32BE(length / this.blockSize, 10);
-    return bytes;
-  }
-
-  private shortCommand(opcode: Opcode, flags: number, offset: number, length: number): Buffer {
-    const bytes = cdb(opcode, 10);
-    bytes[1] = flags;
-    bytes.writeUInt32BE(offset / this.blockSize, 2);
-    bytes.writeUInt16BE(length / this.blockSize, 7);
-    return bytes;
-  }
-
   private async transfer(writes: boolean, offset: number, buffer: Buffer): Promise<void> {
     const { length } = buffer;
     if (length > this.maxTransfer)
       return inParts(buffer, this.maxTransfer, (from, part) => this.transfer(writes, offset + from, part));
     const flags = writes && this.durability === 'force unit access' ? FORCE_UNIT_ACCESS : 0;
-    const fitsShort = (offset + length) / this.blockSize <= MAX_SHORT_BLOCKS;
+    const block = offset / this.blockSize;
+    const count = length / this.blockSize;
+    const fitsShort = block + count <= MAX_SHORT_BLOCKS;
     const isLong = this.hasLongCommands || !fitsShort;
     const request = isLong
-      ? this.longCommand(writes ? Op.WRITE : Op.READ, flags, offset, length)
-      : this.shortCommand(writes ? Op.WRITE_10 : Op.READ_10, flags, offset, length);
+      ? longCommand(writes ? Op.WRITE : Op.READ, flags, block, count)
+      : shortCommand(writes ? Op.WRITE_10 : Op.READ_10, flags, block, count);
     let transferred;
     try {
       transferred = await this.unit.run(

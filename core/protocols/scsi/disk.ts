@@ -16,6 +16,7 @@ import { portAccessOf } from './alua.js';
 import { Blocks, type Capacity, readCapacity } from './blocks.js';
 import { inquire, type Inquiry, stillHasWwid } from './commands/inquiry.js';
 import { cdb, type LogicalUnit, Op } from './commands/logical-unit.js';
+import type { Naming } from './commands/wwid.js';
 import { reservationsOf } from './reservations.js';
 import { vendorCommandsOf, VENDORS } from './vendors/index.js';
 
@@ -49,6 +50,8 @@ export class ScsiDisk extends Forwarder implements Connection {
   readOnly = false;
   /** Flushes are sent all the same. */
   writesThrough = false;
+  private naming!: Naming;
+  private blocks!: Blocks;
   private io!: BlockIo;
   private isCapacityBorrowed = false;
   private lackedCheck: VendorName | undefined;
@@ -96,7 +99,7 @@ export class ScsiDisk extends Forwarder implements Connection {
   /** Some arrays swap, grow or protect a LUN without a word. */
   async ping(vendor?: VendorName): Promise<'ready' | 'standby'> {
     const { unit } = this;
-    if (!(await stillHasWwid(unit, this.identity))) this.abandon('the WWID of the LUN has changed');
+    if (!(await stillHasWwid(unit, this.naming, this.identity))) this.abandon('the WWID of the LUN has changed');
     if (vendor && (await this.checkAs(vendor)) === 'standby') return 'standby';
     try {
       await unit.run({ cdb: cdb(Op.TEST_UNIT_READY, 6) });
@@ -170,12 +173,14 @@ export class ScsiDisk extends Forwarder implements Connection {
   private learn(inquiry: Inquiry, capacity: Capacity | undefined): void {
     const { unit } = this;
     this.identity = { ...inquiry.identity, nodeName: this.nodeName };
+    this.naming = inquiry.naming;
     this.portAccess = inquiry.accessModes === 0 ? undefined : portAccessOf(unit, inquiry);
     if (!capacity) return;
     this.size = capacity.blocks * capacity.blockSize;
-    if (capacity.blockSize === this.sectorSize && !this.isCapacityBorrowed) return;
+    if (capacity.blockSize === this.sectorSize && !this.isCapacityBorrowed)
+      return this.blocks.learn(capacity, inquiry.limits);
     this.sectorSize = capacity.blockSize;
-    const blocks = new Blocks(unit, capacity, inquiry, unit.options);
-    this.io = this.sectorSize === SECTOR ? blocks : new Realigned(blocks, this.sectorSize);
+    this.blocks = new Blocks(unit, capacity, inquiry.limits);
+    this.io = this.sectorSize === SECTOR ? this.blocks : new Realigned(this.blocks, this.sectorSize);
   }
 }

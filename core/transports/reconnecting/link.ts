@@ -29,6 +29,7 @@ export interface LinkUser {
   windDown(connection: Connection): Promise<void>;
   geometryOf(wwid: string): Geometry | undefined;
   vendorOf: NonNullable<ConnectOptions['vendorOf']>;
+  keepsFormerWwid: NonNullable<ConnectOptions['keepsFormerWwid']>;
   onLost(): void;
   onAccessChange(): void;
 }
@@ -115,6 +116,7 @@ export class Link {
         signal: this.closing.signal,
         geometryOf: (wwid) => user.geometryOf(wwid),
         vendorOf: user.vendorOf,
+        keepsFormerWwid: user.keepsFormerWwid,
         onLost: (reason, silent, departure) => {
           lostBecause = reason;
           if (connection && connection === this.connection) this.lose(connection, reason, silent, departure);

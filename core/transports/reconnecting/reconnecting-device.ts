@@ -55,6 +55,8 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
   geometryOf: (wwid: string) => Geometry | undefined = () => undefined;
   /** Says from a disk's identity what kind of array it is in. */
   vendorOf: LinkUser['vendorOf'] = () => undefined;
+  /** Asked for a disk that it has not met yet. */
+  keepsFormerWwid: LinkUser['keepsFormerWwid'] = () => false;
   /** Called when a connection is made or lost, or the state of its port has changed. */
   onChange: () => void = ignore;
 
@@ -83,6 +85,10 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
       windDown: (connection) => this.windDown(connection),
       geometryOf: (wwid) => (wwid === this.identity.wwid ? this : this.geometryOf(wwid)),
       vendorOf: (identity) => this.vendorOf(identity),
+      keepsFormerWwid: (former, standard) =>
+        standard === (this.identity.standardWwid ?? this.identity.wwid)
+          ? former === this.identity.wwid
+          : this.keepsFormerWwid(former, standard),
       onLost: () => this.onLost(),
       onAccessChange: () => this.onChange(),
     });

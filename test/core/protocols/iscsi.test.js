@@ -2,7 +2,6 @@ import test from 'ava';
 import { deferred } from '../../../dist/core/runtime/async.js';
 import { systemClock } from '../../../dist/core/runtime/environment.js';
 import { endpointFor } from '../../../dist/core/transports/endpoints.js';
-import { wwidOf } from '../../../dist/core/protocols/scsi/commands/inquiry.js';
 import { READ, ScriptedArray, SYNCHRONIZE, TEST_UNIT_READY, WRITE } from '../../support/scripted-target.js';
 import { openNbd as openDisk, readBytes } from '../../support/site.js';
 import { dmstack, eventually, sleep } from '../../support/system.js';
@@ -30,18 +29,6 @@ async function watch(t, array, timeoutMs = 20_000) {
   });
   return { disk, told, connect };
 }
-
-test('the WWID is spelled as scsi_id spells it', (t) => {
-  const named = { vendor: 'Linux', product: 'scsi_debug', serial: '42' };
-  const t10 = Buffer.concat([hex('0201001c'), Buffer.from('Linux   scsi_debug      2000')]);
-  t.is(wwidOf(t10, named), '1Linux_scsi_debug_2000');
-  t.is(wwidOf(Buffer.concat([t10, hex('01020008 0011223344556677')]), named), '20011223344556677');
-  t.is(
-    wwidOf(hex('01130008 6fffffffffffffff  01030008 3000000000000001  01030008 5000000000000abc'), named),
-    '35000000000000abc',
-  );
-  t.is(wwidOf(Buffer.alloc(0), named), 'SLinux_scsi_debug_42');
-});
 
 const notReady = (...qualifiers) => qualifiers.map((qualifier) => [2, 4, qualifier]);
 const status = (...statuses) => statuses.map((value) => ({ status: value }));

@@ -2,72 +2,52 @@
 import { StackError, unlessDisconnected, unlessUnsupported } from '../../../runtime/errors.js';
 import { type Identity, printable } from '../../initiator/connection.js';
 import { cdb, type LogicalUnit, Op } from './logical-unit.js';
+import { type Naming, needsSerial, portGroupOf, wwidOf, wwidsOf } from './wwid.js';
 
 const PAGE_BYTES = 1024;
-const Designator = { VENDOR: 0, T10: 1, EUI: 2, NAA: 3, PORT_GROUP: 5 } as const;
-const BINARY = 1;
+const ALIGNMENT_VALID = 2 ** 31;
 
-export interface Inquiry {
-  identity: Omit<Identity, 'nodeName'>;
-  /** ALUA: 0 for none; bit 0 if the array changes states itself, bit 1 if hosts may. */
-  accessModes: number;
-  portGroup: number;
-  /** In blocks; 0 if it states no limit, or for `maxUnmap`, cannot unmap. */
+/** In blocks; 0 if it states none, or for `maxUnmap`, cannot unmap. */
+export interface BlockLimits {
   maxTransfer: number;
   maxUnmap: number;
   maxWriteSame: number;
+  /** The size of the pages that it frees, and where one of them begins. */
+  unmapGranularity: number;
+  unmapAlignment: number;
 }
 
-interface Descriptor {
-  type: number;
-  isBinary: boolean;
-  isOfUnit: boolean;
-  value: Buffer;
-}
-
-function descriptorsOf(page: Buffer): Descriptor[] {
-  const descriptors: Descriptor[] = [];
-  for (let at = 0; at + 4 <= page.length; at += 4 + page[at + 3]!) {
-    const value = page.subarray(at + 4, at + 4 + page[at + 3]!);
-    descriptors.push({
-      type: page[at + 1]! & 15,
-      isBinary: (page[at]! & 15) === BINARY,
-      isOfUnit: (page[at + 1]! & 0x30) === 0,
-      value,
-    });
-  }
-  return descriptors;
-}
-
-/** As udev's scsi_id spells ID_SERIAL: the kind of the best designator, then its value. `page` is the body of page 0x83. */
-export function wwidOf(
-  page: Buffer,
-  { vendor, product, serial }: Pick<Identity, 'vendor' | 'product' | 'serial'>,
-): string {
-  const rank = ({ type, value }: Descriptor): number => 16 * type + (type === Designator.NAA ? value[0]! >> 4 : 0);
-  const [best] = descriptorsOf(page)
-    .filter(({ isOfUnit, type, value }) => isOfUnit && type <= Designator.NAA && value.length > 0)
-    .sort((one, other) => rank(other) - rank(one));
-  const maker = vendor.padEnd(8) + product.padEnd(16);
-  const id = best
-    ? `${best.type}${best.type === Designator.VENDOR ? maker : ''}${best.isBinary ? best.value.toString('hex') : best.value.toString('latin1').replace(/\0.*/s, '')}`
-    : serial && `S${maker}${serial}`;
-  return id
-    .trim()
-    .replace(/\s+/g, '_')
-    .replace(/[^\w#+.:=@-]/g, '_');
+export interface Inquiry {
+  identity: Omit<Identity, 'nodeName'>;
+  naming: Naming;
+  /** ALUA: 0 for none; bit 0 if the array changes states itself, bit 1 if hosts may. */
+  accessModes: number;
+  portGroup: number;
+  limits: BlockLimits;
 }
 
 /** Empty if the disk lacks the page, or `excuse` lets its failure pass. */
-async function pageBody(unit: LogicalUnit, page: number, excuse = unlessUnsupported): Promise<Buffer> {
+export async function pageBody(unit: LogicalUnit, page: number, excuse = unlessUnsupported): Promise<Buffer> {
   const request = cdb(Op.INQUIRY, 6, (command) => command.set([1, page, PAGE_BYTES >> 8, 0], 1));
   const bytes = await unit.query(request, PAGE_BYTES).catch(excuse);
   return bytes?.[1] === page ? bytes.subarray(4, 4 + bytes.readUInt16BE(2)) : Buffer.alloc(0);
 }
 
 /** Some arrays put another disk behind a LUN without a word. */
-export async function stillHasWwid(unit: LogicalUnit, identity: Identity): Promise<boolean> {
-  return wwidOf(await pageBody(unit, 0x83), identity) === identity.wwid;
+export async function stillHasWwid(unit: LogicalUnit, naming: Naming, identity: Identity): Promise<boolean> {
+  const now = { ...naming, names: await pageBody(unit, 0x83) };
+  return wwidOf(now) === (identity.standardWwid ?? identity.wwid);
+}
+
+function limitsOf(page: Buffer): BlockLimits {
+  const field = (at: number): number => (page.length >= at + 4 ? page.readUInt32BE(at) : 0);
+  return {
+    maxTransfer: field(4),
+    maxUnmap: field(16),
+    maxWriteSame: field(32) > 0 ? 0 : field(36),
+    unmapGranularity: field(24),
+    unmapAlignment: Math.max(0, field(28) - ALIGNMENT_VALID),
+  };
 }
 
 export async function inquire(unit: LogicalUnit): Promise<Inquiry> {
@@ -83,18 +63,16 @@ export async function inquire(unit: LogicalUnit): Promise<Inquiry> {
     [32, 36],
   ].map(([start, end]) => printable(standard.subarray(start, end))) as [string, string, string];
   const names = await pageBody(unit, 0x83);
-  const needsSerial = wwidOf(names, { vendor, product, serial: '' }) === '';
-  const serialPage = await pageBody(unit, 0x80, needsSerial ? unlessUnsupported : unlessDisconnected);
-  const limits = await pageBody(unit, 0xb0, unlessDisconnected);
-  const described = { vendor, product, revision, serial: printable(serialPage) };
-  const group = descriptorsOf(names).find(({ type, value }) => type === Designator.PORT_GROUP && value.length >= 4);
-  const limit = (at: number): number => (limits.length >= at + 4 ? limits.readUInt32BE(at) : 0);
+  const serial = await pageBody(unit, 0x80, needsSerial(names) ? unlessUnsupported : unlessDisconnected);
+  const limits = limitsOf(await pageBody(unit, 0xb0, unlessDisconnected));
+  const naming = { maker: standard.subarray(8, 32), names, serial };
+  const wwids = wwidsOf(naming, unit.options.keepsFormerWwid);
+  const portGroup = portGroupOf(names);
   return {
-    identity: { ...described, wwid: wwidOf(names, described) },
-    accessModes: group ? (standard[5]! >> 4) & 3 : 0,
-    portGroup: group?.value.readUInt16BE(2) ?? 0,
-    maxTransfer: limit(4),
-    maxUnmap: limit(16),
-    maxWriteSame: limit(32) > 0 ? 0 : limit(36),
+    identity: { vendor, product, revision, serial: printable(serial), ...wwids },
+    naming,
+    accessModes: portGroup === undefined ? 0 : (standard[5]! >> 4) & 3,
+    portGroup: portGroup ?? 0,
+    limits,
   };
 }

@@ -2,6 +2,7 @@ import { ignore } from '../../../runtime/async.js';
 import { sleep } from '../../../runtime/environment.js';
 import { TryAgain, StackError, Standby } from '../../../runtime/errors.js';
 import { type ConnectOptions, RECONNECT } from '../../initiator/connection.js';
+import { writeU64 } from '../../wire/big-endian.js';
 import type { ScsiCommand, ScsiTransport } from './transport.js';
 import { judge, senseAnswer, type Senses, type Verdict } from './verdicts.js';
 
@@ -15,6 +16,7 @@ export const Op = {
   READ_10: 0x28,
   WRITE_10: 0x2a,
   SYNCHRONIZE_CACHE: 0x35,
+  WRITE_SAME_10: 0x41,
   UNMAP: 0x42,
   MODE_SELECT_10: 0x55,
   PERSISTENT_RESERVE_IN: 0x5e,
@@ -29,6 +31,9 @@ export const Op = {
   NETAPP_QUERY: 0xc0,
 } as const;
 export type Opcode = (typeof Op)[keyof typeof Op];
+
+/** As far as a command of 10 bytes reaches. */
+export const MAX_SHORT_BLOCKS = 2 ** 32;
 
 const RETRY_MS = 20;
 /** After these, a request goes back to the layer that can try another path, or let a reload pass. */
@@ -47,6 +52,22 @@ export function cdb(opcode: Opcode, length: number, fill: (bytes: Buffer) => unk
   const bytes = Buffer.allocUnsafe(length).fill(0);
   bytes[0] = opcode;
   fill(bytes);
+  return bytes;
+}
+
+export function longCommand(opcode: Opcode, flags: number, block: number, count: number): Buffer {
+  const bytes = cdb(opcode, 16);
+  bytes[1] = flags;
+  writeU64(bytes, block, 2);
+  bytes.writeUInt32BE(count, 10);
+  return bytes;
+}
+
+export function shortCommand(opcode: Opcode, flags: number, block: number, count: number): Buffer {
+  const bytes = cdb(opcode, 10);
+  bytes[1] = flags;
+  bytes.writeUInt32BE(block, 2);
+  bytes.writeUInt16BE(count, 7);
   return bytes;
 }
 
