@@ -59,10 +59,17 @@ export class Signal {
 /** Runs tasks one at a time, in the order given. */
 export class Mutex {
   private last: Promise<unknown> = Promise.resolve();
+  private tasks = 0;
+  private readonly onEnd = (): void => void this.tasks--;
+
+  get isLocked(): boolean {
+    return this.tasks > 0;
+  }
 
   run<T>(task: () => Promise<T>): Promise<T> {
+    this.tasks++;
     const result = this.last.then(task);
-    this.last = result.catch(ignore); // The caller gets the failure.
+    this.last = result.then(this.onEnd, this.onEnd); // The caller gets the failure.
     return result;
   }
 }

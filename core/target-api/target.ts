@@ -77,6 +77,18 @@ export interface Redundancy {
   mismatchedSectors: number;
 }
 
+/** How a map sends requests. It is a view of the running line, and follows every message and failure. */
+export interface Routing {
+  readonly queues: boolean;
+  /** These two and `selectorText` are as a table has them, with their counts. */
+  readonly features: string;
+  readonly handler: string;
+  readonly groups: readonly {
+    readonly selectorText: string;
+    readonly paths: readonly { readonly number: string; readonly active: boolean }[];
+  }[];
+}
+
 /** How a thin pool stands. Its sizes count blocks. */
 export interface Pooling {
   mode: 'rw' | 'ro' | 'out_of_data_space' | 'fail';
@@ -172,6 +184,7 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   healthAlert?(): HealthAlert | undefined;
   redundancy?(): Redundancy | undefined;
   caching?(): Caching | undefined;
+  readonly routing?: Routing;
   /** Undefined while it has no metadata. */
   pooling?(): Pooling | undefined;
   readonly history?: History | undefined;

@@ -2,7 +2,9 @@
 //
 // - It changes devices only through the commands that dmsetup also has.
 // - A path of a map carries requests only on a connection that was shown to lead to the map's disk.
+// - A path is in at most one map.
 // - The changes to one map run one at a time, under its `turn`. No map waits for another's paths.
+// - The live table is the truth, and no copy of it is kept. A map that somebody has replaced is left alone.
 export {
   bestGroup,
   featuresOf,
@@ -20,7 +22,8 @@ export { diskOfMap } from '../../../core/guard/index.js';
 export { parseReservationKey, placeNameFile, type ReservationKey } from './maps/name-files.js';
 export type { Registration } from './maps/registration.js';
 export { Monitor } from './monitor.js';
-export { type CheckState, Path } from './paths/path.js';
+export type { CheckState } from './paths/condition.js';
+export { Path } from './paths/path.js';
 export { prioritizerOf } from './paths/priority.js';
 export { mapItems, pathItems } from './status.js';
 export { partitionPrefix } from './maps/partitions.js';

@@ -38,6 +38,8 @@ export class Monitor {
   isStopped = false;
   private readonly environment: Environment;
   private readonly checks = new WeakMap<Path, () => Promise<void>>();
+  /** Lost paths that wait for the turn of their map. */
+  private readonly leaving = new Set<Path>();
   private readonly touching = new Set<string>();
   private readonly touches = new Set<Promise<void>>();
   private readonly unsubscribe: () => void;
@@ -50,7 +52,14 @@ export class Monitor {
     this.paths = new PathSet(mapper.registry, environment, endpointFor);
     this.partitions = new Partitions(mapper, dm, options.isPending ?? (() => false));
     this.maps = new Maps(
-      { dm, environment, touch: (name) => this.touch(name), keyInFile: (wwid) => this.maps.policy.prkeys.of(wwid) },
+      {
+        dm,
+        environment,
+        touch: (name) => this.touch(name),
+        deviceWithUuid: (uuid) => mapper.withUuid(uuid),
+        pathWithNumber: (number) => this.paths.withNumber(number),
+        keyInFile: (wwid) => this.maps.policy.prkeys.of(wwid),
+      },
       options.disks,
       this.partitions,
       (name) => mapper.named(name)?.uuid,
@@ -166,25 +175,26 @@ export class Monitor {
   private countLoss(path: Path): void {
     const map = this.maps.of(path);
     const limit = path.settings.number('dev_loss_tmo');
-    if (!map) return;
-    const isPurged = path.isUnmapped && path.settings.isOn('purge_disconnected');
-    if (!isPurged && (limit === undefined || ++path.downFor !== Math.max(limit, map.queueSeconds) + 1)) return;
+    if (!map || this.leaving.has(path)) return;
+    const isPurged = path.fault?.why === 'unmapped' && path.settings.isOn('purge_disconnected');
+    if (!isPurged && (limit === undefined || path.downMs <= 1000 * Math.max(limit, map.queueSeconds))) return;
     const cause = isPurged ? 'the array no longer shows the disk there' : 'down for longer than dev_loss_tmo';
     this.environment.log.warn(`${path.name}: ${cause}; it leaves ${map.label}`);
-    void this.schedule(map, () => this.maps.leave(path, map));
+    this.leaving.add(path);
+    void this.schedule(map, () => this.maps.leave(path, map)).then(() => this.leaving.delete(path));
   }
 
   private onEvent({ action, device, variables }: MapperEvent): void {
     if (action === 'remove') this.partitions.onRemoved(device.uuid);
     const map = this.maps.withUuid(device.uuid);
-    if (map?.name === undefined) return;
+    if (map?.device !== device) return;
     if (action === 'remove') return this.maps.forget(map);
-    if (map.name !== device.name && this.partitions.of(map).length > 0) this.touch(device.name);
-    map.noteName(device.name);
+    map.noteResume();
+    if (this.partitions.areMisnamed(map)) this.touch(device.name);
     const path = this.paths.withNumber(variables.DM_PATH ?? '');
     if (!path || this.maps.of(path) !== map)
       return void (variables.DM_ACTION ?? this.schedule(map, () => map.update()));
-    map.noteTableState(path, variables.DM_ACTION === 'PATH_FAILED' ? 'failed' : 'active');
+    if (variables.DM_ACTION === 'PATH_FAILED') map.noteFailure(path);
     if (path.tableState === 'active' && path.isUsable) return;
     // The next check decides, within one polling interval.
     const interval = path.settings.number('polling_interval')!;

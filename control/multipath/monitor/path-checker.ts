@@ -3,21 +3,14 @@ import { SECTOR } from '../../../core/block/block-device.js';
 import { RetryBudget } from '../../../core/block/retry-budget.js';
 import { ignore, Mutex } from '../../../core/runtime/async.js';
 import { awake, type Environment, settlesWithin } from '../../../core/runtime/environment.js';
-import {
-  codeOf,
-  isDiskRefusal,
-  messageOf,
-  NotOurs,
-  TryAgain,
-  StackError,
-  Standby,
-} from '../../../core/runtime/errors.js';
+import { codeOf, isDiskRefusal, NotOurs, TryAgain, StackError, Standby } from '../../../core/runtime/errors.js';
 import type { MultipathMap } from './maps/map.js';
 import { type Maps, stranger } from './maps/maps.js';
 import { canBeActivated, CHECKER_VENDORS, handlerFor, vendorFor } from './paths/array-kind.js';
 import { runCallout } from './paths/callout.js';
+import { type CheckResult, type Fault, faultOf, type Finding, isFault } from './paths/condition.js';
 import { reviewHold } from './paths/marginal.js';
-import type { CheckResult, CheckState, Path } from './paths/path.js';
+import type { Path } from './paths/path.js';
 import { Priorities } from './paths/priorities.js';
 import { warnOnce } from './paths/warnings.js';
 
@@ -86,7 +79,7 @@ export class PathChecker {
   async conclude(path: Path, probed: CheckResult, mayCreate = true): Promise<void> {
     if (probed === 'pending') return void (path.untilCheck = 1);
     const member = this.maps.of(path);
-    const mayJoin = probed !== 'down' && path.isMonitored && !path.removal && path.wwid !== undefined;
+    const mayJoin = !isFault(probed) && path.isMonitored && !path.removal && path.wwid !== undefined;
     if (!member && !mayJoin) return this.record(path, probed);
     const map = member ?? this.maps.destinationOf(path);
     await map.turn.run(async () => {
@@ -97,21 +90,19 @@ export class PathChecker {
       }
       const wasUsable = path.isUsable && path.tableState === 'active';
       const wasMarginal = path.marginal;
-      let state =
-        probed === 'down'
-          ? probed
-          : await this.confirm(path, map, probed === 'ghost').then(
-              () => probed,
-              (error) => this.afterFailure(path, error),
-            );
+      let state: CheckResult = isFault(probed)
+        ? probed
+        : await this.confirm(path, map, probed === 'ghost').then(
+            () => probed,
+            (error) => this.afterFailure(path, error),
+          );
       if (state === 'pending') return void (path.untilCheck = 1);
       if (state === 'ghost' && member && this.isUselessGhost(path, map))
-        state = this.markDown(path, 'it is on standby, and only the array can change that');
-      if (state !== 'down' && member && reviewHold(path, map, this.environment)) state = 'delayed';
+        state = { why: 'unusable', problem: 'it is on standby, and only the array can change that' };
+      if (!isFault(state) && member && reviewHold(path, map, this.environment)) state = 'delayed';
       const isAble = (other: Path): boolean => other.isUsable && other.link.isConnected && !other.link.readOnly;
-      const isSetAside = state !== 'down' && path.link.readOnly && map.paths.some(isAble);
-      if (isSetAside) state = this.markDown(path, 'it is read-only, while another path can write');
-      path.isSetAside = isSetAside;
+      const isSetAside = !isFault(state) && path.link.readOnly && map.paths.some(isAble);
+      if (isSetAside) state = { why: 'set aside', problem: 'it is read-only, while another path can write' };
       this.record(path, state);
       const hasNewPriority = this.priorities.takeNews(path);
       if (!member && !path.isUsable && !isSetAside) return void (path.gate.trustedGeneration = undefined);
@@ -121,7 +112,8 @@ export class PathChecker {
       if (!member && map.paths.length === 1) map.queueingDisabled = false;
       const isSteady = member && wasUsable === path.isUsable && !hasNewPriority && wasMarginal === path.marginal;
       const hasGrown = this.followGrowth(map);
-      if (isSteady && !hasGrown && !map.hasChangedMode && (path.isUsable || path.tableState === 'failed')) return;
+      const isInLine = path.isUsable || path.tableState !== 'active';
+      if (isSteady && isInLine && !hasGrown && !map.mayNeedLoad) return map.reviewQueueing();
       if (!isSteady) await this.priorities.updateOtherPorts(path, map.paths);
       await map.update();
       if (hasGrown) this.onGrowth();
@@ -152,7 +144,7 @@ export class PathChecker {
   }
 
   /** A path that is expected back stays as it is, unless it has no connection and another can take over. */
-  private afterFailure(path: Path, error: unknown): 'down' | 'pending' {
+  private afterFailure(path: Path, error: unknown): Fault | 'pending' {
     const map = this.maps.of(path);
     const isPutOff = error instanceof TryAgain && !(error instanceof Standby);
     const tryAgain = isPutOff ? error : path.gate.tryAgain;
@@ -160,10 +152,10 @@ export class PathChecker {
     const mayWait = map && path.isUsable && tryAgain && !hasSuccessor && !(error instanceof NotOurs);
     if (mayWait && (path.retryBudget ??= new RetryBudget(this.environment.clock)).lasts(path, tryAgain))
       return 'pending';
-    return this.markDown(path, error);
+    return faultOf(error);
   }
 
-  private async ask(path: Path): Promise<CheckState> {
+  private async ask(path: Path): Promise<'up' | 'ghost'> {
     const { link } = path;
     await link.connect();
     // The checker depends on the kind of array.
@@ -224,36 +216,22 @@ export class PathChecker {
   }
 
   /** The interval is short after any change, and doubles while the path stays up. */
-  private record(path: Path, state: CheckState): void {
+  private record(path: Path, finding: Finding): void {
     const shortest = path.settings.number('polling_interval')!;
     const longest = path.settings.number('max_polling_interval')!;
-    const steady = state === path.state && path.isUsable && path.tableState !== 'failed' && !path.link.readOnly;
+    const steady = finding === path.state && path.isUsable && path.tableState !== 'failed' && !path.link.readOnly;
     path.untilCheck = path.interval = steady ? Math.min(longest, 2 * path.interval) : shortest;
-    if (state !== 'down' && path.state === 'down') this.environment.log.info(`${path.name}: is up`);
-    if (state !== 'down') {
-      path.problem = undefined;
-      path.refusal = undefined;
-      path.isUnmapped = false;
-    }
-    if (state !== 'down' || path.isSetAside) path.downFor = 0;
-    path.state = state;
+    if (isFault(finding)) this.tellDown(path, finding);
+    else if (path.state === 'down') this.environment.log.info(`${path.name}: is up`);
+    path.move(finding);
     path.retryBudget = undefined;
   }
 
-  private markDown(path: Path, error: unknown): 'down' {
-    const problem = messageOf(error);
-    const repeats = problem === path.problem;
-    if (!repeats || (path.settings.text('log_checker_err') === 'always' && this.maps.of(path))) {
-      this.environment.log[repeats ? 'info' : 'warn'](`${path.name}: ${repeats ? 'still down' : 'down'}: ${problem}`);
-    }
-    const isRefused = error instanceof NotOurs;
-    Object.assign(path, {
-      problem,
-      refusal: isRefused ? error : undefined,
-      isUnmapped: !isRefused && codeOf(error) === 'ENODEV',
-      isSetAside: false,
-    });
-    return 'down';
+  private tellDown(path: Path, { problem }: Fault): void {
+    const { log } = this.environment;
+    if (problem !== path.problem) log.warn(`${path.name}: down: ${problem}`);
+    else if (path.settings.text('log_checker_err') === 'always' && this.maps.of(path))
+      log.info(`${path.name}: still down: ${problem}`);
   }
 }
 

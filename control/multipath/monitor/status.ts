@@ -55,7 +55,20 @@ function stateOfMap(map: MultipathMap, mapper: Mapper): string | HealthAlert {
   const next = faulted
     ? `run "dmstack fault ${faulted.name} clear"`
     : 'bring its paths back; it then goes on by itself';
+  if (map.isReplaced)
+    return {
+      state: 'replaced',
+      cause: `a command loaded a table of the type ${device?.live?.segments[0]!.type} that is no map of its disk`,
+      next: `run "dmstack dmsetup remove ${map.label}" once nobody uses it, and then "dmstack multipath"`,
+    };
   if (device?.staysSuspended) return byCommand('suspended', `resume map ${map.label}`);
+  if (map.isLoadedByHand && map.paths.some(({ tableState }) => !tableState))
+    return {
+      state: map.isStranded ? 'no path' : 'degraded',
+      cause: 'a command loaded a table that leaves out some of its paths',
+      next: `run "dmstack multipathd reload map ${map.label}"`,
+      isWarning: !map.isStranded,
+    };
   if (map.activeCount === 0)
     return { state: 'no path', cause: `no path is left, so requests ${map.queueing ? 'wait' : 'fail'}`, next };
   if (map.isStranded) return { state: 'no writable path', cause: 'only read-only paths are left', next };
@@ -78,7 +91,8 @@ export function pathItems(monitor: Monitor): StatusItem[] {
 }
 
 export function mapItems({ maps, paths }: Monitor, mapper: Mapper): StatusItem[] {
-  const byWwid = new Map<string, Path[]>(maps.list().map(({ wwid }) => [wwid, []]));
+  const replaced = maps.all().filter(({ isReplaced }) => isReplaced);
+  const byWwid = new Map<string, Path[]>([...maps.list(), ...replaced].map(({ wwid }) => [wwid, []]));
   for (const path of paths.listed)
     if (path.isMonitored && path.wwid !== undefined) byWwid.set(path.wwid, [...(byWwid.get(path.wwid) ?? []), path]);
   return [...byWwid].map(([wwid, members]) => {

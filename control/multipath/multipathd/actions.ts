@@ -71,10 +71,14 @@ export function mapNamed({ monitor }: Host, name: string): MultipathMap {
   throw new StackError('ENODEV', `there is no map "${name}"; "multipathd show maps" lists them`);
 }
 
+function replacementOf({ label }: MultipathMap): string {
+  return `somebody has replaced the table of ${label}; remove that device first`;
+}
+
 export function mapOfPath({ monitor }: Host, path: Path): MultipathMap {
   const map = monitor.maps.of(path);
-  if (map?.name !== undefined) return map;
-  const problem = path.problem ?? map?.problem;
+  if (map?.routing) return map;
+  const problem = map?.isReplaced ? replacementOf(map) : (path.problem ?? map?.problem);
   throw invalid(`${path.name} is in no map${problem ? `: ${problem}` : ''}`);
 }
 
@@ -94,9 +98,14 @@ export async function addPaths({ monitor }: Host, paths: readonly Path[]): Promi
   await monitor.admit(paths);
 }
 
-/** A path that is only down joins its map when it is back. */
+/** A path that is only down joins its map when it is back. A new map gets every path to the disk that was not deleted. */
 export async function addPath(host: Host, path: Path): Promise<void> {
-  await addPaths(host, [path]);
+  const { paths, maps } = host.monitor;
+  const isMate = (other: Path): boolean =>
+    path.wwid !== undefined && other.wwid === path.wwid && other.removal === 'parked' && !other.blacklisted;
+  await addPaths(host, [...new Set([path, ...paths.listed.filter(isMate)])]);
+  const map = maps.of(path);
+  if (map?.isReplaced) throw invalid(`${path.name} gets no map: ${replacementOf(map)}`);
   if (path.isRefused || (path.isUsable && path.wwid === undefined) || path.blacklisted)
     throw invalid(
       `${path.name} gets no map: ${path.problem ?? (path.blacklisted ? 'it is blacklisted' : 'it has no WWID')}`,
@@ -110,7 +119,9 @@ export function deletePath({ monitor }: Host, path: Path): Promise<void> {
 
 export async function failPath(host: Host, path: Path): Promise<void> {
   await host.dm.message(mapOfPath(host, path).ref, `fail_path ${path.number}`);
-  Object.assign(path, { disabled: true, state: 'down', problem: 'failed by a command' });
+  path.disabled = true;
+  // A refusal must outlast the command that undoes this one.
+  if (!path.isRefused) path.move({ why: 'unusable', problem: 'failed by a command' });
 }
 
 /** It overrules a doubt about content only where no other path could settle it. */

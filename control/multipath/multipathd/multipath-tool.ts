@@ -1,7 +1,7 @@
 // The `multipath` command. Linux's works beside multipathd; ours runs inside the daemon, which owns the paths.
 import * as act from './actions.js';
 import { invalid, StackError } from '../../../core/runtime/errors.js';
-import { GROUPING_POLICIES, groupPaths, MultipathMap, type Path } from '../monitor/index.js';
+import { GROUPING_POLICIES, type MultipathMap, type Path } from '../monitor/index.js';
 import { getopt, type OptionSpec } from '../../system/text/getopt.js';
 import type { Host } from './actions.js';
 import type { ToolReply } from './protocol.js';
@@ -73,16 +73,15 @@ class Invocation {
   }
 
   dryRun(): void {
-    const { monitor, dm, mapper } = this.host;
+    const { monitor } = this.host;
     const unmapped = this.chosenPaths().filter(
       (path) => path.isMonitored && path.isUsable && path.wwid && !monitor.maps.find(path.wwid),
     );
     for (const wwid of new Set(unmapped.map((path) => path.wwid!))) {
-      const map = new MultipathMap(wwid, { dm, environment: mapper.environment, touch: () => undefined });
-      map.paths = unmapped.filter((path) => path.wwid === wwid);
-      Object.assign(map, { settings: map.paths[0]!.settings, size: map.paths[0]!.link.size });
-      Object.assign(map, { groups: groupPaths(map.paths, map.settings, this.policy), queueing: map.queueSeconds > 0 });
-      map.plannedName = monitor.maps.names.nameFor(map).name;
+      const map = monitor.maps.plan(
+        unmapped.filter((path) => path.wwid === wwid),
+        this.policy,
+      );
       this.print(
         [
           {

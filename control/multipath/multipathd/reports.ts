@@ -7,7 +7,7 @@ import {
 } from '../../../conf/settings/configuration.js';
 import { dumpConfiguration, dumpEntry, printDump } from '../../../conf/settings/dump.js';
 import { deviceMatches } from '../../../conf/settings/resolve.js';
-import type { Monitor, MultipathMap } from '../monitor/index.js';
+import type { Monitor, MultipathMap, Path } from '../monitor/index.js';
 import {
   GROUP_WILDCARDS,
   type GroupView,
@@ -28,7 +28,12 @@ export async function viewsOf(maps: readonly MultipathMap[]): Promise<MapView[]>
 }
 
 export function pathViews({ paths, maps }: Monitor): PathView[] {
-  return paths.listed.filter((path) => path.isMonitored).map((path) => ({ path, map: maps.of(path) }));
+  const viewOf = (path: Path): PathView => {
+    const map = maps.of(path);
+    const isLeftOut = map?.isLoadedByHand && path.tableState === undefined;
+    return { path, map: isLeftOut ? undefined : map };
+  };
+  return paths.listed.filter((path) => path.isMonitored).map(viewOf);
 }
 
 export function listing<View>(table: Wildcards<View>, format: string, views: readonly View[], raw = false): string {

@@ -91,9 +91,9 @@ export const MAP_WILDCARDS = wildcards<MapView>([
   ['r', 'write_prot', ({ info }) => (info.readOnly ? 'ro' : 'rw')],
   ['t', 'dm-st', ({ info }) => (info.suspended ? 'suspend' : 'active')],
   ['S', 'size', ({ map }) => formatSize(map.size)],
-  ['f', 'features', ({ map }) => featuresOf(map.settings, map.queueing)],
+  ['f', 'features', ({ map }) => map.routing?.features ?? featuresOf(map.settings, map.queueing)],
   ['x', 'failures', ({ map }) => map.statistics.failures],
-  ['h', 'hwhandler', ({ map }) => handlerOf(map.paths, map.settings)],
+  ['h', 'hwhandler', ({ map }) => map.routing?.handler ?? handlerOf(map.paths, map.settings)],
   ['A', 'action', ({ map }) => map.action],
   ['0', 'path_faults', ({ map }) => map.statistics.pathFaults],
   ['1', 'switch_grp', ({ map }) => map.statistics.groupSwitches],
@@ -138,7 +138,11 @@ export const PATH_WILDCARDS = wildcards<PathView>([
 ]);
 
 export const GROUP_WILDCARDS = wildcards<GroupView>([
-  ['s', 'selector', ({ map }) => map.settings.text('path_selector')!],
+  [
+    's',
+    'selector',
+    ({ map, index }) => map.routing?.groups[index]?.selectorText ?? map.settings.text('path_selector')!,
+  ],
   ['p', 'pri', ({ group, unchecked }) => (unchecked ? 0 : groupPriority(group))],
   ['t', 'dm_st', ({ status, index }) => GROUP_STATES[status?.groups[index]?.state ?? ''] ?? 'undef'],
   ['M', 'marginal_st', ({ group }) => (isMarginal(group) ? 'marginal' : 'normal')],

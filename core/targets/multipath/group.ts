@@ -40,6 +40,10 @@ export class Group {
     return this.paths.filter((path) => path.active);
   }
 
+  get selectorText(): string {
+    return [this.type.name, this.selectorArguments.length, ...this.selectorArguments].join(' ');
+  }
+
   /** Whether its selector wants `onAnswer`. */
   get isTimed(): boolean {
     return this.selector.onAnswer !== undefined;
@@ -67,16 +71,9 @@ export class Group {
   }
 
   tableWords(): (string | number)[] {
-    const { type, selectorArguments, paths } = this;
+    const { type, paths } = this;
     const pathWords = paths.flatMap((path) => [path.number, this.firstArgumentOf(path), ...path.settings]);
-    return [
-      type.name,
-      selectorArguments.length,
-      ...selectorArguments,
-      paths.length,
-      1 + type.pathArguments.length,
-      ...pathWords,
-    ];
+    return [this.selectorText, paths.length, 1 + type.pathArguments.length, ...pathWords];
   }
 
   statusWords(isCurrent: boolean): (string | number)[] {

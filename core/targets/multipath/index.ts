@@ -8,7 +8,7 @@ import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js
 import { guardedIo, type GuardShare, type WriteGuard } from '../../guard/index.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
-import type { Target, TargetContext, TargetType, HealthAlert } from '../../target-api/target.js';
+import type { Routing, Target, TargetContext, TargetType, HealthAlert } from '../../target-api/target.js';
 import type { Group, Path } from './group.js';
 import { Router } from './router.js';
 import { readMultipathLine } from './table-line.js';
@@ -46,6 +46,10 @@ class Multipath extends Forwarder implements Target {
 
   get guard(): WriteGuard {
     return this.share.guard;
+  }
+
+  get routing(): Routing {
+    return this.router;
   }
 
   private followGuard(): BlockIo {

@@ -4,13 +4,13 @@ import type { Route } from '../../guard/index.js';
 import { Signal } from '../../runtime/async.js';
 import { codeOf, isBug, isDiskRefusal, messageOf, Outage, TryAgain, Standby } from '../../runtime/errors.js';
 import { spaced } from '../../target-api/arguments.js';
-import { Requeue, type TargetContext } from '../../target-api/target.js';
+import { Requeue, type Routing, type TargetContext } from '../../target-api/target.js';
 import { Activator } from './activator.js';
 import type { Group, Path } from './group.js';
 import { featureWords, type MultipathLine } from './table-line.js';
 
 /** Sends each request down a live path of the current group, and fails over. It belongs to one table. */
-export class Router implements Route {
+export class Router implements Route, Routing {
   readonly groups: readonly Group[];
   private readonly groupOf = new Map<Path, Group>();
   private current: Group | undefined;
@@ -49,6 +49,14 @@ export class Router implements Route {
 
   get queues(): boolean {
     return this.line.features.queueIfNoPath;
+  }
+
+  get features(): string {
+    return featureWords(this.line.features).join(' ');
+  }
+
+  get handler(): string {
+    return this.handlerWords(true).join(' ');
   }
 
   /** Fails only when the disk refuses, or when no path is left and the map does not queue. */
@@ -146,16 +154,20 @@ export class Router implements Route {
 
   /** Linux leaves out the handler's settings. */
   table(withHandlerSettings = false): string {
-    const { handler, features } = this.line;
-    const handlerWords = handler ? [handler.name, ...(withHandlerSettings ? handler.settings : [])] : [];
     const groups = this.groups.flatMap((group) => group.tableWords());
-    return spaced([...featureWords(features), handlerWords.length, ...handlerWords, ...this.headerWords(), ...groups]);
+    return spaced([this.features, ...this.handlerWords(withHandlerSettings), ...this.headerWords(), ...groups]);
   }
 
   status(): string {
     const queued = Number(this.neverChosen || this.activator.work !== undefined);
     const groups = this.groups.flatMap((group) => group.statusWords(group === this.current));
     return spaced([2, queued, this.activator.attempts, 0, ...this.headerWords(), ...groups]);
+  }
+
+  private handlerWords(withSettings: boolean): (string | number)[] {
+    const { handler } = this.line;
+    const words = handler ? [handler.name, ...(withSettings ? handler.settings : [])] : [];
+    return [words.length, ...words];
   }
 
   private headerWords(): number[] {

@@ -208,7 +208,7 @@ export const SABOTAGES = {
     seed: 29,
     symptom: STUCK,
     events: ['read-only gateway', 'calm'],
-    patch: [MultipathMap, 'update', (map, update, force) => (map.loadedReadOnly ? map.syncStates() : update(force))],
+    patch: [MultipathMap, 'update', (map, update, force) => (map.device?.readOnly ? map.syncStates() : update(force))],
   },
   // The eight rules of the contract of every device, each taken out in turn.
   'rule 1: a loss that the write guard keeps to itself': {

@@ -1,11 +1,16 @@
 import type { Settings } from '../../../../conf/settings/resolve.js';
+import { diskOfMap } from '../../../../core/guard/index.js';
+import type { MappedDevice } from '../../../../core/mapper/index.js';
 import { Mutex } from '../../../../core/runtime/async.js';
 import type { Environment } from '../../../../core/runtime/environment.js';
 import { codeOf, messageOf, StackError } from '../../../../core/runtime/errors.js';
+import { invariant } from '../../../../core/runtime/invariant.js';
+import type { Routing } from '../../../../core/target-api/target.js';
 import type { DeviceInfo, DeviceMapper } from '../../../ioctl/client/client.js';
 import { type FollowedDisk, Life } from '../../../state/index.js';
-import type { Path } from '../paths/path.js';
+import type { Membership, Path, TableState } from '../paths/path.js';
 import { probationPolicyOf } from '../paths/probation.js';
+import { LiveTable } from './live-table.js';
 import {
   bestGroup,
   groupPaths,
@@ -25,7 +30,9 @@ export interface MapServices {
   environment: Environment;
   /** Reads from a device as udev does after a change, which makes it choose a group. */
   touch(name: string): void;
-  keyInFile?(wwid: string): ReservationKey | undefined;
+  deviceWithUuid(uuid: string): MappedDevice | undefined;
+  pathWithNumber: (number: string) => Path | undefined;
+  keyInFile(wwid: string): ReservationKey | undefined;
 }
 
 export function emptyStatistics(): Record<
@@ -37,19 +44,17 @@ export function emptyStatistics(): Record<
 
 /**
  * The paths to one disk, and the multipath device over them. It is driven only by the commands that dmsetup has.
+ * Its fields say what the monitor wants, and what the device is like is read from `LiveTable`.
  * Methods that change the device must be called under `turn`.
  */
-export class MultipathMap {
+export class MultipathMap implements Membership {
   readonly turn = new Mutex();
   readonly registration: Registration;
   /** It is gone once its device is: a path that comes later gets a new map. */
-  readonly life = new Life<{ name: string; minor: number }>();
+  readonly life = new Life<LiveTable>();
   /** In the order of stack.ini. */
   paths: Path[] = [];
-  /** As the live table has them. */
-  groups: PathGroup[] = [];
   settings!: Settings;
-  size = 0;
   /** For a dry run. */
   plannedName: string | undefined;
   action: 'create' | 'reload' = 'create';
@@ -64,7 +69,6 @@ export class MultipathMap {
   /** Why its device could not be made. */
   problem: string | undefined;
   statistics = emptyStatistics();
-  queueing = false;
   queueingDisabled = false;
   /** Its only path is being replaced by a reconfigure, which must fail no request. */
   awaitsSuccessor = false;
@@ -73,11 +77,15 @@ export class MultipathMap {
   failbackTick = 0;
   private failbackIsDue = false;
   private stranded = false;
-  /** A request that a reload lets go can fail a path of the new table before the reload has returned. */
-  private readonly failedDuringLoad = new Set<Path>();
+  /** A new table starts with every path active. These were down before it, and are about to be failed again. */
+  private readonly downBeforeLoad = new Set<Path>();
   private isBeingCreated = false;
-  private loadedShape = '';
-  private loadedReadOnly = false;
+  /** A reload waits for somebody else, who has suspended the device or loaded a table. */
+  private isLoadPutOff = false;
+  private wantedSize = 0;
+  private isResizing = false;
+  /** What the monitor last asked for. A message may have overruled it since. */
+  private askedToQueue = false;
   /** What, besides priorities, its groups were formed from. */
   private groupedBy: unknown[] = [];
   private wantedGroups: PathGroup[] = [];
@@ -86,16 +94,57 @@ export class MultipathMap {
     readonly wwid: string,
     private readonly services: MapServices,
   ) {
-    this.registration = new Registration(this, () => services.keyInFile?.(wwid), services.environment.log);
+    this.registration = new Registration(this, () => services.keyInFile(wwid), services.environment.log);
   }
 
   /** Undefined until the device is made. */
   get name(): string | undefined {
-    return this.life.device?.name;
+    return this.device?.name;
   }
 
   get minor(): number {
-    return this.life.device?.minor ?? 0;
+    return this.device?.minor ?? 0;
+  }
+
+  get device(): MappedDevice | undefined {
+    return this.life.device?.device;
+  }
+
+  get diskName(): string {
+    return diskOfMap(this.wwid);
+  }
+
+  /** Undefined while it has no device, or is replaced. */
+  get routing(): Routing | undefined {
+    return this.life.device?.routing;
+  }
+
+  /** Somebody has loaded a table that is no map of its disk. As on Linux, the device is then theirs, until it is a map again. */
+  get isReplaced(): boolean {
+    return this.device !== undefined && !this.routing;
+  }
+
+  get isLoadedByHand(): boolean {
+    return this.life.device?.isByHand ?? false;
+  }
+
+  /** Without a device, these are the groups that it would get. */
+  get groups(): PathGroup[] {
+    return this.life.device?.groups ?? groupPaths(this.paths, this.settings, this.forcedPolicy);
+  }
+
+  get queueing(): boolean {
+    return this.device ? (this.routing?.queues ?? false) : this.wantsQueueing;
+  }
+
+  get size(): number {
+    return this.routing && !this.isResizing ? this.device!.size : this.wantedSize;
+  }
+
+  /** It takes effect with the next load. */
+  set size(size: number) {
+    this.wantedSize = size;
+    this.isResizing = true;
   }
 
   /** It lost its last path while in use, and goes with its last user. */
@@ -133,6 +182,11 @@ export class MultipathMap {
       : (settings.number('no_path_retry') ?? 0) * settings.number('polling_interval')!;
   }
 
+  stateOf(path: Path): TableState | undefined {
+    const state = this.life.device?.stateOf(path);
+    return state && this.downBeforeLoad.has(path) ? 'failed' : state;
+  }
+
   async info(): Promise<DeviceInfo> {
     return this.services.dm.info(this.ref);
   }
@@ -147,20 +201,21 @@ export class MultipathMap {
     this.life.move('kept');
   }
 
-  noteName(name: string): void {
-    if (this.life.device) this.life.device.name = name;
-  }
-
   async create(name: string): Promise<void> {
+    invariant(!this.hasDevice, 'a map was to get a second device');
+    const { dm } = this.services;
     const groups = this.regroup(true);
-    this.queueing = this.wantsQueueing;
     const options = { ...this.ref, readOnly: this.isReadOnly };
     const shape = this.shapeOf(groups);
-    const table = tableLine(this.size, groups, this.settings, this.queueing);
+    const table = this.lineFor(groups);
     this.isBeingCreated = true;
     try {
-      const { minor } = await this.services.dm.create(name, table, options);
-      this.life.move('wanted', { arrived: { name, minor } });
+      await dm.create(name, table, options);
+      const device = this.services.deviceWithUuid(this.ref.uuid);
+      if (!device) throw new StackError('ENXIO', `${name} was removed as soon as it was made`);
+      const live = new LiveTable(device, this.wwid, this.services.pathWithNumber);
+      live.noteOwn(device.live, shape);
+      this.life.move('wanted', { arrived: live });
     } catch (error) {
       const failure = this.reworded(error);
       this.problem = failure.message;
@@ -169,30 +224,29 @@ export class MultipathMap {
       this.isBeingCreated = false;
     }
     this.services.environment.log.info(`${name}: created over ${this.paths.map((path) => path.name).join(', ')}`);
-    await this.afterLoad(groups, shape, options.readOnly);
+    await this.afterLoad();
   }
 
   /** Brings the device in line with the paths and settings. It reloads only if the table would differ, or if forced. */
   async update(force = false): Promise<void> {
-    if (this.name === undefined) return;
+    const live = this.life.device;
+    if (!live?.routing) return;
     const groups = this.regroup(force);
-    if (!force && this.shapeOf(groups) === this.loadedShape) return this.syncStates();
-    const { dm } = this.services;
-    const { suspended } = await this.info();
-    if (suspended && !force) return; // Whoever suspended it will resume it, and that brings us back here.
-    this.queueing = this.wantsQueueing;
-    const readOnly = this.isReadOnly;
-    const shape = this.shapeOf(groups);
-    this.failedDuringLoad.clear();
-    await dm
-      .replace(this.ref, tableLine(this.size, groups, this.settings, this.queueing), { noflush: true, readOnly })
-      .catch((error: unknown) => Promise.reject(this.reworded(error)));
+    const isDue = force || this.shapeOf(groups) !== live.shape;
+    // Whoever suspended it will resume it, and that brings us back here.
+    this.isLoadPutOff = isDue && (live.isAboutToBeReplaced || (live.device.suspended && !force));
+    if (!isDue || this.isLoadPutOff) return this.syncStates();
+    const hasLoaded = await this.reload(live, groups).catch((error: unknown) => {
+      this.downBeforeLoad.clear();
+      throw this.reworded(error);
+    });
+    if (!hasLoaded) return;
     this.action = 'reload';
     const listed = groups.map((group) => group.map(({ name }) => name).join(' ')).join('; ');
     this.services.environment.log.info(
       `${this.label}: reloaded with ${this.size} bytes, and ${listed ? `the path groups ${listed}` : 'no path'}`,
     );
-    await this.afterLoad(groups, shape, readOnly);
+    await this.afterLoad();
   }
 
   async resize(size: number): Promise<void> {
@@ -200,32 +254,45 @@ export class MultipathMap {
     if (size === before) return;
     this.size = size;
     await this.update(true).catch((error: unknown) => {
-      this.size = before;
+      this.wantedSize = before;
+      this.isResizing = false;
       throw error;
     });
   }
 
-  /** Whether a path has turned read-only or writable since the table was loaded, and the map with it. */
-  get hasChangedMode(): boolean {
-    return this.isReadOnly !== this.loadedReadOnly;
+  /** Whether a reload has been put off, or its paths have turned read-only or writable since the table was loaded. */
+  get mayNeedLoad(): boolean {
+    return this.isLoadPutOff || this.isReadOnly !== this.device?.readOnly;
   }
 
-  /** The device has failed or reinstated a path, on its own or because it was told to. */
-  noteTableState(path: Path, state: 'active' | 'failed'): void {
-    if (path.tableState === 'active' && state === 'failed') {
-      this.statistics.pathFaults++;
-      path.failures++;
-      const policy = probationPolicyOf(this.settings);
-      const now = this.services.environment.clock.now();
-      if (!path.disabled && path.probation.noteFailure(policy, now) && path.isUsable) path.state = 'delayed';
+  /** Call as soon as the device has been resumed, by whomever. */
+  noteResume(): void {
+    const live = this.life.device;
+    if (!live || live.shape !== undefined) return;
+    live.tolerate(this.shapeOf(this.regroup(false)));
+    const { log } = this.services.environment;
+    if (this.isReplaced) {
+      this.retryTick = 0;
+      this.stranded = false;
+      return log.warn(`${this.label}: somebody has replaced its table, so the monitor leaves it alone`);
     }
-    if (state === 'failed') this.failedDuringLoad.add(path);
-    path.tableState = state;
+    log.info(`${this.label}: somebody has loaded a table, which stays until its paths or settings change`);
+    this.noteDownPaths();
+  }
+
+  /** The device has failed a path, on its own or because it was told to. */
+  noteFailure(path: Path): void {
+    if (this.downBeforeLoad.delete(path)) return;
+    this.statistics.pathFaults++;
+    path.failures++;
+    const policy = probationPolicyOf(this.settings);
+    const now = this.services.environment.clock.now();
+    if (!path.disabled && path.probation.noteFailure(policy, now) && path.isUsable) path.move('delayed');
   }
 
   /** Starts or stops the count of `no_path_retry`. */
   noteStranding(): void {
-    if (this.stranded === this.isStranded) return;
+    if (this.isReplaced || this.stranded === this.isStranded) return;
     this.stranded = !this.stranded;
     this.restartRetries();
     if (this.retryTick > 0) this.statistics.queueTimeouts++;
@@ -236,8 +303,9 @@ export class MultipathMap {
   async considerFailback(path: Path | undefined): Promise<void> {
     const policy = this.settings.text('failback');
     const delay = this.settings.number('failback');
-    if (this.name === undefined || policy === 'manual') return;
-    const best = this.groups[bestGroup(this.groups)];
+    if (!this.routing || policy === 'manual') return;
+    const { groups } = this;
+    const best = groups[bestGroup(groups)];
     if (delay !== undefined) this.failbackTick = (await this.isOnBestGroup()) ? 0 : this.failbackTick || delay + 1;
     else if (policy === 'immediate' || (path && best?.includes(path) && usableCount(best) === 1)) await this.failBack();
   }
@@ -269,13 +337,17 @@ export class MultipathMap {
 
   /** Needs no turn, so that it works while a reload waits for a path that hangs. */
   async syncQueueing(force = false): Promise<void> {
+    const { routing } = this;
     const wanted = this.wantsQueueing;
-    if (
-      this.name !== undefined &&
-      (force || wanted !== this.queueing) &&
-      (await this.tell(wanted ? 'queue_if_no_path' : 'fail_if_no_path'))
-    )
-      this.queueing = wanted;
+    if (!routing || (wanted === this.askedToQueue && !force && !this.overrulesMessages)) return;
+    if (wanted === routing.queues || (await this.tell(wanted ? 'queue_if_no_path' : 'fail_if_no_path')))
+      this.askedToQueue = wanted;
+  }
+
+  /** Call after each check. Messages may have changed the paths' states, or the queueing. */
+  reviewQueueing(): Promise<void> {
+    this.noteStranding();
+    return this.syncQueueing();
   }
 
   /** Starts `no_path_retry` counting anew, if there is no path. */
@@ -300,6 +372,12 @@ export class MultipathMap {
     if (this.awaitsSuccessor) return true;
     if (this.queueingDisabled || this.queueSeconds === 0) return false;
     return !this.stranded || this.retryTick > 0 || this.queueSeconds === Infinity;
+  }
+
+  /** As on Linux, a message stands if `no_path_retry` is not set, or if it has cut a count short. */
+  private get overrulesMessages(): boolean {
+    if (this.queueingDisabled || this.awaitsSuccessor) return true;
+    return this.settings.text('no_path_retry') !== undefined && this.retryTick === 0;
   }
 
   /** A reload begins with the best group. So, as on Linux, new priorities lead to one only with `failback immediate`. */
@@ -328,31 +406,52 @@ export class MultipathMap {
     return JSON.stringify([membership(groups), words.sort(), this.size, this.isReadOnly, priorities]);
   }
 
-  private async afterLoad(groups: PathGroup[], shape: string, readOnly: boolean): Promise<void> {
-    this.groups = groups;
-    this.loadedShape = shape;
-    this.loadedReadOnly = readOnly;
-    this.statistics.loads++;
-    // A new table starts with every path active. Failing those that were down already is no new fault.
-    for (const path of this.paths) path.tableState = path.isUsable ? 'active' : undefined;
-    for (const path of this.paths.filter((member) => member.isUsable && this.failedDuringLoad.has(member))) {
-      path.tableState = 'failed';
-      await this.tell(`fail_path ${path.number}`, path);
+  private lineFor(groups: readonly PathGroup[]): string {
+    invariant(this.turn.isLocked, 'a table was to be loaded outside the turn of its map');
+    this.askedToQueue = this.wantsQueueing;
+    return tableLine(this.size, groups, this.settings, this.askedToQueue);
+  }
+
+  /** Resolves with false if somebody has replaced the map meanwhile. */
+  private async reload(live: LiveTable, groups: readonly PathGroup[]): Promise<boolean> {
+    const { dm } = this.services;
+    const shape = this.shapeOf(groups);
+    await dm.load(this.ref, this.lineFor(groups), { readOnly: this.isReadOnly });
+    if (live.isAboutToBeReplaced) return false;
+    if (this.isReplaced) {
+      await dm.clear(this.ref);
+      return false;
     }
+    live.noteOwn(live.device.inactive, shape);
+    for (const path of this.paths) if (!path.isUsable && path.tableState !== 'active') this.downBeforeLoad.add(path);
+    await dm.resume(this.ref, { noflush: true });
+    return true;
+  }
+
+  /** Failing these in a new table is no new fault. */
+  private noteDownPaths(): void {
+    this.downBeforeLoad.clear();
+    for (const path of this.paths) if (!path.isUsable && path.tableState === 'active') this.downBeforeLoad.add(path);
+  }
+
+  private async afterLoad(): Promise<void> {
+    if (this.device?.size === this.wantedSize) this.isResizing = false;
+    this.statistics.loads++;
+    this.noteDownPaths();
     await this.syncStates();
     this.services.touch(this.name!);
   }
 
   private async syncStates(): Promise<void> {
     let changed = false;
-    for (const path of this.groups.flat()) {
-      if (path.tableState === (path.isUsable ? 'active' : 'failed')) continue;
+    for (const path of this.groups.flat().filter((member) => this.paths.includes(member))) {
+      if (this.life.device?.stateOf(path) !== (path.isUsable ? 'failed' : 'active')) continue;
       // It has reconnected since its last check, and the next is on its way.
       if (path.isUsable && !path.gate.isTrusted) continue;
       changed = (await this.tell(`${path.isUsable ? 'reinstate_path' : 'fail_path'} ${path.number}`, path)) || changed;
     }
-    this.noteStranding();
-    await this.syncQueueing();
+    this.downBeforeLoad.clear();
+    await this.reviewQueueing();
     if (changed) this.services.touch(this.name!);
   }
 

@@ -5,6 +5,7 @@ import { ignore } from '../../../../core/runtime/async.js';
 import { savedLater } from '../../../../core/runtime/dropped.js';
 import { settlesWithin } from '../../../../core/runtime/environment.js';
 import { messageOf, NotOurs, OlderCopy, TryAgain, StackError, Standby } from '../../../../core/runtime/errors.js';
+import { invariant } from '../../../../core/runtime/invariant.js';
 import { differenceBetween, type DiskMemory, survey } from '../../../state/index.js';
 import { handlerFor } from '../paths/array-kind.js';
 import type { Path } from '../paths/path.js';
@@ -26,6 +27,12 @@ export function stranger(reason: string): StackError {
 /** A key says that other hosts write to the disk, so its content tells less than any WWID does. */
 function tokenOf({ link }: Path, { registration }: MultipathMap): string | undefined {
   return (registration.key && link.reservations && link.identity.wwid) || uniqueWwid(link.identity);
+}
+
+function release(path: Path): void {
+  path.membership = undefined;
+  path.gate.trustedGeneration = undefined;
+  path.gate.disk.landmarks = undefined;
 }
 
 /** All maps: who may join one, and when it goes. */
@@ -53,10 +60,10 @@ export class Maps {
     this.names = new MapNames(this, ownerOf, services.environment.log);
   }
 
-  /** Those that have a device, in the order in which they got it. */
+  /** Those that have a device and have not been replaced, in the order in which they got it. */
   list(): MultipathMap[] {
     return [...this.byWwid.values()]
-      .filter(({ name }) => name !== undefined)
+      .filter(({ routing }) => routing !== undefined)
       .sort((one, other) => one.minor - other.minor);
   }
 
@@ -74,7 +81,7 @@ export class Maps {
     const map =
       this.list().find((candidate) => candidate.name === name || `dm-${candidate.minor}` === name) ??
       this.byWwid.get(text);
-    return map?.name === undefined ? undefined : map;
+    return map?.routing ? map : undefined;
   }
 
   withUuid(uuid: string): MultipathMap | undefined {
@@ -86,6 +93,18 @@ export class Maps {
     const map = this.byWwid.get(path.wwid!) ?? new MultipathMap(path.wwid!, this.services);
     map.settings ??= path.settings;
     this.byWwid.set(map.wwid, map);
+    return map;
+  }
+
+  /** The map that these paths of one disk would get, for a dry run. */
+  plan(paths: Path[], policy: string | undefined): MultipathMap {
+    const { wwid, settings, link } = paths[0]!;
+    const map = new MultipathMap(wwid!, this.services);
+    map.paths = paths;
+    map.settings = settings;
+    map.size = link.size;
+    map.forcedPolicy = policy;
+    map.plannedName = this.names.nameFor(map).name;
     return map;
   }
 
@@ -141,17 +160,21 @@ export class Maps {
   }
 
   join(path: Path, map: MultipathMap): void {
+    invariant(!this.of(path), 'a path was to join a second map');
+    // The map that it was in before may have let go of it only now.
+    path.gate.trustedGeneration ??= UNCHECKED;
     this.byPath.set(path, map);
     this.givenUp.delete(map);
     this.byWwid.set(map.wwid, map);
     map.paths.push(path);
-    path.diskName = diskOfMap(map.wwid);
+    path.membership = map;
     path.gate.disk.landmarks = map.disk?.landmarks;
     this.refresh(map);
   }
 
   /** Call under the map's turn. A map that loses its last path goes too, unless it is in use. */
   async leave(path: Path, map: MultipathMap, hasSuccessor = false): Promise<void> {
+    invariant(map.turn.isLocked, 'a path was to leave outside the turn of its map');
     if (this.of(path) !== map) return;
     map.paths = map.paths.filter((member) => member !== path);
     this.byPath.delete(path);
@@ -162,15 +185,16 @@ export class Maps {
       if (['yes', 'always'].includes(map.settings.text('flush_on_last_del')!)) map.queueingDisabled = true;
       await map.syncQueueing();
       if (map.settings.isOn('deferred_remove')) map.life.move('dismissed');
-      await this.remove(map, map.isRemovalDeferred).catch((error: unknown) =>
-        this.services.environment.log.info(messageOf(error)),
-      );
+      if (!map.isReplaced)
+        await this.remove(map, map.isRemovalDeferred).catch((error: unknown) =>
+          this.services.environment.log.info(messageOf(error)),
+        );
     }
     await map.update();
     // While this map was being removed, the path may have joined its successor.
     if (this.of(path)) return;
     path.link.isFenced = false;
-    path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = path.diskName = undefined;
+    release(path);
   }
 
   async remove(map: MultipathMap, deferred = false): Promise<void> {
@@ -187,9 +211,10 @@ export class Maps {
     for (const path of map.paths) {
       this.byPath.delete(path);
       path.removal ??= 'parked';
-      path.gate.trustedGeneration = path.tableState = path.gate.disk.landmarks = path.diskName = undefined;
+      release(path);
     }
-    Object.assign(map, { paths: [], groups: [], disk: undefined });
+    map.paths = [];
+    map.disk = undefined;
     map.life.move('unwanted', 'removed', 'closed');
     this.byWwid.delete(map.wwid);
   }
@@ -202,7 +227,7 @@ export class Maps {
 
   /** Makes the device if there is none, and brings its name and table up to date. Call under the map's turn. */
   async realise(map: MultipathMap, force = false): Promise<void> {
-    if (map.name === undefined && map.paths.length === 0) return;
+    if (map.isReplaced || (map.name === undefined && map.paths.length === 0)) return;
     const name = await this.names.reserveName(map);
     if (map.name === undefined) {
       await map.create(name);
@@ -214,10 +239,10 @@ export class Maps {
     }
     const former = map.name;
     if (name !== former) {
-      map.noteName((await this.services.dm.rename(map.ref, name)).name);
+      await this.services.dm.rename(map.ref, name);
       this.services.environment.log.info(`${former}: renamed to ${name}`);
     }
-    await map.update(force);
+    await map.update(force || map.isLoadedByHand);
   }
 
   /** Points the tables that use a path of the map at the map. */
@@ -227,10 +252,10 @@ export class Maps {
 
   /** Whatever disk the path leads to is taken for its WWID, unless another path serves that. */
   async accept(path: Path): Promise<void> {
-    if (path.wwid !== undefined && !this.find(path.wwid)) await this.memory.forget(diskOfMap(path.wwid));
+    if (path.wwid !== undefined && !this.byWwid.get(path.wwid)?.device) await this.memory.forget(diskOfMap(path.wwid));
     if (this.of(path)?.activeCount) return;
     path.gate.landmarks?.clear();
-    path.refusal = undefined;
+    if (path.isRefused) path.move({ why: 'unusable', problem: path.problem! });
   }
 
   /** Forgets the disks that no path can lead to any more. */

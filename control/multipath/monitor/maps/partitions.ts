@@ -60,9 +60,17 @@ export class Partitions {
     return [...this.owners].flatMap(([uuid, owner]) => (owner === map && this.mapper.withUuid(uuid)) || []);
   }
 
-  /** Its own partitions are no users of a map, but their users are. */
+  /** Whether the map has got another name since its partitions got theirs. */
+  areMisnamed(map: MultipathMap): boolean {
+    const live = map.device?.live;
+    return (
+      live !== undefined && this.reviewed.has(live) && this.reviewed.get(live) !== map.name && this.of(map).length > 0
+    );
+  }
+
+  /** Its partitions are no users of a map, but their users are. */
   isInUse(map: MultipathMap): boolean {
-    const parts = this.of(map);
+    const parts = this.allOf(map);
     return (
       (this.mapper.withUuid(map.ref.uuid)?.openCount ?? 0) > parts.length ||
       parts.some(({ openCount }) => openCount > 0)
@@ -79,7 +87,7 @@ export class Partitions {
     this.reviewed.set(live, name);
     if (found.length === 0 && this.of(map).length === 0) return void this.made.add(device);
     await map.turn.run(async () => {
-      if (map.name === undefined || map.isRemovalDeferred || device.removeWhenClosed) return;
+      if (!map.routing || map.isRemovalDeferred || device.removeWhenClosed) return;
       const warn = (error: unknown): void =>
         this.mapper.environment.log.warn(`${map.label}: a partition: ${messageOf(error)}`);
       for (const { uuid } of this.of(map))
@@ -91,11 +99,22 @@ export class Partitions {
 
   /** Unless `deferred`, it removes none while the map is in use. */
   async remove(map: MultipathMap, deferred: boolean): Promise<void> {
-    const parts = this.of(map);
+    const parts = this.allOf(map);
     const open = parts.find(({ openCount }) => openCount > 0);
     if (!deferred && open) throw new StackError('EBUSY', `its partition ${open.name} is in use`);
     if (!deferred && this.isInUse(map)) return;
     for (const { uuid } of parts) await this.dm.remove({ uuid }, { deferred });
+  }
+
+  /** Also those that somebody else has made. As on Linux, they have kpartx's UUID and are one linear line on the map. */
+  private allOf(map: MultipathMap): MappedDevice[] {
+    if (!map.device?.openCount) return this.of(map);
+    const isPartition = ({ uuid, live }: MappedDevice): boolean =>
+      /^part[1-9]\d*-(.*)/s.exec(uuid)?.[1] === map.ref.uuid &&
+      live?.segments.length === 1 &&
+      live.segments[0]!.type === 'linear' &&
+      live.dependencies.has(`${MAPPED_MAJOR}:${map.minor}`);
+    return [...new Set([...this.of(map), ...this.mapper.devices().filter(isPartition)])];
   }
 
   private async realise(map: MultipathMap, whole: MappedDevice, { number, start, length }: Partition): Promise<void> {

@@ -8,14 +8,21 @@ import type { Clock } from '../../../../core/runtime/environment.js';
 import type { NotOurs } from '../../../../core/runtime/errors.js';
 import type { ReconnectingDevice } from '../../../../core/transports/index.js';
 import { type Checker, checkerOf } from './array-kind.js';
+import { type CheckState, type Condition, conditionAfter, type Fault, type Finding } from './condition.js';
 import { FlapGuard } from './flap-guard.js';
 import { PathGate } from './path-gate.js';
 import { Probation } from './probation.js';
 
-export type CheckState = 'unchecked' | 'up' | 'ghost' | 'down' | 'delayed';
+export type { CheckResult } from './condition.js';
 
-/** A check that is `pending` was put off, and leaves the path as it is. */
-export type CheckResult = CheckState | 'pending';
+export type TableState = 'active' | 'failed';
+
+/** What a path knows of the map that it is in. */
+export interface Membership {
+  /** What all paths of the map are known by. */
+  readonly diskName: string;
+  stateOf(path: Path): TableState | undefined;
+}
 
 const TIMEOUT_WHEN_OFF = 30;
 const PROTOCOLS: Partial<Record<Endpoint['protocol'], string>> = { iscsi: 'scsi:iscsi', nvme: 'nvme:tcp' };
@@ -32,21 +39,11 @@ export class Path {
   hcil = '0:0:0:0';
   /** Set once it is stated, reported or called out. */
   wwid: string | undefined;
-  /** What all paths of its map are known by, while it is in one. */
-  diskName: string | undefined;
-  state: CheckState = 'unchecked';
+  membership: Membership | undefined;
   priority = -1;
   portGroup: number | undefined;
   /** What the array calls the disk, with `vpd_vendor`. */
   volumeName = '';
-  /** Why it is down or in no map. */
-  problem: string | undefined;
-  /** Set while it is down because it leads to another disk, or to an older copy. */
-  refusal: NotOurs | undefined;
-  /** Down because the array no longer shows the disk there. */
-  isUnmapped = false;
-  /** Down because it is read-only, while another path can write. */
-  isSetAside = false;
   blacklisted = false;
   /** It is blacklisted, and stays while its map is in use and has no other path. */
   isSpared = false;
@@ -57,21 +54,19 @@ export class Path {
   /** Set with `isHeldBack`, or by a command. */
   marginal = false;
   isHeldBack = false;
-  /** As the live table has it; undefined if that lacks the path. */
-  tableState: 'active' | 'failed' | undefined;
   failures = 0;
   /** Seconds. */
   interval = 1;
   untilCheck = 0;
-  downFor = 0;
   /** Set while its checks are put off. */
   retryBudget: RetryBudget | undefined;
+  private current: Condition = { is: 'unchecked' };
 
   constructor(
     public spec: PathSpec,
     readonly number: string,
     readonly link: ReconnectingDevice,
-    clock: Clock,
+    private readonly clock: Clock,
   ) {
     this.gate = new PathGate(link, new Traffic(clock));
     this.wwid = spec.wwid;
@@ -79,6 +74,40 @@ export class Path {
 
   get name(): string {
     return this.spec.name;
+  }
+
+  get diskName(): string | undefined {
+    return this.membership?.diskName;
+  }
+
+  /** As the live table has it; undefined if that lacks the path. */
+  get tableState(): TableState | undefined {
+    return this.membership?.stateOf(this);
+  }
+
+  get state(): CheckState {
+    return this.current.is;
+  }
+
+  get fault(): Fault | undefined {
+    return this.current.is === 'down' ? this.current.fault : undefined;
+  }
+
+  /** 0 unless it is down. */
+  get downMs(): number {
+    return this.current.is === 'down' ? this.clock.now() - this.current.since : 0;
+  }
+
+  get problem(): string | undefined {
+    return this.fault?.problem;
+  }
+
+  get refusal(): NotOurs | undefined {
+    return this.fault?.why === 'refused' ? this.fault.refusal : undefined;
+  }
+
+  get isSetAside(): boolean {
+    return this.fault?.why === 'set aside';
   }
 
   get isRefused(): boolean {
@@ -125,6 +154,11 @@ export class Path {
   /** Whether the map can send requests down it now. */
   get isServing(): boolean {
     return this.isUsable && this.link.isConnected && this.gate.isTrusted;
+  }
+
+  /** The one way in which its condition changes. */
+  move(finding: Finding): void {
+    this.current = conditionAfter(this.current, finding, this.clock.now());
   }
 
   applySettings(settings: Settings): void {
