@@ -28,7 +28,7 @@ export class FactFile {
     // Clients' writes wait for this file, as when a member of an array fails.
     const reserving = {
       ...files,
-      write: (file: string, text: string) => files.writeReserved?.(file, text) ?? files.write(file, text),
+      write: (file: string, text: string) => files.writeReserved(file, text),
     };
     this.folder = new RecordFolder(join(stateFolder, 'facts'), reserving, environment, current);
   }

@@ -92,10 +92,10 @@ export const SCENARIOS = {
       const meanwhile = [verify(client, 1), write(client, 2, [50]).then(() => client.flush())].map(succeeds);
       await pair.clock.sleep(35_000);
       pair.revive();
+      await Promise.all(meanwhile);
       await pair.until('it works again', async () => {
         return succeeds(verify(client, 1).then(() => write(client, 2).then(() => client.flush())));
       });
-      await Promise.all(meanwhile);
       await verifyDisks(pair, 2);
     },
   },

@@ -178,7 +178,7 @@ export interface StateFiles {
   /** Atomic and durable. After a failure the file is wholly old or wholly new. */
   write(file: string, text: Text): Promise<void>;
   /** As `write`, for a text that may end in spaces. It keeps room, so that a later one works on a full disk. */
-  writeReserved?(file: string, text: string): Promise<void>;
+  writeReserved(file: string, text: string): Promise<void>;
   /** Differs for a copy of the file. */
   tokenOf(file: string): Promise<string>;
   /** Durable. It needs no free space. */

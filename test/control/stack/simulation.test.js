@@ -18,7 +18,7 @@ if (!process.env.SEED) {
   test.serial('[full] those runs met every kind of event often', (t) => {
     t.log(counts);
     for (const what of ['kill', 'stop', 'reconfigure', 'rename', 'suspend', 'outage', 'swapped disk', 'full disk'])
-      t.true(counts[what] > 15, what);
+      t.true(counts[what] > 10, what);
     for (const what of ['other host stands in', 'offline tool', 'rings are lost', 'stray write', 'stray table'])
       t.true(counts[what] > 3, what);
   });

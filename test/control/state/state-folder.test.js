@@ -94,7 +94,7 @@ machineTest('an origin waits until the end of its snapshot is recorded somewhere
   await tools.dm().replace('store', '0 2048 error');
   machine.stateDisk.condition = 'read-only';
   await t.throwsAsync(tools.put('work', B), { message: /has become invalid, and that cannot be recorded/ });
-  machine.stateDisk.condition = 'full';
+  Object.assign(machine.stateDisk, { condition: 'full', hasReserve: true });
   await tools.put('work', B);
   await tools.restart();
   t.deepEqual([tools.device('snap'), await readBytes(tools.device('work'), 0, 4096)], [undefined, B]);

@@ -55,7 +55,7 @@ export const SABOTAGES = {
     patch: [DiskMemory, 'vet', async () => {}],
   },
   "a dead client's write that lands late": {
-    seed: 59,
+    seed: 65,
     symptom: WRONG_BYTES,
     events: ['client dies', 'suspend', 'resume'],
     needs: () => true,
@@ -166,7 +166,7 @@ export const SABOTAGES = {
     ],
   },
   'an origin that changes although its snapshot could not follow': {
-    seed: 180,
+    seed: 206,
     symptom: WRONG_BYTES,
     events: ['full disk', 'snapshot step', 'mend'],
     needs: hasStoreApart,
@@ -198,7 +198,7 @@ export const SABOTAGES = {
     patch: [Volumes, 'record', async (volumes, sound, device, change, apply) => apply()],
   },
   'paths that leave before the volume on them': {
-    seed: 47,
+    seed: 50,
     symptom: /dropping a volume/,
     events: ['reconfigure', 'spare volume is written', 'calm'],
     needs: ({ machine }) => machine.storage.spare,

@@ -5,6 +5,8 @@ import { StackError } from '../../../dist/core/runtime/errors.js';
 export class StateDisk {
   /** `full`, `read-only`, or `flaky`: changes take effect and then fail. */
   condition = undefined;
+  /** Whether the room that some files keep is still there when it is full. */
+  hasReserve = false;
   /** Whether the record of a disk has ever failed to be written. */
   hasMissedDisk = false;
   files = new Map();
@@ -33,11 +35,11 @@ export class StateDisk {
   /** The `StateFiles` of one process, whose clock stops when it dies. */
   openedBy(clock) {
     const pause = () => clock.sleep(this.random.next() * (this.random.chance(0.05) ? 30 : 2));
-    const change = async (file, text) => {
+    const change = async (file, text, needsRoom = text !== undefined) => {
       await pause();
       this.hasMissedDisk ||= file.includes('/disks/') && ['full', 'read-only'].includes(this.condition);
       if (this.condition === 'read-only') throw new StackError('EROFS', `cannot write ${file}: read-only`);
-      if (this.condition === 'full' && text !== undefined) throw new StackError('ENOSPC', `cannot write ${file}: full`);
+      if (this.condition === 'full' && needsRoom) throw new StackError('ENOSPC', `cannot write ${file}: full`);
       if (!this.#unsynced.has(file)) this.#unsynced.set(file, this.files.get(file));
       this.#set(file, text);
       await pause();
@@ -57,6 +59,7 @@ export class StateDisk {
       mayWrite: async () => true,
       tokenOf: async () => this.token,
       write: (file, text) => change(file, typeof text === 'function' ? text(this.token) : text),
+      writeReserved: (file, text) => change(file, text, !this.hasReserve),
       remove: (file) => change(file, undefined),
     };
   }
