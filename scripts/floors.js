@@ -30,7 +30,7 @@ export const FLOORS = {
   'core/targets/cache': ['tiers', 'blocks writes'],
   'core/targets/cache/blocks': ['policies'],
   'core/targets/raid': ['array', 'levels mirror'],
-  control: ['system', 'ioctl state', 'multipath access', 'stack', 'daemon', 'cli'],
+  control: ['system', 'ioctl state', 'multipath access', 'stack', 'daemon drills', 'cli'],
   'control/system': ['text', 'host', 'site'],
   'control/multipath': ['monitor', 'multipathd'],
   'control/access': ['nodes', 'attach mounts'],
@@ -39,7 +39,7 @@ export const FLOORS = {
   'control/ioctl': ['codec', 'client server'],
   'control/multipath/monitor': ['paths', 'maps'],
   'control/cli/tools': ['*'],
-  'control/cli/tools/failover': ['storage'],
+  'control/drills': ['storage'],
 };
 
 /** The lower floors that a room must do without. */

@@ -14,7 +14,7 @@ import { syncFolder, writeAtomically } from '../../../system/site/files.js';
 import { type Folder, nbdUri } from '../../../system/site/folder.js';
 import { makePrivate } from '../../../system/site/folder-lock.js';
 import { detach, DETACH_HELP } from '../../terminal/detach.js';
-import { GatewayProcess } from '../../terminal/gateway-process.js';
+import { GatewayProcess } from '../../../system/host/gateway-process.js';
 import { type Command, parseOptions, wantsHelp } from '../../terminal/io.js';
 import { standardError } from '../../../system/text/outlet.js';
 import { printable } from '../../../system/text/text.js';

@@ -1,5 +1,5 @@
-import { systemClock as clock } from '../../../../core/runtime/environment.js';
-import type { Path } from '../../../multipath/monitor/index.js';
+import { systemClock as clock } from '../../core/runtime/environment.js';
+import type { Path } from '../multipath/monitor/index.js';
 import { BUCKET_MS, type ScenarioResult } from './result.js';
 import type { DrillRig } from './rig.js';
 

@@ -2,7 +2,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { StackError } from '../../../core/runtime/errors.js';
 
-const MAIN = fileURLToPath(new URL('../dmstack.cjs', import.meta.url));
+const MAIN = fileURLToPath(new URL('../../cli/dmstack.cjs', import.meta.url));
 
 /** A `dmstack gateway` child. It ends when we do, however we end, and a Ctrl-C meant for us does not reach it. */
 export class GatewayProcess {

@@ -1,4 +1,4 @@
-import type { Settings } from '../../../../conf/settings/resolve.js';
+import type { Settings } from '../../conf/settings/resolve.js';
 import {
   bestGroup,
   groupPriority,
@@ -6,7 +6,7 @@ import {
   type PathGroup,
   policyOf,
   prioritizerOf,
-} from '../../../multipath/monitor/index.js';
+} from '../multipath/monitor/index.js';
 import type { GroupSpan, Setting } from './result.js';
 
 const MAX_SPANS = 1000;

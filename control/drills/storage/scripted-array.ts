@@ -1,6 +1,6 @@
-import { didYouMean } from '../../../../../conf/text/diagnostic.js';
-import { sleep, systemClock, type Timer } from '../../../../../core/runtime/environment.js';
-import { invalid } from '../../../../../core/runtime/errors.js';
+import { didYouMean } from '../../../conf/text/diagnostic.js';
+import { sleep, systemClock, type Timer } from '../../../core/runtime/environment.js';
+import { invalid } from '../../../core/runtime/errors.js';
 import { AluaDisk, type Controllers, type PortState } from './alua-disk.js';
 import { IscsiPort } from './iscsi-port.js';
 import type { Storage } from './storage.js';

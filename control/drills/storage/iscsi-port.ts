@@ -1,7 +1,7 @@
 // As much of an iSCSI target as our own initiator needs: it takes any login, and all data comes with its command.
 import { once } from 'node:events';
 import net from 'node:net';
-import { KiB } from '../../../../../core/block/block-device.js';
+import { KiB } from '../../../core/block/block-device.js';
 import {
   encodeKeys,
   Field,
@@ -10,10 +10,10 @@ import {
   newHeader,
   Opcode,
   opcodeOf,
-} from '../../../../../core/protocols/iscsi/index.js';
-import { ignore } from '../../../../../core/runtime/async.js';
-import { FramedSocket } from '../../../../../core/protocols/wire/framed-socket.js';
-import { checkRawSockets } from '../../../../../core/protocols/wire/raw-socket.js';
+} from '../../../core/protocols/iscsi/index.js';
+import { ignore } from '../../../core/runtime/async.js';
+import { FramedSocket } from '../../../core/protocols/wire/framed-socket.js';
+import { checkRawSockets } from '../../../core/protocols/wire/raw-socket.js';
 
 export const MAX_TRANSFER_BYTES = 64 * KiB;
 const WINDOW = 128;

@@ -1,5 +1,5 @@
 // Two files under the same scenarios, side by side.
-import { columns } from '../../../system/text/text.js';
+import { columns } from '../system/text/text.js';
 import { type DrillReport, groupRowsOf, rowsOf, type ScenarioResult } from './result.js';
 
 function cellsOf(result: ScenarioResult): string[] {

@@ -1,6 +1,6 @@
 // The little language of drills; docs/failover.md describes it.
-import { ConfigError, didYouMean } from '../../../../conf/text/diagnostic.js';
-import { decodeLines } from '../../../../conf/text/encoding.js';
+import { ConfigError, didYouMean } from '../../conf/text/diagnostic.js';
+import { decodeLines } from '../../conf/text/encoding.js';
 import { PORT_STATES, type PortState } from './storage/alua-disk.js';
 
 /** With the words that follow each. A time in brackets may be left out. */

@@ -1,7 +1,7 @@
 import { readFile, truncate, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { nbdUri } from '../../../../system/site/folder.js';
-import { GatewayProcess } from '../../../terminal/gateway-process.js';
+import { nbdUri } from '../../system/site/folder.js';
+import { GatewayProcess } from '../../system/host/gateway-process.js';
 import type { Storage } from './storage.js';
 
 /** One NBD gateway process for each path, over a scratch file. */

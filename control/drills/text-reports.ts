@@ -1,4 +1,4 @@
-import { columns, printable } from '../../../system/text/text.js';
+import { columns, printable } from '../system/text/text.js';
 import { type DrillReport, groupRowsOf, rowsOf, type ScenarioResult } from './result.js';
 
 export function escapeMarkup(text: string): string {

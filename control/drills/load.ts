@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { type BlockIo, KiB, MiB, SECTOR } from '../../../../core/block/block-device.js';
-import { sleep, systemClock } from '../../../../core/runtime/environment.js';
+import { type BlockIo, KiB, MiB, SECTOR } from '../../core/block/block-device.js';
+import { sleep, systemClock } from '../../core/runtime/environment.js';
 
 export const DISK_BYTES = 16 * MiB;
 const UNIT = 16 * KiB;

@@ -1,8 +1,8 @@
-import { ignore } from '../../../../core/runtime/async.js';
-import { settlesWithin, sleep, systemClock as clock } from '../../../../core/runtime/environment.js';
-import { invalid } from '../../../../core/runtime/errors.js';
-import { bestGroup, type MultipathMap, type Path } from '../../../multipath/monitor/index.js';
-import { setQueueing } from '../../../multipath/multipathd/actions.js';
+import { ignore } from '../../core/runtime/async.js';
+import { settlesWithin, sleep, systemClock as clock } from '../../core/runtime/environment.js';
+import { invalid } from '../../core/runtime/errors.js';
+import { bestGroup, type MultipathMap, type Path } from '../multipath/monitor/index.js';
+import { setQueueing } from '../multipath/multipathd/actions.js';
 import { GroupLog, settingOf } from './group-log.js';
 import { VerifyingLoad } from './load.js';
 import { Recorder } from './recorder.js';

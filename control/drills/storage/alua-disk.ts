@@ -1,6 +1,6 @@
 // The SCSI answers of a disk in memory, behind several controllers that each are a port group of ALUA.
-import { SECTOR } from '../../../../../core/block/block-device.js';
-import { Op } from '../../../../../core/protocols/scsi/index.js';
+import { SECTOR } from '../../../core/block/block-device.js';
+import { Op } from '../../../core/protocols/scsi/index.js';
 import { type Answer, MAX_TRANSFER_BYTES, type Sense, type Session } from './iscsi-port.js';
 
 export const PORT_STATES = ['optimized', 'non-optimized', 'standby', 'unavailable', 'transitioning'] as const;

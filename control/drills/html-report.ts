@@ -1,4 +1,4 @@
-import { MiB } from '../../../../core/block/block-device.js';
+import { MiB } from '../../core/block/block-device.js';
 import { BUCKET_MS, type DrillReport, groupRowsOf, rowsOf, type ScenarioResult } from './result.js';
 import { escapeMarkup } from './text-reports.js';
 
