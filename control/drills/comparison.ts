@@ -1,6 +1,9 @@
 // Two files under the same scenarios, side by side.
 import { columns } from '../system/text/text.js';
-import { type DrillReport, groupRowsOf, rowsOf, type ScenarioResult } from './result.js';
+import { type DrillReport, groupRowsOf, pairsOf, rowsOf, type ScenarioResult } from './result.js';
+
+/** Two runs of one file can differ by nearly as much. */
+const CLEAR_LEAD = 1.5;
 
 function cellsOf(result: ScenarioResult): string[] {
   return rowsOf(result).map(({ cells: [, value, limit, setting] }) =>
@@ -8,16 +11,26 @@ function cellsOf(result: ScenarioResult): string[] {
   );
 }
 
-export function comparisonText(one: DrillReport, other: DrillReport): string {
-  const tables = one.scenarios.map((left, index) => {
-    const right = other.scenarios[index]!;
+/** Which file served more requests while the fault lasted. */
+export function leadOf(files: readonly string[], results: readonly ScenarioResult[]): string {
+  const rates = results.map(({ measures }) => measures.throughput?.value ?? 0);
+  const most = Math.max(...rates);
+  const least = Math.min(...rates);
+  if (most <= CLEAR_LEAD * least) return 'Neither file has a clear lead in throughput.';
+  const factor = least === 0 ? 'alone serves requests' : `has ${(most / least).toFixed(1)} times the throughput`;
+  return `${files[rates.indexOf(most)]} ${factor} while the fault lasts.`;
+}
+
+export function comparisonText(report: DrillReport): string {
+  const files = [report.configuration, report.compared!.configuration];
+  const tables = pairsOf(report).map(([left, right]) => {
     const ours = cellsOf(left);
     const theirs = cellsOf(right);
     const [ourGroups = [], theirGroups = []] = [left, right].map((result) =>
       groupRowsOf(result).map(([time, paths, priority]) => `${time}: ${paths}${priority && ` (${priority})`}`),
     );
-    return columns([
-      [left.name, one.configuration, other.configuration],
+    const table = columns([
+      [left.name, ...files],
       ['  verdict', ...[left, right].map(({ passed }) => (passed ? 'PASS' : 'FAIL'))],
       ...rowsOf(left).map(({ cells: [label] }, row) => [`  ${label}`, ours[row]!, theirs[row]!]),
       ...Array.from({ length: Math.max(ourGroups.length, theirGroups.length) }, (_, row) => [
@@ -26,6 +39,10 @@ export function comparisonText(one: DrillReport, other: DrillReport): string {
         theirGroups[row] ?? '',
       ]),
     ]);
+    const notes = [left, right].flatMap(({ notes }, side) =>
+      notes.map((note) => `  note on ${files[side]}: ${note}\n`),
+    );
+    return `${table}  ${leadOf(files, [left, right])}\n${notes.join('')}`;
   });
   return `${tables.join('\n')}\n`;
 }

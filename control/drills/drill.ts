@@ -3,11 +3,12 @@ import { settlesWithin, sleep, systemClock as clock } from '../../core/runtime/e
 import { invalid } from '../../core/runtime/errors.js';
 import { bestGroup, type MultipathMap, type Path } from '../multipath/monitor/index.js';
 import { setQueueing } from '../multipath/multipathd/actions.js';
+import { FaultLog, isHarm } from './fault-log.js';
 import { GroupLog, settingOf } from './group-log.js';
 import { VerifyingLoad } from './load.js';
 import { Recorder } from './recorder.js';
 import type { Measure, ScenarioResult } from './result.js';
-import { type DrillOptions, DrillRig } from './rig.js';
+import { DrillRig, type RigOptions } from './rig.js';
 import { type Action, type Metric, METRICS, type Scenario, type Step } from './scenario.js';
 
 const CALM_MS = 500;
@@ -15,8 +16,6 @@ const POLL_MS = 5;
 const WAIT_SLACK_MS = 3000;
 const LONGEST_WAIT_MS = 600_000;
 const LOOK_MS = 20;
-const HARMS: readonly Action[] = ['kill', 'freeze', 'flap', 'drop-writes', 'failover'];
-const HEALS: readonly Action[] = ['restart', 'thaw', 'clear', 'giveback'];
 const DELAYS = ['max_polling_interval', 'san_path_err_recovery_time', 'failback', 'marginal_path_err_recheck_gap_time'];
 
 type PathAction = Exclude<Action, 'sleep' | 'failover' | 'giveback' | 'transition'>;
@@ -24,15 +23,14 @@ type PathAction = Exclude<Action, 'sleep' | 'failover' | 'giveback' | 'transitio
 class Drill {
   private readonly recorder: Recorder;
   private readonly groups: GroupLog;
+  private readonly faults: FaultLog;
   private readonly notes: string[];
   private readonly map: MultipathMap;
   /** The group that was in use at the start. */
   private home: readonly Path[] = [];
-  private readonly harmed = new Set<string>();
   private healedAt = 0;
   /** When the map was last seen to lack a path, or away from its group. */
   private unwellAt = 0;
-  private lostEveryPath = false;
   private isOver = false;
 
   constructor(
@@ -42,13 +40,17 @@ class Drill {
     this.map = rig.map;
     this.recorder = new Recorder(rig);
     this.groups = new GroupLog(rig.map);
+    this.faults = new FaultLog(rig.names, 1000 * rig.map.queueSeconds, () => this.elapsed);
     this.notes = [...new Set(rig.warnings.map((warning) => warning.replace(/^(sd\w+|iscsi:\S+): /, '')))];
   }
 
   async run(seed: number): Promise<ScenarioResult> {
     const { rig, map, scenario, recorder } = this;
     const { device } = rig;
-    const load = new VerifyingLoad(device, seed, (ms) => recorder.noteLatency(ms));
+    const load = new VerifyingLoad(device, seed, (ms, hasSucceeded) => {
+      recorder.noteLatency(ms);
+      this.faults.noteRequest(ms, hasSucceeded);
+    });
     const watching = this.watchGroups();
     let failback;
     try {
@@ -68,13 +70,15 @@ class Drill {
     await device.flush().catch(ignore); // What it could not write shows as lost.
     const { detect, stall, faults, ...recorded } = recorder.summary();
     const lost = load.countLost(await rig.storedBytes());
-    const values = { detect, stall, failed: load.failed, wrong: load.wrong, lost, failback, faults };
-    // With every path gone, failing requests may be just what the file asks for.
-    const limits = { wrong: 0, lost: 0, ...(!this.lostEveryPath && { failed: 0 }), ...scenario.limits };
+    const { throughput, hadOutage, excused } = this.faults;
+    const values = { detect, stall, failed: load.failed, wrong: load.wrong, lost, failback, faults, throughput };
+    const isAllAskedFor = hadOutage && excused === load.failed;
+    const limits = { wrong: 0, lost: 0, ...(!isAllAskedFor && { failed: excused }), ...scenario.limits };
     const shown = METRICS.filter((metric) => metric !== 'faults' || this.uses('errors') || limits.faults !== undefined);
     const measures = Object.fromEntries(
       shown.map((metric) => [metric, this.measure(metric, values[metric], limits[metric])]),
     );
+    if (hadOutage) measures.failed!.askedFor = excused;
     return {
       name: scenario.name,
       passed: Object.values(measures).every(({ held }) => held),
@@ -105,6 +109,8 @@ class Drill {
   private async watchGroups(): Promise<void> {
     for (; !this.isOver; await sleep(clock, LOOK_MS)) {
       this.recorder.lookAt(this.map.paths);
+      for (const { name, tableState, link } of this.map.paths)
+        if (tableState === 'active' && link.isConnected) this.faults.noteServing(name);
       if (this.home.length > 0) await this.isWell();
       await this.groups.look(Math.round(this.elapsed));
     }
@@ -118,7 +124,7 @@ class Drill {
 
   private pathsOf({ action, target }: Step, each: string): string[] {
     const { rig } = this;
-    if (target === '') return action === 'transition' ? [] : rig.array!.homePaths;
+    if (target === '') return action === 'transition' ? rig.names : rig.array!.homePaths;
     const group = this.home.map(({ name }) => name);
     const names = { active: group.slice(0, 1), group, all: rig.names, each: [each] }[target] ?? [target];
     if (names.every((name) => rig.names.includes(name))) return names;
@@ -131,20 +137,13 @@ class Drill {
     if (action === 'sleep') return sleep(clock, ms);
     const names = this.pathsOf(step, each);
     if (!action.startsWith('await')) recorder.note('step', target ? `${action} ${names.join(', ')}` : action);
-    if (action === 'errors') for (const name of names) recorder.noteHarm(name);
-    const isHarm = HARMS.includes(action) || step.state === 'unavailable';
-    for (const name of isHarm ? names : []) {
-      recorder.noteHarm(name);
-      this.harmed.add(name);
-    }
-    this.lostEveryPath ||= this.map.paths.every(({ name }) => this.harmed.has(name));
+    if (action === 'errors' || isHarm(step)) for (const name of names) recorder.noteHarm(name);
+    this.faults.begin(step, names);
     if (action === 'failover') await rig.array!.failOver(ms);
     else if (action === 'giveback') await rig.array!.giveBack(ms);
     else if (action === 'transition') await rig.array!.pause(ms);
     else await Promise.all(names.map(async (name) => this.perform(action, rig.stack.monitor.paths.find(name)!, step)));
-    if (!HEALS.includes(action) && action !== 'transition' && (action !== 'state' || isHarm)) return;
-    this.healedAt = this.elapsed;
-    for (const name of names) this.harmed.delete(name);
+    if (this.faults.end(step, names)) this.healedAt = this.elapsed;
   }
 
   private async perform(action: PathAction, path: Path, { ms, percent = 0, state }: Step): Promise<unknown> {
@@ -186,7 +185,8 @@ class Drill {
       rig.storage.setFrozen(name, false);
       if (!rig.storage.isRunning(name)) await rig.storage.restart(name);
     }
-    if (this.harmed.size > 0 || this.healedAt === 0) this.healedAt = this.elapsed;
+    if (this.faults.hasHarm || this.healedAt === 0) this.healedAt = this.elapsed;
+    this.faults.endAll();
     if (!(await this.until(() => this.hasEveryPath, 'some path was not reinstated'))) return null;
     const mayMove = !['manual', 'followover'].includes(map.settings.text('failback')!);
     const arrived = mayMove
@@ -217,24 +217,29 @@ class Drill {
   private measure(metric: Metric, exact: number | null, limit: number | undefined): Measure {
     const value = exact === null ? null : Math.round(exact);
     const { settings } = this.map;
+    const { hadOutage } = this.faults;
     const timeout = this.uses('freeze') ? 'fast_io_fail_tmo' : undefined;
     const isShaky = this.uses('flap') || this.uses('errors');
     const holder = (...keywords: string[]): string | undefined =>
       keywords.find((keyword) => isShaky && settings.number(keyword) !== undefined);
     const keywords: Partial<Record<Metric, string>> = {
       detect: timeout,
-      stall: this.lostEveryPath ? 'no_path_retry' : (timeout ?? (this.uses('slow') ? 'path_selector' : undefined)),
-      failed: this.lostEveryPath ? 'no_path_retry' : undefined,
+      stall: hadOutage ? 'no_path_retry' : (timeout ?? (this.uses('slow') ? 'path_selector' : undefined)),
+      failed: hadOutage ? 'no_path_retry' : undefined,
       failback: holder('marginal_path_err_sample_time', 'san_path_err_recovery_time') ?? 'failback',
       faults: holder('marginal_path_double_failed_time', 'san_path_err_threshold') ?? 'polling_interval',
+      throughput: hadOutage
+        ? 'no_path_retry'
+        : (timeout ?? (this.home.length > 1 ? 'path_selector' : 'path_grouping_policy')),
     };
     const keyword = keywords[metric];
     const governedBy = keyword ? settingOf(settings, keyword) : null;
-    return { value, limit: limit ?? null, held: limit === undefined || (value !== null && value <= limit), governedBy };
+    const held = limit === undefined || (value !== null && (metric === 'throughput' ? value >= limit : value <= limit));
+    return { value, limit: limit ?? null, held, governedBy };
   }
 }
 
 /** Each scenario gets a fresh stack and a blank disk. */
-export function runScenario(scenario: Scenario, options: DrillOptions): Promise<ScenarioResult> {
+export function runScenario(scenario: Scenario, options: RigOptions): Promise<ScenarioResult> {
   return DrillRig.with(options, (rig) => new Drill(rig, scenario).run(options.seed));
 }

@@ -1,6 +1,15 @@
 import { MiB } from '../../core/block/block-device.js';
-import { BUCKET_MS, type DrillReport, groupRowsOf, rowsOf, type ScenarioResult } from './result.js';
-import { escapeMarkup } from './text-reports.js';
+import { leadOf } from './comparison.js';
+import {
+  type ArraysReport,
+  BUCKET_MS,
+  type DrillReport,
+  groupRowsOf,
+  pairsOf,
+  rowsOf,
+  type ScenarioResult,
+} from './result.js';
+import { escapeMarkup, failuresOf, headingOf } from './text-reports.js';
 
 /** Okabe and Ito's palette, which colour-blind readers can tell apart. */
 const COLOURS = ['#0072b2', '#e69f00', '#009e73', '#cc79a7', '#56b4e9', '#d55e00', '#f0e442', '#999999'];
@@ -15,7 +24,7 @@ const LABEL_ROWS = 4;
 const CHARACTER_WIDTH = 6.2;
 
 const STYLE = `body{font:14px/1.45 system-ui,sans-serif;color:#1c2530;background:#f5f6f8;max-width:1040px;margin:0 auto;padding:24px}
-h1{font-size:22px;margin:0}h2{font-size:17px;margin:0 0 6px}p{margin:4px 0 16px;color:#4d5966}
+h1{font-size:22px;margin:0}section~h1{margin-top:32px}pre{overflow:auto}h2{font-size:17px;margin:0 0 6px}p{margin:4px 0 16px;color:#4d5966}
 section{background:#fff;border:1px solid #d9dee4;border-radius:8px;padding:16px 20px;margin-bottom:16px}
 .verdict{font-size:12px;color:#fff;background:#1a7f4b;border-radius:4px;padding:2px 8px;margin-right:8px;vertical-align:2px}.verdict.bad{background:#b3261e}
 table{border-collapse:collapse;width:100%}th,td{text-align:left;padding:3px 16px 3px 0;border-top:1px solid #e8ebef}th{color:#4d5966;font-weight:500}
@@ -154,24 +163,44 @@ function section(result: ScenarioResult, file = ''): string {
   return `<section><h2>${verdict(result.passed)}${escapeMarkup(result.name)}${file && `<small>${escapeMarkup(file)}</small>`}<span class="key">${key}</span></h2>${timelineOf(result)}${table}${notes}</section>\n`;
 }
 
-/** One page that needs no script and no network. */
-export function html(report: DrillReport): string {
-  const { passed, configuration, paths, identity, seed, array, volume, scenarios, compared } = report;
+function drillOf(report: DrillReport): string {
+  const { configuration, paths, identity, seed, array, volume, scenarios, compared } = report;
   const about = [
     compared ? `${configuration} beside ${compared.configuration}` : configuration,
-    `on ${paths} paths to ${identity.vendor} ${identity.product} (${identity.wwid})`,
+    `on ${paths} paths to ${headingOf(report)} (${identity.wwid})`,
     ...(array ? [`an array whose controllers are ${array.join(' and ')}`] : []),
     ...(volume ? ['under a volume'] : []),
     `seed ${seed}`,
   ];
-  const sections = scenarios.map((result, index) =>
-    compared
-      ? `<div class="pair">${section(result, configuration)}${section(compared.scenarios[index]!, compared.configuration)}</div>`
-      : section(result),
+  const files = [configuration, compared?.configuration ?? ''];
+  const pairs = pairsOf(report).map(
+    (pair) =>
+      `<div class="pair">${pair.map((result, side) => section(result, files[side])).join('')}</div><p>${escapeMarkup(leadOf(files, pair))}</p>`,
   );
+  const sections = compared ? pairs : scenarios.map((result) => section(result));
+  return `<p>${escapeMarkup(about.join(', '))}</p>\n${sections.join('')}`;
+}
+
+function arraysOf({ arrays }: ArraysReport): string {
+  const rows = arrays.map((array) => ({
+    cells: [headingOf(array), array.source ?? '', array.passed ? 'PASS' : 'FAIL', failuresOf(array)],
+    held: array.passed,
+  }));
+  const drills = arrays.map(
+    (array) => `<h1>${verdict(array.passed)}${escapeMarkup(headingOf(array))}</h1>${drillOf(array)}`,
+  );
+  return `<p>Each array of the file</p><section>${tableOf(['Array', 'Entry', 'Verdict', 'What failed'], rows)}</section>${drills.join('')}`;
+}
+
+/** One page that needs no script and no network. */
+export function html(report: DrillReport | ArraysReport): string {
+  const first = 'arrays' in report ? report.arrays[0]! : report;
+  const warnings = [...first.warnings, ...(first.compared?.warnings ?? [])].map(
+    (text) => `<pre>${escapeMarkup(text)}</pre>`,
+  );
+  const faults = warnings.length > 0 ? `<section><h2>Faulty lines</h2>${warnings.join('')}</section>` : '';
   return `<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>Failover drill</title><style>${STYLE}</style>
-<body${compared ? ' class="wide"' : ''}><h1>${verdict(passed)}Failover drill</h1><p>${escapeMarkup(about.join(', '))}</p>
-${sections.join('')}</body></html>
+<body${first.compared ? ' class="wide"' : ''}><h1>${verdict(report.passed)}Failover drill</h1>${'arrays' in report ? arraysOf(report) : drillOf(report)}${faults}</body></html>
 `;
 }

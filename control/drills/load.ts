@@ -35,7 +35,7 @@ export class VerifyingLoad {
   constructor(
     private readonly device: BlockIo,
     seed: number,
-    private readonly onLatency: (ms: number) => void,
+    private readonly onRequest: (ms: number, hasSucceeded: boolean) => void,
   ) {
     this.lanes = Array.from({ length: LANES }, (_, lane) => this.runLane(lane, seededRandom(seed * LANES + lane)));
   }
@@ -75,7 +75,7 @@ export class VerifyingLoad {
         () => false, // It is counted as a failed request.
       );
       this.requests++;
-      this.onLatency(systemClock.now() - began);
+      this.onRequest(systemClock.now() - began, succeeded);
       if (succeeded) continue;
       this.failed++;
       await sleep(systemClock, BACK_OFF_MS);

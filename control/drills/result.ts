@@ -20,13 +20,28 @@ export interface GroupSpan {
 }
 
 export interface Measure {
-  /** Milliseconds or a count. Null if it never happened. */
+  /** Milliseconds, a count, or requests a second. Null if it never happened. */
   value: number | null;
+  /** For `failed`, once every path was gone: how many of them `no_path_retry` asked for. */
+  askedFor?: number;
   /** Null if none was set. */
   limit: number | null;
   held: boolean;
   /** The setting that decided it, and where that comes from; null if none did. */
   governedBy: Setting | null;
+}
+
+export interface DrillEvent {
+  ms: number;
+  text: string;
+  kind: 'step' | 'path' | 'array';
+}
+
+export interface DrillIdentity {
+  wwid: string;
+  vendor: string;
+  product: string;
+  revision?: string;
 }
 
 export interface ScenarioResult {
@@ -39,7 +54,7 @@ export interface ScenarioResult {
   groups: GroupSpan[];
   /** Steps that never came true, and settings that the drill could not honour. */
   notes: string[];
-  events: { ms: number; text: string; kind: 'step' | 'path' | 'array' }[];
+  events: DrillEvent[];
   /** One value for each 100 ms. */
   timeline: { bytesByPath: Record<string, number[]>; worstLatencyMs: number[] };
 }
@@ -47,8 +62,10 @@ export interface ScenarioResult {
 export interface DrillReport {
   passed: boolean;
   configuration: string;
+  /** The faulty lines of that file, with which the daemon would start too. */
+  warnings: string[];
   paths: number;
-  identity: { wwid: string; vendor: string; product: string };
+  identity: DrillIdentity;
   seed: number;
   /** The states of the scripted array's controllers; null on gateways. */
   array: readonly string[] | null;
@@ -56,6 +73,23 @@ export interface DrillReport {
   scenarios: ScenarioResult[];
   /** With `--compare`, the other file's report. `passed` then speaks of both. */
   compared?: DrillReport;
+}
+
+export interface ArrayReport extends DrillReport {
+  /** The `FILE:LINE` of its entry; null if the file has no `device` entry. */
+  source: string | null;
+  /** Why it could not be drilled. */
+  problem?: string;
+}
+
+export interface ArraysReport {
+  passed: boolean;
+  arrays: ArrayReport[];
+}
+
+/** The scenarios that both files of a comparison have played. */
+export function pairsOf({ scenarios, compared }: DrillReport): [ScenarioResult, ScenarioResult][] {
+  return compared?.scenarios.map((right, index) => [scenarios[index]!, right]) ?? [];
 }
 
 const LABELS: Record<Metric, string> = {
@@ -66,10 +100,13 @@ const LABELS: Record<Metric, string> = {
   lost: 'lost blocks',
   failback: 'time to fail back',
   faults: 'path failures',
+  throughput: 'throughput',
 };
+const ABSENT: Partial<Record<Metric, string>> = { detect: 'no path failed', throughput: 'no fault' };
 
 function formatValue(metric: Metric, value: number | null): string {
-  if (value === null) return metric === 'detect' ? 'no path failed' : 'never';
+  if (value === null) return ABSENT[metric] ?? 'never';
+  if (metric === 'throughput') return `${value} requests/s`;
   return COUNTS.includes(metric) ? String(value) : `${value} ms`;
 }
 
@@ -90,13 +127,15 @@ export function groupRowsOf({ groups }: ScenarioResult): string[][] {
 
 /** One row for each measure: its label, value, limit and setting. */
 export function rowsOf({ measures }: ScenarioResult): { cells: string[]; held: boolean }[] {
-  return (Object.entries(measures) as [Metric, Measure][]).map(([metric, { value, limit, held, governedBy: by }]) => ({
-    held,
-    cells: [
+  return (Object.entries(measures) as [Metric, Measure][]).map(([metric, measure]) => {
+    const { value, askedFor, limit, held, governedBy } = measure;
+    const [good, bad] = metric === 'throughput' ? ['at least', 'UNDER'] : ['within', 'OVER'];
+    const cells = [
       LABELS[metric],
-      formatValue(metric, value),
-      limit === null ? '' : `${held ? 'within' : 'OVER'} ${formatValue(metric, limit)}`,
-      by ? settingText(by) : '',
-    ],
-  }));
+      formatValue(metric, value) + (value && askedFor !== undefined ? ` (the file asks for ${askedFor})` : ''),
+      limit === null ? '' : `${held ? good : bad} ${formatValue(metric, limit)}`,
+      governedBy ? settingText(governedBy) : '',
+    ];
+    return { held, cells };
+  });
 }

@@ -7,7 +7,7 @@ import { DEFAULT_REPLAY_BYTES, type PathSpec, type VolumeSpec } from '../../conf
 import { type BlockIo, MiB, readBytes } from '../../core/block/block-device.js';
 import type { Endpoint } from '../../core/protocols/initiator/connection.js';
 import { ignore } from '../../core/runtime/async.js';
-import { systemEnvironment } from '../../core/runtime/environment.js';
+import { sleep, systemClock, systemEnvironment } from '../../core/runtime/environment.js';
 import { invalid } from '../../core/runtime/errors.js';
 import { endpointFor } from '../../core/transports/index.js';
 import type { MultipathMap } from '../multipath/monitor/index.js';
@@ -16,21 +16,28 @@ import type { Setup } from '../system/site/config-files.js';
 import { locateFolder } from '../system/site/folder.js';
 import { letters } from '../system/text/text.js';
 import { DISK_BYTES } from './load.js';
+import type { DrillIdentity } from './result.js';
 import type { PortState } from './storage/alua-disk.js';
 import { Gateways } from './storage/gateways.js';
 import { ScriptedArray } from './storage/scripted-array.js';
 import type { Storage } from './storage/storage.js';
 
 const BYTES_UNDER_VOLUME = 128 * MiB;
+const ASSEMBLY_MS = 15_000;
+const POLL_MS = 10;
 const VOLUME = 'drill-volume';
 const PLACE = { file: 'drill', line: 0, column: 0, source: '' };
 /** The user's own must stay as they are. */
-const NAME_FILES = ['bindings_file', 'wwids_file', 'prkeys_file'];
+export const NAME_FILES = ['bindings_file', 'wwids_file', 'prkeys_file'];
 
-export interface DrillOptions {
+export function pathNames(count: number): string[] {
+  return Array.from({ length: count }, (_, index) => `sd${letters(index)}`);
+}
+
+export interface RigOptions {
   configuration: Configuration;
   paths: number;
-  identity: { wwid: string; vendor: string; product: string };
+  identity: DrillIdentity;
   seed: number;
   /** The states of a scripted array's controllers. Without it, the paths lead to gateway processes. */
   array?: readonly PortState[] | undefined;
@@ -51,22 +58,23 @@ export class DrillRig {
 
   private constructor(
     private readonly folder: string,
-    private readonly options: DrillOptions,
+    private readonly options: RigOptions,
   ) {
     const bytes = options.hasVolume ? BYTES_UNDER_VOLUME : DISK_BYTES;
-    this.names = Array.from({ length: options.paths }, (_, index) => `sd${letters(index)}`);
+    this.names = pathNames(options.paths);
     this.array = options.array && new ScriptedArray(options.array, this.names, bytes);
     this.storage = this.array ?? new Gateways(folder, this.names, bytes);
     this.stack = this.newStack();
   }
 
-  static async with<T>(options: DrillOptions, use: (rig: DrillRig) => Promise<T>): Promise<T> {
+  static async with<T>(options: RigOptions, use: (rig: DrillRig) => Promise<T>): Promise<T> {
     const rig = new DrillRig(await mkdtemp(join(tmpdir(), 'dmstack-drill-')), options);
     // A frozen gateway would not notice that we are gone.
     const interrupted = (signal: NodeJS.Signals): void => {
       void rig.storage.close();
       rmSync(rig.folder, { recursive: true, force: true });
-      process.kill(process.pid, signal);
+      // A program that drills through the library may have its own way to end.
+      if (process.listenerCount(signal) === 0) process.kill(process.pid, signal);
     };
     process.once('SIGINT', interrupted).once('SIGTERM', interrupted);
     try {
@@ -105,15 +113,29 @@ export class DrillRig {
   private async start(): Promise<void> {
     await this.storage.start();
     await this.stack.start(this.setup());
-    const [map] = this.stack.monitor.maps.list();
-    const blacklisted = 'the file blacklists this disk; give the --wwid, --vendor and --product of a real one';
-    if (!map) throw invalid(`no map is made: ${this.warnings.at(-1) ?? blacklisted}`);
-    this.map = map;
+    const map = (this.map = await this.assembled());
     if (!this.options.hasVolume) return;
     this.volumes = [{ name: VOLUME, device: map.label, size: DISK_BYTES, place: PLACE }];
     await (
       await this.stack.reconfigure(false)
     ).applied;
+  }
+
+  /** On a busy machine some paths join after the stack has started. */
+  private async assembled(): Promise<MultipathMap> {
+    const { monitor } = this.stack;
+    for (const deadline = systemClock.now() + ASSEMBLY_MS; ; await sleep(systemClock, POLL_MS)) {
+      const [map] = monitor.maps.list();
+      const inUse = map?.paths.filter(({ tableState }) => tableState === 'active').map(({ name }) => name) ?? [];
+      const missing = this.names.filter((name) => !inUse.includes(name));
+      if (map && missing.length === 0) return map;
+      if (systemClock.now() < deadline) continue;
+      const cause = monitor.paths.find(missing[0]!)?.problem ?? this.warnings.at(-1) ?? 'it does not answer';
+      const lack = map
+        ? `the map has ${inUse.length} of the ${this.names.length} paths, without ${missing.join(', ')}`
+        : 'no map is made';
+      throw invalid(`${lack}: ${cause}`);
+    }
   }
 
   private async stopStack(): Promise<void> {

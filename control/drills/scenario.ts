@@ -1,6 +1,7 @@
 // The little language of drills; docs/failover.md describes it.
 import { ConfigError, didYouMean } from '../../conf/text/diagnostic.js';
 import { decodeLines } from '../../conf/text/encoding.js';
+import { invalid } from '../../core/runtime/errors.js';
 import { PORT_STATES, type PortState } from './storage/alua-disk.js';
 
 /** With the words that follow each. A time in brackets may be left out. */
@@ -24,8 +25,8 @@ const FORMS = {
 } as const;
 const ACTIONS = Object.keys(FORMS) as Action[];
 export const ARRAY_ACTIONS: readonly Action[] = ['failover', 'giveback', 'transition', 'state'];
-export const METRICS = ['detect', 'stall', 'failed', 'wrong', 'lost', 'failback', 'faults'] as const;
-export const COUNTS: readonly Metric[] = ['failed', 'wrong', 'lost', 'faults'];
+export const METRICS = ['detect', 'stall', 'failed', 'wrong', 'lost', 'failback', 'faults', 'throughput'] as const;
+export const COUNTS: readonly Metric[] = ['failed', 'wrong', 'lost', 'faults', 'throughput'];
 const TARGETS = ['active', 'group', 'all', 'each'];
 const MAX_STEPS = 1000;
 const MAX_SECONDS = 3600;
@@ -44,11 +45,13 @@ export interface Step {
 
 type Objection = [cause: string, fix: string];
 
+/** Milliseconds for times, and counts for the rest. That of `throughput` is the least, and the others are the most. */
+export type Limits = Partial<Record<Metric, number>>;
+
 export interface Scenario {
   name: string;
   steps: Step[];
-  /** Milliseconds for times, and counts for the rest. */
-  limits: Partial<Record<Metric, number>>;
+  limits: Limits;
 }
 
 function milliseconds(text = ''): number | undefined {
@@ -63,7 +66,7 @@ function needsTime(verb: string): Objection {
 
 const TOO_MANY: Objection = ['the line has too many words', 'remove the rest, or start a comment with "#"'];
 
-export function readLimit([name = '', value = '', ...extra]: string[], limits: Scenario['limits']): Objection | void {
+export function readLimit([name = '', value = '', ...extra]: string[], limits: Limits): Objection | void {
   if (extra.length > 0) return TOO_MANY;
   const metric = METRICS.find((known) => known === name);
   if (!metric) return [`there is no measure "${name}"`, didYouMean(name, METRICS, `use one of ${METRICS.join(', ')}`)];
@@ -72,6 +75,15 @@ export function readLimit([name = '', value = '', ...extra]: string[], limits: S
   if (limit === undefined)
     return isCount ? [`limit ${metric} needs a count`, `write "limit ${metric} 0"`] : needsTime('limit');
   limits[metric] = limit;
+}
+
+export function checkedLimits(given: Limits): Limits {
+  const limits: Limits = {};
+  for (const [name, value] of Object.entries(given)) {
+    const [cause, fix] = readLimit([name, `${value}${COUNTS.includes(name as Metric) ? '' : 'ms'}`], limits) ?? [];
+    if (cause) throw invalid(`the limit ${name} of ${value}: ${cause}; ${fix}`);
+  }
+  return limits;
 }
 
 function readWord(kind: string, word: string, step: Step): Objection | void {

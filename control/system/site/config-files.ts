@@ -85,6 +85,11 @@ export function requireRunnable(diagnostics: readonly Diagnostic[]): void {
   if (faults.length > 0) throw ConfigError.of(faults);
 }
 
+/** Refuses only a multipath.conf with which Linux does not start either. */
+export function requireStartable(diagnostics: readonly Diagnostic[]): void {
+  requireRunnable(diagnostics.filter(({ linux }) => linux === REFUSES_FILE));
+}
+
 /** A running daemon refuses a slip, which could take its maps away. What it has run with is no slip, on whichever line it now is. */
 export function requireNoNewFault(running: Setup, next: Setup): void {
   const keyOf = ({ file, code, source }: Diagnostic): string => JSON.stringify([file, code, source.trim()]);
@@ -102,6 +107,7 @@ export async function readSetup({ stackIni, multipathConf }: Folder): Promise<Se
     (await readIfExists(multipathConf)) ?? empty,
   );
   const ini = readStackIni(stackIni, (await readIfExists(stackIni)) ?? empty);
-  requireRunnable([...diagnostics.filter(({ linux }) => linux === REFUSES_FILE), ...ini.diagnostics]);
+  requireStartable(diagnostics);
+  requireRunnable(ini.diagnostics);
   return { configuration, stack: ini.stack, warnings: diagnostics };
 }
