@@ -2,6 +2,7 @@
 import { type Entry, MappedDevice, type Mapper } from '../../core/mapper/index.js';
 import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 import { invalid } from '../../core/runtime/errors.js';
+import type { NamedPeer } from '../../core/runtime/client.js';
 import { type Peer, peerWithId } from '../../core/runtime/peer.js';
 import { MAPPED_MAJOR } from '../../core/target-api/names.js';
 import { withoutSecrets } from '../../core/transports/index.js';
@@ -70,7 +71,8 @@ export class BlockLayer implements Exports {
   /** After the number a server may say who it is, since it may have taken another's place. */
   open(name: string, peer?: Peer): OpenExport | undefined {
     const [number = '', id, role] = name.split(' ');
-    const found = this.stack.mapper.openNumber(number, id ? peerWithId(id) : peer);
+    const named: NamedPeer | undefined = id ? { ...peerWithId(id), connection: peer } : peer;
+    const found = this.stack.mapper.openNumber(number, named);
     const opened = found && { ...found, isStopping: this.policy.isStopping };
     if (!(opened?.device instanceof MappedDevice)) return opened;
     const checked = { ...opened, refusal: this.stack.restorer.whyIncomplete(opened.device) };

@@ -1,15 +1,18 @@
-import type { Environment, Timer } from '../../core/runtime/environment.js';
+import { about, type Environment, type Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
-import { describeProblem, type Status, type StatusItem } from '../system/text/status.js';
+import { groupedBy, noticeOfAll, outagesOf } from '../system/text/outages.js';
+import { describeNotice, noticesOf, problemsOf, type Status, type StatusItem } from '../system/text/status.js';
 
 const LOOK_MS = 1000;
 /** Of the daemon's time, however many devices there are. */
 const MAX_SHARE = 1 / 200;
 const LONGEST_REST_MS = 10_000;
 
-/** Logs each item of the status that turns unwell, changes how it is unwell, or is well again. */
+/** Logs each item of the status that turns unwell, changes how it is unwell, or is well again. An outage is told once. */
 export class StatusLog {
   private told = new Map<string, StatusItem>();
+  /** The ids of those that were told as part of an outage. */
+  private inOutage = new Set<string>();
   private timer: Timer | undefined;
 
   constructor(
@@ -42,22 +45,22 @@ export class StatusLog {
     }
   }
 
-  private tell({ items }: Status): void {
+  private tell(status: Status): void {
     const { log } = this.environment;
     const before = this.told;
-    this.told = new Map();
-    for (const item of items) {
-      const last = before.get(item.id);
-      before.delete(item.id);
-      if (item.well) {
-        if (last) log.info(`${item.kind} ${item.name}: well again: ${item.state}`);
-        continue;
-      }
-      this.told.set(item.id, item);
-      // A cause may hold a figure that changes all the time.
-      if (last?.state === item.state && last.severity === item.severity) continue;
-      log[item.severity === 'ok' ? 'info' : 'warn'](describeProblem(item));
-    }
-    for (const { kind, name, state } of before.values()) log.info(`${kind} ${name}: no longer ${state}`);
+    const mended = status.items.filter(({ id, well }) => well && before.has(id));
+    const keyOf = ({ id, kind, state }: StatusItem): string => (this.inOutage.has(id) ? `${kind} ${state}` : id);
+    for (const { title, state, detail = '' } of groupedBy(mended, keyOf).map(noticeOfAll))
+      log.info(`${title}: well again: ${state}${detail}`);
+    // A cause may hold a figure that changes all the time. How grave a lost path is, its map says.
+    const isNews = ({ id, state, severity, outage }: StatusItem): boolean =>
+      before.get(id)?.state !== state || (!outage && before.get(id)?.severity !== severity);
+    for (const notice of noticesOf(status))
+      if (notice.items.some(isNews)) log[notice.severity === 'ok' ? 'info' : 'warn'](describeNotice(notice));
+    this.told = new Map(problemsOf(status).map((item) => [item.id, item]));
+    this.inOutage = new Set([...outagesOf(status.items).told].map(({ id }) => id));
+    for (const { id } of status.items) before.delete(id);
+    for (const { kind, name, state } of before.values())
+      about(log, `no longer ${state}`).info(`${kind} ${name}: no longer ${state}`);
   }
 }

@@ -3,6 +3,7 @@ import type { Heard } from '../block/handle.js';
 import { Traffic } from '../block/traffic.js';
 import type { Exports, OpenExport } from '../protocols/nbd/index.js';
 import { allFinished } from '../runtime/async.js';
+import { type Client, clientsAmong, describeClients, type NamedPeer } from '../runtime/client.js';
 import { allEnded, closedAnyway, reportedElsewhere, savedLater, secondFailure } from '../runtime/dropped.js';
 import { type Environment, settlesWithin } from '../runtime/environment.js';
 import { invalid, LeaseHeld, messageOf, StackError } from '../runtime/errors.js';
@@ -56,6 +57,7 @@ export class Mapper implements Exports, BuildServices {
   private readonly heardOnDisks = new WeakMap<Entry, Heard>();
   /** By name, the attempts to bring a saved device up. They never reject. */
   private readonly attempts = new Map<string, Promise<void>>();
+  private readonly peers = new WeakMap<MappedDevice, Map<ClientHandle, NamedPeer>>();
   private readonly removals = new Map<MappedDevice, Promise<unknown>>();
 
   constructor(
@@ -233,7 +235,7 @@ export class Mapper implements Exports, BuildServices {
         if (device.removed) return removal!.then(() => true);
         await persistence.save(device); // It was opened meanwhile.
       }
-      if (!deferred) throw new StackError('EBUSY', `${device.name} is in use by ${this.usersOf(device)}`);
+      if (!deferred) throw new StackError('EBUSY', `${device.name} is ${this.describeUse(device)}`);
       await this.change(device, { removeWhenClosed: true });
       this.removeIfUnused(device);
       return false;
@@ -326,6 +328,29 @@ export class Mapper implements Exports, BuildServices {
     return { device, handle, close };
   }
 
+  clientsOf(device: MappedDevice): Client[] {
+    return clientsAmong(this.peers.get(device)?.values() ?? []);
+  }
+
+  /** For a refusal: "in use by", who that is, and how to end it. The devices in `ignored` do not count. */
+  describeUse(device: MappedDevice, ignored: readonly MappedDevice[] = []): string {
+    const number = `${MAPPED_MAJOR}:${device.minor}`;
+    const above = this.devices().filter(
+      (other) =>
+        !ignored.includes(other) && [other.live, other.inactive].some((table) => table?.dependencies.has(number)),
+    );
+    const names = above.map(({ name }) => name).join(', ');
+    const clients = this.clientsOf(device);
+    if (clients.length === 0)
+      return names
+        ? `in use by ${names}; remove that first`
+        : 'in use by a table that is being loaded or closed; try again';
+    const isOne = clients.length === 1;
+    const connected = `${isOne ? 'an NBD client' : 'NBD clients'}, ${describeClients(clients)}`;
+    if (names) return `in use by ${names}, and by ${connected}; remove and disconnect those first`;
+    return `in use by ${connected}; disconnect ${isOne ? 'it' : 'them'} first`;
+  }
+
   raiseEvent(device: MappedDevice, variables: Record<string, string> | undefined): void {
     device.eventNumber++;
     device.wakeWaiters();
@@ -358,7 +383,10 @@ export class Mapper implements Exports, BuildServices {
     };
     const handle = new ClientHandle(opened, peer, this.contract);
     losses.clients.add(handle);
+    const peers = this.peers.get(device) ?? new Map<ClientHandle, NamedPeer>();
+    this.peers.set(device, peers.set(handle, peer));
     const close = (): void => {
+      peers.delete(handle);
       handle.close();
       // One that a stop cuts off will be back, and must then hear what it has not.
       if (!this.contract.isStopping) losses.clients.delete(handle);
@@ -430,16 +458,6 @@ export class Mapper implements Exports, BuildServices {
       device.openCount--;
       this.removeIfUnused(device);
     };
-  }
-
-  private usersOf(device: MappedDevice): string {
-    const number = `${MAPPED_MAJOR}:${device.minor}`;
-    const above = this.devices().filter(
-      ({ live, inactive }) => live?.dependencies.has(number) || inactive?.dependencies.has(number),
-    );
-    return above.length > 0
-      ? `${above.map(({ name }) => name).join(', ')}; remove that first`
-      : 'an NBD client; disconnect it first';
   }
 
   private list(device: MappedDevice): void {

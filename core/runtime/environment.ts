@@ -12,6 +12,13 @@ export interface Logger {
   warn(message: string): void;
   info(message: string): void;
   debug(message: string): void;
+  /** Use it through `about`. */
+  withTopic?(topic: string): Logger;
+}
+
+/** For lines that say the same of different objects, so that a log may sum up a burst of them. */
+export function about(log: Logger, topic: string | undefined): Logger {
+  return (topic === undefined ? undefined : log.withTopic?.(topic)) ?? log;
 }
 
 /** What a layer may not take from the process, so that a simulator can supply it. */
@@ -85,5 +92,6 @@ export function prefixed(log: Logger, prefix: () => string): Logger {
     warn: (message) => log.warn(`${prefix()}: ${message}`),
     info: (message) => log.info(`${prefix()}: ${message}`),
     debug: (message) => log.debug(`${prefix()}: ${message}`),
+    withTopic: (topic) => prefixed(about(log, topic), prefix),
   };
 }

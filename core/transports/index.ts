@@ -5,6 +5,7 @@
 // - A file that hangs holds up only its own requests.
 export { endpointFor, iscsiLoginFor, MAX_SOCKET_PATH_BYTES, nvmeLoginFor } from './endpoints.js';
 export { absoluteUri, isUri, requireWholeUris, withoutSecrets, withoutSecretsOf } from './uri.js';
+export { portalOf } from './portal.js';
 export { FileDevice } from './file/file-device.js';
 export { OpenFiles } from './file/open-files.js';
 export { GuardedDisk } from './reconnecting/guarded-disk.js';

@@ -2,7 +2,7 @@ import { SECTOR } from '../../../core/block/block-device.js';
 import type { MapperEvent } from '../../../core/mapper/index.js';
 import type { Endpoint } from '../../../core/protocols/initiator/connection.js';
 import { coalesced, ignore } from '../../../core/runtime/async.js';
-import type { Environment, Timer } from '../../../core/runtime/environment.js';
+import { about, type Environment, type Timer } from '../../../core/runtime/environment.js';
 import { messageOf } from '../../../core/runtime/errors.js';
 import type { DeviceMapper } from '../../ioctl/client/client.js';
 import type { DiskMemory } from '../../state/index.js';
@@ -179,7 +179,7 @@ export class Monitor {
     const isPurged = path.fault?.why === 'unmapped' && path.settings.isOn('purge_disconnected');
     if (!isPurged && (limit === undefined || path.downMs <= 1000 * Math.max(limit, map.queueSeconds))) return;
     const cause = isPurged ? 'the array no longer shows the disk there' : 'down for longer than dev_loss_tmo';
-    this.environment.log.warn(`${path.name}: ${cause}; it leaves ${map.label}`);
+    about(this.environment.log, cause).warn(`${path.name}: ${cause}; it leaves ${map.label}`);
     this.leaving.add(path);
     void this.schedule(map, () => this.maps.leave(path, map)).then(() => this.leaving.delete(path));
   }

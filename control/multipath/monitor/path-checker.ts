@@ -2,7 +2,7 @@ import { judge, resolveSettings } from '../../../conf/settings/resolve.js';
 import { SECTOR } from '../../../core/block/block-device.js';
 import { RetryBudget } from '../../../core/block/retry-budget.js';
 import { ignore, Mutex } from '../../../core/runtime/async.js';
-import { awake, type Environment, settlesWithin } from '../../../core/runtime/environment.js';
+import { about, awake, type Environment, settlesWithin } from '../../../core/runtime/environment.js';
 import { codeOf, isDiskRefusal, NotOurs, TryAgain, StackError, Standby } from '../../../core/runtime/errors.js';
 import type { MultipathMap } from './maps/map.js';
 import { type Maps, stranger } from './maps/maps.js';
@@ -222,16 +222,24 @@ export class PathChecker {
     const steady = finding === path.state && path.isUsable && path.tableState !== 'failed' && !path.link.readOnly;
     path.untilCheck = path.interval = steady ? Math.min(longest, 2 * path.interval) : shortest;
     if (isFault(finding)) this.tellDown(path, finding);
-    else if (path.state === 'down') this.environment.log.info(`${path.name}: is up`);
+    else if (path.state === 'down')
+      about(this.environment.log, path.portal && `up ${path.portal}`).info(`${path.name}: is up`);
     path.move(finding);
     path.retryBudget = undefined;
   }
 
-  private tellDown(path: Path, { problem }: Fault): void {
+  private tellDown(path: Path, { why, problem }: Fault): void {
     const { log } = this.environment;
-    if (problem !== path.problem) log.warn(`${path.name}: down: ${problem}`);
-    else if (path.settings.text('log_checker_err') === 'always' && this.maps.of(path))
-      log.info(`${path.name}: still down: ${problem}`);
+    const portal = why === 'unreachable' ? path.portal : undefined;
+    if (problem !== path.problem) return about(log, portal && `down ${portal}`).warn(`${path.name}: down: ${problem}`);
+    const repeats = (other: Path): boolean =>
+      other.settings.text('log_checker_err') === 'always' && !other.disabled && this.maps.of(other) !== undefined;
+    if (!repeats(path)) return;
+    // The first of a portal's lost paths speaks for all.
+    const isMate = (other: Path): boolean => other.portal === portal && other.fault?.why === why && repeats(other);
+    const [first = path, ...others] = portal ? this.maps.policy.order.filter(isMate) : [];
+    const rest = others.length > 0 ? `, as are ${others.length} more of its portal's paths` : '';
+    if (first === path) log.info(`${path.name}: still down${rest}: ${problem}`);
   }
 }
 

@@ -2,6 +2,7 @@
 import type { Mapper } from '../../../core/mapper/index.js';
 import { OlderCopy } from '../../../core/runtime/errors.js';
 import type { HealthAlert } from '../../../core/target-api/target.js';
+import { formatSeconds } from '../../system/text/outages.js';
 import { statusItem, type StatusItem } from '../../system/text/status.js';
 import type { MultipathMap } from './maps/map.js';
 import type { Monitor } from './monitor.js';
@@ -49,6 +50,28 @@ function stateOfPath(path: Path, all: readonly Path[]): string | HealthAlert {
   return state === 'ghost' ? 'standby' : path.tableState ? 'active' : 'up, in no map';
 }
 
+/** A path that has lost its server, and not its disk, shares that with the other paths of its portal. */
+function itemOfPath(path: Path, all: readonly Path[]): StatusItem {
+  const { name, portal, link, fault, isMonitored } = path;
+  const item = statusItem('path', name, stateOfPath(path, all));
+  if (portal === undefined || !isMonitored) return item;
+  const isCutOff = item.state === 'down' && !link.fault && (fault?.why ?? 'unreachable') === 'unreachable';
+  if (!isCutOff) return { ...item, portal };
+  const { label } = link.endpoint;
+  const reason = item.cause!.replace(`${label}: `, '').replace(`${label} `, 'it ');
+  return { ...item, portal, outage: { reason, seconds: Math.round(path.downMs) / 1000 } };
+}
+
+function countOf({ queueing, retryTick }: MultipathMap): Pick<StatusItem, 'queueSecondsLeft'> {
+  return queueing && retryTick > 0 ? { queueSecondsLeft: retryTick } : {};
+}
+
+function fateOfRequests(map: MultipathMap): string {
+  const { queueSecondsLeft } = countOf(map);
+  if (queueSecondsLeft !== undefined) return `wait for ${formatSeconds(queueSecondsLeft)} more, and then fail`;
+  return map.queueing ? 'wait until one returns' : 'fail';
+}
+
 function stateOfMap(map: MultipathMap, mapper: Mapper): string | HealthAlert {
   const device = mapper.withUuid(map.ref.uuid);
   const faulted = map.paths.find(({ link }) => link.fault);
@@ -70,7 +93,7 @@ function stateOfMap(map: MultipathMap, mapper: Mapper): string | HealthAlert {
       isWarning: !map.isStranded,
     };
   if (map.activeCount === 0)
-    return { state: 'no path', cause: `no path is left, so requests ${map.queueing ? 'wait' : 'fail'}`, next };
+    return { state: 'no path', cause: `no path is left, so requests ${fateOfRequests(map)}`, next };
   if (map.isStranded) return { state: 'no writable path', cause: 'only read-only paths are left', next };
   if (map.activeCount < map.paths.length)
     return {
@@ -85,7 +108,7 @@ function stateOfMap(map: MultipathMap, mapper: Mapper): string | HealthAlert {
 export function pathItems(monitor: Monitor): StatusItem[] {
   const blocked = { state: 'waiting', cause: 'a table still uses its old uri', next: 'remove that device' };
   return [
-    ...monitor.paths.listed.map((path) => statusItem('path', path.name, stateOfPath(path, monitor.paths.listed))),
+    ...monitor.paths.listed.map((path) => itemOfPath(path, monitor.paths.listed)),
     ...monitor.inventory.unopened().map(({ name }) => statusItem('path', name, blocked)),
   ];
 }
@@ -98,7 +121,8 @@ export function mapItems({ maps, paths }: Monitor, mapper: Mapper): StatusItem[]
   return [...byWwid].map(([wwid, members]) => {
     const map = maps.withUuid(`mpath-${wwid}`);
     const details = { on: members.map(({ name }) => `path:${name}`), target: 'multipath' };
-    if (map?.name !== undefined) return statusItem('map', map.name, stateOfMap(map, mapper), details);
+    if (map?.name !== undefined)
+      return statusItem('map', map.name, stateOfMap(map, mapper), { ...details, ...countOf(map) });
     const cause = map?.problem ?? 'none of its paths can be used';
     const waiting = { state: 'waiting', cause, next: 'mend that; it is then made by itself' };
     return statusItem('map', maps.names.nameFor({ wwid, settings: members[0]!.settings }, true).name, waiting, details);

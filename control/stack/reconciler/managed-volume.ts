@@ -142,7 +142,9 @@ export class ManagedVolume {
     if (reservation.isLost)
       return { state: 'fenced', cause: 'its storage is no longer ours', next: 'wait; it becomes a standby' };
     if (!this.isListed) {
-      const cause = this.running ? 'stack.ini no longer lists it, but it is in use' : 'it is being flushed';
+      const device = this.running?.device;
+      const use = device?.openCount ? this.site.mapper.describeUse(device) : undefined;
+      const cause = use ? `stack.ini no longer lists it, but it is ${use}` : 'it is being flushed';
       return { state: 'leaving', cause, next: 'disconnect its clients, and remove the devices on it' };
     }
     if (this.running?.device.live?.segments[0]?.type === 'error') {

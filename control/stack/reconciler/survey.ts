@@ -10,6 +10,8 @@ import type { Records } from './records.js';
 import type { Restorer } from './restorer.js';
 import type { Volumes } from './volumes.js';
 
+const MAPPED_KINDS: StatusItem['kind'][] = ['device', 'volume', 'map'];
+
 interface Site {
   mapper: Mapper;
   monitor: Monitor;
@@ -155,7 +157,7 @@ class Survey {
     return healthAlerts.flatMap(([name, healthAlert]) => (healthAlert ? statusItem('service', name, healthAlert) : []));
   }
 
-  private kindOf(device: MappedDevice): 'volume' | 'map' | 'device' {
+  kindOf(device: MappedDevice): 'volume' | 'map' | 'device' {
     if (this.site.volumes.of(device)) return 'volume';
     return this.site.monitor.maps.withUuid(device.uuid)?.hasDevice ? 'map' : 'device';
   }
@@ -184,5 +186,10 @@ export function readStatus(site: Site, services: StatusItem[]): Status {
   ];
   const ids = new Set(items.map(({ id }) => id));
   for (const item of items) item.on = item.on.filter((id) => ids.has(id) && id !== item.id);
+  for (const item of items) {
+    const device = MAPPED_KINDS.includes(item.kind) ? mapper.named(item.name) : undefined;
+    const clients = device && survey.kindOf(device) === item.kind ? mapper.clientsOf(device) : [];
+    if (clients.length > 0) item.clients = clients;
+  }
   return statusOf(items);
 }

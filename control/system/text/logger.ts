@@ -1,4 +1,5 @@
 import type { Logger } from '../../../core/runtime/environment.js';
+import { Bursts } from './bursts.js';
 import { type Output, standardError } from './outlet.js';
 import { printable } from './text.js';
 
@@ -22,25 +23,45 @@ export class StderrLogger implements Logger {
   verbosity = 2;
   /** In the order of their last lines. */
   private readonly kinds = new Map<string, { count: number; level: Level; last: string }>();
+  private readonly bursts = new Bursts<Level>((level, message) => this.limit(level, message));
   private dropped = 0;
   private window: NodeJS.Timeout | undefined;
 
   constructor(private readonly output: Output = standardError) {}
 
   warn(message: string): void {
-    if (this.verbosity >= 1) this.limit('warning', message);
+    this.add('warning', message);
   }
 
   info(message: string): void {
-    if (this.verbosity >= 2) this.limit('info', message);
+    this.add('info', message);
+  }
+
+  withTopic(topic: string): Logger {
+    return {
+      warn: (message) => this.add('warning', message, topic),
+      info: (message) => this.add('info', message, topic),
+      debug: (message) => this.debug(message),
+    };
   }
 
   debug(message: string): void {
     if (this.verbosity >= 3) this.write('debug', message);
   }
 
-  /** Ends the minute. */
+  /** Writes all that is held back. */
   flush(): void {
+    this.bursts.flush();
+    this.endMinute();
+  }
+
+  private add(level: Level, message: string, topic?: string): void {
+    if (this.verbosity < (level === 'warning' ? 1 : 2)) return;
+    if (this.verbosity >= 3) this.write(level, message);
+    else this.bursts.add(level, message, topic);
+  }
+
+  private endMinute(): void {
     clearTimeout(this.window);
     this.window = undefined;
     for (const { count, level, last } of this.kinds.values())
@@ -51,9 +72,8 @@ export class StderrLogger implements Logger {
   }
 
   private limit(level: Level, message: string): void {
-    if (this.verbosity >= 3) return this.write(level, message);
-    if (this.kinds.size === MAX_KINDS) this.flush();
-    this.window ??= setTimeout(() => this.flush(), WINDOW_MS).unref();
+    if (this.kinds.size === MAX_KINDS) this.endMinute();
+    this.window ??= setTimeout(() => this.endMinute(), WINDOW_MS).unref();
     // Who, and what happened, without the reason.
     const kind = message.split(': ', 2).join();
     const count = (this.kinds.get(kind)?.count ?? 0) + 1;

@@ -28,7 +28,8 @@ function excuseStandbys(items: StatusItem[]): void {
 /** A path or a disk that a map or an array does without costs no client anything. */
 function excuseSpared(items: StatusItem[]): void {
   const uppers = new Map<string, StatusItem[]>(items.map(({ id }) => [id, []]));
-  for (const item of items) for (const id of item.on) uppers.get(id)!.push(item);
+  // An array only lists its paths, and needs none of them.
+  for (const item of items) if (item.kind !== 'array') for (const id of item.on) uppers.get(id)!.push(item);
   const spares = (upper: StatusItem): boolean => {
     if (severityOf(upper) === 'failure') return false;
     return upper.kind === 'map' || SPARING_STATES.includes(upper.state) || isSpared(upper);

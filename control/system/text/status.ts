@@ -1,6 +1,7 @@
 // The state of a stack, as `status`, `doctor`, `top`, the metrics and systemd all tell it.
-import { formatSize } from '../../../conf/text/sizes.js';
+import type { Client } from '../../../core/runtime/client.js';
 import type { Caching, HealthAlert } from '../../../core/target-api/target.js';
+import { type Notice, noticeOf, outagesOf } from './outages.js';
 
 /** From the mildest. The index is the exit code of `status --check`. */
 export const SEVERITIES = ['ok', 'warning', 'failure'] as const;
@@ -11,7 +12,7 @@ const MAX_NAMED = 3;
 export interface StatusItem extends Partial<Pick<HealthAlert, 'cause' | 'next'>> {
   /** `KIND:NAME`. */
   id: string;
-  kind: 'path' | 'map' | 'volume' | 'device' | 'file' | 'uri' | 'service';
+  kind: 'array' | 'path' | 'map' | 'volume' | 'device' | 'file' | 'uri' | 'service';
   name: string;
   /** The target of its first line. */
   target?: string | undefined;
@@ -25,6 +26,14 @@ export interface StatusItem extends Partial<Pick<HealthAlert, 'cause' | 'next'>>
   /** What an array is doing in the background. `progress` goes from 0 to 1. */
   sync?: { action: string; progress: number };
   cache?: Caching;
+  /** Where a path connects to. */
+  portal?: string;
+  /** Set while a path cannot reach its portal. */
+  outage?: { reason: string; seconds: number };
+  /** Set while a map with no path counts down to failing its requests. */
+  queueSecondsLeft?: number;
+  /** Who has it open, if anybody has. */
+  clients?: Client[];
 }
 
 export interface Status {
@@ -34,9 +43,9 @@ export interface Status {
   items: StatusItem[];
 }
 
-function conditionOf(
-  healthAlert: string | HealthAlert,
-): Pick<StatusItem, 'state' | 'cause' | 'next' | 'well' | 'severity'> {
+type Condition = Pick<StatusItem, 'state' | 'cause' | 'next' | 'well' | 'severity'>;
+
+function conditionOf(healthAlert: string | HealthAlert): Condition {
   if (typeof healthAlert === 'string') return { state: healthAlert, well: true };
   const { state, cause, next, isWarning } = healthAlert;
   const severity = state === 'standby' ? 'ok' : isWarning ? 'warning' : 'failure';
@@ -52,7 +61,7 @@ export function statusItem(
   kind: StatusItem['kind'],
   name: string,
   state: string | HealthAlert,
-  { on = [], target, ...details }: Partial<Pick<StatusItem, 'on' | 'target' | 'sync' | 'cache'>> = {},
+  { on = [], target, ...details }: Partial<Omit<StatusItem, 'id' | 'kind' | 'name' | keyof Condition>> = {},
 ): StatusItem {
   return { id: `${kind}:${name}`, kind, name, target, ...conditionOf(state), on, ...details };
 }
@@ -61,22 +70,33 @@ export function problemsOf({ items }: Status): StatusItem[] {
   return items.filter(({ well }) => !well);
 }
 
-export function describeProblem({ kind, name, state, cause, next }: StatusItem): string {
-  return `${kind} ${name}: ${state}: ${cause}; ${next}`;
+/** The problems, with each outage told once. */
+export function noticesOf(status: Status): Notice[] {
+  const { notices, told } = outagesOf(status.items);
+  const others = problemsOf(status).filter((item) => !told.has(item));
+  return [...notices.filter(({ well }) => !well), ...others.map(noticeOf)];
 }
 
-function sentenceOn(title: string, items: StatusItem[]): string[] {
+export function describeNotice({ title, state, detail, cause, next }: Notice): string {
+  return `${title}: ${state}${detail === undefined ? ':' : `${detail};`} ${cause}; ${next}`;
+}
+
+export function describeProblem(item: StatusItem): string {
+  return describeNotice(noticeOf(item));
+}
+
+function sentenceOn(heading: string, items: Notice[]): string[] {
   if (items.length === 0) return [];
-  const named = items.slice(0, MAX_NAMED).map(({ kind, name, state }) => `${kind} ${name} (${state})`);
+  const named = items.slice(0, MAX_NAMED).map(({ title, state }) => `${title} (${state})`);
   const rest = items.length > named.length ? ` and ${items.length - named.length} more` : '';
-  return [`${title}: ${named.join(', ')}${rest}.`];
+  return [`${heading}: ${named.join(', ')}${rest}.`];
 }
 
 /** One line, with the failures first. */
 export function headline(status: Status): string {
-  const problems = problemsOf(status);
+  const problems = noticesOf(status);
   if (problems.length === 0) return 'All is well.';
-  const having = (severity: Severity): StatusItem[] => problems.filter((item) => severityOf(item) === severity);
+  const having = (severity: Severity): Notice[] => problems.filter((item) => severityOf(item) === severity);
   const sentences = [
     ...sentenceOn('Not well', having('failure')),
     ...sentenceOn('Needs attention', having('warning')),
@@ -87,42 +107,4 @@ export function headline(status: Status): string {
 
 export function hitRate(hits: number, misses: number): string {
   return hits + misses > 0 ? `${Math.round((100 * hits) / (hits + misses))}%` : '-';
-}
-
-function remarksOn({ sync, cache }: StatusItem): string {
-  const remarks = sync ? [`${sync.action} at ${Math.floor(100 * sync.progress)}%`] : [];
-  if (cache) remarks.push(`${formatSize(cache.dirtyBytes)} dirty`);
-  if (cache && cache.readHits + cache.readMisses > 0)
-    remarks.push(`${hitRate(cache.readHits, cache.readMisses)} read hits`);
-  if (cache && cache.writeHits + cache.writeMisses > 0)
-    remarks.push(`${hitRate(cache.writeHits, cache.writeMisses)} write hits`);
-  return remarks.map((remark) => `, ${remark}`).join('');
-}
-
-/** Each item above those that it stands on. One that several stand on is drawn in full once. */
-export function drawTree(status: Status): string {
-  const byId = new Map(status.items.map((item) => [item.id, item]));
-  const covered = new Set(status.items.flatMap(({ on }) => on));
-  const drawn = new Set<StatusItem>();
-  const lines: string[] = [];
-  const draw = (item: StatusItem, branch: string, margin: string): void => {
-    const { name, kind, target, state, cause, next } = item;
-    const lowers = item.on.flatMap((id) => byId.get(id) ?? []);
-    const isRepeat = drawn.has(item) && (lowers.length > 0 || !item.well);
-    lines.push(
-      `${branch}${name} (${kind === 'device' ? (target ?? kind) : kind}): ${state}${remarksOn(item)}${isRepeat ? ', see above' : ''}`,
-    );
-    if (isRepeat) return;
-    drawn.add(item);
-    const indent = `${margin}${lowers.length > 0 ? '|' : ' '}  `;
-    if (!item.well)
-      lines.push(...[`cause: ${cause}`, `next:  ${next}`].map((text) => indent + text.replaceAll('\n', `\n${indent}`)));
-    lowers.forEach((lower, i) => {
-      const isLast = i === lowers.length - 1;
-      draw(lower, margin + (isLast ? '`- ' : '|- '), margin + (isLast ? '   ' : '|  '));
-    });
-  };
-  for (const item of status.items) if (!covered.has(item.id)) draw(item, '', '');
-  for (const item of status.items) if (!drawn.has(item)) draw(item, '', '');
-  return [...lines, ...(lines.length > 0 ? [''] : []), headline(status), ''].join('\n');
 }

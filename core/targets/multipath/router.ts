@@ -2,6 +2,7 @@ import type { PathDevice } from '../../block/block-device.js';
 import { RetryBudget } from '../../block/retry-budget.js';
 import type { Route } from '../../guard/index.js';
 import { Signal } from '../../runtime/async.js';
+import { about } from '../../runtime/environment.js';
 import { codeOf, isBug, isDiskRefusal, messageOf, Outage, TryAgain, Standby } from '../../runtime/errors.js';
 import { spaced } from '../../target-api/arguments.js';
 import { Requeue, type Routing, type TargetContext } from '../../target-api/target.js';
@@ -101,8 +102,10 @@ export class Router implements Route, Routing {
     if (!path.active) return;
     path.failures++;
     const { log } = this.context;
-    log.warn(`failing path ${path.label} (${path.number}): ${reason}; remaining active paths: ${this.livePaths - 1}`);
-    if (this.livePaths === 1) log.warn(`no path is left, so requests ${this.queues ? 'wait' : 'fail'}`);
+    const left = `remaining active paths: ${this.livePaths - 1}`;
+    about(log, 'failing path').warn(`failing path ${path.label} (${path.number}): ${reason}; ${left}`);
+    const outcome = `no path is left, so requests ${this.queues ? 'wait' : 'fail'}`;
+    if (this.livePaths === 1) about(log, outcome).warn(outcome);
     this.setActive(path, false);
   }
 
@@ -124,7 +127,8 @@ export class Router implements Route, Routing {
 
   reinstate(path: Path): void {
     if (path.active) return;
-    this.context.log.info(`reinstating path ${path.label} (${path.number}); active paths: ${this.livePaths + 1}`);
+    const log = about(this.context.log, 'reinstating path');
+    log.info(`reinstating path ${path.label} (${path.number}); active paths: ${this.livePaths + 1}`);
     this.setActive(path, true);
     if (this.groupOf.get(path) === this.current) this.activate(this.current!);
   }

@@ -2,14 +2,8 @@ import { invalid, messageOf, StackError } from '../../../../core/runtime/errors.
 import { ToolClient } from '../../../multipath/multipathd/protocol.js';
 import { locateFolder } from '../../../system/site/folder.js';
 import { type Command, parseOptions, print, printJson, wantsHelp } from '../../terminal/io.js';
-import {
-  describeProblem,
-  drawTree,
-  headline,
-  SEVERITIES,
-  severityOf,
-  type Status,
-} from '../../../system/text/status.js';
+import { describeProblem, headline, SEVERITIES, severityOf, type Status } from '../../../system/text/status.js';
+import { drawStatus } from '../../../system/text/status-tree.js';
 
 /** Monitoring agents commonly give a check ten seconds. */
 const CHECK_MS = 7000;
@@ -17,11 +11,13 @@ const CHECK_MS = 7000;
 const VERDICTS = ['OK', 'WARNING', 'CRITICAL', 'UNKNOWN'];
 const UNKNOWN = 3;
 
-const STATUS_USAGE = `Usage: dmstack status [--json | --check]
+const STATUS_USAGE = `Usage: dmstack status [--all | --json | --check]
 
 Draws every device, volume, map and path above what it stands on, with the cause and the next step for each that is
-not well. It exits 0 only if all are well.
+not well, and the clients of each. A portal that is down is told once, with the maps that it has hit and how long they
+still queue. It exits 0 only if all are well.
 
+  --all    Draw each path and map of an outage too.
   --check  Print one line, for a monitoring agent. It exits 0 for well, 1 for a warning, 2 for a failure, and 3 if no
            daemon answers within ${CHECK_MS / 1000} seconds. A standby that waits for its turn is well here.
 
@@ -66,10 +62,11 @@ async function check(args: string[], dir: string | undefined): Promise<number> {
 export const status: Command = async (args, dir) => {
   if (wantsHelp(args, STATUS_USAGE)) return 0;
   if (args.includes('--check')) return check(args, dir);
-  const { json } = parseOptions(args, { json: { type: 'boolean' }, check: { type: 'boolean' } }, STATUS_USAGE).values;
+  const flag = { type: 'boolean' } as const;
+  const { json, all } = parseOptions(args, { json: flag, all: flag, check: flag }, STATUS_USAGE).values;
   const found = await ask(dir, 'status', []);
   if (json) printJson(found);
-  else print(drawTree(found));
+  else print(drawStatus(found, all));
   return Number(!found.well);
 };
 

@@ -1,7 +1,8 @@
 import { formatSize } from '../../../../conf/text/sizes.js';
 import type { TrafficCounts } from '../../../../core/block/traffic.js';
 import type { Activity, CacheActivity, Hits } from '../../../multipath/multipathd/activity.js';
-import { describeProblem, hitRate, problemsOf } from '../../../system/text/status.js';
+import { type Notice, outagesOf } from '../../../system/text/outages.js';
+import { describeNotice, hitRate, noticesOf } from '../../../system/text/status.js';
 import { columns, printable } from '../../../system/text/text.js';
 
 export interface Rates {
@@ -86,22 +87,32 @@ function lineName({ name, start }: { name: string; start: number }): string {
   return start > 0 ? `${name} at ${start}` : name;
 }
 
+/** The screen cuts long lines, and would lose the cause behind a list of names. */
+function linesOf(notice: Notice): Line[] {
+  const { title, state, detail, cause, next } = notice;
+  const texts =
+    detail === undefined ? [describeNotice(notice)] : [`${title}: ${state}${detail}`, `   ${cause}; ${next}`];
+  return texts.map((text) => ({ text: printable(text).replaceAll('\n', ' '), tone: 'bad' }));
+}
+
 export function screenOf({ devices, maps, volumes, pools, arrays, caches, status }: Activity): Line[] {
-  const problems = problemsOf(status).map((item): Line => ({
-    text: printable(describeProblem(item)).replaceAll('\n', ' '),
-    tone: 'bad',
-  }));
+  const problems = noticesOf(status).flatMap(linesOf);
   if (problems.length > 0) problems.push({ text: '' });
   if (devices.length === 0) return [...problems, { text: 'There are no devices.' }];
   const share = (used: number, total: number): string => `${Math.round((100 * used) / (total || 1))}%`;
+  const lost = new Set([...outagesOf(status.items).told].flatMap(({ name, outage }) => (outage ? name : [])));
   const pathRows = maps.flatMap((map) =>
-    map.groups.flatMap(({ state, priority, paths }, i): [string[], boolean][] => [
-      [[`${map.name} group ${i + 1}`, `${state}, prio ${priority}`], false],
-      ...paths.map((path): [string[], boolean] => [
-        [`  ${path.name}`, `${path.state}, ${path.check}`, ...trafficCells(path)],
-        path.state !== 'active',
-      ]),
-    ]),
+    map.groups.flatMap(({ state, priority, paths: all }, i): [string[], boolean][] => {
+      const paths = all.filter(({ name }) => !lost.has(name));
+      if (paths.length === 0) return [];
+      return [
+        [[`${map.name} group ${i + 1}`, `${state}, prio ${priority}`], false],
+        ...paths.map((path): [string[], boolean] => [
+          [`  ${path.name}`, `${path.state}, ${path.check}`, ...trafficCells(path)],
+          path.state !== 'active',
+        ]),
+      ];
+    }),
   );
   return [
     ...problems,

@@ -2,7 +2,7 @@ import type { Settings } from '../../../../conf/settings/resolve.js';
 import { diskOfMap } from '../../../../core/guard/index.js';
 import type { MappedDevice } from '../../../../core/mapper/index.js';
 import { Mutex } from '../../../../core/runtime/async.js';
-import type { Environment } from '../../../../core/runtime/environment.js';
+import { about, type Environment } from '../../../../core/runtime/environment.js';
 import { codeOf, messageOf, StackError } from '../../../../core/runtime/errors.js';
 import { invariant } from '../../../../core/runtime/invariant.js';
 import type { Routing } from '../../../../core/target-api/target.js';
@@ -243,7 +243,7 @@ export class MultipathMap implements Membership {
     if (!hasLoaded) return;
     this.action = 'reload';
     const listed = groups.map((group) => group.map(({ name }) => name).join(' ')).join('; ');
-    this.services.environment.log.info(
+    about(this.services.environment.log, 'reloaded').info(
       `${this.label}: reloaded with ${this.size} bytes, and ${listed ? `the path groups ${listed}` : 'no path'}`,
     );
     await this.afterLoad();
@@ -313,7 +313,7 @@ export class MultipathMap implements Membership {
   async switchGroup(index: number): Promise<void> {
     await this.services.dm.message(this.ref, `switch_group ${index + 1}`);
     this.statistics.groupSwitches++;
-    this.services.environment.log.info(`${this.label}: switched to path group ${index + 1}`);
+    about(this.services.environment.log, 'switched').info(`${this.label}: switched to path group ${index + 1}`);
   }
 
   /** Counts one second. Returns whether `expire` has something to do. */
@@ -322,7 +322,9 @@ export class MultipathMap implements Membership {
     const retriesEnded = this.retryTick > 0 && --this.retryTick === 0;
     if (retriesEnded) {
       this.statistics.failures++;
-      this.services.environment.log.warn(`${this.label}: no path came back in time; failing requests`);
+      about(this.services.environment.log, 'queueing ended').warn(
+        `${this.label}: no path came back in time; failing requests`,
+      );
     }
     if (this.failbackTick > 0 && --this.failbackTick === 0) this.failbackIsDue = true;
     return retriesEnded || this.failbackIsDue;

@@ -101,8 +101,10 @@ export class Partitions {
   async remove(map: MultipathMap, deferred: boolean): Promise<void> {
     const parts = this.allOf(map);
     const open = parts.find(({ openCount }) => openCount > 0);
-    if (!deferred && open) throw new StackError('EBUSY', `its partition ${open.name} is in use`);
-    if (!deferred && this.isInUse(map)) return;
+    if (!deferred && open)
+      throw new StackError('EBUSY', `its partition ${open.name} is ${this.mapper.describeUse(open)}`);
+    if (!deferred && parts.length > 0 && this.isInUse(map))
+      throw new StackError('EBUSY', `${map.label} is ${this.mapper.describeUse(map.device!, parts)}`);
     for (const { uuid } of parts) await this.dm.remove({ uuid }, { deferred });
   }
 
@@ -139,7 +141,10 @@ export class Partitions {
     if (device.name !== name) await dm.rename({ uuid }, name);
     const hasMoved = device.live?.targets[0]!.table() !== parameters;
     if (hasMoved && device.openCount > 0)
-      throw new StackError('EBUSY', `${name} has moved, but is in use and stays where it was`);
+      throw new StackError(
+        'EBUSY',
+        `${name} has moved, but stays where it was, since it is ${this.mapper.describeUse(device)}`,
+      );
     if (hasMoved || device.size !== length || device.readOnly !== readOnly)
       await dm.replace({ uuid }, table, { readOnly, noflush: true });
   }

@@ -6,7 +6,7 @@ import { Traffic } from '../../../../core/block/traffic.js';
 import type { Endpoint, Identity } from '../../../../core/protocols/initiator/connection.js';
 import type { Clock } from '../../../../core/runtime/environment.js';
 import type { NotOurs } from '../../../../core/runtime/errors.js';
-import type { ReconnectingDevice } from '../../../../core/transports/index.js';
+import { portalOf, type ReconnectingDevice } from '../../../../core/transports/index.js';
 import { type Checker, checkerOf } from './array-kind.js';
 import { type CheckState, type Condition, conditionAfter, type Fault, type Finding } from './condition.js';
 import { FlapGuard } from './flap-guard.js';
@@ -32,6 +32,7 @@ type PathSubject = Required<Omit<Subject, 'wwid'>> & Subject;
 /** One path of stack.ini, and what the monitor knows of it. */
 export class Path {
   readonly gate: PathGate;
+  readonly portal: string | undefined;
   readonly flaps = new FlapGuard();
   readonly probation = new Probation();
   settings!: Settings;
@@ -69,6 +70,7 @@ export class Path {
     private readonly clock: Clock,
   ) {
     this.gate = new PathGate(link, new Traffic(clock));
+    this.portal = portalOf(spec.uri);
     this.wwid = spec.wwid;
   }
 
