@@ -4,6 +4,8 @@ import { type DrillReport, groupRowsOf, pairsOf, rowsOf, type ScenarioResult } f
 
 /** Two runs of one file can differ by nearly as much. */
 const CLEAR_LEAD = 1.5;
+/** The requests that were under way when an outage began can make up as many in a second. */
+const STRAGGLERS = 20;
 
 function cellsOf(result: ScenarioResult): string[] {
   return rowsOf(result).map(({ cells: [, value, limit, setting] }) =>
@@ -16,7 +18,7 @@ export function leadOf(files: readonly string[], results: readonly ScenarioResul
   const rates = results.map(({ measures }) => measures.throughput?.value ?? 0);
   const most = Math.max(...rates);
   const least = Math.min(...rates);
-  if (most <= CLEAR_LEAD * least) return 'Neither file has a clear lead in throughput.';
+  if (most <= Math.max(STRAGGLERS, CLEAR_LEAD * least)) return 'Neither file has a clear lead in throughput.';
   const factor = least === 0 ? 'alone serves requests' : `has ${(most / least).toFixed(1)} times the throughput`;
   return `${files[rates.indexOf(most)]} ${factor} while the fault lasts.`;
 }

@@ -42,6 +42,8 @@ class Drill {
     this.groups = new GroupLog(rig.map);
     this.faults = new FaultLog(rig.names, 1000 * rig.map.queueSeconds, () => this.elapsed);
     this.notes = [...new Set(rig.warnings.map((warning) => warning.replace(/^(sd\w+|iscsi:\S+): /, '')))];
+    if (this.map.settings.text('reservation_key'))
+      this.notes.push('the scratch disk has no reservations, so reservation_key is not tried');
   }
 
   async run(seed: number): Promise<ScenarioResult> {
@@ -179,14 +181,15 @@ class Drill {
   private async healEverything(): Promise<number | null> {
     const { rig, map } = this;
     const paths = rig.stack.monitor.paths.listed.filter((path) => path.isMonitored);
+    const wasHarmed = this.faults.hasHarm;
+    this.faults.endAll();
     await rig.array?.repair();
     for (const { name, link } of paths) {
       link.inject(undefined);
       rig.storage.setFrozen(name, false);
       if (!rig.storage.isRunning(name)) await rig.storage.restart(name);
     }
-    if (this.faults.hasHarm || this.healedAt === 0) this.healedAt = this.elapsed;
-    this.faults.endAll();
+    if (wasHarmed || this.healedAt === 0) this.healedAt = this.elapsed;
     if (!(await this.until(() => this.hasEveryPath, 'some path was not reinstated'))) return null;
     const mayMove = !['manual', 'followover'].includes(map.settings.text('failback')!);
     const arrived = mayMove

@@ -46,13 +46,14 @@ export class FaultLog {
     return this.faultyMs > 0 ? (1000 * this.served) / this.faultyMs : null;
   }
 
-  /** Call before a step is carried out. */
+  /** Call before a step is carried out. What is served while a repair is under way does not count as served under the fault. */
   begin(step: Step, names: readonly string[]): void {
-    if (isRepair(step)) return;
-    for (const { begins, paths } of this.faults) {
-      if (!begins.includes(step.action)) continue;
-      for (const name of names) paths.set(name, isHarm(step));
-      this.faultySince ??= this.now();
+    const isAvailable = step.state === 'optimized' || step.state === 'non-optimized';
+    for (const { begins, ends, paths } of this.faults) {
+      if (begins.includes(step.action) && !isAvailable) {
+        for (const name of names) paths.set(name, isHarm(step));
+        this.faultySince ??= this.now();
+      } else if (ends.includes(step.action)) this.remove(paths, names);
     }
     if (this.outage?.toMs !== Infinity && this.paths.every((path) => this.isHarmed(path)))
       this.outage = { fromMs: this.now(), toMs: Infinity };
@@ -60,11 +61,9 @@ export class FaultLog {
 
   /** Call after it. Returns whether it was a repair. */
   end(step: Step, names: readonly string[]): boolean {
-    const isFault = step.action === 'state' && !isRepair(step);
-    const ended = isFault ? [] : this.faults.filter(({ ends }) => ends.includes(step.action));
-    for (const { paths } of ended) for (const name of names) paths.delete(name);
-    if (this.faults.every(({ paths }) => paths.size === 0)) this.endAll();
-    return ended.length > 0 || (isFault && !isHarm(step));
+    const ended = this.faults.filter(({ ends }) => ends.includes(step.action));
+    if (step.action === 'transition') for (const { paths } of ended) this.remove(paths, names);
+    return ended.length > 0 && !isHarm(step);
   }
 
   endAll(): void {
@@ -84,11 +83,12 @@ export class FaultLog {
     else if (outage && now >= outage.fromMs + this.queueMs && now - tookMs <= outage.toMs) this.excused++;
   }
 
+  private remove(paths: Map<string, boolean>, names: readonly string[]): void {
+    for (const name of names) paths.delete(name);
+    if (this.faults.every((kind) => kind.paths.size === 0)) this.endAll();
+  }
+
   private isHarmed(path: string): boolean {
     return this.faults.some(({ paths }) => paths.get(path));
   }
-}
-
-function isRepair({ state }: Step): boolean {
-  return state === 'optimized' || state === 'non-optimized';
 }
