@@ -30,8 +30,7 @@ test("the manual's program runs a drill, twice", async (t) => {
 
 test("the manual's program loads a table, twice", async (t) => {
   const prepare = (cwd) => {
-    mkdirSync(join(cwd, 'site'));
-    for (const name of ['a.img', 'b.img']) blankImage(join(cwd, 'site'), name, MiB);
+    for (const name of ['a.img', 'b.img']) blankImage(cwd, name, MiB);
   };
   for (const printed of await runTwice(t, 'docs/dmsetup.md', 'Daemon.start', prepare)) t.regex(printed, /PATH_FAILED/);
 });
