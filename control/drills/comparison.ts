@@ -3,9 +3,7 @@ import { columns } from '../system/text/text.js';
 import { type DrillReport, groupRowsOf, pairsOf, rowsOf, type ScenarioResult } from './result.js';
 
 /** Two runs of one file can differ by nearly as much. */
-const CLEAR_LEAD = 1.5;
-/** The requests that were under way when an outage began can make up as many in a second. */
-const STRAGGLERS = 20;
+const CLEAR_LEAD = 2;
 
 function cellsOf(result: ScenarioResult): string[] {
   return rowsOf(result).map(({ cells: [, value, limit, setting] }) =>
@@ -15,12 +13,15 @@ function cellsOf(result: ScenarioResult): string[] {
 
 /** Which file served more requests while the fault lasted. */
 export function leadOf(files: readonly string[], results: readonly ScenarioResult[]): string {
+  if (results.some(({ measures }) => measures.failed?.askedFor !== undefined))
+    return 'Every path was gone, so throughput decides nothing.';
   const rates = results.map(({ measures }) => measures.throughput?.value ?? 0);
   const most = Math.max(...rates);
   const least = Math.min(...rates);
-  if (most <= Math.max(STRAGGLERS, CLEAR_LEAD * least)) return 'Neither file has a clear lead in throughput.';
+  if (most <= CLEAR_LEAD * least) return 'Neither file has a clear lead in throughput.';
   const factor = least === 0 ? 'alone serves requests' : `has ${(most / least).toFixed(1)} times the throughput`;
-  return `${files[rates.indexOf(most)]} ${factor} while the fault lasts.`;
+  const leader = rates.indexOf(most);
+  return `${files[leader]} ${factor} while the fault lasts${results[leader]!.passed ? '' : ', but it does not pass'}.`;
 }
 
 export function comparisonText(report: DrillReport): string {

@@ -103,6 +103,7 @@ export class DrillRig {
     this.onTransfer = ignore;
     this.stack = this.newStack();
     await this.stack.start(this.setup());
+    await this.eventually(() => this.hasVolume);
     const read = async (offset: number): Promise<Buffer> => readBytes(this.device, offset, MiB);
     const parts = Array.from({ length: DISK_BYTES / MiB }, (_, i) =>
       read(i * MiB).catch(() => Buffer.alloc(MiB, 0xff)),
@@ -119,23 +120,34 @@ export class DrillRig {
     await (
       await this.stack.reconfigure(false)
     ).applied;
+    await this.eventually(() => this.hasVolume);
   }
 
-  /** On a busy machine some paths join after the stack has started. */
+  private get hasVolume(): boolean {
+    return this.stack.mapper.named(VOLUME) !== undefined;
+  }
+
+  private get missingPaths(): string[] {
+    const paths = this.stack.monitor.maps.list()[0]?.paths ?? [];
+    return this.names.filter((name) => paths.find((path) => path.name === name)?.tableState !== 'active');
+  }
+
+  /** On a busy machine, a path or the volume may come up only after the stack has started. */
+  private async eventually(condition: () => boolean): Promise<void> {
+    const deadline = systemClock.now() + ASSEMBLY_MS;
+    while (!condition() && systemClock.now() < deadline) await sleep(systemClock, POLL_MS);
+  }
+
   private async assembled(): Promise<MultipathMap> {
+    await this.eventually(() => this.missingPaths.length === 0);
     const { monitor } = this.stack;
-    for (const deadline = systemClock.now() + ASSEMBLY_MS; ; await sleep(systemClock, POLL_MS)) {
-      const [map] = monitor.maps.list();
-      const inUse = map?.paths.filter(({ tableState }) => tableState === 'active').map(({ name }) => name) ?? [];
-      const missing = this.names.filter((name) => !inUse.includes(name));
-      if (map && missing.length === 0) return map;
-      if (systemClock.now() < deadline) continue;
-      const cause = monitor.paths.find(missing[0]!)?.problem ?? this.warnings.at(-1) ?? 'it does not answer';
-      const lack = map
-        ? `the map has ${inUse.length} of the ${this.names.length} paths, without ${missing.join(', ')}`
-        : 'no map is made';
-      throw invalid(`${lack}: ${cause}`);
-    }
+    const { missingPaths, names } = this;
+    const [map] = monitor.maps.list();
+    if (map && missingPaths.length === 0) return map;
+    const cause = monitor.paths.find(missingPaths[0]!)?.problem ?? this.warnings.at(-1) ?? 'it does not answer';
+    throw invalid(
+      `${map ? `of the ${names.length} paths, the map lacks ${missingPaths.join(', ')}` : 'no map is made'}: ${cause}`,
+    );
   }
 
   private async stopStack(): Promise<void> {

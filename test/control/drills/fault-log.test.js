@@ -64,13 +64,14 @@ test('a comparison names a file only for a clear lead', (t) => {
   const lead = (...rates) =>
     leadOf(
       ['a', 'b'],
-      rates.map((value) => ({ measures: { throughput: { value } } })),
+      rates.map((value) => ({ passed: value !== 300, measures: { throughput: { value } } })),
     );
   t.regex(lead(100, 400), /^b has 4.0 times/);
+  t.regex(lead(300, 100), /^a has 3.0 times.*but it does not pass/);
   t.regex(lead(400, 0), /^a alone/);
   for (const rates of [
     [100, 140],
-    [0, 2],
+    [0, 0],
     [null, null],
   ])
     t.regex(lead(...rates), /^Neither/);
