@@ -1,5 +1,5 @@
 // A status told by cause: each portal that is away once, and once all that has fared alike because of it.
-import type { Severity, StatusItem } from './status.js';
+import type { Severity, StatusItem } from './status-item.js';
 
 const MAX_REASONS = 3;
 const KINDS_ABOVE_MAPS: StatusItem['kind'][] = ['volume', 'device'];
