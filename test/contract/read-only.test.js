@@ -1,4 +1,6 @@
 // What a read-only table does when another host writes, and after a restart.
+import test from 'ava';
+import { Pair } from './pair.js';
 import { blockOf, rigTest, textAt } from './rig.js';
 
 const SECTORS = 131_072;
@@ -49,3 +51,39 @@ rigTest('[full] a volume of stack.ini stays as read-only as a command has made i
     }
   }
 });
+
+async function writeAndFlush(rig, text) {
+  const { handle, close } = rig.open();
+  await handle.write(0, Buffer.concat(Array(16).fill(blockOf(text))));
+  await handle.flush();
+  close();
+}
+
+async function readBesideWriter(t, pair, type, hasLeft) {
+  await pair.build(type, 'linear');
+  await writeAndFlush(pair, 'old');
+  await pair.machine.stop();
+  const other = await pair.neighbour();
+  for (const { name, table, type: each } of pair.devices)
+    if (each === 'thin-pool') await other.dm.create(name, `${table} 1 read_only`);
+    else await other.dm.create(name, table, { readOnly: each === type });
+  const reader = other.connect('reader', pair.devices.at(-1).name);
+  await pair.clock.sleep(2000);
+  t.is(await textAt(reader, 0), 'old');
+  await pair.start();
+  await writeAndFlush(pair, 'new');
+  if (hasLeft) await pair.machine.stop();
+  await pair.clock.sleep(600);
+  await t.throwsAsync(textAt(reader, 0), { message: /another writer/ });
+  if (!hasLeft) return;
+  const { name, table } = pair.devices.findLast((device) => device.type !== 'thin');
+  await other.dm.replace(name, table);
+  t.is(await textAt(reader, 0), 'new');
+}
+
+for (const type of ['thin', 'cache', 'writecache', 'era', 'zoned'])
+  for (const hasLeft of [false, true])
+    test.serial(`a read-only ${type} fails reads once a writer has ${hasLeft ? 'been there' : 'come'}`, (t) => {
+      const pair = new Pair();
+      return pair.machine.run(readBesideWriter(t, pair, type, hasLeft));
+    });

@@ -1,6 +1,7 @@
 import { type BlockDevice, isZero, SECTOR, type WriteKind } from '../../block/block-device.js';
 import type { Found, RangeFacts } from '../../block/facts.js';
 import { factsOf, Handle } from '../../block/handle.js';
+import { confirmed } from '../../block/verified-read.js';
 import { coalesced, ignore, Mutex } from '../../runtime/async.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../runtime/environment.js';
 import { isTransient, LeaseHeld, Outage, SecondWriter } from '../../runtime/errors.js';
@@ -21,6 +22,7 @@ import {
 import { LeasedDevice } from './leased-device.js';
 import { awaitVacancy, inUse, keyOf, mayWake, RUNS_OUT_MS } from './newcomer.js';
 import { generationOf, idOf, isSameEpoch, nameOf, newStamp, setGenerationAfter, STAMP_BYTES } from './stamp.js';
+import { WriterWatch } from './writer-watch.js';
 
 const HEARTBEAT_MS = 500;
 /** How long a look at the disk makes a holder sure. A young lease has less: its age, or the shortest term. */
@@ -88,6 +90,7 @@ export class Lease implements Provable {
   private isPaused = false;
   private isFlushed = true;
   private timer: Timer | undefined;
+  private watched: { head: Buffer; watch: WriterWatch } | undefined;
   private readonly turn = new Mutex();
   private readonly start: number;
   private readonly offset: number;
@@ -164,6 +167,18 @@ export class Lease implements Provable {
     if (stamped && (stamped.id || !this.facts.known.id)) await this.facts.note({ id: stamped.id });
   }
 
+  /**
+   * For an owner that only reads, once it has built on what `inspect` found. Until it takes the lease or lets go, the
+   * gate of its line fails every request once that head has changed. Each writer changes the stamp as it begins.
+   */
+  watch(): void {
+    const { found: head, environment } = this;
+    if (!head || this.isTaken || this.watched?.head === head) return;
+    this.unwatch();
+    this.watched = { head, watch: new WriterWatch(() => this.hasChangedFrom(head), environment.clock) };
+    environment.leaseGate?.add(this.watched.watch);
+  }
+
   /** Call each time that `stamp` has become durable. It then holds the next generation. Only the first call waits. */
   async noteCommit(): Promise<void> {
     const { facts, format, stamp, isStamped } = this;
@@ -219,6 +234,7 @@ export class Lease implements Provable {
     const { holder, random, leaseGate } = this.environment;
     if (this.format.stampIn) this.drawStamp();
     this.reportHead();
+    this.unwatch();
     this.state = 'wanted';
     this.loss = this.answerBy = undefined;
     this.epoch = 1 + Math.floor(random() * (2 ** 40 - 1));
@@ -322,6 +338,19 @@ export class Lease implements Provable {
     this.timer?.cancel();
     this.timer = undefined;
     this.environment.leaseGate?.delete(this);
+    this.unwatch();
+  }
+
+  private unwatch(): void {
+    if (this.watched) this.environment.leaseGate?.delete(this.watched.watch);
+    this.watched = undefined;
+  }
+
+  private async hasChangedFrom(before: Buffer): Promise<boolean> {
+    const head = await confirmed(this.read, (bytes) => bytes.equals(before));
+    if (head.equals(before)) return false;
+    if (this.isAnothers(head)) throw this.swapped();
+    return true;
   }
 
   private admit(): Promise<void> | undefined {

@@ -73,7 +73,8 @@ export class EraSession extends Forwarder implements Session, History {
   }
 
   run(): void {
-    if (!this.context.readOnly) this.upkeep.start();
+    if (this.context.readOnly) this.store.watch();
+    else this.upkeep.start();
   }
 
   async pause(): Promise<boolean> {
@@ -130,6 +131,7 @@ export class EraSession extends Forwarder implements Session, History {
     const first = Math.floor(offset / blockBytes);
     const end = Math.min(first + MAX_BLOCKS_DESCRIBED, Math.ceil((offset + length) / blockBytes));
     return this.store.read(async (blocks, superblock) => {
+      if (this.context.readOnly) await this.context.leaseGate?.prove();
       // A read-only table may be longer than its metadata.
       if (end > superblock.blocks || this.hasGap) return [{ length, isChanged: true }];
       const reader = new EraReader(blocks, superblock);

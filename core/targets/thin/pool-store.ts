@@ -114,6 +114,7 @@ export class PoolStore {
       await this.lastCommit.lease.inspect();
       await this.lastCommit.read();
       this.metadata = await this.lastCommit.load();
+      this.lastCommit.lease.watch();
       await this.lastCommit.lease.noteFound();
     });
   }

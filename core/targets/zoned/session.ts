@@ -97,6 +97,7 @@ export class ZonedSession extends Forwarder implements Session {
   run(): void {
     this.isRunning = !this.context.readOnly;
     if (this.isRunning) this.upkeep.start();
+    else this.lease.watch();
   }
 
   async pause(): Promise<boolean> {

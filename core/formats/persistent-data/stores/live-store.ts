@@ -54,6 +54,11 @@ export class LiveStore<Field extends string> {
     return this;
   }
 
+  /** For an owner that only reads. */
+  watch(): void {
+    this.lease.watch();
+  }
+
   /** Becomes the writer, with a first change. */
   async claim(first: (transaction: Transaction<Field>) => Promise<void>): Promise<void> {
     await this.lease.take();

@@ -73,6 +73,7 @@ export class CacheSession extends TieredSession implements Rules {
 
   override run(): void {
     this.isRunning = !this.context.readOnly;
+    if (this.context.readOnly) this.metadata.store.watch();
     super.run();
   }
 

@@ -73,6 +73,11 @@ export class WritecacheSession extends TieredSession implements Rules {
     return this.shared.settings.isCleaner ? 'writethrough' : 'writeback';
   }
 
+  override run(): void {
+    if (this.context.readOnly) this.metadata.lease.watch();
+    super.run();
+  }
+
   private get age(): number {
     return this.context.clock.now() - this.began;
   }
