@@ -70,6 +70,21 @@ rigTest('zeros that a thin device took as a hole stay when its pool gets skip_bl
   t.is(await textAt(rig.connect('second', 'thin'), 4096), 'zeros');
 });
 
+rigTest('so they do if another host gives it that feature', async (t, rig) => {
+  const line = `0 256 thin-pool ${rig.disk()} ${rig.disk(256)} 128 0`;
+  await rig.dm.create('pool', `${line} 1 no_discard_passdown`);
+  await rig.dm.message('pool', 'create_thin 0');
+  await rig.dm.create('thin', '0 256 thin /dev/mapper/pool 0');
+  await rig.connect('first', 'thin').write(0, Buffer.concat(Array(32).fill(blockOf('old'))));
+  await rig.connect('first', 'thin').writeZeroes(0, 32 * 4096, true);
+  await rig.machine.stop();
+  const other = await rig.neighbour();
+  await other.dm.create('pool', `${line} 2 skip_block_zeroing no_discard_passdown`);
+  await other.dm.create('thin', '0 256 thin /dev/mapper/pool 0');
+  await other.connect('second', 'thin').write(0, blockOf('new'));
+  t.is(await textAt(other.connect('second', 'thin'), 4096), 'zeros');
+});
+
 /** A raid5 whose resync is held up by `frozen`, after a power cut. The last of the members is a spare. */
 async function tornRaid5(rig, second) {
   const members = Array.from({ length: 4 }, () => `${rig.disk(64)} ${rig.disk(256)}`);

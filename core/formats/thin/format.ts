@@ -43,7 +43,8 @@ const AT = {
   compatible: 0x160,
   readOnlyCompatible: 0x164,
   incompatible: 0x168,
-  /** Ours. Linux's fields end before it. */
+  /** Ours, from here on. Linux's fields end before them. */
+  hasZeroHoles: 0x1f8,
   deletedIds: 0x1fc,
 } as const;
 
@@ -66,6 +67,8 @@ export interface Superblock {
   compatibleFeatures: number;
   /** A bit for each id, modulo 32, of a device that was made and deleted at the present time and transaction. */
   deletedIds?: number;
+  /** Zeros that a client wrote were stored as blocks that are not mapped. */
+  hasZeroHoles?: boolean;
 }
 
 export function isBlockSize(sectors: number): boolean {
@@ -105,6 +108,7 @@ export async function findSuperblock(blocks: BlockManager, number = 0): Promise<
     blockSectors: block.u32(AT.blockSectors),
     compatibleFeatures: block.u32(AT.compatible),
     deletedIds: block.u32(AT.deletedIds),
+    hasZeroHoles: block.u32(AT.hasZeroHoles) !== 0,
   };
 }
 
@@ -133,6 +137,7 @@ export function encodeSuperblock(superblock: Superblock, number = 0): Block {
   block.setU64(AT.metadataBlocks, superblock.metadataMap.blocks);
   block.setU32(AT.compatible, superblock.compatibleFeatures);
   block.setU32(AT.deletedIds, superblock.deletedIds ?? 0);
+  block.setU32(AT.hasZeroHoles, superblock.hasZeroHoles ? 1 : 0);
   return block;
 }
 

@@ -202,6 +202,11 @@ export class ThinMetadata {
     this.changed = true;
   }
 
+  noteZeroHoles(): void {
+    this.superblock.hasZeroHoles = true;
+    this.changed = true;
+  }
+
   /** Freezes the trees, for tools to read while the pool runs. All else must have been committed. */
   holdSnapshot(): void {
     const { superblock, transactions } = this;

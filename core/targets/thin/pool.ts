@@ -107,6 +107,10 @@ export class Pool implements KeptState {
     return !!this.store.metadata && !this.store.hasChanges;
   }
 
+  get hasZeroHoles(): boolean {
+    return Boolean(this.store.metadata?.superblock.hasZeroHoles || this.settings.facts.known.hasZeroHoles);
+  }
+
   get passesDiscardsDown(): boolean {
     return !this.settings.features.has('no_discard_passdown') && !this.data.device.traits.refusesDiscard;
   }
@@ -208,10 +212,15 @@ export class Pool implements KeptState {
     }
   }
 
-  /** Call before zeros are stored as a hole. New blocks must then be zeroed for good, whatever a later table says. */
+  /**
+   * Call before zeros are stored as a hole. New blocks must then be zeroed for good, whatever a later table says.
+   * The superblock tells other hosts. The fact outlasts a tool that writes the metadata anew.
+   */
   async noteZeroHoles(): Promise<void> {
-    const { facts } = this.settings;
-    if (!facts.known.hasZeroHoles) await facts.note({ hasZeroHoles: true });
+    const { store, settings } = this;
+    if (!settings.facts.known.hasZeroHoles) await settings.facts.note({ hasZeroHoles: true });
+    if (!this.isReadOnly && !store.current.superblock.hasZeroHoles)
+      await store.change((metadata) => metadata.noteZeroHoles());
   }
 
   isReserved(block: number): boolean {

@@ -184,8 +184,7 @@ export class ThinTarget implements Target, Requester {
 
   /** An unmapped block then reads as zeros only until a part of it is written, so no client may count on them. */
   private get skipsZeroing(): boolean {
-    const { features, facts } = this.pool.settings;
-    return features.has('skip_block_zeroing') && !facts.known.hasZeroHoles;
+    return this.pool.settings.features.has('skip_block_zeroing') && !this.pool.hasZeroHoles;
   }
 
   private dataOffset(dataBlock: number, offset: number): number {
