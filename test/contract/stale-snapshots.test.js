@@ -14,7 +14,7 @@ async function outrunSnapshot(rig) {
   await client.write(0, blockOf('later'));
   await client.flush();
   const mendStore = () => dm.replace('store', linear);
-  return { table, mendStore };
+  return { table, linear, mendStore };
 }
 
 rigTest('a snapshot whose store missed its end is invalid when it is made again after a kill', async (t, rig) => {
@@ -40,4 +40,15 @@ rigTest('a store that missed the end of its snapshot is invalid until it is zero
   await rig.dm.remove('new');
   await rig.dm.create('new', table);
   t.is(await textAt(rig.connect('third', 'new'), 0), 'later');
+});
+
+rigTest('a store that missed the end of its snapshot is marked once it is back, for other hosts', async (t, rig) => {
+  const { table, linear, mendStore } = await outrunSnapshot(rig);
+  await mendStore();
+  await rig.clock.sleep(1000);
+  await rig.machine.kill();
+  const other = await rig.neighbour();
+  await other.dm.create('store', linear);
+  await other.dm.create('snapshot', table);
+  t.is((await other.dm.status('snapshot'))[0].parameters, 'Invalid');
 });

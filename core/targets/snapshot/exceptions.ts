@@ -56,6 +56,8 @@ export class Exceptions implements Follower, KeptState {
   /** The origin was flushed when the snapshot began. */
   hasBegun = false;
   private isInvalidForGood = false;
+  /** The store does not say so yet, and other hosts go by the store alone. */
+  private owesMark = false;
   private isClosed = false;
   private readonly upkeep: Upkeep;
   /** One of the chunks whose copy has stalled. */
@@ -70,7 +72,7 @@ export class Exceptions implements Follower, KeptState {
     readonly cow: BlockDevice,
     private readonly context: Pick<TargetContext, 'clock' | 'failStop' | 'isStopping' | 'leaseGate'>,
   ) {
-    this.upkeep = new Upkeep(context, () => this.copyAgain());
+    this.upkeep = new Upkeep(context, () => (this.owesMark ? this.markAgain() : this.copyAgain()));
     this.upkeep.start(Infinity);
   }
 
@@ -187,6 +189,8 @@ export class Exceptions implements Follower, KeptState {
       await this.inTurn(() => this.store.invalidate());
     } catch {
       this.storeIsStale = true;
+      this.owesMark = true;
+      this.upkeep.retry();
       // The fact outlasts the table, so it holds for one that is loaded anew.
       const records = [this.store.lease?.facts.note({ isDirty: true }), this.owner?.save()];
       await allFinished(records.flatMap((record) => record ?? [])).catch((error: unknown) => {
@@ -229,6 +233,13 @@ export class Exceptions implements Follower, KeptState {
       throw (this.stall = reworded(error, `a chunk cannot be copied for the snapshot: ${messageOf(error)}`));
     }
   });
+
+  private async markAgain(): Promise<undefined> {
+    if (this.leaseGate?.loss) return;
+    if (!this.owner?.isRunning) throw new Outage('the snapshot is suspended');
+    await this.inTurn(() => this.store.invalidate());
+    this.owesMark = false;
+  }
 
   /** Only another try can tell that a stall is over. */
   private async copyAgain(): Promise<undefined> {
