@@ -65,6 +65,16 @@ rigTest('a bad sector in a clean block costs nothing, also after a write beside 
   t.is(await textAt(client, 72 * 512), 'old');
 });
 
+rigTest('nor does one that no client has read', async (t, rig) => {
+  const { client, uncache } = await cacheOnDust(rig, 'cache');
+  await rig.until('it is clean', () => targetOf(rig).caching().dirtyBytes === 0);
+  await rig.dm.message('dust0', 'addbadblock 72');
+  await client.write(64 * 512, blockOf('new'));
+  t.is(await textAt(client, 72 * 512), 'old');
+  await uncache();
+  t.deepEqual([await textAt(client, 64 * 512), await textAt(client, 72 * 512)], ['new', 'old']);
+});
+
 /** A second landmark, and a bad sector under the first. */
 async function spoilFirstSector(rig, client) {
   await client.write(2 * BLOCK.length, BLOCK);

@@ -2,6 +2,7 @@ import {
   type BlockDevice,
   type BlockIo,
   type Extent,
+  KiB,
   partOf,
   roundDown,
   roundUp,
@@ -10,8 +11,9 @@ import {
 import { inParts } from '../../../block/parts.js';
 import { RangeLock } from '../../../block/range-lock.js';
 import { allFinished, coalesced, Mutex } from '../../../runtime/async.js';
+import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import { retriedLater } from '../../../runtime/dropped.js';
-import { isDamage } from '../../../runtime/errors.js';
+import { isDamage, isTransient } from '../../../runtime/errors.js';
 import { invariant } from '../../../runtime/invariant.js';
 import type { OriginLag } from './origin-lag.js';
 import { eachRun, type Run, runsOf } from './runs.js';
@@ -20,6 +22,7 @@ import { Tier } from './tier.js';
 
 /** Of a request without data, which may be very long. */
 const BLOCKS_PER_PART = 16_384;
+const PROBE_BYTES = 256 * KiB;
 const Kind = { ORIGIN: 0, FAST: 1, BOTH: 2, NEW: 3 } as const;
 
 export interface Changes {
@@ -73,6 +76,8 @@ export class Tiers implements BlockIo {
   hasClient = false;
   /** For each slot, the round in which it was last filled. A flush of both devices ends a round. */
   private readonly filledIn: Uint32Array;
+  /** By slot, the reads that `probeEnds` has under way. */
+  private readonly probes = new Map<number, Promise<void>>();
   private round = 1;
   private flushedRound = 0;
   /** Counts the writes and discards that have ended. */
@@ -236,7 +241,7 @@ export class Tiers implements BlockIo {
   }
 
   /** A write to another part of a damaged slot would make it dirty, and the origin's good bytes would count no more. */
-  private dropClean({ slot, block, count }: Run): void {
+  private dropClean({ slot, block, count }: Pick<Run, 'slot' | 'block' | 'count'>): void {
     const { slots } = this;
     for (let i = 0; i < count; i++)
       if (slots.blockIn(slot + i) === block + i && !slots.isDirty(slot + i)) this.drop(slot + i);
@@ -249,6 +254,8 @@ export class Tiers implements BlockIo {
       if (held.granted) await held.granted;
       if (this.rules.mode === 'passthrough') await this.invalidate(write);
       else if (!this.lag.isAllowed && this.rules.mode === 'writeback') await this.tryToLag();
+      const probes = this.probeEnds(write);
+      if (probes.length > 0) await allFinished(probes);
       // What a loss has dropped meanwhile is written again.
       for (let lossCount; lossCount !== this.fast.lossCount;) {
         this.noticeLoss();
@@ -258,6 +265,41 @@ export class Tiers implements BlockIo {
     } finally {
       this.changes++;
       this.lock.release(held);
+    }
+  }
+
+  /** Reads each clean slot that the write would make dirty in part, while the origin can still stand in for the rest. */
+  private probeEnds({ offset, length }: Write): Promise<void>[] {
+    const { slots, blockBytes } = this;
+    const probes: Promise<void>[] = [];
+    if (this.rules.mode !== 'writeback' || !this.lag.isAllowed) return probes;
+    for (const edge of [offset, offset + length]) {
+      const block = Math.floor(edge / blockBytes);
+      const slot = edge % blockBytes === 0 ? NONE : slots.find(block);
+      if (slot === NONE || slots.isDirty(slot)) continue;
+      if (!this.probes.has(slot)) this.probes.set(slot, this.probe(slot, block));
+      probes.push(this.probes.get(slot)!);
+    }
+    return probes;
+  }
+
+  private async probe(slot: number, block: number): Promise<void> {
+    const { slots, blockBytes } = this;
+    const piece = takeBuffer(Math.min(PROBE_BYTES, blockBytes));
+    slots.pin(slot, 1);
+    try {
+      for (let at = 0; at < blockBytes; at += piece.length)
+        await this.fast.device.read(
+          this.offsetOf(slot) + at,
+          partOf(piece, 0, Math.min(piece.length, blockBytes - at)),
+        );
+    } catch (error) {
+      // In an outage the write fails by itself.
+      if (!isTransient(error)) this.dropClean({ slot, block, count: 1 });
+    } finally {
+      this.probes.delete(slot);
+      slots.unpin(slot, 1);
+      returnBuffer(piece);
     }
   }
 
