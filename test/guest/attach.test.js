@@ -41,6 +41,7 @@ testWith(GUEST_TOOLS, 'ext4 on ublk rides through a restart, and a kill loses no
     'ext4 on it rides through a kill: yes',
     'the loop device discards: yes',
     'nothing stays open: yes',
+    'sector size: 4096',
   ]);
 });
 

@@ -86,4 +86,8 @@ say 'the loop device discards' '/sbin/fstrim /mnt'
 /bin/umount /mnt
 dmstack detach $disk
 say 'nothing stays open' 'dmstack dmsetup info data | grep "Open count: *0"'
+dmstack dmsetup create large --table "0 2048 crypt aes-xts-plain64 $(printf '%032d%032d' 1 2) 0 /dev/mapper/data 0 1 sector_size:4096"
+disk=$(dmstack attach --loop large)
+echo "sector size: $(cat /sys/block/${disk#/dev/}/queue/logical_block_size)"
+dmstack detach $disk
 stop TERM

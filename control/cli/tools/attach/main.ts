@@ -50,6 +50,8 @@ const ANSWER_MS = 5000;
 /** udev opens a block device for a moment after each change. */
 const CLOSE_MS = 2000;
 const POLL_MS = 20;
+/** The most that every kernel takes. */
+const MAX_SECTOR_BYTES = 4096;
 
 function losetup(...args: string[]): string {
   const { status, stdout, stderr } = spawnSync(requireProgram(['losetup'], 'mount'), args, { encoding: 'utf8' });
@@ -101,7 +103,7 @@ async function detachLoop(folder: Folder, attachment: Attachment, isForced: bool
   });
 }
 
-async function attachLoop(folder: Folder, device: Omit<Attachment, 'node'>): Promise<string> {
+async function attachLoop(folder: Folder, device: Omit<Attachment, 'node'>, sectorSize: number): Promise<string> {
   const { name, readOnly, client } = device;
   try {
     accessSync('/dev/loop-control', constants.W_OK);
@@ -116,7 +118,8 @@ async function attachLoop(folder: Folder, device: Omit<Attachment, 'node'>): Pro
   let node;
   try {
     const file = await mountDevice(folder, name, mountPoint, readOnly, client);
-    node = losetup('--find', '--show', '--partscan', ...(readOnly ? ['--read-only'] : []), '--', file);
+    const geometry = ['--partscan', '--sector-size', String(Math.min(MAX_SECTOR_BYTES, sectorSize))];
+    node = losetup('--find', '--show', ...geometry, ...(readOnly ? ['--read-only'] : []), '--', file);
     await saveAttachment(folder, { ...device, node, mountPoint, fileServer: await serverOfMount(folder, mountPoint) });
     return node;
   } catch (error) {
@@ -168,7 +171,8 @@ export const attach: Command = async (args, dir) => {
   const client = newPeerId();
   const served = triesUblk ? await startUblkServer({ folder, ...label, readOnly, client }).catch(giveWay) : undefined;
   const size = SECTOR * lines.reduce((sum, { length }) => sum + length, 0);
-  const node = served ?? (await attachLoop(folder, { ...label, readOnly, size, client, handover: info?.handover }));
+  const device = { ...label, readOnly, size, client, handover: info?.handover };
+  const node = served ?? (await attachLoop(folder, device, info?.sectorSize ?? SECTOR));
   // The daemon looks for new attachments before it lets a client in.
   await isExportedReadOnly(folder, name).catch(bestEffort);
   print(`${node}\n`);
