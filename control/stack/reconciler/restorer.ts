@@ -2,7 +2,7 @@ import { isInternal, parseUuid } from '../../../core/formats/lvm/index.js';
 import { lastingName, type MappedDevice, type Mapper, type Span, type StandIn } from '../../../core/mapper/index.js';
 import { allFinished } from '../../../core/runtime/async.js';
 import { savedLater } from '../../../core/runtime/dropped.js';
-import { settlesWithin } from '../../../core/runtime/environment.js';
+import { settlesWithin, sleep } from '../../../core/runtime/environment.js';
 import { isTransient, LeaseHeld, NotOurs, OlderCopy, Outdated, StackError } from '../../../core/runtime/errors.js';
 import type { HealthAlert } from '../../../core/target-api/target.js';
 import {
@@ -10,6 +10,7 @@ import {
   describeDevice,
   isBare,
   lowersOf,
+  MAPPED_PREFIX,
   mappedLower,
   openLower,
   type SavedLower,
@@ -25,6 +26,9 @@ import { RetryLoop } from './retry-loop.js';
 
 /** How long an array waits for all its members, before it starts with those that are there. */
 const MEMBER_GRACE_MS = 3000;
+/** Past that, how long it waits after a member has come. Members that wait for their leases all come late, and together. */
+const STRAGGLER_MS = 1000;
+const POLL_MS = 20;
 
 /** It serves nothing until a resume makes its inactive table live. */
 function withoutLiveTable(saved: SavedDevice): SavedDevice {
@@ -46,6 +50,8 @@ export class Restorer {
   /** They fetch the members that arrays started without. */
   private readonly fetchers = new Set<RetryLoop>();
   private readonly restored = new WeakSet<MappedDevice>();
+  /** For each array that waits: how many of its mapped devices are there, and since when. */
+  private readonly arrivals = new WeakMap<SavedDevice, { count: number; at: number }>();
   private readonly lvm: LvmCheck;
   private startedAt = 0;
 
@@ -161,6 +167,8 @@ export class Restorer {
       return this.bringUpAs(slot, saved, withoutLiveTable(saved));
     if (saved.lostBecause) throw new StackError('ENODATA', saved.lostBecause);
     if (isBare(saved)) return this.bringUpBare(slot, saved);
+    if (saved.lines.some(({ type }) => this.mapper.targetTypes.get(type)?.isRedundant))
+      await this.awaitStragglers(slot, saved);
     const isOutgoing = !!parseUuid(saved.uuid) && (await this.askLvm(slot, saved));
     this.tables.requireSnapshotsFirst(saved);
     // An array would take a part that LVM has emptied for a member that has failed.
@@ -180,6 +188,24 @@ export class Restorer {
       // LVM resumes from the bottom up, so what the old table stood on may be gone. It will never serve again.
       await this.bringUpAs(slot, saved, withoutLiveTable(saved));
     }
+  }
+
+  /** A member that is left out for being a moment late could no longer stand in for damage on the others. */
+  private async awaitStragglers(slot: Slot, saved: SavedDevice): Promise<void> {
+    const { mapper, arrivals } = this;
+    const { clock } = mapper.environment;
+    const members = lowersOf(saved).filter(({ source }) => source.startsWith(MAPPED_PREFIX));
+    for (; slot.waiting === saved; await sleep(clock, POLL_MS)) {
+      const count = members.filter((lower) => mappedLower(mapper, lower)).length;
+      if (count > (arrivals.get(saved)?.count ?? 0)) arrivals.set(saved, { count, at: clock.now() });
+      const isAwaited = count < members.length && clock.now() < (arrivals.get(saved)?.at ?? -Infinity) + STRAGGLER_MS;
+      if (!isAwaited || !this.isLate || mapper.contract.isStopping) return;
+    }
+    throw new StackError('ENXIO', 'it was removed');
+  }
+
+  private get isLate(): boolean {
+    return this.mapper.environment.clock.now() - this.startedAt >= MEMBER_GRACE_MS;
   }
 
   private async bringUpBare(slot: Slot, saved: SavedDevice): Promise<void> {
@@ -208,8 +234,8 @@ export class Restorer {
 
   /** Says whether an array starts without a member that fails in some way. */
   private ruleForLacking({ isCopy, isAccepted, lines }: SavedDevice): (error: Error) => boolean {
-    const { environment, targetTypes } = this.mapper;
-    const isLate = environment.clock.now() - this.startedAt >= MEMBER_GRACE_MS;
+    const { targetTypes } = this.mapper;
+    const { isLate } = this;
     if (!isCopy || isAccepted || !lines.some(({ type }) => targetTypes.get(type)?.isRedundant))
       return (error) => isLate || error instanceof NotOurs;
     // The members that are as a restored folder remembers them may be those that failed after the backup.

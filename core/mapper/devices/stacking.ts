@@ -46,5 +46,7 @@ export function nextToClose(devices: MappedDevice[]): MappedDevice[] {
         fedBy && feeders.some((other) => other !== device && targetsOf(other).some(({ feeds }) => feeds === fedBy)),
     );
   const unused = devices.filter((device) => device.openCount === 0);
-  return [unused.filter((device) => !isFed(device)), unused, devices].find(({ length }) => length > 0)!;
+  const lowers = new Set(mappedBelow(devices.flatMap(({ live, inactive }) => [live, inactive])));
+  const tops = devices.filter((device) => !lowers.has(device));
+  return [unused.filter((device) => !isFed(device)), unused, tops].find(({ length }) => length > 0)!;
 }
