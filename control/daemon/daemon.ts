@@ -197,7 +197,7 @@ export class Daemon {
     if (!flushed) this.log.warn('stopped, but not every write could be flushed');
     else if (this.hasBegun) this.log.info('stopped, with every write flushed');
     const { rings } = this.stack.mapper.contract;
-    this.rings.close(!flushed || !rings.isEmpty);
+    this.rings.close(!flushed || !rings.isEmpty || !this.exports.clients.isEmpty);
     this.unlock(flushed, rings.hasLeftovers);
     return flushed;
   }

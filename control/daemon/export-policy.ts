@@ -5,6 +5,7 @@ import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 import type { Peer } from '../../core/runtime/peer.js';
 import { type Monitor, partitionPrefix } from '../multipath/monitor/index.js';
 import type { ExportNames } from './export-names.js';
+import { ReturningClients } from './returning-clients.js';
 
 const STRICTEST_FIRST: Access[] = ['hidden', 'read-only', 'read-write'];
 
@@ -25,6 +26,7 @@ function wholeOf({ uuid, live }: MappedDevice): MappedDevice | undefined {
  * own partitions.
  */
 export class ExportPolicy implements Exports {
+  readonly clients: ReturningClients;
   private stack: Stack | undefined;
   private configuration: Configuration | undefined;
   /** Each request asks, so answers are kept until a device or stack.ini changes. */
@@ -38,6 +40,7 @@ export class ExportPolicy implements Exports {
     /** Brings the attachments up to date. */
     readonly refresh: () => Promise<void>,
   ) {
+    this.clients = new ReturningClients(mapper);
     mapper.subscribe((event) => {
       this.known.clear();
       if (event) formerNames.follow(event);
@@ -60,7 +63,8 @@ export class ExportPolicy implements Exports {
     const opened = this.mapper.open(name, peer);
     if (!opened) return undefined;
     if (this.accessTo(opened.device) === 'hidden') return void opened.close();
-    return this.bind({ ...opened, refusal: this.whyIncomplete(opened.device) }, opened.device);
+    const { device } = opened;
+    return this.clients.admit(this.bind({ ...opened, refusal: this.whyIncomplete(device) }, device), device, peer);
   }
 
   /** Holds a client to the access that the device has at each of its requests. */

@@ -24,6 +24,12 @@ export function peerOf(fd: number | undefined, address: string | undefined): Pee
   return startedAt === undefined ? { id: address ?? 'this host' } : { id: `${pid}@${startedAt}`, startedAt };
 }
 
+/** For the id of a process that `peerOf` has found. */
+export function hasEnded(id: string): boolean {
+  const [pid, startedAt] = id.split('@').map(Number);
+  return startOf(pid!) !== startedAt;
+}
+
 /** A name for this process that it can give a daemon, and hand on to a process that takes its place. */
 export function newPeerId(): string {
   return `${randomBytes(8).toString('hex')}@${startOf('self') ?? 0}`;

@@ -1,6 +1,7 @@
 // What a client that rides through a restart finds afterwards.
 import { readdirSync, readFileSync, renameSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
+import test from 'ava';
 import { A, B, Life, volumeOn } from '../../support/life.js';
 import { nodeTest, Shell } from '../../support/shell.js';
 import { eventually, MiB, run } from '../../support/system.js';
@@ -68,4 +69,28 @@ nodeTest(['fusermount3'], 'a mount rides through a restart, but writes nothing a
   });
   t.is((await held).status, 1);
   t.true(await site.holds('data', 0, B));
+});
+
+test('[full] an NBD client rides through a restart, but writes nothing after another host', async (t) => {
+  const site = new Life(t);
+  const ini = volumeOn(site.image('volume.img', 64 * MiB));
+  await site.configure(ini).start();
+  await (await site.open('data')).write(0, A);
+  await site.restart();
+  await (await site.open('data')).write(0, A);
+  await site.restart(async () => {
+    const other = await new Life(t).configure(ini).start();
+    await other.put('data', 0, B);
+    await other.daemon.kill('SIGTERM');
+  });
+  // The daemon that sees the signs of the other host is not the one that the client comes back to.
+  await site.restart();
+  const returned = await site.open('data');
+  await t.throwsAsync(returned.write(0, A), { code: 'EIO' });
+  await t.throwsAsync(returned.write(0, A), { code: 'EIO' });
+  t.true(await site.holds('data', 0, B));
+  await returned.close();
+  await site.untilWell();
+  await site.put('data', 0, A);
+  t.true(await site.holds('data', 0, A));
 });

@@ -22,6 +22,8 @@ export interface OpenExport {
   readonly description?: string;
   /** What this client may do now, even if the device takes more. */
   readonly access?: () => 'read-write' | 'read-only' | 'hidden';
+  /** Called before each request is carried out. It throws to refuse one. */
+  readonly onRequest?: (isChange: boolean) => void;
   /** Whether the server is about to drop this client, which a successor will serve. */
   readonly isStopping?: () => boolean;
   /** Its requests may still be under way. */

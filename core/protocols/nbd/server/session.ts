@@ -227,6 +227,7 @@ export class Session {
     if ((writes || command === Command.TRIM) && (this.device.readOnly || access === 'read-only')) {
       throw new StackError('EPERM', 'the device is read-only');
     }
+    this.agreement.opened.onRequest?.(writes || command === Command.TRIM);
     if (offset + length > this.device.size) {
       // It has been closed under its client. ENOSPC would make QEMU pause, and wait for room.
       if (this.device.size === 0) throw new StackError('EIO', 'the device has no table');
