@@ -3,6 +3,7 @@ import { ignore } from '../../core/runtime/async.js';
 import { bestEffort, savedLater } from '../../core/runtime/dropped.js';
 import type { Environment, Timer } from '../../core/runtime/environment.js';
 import { at, messageOf, Outage, reworded } from '../../core/runtime/errors.js';
+import { invariant } from '../../core/runtime/invariant.js';
 import type { StateFiles } from '../system/site/files.js';
 
 export const FORMAT = 1;
@@ -30,6 +31,7 @@ export class RecordFolder<Record extends object> {
   /** The last piece of work on each file that has any under way. */
   private readonly turns = new Map<string, Promise<void>>();
   private readonly stale = new Set<string>();
+  private readonly writing = new Set<string>();
   private retry: Timer | undefined;
   private isClosed = false;
 
@@ -155,8 +157,14 @@ export class RecordFolder<Record extends object> {
     const text = record && JSON.stringify({ format: FORMAT, ...record });
     if (text === this.texts.get(key)) return;
     if (this.isClosed) throw new Outage('the daemon has stopped');
+    invariant(!this.writing.has(key), 'a record was to be written twice at once');
     this.texts.set(key, UNKNOWN);
-    await (text ? this.files.write(this.fileOf(key), text) : this.files.remove(this.fileOf(key)));
+    this.writing.add(key);
+    try {
+      await (text ? this.files.write(this.fileOf(key), text) : this.files.remove(this.fileOf(key)));
+    } finally {
+      this.writing.delete(key);
+    }
     this.unreadable.delete(key);
     if (text) this.texts.set(key, text);
     else this.texts.delete(key);

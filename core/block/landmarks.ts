@@ -2,6 +2,7 @@ import { ignore } from '../runtime/async.js';
 import { reportedElsewhere, savedLater } from '../runtime/dropped.js';
 import type { Clock } from '../runtime/environment.js';
 import { TryAgain } from '../runtime/errors.js';
+import { invariant } from '../runtime/invariant.js';
 import {
   type BlockDevice,
   type BlockIo,
@@ -92,6 +93,7 @@ export class Landmarks {
   private flushes: number;
   private leasedAt = -Infinity;
   private wantsMore = true;
+  private isRecording = false;
 
   constructor(
     found: readonly Landmark[],
@@ -112,12 +114,18 @@ export class Landmarks {
 
   /** One call at a time. For the state folder `write` never rejects, since its failure must not hold I/O up. */
   async record(write: (landmarks: readonly Landmark[]) => Promise<void>): Promise<void> {
+    invariant(!this.isRecording, 'two records of the same landmarks were to be written at once');
     const { lastResort } = this;
     const marks = lastResort ? this.likelyToLast(lastResort) : [...this.present];
     this.recording = marks;
     this.lastResort = undefined;
     if (lastResort) this.persistence.saveSoon();
-    await write(marks);
+    this.isRecording = true;
+    try {
+      await write(marks);
+    } finally {
+      this.isRecording = false;
+    }
     this.recorded = marks;
     this.recording = [];
     this.wantsMore = true;

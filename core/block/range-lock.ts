@@ -1,4 +1,5 @@
 import { type Deferred, deferred } from '../runtime/async.js';
+import { invariant } from '../runtime/invariant.js';
 
 export interface HeldRange {
   readonly start: number;
@@ -23,8 +24,11 @@ export class RangeLock {
   }
 
   release(range: HeldRange): void {
-    const last = this.held.pop()!;
-    if (last !== range) this.held[this.held.indexOf(range)] = last;
+    const { held } = this;
+    const index = held[held.length - 1] === range ? held.length - 1 : held.indexOf(range);
+    invariant(index >= 0, 'a range was released twice');
+    const last = held.pop()!;
+    if (last !== range) held[index] = last;
     range.released?.resolve();
   }
 

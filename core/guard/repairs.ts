@@ -2,6 +2,7 @@ import type { PathDevice } from '../block/block-device.js';
 import { clip, type Patch } from '../block/overlay.js';
 import { inBatches } from '../runtime/async.js';
 import { codeOf, isDiskRefusal } from '../runtime/errors.js';
+import { invariant } from '../runtime/invariant.js';
 import { compare } from './debts.js';
 import type { GuardedDisk } from './guarded-disk.js';
 import { MAX_RECORD_BYTES, State } from './ring/index.js';
@@ -124,6 +125,10 @@ export class Repairs {
 
   private async rewrite(route: Route, debt: Debt): Promise<void> {
     const { owed, unseen } = this.guard.debts;
+    invariant(
+      !debt.isOrphan || unseen.within(debt).length > 0,
+      'a write was to be sent again for a client that has gone',
+    );
     const isCleared = (): boolean => unseen.within(debt).length === 0 && owed.within(debt).length > 0;
     const part = debt.data ? clip(debt, { start: debt.start, end: debt.start + MAX_RECORD_BYTES }) : debt;
     const kind = this.guard.leases.has(part.start) ? 'lease' : undefined;

@@ -4,6 +4,7 @@ import { RetryBudget } from '../block/retry-budget.js';
 import { allFinished, coalesced } from '../runtime/async.js';
 import type { Timer } from '../runtime/environment.js';
 import { codeOf, isDiskRefusal, LostWrites, TryAgain } from '../runtime/errors.js';
+import { invariant } from '../runtime/invariant.js';
 import { GAP_MS } from './contact.js';
 import type { GuardedDisk } from './guarded-disk.js';
 import { Repairs } from './repairs.js';
@@ -213,6 +214,8 @@ export class Settler {
         devices.map(async (device) => taken.push(await this.flushPath(route, device, covered, retryBudget))),
       );
       if (taken.includes(false) || debts.changes !== changes || !debts.owed.isEmpty) continue;
+      for (const { settled } of this.dirty.values())
+        invariant(settled >= covered, 'a flush has left out a path with older writes');
       repairs.trustsReads = true;
       this.noteFlushed(covered);
       this.mustFlush &&= covered < guard.sequence;

@@ -1,6 +1,7 @@
 import { type Entry, MappedDevice, type Mapper } from '../../../core/mapper/index.js';
 import { closedAnyway } from '../../../core/runtime/dropped.js';
 import { codeOf, invalid, messageOf } from '../../../core/runtime/errors.js';
+import { invariant } from '../../../core/runtime/invariant.js';
 import { GuardedDisk } from '../../../core/transports/index.js';
 import type { Monitor } from '../../multipath/monitor/index.js';
 import { NotYet } from '../../state/index.js';
@@ -89,6 +90,7 @@ export class Reservation {
       if (takeover) takeover.failure = messageOf(error);
       if (!takeover || !isRunning) throw error;
     });
+    invariant(isRunning || this.hold?.state !== 'waiting', 'a volume was to be opened without its reservation');
   }
 
   /** Call once the volume has closed. It never rejects. */
@@ -110,6 +112,8 @@ export class Reservation {
 
   private async attempt(entry: Entry, isRunning: boolean, takeover: Takeover | undefined): Promise<void> {
     if (this.storage && this.storage.entry !== entry && !isRunning) await this.end();
+    // A poll has found that since this attempt began. The next one ends the hold, so that nothing is sent again.
+    if (this.isLost) throw new NotYet('its storage is no longer ours');
     if (this.hold?.state === 'held' || (isRunning && !takeover && entry.device.readOnly)) return;
     const fence = await fenceOf(this.site.monitor, entry);
     if ('cause' in fence) {
@@ -148,6 +152,7 @@ export class Reservation {
     if (isAnothers && hasOurName) fence.leave();
     const vacancy = holder && (isOurs ? record?.vacancy : fence.vacancyAfter?.(holder));
     await records.set(fence.disk, { names: isOurs ? [name, holder.name] : [name], vacancy });
+    invariant(!isAnothers || takeover, 'storage was to be taken from its holder without a command');
     await fence.take(holder).catch(async (error: Error) => {
       if (!['EPERM', 'EBUSY'].includes(codeOf(error))) throw error;
       if (!isOurs) await records.set(fence.disk, undefined);

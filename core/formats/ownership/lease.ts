@@ -232,6 +232,7 @@ export class Lease implements Provable {
   /** As `take`, for one who may never write. The device is left alone until it does. */
   want(): void {
     const { holder, random, leaseGate } = this.environment;
+    invariant(!this.isTaken, 'a lease that is held or lost was to be drawn anew', this.environment);
     if (this.format.stampIn) this.drawStamp();
     this.reportHead();
     this.unwatch();
@@ -391,6 +392,7 @@ export class Lease implements Provable {
     const { clock, holder } = environment;
     this.requireTaken();
     if (this.state === 'held') return;
+    invariant(this.turn.isLocked, 'a claim did not wait for its turn', environment);
     if (!this.found) await this.inspect();
     const before = recordIn(this.found!, format.place);
     await settlesWithin(clock, HEARTBEAT_MS, holder.note(this.epoch, 0));
@@ -533,6 +535,7 @@ export class Lease implements Provable {
 
   private async erase(): Promise<void> {
     const { clock, holder } = this.environment;
+    invariant(!this.loss, 'a lease that is lost was to be erased', this.environment);
     const asked = clock.now();
     const head = await this.read();
     const { place } = this.format;

@@ -4,6 +4,7 @@ import { inParts } from '../../block/parts.js';
 import { RegionSet } from '../../block/region-set.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { Damage, unlessDamaged } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import { bitmapBlocksPerZone, BLOCK, findSets, MAP_ENTRY_BYTES, type Sets, type Sizes } from './superblock.js';
 
 export const UNMAPPED = 0xffffffff;
@@ -157,6 +158,7 @@ export class ZonedMetadata {
     const { disk, sets, changes } = this;
     const parts = [...this.changed].map(([offset, { bytes }]) => [offset, bytes()] as const);
     const update = async (set: number): Promise<void> => {
+      invariant(set !== this.whole, 'the only whole set of metadata was to be written', disk.device);
       await inParts(
         0,
         parts.length,

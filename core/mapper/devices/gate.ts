@@ -3,6 +3,7 @@ import type { IoKind } from '../../block/forwarder.js';
 import { type HeldRange, RangeLock } from '../../block/range-lock.js';
 import { Signal } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { Refusal } from './claims.js';
 
 /** Past this, new requests wait at the gate, where a client that gives up leaves nothing behind. */
@@ -83,6 +84,7 @@ export class Gate {
   }
 
   adopt(request: Request): void {
+    invariant(!request.isOrphan, 'a request lost its client twice');
     request.isOrphan = true;
     this.orphanBytes += costOf(request);
     if (changes(request)) request.turn ??= this.order.acquire(request.offset, request.offset + request.length);
@@ -93,6 +95,7 @@ export class Gate {
   leave(request: Request): void {
     if (request.turn) this.order.release(request.turn);
     if (!request.isOrphan) return;
+    invariant(request.turn || !changes(request), 'newer requests did not wait for an orphan');
     request.onEnd?.();
     this.orphanBytes -= costOf(request);
     this.changed.notify();

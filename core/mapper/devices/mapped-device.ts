@@ -213,6 +213,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
 
   /** Makes the inactive table live, if there is one, and lets requests go on. */
   resume(noflush: boolean, persistence: Recorder, isRestored = false): Promise<void> {
+    invariant(isRestored || this.control.isLocked, 'a resume did not wait for its turn', this);
     return this.failStop.run(() => this.goLive(noflush, persistence, isRestored));
   }
 
@@ -251,6 +252,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
    */
   async destroy(comesBack: boolean): Promise<void> {
     const { contract, losses } = this;
+    invariant(comesBack || this.openCount === 0, 'a device that is open was to be removed', this);
     this.stopWaiting();
     try {
       if (!this.suspended) await this.quiesce(false);
@@ -330,6 +332,8 @@ export class MappedDevice extends Stacked implements BlockDevice {
       await this.prepare(next, persistence);
       this.failStop.requireRunning();
       invariant(this.suspended, 'a running table was to be replaced', this);
+      // At the end, flushes get through.
+      invariant(this.inFlight === 0 || !this.mayWait, 'a request is inside a suspended table', this);
       const change = { live: next, inactive: undefined, staysSuspended: false };
       this.ring.beforeReplace(next);
       await persistence.record(this, change, () => {
@@ -337,6 +341,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
         Object.assign(this, change);
         this.io = this.ring.ioFor(next);
       });
+      invariant(this.live === next, 'a table was recorded, and did not go live', this);
     } catch (error) {
       this.claimFor(undefined);
       if (wasRunning) {

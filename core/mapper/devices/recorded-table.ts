@@ -4,7 +4,7 @@ import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from '../../guard/
 import { allFinished, coalesced } from '../../runtime/async.js';
 import { retriedLater } from '../../runtime/dropped.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
-import type { FailStop } from '../../runtime/invariant.js';
+import { type FailStop, invariant } from '../../runtime/invariant.js';
 import type { Target } from '../../target-api/target.js';
 import { keepsState } from '../tables/footprint.js';
 import type { Table } from '../tables/table.js';
@@ -122,6 +122,7 @@ export class RecordedTable implements BlockIo {
       this.ring.release(entry);
       this.bytes -= bytes;
     }
+    invariant(this.isEmpty === (this.bytes === 0), 'a ring has lost count of its writes', this.host);
   }
 
   stop(): void {

@@ -1,7 +1,7 @@
 import type { Facts, Found, RangeFacts } from '../../block/facts.js';
 import { EVERYTHING, type Range } from '../../block/overlay.js';
 import { NotOurs, OlderCopy, Outdated } from '../../runtime/errors.js';
-import type { FailStop } from '../../runtime/invariant.js';
+import { type FailStop, invariant } from '../../runtime/invariant.js';
 import { withoutSecrets } from '../../transports/index.js';
 import type { Entry } from '../tables/device-registry.js';
 import type { Stacked } from '../tables/stacked.js';
@@ -137,7 +137,8 @@ class HeldRange implements RangeFacts, Holder {
   note(change: Facts): Promise<void> {
     const { store, failStop } = this.line;
     if (failStop.error) return Promise.reject(failStop.error);
-    const record = this.record!;
+    const { record } = this;
+    invariant(record, 'a fact was to be noted about a range that its line does not hold', this.line);
     if (change.id === undefined) return store.change([record], (facts) => ({ ...facts, ...change }));
     const isNew = change.id !== record.facts.id;
     const partner = this.line.ranges.find(

@@ -4,6 +4,7 @@ import { coalesced, deferred, ignore } from '../../runtime/async.js';
 import { keepBuffer, returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { settlesWithin, type Timer } from '../../runtime/environment.js';
 import { codeOf, DoubtfulWrite, ERRNO, messageOf, StackError } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { Connection, ConnectOptions, Departure, Identity, EndpointRules } from '../initiator/connection.js';
 import type { ExclusiveLock } from '../initiator/fencing.js';
 import { cephError, type Image, type ImageName, strings, TEXT_BYTES, textOf } from './image.js';
@@ -155,7 +156,10 @@ export class RbdConnection implements Connection {
     const { clock, timeoutMs } = this.options;
     const { calls, handle } = this.image;
     this.end('closed');
-    this.closed ??= this.silent.promise.then(() => calls.rbdClose(handle));
+    this.closed ??= this.silent.promise.then(() => {
+      invariant(this.pending.size === 0, 'an image was to be closed under a call');
+      return calls.rbdClose(handle);
+    });
     await settlesWithin(clock, timeoutMs(), this.closed);
   }
 
@@ -198,6 +202,8 @@ export class RbdConnection implements Connection {
 
   private async request(request: number, offset: number, length: number, bytes: Buffer): Promise<number> {
     const changes = request !== Request.READ && request !== Request.READ_APART && request !== Request.FLUSH;
+    const mayTakeLock = changes || this.holdsLock || this.hasWritten;
+    invariant(mayTakeLock || request === Request.READ_APART, 'a reader was to take the lock of an image');
     // librbd would take the lock by itself as soon as the new holder had let it go.
     if (changes && this.rules.writesNeedLock && !this.holdsLock)
       throw new StackError('EPERM', 'this daemon no longer holds the lock of the image');

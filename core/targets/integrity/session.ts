@@ -17,6 +17,7 @@ import type { Lease } from '../../formats/ownership/lease.js';
 import { coalesced, ignore, Mutex } from '../../runtime/async.js';
 import type { Timer } from '../../runtime/environment.js';
 import { codeOf, StackError } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { Session } from '../../target-api/session-target.js';
 import { stalled } from '../../target-api/stalled.js';
 import type { TargetContext, HealthAlert } from '../../target-api/target.js';
@@ -254,9 +255,14 @@ export class IntegritySession implements Session {
     if (!this.isWritable) throw new StackError('EIO', 'the mode R only reads');
     this.recalculation.pace.hasClient = true;
     this.hasWritesSinceStamp = true;
-    if (!this.intent) return work().finally(() => this.arm());
+    const { intent } = this;
+    if (!intent) return work().finally(() => this.arm());
     if (this.blocks.needsFlush) await this.flush();
-    await this.intent.during(offset, offset + length, work).finally(() => this.arm());
+    const marked = (): Promise<void> => {
+      invariant(intent.marked.covers(offset, offset + length), 'a block was to be written with no mark', this.context);
+      return work();
+    };
+    await intent.during(offset, offset + length, marked).finally(() => this.arm());
   }
 
   /** Commits the journal or clears the bitmap in a while. */

@@ -7,6 +7,7 @@ import { type Change, Flag, type Geometry } from '../../formats/integrity/index.
 import { allFinished, coalesced } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { Damage, isTransient, Outage } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { IntegrityLine, Plan } from './table-line.js';
 import { TagPages } from './tag-pages.js';
 import { type TaggedWrite, UnflushedWrites } from './unflushed-writes.js';
@@ -132,6 +133,7 @@ export class TaggedBlocks {
   /** Call with the range held. */
   private async change(offset: number, length: number, tags: Buffer, put: () => Promise<void>): Promise<void> {
     const { unflushed } = this;
+    invariant(!this.lock.isEmpty, 'a block and its tag were to change while they were not held', this.data);
     const tagsAt = this.geometry.tagOffset(offset);
     if (!unflushed) return this.tags.change(tagsAt, tags, put);
     let write: TaggedWrite | undefined;

@@ -1,6 +1,7 @@
 import type { PathLoad, Selector, SelectorHost, SelectorType } from '../../../selectors/index.js';
 import type { PathDevice } from '../../block/block-device.js';
 import { maskText } from '../../target-api/cpu-mask.js';
+import { invariant } from '../../runtime/invariant.js';
 
 export interface Path extends PathLoad {
   /** Its name, file or URI. */
@@ -57,6 +58,7 @@ export class Group {
     const { live } = this;
     if (this.repeatsLeft-- > 0) return live.at(-1)!;
     const path = this.selector(live, bytes);
+    invariant(path.active, 'a selector chose a path that has failed');
     for (let index = live.indexOf(path); index < live.length - 1; index++) live[index] = live[index + 1]!;
     live[live.length - 1] = path;
     this.repeatsLeft = path.repeatCount - 1;

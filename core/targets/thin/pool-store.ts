@@ -326,6 +326,7 @@ export class PoolStore {
     const { current, data } = this;
     if (!current.changed) return false;
     invariant(!this.isUnsound, 'half a change was to be committed', this.environment);
+    invariant(this.failure === undefined, 'a pool that takes no more changes was to commit one', this.environment);
     invariant(this.lastCommit.isSettled, 'a commit began while the last was in doubt', this.environment);
     try {
       if (current.dataMap.hasFreed) await data.drain();

@@ -279,6 +279,11 @@ export class Pool implements KeptState {
     for (let hasCommitted = false; ; hasCommitted = true) {
       const block = await this.store.search(async (metadata) => {
         const free = await metadata.dataMap.findFree((other) => this.isTaken(metadata, other));
+        invariant(
+          free === undefined || !this.reserved.has(free),
+          'a data block was to get two owners',
+          this.environment,
+        );
         if (free !== undefined) this.reserved.add(free);
         else if (metadata.dataMap.hasFreed) metadata.changed = true;
         else if (hasCommitted || !metadata.changed) throw this.outOfSpace();

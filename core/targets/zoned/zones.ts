@@ -65,6 +65,11 @@ export class Zones {
     const zone = this.free[kind].pop();
     if (zone === undefined) return undefined;
     invariant(!this.ends.has(zone), 'a zone that takes writes was to be reused', this.disk.device);
+    invariant(
+      !this.released.includes(zone),
+      'a zone was to be reused before the commit that frees it',
+      this.disk.device,
+    );
     invariant(this.metadata.holdsData(zone), 'a zone of metadata was to hold data', this.disk.device);
     try {
       if (kind === 'sequential') await this.disk.reset(zone);

@@ -4,6 +4,7 @@ import { retireBuffer } from '../../runtime/buffer-pool.js';
 import { closedAnyway } from '../../runtime/dropped.js';
 import { awake, type Clock, systemClock } from '../../runtime/environment.js';
 import { DoubtfulWrite, StackError } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import { native } from '../../runtime/native.js';
 import { factsFrom, failure, type FileFacts, nameOf } from './facts.js';
 
@@ -84,6 +85,7 @@ export class Descriptor {
     return new Promise((resolve, reject) => {
       if (this.refusal !== undefined) return reject(new StackError('ENOTCONN', `${this.path}: ${this.refusal}`));
       const call = { kind, slow: kind === 'flush' || kind === 'range', sentAt: 0, buffers, start, resolve, reject };
+      invariant(this.running.size <= MAX_THREADS, 'a file has taken the threads of others');
       if (this.running.size < MAX_THREADS) this.begin(call);
       else this.waiting.push(call);
     });
@@ -127,6 +129,7 @@ export class Descriptor {
   async close(): Promise<void> {
     this.refusal ??= 'closed';
     const closing = this.idle().then(() => {
+      invariant(this.running.size === 0, 'a file was to be closed under a system call');
       const { promise, resolve, reject } = deferred<number>();
       const start = (fd: number): Promise<number> => native.onOwnThread.close(fd);
       this.begin({ kind: 'read', slow: false, sentAt: 0, buffers: NO_BUFFERS, start, resolve, reject });

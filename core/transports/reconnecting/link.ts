@@ -13,6 +13,7 @@ import { ignore, Signal } from '../../runtime/async.js';
 import { closedAnyway, retriedLater } from '../../runtime/dropped.js';
 import type { Environment } from '../../runtime/environment.js';
 import { messageOf, TryAgain, StackError } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import { Absence } from './absence.js';
 import { Backoff } from './backoff.js';
 
@@ -129,6 +130,7 @@ export class Link {
       await user.vet(connection);
       if (lostBecause !== undefined) throw new StackError('ENOTCONN', `${endpoint.label}: ${lostBecause}`);
       this.requireNotClosed();
+      invariant(!this.connection, 'a connection was to be replaced, and nobody told of its loss');
     } catch (error) {
       await connection?.close();
       this.problem = messageOf(error);

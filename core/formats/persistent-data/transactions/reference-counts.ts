@@ -1,4 +1,5 @@
 import { Damage, StackError } from '../../../runtime/errors.js';
+import { invariant } from '../../../runtime/invariant.js';
 import { BITMAP_ENTRIES, bitmapsFor, MANY } from './bitmap.js';
 
 class MetadataFull extends StackError {
@@ -66,7 +67,9 @@ export class ReferenceCounts {
 
   allocate(): number {
     if (this.available === 0) throw new MetadataFull();
-    while (this.counts[this.searchFrom] !== 0 || !this.isFresh(this.searchFrom)) this.searchFrom++;
+    while (this.searchFrom < this.size && (this.counts[this.searchFrom] !== 0 || !this.isFresh(this.searchFrom)))
+      this.searchFrom++;
+    invariant(this.searchFrom < this.size, 'a block that the last commit needs was counted as available');
     this.set(this.searchFrom, 1);
     return this.searchFrom;
   }

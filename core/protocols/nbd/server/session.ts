@@ -7,6 +7,7 @@ import { Realigned } from '../../../block/realigned.js';
 import { deferred } from '../../../runtime/async.js';
 import { takeBuffer } from '../../../runtime/buffer-pool.js';
 import { invalid, LostWrites, messageOf, StackError } from '../../../runtime/errors.js';
+import { invariant } from '../../../runtime/invariant.js';
 import { readU64, writeU64 } from '../../wire/big-endian.js';
 import type { FramedSocket } from '../../wire/framed-socket.js';
 import { Chunk, Command, CommandFlag, u16, u32 } from '../codec/protocol.js';
@@ -171,6 +172,7 @@ export class Session {
     const { command, offset, length } = request;
     const finish = (): void => this.finish(request);
     try {
+      invariant(this.requestsInFlight <= MAX_REQUESTS_IN_FLIGHT, 'a client that has too much in flight was read');
       this.validate(request);
       if (command === Command.BLOCK_STATUS) return this.wire.send(await this.statusReply(request), finish);
       if (command === Command.READ && length > 0) {

@@ -1,6 +1,7 @@
 import type { RangeFacts } from '../../../block/facts.js';
 import { coalesced, Mutex } from '../../../runtime/async.js';
 import { savedLater } from '../../../runtime/dropped.js';
+import { invariant } from '../../../runtime/invariant.js';
 import type { OriginFacts } from '../../../target-api/origin-facts.js';
 
 /**
@@ -44,6 +45,7 @@ export class OriginLag {
       this.isAllowed = false;
       await settle();
       if (!hasAll()) return;
+      invariant(!this.isAllowed, 'the end of a lag was to be recorded while it is allowed');
       await this.commit(false);
       await this.facts.note({ isStale: false });
       this.isRecorded = false;

@@ -186,7 +186,13 @@ export class RedundantArray implements Session {
     if (this.context.readOnly) return;
     if (this.isExposed && !this.state.intent.marked.isEmpty) return this.checkpoint(true);
     await this.memberSet.flush();
-    if (this.savedChanges !== this.state.changes) await this.save();
+    const { changes } = this.state;
+    if (this.savedChanges !== changes) await this.save();
+    invariant(
+      this.savedChanges >= changes,
+      'a flush was to succeed before it was recorded who is behind',
+      this.context,
+    );
   }
 
   async extents(offset: number, length: number): Promise<Extent[]> {

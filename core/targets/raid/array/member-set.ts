@@ -32,6 +32,7 @@ export class MemberSet {
 
   /** Call with the range held. A write for a member that is left out is dropped, unless it may make room there. */
   async write(memberWrites: readonly MemberWrite[], doing: Doing = 'write'): Promise<void> {
+    invariant(!this.state.lock.isEmpty, 'members were to be written while their range was not held', this.context);
     let failures: [MemberWrite, Error][] | undefined;
     const sent: Promise<unknown>[] = [];
     for (const memberWrite of memberWrites)
