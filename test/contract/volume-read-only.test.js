@@ -53,3 +53,24 @@ rigTest('[full] one reload makes a read-only volume writable and larger', async 
   await client.write(SECTORS * 512, blockOf('new'));
   t.is(await textAt(client, SECTORS * 512), 'new');
 });
+
+rigTest(
+  '[full] a volume that its storage has made read-only is not remembered as made so by a command',
+  async (t, rig) => {
+    await follow(rig, section('data', rig.disk(SECTORS)));
+    await rig.machine.kill();
+    await rig.machine.losePower();
+    for (const gateway of rig.gateways) gateway.readOnly = true;
+    await rig.machine.start();
+    // The storage turns writable while the volume waits for its lease.
+    await rig.clock.sleep(1000);
+    for (const gateway of rig.gateways) gateway.readOnly = false;
+    await rig.restartGateways();
+    await rig.until('it is open', () => rig.mapper.named('data'));
+    await rig.clock.sleep(100);
+    await rig.machine.kill();
+    await rig.start();
+    await rig.clock.sleep(5000);
+    t.false(rig.mapper.named('data').readOnly);
+  },
+);

@@ -38,6 +38,8 @@ interface Running extends Sizes {
   maxPhysicalBlocks: number;
   /** The settings that were last applied. */
   applied: string;
+  /** Its storage was read-only then, so that is no command's doing, whatever the storage is by now. */
+  wasProtected: boolean;
 }
 
 function everythingUnder(device: BlockDevice): BlockDevice[] {
@@ -236,7 +238,7 @@ export class ManagedVolume {
     if (device.staysSuspended) throw new NotYet('waiting for it to be resumed');
     await mapper.load(device, { lines: volumeTable(spec, entry, sizes), readOnly, folder });
     await mapper.resume(device, false);
-    Object.assign(running, sizes, { applied: wanted });
+    Object.assign(running, sizes, { applied: wanted, wasProtected: readOnly });
     await this.remember(spec, running);
   }
 
@@ -283,6 +285,7 @@ export class ManagedVolume {
           storageName: spec.device,
           maxPhysicalBlocks,
           applied: summary(spec, sizes, readOnly),
+          wasProtected: readOnly,
         };
         this.life.move({ arrived: running });
       });
@@ -295,13 +298,13 @@ export class ManagedVolume {
     return running;
   }
 
-  private async remember(spec: VolumeSpec, { device, storage, storageName }: Running): Promise<void> {
+  private async remember(spec: VolumeSpec, { device, storage, storageName, wasProtected }: Running): Promise<void> {
     const { uuid, identity, staysSuspended } = device;
     if (identity === undefined || this.spec.device !== storageName) return;
     const record = { device: spec.device, source: storage.source(), identity, uuid };
     const set = device.live?.targets[0]?.settings?.();
     const switches = set === undefined ? undefined : { set, over: settingsIn(spec) };
-    const readOnly = (device.readOnly && !storage.device.readOnly) || undefined;
+    const readOnly = (device.readOnly && !wasProtected && !storage.device.readOnly) || undefined;
     await this.site.records.learn(spec.name, { ...record, switches, readOnly, suspended: staysSuspended || undefined });
   }
 }
