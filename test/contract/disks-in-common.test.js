@@ -193,3 +193,52 @@ rigTest('[full] accept of a map that is newer than a restored folder does not ha
   await rig.clock.sleep(3000);
   t.is(await textAt(rig.mapper.named('top'), BLOCK), 'new 1');
 });
+
+for (const hasWwid of [true, false]) {
+  const outcome = hasWwid ? 'comes back' : 'waits for an accept, as a swapped one would';
+  rigTest(
+    `a disk ${hasWwid ? 'with' : 'without'} a WWID that was overwritten through another URI ${outcome}`,
+    async (t, rig) => {
+      const { machine } = rig;
+      machine.addStorage('disk', 512 * BLOCK, ['a', 'b'], hasWwid).disk.isBlank = true;
+      for (const name of ['a', 'b']) await rig.dm.create(name, `0 1024 linear ${uri(name)} 0`);
+      for (const name of ['a', 'b']) {
+        await fill(rig, name, `through ${name}`);
+        await rig.clock.sleep(6000);
+      }
+      await machine.kill();
+      await rig.start();
+      t.is(unwell(rig).length, hasWwid ? 0 : 1);
+      if (!hasWwid) await machine.life.stack.accept('a');
+      await rig.until('it is back', () => rig.mapper.named('a'));
+      t.is(await textAt(rig.mapper.named('a'), BLOCK), 'through b 1');
+    },
+  );
+}
+
+for (const isBlank of [true, false])
+  rigTest(
+    `a new path of a blank map with no other is ${isBlank ? 'taken' : 'refused if it shows data'}`,
+    async (t, rig) => {
+      const { machine } = rig;
+      const { disk } = machine.addStorage('disk', 512 * BLOCK, ['sda', 'sdb']);
+      disk.isBlank = true;
+      const addPath = async (name) => {
+        machine.ini += `[path.${name}]\nuri = ${uri(name)}\nwwid = lun0\n`;
+        const { applied } = await machine.life.stack.reconfigure(false);
+        await applied;
+        await rig.clock.sleep(8000);
+      };
+      await addPath('sda');
+      await machine.gateways.sda.kill();
+      if (!isBlank) disk.bytes.set(blockOf('theirs'));
+      await addPath('sdb');
+      t.is(
+        unwell(rig).some((line) => line.startsWith('sdb')),
+        !isBlank,
+      );
+      if (!isBlank) await machine.life.stack.accept('sdb');
+      await rig.until('the path is in use', () => !unwell(rig).some((line) => line.startsWith('sdb')));
+      t.is(await textAt(rig.mapper.named('lun0'), 0), isBlank ? 'zeros' : 'theirs');
+    },
+  );

@@ -96,7 +96,8 @@ async function acceptPaths(site: Site, paths: Path[]): Promise<void> {
   for (const path of paths) {
     const map = monitor.maps.of(path);
     if (map && !path.isRefused) continue;
-    const isFirst = path.wwid !== undefined && !map?.activeCount;
+    // A new path that is refused is in no map, though its WWID may be served.
+    const isFirst = path.wwid !== undefined && !monitor.maps.withUuid(`mpath-${path.wwid}`)?.activeCount;
     const maps = isFirst ? [mapOf(path)] : [];
     // An array would rebuild what may be its newest member. Such tables become outdated instead.
     const mayBeNewer = !map && !(path.refusal instanceof OlderCopy) && maps.some((name) => isUnderCopy(site, name));

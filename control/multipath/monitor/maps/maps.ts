@@ -252,9 +252,12 @@ export class Maps {
 
   /** Whatever disk the path leads to is taken for its WWID, unless another path serves that. */
   async accept(path: Path): Promise<void> {
-    if (path.wwid !== undefined && !this.byWwid.get(path.wwid)?.device) await this.memory.forget(diskOfMap(path.wwid));
-    if (this.of(path)?.activeCount) return;
-    path.gate.landmarks?.clear();
+    const map = path.wwid === undefined ? undefined : this.byWwid.get(path.wwid);
+    if (path.wwid !== undefined && !map?.device) await this.memory.forget(diskOfMap(path.wwid));
+    if (map?.activeCount) return;
+    // A new path is in no map yet.
+    (path.gate.landmarks ?? (map?.device ? map.disk?.landmarks : undefined))?.clear();
+    map?.provenUris.add(path.spec.uri);
     if (path.isRefused) path.move({ why: 'unusable', problem: path.problem! });
   }
 
