@@ -42,8 +42,11 @@ for (const [mode, options] of Object.entries({
     t.is(statSync(ringFolderOf(site)).mode & 0o777, 0o700);
     await site.daemon.kill('SIGKILL');
     await site.start(options);
-    await (await site.open('data')).flush();
+    const device = await site.open('data');
+    await device.flush();
+    await device.close();
     t.true(await site.holds('data', 0, A.subarray(0, 8192)));
+    await eventually(async () => (await site.client.info('data')).openCount === 0);
     await site.daemon.kill('SIGTERM');
     t.is(ringFolderOf(site), undefined);
   });

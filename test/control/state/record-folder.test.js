@@ -12,3 +12,25 @@ test('a folder of records keeps nothing for names that are gone', async (t) => {
 });
 
 test('a file system that cannot flush a folder is no failure', (t) => t.notThrowsAsync(syncFolder('/proc')));
+
+test('a file that cannot be understood is left as it is', async (t) => {
+  const texts = new Map([
+    ['/state/cut.json', '{"format":1,"na'],
+    ['/state/newer.json', '{"format":2}'],
+    ['/state/sound.json', '{"format":1}'],
+  ]);
+  const before = new Map(texts);
+  const files = {
+    sync: async () => {},
+    list: async () => [...texts.keys()].map((file) => file.split('/').at(-1)),
+    read: async (file) => texts.get(file),
+    write: async (file, text) => void texts.set(file, text),
+    remove: async (file) => void texts.delete(file),
+  };
+  const folder = new RecordFolder('/state', files, createWorld(1).environment, () => undefined);
+  t.deepEqual([...(await folder.load(() => true)).keys()], ['sound']);
+  for (const key of ['cut', 'newer']) await folder.save(key);
+  await folder.close();
+  t.deepEqual(texts, before);
+  t.deepEqual([...folder.unreadable.keys()], ['cut', 'newer']);
+});

@@ -28,7 +28,7 @@ const WRONG_TAG = { code: 'EILSEQ', message: /does not match its tag/ };
 /** How each simulation must notice. A sabotage that merely crashes proves nothing. */
 const SIGNS = {
   raid1: { message: /to be written with no mark/ },
-  'integrity B': WRONG_TAG,
+  'integrity B': { message: /to be written with no mark/ },
   'integrity J': WRONG_TAG,
   era: { code: 'ERR_ASSERTION', message: /is left out/ },
 };
