@@ -6,6 +6,7 @@ import { parseSize } from './text/sizes.js';
 export const DEFAULT_REPLAY_BYTES = 64 * 2 ** 20;
 const MAX_SECTIONS = 16_384;
 const MAX_DIAGNOSTICS = 1000;
+const MAX_PORTALS = 64;
 const BLOCK = 4096;
 
 export interface PathSpec {
@@ -21,6 +22,17 @@ export interface PathSpec {
   revision?: string;
   serial?: string;
   node_name?: string;
+  /** Set if an array has shown it, and stack.ini has no section for it. */
+  array?: string;
+}
+
+export interface ArraySpec {
+  name: string;
+  /** Of the portals. */
+  place: Place;
+  portals: string[];
+  /** Seconds. */
+  timeout?: number;
 }
 
 export interface VolumeSpec {
@@ -60,6 +72,7 @@ export type Access = 'read-write' | 'read-only' | 'hidden';
 
 export interface Stack {
   paths: PathSpec[];
+  arrays: ArraySpec[];
   volumes: VolumeSpec[];
   keys: KeySpec[];
   replayBytes: number;
@@ -105,20 +118,30 @@ const access = keyword(/^(read-write|read-only|hidden)$/, 'read-write, read-only
 const listen: Field = { expects: 'PORT or HOST:PORT', read: parseTcpAddress };
 const label = matching(/^\P{Cc}{1,255}$/u, 'text of up to 255 characters');
 const location = matching(/^\P{Cc}{1,4096}$/u, 'a URI or a name');
+const timeout: Field = {
+  expects: 'seconds, from 0.05 to 3600',
+  read: (text) => (/^[\d.]+$/.test(text) && +text >= 0.05 && +text <= 3600 ? +text : undefined),
+};
+const portals: Field = {
+  expects: `up to ${MAX_PORTALS} addresses, with spaces between them`,
+  read(text) {
+    const words = text.split(/,?\s+/).filter(Boolean);
+    const areValid = words.every((word) => location.read(word));
+    return words.length > 0 && words.length <= MAX_PORTALS && areValid ? words : undefined;
+  },
+};
 const FIELDS: Record<string, Record<string, Field>> = {
   path: {
     uri: location,
     wwid: matching(/^[!-.0-~]{1,120}$/, 'up to 120 ASCII characters, without spaces or "/"'),
-    timeout: {
-      expects: 'seconds, from 0.05 to 3600',
-      read: (text) => (/^[\d.]+$/.test(text) && +text >= 0.05 && +text <= 3600 ? +text : undefined),
-    },
+    timeout,
     vendor: label,
     product: label,
     revision: label,
     serial: label,
     node_name: label,
   },
+  array: { portals, timeout },
   volume: {
     device: location,
     size: size(BLOCK, 2 ** 52, 'a size from 4K to 4P, such as 100G'),
@@ -147,15 +170,16 @@ const FIELDS: Record<string, Record<string, Field>> = {
 /** The kinds that have names, each with the keys of which it needs exactly one. */
 const REQUIRED: Record<string, string[] | undefined> = {
   path: ['uri'],
+  array: ['portals'],
   volume: ['device'],
   key: ['file', 'command'],
   export: ['access'],
 };
-const SECTION_FORMS = '[path.NAME], [volume.NAME], [key.NAME], [export.NAME], [multipath], [nbd] or [metrics]';
+const SECTION_FORMS = '[array.NAME], [path.NAME], [volume.NAME], [key.NAME], [export.NAME], [multipath], [nbd] or [metrics]';
 
 const PUBLIC_KEYS = Object.values(FIELDS)
   .flatMap(Object.keys)
-  .filter((key) => key !== 'command');
+  .filter((key) => key !== 'command' && key !== 'portals');
 
 /** A diagnostic repeats its line only up to where a secret could begin: in a URI, a command, or an unknown setting. */
 function shownPartOf(line: string): string {
@@ -311,6 +335,7 @@ export function parseStack(file: string, bytes: Uint8Array): { stack: Stack; dia
       .map(({ name, values, places }) => ({ ...values, name, place: places.get(REQUIRED[wanted]![0]!) }) as Spec);
   const stack: Stack = {
     paths: named('path'),
+    arrays: named('array'),
     volumes: named('volume'),
     keys: named('key'),
     replayBytes: (reader.sections.get('multipath.')?.values.replay as number | undefined) ?? DEFAULT_REPLAY_BYTES,

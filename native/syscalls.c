@@ -5,6 +5,7 @@
 #include <poll.h>
 #include <string.h>
 #include <sys/socket.h>
+#include <unistd.h>
 
 static int64_t call_set_send_buffer(const struct argument *args) {
   int bytes = args[1].number;
@@ -32,6 +33,15 @@ static int64_t call_socket_pair(const struct argument *args) {
   return socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, (int *)args[0].bytes);
 }
 
+/** A TCP socket for IPv4 or IPv6 that is bound to a network interface. */
+static int64_t call_socket_on(const struct argument *args) {
+  int fd = socket(args[0].number == 6 ? AF_INET6 : AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+  if (fd < 0 || !setsockopt(fd, SOL_SOCKET, SO_BINDTODEVICE, args[1].bytes, args[1].count)) return fd;
+  int cause = errno;
+  close(fd);
+  return errno = cause, -1;
+}
+
 /** Waits for a byte that carries a descriptor, as fusermount sends it. */
 static int64_t call_receive_descriptor(const struct argument *args) {
   char byte;
@@ -52,6 +62,7 @@ const struct binding SYSTEM_CALLS[] = {
     {"peerPid", "n", call_peer_pid},
     {"pageOffset", "b", call_page_offset},
     {"socketPair", "b", call_socket_pair},
+    {"socketOn", "nb", call_socket_on},
     {"receiveDescriptor", "n", call_receive_descriptor},
     {0},
 };

@@ -34,7 +34,7 @@ export const FLOORS = {
   'control/system': ['text', 'host', 'site'],
   'control/multipath': ['monitor', 'multipathd'],
   'control/access': ['nodes', 'attach mounts'],
-  'control/stack': ['fencing', 'reconciler'],
+  'control/stack': ['arrays fencing', 'reconciler'],
   'control/cli': ['terminal', 'metadata', 'tools'],
   'control/ioctl': ['codec', 'client server'],
   'control/multipath/monitor': ['paths', 'maps'],

@@ -54,6 +54,7 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
   ],
   conf: ['Check, explain and edit a multipath.conf or stack.ini', () => import('./tools/conf/main.js')],
   discover: ['List the disks of an iSCSI or NVMe/TCP array', () => import('./tools/discover/main.js')],
+  rescan: ['Ask the arrays for new disks, and give those their maps', () => import('./tools/rescan/main.js')],
   fault: ['Make a live path misbehave', () => import('./tools/multipath/fault.js')],
   failover: ['Rehearse failures under a multipath.conf', () => import('./tools/failover/main.js')],
   top: ['Watch devices, paths and savings', () => import('./tools/top/main.js')],
@@ -67,7 +68,7 @@ const GROUPS = {
   'Running a stack': ['up', 'daemon', 'stop', 'setup', 'gateway'],
   'Watching and mending it': ['status', 'top', 'monitor', 'doctor', 'accept', 'takeover'],
   'Making and using devices': ['dmsetup', 'exec', 'attach', 'detach', 'mount', 'umount'],
-  'Paths and arrays': ['discover', 'conf', 'multipath', 'multipathd', 'mpathpersist', 'fault', 'failover'],
+  'Paths and arrays': ['discover', 'rescan', 'conf', 'multipath', 'multipathd', 'mpathpersist', 'fault', 'failover'],
   'Tools for what lies on disks': ['vdo', 'thin', 'cache', 'era', 'zoned', 'log-writes'],
 };
 

@@ -171,7 +171,7 @@ export class DrillRig {
     const stack = {
       paths,
       volumes: this.volumes,
-      keys: [],
+      arrays: [], keys: [],
       replayBytes: DEFAULT_REPLAY_BYTES,
       nbd: {},
       metrics: {},

@@ -7,6 +7,7 @@ export { DiskMemory, keyOf } from './disk-memory.js';
 export type { FollowedDisk } from './followed-disk.js';
 export { withSeals } from './seals.js';
 export { FactFile } from './fact-file.js';
+export { type FoundPath, FoundPaths, type FoundRecord } from './found-paths.js';
 export { Life, type Stage } from './life.js';
 export { survey } from './recognition.js';
 export { RecordFolder } from './record-folder.js';

@@ -14,6 +14,7 @@ export interface NativeCalls<Result> {
   hasHungUp(fd: number): Result;
   peerPid(fd: number): Result;
   socketPair(ends: Int32Array): Result;
+  socketOn(family: number, name: Buffer): Result;
   receiveDescriptor(socket: number): Result;
   canHash(): Result;
   fingerprint(blocks: readonly Buffer[], fingerprints: Float64Array): Result;

@@ -32,6 +32,7 @@ export const portableCalls = {
   readCached: unsupported,
   readResident: unsupported,
   socketPair: unsupported,
+  socketOn: unsupported,
   receiveDescriptor: unsupported,
   fingerprint: unsupported,
   pack: unsupported,

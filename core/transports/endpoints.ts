@@ -4,6 +4,7 @@ import { ISCSI_PARAMETERS, iscsiEndpoint, parseIscsiUri } from '../protocols/isc
 import { clientTls, DEFAULT_PORT, nbdEndpoint } from '../protocols/nbd/index.js';
 import { NVME_PARAMETERS, nvmeEndpoint, parseNvmeUri, refuseNvmeSecurity } from '../protocols/nvme/index.js';
 import { parseRbdUri, RBD_PARAMETERS, rbdEndpoint } from '../protocols/rbd/index.js';
+import { BINDING_PARAMETERS, parseBinding } from '../protocols/wire/binding.js';
 import { at, invalid } from '../runtime/errors.js';
 import { OpenFiles } from './file/open-files.js';
 import { isUri, parseUri, URI_FORMS, withoutSecrets } from './uri.js';
@@ -18,28 +19,25 @@ function requireKnownParameters(label: string, query: ReadonlyMap<string, string
     );
 }
 
-export function iscsiLoginFor(uri: string, folder: string): ReturnType<typeof parseIscsiUri> {
-  const { url, path, query } = parseUri(uri);
-  requireKnownParameters(withoutSecrets(uri), query, ISCSI_PARAMETERS);
+function placed<T>(uri: string, read: () => T): T {
   try {
-    return parseIscsiUri(url, path, query, folder);
+    return read();
   } catch (error) {
     throw at(withoutSecrets(uri), error);
   }
 }
 
+export function iscsiLoginFor(uri: string, folder: string): ReturnType<typeof parseIscsiUri> {
+  const { url, path, query } = parseUri(uri);
+  requireKnownParameters(withoutSecrets(uri), query, ISCSI_PARAMETERS);
+  return placed(uri, () => parseIscsiUri(url, path, query, folder));
+}
+
 export function nvmeLoginFor(uri: string): ReturnType<typeof parseNvmeUri> {
   const { url, path, query } = parseUri(uri);
-  const placed = <T>(read: () => T): T => {
-    try {
-      return read();
-    } catch (error) {
-      throw at(withoutSecrets(uri), error);
-    }
-  };
-  placed(() => refuseNvmeSecurity(url, query));
+  placed(uri, () => refuseNvmeSecurity(url, query));
   requireKnownParameters(withoutSecrets(uri), query, NVME_PARAMETERS);
-  return placed(() => parseNvmeUri(url, path, query));
+  return placed(uri, () => parseNvmeUri(url, path, query));
 }
 
 /** Understands a URI or a file name. Relative names start at `folder`. */
@@ -74,17 +72,13 @@ export function endpointFor(text: string, folder: string, files = new OpenFiles(
     }
     case 'rbd:':
       allowOnly(...RBD_PARAMETERS);
-      try {
-        return rbdEndpoint(label, parseRbdUri(url, path, query, folder));
-      } catch (error) {
-        throw at(label, error);
-      }
+      return placed(text, () => rbdEndpoint(label, parseRbdUri(url, path, query, folder)));
     case 'nbd:':
     case 'nbds:':
-      allowOnly(...tlsParameters);
+      allowOnly(...tlsParameters, ...BINDING_PARAMETERS);
       return nbdEndpoint(
         label,
-        { host: host || 'localhost', port: Number(url.port || DEFAULT_PORT) },
+        { host: host || 'localhost', port: Number(url.port || DEFAULT_PORT), ...placed(text, () => parseBinding(query)) },
         path.slice(1),
         tls,
       );

@@ -3,9 +3,10 @@
 // - A connection to a disk that is smaller or has another identity is never used.
 // - A lost connection is reported to whoever watches the device. Only the write guard writes to one.
 // - A file that hangs holds up only its own requests.
-export { endpointFor, iscsiLoginFor, MAX_SOCKET_PATH_BYTES, nvmeLoginFor } from './endpoints.js';
+export { endpointFor, MAX_SOCKET_PATH_BYTES } from './endpoints.js';
+export { nameOfPortal, nameOfRoute, type Portal, portalFor, type Route, routesTo, splitDiskUri, uriOfDisk } from './portals.js';
 export { absoluteUri, isUri, requireWholeUris, withoutSecrets, withoutSecretsOf } from './uri.js';
-export { portalOf } from './portal.js';
+export { portalOf } from './server-name.js';
 export { FileDevice } from './file/file-device.js';
 export { OpenFiles } from './file/open-files.js';
 export { GuardedDisk } from './reconnecting/guarded-disk.js';

@@ -32,12 +32,11 @@ function keepWriting(device) {
   };
 }
 
-testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its ports and gains a LUN', async (t) => {
+testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its ports and gains and loses a LUN', async (t) => {
   const site = new Life(t);
-  const { uris, ports, tell } = await startLio(t);
+  const { ports, tell } = await startLio(t);
   const settings = ['user_friendly_names yes', 'polling_interval 1', 'failback immediate', 'no_path_retry fail'];
-  const sections = uris.map((uri, i) => `[path.sd${'ab'[i]}]\nuri = ${uri}\ntimeout = 20\n`).join('');
-  await site.configure(sections, defaults(...settings)).start();
+  await site.configure(`[array.lio]\nportals = 127.0.0.1:${ports[0]}\ntimeout = 20\n`, defaults(...settings)).start();
   const paths = () => site.client.multipathd('show paths raw format "%t %p"');
   const shows = (text) =>
     eventually(async () => (await paths()) === text).catch(async () => {
@@ -51,7 +50,7 @@ testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its port
   async function unplugWhileIdle() {
     await load.stop();
     await tell('unplug 1');
-    await eventually(async () => (await site.pathStates()).sda === 'failed');
+    await eventually(async () => (await site.pathStates()).sdxa === 'failed');
     load = keepWriting(device);
   }
 
@@ -80,6 +79,10 @@ testWith(GUEST_TOOLS, 'no request fails while LIO loses a port, changes its port
       'for n in 1 2; do mkdir $target/tpgt_$n/lun/lun_300; ln -s $more $target/tpgt_$n/lun/lun_300/more; done',
     );
     t.regex(await site.output('discover', `127.0.0.1:${ports[0]}`), /array\/300\n/);
+    await eventually(async () => (await site.names()).includes('mpathb'));
+    await site.put('mpathb', 0, randomBytes(CHUNK));
+    await tell('for n in 1 2; do rm $target/tpgt_$n/lun/lun_300/more; rmdir $target/tpgt_$n/lun/lun_300; done');
+    await eventually(async () => !(await site.names()).includes('mpathb'));
   }
   await disturb();
   const written = await load.stop();

@@ -26,7 +26,7 @@ function keepVerifying(uri) {
   };
 }
 
-testWith([...GUEST_TOOLS, 'fio'], 'fio sees no error through every ANA state, a lost port and a resize', async (t) => {
+testWith([...GUEST_TOOLS, 'fio'], 'fio sees no error through every ANA state, a lost port, a resize and a namespace that comes and goes', async (t) => {
   const site = new Life(t);
   const { ports, tell } = await startNvmet(t);
   const found = await site.output('discover', ...ports.map((port) => `nvme+tcp://127.0.0.1:${port}`));
@@ -34,9 +34,11 @@ testWith([...GUEST_TOOLS, 'fio'], 'fio sees no error through every ANA state, a 
     found,
     /^(; NVME Linux, 256M, WWID uuid\.6d6f1c3e-5a0b-4c57-9d11-000000000001\n.*\nuri = .*array\/1\n\n){2}$/,
   );
-  const sections = found
-    .replace(/uri = .*/, '$&?header_digest=crc32c&data_digest=crc32c')
-    .replace(/uri = .*/g, '$&\ntimeout = 20');
+  const portals = `nvme+tcp://127.0.0.1:${ports[0]}?header_digest=crc32c&data_digest=crc32c nvme+tcp://127.0.0.1:${ports[1]}`;
+  const sections = `[array.nvmet]
+portals = ${portals}
+timeout = 20
+`;
   const settings = ['user_friendly_names yes', 'polling_interval 1', 'no_path_retry fail', 'auto_resize grow_only'];
   await site.configure(sections, defaults(...settings)).start();
   const paths = () => site.client.multipathd('show paths raw format "%t %p"');
@@ -65,6 +67,11 @@ testWith([...GUEST_TOOLS, 'fio'], 'fio sees no error through every ANA state, a 
     await shows(pattern);
   }
   await eventually(async () => (await site.client.table('mpatha'))[0].length === (512 * MiB) / 512);
+  await tell('truncate -s 8M /tmp/more; losetup /dev/loop1 /tmp/more; more=$namespace/../2; mkdir $more');
+  await tell('printf /dev/loop1 > $more/device_path; echo 1 > $more/enable');
+  await eventually(async () => (await site.names()).includes('mpathb'));
+  await tell('echo 0 > $more/enable');
+  await eventually(async () => !(await site.names()).includes('mpathb'));
   const results = await load.stop();
   t.deepEqual(results.filter(Boolean), []);
 

@@ -1,4 +1,3 @@
-import { join } from 'node:path';
 import type { Configuration } from '../../../conf/settings/configuration.js';
 import type { PathSpec } from '../../../conf/stack-ini.js';
 import type { BlockDevice } from '../../../core/block/block-device.js';
@@ -29,6 +28,14 @@ export interface InventoryOptions {
   files: StateFiles;
   /** A map keeps the paths that stack.ini has dropped for as long as this holds, so that removal goes from the top down. */
   isStillNeeded: (map: BlockDevice) => boolean;
+  arrays: {
+    /** The paths that they have shown. */
+    paths(): PathSpec[];
+    /** While this holds, a path that stack.ini has dropped waits for those that may take its place. */
+    isSearching(): boolean;
+    /** The WWIDs of disks that are waited for without a path. Undefined while an array has yet to name its disks. */
+    awaited(): string[] | undefined;
+  };
 }
 
 /** What the inventory needs of the monitor. */
@@ -52,13 +59,14 @@ async function whileProgressing(clock: Clock, work: Promise<unknown>[]): Promise
   for (let before = Infinity; left > 0 && left < before; await settlesWithin(clock, MAX_WAIT_MS, all)) before = left;
 }
 
-/** Opens and retires paths until they are those that stack.ini lists. */
+/** Opens and retires paths until they are those that stack.ini lists and its arrays show. */
 export class PathInventory {
   private readonly paths: PathSet;
   private readonly maps: Maps;
   private readonly environment: Environment;
   private numbers: PathNumbers | undefined;
-  /** What stack.ini lists, by name. */
+  private listed: readonly PathSpec[] = [];
+  /** Those and the arrays' paths, by name. */
   private wanted = new Map<string, { spec: PathSpec; number: string }>();
   private readonly retiring = new Set<Path>();
   /** First checks that nobody waits for any more. */
@@ -86,11 +94,12 @@ export class PathInventory {
       placeNameFile('wwids', configuration, stateFolder, files, log).then((place) => Wwids.load(files, place)),
       placeNameFile('prkeys', configuration, stateFolder, files, log).then((place) => Prkeys.load(files, place)),
     ]);
-    this.numbers ??= await PathNumbers.load(files, join(stateFolder, 'path-numbers'));
-    const numbers = this.numbers.assign(specs.map(({ name }) => name));
+    this.numbers ??= await PathNumbers.load(files, stateFolder);
+    for (const { name } of specs) this.numbers.numberOf(name);
     await this.numbers.saveIfChanged().catch((error: unknown) => this.environment.log.warn(messageOf(error)));
     return () => {
-      this.wanted = new Map(specs.map((spec) => [spec.name, { spec, number: numbers.get(spec.name)! }]));
+      this.listed = specs;
+      this.want();
       this.maps.policy = { configuration, bindings, wwids, prkeys, volumeDevices, order: this.paths.listed };
       this.monitor.startTicking();
     };
@@ -100,9 +109,19 @@ export class PathInventory {
   async apply(reloadAll: boolean): Promise<void> {
     // New paths join before old ones leave, so that a map is never left without one.
     await this.adopt(reloadAll);
-    await this.sweep();
-    const wwids = this.paths.listed.map(({ wwid }) => wwid);
-    if (wwids.every((wwid) => wwid !== undefined)) await this.maps.forgetAllBut(wwids);
+    await this.finish();
+  }
+
+  /** As `apply`, after the arrays' paths have changed. It undoes no command on the other paths. */
+  async refresh(): Promise<void> {
+    this.want();
+    await this.adopt(false, []);
+    await this.finish();
+  }
+
+  /** For a disk that has no path yet. */
+  keepsFormerWwid(former: string, standard: string): boolean {
+    return keepsFormerWwid(undefined, this.maps.policy, this.options.disks, former, standard);
   }
 
   /** Resolves once every path has had its first check. */
@@ -130,6 +149,7 @@ export class PathInventory {
     };
     const { clock } = this.environment;
     await whileProgressing(clock, [renew()]);
+    if (this.options.arrays.isSearching()) return;
     const dropped = this.paths.listed.filter(
       (path) => mayGo(path) && !this.wanted.has(path.name) && !this.isHeld(path),
     );
@@ -154,6 +174,18 @@ export class PathInventory {
       void this.monitor.schedule(map, () => this.maps.realise(map));
     const freed = this.unopened().filter(({ name }) => !this.paths.withNumber(this.wanted.get(name)!.number));
     if (freed.length > 0 && this.retiring.size === 0) void this.adopt(false, []);
+  }
+
+  private want(): void {
+    const specs = [...this.listed, ...this.options.arrays.paths()];
+    this.wanted = new Map(specs.map((spec) => [spec.name, { spec, number: this.numbers!.numberOf(spec.name) }]));
+  }
+
+  private async finish(): Promise<void> {
+    await this.sweep();
+    const wwids = this.paths.listed.map(({ wwid }) => wwid);
+    const awaited = this.options.arrays.awaited();
+    if (awaited && wwids.every((wwid) => wwid !== undefined)) await this.maps.forgetAllBut([...wwids, ...awaited]);
   }
 
   private needsBlacklistedPaths(map: MultipathMap): boolean {
@@ -189,7 +221,8 @@ export class PathInventory {
     const wasListed = new Set(paths.listed);
     const current = [...this.wanted.values()].flatMap(({ spec, number }) => this.pathFor(spec, number, outdated) ?? []);
     maps.policy.order = paths.listed = [...current, ...outdated];
-    paths.assignAddresses();
+    for (const path of current) path.hcil = this.numbers!.addressOf(path);
+    this.numbers!.saveIfChanged().catch(retriedLater);
     const affected = current.filter((path) => !only || only.includes(path.name) || !wasListed.has(path));
     for (const path of affected) {
       Object.assign(path, { removal: undefined, disabled: false });
@@ -219,7 +252,8 @@ export class PathInventory {
       clock,
       affected.filter((path) => path.blacklisted && !path.isSpared).map((path) => this.monitor.evict(path)),
     );
-    const inOrder = new Set([...paths.listed.flatMap((path) => maps.of(path) ?? []), ...maps.all()]);
+    const others = maps.all().filter((map) => !only || map.name === undefined || map.awaitsSuccessor);
+    const inOrder = new Set([...(only ? affected : paths.listed).flatMap((path) => maps.of(path) ?? []), ...others]);
     const realise = (map: MultipathMap): Promise<void> =>
       this.monitor.schedule(map, async () => {
         map.queueingDisabled &&= map.paths.length === 0;
@@ -276,7 +310,7 @@ export class PathInventory {
     if (!path)
       return void this.environment.log.warn(`${spec.name}: a table still uses its old uri; remove that device`);
     path.link.keepsFormerWwid = (former, standard) =>
-      keepsFormerWwid(path, this.maps.policy, this.options.disks, former, standard);
+      keepsFormerWwid(path.spec.wwid, this.maps.policy, this.options.disks, former, standard);
     this.monitor.watch(path);
     return path;
   }

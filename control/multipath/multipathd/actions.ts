@@ -7,6 +7,7 @@ import { codeOf, invalid, messageOf, OlderCopy, StackError } from '../../../core
 import type { DeviceMapper } from '../../ioctl/client/client.js';
 import type { Monitor, MultipathMap, Path } from '../monitor/index.js';
 import type { Status } from '../../system/text/status.js';
+import type { ToolReply } from './protocol.js';
 
 /** The daemon, as its commands see it. */
 export interface Host {
@@ -18,6 +19,8 @@ export interface Host {
   /** Rejects if a file is refused; otherwise resolves with the work of applying them, which is under way. */
   reconfigure(reloadAll: boolean): Promise<{ applied: Promise<void> }>;
   status(): Status;
+  /** Asks every array for its disks, and resolves once the new ones have their maps. */
+  rescan(): Promise<ToolReply>;
   /** Takes the disks under the object of that name as they are now. */
   accept(name: string): Promise<void>;
   /** Fences the holder of a volume, and resolves once it is served here. */

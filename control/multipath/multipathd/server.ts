@@ -39,6 +39,7 @@ const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> 
   takeover: (host, [name = '', flag]) =>
     host.takeover(name, flag === '--holder-is-off').then(() => ({ stdout: '', stderr: '', exitCode: 0 })),
   fault: runFault,
+  rescan: (host) => host.rescan(),
   activity: async (host) => ({ stdout: JSON.stringify(await readActivity(host)), stderr: '', exitCode: 0 }),
   status: async (host) => ({ stdout: JSON.stringify(host.status()), stderr: '', exitCode: 0 }),
   process: async () => ({

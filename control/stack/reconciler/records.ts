@@ -7,6 +7,7 @@ import type { StateFiles } from '../../system/site/files.js';
 import {
   type DiskMemory,
   FactFile,
+  FoundPaths,
   type RecordFolder,
   type SavedLower,
   SavedTables,
@@ -22,6 +23,7 @@ export class Records implements Persistence {
   readonly tables: SavedTables;
   readonly volumes: VolumeRecords;
   readonly facts: FactFile;
+  readonly foundPaths: FoundPaths;
   readonly systemIds: SystemIds;
   readonly loops: Loops;
   readonly reservations: ReservationRecords;
@@ -37,6 +39,7 @@ export class Records implements Persistence {
     this.tables = new SavedTables(stateFolder, files, mapper);
     this.volumes = new VolumeRecords(stateFolder, files, mapper.environment);
     this.facts = new FactFile(stateFolder, files, mapper.environment, mapper.contract.facts);
+    this.foundPaths = new FoundPaths(stateFolder, files, mapper.environment);
     this.systemIds = new SystemIds(stateFolder, files, mapper.environment);
     this.reservations = new ReservationRecords(stateFolder, files, mapper.environment);
     this.loops = new Loops(stateFolder, files, mapper, disks, {
@@ -49,16 +52,15 @@ export class Records implements Persistence {
   }
 
   get folders(): Pick<RecordFolder<object>, 'problem' | 'unreadable' | 'fileOf' | 'saveStale' | 'close'>[] {
-    return [this.tables, this.volumes, this.disks, this.facts, this.loops, this.reservations, this.systemIds].map(
-      ({ folder }) => folder,
-    );
+    const { tables, volumes, disks, facts, loops, reservations, systemIds, foundPaths } = this;
+    return [tables, volumes, disks, facts, loops, reservations, systemIds, foundPaths].map(({ folder }) => folder);
   }
 
   /** What was to go with its last user waits `reconnectMs` for the clients of the last daemon. */
   async load(reconnectMs: number): Promise<void> {
     await Promise.all([
       this.tables.load(reconnectMs),
-      ...[this.volumes, this.disks, this.facts, this.reservations].map((some) => some.load()),
+      ...[this.volumes, this.disks, this.facts, this.reservations, this.foundPaths].map((some) => some.load()),
     ]);
     await this.systemIds.load();
     await this.loops.load(reconnectMs, (source) => this.tables.stoodOn(source));
@@ -114,6 +116,11 @@ export class Records implements Persistence {
         if (gone !== undefined && !slot.waiting && !mapper.named(gone)) mapper.contract.forgetWritesOf(gone);
       this.site.kick();
     }
+  }
+
+  /** Those of the maps that tables wait for, or for whose partitions they do. */
+  awaitedWwids(): string[] {
+    return this.tables.awaitedLowers().flatMap(({ uuid = '' }) => /^(?:part\d+-)?mpath-(.+)/s.exec(uuid)?.[1] ?? []);
   }
 
   isRefused({ source }: SavedLower): boolean {

@@ -6,17 +6,20 @@ import { savedLater } from '../../../core/runtime/dropped.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../../core/runtime/environment.js';
 import { messageOf, StackError } from '../../../core/runtime/errors.js';
 import { TARGET_TYPES } from '../../../core/targets/index.js';
+import { type Portal, portalFor } from '../../../core/transports/index.js';
 import { DeviceMapper } from '../../ioctl/client/client.js';
 import { dispatch } from '../../ioctl/server/dispatch.js';
 import { Monitor } from '../../multipath/monitor/index.js';
-import type { Host } from '../../multipath/multipathd/actions.js';
+import { type Host, pathsMeant } from '../../multipath/multipathd/actions.js';
+import type { ToolReply } from '../../multipath/multipathd/protocol.js';
 import { isFault, readSetup, requireNoNewFault, type Setup } from '../../system/site/config-files.js';
 import { hostFiles, type StateFiles } from '../../system/site/files.js';
 import type { Folder } from '../../system/site/folder.js';
 import { readKey } from '../../system/site/keys.js';
 import { describeChanges } from '../../system/site/setup-changes.js';
-import { DiskMemory } from '../../state/index.js';
+import { DiskMemory, MAPPED_PREFIX } from '../../state/index.js';
 import type { Status, StatusItem } from '../../system/text/status.js';
+import { Arrays, rescanReport } from '../arrays/index.js';
 import { accept } from './accept.js';
 import { evict } from './eviction.js';
 import type { RetryLoop } from './retry-loop.js';
@@ -49,8 +52,9 @@ export interface StackOptions {
   services?: () => StatusItem[];
   /** What the last daemon left, and where to leave things for the next. */
   succession?: Succession;
-  /** These three are for a simulator. */
+  /** These four are for a simulator. */
   endpointFor?: (uri: string) => Endpoint;
+  portalFor?: (text: string, folder: string) => Portal;
   files?: StateFiles;
   readSetup?: () => Promise<Setup>;
 }
@@ -65,6 +69,7 @@ export class Stack implements Host {
   readonly mapper: Mapper;
   readonly dm: DeviceMapper;
   readonly monitor: Monitor;
+  readonly arrays: Arrays;
   readonly records: Records;
   readonly restorer: Restorer;
   readonly volumes: Volumes;
@@ -114,8 +119,20 @@ export class Stack implements Host {
       endpointFor: (uri) => registry.endpointFor(uri, folder.config),
       isPending: (uuid) => [...this.records.tables.pending].some(({ waiting }) => waiting?.uuid === uuid),
       isStillNeeded: (device) => this.volumes.isLeavingFrom(device),
+      arrays: {
+        paths: () => this.arrays.paths(),
+        isSearching: () => this.arrays.isSearching,
+        awaited: () => (this.arrays.isComplete ? this.records.awaitedWwids() : undefined),
+      },
     }));
     const records = (mapper.persistence = this.records = new Records(folder.state, files, disks, this));
+    this.arrays = new Arrays({
+      monitor,
+      environment,
+      records: records.foundPaths,
+      portalFor: options.portalFor ?? portalFor,
+      isNeeded: (wwid) => this.isNeeded(wwid),
+    });
     this.restorer = new Restorer(mapper, records.tables, records.systemIds);
     const isAwaited = (name: string): boolean => records.tables.isAwaited({ name, uuid: '' });
     const site = { mapper, monitor, folder: folder.config, reservations: records.reservations, evict: this.evict };
@@ -142,11 +159,14 @@ export class Stack implements Host {
     const { clock } = mapper.environment;
     const converge = async (): Promise<void> => {
       const maps = monitor.inventory.apply(false);
+      const isFirstScan = this.arrays.paths().length === 0;
+      const scan = this.arrays.scan();
       this.restorer.start();
       await settlesWithin(clock, MAPS_FIRST_MS, maps);
       this.volumesMayStart = true;
       this.kick();
       await maps;
+      if (setup.stack.arrays.length > 0) await settlesWithin(clock, SILENT_PATHS_MS, isFirstScan ? scan.done : scan.soon);
       await settlesWithin(clock, SILENT_PATHS_MS, monitor.inventory.stragglers());
       await settlesWithin(clock, PARTITIONS_MS, monitor.partitioned());
       await this.settle(LONGEST_WAIT_MS.start);
@@ -168,8 +188,10 @@ export class Stack implements Host {
   reconfigure(reloadAll: boolean): Promise<{ applied: Promise<void> }> {
     const converge = async (): Promise<void> => {
       const maps = this.monitor.inventory.apply(reloadAll);
+      const scan = this.arrays.scan();
       this.kick();
       await maps;
+      await scan.soon;
       await settlesWithin(this.mapper.environment.clock, PARTITIONS_MS, this.monitor.partitioned());
       await this.settle(LONGEST_WAIT_MS.reconfigure);
       const failure = this.volumes.failure();
@@ -205,7 +227,22 @@ export class Stack implements Host {
   }
 
   status(): Status {
-    return readStatus(this, this.options.services?.() ?? []);
+    return readStatus(this, [...this.arrays.status(), ...(this.options.services?.() ?? [])]);
+  }
+
+  async rescan(): Promise<ToolReply> {
+    const { arrays, monitor } = this;
+    const { clock } = this.mapper.environment;
+    const before = monitor.maps.list().map(({ label }) => label);
+    await arrays.scan(true).done;
+    // A port may have told of a new disk a moment earlier, so that its map is still being made.
+    const down = monitor.paths.listed.filter(({ spec, state }) => spec.array !== undefined && state === 'down');
+    const checks = [monitor.inventory.stragglers(), ...down.map((path) => monitor.check(path))];
+    await settlesWithin(clock, SILENT_PATHS_MS, Promise.all(checks));
+    await settlesWithin(clock, PARTITIONS_MS, monitor.partitioned());
+    await this.settle(LONGEST_WAIT_MS.reconfigure);
+    if (this.state === 'stopping') throw new StackError('ESHUTDOWN', 'the daemon is stopping');
+    return rescanReport(arrays.findings(), monitor, before);
   }
 
   async accept(name: string): Promise<void> {
@@ -233,6 +270,7 @@ export class Stack implements Host {
     this.state = 'stopping';
     this.ticker?.cancel();
     await this.reading.run(async () => undefined);
+    this.arrays.stop();
     for (const retryLoop of this.retryLoops()) void retryLoop.stop();
     const deadline = clock.now() + (keepsQueueing ? QUEUE_GRACE_MS : 0);
     while (clock.now() < deadline && monitor.maps.list().some((map) => map.queueing && map.activeCount === 0))
@@ -262,6 +300,7 @@ export class Stack implements Host {
   /** Makes the setup what should exist. */
   private async describe(setup: Setup): Promise<void> {
     const { configuration, stack, warnings } = setup;
+    this.arrays.requireFreeNames(stack);
     const useFiles = await this.monitor.inventory.read(
       configuration,
       stack.paths,
@@ -275,8 +314,17 @@ export class Stack implements Host {
     }
     this.mapper.tuning.replayBytes = stack.replayBytes;
     this.setup = setup;
+    this.arrays.describe(stack);
     useFiles();
     this.volumes.describe(stack.volumes);
+  }
+
+  private isNeeded(wwid: string): boolean {
+    const { monitor, volumes, records } = this;
+    const map = monitor.maps.find(wwid);
+    if ((map && monitor.partitions.isInUse(map)) || records.awaitedWwids().includes(wwid)) return true;
+    const devices = [...volumes.byName.values()].map(({ spec }) => spec.device.replace(MAPPED_PREFIX, ''));
+    return devices.some((device) => pathsMeant(this, device).some((path) => path.wwid === wwid));
   }
 
   private async settle(limitMs: number): Promise<void> {
@@ -298,6 +346,7 @@ export class Stack implements Host {
   private readonly tick = (): void => {
     this.ticker = this.mapper.environment.clock.after(TICK_MS, this.tick);
     this.mapper.registry.probeReadOnly();
+    this.arrays.tick();
     this.volumes.kickReadOnly();
     this.volumes.checkReservations();
     this.restorer.report();

@@ -3,9 +3,9 @@ import { parseDocument } from '../../../conf/document/document.js';
 import { buildConfiguration, type Configuration } from '../../../conf/settings/configuration.js';
 import { lint } from '../../../conf/settings/lint.js';
 import { parseStack, type Stack } from '../../../conf/stack-ini.js';
-import { ConfigError, type Diagnostic, REFUSES_FILE } from '../../../conf/text/diagnostic.js';
-import { codeOf, messageOf, StackError } from '../../../core/runtime/errors.js';
-import { endpointFor } from '../../../core/transports/index.js';
+import { ConfigError, type Diagnostic, type Place, REFUSES_FILE } from '../../../conf/text/diagnostic.js';
+import { codeOf, invalid, messageOf, StackError } from '../../../core/runtime/errors.js';
+import { endpointFor, nameOfPortal, type Portal, portalFor } from '../../../core/transports/index.js';
 import { hostFiles, readExisting, readIfExists } from './files.js';
 import type { Folder } from './folder.js';
 
@@ -62,16 +62,28 @@ export async function readMultipathConf(
   return { configuration, diagnostics: [...lint(documents, configuration), ...unreadable] };
 }
 
+function requirePortal(portal: Portal, array: string, arrayOf: Map<string, string>): void {
+  const name = nameOfPortal(portal);
+  if (portal.namesDisk)
+    throw invalid(`${name}: a portal names no disk; end it after the port, or give that URI a section [path.NAME]`);
+  if (arrayOf.has(name)) throw invalid(`${name} is a portal of [array.${arrayOf.get(name)}] already; name it once`);
+  arrayOf.set(name, array);
+}
+
 export function readStackIni(file: string, bytes: Buffer): { stack: Stack; diagnostics: Diagnostic[] } {
   const { stack, diagnostics } = parseStack(file, bytes);
-  for (const { uri, place } of stack.paths) {
+  const check = (place: Place, read: () => unknown): void => {
     try {
-      if (uri !== undefined) endpointFor(uri, dirname(file));
+      read();
     } catch (error) {
       const [cause = '', fix = 'correct the uri'] = messageOf(error).split(/; (.*)/s);
       diagnostics.push({ ...place, severity: 'error', code: 'invalid-value', cause, fix });
     }
-  }
+  };
+  for (const { uri, place } of stack.paths) if (uri !== undefined) check(place, () => endpointFor(uri, dirname(file)));
+  const arrayOf = new Map<string, string>();
+  for (const { name, portals = [], place } of stack.arrays)
+    for (const text of portals) check(place, () => requirePortal(portalFor(text, dirname(file)), name, arrayOf));
   return { stack, diagnostics: diagnostics.sort((one, other) => one.line - other.line) };
 }
 

@@ -24,6 +24,7 @@ function sectionsOfStack({ stack }: Setup): [string, Settings][] {
   const named = (kind: string, specs: { name: string }[]): [string, Settings][] =>
     specs.map((spec) => [`${kind} ${spec.name}`, settingsOf(spec)]);
   return [
+    ...named('array', stack.arrays),
     ...named('path', stack.paths),
     ...named('volume', stack.volumes),
     ...named('key', stack.keys),

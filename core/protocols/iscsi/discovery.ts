@@ -1,8 +1,9 @@
 import { MiB } from '../../block/block-device.js';
-import { ignore } from '../../runtime/async.js';
-import { codeOf } from '../../runtime/errors.js';
-import type { ConnectOptions, FoundDisk } from '../initiator/connection.js';
-import { listLuns, LogicalUnit, lunBytes, lunForUri, ScsiDisk } from '../scsi/index.js';
+import { attempt } from '../../runtime/async.js';
+import { codeOf, invalid } from '../../runtime/errors.js';
+import type { ConnectOptions } from '../initiator/connection.js';
+import { type NamedPort, type PortSession, reachableHost, type Timing } from '../initiator/discovery.js';
+import { inquire, listLuns, LogicalUnit, lunBytes, lunForUri, ScsiDisk } from '../scsi/index.js';
 import { openSession, withLogin } from './endpoint.js';
 import { newSessionId, parsePortal } from './login.js';
 import {
@@ -17,16 +18,9 @@ import {
   opcodeOf,
   type PduLink,
 } from './pdu.js';
-import type { LoginOptions, Portal } from './uri.js';
+import type { LoginOptions } from './uri.js';
 
 const MAX_LIST_BYTES = 4 * MiB;
-
-type Timing = Pick<ConnectOptions, 'clock' | 'timeoutMs'>;
-
-export interface FoundTarget {
-  name: string;
-  portals: Portal[];
-}
 
 async function sendTargets(link: PduLink): Promise<[string, string][]> {
   let text = Buffer.alloc(0);
@@ -47,47 +41,50 @@ async function sendTargets(link: PduLink): Promise<[string, string][]> {
   throw notIscsi('no list of targets, or one over 4 MiB');
 }
 
-export async function discoverTargets(login: LoginOptions, timing: Timing): Promise<FoundTarget[]> {
+function portAt(address: string, target: string, login: LoginOptions): NamedPort {
+  const portal = attempt(() => parsePortal(address));
+  if (portal) return { target, host: reachableHost(portal.host, login.host), port: portal.port };
+  return { target, host: login.host, port: 0, obstacle: invalid('the array gives an address for it that is not valid') };
+}
+
+export async function discoverTargets(login: LoginOptions, timing: Timing): Promise<NamedPort[]> {
   const keys = await withLogin({ ...login, target: undefined }, newSessionId(), timing, ({ link }) =>
     sendTargets(link).finally(() => link.wire.destroy()),
   );
-  const targets: FoundTarget[] = [];
+  const targets: { target: string; addresses: string[] }[] = [];
   for (const [key, value] of keys) {
-    if (key === 'TargetName') targets.push({ name: value, portals: [] });
-    else if (key === 'TargetAddress') targets.at(-1)?.portals.push(parsePortal(value));
+    if (key === 'TargetName') targets.push({ target: value, addresses: [] });
+    else if (key === 'TargetAddress') targets.at(-1)?.addresses.push(value);
   }
-  return targets.map(({ name, portals }) => ({
-    name,
-    portals: portals.length > 0 ? portals : [{ host: login.host, port: login.port }],
-  }));
+  return targets.flatMap(({ target, addresses }) =>
+    addresses.length > 0
+      ? addresses.map((address) => portAt(address, target, login))
+      : { target, host: login.host, port: login.port },
+  );
 }
 
-/** Leaves out LUNs that are not disks, and tells `onFailure` of those that cannot be opened. */
-export async function discoverDisks(
-  login: LoginOptions,
-  timing: Timing,
-  onFailure: (lun: number, error: unknown) => void,
-): Promise<FoundDisk[]> {
-  const options = { ...timing, onLost: ignore };
-  let session = await openSession(login, newSessionId(), options);
-  try {
-    const listed = await listLuns(session, options);
-    const disks: FoundDisk[] = [];
-    for (const spelled of listed) {
-      const lun = lunForUri(spelled, listed);
-      try {
-        const { size, identity } = await ScsiDisk.open(
-          new LogicalUnit(session, lunBytes(spelled), options),
-          login.target!,
-        );
-        disks.push({ lun, size, identity });
-      } catch (error) {
-        if (codeOf(error) !== 'ENODEV') onFailure(lun, error);
-        if (codeOf(error) === 'ENOTCONN') session = await openSession(login, newSessionId(), options);
-      }
-    }
-    return disks;
-  } finally {
-    await session.close();
-  }
+export async function openTarget(login: LoginOptions, options: ConnectOptions): Promise<PortSession> {
+  const session = await openSession(login, newSessionId(), options);
+  let spellings = new Map<number, number>();
+  const unitOf = (lun: number): LogicalUnit => new LogicalUnit(session, lunBytes(spellings.get(lun) ?? lun), options);
+  // Each unit takes the session's events for its own.
+  const listen = (): void => {
+    session.onSense = () => options.onNotice?.('identity', 'the target reports a change');
+  };
+  return {
+    async list() {
+      const listed = await listLuns(session, options).finally(listen);
+      spellings = new Map(listed.map((spelled) => [lunForUri(spelled, listed), spelled]));
+      return [...spellings.keys()];
+    },
+    identify: (lun) =>
+      inquire(unitOf(lun))
+        .then(
+          ({ identity }) => ({ ...identity, nodeName: login.target! }),
+          (error: Error) => (codeOf(error) === 'ENODEV' ? undefined : Promise.reject(error)),
+        )
+        .finally(listen),
+    sizeOf: async (lun) => (await ScsiDisk.open(unitOf(lun), login.target!).finally(listen)).size,
+    close: () => session.close(),
+  };
 }

@@ -43,10 +43,10 @@ class Redirect extends Error {
   }
 }
 
-/** `HOST[:PORT][,GROUP]`, as in TargetAddress. */
+/** `HOST[:PORT][,GROUP]`, as in TargetAddress. The zone of an IPv6 address names an interface of the target, so it is dropped. */
 export function parsePortal(text: string): Portal {
   const [, bracketed, plain, port = DEFAULT_PORT] =
-    /^(?:\[([\da-f:.]+)\]|([\w.-]+))(?::(\d{1,5}))?(?:,\d+)?$/i.exec(text) ?? [];
+    /^(?:\[([\da-f:.]+)(?:%[^\]]*)?\]|([\w.-]+))(?::(\d{1,5}))?(?:,\d+)?$/i.exec(text) ?? [];
   if (!(bracketed ?? plain) || Number(port) > 65_535) throw notIscsi('a bad target address');
   return { host: (bracketed ?? plain)!, port: Number(port) };
 }
@@ -220,7 +220,7 @@ export async function logIn(
 ): Promise<{ link: PduLink; terms: Terms }> {
   const secrets = await options.secrets();
   for (let redirects = 0, { host, port } = options; ; redirects++) {
-    const link = new PduLink(FramedSocket.connect({ host, port }));
+    const link = new PduLink(FramedSocket.connect({ host, port, ...options.binding }));
     onWire(link.wire);
     try {
       return { link, terms: await new Login(link, options, sessionId).run(secrets) };

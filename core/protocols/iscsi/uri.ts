@@ -3,6 +3,7 @@ import { resolve } from 'node:path';
 import { at, invalid } from '../../runtime/errors.js';
 import { hostLabel } from '../initiator/host-name.js';
 import { MAX_LUN } from '../scsi/index.js';
+import { type Binding, BINDING_PARAMETERS, parseBinding } from '../wire/binding.js';
 
 export const DEFAULT_PORT = 3260;
 export const ISCSI_PARAMETERS = [
@@ -12,6 +13,7 @@ export const ISCSI_PARAMETERS = [
   'target_password',
   'header_digest',
   'data_digest',
+  ...BINDING_PARAMETERS,
 ];
 const SECRET_KEYS = ['user', 'password', 'target_user', 'target_password'] as const;
 const MAX_SECRETS_BYTES = 64 * 1024;
@@ -24,6 +26,7 @@ export interface Portal {
 }
 
 export interface LoginOptions extends Portal {
+  binding: Binding;
   initiator: string;
   /** Undefined for a discovery session. */
   target: string | undefined;
@@ -77,6 +80,7 @@ export function parseIscsiUri(
   return {
     host: url.hostname.replace(/^\[|\]$/g, ''),
     port: Number(url.port || DEFAULT_PORT),
+    binding: parseBinding(query),
     initiator: query.get('initiator') ?? defaultInitiator(),
     target,
     lun: Number(lun),

@@ -1,10 +1,12 @@
 import { ignore } from '../../runtime/async.js';
-import { codeOf } from '../../runtime/errors.js';
-import { type ConnectOptions, type FoundDisk, printable } from '../initiator/connection.js';
-import { Controller } from './controller.js';
+import { invalid } from '../../runtime/errors.js';
+import { type ConnectOptions, printable } from '../initiator/connection.js';
+import { type NamedPort, type PortSession, reachableHost, type Timing } from '../initiator/discovery.js';
+import { ALL_NAMESPACES, Controller } from './controller.js';
+import { subscribe } from './events.js';
 import { activeNamespaces, describeNamespace } from './namespace.js';
 import { notNvme } from './pdu.js';
-import type { NvmeLogin } from './uri.js';
+import { lacks, type NvmeLogin } from './uri.js';
 
 const DISCOVERY_LOG = 0x70;
 const RECORD_BYTES = 1024;
@@ -15,23 +17,6 @@ const TCP = 3;
 const SUBSYSTEM = 2;
 const REFERRAL = 1;
 const TLS_IS_REQUIRED = 1;
-const ANY_ADDRESS = ['0.0.0.0', '::'];
-
-type Timing = Pick<ConnectOptions, 'clock' | 'timeoutMs'>;
-
-export interface FoundSubsystem {
-  name: string;
-  host: string;
-  port: number;
-  needsTls: boolean;
-  /** It is another discovery controller. */
-  isReferral: boolean;
-}
-
-async function visit<T>(login: NvmeLogin, timing: Timing, work: (controller: Controller) => Promise<T>): Promise<T> {
-  const controller = await Controller.open(login, { ...timing, onLost: ignore }, async (opened) => opened);
-  return work(controller).finally(() => controller.close());
-}
 
 /** The log is read again if it changed meanwhile. */
 async function readRecords(controller: Controller): Promise<Buffer[]> {
@@ -48,43 +33,44 @@ async function readRecords(controller: Controller): Promise<Buffer[]> {
   throw notNvme('a discovery log that never stands still');
 }
 
-/** Leaves out what is not reached over TCP. */
-export async function discoverSubsystems(login: NvmeLogin, timing: Timing): Promise<FoundSubsystem[]> {
-  const records = await visit({ ...login, subsystem: undefined }, timing, readRecords);
-  return records
-    .filter(([transport, , kind]) => transport === TCP && (kind === SUBSYSTEM || kind === REFERRAL))
-    .map((record) => {
-      const address = printable(record.subarray(512, 768));
-      return {
-        name: printable(record.subarray(256, 512)),
-        host: ANY_ADDRESS.includes(address) ? login.host : address,
-        port: Number(printable(record.subarray(32, 64))),
-        needsTls: (record[3]! & 3) === TLS_IS_REQUIRED,
-        isReferral: record[2] === REFERRAL,
-      };
-    });
+function obstacleOf(record: Buffer): Pick<NamedPort, 'obstacle'> {
+  if (record[2] === REFERRAL) return { obstacle: invalid('it is another discovery controller; give its host and port too') };
+  return (record[3]! & 3) === TLS_IS_REQUIRED ? { obstacle: lacks('TLS') } : {};
 }
 
-/** Tells `onFailure` of the namespaces that cannot be used. */
-export function discoverNamespaces(
-  login: NvmeLogin,
-  timing: Timing,
-  onFailure: (nsid: number, error: unknown) => void,
-): Promise<FoundDisk[]> {
-  return visit(login, timing, async (controller) => {
-    const numbers: number[] = [];
-    for (let more; numbers.length < MAX_NAMESPACES; numbers.push(...more))
-      if ((more = await activeNamespaces(controller, numbers.at(-1) ?? 0)).length === 0) break;
-    const disks: FoundDisk[] = [];
-    for (const nsid of numbers) {
-      try {
-        const { size, wwid } = await describeNamespace(controller, nsid);
-        disks.push({ lun: nsid, size, identity: { ...controller.facts.described, wwid, nodeName: login.subsystem! } });
-      } catch (error) {
-        if (codeOf(error) === 'ENOTCONN') throw error;
-        onFailure(nsid, error);
-      }
-    }
-    return disks;
+/** Leaves out what is not reached over TCP. */
+export async function discoverSubsystems(login: NvmeLogin, timing: Timing): Promise<NamedPort[]> {
+  const records = await Controller.open({ ...login, subsystem: undefined }, { ...timing, onLost: ignore }, (controller) =>
+    readRecords(controller).finally(() => controller.close()),
+  );
+  return records
+    .filter(([transport, , kind]) => transport === TCP && (kind === SUBSYSTEM || kind === REFERRAL))
+    .map((record) => ({
+      target: printable(record.subarray(256, 512)),
+      host: reachableHost(printable(record.subarray(512, 768)).replace(/%.*/, ''), login.host),
+      port: Number(printable(record.subarray(32, 64))),
+      ...obstacleOf(record),
+    }));
+}
+
+async function allNamespaces(controller: Controller): Promise<number[]> {
+  const numbers: number[] = [];
+  for (let more; numbers.length < MAX_NAMESPACES; numbers.push(...more))
+    if ((more = await activeNamespaces(controller, numbers.at(-1) ?? 0)).length === 0) break;
+  return numbers;
+}
+
+export function openSubsystem(login: NvmeLogin, options: ConnectOptions): Promise<PortSession> {
+  return Controller.open(login, options, async (controller) => {
+    await subscribe(controller, ALL_NAMESPACES);
+    return {
+      list: () => allNamespaces(controller),
+      async identify(nsid) {
+        const { wwid } = await describeNamespace(controller, nsid);
+        return { ...controller.facts.described, wwid, nodeName: login.subsystem! };
+      },
+      sizeOf: async (nsid) => (await describeNamespace(controller, nsid)).size,
+      close: async () => controller.close(),
+    };
   });
 }

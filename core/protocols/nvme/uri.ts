@@ -1,10 +1,11 @@
 import { createHash } from 'node:crypto';
 import { invalid, StackError } from '../../runtime/errors.js';
 import { hostLabel } from '../initiator/host-name.js';
+import { BINDING_PARAMETERS, parseBinding } from '../wire/binding.js';
 import { FramedSocket } from '../wire/framed-socket.js';
 import type { Stream } from './pdu.js';
 
-export const NVME_PARAMETERS = ['hostnqn', 'hostid', 'header_digest', 'data_digest'];
+export const NVME_PARAMETERS = ['hostnqn', 'hostid', 'header_digest', 'data_digest', ...BINDING_PARAMETERS];
 const DEFAULT_PORT = 4420;
 const DISCOVERY_PORT = 8009;
 const MAX_NQN_BYTES = 223;
@@ -63,6 +64,7 @@ export function parseNvmeUri(url: URL, path: string, query: ReadonlyMap<string, 
   };
   const hostNqn = query.get('hostnqn') ?? `nqn.2026-01.invalid.dmstack:${hostLabel()}`;
   if (!isNqn(hostNqn)) throw invalid(`hostnqn is not an NQN, which has no spaces and up to ${MAX_NQN_BYTES} bytes`);
+  const binding = parseBinding(query);
   return {
     host: url.hostname.replace(/^\[|\]$/g, ''),
     port: Number(url.port || (subsystem ? DEFAULT_PORT : DISCOVERY_PORT)),
@@ -72,6 +74,6 @@ export function parseNvmeUri(url: URL, path: string, query: ReadonlyMap<string, 
     hostId: hostIdOf(hostNqn, query.get('hostid')),
     headerDigest: wants('header_digest'),
     dataDigest: wants('data_digest'),
-    dial: (address) => FramedSocket.connect(address),
+    dial: (address) => FramedSocket.connect({ ...address, ...binding }),
   };
 }

@@ -5,10 +5,11 @@ import { takeBuffer } from '../../runtime/buffer-pool.js';
 import { codeOf, StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
 import { type Peer, peerOf } from '../../runtime/peer.js';
+import { bindingText, type BoundAddress, explainBindError, resolveBound, socketOn } from './binding.js';
 import { Poller } from './poller.js';
 import { checkRawSockets, descriptorOf, takeOver } from './raw-socket.js';
 
-export type Address = { path: string } | { host: string; port: number };
+export type Address = { path: string } | BoundAddress;
 
 const STAGING_BYTES = 256 * KiB;
 /** Payloads from this size up are read straight into their destination. */
@@ -67,21 +68,22 @@ export class FramedSocket {
   private output: 'idle' | 'scheduled' | 'blocked' = 'blocked';
   private ending = false;
 
+  private readonly onread = {
+    buffer: () => (this.smallFramesInARow < 3 ? this.smallStaging : this.staging),
+    callback: (length: number) => this.onStaged(length),
+  };
+
   private constructor(accepted?: net.Socket) {
-    const onread = {
-      buffer: () => (this.smallFramesInARow < 3 ? this.smallStaging : this.staging),
-      callback: (length: number) => this.onStaged(length),
-    };
-    const own = accepted
-      ? takeOver(accepted, onread)
-      : new net.Socket({ allowHalfOpen: true, onread } as net.SocketConstructorOpts);
+    const own = accepted ? takeOver(accepted, this.onread) : this.newSocket();
     this.socket = this.watched(own ?? this.streamed(accepted!).resume());
   }
 
   static connect(address: Address): FramedSocket {
     const wire = new FramedSocket();
     const checked = checkRawSockets();
-    wire.socket.connect(address, () => void checked.then(() => wire.closed || wire.onConnected()));
+    const onConnect = (): void => void checked.then(() => wire.closed || wire.onConnected());
+    if ('path' in address || !bindingText(address)) wire.socket.connect(address, onConnect);
+    else wire.connectBound(address, onConnect).catch((error: Error) => wire.destroy(error));
     return wire;
   }
 
@@ -191,6 +193,24 @@ export class FramedSocket {
     this.releaseParts(this.partsDone.splice(0));
     this.failRead?.(reason);
     this.onClose(reason);
+  }
+
+  private newSocket(fd?: number): net.Socket {
+    // A socket that is given a descriptor would begin to read before it has connected.
+    const options = { allowHalfOpen: true, onread: this.onread, ...(fd !== undefined && { fd, manualStart: true }) };
+    return new net.Socket(options);
+  }
+
+  private async connectBound(to: BoundAddress, onConnect: () => void): Promise<void> {
+    const { address, family } = await resolveBound(to);
+    if (this.closed) return;
+    if (to.interface) {
+      const socket = this.watched(this.newSocket(socketOn(to.interface, family)));
+      this.socket.destroy();
+      this.socket = socket;
+    }
+    this.socket.prependOnceListener('error', (error) => this.destroy(explainBindError(error, to)));
+    this.socket.connect({ host: address, port: to.port, ...(to.source && { localAddress: to.source }) }, onConnect);
   }
 
   private streamed(socket: net.Socket): net.Socket {

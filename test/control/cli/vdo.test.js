@@ -32,7 +32,7 @@ test.serial('[full] format needs --force for anything but a blank device', async
   t.regex((await site.run(['vdo', 'check', image])).stderr, /no volume is here/);
   t.regex(
     (await site.run(['vdo', 'format', site.image('small.img', 63 * MiB)])).stderr,
-    /v\.img: a volume needs 64 MiB/,
+    /small\.img: a volume needs 64 MiB/,
   );
   await site.output('vdo', 'format', '--force', image);
   t.regex((await site.run(['vdo', 'format', image])).stderr, /already holds a volume/);

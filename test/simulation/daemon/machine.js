@@ -28,7 +28,9 @@ class Life extends Process {
       folder: locateFolder('/simulated'),
       environment: this.environment,
       succession: { store, startedAt: this.startedAt },
-      endpointFor: (uri) => this.endpointOf(machine.gateways[uri.split('/').at(-1)]),
+      endpointFor: (uri) => 
+        this.endpointOf(uri.startsWith('iscsi') ? machine.array.gatewayOf(uri) : machine.gateways[uri.split('/').at(-1)]),
+      portalFor: (text) => machine.array.portalFor(text, this.environment),
       files: machine.stateDisk.openedBy(this.environment.clock),
       readSetup: async () => machine.setup(),
     });
@@ -40,6 +42,8 @@ export class Machine {
   /** By name: `{ disk, gateways }`. */
   storage = {};
   gateways = {};
+  /** Set if stack.ini has an array. */
+  array = undefined;
   leaseNotes = new Map();
   ini = '';
   conf = '';
@@ -63,6 +67,7 @@ export class Machine {
     this.#store = new MemoryStore(clock.now);
     this.stateDisk = new StateDisk(this);
     this.hasNvme = seed % 4 === 3;
+    this.hasArray = seed % 5 === 1;
     this.hasLargeSectors = seed % 8 === 6;
   }
 

@@ -24,8 +24,8 @@ export class Neighbour {
       const labels = gateways.map(({ label }) => label);
       if (name !== 'spare') machine.reach(name, disk, labels, isNvme);
     }
-    // The spare disk is the first host's alone.
-    machine.ini = site.machine.ini.replace(/\[(path\.sde|volume\.extra)\][^[]*/g, '');
+    // The spare disk and the array are the first host's alone.
+    machine.ini = site.machine.ini.replace(/\[(path\.sde|volume\.extra|array\.san)\][^[]*/g, '');
     machine.conf = site.machine.conf;
   }
 

@@ -90,6 +90,13 @@ class Run {
       'state folder mended': [3, () => (machine.stateDisk.condition = undefined)],
       mend: [10, () => site.mend(site.anyStorage())],
       calm: [1, () => this.calm()],
+      ...(machine.array && {
+        'array gains a LUN': [5, () => machine.array.gain()],
+        'array loses a LUN': [4, () => machine.array.lose()],
+        'LUN is given to another disk': [2, () => machine.array.lose().then(() => machine.array.gain())],
+        'port of the array dies': [2, () => machine.array.killPort()],
+        rescan: [2, background(() => machine.array.rescan())],
+      }),
     };
   }
 
@@ -109,6 +116,7 @@ class Run {
     for (let left = count; left > 0; left--) {
       for (const node of layout.nodes) machine.spawn(this.operator.unlock(node));
       this.stir();
+      machine.array?.stir();
       await clock.sleep(random.next() * random.pick([0.5, 3, 3, 20, 200, 2500]));
       const [name, act] = random.pick(events);
       machine.note(name);

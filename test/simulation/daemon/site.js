@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { defaults } from '../../support/site.js';
 import { SimulatedDisk } from '../disk.js';
+import { SimulatedArray } from './array.js';
 import { Risks, VOLUME } from './risks.js';
 
 const MiB = 2 ** 20;
@@ -44,6 +45,7 @@ export class Site {
     }
     const volume = { name: 'data', word: '/dev/mapper/data', sectors: 2 ** 17, free: 0, disks: [VOLUME] };
     if (this.volumeOn) this.bases.push(volume, volume);
+    if (machine.hasArray) machine.array = new SimulatedArray(machine);
     this.configure(true);
   }
 
@@ -60,7 +62,7 @@ export class Site {
       `[volume.${name}]\ndevice = ${device}\nsize = 1G\nindex_window = 1M\ncompression = ${random.pick(['off', 'lz4', 'zstd:1'])}\n`;
     if (this.volumeOn) sections.push(volume('data', this.volumeOn));
     if (storage.spare && leftOut !== 'sde') sections.push(volume('extra', 'spare'));
-    this.machine.ini = sections.join('');
+    this.machine.ini = sections.join('') + (this.machine.array?.ini ?? '');
     this.machine.conf = defaults(
       `no_path_retry ${random.pick(['fail', '2', 'queue', 'queue'])}`,
       `path_grouping_policy ${random.pick(['multibus', 'failover'])}`,
@@ -174,5 +176,6 @@ export class Site {
   async mendAll() {
     this.machine.stateDisk.condition = undefined;
     for (const storage of Object.values(this.machine.storage)) await this.mend(storage);
+    await this.machine.array?.mend();
   }
 }

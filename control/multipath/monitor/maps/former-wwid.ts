@@ -1,6 +1,5 @@
 import { diskOfMap } from '../../../../core/guard/index.js';
 import type { DiskMemory } from '../../../state/index.js';
-import type { Path } from '../paths/path.js';
 import type { Policy } from './policy.js';
 
 /**
@@ -8,13 +7,13 @@ import type { Policy } from './policy.js';
  * it wherever this stack has used it. `former` is empty for a disk that had no WWID but the one that stack.ini gave it.
  */
 export function keepsFormerWwid(
-  { spec }: Path,
+  stated: string | undefined,
   { configuration, bindings, volumeDevices }: Policy,
   memory: DiskMemory,
   former: string,
   standard: string,
 ): boolean {
-  if (spec.wwid) return spec.wwid === former || (former === '' && spec.wwid !== standard);
+  if (stated) return stated === former || (former === '' && stated !== standard);
   const remembered = memory.disks();
   if (former === '' || remembered.includes(diskOfMap(standard))) return false;
   return (

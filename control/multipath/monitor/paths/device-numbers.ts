@@ -1,10 +1,16 @@
+// The device numbers and SCSI addresses of paths, which they keep for good.
+import { createHash } from 'node:crypto';
+import { join } from 'node:path';
 import { coalesced } from '../../../../core/runtime/async.js';
 import { invalid } from '../../../../core/runtime/errors.js';
+import { splitDiskUri } from '../../../../core/transports/index.js';
 import type { StateFiles } from '../../../system/site/files.js';
+import type { Path } from './path.js';
 
 const SCSI_MAJORS = [8, 65, 66, 67, 68, 69, 70, 71, 128, 129, 130, 131, 132, 133, 134, 135];
 /** Linux hands out this major for disks that have no range of their own. */
 const OTHER_MAJOR = 259;
+const MAX_FILE_BYTES = 256 * 2 ** 20;
 
 /** The number that Linux gives a disk of this name, if it is named like one. */
 function scsiNumber(name: string): string | undefined {
@@ -14,42 +20,84 @@ function scsiNumber(name: string): string | undefined {
   return `${SCSI_MAJORS[(index >> 4) & 15]}:${((index & 15) << 4) | (index & 0xfff00)}`;
 }
 
-/** Numbers paths. A name keeps its number for good. */
-export class PathNumbers {
-  private isSaved = true;
+/** A file of `KEY NUMBER` lines. Keys that are equal up to their last `/` count up together, from 0. */
+class NumberFile {
+  private readonly numbers = new Map<string, number>();
+  private readonly nextIn = new Map<string, number>();
+  private savedCount = 0;
 
   private constructor(
     private readonly files: StateFiles,
     private readonly file: string,
-    private readonly minors: Map<string, number>,
   ) {}
 
-  static async load(files: StateFiles, file: string): Promise<PathNumbers> {
-    const lines = (await files.read(file))?.toString().split('\n').filter(Boolean) ?? [];
-    const entries = lines.map((line, index): [string, number] => {
-      const [, name, minor] = /^(\S+) (\d+)\s*$/.exec(line) ?? [];
-      if (!name)
+  static async load(files: StateFiles, file: string): Promise<NumberFile> {
+    const loaded = new NumberFile(files, file);
+    const lines = (await files.read(file, MAX_FILE_BYTES))?.toString().split('\n').filter(Boolean) ?? [];
+    for (const [index, line] of lines.entries()) {
+      const [, key, number] = /^(\S+) (\d+)\s*$/.exec(line) ?? [];
+      if (!key)
         throw invalid(
-          `${file}:${index + 1}: expected "NAME MINOR"; correct the line, or delete the file to number the paths anew`,
+          `${file}:${index + 1}: expected "NAME NUMBER"; correct the line, or delete the file to number the paths anew`,
         );
-      return [name, Number(minor)];
-    });
-    return new PathNumbers(files, file, new Map(entries));
+      loaded.give(key, Number(number));
+    }
+    loaded.savedCount = loaded.numbers.size;
+    return loaded;
   }
 
-  assign(names: readonly string[]): Map<string, string> {
-    const { minors } = this;
-    const newcomers = names.filter((name) => !scsiNumber(name) && !minors.has(name));
-    let next = [...minors.values()].reduce((highest, minor) => Math.max(highest, minor), -1) + 1;
-    for (const name of newcomers) minors.set(name, next++);
-    if (newcomers.length > 0) this.isSaved = false;
-    return new Map(names.map((name) => [name, scsiNumber(name) ?? `${OTHER_MAJOR}:${minors.get(name)}`]));
+  of(key: string): number {
+    return this.numbers.get(key) ?? this.give(key);
   }
 
   readonly saveIfChanged = coalesced(async () => {
-    if (this.isSaved) return;
-    const { size } = this.minors;
-    await this.files.write(this.file, [...this.minors].map(([name, minor]) => `${name} ${minor}\n`).join(''));
-    this.isSaved = size === this.minors.size;
+    const { size } = this.numbers;
+    if (size === this.savedCount) return;
+    await this.files.write(this.file, [...this.numbers].map(([key, number]) => `${key} ${number}\n`).join(''));
+    this.savedCount = size;
   });
+
+  private give(key: string, saved?: number): number {
+    const series = key.slice(0, key.lastIndexOf('/') + 1);
+    const next = this.nextIn.get(series) ?? 0;
+    const number = saved ?? next;
+    this.numbers.set(key, number);
+    this.nextIn.set(series, Math.max(next, number + 1));
+    return number;
+  }
+}
+
+function digestOf(text: string): string {
+  return createHash('sha256').update(text).digest('hex').slice(0, 16);
+}
+
+export class PathNumbers {
+  private constructor(
+    private readonly minors: NumberFile,
+    private readonly addresses: NumberFile,
+  ) {}
+
+  static async load(files: StateFiles, stateFolder: string): Promise<PathNumbers> {
+    const load = (name: string): Promise<NumberFile> => NumberFile.load(files, join(stateFolder, name));
+    return new PathNumbers(...(await Promise.all([load('path-numbers'), load('path-addresses')])));
+  }
+
+  /** `MAJOR:MINOR`. */
+  numberOf(name: string): string {
+    return scsiNumber(name) ?? `${OTHER_MAJOR}:${this.minors.of(name)}`;
+  }
+
+  /** `HOST:CHANNEL:TARGET:LUN`. Paths to one disk get different hosts, and disks different LUNs. */
+  addressOf({ name, spec, link }: Path): string {
+    const { protocol, label, lun } = link.endpoint;
+    const { addresses } = this;
+    if (protocol === 'iscsi' || protocol === 'nvme')
+      return `${addresses.of(`session/${digestOf(splitDiskUri(label).route)}`)}:0:0:${lun}`;
+    const disk = `disk/${spec.wwid ?? name}`;
+    return `${addresses.of(`${disk}/${name}`)}:0:0:${addresses.of(disk)}`;
+  }
+
+  async saveIfChanged(): Promise<void> {
+    await Promise.all([this.minors.saveIfChanged(), this.addresses.saveIfChanged()]);
+  }
 }

@@ -99,24 +99,6 @@ export class PathSet {
     await path.link.close().catch(closedAnyway);
   }
 
-  /** Gives each path a SCSI address: paths to one disk get different hosts, and disks different LUNs. */
-  assignAddresses(): void {
-    const disks = new Map<string, { lun: number; hosts: number }>();
-    const portals = new Map<string, number>();
-    for (const path of this.listed) {
-      const { protocol, label, lun } = path.link.endpoint;
-      if (protocol === 'iscsi' || protocol === 'nvme') {
-        const portal = label.slice(0, label.lastIndexOf('/'));
-        if (!portals.has(portal)) portals.set(portal, portals.size);
-        path.hcil = `${portals.get(portal)}:0:0:${lun}`;
-        continue;
-      }
-      const disk = disks.get(path.spec.wwid ?? path.name) ?? { lun: disks.size, hosts: 0 };
-      disks.set(path.spec.wwid ?? path.name, disk);
-      path.hcil = `${disk.hosts++}:0:0:${disk.lun}`;
-    }
-  }
-
   async close(): Promise<void> {
     const closing = [...this.registrations.values()].map(({ path, alone }) =>
       alone.leave().then(() => path.link.close()),

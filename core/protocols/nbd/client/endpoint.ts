@@ -30,7 +30,11 @@ const MAX_RANGE = GiB;
 const MAX_ZEROING = 64 * MiB;
 
 function nameOf(address: Address): string {
-  if (!('path' in address)) return `${address.host.toLowerCase().replace(/^localhost$/, '127.0.0.1')}:${address.port}`;
+  if (!('path' in address)) {
+    // Behind another interface, the same address may be another machine.
+    const network = address.interface ? ` on ${address.interface}` : '';
+    return `${address.host.toLowerCase().replace(/^localhost$/, '127.0.0.1')}:${address.port}${network}`;
+  }
   try {
     return realpathSync(address.path);
   } catch {
