@@ -175,7 +175,8 @@ const REQUIRED: Record<string, string[] | undefined> = {
   key: ['file', 'command'],
   export: ['access'],
 };
-const SECTION_FORMS = '[array.NAME], [path.NAME], [volume.NAME], [key.NAME], [export.NAME], [multipath], [nbd] or [metrics]';
+const SECTION_FORMS =
+  '[array.NAME], [path.NAME], [volume.NAME], [key.NAME], [export.NAME], [multipath], [nbd] or [metrics]';
 
 const PUBLIC_KEYS = Object.values(FIELDS)
   .flatMap(Object.keys)

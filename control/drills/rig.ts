@@ -171,7 +171,8 @@ export class DrillRig {
     const stack = {
       paths,
       volumes: this.volumes,
-      arrays: [], keys: [],
+      arrays: [],
+      keys: [],
       replayBytes: DEFAULT_REPLAY_BYTES,
       nbd: {},
       metrics: {},

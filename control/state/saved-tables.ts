@@ -221,6 +221,20 @@ export class SavedTables {
     await this.folder.saveStale().catch(savedLater);
   }
 
+  /** With `apply`, the device becomes one that is made again without a record. */
+  release(device: MappedDevice, apply: () => void): Promise<void> | void {
+    const slot = this.slots.get(device.minor);
+    if (slot?.device !== device) return apply();
+    return this.folder.change(
+      String(slot.minor),
+      () => undefined,
+      () => {
+        apply();
+        this.settle(slot, undefined);
+      },
+    );
+  }
+
   async save(device: MappedDevice): Promise<void> {
     const slot = this.slots.get(device.minor);
     if (slot?.device !== device) return;

@@ -78,7 +78,11 @@ export function endpointFor(text: string, folder: string, files = new OpenFiles(
       allowOnly(...tlsParameters, ...BINDING_PARAMETERS);
       return nbdEndpoint(
         label,
-        { host: host || 'localhost', port: Number(url.port || DEFAULT_PORT), ...placed(text, () => parseBinding(query)) },
+        {
+          host: host || 'localhost',
+          port: Number(url.port || DEFAULT_PORT),
+          ...placed(text, () => parseBinding(query)),
+        },
         path.slice(1),
         tls,
       );

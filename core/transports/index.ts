@@ -4,7 +4,16 @@
 // - A lost connection is reported to whoever watches the device. Only the write guard writes to one.
 // - A file that hangs holds up only its own requests.
 export { endpointFor, MAX_SOCKET_PATH_BYTES } from './endpoints.js';
-export { nameOfPortal, nameOfRoute, type Portal, portalFor, type Route, routesTo, splitDiskUri, uriOfDisk } from './portals.js';
+export {
+  nameOfPortal,
+  nameOfRoute,
+  type Portal,
+  portalFor,
+  type Route,
+  routesTo,
+  splitDiskUri,
+  uriOfDisk,
+} from './portals.js';
 export { absoluteUri, isUri, requireWholeUris, withoutSecrets, withoutSecretsOf } from './uri.js';
 export { portalOf } from './server-name.js';
 export { FileDevice } from './file/file-device.js';

@@ -74,9 +74,13 @@ export function portalFor(text: string, folder: string): Portal {
     throw invalid(`${shown}: not a portal; write HOST[:PORT] for iSCSI, or nvme+tcp://HOST[:PORT]`);
   if (/^[^?]*,/.test(shown)) throw invalid(`${shown}: not one address; put spaces between portals`);
   const { url, path, query } = parseUri(uri);
-  if (isNvme && !/^nvme\+(tcp|tls)/.test(url.protocol)) throw invalid(`${shown}: only TCP is supported; write nvme+tcp://`);
+  if (isNvme && !/^nvme\+(tcp|tls)/.test(url.protocol))
+    throw invalid(`${shown}: only TCP is supported; write nvme+tcp://`);
   const refuse = (error: unknown): Promise<never> => Promise.reject(at(shown, error));
-  const placeOf = ({ host, port }: Pick<Portal, 'host' | 'port'>): Omit<Portal, 'scheme' | 'listPorts' | 'openPort'> => ({
+  const placeOf = ({
+    host,
+    port,
+  }: Pick<Portal, 'host' | 'port'>): Omit<Portal, 'scheme' | 'listPorts' | 'openPort'> => ({
     host: host.toLowerCase(),
     port,
     binding: bindingText(parseBinding(query)),
@@ -89,7 +93,8 @@ export function portalFor(text: string, folder: string): Portal {
       scheme: 'nvme+tcp',
       ...placeOf(login),
       listPorts: (timing) => discoverSubsystems(login, timing).catch(refuse),
-      openPort: ({ host, port, target }, options) => openSubsystem({ ...login, host, port, subsystem: target }, options),
+      openPort: ({ host, port, target }, options) =>
+        openSubsystem({ ...login, host, port, subsystem: target }, options),
     };
   }
   const login = iscsiLoginFor(uri, folder);

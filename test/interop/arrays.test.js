@@ -20,7 +20,8 @@ async function startArray(t, count, bytes = 8 * MiB) {
     tgt,
     portals,
     section: `[array.storage]\nportals = ${portals.join(' ')}\n`,
-    addLun: (lun, image = site.image(`lun${lun}`, bytes)) => tgt.admin(`-m logicalunit -o new -t 1 -l ${lun} -b ${image}`),
+    addLun: (lun, image = site.image(`lun${lun}`, bytes)) =>
+      tgt.admin(`-m logicalunit -o new -t 1 -l ${lun} -b ${image}`),
     dropLun: (lun) => tgt.admin(`-m logicalunit -o delete -t 1 -l ${lun}`),
     paths: async () => (await site.client.multipathd('show paths raw format "%d %i %m"')).trim().split('\n').sort(),
     maps: async () => (await site.names()).sort().join(),
@@ -140,7 +141,12 @@ testWith(['tgtd'], "an array's secret is in no record, log or status, and a new 
   await tgt.admin('-m target -o bind -t 2 -I ALL');
   const said = await site.output('rescan');
   t.is(await maps(), 'mpatha,mpathb');
-  const told = [said, site.daemon.stderr, await site.output('status', '--json'), readFileSync(site.file('arrays/paths.json'))];
+  const told = [
+    said,
+    site.daemon.stderr,
+    await site.output('status', '--json'),
+    readFileSync(site.file('arrays/paths.json')),
+  ];
   t.notRegex(told.join(), /hunter2|wrongwrong/);
 });
 
@@ -160,12 +166,19 @@ testWith(['tgtd'], 'a disk stays known while its array has yet to answer', async
   t.regex(stderr, /has no map: .*blank/);
 });
 
-testWith(['tgtd'], 'the tutorial leads from a messy file and an array to a checked, drilled and running stack', async (t) => {
-  const { site, portals } = await startArray(t, 2);
-  const messy = 'defaults {\r\n  user_friendly_names yes\r\n  failback imediate\r\n  path_cheker tur\r\n}\r\nblacklist {\r\n  devnode "^sda"\r\n}\r\n';
-  site.configure(undefined, messy);
-  const blocks = [...read('docs/tutorial.md').matchAll(/^```bash\n(.*?)^```/gms)].map(([, block]) =>
-    block.replace('192.0.2.10 192.0.2.11', portals.join(' ')).replace('/etc/multipath.conf', site.file('multipath.conf')),
-  );
-  t.regex(await paste(t, blocks, { sites: ['array'] }), /PASS.*mpatha.*mpathb.*2 disks on 4 paths/s);
-});
+testWith(
+  ['tgtd'],
+  'the tutorial leads from a messy file and an array to a checked, drilled and running stack',
+  async (t) => {
+    const { site, portals } = await startArray(t, 2);
+    const messy =
+      'defaults {\r\n  user_friendly_names yes\r\n  failback imediate\r\n  path_cheker tur\r\n}\r\nblacklist {\r\n  devnode "^sda"\r\n}\r\n';
+    site.configure(undefined, messy);
+    const blocks = [...read('docs/tutorial.md').matchAll(/^```bash\n(.*?)^```/gms)].map(([, block]) =>
+      block
+        .replace('192.0.2.10 192.0.2.11', portals.join(' '))
+        .replace('/etc/multipath.conf', site.file('multipath.conf')),
+    );
+    t.regex(await paste(t, blocks, { sites: ['array'] }), /PASS.*mpatha.*mpathb.*2 disks on 4 paths/s);
+  },
+);

@@ -35,6 +35,7 @@ export interface InventoryOptions {
     isSearching(): boolean;
     /** The WWIDs of disks that are waited for without a path. Undefined while an array has yet to name its disks. */
     awaited(): string[] | undefined;
+    silentBefore(array: string): string | undefined;
   };
 }
 
@@ -98,9 +99,18 @@ export class PathInventory {
     for (const { name } of specs) this.numbers.numberOf(name);
     await this.numbers.saveIfChanged().catch((error: unknown) => this.environment.log.warn(messageOf(error)));
     return () => {
+      const silentArrayBefore = this.options.arrays.silentBefore;
       this.listed = specs;
       this.want();
-      this.maps.policy = { configuration, bindings, wwids, prkeys, volumeDevices, order: this.paths.listed };
+      this.maps.policy = {
+        configuration,
+        bindings,
+        wwids,
+        prkeys,
+        volumeDevices,
+        order: this.paths.listed,
+        silentArrayBefore,
+      };
       this.monitor.startTicking();
     };
   }

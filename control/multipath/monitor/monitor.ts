@@ -40,6 +40,7 @@ export class Monitor {
   private readonly checks = new WeakMap<Path, () => Promise<void>>();
   /** Lost paths that wait for the turn of their map. */
   private readonly leaving = new Set<Path>();
+  private readonly reported = new WeakMap<Path, string>();
   private readonly touching = new Set<string>();
   private readonly touches = new Set<Promise<void>>();
   private readonly unsubscribe: () => void;
@@ -57,6 +58,7 @@ export class Monitor {
         environment,
         touch: (name) => this.touch(name),
         deviceWithUuid: (uuid) => mapper.withUuid(uuid),
+        isPending: (uuid) => options.isPending?.(uuid) ?? false,
         pathWithNumber: (number) => this.paths.withNumber(number),
         keyInFile: (wwid) => this.maps.policy.prkeys.of(wwid),
       },
@@ -224,6 +226,9 @@ export class Monitor {
   }
 
   report(path: Path, error: unknown): void {
-    this.environment.log.warn(`${path.name}: ${messageOf(error)}`);
+    const message = messageOf(error);
+    // Each check meets the reason why its map cannot be made.
+    if (message !== this.reported.get(path)) this.environment.log.warn(`${path.name}: ${message}`);
+    this.reported.set(path, message);
   }
 }

@@ -56,7 +56,12 @@ export class PathChecker {
   private async examine(path: Path): Promise<CheckResult> {
     const clock = awake(this.environment.clock);
     try {
-      const asking = this.ask(path);
+      // A unit attention has the link check its disk, and says nothing of the path.
+      const asking = this.ask(path).catch((error: unknown) =>
+        error instanceof TryAgain && path.link.isConnected && !path.link.isOpen
+          ? this.ask(path)
+          : Promise.reject(error),
+      );
       // The check may only be waiting its turn on a slow link.
       for (let since = clock.now(); !(await settlesWithin(clock, path.checkTimeoutMs, asking)); since = clock.now()) {
         if (path.link.progressAt < since)
@@ -175,7 +180,9 @@ export class PathChecker {
   private async identify(path: Path): Promise<void> {
     const reported = path.link.identity.wwid;
     if (reported && path.spec.wwid && reported !== path.spec.wwid)
-      throw stranger(`it reports the WWID ${reported}, and stack.ini says ${path.spec.wwid}`);
+      throw stranger(
+        `it reports the WWID ${reported}, and ${path.spec.array === undefined ? 'stack.ini says' : 'the array had shown'} ${path.spec.wwid}`,
+      );
     // A LUN that is in no map may have been given to another disk.
     if (reported && reported !== path.wwid && !path.spec.wwid) path.wwid = undefined;
     this.classify(path);

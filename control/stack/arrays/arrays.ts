@@ -2,7 +2,7 @@ import type { ArraySpec, PathSpec, Stack } from '../../../conf/stack-ini.js';
 import { ConfigError } from '../../../conf/text/diagnostic.js';
 import { Mutex } from '../../../core/runtime/async.js';
 import { allEnded } from '../../../core/runtime/dropped.js';
-import { type Environment, settlesWithin } from '../../../core/runtime/environment.js';
+import { type Environment, settlesWithin, type Timer } from '../../../core/runtime/environment.js';
 import { messageOf } from '../../../core/runtime/errors.js';
 import { invariant } from '../../../core/runtime/invariant.js';
 import { type Portal, uriOfDisk } from '../../../core/transports/index.js';
@@ -14,6 +14,7 @@ import { type Disk, disksOf, without, withShown } from './plan.js';
 import { Ports } from './ports.js';
 import { arrayItem, type Findings } from './report.js';
 
+const TICK_MS = 1000;
 /** New targets are announced to nobody. */
 const RESCAN_MS = 30_000;
 /** The ports that answer within this time get their names and maps in the order of stack.ini. */
@@ -44,6 +45,7 @@ export class Arrays {
   private scannedAt = 0;
   private holds = 0;
   private isStopped = false;
+  private ticker: Timer | undefined;
   /** Set while a review has something left to do that no port will tell of. */
   private isDue = false;
   private unsaved: string | undefined;
@@ -74,6 +76,25 @@ export class Arrays {
     return !this.isSearching && [...this.ports.portals.values()].every(({ hasAnswered }) => hasAnswered);
   }
 
+  /** An earlier array than this one that has yet to say which disks it has. */
+  silentBefore(name: string): string | undefined {
+    const { portals, watched } = this.ports;
+    const hasPaths = new Set(this.recorded.map(({ route }) => watched.get(route)?.array));
+    const isSilent = (array: ArraySpec): boolean => {
+      const ports = [...watched.values()].filter((port) => port.array === array);
+      if (ports.length > 0) return !ports.some(({ watch }) => watch.shown);
+      return ![...portals.values()].some((portal) => portal.array === array && portal.hasAnswered);
+    };
+    const earlier = this.specs.slice(
+      0,
+      Math.max(
+        0,
+        this.specs.findIndex((array) => array.name === name),
+      ),
+    );
+    return earlier.find((array) => !hasPaths.has(array) && isSilent(array))?.name;
+  }
+
   /** Throws if stack.ini gives a path of its own the name of one that an array has shown. */
   requireFreeNames({ paths, arrays }: Stack): void {
     if (arrays.length === 0 && this.ports.watched.size === 0) return;
@@ -95,11 +116,15 @@ export class Arrays {
     this.specs = arrays;
     this.ownNames = new Set(paths.map(({ name }) => name));
     if (this.ports.describe(arrays)) this.described++;
+    if (arrays.length > 0) this.ticker ??= this.options.environment.clock.after(TICK_MS, this.tick);
   }
 
-  /** For the monitor. */
+  /** For the monitor, in the order of the arrays. */
   paths(): PathSpec[] {
-    return this.recorded.flatMap(({ name, route, lun, wwid, vendor, product }) => {
+    const rankOf = ({ route }: FoundPath): number =>
+      this.specs.indexOf(this.ports.watched.get(route)?.array as ArraySpec);
+    const inOrder = this.recorded.sort((one, other) => rankOf(one) - rankOf(other));
+    return inOrder.flatMap(({ name, route, lun, wwid, vendor, product }) => {
       const port = this.ports.watched.get(route);
       if (!port || this.ownNames.has(name)) return [];
       const { place, timeout, name: array } = port.array;
@@ -136,22 +161,6 @@ export class Arrays {
     return { soon, done };
   }
 
-  /** Call each second. */
-  tick(): void {
-    const { ports } = this;
-    this.removeBareMaps();
-    if (ports.portals.size + ports.watched.size === 0) return;
-    this.followNotices();
-    if (this.isDue && !this.turn.isLocked) void this.review(false);
-    if (this.scans > 0) return;
-    if (this.options.environment.clock.now() - this.scannedAt >= RESCAN_MS) return void this.scan();
-    this.scans++;
-    void ports.retry().then((isBack) => {
-      this.scans--;
-      if (isBack) this.scan();
-    });
-  }
-
   findings(): Findings[] {
     const disks = [...disksOf(this.recorded, this.ports).values()];
     return this.specs.map((array) => {
@@ -172,12 +181,29 @@ export class Arrays {
 
   stop(): void {
     this.isStopped = true;
+    this.ticker?.cancel();
     this.ports.close();
   }
 
   private get recorded(): FoundPath[] {
     return this.options.records.current.paths.filter(({ isGone }) => !isGone);
   }
+
+  private readonly tick = (): void => {
+    this.ticker = this.options.environment.clock.after(TICK_MS, this.tick);
+    const { ports } = this;
+    this.removeBareMaps();
+    if (ports.portals.size + ports.watched.size === 0) return;
+    this.followNotices();
+    if (this.isDue && !this.turn.isLocked) void this.review(false);
+    if (this.scans > 0) return;
+    if (this.options.environment.clock.now() - this.scannedAt >= RESCAN_MS) return void this.scan();
+    this.scans++;
+    void ports.retry().then((isBack) => {
+      this.scans--;
+      if (isBack) this.scan();
+    });
+  };
 
   /** It never rejects. `searched` says which portals have been asked. */
   private async review(prunes: boolean, searched = 0): Promise<void> {
@@ -246,7 +272,9 @@ export class Arrays {
       const changed = next.paths.filter(({ name }) => having.has(name) && !lacking.has(name));
       for (const route of new Set(changed.map((path) => path.route))) {
         const luns = changed.filter((path) => path.route === route).map(({ lun, name }) => `LUN ${lun} (${name})`);
-        this.options.environment.log.info(`array ${this.ports.watched.get(route)?.array.name}: ${route} ${what} ${listNames(luns)}`);
+        this.options.environment.log.info(
+          `array ${this.ports.watched.get(route)?.array.name}: ${route} ${what} ${listNames(luns)}`,
+        );
       }
     };
     say('no longer has', namesIn(before), namesIn(next));

@@ -128,7 +128,9 @@ export class Ports {
     const named = new Set<string>();
     const all = [...this.portals.values()];
     for (const array of new Set(all.map((asked) => asked.array))) {
-      const answers = all.filter((asked) => asked.array === array).map(({ portal, ports }) => [portal, ports ?? []] as const);
+      const answers = all
+        .filter((asked) => asked.array === array)
+        .map(({ portal, ports }) => [portal, ports ?? []] as const);
       for (const route of routesTo(new Map(answers))) {
         const name = nameOfRoute(route);
         if (named.has(name)) continue;

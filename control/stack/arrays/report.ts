@@ -35,7 +35,11 @@ function silentPorts({ ports }: Findings): string[] {
 function alertOf(findings: Findings, monitor: Monitor): HealthAlert | undefined {
   const { portals, ports, disks, unsaved } = findings;
   if (unsaved !== undefined)
-    return { state: 'out of date', cause: `its disks have changed, but ${unsaved}`, next: 'free space there, or make it writable' };
+    return {
+      state: 'out of date',
+      cause: `its disks have changed, but ${unsaved}`,
+      next: 'free space there, or make it writable',
+    };
   const lost = disks.filter(({ isLost }) => isLost).map((disk) => nameOf(disk, monitor));
   if (lost.length > 0) {
     const next = 'map it to this host again, or stop using it; its map then goes by itself';
@@ -72,7 +76,8 @@ export function arrayItem(findings: Findings, monitor: Monitor): StatusItem {
 function whyNoMap({ wwid, paths }: Disk, monitor: Monitor): string | undefined {
   const live = paths.flatMap(({ path }) => monitor.paths.find(path.name) ?? []);
   const wanted = live.filter((path) => path.isMonitored && !path.removal);
-  if (live.some((path) => monitor.maps.of(path)?.name !== undefined) || (live.length > 0 && wanted.length === 0)) return undefined;
+  if (live.some((path) => monitor.maps.of(path)?.name !== undefined) || (live.length > 0 && wanted.length === 0))
+    return undefined;
   const problem = monitor.maps.withUuid(`mpath-${wwid}`)?.problem ?? wanted.find((path) => path.problem)?.problem;
   return problem ?? (wwid ? 'its paths have not answered yet' : 'it reports no WWID');
 }
@@ -92,7 +97,8 @@ export function rescanReport(all: Findings[], monitor: Monitor, before: readonly
     silentPorts(findings).forEach(complain);
     for (const [name, { watch }] of ports)
       for (const [lun, refusal] of watch.refusals) complain(`LUN ${lun} of ${name}: ${refusal}`);
-    for (const disk of disks.filter(({ isLost }) => isLost)) complain(`${nameOf(disk, monitor)} is gone, but still in use`);
+    for (const disk of disks.filter(({ isLost }) => isLost))
+      complain(`${nameOf(disk, monitor)} is gone, but still in use`);
     if (unsaved !== undefined) complain(`its disks have changed, but ${unsaved}`);
     const mapless = shown.filter((disk) => whyNoMap(disk, monitor));
     for (const disk of mapless) complain(`${nameOf(disk, monitor)} has no map: ${whyNoMap(disk, monitor)}`);

@@ -79,7 +79,11 @@ export class Records implements Persistence {
         `the volume ${user.spec.name} of stack.ini names ${device.name}; change that first`,
       );
     if (volumes.of(device)) return volumes.record(device, change, apply);
-    return this.isMap(device) ? apply() : this.tables.record(device, change, apply);
+    // What a command has put in the place of a map is saved, so that a restart lets no client back in that was cut off.
+    const map = this.site.monitor.maps.withUuid(device.uuid);
+    const isReplaced = map?.device === device && (change.live ? map.isReplacedBy(change.live) : map.isReplaced);
+    if (isReplaced || !this.isMap(device)) return this.tables.record(device, change, apply);
+    return this.tables.release(device, apply);
   }
 
   save(device: MappedDevice): Promise<void> {

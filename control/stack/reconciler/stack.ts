@@ -121,6 +121,7 @@ export class Stack implements Host {
       isStillNeeded: (device) => this.volumes.isLeavingFrom(device),
       arrays: {
         paths: () => this.arrays.paths(),
+        silentBefore: (array) => this.arrays.silentBefore(array),
         isSearching: () => this.arrays.isSearching,
         awaited: () => (this.arrays.isComplete ? this.records.awaitedWwids() : undefined),
       },
@@ -166,7 +167,8 @@ export class Stack implements Host {
       this.volumesMayStart = true;
       this.kick();
       await maps;
-      if (setup.stack.arrays.length > 0) await settlesWithin(clock, SILENT_PATHS_MS, isFirstScan ? scan.done : scan.soon);
+      if (setup.stack.arrays.length > 0)
+        await settlesWithin(clock, SILENT_PATHS_MS, isFirstScan ? scan.done : scan.soon);
       await settlesWithin(clock, SILENT_PATHS_MS, monitor.inventory.stragglers());
       await settlesWithin(clock, PARTITIONS_MS, monitor.partitioned());
       await this.settle(LONGEST_WAIT_MS.start);
@@ -346,7 +348,6 @@ export class Stack implements Host {
   private readonly tick = (): void => {
     this.ticker = this.mapper.environment.clock.after(TICK_MS, this.tick);
     this.mapper.registry.probeReadOnly();
-    this.arrays.tick();
     this.volumes.kickReadOnly();
     this.volumes.checkReservations();
     this.restorer.report();

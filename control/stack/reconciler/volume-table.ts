@@ -29,9 +29,7 @@ export async function openStorage(
   const pathsAreDown = new NotYet(`waiting for ${name}, whose paths are down`);
   const unsure = maps.names.unsureName(name.replace(MAPPED_PREFIX, ''));
   if (unsure && !mapped)
-    throw new NotYet(
-      `waiting for ${unsure.name}, on whose disk the name ${name} depends; or state its wwid in stack.ini`,
-    );
+    throw new NotYet(`waiting for ${unsure}, on whose disk the name ${name} depends; or state its wwid in stack.ini`);
   if (leadsToIt) throw pathsAreDown;
   try {
     return await mapper.registry.open(mapped ? MAPPED_PREFIX + mapped : name, folder);

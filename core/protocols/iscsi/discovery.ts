@@ -44,7 +44,12 @@ async function sendTargets(link: PduLink): Promise<[string, string][]> {
 function portAt(address: string, target: string, login: LoginOptions): NamedPort {
   const portal = attempt(() => parsePortal(address));
   if (portal) return { target, host: reachableHost(portal.host, login.host), port: portal.port };
-  return { target, host: login.host, port: 0, obstacle: invalid('the array gives an address for it that is not valid') };
+  return {
+    target,
+    host: login.host,
+    port: 0,
+    obstacle: invalid('the array gives an address for it that is not valid'),
+  };
 }
 
 export async function discoverTargets(login: LoginOptions, timing: Timing): Promise<NamedPort[]> {

@@ -34,14 +34,17 @@ async function readRecords(controller: Controller): Promise<Buffer[]> {
 }
 
 function obstacleOf(record: Buffer): Pick<NamedPort, 'obstacle'> {
-  if (record[2] === REFERRAL) return { obstacle: invalid('it is another discovery controller; give its host and port too') };
+  if (record[2] === REFERRAL)
+    return { obstacle: invalid('it is another discovery controller; give its host and port too') };
   return (record[3]! & 3) === TLS_IS_REQUIRED ? { obstacle: lacks('TLS') } : {};
 }
 
 /** Leaves out what is not reached over TCP. */
 export async function discoverSubsystems(login: NvmeLogin, timing: Timing): Promise<NamedPort[]> {
-  const records = await Controller.open({ ...login, subsystem: undefined }, { ...timing, onLost: ignore }, (controller) =>
-    readRecords(controller).finally(() => controller.close()),
+  const records = await Controller.open(
+    { ...login, subsystem: undefined },
+    { ...timing, onLost: ignore },
+    (controller) => readRecords(controller).finally(() => controller.close()),
   );
   return records
     .filter(([transport, , kind]) => transport === TCP && (kind === SUBSYSTEM || kind === REFERRAL))

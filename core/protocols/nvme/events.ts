@@ -26,7 +26,8 @@ async function actOn(controller: Controller, nsid: number, event: number): Promi
   } else if (kind === Kind.NOTICE && log === CHANGED_NAMESPACES_LOG) {
     const list = await controller.readLog(log, LIST_BYTES);
     const changed = Array.from({ length: LIST_BYTES / 4 }, (_, index) => list.readUInt32LE(4 * index));
-    if (changed.includes(nsid) || [nsid, changed[0]].includes(ALL_NAMESPACES)) onNotice?.('identity', 'the namespace has changed');
+    if (changed.includes(nsid) || [nsid, changed[0]].includes(ALL_NAMESPACES))
+      onNotice?.('identity', 'the namespace has changed');
   } else if (kind === Kind.ERROR || kind === Kind.HEALTH) {
     onNotice?.('warning', `the controller reports ${kind === Kind.ERROR ? 'error' : 'health'} event ${detail}`);
     await controller.readLog(log, SMALL_LOG_BYTES);

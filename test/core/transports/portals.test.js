@@ -65,7 +65,10 @@ test('each kind of TCP URI connects from its source and through its interface', 
     await refuses('source=127.0.0.9', /closed|reset/i);
     t.deepEqual(sources.splice(0), ['127.0.0.9']);
     await refuses('source=192.0.2.1', /this host has no address 192.0.2.1/);
-    await refuses('interface=nosuch0', hasAddon ? /this host has no network interface nosuch0/ : /needs the native addon/);
+    await refuses(
+      'interface=nosuch0',
+      hasAddon ? /this host has no network interface nosuch0/ : /needs the native addon/,
+    );
     t.deepEqual(sources, []);
     if (!hasAddon) continue;
     await refuses('interface=lo&source=127.0.0.8', /closed|reset/i);

@@ -63,7 +63,7 @@ export class SimulatedArray {
   portalFor(text, { clock }) {
     const answer = async (host, value) => {
       await clock.sleep(this.machine.random.next());
-      if (!this.#ports.get(host).isUp) throw new StackError('ECONNREFUSED', `${host} is dead`);
+      if (!this.#ports.get(host)?.isUp) throw new StackError('ECONNREFUSED', `${host} is dead`);
       return value();
     };
     const openPort = ({ host }, { onNotice }) =>
@@ -73,7 +73,7 @@ export class SimulatedArray {
         sessions.add(notify);
         return {
           list: () => answer(host, () => [...this.mapped.keys()]),
-          identify: (lun) => answer(host, () => this.mapped.has(lun) ? this.#identityOf(lun) : undefined),
+          identify: (lun) => answer(host, () => (this.mapped.has(lun) ? this.#identityOf(lun) : undefined)),
           close: async () => void sessions.delete(notify),
         };
       });
@@ -110,7 +110,8 @@ export class SimulatedArray {
 
   async rescan() {
     const { life } = this.machine;
-    if (!life.isStopping) await this.machine.requireWithin(30_000, 'a rescan', life.until(life.stack.rescan().catch(expected)));
+    if (!life.isStopping)
+      await this.machine.requireWithin(30_000, 'a rescan', life.until(life.stack.rescan().catch(expected)));
   }
 
   /** Clients come, write and go. */

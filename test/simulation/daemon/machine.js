@@ -28,8 +28,10 @@ class Life extends Process {
       folder: locateFolder('/simulated'),
       environment: this.environment,
       succession: { store, startedAt: this.startedAt },
-      endpointFor: (uri) => 
-        this.endpointOf(uri.startsWith('iscsi') ? machine.array.gatewayOf(uri) : machine.gateways[uri.split('/').at(-1)]),
+      endpointFor: (uri) =>
+        this.endpointOf(
+          uri.startsWith('iscsi') ? machine.array.gatewayOf(uri) : machine.gateways[uri.split('/').at(-1)],
+        ),
       portalFor: (text) => machine.array.portalFor(text, this.environment),
       files: machine.stateDisk.openedBy(this.environment.clock),
       readSetup: async () => machine.setup(),

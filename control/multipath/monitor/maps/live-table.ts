@@ -31,7 +31,11 @@ export class LiveTable {
   /** Whether the next resume will put something else in the place of the map. */
   get isAboutToBeReplaced(): boolean {
     const { inactive } = this.device;
-    return inactive !== undefined && !this.routingOf(inactive);
+    return inactive !== undefined && this.isForeign(inactive);
+  }
+
+  isForeign(table: Table): boolean {
+    return !this.routingOf(table);
   }
 
   get shape(): string | undefined {

@@ -49,8 +49,8 @@ export class MapNames {
     return this.bindName(map);
   }
 
-  /** The path that has to answer before a volume's name for its device can be given to a map. */
-  unsureName(name: string): Path | undefined {
+  /** The path or array that has to answer before a volume's name for its device can be given to a map. */
+  unsureName(name: string): string | undefined {
     const waiting = this.maps.list().filter(({ settings }) => name.startsWith(settings.text('alias_prefix')!));
     return this.maps.policy.bindings.isTaken(name)
       ? undefined
@@ -74,14 +74,15 @@ export class MapNames {
 
   /**
    * Names follow the order of stack.ini, so that a volume's means the same disk on each host and after the state is lost.
-   * This is an earlier path that has not said which disk it leads to, and so may take the next name.
+   * This names an earlier path or array that has not said which disk it leads to, and so may take the next name.
    */
-  private namedAfter(map: Named): Path | undefined {
+  private namedAfter(map: Named): string | undefined {
     if (!this.isNameAwaited(map)) return undefined;
-    const known = new Set(this.maps.policy.order.flatMap((path) => (path.wwid === undefined ? [] : unitOf(path))));
-    return this.pathsBefore(map.wwid).find(
-      (path) => path.wwid === undefined && !path.isUsable && !known.has(unitOf(path)),
-    );
+    const { order, silentArrayBefore } = this.maps.policy;
+    const known = new Set(order.flatMap((path) => (path.wwid === undefined ? [] : unitOf(path))));
+    const isSilent = (path: Path): boolean => path.wwid === undefined && !path.isUsable && !known.has(unitOf(path));
+    const array = order.find(({ wwid }) => wwid === map.wwid)?.spec.array;
+    return this.pathsBefore(map.wwid).find(isSilent)?.name ?? (array && silentArrayBefore(array));
   }
 
   private pathsBefore(wwid: string): Path[] {

@@ -1,6 +1,6 @@
 import type { Settings } from '../../../../conf/settings/resolve.js';
 import { diskOfMap } from '../../../../core/guard/index.js';
-import type { MappedDevice } from '../../../../core/mapper/index.js';
+import type { MappedDevice, Table } from '../../../../core/mapper/index.js';
 import { Mutex } from '../../../../core/runtime/async.js';
 import { about, type Environment } from '../../../../core/runtime/environment.js';
 import { codeOf, messageOf, StackError } from '../../../../core/runtime/errors.js';
@@ -31,6 +31,8 @@ export interface MapServices {
   /** Reads from a device as udev does after a change, which makes it choose a group. */
   touch(name: string): void;
   deviceWithUuid(uuid: string): MappedDevice | undefined;
+  /** Whether a saved device with this UUID has yet to come back. */
+  isPending(uuid: string): boolean;
   pathWithNumber: (number: string) => Path | undefined;
   keyInFile(wwid: string): ReservationKey | undefined;
 }
@@ -124,6 +126,11 @@ export class MultipathMap implements Membership {
     return this.device !== undefined && !this.routing;
   }
 
+  /** Whether that table would replace it. */
+  isReplacedBy(table: Table): boolean {
+    return this.life.device?.isForeign(table) ?? false;
+  }
+
   get isLoadedByHand(): boolean {
     return this.life.device?.isByHand ?? false;
   }
@@ -203,7 +210,13 @@ export class MultipathMap implements Membership {
 
   async create(name: string): Promise<void> {
     invariant(!this.hasDevice, 'a map was to get a second device');
-    const { dm } = this.services;
+    const { dm, deviceWithUuid, isPending } = this.services;
+    const { uuid } = this.ref;
+    if (deviceWithUuid(uuid) || isPending(uuid)) {
+      const other = deviceWithUuid(uuid)?.name ?? name;
+      this.problem = `a table that was loaded by hand has its place; run "dmstack dmsetup remove ${other}" once nobody uses that`;
+      throw new StackError('EBUSY', this.problem);
+    }
     const groups = this.regroup(true);
     const options = { ...this.ref, readOnly: this.isReadOnly };
     const shape = this.shapeOf(groups);

@@ -12,4 +12,6 @@ export interface Policy {
   volumeDevices: readonly string[];
   /** The paths in the order of stack.ini. */
   order: readonly Path[];
+  /** An array that comes before this one in stack.ini, and has never shown its disks. */
+  silentArrayBefore(array: string): string | undefined;
 }
