@@ -4,6 +4,7 @@ import { Records } from '../../../dist/control/stack/reconciler/records.js';
 import { Volumes } from '../../../dist/control/stack/reconciler/volumes.js';
 import { MultipathMap } from '../../../dist/control/multipath/monitor/maps/map.js';
 import { DiskMemory } from '../../../dist/control/state/disk-memory.js';
+import { FoundPaths } from '../../../dist/control/state/found-paths.js';
 import { SavedTables } from '../../../dist/control/state/saved-tables.js';
 import { RetryingDevice } from '../../../dist/core/block/retrying-device.js';
 import { Doubts } from '../../../dist/core/guard/doubts.js';
@@ -209,6 +210,13 @@ export const SABOTAGES = {
     symptom: STUCK,
     events: ['read-only gateway', 'calm'],
     patch: [MultipathMap, 'update', (map, update, force) => (map.device?.readOnly ? map.syncStates() : update(force))],
+  },
+  "an array's paths that a restart forgets": {
+    seed: 1,
+    symptom: /has another name|is another path/,
+    events: ['array gains a LUN', 'array loses a LUN', 'kill'],
+    needs: ({ machine }) => machine.array,
+    patch: [FoundPaths, 'load', async () => {}],
   },
   // The eight rules of the contract of every device, each taken out in turn.
   'rule 1: a loss that the write guard keeps to itself': {
