@@ -1,4 +1,26 @@
 // The package's entry point.
+export {
+  type Change,
+  checkConf,
+  type Conf,
+  type ConfContent,
+  type ConfFile,
+  ConfigError,
+  type Decision,
+  type Diagnostic,
+  diffConf,
+  type Difference,
+  explainConf,
+  type Explanation,
+  fixConf,
+  formatDiagnostic,
+  getConf,
+  type Repair,
+  setConf,
+  type Subject,
+  unsetConf,
+} from '../conf/multipath-conf.js';
+export { editConfFile, readConf } from './system/site/conf-editing.js';
 export { type ErrorCode, StackError } from '../core/runtime/errors.js';
 export type { Logger } from '../core/runtime/environment.js';
 export type { TableLine } from '../core/mapper/index.js';

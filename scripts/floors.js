@@ -11,7 +11,7 @@ const ROOT = fileURLToPath(new URL('..', import.meta.url));
  */
 export const FLOORS = {
   '.': ['selectors', 'core conf', 'control'],
-  conf: ['text', 'keywords', 'document', 'settings'],
+  conf: ['text', 'keywords', 'document', 'settings', 'checks review'],
   core: ['runtime', 'block', 'guard', 'protocols formats target-api', 'transports volume', 'mapper targets'],
   'core/guard': ['ring'],
   'core/protocols': ['wire initiator', 'nbd nvme scsi rbd', 'iscsi'],

@@ -7,7 +7,7 @@ import {
   sectionIn,
   SECTIONS,
 } from '../keywords/keywords.js';
-import { closestTo, type Diagnostic, type Place } from '../text/diagnostic.js';
+import { closestTo, ConfigError, type Diagnostic, type Place } from '../text/diagnostic.js';
 import { fromBytes, type Line, MAX_LINE_BYTES, parseLines, quote, type Token } from '../text/syntax.js';
 
 const MAX_DIAGNOSTICS = 1000;
@@ -31,6 +31,8 @@ export interface Section {
   closing: Line | undefined;
   settings: Setting[];
   sections: Section[];
+  /** The lines whose first word is no keyword here. */
+  strays: Line[];
 }
 
 /** One multipath.conf. `root` is its structure as Linux sees it, mistakes included; `lines` keeps every byte. */
@@ -51,11 +53,21 @@ export function placeOf(file: string, line: Line, offset = line.tokens[0]?.start
   };
 }
 
+export function sectionsWithin(section: Section): Section[] {
+  return [section, ...section.sections.flatMap(sectionsWithin)];
+}
+
+/** Refuses a file that is not text in lines as Linux reads them, such as one in UTF-16. */
+export function requireReadable({ diagnostics }: Pick<Document, 'diagnostics'>): void {
+  const fatal = diagnostics.filter(({ code }) => code === 'encoding');
+  if (fatal.length > 0) throw ConfigError.of(fatal);
+}
+
 export function parseDocument(file: string, bytes: Uint8Array): Document {
   return new Parser(file, bytes).document;
 }
 
-function isBrace(token: Token | undefined, brace: string): boolean {
+export function isBrace(token: Token | undefined, brace: string): boolean {
   return token?.text === brace && token.quoting === 'none';
 }
 
@@ -71,6 +83,7 @@ class Parser {
       closing: undefined,
       settings: [],
       sections: [],
+      strays: [],
     };
     this.document = { file, lines: parseLines(bytes), root, diagnostics: [] };
     this.open = [root];
@@ -204,7 +217,7 @@ class Parser {
         'join the two',
       );
     }
-    const section: Section = { name, scope, opening: line, closing: undefined, settings: [], sections: [] };
+    const section: Section = { name, scope, opening: line, closing: undefined, settings: [], sections: [], strays: [] };
     this.section.sections.push(section);
     this.open.push(section);
   }
@@ -284,7 +297,8 @@ class Parser {
   }
 
   private unknown(line: Line, name: string, opensSection: boolean): void {
-    const { scope, name: sectionName, opening } = this.section;
+    const { scope, name: sectionName, opening, strays } = this.section;
+    strays.push(line);
     const linux =
       opensSection && scope !== 'file'
         ? `ignores the line, and takes the next "}" as the end of ${sectionName}`

@@ -30,6 +30,7 @@ function noMap(cause: string, fix: string): Objection {
 export const pathSelector = countedWords(
   '"round-robin 0", "queue-length 0", "service-time 0", "historical-service-time 0", "io-affinity 0" or "pref-path 1 PATH"',
   1,
+  SELECTORS,
   ([name = '', , ...args]) => {
     if (!SELECTORS.includes(name))
       return noMap(`there is no selector "${name}"`, didYouMean(name, SELECTORS, `use one of ${SELECTORS.join(', ')}`));
@@ -65,6 +66,7 @@ export const pathSelector = countedWords(
 export const features = countedWords(
   'a count, then any of queue_if_no_path, pg_init_retries N, pg_init_delay_msecs N, queue_mode MODE',
   0,
+  Object.keys(FEATURE_VALUES),
   (words) => {
     const names = Object.keys(FEATURE_VALUES);
     for (let at = 1; at < words.length; at++) {
@@ -91,6 +93,7 @@ export const features = countedWords(
 export const hardwareHandler = countedWords(
   '"0", "1 alua", "1 emc", "1 rdac" or "1 hp_sw"',
   0,
+  HANDLERS,
   ([, name, ...flags]) => {
     if (name === 'emc' && !/^([01] [01])?$/.test(flags.join(' ')))
       return noMap('emc takes no arguments, or two that are 0 or 1', 'write "1 emc"');

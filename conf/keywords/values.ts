@@ -1,5 +1,5 @@
 // The kinds of value that keywords take, read as multipath-tools reads them.
-import { didYouMean, REFUSES_FILE } from '../text/diagnostic.js';
+import { didYouMean, REFUSES_FILE, soleCandidate } from '../text/diagnostic.js';
 import { parseListPattern, regexProblem } from '../text/posix-regex.js';
 
 export interface Objection {
@@ -19,10 +19,17 @@ export interface ValueType {
   /** For help and errors. */
   description: string;
   read(text: string): Reading;
+  /** What a text that is not valid must have meant, if there is only one candidate. */
+  repair?(text: string): string | undefined;
 }
 
 export const INT_MAX = 2 ** 31 - 1;
 const IGNORES_LINE = 'ignores the line, and uses the value that it would have without it';
+
+const SWITCH_WORDS = new Map([
+  ...['yes', 'true', 'on', 'enable', 'enabled'].map((word) => [word, 'yes'] as const),
+  ...['no', 'false', 'off', 'disable', 'disabled'].map((word) => [word, 'no'] as const),
+]);
 
 function rejected(cause: string, fix: string, linux = IGNORES_LINE): Reading {
   return { value: undefined, objection: { level: 'error', cause, linux, fix } };
@@ -50,6 +57,7 @@ export function oneOf(words: string[], spellings: Record<string, string> = {}): 
       if (Object.hasOwn(spellings, text)) return { value: spellings[text] };
       return words.includes(text) ? { value: text } : notOneOf(text, words, description);
     },
+    repair: (text) => soleCandidate(text, words) ?? SWITCH_WORDS.get(text.toLowerCase()),
   };
 }
 
@@ -61,6 +69,7 @@ export function integer(min: number, max: number, words: string[] = [], zero?: s
   const description = listed([...words, `a number${range}`]);
   return {
     description,
+    repair: (text) => soleCandidate(text, words),
     read(text) {
       if (words.includes(text)) return { value: text };
       if (text === '0' && zero) return { value: zero };
@@ -100,6 +109,7 @@ export const maxPollingInterval: ValueType = {
 
 export const lossTimeout: ValueType = {
   description: 'infinity or a number of seconds',
+  repair: (text) => soleCandidate(text, ['infinity']),
   read(text) {
     const digits = /^\s*\+?(\d+)/.exec(text);
     if (text === 'infinity') return { value: text };
@@ -123,6 +133,11 @@ export const nameWithoutSlash: ValueType = {
   description: 'text without "/"',
   read: (value) => (value.includes('/') ? rejected(`"${value}" holds a "/"`, 'remove the "/"') : { value }),
 };
+
+/** Whether `user_friendly_names` gives out this name. Three letters name 18,278 maps. */
+export function isFriendlyName(name: string, prefix: string): boolean {
+  return name.startsWith(prefix) && /^[a-z]{1,3}$/.test(name.slice(prefix.length));
+}
 
 export const octalMode: ValueType = {
   description: 'an octal mode up to 0777',
@@ -152,6 +167,7 @@ export const reservationKey: ValueType = {
 function regex(linuxOnError: string, inList: boolean): ValueType {
   return {
     description: inList ? 'a regular expression; a leading "!" inverts it' : 'a regular expression',
+    repair: (text) => (text === '*' ? '.*' : undefined),
     read(value) {
       const warn = (cause: string, linux: string, fix: string): Reading => ({
         value,
@@ -185,6 +201,7 @@ export function pluginName(what: string, names: string[]): ValueType {
   const description = listed(names);
   return {
     description,
+    repair: (text) => soleCandidate(text, names),
     read(value) {
       if (names.includes(value)) return { value };
       const fix = didYouMean(value, names, `use ${description}`);
@@ -205,10 +222,20 @@ export function pluginName(what: string, names: string[]): ValueType {
 export function countedWords(
   description: string,
   countAt: number,
+  vocabulary: readonly string[],
   inspect: (words: string[]) => Objection | undefined,
 ): ValueType {
   return {
     description,
+    repair(text) {
+      const words = text.split(/\s+/).filter(Boolean);
+      const [count] = /^\d+$/.test(words[countAt] ?? '') ? words.splice(countAt, 1) : [];
+      const following = words.length - countAt;
+      // With a count of 0 the words may be the mistake, and without any words one may be missing.
+      if (following < 0 || (count !== undefined && (Number(count) === 0) !== (following === 0))) return undefined;
+      const spelled = words.map((word) => soleCandidate(word, vocabulary) ?? word);
+      return spelled.toSpliced(countAt, 0, String(following)).join(' ');
+    },
     read(value) {
       const words = value.split(/\s+/).filter(Boolean);
       const following = words.length - countAt - 1;

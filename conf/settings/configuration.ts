@@ -22,6 +22,8 @@ export interface List {
 
 /** What a multipath.conf and its drop-ins say, merged as Linux merges them. */
 export interface Configuration {
+  /** What it was built from, in order. */
+  documents: readonly Document[];
   /** Only what the files set. */
   defaults: Entry;
   blacklist: List;
@@ -43,6 +45,8 @@ export const BUILT_IN_DEVICES: readonly Entry[] = KNOWN_ARRAYS.map(([vendor, pro
   builtIn([['vendor', vendor], ['product', product], ...settings.split(',').map((pair) => pair.split('='))]),
 );
 
+export const BUILT_IN_BY_KEY = new Map(BUILT_IN_DEVICES.map((entry) => [deviceKey(entry), entry]));
+
 function emptyList(): List {
   return { devnode: [], wwid: [], property: [], protocol: [], device: [] };
 }
@@ -57,6 +61,7 @@ export function entryOf(file: string, section: Section, entry: Entry = new Map()
 
 export function buildConfiguration(documents: readonly Document[]): Configuration {
   const configuration: Configuration = {
+    documents,
     defaults: new Map(),
     blacklist: emptyList(),
     blacklist_exceptions: emptyList(),
@@ -71,7 +76,7 @@ export function buildConfiguration(documents: readonly Document[]): Configuratio
       const entries = section.sections.map((child) => entryOf(file, child));
       if (section.scope === 'defaults') entryOf(file, section, configuration.defaults);
       else if (section.scope === 'list') addToList(configuration[section.name as 'blacklist'], file, section, entries);
-      else if (section.scope === 'devices') for (const entry of entries) mergeInto(devices, deviceKey(entry), entry);
+      else if (section.scope === 'devices') for (const entry of entries) addDevice(devices, entry);
       else if (section.scope === 'multipaths')
         for (const entry of entries) mergeInto(configuration.multipaths, entry.get('wwid')?.text, entry);
       else {
@@ -90,7 +95,6 @@ export function buildConfiguration(documents: readonly Document[]): Configuratio
           ['product', product],
         ]),
       );
-    foldQueueFeature(device);
   }
   return configuration;
 }
@@ -109,6 +113,14 @@ function mergeInto(entries: Map<string, Entry>, key: string | undefined, entry: 
   entries.set(key, new Map([...earlier, ...entry]));
 }
 
+function addDevice(devices: Map<string, Entry>, entry: Entry): void {
+  const key = deviceKey(entry);
+  if (key === undefined) return;
+  const isMerged = devices.has(key) || BUILT_IN_BY_KEY.has(key);
+  mergeInto(devices, key, entry);
+  if (isMerged && !BUILT_IN_BY_KEY.get(key)?.has('no_path_retry')) foldQueueFeature(devices.get(key)!);
+}
+
 function addToList(list: List, file: string, section: Section, devices: Entry[]): void {
   for (const { keyword, value, line } of section.settings) {
     if (value !== undefined) list[keyword.name as 'wwid'].push({ text: value, place: placeOf(file, line) });
@@ -120,12 +132,23 @@ export function featureWords(features: string): string[] {
   return features.split(/\s+/).filter(Boolean).slice(1);
 }
 
-/** In a device entry, Linux turns the old feature into the newer keyword. */
+export function hasQueueFeature(features: Value | undefined): boolean {
+  return features !== undefined && featureWords(features.text).includes('queue_if_no_path');
+}
+
+export function withoutQueueFeature(features: string): string {
+  const others = featureWords(features).filter((word) => word !== 'queue_if_no_path');
+  return [others.length, ...others].join(' ');
+}
+
+/**
+ * The old feature gives way to any `no_path_retry` that reaches a map. Only when Linux merges two entries for the very
+ * same disks, and neither has that keyword, does the feature become it.
+ */
 function foldQueueFeature(device: Entry): void {
   const features = device.get('features');
-  if (!features?.text.includes('queue_if_no_path')) return;
-  const others = featureWords(features.text).filter((word) => word !== 'queue_if_no_path');
-  device.set('features', { ...features, text: [others.length, ...others].join(' ') });
+  if (!features || !hasQueueFeature(features)) return;
+  device.set('features', { ...features, text: withoutQueueFeature(features.text) });
   if (!device.has('no_path_retry')) device.set('no_path_retry', { ...features, text: 'queue' });
 }
 

@@ -4,7 +4,7 @@ import {
   type Configuration,
   effectiveDefaults,
   type Entry,
-  featureWords,
+  hasQueueFeature,
   type List,
   type Value,
 } from './configuration.js';
@@ -42,7 +42,7 @@ export class Settings {
   }
 }
 
-const IDENTIFYING = ['vendor', 'product', 'revision', 'product_blacklist', 'wwid', 'type'];
+export const IDENTIFYING = ['vendor', 'product', 'revision', 'product_blacklist', 'wwid', 'type'];
 
 export function deviceMatches(entry: Entry, subject: Subject): boolean {
   return (['vendor', 'product', 'revision'] as const).every((keyword) => {
@@ -80,7 +80,7 @@ export function resolveSettings(configuration: Configuration, subject: Subject):
   ]);
   layer('multipaths', [configuration.multipaths.get(subject.wwid ?? '')]);
   const features = values.get('features')!;
-  if (!values.has('no_path_retry') && featureWords(features.text).includes('queue_if_no_path'))
+  if (!values.has('no_path_retry') && hasQueueFeature(features))
     values.set('no_path_retry', { ...features, text: 'queue' });
   return new Settings(values);
 }
@@ -92,11 +92,10 @@ export interface Verdict {
   exceptions: { kind: string; rule: Value }[];
 }
 
-function matchingRule(
-  list: List,
-  kind: 'devnode' | 'device' | 'protocol' | 'wwid',
-  subject: Subject,
-): Value | undefined {
+export const RULE_KINDS = ['devnode', 'device', 'protocol', 'wwid'] as const;
+export type RuleKind = (typeof RULE_KINDS)[number];
+
+export function matchingRule(list: List, kind: RuleKind, subject: Subject): Value | undefined {
   const matches = (rule: Value, text: string | undefined): boolean =>
     text !== undefined && listPatternMatches(rule.text, text);
   if (kind !== 'device')
@@ -112,7 +111,7 @@ function matchingRule(
 /** Only the user's rules count: listing a path in stack.ini overrides Linux's built-in blacklist. */
 export function judge(configuration: Configuration, subject: Subject): Verdict {
   const exceptions: Verdict['exceptions'] = [];
-  for (const kind of ['devnode', 'device', 'protocol', 'wwid'] as const) {
+  for (const kind of RULE_KINDS) {
     const rule = matchingRule(configuration.blacklist, kind, subject);
     const exception = rule && matchingRule(configuration.blacklist_exceptions, kind, subject);
     if (exception) exceptions.push({ kind, rule: exception });

@@ -72,3 +72,26 @@ export function didYouMean(word: string, candidates: Iterable<string>, otherwise
   const closest = closestTo(word, candidates);
   return closest === undefined ? otherwise : `did you mean "${closest}"?`;
 }
+
+function isSwapOf(word: string, other: string): boolean {
+  const at = [...word].findIndex((character, i) => character !== other[i]);
+  return at >= 0 && word.slice(0, at) + word[at + 1] + word[at] + word.slice(at + 2) === other;
+}
+
+/** The only candidate that `word` can be a slip for. A short word is a slip away from too much: "on" from "no". */
+export function soleCandidate(word: string, candidates: readonly string[]): string | undefined {
+  const typed = word.toLowerCase();
+  const same = candidates.find((candidate) => candidate.toLowerCase() === typed);
+  if (same !== undefined || typed.length < 3 || typed.length > 100) return same;
+  const slips = typed.length > 5 ? 2 : 1;
+  const near = candidates.filter(
+    (candidate) => candidate.length >= 3 && (distance(typed, candidate) <= slips || isSwapOf(typed, candidate)),
+  );
+  // "noqueue" is close to "queue" only in its letters.
+  return near.length === 1 && typed.replace(/^(?:no|un)/, '') !== near[0] ? near[0] : undefined;
+}
+
+/** `line 7`, with the file if that is not the one of `from`. */
+export function lineSeenFrom(from: Place, { file, line }: Place): string {
+  return file === from.file ? `line ${line}` : `line ${line} of ${file}`;
+}

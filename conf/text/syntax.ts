@@ -80,3 +80,7 @@ export function quote(value: string): string {
 export function quoteIfNeeded(value: string): string {
   return /^[\w.:/@+=-]+$/.test(value) ? value : quote(value);
 }
+
+export function indentOf(line: Pick<Line, 'raw'> | undefined): string {
+  return /^(?:\xef\xbb\xbf)?([ \t]*)/.exec(line?.raw ?? '')![1]!;
+}

@@ -8,6 +8,7 @@ import { dumpConfiguration } from '../../dist/conf/settings/dump.js';
 import { getValues, setValue, unsetValue } from '../../dist/conf/document/edit.js';
 import { formatFile } from '../../dist/conf/document/format.js';
 import { parseKey } from '../../dist/conf/document/key.js';
+import { getConf, setConf, unsetConf } from '../../dist/conf/multipath-conf.js';
 import { printLines } from '../../dist/conf/text/syntax.js';
 import { dmstack, tempFolder } from '../support/system.js';
 
@@ -58,6 +59,7 @@ test('set then unset restores every file exactly', (t) => {
     ['multipaths[new.one].alias', 'fresh'],
     ['devices[ACME,Array.*].no_path_retry', '3'],
     ['devices[^(A|B){1,2},P[0-9]].features', '2 pg_init_retries 5'],
+    ['devices[ACME,Array,^1].no_path_retry', '3'],
     ['blacklist.devnode', '^nvme'],
   ];
   for (const before of [
@@ -92,6 +94,64 @@ test('bad edits are refused', (t) => {
   t.throws(() => set('', 'multipaths[w].alias', 'x\n}\nblacklist {'), { message: /line break/ });
   t.throws(() => set('', 'multipaths[w\tx\x01].alias', 'x'), { message: /control character/ });
   t.throws(() => set('defaults {\n', 'overrides.prio', 'const'), { message: /f:1:1: .*never closed/ });
+});
+
+test('a key for an array leaves the entries of its revisions in force', (t) => {
+  const entry = (extra, retry) => `\tdevice {\n\t\tvendor A\n\t\tproduct B\n${extra}\t\tno_path_retry ${retry}\n\t}\n`;
+  const special = (retry) => `\t# Old firmware.\n${entry('\t\trevision "^1"\n', retry)}`;
+  const file = (...entries) => `devices {\n${entries.join('')}}\n`;
+  const both = file(entry('', 5), special(30));
+  t.is(setConf(both, 'devices[A,B].no_path_retry', 9), file(entry('', 9), special(30)));
+  t.is(setConf(both, 'devices[A,B,^1].no_path_retry', 9), file(entry('', 5), special(9)));
+  t.is(unsetConf(both, 'devices[A,B]'), file(special(30)));
+  t.deepEqual(getConf(both, 'devices[A,B].no_path_retry'), ['5']);
+  t.is(setConf(file(special(30)), 'devices[A,B].no_path_retry', 5).replace(' # added by dmstack', ''), both);
+  const comma = file(entry('', 5)).replace('product B', 'product "B,C"');
+  t.deepEqual(getConf(comma, 'devices[A,B,C].no_path_retry'), ['5']);
+});
+
+test('a map is reached by its alias, and a name is never taken for a WWID', (t) => {
+  const entry = (wwid, alias) => `\tmultipath {\n\t\twwid ${wwid}\n\t\talias ${alias}\n\t}\n`;
+  const file = (...entries) => `multipaths {\n${entries.join('')}}\n`;
+  const wwid = '3600a098038303053453f463045727a51';
+  const before = file(entry(wwid, 'redo'), entry('w', 'data'));
+  for (const name of ['redo', '/dev/mapper/redo', wwid.toUpperCase()])
+    t.deepEqual(getConf(setConf(before, `multipaths[${name}].failback`, 7), `multipaths[${wwid}].failback`), ['7']);
+  t.is(setConf(before, 'multipaths[redo].alias', 'undo'), before.replace('redo', 'undo'));
+  t.is(unsetConf(before, 'multipaths[redo]'), file(entry('w', 'data')));
+  t.throws(() => setConf(before, 'multipaths[rdeo].failback', 7), { message: /did you mean "redo"/ });
+  t.throws(() => setConf(before, 'multipaths[mpatha].failback', 7), { message: /give the WWID/ });
+  t.throws(() => unsetConf(before.replace('data', 'redo'), 'multipaths[redo]'), { message: /both have that alias/ });
+});
+
+test('unset reaches misspelt lines, whole sections and devices of the blacklist', (t) => {
+  const parts = [
+    ['defaults.path_cheker', '  path_cheker tur\r\n'],
+    ['defaults.failback', '  failback=5\r\n'],
+    ['defaults.alias', '  alias misplaced\r\n'],
+    ['line[5]', '  Keep this, says Bob\r\n'],
+    [undefined, '}\r\nblacklist {\r\n'],
+    ['blacklist.device[A,.*]', '  device {\r\n    vendor A\r\n    product ".*" # all\r\n  }\r\n'],
+    ['blacklist.device[A]', '  device {\r\n    vendor A\r\n  }\r\n'],
+    [undefined, '}\r\n'],
+    ['mutipaths', 'mutipaths\r\n{\r\n  multipath {\r\n  }\r\n}\r\n'],
+    ['overrides', 'overrides { prio const }\r\n'],
+  ];
+  const without = (gone) =>
+    `\ufeffdefaults {\r\n${parts.flatMap(([key, part]) => (key === gone ? [] : part)).join('')}# end`;
+  for (const [key] of parts.filter(([key]) => key)) t.is(unsetConf(without(null), key), without(key), key);
+  t.regex(unsetConf(without(null), 'defaults'), /^\ufeffblacklist \{/);
+  t.deepEqual(getConf(without(null), 'defaults.path_cheker'), ['tur']);
+  t.throws(() => unsetConf(without(null), 'defaults.path_chekr'), { message: /did you mean "path_checker"/ });
+  t.throws(() => unsetConf('defaults {\nblacklist {\n}\n', 'defaults'), { message: /no sure end/ });
+});
+
+test('a device is added to a blacklist once, edited, and taken out again', (t) => {
+  const added = setConf('# mine\n', 'blacklist.device[A,B]');
+  t.is(setConf(added, 'blacklist.device[A,B]'), added);
+  t.is(setConf(added, 'blacklist.device[A,B].product', 'C'), added.replace('product B', 'product C'));
+  t.is(unsetConf(added, 'blacklist.device[A,B].product'), added.replace('\t\tproduct B\n', ''));
+  t.is(unsetConf(added, 'blacklist.device[A,B]'), '# mine\n');
 });
 
 test('fmt keeps the meaning and the comments, and settles at once', (t) => {

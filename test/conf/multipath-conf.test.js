@@ -6,7 +6,7 @@ import { parseDocument } from '../../dist/conf/document/document.js';
 import { dumpConfiguration, printDump } from '../../dist/conf/settings/dump.js';
 import { keywordReference } from '../../dist/conf/keywords/help.js';
 import { KEYWORDS } from '../../dist/conf/keywords/keywords.js';
-import { lint } from '../../dist/conf/settings/lint.js';
+import { lint } from '../../dist/conf/checks/lint.js';
 import { judge, resolveSettings } from '../../dist/conf/settings/resolve.js';
 import { dmstack, tempFolder } from '../support/system.js';
 

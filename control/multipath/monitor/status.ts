@@ -1,4 +1,5 @@
 // The states of paths and maps, for `dmstack status`.
+import { unmatchedPreference } from '../../../conf/checks/paths.js';
 import type { Mapper } from '../../../core/mapper/index.js';
 import { OlderCopy } from '../../../core/runtime/errors.js';
 import type { HealthAlert } from '../../../core/target-api/target.js';
@@ -72,7 +73,7 @@ function fateOfRequests(map: MultipathMap): string {
   return map.queueing ? 'wait until one returns' : 'fail';
 }
 
-function stateOfMap(map: MultipathMap, mapper: Mapper): string | HealthAlert {
+function stateOfMap(map: MultipathMap, mapper: Mapper, monitored: readonly Path[]): string | HealthAlert {
   const device = mapper.withUuid(map.ref.uuid);
   const faulted = map.paths.find(({ link }) => link.fault);
   const next = faulted
@@ -102,6 +103,12 @@ function stateOfMap(map: MultipathMap, mapper: Mapper): string | HealthAlert {
       next,
       isWarning: true,
     };
+  const unmatched = map.isLoadedByHand ? undefined : unmatchedPreference(map.settings, map.wwid, monitored);
+  if (unmatched) {
+    const { file, line } = map.settings.values.get(unmatched.keyword)!.place!;
+    const mend = `${unmatched.fix} at ${file}:${line}, and run "dmstack multipathd reconfigure"`;
+    return { state: 'no preferred path', cause: unmatched.cause, next: mend, isWarning: true };
+  }
   return device?.readOnly ? 'read-only' : 'running';
 }
 
@@ -118,11 +125,12 @@ export function mapItems({ maps, paths }: Monitor, mapper: Mapper): StatusItem[]
   const byWwid = new Map<string, Path[]>([...maps.list(), ...replaced].map(({ wwid }) => [wwid, []]));
   for (const path of paths.listed)
     if (path.isMonitored && path.wwid !== undefined) byWwid.set(path.wwid, [...(byWwid.get(path.wwid) ?? []), path]);
+  const monitored = paths.listed.filter(({ isMonitored }) => isMonitored);
   return [...byWwid].map(([wwid, members]) => {
     const map = maps.withUuid(`mpath-${wwid}`);
     const details = { on: members.map(({ name }) => `path:${name}`), target: 'multipath' };
     if (map?.name !== undefined)
-      return statusItem('map', map.name, stateOfMap(map, mapper), { ...details, ...countOf(map) });
+      return statusItem('map', map.name, stateOfMap(map, mapper, monitored), { ...details, ...countOf(map) });
     const cause = map?.problem ?? 'none of its paths can be used';
     const waiting = { state: 'waiting', cause, next: 'mend that; it is then made by itself' };
     return statusItem('map', maps.names.nameFor({ wwid, settings: members[0]!.settings }, true).name, waiting, details);

@@ -19,6 +19,7 @@ import {
   type ToolReply,
   type ToolRequest,
 } from './protocol.js';
+import { describeRunning } from './running.js';
 
 async function multipathd(host: Host, [line = '']: string[]): Promise<ToolReply> {
   try {
@@ -42,6 +43,7 @@ const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> 
   rescan: (host) => host.rescan(),
   activity: async (host) => ({ stdout: JSON.stringify(await readActivity(host)), stderr: '', exitCode: 0 }),
   status: async (host) => ({ stdout: JSON.stringify(host.status()), stderr: '', exitCode: 0 }),
+  running: async (host) => ({ stdout: JSON.stringify(describeRunning(host.monitor)), stderr: '', exitCode: 0 }),
   process: async () => ({
     stdout: JSON.stringify({ pid: process.pid, startedAt: startOf('self') }),
     stderr: '',

@@ -1,7 +1,7 @@
 import { dirname, join, resolve } from 'node:path';
 import { parseDocument } from '../../../conf/document/document.js';
 import { buildConfiguration, type Configuration } from '../../../conf/settings/configuration.js';
-import { lint } from '../../../conf/settings/lint.js';
+import { lint } from '../../../conf/checks/lint.js';
 import { parseStack, type Stack } from '../../../conf/stack-ini.js';
 import { ConfigError, type Diagnostic, type Place, REFUSES_FILE } from '../../../conf/text/diagnostic.js';
 import { codeOf, invalid, messageOf, StackError } from '../../../core/runtime/errors.js';
@@ -26,10 +26,11 @@ async function dropInsOf(folder: string): Promise<string[]> {
   return files.map((name) => join(folder, name));
 }
 
-/** Reads a multipath.conf together with its drop-ins. */
+/** Reads a multipath.conf together with its drop-ins, which are those that it would have if it stood at `home`. */
 export async function readMultipathConf(
   file: string,
   bytes: Buffer,
+  home = file,
 ): Promise<{ configuration: Configuration; diagnostics: Diagnostic[] }> {
   const documents = [parseDocument(file, bytes)];
   const folder = buildConfiguration(documents).defaults.get('config_dir')?.text ?? 'multipath/conf.d';
@@ -50,7 +51,7 @@ export async function readMultipathConf(
       fix,
     });
   };
-  const dropInFolder = resolve(dirname(file), folder);
+  const dropInFolder = resolve(dirname(home), folder);
   const dropIns =
     folder === '' ? [] : await dropInsOf(dropInFolder).catch((error: unknown) => skip(dropInFolder, error));
   for (const dropIn of dropIns ?? []) {
@@ -103,12 +104,16 @@ export function requireStartable(diagnostics: readonly Diagnostic[]): void {
 }
 
 /** A running daemon refuses a slip, which could take its maps away. What it has run with is no slip, on whichever line it now is. */
-export function requireNoNewFault(running: Setup, next: Setup): void {
+export function newFaults(running: readonly Diagnostic[], next: readonly Diagnostic[]): Diagnostic[] {
   const keyOf = ({ file, code, source }: Diagnostic): string => JSON.stringify([file, code, source.trim()]);
   const known = new Map<string, number>();
-  for (const key of running.warnings.map(keyOf)) known.set(key, (known.get(key) ?? 0) + 1);
+  for (const key of running.map(keyOf)) known.set(key, (known.get(key) ?? 0) + 1);
   const isKnown = (key: string): boolean => known.set(key, (known.get(key) ?? 0) - 1).get(key)! >= 0;
-  requireRunnable(next.warnings.filter((warning) => !isKnown(keyOf(warning))));
+  return next.filter((diagnostic) => !isKnown(keyOf(diagnostic)) && isFault(diagnostic));
+}
+
+export function requireNoNewFault(running: Setup, next: Setup): void {
+  requireRunnable(newFaults(running.warnings, next.warnings));
 }
 
 /** Both files of a folder; a missing one counts as empty. */

@@ -1,9 +1,14 @@
 // What is wrong only in the light of the whole configuration.
 import { type Document, placeOf, type Section } from '../document/document.js';
-import type { Diagnostic, Place } from '../text/diagnostic.js';
+import { type Diagnostic, lineSeenFrom, type Place } from '../text/diagnostic.js';
 import { regexMatches, regexProblem } from '../text/posix-regex.js';
-import { type Configuration, deviceKey, type Entry, entryOf, featureWords, type Value } from './configuration.js';
-import { judge } from './resolve.js';
+import { type Configuration, deviceKey, type Entry, entryOf, type Value } from '../settings/configuration.js';
+import { combinationMistakes } from './combinations.js';
+import { nameMistakes } from './names.js';
+import { overriddenLines } from './overridden.js';
+import { ruleMistakes } from './rules.js';
+import { judge } from '../settings/resolve.js';
+import { warningAt } from './warning.js';
 
 const REQUIRED: Partial<Record<Section['scope'], string[]>> = {
   device: ['vendor', 'product'],
@@ -74,7 +79,7 @@ class Linter {
         this.warn(
           written,
           'never-matches',
-          `the blacklist hides this WWID, on line ${hidden.rule.place!.line}`,
+          `the blacklist hides this WWID, on ${lineSeenFrom(written.place!, hidden.rule.place!)}`,
           'makes no map for it',
           'add the WWID to blacklist_exceptions',
         );
@@ -92,7 +97,7 @@ class Linter {
         this.warn(
           alias,
           'duplicate-alias',
-          `the alias ${alias.text} is also on line ${rival.place!.line}`,
+          `the alias ${alias.text} is also on ${lineSeenFrom(alias.place!, rival.place!)}`,
           'gives the name to one of the maps only',
           'give each WWID its own alias',
         );
@@ -141,28 +146,7 @@ class Linter {
   checkSettings(entry: Entry): void {
     const { defaults } = this.configuration;
     const inherited = (keyword: string): string | undefined => (entry.get(keyword) ?? defaults.get(keyword))?.text;
-    const retry = entry.get('no_path_retry');
-    const features = entry.get('features');
     const args = entry.get('prio_args');
-    const queueFeature = features && featureWords(features.text).includes('queue_if_no_path') ? features : undefined;
-    const endless = retry?.text === 'queue' ? retry : inherited('no_path_retry') ? undefined : queueFeature;
-    if (endless) {
-      this.warn(
-        endless,
-        'endless-queueing',
-        'with no path left, requests wait for ever',
-        'processes that use the disk hang, and cannot be killed',
-        'unless that is intended, use a number: no_path_retry 12',
-      );
-    } else if (queueFeature && inherited('no_path_retry') !== 'queue') {
-      this.warn(
-        queueFeature,
-        'overridden',
-        'no_path_retry overrides queue_if_no_path',
-        'ignores the feature',
-        'remove the feature',
-      );
-    }
     this.checkShakyPaths(entry, inherited);
     if (inherited('prio') === 'weightedpath' && (args ?? entry.get('prio')))
       this.checkWeights(args ?? entry.get('prio')!, inherited('prio_args') ?? '');
@@ -246,7 +230,7 @@ class Linter {
   }
 
   private warn(value: Value, code: string, cause: string, linux: string, fix: string): void {
-    this.add('warning', value.place!, code, cause, linux, fix);
+    this.findings.push(warningAt(value, code, cause, linux, fix));
   }
 
   private add(
@@ -271,7 +255,10 @@ export function lint(documents: readonly Document[], configuration: Configuratio
   const { defaults, overrides, devices, multipaths } = configuration;
   for (const entry of [defaults, overrides, ...devices, ...multipaths.values()]) linter.checkSettings(entry);
   const files = documents.map(({ file }) => file);
-  return [...documents.flatMap(({ diagnostics }) => diagnostics), ...linter.findings].sort(
+  const ofMeaning = [ruleMistakes, nameMistakes, combinationMistakes, overriddenLines].flatMap((find) =>
+    find(configuration),
+  );
+  return [...documents.flatMap(({ diagnostics }) => diagnostics), ...linter.findings, ...ofMeaning].sort(
     (one, other) => files.indexOf(one.file) - files.indexOf(other.file) || one.line - other.line,
   );
 }

@@ -1,0 +1,121 @@
+// What a reconfigure would do to the maps that a daemon has.
+import { KEYWORDS } from '../keywords/keywords.js';
+import type { Configuration } from '../settings/configuration.js';
+import { judge, resolveSettings, type Settings, type Subject } from '../settings/resolve.js';
+import {
+  type Change,
+  changesBetween,
+  DAEMON_KEYWORDS,
+  type Decision,
+  type Difference,
+  DISK_KEYWORDS,
+  outcome,
+  ruleOf,
+} from './changes.js';
+
+export interface RunningPath {
+  subject: Subject & { name: string };
+  /** Set if a command has failed or removed it, which a reconfigure undoes. */
+  isHeldByCommand: boolean;
+}
+
+/** The paths of one WWID, in order, whether or not they have a map. */
+export interface RunningDisk {
+  wwid: string;
+  /** Of its map, if it has one. */
+  name?: string;
+  minor?: number;
+  /** Its name in the bindings file. */
+  binding?: string;
+  isInUse: boolean;
+  paths: RunningPath[];
+}
+
+const INERT = new Set(KEYWORDS.filter(({ noEffect }) => noEffect).map(({ name }) => name));
+/** These show as a change of the name. */
+const NAMING = ['alias', 'user_friendly_names', 'alias_prefix'];
+const MAP_KEYWORDS = DISK_KEYWORDS.filter((keyword) => !INERT.has(keyword) && !NAMING.includes(keyword));
+
+function nameUnder(settings: Settings, { wwid, binding }: RunningDisk): Decision {
+  const alias = settings.values.get('alias');
+  const friendly = settings.values.get('user_friendly_names')!;
+  if (alias) return outcome(alias.text, alias);
+  return outcome(
+    friendly.text === 'yes' ? (binding ?? `the next free ${settings.text('alias_prefix')} name`) : wwid,
+    friendly,
+  );
+}
+
+function diskChanges(running: Configuration, next: Configuration, disk: RunningDisk): Change[] {
+  const paths = disk.paths.map((path) => ({
+    ...path,
+    before: judge(running, path.subject),
+    after: judge(next, path.subject),
+  }));
+  const staying = paths.filter(({ after }) => !after.blacklistedBy);
+  const changes: Change[] = [];
+  for (const { subject, before, after, isHeldByCommand } of paths) {
+    const was = before.blacklistedBy ? 'blacklisted' : isHeldByCommand ? 'out by a command' : 'admitted';
+    const will = after.blacklistedBy ? 'blacklisted' : 'admitted';
+    if (was !== will)
+      changes.push({
+        keyword: `path ${subject.name}`,
+        old: outcome(was, ruleOf(before)),
+        new: outcome(will, ruleOf(after)),
+      });
+  }
+  const [first] = staying;
+  if (!first) {
+    const fate = outcome(disk.isInUse ? 'removed once it is closed' : 'removed');
+    return disk.name === undefined || changes.length === 0
+      ? changes
+      : [{ keyword: 'map', old: outcome('running'), new: fate }, ...changes];
+  }
+  const name = nameUnder(resolveSettings(next, first.subject), disk);
+  if (disk.name === undefined) {
+    const isAdmitted = paths.some(({ before, isHeldByCommand }) => !before.blacklistedBy && !isHeldByCommand);
+    if (!isAdmitted) return [{ keyword: 'map', old: outcome('none'), new: name }, ...changes];
+  }
+  const oldName = nameUnder(resolveSettings(running, first.subject), disk);
+  if (name.value !== oldName.value && name.value !== disk.name)
+    changes.unshift({ keyword: 'name', old: { ...oldName, value: disk.name ?? oldName.value }, new: name });
+  // Paths of one map may differ in protocol or revision.
+  const kinds = new Map(staying.map(({ subject }) => [JSON.stringify({ ...subject, name: '' }), subject]));
+  const ofPaths = [...kinds.values()].flatMap((subject) =>
+    changesBetween(resolveSettings(running, subject), resolveSettings(next, subject), MAP_KEYWORDS),
+  );
+  return [...changes, ...new Map(ofPaths.map((change) => [JSON.stringify(change), change])).values()];
+}
+
+export function effectsOfReconfigure(
+  running: Configuration,
+  next: Configuration,
+  disks: readonly RunningDisk[],
+): Difference[] {
+  const keywords = DAEMON_KEYWORDS.filter((keyword) => !INERT.has(keyword));
+  const differences: Difference[] = [
+    {
+      kind: 'daemon',
+      name: '',
+      changes: changesBetween(resolveSettings(running, {}), resolveSettings(next, {}), keywords),
+    },
+    ...disks.map((disk): Difference => {
+      const alias = disk.name === disk.wwid ? undefined : disk.name;
+      return { kind: 'map', name: disk.wwid, ...(alias && { alias }), changes: diskChanges(running, next, disk) };
+    }),
+  ];
+  return differences.filter(({ changes }) => changes.length > 0);
+}
+
+/** By a map's name, WWID or `dm-N`, or by the name of a path. */
+export function runningSubject(
+  disks: readonly RunningDisk[],
+  configuration: Configuration,
+  text: string,
+): Subject | undefined {
+  const name = text.replace(/^\/dev\/(mapper\/)?/, '');
+  const disk = disks.find((each) => [each.name, each.wwid, `dm-${each.minor}`].includes(name));
+  const subjects = (disk ? disk.paths : disks.flatMap(({ paths }) => paths)).map(({ subject }) => subject);
+  if (!disk) return subjects.find((subject) => subject.name === name);
+  return subjects.find((subject) => !judge(configuration, subject).blacklistedBy) ?? subjects[0] ?? { wwid: disk.wwid };
+}

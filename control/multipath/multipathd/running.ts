@@ -1,0 +1,32 @@
+// What `dmstack conf` needs to know of a daemon.
+import type { RunningDisk } from '../../../conf/review/running.js';
+import { printLines } from '../../../conf/text/syntax.js';
+import type { Monitor } from '../monitor/index.js';
+
+export interface Running {
+  /** The multipath.conf and the drop-ins as they were when it read them, with a character for each byte. */
+  files: { file: string; bytes: string }[];
+  disks: RunningDisk[];
+}
+
+export function describeRunning({ maps, paths, partitions }: Monitor): Running {
+  const { configuration, bindings } = maps.policy;
+  const disks = new Map<string, RunningDisk>();
+  const diskOf = (wwid: string): RunningDisk => {
+    const binding = bindings.has(wwid) ? bindings.peek(wwid, '', () => false) : undefined;
+    if (!disks.has(wwid)) disks.set(wwid, { wwid, binding, isInUse: false, paths: [] });
+    return disks.get(wwid)!;
+  };
+  for (const map of maps.list())
+    Object.assign(diskOf(map.wwid), { name: map.name, minor: map.minor, isInUse: partitions.isInUse(map) });
+  for (const path of paths.listed) {
+    // A path that is blacklisted by its name has not been asked for its WWID.
+    const wwid = path.wwid ?? path.link.identity.wwid;
+    const isHeldByCommand = path.disabled || path.removal !== undefined;
+    if (wwid) diskOf(wwid).paths.push({ subject: { ...path.subject, wwid }, isHeldByCommand });
+  }
+  return {
+    files: configuration.documents.map(({ file, lines }) => ({ file, bytes: printLines(lines).toString('latin1') })),
+    disks: [...disks.values()],
+  };
+}
