@@ -1,4 +1,5 @@
 // The arrays that a file has entries for, and what a drill poses as to meet each.
+import { arrayOf } from '../../conf/settings/arrays.js';
 import type { Configuration, Entry } from '../../conf/settings/configuration.js';
 import { deviceMatches, resolveSettings } from '../../conf/settings/resolve.js';
 import type { DrillIdentity } from './result.js';
@@ -24,12 +25,8 @@ export interface FoundArray {
 }
 
 function namesOf(entry: Entry): FoundArray['names'] {
-  const name = (keyword: string): string => entry.get(keyword)!.text.replace(/[$^]|\.\*/g, '') || '?';
-  return {
-    vendor: name('vendor'),
-    product: name('product'),
-    ...(entry.has('revision') && { revision: name('revision') }),
-  };
+  const { vendor = '', product = '', revision = '' } = arrayOf(entry);
+  return { vendor, product, ...(entry.has('revision') && { revision }) };
 }
 
 /** An array that several files have an entry for is listed once. */
