@@ -22,6 +22,7 @@ test('the file reads the same however it was saved', (t) => {
   const expected = {
     paths: [{ name: 'sda', uri: 'nbd+unix:///lun0?socket=/srv/a.sock', wwid: 'lun#0', timeout: 0.5 }],
     volumes: [{ name: 'my.data', device: 'mpatha', size: 1.5 * 2 ** 30, deduplication: false }],
+    arrays: [],
     keys: [],
     replayBytes: 0,
     access: {},

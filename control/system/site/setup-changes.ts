@@ -36,12 +36,12 @@ function sectionsOfStack({ stack }: Setup): [string, Settings][] {
 }
 
 function sectionsOfConf(configuration: Configuration): [string, Settings][] {
-  const { defaults, overrides, multipaths, ...lists } = configuration;
+  const { defaults, overrides, multipaths, blacklist, blacklist_exceptions, devices, protocols } = configuration;
   return [
     ['defaults', defaults],
     ['overrides', overrides],
     ...[...multipaths].map(([wwid, entry]): [string, Settings] => [`multipath ${wwid}`, entry]),
-    ['multipath.conf', settingsOf(lists)],
+    ['multipath.conf', settingsOf({ blacklist, blacklist_exceptions, devices, protocols })],
   ];
 }
 
