@@ -4,6 +4,7 @@ import {
   type PathDevice,
   readBytes,
   roundDown,
+  roundUp,
   SECTOR,
   type WriteKind,
 } from '../block/block-device.js';
@@ -133,7 +134,9 @@ export class WriteGuard implements GuardedDisk {
   }
 
   /** A client has gone that wrote to the range. */
-  orphan(range: Range): void {
+  orphan({ start, end }: Range): void {
+    // The rest of a large sector could not be sent again by itself.
+    const range = { start: roundDown(start, this.sectorSize), end: roundUp(end, this.sectorSize) };
     this.unflushed.orphan(range);
     this.debts.orphan(range);
   }
