@@ -26,7 +26,10 @@ async function carryOutMissing(device: BlockIo, patch: Patch): Promise<void> {
   const found = patch.data && (await readBytes(device, patch.start, patch.data.length).catch(unlessTransient));
   if (found?.equals(patch.data!)) return;
   await carryOut(patch, device).catch((error: unknown) => {
+    // It had room when it was acknowledged. What the recovery has used since is made up for from the reserve.
+    if (patch.data && codeOf(error) === 'ENOSPC') return carryOut(patch, device, 'metadata');
     if (patch.content !== 'unknown' || codeOf(error) !== 'ENOTSUP') throw error;
+    return undefined;
   });
 }
 
