@@ -207,3 +207,43 @@ mapTest(
   },
   BLOCK,
 );
+
+mapTest(
+  'a large sector that a client has left is not sent again in part',
+  'failover',
+  async (t, rig, disk, client) => {
+    const { handle, close } = rig.open('leaver', 'lun');
+    await client.write(BLOCK + 512, blockOf('mine').subarray(512));
+    await handle.write(BLOCK, blockOf('left').subarray(0, 512));
+    await rig.cutOff();
+    rig.loseCaches();
+    close();
+    const lengths = [];
+    for (const gateway of rig.gateways) gateway.onPartialWrite = (length) => lengths.push(length);
+    rig.revive();
+    await rig.clock.sleep(5000);
+    t.deepEqual(lengths, []);
+    await t.throwsAsync(client.flush(), { code: 'EIO' });
+  },
+  BLOCK,
+);
+
+mapTest(
+  'a client that leaves with a write in doubt costs the others one failed flush, and no data',
+  'failover',
+  async (t, rig, disk, client) => {
+    const { handle, close } = rig.open('leaver', 'lun');
+    await client.write(0, blockOf('mine'));
+    await handle.write(BLOCK, blockOf('first'));
+    const writing = handle.write(BLOCK, blockOf('second')).catch(expected);
+    await rig.clock.sleep(0);
+    close();
+    for (const gateway of rig.gateways) gateway.dropConnections();
+    await writing;
+    await rig.clock.sleep(5000);
+    t.is(await textAt(disk, BLOCK), 'second');
+    await t.throwsAsync(client.flush(), { code: 'EIO' });
+    await client.flush();
+    t.is(await textAt(disk, 0), 'mine');
+  },
+);
