@@ -73,6 +73,8 @@ export class WriteGuard implements GuardedDisk {
   /** No client that began later has made any of those. */
   private latestFormerStart = -1;
   private cohort: Cohort = {};
+  /** Those that have been sent, until they end. */
+  private readonly sent = new Set<Change>();
   /** Set from the start of a hand-over. It resolves with nothing if that is put off. */
   private heir: Promise<WriteGuard | undefined> | undefined;
   private proving: Promise<void> | undefined;
@@ -201,7 +203,9 @@ export class WriteGuard implements GuardedDisk {
     this.unflushed.forgetPast();
     for (const { start, end } of this.doubts.dangers)
       log.warn(`closed while a write to bytes ${start}-${end - 1} may still land`);
-    if (this.unflushed.bytes > 0 || !this.doubts.isEmpty) rings.leave(this.ring);
+    // A lease that was abandoned may have a write under way. Its record is the next guard's, which takes it as in doubt.
+    for (const change of this.sent) change.entry = undefined;
+    if (this.unflushed.bytes > 0 || !this.doubts.isEmpty || this.sent.size > 0) rings.leave(this.ring);
     else this.ring.remove();
     this.doubts.stop();
   }
@@ -265,7 +269,7 @@ export class WriteGuard implements GuardedDisk {
     try {
       await this.sendChange(route, change);
     } finally {
-      if (change.entry) this.ring.release(change.entry);
+      this.end(change);
     }
   }
 
@@ -359,11 +363,16 @@ export class WriteGuard implements GuardedDisk {
     } catch (error) {
       throw withdrawnOr(error, ticket);
     } finally {
-      if (change.entry) this.ring.release(change.entry);
+      this.end(change);
       this.order.release(held);
     }
     if (refusal) throw refusal;
     if (settler.mustFlush) await settler.flush(route);
+  }
+
+  private end(change: Change): void {
+    this.sent.delete(change);
+    if (change.entry) this.ring.release(change.entry);
   }
 
   private sendChange(route: Route, change: Change): Promise<void> {
@@ -386,12 +395,14 @@ export class WriteGuard implements GuardedDisk {
       ? this.leases.sending(patch.start, patch.data!, device.traits.sectorSize)
       : undefined;
     change.entry ??= this.ring.append(patch, State.IN_FLIGHT, 0);
+    this.sent.add(change);
     try {
       await carryOut(patch, device, kind);
     } catch (error) {
       if (error instanceof DoubtfulWrite) this.doubts.add(patch, error);
       throw error;
     }
+    if (!change.entry) throw new StackError('ESHUTDOWN', 'the disk was closed during the write');
     this.noteAnswer(device, sentAt);
     this.acknowledge(patch, change.entry, device, kind === 'heartbeat', lossCount);
     change.entry = undefined;
