@@ -30,6 +30,8 @@ rigTest('a cache whose metadata has died still writes its blocks back when it is
   const metadata = await rig.create(`0 2048 linear ${rig.disk()} 0`);
   const origin = rig.disk();
   await rig.create(`0 2048 cache ${metadata} ${rig.disk(256)} ${origin} 64 1 writeback smq 0`);
+  // The term of a young lease may end before the last write.
+  await rig.clock.sleep(2000);
   const client = rig.connect();
   await client.write(0, BLOCK);
   await client.flush();
