@@ -121,7 +121,7 @@ function portalsFor(port: NamedPort, namers: Portal[], all: readonly Portal[]): 
   return choices.find((portals) => portals.length > 0)!;
 }
 
-/** Every route to the ports that the portals have named, once each, in the order of the portals. */
+/** Every route to the ports that the portals have named, once each. The portals' own ports come first, in their order. */
 export function routesTo(named: ReadonlyMap<Portal, readonly NamedPort[]>): Route[] {
   const ports = new Map<string, { port: NamedPort; namers: Portal[] }>();
   for (const [portal, list] of named)
@@ -134,5 +134,7 @@ export function routesTo(named: ReadonlyMap<Portal, readonly NamedPort[]>): Rout
   for (const { port, namers } of ports.values())
     for (const portal of portalsFor(port, namers, all))
       if (!routes.has(nameOfRoute({ port, portal }))) routes.set(nameOfRoute({ port, portal }), { port, portal });
-  return [...routes.values()];
+  const rankOf = ({ port, portal }: Route): number =>
+    authorityOf(port) === authorityOf(portal) ? all.indexOf(portal) : all.length;
+  return [...routes.values()].sort((one, other) => rankOf(one) - rankOf(other));
 }
