@@ -1,57 +1,17 @@
 import { isZero } from '../block/block-device.js';
 import { groupNeighbours } from './io/writes.js';
 import { Codec, type Compression } from './packing/codecs.js';
+import { Fingerprints } from './packing/fingerprints.js';
 import type { Packer } from './packing/packing.js';
 import { BLOCK } from './records/layout.js';
 
 /** Bytes that the journal and the maps take, as measured on imports. A jump is a block whose chunk does not follow the last. */
 const Overhead = { VOLUME: 34_000, WRITE: 140, MAPPED: 0.3, JUMP: 9.5, UNIQUE: 14, FRAME: 20, RAW_FRAME: 31 };
-const FIRST_SLOTS = 2 ** 16;
-
-/** Numbers the fingerprints, in a table that is at most three quarters full. Past `most` it forgets, as an index does. */
-class Chunks {
-  count = 0;
-  private keys = new Float64Array(FIRST_SLOTS);
-  private numbers = new Uint32Array(FIRST_SLOTS);
-  private used = 0;
-
-  constructor(private readonly most: number) {}
-
-  /** A new one gets the number `count`. */
-  numberOf(fingerprint: number): number {
-    if (4 * this.used >= 3 * this.keys.length) this.grow();
-    const at = this.slotOf(fingerprint + 1);
-    if (this.keys[at] === 0) this.put(at, fingerprint + 1, ++this.count);
-    return this.numbers[at]!;
-  }
-
-  private slotOf(key: number): number {
-    let at = key % this.keys.length;
-    while (this.keys[at] !== 0 && this.keys[at] !== key) at = (at + 1) % this.keys.length;
-    return at;
-  }
-
-  private put(at: number, key: number, number: number): void {
-    this.keys[at] = key;
-    this.numbers[at] = number;
-    this.used++;
-  }
-
-  private grow(): void {
-    const { keys, numbers } = this;
-    const isFull = this.used >= this.most;
-    const slots = isFull ? FIRST_SLOTS : 2 * keys.length;
-    this.keys = new Float64Array(slots);
-    this.numbers = new Uint32Array(slots);
-    this.used = 0;
-    if (!isFull) keys.forEach((key, at) => key !== 0 && this.put(this.slotOf(key), key, numbers[at]!));
-  }
-}
 
 /** Says what a volume would store, by packing the data as one does and keeping only the sizes. */
 export class Estimate {
   mappedBlocks = 0;
-  private readonly chunks: Chunks;
+  private readonly chunks: Fingerprints;
   private readonly frameBytes: number[];
   private mapBytes = Overhead.VOLUME;
 
@@ -60,7 +20,7 @@ export class Estimate {
     private readonly compressions: readonly Compression[],
     indexWindow: number,
   ) {
-    this.chunks = new Chunks(indexWindow);
+    this.chunks = new Fingerprints(indexWindow);
     this.frameBytes = compressions.map(() => 0);
   }
 

@@ -6,6 +6,13 @@
 // - Leftovers of an older volume, of an older lap or of a user's data are never replayed. A torn tail is told apart from damage.
 // - A failed flush is never followed by a successful one that hides it.
 // - A full volume keeps reading, and takes discards and the overwrites that need no more space than they free.
+// - Names, sizes and snapshots of its disks lie in the volume, and each change to them is atomic.
+export { type Changes, changesOf, type Run } from './disks/changes.js';
+export { type DiskListing, listDisks } from './disks/listing.js';
+export { blocksFor, type Plan } from './disks/plans.js';
+export { applyStream, type SnapshotSource, streamOf } from './disks/sending.js';
+export { type StreamHeader, StreamReader } from './disks/stream.js';
+export type { Disk } from './maps/disk.js';
 export { Estimate } from './estimate.js';
 export { DEFAULT_WINDOW } from './maps/dedupe-index.js';
 export { batchPacker } from './packing/batch-packer.js';
@@ -21,7 +28,7 @@ export {
 } from './records/layout.js';
 export { findAgain } from './records/opening.js';
 export { volumeIdentity } from './records/progress.js';
-export { FEATURE_IMPORTING, findSuperblock, FORMAT_VERSION, lastServedId } from './records/superblock.js';
+export { FEATURE_IMPORTING, findSuperblock, lastServedId } from './records/superblock.js';
 export { checkVolume } from './repair/check.js';
 export type { Losses, Report } from './repair/findings.js';
 export { Scrub, type ScrubStatus } from './repair/scrub.js';

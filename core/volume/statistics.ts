@@ -81,7 +81,8 @@ export function vdoCounters(volume: Volume): VdoCounters {
 
 export function volumeStatistics(volume: Volume): VolumeStatistics {
   const { log, maps, space, health, frames, checkpointer } = volume.state;
-  const logicalBytesUsed = maps.mappedBlocks * BLOCK;
+  const disks = [...maps.catalog.byName.values()];
+  const logicalBytesUsed = disks.reduce((sum, { mappedBlocks }) => sum + mappedBlocks, maps.mappedBlocks) * BLOCK;
   return {
     logicalBytes: volume.sizes.logicalBlocks * BLOCK,
     logicalBytesUsed,

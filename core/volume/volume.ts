@@ -1,25 +1,16 @@
-import {
-  type BlockDevice,
-  type BlockIo,
-  type Extent,
-  MiB,
-  roundDown,
-  roundUp,
-  type WriteKind,
-} from '../block/block-device.js';
+import { type BlockDevice, type BlockIo, type Extent, MiB, type WriteKind } from '../block/block-device.js';
 import { settleLeftovers } from '../block/handle.js';
-import { RangeLock } from '../block/range-lock.js';
 import { coalesced, ignore } from '../runtime/async.js';
-import { returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
 import type { Environment } from '../runtime/environment.js';
-import { codeOf, invalid, isDamage, isTransient, Outage, StackError } from '../runtime/errors.js';
+import { invalid, isTransient, Outage, StackError } from '../runtime/errors.js';
 import { Lease } from '../formats/ownership/lease.js';
 import { WriterWatch } from '../formats/ownership/writer-watch.js';
 import { ReadAhead } from './ahead/read-ahead.js';
 import { Relayout } from './ahead/relayout.js';
+import { DiskIo } from './disks/disk-io.js';
+import { Disks, type DisksHost } from './disks/disks.js';
 import { Committer } from './io/committer.js';
 import { Deduplicator } from './io/deduplicator.js';
-import { mappedExtents, readBlocks } from './io/reads.js';
 import { WritePath } from './io/writes.js';
 import { DedupeIndex } from './maps/dedupe-index.js';
 import type { Codecs, Compression } from './packing/codecs.js';
@@ -28,10 +19,11 @@ import { BLOCK, requireValidSizes, type Sizes } from './records/layout.js';
 import { findOrFormat, VOLUME_LEASE } from './records/opening.js';
 import { requireCurrent, volumeIdentity } from './records/progress.js';
 import { FEATURE_IMPORTING, FEATURE_ZSTD, findSuperblock, type Superblock } from './records/superblock.js';
+import type { Report } from './repair/findings.js';
 import { type DamageFields, KnownDamage } from './repair/known-damage.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from './recovery/state.js';
 import { Collector } from './upkeep/collector.js';
-import { type Healer, Housekeeper } from './upkeep/housekeeper.js';
+import { Housekeeper } from './upkeep/housekeeper.js';
 
 export const MAX_CACHE_BYTES = 56 * MiB;
 
@@ -51,7 +43,7 @@ export interface VolumeOptions extends Sizes {
 }
 
 /** A deduplicating, compressing, log-structured volume. docs/format.md has its invariants and layout. */
-export class Volume implements BlockIo, Healer {
+export class Volume implements BlockIo, DisksHost {
   readonly index: DedupeIndex;
   readonly deduplicator: Deduplicator;
   readonly committer: Committer;
@@ -59,14 +51,16 @@ export class Volume implements BlockIo, Healer {
   readonly housekeeper: Housekeeper;
   readonly relayout: Relayout;
   readonly readAhead: ReadAhead;
+  readonly writes: WritePath;
+  /** Of its own disk, whose requests the volume itself takes. */
   readonly damage: KnownDamage;
+  readonly own: DiskIo;
+  readonly disks: Disks;
   readonly requests = { read: 0, write: 0, discard: 0, flush: 0 };
   /** Cleared under a read-only table that has taken over from a writable one. */
   mayLayOut = true;
-  private readonly writes: WritePath;
   /** Set if it was opened read-only. It is in the line's gate while the volume runs. */
   private readonly watch: WriterWatch | undefined;
-  private readonly ranges = new RangeLock();
   private hasBegunWriting = false;
   private running = false;
   /** Set until the device has taken the first checkpoint of this epoch, before which nothing may be journaled. */
@@ -89,14 +83,19 @@ export class Volume implements BlockIo, Healer {
     this.collector = new Collector(log, lease.device, maps, space, health, options.codecs, environment.clock);
     this.housekeeper = new Housekeeper(log, maps, space, checkpointer, this.collector, health, environment, this);
     this.committer = new Committer(log, maps, space, checkpointer, this.housekeeper, health);
-    this.writes = new WritePath(this.deduplicator, packer, this.committer, maps, environment.clock);
+    this.writes = new WritePath(this.deduplicator, packer, this.committer, environment.clock);
     const { index, committer } = this;
     const compression = (): Compression | undefined =>
       this.running && this.mayLayOut && this.isWritable && !this.needsHealing ? this.compression : undefined;
     this.relayout = new Relayout({ maps, space, index, packer, committer, clock: environment.clock, compression });
     this.readAhead = new ReadAhead(log, maps, frames, this.relayout, environment.clock);
     this.watch = options.readOnly ? new WriterWatch(() => this.hasWriterCome(), environment.clock) : undefined;
-    this.damage = new KnownDamage(state, environment, (fields) => this.saveDamage(fields));
+    this.damage = new KnownDamage(state, environment, maps.own, {
+      read: () => checkpointer.superblock,
+      save: (fields) => this.saveDamage(fields),
+    });
+    this.own = new DiskIo(this, maps.own, this.damage);
+    this.disks = new Disks(this, environment);
   }
 
   /** Recovers the volume, or formats a blank device. It starts paused, without compression or deduplication. */
@@ -152,41 +151,23 @@ export class Volume implements BlockIo, Healer {
     return this.writes.compression;
   }
 
-  async read(offset: number, into: Buffer): Promise<void> {
-    this.requests.read++;
-    try {
-      const isAligned = offset % BLOCK === 0 && into.length % BLOCK === 0;
-      await (isAligned ? this.readAhead.read(offset / BLOCK, into) : this.readWithEdges(offset, into));
-    } catch (error) {
-      if (isDamage(error)) this.damage.noteLost(offset, into.length);
-      throw error;
-    }
-  }
-
-  private async readWithEdges(offset: number, into: Buffer): Promise<void> {
-    const start = roundDown(offset, BLOCK);
-    const whole = takeBuffer(roundUp(offset + into.length, BLOCK) - start);
-    await this.readAhead.read(start / BLOCK, whole);
-    whole.copy(into, 0, offset - start);
-    returnBuffer(whole);
+  read(offset: number, into: Buffer): Promise<void> {
+    return this.own.read(offset, into);
   }
 
   write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
-    this.requests.write++;
-    return this.locked(offset, data.length, () => this.writeAnywhere(offset, data, writeKind));
+    return this.own.write(offset, data, writeKind);
   }
 
   writeZeroes(offset: number, length: number): Promise<void> {
-    this.requests.write++;
-    return this.zero(offset, length, false);
+    return this.own.writeZeroes(offset, length);
   }
 
-  /** Zeroes the range. Only on a full volume may the parts of blocks at its ends stay as they were. */
   discard(offset: number, length: number): Promise<void> {
-    this.requests.discard++;
-    return this.zero(offset, length, true);
+    return this.own.discard(offset, length);
   }
 
+  /** It covers all disks. */
   async flush(): Promise<void> {
     this.requests.flush++;
     if (this.state.log.isDurable || this.takeOver) return;
@@ -199,7 +180,17 @@ export class Volume implements BlockIo, Healer {
   }
 
   extents(offset: number, length: number): Promise<Extent[]> {
-    return mappedExtents(this.state.maps, offset, length);
+    return this.own.extents(offset, length);
+  }
+
+  requireOpenForWriting(): void {
+    if (this.options.readOnly) throw new StackError('EROFS', 'the volume was opened read-only');
+  }
+
+  noteScrub({ lost, problemCount }: Report, isComplete: boolean): void {
+    const own = lost.filter(({ disk }) => disk === undefined);
+    this.damage.noteScrub(own, isComplete ? problemCount > 0 && lost.length === 0 : undefined);
+    this.disks.noteScrub(lost);
   }
 
   /** Applies to new writes. */
@@ -280,6 +271,7 @@ export class Volume implements BlockIo, Healer {
     this.readAhead.resume();
     this.damage.resume();
     if (this.hasBegunWriting) this.housekeeper.resume();
+    this.disks.resume();
   }
 
   /** No request may be in flight. Nothing is written until `resume`. */
@@ -287,7 +279,9 @@ export class Volume implements BlockIo, Healer {
     this.running = false;
     if (this.watch) this.options.environment.leaseGate?.delete(this.watch);
     this.readAhead.pause();
+    const disksPaused = this.disks.pause();
     await this.damage.pause();
+    if (disksPaused) await disksPaused;
     await this.housekeeper.pause();
     await this.state.checkpointer.exclusively(async () => this.state.log.journal.seal());
     await this.state.log.drain();
@@ -322,7 +316,7 @@ export class Volume implements BlockIo, Healer {
     return logicalBlocks === this.sizes.logicalBlocks && physicalBlocks === this.sizes.physicalBlocks;
   }
 
-  private async checkpoint(changes?: Partial<Superblock>): Promise<void> {
+  async checkpoint(changes?: Partial<Superblock>): Promise<void> {
     if (this.needsHealing) await this.heal();
     await this.state.checkpointer.run(changes);
   }
@@ -351,56 +345,5 @@ export class Volume implements BlockIo, Healer {
       environment.log.info(
         `recovered after an unclean stop, from ${this.state.tail.replayable.length} journal records`,
       );
-  }
-
-  private async locked(offset: number, length: number, change: () => Promise<void>): Promise<void> {
-    if (this.options.readOnly) throw new StackError('EROFS', 'the volume was opened read-only');
-    const held = this.ranges.acquire(roundDown(offset, BLOCK), roundUp(offset + length, BLOCK));
-    if (held.granted) await held.granted;
-    try {
-      if (this.needsHealing && this.isWritable) await this.heal();
-      await change();
-      this.damage.noteWritten(offset, length);
-    } finally {
-      this.ranges.release(held);
-    }
-  }
-
-  private writeAnywhere(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
-    const aligned = offset % BLOCK === 0 && data.length % BLOCK === 0;
-    return aligned
-      ? this.writes.write(offset / BLOCK, data, writeKind !== undefined)
-      : this.writeWithEdges(offset, data, writeKind);
-  }
-
-  private async writeWithEdges(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {
-    const { maps, frames } = this.state;
-    const start = roundDown(offset, BLOCK);
-    const end = roundUp(offset + data.length, BLOCK);
-    const whole = takeBuffer(end - start);
-    if (start < offset) await readBlocks(maps, frames, start / BLOCK, whole.subarray(0, BLOCK));
-    if (offset + data.length < end && end - BLOCK >= offset)
-      await readBlocks(maps, frames, end / BLOCK - 1, whole.subarray(-BLOCK));
-    data.copy(whole, offset - start);
-    await this.writes.write(start / BLOCK, whole, writeKind !== undefined);
-    returnBuffer(whole);
-  }
-
-  private zero(offset: number, length: number, edgesAreOptional: boolean): Promise<void> {
-    const end = offset + length;
-    const innerStart = Math.min(roundUp(offset, BLOCK), end);
-    const innerEnd = Math.max(roundDown(end, BLOCK), innerStart);
-    const zeroEdge = async (from: number, to: number): Promise<void> => {
-      if (from === to) return;
-      await this.writeWithEdges(from, Buffer.alloc(to - from)).catch((error: unknown) => {
-        if (!edgesAreOptional || codeOf(error) !== 'ENOSPC') throw error;
-      });
-    };
-    return this.locked(offset, length, async () => {
-      this.state.health.requireWritable();
-      if (innerStart < innerEnd) await this.writes.unmap(innerStart / BLOCK, innerEnd / BLOCK);
-      await zeroEdge(offset, innerStart);
-      await zeroEdge(innerEnd, end);
-    });
   }
 }

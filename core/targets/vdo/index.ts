@@ -5,7 +5,6 @@ import {
   type Compression,
   DEFAULT_WINDOW,
   defaultCodecs,
-  FORMAT_VERSION,
   MAX_CACHE_BYTES,
   MAX_PHYSICAL_BYTES,
   MAX_SEGMENTS,
@@ -24,8 +23,11 @@ import type { KeptState, Target, TargetContext, TargetType, HealthAlert } from '
 import { ReadOnlyVdo, requireNoLinuxDisk } from './linux-disk.js';
 import { MAX_ERA_LENGTH, readVdoLine, type VdoLine } from './table-line.js';
 
+export { DISK_TARGET, diskTarget, type VolumeDevice } from './disk-target.js';
+
 /** A small device cannot hold enough chunks to fill the default index. */
 const MAX_CHUNKS_PER_PHYSICAL_BLOCK = 32;
+const MAX_NAMED_DISKS = 3;
 
 /** The open volume, shared by every table that a device loads for it. */
 class VolumeSlot implements KeptState {
@@ -68,6 +70,10 @@ class Vdo implements Target {
     private readonly context: TargetContext,
   ) {
     this.switches = { ...(context.known?.settings as Switches | undefined) };
+  }
+
+  get openVolume(): Volume | undefined {
+    return this.slot.volume;
   }
 
   private get compressionType(): Compression {
@@ -122,7 +128,7 @@ class Vdo implements Target {
       return { state: 'read-only', cause: health.brokenBecause, next };
     }
     if (health.stall) return stalled(health.stall);
-    const { summary } = this.volume.damage;
+    const summary = this.volume.damage.summary ?? damageToDisks(this.volume);
     if (summary) {
       const scrub = `"dmstack vdo scrub ${this.context.deviceName()}"`;
       return { state: 'damaged', cause: summary, next: `run ${scrub}, and write the ranges that it lists again` };
@@ -257,7 +263,7 @@ class Vdo implements Target {
       scrub() {
         if (slot.scrub?.status().running) return;
         const scrub = (slot.scrub = new Scrub(volume.state, volume.device, context.clock));
-        void scrub.done.then(() => volume.damage.noteScrub(scrub.status(), scrub.status().error === null));
+        void scrub.done.then(() => volume.noteScrub(scrub.status(), scrub.status().error === null));
       },
       'scrub-status'() {
         if (!slot.scrub) throw invalid('no scrub was started; send "scrub" first');
@@ -279,7 +285,8 @@ class Vdo implements Target {
     const { logicalBytes, physicalBytes } = volumeStatistics(this.volume);
     const slabSize = this.volume.state.log.segments.segmentBytes / BLOCK;
     const index = { memorySize: this.volume.index.bytes / 2 ** 30, isSparse: 0 };
-    return { version: FORMAT_VERSION, physicalSize: physicalBytes, logicalSize: logicalBytes, slabSize, index };
+    const { version } = this.volume.state.checkpointer.superblock;
+    return { version, physicalSize: physicalBytes, logicalSize: logicalBytes, slabSize, index };
   }
 
   /** `compression on|off|TYPE`, or `compressionType TYPE`, which does not turn it on. */
@@ -294,6 +301,18 @@ class Vdo implements Target {
     await this.volume.setCompression(on ? type : { type: 'off' });
     Object.assign(this.switches, { compresses: on, compressionType: type });
   }
+}
+
+function damageToDisks({ disks }: Volume): string | undefined {
+  const names = disks.damaged().map(({ name }) => name);
+  const more = names.length > MAX_NAMED_DISKS ? ` and ${names.length - MAX_NAMED_DISKS} more` : '';
+  return names.length === 0 ? undefined : `data is lost in ${names.slice(0, MAX_NAMED_DISKS).join(', ')}${more}`;
+}
+
+/** The volume that a line has open, if it is a line of ours. */
+export function volumeOf(target: Target | undefined): Volume | undefined {
+  const own = target instanceof ReadOnlyVdo ? target.ours : target;
+  return own instanceof Vdo ? own.openVolume : undefined;
 }
 
 async function turnIndex({ index }: Volume, state: Required<Switches>['index']): Promise<void> {

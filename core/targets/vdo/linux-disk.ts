@@ -105,7 +105,7 @@ export class ReadOnlyVdo extends Forwarder implements Target {
     this.ours?.resume?.();
   }
 
-  private get ours(): Target | undefined {
+  get ours(): Target | undefined {
     return this.linux ? undefined : this.own;
   }
 }

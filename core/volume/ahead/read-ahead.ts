@@ -4,6 +4,7 @@ import { type Clock, settlesWithin, type Timer } from '../../runtime/environment
 import type { FrameReader } from '../io/frame-reader.js';
 import { readBlocks } from '../io/reads.js';
 import type { Log } from '../log/log.js';
+import type { BlockMap } from '../maps/block-map.js';
 import type { Maps } from '../maps/maps.js';
 import { BLOCK } from '../records/layout.js';
 import { Distance } from './distance.js';
@@ -62,14 +63,14 @@ export class ReadAhead {
   }
 
   /** Reads whole blocks, as `readBlocks` does. */
-  read(first: number, into: Buffer): Promise<void> {
-    const stream = this.isRunning ? this.streams.follow(first, into.length / BLOCK) : undefined;
-    if (!stream) return readBlocks(this.maps, this.frames, first, into);
+  read(map: BlockMap, first: number, into: Buffer): Promise<void> {
+    const stream = this.isRunning ? this.streams.follow(map, first, into.length / BLOCK) : undefined;
+    if (!stream) return readBlocks(this.maps, this.frames, map, first, into);
     stream.lastReadAt = this.clock.now();
     this.idleTimer ??= this.clock.after(IDLE_MS, this.onIdle);
     if (this.distance.isFar || stream.windows.size > 0) return this.readInStream(stream, first, into);
     this.distance.sample();
-    return readBlocks(this.maps, this.frames, first, into);
+    return readBlocks(this.maps, this.frames, map, first, into);
   }
 
   private readonly onIdle = (): void => {
@@ -98,12 +99,12 @@ export class ReadAhead {
     const window = stream.windows.get(roundDown(first, WINDOW_BLOCKS))?.retain();
     if (window) {
       await window.arrived;
-      const isServed = window.copy(this.maps, first, into);
+      const isServed = window.copy(first, into);
       if ((window.blocksServed += into.length / BLOCK) >= WINDOW_BLOCKS) stream.drop(window);
       window.release();
       if (isServed) return void (this.counters.bytesServedAhead += into.length);
     }
-    await readBlocks(this.maps, this.frames, first, into);
+    await readBlocks(this.maps, this.frames, stream.map, first, into);
   }
 
   private keepAhead(stream: ReadStream, first: number): void {
@@ -156,7 +157,7 @@ export class ReadAhead {
     const share = Math.floor(MAX_WINDOWS / streams.all.length) - stream.windows.size;
     const windows: ReadAheadWindow[] = [];
     while (windows.length < Math.min(count, share) && this.windowCount < MAX_WINDOWS) {
-      const window = new ReadAheadWindow(stream.until!, () => this.windowCount--);
+      const window = new ReadAheadWindow(stream.map, stream.until!, () => this.windowCount--);
       this.windowCount++;
       stream.windows.set(window.first, window);
       stream.until! += WINDOW_BLOCKS;

@@ -90,14 +90,14 @@ export class Relayout {
     const prepare = (): boolean => {
       let freed = 0;
       for (const incoming of blocks) {
-        const chunk = maps.chunkOf(incoming.block);
+        const chunk = maps.chunkOf(incoming.block, window.map);
         if (chunk !== window.chunks[incoming.block - window.first] || !maps.isUnshared(chunk)) return false;
         incoming.fingerprint = chunk < index.firstChunk ? 0 : maps.fingerprintOf(chunk);
         freed += maps.bytesFreedWith(chunk);
       }
       return this.isPossible && bytes <= freed * MAX_GROWTH;
     };
-    if (await committer.replace(blocks, frames, prepare)) {
+    if (await committer.replace(window.map, blocks, frames, prepare)) {
       for (const { block, chunk, fingerprint } of blocks) {
         window.chunks[block - window.first] = chunk;
         if (fingerprint !== 0) index.put(fingerprint, chunk);

@@ -1,3 +1,4 @@
+import type { BlockMap } from '../maps/block-map.js';
 import type { ReadAheadWindow } from './window.js';
 
 const MAX_STREAMS = 4;
@@ -20,6 +21,7 @@ export class ReadStream {
   hasEnded = false;
 
   constructor(
+    readonly map: BlockMap,
     readonly start: number,
     /** Where its next read is expected. */
     public next: number,
@@ -34,28 +36,29 @@ export class ReadStream {
 export class Streams {
   /** The longest unused is first. */
   readonly all: ReadStream[] = [];
-  private readonly candidates = Array.from({ length: MAX_CANDIDATES }, () => ({ start: 0, next: -1, reads: 0 }));
+  private readonly candidates = Array.from({ length: MAX_CANDIDATES }, () => ({ disk: 0, start: 0, next: -1, reads: 0 }));
   private hand = 0;
 
-  follow(first: number, count: number): ReadStream | undefined {
+  follow(map: BlockMap, first: number, count: number): ReadStream | undefined {
     const { all } = this;
     for (let i = all.length - 1; i >= 0; i--) {
       const stream = all[i]!;
-      if (Math.abs(first - stream.next) > DISORDER * count) continue;
+      if (stream.map !== map || Math.abs(first - stream.next) > DISORDER * count) continue;
       stream.next = Math.max(stream.next, first + count);
       if (i < all.length - 1) all.push(...all.splice(i, 1));
       return stream;
     }
     for (const candidate of this.candidates) {
-      if (candidate.next !== first) continue;
+      if (candidate.next !== first || candidate.disk !== map.id) continue;
       candidate.next += count;
       if (++candidate.reads < MIN_READS || candidate.next - candidate.start < MIN_BLOCKS) return undefined;
       if (all.length === MAX_STREAMS) this.end(all[0]!);
-      all.push(new ReadStream(candidate.start, candidate.next));
+      all.push(new ReadStream(map, candidate.start, candidate.next));
       candidate.next = -1;
       return all.at(-1);
     }
     const candidate = this.candidates[this.hand++ % MAX_CANDIDATES]!;
+    candidate.disk = map.id;
     candidate.start = first;
     candidate.next = first + count;
     candidate.reads = 1;

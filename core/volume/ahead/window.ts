@@ -3,6 +3,7 @@ import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import type { Wanted } from '../io/frame-reader.js';
 import type { Segments } from '../log/segments.js';
 import { spansOf } from '../log/spans.js';
+import type { BlockMap } from '../maps/block-map.js';
 import { BLOCKS_PER_LEAF, type Maps } from '../maps/maps.js';
 import { Hold } from '../maps/page-cache.js';
 import { BLOCK } from '../records/layout.js';
@@ -32,6 +33,7 @@ export class ReadAheadWindow {
   private users = 1;
 
   constructor(
+    readonly map: BlockMap,
     readonly first: number,
     private readonly onFreed: () => void,
   ) {}
@@ -57,17 +59,20 @@ export class ReadAheadWindow {
     const hold = new Hold(maps.cache);
     const blocks = Array.from({ length: WINDOW_BLOCKS }, (_, row) => this.first + row);
     try {
-      while (!maps.reachCommit(blocks, [], 0, hold)) await hold.loaded();
+      const { map } = this;
+      let isShared;
+      while ((isShared = this.reach(maps, blocks, hold)) === undefined) await hold.loaded();
       this.locatedAt = segments.taken;
       for (const tag of blocks) {
-        const chunk = maps.chunkOf(tag);
+        const chunk = maps.chunkOf(tag, map);
         const location = chunk === 0 ? undefined : maps.locate(chunk);
         if (location) this.wanted.push({ location, tag });
         if (location || chunk === 0) this.chunks[tag - this.first] = chunk;
       }
       this.missing = this.wanted.length;
       this.isScattered = spansOf(this.wanted, segments).length >= SCATTERED_READS;
-      const unshared = this.isScattered ? this.wanted.filter(({ tag }) => maps.isUnshared(maps.chunkOf(tag))) : [];
+      const mayMove = this.isScattered && !isShared;
+      const unshared = mayMove ? this.wanted.filter(({ tag }) => maps.isUnshared(maps.chunkOf(tag, map))) : [];
       if (spansOf(unshared, segments).length >= SCATTERED_READS)
         this.movable = unshared.map(({ tag }) => tag).sort((one, other) => one - other);
     } catch {
@@ -101,8 +106,8 @@ export class ReadAheadWindow {
   }
 
   /** After it has arrived. False if any of the blocks is not what the volume now holds. */
-  copy(maps: Maps, first: number, into: Buffer): boolean {
-    const leaf = maps.blocks.leafOf(first);
+  copy(first: number, into: Buffer): boolean {
+    const leaf = this.map.leafOf(first);
     const start = first - this.first;
     const end = first - this.first + into.length / BLOCK;
     if (!leaf || leaf.lost) return false;
@@ -111,5 +116,12 @@ export class ReadAheadWindow {
     for (let row = start; row < end; row++)
       if (this.chunks[row] === 0) into.fill(0, (row - start) * BLOCK, (row - start + 1) * BLOCK);
     return true;
+  }
+
+  /** Returns whether another disk has the same leaf, or nothing while pages are being loaded. */
+  private reach(maps: Maps, blocks: readonly number[], hold: Hold): boolean | undefined {
+    maps.reachCommit(blocks, [], 0, hold, this.map);
+    const shared = this.map.sharedLeaves([this.first], hold);
+    return hold.isLoading ? undefined : shared.length > 0;
   }
 }

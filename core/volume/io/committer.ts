@@ -1,17 +1,37 @@
+import { inBatches } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Health } from '../log/health.js';
 import type { Log } from '../log/log.js';
+import { type BlockMap, BLOCKS_PER_LEAF } from '../maps/block-map.js';
+import { Disk } from '../maps/disk.js';
 import type { Maps, PlacedFrame } from '../maps/maps.js';
+import { MAX_NODES, ROOT_LEVEL } from '../maps/nodes.js';
 import { Hold } from '../maps/page-cache.js';
-import type { Space, WriteKind } from '../maps/space.js';
+import type { Claimant, Space, WriteKind } from '../maps/space.js';
 import { Codec } from '../packing/codecs.js';
 import type { Frame } from '../packing/packing.js';
-import { BLOCK, MAX_COMMIT_BLOCKS } from '../records/layout.js';
-import type { FrameEntry } from '../records/record.js';
+import { BLOCK, BLOCKS_PER_DISK_ENTRY, MAX_COMMIT_BLOCKS } from '../records/layout.js';
+import type { DiskEntry, FrameEntry } from '../records/record.js';
 import type { Checkpointer } from '../upkeep/checkpointer.js';
 import type { Housekeeper } from '../upkeep/housekeeper.js';
 import type { Incoming } from './deduplicator.js';
+
+/** Each may hold a page of the chunk table for every block of its leaf. */
+const LEAVES_OWNED_AT_ONCE = 8;
+/** The new pages of a whole path of nodes take no more than those of so many new blocks. */
+const BLOCKS_PER_PATH = 24;
+
+/** What a change to the named disks may draw on. One that `frees` may use all that a discard may. */
+export type Need = WriteKind | 'frees';
+
+const NO_LEAVES: readonly number[] = [];
+
+/** The free segments that are kept back are used only once collection has done what it can. */
+function claimantOf(need: Need, mayReclaim: boolean): Claimant {
+  if (need === 'frees') return mayReclaim ? 'collection' : 'discard';
+  return mayReclaim || need === 'new' ? 'write' : 'overwrite';
+}
 
 /**
  * The one place where writes change a volume. Journal and maps change together, in one synchronous step.
@@ -37,7 +57,7 @@ export class Committer {
     return this.space.capacity === capacity && this.space.occupied > occupied - MAX_COMMIT_BLOCKS * BLOCK;
   }
 
-  async unmap(blocks: number[]): Promise<void> {
+  async unmap(map: BlockMap, blocks: number[]): Promise<void> {
     const batchEnded = Promise.resolve();
     const zeros = blocks.map((block) => ({
       block,
@@ -47,7 +67,7 @@ export class Committer {
       chunk: 0,
       leader: undefined,
     }));
-    await this.commit(zeros, [], []);
+    await this.commit(map, zeros, [], []);
   }
 
   /**
@@ -55,6 +75,7 @@ export class Committer {
    * If chunks that blocks were to share have died, it changes nothing and returns those blocks.
    */
   async commit(
+    map: BlockMap,
     blocks: readonly Incoming[],
     fresh: readonly Incoming[],
     frames: readonly Frame[],
@@ -72,22 +93,24 @@ export class Committer {
       const hold = new Hold(maps.cache);
       let obstacle;
       try {
-        while (!maps.reachCommit(numbers, shared, fresh.length, hold)) await hold.loaded();
-        this.health.requireWritable();
+        let unowned;
+        while (!(unowned = this.reach(map, blocks, numbers, shared, fresh.length, hold))) await hold.loaded();
+        this.requireWritable(map);
         const orphans = this.withDeadChunks(blocks);
         if (orphans.length > 0) return orphans;
-        if (fresh.length === 0 && blocks.every((block) => !this.changes(block))) return [];
+        if (fresh.length === 0 && blocks.every((block) => !this.changes(map, block))) return [];
         const isTight = !onlyFrees && (!mayReclaim || space.occupied + bytes > space.capacity);
-        const kind = isTight ? this.requireRoom(blocks, bytes, isMetadata) : 'new';
-        obstacle = this.obstacle();
-        if (onlyFrees) obstacle ??= space.host.relieve(() => this.housekeeper.reclaim());
-        else if (!space.host.allows(bytes, share)) obstacle ??= this.requireHostRoom(bytes, share);
-        // The free segments that are kept back are used only once collection has done what it can.
-        const writer = mayReclaim || kind === 'new' ? 'write' : 'overwrite';
-        const claimant = !onlyFrees ? writer : mayReclaim ? 'collection' : 'discard';
-        if (!obstacle && space.allows(claimant, bytes, hold.pages, onlyFrees ? 0 : blocks.length)) {
-          this.apply(blocks, fresh, frames);
-          return [];
+        // A discard may need a copy of a leaf too, and must still get one when writes no longer do.
+        if (unowned.length > 0) obstacle = this.own(map, unowned, onlyFrees || isMetadata ? 'metadata' : 'over shared');
+        else if (isTight && maps.nodes.firstDead !== 0) obstacle = this.reap();
+        else {
+          const kind = isTight ? this.requireRoom(map, blocks, bytes, isMetadata) : 'new';
+          obstacle = this.obstacle() ?? this.hostObstacle(onlyFrees, bytes, share);
+          const claimant = claimantOf(onlyFrees ? 'frees' : kind, mayReclaim);
+          if (!obstacle && space.allows(claimant, bytes, hold.pages, onlyFrees ? 0 : blocks.length)) {
+            this.apply(map, blocks, fresh, frames);
+            return [];
+          }
         }
       } finally {
         hold.release();
@@ -98,11 +121,51 @@ export class Committer {
     }
   }
 
+  /** Journals and applies what `prepare` gives, unless that is nothing. It is asked last in the step that commits. */
+  async change(prepare: (hold: Hold) => DiskEntry | undefined, need: Need): Promise<void> {
+    const { maps, space } = this;
+    for (let mayReclaim = true; ; ) {
+      const hold = new Hold(maps.cache);
+      let obstacle;
+      try {
+        let entry = prepare(hold);
+        while (entry ? !maps.catalog.reach(entry, hold) : hold.isLoading) {
+          await hold.loaded();
+          entry = prepare(hold);
+        }
+        if (!entry) return;
+        this.health.requireWritable();
+        if (need !== 'frees' && space.occupied > space.limitFor(need)) {
+          if (maps.nodes.firstDead === 0) throw this.full();
+          obstacle = this.reap();
+        }
+        obstacle ??= this.obstacle() ?? this.hostObstacle(need === 'frees', 0, need === 'metadata' ? 0.5 : 1);
+        const newBlocks = entry.kind === 'own' ? BLOCKS_PER_PATH : entry.kind === 'catalog' ? entry.rows.length : 0;
+        if (!obstacle && space.allows(claimantOf(need, mayReclaim), 0, hold.pages, newBlocks)) {
+          this.requireChangeable();
+          this.log.journal.append(entry);
+          maps.catalog.apply(entry, hold);
+          return this.housekeeper.committed(BLOCKS_PER_DISK_ENTRY);
+        }
+      } finally {
+        hold.release();
+      }
+      if (obstacle) await obstacle;
+      else if (mayReclaim) mayReclaim = await this.housekeeper.reclaim();
+      else throw this.full();
+    }
+  }
+
+  /** Frees one dead node, if there is one. */
+  reap(): Promise<void> {
+    return this.change(() => (this.maps.nodes.firstDead === 0 ? undefined : { kind: 'reap', length: 0 }), 'frees');
+  }
+
   /**
    * Stores blocks again, with the content that they have, while `prepare` agrees; it is asked in the step that commits.
    * Resolves with whether it did. It takes no space that a client's write could need.
    */
-  async replace(blocks: readonly Incoming[], frames: readonly Frame[], prepare: () => boolean): Promise<boolean> {
+  async replace(map: BlockMap, blocks: readonly Incoming[], frames: readonly Frame[], prepare: () => boolean): Promise<boolean> {
     const { maps, space, health } = this;
     const numbers = blocks.map(({ block }) => block);
     const bytes = frames.reduce((sum, frame) => sum + frame.bytes.length, 0);
@@ -112,12 +175,14 @@ export class Committer {
       const hold = new Hold(maps.cache);
       let obstacle;
       try {
-        while (!maps.reachCommit(numbers, [], blocks.length, hold)) await hold.loaded();
+        let unowned;
+        while (!(unowned = this.reach(map, blocks, numbers, [], blocks.length, hold))) await hold.loaded();
+        if (unowned.length > 0 || (map instanceof Disk && !map.isWritable)) return false;
         if (health.stall || health.brokenBecause !== undefined || !prepare()) return false;
         obstacle = this.obstacle() ?? this.housekeeper.makingRoom;
         if (!obstacle) {
           if (!space.allows('write', 2 * bytes, hold.pages, blocks.length)) return false;
-          this.apply(blocks, blocks, frames);
+          this.apply(map, blocks, blocks, frames);
           return true;
         }
       } finally {
@@ -125,6 +190,54 @@ export class Committer {
       }
       await obstacle;
     }
+  }
+
+  /** Returns the leaves that the disk must own before the commit, or nothing while pages are being loaded. */
+  private reach(
+    map: BlockMap,
+    blocks: readonly Incoming[],
+    numbers: readonly number[],
+    shared: readonly number[],
+    newChunks: number,
+    hold: Hold,
+  ): readonly number[] | undefined {
+    if (!this.maps.reachCommit(numbers, shared, newChunks, hold, map)) return undefined;
+    if (map === this.maps.own) return NO_LEAVES;
+    const isFresh = (block: Incoming): boolean => block.data !== undefined && (block.leader ?? block).chunk === 0;
+    const changing = blocks.filter((block) => isFresh(block) || this.changes(map, block));
+    const unowned = map.sharedLeaves(
+      changing.map(({ block }) => block),
+      hold,
+    );
+    return hold.isLoading ? undefined : unowned;
+  }
+
+  private own(map: BlockMap, leaves: readonly number[], need: Need): Promise<void> {
+    const prepare = (leaf: number, hold: Hold): DiskEntry | undefined => {
+      this.requireWritable(map);
+      if (this.maps.nodes.lastNode + ROOT_LEVEL >= MAX_NODES)
+        throw new StackError('ENOSPC', 'the volume has used all its 2^42 nodes; send its disks to a new one');
+      const block = leaf * BLOCKS_PER_LEAF;
+      const isShared = map.reach(block, hold) && map.sharedLeaves([block], hold).length > 0;
+      return isShared && !hold.isLoading ? { kind: 'own', length: 0, disk: map.id, leaf } : undefined;
+    };
+    return inBatches(leaves, LEAVES_OWNED_AT_ONCE, (leaf) => this.change((hold) => prepare(leaf, hold), need));
+  }
+
+  private requireWritable(map: BlockMap): void {
+    this.health.requireWritable();
+    if (map instanceof Disk && !map.isWritable) throw new StackError('EROFS', `${map.name} takes no writes`);
+  }
+
+  private requireChangeable(): void {
+    invariant(!this.checkpointer.frozen, 'the maps were to change during a checkpoint', this.log);
+    invariant(this.health.brokenBecause === undefined, 'a read-only volume was to change', this.log);
+  }
+
+  private hostObstacle(onlyFrees: boolean, bytes: number, share: number): Promise<void> | undefined {
+    const { host } = this.space;
+    if (onlyFrees) return host.relieve(() => this.housekeeper.reclaim());
+    return host.allows(bytes, share) ? undefined : this.requireHostRoom(bytes, share);
   }
 
   private async requireHostRoom(bytes: number, share: number): Promise<void> {
@@ -142,9 +255,9 @@ export class Committer {
   }
 
   /** A write that frees as much as it takes is never refused here. */
-  private requireRoom(blocks: readonly Incoming[], bytes: number, isMetadata: boolean): WriteKind {
+  private requireRoom(map: BlockMap, blocks: readonly Incoming[], bytes: number, isMetadata: boolean): WriteKind {
     const { maps, space } = this;
-    const replaced = blocks.filter((block) => block.data).map(({ block }) => maps.chunkOf(block));
+    const replaced = blocks.filter((block) => block.data).map(({ block }) => maps.chunkOf(block, map));
     const freed = replaced.map((chunk) => (chunk === 0 ? 0 : maps.bytesFreedWith(chunk)));
     const dataKind = replaced.includes(0) ? 'new' : freed.includes(0) ? 'over shared' : 'over unshared';
     const kind = isMetadata ? 'metadata' : dataKind;
@@ -166,14 +279,13 @@ export class Committer {
     return orphans;
   }
 
-  private changes(block: Incoming): boolean {
-    return this.maps.chunkOf(block.block) !== (block.leader ?? block).chunk;
+  private changes(map: BlockMap, block: Incoming): boolean {
+    return this.maps.chunkOf(block.block, map) !== (block.leader ?? block).chunk;
   }
 
-  private apply(blocks: readonly Incoming[], fresh: readonly Incoming[], frames: readonly Frame[]): void {
+  private apply(map: BlockMap, blocks: readonly Incoming[], fresh: readonly Incoming[], frames: readonly Frame[]): void {
     const { journal } = this.log;
-    invariant(!this.checkpointer.frozen, 'the maps were to change during a checkpoint', this.log);
-    invariant(this.health.brokenBecause === undefined, 'a read-only volume was to change', this.log);
+    this.requireChangeable();
     const firstChunk = this.maps.nextChunk;
     let stored = 0;
     const placed = frames.map(({ codec, bytes, checksum, blockCount }): PlacedFrame => {
@@ -187,11 +299,11 @@ export class Committer {
       return { entry, place: journal.append(entry, bytes, fingerprints), fingerprints };
     });
     invariant(stored === fresh.length, 'a new block is in no frame', this.log);
-    const changed = blocks.filter((block) => this.changes(block));
+    const changed = blocks.filter((block) => this.changes(map, block));
     const numbers = changed.map(({ block }) => block);
     const chunks = changed.map((block) => (block.leader ?? block).chunk);
-    journal.append({ kind: 'map', length: 0, blocks: numbers, chunks });
-    this.maps.apply(placed, numbers, chunks);
+    journal.append({ kind: 'map', length: 0, disk: map.id, blocks: numbers, chunks });
+    this.maps.apply(placed, numbers, chunks, map);
     this.housekeeper.committed(changed.length);
   }
 

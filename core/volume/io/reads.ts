@@ -1,22 +1,23 @@
 import type { Extent } from '../../block/block-device.js';
-import { BLOCKS_PER_LEAF, type Maps } from '../maps/maps.js';
-import { Hold, type Page } from '../maps/page-cache.js';
+import type { BlockMap, MapPart, Reached } from '../maps/block-map.js';
+import type { Maps } from '../maps/maps.js';
+import { Hold } from '../maps/page-cache.js';
 import { BLOCK } from '../records/layout.js';
 import type { FrameReader, Wanted } from './frame-reader.js';
 
 const MAX_LEAVES_PER_QUERY = 256;
 
 /** Reads whole blocks. It takes no lock: each block is one version, old or new. */
-export async function readBlocks(maps: Maps, frames: FrameReader, first: number, into: Buffer): Promise<void> {
+export async function readBlocks(maps: Maps, frames: FrameReader, map: BlockMap, first: number, into: Buffer): Promise<void> {
   const count = into.length / BLOCK;
-  const peeked = count === 1 && maps.peekBlock(first);
+  const peeked = count === 1 && maps.peekBlock(map, first);
   if (peeked) return await fetchInto(into, [{ location: peeked, tag: 0 }], frames);
   const wanted: Wanted[] = [];
   const hold = new Hold(maps.cache);
   try {
-    const pages = new Array<Page | undefined>(count);
+    const pages = new Array<Reached | undefined>(count);
     for (;;) {
-      for (let tag = 0; tag < count; tag++) pages[tag] = maps.reachBlock(first + tag, hold);
+      for (let tag = 0; tag < count; tag++) pages[tag] = maps.reachBlock(map, first + tag, hold);
       if (!hold.isLoading) break;
       await hold.loaded();
     }
@@ -43,7 +44,7 @@ async function fetchInto(into: Buffer, wanted: Wanted[], frames: FrameReader): P
 }
 
 /** Costs what is mapped in the range, not its size. */
-export async function mappedExtents(maps: Maps, offset: number, length: number): Promise<Extent[]> {
+export async function mappedExtents(map: BlockMap, offset: number, length: number): Promise<Extent[]> {
   const extents: Extent[] = [];
   const end = offset + length;
   let position = offset;
@@ -54,15 +55,14 @@ export async function mappedExtents(maps: Maps, offset: number, length: number):
     else extents.push({ length: added, hole });
     position += added;
   };
-  const describe = (page: Page): true => {
-    const span = maps.blocks.span(page.level);
-    extendTo(page.index * span, true);
-    if (page.lost) extendTo((page.index + 1) * span, false);
-    else page.cells.forEach((chunk, row) => extendTo(page.index * BLOCKS_PER_LEAF + row + 1, chunk === 0));
+  const describe = ({ first, end: last, page }: MapPart): true => {
+    extendTo(first, true);
+    if (page.level === 0 && !page.lost) page.cells.forEach((chunk, row) => extendTo(first + row + 1, chunk === 0));
+    else extendTo(last, !page.lost);
     return true;
   };
   for (let leaves = 0; position < end && leaves < MAX_LEAVES_PER_QUERY; leaves++) {
-    if (!(await maps.blocks.withNextLeaf(Math.floor(position / BLOCK), Math.ceil(end / BLOCK), describe)))
+    if (!(await map.withNextPart(Math.floor(position / BLOCK), Math.ceil(end / BLOCK), describe)))
       extendTo(Infinity, true);
   }
   return extents;

@@ -3,8 +3,7 @@ import { allFinished, deferred } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import type { Clock } from '../../runtime/environment.js';
 import { codeOf } from '../../runtime/errors.js';
-import type { Maps } from '../maps/maps.js';
-import type { Page } from '../maps/page-cache.js';
+import type { BlockMap, MapPart } from '../maps/block-map.js';
 import type { Compression } from '../packing/codecs.js';
 import type { Frame, Packer } from '../packing/packing.js';
 import { BLOCK, MAX_COMMIT_BLOCKS, MAX_GROUP_BLOCKS } from '../records/layout.js';
@@ -17,6 +16,7 @@ const MAX_GAP_IN_GROUP = 64;
 const DISCARD_TURN_MS = 2;
 
 interface Request {
+  map: BlockMap;
   first: number;
   data: Buffer;
   isMetadata: boolean;
@@ -35,39 +35,36 @@ export class WritePath {
     private readonly deduplicator: Deduplicator,
     private readonly packer: Packer,
     private readonly committer: Committer,
-    private readonly maps: Maps,
     private readonly clock: Clock,
   ) {}
 
-  write(first: number, data: Buffer, isMetadata = false): Promise<void> {
+  write(map: BlockMap, first: number, data: Buffer, isMetadata = false): Promise<void> {
     const limit = MAX_COMMIT_BLOCKS * BLOCK;
     if (data.length > limit) {
       const parts: Promise<void>[] = [];
       for (let at = 0; at < data.length; at += limit)
-        parts.push(this.write(first + at / BLOCK, data.subarray(at, at + limit), isMetadata));
+        parts.push(this.write(map, first + at / BLOCK, data.subarray(at, at + limit), isMetadata));
       return allFinished(parts);
     }
     return new Promise((resolve, reject) => {
-      this.waiting.push({ first, data, isMetadata, resolve, reject });
+      this.waiting.push({ map, first, data, isMetadata, resolve, reject });
       this.schedule();
     });
   }
 
   /** Costs what is mapped in the range, and lets other I/O in as it goes. */
-  async unmap(first: number, end: number): Promise<void> {
-    const { blocks } = this.maps;
-    const mappedIn = ({ cells, level, index, lost }: Page): { mapped: number[]; next: number } => {
-      const start = index * blocks.span(level);
+  async unmap(map: BlockMap, first: number, end: number): Promise<void> {
+    const mappedIn = ({ first: start, end: next, page }: MapPart): { mapped: number[]; next: number } => {
       const mapped = [] as number[];
-      if (!lost)
-        cells.forEach(
+      if (page.level === 0 && !page.lost)
+        page.cells.forEach(
           (chunk, row) => chunk !== 0 && start + row >= first && start + row < end && mapped.push(start + row),
         );
-      return { mapped, next: start + blocks.span(level) };
+      return { mapped, next };
     };
     let turnEnd = this.clock.now() + DISCARD_TURN_MS;
-    for (let from = first, leaf; (leaf = await blocks.withNextLeaf(from, end, mappedIn)); from = leaf.next) {
-      await this.committer.unmap(leaf.mapped);
+    for (let from = first, leaf; (leaf = await map.withNextPart(from, end, mappedIn)); from = leaf.next) {
+      await this.committer.unmap(map, leaf.mapped);
       if (this.clock.now() < turnEnd) continue;
       await this.clock.yield();
       turnEnd = this.clock.now() + DISCARD_TURN_MS;
@@ -84,12 +81,14 @@ export class WritePath {
     });
   }
 
+  /** Its requests are all for one disk. */
   private nextBatch(): Request[] {
+    const { waiting } = this;
     let count = 0;
     let bytes = 0;
-    while (count < this.waiting.length && (bytes += this.waiting[count]!.data.length) <= MAX_COMMIT_BLOCKS * BLOCK)
+    while (waiting[count]?.map === waiting[0]!.map && (bytes += waiting[count]!.data.length) <= MAX_COMMIT_BLOCKS * BLOCK)
       count++;
-    return this.waiting.splice(0, count);
+    return waiting.splice(0, count);
   }
 
   private async run(requests: Request[]): Promise<void> {
@@ -127,6 +126,7 @@ export class WritePath {
     try {
       await this.deduplicator.match(filled);
       await this.commit(
+        requests[0]!.map,
         blocks,
         filled,
         requests.every(({ isMetadata }) => isMetadata),
@@ -137,7 +137,7 @@ export class WritePath {
     }
   }
 
-  private async commit(blocks: Incoming[], filled: Incoming[], isMetadata: boolean): Promise<void> {
+  private async commit(map: BlockMap, blocks: Incoming[], filled: Incoming[], isMetadata: boolean): Promise<void> {
     let toPack = filled.filter(({ chunk, leader }) => chunk === 0 && !leader);
     let fresh: Incoming[] = [];
     let frames: Frame[] = [];
@@ -150,7 +150,7 @@ export class WritePath {
         fresh = fresh.concat(toPack);
       }
       toPack = await this.followEarlierBatches(filled);
-      if (toPack.length === 0) toPack = await this.committer.commit(blocks, fresh, frames, isMetadata);
+      if (toPack.length === 0) toPack = await this.committer.commit(map, blocks, fresh, frames, isMetadata);
     } while (toPack.length > 0);
     for (const spare of spares) returnBuffer(spare);
     for (const block of fresh) this.deduplicator.stored(block);

@@ -1,11 +1,14 @@
 import type { Log } from '../log/log.js';
 import { damaged } from '../records/layout.js';
 import { FINGERPRINT_BYTES, type FrameEntry } from '../records/record.js';
-import type { Superblock } from '../records/superblock.js';
-import { type Hold, type Page, PageCache } from './page-cache.js';
-import { type PagePointer, Tree, type TreeSpec } from './tree.js';
+import { DISKS_VERSION, rootFields, type Superblock } from '../records/superblock.js';
+import { type BlockMap, BLOCKS_PER_LEAF, OwnMap, type Reached } from './block-map.js';
+import { Catalog } from './catalog.js';
+import { Nodes } from './nodes.js';
+import { type Hold, PageCache } from './page-cache.js';
+import { Tree, type TreeSpec } from './tree.js';
 
-export const BLOCKS_PER_LEAF = 256;
+export { BLOCKS_PER_LEAF };
 export const CHUNKS_PER_LEAF = 64;
 
 export const Column = { PLACE: 0, SHAPE: 1, CHECKSUM: 2, FINGERPRINT: 3, REFERENCES: 4, COUNT: 5 } as const;
@@ -13,12 +16,14 @@ export const Column = { PLACE: 0, SHAPE: 1, CHECKSUM: 2, FINGERPRINT: 3, REFEREN
 const BLOCK_MAP: TreeSpec = {
   id: 0,
   name: 'block map',
+  root: 'blockRoot',
   height: 6,
   leaf: { rows: BLOCKS_PER_LEAF, columns: [0], maxRowBytes: 8 },
 };
 const CHUNK_TABLE: TreeSpec = {
   id: 1,
   name: 'chunk table',
+  root: 'chunkRoot',
   height: 7,
   leaf: { rows: CHUNKS_PER_LEAF, columns: [0, 0, 0, FINGERPRINT_BYTES, 0], maxRowBytes: 31 },
 };
@@ -70,80 +75,102 @@ const peeked = new Float64Array(Column.CHECKSUM + 1);
  * Logical block → chunk → place.
  *
  * - Chunk numbers are never reused and a chunk's content never changes, so a number is either right or dead.
- * - A chunk's references equal the blocks that map to it. It dies with the last one, and never comes back.
+ * - A chunk's references equal the rows of leaves that name it. It dies with the last one, and never comes back.
  * - Every method but `reach…` is synchronous, and needs its rows to have been reached under a hold.
  */
 export class Maps {
   readonly cache: PageCache;
   readonly blocks: Tree;
   readonly chunks: Tree;
+  readonly own: OwnMap;
+  readonly nodes: Nodes;
+  readonly catalog: Catalog;
+  /** By their ids. Those of named disks are there only once `openDisks` has been called. */
+  readonly trees: Tree[] = [];
   nextChunk: number;
-  mappedBlocks: number;
   liveChunks: number;
   /** The live bytes of frames; the rest of the log's live bytes is metadata. */
-  dataBytes = 0;
+  dataBytes: number;
+  private openingDisks: Promise<void> | undefined;
 
   constructor(
     private readonly log: Log,
-    from: Superblock,
+    private readonly from: Superblock,
     cacheBytes: number,
     onLost: (what: string) => void,
   ) {
     this.cache = new PageCache(cacheBytes);
-    const tree = (spec: TreeSpec, root: PagePointer): Tree =>
-      new Tree(spec, root, log, this.cache, () => onLost(`a page of its ${spec.name}`));
-    this.blocks = tree(BLOCK_MAP, [
-      from.blockRootPlace,
-      from.blockRootReplica,
-      from.blockRootLength,
-      from.blockRootChecksum,
-    ]);
-    this.chunks = tree(CHUNK_TABLE, [
-      from.chunkRootPlace,
-      from.chunkRootReplica,
-      from.chunkRootLength,
-      from.chunkRootChecksum,
-    ]);
-    ({
-      nextChunk: this.nextChunk,
-      mappedBlocks: this.mappedBlocks,
-      liveChunks: this.liveChunks,
-      dataBytes: this.dataBytes,
-    } = from);
+    const tree = (spec: TreeSpec): Tree => {
+      const { root, name } = spec;
+      return new Tree(
+        spec,
+        [from[`${root}Place`], from[`${root}Replica`], from[`${root}Length`], from[`${root}Checksum`]],
+        log,
+        this.cache,
+        () => onLost(`a page of its ${name}`),
+      );
+    };
+    this.blocks = tree(BLOCK_MAP);
+    this.chunks = tree(CHUNK_TABLE);
+    this.own = new OwnMap(this.blocks, from.mappedBlocks);
+    this.nodes = new Nodes(tree, from, this.cache, this);
+    this.catalog = new Catalog(tree, from, this.nodes);
+    this.nextChunk = from.nextChunk;
+    this.liveChunks = from.liveChunks;
+    this.dataBytes = from.dataBytes;
+  }
+
+  /** Of the volume's own disk. */
+  get mappedBlocks(): number {
+    return this.own.mappedBlocks;
+  }
+
+  set mappedBlocks(count: number) {
+    this.own.mappedBlocks = count;
+  }
+
+  async open(): Promise<void> {
+    await this.openTrees([this.blocks, this.chunks]);
+    if (this.from.version === DISKS_VERSION) await this.openDisks();
+  }
+
+  openDisks(): Promise<void> {
+    const { nodes, catalog } = this;
+    this.openingDisks ??= this.openTrees([nodes.leaves, nodes.branches, nodes.table, catalog.tree]).then(() =>
+      catalog.load(),
+    );
+    return this.openingDisks;
   }
 
   /** The fields of the superblock that describe the maps. No page may be dirty. */
   summary(): Partial<Superblock> {
-    const [blockRootPlace, blockRootReplica, blockRootLength, blockRootChecksum] = this.blocks.rootPointer;
-    const [chunkRootPlace, chunkRootReplica, chunkRootLength, chunkRootChecksum] = this.chunks.rootPointer;
     const { nextChunk, mappedBlocks, liveChunks, dataBytes } = this;
-    return {
-      blockRootPlace,
-      blockRootReplica,
-      blockRootLength,
-      blockRootChecksum,
-      chunkRootPlace,
-      chunkRootReplica,
-      chunkRootLength,
-      chunkRootChecksum,
-      nextChunk,
-      mappedBlocks,
-      liveChunks,
-      dataBytes,
-    };
+    const { lastNode, firstDead } = this.nodes;
+    const { lastDisk } = this.catalog;
+    const summary = { nextChunk, mappedBlocks, liveChunks, dataBytes, lastNode, firstDead, lastDisk };
+    for (const { spec, rootPointer } of this.trees) Object.assign(summary, rootFields(spec.root, rootPointer));
+    return summary;
+  }
+
+  mapOf(disk: number): BlockMap | undefined {
+    return disk === 0 ? this.own : this.catalog.byId.get(disk);
+  }
+
+  reachChunks(chunks: ArrayLike<number>, hold: Hold): void {
+    this.chunks.reachAll(chunks, hold);
   }
 
   /** Reaches a block and the chunk that it maps to. Returns the deepest page on the way to the block. */
-  reachBlock(block: number, hold: Hold): Page | undefined {
-    const page = this.blocks.reach(block, hold);
+  reachBlock(map: BlockMap, block: number, hold: Hold): Reached | undefined {
+    const page = map.reach(block, hold);
     const chunk = page?.level === 0 ? page.cells[block % BLOCKS_PER_LEAF]! : 0;
     if (chunk !== 0) this.chunks.reach(chunk, hold);
     return page;
   }
 
   /** Reaches all that `apply` will touch. `chunks` may leave out new ones, which are the next `newChunks` numbers. */
-  reachCommit(blocks: readonly number[], chunks: readonly number[], newChunks: number, hold: Hold): boolean {
-    for (const block of blocks) this.reachBlock(block, hold);
+  reachCommit(blocks: readonly number[], chunks: readonly number[], newChunks: number, hold: Hold, map: BlockMap = this.own): boolean {
+    for (const block of blocks) this.reachBlock(map, block, hold);
     for (const chunk of chunks) if (chunk !== 0) this.chunks.reach(chunk, hold);
     for (let offset = 0; offset < newChunks; offset += CHUNKS_PER_LEAF)
       this.chunks.reach(this.nextChunk + offset, hold);
@@ -151,12 +178,12 @@ export class Maps {
     return !hold.isLoading;
   }
 
-  chunkOf(block: number): number {
-    return this.blocks.leafOf(block)?.cells[block % BLOCKS_PER_LEAF] ?? 0;
+  chunkOf(block: number, map: BlockMap = this.own): number {
+    return map.leafOf(block)?.cells[block % BLOCKS_PER_LEAF] ?? 0;
   }
 
   /** Undefined for zeros. `page` is what `reachBlock` returned. */
-  locateBlock(block: number, page: Page): Location | undefined {
+  locateBlock(block: number, page: Reached): Location | undefined {
     const chunk = page.level === 0 ? page.cells[block % BLOCKS_PER_LEAF]! : 0;
     const location = chunk === 0 ? undefined : this.locate(chunk);
     if (!location && (chunk !== 0 || page.lost)) throw damaged(`the map of block ${block}`);
@@ -174,8 +201,12 @@ export class Maps {
     return cells?.[at + Column.PLACE] ? locationAt(cells, at) : undefined;
   }
 
+  referencesTo(chunk: number): number {
+    return this.chunks.leafOf(chunk)?.cells[firstCellOf(chunk) + Column.REFERENCES] ?? 0;
+  }
+
   isUnshared(chunk: number): boolean {
-    return this.chunks.leafOf(chunk)?.cells[firstCellOf(chunk) + Column.REFERENCES] === 1;
+    return this.referencesTo(chunk) === 1;
   }
 
   fingerprintOf(chunk: number): number {
@@ -188,8 +219,8 @@ export class Maps {
   }
 
   /** A shortcut for scattered reads, which would each evict a page to decode another. It needs no hold, and may give up. */
-  peekBlock(block: number): Location | undefined {
-    const leaf = this.cache.isFull ? this.blocks.leafOf(block) : undefined;
+  peekBlock(map: BlockMap, block: number): Location | undefined {
+    const leaf = this.cache.isFull ? map.leafOf(block) : undefined;
     const chunk = leaf?.cells[block % BLOCKS_PER_LEAF];
     if (!chunk || !this.chunks.peek(chunk, peeked)) return undefined;
     leaf.recentlyUsed = true;
@@ -197,7 +228,7 @@ export class Maps {
   }
 
   /** Every reference is added before any is dropped, so a commit may move a chunk's last reference. */
-  apply(frames: readonly PlacedFrame[], blocks: readonly number[], chunks: readonly number[]): void {
+  apply(frames: readonly PlacedFrame[], blocks: readonly number[], chunks: readonly number[], map: BlockMap = this.own): void {
     for (const { entry, place, fingerprints } of frames) {
       this.place(entry, place);
       entry.chunks.forEach((chunk, slot) => {
@@ -207,9 +238,10 @@ export class Maps {
     }
     for (const chunk of chunks) if (chunk !== 0) this.addReferences(chunk, 1);
     for (let i = 0; i < blocks.length; i++) {
-      const previous = this.setBlock(blocks[i]!, chunks[i]!);
+      const previous = map.set(blocks[i]!, chunks[i]!);
       if (previous !== 0) this.addReferences(previous, -1);
     }
+    map.settle(blocks, chunks);
   }
 
   /** Points the chunks of a frame, new or moved, at it. */
@@ -232,16 +264,6 @@ export class Maps {
     });
   }
 
-  /** Returns the chunk that it mapped to before, whose references the caller must adjust. */
-  setBlock(block: number, chunk: number): number {
-    const { cells } = this.blocks.leafToChange(block);
-    const previous = cells[block % BLOCKS_PER_LEAF]!;
-    cells[block % BLOCKS_PER_LEAF] = chunk;
-    this.mappedBlocks += Number(chunk !== 0) - Number(previous !== 0);
-    if (previous === 0) this.cache.debt += BLOCK_MAP.leaf.maxRowBytes;
-    return previous;
-  }
-
   addReferences(chunk: number, count: number): void {
     if (!this.isAlive(chunk)) return; // Its page was lost.
     const { cells } = this.chunks.leafToChange(chunk);
@@ -250,6 +272,11 @@ export class Maps {
     this.account(this.locate(chunk)!, -1);
     cells.fill(0, at, at + Column.COUNT);
     this.liveChunks--;
+  }
+
+  private async openTrees(trees: readonly Tree[]): Promise<void> {
+    for (const tree of trees) await tree.open();
+    this.trees.push(...trees);
   }
 
   private account(location: Location, sign: number): void {

@@ -1,6 +1,6 @@
 import { allFinished } from '../../runtime/async.js';
 import { EncodedPages } from './encoded-pages.js';
-import { countRows, type PageShape } from './page-codec.js';
+import { countRows, type PageShape, storedRowBytes } from './page-codec.js';
 
 /** What a resident page costs besides its cells. */
 const PAGE_OBJECT_BYTES = 400;
@@ -33,11 +33,9 @@ export class Page {
     this.lost = parent?.lost ?? false;
   }
 
-  /** The most that writing it can take. Interior pages are written twice. */
+  /** The most that writing it can take. */
   encodedBytesBound(): number {
-    return (
-      ENCODED_PAGE_OVERHEAD + countRows(this.cells, this.shape) * this.shape.maxRowBytes * (this.level > 0 ? 2 : 1)
-    );
+    return ENCODED_PAGE_OVERHEAD + countRows(this.cells, this.shape) * storedRowBytes(this.shape);
   }
 }
 
@@ -135,6 +133,20 @@ export class Hold {
   private readonly loads: Promise<void>[] = [];
 
   constructor(private readonly cache: PageCache) {}
+
+  /** Calls `attempt` until it has an answer. It may give none only while the hold is loading. */
+  static async during<T>(cache: PageCache, attempt: (hold: Hold) => T | undefined | false): Promise<T> {
+    const hold = new Hold(cache);
+    try {
+      for (;;) {
+        const answer = attempt(hold);
+        if (answer !== undefined && answer !== false) return answer;
+        await hold.loaded();
+      }
+    } finally {
+      hold.release();
+    }
+  }
 
   get isLoading(): boolean {
     return this.loads.length > 0;

@@ -7,11 +7,18 @@ export interface PageShape {
   readonly columns: readonly number[];
   /** The most that one row can add to an encoded page. */
   readonly maxRowBytes: number;
+  /** It is stored twice, in different segments, since losing it would lose all that it leads to. */
+  readonly hasReplica?: boolean;
 }
 
 const out = new ByteWriter(8192);
 /** The index of the first cell of each existing row. */
 const present = new Int32Array(256);
+
+/** The most that one row can add to all stored copies of a page. */
+export function storedRowBytes({ maxRowBytes, hasReplica }: PageShape): number {
+  return hasReplica ? 2 * maxRowBytes : maxRowBytes;
+}
 
 export function countRows(cells: Float64Array, { columns }: PageShape): number {
   let count = 0;

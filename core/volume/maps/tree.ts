@@ -2,21 +2,23 @@ import { isDamage } from '../../runtime/errors.js';
 import type { Log } from '../log/log.js';
 import { JoinedReads } from '../log/spans.js';
 import { checksum } from '../records/bytes.js';
+import type { RootName } from '../records/superblock.js';
 import { Hold, Page, type PageCache } from './page-cache.js';
-import { decodePage, decodeRow, encodePage, type PageShape } from './page-codec.js';
+import { countRows, decodePage, decodeRow, encodePage, type PageShape, storedRowBytes } from './page-codec.js';
 
 const FANOUT = 64;
 const LEAVES_BY_LEVEL = Array.from({ length: 8 }, (_, level) => FANOUT ** level);
-const INTERIOR: PageShape = { rows: FANOUT, columns: [0, 0, 0, 4], maxRowBytes: 24 };
+const INTERIOR: PageShape = { rows: FANOUT, columns: [0, 0, 0, 4], maxRowBytes: 24, hasReplica: true };
 /** What a page's directory entry adds to its live bytes. */
 const PAGE_ENTRY_BYTES = 6;
 
-/** Where a page is stored. An interior page has a replica in another segment, since losing it would lose all below. */
+/** Where a page is stored. */
 export type PagePointer = [place: number, replica: number, length: number, checksum: number];
 
 export interface TreeSpec {
   readonly id: number;
   readonly name: string;
+  readonly root: RootName;
   readonly leaf: PageShape;
   /** The level of the root; leaves are level 0. */
   readonly height: number;
@@ -81,6 +83,16 @@ export class Tree {
     return undefined;
   }
 
+  /** Reaches each of these rows but 0. Neighbours mostly share a leaf. */
+  reachAll(rows: ArrayLike<number>, hold: Hold): void {
+    for (let i = 0, reached = -1; i < rows.length; i++) {
+      const leaf = Math.floor(rows[i]! / this.spec.leaf.rows);
+      if (rows[i] === 0 || leaf === reached) continue;
+      this.reach(rows[i]!, hold);
+      reached = leaf;
+    }
+  }
+
   /** Reads the start of a row whose leaf is not resident, if the row exists and its stored page is remembered. */
   peek(row: number, into: Float64Array): boolean {
     const parent = this.deepest(row, 0);
@@ -102,6 +114,32 @@ export class Tree {
     let page = this.leafOf(row) ?? this.deepest(row, 0);
     while (page.level > 0) page = this.attach(page, Math.floor(row / this.span(page.level - 1)));
     if (!page.dirty) this.cache.markDirty(page);
+    return page;
+  }
+
+  /** For a tree with one column. Returns what the row held before. */
+  setCell(row: number, value: number): number {
+    const { leaf } = this.spec;
+    const { cells } = this.leafToChange(row);
+    const previous = cells[row % leaf.rows]!;
+    cells[row % leaf.rows] = value;
+    if (previous === 0) this.cache.debt += storedRowBytes(leaf);
+    return previous;
+  }
+
+  setRow(row: number, values: readonly number[]): void {
+    const { leaf } = this.spec;
+    const { cells } = this.leafToChange(row);
+    const at = (row % leaf.rows) * leaf.columns.length;
+    if (cells[at] === 0) this.cache.debt += storedRowBytes(leaf);
+    cells.set(values, at);
+  }
+
+  /** Replaces all of the leaf of that row. Zeros follow `cells`. */
+  fillLeaf(row: number, cells: Float64Array): Page {
+    const page = this.leafToChange(row);
+    page.cells.fill(0, cells.length).set(cells);
+    this.cache.debt += countRows(cells, page.shape) * storedRowBytes(page.shape);
     return page;
   }
 
@@ -168,7 +206,7 @@ export class Tree {
       } as const;
       pointer = [
         log.pages.append(entry, bytes),
-        page.level > 0 ? log.moved.append(entry, bytes) : 0,
+        page.shape.hasReplica ? log.moved.append(entry, bytes) : 0,
         bytes.length,
         checksum(bytes),
       ];

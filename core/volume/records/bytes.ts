@@ -77,6 +77,10 @@ export class ByteReader {
     return this.at >= this.buffer.length;
   }
 
+  rest(): Buffer {
+    return this.buffer.subarray(this.at);
+  }
+
   varint(): number {
     let value = 0;
     for (let scale = 1; ; scale *= 128) {

@@ -11,6 +11,8 @@ export const MAX_SEGMENTS = 2 ** 20;
 export const MAX_RECORD_BYTES = MiB;
 /** The most blocks that change in one atomic step. */
 export const MAX_COMMIT_BLOCKS = 256;
+/** What a change to the nodes or the catalog of named disks counts for, where the journal is measured in blocks. */
+export const BLOCKS_PER_DISK_ENTRY = 32;
 
 export interface Sizes {
   logicalBlocks: number;

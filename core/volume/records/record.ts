@@ -49,9 +49,41 @@ export interface FrameEntry {
 export interface MapEntry {
   kind: 'map';
   length: 0;
+  /** 0 is the volume's own. */
+  disk: number;
   blocks: number[];
   chunks: number[];
 }
+
+/** A disk gets a path of its own to one of its leaves. */
+export interface OwnEntry {
+  kind: 'own';
+  length: 0;
+  disk: number;
+  leaf: number;
+}
+
+/** The first dead node is freed. */
+export interface ReapEntry {
+  kind: 'reap';
+  length: 0;
+}
+
+/** Row `id` of the catalog gets these cells, and the content that the disk `from` had before the entry, or none for 0. */
+export interface RowChange {
+  id: number;
+  from: number;
+  cells: number[];
+}
+
+export interface CatalogEntry {
+  kind: 'catalog';
+  length: 0;
+  rows: RowChange[];
+}
+
+/** Each is a commit by itself. */
+export type DiskEntry = OwnEntry | ReapEntry | CatalogEntry;
 
 export interface PageEntry {
   kind: 'page';
@@ -67,19 +99,39 @@ export interface UsageEntry {
 }
 
 /** An entry of a directory. Each owns the next `length` bytes of the payload. */
-export type Entry = FrameEntry | MapEntry | PageEntry | UsageEntry;
+export type Entry = FrameEntry | MapEntry | PageEntry | UsageEntry | DiskEntry;
 const KINDS = ['frame', 'map', 'page', 'usage'] as const;
+/** Changes to the maps own no bytes, so the place of their length says which change each is. */
+const Change = { OWN_MAP: 0, DISK_MAP: 1, OWN: 2, REAP: 3, CATALOG: 4 } as const;
+/** The first two trees take turns by level, and so does each further pair. */
+const LEVELS = 8;
 
 export function entryBytesBound(entry: Entry): number {
-  if (entry.kind === 'map') return 8 + 20 * entry.blocks.length;
+  if (entry.kind === 'map') return (entry.disk === 0 ? 8 : 16) + 20 * entry.blocks.length;
+  if (entry.kind === 'catalog') return entry.rows.reduce((sum, { cells }) => sum + 8 * (3 + cells.length), 8);
   return 20 + (entry.kind === 'frame' ? (8 + FINGERPRINT_BYTES) * entry.chunks.length : 0);
 }
 
+function writeChange(out: ByteWriter, change: number, ...numbers: number[]): void {
+  out.varint(change * KINDS.length + KINDS.indexOf('map'));
+  for (const number of numbers) out.varint(number);
+}
+
 export function writeEntry(out: ByteWriter, entry: Entry): void {
+  if (entry.kind === 'map') {
+    if (entry.disk === 0) writeChange(out, Change.OWN_MAP);
+    else writeChange(out, Change.DISK_MAP, entry.disk);
+    return writeRuns(out, entry);
+  }
+  if (entry.kind === 'own') return writeChange(out, Change.OWN, entry.disk, entry.leaf);
+  if (entry.kind === 'reap') return writeChange(out, Change.REAP);
+  if (entry.kind === 'catalog') {
+    const numbers = entry.rows.flatMap(({ id, from, cells }) => [id, from, cells.length, ...cells]);
+    return writeChange(out, Change.CATALOG, entry.rows.length, ...numbers);
+  }
   out.varint(entry.length * KINDS.length + KINDS.indexOf(entry.kind));
-  if (entry.kind === 'map') return writeRuns(out, entry);
   if (entry.kind === 'page') {
-    out.varint(entry.level * 2 + entry.tree);
+    out.varint(((entry.tree >> 1) * LEVELS + entry.level) * 2 + (entry.tree & 1));
     out.varint(entry.index);
   } else if (entry.kind === 'frame') {
     out.varint((entry.chunks.length - 1) * 4 + entry.codec);
@@ -105,8 +157,8 @@ function writeRuns(out: ByteWriter, { blocks, chunks }: MapEntry): void {
   }
 }
 
-function readRuns(input: ByteReader): MapEntry {
-  const entry: MapEntry = { kind: 'map', length: 0, blocks: [], chunks: [] };
+function readRuns(input: ByteReader, disk: number): MapEntry {
+  const entry: MapEntry = { kind: 'map', length: 0, disk, blocks: [], chunks: [] };
   for (const count = input.varint(); entry.blocks.length < count;) {
     const run = input.varint();
     const block = (entry.blocks.at(-1) ?? 0) + unzigzag(input.varint());
@@ -119,14 +171,28 @@ function readRuns(input: ByteReader): MapEntry {
   return entry;
 }
 
+function readChange(input: ByteReader, change: number): MapEntry | DiskEntry {
+  const counted = <Item>(read: () => Item): Item[] => Array.from({ length: input.varint() }, read);
+  if (change === Change.OWN_MAP) return readRuns(input, 0);
+  if (change === Change.DISK_MAP) return readRuns(input, input.varint());
+  if (change === Change.OWN) return { kind: 'own', length: 0, disk: input.varint(), leaf: input.varint() };
+  if (change === Change.REAP) return { kind: 'reap', length: 0 };
+  if (change !== Change.CATALOG) throw new RangeError(`the journal has a change of the unknown kind ${change}`);
+  const readRow = (): RowChange => ({ id: input.varint(), from: input.varint(), cells: counted(() => input.varint()) });
+  return { kind: 'catalog', length: 0, rows: counted(readRow) };
+}
+
 function readEntry(input: ByteReader): Entry {
   const tag = input.varint();
   const kind = KINDS[tag & 3]!;
   const length = tag >> 2;
-  if (kind === 'map') return readRuns(input);
+  if (kind === 'map') return readChange(input, length);
   if (kind === 'usage') return { kind, length };
   const detail = input.varint();
-  if (kind === 'page') return { kind, length, tree: detail & 1, level: detail >> 1, index: input.varint() };
+  if (kind === 'page') {
+    const tree = Math.floor(detail / (2 * LEVELS)) * 2 + (detail & 1);
+    return { kind, length, tree, level: (detail >> 1) % LEVELS, index: input.varint() };
+  }
   const frame: FrameEntry = { kind, length, codec: detail & 3, checksum: input.fixed(4), chunks: [] };
   while (frame.chunks.length <= detail >> 2) frame.chunks.push((frame.chunks.at(-1) ?? 0) + unzigzag(input.varint()));
   return frame;

@@ -4,7 +4,9 @@ import { StackError } from '../../runtime/errors.js';
 import { checksum, type Fields, struct } from './bytes.js';
 import { BLOCK, requireValidSizes, segmentBytesFor, type Sizes } from './layout.js';
 
-export const FORMAT_VERSION = 1;
+const FIRST_VERSION = 1;
+/** A volume takes this version when it gets its first named disk. */
+export const DISKS_VERSION = 2;
 export const FEATURE_ZSTD = 1;
 /** An import has not ended, so the volume lacks data. */
 export const FEATURE_IMPORTING = 2;
@@ -12,6 +14,17 @@ const KNOWN_FEATURES = FEATURE_ZSTD | FEATURE_IMPORTING;
 const MAGIC = Buffer.from('DMSTKVOL');
 const CHECKSUM_AT = SECTOR - 4;
 const FIRST_SPARE_COPY = 8 * MiB;
+
+export type RootName = `${'block' | 'chunk' | 'leaf' | 'branch' | 'node' | 'catalog'}Root`;
+type RootFields<Name extends RootName> = Record<`${Name}${'Place' | 'Replica' | 'Length' | 'Checksum'}`, number>;
+
+/** The four fields of the pointer to a tree's root, with these values. */
+export function rootFields<Name extends RootName>(name: Name, values: readonly number[]): RootFields<Name> {
+  const parts = ['Place', 'Replica', 'Length', 'Checksum'];
+  return Object.fromEntries(parts.map((part, i) => [name + part, values[i]])) as RootFields<Name>;
+}
+
+const POINTER_WIDTHS = [6, 6, 4, 4];
 
 const SUPERBLOCK = struct({
   version: 4,
@@ -28,14 +41,8 @@ const SUPERBLOCK = struct({
   physicalBlocks: 6,
   segmentBytes: 4,
   lastCopy: 6,
-  blockRootPlace: 6,
-  blockRootReplica: 6,
-  blockRootLength: 4,
-  blockRootChecksum: 4,
-  chunkRootPlace: 6,
-  chunkRootReplica: 6,
-  chunkRootLength: 4,
-  chunkRootChecksum: 4,
+  ...rootFields('blockRoot', POINTER_WIDTHS),
+  ...rootFields('chunkRoot', POINTER_WIDTHS),
   usagePlace: 6,
   usageLength: 4,
   usageChecksum: 4,
@@ -62,6 +69,14 @@ const SUPERBLOCK = struct({
   damagedEnd: 6,
   /** The last scrub found other damage. */
   hasDamagedRecords: 1,
+  // The rest is 0 in version 1.
+  ...rootFields('leafRoot', POINTER_WIDTHS),
+  ...rootFields('branchRoot', POINTER_WIDTHS),
+  ...rootFields('nodeRoot', POINTER_WIDTHS),
+  ...rootFields('catalogRoot', POINTER_WIDTHS),
+  lastNode: 6,
+  firstDead: 6,
+  lastDisk: 6,
 });
 
 export type Superblock = Fields<typeof SUPERBLOCK>;
@@ -101,7 +116,7 @@ export function newSuperblock(sizes: Sizes, random: () => number): Superblock {
   return {
     ...SUPERBLOCK.unpack(Buffer.alloc(SUPERBLOCK.bytes)),
     ...sizes,
-    version: FORMAT_VERSION,
+    version: FIRST_VERSION,
     volumeId: randomId(random),
     segmentBytes,
     lastCopy: possiblePlaces(physicalBytes - segmentBytes + BLOCK).at(-1)!,
@@ -158,8 +173,8 @@ export async function writeSuperblock(device: BlockDevice, superblock: Superbloc
 
 function requireUnderstood({ version, features }: Superblock): void {
   const unknown = (features & ~KNOWN_FEATURES) >>> 0;
-  const newer =
-    version !== FORMAT_VERSION ? `format ${version}` : unknown ? `the features 0x${unknown.toString(16)}` : '';
+  const isKnown = version === FIRST_VERSION || version === DISKS_VERSION;
+  const newer = !isKnown ? `format ${version}` : unknown ? `the features 0x${unknown.toString(16)}` : '';
   if (newer)
     throw new StackError('ENOTSUP', `the volume uses ${newer}, which this release does not know; upgrade dmstack`);
 }

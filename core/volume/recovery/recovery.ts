@@ -4,8 +4,8 @@ import { SegmentWindow } from '../log/segment-window.js';
 import type { Maps, PlacedFrame } from '../maps/maps.js';
 import { Hold } from '../maps/page-cache.js';
 import { ByteReader } from '../records/bytes.js';
-import { BLOCK } from '../records/layout.js';
-import { entriesOf, FINGERPRINT_BYTES, type MapEntry, type ParsedRecord } from '../records/record.js';
+import { BLOCK, BLOCKS_PER_DISK_ENTRY } from '../records/layout.js';
+import { type DiskEntry, entriesOf, FINGERPRINT_BYTES, type MapEntry, type ParsedRecord } from '../records/record.js';
 import type { Superblock } from '../records/superblock.js';
 
 const BLOCKS_PER_PREFETCH = 512;
@@ -140,7 +140,7 @@ export function readTail(log: Log, device: Route, superblock: Superblock, rememb
 
 interface Commit {
   frames: PlacedFrame[];
-  map: MapEntry;
+  change: MapEntry | DiskEntry;
 }
 
 /** Frames count only with the map entry that follows them. */
@@ -155,8 +155,8 @@ export function* commitsOf(records: readonly TailRecord[]): Generator<Commit> {
           place,
           fingerprints: entry.chunks.map(() => (stored.done ? 0 : stored.fixed(FINGERPRINT_BYTES))),
         });
-      } else if (entry.kind === 'map') {
-        yield { frames, map: entry };
+      } else if (entry.kind !== 'page' && entry.kind !== 'usage') {
+        yield { frames, change: entry };
         frames = [];
       }
     }
@@ -169,7 +169,8 @@ export async function replay({ replayable }: Tail, maps: Maps, clock: Clock): Pr
   let blocks = 0;
   for (const commit of commitsOf(replayable)) {
     pending.push(commit);
-    if ((blocks += commit.map.blocks.length) < BLOCKS_PER_PREFETCH) continue;
+    blocks += commit.change.kind === 'map' ? commit.change.blocks.length : BLOCKS_PER_DISK_ENTRY;
+    if (blocks < BLOCKS_PER_PREFETCH) continue;
     await applyAll(pending, maps);
     pending = [];
     blocks = 0;
@@ -182,11 +183,36 @@ export async function replay({ replayable }: Tail, maps: Maps, clock: Clock): Pr
 async function applyAll(commits: Commit[], maps: Maps): Promise<void> {
   const hold = new Hold(maps.cache);
   try {
-    const blocks = commits.flatMap(({ map }) => map.blocks);
-    const chunks = commits.flatMap(({ map }) => map.chunks);
-    while (!maps.reachCommit(blocks, chunks, 0, hold)) await hold.loaded();
-    for (const { frames, map } of commits) maps.apply(frames, map.blocks, map.chunks);
+    // Each may need other pages once those before it are applied, but most are found here.
+    while (commits.filter((commit) => !reach(commit, maps, hold)).length > 0) await hold.loaded();
+    for (const commit of commits) {
+      while (!reach(commit, maps, hold) || !apply(commit, maps, hold)) await hold.loaded();
+    }
   } finally {
     hold.release();
   }
+}
+
+function reach({ change }: Commit, maps: Maps, hold: Hold): boolean {
+  if (change.kind !== 'map') return maps.catalog.reach(change, hold);
+  const map = maps.mapOf(change.disk);
+  map?.sharedLeaves(change.blocks, hold);
+  return maps.reachCommit(map ? change.blocks : [], change.chunks, 0, hold, map);
+}
+
+/** Returns whether it is done. Only damage makes a disk unknown, or leaves it short of a leaf that it had owned. */
+function apply({ frames, change }: Commit, maps: Maps, hold: Hold): boolean {
+  if (change.kind !== 'map') {
+    maps.catalog.apply(change, hold);
+    return true;
+  }
+  const map = maps.mapOf(change.disk);
+  const [leaf] = map?.sharedLeaves(change.blocks, hold) ?? [];
+  if (leaf !== undefined) {
+    const own = { kind: 'own', length: 0, disk: change.disk, leaf } as const;
+    if (maps.catalog.reach(own, hold)) maps.catalog.apply(own, hold);
+    return false;
+  }
+  maps.apply(frames, map ? change.blocks : [], change.chunks, map);
+  return true;
 }

@@ -53,8 +53,7 @@ export async function loadState(lease: Lease, found: FoundSuperblock, options: L
   const { usagePlace: place, usageLength: length, usageChecksum: checksum } = superblock;
   const usageBlobs = await readUsage(log, { place, length, checksum });
   if (!usageBlobs) onDamage('its table of used space');
-  await maps.blocks.open();
-  await maps.chunks.open();
+  await maps.open();
 
   const tail = await readTail(log, device, superblock, rememberedFlush(lease.facts, superblock));
   // Which blocks the missing records changed is unknown, so any read could give out-of-date bytes.

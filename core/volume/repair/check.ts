@@ -9,9 +9,10 @@ import { Tree } from '../maps/tree.js';
 import type { Codecs } from '../packing/codecs.js';
 import { foreignSignature } from '../records/formatting.js';
 import { noVolume, VOLUME_LEASE } from '../records/opening.js';
-import { findSuperblock } from '../records/superblock.js';
+import { DISKS_VERSION, findSuperblock } from '../records/superblock.js';
 import { commitsOf } from '../recovery/recovery.js';
 import { loadState, newEpoch, takeOver, type VolumeState } from '../recovery/state.js';
+import { DiskCheck } from './disk-check.js';
 import { Findings, type Losses, type Report } from './findings.js';
 import { NO_DAMAGE } from './known-damage.js';
 import { chunksIn, forEachMapping, verifyChunks, verifyCopies, verifyPage } from './verify.js';
@@ -61,6 +62,8 @@ class Check {
   private readonly findings: Findings;
   private readonly live: Float64Array;
   private readonly totals = { mappedBlocks: 0, liveChunks: 0, dataBytes: 0 };
+  /** Unset in version 1. */
+  private readonly disks: DiskCheck | undefined;
   private tookOver = false;
 
   constructor(
@@ -71,14 +74,18 @@ class Check {
   ) {
     this.findings = new Findings(state.found.newest.logicalBlocks);
     this.live = new Float64Array(state.log.segments.count);
+    if (state.found.newest.version === DISKS_VERSION)
+      this.disks = new DiskCheck(state.maps, this.findings, options, () => this.saveIfDue());
   }
 
   async run(): Promise<Report> {
     const { maps, found } = this.state;
     await this.checkRoots();
-    for (const tree of [maps.blocks, maps.chunks]) await tree.walk((page) => this.checkPage(tree, page));
+    for (const tree of maps.trees) await tree.walk((page) => this.checkPage(tree, page));
     this.checkAccounts();
+    await this.disks?.checkNodes();
     for (let from = 0; from < Infinity;) from = await this.checkReferences(from);
+    await this.disks?.finish();
     const report = this.findings.report();
     if (this.options.repair && report.problemCount > 0)
       await this.save({ ...NO_DAMAGE, inUse: 0, repairs: found.newest.repairs + 1 });
@@ -87,7 +94,7 @@ class Check {
 
   private async checkRoots(): Promise<void> {
     const { findings } = this;
-    const { found, tail, usageLost } = this.state;
+    const { found, tail, usageLost, maps } = this.state;
     // A crash while formatting leaves some copies unwritten.
     if (found.newest.generation > 0) await verifyCopies(this.device, found, findings);
     if (usageLost) findings.problem('the table of used space is damaged');
@@ -100,7 +107,12 @@ class Check {
     findings.problem(
       'flushed journal records are missing: the volume goes back to the moment before them, and blocks besides those listed may hold older data',
     );
-    for (const { map } of commitsOf(tail.abandoned)) for (const block of map.blocks) findings.lose(block, 1);
+    for (const { change } of commitsOf(tail.abandoned)) {
+      if (change.kind === 'catalog') findings.problem('a change to the list of disks and snapshots is undone with them');
+      if (change.kind !== 'map') continue;
+      const disk = maps.catalog.byId.get(change.disk);
+      if (disk || change.disk === 0) for (const block of change.blocks) findings.lose(block, 1, disk?.name, disk?.row.blocks);
+    }
   }
 
   private async checkPage(tree: Tree, page: Page): Promise<void> {
@@ -110,6 +122,7 @@ class Check {
     if (!sound && this.options.repair) maps.cache.markDirty(page);
     if (page.level > 0) return;
     if (tree === maps.blocks) return page.cells.forEach((chunk) => (this.totals.mappedBlocks += Number(chunk !== 0)));
+    if (tree !== maps.chunks) return;
     for (const location of chunksIn(page).flatMap((chunk) => maps.locate(chunk) ?? [])) {
       this.count(location.place, shareOf(location));
       this.totals.liveChunks++;
@@ -161,16 +174,23 @@ class Check {
       cursor = (await maps.chunks.withNextLeaf(cursor, maps.nextChunk, verifyLeaf)) ?? Infinity;
     }
 
+    const isLost = (chunk: number): boolean =>
+      chunk >= from && chunk < cursor && (counts.get(Math.floor(chunk / CHUNKS_PER_LEAF))?.[chunk % CHUNKS_PER_LEAF] ?? UNREADABLE) === UNREADABLE;
     let unreadable = 0;
-    const countReference = (block: number, chunk: number): void => {
-      if (chunk < from || chunk >= cursor) return;
-      const leaf = counts.get(Math.floor(chunk / CHUNKS_PER_LEAF));
-      if (leaf && leaf[chunk % CHUNKS_PER_LEAF] !== UNREADABLE) return void leaf[chunk % CHUNKS_PER_LEAF]!++;
-      unreadable++;
-      findings.lose(block, 1);
-      if (options.repair) maps.setBlock(block, 0);
+    /** Returns whether the chunk is lost. */
+    const countReference = (chunk: number): boolean => {
+      if (chunk < from || chunk >= cursor) return false;
+      if (isLost(chunk)) return ++unreadable > 0;
+      counts.get(Math.floor(chunk / CHUNKS_PER_LEAF))![chunk % CHUNKS_PER_LEAF]!++;
+      return false;
     };
-    await forEachMapping(state, countReference, () => this.saveIfDue());
+    const countOwn = (block: number, chunk: number): void => {
+      if (!countReference(chunk)) return;
+      findings.lose(block, 1);
+      if (options.repair) maps.own.set(block, 0);
+    };
+    await forEachMapping(maps.blocks, countOwn, () => this.saveIfDue());
+    await this.disks?.countReferences(countReference, isLost);
     if (unreadable > 0) findings.problem(`${unreadable} blocks map to data that is damaged or missing`);
     for (const [index, counted] of counts) await this.compareReferences(index * CHUNKS_PER_LEAF, counted);
     return cursor;

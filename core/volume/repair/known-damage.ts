@@ -3,6 +3,7 @@ import { ignore } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { isDamage } from '../../runtime/errors.js';
 import { mappedExtents, readBlocks } from '../io/reads.js';
+import type { BlockMap } from '../maps/block-map.js';
 import { BLOCK } from '../records/layout.js';
 import type { Superblock } from '../records/superblock.js';
 import type { VolumeState } from '../recovery/state.js';
@@ -14,8 +15,15 @@ export type DamageFields = Pick<Superblock, 'damagedFirst' | 'damagedEnd' | 'has
 
 export const NO_DAMAGE: DamageFields = { damagedFirst: 0, damagedEnd: 0, hasDamagedRecords: 0 };
 
+/** Where the damage of one disk is written down: the superblock for the volume's own, and the catalog for the others. */
+export interface DamageRecord {
+  read(): DamageFields;
+  /** Undefined while the volume cannot be written. */
+  save(fields: DamageFields): Promise<void> | undefined;
+}
+
 /**
- * The damage that reads and scrubs have met, until it is mended. The superblock keeps it.
+ * The damage that reads and scrubs have met in one disk, until it is mended.
  *
  * One range spans all lost blocks. Once its start is written, it is read from there up to the next block that is still lost.
  */
@@ -30,10 +38,10 @@ export class KnownDamage {
   constructor(
     private readonly state: VolumeState,
     private readonly environment: Environment,
-    /** Undefined while the volume cannot be written. */
-    private readonly save: (fields: DamageFields) => Promise<void> | undefined,
+    private readonly map: BlockMap,
+    private readonly record: DamageRecord,
   ) {
-    const { damagedFirst, damagedEnd, hasDamagedRecords } = state.checkpointer.superblock;
+    const { damagedFirst, damagedEnd, hasDamagedRecords } = record.read();
     this.fields = { damagedFirst, damagedEnd, hasDamagedRecords };
   }
 
@@ -56,8 +64,9 @@ export class KnownDamage {
     this.changed();
   }
 
-  noteScrub({ lost, problemCount }: Report, isComplete: boolean): void {
-    if (isComplete) this.fields.hasDamagedRecords = Number(problemCount > 0 && lost.length === 0);
+  /** `hasDamagedRecords` is left out if the scrub cannot say. */
+  noteScrub(lost: Report['lost'], hasDamagedRecords?: boolean): void {
+    if (hasDamagedRecords !== undefined) this.fields.hasDamagedRecords = Number(hasDamagedRecords);
     for (const { offset, length } of lost) this.noteLost(offset, length);
     // It may have mended some.
     if (this.fields.damagedEnd > 0) this.provenEnd = undefined;
@@ -86,8 +95,8 @@ export class KnownDamage {
   }
 
   private get isSaved(): boolean {
-    const { superblock } = this.state.checkpointer;
-    return Object.entries(this.fields).every(([name, value]) => superblock[name as keyof DamageFields] === value);
+    const saved = this.record.read();
+    return Object.entries(this.fields).every(([name, value]) => saved[name as keyof DamageFields] === value);
   }
 
   private changed(): void {
@@ -101,7 +110,7 @@ export class KnownDamage {
 
   private async step(): Promise<boolean> {
     if (this.isDoubtful) return this.lookAgain().then(() => true);
-    const saving = this.isSaved ? undefined : this.save({ ...this.fields });
+    const saving = this.isSaved ? undefined : this.record.save({ ...this.fields });
     await saving;
     return saving !== undefined;
   }
@@ -110,9 +119,9 @@ export class KnownDamage {
     const { fields, changes } = this;
     const { maps, frames } = this.state;
     const first = fields.damagedFirst;
-    const [extent] = await mappedExtents(maps, first * BLOCK, (fields.damagedEnd - first) * BLOCK);
+    const [extent] = await mappedExtents(this.map, first * BLOCK, (fields.damagedEnd - first) * BLOCK);
     const count = Math.min(extent!.length / BLOCK, extent!.hole ? Infinity : BLOCKS_PER_STEP);
-    const reading = extent!.hole ? Promise.resolve() : readBlocks(maps, frames, first, Buffer.alloc(count * BLOCK));
+    const reading = extent!.hole ? Promise.resolve() : readBlocks(maps, frames, this.map, first, Buffer.alloc(count * BLOCK));
     const isLost = await reading.then(
       () => false,
       (error: Error) => isDamage(error) || Promise.reject(error),

@@ -8,6 +8,7 @@ import type { Page } from '../maps/page-cache.js';
 import type { Tree } from '../maps/tree.js';
 import { findSuperblock } from '../records/superblock.js';
 import type { VolumeState } from '../recovery/state.js';
+import { findLossesByDisk } from './disk-losses.js';
 import { Findings, type Report } from './findings.js';
 import { chunksIn, forEachMapping, verifyChunks, verifyCopies, verifyPage } from './verify.js';
 
@@ -58,14 +59,16 @@ export class Scrub {
 
   private async run(): Promise<void> {
     const { state, device, findings } = this;
-    const { blocks, chunks, nextChunk } = state.maps;
+    const { blocks, chunks, nextChunk, trees } = state.maps;
     this.isOnMirror = (await readCopies(device.lower, 0, SECTOR)).length > 1;
     await state.checkpointer.exclusively(() => this.verifyRoots());
-    await blocks.walk(async (page) => {
-      await this.mendPage(blocks, page);
-      await verifyPage(state, device, blocks, page, findings);
-      await this.giveWay();
-    });
+    for (const tree of trees.filter((other) => other !== chunks)) {
+      await tree.walk(async (page) => {
+        await this.mendPage(tree, page);
+        await verifyPage(state, device, tree, page, findings);
+        await this.giveWay();
+      });
+    }
     await chunks.walk(async (page) => {
       const span = chunks.span(page.level);
       if (page.index * span >= nextChunk) return;
@@ -79,10 +82,18 @@ export class Scrub {
       }
       await this.giveWay();
     });
-    if (this.damaged.length === 0) return;
-    await forEachMapping(
-      state,
-      (block, chunk) => void (this.isDamaged(chunk) && findings.lose(block, 1)),
+    if (this.damaged.length > 0) {
+      await forEachMapping(
+        blocks,
+        (block, chunk) => void (this.isDamaged(chunk) && findings.lose(block, 1)),
+        () => this.giveWay(),
+      );
+    }
+    if (this.damaged.length === 0 && state.maps.cache.counters.failedReads === 0) return;
+    await findLossesByDisk(
+      state.maps,
+      findings,
+      (chunk) => this.isDamaged(chunk),
       () => this.giveWay(),
     );
   }

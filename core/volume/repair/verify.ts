@@ -75,13 +75,13 @@ export async function verifyChunks(
   return damaged;
 }
 
-/** Calls `visit` with each mapped block; `afterLeaf` may wait between leaves. */
+/** Calls `visit` with each row of a tree of leaves that names a chunk; `afterLeaf` may wait between leaves. */
 export function forEachMapping(
-  { maps }: VolumeState,
-  visit: (block: number, chunk: number) => void,
+  tree: Tree,
+  visit: (row: number, chunk: number) => void,
   afterLeaf: () => void | Promise<void>,
 ): Promise<void> {
-  return maps.blocks.walk((page) => {
+  return tree.walk((page) => {
     if (page.level > 0) return;
     page.cells.forEach((chunk, row) => chunk !== 0 && visit(page.index * BLOCKS_PER_LEAF + row, chunk));
     return afterLeaf();

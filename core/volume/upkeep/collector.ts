@@ -127,7 +127,7 @@ export class Collector {
   }
 
   private reachPage({ tree: id, level, index }: PageEntry, hold: Hold): { page: Page; places: number[] } | undefined {
-    const tree = id === this.maps.blocks.spec.id ? this.maps.blocks : this.maps.chunks;
+    const tree = this.maps.trees[id]!;
     const page = tree.reach(index * tree.span(level), hold, level);
     return page?.level === level ? { page, places: tree.pointerTo(page).slice(0, 2) } : undefined;
   }

@@ -33,7 +33,7 @@ const SABOTAGES = {
     deduplicator.verify = async (advised) => advised.forEach(({ block, chunk }) => (block.chunk = chunk));
   },
 
-  'overlapping writes that are not ordered'({ ranges }) {
+  'overlapping writes that are not ordered'({ own: { ranges } }) {
     ranges.whenFree = () => undefined;
   },
 };

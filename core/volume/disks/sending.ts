@@ -1,0 +1,185 @@
+// From a snapshot to a stream, and from a stream to a disk. Both run in the tool, so a daemon only serves reads and writes.
+import { type BlockIo, readBytes } from '../../block/block-device.js';
+import { allFinished, inBatches } from '../../runtime/async.js';
+import { allEnded, reportedElsewhere } from '../../runtime/dropped.js';
+import { batchPacker } from '../packing/batch-packer.js';
+import type { Codecs } from '../packing/codecs.js';
+import { Fingerprints } from '../packing/fingerprints.js';
+import { BLOCK } from '../records/layout.js';
+import type { Run } from './changes.js';
+import { MAX_RECORD_BLOCKS, type Piece, type Step, type StreamHeader, StreamWriter } from './stream.js';
+
+/** 32 GiB of distinct blocks, for 300 MiB of memory once that much has been seen. */
+const REMEMBERED_BLOCKS = 2 ** 23;
+const PIECES_AHEAD = 4;
+const REQUESTS_AT_ONCE = 64;
+
+export interface SnapshotSource extends Pick<BlockIo, 'read'> {
+  readonly header: StreamHeader;
+  /** In the order of their blocks. */
+  runs(): AsyncIterable<Run>;
+}
+
+/** Cuts runs into the steps of one record after another. */
+async function* stepsOf(runs: AsyncIterable<Run>): AsyncGenerator<Step[]> {
+  let steps: Step[] = [];
+  let room = MAX_RECORD_BLOCKS;
+  for await (const [start, length, hasData] of runs) {
+    for (let first = start, count; first < start + length; first += count) {
+      count = Math.min(start + length - first, hasData ? room : Infinity);
+      steps.push({ action: hasData ? 'data' : 'zeros', first, count, source: 0 });
+      room -= hasData ? count : 1;
+      if (room > 0) continue;
+      yield steps;
+      steps = [];
+      room = MAX_RECORD_BLOCKS;
+    }
+  }
+  if (steps.length > 0) yield steps;
+}
+
+/** Each step that has data, with its part of the piece's. */
+function withData({ steps, data }: Piece): [Step, Buffer][] {
+  let at = 0;
+  return steps.filter(({ action }) => action === 'data').map((step) => [step, data.subarray(at, (at += step.count * BLOCK))]);
+}
+
+function filledBlocksOf(steps: readonly Step[]): number {
+  return steps.reduce((sum, { action, count }) => sum + (action === 'zeros' ? 0 : count), 0);
+}
+
+async function readPiece(source: SnapshotSource, steps: Step[]): Promise<Piece> {
+  const piece = { steps, data: Buffer.allocUnsafeSlow(filledBlocksOf(steps) * BLOCK) };
+  await inBatches(withData(piece), REQUESTS_AT_ONCE, ([{ first }, into]) => source.read(first * BLOCK, into));
+  return piece;
+}
+
+async function* piecesOf(source: SnapshotSource): AsyncGenerator<Piece> {
+  const ahead: Promise<Piece>[] = [];
+  try {
+    for await (const steps of stepsOf(source.runs())) {
+      ahead.push(readPiece(source, steps));
+      ahead.at(-1)!.catch(reportedElsewhere);
+      if (ahead.length > PIECES_AHEAD) yield await ahead.shift()!;
+    }
+    while (ahead.length > 0) yield await ahead.shift()!;
+  } finally {
+    await allEnded(ahead);
+  }
+}
+
+/** Adds one block, to the last step if it continues that. */
+function append(steps: Step[], action: Step['action'], first: number, source = 0): void {
+  const last = steps.at(-1);
+  const follows = last?.action === action && last.first + last.count === first;
+  if (follows && (action !== 'copy' || (last.source + last.count === source && source < last.first))) last.count++;
+  else steps.push({ action, first, count: 1, source });
+}
+
+/** Turns blocks that the stream has had already into copies. Fingerprints only say where to look: the bytes are compared. */
+class Duplicates {
+  private readonly fingerprints = new Fingerprints(REMEMBERED_BLOCKS);
+  /** By the number of a fingerprint: the block that had it first. */
+  private blocks = new Float64Array(MAX_RECORD_BLOCKS);
+  private readonly packer;
+
+  constructor(
+    private readonly source: SnapshotSource,
+    codecs: Codecs,
+  ) {
+    this.packer = batchPacker(codecs);
+  }
+
+  async without(piece: Piece): Promise<Piece> {
+    const contents = new Map<number, Buffer>();
+    for (const [{ first, count }, data] of withData(piece))
+      for (let i = 0; i < count; i++) contents.set(first + i, data.subarray(i * BLOCK, (i + 1) * BLOCK));
+    const sources = await this.sourcesOf(contents);
+    if (sources.size === 0) return piece;
+    const steps: Step[] = [];
+    for (const step of piece.steps) {
+      if (step.action === 'zeros') steps.push(step);
+      for (let block = step.first; step.action === 'data' && block < step.first + step.count; block++)
+        append(steps, sources.has(block) ? 'copy' : 'data', block, sources.get(block));
+    }
+    return { steps, data: Buffer.concat([...contents].flatMap(([block, data]) => (sources.has(block) ? [] : data))) };
+  }
+
+  /** By block: an earlier one with the same bytes. */
+  private async sourcesOf(contents: ReadonlyMap<number, Buffer>): Promise<Map<number, number>> {
+    const prints = contents.size === 0 ? [] : await this.packer.fingerprints([...contents.values()]);
+    const guesses: Step[] = [];
+    [...contents.keys()].forEach((block, i) => {
+      const earlier = this.firstWith(prints[i]!, block);
+      if (earlier !== block) append(guesses, 'copy', block, earlier);
+    });
+    const sources = new Map<number, number>();
+    await inBatches(guesses, REQUESTS_AT_ONCE, async ({ first, count, source }) => {
+      const atHand = count === 1 ? contents.get(source) : undefined;
+      const bytes = atHand ?? (await readBytes(this.source, source * BLOCK, count * BLOCK));
+      for (let i = 0; i < count; i++)
+        if (contents.get(first + i)!.equals(bytes.subarray(i * BLOCK, (i + 1) * BLOCK))) sources.set(first + i, source + i);
+    });
+    return sources;
+  }
+
+  private firstWith(fingerprint: number, block: number): number {
+    const known = this.fingerprints.count;
+    const number = this.fingerprints.numberOf(fingerprint);
+    // The table forgets before it has twice as many as it should remember.
+    const slot = number % (2 * REMEMBERED_BLOCKS);
+    if (number <= known) return this.blocks[slot]!;
+    if (slot >= this.blocks.length) {
+      const { blocks } = this;
+      this.blocks = new Float64Array(2 * blocks.length);
+      this.blocks.set(blocks);
+    }
+    this.blocks[slot] = block;
+    return block;
+  }
+}
+
+/** `onProgress` is told how many more of the header's `dataBlocks` are done. */
+export async function* streamOf(
+  source: SnapshotSource,
+  codecs: Codecs,
+  onProgress: (blocks: number) => void,
+): AsyncGenerator<Buffer> {
+  const writer = new StreamWriter(codecs);
+  const duplicates = new Duplicates(source, codecs);
+  yield writer.header(source.header);
+  for await (const piece of piecesOf(source)) {
+    yield writer.piece(await duplicates.without(piece));
+    onProgress(filledBlocksOf(piece.steps));
+  }
+  yield writer.end();
+}
+
+/** `disk` starts as a copy of the stream's base, or empty. */
+export async function applyStream(
+  pieces: AsyncIterable<Piece>,
+  disk: Pick<BlockIo, 'read' | 'write' | 'writeZeroes'>,
+  onProgress: (blocks: number) => void,
+): Promise<void> {
+  const underWay: Promise<void>[] = [];
+  const fill = async (piece: Piece, earlier: readonly Promise<void>[]): Promise<void> => {
+    const only = (wanted: Step['action']): Step[] => piece.steps.filter(({ action }) => action === wanted);
+    await inBatches(withData(piece), REQUESTS_AT_ONCE, ([{ first }, data]) => disk.write(first * BLOCK, data));
+    await inBatches(only('zeros'), REQUESTS_AT_ONCE, ({ first, count }) => disk.writeZeroes(first * BLOCK, count * BLOCK, true));
+    if (only('copy').length > 0) await allFinished(earlier);
+    await inBatches(only('copy'), REQUESTS_AT_ONCE, async ({ first, count, source }) =>
+      disk.write(first * BLOCK, await readBytes(disk, source * BLOCK, count * BLOCK)),
+    );
+    onProgress(filledBlocksOf(piece.steps));
+  };
+  try {
+    for await (const piece of pieces) {
+      underWay.push(fill(piece, [...underWay]));
+      underWay.at(-1)!.catch(reportedElsewhere);
+      if (underWay.length > PIECES_AHEAD) await underWay.shift();
+    }
+    await allFinished(underWay);
+  } finally {
+    await allEnded(underWay);
+  }
+}
