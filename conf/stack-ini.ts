@@ -80,6 +80,8 @@ export interface Stack {
   metrics: Partial<TcpService>;
   /** By device name. */
   access: Map<string, Access>;
+  /** The disks that several processes may write at once, by the names of their devices. */
+  shared?: Set<string>;
 }
 
 interface Field {
@@ -164,7 +166,7 @@ const FIELDS: Record<string, Record<string, Field>> = {
     allow_plaintext: onOrOff,
     default_access: access,
   },
-  export: { access },
+  export: { access: keyword(/^(read-write|shared|read-only|hidden)$/, 'read-write, shared, read-only or hidden') },
   metrics: { listen, allow_plaintext: onOrOff },
 };
 /** The kinds that have names, each with the keys of which it needs exactly one. */
@@ -252,7 +254,8 @@ class StackReader {
         `there is no section "${kind}"`,
         didYouMean(kind, Object.keys(FIELDS), `write ${SECTION_FORMS}`),
       );
-    if (REQUIRED[kind] ? !/^\w[\w.+-]{0,126}$/.test(name) || name === 'control' : name !== '') {
+    const isDisk = kind === 'export' && /^\w[\w.+-]*\/\w[\w.+-]*(@\w[\w.+-]*)?$/.test(name);
+    if (REQUIRED[kind] ? !(isDisk || /^\w[\w.+-]{0,126}$/.test(name)) || name === 'control' : name !== '') {
       const fix = REQUIRED[kind]
         ? `write [${kind}.NAME], with up to 127 letters, digits and "_.+-"`
         : `write [${kind}]`;
@@ -334,6 +337,10 @@ export function parseStack(file: string, bytes: Uint8Array): { stack: Stack; dia
     [...reader.sections.values()]
       .filter(({ kind }) => kind === wanted)
       .map(({ name, values, places }) => ({ ...values, name, place: places.get(REQUIRED[wanted]![0]!) }) as Spec);
+  // The device of VOLUME/DISK is called VOLUME:DISK.
+  const exported = named<{ name: string; access: Access | 'shared' }>('export').map(
+    ({ name, access }) => [name.replace('/', ':'), access] as const,
+  );
   const stack: Stack = {
     paths: named('path'),
     arrays: named('array'),
@@ -342,7 +349,8 @@ export function parseStack(file: string, bytes: Uint8Array): { stack: Stack; dia
     replayBytes: (reader.sections.get('multipath.')?.values.replay as number | undefined) ?? DEFAULT_REPLAY_BYTES,
     nbd: reader.sections.get('nbd.')?.values ?? {},
     metrics: reader.sections.get('metrics.')?.values ?? {},
-    access: new Map(named<{ name: string; access: Access }>('export').map(({ name, access }) => [name, access])),
+    access: new Map(exported.map(([name, access]) => [name, access === 'shared' ? 'read-write' : access])),
+    shared: new Set(exported.flatMap(([name, access]) => (access === 'shared' ? name : []))),
   };
   return { stack, diagnostics: reader.diagnostics };
 }

@@ -2,6 +2,7 @@ import { sleep, systemClock } from '../core/runtime/environment.js';
 import { StackError } from '../core/runtime/errors.js';
 import type { FaultSpec } from '../core/transports/index.js';
 import type { VolumeStatistics } from '../core/volume/index.js';
+import { DiskClient } from './cli/tools/vdo/disk-client.js';
 import { DeviceMapper, socketTransport } from './ioctl/client/client.js';
 import { subscribeToUevents, type Uevent } from './ioctl/uevents.js';
 import { ToolClient } from './multipath/multipathd/protocol.js';
@@ -36,11 +37,14 @@ export interface PathEvent {
 
 /** Talks to a running daemon: every device-mapper command, and multipathd's. */
 export class Client extends DeviceMapper {
+  /** The commands of `dmstack disk`. */
+  readonly disks: DiskClient;
   private readonly tools: ToolClient;
 
   constructor(readonly places: Folder) {
     super(socketTransport(places.controlSocket));
     this.tools = new ToolClient(places.multipathdSocket);
+    this.disks = new DiskClient(this.tools, places);
   }
 
   /** Where NBD clients find a device. */

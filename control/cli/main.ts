@@ -27,6 +27,7 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
     "Manage persistent reservations, as Linux's mpathpersist does",
     () => import('./tools/multipath/mpathpersist.js'),
   ],
+  disk: ["Make, snapshot, clone and send a volume's disks", () => import('./tools/vdo/disk.js')],
   vdo: ['Format, import, estimate, inspect, check and scrub volumes', () => import('./tools/vdo/main.js')],
   thin: ['Check, dump, restore and repair the metadata of a thin pool', () => import('./tools/thin/main.js')],
   cache: [
@@ -67,7 +68,7 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
 const GROUPS = {
   'Running a stack': ['up', 'daemon', 'stop', 'setup', 'gateway'],
   'Watching and mending it': ['status', 'top', 'monitor', 'doctor', 'accept', 'takeover'],
-  'Making and using devices': ['dmsetup', 'exec', 'attach', 'detach', 'mount', 'umount'],
+  'Making and using devices': ['disk', 'dmsetup', 'exec', 'attach', 'detach', 'mount', 'umount'],
   'Paths and arrays': ['discover', 'rescan', 'conf', 'multipath', 'multipathd', 'mpathpersist', 'fault', 'failover'],
   'Tools for what lies on disks': ['vdo', 'thin', 'cache', 'era', 'zoned', 'log-writes'],
 };

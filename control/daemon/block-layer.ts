@@ -85,6 +85,7 @@ export class BlockLayer implements Exports {
     if (request.ask === 'attach') await records.loops.attach(request.minor, request.file, request.settings);
     else if (request.ask === 'change') await records.loops.change(request.minor, request.settings);
     else if (request.ask !== 'inventory') throw invalid('the request must ask for inventory, attach or change');
+    else if (request.wanted) await mapper.provider?.provide(request.wanted);
     const { pid } = process;
     const version = `${pid} ${mapper.registry.changes} ${Math.floor(mapper.environment.clock.now() / VERSION_MS)}`;
     const isKnown = request.ask === 'inventory' && request.have === version;

@@ -2,12 +2,15 @@ import { join } from 'node:path';
 import type { MappedDevice, MapperEvent, Mapper } from '../../core/mapper/index.js';
 import { coalesced } from '../../core/runtime/async.js';
 import { messageOf } from '../../core/runtime/errors.js';
+import { isDiskDevice } from '../../core/target-api/disk-names.js';
 import { hostFiles } from '../system/site/files.js';
 
 const MAX_RECORDS = 65_536;
 
 /** A device that has no UUID is a saved one, which keeps its minor. */
 function keyOf({ uuid, minor }: MappedDevice): string {
+  // The end of a disk's UUID changes with a rollback.
+  if (isDiskDevice({ uuid })) return `uuid ${uuid.slice(0, uuid.lastIndexOf('-'))}`;
   return uuid ? `uuid ${uuid}` : `minor ${minor}`;
 }
 

@@ -3,6 +3,7 @@ import type { Access, Stack } from '../../conf/stack-ini.js';
 import { mappedBelow, type MappedDevice, type Mapper } from '../../core/mapper/index.js';
 import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 import type { Peer } from '../../core/runtime/peer.js';
+import { deviceNameOf, isDiskDevice, isStagedDevice, splitDiskName } from '../../core/target-api/disk-names.js';
 import { type Monitor, partitionPrefix } from '../multipath/monitor/index.js';
 import type { ExportNames } from './export-names.js';
 import { ReturningClients } from './returning-clients.js';
@@ -23,7 +24,7 @@ function wholeOf({ uuid, live }: MappedDevice): MappedDevice | undefined {
  *
  * A device with a section of its name has that access. Any other has the strictest of the default, the section that it
  * was renamed from or that its alias names, the access to the device that it is a partition of, and the sections of its
- * own partitions.
+ * own partitions. A disk also has that of its volume, and a snapshot that of its disk.
  */
 export class ExportPolicy implements Exports {
   readonly clients: ReturningClients;
@@ -56,7 +57,12 @@ export class ExportPolicy implements Exports {
 
   names(): string[] {
     const shown = this.mapper.devices().filter((device) => device.live && this.accessTo(device) !== 'hidden');
-    return shown.map(({ name }) => name);
+    const disks = this.mapper.provider?.names().filter((name) => this.accessToDisk(name) !== 'hidden') ?? [];
+    return [...shown.flatMap((device) => (isDiskDevice(device) ? [] : device.name)), ...disks];
+  }
+
+  provide(name: string): Promise<unknown> | undefined {
+    return this.accessToDisk(name) === 'hidden' ? undefined : this.mapper.provider?.provide(name);
   }
 
   open(name: string, peer?: Peer): OpenExport | undefined {
@@ -87,6 +93,7 @@ export class ExportPolicy implements Exports {
   private derive(device: MappedDevice): Access {
     const { stack } = this;
     if (!stack) return 'hidden';
+    if (isDiskDevice(device)) return isStagedDevice(device) ? 'hidden' : this.accessToDisk(device.name);
     const own = stack.access.get(device.name);
     if (own) return own;
     const related = [device];
@@ -98,6 +105,20 @@ export class ExportPolicy implements Exports {
       ...this.formerNames.sectionsOfPartitions(device).map((name) => stack.access.get(name)),
     ];
     return strictest(limits);
+  }
+
+  /** Whether or not it has a device now. */
+  private accessToDisk(name: string): Access {
+    const [volumeName = '', disk = ''] = splitDiskName(name) ?? [];
+    const volume = this.mapper.named(volumeName);
+    if (!volume || !this.stack) return 'hidden';
+    const { access } = this.stack;
+    const own = access.get(deviceNameOf(volumeName, disk));
+    if (own) return own;
+    const device = this.mapper.named(name);
+    const [owner, snapshot] = disk.split('@') as [string, string?];
+    const inherited = snapshot === undefined ? this.accessTo(volume) : this.accessToDisk(deviceNameOf(volumeName, owner));
+    return strictest([inherited, access.get((device && this.formerNames.sectionOf(device)) ?? '')]);
   }
 
   private givenTo(device: MappedDevice, { access }: Stack): (Access | undefined)[] {

@@ -8,7 +8,8 @@ export { type Intent, MappedDevice } from './devices/mapped-device.js';
 export { type FactStore, lastingName, nameOfDevice, type SavedFacts } from './facts/index.js';
 export { isClaim, type Span } from './tables/footprint.js';
 export type { Persistence } from './persistence.js';
-export { Mapper, type MapperEvent } from './mapper.js';
+export { SoleWriter } from './devices/sole-writer.js';
+export { type DeviceProvider, Mapper, type MapperEvent } from './mapper.js';
 export { type KnownLine, MAX_TABLE_LINES, type TableRequest } from './table-builder.js';
 export {
   DeviceRegistry,

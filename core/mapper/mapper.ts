@@ -9,6 +9,7 @@ import { type Environment, settlesWithin } from '../runtime/environment.js';
 import { invalid, LeaseHeld, messageOf, StackError } from '../runtime/errors.js';
 import type { Peer } from '../runtime/peer.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
+import { deviceNameOf, isDiskDevice, splitDiskName } from '../target-api/disk-names.js';
 import { mangle, MAPPED_MAJOR } from '../target-api/names.js';
 import type { TargetType, Tuning } from '../target-api/target.js';
 import { reachInto, reachOf } from './devices/claims.js';
@@ -17,6 +18,7 @@ import { Contract, type Succession } from './devices/contract.js';
 import { DeviceIndex, type Label } from './devices/device-index.js';
 import { type Intent, MappedDevice } from './devices/mapped-device.js';
 import { EraBitmaps } from './devices/era-bitmaps.js';
+import type { SoleWriter } from './devices/sole-writer.js';
 import { nextToClose, requireSoundStack } from './devices/stacking.js';
 import { nameOfDevice, rangesOn, rangesUnder } from './facts/index.js';
 import { type Persistence, NO_PERSISTENCE } from './persistence.js';
@@ -32,6 +34,16 @@ export interface MapperEvent {
   device: MappedDevice;
   /** `DM_*` variables that say more about a change. */
   variables: Record<string, string>;
+}
+
+/** Makes the devices of volumes' disks, some of which exist only once they are asked for. */
+export interface DeviceProvider {
+  /** All that it can make, as users call them. */
+  names(): string[];
+  /** Makes the device of that name, if that is one of them and is missing. */
+  provide(name: string): Promise<unknown> | undefined;
+  /** Removes those that would be all that keeps this device from being removed. */
+  giveWay(device: MappedDevice, deferred: boolean): Promise<void> | undefined;
 }
 
 /** Longer than it takes a standby to try again. */
@@ -51,6 +63,8 @@ export class Mapper implements Exports, BuildServices {
   isClosing = false;
   readonly shared = new KeptStates();
   persistence: Persistence = NO_PERSISTENCE;
+  provider: DeviceProvider | undefined;
+  readonly soleWriters = new WeakMap<MappedDevice, SoleWriter>();
 
   private readonly index: DeviceIndex;
   private readonly listeners = new Set<(event: MapperEvent | undefined) => void>();
@@ -69,6 +83,7 @@ export class Mapper implements Exports, BuildServices {
     this.registry = new DeviceRegistry(environment, () => this.contract.guards);
     this.contract = new Contract(environment, this.registry, () => tuning.replayBytes, succession);
     this.index = new DeviceIndex(this.registry);
+    this.registry.provide = (name) => this.provider?.provide(name);
   }
 
   /** Sorted by name. */
@@ -76,8 +91,11 @@ export class Mapper implements Exports, BuildServices {
     return [...this.index.byName.keys()].sort().map((name) => this.index.byName.get(name)!);
   }
 
+  /** A disk is also found as `VOLUME/DISK`. */
   named(name: string): MappedDevice | undefined {
-    return this.index.byName.get(name);
+    const parts = name.includes('/') ? splitDiskName(name) : undefined;
+    const device = this.index.byName.get(parts ? deviceNameOf(...parts) : name);
+    return parts && device && !isDiskDevice(device) ? undefined : device;
   }
 
   withUuid(uuid: string): MappedDevice | undefined {
@@ -222,6 +240,8 @@ export class Mapper implements Exports, BuildServices {
   async remove(device: MappedDevice, deferred: boolean): Promise<boolean> {
     // A client that has just hung up may still be in the queue of events.
     if (device.openCount > 0) await this.environment.clock.yield();
+    const givingWay = this.provider?.giveWay(device, deferred);
+    if (givingWay) await givingWay;
     return this.exclusively(device, async () => {
       const { persistence } = this;
       let removal: Promise<void> | undefined;
@@ -377,22 +397,25 @@ export class Mapper implements Exports, BuildServices {
     const opened: Opened = {
       device,
       heard: losses.heard,
+      soleWriter: this.soleWriters.get(device),
       name: () => device.name,
       reach: (range) => reachOf(device, range),
       rangesOf: (range) => rangesUnder(device, range),
     };
     const handle = new ClientHandle(opened, peer, this.contract);
     losses.clients.add(handle);
+    const disconnect = opened.soleWriter?.connect(peer);
     const peers = this.peers.get(device) ?? new Map<ClientHandle, NamedPeer>();
     this.peers.set(device, peers.set(handle, peer));
     const close = (): void => {
       peers.delete(handle);
+      disconnect?.();
       handle.close();
       // One that a stop cuts off will be back, and must then hear what it has not.
       if (!this.contract.isStopping) losses.clients.delete(handle);
       void release();
     };
-    return { device, handle, bitmaps: new EraBitmaps(device), close };
+    return { device, handle, bitmaps: device.live?.segments[0]!.target.bitmaps ?? new EraBitmaps(device), close };
   }
 
   private newDevice(name: string, uuid: string, minor: number): MappedDevice {

@@ -33,6 +33,8 @@ export interface TableRequest {
   readOnly: boolean;
   /** Where relative file names start. */
   folder: string;
+  /** The type of its lines, if that is one that no user can name. */
+  ownType?: TargetType;
   /** Set for a table from before a restart. Its devices may be read-only for now. */
   saved?: {
     /** The number that each file or URI had. */
@@ -97,7 +99,7 @@ export class TableBuilder {
     const covered = this.table.size / SECTOR;
     if (line.length === 0) throw invalid('its length is 0; a line must map at least one sector');
     if (line.start + line.length > MAX_SECTORS) throw invalid('it ends past 8 PiB, which is the limit');
-    const type = this.services.targetTypes.get(line.type);
+    const type = this.request.ownType ?? this.services.targetTypes.get(line.type);
     if (!type) {
       throw invalid(
         `there is no target "${line.type}"; use one of: ${[...this.services.targetTypes.keys()].join(', ')}`,

@@ -26,6 +26,8 @@ export interface Environment {
   clock: Clock;
   /** Uniform in [0, 1). */
   random: () => number;
+  /** Milliseconds since 1970. A simulator leaves it out, and its clock counts. */
+  date?: (() => number) | undefined;
   log: Logger;
   holder: LeaseHolder;
   /** Set for a table line. A lease that is taken with this environment joins it. */
@@ -65,6 +67,7 @@ export function systemEnvironment(log: Logger): Environment {
   return {
     clock: systemClock,
     random: () => randomFillSync(Buffer.alloc(6)).readUIntLE(0, 6) / 2 ** 48,
+    date: Date.now,
     log,
     holder: new LeaseHolder(thisProcess()),
     cpu: currentCpu,

@@ -42,9 +42,10 @@ export interface Tuning {
  * - `map`: it only passes requests on, and with them the claims of whoever makes them.
  * - `path`: the same, for one way to a disk, below the write guard. It may be read-only under a table that is not.
  * - `read only`: it claims nothing.
+ * - `inside`: it writes through the target of that device, and to none of the device's sectors. So it claims none.
  * - `sharedAs`: it owns the range together with all that give the same word. Unless it `writes`, the range must only stay as it is.
  */
-export type Use = 'own' | 'metadata' | 'map' | 'path' | 'read only' | { sharedAs: string; writes: boolean };
+export type Use = 'own' | 'metadata' | 'map' | 'path' | 'read only' | 'inside' | { sharedAs: string; writes: boolean };
 
 /** One of several interleaved parts of a range. Two that are parts `of` the same thing do not overlap. */
 export interface Lane {
@@ -123,6 +124,15 @@ export interface History {
   since(era: number, offset: number, length: number): Promise<Stretch[]>;
 }
 
+/** What has changed since each of some named moments. */
+export interface DirtyBitmaps {
+  /** Those to list. There may be more. */
+  names(): string[];
+  has(name: string): boolean;
+  /** Describes the range from its start, possibly not all of it. */
+  describe(name: string, offset: number, length: number): Promise<Stretch[]>;
+}
+
 /** Tells the next daemon which ranges a kill has caught half written. It reaches the target through `limitTears`. */
 export interface WritesUnderWay {
   readonly isKept: boolean;
@@ -188,6 +198,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   /** Undefined while it has no metadata. */
   pooling?(): Pooling | undefined;
   readonly history?: History | undefined;
+  /** Only for a table's one line. */
+  readonly bitmaps?: DirtyBitmaps;
   /** Set if its metadata, and not its line, says how many bytes it maps. */
   readonly length?: number;
   /** Its operator has given up what lay on its devices that have failed. An array rebuilds such a member. */

@@ -58,6 +58,12 @@ testWith(['qemu-io', 'nbdkit', 'nbdinfo'], 'the examples of a cache, of backups 
   t.regex(await paste(t, [...blocksOf('docs/caching.md'), small]), /cached \(cache\): running/);
 });
 
+testWith(['qemu-io', 'mke2fs'], 'twenty clones share a golden image, and one is backed up', async (t) => {
+  const output = await paste(t, blocksOf('docs/disks.md'));
+  t.is(output.match(/^ +data\/vm\d+ .* data\/golden@v1$/gm).length, 20);
+  t.regex(output, /Received data\/backup@monday.*Received data\/backup@tuesday/s);
+});
+
 testWith(['qemu-io', 'mke2fs'], 'ten clones share a golden image', async (t) => {
   t.is((await paste(t, blocksOf('docs/thin.md'))).match(/^ *\d+ +\S+ +0 *$/gm).length, 10);
 });

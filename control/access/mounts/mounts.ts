@@ -115,8 +115,9 @@ export async function mountDevice(
 
   const pidFile = pidFileIn(folder, point);
   rmSync(pidFile, { force: true });
-  await mount({ folder, name, number: `${major}:${minor}`, readOnly, point, pidFile, client });
-  return join(given, name);
+  const file = basename(name);
+  await mount({ folder, name: file, number: `${major}:${minor}`, readOnly, point, pidFile, client });
+  return join(given, file);
 }
 
 async function flushFilesIn(point: string): Promise<void> {

@@ -1,5 +1,6 @@
 import { coalesced } from '../../../core/runtime/async.js';
 import { settlesWithin, systemClock } from '../../../core/runtime/environment.js';
+import { splitDiskName } from '../../../core/target-api/disk-names.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
 import type { SocketPath } from '../../ioctl/client/socket-channel.js';
 import type { BlockRequest, DiskInfo, Inventory } from '../../ioctl/codec/block-layer.js';
@@ -25,6 +26,12 @@ export class DaemonView {
   async refresh(): Promise<void> {
     const waitedMs = this.askedAt === undefined ? 0 : systemClock.now() - this.askedAt;
     if (waitedMs < MAX_WAIT_MS) await settlesWithin(systemClock, MAX_WAIT_MS, this.askAgain());
+  }
+
+  /** Has the device of a snapshot made, if the name is that of one. It never rejects. */
+  async want(name: string): Promise<void> {
+    if (!splitDiskName(name)?.[1].includes('@')) return;
+    await settlesWithin(systemClock, MAX_WAIT_MS, this.ask({ ask: 'inventory', have: this.last.version, wanted: name }));
   }
 
   async ask(request: BlockRequest): Promise<void> {

@@ -145,6 +145,7 @@ export class FileSystem {
     const path = this.pathIn(request);
     if (path === BARRIER) return this.disks.catchUp().then(() => refuse('ENOMEM'));
     const isFixed = this.tree.isFixed(path);
+    if (path.includes('@')) await this.view.want(path.replace(/^\/dev\/(mapper\/)?/, ''));
     if (!isFixed) await this.refresh();
     const node = this.nodeAt(path) ?? refuse('ENOENT');
     const key = node.kind === 'disk' ? this.keyOfDisk(node.number) : `${node.kind} ${path}`;

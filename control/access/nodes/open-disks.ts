@@ -163,6 +163,7 @@ export class OpenDisk extends Forwarder {
   });
 
   private async connectOnce(): Promise<void> {
+    if (this.known?.mapped) await this.view.want(this.known.mapped.name);
     await this.view.refresh();
     const info = this.known ? this.present : this.info;
     if (!info || !this.view.isCurrent) throw new StackError('ENXIO', `the device ${this.number} is not there`);

@@ -1,4 +1,5 @@
 // What the folders hold, worked out from the daemon's devices.
+import { isDiskDevice, splitDiskName } from '../../../core/target-api/disk-names.js';
 import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
 import type { DiskInfo } from '../../ioctl/codec/block-layer.js';
 import type { ServerPlan } from './launch.js';
@@ -26,11 +27,13 @@ function lvmNames({ mapped, number }: DiskInfo, used: ReadonlySet<string>): stri
   return isHidden ? undefined : parts.map((part) => part.replaceAll('--', '-'));
 }
 
+/** A volume's disks lie in a folder, as a group's volumes do. */
 function volumeGroups(disks: Disks): [string, Node][] {
   const groups = new Map<string, Map<string, Node>>();
   const used = new Set([...disks.values()].flatMap(({ lowers }) => lowers));
   for (const disk of disks.values()) {
-    const [group, volume] = lvmNames(disk, used) ?? [];
+    const { mapped } = disk;
+    const [group, volume] = (mapped && isDiskDevice(mapped) ? splitDiskName(mapped.name) : lvmNames(disk, used)) ?? [];
     if (!group) continue;
     if (!groups.has(group)) groups.set(group, new Map());
     groups.get(group)!.set(volume!, link(`/dev/mapper/${disk.mapped!.name}`));

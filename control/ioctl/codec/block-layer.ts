@@ -52,8 +52,9 @@ export interface Inventory {
   awaited?: string[] | undefined;
 }
 
+/** `wanted` names a snapshot, which has a device only once it is asked for. */
 export type BlockRequest =
-  | { ask: 'inventory'; have?: string | undefined }
+  | { ask: 'inventory'; have?: string | undefined; wanted?: string | undefined }
   | { ask: 'attach'; minor: number; file: OpenFile; settings: LoopSettings }
   | { ask: 'change'; minor: number; settings: Partial<LoopSettings> };
 

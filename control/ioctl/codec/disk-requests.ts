@@ -22,6 +22,8 @@ export interface DiskRequests {
   send: [{ name: string; base?: string | undefined }, { header: StreamHeader; number: string }];
   changes: [{ header: StreamHeader; from: number }, Changes];
   stage: [{ name: string; bytes: number; header?: StreamHeader | undefined }, Staged & { number: string }];
+  /** Fails unless the staged disk still has its device, whose number may otherwise be another's. */
+  confirm: [{ staged: Staged }, void];
   publish: [{ name: string; staged: Staged; header?: StreamHeader | undefined }, void];
   abandon: [{ staged: Staged }, void];
 }

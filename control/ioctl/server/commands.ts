@@ -172,7 +172,10 @@ export const HANDLERS: Record<CommandName, Handler> = {
     await call.mapper[has(call, Flag.SUSPEND) ? 'suspend' : 'resume'](device, has(call, Flag.NOFLUSH));
   }),
 
-  DEV_STATUS: (call) => describe(call, find(call)),
+  DEV_STATUS(call) {
+    const providing = call.mapper.provider?.provide(call.header.name);
+    return providing ? providing.then(() => describe(call, find(call))) : describe(call, find(call));
+  },
 
   async DEV_WAIT(call) {
     const device = find(call);

@@ -124,11 +124,14 @@ export class DiskCommands implements DiskHandlers {
     });
   }
 
+  async confirm({ staged }: DiskRequest<'confirm'>): Answer<'confirm'> {
+    this.requireStaged(staged);
+  }
+
   publish({ name, staged: label, header }: DiskRequest<'publish'>): Answer<'publish'> {
     const { devices, plans, volume } = this;
     return this.changing(async () => {
-      const staged = this.findStaged(label);
-      if (!staged) throw new StackError('ENOENT', 'what had arrived so far was given up; run this again');
+      const staged = this.requireStaged(label);
       await devices.closeStaged(staged);
       try {
         const plan = header ? plans.publishStream(staged, name, header, this.now) : plans.publishImport(staged, name, this.now);
@@ -158,6 +161,12 @@ export class DiskCommands implements DiskHandlers {
   private findStaged({ id, tag }: Staged): Disk | undefined {
     const disk = this.volume.disks.catalog.byId.get(id);
     return disk?.row.kind === 'staged' && disk.row.tag === tag && this.devices.deviceOf(disk) ? disk : undefined;
+  }
+
+  private requireStaged(label: Staged): Disk {
+    const staged = this.findStaged(label);
+    if (!staged) throw new StackError('ENOENT', 'what had arrived so far was given up; run this again');
+    return staged;
   }
 
   private async numberOf(disk: Disk): Promise<string> {

@@ -108,7 +108,7 @@ export class DiskDevices implements VolumeDevice {
 
   requireUnused(disk: Disk): void {
     const device = this.deviceOf(disk);
-    if (device?.openCount) throw new StackError('EBUSY', `${disk.name} is in use by ${this.site.mapper.usersOf(device)}`);
+    if (device?.openCount) throw new StackError('EBUSY', `${disk.name} is ${this.site.mapper.describeUse(device)}`);
     if (this.site.awaitedUuids().includes(this.uuidOf(disk)))
       throw new StackError(
         'EBUSY',
@@ -221,10 +221,7 @@ export class DiskDevices implements VolumeDevice {
     const name = deviceNameOf(this.device.name, disk.name);
     const shape = { name, uuid: this.uuidOf(disk), minor, staysSuspended: false, removeWhenClosed: false };
     const adopt = (device: MappedDevice): void => {
-      device.soleWriter = new SoleWriter(
-        () => exportNameOf(device),
-        () => this.site.isShared(device),
-      );
+      mapper.soleWriters.set(device, new SoleWriter(() => exportNameOf(device), () => this.site.isShared(device)));
       this.served.set(disk.id, { device, volume, disk, usedAt: mapper.environment.clock.now() });
     };
     mapper.reservedMinors.add(minor);

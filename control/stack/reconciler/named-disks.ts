@@ -11,7 +11,7 @@ import type { RetryLoop } from './retry-loop.js';
 
 const ASKS: ReadonlySet<string> = new Set<DiskRequest['ask']>([
   ...(['list', 'create', 'resize', 'rename', 'destroy', 'snapshot', 'clone', 'rollback'] as const),
-  ...(['send', 'changes', 'stage', 'publish', 'abandon'] as const),
+  ...(['send', 'changes', 'stage', 'confirm', 'publish', 'abandon'] as const),
 ]);
 
 function hasDisks({ live }: MappedDevice): boolean {

@@ -16,6 +16,7 @@ import {
 } from '../../state/index.js';
 import { DirectDisks, diskOfSource } from './direct-disks.js';
 import { Loops } from './loops.js';
+import type { NamedDisks } from './named-disks.js';
 import type { Volumes } from './volumes.js';
 
 /** All that the state folder says about devices. Each change goes to whoever will make that device after a restart. */
@@ -33,7 +34,7 @@ export class Records implements Persistence {
     stateFolder: string,
     files: StateFiles,
     readonly disks: DiskMemory,
-    private readonly site: { mapper: Mapper; monitor: Monitor; volumes: Volumes; kick(): void },
+    private readonly site: { mapper: Mapper; monitor: Monitor; volumes: Volumes; namedDisks: NamedDisks; kick(): void },
   ) {
     const { mapper, monitor } = site;
     this.tables = new SavedTables(stateFolder, files, mapper);
@@ -71,7 +72,8 @@ export class Records implements Persistence {
   }
 
   async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
-    const { volumes } = this.site;
+    const { volumes, namedDisks } = this.site;
+    if (namedDisks.record(device, change)) return apply();
     const user = change.name && [...volumes.byName.values()].find(({ life }) => life.device?.storage.device === device);
     if (user && !this.isMap(device) && user.spec.device.replace('/dev/mapper/', '') === device.name)
       throw new StackError(

@@ -22,6 +22,7 @@ import type { Status, StatusItem } from '../../system/text/status.js';
 import { Arrays, rescanReport } from '../arrays/index.js';
 import { accept } from './accept.js';
 import { evict } from './eviction.js';
+import { NamedDisks } from './named-disks.js';
 import type { RetryLoop } from './retry-loop.js';
 import { Records } from './records.js';
 import { Restorer } from './restorer.js';
@@ -73,6 +74,7 @@ export class Stack implements Host {
   readonly records: Records;
   readonly restorer: Restorer;
   readonly volumes: Volumes;
+  readonly namedDisks: NamedDisks;
   forceQueueing = false;
   /** Why the files were last refused, until they are accepted. */
   refusal: string | undefined;
@@ -133,6 +135,12 @@ export class Stack implements Host {
       records: records.foundPaths,
       portalFor: options.portalFor ?? portalFor,
       isNeeded: (wwid) => this.isNeeded(wwid),
+    });
+    mapper.provider = this.namedDisks = new NamedDisks({
+      mapper,
+      awaitedUuids: () => records.tables.awaitedLowers().flatMap(({ uuid }) => uuid ?? []),
+      evict: this.evict,
+      isShared: ({ name }) => this.setup?.stack.shared?.has(name) ?? false,
     });
     this.restorer = new Restorer(mapper, records.tables, records.systemIds);
     const isAwaited = (name: string): boolean => records.tables.isAwaited({ name, uuid: '' });
@@ -224,12 +232,13 @@ export class Stack implements Host {
     this.kicking ??= this.mapper.environment.clock.yield().then(() => {
       this.kicking = undefined;
       this.restorer.kick();
+      this.namedDisks.kick();
       if (this.volumesMayStart) this.volumes.kick();
     });
   }
 
   status(): Status {
-    return readStatus(this, [...this.arrays.status(), ...(this.options.services?.() ?? [])]);
+    return readStatus(this, [...this.arrays.status(), ...this.namedDisks.status(), ...(this.options.services?.() ?? [])]);
   }
 
   async rescan(): Promise<ToolReply> {
@@ -296,7 +305,7 @@ export class Stack implements Host {
   }
 
   private retryLoops(): RetryLoop[] {
-    return [...this.records.loops.retryLoops(), ...this.restorer.all(), ...this.volumes.all()];
+    return [...this.records.loops.retryLoops(), ...this.restorer.all(), ...this.volumes.all(), ...this.namedDisks.retryLoops()];
   }
 
   /** Makes the setup what should exist. */
@@ -353,6 +362,7 @@ export class Stack implements Host {
     this.restorer.report();
     this.restorer.learnSystemIds();
     this.volumes.report();
+    this.namedDisks.tick();
     this.mapper.finishDeferredRemovals();
     this.records.loops.detachUnused();
     this.records.loops.checkFiles();

@@ -1,5 +1,6 @@
 import { allEnded } from '../../runtime/dropped.js';
 import { invalid, StackError } from '../../runtime/errors.js';
+import { exportNameOf, isDiskDevice } from '../../target-api/disk-names.js';
 import { MAPPED_MAJOR } from '../../target-api/names.js';
 import type { DeviceRegistry } from '../tables/device-registry.js';
 import type { MappedDevice } from './mapped-device.js';
@@ -27,7 +28,8 @@ export class DeviceIndex {
       source: () => `/dev/mapper/${device.name}`,
       hold,
     };
-    const unregister = this.registry.register(entry, [entry.source(), `/dev/${entry.kernelName}`]);
+    const asDisk = isDiskDevice(device) ? ['', '/dev/', '/dev/mapper/'].map((folder) => folder + exportNameOf(device)) : [];
+    const unregister = this.registry.register(entry, [entry.source(), `/dev/${entry.kernelName}`, ...asDisk]);
     this.byMinor.set(device.minor, { device, unregister });
     this.byName.set(device.name, device);
     if (device.uuid) this.byUuid.set(device.uuid, device);

@@ -53,8 +53,22 @@ function sharesOf(segments: readonly Segment[]): Owned {
   );
 }
 
+/** No client writes there, so only what overtakes all of a device overtakes this. */
+const PAST_ALL_SECTORS = { start: EVERYTHING.end - 1, end: EVERYTHING.end };
+
+/** A line inside another device has what that device owns, and is overtaken with it. */
+function insideOf({ segments }: Table): Owned {
+  return segments
+    .flatMap(({ uses }) => uses)
+    .flatMap(({ use, device }) =>
+      use === 'inside' && device instanceof Stacked && device.table
+        ? [{ name: ringNameOf(device), ...PAST_ALL_SECTORS }, ...ownedBy(device.table)]
+        : [],
+    );
+}
+
 function ownedBy(table: Table): Owned {
-  return [...named(claimedBy(table)), ...sharesOf(table.segments)];
+  return [...named(claimedBy(table)), ...sharesOf(table.segments), ...insideOf(table)];
 }
 
 /** Whoever else has any of this leads to the same data. */
@@ -72,7 +86,8 @@ function isStillOurs(leftover: Leftover, table: Table): boolean {
 /** As when stack.ini has given a volume another name. */
 function isForSameData({ label }: Leftover, table: Table): boolean {
   const namesItsData = table.targets.every(({ contentKey }) => contentKey !== undefined);
-  return namesItsData && label.layout === layoutOf(table) && isDeepStrictEqual(label.owned, ownedBy(table));
+  const data = (owned: Owned | undefined): Owned | undefined => owned?.filter(({ start }) => start !== PAST_ALL_SECTORS.start);
+  return namesItsData && label.layout === layoutOf(table) && isDeepStrictEqual(data(label.owned), data(ownedBy(table)));
 }
 
 /** Keeps a mapped device's acknowledged writes through the end of the daemon. */

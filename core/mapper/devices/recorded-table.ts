@@ -6,7 +6,8 @@ import { retriedLater } from '../../runtime/dropped.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
 import { type FailStop, invariant } from '../../runtime/invariant.js';
 import type { Target } from '../../target-api/target.js';
-import { keepsState } from '../tables/footprint.js';
+import { keepsState, type LowerUse } from '../tables/footprint.js';
+import { Stacked } from '../tables/stacked.js';
 import type { Table } from '../tables/table.js';
 import { seal } from './sealing.js';
 
@@ -39,6 +40,12 @@ export interface RecordedTableHost {
   flushDevice(): Promise<void>;
   /** Call before writes leave the ring that may have been lost. */
   onLoss(): void;
+}
+
+function isLocal({ segments }: Table): boolean {
+  const isOnFile = ({ use, device }: LowerUse): boolean =>
+    use === 'inside' && device instanceof Stacked ? !!device.table && isLocal(device.table) : device.traits.allocatesOnWrite;
+  return segments.every(({ uses }) => uses.every(isOnFile));
 }
 
 /** Later writes to the other lines are not recorded, so a replay there would undo them. */
@@ -171,8 +178,7 @@ export class RecordedTable implements BlockIo {
     this.version = version;
     this.sealingKey = this.table.traits.sealingKey;
     // The page cache of a local file outlives the daemon as well as the ring does.
-    const isLocal = [...this.table.dependencies.values()].every(({ device }) => device.traits.allocatesOnWrite);
-    this.mayWriteOut = isLocal && this.stateful.every((target) => target.writeOut !== undefined);
+    this.mayWriteOut = isLocal(this.table) && this.stateful.every((target) => target.writeOut !== undefined);
     this.host.relabel();
   }
 

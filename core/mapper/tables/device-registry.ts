@@ -68,6 +68,8 @@ export class DeviceRegistry {
   readonly files = new OpenFiles();
   /** A simulator has its own. */
   endpointFor = (uri: string, folder: string): Endpoint => endpointFor(uri, folder, this.files);
+  /** Makes the device of a snapshot when a table first names it. */
+  provide: (name: string) => Promise<unknown> | undefined = () => undefined;
   /** Grows whenever a device comes, goes, or changes its tables. */
   changes = 0;
   private readonly byNumber = new Map<string, Entry>();
@@ -149,7 +151,9 @@ export class DeviceRegistry {
   }
 
   private async hold(name: string, folder: string, preferred: string | undefined, onlyReads: boolean): Promise<Held> {
-    this.refuseAmbiguous(name);
+    const providing = this.provide(name.replace(/^\/dev\/(mapper\/)?/, ''));
+    if (providing) await providing;
+    this.refuseAmbiguous(name, folder);
     const known = await this.find(name, folder);
     const file = known?.disk?.lower;
     if (file instanceof FileDevice && file.file.isOpen) await this.files.refresh(file);
@@ -164,7 +168,10 @@ export class DeviceRegistry {
   }
 
   /** To guess between a path and a disk of the host could write over the wrong one. */
-  private refuseAmbiguous(name: string): void {
+  private refuseAmbiguous(name: string, folder: string): void {
+    const disk = /^(\/dev\/)?[^/]+\/[^/]+$/.test(name) && !MAPPED_NAME.test(name) && this.byName.get(name);
+    if (disk && disk.source().startsWith('/dev/mapper/') && existsSync(resolve(folder, name)))
+      throw invalid(`${name} is both a disk of a volume and a file; write ${disk.source()} for the disk, or another path to the file`);
     const path = name.startsWith('/dev/') && !MAPPED_NAME.test(name) && this.byName.get(name);
     if (!path || !existsSync(name)) return;
     throw invalid(

@@ -35,7 +35,7 @@ export function isMapping({ use }: Pick<LowerUse, 'use'>): boolean {
 }
 
 export function isClaim(lowerUse: LowerUse): boolean {
-  return !isMapping(lowerUse) && lowerUse.use !== 'read only';
+  return !isMapping(lowerUse) && lowerUse.use !== 'read only' && lowerUse.use !== 'inside';
 }
 
 export function isWriting({ use }: Pick<LowerUse, 'use'>): boolean {
@@ -44,7 +44,7 @@ export function isWriting({ use }: Pick<LowerUse, 'use'>): boolean {
 
 /** Whether the line may hold acknowledged writes that the devices below have yet to make sense of. */
 export function keepsState({ uses }: Segment): boolean {
-  return uses.some((use) => isClaim(use) && isWriting(use));
+  return uses.some((use) => use.use === 'inside' || (isClaim(use) && isWriting(use)));
 }
 
 /** Where a range of a line lies, if that is a pure mapping. */

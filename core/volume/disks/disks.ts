@@ -134,7 +134,7 @@ export class Disks {
     const disk = this.plans.findDisk(name);
     const blocks = blocksFor(bytes);
     const isCut = await disk.withNextPart(blocks, disk.row.blocks, () => true);
-    const copy = isCut && (await this.stage(blocks, disk));
+    const copy = isCut ? await this.stage(blocks, disk) : undefined;
     try {
       if (copy) await this.trim(copy, blocks);
       await this.apply(this.plans.resize(name, blocks, copy));

@@ -2,15 +2,17 @@ import { spawnSync } from 'node:child_process';
 import { accessSync, constants, existsSync, readFileSync } from 'node:fs';
 import { mkdtemp, open, rmdir } from 'node:fs/promises';
 import { basename, join } from 'node:path';
+import type { TableLine } from '../../../../core/mapper/index.js';
 import { bestEffort, secondFailure } from '../../../../core/runtime/dropped.js';
 import { settlesWithin, sleep, systemClock } from '../../../../core/runtime/environment.js';
 import { at, codeOf, messageOf, StackError } from '../../../../core/runtime/errors.js';
 import { hasAddon } from '../../../../core/runtime/native.js';
 import { newPeerId } from '../../../../core/runtime/peer.js';
 import { SECTOR } from '../../../../core/runtime/units.js';
+import { exportNameOf } from '../../../../core/target-api/disk-names.js';
 import { hasUblk, UblkControl } from '../../../access/attach/index.js';
 import { findProgram } from '../../../system/host/processes.js';
-import { DeviceMapper, socketTransport } from '../../../ioctl/client/client.js';
+import { type DeviceInfo, DeviceMapper, socketTransport } from '../../../ioctl/client/client.js';
 import { findMapped, labelOf, type Listing, withPresentLabel } from '../../../ioctl/codec/find-again.js';
 import {
   isExportedReadOnly,
@@ -139,11 +141,12 @@ export const attach: Command = async (args, dir) => {
     [1, 1],
   );
   const folder = locateFolder(dir);
-  const name = positionals[0]!.replace(/^\/dev\/mapper\//, '');
+  const given = positionals[0]!.replace(/^\/dev\/mapper\//, '');
   if (!hasAddon)
     throw new StackError('ENOTSUP', 'attach needs the native addon; "dmstack doctor" says why that is missing');
   const dm = new DeviceMapper(socketTransport(folder.controlSocket));
-  const [{ uuid }, lines] = await Promise.all([dm.info(name), dm.table(name)]).finally(() => dm.close());
+  const lookUp = async (): Promise<[DeviceInfo, TableLine[]]> => [await dm.info(given), await dm.table(given)];
+  const [{ name, uuid }, lines] = await lookUp().finally(() => dm.close());
   const readOnly = (await isExportedReadOnly(folder, name)) || Boolean(values['read-only']);
   // Two block devices would each have a page cache of their own.
   const listing = await listingOf(folder);
@@ -205,7 +208,7 @@ export const detach: Command = async (args, dir) => {
   const folder = locateFolder(dir);
   const given = positionals[0]!.replace(/^\/dev\/mapper\//, '');
   const named = (await attachmentsIn(folder, await listingOf(folder))).filter(
-    ({ name, node }) => name === given || node === given,
+    (one) => [one.name, exportNameOf(one), one.node].includes(given),
   );
   const attachment = named.find(isThere) ?? named[0];
   if (!attachment) throw new StackError('ENXIO', `${given} is not attached; "dmstack status" lists what is`);

@@ -106,8 +106,9 @@ export class DiskClient {
     const { header, number } = await this.ask({ ask: 'send', volume, name, base });
     const device = await this.connect(snapshot, number);
     try {
-      // It also shows that the number is still that of the snapshot, which is now held open.
-      if ((await this.ask({ ask: 'send', volume, name, base })).number !== number)
+      // The number may have gone to another device before the snapshot was held open.
+      const again = await this.ask({ ask: 'send', volume, name, base });
+      if (again.number !== number || again.header.tag !== header.tag)
         throw new StackError('EAGAIN', `${snapshot} has changed meanwhile; run this again`);
       if (base) {
         header.dataBlocks = 0;
@@ -160,6 +161,7 @@ export class DiskClient {
     let disk: Connection | undefined;
     try {
       disk = await this.connect(whole, number);
+      await this.ask({ ask: 'confirm', volume, staged });
       await work(disk);
       await disk.flush();
       await this.ask({ ask: 'publish', volume, name, staged, header });

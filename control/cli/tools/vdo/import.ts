@@ -25,7 +25,7 @@ import { syncFolder } from '../../../system/site/files.js';
 import { type Command, complain, parseOptions, print, printJson } from '../../terminal/io.js';
 import { environment, named, withDevice } from '../../terminal/offline-device.js';
 import { Progress } from '../../terminal/progress.js';
-import { copy, firstDifference } from './copying.js';
+import { copyToVolume, firstDifference } from './copying.js';
 import { tableLineFor } from './offline.js';
 import { dataBytesOf, openVolume, type Reopen, type Source, sourceChanged, WINDOW, withSource } from './source.js';
 import { VDO_USAGE } from './text.js';
@@ -130,7 +130,7 @@ async function fill(volume: Volume, { source, dataBytes, compression }: Job): Pr
   volume.index.enable();
   await volume.index.rebuilt;
   const left = from > 0 ? await dataBytesOf(source, from) : dataBytes;
-  await shown('copying', left, (onProgress) => copy(source, volume, from, onProgress)).catch((error: unknown) => {
+  await shown('copying', left, (onProgress) => copyToVolume(source, volume, from, onProgress)).catch((error: unknown) => {
     const fix = 'enlarge it or free space under it, and run this again; "dmstack vdo estimate" says what is needed';
     throw codeOf(error) === 'ENOSPC' ? new StackError('ENOSPC', `it is full; ${fix}`) : error;
   });
@@ -170,6 +170,8 @@ export const run: Command = async (args) => {
   );
   await withSource(from, values.raw ?? false, async (source, reopen) => {
     const logicalBytes = logicalSize ?? source.size;
+    if (source.hasDisks)
+      throw new StackError('ENOTSUP', 'it has named disks, which an import would leave behind; move each with "dmstack disk send" and "receive", and its own disk with "dmstack disk import"');
     if (source.size === 0) throw invalid('it is empty, so there is nothing to import');
     if (logicalBytes < source.size) throw invalid(`it has ${source.size} bytes, which is more than --logical-size`);
     if (physicalSize !== undefined) requireUsableSizes(to, logicalBytes, physicalSize);

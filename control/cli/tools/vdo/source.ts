@@ -38,6 +38,8 @@ export interface Source extends Pick<BlockIo, 'read' | 'extents'> {
   /** In whole blocks. */
   readonly size: number;
   readonly kind: string;
+  /** Set for a volume that has named disks besides its own, which is all that this gives. */
+  readonly hasDisks?: boolean;
 }
 
 /** Opens the same source again, with nothing remembered of it. */
@@ -121,7 +123,7 @@ async function sourceOn(name: string, opened: BlockDevice, isRaw: boolean): Prom
   });
   if (signature === A_VOLUME) {
     const volume = await openVolume(device, { readOnly: true });
-    return of(volume, volume.sizes.logicalBlocks * BLOCK, 'volume');
+    return { ...of(volume, volume.sizes.logicalBlocks * BLOCK, 'volume'), hasDisks: volume.disks.catalog.byName.size > 0 };
   }
   if (!isRaw && (await isDmVdo(device))) {
     const disk = await DmVdo.open(device, defaultCodecs().unpackLz4);

@@ -24,8 +24,8 @@ export const VDO_USAGE = `Usage: dmstack vdo stats [--verbose | --json] [NAME...
 Example: dmstack vdo stats --json data
 `;
 
-function describeRange({ offset, length }: Losses['lost'][number]): string {
-  return `logical bytes ${offset}-${offset + length - 1} (${length} bytes)`;
+function describeRange({ disk, offset, length }: Losses['lost'][number]): string {
+  return `logical bytes ${offset}-${offset + length - 1}${disk ? ` of ${disk}` : ''} (${length} bytes)`;
 }
 
 export function describeLosses({ lost, rolledBack }: Losses): string {

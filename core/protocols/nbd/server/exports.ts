@@ -35,5 +35,7 @@ export interface Exports {
   /** Runs before each client's handshake. */
   refresh?(): Promise<void>;
   names(): string[];
+  /** Runs before `open`, for an export that is made when it is first asked for. */
+  provide?(name: string): Promise<unknown> | undefined;
   open(name: string, peer?: Peer): OpenExport | undefined;
 }

@@ -1,6 +1,7 @@
 import * as nbd from '../codec/protocol.js';
 import { KiB } from '../../../block/block-device.js';
-import { StackError } from '../../../runtime/errors.js';
+import { attempt } from '../../../runtime/async.js';
+import { messageOf, StackError } from '../../../runtime/errors.js';
 import type { FramedSocket } from '../../wire/framed-socket.js';
 import { counted, ExportFlag, Handshake, Info, Option, OptionReply, u16, u32, u64 } from '../codec/protocol.js';
 import type { TlsHandshake } from '../codec/tls.js';
@@ -10,6 +11,7 @@ const MAX_CONTEXTS = 64;
 const MAX_OPTION_BYTES = 64 * KiB;
 const MIN_BLOCK = 1;
 const PREFERRED_BLOCK = 4096;
+const NAMING_OPTIONS: number[] = [Option.INFO, Option.GO, Option.LIST_META_CONTEXT, Option.SET_META_CONTEXT];
 
 export interface Agreement {
   opened: OpenExport;
@@ -100,8 +102,13 @@ export class ServerHandshake {
         await this.insistOnTls(this.tls, data);
         continue;
       }
-      if (this.option === Option.EXPORT_NAME) return this.chooseByName(data.toString(), clientFlags);
+      const providing = this.provide(data);
+      if (this.option === Option.EXPORT_NAME) {
+        await providing;
+        return this.chooseByName(data.toString(), clientFlags);
+      }
       try {
+        if (providing) await providing;
         const agreement = this.answer(new OptionData(data));
         this.reply(OptionReply.ACK);
         if (agreement) return agreement;
@@ -111,6 +118,16 @@ export class ServerHandshake {
       }
       await this.lastReplySent; // A client that never reads must not pile up replies.
     }
+  }
+
+  /** For the export that the option names, if it names one. */
+  private provide(data: Buffer): Promise<unknown> | undefined {
+    const isCounted = NAMING_OPTIONS.includes(this.option);
+    const name = isCounted ? attempt(() => new OptionData(data).string()) : data.toString();
+    if (name === undefined || (!isCounted && this.option !== Option.EXPORT_NAME)) return undefined;
+    return this.exports.provide?.(name)?.catch((error: unknown) => {
+      throw new Refusal(OptionReply.POLICY, messageOf(error));
+    });
   }
 
   private async insistOnTls(tls: TlsHandshake, data: Buffer): Promise<void> {
