@@ -10,6 +10,7 @@ import * as failover from './failover.js';
 import { plot } from './plot.js';
 import { ratios } from './race.js';
 import * as redundancy from './redundancy.js';
+import * as snapshots from './snapshots.js';
 import * as speed from './speed.js';
 import * as targets from './targets.js';
 import * as thin from './thin.js';
@@ -24,6 +25,7 @@ const SECTIONS = {
   ...redundancy,
   ...caching,
   ...volume,
+  ...snapshots,
   ...control,
   ...failover,
   ...ceph,

@@ -117,7 +117,8 @@ export class ExportPolicy implements Exports {
     if (own) return own;
     const device = this.mapper.named(name);
     const [owner, snapshot] = disk.split('@') as [string, string?];
-    const inherited = snapshot === undefined ? this.accessTo(volume) : this.accessToDisk(deviceNameOf(volumeName, owner));
+    const inherited =
+      snapshot === undefined ? this.accessTo(volume) : this.accessToDisk(deviceNameOf(volumeName, owner));
     return strictest([inherited, access.get((device && this.formerNames.sectionOf(device)) ?? '')]);
   }
 

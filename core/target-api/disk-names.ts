@@ -25,5 +25,5 @@ export function exportNameOf(device: { name: string; uuid: string }): string {
 
 /** Whether it is a disk that is still being filled, and has no name yet. */
 export function isStagedDevice(device: { name: string; uuid: string }): boolean {
-  return isDiskDevice(device) && splitDiskName(device.name)![1].startsWith('.');
+  return isDiskDevice(device) && Boolean(splitDiskName(device.name)?.[1].startsWith('.'));
 }

@@ -21,6 +21,8 @@ import { verity } from './verity/index.js';
 import { zero } from './zero.js';
 import { zoned } from './zoned/index.js';
 
+export { DISK_TARGET, diskTarget, type VolumeDevice, volumeOf } from './vdo/index.js';
+
 export const TARGET_TYPES: ReadonlyMap<string, TargetType> = new Map(
   [
     linear,

@@ -31,7 +31,11 @@ export class DaemonView {
   /** Has the device of a snapshot made, if the name is that of one. It never rejects. */
   async want(name: string): Promise<void> {
     if (!splitDiskName(name)?.[1].includes('@')) return;
-    await settlesWithin(systemClock, MAX_WAIT_MS, this.ask({ ask: 'inventory', have: this.last.version, wanted: name }));
+    await settlesWithin(
+      systemClock,
+      MAX_WAIT_MS,
+      this.ask({ ask: 'inventory', have: this.last.version, wanted: name }),
+    );
   }
 
   async ask(request: BlockRequest): Promise<void> {

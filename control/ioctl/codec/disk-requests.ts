@@ -31,7 +31,10 @@ export interface DiskRequests {
 export type DiskAsk = keyof DiskRequests;
 
 /** Only `list` may leave the volume out, and then means all. */
-export type DiskRequest<Ask extends DiskAsk = DiskAsk> = { ask: Ask; volume?: string | undefined } & DiskRequests[Ask][0];
+export type DiskRequest<Ask extends DiskAsk = DiskAsk> = {
+  ask: Ask;
+  volume?: string | undefined;
+} & DiskRequests[Ask][0];
 
 export type DiskAnswer<Ask extends DiskAsk = DiskAsk> =
   { value: DiskRequests[Ask][1] } | { code: ErrorCode; message: string };

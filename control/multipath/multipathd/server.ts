@@ -41,6 +41,11 @@ const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> 
     host.takeover(name, flag === '--holder-is-off').then(() => ({ stdout: '', stderr: '', exitCode: 0 })),
   fault: runFault,
   rescan: (host) => host.rescan(),
+  disk: async (host, [request = '']) => ({
+    stdout: JSON.stringify(await host.namedDisks.answer(request)),
+    stderr: '',
+    exitCode: 0,
+  }),
   activity: async (host) => ({ stdout: JSON.stringify(await readActivity(host)), stderr: '', exitCode: 0 }),
   status: async (host) => ({ stdout: JSON.stringify(host.status()), stderr: '', exitCode: 0 }),
   running: async (host) => ({ stdout: JSON.stringify(describeRunning(host.monitor)), stderr: '', exitCode: 0 }),

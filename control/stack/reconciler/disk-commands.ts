@@ -24,7 +24,9 @@ export class DiskCommands implements DiskHandlers {
 
   async list(): Answer<'list'> {
     const { volume, devices, environment } = this;
-    const listed = await devices.serve('extents', () => listDisks(volume.state.maps, environment.clock, volume.disks.all()));
+    const listed = await devices.serve('extents', () =>
+      listDisks(volume.state.maps, environment.clock, volume.disks.all()),
+    );
     const whole = (name: string): string => `${devices.device.name}/${name}`;
     return listed.map((disk) => ({ ...disk, name: whole(disk.name), origin: disk.origin && whole(disk.origin) }));
   }
@@ -134,7 +136,9 @@ export class DiskCommands implements DiskHandlers {
       const staged = this.requireStaged(label);
       await devices.closeStaged(staged);
       try {
-        const plan = header ? plans.publishStream(staged, name, header, this.now) : plans.publishImport(staged, name, this.now);
+        const plan = header
+          ? plans.publishStream(staged, name, header, this.now)
+          : plans.publishImport(staged, name, this.now);
         if (header) await this.writing(() => volume.disks.trim(staged, header.blocks));
         plan.puts();
         const present = volume.disks.catalog.named(name);
@@ -188,7 +192,8 @@ export class DiskCommands implements DiskHandlers {
 
   private writing<T>(work: () => Promise<T>): Promise<T> {
     return this.devices.serve('write', () => {
-      if (this.devices.volume !== this.volume) throw new StackError('EAGAIN', 'the volume was opened anew; run this again');
+      if (this.devices.volume !== this.volume)
+        throw new StackError('EAGAIN', 'the volume was opened anew; run this again');
       return work();
     });
   }

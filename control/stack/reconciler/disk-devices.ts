@@ -1,13 +1,19 @@
 import { createHash } from 'node:crypto';
 import type { IoKind } from '../../../core/block/forwarder.js';
-import { type Intent, type MappedDevice, type Mapper, SoleWriter, type TableRequest } from '../../../core/mapper/index.js';
+import {
+  type Intent,
+  type MappedDevice,
+  type Mapper,
+  SoleWriter,
+  type TableRequest,
+} from '../../../core/mapper/index.js';
 import { Mutex } from '../../../core/runtime/async.js';
 import { at, invalid, StackError } from '../../../core/runtime/errors.js';
 import type { LeaseGate } from '../../../core/runtime/lease-gate.js';
 import { SECTOR } from '../../../core/runtime/units.js';
 import { deviceNameOf, DISK_UUID_PREFIX, exportNameOf } from '../../../core/target-api/disk-names.js';
 import { MAPPED_MAJOR } from '../../../core/target-api/names.js';
-import { DISK_TARGET, diskTarget, type VolumeDevice, volumeOf } from '../../../core/targets/vdo/index.js';
+import { DISK_TARGET, diskTarget, type VolumeDevice, volumeOf } from '../../../core/targets/index.js';
 import { BLOCK, type Disk, type Volume } from '../../../core/volume/index.js';
 import { NotYet } from '../../state/index.js';
 import { RetryLoop } from './retry-loop.js';
@@ -51,6 +57,7 @@ export class DiskDevices implements VolumeDevice {
   private readonly dismissed = new Set<number>();
   /** Set while we change a device, which no other command may. */
   private changing: MappedDevice | undefined;
+  private hashed: { name: string; hash: string } | undefined;
 
   constructor(
     readonly device: MappedDevice,
@@ -74,7 +81,10 @@ export class DiskDevices implements VolumeDevice {
   }
 
   serve<T>(kind: IoKind, work: () => Promise<T>): Promise<T> {
-    return this.device.serve({ kind, offset: 0, length: 0, turn: undefined, isOrphan: false, refusal: undefined }, work);
+    return this.device.serve(
+      { kind, offset: 0, length: 0, turn: undefined, isOrphan: false, refusal: undefined },
+      work,
+    );
   }
 
   all(): MappedDevice[] {
@@ -202,8 +212,10 @@ export class DiskDevices implements VolumeDevice {
 
   /** A copy of a volume has the same numbers and tags, so the volume's name is part of it. */
   private uuidOf({ id, row }: Disk): string {
-    const volume = createHash('sha256').update(this.device.name).digest('hex').slice(0, 12);
-    return `${DISK_UUID_PREFIX}${volume}-${id}-${row.tag}`;
+    const { name } = this.device;
+    if (this.hashed?.name !== name)
+      this.hashed = { name, hash: createHash('sha256').update(name).digest('hex').slice(0, 12) };
+    return `${DISK_UUID_PREFIX}${this.hashed.hash}-${id}-${row.tag}`;
   }
 
   private tableOf(volume: Volume, disk: Disk): TableRequest {
@@ -221,7 +233,13 @@ export class DiskDevices implements VolumeDevice {
     const name = deviceNameOf(this.device.name, disk.name);
     const shape = { name, uuid: this.uuidOf(disk), minor, staysSuspended: false, removeWhenClosed: false };
     const adopt = (device: MappedDevice): void => {
-      mapper.soleWriters.set(device, new SoleWriter(() => exportNameOf(device), () => this.site.isShared(device)));
+      mapper.soleWriters.set(
+        device,
+        new SoleWriter(
+          () => exportNameOf(device),
+          () => this.site.isShared(device),
+        ),
+      );
       this.served.set(disk.id, { device, volume, disk, usedAt: mapper.environment.clock.now() });
     };
     mapper.reservedMinors.add(minor);
@@ -264,7 +282,9 @@ export class DiskDevices implements VolumeDevice {
   }
 
   private async dropIdleSnapshots(): Promise<void> {
-    const idle = [...this.served.values()].filter(({ disk, device }) => disk.owner && !device.removed && device.openCount === 0);
+    const idle = [...this.served.values()].filter(
+      ({ disk, device }) => disk.owner && !device.removed && device.openCount === 0,
+    );
     idle.sort((one, other) => other.usedAt - one.usedAt);
     for (const { device } of idle.slice(MAX_IDLE_SNAPSHOTS)) await this.dismiss(device);
   }

@@ -1,7 +1,7 @@
 import type { DeviceProvider, Intent, MappedDevice } from '../../../core/mapper/index.js';
 import { at, codeOf, invalid, messageOf, StackError } from '../../../core/runtime/errors.js';
 import { isDiskDevice, splitDiskName } from '../../../core/target-api/disk-names.js';
-import { volumeOf } from '../../../core/targets/vdo/index.js';
+import { volumeOf } from '../../../core/targets/index.js';
 import type { DiskListing } from '../../../core/volume/index.js';
 import type { DiskAnswer, DiskRequest, DiskRequests } from '../../ioctl/codec/disk-requests.js';
 import { statusItem, type StatusItem } from '../../system/text/status.js';
@@ -30,7 +30,8 @@ export class NamedDisks implements DeviceProvider {
 
   kick(): void {
     const { mapper } = this.site;
-    for (const [device, { retryLoop }] of this.byVolume) if (device.removed && this.byVolume.delete(device)) void retryLoop.stop();
+    for (const [device, { retryLoop }] of this.byVolume)
+      if (device.removed && this.byVolume.delete(device)) void retryLoop.stop();
     if (mapper.contract.isStopping) return;
     for (const device of mapper.devices()) if (hasDisks(device)) this.devicesOf(device);
     for (const retryLoop of this.retryLoops()) retryLoop.kick();
@@ -40,14 +41,15 @@ export class NamedDisks implements DeviceProvider {
     for (const devices of this.byVolume.values()) {
       devices.dropAbandoned();
       const problem = devices.retryLoop.news();
-      if (problem) this.site.mapper.environment.log.warn(`${devices.device.name}: a disk is not served: ${problem.message}`);
+      if (problem)
+        this.site.mapper.environment.log.warn(`${devices.device.name}: a disk is not served: ${problem.message}`);
     }
   }
 
   status(): StatusItem[] {
     return [...this.byVolume].flatMap(([{ name, removed }, { retryLoop }]) =>
       retryLoop.problem && !removed
-        ? statusItem('service', `disks of ${name}`, retryLoop.healthAlert(name, 'rename or destroy that disk'))
+        ? statusItem('service', `disks of ${name}`, retryLoop.healthAlert(name, 'remove the device that is in its way'))
         : [],
     );
   }
@@ -64,7 +66,9 @@ export class NamedDisks implements DeviceProvider {
 
   names(): string[] {
     return [...this.byVolume].flatMap(([{ name }, { volume }]) =>
-      (volume?.disks.all() ?? []).flatMap((disk) => (['disk', 'snapshot'].includes(disk.row.kind) ? `${name}/${disk.name}` : [])),
+      (volume?.disks.all() ?? []).flatMap((disk) =>
+        ['disk', 'snapshot'].includes(disk.row.kind) ? `${name}/${disk.name}` : [],
+      ),
     );
   }
 
@@ -97,7 +101,9 @@ export class NamedDisks implements DeviceProvider {
 
   private async listAll(): Promise<DiskListing[]> {
     const names = this.site.mapper.devices().flatMap((device) => (hasDisks(device) ? device.name : []));
-    return (await Promise.all(names.map((volume) => this.run({ ask: 'list', volume }) as Promise<DiskListing[]>))).flat();
+    return (
+      await Promise.all(names.map((volume) => this.run({ ask: 'list', volume }) as Promise<DiskListing[]>))
+    ).flat();
   }
 
   private async run(request: DiskRequest): Promise<DiskRequests[DiskRequest['ask']][1]> {

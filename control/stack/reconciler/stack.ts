@@ -238,7 +238,11 @@ export class Stack implements Host {
   }
 
   status(): Status {
-    return readStatus(this, [...this.arrays.status(), ...this.namedDisks.status(), ...(this.options.services?.() ?? [])]);
+    return readStatus(this, [
+      ...this.arrays.status(),
+      ...this.namedDisks.status(),
+      ...(this.options.services?.() ?? []),
+    ]);
   }
 
   async rescan(): Promise<ToolReply> {
@@ -305,7 +309,12 @@ export class Stack implements Host {
   }
 
   private retryLoops(): RetryLoop[] {
-    return [...this.records.loops.retryLoops(), ...this.restorer.all(), ...this.volumes.all(), ...this.namedDisks.retryLoops()];
+    return [
+      ...this.records.loops.retryLoops(),
+      ...this.restorer.all(),
+      ...this.volumes.all(),
+      ...this.namedDisks.retryLoops(),
+    ];
   }
 
   /** Makes the setup what should exist. */

@@ -28,7 +28,9 @@ export class DeviceIndex {
       source: () => `/dev/mapper/${device.name}`,
       hold,
     };
-    const asDisk = isDiskDevice(device) ? ['', '/dev/', '/dev/mapper/'].map((folder) => folder + exportNameOf(device)) : [];
+    const asDisk = isDiskDevice(device)
+      ? ['', '/dev/', '/dev/mapper/'].map((folder) => folder + exportNameOf(device))
+      : [];
     const unregister = this.registry.register(entry, [entry.source(), `/dev/${entry.kernelName}`, ...asDisk]);
     this.byMinor.set(device.minor, { device, unregister });
     this.byName.set(device.name, device);

@@ -86,7 +86,8 @@ function isStillOurs(leftover: Leftover, table: Table): boolean {
 /** As when stack.ini has given a volume another name. */
 function isForSameData({ label }: Leftover, table: Table): boolean {
   const namesItsData = table.targets.every(({ contentKey }) => contentKey !== undefined);
-  const data = (owned: Owned | undefined): Owned | undefined => owned?.filter(({ start }) => start !== PAST_ALL_SECTORS.start);
+  const data = (owned: Owned | undefined): Owned | undefined =>
+    owned?.filter(({ start }) => start !== PAST_ALL_SECTORS.start);
   return namesItsData && label.layout === layoutOf(table) && isDeepStrictEqual(data(label.owned), data(ownedBy(table)));
 }
 

@@ -44,7 +44,9 @@ export interface RecordedTableHost {
 
 function isLocal({ segments }: Table): boolean {
   const isOnFile = ({ use, device }: LowerUse): boolean =>
-    use === 'inside' && device instanceof Stacked ? !!device.table && isLocal(device.table) : device.traits.allocatesOnWrite;
+    use === 'inside' && device instanceof Stacked
+      ? !!device.table && isLocal(device.table)
+      : device.traits.allocatesOnWrite;
   return segments.every(({ uses }) => uses.every(isOnFile));
 }
 

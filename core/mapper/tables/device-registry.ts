@@ -171,7 +171,9 @@ export class DeviceRegistry {
   private refuseAmbiguous(name: string, folder: string): void {
     const disk = /^(\/dev\/)?[^/]+\/[^/]+$/.test(name) && !MAPPED_NAME.test(name) && this.byName.get(name);
     if (disk && disk.source().startsWith('/dev/mapper/') && existsSync(resolve(folder, name)))
-      throw invalid(`${name} is both a disk of a volume and a file; write ${disk.source()} for the disk, or another path to the file`);
+      throw invalid(
+        `${name} is both a disk of a volume and a file; write ${disk.source()} for the disk, or another path to the file`,
+      );
     const path = name.startsWith('/dev/') && !MAPPED_NAME.test(name) && this.byName.get(name);
     if (!path || !existsSync(name)) return;
     throw invalid(

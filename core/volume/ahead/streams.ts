@@ -36,7 +36,12 @@ export class ReadStream {
 export class Streams {
   /** The longest unused is first. */
   readonly all: ReadStream[] = [];
-  private readonly candidates = Array.from({ length: MAX_CANDIDATES }, () => ({ disk: 0, start: 0, next: -1, reads: 0 }));
+  private readonly candidates = Array.from({ length: MAX_CANDIDATES }, () => ({
+    disk: 0,
+    start: 0,
+    next: -1,
+    reads: 0,
+  }));
   private hand = 0;
 
   follow(map: BlockMap, first: number, count: number): ReadStream | undefined {

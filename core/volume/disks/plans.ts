@@ -68,7 +68,8 @@ export class Plans {
   /** A disk or a snapshot. */
   find(name: string): Disk {
     const found = this.catalog.named(name);
-    if (!found) throw new StackError('ENOENT', `there is no ${name.includes('@') ? 'snapshot' : 'disk'} ${name}; ${LISTS}`);
+    if (!found)
+      throw new StackError('ENOENT', `there is no ${name.includes('@') ? 'snapshot' : 'disk'} ${name}; ${LISTS}`);
     if (found.row.kind !== 'name') return found;
     throw new StackError('ENOENT', `${name} was destroyed, and only its snapshots are left; ${LISTS}`);
   }
@@ -131,7 +132,9 @@ export class Plans {
   resize(name: string, blocks: number, trimmed?: Disk): Plan {
     return this.plan(() => {
       const disk = this.findDisk(name);
-      return trimmed ? [changed(disk, { blocks }, this.staged(trimmed)), { id: trimmed.id }] : [changed(disk, { blocks })];
+      return trimmed
+        ? [changed(disk, { blocks }, this.staged(trimmed)), { id: trimmed.id }]
+        : [changed(disk, { blocks })];
     });
   }
 
@@ -139,7 +142,8 @@ export class Plans {
     return this.plan(() => {
       const disk = this.find(name);
       const { id, owner, snapshots, row } = disk;
-      if (snapshots.size > 0) return [{ id, row: { ...BLANK_ROW, name: row.name, origin: row.origin, created: row.created } }];
+      if (snapshots.size > 0)
+        return [{ id, row: { ...BLANK_ROW, name: row.name, origin: row.origin, created: row.created } }];
       const isLastOfName = owner?.row.kind === 'name' && owner.snapshots.size === 1;
       return isLastOfName ? [{ id }, { id: owner.id }] : [{ id }];
     }, 'frees');
@@ -150,7 +154,13 @@ export class Plans {
     return this.plan(() => {
       if (base) this.find(base.name);
       const content = { ...(base && contentOf(base)), blocks: Math.max(blocks, base?.row.blocks ?? 0) };
-      return [{ id: this.newId(0), row: { ...BLANK_ROW, ...content, kind: 'staged', tag: randomTag(this.random) }, from: base }];
+      return [
+        {
+          id: this.newId(0),
+          row: { ...BLANK_ROW, ...content, kind: 'staged', tag: randomTag(this.random) },
+          from: base,
+        },
+      ];
     });
   }
 

@@ -41,7 +41,9 @@ async function* stepsOf(runs: AsyncIterable<Run>): AsyncGenerator<Step[]> {
 /** Each step that has data, with its part of the piece's. */
 function withData({ steps, data }: Piece): [Step, Buffer][] {
   let at = 0;
-  return steps.filter(({ action }) => action === 'data').map((step) => [step, data.subarray(at, (at += step.count * BLOCK))]);
+  return steps
+    .filter(({ action }) => action === 'data')
+    .map((step) => [step, data.subarray(at, (at += step.count * BLOCK))]);
 }
 
 function filledBlocksOf(steps: readonly Step[]): number {
@@ -118,7 +120,8 @@ class Duplicates {
       const atHand = count === 1 ? contents.get(source) : undefined;
       const bytes = atHand ?? (await readBytes(this.source, source * BLOCK, count * BLOCK));
       for (let i = 0; i < count; i++)
-        if (contents.get(first + i)!.equals(bytes.subarray(i * BLOCK, (i + 1) * BLOCK))) sources.set(first + i, source + i);
+        if (contents.get(first + i)!.equals(bytes.subarray(i * BLOCK, (i + 1) * BLOCK)))
+          sources.set(first + i, source + i);
     });
     return sources;
   }
@@ -165,7 +168,9 @@ export async function applyStream(
   const fill = async (piece: Piece, earlier: readonly Promise<void>[]): Promise<void> => {
     const only = (wanted: Step['action']): Step[] => piece.steps.filter(({ action }) => action === wanted);
     await inBatches(withData(piece), REQUESTS_AT_ONCE, ([{ first }, data]) => disk.write(first * BLOCK, data));
-    await inBatches(only('zeros'), REQUESTS_AT_ONCE, ({ first, count }) => disk.writeZeroes(first * BLOCK, count * BLOCK, true));
+    await inBatches(only('zeros'), REQUESTS_AT_ONCE, ({ first, count }) =>
+      disk.writeZeroes(first * BLOCK, count * BLOCK, true),
+    );
     if (only('copy').length > 0) await allFinished(earlier);
     await inBatches(only('copy'), REQUESTS_AT_ONCE, async ({ first, count, source }) =>
       disk.write(first * BLOCK, await readBytes(disk, source * BLOCK, count * BLOCK)),

@@ -131,9 +131,12 @@ export class StreamReader {
     if (kind !== Kind.HEADER || body.length < HEADER.bytes) throw this.spoilt();
     const { version, ...fields } = HEADER.unpack(body);
     if (version !== VERSION)
-      throw new StackError('ENOTSUP', `the stream has format ${version}, which this release does not know; upgrade dmstack`);
+      throw new StackError(
+        'ENOTSUP',
+        `the stream has format ${version}, which this release does not know; upgrade dmstack`,
+      );
     const labels: { name: string; tag: string }[] = [];
-    for (let at = HEADER.bytes; at < body.length; ) {
+    for (let at = HEADER.bytes; at < body.length;) {
       const start = at + TAG_BYTES + 1;
       const end = start + (body[start - 1] ?? Infinity);
       if (end > body.length) throw this.spoilt();
@@ -147,7 +150,7 @@ export class StreamReader {
 
   /** It ends only after the last record, and with nothing left over. */
   async *pieces(header: StreamHeader): AsyncGenerator<Piece> {
-    for (let record; (record = await this.record()).kind !== Kind.END; ) {
+    for (let record; (record = await this.record()).kind !== Kind.END;) {
       const { kind, body } = record;
       const piece = kind === Kind.BLOCKS ? attempt(() => this.decode(body, header)) : undefined;
       if (!piece) throw this.spoilt();
@@ -215,7 +218,7 @@ export class StreamReader {
 
   private async take(length: number): Promise<Buffer> {
     const bytes = Buffer.allocUnsafe(length);
-    for (let filled = 0; filled < length; ) {
+    for (let filled = 0; filled < length;) {
       if (!(await this.hasMore()))
         throw new StackError('EIO', `the stream is cut short after ${this.offset} bytes; send it again`);
       const copied = this.pending.copy(bytes, filled);

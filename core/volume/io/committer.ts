@@ -124,7 +124,7 @@ export class Committer {
   /** Journals and applies what `prepare` gives, unless that is nothing. It is asked last in the step that commits. */
   async change(prepare: (hold: Hold) => DiskEntry | undefined, need: Need): Promise<void> {
     const { maps, space } = this;
-    for (let mayReclaim = true; ; ) {
+    for (let mayReclaim = true; ;) {
       const hold = new Hold(maps.cache);
       let obstacle;
       try {
@@ -165,7 +165,12 @@ export class Committer {
    * Stores blocks again, with the content that they have, while `prepare` agrees; it is asked in the step that commits.
    * Resolves with whether it did. It takes no space that a client's write could need.
    */
-  async replace(map: BlockMap, blocks: readonly Incoming[], frames: readonly Frame[], prepare: () => boolean): Promise<boolean> {
+  async replace(
+    map: BlockMap,
+    blocks: readonly Incoming[],
+    frames: readonly Frame[],
+    prepare: () => boolean,
+  ): Promise<boolean> {
     const { maps, space, health } = this;
     const numbers = blocks.map(({ block }) => block);
     const bytes = frames.reduce((sum, frame) => sum + frame.bytes.length, 0);
@@ -283,7 +288,12 @@ export class Committer {
     return this.maps.chunkOf(block.block, map) !== (block.leader ?? block).chunk;
   }
 
-  private apply(map: BlockMap, blocks: readonly Incoming[], fresh: readonly Incoming[], frames: readonly Frame[]): void {
+  private apply(
+    map: BlockMap,
+    blocks: readonly Incoming[],
+    fresh: readonly Incoming[],
+    frames: readonly Frame[],
+  ): void {
     const { journal } = this.log;
     this.requireChangeable();
     const firstChunk = this.maps.nextChunk;

@@ -8,9 +8,15 @@ import type { FrameReader, Wanted } from './frame-reader.js';
 const MAX_LEAVES_PER_QUERY = 256;
 
 /** Reads whole blocks. It takes no lock: each block is one version, old or new. */
-export async function readBlocks(maps: Maps, frames: FrameReader, map: BlockMap, first: number, into: Buffer): Promise<void> {
+export async function readBlocks(
+  maps: Maps,
+  frames: FrameReader,
+  map: BlockMap,
+  first: number,
+  into: Buffer,
+): Promise<void> {
   const count = into.length / BLOCK;
-  const peeked = count === 1 && maps.peekBlock(map, first);
+  const peeked = count === 1 && maps.peekBlock(first, map);
   if (peeked) return await fetchInto(into, [{ location: peeked, tag: 0 }], frames);
   const wanted: Wanted[] = [];
   const hold = new Hold(maps.cache);

@@ -86,7 +86,10 @@ export class WritePath {
     const { waiting } = this;
     let count = 0;
     let bytes = 0;
-    while (waiting[count]?.map === waiting[0]!.map && (bytes += waiting[count]!.data.length) <= MAX_COMMIT_BLOCKS * BLOCK)
+    while (
+      waiting[count]?.map === waiting[0]!.map &&
+      (bytes += waiting[count]!.data.length) <= MAX_COMMIT_BLOCKS * BLOCK
+    )
       count++;
     return waiting.splice(0, count);
   }

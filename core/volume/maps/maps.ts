@@ -169,7 +169,13 @@ export class Maps {
   }
 
   /** Reaches all that `apply` will touch. `chunks` may leave out new ones, which are the next `newChunks` numbers. */
-  reachCommit(blocks: readonly number[], chunks: readonly number[], newChunks: number, hold: Hold, map: BlockMap = this.own): boolean {
+  reachCommit(
+    blocks: readonly number[],
+    chunks: readonly number[],
+    newChunks: number,
+    hold: Hold,
+    map: BlockMap = this.own,
+  ): boolean {
     for (const block of blocks) this.reachBlock(map, block, hold);
     for (const chunk of chunks) if (chunk !== 0) this.chunks.reach(chunk, hold);
     for (let offset = 0; offset < newChunks; offset += CHUNKS_PER_LEAF)
@@ -219,7 +225,7 @@ export class Maps {
   }
 
   /** A shortcut for scattered reads, which would each evict a page to decode another. It needs no hold, and may give up. */
-  peekBlock(map: BlockMap, block: number): Location | undefined {
+  peekBlock(block: number, map: BlockMap = this.own): Location | undefined {
     const leaf = this.cache.isFull ? map.leafOf(block) : undefined;
     const chunk = leaf?.cells[block % BLOCKS_PER_LEAF];
     if (!chunk || !this.chunks.peek(chunk, peeked)) return undefined;
@@ -228,7 +234,12 @@ export class Maps {
   }
 
   /** Every reference is added before any is dropped, so a commit may move a chunk's last reference. */
-  apply(frames: readonly PlacedFrame[], blocks: readonly number[], chunks: readonly number[], map: BlockMap = this.own): void {
+  apply(
+    frames: readonly PlacedFrame[],
+    blocks: readonly number[],
+    chunks: readonly number[],
+    map: BlockMap = this.own,
+  ): void {
     for (const { entry, place, fingerprints } of frames) {
       this.place(entry, place);
       entry.chunks.forEach((chunk, slot) => {

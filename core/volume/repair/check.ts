@@ -108,10 +108,12 @@ class Check {
       'flushed journal records are missing: the volume goes back to the moment before them, and blocks besides those listed may hold older data',
     );
     for (const { change } of commitsOf(tail.abandoned)) {
-      if (change.kind === 'catalog') findings.problem('a change to the list of disks and snapshots is undone with them');
+      if (change.kind === 'catalog')
+        findings.problem('a change to the list of disks and snapshots is undone with them');
       if (change.kind !== 'map') continue;
       const disk = maps.catalog.byId.get(change.disk);
-      if (disk || change.disk === 0) for (const block of change.blocks) findings.lose(block, 1, disk?.name, disk?.row.blocks);
+      if (disk || change.disk === 0)
+        for (const block of change.blocks) findings.lose(block, 1, disk?.name, disk?.row.blocks);
     }
   }
 
@@ -175,7 +177,9 @@ class Check {
     }
 
     const isLost = (chunk: number): boolean =>
-      chunk >= from && chunk < cursor && (counts.get(Math.floor(chunk / CHUNKS_PER_LEAF))?.[chunk % CHUNKS_PER_LEAF] ?? UNREADABLE) === UNREADABLE;
+      chunk >= from &&
+      chunk < cursor &&
+      (counts.get(Math.floor(chunk / CHUNKS_PER_LEAF))?.[chunk % CHUNKS_PER_LEAF] ?? UNREADABLE) === UNREADABLE;
     let unreadable = 0;
     /** Returns whether the chunk is lost. */
     const countReference = (chunk: number): boolean => {

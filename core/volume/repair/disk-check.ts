@@ -100,7 +100,8 @@ export class DiskCheck {
     for (const tree of [nodes.leaves, nodes.branches]) {
       await tree.walk((page) => {
         const level = page.level === 0 ? tally.rowOf(page.index)?.level : undefined;
-        if (page.level > 0 || (level !== undefined && nodes.treeOf(level) === tree) || !page.cells.some(Boolean)) return;
+        if (page.level > 0 || (level !== undefined && nodes.treeOf(level) === tree) || !page.cells.some(Boolean))
+          return;
         report(`node ${page.index} belongs to no disk`);
         if (this.options.repair) tree.fillLeaf(page.index * NODE_SLOTS, NO_SLOTS);
         return this.saveIfDue();
@@ -129,7 +130,7 @@ export class DiskCheck {
   /** Dead nodes keep their references. Those past a break in their stack belong to no disk. */
   private async followDead(tally: Tally, report: (problem: string) => unknown): Promise<void> {
     const { nodes, cache } = this.maps;
-    for (let node = nodes.firstDead, previous = 0; node !== 0; ) {
+    for (let node = nodes.firstDead, previous = 0; node !== 0;) {
       const dead = node;
       const { row } = await Hold.during(cache, (hold) => nodes.reachRow(dead, hold) && { row: nodes.rowOf(dead) });
       if (!row || tally.rowOf(node)) {

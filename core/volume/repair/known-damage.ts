@@ -121,7 +121,9 @@ export class KnownDamage {
     const first = fields.damagedFirst;
     const [extent] = await mappedExtents(this.map, first * BLOCK, (fields.damagedEnd - first) * BLOCK);
     const count = Math.min(extent!.length / BLOCK, extent!.hole ? Infinity : BLOCKS_PER_STEP);
-    const reading = extent!.hole ? Promise.resolve() : readBlocks(maps, frames, this.map, first, Buffer.alloc(count * BLOCK));
+    const reading = extent!.hole
+      ? Promise.resolve()
+      : readBlocks(maps, frames, this.map, first, Buffer.alloc(count * BLOCK));
     const isLost = await reading.then(
       () => false,
       (error: Error) => isDamage(error) || Promise.reject(error),

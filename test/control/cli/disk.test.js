@@ -54,7 +54,10 @@ test('[full] a golden image is imported, cloned, rolled back and destroyed in an
     { name: 'data/vm', origin: 'data/golden@v1', usedBytes: 3 * MiB, isEstimate: false },
   ]);
   t.is(Math.round(listed[2].exclusiveBytes / 65_536), 16);
-  t.regex(await site.output('disk', 'list'), /\ndata\/golden .*\n {2}data\/golden@v1 .*\n {4}data\/vm .* data\/golden@v1\n/);
+  t.regex(
+    await site.output('disk', 'list'),
+    /\ndata\/golden .*\n {2}data\/golden@v1 .*\n {4}data\/vm .* data\/golden@v1\n/,
+  );
   await t.throwsAsync(put('data/golden@v1', 0, image));
 
   await disks.snapshot('data/vm@changed');
@@ -107,7 +110,8 @@ test('[full] a stream moves a snapshot whole or by its changes, and a bad one ch
   await disks.receive('copy/vm', from(second));
   await refuses(second, /exists already/);
   t.true((await get('copy/vm@one', 6 * MiB)).equals(await get('data/vm@one', 6 * MiB)));
-  for (const name of ['copy/vm', 'copy/vm@two']) t.true((await get(name, 4 * MiB)).equals(await get('data/vm', 4 * MiB)));
+  for (const name of ['copy/vm', 'copy/vm@two'])
+    t.true((await get(name, 4 * MiB)).equals(await get('data/vm', 4 * MiB)));
   t.like(await disks.list('copy/vm@two'), [{ sizeBytes: 4 * MiB, usedBytes: 4 * MiB - 4096 }]);
 
   await disks.clone('data/vm@two', 'data/child');
@@ -151,7 +155,11 @@ test('[full] a disk in use stays, and the tables on it follow its renames', asyn
   await disks.snapshot('data/vm@one');
   await site.client.create('top', '0 8 linear /dev/data/vm 0');
   await site.client.create('old', '0 8 linear data/vm@one 0', { readOnly: true });
-  const refusals = [() => disks.destroy('data/vm'), () => disks.rollback('data/vm@one'), () => disks.resize('data/vm', '4M')];
+  const refusals = [
+    () => disks.destroy('data/vm'),
+    () => disks.rollback('data/vm@one'),
+    () => disks.resize('data/vm', '4M'),
+  ];
   for (const refused of refusals) await t.throwsAsync(refused, { code: 'EBUSY', message: /in use by top/ });
   await t.throwsAsync(disks.destroy('data/vm@one'), { code: 'EBUSY' });
   await t.throwsAsync(site.client.replace('data/vm', '0 8 zero'), { message: /is a disk of a volume/ });
@@ -175,39 +183,57 @@ test('[full] a disk in use stays, and the tables on it follow its renames', asyn
   await eventually(async () => (await site.client.list()).length === 1);
 });
 
-testWith(['qemu-io', 'nbdinfo'], 'one process writes a disk, exports keep their access, and changes are a bitmap', async (t) => {
-  const sections = '[export.data/many]\naccess = shared\n[export.data/secret]\naccess = hidden\n[export.copy]\naccess = read-only\n';
-  const { site, disks } = await started(t, sections);
-  const otherProcess = (name, command) => run('qemu-io', ['-f', 'raw', '-c', command, site.uri(name)]);
-  for (const name of ['data/one', 'data/many', 'data/secret', 'copy/vm']) await disks.create(name, '8M');
-  await disks.snapshot('data/one@a', 'data/secret@a');
-  const connections = [await site.open('data/one'), await site.open('data/one'), await site.open('data/many')];
-  for (const connection of connections) await connection.write(MiB, Buffer.alloc(8192, 1));
-  await t.throwsAsync(succeed(otherProcess('data/one', 'write -P 2 0 4k')));
-  await succeed(otherProcess('data/one', 'read -P 0 0 4k'));
-  await succeed(otherProcess('data/many', 'write -P 2 0 4k'));
-  await disks.snapshot('data/one@b');
-  for (const connection of connections) await connection.close();
-  await eventually(async () => (await site.client.info('data/one')).openCount === 0);
-  await succeed(otherProcess('data/one', 'write -P 2 0 4k'));
+testWith(
+  ['qemu-io', 'nbdinfo'],
+  'one process writes a disk, exports keep their access, and changes are a bitmap',
+  async (t) => {
+    const sections =
+      '[export.data/many]\naccess = shared\n[export.data/secret]\naccess = hidden\n[export.copy]\naccess = read-only\n';
+    const { site, disks } = await started(t, sections);
+    const otherProcess = (name, command) => run('qemu-io', ['-f', 'raw', '-c', command, site.uri(name)]);
+    for (const name of ['data/one', 'data/many', 'data/secret', 'copy/vm']) await disks.create(name, '8M');
+    await disks.snapshot('data/one@a', 'data/secret@a');
+    const connections = [await site.open('data/one'), await site.open('data/one'), await site.open('data/many')];
+    for (const connection of connections) await connection.write(MiB, Buffer.alloc(8192, 1));
+    await t.throwsAsync(succeed(otherProcess('data/one', 'write -P 2 0 4k')));
+    await succeed(otherProcess('data/one', 'read -P 0 0 4k'));
+    await succeed(otherProcess('data/many', 'write -P 2 0 4k'));
+    await disks.snapshot('data/one@b');
+    for (const connection of connections) await connection.close();
+    await eventually(async () => (await site.client.info('data/one')).openCount === 0);
+    await succeed(otherProcess('data/one', 'write -P 2 0 4k'));
 
-  await t.throwsAsync(site.open('data/secret@a'));
-  t.true((await site.open('copy/vm')).readOnly);
-  const { exports } = JSON.parse(await succeed(run('nbdinfo', ['--list', '--json', site.uri('')])));
-  t.deepEqual(exports.map((one) => one['export-name']).sort(), ['copy', 'copy/vm', 'data', 'data/many', 'data/one', 'data/one@a', 'data/one@b']);
-  const map = JSON.parse(await succeed(run('nbdinfo', ['--map=qemu:dirty-bitmap:a', '--json', site.uri('data/one@b')])));
-  t.like(
-    map.filter(({ type }) => type === 1),
-    [{ offset: MiB, length: 8192 }],
-  );
-});
+    await t.throwsAsync(site.open('data/secret@a'));
+    t.true((await site.open('copy/vm')).readOnly);
+    const { exports } = JSON.parse(await succeed(run('nbdinfo', ['--list', '--json', site.uri('')])));
+    t.deepEqual(exports.map((one) => one['export-name']).sort(), [
+      'copy',
+      'copy/vm',
+      'data',
+      'data/many',
+      'data/one',
+      'data/one@a',
+      'data/one@b',
+    ]);
+    const map = JSON.parse(
+      await succeed(run('nbdinfo', ['--map=qemu:dirty-bitmap:a', '--json', site.uri('data/one@b')])),
+    );
+    t.like(
+      map.filter(({ type }) => type === 1),
+      [{ offset: MiB, length: 8192 }],
+    );
+  },
+);
 
 testWith(['fusermount3'], 'a disk and a snapshot are nodes under exec, and files when mounted', async (t) => {
   const { site, disks, put } = await started(t);
   await disks.create('data/vm', '4K');
   await put('data/vm', 0, Buffer.alloc(4096, 'a'));
   await disks.snapshot('data/vm@one', 'data/vm@two');
-  t.is(await site.output('exec', 'sh', '-c', 'printf b 1<>/dev/data/vm; head -qc2 /dev/data/vm /dev/data/vm@one'), 'baaa');
+  t.is(
+    await site.output('exec', 'sh', '-c', 'printf b 1<>/dev/data/vm; head -qc2 /dev/data/vm /dev/data/vm@one'),
+    'baaa',
+  );
   const file = (await site.output('mount', 'data/vm@two', site.file('mnt'))).trim();
   try {
     await site.daemon.kill();

@@ -332,7 +332,7 @@ volumeTest(
 volumeTest('an unknown feature or format is refused', async (t, { disk, open }) => {
   await (await open()).close();
   const { newest } = await findSuperblock(disk);
-  for (const change of [{ features: 0x81 }, { version: 2 }]) {
+  for (const change of [{ features: 0x81 }, { version: 3 }]) {
     encodeSuperblock({ ...newest, ...change, generation: 99 }, 0).copy(disk.bytes);
     await t.throwsAsync(open(), { code: 'ENOTSUP', message: /upgrade dmstack/ });
   }

@@ -119,10 +119,13 @@ class Run {
     const copy = (from, to) => (model) => model.set(to, copyOf(model.get(from)));
     const planned = (plan, change) => ({ run: () => disks.apply(plan), change });
     const commands = {
-      create: () => planned(plans.create(fresh, blocks * BLOCK, 0), (model) => model.set(fresh, { blocks, tags: new Map() })),
+      create: () =>
+        planned(plans.create(fresh, blocks * BLOCK, 0), (model) => model.set(fresh, { blocks, tags: new Map() })),
       snapshot: () => {
         const wanted = together.map((name) => `${name}@${fresh}`);
-        return planned(plans.snapshot(wanted, 0), (model) => together.forEach((name, i) => copy(name, wanted[i])(model)));
+        return planned(plans.snapshot(wanted, 0), (model) =>
+          together.forEach((name, i) => copy(name, wanted[i])(model)),
+        );
       },
       clone: () => planned(plans.clone(snapshot, fresh, 0), copy(snapshot, fresh)),
       rollback: () => planned(plans.rollback(snapshot), copy(snapshot, snapshot.split('@')[0])),
@@ -133,7 +136,8 @@ class Run {
         }),
       resize: () => ({
         run: () => disks.resize(head, blocks * BLOCK),
-        change: (model) => model.set(head, { blocks, tags: new Map([...model.get(head).tags].filter(([at]) => at < blocks)) }),
+        change: (model) =>
+          model.set(head, { blocks, tags: new Map([...model.get(head).tags].filter(([at]) => at < blocks)) }),
       }),
     };
     const choices = [
@@ -192,7 +196,8 @@ class Run {
       const some = [...this.disks.keys()].filter(() => random.chance(0.6));
       await Promise.all(some.map((name) => use(name).catch(this.tolerate)));
       if (random.chance(0.1)) await this.clock.sleep(random.pick([10, 2500]));
-      if (random.chance(0.15)) await this.volume.flush().then(() => this.markFlushed(this.disks.values()), this.tolerate);
+      if (random.chance(0.15))
+        await this.volume.flush().then(() => this.markFlushed(this.disks.values()), this.tolerate);
     }
   }
 
@@ -236,7 +241,9 @@ class Run {
   async recover() {
     const { pending } = this;
     this.pending = undefined;
-    this.disks = await this.recoverAs(this.disks).catch((error) => (pending ? this.recoverAs(pending) : Promise.reject(error)));
+    this.disks = await this.recoverAs(this.disks).catch((error) =>
+      pending ? this.recoverAs(pending) : Promise.reject(error),
+    );
     if (this.disks.size > 0) await this.compareChanges(...[0, 1].map(() => this.random.pick([...this.disks.keys()])));
   }
 
@@ -245,7 +252,7 @@ class Run {
     const { plans } = this.volume.disks;
     const [ours, theirs] = [name, baseName].map((one) => this.disks.get(one));
     const changed = new Map();
-    for (let from = 0; from < ours.blocks; ) {
+    for (let from = 0; from < ours.blocks;) {
       const { runs, end } = await changesOf(plans.find(name), plans.find(baseName), from, ours.blocks);
       for (const [first, count, hasData] of runs) for (let i = 0; i < count; i++) changed.set(first + i, hasData);
       from = end;
@@ -264,7 +271,7 @@ class Run {
       return this.volume.write(first * BLOCK, bytesOf(first, tags));
     };
     const isFull = (error) => !assert.equal(error.code, 'ENOSPC');
-    for (let first = 0; !(await write(first).then(() => false, isFull)); ) first += 250;
+    for (let first = 0; !(await write(first).then(() => false, isFull));) first += 250;
     await this.volume.discard(0, this.random.pick([0, MiB]));
     await this.volume.flush();
   }
@@ -277,7 +284,8 @@ class Run {
   async destroyAll() {
     const { volume, random } = this;
     const names = [...this.disks.keys()];
-    while (names.length > 0) await volume.disks.apply(volume.disks.plans.destroy(...names.splice(random.below(names.length), 1)));
+    while (names.length > 0)
+      await volume.disks.apply(volume.disks.plans.destroy(...names.splice(random.below(names.length), 1)));
     await volume.discard(0, 2 ** 52);
     for (let waited = 0; volume.disks.isReaping; waited++) {
       assert(waited < 1000, 'the space does not return');

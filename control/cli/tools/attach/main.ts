@@ -207,8 +207,8 @@ export const detach: Command = async (args, dir) => {
   const { values, positionals } = parseOptions(args, { force: { ...flag, short: 'f' } }, USAGE, [1, 1]);
   const folder = locateFolder(dir);
   const given = positionals[0]!.replace(/^\/dev\/mapper\//, '');
-  const named = (await attachmentsIn(folder, await listingOf(folder))).filter(
-    (one) => [one.name, exportNameOf(one), one.node].includes(given),
+  const named = (await attachmentsIn(folder, await listingOf(folder))).filter((one) =>
+    [one.name, exportNameOf(one), one.node].includes(given),
   );
   const attachment = named.find(isThere) ?? named[0];
   if (!attachment) throw new StackError('ENXIO', `${given} is not attached; "dmstack status" lists what is`);

@@ -31,7 +31,9 @@ function beside(first: { volume: string; name: string }, second: string): string
   if (second.startsWith('@')) return first.name.split('@')[0]! + second;
   const { volume, name } = second.includes('/') ? split(second) : { ...first, name: second };
   if (volume === first.volume) return name;
-  throw invalid(`${second} is not in the volume ${first.volume}; "dmstack disk send" and "receive" copy between volumes`);
+  throw invalid(
+    `${second} is not in the volume ${first.volume}; "dmstack disk send" and "receive" copy between volumes`,
+  );
 }
 
 function bytesIn(size: number | string): number {
@@ -128,12 +130,18 @@ export class DiskClient {
     const reader = new StreamReader(stream, defaultCodecs());
     const header = await reader.header();
     const onProgress = counting(header.dataBlocks, BLOCK, options);
-    await this.fill(name, header.blocks * BLOCK, header, (disk) => applyStream(reader.pieces(header), disk, onProgress));
+    await this.fill(name, header.blocks * BLOCK, header, (disk) =>
+      applyStream(reader.pieces(header), disk, onProgress),
+    );
     return `${target.volume}/${target.name}@${header.name.split('@')[1]}`;
   }
 
   /** Copies and verifies what `dmstack vdo import` can read. If it rejects, nothing has changed. */
-  async import(source: string, name: string, options: TransferOptions & { raw?: boolean | undefined } = {}): Promise<void> {
+  async import(
+    source: string,
+    name: string,
+    options: TransferOptions & { raw?: boolean | undefined } = {},
+  ): Promise<void> {
     const { copy, firstDifference } = await import('./copying.js');
     const { dataBytesOf, sourceChanged, withSource } = await import('./source.js');
     const { named } = await import('../../terminal/offline-device.js');
@@ -144,7 +152,8 @@ export class DiskClient {
       await this.fill(name, first.size, undefined, async (disk) => {
         await copy(first, disk, 0, onProgress);
         const again = await reopen();
-        if (again.size !== first.size || (await firstDifference(again, disk, onProgress)) !== undefined) throw sourceChanged();
+        if (again.size !== first.size || (await firstDifference(again, disk, onProgress)) !== undefined)
+          throw sourceChanged();
       }).catch((error: Error) => Promise.reject(named(error)));
     });
   }
@@ -174,7 +183,7 @@ export class DiskClient {
   }
 
   private async *runsOf(volume: string, header: StreamHeader): AsyncGenerator<Run> {
-    for (let from = 0; from < header.blocks; ) {
+    for (let from = 0; from < header.blocks;) {
       const { runs, end } = await this.ask({ ask: 'changes', volume, header, from });
       yield* runs;
       from = end;

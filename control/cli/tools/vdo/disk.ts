@@ -53,7 +53,7 @@ function treeOf(disks: readonly DiskListing[]): string {
   const shown = new Set<DiskListing>();
   // A disk that is made again from its own snapshot has that above and below it.
   const waiting = [...(children.get(undefined) ?? []), ...disks].reverse().map((disk) => ({ disk, depth: 0 }));
-  for (let next; (next = waiting.pop()); ) {
+  for (let next; (next = waiting.pop());) {
     const { disk, depth } = next;
     if (shown.has(disk)) continue;
     shown.add(disk);

@@ -130,10 +130,12 @@ async function fill(volume: Volume, { source, dataBytes, compression }: Job): Pr
   volume.index.enable();
   await volume.index.rebuilt;
   const left = from > 0 ? await dataBytesOf(source, from) : dataBytes;
-  await shown('copying', left, (onProgress) => copyToVolume(source, volume, from, onProgress)).catch((error: unknown) => {
-    const fix = 'enlarge it or free space under it, and run this again; "dmstack vdo estimate" says what is needed';
-    throw codeOf(error) === 'ENOSPC' ? new StackError('ENOSPC', `it is full; ${fix}`) : error;
-  });
+  await shown('copying', left, (onProgress) => copyToVolume(source, volume, from, onProgress)).catch(
+    (error: unknown) => {
+      const fix = 'enlarge it or free space under it, and run this again; "dmstack vdo estimate" says what is needed';
+      throw codeOf(error) === 'ENOSPC' ? new StackError('ENOSPC', `it is full; ${fix}`) : error;
+    },
+  );
   return from;
 }
 
@@ -171,7 +173,10 @@ export const run: Command = async (args) => {
   await withSource(from, values.raw ?? false, async (source, reopen) => {
     const logicalBytes = logicalSize ?? source.size;
     if (source.hasDisks)
-      throw new StackError('ENOTSUP', 'it has named disks, which an import would leave behind; move each with "dmstack disk send" and "receive", and its own disk with "dmstack disk import"');
+      throw new StackError(
+        'ENOTSUP',
+        'it has named disks, which an import would leave behind; move each with "dmstack disk send" and "receive", and its own disk with "dmstack disk import"',
+      );
     if (source.size === 0) throw invalid('it is empty, so there is nothing to import');
     if (logicalBytes < source.size) throw invalid(`it has ${source.size} bytes, which is more than --logical-size`);
     if (physicalSize !== undefined) requireUsableSizes(to, logicalBytes, physicalSize);

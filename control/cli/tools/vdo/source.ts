@@ -123,7 +123,10 @@ async function sourceOn(name: string, opened: BlockDevice, isRaw: boolean): Prom
   });
   if (signature === A_VOLUME) {
     const volume = await openVolume(device, { readOnly: true });
-    return { ...of(volume, volume.sizes.logicalBlocks * BLOCK, 'volume'), hasDisks: volume.disks.catalog.byName.size > 0 };
+    return {
+      ...of(volume, volume.sizes.logicalBlocks * BLOCK, 'volume'),
+      hasDisks: volume.disks.catalog.byName.size > 0,
+    };
   }
   if (!isRaw && (await isDmVdo(device))) {
     const disk = await DmVdo.open(device, defaultCodecs().unpackLz4);
