@@ -15,6 +15,8 @@ export interface Range {
 }
 
 export const EVERYTHING: Range = { start: 0, end: Number.MAX_SAFE_INTEGER };
+/** Stands for what a device holds besides its sectors. No write reaches it, and `EVERYTHING` covers it. */
+export const PAST_ALL_SECTORS: Range = { start: EVERYTHING.end - 1, end: EVERYTHING.end };
 
 export function overlaps(one: Range, other: Range): boolean {
   return one.start < other.end && other.start < one.end;

@@ -1,4 +1,4 @@
-import { overlaps, type Range } from '../../block/overlay.js';
+import { overlaps, PAST_ALL_SECTORS, type Range } from '../../block/overlay.js';
 import type { Environment } from '../../runtime/environment.js';
 import { CrashLosses } from './crash-losses.js';
 import { type Label, Ring } from './ring.js';
@@ -57,9 +57,11 @@ export class Rings {
     return this.leftovers.size > 0;
   }
 
-  /** Whether an earlier process has left writes for that name which may still be carried out. */
+  /** Whether an earlier process has left writes for that name, or for a disk inside that device, which may still be carried out. */
   hasWritesFor(name: string): boolean {
-    return this.leftFor([name]).some(({ isInherited, label }) => isInherited && !label.isOvertaken);
+    const isInside = ({ label }: Leftover): boolean =>
+      !!label.owned?.some((part) => part.name === name && part.start === PAST_ALL_SECTORS.start);
+    return this.leftFor([name], isInside).some(({ isInherited, label }) => isInherited && !label.isOvertaken);
   }
 
   /**

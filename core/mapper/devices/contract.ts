@@ -37,6 +37,9 @@ function ringNamesOf(reach: readonly Reach[], names = new Set<string>()): Set<st
     names.add(ringNameOf(node));
     const relays = typeof node === 'string' ? [] : node.table?.segments.filter(({ target }) => target.passesWritesOn);
     ringNamesOf(relays?.flatMap(({ uses }) => uses.flatMap(reachOfUse)) ?? [], names);
+    // What has befallen a volume has befallen its disks.
+    const inside = typeof node === 'string' ? [] : node.table?.segments[0]?.uses.filter(({ use }) => use === 'inside');
+    ringNamesOf(inside?.flatMap(reachOfUse) ?? [], names);
   }
   return names;
 }

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import type { BlockIo } from '../../block/block-device.js';
-import { EVERYTHING } from '../../block/overlay.js';
+import { EVERYTHING, PAST_ALL_SECTORS } from '../../block/overlay.js';
 import type { Label, Leftover } from '../../guard/index.js';
 import { isClaim, isWriting, keepsState, type LowerUse, type Segment } from '../tables/footprint.js';
 import { Stacked } from '../tables/stacked.js';
@@ -52,9 +52,6 @@ function sharesOf(segments: readonly Segment[]): Owned {
     twinKey === undefined || uses.some(isExclusive) ? [] : { name: twinKey, ...EVERYTHING },
   );
 }
-
-/** No client writes there, so only what overtakes all of a device overtakes this. */
-const PAST_ALL_SECTORS = { start: EVERYTHING.end - 1, end: EVERYTHING.end };
 
 /** A line inside another device has what that device owns, and is overtaken with it. */
 function insideOf({ segments }: Table): Owned {

@@ -84,7 +84,10 @@ simulated('damaged data is reported for each disk that has it, until that is men
 
 const WHOLE = [0, 4 * MiB];
 const PAGES = {
-  'a shared leaf': [({ nodes }, vm) => [nodes.leaves, vm.leafOf(3).index * 256], { clone: [0, MiB], vm: [0, MiB], 'vm@one': [0, MiB] }],
+  'a shared leaf': [
+    ({ nodes }, vm) => [nodes.leaves, vm.leafOf(3).index * 256],
+    { clone: [0, MiB], vm: [0, MiB], 'vm@one': [0, MiB] },
+  ],
   'a root': [({ nodes }, vm) => [nodes.branches, vm.root * 256], { vm: WHOLE, 'vm@one': WHOLE }],
   'the node table': [({ nodes }) => [nodes.table, 1], {}],
   'the catalog': [({ catalog }) => [catalog.tree, 1], { '(any disks numbered 0 to 15)': [0, 2 ** 52] }],

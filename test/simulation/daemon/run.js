@@ -7,6 +7,7 @@ import { expected } from '../../support/failures.js';
 import { check } from '../../support/volume.js';
 import { Layout } from './layout.js';
 import { Machine } from './machine.js';
+import { NamedDisks } from './named-disks.js';
 import { isOverwritten, Neighbour } from './neighbour.js';
 import { Operator } from './operator.js';
 import { VOLUME } from './risks.js';
@@ -90,6 +91,11 @@ class Run {
       'state folder mended': [3, () => (machine.stateDisk.condition = undefined)],
       mend: [10, () => site.mend(site.anyStorage())],
       calm: [1, () => this.calm()],
+      ...(this.disks && {
+        'disk snapshot': [8, background(() => this.disks.snapshot())],
+        'disk is renamed': [2, background(() => this.disks.rename())],
+        'disk in use is to be destroyed': [1, background(() => this.disks.destroyBase())],
+      }),
       ...(machine.array && {
         'array gains a LUN': [5, () => machine.array.gain()],
         'array loses a LUN': [4, () => machine.array.lose()],
@@ -104,6 +110,8 @@ class Run {
     const { machine, layout, random, clock } = this;
     await machine.start();
     await machine.life.ready;
+    if (this.site.volumeOn && this.seed % 2 === 1 && !favoured) this.disks = new NamedDisks(machine, layout);
+    if (this.disks) await this.disks.create();
     await layout.build(this.seed % 3 === 2 ? 'nbd://gateway/sdc' : 'sdc');
     if (needs && !needs(this)) return;
     if (this.site.volumeOn && this.seed % 16 === 0) await this.fillVolume();
