@@ -253,6 +253,8 @@ export class DiskDevices implements VolumeDevice {
     const served = this.served.get(id);
     if (!served || served.device.removed) return void this.served.delete(id);
     const { device } = served;
+    // It is being opened anew, to be written.
+    if (!volume && this.device.live?.segments[0]!.type === 'vdo') return;
     const disk = volume?.disks.catalog.byId.get(id);
     // A writer may have lost writes with the volume that was closed.
     if (!volume || !disk || device.uuid !== this.uuidOf(disk) || (served.volume !== volume && !device.readOnly)) {
