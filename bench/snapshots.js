@@ -26,8 +26,9 @@ export async function snapshots(t) {
   await writer.close();
   report('a durable snapshot', 1000 * median(times), 'ms', { atMost: 20 });
   for (const [work, options] of Object.entries(WORK).slice(0, 2)) {
-    const runOn = (name) => fioRun(ours(site, name), `${options} --refill_buffers`);
-    await race(`100 snapshots against none: ${work}`, 0.9, runOn('data/hundred'), runOn('data/none'));
+    // With the same seeds, the second disk would get only duplicates.
+    const runOn = (name, seed) => (round) => fioRun(ours(site, name), `${options} --refill_buffers`)(seed + round);
+    await race(`100 snapshots against none: ${work}`, 0.9, runOn('data/hundred', 100), runOn('data/none', 200));
   }
 }
 
