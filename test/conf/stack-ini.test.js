@@ -26,6 +26,7 @@ test('the file reads the same however it was saved', (t) => {
     keys: [],
     replayBytes: 0,
     access: {},
+    shared: {},
     metrics: {},
     nbd: {},
   };
