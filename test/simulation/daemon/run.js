@@ -174,12 +174,15 @@ class Run {
 
   /**
    * A ring is replayed only under a lease that was never given up. A stop gives up that of a device that is still coming up,
-   * and that of a snapshot whose origin it cannot flush. The loss is then reported.
+   * that of a snapshot whose origin it cannot flush, and that of a volume under a device which also lies on another disk.
+   * The loss is then reported.
    */
   async stop(killAfterMs) {
     const { hasLeftovers } = this.machine.life.stack.mapper.contract.rings;
     const wasFlushed = await this.machine.stop(killAfterMs);
-    if (hasLeftovers || (!wasFlushed && this.layout.plans.length > 0)) this.site.risks.addCrash();
+    const isPartlyOnVolume = ({ disks }) => disks.length > 1 && disks.includes(VOLUME);
+    const mayLoseLease = this.layout.plans.length > 0 || this.layout.nodes.some(isPartlyOnVolume);
+    if (hasLeftovers || (!wasFlushed && mayLoseLease)) this.site.risks.addCrash();
   }
 
   async loseRings() {
