@@ -70,7 +70,7 @@ static int name_file(int fd, char *text) {
   char mode = (fcntl(fd, F_GETFL) & O_ACCMODE) == O_RDONLY ? 'r' : 'w';
   int used = sprintf(text, "%c %ju:%ju /proc/%d/fd/%d ", mode, (uintmax_t)status.st_dev, (uintmax_t)status.st_ino, getpid(), fd);
   snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
-  return readlink(link, text + used, MAX_TEXT - 1 - used) < 0 ? -1 : 0;
+  return REAL(readlink)(link, text + used, MAX_TEXT - 1 - used) < 0 ? -1 : 0;
 }
 
 int node_ioctl(int fd, unsigned long request, void *argument) {

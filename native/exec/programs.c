@@ -1,4 +1,4 @@
-// What particular programs need, and what we tell their users.
+// What particular programs need.
 #include "preload.h"
 #include <limits.h>
 #include <sys/mman.h>
@@ -7,33 +7,10 @@
 
 enum { PROBE_STATUS = 77 };
 
-static char reasons[MAX_TEXT];
-
-static void print_reasons(int status, void *unused) {
-  (void)unused;
-  if (status != 0) dprintf(STDERR_FILENO, "%s", reasons);
-}
-
-/** It is printed last, since callers read the errno from the program's own first line. */
-void explain_at_failure(const char *text, size_t length) {
-  char line[MAX_TEXT];
-  int bytes = snprintf(line, sizeof line - 1, "dmstack: %.*s", (int)length, text);
-  if (bytes > (int)sizeof line - 2) bytes = sizeof line - 2;
-  for (int i = 0; i < bytes; i++)
-    if (line[i] < ' ' || line[i] > '~') line[i] = '?';
-  strcpy(line + bytes, "\n");
-  static int is_busy, is_registered;
-  if (__atomic_exchange_n(&is_busy, 1, __ATOMIC_ACQUIRE)) return;
-  if (!is_registered++) on_exit(print_reasons, NULL);
-  if (strlen(reasons) + strlen(line) >= sizeof reasons) reasons[0] = 0;
-  if (!strstr(reasons, line)) strcat(reasons, line);
-  __atomic_store_n(&is_busy, 0, __ATOMIC_RELEASE);
-}
-
 static int is_program(const char *name) {
   char path[PATH_MAX];
   int before = errno;
-  ssize_t length = readlink("/proc/self/exe", path, sizeof path - 1);
+  ssize_t length = REAL(readlink)("/proc/self/exe", path, sizeof path - 1);
   path[length < 0 ? 0 : length] = 0;
   return errno = before, !strcmp(basename(path), name);
 }
