@@ -42,6 +42,8 @@ testWith(GUEST_TOOLS, 'ext4 on ublk rides through a restart, and a kill loses no
     'the loop device discards: yes',
     'nothing stays open: yes',
     'sector size: 4096',
+    "a volume's disk rides through a kill: yes",
+    'its snapshot has what was unflushed: yes',
   ]);
 });
 

@@ -90,4 +90,16 @@ dmstack dmsetup create large --table "0 2048 crypt aes-xts-plain64 $(printf '%03
 disk=$(dmstack attach --loop large)
 echo "sector size: $(cat /sys/block/${disk#/dev/}/queue/logical_block_size)"
 dmstack detach $disk
+dmstack disk create data/vm --size 8M
+disk=$(dmstack attach data/vm)
+put a 0
+dmstack disk snapshot data/vm@first
+put b 0
+stop KILL
+start
+say "a volume's disk rides through a kill" 'holds b 0 && flush'
+dmstack detach data/vm
+disk=$(dmstack attach data/vm@first)
+say 'its snapshot has what was unflushed' 'holds a 0'
+dmstack detach $disk
 stop TERM
