@@ -33,6 +33,11 @@ export interface ScratchStack {
   dir: string;
 }
 
+/** A stop would wait out the time-out of each frozen path. */
+async function clearFaults(dm: Client): Promise<void> {
+  for (const { path } of await dm.faults()) await dm.clearFault(path);
+}
+
 /** Runs `use` with a daemon of its own, whose one map leads over gateways to a blank disk. Nothing of it is left afterwards. */
 export async function withScratchStack<T>(
   { paths = 2, size = GiB, multipathConf = '', log = { warn: ignore, info: ignore, debug: ignore } }: ScratchOptions,
@@ -58,6 +63,8 @@ export async function withScratchStack<T>(
     for (const name of names) map = (await dm.waitForPath(name, 'active')).map!;
     return await use({ dm, map, uri: dm.uri(map), dir });
   } finally {
+    // The test may have stopped the daemon itself.
+    if (dm) await clearFaults(dm).catch(ignore);
     dm?.close();
     await daemon?.stop();
     await gateways.close();

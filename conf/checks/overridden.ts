@@ -48,7 +48,7 @@ export function overriddenLines(configuration: Configuration): Diagnostic[] {
     return [devices[position]!, ...(later.length > 0 ? later.filter(coverTest(entry)) : []), overrides];
   };
   const rivalsOf: Record<string, ((entry: Entry) => Entry[]) | undefined> = {
-    defaults: () => [defaults],
+    defaults: () => [defaults, overrides],
     overrides: () => [overrides],
     device: rivalsOfDevice,
     protocol: (entry) => protocols.filter((other) => other.get('type')!.text === entry.get('type')?.text),

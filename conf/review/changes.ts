@@ -12,7 +12,7 @@ export interface Decision {
 }
 
 export interface Change {
-  /** A keyword of multipath.conf, or else `blacklisted`, `accepted`, `name`, `map` or `path NAME`. */
+  /** A keyword of multipath.conf, or else `blacklisted`, `accepted`, `name`, `map`, `queueing` or `path NAME`. */
   keyword: string;
   old: Decision;
   new: Decision;
@@ -29,13 +29,16 @@ export interface Difference {
   changes: Change[];
 }
 
+/** Neither Linux nor dmstack acts on the others. */
+const HEEDED = KEYWORDS.filter(({ retired, noEffect }) => !(retired && noEffect));
+
 /** The same for every disk. Where the drop-ins lie counts only by what they say. */
-export const DAEMON_KEYWORDS = KEYWORDS.filter(
+export const DAEMON_KEYWORDS = HEEDED.filter(
   ({ scopes, name }) => scopes.join() === 'defaults' && name !== 'config_dir',
 ).map(({ name }) => name);
 export const DISK_KEYWORDS = [
   ...new Set(
-    KEYWORDS.filter(({ scopes }) => scopes.includes('device') || scopes.includes('multipath')).map(({ name }) => name),
+    HEEDED.filter(({ scopes }) => scopes.includes('device') || scopes.includes('multipath')).map(({ name }) => name),
   ),
 ];
 
@@ -55,7 +58,10 @@ export function outcome(text: string, cause?: Value & { origin?: string }): Deci
 
 function meaningOf(keyword: string, text: string | undefined): string | undefined {
   // The queue feature shows as no_path_retry.
-  if (keyword === 'features') return withoutQueueFeature(text ?? '0');
+  if (keyword === 'features') {
+    const features = withoutQueueFeature(text ?? '0').split(/ (?=[a-z]+_)/);
+    return features.sort().join(' ');
+  }
   if (keyword === 'hardware_handler') text ??= '0';
   return ['path_selector', 'hardware_handler', 'prio_args'].includes(keyword)
     ? text?.trim().replace(/\s+/g, ' ')

@@ -24,10 +24,14 @@ export interface RunningDisk {
   wwid: string;
   /** Of its map, if it has one. */
   name?: string;
+  /** What the running files would call its map now. A command or a clash may have given it another name. */
+  dueName?: string;
   minor?: number;
   /** Its name in the bindings file. */
   binding?: string;
   isInUse: boolean;
+  /** Set by `disablequeueing`, which a reconfigure undoes. */
+  isQueueingDisabled?: boolean;
   paths: RunningPath[];
 }
 
@@ -36,17 +40,22 @@ const INERT = new Set(KEYWORDS.filter(({ noEffect }) => noEffect).map(({ name })
 const NAMING = ['alias', 'user_friendly_names', 'alias_prefix'];
 const MAP_KEYWORDS = DISK_KEYWORDS.filter((keyword) => !INERT.has(keyword) && !NAMING.includes(keyword));
 
-function nameUnder(settings: Settings, { wwid, binding }: RunningDisk): Decision {
+function nameUnder(settings: Settings, { wwid, binding }: RunningDisk, takenNames: readonly string[]): Decision {
   const alias = settings.values.get('alias');
   const friendly = settings.values.get('user_friendly_names')!;
-  if (alias) return outcome(alias.text, alias);
+  if (alias) return outcome(takenNames.includes(alias.text) ? wwid : alias.text, alias);
   return outcome(
     friendly.text === 'yes' ? (binding ?? `the next free ${settings.text('alias_prefix')} name`) : wwid,
     friendly,
   );
 }
 
-function diskChanges(running: Configuration, next: Configuration, disk: RunningDisk): Change[] {
+function diskChanges(
+  running: Configuration,
+  next: Configuration,
+  disk: RunningDisk,
+  takenNames: readonly string[],
+): Change[] {
   const paths = disk.paths.map((path) => ({
     ...path,
     before: judge(running, path.subject),
@@ -71,14 +80,21 @@ function diskChanges(running: Configuration, next: Configuration, disk: RunningD
       ? changes
       : [{ keyword: 'map', old: outcome('running'), new: fate }, ...changes];
   }
-  const name = nameUnder(resolveSettings(next, first.subject), disk);
+  const settings = resolveSettings(next, first.subject);
+  const name = nameUnder(settings, disk, takenNames);
   if (disk.name === undefined) {
     const isAdmitted = paths.some(({ before, isHeldByCommand }) => !before.blacklistedBy && !isHeldByCommand);
     if (!isAdmitted) return [{ keyword: 'map', old: outcome('none'), new: name }, ...changes];
   }
-  const oldName = nameUnder(resolveSettings(running, first.subject), disk);
-  if (name.value !== oldName.value && name.value !== disk.name)
-    changes.unshift({ keyword: 'name', old: { ...oldName, value: disk.name ?? oldName.value }, new: name });
+  const oldName = nameUnder(resolveSettings(running, first.subject), disk, takenNames);
+  const newName = name.value === oldName.value ? (disk.dueName ?? disk.name) : name.value;
+  if (newName !== disk.name) {
+    const old = { ...oldName, value: disk.name ?? oldName.value };
+    changes.unshift({ keyword: 'name', old, new: { ...name, value: newName! } });
+  }
+  const retry = settings.values.get('no_path_retry');
+  if (disk.isQueueingDisabled && retry && retry.text !== 'fail')
+    changes.push({ keyword: 'queueing', old: outcome('off by a command'), new: outcome('on', retry) });
   // Paths of one map may differ in protocol or revision.
   const kinds = new Map(staying.map(({ subject }) => [JSON.stringify({ ...subject, name: '' }), subject]));
   const ofPaths = [...kinds.values()].flatMap((subject) =>
@@ -91,6 +107,7 @@ export function effectsOfReconfigure(
   running: Configuration,
   next: Configuration,
   disks: readonly RunningDisk[],
+  takenNames: readonly string[] = [],
 ): Difference[] {
   const keywords = DAEMON_KEYWORDS.filter((keyword) => !INERT.has(keyword));
   const differences: Difference[] = [
@@ -101,7 +118,12 @@ export function effectsOfReconfigure(
     },
     ...disks.map((disk): Difference => {
       const alias = disk.name === disk.wwid ? undefined : disk.name;
-      return { kind: 'map', name: disk.wwid, ...(alias && { alias }), changes: diskChanges(running, next, disk) };
+      return {
+        kind: 'map',
+        name: disk.wwid,
+        ...(alias && { alias }),
+        changes: diskChanges(running, next, disk, takenNames),
+      };
     }),
   ];
   return differences.filter(({ changes }) => changes.length > 0);

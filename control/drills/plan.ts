@@ -1,5 +1,6 @@
 // From what the user asks for to the drills that answer it.
 import type { Configuration } from '../../conf/settings/configuration.js';
+import { deviceMatches } from '../../conf/settings/resolve.js';
 import { ConfigError, didYouMean, formatDiagnostic } from '../../conf/text/diagnostic.js';
 import { invalid, messageOf, StackError } from '../../core/runtime/errors.js';
 import { Arguments } from '../../core/target-api/arguments.js';
@@ -134,7 +135,17 @@ async function prepare(
   const runs = candidates.map(({ label, configuration, warnings }) => {
     const about = { configuration: label, warnings, paths, identity, seed, array: array ?? null, volume };
     const report: DrillReport = { passed: true, ...about, scenarios: [] };
-    return { report, ...exempt(configuration, subjects, binding) };
+    const exempted = exempt(configuration, subjects, binding);
+    const { devices } = configuration;
+    if (
+      identity.vendor === MADE_UP.vendor &&
+      devices.length > 0 &&
+      !devices.some((entry) => deviceMatches(entry, identity))
+    )
+      exempted.notes.push(
+        'no device entry is for the scratch disk; to drill those, add --all, or --vendor and --product',
+      );
+    return { report, ...exempted };
   });
   const first = runs[0]!.report;
   if (runs[1]) first.compared = runs[1].report;

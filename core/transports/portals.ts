@@ -72,7 +72,9 @@ export function portalFor(text: string, folder: string): Portal {
   const isNvme = /^nvme\+/i.test(uri);
   if (!isNvme && !/^iscsi:/i.test(uri))
     throw invalid(`${shown}: not a portal; write HOST[:PORT] for iSCSI, or nvme+tcp://HOST[:PORT]`);
-  if (/^[^?]*,/.test(shown)) throw invalid(`${shown}: not one address; put spaces between portals`);
+  // What follows a port may have been taken for a secret, and left out.
+  if (/^[^?]*,/.test(shown) || /^[^?@]*,[^@]*$/.test(uri))
+    throw invalid(`${shown}: not one address; put spaces between portals`);
   const { url, path, query } = parseUri(uri);
   if (isNvme && !/^nvme\+(tcp|tls)/.test(url.protocol))
     throw invalid(`${shown}: only TCP is supported; write nvme+tcp://`);

@@ -57,6 +57,7 @@ const MISTAKES = [
   ],
   [`${devices(device('A', 'B', 'failback 5'))}; overrides {; failback 9; }`, 5, 'overridden', /line 9/],
   [`defaults {; no_path_retry fail; }; ${devices(device('A', 'B', FEATURE))}`, 8, 'overridden', /ignores the feature/],
+  ['defaults {; failback 5; }; overrides {; failback 9; }', 2, 'overridden', /line 5.*uses 9/],
   [devices(device('A', 'B', FEATURE)), 5, 'endless-queueing', /for ever/],
   ['blacklist {; devnode ".*"; }; blacklist_exceptions {; wwid lun0; }', 5, 'never-matches', /own kind.*line 2/],
   [`blacklist {; ${device('.*', '.*')}; }; ${devices(device('A', 'B'))}`, 9, 'never-matches', /hides this array/],

@@ -26,6 +26,11 @@ test('spelling, order and what is built in anyway make no difference', (t) => {
       '# new;defaults {; user_friendly_names "yes"; no_path_retry fail; }',
     ],
     ['', 'defaults {; polling_interval 5; path_selector "service-time  0"; }'],
+    ['', 'defaults {; udev_dir /dev; pg_timeout none; }'],
+    [
+      'defaults {; features "4 pg_init_retries 5 pg_init_delay_msecs 9"; }',
+      'defaults {; features "4 pg_init_delay_msecs 9 pg_init_retries 5"; }',
+    ],
     ['', devices(device('3PARdata', 'VV', 'no_path_retry 18'))],
     [
       devices(device('ACME', 'box', 'features "1 queue_if_no_path"')),

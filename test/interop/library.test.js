@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { withScratchStack } from '../../dist/control/library.js';
+import { drill, withScratchStack } from '../../dist/control/library.js';
 import { read, ROOT } from '../support/manual.js';
 import { defaults } from '../support/site.js';
 import { blankImage, eventually, MiB, run, succeed, tempFolder } from '../support/system.js';
@@ -61,4 +61,21 @@ test('faults, statuses and events have their types, and a scratch stack leaves n
   };
   await t.throwsAsync(withScratchStack({ paths: 3, multipathConf }, use), { message: /test of the user/ });
   t.deepEqual([existsSync(folder), existsSync(wwids)], [false, false]);
+});
+
+test('a scratch stack ends without waiting for its frozen paths', async (t) => {
+  const multipathConf = defaults('fast_io_fail_tmo 100', 'no_path_retry queue');
+  let endedAt;
+  await withScratchStack({ multipathConf }, async ({ dm }) => {
+    for (const path of ['sda', 'sdb']) await dm.fault(path, { kind: 'freeze' });
+    endedAt = Date.now();
+  });
+  t.true(Date.now() - endedAt < 50_000);
+});
+
+test("a drill says that it has tried none of the file's arrays", async (t) => {
+  const conf = join(tempFolder(t), 'multipath.conf');
+  writeFileSync(conf, 'devices {\ndevice {\nvendor ACME\nproduct box\nno_path_retry 3\n}\n}\n');
+  const { scenarios } = await drill({ conf, scenarios: [{ name: 'calm', script: 'sleep 1ms' }] });
+  t.regex(scenarios[0].notes.join(), /no device entry.*--all/);
 });

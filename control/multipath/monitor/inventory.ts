@@ -274,6 +274,10 @@ export class PathInventory {
     const updates = [...inOrder].filter((map) => map.name !== undefined).map(realise);
     for (const map of inOrder) if (map.name === undefined) await this.leaveIfSlow([realise(map)]);
     await whileProgressing(clock, updates);
+    // A map may want a name that another has given up only now.
+    const displaced = only ? [] : [...inOrder].filter((map) => maps.names.isDisplaced(map));
+    const rename = (map: MultipathMap): Promise<void> => this.monitor.schedule(map, () => maps.realise(map));
+    if (displaced.length > 0) await whileProgressing(clock, displaced.map(rename));
     for (const path of affected) if (maps.of(path) && !path.isUsable) void this.monitor.check(path);
   }
 

@@ -48,7 +48,7 @@ const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> 
   }),
   activity: async (host) => ({ stdout: JSON.stringify(await readActivity(host)), stderr: '', exitCode: 0 }),
   status: async (host) => ({ stdout: JSON.stringify(host.status()), stderr: '', exitCode: 0 }),
-  running: async (host) => ({ stdout: JSON.stringify(describeRunning(host.monitor)), stderr: '', exitCode: 0 }),
+  running: async (host) => ({ stdout: JSON.stringify(describeRunning(host)), stderr: '', exitCode: 0 }),
   process: async () => ({
     stdout: JSON.stringify({ pid: process.pid, startedAt: startOf('self') }),
     stderr: '',

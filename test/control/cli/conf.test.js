@@ -68,6 +68,34 @@ test('[full] diff foretells a reconfigure, and explain and set know the running 
   t.regex((await site.run(['conf', 'diff', site.file('new.conf')])).stdout, /accepted +yes +-> no/);
 });
 
+test('[full] two maps trade names in one reconfigure, and diff foretells what it undoes', async (t) => {
+  const entry = (wwid, alias) => `multipath {\nwwid ${wwid}\nalias ${alias}\n}\n`;
+  const site = await twoDisks(t, `${FRIENDLY}multipaths {\n${entry('one', 'a')}${entry('two', 'b')}}\n`).start();
+  const names = () => site.client.multipathd('show maps raw format "%w %n"');
+  t.regex((await site.run(['conf', 'set', 'multipaths[sda].alias', 'b'])).stderr, /warning.*alias/);
+  await site.output('conf', 'set', 'multipaths[two].alias', 'a');
+  await site.client.multipathd('reconfigure');
+  t.is(await names(), 'one b\ntwo a\n');
+
+  await site.output('dmsetup', 'rename', 'a', 'mine');
+  await site.client.multipathd('disablequeueing map b');
+  t.regex((await site.run(['conf', 'diff'])).stdout, /queueing +off by a command +-> on[^]*name +mine .*-> a /);
+  await site.client.multipathd('reconfigure');
+  t.is(await names(), 'one b\ntwo a\n');
+  t.like(await site.run(['conf', 'diff']), { status: 0 });
+
+  await site.output('dmsetup', 'create', 'taken', '--table', '0 8 zero');
+  await site.output('conf', 'set', 'multipaths[a].alias', 'taken');
+  t.regex((await site.run(['conf', 'diff'])).stdout, /name +a .*-> two /);
+  await site.client.multipathd('reconfigure');
+  t.is(await names(), 'one b\ntwo two\n');
+});
+
+test('[full] check says to put spaces between portals with ports', async (t) => {
+  const site = new Site(t).configure('[array.san]\nportals = 127.0.0.1:1,127.0.0.1:2\n');
+  t.regex((await site.run(['conf', 'check'])).stdout, /put spaces between portals/);
+});
+
 test('[full] status names a preferred path that the map does not have', async (t) => {
   const preferring = (name) => `multipaths {\nmultipath {\nwwid one\npath_selector "pref-path 1 ${name}"\n}\n}\n`;
   const site = await twoDisks(t, preferring('sda')).start();

@@ -85,7 +85,10 @@ async function againstDaemon(file: string | undefined, dir: string | undefined):
     name: '',
     changes: [{ keyword: 'accepted', old: outcome('yes'), new: refused }],
   };
-  return [...(place ? [refusal] : []), ...effectsOfReconfigure(configuration, next.configuration, running.disks)];
+  return [
+    ...(place ? [refusal] : []),
+    ...effectsOfReconfigure(configuration, next.configuration, running.disks, running.takenNames),
+  ];
 }
 
 export const diff: Command = async (args, dir) => {

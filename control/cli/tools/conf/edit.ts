@@ -55,13 +55,20 @@ async function edit(
   return !after.equals(before);
 }
 
-/** A value that something else overrides has been set in vain. */
-async function warnIfOverridden(file: string, content: Buffer, key: Key): Promise<void> {
+/** The mistakes for which a value does not do what it was set for. */
+const IN_VAIN = ['overridden', 'unanchored', 'wwid-spelling', 'alias-clash'];
+
+async function warnIfInVain(file: string, content: Buffer, key: Key): Promise<void> {
   const { configuration, diagnostics } = await readMultipathConf(file, content);
   const document = configuration.documents[0]!;
   const line = occurrences(document, settle(document, key)).at(-1)?.setting.line.number;
   for (const diagnostic of diagnostics) {
-    if (diagnostic.code === 'overridden' && diagnostic.file === file && diagnostic.line === line)
+    const isAtLine = diagnostic.file === file && diagnostic.line === line;
+    // Of two entries with one alias, the other may be the one that is blamed.
+    if (
+      (isAtLine && IN_VAIN.includes(diagnostic.code)) ||
+      (key.word === 'alias' && diagnostic.code === 'duplicate-alias')
+    )
       complain(`${formatDiagnostic(diagnostic)}\n`);
   }
 }
@@ -86,7 +93,7 @@ export const set: Command = async (args, dir) => {
   await edit({ file, mayBeMissing: true }, values['dry-run'], async (content) => {
     const resolved = await resolveMap(key, file, content, dir);
     const edited = setValue(parseDocument(file, content), resolved, value);
-    await warnIfOverridden(file, edited, resolved);
+    await warnIfInVain(file, edited, resolved);
     return edited;
   });
 };

@@ -45,6 +45,7 @@ export async function wwidNamed(
   const wwid = wwidInFiles(configuration, name);
   const isInFolder = resolve(configuration.documents[0]!.file).startsWith(`${homeFolder(dir).config}/`);
   if (wwid !== undefined || !isInFolder) return wwid;
-  const running = await askDaemon(dir);
-  return running?.disks.find((disk) => [disk.name, disk.binding, `dm-${disk.minor}`].includes(name))?.wwid;
+  const disks = (await askDaemon(dir))?.disks ?? [];
+  const named = disks.find((disk) => [disk.name, disk.binding, `dm-${disk.minor}`].includes(name));
+  return named?.wwid ?? runningSubject(disks, configuration, name)?.wwid;
 }

@@ -62,6 +62,11 @@ export class MapNames {
     return map.name === map.wwid && !this.maps.policy.bindings.has(map.wwid) && this.nameFor(map, true).isBinding;
   }
 
+  /** Whether it goes by its WWID, although the name that it should have is free. */
+  isDisplaced(map: MultipathMap): boolean {
+    return map.name === map.wwid && this.nameFor(map, true).name !== map.wwid;
+  }
+
   /** Whether the map has yet to get a user-friendly name, while a volume waits for one. */
   private isNameAwaited({ wwid, settings }: Named): boolean {
     const { bindings, volumeDevices } = this.maps.policy;
