@@ -35,7 +35,7 @@ export interface InventoryOptions {
     isSearching(): boolean;
     /** The WWIDs of disks that are waited for without a path. Undefined while an array has yet to name its disks. */
     awaited(): string[] | undefined;
-    silentBefore(array: string): string | undefined;
+    silentBefore: (array: string) => string | undefined;
   };
 }
 

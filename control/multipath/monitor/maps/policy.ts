@@ -13,5 +13,5 @@ export interface Policy {
   /** The paths in the order of stack.ini. */
   order: readonly Path[];
   /** An array that comes before this one in stack.ini, and has never shown its disks. */
-  silentArrayBefore(array: string): string | undefined;
+  silentArrayBefore: (array: string) => string | undefined;
 }
