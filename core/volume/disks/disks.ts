@@ -138,7 +138,10 @@ export class Disks {
     try {
       if (copy) await this.trim(copy, blocks);
       await this.apply(this.plans.resize(name, blocks, copy));
-      if (copy) this.forget(disk);
+      if (!copy) return;
+      this.forget(disk);
+      // What was lost may have been cut off, and opening it looks at that again.
+      if (disk.row.damagedEnd > 0) this.ioOf(disk);
     } finally {
       if (copy) this.abandon(copy);
     }

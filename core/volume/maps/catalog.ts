@@ -1,7 +1,7 @@
 import type { DiskEntry, RowChange } from '../records/record.js';
 import type { Superblock } from '../records/superblock.js';
 import { Disk } from './disk.js';
-import { BLANK_ROW, CATALOG, decodeRow, DISK_COLUMNS, DiskColumn } from './disk-row.js';
+import { BLANK_ROW, CATALOG, decodeRow, DISK_COLUMNS, DiskColumn, type DiskRow } from './disk-row.js';
 import type { Nodes } from './nodes.js';
 import type { Hold, Page } from './page-cache.js';
 import type { Tree, TreeSpec } from './tree.js';
@@ -17,7 +17,7 @@ export class Catalog {
   readonly byId = new Map<number, Disk>();
   /** Disks, and the names that only snapshots still have. */
   readonly byName = new Map<string, Disk>();
-  /** The numbers whose rows are on pages without a sound copy. */
+  /** The numbers whose rows are on pages without a sound copy, or that the journal has filled from such rows. */
   readonly lost: { first: number; end: number }[] = [];
   lastDisk: number;
 
@@ -42,9 +42,15 @@ export class Catalog {
     return snapshot.length === 0 ? owner : owner?.snapshots.get(snapshot.join('@'));
   }
 
+  /** A mere name has no content. An entry asks for that only if damage has hidden the disk that had the name. */
+  withContent(id: number): Disk | undefined {
+    const disk = this.byId.get(id);
+    return disk?.row.kind === 'name' ? undefined : disk;
+  }
+
   /** Reaches all that `apply` will touch, and returns whether that is there. */
   reach(entry: DiskEntry, hold: Hold): boolean {
-    if (entry.kind === 'own') this.byId.get(entry.disk)?.reachToOwn(entry.leaf, hold);
+    if (entry.kind === 'own') this.withContent(entry.disk)?.reachToOwn(entry.leaf, hold);
     else if (entry.kind === 'reap') this.nodes.reachReap(hold);
     else {
       for (const { id, from } of entry.rows) {
@@ -56,7 +62,7 @@ export class Catalog {
   }
 
   apply(entry: DiskEntry, hold: Hold): void {
-    if (entry.kind === 'own') this.byId.get(entry.disk)?.own(entry.leaf, hold);
+    if (entry.kind === 'own') this.withContent(entry.disk)?.own(entry.leaf, hold);
     else if (entry.kind === 'reap') this.nodes.reap();
     else this.change(entry.rows);
   }
@@ -64,12 +70,15 @@ export class Catalog {
   /** Every reference is added before any is dropped, so one row may take over the content of another that goes. */
   private change(rows: readonly RowChange[]): void {
     // Only damage to the catalog hides a disk. What was made from it must not pass for empty.
-    const contents = rows.map(({ from }) => (from === 0 ? { root: 0, mappedBlocks: 0 } : this.byId.get(from)));
+    const wanted = rows.map(({ cells }) => decodeRow(cells));
+    const contents = rows.map(({ from }, i) =>
+      from === 0 || wanted[i]?.kind === 'name' ? { root: 0, mappedBlocks: 0 } : this.withContent(from),
+    );
     const copies = contents.map((content) => content && { root: content.root, mappedBlocks: content.mappedBlocks });
     for (const copy of copies) this.nodes.share(copy?.root ?? 0);
-    const changed = rows.map(({ id, cells }, i) => {
-      const row = copies[i] && decodeRow(cells);
+    const changed = rows.map(({ id }, i) => {
       const disk = this.byId.get(id) ?? this.add(id);
+      const row = copies[i] ? wanted[i] : this.lose(disk);
       this.unindex(disk);
       this.nodes.release(disk.root);
       Object.assign(disk, { root: 0, mappedBlocks: 0 }, copies[i], { row: row ?? disk.row, isGone: !row });
@@ -81,6 +90,12 @@ export class Catalog {
       if (disk.isGone) this.byId.delete(disk.id);
       else this.index(disk);
     }
+  }
+
+  /** Returns the row that it leaves, so that its snapshots keep their names. */
+  private lose({ id, row, snapshots }: Disk): DiskRow | undefined {
+    if (!this.lost.some(({ first, end }) => first <= id && id < end)) this.lost.push({ first: id, end: id + 1 });
+    return snapshots.size > 0 ? { ...BLANK_ROW, name: row.name } : undefined;
   }
 
   private add(id: number, row = BLANK_ROW): Disk {

@@ -129,7 +129,7 @@ export class Disk implements BlockMap {
     for (let level = ROOT_LEVEL; level >= 0; level--) {
       let node = this.nodeAt(block, level);
       if (!nodes.isUnshared(node)) {
-        const isUnknown = node === 0 && nodes.pageOf(parent, level + 1)?.lost;
+        const isUnknown = node === 0 && nodes.reach(parent, level + 1, hold)!.lost;
         node = nodes.copy(node, level, isUnknown ? LOST : nodes.reach(node, level, hold)!);
         this.link(parent, block, level, node);
       }

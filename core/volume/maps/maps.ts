@@ -153,7 +153,7 @@ export class Maps {
   }
 
   mapOf(disk: number): BlockMap | undefined {
-    return disk === 0 ? this.own : this.catalog.byId.get(disk);
+    return disk === 0 ? this.own : this.catalog.withContent(disk);
   }
 
   reachChunks(chunks: ArrayLike<number>, hold: Hold): void {

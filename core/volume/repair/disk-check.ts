@@ -1,10 +1,11 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Environment } from '../../runtime/environment.js';
 import type { Disk } from '../maps/disk.js';
-import { type DiskRow, randomTag } from '../maps/disk-row.js';
+import { type DiskRow, encodeRow, randomTag } from '../maps/disk-row.js';
 import type { Maps } from '../maps/maps.js';
 import { NODE_SLOTS, type NodeRow, NODES_PER_PAGE, ROOT_LEVEL } from '../maps/nodes.js';
 import { Hold } from '../maps/page-cache.js';
+import type { DiskEntry } from '../records/record.js';
 import { findLossesByDisk } from './disk-losses.js';
 import type { Findings } from './findings.js';
 import { forEachMapping } from './verify.js';
@@ -66,8 +67,22 @@ export class DiskCheck {
 
   async finish(): Promise<void> {
     if (this.hasZeroed) await this.recount(() => undefined);
-    for (const disk of this.maps.catalog.byId.values())
+    for (const disk of this.maps.catalog.byId.values()) {
       if (disk.row.damagedEnd > 0) await this.mend(disk, { damagedFirst: 0, damagedEnd: 0 });
+      if (disk.row.kind === 'name' && disk.snapshots.size === 0) await this.dropName(disk);
+    }
+  }
+
+  /** Its snapshots were lost, so no command could show or destroy it. */
+  private async dropName({ id }: Disk): Promise<void> {
+    if (!this.options.repair) return;
+    const { cache, catalog } = this.maps;
+    const entry: DiskEntry = { kind: 'catalog', length: 0, rows: [{ id, from: 0, cells: encodeRow(undefined) }] };
+    await Hold.during(cache, (hold) => {
+      if (!catalog.reach(entry, hold)) return false;
+      catalog.apply(entry, hold);
+      return true;
+    });
   }
 
   /** A snapshot that loses data is no longer the one that was sent elsewhere, so no stream may build on it. */

@@ -120,6 +120,62 @@ for (const [what, [find, ranges]] of Object.entries(PAGES)) {
   });
 }
 
+/** Cuts the volume off, and damages every copy of those places. */
+async function crashAndDamage(volume, device, places) {
+  await volume.flush();
+  await volume.pause();
+  for (const place of places.filter(Boolean)) device.bytes[place] ^= 0xff;
+}
+
+simulated('a journaled write under a lost root of the branches makes no zeros beside it', async (t, world, device) => {
+  const volume = await family(world, device);
+  await volume.checkpoint();
+  await ioOf(volume, 'other').write(4 * BLOCK, blockOf(11));
+  await crashAndDamage(volume, device, volume.state.maps.nodes.branches.rootPointer.slice(0, 2));
+  // Its path is rebuilt by the journal, and must stay unknown at each level.
+  await t.throwsAsync(read(await openVolume(world, device), 'other', 3), { code: 'EIO' });
+});
+
+simulated('what the journal makes from a disk whose row is lost is lost, and not empty', async (t, world, device) => {
+  let volume = await family(world, device);
+  const { disks } = volume;
+  for (let i = 0; i < 16; i++) await disks.apply(disks.plans.create(`filler${i}`, MiB, 0));
+  await disks.apply(disks.plans.snapshot(['vm@kept'], 0));
+  await volume.checkpoint();
+  const { cache, catalog } = volume.state.maps;
+  const places = await Hold.during(cache, (hold) => catalog.tree.pointerTo(catalog.tree.reach(1, hold)).slice(0, 2));
+  await ioOf(volume, 'vm').write(4 * BLOCK, blockOf(11));
+  await disks.apply(disks.plans.snapshot(['vm@late'], 0));
+  const { id } = disks.plans.find('vm@late');
+  await disks.apply(disks.plans.snapshot(['other@late'], 0));
+  await disks.apply(disks.plans.destroy('other'));
+  await disks.apply(disks.plans.resize('vm', 2048));
+  await crashAndDamage(volume, device, places);
+
+  const { lost } = await check(world, device, { repair: true });
+  t.true(lost.some(({ disk }) => disk === `(any disks numbered ${id} to ${id})`));
+  t.deepEqual((await check(world, device)).problems, []);
+  volume = await openVolume(world, device);
+  t.deepEqual([...volume.disks.catalog.named('lost-1').snapshots.keys()], ['kept']);
+  t.deepEqual(await read(volume, 'lost-1@kept', 3), blockOf(1));
+  t.is(volume.disks.catalog.named('other'), undefined);
+});
+
+simulated('a disk whose lost data is cut off is no longer damaged', async (t, world, device) => {
+  let volume = await family(world, device);
+  const { maps } = volume.state;
+  const { place } = maps.locate(maps.chunkOf(300, volume.disks.plans.find('clone')));
+  await volume.close();
+  device.bytes[place + 100] ^= 1;
+  volume = await openVolume(world, device);
+  await t.throwsAsync(read(volume, 'clone', 300), { code: 'EIO' });
+  await world.clock.sleep(500);
+  t.is(volume.disks.damaged().length, 1);
+  await volume.disks.resize('clone', MiB);
+  await world.clock.sleep(500);
+  t.is(volume.disks.damaged().length, 0);
+});
+
 simulated('a check finds a wrong count of a node, and a repair mends it', async (t, world, device) => {
   const volume = await family(world, device);
   volume.state.maps.nodes.share(volume.disks.plans.find('vm').root);
