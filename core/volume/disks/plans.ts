@@ -123,7 +123,10 @@ export class Plans {
       const disk = this.catalog.named(name) ?? this.find(name);
       const [owner, last] = disk.owner ? splitSnapshot(newName) : [undefined, requireName(newName)];
       if (owner !== disk.owner?.name) throw invalid(`${name} cannot move to another disk; clone it instead`);
-      if (this.catalog.named(newName)) throw taken(newName);
+      const rival = this.catalog.named(newName);
+      if (rival?.row.kind === 'name')
+        throw new StackError('EEXIST', `${newName} still has snapshots; give another name, or rename ${newName} first`);
+      if (rival) throw taken(newName);
       return [changed(disk, { name: last })];
     });
   }

@@ -160,6 +160,11 @@ export class StreamReader {
       throw invalid(`more follows the end of the stream, at byte ${this.offset}; receive each stream by itself`);
   }
 
+  /** Lets go of the input, whose maker may hold a snapshot open for it. */
+  async close(): Promise<void> {
+    await this.input.return?.();
+  }
+
   private decode(body: Buffer, { blocks }: StreamHeader): Piece | undefined {
     const input = new ByteReader(body);
     const packing = input.varint();

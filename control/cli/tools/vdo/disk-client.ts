@@ -128,12 +128,17 @@ export class DiskClient {
     const { applyStream, BLOCK, defaultCodecs, StreamReader } = await import('../../../../core/volume/index.js');
     const target = split(name);
     const reader = new StreamReader(stream, defaultCodecs());
-    const header = await reader.header();
-    const onProgress = counting(header.dataBlocks, BLOCK, options);
-    await this.fill(name, header.blocks * BLOCK, header, (disk) =>
-      applyStream(reader.pieces(header), disk, onProgress),
-    );
-    return `${target.volume}/${target.name}@${header.name.split('@')[1]}`;
+    try {
+      const header = await reader.header();
+      const onProgress = counting(header.dataBlocks, BLOCK, options);
+      await this.fill(name, header.blocks * BLOCK, header, (disk) =>
+        applyStream(reader.pieces(header), disk, onProgress),
+      );
+      return `${target.volume}/${target.name}@${header.name.split('@')[1]}`;
+    } catch (error) {
+      await reader.close().catch(secondFailure);
+      throw error;
+    }
   }
 
   /** Copies and verifies what `dmstack vdo import` can read. If it rejects, nothing has changed. */

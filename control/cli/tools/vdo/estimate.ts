@@ -1,4 +1,5 @@
 import { formatSize } from '../../../../conf/text/sizes.js';
+import { StackError } from '../../../../core/runtime/errors.js';
 import { batchPacker, BLOCK, defaultCodecs, describeCompression, Estimate } from '../../../../core/volume/index.js';
 import { type Command, complain, parseOptions, print, printJson } from '../../terminal/io.js';
 import { Progress } from '../../terminal/progress.js';
@@ -25,6 +26,11 @@ export const run: Command = async (args) => {
   for (const name of positionals) {
     const progress = new Progress('reading', { speaksToLogs: true });
     await withSource(name, values.raw ?? false, async (source) => {
+      if (source.hasDisks)
+        throw new StackError(
+          'ENOTSUP',
+          'it has named disks, which an estimate would leave out; serve it, and give the URI of each disk',
+        );
       const total = await dataBytesOf(source);
       let done = 0;
       for await (const [, bytes] of contentOf(source)) {
