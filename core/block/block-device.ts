@@ -1,6 +1,7 @@
 import type { TryAgain } from '../runtime/errors.js';
 import type { Stoppable } from '../runtime/invariant.js';
 import { MiB, SECTOR } from '../runtime/units.js';
+import type { Pages } from './pages.js';
 
 export { GiB, KiB, MiB, SECTOR } from '../runtime/units.js';
 
@@ -52,6 +53,8 @@ export interface Traits {
   readonly sectorSize: number;
   /** Every discard would fail with ENOTSUP. */
   readonly refusesDiscard: boolean;
+  /** Set for a path to a thin disk. No table has this, since a target may shift its offsets. */
+  readonly pages?: Pages | undefined;
   /** An acknowledged write is durable already. */
   readonly writesThrough: boolean;
   /** Flushing a first write costs a commit of a file system's journal too. */

@@ -1,9 +1,11 @@
 import type { PathDevice } from '../block/block-device.js';
+import type { Pages } from '../block/pages.js';
 import type { RetryBudget } from '../block/retry-budget.js';
 
 /** How requests get to a disk: down the paths of a map, or down a single one. */
 export interface Route {
   readonly hasLivePath: boolean;
+  readonly pages: Pages | undefined;
   /** Set once nothing waits for a path any more. */
   readonly isStopping: boolean;
   /** Tries until a path takes the request, the disk refuses it, or the route gives up. */

@@ -1,5 +1,6 @@
 import {
   type Extent,
+  GiB,
   MiB,
   type PathDevice,
   readBytes,
@@ -9,6 +10,7 @@ import {
   type WriteKind,
 } from '../block/block-device.js';
 import { carryOut, clip, EVERYTHING, type Patch, type Range } from '../block/overlay.js';
+import { type Pages, stepToPageEnd } from '../block/pages.js';
 import { inParts } from '../block/parts.js';
 import { RangeLock } from '../block/range-lock.js';
 import { reportedElsewhere } from '../runtime/dropped.js';
@@ -29,6 +31,8 @@ import { type Debt, UnflushedWrites } from './unflushed.js';
 
 /** Keeps a range in doubt small enough for its newer content to fit in memory. */
 const MAX_RANGE = 128 * MiB;
+/** A discard takes a longer step to free a page of up to this size. */
+const MAX_PAGE = GiB;
 
 interface Change {
   readonly patch: Debt;
@@ -244,7 +248,7 @@ export class WriteGuard implements GuardedDisk {
     ticket = this.ticketFor({ start: from, end: to }),
   ): Promise<void> {
     for (let start = from, end; start < to; start = end) {
-      end = Math.min(to, roundDown(start, MAX_RANGE) + MAX_RANGE);
+      end = Math.min(to, endOfStep(start, content === 'unknown' ? route.pages : undefined));
       await this.change(route, { start, end, content, data: undefined }, undefined, ticket);
     }
   }
@@ -481,6 +485,11 @@ export class WriteGuard implements GuardedDisk {
 export function withdrawnOr(error: unknown, ticket: Ticket): unknown {
   const withdrawal = codeOf(error) === 'EAGAIN' ? ticket() : undefined;
   return withdrawal?.code === 'ESHUTDOWN' ? withdrawal : error;
+}
+
+function endOfStep(start: number, pages: Pages | undefined): number {
+  if (!pages?.bytes || pages.bytes > MAX_PAGE) return roundDown(start, MAX_RANGE) + MAX_RANGE;
+  return start + stepToPageEnd(pages, start, Math.max(MAX_RANGE, pages.bytes));
 }
 
 function refusalOf(first: Cohort, patch: Range): StackError | undefined {

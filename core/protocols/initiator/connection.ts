@@ -1,4 +1,5 @@
 import type { BlockIo } from '../../block/block-device.js';
+import type { Pages } from '../../block/pages.js';
 import type { Clock } from '../../runtime/environment.js';
 import type { ExclusiveLock, Reservations } from './fencing.js';
 
@@ -81,6 +82,7 @@ export interface Connection extends BlockIo {
   readonly sectorSize?: number | undefined;
   /** Set if an acknowledged write is durable already. */
   readonly writesThrough?: boolean | undefined;
+  readonly pages?: Pages | undefined;
   readonly portAccess?: PortAccess | undefined;
   readonly vendorCommands?: VendorCommands | undefined;
   readonly reservations?: Reservations | undefined;

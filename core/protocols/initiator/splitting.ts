@@ -1,5 +1,6 @@
 // Cuts large requests into parts that the far side can each finish within a timeout.
 import { MiB, roundDown } from '../../block/block-device.js';
+import { type Pages, stepToPageEnd } from '../../block/pages.js';
 import { allFinished } from '../../runtime/async.js';
 import type { ConnectOptions } from './connection.js';
 
@@ -23,12 +24,6 @@ export function inParts(
     }
   };
   return allFinished(Array.from({ length: PARTS_AT_ONCE }, work));
-}
-
-/** The pages in which a thin disk frees space. `bytes` is 0 if it does not say, and one page begins at `offset`. */
-export interface Pages {
-  bytes: number;
-  offset: number;
 }
 
 /**
@@ -63,7 +58,6 @@ export class Stride {
     const { most, unit, pages } = this;
     const longest = Math.max(unit, roundDown(Math.max(this.bytes, Math.min(most, pages.bytes)), unit));
     if (left <= longest || pages.bytes === 0) return Math.min(left, longest);
-    const intoPage = (offset + longest + pages.bytes - (pages.offset % pages.bytes)) % pages.bytes;
-    return intoPage < longest ? longest - intoPage : longest;
+    return stepToPageEnd(pages, offset, longest);
   }
 }

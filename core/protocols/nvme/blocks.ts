@@ -1,4 +1,5 @@
 import { type BlockIo, type Extent, GiB, MiB, writeZeroBytes } from '../../block/block-device.js';
+import type { Pages } from '../../block/pages.js';
 import { TryAgain, unlessUnsupported } from '../../runtime/errors.js';
 import { inParts, Stride } from '../initiator/splitting.js';
 import type { Controller } from './controller.js';
@@ -15,6 +16,7 @@ const Limit = { ZEROES_SHIFT: 1, RANGE_BLOCKS: 4, DEALLOCATED_BLOCKS: 8 };
 
 /** The block commands, in whole blocks of the namespace. It stops using each optional one that is refused. */
 export class Blocks implements BlockIo {
+  readonly pages: Pages;
   private readonly blockSize: number;
   private readonly discarding: Stride | undefined;
   private zeroing: Stride | undefined;
@@ -34,7 +36,7 @@ export class Blocks implements BlockIo {
     this.zeroesDeallocate = zeroesDeallocate;
     const stated = [limits.readUInt32LE(Limit.RANGE_BLOCKS), Number(limits.readBigUInt64LE(Limit.DEALLOCATED_BLOCKS))];
     const maxDiscard = Math.min(GiB, ...stated.map((blocks) => blocks * blockSize || Infinity));
-    const pages = { bytes: pageBytes, offset: 0 };
+    const pages = (this.pages = { bytes: pageBytes, offset: 0 });
     // A controller that enforces its limits may state them in place of the command's bit.
     const deallocates = facts.deallocates || stated.some((blocks) => blocks > 0);
     if (mayDiscard && deallocates) this.discarding = new Stride(options, maxDiscard, blockSize, pages);

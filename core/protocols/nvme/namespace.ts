@@ -1,5 +1,6 @@
 import { type BlockIo, SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import type { Pages } from '../../block/pages.js';
 import { Realigned } from '../../block/realigned.js';
 import { StackError, unlessDisconnected, unlessUnsupported } from '../../runtime/errors.js';
 import type { AccessState, Connection, Departure, Identity, PortAccess } from '../initiator/connection.js';
@@ -26,6 +27,7 @@ export async function describeNamespace(controller: Controller, nsid: number): P
 export class Namespace extends Forwarder implements Connection {
   size!: number;
   sectorSize!: number;
+  pages: Pages | undefined;
   readOnly!: boolean;
   identity!: Identity;
   readonly portAccess: PortAccess | undefined;
@@ -102,6 +104,7 @@ export class Namespace extends Forwarder implements Connection {
     if (facts.blockSize === this.sectorSize) return;
     this.sectorSize = facts.blockSize;
     const blocks = new Blocks(controller, this.nsid, facts, this.limits);
+    this.pages = blocks.pages;
     this.io = this.sectorSize === SECTOR ? blocks : new Realigned(blocks, this.sectorSize);
   }
 

@@ -1,4 +1,5 @@
 import { type BlockIo, type Extent, writeZeroBytes } from '../../block/block-device.js';
+import type { Pages } from '../../block/pages.js';
 import { codeOf, TryAgain, StackError, unlessUnsupported } from '../../runtime/errors.js';
 import { inParts, MAX_TRANSFER } from '../initiator/splitting.js';
 import { readU64 } from '../wire/big-endian.js';
@@ -66,6 +67,10 @@ export class Blocks implements BlockIo {
     this.blockSize = capacity.blockSize;
     this.hasLongCommands = capacity.hasLongCommands;
     this.learn(capacity, limits);
+  }
+
+  get pages(): Pages | undefined {
+    return this.provisioning?.pages;
   }
 
   /** An array may change these while the disk is in use, as when it moves it to another pool. */

@@ -1,5 +1,6 @@
 import { type BlockIo, SECTOR } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
+import type { Pages } from '../../block/pages.js';
 import { Realigned } from '../../block/realigned.js';
 import { sleep } from '../../runtime/environment.js';
 import { Standby, unlessDisconnected } from '../../runtime/errors.js';
@@ -82,6 +83,10 @@ export class ScsiDisk extends Forwarder implements Connection {
     disk.writesThrough = isProtected !== undefined && (await hasCacheOff(unit));
     unit.state = 'known';
     return disk;
+  }
+
+  get pages(): Pages | undefined {
+    return this.blocks.pages;
   }
 
   get waitingSince(): number | undefined {

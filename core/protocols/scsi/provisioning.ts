@@ -1,7 +1,8 @@
 // How a thin disk is told to free space: which commands it takes, and where its pages lie.
 import { GiB, MiB } from '../../block/block-device.js';
+import type { Pages } from '../../block/pages.js';
 import { unlessDisconnected, unlessUnsupported } from '../../runtime/errors.js';
-import { type Pages, Stride } from '../initiator/splitting.js';
+import { Stride } from '../initiator/splitting.js';
 import { writeU64 } from '../wire/big-endian.js';
 import { type BlockLimits, pageBody } from './commands/inquiry.js';
 import { cdb, type LogicalUnit, longCommand, MAX_SHORT_BLOCKS, Op, shortCommand } from './commands/logical-unit.js';
@@ -17,7 +18,7 @@ type Method = keyof typeof METHODS;
 
 /** Frees ranges of whole blocks. Each command lies inside its range, so a page at either end is freed only in part. */
 export class Provisioning {
-  private readonly pages: Pages;
+  readonly pages: Pages;
   private readonly strides = new Map<string, Stride>();
   private offered: Method[] | undefined;
 

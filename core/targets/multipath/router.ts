@@ -1,4 +1,5 @@
 import type { PathDevice } from '../../block/block-device.js';
+import type { Pages } from '../../block/pages.js';
 import { RetryBudget } from '../../block/retry-budget.js';
 import type { Route } from '../../guard/index.js';
 import { Signal } from '../../runtime/async.js';
@@ -38,6 +39,11 @@ export class Router implements Route, Routing {
 
   get paths(): Path[] {
     return [...this.groupOf.keys()];
+  }
+
+  /** A port on standby may not know them. */
+  get pages(): Pages | undefined {
+    return this.paths.map(({ device }) => device.traits.pages).find((pages) => pages?.bytes);
   }
 
   get isStopping(): boolean {

@@ -99,9 +99,10 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
   }
 
   get traits(): Traits {
-    const { sectorSize = SECTOR, writesThrough = false } = this.latest ?? {};
-    if (sectorSize !== this.knownTraits.sectorSize || writesThrough !== this.knownTraits.writesThrough)
-      this.knownTraits = { ...PLAIN_TRAITS, sectorSize, writesThrough };
+    const { sectorSize = SECTOR, writesThrough = false, pages } = this.latest ?? {};
+    const known = this.knownTraits;
+    if (sectorSize !== known.sectorSize || writesThrough !== known.writesThrough || pages !== known.pages)
+      this.knownTraits = { ...PLAIN_TRAITS, sectorSize, writesThrough, pages };
     return this.knownTraits;
   }
 

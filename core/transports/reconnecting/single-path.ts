@@ -1,4 +1,5 @@
 import type { PathDevice } from '../../block/block-device.js';
+import type { Pages } from '../../block/pages.js';
 import { RetryBudget } from '../../block/retry-budget.js';
 import type { Route } from '../../guard/index.js';
 import { type Clock, settlesWithin } from '../../runtime/environment.js';
@@ -18,6 +19,10 @@ export class SinglePath implements Route {
 
   get hasLivePath(): boolean {
     return this.link.isConnected;
+  }
+
+  get pages(): Pages | undefined {
+    return this.link.traits.pages;
   }
 
   get isStopping(): boolean {

@@ -1,10 +1,12 @@
 import test from 'ava';
 import fc from 'fast-check';
 import { Stride } from '../../../dist/core/protocols/initiator/splitting.js';
+import { Life } from '../../support/life.js';
 import { DEALLOCATE, memoryDisk, ScriptedNvmePort } from '../../support/scripted-nvme.js';
 import { ScriptedArray } from '../../support/scripted-target.js';
 import { openNbd } from '../../support/site.js';
-import { MiB } from '../../support/system.js';
+import { MiB, run, succeed } from '../../support/system.js';
+import { testWith } from '../../support/test-with.js';
 
 const UNMAP = 0x42;
 const SAME_16 = 0x93;
@@ -29,7 +31,7 @@ test('the steps of a range cover just that range, and cut no page that one step 
 });
 
 /** `sent` gets the opcode, first block and length of each command that it carried out. */
-async function thinDisk(t, { bits, unmap = 0, same = 0, granularity = 0, alignment = 0, refuses = [] }) {
+async function thinArray(t, { bits, unmap = 0, same = 0, granularity = 0, alignment = 0, refuses = [] }) {
   const array = await new ScriptedArray().start(t);
   const sent = [];
   const limits = Buffer.alloc(60);
@@ -47,7 +49,12 @@ async function thinDisk(t, { bits, unmap = 0, same = 0, granularity = 0, alignme
     if (opcode === SAME_10) sent.push([opcode, cdb.readUInt32BE(2), cdb.readUInt16BE(7)]);
     return { status: 0 };
   };
-  return { disk: await openNbd(t, array.uris[0]), sent };
+  return { uri: array.uris[0], sent };
+}
+
+async function thinDisk(t, habits) {
+  const { uri, sent } = await thinArray(t, habits);
+  return { disk: await openNbd(t, uri), sent };
 }
 
 for (const [title, habits, opcode] of [
@@ -76,6 +83,22 @@ for (const [method, habits, cuts] of [
     const { disk, sent } = await thinDisk(t, habits);
     await disk[method](10 * 512, 300 * 512, true);
     t.is(sent.map(([, block, count]) => `${block}+${count}`).join(' '), cuts);
+  });
+}
+
+for (const [table, pageMiB] of [
+  ['multipath 0 0 1 1 round-robin 0 1 1 URI 1', 42],
+  ['linear URI 0', 200],
+]) {
+  testWith(['qemu-io'], `a long discard through ${table.split(' ')[0]} cuts no page of ${pageMiB} MiB`, async (t) => {
+    const granularity = 2048 * pageMiB;
+    const { uri, sent } = await thinArray(t, { bits: 0x80, unmap: 2 ** 30, granularity, alignment: 2 ** 31 + 63 });
+    const site = await new Life(t).configure('').start();
+    await site.create({ thin: `0 ${2 ** 20} ${table.replace('URI', uri)}` });
+    await succeed(run('qemu-io', ['-f', 'raw', '-d', 'unmap', '-c', 'discard 4096 500M', site.uri('thin')]));
+    const ends = sent.map(([, block, count]) => block + count);
+    t.is(ends.pop(), 8 + 500 * 2048);
+    t.deepEqual(new Set(ends.map((end) => end % granularity)), new Set([63]));
   });
 }
 
