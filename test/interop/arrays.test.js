@@ -22,7 +22,14 @@ async function startArray(t, count, bytes = 8 * MiB) {
     section: `[array.storage]\nportals = ${portals.join(' ')}\n`,
     addLun: (lun, image = site.image(`lun${lun}`, bytes)) =>
       tgt.admin(`-m logicalunit -o new -t 1 -l ${lun} -b ${image}`),
-    dropLun: (lun) => tgt.admin(`-m logicalunit -o delete -t 1 -l ${lun}`),
+    // tgt refuses while a command runs.
+    dropLun: (lun) =>
+      eventually(() =>
+        tgt.admin(`-m logicalunit -o delete -t 1 -l ${lun}`).then(
+          () => true,
+          () => false,
+        ),
+      ),
     paths: async () => (await site.client.multipathd('show paths raw format "%d %i %m"')).trim().split('\n').sort(),
     maps: async () => (await site.names()).sort().join(),
   };
@@ -48,7 +55,7 @@ testWith(['tgtd'], 'disks come and go, and a path keeps its name and its address
   const client = await site.open('mpatha');
   await dropLun(2);
   await dropLun(1);
-  t.regex((await site.run(['rescan'])).stderr, /mpatha is gone, but still in use/);
+  t.regex((await site.run(['rescan'])).stderr, /mpatha is gone, but still in use by an NBD client/);
   t.is(await maps(), 'mpatha');
   t.regex((await site.item('storage')).cause, /no longer shows mpatha/);
   await client.close();
@@ -60,6 +67,34 @@ testWith(['tgtd'], 'disks come and go, and a path keeps its name and its address
   await site.restart();
   t.deepEqual(await paths(), all);
   t.true(await site.holds('mpatha', 0, A));
+});
+
+testWith(['tgtd', 'sfdisk'], 'a LUN that is gone loses a map that queues, with its partitions', async (t) => {
+  const { site, section, addLun, dropLun, maps } = await startArray(t, 0);
+  const image = site.image('parted', 8 * MiB);
+  await succeed(run('sfdisk', ['-q', image], { input: ',2M\n' }));
+  await addLun(1, image);
+  await site.configure(section, CONF.replace('no_path_retry fail', 'no_path_retry queue')).start();
+  await eventually(async () => (await maps()) === 'mpatha,mpatha1');
+  const client = await site.open('mpatha');
+  await client.write(4 * MiB, A);
+  await client.close();
+  await dropLun(1);
+  await eventually(async () => (await site.run(['rescan'])) && (await maps()) === '');
+  await addLun(1, image);
+  await eventually(async () => (await maps()) === 'mpatha,mpatha1');
+  t.regex(await site.output('dmsetup', 'table', 'mpatha'), /queue_if_no_path/);
+});
+
+testWith(['tgtd'], 'a portal that refuses the login to a target that another serves is a warning', async (t) => {
+  const { site, tgt, portals } = await startArray(t, 1);
+  await tgt.admin('-m account -o new --user host --password hunter2hunter2');
+  await tgt.admin('-m account -o bind -t 1 --user host');
+  await site.configure(`[array.san]\nportals = host:hunter2hunter2@${portals[0]} ${portals[1]}\n`, CONF).start();
+  await site.output('rescan');
+  const item = await site.item('san');
+  t.like(item, { state: 'partly away', severity: 'warning' });
+  t.true(item.cause.includes(portals[1]));
 });
 
 testWith(['tgtd'], 'an array that is away at the start keeps its paths, and is told once', async (t) => {

@@ -28,6 +28,25 @@ function nameOf({ wwid, paths }: Disk, { maps }: Monitor): string {
   return maps.find(wwid)?.label ?? (wwid || paths[0]!.path.name);
 }
 
+function useOf({ wwid }: Disk, { maps, partitions }: Monitor): string {
+  const map = maps.find(wwid);
+  return map && partitions.isInUse(map) ? partitions.describeUse(map) : 'in use';
+}
+
+/** Why a portal of stack.ini gives no path to a target whose disks are there by other ways. No path can tell of that. */
+function unusedPortal({ ports, disks }: Findings): string | undefined {
+  const paths = disks.flatMap((disk) => disk.paths);
+  const targets = new Set(paths.flatMap(({ path, sighting }) => (sighting === 'present' ? path.port.target : [])));
+  const routes = new Set(paths.map(({ path }) => path.route));
+  for (const [name, { watch }] of ports) {
+    const { port, portal } = watch.route;
+    const isPortal = port.host.toLowerCase() === portal.host && port.port === portal.port;
+    if (watch.problem !== undefined && isPortal && targets.has(port.target) && !routes.has(name))
+      return `${name}: ${watch.problem}`;
+  }
+  return undefined;
+}
+
 function silentPorts({ ports }: Findings): string[] {
   return [...ports].flatMap(([name, { watch }]) => (watch.problem === undefined ? [] : `${name}: ${watch.problem}`));
 }
@@ -60,6 +79,11 @@ function alertOf(findings: Findings, monitor: Monitor): HealthAlert | undefined 
   if (disks.length === 0) {
     const cause = `it shows this host no ${ports.size === 0 ? 'target' : 'disk'}`;
     return { state: 'empty', cause, next: "map one to this host's initiator name or NQN", isWarning: true };
+  }
+  const unused = unusedPortal(findings);
+  if (unused !== undefined) {
+    const next = 'mend that port, or correct its portal in stack.ini';
+    return { state: 'partly away', cause: unused, next, isWarning: true };
   }
   const pathCount = disks.reduce((sum, { paths }) => sum + paths.length, 0);
   if (pathCount < MAX_PATHS) return undefined;
@@ -98,7 +122,7 @@ export function rescanReport(all: Findings[], monitor: Monitor, before: readonly
     for (const [name, { watch }] of ports)
       for (const [lun, refusal] of watch.refusals) complain(`LUN ${lun} of ${name}: ${refusal}`);
     for (const disk of disks.filter(({ isLost }) => isLost))
-      complain(`${nameOf(disk, monitor)} is gone, but still in use`);
+      complain(`${nameOf(disk, monitor)} is gone, but still ${useOf(disk, monitor)}`);
     if (unsaved !== undefined) complain(`its disks have changed, but ${unsaved}`);
     const mapless = shown.filter((disk) => whyNoMap(disk, monitor));
     for (const disk of mapless) complain(`${nameOf(disk, monitor)} has no map: ${whyNoMap(disk, monitor)}`);

@@ -199,8 +199,19 @@ export class Maps {
 
   async remove(map: MultipathMap, deferred = false): Promise<void> {
     if (map.name === undefined) return this.forget(map);
-    await this.partitions.remove(map, deferred);
-    await this.services.dm.remove(map.ref, { deferred });
+    // Each partition is flushed as it goes, which must not wait for a path that nobody needs any more.
+    const hasOnlyPartitions = map.device!.openCount > 0 && !this.partitions.isInUse(map);
+    const stopsQueueing = hasOnlyPartitions && map.activeCount === 0 && !map.queueingDisabled;
+    if (stopsQueueing) {
+      map.queueingDisabled = true;
+      await map.syncQueueing();
+    }
+    try {
+      await this.partitions.remove(map, deferred);
+      await this.services.dm.remove(map.ref, { deferred });
+    } finally {
+      if (stopsQueueing) map.queueingDisabled = false;
+    }
   }
 
   /** Its device is gone. Its paths get no new one until they are asked to. */

@@ -6,10 +6,14 @@ import {
 } from '../../../../core/formats/partitions/partition-table.js';
 import type { MappedDevice, Mapper } from '../../../../core/mapper/index.js';
 import { ignore } from '../../../../core/runtime/async.js';
+import { settlesWithin } from '../../../../core/runtime/environment.js';
 import { messageOf, StackError } from '../../../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../../../core/target-api/names.js';
 import type { DeviceMapper } from '../../../ioctl/client/client.js';
 import type { MultipathMap } from './map.js';
+
+/** How long a deferred removal waits for the last flush of each partition. */
+const FLUSH_MS = 250;
 
 /** As kpartx gives them. */
 function uuidOf(map: MultipathMap, number: number): string {
@@ -77,6 +81,13 @@ export class Partitions {
     );
   }
 
+  /** "in use by", and who uses one of its partitions or else the map. */
+  describeUse(map: MultipathMap): string {
+    const parts = this.allOf(map);
+    const open = parts.find(({ openCount }) => openCount > 0);
+    return open ? this.mapper.describeUse(open) : this.mapper.describeUse(map.device!, parts);
+  }
+
   /** Reads the table again if the map has been loaded or renamed since the last time. Call outside its turn. */
   async review(map: MultipathMap, device: MappedDevice, firstSector: Buffer): Promise<void> {
     const { live } = device;
@@ -104,8 +115,13 @@ export class Partitions {
     if (!deferred && open)
       throw new StackError('EBUSY', `its partition ${open.name} is ${this.mapper.describeUse(open)}`);
     if (!deferred && parts.length > 0 && this.isInUse(map))
-      throw new StackError('EBUSY', `${map.label} is ${this.mapper.describeUse(map.device!, parts)}`);
-    for (const { uuid } of parts) await this.dm.remove({ uuid }, { deferred });
+      throw new StackError('EBUSY', `${map.label} is ${this.describeUse(map)}`);
+    for (const { uuid } of parts) {
+      const removal = this.dm.remove({ uuid }, { deferred });
+      // The flush may be queued until a path returns, and none can while the caller has the map's turn.
+      const mayWait = !deferred || map.activeCount > 0;
+      if (mayWait || (await settlesWithin(this.mapper.environment.clock, FLUSH_MS, removal))) await removal;
+    }
   }
 
   /** Also those that somebody else has made. As on Linux, they have kpartx's UUID and are one linear line on the map. */

@@ -17,14 +17,14 @@ async function mapWith(t, script, settings = [], prepare = () => {}) {
   const image = site.image('disk.img', 64 * MiB);
   await partition(image, script);
   prepare(image);
-  await site.serve('sda', image);
+  const gateway = await site.serve('sda', image);
   await site.configure(pathSections(['sda']), defaults(...settings)).start();
   const tables = async () => {
     const names = (await site.names()).filter((name) => name !== 'lun0' && name !== 'mpatha');
     const lines = await Promise.all(names.map((name) => site.client.table(name)));
     return Object.fromEntries(lines.map(([{ length, parameters }], i) => [names[i], `${length} at ${parameters}`]));
   };
-  return { site, image, tables };
+  return { site, image, gateway, tables };
 }
 
 testWith(TOOLS, 'a GPT gives its partitions by the time that the daemon is ready, also from its backup', async (t) => {
@@ -72,6 +72,19 @@ testWith(TOOLS, 'a device on a partition comes back after a kill, and keeps its 
   await site.client.remove('upper');
   await site.output('multipath', '-f', 'lun0');
   t.deepEqual(await site.names(), []);
+});
+
+testWith(TOOLS, 'a path returns to a map whose deferred removal waits for the flush of a partition', async (t) => {
+  const { site, image, gateway } = await mapWith(t, GPT, ['deferred_remove yes', 'no_path_retry queue']);
+  await eventually(async () => (await site.names()).length === 3);
+  const client = await site.open('lun0p2');
+  await client.write(0, A);
+  await gateway.kill();
+  await site.client.multipathd('del path sda');
+  await site.serve('sda', image);
+  await site.client.multipathd('add path sda');
+  await client.flush();
+  t.true(await site.holds('lun0p2', 0, A));
 });
 
 testWith(TOOLS, 'a reload reads the table again, and leaves a partition that is in use where it is', async (t) => {
