@@ -67,7 +67,7 @@ export function uriOfDisk({ port, portal }: Route, lun: number): string {
 /** `text` is `[USER:SECRET@]HOST[:PORT][?PARAMETERS]`, or a URI. Relative file names start at `folder`. */
 export function portalFor(text: string, folder: string): Portal {
   // iscsiadm prints the portal's group after a comma.
-  const uri = (isUri(text) ? text : `iscsi://${text}`).replace(/^([^?]*?),\d*$/, '$1');
+  const uri = (isUri(text) ? text : `iscsi://${text}`).replace(/^([^?]*?),\d*(?=\?|$)/, '$1');
   const shown = withoutSecrets(uri);
   const isNvme = /^nvme\+/i.test(uri);
   if (!isNvme && !/^iscsi:/i.test(uri))

@@ -30,6 +30,10 @@ test("a disk's URI has its portal's credentials and parameters", (t) => {
   t.is(uriOfDisk({ portal, port }, 7), 'iscsi://me:s%40cret@[fd00::2]:860/iqn.a:b%2Fc/7?secrets=/a@b');
 });
 
+test("a portal may have iscsiadm's group before its parameters", (t) => {
+  t.like(portalFor('a:3261,1?source=127.0.0.5', '/'), { host: 'a', port: 3261, binding: 'source=127.0.0.5' });
+});
+
 test('a mistake in an array is refused with its cause, and without its secret', (t) => {
   for (const [portals, cause] of [
     ['', /has no value/],
