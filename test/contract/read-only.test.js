@@ -59,7 +59,8 @@ async function writeAndFlush(rig, text) {
   close();
 }
 
-async function readBesideWriter(t, pair, type, hasLeft) {
+/** Resolves with another host, which has the devices read-only, and its client. */
+async function startReader(t, pair, type) {
   await pair.build(type, 'linear');
   await writeAndFlush(pair, 'old');
   await pair.machine.stop();
@@ -70,6 +71,11 @@ async function readBesideWriter(t, pair, type, hasLeft) {
   const reader = other.connect('reader', pair.devices.at(-1).name);
   await pair.clock.sleep(2000);
   t.is(await textAt(reader, 0), 'old');
+  return { other, reader };
+}
+
+async function readBesideWriter(t, pair, type, hasLeft) {
+  const { other, reader } = await startReader(t, pair, type);
   await pair.start();
   await writeAndFlush(pair, 'new');
   if (hasLeft) await pair.machine.stop();
@@ -81,9 +87,44 @@ async function readBesideWriter(t, pair, type, hasLeft) {
   t.is(await textAt(reader, 0), 'new');
 }
 
-for (const type of ['thin', 'cache', 'writecache', 'era', 'zoned'])
-  for (const hasLeft of [false, true])
+for (const type of ['thin', 'cache', 'writecache', 'era', 'zoned', 'raid', 'mirror', 'integrity'])
+  // A mirror's log keeps no trace of a writer that has left its legs in sync.
+  for (const hasLeft of type === 'mirror' ? [false] : [false, true])
     test.serial(`a read-only ${type} fails reads once a writer has ${hasLeft ? 'been there' : 'come'}`, (t) => {
       const pair = new Pair();
       return pair.machine.run(readBesideWriter(t, pair, type, hasLeft));
     });
+
+function pairTest(title, body) {
+  test.serial(title, (t) => {
+    const pair = new Pair();
+    return pair.machine.run(body(t, pair));
+  });
+}
+
+for (const type of ['raid', 'mirror', 'integrity'])
+  pairTest(
+    `a read-only ${type} is refused while another host writes, and not after its own host has`,
+    async (t, pair) => {
+      await pair.build(type, 'linear');
+      await writeAndFlush(pair, 'old');
+      const { name, table } = pair.devices.at(-1);
+      const other = await pair.neighbour();
+      for (const lower of pair.devices.slice(0, -1)) await other.dm.create(lower.name, lower.table);
+      await t.throwsAsync(other.dm.create(name, table, { readOnly: true }), { message: /in use/ });
+      await pair.dm.replace(name, table, { readOnly: true });
+      await pair.clock.sleep(2000);
+      t.is(await textAt(pair.connect(), 0), 'old');
+      await pair.dm.replace(name, table);
+      await pair.clock.sleep(2000);
+      await writeAndFlush(pair, 'new');
+    },
+  );
+
+for (const type of ['raid', 'mirror'])
+  pairTest(`a read-only ${type} reads on without its first metadata device`, async (t, pair) => {
+    const { other, reader } = await startReader(t, pair, type);
+    await other.gateways[0].kill();
+    await pair.clock.sleep(2000);
+    t.is(await textAt(reader, 0), 'old');
+  });

@@ -169,13 +169,15 @@ export class Lease implements Provable {
 
   /**
    * For an owner that only reads, once it has built on what `inspect` found. Until it takes the lease or lets go, the
-   * gate of its line fails every request once that head has changed. Each writer changes the stamp as it begins.
+   * gate of its line fails every request once that head has changed. Each writer changes the head as it begins.
    */
   watch(): void {
     const { found: head, environment } = this;
     if (!head || this.isTaken || this.watched?.head === head) return;
     this.unwatch();
-    this.watched = { head, watch: new WriterWatch(() => this.hasChangedFrom(head), environment.clock) };
+    const hasWriterCome = (): Promise<boolean> =>
+      this.hasChangedFrom(head).catch((error: Error) => (this.options.isDispensable ? false : Promise.reject(error)));
+    this.watched = { head, watch: new WriterWatch(hasWriterCome, environment.clock) };
     environment.leaseGate?.add(this.watched.watch);
   }
 

@@ -165,7 +165,7 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
     const { line, context } = this;
     const { device } = line.meta ?? line.data;
     const lease = new Lease(INTEGRITY_LEASE, device, context, { start: line.start });
-    if (!context.readOnly && line.mode !== 'R') await lease.inspect();
+    if (line.mode !== 'R') await lease.inspect();
     for (const lower of [line.data, line.meta]) if (lower) await settleLeftovers(lower.device);
     const plan = await planFor(line, context, true);
     const session = new IntegritySession(

@@ -145,6 +145,7 @@ export class IntegritySession implements Session {
   run(): void {
     this.isRunning = this.isWritable;
     if (this.isRunning) this.recalculation.start(this.blocks, () => this.checkpoint(false));
+    else this.lease.watch();
     if (this.journalled?.hasWaiting) this.arm();
   }
 

@@ -26,6 +26,8 @@ export interface ArrayMetadata {
   readonly isComplete: boolean;
   /** Keeps other writers out. */
   begin(): Promise<void>;
+  /** In place of `begin`, for an array that only reads: its requests fail once another writer has come. */
+  watch(): void;
   /** One call at a time. It hands `leaveOut` the members whose metadata fails. */
   save(leaveOut: (faults: Faults) => Promise<boolean>): Promise<void>;
   /** Rejects unless the member may come back. It may find that the member must be rebuilt whole. */
@@ -132,7 +134,7 @@ export class RedundantArray implements Session {
   }
 
   run(): void {
-    if (this.context.readOnly) return;
+    if (this.context.readOnly) return this.metadata.watch();
     this.isRunning = true;
     this.sync.start();
     this.tickAfter(0);

@@ -34,8 +34,7 @@ function newBook(device: BlockDevice, context: TargetContext): Book {
 export function inspectBooks(slots: Slot[], context: TargetContext): Promise<(Book | undefined)[]> {
   const inspect = async ({ meta }: Slot): Promise<Book | undefined> => {
     const book = meta && newBook(meta.device, context);
-    if (!context.readOnly)
-      await book?.lease.inspect().catch((error: Error) => error instanceof LeaseHeld && Promise.reject(error));
+    await book?.lease.inspect().catch((error: Error) => error instanceof LeaseHeld && Promise.reject(error));
     return book;
   };
   return Promise.all(slots.map(inspect));
@@ -82,6 +81,10 @@ export class RaidMetadata implements ArrayMetadata {
       await this.end();
       throw error;
     });
+  }
+
+  watch(): void {
+    for (const [{ isUp }, { lease }] of this.books) if (isUp) lease.watch();
   }
 
   async save(leaveOut: LeaveOut): Promise<void> {

@@ -34,8 +34,7 @@ export class MirrorMetadata implements ArrayMetadata {
   static async open(line: MirrorLine, facts: ArrayFacts, context: TargetContext): Promise<MirrorMetadata> {
     const device = line.log?.device;
     const lease = device && new Lease(MIRROR_LEASE, device, context, { isDispensable: true });
-    if (!context.readOnly)
-      await lease?.inspect().catch((error: Error) => error instanceof LeaseHeld && Promise.reject(error));
+    await lease?.inspect().catch((error: Error) => error instanceof LeaseHeld && Promise.reject(error));
     const assembly = new MirrorAssembly(line, context.length, facts);
     const { state, standing } = await assembly.run();
     const found = assembly.log?.bytes ?? Buffer.alloc(logBytes(state.size, line.region));
@@ -59,6 +58,10 @@ export class MirrorMetadata implements ArrayMetadata {
 
   async begin(): Promise<void> {
     await this.log?.lease.take();
+  }
+
+  watch(): void {
+    this.log?.lease.watch();
   }
 
   async save(): Promise<void> {
