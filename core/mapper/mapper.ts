@@ -7,6 +7,7 @@ import { type Client, clientsAmong, describeClients, type NamedPeer } from '../r
 import { allEnded, closedAnyway, reportedElsewhere, savedLater, secondFailure } from '../runtime/dropped.js';
 import { type Environment, settlesWithin } from '../runtime/environment.js';
 import { invalid, LeaseHeld, messageOf, StackError } from '../runtime/errors.js';
+import { invariant } from '../runtime/invariant.js';
 import type { Peer } from '../runtime/peer.js';
 import { Arguments, splitWords } from '../target-api/arguments.js';
 import { deviceNameOf, isDiskDevice, splitDiskName } from '../target-api/disk-names.js';
@@ -466,6 +467,7 @@ export class Mapper implements Exports, BuildServices {
   }
 
   private async destroy(device: MappedDevice, comesBack: boolean): Promise<void> {
+    invariant(device.control.isLocked, 'a removal did not wait for its turn', device);
     device.removed = true;
     this.index.delete(device);
     device.wakeWaiters();

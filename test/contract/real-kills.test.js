@@ -161,3 +161,18 @@ testWith(['nbdkit'], 'large writes that were in flight or unflushed are known to
   await (await site.open('disk')).flush();
   t.true(readFileSync(image).subarray(0, MiB).equals(B));
 });
+
+nodeTest(
+  ['fusermount3'],
+  'a file of "dmstack mount" fails an fsync if a restart may have lost its write',
+  async (t) => {
+    const site = new Shell(t, { asRoot: true });
+    site.image('disk.img', 128 * MiB);
+    await site.configure(volumeOn('disk.img')).start();
+    const file = (await site.output('mount', 'data', site.file('point'))).trim();
+    t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
+    writeFileSync(file, A.subarray(0, 8192), { flag: 'r+' });
+    await site.restart(() => rmSync(ringFolderOf(site), { recursive: true }), 'SIGKILL');
+    t.regex((await run('dd', ['if=/dev/null', `of=${file}`, 'conv=notrunc,fsync'])).stderr, /fsync failed/);
+  },
+);

@@ -128,6 +128,9 @@ test('first uses at the same time share one build, in the cache if the package c
   const dmstack = dmstackOf(t, installed, new Site(t), { CC: quickCompiler(t), XDG_CACHE_HOME: cache });
   for (const { stdout } of await Promise.all([1, 2, 3].map(() => dmstack('doctor')))) t.notRegex(stdout, /is missing/);
   t.is(readdirSync(join(cache, 'dmstack-native')).length, 1);
+  writeFileSync(join(installed, 'native/addon.c'), '\n', { flag: 'a' });
+  await dmstack('doctor');
+  t.is(readdirSync(join(cache, 'dmstack-native')).length, 2, 'other sources get a build of their own');
 });
 
 test('a build that does not load is replaced, and none is taken from a folder that others can write', async (t) => {

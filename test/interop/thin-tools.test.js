@@ -154,7 +154,9 @@ testWith(TOOLS, 'check names what damage costs, and repair saves the rest', asyn
   const file = await restored(site, SMALL);
   const sound = readFileSync(file);
   const repair = async (...flags) => {
+    const before = readFileSync(file);
     const result = await ours('repair', '-i', file, '-o', site.image('out', MiB), ...flags);
+    t.true(readFileSync(file).equals(before));
     if (result.status === 0) await agreeWithRealTools(readFileSync(site.file('out')), site.file('copy'));
     return { ...result, xml: result.status === 0 && (await dumpOf(readFileSync(site.file('out')))) };
   };

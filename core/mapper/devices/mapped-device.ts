@@ -47,7 +47,7 @@ export interface Recorder {
  * - The live table is replaced only while suspended, and only once `persistence` has recorded that.
  * - What is held when the device closes fails. It is never let through.
  * - Once a bug has stopped it, every request fails, its tables reach no disk, and its ring keeps what it has.
- * - Callers run `suspend`, `resume` and `destroy` under `control`.
+ * - Callers run `suspend`, `resume` and `destroy` under `control`, unless it is being brought up and nobody can find it.
  */
 export class MappedDevice extends Stacked implements BlockDevice {
   live: Table | undefined;

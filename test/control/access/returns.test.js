@@ -94,3 +94,18 @@ test('[full] an NBD client rides through a restart, but writes nothing after ano
   await site.put('data', 0, A);
   t.true(await site.holds('data', 0, A));
 });
+
+nodeTest(['fusermount3'], 'an open file of a mount shows at once what another client has written', async (t) => {
+  const site = await withDevices(t, 'one');
+  const path = (await site.output('mount', 'one', site.file('point'))).trim();
+  t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
+  const file = await open(path, 'r');
+  try {
+    for (const bytes of [A, B].map((all) => all.subarray(0, 4096))) {
+      await site.put('one', 0, bytes);
+      t.true((await file.read(Buffer.alloc(4096), 0, 4096, 0)).buffer.equals(bytes));
+    }
+  } finally {
+    await file.close();
+  }
+});

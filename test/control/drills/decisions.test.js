@@ -88,3 +88,12 @@ test('a drill fails if its map lacks paths', async (t) => {
   t.is(status, 1);
   t.regex(stderr, /no map is made: /);
 });
+
+test('a drill leaves the name files of its configuration alone', async (t) => {
+  const folder = tempFolder(t);
+  const files = ['bindings', 'wwids', 'prkeys'];
+  for (const name of files) writeFileSync(`${folder}/${name}`, '# mine\n');
+  const m = defaults('user_friendly_names yes', ...files.map((name) => `${name}_file ${folder}/${name}`));
+  t.like(await drill(t, { m, s: 'sleep 100ms' }, '--conf m --scenario s'), { status: 0 });
+  for (const name of files) t.is(readFileSync(`${folder}/${name}`, 'utf8'), '# mine\n');
+});

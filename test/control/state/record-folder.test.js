@@ -1,6 +1,7 @@
 import test from 'ava';
 import { syncFolder } from '../../../dist/control/system/site/files.js';
 import { RecordFolder } from '../../../dist/control/state/record-folder.js';
+import { StackError } from '../../../dist/core/runtime/errors.js';
 import { createWorld } from '../../simulation/world.js';
 
 test('a folder of records keeps nothing for names that are gone', async (t) => {
@@ -33,4 +34,18 @@ test('a file that cannot be understood is left as it is', async (t) => {
   await folder.close();
   t.deepEqual(texts, before);
   t.deepEqual([...folder.unreadable.keys()], ['cut', 'newer']);
+});
+
+test('a file that could not be written is written again until that succeeds', async (t) => {
+  const { clock, environment } = createWorld(1);
+  const written = [];
+  let failuresLeft = 3;
+  const write = async (_file, text) => {
+    if (failuresLeft-- > 0) throw new StackError('ENOSPC', 'no space');
+    written.push(JSON.parse(text).value);
+  };
+  const folder = new RecordFolder('/state', { write }, environment, () => ({ value: 1 }));
+  await t.throwsAsync(folder.save('key'), { code: 'ENOSPC' });
+  await clock.advance(60_000);
+  t.deepEqual([written, folder.problem], [[1], undefined]);
 });

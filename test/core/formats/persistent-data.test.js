@@ -186,3 +186,22 @@ test('a disk space map counts as an array does, and offers no block before the c
     t.is(free, model.length - map.allocated);
   }
 });
+
+const PLAIN = { name: 'plain block', salt: 1 };
+
+test('a commit writes its superblock only once all else is durable, and flushes that too', async (t) => {
+  const seen = [];
+  const write = async (offset) => void seen.push(offset / 4096);
+  const blocks = new BlockManager({ size: 4 * 4096, write, flush: async () => void seen.push('flush') });
+  for (const number of [1, 2]) blocks.change(new Block(number, PLAIN));
+  await blocks.commit(new Block(0, PLAIN));
+  t.deepEqual(seen, [1, 2, 'flush', 0, 'flush']);
+});
+
+test('a block is refused if a bit of it has flipped, or if it lies in the place of another', async (t) => {
+  const bytes = Buffer.concat([0, 0, 2].map((number) => new Block(number, PLAIN).sealed()));
+  bytes[2 * 4096 + 100] ^= 1;
+  const blocks = new BlockManager(memoryDevice(bytes));
+  await blocks.read(0, PLAIN);
+  for (const number of [1, 2]) await t.throwsAsync(blocks.read(number, PLAIN), { code: 'EILSEQ' });
+});

@@ -105,3 +105,15 @@ test('a reload checks its ranges at the resume, and a first table at once', asyn
   await dm.resume('upper');
   t.like(await dm.table('upper'), [{ length: 16 }]);
 });
+
+test('a command waits for the one before it on the same device', async (t) => {
+  const world = createWorld(1);
+  const { dm, attach } = localMapper('/', world.environment);
+  const disk = new SimulatedDisk(world, 4096);
+  attach('8:0', disk);
+  await dm.create('d', '0 8 linear 8:0 0');
+  disk.onRequest = (kind) => kind === 'flush' && world.clock.sleep(1000);
+  const resuming = world.clock.sleep(10).then(() => dm.resume('d'));
+  await world.clock.run(Promise.all([dm.suspend('d'), resuming]));
+  t.like(await dm.info('d'), { suspended: false });
+});

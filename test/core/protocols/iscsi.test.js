@@ -358,3 +358,13 @@ test('a write whose connection ends is in doubt until an ordered command of its 
   older.resolve();
   await settled;
 });
+
+test('a session that is lost fails every command, and does not log in again', async (t) => {
+  const array = await new ScriptedArray().start(t);
+  const { disk, told } = await watch(t, array);
+  for (const { socket } of array.connections) socket.destroy();
+  await eventually(() => told.length > 0);
+  for (const command of [() => readBytes(disk, 0, 512), () => disk.write(0, Buffer.alloc(512, 1)), () => disk.ping()])
+    await t.throwsAsync(command, { code: 'ENOTCONN' });
+  t.deepEqual([array.logins.length, array.disk[0]], [1, 0]);
+});

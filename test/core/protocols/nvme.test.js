@@ -341,3 +341,13 @@ simulated('an ANA log that lists the namespaces is read to its end, and again if
     t.is((await (await connect()).portAccess.query()).state, namespaces > 10 ? 'optimized' : 'non-optimized');
   }
 });
+
+simulated('a controller that is lost fails every command, and does not connect again', async (t, world) => {
+  const { port, connect, told, clock } = world;
+  const disk = await connect();
+  port.closeAll();
+  await clock.sleep(60_000);
+  for (const command of [() => readBytes(disk, 0, 512), () => disk.write(0, block(1)), () => disk.ping()])
+    await t.throwsAsync(command, { code: 'ENOTCONN' });
+  t.deepEqual([told, port.queues.size, port.disk.bytes[0]], [['lost'], 0, 0]);
+});

@@ -71,3 +71,21 @@ test('settings of a pool or an image are refused only where they do harm', (t) =
   ])
     t.throws(check(settings), { message: new RegExp(`"rbd config image set pool/disk ${fix}"`) });
 });
+
+test.serial('while writes need the lock, only the connection that has taken it writes', async (t) => {
+  const calls = new Proxy({}, { get: () => async () => 0 });
+  const rules = { writesNeedLock: false };
+  const [holder, other] = [0, 1].map(() => {
+    const connection = new RbdConnection({ size: BYTES, hasLock: true, address: '127.0.0.1:0/1', calls }, {}, rules, {
+      clock: systemClock,
+      onLost() {},
+    });
+    t.teardown(() => connection.abandon('the test is over'));
+    return connection;
+  });
+  await other.write(0, Buffer.alloc(512));
+  await holder.lock.take();
+  rules.writesNeedLock = true;
+  await holder.write(0, Buffer.alloc(512));
+  await t.throwsAsync(other.write(0, Buffer.alloc(512)), { code: 'EPERM' });
+});

@@ -1,5 +1,6 @@
 import test from 'ava';
 import { PersistentStore } from '../../../dist/core/formats/snapshot/persistent-store.js';
+import { StackError } from '../../../dist/core/runtime/errors.js';
 import { readBytes } from '../../support/site.js';
 import { Bench, SectorOracle } from '../../support/targets.js';
 import { createWorld } from '../../simulation/world.js';
@@ -139,4 +140,17 @@ benchTest('a store changes hands only from a suspended device, and foreign data 
   foreign.bytes.fill(9);
   await t.throwsAsync(bench.create('x', table('snapshot', foreign)), { code: 'ENXIO' });
   t.true(foreign.bytes.every((byte) => byte === 9));
+});
+
+benchTest('one failed write to its store does not end a snapshot', async (t, bench) => {
+  const [origin, store] = [512, 512].map((sectors) => bench.disk(sectors));
+  const snapshot = await bench.create('s', `0 512 snapshot ${origin.number} ${store.number} P 8`);
+  const device = await bench.create('o', `0 512 snapshot-origin ${origin.number}`);
+  let failures = 0;
+  store.onRequest = (kind, offset) => {
+    if (kind === 'write' && offset >= 8192 && failures++ === 0) throw new StackError('EIO', 'the write failed');
+  };
+  await device.write(0, Buffer.alloc(512, 1));
+  t.true(failures > 0);
+  t.deepEqual(await readBytes(snapshot, 0, 512), Buffer.alloc(512));
 });

@@ -246,3 +246,15 @@ poolTest('with skip_block_zeroing, zeros last', { features: ['skip_block_zeroing
   await device.write(512, filled(1, 512));
   t.deepEqual(await readBytes(device, 1024, 512), Buffer.alloc(512));
 });
+
+poolTest('a block that its data device may have lost is not mapped', {}, async (t, { device, data, status }) => {
+  await data.flush();
+  await device.write(0, filled(1));
+  await device.flush();
+  await device.write(BLOCK, filled(2));
+  data.losePower(0);
+  data.lossCount++;
+  await t.throwsAsync(device.flush(), { code: 'EIO' });
+  t.deepEqual([(await readBytes(device, 0, 512))[0], (await readBytes(device, BLOCK, 512))[0]], [1, 0]);
+  t.regex(await status(), / 1\/8 - rw /);
+});

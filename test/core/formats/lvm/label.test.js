@@ -72,3 +72,10 @@ test('a text that reaches the end of its area goes on behind the header', async 
   bytes.writeUInt32LE(~crc32(bytes.subarray(AREA + 4, AREA + 512), ~0xf597a6cf >>> 0) >>> 0, AREA);
   t.is((await readPhysicalVolume(diskOf(bytes))).committed[0].seqno, before.committed[0].seqno);
 });
+
+test('a text of a wild size is not read, even under a right checksum', async (t) => {
+  const [bytes] = [...statesOf('d0')];
+  for (const at of [32, 48]) bytes.writeBigUInt64LE(BigInt(2 ** 40 - at * 4096), AREA + at);
+  bytes.writeUInt32LE(~crc32(bytes.subarray(AREA + 4, AREA + 512), ~0xf597a6cf >>> 0) >>> 0, AREA);
+  t.like(await readPhysicalVolume({ ...diskOf(bytes), size: 2 ** 41 }), { isOrphan: false, committed: [] });
+});
