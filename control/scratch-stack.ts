@@ -11,6 +11,18 @@ import { Gateways, MAX_PATHS, NAME_FILES, pathNames } from './drills/index.js';
 
 const WWID = 'scratch';
 const NAME_FILE_LINES = new RegExp(`^[ \\t]*(${NAME_FILES.join('|')})\\s.*`, 'gm');
+/** A blacklist speaks of the user's disks, and not of names that are made up here. */
+const EXCEPTIONS = `
+blacklist_exceptions {
+\tdevnode ".*"
+\twwid ".*"
+\tprotocol ".*"
+\tdevice {
+\t\tvendor ".*"
+\t\tproduct ".*"
+\t}
+}
+`;
 
 export interface ScratchOptions {
   /** They are named sda, sdb and so on. The default is 2. */
@@ -56,7 +68,7 @@ export async function withScratchStack<T>(
     await gateways.start();
     const sections = names.map((name) => `[path.${name}]\nuri = ${gateways.uriOf(name)}\nwwid = ${WWID}\n`);
     await writeFile(join(dir, 'stack.ini'), sections.join(''));
-    await writeFile(join(dir, 'multipath.conf'), multipathConf.replace(NAME_FILE_LINES, ''));
+    await writeFile(join(dir, 'multipath.conf'), multipathConf.replace(NAME_FILE_LINES, '') + EXCEPTIONS);
     daemon = await Daemon.start({ dir, log });
     dm = connect(dir);
     let map = WWID;

@@ -32,6 +32,8 @@ export interface RunningDisk {
   isInUse: boolean;
   /** Set by `disablequeueing`, which a reconfigure undoes. */
   isQueueingDisabled?: boolean;
+  /** Whether a volume of stack.ini finds it by the name of its map. */
+  isNamedByVolume?: boolean;
   paths: RunningPath[];
 }
 
@@ -91,6 +93,12 @@ function diskChanges(
   if (newName !== disk.name) {
     const old = { ...oldName, value: disk.name ?? oldName.value };
     changes.unshift({ keyword: 'name', old, new: { ...name, value: newName! } });
+    if (disk.isNamedByVolume)
+      changes.push({
+        keyword: 'volume',
+        old: outcome(`on ${disk.name}`),
+        new: outcome('without its device, until stack.ini follows'),
+      });
   }
   const retry = settings.values.get('no_path_retry');
   if (disk.isQueueingDisabled && retry && retry.text !== 'fail')

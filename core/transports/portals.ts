@@ -75,6 +75,10 @@ export function portalFor(text: string, folder: string): Portal {
   // What follows a port may have been taken for a secret, and left out.
   if (/^[^?]*,/.test(shown) || /^[^?@]*,[^@]*$/.test(uri))
     throw invalid(`${shown}: not one address; put spaces between portals`);
+  if (!uri.includes('@') && !URL.canParse(uri))
+    throw invalid(
+      `${shown}: not an address; write HOST[:PORT], with a port up to 65535 and an IPv6 address in brackets`,
+    );
   const { url, path, query } = parseUri(uri);
   if (isNvme && !/^nvme\+(tcp|tls)/.test(url.protocol))
     throw invalid(`${shown}: only TCP is supported; write nvme+tcp://`);

@@ -73,6 +73,11 @@ test('a scratch stack ends without waiting for its frozen paths', async (t) => {
   t.true(Date.now() - endedAt < 50_000);
 });
 
+test("a scratch stack takes a file whose blacklist hides its user's other disks", async (t) => {
+  const multipathConf = 'blacklist {\ndevnode "^sda"\nwwid ".*"\n}';
+  t.is(await withScratchStack({ multipathConf }, ({ map }) => map), 'scratch');
+});
+
 test("a drill says that it has tried none of the file's arrays", async (t) => {
   const conf = join(tempFolder(t), 'multipath.conf');
   writeFileSync(conf, 'devices {\ndevice {\nvendor ACME\nproduct box\nno_path_retry 3\n}\n}\n');

@@ -14,10 +14,14 @@ import type { Path } from './paths/path.js';
 import { Priorities } from './paths/priorities.js';
 import { warnOnce } from './paths/warnings.js';
 
+const MAX_TOLD_CAUSES = 4;
+
 /** Checks one path at a time, and acts on the result. A check never waits for another path's, except to compare disks. */
 export class PathChecker {
   private readonly priorities: Priorities;
   private readonly oneAtATime = new Mutex();
+  /** Those of each path's present outage. */
+  private readonly toldCauses = new WeakMap<Path, string[]>();
   private readonly askedForSize = new WeakMap<Path, number>();
 
   constructor(
@@ -238,7 +242,11 @@ export class PathChecker {
   private tellDown(path: Path, { why, problem }: Fault): void {
     const { log } = this.environment;
     const portal = why === 'unreachable' ? path.portal : undefined;
-    if (problem !== path.problem) return about(log, portal && `down ${portal}`).warn(`${path.name}: down: ${problem}`);
+    // A server that is coming up may refuse in two ways by turns.
+    const told = path.state === 'down' ? (this.toldCauses.get(path) ?? []) : [];
+    this.toldCauses.set(path, [problem, ...told.filter((cause) => cause !== problem)].slice(0, MAX_TOLD_CAUSES));
+    if (problem !== path.problem && !told.includes(problem))
+      return about(log, portal && `down ${portal}`).warn(`${path.name}: down: ${problem}`);
     const repeats = (other: Path): boolean =>
       other.settings.text('log_checker_err') === 'always' && !other.disabled && this.maps.of(other) !== undefined;
     if (!repeats(path)) return;

@@ -1,6 +1,7 @@
 // What `dmstack conf` needs to know of a daemon.
 import type { RunningDisk } from '../../../conf/review/running.js';
 import { printLines } from '../../../conf/text/syntax.js';
+import { MAPPED_PREFIX } from '../../state/index.js';
 import type { Host } from './actions.js';
 
 export interface Running {
@@ -13,7 +14,7 @@ export interface Running {
 
 export function describeRunning({ monitor: { maps, paths, partitions }, mapper }: Host): Running {
   const mapNames = new Set(maps.list().map(({ name }) => name));
-  const { configuration, bindings } = maps.policy;
+  const { configuration, bindings, volumeDevices } = maps.policy;
   const disks = new Map<string, RunningDisk>();
   const diskOf = (wwid: string): RunningDisk => {
     const binding = bindings.has(wwid) ? bindings.peek(wwid, '', () => false) : undefined;
@@ -27,6 +28,8 @@ export function describeRunning({ monitor: { maps, paths, partitions }, mapper }
       minor: map.minor,
       isInUse: partitions.isInUse(map),
       isQueueingDisabled: map.queueingDisabled,
+      isNamedByVolume:
+        map.name !== map.wwid && volumeDevices.some((device) => device.replace(MAPPED_PREFIX, '') === map.name),
     });
   }
   for (const path of paths.listed) {

@@ -74,8 +74,10 @@ function alertOf(findings: Findings, monitor: Monitor): HealthAlert | undefined 
   if (portals.some(({ hasAnswered }) => !hasAnswered))
     return disks.length > 0 ? undefined : { state: 'starting', cause: 'it has not answered yet', next: 'wait' };
   const silent = silentPorts(findings);
-  if (disks.length === 0 && silent.length > 0)
-    return { state: 'away', cause: silent[0]!, next: 'bring that port back, or correct the portal in stack.ini' };
+  if (silent.length > 0 && (disks.length === 0 || silent.length === ports.size)) {
+    const next = 'bring that port back, or correct the portal in stack.ini';
+    return { state: 'away', cause: silent[0]!, next, isWarning: disks.length > 0 };
+  }
   if (disks.length === 0) {
     const cause = `it shows this host no ${ports.size === 0 ? 'target' : 'disk'}`;
     return { state: 'empty', cause, next: "map one to this host's initiator name or NQN", isWarning: true };

@@ -68,6 +68,14 @@ test('[full] diff foretells a reconfigure, and explain and set know the running 
   t.regex((await site.run(['conf', 'diff', site.file('new.conf')])).stdout, /accepted +yes +-> no/);
 });
 
+test('[full] diff says that a new name would take its device from a volume', async (t) => {
+  const site = new Site(t);
+  const path = `[path.sda]\nuri = ${site.image('disk', 64 * 2 ** 20)}\nwwid = one\n`;
+  await site.configure(`${path}[volume.data]\ndevice = mpatha\n`, FRIENDLY).start();
+  await site.output('conf', 'set', 'multipaths[one].alias', 'other');
+  t.regex((await site.run(['conf', 'diff'])).stdout, /volume +on mpatha +-> without its device/);
+});
+
 test('[full] two maps trade names in one reconfigure, and diff foretells what it undoes', async (t) => {
   const entry = (wwid, alias) => `multipath {\nwwid ${wwid}\nalias ${alias}\n}\n`;
   const site = await twoDisks(t, `${FRIENDLY}multipaths {\n${entry('one', 'a')}${entry('two', 'b')}}\n`).start();

@@ -70,6 +70,8 @@ test.serial('top tells an outage once, and a portal that still serves a path is 
   const partly = drawStatus(rig.stack.status());
   t.regex(partly, /^portal a:10809: partly down .* 2 of its 12 paths: a-1, a-2$[^]*^lun0 \(map\): running$/m);
   await rig.kill(...behind('a', 'b'));
+  for (let lun = 0; lun < 12; lun++)
+    await rig.clock.run(rig.stack.dm.create(`part${lun}`, `0 8 linear /dev/mapper/lun${lun} 0`));
   const activity = await rig.clock.run(readActivity(rig.stack));
   const screen = screenOf(withRates(activity, activity)).map(({ text }) => text);
   t.true(screen.length <= 22, screen.join('\n'));

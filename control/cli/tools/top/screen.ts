@@ -100,7 +100,12 @@ export function screenOf({ devices, maps, volumes, pools, arrays, caches, status
   if (problems.length > 0) problems.push({ text: '' });
   if (devices.length === 0) return [...problems, { text: 'There are no devices.' }];
   const share = (used: number, total: number): string => `${Math.round((100 * used) / (total || 1))}%`;
-  const lost = new Set([...outagesOf(status.items).told].flatMap(({ name, outage }) => (outage ? name : [])));
+  const told = [...outagesOf(status.items).told];
+  const lost = new Set(told.flatMap(({ name, outage }) => (outage ? name : [])));
+  // The outage names what stands on its maps, so only that which has requests needs a row.
+  const above = new Set(told.flatMap(({ name, kind }) => (kind === 'device' ? name : [])));
+  const needsRow = (device: Activity['devices'][number] & Partial<Rates>): boolean =>
+    !above.has(device.name) || device.queue > 0 || device.suspended || (device.bytesPerSecond ?? 0) > 0;
   const pathRows = maps.flatMap((map) =>
     map.groups.flatMap(({ state, priority, paths: all }, i): [string[], boolean][] => {
       const paths = all.filter(({ name }) => !lost.has(name));
@@ -163,10 +168,12 @@ export function screenOf({ devices, maps, volumes, pools, arrays, caches, status
     ),
     ...section(
       ['DEVICE', 'TARGET', ...TRAFFIC_HEADINGS],
-      devices.map((device) => [
-        [device.name, device.suspended ? `${device.type}, suspended` : device.type, ...trafficCells(device)],
-        device.suspended,
-      ]),
+      devices
+        .filter(needsRow)
+        .map((device) => [
+          [device.name, device.suspended ? `${device.type}, suspended` : device.type, ...trafficCells(device)],
+          device.suspended,
+        ]),
     ),
   ].slice(0, -1);
 }
