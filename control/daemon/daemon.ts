@@ -88,7 +88,12 @@ export class Daemon {
     this.attached = new AttachedDevices(this.folder, this.stack.mapper, () => this.blockLayer.listing());
     const { refresh } = this.attached;
     const { mapper, monitor, restorer, volumes } = this.stack;
-    this.exportNames = new ExportNames(this.folder.state, mapper, (device) => Boolean(volumes.of(device)));
+    this.exportNames = new ExportNames(
+      this.folder.state,
+      mapper,
+      (device) => Boolean(volumes.of(device)),
+      (name) => this.stack.namedDisks.uuidOf(name),
+    );
     this.exports = new ExportPolicy(
       mapper,
       monitor,

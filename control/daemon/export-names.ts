@@ -7,10 +7,14 @@ import { hostFiles } from '../system/site/files.js';
 
 const MAX_RECORDS = 65_536;
 
+/** The end of a disk's UUID changes with a rollback. */
+function keyOfDisk(uuid: string): string {
+  return `uuid ${uuid.slice(0, uuid.lastIndexOf('-'))}`;
+}
+
 /** A device that has no UUID is a saved one, which keeps its minor. */
 function keyOf({ uuid, minor }: MappedDevice): string {
-  // The end of a disk's UUID changes with a rollback.
-  if (isDiskDevice({ uuid })) return `uuid ${uuid.slice(0, uuid.lastIndexOf('-'))}`;
+  if (isDiskDevice({ uuid })) return keyOfDisk(uuid);
   return uuid ? `uuid ${uuid}` : `minor ${minor}`;
 }
 
@@ -30,6 +34,7 @@ export class ExportNames {
     private readonly mapper: Mapper,
     /** A volume has its name from stack.ini, and another minor at each start. */
     private readonly isVolume: (device: MappedDevice) => boolean,
+    private readonly uuidOfDisk: (name: string) => string | undefined,
   ) {
     this.file = join(stateFolder, 'export-names.json');
   }
@@ -45,6 +50,13 @@ export class ExportNames {
 
   sectionOf(device: MappedDevice): string | undefined {
     return this.isVolume(device) ? undefined : this.records.get(keyOf(device));
+  }
+
+  /** Also of a volume's disk or snapshot that has no device now. */
+  sectionOfDisk(name: string): string | undefined {
+    if (this.records.size === 0) return undefined;
+    const uuid = this.mapper.named(name)?.uuid ?? this.uuidOfDisk(name);
+    return uuid && this.records.get(keyOfDisk(uuid));
   }
 
   /** Whether a device that is no volume has had that section's name, even one that is not there now. */

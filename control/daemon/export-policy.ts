@@ -115,11 +115,10 @@ export class ExportPolicy implements Exports {
     const { access } = this.stack;
     const own = access.get(deviceNameOf(volumeName, disk));
     if (own) return own;
-    const device = this.mapper.named(name);
     const [owner, snapshot] = disk.split('@') as [string, string?];
     const inherited =
       snapshot === undefined ? this.accessTo(volume) : this.accessToDisk(deviceNameOf(volumeName, owner));
-    return strictest([inherited, access.get((device && this.formerNames.sectionOf(device)) ?? '')]);
+    return strictest([inherited, access.get(this.formerNames.sectionOfDisk(name) ?? '')]);
   }
 
   private givenTo(device: MappedDevice, { access }: Stack): (Access | undefined)[] {

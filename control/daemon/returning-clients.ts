@@ -2,6 +2,7 @@ import { mappedBelow, type MappedDevice, type Mapper } from '../../core/mapper/i
 import type { OpenExport } from '../../core/protocols/nbd/index.js';
 import { StackError } from '../../core/runtime/errors.js';
 import { hasEnded, type Peer } from '../../core/runtime/peer.js';
+import { isDiskDevice } from '../../core/target-api/disk-names.js';
 
 const NOTE = 'clients';
 /** Twice as many as may be connected. Past that, those that were cut off first are forgotten. */
@@ -12,6 +13,8 @@ interface Use {
   readonly peer: string;
   /** The device's, and then those of the mapped devices below it. */
   readonly names: string[];
+  /** The UUID of a volume's disk, which changes when its name comes to mean other content. */
+  readonly content?: string | undefined;
   /** Another writer has had one of them while the process was cut off. */
   isOvertaken: boolean;
 }
@@ -52,8 +55,11 @@ export class ReturningClients {
   admit(opened: OpenExport, device: MappedDevice, peer: Peer | undefined): OpenExport {
     if (!peer || !('startedAt' in peer)) return opened;
     this.review(device);
-    const fresh = { peer: peer.id, names: namesUnder(device), isOvertaken: false };
+    const content = isDiskDevice(device) ? device.uuid : undefined;
+    const fresh = { peer: peer.id, names: namesUnder(device), content, isOvertaken: false };
     const use = this.uses.get(keyOf(fresh)) ?? fresh;
+    if (use !== fresh && !this.connections.has(use) && !use.isOvertaken && use.content !== content)
+      this.overtake([use], 'it was rolled back or replaced');
     let isCounted = false;
     return {
       ...opened,
@@ -82,12 +88,14 @@ export class ReturningClients {
       !connections.has(use) && !use.isOvertaken && use.names.includes(device.name);
     const cutOff = [...uses.values()].filter(isAtStake);
     if (cutOff.length === 0 || mapper.contract.handovers.markOf(device) === '') return;
+    this.overtake(cutOff, 'another writer has had it');
+  }
+
+  private overtake(cutOff: Use[], cause: string): void {
     for (const use of cutOff) {
       use.isOvertaken = true;
       const client = `process ${parseInt(use.peer)}`;
-      mapper.environment.log.warn(
-        `${use.names[0]}: another writer has had it, so ${client} must open it again to write`,
-      );
+      this.mapper.environment.log.warn(`${use.names[0]}: ${cause}, so ${client} must open it again to write`);
     }
     this.save();
   }

@@ -17,6 +17,7 @@ import {
 } from '../../core/mapper/index.js';
 import { NotOurs, StackError } from '../../core/runtime/errors.js';
 import { escapeWord } from '../../core/target-api/arguments.js';
+import { exportNameOf, isDiskDevice } from '../../core/target-api/disk-names.js';
 import { isUri } from '../../core/transports/index.js';
 import { formerKnowledge } from './earlier-records.js';
 
@@ -180,6 +181,9 @@ export function presentName(mapper: Mapper, lower: SavedLower, mustBeSame: boole
   if (!source.startsWith(MAPPED_PREFIX)) return source;
   const device = mappedLower(mapper, lower);
   const isUsable = device && (device.live ?? (!mustBeSame && isSavedBare(device.uuid)));
+  const namesake = device ? undefined : mapper.named(source.slice(MAPPED_PREFIX.length));
+  if (namesake && isDiskDevice(namesake))
+    throw new NotYet(`${exportNameOf(namesake)} was rolled back or replaced since this table was saved`);
   if (!isUsable) throw new NotYet(`${source} does not exist`);
   if (mustBeSame && identity?.startsWith('volume') && device.identity && device.identity !== identity)
     throw new NotOurs(`${source} was the ${identity}, and is now the ${device.identity}`);

@@ -2,7 +2,15 @@ import type { Environment } from '../../../core/runtime/environment.js';
 import { invalid, StackError } from '../../../core/runtime/errors.js';
 import { deviceNameOf } from '../../../core/target-api/disk-names.js';
 import { MAPPED_MAJOR } from '../../../core/target-api/names.js';
-import { blocksFor, changesOf, type Disk, listDisks, type Plan, type Volume } from '../../../core/volume/index.js';
+import {
+  BLOCK,
+  blocksFor,
+  changesOf,
+  type Disk,
+  listDisks,
+  type Plan,
+  type Volume,
+} from '../../../core/volume/index.js';
 import type { DiskAsk, DiskRequest, DiskRequests, Staged } from '../../ioctl/codec/disk-requests.js';
 import { NAME_BYTES } from '../../ioctl/codec/header.js';
 import type { DiskDevices } from './disk-devices.js';
@@ -39,6 +47,7 @@ export class DiskCommands implements DiskHandlers {
   resize({ name, bytes }: DiskRequest<'resize'>): Answer<'resize'> {
     return this.changing(async () => {
       const disk = this.plans.findDisk(name);
+      if (bytes < BLOCK) throw invalid(`${bytes} bytes are less than a block; give the size a unit, as in 20G`);
       if (blocksFor(bytes) < disk.row.blocks) await this.devices.close(disk);
       await this.writing(() => this.volume.disks.resize(name, bytes));
     });
@@ -52,6 +61,7 @@ export class DiskCommands implements DiskHandlers {
       for (const whole of [newName, ...[...disk.snapshots.keys()].map((snapshot) => `${newName}@${snapshot}`)])
         this.requireFits(whole);
       if (disk.row.kind === 'disk') await this.devices.provide(disk);
+      await this.devices.provideWithSections(disk);
       await this.apply(plan);
     });
   }

@@ -30,6 +30,10 @@ export interface DiskSite {
   evict(device: MappedDevice): Promise<void>;
   /** Whether several processes may write to it. */
   isShared(device: MappedDevice): boolean;
+  /** Whether stack.ini sets the access to the device of that name. */
+  hasSection(name: string): boolean;
+  /** The names of those that stack.ini lists. */
+  listedVolumes(): string[];
 }
 
 interface Served {
@@ -114,6 +118,12 @@ export class DiskDevices implements VolumeDevice {
     const served = this.served.get(disk.id)!;
     served.usedAt = site.mapper.environment.clock.now();
     return served.device;
+  }
+
+  /** Call in its turn, before a rename. A section of stack.ini follows only what has had a device under its name. */
+  async provideWithSections(disk: Disk): Promise<void> {
+    for (const snapshot of disk.owner ? [disk] : [...disk.snapshots.values()])
+      if (this.site.hasSection(deviceNameOf(this.device.name, snapshot.name))) await this.provide(snapshot);
   }
 
   requireUnused(disk: Disk): void {
@@ -211,7 +221,7 @@ export class DiskDevices implements VolumeDevice {
   }
 
   /** A copy of a volume has the same numbers and tags, so the volume's name is part of it. */
-  private uuidOf({ id, row }: Disk): string {
+  uuidOf({ id, row }: Disk): string {
     const { name } = this.device;
     if (this.hashed?.name !== name)
       this.hashed = { name, hash: createHash('sha256').update(name).digest('hex').slice(0, 12) };

@@ -72,6 +72,15 @@ export class NamedDisks implements DeviceProvider {
     );
   }
 
+  /** The one that its device has, or would have. */
+  uuidOf(name: string): string | undefined {
+    const [volumeName = '', diskName = ''] = splitDiskName(name) ?? [];
+    const device = this.site.mapper.named(volumeName);
+    const devices = device && hasDisks(device) ? this.devicesOf(device) : undefined;
+    const disk = devices?.volume?.disks.catalog.named(diskName);
+    return disk && devices?.uuidOf(disk);
+  }
+
   provide(name: string): Promise<unknown> | undefined {
     const { mapper } = this.site;
     const [volumeName = '', diskName = ''] = splitDiskName(name) ?? [];
@@ -101,6 +110,9 @@ export class NamedDisks implements DeviceProvider {
 
   private async listAll(): Promise<DiskListing[]> {
     const names = this.site.mapper.devices().flatMap((device) => (hasDisks(device) ? device.name : []));
+    const absent = this.site.listedVolumes().find((name) => !this.site.mapper.named(name)?.live);
+    if (names.length === 0 && absent !== undefined)
+      throw new StackError('ENXIO', `${absent} is not running, so its disks are not known; "dmstack status" says why`);
     return (
       await Promise.all(names.map((volume) => this.run({ ask: 'list', volume }) as Promise<DiskListing[]>))
     ).flat();

@@ -141,6 +141,8 @@ export class Stack implements Host {
       awaitedUuids: () => records.tables.awaitedLowers().flatMap(({ uuid }) => uuid ?? []),
       evict: this.evict,
       isShared: ({ name }) => this.setup?.stack.shared?.has(name) ?? false,
+      hasSection: (name) => this.setup?.stack.access.has(name) ?? false,
+      listedVolumes: () => this.setup?.stack.volumes.map(({ name }) => name) ?? [],
     });
     this.restorer = new Restorer(mapper, records.tables, records.systemIds);
     const isAwaited = (name: string): boolean => records.tables.isAwaited({ name, uuid: '' });

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { copyFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import test from 'ava';
 import { readBytes, Site } from '../../support/site.js';
-import { eventually, MiB, run, succeed } from '../../support/system.js';
+import { eventually, MAIN, MiB, run, succeed } from '../../support/system.js';
 import { testWith } from '../../support/test-with.js';
 
 const VOLUMES = '[volume.data]\ndevice = data.img\n[volume.copy]\ndevice = copy.img\n';
@@ -224,6 +224,76 @@ testWith(
     );
   },
 );
+
+test('[full] a client that a kill has cut off does not write to other content under the old name', async (t) => {
+  const { site, disks, put } = await started(t);
+  const data = randomBytes(4096);
+  for (const name of ['data/back', 'data/moved', 'data/same']) await disks.create(name, '1M');
+  await disks.snapshot('data/back@one');
+  for (const name of ['data/back', 'data/moved', 'data/same']) await (await site.open(name)).write(0, data);
+  await disks.rename('data/moved', 'old');
+  await disks.create('data/moved', '1M');
+  await site.daemon.kill();
+  await site.start();
+  await disks.rollback('data/back@one');
+  await put('data/same', 0, data);
+  for (const name of ['data/back', 'data/moved']) {
+    await t.throwsAsync(put(name, 0, data), { code: 'EIO' });
+    await t.notThrowsAsync(put(name, 0, data));
+  }
+});
+
+test('[full] what is hidden stays so through a rename, also without a device', async (t) => {
+  const hidden = ['data/secret', 'data/vm@one', 'data/other@one'].map((name) => `[export.${name}]\naccess = hidden\n`);
+  const { site, disks, get } = await started(t, hidden.join(''));
+  for (const name of ['data/secret', 'data/vm', 'data/other']) await disks.create(name, '1M');
+  await disks.snapshot('data/secret@one', 'data/vm@one', 'data/vm@open', 'data/other@one');
+  await disks.rename('data/secret', 'gone');
+  await disks.destroy('data/gone');
+  await disks.rename('data/vm', 'web');
+  await disks.rename('data/other@one', '@two');
+  await site.output('stop');
+  await site.start();
+  for (const name of ['data/gone@one', 'data/web@one', 'data/other@two']) await t.throwsAsync(site.open(name));
+  await t.notThrowsAsync(get('data/web@open', 4096));
+});
+
+test('[full] a volume that is not running is not said to have no disks', async (t) => {
+  const { site, disks } = await started(t);
+  t.deepEqual(await disks.list(), []);
+  await disks.create('data/vm', '1M');
+  await site.client.remove('data');
+  await t.throwsAsync(disks.list(), { message: /data is not running/ });
+});
+
+test('[full] a saved table says that its disk was rolled back elsewhere', async (t) => {
+  const { site, disks } = await started(t);
+  await disks.create('data/vm', '1M');
+  await disks.snapshot('data/vm@one');
+  await site.client.create('top', '0 8 linear /dev/data/vm 0');
+  await site.output('stop');
+  const elsewhere = new Site(t);
+  await elsewhere.configure(`[volume.data]\ndevice = ${site.file('data.img')}\n`).start();
+  await elsewhere.client.disks.rollback('data/vm@one');
+  await elsewhere.output('stop');
+  await site.start();
+  await t.notThrowsAsync(eventually(async () => (await site.run(['status'])).stdout.includes('vm was rolled back')));
+});
+
+testWith(['script'], 'a slip in a size does not shrink a disk', async (t) => {
+  const { site, disks, put } = await started(t);
+  await disks.create('data/vm', '1G');
+  await put('data/vm', 30 * MiB, randomBytes(4096));
+  await t.throwsAsync(disks.resize('data/vm', '20'), { message: /give the size a unit/ });
+  const typed = async (size, answer) => {
+    const command = `'${process.execPath}' '${MAIN}' --dir '${site.dir}' disk resize data/vm ${size}`;
+    const { stdout } = await run('sh', ['-c', 'echo "$0" | script -qec "$1" /dev/null', answer, command]);
+    return [stdout.includes('Go on?'), (await disks.list('data/vm'))[0].sizeBytes / MiB];
+  };
+  t.deepEqual(await typed('20M', ''), [true, 1024]);
+  t.deepEqual(await typed('2G', ''), [false, 2048]);
+  t.deepEqual(await typed('20M', 'y'), [true, 20]);
+});
 
 testWith(['fusermount3'], 'a disk and a snapshot are nodes under exec, and files when mounted', async (t) => {
   const { site, disks, put } = await started(t);

@@ -1,11 +1,12 @@
+import { createInterface } from 'node:readline';
 import { pipeline } from 'node:stream/promises';
-import { formatSize } from '../../../../conf/text/sizes.js';
+import { formatSize, parseSize } from '../../../../conf/text/sizes.js';
 import { codeOf, invalid, StackError } from '../../../../core/runtime/errors.js';
 import type { DiskListing } from '../../../../core/volume/index.js';
 import { ToolClient } from '../../../multipath/multipathd/protocol.js';
 import { locateFolder } from '../../../system/site/folder.js';
 import { columns } from '../../../system/text/text.js';
-import { type Command, parseOptions, print, printJson, runSubcommand } from '../../terminal/io.js';
+import { type Command, complain, parseOptions, print, printJson, runSubcommand } from '../../terminal/io.js';
 import { Progress } from '../../terminal/progress.js';
 import { DiskClient, type TransferOptions } from './disk-client.js';
 
@@ -24,7 +25,8 @@ const USAGE = `Usage: dmstack disk list [--json] [VOLUME[/DISK]]
   list      Show disks, snapshots and clones, with what each uses and what destroying it would free.
   create    Make an empty, thin disk. It is served at once as the export VOLUME/DISK.
   import    Copy an image, a URI or a volume into a new disk, and verify it. --raw takes the bytes as they are.
-  resize    Grow a disk, also while it is in use. Shrinking one gives up all that lies past its new end.
+  resize    Grow a disk, also while it is in use. Shrinking one gives up all that lies past its new end,
+            so on a terminal that asks first.
   rename    Rename a disk with its snapshots, or one snapshot.
   destroy   Destroy a disk or a snapshot, in any order. A disk's snapshots and a snapshot's clones stay.
   snapshot  Take read-only snapshots, all at one instant.
@@ -81,6 +83,19 @@ function shown<T>(label: string, work: (options: TransferOptions) => Promise<T>)
   return work({ onProgress: progress.update }).finally(progress.end);
 }
 
+/** One wrong letter turns a growth into a loss. */
+async function confirmShrinking(client: DiskClient, name: string, size: string): Promise<void> {
+  const bytes = parseSize(size.trim()) ?? Infinity;
+  const disk = (await client.list(name)).find(({ type }) => type === 'disk');
+  if (!disk?.usedBytes || bytes >= disk.sizeBytes) return;
+  const sizes = `from ${formatSize(disk.sizeBytes)} to ${formatSize(bytes)}`;
+  complain(`This shrinks ${disk.name} ${sizes}, and destroys what lies past that. Go on? [y/N] `);
+  let answer = '';
+  for await (answer of createInterface({ input: process.stdin })) break;
+  process.stdin.destroy();
+  if (!/^y(es)?$/i.test(answer.trim())) throw invalid(`${disk.name} is left as it was`);
+}
+
 /** A command that takes so many names, and no option. */
 function plain(count: [number, number], work: (client: DiskClient, ...names: string[]) => Promise<void>): Command {
   return (args, dir) => withClient(dir, (client) => work(client, ...parseOptions(args, {}, USAGE, count).positionals));
@@ -110,7 +125,10 @@ const COMMANDS: Record<string, Command> = {
       print(`Imported and verified ${name}.\n`);
     }),
 
-  resize: plain([2, 2], (client, name, size) => client.resize(name, size)),
+  resize: plain([2, 2], async (client, name, size) => {
+    if (process.stdin.isTTY && process.stderr.isTTY) await confirmShrinking(client, name, size);
+    await client.resize(name, size);
+  }),
   rename: plain([2, 2], (client, name, newName) => client.rename(name, newName)),
   destroy: plain([1, 1], (client, name) => client.destroy(name)),
   snapshot: plain([1, Infinity], (client, ...names) => client.snapshot(...names)),
