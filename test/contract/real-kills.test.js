@@ -33,6 +33,18 @@ async function withUnflushedWrite(t, options) {
   return site;
 }
 
+test.serial(`${FULL}a client hears of its lost write when the state was deleted after a kill`, async (t) => {
+  const site = await withUnflushedWrite(t);
+  await site.daemon.kill('SIGKILL');
+  for (const name of readdirSync(site.dir))
+    if (!['stack.ini', 'disk.img'].includes(name)) rmSync(site.file(name), { recursive: true });
+  await site.start();
+  await site.untilWell();
+  const device = await site.open('data');
+  await t.throwsAsync(device.flush(), { code: 'EIO' });
+  await device.flush();
+});
+
 for (const [mode, options] of Object.entries({
   'with the addon': {},
   'without the addon': { env: { ...process.env, NODE_OPTIONS: NO_ADDON } },

@@ -53,25 +53,34 @@ function placeFor(state: string): string {
   );
 }
 
-/** Removes the rings of daemons that have ended, and whose state folder is gone. */
-function removeOrphans(): void {
+/**
+ * Removes the rings of daemons that have ended, and whose state folder is gone. Where a new folder has its place, that is left to
+ * its daemon. Returns whether the folder `own` is such a one.
+ */
+function removeOrphans(own: string): boolean {
+  let hasReplaced = false;
   for (const name of readdirSync(TMPFS)) {
     const path = join(TMPFS, name);
     if (!name.startsWith(`dmstack-${process.getuid!()}-`) || !isOurs(path)) continue;
     attempt(() => {
       const fd = openSync(join(path, OWNER), 'r');
       const state = readFileSync(fd, 'utf8');
-      if (state && attempt(() => placeFor(state)) !== path && tryLock(fd, 'exclusive'))
+      const isOursToRemove = state === own || (state !== '' && !existsSync(state));
+      if (isOursToRemove && attempt(() => placeFor(state)) !== path && tryLock(fd, 'exclusive')) {
+        hasReplaced ||= state === own;
         rmSync(path, { recursive: true });
+      }
       closeSync(fd);
     });
   }
+  return hasReplaced;
 }
 
 /** Open it only while the state folder is locked. */
 export class RingFolder implements RingStore {
   readonly found = { segments: [] as Segment[], notes: new Map<string, string>() };
   readonly hasGaps: boolean;
+  readonly followsLostFolder: boolean;
   readonly isSameBoot: boolean;
   readonly isMapped = hasAddon;
   private readonly path: string;
@@ -109,7 +118,7 @@ export class RingFolder implements RingStore {
       if (!isOurs(path)) mkdirSync(path, { mode: 0o700 });
       return this.own();
     });
-    attempt(removeOrphans);
+    this.followsLostFolder = attempt(() => removeOrphans(folder.state)) ?? false;
   }
 
   now(): number {

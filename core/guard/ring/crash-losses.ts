@@ -45,7 +45,7 @@ export class CrashLosses {
   /** Processes that began up to `startedAt` are older than this one. */
   constructor(
     private readonly store: RingStore,
-    startedAt: number,
+    private readonly startedAt: number,
   ) {
     const text = store.found.notes.get('losses');
     const nothing = { writers: { latestStart: -1, addresses: [] }, losses: [], unheard: [] };
@@ -81,7 +81,8 @@ export class CrashLosses {
   /** Another host has died with the device, and a client that we know only by its address may come over from there. */
   addForeign(name: string): void {
     this.saved.losses = this.saved.losses.filter((loss) => !loss.isBrief || (loss.name !== name && !this.isOld(loss)));
-    this.keep({ latestStart: -1, addresses: [EVERYTHING], name, foundAt: this.store.now(), told: [], isBrief: true });
+    const latestStart = this.store.followsLostFolder ? this.startedAt : -1;
+    this.keep({ latestStart, addresses: [EVERYTHING], name, foundAt: this.store.now(), told: [], isBrief: true });
     this.save();
   }
 

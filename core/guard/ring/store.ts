@@ -12,6 +12,8 @@ export interface RingStore {
   readonly found: { segments: readonly Segment[]; notes: ReadonlyMap<string, string> };
   /** Set if that process may have left more, which is gone. */
   readonly hasGaps: boolean;
+  /** A daemon was killed in this place, and its state folder has been replaced since. Its clients may come back. */
+  readonly followsLostFolder?: boolean;
   /** Set if no segment needs `publish`. */
   readonly isMapped: boolean;
   /** Milliseconds, on a scale that the next process shares. */
