@@ -71,7 +71,9 @@ export class BlockLayer implements Exports {
   /** After the number a server may say who it is, since it may have taken another's place. */
   open(name: string, peer?: Peer): OpenExport | undefined {
     const [number = '', id, role] = name.split(' ');
-    const named: NamedPeer | undefined = id ? { ...peerWithId(id), connection: peer } : peer;
+    const named: NamedPeer | undefined = id
+      ? { ...peerWithId(id), connection: peer, isTool: role === TOOL_CLIENT }
+      : peer;
     const found = this.stack.mapper.openNumber(number, named);
     const opened = found && { ...found, isStopping: this.policy.isStopping };
     if (!(opened?.device instanceof MappedDevice)) return opened;

@@ -1,5 +1,6 @@
 import { SECTOR } from '../block/block-device.js';
 import type { Heard } from '../block/handle.js';
+import { EVERYTHING } from '../block/overlay.js';
 import { Traffic } from '../block/traffic.js';
 import type { Exports, OpenExport } from '../protocols/nbd/index.js';
 import { allFinished } from '../runtime/async.js';
@@ -19,7 +20,7 @@ import { Contract, type Succession } from './devices/contract.js';
 import { DeviceIndex, type Label } from './devices/device-index.js';
 import { type Intent, MappedDevice } from './devices/mapped-device.js';
 import { EraBitmaps } from './devices/era-bitmaps.js';
-import type { SoleWriter } from './devices/sole-writer.js';
+import { type SoleWriter, WriteRight } from './devices/sole-writer.js';
 import { nextToClose, requireSoundStack } from './devices/stacking.js';
 import { nameOfDevice, rangesOn, rangesUnder } from './facts/index.js';
 import { type Persistence, NO_PERSISTENCE } from './persistence.js';
@@ -395,28 +396,34 @@ export class Mapper implements Exports, BuildServices {
     const { losses } = device;
     const release = this.hold(device);
     losses.beforeOpen();
+    const findBelow = (): SoleWriter[] => this.soleWritersUnder(device);
+    const writeRight = new WriteRight(peer, this.soleWriters.get(device), findBelow, this.registry);
     const opened: Opened = {
       device,
       heard: losses.heard,
-      soleWriter: this.soleWriters.get(device),
+      writeRight,
       name: () => device.name,
       reach: (range) => reachOf(device, range),
       rangesOf: (range) => rangesUnder(device, range),
     };
     const handle = new ClientHandle(opened, peer, this.contract);
     losses.clients.add(handle);
-    const disconnect = opened.soleWriter?.connect(peer);
     const peers = this.peers.get(device) ?? new Map<ClientHandle, NamedPeer>();
     this.peers.set(device, peers.set(handle, peer));
     const close = (): void => {
       peers.delete(handle);
-      disconnect?.();
+      writeRight.close();
       handle.close();
       // One that a stop cuts off will be back, and must then hear what it has not.
       if (!this.contract.isStopping) losses.clients.delete(handle);
       void release();
     };
     return { device, handle, bitmaps: device.live?.segments[0]!.target.bitmaps ?? new EraBitmaps(device), close };
+  }
+
+  private soleWritersUnder(device: MappedDevice): SoleWriter[] {
+    const nodes = new Set(reachOf(device, EVERYTHING).map(({ node }) => node));
+    return [...nodes].flatMap((node) => (node instanceof MappedDevice ? (this.soleWriters.get(node) ?? []) : []));
   }
 
   private newDevice(name: string, uuid: string, minor: number): MappedDevice {

@@ -8,7 +8,11 @@ const MAX_NAMED = 8;
 const PROCESS_ID = /^(\d{1,10})@(\d+)$/;
 
 /** A server for the kernel goes by an id that it hands on, so its process is the one at the end of its `connection`. */
-export type NamedPeer = Peer & { connection?: Peer | undefined };
+export type NamedPeer = Peer & {
+  connection?: Peer | undefined;
+  /** Set for the programs under "dmstack exec", and for our own commands. */
+  isTool?: boolean;
+};
 
 /** A process of this host, or else an address. */
 export type Client = { connections: number } & ({ pid: number; command?: string } | { address: string });

@@ -10,7 +10,7 @@ import type { Reach, Reachable, Refusal } from './claims.js';
 import type { Contract, Writer } from './contract.js';
 import { changes as isChange, type Request } from './gate.js';
 import { isStateless, MappedDevice } from './mapped-device.js';
-import type { SoleWriter } from './sole-writer.js';
+import type { WriteRight } from './sole-writer.js';
 
 /** A smaller write is cheaper to copy. */
 const MIN_LENT_BYTES = 64 * KiB;
@@ -32,7 +32,7 @@ function writesZerosOut(device: BlockDevice): boolean {
 export interface Opened extends Reachable, Written {
   readonly device: BlockDevice;
   readonly heard: Heard;
-  readonly soleWriter?: SoleWriter | undefined;
+  readonly writeRight?: WriteRight | undefined;
 }
 
 /** A device as one client sees it: NBD, a node, a mount or an attachment. */
@@ -178,9 +178,9 @@ export class ClientHandle extends Handle implements Writer {
 
   private readonly refusalOf = ({ offset, length }: Request): Refusal | undefined => {
     const { opened, contract, peer } = this;
-    if (!contract.watchesWrites && !opened.soleWriter) return undefined;
+    if (!contract.watchesWrites && !opened.writeRight?.isContested) return undefined;
     const range = { start: offset, end: offset + length };
-    const refusal = contract.claims.refusalOf(opened, range, peer.id) ?? opened.soleWriter?.refusalOf(peer);
+    const refusal = contract.claims.refusalOf(opened, range, peer.id) ?? opened.writeRight?.refusal();
     // Most clients show only the errno.
     if (refusal && !refusal.isChanging && !this.hasBeenRefused) {
       this.hasBeenRefused = true;
