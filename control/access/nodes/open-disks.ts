@@ -9,6 +9,7 @@ import { sleep, systemClock } from '../../../core/runtime/environment.js';
 import { LostWrites, StackError } from '../../../core/runtime/errors.js';
 import { newPeerId } from '../../../core/runtime/peer.js';
 import { SECTOR } from '../../../core/runtime/units.js';
+import { isDiskDevice } from '../../../core/target-api/disk-names.js';
 import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
 import { presentPath, type SocketPath } from '../../ioctl/client/socket-channel.js';
 import type { DiskInfo, Inventory } from '../../ioctl/codec/block-layer.js';
@@ -93,6 +94,7 @@ export class OpenDisk extends Forwarder {
     while (!this.connection && this.users > 0) {
       const failure = await this.connectOnce().catch((error: Error) => error);
       if (!failure) return;
+      if (this.isReplaced) throw new StackError('EIO', 'the disk was rolled back or replaced; open it again');
       if (this.lostAt === undefined || systemClock.now() - this.lostAt > this.retryBudgetMs)
         throw new StackError('EIO', failure.message);
       await sleep(systemClock, RETRY_MS);
@@ -147,6 +149,14 @@ export class OpenDisk extends Forwarder {
       this.known = this.sighting.info ?? this.known;
     }
     return this.sighting.info;
+  }
+
+  /** Whether it is a volume's disk whose name now means other content, so that waiting would not bring it back. */
+  private get isReplaced(): boolean {
+    const last = this.known?.mapped;
+    if (!last || !isDiskDevice(last) || !this.view.isCurrent) return false;
+    const all = [...this.view.disks.values()].flatMap(({ mapped }) => mapped ?? []);
+    return !all.some(({ uuid }) => uuid === last.uuid) && all.some(({ name }) => name === last.name);
   }
 
   /** The verdict must be kept even if nothing is asked of this daemon, since the next one no longer knows. */
