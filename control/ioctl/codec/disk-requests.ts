@@ -11,6 +11,8 @@ export interface Staged {
 /** For each request: its fields, and its answer. `number` is that of a device, for disks.sock. */
 export interface DiskRequests {
   list: [object, DiskListing[]];
+  /** The volumes of stack.ini that are not running, and whose disks `list` therefore lacks. */
+  absent: [object, string[]];
   create: [{ name: string; bytes: number }, void];
   resize: [{ name: string; bytes: number }, void];
   rename: [{ name: string; newName: string }, void];
@@ -30,7 +32,7 @@ export interface DiskRequests {
 
 export type DiskAsk = keyof DiskRequests;
 
-/** Only `list` may leave the volume out, and then means all. */
+/** `absent` names no volume. `list` may leave it out, and then means all. */
 export type DiskRequest<Ask extends DiskAsk = DiskAsk> = {
   ask: Ask;
   volume?: string | undefined;

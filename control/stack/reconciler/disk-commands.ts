@@ -16,7 +16,7 @@ import { NAME_BYTES } from '../../ioctl/codec/header.js';
 import type { DiskDevices } from './disk-devices.js';
 
 type Answer<Ask extends DiskAsk> = Promise<DiskRequests[Ask][1]>;
-export type DiskHandlers = { [Ask in DiskAsk]: (request: DiskRequest<Ask>) => Answer<Ask> };
+export type DiskHandlers = { [Ask in Exclude<DiskAsk, 'absent'>]: (request: DiskRequest<Ask>) => Answer<Ask> };
 
 /** One request of "dmstack disk" to one volume. Those that change anything run one at a time. */
 export class DiskCommands implements DiskHandlers {
@@ -40,7 +40,7 @@ export class DiskCommands implements DiskHandlers {
   }
 
   create({ name, bytes }: DiskRequest<'create'>): Answer<'create'> {
-    this.requireFits(name);
+    this.requireUsable(name);
     return this.changing(() => this.apply(this.plans.create(name, bytes, this.now)));
   }
 
@@ -59,7 +59,7 @@ export class DiskCommands implements DiskHandlers {
       plan.puts();
       const disk = this.volume.disks.catalog.named(name)!;
       for (const whole of [newName, ...[...disk.snapshots.keys()].map((snapshot) => `${newName}@${snapshot}`)])
-        this.requireFits(whole);
+        this.requireUsable(whole);
       if (disk.row.kind === 'disk') await this.devices.provide(disk);
       await this.devices.provideWithSections(disk);
       await this.apply(plan);
@@ -74,7 +74,7 @@ export class DiskCommands implements DiskHandlers {
   }
 
   snapshot({ names }: DiskRequest<'snapshot'>): Answer<'snapshot'> {
-    for (const name of names) this.requireFits(name);
+    for (const name of names) this.requireUsable(name);
     return this.changing(async () => {
       const plan = this.plans.snapshot(names, this.now);
       // The writes that a kill has left were acknowledged before it.
@@ -84,13 +84,15 @@ export class DiskCommands implements DiskHandlers {
   }
 
   clone({ name, newName }: DiskRequest<'clone'>): Answer<'clone'> {
-    this.requireFits(newName);
+    this.requireUsable(newName);
     return this.changing(() => this.apply(this.plans.clone(name, newName, this.now)));
   }
 
   rollback({ name }: DiskRequest<'rollback'>): Answer<'rollback'> {
     return this.changing(async () => {
-      await this.devices.close(this.plans.findSnapshot(name).owner!);
+      const disk = this.plans.findSnapshot(name).owner!;
+      this.devices.requireNoNamesake(disk.name);
+      await this.devices.close(disk);
       await this.apply(this.plans.rollback(name));
     });
   }
@@ -120,7 +122,8 @@ export class DiskCommands implements DiskHandlers {
 
   stage({ name, bytes, header }: DiskRequest<'stage'>): Answer<'stage'> {
     const { devices, plans, volume } = this;
-    this.requireFits(header ? `${name}@${header.name.split('@').at(-1)}` : name);
+    this.requireUsable(name);
+    if (header) this.requireUsable(`${name}@${header.name.split('@').at(-1)}`);
     return devices.turn.run(async () => {
       const present = volume.disks.catalog.named(name);
       if (header?.base && present?.row.kind === 'disk') await devices.provide(present);
@@ -153,6 +156,7 @@ export class DiskCommands implements DiskHandlers {
         plan.puts();
         const present = volume.disks.catalog.named(name);
         if (present) await devices.close(present);
+        devices.requireNoNamesake(name);
         await this.apply(plan);
       } finally {
         await devices.abandon(staged);
@@ -187,9 +191,10 @@ export class DiskCommands implements DiskHandlers {
     return `${MAPPED_MAJOR}:${(await this.devices.provide(disk)).minor}`;
   }
 
-  private requireFits(name: string): void {
+  private requireUsable(name: string): void {
     if (Buffer.byteLength(deviceNameOf(this.devices.device.name, name)) >= NAME_BYTES)
       throw invalid(`with the volume's name, "${name}" has over ${NAME_BYTES - 1} characters; use a shorter one`);
+    this.devices.requireNoNamesake(name);
   }
 
   /** Afterwards the devices are as the volume says, whether or not `work` has succeeded. */

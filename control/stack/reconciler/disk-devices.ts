@@ -126,6 +126,13 @@ export class DiskDevices implements VolumeDevice {
       if (this.site.hasSection(deviceNameOf(this.device.name, snapshot.name))) await this.provide(snapshot);
   }
 
+  /** For a name that a disk or a snapshot is to get. */
+  requireNoNamesake(name: string): void {
+    const rival = this.site.mapper.named(deviceNameOf(this.device.name, name));
+    if (rival && !this.has(rival))
+      throw new StackError('EEXIST', `the device ${rival.name} has that name; give another, or rename that device`);
+  }
+
   requireUnused(disk: Disk): void {
     const device = this.deviceOf(disk);
     if (device?.openCount) throw new StackError('EBUSY', `${disk.name} is ${this.site.mapper.describeUse(device)}`);
@@ -167,7 +174,7 @@ export class DiskDevices implements VolumeDevice {
   /** Takes the same part for the volume's own device. */
   recordVolume(change: Partial<Intent>): void {
     const user = change.name && this.all().find(({ openCount }) => openCount > 0);
-    if (user) throw new StackError('EBUSY', `its disk ${exportNameOf(user)} is in use; stop that first`);
+    if (user) throw new StackError('EBUSY', `its disk ${exportNameOf(user)} is ${this.site.mapper.describeUse(user)}`);
     if (change.removeWhenClosed === false) this.dismissed.clear();
   }
 

@@ -11,7 +11,7 @@ import type { RetryLoop } from './retry-loop.js';
 
 const ASKS: ReadonlySet<string> = new Set<DiskRequest['ask']>([
   ...(['list', 'create', 'resize', 'rename', 'destroy', 'snapshot', 'clone', 'rollback'] as const),
-  ...(['send', 'changes', 'stage', 'confirm', 'publish', 'abandon'] as const),
+  ...(['send', 'changes', 'stage', 'confirm', 'publish', 'abandon', 'absent'] as const),
 ]);
 
 function hasDisks({ live }: MappedDevice): boolean {
@@ -108,9 +108,13 @@ export class NamedDisks implements DeviceProvider {
     }
   }
 
+  private absentVolumes(): string[] {
+    return this.site.listedVolumes().filter((name) => !this.site.mapper.named(name)?.live);
+  }
+
   private async listAll(): Promise<DiskListing[]> {
     const names = this.site.mapper.devices().flatMap((device) => (hasDisks(device) ? device.name : []));
-    const absent = this.site.listedVolumes().find((name) => !this.site.mapper.named(name)?.live);
+    const [absent] = this.absentVolumes();
     if (names.length === 0 && absent !== undefined)
       throw new StackError('ENXIO', `${absent} is not running, so its disks are not known; "dmstack status" says why`);
     return (
@@ -120,7 +124,8 @@ export class NamedDisks implements DeviceProvider {
 
   private async run(request: DiskRequest): Promise<DiskRequests[DiskRequest['ask']][1]> {
     const { mapper } = this.site;
-    const { volume: name = '' } = request;
+    const { ask, volume: name = '' } = request;
+    if (ask === 'absent') return this.absentVolumes();
     const device = mapper.named(name);
     if (mapper.contract.isStopping) throw new StackError('ESHUTDOWN', 'the daemon is stopping');
     if (!device) throw new StackError('ENXIO', `no volume "${name}" is running; "dmstack status" lists the volumes`);
@@ -129,7 +134,7 @@ export class NamedDisks implements DeviceProvider {
     if (!volume) throw invalid(`${name} is not a volume; "dmsetup ls --target vdo" lists them`);
     const commands = new DiskCommands(this.devicesOf(device), volume, mapper.environment);
     try {
-      return await commands[request.ask](request as never);
+      return await commands[ask](request as never);
     } catch (error) {
       throw at(name, error);
     }

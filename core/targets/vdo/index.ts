@@ -131,7 +131,7 @@ class Vdo implements Target {
     const summary = this.volume.damage.summary ?? damageToDisks(this.volume);
     if (summary) {
       const scrub = `"dmstack vdo scrub ${this.context.deviceName()}"`;
-      return { state: 'damaged', cause: summary, next: `run ${scrub}, and write the ranges that it lists again` };
+      return { state: 'damaged', cause: summary, next: `run ${scrub}, and ${mendingOf(this.volume)}` };
     }
     if (space.host.isShort) {
       void space.host.look();
@@ -307,6 +307,15 @@ function damageToDisks({ disks }: Volume): string | undefined {
   const names = disks.damaged().map(({ name }) => name);
   const more = names.length > MAX_NAMED_DISKS ? ` and ${names.length - MAX_NAMED_DISKS} more` : '';
   return names.length === 0 ? undefined : `data is lost in ${names.slice(0, MAX_NAMED_DISKS).join(', ')}${more}`;
+}
+
+/** A snapshot takes no writes. */
+function mendingOf({ disks, damage }: Volume): string {
+  const damaged = disks.damaged();
+  const snapshots = damaged.filter(({ owner }) => owner).length;
+  const destroy = 'destroy the snapshots that it lists, after cloning those that you need';
+  if (snapshots === 0) return 'write the ranges that it lists again';
+  return snapshots === damaged.length && !damage.summary ? destroy : `write the disks' lost ranges again; ${destroy}`;
 }
 
 /** The volume that a line has open, if it is a line of ours. */

@@ -66,6 +66,11 @@ export class DiskClient {
     return found;
   }
 
+  /** The volumes of stack.ini that are not running, whose disks `list` therefore lacks. */
+  absentVolumes(): Promise<string[]> {
+    return this.ask({ ask: 'absent' });
+  }
+
   async create(name: string, size: number | string): Promise<void> {
     await this.ask({ ask: 'create', ...split(name), bytes: bytesIn(size) });
   }

@@ -108,6 +108,8 @@ const COMMANDS: Record<string, Command> = {
       const disks = await client.list(positionals[0]);
       if (values.json) printJson(disks);
       else print(disks.length > 0 ? treeOf(disks) : 'There are no disks; "dmstack disk create" makes one.\n');
+      for (const name of positionals.length === 0 ? await client.absentVolumes() : [])
+        complain(`${name} is not running, so its disks are not listed; "dmstack status" says why.\n`);
     }),
 
   create: (args, dir) =>
