@@ -61,7 +61,7 @@ export class PathChecker {
     const clock = awake(this.environment.clock);
     try {
       // A unit attention has the link check its disk, and says nothing of the path.
-      const asking = this.ask(path).catch((error: unknown) =>
+      const asking = this.ask(path).catch((error: Error) =>
         error instanceof TryAgain && path.link.isConnected && !path.link.isOpen
           ? this.ask(path)
           : Promise.reject(error),

@@ -27,9 +27,9 @@ export interface ArraysOptions {
   monitor: Monitor;
   records: FoundPaths;
   environment: Environment;
-  portalFor(text: string, folder: string): Portal;
+  portalFor: (text: string, folder: string) => Portal;
   /** Whether a client, a table or a volume uses the disk with this WWID, or waits for it. */
-  isNeeded(wwid: string): boolean;
+  isNeeded: (wwid: string) => boolean;
 }
 
 /** Keeps the recorded paths in line with what the arrays show. */

@@ -26,7 +26,7 @@ export interface PortsOptions extends Required<Pick<ConnectOptions, 'keepsFormer
   portalFor(text: string, folder: string): Portal;
   /** The recorded paths that are not gone. */
   paths(): readonly FoundPath[];
-  onChange(): void;
+  onChange: () => void;
 }
 
 /** A portal of stack.ini, and its last answer. */

@@ -30,9 +30,9 @@ export interface MapServices {
   environment: Environment;
   /** Reads from a device as udev does after a change, which makes it choose a group. */
   touch(name: string): void;
-  deviceWithUuid(uuid: string): MappedDevice | undefined;
+  deviceWithUuid: (uuid: string) => MappedDevice | undefined;
   /** Whether a saved device with this UUID has yet to come back. */
-  isPending(uuid: string): boolean;
+  isPending: (uuid: string) => boolean;
   pathWithNumber: (number: string) => Path | undefined;
   keyInFile(wwid: string): ReservationKey | undefined;
 }
