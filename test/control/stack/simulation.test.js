@@ -15,12 +15,19 @@ for (const [tier, all] of seedsByTier({ quick: 2, full: 40 }))
   }
 
 if (!process.env.SEED) {
+  test.serial("[full] a daemon's maps follow an array that gains and loses LUNs", async (t) => {
+    const favoured = ['array gains a LUN', 'array loses a LUN', 'LUN is given to another disk', 'rescan', 'kill'];
+    // Every fifth seed has an array.
+    for (let seed = 1; seed < 40; seed += 5)
+      await t.notThrowsAsync(liveThrough(seed, EVENTS, counts, favoured), `seed ${seed}`);
+  });
+
   test.serial('[full] those runs met every kind of event often', (t) => {
     t.log(counts);
     for (const what of ['kill', 'stop', 'reconfigure', 'rename', 'suspend', 'outage', 'swapped disk', 'full disk'])
-      t.true(counts[what] > 10, what);
+      t.true(counts[what] > 15, what);
     for (const what of ['other host stands in', 'offline tool', 'rings are lost', 'stray write', 'stray table'])
       t.true(counts[what] > 3, what);
-    for (const what of ['array gains a LUN', 'array loses a LUN', 'rescan']) t.true(counts[what] > 1, what);
+    for (const what of ['array gains a LUN', 'array loses a LUN', 'rescan']) t.true(counts[what] > 5, what);
   });
 }

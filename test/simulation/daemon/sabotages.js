@@ -56,7 +56,7 @@ export const SABOTAGES = {
     patch: [DiskMemory, 'vet', async () => {}],
   },
   "a dead client's write that lands late": {
-    seed: 65,
+    seed: 118,
     symptom: WRONG_BYTES,
     events: ['client dies', 'suspend', 'resume'],
     needs: () => true,
@@ -72,7 +72,7 @@ export const SABOTAGES = {
     ],
   },
   'a resume that goes live without its record': {
-    seed: 32,
+    seed: 55,
     symptom: /live table|^sector|suspended/,
     events: ['reload', 'state folder fails', 'state folder mended'],
     patch: [
@@ -96,7 +96,7 @@ export const SABOTAGES = {
     ],
   },
   'a stop that lets held writes through': {
-    seed: 48,
+    seed: 51,
     symptom: /a write reached a suspended table/,
     events: ['snapshot step', 'stop'],
     patch: [Gate, 'failHeld', (gate) => gate.setShut(false)],
@@ -115,13 +115,13 @@ export const SABOTAGES = {
     ],
   },
   'a volume that stays read-only after an outage': {
-    seed: 22,
+    seed: 23,
     symptom: STUCK,
     events: ['outage'],
     patch: [Health, 'stallOn', (health, sound, { message }) => health.makeReadOnly(message)],
   },
   'a volume that does not write again what was lost': {
-    seed: 39,
+    seed: 58,
     symptom: /^sector|damaged|deep-equal/,
     events: ['outage', 'array restarts'],
     patch: [Log, 'distrustWrites', ignore],
@@ -137,7 +137,7 @@ export const SABOTAGES = {
     ],
   },
   'a pool that takes a full disk for damage': {
-    seed: 11,
+    seed: 19,
     symptom: STUCK,
     events: ['full disk', 'calm'],
     patch: [PoolStore, 'fail', (store, sound, cause) => store.abort(cause)],
@@ -156,7 +156,7 @@ export const SABOTAGES = {
     ],
   },
   'a snapshot that takes an outage for damage': {
-    seed: 68,
+    seed: 92,
     symptom: STUCK,
     events: ['outage', 'stop'],
     patch: [
@@ -167,27 +167,27 @@ export const SABOTAGES = {
     ],
   },
   'an origin that changes although its snapshot could not follow': {
-    seed: 206,
+    seed: 220,
     symptom: WRONG_BYTES,
     events: ['full disk', 'snapshot step', 'mend'],
     needs: hasStoreApart,
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
   },
   'an origin that comes back before its snapshot': {
-    seed: 209,
+    seed: 345,
     symptom: WRONG_BYTES,
     events: ['outage', 'kill', 'snapshot step', 'mend'],
     needs: hasStoreApart,
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
   },
   'a loss that only the first flush hears of': {
-    seed: 2,
+    seed: 3,
     symptom: WRONG_BYTES,
     events: ['array is long away', 'rings are lost'],
     patch: [ClientHandle, 'flush', (handle) => handle.lower.flush()],
   },
   'a device that is tried only once': {
-    seed: 43,
+    seed: 58,
     symptom: STUCK,
     events: ['outage', 'kill', 'calm'],
     patch: [RetryLoop, 'run', (retryLoop, run) => run().then(() => retryLoop.retry?.cancel())],
@@ -199,14 +199,14 @@ export const SABOTAGES = {
     patch: [Volumes, 'record', async (volumes, sound, device, change, apply) => apply()],
   },
   'paths that leave before the volume on them': {
-    seed: 50,
+    seed: 67,
     symptom: /dropping a volume/,
     events: ['reconfigure', 'spare volume is written', 'calm'],
     needs: ({ machine }) => machine.storage.spare,
     patch: [Volumes, 'isLeavingFrom', () => false],
   },
   'a map that stays read-only': {
-    seed: 29,
+    seed: 32,
     symptom: STUCK,
     events: ['read-only gateway', 'calm'],
     patch: [MultipathMap, 'update', (map, update, force) => (map.device?.readOnly ? map.syncStates() : update(force))],
@@ -220,7 +220,7 @@ export const SABOTAGES = {
   },
   // The eight rules of the contract of every device, each taken out in turn.
   'rule 1: a loss that the write guard keeps to itself': {
-    seed: 17,
+    seed: 34,
     symptom: WRONG_BYTES,
     events: ['array is long away'],
     patch: [WriteGuard, 'noteLoss', ignore],
@@ -238,7 +238,7 @@ export const SABOTAGES = {
     patch: [CrashLosses, 'tell', () => false],
   },
   'rule 2: a crash that a later process hears of': {
-    seed: 1,
+    seed: 2,
     symptom: /cannot concern/,
     events: ['rings are lost', 'client dies'],
     patch: [CrashLosses, 'tell', (losses, tell, peer, ...rest) => tell({ ...peer, startedAt: 0 }, ...rest)],
@@ -250,19 +250,19 @@ export const SABOTAGES = {
     patch: [Doubts, 'inherit', ignore],
   },
   'rule 3: a path or URI with no write guard': {
-    seed: 31,
+    seed: 43,
     symptom: WRONG_BYTES,
     events: ['array restarts'],
     patch: [GuardedDisk, 'forward', (disk, sound, kind, offset, length, operation) => operation(disk.lower, offset)],
   },
   'rule 4: writes that are sent again without a look': {
-    seed: 6,
+    seed: 8,
     symptom: WRONG_BYTES,
     events: ['other host stands in'],
     patch: [Repairs, 'lookFirst', async ({ guard }) => guard.debts.unseen.erase({ start: 0, end: Infinity })],
   },
   'rule 4: a repair where no late write lies': {
-    seed: 72,
+    seed: 74,
     symptom: WRONG_BYTES,
     events: ['other host stands in', 'path hangs'],
     patch: [Doubts, 'overwritten', (doubts, sound, piece) => [piece]],
@@ -306,13 +306,13 @@ export const SABOTAGES = {
     ],
   },
   'rule 6: a holder that never proves its lease again': {
-    seed: 3,
+    seed: 5,
     symptom: WRONG_BYTES,
     events: ['other host stands in'],
     patch: [LeaseGate, 'isOpen', () => true],
   },
   'rule 7: a tool that takes an outage for damage': {
-    seed: 135,
+    seed: 146,
     symptom: /finds damage/,
     events: ['offline tool'],
     patch: [
@@ -322,13 +322,13 @@ export const SABOTAGES = {
     ],
   },
   'rule 7: a tool that believes one read': {
-    seed: 19,
+    seed: 24,
     symptom: /finds damage/,
     events: ['offline tool'],
     patch: [LoneDisk, 'read', readOnce],
   },
   'rule 8: a table that keeps the traits of its targets and devices to itself': {
-    seed: 5,
+    seed: 8,
     symptom: /has promised/,
     events: [],
     patch: [Table, 'traits', (table, sound) => ({ ...sound(), refusesDiscard: false })],
