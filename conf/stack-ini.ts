@@ -4,6 +4,8 @@ import { decodeLines } from './text/encoding.js';
 import { parseSize } from './text/sizes.js';
 
 export const DEFAULT_REPLAY_BYTES = 64 * 2 ** 20;
+/** A WWID may become the name of a map. */
+export const VALID_WWID = /^[!-.0-~]{1,120}$/;
 const MAX_SECTIONS = 16_384;
 const MAX_DIAGNOSTICS = 1000;
 const MAX_PORTALS = 64;
@@ -135,7 +137,7 @@ const portals: Field = {
 const FIELDS: Record<string, Record<string, Field>> = {
   path: {
     uri: location,
-    wwid: matching(/^[!-.0-~]{1,120}$/, 'up to 120 ASCII characters, without spaces or "/"'),
+    wwid: matching(VALID_WWID, 'up to 120 ASCII characters, without spaces or "/"'),
     timeout,
     vendor: label,
     product: label,

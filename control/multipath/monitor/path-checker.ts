@@ -1,3 +1,4 @@
+import { VALID_WWID } from '../../../conf/stack-ini.js';
 import { judge, resolveSettings } from '../../../conf/settings/resolve.js';
 import { SECTOR } from '../../../core/block/block-device.js';
 import { RetryBudget } from '../../../core/block/retry-budget.js';
@@ -193,7 +194,7 @@ export class PathChecker {
     const callout = path.settings.text('getuid_callout');
     if (path.wwid === undefined && !path.blacklisted) {
       const wwid = reported || (callout && (await runCallout(callout, path)));
-      if (wwid && !/^[!-.0-~]{1,120}$/.test(wwid))
+      if (wwid && !VALID_WWID.test(wwid))
         throw new StackError('EINVAL', 'its WWID is over 120 characters, or has a space or a "/"');
       path.wwid = wwid || undefined;
       this.classify(path);

@@ -1,4 +1,5 @@
 // The `multipath` command. Linux's works beside multipathd; ours runs inside the daemon, which owns the paths.
+import { VALID_WWID } from '../../../conf/stack-ini.js';
 import * as act from './actions.js';
 import { invalid, StackError } from '../../../core/runtime/errors.js';
 import { GROUPING_POLICIES, type MultipathMap, type Path } from '../monitor/index.js';
@@ -166,7 +167,7 @@ class Invocation {
   private wwidMeant(option: string): string {
     const name = this.requireDevice(option);
     const wwid = this.pathsOrNone()[0]?.wwid ?? name;
-    if (!/^[!-.0-~]{1,120}$/.test(wwid)) throw invalid(`${name} is not a path with a WWID, or a WWID`);
+    if (!VALID_WWID.test(wwid)) throw invalid(`${name} is not a path with a WWID, or a WWID`);
     return wwid;
   }
 

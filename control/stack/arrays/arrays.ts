@@ -1,4 +1,4 @@
-import type { ArraySpec, PathSpec, Stack } from '../../../conf/stack-ini.js';
+import { type ArraySpec, type PathSpec, type Stack, VALID_WWID } from '../../../conf/stack-ini.js';
 import { ConfigError } from '../../../conf/text/diagnostic.js';
 import { Mutex } from '../../../core/runtime/async.js';
 import { allEnded } from '../../../core/runtime/dropped.js';
@@ -21,7 +21,6 @@ const RESCAN_MS = 30_000;
 const ORDER_MS = 1000;
 /** A target that starts may answer before it has its LUNs. */
 const LOST_MS = 3000;
-const VALID_WWID = /^[!-.0-~]{1,120}$/;
 
 export interface ArraysOptions {
   monitor: Monitor;

@@ -21,12 +21,6 @@ export interface Identity {
 
 export const NO_IDENTITY: Identity = { wwid: '', vendor: '', product: '', revision: '', serial: '', nodeName: '' };
 
-export interface FoundDisk {
-  lun: number;
-  size: number;
-  identity: Identity;
-}
-
 /** A text field of a disk, without its padding and with nothing that a terminal would act on. */
 export function printable(bytes: Buffer): string {
   return bytes
