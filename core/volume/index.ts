@@ -34,3 +34,4 @@ export type { Losses, Report } from './repair/findings.js';
 export { Scrub, type ScrubStatus } from './repair/scrub.js';
 export { vdoCounters, type VolumeStatistics, volumeStatistics } from './statistics.js';
 export { MAX_CACHE_BYTES, Volume, type VolumeOptions } from './volume.js';
+export { RunBuilder } from './io/reads.js';

@@ -3,7 +3,7 @@ import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js
 import { Outage } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
 import type { DirtyBitmaps, Stretch, Target, TargetType } from '../../target-api/target.js';
-import { BLOCK, changesOf, type Disk, type Volume, volumeIdentity } from '../../volume/index.js';
+import { BLOCK, changesOf, type Disk, type Volume, volumeIdentity, RunBuilder } from '../../volume/index.js';
 
 export const DISK_TARGET = 'vdo-disk';
 const LISTED_BITMAPS = 16;
@@ -81,14 +81,7 @@ class DiskTarget extends Forwarder implements Target, DirtyBitmaps {
       const end = offset + length;
       const changes = await changesOf(disk, base, Math.floor(offset / BLOCK), Math.ceil(end / BLOCK));
       const stretches: Stretch[] = [];
-      let position = offset;
-      const extendTo = (block: number, isChanged: boolean): void => {
-        const added = Math.min(block * BLOCK, end) - position;
-        if (added <= 0) return;
-        if (stretches.at(-1)?.isChanged === isChanged) stretches.at(-1)!.length += added;
-        else stretches.push({ length: added, isChanged });
-        position += added;
-      };
+      const { extendTo } = new RunBuilder(stretches, 'isChanged', offset, end);
       for (const [first, count] of changes.runs) {
         extendTo(first, false);
         extendTo(first + count, true);

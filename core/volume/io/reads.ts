@@ -49,26 +49,40 @@ async function fetchInto(into: Buffer, wanted: Wanted[], frames: FrameReader): P
   if (failure) throw failure;
 }
 
+/** Fills `runs` with the bytes from `position` to `end`, in order. Neighbours with the same `flag` are joined. */
+export class RunBuilder<Flag extends string> {
+  constructor(
+    private readonly runs: ({ length: number } & Record<Flag, boolean>)[],
+    private readonly flag: Flag,
+    public position: number,
+    private readonly end: number,
+  ) {}
+
+  readonly extendTo = (block: number, value: boolean): void => {
+    const { runs, flag } = this;
+    const added = Math.min(block * BLOCK, this.end) - this.position;
+    if (added <= 0) return;
+    const last = runs.at(-1);
+    if (last?.[flag] === value) last.length += added;
+    else runs.push({ length: added, [flag]: value } as (typeof runs)[number]);
+    this.position += added;
+  };
+}
+
 /** Costs what is mapped in the range, not its size. */
 export async function mappedExtents(map: BlockMap, offset: number, length: number): Promise<Extent[]> {
   const extents: Extent[] = [];
   const end = offset + length;
-  let position = offset;
-  const extendTo = (block: number, hole: boolean): void => {
-    const added = Math.min(block * BLOCK, end) - position;
-    if (added <= 0) return;
-    if (extents.at(-1)?.hole === hole) extents.at(-1)!.length += added;
-    else extents.push({ length: added, hole });
-    position += added;
-  };
+  const builder = new RunBuilder(extents, 'hole', offset, end);
+  const { extendTo } = builder;
   const describe = ({ first, end: last, page }: MapPart): true => {
     extendTo(first, true);
     if (page.level === 0 && !page.lost) page.cells.forEach((chunk, row) => extendTo(first + row + 1, chunk === 0));
     else extendTo(last, !page.lost);
     return true;
   };
-  for (let leaves = 0; position < end && leaves < MAX_LEAVES_PER_QUERY; leaves++) {
-    if (!(await map.withNextPart(Math.floor(position / BLOCK), Math.ceil(end / BLOCK), describe)))
+  for (let leaves = 0; builder.position < end && leaves < MAX_LEAVES_PER_QUERY; leaves++) {
+    if (!(await map.withNextPart(Math.floor(builder.position / BLOCK), Math.ceil(end / BLOCK), describe)))
       extendTo(Infinity, true);
   }
   return extents;
