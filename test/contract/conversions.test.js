@@ -53,7 +53,8 @@ rigTest('a raid0 is not read in another layout', async (t, rig) => {
   });
 });
 
-rigTest('zeros that a thin device took as a hole stay when its pool gets skip_block_zeroing', async (t, rig) => {
+/** Resolves with the pool's line, without its features. */
+async function stopWithZerosAsHole(rig) {
   const line = `0 256 thin-pool ${rig.disk()} ${rig.disk(256)} 128 0`;
   await rig.dm.create('pool', `${line} 1 no_discard_passdown`);
   await rig.dm.message('pool', 'create_thin 0');
@@ -61,6 +62,11 @@ rigTest('zeros that a thin device took as a hole stay when its pool gets skip_bl
   await rig.connect('first', 'thin').write(0, Buffer.concat(Array(32).fill(blockOf('old'))));
   await rig.connect('first', 'thin').writeZeroes(0, 32 * 4096, true);
   await rig.machine.stop();
+  return line;
+}
+
+rigTest('zeros that a thin device took as a hole stay when its pool gets skip_block_zeroing', async (t, rig) => {
+  const line = await stopWithZerosAsHole(rig);
   await rig.start();
   await rig.until('it is back', () => rig.mapper.named('thin'));
   for (const name of ['thin', 'pool']) await rig.dm.remove(name);
@@ -71,13 +77,7 @@ rigTest('zeros that a thin device took as a hole stay when its pool gets skip_bl
 });
 
 rigTest('so they do if another host gives it that feature', async (t, rig) => {
-  const line = `0 256 thin-pool ${rig.disk()} ${rig.disk(256)} 128 0`;
-  await rig.dm.create('pool', `${line} 1 no_discard_passdown`);
-  await rig.dm.message('pool', 'create_thin 0');
-  await rig.dm.create('thin', '0 256 thin /dev/mapper/pool 0');
-  await rig.connect('first', 'thin').write(0, Buffer.concat(Array(32).fill(blockOf('old'))));
-  await rig.connect('first', 'thin').writeZeroes(0, 32 * 4096, true);
-  await rig.machine.stop();
+  const line = await stopWithZerosAsHole(rig);
   const other = await rig.neighbour();
   await other.dm.create('pool', `${line} 2 skip_block_zeroing no_discard_passdown`);
   await other.dm.create('thin', '0 256 thin /dev/mapper/pool 0');

@@ -25,6 +25,16 @@ function ringFolderOf(site) {
     .find(isIts);
 }
 
+async function mountedWithUnflushedWrite(t) {
+  const site = new Shell(t, { asRoot: true });
+  site.image('disk.img', 128 * MiB);
+  await site.configure(volumeOn('disk.img')).start();
+  const file = (await site.output('mount', 'data', site.file('point'))).trim();
+  t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
+  writeFileSync(file, A.subarray(0, 8192), { flag: 'r+' });
+  return { site, file };
+}
+
 async function withUnflushedWrite(t, options) {
   const site = new Life(t);
   site.image('disk.img', 128 * MiB);
@@ -100,12 +110,7 @@ testWith(['qemu-io'], 'QEMU with reconnect-delay goes on through kill -9', async
 });
 
 nodeTest(['fusermount3'], 'a file of "dmstack mount" keeps an unflushed write through kill -9', async (t) => {
-  const site = new Shell(t, { asRoot: true });
-  site.image('disk.img', 128 * MiB);
-  await site.configure(volumeOn('disk.img')).start();
-  const file = (await site.output('mount', 'data', site.file('point'))).trim();
-  t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
-  writeFileSync(file, A.subarray(0, 8192), { flag: 'r+' });
+  const { site } = await mountedWithUnflushedWrite(t);
   await site.restart(undefined, 'SIGKILL');
   await site.output('umount', site.file('point'));
   t.true(await site.holds('data', 0, A.subarray(0, 8192)));
@@ -178,12 +183,7 @@ nodeTest(
   ['fusermount3'],
   'a file of "dmstack mount" fails an fsync if a restart may have lost its write',
   async (t) => {
-    const site = new Shell(t, { asRoot: true });
-    site.image('disk.img', 128 * MiB);
-    await site.configure(volumeOn('disk.img')).start();
-    const file = (await site.output('mount', 'data', site.file('point'))).trim();
-    t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
-    writeFileSync(file, A.subarray(0, 8192), { flag: 'r+' });
+    const { site, file } = await mountedWithUnflushedWrite(t);
     await site.restart(() => rmSync(ringFolderOf(site), { recursive: true }), 'SIGKILL');
     t.regex((await run('dd', ['if=/dev/null', `of=${file}`, 'conv=notrunc,fsync'])).stderr, /fsync failed/);
   },
