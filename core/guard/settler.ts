@@ -162,7 +162,7 @@ export class Settler {
     const work = this.flush(route).then(
       () => {
         this.background = undefined;
-        if (this.wantsBackground) this.inBackground();
+        if (this.wantsBackground && !this.isSettled) this.inBackground();
       },
       // Each client's own flush meets the same failure, and a path that returns brings another attempt.
       () => (this.background = undefined),
