@@ -40,7 +40,15 @@ testWith(
     const { ports, tell } = await startLio(t);
     const settings = ['user_friendly_names yes', 'polling_interval 1', 'failback immediate', 'no_path_retry fail'];
     await site.configure(`[array.lio]\nportals = 127.0.0.1:${ports[0]}\ntimeout = 20\n`, defaults(...settings)).start();
-    const paths = () => site.client.multipathd('show paths raw format "%t %p"');
+    const rows = async () => (await site.client.multipathd('show paths raw format "%d %t %p"')).match(/.+\n/g) ?? [];
+    // A slow port gets its name after the other.
+    const first = await eventually(async () => /(\w+) active 50/.exec((await rows()).join(''))?.[1]);
+    const isFirst = (row) => Number(row.startsWith(`${first} `));
+    const paths = async () =>
+      (await rows())
+        .sort((one, other) => isFirst(other) - isFirst(one))
+        .map((row) => row.replace(/^\w+ /, ''))
+        .join('');
     const shows = (text) =>
       eventually(async () => (await paths()) === text).catch(async () => {
         throw new Error(`not ${text}but ${await paths()}with states ${await tell('states')}\n${site.daemon.stderr}`);
@@ -53,7 +61,7 @@ testWith(
     async function unplugWhileIdle() {
       await load.stop();
       await tell('unplug 1');
-      await eventually(async () => (await site.pathStates()).sdxa === 'failed');
+      await eventually(async () => (await site.pathStates())[first] === 'failed');
       load = keepWriting(device);
     }
 
