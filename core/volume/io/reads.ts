@@ -77,8 +77,9 @@ export async function mappedExtents(map: BlockMap, offset: number, length: numbe
   const { extendTo } = builder;
   const describe = ({ first, end: last, page }: MapPart): true => {
     extendTo(first, true);
-    if (page.level === 0 && !page.lost) page.cells.forEach((chunk, row) => extendTo(first + row + 1, chunk === 0));
-    else extendTo(last, !page.lost);
+    if (page.level > 0 || page.lost) extendTo(last, !page.lost);
+    for (let block = Math.floor(builder.position / BLOCK); block < last && builder.position < end; block++)
+      extendTo(block + 1, page.cells[block - first] === 0);
     return true;
   };
   for (let leaves = 0; builder.position < end && leaves < MAX_LEAVES_PER_QUERY; leaves++) {

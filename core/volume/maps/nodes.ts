@@ -128,7 +128,8 @@ export class Nodes {
   /** A copy, for a walk that holds nothing. A node that has been reaped meanwhile is empty. */
   async read(node: number, level: number): Promise<{ slots: Float64Array; lost: boolean }> {
     return Hold.during(this.cache, (hold) => {
-      const page = this.reach(node, level, hold);
+      // Nodes that were made together have neighbouring numbers.
+      const page = node === 0 ? HOLE : this.treeOf(level).reachOnward(node * NODE_SLOTS, Infinity, hold);
       return page && { slots: slotsOf(page).slice(), lost: page.lost };
     });
   }

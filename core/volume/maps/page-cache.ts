@@ -5,6 +5,7 @@ import { countRows, type PageShape, storedRowBytes } from './page-codec.js';
 /** What a resident page costs besides its cells. */
 const PAGE_OBJECT_BYTES = 400;
 const MAX_PAGE_BYTES = 4096;
+const MAX_PAGES_AHEAD = 64;
 const MAX_SPARE_ARRAYS = 1024;
 /** The bitmap and directory entry of an encoded page, and its row in both copies of its parent. */
 const ENCODED_PAGE_OVERHEAD = 160;
@@ -66,6 +67,11 @@ export class PageCache {
   /** Whether another page would push one out. */
   get isFull(): boolean {
     return this.bytes + MAX_PAGE_BYTES > this.limit;
+  }
+
+  /** How many pages a walk may load before it needs them, without their pushing each other out. */
+  get pagesAhead(): number {
+    return Math.min(MAX_PAGES_AHEAD, Math.floor(this.limit / (16 * MAX_PAGE_BYTES)));
   }
 
   blankCells({ rows, columns }: PageShape): Float64Array {

@@ -1,4 +1,5 @@
 import { isDamage } from '../../runtime/errors.js';
+import { type Pacing, walkAhead } from '../../runtime/walk.js';
 import type { Log } from '../log/log.js';
 import { JoinedReads } from '../log/spans.js';
 import { checksum } from '../records/bytes.js';
@@ -23,6 +24,14 @@ export interface TreeSpec {
   /** The level of the root; leaves are level 0. */
   readonly height: number;
 }
+
+/** The part of a visit that waits for the disk. It runs for several leaves at once, and may run for one that is never visited. */
+export interface Inspection<Found> {
+  readonly pacing: Pacing;
+  inspect(page: Page): Promise<Found>;
+}
+
+const NO_INSPECTION: Inspection<void> = { pacing: { atOnce: 1 }, inspect: () => Promise.resolve() };
 
 /** A sparse array of rows, paged through a radix tree that checkpoints rewrite copy-on-write. */
 export class Tree {
@@ -80,6 +89,16 @@ export class Tree {
     }
     if (load.holds.at(-1) !== hold) load.holds.push(hold);
     hold.awaits(load.done);
+    return undefined;
+  }
+
+  /** For a caller that will go on towards `to`. If it must wait, the next leaves are loaded in the same round trip. */
+  reachOnward(row: number, to: number, hold: Hold): Page | undefined {
+    const page = this.reach(row, hold);
+    if (page) return page;
+    const { rows } = this.spec.leaf;
+    const end = Math.min(to, row + this.cache.pagesAhead * rows, this.span(this.spec.height));
+    for (let next = row - (row % rows) + rows; next < end; next += rows) this.reach(next, hold);
     return undefined;
   }
 
@@ -152,7 +171,7 @@ export class Tree {
     const hold = new Hold(this.cache);
     try {
       for (let row = from; row < to;) {
-        const page = this.reach(row, hold);
+        const page = this.reachOnward(row, to, hold);
         if (!page) await hold.loaded();
         else if (page.level === 0 || page.lost) return await use(page, hold);
         else row = this.nextChildRow(page, row);
@@ -163,20 +182,30 @@ export class Tree {
     }
   }
 
-  /** Visits every page, parents first. Each is pinned during its visit. */
-  async walk(visit: (page: Page) => void | Promise<void>, page = this.root): Promise<void> {
-    await visit(page);
-    for (let slot = 0; page.children && slot < FANOUT; slot++) {
-      if (!this.hasChild(page, slot)) continue;
-      const hold = new Hold(this.cache);
-      try {
-        const row = (page.index * FANOUT + slot) * this.span(page.level - 1);
-        let child;
-        while (!(child = this.reach(row, hold, page.level - 1))) await hold.loaded();
-        if (child !== page) await this.walk(visit, child);
-      } finally {
-        hold.release();
+  /** Visits every page in order, parents first. Each is pinned during its visit. */
+  walk(visit: (page: Page) => void | Promise<void>): Promise<void> {
+    return this.survey(NO_INSPECTION, visit);
+  }
+
+  /** The same, where each visit gets what the inspection has found. */
+  async survey<Found>(
+    inspection: Inspection<Found>,
+    visit: (page: Page, found: Found) => void | Promise<void>,
+    page = this.root,
+  ): Promise<void> {
+    await visit(page, await inspection.inspect(page));
+    if (page.level === 0) return;
+    const hold = new Hold(this.cache);
+    try {
+      const children = await this.loadChildren(page, hold);
+      if (page.level > 1) {
+        for (const child of children) await this.survey(inspection, visit, child);
+        return;
       }
+      const inspect = async (leaf: Page) => ({ leaf, found: await inspection.inspect(leaf) });
+      for await (const { leaf, found } of walkAhead(children, inspection.pacing, inspect)) await visit(leaf, found);
+    } finally {
+      hold.release();
     }
   }
 
@@ -224,6 +253,16 @@ export class Tree {
     if (page.level === 0) this.leaves.delete(page.index);
     page.parent!.children![page.index % FANOUT] = undefined;
     page.parent!.pins--;
+  }
+
+  private async loadChildren(page: Page, hold: Hold): Promise<Page[]> {
+    const level = page.level - 1;
+    for (;;) {
+      for (let slot = 0; slot < FANOUT; slot++)
+        if (this.hasChild(page, slot)) this.reach((page.index * FANOUT + slot) * this.span(level), hold, level);
+      if (!hold.isLoading) return page.children!.filter((child) => child !== undefined);
+      await hold.loaded();
+    }
   }
 
   private pointerIn(parent: Page | undefined, index: number): PagePointer {

@@ -2,6 +2,7 @@ import { type BlockDevice, MiB } from '../../block/block-device.js';
 import { RetryingDevice } from '../../block/retrying-device.js';
 import type { Environment } from '../../runtime/environment.js';
 import { StackError } from '../../runtime/errors.js';
+import { walkAhead } from '../../runtime/walk.js';
 import { Lease } from '../../formats/ownership/lease.js';
 import { CHUNKS_PER_LEAF, Column, firstCellOf, shareOf } from '../maps/maps.js';
 import { Hold, type Page } from '../maps/page-cache.js';
@@ -15,11 +16,21 @@ import { loadState, newEpoch, takeOver, type VolumeState } from '../recovery/sta
 import { DiskCheck } from './disk-check.js';
 import { Findings, type Losses, type Report } from './findings.js';
 import { NO_DAMAGE } from './known-damage.js';
-import { chunksIn, forEachMapping, verifyChunks, verifyCopies, verifyPage } from './verify.js';
+import {
+  chunksIn,
+  forEachMapping,
+  LEAVES_AT_ONCE,
+  noteChunks,
+  notePage,
+  verifyChunks,
+  verifyCopies,
+  verifyPage,
+} from './verify.js';
 
 const CACHE_BYTES = 64 * MiB;
 const DEFAULT_LEAVES_PER_PASS = 131_072;
 const MAX_UNSAVED_PAGES = 8192;
+const PAGES_AT_ONCE = 64;
 const UNREADABLE = -1;
 
 export interface CheckOptions {
@@ -81,7 +92,12 @@ class Check {
   async run(): Promise<Report> {
     const { maps, found } = this.state;
     await this.checkRoots();
-    for (const tree of maps.trees) await tree.walk((page) => this.checkPage(tree, page));
+    for (const tree of maps.trees) {
+      const inspect = (page: Page): Promise<number[]> => verifyPage(this.state, this.device, tree, page);
+      await tree.survey({ pacing: { atOnce: PAGES_AT_ONCE }, inspect }, (page, damagedPlaces) =>
+        this.checkPage(tree, page, damagedPlaces),
+      );
+    }
     this.checkAccounts();
     await this.disks?.checkNodes();
     for (let from = 0; from < Infinity;) from = await this.checkReferences(from);
@@ -117,11 +133,11 @@ class Check {
     }
   }
 
-  private async checkPage(tree: Tree, page: Page): Promise<void> {
+  private checkPage(tree: Tree, page: Page, damagedPlaces: number[]): void {
     const { maps } = this.state;
-    const sound = await verifyPage(this.state, this.device, tree, page, this.findings);
+    notePage(this.state, tree, page, damagedPlaces, this.findings);
     Tree.footprint(tree.pointerTo(page), (place, bytes) => this.count(place, bytes));
-    if (!sound && this.options.repair) maps.cache.markDirty(page);
+    if (damagedPlaces.length > 0 && this.options.repair) maps.cache.markDirty(page);
     if (page.level > 0) return;
     if (tree === maps.blocks) return page.cells.forEach((chunk) => (this.totals.mappedBlocks += Number(chunk !== 0)));
     if (tree !== maps.chunks) return;
@@ -153,29 +169,45 @@ class Check {
     }
   }
 
-  /** One pass: verifies some chunks, and counts the blocks that map to them. Returns where the next begins. */
-  private async checkReferences(from: number): Promise<number> {
+  /** Verifies the chunks of so many leaves. Their `counts` are 0 or `UNREADABLE`, and the next pass begins at `cursor`. */
+  private async verifyLeaves(from: number): Promise<{ counts: Map<number, Float64Array>; cursor: number }> {
     const { state, findings, options } = this;
     const { maps } = state;
     const counts = new Map<number, Float64Array>();
-    const verifyLeaf = async (page: Page): Promise<number> => {
-      // Below a lost page, the journal may have rebuilt some leaves.
-      if (page.level > 0) return cursor + CHUNKS_PER_LEAF;
-      const damaged = await verifyChunks(state, this.device, page, findings);
-      counts.set(
-        page.index,
-        Float64Array.from(chunksIn(page), (chunk) =>
-          maps.isAlive(chunk) && !damaged.includes(chunk) ? 0 : UNREADABLE,
-        ),
-      );
-      options.onProgress?.(findings.blocksVerified, this.totals.liveChunks);
-      return (page.index + 1) * CHUNKS_PER_LEAF;
-    };
     let cursor = from;
-    while (cursor < Infinity && counts.size < (options.leavesPerPass ?? DEFAULT_LEAVES_PER_PASS)) {
-      cursor = (await maps.chunks.withNextLeaf(cursor, maps.nextChunk, verifyLeaf)) ?? Infinity;
+    async function* firstChunks(): AsyncGenerator<number> {
+      for (let left = options.leavesPerPass ?? DEFAULT_LEAVES_PER_PASS; cursor < Infinity && left > 0;) {
+        const page = await maps.chunks.withNextLeaf(cursor, maps.nextChunk, ({ level, index }) => ({ level, index }));
+        // Below a lost page, the journal may have rebuilt some leaves.
+        if (page?.level !== 0) cursor = page ? cursor + CHUNKS_PER_LEAF : Infinity;
+        else {
+          cursor = (page.index + 1) * CHUNKS_PER_LEAF;
+          left--;
+          yield page.index * CHUNKS_PER_LEAF;
+        }
+      }
     }
+    const verifyLeaf = (first: number) =>
+      maps.chunks.withNextLeaf(first, first + 1, async (page) => {
+        const verdict = await verifyChunks(state, this.device, page);
+        const isSound = (chunk: number): boolean => maps.isAlive(chunk) && !verdict.damaged.includes(chunk);
+        const counted = Float64Array.from(chunksIn(page), (chunk) => (isSound(chunk) ? 0 : UNREADABLE));
+        return { index: page.index, verdict, counted };
+      });
+    for await (const leaf of walkAhead(firstChunks(), LEAVES_AT_ONCE, verifyLeaf)) {
+      if (!leaf) continue;
+      noteChunks(leaf.verdict, findings);
+      counts.set(leaf.index, leaf.counted);
+      options.onProgress?.(findings.blocksVerified, this.totals.liveChunks);
+    }
+    return { counts, cursor };
+  }
 
+  /** One pass: verifies some chunks, and counts the blocks that map to them. Returns where the next begins. */
+  private async checkReferences(from: number): Promise<number> {
+    const { findings, options } = this;
+    const { maps } = this.state;
+    const { counts, cursor } = await this.verifyLeaves(from);
     const isLost = (chunk: number): boolean =>
       chunk >= from &&
       chunk < cursor &&
@@ -204,7 +236,7 @@ class Check {
     const { maps } = this.state;
     const hold = new Hold(maps.cache);
     let leaf;
-    while (!(leaf = maps.chunks.reach(firstChunk, hold))) await hold.loaded();
+    while (!(leaf = maps.chunks.reachOnward(firstChunk, maps.nextChunk, hold))) await hold.loaded();
     for (const chunk of chunksIn(leaf).filter((chunk) => leaf.level === 0 && maps.isAlive(chunk))) {
       const recorded = leaf.cells[firstCellOf(chunk) + Column.REFERENCES]!;
       const actual = counted[chunk - firstChunk]!;

@@ -3,6 +3,7 @@ import { readCopies } from '../../block/copies.js';
 import { RetryingDevice } from '../../block/retrying-device.js';
 import type { Clock } from '../../runtime/environment.js';
 import { messageOf, StackError, unlessDamaged } from '../../runtime/errors.js';
+import type { Pacing } from '../../runtime/walk.js';
 import { spansOf } from '../log/spans.js';
 import type { Page } from '../maps/page-cache.js';
 import type { Tree } from '../maps/tree.js';
@@ -10,10 +11,26 @@ import { findSuperblock } from '../records/superblock.js';
 import type { VolumeState } from '../recovery/state.js';
 import { findLossesByDisk } from './disk-losses.js';
 import { Findings, type Report } from './findings.js';
-import { chunksIn, forEachMapping, verifyChunks, verifyCopies, verifyPage } from './verify.js';
+import {
+  chunksIn,
+  type ChunkVerdict,
+  forEachMapping,
+  LEAVES_AT_ONCE,
+  noteChunks,
+  notePage,
+  verifyChunks,
+  verifyCopies,
+  verifyPage,
+} from './verify.js';
 
 /** Past this, neighbouring damaged chunks are remembered as one range. */
 const MAX_DAMAGED_RANGES = 1 << 20;
+
+interface PageVerdict {
+  readonly damagedPlaces: number[];
+  /** Set for a leaf of the chunk table. */
+  readonly chunks?: ChunkVerdict;
+}
 
 export interface ScrubStatus extends Report {
   running: boolean;
@@ -28,6 +45,7 @@ export class Scrub {
   private readonly findings: Findings;
   private readonly totalBlocks: number;
   private readonly device: RetryingDevice;
+  private readonly pacing: Pacing = { atOnce: LEAVES_AT_ONCE, beforeStep: () => this.giveWay() };
   private running = true;
   private cancelled = false;
   private isOnMirror = false;
@@ -62,26 +80,11 @@ export class Scrub {
     const { blocks, chunks, nextChunk, trees } = state.maps;
     this.isOnMirror = (await readCopies(device.lower, 0, SECTOR)).length > 1;
     await state.checkpointer.exclusively(() => this.verifyRoots());
-    for (const tree of trees.filter((other) => other !== chunks)) {
-      await tree.walk(async (page) => {
-        await this.mendPage(tree, page);
-        await verifyPage(state, device, tree, page, findings);
-        await this.giveWay();
-      });
+    for (const tree of [...trees.filter((other) => other !== chunks), chunks]) {
+      const isNew = (page: Page): boolean => tree === chunks && page.index * tree.span(page.level) >= nextChunk;
+      const inspect = async (page: Page) => (isNew(page) ? undefined : this.inspect(tree, page));
+      await tree.survey({ pacing: this.pacing, inspect }, (page, verdict) => verdict && this.note(tree, page, verdict));
     }
-    await chunks.walk(async (page) => {
-      const span = chunks.span(page.level);
-      if (page.index * span >= nextChunk) return;
-      await this.mendPage(chunks, page);
-      await verifyPage(state, device, chunks, page, findings);
-      if (page.lost) this.markDamaged(page.index * span, (page.index + 1) * span);
-      else if (page.level === 0) {
-        await this.mendChunks(page);
-        for (const chunk of (await verifyChunks(state, device, page, findings)).sort((a, b) => a - b))
-          this.markDamaged(chunk, chunk + 1);
-      }
-      await this.giveWay();
-    });
     if (this.damaged.length > 0) {
       await forEachMapping(
         blocks,
@@ -96,6 +99,24 @@ export class Scrub {
       (chunk) => this.isDamaged(chunk),
       () => this.giveWay(),
     );
+  }
+
+  private async inspect(tree: Tree, page: Page): Promise<PageVerdict> {
+    const { state, device } = this;
+    await this.mendPage(tree, page);
+    const damagedPlaces = await verifyPage(state, device, tree, page);
+    if (tree !== state.maps.chunks || page.lost || page.level > 0) return { damagedPlaces };
+    await this.mendChunks(page);
+    return { damagedPlaces, chunks: await verifyChunks(state, device, page) };
+  }
+
+  private note(tree: Tree, page: Page, { damagedPlaces, chunks }: PageVerdict): void {
+    notePage(this.state, tree, page, damagedPlaces, this.findings);
+    const span = tree.span(page.level);
+    if (tree === this.state.maps.chunks && page.lost) this.markDamaged(page.index * span, (page.index + 1) * span);
+    if (!chunks) return;
+    noteChunks(chunks, this.findings);
+    for (const chunk of chunks.damaged) this.markDamaged(chunk, chunk + 1);
   }
 
   private async verifyRoots(): Promise<void> {

@@ -11,6 +11,16 @@ import { type FoundSuperblock, readCopy } from '../records/superblock.js';
 import type { VolumeState } from '../recovery/state.js';
 import type { Findings } from './findings.js';
 
+/** Each holds the data of one leaf of the chunk table. */
+export const LEAVES_AT_ONCE = 32;
+
+export interface ChunkVerdict {
+  readonly count: number;
+  /** In order. */
+  readonly damaged: number[];
+  readonly damagedPlaces: Set<number>;
+}
+
 export function chunksIn({ index }: Page): number[] {
   return Array.from({ length: CHUNKS_PER_LEAF }, (_, row) => index * CHUNKS_PER_LEAF + row);
 }
@@ -27,32 +37,39 @@ export async function verifyCopies(
   }
 }
 
-/** Reads every stored copy of a page. Resolves with whether all are sound. */
+/** Reads every stored copy of a page, and resolves with the places of those that are damaged. */
 export async function verifyPage(
-  { log, maps }: VolumeState,
+  { log }: VolumeState,
   device: RetryingDevice,
   tree: Tree,
   page: Page,
-  findings: Findings,
-): Promise<boolean> {
+): Promise<number[]> {
   const [place, replica, length, expected] = tree.pointerTo(page);
   const places = [place, replica].filter(Boolean);
   const sound = await Promise.all(
     places.map((at) => log.readVerified({ place: at, length, checksum: expected }, device).catch(unlessDamaged)),
   );
-  places.forEach((at, i) => sound[i] || findings.problem(`a page of the ${tree.spec.name}, at byte ${at}, is damaged`));
-  if (page.lost && !page.parent?.lost && tree === maps.blocks)
-    findings.lose(page.index * tree.span(page.level), tree.span(page.level));
-  return sound.every(Boolean);
+  return places.filter((_, i) => !sound[i]);
 }
 
-/** Reads and unpacks the chunks of a held leaf, and resolves with those that are damaged. */
+export function notePage(
+  { maps }: VolumeState,
+  tree: Tree,
+  page: Page,
+  damagedPlaces: number[],
+  findings: Findings,
+): void {
+  for (const place of damagedPlaces) findings.problem(`a page of the ${tree.spec.name}, at byte ${place}, is damaged`);
+  if (page.lost && !page.parent?.lost && tree === maps.blocks)
+    findings.lose(page.index * tree.span(page.level), tree.span(page.level));
+}
+
+/** Reads and unpacks the chunks of a held leaf. */
 export async function verifyChunks(
   { maps, frames }: VolumeState,
   device: RetryingDevice,
   leaf: Page,
-  findings: Findings,
-): Promise<number[]> {
+): Promise<ChunkVerdict> {
   const wanted = chunksIn(leaf).flatMap((tag): Wanted[] => {
     const location = maps.locate(tag);
     return location ? [{ location, tag }] : [];
@@ -69,10 +86,13 @@ export async function verifyChunks(
     if (failure && !isDamage(failure)) throw failure;
     if (failure) damaged.push(tag);
   }
-  findings.blocksVerified += wanted.length;
-  const places = new Set(wanted.filter(({ tag }) => damaged.includes(tag)).map(({ location }) => location.place));
-  for (const place of places) findings.problem(`the data at byte ${place} is damaged`);
-  return damaged;
+  const places = wanted.filter(({ tag }) => damaged.includes(tag)).map(({ location }) => location.place);
+  return { count: wanted.length, damaged: damaged.sort((a, b) => a - b), damagedPlaces: new Set(places) };
+}
+
+export function noteChunks({ count, damagedPlaces }: ChunkVerdict, findings: Findings): void {
+  findings.blocksVerified += count;
+  for (const place of damagedPlaces) findings.problem(`the data at byte ${place} is damaged`);
 }
 
 /** Calls `visit` with each row of a tree of leaves that names a chunk; `afterLeaf` may wait between leaves. */
