@@ -175,6 +175,7 @@ export class TableBuilder {
       random,
       holder,
       cpu,
+      memory: owner.memory,
       leaseGate,
       failStop: owner.failStop,
       log: prefixed(services.environment.log, () => owner.name),

@@ -5,6 +5,7 @@ import { currentCpu } from './cpu.js';
 import type { FailStop } from './invariant.js';
 import type { LeaseGate } from './lease-gate.js';
 import { LeaseHolder, thisProcess } from './lease-holder.js';
+import { type MemoryAccount, MemoryBudget } from './memory.js';
 
 export type { Clock, Timer };
 
@@ -30,6 +31,8 @@ export interface Environment {
   date?: (() => number) | undefined;
   log: Logger;
   holder: LeaseHolder;
+  /** Use it through `memoryOf`. A table line has its device's account. */
+  memory?: MemoryAccount | undefined;
   /** Set for a table line. A lease that is taken with this environment joins it. */
   leaseGate?: LeaseGate | undefined;
   /** Set for a table line. It stops that line's device. */
@@ -70,6 +73,7 @@ export function systemEnvironment(log: Logger): Environment {
     date: Date.now,
     log,
     holder: new LeaseHolder(thisProcess()),
+    memory: new MemoryBudget().account,
     cpu: currentCpu,
   };
 }

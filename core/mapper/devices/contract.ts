@@ -2,6 +2,7 @@ import type { BlockDevice } from '../../block/block-device.js';
 import { EVERYTHING, Overlay, type Range } from '../../block/overlay.js';
 import { Guards, type Leftover, Rings, type RingStore, type WriteGuard } from '../../guard/index.js';
 import type { Clock, Environment, Logger } from '../../runtime/environment.js';
+import { type MemoryAccount, memoryOf } from '../../runtime/memory.js';
 import type { Peer } from '../../runtime/peer.js';
 import { FactStore, type Written } from '../facts/index.js';
 import type { DeviceRegistry } from '../tables/device-registry.js';
@@ -57,6 +58,7 @@ export interface Writer {
 export class Contract {
   readonly clock: Clock;
   readonly log: Logger;
+  readonly memory: MemoryAccount;
   readonly claims: Claims;
   readonly facts: FactStore;
   readonly rings: Rings;
@@ -80,6 +82,7 @@ export class Contract {
     const { clock, log } = environment;
     this.clock = clock;
     this.log = log;
+    this.memory = memoryOf(environment);
     this.claims = new Claims(registry);
     this.facts = new FactStore(clock, registry);
     this.rings = new Rings(environment, succession?.store, succession?.startedAt);

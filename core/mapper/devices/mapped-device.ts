@@ -6,6 +6,7 @@ import { savedLater } from '../../runtime/dropped.js';
 import { sleep } from '../../runtime/environment.js';
 import { invalid, messageOf, Outage, StackError } from '../../runtime/errors.js';
 import { FailStop, invariant } from '../../runtime/invariant.js';
+import type { MemoryAccount } from '../../runtime/memory.js';
 import { Requeue, type Target } from '../../target-api/target.js';
 import { rangesUnder } from '../facts/index.js';
 import type { Statistics } from '../statistics/statistics.js';
@@ -72,6 +73,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
   readonly kept = new KeptStates();
   readonly losses = new DeviceLosses(() => this.live);
   readonly ring: DeviceRing;
+  readonly memory: MemoryAccount;
   readonly failStop: FailStop = new FailStop((bug) => this.onStop(bug));
   /** Set once a region was asked for. */
   statistics: Statistics | undefined;
@@ -95,6 +97,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
     readonly traffic: Traffic,
   ) {
     super();
+    this.memory = contract.memory.open();
     this.ring = new DeviceRing(this, contract, this.failStop);
   }
 
@@ -273,6 +276,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
       this.suspended = false;
       for (const table of tables) if (table) await this.closeTable(table);
       this.claimFor(undefined);
+      this.memory.close();
       this.closed.resolve();
     }
   }

@@ -1,0 +1,186 @@
+// One budget of memory for a whole daemon. A layer says what it would like and what it holds, and keeps within its `limit`.
+//
+// - While there is room, everybody may have what they would like. Otherwise all get the same fraction of that.
+// - Nobody gets less than their `least`, so nobody waits for another's memory, and nobody is refused.
+// - Requests and indexes may each take a part of the budget. So deaf clients cannot starve the disks, and a burst of
+//   writes cannot make an index forget.
+import { MiB } from './units.js';
+
+export const DEFAULT_MEMORY_BYTES = 256 * MiB;
+export const MEMORY_KINDS = ['requests', 'indexes', 'writes', 'caches'] as const;
+export type MemoryKind = (typeof MEMORY_KINDS)[number];
+
+/** Of the budget, for requests, and again for indexes. */
+export const PART_OF_BUDGET = 1 / 4;
+/** The shares are worked out again when the use of a pool has moved by so much of its size. */
+const DRIFT = 1 / 64;
+const BISECTIONS = 16;
+
+export interface Wish {
+  readonly kind: MemoryKind;
+  /** Bytes without which it cannot work. */
+  readonly least: number;
+  /** Bytes that it would like. */
+  readonly most: number;
+  /** For what is not freed by itself. It is called, in a task of its own, when more is used than `limit` allows. */
+  readonly shrink?: () => void;
+}
+
+/** What one cache, queue or index holds of the budget. One that holds nothing costs nothing. */
+export class Share {
+  /** Bytes that it would like. It may change. */
+  most: number;
+  private bytes = 0;
+  private isClosed = false;
+
+  constructor(
+    private readonly pool: Pool,
+    readonly wish: Wish,
+  ) {
+    this.most = wish.most;
+  }
+
+  get used(): number {
+    return this.bytes;
+  }
+
+  /** What it may hold now. Ask each time. */
+  get limit(): number {
+    return this.limitAt(this.pool.fraction);
+  }
+
+  /** Says what it holds now. */
+  use(bytes: number): void {
+    const change = bytes - this.bytes;
+    if (change === 0 || this.isClosed) return;
+    this.bytes = bytes;
+    this.pool.note(this, change);
+  }
+
+  limitAt(fraction: number): number {
+    return fraction === 1
+      ? this.most
+      : Math.min(this.most, Math.max(this.wish.least, Math.floor(this.most * fraction)));
+  }
+
+  close(): void {
+    this.use(0);
+    this.isClosed = true;
+    this.pool.shares.delete(this);
+  }
+}
+
+/** The shares that divide one part of the budget. */
+class Pool {
+  readonly shares = new Set<Share>();
+  fraction = 1;
+  used = 0;
+  private size = Infinity;
+  private usedAtDivision = 0;
+
+  constructor(private readonly onDrift: () => void) {}
+
+  note(share: Share, change: number): void {
+    if (share.used === change) this.shares.add(share);
+    this.used += change;
+    if (Math.abs(this.used - this.usedAtDivision) > this.size * DRIFT) this.onDrift();
+  }
+
+  divide(size: number): void {
+    this.size = size;
+    this.usedAtDivision = this.used;
+    for (const share of this.shares) if (share.used === 0) this.shares.delete(share);
+    this.fraction = this.used <= size / 2 ? 1 : this.largestFraction();
+    for (const { used, limit, wish } of this.shares) if (used > limit && wish.shrink) queueMicrotask(wish.shrink);
+  }
+
+  private largestFraction(): number {
+    if (this.fits(1)) return 1;
+    let fraction = 0;
+    for (let step = 1; step <= BISECTIONS; step++) if (this.fits(fraction + 2 ** -step)) fraction += 2 ** -step;
+    return fraction;
+  }
+
+  /** What cannot be taken back counts in full. Some room is left, in which the others can grow to their limits. */
+  private fits(fraction: number): boolean {
+    let total = (fraction * this.size) / 8;
+    for (const share of this.shares)
+      total += share.wish.shrink ? Math.min(share.used, share.limitAt(fraction)) : share.used;
+    return total <= this.size;
+  }
+}
+
+/** The shares of one owner, such as a device. Closing it gives back whatever they still hold. */
+export class MemoryAccount {
+  private readonly members = new Set<Share | MemoryAccount>();
+
+  constructor(
+    readonly budget: MemoryBudget,
+    private readonly parent?: MemoryAccount,
+  ) {}
+
+  share(wish: Wish): Share {
+    const share = this.budget.share(wish);
+    this.members.add(share);
+    return share;
+  }
+
+  /** For something that may end before this does. */
+  open(): MemoryAccount {
+    const account = new MemoryAccount(this.budget, this);
+    this.members.add(account);
+    return account;
+  }
+
+  close(): void {
+    for (const member of this.members) member.close();
+    this.members.clear();
+    this.parent?.members.delete(this);
+  }
+}
+
+export class MemoryBudget {
+  /** The account from which all others are opened. */
+  readonly account: MemoryAccount = new MemoryAccount(this);
+  private readonly requests = new Pool(() => this.divide());
+  private readonly indexes = new Pool(() => this.divide());
+  private readonly rest = new Pool(() => this.divide());
+
+  constructor(private size = DEFAULT_MEMORY_BYTES) {
+    this.divide();
+  }
+
+  get bytes(): number {
+    return this.size;
+  }
+
+  resize(bytes: number): void {
+    this.size = bytes;
+    this.divide();
+  }
+
+  /** Use an account's, which is closed with it. */
+  share(wish: Wish): Share {
+    const { kind } = wish;
+    return new Share(kind === 'requests' || kind === 'indexes' ? this[kind] : this.rest, wish);
+  }
+
+  usage(): Record<MemoryKind, number> {
+    const usage = { requests: 0, indexes: 0, writes: 0, caches: 0 };
+    for (const { shares } of [this.requests, this.indexes, this.rest])
+      for (const { wish, used } of shares) usage[wish.kind] += used;
+    return usage;
+  }
+
+  private divide(): void {
+    const { size, requests, indexes, rest } = this;
+    requests.divide(size * PART_OF_BUDGET);
+    indexes.divide(size * PART_OF_BUDGET);
+    rest.divide(Math.max(size * PART_OF_BUDGET, size - requests.used - indexes.used));
+  }
+}
+
+/** An environment without a budget sets no limit. */
+export function memoryOf({ memory }: { memory?: MemoryAccount | undefined }): MemoryAccount {
+  return memory ?? new MemoryBudget(Infinity).account;
+}
