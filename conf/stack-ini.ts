@@ -150,8 +150,8 @@ const FIELDS: Record<string, Record<string, Field>> = {
     device: location,
     size: size(BLOCK, 2 ** 52, 'a size from 4K to 4P, such as 100G'),
     compression: keyword(
-      /^(off|lz4|zstd(:(-\d{1,5}|1?\d|2[0-2]))?)$/,
-      'off, lz4, zstd or zstd:LEVEL, with a level up to 22',
+      /^(auto|off|lz4|zstd(:(-\d{1,5}|1?\d|2[0-2]))?)$/,
+      'auto, off, lz4, zstd or zstd:LEVEL, with a level up to 22',
     ),
     deduplication: onOrOff,
     index_window: size(2 ** 20, 2 ** 40, 'a size from 1M to 1T'),

@@ -60,7 +60,7 @@ export async function learnGrowth(monitor: Monitor, { device, disk }: Entry): Pr
 }
 
 export function volumeTable(
-  { compression = 'lz4', deduplication = true }: VolumeSpec,
+  { compression = 'auto', deduplication = true }: VolumeSpec,
   storage: Entry,
   sizes: Sizes,
 ): TableLine[] {

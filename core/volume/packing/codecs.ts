@@ -13,20 +13,27 @@ const DEFAULT_ZSTD_LEVEL = 3;
 const MIN_ZSTD_LEVEL = -131_072;
 const MAX_ZSTD_LEVEL = 22;
 
-export type Compression = { type: 'off' } | { type: 'lz4' } | { type: 'zstd'; level: number };
+/** How writes are stored. With `packsLater`, upkeep stores them again once they are cold. */
+export type Compression = { type: 'off' } | { type: 'lz4'; packsLater?: true } | { type: 'zstd'; level: number };
 
-/** Reads `lz4`, `zstd` or `zstd:LEVEL`. */
+/** Reads `auto`, `lz4`, `zstd` or `zstd:LEVEL`. */
 export function parseCompressionType(text: string): Compression {
+  if (text === 'auto') return { type: 'lz4', packsLater: true };
   if (text === 'lz4') return { type: 'lz4' };
   const match = /^zstd(?::(-?\d+))?$/.exec(text);
   const level = Number(match?.[1] ?? DEFAULT_ZSTD_LEVEL);
   if (match && level >= MIN_ZSTD_LEVEL && level <= MAX_ZSTD_LEVEL) return { type: 'zstd', level };
   throw invalid(
-    `"${text}" is not a compression type; use lz4, zstd, or zstd:LEVEL with a level up to ${MAX_ZSTD_LEVEL}`,
+    `"${text}" is not a compression type; use auto, lz4, zstd, or zstd:LEVEL with a level up to ${MAX_ZSTD_LEVEL}`,
   );
 }
 
+export function packsLater(compression: Compression): boolean {
+  return compression.type === 'lz4' && compression.packsLater === true;
+}
+
 export function describeCompression(compression: Compression): string {
+  if (packsLater(compression)) return 'auto';
   return compression.type === 'zstd' ? `zstd:${compression.level}` : compression.type;
 }
 

@@ -3,7 +3,7 @@ import { open } from 'node:fs/promises';
 import { join, relative } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { GiB } from '../../../../core/block/block-device.js';
-import { defaultCodecs, type VolumeStatistics } from '../../../../core/volume/index.js';
+import type { VolumeStatistics } from '../../../../core/volume/index.js';
 import { ignore } from '../../../../core/runtime/async.js';
 import { messageOf } from '../../../../core/runtime/errors.js';
 import type { Daemon } from '../../../daemon/daemon.js';
@@ -66,8 +66,8 @@ wwid = demo-disk
 device = demo-disk
 ; The size that clients see. It may be raised, and may exceed the disk.
 size = 100G
-; off, lz4, zstd or zstd:LEVEL
-compression = ${defaultCodecs().packZstd ? 'zstd:3' : 'lz4'}
+; auto writes fast and packs later. The others are off, lz4, zstd and zstd:LEVEL.
+compression = auto
 deduplication = on
 `;
 }
