@@ -141,9 +141,11 @@ export class Landmarks {
   ): Promise<void> {
     // Any host or tool may take a lease, so it says nothing about which disk this is.
     const usable = isLease ? undefined : data;
-    const fresh = this.replace(offset, offset + length, usable);
-    if (this.lastResort && hasAny(this.lastResort, offset, offset + length)) this.lastResort = [];
-    const saving = this.outdate(offset, offset + length, data);
+    const end = offset + length;
+    const fresh = this.isKnownAt(offset, end) ? this.replace(offset, end, usable) : undefined;
+    if (this.lastResort && hasAny(this.lastResort, offset, end)) this.lastResort = [];
+    const isRecorded = hasAny(this.recorded, offset, end) || hasAny(this.recording, offset, end);
+    const saving = isRecorded ? this.outdate(offset, end, data) : undefined;
     const leading = usable && !fresh ? this.offer(device, offset, usable) : undefined;
     const added = fresh ?? leading?.added;
     const waiting = leading?.wait ? Promise.all([saving, leading.wait]) : saving;
@@ -248,11 +250,13 @@ export class Landmarks {
     return wait ? { added: [candidate], wait } : { added: [candidate] };
   }
 
+  private isKnownAt(start: number, end: number): boolean {
+    for (const { offset } of this.candidates) if (offset >= start && offset < end) return true;
+    return hasAny(this.present, start, end);
+  }
+
   /** Takes out the landmarks and candidates of a range. Returns the candidates that carry on their history, if any do. */
   private replace(start: number, end: number, data: Buffer | undefined): Candidate[] | undefined {
-    let isAnyHit = hasAny(this.present, start, end);
-    for (const { offset } of this.candidates) isAnyHit ||= offset >= start && offset < end;
-    if (!isAnyHit) return undefined;
     const isHit = ([offset]: Landmark): boolean => offset >= start && offset < end;
     const hit = this.present.filter(isHit);
     const overtaken = this.candidates.filter(({ offset }) => offset >= start && offset < end);
@@ -278,7 +282,6 @@ export class Landmarks {
   /** Notes what a change does to the record, and returns the wait for a new one if it needs that. */
   private outdate(start: number, end: number, data: Buffer | undefined): Promise<void> | undefined {
     const { recorded, recording, fates } = this;
-    if (!hasAny(recorded, start, end) && !hasAny(recording, start, end)) return undefined;
     const isHit = ([offset]: Landmark): boolean => offset >= start && offset < end;
     const hit = [...recorded, ...recording].filter(isHit);
     for (const mark of hit) {

@@ -32,21 +32,20 @@ export class Contact {
   }
 
   /** Ask before each request; each gap is told once. A path that was there all along shows that we were not cut off. */
-  isAfterGap(device: PathDevice): boolean {
-    if (!this.isSilent) return false;
-    if (this.upSince(device) <= this.lastAnswer) return false;
-    this.lastAnswer = this.clock.now();
+  isAfterGap(device: PathDevice, now: number): boolean {
+    if (now - this.lastAnswer <= GAP_MS || this.upSince(device) <= this.lastAnswer) return false;
+    this.lastAnswer = now;
     return true;
   }
 
-  answered(device: PathDevice): void {
-    this.lastAnswer = this.clock.now();
-    this.up(device, this.lastAnswer);
+  answered(device: PathDevice, now: number): void {
+    this.lastAnswer = now;
+    this.up(device, now);
   }
 
   /** Ask before `answered`. A connection can outlast an outage, which then shows only in an answer that was held up. */
-  wasHeldUp(sentAt: number): boolean {
-    return this.clock.now() - Math.max(sentAt, this.lastAnswer) > GAP_MS;
+  wasHeldUp(sentAt: number, now = this.clock.now()): boolean {
+    return now - Math.max(sentAt, this.lastAnswer) > GAP_MS;
   }
 
   private upSince(device: Path): number {

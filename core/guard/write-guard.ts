@@ -16,6 +16,7 @@ import { RangeLock } from '../block/range-lock.js';
 import { reportedElsewhere } from '../runtime/dropped.js';
 import { deferred } from '../runtime/async.js';
 import { codeOf, DoubtfulWrite, Outage, StackError, Unproven } from '../runtime/errors.js';
+import { InFlight } from '../runtime/in-flight.js';
 import { invariant } from '../runtime/invariant.js';
 import { Contact, PROMPT_MS } from './contact.js';
 import { Debts } from './debts.js';
@@ -40,6 +41,8 @@ interface Change {
   readonly isStillWanted: () => boolean;
   /** Its record, from the first attempt until it is acknowledged. */
   entry: RingEntry | undefined;
+  /** Among those that have been sent. */
+  id: number | undefined;
 }
 
 /** The writes that began between two refusals. Each refusal binds the cohorts before it. */
@@ -78,7 +81,7 @@ export class WriteGuard implements GuardedDisk {
   private latestFormerStart = -1;
   private cohort: Cohort = {};
   /** Those that have been sent, until they end. */
-  private readonly sent = new Set<Change>();
+  private readonly sent = new InFlight<Change>();
   /** Set from the start of a hand-over. It resolves with nothing if that is put off. */
   private heir: Promise<WriteGuard | undefined> | undefined;
   private proving: Promise<void> | undefined;
@@ -208,7 +211,7 @@ export class WriteGuard implements GuardedDisk {
     for (const { start, end } of this.doubts.dangers)
       log.warn(`closed while a write to bytes ${start}-${end - 1} may still land`);
     // A lease that was abandoned may have a write under way. Its record is the next guard's, which takes it as in doubt.
-    for (const change of this.sent) change.entry = undefined;
+    for (const change of this.sent.values()) change.entry = undefined;
     if (this.unflushed.bytes > 0 || !this.doubts.isEmpty || this.sent.size > 0) rings.leave(this.ring);
     else this.ring.remove();
     this.doubts.stop();
@@ -255,12 +258,12 @@ export class WriteGuard implements GuardedDisk {
 
   /** Sends a request that changes nothing. */
   send<T>(route: Route, bytes: number, attempt: (device: PathDevice) => Promise<T>): Promise<T> {
-    return route.send(bytes, async (device) => {
-      this.noticeGap(device);
-      const sentAt = this.host.clock.now();
-      const result = await attempt(device);
-      this.noteAnswer(device, sentAt);
-      return result;
+    return route.send(bytes, (device) => {
+      const sentAt = this.noticeGap(device);
+      return attempt(device).then((result) => {
+        this.noteAnswer(device, sentAt);
+        return result;
+      });
     });
   }
 
@@ -269,7 +272,7 @@ export class WriteGuard implements GuardedDisk {
    * happened while it waited for a path.
    */
   async put(route: Route, patch: Debt, kind: WriteKind | undefined, isStillWanted: () => boolean): Promise<void> {
-    const change: Change = { patch, kind, isStillWanted, entry: undefined };
+    const change: Change = { patch, kind, isStillWanted, entry: undefined, id: undefined };
     try {
       await this.sendChange(route, change);
     } finally {
@@ -360,7 +363,7 @@ export class WriteGuard implements GuardedDisk {
     const held = this.order.acquire(patch.start, patch.end);
     let refusal: StackError | undefined;
     const isStillWanted = (): boolean => !(refusal = ticket() ?? this.unproven(patch, kind));
-    const change: Change = { patch, kind, isStillWanted, entry: undefined };
+    const change: Change = { patch, kind, isStillWanted, entry: undefined, id: undefined };
     try {
       if (held.granted) await held.granted;
       await this.sendChange(route, change);
@@ -375,7 +378,7 @@ export class WriteGuard implements GuardedDisk {
   }
 
   private end(change: Change): void {
-    this.sent.delete(change);
+    if (change.id !== undefined) this.sent.delete(change.id);
     if (change.entry) this.ring.release(change.entry);
   }
 
@@ -386,20 +389,22 @@ export class WriteGuard implements GuardedDisk {
   private async attempt(change: Change, device: PathDevice): Promise<void> {
     const { patch, kind } = change;
     const isLease = kind === 'lease' || kind === 'heartbeat';
-    this.noticeGap(device);
-    if (this.leases.needsProof) await this.proveLeases(device);
+    let sentAt = this.noticeGap(device);
+    if (this.leases.needsProof) {
+      await this.proveLeases(device);
+      sentAt = this.host.clock.now();
+    }
     if (!change.isStillWanted()) return;
     invariant(!this.order.isEmpty, 'a write was to be sent while its range was not held');
     const hangUps = this.hangUps;
     const { failedFlushes } = this.settler;
     const { lossCount } = device;
-    const sentAt = this.host.clock.now();
     if (!isLease) this.leases.overwrite(patch);
     const onLeaseWritten = isLease
       ? this.leases.sending(patch.start, patch.data!, device.traits.sectorSize)
       : undefined;
     change.entry ??= this.ring.append(patch, State.IN_FLIGHT, 0);
-    this.sent.add(change);
+    change.id ??= this.sent.add(change);
     try {
       await carryOut(patch, device, kind);
     } catch (error) {
@@ -429,13 +434,17 @@ export class WriteGuard implements GuardedDisk {
     this.cohort = this.cohort.next = {};
   }
 
-  private noticeGap(device: PathDevice): void {
-    if (this.contact.isAfterGap(device)) this.settler.afterGap();
+  /** Returns the time. */
+  private noticeGap(device: PathDevice): number {
+    const now = this.host.clock.now();
+    if (this.contact.isAfterGap(device, now)) this.settler.afterGap();
+    return now;
   }
 
   private noteAnswer(device: PathDevice, sentAt: number): void {
-    if (this.contact.wasHeldUp(sentAt)) this.settler.afterGap();
-    this.contact.answered(device);
+    const now = this.host.clock.now();
+    if (this.contact.wasHeldUp(sentAt, now)) this.settler.afterGap();
+    this.contact.answered(device, now);
   }
 
   private async proveLeases(device: PathDevice): Promise<void> {

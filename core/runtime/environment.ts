@@ -1,4 +1,5 @@
 import { randomFillSync } from 'node:crypto';
+import { performance } from 'node:perf_hooks';
 import { AwakeClock } from './awake-clock.js';
 import type { Clock, Timer } from './clock.js';
 import { currentCpu } from './cpu.js';

@@ -3,6 +3,7 @@ import type { IoKind, Operation } from '../../block/forwarder.js';
 import { Handle, type Heard } from '../../block/handle.js';
 import { ignore, Signal } from '../../runtime/async.js';
 import { LostWrites, StackError } from '../../runtime/errors.js';
+import { InFlight } from '../../runtime/in-flight.js';
 import type { Peer } from '../../runtime/peer.js';
 import { KiB, MiB } from '../../runtime/units.js';
 import type { Written } from '../facts/index.js';
@@ -37,7 +38,7 @@ export interface Opened extends Reachable, Written {
 
 /** A device as one client sees it: NBD, a node, a mount or an attachment. */
 export class ClientHandle extends Handle implements Writer {
-  private readonly requests = new Set<Request>();
+  private readonly requests = new InFlight<Request>();
   private readonly ended = new Signal();
   private readonly crashLossesHeard = new WeakSet<object>();
   /** All that it has changed since its last flush lies in this range. */
@@ -88,7 +89,7 @@ export class ClientHandle extends Handle implements Writer {
   /** The client will take this news to be about the writes that were acknowledged before it. */
   override takeLoss(): boolean {
     const hasLoss = super.takeLoss();
-    if (hasLoss) for (const request of this.requests) request.mustRepeat = request.kind === 'write';
+    if (hasLoss) for (const request of this.requests.values()) request.mustRepeat = request.kind === 'write';
     return hasLoss;
   }
 
@@ -120,7 +121,7 @@ export class ClientHandle extends Handle implements Writer {
     const unfinished = this.unfinished().map(({ offset, length }) => ({ start: offset, end: offset + length }));
     this.forgetChanges();
     if (lower instanceof MappedDevice)
-      for (const request of this.requests) if (!request.isOrphan) this.orphan(lower, request);
+      for (const request of this.requests.values()) if (!request.isOrphan) this.orphan(lower, request);
     if (changed.length === 0) return;
     contract.abandon(opened, changed, unfinished);
     // So that little is left to lose. A failure waits for the next opener.
@@ -146,9 +147,9 @@ export class ClientHandle extends Handle implements Writer {
     if (lower instanceof MappedDevice) return lower.serve(request, operation, this.requests);
     const refusal = request.refusal?.(request);
     if (refusal) return Promise.reject(refusal.error);
-    this.requests.add(request);
+    const id = this.requests.add(request);
     return operation(lower, offset).finally(() => {
-      this.requests.delete(request);
+      this.requests.delete(id);
       this.ended.notify();
     });
   }
@@ -160,7 +161,7 @@ export class ClientHandle extends Handle implements Writer {
   }
 
   private unfinished(): Request[] {
-    return [...this.requests].filter(isChange);
+    return this.requests.values().filter(isChange);
   }
 
   private noteChange(start: number, end: number): void {

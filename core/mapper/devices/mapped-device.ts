@@ -5,6 +5,7 @@ import { allFinished, deferred, ignore, Mutex, Signal } from '../../runtime/asyn
 import { savedLater } from '../../runtime/dropped.js';
 import { sleep } from '../../runtime/environment.js';
 import { invalid, messageOf, Outage, StackError } from '../../runtime/errors.js';
+import type { InFlight } from '../../runtime/in-flight.js';
 import { FailStop, invariant } from '../../runtime/invariant.js';
 import type { MemoryAccount } from '../../runtime/memory.js';
 import { Requeue, type Target } from '../../target-api/target.js';
@@ -139,10 +140,10 @@ export class MappedDevice extends Stacked implements BlockDevice {
   }
 
   /** The request is in `pending` until it ends. */
-  async serve<T>(request: Request, operation: Operation<T>, pending?: Set<Request>): Promise<T> {
+  async serve<T>(request: Request, operation: Operation<T>, pending?: InFlight<Request>): Promise<T> {
     const { kind, offset, length } = request;
     const { gate } = this;
-    pending?.add(request);
+    const id = pending?.add(request);
     try {
       for (let heldMs = 0; ;) {
         if (!gate.isClear)
@@ -188,7 +189,7 @@ export class MappedDevice extends Stacked implements BlockDevice {
     } catch (error) {
       throw this.failStop.contain(error);
     } finally {
-      pending?.delete(request);
+      pending?.delete(id!);
       gate.leave(request);
     }
   }

@@ -21,6 +21,13 @@ const MAX_PARTS_PER_CALL = 1024;
 /** A header and its payload. */
 const LONE_FRAME_PARTS = 2;
 const STOPPED_SENDING = 1;
+/** `Buffer.copy` makes a view first, which takes longer than a loop over so few. */
+const LOOPED_BYTES = 48;
+
+function copyBytes(source: Buffer, from: number, target: Buffer, to: number, count: number): void {
+  if (count > LOOPED_BYTES) source.copy(target, to, from, from + count);
+  else for (let i = 0; i < count; i++) target[to + i] = source[from + i]!;
+}
 
 function peerLeft(): StackError {
   return new StackError('ECONNRESET', 'the peer closed the connection');
@@ -266,7 +273,8 @@ export class FramedSocket {
     this.delivering = true;
     for (let destination = this.destination; destination; destination = this.destination) {
       const staged = Math.min(destination.length - this.filled, this.stagedTo - this.stagedFrom);
-      this.filled += this.staged.copy(destination, this.filled, this.stagedFrom, this.stagedFrom + staged);
+      copyBytes(this.staged, this.stagedFrom, destination, this.filled, staged);
+      this.filled += staged;
       if (this.carriesKeys) this.staged.fill(0, this.stagedFrom, this.stagedFrom + staged);
       this.stagedFrom += staged;
       if (staged > 0 && destination.length - this.filled >= SMALL_STAGING_BYTES) this.readDirectly(destination);

@@ -1,4 +1,5 @@
 import { availableParallelism } from 'node:os';
+import { performance } from 'node:perf_hooks';
 
 const WINDOW_MS = 0.1;
 const MAX_SKIPS = 255;

@@ -4,6 +4,7 @@ import { retireBuffer } from '../../runtime/buffer-pool.js';
 import { closedAnyway } from '../../runtime/dropped.js';
 import { awake, type Clock, systemClock } from '../../runtime/environment.js';
 import { DoubtfulWrite, StackError } from '../../runtime/errors.js';
+import { InFlight } from '../../runtime/in-flight.js';
 import { invariant } from '../../runtime/invariant.js';
 import { native } from '../../runtime/native.js';
 import { factsFrom, failure, type FileFacts, nameOf } from './facts.js';
@@ -44,8 +45,7 @@ function changesFile({ kind }: Call): boolean {
  */
 export class Descriptor {
   watchdog: Watchdog | undefined;
-  /** Oldest first. */
-  private readonly running = new Set<Call>();
+  private readonly running = new InFlight<Call>();
   /** Bounded by the requests in flight, which each server limits. */
   private readonly waiting: Call[] = [];
   private readonly returned = new Signal();
@@ -70,14 +70,12 @@ export class Descriptor {
 
   /** When the oldest call began, flushes and ranges aside. */
   get waitingSince(): number | undefined {
-    for (const { slow, sentAt } of this.running) if (!slow) return sentAt;
-    return undefined;
+    return this.running.values().find(({ slow }) => !slow)?.sentAt;
   }
 
   /** When the oldest call of any kind began. */
   get busySince(): number | undefined {
-    for (const { sentAt } of this.running) return sentAt;
-    return undefined;
+    return this.running.values()[0]?.sentAt;
   }
 
   /** Resolves with the call's result, which is a negative errno if it failed. It rejects only if the file is abandoned. */
@@ -99,7 +97,7 @@ export class Descriptor {
   watch(deadlines: Deadlines, probe: () => Promise<unknown>): void {
     this.deadlines = deadlines;
     this.watchdog = new Watchdog(deadlines, {
-      pending: () => this.running,
+      pending: () => this.running.values(),
       bytesReceived: () => 0,
       // Any answer is a sign of life, and the watchdog deals with silence.
       probe: () => void probe().catch(ignore),
@@ -114,10 +112,10 @@ export class Descriptor {
     this.deadlines = undefined;
     this.refusal = reason;
     this.watchdog?.stop();
-    const silent = this.until(() => ![...this.running].some(changesFile));
+    const silent = this.until(() => !this.running.some(changesFile));
     const message = `${this.path}: ${reason}`;
     for (const call of this.waiting.splice(0)) call.reject(new StackError('ENOTCONN', message));
-    for (const call of this.running) {
+    for (const call of this.running.values()) {
       call.buffers.forEach(retireBuffer);
       call.reject(changesFile(call) ? new DoubtfulWrite(message, silent) : new StackError('ENOTCONN', message));
     }
@@ -156,22 +154,22 @@ export class Descriptor {
 
   private begin(call: Call): void {
     call.sentAt = (this.deadlines?.clock ?? awake(systemClock)).now();
-    this.running.add(call);
+    const id = this.running.add(call);
     call.start(this.fd).then(
       (result) => {
-        this.end(call);
+        this.end(id, call);
         return call.resolve(result);
       },
       (error: unknown) => {
-        this.end(call);
+        this.end(id, call);
         return call.reject(error);
       },
     );
     this.watchdog?.arm();
   }
 
-  private end(call: Call): void {
-    this.running.delete(call);
+  private end(id: number, call: Call): void {
+    this.running.delete(id);
     this.watchdog?.answered(call);
     if (this.waiting.length > 0 && this.running.size < MAX_THREADS) this.begin(this.waiting.shift()!);
     this.returned.notify();

@@ -2,6 +2,7 @@ import * as nbd from '../codec/protocol.js';
 import type { Extent } from '../../../block/block-device.js';
 import { deferred, ignore } from '../../../runtime/async.js';
 import { codeOf, DoubtfulWrite, StackError } from '../../../runtime/errors.js';
+import { InFlight } from '../../../runtime/in-flight.js';
 import type { ConnectOptions, Departure } from '../../initiator/connection.js';
 import { sleepWhileInUse } from '../../initiator/waiting.js';
 import { Watchdog } from '../../initiator/watchdog.js';
@@ -31,11 +32,11 @@ function header(command: number, flags: number, cookie: number, offset: number, 
  */
 export class NbdChannel {
   readonly watchdog: Watchdog;
-  private readonly pending = new Map<number, PendingRequest>();
+  /** By cookie. */
+  private readonly pending = new InFlight<PendingRequest>();
   private readonly silent = deferred();
   /** Later than `silent` after a hang-up, which a server may do before its workers have ended. */
   private readonly settled = deferred<void | 'unproven'>();
-  private nextCookie = 1;
   private lostBecause: string | undefined;
   private hangingUp: Promise<void> | undefined;
 
@@ -58,8 +59,7 @@ export class NbdChannel {
   request(command: number, flags: number, offset: number, length: number, buffer?: Buffer): Promise<Extent[] | void> {
     return new Promise((resolve, reject) => {
       if (this.lostBecause !== undefined) return reject(new StackError('ENOTCONN', this.lostBecause));
-      const cookie = this.nextCookie++;
-      this.pending.set(cookie, {
+      const cookie = this.pending.add({
         command,
         offset,
         length,
@@ -93,8 +93,7 @@ export class NbdChannel {
   }
 
   private get hasWrites(): boolean {
-    for (const request of this.pending.values()) if (changesDisk(request)) return true;
-    return false;
+    return this.pending.some(changesDisk);
   }
 
   private onAnswered(cookie: number, request: PendingRequest): void {

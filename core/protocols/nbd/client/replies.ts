@@ -1,5 +1,6 @@
 import * as nbd from '../codec/protocol.js';
 import { type Extent, MiB, roundDown, roundUp, SECTOR } from '../../../block/block-device.js';
+import type { InFlight } from '../../../runtime/in-flight.js';
 import type { Timed } from '../../initiator/watchdog.js';
 import { readU64 } from '../../wire/big-endian.js';
 import type { FramedSocket } from '../../wire/framed-socket.js';
@@ -35,7 +36,7 @@ export class ReplyReader {
 
   constructor(
     private readonly wire: FramedSocket,
-    private readonly pending: ReadonlyMap<number, PendingRequest>,
+    private readonly pending: InFlight<PendingRequest>,
     private readonly onAnswered: (cookie: number, request: PendingRequest) => void,
   ) {}
 
