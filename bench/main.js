@@ -10,6 +10,7 @@ import * as failover from './failover.js';
 import { plot } from './plot.js';
 import { ratios } from './race.js';
 import * as redundancy from './redundancy.js';
+import * as sharing from './sharing.js';
 import * as snapshots from './snapshots.js';
 import * as speed from './speed.js';
 import * as targets from './targets.js';
@@ -26,6 +27,7 @@ const SECTIONS = {
   ...caching,
   ...volume,
   ...snapshots,
+  ...sharing,
   ...control,
   ...failover,
   ...ceph,

@@ -4,6 +4,7 @@ import { decodeLines } from './text/encoding.js';
 import { parseSize } from './text/sizes.js';
 
 export const DEFAULT_REPLAY_BYTES = 64 * 2 ** 20;
+export const MIN_MEMORY_BYTES = 32 * 2 ** 20;
 /** A WWID may become the name of a map. */
 export const VALID_WWID = /^[!-.0-~]{1,120}$/;
 const MAX_SECTIONS = 16_384;
@@ -72,6 +73,12 @@ export interface TcpService {
 
 export type Access = 'read-write' | 'read-only' | 'hidden';
 
+export interface ExportLimits {
+  iops?: number | undefined;
+  /** Bytes a second. */
+  bandwidth?: number | undefined;
+}
+
 export interface Stack {
   paths: PathSpec[];
   arrays: ArraySpec[];
@@ -84,6 +91,9 @@ export interface Stack {
   access: Map<string, Access>;
   /** The disks that several processes may write at once, by the names of their devices. */
   shared?: Set<string>;
+  /** By device name. */
+  limits?: Map<string, ExportLimits>;
+  memoryBytes?: number | undefined;
 }
 
 interface Field {
@@ -134,6 +144,20 @@ const portals: Field = {
     return words.length > 0 && words.length <= MAX_PORTALS && areValid ? words : undefined;
   },
 };
+/** A limit that is off is Infinity. */
+function rate(parse: (text: string) => number | undefined, min: number, expects: string): Field {
+  const read = (text: string): number | undefined => {
+    const value = /^(off|unlimited)$/i.test(text) ? Infinity : parse(text.replace(/ ?\/s$/i, ''));
+    return value !== undefined && value >= min ? value : undefined;
+  };
+  return { expects, read };
+}
+
+function parseCount(text: string): number | undefined {
+  const [, digits, thousands] = /^(\d{1,9}) ?(k)?$/i.exec(text) ?? [];
+  return digits === undefined ? undefined : Number(digits) * (thousands ? 1000 : 1);
+}
+
 const FIELDS: Record<string, Record<string, Field>> = {
   path: {
     uri: location,
@@ -168,19 +192,24 @@ const FIELDS: Record<string, Record<string, Field>> = {
     allow_plaintext: onOrOff,
     default_access: access,
   },
-  export: { access: keyword(/^(read-write|shared|read-only|hidden)$/, 'read-write, shared, read-only or hidden') },
+  export: {
+    access: keyword(/^(read-write|shared|read-only|hidden)$/, 'read-write, shared, read-only or hidden'),
+    iops: rate(parseCount, 1, 'off, or a whole number of requests a second from 1, such as 500'),
+    bandwidth: rate(parseSize, BLOCK, 'off, or bytes a second from 4K, such as 100M'),
+  },
+  daemon: { memory: size(MIN_MEMORY_BYTES, 2 ** 42, 'a size from 32M to 4T, such as 1G') },
   metrics: { listen, allow_plaintext: onOrOff },
 };
-/** The kinds that have names, each with the keys of which it needs exactly one. */
+/** The kinds that have names, each with the keys of which it needs one. Only an export may have several. */
 const REQUIRED: Record<string, string[] | undefined> = {
   path: ['uri'],
   array: ['portals'],
   volume: ['device'],
   key: ['file', 'command'],
-  export: ['access'],
+  export: ['access', 'iops', 'bandwidth'],
 };
 const SECTION_FORMS =
-  '[array.NAME], [path.NAME], [volume.NAME], [key.NAME], [export.NAME], [multipath], [nbd] or [metrics]';
+  '[array.NAME], [path.NAME], [volume.NAME], [key.NAME], [export.NAME], [daemon], [multipath], [nbd] or [metrics]';
 
 const PUBLIC_KEYS = Object.values(FIELDS)
   .flatMap(Object.keys)
@@ -234,7 +263,7 @@ class StackReader {
           `[${kind}.${name}] has no ${required.join(' or ')}`,
           `add "${required[0]} = ..."`,
         );
-      if (given.length > 1)
+      if (given.length > 1 && kind !== 'export')
         this.reject(place, 'duplicate', `[${kind}.${name}] has both ${given.join(' and ')}`, 'remove one of them');
     }
   }
@@ -340,9 +369,13 @@ export function parseStack(file: string, bytes: Uint8Array): { stack: Stack; dia
       .filter(({ kind }) => kind === wanted)
       .map(({ name, values, places }) => ({ ...values, name, place: places.get(REQUIRED[wanted]![0]!) }) as Spec);
   // The device of VOLUME/DISK is called VOLUME:DISK.
-  const exported = named<{ name: string; access: Access | 'shared' }>('export').map(
-    ({ name, access }) => [name.replace('/', ':'), access] as const,
-  );
+  const exports = named<ExportLimits & { name: string; access?: Access | 'shared' }>('export').map((section) => ({
+    ...section,
+    name: section.name.replace('/', ':'),
+  }));
+  const exported = exports.flatMap(({ name, access }) => (access ? [[name, access] as const] : []));
+  const limited = exports.filter(({ iops, bandwidth }) => iops ?? bandwidth);
+  const unlessOff = (limit: number | undefined): number | undefined => (limit === Infinity ? undefined : limit);
   const stack: Stack = {
     paths: named('path'),
     arrays: named('array'),
@@ -353,6 +386,10 @@ export function parseStack(file: string, bytes: Uint8Array): { stack: Stack; dia
     metrics: reader.sections.get('metrics.')?.values ?? {},
     access: new Map(exported.map(([name, access]) => [name, access === 'shared' ? 'read-write' : access])),
     shared: new Set(exported.flatMap(([name, access]) => (access === 'shared' ? name : []))),
+    limits: new Map(
+      limited.map(({ name, iops, bandwidth }) => [name, { iops: unlessOff(iops), bandwidth: unlessOff(bandwidth) }]),
+    ),
+    memoryBytes: reader.sections.get('daemon.')?.values.memory as number | undefined,
   };
   return { stack, diagnostics: reader.diagnostics };
 }

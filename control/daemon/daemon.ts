@@ -1,12 +1,15 @@
 import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import type { TcpAddress, TcpService } from '../../conf/stack-ini.js';
 import { defaultCodecs } from '../../core/volume/index.js';
 import { createNbdServer } from '../../core/protocols/nbd/index.js';
+import { limitIdleBuffers } from '../../core/runtime/buffer-pool.js';
 import { type Logger, sleep, systemClock, systemEnvironment } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
 import { native } from '../../core/runtime/native.js';
 import { startOf } from '../../core/runtime/peer.js';
 import { hasDatagrams } from '../system/host/datagram.js';
+import { memorySizeFor } from '../system/host/memory-size.js';
 import { missingParts } from '../system/host/missing-parts.js';
 import { ignoreDebugSignal, keepMemoryOutOfCoreFiles } from '../system/host/privacy.js';
 import { ControlDatagramServer, createControlServer } from '../ioctl/server/servers.js';
@@ -23,6 +26,7 @@ import type { Status } from '../system/text/status.js';
 import { VERSION } from '../system/text/version.js';
 import { AttachedDevices } from './attached.js';
 import { BlockLayer } from './block-layer.js';
+import { ExportLimits } from './export-limits.js';
 import { ExportNames } from './export-names.js';
 import { ExportPolicy } from './export-policy.js';
 import { clearStaleSockets, datagramListener, Sockets, streamListener } from './sockets.js';
@@ -53,7 +57,7 @@ export class Daemon {
   private readonly log: Logger;
   private readonly stack: Stack;
   private readonly servers: { close(): void | Promise<void> }[] = [];
-  private readonly exportNames: ExportNames;
+  private readonly exportNames: { access: ExportNames; limits: ExportNames };
   private readonly exports: ExportPolicy;
   private readonly blockLayer: BlockLayer;
   private readonly tcp: TcpServices;
@@ -88,16 +92,19 @@ export class Daemon {
     this.attached = new AttachedDevices(this.folder, this.stack.mapper, () => this.blockLayer.listing());
     const { refresh } = this.attached;
     const { mapper, monitor, restorer, volumes } = this.stack;
-    this.exportNames = new ExportNames(
-      this.folder.state,
-      mapper,
-      (device) => Boolean(volumes.of(device)),
-      (name) => this.stack.namedDisks.uuidOf(name),
-    );
+    const namesIn = (file: string): ExportNames =>
+      new ExportNames(
+        join(this.folder.state, file),
+        mapper,
+        (device) => Boolean(volumes.of(device)),
+        (name) => this.stack.namedDisks.uuidOf(name),
+      );
+    this.exportNames = { access: namesIn('export-names.json'), limits: namesIn('limit-names.json') };
     this.exports = new ExportPolicy(
       mapper,
       monitor,
-      this.exportNames,
+      this.exportNames.access,
+      new ExportLimits(mapper, this.exportNames.limits),
       (device) => restorer.whyIncomplete(device),
       refresh,
     );
@@ -151,7 +158,7 @@ export class Daemon {
     await clearStaleSockets(folder);
     await this.options.prepare?.(folder);
     const setup = await readSetup(folder);
-    await this.exportNames.load();
+    for (const names of Object.values(this.exportNames)) await names.load();
     const codecs = defaultCodecs().description;
     const missing = await missingParts();
     const { ready } = await stack.begin(setup);
@@ -184,6 +191,7 @@ export class Daemon {
     const { listen = stack.nbd.listen, protection } = this.options;
     await this.tcp.configure({ ...stack.nbd, listen, ...protection }, stack.metrics, this.options.listen !== undefined);
     this.exports.configure(stack, configuration);
+    limitIdleBuffers(memorySizeFor(stack));
   }
 
   private async shutDown(): Promise<boolean> {
@@ -198,7 +206,7 @@ export class Daemon {
     } catch (error) {
       this.log.warn(messageOf(error));
     }
-    await this.exportNames.save();
+    for (const names of Object.values(this.exportNames)) await names.save();
     if (!flushed) this.log.warn('stopped, but not every write could be flushed');
     else if (this.hasBegun) this.log.info('stopped, with every write flushed');
     const { rings } = this.stack.mapper.contract;

@@ -1,4 +1,3 @@
-import { join } from 'node:path';
 import type { MappedDevice, MapperEvent, Mapper } from '../../core/mapper/index.js';
 import { coalesced } from '../../core/runtime/async.js';
 import { messageOf } from '../../core/runtime/errors.js';
@@ -23,21 +22,18 @@ function keyOf({ uuid, minor }: MappedDevice): string {
  * meet, so no rename waits for it, and a map is known that comes back from a restart under another alias.
  */
 export class ExportNames {
-  private readonly file: string;
   private records = new Map<string, string>();
   private readonly keys = new WeakMap<MappedDevice, string>();
   private sections: ReadonlyMap<string, unknown> = new Map();
   private isSaved = true;
 
   constructor(
-    stateFolder: string,
+    private readonly file: string,
     private readonly mapper: Mapper,
     /** A volume has its name from stack.ini, and another minor at each start. */
     private readonly isVolume: (device: MappedDevice) => boolean,
     private readonly uuidOfDisk: (name: string) => string | undefined,
-  ) {
-    this.file = join(stateFolder, 'export-names.json');
-  }
+  ) {}
 
   async load(): Promise<void> {
     try {

@@ -5,6 +5,7 @@ import type { Exports, OpenExport } from '../../core/protocols/nbd/index.js';
 import type { Peer } from '../../core/runtime/peer.js';
 import { deviceNameOf, isDiskDevice, isStagedDevice, splitDiskName } from '../../core/target-api/disk-names.js';
 import { type Monitor, partitionPrefix } from '../multipath/monitor/index.js';
+import type { ExportLimits } from './export-limits.js';
 import type { ExportNames } from './export-names.js';
 import { ReturningClients } from './returning-clients.js';
 
@@ -37,6 +38,7 @@ export class ExportPolicy implements Exports {
     private readonly mapper: Mapper,
     private readonly monitor: Monitor,
     private readonly formerNames: ExportNames,
+    private readonly limits: ExportLimits,
     private readonly whyIncomplete: (device: MappedDevice) => string | undefined,
     /** Brings the attachments up to date. */
     readonly refresh: () => Promise<void>,
@@ -52,6 +54,7 @@ export class ExportPolicy implements Exports {
     this.configuration = configuration;
     this.stack = stack;
     this.formerNames.configure(stack.access);
+    this.limits.configure(stack.limits);
     this.known.clear();
   }
 
@@ -73,9 +76,10 @@ export class ExportPolicy implements Exports {
     return this.clients.admit(this.bind({ ...opened, refusal: this.whyIncomplete(device) }, device), device, peer);
   }
 
-  /** Holds a client to the access that the device has at each of its requests. */
+  /** Holds a client to the access and the limits that the device has at each of its requests. */
   bind(opened: OpenExport, device: MappedDevice): OpenExport {
-    return { ...opened, access: () => this.accessTo(device), isStopping: this.isStopping };
+    const flow = this.limits.flowOf(device);
+    return { ...opened, flow, access: () => this.accessTo(device), isStopping: this.isStopping };
   }
 
   readonly isStopping = (): boolean => this.mapper.contract.isStopping;

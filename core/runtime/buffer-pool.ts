@@ -15,12 +15,18 @@ const idleByClass: Buffer[][] = CLASS_BYTES.map(() => []);
 /** Large buffers past the limit. They take memory until they are collected, so they are used before a new one is made. */
 const droppedByClass: WeakRef<Buffer>[][] = CLASS_BYTES.map(() => []);
 let idleBytes = 0;
+let maxIdleBytes = MAX_IDLE_BYTES;
 /** How many have yet to return each buffer that may be kept. */
 const holders = new WeakMap<Buffer, number>();
 let retired: WeakSet<ArrayBufferLike> | undefined;
 
 function classOf(length: number): number {
   return length <= 1 << SMALLEST_CLASS ? SMALLEST_CLASS : 32 - Math.clz32(length - 1);
+}
+
+/** Buffers that lie idle belong to nobody's share, so they are kept small beside the budget. */
+export function limitIdleBuffers(budgetBytes: number): void {
+  maxIdleBytes = Math.min(MAX_IDLE_BYTES, (budgetBytes * 3) / 16);
 }
 
 /** A buffer of exactly `length` bytes with arbitrary content. Not returning it is safe, only slower. */
@@ -39,8 +45,8 @@ export function returnBuffer(buffer: Buffer): void {
   if (buffer.length >= MIN_KEPT_BYTES) holders.delete(buffer);
   if (retired?.has(buffer.buffer)) return;
   const sizeClass = classOf(buffer.length);
-  if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) dropIdleExcept(sizeClass);
-  if (idleBytes + CLASS_BYTES[sizeClass]! > MAX_IDLE_BYTES) return drop(buffer, sizeClass);
+  if (idleBytes + CLASS_BYTES[sizeClass]! > maxIdleBytes) dropIdleExcept(sizeClass);
+  if (idleBytes + CLASS_BYTES[sizeClass]! > maxIdleBytes) return drop(buffer, sizeClass);
   idleBytes += CLASS_BYTES[sizeClass]!;
   idleByClass[sizeClass]!.push(buffer);
 }

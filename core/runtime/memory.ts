@@ -49,6 +49,11 @@ export class Share {
     return this.limitAt(this.pool.fraction);
   }
 
+  /** What all of its kind hold, against their part of the budget. */
+  get load(): number {
+    return this.pool.used / this.pool.size;
+  }
+
   /** Says what it holds now. */
   use(bytes: number): void {
     const change = bytes - this.bytes;
@@ -75,7 +80,7 @@ class Pool {
   readonly shares = new Set<Share>();
   fraction = 1;
   used = 0;
-  private size = Infinity;
+  size = Infinity;
   private usedAtDivision = 0;
 
   constructor(private readonly onDrift: () => void) {}
@@ -159,7 +164,7 @@ export class MemoryBudget {
     this.divide();
   }
 
-  /** Use an account's, which is closed with it. */
+  /** For a user that ends holding nothing. An account closes its shares. */
   share(wish: Wish): Share {
     const { kind } = wish;
     return new Share(kind === 'requests' || kind === 'indexes' ? this[kind] : this.rest, wish);

@@ -27,6 +27,7 @@ test('the file reads the same however it was saved', (t) => {
     replayBytes: 0,
     access: {},
     shared: {},
+    limits: {},
     metrics: {},
     nbd: {},
   };

@@ -1,5 +1,7 @@
 import { SECTOR } from '../../../core/block/block-device.js';
+import { Flow, type FlowCounts } from '../../../core/block/flow.js';
 import type { TrafficCounts } from '../../../core/block/traffic.js';
+import type { MemoryKind } from '../../../core/runtime/memory.js';
 import type { VolumeStatistics } from '../../../core/volume/index.js';
 import type { Caching, Pooling, Redundancy } from '../../../core/target-api/target.js';
 import type { Status } from '../../system/text/status.js';
@@ -11,6 +13,15 @@ export interface DeviceActivity extends TrafficCounts {
   name: string;
   type: string;
   suspended: boolean;
+}
+
+/** A device that has had clients. */
+export interface ExportActivity extends FlowCounts {
+  name: string;
+  /** `top` adds it: the mean number of connections that were held back, by cause. */
+  waiting?: FlowCounts['waitedMs'];
+  /** `top` adds it: the upper end of the bucket that has the 99th percentile, or null if nothing ended. */
+  p99Ms?: number | null;
 }
 
 export interface PathActivity extends TrafficCounts {
@@ -57,6 +68,8 @@ export interface Activity {
   /** Milliseconds, on a scale of the daemon's own. */
   time: number;
   devices: DeviceActivity[];
+  exports: ExportActivity[];
+  memory: { budgetBytes: number; usedBytes: Record<MemoryKind, number> };
   maps: MapActivity[];
   volumes: VolumeActivity[];
   pools: PoolActivity[];
@@ -84,10 +97,13 @@ async function readMaps({ monitor }: Host): Promise<MapActivity[]> {
 /** It waits for no device, so it answers while they hang. */
 export async function readActivity(host: Host): Promise<Activity> {
   const { mapper } = host;
+  const { budget } = mapper.contract.memory;
   const activity: Activity = {
     maps: await readMaps(host),
     time: mapper.environment.clock.now(),
     devices: [],
+    exports: [],
+    memory: { budgetBytes: budget.bytes, usedBytes: budget.usage() },
     volumes: [],
     pools: [],
     arrays: [],
@@ -99,6 +115,8 @@ export async function readActivity(host: Host): Promise<Activity> {
     const first = live?.segments[0];
     if (!first) continue;
     activity.devices.push({ name, type: first.type, suspended, ...device.traffic.look() });
+    const flow = Flow.find(device);
+    if (flow) activity.exports.push({ name, ...flow.look() });
     for (const { target, start } of live.segments) {
       const redundancy = target.redundancy?.();
       const caching = target.caching?.();

@@ -22,6 +22,7 @@ import type { Status, StatusItem } from '../../system/text/status.js';
 import { Arrays, rescanReport } from '../arrays/index.js';
 import { accept } from './accept.js';
 import { evict } from './eviction.js';
+import { memorySizeFor } from '../../system/host/memory-size.js';
 import { NamedDisks } from './named-disks.js';
 import type { RetryLoop } from './retry-loop.js';
 import { Records } from './records.js';
@@ -141,7 +142,8 @@ export class Stack implements Host {
       awaitedUuids: () => records.tables.awaitedLowers().flatMap(({ uuid }) => uuid ?? []),
       evict: this.evict,
       isShared: ({ name }) => this.setup?.stack.shared?.has(name) ?? false,
-      hasSection: (name) => this.setup?.stack.access.has(name) ?? false,
+      hasSection: (name) =>
+        [this.setup?.stack.access, this.setup?.stack.limits].some((sections) => sections?.has(name)),
       listedVolumes: () => this.setup?.stack.volumes.map(({ name }) => name) ?? [],
     });
     this.restorer = new Restorer(mapper, records.tables, records.systemIds);
@@ -335,6 +337,7 @@ export class Stack implements Host {
       this.mapper.environment.log.warn(`${file}:${line}:${column}: ${clipped(cause + outcome)}; ${clipped(fix)}`);
     }
     this.mapper.tuning.replayBytes = stack.replayBytes;
+    this.mapper.contract.memory.budget.resize(memorySizeFor(stack));
     this.setup = setup;
     this.arrays.describe(stack);
     useFiles();

@@ -4,7 +4,18 @@ import type { Setup } from './config-files.js';
 
 const MAX_CHANGES = 50;
 /** Any other value may hold a secret, so only its key is told. */
-const TOLD_KEYS = ['access', 'compression', 'deduplication', 'default_access', 'size', 'timeout', 'wwid'];
+const TOLD_KEYS = [
+  'access',
+  'compression',
+  'deduplication',
+  'default_access',
+  'size',
+  'timeout',
+  'wwid',
+  'iops',
+  'bandwidth',
+  'memory',
+];
 const BARE_WORD = /^[\w +-]{1,40}$/;
 
 type Settings = Map<string, unknown>;
@@ -23,12 +34,18 @@ function settingsOf(section: object): Settings {
 function sectionsOfStack({ stack }: Setup): [string, Settings][] {
   const named = (kind: string, specs: { name: string }[]): [string, Settings][] =>
     specs.map((spec) => [`${kind} ${spec.name}`, settingsOf(spec)]);
+  const exports = [...new Set([...stack.access.keys(), ...(stack.limits?.keys() ?? [])])].map((name) => ({
+    name,
+    access: stack.access.get(name),
+    ...stack.limits?.get(name),
+  }));
   return [
     ...named('array', stack.arrays),
     ...named('path', stack.paths),
     ...named('volume', stack.volumes),
     ...named('key', stack.keys),
-    ...[...stack.access].map(([name, access]): [string, Settings] => [`export ${name}`, settingsOf({ access })]),
+    ...named('export', exports),
+    ['daemon', settingsOf({ memory: stack.memoryBytes })],
     ['nbd', settingsOf(stack.nbd)],
     ['metrics', settingsOf(stack.metrics)],
     ['stack.ini', settingsOf({ replay: stack.replayBytes })],

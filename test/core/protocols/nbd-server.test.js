@@ -10,19 +10,9 @@ import { createNbdServer } from '../../../dist/core/protocols/nbd/server/server.
 import { FileDevice } from '../../../dist/core/transports/file/file-device.js';
 import { FramedSocket } from '../../../dist/core/protocols/wire/framed-socket.js';
 import { localMapper } from '../../support/mapper.js';
+import { be, greet, hex, option, request, transmit } from '../../support/raw-nbd.js';
 import { openNbd, readBytes } from '../../support/site.js';
 import { blankImage, eventually, MiB, sleep, tempFolder } from '../../support/system.js';
-
-const hex = (text) => Buffer.from(text.replaceAll(' ', ''), 'hex');
-const be = (value, bytes) =>
-  hex(
-    BigInt(value)
-      .toString(16)
-      .padStart(2 * bytes, '0'),
-  );
-const option = (number, data) => Buffer.concat([Buffer.from('IHAVEOPT'), be(number, 4), be(data.length, 4), data]);
-const request = (command, offset, length, flags = 0) =>
-  Buffer.concat([hex('25609513'), be(flags, 2), be(command, 2), hex('fedcba9876543210'), be(offset, 8), be(length, 4)]);
 
 async function serve(t) {
   const folder = tempFolder(t);
@@ -40,20 +30,6 @@ async function serve(t) {
   await server.listen({ path: state.path });
   t.teardown(() => server.close().then(() => device.close()));
   return state;
-}
-
-async function greet({ path }, flags = 3) {
-  const wire = FramedSocket.connect({ path });
-  await wire.read(18);
-  wire.send(be(flags, 4));
-  return wire;
-}
-
-async function transmit(state) {
-  const wire = await greet(state);
-  wire.send(option(1, Buffer.from('d')));
-  await wire.read(10);
-  return wire;
 }
 
 test('the old export-name option and simple replies work', async (t) => {

@@ -11,6 +11,7 @@ import { type Line, screenOf, withRates } from './screen.js';
 const USAGE = `Usage: dmstack top [--interval SECONDS] [--once] [--json]
 
 Shows each path and device with its requests per second, mean latency and queue, and what volumes save.
+For each export it shows the share of time that clients waited: for its limits, for their turn, and for memory.
 The arrow keys scroll, and q quits. With --once, --json or no terminal, it measures one interval and prints that.
 
 Example: dmstack top --interval 2

@@ -1,6 +1,7 @@
 import { formatSize } from '../../../../conf/text/sizes.js';
+import { type FlowCounts, LATENCY_BOUNDS_MS, REQUEST_KINDS, WAIT_CAUSES } from '../../../../core/block/flow.js';
 import type { TrafficCounts } from '../../../../core/block/traffic.js';
-import type { Activity, CacheActivity, Hits } from '../../../multipath/multipathd/activity.js';
+import type { Activity, CacheActivity, ExportActivity, Hits } from '../../../multipath/multipathd/activity.js';
 import { type Notice, outagesOf } from '../../../system/text/outages.js';
 import { describeNotice, hitRate, noticesOf } from '../../../system/text/status.js';
 import { columns, printable } from '../../../system/text/text.js';
@@ -37,7 +38,28 @@ function ratesOf(now: Named, earlier: Map<string, Named>, seconds: number): Rate
   };
 }
 
-/** Adds the rates since `before` to each device and path. */
+/** For one past the last bound, it is that bound. */
+function p99Of(now: FlowCounts, before: FlowCounts): number | null {
+  const gains = now.latencies.read.counts.map((_, bucket) =>
+    REQUEST_KINDS.reduce(
+      (sum, kind) => sum + Math.max(0, now.latencies[kind].counts[bucket]! - before.latencies[kind].counts[bucket]!),
+      0,
+    ),
+  );
+  let left = 0.99 * gains.reduce((sum, gain) => sum + gain);
+  if (left === 0) return null;
+  return LATENCY_BOUNDS_MS.find((_, bucket) => (left -= gains[bucket]!) <= 0) ?? LATENCY_BOUNDS_MS.at(-1)!;
+}
+
+function withWaits(now: ExportActivity, earlier: ExportActivity[], seconds: number): ExportActivity {
+  const before = earlier.find(({ name }) => name === now.name) ?? now;
+  const waiting = { ...now.waitedMs };
+  for (const cause of WAIT_CAUSES)
+    waiting[cause] = Math.max(0, now.waitedMs[cause] - before.waitedMs[cause]) / 1000 / seconds;
+  return { ...now, waiting, p99Ms: p99Of(now, before) };
+}
+
+/** Adds the rates since `before` to each device, export and path. */
 export function withRates(now: Activity, before: Activity): Activity {
   const seconds = Math.max(0.001, (now.time - before.time) / 1000);
   const paths = byName(before.maps.flatMap(({ groups }) => groups.flatMap((group) => group.paths)));
@@ -50,6 +72,7 @@ export function withRates(now: Activity, before: Activity): Activity {
   return {
     ...now,
     caches: (now.caches ?? []).map(recent),
+    exports: (now.exports ?? []).map((row) => withWaits(row, before.exports ?? [], seconds)),
     devices: now.devices.map((device) => ({ ...device, ...ratesOf(device, devices, seconds) })),
     maps: now.maps.map((map) => ({
       ...map,
@@ -95,7 +118,30 @@ function linesOf(notice: Notice): Line[] {
   return texts.map((text) => ({ text: printable(text).replaceAll('\n', ' '), tone: 'bad' }));
 }
 
-export function screenOf({ devices, maps, volumes, pools, arrays, caches, status }: Activity): Line[] {
+function limitsText({ iops, bandwidth }: ExportActivity): string {
+  return [iops && `${iops} iops`, bandwidth && `${formatSize(bandwidth)}/s`].filter(Boolean).join(', ') || 'none';
+}
+
+/** Only those that have limits or requests. */
+function exportLines(exports: ExportActivity[] = []): Line[] {
+  const isWaiting = ({ waiting }: ExportActivity): boolean => WAIT_CAUSES.some((cause) => waiting?.[cause]);
+  return section(
+    ['EXPORT', 'LIMITS', 'p99 ms', 'LIMIT WAIT', 'TURN WAIT', 'MEMORY WAIT'],
+    exports
+      .filter((row) => row.iops || row.bandwidth || row.p99Ms || isWaiting(row))
+      .map((row) => [
+        [
+          row.name,
+          limitsText(row),
+          String(row.p99Ms ?? '-'),
+          ...WAIT_CAUSES.map((cause) => `${Math.round(100 * (row.waiting?.[cause] ?? 0))}%`),
+        ],
+        false,
+      ]),
+  );
+}
+
+export function screenOf({ devices, exports, maps, volumes, pools, arrays, caches, status }: Activity): Line[] {
   const problems = noticesOf(status).flatMap(linesOf);
   if (problems.length > 0) problems.push({ text: '' });
   if (devices.length === 0) return [...problems, { text: 'There are no devices.' }];
@@ -166,6 +212,7 @@ export function screenOf({ devices, maps, volumes, pools, arrays, caches, status
         false,
       ]),
     ),
+    ...exportLines(exports),
     ...section(
       ['DEVICE', 'TARGET', ...TRAFFIC_HEADINGS],
       devices

@@ -1,4 +1,5 @@
 import type { BlockDevice } from '../../../block/block-device.js';
+import type { Flow } from '../../../block/flow.js';
 import type { Handle } from '../../../block/handle.js';
 import type { Peer } from '../../../runtime/peer.js';
 
@@ -15,6 +16,8 @@ export interface OpenExport {
   readonly device: BlockDevice;
   /** Takes this client's requests. */
   readonly handle: Handle;
+  /** The limits and counts that this client shares with others. */
+  readonly flow?: Flow;
   readonly bitmaps?: DirtyBitmaps;
   /** Why no client may use it now. */
   readonly refusal?: string | undefined;

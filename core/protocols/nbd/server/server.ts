@@ -44,7 +44,7 @@ export function createNbdServer(
     if (!agreement) return;
     clients.set(wire, secure);
     if (tls?.() !== certificates) review(wire);
-    const violation = await new Session(wire, agreement).run();
+    const violation = await new Session(wire, agreement, environment).run();
     clients.delete(wire);
     agreement.opened.close();
     if (violation) throw violation;

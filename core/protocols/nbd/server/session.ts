@@ -1,3 +1,5 @@
+import { Admission, MAX_BYTES_IN_FLIGHT, MAX_REQUESTS_IN_FLIGHT, type Ticket } from '../../../block/admission.js';
+import type { RequestKind } from '../../../block/flow.js';
 import type { Handle } from '../../../block/handle.js';
 import * as nbd from '../codec/protocol.js';
 import { type BlockDevice, type BlockIo, MiB, SECTOR } from '../../../block/block-device.js';
@@ -6,6 +8,7 @@ import { Forwarder, type IoKind, type Operation } from '../../../block/forwarder
 import { Realigned } from '../../../block/realigned.js';
 import { deferred } from '../../../runtime/async.js';
 import { takeBuffer } from '../../../runtime/buffer-pool.js';
+import type { Environment } from '../../../runtime/environment.js';
 import { invalid, LostWrites, messageOf, StackError } from '../../../runtime/errors.js';
 import { invariant } from '../../../runtime/invariant.js';
 import { readU64, writeU64 } from '../../wire/big-endian.js';
@@ -13,10 +16,8 @@ import type { FramedSocket } from '../../wire/framed-socket.js';
 import { Chunk, Command, CommandFlag, u16, u32 } from '../codec/protocol.js';
 import type { Agreement } from './handshake.js';
 import { isPartial, PartialSectors } from './partial-sectors.js';
+import { inPieces, receiveInPieces, sendPiece, sendUnbroken } from './pieces.js';
 
-/** Past either limit the connection is not read until replies have left. */
-const MAX_REQUESTS_IN_FLIGHT = 256;
-const MAX_BYTES_IN_FLIGHT = 16 * MiB;
 /** A read this large may be answered before the next begins, so that the client copies while we do. */
 const PACED_READ_BYTES = MiB / 2;
 const HANG_UP_POLL_MS = 100;
@@ -32,7 +33,13 @@ const ALLOWED_FLAGS: Record<number, number | undefined> = {
   [Command.BLOCK_STATUS]: CommandFlag.FUA | CommandFlag.ONE_EXTENT,
 };
 
-interface Request {
+function kindOf(command: number): RequestKind {
+  if (command === Command.READ) return 'read';
+  if (command === Command.WRITE) return 'write';
+  return command === Command.FLUSH ? 'flush' : 'other';
+}
+
+interface Request extends Ticket {
   flags: number;
   command: number;
   cookieHigh: number;
@@ -67,17 +74,21 @@ export class Session {
   private hangUpPoll: NodeJS.Timeout | undefined;
   private readonly header = Buffer.alloc(nbd.REQUEST_BYTES);
   private readonly ended = deferred<Error | undefined>();
-  /** The payload that has yet to come whole. */
-  private arriving: Buffer | undefined;
+  private readonly admission: Admission;
+  /** The write whose payload has yet to come whole. */
+  private arriving: Request | undefined;
   private requestsInFlight = 0;
   private bytesInFlight = 0;
-  private state: 'reading' | 'full' | 'ending' = 'reading';
+  /** While it is `held`, a header has been read whose request waits for admission, or is carried out in pieces. */
+  private state: 'reading' | 'full' | 'held' | 'ending' = 'reading';
   private violation: Error | undefined;
 
   constructor(
     private readonly wire: FramedSocket,
     private readonly agreement: Agreement,
+    environment: Environment,
   ) {
+    this.admission = new Admission(environment, agreement.opened.flow);
     this.device = agreement.opened.device;
     this.io = agreement.opened.handle;
     this.bytes = new Realigned(new WhileConnected(wire, this.io), SECTOR);
@@ -87,8 +98,9 @@ export class Session {
   /** Resolves once the client is done, with the client's breach of the protocol if that is what ended it. */
   run(): Promise<Error | undefined> {
     this.wire.onClose = () => {
-      if (this.arriving) this.io.returnPayload(this.arriving);
+      if (this.arriving) this.release(this.arriving);
       this.arriving = undefined;
+      this.admission.close();
       this.stopReading();
     };
     if (this.wire.closed) this.stopReading();
@@ -129,25 +141,43 @@ export class Session {
   private readonly onHeader = (): void => {
     const header = this.header;
     if (header.readUInt32BE(0) !== nbd.REQUEST_MAGIC) return this.stopReading('bad request magic');
+    const command = header.readUInt16BE(6);
+    const length = header.readUInt32BE(24);
     const request: Request = {
+      kind: kindOf(command),
+      bytes: command === Command.READ || command === Command.WRITE ? length : 0,
+      granted: 0,
+      arrivedAt: 0,
       flags: header.readUInt16BE(4),
-      command: header.readUInt16BE(6),
+      command,
       cookieHigh: header.readInt32BE(8),
       cookieLow: header.readInt32BE(12),
       offset: readU64(header, 16),
-      length: header.readUInt32BE(24),
+      length,
       payload: undefined,
     };
-    if (request.command === Command.DISCONNECT) return this.onDisconnect();
-    if (request.command === Command.READ || request.command === Command.WRITE) {
-      if (request.length > nbd.MAX_PAYLOAD)
-        return this.stopReading(`a request of ${request.length} bytes is over 32 MiB`);
-    }
+    if (command === Command.DISCONNECT) return this.onDisconnect();
+    if (request.bytes > nbd.MAX_PAYLOAD) return this.stopReading(`a request of ${length} bytes is over 32 MiB`);
+    const admitted = this.admission.admit(request);
+    if (!admitted) return this.receive(request);
+    this.hold();
+    void admitted.then(() => (this.wire.closed ? this.release(request) : this.receive(request)));
+  };
+
+  private hold(): void {
+    this.state = 'held';
+    this.watchForHangUp();
+  }
+
+  private receive(request: Request): void {
+    if (request.granted < request.bytes) return void this.serveInPieces(request);
+    this.state = 'reading';
     if (request.command === Command.READ) request.payload = takeBuffer(request.length);
     if (request.command !== Command.WRITE) return this.start(request);
-    this.arriving = request.payload = this.io.takePayload(request.offset, request.length);
+    request.payload = this.io.takePayload(request.offset, request.length);
+    this.arriving = request;
     this.wire.expect(request.payload, () => this.start(request));
-  };
+  }
 
   private start(request: Request): void {
     this.arriving = undefined;
@@ -160,12 +190,15 @@ export class Session {
 
   private finish(request: Request): void {
     this.requestsInFlight--;
-    if (request.payload) {
-      this.bytesInFlight -= request.payload.length;
-      this.io.returnPayload(request.payload);
-    }
+    this.bytesInFlight -= request.payload?.length ?? 0;
+    this.release(request);
     if (this.state === 'full') this.readNext();
     else if (this.state === 'ending') this.stopReading();
+  }
+
+  private release(request: Request): void {
+    if (request.payload) this.io.returnPayload(request.payload);
+    this.admission.finish(request);
   }
 
   private async serve(request: Request): Promise<void> {
@@ -192,10 +225,56 @@ export class Session {
       const needsChunk = command === Command.READ && this.agreement.structuredReplies;
       this.wire.send(needsChunk ? chunk(request, Chunk.NONE) : simpleReply(request, 0), finish);
     } catch (error) {
-      // A stop ends every wait. Left unanswered, as by a kill, the request is sent again by a client that reconnects.
-      if (this.agreement.opened.isStopping?.() && !(error instanceof LostWrites)) finish();
-      else this.wire.send(this.errorReply(request, error), finish);
+      this.fail(request, error, finish);
     }
+  }
+
+  private fail(request: Request, error: unknown, finish: () => void): void {
+    // A stop ends every wait. Left unanswered, as by a kill, the request is sent again by a client that reconnects.
+    if (this.agreement.opened.isStopping?.() && !(error instanceof LostWrites)) finish();
+    else this.wire.send(this.errorReply(request, error), finish);
+  }
+
+  private async serveInPieces(request: Request): Promise<void> {
+    const finish = (): void => {
+      this.finish(request);
+      this.readNext();
+    };
+    this.hold();
+    this.requestsInFlight++;
+    try {
+      await (request.command === Command.READ ? this.readInPieces(request) : this.writeInPieces(request));
+      finish();
+    } catch (error) {
+      this.fail(request, error, finish);
+    }
+  }
+
+  private async readInPieces(request: Request): Promise<void> {
+    const read = (offset: number, payload: Buffer): Promise<void> =>
+      request.flags & CommandFlag.COPY
+        ? this.readCopy({ ...request, offset, length: payload.length, payload })
+        : this.bytes.read(offset, payload);
+    this.validate(request);
+    if (!this.agreement.structuredReplies || request.flags & CommandFlag.DONT_FRAGMENT)
+      return sendUnbroken(this.wire, request, this.dataHeader(request), read);
+    await inPieces(request, async (offset, piece) => {
+      await read(offset, piece);
+      const header = this.dataHeader({ ...request, offset, length: piece.length });
+      // Only the last says that the reply is done.
+      if (offset + piece.length < request.offset + request.length) header.writeUInt16BE(0, 4);
+      this.wire.send(header);
+      await sendPiece(this.wire, piece);
+    });
+  }
+
+  private async writeInPieces(request: Request): Promise<void> {
+    await receiveInPieces(this.wire, request, async (offset, payload) => {
+      const piece = { ...request, offset, length: payload.length, payload };
+      this.validate(request);
+      await this.sectors.locked(offset, payload.length, () => this.carryOut(piece, this.bytes));
+    });
+    this.wire.send(simpleReply(request, 0));
   }
 
   private async readCopy({ flags, offset, length, payload }: Request): Promise<void> {
