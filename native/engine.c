@@ -16,6 +16,7 @@
 #include <unistd.h>
 
 enum { STACK_BYTES = 1024 * 1024, IDLE_SECONDS = 5, LINGER_US = 250, CLOSE_FLUSHES_US = 1000 };
+enum { ANY_CPU = -1, FEW_CPUS = 2, BRIEF_WRITE_BYTES = 256 * 1024 };
 
 struct line {
   struct job *first, *last;
@@ -35,6 +36,7 @@ struct engine {
   int wake;
   uv_handle *wake_poll;
   unsigned jobs;
+  int has_few_cpus;
   /** Guards all that follows. */
   pthread_mutex_t lock;
   pthread_cond_t thread_left;
@@ -116,13 +118,39 @@ static int is_flush(const struct job *job) {
   return !strcmp(name, "syncData") || (!strcmp(name, "locate") && job->args[1].number);
 }
 
+static int is_brief_write(const struct job *job) {
+  if (strcmp(job->binding->name, "writeEach")) return 0;
+  size_t bytes = 0;
+  for (size_t i = 0; i < job->args[1].count; i++) bytes += job->args[1].parts[i].iov_len;
+  return bytes <= BRIEF_WRITE_BYTES;
+}
+
+/**
+ * Call with the lock. With few CPUs the client needs the other one, and waking a thread there takes longer than a brief write.
+ * So that runs on the caller's CPU, which it gives back at once if it has to wait.
+ */
+static int cpu_for(const struct engine *engine, const struct job *job) {
+  return engine->has_few_cpus && !engine->is_lingering && is_brief_write(job) ? sched_getcpu() : ANY_CPU;
+}
+
+/** Moves the calling thread. A failure only costs speed. */
+static void move_to(int cpu) {
+  cpu_set_t cpus;
+  CPU_ZERO(&cpus);
+  if (cpu != ANY_CPU) CPU_SET(cpu, &cpus);
+  else sched_getaffinity(getpid(), sizeof cpus, &cpus);
+  sched_setaffinity(0, sizeof cpus, &cpus);
+}
+
 static void *work(void *data) {
   struct engine *engine = data;
+  int cpu = ANY_CPU;
   pthread_setname_np(pthread_self(), "dmstack-io");
   pthread_mutex_lock(&engine->lock);
   for (struct job *job; (job = next_job(engine));) {
     engine->idle--;
     pthread_mutex_unlock(&engine->lock);
+    if (job->cpu != cpu) move_to(cpu = job->cpu);
     run_job(job);
     pthread_mutex_lock(&engine->lock);
     engine->idle++;
@@ -223,6 +251,8 @@ static struct engine *engine_of(napi_env env) {
   if (wake < 0) return NULL;
   if (!(engine = malloc(sizeof *engine))) abort();
   *engine = (struct engine){.env = env, .wake = wake};
+  cpu_set_t cpus;
+  engine->has_few_cpus = !sched_getaffinity(0, sizeof cpus, &cpus) && CPU_COUNT(&cpus) <= FEW_CPUS;
   pthread_mutex_init(&engine->lock, NULL);
   pthread_cond_init(&engine->thread_left, NULL);
   napi_value name;
@@ -247,6 +277,7 @@ napi_value call_on_own_thread(napi_env env, napi_callback_info info) {
   struct engine *engine = engine_of(env);
   if (!engine) return refuse(env, job, errno, promise);
   pthread_mutex_lock(&engine->lock);
+  job->cpu = cpu_for(engine, job);
   if (engine->waiting_count >= engine->idle) add_thread(engine);
   // Where no more threads are allowed, the job waits for one of those that there are.
   int can_run = engine->threads > 0;

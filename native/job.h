@@ -13,6 +13,8 @@ struct job {
   napi_async_work work;
   /** Set while a library has it. */
   struct engine *engine;
+  /** Where a thread of the engine is to run it. */
+  int cpu;
   struct job *next;
 };
 
