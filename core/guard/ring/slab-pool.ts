@@ -12,7 +12,7 @@ const SPARE_BYTES = 8 * KiB;
 const SIZES = [64 * KiB, 256 * KiB, MiB, MAX_RECORD_BYTES].map((bytes) => bytes + SPARE_BYTES);
 const MAX_KEPT_BYTES = 512 * MiB;
 /** A slab that nobody has needed for so long is given back. */
-const IDLE_MS = 1000;
+const IDLE_MS = 10_000;
 
 /** The segments of all rings. They are used again, because fresh pages cost more than the copy into them. */
 export class SlabPool {
