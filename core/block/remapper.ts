@@ -1,9 +1,9 @@
 import { allFinished } from '../runtime/async.js';
 import { StackError } from '../runtime/errors.js';
 import { type BlockDevice, type BlockIo, type Extent, partOf, type WriteKind } from './block-device.js';
+import { extentsOfParts } from './extents.js';
 
 const MAX_PIECES_AT_ONCE = 256;
-const MAX_PIECES_PER_QUERY = 1024;
 
 /** Where the first `length` bytes of a range are. */
 export interface Place {
@@ -46,21 +46,10 @@ export abstract class Remapper implements BlockIo {
     return allFinished([...new Set(this.devices)].map((device) => this.watched(device, device.flush())));
   }
 
-  async extents(offset: number, length: number): Promise<Extent[]> {
-    const extents: Extent[] = [];
-    for (let done = 0, pieces = 0; done < length && pieces < MAX_PIECES_PER_QUERY; pieces++) {
-      const place = this.locate(offset + done, length - done);
-      const found = isInside(place)
-        ? await place.device.extents(place.offset, place.length)
-        : [{ length: place.length, hole: false }];
-      for (const extent of found) {
-        const last = extents.at(-1);
-        if (last?.hole === extent.hole && last.unwritten === extent.unwritten) last.length += extent.length;
-        else extents.push({ ...extent });
-        done += extent.length;
-      }
-    }
-    return extents;
+  extents(offset: number, length: number): Promise<Extent[]> {
+    return extentsOfParts(this.placesIn(offset, offset + length), async (place) =>
+      isInside(place) ? place.device.extents(place.offset, place.length) : [{ length: place.length, hole: false }],
+    );
   }
 
   /** For requests without data, which a target may be able to send in fewer pieces. */
@@ -71,6 +60,14 @@ export abstract class Remapper implements BlockIo {
   protected send(place: Place, from: number, piece: PlaceIo): Promise<void> {
     if (isInside(place)) return this.watched(place.device, piece(place, from));
     return Promise.reject(new StackError('EIO', 'this range maps past the end of the device below'));
+  }
+
+  private *placesIn(start: number, end: number): Generator<Place> {
+    while (start < end) {
+      const place = this.locate(start, end - start);
+      yield place;
+      start += place.length;
+    }
   }
 
   private watched(device: BlockDevice, request: Promise<void>): Promise<void> {

@@ -57,6 +57,17 @@ export async function walk<Item>(
   while (!(await results.next()).done);
 }
 
+/** For a walk that often ends after its first steps. It begins with one at a time, and doubles that in each round trip. */
+export function rampingUp(most: number): Pacing {
+  let begun = 0;
+  return {
+    get atOnce() {
+      return Math.min(most, 1 + (begun >> 1));
+    },
+    beforeStep: () => void begun++,
+  };
+}
+
 /** Cuts a range at each multiple of `unit`. */
 export function* stretches(start: number, end: number, unit: number): Generator<[start: number, end: number], void> {
   while (start < end) {

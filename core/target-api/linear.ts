@@ -5,6 +5,9 @@ import type { Target, TargetContext } from './target.js';
 
 /** The `linear` target, and the base of those that send each request to one place. */
 export class Linear extends Forwarder implements Target {
+  /** A target that builds on it may treat a flush in its own way. */
+  readonly flushBypassesMap: boolean = this.constructor === Linear;
+
   constructor(private readonly placement: Placement) {
     super();
   }

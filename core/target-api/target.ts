@@ -221,6 +221,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
    * metadata: its own ring is replayed on the word of the lease alone.
    */
   readonly passesWritesOn?: (() => boolean) | undefined;
+  /** Set if its flush only flushes its devices. The table then does that in its place, once for all such lines. */
+  readonly flushBypassesMap?: boolean;
   /** Called after its first `resume`, if a kill can have torn only these of the ranges that it gave to `underWay`. */
   limitTears?(ranges: readonly Range[]): void;
   /** Only for speed: as `flush`, but it leaves the devices below unflushed. */

@@ -9,6 +9,7 @@ const MAX_STRIPES = 4096;
 const MAX_REPORTED_ERRORS = 14;
 
 class Striped extends Striping implements Target {
+  readonly flushBypassesMap = true;
   private readonly errors = new Map<BlockDevice, number>();
 
   constructor(

@@ -10,9 +10,10 @@ import {
 } from '../../block/block-device.js';
 import { Handle, settleLeftovers } from '../../block/handle.js';
 import { ignore, Mutex } from '../../runtime/async.js';
-import type { Environment } from '../../runtime/environment.js';
+import type { Clock, Environment } from '../../runtime/environment.js';
 import { invalid, isTransient, StackError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
+import { rampingUp, stretches, walk, walkAhead } from '../../runtime/walk.js';
 import { Lease } from '../ownership/lease.js';
 import type { LeaseFormat } from '../ownership/lease-format.js';
 import { HEADER_PADDING } from '../ownership/lease-record.js';
@@ -24,6 +25,9 @@ const VERSION = 1;
 const ENTRY_BYTES = 16;
 const STAMP_AT = 16;
 export const MAX_CHUNK_BYTES = 64 * MiB;
+const AREAS_AT_ONCE = 128;
+const MAX_BYTES_AHEAD = 8 * MiB;
+const ENTRIES_PER_TURN = 32_768;
 
 /** The stamp follows Linux's header, for as long as a table has the store or will have it again. */
 const STORE_LEASE: LeaseFormat = {
@@ -45,6 +49,7 @@ function damaged(why: string): StackError {
  * - A pair is written only once its chunk is durable, and is durable before `commit` or `forget` resolves.
  * - Everything after the last pair is zero on the device, up to the end of the next area if this one is full. A torn
  *   or failed write can break that, so `beginChange` restores it.
+ * - An area is zeroed, durably, before the one ahead of it fills. So what a torn write leaves in later areas never counts.
  */
 export class PersistentStore implements Store {
   /** In the order of the store. */
@@ -100,7 +105,7 @@ export class PersistentStore implements Store {
     store.needs = 'nothing';
     store.isValid = valid !== 0 && !store.hasMissedInvalidation(header);
     if (!store.isValid) return store;
-    await store.readAreas();
+    await store.readAreas(context.clock);
     lease.requireSteps(store.exceptions.length);
     if (isRestored) store.requireAllExceptions(header);
     return store;
@@ -119,10 +124,9 @@ export class PersistentStore implements Store {
     return (2 + Math.floor(this.exceptions.length / this.perArea)) * this.chunkBytes;
   }
 
-  /** The last ones, at most `count`, and all of one area. */
+  /** The last ones, at most `count`. */
   newest(count: number): Exception[] {
-    const { length } = this.exceptions;
-    return this.exceptions.slice(Math.max(0, length - count, roundDown(Math.max(0, length - 1), this.perArea)));
+    return this.exceptions.slice(-count);
   }
 
   all(): readonly Exception[] {
@@ -154,12 +158,13 @@ export class PersistentStore implements Store {
   nextPlaces(wanted: number): number[] {
     const { length } = this.exceptions;
     const chunks = Math.floor(this.device.size / this.chunkBytes);
-    let count = Math.min(wanted, this.perArea - (length % this.perArea), MAX_EXCEPTIONS - length);
-    // To fill an area there must be room for the next, which is what ends the list.
-    if ((length + count) % this.perArea === 0 && this.areaChunk(length + count) >= chunks) count--;
+    const most = Math.min(wanted, MAX_EXCEPTIONS - length);
     const places: number[] = [];
-    for (let place = this.nextFree; places.length < count && place < chunks; place = this.after(place))
+    for (let place = this.nextFree; places.length < most && place < chunks; place = this.after(place)) {
+      // To fill an area there must be room for the next, which is what ends the list.
+      if (this.areaChunk(length + places.length + 1) >= chunks) break;
       places.push(place);
+    }
     return places;
   }
 
@@ -169,7 +174,10 @@ export class PersistentStore implements Store {
     const end = exceptions.length + added.length;
     invariant(this.isSettled, 'exceptions were to follow a tail that is not clean', device);
     invariant(added[0]!.copy >= this.nextFree, 'a chunk of the store was to be used twice', device);
-    if (end % this.perArea === 0) await device.writeZeroes(this.areaChunk(end) * chunkBytes, chunkBytes, false);
+    const filled = [...stretches(first, end, this.perArea)].filter(([, to]) => to % this.perArea === 0);
+    await walk(filled, AREAS_AT_ONCE, ([, to]) =>
+      device.writeZeroes(this.areaChunk(to) * chunkBytes, chunkBytes, false),
+    );
     await this.losses.flush();
     for (const exception of added) exceptions.push(exception);
     try {
@@ -238,37 +246,56 @@ export class PersistentStore implements Store {
     return chunk + (this.isArea(chunk + 1) ? 2 : 1);
   }
 
-  private async readAreas(): Promise<void> {
-    const { exceptions, device, chunkBytes } = this;
-    const requireChunk = (chunk: number): number => {
-      if ((chunk + 1) * chunkBytes > device.size)
-        throw damaged(`needs chunk ${chunk}, which is past the end of its device`);
-      return chunk;
+  private async readAreas(clock: Clock): Promise<void> {
+    const { device, chunkBytes, perArea } = this;
+    const pacing = rampingUp(Math.min(AREAS_AT_ONCE, MAX_BYTES_AHEAD / chunkBytes));
+    // What is read ahead may lie past the end of the list, and then its failure says nothing.
+    const readArea = async ([entry]: [number, number]): Promise<Buffer | Error> => {
+      try {
+        return await readBytes(device, this.requireChunk(this.areaChunk(entry)) * chunkBytes, chunkBytes);
+      } catch (error) {
+        return error as Error;
+      }
     };
-    for (;;) {
-      const area = await readBytes(device, requireChunk(this.areaChunk(exceptions.length)) * chunkBytes, chunkBytes);
+    for await (const area of walkAhead(stretches(0, Infinity, perArea), pacing, readArea)) {
+      if (area instanceof Error) throw area;
       for (let at = 0; at < chunkBytes; at += ENTRY_BYTES) {
-        const old = Number(area.readBigUInt64LE(at));
         const copy = Number(area.readBigUInt64LE(at + 8));
         if (copy === 0) return void (isZero(area.subarray(at)) || (this.needs = 'clean tail'));
-        if (this.isArea(requireChunk(copy)))
-          throw damaged(`is damaged: it has data in chunk ${copy}, which is metadata`);
-        if (exceptions.push({ old, copy }) > MAX_EXCEPTIONS)
-          throw damaged(`has over ${MAX_EXCEPTIONS} chunks, which is the limit`);
-        this.nextFree = Math.max(this.nextFree, this.after(copy));
+        this.adopt({ old: Number(area.readBigUInt64LE(at)), copy });
+        if (this.exceptions.length % ENTRIES_PER_TURN === 0) await clock.yield();
       }
     }
   }
 
-  /** Writes the sectors that hold these entries of one area, and flushes. */
-  private async writeEntries(from: number, to: number): Promise<void> {
+  private adopt(exception: Exception): void {
+    const { copy } = exception;
+    if (this.isArea(this.requireChunk(copy)))
+      throw damaged(`is damaged: it has data in chunk ${copy}, which is metadata`);
+    if (this.exceptions.push(exception) > MAX_EXCEPTIONS)
+      throw damaged(`has over ${MAX_EXCEPTIONS} chunks, which is the limit`);
+    this.nextFree = Math.max(this.nextFree, this.after(copy));
+  }
+
+  private requireChunk(chunk: number): number {
+    if ((chunk + 1) * this.chunkBytes > this.device.size)
+      throw damaged(`needs chunk ${chunk}, which is past the end of its device`);
+    return chunk;
+  }
+
+  /** Writes the sectors that hold these entries, and flushes. */
+  private async writeEntries(start: number, end: number): Promise<void> {
+    const { losses, perArea } = this;
     const perSector = SECTOR / ENTRY_BYTES;
-    const first = roundDown(from, perSector);
-    const bytes = Buffer.alloc((roundUp(to, perSector) - first) * ENTRY_BYTES);
-    this.exceptions.slice(first).forEach(({ old, copy }, i) => {
-      bytes.writeBigUInt64LE(BigInt(copy), bytes.writeBigUInt64LE(BigInt(old), i * ENTRY_BYTES));
+    const parts = stretches(roundDown(start, perSector), roundUp(end, perSector), perArea);
+    await walk(parts, AREAS_AT_ONCE, ([from, to]) => {
+      const bytes = Buffer.alloc((to - from) * ENTRY_BYTES);
+      this.exceptions.slice(from, to).forEach(({ old, copy }, i) => {
+        bytes.writeBigUInt64LE(BigInt(copy), bytes.writeBigUInt64LE(BigInt(old), i * ENTRY_BYTES));
+      });
+      return losses.write(this.areaChunk(from) * this.chunkBytes + (from % perArea) * ENTRY_BYTES, bytes, 'metadata');
     });
-    await this.losses.commit(this.areaChunk(first) * this.chunkBytes + (first % this.perArea) * ENTRY_BYTES, bytes);
+    await losses.flush();
   }
 
   private async restamp(): Promise<void> {

@@ -10,6 +10,21 @@ export interface Exception {
   copy: number;
 }
 
+/** Exceptions whose chunks are neighbours both in the origin and in the store. */
+export interface Run extends Exception {
+  count: number;
+}
+
+export function runsOf(exceptions: readonly Exception[]): Run[] {
+  const runs: Run[] = [];
+  for (const { old, copy } of exceptions) {
+    const last = runs.at(-1);
+    if (last && old === last.old + last.count && copy === last.copy + last.count) last.count++;
+    else runs.push({ old, copy, count: 1 });
+  }
+  return runs;
+}
+
 /** Where a snapshot keeps its chunks. Calls never overlap. */
 export interface Store {
   readonly chunkBytes: number;

@@ -43,6 +43,7 @@ export class Table implements BlockIo {
   /** Set once a target has taken a lease: whether each was still held by the daemon that was killed last. */
   hasInheritedLeases: boolean | undefined;
   private exposed: BlockDevice[] | undefined;
+  private flushed: BlockIo[] | undefined;
 
   constructor(readonly readOnly: boolean) {}
 
@@ -164,7 +165,10 @@ export class Table implements BlockIo {
   }
 
   flush(): Promise<void> {
-    return allFinished(this.segments.map(({ target }) => target.flush()));
+    const flushedFor = ({ target, uses }: Segment): BlockIo[] =>
+      target.flushBypassesMap ? uses.map(({ device }) => device) : [target];
+    this.flushed ??= [...new Set(this.segments.flatMap(flushedFor))];
+    return allFinished(this.flushed.map((io) => io.flush()));
   }
 
   extents(offset: number, length: number): Promise<Extent[]> {

@@ -64,22 +64,33 @@ export class Recalculation {
     if (this.upkeep) this.upkeep.stall = undefined;
   }
 
+  /** The last one may be empty. */
+  private *steps(): Generator<[start: number, end: number]> {
+    const { stale, redone } = this;
+    for (let end = this.position; end < stale.size && !this.isStopped && redone === this.redone;) {
+      const start = stale.next(end);
+      end = stale.next(start, roundDown(start, STEP_BYTES) + STEP_BYTES, false);
+      yield [start, end];
+    }
+  }
+
   private async work(blocks: TaggedBlocks, checkpoint: () => Promise<void>): Promise<undefined> {
     const { stale, pace } = this;
     const { clock } = this.environment;
     while (!this.isStopped && !this.isDone) {
       const began = clock.now();
       const { redone } = this;
-      const start = stale.next(this.position);
-      const end = stale.next(start, roundDown(start, STEP_BYTES) + STEP_BYTES, false);
-      if (start < end) await blocks.recalculate(start, end - start);
-      if (redone === this.redone) this.position = end;
-      if (end >= stale.size || began - this.savedAt > CHECKPOINT_MS) {
+      const bytes = await pace.stride(this.steps(), async ([start, end], earlier) => {
+        if (start < end) await blocks.recalculate(start, end - start);
+        await earlier;
+        if (redone === this.redone) this.position = end;
+      });
+      if (this.position >= stale.size || began - this.savedAt > CHECKPOINT_MS) {
         await checkpoint();
         this.savedAt = clock.now();
       }
       this.upkeep!.stall = undefined;
-      if (!this.isStopped) await pace.rest(end - start, began);
+      if (!this.isStopped) await pace.rest(bytes, began);
     }
   }
 }

@@ -4,16 +4,17 @@ import type { Place } from '../../block/remapper.js';
 import { isUnexplained } from '../../block/steady-read.js';
 import { UnknownReads } from '../../block/unknown-reads.js';
 import { PersistentStore } from '../../formats/snapshot/persistent-store.js';
-import type { Store } from '../../formats/snapshot/store.js';
+import { runsOf, type Store } from '../../formats/snapshot/store.js';
 import { allFinished, coalesced, Mutex } from '../../runtime/async.js';
 import { isTransient, messageOf, Outage, reworded, StackError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
+import { inSlices } from '../../runtime/slices.js';
 import type { KeptState, TargetContext } from '../../target-api/target.js';
 import { Upkeep } from '../../target-api/upkeep.js';
 import type { Follower, Origin } from './origin.js';
 
-const MAX_CHUNKS_PER_COMMIT = 1024;
+const MAX_CHUNKS_PER_COMMIT = 4096;
 const MAX_CHUNKS_PER_RUN = 65_536;
 
 export class StoreFull extends StackError {
@@ -91,10 +92,12 @@ export class Exceptions implements Follower, KeptState {
 
   private async adopt(openStore: () => Store | Promise<Store>): Promise<void> {
     const store = (this.store = await openStore());
+    const all = store instanceof PersistentStore ? store.all() : [];
+    await inSlices(all.length, this.context.clock, (start, end) => {
+      for (const { old, copy } of all.slice(start, end)) this.copies.set(old, copy);
+    });
     this.isOpen = true;
-    if (!(store instanceof PersistentStore)) return;
-    for (const { old, copy } of store.all()) this.copies.set(old, copy);
-    if (!store.isValid) {
+    if (store instanceof PersistentStore && !store.isValid) {
       this.invalidBecause = 'its store says so';
       this.isInvalidForGood = true;
     }
@@ -263,8 +266,14 @@ export class Exceptions implements Follower, KeptState {
       if (batch.length === 0) return;
       for (const { old } of batch) invariant(!this.copies.has(old), 'a chunk was to get a second copy', this.context);
       await allFinished(
-        batch.map(({ old, copy }) =>
-          copier.copy(originDevice, old * size, cow, copy * size, Math.min(size, originDevice.size - old * size)),
+        runsOf(batch).map(({ old, copy, count }) =>
+          copier.copy(
+            originDevice,
+            old * size,
+            cow,
+            copy * size,
+            Math.min(count * size, originDevice.size - old * size),
+          ),
         ),
       );
       await store.commit(batch);

@@ -3,12 +3,13 @@ import { type Extent, MiB, roundDown, roundUp } from '../../block/block-device.j
 import { Handle } from '../../block/handle.js';
 import { RangeLock } from '../../block/range-lock.js';
 import type { PersistentStore } from '../../formats/snapshot/persistent-store.js';
+import { runsOf } from '../../formats/snapshot/store.js';
 import { allFinished } from '../../runtime/async.js';
 import { invalid, messageOf, reworded } from '../../runtime/errors.js';
 import type { HealthAlert } from '../../target-api/target.js';
 import { type Change, Snapshot } from './snapshot.js';
 
-const MAX_CHUNKS_PER_STEP = 256;
+const MAX_CHUNKS_PER_STEP = 1024;
 const MAX_BYTES_PER_STEP = 4 * MiB;
 
 /**
@@ -134,11 +135,13 @@ export class Merge extends Snapshot {
     await this.exceptions.inTurn(() => store.beginChange());
     const batch = store.newest(Math.min(MAX_CHUNKS_PER_STEP, Math.ceil(MAX_BYTES_PER_STEP / size)));
     if (batch.length === 0) return false;
-    const chunks = [...new Set(batch.map(({ old }) => old))].map((old) => [old * size, (old + 1) * size] as const);
-    await this.ranges.holdAll(chunks, async () => {
+    // A store that lists a chunk twice means the last.
+    const runs = runsOf(batch.filter(({ old, copy }) => copies.get(old) === copy));
+    const held = runs.map(({ old, count }) => [old * size, (old + count) * size] as const);
+    await this.ranges.holdAll(held, async () => {
       await allFinished(
-        batch.map(async ({ old, copy }) => {
-          const length = Math.min(size, originDevice.size - old * size);
+        runs.map(async ({ old, copy, count }) => {
+          const length = Math.min(count * size, originDevice.size - old * size);
           if (length > 0)
             await origin.change(old * size, length, () =>
               copier.copy(cow, copy * size, originDevice, old * size, length),

@@ -1,14 +1,18 @@
 import { type BlockIo, type Extent, partOf, SECTOR, type WriteKind } from '../../block/block-device.js';
+import { extentsOfParts } from '../../block/extents.js';
 import type { RangeFacts } from '../../block/facts.js';
 import type { Place } from '../../block/remapper.js';
 import { allFinished } from '../../runtime/async.js';
 import { savedLater } from '../../runtime/dropped.js';
 import { invalid, isTransient, messageOf, StackError } from '../../runtime/errors.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
+import { walk } from '../../runtime/walk.js';
 import { nearlyFull } from '../../target-api/nearly-full.js';
 import { stalled } from '../../target-api/stalled.js';
 import { refuseDiscard, type Target, type TargetContext, type HealthAlert } from '../../target-api/target.js';
 import { type Exceptions, type Owner, StoreFull } from './exceptions.js';
+
+const RUNS_AT_ONCE = 64;
 
 export interface SnapshotLine {
   origin: string;
@@ -85,12 +89,8 @@ export class Snapshot implements Target, Owner {
   }
 
   async extents(offset: number, length: number): Promise<Extent[]> {
-    for (;;) {
-      this.requireValid();
-      const place = this.exceptions.locate(offset, length);
-      const extents = await place.device.extents(place.offset, place.length);
-      if (this.isStillAt(offset, place)) return extents;
-    }
+    this.requireValid();
+    return extentsOfParts(this.runsIn(offset, length), (run) => this.extentsOfRun(offset + run.from, run.length));
   }
 
   get leaseGate(): LeaseGate | undefined {
@@ -221,13 +221,13 @@ export class Snapshot implements Target, Owner {
 
   protected async changeInPlace(offset: number, length: number, change: Change): Promise<void> {
     const { origin, originDevice } = this.exceptions;
-    for (let from = 0; from < length;) {
-      const place = this.exceptions.locate(offset + from, length - from);
-      const start = from;
-      const run = (): Promise<void> => change(place.device, place.offset, place.length, start);
-      await (place.device === originDevice ? origin.change(place.offset, place.length, run) : run());
-      from += place.length;
-    }
+    const changeRun = (place: Place, from: number): Promise<void> => {
+      const run = (): Promise<void> => change(place.device, place.offset, place.length, from);
+      return place.device === originDevice ? origin.change(place.offset, place.length, run) : run();
+    };
+    const first = this.exceptions.locate(offset, length);
+    if (first.length === length) return changeRun(first, 0);
+    await walk(this.runsIn(offset, length), RUNS_AT_ONCE, (run) => changeRun(run, run.from));
   }
 
   protected requireValid(): void {
@@ -244,6 +244,23 @@ export class Snapshot implements Target, Owner {
 
   private get wasTakenOver(): boolean {
     return this.hasBeenOwner && this.exceptions.owner !== this;
+  }
+
+  /** `from` is where each starts in the range. */
+  private *runsIn(offset: number, length: number): Generator<Place & { from: number }> {
+    for (let from = 0; from < length;) {
+      const place = this.exceptions.locate(offset + from, length - from);
+      yield { ...place, from };
+      from += place.length;
+    }
+  }
+
+  private async extentsOfRun(offset: number, length: number): Promise<Extent[]> {
+    for (;;) {
+      const place = this.exceptions.locate(offset, length);
+      const extents = await place.device.extents(place.offset, place.length);
+      if (this.isStillAt(offset, place)) return extents;
+    }
   }
 
   /** The origin changes only after its chunk has a copy, so a read that still finds none saw the right bytes. */

@@ -11,7 +11,8 @@ import { isFault, readMultipathConf, readStackIni } from '../../../system/site/c
 import { readExisting } from '../../../system/site/files.js';
 import { homeFolder } from '../../../system/site/folder.js';
 import { type Command, complain, parseOptions, print, printJson } from '../../terminal/io.js';
-import { DRY_RUN, isStackIni, JSON_OPTION, printPatch, USAGE } from './common.js';
+import { DRY_RUN, isStackIni, JSON_OPTION, USAGE } from './common.js';
+import { printPatch } from './patch.js';
 
 interface Checked {
   file: string;

@@ -8,7 +8,7 @@ import type { Running } from '../../../multipath/multipathd/running.js';
 import { isFault, readMultipathConf } from '../../../system/site/config-files.js';
 import { readExisting, readIfExists } from '../../../system/site/files.js';
 import { homeFolder, locateFolder } from '../../../system/site/folder.js';
-import { complain, print } from '../../terminal/io.js';
+import { complain } from '../../terminal/io.js';
 
 export const USAGE = `Usage: dmstack conf check [--json] [--fix [--dry-run]] [FILE...]
        dmstack conf diff [--json] [[OLD] NEW]
@@ -83,14 +83,6 @@ export async function askDaemon(dir: string | undefined): Promise<Running | unde
   } finally {
     client.close();
   }
-}
-
-export async function printPatch(file: string, before: Buffer, after: Buffer): Promise<void> {
-  if (before.equals(after)) return;
-  const { createTwoFilesPatch } = await import('diff');
-  print(
-    createTwoFilesPatch(file, file, before.toString(), after.toString()).replace(/^(Index: .*\n)?=+\n|\r(?=\n)/g, ''),
-  );
 }
 
 export function shownPlace({ file, line }: Pick<Decision, 'file' | 'line'>): string {

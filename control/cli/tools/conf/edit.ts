@@ -11,7 +11,8 @@ import { invalid } from '../../../../core/runtime/errors.js';
 import { editConfFile } from '../../../system/site/conf-editing.js';
 import { readMultipathConf } from '../../../system/site/config-files.js';
 import { type Command, complain, parseOptions, print } from '../../terminal/io.js';
-import { contentOf, DRY_RUN, printPatch, type Target, targetOf, USAGE } from './common.js';
+import { contentOf, DRY_RUN, type Target, targetOf, USAGE } from './common.js';
+import { printPatch } from './patch.js';
 import { wwidNamed } from './maps.js';
 
 /** `[FILE] KEY [VALUE]`, of which there are at most `most`. */

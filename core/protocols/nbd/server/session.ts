@@ -4,6 +4,7 @@ import type { Handle } from '../../../block/handle.js';
 import * as nbd from '../codec/protocol.js';
 import { type BlockDevice, type BlockIo, MiB, SECTOR } from '../../../block/block-device.js';
 import { readCopies } from '../../../block/copies.js';
+import { ExtentProbe } from '../../../block/extents.js';
 import { Forwarder, type IoKind, type Operation } from '../../../block/forwarder.js';
 import { Realigned } from '../../../block/realigned.js';
 import { deferred } from '../../../runtime/async.js';
@@ -71,6 +72,7 @@ export class Session {
   /** Takes requests at any alignment. */
   private readonly bytes: BlockIo;
   private readonly sectors: PartialSectors;
+  private readonly probe = new ExtentProbe();
   private hangUpPoll: NodeJS.Timeout | undefined;
   private readonly header = Buffer.alloc(nbd.REQUEST_BYTES);
   private readonly ended = deferred<Error | undefined>();
@@ -341,12 +343,16 @@ export class Session {
     return Buffer.concat(chunks);
   }
 
-  private async extentsIn(context: string, { offset, length }: Request): Promise<[length: number, flags: number][]> {
-    if (context === nbd.ALLOCATION_CONTEXT)
-      return (await this.ioFor(offset, length).extents(offset, length)).map((extent) => [
-        extent.length,
-        extent.hole ? nbd.HOLE_OF_ZEROS : 0,
-      ]);
+  private async extentsIn(context: string, request: Request): Promise<[length: number, flags: number][]> {
+    const { offset, length, flags } = request;
+    if (context === nbd.ALLOCATION_CONTEXT) {
+      const io = this.ioFor(offset, length);
+      const extents =
+        flags & CommandFlag.ONE_EXTENT
+          ? [await this.probe.first(io, offset, length)]
+          : await io.extents(offset, length);
+      return extents.map((extent) => [extent.length, extent.hole ? nbd.HOLE_OF_ZEROS : 0]);
+    }
     const stretches = await this.agreement.opened.bitmaps!.describe(
       context.slice(nbd.BITMAP_CONTEXT.length),
       offset,

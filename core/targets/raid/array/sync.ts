@@ -1,5 +1,6 @@
 import { roundDown } from '../../../block/block-device.js';
 import type { Pace } from '../../../block/pace.js';
+import type { RegionSet } from '../../../block/region-set.js';
 import { savedLater } from '../../../runtime/dropped.js';
 import { isTransient, messageOf, StackError } from '../../../runtime/errors.js';
 import type { TargetContext } from '../../../target-api/target.js';
@@ -144,18 +145,20 @@ export class Sync {
     }
   }
 
-  /** Each step resolves with the bytes that it covered, and with 0 once only a checkpoint is left to do. */
+  /** Each of these resolves with the bytes that it covered, and with 0 once only a checkpoint is left to do. */
   private async recover(): Promise<number> {
     const { missed, size } = this.memberSet.state;
     const behind = this.behind();
     for (const member of behind) if (member.catchesUp) member.validTo = missed.next(member.validTo);
     const start = Math.min(...behind.map(({ validTo }) => validTo));
     if (start >= size) return 0;
-    const limit = behind.every(({ catchesUp }) => catchesUp) ? missed.next(start, this.stepEnd(start), false) : size;
     const absences = behind.map((member) => member.absences);
-    return this.step(start, limit, 'recover', (end) =>
+    const only = behind.every(({ catchesUp }) => catchesUp) ? missed : undefined;
+    return this.stride(start, only, 'recover', (from, to) =>
       behind.forEach((member, i) => {
-        if (member.absences === absences[i]) member.validTo = Math.max(member.validTo, end);
+        // A region that was passed over may have been missed since.
+        const reached = member.catchesUp ? missed.next(member.validTo, to) : member.validTo;
+        if (member.absences === absences[i] && reached >= from) member.validTo = Math.max(member.validTo, to);
       }),
     );
   }
@@ -163,17 +166,20 @@ export class Sync {
   private async resync(): Promise<number> {
     const { state } = this.memberSet;
     const { torn, size } = state;
-    const from = torn.next(0);
-    if (from === size) {
+    const first = torn.next(0);
+    if (first === size) {
       if (state.freshFrom >= size) return 0;
-      return this.step(state.freshFrom, size, 'repair', (end) => (state.freshFrom = end));
+      return this.stride(state.freshFrom, undefined, 'repair', (from, to) => {
+        if (state.freshFrom === from) state.freshFrom = to;
+      });
     }
     // A region may take several steps.
     const { lossCount: losses } = this.memberSet;
-    const start = this.tornDone.from === from && this.tornDone.losses === losses ? this.tornDone.to : from;
-    return this.step(start, torn.next(from, this.stepEnd(start), false), 'repair', (end) => {
-      torn.remove(from, end);
-      this.tornDone = { from: torn.overlaps(from, end) ? roundDown(end, torn.unit) : -1, to: end, losses };
+    const start = this.tornDone.from === first && this.tornDone.losses === losses ? this.tornDone.to : first;
+    return this.stride(start, torn, 'repair', (from, to) => {
+      const region = roundDown(from, torn.unit);
+      torn.remove(region, to);
+      this.tornDone = { from: torn.overlaps(region, to) ? roundDown(to, torn.unit) : -1, to, losses };
     });
   }
 
@@ -182,17 +188,17 @@ export class Sync {
     const { size } = this.memberSet.state;
     if (scrub!.at >= size) return this.endScrub().then(() => 0);
     const { at, how } = scrub!;
-    const done = (end: number, mismatched: number): void => {
-      scrub!.at = end;
+    const done = (_from: number, to: number, mismatched: number): void => {
+      scrub!.at = to;
       if (how !== 'check' || mismatched === 0) return;
       this.mismatchedBytes += mismatched;
       this.memberSet.state.isMismatched = true;
     };
-    return this.step(at, size, how, done).catch((error: unknown) => {
+    return this.stride(at, undefined, how, done).catch((error: unknown) => {
       if (isTransient(error)) throw error;
-      this.context.log.warn(`the ${how} passes over the data from byte ${at}: ${messageOf(error)}`);
+      this.context.log.warn(`the ${how} passes over the data from byte ${scrub!.at}: ${messageOf(error)}`);
       scrub!.hasSkipped = true;
-      return (scrub!.at = this.stepEnd(at)) - at;
+      return (scrub!.at = this.stepEnd(scrub!.at)) - at;
     });
   }
 
@@ -211,19 +217,33 @@ export class Sync {
     return Math.min(this.memberSet.state.size, roundDown(start, stepBytes) + stepBytes);
   }
 
-  private async step(
+  /** The steps from `start` on, within those regions if any are given. They end once other work is due. */
+  private *steps(start: number, only: RegionSet | undefined): Generator<[from: number, to: number]> {
+    const { memberSet, action } = this;
+    const { lossCount } = memberSet;
+    while (start < memberSet.state.size) {
+      const end = only?.next(start, this.stepEnd(start), false) ?? this.stepEnd(start);
+      yield [start, end];
+      if (this.isStopped || this.action !== action || lossCount !== memberSet.lossCount) return;
+      start = only?.next(end) ?? end;
+    }
+  }
+
+  /** `done` is told of each step in order, while its range is still held. */
+  private stride(
     start: number,
-    limit: number,
+    only: RegionSet | undefined,
     how: Mending,
-    done: (end: number, mismatched: number) => void,
+    done: (from: number, to: number, mismatched: number) => void,
   ): Promise<number> {
     const { memberSet } = this;
-    const end = Math.min(limit, this.stepEnd(start));
-    await memberSet.state.lock.hold(start, end, async () => {
-      const { lossCount } = memberSet;
-      const mismatched = await this.scheme.mend(memberSet, start, end, how);
-      if (lossCount === memberSet.lossCount) done(end, mismatched);
-    });
-    return end - start;
+    const { lossCount } = memberSet;
+    return this.pace.stride(this.steps(start, only), ([from, to], earlier) =>
+      memberSet.state.lock.hold(from, to, async () => {
+        const mismatched = await this.scheme.mend(memberSet, from, to, how);
+        await earlier;
+        if (lossCount === memberSet.lossCount) done(from, to, mismatched);
+      }),
+    );
   }
 }
