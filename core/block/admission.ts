@@ -5,7 +5,7 @@
 import { Signal } from '../runtime/async.js';
 import type { Clock, Environment } from '../runtime/environment.js';
 import { memoryOf, type Share } from '../runtime/memory.js';
-import { type Party, Turns } from '../runtime/turns.js';
+import { type Party, Rank, Turns } from '../runtime/turns.js';
 import { KiB, MiB } from '../runtime/units.js';
 import { Flow, type RequestKind } from './flow.js';
 
@@ -19,6 +19,7 @@ const CROWDED_LOAD = 1.5;
 /** A client is light while it has no more than this in flight. */
 const LIGHT_REQUESTS = 4;
 const LIGHT_BYTES = 128 * KiB;
+const BULK_BYTES = 512 * KiB;
 
 export interface Ticket {
   readonly kind: RequestKind;
@@ -97,6 +98,8 @@ export class Admission {
     const { share, party } = this;
     ticket.granted = granted;
     share.use(share.used + granted);
-    party.begin(party.inFlight >= LIGHT_REQUESTS || share.used > LIGHT_BYTES || granted < ticket.bytes);
+    const bytes = Math.max(share.used, ticket.bytes);
+    const isLight = party.inFlight < LIGHT_REQUESTS && bytes <= LIGHT_BYTES;
+    party.begin(isLight ? Rank.LIGHT : bytes > BULK_BYTES ? Rank.BULK : Rank.BUSY);
   }
 }

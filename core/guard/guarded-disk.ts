@@ -17,7 +17,7 @@ export interface RangeOwner {
   readonly keepsWrites?: boolean;
 }
 
-export interface GuardHost extends Pick<Environment, 'clock' | 'log'> {
+export interface GuardHost extends Pick<Environment, 'clock' | 'log' | 'memory'> {
   readonly rings: Rings;
   /** How many bytes may be unflushed. With 0, no write is ever sent twice. */
   replayBytes(): number;

@@ -58,7 +58,8 @@ export class Settler {
   }
 
   get isFull(): boolean {
-    return this.guard.unflushed.bytes > (this.guard.host.replayBytes() || Infinity);
+    const { unflushed, host } = this.guard;
+    return unflushed.bytes > (unflushed.limitFor(host.replayBytes()) || Infinity);
   }
 
   get isSettled(): boolean {
@@ -94,7 +95,7 @@ export class Settler {
     this.mustFlush ||= isUnrecorded && !ring.isPrivate;
     const windowBytes = host.replayBytes();
     if (windowBytes === 0 || this.hasUnkept) return this.watchOnly();
-    if (unflushed.bytes > windowBytes / 2 && !this.background) this.inBackground();
+    if (unflushed.bytes > unflushed.limitFor(windowBytes) / 2 && !this.background) this.inBackground();
     if (!this.isTicking && unflushed.bytes > 0) this.tick(1);
   }
 

@@ -1,10 +1,14 @@
 import { MiB, type PathDevice } from '../block/block-device.js';
 import { clip, overlaps, Overlay, type Patch, type Range } from '../block/overlay.js';
+import type { Environment } from '../runtime/environment.js';
+import { memoryOf, type Share } from '../runtime/memory.js';
 import { type Ring, type RingEntry, State } from './ring/index.js';
 
 /** What a write counts for besides its data, so that zero writes are bounded too. */
 const WRITE_BYTES = 256;
 const PAST_BYTES = 4 * MiB;
+const LEAST_PAST_BYTES = MiB / 4;
+const LEAST_WINDOW_BYTES = MiB;
 
 /** Content that the disk may lack. */
 export interface Debt extends Patch {
@@ -33,14 +37,37 @@ export class UnflushedWrites {
   /** The last that were flushed. They show what a lost cache would lay bare. */
   private readonly past: Write[] = [];
   private pastBytes = 0;
+  private readonly window: Share;
+  private readonly pastShare: Share;
 
-  constructor(private readonly ring: Ring) {}
+  constructor(
+    private readonly ring: Ring,
+    host: Pick<Environment, 'memory'>,
+  ) {
+    const { budget } = memoryOf(host);
+    this.window = budget.share({ kind: 'writes', least: LEAST_WINDOW_BYTES, most: 0 });
+    this.pastShare = budget.share({ kind: 'writes', least: 2 * LEAST_PAST_BYTES, most: 2 * PAST_BYTES });
+  }
+
+  /** How much of a window of that size the budget allows. */
+  limitFor(windowBytes: number): number {
+    this.window.most = windowBytes;
+    return this.window.limit;
+  }
+
+  /** What is unflushed stays in the ring. */
+  close(): void {
+    this.forgetPast();
+    this.window.close();
+    this.pastShare.close();
+  }
 
   add(entry: RingEntry, sequence: number, device: PathDevice | undefined, patch: Debt): void {
     const { start, end, data, isOrphan = false } = patch;
     const bytes = WRITE_BYTES + (data?.length ?? 0);
     this.writes.push({ start, end, entry, bytes, sequence, device, isOrphan, isOwed: false });
     this.bytes += bytes;
+    this.window.use(this.bytes);
   }
 
   dropThrough(sequence: number): void {
@@ -102,11 +129,14 @@ export class UnflushedWrites {
     let bytes = 0;
     for (const write of writes) bytes += write.bytes;
     this.bytes -= bytes;
+    this.window.use(this.bytes);
     // Oldest first, since a kill in between must not leave an older write without the newer ones.
     for (const { entry } of writes) entry.mark(State.PAST);
     for (const write of writes) this.past.push(write);
     this.pastBytes += bytes;
-    if (this.pastBytes > 2 * PAST_BYTES) this.trimPast(PAST_BYTES);
+    const { limit } = this.pastShare;
+    if (this.pastBytes > limit) this.trimPast(limit / 2);
+    else this.pastShare.use(this.pastBytes);
   }
 
   private trimPast(keptBytes: number): void {
@@ -117,5 +147,6 @@ export class UnflushedWrites {
       this.pastBytes -= bytes;
     }
     this.past.splice(0, count);
+    this.pastShare.use(this.pastBytes);
   }
 }

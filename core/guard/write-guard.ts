@@ -92,7 +92,7 @@ export class WriteGuard implements GuardedDisk {
   ) {
     const { clock, rings } = host;
     this.ring = rings.create({ names });
-    this.unflushed = new UnflushedWrites(this.ring);
+    this.unflushed = new UnflushedWrites(this.ring, host);
     this.leases = new LeaseSectors(clock);
     this.contact = new Contact(clock);
     this.settler = new Settler(this);
@@ -207,7 +207,7 @@ export class WriteGuard implements GuardedDisk {
   close(): void {
     const { log, rings } = this.host;
     this.settler.stop();
-    this.unflushed.forgetPast();
+    this.unflushed.close();
     for (const { start, end } of this.doubts.dangers)
       log.warn(`closed while a write to bytes ${start}-${end - 1} may still land`);
     // A lease that was abandoned may have a write under way. Its record is the next guard's, which takes it as in doubt.

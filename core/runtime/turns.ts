@@ -10,8 +10,8 @@ import { type Deferred, deferred } from './async.js';
 import type { Clock } from './clock.js';
 import { sleep } from './environment.js';
 
-/** Clients with little in flight, other clients, and work such as a scrub. */
-const Rank = { LIGHT: 0, HEAVY: 1, UPKEEP: 2 } as const;
+/** Clients with a few small requests in flight, with many, and with many bytes; and work such as a scrub. */
+export const Rank = { LIGHT: 0, BUSY: 1, BULK: 2, UPKEEP: 3 } as const;
 
 /** What a party should keep of its speed. */
 const FAIR_SHARE = 1 / 3;
@@ -36,10 +36,11 @@ export class Party {
   rank: number;
   inFlight = 0;
   ended = 0;
-  /** Since the last look: the bulky requests less the others. */
-  bulk = 0;
   /** What `Turns` has seen of it, while it is present. */
   record: Standing | undefined;
+  /** The requests since the last look, and the sum of their ranks. */
+  private begun = 0;
+  private ranks = 0;
 
   constructor(
     private readonly turns: Turns,
@@ -54,14 +55,21 @@ export class Party {
     return this.turns.holdOf(this.rank);
   }
 
-  begin(isBulky: boolean): void {
+  begin(rank: number): void {
     this.inFlight++;
-    this.bulk += isBulky ? 1 : -1;
+    this.begun++;
+    this.ranks += rank;
   }
 
   end(): void {
     this.inFlight--;
     this.ended++;
+  }
+
+  /** It takes the rank of its latest requests. */
+  review(): void {
+    if (this.begun > 0) this.rank = Math.round(this.ranks / this.begun);
+    this.begun = this.ranks = 0;
   }
 }
 
@@ -118,6 +126,7 @@ export class Turns {
 
   arrive(party: Party): void {
     const now = this.clock.now();
+    party.review();
     party.record = { looks: 0, ended: party.ended, endedAt: now, speedAlone: 0, probeAt: now, owed: 0 };
     this.present.add(party);
     if (this.isLooking) return;
@@ -157,8 +166,7 @@ export class Turns {
       record.ended = party.ended;
       record.looks++;
       if (gained > 0) record.endedAt = now;
-      if (party.bulk !== 0) party.rank = party.bulk > 0 ? Rank.HEAVY : Rank.LIGHT;
-      party.bulk = 0;
+      party.review();
       if (now - record.endedAt <= (party.inFlight > 0 || party.rank === Rank.UPKEEP ? FORGET_MS : STUCK_MS)) continue;
       party.record = undefined;
       this.present.delete(party);

@@ -59,7 +59,7 @@ export function vdoCounters(volume: Volume): VdoCounters {
     logicalBlocksUsed: maps.mappedBlocks,
     physicalBlocks: volume.sizes.physicalBlocks,
     logicalBlocks: volume.sizes.logicalBlocks,
-    blockMapCacheSize: maps.cache.limit,
+    blockMapCacheSize: maps.cache.size,
     blockSize: BLOCK,
     completeRecoveries: checkpointer.superblock.recoveries,
     readOnlyRecoveries: checkpointer.superblock.repairs,

@@ -90,6 +90,7 @@ export class Contract {
     this.guards = new Guards({
       clock,
       log,
+      memory: this.memory,
       rings: this.rings,
       replayBytes,
       ownerOf: (names, range) => this.claims.writerOf(names, range),

@@ -155,6 +155,7 @@ export class DeviceRing {
     const recorded: RecordedTable = (this.recorded ??= new RecordedTable(contract.rings.create({ names: [] }), table, {
       clock: contract.clock,
       failStop: this.failStop,
+      budget: contract.memory.budget,
       isKeptAbove: (range) => !!contract.claims.writerOf(nodes, range)?.keepsWrites,
       twins: () =>
         this.twins.some(({ size }) => size > 1)

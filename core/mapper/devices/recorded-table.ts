@@ -5,15 +5,20 @@ import { allFinished, coalesced } from '../../runtime/async.js';
 import { retriedLater } from '../../runtime/dropped.js';
 import type { Clock, Timer } from '../../runtime/environment.js';
 import { type FailStop, invariant } from '../../runtime/invariant.js';
+import type { MemoryBudget, Share } from '../../runtime/memory.js';
 import type { Target } from '../../target-api/target.js';
 import { keepsState, type LowerUse } from '../tables/footprint.js';
 import { Stacked } from '../tables/stacked.js';
 import type { Table } from '../tables/table.js';
 import { seal } from './sealing.js';
 
-/** A flush begins by itself at the first, and writers wait at the second. A ring that stays small stays in the CPU's cache. */
+/**
+ * A flush begins by itself at the first, and writers wait at the second. A ring that stays small stays in the CPU's cache.
+ * When memory is short, these marks and the next shrink with the ring's share.
+ */
 const FLUSH_BYTES = 16 * MiB;
 const MAX_BYTES = 64 * MiB;
+const LEAST_BYTES = MiB;
 /**
  * Writing out costs far less than a flush. So it begins sooner, and writers wait where a flush would only begin.
  * Each write that is left slows the start after a kill.
@@ -27,6 +32,7 @@ const IDLE_FLUSH_MS = 5000;
 export interface RecordedTableHost {
   clock: Clock;
   failStop: FailStop;
+  budget: MemoryBudget;
   /** Whether a target above owns the range, and has what its clients wrote in its own ring. */
   isKeptAbove(range: Range): boolean;
   /** The rings of other devices that lead to the same data. */
@@ -71,12 +77,14 @@ export class RecordedTable implements BlockIo {
   private timer: Timer | undefined;
   private mayWriteOut = false;
   private isFlushing = false;
+  private readonly share: Share;
 
   constructor(
     readonly ring: Ring,
     private table: Table,
     private readonly host: RecordedTableHost,
   ) {
+    this.share = host.budget.share({ kind: 'writes', least: LEAST_BYTES, most: MAX_BYTES });
     this.lossCount = table.lossCount;
     this.use(table);
   }
@@ -131,15 +139,21 @@ export class RecordedTable implements BlockIo {
       this.ring.release(entry);
       this.bytes -= bytes;
     }
+    this.share.use(this.bytes);
     invariant(this.isEmpty === (this.bytes === 0), 'a ring has lost count of its writes', this.host);
   }
 
   stop(): void {
     this.timer?.cancel();
+    this.share.close();
+  }
+
+  private isPast(mark: number): boolean {
+    return this.bytes > (mark * this.share.limit) / MAX_BYTES;
   }
 
   private get isWorthWritingOut(): boolean {
-    return this.bytes > WRITE_OUT_BYTES || this.entries.length > WRITE_OUT_WRITES;
+    return this.isPast(WRITE_OUT_BYTES) || this.entries.length > WRITE_OUT_WRITES;
   }
 
   private readonly flushShared = coalesced(() => this.flush());
@@ -167,10 +181,10 @@ export class RecordedTable implements BlockIo {
       return Promise.all([this, ...twins.filter(({ isEmpty }) => !isEmpty)].map((twin) => twin.flushShared()));
     if (this.stateful.every((target) => target.passesWritesOn?.())) return void this.letGo(Infinity);
     this.followReloads();
-    if (!parts.every((part) => this.append(part)) || this.bytes > MAX_BYTES) return this.flushShared();
-    if (this.mayWriteOut ? this.isWorthWritingOut : this.bytes > FLUSH_BYTES) this.flushInBackground(this.mayWriteOut);
+    if (!parts.every((part) => this.append(part)) || this.isPast(MAX_BYTES)) return this.flushShared();
+    if (this.mayWriteOut ? this.isWorthWritingOut : this.isPast(FLUSH_BYTES)) this.flushInBackground(this.mayWriteOut);
     if (!this.timer) this.flushLater();
-    return this.mayWriteOut && this.bytes > FLUSH_BYTES ? this.writeOutShared() : undefined;
+    return this.mayWriteOut && this.isPast(FLUSH_BYTES) ? this.writeOutShared() : undefined;
   }
 
   /** One further down may have moved the data, or put `crypt` under it. */
@@ -200,6 +214,7 @@ export class RecordedTable implements BlockIo {
     const bytes = WRITE_BYTES + (data?.length ?? 0);
     this.entries.push({ entry, sequence: this.sequence, bytes });
     this.bytes += bytes;
+    this.share.use(this.bytes);
     return entry.slab.isKept;
   }
 

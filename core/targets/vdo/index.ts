@@ -206,7 +206,7 @@ class Vdo implements Target {
     this.applySettings = async () => {
       volume.useCompression(compression);
       volume.mayLayOut = !context.readOnly;
-      volume.state.maps.cache.limit = cacheBytes;
+      volume.state.maps.cache.size = cacheBytes;
       volume.housekeeper.era = line.eraLength / MAX_ERA_LENGTH;
       if (volume.index.window !== indexWindow) await volume.index.close();
       volume.index.window = indexWindow;

@@ -1,6 +1,7 @@
 import { roundDown } from '../../block/block-device.js';
 import { allFinished } from '../../runtime/async.js';
 import { type Clock, settlesWithin, type Timer } from '../../runtime/environment.js';
+import type { Share, Wish } from '../../runtime/memory.js';
 import type { FrameReader } from '../io/frame-reader.js';
 import { readBlocks } from '../io/reads.js';
 import type { Log } from '../log/log.js';
@@ -13,8 +14,9 @@ import { ReadAheadWindow, WINDOW_BLOCKS } from './window.js';
 import type { Relayout } from './relayout.js';
 import { type ReadStream, Streams } from './streams.js';
 
+const WINDOW_BYTES = WINDOW_BLOCKS * BLOCK;
 /** For all of a volume's streams, and for what waits to be laid out. */
-const MAX_WINDOWS = 56;
+const WINDOWS: Wish = { kind: 'caches', least: WINDOW_BYTES, most: 56 * WINDOW_BYTES };
 /** How many windows a stream keeps before it, and asks for at once. */
 const STEP = 8;
 /** A stream is read ahead by at most so many times its length, which bounds what is read in vain. */
@@ -33,6 +35,7 @@ export class ReadAhead {
   private readonly streams = new Streams();
   private readonly distance: Distance;
   private readonly fetcher: Fetcher;
+  private readonly memory: Share;
   private windowCount = 0;
   private isRunning = false;
   private idleTimer: Timer | undefined;
@@ -44,6 +47,7 @@ export class ReadAhead {
     private readonly relayout: Relayout,
     private readonly clock: Clock,
   ) {
+    this.memory = log.memory.share(WINDOWS);
     this.distance = new Distance(log, clock);
     this.fetcher = new Fetcher(frames, log.segments, this.distance);
   }
@@ -151,19 +155,25 @@ export class ReadAhead {
   /** The caller must release the windows. There are fewer if memory is short. */
   private async locateNext(stream: ReadStream, count: number): Promise<ReadAheadWindow[]> {
     const { streams } = this;
-    if (streams.all.length > 1 && this.windowCount + STEP > MAX_WINDOWS / 2)
+    const maxWindows = Math.floor(this.memory.limit / WINDOW_BYTES);
+    if (streams.all.length > 1 && this.windowCount + STEP > maxWindows / 2)
       streams.endUnusedSince(this.clock.now() - PAUSE_MS);
     if (stream.hasEnded) return [];
-    const share = Math.floor(MAX_WINDOWS / streams.all.length) - stream.windows.size;
+    const share = Math.floor(maxWindows / streams.all.length) - stream.windows.size;
     const windows: ReadAheadWindow[] = [];
-    while (windows.length < Math.min(count, share) && this.windowCount < MAX_WINDOWS) {
-      const window = new ReadAheadWindow(stream.map, stream.until!, () => this.windowCount--);
-      this.windowCount++;
+    while (windows.length < Math.min(count, share) && this.windowCount < maxWindows) {
+      const window = new ReadAheadWindow(stream.map, stream.until!, () => this.countWindows(-1));
+      this.countWindows(1);
       stream.windows.set(window.first, window);
       stream.until! += WINDOW_BLOCKS;
       windows.push(window.retain());
     }
     await Promise.all(windows.map((window) => window.locate(this.maps, this.log.segments)));
     return windows;
+  }
+
+  private countWindows(change: number): void {
+    this.windowCount += change;
+    this.memory.use(this.windowCount * WINDOW_BYTES);
   }
 }

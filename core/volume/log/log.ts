@@ -14,6 +14,7 @@ import { allFinished, coalesced, ignore, Mutex, Signal } from '../../runtime/asy
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { codeOf, isDamage, messageOf, Outage, SecondWriter, StackError } from '../../runtime/errors.js';
 import { type FailStop, invariant } from '../../runtime/invariant.js';
+import type { MemoryAccount, Wish } from '../../runtime/memory.js';
 import type { Lease } from '../../formats/ownership/lease.js';
 import { checksum } from '../records/bytes.js';
 import { BLOCK, damaged, MAX_RECORD_BYTES } from '../records/layout.js';
@@ -27,8 +28,8 @@ import { UnflushedRecords } from './unflushed-records.js';
 import { Witness } from './witness.js';
 
 const MAX_WRITES_IN_FLIGHT = 16;
-/** A flush begins by itself at half of this, and writers wait at all of it. */
-const MAX_UNFLUSHED_BYTES = 48 * MiB;
+/** A flush begins by itself at half of the log's share, and writers wait at all of it. */
+const UNFLUSHED: Wish = { kind: 'writes', least: MiB, most: 48 * MiB };
 
 /** Stored bytes, as what points at them knows them. */
 export interface Blob {
@@ -80,6 +81,8 @@ export class Log implements StreamHost {
     /** The last that is durable. */
     private superblock: Superblock,
     private readonly health: Health,
+    /** The volume's, which closes it. */
+    readonly memory: MemoryAccount,
   ) {
     const device = (this.device = lease.device);
     this.segments = new Segments(
@@ -90,7 +93,7 @@ export class Log implements StreamHost {
     );
     this.volumeId = superblock.volumeId;
     this.epoch = superblock.epoch;
-    this.unflushed = new UnflushedRecords(this.segments);
+    this.unflushed = new UnflushedRecords(this.segments, memory.share(UNFLUSHED));
     this.losses = new Handle(device, 'until taken');
     this.witness = new Witness(device, superblock, () => this.epoch);
     lease.witness = this.witness.testify;
@@ -107,7 +110,7 @@ export class Log implements StreamHost {
 
   get congested(): boolean {
     if (this.writes.size >= MAX_WRITES_IN_FLIGHT) return true;
-    return this.isFlushingEarly && this.unflushed.bytes >= MAX_UNFLUSHED_BYTES;
+    return this.isFlushingEarly && this.unflushed.bytes >= this.unflushed.limit;
   }
 
   /** At most so much has yet to reach the device. */
@@ -325,7 +328,7 @@ export class Log implements StreamHost {
   }
 
   private flushIfLarge(): void {
-    if (this.isFlushingEarly || this.unflushed.bytes < MAX_UNFLUSHED_BYTES / 2 || this.health.stall || this.fence)
+    if (this.isFlushingEarly || this.unflushed.bytes < this.unflushed.limit / 2 || this.health.stall || this.fence)
       return;
     this.isFlushingEarly = true;
     void this.flush()

@@ -1,4 +1,5 @@
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
+import type { Share } from '../../runtime/memory.js';
 import type { Segments } from './segments.js';
 import type { UnflushedRecord } from './stream.js';
 
@@ -17,7 +18,14 @@ export class UnflushedRecords {
   bytes = 0;
   private readonly bySegment = new Map<number, UnflushedRecord[]>();
 
-  constructor(private readonly segments: Segments) {}
+  constructor(
+ private readonly segments: Segments,
+ private readonly share: Share) {}
+
+  /** How much the sealed ones may take. */
+  get limit(): number {
+ return this.share.limit;
+}
 
   get isEmpty(): boolean {
     return this.bySegment.size === 0;
@@ -38,6 +46,7 @@ export class UnflushedRecords {
     }
     this.sealed.push(record);
     this.bytes += costOf(record);
+    this.share.use(this.bytes);
   }
 
   /** Forgets the oldest sealed records. */
@@ -50,6 +59,7 @@ export class UnflushedRecords {
       this.bytes -= costOf(record);
       returnBuffer(record.buffer);
     }
+    this.share.use(this.bytes);
   }
 
   find(place: number, length: number): Buffer | undefined {

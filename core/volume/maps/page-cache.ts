@@ -1,4 +1,6 @@
 import { allFinished } from '../../runtime/async.js';
+import type { MemoryAccount, Share } from '../../runtime/memory.js';
+import { MiB } from '../../runtime/units.js';
 import { EncodedPages } from './encoded-pages.js';
 import { countRows, type PageShape, storedRowBytes } from './page-codec.js';
 
@@ -7,6 +9,10 @@ const PAGE_OBJECT_BYTES = 400;
 const MAX_PAGE_BYTES = 4096;
 const MAX_PAGES_AHEAD = 64;
 const MAX_SPARE_ARRAYS = 1024;
+const LIMIT_PER_SPARE_ARRAY = 8 * MAX_PAGE_BYTES;
+/** The encoded pages take half as much again as the resident ones. */
+const WITH_ENCODED = 1.5;
+const LEAST_BYTES = MiB;
 /** The bitmap and directory entry of an encoded page, and its row in both copies of its parent. */
 const ENCODED_PAGE_OVERHEAD = 160;
 
@@ -49,15 +55,30 @@ export class PageCache {
   debt = 0;
   bytes = 0;
   readonly counters = { pagesLoaded: 0, pagesSaved: 0, failedReads: 0 };
-  /** Takes half as much again. */
-  readonly encoded: EncodedPages;
+  readonly encoded = new EncodedPages(() => Math.floor(this.limit * (WITH_ENCODED - 1)));
+  private readonly share: Share;
   private readonly resident: Page[] = [];
   private hand = 0;
   private readonly spare = new Map<number, Float64Array[]>();
   private visits = 0;
 
-  constructor(public limit: number) {
-    this.encoded = new EncodedPages(Math.floor(limit / 2));
+  constructor(size: number, memory: MemoryAccount) {
+    const shrink = (): void => this.shrink();
+    this.share = memory.share({ kind: 'caches', least: LEAST_BYTES, most: size * WITH_ENCODED, shrink });
+  }
+
+  /** What the table line asks for. */
+  get size(): number {
+    return this.share.most / WITH_ENCODED;
+  }
+
+  set size(bytes: number) {
+    this.share.most = bytes * WITH_ENCODED;
+  }
+
+  /** What the budget allows of that. */
+  get limit(): number {
+    return this.share.limit / WITH_ENCODED;
   }
 
   get count(): number {
@@ -108,8 +129,8 @@ export class PageCache {
 
   /** Evicts by the clock algorithm, with bounded effort. */
   trim(): void {
-    const { resident } = this;
-    for (let misses = 0; this.bytes > this.limit && misses < Math.min(2 * resident.length, 256);) {
+    const { resident, limit } = this;
+    for (let misses = 0; this.bytes > limit && misses < Math.min(2 * resident.length, 256);) {
       if (++this.hand >= resident.length) this.hand = 0;
       const page = resident[this.hand]!;
       if (page.recentlyUsed || page.dirty || page.pins > 0) {
@@ -124,12 +145,21 @@ export class PageCache {
       this.recycle(page.cells);
       misses = 0;
     }
+    this.share.use(this.bytes + this.encoded.bytes);
+  }
+
+  /** Others need the memory, and this volume may be idle. */
+  private shrink(): void {
+    this.spare.clear();
+    this.encoded.trim();
+    if (this.bytes > this.limit) for (const page of this.resident) page.recentlyUsed = false;
+    this.trim();
   }
 
   private recycle(cells: Float64Array): void {
     const spare = this.spare.get(cells.length) ?? [];
     this.spare.set(cells.length, spare);
-    if (spare.length < MAX_SPARE_ARRAYS) spare.push(cells);
+    if (spare.length < Math.min(MAX_SPARE_ARRAYS, this.limit / LIMIT_PER_SPARE_ARRAY)) spare.push(cells);
   }
 }
 

@@ -3,6 +3,7 @@ import { readCopies } from '../../block/copies.js';
 import { RetryingDevice } from '../../block/retrying-device.js';
 import type { Clock } from '../../runtime/environment.js';
 import { messageOf, StackError, unlessDamaged } from '../../runtime/errors.js';
+import { Turns } from '../../runtime/turns.js';
 import type { Pacing } from '../../runtime/walk.js';
 import { spansOf } from '../log/spans.js';
 import type { Page } from '../maps/page-cache.js';
@@ -46,6 +47,7 @@ export class Scrub {
   private readonly totalBlocks: number;
   private readonly device: RetryingDevice;
   private readonly pacing: Pacing = { atOnce: LEAVES_AT_ONCE, beforeStep: () => this.giveWay() };
+  private readonly takeTurn: () => Promise<void> | undefined;
   private running = true;
   private cancelled = false;
   private isOnMirror = false;
@@ -58,6 +60,7 @@ export class Scrub {
     device: BlockDevice,
     private readonly clock: Clock,
   ) {
+    this.takeTurn = Turns.of(clock).upkeep();
     this.device = new RetryingDevice(device, clock);
     this.findings = new Findings(state.checkpointer.superblock.logicalBlocks);
     this.totalBlocks = state.maps.liveChunks;
@@ -176,6 +179,7 @@ export class Scrub {
 
   private async giveWay(): Promise<void> {
     await this.clock.yield();
+    await this.takeTurn();
     if (this.cancelled) throw new StackError('EINTR', 'the volume was closed');
   }
 }
