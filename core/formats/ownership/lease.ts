@@ -7,6 +7,7 @@ import { type Environment, settlesWithin, sleep, type Timer } from '../../runtim
 import { isTransient, LeaseHeld, Outage, SecondWriter } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Provable } from '../../runtime/lease-gate.js';
+import { type MemoryAccount, memoryOf } from '../../runtime/memory.js';
 import { foundInHead, idIn, type LeaseFormat } from './lease-format.js';
 import {
   COUNTS,
@@ -94,6 +95,7 @@ export class Lease implements Provable {
   private readonly turn = new Mutex();
   private readonly start: number;
   private readonly offset: number;
+  private account: MemoryAccount | undefined;
 
   constructor(
     private readonly format: LeaseFormat,
@@ -112,6 +114,11 @@ export class Lease implements Provable {
       plain: (sector) => (this.state === 'held' && !format.place.isShared ? this.plain : format.place.strip(sector)),
       replace: (plain) => this.replace(plain),
     });
+  }
+
+  /** For what is cached of the disk, which is good only until the lease is let go. It is closed then. */
+  get memory(): MemoryAccount {
+    return (this.account ??= memoryOf(this.environment).open());
   }
 
   get isTaken(): boolean {
@@ -297,6 +304,8 @@ export class Lease implements Provable {
   abandon(): void {
     this.stop();
     this.environment.holder.running.delete(this.epoch);
+    this.account?.close();
+    this.account = undefined;
   }
 
   private reportHead(): void {

@@ -13,7 +13,8 @@ export {
   WORD_BYTES,
   wordsFor,
 } from './arrays/array-reader.js';
-export { BlockManager, CACHE_BLOCKS } from './blocks/block-manager.js';
+export { BlockManager } from './blocks/block-manager.js';
+export { liveCaches } from './blocks/live-caches.js';
 export { Block, BLOCK_BYTES, type BlockKind, packU64, readU64 } from './blocks/block.js';
 export { BTree } from './btree/btree.js';
 export { BTreeBuilder } from './btree/builder.js';

@@ -1,6 +1,6 @@
 import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { Lease } from '../../formats/ownership/lease.js';
-import { BLOCK_BYTES, BlockManager, CACHE_BLOCKS, TransactionHandle } from '../../formats/persistent-data/index.js';
+import { BLOCK_BYTES, type BlockManager, liveCaches, TransactionHandle } from '../../formats/persistent-data/index.js';
 import {
   encodeSuperblock,
   findSuperblock,
@@ -20,6 +20,7 @@ import type { Environment } from '../../runtime/environment.js';
 export class LastCommit {
   readonly device: TransactionHandle;
   readonly lease: Lease;
+  private readonly newCache: () => BlockManager;
   isSettled = true;
   /** Undefined on a blank device. */
   private superblock: Superblock | undefined;
@@ -27,10 +28,11 @@ export class LastCommit {
   constructor(
     lower: BlockDevice,
     private readonly blockBytes: number,
-    private readonly environment: Environment,
+    environment: Environment,
   ) {
     this.lease = new Lease(POOL_LEASE, lower, environment);
     this.device = new TransactionHandle(this.lease.device);
+    this.newCache = liveCaches(this.device, this.lease, environment.clock);
   }
 
   get exists(): boolean {
@@ -82,9 +84,5 @@ export class LastCommit {
     this.superblock = { ...metadata.superblock };
     this.isSettled = true;
     return metadata;
-  }
-
-  private newCache(): BlockManager {
-    return new BlockManager(this.device, CACHE_BLOCKS, () => this.environment.clock.yield());
   }
 }

@@ -2,9 +2,10 @@ import { createHash } from 'node:crypto';
 import { MiB, readBytes } from '../../block/block-device.js';
 import { confirmed } from '../../block/verified-read.js';
 import { hashNamed } from '../../runtime/hash-names.js';
+import type { MemoryAccount, Share } from '../../runtime/memory.js';
 import type { VerityLine } from './table-line.js';
 
-const CACHE_BYTES = 16 * MiB;
+const CACHE = { kind: 'caches', least: MiB / 4, most: 16 * MiB } as const;
 
 /** Resolves with the bytes to use for a block that could not be read (`found` is then the error) or does not match. */
 export type OnMismatch = (block: number, digest: Buffer, found: Buffer | Error) => Promise<Buffer>;
@@ -23,8 +24,10 @@ export class HashTree {
   private readonly algorithm: string;
   /** Least recently used first. */
   private readonly verified = new Map<number, Buffer>();
+  private readonly share: Share;
 
-  constructor(private readonly line: VerityLine) {
+  constructor(private readonly line: VerityLine, memory: MemoryAccount) {
+    this.share = memory.budget.share({ ...CACHE, shrink: () => this.trim() });
     this.algorithm = hashNamed(line.algorithm);
     this.fanout = 2 ** Math.floor(Math.log2(line.hashBlockSize / line.root.length));
     this.stride = line.format === 0 ? line.root.length : line.hashBlockSize / this.fanout;
@@ -65,6 +68,10 @@ export class HashTree {
     return parent.subarray(at, at + line.root.length);
   }
 
+  close(): void {
+    this.share.close();
+  }
+
   private recall(block: number): Buffer | undefined {
     const bytes = this.verified.get(block);
     if (bytes && this.verified.delete(block)) this.verified.set(block, bytes);
@@ -77,8 +84,14 @@ export class HashTree {
     const bytes =
       Buffer.isBuffer(found) && this.digest(found).equals(digest) ? found : await onMismatch(block, digest, found);
     if (!this.digest(bytes).equals(digest)) return bytes; // Let through by ignore_corruption.
-    if (this.verified.size * bytes.length >= CACHE_BYTES) this.verified.delete(this.verified.keys().next().value!);
     this.verified.set(block, bytes);
+    this.trim();
     return bytes;
+  }
+
+  private trim(): void {
+    const { verified, share, line } = this;
+    while (verified.size * line.hashBlockSize > share.limit) verified.delete(verified.keys().next().value!);
+    share.use(verified.size * line.hashBlockSize);
   }
 }

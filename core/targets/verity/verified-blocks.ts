@@ -1,6 +1,7 @@
 import { type BlockIo, type Extent, MiB } from '../../block/block-device.js';
 import { savedLater } from '../../runtime/dropped.js';
 import { Damage, isDamage, StackError } from '../../runtime/errors.js';
+import { memoryOf } from '../../runtime/memory.js';
 import type { TargetContext } from '../../target-api/target.js';
 import { Corrector } from './corrector.js';
 import { HashTree, type OnMismatch } from './hash-tree.js';
@@ -23,7 +24,7 @@ export class VerifiedBlocks implements BlockIo {
   readonly write = refuseChange;
   readonly writeZeroes = refuseChange;
   readonly discard = refuseChange;
-  private readonly tree: HashTree;
+  readonly tree: HashTree;
   private readonly corrector: Corrector | undefined;
   private readonly zeroDigest: Buffer | undefined;
   /** For check_at_most_once: a bit for each block that has passed. */
@@ -37,7 +38,7 @@ export class VerifiedBlocks implements BlockIo {
     const { flags, fec, dataBlocks, hashes, hashStart, hashBlockSize } = line;
     this.sawCorruption = context.known?.settings === true;
     this.hasRebuilt = context.known?.settings === 'rebuilt';
-    const tree = (this.tree = new HashTree(line));
+    const tree = (this.tree = new HashTree(line, memoryOf(context)));
     const hashBlocks = hashStart + tree.end - dataBlocks;
     if (hashes.device.size < hashBlocks * hashBlockSize)
       throw new StackError('E2BIG', `the hash device is too small: it needs ${hashBlocks} blocks`);

@@ -81,8 +81,6 @@ export class Log implements StreamHost {
     /** The last that is durable. */
     private superblock: Superblock,
     private readonly health: Health,
-    /** The volume's, which closes it. */
-    readonly memory: MemoryAccount,
   ) {
     const device = (this.device = lease.device);
     this.segments = new Segments(
@@ -93,7 +91,7 @@ export class Log implements StreamHost {
     );
     this.volumeId = superblock.volumeId;
     this.epoch = superblock.epoch;
-    this.unflushed = new UnflushedRecords(this.segments, memory.share(UNFLUSHED));
+    this.unflushed = new UnflushedRecords(this.segments, lease.memory.share(UNFLUSHED));
     this.losses = new Handle(device, 'until taken');
     this.witness = new Witness(device, superblock, () => this.epoch);
     lease.witness = this.witness.testify;
@@ -106,6 +104,11 @@ export class Log implements StreamHost {
 
   get failStop(): FailStop | undefined {
     return this.device.failStop;
+  }
+
+  /** For all that the volume keeps in memory. */
+  get memory(): MemoryAccount {
+    return this.lease.memory;
   }
 
   get congested(): boolean {

@@ -1,5 +1,5 @@
 import { allFinished } from '../../runtime/async.js';
-import type { MemoryAccount, Share } from '../../runtime/memory.js';
+import { type MemoryAccount, memoryOf, type Share } from '../../runtime/memory.js';
 import { MiB } from '../../runtime/units.js';
 import { EncodedPages } from './encoded-pages.js';
 import { countRows, type PageShape, storedRowBytes } from './page-codec.js';
@@ -62,7 +62,7 @@ export class PageCache {
   private readonly spare = new Map<number, Float64Array[]>();
   private visits = 0;
 
-  constructor(size: number, memory: MemoryAccount) {
+  constructor(size: number, memory: MemoryAccount = memoryOf({})) {
     const shrink = (): void => this.shrink();
     this.share = memory.share({ kind: 'caches', least: LEAST_BYTES, most: size * WITH_ENCODED, shrink });
   }

@@ -3,10 +3,12 @@ import { confirmed, rethrowAsDamage } from '../../../block/verified-read.js';
 import { allFinished } from '../../../runtime/async.js';
 import { Damage } from '../../../runtime/errors.js';
 import { type FailStop, invariant } from '../../../runtime/invariant.js';
+import { memoryOf, type Share } from '../../../runtime/memory.js';
 import { Block, BLOCK_BYTES, type BlockKind } from './block.js';
 
 /** 32 MiB. */
 export const CACHE_BLOCKS = 8192;
+const LEAST_BLOCKS = 256;
 const WRITES_AT_ONCE = 64;
 const STEPS_BETWEEN_PAUSES = 256;
 
@@ -23,14 +25,27 @@ export class BlockManager {
   /** Oldest first. One that was used since it was last passed over gets another round. */
   private readonly clean = new Map<number, { block: Block; used: boolean }>();
   private readonly loading = new Map<number, Promise<Buffer>>();
+  private readonly share: Share;
   private steps = 0;
 
   constructor(
     private readonly device: BlockDevice,
-    private readonly capacity = CACHE_BLOCKS,
+    mostBlocks = CACHE_BLOCKS,
     /** Lets other work run during a long change. */
     private readonly pause?: () => Promise<void>,
-  ) {}
+    memory = memoryOf({}),
+  ) {
+    this.share = memory.share({
+      kind: 'caches',
+      least: LEAST_BLOCKS * BLOCK_BYTES,
+      most: mostBlocks * BLOCK_BYTES,
+      shrink: () => this.evictIfFull(),
+    });
+  }
+
+  private get capacity(): number {
+    return Math.floor(this.share.limit / BLOCK_BYTES);
+  }
 
   get failStop(): FailStop | undefined {
     return this.device.failStop;
@@ -124,12 +139,15 @@ export class BlockManager {
   }
 
   private evictIfFull(): void {
-    const room = Math.max(this.capacity - this.dirty.size, this.capacity / 4);
-    if (this.clean.size < room) return;
-    for (const [number, entry] of this.clean) {
-      if (this.clean.size <= room - this.capacity / 16) return;
-      this.clean.delete(number);
-      if (entry.used) this.clean.set(number, { block: entry.block, used: false });
+    const { capacity, clean } = this;
+    const room = Math.max(capacity - this.dirty.size, capacity / 4);
+    if (clean.size >= room) {
+      for (const [number, entry] of clean) {
+        if (clean.size <= room - capacity / 16) break;
+        clean.delete(number);
+        if (entry.used) clean.set(number, { block: entry.block, used: false });
+      }
     }
+    this.share.use(this.cachedBlocks * BLOCK_BYTES);
   }
 }

@@ -4,7 +4,8 @@ import { Mutex } from '../../../runtime/async.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { Outage } from '../../../runtime/errors.js';
 import { Lease } from '../../ownership/lease.js';
-import { BlockManager, CACHE_BLOCKS } from '../blocks/block-manager.js';
+import type { BlockManager } from '../blocks/block-manager.js';
+import { liveCaches } from '../blocks/live-caches.js';
 import { TransactionHandle } from '../blocks/transaction-handle.js';
 import type { Superblock, SuperblockFormat } from './superblock-format.js';
 import { Transaction } from './transaction.js';
@@ -19,6 +20,7 @@ export class LiveStore<Field extends string> {
   committed: Superblock<Field> | undefined;
   private readonly device: TransactionHandle;
   private readonly lease: Lease;
+  private readonly newCache: () => BlockManager;
   private readonly turn = new Mutex();
   private blocks: BlockManager;
   private transaction: Transaction<Field> | undefined;
@@ -28,10 +30,11 @@ export class LiveStore<Field extends string> {
   constructor(
     private readonly format: SuperblockFormat<Field>,
     private readonly lower: BlockDevice,
-    private readonly environment: Environment,
+    environment: Environment,
   ) {
     this.lease = new Lease(format.lease, lower, environment);
     this.device = new TransactionHandle(this.lease.device);
+    this.newCache = liveCaches(this.device, this.lease, environment.clock);
     this.blocks = this.newCache();
   }
 
@@ -112,9 +115,5 @@ export class LiveStore<Field extends string> {
     await this.device.flush();
     this.isSettled = true;
     await this.lease.noteCommit();
-  }
-
-  private newCache(): BlockManager {
-    return new BlockManager(this.device, CACHE_BLOCKS, () => this.environment.clock.yield());
   }
 }
