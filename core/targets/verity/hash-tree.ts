@@ -26,7 +26,10 @@ export class HashTree {
   private readonly verified = new Map<number, Buffer>();
   private readonly share: Share;
 
-  constructor(private readonly line: VerityLine, memory: MemoryAccount) {
+  constructor(
+    private readonly line: VerityLine,
+    memory: MemoryAccount,
+  ) {
     this.share = memory.budget.share({ ...CACHE, shrink: () => this.trim() });
     this.algorithm = hashNamed(line.algorithm);
     this.fanout = 2 ** Math.floor(Math.log2(line.hashBlockSize / line.root.length));

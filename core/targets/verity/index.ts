@@ -20,6 +20,10 @@ class Verity extends Forwarder implements Target {
     return operation(this.io, offset);
   }
 
+  close(): void {
+    this.blocks.tree.close();
+  }
+
   table(): string {
     return describeVerityLine(this.line);
   }

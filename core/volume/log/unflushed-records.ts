@@ -19,13 +19,14 @@ export class UnflushedRecords {
   private readonly bySegment = new Map<number, UnflushedRecord[]>();
 
   constructor(
- private readonly segments: Segments,
- private readonly share: Share) {}
+    private readonly segments: Segments,
+    private readonly share: Share,
+  ) {}
 
   /** How much the sealed ones may take. */
   get limit(): number {
- return this.share.limit;
-}
+    return this.share.limit;
+  }
 
   get isEmpty(): boolean {
     return this.bySegment.size === 0;

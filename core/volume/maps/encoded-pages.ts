@@ -57,7 +57,8 @@ export class EncodedPages {
     this.ring = Buffer.alloc(Math.max(PLACE_BYTES, bytes));
     this.starts = new Uint32Array(Math.ceil(this.ring.length / BYTES_PER_SLOT));
     const kept = ring.copy(this.ring);
-    for (const start of starts) if (start + PLACE_BYTES <= kept) this.starts[this.slotOf(ring.readDoubleLE(start))] = start;
+    for (const start of starts)
+      if (start + PLACE_BYTES <= kept) this.starts[this.slotOf(ring.readDoubleLE(start))] = start;
     if (this.end > kept) this.end = 0;
   }
 

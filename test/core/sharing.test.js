@@ -1,0 +1,167 @@
+// The budget, the limits and the turns, in virtual time.
+import test from 'ava';
+import { memorySizeFor } from '../../dist/control/system/host/memory-size.js';
+import { Admission } from '../../dist/core/block/admission.js';
+import { Flow } from '../../dist/core/block/flow.js';
+import { Mutex } from '../../dist/core/runtime/async.js';
+import { MemoryBudget } from '../../dist/core/runtime/memory.js';
+import { Turns } from '../../dist/core/runtime/turns.js';
+import { createWorld } from '../simulation/world.js';
+import { MiB } from '../support/system.js';
+
+const GiB = 1024 * MiB;
+
+function hungryCache(account, most = 64 * MiB) {
+  const share = account.share({
+    kind: 'caches',
+    least: MiB,
+    most,
+    shrink: () => share.use(Math.min(share.used, share.limit)),
+  });
+  while (share.used + MiB <= share.limit) share.use(share.used + MiB);
+  return share;
+}
+
+test('a cache has all that it wants while there is room, and gives way to later ones', async (t) => {
+  const budget = new MemoryBudget(256 * MiB);
+  const first = hungryCache(budget.account);
+  t.is(first.used, 64 * MiB);
+  const others = budget.account.open();
+  const later = [];
+  for (let count = 0; count < 49; count++) later.push(await hungryCache(others));
+  t.true(budget.usage().caches <= 256 * MiB && budget.usage().caches > 192 * MiB);
+  t.true(first.used <= 6 * MiB && later.every(({ used }) => used >= 4 * MiB));
+  others.close();
+  later[0].use(MiB);
+  t.deepEqual([budget.usage().caches, first.limit], [first.used, 64 * MiB]);
+  budget.resize(2 * MiB);
+  await null;
+  t.true(first.used < 2 * MiB);
+});
+
+test('nothing that others hold takes the least of a share, or the room of an index', (t) => {
+  const { account } = new MemoryBudget(256 * MiB);
+  const index = account.share({ kind: 'indexes', least: MiB, most: 32 * MiB });
+  index.use(32 * MiB);
+  for (const kind of ['requests', 'writes']) account.share({ kind, least: 0, most: GiB }).use(GiB);
+  t.deepEqual([index.limit, hungryCache(account).used], [32 * MiB, MiB]);
+});
+
+test('the default budget heeds a container, and makes room for what the settings ask', (t) => {
+  const sizeOf = (stack, available) => memorySizeFor({ volumes: [], replayBytes: 64 * MiB, ...stack }, available) / MiB;
+  const large = { volumes: [{ index_window: 256 * GiB }] };
+  t.deepEqual([sizeOf({}, 64 * GiB), sizeOf({}, 360 * MiB), sizeOf({}, 128 * MiB)].map(Math.round), [256, 140, 32]);
+  t.deepEqual([sizeOf(large, 64 * GiB), sizeOf({ replayBytes: GiB }, 64 * GiB)], [2048, 4096]);
+  t.true(sizeOf(large, GiB) < 1024);
+  t.is(sizeOf({ memoryBytes: GiB }, 128 * MiB), 1024);
+});
+
+/** Keeps `depth` requests going until `until`, as a connection does, and resolves with how many ended. */
+async function client({ environment, clock }, { flow, bytes, depth = 1, until, serve = () => clock.sleep(0.5) }) {
+  const admission = new Admission(environment, flow);
+  const connection = new Mutex();
+  let ended = 0;
+  const lane = async () => {
+    while (clock.now() < until) {
+      const ticket = { kind: 'write', bytes };
+      await connection.run(async () => admission.admit(ticket));
+      await serve();
+      admission.finish(ticket);
+      if (clock.now() <= until) ended++;
+    }
+  };
+  await Promise.all(Array.from({ length: depth }, lane));
+  return ended;
+}
+
+for (const [limits, bytes, perSecond] of [
+  [{ iops: 200 }, 4096, 200],
+  [{ iops: 5 }, 4096, 5],
+  [{ bandwidth: 10 * MiB }, 65536, 160],
+  [{ bandwidth: 10 * MiB, iops: 1000 }, 4 * MiB, 2.5],
+])
+  test(`two clients share ${JSON.stringify(limits)} evenly, with requests of ${bytes} bytes`, async (t) => {
+    const world = createWorld(1);
+    const flow = new Flow(world.clock);
+    flow.throttle.set(limits);
+    const until = world.clock.now() + 10_000;
+    const [one, other] = await world.clock.run(
+      Promise.all([2, 8].map((depth) => client(world, { flow, bytes, depth, until }))),
+    );
+    t.true(Math.abs((one + other) / 10 / perSecond - 1) <= 0.05, `${one} and ${other}`);
+    t.true(Math.abs(one - other) <= 0.1 * (one + other) + 1, `${one} and ${other}`);
+    t.true(flow.look().waitedMs.limit > 15_000);
+  });
+
+test('a pause earns a burst of a tenth of a second, and no more', async (t) => {
+  const { clock } = createWorld(1);
+  const { throttle } = new Flow(clock);
+  throttle.set({ iops: 1000 });
+  await clock.advance(60_000);
+  let passed = 0;
+  while (!throttle.take({}, 0)) passed++;
+  t.is(passed, 100);
+});
+
+/** One queue, on which bulk takes twenty times as long. */
+function sharedDisk(clock) {
+  const queue = new Mutex();
+  return (milliseconds) => () => queue.run(() => clock.sleep(milliseconds));
+}
+
+const SPAN_MS = 3000;
+
+for (const depth of [1, 16])
+  test(`a client with ${depth} small requests keeps a quarter of its speed beside bulk, which keeps half`, async (t) => {
+    const world = createWorld(1);
+    const taking = sharedDisk(world.clock);
+    const until = world.clock.now() + SPAN_MS;
+    const [small, bulk] = await world.clock.run(
+      Promise.all([
+        client(world, { bytes: 4096, depth, until, serve: taking(0.25) }),
+        client(world, { bytes: MiB, depth: 8, until, serve: taking(5) }),
+      ]),
+    );
+    t.true(small * 0.25 >= SPAN_MS / 4 && bulk * 5 >= SPAN_MS / 2, `${small} and ${bulk}`);
+  });
+
+test('bulk loses next to nothing for a client that it does not slow, or that hangs', async (t) => {
+  for (const milliseconds of [2, SPAN_MS]) {
+    const world = createWorld(1);
+    const { clock } = world;
+    const until = clock.now() + SPAN_MS;
+    const [, bulk] = await clock.run(
+      Promise.all([
+        client(world, { bytes: 4096, until, serve: () => clock.sleep(milliseconds) }),
+        client(world, { bytes: MiB, until, serve: () => clock.sleep(5) }),
+      ]),
+    );
+    t.true(bulk * 5 >= (milliseconds === 2 ? 0.95 : 0.75) * SPAN_MS, `${bulk}`);
+  }
+});
+
+test('upkeep gives way to any client, and keeps half of its speed', async (t) => {
+  const world = createWorld(1);
+  const { clock } = world;
+  const taking = sharedDisk(clock);
+  const until = clock.now() + SPAN_MS;
+  const takeTurn = Turns.of(clock).upkeep();
+  let steps = 0;
+  const upkeep = async () => {
+    for (; clock.now() < until; steps++) await Promise.resolve(takeTurn()).then(taking(10));
+  };
+  const [reads] = await clock.run(
+    Promise.all([client(world, { bytes: MiB, until, serve: taking(0.5) }), upkeep(), upkeep()]),
+  );
+  t.true(reads * 0.5 >= SPAN_MS / 4 && steps * 10 >= SPAN_MS / 2, `${reads} and ${steps}`);
+});
+
+test('a lone client never waits, and sets no timer', async (t) => {
+  const clock = { now: () => 0, after: () => t.fail() };
+  const admission = new Admission({ clock, memory: new MemoryBudget().account });
+  for (const bytes of [4096, 32 * MiB, 0]) {
+    const ticket = { kind: 'read', bytes };
+    t.deepEqual([admission.admit(ticket), ticket.granted], [undefined, bytes]);
+    admission.finish(ticket);
+  }
+});
