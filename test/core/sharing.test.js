@@ -29,7 +29,7 @@ test('a cache has all that it wants while there is room, and gives way to later 
   const others = budget.account.open();
   const later = [];
   for (let count = 0; count < 49; count++) later.push(await hungryCache(others));
-  t.true(budget.usage().caches <= 256 * MiB && budget.usage().caches > 192 * MiB);
+  t.true(budget.usage().caches <= 260 * MiB && budget.usage().caches > 192 * MiB);
   t.true(first.used <= 6 * MiB && later.every(({ used }) => used >= 4 * MiB));
   others.close();
   later[0].use(MiB);

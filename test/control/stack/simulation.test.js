@@ -28,6 +28,13 @@ if (!process.env.SEED) {
       t.true(counts[what] > 15, what);
     for (const what of ['other host stands in', 'offline tool', 'rings are lost', 'stray write', 'stray table'])
       t.true(counts[what] > 3, what);
-    for (const what of ['array gains a LUN', 'array loses a LUN', 'rescan']) t.true(counts[what] > 5, what);
+    for (const what of [
+      'array gains a LUN',
+      'array loses a LUN',
+      'rescan',
+      'other guests take memory',
+      'limits change',
+    ])
+      t.true(counts[what] > 5, what);
   });
 }

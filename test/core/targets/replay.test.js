@@ -24,7 +24,7 @@ test.serial('a buffer that may be kept is reused only once all its holders have 
 test.serial('a buffer that is only lent is copied', (t) => {
   const ring = new Rings(createWorld(1).environment).create({ names: [] });
   const data = takeBuffer(BYTES).fill(1);
-  const window = new UnflushedWrites(ring);
+  const window = new UnflushedWrites(ring, {});
   const piece = { start: 0, end: BYTES, content: 'data', data };
   window.add(ring.append(piece, State.UNFLUSHED, 1), 1, 'path', piece);
   data.fill(2);

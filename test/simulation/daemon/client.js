@@ -7,6 +7,8 @@ import { ANYTHING, Contents, SECTOR, sectorsOf } from './contents.js';
 export class Client {
   /** Another client of the same sectors, by another route. They take turns. */
   partner = undefined;
+  /** Set if its requests wait for admission. */
+  crowd = undefined;
   #opened = undefined;
   #busyWith = undefined;
 
@@ -38,6 +40,7 @@ export class Client {
   /** It waits for none of its requests. */
   disconnect() {
     if (this.machine.life) this.#opened?.close();
+    this.crowd?.disconnect(this.#opened);
     this.#opened = undefined;
     this.contents.doubt('pending', this.#isOwn);
   }
@@ -114,7 +117,8 @@ export class Client {
       for (let left = 1 + random.below(4); left > 0 && opened === this.#opened; left--) {
         const count = 1 + random.below(random.pick([8, 8, half]));
         const first = base + random.below(random.chance(0.5) ? Math.min(16, half - count + 1) : half - count + 1);
-        await this.#anyRequest(first, count).catch(expected);
+        const request = () => this.#anyRequest(first, count).catch(expected);
+        await (this.crowd?.admitted(opened, { kind: 'other', bytes: count * SECTOR }, request) ?? request());
       }
     };
     await Promise.all([lane(0), lane(half)]);

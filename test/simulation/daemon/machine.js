@@ -7,6 +7,7 @@ import { locateFolder } from '../../../dist/control/system/site/folder.js';
 import { MemoryStore } from '../../../dist/core/guard/index.js';
 import { deferred } from '../../../dist/core/runtime/async.js';
 import { settlesWithin } from '../../../dist/core/runtime/environment.js';
+import { MemoryBudget } from '../../../dist/core/runtime/memory.js';
 import { wwidOf } from '../../support/scripted-nvme.js';
 import { SimulatedDisk } from '../disk.js';
 import { SimulatedGateway } from '../gateway.js';
@@ -23,6 +24,7 @@ class Life extends Process {
 
   constructor(machine, store) {
     super(machine, machine.leaseNotes);
+    this.environment.memory = new MemoryBudget().account;
     this.startedAt = machine.newPeer().startedAt;
     this.stack = new Stack({
       folder: locateFolder('/simulated'),
@@ -177,7 +179,10 @@ export class Machine {
     })();
     const hasEnded = await settlesWithin(this.clock, Math.min(killAfterMs, 90_000), stopping);
     assert(hasEnded || killAfterMs < Infinity, 'the stop hangs');
-    return this.kill(hasEnded && (await stopping));
+    const wasFlushed = hasEnded && (await stopping);
+    const { indexes, writes, caches } = life.environment.memory.budget.usage();
+    if (wasFlushed) assert.deepEqual([indexes, writes, caches], [0, 0, 0], 'a stop has not given all memory back');
+    return this.kill(wasFlushed);
   }
 
   /** Its writes may still land, unless it had no ring to leave them in. */

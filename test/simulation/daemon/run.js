@@ -5,6 +5,7 @@ import { BlockManager } from '../../../dist/core/formats/persistent-data/blocks/
 import { ThinCheck } from '../../../dist/core/formats/thin/check.js';
 import { expected } from '../../support/failures.js';
 import { check } from '../../support/volume.js';
+import { Crowd } from './crowd.js';
 import { Layout } from './layout.js';
 import { Machine } from './machine.js';
 import { NamedDisks } from './named-disks.js';
@@ -36,7 +37,10 @@ class Run {
     this.healingMs = HEALING_MS;
     this.accepts = 0;
     const { clients } = this.layout;
-    machine.onStopping = () => clients.forEach((client) => client.disconnect());
+    machine.onStopping = () => {
+      for (const client of clients) client.disconnect();
+      this.crowd?.leave();
+    };
     machine.onEnd = (isClean) => {
       for (const client of clients) {
         client.disconnect();
@@ -96,6 +100,7 @@ class Run {
         'disk is renamed': [2, background(() => this.disks.rename())],
         'disk in use is to be destroyed': [1, background(() => this.disks.destroyBase())],
       }),
+      ...this.crowd?.events(),
       ...(machine.array && {
         'array gains a LUN': [5, () => machine.array.gain()],
         'array loses a LUN': [4, () => machine.array.lose()],
@@ -114,6 +119,7 @@ class Run {
     if (this.disks) await this.disks.create();
     await layout.build(this.seed % 3 === 2 ? 'nbd://gateway/sdc' : 'sdc');
     if (needs && !needs(this)) return;
+    if (this.seed % 7 === 2 && !favoured) this.crowd = new Crowd(machine, layout.clients);
     if (this.site.volumeOn && this.seed % 16 === 0) await this.fillVolume();
     // Each run has its own mix, so that rare combinations are common in some.
     const factorOf = (name) =>
