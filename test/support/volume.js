@@ -17,7 +17,11 @@ function restarted({ environment }, disk) {
   return { ...environment, holder: new LeaseHolder(undefined, notes) };
 }
 
-export async function openVolume(world, disk, { compression = 'zstd:1', codecs = defaultCodecs(), ...options } = {}) {
+export async function openVolume(
+  world,
+  disk,
+  { compression = 'zstd:1', codecs = defaultCodecs(), indexBytes = Infinity, ...options } = {},
+) {
   const volume = await Volume.open(disk, {
     environment: restarted(world, disk),
     codecs,
@@ -34,6 +38,7 @@ export async function openVolume(world, disk, { compression = 'zstd:1', codecs =
     ...options,
   });
   await volume.setCompression(compression === 'off' ? { type: 'off' } : parseCompressionType(compression));
+  volume.index.allow(indexBytes);
   volume.index.enable();
   volume.resume();
   opened.get(disk).last = volume;

@@ -98,10 +98,7 @@ export class Relayout {
       return this.isPossible && bytes <= freed * MAX_GROWTH;
     };
     if (await committer.replace(window.map, blocks, frames, prepare)) {
-      for (const { block, chunk, fingerprint } of blocks) {
-        window.chunks[block - window.first] = chunk;
-        if (fingerprint !== 0) index.put(fingerprint, chunk);
-      }
+      for (const { block, chunk } of blocks) window.chunks[block - window.first] = chunk;
       this.counters.bytesLaidOut += bytes;
     }
     returnBuffer(spare);

@@ -1,4 +1,7 @@
-import type { DedupeIndex } from '../maps/dedupe-index.js';
+import { Locality } from '../locality/locality.js';
+import { type Advice, shortKey } from '../locality/sought.js';
+import type { BlockMap } from '../maps/block-map.js';
+import { CHUNKS_PER_LAP, type DedupeIndex } from '../maps/dedupe-index.js';
 import type { Maps } from '../maps/maps.js';
 import { Hold } from '../maps/page-cache.js';
 import type { Packer } from '../packing/packing.js';
@@ -19,11 +22,6 @@ export interface Incoming {
   leader: Incoming | undefined;
 }
 
-/** Small enough for the engine to use unboxed. Two contents under one key cost only a missed duplicate. */
-function lockKey({ fingerprint }: Incoming): number {
-  return fingerprint & 0x3fffffff;
-}
-
 /**
  * Finds blocks whose content is already stored or on its way. Content is always compared: fingerprints only say where to look.
  *
@@ -38,44 +36,60 @@ export class Deduplicator {
     concurrentHashCollisions: 0,
   };
   private readonly locks = new Map<number, Incoming>();
+  private readonly locality: Locality;
 
   constructor(
     private readonly index: DedupeIndex,
     private readonly maps: Maps,
     private readonly frames: FrameReader,
     private readonly packer: Packer,
-  ) {}
+  ) {
+    this.locality = new Locality(index, maps);
+  }
 
   get locksHeld(): number {
     return this.locks.size;
   }
 
   /** Sets `chunk` or `leader` on each block that need not be stored. `unlock` must follow. */
-  async match(blocks: readonly Incoming[]): Promise<void> {
+  async match(map: BlockMap, blocks: readonly Incoming[]): Promise<void> {
     if (!this.index.isEnabled || blocks.length === 0) return;
     const fingerprints = await this.packer.fingerprints(blocks.map(({ data }) => data!));
     const opening = this.index.ready();
     if (opening) await opening;
-    const advised: { block: Incoming; chunk: number }[] = [];
+    const advised: Advice<Incoming>[] = [];
     blocks.forEach((block, i) => {
       block.fingerprint = fingerprints[i]!;
-      const holder = this.locks.get(lockKey(block));
+      const key = shortKey(block.fingerprint);
+      const holder = this.locks.get(key);
       if (holder) return this.follow(block, holder);
-      this.locks.set(lockKey(block), block);
+      this.locks.set(key, block);
       const chunk = this.index.lookUp(block.fingerprint);
       if (chunk !== 0) advised.push({ block, chunk });
     });
-    if (advised.length === 0) return;
-    await this.verify(advised).catch(() => undefined); // Advice that cannot be checked is no advice.
-    for (const { block } of advised) this.counters[block.chunk === 0 ? 'dedupeAdviceStale' : 'dedupeAdviceValid']++;
-  }
-
-  stored({ fingerprint, chunk }: Incoming): void {
-    if (fingerprint !== 0) this.index.put(fingerprint, chunk);
+    if (advised.length > 0) await this.take(map, advised);
+    if (this.locality.isWorthAsking) await this.searchNearby(map, blocks);
   }
 
   unlock(blocks: readonly Incoming[]): void {
-    for (const block of blocks) if (this.locks.get(lockKey(block)) === block) this.locks.delete(lockKey(block));
+    for (const block of blocks) {
+      const key = shortKey(block.fingerprint);
+      if (this.locks.get(key) === block) this.locks.delete(key);
+    }
+  }
+
+  private async searchNearby(map: BlockMap, blocks: readonly Incoming[]): Promise<void> {
+    const leaders = blocks.filter(({ leader }) => !leader);
+    if (leaders.every(({ chunk }) => chunk !== 0)) return;
+    const advised = await this.locality.search(map, leaders).catch(() => []); // A map that cannot be read gives no advice.
+    if (advised.length > 0) await this.take(map, advised);
+    for (const { block } of advised) if (block.chunk !== 0) this.index.put(block.fingerprint, block.chunk);
+  }
+
+  private async take(map: BlockMap, advised: readonly Advice<Incoming>[]): Promise<void> {
+    await this.verify(advised).catch(() => undefined); // Advice that cannot be checked is no advice.
+    for (const { block } of advised) this.counters[block.chunk === 0 ? 'dedupeAdviceStale' : 'dedupeAdviceValid']++;
+    this.locality.noteDuplicates(map, advised);
   }
 
   private follow(block: Incoming, holder: Incoming): void {
@@ -84,30 +98,37 @@ export class Deduplicator {
     this.counters[equal ? 'concurrentDataMatches' : 'concurrentHashCollisions']++;
   }
 
-  private async verify(advised: { block: Incoming; chunk: number }[]): Promise<void> {
+  private async verify(advised: readonly Advice<Incoming>[]): Promise<void> {
+    const { maps } = this;
     const wanted: Wanted[] = [];
-    const hold = new Hold(this.maps.cache);
+    const hold = new Hold(maps.cache);
+    let chunks: number[];
     try {
-      while (
-        !this.maps.reachCommit(
-          [],
-          advised.map(({ chunk }) => chunk),
-          0,
-          hold,
-        )
-      )
+      for (;;) {
+        chunks = advised.map((advice) => this.chunkMeantBy(advice, hold));
+        if (!hold.isLoading) break;
         await hold.loaded();
-      advised.forEach(({ chunk }, tag) => {
-        const location = this.maps.locate(chunk);
+      }
+      chunks.forEach((chunk, tag) => {
+        const location = maps.locate(chunk);
         if (location) wanted.push({ location, tag });
       });
     } finally {
       hold.release();
     }
     const found = (tag: number, stored: Buffer, start: number): void => {
-      const { block, chunk } = advised[tag]!;
-      if (block.data!.compare(stored, start, start + BLOCK) === 0) block.chunk = chunk;
+      const { block } = advised[tag]!;
+      if (block.data!.compare(stored, start, start + BLOCK) === 0) block.chunk = chunks[tag]!;
     };
     await this.frames.fetch(wanted, { found, failed: () => undefined }, true);
+  }
+
+  /** The one that has the block's fingerprint, or 0. It counts only if the hold is not loading. */
+  private chunkMeantBy({ block, chunk: latest }: Advice<Incoming>, hold: Hold): number {
+    for (let chunk = latest; chunk > 0; chunk -= CHUNKS_PER_LAP) {
+      this.maps.chunks.reach(chunk, hold);
+      if (this.maps.fingerprintOf(chunk) === block.fingerprint) return chunk;
+    }
+    return 0;
   }
 }

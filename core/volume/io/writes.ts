@@ -127,7 +127,7 @@ export class WritePath {
     }
     const filled = blocks.filter(({ data }) => data);
     try {
-      await this.deduplicator.match(filled);
+      await this.deduplicator.match(requests[0]!.map, filled);
       await this.commit(
         requests[0]!.map,
         blocks,
@@ -156,7 +156,6 @@ export class WritePath {
       if (toPack.length === 0) toPack = await this.committer.commit(map, blocks, fresh, frames, isMetadata);
     } while (toPack.length > 0);
     for (const spare of spares) returnBuffer(spare);
-    for (const block of fresh) this.deduplicator.stored(block);
   }
 
   /** Returns the blocks whose leader failed, which must be stored after all. */

@@ -1,33 +1,40 @@
 import { inBackground } from '../../block/background.js';
+import { MiB } from '../../block/block-device.js';
 import { type Clock, settlesWithin } from '../../runtime/environment.js';
-import { CHUNKS_PER_LEAF, Column, type Maps } from './maps.js';
-import type { Page } from './page-cache.js';
+import { AdviceTable, ENTRY_BYTES } from './advice-table.js';
+import { IndexRebuild } from './index-rebuild.js';
+import type { ChunkWatcher, Maps } from './maps.js';
 
 export const DEFAULT_WINDOW = 2 ** 22;
-const WAYS = 16;
-const MIN_BUCKETS = 256;
-/** Until it has its full size, a table is kept so empty that no bucket overflows. */
-const ENTRIES_PER_GROWING_BUCKET = 4;
-const GROWTH = 4;
+/** The table holds the lower 32 bits of a chunk's number, so the chunk may also be some multiple of this earlier. */
+export const CHUNKS_PER_LAP = 2 ** 32;
+/** However small the window, the samples of a large volume need some room. */
+const MIN_WANTED_BYTES = MiB;
 const OPENING_WAIT_MS = 500;
-const LEAVES_PER_TURN = 64;
 
 export type IndexState = 'online' | 'offline' | 'opening' | 'closed' | 'error';
 
 /**
- * Advice on which chunk may hold some content, for about the last `window` chunks, at 8 bytes each.
- * Fingerprints are stored with their chunks, so the index is rebuilt from the chunk table and never written itself.
+ * Advice on which chunk may hold some content. It knows every chunk until it has `window` of them. From then on it knows
+ * those that were stored or found last, and an even sample of the others, from which `Locality` finds the rest.
+ *
+ * - It follows the births and deaths of chunks, whoever causes them. Where a chunk lies is not its concern.
+ * - Fingerprints are stored with their chunks, so it is rebuilt from the chunk table and never written itself.
+ * - Its memory grows with its entries, up to `maxBytes`.
  */
-export class DedupeIndex {
-  readonly counters = { postsFound: 0, postsNotFound: 0, entriesIndexed: 0, entriesDiscarded: 0, timeouts: 0 };
+export class DedupeIndex implements ChunkWatcher {
+  timeouts = 0;
   /** Whether writes wait while it opens. */
   isWorthWaiting = (): boolean => true;
+  private readonly posts = { postsFound: 0, postsNotFound: 0 };
   private enabled = false;
   private failed = false;
-  /** Pairs of a fingerprint's upper 32 bits and a chunk's lower 32. */
-  private table: Uint32Array | undefined;
-  /** Counts the times that it was closed, which ends a rebuild. */
-  private closings = 0;
+  private table: AdviceTable | undefined;
+  private allowance = Infinity;
+  /** Set if the rebuild left chunks out. */
+  private isSampled = false;
+  /** The next chunk's number when this period began and when the one before did, and the uses of the table in this one. */
+  private period = { start: 0, startOfLast: 0, uses: 0 };
   private opening: Promise<void> | undefined;
   private retryBudget: Promise<boolean> | undefined;
 
@@ -37,12 +44,19 @@ export class DedupeIndex {
     public window: number,
     /** Older chunks were dropped on request. */
     public firstChunk: number,
-  ) {}
+  ) {
+    maps.watcher = this;
+  }
 
   get state(): IndexState {
     if (!this.table) return 'closed';
     if (!this.enabled) return 'offline';
     return this.failed ? 'error' : this.opening ? 'opening' : 'online';
+  }
+
+  get counters(): Record<'postsFound' | 'postsNotFound' | 'entriesIndexed' | 'entriesDiscarded' | 'timeouts', number> {
+    const { posts, table, timeouts } = this;
+    return { ...posts, entriesIndexed: table?.count ?? 0, entriesDiscarded: table?.dropped ?? 0, timeouts };
   }
 
   /** Set while it is being rebuilt. */
@@ -56,22 +70,43 @@ export class DedupeIndex {
 
   /** What it may grow to. */
   get bytes(): number {
-    return this.table ? this.bucketsFor(Infinity) * WAYS * 8 : 0;
+    return (this.table?.capacity ?? 0) * ENTRY_BYTES;
+  }
+
+  /** What it takes now. */
+  get bytesInUse(): number {
+    return this.table?.bytes ?? 0;
+  }
+
+  /** It may lack chunks before this one, and has nearly all others. 0 while it lacks none. */
+  get completeFrom(): number {
+    const lacksSome = this.isSampled || this.opening !== undefined || (this.table?.dropped ?? 0) > 0;
+    return lacksSome ? this.period.startOfLast : 0;
+  }
+
+  /** Keeps it to less memory than its window asks for, at once. It then samples more thinly. */
+  allow(bytes: number): void {
+    this.allowance = bytes;
+    this.table?.limitTo(this.maxBytes);
   }
 
   enable(): void {
+    const { maps, clock } = this;
     this.enabled = true;
     if (this.table) return;
-    this.table = this.tableWith(this.maps.liveChunks / ENTRIES_PER_GROWING_BUCKET);
-    const { closings } = this;
-    this.counters.entriesIndexed = 0;
-    this.failed = false;
-    if (this.maps.liveChunks === 0) return;
-    const opening = this.rebuild(() => this.closings === closings)
-      .catch(() => void (this.failed ||= this.closings === closings))
+    const table = new AdviceTable(this.maxBytes, maps.liveChunks);
+    this.table = table;
+    this.period = { start: maps.nextChunk, startOfLast: maps.nextChunk, uses: 0 };
+    this.failed = this.isSampled = false;
+    if (maps.liveChunks === 0) return;
+    const rebuild = new IndexRebuild(maps, table, this.firstChunk);
+    this.isSampled = rebuild.leavesSomeOut;
+    const isWanted = (): boolean => this.table === table;
+    const opening = inBackground({ clock }, { mayGoOn: isWanted, step: () => rebuild.step() })
+      .catch(() => void (this.failed ||= isWanted()))
       .finally(() => this.opening === opening && (this.opening = undefined));
     this.opening = opening;
-    this.retryBudget = settlesWithin(this.clock, OPENING_WAIT_MS, opening);
+    this.retryBudget = settlesWithin(clock, OPENING_WAIT_MS, opening);
   }
 
   disable(): void {
@@ -82,99 +117,45 @@ export class DedupeIndex {
   async close(): Promise<void> {
     this.enabled = false;
     this.table = undefined;
-    this.closings++;
     await this.opening;
   }
 
   /** What a write should wait for before it asks. If opening takes too long, writes go on with what is there. */
   ready(): Promise<unknown> | undefined {
     if (!this.opening || !this.isWorthWaiting()) return undefined;
-    return this.retryBudget!.then((inTime) => inTime || this.counters.timeouts++);
+    return this.retryBudget!.then((inTime) => inTime || this.timeouts++);
   }
 
-  /** 0 if there is no advice. */
+  /** The last chunk that the advice can mean, or 0 if there is none. */
   lookUp(fingerprint: number): number {
-    const { table } = this;
-    const slot = table ? this.slotFor(table, fingerprint) : 0;
-    const age = table?.[slot] === tagOf(fingerprint) ? this.ageAt(table, slot) : Infinity;
-    const found = age <= this.window;
-    this.counters[found ? 'postsFound' : 'postsNotFound']++;
-    return found ? this.maps.nextChunk - age : 0;
+    const lowBits = this.table?.get(fingerprint) ?? 0;
+    if (lowBits === 0) {
+      this.posts.postsNotFound++;
+      return 0;
+    }
+    this.posts.postsFound++;
+    this.countUse();
+    const { nextChunk } = this.maps;
+    return nextChunk - ((nextChunk - lowBits) >>> 0);
   }
 
-  /** Replaces older advice for the fingerprint, or else the oldest entry of its bucket. */
   put(fingerprint: number, chunk: number): void {
-    const { table } = this;
-    if (!table) return;
-    const slot = this.slotFor(table, fingerprint);
-    const age = this.ageAt(table, slot);
-    if (age < this.maps.nextChunk - chunk) return;
-    if (age === Infinity) this.counters.entriesIndexed++;
-    else if (table[slot] !== tagOf(fingerprint)) this.counters.entriesDiscarded++;
-    table[slot] = tagOf(fingerprint);
-    table[slot + 1] = chunk;
-    const buckets = table.length / (2 * WAYS);
-    if (this.counters.entriesIndexed > buckets * ENTRIES_PER_GROWING_BUCKET && buckets * WAYS < this.window)
-      this.table = this.grown(table, this.tableWith(buckets * GROWTH));
+    if (!this.table || fingerprint === 0) return;
+    this.table.put(fingerprint, chunk);
+    this.countUse();
   }
 
-  /** Touching new memory is slow, and a small volume would touch every page of a full-sized table. */
-  private tableWith(buckets: number): Uint32Array {
-    return new Uint32Array(this.bucketsFor(buckets) * WAYS * 2);
+  remove(fingerprint: number, chunk: number): void {
+    this.table?.remove(fingerprint, chunk);
   }
 
-  private bucketsFor(wanted: number): number {
-    return 2 ** Math.ceil(Math.log2(Math.max(MIN_BUCKETS, Math.min(wanted, this.window / WAYS))));
+  private get maxBytes(): number {
+    return Math.min(this.allowance, Math.max(MIN_WANTED_BYTES, this.window * ENTRY_BYTES));
   }
 
-  /** A bucket's number gives back the lowest byte of its fingerprints, which their tags lack. */
-  private grown(table: Uint32Array, larger: Uint32Array): Uint32Array {
-    for (let slot = 0; slot < table.length; slot += 2) {
-      if (table[slot + 1] === 0) continue;
-      const to = this.slotFor(larger, table[slot]! * 256 + (Math.floor(slot / (2 * WAYS)) % 256));
-      larger[to] = table[slot]!;
-      larger[to + 1] = table[slot + 1]!;
-    }
-    return larger;
+  /** Two periods are so short that hardly a bucket drops what was put within them. */
+  private countUse(): void {
+    if (++this.period.uses < this.table!.recentCapacity / 4) return;
+    this.period = { start: this.maps.nextChunk, startOfLast: this.period.start, uses: 0 };
   }
-
-  private ageAt(table: Uint32Array, slot: number): number {
-    return table[slot + 1] === 0 ? Infinity : (this.maps.nextChunk - table[slot + 1]!) >>> 0;
-  }
-
-  /** The fingerprint's slot, or the one that it should take. */
-  private slotFor(table: Uint32Array, fingerprint: number): number {
-    const start = (fingerprint & (table.length / (2 * WAYS) - 1)) * 2 * WAYS;
-    const tag = tagOf(fingerprint);
-    let oldest = start;
-    for (let slot = start; slot < start + 2 * WAYS; slot += 2) {
-      if (table[slot] === tag || table[slot + 1] === 0) return slot;
-      if (((table[slot + 1]! - table[oldest + 1]!) | 0) < 0) oldest = slot;
-    }
-    return oldest;
-  }
-
-  private async rebuild(isWanted: () => boolean): Promise<void> {
-    const { chunks, nextChunk } = this.maps;
-    const first = Math.max(this.firstChunk, nextChunk - this.window);
-    const absorb = ({ cells, level, index }: Page): number => {
-      for (let row = 0; level === 0 && row < CHUNKS_PER_LEAF && isWanted(); row++) {
-        const chunk = index * CHUNKS_PER_LEAF + row;
-        const fingerprint = cells[row * Column.COUNT + Column.FINGERPRINT]!;
-        if (fingerprint !== 0 && chunk >= first) this.put(fingerprint, chunk);
-      }
-      return (index + 1) * chunks.span(level);
-    };
-    let from: number | undefined = first;
-    const step = async (): Promise<boolean> => {
-      for (let leaves = 0; leaves < LEAVES_PER_TURN && from !== undefined && isWanted(); leaves++)
-        from = await chunks.withNextLeaf<number>(from, nextChunk, absorb);
-      return from !== undefined;
-    };
-    await inBackground({ clock: this.clock }, { mayGoOn: isWanted, step });
-  }
-}
-
-function tagOf(fingerprint: number): number {
-  return Math.floor(fingerprint / 256);
 }

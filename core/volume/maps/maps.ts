@@ -48,6 +48,12 @@ export interface PlacedFrame {
   fingerprints: readonly number[];
 }
 
+/** Hears of each chunk that is born or dies, with its fingerprint. That is 0 for a chunk that has none. */
+export interface ChunkWatcher {
+  put(fingerprint: number, chunk: number): void;
+  remove(fingerprint: number, chunk: number): void;
+}
+
 /** A chunk's share of the live bytes of its frame. */
 export function shareOf({ length, members }: Location): number {
   return Math.ceil((length + FRAME_ENTRY_BYTES) / members);
@@ -91,6 +97,7 @@ export class Maps {
   liveChunks: number;
   /** The live bytes of frames; the rest of the log's live bytes is metadata. */
   dataBytes: number;
+  watcher: ChunkWatcher | undefined;
   private openingDisks: Promise<void> | undefined;
 
   constructor(
@@ -243,8 +250,10 @@ export class Maps {
     for (const { entry, place, fingerprints } of frames) {
       this.place(entry, place);
       entry.chunks.forEach((chunk, slot) => {
-        this.chunks.leafOf(chunk)!.cells[firstCellOf(chunk) + Column.FINGERPRINT] = fingerprints[slot] ?? 0;
+        const fingerprint = fingerprints[slot] ?? 0;
+        this.chunks.leafOf(chunk)!.cells[firstCellOf(chunk) + Column.FINGERPRINT] = fingerprint;
         this.nextChunk = chunk + 1;
+        this.watcher?.put(fingerprint, chunk);
       });
     }
     for (const chunk of chunks) if (chunk !== 0) this.addReferences(chunk, 1);
@@ -281,6 +290,7 @@ export class Maps {
     const at = firstCellOf(chunk);
     if ((cells[at + Column.REFERENCES]! += count) > 0) return;
     this.account(this.locate(chunk)!, -1);
+    this.watcher?.remove(cells[at + Column.FINGERPRINT]!, chunk);
     cells.fill(0, at, at + Column.COUNT);
     this.liveChunks--;
   }

@@ -133,9 +133,8 @@ scatteredTest(
 );
 
 scatteredTest('random reads fetch only what they ask for, and near map pages together', async (t, rig) => {
-  await rig.volume.close();
-  rig.volume = undefined;
-  await rig.reopen({ indexWindow: 1 });
+  await rig.volume.emptyIndex(); // Its rebuild would load the pages.
+  await rig.reopen();
   const { pagesLoaded } = rig.statistics().blockMap;
   const before = rig.reads;
   await rig.expect(7);

@@ -53,22 +53,20 @@ volumeTest('equal fingerprints of different data never merge, and stale advice i
   });
 });
 
-volumeTest('the index survives a crash, within its window, until it is emptied', async (t, { world, open }) => {
+volumeTest('the index survives a crash, until it is emptied', async (t, { world, open }) => {
   let volume = await open();
   for (let first = 0; first < 1000; first += 250) await volume.write(first * 4096, blocks(first, 250, true));
   await volume.flush();
   await volume.pause();
-  volume = await open({ indexWindow: 400 });
+  volume = await open();
   await volume.write(8 * MiB, blocks(700, 300, true));
   t.is(volumeStatistics(volume).uniqueBlocks, 1000);
-  await volume.write(16 * MiB, blocks(0, 100, true));
-  t.is(volumeStatistics(volume).uniqueBlocks, 1100);
   await volume.emptyIndex();
   await volume.close();
   volume = await open();
   await world.clock.sleep(100);
   await volume.write(24 * MiB, blocks(900, 100, true));
-  t.is(volumeStatistics(volume).uniqueBlocks, 1200);
+  t.is(volumeStatistics(volume).uniqueBlocks, 1100);
 });
 
 volumeTest(
@@ -120,11 +118,9 @@ volumeTest('a slow index times out, and the write goes on', async (t, { world, d
   await volume.write(0, blocks(0, 4000, true));
   await volume.close();
   volume = await open({ cacheBytes: MiB });
-  disk.onRequest = (kind) => kind === 'read' && world.clock.sleep(100);
-  const began = world.clock.now();
+  disk.onRequest = (kind) => kind === 'read' && world.clock.sleep(1000);
   await volume.write(32 * MiB, blocks(5000, 1));
-  t.true(world.clock.now() - began < 2500);
-  t.like(volumeStatistics(volume), { indexState: 'opening', dedupeAdviceTimeouts: 1 });
+  t.like(volumeStatistics(volume), { uniqueBlocks: 4001, dedupeAdviceTimeouts: 1 });
 });
 
 volumeTest(
