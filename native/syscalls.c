@@ -2,6 +2,7 @@
 #define _GNU_SOURCE
 #include "addon.h"
 #include <errno.h>
+#include <fcntl.h>
 #include <poll.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -33,6 +34,23 @@ static int64_t call_socket_pair(const struct argument *args) {
   return socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, (int *)args[0].bytes);
 }
 
+/** (ends, bytes). Neither end ever waits. */
+static int64_t call_open_pipe(const struct argument *args) {
+  int *ends = (int *)args[0].bytes;
+  if (args[0].count != 2 * sizeof *ends) return errno = EINVAL, -1;
+  if (pipe2(ends, O_CLOEXEC | O_NONBLOCK)) return -1;
+  if (fcntl(ends[0], F_SETPIPE_SZ, (int)args[1].number) >= 0) return 0;
+  int cause = errno;
+  close(ends[0]);
+  close(ends[1]);
+  return errno = cause, -1;
+}
+
+/** (from, to, bytes), between a pipe and a socket that never waits. */
+static int64_t call_splice(const struct argument *args) {
+  return splice(args[0].number, NULL, args[1].number, NULL, args[2].number, SPLICE_F_NONBLOCK);
+}
+
 /** A TCP socket for IPv4 or IPv6 that is bound to a network interface. */
 static int64_t call_socket_on(const struct argument *args) {
   int fd = socket(args[0].number == 6 ? AF_INET6 : AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
@@ -62,6 +80,8 @@ const struct binding SYSTEM_CALLS[] = {
     {"peerPid", "n", call_peer_pid},
     {"pageOffset", "b", call_page_offset},
     {"socketPair", "b", call_socket_pair},
+    {"openPipe", "bn", call_open_pipe},
+    {"splice", "nnn", call_splice},
     {"socketOn", "nb", call_socket_on},
     {"receiveDescriptor", "n", call_receive_descriptor},
     {0},

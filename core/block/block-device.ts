@@ -1,5 +1,6 @@
 import type { TryAgain } from '../runtime/errors.js';
 import type { Stoppable } from '../runtime/invariant.js';
+import type { Pipe } from '../runtime/pipe.js';
 import { MiB, SECTOR } from '../runtime/units.js';
 import type { Pages } from './pages.js';
 
@@ -28,7 +29,11 @@ export type WriteKind = 'metadata' | 'lease' | 'heartbeat' | 'durable';
  * A rejected write may have landed wholly, partly or not at all. Only below the write guard may it land later.
  */
 export interface BlockIo {
-  read(offset: number, into: Buffer): Promise<void>;
+  /**
+   * If `pipe` is open once the read has resolved, the bytes are there and not in `into`. So only a layer that never looks at
+   * them passes it on, and empties it before each attempt.
+   */
+  read(offset: number, into: Buffer, pipe?: Pipe): Promise<void>;
   write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void>;
   /** With `mayUnmap` the zeros need not take space. */
   writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<void>;

@@ -1,3 +1,4 @@
+import type { Pipe } from '../runtime/pipe.js';
 import type { BlockIo, Extent, WriteKind } from './block-device.js';
 
 export type IoKind = 'read' | 'write' | 'discard' | 'flush' | 'extents';
@@ -9,8 +10,8 @@ export type Operation<T> = (device: BlockIo, offset: number) => Promise<T>;
 export abstract class Forwarder implements BlockIo {
   protected abstract forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T>;
 
-  read(offset: number, into: Buffer): Promise<void> {
-    return this.forward('read', offset, into.length, (device, at) => device.read(at, into));
+  read(offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
+    return this.forward('read', offset, into.length, (device, at) => device.read(at, into, pipe?.emptied()));
   }
 
   write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {

@@ -1,6 +1,7 @@
 import { Unproven } from '../runtime/errors.js';
 import type { FailStop } from '../runtime/invariant.js';
 import type { LeaseGate } from '../runtime/lease-gate.js';
+import type { Pipe } from '../runtime/pipe.js';
 import type { BlockDevice, WriteKind, ZonedDisk } from './block-device.js';
 import type { IoKind, Operation } from './forwarder.js';
 import { Layer } from './layer.js';
@@ -24,8 +25,8 @@ export class Gated extends Layer {
     return this.stop;
   }
 
-  override read(offset: number, into: Buffer): Promise<void> {
-    return this.stop.error ? Promise.reject(this.stop.error) : this.lower.read(offset, into);
+  override read(offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
+    return this.stop.error ? Promise.reject(this.stop.error) : this.lower.read(offset, into, pipe);
   }
 
   override write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {

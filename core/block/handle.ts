@@ -1,5 +1,6 @@
 import { allowKeeping, returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
 import { isTransient, LostWrites } from '../runtime/errors.js';
+import type { Pipe } from '../runtime/pipe.js';
 import type { BlockDevice, WriteKind } from './block-device.js';
 import { NO_FACTS, type RangeFacts } from './facts.js';
 import type { IoKind, Operation } from './forwarder.js';
@@ -70,8 +71,8 @@ export class Handle extends Layer {
     if (this.hasLoss) throw new LostWrites();
   }
 
-  override read(offset: number, into: Buffer): Promise<void> {
-    return this.lower.read(offset, into);
+  override read(offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
+    return this.lower.read(offset, into, pipe);
   }
 
   override async flush(): Promise<void> {

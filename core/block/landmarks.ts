@@ -3,6 +3,7 @@ import { reportedElsewhere, savedLater } from '../runtime/dropped.js';
 import type { Clock } from '../runtime/environment.js';
 import { TryAgain } from '../runtime/errors.js';
 import { invariant } from '../runtime/invariant.js';
+import type { Pipe } from '../runtime/pipe.js';
 import {
   type BlockDevice,
   type BlockIo,
@@ -381,8 +382,8 @@ export class Marked extends Layer<Disk> implements PathDevice {
     return (this.lower.generation ?? 0) + this.lower.lossCount;
   }
 
-  override read(offset: number, into: Buffer): Promise<void> {
-    return this.lower.read(offset, into);
+  override read(offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
+    return this.lower.read(offset, into, pipe);
   }
 
   override write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void> {

@@ -1,6 +1,7 @@
 import { type BlockIo, type Extent, SECTOR, type WriteKind } from '../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
 import { Realigned } from '../block/realigned.js';
+import type { Pipe } from '../runtime/pipe.js';
 import type { Route } from './route.js';
 import { type Ticket, withdrawnOr, type WriteGuard } from './write-guard.js';
 
@@ -47,8 +48,8 @@ class GuardedIo implements BlockIo {
     private readonly ticket?: Ticket,
   ) {}
 
-  read(offset: number, into: Buffer): Promise<void> {
-    return this.guard.read(this.route, offset, into);
+  read(offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
+    return this.guard.read(this.route, offset, into, pipe);
   }
 
   write(offset: number, data: Buffer, kind?: WriteKind): Promise<void> {

@@ -18,6 +18,7 @@ import { deferred } from '../runtime/async.js';
 import { codeOf, DoubtfulWrite, Outage, StackError, Unproven } from '../runtime/errors.js';
 import { InFlight } from '../runtime/in-flight.js';
 import { invariant } from '../runtime/invariant.js';
+import type { Pipe } from '../runtime/pipe.js';
 import { Contact, PROMPT_MS } from './contact.js';
 import { Debts } from './debts.js';
 import { Doubts } from './doubts.js';
@@ -217,9 +218,10 @@ export class WriteGuard implements GuardedDisk {
     this.doubts.stop();
   }
 
-  read(route: Route, offset: number, into: Buffer): Promise<void> {
+  read(route: Route, offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
+    if (this.doubts.isEmpty && this.debts.owed.isEmpty && this.unflushed.bytes === 0)
+      return this.send(route, into.length, (device) => device.read(offset, into, pipe?.emptied()));
     const reading = this.send(route, into.length, (device) => device.read(offset, into));
-    if (this.doubts.isEmpty && this.debts.owed.isEmpty && this.unflushed.bytes === 0) return reading;
     return this.patch(route, reading, offset, into);
   }
 

@@ -5,6 +5,7 @@ import { ignore, Signal } from '../../runtime/async.js';
 import { LostWrites, StackError } from '../../runtime/errors.js';
 import { InFlight } from '../../runtime/in-flight.js';
 import type { Peer } from '../../runtime/peer.js';
+import type { Pipe } from '../../runtime/pipe.js';
 import { KiB, MiB } from '../../runtime/units.js';
 import type { Written } from '../facts/index.js';
 import type { Reach, Reachable, Refusal } from './claims.js';
@@ -56,8 +57,8 @@ export class ClientHandle extends Handle implements Writer {
     super(opened.device, 'once', opened.heard);
   }
 
-  override read(offset: number, into: Buffer): Promise<void> {
-    return this.forward('read', offset, into.length, (device, at) => device.read(at, into));
+  override read(offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
+    return this.forward('read', offset, into.length, (device, at) => device.read(at, into, pipe?.emptied()));
   }
 
   /** Zeros that have to be written out take long, and must not go on once the client has gone. */

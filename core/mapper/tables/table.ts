@@ -10,6 +10,7 @@ import {
 import type { Range } from '../../block/overlay.js';
 import { allFinished } from '../../runtime/async.js';
 import { messageOf, reworded } from '../../runtime/errors.js';
+import type { Pipe } from '../../runtime/pipe.js';
 import type { Target } from '../../target-api/target.js';
 import type { Entry } from './device-registry.js';
 import { isMapping, type Segment, type Span, spansOf } from './footprint.js';
@@ -144,9 +145,9 @@ export class Table implements BlockIo {
     });
   }
 
-  read(offset: number, into: Buffer): Promise<void> {
+  read(offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
     return this.split(offset, into.length, ({ target, gate }, at, from, length) =>
-      gate.around(() => target.read(at, partOf(into, from, length))),
+      gate.around(() => target.read(at, partOf(into, from, length), length === into.length ? pipe : undefined)),
     );
   }
 

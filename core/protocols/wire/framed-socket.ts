@@ -5,6 +5,7 @@ import { takeBuffer } from '../../runtime/buffer-pool.js';
 import { codeOf, StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
 import { type Peer, peerOf } from '../../runtime/peer.js';
+import { Pipe } from '../../runtime/pipe.js';
 import { bindingText, type BoundAddress, explainBindError, resolveBound, socketOn } from './binding.js';
 import { Poller } from './poller.js';
 import { checkRawSockets, descriptorOf, takeOver } from './raw-socket.js';
@@ -64,13 +65,15 @@ export class FramedSocket {
   private stagedTo = 0;
   private destination: Buffer | undefined;
   private destinationIsLent = false;
+  /** While it is open, it takes the bytes in place of the destination. */
+  private pipe: Pipe | undefined;
   private filled = 0;
   private whenFilled: () => void = () => {};
   private smallFramesInARow = Infinity;
   private delivering = false;
   private paused = false;
 
-  private parts: Buffer[] = [];
+  private parts: (Buffer | Pipe)[] = [];
   private partsDone: ((() => void) | undefined)[] = [];
   private output: 'idle' | 'scheduled' | 'blocked' = 'blocked';
   private ending = false;
@@ -120,8 +123,13 @@ export class FramedSocket {
     if (state > 0 && !(state === STOPPED_SENDING && this.mayHalfClose)) this.destroy(peerLeft());
   }
 
-  /** Fills `destination` with the next bytes, then calls `whenFilled`. If it is `lent`, `withdraw` may replace it. */
-  expect(destination: Buffer, whenFilled: () => void, lent = false): void {
+  /**
+   * Fills `destination` with the next bytes, then calls `whenFilled`. If it is `lent`, `withdraw` may replace it.
+   * If its `pipe` is open by then, the bytes are in that.
+   */
+  expect(destination: Buffer, whenFilled: () => void, lent = false, pipe?: Pipe): void {
+    if (this.fd !== undefined) pipe?.open();
+    this.pipe = pipe;
     this.destinationIsLent = lent;
     this.destination = destination;
     this.filled = 0;
@@ -145,8 +153,13 @@ export class FramedSocket {
     });
   }
 
-  /** `done` is called once `part` is no longer needed, whether or not it was sent. */
-  send(part: Buffer, done?: () => void): void {
+  /** A pipe for bytes that are to be sent from `buffer`, if that can save their copies. */
+  pipeFor(buffer: Buffer): Pipe | undefined {
+    return this.fd === undefined ? undefined : Pipe.for(buffer);
+  }
+
+  /** `done` is called once `part` is no longer needed, whether or not it was sent. A pipe must be open. */
+  send(part: Buffer | Pipe, done?: () => void): void {
     if (this.closed) return done?.();
     this.parts.push(part);
     this.partsDone.push(done);
@@ -172,8 +185,10 @@ export class FramedSocket {
 
   /** Swaps every lent buffer for a private one. The byte streams go on unchanged. */
   withdraw(): void {
-    this.parts = this.parts.map((part) => Buffer.from(part));
+    this.parts = this.parts.map((part) => Buffer.from(part instanceof Pipe ? part.spill() : part));
     this.releaseParts(this.partsDone.splice(0, Infinity, ...this.parts.map(() => undefined)));
+    this.pipe?.spill();
+    this.pipe = undefined;
     if (this.destination && this.destinationIsLent) this.destination = Buffer.from(this.destination);
   }
 
@@ -194,7 +209,7 @@ export class FramedSocket {
   destroy(reason: Error = new StackError('ESHUTDOWN', 'the connection was closed')): void {
     if (this.closed) return;
     this.closedBy = reason;
-    this.destination = undefined;
+    this.destination = this.pipe = undefined;
     this.socket.destroy();
     this.parts = [];
     this.releaseParts(this.partsDone.splice(0));
@@ -273,14 +288,16 @@ export class FramedSocket {
     this.delivering = true;
     for (let destination = this.destination; destination; destination = this.destination) {
       const staged = Math.min(destination.length - this.filled, this.stagedTo - this.stagedFrom);
-      copyBytes(this.staged, this.stagedFrom, destination, this.filled, staged);
+      if (this.pipe?.isOpen && staged > 0)
+        this.pipe.add(this.staged.subarray(this.stagedFrom, this.stagedFrom + staged));
+      if (!this.pipe?.isOpen) copyBytes(this.staged, this.stagedFrom, destination, this.filled, staged);
       this.filled += staged;
       if (this.carriesKeys) this.staged.fill(0, this.stagedFrom, this.stagedFrom + staged);
       this.stagedFrom += staged;
       if (staged > 0 && destination.length - this.filled >= SMALL_STAGING_BYTES) this.readDirectly(destination);
       if (this.filled < destination.length) break;
       this.received = destination;
-      this.destination = undefined;
+      this.destination = this.pipe = undefined;
       this.whenFilled();
     }
     this.delivering = false;
@@ -289,7 +306,9 @@ export class FramedSocket {
   private readDirectly(destination: Buffer): void {
     if (destination.length < DIRECT_BYTES || this.fd === undefined) return;
     try {
-      const length = readSync(this.fd, destination, this.filled, destination.length - this.filled, null);
+      const length = this.pipe?.isOpen
+        ? this.pipe.fillFrom(this.fd)
+        : readSync(this.fd, destination, this.filled, destination.length - this.filled, null);
       this.filled += length;
       this.bytesReceived += length;
     } catch (error) {
@@ -300,31 +319,53 @@ export class FramedSocket {
   private readonly sendQueued = (): void => {
     while (this.parts.length > 0 && !this.closed) {
       if (this.fd === undefined) return this.sendCopy(MAX_COPY_BYTES);
-      const batch = this.parts.length > MAX_PARTS_PER_CALL ? this.parts.slice(0, MAX_PARTS_PER_CALL) : this.parts;
-      const offered = batch.length;
-      let sent = 0;
-      try {
-        sent = writevSync(this.fd, batch);
-      } catch (error) {
-        if (codeOf(error) !== 'EAGAIN') return this.destroy(error as Error);
-      }
-      if (offered > LONE_FRAME_PARTS || sent > DIRECT_BYTES) this.poller.standBack();
+      const first = this.parts[0]!;
+      const hasRoom = first instanceof Pipe ? this.sendPipe(first, this.fd) : this.sendBuffers(this.fd);
       // Node reports that a socket is writable only by finishing a write, so give it one byte.
-      if (this.consume(sent) < offered) return this.sendCopy(1);
+      if (!hasRoom) return this.sendCopy(1);
     }
     this.output = 'idle';
     if (this.ending) this.destroy();
     else this.poller.sent();
   };
 
+  /** Sends those at the front of the queue. Returns whether the socket took them all. */
+  private sendBuffers(fd: number): boolean {
+    const pipeAt = this.parts.findIndex((part) => part instanceof Pipe);
+    const offered = Math.min(MAX_PARTS_PER_CALL, pipeAt < 0 ? this.parts.length : pipeAt);
+    const batch = offered < this.parts.length ? this.parts.slice(0, offered) : this.parts;
+    let sent = 0;
+    try {
+      sent = writevSync(fd, batch as Buffer[]);
+    } catch (error) {
+      if (codeOf(error) !== 'EAGAIN') this.destroy(error as Error);
+    }
+    if (offered > LONE_FRAME_PARTS || sent > DIRECT_BYTES) this.poller.standBack();
+    return this.consume(sent) >= offered;
+  }
+
+  /** The same for the pipe at the front. */
+  private sendPipe(pipe: Pipe, fd: number): boolean {
+    this.poller.standBack();
+    if (!pipe.drainTo(fd)) this.parts[0] = pipe.spill();
+    else if (pipe.length > 0) return false;
+    this.consume(0);
+    return true;
+  }
+
   /** Hands Node a private copy of the next bytes, and goes on when those have left. */
   private sendCopy(most: number): void {
     this.output = 'blocked';
     if (this.closed) return;
+    const [first] = this.parts;
+    if (first instanceof Pipe) {
+      this.parts.unshift(first.take(1));
+      this.partsDone.unshift(undefined);
+    }
     let count = 0;
     let bytes = 0;
     while (count < this.parts.length && bytes < most) bytes += this.parts[count++]!.length;
-    const copy = Buffer.concat(this.parts.slice(0, count), Math.min(bytes, most));
+    const copy = Buffer.concat(this.parts.slice(0, count) as Buffer[], Math.min(bytes, most));
     this.socket.write(copy, () => {
       if (this.carriesKeys) copy.fill(0);
       this.sendQueued();
@@ -337,7 +378,7 @@ export class FramedSocket {
     let whole = 0;
     for (; whole < this.parts.length && this.parts[whole]!.length <= bytes; whole++) bytes -= this.parts[whole]!.length;
     this.parts.splice(0, whole);
-    if (bytes > 0) this.parts[0] = this.parts[0]!.subarray(bytes);
+    if (bytes > 0) this.parts[0] = (this.parts[0] as Buffer).subarray(bytes);
     this.releaseParts(this.partsDone.splice(0, whole));
     return whole;
   }

@@ -11,6 +11,7 @@ import { Layer } from '../../../../core/block/layer.js';
 import type { Traffic } from '../../../../core/block/traffic.js';
 import { inParts } from '../../../../core/protocols/initiator/splitting.js';
 import { type TryAgain, StackError } from '../../../../core/runtime/errors.js';
+import type { Pipe } from '../../../../core/runtime/pipe.js';
 import type { ReconnectingDevice } from '../../../../core/transports/index.js';
 
 /** No connection has this number, so the path carries nothing until it has been checked again. */
@@ -69,8 +70,8 @@ export class PathGate extends Layer implements PathDevice {
     return this.isOpen ? this.link.activate(handler) : this.refuse();
   }
 
-  override read(offset: number, into: Buffer): Promise<void> {
-    if (into.length <= this.maxRequestBytes) return super.read(offset, into);
+  override read(offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
+    if (into.length <= this.maxRequestBytes) return super.read(offset, into, pipe);
     return inParts(into, this.partBytes, (from, part) => super.read(offset + from, part));
   }
 

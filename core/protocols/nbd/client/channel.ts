@@ -3,6 +3,7 @@ import type { Extent } from '../../../block/block-device.js';
 import { deferred, ignore } from '../../../runtime/async.js';
 import { codeOf, DoubtfulWrite, StackError } from '../../../runtime/errors.js';
 import { InFlight } from '../../../runtime/in-flight.js';
+import type { Pipe } from '../../../runtime/pipe.js';
 import type { ConnectOptions, Departure } from '../../initiator/connection.js';
 import { sleepWhileInUse } from '../../initiator/waiting.js';
 import { Watchdog } from '../../initiator/watchdog.js';
@@ -56,7 +57,14 @@ export class NbdChannel {
     new ReplyReader(wire, this.pending, (cookie, request) => this.onAnswered(cookie, request)).readNext();
   }
 
-  request(command: number, flags: number, offset: number, length: number, buffer?: Buffer): Promise<Extent[] | void> {
+  request(
+    command: number,
+    flags: number,
+    offset: number,
+    length: number,
+    buffer?: Buffer,
+    pipe?: Pipe,
+  ): Promise<Extent[] | void> {
     return new Promise((resolve, reject) => {
       if (this.lostBecause !== undefined) return reject(new StackError('ENOTCONN', this.lostBecause));
       const cookie = this.pending.add({
@@ -64,6 +72,7 @@ export class NbdChannel {
         offset,
         length,
         into: command === Command.READ ? buffer : undefined,
+        pipe,
         sentAt: this.options.clock.now(),
         slow: buffer === undefined,
         received: 0,

@@ -11,6 +11,7 @@ import {
 import { Forwarder, type IoKind, type Operation } from '../../../block/forwarder.js';
 import { Realigned } from '../../../block/realigned.js';
 import { at, codeOf, StackError } from '../../../runtime/errors.js';
+import type { Pipe } from '../../../runtime/pipe.js';
 import {
   type Connection,
   type ConnectOptions,
@@ -103,8 +104,8 @@ class Commands implements BlockIo {
     this.canZero = this.offers(ExportFlag.WRITE_ZEROES);
   }
 
-  read(offset: number, into: Buffer): Promise<void> {
-    return this.transfer(Command.READ, 0, offset, into);
+  read(offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
+    return this.transfer(Command.READ, 0, offset, into, pipe);
   }
 
   write(offset: number, data: Buffer, kind?: WriteKind): Promise<void> {
@@ -152,9 +153,9 @@ class Commands implements BlockIo {
     return (this.terms.flags & flag) !== 0;
   }
 
-  private transfer(command: number, flags: number, offset: number, buffer: Buffer): Promise<void> {
+  private transfer(command: number, flags: number, offset: number, buffer: Buffer, pipe?: Pipe): Promise<void> {
     if (buffer.length <= this.maxTransfer)
-      return this.channel.request(command, flags, offset, buffer.length, buffer) as Promise<void>;
+      return this.channel.request(command, flags, offset, buffer.length, buffer, pipe) as Promise<void>;
     return inParts(buffer, this.maxTransfer, (from, part) => this.transfer(command, flags, offset + from, part));
   }
 }
@@ -191,8 +192,8 @@ class NbdConnection extends Forwarder implements Connection {
     return this.channel.watchdog.progressAt;
   }
 
-  override read(offset: number, into: Buffer): Promise<void> {
-    return this.io.read(offset, into);
+  override read(offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
+    return this.io.read(offset, into, pipe);
   }
 
   override write(offset: number, data: Buffer, kind?: WriteKind): Promise<void> {

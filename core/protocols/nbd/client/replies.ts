@@ -1,6 +1,7 @@
 import * as nbd from '../codec/protocol.js';
 import { type Extent, MiB, roundDown, roundUp, SECTOR } from '../../../block/block-device.js';
 import type { InFlight } from '../../../runtime/in-flight.js';
+import type { Pipe } from '../../../runtime/pipe.js';
 import type { Timed } from '../../initiator/watchdog.js';
 import { readU64 } from '../../wire/big-endian.js';
 import type { FramedSocket } from '../../wire/framed-socket.js';
@@ -16,6 +17,7 @@ export interface PendingRequest extends Timed {
   readonly length: number;
   /** Where the data of a read goes. Unset once the caller has taken its buffer back. */
   into: Buffer | undefined;
+  readonly pipe: Pipe | undefined;
   /** How much of a read has come, from its start and without a gap. */
   received: number;
   /** The end of each chunk that came ahead of that, by its start. */
@@ -88,9 +90,10 @@ export class ReplyReader {
   }
 
   private readData(start: number, length: number, then: () => void): void {
-    const { into } = this.request;
+    const { into, pipe } = this.request;
     if (!into) return this.wire.expect(Buffer.allocUnsafe(length), then);
-    this.wire.expect(length === into.length ? into : into.subarray(start, start + length), then, true);
+    const part = length === into.length ? into : into.subarray(start, start + length);
+    this.wire.expect(part, then, true, part === pipe?.buffer ? pipe : undefined);
   }
 
   private absorb(type: number, body: Buffer): boolean {

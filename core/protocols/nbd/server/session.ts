@@ -12,6 +12,7 @@ import { takeBuffer } from '../../../runtime/buffer-pool.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { invalid, LostWrites, messageOf, StackError } from '../../../runtime/errors.js';
 import { invariant } from '../../../runtime/invariant.js';
+import type { Pipe } from '../../../runtime/pipe.js';
 import { readU64, writeU64 } from '../../wire/big-endian.js';
 import type { FramedSocket } from '../../wire/framed-socket.js';
 import { Chunk, Command, CommandFlag, u16, u32 } from '../codec/protocol.js';
@@ -48,6 +49,8 @@ interface Request extends Ticket {
   offset: number;
   length: number;
   payload: Buffer | undefined;
+  /** For a large read. */
+  pipe: Pipe | undefined;
 }
 
 /** For requests that have waited. One of a client that has gone must not land on a newer write. */
@@ -157,6 +160,7 @@ export class Session {
       offset: readU64(header, 16),
       length,
       payload: undefined,
+      pipe: undefined,
     };
     if (command === Command.DISCONNECT) return this.onDisconnect();
     if (request.bytes > nbd.MAX_PAYLOAD) return this.stopReading(`a request of ${length} bytes is over 32 MiB`);
@@ -199,6 +203,7 @@ export class Session {
   }
 
   private release(request: Request): void {
+    request.pipe?.close();
     if (request.payload) this.io.returnPayload(request.payload);
     this.admission.finish(request);
   }
@@ -211,10 +216,11 @@ export class Session {
       this.validate(request);
       if (command === Command.BLOCK_STATUS) return this.wire.send(await this.statusReply(request), finish);
       if (command === Command.READ && length > 0) {
+        request.pipe = this.wire.pipeFor(request.payload!);
         if (request.flags & CommandFlag.COPY) await this.readCopy(request);
-        else await this.ioFor(offset, length).read(offset, request.payload!);
+        else await this.ioFor(offset, length).read(offset, request.payload!, request.pipe);
         this.wire.send(this.dataHeader(request));
-        return this.wire.send(request.payload!, finish);
+        return this.wire.send(request.pipe?.isOpen ? request.pipe : request.payload!, finish);
       }
       if (command === Command.FLUSH) await this.io.flush();
       else if (length > 0 && this.sectors.enter(offset, length)) {
