@@ -1,7 +1,7 @@
 // Many guests on one daemon: what each keeps beside another, limits, and memory.
 import { deafClient } from '../test/support/raw-nbd.js';
 import { Site } from '../test/support/site.js';
-import { MiB, sleep, withTeardown } from '../test/support/system.js';
+import { eventually, MiB, sleep, withTeardown } from '../test/support/system.js';
 import { fio, GiB, peakMiB, report, volumeSite } from './tools.js';
 
 const SECONDS = Number(process.env.BENCH_SHARING_SECONDS ?? 3);
@@ -9,6 +9,7 @@ const TIMED = `--time_based --runtime=${SECONDS}`;
 const FLUSHING = `--rw=randwrite --bs=4k --fsync=1 --refill_buffers ${TIMED}`;
 const BULK = '--rw=write --bs=1M --iodepth=8 --refill_buffers --buffer_compress_percentage=50';
 const READING = `--rw=randread --bs=4k ${TIMED}`;
+const UPKEEP_BYTES = 512 * MiB;
 const BUDGET = { atMost: 450 };
 
 let seed = 0;
@@ -36,6 +37,42 @@ export async function fairWrites(t) {
     ['a flushing client', 'a bulk writer'],
     [() => speed(site, 'data/small', FLUSHING), () => speed(site, 'data/bulk', `${BULK} ${TIMED}`)],
   );
+}
+
+/** Repeats `work` for as long as the others are measured, and resolves with the runs a second. */
+async function rateOf(work) {
+  const began = performance.now();
+  let runs = 0;
+  for (; performance.now() - began < 1000 * SECONDS; runs++) await work();
+  return (1000 * runs) / (performance.now() - began);
+}
+
+export async function fairReads(t) {
+  const site = await volumeSite(t, 4 * GiB, []);
+  await site.client.disks.create('data/vm', UPKEEP_BYTES);
+  await speed(site, 'data/vm', `${BULK} --end_fsync=1`);
+  await site.client.disks.snapshot('data/vm@now');
+  const inMiB = (work) => async () => ((await rateOf(work)) * UPKEEP_BYTES) / MiB;
+  const reader = (name) => () => speed(site, name, READING);
+  const send = async () => {
+    for await (const part of site.client.disks.send('data/vm@now')) void part;
+  };
+  const scrub = async () => {
+    await site.client.message('data', 'scrub');
+    await eventually(async () => !JSON.parse(await site.client.message('data', 'scrub-status')).running);
+  };
+  await sideBySide(['a reader', 'a send'], [reader('data/vm'), inMiB(send)]);
+  await sideBySide(['a reader', 'a scrub'], [reader('data/vm'), inMiB(scrub)]);
+
+  const members = [0, 1].map((i) => `${site.image(`meta${i}`, 4 * MiB)} ${site.image(`${i}.img`, UPKEEP_BYTES)}`);
+  const table = (option) => `0 ${UPKEEP_BYTES / 512} raid raid1 ${1 + option.split(' ').length} 0 ${option} 2 ${members.join(' ')}`;
+  await site.client.create('r', table('nosync'));
+  await speed(site, 'r', `${BULK} --end_fsync=1`);
+  const rebuild = async () => {
+    await site.client.replace('r', table('rebuild 1'));
+    await eventually(async () => /AA .*idle/.test((await site.client.status('r'))[0].parameters));
+  };
+  await sideBySide(['a reader', 'a rebuild'], [reader('r'), inMiB(rebuild)]);
 }
 
 export async function limits(t) {

@@ -13,7 +13,7 @@ import { sleep } from './environment.js';
 /** Clients with a few small requests in flight, with many, and with many bytes; and work such as a scrub. */
 export const Rank = { LIGHT: 0, BUSY: 1, BULK: 2, UPKEEP: 3 } as const;
 
-/** What a party should keep of its speed. */
+/** What a party leaves others of their speed. */
 const FAIR_SHARE = 1 / 3;
 const LOOK_MS = 20;
 const POLL_MS = 2;
@@ -45,6 +45,7 @@ export class Party {
   constructor(
     private readonly turns: Turns,
     rank: number,
+    readonly leaves = FAIR_SHARE,
   ) {
     this.rank = rank;
   }
@@ -64,6 +65,11 @@ export class Party {
   end(): void {
     this.inFlight--;
     this.ended++;
+  }
+
+  count<T>(step: Promise<T>): Promise<T> {
+    this.begin(this.rank);
+    return step.finally(() => this.end());
   }
 
   /** It takes the rank of its latest requests. */
@@ -110,14 +116,9 @@ export class Turns {
     return new Party(this, Rank.LIGHT);
   }
 
-  /** Long work calls the result before each step, and waits for what that returns. */
-  upkeep(): () => Promise<void> | undefined {
-    const party = new Party(this, Rank.UPKEEP);
-    return () => {
-      const hold = party.pass();
-      party.ended++;
-      return hold;
-    };
+  /** Long work calls `pass` before each step, and `count` with it. It `leaves` clients that share of their speed. */
+  upkeep(leaves = FAIR_SHARE): Party {
+    return new Party(this, Rank.UPKEEP, leaves);
   }
 
   holdOf(rank: number): Promise<void> | undefined {
@@ -156,10 +157,11 @@ export class Turns {
   /** Brings the records up to date. */
   private account(): void {
     const now = this.clock.now();
+    const share = [...this.present].reduce((most, { leaves }) => Math.max(most, leaves), 0);
     for (const party of this.present) {
       const record = party.record!;
       const gained = party.ended - record.ended;
-      const owed = record.owed + FAIR_SHARE * record.speedAlone * (now - this.lookedAt) - gained;
+      const owed = record.owed + share * record.speedAlone * (now - this.lookedAt) - gained;
       // Neither a good time nor a bad one counts for long.
       const most = record.speedAlone * MAX_QUIET_MS;
       record.owed = Math.max(-most, Math.min(owed, most / 4));
@@ -167,7 +169,7 @@ export class Turns {
       record.looks++;
       if (gained > 0) record.endedAt = now;
       party.review();
-      if (now - record.endedAt <= (party.inFlight > 0 || party.rank === Rank.UPKEEP ? FORGET_MS : STUCK_MS)) continue;
+      if (now - record.endedAt <= (party.inFlight > 0 ? FORGET_MS : STUCK_MS)) continue;
       party.record = undefined;
       this.present.delete(party);
     }

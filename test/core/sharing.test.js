@@ -145,10 +145,10 @@ test('upkeep gives way to any client, and keeps half of its speed', async (t) =>
   const { clock } = world;
   const taking = sharedDisk(clock);
   const until = clock.now() + SPAN_MS;
-  const takeTurn = Turns.of(clock).upkeep();
+  const party = Turns.of(clock).upkeep();
   let steps = 0;
   const upkeep = async () => {
-    for (; clock.now() < until; steps++) await Promise.resolve(takeTurn()).then(taking(10));
+    for (; clock.now() < until; steps++) await Promise.resolve(party.pass()).then(() => party.count(taking(10)()));
   };
   const [reads] = await clock.run(
     Promise.all([client(world, { bytes: MiB, until, serve: taking(0.5) }), upkeep(), upkeep()]),

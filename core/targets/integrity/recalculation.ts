@@ -10,7 +10,7 @@ const CHECKPOINT_MS = 2000;
 
 /** Makes tags for the data that is there, in the background. Until it has, reads of that data are not checked. */
 export class Recalculation {
-  readonly pace: Pace;
+  private readonly pace: Pace;
   /** The tags are right up to here. */
   position: number;
   /** Counts the times that it went back. */

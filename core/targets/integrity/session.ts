@@ -189,7 +189,6 @@ export class IntegritySession implements Session {
   }
 
   read(offset: number, into: Buffer): Promise<void> {
-    this.recalculation.pace.hasClient = true;
     if (this.journalled) return this.journalled.read(offset, into);
     if (this.intent) this.noticeLoss();
     return this.blocks.read(offset, into);
@@ -254,7 +253,6 @@ export class IntegritySession implements Session {
 
   private async change(offset: number, length: number, work: () => Promise<void>): Promise<void> {
     if (!this.isWritable) throw new StackError('EIO', 'the mode R only reads');
-    this.recalculation.pace.hasClient = true;
     this.hasWritesSinceStamp = true;
     const { intent } = this;
     if (!intent) return work().finally(() => this.arm());

@@ -3,7 +3,7 @@ import { readCopies } from '../../block/copies.js';
 import { RetryingDevice } from '../../block/retrying-device.js';
 import type { Clock } from '../../runtime/environment.js';
 import { messageOf, StackError, unlessDamaged } from '../../runtime/errors.js';
-import { Turns } from '../../runtime/turns.js';
+import { type Party, Turns } from '../../runtime/turns.js';
 import type { Pacing } from '../../runtime/walk.js';
 import { spansOf } from '../log/spans.js';
 import type { Page } from '../maps/page-cache.js';
@@ -47,7 +47,7 @@ export class Scrub {
   private readonly totalBlocks: number;
   private readonly device: RetryingDevice;
   private readonly pacing: Pacing = { atOnce: LEAVES_AT_ONCE, beforeStep: () => this.giveWay() };
-  private readonly takeTurn: () => Promise<void> | undefined;
+  private readonly party: Party;
   private running = true;
   private cancelled = false;
   private isOnMirror = false;
@@ -60,7 +60,7 @@ export class Scrub {
     device: BlockDevice,
     private readonly clock: Clock,
   ) {
-    this.takeTurn = Turns.of(clock).upkeep();
+    this.party = Turns.of(clock).upkeep();
     this.device = new RetryingDevice(device, clock);
     this.findings = new Findings(state.checkpointer.superblock.logicalBlocks);
     this.totalBlocks = state.maps.liveChunks;
@@ -85,7 +85,7 @@ export class Scrub {
     await state.checkpointer.exclusively(() => this.verifyRoots());
     for (const tree of [...trees.filter((other) => other !== chunks), chunks]) {
       const isNew = (page: Page): boolean => tree === chunks && page.index * tree.span(page.level) >= nextChunk;
-      const inspect = async (page: Page) => (isNew(page) ? undefined : this.inspect(tree, page));
+      const inspect = async (page: Page) => (isNew(page) ? undefined : this.party.count(this.inspect(tree, page)));
       await tree.survey({ pacing: this.pacing, inspect }, (page, verdict) => verdict && this.note(tree, page, verdict));
     }
     if (this.damaged.length > 0) {
@@ -179,7 +179,7 @@ export class Scrub {
 
   private async giveWay(): Promise<void> {
     await this.clock.yield();
-    await this.takeTurn();
+    await this.party.pass();
     if (this.cancelled) throw new StackError('EINTR', 'the volume was closed');
   }
 }

@@ -167,7 +167,6 @@ export class RedundantArray implements Session {
   }
 
   read(offset: number, into: Buffer): Promise<void> {
-    this.pace.hasClient = true;
     return this.scheme.read(this.memberSet, offset, into);
   }
 
@@ -236,7 +235,6 @@ export class RedundantArray implements Session {
 
   private async change(change: Change): Promise<void> {
     const { state, memberSet, scheme } = this;
-    this.pace.hasClient = true;
     if (state.members.some(({ owes, owesTooMuch }) => owes && owesTooMuch))
       await memberSet.pay().catch((error: Error) => this.mayMakeRoom(change, error) || Promise.reject(error));
     const [start, end] = scheme.spanOf(change.offset, change.length);
