@@ -65,7 +65,8 @@ export async function fairReads(t) {
   await sideBySide(['a reader', 'a scrub'], [reader('data/vm'), inMiB(scrub)]);
 
   const members = [0, 1].map((i) => `${site.image(`meta${i}`, 4 * MiB)} ${site.image(`${i}.img`, UPKEEP_BYTES)}`);
-  const table = (option) => `0 ${UPKEEP_BYTES / 512} raid raid1 ${1 + option.split(' ').length} 0 ${option} 2 ${members.join(' ')}`;
+  const table = (option) =>
+    `0 ${UPKEEP_BYTES / 512} raid raid1 ${1 + option.split(' ').length} 0 ${option} 2 ${members.join(' ')}`;
   await site.client.create('r', table('nosync'));
   await speed(site, 'r', `${BULK} --end_fsync=1`);
   const rebuild = async () => {

@@ -30,6 +30,8 @@ export interface Wish {
 export class Share {
   /** Bytes that it would like. It may change. */
   most: number;
+  /** Set by one that is slow to change its size, once it has wanted more. It then counts for all that it may have. */
+  isFull = false;
   private bytes = 0;
   private isClosed = false;
 
@@ -95,7 +97,7 @@ class Pool {
     this.size = size;
     this.usedAtDivision = this.used;
     for (const share of this.shares) if (share.used === 0) this.shares.delete(share);
-    this.fraction = this.used <= size / 2 ? 1 : this.largestFraction();
+    this.fraction = this.largestFraction();
     for (const { used, limit, wish } of this.shares) if (used > limit && wish.shrink) queueMicrotask(wish.shrink);
   }
 
@@ -109,8 +111,10 @@ class Pool {
   /** What cannot be taken back counts in full. Some room is left, in which the others can grow to their limits. */
   private fits(fraction: number): boolean {
     let total = (fraction * this.size) / 8;
-    for (const share of this.shares)
-      total += share.wish.shrink ? Math.min(share.used, share.limitAt(fraction)) : share.used;
+    for (const share of this.shares) {
+      const demand = share.isFull ? Infinity : share.used;
+      total += share.wish.shrink ? Math.min(demand, share.limitAt(fraction)) : share.used;
+    }
     return total <= this.size;
   }
 }

@@ -1,6 +1,7 @@
 import { inBackground } from '../../block/background.js';
 import { MiB } from '../../block/block-device.js';
 import { type Clock, settlesWithin } from '../../runtime/environment.js';
+import type { Share } from '../../runtime/memory.js';
 import { AdviceTable, ENTRY_BYTES } from './advice-table.js';
 import { IndexRebuild } from './index-rebuild.js';
 import type { ChunkWatcher, Maps } from './maps.js';
@@ -10,6 +11,9 @@ export const DEFAULT_WINDOW = 2 ** 22;
 export const CHUNKS_PER_LAP = 2 ** 32;
 /** However small the window, the samples of a large volume need some room. */
 const MIN_WANTED_BYTES = MiB;
+const LEAST_BYTES = MiB / 4;
+/** Its limit falls in such steps, since each change of size moves every entry. */
+const STEP = 3 / 4;
 const OPENING_WAIT_MS = 500;
 
 export type IndexState = 'online' | 'offline' | 'opening' | 'closed' | 'error';
@@ -20,7 +24,7 @@ export type IndexState = 'online' | 'offline' | 'opening' | 'closed' | 'error';
  *
  * - It follows the births and deaths of chunks, whoever causes them. Where a chunk lies is not its concern.
  * - Fingerprints are stored with their chunks, so it is rebuilt from the chunk table and never written itself.
- * - Its memory grows with its entries, up to `maxBytes`.
+ * - Its memory grows with its entries, as far as its window asks and the budget allows.
  */
 export class DedupeIndex implements ChunkWatcher {
   timeouts = 0;
@@ -31,6 +35,9 @@ export class DedupeIndex implements ChunkWatcher {
   private failed = false;
   private table: AdviceTable | undefined;
   private allowance = Infinity;
+  private readonly share: Share;
+  /** The share's limit when the table was last told of it. */
+  private fittedTo = 0;
   /** Set if the rebuild left chunks out. */
   private isSampled = false;
   /** The next chunk's number when this period began and when the one before did, and the uses of the table in this one. */
@@ -46,6 +53,7 @@ export class DedupeIndex implements ChunkWatcher {
     public firstChunk: number,
   ) {
     maps.watcher = this;
+    this.share = maps.cache.memory.share({ kind: 'indexes', least: LEAST_BYTES, most: 0, shrink: () => this.fit() });
   }
 
   get state(): IndexState {
@@ -87,22 +95,27 @@ export class DedupeIndex implements ChunkWatcher {
   /** Keeps it to less memory than its window asks for, at once. It then samples more thinly. */
   allow(bytes: number): void {
     this.allowance = bytes;
-    this.table?.limitTo(this.maxBytes);
+    this.fit();
   }
 
   enable(): void {
     const { maps, clock } = this;
     this.enabled = true;
     if (this.table) return;
+    this.share.most = this.wantedBytes;
     const table = new AdviceTable(this.maxBytes, maps.liveChunks);
     this.table = table;
+    this.share.use(table.bytes);
     this.period = { start: maps.nextChunk, startOfLast: maps.nextChunk, uses: 0 };
     this.failed = this.isSampled = false;
     if (maps.liveChunks === 0) return;
     const rebuild = new IndexRebuild(maps, table, this.firstChunk);
     this.isSampled = rebuild.leavesSomeOut;
     const isWanted = (): boolean => this.table === table;
-    const opening = inBackground({ clock }, { mayGoOn: isWanted, step: () => rebuild.step() })
+    const opening = inBackground(
+      { clock },
+      { mayGoOn: isWanted, step: () => rebuild.step(), onOutcome: () => this.fit() },
+    )
       .catch(() => void (this.failed ||= isWanted()))
       .finally(() => this.opening === opening && (this.opening = undefined));
     this.opening = opening;
@@ -117,6 +130,7 @@ export class DedupeIndex implements ChunkWatcher {
   async close(): Promise<void> {
     this.enabled = false;
     this.table = undefined;
+    this.share.use(0);
     await this.opening;
   }
 
@@ -142,6 +156,7 @@ export class DedupeIndex implements ChunkWatcher {
   put(fingerprint: number, chunk: number): void {
     if (!this.table || fingerprint === 0) return;
     this.table.put(fingerprint, chunk);
+    if (this.table.bytes !== this.share.used || this.share.limit !== this.fittedTo) this.fit();
     this.countUse();
   }
 
@@ -149,8 +164,23 @@ export class DedupeIndex implements ChunkWatcher {
     this.table?.remove(fingerprint, chunk);
   }
 
-  private get maxBytes(): number {
+  private get wantedBytes(): number {
     return Math.min(this.allowance, Math.max(MIN_WANTED_BYTES, this.window * ENTRY_BYTES));
+  }
+
+  private get maxBytes(): number {
+    const { most, limit } = this.share;
+    return most * STEP ** Math.ceil(Math.log(limit / most) / Math.log(STEP));
+  }
+
+  private fit(): void {
+    const { table, share } = this;
+    if (!table) return;
+    share.most = this.wantedBytes;
+    this.fittedTo = share.limit;
+    table.limitTo(this.maxBytes);
+    share.isFull = table.dropped > 0;
+    share.use(table.bytes);
   }
 
   /** Two periods are so short that hardly a bucket drops what was put within them. */

@@ -62,7 +62,10 @@ export class PageCache {
   private readonly spare = new Map<number, Float64Array[]>();
   private visits = 0;
 
-  constructor(size: number, memory: MemoryAccount = memoryOf({})) {
+  constructor(
+    size: number,
+    readonly memory: MemoryAccount = memoryOf({}),
+  ) {
     const shrink = (): void => this.shrink();
     this.share = memory.share({ kind: 'caches', least: LEAST_BYTES, most: size * WITH_ENCODED, shrink });
   }
