@@ -1,7 +1,7 @@
 import type { Clock } from './clock.js';
 
 /** A few milliseconds of work, even where each item misses the processor's caches. */
-const SLICE = 32_768;
+export const SLICE = 32_768;
 
 export type Pauser = Pick<Clock, 'yield'>;
 

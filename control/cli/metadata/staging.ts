@@ -1,17 +1,19 @@
 import { mkdtemp, rm, truncate, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { type BlockDevice, readBytes, roundDown } from '../../../core/block/block-device.js';
+import { type BlockDevice, type Extent, readBytes, roundDown } from '../../../core/block/block-device.js';
 import { Copier } from '../../../core/block/copier.js';
 import { signatureOf } from '../../../core/formats/ownership/signatures.js';
 import { BLOCK_BYTES, BlockManager, MAX_METADATA_BLOCKS } from '../../../core/formats/persistent-data/index.js';
 import { invalid } from '../../../core/runtime/errors.js';
+import { walkAhead } from '../../../core/runtime/walk.js';
 import { FileDevice } from '../../../core/transports/index.js';
 import { withDevice } from '../terminal/offline-device.js';
 import { Progress } from '../terminal/progress.js';
 import type { Files } from './options.js';
 
 /** Not zeros, which a target would take for a blank device and format. */
+const STRETCHES_AT_ONCE = 32;
 const UNFINISHED = Buffer.alloc(BLOCK_BYTES, 'unfinished metadata\n');
 
 /** A nameless sparse file. New metadata is made there, so that bad input leaves the real device as it was. */
@@ -27,6 +29,18 @@ export async function openDraft(bytes: number): Promise<FileDevice> {
   }
 }
 
+type Stretch = Extent & { at: number };
+
+/** All but the superblock. */
+async function* stretchesOf(draft: BlockDevice): AsyncGenerator<Stretch> {
+  for (let at = BLOCK_BYTES; at < draft.size;) {
+    for (const extent of await draft.extents(at, draft.size - at)) {
+      yield { ...extent, at };
+      at += extent.length;
+    }
+  }
+}
+
 /** The superblock goes last. The rest is cleared, so that no later repair finds the trees of older metadata. */
 async function install(
   draft: BlockDevice,
@@ -36,12 +50,11 @@ async function install(
   await device.write(0, UNFINISHED);
   await device.flush();
   const copier = new Copier();
-  for (let at = BLOCK_BYTES; at < draft.size;) {
-    for (const { length, hole } of await draft.extents(at, draft.size - at)) {
-      await (hole ? device.writeZeroes(at, length, true) : copier.copy(draft, at, device, at, length));
-      onProgress((at += length), draft.size);
-    }
-  }
+  const put = async ({ at, length, hole }: Stretch): Promise<number> => {
+    await (hole ? device.writeZeroes(at, length, true) : copier.copy(draft, at, device, at, length));
+    return at + length;
+  };
+  for await (const end of walkAhead(stretchesOf(draft), STRETCHES_AT_ONCE, put)) onProgress(end, draft.size);
   await device.flush();
   await device.write(0, await readBytes(draft, 0, BLOCK_BYTES));
   await device.flush();

@@ -1,5 +1,6 @@
 import { SECTOR } from '../../block/block-device.js';
 import { Damage, invalid } from '../../runtime/errors.js';
+import { inSlices, type Pauser } from '../../runtime/slices.js';
 import {
   ArrayReader,
   BLOCK_BYTES,
@@ -45,36 +46,57 @@ export class CacheContents {
   readonly dirty: Uint8Array;
   hints: Buffer | undefined;
 
-  constructor(
+  private constructor(
     readonly slots: number,
     readonly blockSectors: number,
     public policy: string,
     readonly hintBytes: number,
+    private readonly pauser: Pauser | undefined,
   ) {
-    requireFewSlots(slots);
-    this.blocks = new Float64Array(slots).fill(NONE);
+    this.blocks = new Float64Array(requireFewSlots(slots));
     this.dirty = new Uint8Array(slots);
   }
 
+  static async empty(
+    slots: number,
+    blockSectors: number,
+    policy: string,
+    hintBytes: number,
+    pauser?: Pauser,
+  ): Promise<CacheContents> {
+    const contents = new CacheContents(slots, blockSectors, policy, hintBytes, pauser);
+    await inSlices(slots, pauser, (start, end) => contents.blocks.fill(NONE, start, end));
+    return contents;
+  }
+
+  /** For a tool. A daemon uses `forEachMapped`, which lets other work run. */
   *mapped(): Generator<number> {
     for (let slot = 0; slot < this.slots; slot++) if (this.blocks[slot] !== NONE) yield slot;
   }
 
-  get cleanCount(): number {
+  forEachMapped(visit: (slot: number, block: number) => void): Promise<void> {
+    const { blocks } = this;
+    return inSlices(this.slots, this.pauser, (start, end) => {
+      for (let slot = start; slot < end; slot++) if (blocks[slot] !== NONE) visit(slot, blocks[slot]!);
+    });
+  }
+
+  async count(which: 'all' | 'clean'): Promise<number> {
     let count = 0;
-    for (let slot = 0; slot < this.slots; slot++) if (this.blocks[slot] !== NONE && !this.dirty[slot]) count++;
+    await this.forEachMapped((slot) => (count += Number(which === 'all' || !this.dirty[slot])));
     return count;
   }
 
-  /** Returns the blocks that it has dropped. */
-  drop(which: 'all' | 'clean'): number[] {
-    const dropped: number[] = [];
-    for (const slot of this.mapped()) {
-      if (which === 'clean' && this.dirty[slot]) continue;
-      dropped.push(this.blocks[slot]!);
+  /** Resolves with the blocks that it has dropped. */
+  async drop(which: 'all' | 'clean'): Promise<Float64Array> {
+    const dropped = new Float64Array(await this.count(which));
+    let count = 0;
+    await this.forEachMapped((slot, block) => {
+      if (which === 'clean' && this.dirty[slot]) return;
+      dropped[count++] = block;
       this.blocks[slot] = NONE;
       this.dirty[slot] = 0;
-    }
+    });
     return dropped;
   }
 
@@ -99,7 +121,7 @@ export async function readContents(
         `the ${what} of cache blocks ${first * scale} to ${Math.min(slots, end * scale) - 1} are lost: ${message}`,
       ));
   const policy = bytes.toString('latin1', POLICY_AT, POLICY_AT + POLICY_BYTES).split('\0', 1)[0]!;
-  const contents = new CacheContents(slots, superblock.blockSectors, policy, hintBytes);
+  const contents = await CacheContents.empty(slots, superblock.blockSectors, policy, hintBytes, blocks.pauser);
   const isClean = Boolean(superblock.flags & Flag.CLEAN_SHUTDOWN);
   const dirtyBits = { root: superblock.dirtyRoot, length: wordsFor(slots) };
   const bits =
@@ -134,7 +156,7 @@ export async function writeContents(
   { manager, superblock }: Transaction<CacheField>,
   contents: CacheContents,
 ): Promise<void> {
-  const { slots, blocks, dirty, hints, hintBytes } = contents;
+  const { slots, dirty, hints, hintBytes } = contents;
   const store = async (valueBytes: number, root: number, length: number, values: Buffer): Promise<number> => {
     const arrays = new DiskArray(manager, valueBytes);
     const array = root ? { root, length } : await arrays.create();
@@ -143,10 +165,10 @@ export async function writeContents(
   };
   const mappings = Buffer.alloc(slots * MAPPING_BYTES);
   const bits = Buffer.alloc(wordsFor(slots) * WORD_BYTES);
-  for (const slot of contents.mapped()) {
-    packMapping(mappings, slot * MAPPING_BYTES, blocks[slot]!, superblock.version === 1 && dirty[slot] === 1);
+  await contents.forEachMapped((slot, block) => {
+    packMapping(mappings, slot * MAPPING_BYTES, block, superblock.version === 1 && dirty[slot] === 1);
     bits[slot >> 3]! |= dirty[slot]! << (slot & 7);
-  }
+  });
   superblock.mappingRoot = await store(MAPPING_BYTES, superblock.mappingRoot, superblock.slots, mappings);
   if (superblock.version > 1)
     superblock.dirtyRoot = await store(WORD_BYTES, superblock.dirtyRoot, wordsFor(superblock.slots), bits);

@@ -3,6 +3,7 @@ import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { isOn, type Landmark, MAX_LANDMARKS } from '../../block/landmarks.js';
 import { readConfirmed } from '../../block/verified-read.js';
 import { isDamage, NotOurs } from '../../runtime/errors.js';
+import { walkAhead } from '../../runtime/walk.js';
 import { type CacheSuperblock, Flag, Note } from './superblock.js';
 
 const COUNT_AT = 384;
@@ -41,15 +42,16 @@ export async function landmarksOnFast(
   const inside = landmarks.filter(([offset]) => offset < fast.size);
   const found = [] as Landmark[];
   const badSectors: unknown[] = [];
-  for (const landmark of inside) {
+  const look = async (landmark: Landmark): Promise<Landmark | undefined> => {
     const isThere = (sector: Buffer): boolean => isOn(landmark, sector);
     try {
-      if (isThere(await readConfirmed(fast, landmark[0], SECTOR, isThere))) found.push(landmark);
+      return isThere(await readConfirmed(fast, landmark[0], SECTOR, isThere)) ? landmark : undefined;
     } catch (error) {
       if (!isDamage(error)) throw error;
-      badSectors.push(error);
+      return void badSectors.push(error);
     }
-  }
+  };
+  for await (const landmark of walkAhead(inside, MAX_LANDMARKS, look)) if (landmark) found.push(landmark);
   // A bad sector speaks neither for the device nor against it, so the others must prove it.
   const readable = inside.length - badSectors.length;
   const least = Math.max(1, { one: 1, most: Math.floor(readable / 2) + 1, all: readable }[needed]);

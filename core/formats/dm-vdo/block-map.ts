@@ -2,12 +2,15 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { StackError } from '../../runtime/errors.js';
+import { walk } from '../../runtime/walk.js';
 import { type Changes, POINTER_BYTES, SLOTS } from './journal.js';
 import { BLOCK, damaged, type Layout, u64 } from './layout.js';
 
 const Page = { MAJOR: 0, MINOR: 4, NONCE: 8, PLACE: 16, IN_USE: 32, POINTERS: 36 };
 const ROOT_LEVEL = 4;
 const MAX_CACHED_PAGES = 4096;
+const TREES_AT_ONCE = 16;
+const LEAVES_AT_ONCE = 16;
 export const UNMAPPED = 0;
 export const PLAIN = 1;
 export const FIRST_FRAGMENT = 2;
@@ -67,18 +70,22 @@ export class BlockMap {
       if (seen.has(page)) throw damaged(`its block map uses block ${page} twice`);
       seen.add(page);
       const pointers = await this.page(page);
-      const journaled = this.changes?.slotsOf(page);
+      const children: [slot: number, place: number][] = [];
       for (let slot = 0; slot < SLOTS; slot++) {
         const { state, place } = this.pointerIn(pointers, slot);
         if (state === UNMAPPED) continue;
         if (place !== 0) onPlace?.(place);
         if (level === 0) mapped++;
-        else if (state === PLAIN && place !== 0) await visit(place, level - 1);
+        else if (state === PLAIN && place !== 0) children.push([slot, place]);
         else throw damaged('its block map has a branch that leads to no page');
-        if (journaled && !journaled.has(slot) && level > 0 && this.missing.has(place)) throw missingPage(place);
       }
+      const journaled = this.changes?.slotsOf(page);
+      await walk(children, level === 1 ? LEAVES_AT_ONCE : 1, async ([slot, place]) => {
+        await visit(place, level - 1);
+        if (journaled && !journaled.has(slot) && this.missing.has(place)) throw missingPage(place);
+      });
     };
-    for (let tree = 0; tree < count; tree++) await visit(first + tree, ROOT_LEVEL);
+    await walk(Array(count).keys(), TREES_AT_ONCE, (tree) => visit(first + tree, ROOT_LEVEL));
     return mapped;
   }
 

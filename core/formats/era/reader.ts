@@ -64,6 +64,7 @@ export class EraReader {
   async marked(writeset: Writeset, first: number, end: number, onMarked: (block: number) => void): Promise<void> {
     const perPage = this.bitsets.perPage * WORD_BYTES * 8;
     end = Math.min(end, writeset.bits);
+    await this.bitsets.preload(writeset, Math.floor(first / perPage), Math.ceil(end / perPage));
     for (let block = first; block < end;) {
       const page = Math.floor(block / perPage);
       const what = `the writes of era ${writeset.era} from block ${page * perPage} on`;
@@ -80,9 +81,10 @@ export class EraReader {
   async eras(first: number, end: number, writesets: Writeset[]): Promise<Uint32Array> {
     const { perPage, superblock } = this;
     const eras = new Uint32Array(end - first).fill(superblock.era);
+    const array = { root: superblock.arrayRoot, length: superblock.blocks };
+    await this.array.preload(array, Math.floor(first / perPage), Math.ceil(end / perPage));
     for (let block = first; block < end;) {
       const page = Math.floor(block / perPage);
-      const array = { root: superblock.arrayRoot, length: superblock.blocks };
       const values = await this.values(this.array, array, page, `the eras from block ${page * perPage} on`);
       for (const stop = Math.min(end, (page + 1) * perPage); block < stop; block++)
         if (values) eras[block - first] = values.readUInt32LE((block - page * perPage) * ERA_BYTES);
@@ -100,7 +102,7 @@ export class EraReader {
   /** The same for all blocks, a part at a time. */
   async *allEras(writesets: Writeset[]): AsyncGenerator<[first: number, eras: Uint32Array]> {
     const { blocks } = this.superblock;
-    const step = 32 * this.perPage;
+    const step = this.blocks.blocksAhead * this.perPage;
     for (let first = 0; first < blocks; first += step)
       yield [first, await this.eras(first, Math.min(blocks, first + step), writesets)];
   }

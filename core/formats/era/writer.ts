@@ -110,6 +110,8 @@ export class EraWriter {
     const end = Math.min(oldest.bits, superblock.blocks);
     const { perPage } = reader;
     const most = Math.min(PAGES_PER_DIGEST, Math.ceil(transaction.manager.counts.available / 4));
+    const array = { root: superblock.arrayRoot, length: superblock.blocks };
+    await this.array.preload(array, from / perPage, Math.min(from / perPage + most, Math.ceil(end / perPage)));
     for (let changed = 0; from < end; from += perPage) {
       if (changed >= most && changed > 0) return from;
       const marked: [number, number][] = [];

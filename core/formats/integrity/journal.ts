@@ -3,8 +3,10 @@
 import { type BlockDevice, MiB, SECTOR } from '../../block/block-device.js';
 import { Handle } from '../../block/handle.js';
 import { readAgreed } from '../../block/verified-read.js';
+import { takeBuffer } from '../../runtime/buffer-pool.js';
 import { Damage } from '../../runtime/errors.js';
 import { type FailStop, invariant } from '../../runtime/invariant.js';
+import { walk, walkAhead } from '../../runtime/walk.js';
 import { ENTRY_SECTORS, type Geometry } from './geometry.js';
 import type { Hash } from './hash.js';
 
@@ -13,6 +15,7 @@ const MAC_AT = SECTOR - 16;
 const LAP_AT = SECTOR - 8;
 const UNUSED = 0xffffffff;
 const BATCH_BYTES = 2 * MiB;
+const BATCHES_AT_ONCE = 8;
 const RESCUE = 'read what is in place with the mode R';
 
 /** Whole blocks, and their tags. */
@@ -26,6 +29,10 @@ function after(lap: number, steps: number): number {
   return (lap + steps + LAPS) % LAPS;
 }
 
+function viewOf(bytes: Buffer): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
 function patternOf(lap: number): number {
   return 0x11111111 * (lap + 1);
 }
@@ -37,6 +44,8 @@ export class Journal {
   isUsed = false;
   private lap = 1;
   private readonly losses: Handle;
+  /** The start of a section that holds no block. */
+  private readonly noEntries = Buffer.alloc(ENTRY_SECTORS * SECTOR);
 
   constructor(
     private readonly device: BlockDevice,
@@ -45,6 +54,8 @@ export class Journal {
     private readonly mac: { hash: Hash; salt: Buffer | undefined } | undefined,
   ) {
     this.losses = new Handle(device, 'until taken');
+    for (let slot = 0; slot < geometry.entriesPerSection; slot++)
+      this.noEntries.writeUInt32LE(UNUSED, this.entryAt(slot) + 4);
   }
 
   /** The blocks that fit before the ring turns. */
@@ -85,11 +96,14 @@ export class Journal {
     this.lap = after(newest, first === 0 ? 1 : 0);
     this.isUsed = hasEntries || whole < sections;
     if (!hasEntries) return;
+    const changes: Change[] = [];
     for await (const [index, section] of this.read(first, whole)) {
       if (this.mac && !this.macOf(index, section).equals(this.macIn(section)))
         throw new Damage(`section ${index} of the journal does not match journal_mac; check the key, or ${RESCUE}`);
-      await apply(this.decode(section));
+      changes.push(...this.decode(section));
+      if (changes.length * this.geometry.block >= BATCH_BYTES) await apply(changes.splice(0));
     }
+    await apply(changes);
   }
 
   /** The oldest section goes first and the newest last, so that a crash leaves nothing that would be replayed. */
@@ -105,24 +119,39 @@ export class Journal {
     this.isUsed = false;
   }
 
-  /** The next sections. The changes must fit in `room`. */
+  /** The next sections, in a buffer of the pool. The changes must fit in `room`. */
   encode(changes: readonly Change[]): Buffer {
     const { block, tagBytes, entriesPerSection, sectionBytes } = this.geometry;
     const blocks = changes.reduce((sum, { data }) => sum + data.length / block, 0);
-    const bytes = this.emptySections(Math.ceil(blocks / entriesPerSection));
-    let slot = 0;
+    const bytes = takeBuffer(Math.ceil(blocks / entriesPerSection) * sectionBytes);
+    const view = viewOf(bytes);
+    let base = -sectionBytes;
+    let slot = entriesPerSection;
     for (const { offset, data, tags } of changes) {
-      for (let i = 0; i < data.length / block; i++, slot++) {
-        const base = Math.floor(slot / entriesPerSection) * sectionBytes;
-        const [entry, place] = this.placesOf(slot % entriesPerSection).map((at) => base + at) as [number, number];
-        const sector = (offset + i * block) / SECTOR;
-        bytes.writeUInt32LE(sector % 2 ** 32, entry);
-        let at = bytes.writeUInt32LE(Math.floor(sector / 2 ** 32), entry + 4);
-        data.copy(bytes, place, i * block, (i + 1) * block);
-        for (let end = place + LAP_AT; end < place + block; end += SECTOR, at += 8) bytes.copyWithin(at, end, end + 8);
-        for (let byte = 0; byte < tagBytes; byte++) bytes[at + byte] = tags[i * tagBytes + byte]!;
+      for (let i = 0; i < data.length / block;) {
+        if (slot === entriesPerSection) {
+          base += sectionBytes;
+          slot = 0;
+          bytes.set(this.noEntries, base);
+        }
+        const end = Math.min(data.length / block, i + entriesPerSection - slot);
+        data.copy(bytes, base + this.blockAt(slot), i * block, end * block);
+        for (; i < end; i++, slot++) {
+          const sector = (offset + i * block) / SECTOR;
+          const place = base + this.blockAt(slot);
+          let at = base + this.entryAt(slot);
+          view.setUint32(at, sector % 2 ** 32, true);
+          view.setUint32(at + 4, Math.floor(sector / 2 ** 32), true);
+          at += 8;
+          for (let tail = place + LAP_AT; tail < place + block; tail += SECTOR, at += 8) {
+            view.setInt32(at, view.getInt32(tail));
+            view.setInt32(at + 4, view.getInt32(tail + 4));
+          }
+          for (let byte = 0; byte < tagBytes; byte++) bytes[at + byte] = tags[i * tagBytes + byte]!;
+        }
       }
     }
+    bytes.fill(0, base + this.blockAt(slot));
     return this.seal(bytes, this.position, this.lap);
   }
 
@@ -148,13 +177,13 @@ export class Journal {
     return this.geometry.journalAt + section * this.geometry.sectionBytes;
   }
 
-  /** Of a slot's entry and its block, within a section. */
-  private placesOf(slot: number): [number, number] {
-    const { entryBytes, block } = this.geometry;
-    return [
-      (slot % ENTRY_SECTORS) * SECTOR + Math.floor(slot / ENTRY_SECTORS) * entryBytes,
-      ENTRY_SECTORS * SECTOR + slot * block,
-    ];
+  /** Within a section. */
+  private entryAt(slot: number): number {
+    return (slot % ENTRY_SECTORS) * SECTOR + Math.floor(slot / ENTRY_SECTORS) * this.geometry.entryBytes;
+  }
+
+  private blockAt(slot: number): number {
+    return ENTRY_SECTORS * SECTOR + slot * this.geometry.block;
   }
 
   /** Cuts a stretch of the ring into runs that lie together. */
@@ -168,34 +197,40 @@ export class Journal {
 
   private async *read(first: number, count: number): AsyncGenerator<[index: number, section: Buffer]> {
     const { sectionBytes } = this.geometry;
-    for (const [index, run] of this.runs(first, count)) {
-      const bytes = await readAgreed(this.device, this.offsetOf(index), run * sectionBytes);
+    const fetch = async ([index, run]: [number, number]) => ({
+      index,
+      run,
+      bytes: await readAgreed(this.device, this.offsetOf(index), run * sectionBytes),
+    });
+    for await (const { index, run, bytes } of walkAhead(this.runs(first, count), BATCHES_AT_ONCE, fetch)) {
       for (let i = 0; i < run; i++) yield [index + i, bytes.subarray(i * sectionBytes, (i + 1) * sectionBytes)];
     }
   }
 
   private async blank(first: number, count: number, lap: number): Promise<void> {
     this.losses.takeLoss();
-    for (const [index, run] of this.runs(first, count))
-      await this.device.write(this.offsetOf(index), this.seal(this.emptySections(run), index, lap), 'metadata');
+    await walk(this.runs(first, count), BATCHES_AT_ONCE, ([index, run]) =>
+      this.device.write(this.offsetOf(index), this.seal(this.emptySections(run), index, lap), 'metadata'),
+    );
     await this.losses.flush();
   }
 
   private emptySections(count: number): Buffer {
-    const { sectionBytes, entriesPerSection } = this.geometry;
+    const { sectionBytes } = this.geometry;
     const bytes = Buffer.alloc(count * sectionBytes);
-    for (let slot = 0; slot < entriesPerSection; slot++)
-      for (let at = this.placesOf(slot)[0] + 4; at < bytes.length; at += sectionBytes) bytes.writeUInt32LE(UNUSED, at);
+    for (let base = 0; base < bytes.length; base += sectionBytes) bytes.set(this.noEntries, base);
     return bytes;
   }
 
   private seal(bytes: Buffer, first: number, lap: number): Buffer {
     const { sectionBytes } = this.geometry;
+    const view = viewOf(bytes);
+    const pattern = patternOf(lap);
     for (let base = 0, index = first; base < bytes.length; base += sectionBytes, index++) {
       const section = bytes.subarray(base, base + sectionBytes);
       for (let sector = 0; sector < sectionBytes / SECTOR; sector++) {
-        section.writeInt32LE(patternOf(lap) ^ sector, sector * SECTOR + LAP_AT);
-        section.writeInt32LE(patternOf(lap) ^ index, sector * SECTOR + LAP_AT + 4);
+        view.setInt32(base + sector * SECTOR + LAP_AT, pattern ^ sector, true);
+        view.setInt32(base + sector * SECTOR + LAP_AT + 4, pattern ^ index, true);
       }
       const mac = this.mac && this.macOf(index, section);
       for (let sector = 0; mac && sector < ENTRY_SECTORS; sector++)
@@ -226,7 +261,7 @@ export class Journal {
     const number = Buffer.alloc(8);
     number.writeUInt32LE(index);
     const sectors = Array.from({ length: this.geometry.entriesPerSection }, (_, slot) => {
-      const [entry] = this.placesOf(slot);
+      const entry = this.entryAt(slot);
       return section.subarray(entry, entry + 8);
     });
     return Buffer.concat([hash.of(Buffer.concat(salt ? [salt, number, ...sectors] : sectors))], 8 * ENTRY_SECTORS);
@@ -242,8 +277,9 @@ export class Journal {
     const { block, tagBytes, entriesPerSection } = this.geometry;
     const changes: Change[] = [];
     for (let slot = 0; slot < entriesPerSection; slot++) {
-      const [entry, place] = this.placesOf(slot);
+      const entry = this.entryAt(slot);
       if (section.readUInt32LE(entry + 4) === UNUSED) continue;
+      const place = this.blockAt(slot);
       const data = Buffer.from(section.subarray(place, place + block));
       let at = entry + 8;
       for (let end = LAP_AT; end < block; end += SECTOR, at += 8) section.copy(data, end, at, at + 8);

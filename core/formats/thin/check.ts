@@ -127,7 +127,9 @@ export class ThinCheck {
     const roots: TreeVisitor = {
       reader: new BTreeReader(blocks, 8),
       leaf: async (leaf) => {
-        for (let i = 0; withMappings && i < leaf.count; i++)
+        if (!withMappings) return;
+        await mappings.reader.preloadNodes(Array.from({ length: leaf.count }, (_, i) => leaf.child(i)));
+        for (let i = 0; i < leaf.count; i++)
           await census.walk(leaf.child(i), mappings, this.lost(`device ${leaf.key(i)} lacks the mappings of blocks`));
       },
     };
@@ -181,6 +183,7 @@ export class ThinCheck {
     onDifference: (block: number, stored: number, found: number) => Promise<void> | void,
   ): Promise<void> {
     for (const [i, number] of dataMap.bitmaps.entries()) {
+      await dataMap.preloadFrom(i);
       const bitmap = await this.blocks.read(number, BITMAP);
       if (!this.dataReferences.hasAnyIn(i) && isZero(bitmap.bytes.subarray(16))) continue;
       for (let block = i * BITMAP_ENTRIES; block < Math.min(dataMap.size, (i + 1) * BITMAP_ENTRIES); block++) {

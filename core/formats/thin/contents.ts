@@ -129,6 +129,7 @@ export class PoolContents {
     if (missing !== undefined) throw new StackError('ENODATA', `the pool has no device ${missing}`);
     const total = devices.reduce((sum, { mappedBlocks }) => sum + mappedBlocks, 0);
     let done = 0;
+    if (!options.skipMappings) await this.mappings.preloadNodes(devices.map(({ root }) => root));
     await sink.begin(this.header);
     for (const device of devices) {
       await sink.beginDevice(this.onLoss ? { ...device, mappedBlocks: await this.count(device) } : device);

@@ -1,5 +1,6 @@
 import { agreed, readPastDamage } from '../../block/verified-read.js';
 import { Damage, invalid, unlessDamaged } from '../../runtime/errors.js';
+import { stretches, walkAhead } from '../../runtime/walk.js';
 import {
   Block,
   BLOCK_BYTES,
@@ -16,6 +17,7 @@ import { PoolContents, type PoolHeader, type Roots } from './contents.js';
 import { decodeDetails, DETAILS_BYTES, readSuperblock, timeAt, VERSION } from './format.js';
 
 const BLOCKS_PER_READ = 256;
+const READS_AT_ONCE = 16;
 
 export type Overrides = Partial<Pick<PoolHeader, 'transaction' | 'blockSectors' | 'dataBlocks'>>;
 type Progress = (done: number, total: number) => void;
@@ -30,10 +32,12 @@ export async function* scan(
   const read = (offset: number, length: number): Promise<Buffer> =>
     agreed(() => blocks.readUnchecked(offset / BLOCK_BYTES, length / BLOCK_BYTES));
   const total = Math.min(blocks.deviceBlocks, MAX_METADATA_BLOCKS);
-  for (let first = 0; first < total; first += BLOCKS_PER_READ) {
+  const fetch = async ([first, end]: [number, number]) => {
     const offset = first * BLOCK_BYTES;
-    const length = Math.min(BLOCKS_PER_READ, total - first) * BLOCK_BYTES;
-    const bytes = await (isSalvaging ? readPastDamage(read, offset, length) : read(offset, length));
+    const length = (end - first) * BLOCK_BYTES;
+    return { first, bytes: await (isSalvaging ? readPastDamage(read, offset, length) : read(offset, length)) };
+  };
+  for await (const { first, bytes } of walkAhead(stretches(0, total, BLOCKS_PER_READ), READS_AT_ONCE, fetch)) {
     for (let at = 0; at < bytes.length; at += BLOCK_BYTES) {
       const part = bytes.subarray(at, at + BLOCK_BYTES);
       const found = kinds

@@ -2,10 +2,10 @@
 // An entry counts if its number is below the header's. Of two for one sector, the higher wins.
 import { type BlockDevice, KiB, readBytes, roundUp, SECTOR } from '../../block/block-device.js';
 import type { Found } from '../../block/facts.js';
-import { inParts } from '../../block/parts.js';
 import { readAgreed } from '../../block/verified-read.js';
-import { allFinished } from '../../runtime/async.js';
 import { invalid, unlessDamaged } from '../../runtime/errors.js';
+import type { Pauser } from '../../runtime/slices.js';
+import { type Pacing, stretches, walk } from '../../runtime/walk.js';
 import type { LeaseFormat } from '../ownership/lease-format.js';
 import { HEADER_PADDING } from '../ownership/lease-record.js';
 import { foundIn } from '../ownership/stamp.js';
@@ -16,12 +16,17 @@ const At = { VERSION: 4, BLOCK: 8, SLOTS: 16, SEQUENCE: 24, STAMP: 48, ENTRIES: 
 const ENTRY_BYTES = 16;
 const PAGE = 4 * KiB;
 const PART_BYTES = 512 * KiB;
+const PARTS_AT_ONCE = 16;
 const WRITES_AT_ONCE = 64;
 /** Each takes about 50 bytes of memory. */
 export const MAX_SLOTS = 2 ** 26;
 
 function bytesFor(slots: number, block: number): number {
   return roundUp(At.ENTRIES + slots * ENTRY_BYTES, block);
+}
+
+function partsPacing(pauser: Pauser | undefined): Pacing {
+  return { atOnce: PARTS_AT_ONCE, beforeStep: () => pauser?.yield() };
 }
 
 /** Linux leaves the header's padding alone. */
@@ -68,14 +73,14 @@ export class EntryTable {
   readonly bytes: Buffer;
   private readonly unsaved = new Set<number>();
 
-  /** A new one. */
+  /** Its entries mean nothing until `load` or `format`. */
   constructor(
     private readonly device: BlockDevice,
     private readonly start: number,
     readonly block: number,
     readonly slots: number,
   ) {
-    const bytes = (this.bytes = Buffer.alloc(bytesFor(slots, block), 0xff).fill(0, 0, At.ENTRIES));
+    const bytes = (this.bytes = Buffer.alloc(bytesFor(slots, block)));
     bytes.writeUInt32LE(MAGIC);
     bytes.writeUInt32LE(VERSION, At.VERSION);
     bytes.writeUInt32LE(block, At.BLOCK);
@@ -95,20 +100,20 @@ export class EntryTable {
     return this.bytes.readBigUInt64LE(At.SEQUENCE);
   }
 
-  load(): Promise<void> {
+  load(pauser?: Pauser): Promise<void> {
     const { bytes, device, start } = this;
-    return inParts(0, bytes.length, PART_BYTES, async (from, to) =>
+    return walk(stretches(0, bytes.length, PART_BYTES), partsPacing(pauser), async ([from, to]) =>
       bytes.set(await readAgreed(device, start + from, to - from), from),
     );
   }
 
   /** Writes all but the first sector, which `save` writes once `setStamp` has been called. */
-  async format(): Promise<void> {
+  format(pauser?: Pauser): Promise<void> {
     const { bytes, device, start } = this;
-    if (bytes.length > SECTOR)
-      await inParts(SECTOR, bytes.length, PART_BYTES, (from, to) =>
-        device.write(start + from, bytes.subarray(from, to), 'metadata'),
-      );
+    bytes.fill(0xff, At.ENTRIES, SECTOR);
+    return walk(stretches(SECTOR, bytes.length, PART_BYTES), partsPacing(pauser), ([from, to]) =>
+      device.write(start + from, bytes.subarray(from, to).fill(0xff), 'metadata'),
+    );
   }
 
   /** The sector that a slot holds. An entry that does not count is cleared. */
@@ -150,12 +155,7 @@ export class EntryTable {
   async save(flush: () => Promise<void>): Promise<void> {
     const { bytes, device, start } = this;
     const offsets = [...this.unsaved].map((page) => page * PAGE);
-    while (offsets.length > 0)
-      await allFinished(
-        offsets
-          .splice(-WRITES_AT_ONCE)
-          .map((at) => device.write(start + at, bytes.subarray(at, at + PAGE), 'metadata')),
-      );
+    await walk(offsets, WRITES_AT_ONCE, (at) => device.write(start + at, bytes.subarray(at, at + PAGE), 'metadata'));
     await flush();
     this.unsaved.clear();
   }

@@ -1,12 +1,21 @@
 import { MiB } from '../../block/block-device.js';
 import type { Change, Geometry, Journal } from '../../formats/integrity/index.js';
 import { allFinished, coalesced, ignore, Mutex } from '../../runtime/async.js';
-import { invariant } from '../../runtime/invariant.js';
+import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
+import { retriedLater } from '../../runtime/dropped.js';
+import { walk } from '../../runtime/walk.js';
 import type { TaggedBlocks } from './tagged-blocks.js';
 
-const MAX_WAITING_BYTES = 4 * MiB;
+/** A commit begins by itself at the first, and writers wait at the second. */
+const COMMIT_BYTES = 4 * MiB;
+const MAX_WAITING_BYTES = 8 * MiB;
 const MAX_WAITING_WRITES = 1024;
 const WRITES_AT_ONCE = 64;
+
+interface Kept extends Change {
+  /** Set on the last part of a write: the buffer of the pool that all its parts lie in. */
+  readonly memory?: Buffer | undefined;
+}
 
 /**
  * The mode J. A write waits in memory, goes to the journal at a flush, and only then to its place. It leaves memory once
@@ -14,9 +23,9 @@ const WRITES_AT_ONCE = 64;
  */
 export class Journalled {
   /** Each list is oldest first, and older than the next. */
-  private committed: Change[] = [];
-  private sealed: { changes: Change[]; bytes: Buffer } | undefined;
-  private waiting: Change[] = [];
+  private committed: Kept[] = [];
+  private sealed: { changes: Kept[]; bytes: Buffer } | undefined;
+  private waiting: Kept[] = [];
   private waitingBytes = 0;
   /** The `lossCount` under which `committed` was put in place. */
   private appliedUnder: number | undefined;
@@ -51,17 +60,24 @@ export class Journalled {
   async write(offset: number, data: Buffer): Promise<void> {
     for (let done = 0; done < data.length; done += MiB) {
       while (this.waitingBytes >= MAX_WAITING_BYTES || this.waiting.length >= MAX_WAITING_WRITES) await this.commit();
-      const own = Buffer.from(data.subarray(done, done + MiB));
-      this.waiting.push({ offset: offset + done, data: own, tags: this.blocks.tagsOf(offset + done, own) });
+      const own = takeBuffer(Math.min(MiB, data.length - done));
+      data.copy(own, 0, done);
+      this.waiting.push({
+        offset: offset + done,
+        data: own,
+        tags: this.blocks.tagsOf(offset + done, own),
+        memory: own,
+      });
       this.waitingBytes += own.length;
     }
+    if (this.waitingBytes >= COMMIT_BYTES) this.commit().catch(retriedLater);
   }
 
   /** Makes all that was written durable in the journal. */
   readonly commit = coalesced(async () => {
     await this.turn.run(() => this.commitWaiting().catch(() => this.commitWaiting()));
     // What is not applied stays in the journal, for the next commit or a drain.
-    this.turn.run(() => this.apply()).catch(ignore);
+    if (this.waitingBytes < COMMIT_BYTES) this.turn.run(() => this.apply()).catch(ignore);
   });
 
   /** Makes it durable in place. */
@@ -72,18 +88,15 @@ export class Journalled {
 
   /** A first try may fail only because it is told of a loss. */
   private async commitWaiting(): Promise<void> {
-    const { journal, blocks } = this;
+    const { journal } = this;
     for (let left = this.waitingBytes; this.sealed || left > 0;) {
       // The new lap writes over what the last commit wrote.
-      await (journal.position === 0 ? this.settle() : this.apply());
+      if (journal.position === 0) await this.settle();
       if (!this.sealed) left -= this.seal();
       const { changes, bytes } = this.sealed!;
-      const hasCommitted = this.committed.length > 0;
-      invariant(!hasCommitted || journal.position > 0, 'a new lap was to cover changes that are not durable', journal);
-      invariant(!hasCommitted || this.appliedUnder !== undefined, 'committed changes were not put in place', journal);
-      await journal.write(bytes);
-      if (hasCommitted) await blocks.flush(this.appliedUnder);
+      await allFinished([journal.write(bytes), this.settle()]);
       journal.advance(bytes);
+      returnBuffer(bytes);
       this.committed = changes;
       this.sealed = undefined;
       this.appliedUnder = undefined;
@@ -94,24 +107,35 @@ export class Journalled {
     if (this.committed.length === 0) return;
     await this.apply();
     await this.blocks.flush(this.appliedUnder);
-    this.committed = [];
+    for (const { memory } of this.committed.splice(0)) if (memory) returnBuffer(memory);
   }
 
   /** Returns the bytes that it took. */
   private seal(): number {
     const { block, tagBytes } = this.geometry;
-    const changes = [] as Change[];
+    const changes = [] as Kept[];
     const room = this.journal.room * block;
     let taken = 0;
     let count = 0;
     for (; count < this.waiting.length && taken < room; count++) {
-      const { offset, data, tags } = this.waiting[count]!;
+      const { offset, data, tags, memory } = this.waiting[count]!;
       const length = Math.min(data.length, room - taken);
       const cut = (length / block) * tagBytes;
-      changes.push({ offset, data: data.subarray(0, length), tags: tags.subarray(0, cut) });
+      const isWhole = length === data.length;
+      changes.push({
+        offset,
+        data: data.subarray(0, length),
+        tags: tags.subarray(0, cut),
+        memory: isWhole ? memory : undefined,
+      });
       taken += length;
-      if (length < data.length)
-        this.waiting[count--] = { offset: offset + length, data: data.subarray(length), tags: tags.subarray(cut) };
+      if (!isWhole)
+        this.waiting[count--] = {
+          offset: offset + length,
+          data: data.subarray(length),
+          tags: tags.subarray(cut),
+          memory,
+        };
     }
     this.waiting = this.waiting.slice(count);
     this.waitingBytes -= taken;
@@ -128,7 +152,6 @@ export class Journalled {
 }
 
 /** Changes that overlap land in their order. */
-export async function putInPlace(blocks: TaggedBlocks, changes: readonly Change[]): Promise<void> {
-  for (let first = 0; first < changes.length; first += WRITES_AT_ONCE)
-    await allFinished(changes.slice(first, first + WRITES_AT_ONCE).map((change) => blocks.write(change)));
+export function putInPlace(blocks: TaggedBlocks, changes: readonly Change[]): Promise<void> {
+  return walk(changes, WRITES_AT_ONCE, (change) => blocks.write(change));
 }

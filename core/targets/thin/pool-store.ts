@@ -16,6 +16,8 @@ import { cachedRun, type Run } from './runs.js';
 type Change<T = unknown> = (metadata: ThinMetadata) => Promise<T> | T;
 
 const COMMIT_AFTER_MS = 1000;
+/** Fewer mostly lie in one leaf. */
+const BLOCKS_WORTH_PRELOADING = 128;
 const MAX_WAITING_DISCARDS = 4096;
 
 /**
@@ -158,13 +160,18 @@ export class PoolStore {
     return this.isChanging || this.needsRebuilding ? undefined : cachedRun(current, id, block, most);
   }
 
-  async fetch(id: number, block: number): Promise<void> {
+  /** It also loads what tells of the blocks up to `end`, as far as that fits in the cache. */
+  async fetch(id: number, block: number, end = block + 1): Promise<void> {
     if (this.isChanging) return this.changeEnded.wait();
     const { current } = this;
     const surely = (): Promise<void> =>
       this.inTurn(async (metadata) => void (await metadata.mappings.seek((await metadata.device(id)).root, block)));
     const device = current.known(id);
     if (!device || this.needsRebuilding) return surely();
+    if (end - block > BLOCKS_WORTH_PRELOADING) {
+      await current.mappings.preloadKeys(device.root, block, end).catch(bestEffort);
+      return this.fetch(id, block);
+    }
     const missing = current.mappings.seekCached(device.root, block);
     // Out of turn, so that misses overlap. The block may be reused meanwhile, so an error proves nothing yet.
     if (typeof missing === 'number') await current.mappings.node(missing).catch(surely);

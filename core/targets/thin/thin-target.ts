@@ -203,7 +203,7 @@ export class ThinTarget implements Target, Requester {
 
   /** For callers that hold the blocks' lock, or only describe them. */
   private async locate(block: number, most: number): Promise<Run> {
-    for (const { store } = this.pool; ; await store.fetch(this.thin.id, block)) {
+    for (const { store } = this.pool; ; await store.fetch(this.thin.id, block, block + most)) {
       const run = store.locate(this.thin.id, block, most);
       if (run) return run;
     }

@@ -1,11 +1,15 @@
 import { createHash } from 'node:crypto';
 import { MiB, readBytes } from '../../block/block-device.js';
 import { confirmed } from '../../block/verified-read.js';
+import { bestEffort } from '../../runtime/dropped.js';
+import { Damage } from '../../runtime/errors.js';
 import { hashNamed } from '../../runtime/hash-names.js';
 import type { MemoryAccount, Share } from '../../runtime/memory.js';
+import { walk } from '../../runtime/walk.js';
 import type { VerityLine } from './table-line.js';
 
 const CACHE = { kind: 'caches', least: MiB / 4, most: 16 * MiB } as const;
+const LOADS_AT_ONCE = 32;
 
 /** Resolves with the bytes to use for a block that could not be read (`found` is then the error) or does not match. */
 export type OnMismatch = (block: number, digest: Buffer, found: Buffer | Error) => Promise<Buffer>;
@@ -69,6 +73,17 @@ export class HashTree {
     const parent = this.recall(number) ?? (await this.load(number, onMismatch));
     const at = (index % this.fanout) * this.stride;
     return parent.subarray(at, at + line.root.length);
+  }
+
+  /** Loads the digests of these data blocks together, if any are missing. What is wrong is left for `expected` to meet. */
+  preload(first: number, end: number): Promise<void> | undefined {
+    const { fanout, levelStarts } = this;
+    const missing: number[] = [];
+    for (let index = Math.floor(first / fanout); levelStarts.length > 1 && index * fanout < end; index++)
+      if (!this.verified.has(levelStarts[1]! + index)) missing.push(levelStarts[1]! + index);
+    if (missing.length === 0) return undefined;
+    const giveUp: OnMismatch = (block) => Promise.reject(new Damage(`hash block ${block} does not match`));
+    return walk(missing, LOADS_AT_ONCE, (block) => this.load(block, giveUp)).catch(bestEffort);
   }
 
   close(): void {

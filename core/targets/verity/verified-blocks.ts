@@ -1,4 +1,5 @@
 import { type BlockIo, type Extent, MiB } from '../../block/block-device.js';
+import { allFinished } from '../../runtime/async.js';
 import { savedLater } from '../../runtime/dropped.js';
 import { Damage, isDamage, StackError } from '../../runtime/errors.js';
 import { memoryOf } from '../../runtime/memory.js';
@@ -52,9 +53,11 @@ export class VerifiedBlocks implements BlockIo {
   async read(offset: number, into: Buffer): Promise<void> {
     const { data, dataBlockSize: size } = this.line;
     let wasRead = true;
-    await data.device
+    const reading = data.device
       .read(offset, into)
       .catch((error: Error) => (this.corrector ? (wasRead = false) : Promise.reject(error)));
+    const preloading = this.tree.preload(offset / size, (offset + into.length) / size);
+    await (preloading ? allFinished([reading, preloading]) : reading);
     for (let at = 0; at < into.length; at += size) {
       await this.verify((offset + at) / size, into.subarray(at, at + size), wasRead);
       if (at > 0 && at % BYTES_PER_TURN === 0) await this.context.clock.yield();

@@ -1,6 +1,6 @@
 // What "dmstack disk list" shows.
-import { inBatches } from '../../runtime/async.js';
 import type { Clock } from '../../runtime/environment.js';
+import { walk, walkAhead } from '../../runtime/walk.js';
 import type { Disk } from '../maps/disk.js';
 import { type Maps, shareOf } from '../maps/maps.js';
 import { ROOT_LEVEL, slotsOf } from '../maps/nodes.js';
@@ -12,6 +12,7 @@ const LEAVES_PER_LISTING = 8192;
 const MIN_LEAVES = 8;
 const MAX_LEAVES = 2048;
 const DISKS_AT_ONCE = 16;
+const LEAVES_AT_ONCE = 16;
 const TURN_MS = 2;
 
 /** An object of `dmstack disk list --json`. docs/disks.md explains each field. */
@@ -56,7 +57,8 @@ class Weigher {
     }
     const seen = new Map<number, number>();
     let bytes = 0;
-    for (const leaf of nodes) bytes += await this.bytesFreedWith(leaf, seen);
+    for await (const freed of walkAhead(nodes, LEAVES_AT_ONCE, (leaf) => this.bytesFreedWith(leaf, seen)))
+      bytes += freed;
     return { exclusiveBytes: Math.min(Math.round(bytes * scale), disk.mappedBlocks * BLOCK), isEstimate: scale > 1 };
   }
 
@@ -100,7 +102,7 @@ export async function listDisks(maps: Maps, clock: Clock, disks: readonly Disk[]
     const owners: Disk[] = [];
     for (const disk of disks) if (disk.row.kind === kind && (await weigher.hasOwnRoot(disk)).isOwn) owners.push(disk);
     const most = Math.min(MAX_LEAVES, Math.max(MIN_LEAVES, Math.floor(LEAVES_PER_LISTING / owners.length)));
-    await inBatches(owners, DISKS_AT_ONCE, async (disk) => weights.set(disk, await weigher.weigh(disk, most)));
+    await walk(owners, DISKS_AT_ONCE, async (disk) => weights.set(disk, await weigher.weigh(disk, most)));
   }
   return disks.flatMap((disk) => {
     const { kind, origin, created, blocks, damagedEnd } = disk.row;

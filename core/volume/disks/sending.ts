@@ -1,7 +1,7 @@
 // From a snapshot to a stream, and from a stream to a disk. Both run in the tool, so a daemon only serves reads and writes.
 import { type BlockIo, readBytes } from '../../block/block-device.js';
-import { allFinished, inBatches } from '../../runtime/async.js';
-import { allEnded, reportedElsewhere } from '../../runtime/dropped.js';
+import { allFinished } from '../../runtime/async.js';
+import { walk, walkAhead } from '../../runtime/walk.js';
 import { batchPacker } from '../packing/batch-packer.js';
 import type { Codecs } from '../packing/codecs.js';
 import { Fingerprints } from '../packing/fingerprints.js';
@@ -11,7 +11,7 @@ import { MAX_RECORD_BLOCKS, type Piece, type Step, type StreamHeader, StreamWrit
 
 /** 32 GiB of distinct blocks, for 300 MiB of memory once that much has been seen. */
 const REMEMBERED_BLOCKS = 2 ** 23;
-const PIECES_AHEAD = 4;
+const PIECES_AHEAD = 16;
 const REQUESTS_AT_ONCE = 64;
 
 export interface SnapshotSource extends Pick<BlockIo, 'read'> {
@@ -52,22 +52,8 @@ function filledBlocksOf(steps: readonly Step[]): number {
 
 async function readPiece(source: SnapshotSource, steps: Step[]): Promise<Piece> {
   const piece = { steps, data: Buffer.allocUnsafeSlow(filledBlocksOf(steps) * BLOCK) };
-  await inBatches(withData(piece), REQUESTS_AT_ONCE, ([{ first }, into]) => source.read(first * BLOCK, into));
+  await walk(withData(piece), REQUESTS_AT_ONCE, ([{ first }, into]) => source.read(first * BLOCK, into));
   return piece;
-}
-
-async function* piecesOf(source: SnapshotSource): AsyncGenerator<Piece> {
-  const ahead: Promise<Piece>[] = [];
-  try {
-    for await (const steps of stepsOf(source.runs())) {
-      ahead.push(readPiece(source, steps));
-      ahead.at(-1)!.catch(reportedElsewhere);
-      if (ahead.length > PIECES_AHEAD) yield await ahead.shift()!;
-    }
-    while (ahead.length > 0) yield await ahead.shift()!;
-  } finally {
-    await allEnded(ahead);
-  }
 }
 
 /** Adds one block, to the last step if it continues that. */
@@ -76,6 +62,13 @@ function append(steps: Step[], action: Step['action'], first: number, source = 0
   const follows = last?.action === action && last.first + last.count === first;
   if (follows && (action !== 'copy' || (last.source + last.count === source && source < last.first))) last.count++;
   else steps.push({ action, first, count: 1, source });
+}
+
+interface Printed {
+  readonly piece: Piece;
+  /** By block. */
+  readonly contents: ReadonlyMap<number, Buffer>;
+  readonly prints: ArrayLike<number>;
 }
 
 /** Turns blocks that the stream has had already into copies. Fingerprints only say where to look: the bytes are compared. */
@@ -92,11 +85,21 @@ class Duplicates {
     this.packer = batchPacker(codecs);
   }
 
-  async without(piece: Piece): Promise<Piece> {
+  async printsOf(piece: Piece): Promise<Printed> {
     const contents = new Map<number, Buffer>();
     for (const [{ first, count }, data] of withData(piece))
       for (let i = 0; i < count; i++) contents.set(first + i, data.subarray(i * BLOCK, (i + 1) * BLOCK));
-    const sources = await this.sourcesOf(contents);
+    return {
+      piece,
+      contents,
+      prints: contents.size === 0 ? [] : await this.packer.fingerprints([...contents.values()]),
+    };
+  }
+
+  /** Calls may overlap, but must begin in the order of the stream. */
+  async without(printed: Printed): Promise<Piece> {
+    const { piece, contents } = printed;
+    const sources = await this.sourcesOf(printed);
     if (sources.size === 0) return piece;
     const steps: Step[] = [];
     for (const step of piece.steps) {
@@ -108,15 +111,14 @@ class Duplicates {
   }
 
   /** By block: an earlier one with the same bytes. */
-  private async sourcesOf(contents: ReadonlyMap<number, Buffer>): Promise<Map<number, number>> {
-    const prints = contents.size === 0 ? [] : await this.packer.fingerprints([...contents.values()]);
+  private async sourcesOf({ contents, prints }: Printed): Promise<Map<number, number>> {
     const guesses: Step[] = [];
     [...contents.keys()].forEach((block, i) => {
       const earlier = this.firstWith(prints[i]!, block);
       if (earlier !== block) append(guesses, 'copy', block, earlier);
     });
     const sources = new Map<number, number>();
-    await inBatches(guesses, REQUESTS_AT_ONCE, async ({ first, count, source }) => {
+    await walk(guesses, REQUESTS_AT_ONCE, async ({ first, count, source }) => {
       const atHand = count === 1 ? contents.get(source) : undefined;
       const bytes = atHand ?? (await readBytes(this.source, source * BLOCK, count * BLOCK));
       for (let i = 0; i < count; i++)
@@ -151,8 +153,10 @@ export async function* streamOf(
   const writer = new StreamWriter(codecs);
   const duplicates = new Duplicates(source, codecs);
   yield writer.header(source.header);
-  for await (const piece of piecesOf(source)) {
-    yield writer.piece(await duplicates.without(piece));
+  const read = async (steps: Step[]): Promise<Printed> => duplicates.printsOf(await readPiece(source, steps));
+  const printed = walkAhead(stepsOf(source.runs()), PIECES_AHEAD, read);
+  for await (const piece of walkAhead(printed, PIECES_AHEAD, (one) => duplicates.without(one))) {
+    yield writer.piece(piece);
     onProgress(filledBlocksOf(piece.steps));
   }
   yield writer.end();
@@ -164,27 +168,22 @@ export async function applyStream(
   disk: Pick<BlockIo, 'read' | 'write' | 'writeZeroes'>,
   onProgress: (blocks: number) => void,
 ): Promise<void> {
-  const underWay: Promise<void>[] = [];
   const fill = async (piece: Piece, earlier: readonly Promise<void>[]): Promise<void> => {
     const only = (wanted: Step['action']): Step[] => piece.steps.filter(({ action }) => action === wanted);
-    await inBatches(withData(piece), REQUESTS_AT_ONCE, ([{ first }, data]) => disk.write(first * BLOCK, data));
-    await inBatches(only('zeros'), REQUESTS_AT_ONCE, ({ first, count }) =>
+    await walk(withData(piece), REQUESTS_AT_ONCE, ([{ first }, data]) => disk.write(first * BLOCK, data));
+    await walk(only('zeros'), REQUESTS_AT_ONCE, ({ first, count }) =>
       disk.writeZeroes(first * BLOCK, count * BLOCK, true),
     );
     if (only('copy').length > 0) await allFinished(earlier);
-    await inBatches(only('copy'), REQUESTS_AT_ONCE, async ({ first, count, source }) =>
+    await walk(only('copy'), REQUESTS_AT_ONCE, async ({ first, count, source }) =>
       disk.write(first * BLOCK, await readBytes(disk, source * BLOCK, count * BLOCK)),
     );
     onProgress(filledBlocksOf(piece.steps));
   };
-  try {
-    for await (const piece of pieces) {
-      underWay.push(fill(piece, [...underWay]));
-      underWay.at(-1)!.catch(reportedElsewhere);
-      if (underWay.length > PIECES_AHEAD) await underWay.shift();
-    }
-    await allFinished(underWay);
-  } finally {
-    await allEnded(underWay);
-  }
+  let latest: Promise<void>[] = [];
+  await walk(pieces, PIECES_AHEAD, (piece) => {
+    const filling = fill(piece, latest);
+    latest = [...latest.slice(-PIECES_AHEAD), filling];
+    return filling;
+  });
 }

@@ -193,9 +193,9 @@ test('a commit writes its superblock only once all else is durable, and flushes 
   const seen = [];
   const write = async (offset) => void seen.push(offset / 4096);
   const blocks = new BlockManager({ size: 4 * 4096, write, flush: async () => void seen.push('flush') });
-  for (const number of [1, 2]) blocks.change(new Block(number, PLAIN));
+  for (const number of [1, 3]) blocks.change(new Block(number, PLAIN));
   await blocks.commit(new Block(0, PLAIN));
-  t.deepEqual(seen, [1, 2, 'flush', 0, 'flush']);
+  t.deepEqual(seen, [1, 3, 'flush', 0, 'flush']);
 });
 
 test('a block is refused if a bit of it has flipped, or if it lies in the place of another', async (t) => {

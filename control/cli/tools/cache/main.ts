@@ -117,7 +117,7 @@ const repair: Command = async (args) => {
     withMetadata(files.input, 'read', 'repairing', async (blocks) => {
       const superblock = await CACHE_FORMAT.read(blocks);
       const contents = await readContents(blocks, superblock, { onLoss });
-      if (hasCrashedClean(superblock)) contents.drop('all');
+      if (hasCrashedClean(superblock)) await contents.drop('all');
       await writeNew(draft, contents, superblock.version, true, landmarksIn(superblock));
     }),
   );

@@ -1,6 +1,5 @@
 import { type BlockDevice, KiB, SECTOR } from '../../../../core/block/block-device.js';
 import { Copier } from '../../../../core/block/copier.js';
-import { readAgreed } from '../../../../core/block/verified-read.js';
 import {
   CACHE_FORMAT,
   type CacheContents,
@@ -16,6 +15,7 @@ import {
 } from '../../../../core/formats/cache/index.js';
 import { Transaction } from '../../../../core/formats/persistent-data/index.js';
 import { invalid, messageOf } from '../../../../core/runtime/errors.js';
+import { walk } from '../../../../core/runtime/walk.js';
 import { flag, numberOption, QUIET_OPTION, text, withMetadata } from '../../metadata/index.js';
 import { type Command, complain, parseOptions, print } from '../../terminal/io.js';
 import { withDevice } from '../../terminal/offline-device.js';
@@ -32,7 +32,7 @@ const OPTIONS = {
   'list-failed-blocks': flag,
   'no-metadata-update': flag,
 } as const;
-const MAX_COPIES_AT_ONCE = 16;
+const MAX_COPIES_AT_ONCE = 128;
 
 interface Place {
   device: BlockDevice;
@@ -50,7 +50,6 @@ async function copyAll(
   const copier = new Copier();
   const blockBytes = contents.blockSectors * SECTOR;
   const failures = new Map<number, string>();
-  const queue = slots.values();
   const placeOf = ({ start }: Place, block: number): number => start + block * blockBytes;
   if (
     slots.some(
@@ -59,24 +58,24 @@ async function copyAll(
     )
   )
     throw invalid('a dirty block lies past the end of a device; give the devices that the cache was made of');
-  // The data has no checksum, and the origin's copy will be the only one.
-  const source = {
-    read: async (offset: number, into: Buffer): Promise<void> =>
-      into.set(await readAgreed(fast.device, offset, into.length)),
-  };
-  const worker = async (): Promise<void> => {
-    for (const slot of queue) {
-      await copier
-        .copy(source, placeOf(fast, slot), origin.device, placeOf(origin, contents.blocks[slot]!), blockBytes)
-        .then(
-          () => (contents.dirty[slot] = 0),
-          (error: unknown) => failures.set(slot, messageOf(error)),
-        );
-      onDone();
-    }
-  };
+  // A file's own `repeatsReads` is not passed on: the origin's copy will be the only one, so all is read twice.
+  const source = { read: (offset: number, into: Buffer): Promise<void> => fast.device.read(offset, into) };
   const { lossCount } = origin.device;
-  await Promise.all(Array.from({ length: atOnce }, worker));
+  await walk(slots, atOnce, async (slot) => {
+    try {
+      await copier.copy(
+        source,
+        placeOf(fast, slot),
+        origin.device,
+        placeOf(origin, contents.blocks[slot]!),
+        blockBytes,
+      );
+      contents.dirty[slot] = 0;
+    } catch (error) {
+      failures.set(slot, messageOf(error));
+    }
+    onDone();
+  });
   await origin.device.flush();
   if (lossCount !== origin.device.lossCount) throw invalid('it lost writes meanwhile; run this again');
   return failures;
@@ -102,7 +101,7 @@ export const writeback: Command = (args) => {
         return complain(`${loss}\n`);
       },
     });
-    if (hasCrashedClean(superblock)) contents.drop('all');
+    if (hasCrashedClean(superblock)) await contents.drop('all');
     const slots = [...contents.mapped()]
       .filter((slot) => contents.dirty[slot])
       .sort((one, other) => contents.blocks[one]! - contents.blocks[other]!);

@@ -28,13 +28,18 @@ export async function writeXml(contents: CacheContents, write: Write): Promise<v
   await write('  </hints>\n</superblock>\n');
 }
 
-function contentsFor(element: Element): CacheContents {
+async function contentsFor(element: Element): Promise<CacheContents> {
   const hintBytes = element.number('hint_width', MAX_HINT_BYTES);
   const policy = element.word('policy').word('policy');
   if (hintBytes % 4 !== 0) throw invalid('hint_width must be a multiple of 4');
   if (!/^[ -~]{0,15}$/.test(policy)) throw invalid('the name of a policy has up to 15 plain characters');
   const blockSectors = element.word('block_size').integer('block_size', 1, 2 ** 32 - 1);
-  const contents = new CacheContents(element.number('nr_cache_blocks', 2 ** 32 - 1), blockSectors, policy, hintBytes);
+  const contents = await CacheContents.empty(
+    element.number('nr_cache_blocks', 2 ** 32 - 1),
+    blockSectors,
+    policy,
+    hintBytes,
+  );
   if (hintBytes > 0) contents.hints = Buffer.alloc(contents.slots * hintBytes);
   return contents;
 }
@@ -42,8 +47,8 @@ function contentsFor(element: Element): CacheContents {
 /** Discards are only hints, and are left out. */
 export async function readXml(file: string, source: AsyncIterable<Buffer>): Promise<CacheContents> {
   let contents!: CacheContents;
-  const open = (element: Element): void => {
-    if (element.name === 'superblock') contents = contentsFor(element);
+  const open = (element: Element): Promise<void> | void => {
+    if (element.name === 'superblock') return contentsFor(element).then((made) => void (contents = made));
     if (element.name !== 'mapping' && element.name !== 'hint') return;
     const { blocks, dirty, hints, hintBytes } = contents;
     const slot = element.number('cache_block', contents.slots - 1);

@@ -1,12 +1,15 @@
 import { type BlockDevice, SECTOR } from '../../../../core/block/block-device.js';
 import { Copier } from '../../../../core/block/copier.js';
+import { RangeLock } from '../../../../core/block/range-lock.js';
 import { LogFlag, readLog, type StoredEntry } from '../../../../core/formats/log-writes/format.js';
 import { invalid } from '../../../../core/runtime/errors.js';
+import { walkAhead } from '../../../../core/runtime/walk.js';
 import { Arguments } from '../../../../core/target-api/arguments.js';
 import { type Command, drained, parseOptions, print, printJson, runSubcommand } from '../../terminal/io.js';
 import { withDevice } from '../../terminal/offline-device.js';
 import { Progress } from '../../terminal/progress.js';
 
+const ENTRIES_AT_ONCE = 64;
 const USAGE = `Usage: dmstack log-writes list [--json] LOG
        dmstack log-writes replay [--start-entry N] [--entry N | --mark NAME] [--json] LOG DEVICE
 
@@ -51,18 +54,30 @@ async function findSpan(
   );
 }
 
+async function* entriesIn(log: BlockDevice, first: number, last: number): AsyncGenerator<StoredEntry> {
+  for await (const entry of readLog(log)) {
+    if (entry.index >= first) yield entry;
+    if (entry.index === last) return;
+  }
+}
+
+/** Entries that overlap land in their order. */
 async function apply(log: BlockDevice, device: BlockDevice, { first, last, bytesNeeded }: Span): Promise<void> {
   if (device.size < bytesNeeded)
     throw invalid(`it has ${device.size} bytes, and the log writes up to byte ${bytesNeeded}`);
   const copier = new Copier();
+  const order = new RangeLock();
   const progress = new Progress('replaying');
   try {
-    for await (const { index, offset, length, dataAt } of readLog(log)) {
-      if (index >= first && dataAt !== undefined) await copier.copy(log, dataAt, device, offset, length);
-      else if (index >= first && length > 0) await device.writeZeroes(offset, length, true);
+    const replay = async ({ index, offset, length, dataAt }: StoredEntry): Promise<number> => {
+      await order.hold(offset, offset + length, async () => {
+        if (dataAt !== undefined) await copier.copy(log, dataAt, device, offset, length);
+        else if (length > 0) await device.writeZeroes(offset, length, true);
+      });
+      return index;
+    };
+    for await (const index of walkAhead(entriesIn(log, first, last), ENTRIES_AT_ONCE, replay))
       progress.update(index - first, last - first);
-      if (index === last) break;
-    }
     await device.flush();
   } finally {
     progress.end();

@@ -2,11 +2,13 @@
 import { SECTOR } from '../../../../core/block/block-device.js';
 import { PoolContents, ThinCheck, ThinMetadata } from '../../../../core/formats/thin/index.js';
 import { invalid, StackError } from '../../../../core/runtime/errors.js';
+import { walk } from '../../../../core/runtime/walk.js';
 import { listMetadata, text, withMetadata } from '../../metadata/index.js';
 import { type Command, parseOptions } from '../../terminal/io.js';
 import { withDevice } from '../../terminal/offline-device.js';
 import { USAGE } from './common.js';
 
+const DISCARDS_AT_ONCE = 64;
 const MAX_LISTED_RUNS = 2 ** 23;
 
 function regionsOf(words: string[] = []): [first: number, end: number][] {
@@ -51,6 +53,17 @@ export const rmap: Command = async (args) => {
   });
 };
 
+async function* freeRuns(dataMap: ThinMetadata['dataMap']): AsyncGenerator<[start: number, end: number]> {
+  let start = 0;
+  let end = 0;
+  for (let block; (block = await dataMap.findFree(() => false)) !== undefined; end = block + 1) {
+    if (block === end) continue;
+    if (start < end) yield [start, end];
+    start = block;
+  }
+  if (start < end) yield [start, end];
+}
+
 export const trim: Command = async (args) => {
   const { values } = parseOptions(args, { 'metadata-dev': text, 'data-dev': text }, USAGE);
   const { 'metadata-dev': metadataName, 'data-dev': dataName } = values;
@@ -65,16 +78,10 @@ export const trim: Command = async (args) => {
     await withDevice(dataName, 'write data', async (data) => {
       if (data.size < dataMap.size * blockBytes)
         throw invalid(`it is smaller than the pool's ${dataMap.size} blocks; give the pool's own data device`);
-      const discard = (start: number, end: number): Promise<void> =>
-        data.discard(start * blockBytes, (end - start) * blockBytes);
-      let start = 0;
-      let end = 0;
-      for (let block; (block = await dataMap.findFree(() => false)) !== undefined; end = block + 1) {
-        if (block === end) continue;
-        if (start < end) await discard(start, end);
-        update((start = block), dataMap.size);
-      }
-      if (start < end) await discard(start, end);
+      await walk(freeRuns(dataMap), DISCARDS_AT_ONCE, ([start, end]) => {
+        update(start, dataMap.size);
+        return data.discard(start * blockBytes, (end - start) * blockBytes);
+      });
       await data.flush();
     });
   });

@@ -1,11 +1,10 @@
 // Fills a volume or a disk from a source, and reads it back.
 import { type BlockIo, isZero, MiB } from '../../../../core/block/block-device.js';
 import { BLOCK, type Volume } from '../../../../core/volume/index.js';
-import { allFinished } from '../../../../core/runtime/async.js';
-import { allEnded, reportedElsewhere } from '../../../../core/runtime/dropped.js';
-import { contentOf, readWindow, type Source, windowsOf } from './source.js';
+import { walkAhead } from '../../../../core/runtime/walk.js';
+import { contentOf, readWindow, type Source, WINDOWS_AT_ONCE, windowsOf } from './source.js';
 
-const WRITES_AT_ONCE = 4;
+const WRITES_AT_ONCE = 8;
 /** A cut costs at most so much work. */
 const MARK_BYTES = 256 * MiB;
 const MARK_MS = 1000;
@@ -24,25 +23,19 @@ export async function copy(
   onProgress: (bytes: number) => void,
   marks?: Marks,
 ): Promise<void> {
-  const writes: Promise<void>[] = [];
   let unmarked = 0;
   let markedAt = Date.now();
-  try {
-    for await (const [start, bytes] of contentOf(source, from)) {
-      if (!isZero(bytes)) writes.push(target.write(start, bytes));
-      writes.at(-1)?.catch(reportedElsewhere);
-      if (writes.length >= WRITES_AT_ONCE) await writes.shift();
-      onProgress(bytes.length);
-      unmarked += bytes.length;
-      if (!marks || (unmarked < marks.everyBytes && Date.now() - markedAt < MARK_MS)) continue;
-      await allFinished(writes.splice(0));
-      await marks.mark(start + bytes.length);
-      unmarked = 0;
-      markedAt = Date.now();
-    }
-    await allFinished(writes);
-  } finally {
-    await allEnded(writes);
+  const write = async ([start, bytes]: [number, Buffer]) => {
+    if (!isZero(bytes)) await target.write(start, bytes);
+    return { start, length: bytes.length };
+  };
+  for await (const { start, length } of walkAhead(contentOf(source, from), WRITES_AT_ONCE, write)) {
+    onProgress(length);
+    unmarked += length;
+    if (!marks || (unmarked < marks.everyBytes && Date.now() - markedAt < MARK_MS)) continue;
+    await marks.mark(start + length);
+    unmarked = 0;
+    markedAt = Date.now();
   }
 }
 
@@ -76,12 +69,17 @@ export async function firstDifference(
       return start;
     return undefined;
   };
-  for await (const [start, bytes] of contentOf(source)) {
+  const compare = async ([start, bytes]: [number, Buffer]) => ({
+    start,
+    length: bytes.length,
+    isSame: bytes.equals(await readWindow(volume, size, start)),
+  });
+  for await (const { start, length, isSame } of walkAhead(contentOf(source), WINDOWS_AT_ONCE, compare)) {
     const stray = await dataBefore(start);
     if (stray !== undefined) return stray;
-    if (!bytes.equals(await readWindow(volume, size, start))) return start;
-    checked = start + bytes.length;
-    onProgress(bytes.length);
+    if (!isSame) return start;
+    checked = start + length;
+    onProgress(length);
   }
   return dataBefore(size);
 }

@@ -20,8 +20,8 @@ import {
   Volume,
   type VolumeOptions,
 } from '../../../../core/volume/index.js';
-import { allEnded, reportedElsewhere } from '../../../../core/runtime/dropped.js';
 import { at, Damage, StackError } from '../../../../core/runtime/errors.js';
+import { walkAhead } from '../../../../core/runtime/walk.js';
 import { isUri, withoutSecrets } from '../../../../core/transports/index.js';
 import { environment, named, withDevice } from '../../terminal/offline-device.js';
 import { endpointUnder, RemoteCopies } from './remote-copies.js';
@@ -30,7 +30,7 @@ export const WINDOW = MiB;
 /** 256 GiB of unique data, for 512 MiB of memory once that much has been seen. */
 export const INDEX_WINDOW = 2 ** 26;
 const MAX_QUERY_BYTES = 2 ** 40;
-const READS_AHEAD = 4;
+export const WINDOWS_AT_ONCE = 16;
 /** The largest sector. A file with more after its device's end has grown. */
 const MAX_TAIL_BYTES = 65_536;
 
@@ -173,18 +173,11 @@ export function readWindow(io: Pick<BlockIo, 'read'>, size: number, start: numbe
 }
 
 /** With their bytes. A few reads run ahead, for a source that is far away. */
-export async function* contentOf(source: Source, from = 0): AsyncGenerator<[start: number, bytes: Buffer]> {
-  const ahead: Promise<[number, Buffer]>[] = [];
-  try {
-    for await (const start of windowsOf(source, from)) {
-      ahead.push(readWindow(source, source.size, start).then((bytes) => [start, bytes]));
-      ahead.at(-1)!.catch(reportedElsewhere);
-      if (ahead.length > READS_AHEAD) yield await ahead.shift()!;
-    }
-    while (ahead.length > 0) yield await ahead.shift()!;
-  } finally {
-    await allEnded(ahead);
-  }
+export function contentOf(source: Source, from = 0): AsyncGenerator<[start: number, bytes: Buffer], void> {
+  return walkAhead(windowsOf(source, from), WINDOWS_AT_ONCE, async (start) => [
+    start,
+    await readWindow(source, source.size, start),
+  ]);
 }
 
 /** The bytes in its windows. */

@@ -1,4 +1,4 @@
-import { Damage } from '../../../runtime/errors.js';
+import { Damage, unlessDamaged } from '../../../runtime/errors.js';
 import { type Block, BLOCK_BYTES, type BlockKind, readU64 } from '../blocks/block.js';
 import type { BlockManager } from '../blocks/block-manager.js';
 import { BTreeReader } from '../btree/reader.js';
@@ -65,6 +65,27 @@ export class ArrayReader {
     return page;
   }
 
+  /** Loads the first of the pages from `first` up to `end`, in a few round trips. Damage is left for `page` to meet. */
+  async preload({ root }: ArrayRoot, first: number, end: number): Promise<void> {
+    const last = Math.min(end, first + this.blocks.blocksAhead);
+    if (last - first < 2) return;
+    await this.index.preloadKeys(root, first, last);
+    const numbers: number[] = [];
+    for (let index = first; index < last; index++) {
+      const entry = await this.index.get(root, index).catch(unlessDamaged);
+      if (!entry) break;
+      numbers.push(readU64(entry));
+    }
+    await this.blocks.preload(numbers, ARRAY_PAGE);
+  }
+
+  /** For a walk over all pages: call it before each. */
+  protected preloadFrom(array: ArrayRoot, index: number): Promise<void> | undefined {
+    return index % this.blocks.blocksAhead === 0
+      ? this.preload(array, index, Math.ceil(array.length / this.perPage))
+      : undefined;
+  }
+
   /** The values of each page, with the index of the first. With `onDamage`, a damaged page is reported and left out. */
   async *pages(array: ArrayRoot, onDamage?: OnArrayDamage): AsyncGenerator<[first: number, values: Buffer]> {
     const { perPage, valueBytes } = this;
@@ -72,6 +93,7 @@ export class ArrayReader {
       throw new Damage(`an array of ${array.length} values is more than the metadata device can hold`);
     for (let first = 0; first < array.length; first += perPage) {
       const end = Math.min(array.length, first + perPage);
+      await this.preloadFrom(array, first / perPage);
       const page = await this.page(array, first / perPage).catch((error: unknown) => {
         if (!onDamage || !(error instanceof Damage)) throw error;
         onDamage(first, end, error);

@@ -73,6 +73,7 @@ export class DiskArray extends ArrayReader {
     await this.resize(array, all.length / this.valueBytes);
     for (let index = 0; index * pageBytes < all.length; index++) {
       const wanted = all.subarray(index * pageBytes, (index + 1) * pageBytes);
+      await this.preloadFrom(array, index);
       if (!wanted.equals(valuesOf(await this.page(array, index))))
         await this.change(array, index, (values) => values.set(wanted));
     }

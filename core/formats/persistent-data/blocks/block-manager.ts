@@ -1,16 +1,33 @@
 import { type BlockDevice, readBytes } from '../../../block/block-device.js';
 import { confirmed, rethrowAsDamage } from '../../../block/verified-read.js';
 import { allFinished } from '../../../runtime/async.js';
-import { Damage } from '../../../runtime/errors.js';
+import { asMissing } from '../../../runtime/dropped.js';
+import { Damage, unlessDamaged } from '../../../runtime/errors.js';
 import { type FailStop, invariant } from '../../../runtime/invariant.js';
 import { memoryOf, type Share } from '../../../runtime/memory.js';
+import type { Pauser } from '../../../runtime/slices.js';
+import { walk } from '../../../runtime/walk.js';
 import { Block, BLOCK_BYTES, type BlockKind } from './block.js';
 
 /** 32 MiB. */
 export const CACHE_BLOCKS = 8192;
 const LEAST_BLOCKS = 256;
-const WRITES_AT_ONCE = 64;
+const REQUESTS_AT_ONCE = 64;
+const MAX_BLOCKS_PER_REQUEST = 32;
+/** Reading so many blocks in vain is cheaper than another request. */
+const MAX_GAP = 4;
 const STEPS_BETWEEN_PAUSES = 256;
+
+/** Groups the block numbers that one request can cover. */
+function neighboursAmong(numbers: Iterable<number>, gap: number): number[][] {
+  const groups: number[][] = [];
+  for (const number of [...numbers].sort((one, other) => one - other)) {
+    const last = groups.at(-1);
+    if (last && number - last.at(-1)! <= gap + 1 && number - last[0]! < MAX_BLOCKS_PER_REQUEST) last.push(number);
+    else groups.push([number]);
+  }
+  return groups;
+}
 
 /**
  * Validated blocks through a bounded cache.
@@ -31,8 +48,8 @@ export class BlockManager {
   constructor(
     private readonly device: BlockDevice,
     mostBlocks = CACHE_BLOCKS,
-    /** Lets other work run during a long change. */
-    private readonly pause?: () => Promise<void>,
+    /** Lets other work run during a long walk or change. */
+    readonly pauser?: Pauser,
     memory = memoryOf({}),
   ) {
     this.share = memory.share({
@@ -59,6 +76,11 @@ export class BlockManager {
     return this.dirty.size + this.clean.size;
   }
 
+  /** How many blocks `preload` takes, so that they do not push each other out. */
+  get blocksAhead(): number {
+    return Math.ceil(this.capacity / 16);
+  }
+
   cached(number: number, kind: BlockKind): Block | undefined {
     const entry = this.clean.get(number);
     if (entry) entry.used = true;
@@ -81,6 +103,13 @@ export class BlockManager {
       }
       if (isCurrent) return this.keepClean(new Block(number, kind, bytes).validated());
     }
+  }
+
+  /** Reads the first of these blocks into the cache, many at once. Damage is left for `read` to meet. */
+  async preload(numbers: readonly number[], kind: BlockKind): Promise<void> {
+    const missing = new Set(numbers.slice(0, this.blocksAhead).filter((number) => this.lacks(number)));
+    await walk(neighboursAmong(missing, MAX_GAP), REQUESTS_AT_ONCE, (group) => this.readTogether(group, kind));
+    await this.pauseAfter(numbers.length);
   }
 
   /** Past the cache. The bytes have the checksum of that kind, or else the disk has given them twice. */
@@ -108,7 +137,7 @@ export class BlockManager {
   /** Undefined unless there is something to wait for. */
   makeRoom(): Promise<void> | undefined {
     if (this.dirty.size > this.capacity / 2 && !this.holdsWrites) return this.writeBack();
-    return ++this.steps % STEPS_BETWEEN_PAUSES === 0 ? this.pause?.() : undefined;
+    return this.pauseAfter(1);
   }
 
   /** Makes every changed block durable, and then the superblock. */
@@ -120,16 +149,42 @@ export class BlockManager {
     await this.device.flush();
   }
 
-  private async writeBack(): Promise<void> {
-    const blocks = [...this.dirty.values()].sort((one, other) => one.number - other.number);
-    for (let first = 0; first < blocks.length; first += WRITES_AT_ONCE) {
-      const batch = blocks.slice(first, first + WRITES_AT_ONCE);
-      await allFinished(batch.map((block) => this.device.write(block.number * BLOCK_BYTES, block.sealed())));
-      for (const block of batch) {
+  private pauseAfter(steps: number): Promise<void> | undefined {
+    this.steps += steps;
+    if (this.steps < STEPS_BETWEEN_PAUSES) return undefined;
+    this.steps = 0;
+    return this.pauser?.yield();
+  }
+
+  private lacks(number: number): boolean {
+    return number < this.deviceBlocks && !this.clean.has(number) && !this.dirty.has(number);
+  }
+
+  private readTogether(group: number[], kind: BlockKind): Promise<void> {
+    const first = group[0]!;
+    const unasked = group.filter((number) => this.lacks(number) && !this.loading.has(number));
+    if (unasked.length > 1) {
+      const reading = this.readUnchecked(first, group.at(-1)! + 1 - first).catch(asMissing);
+      const load = async (number: number): Promise<Buffer> => {
+        const at = (number - first) * BLOCK_BYTES;
+        const bytes = (await reading)?.subarray(at, at + BLOCK_BYTES);
+        const isSound = bytes && new Block(number, kind, bytes).checksumHolds;
+        return isSound ? Buffer.from(bytes) : this.readConfirmed(number, kind);
+      };
+      for (const number of unasked) this.loading.set(number, load(number));
+    }
+    return allFinished(group.map((number) => this.read(number, kind).catch(unlessDamaged)));
+  }
+
+  private writeBack(): Promise<void> {
+    return walk(neighboursAmong(this.dirty.keys(), 0), REQUESTS_AT_ONCE, async (group) => {
+      const blocks = group.map((number) => this.dirty.get(number)!);
+      await this.device.write(group[0]! * BLOCK_BYTES, Buffer.concat(blocks.map((block) => block.sealed())));
+      for (const block of blocks) {
         this.dirty.delete(block.number);
         this.keepClean(block);
       }
-    }
+    });
   }
 
   private keepClean(block: Block): Block {

@@ -10,6 +10,6 @@ export function liveCaches(device: BlockDevice, lease: Lease, clock: Clock): () 
   return () => {
     memory?.close();
     memory = lease.memory.open();
-    return new BlockManager(device, CACHE_BLOCKS, () => clock.yield(), memory);
+    return new BlockManager(device, CACHE_BLOCKS, clock, memory);
   };
 }

@@ -88,7 +88,11 @@ export class BTree extends BTreeReader {
     if (!this.transactions.isShared(root)) {
       const node = await this.node(root);
       if (node.isLeaf) await this.valueType.release?.(node.values(0, node.count));
-      else for (let i = 0; i < node.count; i++) await this.destroy(node.child(i), depth + 1);
+      else {
+        const children = Array.from({ length: node.count }, (_, i) => node.child(i));
+        await this.preloadNodes(children.filter((child) => !this.transactions.isShared(child)));
+        for (const child of children) await this.destroy(child, depth + 1);
+      }
       await this.blocks.makeRoom();
     }
     this.transactions.counts.add(root, -1);

@@ -1,4 +1,4 @@
-import { Damage } from '../../../runtime/errors.js';
+import { Damage, unlessDamaged } from '../../../runtime/errors.js';
 import type { BlockManager } from '../blocks/block-manager.js';
 import { NODE, Node, requireSaneDepth } from './node.js';
 
@@ -58,6 +58,28 @@ export class BTreeReader {
     return index >= 0 && leaf.key(index) === key ? Buffer.from(leaf.values(index)) : undefined;
   }
 
+  /** For a walk that is about to enter these nodes. */
+  preloadNodes(numbers: readonly number[]): Promise<void> {
+    return this.blocks.preload(numbers, NODE);
+  }
+
+  /** Loads the first leaves that have keys from `start` up to `end`, in one round trip for each level. */
+  preloadKeys(root: number, start: number, end: number): Promise<void> {
+    const descend = async (level: Subtree[]): Promise<void> => {
+      requireSaneDepth(level[0]!.depth, level[0]!.block);
+      await this.preloadNodes(level.map(({ block }) => block));
+      const below: Subtree[] = [];
+      for (const subtree of level) {
+        const block = this.blocks.cached(subtree.block, NODE);
+        const node = block && new Node(block);
+        if (node && !node.isLeaf && below.length < this.blocks.blocksAhead)
+          below.push(...childrenOf(node, subtree).filter((child) => child.end > start && child.start < end));
+      }
+      if (below.length > 0) await descend(below);
+    };
+    return descend([wholeTree(root)]).catch(unlessDamaged);
+  }
+
   /** Reads a node and checks that it fits its place, which also keeps a walk from visiting any block twice. */
   async enter({ block, start, end, depth }: Subtree): Promise<Node> {
     requireSaneDepth(depth, block);
@@ -76,7 +98,11 @@ export class BTreeReader {
         onDamage(subtree, error);
       });
       if (node?.isLeaf) yield node;
-      else if (node) pending.push(...childrenOf(node, subtree).reverse());
+      else if (node) {
+        const children = childrenOf(node, subtree);
+        await this.preloadNodes(children.map(({ block }) => block));
+        pending.push(...children.reverse());
+      }
     }
   }
 

@@ -93,7 +93,11 @@ export class Census {
     if (depth > 0 && node.count < node.capacity / 3) this.underfull.push(block);
     let entries = node.isLeaf ? node.count : 0;
     if (node.isLeaf) await visitor.leaf?.(node);
-    else for (const child of childrenOf(node, subtree)) entries += await descend(child);
+    else {
+      const children = childrenOf(node, subtree);
+      await visitor.reader.preloadNodes(children.map((child) => child.block).filter((child) => !this.metBy[child]));
+      for (const child of children) entries += await descend(child);
+    }
     if (entries > 0) {
       this.firstKey[block] = node.key(0);
       this.lastKey[block] = node.isLeaf ? node.key(node.count - 1) : this.lastKey[node.child(node.count - 1)]!;

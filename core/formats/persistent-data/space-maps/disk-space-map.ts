@@ -81,6 +81,13 @@ export class DiskSpaceMap {
     return count === MANY ? this.overflowOf(block) : count;
   }
 
+  /** For a walk over all counts: call it before each bitmap. */
+  async preloadFrom(bitmap: number): Promise<void> {
+    const { blocks } = this.transactions;
+    if (bitmap % blocks.blocksAhead === 0)
+      await blocks.preload(this.bitmaps.slice(bitmap, bitmap + blocks.blocksAhead), BITMAP);
+  }
+
   /** Resolves with the new count. */
   async add(block: number, change: number): Promise<number> {
     const bitmap = await this.writableBitmap(this.bitmapOf(block));

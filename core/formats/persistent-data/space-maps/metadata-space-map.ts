@@ -19,6 +19,7 @@ import type { TransactionManager } from '../transactions/transaction-manager.js'
 /** What one index block can list: about 15.9 GiB. */
 export const MAX_METADATA_BLOCKS = 255 * BITMAP_ENTRIES;
 export const INDEX: BlockKind = { name: 'bitmap index', salt: 160478 };
+const BITMAPS_PER_TURN = 16;
 
 const entryAt = (bitmap: number): number => 16 + bitmap * INDEX_ENTRY_BYTES;
 
@@ -54,7 +55,10 @@ export class MetadataSpaceMap {
     const bitmaps = Array.from({ length: bitmapsFor(root.blocks) }, (_, i) => index.u64(entryAt(i)));
     const map = new MetadataSpaceMap(transactions, index, root.overflow, bitmaps);
     counts.grow(root.blocks);
+    await blocks.preload(bitmaps, BITMAP);
+    await map.overflow.preloadKeys(root.overflow, 0, Infinity);
     for (const [i, number] of bitmaps.entries()) {
+      if (i % BITMAPS_PER_TURN === BITMAPS_PER_TURN - 1) await blocks.pauser?.yield();
       const bitmap = await blocks.read(number, BITMAP);
       for (let entry = 0, block = i * BITMAP_ENTRIES; entry < BITMAP_ENTRIES && block < root.blocks; entry++, block++) {
         let count = bitmapEntry(bitmap, entry);

@@ -18,6 +18,7 @@ import {
 import { DiskArray, LiveStore, type Transaction } from '../../../formats/persistent-data/index.js';
 import { ignore, Mutex } from '../../../runtime/async.js';
 import { Damage, invalid, StackError } from '../../../runtime/errors.js';
+import { inSlices } from '../../../runtime/slices.js';
 import { OriginFacts } from '../../../target-api/origin-facts.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import { type Changes, NONE, OriginLag, requireOwnOrigin, Slots } from '../tiers/index.js';
@@ -51,7 +52,7 @@ export class CacheMetadata {
   readonly origin: OriginFacts;
   readonly lag: OriginLag;
   /** Blocks that a crash has taken out of the cache. */
-  evicted: number[] = [];
+  evicted: Float64Array = new Float64Array();
   /** Why the last commit failed. */
   failure: Error | undefined;
   /** The metadata that was found has mappings that the slots lack. */
@@ -93,16 +94,16 @@ export class CacheMetadata {
       const contents = await store.read((blocks) =>
         readContents(blocks, found, { skipsHints: !(found.flags & Flag.CLEAN_SHUTDOWN) }),
       );
-      const mapped = [...contents.mapped()].length;
+      const mapped = await contents.count('all');
       const trust = new Trust(line, this.origin, context);
       await trust.review(found, contents);
-      this.adopt(contents);
+      await this.adopt(contents);
       this.hasDropped = slots.used < mapped;
       this.keep(trust.landmarks);
       this.evicted = trust.evicted;
       for (const key of Object.keys(counts) as (keyof Counts)[]) counts[key] = found[key];
     }
-    slots.freeTheRest();
+    await slots.freeTheRest(context.clock);
   }
 
   /** In the mode `passthrough` no block gets dirty, so a crash need not count as one. */
@@ -113,7 +114,7 @@ export class CacheMetadata {
       superblock.notes = notesFor(isDirty);
       superblock.version ||= this.line.version;
       putLandmarks(superblock, this.fast.landmarks!.present);
-      await writeContents(transaction, this.contents());
+      await writeContents(transaction, await this.contents());
       Object.assign(superblock, {
         policyVersion: POLICY_VERSION,
         flags: this.line.mode === 'passthrough' ? Flag.CLEAN_SHUTDOWN : 0,
@@ -154,7 +155,7 @@ export class CacheMetadata {
   /** Call with both devices flushed, and nothing under way. */
   async end(): Promise<void> {
     await this.change(async (transaction) => {
-      await writeContents(transaction, this.contents());
+      await writeContents(transaction, await this.contents());
       Object.assign(transaction.superblock, this.counts, { flags: Flag.CLEAN_SHUTDOWN });
     });
     await this.origin.note();
@@ -199,13 +200,12 @@ export class CacheMetadata {
     if (hasChanged) this.context.raiseEvent();
   }
 
-  private adopt({ blocks, dirty, hints, hintBytes, policy, slots: count }: CacheContents): void {
+  private adopt(contents: CacheContents): Promise<void> {
+    const { dirty, hints, hintBytes, policy } = contents;
     const { slots, line } = this;
     const originBlocks = Math.floor(this.context.length / SECTOR / line.blockSectors);
     const hasHints = hints && hintBytes === HINT_BYTES && policy === line.policy.name;
-    for (let slot = 0; slot < count; slot++) {
-      const block = blocks[slot]!;
-      if (block === NONE) continue;
+    return contents.forEachMapped((slot, block) => {
       const obstacle =
         slot >= slots.count
           ? 'the cache device has shrunk'
@@ -217,22 +217,26 @@ export class CacheMetadata {
           slot < slots.count && block < originBlocks ? 'EBUSY' : 'EINVAL',
           `${obstacle}, and cache block ${slot} is dirty; load the old table with the policy cleaner first`,
         );
-      if (obstacle) continue;
+      if (obstacle) return;
       if (slots.find(block) !== NONE) throw new Damage(`block ${block} of the origin is in the cache twice`);
       slots.load(slot, block, dirty[slot] === 1);
       this.policy.onAdded(slot, hasHints ? hints.readUInt32LE(slot * HINT_BYTES) : undefined);
-    }
+    });
   }
 
-  private contents(): CacheContents {
+  /** No slot may change meanwhile. */
+  private async contents(): Promise<CacheContents> {
     const { slots, line } = this;
-    const contents = new CacheContents(slots.count, line.blockSectors, line.policy.name, HINT_BYTES);
+    const { clock } = this.context;
+    const contents = await CacheContents.empty(slots.count, line.blockSectors, line.policy.name, HINT_BYTES, clock);
     const hints = (contents.hints = Buffer.alloc(slots.count * HINT_BYTES));
-    for (let slot = 0; slot < slots.count; slot++) {
-      if ((contents.blocks[slot] = slots.blockIn(slot)) === NONE) continue;
-      contents.dirty[slot] = Number(slots.isDirty(slot));
-      hints.writeUInt32LE(this.policy.hintOf(slot), slot * HINT_BYTES);
-    }
+    await inSlices(slots.count, clock, (start, end) => {
+      for (let slot = start; slot < end; slot++) {
+        if ((contents.blocks[slot] = slots.blockIn(slot)) === NONE) continue;
+        contents.dirty[slot] = Number(slots.isDirty(slot));
+        hints.writeUInt32LE(this.policy.hintOf(slot), slot * HINT_BYTES);
+      }
+    });
     return contents;
   }
 }

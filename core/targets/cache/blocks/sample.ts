@@ -15,10 +15,12 @@ export async function differsFromOrigin(contents: CacheContents, line: CacheLine
   const origin = line.origin.device;
   const blockBytes = line.blockSectors * SECTOR;
   const length = Math.min(blockBytes, MAX_BYTES_EACH);
-  const stride = Math.ceil(contents.cleanCount / MAX_BLOCKS);
+  const stride = Math.ceil((await contents.count('clean')) / MAX_BLOCKS);
   const chosen: number[] = [];
   let seen = 0;
-  for (const slot of contents.mapped()) if (!dirty[slot] && seen++ % stride === 0) chosen.push(slot);
+  await contents.forEachMapped((slot) => {
+    if (!dirty[slot] && seen++ % stride === 0) chosen.push(slot);
+  });
 
   let differs = false;
   await eachRun(chosen, async (slot) => {

@@ -195,11 +195,14 @@ export class CacheSession extends TieredSession implements Rules {
 
   /** Warms the cache again after a crash. Resolves with whether it has tried. */
   private async fetchEvicted(): Promise<boolean> {
-    const { evicted, slots } = this.metadata;
-    if (this.mode === 'passthrough' || this.line.policy.cleansAlways || slots.freeCount === 0) evicted.length = 0;
+    const { metadata } = this;
+    if (this.mode === 'passthrough' || this.line.policy.cleansAlways || metadata.slots.freeCount === 0)
+      metadata.evicted = new Float64Array();
+    const { evicted } = metadata;
     const count = Math.min(evicted.length, this.migrations, MAX_PROMOTIONS);
     if (count === 0) return false;
-    for (const block of evicted.splice(-count)) if (block < this.originBlocks) this.promote(block);
+    metadata.evicted = evicted.subarray(0, -count);
+    for (const block of evicted.subarray(-count)) if (block < this.originBlocks) this.promote(block);
     await Promise.all(this.promoting.values());
     return true;
   }

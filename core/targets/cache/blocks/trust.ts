@@ -38,7 +38,7 @@ export class Trust {
   /** Those of the fast device that are right. */
   landmarks: Landmark[] = [];
   /** Blocks that were dropped only because of a crash, and are worth fetching again. */
-  evicted: number[] = [];
+  evicted: Float64Array = new Float64Array();
 
   constructor(
     private readonly line: CacheLine,
@@ -50,17 +50,17 @@ export class Trust {
     const { origin, context } = this;
     const found = CACHE_FORMAT.stampOf(superblock);
     if (found.id && factsOf(this.line.fast.device).known.id === originIdOf(found.id)) throw swapped();
-    if (hasCrashedClean(superblock)) this.evicted = contents.drop('all');
+    if (hasCrashedClean(superblock)) this.evicted = await contents.drop('all');
     requireOwnOrigin(origin, found, contents.dirty.includes(1), context);
     await this.reviewFast(superblock, contents);
     const { metadata, fast } = this.line;
     if (await mayBeReused(factsOf(metadata.device).known, found, landmarksIn(superblock), fast.device)) {
-      contents.drop('all');
+      await contents.drop('all');
       context.log.warn('the metadata is older than the blocks on the fast device, so the cache starts empty');
     }
-    if (contents.cleanCount === 0) return;
+    if ((await contents.count('clean')) === 0) return;
     if (origin.hasChanged(found) || (await this.sampleDiffers(contents))) {
-      contents.drop('clean');
+      await contents.drop('clean');
       context.log.warn('the origin may have changed without the cache, so its clean blocks are dropped');
     }
   }
@@ -78,7 +78,7 @@ export class Trust {
       throw origin.facts.refuse('the origin holds the cached blocks, and the fast device does not');
     const isDirty = contents.dirty.includes(1);
     if (isDirty && !origin.isAccepted) throw notTheFastDevice();
-    contents.drop('all');
+    await contents.drop('all');
     const lost = isDirty ? ', and its dirty blocks are given up' : '';
     context.log.warn(`the fast device is not the one that it was, so the cache starts empty${lost}`);
   }

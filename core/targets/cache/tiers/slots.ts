@@ -1,4 +1,5 @@
 import { invariant, type Stoppable } from '../../../runtime/invariant.js';
+import { inSlices, type Pauser } from '../../../runtime/slices.js';
 
 export const NONE = -1;
 
@@ -11,6 +12,7 @@ export class Slots {
   /** Mapped or dropped since the last commit. */
   readonly added = new Set<number>();
   readonly removed = new Set<number>();
+  /** This and `heads` hold one more than they mean, so that new memory means `NONE` and need not be filled. */
   private readonly blocks: Float64Array;
   private readonly flags: Uint8Array;
   /** Counts the requests under way on each. */
@@ -28,11 +30,11 @@ export class Slots {
     readonly count: number,
     private readonly owner?: Stoppable,
   ) {
-    this.blocks = new Float64Array(count).fill(NONE);
+    this.blocks = new Float64Array(count);
     this.flags = new Uint8Array(count);
     this.pins = new Uint32Array(count);
     this.shift = Math.clz32(Math.max(1, count - 1));
-    this.heads = new Int32Array(2 ** (32 - this.shift)).fill(NONE);
+    this.heads = new Int32Array(2 ** (32 - this.shift));
     this.next = new Int32Array(count);
   }
 
@@ -41,25 +43,27 @@ export class Slots {
   }
 
   /** Call once what the metadata holds is loaded. */
-  freeTheRest(): void {
-    for (let slot = 0; slot < this.count; slot++) if (this.blocks[slot] === NONE) this.release(slot);
+  freeTheRest(pauser: Pauser): Promise<void> {
+    return inSlices(this.count, pauser, (start, end) => {
+      for (let slot = start; slot < end; slot++) if (this.blockIn(slot) === NONE) this.release(slot);
+    });
   }
 
   find(block: number): number {
-    let slot = this.heads[this.bucketOf(block)]!;
-    while (slot !== NONE && this.blocks[slot] !== block) slot = this.next[slot]!;
+    let slot = this.heads[this.bucketOf(block)]! - 1;
+    while (slot !== NONE && this.blockIn(slot) !== block) slot = this.next[slot]!;
     return slot;
   }
 
   blockIn(slot: number): number {
-    return this.blocks[slot]!;
+    return this.blocks[slot]! - 1;
   }
 
   /** It is the caller's until `add` or `release`. */
   take(): number {
     const slot = this.firstFree;
     if (slot === NONE) return NONE;
-    invariant(this.blocks[slot] === NONE && this.pins[slot] === 0, 'a slot in use was to be reused', this.owner);
+    invariant(this.blockIn(slot) === NONE && this.pins[slot] === 0, 'a slot in use was to be reused', this.owner);
     invariant(!this.removed.has(slot), 'a slot was to be reused before its removal was saved', this.owner);
     this.firstFree = --this.free === 0 ? NONE : this.next[slot]!;
     return slot;
@@ -75,30 +79,30 @@ export class Slots {
 
   load(slot: number, block: number, isDirty: boolean): void {
     const bucket = this.bucketOf(block);
-    this.blocks[slot] = block;
-    this.next[slot] = this.heads[bucket]!;
-    this.heads[bucket] = slot;
+    this.blocks[slot] = block + 1;
+    this.next[slot] = this.heads[bucket]! - 1;
+    this.heads[bucket] = slot + 1;
     this.used++;
     if (isDirty) this.soil(slot);
   }
 
   unload(slot: number): void {
-    invariant(this.blocks[slot] !== NONE, 'an empty slot was to be dropped', this.owner);
-    const bucket = this.bucketOf(this.blocks[slot]!);
-    let before = this.heads[bucket]!;
-    if (before === slot) this.heads[bucket] = this.next[slot]!;
+    invariant(this.blockIn(slot) !== NONE, 'an empty slot was to be dropped', this.owner);
+    const bucket = this.bucketOf(this.blockIn(slot));
+    let before = this.heads[bucket]! - 1;
+    if (before === slot) this.heads[bucket] = this.next[slot]! + 1;
     else {
       while (this.next[before] !== slot) before = this.next[before]!;
       this.next[before] = this.next[slot]!;
     }
     this.dirtyCount -= this.flags[slot]! & Flag.DIRTY;
-    this.blocks[slot] = NONE;
+    this.blocks[slot] = 0;
     this.flags[slot] = 0;
     this.used--;
   }
 
   add(slot: number, block: number, isDirty: boolean): void {
-    invariant(this.blocks[slot] === NONE, 'a slot was to hold two blocks', this.owner);
+    invariant(this.blockIn(slot) === NONE, 'a slot was to hold two blocks', this.owner);
     invariant(this.find(block) === NONE, 'a block was to get a second slot', this.owner);
     this.load(slot, block, isDirty);
     this.added.add(slot);

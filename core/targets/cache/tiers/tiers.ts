@@ -8,6 +8,7 @@ import {
   roundUp,
   type WriteKind,
 } from '../../../block/block-device.js';
+import { extentsOfParts } from '../../../block/extents.js';
 import { inParts } from '../../../block/parts.js';
 import { RangeLock } from '../../../block/range-lock.js';
 import { allFinished, coalesced, Mutex } from '../../../runtime/async.js';
@@ -194,15 +195,15 @@ export class Tiers implements BlockIo {
     this.flushedChanges = Math.max(this.flushedChanges, changes);
   }
 
-  async extents(offset: number, length: number): Promise<Extent[]> {
-    const { slots, blockBytes } = this;
-    const [{ length: part, kind }] = runsOf(
-      offset,
-      Math.min(length, BLOCKS_PER_PART * blockBytes),
-      blockBytes,
-      (block) => [NONE, slots.find(block) === NONE ? Kind.ORIGIN : Kind.FAST],
-    ) as [Run];
-    return kind === Kind.ORIGIN ? this.origin.device.extents(offset, part) : [{ length: part, hole: false }];
+  extents(offset: number, length: number): Promise<Extent[]> {
+    const { slots, blockBytes, origin } = this;
+    const runs = runsOf(offset, Math.min(length, BLOCKS_PER_PART * blockBytes), blockBytes, (block) => [
+      NONE,
+      slots.find(block) === NONE ? Kind.ORIGIN : Kind.FAST,
+    ]);
+    return extentsOfParts(runs, async (run) =>
+      run.kind === Kind.ORIGIN ? origin.device.extents(run.offset, run.length) : [{ length: run.length, hole: false }],
+    );
   }
 
   /** Flushes the fast device, and saves the mappings. */

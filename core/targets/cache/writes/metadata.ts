@@ -5,6 +5,7 @@ import { EntryTable, hasHeader, readShape, WRITECACHE_LEASE } from '../../../for
 import { Mutex } from '../../../runtime/async.js';
 import type { Clock } from '../../../runtime/environment.js';
 import { invalid, Outage, StackError } from '../../../runtime/errors.js';
+import { inSlices } from '../../../runtime/slices.js';
 import { OriginFacts } from '../../../target-api/origin-facts.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import { type Changes, NONE, OriginLag, requireOwnOrigin, Slots } from '../tiers/index.js';
@@ -57,10 +58,10 @@ export class WritecacheMetadata {
       throw new StackError('EROFS', 'the cache is blank, and a read-only table cannot format it');
     const table = new EntryTable(device, line.start, line.block, slots);
     const metadata = new WritecacheMetadata(table, lease, isBlank, origin, line, context.clock);
-    if (!isBlank) await table.load().then(() => metadata.adopt(line.origin.device.size));
+    if (!isBlank) await table.load(context.clock).then(() => metadata.adopt(line.origin.device.size));
     else if (!context.known) await requireNoHeaderElsewhere(line, origin);
     requireOwnOrigin(origin, isBlank ? undefined : table.found, metadata.slots.used > 0, context);
-    metadata.slots.freeTheRest();
+    await metadata.slots.freeTheRest(context.clock);
     return metadata;
   }
 
@@ -69,7 +70,7 @@ export class WritecacheMetadata {
     const flush = (): Promise<void> => this.losses.flush();
     await lease.take();
     await this.inTurn(async () => {
-      await (this.isBlank ? table.format().then(flush) : table.save(flush));
+      await (this.isBlank ? table.format(this.clock).then(flush) : table.save(flush));
       table.advance();
       await this.saveStamped(flush);
     }).catch(async (error: unknown) => {
@@ -123,24 +124,28 @@ export class WritecacheMetadata {
     });
   }
 
-  private adopt(originBytes: number): void {
+  private adopt(originBytes: number): Promise<void> {
+    return inSlices(this.slots.count, this.clock, (start, end) => {
+      for (let slot = start; slot < end; slot++) this.adoptSlot(slot, originBytes);
+    });
+  }
+
+  private adoptSlot(slot: number, originBytes: number): void {
     const { table, slots } = this;
-    for (let slot = 0; slot < slots.count; slot++) {
-      const sector = table.takeSector(slot);
-      if (sector === undefined) continue;
-      const block = (sector * SECTOR) / table.block;
-      if (!Number.isInteger(block) || (block + 1) * table.block > originBytes)
-        throw invalid(
-          `the cache holds sector ${sector}, which is no block of the origin; give the origin that it was made for`,
-        );
-      const rival = slots.find(block);
-      if (rival !== NONE && table.numberOf(rival) === table.numberOf(slot))
-        throw new StackError('EILSEQ', `the cache is damaged: it holds sector ${sector} twice`);
-      const loser = rival !== NONE && table.numberOf(rival) > table.numberOf(slot) ? slot : rival;
-      if (loser !== NONE) table.clear(loser);
-      if (loser === slot) continue;
-      if (rival !== NONE) slots.unload(rival);
-      slots.load(slot, block, true);
-    }
+    const sector = table.takeSector(slot);
+    if (sector === undefined) return;
+    const block = (sector * SECTOR) / table.block;
+    if (!Number.isInteger(block) || (block + 1) * table.block > originBytes)
+      throw invalid(
+        `the cache holds sector ${sector}, which is no block of the origin; give the origin that it was made for`,
+      );
+    const rival = slots.find(block);
+    if (rival !== NONE && table.numberOf(rival) === table.numberOf(slot))
+      throw new StackError('EILSEQ', `the cache is damaged: it holds sector ${sector} twice`);
+    const loser = rival !== NONE && table.numberOf(rival) > table.numberOf(slot) ? slot : rival;
+    if (loser !== NONE) table.clear(loser);
+    if (loser === slot) return;
+    if (rival !== NONE) slots.unload(rival);
+    slots.load(slot, block, true);
   }
 }

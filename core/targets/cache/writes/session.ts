@@ -1,6 +1,7 @@
 import { MiB } from '../../../block/block-device.js';
 import { ignore } from '../../../runtime/async.js';
 import { savedLater } from '../../../runtime/dropped.js';
+import { SLICE } from '../../../runtime/slices.js';
 import type { TargetContext } from '../../../target-api/target.js';
 import { type Changes, Migrator, NONE, type Rules, TieredSession, Tiers } from '../tiers/index.js';
 import type { WritecacheMetadata } from './metadata.js';
@@ -108,9 +109,11 @@ export class WritecacheSession extends TieredSession implements Rules {
 
   protected async writeAllBack(): Promise<void> {
     const { slots } = this.tiers;
-    for (let first = 0; first < slots.count; first += this.batch) {
-      const range = Array.from({ length: Math.min(this.batch, slots.count - first) }, (_, i) => first + i);
-      let left = range.filter((slot) => slots.blockIn(slot) !== NONE);
+    for (let next = 0; next < slots.count;) {
+      const end = Math.min(slots.count, next + SLICE);
+      let left: number[] = [];
+      for (; next < end && left.length < this.batch; next++) if (slots.blockIn(next) !== NONE) left.push(next);
+      if (left.length === 0) await this.context.clock.yield();
       while (left.length > 0) {
         const cleaned = new Set<number>();
         await this.writeBack(left, (slot) => cleaned.add(slot));

@@ -16,7 +16,7 @@ const GOLDEN = 0x9e3779b1;
  */
 class Smq implements Policy {
   private readonly levels: Uint8Array;
-  /** Blocks that have missed lately, one for each hash, and the count of misses then. */
+  /** Blocks that have missed lately, one for each hash, and the count of misses then, which is 0 where there is none. */
   private readonly ghosts: Float64Array;
   private readonly missedAt: Float64Array;
   /** The blocks of the latest requests, by the low bits of their numbers, and when each came. */
@@ -28,7 +28,7 @@ class Smq implements Policy {
 
   constructor(private readonly slots: Slots) {
     this.levels = new Uint8Array(slots.count);
-    this.ghosts = new Float64Array(Math.max(MIN_GHOSTS, slots.count)).fill(NONE);
+    this.ghosts = new Float64Array(Math.max(MIN_GHOSTS, slots.count));
     this.missedAt = new Float64Array(this.ghosts.length);
   }
 
@@ -41,7 +41,7 @@ class Smq implements Policy {
     const hash = Math.imul(block ^ (block / 2 ** 32), GOLDEN) >>> 0;
     const place = Math.floor((hash / 2 ** 32) * this.ghosts.length);
     const ghost = this.ghosts[place]!;
-    const isRecent = ++this.misses - this.missedAt[place]! <= this.ghosts.length && ghost !== NONE;
+    const isRecent = ++this.misses - this.missedAt[place]! <= this.ghosts.length && this.missedAt[place] !== 0;
     // A recent one stays, or two blocks that miss in turn would keep each other out for ever.
     if (!isRecent || ghost === block || this.slots.find(ghost) !== NONE) {
       this.ghosts[place] = block;
