@@ -25,7 +25,7 @@ export async function linear(t) {
   const site = await new Site(t).start();
   const disk = await cachedFile(site);
   await site.client.create('d', `0 ${FILE_BYTES / 512} linear ${disk} 0`);
-  await raceAll('linear', ours(site, 'd'), await nbdkit(site, 'peer', 'file', disk), [1.1, 1.1, 0, 1.3, 1.3], {
+  await raceAll('linear', ours(site, 'd'), await nbdkit(site, 'peer', 'file', disk), [1.1, 0.9, 0, 1.3, 1.3], {
     uri: disk,
   });
 }
@@ -45,12 +45,12 @@ async function mapAndProxy(t, settings = '') {
 export async function multipath(t) {
   const [map, proxy, gateway] = await mapAndProxy(t);
   const rows = [
-    ['4 KiB random read, depth 32', 1.5, RANDOM_READ],
-    ['4 KiB read, depth 1', 1, WORK['4 KiB read, depth 1']],
-    ['4 KiB random write, flushed every 32 MiB', 1.3, `${RANDOM_WRITE} --fsync=8192`],
-    ['4 KiB random write, never flushed', 1.2, RANDOM_WRITE],
-    ['1 MiB write, flushed every 32 MiB', 1, `${WORK['1 MiB write, depth 8']} --fsync=32`],
-    ['1 MiB read, depth 8', 1, WORK['1 MiB read, depth 8']],
+    ['4 KiB random read, depth 32', 2.5, RANDOM_READ],
+    ['4 KiB read, depth 1', 2, WORK['4 KiB read, depth 1']],
+    ['4 KiB random write, flushed every 32 MiB', 2, `${RANDOM_WRITE} --fsync=8192`],
+    ['4 KiB random write, never flushed', 2, RANDOM_WRITE],
+    ['1 MiB write, flushed every 32 MiB', 1.2, `${WORK['1 MiB write, depth 8']} --fsync=32`],
+    ['1 MiB read, depth 8', 1.3, WORK['1 MiB read, depth 8']],
   ];
   for (const [work, target, options] of rows)
     await race(`NBD paths: ${work}`, target, fioRun(map, options), fioRun(proxy, options), {
