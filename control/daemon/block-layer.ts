@@ -5,28 +5,54 @@ import { invalid } from '../../core/runtime/errors.js';
 import type { NamedPeer } from '../../core/runtime/client.js';
 import { type Peer, peerWithId } from '../../core/runtime/peer.js';
 import { MAPPED_MAJOR } from '../../core/target-api/names.js';
+import { volumeOf } from '../../core/targets/index.js';
 import { withoutSecrets } from '../../core/transports/index.js';
-import { type BlockRequest, type DiskInfo, type Inventory, TOOL_CLIENT } from '../ioctl/codec/block-layer.js';
+import { vdoCounters } from '../../core/volume/index.js';
+import {
+  type BlockRequest,
+  type DiskInfo,
+  type Inventory,
+  type LoopRequest,
+  TOOL_CLIENT,
+} from '../ioctl/codec/block-layer.js';
 import type { Listing } from '../ioctl/codec/find-again.js';
-import { LoopDisk, type Stack } from '../stack/reconciler/index.js';
+import { LoopDisk, PartitionDisk, type Stack } from '../stack/reconciler/index.js';
 import { isPathName, type SavedTables } from '../state/index.js';
 import type { ExportPolicy } from './export-policy.js';
+import { LabelReader } from './label-reader.js';
 
 /** No counter follows the size or the protection of a path, so a version lasts no longer than this. */
 const VERSION_MS = 1000;
 
+function kindOf(entry: Entry): DiskInfo['kind'] {
+  if (entry.device instanceof MappedDevice) return 'mapped';
+  if (entry.device instanceof LoopDisk) return 'loop';
+  if (entry.device instanceof PartitionDisk) return 'partition';
+  return isPathName(entry.source()) ? 'path' : 'image';
+}
+
+/** LVM works out the savings from the two, and cannot show less than none. */
+function usageOf({ live }: MappedDevice): DiskInfo['usage'] {
+  const volume = live?.segments[0]?.type === 'vdo' ? volumeOf(live.targets[0]) : undefined;
+  if (!volume) return undefined;
+  const { dataBlocksUsed, logicalBlocksUsed } = vdoCounters(volume);
+  return { data: Math.min(dataBlocksUsed, logicalBlocksUsed), logical: logicalBlocksUsed };
+}
+
 function describe(entry: Entry, tables: SavedTables, { contract }: Mapper): DiskInfo {
   const { number, kernelName, device } = entry;
   const mapped = device instanceof MappedDevice ? device : undefined;
-  const loop = device instanceof LoopDisk ? device.record : undefined;
   const lowers = [mapped?.live, mapped?.inactive].flatMap((table) => [...(table?.dependencies.keys() ?? [])]);
   return {
     number,
     kernelName,
-    loop,
+    loop: device instanceof LoopDisk ? device.info : undefined,
+    partition: device instanceof PartitionDisk ? { ...device.partition, whole: device.whole.number } : undefined,
+    isBare: mapped && !mapped.live && !mapped.inactive,
+    usage: mapped && usageOf(mapped),
     size: device.size,
     readOnly: device.readOnly,
-    kind: mapped ? 'mapped' : loop ? 'loop' : isPathName(entry.source()) ? 'path' : 'image',
+    kind: kindOf(entry),
     source: withoutSecrets(entry.source()),
     sectorSize: device.traits.sectorSize,
     discards: !device.traits.refusesDiscard,
@@ -55,10 +81,14 @@ function parse(text: string): BlockRequest {
  * under `dmstack exec` are not: they manage the devices, and could load any table.
  */
 export class BlockLayer implements Exports {
+  private readonly labels: LabelReader;
+
   constructor(
     private readonly stack: Stack,
     private readonly policy: ExportPolicy,
-  ) {}
+  ) {
+    this.labels = new LabelReader(stack.mapper);
+  }
 
   refresh(): Promise<void> {
     return this.policy.refresh();
@@ -83,15 +113,14 @@ export class BlockLayer implements Exports {
 
   readonly answer = async (text: string): Promise<Inventory> => {
     const request = parse(text);
-    const { mapper, records } = this.stack;
-    if (request.ask === 'attach') await records.loops.attach(request.minor, request.file, request.settings);
-    else if (request.ask === 'change') await records.loops.change(request.minor, request.settings);
-    else if (request.ask !== 'inventory') throw invalid('the request must ask for inventory, attach or change');
-    else if (request.wanted) await mapper.provider?.provide(request.wanted);
+    const { mapper } = this.stack;
+    // A client asks again for an answer that did not fit, so that of a change must be short.
+    if (request.ask !== 'inventory') return this.changeLoop(request).then(() => ({ version: '' }));
+    if (request.wanted) await mapper.provider?.provide(request.wanted);
+    const labels = Array.isArray(request.labelled) && { labels: await this.labels.read(request.labelled) };
     const { pid } = process;
     const version = `${pid} ${mapper.registry.changes} ${Math.floor(mapper.environment.clock.now() / VERSION_MS)}`;
-    const isKnown = request.ask === 'inventory' && request.have === version;
-    return isKnown ? { version } : { version, ...this.listing() };
+    return { version, ...labels, ...(request.have !== version && this.listing()) };
   };
 
   listing(): Listing {
@@ -103,5 +132,23 @@ export class BlockLayer implements Exports {
       disks: mapper.registry.entries().map((entry) => describe(entry, records.tables, mapper)),
       awaited: [...saved, ...records.loops.awaitedNumbers()],
     };
+  }
+
+  private changeLoop(request: LoopRequest): Promise<void> {
+    const { loops } = this.stack.records;
+    switch (request.ask) {
+      case 'attach':
+        return loops.attach(request.minor, request.file, request.settings);
+      case 'change':
+        return loops.change(request.minor, request.settings);
+      case 'detach':
+        return loops.detachHeld(request.minor);
+      case 'scan':
+        return loops.scan(request.minor);
+      case 'partition':
+        return loops.changePartition(request.minor, request);
+      default:
+        throw invalid('the request must ask for inventory, attach, change, detach, scan or partition');
+    }
   }
 }

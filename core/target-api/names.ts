@@ -1,5 +1,8 @@
 export const IMAGE_MAJOR = 7;
 export const MAPPED_MAJOR = 253;
+export const PARTITION_MAJOR = 259;
+/** Each loop device has so many minor numbers for its partitions. */
+export const PARTITION_MINORS = 256;
 
 /** libdevmapper spells every byte that udev could not handle as \xNN before the kernel sees a name. */
 export function mangle(name: string): string {

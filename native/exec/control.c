@@ -5,6 +5,8 @@
 #include <sys/un.h>
 
 enum { FRAME_MAGIC = 0x4f494d44, POLL_EVENT = 0, MAX_PAYLOAD = 64 << 20, MOVE_POLLS = 100, MOVE_POLL_US = 50000 };
+/** Older headers lack DM_GET_TARGET_VERSION_CMD. */
+enum { TARGET_VERSION = 17 };
 
 static const char MULTIPATHD_NAME[] = "/org/kernel/linux/storage/multipathd";
 static struct sockaddr_un control = {.sun_family = AF_UNIX}, multipathd = {.sun_family = AF_UNIX};
@@ -85,18 +87,20 @@ static int exchange(int fd, uint32_t request, struct dm_ioctl *data, int explain
   while (used > header_bytes && ((char *)data)[used - 1] == 0) used--;
   used = capacity - used > 64 ? used + 64 : capacity; // The last fields may end in zeros that count.
   if (used > MAX_PAYLOAD) return fail(EINVAL);
-  int text_bytes = _IOC_NR(request) == DM_TABLE_LOAD_CMD ? append_table_notes(text, data, used) : (int)strlen(text);
+  const unsigned command = _IOC_NR(request);
+  int text_bytes = command == DM_TABLE_LOAD_CMD                                  ? append_table_notes(text, data, used)
+                   : command == DM_LIST_VERSIONS_CMD || command == TARGET_VERSION ? append_lvm_command(text)
+                                                                                  : (int)strlen(text);
   if (text_bytes < 0) return -1;
   struct frame frame = {FRAME_MAGIC, request, 0, used, text_bytes};
   if (transfer(fd, &frame, sizeof frame, 1, 0) || transfer(fd, data, used, 1, 0) || transfer(fd, text, frame.text_bytes, 1, 0)) return -1;
   do {
-    if (transfer(fd, &frame, sizeof frame, 0, _IOC_NR(request) == DM_DEV_WAIT_CMD)) return -1;
+    if (transfer(fd, &frame, sizeof frame, 0, command == DM_DEV_WAIT_CMD)) return -1;
   } while (frame.request == POLL_EVENT);
   if (frame.magic != FRAME_MAGIC || frame.payload_bytes > capacity || frame.text_bytes > MAX_TEXT) return fail(EPROTO);
   if (transfer(fd, data, frame.payload_bytes, 0, 0) || transfer(fd, text, frame.text_bytes, 0, 0)) return -1;
   // Programs ask after missing devices as a matter of course.
-  if (frame.error && explain && (frame.error != ENXIO || _IOC_NR(request) == DM_TABLE_LOAD_CMD))
-    explain_at_failure(text, frame.text_bytes);
+  if (frame.text_bytes && explain && (frame.error != ENXIO || command == DM_TABLE_LOAD_CMD)) explain_at_failure(text, frame.text_bytes);
   return frame.error ? fail(frame.error) : 0;
 }
 

@@ -50,9 +50,6 @@ static void show_node(mode_t *mode, uint64_t inode, dev_t *number, int *is_node)
   if ((*is_node = node_number(*mode, inode, number))) *mode = (major(*number) == MISC_MAJOR ? S_IFCHR : S_IFBLK) | 0660;
 }
 
-/** LVM looks there for a cache policy. Without it, it runs modprobe and falls back to the oldest. Any folder will do. */
-static const char *with_modules(const char *path) { return path && !strcmp(path, "/sys/module/dm_cache_smq") ? "/" : path; }
-
 #define STAT(name, type, path, parameters, ...)                               \
   int name parameters {                                                       \
     int is_node;                                                              \
@@ -66,8 +63,8 @@ static const char *with_modules(const char *path) { return path && !strcmp(path,
     return 0;                                                                 \
   }
 #define STATS(suffix, type)                                                                        \
-  STAT(stat##suffix, type, path, (const char *path, struct type *status), with_modules(path), status) \
-  STAT(lstat##suffix, type, path, (const char *path, struct type *status), with_modules(path), status) \
+  STAT(stat##suffix, type, path, (const char *path, struct type *status), path, status)    \
+  STAT(lstat##suffix, type, path, (const char *path, struct type *status), path, status)    \
   STAT(fstat##suffix, type, NULL, (int fd, struct type *status), fd, status)                       \
   STAT(fstatat##suffix, type, path, (int at, const char *path, struct type *status, int flags), at, path, status, flags)
 STATS(, stat)

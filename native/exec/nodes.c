@@ -1,5 +1,6 @@
 // Our device nodes are regular files of a FUSE server, with their number in their inode. This makes them devices.
 #include "preload.h"
+#include <linux/blkpg.h>
 #include <linux/fs.h>
 #include <linux/loop.h>
 #include <sys/ioctl.h>
@@ -57,6 +58,7 @@ int is_node_ioctl(int fd, unsigned long request) {
 static size_t input_bytes(unsigned long request) {
   if (request == BLKROSET) return sizeof(int);
   if (request == BLKDISCARD || request == BLKZEROOUT) return 2 * sizeof(uint64_t);
+  if (request == BLKPG) return sizeof(struct blkpg_partition);
   if (request == LOOP_SET_STATUS) return sizeof(struct loop_info);
   if (request == LOOP_SET_STATUS64) return sizeof(struct loop_info64);
   return request == LOOP_CONFIGURE ? sizeof(struct loop_config) : 0;
@@ -75,6 +77,10 @@ static int name_file(int fd, char *text) {
 
 int node_ioctl(int fd, unsigned long request, void *argument) {
   struct call call = {.request = request, .value = (uintptr_t)argument};
+  if (request == BLKPG && argument) {
+    const struct blkpg_ioctl_arg *change = argument;
+    call.value = change->op, argument = change->data;
+  }
   size_t given = input_bytes(request);
   if (given && !argument) return fail(EFAULT);
   if (given) memcpy(call.data, argument, given);

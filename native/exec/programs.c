@@ -30,8 +30,21 @@ __attribute__((constructor)) static void admit(int count, char **args) {
   if (getenv("DMSTACK_PRELOAD_PROBE")) _exit(PROBE_STATUS);
   if (is_program("multipath") && needs_paths(count, args))
     refuse("the real multipath looks for paths in udev, which has none of ours; use \"dmstack multipath\", or multipathd");
+  // systemd's tools take only what lies on sysfs for a device. To others, such as lsblk, that rightly says that udev knows nothing.
+  if (starts_with(program_invocation_short_name, "systemd-") || is_program("udevadm")) setenv("SYSTEMD_DEVICE_VERIFY_SYSFS", "0", 0);
   if (is_program("lvm") && !has_nodes())
     refuse("LVM would scan the host's disks, since ours cannot be mounted here; \"dmstack doctor\" says why");
+}
+
+/** What `raid` may promise depends on it. Its words follow the notes of a table, which are empty here. Returns the whole length. */
+int append_lvm_command(char *text) {
+  size_t length = strlen(text), notes_end = length + 3;
+  int fd = notes_end < MAX_TEXT && is_program("lvm") ? REAL(open)("/proc/self/cmdline", O_RDONLY | O_CLOEXEC) : -1;
+  if (fd < 0) return length;
+  memset(text + length, 0, notes_end - length);
+  ssize_t bytes = read(fd, text + notes_end, MAX_TEXT - notes_end);
+  close(fd);
+  return bytes > 0 ? notes_end + bytes - 1 : length;
 }
 
 // No udev knows of our devices, so libdevmapper must not wait for one.

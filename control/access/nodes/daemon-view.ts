@@ -1,9 +1,10 @@
 import { coalesced } from '../../../core/runtime/async.js';
+import { retriedLater } from '../../../core/runtime/dropped.js';
 import { settlesWithin, systemClock } from '../../../core/runtime/environment.js';
 import { splitDiskName } from '../../../core/target-api/disk-names.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
 import type { SocketPath } from '../../ioctl/client/socket-channel.js';
-import type { BlockRequest, DiskInfo, Inventory } from '../../ioctl/codec/block-layer.js';
+import type { BlockRequest, DiskInfo, Inventory, LoopRequest } from '../../ioctl/codec/block-layer.js';
 
 const MAX_WAIT_MS = 5000;
 
@@ -38,12 +39,27 @@ export class DaemonView {
     );
   }
 
-  async ask(request: BlockRequest): Promise<void> {
+  /** For what changes while the version stays, such as counters. It never rejects. */
+  async reread(): Promise<void> {
+    await settlesWithin(systemClock, MAX_WAIT_MS, this.ask({ ask: 'inventory' }).catch(retriedLater));
+  }
+
+  async labelsOf(labelled: string[]): Promise<NonNullable<Inventory['labels']>> {
+    return (await this.ask({ ask: 'inventory', have: this.last.version, labelled })).labels ?? {};
+  }
+
+  async change(request: LoopRequest): Promise<void> {
+    await this.ask(request);
+    await this.reread();
+  }
+
+  async ask(request: BlockRequest): Promise<Inventory> {
     const inventory = await this.dm.blockLayer(request);
     this.isCurrent = true;
-    if (!inventory.disks) return;
+    if (!inventory.disks) return inventory;
     this.last = inventory;
     this.disks = new Map(inventory.disks.map((disk) => [disk.number, disk]));
+    return inventory;
   }
 
   private readonly askAgain = coalesced(async () => {

@@ -39,7 +39,7 @@ export class DiskFile {
 
   async flush(): Promise<void> {
     const { disk } = this;
-    const failure = disk.info?.size === 0 ? undefined : await disk.flush().catch((error: StackError) => error);
+    const failure = !disk.info?.size ? undefined : await disk.flush().catch((error: StackError) => error);
     const hasLoss = this.seenLosses !== disk.losses;
     this.seenLosses = disk.losses;
     if (failure) asIoError(failure);

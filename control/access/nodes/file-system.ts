@@ -145,7 +145,7 @@ export class FileSystem {
     const path = this.pathIn(request);
     if (path === BARRIER) return this.disks.catchUp().then(() => refuse('ENOMEM'));
     const isFixed = this.tree.isFixed(path);
-    if (path.includes('@')) await this.view.want(path.replace(/^\/dev\/(mapper\/)?/, ''));
+    await this.tree.prepare?.(path);
     if (!isFixed) await this.refresh();
     const node = this.nodeAt(path) ?? refuse('ENOENT');
     const key = node.kind === 'disk' ? this.keyOfDisk(node.number) : `${node.kind} ${path}`;
@@ -214,6 +214,7 @@ export class FileSystem {
   }
 
   private async list(id: number): Promise<Buffer[]> {
+    await this.tree.prepare?.(`${this.known.get(id)!.path}/`);
     const found = await this.present(id);
     if (found.kind !== 'folder') refuse('ENOTDIR');
     const entries: [string, Node][] = [

@@ -62,11 +62,11 @@ export interface Attributes {
 }
 
 /** Little-endian fields, each given as its width in bytes and its value. */
-export function fields(...list: [width: 2 | 4 | 8, value: number][]): Buffer {
+export function fields(...list: [width: 2 | 4 | 8, value: number | bigint][]): Buffer {
   const bytes = Buffer.alloc(list.reduce((sum, [width]) => sum + width, 0));
   let at = 0;
   for (const [width, value] of list)
-    at = width === 8 ? bytes.writeBigUInt64LE(BigInt(value), at) : bytes.writeUIntLE(value, at, width);
+    at = width === 8 ? bytes.writeBigUInt64LE(BigInt(value), at) : bytes.writeUIntLE(Number(value), at, width);
   return bytes;
 }
 

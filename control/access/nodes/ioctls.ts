@@ -6,6 +6,7 @@ import type { DiskFile } from './disk-file.js';
 import { fields, textAt, u64At } from './fuse.js';
 import type { Ioctl, IoctlHandler } from './ioctl-handler.js';
 import { LOOP_IOCTLS } from './loop-ioctls.js';
+import { PARTITION_IOCTLS } from './partition-ioctls.js';
 
 const FUSE_HEADER_BYTES = 32;
 const DATA_AT = 16;
@@ -23,26 +24,27 @@ const range =
   ({ file, data }) =>
     file.change(how, u64At(data, 0), u64At(data, 8));
 
-function refusing(code: 'EINVAL' | 'ENOTSUP', why = ''): IoctlHandler {
-  return () => Promise.reject(new StackError(code, why));
+/** A table on a partition uses the whole too, and one on the whole each partition. */
+function isInTable({ file, view }: Ioctl): boolean {
+  const { number, info } = file.disk;
+  const overlaps = (lower: string): boolean =>
+    lower === number || lower === info?.partition?.whole || view.disks.get(lower)?.partition?.whole === number;
+  return [...view.disks.values()].some(({ lowers }) => lowers.some(overlaps));
 }
 
 /** By type and number, without the size. */
 const HANDLERS: Record<number, IoctlHandler> = {
-  [CLAIM]: ({ file, view }) =>
-    file.claim([...view.disks.values()].some(({ lowers }) => lowers.includes(file.disk.number))),
+  [CLAIM]: (call) => call.file.claim(isInTable(call)),
   0x125d /* BLKROSET */: ({ file, data }) => {
     if (Boolean(data.readInt32LE()) !== (file.disk.info?.readOnly ?? false))
       throw new StackError('ENOTSUP', 'BLKROSET is not supported; load the table with or without --readonly');
   },
   0x125e /* BLKROGET */: ({ file }) => int(Number(file.disk.info?.readOnly ?? false)),
-  0x125f /* BLKRRPART */: refusing('EINVAL'),
   0x1260 /* BLKGETSIZE */: (call) => fields([8, size(call) / SECTOR]),
   0x1261 /* BLKFLSBUF: there is no cache to drop. */: () => undefined,
   0x1262 /* BLKRASET */: () => undefined,
   0x1263 /* BLKRAGET */: () => fields([8, 0]),
   0x1268 /* BLKSSZGET */: sectorSize,
-  0x1269 /* BLKPG */: refusing('EINVAL'),
   0x1270 /* BLKBSZGET */: (call) => (size(call) % 4096 === 0 ? int(4096) : sectorSize(call)),
   0x1271 /* BLKBSZSET */: () => undefined,
   0x1272 /* BLKGETSIZE64 */: (call) => fields([8, size(call)]),
@@ -52,12 +54,13 @@ const HANDLERS: Record<number, IoctlHandler> = {
   0x127a /* BLKALIGNOFF */: () => int(0),
   0x127b /* BLKPBSZGET */: sectorSize,
   0x127c /* BLKDISCARDZEROES */: () => int(0),
-  0x127d /* BLKSECDISCARD */: refusing('ENOTSUP'),
+  0x127d /* BLKSECDISCARD */: () => Promise.reject(new StackError('ENOTSUP', '')),
   0x127e /* BLKROTATIONAL */: () => fields([2, 0]),
   0x127f /* BLKZEROOUT */: range('zero'),
   0x1284 /* BLKGETZONESZ */: () => int(0),
   0x1285 /* BLKGETNRZONES */: () => int(0),
   ...LOOP_IOCTLS,
+  ...PARTITION_IOCTLS,
 };
 
 /** Failures that programs meet in their normal course need no words of ours. */

@@ -28,11 +28,11 @@ const HARMLESS_NODES =
 /** What the host's storage tools keep in /run, and the ways to their services. */
 const STORAGE_IN_RUN = /^(lock|lvm.*|cryptsetup|udev|dbus|multipath.*|dmeventd.*|blkid|mdadm|mount|initramfs|udisks2)$/;
 const SYS_AND_PROC = {
-  'sys/block': '/sys/block',
-  'sys/dev-block': '/sys/dev/block',
-  'sys/class-block': '/sys/class/block',
-  'sys/empty': '/sys/devices/virtual/block',
-  ...Object.fromEntries(['devices', 'misc', 'partitions'].map((name) => [`proc/${name}`, `/proc/${name}`])),
+  '/sys/block': 'sys/block',
+  '/sys/dev/block': 'sys/dev-block',
+  '/sys/class/block': 'sys/class-block',
+  '/sys/devices/virtual/block': 'sys/block',
+  ...Object.fromEntries(['devices', 'misc', 'partitions'].map((name) => [`/proc/${name}`, `proc/${name}`])),
 };
 
 /** The host's ptmx cannot be bound, so we have terminals of our own. As in a container, the caller's is the console. */
@@ -140,7 +140,7 @@ export function planNamespace(folder: Folder): Namespace | undefined {
     ...maps,
     ...(existsSync('/run') ? runSteps(run, folder) : []),
     ...['show', '/etc', '/etc', 'fuse', staging, '-'],
-    ...Object.entries(SYS_AND_PROC).flatMap(([ours, host]) =>
+    ...Object.entries(SYS_AND_PROC).flatMap(([host, ours]) =>
       existsSync(host) ? ['bind', join(staging, ours), host] : [],
     ),
     ...placeholders.flatMap(({ name, linkTo }) => (linkTo ? [] : ['bind', `/dev/${name}`, inDev(name)])),

@@ -1,3 +1,4 @@
+import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
 import type { DiskInfo } from '../../ioctl/codec/block-layer.js';
 import type { OpenDisk } from './open-disks.js';
 
@@ -23,6 +24,8 @@ export interface Tree {
   rootOf(disks: Disks): Folder;
   /** Whether the path is there whatever devices there are. */
   isFixed(path: string): boolean;
+  /** Learns what the list of devices does not tell about the path. That of a folder to be listed ends with a slash. */
+  prepare?(path: string): Promise<void>;
   /** The user and the group. */
   readonly owner: readonly number[];
 }
@@ -31,6 +34,12 @@ export interface Tree {
 export function folder(list: () => Iterable<readonly [string, Node]>, unlisted?: Folder['unlisted']): Folder {
   let entries: Map<string, Node> | undefined;
   return { kind: 'folder', entries: () => (entries ??= new Map(list())), unlisted };
+}
+
+/** As in Linux, the name of a loop device is there before it is attached. Returns its number. */
+export function freeLoop(disks: Disks, name: string): string | undefined {
+  const number = `${IMAGE_MAJOR}:${name.slice('loop'.length)}`;
+  return /^loop(0|[1-9]\d{0,5})$/.test(name) && !disks.has(number) ? number : undefined;
 }
 
 export function link(target: string): Node {

@@ -121,6 +121,13 @@ export class OpenDisk extends Forwarder {
     await this.connection?.close();
   }
 
+  /** For a loop device that has been detached. Its open file now has a free one. */
+  async unbind(): Promise<void> {
+    const { connection } = this;
+    this.connection = this.known = this.sighting = undefined;
+    await connection?.close();
+  }
+
   protected async forward<T>(kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     if (kind === 'write' || kind === 'discard') this.changedAt = Date.now();
     for (;;) {

@@ -33,7 +33,7 @@ async function main({ folder, single, client, placeholders = [] }: ServerPlan): 
   const disks = new OpenDisks(() => withPresentSockets(folder).diskSocket, view, peer, client ? Infinity : undefined);
   await view.refresh();
   const disk = single && (await disks.open(single.number));
-  const tree = disk ? singleFile(single.name, disk, single.readOnly) : systemFolders(placeholders);
+  const tree = disk ? singleFile(single.name, disk, single.readOnly) : systemFolders(placeholders, view);
   const findNode = async (): Promise<string | undefined> =>
     client && (await listAttachments(folder)).find((other) => other.client === client)?.node;
   if (disk) stopGently(disk, findNode);

@@ -1,12 +1,23 @@
 // The parts of /sys and /proc that describe block devices.
 import { GiB, KiB, SECTOR } from '../../../core/runtime/units.js';
+import { IMAGE_MAJOR, PARTITION_MINORS } from '../../../core/target-api/names.js';
 import type { DiskInfo } from '../../ioctl/codec/block-layer.js';
-import { type Disks, folder, type Folder, link, type Node } from './node.js';
+import { type Disks, folder, type Folder, freeLoop, link, type Node } from './node.js';
 
 type Value = string | number | boolean | Node | undefined;
 
 const DEVICES =
-  'Character devices:\n 10 misc\n\nBlock devices:\n  7 loop\n  8 sd\n 65 sd\n 66 sd\n 67 sd\n253 device-mapper';
+  'Character devices:\n 10 misc\n\nBlock devices:\n  7 loop\n  8 sd\n 65 sd\n 66 sd\n 67 sd\n253 device-mapper\n259 blkext';
+
+const FREE_LOOP: Omit<DiskInfo, 'number' | 'kernelName'> = {
+  kind: 'loop',
+  source: '',
+  size: 0,
+  sectorSize: SECTOR,
+  readOnly: false,
+  discards: false,
+  lowers: [],
+};
 
 function attributes(values: Record<string, Value>): Folder {
   const nodeOf = (value: Value): Node =>
@@ -18,36 +29,62 @@ function attributes(values: Record<string, Value>): Folder {
   );
 }
 
-function linksTo(disks: DiskInfo[], up: string, nameOf = ({ kernelName }: DiskInfo) => kernelName): Folder {
-  return folder(() => disks.map((disk) => [nameOf(disk), link(up + disk.kernelName)]));
+/** Below /sys/block. */
+function pathOf({ kernelName, partition }: DiskInfo, disks: Disks): string {
+  return partition ? `${disks.get(partition.whole)!.kernelName}/${kernelName}` : kernelName;
 }
 
-function diskFolder(disk: DiskInfo, disks: Disks): Folder {
-  const { number, kernelName, size, sectorSize, readOnly, discards, mapped, loop } = disk;
+function linksTo(targets: DiskInfo[], disks: Disks, up: string): Folder {
+  return folder(() => targets.map((disk) => [disk.kernelName, link(up + pathOf(disk, disks))]));
+}
+
+/** What both a whole disk and a partition have. */
+function commonValues(
+  { number, kernelName, size, readOnly, partition }: DiskInfo,
+  disks: Disks,
+): Record<string, Value> {
   const [major, minor] = number.split(':');
-  const backing =
-    loop ?? (disk.kind === 'image' ? { file: disk.source, offset: 0, sizeLimit: 0, autoclear: true } : undefined);
-  // Nothing is read ahead, but LVM and libdevmapper always set it.
-  const readAhead: Node = { kind: 'text', text: '0\n', takesWrites: true };
-  return attributes({
+  const type = partition ? `partition\nPARTN=${partition.number}` : 'disk';
+  const holders = [...disks.values()].filter(({ lowers }) => lowers.includes(number));
+  return {
     dev: number,
     size: size / SECTOR,
     ro: readOnly,
+    alignment_offset: 0,
+    discard_alignment: 0,
+    subsystem: link('/sys/class/block'),
+    uevent: `MAJOR=${major}\nMINOR=${minor}\nDEVNAME=${kernelName}\nDEVTYPE=${type}`,
+    holders: linksTo(holders, disks, partition ? '../../../' : '../../'),
+  };
+}
+
+function partitionsOf({ number }: DiskInfo, disks: Disks): Record<string, Value> {
+  const folders = [...disks.values()].flatMap((disk) => {
+    const { partition, kernelName } = disk;
+    if (partition?.whole !== number) return [];
+    const values = { ...commonValues(disk, disks), partition: partition.number, start: partition.start / SECTOR };
+    return [[kernelName, attributes(values)] as const];
+  });
+  return Object.fromEntries(folders);
+}
+
+function diskFolder(disk: DiskInfo, disks: Disks): Folder {
+  const { kind, sectorSize, discards, mapped, loop, usage } = disk;
+  const backing =
+    loop ?? (kind === 'image' ? { file: disk.source, offset: 0, sizeLimit: 0, autoclear: true } : undefined);
+  const partscan = loop?.partscan ?? false;
+  // Nothing is read ahead, but LVM and libdevmapper always set it.
+  const readAhead: Node = { kind: 'text', text: '0\n', takesWrites: true };
+  const slaves = disk.lowers.flatMap((lower) => disks.get(lower) ?? []);
+  return attributes({
+    ...commonValues(disk, disks),
+    ...partitionsOf(disk, disks),
     removable: 0,
     hidden: 0,
     range: 1,
-    ext_range: 1,
-    alignment_offset: 0,
-    discard_alignment: 0,
-    uevent: `MAJOR=${major}\nMINOR=${minor}\nDEVNAME=${kernelName}\nDEVTYPE=disk`,
-    holders: linksTo(
-      [...disks.values()].filter(({ lowers }) => lowers.includes(number)),
-      '../../../',
-    ),
-    slaves: linksTo(
-      disk.lowers.flatMap((lower) => disks.get(lower) ?? []),
-      '../../../',
-    ),
+    ext_range: kind === 'loop' ? PARTITION_MINORS : 1,
+    partscan,
+    slaves: linksTo(slaves, disks, '../../'),
     bdi: attributes({ read_ahead_kb: readAhead }),
     queue: attributes({
       logical_block_size: sectorSize,
@@ -66,6 +103,9 @@ function diskFolder(disk: DiskInfo, disks: Disks): Folder {
       write_cache: 'write back',
     }),
     dm: mapped && attributes({ ...mapped }),
+    vdo:
+      usage &&
+      attributes({ statistics: attributes({ data_blocks_used: usage.data, logical_blocks_used: usage.logical }) }),
     loop:
       backing &&
       attributes({
@@ -73,21 +113,30 @@ function diskFolder(disk: DiskInfo, disks: Disks): Folder {
         offset: backing.offset,
         sizelimit: backing.sizeLimit,
         autoclear: backing.autoclear,
-        partscan: 0,
+        partscan,
         dio: 0,
       }),
   });
 }
 
-/** Each is mounted where its name says. */
+/** Each is mounted where its name says. Free loop devices are not listed, but systemd looks at one before it attaches it. */
 export function sysFolders(disks: Disks): Folder {
   const all = [...disks.values()];
   const described = (disk: DiskInfo): Folder => folder(() => diskFolder(disk, disks).entries());
+  const free = (kernelName: string): Node | undefined => {
+    const number = freeLoop(disks, kernelName);
+    return number ? described({ ...FREE_LOOP, number, kernelName }) : undefined;
+  };
+  const linkToFree = (name: string): Node | undefined => free(name) && link(`../../block/${name}`);
+  const linksBy = (key: 'number' | 'kernelName'): [string, Node][] =>
+    all.map((disk) => [disk[key], link(`../../block/${pathOf(disk, disks)}`)]);
   return attributes({
-    block: folder(() => all.map((disk) => [disk.kernelName, described(disk)])),
-    'dev-block': linksTo(all, '../../block/', ({ number }) => number),
-    'class-block': linksTo(all, '../../block/'),
-    empty: folder(() => []),
+    block: folder(() => all.flatMap((disk) => (disk.partition ? [] : [[disk.kernelName, described(disk)]])), free),
+    'dev-block': folder(
+      () => linksBy('number'),
+      (number) => linkToFree(number.replace(`${IMAGE_MAJOR}:`, 'loop')),
+    ),
+    'class-block': folder(() => linksBy('kernelName'), linkToFree),
   });
 }
 

@@ -1,4 +1,6 @@
 // What the kernel's block layer would tell and do, for the device nodes of "dmstack exec". It travels as JSON.
+import type { Labels } from '../../../core/formats/partitions/labels.js';
+import type { Partition } from '../../../core/formats/partitions/partition-table.js';
 
 export interface LoopSettings {
   /** Bytes. A `sizeLimit` of 0 is none. */
@@ -8,6 +10,24 @@ export interface LoopSettings {
   readOnly: boolean;
   /** It is detached when its last user goes. */
   autoclear: boolean;
+  /** It reads its partition table, and does so again when asked. */
+  partscan?: boolean | undefined;
+}
+
+export interface LoopInfo extends LoopSettings {
+  /** Its name now, as /proc gives it. */
+  file: string;
+  /** `DEVICE:INODE`, while it is open. */
+  inode?: string | undefined;
+}
+
+export interface PartitionChange {
+  how: 'add' | 'delete' | 'resize';
+  partition: Partition;
+}
+
+export interface DiskLabels extends Labels {
+  partitions: Partition[];
 }
 
 /** A file that a program has open. */
@@ -24,7 +44,7 @@ export interface DiskInfo {
   number: string;
   kernelName: string;
   /** An `image` is a file or a URI that a table names. */
-  kind: 'mapped' | 'path' | 'loop' | 'image';
+  kind: 'mapped' | 'path' | 'loop' | 'partition' | 'image';
   source: string;
   size: number;
   sectorSize: number;
@@ -40,7 +60,13 @@ export interface DiskInfo {
    * known yet, and unset by earlier releases.
    */
   handover?: string | null | undefined;
-  loop?: (LoopSettings & { file: string }) | undefined;
+  loop?: LoopInfo | undefined;
+  /** `whole` is the number of its loop device. */
+  partition?: (Partition & { whole: string }) | undefined;
+  /** Set for a mapped device with no table in either slot. To Linux that is no disk yet. */
+  isBare?: boolean | undefined;
+  /** For a `vdo` table, in blocks. */
+  usage?: { data: number; logical: number } | undefined;
 }
 
 export interface Inventory {
@@ -50,13 +76,20 @@ export interface Inventory {
   disks?: DiskInfo[] | undefined;
   /** The numbers of the saved devices and loop devices that are not back yet. It comes with `disks`. */
   awaited?: string[] | undefined;
+  /** By number, if they were asked for. */
+  labels?: Record<string, DiskLabels | undefined>;
 }
 
-/** `wanted` names a snapshot, which has a device only once it is asked for. */
+export type LoopRequest = { minor: number } & (
+  | { ask: 'attach'; file: OpenFile; settings: LoopSettings }
+  | { ask: 'change'; settings: Partial<LoopSettings> }
+  | { ask: 'detach' | 'scan' }
+  | ({ ask: 'partition' } & PartitionChange)
+);
+
+/** `wanted` names a snapshot, which has a device only once it is asked for. `labelled` has the numbers of devices to read. */
 export type BlockRequest =
-  | { ask: 'inventory'; have?: string | undefined; wanted?: string | undefined }
-  | { ask: 'attach'; minor: number; file: OpenFile; settings: LoopSettings }
-  | { ask: 'change'; minor: number; settings: Partial<LoopSettings> };
+  { ask: 'inventory'; have?: string | undefined; wanted?: string | undefined; labelled?: string[] } | LoopRequest;
 
 /** The last word of an export's name on disks.sock, for the nodes of `dmstack exec`. */
 export const TOOL_CLIENT = 'tool';

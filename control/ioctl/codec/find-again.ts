@@ -40,7 +40,9 @@ function findDisk(listing: Listing, last: DiskInfo): DiskInfo | undefined {
   if (last.mapped) return findMapped(listing, labelOf(last));
   if (!last.loop) return disks.find(({ kind, source }) => kind === last.kind && source === last.source);
   if (awaited.includes(last.number)) return undefined;
-  return disks.find(({ number, loop }) => number === last.number && loop?.file === last.loop!.file);
+  const found = disks.find(({ number }) => number === last.number);
+  const { file, inode } = last.loop;
+  return found?.loop?.file === file || (inode && found?.loop?.inode === inode) ? found : undefined;
 }
 
 /** Undefined while it is not back. Only a loop device can lose its size in any other way. */

@@ -3,6 +3,7 @@ import { allEnded } from '../../../core/runtime/dropped.js';
 import { settlesWithin } from '../../../core/runtime/environment.js';
 import { invalid, StackError } from '../../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../../core/target-api/names.js';
+import type { TargetType } from '../../../core/target-api/target.js';
 import {
   type CommandName,
   Flag,
@@ -17,6 +18,7 @@ import {
 import type { Inventory } from '../codec/block-layer.js';
 import type { KeyLifter } from '../codec/keys.js';
 import { refuseHostNumbers, withNumbers } from './host-numbers.js';
+import { targetsFor } from './lvm-reshapes.js';
 import * as payloads from '../codec/payloads.js';
 
 /** Who is asking. */
@@ -41,6 +43,10 @@ export interface Call {
   hostNumbers: string[] | undefined;
   /** Set if that program sees our devices in place of the host's: the names in its table that are ours, and their numbers. */
   aliases: string | undefined;
+  /** That of LVM, when it asks for versions under `dmstack exec`. Otherwise it is empty. */
+  commandLine: string[];
+  /** Set by a handler that succeeds: what the program's user is told if it goes on to fail. */
+  remark?: string | undefined;
   /** Bytes that the answer's data may have. */
   room: number;
 }
@@ -127,6 +133,12 @@ function stringArgument(call: Call, what: string): string {
   return readString(call.data(), 0, Infinity, what);
 }
 
+function targetTypes(call: Call): TargetType[] {
+  const { types, remark } = targetsFor(call.mapper, call.commandLine);
+  call.remark = remark;
+  return types;
+}
+
 export const HANDLERS: Record<CommandName, Handler> = {
   VERSION() {},
 
@@ -204,10 +216,11 @@ export const HANDLERS: Record<CommandName, Handler> = {
 
   TABLE_STATUS: (call) => tableStatus(call, find(call)),
 
-  LIST_VERSIONS: ({ mapper }) => payloads.encodeVersions([...mapper.targetTypes.values()]),
+  LIST_VERSIONS: (call) => payloads.encodeVersions(targetTypes(call)),
 
-  GET_TARGET_VERSION({ mapper, header }) {
-    const type = mapper.targetTypes.get(header.name);
+  GET_TARGET_VERSION(call) {
+    const { header } = call;
+    const type = targetTypes(call).find(({ name }) => name === header.name);
     if (!type) throw invalid(`there is no target "${header.name}"; "dmsetup targets" lists them`);
     return payloads.encodeVersions([type]);
   },

@@ -13,7 +13,7 @@ import {
   INTERFACE_VERSION,
 } from '../codec/header.js';
 import { KeyLifter } from '../codec/keys.js';
-import { type Caller, HANDLERS } from './commands.js';
+import { type Call, type Caller, HANDLERS } from './commands.js';
 
 const OUTPUT_FLAGS = Flag.BUFFER_FULL | Flag.UEVENT_GENERATED | Flag.SECURE_DATA | Flag.DATA_OUT;
 const VERSION_BYTES = Buffer.from(Uint32Array.from(INTERFACE_VERSION).buffer);
@@ -68,8 +68,8 @@ export async function dispatch(
     header.flags &= ~OUTPUT_FLAGS;
     if (header.name && header.uuid && command !== 'DEV_CREATE') throw invalid('give a name or a UUID, not both');
     const room = Math.min(given.dataSize, maxAnswerBytes) - HEADER_BYTES;
-    const [folder, hostNumbers, aliases] = frame.text.split('\0');
-    const output = await HANDLERS[command]({
+    const [folder, hostNumbers, aliases, ...commandLine] = frame.text.split('\0');
+    const call: Call = {
       mapper,
       caller,
       header,
@@ -79,14 +79,16 @@ export async function dispatch(
       folder: folder || '/',
       hostNumbers: hostNumbers?.split(' '),
       aliases,
-    });
+      commandLine,
+    };
+    const output = await HANDLERS[command](call);
     const fits = output !== undefined && output.length <= room;
     if (output && !fits) header.flags |= Flag.BUFFER_FULL;
     const dataSize = fits ? HEADER_BYTES + output.length : BARE_HEADER_BYTES;
     const answer = encodeHeader({ ...header, version: INTERFACE_VERSION, dataSize, dataStart: HEADER_BYTES });
     const whole = fits ? Buffer.concat([answer, output]) : answer.subarray(0, dataSize);
     output?.fill(0); // A table may show a key.
-    return { request, errno: 0, payload: whole, text: '' };
+    return { request, errno: 0, payload: whole, text: call.remark ?? '' };
   } catch (error) {
     return failure(request, error);
   } finally {

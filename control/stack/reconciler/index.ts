@@ -6,3 +6,4 @@
 export { RetryLoop } from './retry-loop.js';
 export { Stack } from './stack.js';
 export { LoopDisk } from './loop-disk.js';
+export { PartitionDisk } from './loop-partitions.js';

@@ -1,10 +1,12 @@
+import { readlinkSync } from 'node:fs';
 import { type BlockDevice, PLAIN_TRAITS, roundDown, type Traits } from '../../../core/block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../../core/block/forwarder.js';
 import { Marked } from '../../../core/block/landmarks.js';
+import type { Partition } from '../../../core/formats/partitions/partition-table.js';
 import { asMissing } from '../../../core/runtime/dropped.js';
 import { codeOf, messageOf, NotOurs, StackError } from '../../../core/runtime/errors.js';
 import type { FileDevice, OpenFiles } from '../../../core/transports/index.js';
-import type { LoopSettings, OpenFile } from '../../ioctl/codec/block-layer.js';
+import type { LoopInfo, LoopSettings, OpenFile } from '../../ioctl/codec/block-layer.js';
 import type { FollowedDisk } from '../../state/index.js';
 
 /** `loops/MINOR.json`. */
@@ -12,7 +14,11 @@ export interface LoopRecord extends LoopSettings {
   file: string;
   /** Tells the file from another of the same name. */
   token?: string | undefined;
+  partitions?: Partition[] | undefined;
 }
+
+/** What Linux puts after the name of an open file that has none. */
+const DELETED = ' (deleted)';
 
 /** losetup and cryptsetup take EBUSY to mean that the loop device was taken, and try others for a long time. */
 function failForGood(error: unknown): never {
@@ -58,6 +64,20 @@ export class LoopDisk extends Forwarder implements BlockDevice {
     return this.file?.obstacle;
   }
 
+  get info(): LoopInfo {
+    const { offset, sizeLimit, sectorSize, readOnly, autoclear, partscan } = this.record;
+    const inode = this.file?.facts.key.replace('file:', '');
+    return { offset, sizeLimit, sectorSize, readOnly, autoclear, partscan, file: this.presentName, inode };
+  }
+
+  /** Returns whether the file has been renamed since the record was made. */
+  followRename(): boolean {
+    const file = this.presentName;
+    if (file === this.record.file || file.endsWith(DELETED)) return false;
+    this.record = { ...this.record, file };
+    return true;
+  }
+
   /** To the program the name may mean another file, as on a mount of its own. Such a loop device cannot outlast a restart. */
   async openSameAs({ name, inode, descriptor }: OpenFile): Promise<void> {
     const key = `file:${inode}`;
@@ -83,6 +103,16 @@ export class LoopDisk extends Forwarder implements BlockDevice {
     await release?.();
   }
 
+  /** The kernel answers from memory, also for a file system that hangs. */
+  private get presentName(): string {
+    try {
+      if (this.release) return readlinkSync(`/proc/self/fd/${this.file!.file.fd}`);
+    } catch {
+      // There is no /proc.
+    }
+    return this.record.file;
+  }
+
   private async adopt(
     name: string,
     isNameless: boolean,
@@ -90,7 +120,7 @@ export class LoopDisk extends Forwarder implements BlockDevice {
     mustVet: boolean,
   ): Promise<boolean> {
     const onlyReads = this.record.readOnly;
-    const shared = await this.files.open(name, { onlyReads, isNameless });
+    const shared = await this.files.open(name, { onlyReads, isNameless, isFollowed: true });
     const { device: file } = shared;
     try {
       if (!isRight(file)) return false;

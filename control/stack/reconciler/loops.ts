@@ -6,11 +6,12 @@ import { awake, settlesWithin } from '../../../core/runtime/environment.js';
 import { invalid, messageOf, OlderCopy, StackError } from '../../../core/runtime/errors.js';
 import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
 import { DEFAULT_TIMEOUT_MS, OpenFiles } from '../../../core/transports/index.js';
-import type { LoopSettings, OpenFile } from '../../ioctl/codec/block-layer.js';
+import type { LoopSettings, OpenFile, PartitionChange } from '../../ioctl/codec/block-layer.js';
 import type { StateFiles } from '../../system/site/files.js';
 import { type DiskMemory, Life, RecordFolder } from '../../state/index.js';
 import { statusItem, type StatusItem } from '../../system/text/status.js';
 import { LoopDisk, type LoopRecord } from './loop-disk.js';
+import { isSoundPartition, LoopPartitions } from './loop-partitions.js';
 import { RetryLoop } from './retry-loop.js';
 
 const MAX_LOOPS = 1024;
@@ -20,6 +21,8 @@ const MAX_SECTOR = 4096;
 interface Loop {
   readonly minor: number;
   readonly disk: LoopDisk;
+  readonly partitions: LoopPartitions;
+  /** With those of its partitions. */
   users: number;
   /** It is gone until its record has been written, and awaited after a restart until its file is open. */
   readonly life: Life<LoopDisk>;
@@ -37,11 +40,16 @@ function sourceOf(minor: number): string {
   return `/dev/dmstack/loop${minor}`;
 }
 
+function sourcesOf({ minor, partitions }: Loop): string[] {
+  return [sourceOf(minor), ...partitions.sources];
+}
+
 function isAttached(loop: Loop | undefined): loop is Loop {
   return loop?.life.is('awaited', 'running') ?? false;
 }
 
-function isSound({ file, offset, sizeLimit, sectorSize }: LoopRecord): boolean {
+function isSound({ file, offset, sizeLimit, sectorSize, partitions = [] }: LoopRecord): boolean {
+  if (!Array.isArray(partitions) || !partitions.every(isSoundPartition)) return false;
   const isSectors = (bytes: number): boolean => Number.isSafeInteger(bytes) && bytes >= 0 && bytes % SECTOR === 0;
   const isSectorSize = isSectors(sectorSize) && isPowerOfTwo(sectorSize) && sectorSize <= MAX_SECTOR;
   return typeof file === 'string' && isAbsolute(file) && isSectors(offset) && sizeLimit >= 0 && isSectorSize;
@@ -77,7 +85,7 @@ export class Loops {
     for (const [key, record] of await this.folder.load((each, name) => /^\d+$/.test(name) && isSound(each))) {
       const loop = this.add(Number(key), record);
       loop.life.move('wanted');
-      if (record.autoclear && !isUnderTable(sourceOf(loop.minor)))
+      if (record.autoclear && !sourcesOf(loop).some(isUnderTable))
         loop.keptUntil = this.mapper.environment.clock.now() + reconnectMs;
       const open = async (): Promise<void> => {
         await loop.disk.open();
@@ -125,7 +133,7 @@ export class Loops {
     await tryAgain();
     if (loop.life.is('awaited')) {
       await onOtherData();
-      await this.memory.forget(source);
+      await this.memory.forget(sourceOf(loop.minor));
       await tryAgain();
     }
     await this.folder.save(String(loop.minor));
@@ -142,6 +150,7 @@ export class Loops {
     const loop = this.add(minor, record);
     try {
       await loop.disk.openSameAs(file);
+      if (record.partscan) loop.disk.record = { ...loop.disk.record, partitions: await loop.partitions.scan() };
       await this.folder.change(
         String(minor),
         () => loop.disk.record,
@@ -151,24 +160,46 @@ export class Loops {
       this.detach(loop);
       throw error;
     }
+    loop.partitions.adopt(loop.disk.record.partitions);
     this.mapper.registry.changes++;
   }
 
   /** It also learns the size of the file again. */
   async change(minor: number, settings: Partial<LoopSettings>): Promise<void> {
-    const loop = this.byMinor.get(minor);
-    if (!isAttached(loop)) throw new StackError('ENXIO', `/dev/loop${minor} is not attached`);
+    const loop = this.attached(minor);
     const { disk } = loop;
+    const beginsScanning = settings.partscan && !disk.record.partscan;
     if (settings.autoclear) loop.keptUntil = 0;
-    const upcoming = (): LoopRecord => {
-      if (!isAttached(loop)) throw new StackError('ENXIO', `/dev/loop${minor} was detached`);
-      return checked({ ...disk.record, ...settings, file: disk.record.file, token: disk.record.token });
-    };
-    await this.folder.change(String(minor), upcoming, () => (disk.record = upcoming()));
+    await this.update(loop, () => settings);
     // Changing nothing is how a program says that it has resized the file.
     await (Object.keys(settings).length === 0 ? disk.file?.acceptSize() : disk.file?.refresh());
     this.mapper.registry.changes++;
+    if (beginsScanning) await this.scan(minor);
     if (this.detachIfUnused(loop)) await this.awaitUnlocking(loop);
+  }
+
+  /** For a caller that is one of its users. As in Linux, it goes at once if there is no other, and otherwise with the last. */
+  async detachHeld(minor: number): Promise<void> {
+    const loop = this.attached(minor);
+    await this.change(minor, { autoclear: true });
+    if (loop.users !== 1 || !isAttached(loop) || this.isAwaited(loop)) return;
+    this.detach(loop);
+    await this.awaitUnlocking(loop);
+  }
+
+  /** Reads its partition table again. */
+  async scan(minor: number): Promise<void> {
+    const loop = this.attached(minor);
+    const partitions = await loop.partitions.scan();
+    await this.update(loop, () => {
+      loop.partitions.requireUnused();
+      return { partitions };
+    });
+  }
+
+  changePartition(minor: number, change: PartitionChange): Promise<void> {
+    const loop = this.attached(minor);
+    return this.update(loop, () => ({ partitions: loop.partitions.after(change) }));
   }
 
   /** For those that only saved tables were waiting for. */
@@ -178,6 +209,7 @@ export class Loops {
 
   checkFiles(): void {
     for (const { disk } of this.byMinor.values()) void disk.file?.checkWhereabouts();
+    void this.followRenames();
   }
 
   status(): StatusItem[] {
@@ -202,6 +234,7 @@ export class Loops {
 
   /** Call after the mapper has closed. Resolves with whether everything was flushed. */
   async close(): Promise<boolean> {
+    await this.followRenames();
     const outcomes = [...this.byMinor.values()].map(({ disk }) => this.closeFile(disk, 'kept'));
     const all = Promise.all([...outcomes, ...this.closing]);
     return (
@@ -211,7 +244,32 @@ export class Loops {
   }
 
   private named(source: string): Loop | undefined {
-    return [...this.byMinor.values()].find(({ minor }) => source === sourceOf(minor));
+    return [...this.byMinor.values()].find((loop) => sourcesOf(loop).includes(source));
+  }
+
+  private attached(minor: number): Loop {
+    const loop = this.byMinor.get(minor);
+    if (!isAttached(loop)) throw new StackError('ENXIO', `/dev/loop${minor} is not attached`);
+    return loop;
+  }
+
+  /** `changes` is asked again once the record is written, and may refuse. */
+  private async update(loop: Loop, changes: () => Partial<LoopRecord>): Promise<void> {
+    const { disk, minor, partitions } = loop;
+    const upcoming = (): LoopRecord => {
+      if (!isAttached(loop)) throw new StackError('ENXIO', `/dev/loop${minor} was detached`);
+      return checked({ ...disk.record, ...changes(), file: disk.record.file, token: disk.record.token });
+    };
+    await this.folder.change(String(minor), upcoming, () => {
+      disk.record = upcoming();
+      partitions.adopt(disk.record.partitions);
+      this.mapper.registry.changes++;
+    });
+  }
+
+  private async followRenames(): Promise<void> {
+    const renamed = [...this.byMinor.values()].filter((loop) => isAttached(loop) && loop.disk.followRename());
+    await Promise.all(renamed.map(({ minor }) => this.folder.save(String(minor)).catch(savedLater)));
   }
 
   private add(minor: number, record: LoopRecord): Loop {
@@ -245,16 +303,22 @@ export class Loops {
       },
     };
     const unregister = this.mapper.registry.register(entry, [sourceOf(minor)]);
-    const loop: Loop = { minor, disk, users: 0, keptUntil: 0, life: new Life('gone'), unregister };
+    const partitions = new LoopPartitions(minor, entry, this.mapper.registry);
+    partitions.adopt(record.partitions);
+    const loop: Loop = { minor, disk, partitions, users: 0, keptUntil: 0, life: new Life('gone'), unregister };
     this.byMinor.set(minor, loop);
     return loop;
   }
 
+  private isAwaited(loop: Loop): boolean {
+    return sourcesOf(loop).some((source) => this.site.isAwaited(source));
+  }
+
   private detachIfUnused(loop: Loop): boolean {
-    const { users, disk, minor } = loop;
+    const { users, disk } = loop;
     if (users > 0 || !isAttached(loop) || !disk.record.autoclear) return false;
     const { isStopping, clock } = this.mapper.contract;
-    if (isStopping || clock.now() < loop.keptUntil || this.site.isAwaited(sourceOf(minor))) return false;
+    if (isStopping || clock.now() < loop.keptUntil || this.isAwaited(loop)) return false;
     this.detach(loop);
     return true;
   }
@@ -262,6 +326,7 @@ export class Loops {
   /** Its record says `autoclear`, so one that a crash leaves behind goes soon after the next start. */
   private detach(loop: Loop): void {
     loop.life.move('unwanted', 'removed');
+    loop.partitions.adopt([]);
     loop.unregister();
     this.byMinor.delete(loop.minor);
     this.folder.save(String(loop.minor)).catch(savedLater);

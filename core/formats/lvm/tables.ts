@@ -49,6 +49,17 @@ function raidName(type: string): string {
   return Object.hasOwn(RAID_NAMES, type) ? RAID_NAMES[type]! : type;
 }
 
+/** Two members with parity are copies in every layout, so LVM changes that layout without a reload. */
+function arrayMapping(
+  type: string,
+  length: number | undefined,
+  areas: Area[],
+  stripeSize: number | undefined,
+): Mapping {
+  const isPair = /^raid[45]/.test(type) && areas.length === 4;
+  return isPair ? { type: 'raid5', length, areas } : { type: raidName(type), length, areas, detail: stripeSize };
+}
+
 function pairsOf<T>(list: T[]): [T, T][] {
   return list.flatMap((first, i) => (i % 2 === 0 ? [[first, list[i + 1]!] as [T, T]] : []));
 }
@@ -73,7 +84,7 @@ function mappingOfLine(table: LoadedTable, { type, length, parameters }: LoadedT
   }
   if (type === 'raid') {
     const areas = words.slice(3 + Number(words[1])).map(whole);
-    return { type: raidName(words[0]!), length, areas, detail: Number(words[2]) };
+    return arrayMapping(words[0]!, length, areas, Number(words[2]));
   }
   const areas = (parameters.match(NUMBER) ?? []).map(whole);
   return { type, length, areas, detail: type === 'thin' ? Number(words[1]) : undefined };
@@ -210,7 +221,7 @@ class Expectation {
       return isSplitOff ? [none, none] : [this.whole(metadata), this.whole(image)];
     });
     const detail = type === 'raid1' ? undefined : fields.number('stripe_size');
-    return { type: raidName(type), length: fields.number('reshape_count') ? undefined : length, areas, detail };
+    return arrayMapping(type, fields.number('reshape_count') ? undefined : length, areas, detail);
   }
 
   /** A pvmove mirrors one segment at a time. Those before it have arrived, and those after it have not left. */

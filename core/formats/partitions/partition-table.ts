@@ -3,9 +3,11 @@ import { crc32 } from '@node-rs/crc32';
 import { type BlockDevice, roundUp, SECTOR } from '../../block/block-device.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { unlessDamaged } from '../../runtime/errors.js';
+import { textAt, uuidAt } from './labels.js';
 
 const MAX_PARTITIONS = 256;
 const MAX_TABLE_BYTES = 1 << 20;
+const DISK_ID_AT = 440;
 const ENTRIES_AT = 446;
 const SIGNATURE_AT = 510;
 const SIGNATURE = 0xaa55;
@@ -18,6 +20,8 @@ export interface Partition {
   number: number;
   start: number;
   length: number;
+  uuid?: string | undefined;
+  label?: string | undefined;
 }
 
 type Disk = Pick<BlockDevice, 'read' | 'size' | 'traits'>;
@@ -55,6 +59,14 @@ async function logicalPartitions(disk: Disk, unit: number, base: number): Promis
   return found;
 }
 
+/** Its first three fields are little-endian. */
+function guidAt(bytes: Buffer, at: number): string | undefined {
+  const guid = Buffer.from(bytes.subarray(at, at + 16));
+  guid.subarray(0, 4).swap32();
+  guid.subarray(4, 8).swap16();
+  return uuidAt(guid, 0);
+}
+
 /** Undefined if the header or its entries are damaged. */
 async function gptAt(disk: Disk, unit: number, at: number): Promise<Partition[] | undefined> {
   const header = await readAgreed(disk, at, unit);
@@ -74,9 +86,9 @@ async function gptAt(disk: Disk, unit: number, at: number): Promise<Partition[] 
   if (crc32(table) !== header.readUInt32LE(88)) return undefined;
   return Array.from({ length: count }, (_, i) => table.subarray(i * entryBytes)).flatMap((entry, i) => {
     const start = bytesAt(entry, 32);
-    return entry.subarray(0, 16).some(Boolean)
-      ? { number: i + 1, start, length: bytesAt(entry, 40) + unit - start }
-      : [];
+    if (!entry.subarray(0, 16).some(Boolean)) return [];
+    const length = bytesAt(entry, 40) + unit - start;
+    return { number: i + 1, start, length, uuid: guidAt(entry, 16), label: textAt(entry, 56, 72, 'utf16le') };
   });
 }
 
@@ -97,7 +109,10 @@ async function listed(disk: Disk): Promise<Partition[]> {
     length: EXTENDED.includes(type) ? Math.min(length, Math.max(2 * SECTOR, unit)) : length,
   }));
   const extended = entries.find(({ type, length }) => length > 0 && EXTENDED.includes(type));
-  return [...primaries, ...(extended ? await logicalPartitions(disk, unit, extended.start) : [])];
+  const all = [...primaries, ...(extended ? await logicalPartitions(disk, unit, extended.start) : [])];
+  const id = sector.readUInt32LE(DISK_ID_AT);
+  const hex = (value: number, digits: number): string => value.toString(16).padStart(digits, '0');
+  return id === 0 ? all : all.map((partition) => ({ ...partition, uuid: `${hex(id, 8)}-${hex(partition.number, 2)}` }));
 }
 
 /** Leaves out those that do not lie inside the disk. */

@@ -17,6 +17,8 @@ const INERT_RANGES = {
   logical: [0, 60],
   physical: [0, 16],
 } as const;
+/** What older versions have after the era length. Linux skips these too. */
+const RETIRED_WORDS = { V2: ['RAID 5 mode', 'write policy', 'pool name'], V3: ['write policy'], V4: [] };
 const KEYS = [
   'deduplication',
   'compression',
@@ -38,7 +40,7 @@ export interface VdoLine extends Sizes {
 export async function readVdoLine(input: Arguments, context: TargetContext): Promise<VdoLine> {
   const words = input.rest();
   const args = new Arguments(words);
-  args.choice('table version', ['V4']);
+  const version = args.choice('table version', ['V2', 'V3', 'V4']);
   const deviceName = args.word('storage device');
   if (context.length % BLOCK !== 0) throw invalid(`the length must be a multiple of ${BLOCK / SECTOR} sectors`);
   const sizes = { logicalBlocks: context.length / BLOCK, physicalBlocks: args.integer('number of physical blocks') };
@@ -46,6 +48,7 @@ export async function readVdoLine(input: Arguments, context: TargetContext): Pro
   args.choice('minimum I/O size', ['512', '4096']);
   const cacheBlocks = args.integer('map cache size', 1, 2 ** 32 - 1);
   const eraLength = args.integer('era length', 1, MAX_ERA_LENGTH);
+  for (const name of RETIRED_WORDS[version]) args.word(name);
   const options = readOptions(args);
   const storage = await context.open(deviceName, sizes.physicalBlocks * BLOCK);
   return { ...sizes, ...options, storage, cacheBlocks, eraLength, text: words.with(1, storage.number).join(' ') };

@@ -20,7 +20,7 @@ import { fileIo } from './file-io.js';
 import { hostRoomOf } from './host-room.js';
 import { ImageLock, type LockKind } from './image-lock.js';
 import { closingOnFailure, mayBeShared, openCached, type OpenedFile, openUncached } from './opening.js';
-import { type FileHealthAlert, Whereabouts } from './whereabouts.js';
+import { type FileHealthAlert, type Lasting, Whereabouts } from './whereabouts.js';
 import { ZonedBlockDevice } from './zoned-block-device.js';
 
 const { O_EXCL, O_RDONLY, O_RDWR } = constants;
@@ -36,6 +36,8 @@ export interface FileOptions {
   onlyReads?: boolean;
   /** Nobody will look for it under this name again, so it may lose that. */
   isNameless?: boolean;
+  /** Its user notes each new name that it gets. */
+  isFollowed?: boolean;
 }
 
 /**
@@ -63,7 +65,7 @@ export class FileDevice implements BlockDevice {
     /** Whether it was opened for writing. */
     public mayWrite: boolean,
     private readonly lock?: ImageLock,
-    isNameless = false,
+    lasting: Lasting = 'name',
   ) {
     this.file = file;
     this.facts = facts;
@@ -76,12 +78,12 @@ export class FileDevice implements BlockDevice {
       repeatsReads: facts.kind === 'local' && unit === undefined,
     };
     this.io = fileIo({ file, facts, unit }, this.flush);
-    this.whereabouts = facts.kind === 'block' ? undefined : new Whereabouts(file.path, facts, !isNameless);
+    this.whereabouts = facts.kind === 'block' ? undefined : new Whereabouts(file.path, facts, lasting);
     this.adopt(facts);
   }
 
   static async open(path: string, options: FileOptions = {}): Promise<FileDevice> {
-    const { readOnly = false, lock = true, onlyReads = false, isNameless } = options;
+    const { readOnly = false, lock = true, onlyReads = false, isNameless, isFollowed } = options;
     const kind = lock === true ? 'sole' : lock;
     let opened: OpenedFile;
     try {
@@ -93,7 +95,8 @@ export class FileDevice implements BlockDevice {
     const { file, facts } = opened;
     const imageLock = kind ? new ImageLock(file, facts.kind, kind) : undefined;
     await closingOnFailure(file, async () => imageLock?.take(!readOnly && !onlyReads && !facts.isProtected));
-    return new FileDevice(opened, !readOnly, imageLock, isNameless);
+    const lasting = isNameless ? 'nothing' : isFollowed ? 'identity' : 'name';
+    return new FileDevice(opened, !readOnly, imageLock, lasting);
   }
 
   get path(): string {

@@ -20,7 +20,7 @@ export const AT_STOP: Deadlines = {
   onAbandoned: () => undefined,
 };
 
-type Opening = Pick<FileOptions, 'onlyReads' | 'isNameless'>;
+type Opening = Pick<FileOptions, 'onlyReads' | 'isNameless' | 'isFollowed'>;
 
 /**
  * Opens each file once, however many tables and paths name it, since its lock would keep out our own second open.

@@ -11,6 +11,9 @@ export interface FileHealthAlert {
   next: string;
 }
 
+/** What must last for a restart to find a file. Its `identity` is enough for a user that follows it to each new name. */
+export type Lasting = 'name' | 'identity' | 'nothing';
+
 /**
  * Whether a restart would find what is written to an open image: under its name, and at its full length.
  *
@@ -30,11 +33,10 @@ export class Whereabouts {
   /** What the last call filled in. It saves the next an allocation and a system call. */
   private spare: BigUint64Array | undefined;
 
-  /** Without `followsName` only its length is watched. */
   constructor(
     private readonly path: string,
     private readonly facts: FileFacts,
-    private readonly followsName: boolean,
+    private readonly lasting: Lasting,
   ) {
     this.length = wholeSectors(facts.size);
     this.name = nameOf(path);
@@ -60,7 +62,7 @@ export class Whereabouts {
     if (found < 0) return found;
     this.spare = facts;
     this.compareLength(Number(facts[Fact.SIZE]), expected);
-    if (this.followsName && this.cutAt === Infinity) this.healthAlert = this.healthAlertOf(found);
+    if (this.lasting !== 'nothing' && this.cutAt === Infinity) this.healthAlert = this.healthAlertOf(found);
     return 0;
   }
 
@@ -97,7 +99,9 @@ export class Whereabouts {
   private healthAlertOf(found: number): FileHealthAlert | undefined {
     if (found === Found.SAME) return undefined;
     // NFS and FUSE keep a deleted file under a hidden name until it is closed, so there a move proves nothing.
-    if (found === Found.NOTHING && this.facts.kind !== 'remote')
+    const isElsewhere = found !== Found.UNLINKED && this.facts.kind !== 'remote';
+    if (isElsewhere && this.lasting === 'identity') return undefined;
+    if (isElsewhere && found === Found.NOTHING)
       return { state: 'moved', cause: 'its name no longer leads to it', next: 'move it back before the next restart' };
     if (found === Found.UNLINKED)
       return {

@@ -125,9 +125,7 @@ nodeTest(['dmsetup'], 'the name of a loop device means ours in a table, whoever 
     dmsetup remove real
     test -n "$(losetup -a)"
     dmsetup remove ours
-    test -z "$(losetup -a)"
-    not losetup -f --partscan B 2> said
-    grep kpartx said`);
+    test -z "$(losetup -a)"`);
 });
 
 nodeTest([], 'a loop device is over the very file that the program has open, also on a mount of its own', async (t) => {
@@ -203,7 +201,9 @@ nodeTest(['cc', 'dmsetup'], 'the library runs clean under the sanitizers', async
     checked losetup -l
     checked blockdev --report /dev/mapper/on-loop
     checked blkdiscard /dev/mapper/d1
-    fails losetup -f -P B`);
+    checked addpart $loop 1 8 8
+    checked env -i /usr/bin/sudo true
+    fails losetup -f /dev/mapper/d2`);
 });
 
 nodeTest(['cc'], 'the program that enters the namespace runs clean under the sanitizers', async (t) => {

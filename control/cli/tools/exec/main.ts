@@ -1,13 +1,14 @@
 import { type ChildProcess, spawn, spawnSync } from 'node:child_process';
 import { closeSync, openSync, readSync, statSync } from 'node:fs';
 import { constants as system } from 'node:os';
-import { basename, dirname, join } from 'node:path';
+import { basename, delimiter, dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { at, invalid, messageOf, StackError } from '../../../../core/runtime/errors.js';
 import { nativeFolder } from '../../../../core/runtime/native.js';
 import { buildFix } from '../../../system/host/build-tools.js';
 import { findProgram, searchPath } from '../../../system/host/processes.js';
 import { DeviceMapper, socketTransport } from '../../../ioctl/client/client.js';
-import { type Namespace, planNamespace, startServer } from '../../../access/nodes/index.js';
+import { type Namespace, namespaceObstacle, planNamespace, startServer } from '../../../access/nodes/index.js';
 import { type Folder, locateFolder, signpostOf } from '../../../system/site/folder.js';
 import { type Command, complain, wantsHelp } from '../../terminal/io.js';
 import { lvmFolder } from './lvm-folder.js';
@@ -21,6 +22,8 @@ Example: dmstack exec vgcreate vg /dev/mapper/data
 `;
 
 const LIBRARY = join(nativeFolder, 'libdmstack-preload.so');
+/** They take the place of the system's programs of the same names, wherever our nodes are mounted. */
+const STAND_INS = fileURLToPath(new URL('../../../../../native/exec/bin', import.meta.url));
 const PROBE_STATUS = 77;
 const NOT_FOUND_STATUS = 127;
 const SET_ID_BITS = 0o6000;
@@ -82,6 +85,11 @@ function prepare(folder: Folder): { namespace: Namespace; lvm: string } | undefi
   }
 }
 
+function standInFor(command: string): string | undefined {
+  const name = command.replace(/^(\/usr)?\/s?bin\//, '');
+  return name.includes('/') ? undefined : findProgram(join(STAND_INS, name));
+}
+
 function start(program: string, argv: string[], env: NodeJS.ProcessEnv, folder: Folder): ChildProcess {
   const prepared = prepare(folder);
   if (!prepared) return spawn(program, argv.slice(1), { argv0: argv[0]!, env, stdio: 'inherit' });
@@ -89,7 +97,10 @@ function start(program: string, argv: string[], env: NodeJS.ProcessEnv, folder: 
   const inside = {
     ...env,
     LD_PRELOAD: process.env.LD_PRELOAD,
+    PATH: STAND_INS + delimiter + env.PATH!,
     DMSTACK_NODES: '1',
+    DMSTACK_STAND_INS: STAND_INS,
+    DMSTACK_NODE_PROGRAM: process.execPath,
     LVM_SYSTEM_DIR: lvm,
   };
   const { socket } = startServer({ folder, placeholders: namespace.placeholders });
@@ -105,7 +116,8 @@ export const run: Command = async (given, dir) => {
   if (!command) throw invalid(`a command is missing\n${USAGE.split('\n', 1)[0]}`);
   const folder = locateFolder(dir);
   const env = environmentFor(folder);
-  const program = findProgram(command);
+  const standIn = standInFor(command);
+  const program = standIn && !namespaceObstacle() ? standIn : findProgram(command);
   if (!program) {
     complain(`dmstack: ${command}: command not found\n`);
     return NOT_FOUND_STATUS;

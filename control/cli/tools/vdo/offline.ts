@@ -1,4 +1,5 @@
 import { formatSize, parseSize } from '../../../../conf/text/sizes.js';
+import type { BlockDevice } from '../../../../core/block/block-device.js';
 import {
   BLOCK,
   checkVolume,
@@ -12,6 +13,7 @@ import {
   MAX_PHYSICAL_BYTES,
   requireBlank,
   requireValidSizes,
+  type Sizes,
   writeEmptyVolume,
 } from '../../../../core/volume/index.js';
 import { invalid, StackError } from '../../../../core/runtime/errors.js';
@@ -33,6 +35,19 @@ export function tableLineFor(
   return `0 ${sectors} vdo V4 ${device} ${physicalBlocks} 4096 32768 16380${options}`;
 }
 
+/** With no `logicalBlocks`, the first table gives them. */
+export async function formatDevice(device: BlockDevice, logicalBlocks: number, force: boolean): Promise<Sizes> {
+  const sizes = { logicalBlocks, physicalBlocks: Math.floor(Math.min(device.size, MAX_PHYSICAL_BYTES) / BLOCK) };
+  requireValidSizes(sizes);
+  const found = await findSuperblock(device).catch((error: unknown) =>
+    force ? undefined : Promise.reject(error as Error),
+  );
+  if (found && !force) throw new StackError('EEXIST', 'it already holds a volume; --force destroys that');
+  await (force ? eraseSignatures(device) : requireBlank(device));
+  await writeEmptyVolume(device, sizes, environment.random, found && lastServedId(found.newest));
+  return sizes;
+}
+
 export const format: Command = async (args) => {
   const options = {
     force: { type: 'boolean', short: 'f' },
@@ -45,14 +60,7 @@ export const format: Command = async (args) => {
   if (size !== undefined && logicalBlocks === 0)
     throw invalid(`"${size}" is not a logical size; give one from 4K to 4P, such as 100G`);
   await withDevice(positionals[0]!, 'write', async (device) => {
-    const sizes = { logicalBlocks, physicalBlocks: Math.floor(Math.min(device.size, MAX_PHYSICAL_BYTES) / BLOCK) };
-    requireValidSizes(sizes);
-    const found = await findSuperblock(device).catch((error: unknown) =>
-      values.force ? undefined : Promise.reject(error as Error),
-    );
-    if (found && !values.force) throw new StackError('EEXIST', 'it already holds a volume; --force destroys that');
-    await (values.force ? eraseSignatures(device) : requireBlank(device));
-    await writeEmptyVolume(device, sizes, environment.random, found && lastServedId(found.newest));
+    const sizes = await formatDevice(device, logicalBlocks, values.force ?? false);
     const logical = logicalBlocks ? `, logical size ${formatSize(logicalBlocks * BLOCK)}` : '';
     print(`Formatted ${formatSize(sizes.physicalBlocks * BLOCK)}${logical}. Its table is:\n`);
     print(`${tableLineFor(withoutSecrets(positionals[0]!), logicalBlocks * 8 || 'SECTORS', sizes.physicalBlocks)}\n`);
