@@ -24,6 +24,26 @@ interface Request {
   reject: (error: unknown) => void;
 }
 
+function blocksOf(requests: readonly Request[], batchEnded: Promise<void>): Incoming[] {
+  const blocks: Incoming[] = [];
+  for (const { first, data: all } of requests) {
+    for (let at = 0, block = first; at < all.length; at += BLOCK, block++) {
+      const bytes = all.length === BLOCK ? all : all.subarray(at, at + BLOCK);
+      const data = isZero(bytes) ? undefined : bytes;
+      blocks.push({ block, data, batchEnded, fingerprint: 0, chunk: 0, leader: undefined });
+    }
+  }
+  return blocks;
+}
+
+function hasData({ data }: Incoming): boolean {
+  return data !== undefined;
+}
+
+function followsEarlierBatch({ leader, batchEnded }: Incoming): boolean {
+  return leader !== undefined && leader.batchEnded !== batchEnded;
+}
+
 /** Takes whole blocks through deduplication and compression to a commit, in batches. Callers hold their ranges. */
 export class WritePath {
   compression: Compression = { type: 'off' };
@@ -109,31 +129,14 @@ export class WritePath {
   }
 
   private async store(requests: Request[]): Promise<void> {
+    const { map } = requests[0]!;
     const ended = deferred();
-    const blocks: Incoming[] = [];
-    for (const { first, data } of requests) {
-      for (let at = 0; at < data.length; at += BLOCK) {
-        const bytes = data.length === BLOCK ? data : data.subarray(at, at + BLOCK);
-        const block = first + at / BLOCK;
-        blocks.push({
-          block,
-          data: isZero(bytes) ? undefined : bytes,
-          batchEnded: ended.promise,
-          fingerprint: 0,
-          chunk: 0,
-          leader: undefined,
-        });
-      }
-    }
-    const filled = blocks.filter(({ data }) => data);
+    const blocks = blocksOf(requests, ended.promise);
+    const filled = blocks.every(hasData) ? blocks : blocks.filter(hasData);
+    const isMetadata = requests.every((request) => request.isMetadata);
     try {
-      await this.deduplicator.match(requests[0]!.map, filled);
-      await this.commit(
-        requests[0]!.map,
-        blocks,
-        filled,
-        requests.every(({ isMetadata }) => isMetadata),
-      );
+      await this.deduplicator.match(map, filled);
+      await this.commit(map, blocks, filled, isMetadata);
     } finally {
       this.deduplicator.unlock(filled);
       ended.resolve();
@@ -152,7 +155,7 @@ export class WritePath {
         frames = frames.concat(await this.packer.pack(groups, this.compression, spares.at(-1)!));
         fresh = fresh.concat(toPack);
       }
-      toPack = await this.followEarlierBatches(filled);
+      toPack = filled.some(followsEarlierBatch) ? await this.followEarlierBatches(filled) : [];
       if (toPack.length === 0) toPack = await this.committer.commit(map, blocks, fresh, frames, isMetadata);
     } while (toPack.length > 0);
     for (const spare of spares) returnBuffer(spare);
@@ -162,9 +165,8 @@ export class WritePath {
   private async followEarlierBatches(blocks: Incoming[]): Promise<Incoming[]> {
     const orphans: Incoming[] = [];
     let lastEnded;
-    for (const block of blocks) {
-      const { leader } = block;
-      if (!leader || leader.batchEnded === block.batchEnded) continue;
+    for (const block of blocks.filter(followsEarlierBatch)) {
+      const leader = block.leader!;
       if (leader.batchEnded !== lastEnded) await (lastEnded = leader.batchEnded);
       block.leader = undefined;
       block.chunk = leader.chunk;

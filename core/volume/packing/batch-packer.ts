@@ -6,7 +6,7 @@ import { type Frame, frameOf, inlinePacker, isWorthKeeping, type Packer } from '
 
 /** Below these, the hop to a thread costs more than it saves. */
 const MIN_BLOCKS_TO_HASH_ON_THREAD = 128;
-const MIN_BLOCKS_TO_PACK_ON_THREAD = 8;
+const MIN_BLOCKS_TO_PACK_ON_THREAD = { [Codec.LZ4]: 96, [Codec.ZSTD]: 8 };
 
 function framesOf(
   groups: readonly (readonly Buffer[])[],
@@ -53,7 +53,7 @@ export function batchPacker(codecs: Codecs, runLarge = runOnThread): Packer {
     const groups = codec === Codec.ZSTD ? neighbours : blocks.map((block) => [block]);
     const lengths = new Uint32Array(groups.map(({ length }) => length));
     const batch = <Result>(calls: NativeCalls<Result>): Result => calls.pack(blocks, lengths, spare, codec, level);
-    if (blocks.length >= MIN_BLOCKS_TO_PACK_ON_THREAD) await runLarge(Priority.FINISHING, batch);
+    if (blocks.length >= MIN_BLOCKS_TO_PACK_ON_THREAD[codec]) await runLarge(Priority.FINISHING, batch);
     else runHere(batch);
     return framesOf(groups, lengths, spare, codec);
   }
