@@ -21,7 +21,7 @@ export interface Listener {
   close(): void | Promise<void>;
 }
 
-export function streamListener(server: FramedServer): Listener {
+export function streamListener<State>(server: FramedServer<State>): Listener {
   return {
     listen: (path) => server.listen({ path }),
     stopListening: () => server.stopListening(),

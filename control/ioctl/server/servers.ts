@@ -1,5 +1,6 @@
 import { KiB } from '../../../core/block/block-device.js';
 import type { Mapper } from '../../../core/mapper/index.js';
+import { type Conversation, UNDER_WAY } from '../../../core/protocols/wire/conversation.js';
 import type { FramedSocket } from '../../../core/protocols/wire/framed-socket.js';
 import { FramedServer } from '../../../core/protocols/wire/wire-server.js';
 import { deferred } from '../../../core/runtime/async.js';
@@ -9,6 +10,7 @@ import { joinAndWipe } from '../../../core/runtime/hidden-words.js';
 import { native } from '../../../core/runtime/native.js';
 import { BoundSocket, spareSocket } from '../../system/host/bound-socket.js';
 import { bodyLength, decodeFrame, encodeFrame, type Frame, FRAME_HEADER_BYTES, POLL_EVENT } from '../codec/frame.js';
+import { commandOf } from '../codec/header.js';
 import type { Caller } from './commands.js';
 import { dispatch, failure } from './dispatch.js';
 
@@ -22,22 +24,44 @@ const SEND_RETRY_MS = 50;
 
 const WAKE_UP = encodeFrame({ request: POLL_EVENT, errno: 0, payload: Buffer.alloc(0), text: '' });
 
-/** Calls `wake` once, at the first event after each `arm`. */
-function poller(mapper: Mapper, wake: () => void, gone: Promise<void>): () => void {
-  let disarm: (() => void) | undefined;
-  void gone.then(() => disarm?.());
-  return () => {
-    disarm?.();
-    disarm = mapper.subscribe(() => {
-      disarm?.();
-      wake();
+/** What crosses a restart. */
+interface ControlState {
+  isArmed: boolean;
+}
+
+/** Wakes a client once, at the first event after each `arm`. */
+class Poll {
+  private unsubscribe: (() => void) | undefined;
+
+  constructor(
+    private readonly mapper: Mapper,
+    private readonly wire: FramedSocket,
+  ) {}
+
+  get isArmed(): boolean {
+    return this.unsubscribe !== undefined;
+  }
+
+  readonly arm = (): void => {
+    this.unsubscribe ??= this.mapper.subscribe(() => {
+      this.disarm();
+      this.wire.send(WAKE_UP);
     });
   };
+
+  disarm(): void {
+    this.unsubscribe?.();
+    this.unsubscribe = undefined;
+  }
+}
+
+/** It may last for ever and changes nothing, so a restart does not wait for it. */
+function isWait({ request }: Frame): boolean {
+  return commandOf(request) === 'DEV_WAIT';
 }
 
 /** In steps, so that memory follows what a client has sent and not what it has announced. */
-async function readGradually(wire: FramedSocket, length: number): Promise<Buffer> {
-  const parts: Buffer[] = [];
+async function readGradually(wire: FramedSocket, length: number, parts: Buffer[]): Promise<Buffer> {
   for (let done = 0; done < length; done += READ_STEP) parts.push(await wire.read(Math.min(READ_STEP, length - done)));
   return parts.length === 1 ? parts[0]! : joinAndWipe(parts);
 }
@@ -50,22 +74,45 @@ function encodeAndWipe(frame: Frame): Buffer {
 }
 
 /** Requests on one connection are answered one at a time, in order. */
-export function createControlServer(mapper: Mapper, blockLayer?: Caller['blockLayer']): FramedServer {
-  async function serve(wire: FramedSocket): Promise<void> {
+export function createControlServer(mapper: Mapper, blockLayer?: Caller['blockLayer']): FramedServer<ControlState> {
+  async function serve(conversation: Conversation<ControlState>): Promise<void> {
+    const { wire } = conversation;
     const gone = deferred();
-    wire.onClose = () => gone.resolve();
-    const caller = { gone: gone.promise, armPoll: poller(mapper, () => wire.send(WAKE_UP), gone.promise), blockLayer };
+    const poll = new Poll(mapper, wire);
+    wire.onClose = () => {
+      poll.disarm();
+      gone.resolve();
+    };
+    const caller = { gone: gone.promise, armPoll: poll.arm, blockLayer };
     wire.carriesKeys = true;
+    // The devices that come back after a restart are no news.
+    await wire.whenReleased();
+    if (conversation.resumed?.isArmed) poll.arm();
+    const note = (unanswered: () => Buffer[]): void => {
+      conversation.progress = () => ({ state: { isArmed: poll.isArmed }, unanswered: unanswered() });
+    };
+    const carryOut = async (frame: Frame): Promise<Frame> => {
+      const again = isWait(frame) && encodeFrame(frame);
+      if (again) note(() => [again]);
+      else conversation.progress = () => UNDER_WAY;
+      const answer = await dispatch(mapper, frame, caller);
+      if (again) await wire.whenReleased();
+      return answer;
+    };
     const send = async (frame: Frame): Promise<void> => {
+      note(() => []);
       const bytes = encodeAndWipe(frame);
       await new Promise<void>((resolve) => wire.send(bytes, resolve));
       bytes.fill(0);
     };
+    note(() => []);
     for (;;) {
       const header = await wire.read(FRAME_HEADER_BYTES);
       try {
-        const body = await readGradually(wire, bodyLength(header));
-        const answer = await dispatch(mapper, decodeFrame(header, body), caller);
+        const parts: Buffer[] = [];
+        note(() => [header, ...parts]);
+        const body = await readGradually(wire, bodyLength(header), parts);
+        const answer = await carryOut(decodeFrame(header, body));
         body.fill(0);
         await send(answer);
       } catch (error) {

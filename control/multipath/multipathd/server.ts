@@ -1,4 +1,4 @@
-import type { FramedSocket } from '../../../core/protocols/wire/framed-socket.js';
+import { type Conversation, UNDER_WAY } from '../../../core/protocols/wire/conversation.js';
 import { FramedServer } from '../../../core/protocols/wire/wire-server.js';
 import { prefixed } from '../../../core/runtime/environment.js';
 import { invalid, messageOf } from '../../../core/runtime/errors.js';
@@ -66,8 +66,7 @@ export async function runTool(host: Host, { tool, args }: ToolRequest): Promise<
   }
 }
 
-async function answer(host: Host, request: string): Promise<string> {
-  if (request.startsWith('{')) return JSON.stringify(await runTool(host, JSON.parse(request) as ToolRequest));
+async function answerLine(host: Host, request: string): Promise<string> {
   const { stdout, stderr } = await multipathd(host, [request]);
   // The real client knows only "fail", so the reason goes to the log.
   if (stderr) host.mapper.environment.log.warn(`${request.trim()}: ${stderr.trim()}`);
@@ -75,10 +74,18 @@ async function answer(host: Host, request: string): Promise<string> {
 }
 
 export function createMultipathdServer(host: Host): FramedServer {
-  async function serve(wire: FramedSocket): Promise<void> {
+  async function serve(conversation: Conversation): Promise<void> {
+    const { wire } = conversation;
     for (;;) {
-      const body = await wire.read(packetLength(await wire.read(LENGTH_BYTES), MAX_REQUEST_BYTES));
-      const reply = encodePacket(await answer(host, packetText(body)));
+      const header = await wire.read(LENGTH_BYTES);
+      conversation.progress = () => ({ unanswered: [header] });
+      const body = await wire.read(packetLength(header, MAX_REQUEST_BYTES));
+      const text = packetText(body);
+      const request = text.startsWith('{') ? (JSON.parse(text) as ToolRequest) : undefined;
+      // The answer to a restart is for the next process to give.
+      conversation.progress = () => (request?.tool === 'restart' ? { unanswered: [header, body] } : UNDER_WAY);
+      const reply = encodePacket(request ? JSON.stringify(await runTool(host, request)) : await answerLine(host, text));
+      conversation.progress = () => ({ unanswered: [] });
       await new Promise<void>((resolve) => wire.send(reply, resolve));
     }
   }

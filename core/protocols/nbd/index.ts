@@ -7,4 +7,4 @@ export { nbdEndpoint } from './client/endpoint.js';
 export { DEFAULT_PORT } from './codec/protocol.js';
 export { clientTls, type ServerTls, serverTls } from './codec/tls.js';
 export type { DirtyBitmaps, Exports, OpenExport } from './server/exports.js';
-export { createNbdServer } from './server/server.js';
+export { createNbdServer, type NbdServer } from './server/server.js';

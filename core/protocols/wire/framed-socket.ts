@@ -1,6 +1,7 @@
 import { readSync, writevSync } from 'node:fs';
 import net from 'node:net';
 import { KiB, MiB } from '../../block/block-device.js';
+import { Signal } from '../../runtime/async.js';
 import { takeBuffer } from '../../runtime/buffer-pool.js';
 import { codeOf, StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
@@ -8,9 +9,16 @@ import { type Peer, peerOf } from '../../runtime/peer.js';
 import { Pipe } from '../../runtime/pipe.js';
 import { bindingText, type BoundAddress, explainBindError, resolveBound, socketOn } from './binding.js';
 import { Poller } from './poller.js';
-import { checkRawSockets, descriptorOf, takeOver } from './raw-socket.js';
+import { checkRawSockets, descriptorOf, queuedBytesOf, takeOver } from './raw-socket.js';
 
 export type Address = { path: string } | BoundAddress;
+
+/** All that another process needs to go on with both byte streams. */
+export interface WireRemains {
+  fd: number;
+  unread: Buffer;
+  unsent: Buffer;
+}
 
 const STAGING_BYTES = 256 * KiB;
 /** Payloads from this size up are read straight into their destination. */
@@ -28,6 +36,10 @@ const LOOPED_BYTES = 48;
 function copyBytes(source: Buffer, from: number, target: Buffer, to: number, count: number): void {
   if (count > LOOPED_BYTES) source.copy(target, to, from, from + count);
   else for (let i = 0; i < count; i++) target[to + i] = source[from + i]!;
+}
+
+function bytesOf(part: Buffer | Pipe): Buffer {
+  return part instanceof Pipe ? part.spill() : part;
 }
 
 function peerLeft(): StackError {
@@ -72,19 +84,26 @@ export class FramedSocket {
   private smallFramesInARow = Infinity;
   private delivering = false;
   private paused = false;
+  private isHeld = false;
+  private readonly released = new Signal();
 
   private parts: (Buffer | Pipe)[] = [];
   private partsDone: ((() => void) | undefined)[] = [];
   private output: 'idle' | 'scheduled' | 'blocked' = 'blocked';
+  /** What Node was last given to send. */
+  private handedOn: Buffer | undefined;
   private ending = false;
 
   private readonly onread = {
     buffer: () => (this.smallFramesInARow < 3 ? this.smallStaging : this.staging),
-    callback: (length: number) => this.onStaged(length),
+    callback: (length: number) => {
+      this.staged = this.staging;
+      return this.onStaged(length);
+    },
   };
 
-  private constructor(accepted?: net.Socket) {
-    const own = accepted ? takeOver(accepted, this.onread) : this.newSocket();
+  private constructor(accepted?: net.Socket, fd?: number) {
+    const own = accepted ? takeOver(accepted, this.onread) : this.newSocket(fd);
     this.socket = this.watched(own ?? this.streamed(accepted!).resume());
   }
 
@@ -104,6 +123,17 @@ export class FramedSocket {
   /** Takes over a socket accepted with `pauseOnConnect` and `allowHalfOpen`. */
   static adopt(accepted: net.Socket): FramedSocket {
     const wire = new FramedSocket(accepted);
+    wire.onConnected();
+    return wire;
+  }
+
+  /** Goes on where the last process left off. Call once `checkRawSockets` has resolved. */
+  static resume({ fd, unread, unsent }: WireRemains): FramedSocket {
+    const wire = new FramedSocket(undefined, fd);
+    wire.staged = unread;
+    wire.stagedTo = unread.length;
+    wire.paused = true;
+    if (unsent.length > 0) wire.send(unsent, () => unsent.fill(0));
     wire.onConnected();
     return wire;
   }
@@ -136,12 +166,37 @@ export class FramedSocket {
     this.whenFilled = whenFilled;
     if (destination.length >= DIRECT_BYTES) this.smallFramesInARow = 0;
     else this.smallFramesInARow++;
-    if (this.delivering) return;
-    this.deliver();
-    if (this.paused && this.stagedFrom === this.stagedTo && !this.closed) {
-      this.paused = false;
-      this.socket.resume();
-    }
+    if (!this.delivering) this.readOn();
+  }
+
+  /** No `expect` is fulfilled until `release`. What is queued is still sent. */
+  hold(): void {
+    this.isHeld = true;
+  }
+
+  release(): void {
+    if (!this.isHeld) return;
+    this.isHeld = false;
+    this.released.notify();
+    if (this.destination) this.readOn();
+  }
+
+  /** Resolves once it is not held, or has closed. */
+  async whenReleased(): Promise<void> {
+    while (this.isHeld && !this.closed) await this.released.wait();
+  }
+
+  /** `unanswered` is what came before the frame that is arriving. Undefined through TLS, and once it has closed. */
+  remains(unanswered: readonly Buffer[]): WireRemains | undefined {
+    const { fd, destination, handedOn } = this;
+    if (fd === undefined || this.closed) return undefined;
+    const arrived = destination ? [destination.subarray(0, this.filled)] : [];
+    const queued = handedOn ? [handedOn.subarray(handedOn.length - queuedBytesOf(this.socket))] : [];
+    return {
+      fd,
+      unread: Buffer.concat([...unanswered, ...arrived, this.staged.subarray(this.stagedFrom, this.stagedTo)]),
+      unsent: Buffer.concat([...queued, ...this.parts.map(bytesOf)]),
+    };
   }
 
   read(length: number): Promise<Buffer> {
@@ -185,7 +240,7 @@ export class FramedSocket {
 
   /** Swaps every lent buffer for a private one. The byte streams go on unchanged. */
   withdraw(): void {
-    this.parts = this.parts.map((part) => Buffer.from(part instanceof Pipe ? part.spill() : part));
+    this.parts = this.parts.map((part) => Buffer.from(bytesOf(part)));
     this.releaseParts(this.partsDone.splice(0, Infinity, ...this.parts.map(() => undefined)));
     this.pipe?.spill();
     this.pipe = undefined;
@@ -214,6 +269,7 @@ export class FramedSocket {
     this.parts = [];
     this.releaseParts(this.partsDone.splice(0));
     this.failRead?.(reason);
+    this.released.notify();
     this.onClose(reason);
   }
 
@@ -284,9 +340,17 @@ export class FramedSocket {
     return this.staged;
   }
 
+  private readOn(): void {
+    this.deliver();
+    if (this.paused && this.stagedFrom === this.stagedTo && !this.closed) {
+      this.paused = false;
+      this.socket.resume();
+    }
+  }
+
   private deliver(): void {
     this.delivering = true;
-    for (let destination = this.destination; destination; destination = this.destination) {
+    for (let destination = this.destination; destination && !this.isHeld; destination = this.destination) {
       const staged = Math.min(destination.length - this.filled, this.stagedTo - this.stagedFrom);
       if (this.pipe?.isOpen && staged > 0)
         this.pipe.add(this.staged.subarray(this.stagedFrom, this.stagedFrom + staged));
@@ -366,7 +430,9 @@ export class FramedSocket {
     let bytes = 0;
     while (count < this.parts.length && bytes < most) bytes += this.parts[count++]!.length;
     const copy = Buffer.concat(this.parts.slice(0, count) as Buffer[], Math.min(bytes, most));
+    this.handedOn = copy;
     this.socket.write(copy, () => {
+      this.handedOn = undefined;
       if (this.carriesKeys) copy.fill(0);
       this.sendQueued();
     });

@@ -7,9 +7,9 @@ import net from 'node:net';
 
 const CHECK_MS = 2000;
 
-type WithHandle = net.Socket & { _handle: { fd?: number } | null };
+type WithHandle = net.Socket & { _handle: { fd?: number; writeQueueSize: number } | null };
 
-function rawDescriptorOf(socket: net.Socket): number | undefined {
+function rawDescriptorOf(socket: net.Socket | net.Server): number | undefined {
   const fd = (socket as WithHandle)._handle?.fd;
   return typeof fd === 'number' && fd >= 0 ? fd : undefined;
 }
@@ -68,13 +68,18 @@ async function works(): Promise<boolean> {
 let check: Promise<boolean> | undefined;
 let isUsable = false;
 
-/** Resolves with whether raw sockets are used. Until it has, the two functions below find nothing. */
+/** Resolves with whether raw sockets are used. Until it has, the functions below find nothing. */
 export function checkRawSockets(): Promise<boolean> {
   return (check ??= (async () => (isUsable = process.env.DMSTACK_SOCKETS !== 'portable' && (await works())))());
 }
 
-export function descriptorOf(socket: net.Socket): number | undefined {
+export function descriptorOf(socket: net.Socket | net.Server): number | undefined {
   return isUsable ? rawDescriptorOf(socket) : undefined;
+}
+
+/** How many bytes Node has been given, and has yet to give to the kernel. */
+export function queuedBytesOf(socket: net.Socket): number {
+  return isUsable ? ((socket as WithHandle)._handle?.writeQueueSize ?? 0) : 0;
 }
 
 /** Node offers `onread` only on sockets that we construct. `accepted` must not have been read yet. */

@@ -220,7 +220,7 @@ test('a request that a stop cuts short gets no error, so that its client sends i
   await eventually(() => counts.queue === 1);
   mapper.stopWaiting();
   await eventually(() => counts.queue === 0);
-  wire.send(request(2, 0, 0));
+  await server.close();
   await t.throwsAsync(wire.read(1));
 });
 

@@ -29,6 +29,8 @@ export interface OpenExport {
   readonly onRequest?: (isChange: boolean) => void;
   /** Whether the server is about to drop this client, which a successor will serve. */
   readonly isStopping?: () => boolean;
+  /** At a restart: what `reopen` will know it by, as JSON can hold it. Undefined if it will not be back. */
+  readonly token?: () => unknown;
   /** Its requests may still be under way. */
   close(): void;
 }
@@ -41,4 +43,6 @@ export interface Exports {
   /** Runs before `open`, for an export that is made when it is first asked for. */
   provide?(name: string): Promise<unknown> | undefined;
   open(name: string, peer?: Peer): OpenExport | undefined;
+  /** After a restart: waits for the same data to be back. Undefined if it never will be, or once the client `hasGone`. */
+  reopen?(token: unknown, peer: Peer, hasGone: () => boolean): Promise<OpenExport | undefined>;
 }

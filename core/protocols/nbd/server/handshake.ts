@@ -21,6 +21,15 @@ export interface Agreement {
   readsCopies: boolean;
 }
 
+/** What has been settled so far, from the greeting on. */
+export interface Negotiation {
+  /** Unset until the client has sent them. */
+  clientFlags?: number;
+  structuredReplies: boolean;
+  readsCopies: boolean;
+  selection?: { name: string; contexts: string[] } | undefined;
+}
+
 /** An option that is answered with an error, after which the client may try another. */
 class Refusal extends Error {
   constructor(
@@ -75,9 +84,9 @@ function contextsAmong({ bitmaps }: OpenExport, queries: string[], selecting: bo
 
 /** The server's half of the fixed newstyle handshake. */
 export class ServerHandshake {
-  private structuredReplies = false;
-  private readsCopies = false;
-  private selection: { name: string; contexts: string[] } | undefined;
+  readonly settled: Negotiation;
+  /** What has been read of an option that has no answer yet. */
+  unanswered: Buffer[] = [];
   private option = 0;
   private isSecure = false;
   private lastReplySent = Promise.resolve();
@@ -87,13 +96,16 @@ export class ServerHandshake {
     private readonly exports: Exports,
     /** With it, nothing is answered before TLS has begun. */
     private readonly tls: TlsHandshake | undefined,
-  ) {}
+    private readonly resumed?: Negotiation,
+  ) {
+    this.settled = resumed ?? { structuredReplies: false, readsCopies: false };
+  }
 
   /** Resolves with nothing if the client left without choosing an export; rejects if it broke the protocol. */
   async run(): Promise<Agreement | undefined> {
     const offered = Handshake.FIXED_NEWSTYLE | Handshake.NO_ZEROES;
-    this.wire.send(Buffer.concat([nbd.GREETING, nbd.OPTION_MAGIC, u16(offered)]));
-    const clientFlags = (await this.wire.read(4)).readUInt32BE();
+    if (!this.resumed) this.wire.send(Buffer.concat([nbd.GREETING, nbd.OPTION_MAGIC, u16(offered)]));
+    const clientFlags = (this.settled.clientFlags ??= (await this.wire.read(4)).readUInt32BE());
     if (clientFlags & ~offered) throw new StackError('EPROTO', 'unknown client flags');
     for (;;) {
       const data = await this.readOption();
@@ -125,7 +137,9 @@ export class ServerHandshake {
     const isCounted = NAMING_OPTIONS.includes(this.option);
     const name = isCounted ? attempt(() => new OptionData(data).string()) : data.toString();
     if (name === undefined || (!isCounted && this.option !== Option.EXPORT_NAME)) return undefined;
-    return this.exports.provide?.(name)?.catch((error: unknown) => {
+    // If a restart has begun meanwhile, the answer is for the next process to give.
+    const providing = this.exports.provide?.(name)?.finally(() => this.wire.whenReleased());
+    return providing?.catch((error: unknown) => {
       throw new Refusal(OptionReply.POLICY, messageOf(error));
     });
   }
@@ -146,7 +160,10 @@ export class ServerHandshake {
     this.option = header.readUInt32BE(8);
     const length = header.readUInt32BE(12);
     if (length > MAX_OPTION_BYTES) throw new StackError('EPROTO', `an option of ${length} bytes is over the limit`);
-    return this.wire.read(length);
+    this.unanswered = [header];
+    const data = await this.wire.read(length);
+    this.unanswered.push(data);
+    return data;
   }
 
   private answer(data: OptionData): Agreement | void {
@@ -156,7 +173,7 @@ export class ServerHandshake {
         return this.exports.names().forEach((name) => this.reply(OptionReply.SERVER, counted(name)));
       case Option.STRUCTURED_REPLY:
         data.finish();
-        this.structuredReplies = true;
+        this.settled.structuredReplies = true;
         return;
       case Option.START_TLS:
         throw this.isSecure
@@ -175,16 +192,16 @@ export class ServerHandshake {
 
   private answerContexts(data: OptionData): void {
     const selecting = this.option === Option.SET_META_CONTEXT;
-    if (selecting) this.selection = undefined;
+    if (selecting) this.settled.selection = undefined;
     const name = data.string();
     const queries = data.list(4, () => data.string());
     data.finish();
-    if (selecting && !this.structuredReplies)
+    if (selecting && !this.settled.structuredReplies)
       throw new Refusal(OptionReply.INVALID, 'ask for structured replies first');
     const opened = this.open(name);
     const contexts = contextsAmong(opened, queries, selecting).slice(0, MAX_CONTEXTS);
     opened.close();
-    if (selecting) this.selection = { name, contexts };
+    if (selecting) this.settled.selection = { name, contexts };
     contexts.forEach((context, i) =>
       this.reply(OptionReply.META_CONTEXT, u32(selecting ? i + 1 : 0), Buffer.from(context)),
     );
@@ -201,8 +218,8 @@ export class ServerHandshake {
     if (wanted.includes(Info.DESCRIPTION) && opened.description) {
       this.reply(OptionReply.INFO, u16(Info.DESCRIPTION), Buffer.from(opened.description));
     }
-    this.readsCopies = wanted.includes(Info.COPIES);
-    if (this.readsCopies) this.reply(OptionReply.INFO, u16(Info.COPIES));
+    this.settled.readsCopies = wanted.includes(Info.COPIES);
+    if (this.settled.readsCopies) this.reply(OptionReply.INFO, u16(Info.COPIES));
     return this.option === Option.GO ? this.agreeOn(name, opened) : void opened.close();
   }
 
@@ -214,8 +231,8 @@ export class ServerHandshake {
   }
 
   private agreeOn(name: string, opened: OpenExport): Agreement {
-    const contexts = this.selection?.name === name ? this.selection.contexts : [];
-    return { opened, structuredReplies: this.structuredReplies, contexts, readsCopies: this.readsCopies };
+    const { structuredReplies, readsCopies, selection } = this.settled;
+    return { opened, structuredReplies, readsCopies, contexts: selection?.name === name ? selection.contexts : [] };
   }
 
   private open(name: string): OpenExport {
@@ -232,11 +249,12 @@ export class ServerHandshake {
     let flags: number = ExportFlag.HAS_FLAGS | ExportFlag.FLUSH | ExportFlag.MULTI_CONN;
     flags |= readOnly ? ExportFlag.READ_ONLY : ExportFlag.FUA | ExportFlag.WRITE_ZEROES;
     if (!readOnly && !device.traits.refusesDiscard) flags |= ExportFlag.TRIM;
-    if (this.structuredReplies) flags |= ExportFlag.DONT_FRAGMENT;
+    if (this.settled.structuredReplies) flags |= ExportFlag.DONT_FRAGMENT;
     return Buffer.concat([u64(device.size), u16(flags)]);
   }
 
   private reply(type: number, ...fields: Buffer[]): void {
+    this.unanswered = [];
     const body = Buffer.concat(fields);
     const reply = Buffer.concat([nbd.OPTION_REPLY_MAGIC, u32(this.option), u32(type), u32(body.length), body]);
     this.lastReplySent = new Promise((resolve) => this.wire.send(reply, resolve));

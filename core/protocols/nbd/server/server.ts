@@ -1,18 +1,37 @@
 import type { Socket } from 'node:net';
+import { clientsAmong, describeClients } from '../../../runtime/client.js';
 import { awake, type Environment, prefixed } from '../../../runtime/environment.js';
 import { StackError } from '../../../runtime/errors.js';
+import type { Conversation, Progress } from '../../wire/conversation.js';
 import type { FramedSocket } from '../../wire/framed-socket.js';
 import { FramedServer } from '../../wire/wire-server.js';
 import type { ServerTls, TlsHandshake } from '../codec/tls.js';
 import type { Exports } from './exports.js';
-import { ServerHandshake } from './handshake.js';
-import { Session } from './session.js';
+import { type Agreement, type Negotiation, ServerHandshake } from './handshake.js';
+import type { Cursor } from './pieces.js';
+import { endsWithDisconnect, Session } from './session.js';
 
 const HANDSHAKE_TIMEOUT_MS = 30_000;
 
-export interface NbdServer extends FramedServer {
+interface Transmission {
+  token: unknown;
+  terms: Omit<Agreement, 'opened'>;
+  cursor: Cursor | undefined;
+}
+
+/** What crosses a restart. A client that has neither has yet to be greeted. */
+interface NbdState {
+  negotiation?: Negotiation;
+  transmission?: Transmission;
+}
+
+export interface NbdServer extends FramedServer<NbdState> {
   /** Drops the clients that are revoked now, or lack the TLS or the certificate that is now asked for. */
   reviewClients(): void;
+}
+
+function overTls({ peer }: FramedSocket): Progress<NbdState> {
+  return { unanswered: [], obstacle: `the NBD client ${describeClients(clientsAmong([peer]))} uses TLS` };
 }
 
 /** `tls` is asked for each client, so that certificates can be replaced. */
@@ -32,21 +51,60 @@ export function createNbdServer(
     wire.destroy();
   }
 
-  async function serve(wire: FramedSocket): Promise<void> {
-    if (exports.refresh) await exports.refresh();
+  async function negotiate(
+    conversation: Conversation<NbdState>,
+    resumed?: Negotiation,
+  ): Promise<Agreement | undefined> {
+    const { wire } = conversation;
     const timer = awake(environment.clock).after(HANDSHAKE_TIMEOUT_MS, () =>
       wire.destroy(new StackError('EPROTO', 'handshake timed out')),
     );
     const certificates = tls?.();
     let secure: Socket | undefined;
-    const upgrade: TlsHandshake | undefined = certificates && (async (plain) => (secure = await certificates(plain)));
-    const agreement = await new ServerHandshake(wire, exports, upgrade).run().finally(() => timer.cancel());
-    if (!agreement) return;
+    const upgrade: TlsHandshake | undefined =
+      certificates &&
+      (async (plain) => {
+        conversation.progress = () => overTls(wire);
+        return (secure = await certificates(plain));
+      });
+    const handshake = new ServerHandshake(wire, exports, upgrade, resumed);
+    conversation.progress = () => ({ state: { negotiation: handshake.settled }, unanswered: handshake.unanswered });
+    const agreement = await handshake.run().finally(() => timer.cancel());
+    if (!agreement) return undefined;
     clients.set(wire, secure);
     if (tls?.() !== certificates) review(wire);
-    const violation = await new Session(wire, agreement, environment).run();
+    return agreement;
+  }
+
+  /** It does not wait for other clients' devices, as a new client does. */
+  async function reopen(wire: FramedSocket, { token, terms }: Transmission): Promise<Agreement> {
+    const hasGone = (): boolean => {
+      wire.closeIfHungUp(endsWithDisconnect);
+      return wire.closed;
+    };
+    const opened = await exports.reopen?.(token, wire.peer, hasGone);
+    if (!opened) throw new StackError('ENXIO', 'its device is not back');
+    clients.set(wire, undefined);
+    review(wire);
+    wire.release();
+    return { ...terms, opened };
+  }
+
+  async function serve(conversation: Conversation<NbdState>): Promise<void> {
+    const { wire, resumed: { negotiation, transmission } = {} } = conversation;
+    if (exports.refresh) await exports.refresh();
+    const agreement = await (transmission ? reopen(wire, transmission) : negotiate(conversation, negotiation));
+    if (!agreement) return;
+    const { opened, ...terms } = agreement;
+    const session = new Session(wire, agreement, environment, transmission?.cursor);
+    conversation.progress = () => {
+      if (clients.get(wire)) return overTls(wire);
+      const { state: cursor, ...progress } = session.progress();
+      return { ...progress, state: { transmission: { token: opened.token?.(), terms, cursor } } };
+    };
+    const violation = await session.run();
     clients.delete(wire);
-    agreement.opened.close();
+    opened.close();
     if (violation) throw violation;
   }
 

@@ -11,14 +11,16 @@ import { deferred } from '../../../runtime/async.js';
 import { takeBuffer } from '../../../runtime/buffer-pool.js';
 import type { Environment } from '../../../runtime/environment.js';
 import { invalid, LostWrites, messageOf, StackError } from '../../../runtime/errors.js';
+import { InFlight } from '../../../runtime/in-flight.js';
 import { invariant } from '../../../runtime/invariant.js';
 import type { Pipe } from '../../../runtime/pipe.js';
 import { readU64, writeU64 } from '../../wire/big-endian.js';
+import type { Progress } from '../../wire/conversation.js';
 import type { FramedSocket } from '../../wire/framed-socket.js';
 import { Chunk, Command, CommandFlag, u16, u32 } from '../codec/protocol.js';
 import type { Agreement } from './handshake.js';
 import { isPartial, PartialSectors } from './partial-sectors.js';
-import { inPieces, receiveInPieces, sendPiece, sendUnbroken } from './pieces.js';
+import { type Cursor, Pieces } from './pieces.js';
 
 /** A read this large may be answered before the next begins, so that the client copies while we do. */
 const PACED_READ_BYTES = MiB / 2;
@@ -51,6 +53,10 @@ interface Request extends Ticket {
   payload: Buffer | undefined;
   /** For a large read. */
   pipe: Pipe | undefined;
+  /** Among those in flight. */
+  id: number;
+  /** It is `postponed` if a stop has cut it short. */
+  stage: 'running' | 'answered' | 'postponed';
 }
 
 /** For requests that have waited. One of a client that has gone must not land on a newer write. */
@@ -82,7 +88,9 @@ export class Session {
   private readonly admission: Admission;
   /** The write whose payload has yet to come whole. */
   private arriving: Request | undefined;
-  private requestsInFlight = 0;
+  /** Until their replies have left. */
+  private readonly inFlight = new InFlight<Request>();
+  private pieces: Pieces | undefined;
   private bytesInFlight = 0;
   /** While it is `held`, a header has been read whose request waits for admission, or is carried out in pieces. */
   private state: 'reading' | 'full' | 'held' | 'ending' = 'reading';
@@ -92,6 +100,8 @@ export class Session {
     private readonly wire: FramedSocket,
     private readonly agreement: Agreement,
     environment: Environment,
+    /** Of the request that is carried out in pieces. After a restart, that is the first. */
+    private cursor?: Cursor | undefined,
   ) {
     this.admission = new Admission(environment, agreement.opened.flow);
     this.device = agreement.opened.device;
@@ -113,9 +123,21 @@ export class Session {
     return this.ended.promise;
   }
 
+  progress(): Progress<Cursor> {
+    const requests = this.inFlight.values().filter(({ stage }) => stage !== 'answered');
+    // The last header is not in flight if its payload is arriving, if it is held, or if it was the client's farewell.
+    const last = this.arriving || this.state === 'held' || this.state === 'ending' ? [this.header] : [];
+    const piece = this.pieces?.received;
+    return {
+      state: this.cursor,
+      unanswered: [...requests.flatMap(asSent), ...last, ...(piece ? [piece] : [])],
+      isBusy: requests.some(({ stage }) => stage === 'running'),
+    };
+  }
+
   private readNext(): void {
     if (this.state === 'ending') return;
-    const full = this.requestsInFlight >= MAX_REQUESTS_IN_FLIGHT || this.bytesInFlight >= MAX_BYTES_IN_FLIGHT;
+    const full = this.inFlight.size >= MAX_REQUESTS_IN_FLIGHT || this.bytesInFlight >= MAX_BYTES_IN_FLIGHT;
     this.state = full ? 'full' : 'reading';
     if (!full) this.wire.expect(this.header, this.onHeader);
     else this.watchForHangUp();
@@ -138,7 +160,7 @@ export class Session {
   private stopReading(violation?: string): void {
     this.state = 'ending';
     if (violation) this.violation = new StackError('EPROTO', violation);
-    if (this.requestsInFlight > 0 && !this.wire.closed) return;
+    if (this.inFlight.size > 0 && !this.wire.closed) return;
     clearInterval(this.hangUpPoll);
     this.ended.resolve(this.violation);
   }
@@ -161,6 +183,8 @@ export class Session {
       length,
       payload: undefined,
       pipe: undefined,
+      id: 0,
+      stage: 'running',
     };
     if (command === Command.DISCONNECT) return this.onDisconnect();
     if (request.bytes > nbd.MAX_PAYLOAD) return this.stopReading(`a request of ${length} bytes is over 32 MiB`);
@@ -176,7 +200,7 @@ export class Session {
   }
 
   private receive(request: Request): void {
-    if (request.granted < request.bytes) return void this.serveInPieces(request);
+    if (request.granted < request.bytes || this.cursor) return void this.serveInPieces(request);
     this.state = 'reading';
     if (request.command === Command.READ) request.payload = takeBuffer(request.length);
     if (request.command !== Command.WRITE) return this.start(request);
@@ -187,7 +211,7 @@ export class Session {
 
   private start(request: Request): void {
     this.arriving = undefined;
-    this.requestsInFlight++;
+    request.id = this.inFlight.add(request);
     this.bytesInFlight += request.payload?.length ?? 0;
     void this.serve(request);
     if (request.command === Command.READ && request.length >= PACED_READ_BYTES) setImmediate(() => this.readNext());
@@ -195,7 +219,7 @@ export class Session {
   }
 
   private finish(request: Request): void {
-    this.requestsInFlight--;
+    this.inFlight.delete(request.id);
     this.bytesInFlight -= request.payload?.length ?? 0;
     this.release(request);
     if (this.state === 'full') this.readNext();
@@ -210,17 +234,16 @@ export class Session {
 
   private async serve(request: Request): Promise<void> {
     const { command, offset, length } = request;
-    const finish = (): void => this.finish(request);
     try {
-      invariant(this.requestsInFlight <= MAX_REQUESTS_IN_FLIGHT, 'a client that has too much in flight was read');
+      invariant(this.inFlight.size <= MAX_REQUESTS_IN_FLIGHT, 'a client that has too much in flight was read');
       this.validate(request);
-      if (command === Command.BLOCK_STATUS) return this.wire.send(await this.statusReply(request), finish);
+      if (command === Command.BLOCK_STATUS) return this.answer(request, await this.statusReply(request));
       if (command === Command.READ && length > 0) {
         request.pipe = this.wire.pipeFor(request.payload!);
         if (request.flags & CommandFlag.COPY) await this.readCopy(request);
         else await this.ioFor(offset, length).read(offset, request.payload!, request.pipe);
         this.wire.send(this.dataHeader(request));
-        return this.wire.send(request.pipe?.isOpen ? request.pipe : request.payload!, finish);
+        return this.answer(request, request.pipe?.isOpen ? request.pipe : request.payload!);
       }
       if (command === Command.FLUSH) await this.io.flush();
       else if (length > 0 && this.sectors.enter(offset, length)) {
@@ -231,58 +254,66 @@ export class Session {
         }
       } else if (length > 0) await this.sectors.locked(offset, length, () => this.carryOut(request, this.bytes));
       const needsChunk = command === Command.READ && this.agreement.structuredReplies;
-      this.wire.send(needsChunk ? chunk(request, Chunk.NONE) : simpleReply(request, 0), finish);
+      this.answer(request, needsChunk ? chunk(request, Chunk.NONE) : simpleReply(request, 0));
     } catch (error) {
-      this.fail(request, error, finish);
+      if (this.isPostponed(error)) request.stage = 'postponed';
+      else this.answer(request, this.errorReply(request, error));
     }
   }
 
-  private fail(request: Request, error: unknown, finish: () => void): void {
-    // A stop ends every wait. Left unanswered, as by a kill, the request is sent again by a client that reconnects.
-    if (this.agreement.opened.isStopping?.() && !(error instanceof LostWrites)) finish();
-    else this.wire.send(this.errorReply(request, error), finish);
+  private answer(request: Request, lastPart: Buffer | Pipe): void {
+    request.stage = 'answered';
+    this.wire.send(lastPart, () => this.finish(request));
   }
+
+  /** A stop ends every wait. The next daemon gets the request, from us or from a client that reconnects. */
+  private readonly isPostponed = (error: unknown): boolean =>
+    !!this.agreement.opened.isStopping?.() && !(error instanceof LostWrites);
 
   private async serveInPieces(request: Request): Promise<void> {
-    const finish = (): void => {
-      this.finish(request);
-      this.readNext();
-    };
+    const pieces = new Pieces(this.wire, request, (this.cursor ??= { done: 0 }), this.isPostponed);
+    let reply: Buffer;
     this.hold();
-    this.requestsInFlight++;
+    this.pieces = pieces;
     try {
-      await (request.command === Command.READ ? this.readInPieces(request) : this.writeInPieces(request));
-      finish();
+      if (request.command === Command.READ) reply = await this.readInPieces(request, pieces);
+      else reply = await this.writeInPieces(request, pieces);
     } catch (error) {
-      this.fail(request, error, finish);
+      if (this.isPostponed(error)) return;
+      reply = this.errorReply(request, error);
     }
+    this.pieces = this.cursor = undefined;
+    this.state = this.wire.closed ? 'ending' : 'full';
+    request.id = this.inFlight.add(request);
+    this.answer(request, reply);
   }
 
-  private async readInPieces(request: Request): Promise<void> {
-    const read = (offset: number, payload: Buffer): Promise<void> =>
-      request.flags & CommandFlag.COPY
-        ? this.readCopy({ ...request, offset, length: payload.length, payload })
-        : this.bytes.read(offset, payload);
-    this.validate(request);
-    if (!this.agreement.structuredReplies || request.flags & CommandFlag.DONT_FRAGMENT)
-      return sendUnbroken(this.wire, request, this.dataHeader(request), read);
-    await inPieces(request, async (offset, piece) => {
-      await read(offset, piece);
-      const header = this.dataHeader({ ...request, offset, length: piece.length });
+  /** Resolves with the rest of its reply, which is nothing. */
+  private async readInPieces(request: Request, pieces: Pieces): Promise<Buffer> {
+    const read = async (offset: number, payload: Buffer): Promise<void> => {
+      this.validate(request);
+      if (request.flags & CommandFlag.COPY)
+        return this.readCopy({ ...request, offset, length: payload.length, payload });
+      return this.bytes.read(offset, payload);
+    };
+    const headerOf = (offset: number, length: number): Buffer => {
+      const header = this.dataHeader({ ...request, offset, length });
       // Only the last says that the reply is done.
-      if (offset + piece.length < request.offset + request.length) header.writeUInt16BE(0, 4);
-      this.wire.send(header);
-      await sendPiece(this.wire, piece);
-    });
+      if (offset + length < request.offset + request.length) header.writeUInt16BE(0, 4);
+      return header;
+    };
+    const isUnbroken = !this.agreement.structuredReplies || request.flags & CommandFlag.DONT_FRAGMENT;
+    await (isUnbroken ? pieces.sendUnbroken(this.dataHeader(request), read) : pieces.send(read, headerOf));
+    return Buffer.alloc(0);
   }
 
-  private async writeInPieces(request: Request): Promise<void> {
-    await receiveInPieces(this.wire, request, async (offset, payload) => {
+  private async writeInPieces(request: Request, pieces: Pieces): Promise<Buffer> {
+    await pieces.receive(async (offset, payload) => {
       const piece = { ...request, offset, length: payload.length, payload };
       this.validate(request);
       await this.sectors.locked(offset, payload.length, () => this.carryOut(piece, this.bytes));
     });
-    this.wire.send(simpleReply(request, 0));
+    return simpleReply(request, 0);
   }
 
   private async readCopy({ flags, offset, length, payload }: Request): Promise<void> {
@@ -380,7 +411,19 @@ function change({ command, offset, length, flags, payload }: Request, io: BlockI
   return io.write(offset, payload!);
 }
 
-function endsWithDisconnect(unread: Buffer): boolean {
+function asSent({ flags, command, cookieHigh, cookieLow, offset, length, payload }: Request): Buffer[] {
+  const header = Buffer.allocUnsafe(nbd.REQUEST_BYTES);
+  header.writeUInt32BE(nbd.REQUEST_MAGIC, 0);
+  header.writeUInt16BE(flags, 4);
+  header.writeUInt16BE(command, 6);
+  header.writeInt32BE(cookieHigh, 8);
+  header.writeInt32BE(cookieLow, 12);
+  writeU64(header, offset, 16);
+  header.writeUInt32BE(length, 24);
+  return command === Command.WRITE ? [header, payload!] : [header];
+}
+
+export function endsWithDisconnect(unread: Buffer): boolean {
   const last = unread.subarray(-nbd.REQUEST_BYTES);
   const isRequest = last.length === nbd.REQUEST_BYTES && last.readUInt32BE() === nbd.REQUEST_MAGIC;
   return isRequest && last.readUInt16BE(6) === Command.DISCONNECT;
