@@ -7,6 +7,7 @@ import * as ceph from './ceph.js';
 import * as control from './control.js';
 import * as disks from './disks.js';
 import * as failover from './failover.js';
+import * as packing from './packing.js';
 import { plot } from './plot.js';
 import { ratios } from './race.js';
 import * as redundancy from './redundancy.js';
@@ -26,6 +27,7 @@ const SECTIONS = {
   ...redundancy,
   ...caching,
   ...volume,
+  ...packing,
   ...snapshots,
   ...sharing,
   ...control,

@@ -22,6 +22,8 @@ export interface NativeCalls<Result> {
   pack(blocks: readonly Buffer[], groups: Uint32Array, into: Buffer, codec: number, level: number): Result;
   compress(codec: number, source: Buffer, into: Buffer, level: number): Result;
   expand(codec: number, frame: Buffer, into: Buffer): Result;
+  compressAfter(joined: Buffer, prefixBytes: number, into: Buffer, level: number): Result;
+  expandAfter(frame: Buffer, joined: Buffer, prefixBytes: number): Result;
   forbidCoreFiles(): Result;
   wipeStack(): Result;
   loadCiphers(): Result;

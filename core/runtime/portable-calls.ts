@@ -26,6 +26,8 @@ export const portableCalls = {
   peerPid: unsupported,
   compress: unsupported,
   expand: unsupported,
+  compressAfter: unsupported,
+  expandAfter: unsupported,
   forbidCoreFiles: unsupported,
   wipeStack: unsupported,
   setSendBuffer: unsupported,

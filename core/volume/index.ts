@@ -6,7 +6,9 @@
 // - Leftovers of an older volume, of an older lap or of a user's data are never replayed. A torn tail is told apart from damage.
 // - A failed flush is never followed by a successful one that hides it.
 // - A full volume keeps reading, and takes discards and the overwrites that need no more space than they free.
+// - Packing frees a frame only after its successor has been unpacked and compared. A base is never a difference.
 // - Names, sizes and snapshots of its disks lie in the volume, and each change to them is atomic.
+export type { CompactStatus } from './cold/compactor.js';
 export { type Changes, changesOf, type Run } from './disks/changes.js';
 export { type DiskListing, listDisks } from './disks/listing.js';
 export { blocksFor, type Plan } from './disks/plans.js';
@@ -16,7 +18,14 @@ export type { Disk } from './maps/disk.js';
 export { Estimate } from './estimate.js';
 export { DEFAULT_WINDOW } from './maps/dedupe-index.js';
 export { batchPacker } from './packing/batch-packer.js';
-export { Codec, type Compression, defaultCodecs, describeCompression, parseCompressionType } from './packing/codecs.js';
+export {
+  Codec,
+  type Compression,
+  defaultCodecs,
+  describeCompression,
+  packsLater,
+  parseCompressionType,
+} from './packing/codecs.js';
 export { eraseSignatures, requireBlank, writeEmptyVolume } from './records/formatting.js';
 export {
   BLOCK,

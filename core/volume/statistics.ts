@@ -1,3 +1,4 @@
+import type { Maps } from './maps/maps.js';
 import { describeCompression } from './packing/codecs.js';
 import { BLOCK } from './records/layout.js';
 import type { Volume } from './volume.js';
@@ -26,6 +27,15 @@ export interface VdoCounters {
   index: Counters;
 }
 
+/** What each method saves of the blocks that it has stored last. */
+export interface Savings {
+  deduplication: number;
+  compression: number;
+  packing: number;
+  /** Less the retired bases that they keep alive. */
+  differences: number;
+}
+
 /** What `dmstack vdo stats --json` prints. docs/volume.md explains each field. */
 export interface VolumeStatistics extends VdoCounters {
   logicalBytes: number;
@@ -38,6 +48,8 @@ export interface VolumeStatistics extends VdoCounters {
   garbageBytes: number;
   uniqueBlocks: number;
   savingPercent: number;
+  savedBytes: Savings;
+  packing: Counters;
   compression: string;
   indexState: string;
   indexWindow: number;
@@ -79,6 +91,18 @@ export function vdoCounters(volume: Volume): VdoCounters {
   };
 }
 
+function savingsOf(maps: Maps, logicalBytesUsed: number): Savings {
+  const { packedChunks, packedBytes, differenceChunks, differenceBytes, retiredChunks, retiredBytes } = maps.packed;
+  const unpackedBytes = maps.dataBytes - packedBytes - differenceBytes - retiredBytes;
+  const saved = (chunks: number, bytes: number): number => Math.max(0, chunks * BLOCK - bytes);
+  return {
+    deduplication: Math.max(0, logicalBytesUsed - (maps.liveChunks - retiredChunks) * BLOCK),
+    compression: saved(maps.unpackedChunks, unpackedBytes),
+    packing: saved(packedChunks, packedBytes),
+    differences: saved(differenceChunks, differenceBytes + retiredBytes),
+  };
+}
+
 export function volumeStatistics(volume: Volume): VolumeStatistics {
   const { log, maps, space, health, frames, checkpointer } = volume.state;
   const disks = [...maps.catalog.byName.values()];
@@ -92,8 +116,10 @@ export function volumeStatistics(volume: Volume): VolumeStatistics {
     dataBytes: maps.dataBytes,
     metadataBytes: Math.max(0, log.segments.liveBytes - maps.dataBytes),
     garbageBytes: Math.max(0, log.usedBytes - log.segments.liveBytes),
-    uniqueBlocks: maps.liveChunks,
+    uniqueBlocks: maps.liveChunks - maps.packed.retiredChunks,
     savingPercent: logicalBytesUsed === 0 ? 0 : Math.max(0, Math.floor(100 * (1 - log.usedBytes / logicalBytesUsed))),
+    savedBytes: savingsOf(maps, logicalBytesUsed),
+    packing: { unpackedChunks: maps.unpackedChunks, ...maps.packed, ...volume.compactor.counters },
     compression: describeCompression(volume.compression),
     indexState: volume.index.state,
     indexWindow: volume.index.window,

@@ -7,13 +7,14 @@ import { Lease } from '../formats/ownership/lease.js';
 import { WriterWatch } from '../formats/ownership/writer-watch.js';
 import { ReadAhead } from './ahead/read-ahead.js';
 import { Relayout } from './ahead/relayout.js';
+import { Compactor } from './cold/compactor.js';
 import { DiskIo } from './disks/disk-io.js';
 import { Disks, type DisksHost } from './disks/disks.js';
 import { Committer } from './io/committer.js';
 import { Deduplicator } from './io/deduplicator.js';
 import { WritePath } from './io/writes.js';
 import { DedupeIndex } from './maps/dedupe-index.js';
-import type { Codecs, Compression } from './packing/codecs.js';
+import { type Codecs, type Compression, packsLater } from './packing/codecs.js';
 import type { Packer } from './packing/packing.js';
 import { BLOCK, requireValidSizes, type Sizes } from './records/layout.js';
 import { findOrFormat, VOLUME_LEASE } from './records/opening.js';
@@ -49,6 +50,7 @@ export class Volume implements BlockIo, DisksHost {
   readonly committer: Committer;
   readonly collector: Collector;
   readonly housekeeper: Housekeeper;
+  readonly compactor: Compactor;
   readonly relayout: Relayout;
   readonly readAhead: ReadAhead;
   readonly writes: WritePath;
@@ -89,6 +91,19 @@ export class Volume implements BlockIo, DisksHost {
       this.running && this.mayLayOut && this.isWritable && !this.needsHealing ? this.compression : undefined;
     this.relayout = new Relayout({ maps, space, index, packer, committer, clock: environment.clock, compression });
     this.readAhead = new ReadAhead(log, maps, frames, this.relayout, environment.clock);
+    this.compactor = new Compactor({
+      state,
+      committer,
+      environment,
+      codecs: options.codecs,
+      housekeeper: this.housekeeper,
+      healer: this,
+      requests: () => this.requests.read + this.requests.write + this.requests.discard,
+      mayWrite: () => this.mayLayOut && this.isWritable,
+      packsLater: () => packsLater(this.compression),
+      checkpoint: (changes) => this.checkpoint(changes),
+    });
+    this.housekeeper.onCommit = () => this.compactor.noteChange();
     this.watch = options.readOnly ? new WriterWatch(() => this.hasWriterCome(), environment.clock) : undefined;
     this.damage = new KnownDamage(state, environment, maps.own, {
       read: () => checkpointer.superblock,
@@ -183,6 +198,10 @@ export class Volume implements BlockIo, DisksHost {
     return this.own.extents(offset, length);
   }
 
+  relieve(): Promise<boolean> {
+    return this.compactor.relieve();
+  }
+
   requireOpenForWriting(): void {
     if (this.options.readOnly) throw new StackError('EROFS', 'the volume was opened read-only');
   }
@@ -201,6 +220,7 @@ export class Volume implements BlockIo, DisksHost {
   /** Takes what `prepareFor` gave. */
   useCompression(compression: Compression): void {
     this.writes.compression = compression;
+    this.compactor.noteChange();
   }
 
   /** Resolves with the compression that can be used. The zstd feature is durable before the first zstd frame is. */
@@ -272,6 +292,7 @@ export class Volume implements BlockIo, DisksHost {
     this.damage.resume();
     if (this.hasBegunWriting) this.housekeeper.resume();
     this.disks.resume();
+    this.compactor.resume();
   }
 
   /** No request may be in flight. Nothing is written until `resume`. */
@@ -280,8 +301,10 @@ export class Volume implements BlockIo, DisksHost {
     if (this.watch) this.options.environment.leaseGate?.delete(this.watch);
     this.readAhead.pause();
     const disksPaused = this.disks.pause();
+    const packingPaused = this.compactor.pause();
     await this.damage.pause();
     if (disksPaused) await disksPaused;
+    if (packingPaused) await packingPaused;
     await this.housekeeper.pause();
     await this.state.checkpointer.exclusively(async () => this.state.log.journal.seal());
     await this.state.log.drain();
@@ -291,6 +314,7 @@ export class Volume implements BlockIo, DisksHost {
   /** Leaves nothing to replay. Rejects if acknowledged writes could not be made durable. */
   async close(): Promise<void> {
     await this.pause();
+    this.compactor.close();
     this.lease.resume();
     await this.index.close();
     try {

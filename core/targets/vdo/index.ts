@@ -15,6 +15,7 @@ import {
   volumeIdentity,
   volumeStatistics,
 } from '../../volume/index.js';
+import { reportedElsewhere } from '../../runtime/dropped.js';
 import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import { nearlyFull } from '../../target-api/nearly-full.js';
@@ -264,6 +265,14 @@ class Vdo implements Target {
         if (slot.scrub?.status().running) return;
         const scrub = (slot.scrub = new Scrub(volume.state, volume.device, context.clock));
         void scrub.done.then(() => volume.noteScrub(scrub.status(), scrub.status().error === null));
+      },
+      compact: () => {
+        if (this.suspended) throw new StackError('EBUSY', 'the volume is suspended; resume it first');
+        volume.compactor.compact().catch(reportedElsewhere);
+      },
+      'compact-status'() {
+        if (!volume.compactor.status) throw invalid('no compaction was started; send "compact" first');
+        return JSON.stringify(volume.compactor.status);
       },
       'scrub-status'() {
         if (!slot.scrub) throw invalid('no scrub was started; send "scrub" first');

@@ -21,6 +21,8 @@ export interface IoHost extends Healer {
   /** Throws if it was opened read-only. */
   requireOpenForWriting(): void;
   flush(): Promise<void>;
+  /** Frees what it can for a write that was refused. Resolves with whether another try is worth it. */
+  relieve(): Promise<boolean>;
 }
 
 /** The requests to one disk of a volume: its own, a named one or a snapshot. */
@@ -84,7 +86,12 @@ export class DiskIo implements BlockIo {
     if (held.granted) await held.granted;
     try {
       if (volume.needsHealing && volume.isWritable) await volume.heal();
-      await change();
+      try {
+        await change();
+      } catch (error) {
+        if (codeOf(error) !== 'ENOSPC' || !(await volume.relieve())) throw error;
+        await change();
+      }
       this.damage.noteWritten(offset, length);
     } finally {
       this.ranges.release(held);

@@ -25,6 +25,9 @@ const BLOCKS_PER_PATH = 24;
 /** What a change to the named disks may draw on. One that `frees` may use all that a discard may. */
 export type Need = WriteKind | 'frees';
 
+/** What a packed frame counts for, where the work since a checkpoint is measured in blocks. */
+const GROUP_WEIGHT = 32;
+
 const NO_LEAVES: readonly number[] = [];
 
 /** The free segments that are kept back are used only once collection has done what it can. */
@@ -197,6 +200,42 @@ export class Committer {
     }
   }
 
+  /**
+   * For upkeep that changes the rows of `chunks` without the journal, and appends so many `bytes` or only frees.
+   * It takes no space that a client's write could need.
+   */
+  async rewrite<T>(chunks: readonly number[], bytes: number | 'frees', change: () => T): Promise<T> {
+    const { maps, space, health, housekeeper } = this;
+    const frees = bytes === 'frees';
+    const hostShare = 2;
+    const noRoom = (where: string): StackError =>
+      new StackError('ENOSPC', `there is no room to pack in; discard data, or free space ${where}`);
+    if (!frees && !space.host.allows(bytes, hostShare) && !(await space.host.allowsNow(bytes, hostShare)))
+      throw noRoom("in its image's file system");
+    for (let mayReclaim = true; ;) {
+      const hold = new Hold(maps.cache);
+      let obstacle;
+      try {
+        for (maps.reachChunks(chunks, hold); hold.isLoading; maps.reachChunks(chunks, hold)) await hold.loaded();
+        health.requireWritable();
+        if (health.stall) throw health.stall;
+        obstacle = this.obstacle() ?? (frees ? undefined : housekeeper.makingRoom);
+        const claimant = claimantOf(frees ? 'frees' : 'new', mayReclaim);
+        if (!obstacle && space.allows(claimant, frees ? 0 : 2 * bytes, hold.pages, 0)) {
+          this.requireChangeable();
+          const result = change();
+          housekeeper.committed(frees ? chunks.length : GROUP_WEIGHT);
+          return result;
+        }
+      } finally {
+        hold.release();
+      }
+      if (obstacle) await obstacle;
+      else if (mayReclaim) mayReclaim = await housekeeper.reclaim();
+      else throw noRoom('by growing its device');
+    }
+  }
+
   /** Returns the leaves that the disk must own before the commit, or nothing while pages are being loaded. */
   private reach(
     map: BlockMap,
@@ -278,8 +317,9 @@ export class Committer {
     return this.housekeeper.progress.wait();
   }
 
+  /** A retired base counts as dead: after a crash, nothing may have kept it alive. */
   private withDeadChunks(blocks: readonly Incoming[]): Incoming[] {
-    const orphans = blocks.filter(({ chunk }) => chunk !== 0 && !this.maps.isAlive(chunk));
+    const orphans = blocks.filter(({ chunk }) => chunk !== 0 && this.maps.referencesTo(chunk) === 0);
     for (const block of orphans) block.chunk = 0;
     return orphans;
   }

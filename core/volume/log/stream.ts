@@ -68,6 +68,12 @@ export class Stream {
     this.segmentEnd = (segments.indexOf(end - 1) + 1) * segments.segmentBytes;
   }
 
+  /** Gives up the rest of its segment, which can then be collected. */
+  leaveSegment(): void {
+    this.seal();
+    this.end = this.segmentEnd = 0;
+  }
+
   /** Returns the place of `payload`. */
   append(entry: Entry, payload: Buffer = NOTHING, fingerprints?: readonly number[]): number {
     const record = this.recordWithRoom(payload.length, entryBytesBound(entry));

@@ -1,17 +1,19 @@
 import type { Log } from '../log/log.js';
+import { Codec } from '../packing/codecs.js';
 import { damaged } from '../records/layout.js';
 import { FINGERPRINT_BYTES, type FrameEntry } from '../records/record.js';
 import { DISKS_VERSION, rootFields, type Superblock } from '../records/superblock.js';
 import { type BlockMap, BLOCKS_PER_LEAF, OwnMap, type Reached } from './block-map.js';
 import { Catalog } from './catalog.js';
 import { Nodes } from './nodes.js';
+import { Packed, type PackedTotals, packedTotals, TOTALS_BY_KIND } from './packed.js';
 import { type Hold, PageCache } from './page-cache.js';
 import { Tree, type TreeSpec } from './tree.js';
 
 export { BLOCKS_PER_LEAF };
 export const CHUNKS_PER_LEAF = 64;
 
-export const Column = { PLACE: 0, SHAPE: 1, CHECKSUM: 2, FINGERPRINT: 3, REFERENCES: 4, COUNT: 5 } as const;
+export const Column = { PLACE: 0, SHAPE: 1, CHECKSUM: 2, FINGERPRINT: 3, REFERENCES: 4, PACKED: 5, COUNT: 6 } as const;
 
 const BLOCK_MAP: TreeSpec = {
   id: 0,
@@ -25,7 +27,12 @@ const CHUNK_TABLE: TreeSpec = {
   name: 'chunk table',
   root: 'chunkRoot',
   height: 7,
-  leaf: { rows: CHUNKS_PER_LEAF, columns: [0, 0, 0, FINGERPRINT_BYTES, 0], maxRowBytes: 31 },
+  leaf: {
+    rows: CHUNKS_PER_LEAF,
+    columns: [0, 0, 0, FINGERPRINT_BYTES, 0, 4],
+    hasOptionalColumn: true,
+    maxRowBytes: 35,
+  },
 };
 
 /** What a frame's directory entry adds to its live bytes. */
@@ -55,12 +62,16 @@ export interface ChunkWatcher {
 }
 
 /** A chunk's share of the live bytes of its frame. */
-export function shareOf({ length, members }: Location): number {
+export function shareOf({ length, members }: Pick<Location, 'length' | 'members'>): number {
   return Math.ceil((length + FRAME_ENTRY_BYTES) / members);
 }
 
 export function firstCellOf(chunk: number): number {
   return (chunk % CHUNKS_PER_LEAF) * Column.COUNT;
+}
+
+function codecIn(shape: number): number {
+  return (shape >> 8) & 3;
 }
 
 function locationAt(cells: Float64Array, at: number): Location {
@@ -70,7 +81,7 @@ function locationAt(cells: Float64Array, at: number): Location {
     checksum: cells[at + Column.CHECKSUM]!,
     slot: shape & 15,
     members: ((shape >> 4) & 15) + 1,
-    codec: (shape >> 8) & 3,
+    codec: codecIn(shape),
     length: shape >> 10,
   };
 }
@@ -82,6 +93,7 @@ const peeked = new Float64Array(Column.CHECKSUM + 1);
  *
  * - Chunk numbers are never reused and a chunk's content never changes, so a number is either right or dead.
  * - A chunk's references equal the rows of leaves that name it. It dies with the last one, and never comes back.
+ * - A base only retires then. It has no fingerprint and gets no reference again, and stays until a sweep drops it.
  * - Every method but `reach…` is synchronous, and needs its rows to have been reached under a hold.
  */
 export class Maps {
@@ -97,6 +109,9 @@ export class Maps {
   liveChunks: number;
   /** The live bytes of frames; the rest of the log's live bytes is metadata. */
   dataBytes: number;
+  readonly packed: PackedTotals;
+  /** How many bases have retired and how many chunks of differences have died since the last sweep. */
+  unsweptChunks: number;
   watcher: ChunkWatcher | undefined;
   private openingDisks: Promise<void> | undefined;
 
@@ -125,6 +140,8 @@ export class Maps {
     this.nextChunk = from.nextChunk;
     this.liveChunks = from.liveChunks;
     this.dataBytes = from.dataBytes;
+    this.packed = packedTotals(from);
+    this.unsweptChunks = from.unsweptChunks;
   }
 
   /** Of the volume's own disk. */
@@ -134,6 +151,12 @@ export class Maps {
 
   set mappedBlocks(count: number) {
     this.own.mappedBlocks = count;
+  }
+
+  /** Those that are still as they were written. */
+  get unpackedChunks(): number {
+    const { packedChunks, differenceChunks, retiredChunks } = this.packed;
+    return this.liveChunks - packedChunks - differenceChunks - retiredChunks;
   }
 
   async open(): Promise<void> {
@@ -156,7 +179,7 @@ export class Maps {
     const { lastDisk } = this.catalog;
     const summary = { nextChunk, mappedBlocks, liveChunks, dataBytes, lastNode, firstDead, lastDisk };
     for (const { spec, rootPointer } of this.trees) Object.assign(summary, rootFields(spec.root, rootPointer));
-    return summary;
+    return { ...summary, ...this.packed, unsweptChunks: this.unsweptChunks };
   }
 
   mapOf(disk: number): BlockMap | undefined {
@@ -226,9 +249,26 @@ export class Maps {
     return this.chunks.leafOf(chunk)?.cells[firstCellOf(chunk) + Column.FINGERPRINT] ?? 0;
   }
 
-  /** What dropping one reference would free. */
+  packedCellOf(chunk: number): number {
+    return this.chunks.leafOf(chunk)?.cells[firstCellOf(chunk) + Column.PACKED] ?? 0;
+  }
+
+  isPacked(chunk: number): boolean {
+    return this.packedCellOf(chunk) !== 0;
+  }
+
+  /** Whether a difference has ever built on it. */
+  isBase(chunk: number): boolean {
+    return (this.packedCellOf(chunk) & Packed.BASE) !== 0;
+  }
+
+  isRetired(chunk: number): boolean {
+    return this.isBase(chunk) && this.referencesTo(chunk) === 0;
+  }
+
+  /** What dropping one reference would free at once. */
   bytesFreedWith(chunk: number): number {
-    return this.isUnshared(chunk) ? shareOf(this.locate(chunk)!) : 0;
+    return this.isUnshared(chunk) && !this.isBase(chunk) ? shareOf(this.locate(chunk)!) : 0;
   }
 
   /** A shortcut for scattered reads, which would each evict a page to decode another. It needs no hold, and may give up. */
@@ -270,8 +310,7 @@ export class Maps {
     chunks.forEach((chunk, slot) => {
       if (chunk === 0) return;
       const { cells } = this.chunks.leafToChange(chunk);
-      const before = this.locate(chunk);
-      if (before) this.account(before, -1);
+      if (this.isAlive(chunk)) this.account(chunk, cells, -1);
       else {
         this.liveChunks++;
         this.cache.debt += CHUNK_TABLE.leaf.maxRowBytes;
@@ -280,7 +319,7 @@ export class Maps {
       cells[at + Column.PLACE] = place;
       cells[at + Column.SHAPE] = (length << 10) | (codec << 8) | ((members - 1) << 4) | slot;
       cells[at + Column.CHECKSUM] = checksum;
-      this.account({ place, length, codec, checksum, members, slot }, 1);
+      this.account(chunk, cells, 1);
     });
   }
 
@@ -288,11 +327,50 @@ export class Maps {
     if (!this.isAlive(chunk)) return; // Its page was lost.
     const { cells } = this.chunks.leafToChange(chunk);
     const at = firstCellOf(chunk);
-    if ((cells[at + Column.REFERENCES]! += count) > 0) return;
-    this.account(this.locate(chunk)!, -1);
+    if (cells[at + Column.REFERENCES]! + count > 0) cells[at + Column.REFERENCES]! += count;
+    else if (this.isBase(chunk)) this.retire(chunk, cells);
+    else this.drop(chunk);
+  }
+
+  /** Whatever names it or builds on it. */
+  drop(chunk: number): void {
+    const { cells } = this.chunks.leafToChange(chunk);
+    const at = firstCellOf(chunk);
+    if (codecIn(cells[at + Column.SHAPE]!) === Codec.DIFFERENCE) this.unsweptChunks++;
+    this.account(chunk, cells, -1);
     this.watcher?.remove(cells[at + Column.FINGERPRINT]!, chunk);
     cells.fill(0, at, at + Column.COUNT);
     this.liveChunks--;
+  }
+
+  setPacked(chunk: number, cell: number): void {
+    const { cells } = this.chunks.leafToChange(chunk);
+    this.account(chunk, cells, -1);
+    cells[firstCellOf(chunk) + Column.PACKED] = cell;
+    this.account(chunk, cells, 1);
+  }
+
+  markAsBase(chunk: number): void {
+    if (!this.isBase(chunk)) this.setPacked(chunk, this.packedCellOf(chunk) + Packed.BASE);
+  }
+
+  /** Counts a chunk of so many bytes in `totals`, or takes it out again if they are negative. */
+  tally(chunk: number, totals: PackedTotals, bytes: number): void {
+    if (!this.isPacked(chunk)) return;
+    const isDifference = this.locate(chunk)!.codec === Codec.DIFFERENCE;
+    const kind = this.isRetired(chunk) ? 'retired' : isDifference ? 'difference' : 'packed';
+    const [chunks, sum] = TOTALS_BY_KIND[kind];
+    totals[chunks] = Math.max(0, totals[chunks] + Math.sign(bytes));
+    totals[sum] = Math.max(0, totals[sum] + bytes);
+  }
+
+  private retire(chunk: number, cells: Float64Array): void {
+    const at = firstCellOf(chunk);
+    this.account(chunk, cells, -1);
+    this.watcher?.remove(cells[at + Column.FINGERPRINT]!, chunk);
+    cells[at + Column.FINGERPRINT] = cells[at + Column.REFERENCES] = 0;
+    this.account(chunk, cells, 1);
+    this.unsweptChunks++;
   }
 
   private async openTrees(trees: readonly Tree[]): Promise<void> {
@@ -300,8 +378,10 @@ export class Maps {
     this.trees.push(...trees);
   }
 
-  private account(location: Location, sign: number): void {
+  private account(chunk: number, cells: Float64Array, sign: number): void {
+    const location = locationAt(cells, firstCellOf(chunk));
     const bytes = sign * shareOf(location);
+    if (cells[firstCellOf(chunk) + Column.PACKED] !== 0) this.tally(chunk, this.packed, bytes);
     this.log.segments.account(location.place, bytes);
     this.dataBytes = Math.max(0, this.dataBytes + bytes);
   }

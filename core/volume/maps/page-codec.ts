@@ -5,6 +5,8 @@ export interface PageShape {
   readonly rows: number;
   /** For each column, its width in bytes, or 0 to store it as runs of equal differences. */
   readonly columns: readonly number[];
+  /** Its last column came with a later release, and is left out while it holds only zeros. */
+  readonly hasOptionalColumn?: boolean;
   /** The most that one row can add to an encoded page. */
   readonly maxRowBytes: number;
   /** It is stored twice, in different segments, since losing it would lose all that it leads to. */
@@ -38,10 +40,16 @@ export function encodePage(cells: Float64Array, shape: PageShape): Buffer | unde
     out.fixed(bits, 1);
   }
   shape.columns.forEach((fixedWidth, column) => {
+    if (shape.hasOptionalColumn && column === width - 1 && isBlank(cells, column, count)) return;
     if (fixedWidth === 0) return writeDifferences(cells, column, count);
     for (let row = 0; row < count; row++) out.fixed(cells[present[row]! + column]!, fixedWidth);
   });
   return out.view();
+}
+
+function isBlank(cells: Float64Array, column: number, count: number): boolean {
+  for (let row = 0; row < count; row++) if (cells[present[row]! + column] !== 0) return false;
+  return true;
 }
 
 function writeDifferences(cells: Float64Array, column: number, count: number): void {
@@ -69,6 +77,7 @@ export function decodePage(bytes: Buffer, cells: Float64Array, shape: PageShape)
   }
   const input = new ByteReader(bytes, shape.rows / 8);
   shape.columns.forEach((fixedWidth, column) => {
+    if (shape.hasOptionalColumn && column === shape.columns.length - 1 && input.done) return;
     if (fixedWidth === 0) return readDifferences(input, cells, column, count);
     for (let row = 0; row < count; row++) cells[present[row]! + column] = input.fixed(fixedWidth);
   });

@@ -5,10 +5,11 @@ import { native } from '../../runtime/native.js';
 import { optional } from '../../runtime/optional.js';
 import { BLOCK } from '../records/layout.js';
 import { FINGERPRINT_BYTES } from '../records/record.js';
+import { withPrefixInside } from './zstd-prefix.js';
 
 const require = createRequire(import.meta.url);
 
-export const Codec = { RAW: 0, LZ4: 1, ZSTD: 2 } as const;
+export const Codec = { RAW: 0, LZ4: 1, ZSTD: 2, DIFFERENCE: 3 } as const;
 const DEFAULT_ZSTD_LEVEL = 3;
 const MIN_ZSTD_LEVEL = -131_072;
 const MAX_ZSTD_LEVEL = 22;
@@ -50,6 +51,10 @@ export interface Codecs {
   /** Missing from the portable set, which only reads zstd, and where neither the system nor Node has zstd. */
   packZstd: ((blocks: Buffer, into: Buffer, level: number) => number) | undefined;
   unpackZstd: (frame: Buffer, into: Buffer) => number;
+  /** zstd for what follows a prefix in `joined`, from which the frame may copy. Only libzstd has it. */
+  packAfter: ((joined: Buffer, prefixBytes: number, into: Buffer, level: number) => number) | undefined;
+  /** Fills the rest of `joined`, which has just the room. */
+  unpackAfter: (frame: Buffer, joined: Buffer, prefixBytes: number) => number;
 }
 
 interface Lz4Js {
@@ -122,12 +127,15 @@ function zstdOfNode(): Codecs['packZstd'] {
   };
 }
 
-function loadZstd(tuned: boolean): Part<'packZstd' | 'unpackZstd'> {
+function loadZstd(tuned: boolean): Part<'packZstd' | 'unpackZstd' | 'packAfter' | 'unpackAfter'> {
   if (tuned && native.now.canPack(Codec.ZSTD) === 1)
     return {
       library: 'libzstd',
       packZstd: (blocks, into, level) => Math.max(0, native.now.compress(Codec.ZSTD, blocks, into, level)),
       unpackZstd: (frame, into) => native.now.expand(Codec.ZSTD, frame, into),
+      packAfter: (joined, prefixBytes, into, level) =>
+        Math.max(0, native.now.compressAfter(joined, prefixBytes, into, level)),
+      unpackAfter: (frame, joined, prefixBytes) => native.now.expandAfter(frame, joined, prefixBytes),
     };
   const { decompress } = require('fzstd') as { decompress: (frame: Uint8Array) => Uint8Array };
   const unpackZstd = (frame: Buffer, into: Buffer): number => {
@@ -135,8 +143,11 @@ function loadZstd(tuned: boolean): Part<'packZstd' | 'unpackZstd'> {
     into.set(blocks);
     return blocks.length;
   };
+  const unpackAfter = (frame: Buffer, joined: Buffer, prefixBytes: number): number =>
+    unpackZstd(withPrefixInside(frame, joined.subarray(0, prefixBytes), joined.length), joined) - prefixBytes;
   const packZstd = tuned ? zstdOfNode() : undefined;
-  return { library: packZstd ? "fzstd and Node's zstd" : 'fzstd (reads zstd, cannot write it)', packZstd, unpackZstd };
+  const library = packZstd ? "fzstd and Node's zstd" : 'fzstd (reads zstd, cannot write it)';
+  return { library, packZstd, unpackZstd, packAfter: undefined, unpackAfter };
 }
 
 /** `tuned` takes each native library that is there. Every mix reads what any other wrote. */

@@ -53,7 +53,7 @@ export function packGroup(blocks: readonly Buffer[], compression: Compression, c
   return blocks.map((block) => frameOf(Codec.RAW, block, 1));
 }
 
-/** The blocks of a frame whose checksum was found good: `frame` itself if it is raw, or else a view of `into`. */
+/** The blocks of a frame that is no difference, and whose checksum was found good: `frame` itself if it is raw, or else a view of `into`. */
 export function unpackFrame(codec: number, frame: Buffer, into: Buffer, codecs: Codecs): Buffer {
   if (codec === Codec.RAW) return frame;
   return into.subarray(

@@ -10,7 +10,9 @@ export const DISKS_VERSION = 2;
 export const FEATURE_ZSTD = 1;
 /** An import has not ended, so the volume lacks data. */
 export const FEATURE_IMPORTING = 2;
-const KNOWN_FEATURES = FEATURE_ZSTD | FEATURE_IMPORTING;
+/** Chunks may be marked as packed, and there may be differences. */
+export const FEATURE_PACKED = 4;
+const KNOWN_FEATURES = FEATURE_ZSTD | FEATURE_IMPORTING | FEATURE_PACKED;
 const MAGIC = Buffer.from('DMSTKVOL');
 const CHECKSUM_AT = SECTOR - 4;
 const FIRST_SPARE_COPY = 8 * MiB;
@@ -69,7 +71,7 @@ const SUPERBLOCK = struct({
   damagedEnd: 6,
   /** The last scrub found other damage. */
   hasDamagedRecords: 1,
-  // The rest is 0 in version 1.
+  // These are 0 in version 1.
   ...rootFields('leafRoot', POINTER_WIDTHS),
   ...rootFields('branchRoot', POINTER_WIDTHS),
   ...rootFields('nodeRoot', POINTER_WIDTHS),
@@ -77,6 +79,14 @@ const SUPERBLOCK = struct({
   lastNode: 6,
   firstDead: 6,
   lastDisk: 6,
+  // The rest is 0 without FEATURE_PACKED, in either version.
+  packedChunks: 6,
+  packedBytes: 6,
+  differenceChunks: 6,
+  differenceBytes: 6,
+  retiredChunks: 6,
+  retiredBytes: 6,
+  unsweptChunks: 6,
 });
 
 export type Superblock = Fields<typeof SUPERBLOCK>;

@@ -67,7 +67,7 @@ export async function loadState(lease: Lease, found: FoundSuperblock, options: L
   log.moved.resumeAt(superblock.movedEnd);
   log.pages.resumeAt(superblock.pagesEnd);
 
-  const frames = new FrameReader(log, codecs);
+  const frames = new FrameReader(log, maps, codecs);
   const checkpointer = new Checkpointer(superblock, usageBlobs ?? [], log, maps, health, environment.clock, () =>
     frames.forgetGroups(),
   );

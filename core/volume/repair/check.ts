@@ -5,6 +5,7 @@ import { StackError } from '../../runtime/errors.js';
 import { walkAhead } from '../../runtime/walk.js';
 import { Lease } from '../../formats/ownership/lease.js';
 import { CHUNKS_PER_LEAF, Column, firstCellOf, shareOf } from '../maps/maps.js';
+import { PACKED_TOTALS, packedTotals } from '../maps/packed.js';
 import { Hold, type Page } from '../maps/page-cache.js';
 import { Tree } from '../maps/tree.js';
 import type { Codecs } from '../packing/codecs.js';
@@ -73,6 +74,7 @@ class Check {
   private readonly findings: Findings;
   private readonly live: Float64Array;
   private readonly totals = { mappedBlocks: 0, liveChunks: 0, dataBytes: 0 };
+  private readonly packed = packedTotals();
   /** Unset in version 1. */
   private readonly disks: DiskCheck | undefined;
   private tookOver = false;
@@ -141,7 +143,9 @@ class Check {
     if (page.level > 0) return;
     if (tree === maps.blocks) return page.cells.forEach((chunk) => (this.totals.mappedBlocks += Number(chunk !== 0)));
     if (tree !== maps.chunks) return;
-    for (const location of chunksIn(page).flatMap((chunk) => maps.locate(chunk) ?? [])) {
+    for (const chunk of chunksIn(page).filter((chunk) => maps.isAlive(chunk))) {
+      const location = maps.locate(chunk)!;
+      maps.tally(chunk, this.packed, shareOf(location));
       this.count(location.place, shareOf(location));
       this.totals.liveChunks++;
       this.totals.dataBytes += shareOf(location);
@@ -162,11 +166,12 @@ class Check {
         this.findings.problem(`segment ${segment} holds ${bytes} live bytes, not ${recorded}`);
       log.segments.setLive(segment, bytes);
     });
-    for (const name of ['mappedBlocks', 'liveChunks', 'dataBytes'] as const) {
-      if (maps[name] !== this.totals[name] && !explained)
-        this.findings.problem(`${name} is ${this.totals[name]}, not ${maps[name]}`);
-      maps[name] = this.totals[name];
-    }
+    const correct = <Name extends string>(name: Name, recorded: Record<Name, number>, actual: number): void => {
+      if (recorded[name] !== actual && !explained) this.findings.problem(`${name} is ${actual}, not ${recorded[name]}`);
+      recorded[name] = actual;
+    };
+    for (const name of ['mappedBlocks', 'liveChunks', 'dataBytes'] as const) correct(name, maps, this.totals[name]);
+    for (const name of PACKED_TOTALS) correct(name, maps.packed, this.packed[name]);
   }
 
   /** Verifies the chunks of so many leaves. Their `counts` are 0 or `UNREADABLE`, and the next pass begins at `cursor`. */
@@ -243,7 +248,9 @@ class Check {
       if (recorded === actual) continue;
       const explained = actual === UNREADABLE || maps.cache.counters.failedReads > 0;
       if (!explained) this.findings.problem(`chunk ${chunk} has ${actual} references, not ${recorded}`);
-      if (this.options.repair) maps.addReferences(chunk, Math.max(0, actual) - recorded);
+      if (!this.options.repair) continue;
+      if (actual === UNREADABLE) maps.drop(chunk);
+      else maps.addReferences(chunk, actual - recorded);
     }
     hold.release();
     await this.saveIfDue();

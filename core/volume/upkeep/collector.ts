@@ -145,8 +145,9 @@ export class Collector {
     if (live.length === 0) return undefined;
     const run = (): void => {
       // A damaged frame is copied with its old checksum, and so stays known as damaged.
-      const intact = live.length < chunks.length && checksum(bytes) === stored.checksum;
-      if (!intact || !this.repack(stored, chunks, bytes)) this.append({ ...stored, chunks }, bytes);
+      const mayShrink =
+        stored.codec === Codec.ZSTD && live.length < chunks.length && checksum(bytes) === stored.checksum;
+      if (!mayShrink || !this.repack(stored, chunks, bytes)) this.append({ ...stored, chunks }, bytes);
     };
     return { pages: live.map((chunk) => maps.chunks.leafOf(chunk)!), run };
   }

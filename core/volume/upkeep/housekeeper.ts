@@ -25,6 +25,8 @@ const IDLE_MS = 1000;
 const RETRY_AFTER_ERROR_MS = 500;
 const MAX_FRUITLESS_ROUNDS = 8;
 const MAX_ROUND_BYTES = 128 * MiB;
+const SQUEEZE_ROUND_BYTES = 16 * MiB;
+const MIN_GARBAGE_TO_LEAVE = 8 * BLOCK;
 
 /** Brings the device up to date after it has failed. */
 export interface Healer {
@@ -38,6 +40,8 @@ export class Housekeeper {
   era = 1;
   /** Notified after each round of work. */
   readonly progress = new Signal();
+  /** Is told of each commit. */
+  onCommit: (() => void) | undefined;
   private running: Promise<void> | undefined;
   private paused = true;
   private wanted: 'space' | 'tidying' | undefined;
@@ -108,6 +112,7 @@ export class Housekeeper {
     this.committedBlocks += blocks;
     this.active();
     this.wake();
+    this.onCommit?.();
   }
 
   /** Restarts the timers that wait for a quiet moment. */
@@ -139,6 +144,25 @@ export class Housekeeper {
     const { space } = this;
     const room = space.spare() - space.floorFor('write') - Math.max(0, this.round.budget - space.collectorReserve / 2);
     return this.pacer.pace(bytes, Math.max(0.5, room - 2) * this.log.segments.segmentBytes);
+  }
+
+  /** Collects each segment that is emptier than `minFill`, a round at each call. Resolves with whether space came back. */
+  async squeeze(minFill: number, isFirstRound: boolean): Promise<boolean> {
+    const { log, space } = this;
+    const { segments, journal, moved, pages } = log;
+    const { usedBytes } = log;
+    await this.checkpointer.exclusively(async () => {
+      for (const stream of isFirstRound ? [journal, moved, pages] : []) {
+        const { segment, room } = stream;
+        if (segment === undefined || this.health.stall || !space.allows('write', segments.segmentBytes, [], 0))
+          continue;
+        const written = segments.segmentBytes - room;
+        if (written - segments.liveIn(segment) > Math.max(MIN_GARBAGE_TO_LEAVE, written * (1 - minFill)))
+          stream.leaveSegment();
+      }
+    });
+    await this.collect(segments.segmentBytes * minFill, space.segmentsFor(SQUEEZE_ROUND_BYTES));
+    return log.usedBytes < usedBytes;
   }
 
   /** Call when the volume has grown. */

@@ -5,6 +5,7 @@ import { check, MiB, openVolume } from '../../support/volume.js';
 import { SimulatedDisk } from '../disk.js';
 import { BLOCK, payload } from '../model.js';
 import { createWorld } from '../world.js';
+import { Ballast, compactIfPossible, countPacking, hurryPacking } from './packing.js';
 
 /** Across leaves, across branches of each level, and at the very end. */
 const REGIONS = [
@@ -38,9 +39,9 @@ class Run {
   names = 0;
   seen = { crashes: 0, duringCommand: 0, whileReaping: 0, segmentsCollected: 0, noSpace: 0, commands: 0, bitmaps: 0 };
 
-  constructor(seed, sabotage) {
+  constructor(seed, sabotage, packs) {
     const world = createWorld(seed);
-    Object.assign(this, { world, sabotage, random: world.random, clock: world.clock, isFull: seed % 5 === 0 });
+    Object.assign(this, { world, sabotage, packs, random: world.random, clock: world.clock, isFull: seed % 5 === 0 });
     this.device = new SimulatedDisk(world, 64 * MiB);
     if (seed % 3 === 0) this.device.distanceMs = 1;
   }
@@ -49,11 +50,12 @@ class Run {
     const { random } = this;
     this.volume = undefined;
     const volume = await openVolume(this.world, this.device, {
-      compression: random.pick(['off', 'lz4', 'zstd:1']),
+      compression: this.packs ? 'auto' : random.pick(['off', 'lz4', 'zstd:1']),
       cacheBytes: random.pick([1, 200_000, 8 * MiB]),
     });
     volume.housekeeper.era = random.pick([0.001, 0.03, 1]);
     this.sabotage(volume);
+    if (this.packs) hurryPacking(volume, random);
     this.volume = volume;
   }
 
@@ -210,6 +212,7 @@ class Run {
     clock.dropTimers();
     const { volume } = this;
     seen.crashes++;
+    if (this.packs) countPacking(seen, volume);
     seen.duringCommand += Number(this.pending !== undefined);
     seen.whileReaping += Number(volume?.disks.isReaping ?? false);
     seen.segmentsCollected += volume?.collector.counters.segmentsCollected ?? 0;
@@ -266,6 +269,12 @@ class Run {
 
   /** The volume's own disk takes all but a little of the room. */
   async fill() {
+    if (this.packs) {
+      const ballast = new Ballast();
+      await ballast.topUp(this.volume);
+      await ballast.lighten(this.volume, 4);
+      return this.volume.flush();
+    }
     const write = (first) => {
       const tags = Array.from({ length: 250 }, (_, i) => 2 ** 30 + 2 * (first + i) + 1);
       return this.volume.write(first * BLOCK, bytesOf(first, tags));
@@ -287,7 +296,7 @@ class Run {
     while (names.length > 0)
       await volume.disks.apply(volume.disks.plans.destroy(...names.splice(random.below(names.length), 1)));
     await volume.discard(0, 2 ** 52);
-    for (let waited = 0; volume.disks.isReaping; waited++) {
+    for (let waited = 0; volume.disks.isReaping || volume.state.maps.packed.retiredChunks > 0; waited++) {
       assert(waited < 1000, 'the space does not return');
       await this.clock.sleep(100);
     }
@@ -302,6 +311,7 @@ class Run {
     await clock.run(this.open());
     if (this.isFull) await clock.run(this.fill());
     while (seen.crashes < crashes) {
+      if (this.packs && random.chance(0.5)) await clock.run(compactIfPossible(this.volume.compactor));
       if (random.chance(0.15)) device.faults = { [random.pick(['read', 'write', 'flush', 'discard'])]: 0.03 };
       await this.crashDuring(() => this.work(), random.below(this.isFull ? 800 : 400));
       while (random.chance(0.2)) await this.crashDuring(() => this.open(), random.below(150));
@@ -315,6 +325,6 @@ class Run {
 }
 
 /** Every fifth seed has the volume full, and every third far away. Returns counts of what was exercised. */
-export function growAndCrash(seed, crashes, sabotage = () => {}) {
-  return new Run(seed, sabotage).play(crashes);
+export function growAndCrash(seed, crashes, sabotage = () => {}, { packs = false } = {}) {
+  return new Run(seed, sabotage, packs).play(crashes);
 }

@@ -6,6 +6,7 @@ import { SimulatedDisk } from '../disk.js';
 import { Model } from '../model.js';
 import { Workload } from '../workload.js';
 import { createWorld } from '../world.js';
+import { Ballast, compactIfPossible, countPacking, hurryPacking } from './packing.js';
 
 const FULL_BLOCKS = 15_000;
 
@@ -40,16 +41,16 @@ class RottingMirror extends SimulatedDisk {
  * Every tenth seed starts with it full, every twentieth also on a mirror that rots.
  * Every fourth has it on a sparse file, and every third far away and read in order.
  */
-export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
+export async function crashRepeatedly(seed, crashes, sabotage = () => {}, { packs = false } = {}) {
   const world = createWorld(seed);
   const { random, clock } = world;
   const disk = new (seed % 20 === 0 ? RottingMirror : SimulatedDisk)(world, 64 * MiB);
   const model = new Model();
   const full = seed % 10 === 0;
   const regions = full
-    ? [[0, FULL_BLOCKS]]
+    ? [[0, packs ? FULL_BLOCKS / 8 : FULL_BLOCKS]]
     : [
-        [0, seed % 3 === 0 ? 1200 : random.pick([40, 600])],
+        [0, seed % 3 === 0 ? 1200 : random.pick([packs ? 300 : 40, 600])],
         [2 ** 20 - 150, 300],
         [2 ** 40 - 50, 50],
       ];
@@ -69,13 +70,14 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
   async function open() {
     volume = undefined;
     const opened = await openVolume(world, disk, {
-      compression: random.pick(['off', 'lz4', 'zstd:1', 'zstd:1']),
+      compression: packs ? 'auto' : random.pick(['off', 'lz4', 'zstd:1', 'zstd:1']),
       cacheBytes: random.pick([1, 200_000, 8 * MiB]),
       codecs: random.chance(0.15) ? weakHash : defaultCodecs(),
       indexBytes: 0, // The smallest index, which a full volume outgrows.
     });
     opened.housekeeper.era = random.pick([0.001, 0.03, 1]);
     sabotage(opened);
+    if (packs) hurryPacking(opened, random);
     return (volume = opened);
   }
 
@@ -91,6 +93,7 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
     await clock.run(Promise.race([crashed, work()]));
     clock.dropTimers();
     seen.crashes++;
+    if (packs) countPacking(seen, volume);
     seen.segmentsCollected += volume?.collector.counters.segmentsCollected ?? 0;
     seen.bytesServedAhead += volume?.readAhead.counters.bytesServedAhead ?? 0;
     seen.bytesLaidOut += volume?.relayout.counters.bytesLaidOut ?? 0;
@@ -103,14 +106,19 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
   }
 
   await clock.run(open());
-  for (let first = 0, room = full; room; first += 250) {
+  for (let first = 0, room = full && !packs; room; first += 250) {
     const incompressible = Array.from({ length: 250 }, (_, i) => 2 ** 30 + 2 * (first + i) + 1);
     room = await clock.run(workload.write(volume, first, 250, incompressible)).then(
       () => true,
       (error) => assert.equal(error.code, 'ENOSPC'),
     );
   }
+  const ballast = new Ballast();
+  const similar = Array.from({ length: regions[0][1] }, (_, i) => 2 ** 30 + i);
+  if (full && packs) await clock.run(workload.write(volume, ...regions[0], similar));
   while (seen.crashes < crashes) {
+    if (packs && random.chance(0.5)) await clock.run(compactIfPossible(volume.compactor));
+    if (full && packs) await clock.run(ballast.topUp(volume));
     const { maps } = volume.state;
     for (let chunk = seen.crashes; disk.rot && chunk < maps.nextChunk; chunk += 199)
       if (maps.isAlive(chunk)) disk.rot.add(maps.locate(chunk).place);
@@ -134,6 +142,7 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}) {
 
   // Service recovers too: whatever happened, discarding makes room to write.
   for (const [first, blocks] of regions) await clock.run(workload.write(volume, first, blocks, Array(blocks).fill(0)));
+  if (full && packs) await clock.run(ballast.lighten(volume, 1));
   await clock.run(workload.write(volume, 0, 40).then(() => workload.read(volume, 0, 40)));
   await clock.run(volume.close());
   assert.deepEqual((await clock.run(check(world, disk))).problems, []);

@@ -5,12 +5,14 @@ import { type BlockDevice, GiB, MiB, roundDown, roundUp, SECTOR } from '../../..
 import {
   BLOCK,
   type Compression,
+  defaultCodecs,
   describeCompression,
   FEATURE_IMPORTING,
   findSuperblock,
   lastServedId,
   MAX_PHYSICAL_BYTES,
   MAX_SEGMENTS,
+  packsLater,
   parseCompressionType,
   requireBlank,
   requireValidSizes,
@@ -25,6 +27,7 @@ import { syncFolder } from '../../../system/site/files.js';
 import { type Command, complain, parseOptions, print, printJson } from '../../terminal/io.js';
 import { environment, named, withDevice } from '../../terminal/offline-device.js';
 import { Progress } from '../../terminal/progress.js';
+import { followCompaction } from './compact.js';
 import { copyToVolume, firstDifference } from './copying.js';
 import { tableLineFor } from './offline.js';
 import { dataBytesOf, openVolume, type Reopen, type Source, sourceChanged, WINDOW, withSource } from './source.js';
@@ -122,20 +125,43 @@ async function shown<T>(
   return work((bytes) => progress.update((done += bytes), total)).finally(progress.end);
 }
 
+/** Resolves with the bytes that it has saved. A device that is too full to pack in holds the data all the same. */
+async function pack(volume: Volume): Promise<number> {
+  const { compactor, compression, state } = volume;
+  if (!packsLater(compression) || !defaultCodecs().packZstd) return 0;
+  const before = state.maps.dataBytes;
+  const packing = compactor.compact().catch((error: Error) => codeOf(error) === 'ENOSPC' || Promise.reject(error));
+  await Promise.all([packing, followCompaction(() => compactor.status!)]);
+  return before - state.maps.dataBytes;
+}
+
+function resumePoint(volume: Volume, source: Source): number {
+  return volume.importedBytes >= source.size ? source.size : roundDown(volume.importedBytes, WINDOW);
+}
+
 /** Resolves with the byte at which it began. */
 async function fill(volume: Volume, { source, dataBytes, compression }: Job): Promise<number> {
-  const from = volume.importedBytes >= source.size ? source.size : roundDown(volume.importedBytes, WINDOW);
+  const from = resumePoint(volume, source);
   if (from > 0) complain(`Resuming at ${formatSize(from)} of ${formatSize(source.size)}.\n`);
   await volume.setCompression(compression);
   volume.index.enable();
   await volume.index.rebuilt;
-  const left = from > 0 ? await dataBytesOf(source, from) : dataBytes;
-  await shown('copying', left, (onProgress) => copyToVolume(source, volume, from, onProgress)).catch(
-    (error: unknown) => {
+  for (let next = from; ; next = resumePoint(volume, source)) {
+    const left = next > 0 ? await dataBytesOf(source, next) : dataBytes;
+    try {
+      await shown('copying', left, (onProgress) => copyToVolume(source, volume, next, onProgress));
+      break;
+    } catch (error) {
+      if (codeOf(error) !== 'ENOSPC') throw error;
+      // What lies past the mark is copied again, so packing it would be in vain.
+      const done = resumePoint(volume, source);
+      await volume.discard(done, volume.sizes.logicalBlocks * BLOCK - done);
+      if ((await pack(volume)) >= WINDOW) continue;
       const fix = 'enlarge it or free space under it, and run this again; "dmstack vdo estimate" says what is needed';
-      throw codeOf(error) === 'ENOSPC' ? new StackError('ENOSPC', `it is full; ${fix}`) : error;
-    },
-  );
+      throw new StackError('ENOSPC', `it is full; ${fix}`);
+    }
+  }
+  await pack(volume);
   return from;
 }
 
@@ -166,7 +192,7 @@ async function importInto(device: BlockDevice, job: Job): Promise<ReturnType<typ
 export const run: Command = async (args) => {
   const { values, positionals } = parseOptions(args, OPTIONS, VDO_USAGE, [2, 2]);
   const [from, to] = positionals as [string, string];
-  const compression = parseCompression(values.compression ?? 'lz4');
+  const compression = parseCompression(values.compression ?? 'auto');
   const [logicalSize, physicalSize] = (['logical-size', 'physical-size'] as const).map((name) =>
     sizeOption(name, values[name]),
   );

@@ -7,6 +7,7 @@ import { locateFolder } from '../../../system/site/folder.js';
 import { type Command, complain, parseOptions, print, printJson, runSubcommand } from '../../terminal/io.js';
 import { Progress } from '../../terminal/progress.js';
 import { columns } from '../../../system/text/text.js';
+import { compact } from './compact.js';
 import { describeReport, VDO_USAGE } from './text.js';
 
 const SCRUB_POLL_MS = 100;
@@ -47,6 +48,14 @@ function summaryTable(volumes: [string, VolumeStatistics][]): string {
   );
 }
 
+function savingsTable(volumes: [string, VolumeStatistics][]): string {
+  const rows = volumes.map(([name, { savedBytes }]) => [
+    name,
+    ...[savedBytes.deduplication, savedBytes.compression, savedBytes.packing, savedBytes.differences].map(formatSize),
+  ]);
+  return columns([['Saved by', 'Deduplication', 'Compression', 'Packing', 'Differences'], ...rows], [1, 2, 3, 4]);
+}
+
 function flatten(values: object, prefix = ''): string[][] {
   return Object.entries(values).flatMap(([name, value]: [string, unknown]) => {
     const words = prefix + name.replace(/[A-Z]/g, (letter) => ` ${letter.toLowerCase()}`);
@@ -60,6 +69,7 @@ const COMMANDS: Record<string, Command> = {
   async stats(args, dir) {
     const options = {
       json: { type: 'boolean' },
+      savings: { type: 'boolean' },
       verbose: { type: 'boolean', short: 'v' },
       'human-readable': { type: 'boolean' },
     } as const;
@@ -79,7 +89,7 @@ const COMMANDS: Record<string, Command> = {
     print(
       values.verbose
         ? volumes.map(([name, statistics]) => `${name}:\n${columns(flatten(statistics))}`).join('')
-        : summaryTable(volumes),
+        : (values.savings ? savingsTable : summaryTable)(volumes),
     );
     for (const [name, { readOnlyReason }] of volumes)
       if (readOnlyReason) complain(`${name} is read-only: ${readOnlyReason}\n`);
@@ -109,6 +119,12 @@ const COMMANDS: Record<string, Command> = {
         ),
       );
     return Number(problemCount > 0);
+  },
+
+  async compact(args, dir) {
+    const { values, positionals } = parseOptions(args, { json: { type: 'boolean' } }, VDO_USAGE, [1, 1]);
+    const dm = new DeviceMapper(socketTransport(locateFolder(dir).controlSocket));
+    await compact(dm, await requireVolume(dm, positionals[0]!), values.json ?? false);
   },
 
   format: async (args, dir) => (await import('./offline.js')).format(args, dir),

@@ -1,0 +1,34 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { formatSize } from '../../../../conf/text/sizes.js';
+import type { CompactStatus } from '../../../../core/volume/index.js';
+import { at, StackError } from '../../../../core/runtime/errors.js';
+import type { DeviceMapper } from '../../../ioctl/client/client.js';
+import { print, printJson } from '../../terminal/io.js';
+import { Progress } from '../../terminal/progress.js';
+
+const POLL_MS = 100;
+
+/** Shows the progress of a compaction until it has ended. */
+export async function followCompaction(statusOf: () => CompactStatus | Promise<CompactStatus>): Promise<CompactStatus> {
+  const progress = new Progress('packing', { speaksToLogs: true });
+  try {
+    for (;;) {
+      const status = await statusOf();
+      if (!status.running) return status;
+      progress.update(status.blocksDone, status.totalBlocks);
+      await sleep(POLL_MS);
+    }
+  } finally {
+    progress.end();
+  }
+}
+
+export async function compact(dm: DeviceMapper, name: string, asJson: boolean): Promise<void> {
+  await dm.message(name, 'compact');
+  const { error, usedBytesBefore, usedBytes } = await followCompaction(
+    async () => JSON.parse((await dm.message(name, 'compact-status'))!) as CompactStatus,
+  );
+  if (error) throw at(name, new StackError('EIO', `packing stopped early, and nothing is lost: ${error}`));
+  if (asJson) printJson({ physicalBytesUsedBefore: usedBytesBefore, physicalBytesUsed: usedBytes });
+  else print(`${name} used ${formatSize(usedBytesBefore)}, and now uses ${formatSize(usedBytes)}.\n`);
+}

@@ -1,0 +1,141 @@
+import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
+import { isDamage } from '../../runtime/errors.js';
+import type { Committer } from '../io/committer.js';
+import type { Receiver, Wanted } from '../io/frame-reader.js';
+import { type Maps, shareOf } from '../maps/maps.js';
+import { packedCell } from '../maps/packed.js';
+import { Hold } from '../maps/page-cache.js';
+import { Codec, type Codecs } from '../packing/codecs.js';
+import type { Frame } from '../packing/packing.js';
+import { BLOCK } from '../records/layout.js';
+import type { VolumeState } from '../recovery/state.js';
+import { type BaseStore, type Candidate, GroupPacker, type PackedGroup } from './group-packer.js';
+import type { SimilarIndex } from './similar-index.js';
+
+/** A sketch takes room too, so a fuller volume stores one only with a frame that saves some. */
+const MAX_FILL_FOR_SKETCHES = 0.98;
+
+export interface RepackerParts {
+  state: VolumeState;
+  committer: Committer;
+  codecs: Codecs;
+}
+
+/** Reaches the rows of `chunks`, and then calls `use` at once. */
+export async function withChunks<T>(maps: Maps, chunks: readonly number[], use: () => T): Promise<T> {
+  const { result } = await Hold.during(maps.cache, (hold) => {
+    maps.reachChunks(chunks, hold);
+    return !hold.isLoading && { result: use() };
+  });
+  return result;
+}
+
+/**
+ * Stores chunks again in a smaller form. They keep their numbers, so no disk, snapshot or index needs to know.
+ *
+ * - Nothing is journaled. Until the next checkpoint, recovery finds each chunk in its old place and form.
+ * - A base is packed already, is no difference, and is still mapped. Its stored bytes have just been checked.
+ * - Only chunks that are not packed, or are differences, are stored again. So a base never becomes a difference.
+ */
+export class Repacker implements BaseStore {
+  private readonly maps: Maps;
+  private readonly groups: GroupPacker;
+
+  constructor(
+    private readonly parts: RepackerParts,
+    private readonly index: SimilarIndex,
+  ) {
+    this.maps = parts.state.maps;
+    this.groups = new GroupPacker(parts.codecs, index, this);
+  }
+
+  candidates(chunks: readonly number[]): Promise<Candidate[]> {
+    const { maps } = this;
+    const describe = (chunk: number): Candidate => {
+      const { place, members, slot } = maps.locate(chunk)!;
+      return { chunk, frame: place, frameBlocks: members, slot };
+    };
+    return withChunks(maps, chunks, () => chunks.filter((chunk) => this.mayBeBase(chunk)).map(describe));
+  }
+
+  read(bases: readonly number[], into: Buffer): Promise<boolean> {
+    const { frames } = this.parts.state;
+    return frames.bases
+      .read(bases, into, (wanted, receiver) => frames.fetch(wanted, receiver, true))
+      .then(
+        () => true,
+        (error: Error) => (isDamage(error) ? false : Promise.reject(error)),
+      );
+  }
+
+  /** Lends `use` those of the chunks that are alive and sound, with their blocks. Damage is left for a scrub to report. */
+  async withContent<T>(chunks: readonly number[], use: (sound: number[], blocks: Buffer) => Promise<T>): Promise<T> {
+    const { maps, frames } = this.parts.state;
+    const blocks = takeBuffer(chunks.length * BLOCK);
+    const isRead = new Uint8Array(chunks.length);
+    let failure: Error | undefined;
+    const receiver: Receiver = {
+      found(tag, from, start) {
+        from.copy(blocks, tag * BLOCK, start, start + BLOCK);
+        isRead[tag] = 1;
+      },
+      failed: (_tag, error) => void (isDamage(error) || (failure ??= error as Error)),
+    };
+    await withChunks(maps, chunks, () => {
+      const wanted = chunks.flatMap((chunk, tag): Wanted | [] => {
+        const location = maps.locate(chunk);
+        return location ? { location, tag } : [];
+      });
+      return frames.fetch(wanted, receiver, false);
+    });
+    if (failure) throw failure;
+    const sound: number[] = [];
+    chunks.forEach((chunk, tag) => {
+      if (!isRead[tag]) return;
+      if (sound.length < tag) blocks.copy(blocks, sound.length * BLOCK, tag * BLOCK, (tag + 1) * BLOCK);
+      sound.push(chunk);
+    });
+    const result = await use(sound, blocks.subarray(0, sound.length * BLOCK));
+    returnBuffer(blocks);
+    return result;
+  }
+
+  /** Resolves with whether the chunks got a new frame. That may take `allowance` bytes more than they do now. */
+  async repack(chunks: readonly number[], blocks: Buffer, allowance = 0): Promise<boolean> {
+    const group = await this.groups.pack(chunks, blocks);
+    const rows = [...chunks, ...group.bases];
+    return this.parts.committer.rewrite(rows, group.frame?.bytes.length ?? 0, () =>
+      this.apply(chunks, group, allowance),
+    );
+  }
+
+  private mayBeBase(chunk: number): boolean {
+    const { maps } = this;
+    return maps.isPacked(chunk) && maps.referencesTo(chunk) > 0 && maps.locate(chunk)!.codec !== Codec.DIFFERENCE;
+  }
+
+  private apply(chunks: readonly number[], { frame, bases, sketches }: PackedGroup, allowance: number): boolean {
+    const { maps, space } = this.parts.state;
+    const slots = chunks.map((chunk) => (maps.isAlive(chunk) ? chunk : 0));
+    const live = slots.filter((chunk) => chunk !== 0);
+    if (live.length === 0 || !bases.every((base) => this.mayBeBase(base))) return false;
+    const now = live.reduce((sum, chunk) => sum + shareOf(maps.locate(chunk)!), 0);
+    const isSmaller = frame !== undefined && shareOf({ length: frame.bytes.length, members: 1 }) < now + allowance;
+    if (!isSmaller && space.occupied > space.capacity * MAX_FILL_FOR_SKETCHES) return false;
+    if (isSmaller) this.place(frame, slots, bases);
+    slots.forEach((chunk, slot) => {
+      if (chunk === 0) return;
+      const sketch = maps.locate(chunk)!.codec === Codec.DIFFERENCE ? 0 : sketches[slot]!;
+      maps.setPacked(chunk, packedCell(sketch));
+      this.index.put(sketch, chunk);
+    });
+    return isSmaller;
+  }
+
+  private place({ codec, bytes, checksum }: Frame, chunks: number[], bases: readonly number[]): void {
+    const { maps, log } = this.parts.state;
+    const entry = { kind: 'frame', length: bytes.length, codec, checksum, chunks } as const;
+    for (const base of bases) maps.markAsBase(base);
+    maps.place(entry, log.moved.append(entry, bytes));
+  }
+}

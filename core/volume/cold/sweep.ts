@@ -1,0 +1,183 @@
+// Frees retired bases, which no block maps to any more. No count says who needs a base: the differences are asked.
+//
+// - A retired base gains no dependents, and nothing else packs during a sweep. So one that no difference names is free.
+// - If any difference cannot be read, nothing is freed.
+// - A base outlives each read of a difference that needed it.
+import { walkAhead } from '../../runtime/walk.js';
+import { type Maps, shareOf } from '../maps/maps.js';
+import type { Page } from '../maps/page-cache.js';
+import { Codec } from '../packing/codecs.js';
+import { decodeDifference } from '../packing/difference.js';
+import { chunksWhere, fromLeaves, type GiveWay } from './pass.js';
+import { type Repacker, type RepackerParts, withChunks } from './repacker.js';
+
+/** At 14 bytes each. */
+const MAX_RETIRED_AT_ONCE = 2 ** 19;
+const FREED_PER_STEP = 64;
+const READS_AT_ONCE = 32;
+/** Dissolving a base for one difference makes that worth more to the others, which may have been passed already. */
+const MAX_ROUNDS = 3;
+/** Less than this part of its retired bases is not worth an attempt. */
+const MIN_CLAIM = 1 / 10;
+/** The other differences of a base mostly follow the first, and then cost less than it did. */
+const OPTIMISM = 1.25;
+
+/** A stored difference, and those of its chunks that were met. */
+interface Met {
+  readonly place: number;
+  readonly met: readonly number[];
+  readonly chunks: readonly number[];
+  readonly bases: readonly number[];
+}
+
+/** Some retired bases, in order, with their stored bytes and the number of chunks that need each. */
+class Retired {
+  readonly chunks: Float64Array;
+  readonly bytes: Uint16Array;
+  readonly dependents: Int32Array;
+  count = 0;
+
+  constructor(most: number) {
+    this.chunks = new Float64Array(most);
+    this.bytes = new Uint16Array(most);
+    this.dependents = new Int32Array(most);
+  }
+
+  get isFull(): boolean {
+    return this.count === this.chunks.length;
+  }
+
+  add(chunk: number, bytes: number): void {
+    if (this.isFull) return;
+    this.chunks[this.count] = chunk;
+    this.bytes[this.count++] = Math.min(bytes, 0xffff);
+  }
+
+  /** The positions of those that it has. */
+  among(bases: readonly number[]): number[] {
+    return bases.flatMap((base) => {
+      let low = 0;
+      for (let high = this.count; low < high;) {
+        const middle = (low + high) >>> 1;
+        if (this.chunks[middle]! < base) low = middle + 1;
+        else high = middle;
+      }
+      return low < this.count && this.chunks[low] === base ? low : [];
+    });
+  }
+}
+
+export class Sweep {
+  private readonly maps: Maps;
+  private dissolved = 0;
+
+  constructor(
+    private readonly parts: RepackerParts,
+    private readonly giveWay: GiveWay,
+    private readonly mostAtOnce = MAX_RETIRED_AT_ONCE,
+  ) {
+    this.maps = parts.state.maps;
+  }
+
+  /** With a `repacker`, it also stores differences again where that frees more than it takes, and resolves with how many. */
+  async run(repacker?: Repacker): Promise<number> {
+    const { maps } = this;
+    const { unsweptChunks } = maps;
+    for (let from = 0; from < Infinity;) {
+      let retired = await this.freeUnneeded(from);
+      const next = retired.isFull ? retired.chunks.at(-1)! + 1 : Infinity;
+      for (let round = 0; repacker && round < MAX_ROUNDS && (await this.dissolve(retired, repacker)); round++)
+        retired = await this.freeUnneeded(from);
+      from = next;
+    }
+    maps.unsweptChunks -= unsweptChunks;
+    return this.dissolved;
+  }
+
+  private async freeUnneeded(from: number): Promise<Retired> {
+    const { maps } = this;
+    const retired = await this.findRetired(from);
+    if (retired.count === 0) return retired;
+    for await (const { met, bases } of this.differences())
+      for (const at of retired.among(bases)) retired.dependents[at]! += met.length;
+    await this.parts.state.frames.bases.settled();
+    for (let first = 0; first < retired.count; first += FREED_PER_STEP) {
+      const some = retired.chunks.subarray(first, Math.min(retired.count, first + FREED_PER_STEP));
+      const unneeded = [...some].filter((_, i) => retired.dependents[first + i] === 0);
+      if (unneeded.length === 0) continue;
+      await this.parts.committer.rewrite(unneeded, 'frees', () => unneeded.forEach((chunk) => maps.drop(chunk)));
+      await this.giveWay();
+    }
+    return retired;
+  }
+
+  private async findRetired(from: number): Promise<Retired> {
+    const { maps } = this;
+    // One more than there are, so that a full list means that there may be others.
+    const retired = new Retired(Math.min(this.mostAtOnce, maps.packed.retiredChunks + 1));
+    const absorb = (leaf: Page): boolean => {
+      for (const chunk of chunksWhere(leaf, (chunk) => chunk >= from && maps.isRetired(chunk)))
+        retired.add(chunk, shareOf(maps.locate(chunk)!));
+      return retired.isFull;
+    };
+    if (maps.packed.retiredChunks === 0) return retired;
+    for await (const isFull of fromLeaves(maps.chunks, absorb, this.giveWay, from)) if (isFull) break;
+    return retired;
+  }
+
+  /** Meets each chunk of each difference once. */
+  private async *differences(): AsyncGenerator<Met> {
+    const { maps, giveWay } = this;
+    const byFrame = (leaf: Page): number[][] => {
+      const frames = new Map<number, number[]>();
+      for (const chunk of chunksWhere(leaf, (chunk) => maps.locate(chunk)?.codec === Codec.DIFFERENCE)) {
+        const { place } = maps.locate(chunk)!;
+        frames.set(place, [...(frames.get(place) ?? []), chunk]);
+      }
+      return [...frames.values()];
+    };
+    for await (const frames of fromLeaves(maps.chunks, byFrame, giveWay)) {
+      for await (const found of walkAhead(frames, { atOnce: READS_AT_ONCE }, (met) => this.readLists(met)))
+        if (found) yield found;
+      if (frames.length > 0) await giveWay();
+    }
+  }
+
+  /** The chunks were in one frame. They may have moved or died since, or have been dissolved. */
+  private async readLists(met: readonly number[]): Promise<Met | undefined> {
+    const { maps, log } = this.parts.state;
+    return withChunks(maps, met, async () => {
+      const location = met.map((chunk) => maps.locate(chunk)).find((found) => found?.codec === Codec.DIFFERENCE);
+      if (!location) return undefined;
+      const { chunks, bases } = decodeDifference(await log.readVerified(location));
+      return { place: location.place, met, chunks, bases };
+    });
+  }
+
+  /** Resolves with whether it has stored any difference again. */
+  private async dissolve(retired: Retired, repacker: Repacker): Promise<boolean> {
+    const { maps } = this;
+    const before = this.dissolved;
+    for await (const { place, met, chunks, bases } of this.differences()) {
+      const live = await withChunks(maps, chunks, () => chunks.filter((chunk) => maps.locate(chunk)?.place === place));
+      if (!met.includes(live[0]!)) continue;
+      const needed = retired.among(bases);
+      let whole = 0;
+      let claim = 0;
+      for (const at of needed) {
+        whole += retired.bytes[at]!;
+        claim += retired.bytes[at]! * Math.min(1, live.length / Math.max(1, retired.dependents[at]!));
+      }
+      const isHalfDead = 2 * live.length <= chunks.length;
+      if (!isHalfDead && claim <= whole * MIN_CLAIM) continue;
+      const isStored = await repacker.withContent(
+        live,
+        async (sound, blocks) => sound.length === live.length && repacker.repack(live, blocks, claim * OPTIMISM),
+      );
+      for (const at of isStored ? needed : []) retired.dependents[at]! -= live.length;
+      this.dissolved += Number(isStored);
+      await this.giveWay();
+    }
+    return this.dissolved > before;
+  }
+}
