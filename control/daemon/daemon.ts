@@ -3,13 +3,12 @@ import { join } from 'node:path';
 import type { TcpAddress, TcpService } from '../../conf/stack-ini.js';
 import { defaultCodecs } from '../../core/volume/index.js';
 import { createNbdServer } from '../../core/protocols/nbd/index.js';
-import { limitIdleBuffers } from '../../core/runtime/buffer-pool.js';
+import { chargeIdleBuffers } from '../../core/runtime/buffer-pool.js';
 import { type Logger, sleep, systemClock, systemEnvironment } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
 import { native } from '../../core/runtime/native.js';
 import { startOf } from '../../core/runtime/peer.js';
 import { hasDatagrams } from '../system/host/datagram.js';
-import { memorySizeFor } from '../system/host/memory-size.js';
 import { missingParts } from '../system/host/missing-parts.js';
 import { ignoreDebugSignal, keepMemoryOutOfCoreFiles } from '../system/host/privacy.js';
 import { ControlDatagramServer, createControlServer } from '../ioctl/server/servers.js';
@@ -90,6 +89,7 @@ export class Daemon {
       services: () => [...this.tcp.status(), ...this.attached.status(), ...this.sockets.status()],
     });
     this.attached = new AttachedDevices(this.folder, this.stack.mapper, () => this.blockLayer.listing());
+    chargeIdleBuffers(this.stack.mapper.contract.memory);
     const { refresh } = this.attached;
     const { mapper, monitor, restorer, volumes } = this.stack;
     const namesIn = (file: string): ExportNames =>
@@ -191,7 +191,6 @@ export class Daemon {
     const { listen = stack.nbd.listen, protection } = this.options;
     await this.tcp.configure({ ...stack.nbd, listen, ...protection }, stack.metrics, this.options.listen !== undefined);
     this.exports.configure(stack, configuration);
-    limitIdleBuffers(memorySizeFor(stack));
   }
 
   private async shutDown(): Promise<boolean> {

@@ -1,3 +1,4 @@
+import { type MemoryAccount, memoryOf, type Share } from './memory.js';
 import { MiB } from './units.js';
 
 const SMALLEST_CLASS = 12;
@@ -5,7 +6,7 @@ const SMALLEST_DROPPED_CLASS = 16;
 /** A smaller one is cheaper to copy than to count. */
 const MIN_KEPT_BYTES = MiB / 16;
 const MAX_DROPPED = 256;
-const MAX_IDLE_BYTES = 48 * MiB;
+const IDLE = { kind: 'caches', least: 8 * MiB, most: 48 * MiB, shrink: dropExcess } as const;
 /** malloc puts a large block 16 bytes into a page, where AMD's Zen 3 copies from the page cache at a quarter of its speed. */
 const LEAD_BYTES = 48;
 
@@ -15,7 +16,8 @@ const idleByClass: Buffer[][] = CLASS_BYTES.map(() => []);
 /** Large buffers past the limit. They take memory until they are collected, so they are used before a new one is made. */
 const droppedByClass: WeakRef<Buffer>[][] = CLASS_BYTES.map(() => []);
 let idleBytes = 0;
-let maxIdleBytes = MAX_IDLE_BYTES;
+/** Only large buffers bring it up to date. */
+let share: Share = memoryOf({}).share(IDLE);
 /** How many have yet to return each buffer that may be kept. */
 const holders = new WeakMap<Buffer, number>();
 let retired: WeakSet<ArrayBufferLike> | undefined;
@@ -24,17 +26,19 @@ function classOf(length: number): number {
   return length <= 1 << SMALLEST_CLASS ? SMALLEST_CLASS : 32 - Math.clz32(length - 1);
 }
 
-/** Buffers that lie idle belong to nobody's share, so they are kept small beside the budget. */
-export function limitIdleBuffers(budgetBytes: number): void {
-  maxIdleBytes = Math.min(MAX_IDLE_BYTES, (budgetBytes * 3) / 16);
+/** From now on, the idle buffers of this process count against that budget. */
+export function chargeIdleBuffers({ budget }: MemoryAccount): void {
+  share.close();
+  share = budget.share(IDLE);
 }
 
 /** A buffer of exactly `length` bytes with arbitrary content. Not returning it is safe, only slower. */
 export function takeBuffer(length: number): Buffer {
   const sizeClass = classOf(length);
   const idle = idleByClass[sizeClass]!.pop();
-  if (idle === undefined) return Buffer.from(memoryOf(sizeClass), LEAD_BYTES, length);
+  if (idle === undefined) return Buffer.from(storageFor(sizeClass), LEAD_BYTES, length);
   idleBytes -= CLASS_BYTES[sizeClass]!;
+  if (length >= MIN_KEPT_BYTES) share.use(idleBytes);
   return idle.length === length ? idle : Buffer.from(idle.buffer, LEAD_BYTES, length);
 }
 
@@ -45,10 +49,11 @@ export function returnBuffer(buffer: Buffer): void {
   if (buffer.length >= MIN_KEPT_BYTES) holders.delete(buffer);
   if (retired?.has(buffer.buffer)) return;
   const sizeClass = classOf(buffer.length);
-  if (idleBytes + CLASS_BYTES[sizeClass]! > maxIdleBytes) dropIdleExcept(sizeClass);
-  if (idleBytes + CLASS_BYTES[sizeClass]! > maxIdleBytes) return drop(buffer, sizeClass);
+  if (idleBytes + CLASS_BYTES[sizeClass]! > share.limit) dropIdleExcept(sizeClass);
+  if (idleBytes + CLASS_BYTES[sizeClass]! > share.limit) return drop(buffer, sizeClass);
   idleBytes += CLASS_BYTES[sizeClass]!;
   idleByClass[sizeClass]!.push(buffer);
+  if (buffer.length >= MIN_KEPT_BYTES) share.use(idleBytes);
 }
 
 /** The taker of a buffer promises not to change it any more, so that those whom it is lent to may keep it. */
@@ -80,12 +85,17 @@ function dropIdleExcept(keptClass: number): void {
   idleBytes -= CLASS_BYTES[crowded]!;
 }
 
+function dropExcess(): void {
+  while (idleBytes > share.limit) dropIdleExcept(-1);
+  share.use(idleBytes);
+}
+
 function drop(buffer: Buffer, sizeClass: number): void {
   const dropped = droppedByClass[sizeClass]!;
   if (sizeClass >= SMALLEST_DROPPED_CLASS && dropped.push(new WeakRef(buffer)) > MAX_DROPPED) dropped.shift();
 }
 
-function memoryOf(sizeClass: number): ArrayBufferLike {
+function storageFor(sizeClass: number): ArrayBufferLike {
   for (let dropped; (dropped = droppedByClass[sizeClass]!.pop());) {
     const buffer = dropped.deref();
     if (buffer) return buffer.buffer;

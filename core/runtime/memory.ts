@@ -1,6 +1,7 @@
 // One budget of memory for a whole daemon. A layer says what it would like and what it holds, and keeps within its `limit`.
 //
-// - While there is room, everybody may have what they would like. Otherwise all get the same fraction of that.
+// - While there is room, everybody may have what they would like. Otherwise all get the same fraction of that,
+//   and a cache that lies unused gets less.
 // - Nobody gets less than their `least`, so nobody waits for another's memory, and nobody is refused.
 // - Requests and indexes may each take a part of the budget. So deaf clients cannot starve the disks, and a burst of
 //   writes cannot make an index forget.
@@ -15,6 +16,9 @@ export const PART_OF_BUDGET = 1 / 4;
 /** The shares are worked out again when the use of a pool has moved by so much of its size. */
 const DRIFT = 1 / 64;
 const BISECTIONS = 16;
+/** A cache is unused if it has said nothing while the others have spoken so often. That needs no timer. */
+const USES_PER_AGE = 2 ** 16;
+const UNUSED_POWER = 4;
 
 export interface Wish {
   readonly kind: MemoryKind;
@@ -32,6 +36,8 @@ export class Share {
   most: number;
   /** Set by one that is slow to change its size, once it has wanted more. It then counts for all that it may have. */
   isFull = false;
+  /** The pool's count of uses, at its own last one. */
+  usedAt = 0;
   private bytes = 0;
   private isClosed = false;
 
@@ -56,18 +62,26 @@ export class Share {
     return this.pool.used / this.pool.size;
   }
 
-  /** Says what it holds now. */
+  /** Says what it holds now. A cache says so whenever it is used. */
   use(bytes: number): void {
     const change = bytes - this.bytes;
-    if (change === 0 || this.isClosed) return;
+    if (this.isClosed) return;
     this.bytes = bytes;
     this.pool.note(this, change);
   }
 
   limitAt(fraction: number): number {
-    return fraction === 1
-      ? this.most
-      : Math.min(this.most, Math.max(this.wish.least, Math.floor(this.most * fraction)));
+    const { most, wish, pool } = this;
+    if (fraction === 1) return most;
+    const isUnused = wish.kind === 'caches' && wish.shrink && pool.uses - this.usedAt >= USES_PER_AGE;
+    return Math.min(most, Math.max(wish.least, Math.floor(most * (isUnused ? fraction ** UNUSED_POWER : fraction))));
+  }
+
+  /** That is no use of it. */
+  shrink(): void {
+    const { usedAt } = this;
+    this.wish.shrink?.();
+    this.usedAt = usedAt;
   }
 
   close(): void {
@@ -82,15 +96,18 @@ class Pool {
   readonly shares = new Set<Share>();
   fraction = 1;
   used = 0;
+  uses = 0;
   size = Infinity;
   private usedAtDivision = 0;
 
   constructor(private readonly onDrift: () => void) {}
 
   note(share: Share, change: number): void {
-    if (share.used === change) this.shares.add(share);
+    share.usedAt = ++this.uses;
+    if (change > 0 && share.used === change) this.shares.add(share);
     this.used += change;
-    if (Math.abs(this.used - this.usedAtDivision) > this.size * DRIFT) this.onDrift();
+    const hasAged = this.fraction < 1 && this.uses % USES_PER_AGE === 0;
+    if (hasAged || Math.abs(this.used - this.usedAtDivision) > this.size * DRIFT) this.onDrift();
   }
 
   divide(size: number): void {
@@ -98,7 +115,8 @@ class Pool {
     this.usedAtDivision = this.used;
     for (const share of this.shares) if (share.used === 0) this.shares.delete(share);
     this.fraction = this.largestFraction();
-    for (const { used, limit, wish } of this.shares) if (used > limit && wish.shrink) queueMicrotask(wish.shrink);
+    for (const share of this.shares)
+      if (share.wish.shrink && share.used > share.limit) queueMicrotask(() => share.shrink());
   }
 
   private largestFraction(): number {

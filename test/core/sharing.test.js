@@ -39,6 +39,18 @@ test('a cache has all that it wants while there is room, and gives way to later 
   t.true(first.used < 2 * MiB);
 });
 
+test('caches that lie unused give way to one that is busy', async (t) => {
+  const { account } = new MemoryBudget(256 * MiB);
+  for (let count = 0; count < 49; count++) await hungryCache(account);
+  const busy = hungryCache(account);
+  t.true(busy.limit < 8 * MiB);
+  for (let round = 0; round < 200; round++) {
+    for (let count = 0; count < 1000; count++) busy.use(busy.limit);
+    await null;
+  }
+  t.true(busy.used > 24 * MiB && account.budget.usage().caches <= 260 * MiB, `${busy.used}`);
+});
+
 test('nothing that others hold takes the least of a share, or the room of an index', (t) => {
   const { account } = new MemoryBudget(256 * MiB);
   const index = account.share({ kind: 'indexes', least: MiB, most: 32 * MiB });

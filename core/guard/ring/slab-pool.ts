@@ -1,6 +1,7 @@
 import { isRetired } from '../../runtime/buffer-pool.js';
 import type { Environment, Timer } from '../../runtime/environment.js';
 import { invariant } from '../../runtime/invariant.js';
+import { memoryOf, type Share } from '../../runtime/memory.js';
 import { KiB, MiB } from '../../runtime/units.js';
 import { Slab } from './slab.js';
 import type { RingStore } from './store.js';
@@ -13,6 +14,7 @@ const SIZES = [64 * KiB, 256 * KiB, MiB, MAX_RECORD_BYTES].map((bytes) => bytes 
 const MAX_KEPT_BYTES = 512 * MiB;
 /** A slab that nobody has needed for so long is given back. */
 const IDLE_MS = 10_000;
+const IDLE_SLABS = { kind: 'writes', least: 8 * MiB, most: 128 * MiB } as const;
 
 /** The segments of all rings. They are used again, because fresh pages cost more than the copy into them. */
 export class SlabPool {
@@ -20,6 +22,8 @@ export class SlabPool {
   /** By size, how many have lain idle ever since the last look. */
   private readonly spare = new Map<number, number>();
   private readonly lent = new Map<Buffer, Slab>();
+  /** The rings and the clients answer for the slabs that are in use. */
+  private readonly idleShare: Share;
   private keptBytes = 0;
   private trimming: Timer | undefined;
   private hasWarned = false;
@@ -27,7 +31,12 @@ export class SlabPool {
   constructor(
     private readonly store: RingStore,
     private readonly environment: Environment,
-  ) {}
+  ) {
+    this.idleShare = memoryOf(environment).budget.share({
+      ...IDLE_SLABS,
+      shrink: () => this.trimTo(this.idleShare.limit),
+    });
+  }
 
   /** If the store has no room, or with `isPrivate`, it gives ordinary memory. */
   take(leastBytes: number, isPrivate: boolean): Slab {
@@ -68,6 +77,8 @@ export class SlabPool {
     if (slab.lent) return;
     if (isRetired(slab.segment.bytes)) return this.remove(slab);
     this.idle.get(slab.size)!.push(slab);
+    this.countIdle(slab.size);
+    if (this.idleShare.used > this.idleShare.limit) this.trimTo(this.idleShare.limit);
     this.trimLater();
   }
 
@@ -79,12 +90,28 @@ export class SlabPool {
   trim(): void {
     this.trimming?.cancel();
     this.trimming = undefined;
-    for (const slabs of this.idle.values()) for (const slab of slabs.splice(0)) this.remove(slab);
+    this.trimTo(0);
+  }
+
+  /** The largest go first. */
+  private trimTo(bytes: number): void {
+    for (const slabs of [...this.idle.values()].reverse())
+      while (slabs.length > 0 && this.idleShare.used > bytes) this.removeIdle(slabs.shift()!);
+  }
+
+  private countIdle(change: number): void {
+    this.idleShare.use(this.idleShare.used + change);
+  }
+
+  private removeIdle(slab: Slab): void {
+    this.countIdle(-slab.size);
+    this.remove(slab);
   }
 
   private obtain(size: number): Slab | undefined {
     const idle = this.idle.get(size)!;
     const slab = idle.pop();
+    if (slab) this.countIdle(-size);
     if (idle.length < (this.spare.get(size) ?? 0)) this.spare.set(size, idle.length);
     return slab ?? this.create(size);
   }
@@ -95,7 +122,7 @@ export class SlabPool {
     this.trimming = this.environment.clock.after(IDLE_MS, () => {
       this.trimming = undefined;
       for (const [size, slabs] of this.idle)
-        for (const slab of slabs.splice(0, this.spare.get(size))) this.remove(slab);
+        for (const slab of slabs.splice(0, this.spare.get(size))) this.removeIdle(slab);
       if ([...this.idle.values()].some(({ length }) => length > 0)) this.trimLater();
     });
     this.trimming.unref?.();

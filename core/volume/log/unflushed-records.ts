@@ -5,6 +5,8 @@ import type { UnflushedRecord } from './stream.js';
 
 /** What a record counts for at least, so that many small ones are bounded too. */
 const MIN_RECORD_BYTES = 16 * 1024;
+/** What a volume that is being written needs besides: its open records, the batches on their way, and their garbage. */
+const OVERHEAD_BYTES = 3 * 1024 * 1024;
 
 function costOf({ buffer }: UnflushedRecord): number {
   return Math.max(MIN_RECORD_BYTES, buffer.length);
@@ -37,6 +39,7 @@ export class UnflushedRecords {
     const neighbours = this.bySegment.get(segment);
     if (neighbours) neighbours.push(record);
     else this.bySegment.set(segment, [record]);
+    this.account();
   }
 
   seal(record: UnflushedRecord): void {
@@ -47,7 +50,7 @@ export class UnflushedRecords {
     }
     this.sealed.push(record);
     this.bytes += costOf(record);
-    this.share.use(this.bytes);
+    this.account();
   }
 
   /** Forgets the oldest sealed records. */
@@ -60,7 +63,7 @@ export class UnflushedRecords {
       this.bytes -= costOf(record);
       returnBuffer(record.buffer);
     }
-    this.share.use(this.bytes);
+    this.account();
   }
 
   find(place: number, length: number): Buffer | undefined {
@@ -70,5 +73,9 @@ export class UnflushedRecords {
       if (start >= 0 && start < record.length) return record.buffer.subarray(start, start + length);
     }
     return undefined;
+  }
+
+  private account(): void {
+    this.share.use(this.isEmpty ? 0 : this.bytes + OVERHEAD_BYTES);
   }
 }

@@ -1,4 +1,5 @@
-import { type BlockDevice, isZero, KiB, MiB, readBytes, roundDown } from '../../block/block-device.js';
+import { type BlockDevice, isZero, KiB, MiB, roundDown } from '../../block/block-device.js';
+import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { StackError } from '../../runtime/errors.js';
 import { withoutLease } from '../../formats/ownership/lease-record.js';
 import { A_VOLUME, signatureOf } from '../../formats/ownership/signatures.js';
@@ -10,10 +11,6 @@ const SPREAD_SAMPLES = 256;
 const MAX_ALLOCATED_BYTES_READ = 64 * MiB;
 const MAX_EXTENT_QUERIES = 1024;
 
-function readUpTo(device: BlockDevice, offset: number, length: number): Promise<Buffer> {
-  return readBytes(device, offset, Math.min(length, device.size - offset));
-}
-
 /** What another tool has put at the start of the device, if we know it. */
 export async function foreignSignature(device: BlockDevice): Promise<string | undefined> {
   const found = await signatureOf(device);
@@ -22,7 +19,7 @@ export async function foreignSignature(device: BlockDevice): Promise<string | un
 
 /** Both ends, an even spread, and the first 64 MiB that the device says are allocated. */
 async function* placesToInspect(device: BlockDevice): AsyncGenerator<[offset: number, length: number]> {
-  yield [0, 4 * MiB];
+  for (let offset = 0; offset < Math.min(4 * MiB, device.size); offset += MiB) yield [offset, MiB];
   yield [Math.max(0, device.size - MiB), MiB];
   for (let i = 1; i < SPREAD_SAMPLES; i++)
     yield [roundDown(Math.floor((device.size / SPREAD_SAMPLES) * i), BLOCK), SAMPLE_BYTES];
@@ -50,8 +47,10 @@ async function withoutUnwritten(device: BlockDevice, offset: number, bytes: Buff
 }
 
 export async function requireBlank(device: BlockDevice): Promise<void> {
+  const buffer = takeBuffer(MiB);
   for await (const [offset, length] of placesToInspect(device)) {
-    const read = await readUpTo(device, offset, length);
+    const read = buffer.subarray(0, Math.min(length, device.size - offset));
+    await device.read(offset, read);
     const bytes = offset === 0 && read.length >= BLOCK ? withoutLease(read) : read;
     if (isZero(bytes) || isZero(await withoutUnwritten(device, offset, bytes))) continue;
     const found = (await signatureOf(device)) ?? `data at byte ${offset + bytes.findIndex(Boolean)}`;
@@ -61,6 +60,7 @@ export async function requireBlank(device: BlockDevice): Promise<void> {
       `the device is not blank: it holds ${what}; "dmstack vdo format --force" destroys that`,
     );
   }
+  returnBuffer(buffer);
 }
 
 /** Only superblocks are written, so a crash leaves the device blank or a volume. The caller has checked what it held. */
