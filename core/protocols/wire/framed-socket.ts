@@ -200,9 +200,12 @@ export class FramedSocket {
   }
 
   read(length: number): Promise<Buffer> {
+    return this.readInto(Buffer.alloc(length));
+  }
+
+  readInto(bytes: Buffer): Promise<Buffer> {
     return new Promise((resolve, reject) => {
       if (this.closedBy) return reject(this.closedBy);
-      const bytes = Buffer.alloc(length);
       this.failRead = reject;
       this.expect(bytes, () => resolve(bytes));
     });

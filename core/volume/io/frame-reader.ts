@@ -1,5 +1,6 @@
 import { allFinished } from '../../runtime/async.js';
 import { isDamage } from '../../runtime/errors.js';
+import type { Share } from '../../runtime/memory.js';
 import type { Log, Route } from '../log/log.js';
 import { type Span, spansOf } from '../log/spans.js';
 import type { Location, Maps } from '../maps/maps.js';
@@ -10,7 +11,7 @@ import { checksum } from '../records/bytes.js';
 import { BLOCK, damaged } from '../records/layout.js';
 import { BaseReader, type Fetch } from './base-reader.js';
 
-const CACHED_GROUPS = 256;
+const GROUPS = { kind: 'caches', least: 4 * MAX_GROUP_BYTES, most: 256 * MAX_GROUP_BYTES } as const;
 
 export interface Wanted {
   readonly location: Location;
@@ -43,12 +44,14 @@ export class FrameReader {
   /** By place, oldest first. */
   private readonly groups = new Map<number, { buffer: Buffer; blocks: Buffer }>();
   private readonly spareBuffers: Buffer[] = [];
+  private readonly share: Share;
 
   constructor(
     private readonly log: Log,
     maps: Maps,
     private readonly codecs: Codecs,
   ) {
+    this.share = log.memory.share({ ...GROUPS, shrink: () => this.shrink() });
     this.bases = new BaseReader(maps, codecs);
   }
 
@@ -62,6 +65,7 @@ export class FrameReader {
   dropGroups(): void {
     this.groups.clear();
     this.spareBuffers.length = 0;
+    this.account();
   }
 
   /**
@@ -196,11 +200,26 @@ export class FrameReader {
     const buffer = this.spareBuffers.pop() ?? this.evictOrAllocate();
     const blocks = fill(buffer);
     this.groups.set(place, { buffer, blocks });
+    this.account();
     return blocks;
   }
 
   private evictOrAllocate(): Buffer {
-    if (this.groups.size < CACHED_GROUPS) return Buffer.allocUnsafeSlow(MAX_GROUP_BYTES);
+    const hasRoom = (this.groups.size + 1) * MAX_GROUP_BYTES <= this.share.limit;
+    return hasRoom ? Buffer.allocUnsafeSlow(MAX_GROUP_BYTES) : this.evict();
+  }
+
+  private shrink(): void {
+    this.spareBuffers.length = 0;
+    while (this.groups.size * MAX_GROUP_BYTES > this.share.limit) this.evict();
+    this.account();
+  }
+
+  private account(): void {
+    this.share.use((this.groups.size + this.spareBuffers.length) * MAX_GROUP_BYTES);
+  }
+
+  private evict(): Buffer {
     const [place, { buffer }] = this.groups.entries().next().value!;
     this.groups.delete(place);
     return buffer;

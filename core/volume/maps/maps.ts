@@ -121,7 +121,7 @@ export class Maps {
     cacheBytes: number,
     onLost: (what: string) => void,
   ) {
-    this.cache = new PageCache(cacheBytes);
+    this.cache = new PageCache(cacheBytes, log.memory);
     const tree = (spec: TreeSpec): Tree => {
       const { root, name } = spec;
       return new Tree(

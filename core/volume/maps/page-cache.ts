@@ -1,5 +1,5 @@
 import { allFinished } from '../../runtime/async.js';
-import { type MemoryAccount, memoryOf, type Share } from '../../runtime/memory.js';
+import type { MemoryAccount, Share } from '../../runtime/memory.js';
 import { MiB } from '../../runtime/units.js';
 import { EncodedPages } from './encoded-pages.js';
 import { countRows, type PageShape, storedRowBytes } from './page-codec.js';
@@ -64,7 +64,7 @@ export class PageCache {
 
   constructor(
     size: number,
-    readonly memory: MemoryAccount = memoryOf({}),
+    readonly memory: MemoryAccount,
   ) {
     const shrink = (): void => this.shrink();
     this.share = memory.share({ kind: 'caches', least: LEAST_BYTES, most: size * WITH_ENCODED, shrink });

@@ -33,7 +33,9 @@ test("[full] a disk's limit holds only its clients, shows, follows a rename, and
   let isAnswered = false;
   const waiting = readBytes(slow, 0, 4096).then(() => (isAnswered = true));
   for (let count = 0; count < 3; count++) await free.write(0, Buffer.alloc(MiB, 'x'));
-  await eventually(async () => /wait_seconds_total{export="data:renamed",cause="limit"} [\d.]*[1-9]/.test(await scrape()));
+  await eventually(async () =>
+    /wait_seconds_total{export="data:renamed",cause="limit"} [\d.]*[1-9]/.test(await scrape()),
+  );
   const metrics = (await scrape()).split('\n');
   for (const line of [
     'dmstack_export_bandwidth_limit_bytes{export="data:renamed"} 4096',

@@ -42,7 +42,7 @@ export class Pieces {
       cursor.failure = [codeOf(error), messageOf(error)];
     };
     await this.each(async (offset, piece) => {
-      (await this.wire.read(piece.length)).copy(piece);
+      await this.wire.readInto(piece);
       this.received = piece;
       if (!cursor.failure) await write(offset, piece).catch(noteFailure);
       this.received = undefined;
