@@ -5,7 +5,7 @@
 #include <stdlib.h>
 
 /** Raise it, here and in core/runtime/native-parts.ts, when a binding comes or changes. An older build is then made again. */
-enum { INTERFACE = 4 };
+enum { INTERFACE = 5 };
 
 static int read_blocks(napi_env env, napi_value list, struct argument *into) {
   uint32_t count;
@@ -121,7 +121,7 @@ static napi_value call_on_thread(napi_env env, napi_callback_info info) {
 
 static void export_all(napi_env env, napi_value exports, const char *group_name, napi_callback entry) {
   const struct binding *lists[] = {SYSTEM_CALLS, DISK_CALLS, HASH_CALLS, PACK_CALLS, CIPHER_CALLS, PARITY_CALLS, TAG_CALLS, ZONE_CALLS, RBD_CALLS,
-                                   UBLK_CALLS, DATAGRAM_CALLS, SECRET_CALLS};
+                                   UBLK_CALLS, DATAGRAM_CALLS, SECRET_CALLS, RESTART_CALLS};
   napi_value group, function;
   napi_create_object(env, &group);
   for (size_t i = 0; i < sizeof lists / sizeof *lists; i++) {

@@ -24,5 +24,5 @@ struct binding {
 
 /** Each ends with an empty entry. */
 extern const struct binding SYSTEM_CALLS[], DISK_CALLS[], HASH_CALLS[], PACK_CALLS[], CIPHER_CALLS[], PARITY_CALLS[], TAG_CALLS[], ZONE_CALLS[],
-    RBD_CALLS[], UBLK_CALLS[], DATAGRAM_CALLS[], SECRET_CALLS[];
+    RBD_CALLS[], UBLK_CALLS[], DATAGRAM_CALLS[], SECRET_CALLS[], RESTART_CALLS[];
 extern const struct binding RBD_REQUEST;

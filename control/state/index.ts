@@ -3,6 +3,7 @@
 // - A change is in its file before it takes effect. A file is always wholly old or wholly new.
 // - A file that may differ from memory is written again until that succeeds.
 // - A file that cannot be understood is left as it is.
+export { type CarriedKey, CarriedKeys, keysOf } from './carried-keys.js';
 export { DiskMemory, keyOf } from './disk-memory.js';
 export type { FollowedDisk } from './followed-disk.js';
 export { withSeals } from './seals.js';
@@ -19,6 +20,7 @@ export {
   awayLowers,
   describeDevice,
   describeLower,
+  describeTable,
   lowersOf,
   presentName,
   MAPPED_PREFIX,
@@ -31,5 +33,5 @@ export {
   type SavedLower,
   type SavedTable,
 } from './saved-device.js';
-export { SavedTables, type Slot } from './saved-tables.js';
+export { type CarriedRecords, SavedTables, type Slot } from './saved-tables.js';
 export { VolumeRecords } from './volume-records.js';

@@ -39,6 +39,8 @@ export interface SavedTable {
   lines: TableLine[];
   /** Why only its user can bring it back. Such a table has no lines. */
   lostBecause?: string | undefined;
+  /** Set if it has crossed a restart in memory, with keys: what its file has as `lostBecause`. */
+  unsavedBecause?: string | undefined;
   /** For each line, what messages have set. */
   settings?: unknown[] | undefined;
   /** In records of earlier releases: what each line knew of its disks. */
@@ -84,7 +86,10 @@ export function describeLower(entry: Entry): SavedLower {
   return { source: entry.source(), uuid: mapped?.uuid || undefined, identity: mapped?.identity };
 }
 
-function describeTable(table: Table): SavedTable {
+/** Only memory may hold a table with keys. */
+export type Medium = 'file' | 'memory';
+
+export function describeTable(table: Table, medium: Medium): SavedTable {
   const devices = new Map<string, SavedLower>(
     [...table.dependencies].map(([number, entry]) => [number, { ...describeLower(entry), owned: undefined }]),
   );
@@ -95,13 +100,16 @@ function describeTable(table: Table): SavedTable {
       if (use !== 'metadata') (devices.get(lower.number)!.owned ??= []).push([start, Math.min(end, EVERYTHING.end)]);
   }
   const settings = table.targets.map((target) => target.settings?.() ?? null);
-  const forms = table.targets.map((target) => target.saved?.() ?? target.table());
-  const lostBecause = forms.find((form) => typeof form !== 'string')?.lostBecause;
+  const inFile = table.targets.map((target) => target.saved?.() ?? target.table());
+  const forms = medium === 'file' ? inFile : inFile.map((form) => (typeof form === 'object' && form.inMemory) || form);
+  const lossIn = (all: typeof forms): string | undefined => all.find((form) => typeof form !== 'string')?.lostBecause;
+  const lostBecause = lossIn(forms);
   return {
     readOnly: table.readOnly,
     devices: Object.fromEntries(devices),
     lines: lostBecause ? [] : table.lines('table').map((line, i) => ({ ...line, parameters: forms[i] as string })),
     lostBecause,
+    unsavedBecause: lostBecause ? undefined : lossIn(inFile),
     settings: settings.some((some) => some !== null) ? settings : undefined,
   };
 }
@@ -115,15 +123,19 @@ export function isBare({ lines, lostBecause }: SavedDevice): boolean {
   return lines.length === 0 && !lostBecause;
 }
 
-export function describeDevice(device: MappedDevice, change: Partial<Intent> = {}): SavedDevice | undefined {
+export function describeDevice(
+  device: MappedDevice,
+  change: Partial<Intent> = {},
+  medium: Medium = 'file',
+): SavedDevice | undefined {
   const { name, uuid, live, inactive, staysSuspended, removeWhenClosed, removed } = { ...device, ...change };
   if (removed || !(live ?? isSavedBare(uuid))) return undefined;
   return {
     name,
     uuid,
     minor: device.minor,
-    ...(live ? describeTable(live) : { readOnly: false, devices: {}, lines: [] }),
-    inactive: inactive && describeTable(inactive),
+    ...(live ? describeTable(live, medium) : { readOnly: false, devices: {}, lines: [] }),
+    inactive: inactive && describeTable(inactive, medium),
     suspended: staysSuspended || undefined,
     deferredRemove: removeWhenClosed || undefined,
   };

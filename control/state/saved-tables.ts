@@ -5,6 +5,7 @@ import { savedLater } from '../../core/runtime/dropped.js';
 import { Outage, StackError } from '../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../core/target-api/names.js';
 import type { StateFiles } from '../system/site/files.js';
+import { asWritten, type CarriedKey, CarriedKeys, keysOf } from './carried-keys.js';
 import { addCacheOrigins } from './earlier-records.js';
 import { Life } from './life.js';
 import { RecordFolder } from './record-folder.js';
@@ -16,6 +17,7 @@ import {
   isSound,
   lowersOf,
   MAPPED_PREFIX,
+  type Medium,
   type Notes,
   NotYet,
   originsOf,
@@ -26,6 +28,12 @@ import {
 } from './saved-device.js';
 import { withSeals } from './seals.js';
 import { withSecretsApart } from './secrets-apart.js';
+
+/** The records that have keys, whole. */
+export interface CarriedRecords {
+  devices: SavedDevice[];
+  keys: CarriedKey[];
+}
 
 /** One file of `tables/`. */
 export class Slot {
@@ -79,6 +87,7 @@ export class SavedTables {
   private readonly copies = new Map<string, boolean>();
   private readonly dropped = new WeakSet<SavedDevice>();
   private readonly firstNames = new WeakMap<MappedDevice, string>();
+  private carriedKeys: CarriedKeys | undefined;
   /** The slots with something that is not back yet. */
   readonly pending = new Set<Slot>();
   /** The arrays that came back without a member. */
@@ -91,12 +100,15 @@ export class SavedTables {
   ) {
     const apart = withSecretsApart(withSeals(files, this.copies), join(stateFolder, 'secrets'));
     this.folder = new RecordFolder(join(stateFolder, 'tables'), apart, mapper.environment, (key) =>
-      this.describe(this.slots.get(Number(key))!),
+      asWritten(this.describe(this.slots.get(Number(key))!)),
     );
   }
 
-  async load(reconnectMs: number): Promise<void> {
-    const records = [...(await this.folder.load(isSound)).values()].sort((one, other) => one.minor - other.minor);
+  async load(reconnectMs: number, carried?: CarriedRecords): Promise<void> {
+    const loaded = await this.folder.load(isSound);
+    const keys = carried && new CarriedKeys(carried.devices.flatMap(tablesOf), carried.keys);
+    for (const record of carried?.devices ?? []) loaded.set(String(record.minor), record);
+    const records = [...loaded.values()].sort((one, other) => one.minor - other.minor);
     for (const key of this.folder.unreadable.keys()) this.mapper.reservedMinors.add(Number(key));
     for (const waiting of records) {
       const { minor, formerName, replaces } = waiting;
@@ -118,6 +130,19 @@ export class SavedTables {
     const mustGo = (slot: Slot): boolean => isNeedless(slot) && (reconnectMs === 0 || !!slot.waiting!.lostBecause);
     for (let slot; (slot = [...this.pending].find(mustGo));) this.drop(slot);
     for (const slot of [...this.pending].filter(isNeedless)) slot.reconnectMs = reconnectMs;
+    this.carriedKeys = keys;
+    this.wipeSpentKeys();
+  }
+
+  carry(): CarriedRecords {
+    const devices = [...this.slots.values()]
+      .flatMap((slot) => (slot.device?.removed ? [] : (this.describe(slot, 'memory') ?? [])))
+      .filter((record) => tablesOf(record).some(({ unsavedBecause }) => unsavedBecause));
+    return { devices, keys: keysOf(devices.flatMap(tablesOf)) };
+  }
+
+  has(device: MappedDevice): boolean {
+    return this.slots.get(device.minor)?.device === device;
   }
 
   awaitsClient(device: MappedDevice): boolean {
@@ -177,7 +202,7 @@ export class SavedTables {
   accept(slot: Slot): Promise<void> {
     const upcoming = (): SavedDevice | undefined =>
       slot.waiting ? { ...slot.waiting, isAccepted: true } : this.describe(slot);
-    return this.folder.change(String(slot.minor), upcoming, () => slot.waiting && slot.await(upcoming()!));
+    return this.change(slot, upcoming, () => slot.waiting && slot.await(upcoming()!));
   }
 
   /** The device is about to close, and should come back as after a restart. */
@@ -190,7 +215,7 @@ export class SavedTables {
 
   async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
     const isFirstRecord = change.live ?? (change.inactive && isSavedBare(device.uuid) && !this.replacedBy(device));
-    if (!isFirstRecord && this.slots.get(device.minor)?.device !== device) return apply();
+    if (!isFirstRecord && !this.has(device)) return apply();
     // Removing needs no space, and is how an operator makes some.
     await this.folder.saveStale().catch((error: Error) => change.removed || Promise.reject(error));
     if (!change.removed) await this.forgetFormerNames();
@@ -209,7 +234,7 @@ export class SavedTables {
       notes = { formerName: change.name && name, replaces: replaced === slot ? undefined : replaced?.minor };
       return { ...saved, inactive: saved.inactive ?? waitingInactive, ...notes };
     };
-    await this.folder.change(String(slot.minor), upcoming, () => {
+    await this.change(slot, upcoming, () => {
       apply();
       slot.notes = notes;
       if ('inactive' in change || device.removed) slot.waitingInactive = undefined;
@@ -225,8 +250,8 @@ export class SavedTables {
   release(device: MappedDevice, apply: () => void): Promise<void> | void {
     const slot = this.slots.get(device.minor);
     if (slot?.device !== device) return apply();
-    return this.folder.change(
-      String(slot.minor),
+    return this.change(
+      slot,
       () => undefined,
       () => {
         apply();
@@ -251,7 +276,7 @@ export class SavedTables {
     let hasForgotten = false;
     for (const slot of slots) {
       const upcoming = (): SavedDevice | undefined => (slot.waiting ? undefined : this.describe(slot));
-      await this.folder.change(String(slot.minor), upcoming, () => {
+      await this.change(slot, upcoming, () => {
         // One that has just come back must be removed as any other.
         if (!slot.waiting) return this.folder.markStale(String(slot.minor));
         this.drop(slot);
@@ -289,16 +314,27 @@ export class SavedTables {
     return this.slots.get(minor)!;
   }
 
-  private describe(slot: Slot): SavedDevice | undefined {
+  private change(slot: Slot, upcoming: () => SavedDevice | undefined, apply: () => void): Promise<void> {
+    return this.folder.change(String(slot.minor), () => asWritten(upcoming()), apply);
+  }
+
+  private wipeSpentKeys(): void {
+    if (this.carriedKeys?.isEmpty !== false) return;
+    const tablesIn = ({ waiting, waitingInactive }: Slot): SavedTable[] =>
+      waiting ? tablesOf(waiting) : [waitingInactive!];
+    this.carriedKeys.wipeExcept([...this.pending].flatMap(tablesIn));
+  }
+
+  private describe(slot: Slot, medium?: Medium): SavedDevice | undefined {
     const { device, waiting, waitingInactive, notes } = slot;
     if (!device) return waiting;
-    const saved = this.describeNamed(device);
+    const saved = this.describeNamed(device, {}, medium);
     if (!saved) throw new Outage(`${device.name} has closed`);
     return { ...saved, inactive: saved.inactive ?? waitingInactive, ...notes };
   }
 
-  private describeNamed(device: MappedDevice, change?: Partial<Intent>): SavedDevice | undefined {
-    const saved = describeDevice(device, change);
+  private describeNamed(device: MappedDevice, change: Partial<Intent>, medium?: Medium): SavedDevice | undefined {
+    const saved = describeDevice(device, change, medium);
     const firstName = this.firstNameOf(device);
     return saved && saved.name !== firstName ? { ...saved, firstName } : saved;
   }
@@ -313,6 +349,7 @@ export class SavedTables {
   private settle(slot: Slot, device: MappedDevice | undefined): void {
     slot.hold(device);
     if (!slot.waitingInactive) this.pending.delete(slot);
+    this.wipeSpentKeys();
     this.mapper.reservedMinors.delete(slot.minor);
     this.mapper.registry.changes++;
   }

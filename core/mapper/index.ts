@@ -9,7 +9,7 @@ export { type FactStore, lastingName, nameOfDevice, type SavedFacts } from './fa
 export { isClaim, type Span } from './tables/footprint.js';
 export type { Persistence } from './persistence.js';
 export { SoleWriter } from './devices/sole-writer.js';
-export { type DeviceProvider, Mapper, type MapperEvent } from './mapper.js';
+export { type DeviceProvider, type FormerDevice, Mapper, type MapperEvent } from './mapper.js';
 export { type KnownLine, MAX_TABLE_LINES, type TableRequest } from './table-builder.js';
 export {
   DeviceRegistry,

@@ -55,12 +55,17 @@ const IN_PROCESS: Peer = { id: 'this process' };
 
 export type DeviceShape = Pick<Intent, 'name' | 'uuid' | 'staysSuspended' | 'removeWhenClosed'> & { minor: number };
 
+/** What a device keeps through a restart, although no record has it. */
+export type FormerDevice = Pick<MappedDevice, 'minor' | 'eventNumber' | 'ueventCount' | 'geometry'>;
+
 /** All mapped devices: their names, numbers, life cycle and events. */
 export class Mapper implements Exports, BuildServices {
   readonly registry: DeviceRegistry;
   readonly contract: Contract;
   /** Minors of devices that are still to be restored. Only a request for that very minor gets one. */
   readonly reservedMinors = new Set<number>();
+  /** By name, the devices from before a restart that are not back yet. */
+  readonly former = new Map<string, FormerDevice>();
   /** Devices that go from now on are being closed, not removed by their user. */
   isClosing = false;
   readonly shared = new KeptStates();
@@ -115,15 +120,20 @@ export class Mapper implements Exports, BuildServices {
   }
 
   create(name: string, uuid: string, wantedMinor?: number): MappedDevice {
-    const device = this.newDevice(name, uuid, wantedMinor ?? this.freeMinor());
+    const device = this.newDevice(name, uuid, wantedMinor ?? this.freeMinor(name));
     this.list(device);
     this.announce('add', device);
     return device;
   }
 
-  freeMinor(): number {
+  /** For the device of that name. */
+  freeMinor(name: string): number {
+    const isTaken = (minor: number): boolean => this.index.byMinor.has(minor) || this.reservedMinors.has(minor);
+    const former = this.former.get(name);
+    if (former && !isTaken(former.minor)) return former.minor;
+    const spokenFor = new Set([...this.former.values()].map(({ minor }) => minor));
     let minor = 0;
-    while (this.index.byMinor.has(minor) || this.reservedMinors.has(minor)) minor++;
+    while (isTaken(minor) || spokenFor.has(minor)) minor++;
     return minor;
   }
 
@@ -291,13 +301,17 @@ export class Mapper implements Exports, BuildServices {
     for (const device of [...this.index.byName.values(), ...this.removals.keys()]) device.stopWaiting();
   }
 
-  /** Flushes and closes all devices from the top down. Resolves with whether everything was flushed. */
-  async close(): Promise<boolean> {
+  /**
+   * Flushes and closes all devices from the top down. Resolves with whether everything was flushed.
+   * `onSettled` is called once no command can change them any more.
+   */
+  async close(onSettled?: () => void): Promise<boolean> {
     this.listeners.clear();
     this.stopWaiting();
     await Promise.all(this.devices().map(({ control }) => control.run(async () => undefined)));
     await this.index.promisesSettled();
     this.isClosing = true;
+    onSettled?.();
     await allEnded(this.removals.values());
     let flushed = true;
     while (this.index.byName.size > 0) {
@@ -493,6 +507,8 @@ export class Mapper implements Exports, BuildServices {
   }
 
   private list(device: MappedDevice): void {
+    const former = this.former.get(device.name);
+    if (this.former.delete(device.name) && former?.minor === device.minor) Object.assign(device, former);
     this.index.add(device, () => this.hold(device));
   }
 

@@ -200,7 +200,8 @@ export class TableBuilder {
       onHead(isAsLeft) {
         if (owner.isComingUp) noteHead(isAsLeft);
       },
-      keepsLease: () => owner.isComingUp && services.contract.rings.hasWritesFor(ringNameOf(owner)),
+      keepsLease: () =>
+        services.contract.isRestarting || (owner.isComingUp && services.contract.rings.hasWritesFor(ringNameOf(owner))),
       async numberOf(name) {
         const entry = await services.registry.find(name, folder);
         if (!entry) throw invalid(`no table uses ${withoutSecrets(name)}`);

@@ -3,6 +3,7 @@ import { type DiskCalls, ENOTSUP } from './disk-calls.js';
 import { findNativeParts, type Obstacle } from './native-parts.js';
 import { portableCalls, portableDiskCalls } from './portable-calls.js';
 import type { RbdCalls } from './rbd-calls.js';
+import type { RestartCalls } from './restart-calls.js';
 
 /** The functions of `native/`, which says what each does. Each gives its result, or a negative errno. */
 export interface NativeCalls<Result> {
@@ -68,6 +69,7 @@ interface UblkCalls {
 type WholeAddon = Addon &
   UblkCalls &
   DatagramCalls &
+  RestartCalls &
   Pick<RbdCalls, 'rbdRequest'> & { onOwnThread: Omit<RbdCalls, 'rbdRequest'> };
 
 function withoutAddon(): Addon {
@@ -93,4 +95,5 @@ export const hasAddon = addon !== undefined;
 export const native: Addon = addon ?? withoutAddon();
 export const rbdCalls: RbdCalls | undefined = addon && { ...addon.onOwnThread, rbdRequest: addon.rbdRequest };
 export const datagramCalls: DatagramCalls | undefined = addon;
+export const restartCalls: RestartCalls | undefined = addon;
 export const ublkCalls: UblkCalls | undefined = addon;

@@ -187,8 +187,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   status(): string;
   /** Brings what `status` reports up to date. With `noflush` it writes nothing. */
   beforeStatus?(noflush: boolean): Promise<void>;
-  /** What a restart should load, if not `table()`; or why it must load nothing. */
-  saved?(): string | { lostBecause: string };
+  /** What the next daemon should load, if not `table()`; or why no file can say. It may still be handed over `inMemory`. */
+  saved?(): string | { lostBecause: string; inMemory?: string | undefined };
   /** What messages have set and `table` does not show, as JSON can hold it. A restart hands it back in `known`. */
   settings?(): unknown;
   healthAlert?(): HealthAlert | undefined;

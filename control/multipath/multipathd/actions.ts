@@ -26,6 +26,8 @@ export interface Host {
   /** Fences the holder of a volume, and resolves once it is served here. */
   takeover(name: string, holderIsOff: boolean): Promise<void>;
   requestStop(): void;
+  /** Answers the request of "dmstack restart", unless it ends the process first. */
+  restart(request: string): Promise<unknown>;
   /** Answers the requests of "dmstack disk". */
   readonly namedDisks: { answer(request: string): Promise<unknown> };
 }

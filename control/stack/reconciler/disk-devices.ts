@@ -246,8 +246,8 @@ export class DiskDevices implements VolumeDevice {
 
   private async bringUp(volume: Volume, disk: Disk): Promise<void> {
     const { mapper } = this.site;
-    const minor = mapper.freeMinor();
     const name = deviceNameOf(this.device.name, disk.name);
+    const minor = mapper.freeMinor(name);
     const shape = { name, uuid: this.uuidOf(disk), minor, staysSuspended: false, removeWhenClosed: false };
     const adopt = (device: MappedDevice): void => {
       mapper.soleWriters.set(

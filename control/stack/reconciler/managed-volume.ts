@@ -249,7 +249,7 @@ export class ManagedVolume {
     const record = records.of(name);
     const isKnown = record !== undefined || (!this.isAccepted && this.site.isAwaited(name));
     if (mapper.named(name)) throw new StackError('EBUSY', `the device ${name} already has that name`);
-    const minor = mapper.freeMinor();
+    const minor = mapper.freeMinor(name);
     mapper.reservedMinors.add(minor);
     let running!: Running;
     try {

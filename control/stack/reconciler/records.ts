@@ -5,6 +5,7 @@ import { ReservationRecords } from '../fencing/index.js';
 import type { Monitor } from '../../multipath/monitor/index.js';
 import type { StateFiles } from '../../system/site/files.js';
 import {
+  type CarriedRecords,
   type DiskMemory,
   FactFile,
   FoundPaths,
@@ -58,9 +59,9 @@ export class Records implements Persistence {
   }
 
   /** What was to go with its last user waits `reconnectMs` for the clients of the last daemon. */
-  async load(reconnectMs: number): Promise<void> {
+  async load(reconnectMs: number, carried?: CarriedRecords): Promise<void> {
     await Promise.all([
-      this.tables.load(reconnectMs),
+      this.tables.load(reconnectMs, carried),
       ...[this.volumes, this.disks, this.facts, this.reservations, this.foundPaths].map((some) => some.load()),
     ]);
     await this.systemIds.load();

@@ -21,6 +21,7 @@ import { DiskMemory, MAPPED_PREFIX } from '../../state/index.js';
 import type { Status, StatusItem } from '../../system/text/status.js';
 import { Arrays, rescanReport } from '../arrays/index.js';
 import { accept } from './accept.js';
+import { type CarriedStack, carryStack, restoreUnfinished } from './carried-stack.js';
 import { evict } from './eviction.js';
 import { memorySizeFor } from '../../system/host/memory-size.js';
 import { NamedDisks } from './named-disks.js';
@@ -54,6 +55,10 @@ export interface StackOptions {
   services?: () => StatusItem[];
   /** What the last daemon left, and where to leave things for the next. */
   succession?: Succession;
+  /** Set after a restart. */
+  carried?: CarriedStack | undefined;
+  /** Answers the request of "dmstack restart". */
+  restart?: (request: string) => Promise<unknown>;
   /** These four are for a simulator. */
   endpointFor?: (uri: string) => Endpoint;
   portalFor?: (text: string, folder: string) => Portal;
@@ -77,16 +82,18 @@ export class Stack implements Host {
   readonly volumes: Volumes;
   readonly namedDisks: NamedDisks;
   forceQueueing = false;
+  /** The files as they were last accepted. */
+  setup: Setup | undefined;
   /** Why the files were last refused, until they are accepted. */
   refusal: string | undefined;
   private readonly stopping = deferred();
   /** Never held while a path or a device is waited for. */
   private readonly reading = new Mutex();
   private state: 'starting' | 'running' | 'stopping' = 'starting';
-  private setup: Setup | undefined;
   private reconfigures = 0;
   private volumesMayStart = false;
   private kicking: Promise<void> | undefined;
+  private toCarry: CarriedStack | undefined;
   private ticker: Timer | undefined;
 
   constructor(private readonly options: StackOptions) {
@@ -106,6 +113,7 @@ export class Stack implements Host {
       options.succession,
     ));
     const { registry } = mapper;
+    for (const [name, device] of options.carried?.devices ?? []) mapper.former.set(name, device);
     if (options.endpointFor) registry.endpointFor = options.endpointFor;
     const caller = { gone: this.stopping.promise };
     const dm = (this.dm = new DeviceMapper(
@@ -170,12 +178,13 @@ export class Stack implements Host {
   begin(setup: Setup): Promise<{ ready: Promise<void> }> {
     const { mapper, monitor } = this;
     const { clock } = mapper.environment;
+    const { carried, succession } = this.options;
     const converge = async (): Promise<void> => {
       const maps = monitor.inventory.apply(false);
       const isFirstScan = this.arrays.paths().length === 0;
       const scan = this.arrays.scan();
       this.restorer.start();
-      await settlesWithin(clock, MAPS_FIRST_MS, maps);
+      if (!carried) await settlesWithin(clock, MAPS_FIRST_MS, maps);
       this.volumesMayStart = true;
       this.kick();
       await maps;
@@ -184,12 +193,14 @@ export class Stack implements Host {
       await settlesWithin(clock, SILENT_PATHS_MS, monitor.inventory.stragglers());
       await settlesWithin(clock, PARTITIONS_MS, monitor.partitioned());
       await this.settle(LONGEST_WAIT_MS.start);
+      if (carried)
+        await settlesWithin(clock, LONGEST_WAIT_MS.reconfigure, restoreUnfinished(mapper, carried.unfinished));
       if (this.state !== 'starting') return;
       this.state = 'running';
       this.tick();
     };
     return this.reading.run(async () => {
-      await this.records.load(this.options.succession?.isSameBoot ? RECONNECT_MS : 0);
+      await this.records.load(succession?.isSameBoot ? RECONNECT_MS : 0, carried?.records);
       await this.describe(setup);
       monitor.onCapacity = () => this.kick();
       mapper.subscribe(
@@ -279,12 +290,29 @@ export class Stack implements Host {
     this.stopping.resolve();
   }
 
+  async restart(request: string): Promise<unknown> {
+    if (!this.options.restart) throw new StackError('ENOTSUP', 'this daemon runs inside another program; restart that');
+    return this.options.restart(request);
+  }
+
+  /** As `beginStop`, but `close` then lets go of no lease and no reservation. */
+  beginRestart(): Promise<void> {
+    this.mapper.contract.isRestarting = true;
+    return this.beginStop();
+  }
+
+  /** The devices as they were before they began to close. */
+  carry(): CarriedStack {
+    return (this.toCarry ??= carryStack(this.mapper, this.records.tables));
+  }
+
   /** Ends every wait, so that clients' requests finish. */
   async beginStop(): Promise<void> {
     const { monitor, mapper } = this;
     const { clock } = mapper.environment;
     const keepsQueueing =
       this.state === 'running' &&
+      !mapper.contract.isRestarting &&
       (this.forceQueueing || monitor.maps.policy.configuration.defaults.get('queue_without_daemon')?.text === 'yes');
     this.state = 'stopping';
     this.ticker?.cancel();
@@ -305,8 +333,11 @@ export class Stack implements Host {
     const attempts = Promise.all(this.retryLoops().map((retryLoop) => retryLoop.stop()));
     await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, attempts);
     await records.tables.folder.saveStale().catch(savedLater);
-    const flushed = [await mapper.close(), await records.loops.close()].every(Boolean);
-    await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, this.volumes.release());
+    const { isRestarting } = mapper.contract;
+    const flushed = [await mapper.close(() => isRestarting && this.carry()), await records.loops.close()].every(
+      Boolean,
+    );
+    if (!isRestarting) await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, this.volumes.release());
     await monitor.close();
     await Promise.all(records.folders.map((folder) => folder.close()));
     return flushed;

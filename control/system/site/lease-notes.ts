@@ -25,11 +25,12 @@ function readNotes(file: string, lock: string): LeaseNotes {
 /**
  * Lets a daemon take over at once the leases of the one before it. Call with the folder locked.
  * The notes count only within a boot, so they need no flush. Without them, a lease has to run out.
+ * Returns them, for a restart to carry.
  */
-export function keepLeaseNotes(folder: Folder, holder: LeaseHolder): void {
+export function keepLeaseNotes(folder: Folder, holder: LeaseHolder, carried?: LeaseNotes): LeaseNotes {
   const lock = nameOfLock(folder);
   const file = join(folder.state, 'leases');
-  const notes = readNotes(file, lock);
+  const notes = carried ?? readNotes(file, lock);
   // In place, so that a kill leaves no empty file.
   const options = { flag: constants.O_WRONLY | constants.O_CREAT, mode: 0o600 };
   const save = (): Promise<void> => writeFile(file, `${JSON.stringify({ lock, leases: [...notes] })}\n`, options);
@@ -38,4 +39,5 @@ export function keepLeaseNotes(folder: Folder, holder: LeaseHolder): void {
     // Without the notes, the next start only waits for its own leases to run out.
     coalesced(() => save().catch(ignore)),
   );
+  return notes;
 }

@@ -67,6 +67,8 @@ export class Contract {
   readonly orphans = new Orphans();
   /** Set once clients are dropped because the daemon stops. They have not gone: they will be back. */
   isStopping = false;
+  /** Set if the next daemon follows at once. Leases then stay on their disks, so that no standby gets in between. */
+  isRestarting = false;
   /** Each brings up to date whether its device has a loss that a client has yet to hear of. */
   readonly lossReviews = new Set<() => void>();
 

@@ -122,10 +122,12 @@ class Crypt extends Forwarder implements Target {
     return this.lineWith((this.named?.isHidden && this.reference) || this.keyWord);
   }
 
-  saved(): string | { lostBecause: string } {
+  saved(): string | { lostBecause: string; inMemory?: string } {
     const { reference } = this;
     if (reference) return this.lineWith(reference);
-    return { lostBecause: 'it is encrypted, and keys are never saved unless stack.ini names their place' };
+    if (!this.sectors.cipher) return { lostBecause: 'its key has been wiped' };
+    const lostBecause = 'it is encrypted, and keys are never saved unless stack.ini names their place';
+    return { lostBecause, inMemory: this.lineWith(this.keyWord) };
   }
 
   settings(): string | undefined {

@@ -95,8 +95,9 @@ class Integrity extends SessionTarget<IntegritySession> implements Target {
     return this.plan ? this.line.describe(this.plan) : this.line.asGiven();
   }
 
-  saved(): string | { lostBecause: string } {
-    return this.line.hasKey ? { lostBecause: 'its tags have a key, and keys are never saved' } : this.table();
+  saved(): string | { lostBecause: string; inMemory: string } {
+    const line = this.table();
+    return this.line.hasKey ? { lostBecause: 'its tags have a key, and keys are never saved', inMemory: line } : line;
   }
 
   settings(): Settings | undefined {

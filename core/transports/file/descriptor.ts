@@ -53,7 +53,7 @@ export class Descriptor {
   private deadlines: Deadlines | undefined;
   private refusal: string | undefined;
 
-  private constructor(
+  constructor(
     readonly path: string,
     readonly fd: number,
   ) {}

@@ -14,11 +14,12 @@ import { retriedLater } from '../../runtime/dropped.js';
 import { awake, systemClock } from '../../runtime/environment.js';
 import { codeOf, StackError } from '../../runtime/errors.js';
 import { native } from '../../runtime/native.js';
-import type { Deadlines, Descriptor } from './descriptor.js';
+import { type Deadlines, Descriptor } from './descriptor.js';
 import { failure, type FileFacts, fileKey } from './facts.js';
 import { fileIo } from './file-io.js';
 import { hostRoomOf } from './host-room.js';
 import { ImageLock, type LockKind } from './image-lock.js';
+import { inheritedFile, type KeptFile, lockedFiles } from './kept-files.js';
 import { closingOnFailure, mayBeShared, openCached, type OpenedFile, openUncached } from './opening.js';
 import { type FileHealthAlert, type Lasting, Whereabouts } from './whereabouts.js';
 import { ZonedBlockDevice } from './zoned-block-device.js';
@@ -80,16 +81,21 @@ export class FileDevice implements BlockDevice {
     this.io = fileIo({ file, facts, unit }, this.flush);
     this.whereabouts = facts.kind === 'block' ? undefined : new Whereabouts(file.path, facts, lasting);
     this.adopt(facts);
+    if (lock) lockedFiles.add(this);
   }
 
   static async open(path: string, options: FileOptions = {}): Promise<FileDevice> {
-    const { readOnly = false, lock = true, onlyReads = false, isNameless, isFollowed } = options;
+    const { lock = true, isNameless, isFollowed } = options;
     const kind = lock === true ? 'sole' : lock;
+    const key = await fileKey(path);
+    const kept = inheritedFile(key, kind);
+    const readOnly = kept ? !kept.mayWrite : (options.readOnly ?? false);
+    const onlyReads = options.onlyReads && !kept?.isWriting;
     let opened: OpenedFile;
     try {
-      opened = await openFor(kind, path, readOnly);
+      opened = await (kept ? openKept(path, kept) : openFor(kind, path, key, readOnly));
     } catch (error) {
-      if (readOnly || !['EACCES', 'EROFS', 'EPERM'].includes(codeOf(error))) throw error;
+      if (readOnly || kept || !['EACCES', 'EROFS', 'EPERM'].includes(codeOf(error))) throw error;
       return FileDevice.open(path, { ...options, readOnly: true });
     }
     const { file, facts } = opened;
@@ -229,12 +235,21 @@ export class FileDevice implements BlockDevice {
     return offset + length > whereabouts.cutAt ? [{ length, hole: false }] : extents;
   }
 
+  /** For a restart. */
+  keep(): KeptFile {
+    const { file, facts, mayWrite, unit } = this;
+    const lock = this.lock!;
+    lock.isKept = true;
+    return { fd: file.fd, key: facts.key, kind: lock.kind, mayWrite, isWriting: lock.isWriting, unit };
+  }
+
   /** Flushes first. */
   async close(): Promise<void> {
     try {
       if (this.wasChanged) await this.flush();
     } finally {
       this.closed = true;
+      lockedFiles.delete(this);
       await this.file.close();
     }
   }
@@ -295,8 +310,13 @@ export class FileDevice implements BlockDevice {
   }
 }
 
-async function openFor(lock: LockKind | false, path: string, readOnly: boolean): Promise<OpenedFile> {
-  const isBlock = (await fileKey(path)).startsWith('block:');
+function openKept(path: string, { fd, unit }: KeptFile): Promise<OpenedFile> {
+  const file = new Descriptor(path, fd);
+  return closingOnFailure(file, async () => ({ file, facts: await file.inspect(), unit }));
+}
+
+async function openFor(lock: LockKind | false, path: string, key: string, readOnly: boolean): Promise<OpenedFile> {
+  const isBlock = key.startsWith('block:');
   // On a block device O_EXCL refuses one that is mounted.
   const flags = readOnly ? O_RDONLY : O_RDWR | (isBlock && lock === 'sole' ? O_EXCL : 0);
   const cached = await openCached(path, flags);

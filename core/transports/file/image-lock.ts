@@ -35,6 +35,8 @@ export type LockKind = 'sole' | 'loop' | 'gateway';
 /** The lock of one open file, until that is closed. A reader keeps writers out, and a writer all who mind a writer. */
 export class ImageLock {
   isWriting = false;
+  /** Set for a restart. It is then never lowered. */
+  isKept = false;
   private writers = 0;
   private readonly turn = new Mutex();
 
@@ -73,7 +75,7 @@ export class ImageLock {
     return async () => {
       this.writers--;
       const lowering = this.turn.run(async () => {
-        if (this.isWriting && !this.hasWriters) await this.stopWriting();
+        if (this.isWriting && !this.hasWriters && !this.isKept) await this.stopWriting();
       });
       // A lock that stays too strong harms no data, so a file that hangs is not waited for.
       await settlesWithin(systemClock, LOWERING_MS, lowering.catch(ignore));
