@@ -1,4 +1,5 @@
 import { totalmem } from 'node:os';
+import { setFlagsFromString } from 'node:v8';
 import { MIN_MEMORY_BYTES, type Stack } from '../../../conf/stack-ini.js';
 import { DEFAULT_MEMORY_BYTES, PART_OF_BUDGET } from '../../../core/runtime/memory.js';
 import { MiB } from '../../../core/runtime/units.js';
@@ -12,6 +13,11 @@ const WINDOW_PER_INDEX_BYTE = 512;
 /** That of the container or the service, if it has a limit. */
 function hostBytes(): number {
   return Math.min(totalmem(), process.constrainedMemory() || Infinity);
+}
+
+/** On a large host V8 lets the heap grow to four times what is alive, and that garbage lies outside the budget. */
+export function limitGarbage(): void {
+  setFlagsFromString('--heap-growing-percent=100');
 }
 
 /** The size of the budget. By default it has room for what other settings ask for, as far as the host has. */

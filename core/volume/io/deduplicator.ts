@@ -22,6 +22,8 @@ export interface Incoming {
   leader: Incoming | undefined;
 }
 
+const BATCHES_PER_MAP = 64;
+
 /**
  * Finds blocks whose content is already stored or on its way. Content is always compared: fingerprints only say where to look.
  *
@@ -35,7 +37,8 @@ export class Deduplicator {
     concurrentDataMatches: 0,
     concurrentHashCollisions: 0,
   };
-  private readonly locks = new Map<number, Incoming>();
+  private locks = new Map<number, Incoming>();
+  private batches = 0;
   private readonly locality: Locality;
 
   constructor(
@@ -76,6 +79,8 @@ export class Deduplicator {
       const key = shortKey(block.fingerprint);
       if (this.locks.get(key) === block) this.locks.delete(key);
     }
+    // A Map that has grown old keeps ended writes alive, as `InFlight` explains.
+    if (++this.batches % BATCHES_PER_MAP === 0) this.locks = new Map(this.locks);
   }
 
   private async searchNearby(map: BlockMap, blocks: readonly Incoming[]): Promise<void> {

@@ -2,6 +2,7 @@ import { deferred } from '../../../../core/runtime/async.js';
 import { settlesWithin, systemClock } from '../../../../core/runtime/environment.js';
 import { messageOf, Stopped } from '../../../../core/runtime/errors.js';
 import { Daemon, type DaemonOptions } from '../../../daemon/daemon.js';
+import { limitGarbage } from '../../../system/host/memory-size.js';
 import { ServiceManager } from '../../../system/host/service-manager.js';
 import { detach, DETACH_HELP } from '../../terminal/detach.js';
 import { type Command, parseOptions, stopSignal, wantsHelp } from '../../terminal/io.js';
@@ -63,6 +64,8 @@ export async function serve(
   });
   const starting = Daemon.start({ ...options, log, onListening: listening.resolve });
   const daemon = await Promise.race([listening.promise, starting]);
+  // Not sooner: once a flag has changed, Node compiles its own modules without their cache.
+  limitGarbage();
   const stopped = Promise.race([signalled, daemon.stopRequested]);
   const manager = new ServiceManager(log);
   try {
