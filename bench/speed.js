@@ -76,23 +76,12 @@ export async function iscsi(t) {
   );
 }
 
-async function volume(t, compression, env = {}) {
-  return ours(
-    await volumeSite(t, 8 * GiB, ['size = 1G', `compression = ${compression}`], { env: { ...process.env, ...env } }),
-    'data',
-  );
+async function volume(t, settings = [], env = {}) {
+  return ours(await volumeSite(t, 8 * GiB, ['size = 1G', ...settings], { env: { ...process.env, ...env } }), 'data');
 }
 
-function newVolumesOf(site) {
-  return async (t) => {
-    const disk = new Site(t).image('disk.img', 8 * GiB);
-    await site.client.create(
-      'v',
-      `0 ${GiB / 512} vdo V4 ${disk} ${(8 * GiB) / 4096} 4096 32768 16380 compression on compressionType zstd:1`,
-    );
-    t.teardown(() => site.client.remove('v'));
-    return ours(site, 'v');
-  };
+function compressingQcow2(t) {
+  return qcow2(t, { compressing: true });
 }
 
 /** Each round copies into a fresh, empty device. */
@@ -106,40 +95,51 @@ function copyRun(image, create) {
     });
 }
 
-export async function compressing(t) {
+export async function ingest(t) {
   const image = await realImage(new Site(t));
-  const zstd = (each) => volume(each, 'zstd:1');
-  const peer = (each) => qcow2(each, { compressing: true });
   const limit = copyRun(image, (each) => {
     const site = new Site(each);
     return nbdkit(site, 'file', 'file', site.image('disk.img', GiB));
   });
-  await race('volume: nbdcopy, daemon just started', 1.5, copyRun(image, zstd), copyRun(image, peer), {
+  await race('volume: nbdcopy, daemon just started', 1.5, copyRun(image, volume), copyRun(image, compressingQcow2), {
     unit: 'MiB/s',
     limit,
   });
-  const inRunningDaemon = copyRun(image, newVolumesOf(await new Site(t).start()));
-  await inRunningDaemon();
-  await race('volume: nbdcopy, daemon in use', 1.5, inRunningDaemon, copyRun(image, peer), { unit: 'MiB/s', limit });
-  const filled = [await zstd(t), await peer(t)];
+  const filled = [await volume(t), await compressingQcow2(t)];
   for (const { uri } of filled) await succeed(run('nbdcopy', ['--flush', image, uri]));
   filled[1] = await filled[1].unfiltered();
-  await race(
-    'volume: 4 KiB random read of the image',
-    1.5,
-    ...filled.map((server) => fioRun(server, `${RANDOM_READ} --size=${statSync(image).size}`)),
-  );
-  const writing = (server) => fioRun(server, `${RANDOM_WRITE} --size=${FILE_BYTES} ${MIXED_CONTENT}`);
-  await race('volume: 4 KiB random write, against plain qcow2', 1, writing(await zstd(t)), writing(await qcow2(t)));
+  const reading = (server) => fioRun(server, `${RANDOM_READ} --size=${statSync(image).size}`);
+  await race('volume: 4 KiB random read of fresh data', 5, ...filled.map(reading));
+}
 
+/** A volume flushes its device after each 24 MiB, and so does its limit. */
+async function raceWrites(t, what, target, blockBytes, content) {
+  const work = `--rw=randwrite --bs=${blockBytes} --iodepth=32 --size=${FILE_BYTES} ${content}`;
+  const file = { uri: await cachedFile(new Site(t)) };
+  await race(what, target, fioRun(await volume(t), work), fioRun(await qcow2(t), work), {
+    limit: fioRun(file, `${work} --rw=write --fdatasync=${(24 * MiB) / blockBytes}`),
+  });
+}
+
+export function smallWrites(t) {
+  return raceWrites(t, 'volume: 4 KiB random write', 2, 4096, MIXED_CONTENT);
+}
+
+export function incompressible(t) {
+  return raceWrites(t, 'volume: incompressible 64 KiB random write', 0.7, 65_536, '--refill_buffers');
+}
+
+export async function options(t) {
+  const image = await realImage(new Site(t));
+  const writing = (server) => fioRun(server, `${RANDOM_WRITE} --size=${FILE_BYTES} ${MIXED_CONTENT}`);
   const up = async (each) => {
     const site = new Site(each);
     site.daemon = await startUntilReady(each, ['--dir', site.dir, 'up']);
     return ours(site, 'data');
   };
   const others = {
-    lz4: (each) => volume(each, 'lz4'),
-    'portable codecs': (each) => volume(each, 'lz4', { DMSTACK_CODECS: 'portable' }),
+    'zstd:1': (each) => volume(each, ['compression = zstd:1']),
+    'portable codecs': (each) => volume(each, [], { DMSTACK_CODECS: 'portable' }),
     'dmstack up': up,
   };
   for (const [name, create] of Object.entries(others)) {

@@ -1,9 +1,11 @@
+import { Random } from '../test/simulation/world.js';
 import { Site } from '../test/support/site.js';
 import { MiB, run, sleep, start, succeed, withTeardown } from '../test/support/system.js';
 import { allocatedBytes, fio, GiB, peakMiB, realImage, report, seconds, volumeSite } from './tools.js';
 
 /** Every block differs, and about a quarter of each is left after compression. */
 const UNIQUE = '--refill_buffers --buffer_compress_percentage=75 --buffer_compress_chunk=4096';
+const PIECE_BLOCKS = 16;
 
 export async function space(t) {
   const scratch = new Site(t);
@@ -99,6 +101,47 @@ export async function scale(t) {
     { atMost: 2 },
     `slowest read meanwhile ${(1000 * slowestRead).toFixed(0)} ms`,
   );
+}
+
+/** Writes numbered blocks, which are otherwise zeros, in pieces of 64 KiB. `pieceAt` gives their order. */
+async function writeNumbered(site, offset, pieces, pieceAt) {
+  const client = await site.open('data');
+  let turn = 0;
+  const writer = async () => {
+    const data = Buffer.alloc(PIECE_BLOCKS * 4096);
+    while (turn < pieces) {
+      const piece = pieceAt(turn++);
+      for (let block = 0; block < PIECE_BLOCKS; block++)
+        data.writeUInt32LE(1 + piece * PIECE_BLOCKS + block, block * 4096);
+      await client.write(offset + piece * data.length, data);
+    }
+  };
+  await Promise.all(Array.from({ length: 64 }, writer));
+  await client.flush();
+  await client.close();
+  return (await site.client.volumeStatistics('data')).uniqueBlocks;
+}
+
+/** Four times the smallest window, or `BENCH_COPY_GIB` with the default one. */
+export async function secondCopy(t) {
+  const asked = process.env.BENCH_COPY_GIB;
+  const bytes = Number(asked ?? 2) * GiB;
+  const pieces = bytes / (PIECE_BLOCKS * 4096);
+  const site = await volumeSite(t, bytes + GiB, ['size = 1P', ...(asked ? [] : ['index_window = 512M'])]);
+  const first = await writeNumbered(site, 0, pieces, (turn) => turn);
+  const firstPeak = peakMiB(site.daemon.pid);
+  await site.daemon.kill();
+  await site.start();
+  const random = new Random(1);
+  const order = Uint32Array.from({ length: pieces }, (_, piece) => piece);
+  for (let last = pieces - 1; last > 0; last--) {
+    const other = random.below(last + 1);
+    [order[last], order[other]] = [order[other], order[last]];
+  }
+  const both = await writeNumbered(site, bytes, pieces, (turn) => order[turn]);
+  const what = `a second copy of ${bytes / GiB} GiB, restarted and shuffled`;
+  report(what, 100 * (2 - both / first), '% found', { atLeast: 97 }, `${both - first} blocks were stored again`);
+  report('peak memory of both copies', Math.max(firstPeak, peakMiB(site.daemon.pid)), 'MiB', { atMost: 384 });
 }
 
 async function overwrite80(t, label, distribution, amplification) {

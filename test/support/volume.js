@@ -17,11 +17,7 @@ function restarted({ environment }, disk) {
   return { ...environment, holder: new LeaseHolder(undefined, notes) };
 }
 
-export async function openVolume(
-  world,
-  disk,
-  { compression = 'zstd:1', codecs = defaultCodecs(), indexBytes = Infinity, ...options } = {},
-) {
+export async function openVolume(world, disk, { compression = 'zstd:1', codecs = defaultCodecs(), ...options } = {}) {
   const volume = await Volume.open(disk, {
     environment: restarted(world, disk),
     codecs,
@@ -38,7 +34,7 @@ export async function openVolume(
     ...options,
   });
   await volume.setCompression(compression === 'off' ? { type: 'off' } : parseCompressionType(compression));
-  volume.index.allow(indexBytes);
+  volume.index.minWantedBytes = 0;
   volume.index.enable();
   volume.resume();
   opened.get(disk).last = volume;

@@ -9,8 +9,6 @@ import type { ChunkWatcher, Maps } from './maps.js';
 export const DEFAULT_WINDOW = 2 ** 22;
 /** The table holds the lower 32 bits of a chunk's number, so the chunk may also be some multiple of this earlier. */
 export const CHUNKS_PER_LAP = 2 ** 32;
-/** However small the window, the samples of a large volume need some room. */
-const MIN_WANTED_BYTES = MiB;
 const LEAST_BYTES = MiB / 4;
 /** Its limit falls in such steps, since each change of size moves every entry. */
 const STEP = 3 / 4;
@@ -30,11 +28,12 @@ export class DedupeIndex implements ChunkWatcher {
   timeouts = 0;
   /** Whether writes wait while it opens. */
   isWorthWaiting = (): boolean => true;
+  /** However small the window, the samples of a large volume need some room. */
+  minWantedBytes = MiB;
   private readonly posts = { postsFound: 0, postsNotFound: 0 };
   private enabled = false;
   private failed = false;
   private table: AdviceTable | undefined;
-  private allowance = Infinity;
   private readonly share: Share;
   /** The share's limit when the table was last told of it. */
   private fittedTo = 0;
@@ -90,12 +89,6 @@ export class DedupeIndex implements ChunkWatcher {
   get completeFrom(): number {
     const lacksSome = this.isSampled || this.opening !== undefined || (this.table?.dropped ?? 0) > 0;
     return lacksSome ? this.period.startOfLast : 0;
-  }
-
-  /** Keeps it to less memory than its window asks for, at once. It then samples more thinly. */
-  allow(bytes: number): void {
-    this.allowance = bytes;
-    this.fit();
   }
 
   enable(): void {
@@ -165,7 +158,7 @@ export class DedupeIndex implements ChunkWatcher {
   }
 
   private get wantedBytes(): number {
-    return Math.min(this.allowance, Math.max(MIN_WANTED_BYTES, this.window * ENTRY_BYTES));
+    return Math.max(this.minWantedBytes, this.window * ENTRY_BYTES);
   }
 
   private get maxBytes(): number {

@@ -29,7 +29,7 @@ function indexTest(title, body) {
       statistics: () => volumeStatistics(rig.volume),
       async restart() {
         await rig.volume?.close();
-        rig.volume = await openVolume(world, disk, { compression: 'lz4', indexBytes: INDEX_BYTES });
+        rig.volume = await openVolume(world, disk, { compression: 'lz4', indexWindow: ENTRIES });
       },
       /** Writes `blocks` at `at`, in pieces. Resolves with how many it stored. A block's tag is its content, and 0 is zeros. */
       async write(at, blocks, { piece = 256, order = (starts) => starts, tagOf = (block) => block + 1 } = {}) {

@@ -73,7 +73,7 @@ export async function crashRepeatedly(seed, crashes, sabotage = () => {}, { pack
       compression: packs ? 'auto' : random.pick(['off', 'lz4', 'zstd:1', 'zstd:1']),
       cacheBytes: random.pick([1, 200_000, 8 * MiB]),
       codecs: random.chance(0.15) ? weakHash : defaultCodecs(),
-      indexBytes: 0, // The smallest index, which a full volume outgrows.
+      indexWindow: 4096, // The smallest index, which a full volume outgrows.
     });
     opened.housekeeper.era = random.pick([0.001, 0.03, 1]);
     sabotage(opened);
