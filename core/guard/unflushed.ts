@@ -46,7 +46,12 @@ export class UnflushedWrites {
   ) {
     const { budget } = memoryOf(host);
     this.window = budget.share({ kind: 'writes', least: LEAST_WINDOW_BYTES, most: 0 });
-    this.pastShare = budget.share({ kind: 'writes', least: 2 * LEAST_PAST_BYTES, most: 2 * PAST_BYTES });
+    this.pastShare = budget.share({
+      kind: 'writes',
+      least: 2 * LEAST_PAST_BYTES,
+      most: 2 * PAST_BYTES,
+      shrink: () => this.trimPast(this.pastShare.limit),
+    });
   }
 
   /** How much of a window of that size the budget allows. */

@@ -25,7 +25,7 @@ const STUCK_MS = 50;
 const MAX_SETTLING_MS = 300;
 const MIN_QUIET_MS = 40;
 const MAX_QUIET_MS = 300;
-const SHARED_PER_QUIET = 1.5;
+const SHARED_PER_QUIET = 1.2;
 /** Holds that only measure take one part in so many of the time. */
 const TIME_PER_PROBE = 50;
 /** A write, its flush, and one that was under way. */
@@ -194,7 +194,8 @@ export class Turns {
       record!.probeAt = now + TIME_PER_PROBE * (now - began);
     });
     for (const party of this.present) if (party.rank > rank) party.record!.endedAt = now;
-    this.sharedUntil = now + SHARED_PER_QUIET * (now - settledAt);
+    // They were still at work while they drained.
+    this.sharedUntil = now + SHARED_PER_QUIET * (now - settledAt) - Math.min(drainedAt - began, (now - settledAt) / 2);
     this.hold = undefined;
     over.resolve();
     this.account();

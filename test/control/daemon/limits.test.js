@@ -1,5 +1,6 @@
 // The limits of exports and the budget, as an operator sets and sees them. test/core/sharing.test.js has their figures.
 import test from 'ava';
+import { randomBytes } from 'node:crypto';
 import { parseStack } from '../../../dist/conf/stack-ini.js';
 import { readBytes, Site } from '../../support/site.js';
 import { eventually, MiB } from '../../support/system.js';
@@ -53,4 +54,28 @@ test("[full] a disk's limit holds only its clients, shows, follows a rename, and
   await site.client.multipathd('reconfigure');
   await waiting;
   t.regex(await scrape(), new RegExp(`^dmstack_memory_budget_bytes (?!${64 * MiB})`, 'm'));
+});
+
+test('[full] volumes that want far more than the budget get no error, and lose no write at a kill', async (t) => {
+  const site = new Site(t);
+  const names = ['a', 'b', 'c', 'd', 'e', 'f'];
+  for (const name of names) site.image(`${name}.img`, 128 * MiB);
+  const sections = names.map((name) => `[volume.${name}]\ndevice = ${name}.img\nsize = 1T\ncompression = zstd:1\n`);
+  await site.configure(`[daemon]\nmemory = 32M\n${sections.join('')}`).start();
+  const writes = [
+    ...Array.from({ length: 3 }, (_, i) => [i * 8 * MiB, Buffer.from(randomBytes(3 * MiB).toString('hex'))]),
+    // Each needs a page of its own.
+    ...Array.from({ length: 600 }, (_, i) => [(i + 1) * 1024 * MiB, randomBytes(4096)]),
+  ];
+  const onEach = (work) =>
+    Promise.all(
+      names.map(async (name) => {
+        const client = await site.open(name);
+        await Promise.all(writes.map(([offset, data]) => work(client, offset, data)));
+      }),
+    );
+  await onEach((client, offset, data) => client.write(offset, data));
+  await site.daemon.kill();
+  await site.start();
+  await onEach(async (client, offset, data) => t.true(data.equals(await readBytes(client, offset, data.length))));
 });
