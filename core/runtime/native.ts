@@ -15,6 +15,8 @@ export interface NativeCalls<Result> {
   hasHungUp(fd: number): Result;
   peerPid(fd: number): Result;
   socketPair(ends: Int32Array): Result;
+  openPipe(ends: Int32Array, bytes: number): Result;
+  splice(from: number, to: number, bytes: number): Result;
   socketOn(family: number, name: Buffer): Result;
   receiveDescriptor(socket: number): Result;
   canHash(): Result;

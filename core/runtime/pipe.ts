@@ -12,12 +12,6 @@ const MAX_BYTES = MiB;
 /** By default all pipes of a user may have 64 MiB, and the user's other programs need some. */
 const MAX_OPEN = 16;
 
-interface PipeCalls {
-  openPipe?(ends: Int32Array, bytes: number): number;
-  splice(from: number, to: number, bytes: number): number;
-}
-
-const calls = native.now as unknown as PipeCalls;
 let openPipes = 0;
 
 /**
@@ -48,7 +42,7 @@ export class Pipe {
   open(): void {
     this.close();
     const ends = new Int32Array(2);
-    if (openPipes >= MAX_OPEN || calls.openPipe?.(ends, MAX_BYTES) !== 0) return;
+    if (openPipes >= MAX_OPEN || native.now.openPipe(ends, MAX_BYTES) < 0) return;
     this.ends = { exit: ends[0]!, entry: ends[1]! };
     openPipes++;
   }
@@ -78,7 +72,7 @@ export class Pipe {
 
   /** Takes what the socket has of the rest, and returns how much that was. */
   fillFrom(socket: number): number {
-    const count = calls.splice(socket, this.ends!.entry, this.buffer.length - this.length);
+    const count = native.now.splice(socket, this.ends!.entry, this.buffer.length - this.length);
     if (count >= 0) this.length += count;
     else if (count !== -EAGAIN) this.spill();
     return Math.max(0, count);
@@ -86,7 +80,7 @@ export class Pipe {
 
   /** Gives the socket what it takes now. Returns false if it cannot take bytes this way. */
   drainTo(socket: number): boolean {
-    const count = calls.splice(this.ends!.exit, socket, this.length);
+    const count = native.now.splice(this.ends!.exit, socket, this.length);
     if (count < 0) return count === -EAGAIN;
     this.start += count;
     this.length -= count;

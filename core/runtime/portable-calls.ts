@@ -34,6 +34,8 @@ export const portableCalls = {
   readCached: unsupported,
   readResident: unsupported,
   socketPair: unsupported,
+  openPipe: unsupported,
+  splice: unsupported,
   socketOn: unsupported,
   receiveDescriptor: unsupported,
   fingerprint: unsupported,
