@@ -39,6 +39,7 @@ export const FLOORS = {
   'control/ioctl': ['codec', 'client server'],
   'control/multipath/monitor': ['paths', 'maps'],
   'control/cli/tools': ['*'],
+  'control/daemon': ['restart'],
   'control/drills': ['storage'],
 };
 

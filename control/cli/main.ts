@@ -10,6 +10,10 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
   up: ['Run a demo stack: a volume over two gateways', () => import('./tools/daemon/up.js')],
   daemon: ['Run the stack that stack.ini and multipath.conf describe', () => import('./tools/daemon/daemon.js')],
   stop: ['Flush and stop the daemon', () => import('./tools/daemon/stop.js')],
+  restart: [
+    'Replace the running code with the installed one, and keep the clients',
+    () => import('./tools/daemon/restart.js'),
+  ],
   status: [
     'Show the stack, and what to do about all that is not well',
     async () => ({ run: (await import('./tools/status/main.js')).status }),
@@ -66,7 +70,7 @@ const COMMANDS: Record<string, [summary: string, load: () => Promise<{ run: Comm
 };
 
 const GROUPS = {
-  'Running a stack': ['up', 'daemon', 'stop', 'setup', 'gateway'],
+  'Running a stack': ['up', 'daemon', 'stop', 'restart', 'setup', 'gateway'],
   'Watching and mending it': ['status', 'top', 'monitor', 'doctor', 'accept', 'takeover'],
   'Making and using devices': ['disk', 'dmsetup', 'exec', 'attach', 'detach', 'mount', 'umount'],
   'Paths and arrays': ['discover', 'rescan', 'conf', 'multipath', 'multipathd', 'mpathpersist', 'fault', 'failover'],

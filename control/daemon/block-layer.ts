@@ -16,6 +16,7 @@ import {
   TOOL_CLIENT,
 } from '../ioctl/codec/block-layer.js';
 import type { Listing } from '../ioctl/codec/find-again.js';
+import { LIFE } from '../multipath/multipathd/protocol.js';
 import { LoopDisk, PartitionDisk, type Stack } from '../stack/reconciler/index.js';
 import { isPathName, type SavedTables } from '../state/index.js';
 import type { ExportPolicy } from './export-policy.js';
@@ -118,8 +119,7 @@ export class BlockLayer implements Exports {
     if (request.ask !== 'inventory') return this.changeLoop(request).then(() => ({ version: '' }));
     if (request.wanted) await mapper.provider?.provide(request.wanted);
     const labels = Array.isArray(request.labelled) && { labels: await this.labels.read(request.labelled) };
-    const { pid } = process;
-    const version = `${pid} ${mapper.registry.changes} ${Math.floor(mapper.environment.clock.now() / VERSION_MS)}`;
+    const version = `${LIFE} ${mapper.registry.changes} ${Math.floor(mapper.environment.clock.now() / VERSION_MS)}`;
     return { version, ...labels, ...(request.have !== version && this.listing()) };
   };
 

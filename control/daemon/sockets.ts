@@ -3,39 +3,16 @@
 import { rmSync, statSync, symlinkSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import type { FramedServer } from '../../core/protocols/wire/wire-server.js';
 import { asMissing, bestEffort } from '../../core/runtime/dropped.js';
 import type { Environment, Timer } from '../../core/runtime/environment.js';
 import { messageOf } from '../../core/runtime/errors.js';
-import type { BoundSocket } from '../system/host/bound-socket.js';
 import { type Folder, signpostOf, SOCKET_NAMES, type SocketName, withSockets } from '../system/site/folder.js';
 import { clearStaleSocket, lockFileOf, makePrivate } from '../system/site/folder-lock.js';
 import { statusItem, type StatusItem } from '../system/text/status.js';
+import type { Listener } from './listeners.js';
+import type { CarriedSockets, Service } from './restart/index.js';
 
 const LOOK_MS = 1000;
-
-export interface Listener {
-  listen(path: string): unknown;
-  /** Also deletes its file. */
-  stopListening(): void;
-  close(): void | Promise<void>;
-}
-
-export function streamListener<State>(server: FramedServer<State>): Listener {
-  return {
-    listen: (path) => server.listen({ path }),
-    stopListening: () => server.stopListening(),
-    close: () => server.close(),
-  };
-}
-
-export function datagramListener(server: { socket: BoundSocket; close(): void }): Listener {
-  return {
-    listen: (path) => server.socket.listen(path),
-    stopListening: () => server.socket.stopListening(),
-    close: () => server.close(),
-  };
-}
 
 export async function clearStaleSockets(folder: Folder): Promise<void> {
   for (const name of SOCKET_NAMES) await clearStaleSocket(folder[name]);
@@ -63,6 +40,23 @@ export class Sockets {
     this.listeners.set(name, listener);
   }
 
+  /** Those that it has. */
+  of(...names: SocketName[]): Service[] {
+    return names.flatMap((name) => this.listeners.get(name) ?? []);
+  }
+
+  carry(): CarriedSockets {
+    const servers = Object.fromEntries([...this.listeners].map(([name, listener]) => [name, listener.carry()]));
+    return { folder: this.present.sockets, servers };
+  }
+
+  /** In place of `open`, after a restart. They are all held. */
+  async resume({ folder, servers }: CarriedSockets): Promise<void> {
+    for (const listener of this.listeners.values()) listener.hold();
+    await this.listenIn(withSockets(this.home, folder), servers);
+    this.watch();
+  }
+
   async open(): Promise<void> {
     // A daemon that was killed in a session without XDG_RUNTIME_DIR has left its sockets with the state.
     if (this.home.sockets !== this.home.state)
@@ -85,10 +79,10 @@ export class Sockets {
     await Promise.all([...this.listeners.values()].map(async (listener) => listener.close()));
   }
 
-  private async listenIn(folder: Folder): Promise<void> {
+  private async listenIn(folder: Folder, carried?: CarriedSockets['servers']): Promise<void> {
     this.present = folder;
     this.point(folder.sockets === folder.state ? undefined : folder.sockets);
-    for (const [name, listener] of this.listeners) await listener.listen(folder[name]);
+    for (const [name, listener] of this.listeners) await listener.listen(folder[name], carried?.[name]);
   }
 
   private point(target: string | undefined): void {

@@ -1,17 +1,24 @@
+import { closeSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { TcpAddress, TcpService } from '../../conf/stack-ini.js';
-import { createNbdServer, type Exports, type ServerTls, serverTls } from '../../core/protocols/nbd/index.js';
+import {
+  createNbdServer,
+  type Exports,
+  type NbdServer,
+  type ServerTls,
+  serverTls,
+} from '../../core/protocols/nbd/index.js';
 import type { Address } from '../../core/protocols/wire/framed-socket.js';
 import { describeAddress } from '../../core/protocols/wire/wire-server.js';
 import { permittedAddress } from '../system/host/exposure.js';
 import type { Host } from '../multipath/multipathd/actions.js';
 import { RetryLoop } from '../stack/reconciler/index.js';
 import { statusItem, type StatusItem } from '../system/text/status.js';
+import type { CarriedTcp } from './restart/index.js';
 
 interface Server {
-  listen(address: TcpAddress): Promise<Address>;
+  listen(address: TcpAddress, fd?: number): Promise<Address>;
   stopListening(): void;
-  reviewClients?(): void;
   close(): Promise<void>;
 }
 
@@ -50,29 +57,38 @@ export class TcpServices {
   private tls: ServerTls | undefined;
   private readonly services = new Map<string, Service>();
   private readonly servers: Server[] = [];
+  /** It keeps its clients when its address changes. */
+  readonly nbd: NbdServer;
 
   constructor(
     private readonly host: Host,
-    private readonly exports: Exports,
+    exports: Exports,
     private readonly folder: string,
-  ) {}
+    /** The socket that has listened before a restart. */
+    private inherited?: Omit<CarriedTcp, 'clients'> | undefined,
+  ) {
+    this.nbd = createNbdServer(exports, host.mapper.environment, () => this.tls);
+  }
 
   /** A port that is taken is tried again, unless it is NBD's and `nbdMustListen`. */
   async configure(nbd: Partial<TcpService>, metrics: Partial<TcpService>, nbdMustListen: boolean): Promise<void> {
     const plan = await planTcp(nbd, metrics, this.folder);
-    const { environment } = this.host.mapper;
     // The old address must not be served for a moment under the new one's protection.
     await this.stopUnless('NBD', plan.nbd);
     await this.stopUnless('metrics', plan.metrics);
     this.tls = plan.tls;
-    for (const server of this.servers) server.reviewClients?.();
+    this.nbd.reviewClients();
     const protection = !plan.tls
       ? 'without authentication'
       : nbd.tls_verify_peer === false
         ? 'with TLS, to anyone'
         : 'with TLS';
-    const failure = await this.start('NBD', plan.nbd, `, ${protection}`, async () =>
-      createNbdServer(this.exports, environment, () => this.tls),
+    const failure = await this.start(
+      'NBD',
+      plan.nbd,
+      `, ${protection}`,
+      async () => this.nbd,
+      this.takeInherited(plan.nbd),
     );
     if (failure && nbdMustListen) throw failure;
     await this.start(
@@ -90,9 +106,25 @@ export class TcpServices {
     });
   }
 
+  carry(): CarriedTcp {
+    return { ...this.nbd.carry(), address: this.services.get('NBD')?.address };
+  }
+
+  resume({ clients }: CarriedTcp): Promise<void> {
+    return this.nbd.resume(clients as Parameters<NbdServer['resume']>[0]);
+  }
+
   async close(): Promise<void> {
     await Promise.all([...this.services.values()].map(({ retryLoop }) => retryLoop.stop()));
-    await Promise.all(this.servers.map((server) => server.close()));
+    await Promise.all([...new Set([this.nbd, ...this.servers])].map((server) => server.close()));
+  }
+
+  /** It is closed unless it listens on that address. */
+  private takeInherited(wanted: TcpAddress | undefined): number | undefined {
+    const { fd, address } = this.inherited ?? {};
+    this.inherited = undefined;
+    if (fd === undefined || address === (wanted && describeAddress(wanted))) return fd;
+    return void closeSync(fd);
   }
 
   private async stopUnless(what: string, address: TcpAddress | undefined): Promise<void> {
@@ -109,12 +141,13 @@ export class TcpServices {
     address: TcpAddress | undefined,
     note: string,
     create: () => Promise<Server>,
+    fd?: number,
   ): Promise<Error | undefined> {
     if (!address || this.services.has(what)) return undefined;
     const { clock, log } = this.host.mapper.environment;
     const retryLoop = new RetryLoop(clock, async () => {
       const server = await create();
-      const bound = await server.listen(address);
+      const bound = await server.listen(address, fd);
       this.servers.push((service.server = server));
       log.info(`serving ${what} on ${describeAddress(bound)}${note}`);
     });

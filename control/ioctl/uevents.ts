@@ -60,6 +60,11 @@ interface Subscriber {
   leave(): void;
 }
 
+interface CarriedSubscribers {
+  sequence: number;
+  backlogs: [address: string, backlog: Buffer[]][];
+}
+
 /** A subscriber that is killed leaves its socket behind. */
 async function clearDeadSubscribers(folder: string): Promise<void> {
   // A folder that cannot be listed has nothing that we could clear.
@@ -80,7 +85,6 @@ export class UeventServer {
     path: string,
     private readonly mapper: Mapper,
   ) {
-    this.socket.listen(path);
     this.sweep = coalesced(() => clearDeadSubscribers(dirname(path)));
     void this.sweep();
     this.unsubscribe = mapper.subscribe((event) => event && this.publish(encodeUevent(event, ++this.sequence)));
@@ -91,6 +95,20 @@ export class UeventServer {
     this.retry?.cancel();
     this.socket.stopListening();
     for (const address of this.subscribers.keys()) this.drop(address);
+  }
+
+  carry(): CarriedSubscribers {
+    return {
+      sequence: this.sequence,
+      backlogs: [...this.subscribers].map(([address, { backlog }]) => [address, backlog]),
+    };
+  }
+
+  /** Call once the devices are back, which is no news to anybody. */
+  resume({ sequence, backlogs }: CarriedSubscribers): void {
+    this.sequence = sequence;
+    for (const [address, backlog] of backlogs) this.admit(address, backlog);
+    this.deliver();
   }
 
   private onRequest(request: string, sender: string): void {
@@ -105,11 +123,11 @@ export class UeventServer {
     this.deliver();
   }
 
-  private admit(address: string): boolean {
+  private admit(address: string, backlog: Buffer[] = [SUBSCRIBED]): boolean {
     const leave = this.subscribers.size < MAX_SUBSCRIBERS ? admitClient('data') : undefined;
     if (!leave) return false;
     const socket = spareSocket();
-    if (socket) this.subscribers.set(address, { socket, backlog: [SUBSCRIBED], leave });
+    if (socket) this.subscribers.set(address, { socket, backlog, leave });
     else leave();
     return socket !== undefined;
   }

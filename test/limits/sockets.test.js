@@ -90,6 +90,7 @@ test.serial('[full] a subscriber that is 4,096 events behind loses the oldest', 
   const path = new Site(t).file('events');
   const { mapper } = localMapper();
   const server = new UeventServer(path, mapper);
+  server.socket.listen(path);
   t.teardown(() => server.close());
   const seen = [];
   t.teardown(await subscribeToUevents(path, ({ SEQNUM }) => seen.push(Number(SEQNUM))));

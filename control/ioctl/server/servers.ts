@@ -128,22 +128,40 @@ export function createControlServer(mapper: Mapper, blockLayer?: Caller['blockLa
   );
 }
 
+type Wait = [request: Buffer, sender: string | undefined];
+
+interface CarriedCallers {
+  armed: string[];
+  waits: Wait[];
+}
+
 /** One frame per datagram. The answer goes to the sender's address, if it has one. */
 export class ControlDatagramServer {
   readonly socket = new BoundSocket((bytes, sender) => void this.serve(bytes, sender));
   private readonly inHand = new Set<() => void>();
+  /** Those in hand that a restart need not wait for. */
+  private readonly waits = new Set<Wait>();
   private readonly armed = new Set<string>();
   private readonly unsubscribe: () => void;
 
-  constructor(
-    path: string,
-    private readonly mapper: Mapper,
-  ) {
-    this.socket.listen(path);
+  constructor(private readonly mapper: Mapper) {
     this.unsubscribe = mapper.subscribe(() => {
       for (const sender of this.armed) this.trySend(WAKE_UP, sender);
       this.armed.clear();
     });
+  }
+
+  get isBusy(): boolean {
+    return this.inHand.size > this.waits.size;
+  }
+
+  carry(): CarriedCallers {
+    return { armed: [...this.armed], waits: [...this.waits] };
+  }
+
+  resume({ armed, waits }: CarriedCallers): void {
+    for (const sender of armed) this.armed.add(sender);
+    for (const wait of waits) void this.serve(...wait);
   }
 
   close(): void {
@@ -173,7 +191,10 @@ export class ControlDatagramServer {
     try {
       const frame = decodeFrame(bytes.subarray(0, FRAME_HEADER_BYTES), bytes.subarray(FRAME_HEADER_BYTES));
       const armPoll = sender ? (): void => void this.armed.add(sender) : undefined;
+      const wait: Wait | undefined = isWait(frame) ? [Buffer.from(bytes), sender] : undefined;
+      if (wait) this.waits.add(wait);
       answer = await dispatch(this.mapper, frame, { gone: gone.promise, armPoll }, MAX_DATAGRAM_PAYLOAD);
+      if (wait) await this.socket.whenReleased().then(() => this.waits.delete(wait));
     } catch (error) {
       answer = failure(request, error);
     }

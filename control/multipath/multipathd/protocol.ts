@@ -18,6 +18,28 @@ export interface ToolReply {
   exitCode: number;
 }
 
+/** Tells the code that runs now from what ran in this process before a restart. */
+export const LIFE = `${process.pid}@${performance.timeOrigin}`;
+
+/** The argument of the tool `restart`, as JSON. Two releases read it. */
+export interface RestartRequest {
+  /** The one that is to end. */
+  life: string;
+  isForced: boolean;
+  isTrial: boolean;
+}
+
+export interface RestartAnswer {
+  /** The versions. */
+  from: string;
+  to: string;
+  heldMs: number;
+  /** What has not crossed, each with the reason. */
+  dropped: string[];
+  /** The devices that are not back yet. */
+  missing: string[];
+}
+
 export function encodePacket(text: string): Buffer {
   const packet = Buffer.concat([Buffer.alloc(LENGTH_BYTES), Buffer.from(`${text}\0`)]);
   packet.writeUInt32LE(packet.length - LENGTH_BYTES);

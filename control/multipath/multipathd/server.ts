@@ -13,6 +13,7 @@ import { runPersist } from './persist-tool.js';
 import {
   encodePacket,
   LENGTH_BYTES,
+  LIFE,
   MAX_REQUEST_BYTES,
   packetLength,
   packetText,
@@ -50,7 +51,12 @@ const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> 
   status: async (host) => ({ stdout: JSON.stringify(host.status()), stderr: '', exitCode: 0 }),
   running: async (host) => ({ stdout: JSON.stringify(describeRunning(host)), stderr: '', exitCode: 0 }),
   process: async () => ({
-    stdout: JSON.stringify({ pid: process.pid, startedAt: startOf('self') }),
+    stdout: JSON.stringify({ pid: process.pid, startedAt: startOf('self'), life: LIFE }),
+    stderr: '',
+    exitCode: 0,
+  }),
+  restart: async (host, [request = '']) => ({
+    stdout: JSON.stringify(await host.restart(request)),
     stderr: '',
     exitCode: 0,
   }),

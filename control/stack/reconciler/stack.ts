@@ -167,6 +167,11 @@ export class Stack implements Host {
     return this.stopping.promise;
   }
 
+  /** From `ready` until a stop. */
+  get isRunning(): boolean {
+    return this.state === 'running';
+  }
+
   /** Resolves once all that can exist does. */
   async start(setup: Setup): Promise<void> {
     await (

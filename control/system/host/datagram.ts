@@ -16,6 +16,9 @@ type OnMessage = (bytes: Buffer, sender: string | undefined) => void;
 
 /** A negative result is an errno. */
 interface RawSocket {
+  /** Only the addon's have these. */
+  readonly fd?: number;
+  setReceiving?(isOn: boolean): number;
   bind(address: string): number;
   send(bytes: Buffer, address: string): number;
   close(): void;
@@ -47,8 +50,7 @@ function bytesOf(address: string): Buffer {
   return Buffer.from(address, address.startsWith('\0') ? 'latin1' : 'utf8');
 }
 
-function openOnAddon(calls: DatagramCalls, onMessage: OnMessage): RawSocket {
-  const fd = calls.now.datagramOpen();
+function openOnAddon(calls: DatagramCalls, onMessage: OnMessage, fd = calls.now.datagramOpen()): RawSocket {
   if (fd < 0) throw failure('make a datagram socket', fd);
   let watch = 0;
   const receive = (into: Buffer, sender: Buffer): void => {
@@ -58,18 +60,23 @@ function openOnAddon(calls: DatagramCalls, onMessage: OnMessage): RawSocket {
     onMessage(Buffer.from(into.subarray(0, count)), address || undefined);
     into.fill(0, 0, count); // A table may hold a key.
   };
+  const setReceiving = (isOn: boolean): number => {
+    if (watch > 0) calls.stopWatching(watch);
+    if (!isOn) return (watch = 0);
+    const into = Buffer.allocUnsafeSlow(MAX_DATAGRAM_BYTES);
+    const sender = Buffer.alloc(SENDER_BYTES);
+    return (watch = calls.watchReadable(fd, () => receive(into, sender)));
+  };
   return {
+    fd,
+    setReceiving,
     bind(address) {
       const result = calls.now.datagramBind(fd, bytesOf(address));
-      if (result < 0) return result;
-      const into = Buffer.allocUnsafeSlow(MAX_DATAGRAM_BYTES);
-      const sender = Buffer.alloc(SENDER_BYTES);
-      watch = calls.watchReadable(fd, () => receive(into, sender));
-      return watch;
+      return result < 0 ? result : setReceiving(true);
     },
     send: (bytes, address) => calls.now.datagramSend(fd, bytes, bytesOf(address)),
     close() {
-      if (watch > 0) calls.stopWatching(watch);
+      setReceiving(false);
       closeSync(fd);
     },
   };
@@ -101,10 +108,20 @@ function openOnLibrary(found: Library, onMessage: OnMessage): RawSocket {
 export class DatagramSocket {
   private raw: RawSocket | undefined;
 
-  constructor(onMessage: OnMessage = ignore) {
-    if (datagramCalls) this.raw = openOnAddon(datagramCalls, onMessage);
+  /** `fd` is one that is bound already. */
+  constructor(onMessage: OnMessage = ignore, fd?: number) {
+    if (datagramCalls) this.raw = openOnAddon(datagramCalls, onMessage, fd);
     else if (library) this.raw = openOnLibrary(library, onMessage);
     else throw new StackError('ENOTSUP', `events need the native addon; ${buildFix()}`);
+  }
+
+  get fd(): number | undefined {
+    return this.raw?.fd;
+  }
+
+  /** Datagrams wait in the kernel while it is off. */
+  setReceiving(isOn: boolean): void {
+    this.raw?.setReceiving?.(isOn);
   }
 
   bind(path: string): this {

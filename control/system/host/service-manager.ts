@@ -15,6 +15,7 @@ const HELPER_RETRY_MS = 1000;
 /** Speaks `sd_notify` to systemd, if that started this process. A notice that systemd cannot take now is sent again. */
 export class ServiceManager {
   private readonly address = process.env.NOTIFY_SOCKET;
+  private watchdog: NodeJS.Timeout | undefined;
   private statusPoll: NodeJS.Timeout | undefined;
 
   /** The newest value of each variable that has not gone yet. */
@@ -27,7 +28,6 @@ export class ServiceManager {
     if (this.address) this.socket = spareSocket();
   }
 
-  /** The watchdog then hears from the event loop, which a hanging path never stops. */
   ready(status: () => string): void {
     if (!this.address) return;
     this.send('READY=1');
@@ -38,9 +38,21 @@ export class ServiceManager {
     };
     tell();
     this.statusPoll = setInterval(tell, STATUS_POLL_MS).unref();
+    this.feedWatchdog();
+  }
+
+  /** The watchdog then hears from the event loop, which a hanging path never stops. It keeps running through a restart. */
+  feedWatchdog(): void {
     const { WATCHDOG_USEC: microseconds, WATCHDOG_PID: pid = process.pid } = process.env;
-    if (Number(microseconds) > 0 && Number(pid) === process.pid)
-      setInterval(() => this.send('WATCHDOG=1'), Math.min(60_000, Number(microseconds) / 3000)).unref();
+    if (this.watchdog || !this.address || !(Number(microseconds) > 0) || Number(pid) !== process.pid) return;
+    this.send('WATCHDOG=1');
+    this.watchdog = setInterval(() => this.send('WATCHDOG=1'), Math.min(60_000, Number(microseconds) / 3000)).unref();
+  }
+
+  /** The process keeps its id, so to systemd this is a reload. The new code ends it with `ready`. */
+  restarting(): void {
+    clearInterval(this.statusPoll);
+    if (this.address) this.send(`RELOADING=1\nMONOTONIC_USEC=${process.hrtime.bigint() / 1000n}\nSTATUS=Restarting`);
   }
 
   stopping(): void {

@@ -74,12 +74,17 @@ export function hasLeftWrites(folder: Folder): boolean {
   return wasFlushed(folder) && readFileSync(lockFileOf(folder), 'latin1').endsWith(LEFT_WRITES);
 }
 
-/** Takes the folder for this process. The kernel gives it back however the process ends. */
-export function lockFolder(folder: Folder): (flushed: boolean, leavesWrites?: boolean) => void {
+export interface FolderLock {
+  readonly fd: number;
+  release(flushed: boolean, leavesWrites?: boolean): void;
+}
+
+/** Takes the folder for this process. The kernel gives it back however the process ends. After a restart, `kept` has it. */
+export function lockFolder(folder: Folder, kept?: number): FolderLock {
   requireShortEnough(folder.multipathdSocket);
   for (const path of new Set([folder.state, folder.sockets])) makePrivate(path);
   const file = lockFileOf(folder);
-  const fd = openLock(file);
+  const fd = kept ?? openLock(file);
   if (!tryLock(fd, 'exclusive')) {
     closeSync(fd);
     const pid = parseInt(readFileSync(file, 'utf8'));
@@ -97,9 +102,12 @@ export function lockFolder(folder: Folder): (flushed: boolean, leavesWrites?: bo
     }
   };
   note(`${process.pid}\n`);
-  return (flushed, leavesWrites) => {
-    if (flushed) note(`${process.pid}\nflushed\n${leavesWrites ? LEFT_WRITES : ''}`);
-    closeSync(fd);
+  return {
+    fd,
+    release(flushed, leavesWrites) {
+      if (flushed) note(`${process.pid}\nflushed\n${leavesWrites ? LEFT_WRITES : ''}`);
+      closeSync(fd);
+    },
   };
 }
 

@@ -1,11 +1,12 @@
 import { deferred } from '../../../../core/runtime/async.js';
 import { settlesWithin, systemClock } from '../../../../core/runtime/environment.js';
 import { messageOf, Stopped } from '../../../../core/runtime/errors.js';
-import { Daemon, type DaemonOptions } from '../../../daemon/daemon.js';
+import { checkStart, Daemon, type DaemonOptions, type OwnProcess } from '../../../daemon/daemon.js';
+import { isRestartCheck, readCarried } from '../../../daemon/restart/index.js';
 import { limitGarbage } from '../../../system/host/memory-size.js';
 import { ServiceManager } from '../../../system/host/service-manager.js';
 import { detach, DETACH_HELP } from '../../terminal/detach.js';
-import { type Command, parseOptions, stopSignal, wantsHelp } from '../../terminal/io.js';
+import { type Command, parseOptions, printJson, stopSignal, wantsHelp } from '../../terminal/io.js';
 import { listenOption, PROTECTION_HELP, protectionOf, TCP_OPTIONS } from '../../terminal/listen-option.js';
 import { StderrLogger } from '../../../system/text/logger.js';
 import { standardError, standardOutput } from '../../../system/text/outlet.js';
@@ -15,7 +16,7 @@ import { printable } from '../../../system/text/text.js';
 const USAGE = `Usage: dmstack daemon [--detach] [--listen [HOST:]PORT [--tls-certificates DIR | --allow-plaintext]]
 
 Runs in the foreground, logs to stderr, and prints "ready" once it serves.
-SIGHUP reads the configuration again. SIGTERM or SIGINT flushes and exits.
+SIGHUP reads the configuration again. SIGTERM or SIGINT flushes and exits. See also "dmstack restart".
 
 ${DETACH_HELP}
   --listen [HOST:]PORT    Also serve NBD over TCP. HOST is 127.0.0.1 unless given.
@@ -27,6 +28,8 @@ Example: dmstack --dir ./site daemon
 const LAST_CALLS_MS = 1000;
 /** Whoever waits for "ready" may then read the log. */
 const LOG_FIRST_MS = 500;
+/** Clients wait meanwhile. */
+const LOG_AT_RESTART_MS = 50;
 
 /** As `print`, but it never blocks, and a failure does not change the exit code. */
 export function announce(text: string): void {
@@ -45,12 +48,32 @@ function exitUnlessContained(error: unknown): void {
   process.exit(1);
 }
 
-/** Runs a daemon until it is told to stop, and resolves with its exit code. */
+/**
+ * Runs a daemon until it is told to stop, and resolves with its exit code. `onReady` is not called again after a restart.
+ * `endChildren` is called before one.
+ */
 export async function serve(
   options: DaemonOptions,
   onReady: (daemon: Daemon) => void | Promise<void>,
+  endChildren?: () => Promise<void>,
 ): Promise<number> {
+  if (isRestartCheck()) {
+    printJson(await checkStart(options));
+    return 0;
+  }
+  const carried = readCarried();
   const log = new StderrLogger();
+  const manager = new ServiceManager(log);
+  if (carried) manager.feedWatchdog();
+  const own: OwnProcess = {
+    carried,
+    onRestarting: () => manager.restarting(),
+    async beforeReplacing() {
+      await endChildren?.();
+      log.flush();
+      await settlesWithin(systemClock, LOG_AT_RESTART_MS, standardError.drained());
+    },
+  };
   const signalled = stopSignal();
   const listening = deferred<Daemon>();
   process.on('uncaughtException', exitUnlessContained);
@@ -62,17 +85,16 @@ export async function serve(
         (error: unknown) => log.warn(`reconfigure failed: ${messageOf(error)}`),
       );
   });
-  const starting = Daemon.start({ ...options, log, onListening: listening.resolve });
+  const starting = Daemon.start({ ...options, log, onListening: listening.resolve }, own);
   const daemon = await Promise.race([listening.promise, starting]);
   // Not sooner: once a flag has changed, Node compiles its own modules without their cache.
   limitGarbage();
   const stopped = Promise.race([signalled, daemon.stopRequested]);
-  const manager = new ServiceManager(log);
   try {
     if (await Promise.race([starting, stopped])) {
       await settlesWithin(systemClock, LOG_FIRST_MS, standardError.drained());
       manager.ready(() => headline(daemon.status()));
-      await onReady(daemon);
+      if (!carried) await onReady(daemon);
     }
     await stopped;
   } finally {

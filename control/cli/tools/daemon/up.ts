@@ -167,7 +167,11 @@ export const run: Command = async (args, dir) => {
   if (wantsHelp(args, USAGE)) return 0;
   if (parseOptions(args, { detach: { type: 'boolean' } }, USAGE).values.detach) return detach(dir);
   const demo = new Demo();
-  return serve({ dir, prepare: demo.prepare }, (daemon) => demo.greet(daemon, dir ?? process.env.DMSTACK_DIR))
+  return serve(
+    { dir, prepare: demo.prepare },
+    (daemon) => demo.greet(daemon, dir ?? process.env.DMSTACK_DIR),
+    () => demo.stop(),
+  )
     .finally(() => demo.stop())
     .finally(exitSoon);
 };

@@ -1,0 +1,166 @@
+import { closeSync } from 'node:fs';
+import { Mutex } from '../../../core/runtime/async.js';
+import { type Clock, settlesWithin, sleep } from '../../../core/runtime/environment.js';
+import { messageOf, StackError } from '../../../core/runtime/errors.js';
+import { keepFiles } from '../../../core/transports/index.js';
+import { LIFE, type RestartAnswer, type RestartRequest } from '../../multipath/multipathd/protocol.js';
+import { lostAtRestart, type Stack } from '../../stack/reconciler/index.js';
+import { newMemoryFile, reExecute } from '../../system/host/re-execute.js';
+import { VERSION } from '../../system/text/version.js';
+import { type Carried, FORMAT } from './carried.js';
+import type { CarriedExports } from './carried-exports.js';
+import { requireMeans, type Successor, trySuccessor } from './check.js';
+
+const POLL_MS = 2;
+/** New commands are held for so long at a time. One that is at work may need them, as a load needs a resume. */
+const HOLD_COMMANDS_MS = 200;
+const LONGEST_COMMAND_MS = 5000;
+const LONGEST_REQUEST_MS = 300;
+/** A lease runs out 3 s after its last heartbeat, and the next process has yet to start. */
+const LONGEST_CLOSE_MS = 1000;
+
+/** A server, as a restart sees it. */
+export interface Service {
+  readonly isBusy: boolean;
+  /** Why some clients cannot cross. */
+  obstacles(): string[];
+  hold(): void;
+  release(): void;
+}
+
+export interface RestartSite {
+  stack: Stack;
+  exports: readonly CarriedExports[];
+  commandServers(): Service[];
+  nbdServers(): Service[];
+  /** Resolves once the daemon has started. */
+  ready: Promise<void>;
+  /** From here on there is no way back. It throws if the daemon is stopping. */
+  beginLeaving(): void;
+  /** Runs once the devices have closed, or have taken too long. It never rejects. */
+  finishLeaving(): Promise<void>;
+  /** The daemon's part, at the very last moment. */
+  carry(wasFlushed: boolean): Pick<Carried, 'isToStop' | 'needsNoRings' | 'lock' | 'leases' | 'sockets' | 'tcp'>;
+}
+
+/** Carries out a restart in the old code, and reports on it in the new. */
+export class Restarter {
+  private readonly turn = new Mutex();
+  private readonly clock: Clock;
+  private outcome: RestartAnswer | undefined;
+
+  constructor(private readonly site: RestartSite) {
+    this.clock = site.stack.mapper.environment.clock;
+  }
+
+  /** In the new code, once it is ready. Before that, a command or a new client could find a device missing. */
+  resume({ version, heldAt, dropped }: Carried): void {
+    const { mapper } = this.site.stack;
+    // A snapshot has a device only while it is asked for.
+    const missing = [...mapper.former.keys()].filter((name) => !/:.*@/.test(name));
+    this.outcome = { from: version, to: VERSION, heldMs: Date.now() - heldAt, dropped, missing };
+    mapper.environment.log.info(`restarted from dmstack ${version}, in ${this.outcome.heldMs} ms`);
+    for (const server of this.servers) server.release();
+  }
+
+  /** The request crosses with its connection, so the new code gets it too, and knows it by the life that it names. */
+  async answer(text: string): Promise<RestartAnswer> {
+    const request = JSON.parse(text) as RestartRequest;
+    if (request.life === LIFE) return this.turn.run(() => this.restart(request));
+    if (!this.outcome) throw new StackError('EAGAIN', 'another daemon has started meanwhile; ask again');
+    return this.outcome;
+  }
+
+  private get servers(): Service[] {
+    return [...this.site.commandServers(), ...this.site.nbdServers()];
+  }
+
+  private async restart({ isForced, isTrial }: RestartRequest): Promise<RestartAnswer> {
+    const { site } = this;
+    await site.ready;
+    await requireMeans();
+    const successor = await trySuccessor(site.stack.setup!);
+    const file = newMemoryFile();
+    try {
+      await this.holdCommands();
+      const dropped = this.obstacles(successor);
+      if (dropped.length > 0 && !isForced)
+        throw new StackError(
+          'EBUSY',
+          `this cannot cross:\n  ${dropped.join('\n  ')}\nend that, or add --force to give it up`,
+        );
+      if (isTrial) return { from: VERSION, to: successor.version, heldMs: 0, dropped, missing: [] };
+      site.beginLeaving();
+      return await this.leave(file, dropped).catch((error: unknown) => this.giveUp(error));
+    } finally {
+      for (const server of site.commandServers()) server.release();
+      closeSync(file);
+    }
+  }
+
+  /** Resolves at a moment when no command is at work, or once that has been waited for long enough. */
+  private async holdCommands(): Promise<void> {
+    const { site, clock } = this;
+    for (const deadline = clock.now() + LONGEST_COMMAND_MS; ; await sleep(clock, HOLD_COMMANDS_MS)) {
+      for (const server of site.commandServers()) server.hold();
+      if ((await this.fallIdle(site.commandServers(), HOLD_COMMANDS_MS)) || clock.now() > deadline) return;
+      for (const server of site.commandServers()) server.release();
+    }
+  }
+
+  private async fallIdle(servers: readonly Service[], limitMs: number): Promise<boolean> {
+    const { clock } = this;
+    await clock.yield();
+    for (const deadline = clock.now() + limitMs; servers.some(({ isBusy }) => isBusy); await sleep(clock, POLL_MS))
+      if (clock.now() > deadline) return false;
+    return true;
+  }
+
+  private obstacles({ volumes }: Successor): string[] {
+    const { stack } = this.site;
+    const unlisted = [...stack.volumes.byName].filter(([name, { running }]) => running && !volumes.includes(name));
+    return [
+      ...lostAtRestart(stack.mapper).values(),
+      ...unlisted.map(([name]) => `${name} would not come back: stack.ini no longer lists it`),
+      ...new Set(this.servers.flatMap((server) => server.obstacles())),
+    ];
+  }
+
+  private async leave(file: number, dropped: string[]): Promise<never> {
+    const { site, clock } = this;
+    const { stack, exports } = site;
+    const { log } = stack.mapper.environment;
+    const heldAt = Date.now();
+    for (const server of site.nbdServers()) server.hold();
+    log.info('restarting');
+    for (const what of dropped) log.warn(`given up by force: ${what}`);
+    for (const some of exports) some.issueTokens();
+    const files = keepFiles();
+    let wasFlushed = false;
+    const close = async (): Promise<void> => {
+      await stack.beginRestart();
+      const isIdle = await this.fallIdle(site.nbdServers(), LONGEST_REQUEST_MS);
+      for (const some of exports) some.closeAll();
+      wasFlushed = (await stack.close()) && isIdle;
+    };
+    await settlesWithin(clock, LONGEST_CLOSE_MS, close());
+    if (!wasFlushed) log.info('not every device has closed; the crash rings have what it has yet to write');
+    await site.finishLeaving();
+    const carried: Carried = {
+      format: FORMAT,
+      version: VERSION,
+      heldAt,
+      dropped,
+      files,
+      stack: stack.carry(),
+      ...site.carry(wasFlushed),
+    };
+    return reExecute(file, carried);
+  }
+
+  /** The devices are closed, so only a new daemon can help. */
+  private giveUp(error: unknown): never {
+    console.error(`dmstack: the restart has failed: ${messageOf(error)}; start the daemon again`);
+    return process.exit(1);
+  }
+}
