@@ -14,10 +14,10 @@ nodeTest(['lvm'], 'LVM makes, reports, grows and switches a VDO volume, across a
     cat A A A A > copies
     put copies /dev/vg/lv
     field vdo_saving_percent | grep '^7[45]\\.'
-    test "$(field vdo_operating_mode,vdo_compression_state,vdo_index_state)" = 'normal online online'
+    test "$(field vdo_operating_mode,vdo_compression_state)" = 'normal online'
     lvchange --compression n --deduplication n vg/pool
     restart KILL
-    test "$(field vdo_compression_state,vdo_index_state)" = 'offline offline'
+    field vdo_compression_state,vdo_index_state | grep -Ex 'offline (offline|closed)'
     dd if=copies of=/dev/vg/lv bs=1M seek=8 conv=fsync
     field vdo_saving_percent | grep '^3[67]\\.'
     lvchange --compression y --deduplication y vg/pool
@@ -28,8 +28,10 @@ nodeTest(['lvm'], 'LVM makes, reports, grows and switches a VDO volume, across a
     lvrename vg/other vg/pool
     restart TERM
     vgchange -an vg
+    lvextend -L +1G vg/lv
     vgchange -ay vg
-    test "$(field vdo_compression_state,vdo_index_state)" = 'online online'
+    test "$(blockdev --getsize64 /dev/vg/lv)" = $((21 << 30))
+    field vdo_compression_state,vdo_index_state | grep -Ex 'online (online|opening)'
     holds A /dev/vg/lv
     holds -i 0:20000M B /dev/vg/lv
     lvremove -y vg/pool

@@ -181,7 +181,7 @@ class Vdo implements Target {
         codecs,
         packer: batchPacker(codecs),
         hasFenced: context.tuning.hasFenced?.(context.deviceName()),
-        takesAnySizes: context.known !== undefined || slot.hasOpened,
+        takesAnySizes: context.known !== undefined || slot.hasOpened || line.growsAtOnce,
       };
       slot.readOnly = context.readOnly;
       slot.volume = await Volume.open(line.storage.device, {

@@ -33,6 +33,8 @@ export interface VdoLine extends Sizes {
   deduplication: boolean;
   compression: boolean;
   compressionType: Compression;
+  /** Set for LVM's version of the line, since LVM also extends a pool that is not active. */
+  growsAtOnce: boolean;
   /** As it was given, with the device as its number. */
   text: string;
 }
@@ -51,7 +53,8 @@ export async function readVdoLine(input: Arguments, context: TargetContext): Pro
   for (const name of RETIRED_WORDS[version]) args.word(name);
   const options = readOptions(args);
   const storage = await context.open(deviceName, sizes.physicalBlocks * BLOCK);
-  return { ...sizes, ...options, storage, cacheBlocks, eraLength, text: words.with(1, storage.number).join(' ') };
+  const text = words.with(1, storage.number).join(' ');
+  return { ...sizes, ...options, storage, cacheBlocks, eraLength, growsAtOnce: version === 'V2', text };
 }
 
 function readOptions(args: Arguments): Pick<VdoLine, 'deduplication' | 'compression' | 'compressionType'> {

@@ -33,6 +33,32 @@ simulated('scans leave the working set in the cache, also after a restart', asyn
   t.is(await missesIn(device, () => readEach(device, 0, 100)), 0);
 });
 
+simulated('a cache says that it passes no discards to an origin that takes none', async (t, { host }) => {
+  const [metadata, fast, poolMetadata, data] = [2048, 512, 2048, 2048].map((sectors) => host.disk(sectors).number);
+  await host.create('pool', `0 2048 thin-pool ${poolMetadata} ${data} 128 0 1 ignore_discard`);
+  await host.dm.message('pool', 'create_thin 0');
+  await host.create('thin', '0 1024 thin /dev/mapper/pool 0');
+  await host.create('c', `0 1024 cache ${metadata} ${fast} /dev/mapper/thin 64 1 writethrough smq 0`);
+  t.regex(await host.status('c'), / 2 writethrough no_discard_passdown /);
+});
+
+for (const block of [512, 4096]) {
+  simulated(`a discard frees a writecache's blocks of ${block} bytes, with no flush`, async (t, { host }) => {
+    const [origin, fast] = [2048, 2048].map((sectors) => host.disk(sectors).number);
+    const device = await host.create('w', `0 2048 writecache s ${origin} ${fast} ${block} 0`);
+    const used = async () => {
+      const [, slots, free] = (await host.status('w')).split(' ');
+      return slots - free;
+    };
+    const model = Buffer.alloc(8 * block, 1);
+    await device.write(0, model);
+    t.is(await used(), 8);
+    await device.discard(block, 3 * block);
+    t.is(await used(), 5);
+    t.deepEqual(await readBytes(device, 0, model.length), model.fill(0, block, 4 * block));
+  });
+}
+
 simulated('a new working set takes the place of the old', async (t, { host }) => {
   const { device } = await cacheOf(host, 128, 2048);
   for (let round = 0; round < 8; round++) await readEach(device, 0, 128);

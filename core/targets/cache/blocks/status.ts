@@ -34,7 +34,7 @@ export function cacheStatus(line: CacheLine, figures: Figures): string {
   const { name, retired } = line.policy;
   const features: string[] = [line.mode];
   if (figures.version > 1) features.unshift('metadata2');
-  if (!line.passesDiscards) features.push('no_discard_passdown');
+  if (!line.passesDiscards || line.origin.device.traits.refusesDiscard) features.push('no_discard_passdown');
   return spaced([
     figures.usage,
     line.blockSectors,

@@ -108,9 +108,12 @@ class Writecache extends TieredTarget<WritecacheSession> implements Target {
     return super.flush();
   }
 
-  override discard(offset: number, length: number): Promise<void> {
+  /** The blocks that it drops count as free only after a commit. */
+  override async discard(offset: number, length: number): Promise<void> {
     this.statistics.discards += Math.floor(length / this.line.block);
-    return super.discard(offset, length);
+    await super.discard(offset, length);
+    const tiers = this.live?.tiers;
+    if (tiers?.slots.removed.size) await tiers.commit();
   }
 
   protected async open(): Promise<WritecacheSession> {
