@@ -1,4 +1,4 @@
-// Checksums of many blocks in one call. Each covers a prefix, the number of the block's first sector, and the block.
+// Checksums of many blocks in one call. A block's tag covers a prefix, the number of its first sector, and the block.
 #define _GNU_SOURCE
 #include "addon.h"
 #include <dlfcn.h>
@@ -30,7 +30,45 @@ __attribute__((target("sse4.2"))) static void crc_all(uint32_t seed, uint64_t se
   for (; i + LANES <= count; i += LANES) crc_lanes(LANES, seed, sector + i * (block / SECTOR), data + i * block, block, into + 4 * i);
   for (; i < count; i++) crc_lanes(1, seed, sector + i * (block / SECTOR), data + i * block, block, into + 4 * i);
 }
+
+/** Four parts go side by side as far as the shortest, and each is finished alone. */
+__attribute__((target("sse4.2"))) static void crc_parts(const struct iovec *parts, size_t count, uint32_t *into) {
+  enum { AT_ONCE = 4 };
+  for (size_t first = 0; first < count; first += AT_ONCE) {
+    size_t lanes = count - first < AT_ONCE ? count - first : AT_ONCE, common = lanes == AT_ONCE ? SIZE_MAX : 0;
+    const uint8_t *data[AT_ONCE] = {0};
+    uint64_t sums[AT_ONCE] = {UINT32_MAX, UINT32_MAX, UINT32_MAX, UINT32_MAX}, word;
+    for (size_t i = 0; i < lanes; i++) {
+      data[i] = parts[first + i].iov_base;
+      if (parts[first + i].iov_len < common) common = parts[first + i].iov_len & ~(size_t)7;
+    }
+    for (size_t at = 0; at < common; at += 8)
+      _Pragma("GCC unroll 4") for (int i = 0; i < AT_ONCE; i++) {
+        memcpy(&word, data[i] + at, 8);
+        sums[i] = _mm_crc32_u64(sums[i], word);
+      }
+    for (size_t i = 0; i < lanes; i++) {
+      size_t at = common, length = parts[first + i].iov_len;
+      uint64_t sum = sums[i];
+      for (; at + 8 <= length; at += 8) {
+        memcpy(&word, data[i] + at, 8);
+        sum = _mm_crc32_u64(sum, word);
+      }
+      for (; at < length; at++) sum = _mm_crc32_u8(sum, data[i][at]);
+      into[first + i] = ~sum;
+    }
+  }
+}
 #endif
+
+/** (parts, into): the plain CRC-32C of each. */
+static int64_t call_crc_of_parts(const struct argument *args) {
+  if (args[1].count != args[0].count * sizeof(uint32_t)) return errno = EINVAL, -1;
+#ifdef __x86_64__
+  if (__builtin_cpu_supports("sse4.2")) return crc_parts(args[0].parts, args[0].count, (uint32_t *)args[1].bytes), 0;
+#endif
+  return errno = ENOTSUP, -1;
+}
 
 /** (CRC-32C of the prefix, first sector, bytes of a block, blocks, into). */
 static int64_t call_crc_each(const struct argument *args) {
@@ -81,4 +119,9 @@ static int64_t call_digest_each(const struct argument *args) {
   return ok ? 0 : (errno = ENOTSUP, -1);
 }
 
-const struct binding TAG_CALLS[] = {{"crcEach", "nnnbb", call_crc_each}, {"digestEach", "bbbnnbb", call_digest_each}, {0}};
+const struct binding TAG_CALLS[] = {
+    {"crcOfParts", "pb", call_crc_of_parts},
+    {"crcEach", "nnnbb", call_crc_each},
+    {"digestEach", "bbbnnbb", call_digest_each},
+    {0},
+};

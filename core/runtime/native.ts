@@ -32,6 +32,7 @@ export interface NativeCalls<Result> {
   loadCiphers(): Result;
   crypt(cipher: number, encrypt: number, key: Buffer, ivs: Buffer, source: Buffer, into: Buffer): Result;
   weightedSum(sources: readonly Buffer[], weights: Uint8Array, into: Buffer): Result;
+  crcOfParts(parts: readonly Buffer[], into: Uint32Array): Result;
   crcEach(seed: number, sector: number, blockBytes: number, blocks: Buffer, into: Buffer): Result;
   digestEach(
     name: Buffer,

@@ -42,6 +42,7 @@ export const portableCalls = {
   pack: unsupported,
   crypt: unsupported,
   weightedSum: unsupported,
+  crcOfParts: unsupported,
   crcEach: unsupported,
   digestEach: unsupported,
   pageOffset: no,

@@ -3,7 +3,7 @@ import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { bestEffort } from '../../runtime/dropped.js';
 import type { Clock } from '../../runtime/environment.js';
 import type { Committer } from '../io/committer.js';
-import type { Incoming } from '../io/deduplicator.js';
+import { type Incoming, incoming } from '../io/incoming.js';
 import { groupNeighbours } from '../io/writes.js';
 import type { DedupeIndex } from '../maps/dedupe-index.js';
 import type { Maps } from '../maps/maps.js';
@@ -18,7 +18,6 @@ const MAX_FILL = 0.95;
 /** Data that was stored with a stronger codec than today's stays where it is. */
 const MAX_GROWTH = 1.05;
 const MAX_AT_ONCE = 2;
-const NO_BATCH = Promise.resolve();
 
 export interface RelayoutParts {
   maps: Maps;
@@ -80,7 +79,7 @@ export class Relayout {
     const { maps, index, packer, committer } = this.parts;
     const blocks = window.movable!.flatMap((block): Incoming | [] => {
       const data = window.contentOf(block);
-      return data ? { block, data, batchEnded: NO_BATCH, fingerprint: 0, chunk: 0, leader: undefined } : [];
+      return data ? incoming(block, data) : [];
     });
     if (blocks.length === 0) return;
     const compression = this.parts.compression()!;
@@ -89,10 +88,10 @@ export class Relayout {
     const bytes = frames.reduce((sum, frame) => sum + frame.bytes.length, 0);
     const prepare = (): boolean => {
       let freed = 0;
-      for (const incoming of blocks) {
-        const chunk = maps.chunkOf(incoming.block, window.map);
-        if (chunk !== window.chunks[incoming.block - window.first] || !maps.isUnshared(chunk)) return false;
-        incoming.fingerprint = chunk < index.firstChunk ? 0 : maps.fingerprintOf(chunk);
+      for (const moving of blocks) {
+        const chunk = maps.chunkOf(moving.block, window.map);
+        if (chunk !== window.chunks[moving.block - window.first] || !maps.isUnshared(chunk)) return false;
+        moving.fingerprint = chunk < index.firstChunk ? 0 : maps.fingerprintOf(chunk);
         freed += maps.bytesFreedWith(chunk);
       }
       return this.isPossible && bytes <= freed * MAX_GROWTH;

@@ -15,7 +15,7 @@ import { BLOCK, BLOCKS_PER_DISK_ENTRY, MAX_COMMIT_BLOCKS } from '../records/layo
 import type { DiskEntry, FrameEntry } from '../records/record.js';
 import type { Checkpointer } from '../upkeep/checkpointer.js';
 import type { Housekeeper } from '../upkeep/housekeeper.js';
-import type { Incoming } from './deduplicator.js';
+import { type Incoming, incoming } from './incoming.js';
 
 /** Each may hold a page of the chunk table for every block of its leaf. */
 const LEAVES_OWNED_AT_ONCE = 8;
@@ -61,15 +61,7 @@ export class Committer {
   }
 
   async unmap(map: BlockMap, blocks: number[]): Promise<void> {
-    const batchEnded = Promise.resolve();
-    const zeros = blocks.map((block) => ({
-      block,
-      data: undefined,
-      batchEnded,
-      fingerprint: 0,
-      chunk: 0,
-      leader: undefined,
-    }));
+    const zeros = blocks.map((block) => incoming(block, undefined));
     await this.commit(map, zeros, [], []);
   }
 
@@ -85,8 +77,12 @@ export class Committer {
     isMetadata = false,
   ): Promise<Incoming[]> {
     const { maps, space } = this;
-    const numbers = blocks.map(({ block }) => block);
-    const shared = blocks.map(({ chunk }) => chunk);
+    const numbers: number[] = [];
+    const shared: number[] = [];
+    for (const { block, chunk } of blocks) {
+      numbers.push(block);
+      if (chunk !== 0) shared.push(chunk);
+    }
     const bytes = frames.reduce((sum, frame) => sum + frame.bytes.length, 0);
     const onlyFrees = blocks.every(({ data }) => !data);
     const pause = bytes > 0 ? this.housekeeper.pace(bytes) : undefined;
@@ -334,27 +330,40 @@ export class Committer {
     fresh: readonly Incoming[],
     frames: readonly Frame[],
   ): void {
-    const { journal } = this.log;
     this.requireChangeable();
-    const firstChunk = this.maps.nextChunk;
-    let stored = 0;
-    const placed = frames.map(({ codec, bytes, checksum, blockCount }): PlacedFrame => {
-      const entry: FrameEntry = { kind: 'frame', length: bytes.length, codec, checksum, chunks: [] };
-      const fingerprints: number[] = [];
-      for (const end = stored + blockCount; stored < end; stored++) {
-        entry.chunks.push((fresh[stored]!.chunk = firstChunk + stored));
-        fingerprints.push(fresh[stored]!.fingerprint);
-      }
-      this.counters[codec === Codec.RAW ? 'rawBlocksWritten' : 'compressedFragmentsWritten'] += blockCount;
-      return { entry, place: journal.append(entry, bytes, fingerprints), fingerprints };
-    });
-    invariant(stored === fresh.length, 'a new block is in no frame', this.log);
-    const changed = blocks.filter((block) => this.changes(map, block));
-    const numbers = changed.map(({ block }) => block);
-    const chunks = changed.map((block) => (block.leader ?? block).chunk);
-    journal.append({ kind: 'map', length: 0, disk: map.id, blocks: numbers, chunks });
+    const placed = this.journalFrames(fresh, frames);
+    const numbers: number[] = [];
+    const chunks: number[] = [];
+    for (const block of blocks) {
+      if (!this.changes(map, block)) continue;
+      numbers.push(block.block);
+      chunks.push((block.leader ?? block).chunk);
+    }
+    this.log.journal.append({ kind: 'map', length: 0, disk: map.id, blocks: numbers, chunks });
     this.maps.apply(placed, numbers, chunks, map);
-    this.housekeeper.committed(changed.length);
+    this.housekeeper.committed(numbers.length);
+  }
+
+  /** Gives each fresh block its chunk. */
+  private journalFrames(fresh: readonly Incoming[], frames: readonly Frame[]): PlacedFrame[] {
+    const placed: PlacedFrame[] = [];
+    let stored = 0;
+    for (const { codec, bytes, checksum, blockCount } of frames) {
+      // An array that is pushed to gets room for 17, and most frames have one block.
+      const chunks = new Array<number>(blockCount);
+      const fingerprints = new Array<number>(blockCount);
+      for (let slot = 0; slot < blockCount; slot++, stored++) {
+        const block = fresh[stored]!;
+        chunks[slot] = block.chunk = this.maps.nextChunk + stored;
+        fingerprints[slot] = block.fingerprint;
+      }
+      if (codec === Codec.RAW) this.counters.rawBlocksWritten += blockCount;
+      else this.counters.compressedFragmentsWritten += blockCount;
+      const entry: FrameEntry = { kind: 'frame', length: bytes.length, codec, checksum, chunks };
+      placed.push({ entry, place: this.log.journal.append(entry, bytes, fingerprints), fingerprints });
+    }
+    invariant(stored === fresh.length, 'a new block is in no frame', this.log);
+    return placed;
   }
 
   private full(): StackError {

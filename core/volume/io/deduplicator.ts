@@ -1,5 +1,5 @@
 import { Locality } from '../locality/locality.js';
-import { type Advice, shortKey } from '../locality/sought.js';
+import type { Advice } from '../locality/sought.js';
 import type { BlockMap } from '../maps/block-map.js';
 import { CHUNKS_PER_LAP, type DedupeIndex } from '../maps/dedupe-index.js';
 import type { Maps } from '../maps/maps.js';
@@ -7,22 +7,7 @@ import { Hold } from '../maps/page-cache.js';
 import type { Packer } from '../packing/packing.js';
 import { BLOCK } from '../records/layout.js';
 import type { FrameReader, Wanted } from './frame-reader.js';
-
-/** One block on its way in. */
-export interface Incoming {
-  readonly block: number;
-  /** Undefined for zeros. */
-  readonly data: Buffer | undefined;
-  /** Resolves when its batch has ended, well or badly. */
-  readonly batchEnded: Promise<void>;
-  fingerprint: number;
-  /** The chunk known to hold this content, or 0. */
-  chunk: number;
-  /** A concurrent block of equal content, whose chunk this one will share. */
-  leader: Incoming | undefined;
-}
-
-const BATCHES_PER_MAP = 64;
+import { HashLocks, type Incoming } from './incoming.js';
 
 /**
  * Finds blocks whose content is already stored or on its way. Content is always compared: fingerprints only say where to look.
@@ -37,8 +22,7 @@ export class Deduplicator {
     concurrentDataMatches: 0,
     concurrentHashCollisions: 0,
   };
-  private locks = new Map<number, Incoming>();
-  private batches = 0;
+  private readonly locks = new HashLocks();
   private readonly locality: Locality;
 
   constructor(
@@ -57,30 +41,31 @@ export class Deduplicator {
   /** Sets `chunk` or `leader` on each block that need not be stored. `unlock` must follow. */
   async match(map: BlockMap, blocks: readonly Incoming[]): Promise<void> {
     if (!this.index.isEnabled || blocks.length === 0) return;
-    const fingerprints = await this.packer.fingerprints(blocks.map(({ data }) => data!));
+    const contents: Buffer[] = [];
+    for (const { data } of blocks) contents.push(data!);
+    const fingerprints = await this.packer.fingerprints(contents);
     const opening = this.index.ready();
     if (opening) await opening;
-    const advised: Advice<Incoming>[] = [];
-    blocks.forEach((block, i) => {
-      block.fingerprint = fingerprints[i]!;
-      const key = shortKey(block.fingerprint);
-      const holder = this.locks.get(key);
-      if (holder) return this.follow(block, holder);
-      this.locks.set(key, block);
-      const chunk = this.index.lookUp(block.fingerprint);
-      if (chunk !== 0) advised.push({ block, chunk });
-    });
+    const advised = this.lockAndAsk(blocks, fingerprints);
     if (advised.length > 0) await this.take(map, advised);
     if (this.locality.isWorthAsking) await this.searchNearby(map, blocks);
   }
 
   unlock(blocks: readonly Incoming[]): void {
-    for (const block of blocks) {
-      const key = shortKey(block.fingerprint);
-      if (this.locks.get(key) === block) this.locks.delete(key);
+    for (const block of blocks) this.locks.release(block);
+  }
+
+  private lockAndAsk(blocks: readonly Incoming[], fingerprints: ArrayLike<number>): Advice<Incoming>[] {
+    const advised: Advice<Incoming>[] = [];
+    for (let i = 0; i < blocks.length; i++) {
+      const block = blocks[i]!;
+      block.fingerprint = fingerprints[i]!;
+      const holder = this.locks.take(block);
+      if (holder) this.follow(block, holder);
+      const chunk = holder ? 0 : this.index.lookUp(block.fingerprint);
+      if (chunk !== 0) advised.push({ block, chunk });
     }
-    // A Map that has grown old keeps ended writes alive, as `InFlight` explains.
-    if (++this.batches % BATCHES_PER_MAP === 0) this.locks = new Map(this.locks);
+    return advised;
   }
 
   private async searchNearby(map: BlockMap, blocks: readonly Incoming[]): Promise<void> {

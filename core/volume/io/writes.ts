@@ -8,7 +8,8 @@ import type { Compression } from '../packing/codecs.js';
 import type { Frame, Packer } from '../packing/packing.js';
 import { BLOCK, MAX_COMMIT_BLOCKS, MAX_GROUP_BLOCKS } from '../records/layout.js';
 import type { Committer } from './committer.js';
-import type { Deduplicator, Incoming } from './deduplicator.js';
+import type { Deduplicator } from './deduplicator.js';
+import { type Incoming, incoming } from './incoming.js';
 
 const MAX_BATCHES_IN_FLIGHT = 6;
 /** New blocks further apart than this are unlikely to be read, or overwritten, together. */
@@ -29,8 +30,7 @@ function blocksOf(requests: readonly Request[], batchEnded: Promise<void>): Inco
   for (const { first, data: all } of requests) {
     for (let at = 0, block = first; at < all.length; at += BLOCK, block++) {
       const bytes = all.length === BLOCK ? all : all.subarray(at, at + BLOCK);
-      const data = isZero(bytes) ? undefined : bytes;
-      blocks.push({ block, data, batchEnded, fingerprint: 0, chunk: 0, leader: undefined });
+      blocks.push(incoming(block, isZero(bytes) ? undefined : bytes, batchEnded));
     }
   }
   return blocks;

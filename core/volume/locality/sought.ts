@@ -15,7 +15,7 @@ export interface Advice<Block> {
 }
 
 /** Small enough for the engine to use unboxed. Two contents under one key cost only a missed duplicate. */
-export function shortKey(fingerprint: number): number {
+function shortKey(fingerprint: number): number {
   return fingerprint & 0x3fffffff;
 }
 

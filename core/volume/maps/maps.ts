@@ -287,15 +287,7 @@ export class Maps {
     chunks: readonly number[],
     map: BlockMap = this.own,
   ): void {
-    for (const { entry, place, fingerprints } of frames) {
-      this.place(entry, place);
-      entry.chunks.forEach((chunk, slot) => {
-        const fingerprint = fingerprints[slot] ?? 0;
-        this.chunks.leafOf(chunk)!.cells[firstCellOf(chunk) + Column.FINGERPRINT] = fingerprint;
-        this.nextChunk = chunk + 1;
-        this.watcher?.put(fingerprint, chunk);
-      });
-    }
+    for (const frame of frames) this.create(frame);
     for (const chunk of chunks) if (chunk !== 0) this.addReferences(chunk, 1);
     for (let i = 0; i < blocks.length; i++) {
       const previous = map.set(blocks[i]!, chunks[i]!);
@@ -306,21 +298,23 @@ export class Maps {
 
   /** Points the chunks of a frame, new or moved, at it. */
   place({ chunks, length, codec, checksum }: FrameEntry, place: number): void {
-    const members = chunks.reduce((count, chunk) => count + Number(chunk !== 0), 0);
-    chunks.forEach((chunk, slot) => {
-      if (chunk === 0) return;
+    let members = 0;
+    for (let slot = 0; slot < chunks.length; slot++) if (chunks[slot] !== 0) members++;
+    for (let slot = 0; slot < chunks.length; slot++) {
+      const chunk = chunks[slot]!;
+      if (chunk === 0) continue;
       const { cells } = this.chunks.leafToChange(chunk);
-      if (this.isAlive(chunk)) this.account(chunk, cells, -1);
+      const at = firstCellOf(chunk);
+      if (cells[at + Column.PLACE] !== 0) this.account(chunk, cells, -1);
       else {
         this.liveChunks++;
         this.cache.debt += CHUNK_TABLE.leaf.maxRowBytes;
       }
-      const at = firstCellOf(chunk);
       cells[at + Column.PLACE] = place;
       cells[at + Column.SHAPE] = (length << 10) | (codec << 8) | ((members - 1) << 4) | slot;
       cells[at + Column.CHECKSUM] = checksum;
       this.account(chunk, cells, 1);
-    });
+    }
   }
 
   addReferences(chunk: number, count: number): void {
@@ -362,6 +356,17 @@ export class Maps {
     const [chunks, sum] = TOTALS_BY_KIND[kind];
     totals[chunks] = Math.max(0, totals[chunks] + Math.sign(bytes));
     totals[sum] = Math.max(0, totals[sum] + bytes);
+  }
+
+  private create({ entry, place, fingerprints }: PlacedFrame): void {
+    this.place(entry, place);
+    for (let slot = 0; slot < entry.chunks.length; slot++) {
+      const chunk = entry.chunks[slot]!;
+      const fingerprint = fingerprints[slot] ?? 0;
+      this.chunks.leafOf(chunk)!.cells[firstCellOf(chunk) + Column.FINGERPRINT] = fingerprint;
+      this.nextChunk = chunk + 1;
+      this.watcher?.put(fingerprint, chunk);
+    }
   }
 
   private retire(chunk: number, cells: Float64Array): void {
