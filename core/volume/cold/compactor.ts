@@ -244,11 +244,11 @@ export class Compactor {
     const { features } = parts.state.checkpointer.superblock;
     if (!(features & FEATURE_PACKED)) await parts.checkpoint({ features: features | FEATURE_PACKED | FEATURE_ZSTD });
     if (!parts.codecs.packZstd) return this.sweep(undefined, step);
-    const index = new SimilarIndex(maps.liveChunks, this.memory.limit);
+    const index = new SimilarIndex(2 * maps.liveChunks, this.memory.limit);
     this.memory.use(index.bytes);
     try {
       const repacker = new Repacker(parts, index);
-      await fillIndex(maps, index, stepOrRelieve);
+      await fillIndex(maps, repacker, stepOrRelieve);
       if (coldBefore > 0) await this.packBefore(coldBefore, repacker, stepOrRelieve);
       if (isSweeping)
         await this.sweep(

@@ -1,7 +1,7 @@
 import { allFinished } from '../../runtime/async.js';
 import { Codec, type Codecs } from '../packing/codecs.js';
 import { BLOCK } from '../records/layout.js';
-import { type BaseStore, type Candidate, GROUP_BLOCKS, GroupPacker } from './group-packer.js';
+import { type BaseStore, type Candidate, GROUP_BLOCKS, GroupPacker, withNeighbours } from './group-packer.js';
 import { SimilarIndex } from './similar-index.js';
 
 /** Only the last 32 GiB of distinct blocks may be bases, which takes up to 65 MiB. */
@@ -50,9 +50,9 @@ export class Forecast implements BaseStore {
     this.waiting = 0;
   }
 
-  async candidates(chunks: readonly number[]): Promise<Candidate[]> {
+  async candidates(similar: readonly number[]): Promise<Candidate[]> {
     const oldest = this.packedChunks + 2 * GROUP_BLOCKS - REMEMBERED_CHUNKS;
-    return chunks.flatMap((chunk): Candidate | [] => {
+    return withNeighbours(similar).flatMap((chunk): Candidate | [] => {
       const codec = this.codecs[this.groupOf(chunk)];
       if (chunk > this.packedChunks || chunk < oldest || codec === Codec.DIFFERENCE) return [];
       const slot = codec === Codec.RAW ? 0 : (chunk - 1) % GROUP_BLOCKS;

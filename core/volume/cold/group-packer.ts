@@ -13,8 +13,6 @@ const LEVEL = 3;
 /** What one read of a difference may have to fetch and unpack for its bases. */
 const MAX_BASE_FRAMES = 12;
 const MAX_BASE_BLOCKS = 24;
-/** How far from a similar chunk its frame is searched for more. */
-const REACH = 7;
 /** A difference costs more to read, and keeps its bases alive, so it must be clearly smaller. */
 const WORTHWHILE = 0.6;
 /** With a difference this small, the plain frame is not even tried. */
@@ -33,8 +31,8 @@ export interface Candidate {
 
 /** Where bases come from: a volume, or the sources of an estimate. */
 export interface BaseStore {
-  /** Leaves out those that may not be bases. */
-  candidates(chunks: readonly number[]): Promise<Candidate[]>;
+  /** The similar chunks, and those that were stored beside them. It leaves out all that may not be bases. */
+  candidates(similar: readonly number[]): Promise<Candidate[]>;
   /** Fills the start of `into`. Resolves with false if a block is damaged or gone. */
   read(bases: readonly number[], into: Buffer): Promise<boolean>;
 }
@@ -45,6 +43,14 @@ export interface PackedGroup {
   /** Empty unless the frame is a difference. */
   readonly bases: readonly number[];
   readonly sketches: readonly number[];
+}
+
+/** With the chunks that would share their frames if all had been written in order. */
+export function withNeighbours(chunks: readonly number[]): number[] {
+  const near = new Set<number>();
+  for (const chunk of chunks)
+    for (let other = Math.max(1, chunk - GROUP_BLOCKS + 1); other < chunk + GROUP_BLOCKS; other++) near.add(other);
+  return [...near];
 }
 
 /** The frames with the most votes that fit in one read's budget, and of each the chunks near those votes. */
@@ -106,10 +112,7 @@ export class GroupPacker {
     const votes = new Set(features.map((feature) => this.index.lookUp(feature)));
     votes.delete(0);
     if (votes.size === 0 || !this.codecs.packAfter) return [];
-    const near = new Set<number>();
-    for (const vote of votes)
-      for (let chunk = Math.max(1, vote - REACH); chunk <= vote + REACH; chunk++) near.add(chunk);
-    const bases = chooseBases(await this.store.candidates([...near]), votes);
+    const bases = chooseBases(await this.store.candidates([...votes]), votes);
     return (await this.store.read(bases, this.joined)) ? bases : [];
   }
 

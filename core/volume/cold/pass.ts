@@ -1,12 +1,10 @@
 // The walks of packing. Each calls `giveWay` between its steps, which rests, and throws if the walk must end.
 import { CHUNKS_PER_LEAF, type Maps } from '../maps/maps.js';
-import { sketchIn } from '../maps/packed.js';
 import type { Page } from '../maps/page-cache.js';
 import type { Tree } from '../maps/tree.js';
 import { BLOCK, damaged } from '../records/layout.js';
 import { GROUP_BLOCKS } from './group-packer.js';
 import { type Repacker, withChunks } from './repacker.js';
-import type { SimilarIndex } from './similar-index.js';
 
 /** So many are read at once. */
 const CHUNKS_PER_BATCH = 16 * GROUP_BLOCKS;
@@ -41,13 +39,13 @@ export function chunksWhere({ index }: Page, isWanted: (chunk: number) => boolea
 }
 
 /** Sketches are stored with their chunks, so the index is never written, and is kept only during a walk. */
-export async function fillIndex(maps: Maps, index: SimilarIndex, giveWay: GiveWay): Promise<void> {
+export async function fillIndex(maps: Maps, repacker: Repacker, giveWay: GiveWay): Promise<void> {
   if (maps.packed.packedChunks === 0) return;
   const absorb = (leaf: Page): void => {
-    for (const chunk of chunksWhere(leaf, (chunk) => maps.referencesTo(chunk) > 0))
-      index.put(sketchIn(maps.packedCellOf(chunk)), chunk);
+    for (const chunk of chunksWhere(leaf, (chunk) => maps.isPacked(chunk))) repacker.learn(chunk);
   };
-  for await (const _ of fromLeaves(maps.chunks, absorb, giveWay));
+  const walk = fromLeaves(maps.chunks, absorb, giveWay);
+  while (!(await walk.next()).done);
 }
 
 /** In logical order. A leaf that disks and snapshots share is met once. */

@@ -3,14 +3,15 @@ import { isDamage } from '../../runtime/errors.js';
 import type { Committer } from '../io/committer.js';
 import type { Receiver, Wanted } from '../io/frame-reader.js';
 import { type Maps, shareOf } from '../maps/maps.js';
-import { packedCell } from '../maps/packed.js';
+import { packedCell, sketchIn } from '../maps/packed.js';
 import { Hold } from '../maps/page-cache.js';
 import { Codec, type Codecs } from '../packing/codecs.js';
 import type { Frame } from '../packing/packing.js';
 import { BLOCK } from '../records/layout.js';
 import type { VolumeState } from '../recovery/state.js';
-import { type BaseStore, type Candidate, GroupPacker, type PackedGroup } from './group-packer.js';
+import { type BaseStore, type Candidate, GROUP_BLOCKS, GroupPacker, type PackedGroup, withNeighbours } from './group-packer.js';
 import type { SimilarIndex } from './similar-index.js';
+import { mixed } from './sketch.js';
 
 /** A sketch takes room too, so a fuller volume stores one only with a frame that saves some. */
 const MAX_FILL_FOR_SKETCHES = 0.98;
@@ -19,6 +20,11 @@ export interface RepackerParts {
   state: VolumeState;
   committer: Committer;
   codecs: Codecs;
+}
+
+/** It lies in the range of sketches, so that a full index keeps as many of both. */
+function slotKey(place: number, slot: number): number {
+  return (mixed(mixed(place | 0) + slot) >>> 2) || 1;
 }
 
 /** Reaches the rows of `chunks`, and then calls `use` at once. */
@@ -49,13 +55,29 @@ export class Repacker implements BaseStore {
     this.groups = new GroupPacker(parts.codecs, index, this);
   }
 
-  candidates(chunks: readonly number[]): Promise<Candidate[]> {
-    const { maps } = this;
+  /** Makes a chunk known as a base to come, if it can be one. Its row must have been reached. */
+  learn(chunk: number): void {
+    const { maps, index } = this;
+    if (!this.mayBeBase(chunk)) return;
+    index.put(sketchIn(maps.packedCellOf(chunk)), chunk);
+    const { place, members, slot } = maps.locate(chunk)!;
+    const isBeside = (other: number): boolean => maps.locate(other)?.place === place;
+    // After random writes, the numbers of a frame's chunks say nothing of each other.
+    if (members > 1 && !isBeside(chunk - 1) && !isBeside(chunk + 1)) index.put(slotKey(place, slot), chunk);
+  }
+
+  async candidates(similar: readonly number[]): Promise<Candidate[]> {
+    const { maps, index } = this;
+    const chunks = new Set(withNeighbours(similar));
+    const frames = await withChunks(maps, similar, () => new Set(similar.map((chunk) => maps.locate(chunk)?.place ?? 0)));
+    for (const place of frames)
+      for (let slot = 0; slot < GROUP_BLOCKS; slot++) chunks.add(index.lookUp(slotKey(place, slot)));
     const describe = (chunk: number): Candidate => {
       const { place, members, slot } = maps.locate(chunk)!;
       return { chunk, frame: place, frameBlocks: members, slot };
     };
-    return withChunks(maps, chunks, () => chunks.filter((chunk) => this.mayBeBase(chunk)).map(describe));
+    const all = [...chunks];
+    return withChunks(maps, all, () => all.filter((chunk) => this.mayBeBase(chunk)).map(describe));
   }
 
   read(bases: readonly number[], into: Buffer): Promise<boolean> {
@@ -127,7 +149,7 @@ export class Repacker implements BaseStore {
       if (chunk === 0) return;
       const sketch = maps.locate(chunk)!.codec === Codec.DIFFERENCE ? 0 : sketches[slot]!;
       maps.setPacked(chunk, packedCell(sketch));
-      this.index.put(sketch, chunk);
+      this.learn(chunk);
     });
     return isSmaller;
   }

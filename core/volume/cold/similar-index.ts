@@ -15,8 +15,8 @@ export class SimilarIndex {
   private readonly mask: number;
   private newest = 0;
 
-  constructor(chunks: number, mostBytes = MAX_SIMILAR_BYTES) {
-    const wanted = 2 ** Math.ceil(Math.log2(Math.max(1, (2 * chunks) / WAYS)));
+  constructor(entries: number, mostBytes = MAX_SIMILAR_BYTES) {
+    const wanted = 2 ** Math.ceil(Math.log2(Math.max(1, (2 * entries) / WAYS)));
     const allowed = 2 ** Math.floor(Math.log2(Math.max(1, mostBytes / (WAYS * ENTRY_BYTES))));
     const buckets = Math.max(MIN_BUCKETS, Math.min(wanted, allowed));
     this.table = new Uint32Array(buckets * WAYS * 2);

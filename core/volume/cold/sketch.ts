@@ -9,7 +9,7 @@ const PICKED_BELOW = 2 ** 24;
 /** Only data that repeats itself has more. */
 const MAX_FEATURES_PER_BLOCK = 64;
 
-function mixed(value: number): number {
+export function mixed(value: number): number {
   const once = Math.imul(value ^ (value >>> 16), 0x85ebca6b);
   const twice = Math.imul(once ^ (once >>> 13), 0xc2b2ae35);
   return twice ^ (twice >>> 16);
