@@ -1,4 +1,5 @@
 import type { Maps } from './maps/maps.js';
+import { unpackedBytesOf } from './maps/packed.js';
 import { describeCompression } from './packing/codecs.js';
 import { BLOCK } from './records/layout.js';
 import type { Volume } from './volume.js';
@@ -93,11 +94,10 @@ export function vdoCounters(volume: Volume): VdoCounters {
 
 function savingsOf(maps: Maps, logicalBytesUsed: number): Savings {
   const { packedChunks, packedBytes, differenceChunks, differenceBytes, retiredChunks, retiredBytes } = maps.packed;
-  const unpackedBytes = maps.dataBytes - packedBytes - differenceBytes - retiredBytes;
   const saved = (chunks: number, bytes: number): number => Math.max(0, chunks * BLOCK - bytes);
   return {
     deduplication: Math.max(0, logicalBytesUsed - (maps.liveChunks - retiredChunks) * BLOCK),
-    compression: saved(maps.unpackedChunks, unpackedBytes),
+    compression: saved(maps.unpackedChunks, unpackedBytesOf(maps)),
     packing: saved(packedChunks, packedBytes),
     differences: saved(differenceChunks, differenceBytes + retiredBytes),
   };

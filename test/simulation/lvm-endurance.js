@@ -56,7 +56,7 @@ export class LvmEndurance extends Endurance {
   configure() {
     const pick = (...choices) => this.random.pick(choices);
     const paths = Object.entries(MAPS).map(([name, names]) => pathSections(names, `wwid = ${name}\ntimeout = 3`));
-    const volume = `[volume.data]\ndevice = /dev/mapper/vg-store\nsize = 4G\ncompression = ${pick('lz4', 'zstd:1')}\n`;
+    const volume = `[volume.data]\ndevice = /dev/mapper/vg-store\nsize = 4G\ncompression = ${pick('auto', 'zstd:1')}\n`;
     return this.site.configure(
       [...paths, this.hasVolume ? volume : ''].join('\n'),
       defaults(

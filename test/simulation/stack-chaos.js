@@ -31,7 +31,7 @@ export async function survive(seed, events, sabotage = () => {}) {
   const configuration = () => {
     const selector = random.pick(['round-robin 0', 'queue-length 0', 'service-time 0', 'pref-path 1 sdb']);
     const policy = random.pick(['multibus', 'multibus', 'failover', 'group_by_prio']);
-    rig.moreIni = `[multipath]\nreplay = ${random.pick(['64K', '64M'])}\n${withVolume ? `[volume.data]\ndevice = lun0\nsize = 1G\ncompression = ${random.pick(['lz4', 'zstd:1'])}\n` : ''}`;
+    rig.moreIni = `[multipath]\nreplay = ${random.pick(['64K', '64M'])}\n${withVolume ? `[volume.data]\ndevice = lun0\nsize = 1G\ncompression = ${random.pick(['auto', 'zstd:1'])}\n` : ''}`;
     const others = [
       'prio random',
       'no_path_retry queue',

@@ -3,6 +3,9 @@ import { type Deferred, deferred } from '../../runtime/async.js';
 import { type Clock, type Environment, settlesWithin, type Timer } from '../../runtime/environment.js';
 import { codeOf, isTransient, messageOf, StackError } from '../../runtime/errors.js';
 import { memoryOf, type Share } from '../../runtime/memory.js';
+import { trafficOf } from '../../runtime/traffic.js';
+import { unpackedBytesOf } from '../maps/packed.js';
+import { BLOCK } from '../records/layout.js';
 import { FEATURE_PACKED, FEATURE_ZSTD, type Superblock } from '../records/superblock.js';
 import type { Healer, Housekeeper } from '../upkeep/housekeeper.js';
 import { Courtesy } from './courtesy.js';
@@ -14,10 +17,14 @@ import { Sweep } from './sweep.js';
 /** A walk reads all the maps, so it waits until it has work for this part of the chunks. */
 const MIN_SHARE = { pack: 1 / 128, sweep: 1 / 64, relief: 1 / 4096 };
 const MIN_CHUNKS_TO_PACK = 64;
-/** While writes go on, data is cold after so many looks, or up to twice as many. */
+/** While requests go on, data is cold after so many looks, or up to twice as many. */
 const LOOKS_UNTIL_COLD = 24;
 /** On a fuller volume, all data counts as cold. */
 const URGENT_FILL = 0.75;
+/** Unless LZ4 has left more than this of it, which promises no gain. */
+const HOPELESS_RATIO = 0.95;
+const MAX_FILL_FOR_SKETCHES = 0.98;
+const MAX_BACKOFF = 128;
 const MAX_WAIT_FOR_RELIEF_MS = 5000;
 /** Afterwards, segments that are emptier than this are collected. */
 const MIN_FILL = { upkeep: 0.75, compact: 0.9 };
@@ -52,15 +59,18 @@ export interface CompactStatus {
  * - The feature bit is durable before the first chunk is marked as packed.
  */
 export class Compactor {
-  /** How often it looks for work while some may come. Data is cold once a look has seen no new chunk. */
+  /** How often it looks for work while some may come. All data is cold if no request has come between two looks. */
   lookMs = 5000;
   readonly counters = { packingPasses: 0, sweeps: 0, dissolvedFrames: 0 };
   private isPaused = true;
   private running: Promise<void> | undefined;
   private timer: Timer | undefined;
   private looks = 0;
-  /** Chunk numbers are the clock: those that were next at the last look, some looks ago, and twice as long ago. */
-  private readonly marks = { looked: 0, cooling: 0, cold: 0 };
+  private requestsAtLook = -1;
+  /** In a row. */
+  private failures = 0;
+  /** Chunk numbers are the clock: those that were next some looks ago, and twice as long ago. */
+  private readonly marks = { cooling: 0, cold: 0 };
   /** Chunks below this have had their turn. */
   private triedBefore = 0;
   /** How much was unswept when a sweep met damage. */
@@ -74,7 +84,8 @@ export class Compactor {
   constructor(private readonly parts: CompactorParts) {
     const { environment } = parts;
     this.clock = environment.clock;
-    this.courtesy = new Courtesy(environment, () => parts.requests());
+    const traffic = trafficOf(this.clock);
+    this.courtesy = new Courtesy(environment, () => parts.requests() + traffic.requests);
     this.memory = memoryOf(environment).share({ kind: 'caches', least: 256 * KiB, most: MAX_SIMILAR_BYTES });
   }
 
@@ -113,7 +124,7 @@ export class Compactor {
 
   noteChange(): void {
     if (this.timer || this.running || this.isPaused || !(this.isWorthPacking(Infinity) || this.isSweepDue())) return;
-    this.timer = this.clock.after(this.lookMs, this.look);
+    this.timer = this.clock.after(this.lookMs * Math.min(MAX_BACKOFF, 2 ** this.failures), this.look);
     this.timer.unref?.();
   }
 
@@ -151,6 +162,19 @@ export class Compactor {
     return this.parts.state.maps;
   }
 
+  /** Only a command may draw on the reserve, to find the differences in a full volume. */
+  private get sketchLimitBytes(): number {
+    const { space } = this.parts.state;
+    if (!this.compaction?.status.running) return space.capacity * MAX_FILL_FOR_SKETCHES;
+    return (space.capacity + space.limitFor('over shared')) / 2;
+  }
+
+  private get isUrgent(): boolean {
+    const { space, maps } = this.parts.state;
+    const mayGain = unpackedBytesOf(maps) < maps.unpackedChunks * BLOCK * HOPELESS_RATIO;
+    return mayGain && space.occupied > space.capacity * URGENT_FILL;
+  }
+
   private isWorthPacking(coldBefore: number): boolean {
     const { maps, parts } = this;
     const untried = Math.min(coldBefore, maps.nextChunk) - this.triedBefore;
@@ -167,14 +191,14 @@ export class Compactor {
 
   private readonly look = (): void => {
     const { marks, maps } = this;
-    const { space } = this.parts.state;
+    const requests = this.parts.requests();
     this.timer = undefined;
     if (++this.looks % LOOKS_UNTIL_COLD === 0) {
       marks.cold = Math.max(marks.cold, marks.cooling);
       marks.cooling = maps.nextChunk;
     }
-    if (marks.looked === maps.nextChunk || space.occupied > space.capacity * URGENT_FILL) marks.cold = maps.nextChunk;
-    marks.looked = maps.nextChunk;
+    if (requests === this.requestsAtLook || this.isUrgent) marks.cold = maps.nextChunk;
+    this.requestsAtLook = requests;
     if (this.courtesy.mayBegin && (this.isWorthPacking(marks.cold) || this.isSweepDue())) this.start();
     else this.noteChange();
   };
@@ -202,9 +226,11 @@ export class Compactor {
       if (healer.needsHealing) await healer.heal();
       if (isRelieving) await this.sweep();
       else await (isCompacting ? this.compactNow() : this.tend());
+      this.failures = 0;
     } catch (failure) {
       const error = (environment.failStop?.contain(failure) ?? failure) as Error;
       if (codeOf(error) === 'EINTR') return;
+      this.failures++;
       this.endRelief();
       if (isCompacting) this.endCompaction(error);
       else if (!isTransient(error)) environment.log.warn(`packing has stopped for now: ${messageOf(error)}`);
@@ -229,7 +255,11 @@ export class Compactor {
       await parts.committer.reap();
       await this.stepsWhile(() => true)();
     }
-    await this.pack(this.maps.unpackedChunks > 0 ? maps.nextChunk : 0, maps.unsweptChunks > 0, () => true);
+    await this.pack(
+      this.maps.unpackedChunks > 0 ? maps.nextChunk : 0,
+      maps.unsweptChunks + maps.packed.retiredChunks > 0,
+      () => true,
+    );
     await this.squeeze(MIN_FILL.compact);
     await parts.checkpoint();
     this.endCompaction();
@@ -247,9 +277,13 @@ export class Compactor {
     const index = new SimilarIndex(2 * maps.liveChunks, this.memory.limit);
     this.memory.use(index.bytes);
     try {
-      const repacker = new Repacker(parts, index);
+      const repacker = new Repacker(parts, index, this.sketchLimitBytes);
       await fillIndex(maps, repacker, stepOrRelieve);
-      if (coldBefore > 0) await this.packBefore(coldBefore, repacker, stepOrRelieve);
+      if (coldBefore > 0) {
+        await packCold(maps, repacker, coldBefore, stepOrRelieve);
+        this.triedBefore = coldBefore;
+        this.counters.packingPasses++;
+      }
       if (isSweeping)
         await this.sweep(
           repacker,
@@ -258,18 +292,6 @@ export class Compactor {
     } finally {
       this.memory.use(0);
       parts.state.frames.dropGroups();
-    }
-  }
-
-  private async packBefore(coldBefore: number, repacker: Repacker, giveWay: GiveWay): Promise<void> {
-    try {
-      await packCold(this.maps, repacker, coldBefore, giveWay);
-      this.triedBefore = coldBefore;
-      this.counters.packingPasses++;
-    } catch (error) {
-      // Until more is written, another walk would only find as little room.
-      if (codeOf(error) === 'ENOSPC') this.triedBefore = coldBefore;
-      throw error;
     }
   }
 

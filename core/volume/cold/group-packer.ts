@@ -18,6 +18,8 @@ const WORTHWHILE = 0.6;
 /** With a difference this small, the plain frame is not even tried. */
 const SURE_BYTES_PER_BLOCK = 64;
 const VOTE = 4;
+/** With fewer votes, the chunks that follow the last group's bases get some. So a sample in the index finds a whole run. */
+const ENOUGH_VOTES = 3;
 
 /** A chunk that may be a base. */
 export interface Candidate {
@@ -83,6 +85,8 @@ export class GroupPacker {
   /** The bases, and then the group. */
   private readonly joined = Buffer.allocUnsafeSlow((MAX_BASES + GROUP_BLOCKS) * BLOCK);
   private readonly packed = Buffer.allocUnsafeSlow(GROUP_BLOCKS * BLOCK + KiB);
+  /** 0 unless the last group became a difference. */
+  private lastBase = 0;
 
   constructor(
     private readonly codecs: Codecs,
@@ -96,7 +100,9 @@ export class GroupPacker {
     const difference = bases.length > 0 ? this.differenceOf(chunks, bases, blocks) : undefined;
     const differenceBytes = difference?.length ?? Infinity;
     const plain = differenceBytes <= chunks.length * SURE_BYTES_PER_BLOCK ? undefined : this.plainOf(blocks);
-    if (difference && differenceBytes <= (plain ?? blocks).length * WORTHWHILE) {
+    const isWorthwhile = difference && differenceBytes <= (plain ?? blocks).length * WORTHWHILE;
+    this.lastBase = isWorthwhile ? bases.at(-1)! : 0;
+    if (isWorthwhile) {
       const { frame } = decodeDifference(difference);
       this.requireSame(blocks, bases.length * BLOCK, (into) =>
         this.codecs.unpackAfter(frame, into, bases.length * BLOCK),
@@ -111,6 +117,8 @@ export class GroupPacker {
   private async fetchBases(features: readonly number[]): Promise<number[]> {
     const votes = new Set(features.map((feature) => this.index.lookUp(feature)));
     votes.delete(0);
+    if (this.lastBase !== 0 && votes.size < ENOUGH_VOTES)
+      for (let ahead = 0; ahead < GROUP_BLOCKS; ahead++) votes.add(this.lastBase + ahead);
     if (votes.size === 0 || !this.codecs.packAfter) return [];
     const bases = chooseBases(await this.store.candidates([...votes]), votes);
     return (await this.store.read(bases, this.joined)) ? bases : [];

@@ -1,20 +1,18 @@
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { isDamage } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import type { Committer } from '../io/committer.js';
 import type { Receiver, Wanted } from '../io/frame-reader.js';
 import { type Maps, shareOf } from '../maps/maps.js';
 import { packedCell, sketchIn } from '../maps/packed.js';
 import { Hold } from '../maps/page-cache.js';
 import { Codec, type Codecs } from '../packing/codecs.js';
-import type { Frame } from '../packing/packing.js';
+import { type Frame, frameOf } from '../packing/packing.js';
 import { BLOCK } from '../records/layout.js';
 import type { VolumeState } from '../recovery/state.js';
-import { type BaseStore, type Candidate, GROUP_BLOCKS, GroupPacker, type PackedGroup, withNeighbours } from './group-packer.js';
+import { type BaseStore, type Candidate, GROUP_BLOCKS, GroupPacker, withNeighbours } from './group-packer.js';
 import type { SimilarIndex } from './similar-index.js';
 import { mixed } from './sketch.js';
-
-/** A sketch takes room too, so a fuller volume stores one only with a frame that saves some. */
-const MAX_FILL_FOR_SKETCHES = 0.98;
 
 export interface RepackerParts {
   state: VolumeState;
@@ -24,7 +22,7 @@ export interface RepackerParts {
 
 /** It lies in the range of sketches, so that a full index keeps as many of both. */
 function slotKey(place: number, slot: number): number {
-  return (mixed(mixed(place | 0) + slot) >>> 2) || 1;
+  return mixed(mixed(place | 0) + slot) >>> 2 || 1;
 }
 
 /** Reaches the rows of `chunks`, and then calls `use` at once. */
@@ -50,6 +48,8 @@ export class Repacker implements BaseStore {
   constructor(
     private readonly parts: RepackerParts,
     private readonly index: SimilarIndex,
+    /** A sketch takes room too, so a volume that is fuller than this stores one only with a frame that saves some. */
+    private readonly sketchLimitBytes: number,
   ) {
     this.maps = parts.state.maps;
     this.groups = new GroupPacker(parts.codecs, index, this);
@@ -69,7 +69,11 @@ export class Repacker implements BaseStore {
   async candidates(similar: readonly number[]): Promise<Candidate[]> {
     const { maps, index } = this;
     const chunks = new Set(withNeighbours(similar));
-    const frames = await withChunks(maps, similar, () => new Set(similar.map((chunk) => maps.locate(chunk)?.place ?? 0)));
+    const frames = await withChunks(
+      maps,
+      similar,
+      () => new Set(similar.map((chunk) => maps.locate(chunk)?.place ?? 0)),
+    );
     for (const place of frames)
       for (let slot = 0; slot < GROUP_BLOCKS; slot++) chunks.add(index.lookUp(slotKey(place, slot)));
     const describe = (chunk: number): Candidate => {
@@ -122,13 +126,22 @@ export class Repacker implements BaseStore {
     return result;
   }
 
-  /** Resolves with whether the chunks got a new frame. That may take `allowance` bytes more than they do now. */
+  /** Resolves with whether the chunks got new frames. Those may take `allowance` bytes more than the chunks do now. */
   async repack(chunks: readonly number[], blocks: Buffer, allowance = 0): Promise<boolean> {
     const group = await this.groups.pack(chunks, blocks);
-    const rows = [...chunks, ...group.bases];
-    return this.parts.committer.rewrite(rows, group.frame?.bytes.length ?? 0, () =>
-      this.apply(chunks, group, allowance),
-    );
+    const frames = group.frame
+      ? [group.frame]
+      : chunks.map((_, slot) => frameOf(Codec.RAW, blocks.subarray(slot * BLOCK, (slot + 1) * BLOCK), 1));
+    const bytes = frames.reduce((sum, frame) => sum + shareOf({ length: frame.bytes.length, members: 1 }), 0);
+    return this.parts.committer.rewrite([...chunks, ...group.bases], bytes, () => {
+      const { maps, space } = this.parts.state;
+      const live = chunks.filter((chunk) => maps.isAlive(chunk));
+      if (live.length === 0 || !group.bases.every((base) => this.mayBeBase(base))) return false;
+      const isSmaller = bytes < live.reduce((sum, chunk) => sum + shareOf(maps.locate(chunk)!), allowance);
+      if (isSmaller) this.place(chunks, frames, group.bases);
+      if (isSmaller || space.occupied < this.sketchLimitBytes) this.mark(chunks, group.sketches);
+      return isSmaller;
+    });
   }
 
   private mayBeBase(chunk: number): boolean {
@@ -136,28 +149,30 @@ export class Repacker implements BaseStore {
     return maps.isPacked(chunk) && maps.referencesTo(chunk) > 0 && maps.locate(chunk)!.codec !== Codec.DIFFERENCE;
   }
 
-  private apply(chunks: readonly number[], { frame, bases, sketches }: PackedGroup, allowance: number): boolean {
-    const { maps, space } = this.parts.state;
+  private place(chunks: readonly number[], frames: readonly Frame[], bases: readonly number[]): void {
+    const { maps, log } = this.parts.state;
     const slots = chunks.map((chunk) => (maps.isAlive(chunk) ? chunk : 0));
-    const live = slots.filter((chunk) => chunk !== 0);
-    if (live.length === 0 || !bases.every((base) => this.mayBeBase(base))) return false;
-    const now = live.reduce((sum, chunk) => sum + shareOf(maps.locate(chunk)!), 0);
-    const isSmaller = frame !== undefined && shareOf({ length: frame.bytes.length, members: 1 }) < now + allowance;
-    if (!isSmaller && space.occupied > space.capacity * MAX_FILL_FOR_SKETCHES) return false;
-    if (isSmaller) this.place(frame, slots, bases);
-    slots.forEach((chunk, slot) => {
-      if (chunk === 0) return;
-      const sketch = maps.locate(chunk)!.codec === Codec.DIFFERENCE ? 0 : sketches[slot]!;
-      maps.setPacked(chunk, packedCell(sketch));
-      this.learn(chunk);
-    });
-    return isSmaller;
+    for (const base of bases) maps.markAsBase(base);
+    for (const { codec, bytes, checksum, blockCount } of frames) {
+      const entry = {
+        kind: 'frame',
+        length: bytes.length,
+        codec,
+        checksum,
+        chunks: slots.splice(0, blockCount),
+      } as const;
+      if (entry.chunks.some(Boolean)) maps.place(entry, log.moved.append(entry, bytes));
+    }
   }
 
-  private place({ codec, bytes, checksum }: Frame, chunks: number[], bases: readonly number[]): void {
-    const { maps, log } = this.parts.state;
-    const entry = { kind: 'frame', length: bytes.length, codec, checksum, chunks } as const;
-    for (const base of bases) maps.markAsBase(base);
-    maps.place(entry, log.moved.append(entry, bytes));
+  private mark(chunks: readonly number[], sketches: readonly number[]): void {
+    const { maps } = this;
+    chunks.forEach((chunk, slot) => {
+      const location = maps.locate(chunk);
+      if (!location) return;
+      invariant(!maps.isBase(chunk), 'a base was packed again', this.parts.state.log);
+      maps.setPacked(chunk, packedCell(location.codec === Codec.DIFFERENCE ? 0 : sketches[slot]!));
+      this.learn(chunk);
+    });
   }
 }

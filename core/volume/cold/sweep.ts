@@ -4,7 +4,7 @@
 // - If any difference cannot be read, nothing is freed.
 // - A base outlives each read of a difference that needed it.
 import { walkAhead } from '../../runtime/walk.js';
-import { type Maps, shareOf } from '../maps/maps.js';
+import { type Location, type Maps, shareOf } from '../maps/maps.js';
 import type { Page } from '../maps/page-cache.js';
 import { Codec } from '../packing/codecs.js';
 import { decodeDifference } from '../packing/difference.js';
@@ -24,7 +24,7 @@ const OPTIMISM = 1.25;
 
 /** A stored difference, and those of its chunks that were met. */
 interface Met {
-  readonly place: number;
+  readonly location: Location;
   readonly met: readonly number[];
   readonly chunks: readonly number[];
   readonly bases: readonly number[];
@@ -150,7 +150,7 @@ export class Sweep {
       const location = met.map((chunk) => maps.locate(chunk)).find((found) => found?.codec === Codec.DIFFERENCE);
       if (!location) return undefined;
       const { chunks, bases } = decodeDifference(await log.readVerified(location));
-      return { place: location.place, met, chunks, bases };
+      return { location, met, chunks, bases };
     });
   }
 
@@ -158,7 +158,8 @@ export class Sweep {
   private async dissolve(retired: Retired, repacker: Repacker): Promise<boolean> {
     const { maps } = this;
     const before = this.dissolved;
-    for await (const { place, met, chunks, bases } of this.differences()) {
+    for await (const { location, met, chunks, bases } of this.differences()) {
+      const { place } = location;
       const live = await withChunks(maps, chunks, () => chunks.filter((chunk) => maps.locate(chunk)?.place === place));
       if (!met.includes(live[0]!)) continue;
       const needed = retired.among(bases);
@@ -170,9 +171,11 @@ export class Sweep {
       }
       const isHalfDead = 2 * live.length <= chunks.length;
       if (!isHalfDead && claim <= whole * MIN_CLAIM) continue;
+      const deadBytes = shareOf(location) * (location.members - live.length);
+      const allowance = claim * OPTIMISM + deadBytes;
       const isStored = await repacker.withContent(
         live,
-        async (sound, blocks) => sound.length === live.length && repacker.repack(live, blocks, claim * OPTIMISM),
+        async (sound, blocks) => sound.length === live.length && repacker.repack(live, blocks, allowance),
       );
       for (const at of isStored ? needed : []) retired.dependents[at]! -= live.length;
       this.dissolved += Number(isStored);

@@ -1,4 +1,3 @@
-import { Signal } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import type { Maps } from '../maps/maps.js';
 import { Hold } from '../maps/page-cache.js';
@@ -16,7 +15,7 @@ export type Fetch = (wanted: Wanted[], receiver: Receiver) => Promise<void> | un
 /** Unpacks differences, which takes a read of their bases. */
 export class BaseReader {
   private running = 0;
-  private readonly turnEnded = new Signal();
+  private readonly waiting: (() => void)[] = [];
   private readonly reads = new Set<Promise<void>>();
 
   constructor(
@@ -60,8 +59,8 @@ export class BaseReader {
 
   /** Lends the difference's blocks to `use`. */
   async expand({ chunks, bases, frame }: Difference, fetch: Fetch, use: (blocks: Buffer) => void): Promise<void> {
-    while (this.running >= MAX_AT_ONCE) await this.turnEnded.wait();
-    this.running++;
+    if (this.running < MAX_AT_ONCE) this.running++;
+    else await new Promise<void>((start) => this.waiting.push(start));
     const prefixBytes = bases.length * BLOCK;
     const joined = takeBuffer(prefixBytes + chunks.length * BLOCK);
     try {
@@ -70,8 +69,9 @@ export class BaseReader {
       use(joined.subarray(prefixBytes, prefixBytes + length));
     } finally {
       returnBuffer(joined);
-      this.running--;
-      this.turnEnded.notify();
+      const next = this.waiting.shift();
+      if (next) next();
+      else this.running--;
     }
   }
 }

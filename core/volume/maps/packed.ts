@@ -24,3 +24,8 @@ export function packedCell(sketch: number): number {
 export function sketchIn(cell: number): number {
   return cell >>> Packed.SKETCH_SHIFT;
 }
+
+/** Of the chunks that are still as they were written. */
+export function unpackedBytesOf({ dataBytes, packed }: { dataBytes: number; packed: PackedTotals }): number {
+  return dataBytes - packed.packedBytes - packed.differenceBytes - packed.retiredBytes;
+}

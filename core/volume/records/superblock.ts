@@ -12,6 +12,8 @@ export const FEATURE_ZSTD = 1;
 export const FEATURE_IMPORTING = 2;
 /** Chunks may be marked as packed, and there may be differences. */
 export const FEATURE_PACKED = 4;
+/** Once set, these stay so, whatever a checkpoint that was asked for earlier says. */
+export const LASTING_FEATURES = FEATURE_ZSTD | FEATURE_PACKED;
 const KNOWN_FEATURES = FEATURE_ZSTD | FEATURE_IMPORTING | FEATURE_PACKED;
 const MAGIC = Buffer.from('DMSTKVOL');
 const CHECKSUM_AT = SECTOR - 4;

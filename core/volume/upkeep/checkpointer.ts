@@ -7,7 +7,7 @@ import type { Maps } from '../maps/maps.js';
 import type { Tree } from '../maps/tree.js';
 import { type Blob, writeUsage } from '../maps/usage.js';
 import { BLOCK } from '../records/layout.js';
-import type { Superblock } from '../records/superblock.js';
+import { LASTING_FEATURES, type Superblock } from '../records/superblock.js';
 
 const PAGES_PER_TURN = 256;
 
@@ -52,6 +52,7 @@ export class Checkpointer {
       try {
         await this.savePages();
         const superblock = { ...this.snapshot(), ...changes };
+        superblock.features |= this.superblock.features & LASTING_FEATURES;
         for (const segment of this.collected.splice(0)) this.log.segments.markStuck(segment);
         this.unfinished = { superblock, emptied: this.log.segments.emptied(this.log.openSegments()) };
       } finally {

@@ -10,6 +10,7 @@ import { Life } from '../../support/life.js';
 import { readBytes } from '../../support/site.js';
 import { eventually, MAIN, MiB, run, start, succeed } from '../../support/system.js';
 import { testWith } from '../../support/test-with.js';
+import { edited, prose } from '../../support/versions.js';
 
 const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex');
 const json = async (site, ...args) => JSON.parse(await site.output('vdo', ...args, '--json'));
@@ -119,7 +120,7 @@ test('[full] the estimate is within 5% of the import, for each codec', async (t)
   const site = new Life(t);
   mixedImage(site, 'from.img', 2);
   const { results, uniqueBlocks } = await json(site, 'estimate', site.file('from.img'));
-  t.is(results.length, 4);
+  t.is(results.length, 5);
   for (const { compression, physicalBytesUsed } of results) {
     const made = await json(
       site,
@@ -132,6 +133,28 @@ test('[full] the estimate is within 5% of the import, for each codec', async (t)
     t.true(Math.abs(physicalBytesUsed / made.physicalBytesUsed - 1) < 0.05, compression);
     t.is(made.uniqueBlocks, uniqueBlocks);
   }
+});
+
+test('[full] the estimate foretells the differences between two images', async (t) => {
+  const site = new Life(t);
+  const first = prose(1, 4 * MiB);
+  const images = { one: first, two: edited(first, 2) };
+  for (const [name, bytes] of Object.entries({ ...images, both: Buffer.concat(Object.values(images)) }))
+    writeFileSync(site.file(name), bytes);
+  const { results } = await json(site, 'estimate', site.file('one'), site.file('two'));
+  const foretold = Object.fromEntries(results.map((result) => [result.compression, result.physicalBytesUsed]));
+  const made = await json(site, 'import', site.file('both'), site.file('to.img'));
+  t.is(made.compression, 'auto');
+  t.true(Math.abs(foretold.auto / made.physicalBytesUsed - 1) < 0.05, `${foretold.auto}, ${made.physicalBytesUsed}`);
+  t.true(foretold.auto < 0.7 * foretold['zstd:3']);
+});
+
+test('[full] an import fits a device that holds it only once it is packed', async (t) => {
+  const site = new Life(t);
+  const first = new Random(1).bytes(8 * MiB);
+  writeFileSync(site.file('from.img'), Buffer.concat(Array.from({ length: 8 }, (_, seed) => edited(first, seed))));
+  const made = await json(site, 'import', site.file('from.img'), site.image('to.img', 64 * MiB));
+  t.true(made.physicalBytesUsed < 12 * MiB, `${made.physicalBytesUsed}`);
 });
 
 test('[full] a full device stops an import, which is not served until it has been resumed', async (t) => {

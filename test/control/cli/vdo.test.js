@@ -8,6 +8,7 @@ import { Random } from '../../simulation/world.js';
 import { readBytes, Site } from '../../support/site.js';
 import { MiB } from '../../support/system.js';
 import { serveUnlocked } from '../../support/unlocked.js';
+import { edited, prose } from '../../support/versions.js';
 
 const table = (device, more = '', sectors = 2_097_152, blocks = 16_384) =>
   `0 ${sectors} vdo V4 ${device} ${blocks} 4096 32768 16380 ${more}`;
@@ -23,6 +24,22 @@ for (const codecs of ['tuned', 'portable']) {
     t.is(createHash('sha256').update(content).digest('hex'), String(fixture('format-1.sha256')).trim());
   });
 }
+
+test.serial('compact packs a volume of stack.ini durably, and stats say what that saves', async (t) => {
+  const site = new Site(t);
+  site.image('v.img', 64 * MiB);
+  await site.configure('[volume.v]\ndevice = v.img\nsize = 1G\n').start();
+  const content = Buffer.concat([prose(1, MiB), edited(prose(1, MiB), 2)]);
+  await (await site.open('v')).write(0, content);
+  t.regex(await site.output('vdo', 'compact', 'v'), /^v used .*, and now uses /);
+  await site.daemon.kill();
+  await site.start();
+  const { compression, physicalBytesUsed, savedBytes, packing } = await site.client.volumeStatistics('v');
+  t.deepEqual([compression, packing.unpackedChunks], ['auto', 0]);
+  t.true(physicalBytesUsed < 0.7 * MiB && savedBytes.differences > 0.9 * MiB && savedBytes.packing > 0.4 * MiB);
+  t.regex(await site.output('vdo', 'stats', '--savings'), /Differences\nv /);
+  t.true((await readBytes(await site.open('v'), 0, content.length)).equals(content));
+});
 
 test.serial('[full] format needs --force for anything but a blank device', async (t) => {
   const site = await new Site(t).start();

@@ -2,6 +2,7 @@
 import test from 'ava';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { brotliCompressSync, brotliDecompressSync } from 'node:zlib';
+import { trafficOf } from '../../../dist/core/runtime/traffic.js';
 import { Sweep } from '../../../dist/core/volume/cold/sweep.js';
 import { Scrub, volumeStatistics } from '../../../dist/core/volume/index.js';
 import { loadCodecs } from '../../../dist/core/volume/packing/codecs.js';
@@ -130,6 +131,76 @@ story('deleting old versions frees their space', async (t, { volume, clock, hold
   await clock.sleep(LONG_MS);
   t.is(volume.state.maps.liveChunks, 0);
 });
+
+story('a difference of data that does not compress is dissolved too', async (t, { volume, holds }) => {
+  const first = new Random(8).bytes(MiB);
+  const second = Buffer.from(first);
+  for (let at = 0; at < MiB; at += BLOCK) new Random(at).bytes(BLOCK / 4).copy(second, at);
+  await writeVersions(volume, [first, second]);
+  t.true(dataBytes(volume) < 1.5 * MiB);
+  await volume.discard(0, MiB);
+  await volume.compactor.compact();
+  t.true(dataBytes(volume) < 1.02 * MiB, `${dataBytes(volume)}`);
+  await holds(volume, MiB, second);
+});
+
+story('blocks that were written in any order pack nearly as well', async (t, { volume, world, holds }) => {
+  const content = Buffer.concat([V1, V2]);
+  await writeVersions(volume, [V1, V2]);
+  const inOrder = dataBytes(volume);
+  await volume.discard(0, content.length);
+  const offsets = Array.from({ length: content.length / BLOCK }, (_, block) => [world.random.next(), block * BLOCK]);
+  for (const [, at] of offsets.sort(([one], [other]) => one - other))
+    await volume.write(at, content.subarray(at, at + BLOCK));
+  await volume.compactor.compact();
+  t.true(dataBytes(volume) < 1.05 * inOrder, `${dataBytes(volume)} against ${inOrder}`);
+  await holds(volume, 0, content);
+});
+
+story('[full] an index that holds only a sample still finds most of a long run', async (t, { volume }) => {
+  const first = new Random(9).bytes(12 * MiB);
+  volume.compactor.memory.most = 0; // The smallest has 1,024 entries.
+  await volume.write(0, Buffer.concat([first, edited(first, 1)]));
+  await volume.compactor.compact();
+  t.true(dataBytes(volume) < 1.1 * first.length, `${dataBytes(volume)}`);
+});
+
+story('packing rests for most of the time while any client of the daemon is busy', async (t, { volume, clock }) => {
+  const { courtesy } = volume.compactor;
+  const timeOfSteps = async (onStep) => {
+    const began = clock.now();
+    await courtesy.during(async () => {
+      for (let step = 0; step < 10; step++) {
+        await clock.sleep(2);
+        onStep();
+        await courtesy.rest();
+      }
+    });
+    return clock.now() - began;
+  };
+  t.true((await timeOfSteps(() => {})) < 25);
+  t.true((await timeOfSteps(() => trafficOf(clock).requests++)) >= 15 * 20);
+});
+
+story(
+  '[full] a full volume is packed, and then takes more',
+  async (t, { volume, holds }) => {
+    const first = new Random(10).bytes(4 * MiB);
+    let end = 0;
+    const writeNext = () => volume.write(end, edited(first, end)).then(() => (end += first.length));
+    await t.throwsAsync(
+      async () => {
+        for (;;) await writeNext();
+      },
+      { code: 'ENOSPC' },
+    );
+    await volume.compactor.compact();
+    await writeNext();
+    t.true(dataBytes(volume) < 12 * MiB);
+    await holds(volume, first.length, edited(first, first.length));
+  },
+  { compression: 'lz4' },
+);
 
 story('a sweep with little memory frees just the bases that nobody needs', async (t, { volume, holds }) => {
   await writeVersions(volume, [V1, V2]);

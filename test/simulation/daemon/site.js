@@ -59,7 +59,7 @@ export class Site {
         .map(({ label }) => `[path.${label}]\nuri = nbd://gateway/${label}\nwwid = ${wwid}\n`),
     );
     const volume = (name, device) =>
-      `[volume.${name}]\ndevice = ${device}\nsize = 1G\nindex_window = 1M\ncompression = ${random.pick(['off', 'lz4', 'zstd:1'])}\n`;
+      `[volume.${name}]\ndevice = ${device}\nsize = 1G\nindex_window = 1M\ncompression = ${random.pick(['off', 'auto', 'zstd:1'])}\n`;
     if (this.volumeOn) sections.push(volume('data', this.volumeOn));
     if (storage.spare && leftOut !== 'sde') sections.push(volume('extra', 'spare'));
     this.machine.ini = sections.join('') + (this.machine.array?.ini ?? '');

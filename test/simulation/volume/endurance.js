@@ -55,7 +55,7 @@ export class Endurance {
   configure() {
     const pick = (...choices) => this.random.pick(choices);
     return this.site.configure(
-      `${pathSections(this.paths, 'wwid = lun0\ntimeout = 1')}\n[volume.data]\ndevice = lun0\nsize = 4G\ncompression = ${pick('lz4', 'zstd:1', 'zstd:3')}\n`,
+      `${pathSections(this.paths, 'wwid = lun0\ntimeout = 1')}\n[volume.data]\ndevice = lun0\nsize = 4G\ncompression = ${pick('auto', 'zstd:1', 'zstd:3')}\n`,
       defaults(
         `path_grouping_policy ${pick('multibus', 'failover')}`,
         `path_selector "${pick('round-robin', 'queue-length', 'service-time')} 0"`,
