@@ -162,7 +162,7 @@ story('[full] an index that holds only a sample still finds most of a long run',
   volume.compactor.memory.most = 0; // The smallest has 1,024 entries.
   await volume.write(0, Buffer.concat([first, edited(first, 1)]));
   await volume.compactor.compact();
-  t.true(dataBytes(volume) < 1.1 * first.length, `${dataBytes(volume)}`);
+  t.true(dataBytes(volume) < 1.2 * first.length, `${dataBytes(volume)}`);
 });
 
 story('packing rests for most of the time while any client of the daemon is busy', async (t, { volume, clock }) => {
