@@ -7,7 +7,7 @@ import { type Frame, inlinePacker, isWorthKeeping, type Packer } from './packing
 
 /** Below these, the hop to a thread costs more than it saves. */
 const MIN_BLOCKS_TO_HASH_ON_THREAD = 128;
-const MIN_BLOCKS_TO_PACK_ON_THREAD = { [Codec.LZ4]: 96, [Codec.ZSTD]: 8 };
+const MIN_BLOCKS_TO_PACK_ON_THREAD = { [Codec.LZ4]: 48, [Codec.ZSTD]: 8 };
 
 /** An array with memory of its own costs more than hashing a block, so these lie in Node's pool. Their content is arbitrary. */
 function pooled<View>(
