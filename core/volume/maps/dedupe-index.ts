@@ -87,7 +87,7 @@ export class DedupeIndex implements ChunkWatcher {
 
   /** It may lack chunks before this one, and has nearly all others. 0 while it lacks none. */
   get completeFrom(): number {
-    const lacksSome = this.isSampled || this.opening !== undefined || (this.table?.dropped ?? 0) > 0;
+    const lacksSome = this.isSampled || this.failed || this.opening !== undefined || (this.table?.dropped ?? 0) > 0;
     return lacksSome ? this.period.startOfLast : 0;
   }
 

@@ -32,14 +32,18 @@ function indexTest(title, body) {
         rig.volume = await openVolume(world, disk, { compression: 'lz4', indexWindow: ENTRIES });
       },
       /** Writes `blocks` at `at`, in pieces. Resolves with how many it stored. A block's tag is its content, and 0 is zeros. */
-      async write(at, blocks, { piece = 256, order = (starts) => starts, tagOf = (block) => block + 1 } = {}) {
+      async write(
+        at,
+        blocks,
+        { piece = 256, order = (starts) => starts, tagOf = (block) => block + 1, to = rig.volume } = {},
+      ) {
         const before = rig.statistics().uniqueBlocks;
         const starts = order(Array.from({ length: blocks / piece }, (_, index) => index * piece));
         const memory = Buffer.alloc(BLOCKS_IN_FLIGHT * BLOCK);
         const writePiece = (start, index) => {
           const data = memory.subarray(index * piece * BLOCK, (index + 1) * piece * BLOCK);
           for (let block = 0; block < piece; block++) data.writeUInt32LE(tagOf(start + block), block * BLOCK);
-          return rig.volume.write((at + start) * BLOCK, data);
+          return to.write((at + start) * BLOCK, data);
         };
         const atOnce = Math.min(32, BLOCKS_IN_FLIGHT / piece);
         for (let done = 0; done < starts.length; done += atOnce)
@@ -70,6 +74,31 @@ for (const [how, times, first, second] of [
     t.is(rig.volume.index.bytesInUse, INDEX_BYTES);
   });
 }
+
+indexTest('files are found when they are written again in another order, and so at other distances', async (t, rig) => {
+  const random = new Random(3);
+  const files = [[]];
+  for (let tag = 1; tag <= 8 * ENTRIES; tag++) {
+    files.at(-1).push(tag);
+    if (random.chance(1 / 200)) files.push([]);
+  }
+  const stored = await rig.write(0, 8 * ENTRIES);
+  await rig.restart();
+  const tags = inRandomOrder(files).flat();
+  const again = await rig.write(COPY_AT, tags.length, { piece: 32, tagOf: (block) => tags[block] });
+  t.true(again < 0.03 * stored, `${again} of ${stored} blocks were stored again`);
+});
+
+indexTest('a copy of a named disk is found, though both are written in random orders', async (t, rig) => {
+  const ioOf = (name) => rig.volume.disks.ioOf(rig.volume.disks.plans.find(name));
+  const { disks } = rig.volume;
+  for (const name of ['empty', 'original', 'copy']) await disks.apply(disks.plans.create(name, 64 * MiB, 0));
+  const stored = await rig.write(0, 4 * ENTRIES, { piece: 1, order: inRandomOrder, to: ioOf('original') });
+  await rig.restart();
+  const order = (starts) => shuffled(starts, new Random(8));
+  const again = await rig.write(0, 4 * ENTRIES, { piece: 1, order, to: ioOf('copy') });
+  t.true(again < 0.03 * stored, `${again} of ${stored} blocks were stored again`);
+});
 
 indexTest('single blocks that are found again and again never age out, nor at a restart', async (t, rig) => {
   const isPopular = (block) => block % 50 === 1;
