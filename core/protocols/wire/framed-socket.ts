@@ -1,4 +1,4 @@
-import { readSync, writevSync } from 'node:fs';
+import { readSync } from 'node:fs';
 import net from 'node:net';
 import { KiB, MiB } from '../../block/block-device.js';
 import { Signal } from '../../runtime/async.js';
@@ -10,6 +10,7 @@ import { Pipe } from '../../runtime/pipe.js';
 import { bindingText, type BoundAddress, explainBindError, resolveBound, socketOn } from './binding.js';
 import { Poller } from './poller.js';
 import { checkRawSockets, descriptorOf, queuedBytesOf, takeOver } from './raw-socket.js';
+import { type Part, SendQueue } from './send-queue.js';
 
 export type Address = { path: string } | BoundAddress;
 
@@ -26,9 +27,6 @@ const DIRECT_BYTES = 32 * KiB;
 const SMALL_STAGING_BYTES = KiB;
 const SEND_BUFFER_BYTES = 4 * MiB;
 const MAX_COPY_BYTES = MiB;
-const MAX_PARTS_PER_CALL = 1024;
-/** A header and its payload. */
-const LONE_FRAME_PARTS = 2;
 const STOPPED_SENDING = 1;
 /** `Buffer.copy` makes a view first, which takes longer than a loop over so few. */
 const LOOPED_BYTES = 48;
@@ -36,10 +34,6 @@ const LOOPED_BYTES = 48;
 function copyBytes(source: Buffer, from: number, target: Buffer, to: number, count: number): void {
   if (count > LOOPED_BYTES) source.copy(target, to, from, from + count);
   else for (let i = 0; i < count; i++) target[to + i] = source[from + i]!;
-}
-
-function bytesOf(part: Buffer | Pipe): Buffer {
-  return part instanceof Pipe ? part.spill() : part;
 }
 
 function peerLeft(): StackError {
@@ -87,8 +81,10 @@ export class FramedSocket {
   private isHeld = false;
   private readonly released = new Signal();
 
-  private parts: (Buffer | Pipe)[] = [];
-  private partsDone: ((() => void) | undefined)[] = [];
+  private readonly queue = new SendQueue(
+    () => this.poller.standBack(),
+    (error) => this.destroy(error),
+  );
   private output: 'idle' | 'scheduled' | 'blocked' = 'blocked';
   /** What Node was last given to send. */
   private handedOn: Buffer | undefined;
@@ -195,7 +191,7 @@ export class FramedSocket {
     return {
       fd,
       unread: Buffer.concat([...unanswered, ...arrived, this.staged.subarray(this.stagedFrom, this.stagedTo)]),
-      unsent: Buffer.concat([...queued, ...this.parts.map(bytesOf)]),
+      unsent: Buffer.concat([...queued, ...this.queue.bytes()]),
     };
   }
 
@@ -217,10 +213,9 @@ export class FramedSocket {
   }
 
   /** `done` is called once `part` is no longer needed, whether or not it was sent. A pipe must be open. */
-  send(part: Buffer | Pipe, done?: () => void): void {
+  send(part: Part, done?: () => void): void {
     if (this.closed) return done?.();
-    this.parts.push(part);
-    this.partsDone.push(done);
+    this.queue.push(part, done);
     if (this.output !== 'idle') return;
     this.output = 'scheduled';
     process.nextTick(this.sendQueued);
@@ -243,8 +238,7 @@ export class FramedSocket {
 
   /** Swaps every lent buffer for a private one. The byte streams go on unchanged. */
   withdraw(): void {
-    this.parts = this.parts.map((part) => Buffer.from(bytesOf(part)));
-    this.releaseParts(this.partsDone.splice(0, Infinity, ...this.parts.map(() => undefined)));
+    this.queue.replace(this.queue.bytes().map((part) => Buffer.from(part)));
     this.pipe?.spill();
     this.pipe = undefined;
     if (this.destination && this.destinationIsLent) this.destination = Buffer.from(this.destination);
@@ -269,8 +263,7 @@ export class FramedSocket {
     this.closedBy = reason;
     this.destination = this.pipe = undefined;
     this.socket.destroy();
-    this.parts = [];
-    this.releaseParts(this.partsDone.splice(0));
+    this.queue.replace([]);
     this.failRead?.(reason);
     this.released.notify();
     this.onClose(reason);
@@ -384,75 +377,27 @@ export class FramedSocket {
   }
 
   private readonly sendQueued = (): void => {
-    while (this.parts.length > 0 && !this.closed) {
+    while (!this.queue.isEmpty && !this.closed) {
       if (this.fd === undefined) return this.sendCopy(MAX_COPY_BYTES);
-      const first = this.parts[0]!;
-      const hasRoom = first instanceof Pipe ? this.sendPipe(first, this.fd) : this.sendBuffers(this.fd);
       // Node reports that a socket is writable only by finishing a write, so give it one byte.
-      if (!hasRoom) return this.sendCopy(1);
+      if (!this.queue.sendTo(this.fd)) return this.sendCopy(1);
     }
     this.output = 'idle';
     if (this.ending) this.destroy();
     else this.poller.sent();
   };
 
-  /** Sends those at the front of the queue. Returns whether the socket took them all. */
-  private sendBuffers(fd: number): boolean {
-    const pipeAt = this.parts.findIndex((part) => part instanceof Pipe);
-    const offered = Math.min(MAX_PARTS_PER_CALL, pipeAt < 0 ? this.parts.length : pipeAt);
-    const batch = offered < this.parts.length ? this.parts.slice(0, offered) : this.parts;
-    let sent = 0;
-    try {
-      sent = writevSync(fd, batch as Buffer[]);
-    } catch (error) {
-      if (codeOf(error) !== 'EAGAIN') this.destroy(error as Error);
-    }
-    if (offered > LONE_FRAME_PARTS || sent > DIRECT_BYTES) this.poller.standBack();
-    return this.consume(sent) >= offered;
-  }
-
-  /** The same for the pipe at the front. */
-  private sendPipe(pipe: Pipe, fd: number): boolean {
-    this.poller.standBack();
-    if (!pipe.drainTo(fd)) this.parts[0] = pipe.spill();
-    else if (pipe.length > 0) return false;
-    this.consume(0);
-    return true;
-  }
-
   /** Hands Node a private copy of the next bytes, and goes on when those have left. */
   private sendCopy(most: number): void {
     this.output = 'blocked';
     if (this.closed) return;
-    const [first] = this.parts;
-    if (first instanceof Pipe) {
-      this.parts.unshift(first.take(1));
-      this.partsDone.unshift(undefined);
-    }
-    let count = 0;
-    let bytes = 0;
-    while (count < this.parts.length && bytes < most) bytes += this.parts[count++]!.length;
-    const copy = Buffer.concat(this.parts.slice(0, count) as Buffer[], Math.min(bytes, most));
+    const copy = this.queue.copyNext(most);
     this.handedOn = copy;
     this.socket.write(copy, () => {
       this.handedOn = undefined;
       if (this.carriesKeys) copy.fill(0);
       this.sendQueued();
     });
-    this.consume(copy.length);
-  }
-
-  /** Drops `bytes` from the front of the queue, and returns how many parts that finished. */
-  private consume(bytes: number): number {
-    let whole = 0;
-    for (; whole < this.parts.length && this.parts[whole]!.length <= bytes; whole++) bytes -= this.parts[whole]!.length;
-    this.parts.splice(0, whole);
-    if (bytes > 0) this.parts[0] = (this.parts[0] as Buffer).subarray(bytes);
-    this.releaseParts(this.partsDone.splice(0, whole));
-    return whole;
-  }
-
-  private releaseParts(callbacks: ((() => void) | undefined)[]): void {
-    for (const done of callbacks) done?.();
+    this.queue.drop(copy.length);
   }
 }
