@@ -61,13 +61,18 @@ export class Admission {
     this.party.end();
     this.share.use(this.share.used - granted);
     this.flow.countLatency(kind, this.clock.now() - arrivedAt);
-    this.changed.notify();
+    this.onChange();
   }
 
   /** The client has gone. A request that waits must not be carried out. */
   close(): void {
     this.isClosed = true;
     this.flow.throttle.withdraw(this);
+    this.onChange();
+  }
+
+  private onChange(): void {
+    if (this.isClosed && this.party.inFlight === 0) this.share.close();
     this.changed.notify();
   }
 
