@@ -1,14 +1,14 @@
 import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { collectDefaultMetrics, Counter, Gauge, type Histogram, Registry } from 'prom-client';
+import { collectDefaultMetrics, Counter, Gauge, Registry } from 'prom-client';
 import type { TcpAddress } from '../../conf/stack-ini.js';
-import { LATENCY_BOUNDS_MS, REQUEST_KINDS, WAIT_CAUSES } from '../../core/block/flow.js';
 import type { TrafficCounts } from '../../core/block/traffic.js';
 import { admit, describeAddress } from '../../core/protocols/wire/wire-server.js';
 import { at, messageOf } from '../../core/runtime/errors.js';
 import type { Host } from '../multipath/multipathd/actions.js';
-import { type Activity, type ExportActivity, readActivity } from '../multipath/multipathd/activity.js';
+import { type Activity, readActivity } from '../multipath/multipathd/activity.js';
 import { SEVERITIES, severityOf } from '../system/text/status.js';
+import { addMemory, addWaits } from './sharing-metrics.js';
 
 const MAX_CONNECTIONS = 64;
 const TIMEOUT_MS = 30_000;
@@ -36,27 +36,6 @@ const TRAFFIC: Metric<TrafficCounts>[] = [
   ],
   ['queue', 'Requests in flight or held', (row) => row.queue],
 ];
-
-/** The library's own can only be given one value at a time, and ours are counted already. */
-function latencyHistogram(exports: ExportActivity[]): Histogram {
-  const name = 'dmstack_export_latency_seconds';
-  const help = 'From the header of a request to its reply, with all waits';
-  const values = exports.flatMap((row) =>
-    REQUEST_KINDS.flatMap((kind) => {
-      const { counts, milliseconds } = row.latencies[kind];
-      const labels = { export: row.name, kind };
-      let count = 0;
-      const buckets = counts.map((inBucket, i) => ({
-        metricName: `${name}_bucket`,
-        labels: { ...labels, le: i < LATENCY_BOUNDS_MS.length ? LATENCY_BOUNDS_MS[i]! / 1000 : '+Inf' },
-        value: (count += inBucket),
-      }));
-      const sum = { metricName: `${name}_sum`, labels, value: milliseconds / 1000 };
-      return count === 0 ? [] : [...buckets, sum, { metricName: `${name}_count`, labels, value: count }];
-    }),
-  );
-  return { name, get: async () => ({ name, help, type: 'histogram', values }) } as unknown as Histogram;
-}
 
 /** Read once per scrape, so that all figures are from one moment. */
 function registryOf({ devices, exports, memory, maps, volumes, pools, arrays, caches, status }: Activity): Registry {
@@ -117,27 +96,12 @@ function registryOf({ devices, exports, memory, maps, volumes, pools, arrays, ca
     ['used_bytes', 'What it holds', (row) => row.usedBytes],
     ['dirty_bytes', 'What the origin lacks', (row) => row.dirtyBytes],
   ]);
-  const labelled = (name: string, help: string, ...labelNames: string[]) => ({
-    name: `dmstack_${name}`,
-    help,
-    labelNames,
-    registers: [registry],
-  });
   add('export', exports, [
     ['iops_limit', 'Its limit on requests a second, or 0', (row) => row.iops ?? 0],
     ['bandwidth_limit_bytes', 'Its limit on bytes a second, or 0', (row) => row.bandwidth ?? 0],
   ]);
-  const waits = new Counter(
-    labelled('export_wait_seconds_total', 'Time that its connections were held back', 'export', 'cause'),
-  );
-  for (const { name, waitedMs } of exports)
-    for (const cause of WAIT_CAUSES) waits.inc({ export: name, cause }, waitedMs[cause] / 1000);
-  registry.registerMetric(latencyHistogram(exports));
-  new Gauge(labelled('memory_budget_bytes', 'For requests, indexes, unflushed writes and caches')).set(
-    memory.budgetBytes,
-  );
-  const used = new Gauge(labelled('memory_used_bytes', 'What they hold', 'kind'));
-  for (const [kind, bytes] of Object.entries(memory.usedBytes)) used.set({ kind }, bytes);
+  addWaits(registry, exports);
+  addMemory(registry, memory);
   const options = { help: '1 if "dmstack status" finds it well', registers: [registry] };
   new Gauge({ ...options, name: 'dmstack_well' }).set(Number(status.well));
   const items = new Gauge({ ...options, name: 'dmstack_object_well', labelNames: ['kind', 'name', 'state'] });

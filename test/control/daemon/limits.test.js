@@ -28,7 +28,8 @@ test("[full] a disk's limit holds only its clients, shows, follows a rename, and
   const scrape = async () => (await fetch(`http://${/metrics on (\S+)/.exec(site.daemon.stderr)[1]}/metrics`)).text();
   for (const name of ['slow', 'free']) await site.client.disks.create(`data/${name}`, 16 * MiB);
   await site.client.disks.rename('data/slow', 'data/renamed');
-  const [slow, free] = [await site.open('data/renamed'), await site.open('data/free')];
+  const slow = await site.open('data/renamed');
+  const free = await site.open('data/free');
   // This debt takes minutes to pay.
   await readBytes(slow, 0, MiB);
   let isAnswered = false;

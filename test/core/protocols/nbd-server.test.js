@@ -8,7 +8,6 @@ import { deferred } from '../../../dist/core/runtime/async.js';
 import { systemEnvironment } from '../../../dist/core/runtime/environment.js';
 import { createNbdServer } from '../../../dist/core/protocols/nbd/server/server.js';
 import { FileDevice } from '../../../dist/core/transports/file/file-device.js';
-import { FramedSocket } from '../../../dist/core/protocols/wire/framed-socket.js';
 import { localMapper } from '../../support/mapper.js';
 import { be, greet, hex, option, request, transmit } from '../../support/raw-nbd.js';
 import { openNbd, readBytes } from '../../support/site.js';

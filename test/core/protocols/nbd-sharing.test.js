@@ -10,11 +10,10 @@ import { systemEnvironment } from '../../../dist/core/runtime/environment.js';
 import { StackError } from '../../../dist/core/runtime/errors.js';
 import { FileDevice } from '../../../dist/core/transports/file/file-device.js';
 import { deafClient, request, transmit } from '../../support/raw-nbd.js';
+import { FLUSH, READ, WRITE } from '../../support/scripted-nbd.js';
 import { openNbd, readBytes } from '../../support/site.js';
 import { blankImage, eventually, MiB, run, succeed, tempFolder } from '../../support/system.js';
 import { testWith } from '../../support/test-with.js';
-
-const [READ, WRITE, FLUSH] = [0, 1, 3];
 
 async function serve(t) {
   const folder = tempFolder(t);
@@ -98,7 +97,8 @@ test('a write that waits for a limit is dropped with its client, and one that st
   const state = await serve(t);
   const { throttle } = state.flow;
   throttle.set({ bandwidth: 4096 });
-  const [leaving, staying] = [await transmit(state), await transmit(state)];
+  const leaving = await transmit(state);
+  const staying = await transmit(state);
   // This debt takes minutes to pay.
   staying.send(request(READ, 0, MiB));
   await staying.read(16 + MiB);
