@@ -12,6 +12,7 @@ import { plot } from './plot.js';
 import { ratios } from './race.js';
 import * as redundancy from './redundancy.js';
 import * as sharing from './sharing.js';
+import * as restart from './restart.js';
 import * as snapshots from './snapshots.js';
 import * as speed from './speed.js';
 import * as targets from './targets.js';
@@ -31,6 +32,7 @@ const SECTIONS = {
   ...snapshots,
   ...sharing,
   ...control,
+  ...restart,
   ...failover,
   ...ceph,
 };

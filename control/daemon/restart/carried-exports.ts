@@ -1,5 +1,7 @@
-import { type Entry, MappedDevice } from '../../../core/mapper/index.js';
+import type { BlockDevice } from '../../../core/block/block-device.js';
+import { type Entry, MappedDevice, type SoleWriter } from '../../../core/mapper/index.js';
 import type { Exports, OpenExport } from '../../../core/protocols/nbd/index.js';
+import type { NamedPeer } from '../../../core/runtime/client.js';
 import { retriedLater } from '../../../core/runtime/dropped.js';
 import { sleep } from '../../../core/runtime/environment.js';
 import type { Peer } from '../../../core/runtime/peer.js';
@@ -14,6 +16,8 @@ interface Token {
   size: number;
   /** What the client asked for. */
   asked: string;
+  /** The one process that may write to it. */
+  writer: NamedPeer | undefined;
 }
 
 interface Use {
@@ -55,6 +59,11 @@ export class CarriedExports implements Exports {
     return { ...opened, token: () => use.token, close: () => this.close(use) };
   }
 
+  /** One for each client. */
+  devices(): BlockDevice[] {
+    return [...this.uses].map(({ opened }) => opened.device);
+  }
+
   /** Call before the devices close. */
   issueTokens(): void {
     const { mapper } = this.stack;
@@ -63,7 +72,8 @@ export class CarriedExports implements Exports {
     for (const use of this.uses) {
       const { device } = use.opened;
       const entry = device instanceof MappedDevice && lost.has(device) ? undefined : entries.get(device);
-      use.token = entry && { lower: describeLower(entry), size: device.size, asked: use.asked };
+      const writer = this.soleWriterOf(use.opened)?.writer;
+      use.token = entry && { lower: describeLower(entry), size: device.size, asked: use.asked, writer };
     }
   }
 
@@ -76,12 +86,26 @@ export class CarriedExports implements Exports {
   async reopen(given: unknown, peer: Peer, hasGone: () => boolean): Promise<OpenExport | undefined> {
     const token = given as Token | undefined;
     const { mapper } = this.stack;
-    for (; token && !hasGone(); await this.look()) {
+    const opened = token && (await this.openWhenBack(token, peer, hasGone));
+    // By then the writer has its device too, since all clients look at once.
+    if (opened && token.writer) {
+      await mapper.environment.clock.yield();
+      this.soleWriterOf(opened)?.restore(token.writer);
+    }
+    return opened;
+  }
+
+  private async openWhenBack(
+    { lower, size, asked }: Token,
+    peer: Peer,
+    hasGone: () => boolean,
+  ): Promise<OpenExport | undefined> {
+    const { mapper } = this.stack;
+    for (; !hasGone(); await this.look()) {
       const { isAllBack } = this;
-      const { lower, size, asked } = token;
-      if (mapper.contract.isStopping) continue;
       if (lower.source.startsWith(MAPPED_PREFIX))
         await mapper.provider?.provide(lower.source.slice(MAPPED_PREFIX.length))?.catch(retriedLater);
+      if (mapper.contract.isStopping) continue;
       const entry = openLower(mapper, lower);
       if (entry && this.hasOtherData(entry, lower)) return undefined;
       const opened = entry && entry.device.size >= size ? this.open(this.nameOf(entry, asked), peer) : undefined;
@@ -90,6 +114,10 @@ export class CarriedExports implements Exports {
       if (isAllBack) return undefined;
     }
     return undefined;
+  }
+
+  private soleWriterOf({ device }: OpenExport): SoleWriter | undefined {
+    return device instanceof MappedDevice ? this.stack.mapper.soleWriters.get(device) : undefined;
   }
 
   /** What the client has yet to write is meant for what it has seen. */

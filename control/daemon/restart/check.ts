@@ -16,7 +16,7 @@ const VARIABLE = 'DMSTACK_RESTART_CHECK';
 /** The new code may have its native parts to compile. */
 const TIMEOUT_MS = 120_000;
 
-/** Every release reads and writes this, whatever its `FORMAT`. */
+/** One line of JSON. Every release reads and writes it, whatever its `FORMAT`. */
 export interface Successor {
   version: string;
   formats: number[];
@@ -51,7 +51,8 @@ export async function trySuccessor(running: Setup): Promise<Successor> {
     const cause = error.stderr?.trim().replace(/^dmstack: /, '') || messageOf(error);
     throw new StackError('EIO', `the installed code does not start: ${cause}`);
   });
-  const successor = attempt(() => JSON.parse(stdout) as Partial<Successor>);
+  // Node, or what it was told to load, may have printed something before.
+  const successor = attempt(() => JSON.parse(stdout.trimEnd().split('\n').at(-1)!) as Partial<Successor>);
   if (!successor?.formats?.includes(FORMAT))
     throw new StackError(
       'ENOTSUP',

@@ -1,5 +1,6 @@
 import { closeSync } from 'node:fs';
 import { Mutex } from '../../../core/runtime/async.js';
+import { allEnded } from '../../../core/runtime/dropped.js';
 import { type Clock, settlesWithin, sleep } from '../../../core/runtime/environment.js';
 import { messageOf, StackError } from '../../../core/runtime/errors.js';
 import { keepFiles } from '../../../core/transports/index.js';
@@ -14,6 +15,9 @@ import { requireMeans, type Successor, trySuccessor } from './check.js';
 const POLL_MS = 2;
 /** New commands are held for so long at a time. One that is at work may need them, as a load needs a resume. */
 const HOLD_COMMANDS_MS = 200;
+const FLUSHES_AHEAD = 3;
+const QUICK_FLUSH_MS = 100;
+const LONGEST_FLUSH_MS = 10_000;
 const LONGEST_COMMAND_MS = 5000;
 const LONGEST_REQUEST_MS = 300;
 /** A lease runs out 3 s after its last heartbeat, and the next process has yet to start. */
@@ -80,6 +84,7 @@ export class Restarter {
     await site.ready;
     await requireMeans();
     const successor = await trySuccessor(site.stack.setup!);
+    if (!isTrial) await this.flushAhead();
     const file = newMemoryFile();
     try {
       await this.holdCommands();
@@ -95,6 +100,20 @@ export class Restarter {
     } finally {
       for (const server of site.commandServers()) server.release();
       closeSync(file);
+    }
+  }
+
+  /** While clients still run, so that little is left to flush when they wait. A failure is for their own flushes to report. */
+  private async flushAhead(): Promise<void> {
+    const { site, clock } = this;
+    for (let round = 0; round < FLUSHES_AHEAD; round++) {
+      const began = clock.now();
+      const devices = [...new Set(site.exports.flatMap((some) => some.devices()))];
+      const flushes = devices
+        .filter(({ readOnly, obstacle }) => !readOnly && !obstacle)
+        .map((device) => device.flush());
+      const hasEnded = await settlesWithin(clock, LONGEST_FLUSH_MS, allEnded(flushes));
+      if (!hasEnded || clock.now() - began < QUICK_FLUSH_MS) return;
     }
   }
 

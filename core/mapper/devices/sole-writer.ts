@@ -12,8 +12,8 @@ import type { Refusal } from './claims.js';
 export class SoleWriter {
   /** The connections that have written through a device above. */
   readonly above = new Set<WriteRight>();
+  writer: NamedPeer | undefined;
   private readonly connections = new Map<string, number>();
-  private writer: NamedPeer | undefined;
 
   constructor(
     private readonly name: () => string,
@@ -30,6 +30,11 @@ export class SoleWriter {
       connections.delete(id);
       if (this.writer?.id === id) this.writer = undefined;
     };
+  }
+
+  /** After a restart, for the writer from before it. It must be connected again. */
+  restore(writer: NamedPeer): void {
+    if (this.connections.has(writer.id)) this.writer ??= writer;
   }
 
   /** Call for each change, with the peer of a connection to this very device. */

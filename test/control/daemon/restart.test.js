@@ -19,7 +19,7 @@ import { eventually, MiB, startUntilReady, succeed } from '../../support/system.
 import { fullTest, testWith } from '../../support/test-with.js';
 import { freePort } from '../../support/tgt.js';
 
-const [READ, WRITE, DISCONNECT] = [0, 1, 2];
+const [READ, WRITE, DISCONNECT, WRITE_ZEROES] = [0, 1, 2, 6];
 const [GO, STRUCTURED_REPLY] = [7, 8];
 const ACK = 1;
 
@@ -159,6 +159,46 @@ for (const transport of ['a Unix socket', 'TCP'])
     t.deepEqual([answered.sort((one, other) => one - other), await deaf.errorAndCookie()], [cookies, [0, 99]]);
     await late.open('data');
   });
+
+fullTest.serial('requests that go in pieces, or wait for a limit, go on where they were', async (t) => {
+  const site = await siteWithVolume(t, '[daemon]\nmemory = 32M\n[export.slow]\niops = 1\n').start();
+  await site.create({ slow: '0 8 zero' });
+  const content = randomBytes(24 * MiB);
+  await site.put('data', 0, content);
+  const connect = (name) => new RawClient(t, site.file('nbd.sock')).open(name);
+  const [writer, reader, limited, ...deaf] = await Promise.all(['data', 'data', 'slow', 'data', 'data'].map(connect));
+  // They leave the others a small share.
+  for (const client of deaf) await client.send(request(READ, 0, 0, content.length)).then(() => client.errorAndCookie());
+  await writer.send(request(WRITE, 1, 32 * MiB, content.length), content.subarray(0, 12 * MiB + 5));
+  await reader.send(request(READ, 2, 0, content.length));
+  t.deepEqual(await reader.errorAndCookie(), [0, 2]);
+  await eventually(() => site.holds('data', 32 * MiB, content.subarray(0, MiB)), 10_000);
+  const cookies = Array.from({ length: 60 }, (_, i) => i);
+  await limited.send(...cookies.map((cookie) => request(WRITE_ZEROES, cookie, 0, 512)));
+  site.configure(volumeOn('disk.img'));
+  await site.output('restart');
+  await writer.send(content.subarray(12 * MiB + 5));
+  t.deepEqual(await writer.errorAndCookie(), [0, 1]);
+  for (let at = 0; at < content.length; at += MiB)
+    t.true(content.subarray(at, at + MiB).equals(await reader.take(MiB)));
+  t.true(await site.holds('data', 32 * MiB, content));
+  for (const cookie of cookies) t.deepEqual(await limited.errorAndCookie(), [0, cookie]);
+});
+
+fullTest.serial("a disk keeps its one writer, and a snapshot's reader has its device made again", async (t) => {
+  const port = await freePort();
+  const site = await siteWithVolume(t, `[nbd]\nlisten = 127.0.0.1:${port}\n`).start();
+  await site.client.disks.create('data/vm', 4 * MiB);
+  const writer = await site.open('data/vm');
+  await writer.write(0, A);
+  await site.client.disks.snapshot('data/vm@first');
+  const [rival, reader] = [await openNbd(t, `nbd://127.0.0.1:${port}/data/vm`), await site.open('data/vm@first')];
+  let refused;
+  await succeed(site.restartAround(() => void (refused = t.throwsAsync(rival.write(0, B), { code: 'EPERM' }))));
+  await refused;
+  await writer.write(0, B);
+  t.true(A.equals(await readBytes(reader, 0, MiB)));
+});
 
 fullTest.serial('held requests, waits, subscribers and half-made devices cross, and numbers stay', async (t) => {
   const site = siteWithVolume(t);

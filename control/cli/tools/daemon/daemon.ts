@@ -58,7 +58,7 @@ export async function serve(
   endChildren?: () => Promise<void>,
 ): Promise<number> {
   if (isRestartCheck()) {
-    printJson(await checkStart(options));
+    printJson(await checkStart(options), 0);
     return 0;
   }
   const carried = readCarried();
