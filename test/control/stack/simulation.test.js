@@ -24,7 +24,17 @@ if (!process.env.SEED) {
 
   test.serial('[full] those runs met every kind of event often', (t) => {
     t.log(counts);
-    for (const what of ['kill', 'stop', 'reconfigure', 'rename', 'suspend', 'outage', 'swapped disk', 'full disk'])
+    for (const what of [
+      'kill',
+      'stop',
+      'restart in place',
+      'reconfigure',
+      'rename',
+      'suspend',
+      'outage',
+      'swapped disk',
+      'full disk',
+    ])
       t.true(counts[what] > 15, what);
     for (const what of ['other host stands in', 'offline tool', 'rings are lost', 'stray write', 'stray table'])
       t.true(counts[what] > 3, what);

@@ -22,7 +22,7 @@ export { CUT } from './process.js';
 class Life extends Process {
   isStopping = false;
 
-  constructor(machine, store) {
+  constructor(machine, store, carried) {
     super(machine, machine.leaseNotes);
     this.environment.memory = new MemoryBudget().account;
     this.startedAt = machine.newPeer().startedAt;
@@ -30,6 +30,7 @@ class Life extends Process {
       folder: locateFolder('/simulated'),
       environment: this.environment,
       succession: { store, startedAt: this.startedAt },
+      carried,
       endpointFor: (uri) =>
         this.endpointOf(
           uri.startsWith('iscsi') ? machine.array.gatewayOf(uri) : machine.gateways[uri.split('/').at(-1)],
@@ -58,6 +59,8 @@ export class Machine {
   onEnd = () => {};
   /** Where the running daemon has its rings, or else what the next will find. */
   #store;
+  /** From the first half of a restart to the second. */
+  #carried;
   #processes = 0;
   #pausedMs = 0;
   /** What all hosts of a run have in common. */
@@ -142,7 +145,8 @@ export class Machine {
   async start({ hasRoom = true } = {}) {
     this.note(hasRoom ? 'start' : 'start, with no room for rings');
     if (!hasRoom) this.#store.create = () => undefined;
-    const life = Object.assign(new Life(this, this.#store), { hasRoom });
+    const life = Object.assign(new Life(this, this.#store, this.#carried), { hasRoom });
+    this.#carried = undefined;
     const { ready } = await this.requireWithin(1000, 'opening the sockets', life.stack.begin(this.setup()));
     this.life = life;
     life.ready = this.requireWithin(30_000, 'the start', life.until(ready));
@@ -168,21 +172,35 @@ export class Machine {
 
   /** With `killAfterMs`, it is killed if it is still there then. */
   async stop(killAfterMs = Infinity) {
-    const { life } = this;
     this.note('stop');
+    return this.kill(await this.#close(this.life.stack.beginStop(), killAfterMs));
+  }
+
+  /** The old code's half of "dmstack restart", which goes on after `limitMs` regardless. `start` is the other half. */
+  async leave(limitMs) {
+    const { stack } = this.life;
+    this.note('restart');
+    const wasFlushed = await this.#close(stack.beginRestart(), limitMs);
+    this.#carried = stack.carry();
+    await this.kill(wasFlushed);
+  }
+
+  /** Resolves with whether it has flushed everything in time. */
+  async #close(begun, limitMs) {
+    const { life } = this;
     life.isStopping = true;
     const stopping = (async () => {
-      await life.stack.beginStop();
+      await begun;
       await life.environment.clock.sleep(20);
       this.onStopping();
       return life.stack.close();
     })();
-    const hasEnded = await settlesWithin(this.clock, Math.min(killAfterMs, 90_000), stopping);
-    assert(hasEnded || killAfterMs < Infinity, 'the stop hangs');
+    const hasEnded = await settlesWithin(this.clock, Math.min(limitMs, 90_000), stopping);
+    assert(hasEnded || limitMs < Infinity, 'the stop hangs');
     const wasFlushed = hasEnded && (await stopping);
     const { indexes, writes, caches } = life.environment.memory.budget.usage();
     if (wasFlushed) assert.deepEqual([indexes, writes, caches], [0, 0, 0], 'a stop has not given all memory back');
-    return this.kill(wasFlushed);
+    return wasFlushed;
   }
 
   /** Its writes may still land, unless it had no ring to leave them in. */

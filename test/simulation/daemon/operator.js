@@ -147,9 +147,11 @@ export class Operator {
     ];
   }
 
-  /** Keys are never saved, so this is the one command that a restart needs. */
+  /** Keys are never saved, so this is the one command that a stop or a kill calls for. */
   async unlock(node) {
     if (!node.needsKey || node.device() || node.isBusy || !node.lowers[0].device()) return;
+    const { tables } = this.machine.life.stack.records;
+    if (node.names.some((name) => tables.waitingNamed(name)?.waiting.unsavedBecause)) return;
     const waiting = this.machine.life.stack.status().items.find(({ name }) => node.names.includes(name));
     node.names = [waiting?.name ?? node.names[0]];
     node.suspended = [false];

@@ -20,6 +20,8 @@ import { Tools } from './tools.js';
 const HEALING_MS = 5000;
 /** What a lease takes more if nobody knows that its last holder has ended. */
 const LEASE_MS = 5000;
+/** What Node takes to load it. */
+const NEW_CODE_MS = 400;
 const MiB = 2 ** 20;
 
 /** One seeded run: a random stack under I/O, faults and commands. `TRACE=1` prints all that happens. */
@@ -57,6 +59,8 @@ class Run {
     return {
       kill: [3, () => this.restart(() => machine.kill())],
       stop: [3, () => this.restart(() => this.stop(random.pick([Infinity, Infinity, 20 + random.next() * 30])))],
+      'restart in place': [3, () => this.restartInPlace(random.pick([1000, 1000, 20 + random.next() * 30]))],
+      'restart beside a standby': [1, () => this.restartBesideStandby()],
       'rings are lost': [1, () => this.crash(() => this.loseRings())],
       'host loses power': [1, () => this.crash(() => this.losePower())],
       'offline tool': [1, () => this.crash(() => this.runTool())],
@@ -165,6 +169,39 @@ class Run {
     if (random.chance(0.15)) await site.swap(site.anyStorage());
     await machine.start({ hasRoom: site.hasLateWrites || random.chance(0.9) });
     if (random.chance(0.6)) await machine.life.ready;
+  }
+
+  /** It may lose no more than a kill, and neither a key nor a device's number. */
+  async restartInPlace(limitMs) {
+    const { machine, layout } = this;
+    const idle = layout.nodes.filter((node) => node.device() && !node.isBusy);
+    const before = idle.map((node) => ({ node, name: node.device().name, minor: node.device().minor }));
+    await this.restart(() => machine.leave(limitMs));
+    for (const { node, name, minor } of before) {
+      assert.equal(node.device()?.minor ?? minor, minor, `${node.label} has another number`);
+      const lostBecause = machine.life.stack.records.tables.waitingNamed(name)?.waiting.lostBecause;
+      assert(!node.needsKey || !lostBecause, `${node.label} has lost its key`);
+    }
+  }
+
+  /** While all is well, nobody gets in between, and the volume is back within the time that clients may wait. */
+  async restartBesideStandby() {
+    const { machine, site, clock, random } = this;
+    if (!site.volumeOn || site.hasLateWrites) return;
+    await this.calm();
+    const restart = async () => {
+      await clock.sleep(random.next() * 4000);
+      this.stir();
+      const began = clock.now();
+      await machine.leave(1000);
+      site.risks.noteRestart();
+      await clock.sleep(NEW_CODE_MS);
+      await machine.start();
+      const volume = () => machine.life.stack.mapper.named('data');
+      for (; !volume(); await clock.sleep(10)) assert(clock.now() - began < 1500, 'the volume is late');
+      assert(volume().live.hasInheritedLeases, 'the lease was let go of');
+    };
+    await Promise.all([this.neighbour.knock(), restart()]);
   }
 
   /** A kill, and then something that goes by the disks alone. Nothing protects that from a late write. */
