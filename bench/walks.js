@@ -1,5 +1,6 @@
 // Work that goes through much of a disk or of its metadata. Each figure stands beside what bounds it.
-import { closeSync, openSync, readFileSync, rmSync, writeFileSync, writeSync } from 'node:fs';
+import { randomBytes } from 'node:crypto';
+import { closeSync, openSync, rmSync, writeFileSync, writeSync } from 'node:fs';
 import { readBytes, Site } from '../test/support/site.js';
 import { eventually, MiB, run, succeed } from '../test/support/system.js';
 import { cachedFile, FILE_BYTES, fioRun, nbdkit, ours, race, WORK } from './race.js';
@@ -31,7 +32,7 @@ function reportWalk(what, taken, near) {
 export async function fragmented(t) {
   const site = await volumeSite(t, GiB, [`size = ${2 * FILE_BYTES}`]);
   const file = site.image('holes.img', 2 * FILE_BYTES);
-  const data = readFileSync(await cachedFile(site));
+  const data = randomBytes(FILE_BYTES);
   const fd = openSync(file, 'r+');
   for (let at = 0; at < FILE_BYTES; at += 64 * KiB) writeSync(fd, data, at, 64 * KiB, 2 * at);
   closeSync(fd);

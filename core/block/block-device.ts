@@ -2,6 +2,7 @@ import type { TryAgain } from '../runtime/errors.js';
 import type { Stoppable } from '../runtime/invariant.js';
 import type { Pipe } from '../runtime/pipe.js';
 import { MiB, SECTOR } from '../runtime/units.js';
+import { stretches, walk } from '../runtime/walk.js';
 import type { Pages } from './pages.js';
 
 export { GiB, KiB, MiB, SECTOR } from '../runtime/units.js';
@@ -129,6 +130,7 @@ export interface PathDevice extends BlockDevice {
 }
 
 const ZEROS = Buffer.alloc(MiB);
+const ZERO_WRITES_AT_ONCE = 8;
 
 export function isZero(data: Buffer): boolean {
   if (data[0] || data[data.length - 1]) return false;
@@ -140,10 +142,10 @@ export function isZero(data: Buffer): boolean {
 }
 
 /** For devices that have no cheaper way to write zeros. */
-export async function writeZeroBytes(device: Pick<BlockIo, 'write'>, offset: number, length: number): Promise<void> {
-  for (let done = 0; done < length; done += ZEROS.length) {
-    await device.write(offset + done, ZEROS.subarray(0, Math.min(ZEROS.length, length - done)));
-  }
+export function writeZeroBytes(device: Pick<BlockIo, 'write'>, offset: number, length: number): Promise<void> {
+  return walk(stretches(0, length, ZEROS.length), ZERO_WRITES_AT_ONCE, ([start, end]) =>
+    device.write(offset + start, ZEROS.subarray(0, end - start)),
+  );
 }
 
 export async function readBytes(device: Pick<BlockIo, 'read'>, offset: number, length: number): Promise<Buffer> {

@@ -1,8 +1,8 @@
 import type { PathDevice } from '../block/block-device.js';
 import { clip, type Patch } from '../block/overlay.js';
-import { inBatches } from '../runtime/async.js';
 import { codeOf, isDiskRefusal } from '../runtime/errors.js';
 import { invariant } from '../runtime/invariant.js';
+import { walk } from '../runtime/walk.js';
 import { compare } from './debts.js';
 import type { GuardedDisk } from './guarded-disk.js';
 import { MAX_RECORD_BYTES, State } from './ring/index.js';
@@ -38,7 +38,7 @@ export class Repairs {
     while (!debts.owed.isEmpty) {
       if (contact.isSilent) await this.guard.sound(route, debts.owed.first(1)[0]!.start);
       await this.lookFirst(route);
-      await inBatches(debts.owed.first(AT_ONCE), AT_ONCE, (range) =>
+      await walk(debts.owed.first(AT_ONCE), AT_ONCE, (range) =>
         order.hold(range.start, range.end, async () => {
           for (const debt of debts.owed.within(range)) await this.rewrite(route, debt);
         }),
@@ -58,7 +58,7 @@ export class Repairs {
       const wanted = debts.toLookAt();
       const gaps = debts.changes;
       const found = { older: [] as Debt[], zeros: [] as Debt[], other: [] as Debt[] };
-      await inBatches(wanted, AT_ONCE, (range) =>
+      await walk(wanted, AT_ONCE, (range) =>
         guard.order.hold(range.start, range.end, async () => {
           for (const debt of debts.unseen.within(range)) await this.lookAt(route, debt, found);
         }),
@@ -80,7 +80,7 @@ export class Repairs {
     const { patches, end } = doubts.beginReview();
     this.reviews++;
     try {
-      await inBatches(patches, AT_ONCE, (range) =>
+      await walk(patches, AT_ONCE, (range) =>
         guard.order.hold(range.start, range.end, async () => {
           for (const patch of doubts.shielded.within(range)) await this.repair(route, patch);
         }),

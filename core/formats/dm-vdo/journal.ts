@@ -1,7 +1,10 @@
 // The recovery journal, which has the changes that the block map on the disk may lack after a crash.
 import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { readAgreed } from '../../block/verified-read.js';
+import { stretches, walkAhead } from '../../runtime/walk.js';
 import { BLOCK, damaged, type Layout, u64, unknownVersion } from './layout.js';
+
+const READS_AT_ONCE = 8;
 
 export const SLOTS = 812;
 export const POINTER_BYTES = 5;
@@ -62,13 +65,14 @@ async function* blocksFrom(
   { journal, shift }: Layout,
   sequence: number,
 ): AsyncGenerator<[Buffer, number]> {
-  for (let done = 0; done < journal.blocks;) {
-    const position = (sequence + done) % journal.blocks;
-    const count = Math.min(BLOCKS_PER_READ, journal.blocks - position, journal.blocks - done);
-    const bytes = await readAgreed(device, (journal.first - shift + position) * BLOCK, count * BLOCK);
-    for (let i = 0; i < count; i++) yield [bytes.subarray(i * BLOCK, (i + 1) * BLOCK), position + i];
-    done += count;
-  }
+  const first = sequence % journal.blocks;
+  const parts = [...stretches(first, journal.blocks, BLOCKS_PER_READ), ...stretches(0, first, BLOCKS_PER_READ)];
+  const read = async ([start, end]: [number, number]) => ({
+    start,
+    bytes: await readAgreed(device, (journal.first - shift + start) * BLOCK, (end - start) * BLOCK),
+  });
+  for await (const { start, bytes } of walkAhead(parts, READS_AT_ONCE, read))
+    for (let at = 0; at < bytes.length; at += BLOCK) yield [bytes.subarray(at, at + BLOCK), start + at / BLOCK];
 }
 
 /** Undefined if the block is left from another volume, another recovery, or a time before the last clean stop. */

@@ -5,7 +5,10 @@ import { RegionSet } from '../../block/region-set.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { Damage, unlessDamaged } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
+import { stretches, walk } from '../../runtime/walk.js';
 import { bitmapBlocksPerZone, BLOCK, findSets, MAP_ENTRY_BYTES, type Sets, type Sizes } from './superblock.js';
+
+const PARTS_AT_ONCE = 8;
 
 export const UNMAPPED = 0xffffffff;
 const CACHE_BYTES = 16 * MiB;
@@ -138,13 +141,13 @@ export class ZonedMetadata {
     const { disk, sets, whole } = this;
     if (this.isEven) return;
     await this.writeSuperblock(whole, ++this.generation);
-    for (let at = BLOCK; at < this.sizes.metaBlocks * BLOCK; at += MiB) {
-      const length = Math.min(MiB, this.sizes.metaBlocks * BLOCK - at);
+    await walk(stretches(BLOCK, this.sizes.metaBlocks * BLOCK, MiB), PARTS_AT_ONCE, async ([at, end]) => {
+      const length = end - at;
       const right = await readAgreed(disk, sets.offsets[whole] + at, length);
       const other = sets.offsets[1 - whole]! + at;
       const held = await readBytes(disk, other, length).catch(unlessDamaged);
       if (!held?.equals(right)) await disk.write(other, right, 'metadata');
-    }
+    });
     await this.flush();
     await this.writeSuperblock(1 - whole, this.generation);
     this.whole = 0;

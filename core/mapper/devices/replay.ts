@@ -2,8 +2,8 @@
 import { type BlockIo, readBytes, SECTOR } from '../../block/block-device.js';
 import { carryOut, Overlay, type Patch } from '../../block/overlay.js';
 import { isFrom, type Leftover, readableParts, runsOf } from '../../guard/index.js';
-import { inBatches } from '../../runtime/async.js';
 import { codeOf, isBug, isTransient } from '../../runtime/errors.js';
+import { walk } from '../../runtime/walk.js';
 import type { Table } from '../tables/table.js';
 import { unseal } from './sealing.js';
 
@@ -41,7 +41,7 @@ function unlessTransient(error: unknown): undefined {
 async function isThere(device: BlockIo, patches: readonly Patch[]): Promise<boolean> {
   const parts = patches.filter(({ content }) => content !== 'unknown').flatMap(readableParts);
   let isWhole = true;
-  await inBatches(parts, AT_ONCE, async (patch) => {
+  await walk(parts, AT_ONCE, async (patch) => {
     const found = isWhole ? await readBytes(device, patch.start, patch.end - patch.start) : undefined;
     const isRight = (at: number, sector: Buffer): boolean => isFrom(patch, at, sector);
     if (found && runsOf(patch.start, found, isRight).some(({ verdict }) => !verdict)) isWhole = false;
@@ -58,7 +58,7 @@ export async function replay(leftover: Leftover, table: Table, isStillOurs: bool
   if (!patches || patches.some(({ end }) => end > table.size)) return false;
   const { lossCount } = table;
   try {
-    if (isStillOurs && !table.readOnly) await inBatches(patches, AT_ONCE, (patch) => carryOutMissing(table, patch));
+    if (isStillOurs && !table.readOnly) await walk(patches, AT_ONCE, (patch) => carryOutMissing(table, patch));
     else if (!(await isThere(table, patches))) return false;
     if (!table.readOnly) await table.flush();
   } catch (error) {

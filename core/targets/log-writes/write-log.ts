@@ -1,13 +1,15 @@
 import { type BlockDevice, MiB, SECTOR } from '../../block/block-device.js';
 import { Handle } from '../../block/handle.js';
 import { encodeEntry, encodeLogHeader, type LogEntry, LogFlag } from '../../formats/log-writes/format.js';
-import { Mutex } from '../../runtime/async.js';
+import { allFinished, Mutex } from '../../runtime/async.js';
 import type { Logger } from '../../runtime/environment.js';
 import { messageOf } from '../../runtime/errors.js';
+import { walk } from '../../runtime/walk.js';
 import type { KeptState } from '../../target-api/target.js';
 
 /** Past this, the oldest unflushed writes are logged early. Linux has no limit. */
 const MAX_HELD_BYTES = 64 * MiB;
+const ENTRIES_AT_ONCE = 64;
 
 interface Held extends LogEntry {
   /** Undefined for zeros, and for an entry without data. */
@@ -95,16 +97,23 @@ export class WriteLog implements KeptState {
 
   private async writeEntries(entries: Held[]): Promise<boolean> {
     const { device } = this;
+    const placed: { entry: Held; at: number; length: number }[] = [];
+    let { end } = this;
     for (const entry of entries) {
       const length = entry.flags & LogFlag.DISCARD ? 0 : entry.length;
-      if (this.end + SECTOR + length >= device.size) return false;
-      await device.write(this.end, encodeEntry(entry));
-      if (entry.data) await device.write(this.end + SECTOR, entry.data);
-      else if (length > 0) await device.writeZeroes(this.end + SECTOR, length, true);
-      this.end += SECTOR + length;
-      this.entries++;
+      if (end + SECTOR + length >= device.size) break;
+      placed.push({ entry, at: end, length });
+      end += SECTOR + length;
     }
-    return true;
+    await walk(placed, ENTRIES_AT_ONCE, ({ entry, at, length }) => {
+      const writes = [device.write(at, encodeEntry(entry))];
+      if (entry.data) writes.push(device.write(at + SECTOR, entry.data));
+      else if (length > 0) writes.push(device.writeZeroes(at + SECTOR, length, true));
+      return allFinished(writes);
+    });
+    this.end = end;
+    this.entries += placed.length;
+    return placed.length === entries.length;
   }
 
   private async publish(): Promise<void> {

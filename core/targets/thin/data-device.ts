@@ -1,7 +1,11 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import { Forwarder, type IoKind, type Operation } from '../../block/forwarder.js';
 import { type Deferred, deferred } from '../../runtime/async.js';
+import { bestEffort } from '../../runtime/dropped.js';
 import { isTransient } from '../../runtime/errors.js';
+import { walk } from '../../runtime/walk.js';
+
+const DISCARDS_AT_ONCE = 64;
 
 interface Generation {
   inFlight: number;
@@ -39,5 +43,13 @@ export class DataDevice extends Forwarder {
     } finally {
       if (--generation.inFlight === 0) generation.ended?.resolve();
     }
+  }
+
+  /** Passes down the discards of these runs of blocks. A failure costs only space. */
+  discardRuns(runs: readonly { start: number; end: number }[]): Promise<void> {
+    const { blockBytes } = this;
+    return walk(runs, DISCARDS_AT_ONCE, ({ start, end }) =>
+      this.discard(start * blockBytes, (end - start) * blockBytes).catch(bestEffort),
+    );
   }
 }

@@ -349,8 +349,7 @@ export class PoolStore {
     }
     this.sinceCommit = [];
     // Still in turn, so that none of these blocks has a new owner yet.
-    for (const { start, end } of this.discards.splice(0))
-      await data.discard(start * data.blockBytes, (end - start) * data.blockBytes).catch(bestEffort);
+    await data.discardRuns(this.discards.splice(0));
     const wasFull = this.isFull;
     this.isFull = this.freeBlocks === 0;
     if (this.isFull && !wasFull) {

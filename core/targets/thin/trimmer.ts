@@ -2,14 +2,13 @@ import { inBackground } from '../../block/background.js';
 import { RegionSet } from '../../block/region-set.js';
 import type { ThinMetadata } from '../../formats/thin/index.js';
 import { ignore } from '../../runtime/async.js';
-import { bestEffort } from '../../runtime/dropped.js';
 import type { Environment } from '../../runtime/environment.js';
 import type { DataDevice } from './data-device.js';
 import type { PoolStore } from './pool-store.js';
 
 const MAX_REGIONS = 2 ** 24;
 const MAX_BLOCKS_PER_STEP = 1024;
-const MAX_DISCARDS_PER_STEP = 16;
+const MAX_DISCARDS_PER_STEP = 64;
 
 export interface TrimmedPool {
   readonly store: PoolStore;
@@ -63,21 +62,19 @@ export class Trimmer {
 
   private async step({ dataMap }: ThinMetadata): Promise<boolean> {
     const { due, pool } = this;
-    const { blockBytes } = pool.data;
     const first = due!.next(0);
     const limit = Math.min(first + MAX_BLOCKS_PER_STEP, due!.size, dataMap.size);
     const isFree = async (block: number): Promise<boolean> =>
       due!.overlaps(block, block + 1) && !pool.isReserved(block) && (await dataMap.get(block)) === 0;
     let end = first;
-    for (let discards = 0; end < limit && (discards < MAX_DISCARDS_PER_STEP || due!.unit > 1);) {
+    const runs: { start: number; end: number }[] = [];
+    while (end < limit && (runs.length < MAX_DISCARDS_PER_STEP || due!.unit > 1)) {
       const start = end;
       while (end < limit && (await isFree(end))) end++;
       if (end === start) end++;
-      else {
-        await pool.data.discard(start * blockBytes, (end - start) * blockBytes).catch(bestEffort);
-        discards++;
-      }
+      else runs.push({ start, end });
     }
+    await pool.data.discardRuns(runs);
     due!.remove(0, end < dataMap.size ? end : due!.size);
     if (due!.isEmpty) {
       this.due = undefined;

@@ -2,9 +2,12 @@ import { readBytes } from '../../block/block-device.js';
 import { Mutex } from '../../runtime/async.js';
 import type { Clock } from '../../runtime/environment.js';
 import { invalid, StackError } from '../../runtime/errors.js';
+import { walkAhead } from '../../runtime/walk.js';
 import type { HashTree } from './hash-tree.js';
 import { CODEWORD, Syndromes } from './reed-solomon.js';
 import type { FecSpec, VerityLine } from './table-line.js';
+
+const READS_AT_ONCE = 32;
 
 /**
  * Rebuilds a block from parity. Byte `k` of every `rounds`-th block makes one codeword, so a run of damage is spread
@@ -49,8 +52,9 @@ export class Corrector {
     const syndromes = new Syndromes(size, fec.roots);
     const erasures = [target];
     let damaged: Buffer = Buffer.alloc(size);
-    for (let position = 0, member = column; member < fec.blocks; position++, member += rounds) {
-      const { bytes, isBad } = await this.inspect(member);
+    const positions = Array(Math.ceil((fec.blocks - column) / rounds)).keys();
+    const inspect = async (position: number) => ({ position, ...(await this.inspect(column + position * rounds)) });
+    for await (const { position, bytes, isBad } of walkAhead(positions, READS_AT_ONCE, inspect)) {
       if (bytes) syndromes.add(position, bytes);
       if (position === target) damaged = bytes ?? damaged;
       else if (isBad) erasures.push(position);

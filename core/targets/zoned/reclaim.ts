@@ -1,12 +1,24 @@
 import { MiB } from '../../block/block-device.js';
 import { readSteady, type Source } from '../../block/steady-read.js';
 import { UNMAPPED } from '../../formats/zoned/index.js';
+import { type Items, stretches, walk, walkAhead } from '../../runtime/walk.js';
 import type { Held, Zones } from './zones.js';
 
 const PIECE_BYTES = MiB;
+const PIECES_AHEAD = 8;
 
-function sourceOf(zones: Zones, held: Held[]): Source {
-  return { read: (at, into) => zones.read(held, at, into) };
+/** Reads ahead, and leaves it to the caller to write in order. */
+function piecesOf(
+  zones: Zones,
+  held: Held[],
+  ranges: Items<[number, number]>,
+): AsyncGenerator<[at: number, bytes: Buffer], void> {
+  const source: Source = { read: (at, into) => zones.read(held, at, into) };
+  return walkAhead(ranges, PIECES_AHEAD, async ([start, end]) => {
+    const bytes = Buffer.allocUnsafeSlow(end - start);
+    await readSteady(source, start, bytes);
+    return [start, bytes];
+  });
 }
 
 /** Call with the chunk held. It moves the chunk into a free sequential zone, and resolves with false if there is none. */
@@ -17,13 +29,12 @@ export async function moveToSequential(zones: Zones, chunk: number, mayGoOn: () 
   await zones.with([fresh, ...metadata.zonesOf(chunk)], async ([target, ...sources]) => {
     const valid = sources.reduce((all, source) => all.addAll(source.valid), target!.valid.copy());
     const end = [...valid.runs()].at(-1)?.[1] ?? 0;
-    const piece = Buffer.allocUnsafeSlow(PIECE_BYTES);
     let at = 0;
     try {
-      for (; at < end && mayGoOn(); at += PIECE_BYTES) {
-        const part = piece.subarray(0, Math.min(PIECE_BYTES, end - at));
-        await readSteady(sourceOf(zones, sources), at, part);
-        await zones.write(fresh, at, part);
+      for await (const [start, bytes] of piecesOf(zones, sources, stretches(0, end, PIECE_BYTES))) {
+        if (!mayGoOn()) break;
+        await zones.write(fresh, start, bytes);
+        at = start + bytes.length;
       }
     } finally {
       if (at < end) zones.release(target!);
@@ -42,13 +53,8 @@ export function mergeIntoBuffer(zones: Zones, chunk: number): Promise<void> {
   return zones.with(zones.metadata.zonesOf(chunk), async (held) => {
     const [data, buffer] = held as [Held, Held | undefined];
     if (!buffer) return;
-    const piece = Buffer.allocUnsafeSlow(PIECE_BYTES);
-    for (const [start, end] of data.valid.runs())
-      for (let at = start; at < end; at += PIECE_BYTES) {
-        const part = piece.subarray(0, Math.min(PIECE_BYTES, end - at));
-        await readSteady(sourceOf(zones, [data]), at, part);
-        await zones.write(buffer.zone, at, part);
-      }
+    const ranges = [...data.valid.runs()].flatMap(([start, end]) => [...stretches(start, end, PIECE_BYTES)]);
+    await walk(piecesOf(zones, [data], ranges), PIECES_AHEAD, ([at, bytes]) => zones.write(buffer.zone, at, bytes));
     zones.metadata.note(buffer.zone, buffer.valid.addAll(data.valid));
     zones.metadata.assign(chunk, buffer.zone, UNMAPPED);
     zones.release(data);

@@ -4,6 +4,9 @@ import { UNMAPPED, type ZonedMetadata } from '../../formats/zoned/index.js';
 import { Mutex } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
+import { walk } from '../../runtime/walk.js';
+
+const READS_AT_ONCE = 32;
 
 type Kind = 'conventional' | 'sequential';
 
@@ -122,6 +125,7 @@ export class Zones {
   /** Fills `into` with what the zones hold from `at` on. */
   async read(held: Held[], at: number, into: Buffer): Promise<void> {
     const end = at + into.length;
+    const parts: [offset: number, part: Buffer][] = [];
     for (let start = at, stop; start < end; start = stop) {
       const source = held.find(({ valid }) => valid.covers(start, start + 1));
       const from = start;
@@ -129,9 +133,12 @@ export class Zones {
         ? source.valid.next(start, end, false)
         : Math.min(end, ...held.map(({ valid }) => valid.next(from, end)));
       const part = into.subarray(start - at, stop - at);
-      if (source) await this.disk.read(source.zone * this.disk.zoneBytes + start, part);
+      if (source) parts.push([source.zone * this.disk.zoneBytes + start, part]);
       else part.fill(0);
     }
+    await (parts.length === 1
+      ? this.disk.read(...parts[0]!)
+      : walk(parts, READS_AT_ONCE, (part) => this.disk.read(...part)));
     this.metadata.losses.requireNoLoss();
   }
 }

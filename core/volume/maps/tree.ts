@@ -1,3 +1,4 @@
+import { allFinished } from '../../runtime/async.js';
 import { isDamage } from '../../runtime/errors.js';
 import { type Pacing, walkAhead } from '../../runtime/walk.js';
 import type { Log } from '../log/log.js';
@@ -8,6 +9,8 @@ import { Hold, Page, type PageCache } from './page-cache.js';
 import { countRows, decodePage, decodeRow, encodePage, type PageShape, storedRowBytes } from './page-codec.js';
 
 const FANOUT = 64;
+/** So many leaves are inspected in one turn, which joins their small reads. */
+const LEAVES_PER_STEP = 4;
 const LEAVES_BY_LEVEL = Array.from({ length: 8 }, (_, level) => FANOUT ** level);
 const INTERIOR: PageShape = { rows: FANOUT, columns: [0, 0, 0, 4], maxRowBytes: 24, hasReplica: true };
 /** What a page's directory entry adds to its live bytes. */
@@ -25,7 +28,7 @@ export interface TreeSpec {
   readonly height: number;
 }
 
-/** The part of a visit that waits for the disk. It runs for several leaves at once, and may run for one that is never visited. */
+/** The part of a visit that waits for the disk. It runs for several pages at once, and may run for one that is never visited. */
 export interface Inspection<Found> {
   readonly pacing: Pacing;
   inspect(page: Page): Promise<Found>;
@@ -191,22 +194,31 @@ export class Tree {
   async survey<Found>(
     inspection: Inspection<Found>,
     visit: (page: Page, found: Found) => void | Promise<void>,
-    page = this.root,
   ): Promise<void> {
-    await visit(page, await inspection.inspect(page));
-    if (page.level === 0) return;
-    const hold = new Hold(this.cache);
+    const holds = new Set<Hold>();
+    const step = async (pages: Page[]) => {
+      const hold = new Hold(this.cache);
+      holds.add(hold);
+      for (const page of pages) hold.pin(page);
+      const inspections = pages.map((page) => inspection.inspect(page));
+      await allFinished(inspections);
+      return { hold, found: await Promise.all(inspections) };
+    };
     try {
-      const children = await this.loadChildren(page, hold);
-      if (page.level > 1) {
-        for (const child of children) await this.survey(inspection, visit, child);
-        return;
+      for await (const { hold, found } of walkAhead(this.stepsFrom(this.root), inspection.pacing, step)) {
+        for (const [i, page] of hold.pages.entries()) await visit(page, found[i]!);
+        holds.delete(hold);
+        hold.release();
       }
-      const inspect = async (leaf: Page) => ({ leaf, found: await inspection.inspect(leaf) });
-      for await (const { leaf, found } of walkAhead(children, inspection.pacing, inspect)) await visit(leaf, found);
     } finally {
-      hold.release();
+      for (const hold of holds) hold.release();
     }
+  }
+
+  /** Resolves with the bytes if one read finds them right. Reads of one turn are joined, so a failure says nothing. */
+  readIfSound(place: number, length: number, expected: number): Promise<Buffer | undefined> {
+    const ifSound = (copy: Buffer): Buffer | undefined => (checksum(copy) === expected ? copy : undefined);
+    return this.reads.read(place, length).then(ifSound, () => undefined);
   }
 
   pointerTo(page: Page): PagePointer {
@@ -253,6 +265,20 @@ export class Tree {
     if (page.level === 0) this.leaves.delete(page.index);
     page.parent!.children![page.index % FANOUT] = undefined;
     page.parent!.pins--;
+  }
+
+  /** The page, which must be pinned, and all below it. Those of a step stay pinned until the next is asked for. */
+  private async *stepsFrom(page: Page): AsyncGenerator<Page[]> {
+    yield [page];
+    if (page.level === 0) return;
+    const hold = new Hold(this.cache);
+    try {
+      const children = await this.loadChildren(page, hold);
+      if (page.level > 1) for (const child of children) yield* this.stepsFrom(child);
+      else while (children.length > 0) yield children.splice(0, LEAVES_PER_STEP);
+    } finally {
+      hold.release();
+    }
   }
 
   private async loadChildren(page: Page, hold: Hold): Promise<Page[]> {
@@ -324,11 +350,9 @@ export class Tree {
   private async load(parent: Page | undefined, index: number, holds: Hold[], onEnd?: () => void): Promise<void> {
     const pointer = this.pointerIn(parent, index);
     const [place, , length, expected] = pointer;
-    const ifSound = (copy: Buffer): Buffer | undefined => (checksum(copy) === expected ? copy : undefined);
     let bytes;
     try {
-      bytes = await this.reads.read(place, length).then(ifSound, () => undefined); // Every copy is read next, and a failure is judged there.
-      bytes ??= await this.readAnyCopy(pointer);
+      bytes = (await this.readIfSound(place, length, expected)) ?? (await this.readAnyCopy(pointer));
     } finally {
       onEnd?.();
     }

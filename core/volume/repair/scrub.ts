@@ -16,7 +16,6 @@ import {
   chunksIn,
   type ChunkVerdict,
   forEachMapping,
-  LEAVES_AT_ONCE,
   noteChunks,
   notePage,
   verifyChunks,
@@ -26,6 +25,8 @@ import {
 
 /** Past this, neighbouring damaged chunks are remembered as one range. */
 const MAX_DAMAGED_RANGES = 1 << 20;
+/** Each holds the data of a few leaves of the chunk table. */
+const STEPS_AT_ONCE = 16;
 
 interface PageVerdict {
   readonly damagedPlaces: number[];
@@ -46,7 +47,7 @@ export class Scrub {
   private readonly findings: Findings;
   private readonly totalBlocks: number;
   private readonly device: RetryingDevice;
-  private readonly pacing: Pacing = { atOnce: LEAVES_AT_ONCE, beforeStep: () => this.giveWay() };
+  private readonly pacing: Pacing = { atOnce: STEPS_AT_ONCE, beforeStep: () => this.giveWay() };
   private readonly party: Party;
   private running = true;
   private cancelled = false;

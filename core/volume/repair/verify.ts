@@ -1,7 +1,7 @@
 // Checks stored bytes against their checksums. It is safe on a volume in use, so scrub and check share it.
 // Only what is known to be damaged is a finding. Any other failure rejects.
 import type { RetryingDevice } from '../../block/retrying-device.js';
-import { ignore } from '../../runtime/async.js';
+import { allFinished, ignore } from '../../runtime/async.js';
 import { isDamage, unlessDamaged } from '../../runtime/errors.js';
 import type { Wanted } from '../io/frame-reader.js';
 import { BLOCKS_PER_LEAF, CHUNKS_PER_LEAF } from '../maps/maps.js';
@@ -46,9 +46,15 @@ export async function verifyPage(
 ): Promise<number[]> {
   const [place, replica, length, expected] = tree.pointerTo(page);
   const places = [place, replica].filter(Boolean);
-  const sound = await Promise.all(
-    places.map((at) => log.readVerified({ place: at, length, checksum: expected }, device).catch(unlessDamaged)),
-  );
+  const read = async (at: number): Promise<Buffer | undefined> =>
+    (await tree.readIfSound(at, length, expected)) ??
+    log.readVerified({ place: at, length, checksum: expected }, device).catch(unlessDamaged);
+  // On a volume in use the page may move meanwhile, and its segment must not be reused before the second read.
+  const segments = places.map((at) => log.segments.indexOf(at));
+  for (const segment of segments) log.segments.addReader(segment);
+  const reads = places.map(read);
+  await allFinished(reads).finally(() => segments.forEach((segment) => log.segments.removeReader(segment)));
+  const sound = await Promise.all(reads);
   return places.filter((_, i) => !sound[i]);
 }
 

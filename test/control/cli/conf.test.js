@@ -1,4 +1,5 @@
 import test from 'ava';
+import { applyPatch } from 'diff';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { checkConf, diffConf, editConfFile, fixConf, readConf, setConf } from '../../../dist/control/library.js';
 import { Site } from '../../support/site.js';
@@ -12,6 +13,16 @@ function twoDisks(t, conf) {
   for (const disk of ['one', 'two']) site.image(`${disk}.img`, MiB);
   return site.configure(section('sda', 'one', 'vendor = 3PARdata\nproduct = VV\n') + section('sdb', 'two'), conf);
 }
+
+test('a dry run that changes thousands of lines gives a patch that applies', async (t) => {
+  const site = new Site(t);
+  const entries = Array.from({ length: 1000 }, (_, i) => `  multipath {\n    wwid w${i}\n  }\n${'\n'.repeat(i % 3)}`);
+  const before = `multipaths {\n${entries.join('')}}`;
+  site.configure(undefined, before);
+  const patch = await site.output('conf', 'fmt', '--dry-run');
+  t.regex(patch, /^- {4}wwid w999\n\+\t\twwid w999$/m);
+  t.is(applyPatch(before, patch), await site.output('conf', 'fmt'));
+});
 
 test('[full] check --fix, the editor and diff work on the files of the folder', async (t) => {
   const site = twoDisks(

@@ -14,6 +14,7 @@ import { Handle } from '../../../block/handle.js';
 import { coalesced, Mutex } from '../../../runtime/async.js';
 import { bestEffort } from '../../../runtime/dropped.js';
 import { codeOf, isTransient, StackError } from '../../../runtime/errors.js';
+import { rampingUp, stretches, walkAhead } from '../../../runtime/walk.js';
 import type { LowerDevice } from '../../../target-api/target.js';
 
 const MAX_OWED_BYTES = 16 * MiB;
@@ -181,11 +182,10 @@ export class Member {
   /** Sets `looksEmpty`, for a member of that size. */
   async sample(size: number): Promise<void> {
     const step = Math.max(SAMPLE_BYTES, roundDown(size / SAMPLES, SAMPLE_BYTES));
-    for (let offset = 0; offset < size; offset += step) {
-      const length = Math.min(SAMPLE_BYTES, size - offset);
+    const isEmpty = ([offset, end]: [number, number]): Promise<boolean> =>
       // What cannot be read does not look empty.
-      if (!(await readBytes(this.device, this.start + offset, length).then(isZero, () => false))) return;
-    }
+      readBytes(this.device, this.start + offset, Math.min(SAMPLE_BYTES, end - offset)).then(isZero, () => false);
+    for await (const empty of walkAhead(stretches(0, size, step), rampingUp(SAMPLES), isEmpty)) if (!empty) return;
     this.looksEmpty = true;
   }
 
