@@ -3,6 +3,7 @@ import { allFinished, deferred } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import type { Clock } from '../../runtime/environment.js';
 import { codeOf } from '../../runtime/errors.js';
+import { walk } from '../../runtime/walk.js';
 import type { BlockMap, MapPart } from '../maps/block-map.js';
 import type { Compression } from '../packing/codecs.js';
 import type { Frame, Packer } from '../packing/packing.js';
@@ -14,6 +15,7 @@ import { type Incoming, incoming } from './incoming.js';
 const MAX_BATCHES_IN_FLIGHT = 6;
 /** New blocks further apart than this are unlikely to be read, or overwritten, together. */
 const MAX_GAP_IN_GROUP = 64;
+const LEAVES_UNMAPPED_AT_ONCE = 16;
 const DISCARD_TURN_MS = 2;
 
 interface Request {
@@ -82,13 +84,17 @@ export class WritePath {
         );
       return { mapped, next };
     };
-    let turnEnd = this.clock.now() + DISCARD_TURN_MS;
-    for (let from = first, leaf; (leaf = await map.withNextPart(from, end, mappedIn)); from = leaf.next) {
-      await this.committer.unmap(map, leaf.mapped);
-      if (this.clock.now() < turnEnd) continue;
-      await this.clock.yield();
-      turnEnd = this.clock.now() + DISCARD_TURN_MS;
+    const { clock } = this;
+    async function* leaves(): AsyncGenerator<number[]> {
+      let turnEnd = clock.now() + DISCARD_TURN_MS;
+      for (let from = first, leaf; (leaf = await map.withNextPart(from, end, mappedIn)); from = leaf.next) {
+        yield leaf.mapped;
+        if (clock.now() < turnEnd) continue;
+        await clock.yield();
+        turnEnd = clock.now() + DISCARD_TURN_MS;
+      }
     }
+    await walk(leaves(), LEAVES_UNMAPPED_AT_ONCE, (mapped) => this.committer.unmap(map, mapped));
   }
 
   /** Waits for the end of the turn, so that requests which arrived together share a batch. */

@@ -14,6 +14,7 @@ import { allFinished, coalesced, ignore, Mutex, Signal } from '../../runtime/asy
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { codeOf, isDamage, messageOf, Outage, SecondWriter, StackError } from '../../runtime/errors.js';
 import { type FailStop, invariant } from '../../runtime/invariant.js';
+import { walk } from '../../runtime/walk.js';
 import type { MemoryAccount, Wish } from '../../runtime/memory.js';
 import type { Lease } from '../../formats/ownership/lease.js';
 import { checksum } from '../records/bytes.js';
@@ -27,6 +28,7 @@ import { Journal, Stream, type StreamHost, type UnflushedRecord } from './stream
 import { UnflushedRecords } from './unflushed-records.js';
 import { Witness } from './witness.js';
 
+const DISCARDS_AT_ONCE = 16;
 const MAX_WRITES_IN_FLIGHT = 16;
 /** A flush begins by itself at half of the log's share, and writers wait at all of it. */
 const UNFLUSHED: Wish = { kind: 'writes', least: MiB, most: 48 * MiB };
@@ -258,16 +260,16 @@ export class Log implements StreamHost {
       this.segments.checkDead(segment);
       invariant(!open.has(segment), 'a segment that a stream fills was to be freed', this);
     }
+    const runs: [offset: number, length: number][] = [];
     for (let first = 0, end; first < segments.length; first = end) {
       end = first + 1;
       while (segments[end] === segments[end - 1]! + 1 && (end - first) * segmentBytes < 256 * MiB) end++;
-      const offset = segments[first]! * segmentBytes;
-      const length = (end - first) * segmentBytes;
-      // A failure costs only space.
-      await this.guarded('discard', (device) =>
-        this.lease.ensure().then(() => device.discard(offset, length).catch(ignore)),
-      );
+      runs.push([segments[first]! * segmentBytes, (end - first) * segmentBytes]);
     }
+    await walk(runs, DISCARDS_AT_ONCE, ([offset, length]) =>
+      // A failure costs only space.
+      this.guarded('discard', (device) => this.lease.ensure().then(() => device.discard(offset, length).catch(ignore))),
+    );
     for (const segment of segments) this.segments.free(segment);
   }
 
