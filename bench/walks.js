@@ -101,7 +101,7 @@ export async function farRebuild(t) {
   const bytes = 4 * FILE_BYTES;
   const site = await new Site(t).start();
   const legs = [await far(site, 'a', await cachedFile(site, bytes)), await far(site, 'b', site.image('b.img', bytes))];
-  const read = await tool('nbdcopy', legs[0], 'null:');
+  const read = bytes / MiB / (await fio(legs[0], `${WORK['1 MiB read, depth 8']} --size=${bytes}`)).iops;
   const members = legs.map((leg, i) => `${site.image(`metadata${i}`, 4 * MiB)} ${leg}`).join(' ');
   await site.client.create('array', `0 ${bytes / 512} raid raid1 2 0 nosync 2 ${members}`);
   for (const [what, line, done] of [
@@ -111,7 +111,7 @@ export async function farRebuild(t) {
     await site.client.remove('array');
     await site.client.create('array', `0 ${bytes / 512} ${line}`);
     const taken = await seconds(() => eventually(async () => done.test(await statusOf(site, 'array'))));
-    reportSpeed(`${what}, against reading the disk`, 0.5, bytes, taken, read, 'nbdcopy');
+    reportSpeed(`${what}, against reading the disk`, 0.5, bytes, taken, read, '1 MiB reads at depth 8');
   }
 }
 
@@ -198,7 +198,7 @@ export async function largeCache(t) {
       for (const step of ['suspend', 'resume', 'remove']) await client[step]('cache');
     });
     report(
-      `another device's longest wait, beside ${what}`,
+      `another device's wait, beside ${what}`,
       longest,
       'ms',
       { atMost: 50 },

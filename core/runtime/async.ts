@@ -32,16 +32,6 @@ export async function allFinished(work: Iterable<Promise<unknown>>): Promise<voi
   if (errors.length > 0) throw errors[0]!;
 }
 
-/** Works on so many items at once. No batch begins after one has failed. */
-export async function inBatches<T>(
-  items: readonly T[],
-  atOnce: number,
-  work: (item: T) => Promise<unknown>,
-): Promise<void> {
-  for (let first = 0; first < items.length; first += atOnce)
-    await allFinished(items.slice(first, first + atOnce).map(work));
-}
-
 /** Lets any number of tasks wait for "something changed". Each must check its own condition again. */
 export class Signal {
   private next: Deferred<void> | undefined;

@@ -50,7 +50,7 @@ async function extentsOf(device) {
   return extents;
 }
 
-farTest('a volume is scrubbed and checked many leaves at a time', async (t, { world, disk, within }) => {
+farTest('a volume is checked, scrubbed and discarded many leaves at a time', async (t, { world, disk, within }) => {
   const below = disk(96 * MiB);
   const options = { compression: 'off' };
   let volume = await openVolume(world, below, options);
@@ -61,6 +61,10 @@ farTest('a volume is scrubbed and checked many leaves at a time', async (t, { wo
   const scrub = new Scrub(volume.state, below, world.clock);
   await within(50, 'the scrub', () => scrub.done);
   t.like(scrub.status(), { error: null, problemCount: 0, blocksVerified: 8192 });
+  await volume.close();
+  volume = await openVolume(world, below, { ...options, indexWindow: 0 });
+  await within(15, 'the discard', () => volume.discard(0, 32 * MiB));
+  t.is(volume.state.maps.liveChunks, 0);
   await volume.close();
 });
 

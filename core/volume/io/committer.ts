@@ -1,6 +1,6 @@
-import { inBatches } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
+import { walk } from '../../runtime/walk.js';
 import type { Health } from '../log/health.js';
 import type { Log } from '../log/log.js';
 import { type BlockMap, BLOCKS_PER_LEAF } from '../maps/block-map.js';
@@ -261,7 +261,7 @@ export class Committer {
       const isShared = map.reach(block, hold) && map.sharedLeaves([block], hold).length > 0;
       return isShared && !hold.isLoading ? { kind: 'own', length: 0, disk: map.id, leaf } : undefined;
     };
-    return inBatches(leaves, LEAVES_OWNED_AT_ONCE, (leaf) => this.change((hold) => prepare(leaf, hold), need));
+    return walk(leaves, LEAVES_OWNED_AT_ONCE, (leaf) => this.change((hold) => prepare(leaf, hold), need));
   }
 
   private requireWritable(map: BlockMap): void {
