@@ -136,7 +136,9 @@ export async function secondCopy(t) {
   const order = Uint32Array.from({ length: pieces }, (_, piece) => piece);
   for (let last = pieces - 1; last > 0; last--) {
     const other = random.below(last + 1);
-    [order[last], order[other]] = [order[other], order[last]];
+    const piece = order[other];
+    order[other] = order[last];
+    order[last] = piece;
   }
   const both = await writeNumbered(site, bytes, pieces, (turn) => order[turn]);
   const what = `a second copy of ${bytes / GiB} GiB, restarted and shuffled`;

@@ -1,4 +1,4 @@
-import { Locality } from '../locality/locality.js';
+import { type AdviceSource, Locality } from '../locality/locality.js';
 import type { Advice } from '../locality/sought.js';
 import type { BlockMap } from '../maps/block-map.js';
 import { CHUNKS_PER_LAP, type DedupeIndex } from '../maps/dedupe-index.js';
@@ -47,7 +47,7 @@ export class Deduplicator {
     const opening = this.index.ready();
     if (opening) await opening;
     const advised = this.lockAndAsk(blocks, fingerprints);
-    if (advised.length > 0) await this.take(map, advised);
+    if (advised.length > 0) await this.take(map, advised, 'index');
     if (this.locality.isWorthAsking) await this.searchNearby(map, blocks);
   }
 
@@ -72,14 +72,14 @@ export class Deduplicator {
     const leaders = blocks.filter(({ leader }) => !leader);
     if (leaders.every(({ chunk }) => chunk !== 0)) return;
     const advised = await this.locality.search(map, leaders).catch(() => []); // A map that cannot be read gives no advice.
-    if (advised.length > 0) await this.take(map, advised);
+    if (advised.length > 0) await this.take(map, advised, 'search');
     for (const { block } of advised) if (block.chunk !== 0) this.index.put(block.fingerprint, block.chunk);
   }
 
-  private async take(map: BlockMap, advised: readonly Advice<Incoming>[]): Promise<void> {
+  private async take(map: BlockMap, advised: readonly Advice<Incoming>[], source: AdviceSource): Promise<void> {
     await this.verify(advised).catch(() => undefined); // Advice that cannot be checked is no advice.
     for (const { block } of advised) this.counters[block.chunk === 0 ? 'dedupeAdviceStale' : 'dedupeAdviceValid']++;
-    this.locality.noteDuplicates(map, advised);
+    this.locality.noteDuplicates(map, advised, source);
   }
 
   private follow(block: Incoming, holder: Incoming): void {

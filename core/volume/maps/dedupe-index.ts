@@ -80,9 +80,9 @@ export class DedupeIndex implements ChunkWatcher {
     return (this.table?.capacity ?? 0) * ENTRY_BYTES;
   }
 
-  /** What it takes now. */
-  get bytesInUse(): number {
-    return this.table?.bytes ?? 0;
+  /** 1 while it knows them all. */
+  get chunksPerEntry(): number {
+    return Math.max(1, this.maps.liveChunks / (this.table?.count || 1));
   }
 
   /** It may lack chunks before this one, and has nearly all others. 0 while it lacks none. */

@@ -8,6 +8,7 @@ const LEAVES_IN_FIRST_PASS = 1024;
 const REFINEMENT = 3;
 /** With so many references, a chunk has been found again and again. */
 const POPULAR = 3;
+const MAX_POPULAR = 2 ** 16;
 
 /**
  * Fills a table from the fingerprints in the chunk table.
@@ -20,6 +21,8 @@ export class IndexRebuild {
   private readonly minRank: number;
   private readonly recentFrom: number;
   private readonly end: number;
+  /** Fingerprints that are used once more at the end, so that they are the last to be dropped. */
+  private readonly popular: number[] = [];
   private leafStride = 1;
   private isFirstPass = true;
   private nextLeaf: number;
@@ -62,7 +65,10 @@ export class IndexRebuild {
   }
 
   private beginNextPass(): boolean {
-    if (this.leafStride === 1) return false;
+    if (this.leafStride === 1) {
+      for (const fingerprint of this.popular.splice(0)) this.table.get(fingerprint);
+      return false;
+    }
     this.leafStride /= REFINEMENT;
     this.isFirstPass = false;
     this.nextLeaf = Math.floor(this.first / CHUNKS_PER_LEAF);
@@ -82,7 +88,9 @@ export class IndexRebuild {
     for (let chunk = firstChunk, at = 0; at < cells.length; chunk++, at += Column.COUNT) {
       const fingerprint = cells[at + Column.FINGERPRINT]!;
       if (fingerprint === 0 || chunk < this.first) continue;
-      if (chunk >= this.recentFrom || cells[at + Column.REFERENCES]! >= POPULAR) this.table.put(fingerprint, chunk);
+      const isPopular = cells[at + Column.REFERENCES]! >= POPULAR;
+      if (isPopular && this.popular.length < MAX_POPULAR) this.popular.push(fingerprint);
+      if (chunk >= this.recentFrom || isPopular) this.table.put(fingerprint, chunk);
       else if (rankOf(chunk) >= this.minRank) this.table.offer(fingerprint, chunk);
     }
   }

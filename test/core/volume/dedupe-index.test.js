@@ -71,7 +71,7 @@ for (const [how, times, first, second] of [
     await rig.restart();
     const again = await rig.write(COPY_AT, times * ENTRIES, second);
     t.true(again < 0.03 * stored, `${again} of ${stored} blocks were stored again`);
-    t.is(rig.volume.index.bytesInUse, INDEX_BYTES);
+    t.is(rig.volume.index.bytes, INDEX_BYTES);
   });
 }
 
@@ -104,11 +104,11 @@ indexTest('single blocks that are found again and again never age out, nor at a 
   const isPopular = (block) => block % 50 === 1;
   const roundOf = (round) => ({ tagOf: (block) => (isPopular(block) ? block : (round + 1) * ENTRIES + block) });
   const stored = [];
-  for (let round = 0; round < 12; round++) {
-    if (round === 8) await rig.restart();
-    stored.push(await rig.write(round * ENTRIES, ENTRIES / 4, { ...roundOf(round), piece: 1, order: inRandomOrder }));
+  for (let round = 0; round < 24; round++) {
+    if (round === 16) await rig.restart();
+    stored.push(await rig.write(round * ENTRIES, ENTRIES / 8, { ...roundOf(round), piece: 1, order: inRandomOrder }));
   }
-  t.deepEqual(stored, [1024, ...Array(11).fill(1024 - 21)]);
+  t.deepEqual(stored, [512, ...Array(23).fill(512 - 11)]);
 });
 
 indexTest(
