@@ -291,7 +291,7 @@ export class Compactor {
         );
     } finally {
       this.memory.use(0);
-      parts.state.frames.dropGroups();
+      parts.state.frames.groups.clear();
     }
   }
 

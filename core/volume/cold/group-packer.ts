@@ -1,7 +1,7 @@
 import { KiB } from '../../block/block-device.js';
 import { invariant } from '../../runtime/invariant.js';
 import { Codec, type Codecs } from '../packing/codecs.js';
-import { decodeDifference, encodeDifference, MAX_BASES } from '../packing/difference.js';
+import { basesOf, decodeDifference, encodeDifference, MAX_BASES, Tracer } from '../packing/difference.js';
 import { type Frame, frameOf, isWorthKeeping } from '../packing/packing.js';
 import { BLOCK } from '../records/layout.js';
 import type { SimilarIndex } from './similar-index.js';
@@ -9,6 +9,8 @@ import { sketch } from './sketch.js';
 
 /** A random read unpacks a whole frame. Twice as many blocks would save only about 5%. */
 export const GROUP_BLOCKS = 8;
+const ALL_SLOTS = 2 ** GROUP_BLOCKS - 1;
+const HEADER_BYTES_PER_BASE = 3;
 const LEVEL = 3;
 /** What one read of a difference may have to fetch and unpack for its bases. */
 const MAX_BASE_FRAMES = 12;
@@ -42,7 +44,7 @@ export interface BaseStore {
 export interface PackedGroup {
   /** Unset if the blocks do not compress. */
   readonly frame: Frame | undefined;
-  /** Empty unless the frame is a difference. */
+  /** Those that a difference needs. */
   readonly bases: readonly number[];
   readonly sketches: readonly number[];
 }
@@ -87,27 +89,32 @@ export class GroupPacker {
   private readonly packed = Buffer.allocUnsafeSlow(GROUP_BLOCKS * BLOCK + KiB);
   /** 0 unless the last group became a difference. */
   private lastBase = 0;
+  private readonly tracer: Tracer;
 
   constructor(
     private readonly codecs: Codecs,
     private readonly index: SimilarIndex,
     private readonly store: BaseStore,
-  ) {}
+  ) {
+    this.tracer = new Tracer(codecs, GROUP_BLOCKS);
+  }
 
   async pack(chunks: readonly number[], blocks: Buffer): Promise<PackedGroup> {
     const { sketches, features } = sketch(blocks);
     const bases = await this.fetchBases(features);
-    const difference = bases.length > 0 ? this.differenceOf(chunks, bases, blocks) : undefined;
-    const differenceBytes = difference?.length ?? Infinity;
-    const plain = differenceBytes <= chunks.length * SURE_BYTES_PER_BLOCK ? undefined : this.plainOf(blocks);
-    const isWorthwhile = difference && differenceBytes <= (plain ?? blocks).length * WORTHWHILE;
-    this.lastBase = isWorthwhile ? bases.at(-1)! : 0;
-    if (isWorthwhile) {
-      const { frame } = decodeDifference(difference);
-      this.requireSame(blocks, bases.length * BLOCK, (into) =>
-        this.codecs.unpackAfter(frame, into, bases.length * BLOCK),
-      );
-      return { frame: frameOf(Codec.DIFFERENCE, difference, chunks.length), bases, sketches };
+    const prefixBytes = bases.length * BLOCK;
+    const patch = bases.length > 0 ? this.patchOf(prefixBytes, blocks) : undefined;
+    const patchBytes = patch ? patch.length + bases.length * HEADER_BYTES_PER_BASE : Infinity;
+    const plain = patchBytes <= chunks.length * SURE_BYTES_PER_BLOCK ? undefined : this.plainOf(blocks);
+    this.lastBase = 0;
+    if (patch && patchBytes <= (plain ?? blocks).length * WORTHWHILE) {
+      const users = this.tracer.usersOf(patch, bases.length, chunks.length);
+      const bytes = encodeDifference({ chunks, bases, users, frame: patch });
+      const stored = decodeDifference(bytes);
+      this.requireSame(blocks, prefixBytes, (into) => this.codecs.unpackAfter(stored.frame, into, prefixBytes));
+      const needed = basesOf(stored, ALL_SLOTS);
+      this.lastBase = needed.at(-1) ?? 0;
+      return { frame: frameOf(Codec.DIFFERENCE, bytes, chunks.length), bases: needed, sketches };
     }
     if (plain) this.requireSame(blocks, 0, (into) => this.codecs.unpackZstd(plain, into));
     return { frame: plain && frameOf(Codec.ZSTD, plain, chunks.length), bases: [], sketches };
@@ -124,12 +131,12 @@ export class GroupPacker {
     return (await this.store.read(bases, this.joined)) ? bases : [];
   }
 
-  private differenceOf(chunks: readonly number[], bases: readonly number[], blocks: Buffer): Buffer | undefined {
+  /** The zstd frame of a difference from the bases in `joined`. */
+  private patchOf(prefixBytes: number, blocks: Buffer): Buffer | undefined {
     const { joined, packed } = this;
-    const prefixBytes = bases.length * BLOCK;
     const end = prefixBytes + blocks.copy(joined, prefixBytes);
     const length = this.codecs.packAfter!(joined.subarray(0, end), prefixBytes, packed, LEVEL);
-    return length > 0 ? encodeDifference({ chunks, bases, frame: packed.subarray(0, length) }) : undefined;
+    return length > 0 ? Buffer.from(packed.subarray(0, length)) : undefined;
   }
 
   private plainOf(blocks: Buffer): Buffer | undefined {

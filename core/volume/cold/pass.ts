@@ -2,9 +2,10 @@
 import { CHUNKS_PER_LEAF, type Maps } from '../maps/maps.js';
 import type { Page } from '../maps/page-cache.js';
 import type { Tree } from '../maps/tree.js';
+import { withChunks } from '../maps/with-chunks.js';
 import { BLOCK, damaged } from '../records/layout.js';
 import { GROUP_BLOCKS } from './group-packer.js';
-import { type Repacker, withChunks } from './repacker.js';
+import type { Repacker } from './repacker.js';
 
 /** So many are read at once. */
 const CHUNKS_PER_BATCH = 16 * GROUP_BLOCKS;

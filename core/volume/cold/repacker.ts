@@ -5,7 +5,7 @@ import type { Committer } from '../io/committer.js';
 import type { Receiver, Wanted } from '../io/frame-reader.js';
 import { type Maps, shareOf } from '../maps/maps.js';
 import { packedCell, sketchIn } from '../maps/packed.js';
-import { Hold } from '../maps/page-cache.js';
+import { withChunks } from '../maps/with-chunks.js';
 import { Codec, type Codecs } from '../packing/codecs.js';
 import { type Frame, frameOf } from '../packing/packing.js';
 import { BLOCK } from '../records/layout.js';
@@ -23,15 +23,6 @@ export interface RepackerParts {
 /** It lies in the range of sketches, so that a full index keeps as many of both. */
 function slotKey(place: number, slot: number): number {
   return mixed(mixed(place | 0) + slot) >>> 2 || 1;
-}
-
-/** Reaches the rows of `chunks`, and then calls `use` at once. */
-export async function withChunks<T>(maps: Maps, chunks: readonly number[], use: () => T): Promise<T> {
-  const { result } = await Hold.during(maps.cache, (hold) => {
-    maps.reachChunks(chunks, hold);
-    return !hold.isLoading && { result: use() };
-  });
-  return result;
 }
 
 /**
@@ -84,14 +75,11 @@ export class Repacker implements BaseStore {
     return withChunks(maps, all, () => all.filter((chunk) => this.mayBeBase(chunk)).map(describe));
   }
 
-  read(bases: readonly number[], into: Buffer): Promise<boolean> {
+  async read(bases: readonly number[], into: Buffer): Promise<boolean> {
     const { frames } = this.parts.state;
-    return frames.bases
-      .read(bases, into, (wanted, receiver) => frames.fetch(wanted, receiver, true))
-      .then(
-        () => true,
-        (error: Error) => (isDamage(error) ? false : Promise.reject(error)),
-      );
+    const failures = await frames.bases.read(bases, into, (wanted, receiver) => frames.fetch(wanted, receiver, true));
+    for (const error of failures.values()) if (!isDamage(error)) throw error;
+    return failures.size === 0;
   }
 
   /** Lends `use` those of the chunks that are alive and sound, with their blocks. Damage is left for a scrub to report. */

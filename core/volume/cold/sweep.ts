@@ -6,10 +6,11 @@
 import { walkAhead } from '../../runtime/walk.js';
 import { type Location, type Maps, shareOf } from '../maps/maps.js';
 import type { Page } from '../maps/page-cache.js';
+import { withChunks } from '../maps/with-chunks.js';
 import { Codec } from '../packing/codecs.js';
-import { decodeDifference } from '../packing/difference.js';
+import { basesOf, decodeDifference, type Difference } from '../packing/difference.js';
 import { chunksWhere, fromLeaves, type GiveWay } from './pass.js';
-import { type Repacker, type RepackerParts, withChunks } from './repacker.js';
+import type { Repacker, RepackerParts } from './repacker.js';
 
 /** At 14 bytes each. */
 const MAX_RETIRED_AT_ONCE = 2 ** 19;
@@ -17,8 +18,8 @@ const FREED_PER_STEP = 64;
 const READS_AT_ONCE = 32;
 /** Dissolving a base for one difference makes that worth more to the others, which may have been passed already. */
 const MAX_ROUNDS = 3;
-/** Less than this part of its retired bases is not worth an attempt. */
-const MIN_CLAIM = 1 / 10;
+/** A difference that shares its retired bases with more chunks than the inverse of this is not worth an attempt. */
+const MIN_CLAIM = 1 / 16;
 /** The other differences of a base mostly follow the first, and then cost less than it did. */
 const OPTIMISM = 1.25;
 
@@ -26,8 +27,7 @@ const OPTIMISM = 1.25;
 interface Met {
   readonly location: Location;
   readonly met: readonly number[];
-  readonly chunks: readonly number[];
-  readonly bases: readonly number[];
+  readonly difference: Difference;
 }
 
 /** Some retired bases, in order, with their stored bytes and the number of chunks that need each. */
@@ -53,17 +53,20 @@ class Retired {
     this.bytes[this.count++] = Math.min(bytes, 0xffff);
   }
 
-  /** The positions of those that it has. */
-  among(bases: readonly number[]): number[] {
-    return bases.flatMap((base) => {
-      let low = 0;
-      for (let high = this.count; low < high;) {
-        const middle = (low + high) >>> 1;
-        if (this.chunks[middle]! < base) low = middle + 1;
-        else high = middle;
-      }
-      return low < this.count && this.chunks[low] === base ? low : [];
-    });
+  /** The positions of those that these chunks of a difference need, once for each chunk that does. */
+  neededBy(chunks: readonly number[], difference: Difference): number[] {
+    const slots = difference.chunks.flatMap((chunk, slot) => (chunks.includes(chunk) ? slot : []));
+    return slots
+      .flatMap((slot) => basesOf(difference, 1 << slot))
+      .flatMap((base) => {
+        let low = 0;
+        for (let high = this.count; low < high;) {
+          const middle = (low + high) >>> 1;
+          if (this.chunks[middle]! < base) low = middle + 1;
+          else high = middle;
+        }
+        return low < this.count && this.chunks[low] === base ? low : [];
+      });
   }
 }
 
@@ -98,8 +101,8 @@ export class Sweep {
     const { maps } = this;
     const retired = await this.findRetired(from);
     if (retired.count === 0) return retired;
-    for await (const { met, bases } of this.differences())
-      for (const at of retired.among(bases)) retired.dependents[at]! += met.length;
+    for await (const { met, difference } of this.differences())
+      for (const at of retired.neededBy(met, difference)) retired.dependents[at]!++;
     await this.parts.state.frames.bases.settled();
     for (let first = 0; first < retired.count; first += FREED_PER_STEP) {
       const some = retired.chunks.subarray(first, Math.min(retired.count, first + FREED_PER_STEP));
@@ -149,8 +152,7 @@ export class Sweep {
     return withChunks(maps, met, async () => {
       const location = met.map((chunk) => maps.locate(chunk)).find((found) => found?.codec === Codec.DIFFERENCE);
       if (!location) return undefined;
-      const { chunks, bases } = decodeDifference(await log.readVerified(location));
-      return { location, met, chunks, bases };
+      return { location, met, difference: decodeDifference(await log.readVerified(location)) };
     });
   }
 
@@ -158,16 +160,17 @@ export class Sweep {
   private async dissolve(retired: Retired, repacker: Repacker): Promise<boolean> {
     const { maps } = this;
     const before = this.dissolved;
-    for await (const { location, met, chunks, bases } of this.differences()) {
+    for await (const { location, met, difference } of this.differences()) {
+      const { chunks } = difference;
       const { place } = location;
       const live = await withChunks(maps, chunks, () => chunks.filter((chunk) => maps.locate(chunk)?.place === place));
       if (!met.includes(live[0]!)) continue;
-      const needed = retired.among(bases);
+      const needed = retired.neededBy(live, difference);
       let whole = 0;
       let claim = 0;
       for (const at of needed) {
         whole += retired.bytes[at]!;
-        claim += retired.bytes[at]! * Math.min(1, live.length / Math.max(1, retired.dependents[at]!));
+        claim += retired.bytes[at]! / Math.max(1, retired.dependents[at]!);
       }
       const isHalfDead = 2 * live.length <= chunks.length;
       if (!isHalfDead && claim <= whole * MIN_CLAIM) continue;
@@ -177,7 +180,7 @@ export class Sweep {
         live,
         async (sound, blocks) => sound.length === live.length && repacker.repack(live, blocks, allowance),
       );
-      for (const at of isStored ? needed : []) retired.dependents[at]! -= live.length;
+      for (const at of isStored ? needed : []) retired.dependents[at]!--;
       this.dissolved += Number(isStored);
       await this.giveWay();
     }

@@ -1,6 +1,6 @@
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import type { Maps } from '../maps/maps.js';
-import { Hold } from '../maps/page-cache.js';
+import { withChunks } from '../maps/with-chunks.js';
 import { Codec, type Codecs } from '../packing/codecs.js';
 import type { Difference } from '../packing/difference.js';
 import { BLOCK, damaged } from '../records/layout.js';
@@ -34,39 +34,53 @@ export class BaseReader {
     await Promise.all(this.reads);
   }
 
-  /** Fills the start of `into` with the blocks of `bases`. */
-  async read(bases: readonly number[], into: Buffer, fetch: Fetch): Promise<void> {
+  /** Puts each base's block at its position in `into`, and passes over 0. Resolves with the failures, by position. */
+  async read(bases: readonly number[], into: Buffer, fetch: Fetch): Promise<Map<number, Error>> {
     const { maps } = this;
-    let failure: Error | undefined;
+    const failures = new Map<number, Error>();
     const receiver: Receiver = {
       found: (tag, blocks, start) => void blocks.copy(into, tag * BLOCK, start, start + BLOCK),
-      failed: (_tag, error) => void (failure ??= error as Error),
+      failed: (tag, error) => void failures.set(tag, error as Error),
     };
-    const { fetching } = await Hold.during(maps.cache, (hold) => {
-      maps.reachChunks(bases, hold);
-      if (hold.isLoading) return undefined;
-      const wanted = bases.map((chunk, tag) => {
+    await withChunks(maps, bases, () => {
+      const wanted: Wanted[] = [];
+      bases.forEach((chunk, tag) => {
+        if (chunk === 0) return;
         const location = maps.locate(chunk);
-        if (!location || location.codec === Codec.DIFFERENCE)
-          throw damaged(`chunk ${chunk}, which other data builds on,`);
-        return { location, tag };
+        if (location && location.codec !== Codec.DIFFERENCE) wanted.push({ location, tag });
+        else receiver.failed(tag, damaged(`chunk ${chunk}, which other data builds on,`));
       });
-      return { fetching: fetch(wanted, receiver) };
+      return fetch(wanted, receiver);
     });
-    await fetching;
-    if (failure) throw failure;
+    return failures;
   }
 
-  /** Lends the difference's blocks to `use`. */
-  async expand({ chunks, bases, frame }: Difference, fetch: Fetch, use: (blocks: Buffer) => void): Promise<void> {
+  /** Reads only the bases that `items` need, and lends `use` the items that have all of those, with the frame's blocks. */
+  async expand(
+    { chunks, bases, users, frame }: Difference,
+    items: readonly Wanted[],
+    { fetch, failed }: { fetch: Fetch; failed: Receiver['failed'] },
+    use: (sound: readonly Wanted[], blocks: Buffer, isWhole: boolean) => void,
+  ): Promise<void> {
     if (this.running < MAX_AT_ONCE) this.running++;
     else await new Promise<void>((start) => this.waiting.push(start));
     const prefixBytes = bases.length * BLOCK;
     const joined = takeBuffer(prefixBytes + chunks.length * BLOCK);
     try {
-      await this.read(bases, joined, fetch);
+      const slots = items.reduce((bits, { location }) => bits | (1 << location.slot), 0);
+      const needed = bases.map((base, at) => (users[at]! & slots ? base : 0));
+      let sound = items;
+      for (const [at, error] of await this.read(needed, joined, fetch)) {
+        const isUser = ({ location }: Wanted): boolean => (users[at]! & (1 << location.slot)) !== 0;
+        for (const { tag } of sound.filter(isUser)) failed(tag, error);
+        sound = sound.filter((item) => !isUser(item));
+      }
       const length = Math.max(0, this.codecs.unpackAfter(frame, joined, prefixBytes));
-      use(joined.subarray(prefixBytes, prefixBytes + length));
+      use(
+        sound,
+        joined.subarray(prefixBytes, prefixBytes + length),
+        sound === items && slots + 1 === 1 << chunks.length,
+      );
     } finally {
       returnBuffer(joined);
       const next = this.waiting.shift();

@@ -1,6 +1,5 @@
 import { allFinished } from '../../runtime/async.js';
 import { isDamage } from '../../runtime/errors.js';
-import type { Share } from '../../runtime/memory.js';
 import type { Log, Route } from '../log/log.js';
 import { type Span, spansOf } from '../log/spans.js';
 import type { Location, Maps } from '../maps/maps.js';
@@ -10,8 +9,7 @@ import { MAX_GROUP_BYTES, unpackFrame } from '../packing/packing.js';
 import { checksum } from '../records/bytes.js';
 import { BLOCK, damaged } from '../records/layout.js';
 import { BaseReader, type Fetch } from './base-reader.js';
-
-const GROUPS = { kind: 'caches', least: 4 * MAX_GROUP_BYTES, most: 256 * MAX_GROUP_BYTES } as const;
+import { GroupCache } from './group-cache.js';
 
 export interface Wanted {
   readonly location: Location;
@@ -41,31 +39,15 @@ const scratch = Buffer.allocUnsafeSlow(MAX_GROUP_BYTES);
 export class FrameReader {
   checksumErrors = 0;
   readonly bases: BaseReader;
-  /** By place, oldest first. */
-  private readonly groups = new Map<number, { buffer: Buffer; blocks: Buffer }>();
-  private readonly spareBuffers: Buffer[] = [];
-  private readonly share: Share;
+  readonly groups: GroupCache;
 
   constructor(
     private readonly log: Log,
     maps: Maps,
     private readonly codecs: Codecs,
   ) {
-    this.share = log.memory.share({ ...GROUPS, shrink: () => this.shrink() });
+    this.groups = new GroupCache(log.memory);
     this.bases = new BaseReader(maps, codecs);
-  }
-
-  /** Call before segments are reused. */
-  forgetGroups(): void {
-    for (const { buffer } of this.groups.values()) this.spareBuffers.push(buffer);
-    this.groups.clear();
-  }
-
-  /** Gives their memory back too. */
-  dropGroups(): void {
-    this.groups.clear();
-    this.spareBuffers.length = 0;
-    this.account();
   }
 
   /**
@@ -90,7 +72,7 @@ export class FrameReader {
       const { place, length, slot } = item.location;
       const group = distrustCache ? undefined : this.groups.get(place);
       const unwritten = group || isDifference(item) ? undefined : this.log.unwritten(place, length);
-      if (group) receiver.found(item.tag, group.blocks, slot * BLOCK);
+      if (group) receiver.found(item.tag, group, slot * BLOCK);
       else if (!unwritten || this.deliver([item], unwritten, place, receiver, [])) stored.push(item);
     }
     return stored;
@@ -179,10 +161,11 @@ export class FrameReader {
   /** It never rejects. Its segment must be pinned, since its place names it in the cache. */
   private async expand({ items, frame }: Fetched, receiver: Receiver, fetch: Fetch): Promise<void> {
     const { place } = items[0]!.location;
+    const failed: Receiver['failed'] = (tag, error) => receiver.failed(tag, error);
     try {
-      await this.bases.expand(decodeDifference(frame), fetch, (blocks) => {
-        hand(items, blocks, receiver);
-        this.remember(place, (buffer) => buffer.subarray(0, blocks.copy(buffer)));
+      await this.bases.expand(decodeDifference(frame), items, { fetch, failed }, (sound, blocks, isWhole) => {
+        hand(sound, blocks, receiver);
+        if (isWhole) this.groups.keep(place, blocks);
       });
     } catch (error) {
       for (const { tag } of items) receiver.failed(tag, error);
@@ -191,38 +174,11 @@ export class FrameReader {
 
   private unpack({ place, codec, members }: Location, frame: Buffer): Buffer {
     if (codec !== Codec.ZSTD || members === 1) return unpackFrame(codec, frame, scratch, this.codecs);
-    return this.remember(place, (buffer) => unpackFrame(codec, frame, buffer, this.codecs));
-  }
-
-  private remember(place: number, fill: (buffer: Buffer) => Buffer): Buffer {
     const known = this.groups.get(place);
-    if (known) return known.blocks;
-    const buffer = this.spareBuffers.pop() ?? this.evictOrAllocate();
-    const blocks = fill(buffer);
-    this.groups.set(place, { buffer, blocks });
-    this.account();
+    if (known) return known;
+    const blocks = unpackFrame(codec, frame, scratch, this.codecs);
+    this.groups.keep(place, blocks);
     return blocks;
-  }
-
-  private evictOrAllocate(): Buffer {
-    const hasRoom = (this.groups.size + 1) * MAX_GROUP_BYTES <= this.share.limit;
-    return hasRoom ? Buffer.allocUnsafeSlow(MAX_GROUP_BYTES) : this.evict();
-  }
-
-  private shrink(): void {
-    this.spareBuffers.length = 0;
-    while (this.groups.size * MAX_GROUP_BYTES > this.share.limit) this.evict();
-    this.account();
-  }
-
-  private account(): void {
-    this.share.use((this.groups.size + this.spareBuffers.length) * MAX_GROUP_BYTES);
-  }
-
-  private evict(): Buffer {
-    const [place, { buffer }] = this.groups.entries().next().value!;
-    this.groups.delete(place);
-    return buffer;
   }
 }
 

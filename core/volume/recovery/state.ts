@@ -69,7 +69,7 @@ export async function loadState(lease: Lease, found: FoundSuperblock, options: L
 
   const frames = new FrameReader(log, maps, codecs);
   const checkpointer = new Checkpointer(superblock, usageBlobs ?? [], log, maps, health, environment.clock, () =>
-    frames.forgetGroups(),
+    frames.groups.clear(),
   );
   return { found, tail, usageLost: !usageBlobs, health, log, maps, space: new Space(log, maps), frames, checkpointer };
 }

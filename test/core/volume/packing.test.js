@@ -202,6 +202,16 @@ story(
   { compression: 'lz4' },
 );
 
+story('a read of one block fetches only the bases that it needs', async (t, { volume, holds }) => {
+  const first = new Random(11).bytes(MiB);
+  const second = edited(first, 12, 3000);
+  await writeVersions(volume, [first, second]);
+  const { counters } = volume.state.log;
+  const before = counters.bytesRead;
+  for (let at = MiB - BLOCK; at >= 0; at -= BLOCK) await holds(volume, MiB + at, second.subarray(at, at + BLOCK));
+  t.true(counters.bytesRead - before < 3 * MiB, `${counters.bytesRead - before}`);
+});
+
 story('a sweep with little memory frees just the bases that nobody needs', async (t, { volume, holds }) => {
   await writeVersions(volume, [V1, V2]);
   await volume.discard(0, 1.5 * MiB);
@@ -249,14 +259,21 @@ story('damage to a base is reported for each range that needs it', async (t, { v
   const io = reader.disks.ioOf(reader.disks.plans.find('vm'));
   const failed = [];
   for (let offset = 0; offset < MiB; offset += BLOCK) {
-    const bytes = await readBytes(io, offset, BLOCK).catch(({ code }) => void (t.is(code, 'EIO'), failed.push(offset)));
+    const bytes = await readBytes(io, offset, BLOCK).catch(({ code }) => {
+      t.is(code, 'EIO');
+      failed.push(offset);
+    });
     t.true(bytes?.equals(V2.subarray(offset, offset + BLOCK)) ?? true);
   }
   await reader.close();
-  const lost = ['vm', 'vm@one'].map((name) => ({ disk: name, offset: failed[0], length: failed.length * BLOCK }));
+  const lost = ['vm', 'vm@one'].flatMap((name) => failed.map((offset) => [name, offset]));
+  const blocksOf = (report) =>
+    report.lost.flatMap(({ disk: name, offset, length }) =>
+      Array.from({ length: length / BLOCK }, (_, block) => [name, offset + block * BLOCK]),
+    );
   t.true(failed.includes(100 * BLOCK));
-  t.deepEqual(scrub.status().lost, lost);
-  t.deepEqual((await check(world, disk, { repair: true, leavesPerPass: 1 })).lost, lost);
+  t.deepEqual(blocksOf(scrub.status()), lost);
+  t.deepEqual(blocksOf(await check(world, disk, { repair: true, leavesPerPass: 1 })), lost);
 });
 
 story('a base that is damaged on the device gains no differences', async (t, { volume, disk, holds }) => {
