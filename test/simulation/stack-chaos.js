@@ -86,7 +86,10 @@ export async function survive(seed, events, sabotage = () => {}) {
       for (let left = events; left > 0; left--)
         await clock.sleep(random.pick([1, 30, 300, 1500])).then(random.pick(ACTIONS));
       workload.stopped = true;
-      for (const gateway of Object.values(gateways)) gateway.revive();
+      for (const gateway of Object.values(gateways)) {
+        gateway.revive();
+        gateway.failsNextFlush = false;
+      }
       rig.sections = {};
       rig.writeFiles(configuration());
       await rig.command('multipathd', 'reconfigure');

@@ -105,7 +105,7 @@ export class Rings {
   }
 
   close(): void {
-    this.pool.trim();
+    this.pool.close();
   }
 
   private addLeftover(id: number, label: Label, slabs: Slab[], isInherited: boolean): void {

@@ -27,6 +27,7 @@ export class SlabPool {
   private keptBytes = 0;
   private trimming: Timer | undefined;
   private hasWarned = false;
+  private isClosed = false;
 
   constructor(
     private readonly store: RingStore,
@@ -75,7 +76,7 @@ export class SlabPool {
     if (!slab.isKept) return;
     slab.emptyFor(0);
     if (slab.lent) return;
-    if (isRetired(slab.segment.bytes)) return this.remove(slab);
+    if (this.isClosed || isRetired(slab.segment.bytes)) return this.remove(slab);
     this.idle.get(slab.size)!.push(slab);
     this.countIdle(slab.size);
     if (this.idleShare.used > this.idleShare.limit) this.trimTo(this.idleShare.limit);
@@ -87,7 +88,13 @@ export class SlabPool {
     if (slab.isKept) this.keptBytes -= slab.size;
   }
 
-  trim(): void {
+  /** A guard may close later, and still give slabs back. */
+  close(): void {
+    this.isClosed = true;
+    this.trim();
+  }
+
+  private trim(): void {
     this.trimming?.cancel();
     this.trimming = undefined;
     this.trimTo(0);
