@@ -40,6 +40,8 @@ const NO_INSPECTION: Inspection<void> = { pacing: { atOnce: 1 }, inspect: () => 
 export class Tree {
   private root!: Page;
   private readonly leaves = new Map<number, Page>();
+  /** A write asks for the same leaf many times in a row. */
+  private lastLeaf: Page | undefined;
   private readonly loading = new Map<number, { holds: Hold[]; done: Promise<void> }>();
   private readonly reads: JoinedReads;
 
@@ -70,7 +72,7 @@ export class Tree {
    * Undefined if a page must be loaded first, which `hold` then awaits.
    */
   reach(row: number, hold: Hold, level = 0): Page | undefined {
-    const page = (level === 0 && this.leaves.get(Math.floor(row / this.spec.leaf.rows))) || this.deepest(row, level);
+    const page = (level === 0 && this.leafOf(row)) || this.deepest(row, level);
     hold.pin(page);
     if (page.level === level) return page;
     const index = Math.floor(row / this.span(page.level - 1));
@@ -128,7 +130,9 @@ export class Tree {
 
   /** The leaf of a row that was reached, if it has one. */
   leafOf(row: number): Page | undefined {
-    return this.leaves.get(Math.floor(row / this.spec.leaf.rows));
+    const index = Math.floor(row / this.spec.leaf.rows);
+    if (this.lastLeaf?.index !== index) this.lastLeaf = this.leaves.get(index);
+    return this.lastLeaf;
   }
 
   /** The leaf of a row that was reached, made if need be, and marked as changed. */
@@ -263,6 +267,7 @@ export class Tree {
 
   forget(page: Page): void {
     if (page.level === 0) this.leaves.delete(page.index);
+    if (page === this.lastLeaf) this.lastLeaf = undefined;
     page.parent!.children![page.index % FANOUT] = undefined;
     page.parent!.pins--;
   }
