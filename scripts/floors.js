@@ -23,7 +23,7 @@ export const FLOORS = {
     'cache dm-vdo era integrity log-writes lvm raid snapshot thin writecache zoned',
   ],
   'core/formats/persistent-data': ['blocks', 'transactions', 'btree', 'arrays space-maps', 'stores'],
-  'core/volume': ['records', 'packing log', 'maps', 'locality upkeep', 'io', 'ahead recovery', 'repair', 'disks'],
+  'core/volume': ['records', 'packing log', 'maps', 'locality upkeep', 'io', 'ahead recovery', 'cold repair', 'disks'],
   'core/transports': ['file reconnecting'],
   'core/mapper': ['tables statistics', 'facts', 'devices'],
   'core/targets': ['*'],

@@ -4,25 +4,15 @@ import { type Clock, type Environment, settlesWithin, type Timer } from '../../r
 import { codeOf, isTransient, messageOf, StackError } from '../../runtime/errors.js';
 import { memoryOf, type Share } from '../../runtime/memory.js';
 import { trafficOf } from '../../runtime/traffic.js';
-import { unpackedBytesOf } from '../maps/packed.js';
-import { BLOCK } from '../records/layout.js';
 import { FEATURE_PACKED, FEATURE_ZSTD, type Superblock } from '../records/superblock.js';
 import type { Healer, Housekeeper } from '../upkeep/housekeeper.js';
+import { Agenda } from './agenda.js';
 import { Courtesy } from './courtesy.js';
 import { fillIndex, type GiveWay, packCold } from './pass.js';
 import { Repacker, type RepackerParts } from './repacker.js';
 import { MAX_SIMILAR_BYTES, SimilarIndex } from './similar-index.js';
 import { Sweep } from './sweep.js';
 
-/** A walk reads all the maps, so it waits until it has work for this part of the chunks. */
-const MIN_SHARE = { pack: 1 / 128, sweep: 1 / 64, relief: 1 / 4096 };
-const MIN_CHUNKS_TO_PACK = 64;
-/** While requests go on, data is cold after so many looks, or up to twice as many. */
-const LOOKS_UNTIL_COLD = 24;
-/** On a fuller volume, all data counts as cold. */
-const URGENT_FILL = 0.75;
-/** Unless LZ4 has left more than this of it, which promises no gain. */
-const HOPELESS_RATIO = 0.95;
 const MAX_FILL_FOR_SKETCHES = 0.98;
 const MAX_BACKOFF = 128;
 const MAX_WAIT_FOR_RELIEF_MS = 5000;
@@ -40,6 +30,12 @@ export interface CompactorParts extends RepackerParts {
   checkpoint(changes?: Partial<Superblock>): Promise<void>;
 }
 
+interface Chores {
+  /** The chunks below this are packed, which is none for 0. */
+  packBefore: number;
+  sweeps: boolean;
+}
+
 export interface CompactStatus {
   running: boolean;
   /** Of the blocks that were not packed when it began. */
@@ -52,38 +48,32 @@ export interface CompactStatus {
 }
 
 /**
- * Decides when to pack cold data and to free retired bases, and does so beside the clients.
+ * Packs cold data and frees retired bases, beside the clients.
  *
  * - One job runs at a time, and holds memory only while it does. With nothing to gain there is not even a timer.
  * - A chunk is packed once. A difference is stored again only after data that it builds on or lies with was deleted.
  * - The feature bit is durable before the first chunk is marked as packed.
  */
 export class Compactor {
-  /** How often it looks for work while some may come. All data is cold if no request has come between two looks. */
+  /** How often it looks for work while some may come. */
   lookMs = 5000;
   readonly counters = { packingPasses: 0, sweeps: 0, dissolvedFrames: 0 };
   private isPaused = true;
   private running: Promise<void> | undefined;
   private timer: Timer | undefined;
-  private looks = 0;
-  private requestsAtLook = -1;
   /** In a row. */
   private failures = 0;
-  /** Chunk numbers are the clock: those that were next some looks ago, and twice as long ago. */
-  private readonly marks = { cooling: 0, cold: 0 };
-  /** Chunks below this have had their turn. */
-  private triedBefore = 0;
-  /** How much was unswept when a sweep met damage. */
-  private failedSweep = 0;
-  private compaction: { outcome: Deferred<void>; status: CompactStatus } | undefined;
+  private compaction: { outcome: Deferred<void>; status: CompactStatus; calls: number } | undefined;
   private relief: { swept: Deferred<void>; isInTime: Promise<boolean> } | undefined;
   private readonly clock: Clock;
+  private readonly agenda: Agenda;
   private readonly courtesy: Courtesy;
   private readonly memory: Share;
 
   constructor(private readonly parts: CompactorParts) {
     const { environment } = parts;
     this.clock = environment.clock;
+    this.agenda = new Agenda(parts.state);
     const traffic = trafficOf(this.clock);
     this.courtesy = new Courtesy(environment, () => parts.requests() + traffic.requests);
     this.memory = memoryOf(environment).share({ kind: 'caches', least: 256 * KiB, most: MAX_SIMILAR_BYTES });
@@ -123,7 +113,7 @@ export class Compactor {
   }
 
   noteChange(): void {
-    if (this.timer || this.running || this.isPaused || !(this.isWorthPacking(Infinity) || this.isSweepDue())) return;
+    if (this.timer || this.running || this.isPaused || !this.choresFor(this.maps.nextChunk)) return;
     this.timer = this.clock.after(this.lookMs * Math.min(MAX_BACKOFF, 2 ** this.failures), this.look);
     this.timer.unref?.();
   }
@@ -138,17 +128,18 @@ export class Compactor {
       const { usedBytes } = state.log;
       const totalBlocks = this.maps.unpackedChunks;
       const status = { running: true, blocksDone: 0, totalBlocks, usedBytesBefore: usedBytes, usedBytes, error: null };
-      this.compaction = { outcome: deferred(), status };
-      this.courtesy.interrupt();
-      this.start();
+      this.compaction = { outcome: deferred(), status, calls: 0 };
     }
+    this.compaction.calls++;
+    this.courtesy.interrupt();
+    this.start();
     return this.compaction.outcome.promise;
   }
 
   /** For a write that was refused: frees retired bases at once. Resolves with whether another try is worth it. */
   async relieve(): Promise<boolean> {
     if (!this.relief) {
-      if (this.isPaused || !this.isSweepDue(MIN_SHARE.relief) || this.maps.packed.retiredChunks === 0) return false;
+      if (this.isPaused || !this.agenda.isReliefDue || !this.parts.mayWrite()) return false;
       const swept = deferred();
       this.relief = { swept, isInTime: settlesWithin(this.clock, MAX_WAIT_FOR_RELIEF_MS, swept.promise) };
       this.courtesy.interrupt();
@@ -169,37 +160,18 @@ export class Compactor {
     return (space.capacity + space.limitFor('over shared')) / 2;
   }
 
-  private get isUrgent(): boolean {
-    const { space, maps } = this.parts.state;
-    const mayGain = unpackedBytesOf(maps) < maps.unpackedChunks * BLOCK * HOPELESS_RATIO;
-    return mayGain && space.occupied > space.capacity * URGENT_FILL;
-  }
-
-  private isWorthPacking(coldBefore: number): boolean {
-    const { maps, parts } = this;
-    const untried = Math.min(coldBefore, maps.nextChunk) - this.triedBefore;
-    const least = Math.max(MIN_CHUNKS_TO_PACK, maps.liveChunks * MIN_SHARE.pack);
-    if (Math.min(untried, this.maps.unpackedChunks) < least) return false;
-    return parts.packsLater() && parts.codecs.packZstd !== undefined && parts.mayWrite();
-  }
-
-  private isSweepDue(share = MIN_SHARE.sweep): boolean {
-    const { unsweptChunks, liveChunks, packed } = this.maps;
-    const hasAny = packed.retiredChunks + packed.differenceChunks > 0;
-    return hasAny && unsweptChunks - this.failedSweep > liveChunks * share && this.parts.mayWrite();
+  /** What is worth doing unasked, if the chunks below `coldBefore` are cold. */
+  private choresFor(coldBefore: number): Chores | undefined {
+    const { agenda, parts } = this;
+    const packs = agenda.isWorthPacking(coldBefore) && parts.packsLater() && parts.codecs.packZstd !== undefined;
+    if (!(packs || agenda.isSweepDue) || !parts.mayWrite()) return undefined;
+    return { packBefore: packs ? coldBefore : 0, sweeps: agenda.isSweepDue };
   }
 
   private readonly look = (): void => {
-    const { marks, maps } = this;
-    const requests = this.parts.requests();
     this.timer = undefined;
-    if (++this.looks % LOOKS_UNTIL_COLD === 0) {
-      marks.cold = Math.max(marks.cold, marks.cooling);
-      marks.cooling = maps.nextChunk;
-    }
-    if (requests === this.requestsAtLook || this.isUrgent) marks.cold = maps.nextChunk;
-    this.requestsAtLook = requests;
-    if (this.courtesy.mayBegin && (this.isWorthPacking(marks.cold) || this.isSweepDue())) this.start();
+    this.agenda.look(this.parts.requests());
+    if (this.courtesy.mayBegin && this.choresFor(this.agenda.coldBefore)) this.start();
     else this.noteChange();
   };
 
@@ -238,37 +210,32 @@ export class Compactor {
   }
 
   private async tend(): Promise<void> {
-    const { maps, marks } = this;
-    const { nextChunk } = maps;
-    await this.pack(
-      this.isWorthPacking(marks.cold) ? marks.cold : 0,
-      this.isSweepDue(),
-      () => !this.compaction?.status.running,
-    );
-    if (maps.nextChunk === nextChunk) await this.squeeze(MIN_FILL.upkeep);
+    const { nextChunk } = this.maps;
+    const chores = this.choresFor(this.agenda.coldBefore);
+    if (!chores) return;
+    await this.carryOut(chores, () => !this.compaction?.status.running);
+    if (this.maps.nextChunk === nextChunk) await this.squeeze(MIN_FILL.upkeep);
   }
 
   private async compactNow(): Promise<void> {
     const { maps, parts } = this;
-    // The data of destroyed disks is not worth packing, and may be the last that needs a base.
-    while (maps.nodes.firstDead !== 0) {
-      await parts.committer.reap();
-      await this.stepsWhile(() => true)();
+    const giveWay = this.stepsWhile(() => true);
+    // A call that has joined meanwhile wants the writes before it packed too.
+    for (let served = 0; served < this.compaction!.calls;) {
+      served = this.compaction!.calls;
+      // The data of destroyed disks is not worth packing, and may be the last that needs a base.
+      for (; maps.nodes.firstDead !== 0; await giveWay()) await parts.committer.reap();
+      const packBefore = maps.unpackedChunks > 0 ? maps.nextChunk : 0;
+      const sweeps = maps.unsweptChunks + maps.packed.retiredChunks > 0;
+      if (packBefore > 0 || sweeps) await this.carryOut({ packBefore, sweeps }, () => true);
+      await this.squeeze(MIN_FILL.compact);
+      await parts.checkpoint();
     }
-    await this.pack(
-      this.maps.unpackedChunks > 0 ? maps.nextChunk : 0,
-      maps.unsweptChunks + maps.packed.retiredChunks > 0,
-      () => true,
-    );
-    await this.squeeze(MIN_FILL.compact);
-    await parts.checkpoint();
     this.endCompaction();
   }
 
-  /** Does what it is asked to, which may be nothing: `coldBefore` may be 0. */
-  private async pack(coldBefore: number, isSweeping: boolean, mayGoOn: () => boolean): Promise<void> {
+  private async carryOut({ packBefore, sweeps }: Chores, mayGoOn: () => boolean): Promise<void> {
     const { maps, parts } = this;
-    if (coldBefore === 0 && !isSweeping) return;
     const step = this.stepsWhile(mayGoOn);
     const stepOrRelieve = (): Promise<void> => (this.relief ? this.sweep().then(step) : step());
     const { features } = parts.state.checkpointer.superblock;
@@ -279,16 +246,13 @@ export class Compactor {
     try {
       const repacker = new Repacker(parts, index, this.sketchLimitBytes);
       await fillIndex(maps, repacker, stepOrRelieve);
-      if (coldBefore > 0) {
-        await packCold(maps, repacker, coldBefore, stepOrRelieve);
-        this.triedBefore = coldBefore;
+      if (packBefore > 0) {
+        await packCold(maps, repacker, packBefore, stepOrRelieve);
+        this.agenda.triedBefore = packBefore;
         this.counters.packingPasses++;
       }
-      if (isSweeping)
-        await this.sweep(
-          repacker,
-          this.stepsWhile(() => mayGoOn() && !this.relief),
-        );
+      const stepUntilRelief = this.stepsWhile(() => mayGoOn() && !this.relief);
+      if (sweeps) await this.sweep(repacker, stepUntilRelief);
     } finally {
       this.memory.use(0);
       parts.state.frames.groups.clear();
@@ -301,10 +265,10 @@ export class Compactor {
     const { unsweptChunks } = maps;
     try {
       this.counters.dissolvedFrames += await new Sweep(this.parts, giveWay).run(repacker);
-      this.failedSweep = 0;
+      this.agenda.unsweptAtFailure = 0;
       this.counters.sweeps++;
     } catch (error) {
-      if (codeOf(error) !== 'EINTR' && !isTransient(error)) this.failedSweep = unsweptChunks;
+      if (codeOf(error) !== 'EINTR' && !isTransient(error)) this.agenda.unsweptAtFailure = unsweptChunks;
       throw error;
     } finally {
       if (relief) this.endRelief();

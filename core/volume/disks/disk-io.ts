@@ -11,6 +11,9 @@ import type { VolumeState } from '../recovery/state.js';
 import type { KnownDamage } from '../repair/known-damage.js';
 import type { Healer } from '../upkeep/housekeeper.js';
 
+/** The first may be a sweep that had begun before the last discard. */
+const MAX_RELIEFS = 2;
+
 /** What all disks of a volume share. */
 export interface IoHost extends Healer {
   readonly state: VolumeState;
@@ -86,11 +89,13 @@ export class DiskIo implements BlockIo {
     if (held.granted) await held.granted;
     try {
       if (volume.needsHealing && volume.isWritable) await volume.heal();
-      try {
-        await change();
-      } catch (error) {
-        if (codeOf(error) !== 'ENOSPC' || !(await volume.relieve())) throw error;
-        await change();
+      for (let reliefs = 0; ; reliefs++) {
+        try {
+          await change();
+          break;
+        } catch (error) {
+          if (codeOf(error) !== 'ENOSPC' || reliefs === MAX_RELIEFS || !(await volume.relieve())) throw error;
+        }
       }
       this.damage.noteWritten(offset, length);
     } finally {

@@ -102,6 +102,16 @@ story('a compaction is durable when it returns', async (t, { volume, disk, clock
   await holds(recovered, MiB, V2);
 });
 
+story('a compaction that joins another covers the writes before it', async (t, { volume, clock }) => {
+  await volume.write(0, V1);
+  const first = volume.compactor.compact();
+  while (volume.compactor.status.blocksDone === 0) await clock.sleep(0.1);
+  await volume.write(MiB, V2);
+  t.true(volume.compactor.status.running);
+  await Promise.all([first, volume.compactor.compact()]);
+  t.is(volume.state.maps.unpackedChunks, 0);
+});
+
 story('a compaction goes on after a pause, and fails at a close', async (t, { volume }) => {
   await volume.write(0, V1);
   const first = volume.compactor.compact();
