@@ -1,5 +1,5 @@
 // A program that we start stays with the daemon, also with a clean environment. Those in `bin/` take the place of the system's.
-// All of it runs between a vfork and its exec, so nothing is allocated there.
+// An exec may follow a vfork, so nothing is allocated on the way to it.
 #include "preload.h"
 #include <limits.h>
 #include <spawn.h>
@@ -67,6 +67,17 @@ int execve(const char *program, char *const args[], char *const given[]) { START
 int execvpe(const char *program, char *const args[], char *const given[]) { START(next_execvpe(program, args, environment)); }
 int execv(const char *program, char *const args[]) { return execve(program, args, environ); }
 int execvp(const char *program, char *const args[]) { return execvpe(program, args, environ); }
+
+/** These start their shell inside the C library, with the program's own environment. */
+static void restore_environment(void) {
+  keep_environment();
+  if (find(environ, "DMSTACK_CONTROL_SOCKET=")) return;
+  for (size_t i = 0; i < kept_count; i++)
+    if (!find(environ, kept[i])) putenv(kept[i]);
+}
+
+int system(const char *command) { return restore_environment(), REAL(system)(command); }
+FILE *popen(const char *command, const char *mode) { return restore_environment(), REAL(popen)(command, mode); }
 
 #define SPAWN(name)                                                                                               \
   int name(pid_t *pid, const char *program, const posix_spawn_file_actions_t *actions, const posix_spawnattr_t *how, \

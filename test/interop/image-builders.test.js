@@ -106,7 +106,7 @@ nodeTest(['dmsetup'], 'a device with no table is no disk yet', async (t) => {
     dmsetup info bare | grep 'Read Ahead'`);
 });
 
-nodeTest(['dmsetup'], 'sudo, modprobe, udevadm and a clean environment stay with the daemon', async (t) => {
+nodeTest(['dmsetup', 'perl'], 'sudo, modprobe, udevadm and a clean environment stay with the daemon', async (t) => {
   const site = await new Shell(t).begin();
   const printed = await site.script(`
     sudo modprobe -a dm-crypt loop
@@ -121,7 +121,8 @@ nodeTest(['dmsetup'], 'sudo, modprobe, udevadm and a clean environment stay with
     not sudo false
     not sudo --chroot / true 2>&1
     env -i /sbin/dmsetup info -c --noheadings -o name d1
-    env -i sh -c 'env -i test -b /dev/mapper/d0'`);
+    env -i sh -c 'env -i test -b /dev/mapper/d0'
+    perl -e '%ENV = (); exit(system("test -b /dev/mapper/d0; exit") != 0)'`);
   t.regex(
     printed,
     /^modprobe: FATAL: Module no_such_module .*\n4\ntwo words\nsudo: --chroot is not supported.*\nd1\n$/,
@@ -140,7 +141,7 @@ nodeTest([], 'a loop device stays with its file, whatever has its name', async (
     test -z "$(losetup -j disk.img)"
     test "$(losetup -nO NAME,BACK-FILE -j moved.img | xargs)" = "$loop $PWD/moved.img"
     put A $loop
-    restart TERM
+    restart KILL
     holds A - <&5
     holds A moved.img
     holds /dev/zero disk.img
@@ -180,10 +181,10 @@ nodeTest(['systemd-repart', 'cryptsetup', 'mke2fs'], 'systemd-repart builds an e
   const site = await new Shell(t).begin();
   await site.script(`
     mkdir plan
-    printf '[Partition]\\nType=linux-generic\\nLabel=data\\nEncrypt=key-file\\nCopyBlocks=%s\\nSizeMinBytes=32M\\n' $PWD/A > plan/1.conf
+    printf '[Partition]\\nType=linux-generic\\nLabel=data\\nEncrypt=key-file\\nFormat=ext4\\n' > plan/1.conf
     systemd-repart --definitions=plan --empty=create --size=64M --key-file=key --dry-run=no disk.img
     test -z "$(losetup -j disk.img)"
     losetup -fP disk.img
     cryptsetup open --key-file key /dev/disk/by-partlabel/data data
-    holds A /dev/mapper/data`);
+    e2fsck -fn /dev/mapper/data`);
 });

@@ -1,5 +1,5 @@
 import { coalesced } from '../../../core/runtime/async.js';
-import { retriedLater } from '../../../core/runtime/dropped.js';
+import { asMissing, retriedLater } from '../../../core/runtime/dropped.js';
 import { settlesWithin, systemClock } from '../../../core/runtime/environment.js';
 import { splitDiskName } from '../../../core/target-api/disk-names.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
@@ -44,8 +44,10 @@ export class DaemonView {
     await settlesWithin(systemClock, MAX_WAIT_MS, this.ask({ ask: 'inventory' }).catch(retriedLater));
   }
 
-  async labelsOf(labelled: string[]): Promise<NonNullable<Inventory['labels']>> {
-    return (await this.ask({ ask: 'inventory', have: this.last.version, labelled })).labels ?? {};
+  /** Undefined while the daemon is away. The daemon itself waits for a device that hangs. */
+  async labelsOf(labelled: string[]): Promise<Inventory['labels']> {
+    const asking = this.ask({ ask: 'inventory', have: this.last.version, labelled }).catch(asMissing);
+    return (await settlesWithin(systemClock, 2 * MAX_WAIT_MS, asking)) ? (await asking)?.labels : undefined;
   }
 
   async change(request: LoopRequest): Promise<void> {

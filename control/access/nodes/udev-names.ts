@@ -1,4 +1,5 @@
 // The links that udev and LVM would keep in /dev.
+import { coalesced } from '../../../core/runtime/async.js';
 import { isDiskDevice, splitDiskName } from '../../../core/target-api/disk-names.js';
 import type { DiskInfo, DiskLabels } from '../../ioctl/codec/block-layer.js';
 import type { DaemonView } from './daemon-view.js';
@@ -80,10 +81,7 @@ export class DiskLinks {
   constructor(private readonly view: DaemonView) {}
 
   async prepare(path: string): Promise<void> {
-    if (!NEEDS_LABELS.test(path)) return;
-    await this.view.refresh();
-    const numbers = named(this.view.disks).map(({ number }) => number);
-    this.labels = await this.view.labelsOf(numbers);
+    if (NEEDS_LABELS.test(path)) await this.readLabels();
   }
 
   folder(disks: Disks): Folder {
@@ -106,6 +104,13 @@ export class DiskLinks {
       ['by-partlabel', linksByText((disk) => this.entryOf(disk)?.label)],
     ]);
   }
+
+  /** One at a time, so that an older reading never takes the place of a newer. */
+  private readonly readLabels = coalesced(async () => {
+    await this.view.refresh();
+    const numbers = named(this.view.disks).map(({ number }) => number);
+    this.labels = (await this.view.labelsOf(numbers)) ?? this.labels;
+  });
 
   private physicalVolumeId({ number }: DiskInfo): string | undefined {
     const id = this.labels[number]?.physicalVolume;

@@ -3,7 +3,8 @@ import { type BlockDevice, PLAIN_TRAITS, roundDown, type Traits } from '../../..
 import { Forwarder, type IoKind, type Operation } from '../../../core/block/forwarder.js';
 import { Marked } from '../../../core/block/landmarks.js';
 import type { Partition } from '../../../core/formats/partitions/partition-table.js';
-import { asMissing } from '../../../core/runtime/dropped.js';
+import { attempt } from '../../../core/runtime/async.js';
+import { asMissing, savedLater } from '../../../core/runtime/dropped.js';
 import { codeOf, messageOf, NotOurs, StackError } from '../../../core/runtime/errors.js';
 import type { FileDevice, OpenFiles } from '../../../core/transports/index.js';
 import type { LoopInfo, LoopSettings, OpenFile } from '../../ioctl/codec/block-layer.js';
@@ -37,6 +38,7 @@ export class LoopDisk extends Forwarder implements BlockDevice {
   constructor(
     public record: LoopRecord,
     private readonly files: OpenFiles,
+    private readonly save: () => Promise<void>,
     /** With `mustVet`, it rejects unless the file holds what was last flushed to it. */
     private readonly follow: (file: FileDevice, mustVet: boolean) => Promise<FollowedDisk>,
   ) {
@@ -70,12 +72,18 @@ export class LoopDisk extends Forwarder implements BlockDevice {
     return { offset, sizeLimit, sectorSize, readOnly, autoclear, partscan, file: this.presentName, inode };
   }
 
-  /** Returns whether the file has been renamed since the record was made. */
-  followRename(): boolean {
+  /** A restart must find what has been flushed. */
+  override async flush(): Promise<void> {
+    await super.flush();
+    await this.followRename();
+  }
+
+  /** It never rejects. */
+  async followRename(): Promise<void> {
     const file = this.presentName;
-    if (file === this.record.file || file.endsWith(DELETED)) return false;
+    if (file === this.record.file || file.endsWith(DELETED)) return;
     this.record = { ...this.record, file };
-    return true;
+    await this.save().catch(savedLater);
   }
 
   /** To the program the name may mean another file, as on a mount of its own. Such a loop device cannot outlast a restart. */
@@ -105,12 +113,8 @@ export class LoopDisk extends Forwarder implements BlockDevice {
 
   /** The kernel answers from memory, also for a file system that hangs. */
   private get presentName(): string {
-    try {
-      if (this.release) return readlinkSync(`/proc/self/fd/${this.file!.file.fd}`);
-    } catch {
-      // There is no /proc.
-    }
-    return this.record.file;
+    const fd = this.release && this.file?.file.fd;
+    return (fd !== undefined && attempt(() => readlinkSync(`/proc/self/fd/${fd}`))) || this.record.file;
   }
 
   private async adopt(

@@ -208,8 +208,10 @@ export class Loops {
   }
 
   checkFiles(): void {
-    for (const { disk } of this.byMinor.values()) void disk.file?.checkWhereabouts();
-    void this.followRenames();
+    for (const { disk } of this.byMinor.values()) {
+      void disk.file?.checkWhereabouts();
+      void disk.followRename();
+    }
   }
 
   status(): StatusItem[] {
@@ -234,7 +236,7 @@ export class Loops {
 
   /** Call after the mapper has closed. Resolves with whether everything was flushed. */
   async close(): Promise<boolean> {
-    await this.followRenames();
+    await Promise.all([...this.byMinor.values()].map(({ disk }) => disk.followRename()));
     const outcomes = [...this.byMinor.values()].map(({ disk }) => this.closeFile(disk, 'kept'));
     const all = Promise.all([...outcomes, ...this.closing]);
     return (
@@ -267,13 +269,9 @@ export class Loops {
     });
   }
 
-  private async followRenames(): Promise<void> {
-    const renamed = [...this.byMinor.values()].filter((loop) => isAttached(loop) && loop.disk.followRename());
-    await Promise.all(renamed.map(({ minor }) => this.folder.save(String(minor)).catch(savedLater)));
-  }
-
   private add(minor: number, record: LoopRecord): Loop {
-    const disk = new LoopDisk(record, this.images, async (file, mustVet) => {
+    const save = (): Promise<void> => this.folder.save(String(minor));
+    const disk = new LoopDisk(record, this.images, save, async (file, mustVet) => {
       // The last loop device of this number may still be dropping its record.
       await settlesWithin(this.mapper.environment.clock, DEFAULT_TIMEOUT_MS, Promise.all(this.closing));
       return this.memory.follow(sourceOf(minor), file, { token: file.facts.token, size: () => 0 }, mustVet);

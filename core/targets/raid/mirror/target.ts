@@ -132,9 +132,11 @@ class Mirror extends SessionTarget<RedundantArray> implements Target {
   stopWaiting(noflush: boolean): void {
     this.refusal = () => (noflush ? new Requeue() : new Outage('a leg has failed, and the table was not replaced'));
     this.mended.notify();
+    if (this.metadata) this.metadata.isSuspending = true;
   }
 
   override resume(): void {
+    if (this.metadata) this.metadata.isSuspending = false;
     this.refusal = undefined;
     for (const leg of this.live?.state.members ?? []) leg.isAvoided = leg.hasFailedRead = false;
     super.resume();
