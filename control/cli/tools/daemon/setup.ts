@@ -47,8 +47,14 @@ function unitWord(word: string): string {
   return JSON.stringify(word).replace(/[%$]/g, '$&$&');
 }
 
+/** A name that an upgrade keeps. pnpm's link does, and what it leads to does not. A link in PATH may end with its shell. */
+function installedProgram(): string {
+  const program = process.argv[1]!;
+  return program.includes('/node_modules/dmstack/') ? program : realpathSync(program);
+}
+
 function unit(dir = process.env.DMSTACK_DIR): string {
-  const command = [process.execPath, realpathSync(process.argv[1]!), ...(dir ? ['--dir', resolve(dir)] : []), 'daemon'];
+  const command = [process.execPath, installedProgram(), ...(dir ? ['--dir', resolve(dir)] : []), 'daemon'];
   return `[Unit]
 Description=dmstack: device-mapper, multipath and volumes over NBD
 
@@ -56,6 +62,7 @@ Description=dmstack: device-mapper, multipath and volumes over NBD
 Type=notify
 # Without the native addon, the daemon's notices come from systemd-notify.
 NotifyAccess=all
+# After an upgrade, "dmstack restart" runs this anew in the same process, and keeps the clients.
 ExecStart=${command.map(unitWord).join(' ')}
 ExecReload=kill -HUP $MAINPID
 Environment=DMSTACK_LOG=journal
