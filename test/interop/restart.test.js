@@ -41,11 +41,13 @@ testWith(
       for (let round = 0; round < 2; round++) await untilOpen(site, 1).then(() => site.output('restart'));
     });
     await succeed(run('fio', `${FIO} ${nbd} --randseed=1 --fsync=0 --do_verify=0`.split(' ')));
-    const victim = start('fio', `${FIO} ${nbd} --offset=16M --time_based --runtime=600`.split(' '));
+    const victim = start('fio', `${FIO} ${nbd} --thread --offset=16M --time_based --runtime=600`.split(' '));
     t.teardown(() => victim.kill());
+    // Once it has lost its connection, it may complain without end.
+    victim.child.stderr.removeAllListeners('data').resume();
     await untilOpen(site, 1);
     t.is((await site.restartAround(() => site.daemon.kill())).status, 1);
-    await victim.kill('SIGTERM');
+    await victim.kill();
     await site.start();
     await succeed(run('fio', `${FIO} ${nbd} --randseed=1 --fsync=0 --verify_only`.split(' ')));
     t.is((await site.daemon.kill('SIGTERM')).status, 0);

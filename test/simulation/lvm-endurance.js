@@ -105,9 +105,9 @@ export class LvmEndurance extends Endurance {
   }
 
   /** After some rounds both disks fail at once. Requests then may too, but nothing that was flushed may be lost. */
-  async round() {
+  async round(mayRestart) {
     const { random } = this;
-    await super.round();
+    await super.round(mayRestart);
     await this.untilWell();
     if (random.chance(0.8)) return;
     this.counts.ofBothDisks++;

@@ -1,7 +1,8 @@
 // npm run soak -- [--crashes N] [--targets N] [--stacks N] [--daemons N] [--hosts N] [--kills N] [--minutes N]
-//   [--lvm-minutes N] [--seed N]
+//   [--lvm-minutes N] [--array-minutes N] [--rate MIB_PER_SECOND] [--seed N]
 import { parseArgs } from 'node:util';
 import { withTeardown } from '../support/system.js';
+import { ArrayEndurance } from './array-endurance.js';
 import { liveThrough } from './daemon/run.js';
 import { simulateHosts } from './hosts/run.js';
 import { LvmEndurance } from './lvm-endurance.js';
@@ -20,6 +21,8 @@ const DEFAULTS = {
   kills: 100,
   minutes: 30,
   'lvm-minutes': 60,
+  'array-minutes': 30,
+  rate: 0,
   seed: Date.now() % 1e9,
 };
 const { values } = parseArgs({
@@ -34,9 +37,15 @@ const {
   kills,
   minutes,
   'lvm-minutes': lvmMinutes,
+  'array-minutes': arrayMinutes,
+  rate,
   seed: first,
 } = Object.fromEntries(Object.entries(DEFAULTS).map(([name, fallback]) => [name, Number(values[name] ?? fallback)]));
-if (![crashes, targets, stacks, daemons, hosts, kills, minutes, lvmMinutes, first].every(Number.isSafeInteger))
+if (
+  ![crashes, targets, stacks, daemons, hosts, kills, minutes, lvmMinutes, arrayMinutes, rate, first].every(
+    Number.isSafeInteger,
+  )
+)
   throw new Error('each option takes a whole number');
 
 async function attempt(what, seed, work) {
@@ -74,12 +83,13 @@ console.log(`${kills} rounds of kill -9 under NBD load lost no flushed block`);
 for (const [what, length, Kind] of [
   ['a pool on a volume', minutes],
   ['LVM, raid, a cache and a volume', lvmMinutes, LvmEndurance],
+  ["a volume's disks on an array", arrayMinutes, ArrayEndurance],
 ]) {
   if (length === 0) continue;
   const counts = await attempt(
     what,
     first,
-    withTeardown((t) => endure(t, first, length, console.log, Kind)),
+    withTeardown((t) => endure(t, { seed: first, minutes: length, rate }, console.log, Kind)),
   );
   console.log(`${length} minutes of ${what} under fio --verify had no error:`, counts);
 }

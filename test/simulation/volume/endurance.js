@@ -9,6 +9,8 @@ import { Random } from '../world.js';
 const SLOT_BYTES = 128 * MiB;
 export const slotsOn = (...devices) =>
   devices.flatMap((device) => [0, 1, 2, 3].map((i) => ({ device, offset: i * SLOT_BYTES })));
+/** With a cap, so long does it take to write a slot, and so long is there between two faults. */
+const CAPPED = { slotSeconds: 40, quietMs: 20_000 };
 const SECTORS = (4 * SLOT_BYTES) / 512;
 const TABLES = {
   plain: `0 ${SECTORS} linear /dev/mapper/data 0`,
@@ -20,12 +22,24 @@ const TABLES = {
 export class Endurance {
   paths = ['sda', 'sdb', 'sdc'];
   slots = slotsOn('plain', 'thin');
-  counts = { rounds: 0, verifiedMiB: 0, pathKills: 0, freezes: 0, reconfigures: 0, daemonKills: 0, gatewayCrashes: 0 };
+  counts = {
+    rounds: 0,
+    verifiedMiB: 0,
+    pathKills: 0,
+    freezes: 0,
+    reconfigures: 0,
+    restarts: 0,
+    daemonKills: 0,
+    gatewayCrashes: 0,
+  };
   gateways = {};
   /** The hash of each slot that was verified and flushed, and not written since. */
   sealed = new Map();
 
-  constructor(t, seed) {
+  /** `rate` caps fio's MiB per second, unless it is 0. Slots are then smaller, and faults are rarer. */
+  constructor(t, seed, rate) {
+    this.rate = rate;
+    this.slotBytes = Math.min(SLOT_BYTES, (rate || Infinity) * CAPPED.slotSeconds * MiB);
     this.site = new Site(t);
     this.random = new Random(seed);
   }
@@ -88,9 +102,9 @@ export class Endurance {
   }
 
   fio({ device, offset }) {
-    const options = `name=soak ioengine=nbd rw=randwrite bssplit=4k/70:16k/20:256k/10 iodepth=16 fsync=500 end_fsync=1
+    const options = `name=soak thread ioengine=nbd rw=randwrite bssplit=4k/70:16k/20:256k/10 iodepth=16 fsync=500 end_fsync=1
       verify=crc32c verify_fatal=1 verify_state_save=0 buffer_compress_percentage=50
-      offset=${offset} size=${SLOT_BYTES} randseed=${this.random.below(2 ** 30)}`;
+      offset=${offset} size=${this.slotBytes} rate=${this.rate}M randseed=${this.random.below(2 ** 30)}`;
     return start(
       'fio',
       [...options.split(/\s+/), `uri=${this.site.uri(device)}`].map((option) => `--${option}`),
@@ -104,21 +118,35 @@ export class Endurance {
     return withTeardown(async (t) => {
       const connection = await openNbd(t, this.site.uri(device));
       const hash = createHash('sha256');
-      for (let at = 0; at < SLOT_BYTES; at += 4 * MiB) hash.update(await readBytes(connection, offset + at, 4 * MiB));
+      for (let at = 0; at < this.slotBytes; at += 4 * MiB)
+        hash.update(await readBytes(connection, offset + at, 4 * MiB));
       await connection.flush();
       return hash.digest('hex');
     });
   }
 
-  async round() {
+  async round(mayRestart) {
     const slot = this.random.pick(this.slots);
     if (this.sealed.has(slot)) assert.equal(await this.hashOf(slot), this.sealed.get(slot));
+    this.sealed.delete(slot);
     const fio = this.fio(slot);
-    while (fio.running) await this.disturb();
+    while (fio.running) {
+      await (mayRestart && this.random.chance(0.15) ? this.restartInPlace() : this.disturb());
+      if (this.rate) await Promise.race([fio.done, sleep(CAPPED.quietMs, undefined, { ref: false })]);
+    }
     await succeed(fio.done);
     this.sealed.set(slot, await this.hashOf(slot));
     this.counts.rounds++;
-    this.counts.verifiedMiB += SLOT_BYTES / MiB;
+    this.counts.verifiedMiB += this.slotBytes / MiB;
+  }
+
+  /** fio does not reconnect, so it fails unless its connection crosses. */
+  async restartInPlace() {
+    await this.reviveGateways();
+    const { stdout, stderr } = await this.site.run(['restart']);
+    assert.match(stdout, /^restarted/, stderr);
+    this.counts.restarts++;
+    await this.untilWell();
   }
 
   /** The slot that fio is writing may lose what was not flushed. No other may change. */
@@ -126,6 +154,8 @@ export class Endurance {
     const slot = this.random.pick(this.slots);
     this.sealed.delete(slot);
     const fio = this.fio(slot);
+    // Once it has lost its connection, it may complain without end.
+    fio.child.stderr.removeAllListeners('data').resume();
     await sleep(400 + this.random.below(1500));
     await blow(fio);
     for (const [other, hash] of this.sealed) assert.equal(await this.hashOf(other), hash);
@@ -162,16 +192,16 @@ export class Endurance {
   }
 }
 
-/** The daemon is killed often in the first third, and then left alive, so that a leak can show. */
+/** The daemon is killed often in the first third, and restarted in the first half. Then it is left alone, so that a leak can show. */
 async function schedule(soak, minutes, report) {
   const began = Date.now();
   const isBefore = (share) => Date.now() - began < share * minutes * 60_000;
   const note = async (when) => report(`${when}: ${await soak.resources()}`);
   await soak.setUp();
   await note('at the start');
-  while (isBefore(1 / 3)) await soak.round().then(() => soak.restart());
+  while (isBefore(1 / 3)) await soak.round(true).then(() => soak.restart());
   for (const sixth of [3, 4, 5, 6]) {
-    do await soak.round();
+    do await soak.round(sixth === 3);
     while (isBefore(sixth / 6));
     await note(`after ${((Date.now() - began) / 60_000).toFixed(1)} minutes`);
   }
@@ -181,8 +211,8 @@ async function schedule(soak, minutes, report) {
 }
 
 /** A seed fixes the faults but not their timing, so a failure comes with the daemon's log. */
-export async function endure(t, seed, minutes, report, Kind = Endurance) {
-  const soak = new Kind(t, seed);
+export async function endure(t, { seed, minutes, rate }, report, Kind = Endurance) {
+  const soak = new Kind(t, seed, rate);
   try {
     return await schedule(soak, minutes, report);
   } catch (error) {
