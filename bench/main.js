@@ -19,6 +19,7 @@ import * as targets from './targets.js';
 import * as thin from './thin.js';
 import { misses } from './tools.js';
 import * as volume from './volume.js';
+import * as walks from './walks.js';
 
 const SECTIONS = {
   ...speed,
@@ -31,6 +32,7 @@ const SECTIONS = {
   ...packing,
   ...snapshots,
   ...sharing,
+  ...walks,
   ...control,
   ...restart,
   ...failover,

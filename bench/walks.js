@@ -40,7 +40,7 @@ export async function fragmented(t) {
   await site.client.create('pool', `0 ${2 * SECTORS} thin-pool ${devices} 128 0`);
   await site.client.message('pool', 'create_thin 0');
   await site.client.create('thin', `0 ${2 * SECTORS} thin /dev/mapper/pool 0`);
-  await site.client.create('file', `0 ${2 * SECTORS} linear ${file} 0`);
+  await site.client.create('file', `0 ${2 * SECTORS} linear ${file} 0`, { readOnly: true });
   for (const name of ['data', 'thin']) await tool('nbdcopy', '--destination-is-zero', '--flush', file, site.uri(name));
   const peer = await nbdkit(site, 'peer', 'file', file);
   const convert = (source) => async () => {

@@ -81,7 +81,8 @@ export class Session {
   /** Takes requests at any alignment. */
   private readonly bytes: BlockIo;
   private readonly sectors: PartialSectors;
-  private readonly probe = new ExtentProbe();
+  /** By context. */
+  private readonly probes = new Map<string, ExtentProbe>();
   private hangUpPoll: NodeJS.Timeout | undefined;
   private readonly header = Buffer.alloc(nbd.REQUEST_BYTES);
   private readonly ended = deferred<Error | undefined>();
@@ -382,20 +383,26 @@ export class Session {
 
   private async extentsIn(context: string, request: Request): Promise<[length: number, flags: number][]> {
     const { offset, length, flags } = request;
-    if (context === nbd.ALLOCATION_CONTEXT) {
-      const io = this.ioFor(offset, length);
-      const extents =
-        flags & CommandFlag.ONE_EXTENT
-          ? [await this.probe.first(io, offset, length)]
-          : await io.extents(offset, length);
-      return extents.map((extent) => [extent.length, extent.hole ? nbd.HOLE_OF_ZEROS : 0]);
-    }
-    const stretches = await this.agreement.opened.bitmaps!.describe(
-      context.slice(nbd.BITMAP_CONTEXT.length),
-      offset,
-      length,
-    );
-    return stretches.map((stretch) => [stretch.length, Number(stretch.isChanged)]);
+    const isAllocation = context === nbd.ALLOCATION_CONTEXT;
+    const source = isAllocation ? this.ioFor(offset, length) : this.bitmapOf(context);
+    if (!this.probes.has(context)) this.probes.set(context, new ExtentProbe());
+    const extents =
+      flags & CommandFlag.ONE_EXTENT
+        ? [await this.probes.get(context)!.first(source, offset, length)]
+        : await source.extents(offset, length);
+    const flagsOf = (hole: boolean): number => (isAllocation ? (hole ? nbd.HOLE_OF_ZEROS : 0) : Number(!hole));
+    return extents.map((extent) => [extent.length, flagsOf(extent.hole)]);
+  }
+
+  /** A dirty bitmap as a device whose holes are what has not changed. */
+  private bitmapOf(context: string): Pick<BlockIo, 'extents'> {
+    const name = context.slice(nbd.BITMAP_CONTEXT.length);
+    return {
+      extents: async (offset, length) => {
+        const stretches = await this.agreement.opened.bitmaps!.describe(name, offset, length);
+        return stretches.map((stretch) => ({ length: stretch.length, hole: !stretch.isChanged }));
+      },
+    };
   }
 
   private errorReply(request: Request, error: unknown): Buffer {
