@@ -25,7 +25,10 @@ export async function extentsOfParts<Part extends { readonly length: number }>(
   describe: (part: Part) => Promise<Extent[]>,
 ): Promise<Extent[]> {
   const extents: Extent[] = [];
-  const ask = async (part: Part) => ({ left: part.length, found: await describe(part) });
+  const ask = async (part: Part): Promise<{ left: number; found: Extent[] }> => ({
+    left: part.length,
+    found: await describe(part),
+  });
   for await (const answer of walkAhead(firstOf(parts, MAX_PARTS), rampingUp(PARTS_AT_ONCE), ask)) {
     for (const extent of answer.found) {
       const last = extents.at(-1);

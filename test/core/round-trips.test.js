@@ -131,7 +131,8 @@ farTest("a pool's metadata is checked, described and freed many nodes at a time"
 
 farTest('the metadata of a cache and of an era is read many pages at a time', async (t, rig) => {
   const { host, within } = rig;
-  const [forCache, forEra] = [rig.disk(16 * MiB), rig.disk(8 * MiB)];
+  const forCache = rig.disk(16 * MiB);
+  const forEra = rig.disk(8 * MiB);
   const [fast, origin, tracked] = [8, 16, 16].map((gibibytes) => rig.void(gibibytes * 1024 * MiB).number);
   const cache = `0 ${2 ** 25} cache ${forCache.number} ${fast} ${origin} 64 1 metadata2 smq 0`;
   await host.create('cache', cache);
@@ -155,7 +156,8 @@ farTest('a large cache lets other work run while its slots are set up', async (t
 });
 
 farTest('verity fetches the digests of a read beside its data', async (t, { host, disk, within }) => {
-  const [data, hashes] = [disk(8 * MiB), disk(17 * 4096)];
+  const data = disk(8 * MiB);
+  const hashes = disk(17 * 4096);
   const digestOf = (bytes) => createHash('sha256').update(bytes).digest();
   hashes.bytes.fill(digestOf(Buffer.alloc(4096)), 4096);
   hashes.bytes.fill(digestOf(hashes.bytes.subarray(-4096)), 0, 16 * 32);
@@ -166,7 +168,8 @@ farTest('verity fetches the digests of a read beside its data', async (t, { host
 });
 
 farTest('a log of writes is written and read many entries at a time', async (t, { host, disk, within }) => {
-  const [data, log] = [disk(MiB), disk(2 * MiB)];
+  const data = disk(MiB);
+  const log = disk(2 * MiB);
   const device = await host.create('l', `0 2048 log-writes ${data.number} ${log.number}`);
   await Promise.all(Array.from({ length: 200 }, (_, i) => device.write(i * 4096, Buffer.alloc(4096, i))));
   await within(15, 'the flush', () => device.flush());

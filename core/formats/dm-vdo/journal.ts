@@ -67,7 +67,7 @@ async function* blocksFrom(
 ): AsyncGenerator<[Buffer, number]> {
   const first = sequence % journal.blocks;
   const parts = [...stretches(first, journal.blocks, BLOCKS_PER_READ), ...stretches(0, first, BLOCKS_PER_READ)];
-  const read = async ([start, end]: [number, number]) => ({
+  const read = async ([start, end]: [number, number]): Promise<{ start: number; bytes: Buffer }> => ({
     start,
     bytes: await readAgreed(device, (journal.first - shift + start) * BLOCK, (end - start) * BLOCK),
   });

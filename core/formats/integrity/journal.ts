@@ -197,7 +197,7 @@ export class Journal {
 
   private async *read(first: number, count: number): AsyncGenerator<[index: number, section: Buffer]> {
     const { sectionBytes } = this.geometry;
-    const fetch = async ([index, run]: [number, number]) => ({
+    const fetch = async ([index, run]: [number, number]): Promise<{ index: number; run: number; bytes: Buffer }> => ({
       index,
       run,
       bytes: await readAgreed(this.device, this.offsetOf(index), run * sectionBytes),

@@ -32,7 +32,7 @@ export async function* scan(
   const read = (offset: number, length: number): Promise<Buffer> =>
     agreed(() => blocks.readUnchecked(offset / BLOCK_BYTES, length / BLOCK_BYTES));
   const total = Math.min(blocks.deviceBlocks, MAX_METADATA_BLOCKS);
-  const fetch = async ([first, end]: [number, number]) => {
+  const fetch = async ([first, end]: [number, number]): Promise<{ first: number; bytes: Buffer }> => {
     const offset = first * BLOCK_BYTES;
     const length = (end - first) * BLOCK_BYTES;
     return { first, bytes: await (isSalvaging ? readPastDamage(read, offset, length) : read(offset, length)) };

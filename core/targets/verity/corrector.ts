@@ -9,6 +9,11 @@ import type { FecSpec, VerityLine } from './table-line.js';
 
 const READS_AT_ONCE = 32;
 
+interface Inspected {
+  bytes: Buffer | undefined;
+  isBad: boolean;
+}
+
 /**
  * Rebuilds a block from parity. Byte `k` of every `rounds`-th block makes one codeword, so a run of damage is spread
  * over many of them.
@@ -53,7 +58,10 @@ export class Corrector {
     const erasures = [target];
     let damaged: Buffer = Buffer.alloc(size);
     const positions = Array(Math.ceil((fec.blocks - column) / rounds)).keys();
-    const inspect = async (position: number) => ({ position, ...(await this.inspect(column + position * rounds)) });
+    const inspect = async (position: number): Promise<Inspected & { position: number }> => ({
+      position,
+      ...(await this.inspect(column + position * rounds)),
+    });
     for await (const { position, bytes, isBad } of walkAhead(positions, READS_AT_ONCE, inspect)) {
       if (bytes) syndromes.add(position, bytes);
       if (position === target) damaged = bytes ?? damaged;
@@ -71,7 +79,7 @@ export class Corrector {
   }
 
   /** A block whose digest is itself out of reach is taken to be good. */
-  private async inspect(block: number): Promise<{ bytes: Buffer | undefined; isBad: boolean }> {
+  private async inspect(block: number): Promise<Inspected> {
     const { tree, line } = this;
     const giveUp = (): Promise<never> => Promise.reject(new StackError('EIO', 'a hash block is damaged'));
     // What cannot be read is an erasure, and the rebuilt block is checked in the end.

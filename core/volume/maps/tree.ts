@@ -200,7 +200,7 @@ export class Tree {
     visit: (page: Page, found: Found) => void | Promise<void>,
   ): Promise<void> {
     const holds = new Set<Hold>();
-    const step = async (pages: Page[]) => {
+    const step = async (pages: Page[]): Promise<{ hold: Hold; found: Found[] }> => {
       const hold = new Hold(this.cache);
       holds.add(hold);
       for (const page of pages) hold.pin(page);
@@ -219,10 +219,10 @@ export class Tree {
     }
   }
 
-  /** Resolves with the bytes if one read finds them right. Reads of one turn are joined, so a failure says nothing. */
+  /** Resolves with the bytes if one read finds them right. The reads of one turn are joined. */
   readIfSound(place: number, length: number, expected: number): Promise<Buffer | undefined> {
     const ifSound = (copy: Buffer): Buffer | undefined => (checksum(copy) === expected ? copy : undefined);
-    return this.reads.read(place, length).then(ifSound, () => undefined);
+    return this.reads.read(place, length).then(ifSound, () => undefined); // The caller reads it alone, and judges a failure there.
   }
 
   pointerTo(page: Page): PagePointer {

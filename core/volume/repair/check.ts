@@ -19,6 +19,7 @@ import { Findings, type Losses, type Report } from './findings.js';
 import { NO_DAMAGE } from './known-damage.js';
 import {
   chunksIn,
+  type ChunkVerdict,
   forEachMapping,
   LEAVES_AT_ONCE,
   noteChunks,
@@ -33,6 +34,12 @@ const DEFAULT_LEAVES_PER_PASS = 131_072;
 const MAX_UNSAVED_PAGES = 8192;
 const PAGES_AT_ONCE = 64;
 const UNREADABLE = -1;
+
+interface VerifiedLeaf {
+  index: number;
+  verdict: ChunkVerdict;
+  counted: Float64Array;
+}
 
 export interface CheckOptions {
   environment: Environment;
@@ -192,7 +199,7 @@ class Check {
         }
       }
     }
-    const verifyLeaf = (first: number) =>
+    const verifyLeaf = (first: number): Promise<VerifiedLeaf | undefined> =>
       maps.chunks.withNextLeaf(first, first + 1, async (page) => {
         const verdict = await verifyChunks(state, this.device, page);
         const isSound = (chunk: number): boolean => maps.isAlive(chunk) && !verdict.damaged.includes(chunk);

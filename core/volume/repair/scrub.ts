@@ -86,7 +86,8 @@ export class Scrub {
     await state.checkpointer.exclusively(() => this.verifyRoots());
     for (const tree of [...trees.filter((other) => other !== chunks), chunks]) {
       const isNew = (page: Page): boolean => tree === chunks && page.index * tree.span(page.level) >= nextChunk;
-      const inspect = async (page: Page) => (isNew(page) ? undefined : this.party.count(this.inspect(tree, page)));
+      const inspect = async (page: Page): Promise<PageVerdict | undefined> =>
+        isNew(page) ? undefined : this.party.count(this.inspect(tree, page));
       await tree.survey({ pacing: this.pacing, inspect }, (page, verdict) => verdict && this.note(tree, page, verdict));
     }
     if (this.damaged.length > 0) {

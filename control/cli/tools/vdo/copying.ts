@@ -9,6 +9,11 @@ const WRITES_AT_ONCE = 8;
 const MARK_BYTES = 256 * MiB;
 const MARK_MS = 1000;
 
+interface Window {
+  start: number;
+  length: number;
+}
+
 /** Where a copy that can be resumed notes how far it has come, at least every so many bytes. */
 interface Marks {
   everyBytes: number;
@@ -25,7 +30,7 @@ export async function copy(
 ): Promise<void> {
   let unmarked = 0;
   let markedAt = Date.now();
-  const write = async ([start, bytes]: [number, Buffer]) => {
+  const write = async ([start, bytes]: [number, Buffer]): Promise<Window> => {
     if (!isZero(bytes)) await target.write(start, bytes);
     return { start, length: bytes.length };
   };
@@ -69,7 +74,7 @@ export async function firstDifference(
       return start;
     return undefined;
   };
-  const compare = async ([start, bytes]: [number, Buffer]) => ({
+  const compare = async ([start, bytes]: [number, Buffer]): Promise<Window & { isSame: boolean }> => ({
     start,
     length: bytes.length,
     isSame: bytes.equals(await readWindow(volume, size, start)),
