@@ -14,7 +14,7 @@ import { sleep } from './environment.js';
 export const Rank = { LIGHT: 0, BUSY: 1, BULK: 2, UPKEEP: 3 } as const;
 
 /** What a party leaves others of their speed. */
-const FAIR_SHARE = 1 / 3;
+const FAIR_SHARE = 3 / 8;
 const LOOK_MS = 20;
 const POLL_MS = 2;
 /** A client that only looks in is not worth a hold. */

@@ -6,8 +6,9 @@ import { Flow } from '../../dist/core/block/flow.js';
 import { Mutex } from '../../dist/core/runtime/async.js';
 import { MemoryBudget } from '../../dist/core/runtime/memory.js';
 import { Turns } from '../../dist/core/runtime/turns.js';
+import { SimulatedDisk } from '../simulation/disk.js';
 import { createWorld } from '../simulation/world.js';
-import { MiB } from '../support/system.js';
+import { MiB, openVolume } from '../support/volume.js';
 
 const GiB = 1024 * MiB;
 
@@ -176,4 +177,52 @@ test('a lone client never waits, and sets no timer', async (t) => {
     t.deepEqual([admission.admit(ticket), ticket.granted], [undefined, bytes]);
     admission.finish(ticket);
   }
+});
+
+const MEBIBYTES_PER_SECOND = 100;
+
+/** Writes go to a cache at once, and a flush takes as long as they need on the medium. */
+function cachingDisk(world) {
+  const disk = new SimulatedDisk(world, 512 * MiB);
+  const medium = new Mutex();
+  let dirty = 0;
+  disk.write = async (offset, data) => {
+    data.copy(disk.bytes, offset);
+    dirty += data.length;
+  };
+  disk.flush = () =>
+    medium.run(() => {
+      const milliseconds = 0.5 + (1000 * dirty) / MiB / MEBIBYTES_PER_SECOND;
+      dirty = 0;
+      return world.clock.sleep(milliseconds);
+    });
+  return disk;
+}
+
+/** Resolves with how many requests each of the named clients ends on a new volume. */
+function onOneVolume(names) {
+  const world = createWorld(1);
+  const { clock } = world;
+  const run = async () => {
+    const volume = await openVolume(world, cachingDisk(world), { compression: 'off' });
+    volume.index.disable();
+    const until = clock.now() + SPAN_MS;
+    const data = Buffer.alloc(MiB, 1);
+    const cpu = sharedDisk(clock)(1000 / MEBIBYTES_PER_SECOND);
+    let count = 0;
+    const work = {
+      flushing: { bytes: 4096, serve: () => volume.write(0, data.subarray(0, 4096)).then(() => volume.flush()) },
+      bulk: { bytes: MiB, depth: 8, serve: () => cpu().then(() => volume.write(++count * MiB, data)) },
+    };
+    return Promise.all(names.map((name) => client(world, { ...work[name], until })));
+  };
+  return clock.run(run());
+}
+
+test.serial("[full] a flushing client and a bulk writer share a volume's log", async (t) => {
+  const [flushingAlone] = await onOneVolume(['flushing']);
+  const [bulkAlone] = await onOneVolume(['bulk']);
+  const [flushing, bulk] = await onOneVolume(['flushing', 'bulk']);
+  t.log(flushing / flushingAlone, bulk / bulkAlone);
+  t.true(flushing >= flushingAlone / 4 && bulk >= bulkAlone / 2);
 });
