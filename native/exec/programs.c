@@ -36,15 +36,22 @@ __attribute__((constructor)) static void admit(int count, char **args) {
     refuse("LVM would scan the host's disks, since ours cannot be mounted here; \"dmstack doctor\" says why");
 }
 
+/** Each word ends with a NUL. Returns the length, which is 0 for another program. */
+static size_t read_lvm_command(char *words, size_t capacity) {
+  int fd = is_program("lvm") ? REAL(open)("/proc/self/cmdline", O_RDONLY | O_CLOEXEC) : -1;
+  if (fd < 0) return 0;
+  ssize_t bytes = read(fd, words, capacity);
+  close(fd);
+  return bytes > 0 ? bytes : 0;
+}
+
 /** What `raid` may promise depends on it. Its words follow the notes of a table, which are empty here. Returns the whole length. */
 int append_lvm_command(char *text) {
   size_t length = strlen(text), notes_end = length + 3;
-  int fd = notes_end < MAX_TEXT && is_program("lvm") ? REAL(open)("/proc/self/cmdline", O_RDONLY | O_CLOEXEC) : -1;
-  if (fd < 0) return length;
+  size_t bytes = notes_end < MAX_TEXT ? read_lvm_command(text + notes_end, MAX_TEXT - notes_end) : 0;
+  if (bytes == 0) return length;
   memset(text + length, 0, notes_end - length);
-  ssize_t bytes = read(fd, text + notes_end, MAX_TEXT - notes_end);
-  close(fd);
-  return bytes > 0 ? notes_end + bytes - 1 : length;
+  return notes_end + bytes - 1;
 }
 
 // No udev knows of our devices, so libdevmapper must not wait for one.
@@ -56,6 +63,17 @@ int mlock(const void *start, size_t length) { return unless_lvm(REAL(mlock)(star
 int munlock(const void *start, size_t length) { return unless_lvm(REAL(munlock)(start, length)); }
 int mlockall(int flags) { return unless_lvm(REAL(mlockall)(flags)); }
 int setpriority(__priority_which_t which, id_t who, int value) { return unless_lvm(REAL(setpriority)(which, who, value)); }
+
+// Each LVM command walks all of /dev. These folders have only further names of the same devices, and to list /dev/disk is to
+// read every device. So LVM finds them empty, unless its command line names them.
+int scandir64(const char *path, struct dirent64 ***entries, int (*is_wanted)(const struct dirent64 *),
+              int (*compare)(const struct dirent64 **, const struct dirent64 **)) {
+  char command[4 * MAX_TEXT];
+  int has_aliases = !strcmp(path, "/dev/block") || !strcmp(path, "/dev/disk");
+  size_t bytes = has_aliases ? read_lvm_command(command, sizeof command) : 0;
+  if (bytes > 0 && !memmem(command, bytes, path, strlen(path))) return *entries = NULL, 0;
+  return REAL(scandir64)(path, entries, is_wanted, compare);
+}
 
 // The daemon cannot read the kernel's keyring. Without one, cryptsetup puts the key in the table.
 __attribute__((no_sanitize("address"))) long syscall(long number, ...) {

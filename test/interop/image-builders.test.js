@@ -86,11 +86,15 @@ nodeTest(['sfdisk', 'kpartx', 'cryptsetup', 'mke2fs', 'lvm'], "devices have udev
     test ! -e \${part}1
     test -z "$(losetup -j disk.img)"
 
-    vgcreate vg /dev/mapper/d[23]
+    vgcreate vg /dev/disk/by-id/dm-name-d2 /dev/mapper/d3
+    pvs --noheadings -o name /dev/disk/by-id/dm-name-d3 | grep -x ' */dev/mapper/d3'
     leads /dev/disk/by-id/lvm-pv-uuid-$(blkid -p -o value -s UUID /dev/mapper/d2) /dev/mapper/d2
     lvcreate -y --type raid1 -m 1 --nosync -n lv -L 8M vg
     mkfs.ext4 -q -L mirrored /dev/vg/lv
-    leads /dev/disk/by-label/mirrored /dev/vg/lv`);
+    leads /dev/disk/by-label/mirrored /dev/vg/lv
+    dmsetup message vg-lv 0 @stats_create - /1
+    lvs
+    dmsetup message vg-lv 0 @stats_print 0 | grep '^0+16384 0 '`);
 });
 
 nodeTest(['dmsetup'], 'a device with no table is no disk yet', async (t) => {

@@ -72,8 +72,9 @@ export class FileSystem {
       const { node } = this.known.get(request.node)!;
       return isDevice(node) && request.body.readUInt32LE() & SETS_SIZE ? refuse('EINVAL') : this.describe(request);
     },
-    READLINK: async ({ node }) => {
-      const found = await this.present(node);
+    // A link is looked up anew before each use.
+    READLINK: ({ node }) => {
+      const found = this.nodeAt(this.known.get(node)!.path) ?? refuse('ENOENT');
       return found.kind === 'link' ? Buffer.from(found.target) : refuse('EINVAL');
     },
     STATFS: () => Buffer.concat([Buffer.alloc(40), fields([4, 4096], [4, 255], [4, 4096])], 80),

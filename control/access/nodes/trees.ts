@@ -11,6 +11,7 @@ const MAPPER_CONTROL = 0x0aec;
 /** As Linux has them before any is used. */
 const SPARE_LOOPS = 8;
 
+const LASTING = /^\/(dev(\/(mapper|block|disk(\/by-(id|(part)?(uuid|label)))?))?|(sys|proc)(\/[^/]+)?)$/;
 /** One that every disk has. Those of a partition begin with the name of its loop device. */
 const ATTRIBUTE = /^\/sys\/block\/[^/]+\/(?!loop|vdo|holders\/|slaves\/)/;
 /** These change while the devices stay as they are. */
@@ -56,8 +57,7 @@ export function systemFolders(placeholders: NonNullable<ServerPlan['placeholders
   const diskLinks = new DiskLinks(view);
   return {
     // The kernel takes a mount away if what it covers seems to have changed. A disk's attributes last as long as its folder.
-    isFixed: (path) =>
-      fixedPaths.has(path) || ATTRIBUTE.test(path) || /^\/(dev(\/mapper)?|(sys|proc)(\/[^/]+)?)$/.test(path),
+    isFixed: (path) => fixedPaths.has(path) || ATTRIBUTE.test(path) || LASTING.test(path),
     async prepare(path) {
       if (path.includes('@')) await view.want(path.replace(/^\/dev\/(mapper\/)?/, ''));
       await (LIVE_ATTRIBUTE.test(path) ? view.reread() : diskLinks.prepare(path));
