@@ -65,6 +65,13 @@ export class Operator {
     await life.until(this.#unlessRefused(life.stack.dm.rename('data', 'renamed')));
   }
 
+  /** It goes on in the background, beside whatever comes next. */
+  async compact() {
+    const { life } = this.machine;
+    if (life.isStopping || !life.stack.mapper.named('data')) return;
+    await life.until(this.#unlessRefused(life.stack.dm.message('data', 'compact')));
+  }
+
   suspend(node) {
     if (this.#isInPlan(node) || node === this.layout.mover) return false;
     const noflush = this.machine.random.chance(0.3);

@@ -134,6 +134,7 @@ class Run {
     for (let left = count; left > 0; left--) {
       for (const node of layout.nodes) machine.spawn(this.operator.unlock(node));
       this.stir();
+      if (this.seed % 3 === 1 && left % 4 === 0 && !favoured) machine.spawn(this.operator.compact());
       machine.array?.stir();
       await clock.sleep(random.next() * random.pick([0.5, 3, 3, 20, 200, 2500]));
       const [name, act] = random.pick(events);
