@@ -3,9 +3,12 @@ import { WriteIntent } from '../../../dist/core/block/write-intent.js';
 import { EraWriter } from '../../../dist/core/formats/era/index.js';
 import { Journal } from '../../../dist/core/formats/integrity/index.js';
 import { ZonedMetadata } from '../../../dist/core/formats/zoned/index.js';
+import { StackError } from '../../../dist/core/runtime/errors.js';
 import { Slots, Tiers } from '../../../dist/core/targets/cache/tiers/index.js';
 import { Tier } from '../../../dist/core/targets/cache/tiers/tier.js';
 import { ArrayState, Member } from '../../../dist/core/targets/raid/array/index.js';
+import { Sync } from '../../../dist/core/targets/raid/array/sync.js';
+import { ARRAY_KINDS } from '../../simulation/targets/arrays.js';
 import { TARGET_LIVES } from '../../simulation/targets/index.js';
 import { FULL, seedsByTier } from '../../support/tiers.js';
 
@@ -16,6 +19,18 @@ for (const [name, live] of Object.entries(TARGET_LIVES))
       for (const seed of some) await t.notThrowsAsync(live(seed, 5, counts), `SEED=${seed}`);
       if (tier === FULL) t.true(counts.crash >= 5);
     });
+
+// The simulated members are smaller than one real step.
+for (const [tier, some] of seedsByTier({ quick: 1, full: 4 }))
+  test.serial(`${tier}arrays lose no flushed write while many steps of a sync overlap`, async (t) => {
+    const { stepEnd } = Sync.prototype;
+    t.teardown(() => (Sync.prototype.stepEnd = stepEnd));
+    Sync.prototype.stepEnd = function (start) {
+      return Math.min(stepEnd.call(this, start), start - (start % 4096) + 4096);
+    };
+    for (const kind of ARRAY_KINDS)
+      for (const seed of some) await t.notThrowsAsync(TARGET_LIVES[kind](seed, 5, {}), `${kind}, SEED=${seed}`);
+  });
 
 const { soil } = Slots.prototype;
 
@@ -52,8 +67,12 @@ for (const [name, what, { prototype }, method, broken] of SABOTAGES)
     const sound = prototype[method];
     t.teardown(() => (prototype[method] = sound));
     prototype[method] = broken;
+    const sign = SIGNS[name] ?? WRONG_BYTES;
+    // With some seeds, another safeguard refuses before the harm shows.
+    const unlessRefused = (error) =>
+      error instanceof StackError && !sign.message.test(error.message) ? undefined : Promise.reject(error);
     const search = async () => {
-      for (let seed = 1; seed <= 100; seed++) await TARGET_LIVES[name](seed, 5);
+      for (let seed = 1; seed <= 100; seed++) await TARGET_LIVES[name](seed, 5).catch(unlessRefused);
     };
-    await t.throwsAsync(search, SIGNS[name] ?? WRONG_BYTES);
+    await t.throwsAsync(search, sign);
   });
