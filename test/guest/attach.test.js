@@ -27,6 +27,7 @@ testWith(GUEST_TOOLS, 'ext4 on ublk rides through a restart, and a kill loses no
     'an unflushed write outlives the server: yes',
     'an unflushed write outlives both: yes',
     'a discard unmaps: yes',
+    'new code takes over under it: yes',
     'ext4 rides through a restart: yes',
     'the page cache holds a write: yes',
     'a server that is told to end saves it: yes',

@@ -56,6 +56,7 @@ writer=$!
 sleep 1
 stop TERM
 start
+say 'new code takes over under it' 'dmstack restart && kill -0 $daemon'
 touch /tmp/enough
 say 'ext4 rides through a restart' 'cp /tmp/b /mnt/last && sync /mnt/last'
 wait $writer
