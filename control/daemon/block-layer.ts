@@ -139,6 +139,8 @@ export class BlockLayer implements Exports {
     switch (request.ask) {
       case 'attach':
         return loops.attach(request.minor, request.file, request.settings);
+      case 'attach-over':
+        return loops.attachOver(request.minor, request.number, request.settings);
       case 'change':
         return loops.change(request.minor, request.settings);
       case 'detach':
@@ -148,7 +150,7 @@ export class BlockLayer implements Exports {
       case 'partition':
         return loops.changePartition(request.minor, request);
       default:
-        throw invalid('the request must ask for inventory, attach, change, detach, scan or partition');
+        throw invalid('the request must ask for inventory, attach, attach-over, change, detach, scan or partition');
     }
   }
 }

@@ -61,6 +61,25 @@ nodeTest(['sfdisk', 'lvm'], 'partx and sfdisk add, grow and delete partitions, a
     leads /dev/disk/by-partuuid/abcd0123-05 \${loop}p5`);
 });
 
+nodeTest(['sfdisk', 'systemd-repart'], 'a loop device lies on a partition, and never reaches past it', async (t) => {
+  const site = await new Shell(t).begin();
+  await site.script(`${IMAGE}
+    loop=$(losetup -fP --show disk.img)
+    inner=$(losetup -f --show -o 13M \${loop}p1)
+    test "$(blockdev --getsize64 $inner)" = $((3 << 20))
+    test "$(losetup -nO BACK-FILE $inner)" = \${loop}p1
+    put A $inner
+    restart KILL
+    holds -i 0:14M A disk.img
+    holds A $inner
+    losetup -d $inner
+    not losetup -f /dev/mapper/d0
+    mkdir plan
+    printf '[Partition]\\nType=swap\\nFormat=swap\\n' > plan/1.conf
+    systemd-repart --definitions=plan --dry-run=no $loop
+    test "$(blkid -p -o value -s TYPE \${loop}p3)" = swap`);
+});
+
 nodeTest(['sfdisk', 'kpartx', 'cryptsetup', 'mke2fs', 'lvm'], "devices have udev's names", async (t) => {
   const site = await new Shell(t).begin();
   await site.script(`${IMAGE}

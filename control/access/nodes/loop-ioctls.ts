@@ -2,6 +2,7 @@
 import { StackError } from '../../../core/runtime/errors.js';
 import { SECTOR } from '../../../core/runtime/units.js';
 import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
+import { numberOfInode } from '../../ioctl/client/node-numbers.js';
 import type { LoopSettings } from '../../ioctl/codec/block-layer.js';
 import { parseNumber } from '../../ioctl/codec/header.js';
 import { fields, u64At } from './fuse.js';
@@ -34,11 +35,13 @@ function settingsIn(info: Buffer): Partial<LoopSettings> {
 async function attach(call: Ioctl, given: Partial<LoopSettings>): Promise<void> {
   const { file, view, named } = call;
   const [, mode, inode = '', descriptor = '', name = ''] = /^(.) (\S+) (\S+) (.*)$/s.exec(named) ?? [];
-  if (name.startsWith('/dev/') && !name.startsWith('/dev/shm/'))
-    throw new StackError('ENOTSUP', 'a loop device needs a regular file; map a part of a device with a linear table');
+  const isNode = name.startsWith('/dev/') && !name.startsWith('/dev/shm/');
   const readOnly = Boolean(given.readOnly) || mode === 'r' || !file.mayWrite;
   const settings = { ...PLAIN, ...given, readOnly, autoclear: false };
-  await view.change({ ask: 'attach', minor: minorOf(call), file: { name, inode, descriptor }, settings });
+  const backing = isNode
+    ? ({ ask: 'attach-over', number: numberOfInode(Number(inode.split(':')[1])) ?? '' } as const)
+    : ({ ask: 'attach', file: { name, inode, descriptor } } as const);
+  await view.change({ ...backing, minor: minorOf(call), settings });
   await file.disk.connect();
   // Only now does it have a user.
   if (given.autoclear) await change(call, { autoclear: true });

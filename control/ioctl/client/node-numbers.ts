@@ -8,10 +8,14 @@ export const MINORS = 2 ** 20;
 /** Such a node is a regular file with the sticky bit, until the preloaded library has described it. */
 export const NODE_MODE = 0o101660;
 
+export function numberOfInode(inode: number): string | undefined {
+  const code = inode - NODE_MARK;
+  return code >= 0 && code < 2 ** 32 ? `${Math.floor(code / MINORS)}:${code % MINORS}` : undefined;
+}
+
 function numberOfNode(name: string): string | undefined {
   try {
-    const code = statSync(name).ino - NODE_MARK;
-    return code >= 0 && code < 2 ** 32 ? `${Math.floor(code / MINORS)}:${code % MINORS}` : undefined;
+    return numberOfInode(statSync(name).ino);
   } catch {
     return undefined; // It goes to the daemon by name, which says what is wrong with it.
   }

@@ -82,6 +82,7 @@ export interface Inventory {
 
 export type LoopRequest = { minor: number } & (
   | { ask: 'attach'; file: OpenFile; settings: LoopSettings }
+  | { ask: 'attach-over'; number: string; settings: LoopSettings }
   | { ask: 'change'; settings: Partial<LoopSettings> }
   | { ask: 'detach' | 'scan' }
   | ({ ask: 'partition' } & PartitionChange)

@@ -16,6 +16,8 @@ export interface LoopRecord extends LoopSettings {
   /** Tells the file from another of the same name. */
   token?: string | undefined;
   partitions?: Partition[] | undefined;
+  /** Set if it was attached to another loop device or a partition: that one's name, and its bytes in the file. */
+  window?: { name: string; offset: number; length: number } | undefined;
 }
 
 /** What Linux puts after the name of an open file that has none. */
@@ -45,9 +47,19 @@ export class LoopDisk extends Forwarder implements BlockDevice {
     super();
   }
 
+  /** Its bytes in the file. With no length, it ends where the file does. */
+  get place(): { offset: number; length: number | undefined } {
+    const { offset, sizeLimit, window } = this.record;
+    if (!window) return { offset, length: sizeLimit || undefined };
+    return {
+      offset: window.offset + offset,
+      length: Math.max(0, Math.min(window.length - offset, sizeLimit || Infinity)),
+    };
+  }
+
   get size(): number {
-    const { offset, sizeLimit, sectorSize } = this.record;
-    return roundDown(Math.max(0, Math.min((this.file?.size ?? 0) - offset, sizeLimit || Infinity)), sectorSize);
+    const { offset, length = Infinity } = this.place;
+    return roundDown(Math.max(0, Math.min((this.file?.size ?? 0) - offset, length)), this.record.sectorSize);
   }
 
   get traits(): Traits {
@@ -67,9 +79,22 @@ export class LoopDisk extends Forwarder implements BlockDevice {
   }
 
   get info(): LoopInfo {
-    const { offset, sizeLimit, sectorSize, readOnly, autoclear, partscan } = this.record;
-    const inode = this.file?.facts.key.replace('file:', '');
-    return { offset, sizeLimit, sectorSize, readOnly, autoclear, partscan, file: this.presentName, inode };
+    const { offset, sizeLimit, sectorSize, readOnly, autoclear, partscan, window, file } = this.record;
+    const backing: Partial<OpenFile> = window ? { name: window.name } : (this.openFile ?? {});
+    const settings = { offset, sizeLimit, sectorSize, readOnly, autoclear, partscan };
+    return { ...settings, file: backing.name ?? file, inode: backing.inode };
+  }
+
+  /** For another loop device that is to lie on the same file. */
+  get openFile(): OpenFile | undefined {
+    const { file } = this;
+    return (
+      file && {
+        name: this.presentName,
+        inode: file.facts.key.replace('file:', ''),
+        descriptor: `/proc/self/fd/${file.file.fd}`,
+      }
+    );
   }
 
   /** A restart must find what has been flushed. */
@@ -150,6 +175,6 @@ export class LoopDisk extends Forwarder implements BlockDevice {
       return Promise.reject(new StackError('EIO', `the loop device of ${record.file} ends at byte ${this.size}`));
     if (record.readOnly && (kind === 'write' || kind === 'discard'))
       return Promise.reject(new StackError('EROFS', `the loop device of ${record.file} is read-only`));
-    return operation(marked, record.offset + offset);
+    return operation(marked, this.place.offset + offset);
   }
 }

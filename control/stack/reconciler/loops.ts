@@ -11,7 +11,7 @@ import type { StateFiles } from '../../system/site/files.js';
 import { type DiskMemory, Life, RecordFolder } from '../../state/index.js';
 import { statusItem, type StatusItem } from '../../system/text/status.js';
 import { LoopDisk, type LoopRecord } from './loop-disk.js';
-import { isSoundPartition, LoopPartitions } from './loop-partitions.js';
+import { isSoundPartition, LoopPartitions, PartitionDisk } from './loop-partitions.js';
 import { RetryLoop } from './retry-loop.js';
 
 const MAX_LOOPS = 1024;
@@ -48,9 +48,10 @@ function isAttached(loop: Loop | undefined): loop is Loop {
   return loop?.life.is('awaited', 'running') ?? false;
 }
 
-function isSound({ file, offset, sizeLimit, sectorSize, partitions = [] }: LoopRecord): boolean {
+function isSound({ file, offset, sizeLimit, sectorSize, partitions = [], window }: LoopRecord): boolean {
   if (!Array.isArray(partitions) || !partitions.every(isSoundPartition)) return false;
   const isSectors = (bytes: number): boolean => Number.isSafeInteger(bytes) && bytes >= 0 && bytes % SECTOR === 0;
+  if (window && !(isSectors(window.offset) && isSectors(window.length))) return false;
   const isSectorSize = isSectors(sectorSize) && isPowerOfTwo(sectorSize) && sectorSize <= MAX_SECTOR;
   return typeof file === 'string' && isAbsolute(file) && isSectors(offset) && sizeLimit >= 0 && isSectorSize;
 }
@@ -140,7 +141,22 @@ export class Loops {
     return true;
   }
 
-  async attach(minor: number, file: OpenFile, settings: LoopSettings): Promise<void> {
+  /** Over another loop device or a partition, it takes that part of their file. */
+  attachOver(minor: number, number: string, settings: LoopSettings): Promise<void> {
+    const entry = this.mapper.registry.withNumber(number);
+    const partition = entry?.device instanceof PartitionDisk ? entry.device : undefined;
+    const whole = (partition?.whole ?? entry)?.device;
+    if (!entry || !(whole instanceof LoopDisk) || !whole.openFile)
+      throw new StackError(
+        'ENOTSUP',
+        'a loop device needs a file or another loop device; map a part of any other device with a linear table',
+      );
+    const offset = whole.place.offset + (partition?.partition.start ?? 0);
+    const window = { name: `/dev/${entry.kernelName}`, offset, length: entry.device.size };
+    return this.attach(minor, whole.openFile, { ...settings, readOnly: settings.readOnly || whole.readOnly, window });
+  }
+
+  async attach(minor: number, file: OpenFile, settings: Omit<LoopRecord, 'file'>): Promise<void> {
     const record = checked({ ...settings, file: file.name });
     if (!Number.isInteger(minor) || minor < 0 || minor > MAX_MINOR) throw invalid(`there is no loop device ${minor}`);
     if (this.mapper.registry.withNumber(`${IMAGE_MAJOR}:${minor}`))
@@ -283,15 +299,11 @@ export class Loops {
     const entry = {
       number: `${IMAGE_MAJOR}:${minor}`,
       device: disk,
-      places: () =>
-        disk.file
-          ? [{ disk: disk.file.facts.key, offset: disk.record.offset, length: disk.record.sizeLimit || undefined }]
-          : [],
+      places: () => (disk.file ? [{ disk: disk.file.facts.key, ...disk.place }] : []),
       lastingPlaces: () =>
         (disk.file ? lastingNamesOfFile(disk.record.file, disk.file) : []).map((name) => ({
           disk: name,
-          offset: disk.record.offset,
-          length: disk.record.sizeLimit || undefined,
+          ...disk.place,
         })),
       kernelName: `loop${minor}`,
       source: () => sourceOf(minor),
