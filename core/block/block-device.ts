@@ -31,8 +31,8 @@ export type WriteKind = 'metadata' | 'lease' | 'heartbeat' | 'durable';
  */
 export interface BlockIo {
   /**
-   * If `pipe` is open once the read has resolved, the bytes are there and not in `into`. So only a layer that never looks at
-   * them passes it on, and empties it before each attempt.
+   * If `pipe` is open once the read has resolved, the bytes are there and not in `into`. A layer that passes it on empties
+   * it before each attempt, and spills it before it looks at them.
    */
   read(offset: number, into: Buffer, pipe?: Pipe): Promise<void>;
   write(offset: number, data: Buffer, writeKind?: WriteKind): Promise<void>;

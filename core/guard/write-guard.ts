@@ -219,10 +219,9 @@ export class WriteGuard implements GuardedDisk {
   }
 
   read(route: Route, offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
-    if (this.doubts.isEmpty && this.debts.owed.isEmpty && this.unflushed.bytes === 0)
-      return this.send(route, into.length, (device) => device.read(offset, into, pipe?.emptied()));
-    const reading = this.send(route, into.length, (device) => device.read(offset, into));
-    return this.patch(route, reading, offset, into);
+    const reading = this.send(route, into.length, (device) => device.read(offset, into, pipe?.emptied()));
+    if (this.doubts.isEmpty && this.debts.owed.isEmpty && this.unflushed.bytes === 0) return reading;
+    return this.patch(route, reading, offset, into, pipe);
   }
 
   async extents(route: Route, offset: number, length: number): Promise<Extent[]> {
@@ -469,16 +468,18 @@ export class WriteGuard implements GuardedDisk {
     for (const patch of this.doubts.shielded.first(Infinity).filter(isIts)) this.doubts.unshield(patch);
   }
 
-  private async patch(route: Route, reading: Promise<void>, offset: number, into: Buffer): Promise<void> {
+  private async patch(route: Route, reading: Promise<void>, offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
     const { debts, doubts } = this;
     const range = { start: offset, end: offset + into.length };
     const { changes } = debts;
     const owed = debts.owed.within(range);
     const late = doubts.lateIn(range);
-    await (late.length > 0 ? this.patchLate(reading, offset, into) : reading);
+    // Only bytes in the buffer can be painted over.
+    const filled = pipe && owed.length + late.length > 0 ? reading.then(() => void pipe.spill()) : reading;
+    await (late.length > 0 ? this.patchLate(filled, offset, into) : filled);
     if (debts.unseen.within(range).length > 0) await this.settler.lookFirst(route);
     // A cache was lost during the read, which may have seen the disk without it.
-    if (debts.changes !== changes) return this.read(route, offset, into);
+    if (debts.changes !== changes) return this.read(route, offset, into, pipe);
     for (const debt of owed) if (debt.content !== 'unknown') paint(debt, offset, into);
     if (late.length > 0) doubts.pin(offset, into, late);
   }

@@ -25,6 +25,7 @@ export class SimulatedGateway {
   requests = [];
   #connections = new Set();
   #notReadyUntil = 0;
+  #reads = 0;
   #awake = deferred();
 
   constructor(world, disk, label) {
@@ -152,13 +153,16 @@ export class SimulatedGateway {
       get waitingSince() {
         return pending.values().next().value?.sentAt;
       },
-      read: (offset, into) =>
-        send(
+      read: (offset, into, pipe) => {
+        // As a real one, it does not always take the pipe.
+        const target = pipe?.buffer === into && ++this.#reads % 3 > 0 ? pipe.open() : into;
+        return send(
           'read',
           into.length,
           () => read(offset, into.length),
-          (bytes) => bytes.copy(into),
-        ),
+          (bytes) => bytes.copy(target),
+        );
+      },
       write: (offset, data) =>
         ((copy) => send('write', copy.length, () => disk.write(offset, copy)))(Buffer.from(data)),
       writeZeroes: (offset, length, mayUnmap) =>

@@ -80,6 +80,7 @@ export async function survive(seed, events, sabotage = () => {}) {
     if (!withVolume) forgiveReportedLosses(guard, model);
     const isStreamed = withVolume && seed % 3 === 0;
     const workload = new Workload(rig, model, [[0, isStreamed ? 1024 : random.pick([8, 256])]], () => false);
+    workload.usesPipes = true;
     if (isStreamed) workload.streaming = 0.02;
     if (!withVolume) workload.writeOrder = new RangeLock();
     const chaos = async () => {
@@ -104,6 +105,8 @@ export async function survive(seed, events, sabotage = () => {}) {
     if (!withVolume)
       for (const block of model.touchedBlocks)
         model.verify(block, disk.bytes.subarray(block * BLOCK, (block + 1) * BLOCK), 0);
+    // A stop fails for a loss that no client has heard of.
+    if (!withVolume) top.handle.takeLoss();
     for (const opened of [map, top]) opened.close();
     assert(await rig.stop());
     if (withVolume) assert.deepEqual((await clock.run(check(rig, disk))).problems, []);

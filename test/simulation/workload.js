@@ -1,4 +1,5 @@
 import { BLOCK, payload } from './model.js';
+import { SimulatedPipe } from './pipe.js';
 
 /** Random reads, writes, discards and flushes, checked against the model as they complete. */
 export class Workload {
@@ -7,6 +8,8 @@ export class Workload {
   writeOrder = undefined;
   /** The share of steps that read a region in order. */
   streaming = 0;
+  /** Set for a device over simulated gateways. */
+  usesPipes = false;
   #nextTag = 1;
 
   /** `regions` are [first block, blocks]. `tolerates` says which errors the faults of the moment explain. */
@@ -52,7 +55,9 @@ export class Workload {
   async read(device, first, blocks) {
     const floors = Array.from({ length: blocks }, (_, i) => this.model.floor(first + i));
     const into = Buffer.allocUnsafe(blocks * BLOCK).fill(0xdd);
-    await device.read(first * BLOCK, into);
+    const pipe = this.usesPipes ? new SimulatedPipe(into) : undefined;
+    await device.read(first * BLOCK, into, pipe);
+    pipe?.spill();
     floors.forEach((floor, i) => this.model.verify(first + i, into.subarray(i * BLOCK, (i + 1) * BLOCK), floor));
   }
 

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { LostWrites } from '../../../dist/core/runtime/errors.js';
 import { expected } from '../../support/failures.js';
+import { SimulatedPipe } from '../pipe.js';
 import { ANYTHING, Contents, SECTOR, sectorsOf } from './contents.js';
 
 /** Uses one device whenever it is there, and checks all that it reads. It reconnects after a restart of the daemon. */
@@ -89,7 +90,9 @@ export class Client {
     const opened = this.#opened;
     const check = this.contents.beginRead(this.node.label, first, count);
     const bytes = Buffer.alloc(count * SECTOR, 0xdd);
-    await opened.handle.read(this.#offsetOf(first), bytes);
+    const pipe = new SimulatedPipe(bytes);
+    await opened.handle.read(this.#offsetOf(first), bytes, pipe);
+    pipe.spill();
     if (opened === this.#opened) check(bytes, this.#mayMissWrites);
   }
 
