@@ -234,9 +234,8 @@ export class Daemon {
     else await sockets.open();
     this.attached.start();
     this.options.onListening?.(this);
-    await ready;
+    await Promise.all([ready, carried && this.restarter!.resume(carried, ready)]);
     unlockUnused();
-    if (carried) this.restarter!.resume(carried);
     if (carried?.isToStop) stack.requestStop();
     this.ready.resolve();
     if (!this.stopped) this.statusLog.start();

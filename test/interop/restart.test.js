@@ -101,7 +101,8 @@ nodeTest(['fio', 'lvm', 'cryptsetup'], 'LVM and cryptsetup work on through resta
 });
 
 testWith(['tgtd'], 'the reservation is held through a restart, and the standby stays one', async (t) => {
-  const [holder, standby] = [new Installation(t), new Life(t)];
+  const holder = new Installation(t);
+  const standby = new Life(t);
   const tgt = await startTgt(holder, [[holder.image('lun.img', 128 * MiB), 512]]);
   const configure = reservingHost([tgt.uri(0, 1), tgt.uri(1, 1)]);
   await untilState(await configure(holder, 0).start(), 'running');

@@ -3,6 +3,7 @@ import { Mutex } from '../../../core/runtime/async.js';
 import { allEnded } from '../../../core/runtime/dropped.js';
 import { type Clock, settlesWithin, sleep } from '../../../core/runtime/environment.js';
 import { messageOf, StackError } from '../../../core/runtime/errors.js';
+import { splitDiskName } from '../../../core/target-api/disk-names.js';
 import { keepFiles } from '../../../core/transports/index.js';
 import { LIFE, type RestartAnswer, type RestartRequest } from '../../multipath/multipathd/protocol.js';
 import { lostAtRestart, type Stack } from '../../stack/reconciler/index.js';
@@ -13,6 +14,9 @@ import type { CarriedExports } from './carried-exports.js';
 import { requireMeans, type Successor, trySuccessor } from './check.js';
 
 const POLL_MS = 2;
+const DEVICES_POLL_MS = 20;
+/** Once all devices are back, a path that neither answers nor refuses is waited for no longer than this. */
+const SILENT_PATHS_MS = 400;
 /** New commands are held for so long at a time. One that is at work may need them, as a load needs a resume. */
 const HOLD_COMMANDS_MS = 200;
 const FLUSHES_AHEAD = 3;
@@ -57,11 +61,14 @@ export class Restarter {
     this.clock = site.stack.mapper.environment.clock;
   }
 
-  /** In the new code, once it is ready. Before that, a command or a new client could find a device missing. */
-  resume({ version, heldAt, dropped }: Carried): void {
-    const { mapper } = this.site.stack;
-    // A snapshot has a device only while it is asked for.
-    const missing = [...mapper.former.keys()].filter((name) => !/:.*@/.test(name));
+  /** In the new code. No command and no new client may find a device missing that is about to be back. */
+  async resume({ version, heldAt, dropped }: Carried, ready: Promise<void>): Promise<void> {
+    const { mapper, records } = this.site.stack;
+    const isAllBack = (): boolean =>
+      this.missing.length + records.tables.pending.size + records.loops.awaitedNumbers().length === 0;
+    let isReady = await settlesWithin(this.clock, SILENT_PATHS_MS, ready);
+    while (!isReady && !isAllBack()) isReady = await settlesWithin(this.clock, DEVICES_POLL_MS, ready);
+    const { missing } = this;
     this.outcome = { from: version, to: VERSION, heldMs: Date.now() - heldAt, dropped, missing };
     mapper.environment.log.info(`restarted from dmstack ${version}, in ${this.outcome.heldMs} ms`);
     for (const server of this.servers) server.release();
@@ -73,6 +80,11 @@ export class Restarter {
     if (request.life === LIFE) return this.turn.run(() => this.restart(request));
     if (!this.outcome) throw new StackError('EAGAIN', 'another daemon has started meanwhile; ask again');
     return this.outcome;
+  }
+
+  /** A snapshot has a device only while it is asked for. */
+  private get missing(): string[] {
+    return [...this.site.stack.mapper.former.keys()].filter((name) => !splitDiskName(name)?.[1].includes('@'));
   }
 
   private get servers(): Service[] {

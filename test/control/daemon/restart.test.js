@@ -5,9 +5,20 @@ import { once } from 'node:events';
 import { existsSync, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
 import net from 'node:net';
 import { Daemon } from '../../../dist/control/library.js';
+import { DeviceMapper } from '../../../dist/control/ioctl/client/client.js';
+import { decodeFrame, encodeFrame } from '../../../dist/control/ioctl/codec/frame.js';
 import { subscribeToUevents } from '../../../dist/control/ioctl/uevents.js';
 import { DatagramSocket } from '../../../dist/control/system/host/datagram.js';
-import { counted, OPTION_MAGIC, u16, u32, u64 } from '../../../dist/core/protocols/nbd/codec/protocol.js';
+import {
+  Command,
+  counted,
+  Option,
+  OPTION_MAGIC,
+  OptionReply,
+  u16,
+  u32,
+  u64,
+} from '../../../dist/core/protocols/nbd/codec/protocol.js';
 import { FileDevice } from '../../../dist/core/transports/index.js';
 import { makeCertificates } from '../../support/certificates.js';
 import { Ledger, startLoad } from '../../support/handover.js';
@@ -19,9 +30,9 @@ import { eventually, MiB, startUntilReady, succeed } from '../../support/system.
 import { fullTest, testWith } from '../../support/test-with.js';
 import { freePort } from '../../support/tgt.js';
 
-const [READ, WRITE, DISCONNECT, WRITE_ZEROES] = [0, 1, 2, 6];
-const [GO, STRUCTURED_REPLY] = [7, 8];
-const ACK = 1;
+const { READ, WRITE, DISCONNECT, WRITE_ZEROES } = Command;
+const { GO, STRUCTURED_REPLY } = Option;
+const { ACK } = OptionReply;
 
 const option = (type, ...data) => Buffer.concat([OPTION_MAGIC, u32(type), u32(Buffer.concat(data).length), ...data]);
 const go = (name) => option(GO, counted(name), u16(0));
@@ -74,6 +85,20 @@ class RawClient {
     const reply = await this.take(16);
     return [reply.readUInt32BE(4), reply.readUInt32BE(12)];
   }
+}
+
+/** It takes one request at a time. */
+function byDatagram(t, site) {
+  let deliver;
+  const socket = new DatagramSocket((bytes) => deliver(decodeFrame(bytes.subarray(0, 20), bytes.subarray(20))));
+  socket.bind(site.file('caller'));
+  t.teardown(() => socket.close());
+  const exchange = (frame) =>
+    new Promise((resolve) => {
+      deliver = resolve;
+      socket.send(encodeFrame(frame), site.file('control.dgram'));
+    });
+  return new DeviceMapper({ exchange });
 }
 
 function siteWithVolume(t, more = '') {
@@ -192,7 +217,8 @@ fullTest.serial("a disk keeps its one writer, and a snapshot's reader has its de
   const writer = await site.open('data/vm');
   await writer.write(0, A);
   await site.client.disks.snapshot('data/vm@first');
-  const [rival, reader] = [await openNbd(t, `nbd://127.0.0.1:${port}/data/vm`), await site.open('data/vm@first')];
+  const rival = await openNbd(t, `nbd://127.0.0.1:${port}/data/vm`);
+  const reader = await site.open('data/vm@first');
   let refused;
   await succeed(site.restartAround(() => void (refused = t.throwsAsync(rival.write(0, B), { code: 'EPERM' }))));
   await refused;
@@ -217,7 +243,8 @@ fullTest.serial('held requests, waits, subscribers and half-made devices cross, 
   const events = [];
   t.teardown(await subscribeToUevents(site.file('events.dgram'), ({ DM_NAME }) => events.push(DM_NAME)));
   const before = await client.list();
-  const waited = client.wait('held', (await client.info('held')).eventNumber);
+  const { eventNumber } = await client.info('held');
+  const waits = [client, byDatagram(t, site)].map((dm) => dm.wait('held', eventNumber));
 
   await site.output('restart');
   t.deepEqual(await client.list(), before);
@@ -233,7 +260,7 @@ fullTest.serial('held requests, waits, subscribers and half-made devices cross, 
   );
   t.true(await site.holds('held', 0, Buffer.concat([A, B])));
   await client.rename('held', 'new');
-  t.is((await waited).name, 'new');
+  for (const waited of waits) t.is((await waited).name, 'new');
   await eventually(() => events.includes('new'));
   t.deepEqual(events, ['half', 'held', 'new']);
 });
@@ -255,6 +282,20 @@ testWith(['nbdkit'], 'requests that a map queues wait on, and unflushed writes a
   await site.serve('sda', image);
   await flushed;
   t.deepEqual(await readBytes(device, 0, MiB), A);
+});
+
+testWith(['nbdkit'], 'a restart goes through while a path hangs', async (t) => {
+  const site = new Installation(t);
+  const image = site.image('disk.img', 256 * MiB);
+  await site.serve('sda', image);
+  const hanging = await site.serve('sdb', image);
+  await site.configure(pathSections(['sda', 'sdb']) + volumeOn('lun0'), defaults('no_path_retry queue')).start();
+  const device = await site.open('data');
+  await device.write(0, A);
+  hanging.child.kill('SIGSTOP');
+  await site.output('restart');
+  await device.flush();
+  t.true(A.equals(await readBytes(device, 0, MiB)));
 });
 
 fullTest.serial('keys cross in memory, and are nowhere else', async (t) => {
@@ -339,7 +380,9 @@ testWith(['openssl'], 'what cannot cross is named, and is given up only by force
     above: '0 8 linear /dev/mapper/log 0',
   });
   const uri = `nbds://127.0.0.1:${port}/data?tls-certificates=${pki}`;
-  const [secure, plain, doomed] = [await openNbd(t, uri), await site.open('data'), await site.open('above')];
+  const secure = await openNbd(t, uri);
+  const plain = await site.open('data');
+  const doomed = await site.open('above');
   const named = /log would not come back: .*\n.*above would not come back: it lies on log\n.*client 127.0.0.1 uses TLS/;
   const { status, stderr } = await site.run(['restart']);
   t.is(status, 1);
@@ -351,6 +394,20 @@ testWith(['openssl'], 'what cannot cross is named, and is given up only by force
   t.regex(forced.stderr, named);
   for (const device of [secure, doomed]) await t.throwsAsync(readBytes(device, 0, 512));
   for (const device of [plain, await openNbd(t, uri)]) t.deepEqual(await readBytes(device, 0, MiB), A);
+});
+
+fullTest('a command that stays at work keeps a restart off, and others are answered meanwhile', async (t) => {
+  const site = await new Installation(t).start();
+  await site.create({
+    below: `0 2048 linear ${site.image('a.img', MiB)} 0`,
+    above: '0 2048 linear /dev/mapper/below 0',
+  });
+  await site.client.suspend('below');
+  // Its flush waits for the device below.
+  const suspended = site.client.suspend('above');
+  t.regex((await site.run(['restart'])).stderr, /a command is still at work/);
+  await site.client.resume('below');
+  t.true((await suspended).suspended);
 });
 
 fullTest.serial('a kill between the old code and the new loses no write', async (t) => {

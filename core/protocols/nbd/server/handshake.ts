@@ -137,11 +137,19 @@ export class ServerHandshake {
     const isCounted = NAMING_OPTIONS.includes(this.option);
     const name = isCounted ? attempt(() => new OptionData(data).string()) : data.toString();
     if (name === undefined || (!isCounted && this.option !== Option.EXPORT_NAME)) return undefined;
-    // If a restart has begun meanwhile, the answer is for the next process to give.
-    const providing = this.exports.provide?.(name)?.finally(() => this.wire.whenReleased());
-    return providing?.catch((error: unknown) => {
+    const providing = this.exports.provide?.(name);
+    return providing && this.untilProvided(providing);
+  }
+
+  private async untilProvided(providing: Promise<unknown>): Promise<void> {
+    try {
+      await providing;
+    } catch (error) {
       throw new Refusal(OptionReply.POLICY, messageOf(error));
-    });
+    } finally {
+      // If a restart has begun meanwhile, the answer is for the next process to give.
+      await this.wire.whenReleased();
+    }
   }
 
   private async insistOnTls(tls: TlsHandshake, data: Buffer): Promise<void> {
