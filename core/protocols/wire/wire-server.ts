@@ -92,9 +92,10 @@ export class FramedServer<State = unknown> {
     return { fd: listener && descriptorOf(listener), clients };
   }
 
-  async resume(clients: readonly CarriedClient<State>[]): Promise<void> {
+  /** It empties the list, so that their bytes are freed once they have been read. */
+  async resume(clients: CarriedClient<State>[]): Promise<void> {
     await checkRawSockets();
-    for (const client of clients)
+    for (const client of clients.splice(0))
       this.converse(new Conversation(FramedSocket.resume(client), client.state), admitClient(this.kind));
   }
 

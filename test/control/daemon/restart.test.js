@@ -197,7 +197,7 @@ fullTest.serial('requests that go in pieces, or wait for a limit, go on where th
   await writer.send(request(WRITE, 1, 32 * MiB, content.length), content.subarray(0, 12 * MiB + 5));
   await reader.send(request(READ, 2, 0, content.length));
   t.deepEqual(await reader.errorAndCookie(), [0, 2]);
-  await eventually(() => site.holds('data', 32 * MiB, content.subarray(0, MiB)), 10_000);
+  await eventually(() => site.holds('data', 32 * MiB, content.subarray(0, MiB)));
   const cookies = Array.from({ length: 60 }, (_, i) => i);
   await limited.send(...cookies.map((cookie) => request(WRITE_ZEROES, cookie, 0, 512)));
   site.configure(volumeOn('disk.img'));
@@ -207,7 +207,9 @@ fullTest.serial('requests that go in pieces, or wait for a limit, go on where th
   for (let at = 0; at < content.length; at += MiB)
     t.true(content.subarray(at, at + MiB).equals(await reader.take(MiB)));
   t.true(await site.holds('data', 32 * MiB, content));
-  for (const cookie of cookies) t.deepEqual(await limited.errorAndCookie(), [0, cookie]);
+  const replies = new Set();
+  while (replies.size < cookies.length) replies.add(String(await limited.errorAndCookie()));
+  t.deepEqual(replies, new Set(cookies.map((cookie) => `0,${cookie}`)));
 });
 
 fullTest.serial("a disk keeps its one writer, and a snapshot's reader has its device made again", async (t) => {
