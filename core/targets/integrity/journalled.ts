@@ -1,4 +1,5 @@
 import { MiB } from '../../block/block-device.js';
+import { RangeLock } from '../../block/range-lock.js';
 import type { Change, Geometry, Journal } from '../../formats/integrity/index.js';
 import { allFinished, coalesced, ignore, Mutex } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
@@ -151,7 +152,10 @@ export class Journalled {
   }
 }
 
-/** Changes that overlap land in their order. */
+/** Changes that overlap land in their order. `blocks` would not see to that, since it holds a long one only part by part. */
 export function putInPlace(blocks: TaggedBlocks, changes: readonly Change[]): Promise<void> {
-  return walk(changes, WRITES_AT_ONCE, (change) => blocks.write(change));
+  const order = new RangeLock();
+  return walk(changes, WRITES_AT_ONCE, (change) =>
+    order.hold(change.offset, change.offset + change.data.length, () => blocks.write(change)),
+  );
 }
