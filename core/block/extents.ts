@@ -3,13 +3,21 @@ import { rampingUp, walkAhead } from '../runtime/walk.js';
 import { type BlockIo, type Extent, KiB } from './block-device.js';
 
 const PARTS_AT_ONCE = 64;
-const MAX_PARTS = 1024;
-const ENOUGH_EXTENTS = 8192;
+/** One answer covers no more. */
+export const MAX_PARTS = 1024;
+export const ENOUGH_EXTENTS = 8192;
 const MIN_WINDOW = 32 * KiB;
 const WINDOW_GROWTH = 8;
 
 function isAlike(one: Extent, other: Extent): boolean {
   return one.hole === other.hole && one.unwritten === other.unwritten;
+}
+
+/** Adds it to the last one, if the two are alike. */
+export function appendExtent(extents: Extent[], extent: Extent): void {
+  const last = extents.at(-1);
+  if (last && isAlike(last, extent)) last.length += extent.length;
+  else extents.push({ ...extent });
 }
 
 function* firstOf<Item>(items: Iterable<Item>, count: number): Generator<Item> {
@@ -31,9 +39,7 @@ export async function extentsOfParts<Part extends { readonly length: number }>(
   });
   for await (const answer of walkAhead(firstOf(parts, MAX_PARTS), rampingUp(PARTS_AT_ONCE), ask)) {
     for (const extent of answer.found) {
-      const last = extents.at(-1);
-      if (last && isAlike(last, extent)) last.length += extent.length;
-      else extents.push({ ...extent });
+      appendExtent(extents, extent);
       answer.left -= extent.length;
     }
     if (answer.left > 0 || extents.length >= ENOUGH_EXTENTS) break;

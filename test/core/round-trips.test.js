@@ -6,7 +6,9 @@ import { checkCache } from '../../dist/core/formats/cache/index.js';
 import { checkEras } from '../../dist/core/formats/era/index.js';
 import { readLog } from '../../dist/core/formats/log-writes/format.js';
 import { BlockManager } from '../../dist/core/formats/persistent-data/index.js';
-import { ThinCheck, ThinMetadata } from '../../dist/core/formats/thin/index.js';
+import { exclusiveBlocks, PoolContents, ThinCheck, ThinMetadata } from '../../dist/core/formats/thin/index.js';
+import { StackError } from '../../dist/core/runtime/errors.js';
+import { stretches } from '../../dist/core/runtime/walk.js';
 import { Scrub } from '../../dist/core/volume/repair/scrub.js';
 import { Host } from '../simulation/targets/host.js';
 import { createWorld } from '../simulation/world.js';
@@ -129,6 +131,29 @@ farTest("a pool's metadata is checked, described and freed many nodes at a time"
   await within(30, 'passing discards down', () => thin.flush());
 });
 
+farTest('a pool of many small devices, whose blocks lie all over it, is walked many at a time', async (t, rig) => {
+  const { within } = rig;
+  const metadata = rig.disk(8 * MiB);
+  const count = 200;
+  const apart = 16_384;
+  let pool = ThinMetadata.create(new BlockManager(metadata), 128);
+  await pool.grow(count * apart);
+  for (let id = 0; id < count; id++) {
+    await pool.createThin(id);
+    await pool.map(await pool.device(id), count, id * apart);
+    await pool.map(await pool.device(0), id, id * apart + 1);
+  }
+  await pool.commit();
+  const contents = await PoolContents.open(new BlockManager(metadata));
+  const exclusive = await within(15, 'the listing', async () => exclusiveBlocks(contents, await contents.devices()));
+  t.deepEqual(exclusive, [count + 1, ...Array(count - 1).fill(1)]);
+  pool = await ThinMetadata.open(new BlockManager(metadata));
+  await within(15, 'the deletion', () => pool.delete(0));
+  await pool.commit();
+  t.like(await new ThinCheck(new BlockManager(metadata)).run(), { problems: [] });
+  t.is(pool.dataMap.allocated, count - 1);
+});
+
 farTest('the metadata of a cache and of an era is read many pages at a time', async (t, rig) => {
   const { host, within } = rig;
   const forCache = rig.disk(16 * MiB);
@@ -198,6 +223,87 @@ farTest('block status asks about many stripes at once', async (t, { world, host,
   const device = await host.create('s', `0 8192 striped 2 8 ${disks[0].number} 0 ${disks[1].number} 0`);
   const expected = Array.from({ length: 1024 }, (_, i) => ({ length: 4096, hole: i % 2 === 1 }));
   t.deepEqual(await within(30, 'block status', () => extentsOf(device)), expected);
+});
+
+/** A disk whose holes are each `every`th stretch of `unit` bytes. Its answers end after `most` stretches. */
+function holey(rig, bytes, unit, every, most = Infinity) {
+  const disk = rig.void(bytes);
+  disk.isHoleAt = (at) => Math.floor(at / unit) % every === 0;
+  disk.extents = async (offset, length) => {
+    await rig.world.clock.sleep(ROUND_TRIP_MS);
+    const parts = [...stretches(offset, offset + length, unit)].slice(0, most);
+    return parts.map(([start, end]) => ({ length: end - start, hole: disk.isHoleAt(start) }));
+  };
+  return disk;
+}
+
+/** Whether each stretch of `unit` bytes is a hole. */
+function holesIn(extents, unit) {
+  return extents.flatMap(({ length, hole }) => Array(length / unit).fill(hole));
+}
+
+function holesBy(bytes, unit, isHoleAt) {
+  return Array.from({ length: bytes / unit }, (_, i) => isHoleAt(i * unit));
+}
+
+farTest('block status asks each stripe once for many chunks, and goes on where an answer ends', async (t, rig) => {
+  const disks = [holey(rig, 65 * MiB, 96 * KiB, 3, 200), holey(rig, 64 * MiB, MiB, 2)];
+  const device = await rig.host.create('s', `0 262144 striped 2 128 ${disks[0].number} 64 ${disks[1].number} 0`);
+  const isHoleAt = (at) => {
+    const stripe = Math.floor(at / (64 * KiB)) % 2;
+    const inShare = Math.floor(at / (128 * KiB)) * 64 * KiB + (at % (64 * KiB));
+    return disks[stripe].isHoleAt(inShare + (stripe === 0 ? 32 * KiB : 0));
+  };
+  const extents = await rig.within(8, 'block status', () => extentsOf(device));
+  t.deepEqual(holesIn(extents, 32 * KiB), holesBy(device.size, 32 * KiB, isHoleAt));
+});
+
+farTest('block status asks about many lines at once, and ends before one that fails', async (t, rig) => {
+  const below = holey(rig, 200 * MiB, MiB / 2, 3);
+  const lines = Array.from({ length: 200 }, (_, i) => `${i * 2048} 2048 linear ${below.number} ${(199 - i) * 2048}`);
+  const device = await rig.host.create('lv', lines.join('\n'));
+  const isHoleAt = (at) => below.isHoleAt((199 - Math.floor(at / MiB)) * MiB + (at % MiB));
+  const extents = await rig.within(20, 'block status', () => extentsOf(device));
+  t.deepEqual(holesIn(extents, MiB / 2), holesBy(device.size, MiB / 2, isHoleAt));
+  const { extents: sound } = below;
+  below.extents = (at, length) => (at === 196 * MiB ? Promise.reject(new StackError('EIO', 'bad')) : sound(at, length));
+  t.is(holesIn(await device.extents(0, device.size), MiB / 2).length, 6);
+  await t.throwsAsync(device.extents(3 * MiB, 8 * MiB), { code: 'EIO' });
+});
+
+farTest('block status of a writecache and of a thin device asks their origins little or at once', async (t, rig) => {
+  const { host, within } = rig;
+  const origin = holey(rig, 4096 * MiB, 1024 * MiB, 2);
+  const cache = await host.create('w', `0 ${2 ** 23} writecache s ${origin.number} ${rig.disk(MiB).number} 4096 0`);
+  await cache.write(8 * KiB, Buffer.alloc(8 * KiB, 1));
+  const extents = await within(10, 'the writecache', () => extentsOf(cache));
+  t.deepEqual(extents.slice(0, 2), [
+    { length: 8 * KiB, hole: true },
+    { length: 8 * KiB, hole: false },
+  ]);
+  t.is(holesIn(extents, 8 * KiB).filter(Boolean).length, (2048 * MiB) / (8 * KiB) - 1);
+
+  const external = holey(rig, 16 * MiB + 32 * KiB, 32 * KiB, 3);
+  await host.create('pool', `0 32768 thin-pool ${rig.disk(MiB).number} ${rig.disk(16 * MiB).number} 128 0`);
+  await host.dm.message('pool', 'create_thin 0');
+  const thin = await host.create('thin', `0 65536 thin /dev/mapper/pool 0 ${external.number}`);
+  const isWritten = (at) => at < 16 * MiB && at % (128 * KiB) < 64 * KiB;
+  await Promise.all(Array.from({ length: 128 }, (_, i) => thin.write(i * 128 * KiB, Buffer.alloc(64 * KiB, 1))));
+  t.deepEqual(
+    holesIn(await within(20, 'the thin device', () => extentsOf(thin)), 32 * KiB),
+    holesBy(thin.size, 32 * KiB, (at) => !isWritten(at) && (at >= external.size || external.isHoleAt(at))),
+  );
+});
+
+farTest('a short write that follows a long one in a journal is put in place after it', async (t, { host, disk }) => {
+  const options = '3 internal_hash:crc32c interleave_sectors:8 journal_sectors:8192';
+  const device = await host.create('i', `0 2048 integrity ${disk(40 * MiB).number} 0 4 J ${options}`);
+  const expected = Buffer.alloc(MiB, 1);
+  await device.write(0, expected);
+  await device.write(MiB - 4 * KiB, expected.subarray(-4 * KiB).fill(2));
+  await host.dm.suspend('i');
+  await host.dm.resume('i');
+  t.true(expected.equals(await readBytes(device, 0, MiB)));
 });
 
 test('one extent at a time comes whole, and costs a look at few others', async (t) => {

@@ -12,8 +12,8 @@ import { withDevice } from '../terminal/offline-device.js';
 import { Progress } from '../terminal/progress.js';
 import type { Files } from './options.js';
 
-/** Not zeros, which a target would take for a blank device and format. */
 const STRETCHES_AT_ONCE = 32;
+/** Not zeros, which a target would take for a blank device and format. */
 const UNFINISHED = Buffer.alloc(BLOCK_BYTES, 'unfinished metadata\n');
 
 /** A nameless sparse file. New metadata is made there, so that bad input leaves the real device as it was. */

@@ -128,9 +128,11 @@ export class ThinCheck {
       reader: new BTreeReader(blocks, 8),
       leaf: async (leaf) => {
         if (!withMappings) return;
-        await mappings.reader.preloadNodes(Array.from({ length: leaf.count }, (_, i) => leaf.child(i)));
-        for (let i = 0; i < leaf.count; i++)
-          await census.walk(leaf.child(i), mappings, this.lost(`device ${leaf.key(i)} lacks the mappings of blocks`));
+        const trees = Array.from({ length: leaf.count }, (_, i) => leaf.child(i));
+        for (const [i, tree] of trees.entries()) {
+          await mappings.reader.preloadTreesFrom(trees, i);
+          await census.walk(tree, mappings, this.lost(`device ${leaf.key(i)} lacks the mappings of blocks`));
+        }
       },
     };
     for (const { detailsRoot, mappingRoot } of pools) {

@@ -92,6 +92,15 @@ export class PoolContents {
     return devices;
   }
 
+  /** For a caller that goes through the mappings of each. */
+  async *preloaded(devices: readonly StoredDevice[]): AsyncGenerator<StoredDevice> {
+    const roots = devices.map(({ root }) => root);
+    for (const [i, device] of devices.entries()) {
+      await this.mappings.preloadTreesFrom(roots, i);
+      yield device;
+    }
+  }
+
   /** Each batch is the runs that end in one leaf. */
   async *runs({ id, root }: StoredDevice): AsyncGenerator<MappingRun[]> {
     let run: MappingRun | undefined;
@@ -129,9 +138,8 @@ export class PoolContents {
     if (missing !== undefined) throw new StackError('ENODATA', `the pool has no device ${missing}`);
     const total = devices.reduce((sum, { mappedBlocks }) => sum + mappedBlocks, 0);
     let done = 0;
-    if (!options.skipMappings) await this.mappings.preloadNodes(devices.map(({ root }) => root));
     await sink.begin(this.header);
-    for (const device of devices) {
+    for await (const device of options.skipMappings ? devices : this.preloaded(devices)) {
       await sink.beginDevice(this.onLoss ? { ...device, mappedBlocks: await this.count(device) } : device);
       for await (const batch of options.skipMappings ? [] : this.runs(device)) {
         for (const run of batch) {

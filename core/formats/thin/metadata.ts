@@ -291,8 +291,10 @@ export class ThinMetadata {
   }
 
   private async countMappings(values: Buffer, change: 1 | -1, freed?: number[]): Promise<void> {
-    for (let at = 0; at < values.length; at += MAPPING_BYTES) {
-      const dataBlock = dataBlockAt(values, at);
+    const count = values.length / MAPPING_BYTES;
+    const dataBlocks = Array.from({ length: count }, (_, i) => dataBlockAt(values, i * MAPPING_BYTES));
+    if (count > 1) await this.dataMap.preloadFor(dataBlocks);
+    for (const dataBlock of dataBlocks) {
       if ((await this.dataMap.add(dataBlock, change)) > 0) continue;
       freed?.push(dataBlock);
       this.onFreed?.(dataBlock);

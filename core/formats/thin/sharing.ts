@@ -8,10 +8,14 @@ export async function exclusiveBlocks(contents: PoolContents, devices: StoredDev
     for await (const batch of contents.runs(device))
       for (const { dataBlock, length } of batch) for (let i = 0; i < length; i++) visit(dataBlock + i);
   };
-  for (const device of devices) await eachBlock(device, (block) => uses.get(block) < 2 && uses.add(block));
-  const exclusive = devices.map(() => 0);
-  for (const [i, device] of devices.entries())
-    await eachBlock(device, (block) => uses.get(block) === 1 && exclusive[i]!++);
+  for await (const device of contents.preloaded(devices))
+    await eachBlock(device, (block) => uses.get(block) < 2 && uses.add(block));
+  const exclusive: number[] = [];
+  for await (const device of contents.preloaded(devices)) {
+    let count = 0;
+    await eachBlock(device, (block) => uses.get(block) === 1 && count++);
+    exclusive.push(count);
+  }
   return exclusive;
 }
 

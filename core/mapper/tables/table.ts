@@ -7,6 +7,7 @@ import {
   type Traits,
   type WriteKind,
 } from '../../block/block-device.js';
+import { extentsOfParts } from '../../block/extents.js';
 import type { Range } from '../../block/overlay.js';
 import { allFinished } from '../../runtime/async.js';
 import { messageOf, reworded } from '../../runtime/errors.js';
@@ -173,8 +174,21 @@ export class Table implements BlockIo {
   }
 
   extents(offset: number, length: number): Promise<Extent[]> {
-    const { start, end, target, gate } = this.segmentAt(offset);
-    return gate.around(() => target.extents(offset - start, Math.min(length, end - offset)));
+    const end = offset + length;
+    const describe = ({ start, target, gate }: Segment, at: number, part: number): Promise<Extent[]> =>
+      gate.around(() => target.extents(at - start, part));
+    const first = this.segmentAt(offset);
+    if (end <= first.end) return describe(first, offset, length);
+    const parts = this.segmentsIn({ start: offset, end }).map((segment) => {
+      const at = Math.max(offset, segment.start);
+      return { segment, at, length: Math.min(end, segment.end) - at };
+    });
+    // The answer ends before a later line that fails. Whoever asks on from there gets that failure.
+    return extentsOfParts(parts, (part) =>
+      describe(part.segment, part.at, part.length).catch((error: Error) =>
+        part.segment === first ? Promise.reject(error) : [],
+      ),
+    );
   }
 
   /** Releases everything, and only then reports the first failure. */

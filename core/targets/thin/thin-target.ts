@@ -1,4 +1,5 @@
 import { type Extent, partOf, roundDown, roundUp, SECTOR, type WriteKind } from '../../block/block-device.js';
+import { extentsOfParts, MAX_PARTS } from '../../block/extents.js';
 import { allFinished } from '../../runtime/async.js';
 import { reportedElsewhere } from '../../runtime/dropped.js';
 import { codeOf, NotOurs, StackError } from '../../runtime/errors.js';
@@ -9,7 +10,6 @@ import type { OpenThin, Pool } from './pool.js';
 import type { Run } from './runs.js';
 
 const MAX_PIECES_AT_ONCE = 64;
-const MAX_RUNS_PER_QUERY = 4096;
 
 /** Handles the part of a request that lies in one run. `from` is where that starts in the request. */
 type RunIo = (run: Run, offset: number, from: number, length: number) => Promise<void>;
@@ -116,23 +116,21 @@ export class ThinTarget implements Target, Requester {
 
   extents(offset: number, length: number): Promise<Extent[]> {
     return this.pool.admission.run(this, async () => {
-      const extents: Extent[] = [];
-      for (let at = offset, runs = 0; at < offset + length && runs < MAX_RUNS_PER_QUERY; runs++) {
+      const end = offset + length;
+      const parts: { at: number; length: number; hole: boolean }[] = [];
+      for (let at = offset; at < end && parts.length < MAX_PARTS; at += parts.at(-1)!.length) {
         const block = Math.floor(at / this.blockBytes);
-        const run = await this.locate(block, Math.ceil((offset + length) / this.blockBytes) - block);
-        const part = Math.min(offset + length, (block + run.blocks) * this.blockBytes) - at;
+        const run = await this.locate(block, Math.ceil(end / this.blockBytes) - block);
+        const part = Math.min(end, (block + run.blocks) * this.blockBytes) - at;
         const hole = run.dataBlock === undefined;
-        const inOrigin = hole ? this.originBytes(at, part) : 0;
-        for (const extent of inOrigin > 0
-          ? await this.origin!.device.extents(at, inOrigin)
-          : [{ length: part, hole: hole && !this.skipsZeroing }]) {
-          const last = extents.at(-1);
-          if (last?.hole === extent.hole) last.length += extent.length;
-          else extents.push({ length: extent.length, hole: extent.hole });
-          at += extent.length;
-        }
+        parts.push({ at, length: (hole && this.originBytes(at, part)) || part, hole });
       }
-      return extents;
+      return extentsOfParts(parts, async (part) => {
+        if (!part.hole || this.originBytes(part.at, part.length) === 0)
+          return [{ length: part.length, hole: part.hole && !this.skipsZeroing }];
+        const below = await this.origin!.device.extents(part.at, part.length);
+        return below.map((extent) => ({ length: extent.length, hole: extent.hole }));
+      });
     });
   }
 

@@ -88,7 +88,7 @@ export class Disk implements BlockMap {
       const lastSlot = Math.min(NODE_SLOTS, Math.ceil((to - first) / span));
       for (let slot = Math.max(0, Math.floor((from - first) / span)); slot < lastSlot; slot++) {
         const found = seek(slotsOf(page)[slot] ?? 0, slotsOf(rival)[slot] ?? 0, level - 1, first + slot * span, hold);
-        if (found === LOADING && level === 1) this.reachDiffering(page, rival, slot + 1, lastSlot, hold);
+        if (found === LOADING && level <= 2) this.reachDiffering(page, rival, level, slot + 1, lastSlot, hold);
         if (found) return found;
       }
       return undefined;
@@ -162,14 +162,14 @@ export class Disk implements BlockMap {
     cells[at + DiskColumn.MAPPED] = this.mappedBlocks;
   }
 
-  /** Loads the next leaves in which two branches differ, in the round trip that a walk must wait for anyway. */
-  private reachDiffering(branch: Reached, rival: Reached, from: number, to: number, hold: Hold): void {
+  /** Loads the next children in which two branches of that level differ, in the round trip that a walk must wait for anyway. */
+  private reachDiffering(branch: Reached, rival: Reached, level: number, from: number, to: number, hold: Hold): void {
     for (let slot = from, left = this.nodes.cache.pagesAhead; slot < to && left > 0; slot++) {
       const ours = slotsOf(branch)[slot] ?? 0;
       const theirs = slotsOf(rival)[slot] ?? 0;
       if (ours === theirs) continue;
-      this.nodes.reach(ours, 0, hold);
-      this.nodes.reach(theirs, 0, hold);
+      this.nodes.reach(ours, level - 1, hold);
+      this.nodes.reach(theirs, level - 1, hold);
       left--;
     }
   }

@@ -33,7 +33,7 @@ export const rmap: Command = async (args) => {
   await listMetadata(positionals[0]!, {}, async (blocks, write) => {
     const contents = await PoolContents.open(blocks);
     const found: { id: number; first: number; end: number; shift: number }[] = [];
-    for (const device of await contents.devices())
+    for await (const device of contents.preloaded(await contents.devices()))
       for await (const batch of contents.runs(device))
         for (const { block, dataBlock, length } of batch)
           for (const region of regions) {

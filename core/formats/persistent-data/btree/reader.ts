@@ -2,6 +2,8 @@ import { Damage, unlessDamaged } from '../../../runtime/errors.js';
 import type { BlockManager } from '../blocks/block-manager.js';
 import { NODE, Node, requireSaneDepth } from './node.js';
 
+const TREES_AHEAD = 64;
+
 /** Where a key is, or would be. It holds only until the tree changes. */
 export interface Position {
   leaf: Node;
@@ -65,6 +67,15 @@ export class BTreeReader {
 
   /** Loads the first leaves that have keys from `start` up to `end`, in one round trip for each level. */
   preloadKeys(root: number, start: number, end: number): Promise<void> {
+    return this.preloadLevels([root], start, end);
+  }
+
+  /** For a walk through many trees, which may each be small: call it before each. */
+  async preloadTreesFrom(roots: readonly number[], index: number): Promise<void> {
+    if (index % TREES_AHEAD === 0) await this.preloadLevels(roots.slice(index, index + TREES_AHEAD), 0, Infinity);
+  }
+
+  private preloadLevels(roots: readonly number[], start: number, end: number): Promise<void> {
     const descend = async (level: Subtree[]): Promise<void> => {
       requireSaneDepth(level[0]!.depth, level[0]!.block);
       await this.preloadNodes(level.map(({ block }) => block));
@@ -77,7 +88,7 @@ export class BTreeReader {
       }
       if (below.length > 0) await descend(below);
     };
-    return descend([wholeTree(root)]).catch(unlessDamaged);
+    return descend(roots.map((root) => wholeTree(root))).catch(unlessDamaged);
   }
 
   /** Reads a node and checks that it fits its place, which also keeps a walk from visiting any block twice. */

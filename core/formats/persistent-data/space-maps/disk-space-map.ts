@@ -88,6 +88,13 @@ export class DiskSpaceMap {
       await blocks.preload(this.bitmaps.slice(bitmap, bitmap + blocks.blocksAhead), BITMAP);
   }
 
+  /** For a caller that is about to count these blocks, which may lie all over the pool. */
+  async preloadFor(dataBlocks: readonly number[]): Promise<void> {
+    const wanted = new Set(dataBlocks.map((block) => Math.floor(block / BITMAP_ENTRIES)));
+    const unchanged = [...wanted].filter((i) => !this.committedBitmaps.has(i)).flatMap((i) => this.bitmaps[i] ?? []);
+    if (unchanged.length > 1) await this.transactions.blocks.preload(unchanged, BITMAP);
+  }
+
   /** Resolves with the new count. */
   async add(block: number, change: number): Promise<number> {
     const bitmap = await this.writableBitmap(this.bitmapOf(block));

@@ -23,6 +23,8 @@ import { Tier } from './tier.js';
 
 /** Of a request without data, which may be very long. */
 const BLOCKS_PER_PART = 16_384;
+/** Of block status: a few milliseconds of lookups. */
+const BLOCKS_PER_QUERY = 262_144;
 const PROBE_BYTES = 256 * KiB;
 const Kind = { ORIGIN: 0, FAST: 1, BOTH: 2, NEW: 3 } as const;
 
@@ -196,14 +198,21 @@ export class Tiers implements BlockIo {
   }
 
   extents(offset: number, length: number): Promise<Extent[]> {
-    const { slots, blockBytes, origin } = this;
-    const runs = runsOf(offset, Math.min(length, BLOCKS_PER_PART * blockBytes), blockBytes, (block) => [
-      NONE,
-      slots.find(block) === NONE ? Kind.ORIGIN : Kind.FAST,
-    ]);
-    return extentsOfParts(runs, async (run) =>
-      run.kind === Kind.ORIGIN ? origin.device.extents(run.offset, run.length) : [{ length: run.length, hole: false }],
+    const end = offset + Math.min(length, BLOCKS_PER_QUERY * this.blockBytes);
+    return extentsOfParts(this.stretchesIn(offset, end), async (part) =>
+      part.isCached ? [{ length: part.length, hole: false }] : this.origin.device.extents(part.offset, part.length),
     );
+  }
+
+  /** Cuts a range where it enters or leaves the cache, and looks only as far as it is asked to. */
+  private *stretchesIn(start: number, end: number): Generator<{ offset: number; length: number; isCached: boolean }> {
+    const { slots, blockBytes } = this;
+    const has = (block: number): boolean => slots.find(block) !== NONE;
+    for (let offset = start, block = Math.floor(start / blockBytes); offset < end; offset = block * blockBytes) {
+      const isCached = has(block++);
+      while (block * blockBytes < end && has(block) === isCached) block++;
+      yield { offset, length: Math.min(end, block * blockBytes) - offset, isCached };
+    }
   }
 
   /** Flushes the fast device, and saves the mappings. */
