@@ -59,6 +59,6 @@ export class Agenda {
   private hasUnswept(share: number): boolean {
     const { unsweptChunks, liveChunks, packed } = this.state.maps;
     const hasAny = packed.retiredChunks + packed.differenceChunks > 0;
-    return hasAny && unsweptChunks - this.unsweptAtFailure > liveChunks * share;
+    return hasAny && unsweptChunks > Math.max(this.unsweptAtFailure, liveChunks * share);
   }
 }

@@ -3,6 +3,7 @@
 // - A retired base gains no dependents, and nothing else packs during a sweep. So one that no difference names is free.
 // - If any difference cannot be read, nothing is freed.
 // - A base outlives each read of a difference that needed it.
+// - Dissolving borrows at most half of the room that is left, and frees each base as soon as nothing needs it.
 import { walkAhead } from '../../runtime/walk.js';
 import { type Location, type Maps, shareOf } from '../maps/maps.js';
 import type { Page } from '../maps/page-cache.js';
@@ -68,10 +69,17 @@ class Retired {
         return low < this.count && this.chunks[low] === base ? low : [];
       });
   }
+
+  /** Takes what `neededBy` gave, and keeps the positions that no other chunk needs. */
+  neededOnlyBy(needed: readonly number[]): number[] {
+    return [...new Set(needed)].filter((at) => needed.filter((other) => other === at).length === this.dependents[at]);
+  }
 }
 
 export class Sweep {
   private readonly maps: Maps;
+  /** While the volume is fuller than this, a difference is dissolved only if that pays at once. */
+  private readonly borrowingLimit: number;
   private dissolved = 0;
 
   constructor(
@@ -79,7 +87,9 @@ export class Sweep {
     private readonly giveWay: GiveWay,
     private readonly mostAtOnce = MAX_RETIRED_AT_ONCE,
   ) {
-    this.maps = parts.state.maps;
+    const { maps, space } = parts.state;
+    this.maps = maps;
+    this.borrowingLimit = (space.occupied + space.capacity) / 2;
   }
 
   /** With a `repacker`, it also stores differences again where that frees more than it takes, and resolves with how many. */
@@ -98,20 +108,24 @@ export class Sweep {
   }
 
   private async freeUnneeded(from: number): Promise<Retired> {
-    const { maps } = this;
     const retired = await this.findRetired(from);
     if (retired.count === 0) return retired;
     for await (const { met, difference } of this.differences())
       for (const at of retired.neededBy(met, difference)) retired.dependents[at]!++;
-    await this.parts.state.frames.bases.settled();
     for (let first = 0; first < retired.count; first += FREED_PER_STEP) {
       const some = retired.chunks.subarray(first, Math.min(retired.count, first + FREED_PER_STEP));
       const unneeded = [...some].filter((_, i) => retired.dependents[first + i] === 0);
       if (unneeded.length === 0) continue;
-      await this.parts.committer.rewrite(unneeded, 'frees', () => unneeded.forEach((chunk) => maps.drop(chunk)));
+      await this.free(unneeded);
       await this.giveWay();
     }
     return retired;
+  }
+
+  private async free(bases: readonly number[]): Promise<void> {
+    const { state, committer } = this.parts;
+    await state.frames.bases.settled();
+    await committer.rewrite(bases, 'frees', () => bases.forEach((chunk) => this.maps.drop(chunk)));
   }
 
   private async findRetired(from: number): Promise<Retired> {
@@ -158,7 +172,7 @@ export class Sweep {
 
   /** Resolves with whether it has stored any difference again. */
   private async dissolve(retired: Retired, repacker: Repacker): Promise<boolean> {
-    const { maps } = this;
+    const { maps, space } = this.parts.state;
     const before = this.dissolved;
     for await (const { location, met, difference } of this.differences()) {
       const { chunks } = difference;
@@ -175,12 +189,15 @@ export class Sweep {
       const isHalfDead = 2 * live.length <= chunks.length;
       if (!isHalfDead && claim <= whole * MIN_CLAIM) continue;
       const deadBytes = shareOf(location) * (location.members - live.length);
-      const allowance = claim * OPTIMISM + deadBytes;
+      const freed = retired.neededOnlyBy(needed);
+      const freedBytes = freed.reduce((sum, at) => sum + retired.bytes[at]!, 0);
+      const allowance = deadBytes + (space.occupied < this.borrowingLimit ? claim * OPTIMISM : freedBytes);
       const isStored = await repacker.withContent(
         live,
         async (sound, blocks) => sound.length === live.length && repacker.repack(live, blocks, allowance),
       );
       for (const at of isStored ? needed : []) retired.dependents[at]!--;
+      if (isStored && freed.length > 0) await this.free(freed.map((at) => retired.chunks[at]!));
       this.dissolved += Number(isStored);
       await this.giveWay();
     }
