@@ -92,7 +92,9 @@ export async function verifyChunks(
     if (failure && !isDamage(failure)) throw failure;
     if (failure) damaged.push(tag);
   }
-  const places = wanted.filter(({ tag }) => damaged.includes(tag)).map(({ location }) => location.place);
+  // A retired base matters only to the differences that need it, and those fail by themselves.
+  const isFinding = ({ tag }: Wanted): boolean => damaged.includes(tag) && !maps.isRetired(tag);
+  const places = wanted.filter(isFinding).map(({ location }) => location.place);
   return { count: wanted.length, damaged: damaged.sort((a, b) => a - b), damagedPlaces: new Set(places) };
 }
 

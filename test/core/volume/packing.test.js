@@ -154,6 +154,30 @@ story('a difference of data that does not compress is dissolved too', async (t, 
   await holds(volume, MiB, second);
 });
 
+for (const [bases, count] of Object.entries({ bases: 1, 'shared bases': 2 })) {
+  story(`[full] a nearly full volume keeps room while it dissolves ${bases}`, async (t, setting) => {
+    const { volume, holds } = setting;
+    const first = new Random(13).bytes(8 * MiB);
+    const later = Buffer.concat(new Array(count).fill(first));
+    for (let at = 0; at < later.length; at += BLOCK) new Random(at).bytes(1800).copy(later, at);
+    await volume.write(0, Buffer.concat([first, later]));
+    await volume.compactor.compact();
+    const ballast = new Ballast();
+    await ballast.topUp(volume);
+    await ballast.lighten(volume, 8);
+    await volume.compactor.compact();
+    const before = dataBytes(volume);
+    await volume.discard(0, first.length);
+    const { space } = volume.state;
+    let leastRoom = Infinity;
+    volume.housekeeper.onCommit = () => (leastRoom = Math.min(leastRoom, space.capacity - space.occupied));
+    await volume.compactor.compact();
+    t.true(leastRoom > 0.75 * MiB, `${leastRoom} were left`);
+    t.true(dataBytes(volume) < before);
+    await holds(volume, first.length, later);
+  });
+}
+
 story('blocks that were written in any order pack nearly as well', async (t, { volume, world, holds }) => {
   const content = Buffer.concat([V1, V2]);
   await writeVersions(volume, [V1, V2]);
@@ -284,6 +308,36 @@ story('damage to a base is reported for each range that needs it', async (t, { v
   t.true(failed.includes(100 * BLOCK));
   t.deepEqual(blocksOf(scrub.status()), lost);
   t.deepEqual(blocksOf(await check(world, disk, { repair: true, leavesPerPass: 1 })), lost);
+});
+
+story('writing the lost ranges again heals damage to a base', async (t, { volume, clock, disk }) => {
+  const first = new Random(14).bytes(MiB);
+  const content = Buffer.concat([first, edited(first, 15)]);
+  await volume.write(0, content);
+  await volume.compactor.compact();
+  const { state } = volume;
+  disk.bytes[state.maps.locate(state.maps.chunkOf(100)).place] ^= 1;
+  const scrubbed = async () => {
+    const scrub = new Scrub(state, volume.device, clock);
+    await scrub.done;
+    return scrub.status();
+  };
+  for (const { offset, length } of (await scrubbed()).lost)
+    await volume.write(offset, content.subarray(offset, offset + length));
+  t.is(state.maps.packed.retiredChunks, 1);
+  t.like(await scrubbed(), { problemCount: 0 });
+});
+
+story('sweeping goes on once a damaged difference is gone', async (t, { volume, clock, disk }) => {
+  await writeVersions(volume, [V1, V2]);
+  const { maps } = volume.state;
+  disk.bytes[maps.locate(maps.chunkOf(MiB / BLOCK)).place] ^= 1;
+  await volume.discard(0, MiB);
+  await volume.discard(MiB + BLOCK, MiB);
+  await t.throwsAsync(volume.compactor.compact(), { message: /damaged/ });
+  await volume.discard(MiB, BLOCK);
+  await clock.sleep(LONG_MS);
+  t.is(maps.liveChunks, 0);
 });
 
 story('a base that is damaged on the device gains no differences', async (t, { volume, disk, holds }) => {
