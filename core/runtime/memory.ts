@@ -15,6 +15,8 @@ export type MemoryKind = (typeof MEMORY_KINDS)[number];
 export const PART_OF_BUDGET = 1 / 4;
 /** The shares are worked out again when the use of a pool has moved by so much of its size. */
 const DRIFT = 1 / 64;
+/** Caches that are short turn over fast, and leave garbage. Up to so much of the budget is left free for that. */
+const GARBAGE = 1 / 4;
 const BISECTIONS = 16;
 /** A cache is unused if it has said nothing while the others have spoken so often. That needs no timer. */
 const USES_PER_AGE = 2 ** 16;
@@ -203,7 +205,8 @@ export class MemoryBudget {
     const { size, requests, indexes, rest } = this;
     requests.divide(size * PART_OF_BUDGET);
     indexes.divide(size * PART_OF_BUDGET);
-    rest.divide(Math.max(size * PART_OF_BUDGET, size - requests.used - indexes.used));
+    const usable = size * (1 - GARBAGE * (1 - rest.fraction) ** 2);
+    rest.divide(Math.max(size * PART_OF_BUDGET, usable - requests.used - indexes.used));
   }
 }
 

@@ -30,8 +30,8 @@ test('a cache has all that it wants while there is room, and gives way to later 
   const others = budget.account.open();
   const later = [];
   for (let count = 0; count < 49; count++) later.push(await hungryCache(others));
-  t.true(budget.usage().caches <= 260 * MiB && budget.usage().caches > 192 * MiB);
-  t.true(first.used <= 6 * MiB && later.every(({ used }) => used >= 4 * MiB));
+  t.true(budget.usage().caches <= 260 * MiB && budget.usage().caches > 160 * MiB);
+  t.true(first.used <= 6 * MiB && later.every(({ used }) => used >= 3 * MiB));
   others.close();
   later[0].use(MiB);
   t.deepEqual([budget.usage().caches, first.limit], [first.used, 64 * MiB]);
@@ -49,7 +49,7 @@ test('caches that lie unused give way to one that is busy', async (t) => {
     for (let count = 0; count < 1000; count++) busy.use(busy.limit);
     await null;
   }
-  t.true(busy.used > 24 * MiB && account.budget.usage().caches <= 260 * MiB, `${busy.used}`);
+  t.true(busy.used > 20 * MiB && account.budget.usage().caches <= 260 * MiB, `${busy.used}`);
 });
 
 test('nothing that others hold takes the least of a share, or the room of an index', (t) => {
