@@ -1,5 +1,6 @@
 import { MiB } from '../../block/block-device.js';
-import type { FrameReader, Receiver, Wanted } from '../io/frame-reader.js';
+import type { FrameReader } from '../io/frame-reader.js';
+import type { Receiver, Wanted } from '../io/wanted.js';
 import type { Segments } from '../log/segments.js';
 import { type Span, spansOf } from '../log/spans.js';
 import type { Distance } from './distance.js';

@@ -1,6 +1,6 @@
 import { deferred } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
-import type { Wanted } from '../io/frame-reader.js';
+import type { Wanted } from '../io/wanted.js';
 import type { Segments } from '../log/segments.js';
 import { spansOf } from '../log/spans.js';
 import type { BlockMap } from '../maps/block-map.js';

@@ -2,7 +2,7 @@ import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { isDamage } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Committer } from '../io/committer.js';
-import type { Receiver, Wanted } from '../io/frame-reader.js';
+import type { Receiver, Wanted } from '../io/wanted.js';
 import { type Maps, shareOf } from '../maps/maps.js';
 import { packedCell, sketchIn } from '../maps/packed.js';
 import { withChunks } from '../maps/with-chunks.js';

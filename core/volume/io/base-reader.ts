@@ -4,7 +4,7 @@ import { withChunks } from '../maps/with-chunks.js';
 import { Codec, type Codecs } from '../packing/codecs.js';
 import type { Difference } from '../packing/difference.js';
 import { BLOCK, damaged } from '../records/layout.js';
-import type { Receiver, Wanted } from './frame-reader.js';
+import type { Receiver, Wanted } from './wanted.js';
 
 /** Each takes up to 256 KiB. */
 const MAX_AT_ONCE = 32;

@@ -6,7 +6,8 @@ import type { Maps } from '../maps/maps.js';
 import { Hold } from '../maps/page-cache.js';
 import type { Packer } from '../packing/packing.js';
 import { BLOCK } from '../records/layout.js';
-import type { FrameReader, Wanted } from './frame-reader.js';
+import type { FrameReader } from './frame-reader.js';
+import type { Wanted } from './wanted.js';
 import { HashLocks, type Incoming } from './incoming.js';
 
 /**

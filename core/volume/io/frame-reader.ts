@@ -10,18 +10,7 @@ import { checksum } from '../records/bytes.js';
 import { BLOCK, damaged } from '../records/layout.js';
 import { BaseReader, type Fetch } from './base-reader.js';
 import { GroupCache } from './group-cache.js';
-
-export interface Wanted {
-  readonly location: Location;
-  /** The caller's own number for it. */
-  readonly tag: number;
-}
-
-export interface Receiver {
-  /** The block is at `start` in `blocks`, which is valid only during the call. */
-  found(tag: number, blocks: Buffer, start: number): void;
-  failed(tag: number, error: unknown): void;
-}
+import type { Receiver, Wanted } from './wanted.js';
 
 /** What is wanted of one frame, whose bytes have passed their checksum. */
 interface Fetched {

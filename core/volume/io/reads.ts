@@ -3,7 +3,8 @@ import type { BlockMap, MapPart, Reached } from '../maps/block-map.js';
 import type { Maps } from '../maps/maps.js';
 import { Hold } from '../maps/page-cache.js';
 import { BLOCK } from '../records/layout.js';
-import type { FrameReader, Wanted } from './frame-reader.js';
+import type { FrameReader } from './frame-reader.js';
+import type { Wanted } from './wanted.js';
 
 const MAX_LEAVES_PER_QUERY = 256;
 

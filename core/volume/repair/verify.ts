@@ -3,7 +3,7 @@
 import type { RetryingDevice } from '../../block/retrying-device.js';
 import { allFinished, ignore } from '../../runtime/async.js';
 import { isDamage, unlessDamaged } from '../../runtime/errors.js';
-import type { Wanted } from '../io/frame-reader.js';
+import type { Wanted } from '../io/wanted.js';
 import { BLOCKS_PER_LEAF, CHUNKS_PER_LEAF } from '../maps/maps.js';
 import type { Page } from '../maps/page-cache.js';
 import type { Tree } from '../maps/tree.js';
