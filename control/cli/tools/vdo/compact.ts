@@ -5,6 +5,7 @@ import { at, StackError } from '../../../../core/runtime/errors.js';
 import type { DeviceMapper } from '../../../ioctl/client/client.js';
 import { print, printJson } from '../../terminal/io.js';
 import { Progress } from '../../terminal/progress.js';
+import { startWork } from './long-work.js';
 
 const POLL_MS = 100;
 
@@ -24,10 +25,7 @@ export async function followCompaction(statusOf: () => CompactStatus | Promise<C
 }
 
 export async function compact(dm: DeviceMapper, name: string, asJson: boolean): Promise<void> {
-  await dm.message(name, 'compact');
-  const { error, usedBytesBefore, usedBytes } = await followCompaction(
-    async () => JSON.parse((await dm.message(name, 'compact-status'))!) as CompactStatus,
-  );
+  const { error, usedBytesBefore, usedBytes } = await followCompaction(await startWork(dm, name, 'compact'));
   if (error) throw at(name, new StackError('EIO', `packing stopped early, and nothing is lost: ${error}`));
   if (asJson) printJson({ physicalBytesUsedBefore: usedBytesBefore, physicalBytesUsed: usedBytes });
   else print(`${name} used ${formatSize(usedBytesBefore)}, and now uses ${formatSize(usedBytes)}.\n`);

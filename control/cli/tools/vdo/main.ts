@@ -8,6 +8,7 @@ import { type Command, complain, parseOptions, print, printJson, runSubcommand }
 import { Progress } from '../../terminal/progress.js';
 import { columns } from '../../../system/text/text.js';
 import { compact } from './compact.js';
+import { startWork } from './long-work.js';
 import { describeReport, VDO_USAGE } from './text.js';
 
 const SCRUB_POLL_MS = 100;
@@ -100,9 +101,9 @@ const COMMANDS: Record<string, Command> = {
     const dm = new DeviceMapper(socketTransport(locateFolder(dir).controlSocket));
     const name = await requireVolume(dm, positionals[0]!);
     const progress = new Progress('scrubbing');
-    await dm.message(name, 'scrub');
+    const statusOf = await startWork<ScrubStatus>(dm, name, 'scrub');
     let status: ScrubStatus;
-    while ((status = JSON.parse((await dm.message(name, 'scrub-status'))!) as ScrubStatus).running) {
+    while ((status = await statusOf()).running) {
       progress.update(status.blocksVerified, status.totalBlocks);
       await sleep(SCRUB_POLL_MS);
     }
