@@ -22,7 +22,7 @@ nodeTest(['lvm'], 'LVM makes, reports, grows and switches a VDO volume, across a
     field vdo_saving_percent | grep '^3[67]\\.'
     lvchange --compression y --deduplication y vg/pool
     lvextend -L +1G vg/pool
-    lvextend -L +10G vg/lv
+    lvextend --config global/abort_on_internal_errors=1 -L +10G vg/lv
     dd if=B of=/dev/vg/lv bs=1M seek=20000 conv=fsync
     lvrename vg/pool vg/other
     lvrename vg/other vg/pool
@@ -56,4 +56,17 @@ nodeTest(['lvm', 'mke2fs'], 'a new VDO pool is empty, whatever its extents held'
     mkfs.ext4 -q /dev/mapper/d0
     not vdoformat /dev/mapper/d0 2> said
     grep 'holds an ext2' said`);
+});
+
+nodeTest(['lvm'], 'a small VDO volume holds its default size, and is read after its pool grew', async (t) => {
+  const site = await new Shell(t).begin();
+  await site.script(`${GROUP}
+    lvcreate -y --vdo -n lv -L 64M vg/pool
+    head -c $(blockdev --getsize64 /dev/vg/lv) /dev/urandom > noise
+    put noise /dev/vg/lv
+    vgchange -an vg
+    lvextend -L +2G vg/pool
+    vgchange -ay --config 'activation/read_only_volume_list=["vg"]' vg
+    restart TERM
+    cmp noise /dev/vg/lv`);
 });

@@ -113,6 +113,10 @@ class Vdo implements Target {
     return this.line.text;
   }
 
+  saved(): string {
+    return this.line.savedText;
+  }
+
   get contentKey(): string | undefined {
     return this.slot.volume && volumeIdentity(this.slot.volume.state.log);
   }
@@ -199,10 +203,14 @@ class Vdo implements Target {
     const compression = await volume.prepareFor(compresses ? this.compressionType : { type: 'off' });
     // A volume grows before its new table is recorded, so after a crash it may be ahead of its line.
     const { logicalBlocks, physicalBlocks } = context.known ? volume.sizes : line;
-    await volume.grow({
+    const sizes = {
       logicalBlocks: Math.max(logicalBlocks, line.logicalBlocks),
       physicalBlocks: Math.max(physicalBlocks, line.physicalBlocks),
-    });
+    };
+    // The room that LVM added to an inactive pool can wait for a table that writes.
+    if (context.readOnly && line.growsAtOnce)
+      sizes.physicalBlocks = Math.min(sizes.physicalBlocks, volume.sizes.physicalBlocks);
+    await volume.grow(sizes);
     this.mentionLimit();
     this.applySettings = async () => {
       volume.useCompression(compression);

@@ -43,6 +43,10 @@ export class ReadOnlyVdo extends Forwarder implements Target {
     return this.line.text;
   }
 
+  saved(): string {
+    return this.line.savedText;
+  }
+
   async beforeStatus(): Promise<void> {
     if (!this.linux) return;
     this.counting ??= this.linux.countFreeBlocks().then(

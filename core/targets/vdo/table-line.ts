@@ -2,6 +2,7 @@ import { SECTOR } from '../../block/block-device.js';
 import { BLOCK, type Compression, parseCompressionType, requireValidSizes, type Sizes } from '../../volume/index.js';
 import { invalid } from '../../runtime/errors.js';
 import { Arguments } from '../../target-api/arguments.js';
+import { MAPPED_MAJOR } from '../../target-api/names.js';
 import type { LowerDevice, TargetContext } from '../../target-api/target.js';
 
 export const MAX_ERA_LENGTH = 16_380;
@@ -36,6 +37,8 @@ export interface VdoLine extends Sizes {
   /** Set for LVM's version of the line, since LVM also extends a pool that is not active. */
   growsAtOnce: boolean;
   /** As it was given, with the device as its number. */
+  savedText: string;
+  /** The same, with LVM's name for the device in LVM's line. It reloads a table that it does not recognize. */
   text: string;
 }
 
@@ -53,8 +56,11 @@ export async function readVdoLine(input: Arguments, context: TargetContext): Pro
   for (const name of RETIRED_WORDS[version]) args.word(name);
   const options = readOptions(args);
   const storage = await context.open(deviceName, sizes.physicalBlocks * BLOCK);
-  const text = words.with(1, storage.number).join(' ');
-  return { ...sizes, ...options, storage, cacheBlocks, eraLength, growsAtOnce: version === 'V2', text };
+  const isOfLvm = version === 'V2';
+  const shownName = isOfLvm ? storage.number.replace(new RegExp(`^${MAPPED_MAJOR}:`), '/dev/dm-') : storage.number;
+  const savedText = words.with(1, storage.number).join(' ');
+  const text = words.with(1, shownName).join(' ');
+  return { ...sizes, ...options, storage, cacheBlocks, eraLength, growsAtOnce: isOfLvm, savedText, text };
 }
 
 function readOptions(args: Arguments): Pick<VdoLine, 'deduplication' | 'compression' | 'compressionType'> {

@@ -18,6 +18,8 @@ const OPTIONS = {
 } as const;
 /** What is left for data that does not shrink, after the maps and the room that upkeep needs. */
 const USABLE_SHARE = 0.85;
+/** That room does not shrink with the volume, so a small one needs these too. */
+const RESERVED_BLOCKS = 2048;
 
 async function main(): Promise<void> {
   const { values, positionals } = parseArgs({ options: OPTIONS, allowPositionals: true });
@@ -29,7 +31,7 @@ async function main(): Promise<void> {
     const { physicalBlocks } = await formatDevice(device, 0, true);
     // LVM reads these words.
     if (!values['logical-size'])
-      print(`Logical blocks defaulted to ${Math.floor(physicalBlocks * USABLE_SHARE)} blocks.\n`);
+      print(`Logical blocks defaulted to ${Math.floor((physicalBlocks - RESERVED_BLOCKS) * USABLE_SHARE)} blocks.\n`);
   });
 }
 
