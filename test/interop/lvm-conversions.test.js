@@ -68,3 +68,18 @@ nodeTest(['lvm'], 'a converted array and one made with --nosync take a cache', a
     synced
     cached writecache`);
 });
+
+nodeTest(['lvm'], 'a mirror that came back from a restart without a leg is repaired', async (t) => {
+  const site = await new Shell(t).begin();
+  await site.script(`
+    vgcreate vg /dev/mapper/d[0-3]
+    lvcreate -y --type mirror -m 1 --nosync -n lv -L 4M vg /dev/mapper/d[0-2]
+    put A /dev/vg/lv
+    dmsetup wipe_table d0
+    restart TERM
+    until test -e /dev/vg/lv; do sleep 0.05; done
+    lvconvert -y -i 1 --repair vg/lv
+    holds A /dev/vg/lv
+    put B /dev/vg/lv
+    holds B /dev/vg/lv`);
+});

@@ -210,8 +210,12 @@ export const HANDLERS: Record<CommandName, Handler> = {
 
   TABLE_DEPS: onDevice((call, device) => {
     const table = chosenTable(call, device);
+    if (!table) return undefined;
+    // A member that is away is no device. LVM would try to create it, and give up its repair.
+    const away = table.standIns.map(({ number }) => number);
+    const present = [...table.dependencies.keys()].filter((number) => !away.includes(number));
     // Linux lists the last one opened first.
-    return table && payloads.encodeDependencies([...table.dependencies.keys()].reverse().map(parseNumber));
+    return payloads.encodeDependencies(present.reverse().map(parseNumber));
   }),
 
   TABLE_STATUS: (call) => tableStatus(call, find(call)),
