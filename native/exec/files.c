@@ -98,7 +98,7 @@ DIR *opendir(const char *path) { return is_stood_in(path) ? (fail(ENOENT), NULL)
 static int is_kept(const char *path) { return starts_with(path, "/dev/mapper/") || is_stood_in(path); }
 int mknod(const char *path, mode_t mode, dev_t number) { return is_kept(path) ? 0 : REAL(mknod)(path, mode, number); }
 int mkdir(const char *path, mode_t mode) { return is_stood_in(path) ? fail(EEXIST) : REAL(mkdir)(path, mode); }
-int chown(const char *path, uid_t user, gid_t group) { return is_kept(path) ? 0 : REAL(chown)(path, user, group); }
+int chown(const char *path, uid_t user, gid_t group) { return is_kept(path) ? 0 : change_owner(path, user, group); }
 int unlink(const char *path) { return is_kept(path) ? 0 : REAL(unlink)(path); }
 int rename(const char *from, const char *to) { return is_kept(from) || is_kept(to) ? 0 : REAL(rename)(from, to); }
 

@@ -48,6 +48,8 @@ int is_stood_in(const char *path);
 int open_stand_in(const char *path);
 int describe_stand_in(const char *path, mode_t *mode, dev_t *number);
 ssize_t read_stand_in_link(const char *path, char *target, size_t capacity);
+// owners.c
+int change_owner(const char *path, uid_t user, gid_t group);
 // programs.c
 int append_lvm_command(char *text);
 // reasons.c

@@ -1,6 +1,6 @@
 // Scripts that were written for a real machine, under "dmstack exec".
 import { writeFileSync } from 'node:fs';
-import { nodeTest, Shell } from '../support/shell.js';
+import { nodeTest, Shell, USER } from '../support/shell.js';
 
 const UUID = '0a1b2c3d-0000-4000-8000-00000000abcd';
 const FAST_KEYS = '--key-file key --pbkdf pbkdf2 --pbkdf-force-iterations 1000';
@@ -139,6 +139,7 @@ nodeTest(['dmsetup', 'perl'], 'sudo, modprobe, udevadm and a clean environment s
     udevadm wait /dev/mapper/d0
     not udevadm wait /dev/mapper/absent
     sudo -v
+    sudo chown ${USER.uid ?? process.getuid()}:${USER.gid ?? process.getgid()} A
     sudo -u root -- dmsetup ls | wc -l
     /usr/bin/sudo WORD='two words' sh -c 'echo "$WORD"'
     not sudo false
