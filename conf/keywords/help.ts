@@ -20,24 +20,35 @@ export function describeKeyword(keyword: Keyword): string {
 }
 
 function entryOf(keyword: Keyword): string {
-  const fallback = keyword.default ? ` The default is \`${keyword.default}\`.` : '';
+  const fallback = keyword.default ? `; default \`${keyword.default}\`` : '';
   const text = meaning({ ...keyword, noEffect: undefined }).replaceAll('*', '\\*');
-  return `- \`${keyword.name}\`: ${text}\n  It takes ${keyword.type.description}.${fallback}\n  Sections: ${sections(keyword)}.`;
+  return `- \`${keyword.name}\` (${keyword.type.description}${fallback}): ${text}`;
+}
+
+/** One list for each set of sections, so that no entry has to repeat them. */
+function listsBySections(keywords: readonly Keyword[]): string[] {
+  return [...new Set(keywords.map(sections))].flatMap((names) => [
+    `## In ${names}`,
+    keywords
+      .filter((keyword) => sections(keyword) === names)
+      .map(entryOf)
+      .join('\n'),
+  ]);
+}
+
+function namesOf(keywords: readonly Keyword[]): string {
+  return [...new Set(keywords.map(({ name }) => `\`${name}\``))].join(', ');
 }
 
 /** The text of docs/keywords.md. */
 export function keywordReference(): string {
-  const isObsolete = ({ noEffect, retired }: Keyword): boolean => Boolean(noEffect && retired);
-  const list = (isListed: (keyword: Keyword) => unknown): string => KEYWORDS.filter(isListed).map(entryOf).join('\n');
+  const idle = KEYWORDS.filter(({ noEffect }) => noEffect);
   return `${[
     '# multipath.conf keywords',
-    'This page is the output of `dmstack conf keywords`. `dmstack conf keywords NAME` prints one entry.',
-    '## Keywords that take effect',
-    list(({ noEffect }) => !noEffect),
+    'This page is the output of `dmstack conf keywords`. `dmstack conf keywords NAME` describes one keyword, also one that has no effect.',
+    ...listsBySections(KEYWORDS.filter(({ noEffect }) => !noEffect)),
     '## Keywords that have no effect',
-    'These are about udev or the kernel. Their values are checked, and each entry says what it does on Linux.',
-    list((keyword) => keyword.noEffect && !isObsolete(keyword)),
-    '## Keywords that Linux ignores too',
-    list(isObsolete),
+    `These are about udev or the kernel, and only their values are checked: ${namesOf(idle.filter(({ retired }) => !retired))}.`,
+    `Linux ignores these too: ${namesOf(idle.filter(({ retired }) => retired))}.`,
   ].join('\n\n')}\n`;
 }

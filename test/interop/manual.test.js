@@ -27,7 +27,7 @@ testWith(['qemu-img', 'dmsetup'], 'the commands of the README run', async (t) =>
     t,
     rest.filter((block) => !usesNodes(block)),
   );
-  t.regex(printed, /sda .*failed.*PASS/s);
+  t.regex(printed, /"immediate".*PASS.*sda .*failed.*Received data\/restored@monday/s);
 });
 
 testWith(['qemu-io'], 'the tutorial runs', async (t) => {
@@ -39,7 +39,8 @@ testWith(['qemu-img', 'mke2fs'], 'the example of an import runs', async (t) => {
 });
 
 nodeTest(['qemu-img', 'lvm', 'cryptsetup', 'mke2fs'], 'the examples with LVM and LUKS run', async (t) => {
-  t.regex(await paste(t, blocksOf('README.md').slice(1, -1)), /vg-home/);
+  const [, folder, , ...onDaemon] = blocksOf('README.md');
+  t.regex(await paste(t, [folder, ...onDaemon]), /vg-home/);
   const [setup, ...rest] = blocksOf('docs/recipes.md');
   t.regex(await paste(t, [setup, ...rest.filter(usesNodes)]), /"ci" successfully removed/);
 });
