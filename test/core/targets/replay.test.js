@@ -1,7 +1,6 @@
 // What a map keeps of unflushed writes.
 import test from 'ava';
 import { allowKeeping, keepBuffer, returnBuffer, takeBuffer } from '../../../dist/core/runtime/buffer-pool.js';
-import { sleep } from '../../../dist/core/runtime/environment.js';
 import { Rings, State } from '../../../dist/core/guard/index.js';
 import { UnflushedWrites } from '../../../dist/core/guard/unflushed.js';
 import { SimulatedDisk } from '../../simulation/disk.js';
@@ -60,15 +59,17 @@ test.serial('a flush of its own that leaves nothing unflushed is not followed by
   const world = createWorld(1);
   const { dm, attach, mapper } = localMapper(undefined, world.environment);
   const disk = new SimulatedDisk(world, 64 * BYTES);
-  const flush = disk.flush.bind(disk);
   let flushes = 0;
   attach('8:0', disk);
   const run = async () => {
     await dm.create('map', `0 ${disk.size / 512} multipath 0 0 1 1 round-robin 0 1 1 8:0 1`);
     await mapper.open('map').device.write(0, Buffer.alloc(BYTES, 1));
-    disk.flush = () => (flushes++, sleep(world.clock, 100).then(flush));
+    disk.onRequest = (kind) => {
+      flushes += kind === 'flush';
+      return world.clock.sleep(100);
+    };
     for (let i = 0; i < 2; i++) await dm.message('map', 'reinstate_path 8:0');
-    await sleep(world.clock, 5000);
+    await world.clock.sleep(5000);
   };
   await world.clock.run(run());
   t.is(flushes, 1);
