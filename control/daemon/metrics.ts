@@ -1,6 +1,5 @@
 import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { collectDefaultMetrics, Counter, Gauge, Registry } from 'prom-client';
 import type { TcpAddress } from '../../conf/stack-ini.js';
 import type { TrafficCounts } from '../../core/block/traffic.js';
 import { admit, describeAddress } from '../../core/protocols/wire/wire-server.js';
@@ -8,6 +7,7 @@ import { at, messageOf } from '../../core/runtime/errors.js';
 import type { Host } from '../multipath/multipathd/actions.js';
 import { type Activity, readActivity } from '../multipath/multipathd/activity.js';
 import { SEVERITIES, severityOf } from '../system/text/status.js';
+import { collectDefaultMetrics, Counter, Gauge, Registry } from './prometheus.js';
 import { addMemory, addWaits } from './sharing-metrics.js';
 
 const MAX_CONNECTIONS = 64;

@@ -1,7 +1,7 @@
 // The metrics of how clients share the daemon.
-import { Counter, Gauge, type Histogram, type Registry } from 'prom-client';
 import { LATENCY_BOUNDS_MS, REQUEST_KINDS, WAIT_CAUSES } from '../../core/block/flow.js';
 import type { Activity, ExportActivity } from '../multipath/multipathd/activity.js';
+import { Counter, Gauge, type Histogram, type Registry } from './prometheus.js';
 
 /** The library's own can only be given one value at a time, and ours are counted already. */
 function latencyHistogram(exports: ExportActivity[]): Histogram {
