@@ -17,9 +17,11 @@ import { missingParts } from '../system/host/missing-parts.js';
 import { ignoreDebugSignal, keepMemoryOutOfCoreFiles } from '../system/host/privacy.js';
 import { ControlDatagramServer, createControlServer } from '../ioctl/server/servers.js';
 import { UeventServer } from '../ioctl/uevents.js';
+import { loadNameFiles } from '../multipath/monitor/index.js';
 import { createMultipathdServer } from '../multipath/multipathd/server.js';
 import { Stack } from '../stack/reconciler/index.js';
 import { readSetup, type Setup } from '../system/site/config-files.js';
+import { hostFiles } from '../system/site/files.js';
 import { type Folder, homeFolder } from '../system/site/folder.js';
 import { type FolderLock, hasLeftWrites, lockFileOf, lockFolder, wasFlushed } from '../system/site/folder-lock.js';
 import { keepLeaseNotes } from '../system/site/lease-notes.js';
@@ -76,6 +78,7 @@ export async function checkStart(options: DaemonOptions): Promise<unknown> {
   const folder = homeFolder(options.dir);
   const setup = await readSetup(folder);
   const plan = await planTcp(nbdSettings(options, setup.stack), setup.stack.metrics, folder.config);
+  await loadNameFiles(setup.configuration, folder.state, hostFiles);
   if (plan.metrics) await import('./metrics.js');
   defaultCodecs();
   return checkAsSuccessor(setup);
@@ -121,7 +124,8 @@ export class Daemon {
     this.stack = new Stack({
       succession: {
         store: this.rings,
-        startedAt: startOf('self') ?? Number.MAX_SAFE_INTEGER,
+        // A restart keeps the process, which is then older than the clients that have written.
+        startedAt: Math.max(startOf('self') ?? Number.MAX_SAFE_INTEGER, carried?.latestWriter ?? 0),
         isSameBoot: this.rings.isSameBoot,
       },
       folder: this.folder,
@@ -263,6 +267,7 @@ export class Daemon {
       carry: (wasFlushed) => ({
         isToStop: this.stopped !== undefined,
         needsNoRings: wasFlushed && !stack.mapper.contract.rings.hasLeftovers,
+        latestWriter: stack.mapper.contract.rings.losses.latestStart,
         lock: { fd: this.lock.fd },
         leases: [...this.leaseNotes],
         sockets: this.sockets.carry(),

@@ -17,7 +17,7 @@ export {
 export { absoluteUri, isUri, requireWholeUris, withoutSecrets, withoutSecretsOf } from './uri.js';
 export { portalOf } from './server-name.js';
 export { FileDevice } from './file/file-device.js';
-export { inheritFiles, keepFiles, type KeptFile } from './file/kept-files.js';
+export { filesOutOfReach, inheritFiles, keepFiles, type KeptFile } from './file/kept-files.js';
 export { OpenFiles } from './file/open-files.js';
 export { GuardedDisk } from './reconnecting/guarded-disk.js';
 export { LoneDisk } from './reconnecting/lone-disk.js';

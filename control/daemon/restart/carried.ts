@@ -33,6 +33,8 @@ export interface Carried {
   isToStop: boolean;
   /** Everything was flushed, and no ring has anything. */
   needsNoRings: boolean;
+  /** When the youngest process that has written began, in case the rings are lost meanwhile. */
+  latestWriter: number;
   lock: { fd: number };
   leases: [key: number, count: number | null][];
   files: KeptFile[];

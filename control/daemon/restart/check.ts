@@ -1,6 +1,7 @@
 // Both ends of the trial before a restart: the daemon's own command line is run once more, and only reports.
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
+import type { PathSpec, VolumeSpec } from '../../../conf/stack-ini.js';
 import type { Diagnostic } from '../../../conf/text/diagnostic.js';
 import { checkRawSockets } from '../../../core/protocols/wire/raw-socket.js';
 import { attempt } from '../../../core/runtime/async.js';
@@ -20,8 +21,10 @@ const TIMEOUT_MS = 120_000;
 export interface Successor {
   version: string;
   formats: number[];
-  /** The names in stack.ini. */
-  volumes: string[];
+  /** As stack.ini has them. */
+  volumes: Pick<VolumeSpec, 'name' | 'device'>[];
+  paths: Pick<PathSpec, 'name' | 'uri' | 'place'>[];
+  arrays: string[];
   /** Those with which a daemon starts, and which a running one refuses. */
   faults: Diagnostic[];
 }
@@ -38,8 +41,14 @@ export async function requireMeans(): Promise<void> {
 /** In the new code, with the files as it has read them. */
 export async function checkAsSuccessor({ stack, warnings }: Setup): Promise<Successor> {
   await requireMeans();
-  const volumes = stack.volumes.map(({ name }) => name);
-  return { version: VERSION, formats: READABLE_FORMATS, volumes, faults: warnings.filter(isFault) };
+  return {
+    version: VERSION,
+    formats: READABLE_FORMATS,
+    volumes: stack.volumes.map(({ name, device }) => ({ name, device })),
+    paths: stack.paths.map(({ name, uri, place }) => ({ name, uri, place })),
+    arrays: stack.arrays.map(({ name }) => name),
+    faults: warnings.filter(isFault),
+  };
 }
 
 /** In the old code. It rejects unless the new one can take over. */

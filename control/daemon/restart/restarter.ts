@@ -6,12 +6,13 @@ import { messageOf, StackError } from '../../../core/runtime/errors.js';
 import { splitDiskName } from '../../../core/target-api/disk-names.js';
 import { keepFiles } from '../../../core/transports/index.js';
 import { LIFE, type RestartAnswer, type RestartRequest } from '../../multipath/multipathd/protocol.js';
-import { lostAtRestart, type Stack } from '../../stack/reconciler/index.js';
+import type { Stack } from '../../stack/reconciler/index.js';
 import { newMemoryFile, reExecute } from '../../system/host/re-execute.js';
 import { VERSION } from '../../system/text/version.js';
 import { type Carried, FORMAT } from './carried.js';
 import type { CarriedExports } from './carried-exports.js';
-import { requireMeans, type Successor, trySuccessor } from './check.js';
+import { requireMeans, trySuccessor } from './check.js';
+import { lostDevices, missingSources } from './obstacles.js';
 
 const POLL_MS = 2;
 const DEVICES_POLL_MS = 20;
@@ -48,7 +49,9 @@ export interface RestartSite {
   /** Runs once the devices have closed, or have taken too long. It never rejects. */
   finishLeaving(): Promise<void>;
   /** The daemon's part, at the very last moment. */
-  carry(wasFlushed: boolean): Pick<Carried, 'isToStop' | 'needsNoRings' | 'lock' | 'leases' | 'sockets' | 'tcp'>;
+  carry(
+    wasFlushed: boolean,
+  ): Pick<Carried, 'isToStop' | 'needsNoRings' | 'latestWriter' | 'lock' | 'leases' | 'sockets' | 'tcp'>;
 }
 
 /** Carries out a restart in the old code, and reports on it in the new. */
@@ -96,11 +99,14 @@ export class Restarter {
     await site.ready;
     await requireMeans();
     const successor = await trySuccessor(site.stack.setup!);
+    site.stack.arrays.requireFreeNames(successor);
+    const missing = await missingSources(site.stack.mapper);
     if (!isTrial) await this.flushAhead();
     const file = newMemoryFile();
     try {
       await this.holdCommands();
-      const dropped = this.obstacles(successor);
+      const clients = new Set(this.servers.flatMap((server) => server.obstacles()));
+      const dropped = [...lostDevices(site.stack, successor), ...missing, ...clients];
       if (dropped.length > 0 && !isForced)
         throw new StackError(
           'EBUSY',
@@ -145,16 +151,6 @@ export class Restarter {
     for (const deadline = clock.now() + limitMs; servers.some(({ isBusy }) => isBusy); await sleep(clock, POLL_MS))
       if (clock.now() > deadline) return false;
     return true;
-  }
-
-  private obstacles({ volumes }: Successor): string[] {
-    const { stack } = this.site;
-    const unlisted = [...stack.volumes.byName].filter(([name, { running }]) => running && !volumes.includes(name));
-    return [
-      ...lostAtRestart(stack.mapper).values(),
-      ...unlisted.map(([name]) => `${name} would not come back: stack.ini no longer lists it`),
-      ...new Set(this.servers.flatMap((server) => server.obstacles())),
-    ];
   }
 
   private async leave(file: number, dropped: string[]): Promise<never> {

@@ -19,7 +19,7 @@ export {
 } from './maps/map-table.js';
 export { emptyStatistics, MultipathMap } from './maps/map.js';
 export { diskOfMap } from '../../../core/guard/index.js';
-export { parseReservationKey, placeNameFile, type ReservationKey } from './maps/name-files.js';
+export { loadNameFiles, parseReservationKey, placeNameFile, type ReservationKey } from './maps/name-files.js';
 export type { Registration } from './maps/registration.js';
 export { Monitor } from './monitor.js';
 export type { CheckState } from './paths/condition.js';

@@ -12,7 +12,7 @@ import type { Maps } from './maps/maps.js';
 import type { Partitions } from './maps/partitions.js';
 import type { DiskMemory } from '../../state/index.js';
 import { keepsFormerWwid } from './maps/former-wwid.js';
-import { Bindings, placeNameFile, Prkeys, Wwids } from './maps/name-files.js';
+import { loadNameFiles } from './maps/name-files.js';
 import type { PathChecker } from './path-checker.js';
 import { PathNumbers } from './paths/device-numbers.js';
 import type { CheckResult, Path } from './paths/path.js';
@@ -89,12 +89,7 @@ export class PathInventory {
     volumeDevices: readonly string[],
   ): Promise<() => void> {
     const { stateFolder, files } = this.options;
-    const { log } = this.environment;
-    const [bindings, wwids, prkeys] = await Promise.all([
-      placeNameFile('bindings', configuration, stateFolder, files, log).then((place) => Bindings.load(files, place)),
-      placeNameFile('wwids', configuration, stateFolder, files, log).then((place) => Wwids.load(files, place)),
-      placeNameFile('prkeys', configuration, stateFolder, files, log).then((place) => Prkeys.load(files, place)),
-    ]);
+    const [bindings, wwids, prkeys] = await loadNameFiles(configuration, stateFolder, files, this.environment.log);
     this.numbers ??= await PathNumbers.load(files, stateFolder);
     for (const { name } of specs) this.numbers.numberOf(name);
     await this.numbers.saveIfChanged().catch((error: unknown) => this.environment.log.warn(messageOf(error)));

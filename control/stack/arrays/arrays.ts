@@ -95,7 +95,13 @@ export class Arrays {
   }
 
   /** Throws if stack.ini gives a path of its own the name of one that an array has shown. */
-  requireFreeNames({ paths, arrays }: Stack): void {
+  requireFreeNames({
+    paths,
+    arrays,
+  }: {
+    paths: readonly Pick<PathSpec, 'name' | 'place'>[];
+    arrays: readonly unknown[];
+  }): void {
     if (arrays.length === 0 && this.ports.watched.size === 0) return;
     const found = new Map(this.recorded.map((path) => [path.name, path]));
     const clashes = paths.filter(({ name }) => found.has(name) && !this.ownNames.has(name));

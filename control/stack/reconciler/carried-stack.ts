@@ -52,7 +52,7 @@ function inactiveTablesOf(devices: readonly Unfinished[]): SavedTable[] {
 }
 
 /** Call before the devices close. */
-export function carryStack(mapper: Mapper, tables: SavedTables): CarriedStack {
+export function carryStack(mapper: Mapper, tables: SavedTables, isAwaited: (name: string) => boolean): CarriedStack {
   const lost = lostAtRestart(mapper);
   const kept = mapper.devices().filter((device) => !lost.has(device));
   const devices = kept
@@ -63,11 +63,16 @@ export function carryStack(mapper: Mapper, tables: SavedTables): CarriedStack {
       isSuspended: suspended,
       inactive: inactive && describeTable(inactive, 'memory'),
     }));
+  // They are not back from the restart before, and nobody has given them up.
+  const awaited = [...mapper.former].filter(([name]) => isAwaited(name));
   return {
-    devices: kept.map(({ name, minor, eventNumber, ueventCount, geometry }) => [
-      name,
-      { minor, eventNumber, ueventCount, geometry },
-    ]),
+    devices: [
+      ...awaited,
+      ...kept.map(({ name, minor, eventNumber, ueventCount, geometry }): [string, FormerDevice] => [
+        name,
+        { minor, eventNumber, ueventCount, geometry },
+      ]),
+    ],
     records: tables.carry(),
     unfinished: { devices, keys: keysOf(inactiveTablesOf(devices)) },
   };

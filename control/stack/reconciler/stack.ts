@@ -308,7 +308,11 @@ export class Stack implements Host {
 
   /** The devices as they were before they began to close. */
   carry(): CarriedStack {
-    return (this.toCarry ??= carryStack(this.mapper, this.records.tables));
+    const { tables } = this.records;
+    const isAwaited = (name: string): boolean =>
+      !!this.volumes.byName.get(name)?.life.is('awaited') ||
+      [...tables.pending].some(({ waiting }) => waiting?.name === name);
+    return (this.toCarry ??= carryStack(this.mapper, tables, isAwaited));
   }
 
   /** Ends every wait, so that clients' requests finish. */

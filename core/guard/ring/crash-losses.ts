@@ -58,6 +58,11 @@ export class CrashLosses {
   /** The writers of the processes before this one. */
   readonly earlier: Writers;
 
+  /** No process that began later has written, as far as this one knows. */
+  get latestStart(): number {
+    return Math.max(this.startedAt, this.saved.writers.latestStart);
+  }
+
   /** Call before a client's first write. */
   noteWriter(peer: Peer): void {
     const { writers } = this.saved;

@@ -10,7 +10,7 @@ import { native } from '../../runtime/native.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import { refuseDiscard, type Target, type TargetContext, type TargetType } from '../../target-api/target.js';
 import { Linear } from '../../target-api/linear.js';
-import { checkValueOf, fetchKey, readKey, type TableKey } from './named-key.js';
+import { checkValueOf, fetchKey, readKey, requireSame, type TableKey } from './named-key.js';
 import { SectorCipher } from './sector-cipher.js';
 import {
   type CipherSpec,
@@ -128,6 +128,11 @@ class Crypt extends Forwarder implements Target {
     if (!this.sectors.cipher) return { lostBecause: 'its key has been wiped' };
     const lostBecause = 'it is encrypted, and keys are never saved unless stack.ini names their place';
     return { lostBecause, inMemory: this.lineWith(this.keyWord) };
+  }
+
+  async checkSaved(): Promise<void> {
+    const { reference, named } = this;
+    if (reference) requireSame(await fetchKey(reference, this.spec, this.context), named!.checkValue).bytes.fill(0);
   }
 
   settings(): string | undefined {

@@ -30,7 +30,11 @@ export async function fetchKey(word: string, spec: CipherSpec, context: TargetCo
 
 function requireKnown(key: TableKey, context: TargetContext): TableKey {
   const known = !context.known?.isAccepted && context.known?.settings;
-  if (!known || known === checkValueOf(key.bytes)) return key;
+  return known ? requireSame(key, known) : key;
+}
+
+export function requireSame(key: TableKey, checkValue: unknown): TableKey {
+  if (checkValue === checkValueOf(key.bytes)) return key;
   // With another key, every read would be noise and every write would destroy data.
   key.bytes.fill(0);
   throw new NotOurs(`[key.${key.reference!.split(':')[3]}] now gives another key than this device had`);

@@ -118,6 +118,10 @@ export class FileDevice implements BlockDevice {
     return this.whereabouts?.healthAlert;
   }
 
+  get whyOutOfReach(): string | undefined {
+    return this.whereabouts?.lasting === 'nothing' ? 'the daemon has no name for it' : this.healthAlert?.cause;
+  }
+
   get obstacle(): string | undefined {
     const { waitingSince = Infinity, busySince = Infinity } = this.file;
     const hangsFrom = Math.min(waitingSince + HANGING_MS, busySince + HANGING_FLUSH_MS);

@@ -36,7 +36,7 @@ export class Whereabouts {
   constructor(
     private readonly path: string,
     private readonly facts: FileFacts,
-    private readonly lasting: Lasting,
+    readonly lasting: Lasting,
   ) {
     this.length = wholeSectors(facts.size);
     this.name = nameOf(path);

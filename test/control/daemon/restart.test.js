@@ -2,7 +2,17 @@
 import test from 'ava';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { existsSync, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
+import {
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import net from 'node:net';
 import { Daemon } from '../../../dist/control/library.js';
 import { DeviceMapper } from '../../../dist/control/ioctl/client/client.js';
@@ -19,6 +29,7 @@ import {
   u32,
   u64,
 } from '../../../dist/core/protocols/nbd/codec/protocol.js';
+import { attempt } from '../../../dist/core/runtime/async.js';
 import { FileDevice } from '../../../dist/core/transports/index.js';
 import { makeCertificates } from '../../support/certificates.js';
 import { Ledger, startLoad } from '../../support/handover.js';
@@ -26,7 +37,7 @@ import { Installation } from '../../support/installation.js';
 import { A, B, Life, volumeOn } from '../../support/life.js';
 import { piecesIn } from '../../support/memory-scan.js';
 import { defaults, openNbd, pathSections, readBytes } from '../../support/site.js';
-import { eventually, MiB, startUntilReady, succeed } from '../../support/system.js';
+import { eventually, MiB, start, startUntilReady, succeed } from '../../support/system.js';
 import { fullTest, testWith } from '../../support/test-with.js';
 import { freePort } from '../../support/tgt.js';
 
@@ -38,6 +49,14 @@ const option = (type, ...data) => Buffer.concat([OPTION_MAGIC, u32(type), u32(Bu
 const go = (name) => option(GO, counted(name), u16(0));
 const request = (command, cookie, offset, length) =>
   Buffer.concat([u32(0x25609513), u16(0), u16(command), u64(cookie), u64(offset), u32(length)]);
+
+const WRITE_THEN_FLUSH = `
+  import { openNbd } from '${new URL('../../support/site.js', import.meta.url)}';
+  const device = await openNbd({ teardown() {} }, process.argv[1]);
+  await device.write(0, Buffer.alloc(4096, 1));
+  process.on('SIGUSR2', async () => console.log(await device.flush().then(() => 'flushed', ({ code }) => code)));
+  setInterval(() => {}, 1000);
+  console.log('written');`;
 
 /** An NBD client that sends exactly the bytes that it is told to, and reads only when it is told to. */
 class RawClient {
@@ -281,6 +300,7 @@ testWith(['nbdkit'], 'requests that a map queues wait on, and unflushed writes a
   const { status, stderr } = await site.run(['restart']);
   t.is(status, 1);
   t.regex(stderr, /^not back yet: .*data/);
+  t.regex((await site.run(['restart'])).stderr, /^not back yet: .*data/);
   await site.serve('sda', image);
   await flushed;
   t.deepEqual(await readBytes(device, 0, MiB), A);
@@ -364,12 +384,63 @@ fullTest.serial('nothing changes if the new code does not start, or refuses the 
   t.regex(await refusal(), /stack\.ini:1.*has no device/);
   site.configure(volumeOn('disk.img'), defaults('polling_interval never'));
   t.regex(await refusal(), /multipath\.conf:2/);
+  mkdirSync(site.file('folder'));
+  site.configure(volumeOn('disk.img'), defaults(`bindings_file ${site.file('folder')}`));
+  t.regex(await refusal(), /does not start: .*folder: Is a directory/);
+  site.configure(volumeOn('dsik.img'), '');
+  t.regex((await site.run(['restart'])).stderr, /data would not come back: stack.ini now gives it another device/);
   site.configure('', '');
   t.regex((await site.run(['restart'])).stderr, /data would not come back: stack.ini no longer lists it/);
   site.configure(volumeOn('disk.img'));
   t.regex(await site.output('restart', '--check'), /can take over/);
   await device.write(0, A);
   t.notRegex(site.daemon.stderr, /restarting/);
+});
+
+testWith(['nbdkit'], 'images, keys and paths that the new code would not find keep a restart off', async (t) => {
+  const site = new Installation(t);
+  await site.serve('sda', site.image('lun.img', MiB));
+  writeFileSync(site.file('key'), randomBytes(64), { mode: 0o600 });
+  const key = '[key.secret]\nfile = key\n';
+  await site.configure(key + pathSections(['sda'])).start();
+  const [moved, deleted] = ['moved.img', 'deleted.img'].map((name) => site.image(name, MiB));
+  await site.create({
+    moved: `0 2048 linear ${moved} 0`,
+    deleted: `0 2048 linear ${deleted} 0`,
+    secret: '0 2048 crypt aes-xts-plain64 :64:logon:secret 0 /dev/mapper/lun0 0',
+  });
+  await site.output('restart', '--check');
+  await site.put('deleted', 0, A);
+  renameSync(moved, site.file('elsewhere.img'));
+  rmSync(deleted);
+  writeFileSync(site.file('key'), randomBytes(64));
+  const { status, stderr } = await site.configure(key).run(['restart']);
+  t.is(status, 1);
+  for (const name of ['moved.img', 'deleted.img', 'secret', 'lun0'])
+    t.true(stderr.includes(`${name} would not come back`), stderr);
+  t.true(await site.holds('deleted', 0, A));
+});
+
+testWith(['nbdkit'], 'a client hears of writes that were lost with the rings during a restart', async (t) => {
+  const site = new Installation(t);
+  const image = site.image('disk.img', 16 * MiB);
+  const gateway = await site.gateway('sda', '--filter=cache', 'file', image, 'cache=writeback');
+  await site.configure(pathSections(['sda']), defaults('no_path_retry queue', 'polling_interval 1')).start();
+  // It must be a process that is younger than the daemon.
+  const writer = start(process.execPath, ['--input-type=module', '-e', WRITE_THEN_FLUSH, site.uri('lun0')]);
+  t.teardown(() => writer.kill());
+  await eventually(() => writer.stdout.includes('written'));
+  await gateway.kill();
+  const ownerOf = (rings) => attempt(() => readFileSync(`/dev/shm/${rings}/owner`, 'utf8'));
+  await site.restartAround(() => {
+    for (const rings of readdirSync('/dev/shm'))
+      if (ownerOf(rings) === site.dir) rmSync(`/dev/shm/${rings}`, { recursive: true });
+    return site.serve('sda', image);
+  });
+  writer.child.kill('SIGUSR2');
+  await eventually(() => /flushed|EIO/.test(writer.stdout));
+  // The daemon may have flushed by itself before the cache was lost.
+  t.true(writer.stdout.includes('EIO') || readFileSync(image)[0] === 1);
 });
 
 testWith(['openssl'], 'what cannot cross is named, and is given up only by force', async (t) => {

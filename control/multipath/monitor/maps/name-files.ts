@@ -55,6 +55,20 @@ export async function placeNameFile(
   return { file: ours, inherited: named.text };
 }
 
+/** It writes nothing. */
+export function loadNameFiles(
+  configuration: Configuration,
+  stateFolder: string,
+  files: StateFiles,
+  log?: Logger,
+): Promise<[Bindings, Wwids, Prkeys]> {
+  return Promise.all([
+    placeNameFile('bindings', configuration, stateFolder, files, log).then((place) => Bindings.load(files, place)),
+    placeNameFile('wwids', configuration, stateFolder, files, log).then((place) => Wwids.load(files, place)),
+    placeNameFile('prkeys', configuration, stateFolder, files, log).then((place) => Prkeys.load(files, place)),
+  ]);
+}
+
 class LineFile {
   lines: string[] = [];
   private hasFailed = false;

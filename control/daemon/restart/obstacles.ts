@@ -1,0 +1,45 @@
+// What the running daemon serves, and the next one would not find again. Each is a line for the operator.
+import type { PathSpec } from '../../../conf/stack-ini.js';
+import type { Mapper } from '../../../core/mapper/index.js';
+import { messageOf } from '../../../core/runtime/errors.js';
+import { filesOutOfReach } from '../../../core/transports/index.js';
+import { lostAtRestart, type Stack } from '../../stack/reconciler/index.js';
+import type { Successor } from './check.js';
+
+function notBack(name: string, cause: string): string {
+  return `${name} would not come back: ${cause}`;
+}
+
+/** The images and keys that are no longer where they were found. */
+export async function missingSources(mapper: Mapper): Promise<string[]> {
+  const checks = mapper.devices().map((device) =>
+    Promise.all(device.live?.targets.map(async (target) => target.checkSaved?.()) ?? []).then(
+      () => [],
+      (error: unknown) => [notBack(device.name, messageOf(error))],
+    ),
+  );
+  const files = await filesOutOfReach(mapper.environment.clock);
+  return [...files.map(({ path, cause }) => notBack(path, cause)), ...(await Promise.all(checks)).flat()];
+}
+
+function unlistedVolumes({ volumes }: Stack, successor: Successor): string[] {
+  return [...volumes.byName].flatMap(([name, { running }]) => {
+    const listed = successor.volumes.find((volume) => volume.name === name);
+    if (!running || listed?.device === running.storageName) return [];
+    return notBack(name, listed ? 'stack.ini now gives it another device' : 'stack.ini no longer lists it');
+  });
+}
+
+function unlistedMaps({ monitor }: Stack, { paths, arrays }: Successor): string[] {
+  const isListed = ({ name, uri, array }: PathSpec): boolean =>
+    array === undefined ? paths.some((path) => path.name === name || path.uri === uri) : arrays.includes(array);
+  return monitor.maps
+    .list()
+    .filter((map) => map.device?.openCount && map.paths.length > 0 && !map.paths.some(({ spec }) => isListed(spec)))
+    .map(({ label }) => notBack(label, 'stack.ini no longer lists any of its paths'));
+}
+
+export function lostDevices(stack: Stack, successor: Successor): string[] {
+  const lost = lostAtRestart(stack.mapper).values();
+  return [...lost, ...unlistedVolumes(stack, successor), ...unlistedMaps(stack, successor)];
+}
