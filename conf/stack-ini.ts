@@ -147,6 +147,8 @@ const portals: Field = {
 /** A limit that is off is Infinity. */
 function rate(parse: (text: string) => number | undefined, min: number, expects: string): Field {
   const read = (text: string): number | undefined => {
+    // That is how networks write bits a second.
+    if (/[KMG]b ?\/s$/.test(text)) return undefined;
     const value = /^(off|unlimited)$/i.test(text) ? Infinity : parse(text.replace(/ ?\/s$/i, ''));
     return value !== undefined && value >= min ? value : undefined;
   };

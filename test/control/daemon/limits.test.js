@@ -15,7 +15,14 @@ test('limits are read as people write them, and leave access alone', (t) => {
     'v:d': { iops: undefined, bandwidth: undefined },
   });
   t.is(stack.access.size, 0);
-  for (const line of ['iops = 0', 'iops = 1.5', 'iops = -1', 'bandwidth = 100', 'bandwidth = 10Mbit'])
+  for (const line of [
+    'iops = 0',
+    'iops = 1.5',
+    'iops = -1',
+    'bandwidth = 100',
+    'bandwidth = 10Mbit',
+    'bandwidth = 10 Mb/s',
+  ])
     t.regex(parse(`[export.a]\n${line}`).diagnostics[0].fix, /^use off, or/, line);
   t.regex(parse('[daemon]\nmemory = 1M').diagnostics[0].fix, /from 32M/);
 });
