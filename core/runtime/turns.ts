@@ -28,6 +28,8 @@ const MAX_QUIET_MS = 300;
 const SHARED_PER_QUIET = 1.2;
 /** Holds that only measure take one part in so many of the time. */
 const TIME_PER_PROBE = 50;
+/** And those for all parties together, since each client that comes back after a pause is measured anew. */
+const TIME_PER_ANY_PROBE = 5;
 /** A write, its flush, and one that was under way. */
 const REQUESTS_TO_SETTLE = 3;
 
@@ -80,6 +82,7 @@ export class Party {
 }
 
 interface Standing {
+  /** Those that found it at work. */
   looks: number;
   /** Its count at the last look, and when that last grew. */
   ended: number;
@@ -103,6 +106,7 @@ export class Turns {
   private isLooking = false;
   private lookedAt = 0;
   private sharedUntil = 0;
+  private probeAt = 0;
 
   private constructor(private readonly clock: Clock) {}
 
@@ -147,11 +151,14 @@ export class Turns {
     const isBusy = ({ record, inFlight }: Party): boolean => inFlight > 0 || now - record!.endedAt <= STUCK_MS;
     const busy = [...this.present].filter(isBusy);
     const isNeedy = ({ record }: Party): boolean =>
-      record!.looks >= LOOKS_BEFORE_HOLD && (record!.owed >= 1 || now >= record!.probeAt);
+      record!.looks >= LOOKS_BEFORE_HOLD && (record!.owed >= 1 || now >= Math.max(record!.probeAt, this.probeAt));
     const rank = busy.filter(isNeedy).reduce((least, party) => Math.min(least, party.rank), Infinity);
     const held = busy.filter((party) => party.rank > rank);
     const favoured = busy.filter((party) => party.rank === rank);
-    if (held.length > 0) await this.favour(rank, favoured, held);
+    if (held.length === 0) return;
+    const onlyMeasures = favoured.every(({ record }) => record!.owed < 1);
+    await this.favour(rank, favoured, held);
+    if (onlyMeasures) this.probeAt = now + TIME_PER_ANY_PROBE * (this.lookedAt - now);
   }
 
   /** Brings the records up to date. */
@@ -166,7 +173,7 @@ export class Turns {
       const most = record.speedAlone * MAX_QUIET_MS;
       record.owed = Math.max(-most, Math.min(owed, most / 4));
       record.ended = party.ended;
-      record.looks++;
+      if (gained > 0 || party.inFlight > 0) record.looks++;
       if (gained > 0) record.endedAt = now;
       party.review();
       if (now - record.endedAt <= (party.inFlight > 0 ? FORGET_MS : STUCK_MS)) continue;

@@ -153,6 +153,30 @@ test('bulk loses next to nothing for a client that it does not slow, or that han
   }
 });
 
+for (const [guests, burst, milliseconds, pause, kept] of [
+  [1, 1, 0.2, 100, 0.99],
+  [5, 3, 100, 500, 0.7],
+  [20, 5, 20, 2000, 0.7],
+])
+  test(`bulk keeps its speed beside clients that come and go on other disks: ${guests}`, async (t) => {
+    const world = createWorld(1);
+    const { clock } = world;
+    const until = clock.now() + 3 * SPAN_MS;
+    const guest = async (_, i) => {
+      const admission = new Admission(world.environment);
+      for (await clock.sleep((i * pause) / guests); clock.now() < until; await clock.sleep(pause))
+        for (let count = 0; count < burst; count++) {
+          const ticket = { kind: 'read', bytes: 4096 };
+          await admission.admit(ticket);
+          await clock.sleep(milliseconds);
+          admission.finish(ticket);
+        }
+    };
+    const writer = client(world, { bytes: MiB, until, serve: () => clock.sleep(5) });
+    const [bulk] = await clock.run(Promise.all([writer, ...Array.from({ length: guests }, guest)]));
+    t.true(bulk * 5 >= kept * 3 * SPAN_MS, `${bulk}`);
+  });
+
 test('upkeep gives way to any client, and keeps half of its speed', async (t) => {
   const world = createWorld(1);
   const { clock } = world;
