@@ -25,6 +25,8 @@ export interface Ticket {
   readonly kind: RequestKind;
   /** Of its data. */
   readonly bytes: number;
+  /** For one without data: the most that the list in its reply can take. */
+  readonly listBytes?: number;
   /** Set by `admit`. If it is less than `bytes`, the request is alone, and must be carried out in pieces of this size. */
   granted: number;
   /** Set by `admit`. */
@@ -90,7 +92,7 @@ export class Admission {
 
   private tryToBegin(ticket: Ticket): boolean {
     const { share, party } = this;
-    const { bytes } = ticket;
+    const bytes = ticket.bytes + (ticket.listBytes ?? 0);
     const { limit } = share;
     const piece = share.load < CROWDED_LOAD ? USUAL_PIECE_BYTES : LEAST_PIECE_BYTES;
     const fits = bytes === 0 || limit === share.most || share.used + bytes <= Math.max(limit, piece);

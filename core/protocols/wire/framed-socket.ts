@@ -144,8 +144,11 @@ export class FramedSocket {
    */
   closeIfHungUp(endsWell: (unread: Buffer) => boolean): void {
     const state = this.closed || this.pollFd === undefined ? 0 : native.now.hasHungUp(this.pollFd);
-    if (state === STOPPED_SENDING)
-      this.mayHalfClose ||= this.paused && this.fd !== undefined && endsWell(this.stageTheRest(this.fd));
+    if (state === STOPPED_SENDING && this.fd !== undefined) {
+      // Node is still reading, and will come to the last bytes or to their end by itself.
+      if (!this.paused) return;
+      this.mayHalfClose ||= endsWell(this.stageTheRest(this.fd));
+    }
     if (state > 0 && !(state === STOPPED_SENDING && this.mayHalfClose)) this.destroy(peerLeft());
   }
 

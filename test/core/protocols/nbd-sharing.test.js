@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { Flow } from '../../../dist/core/block/flow.js';
 import { Handle } from '../../../dist/core/block/handle.js';
 import { createNbdServer } from '../../../dist/core/protocols/nbd/index.js';
+import { deferred } from '../../../dist/core/runtime/async.js';
 import { systemEnvironment } from '../../../dist/core/runtime/environment.js';
 import { StackError } from '../../../dist/core/runtime/errors.js';
 import { FileDevice } from '../../../dist/core/transports/file/file-device.js';
@@ -111,4 +112,33 @@ test('a write that waits for a limit is dropped with its client, and one that st
   t.is(await errnoOf(staying), 0);
   t.deepEqual(await staying.read(512), Buffer.alloc(512));
   await eventually(() => state.budget.usage().requests === 0);
+});
+
+test.serial('a write whose wait ends just after its client has left is dropped', async (t) => {
+  const state = await serve(t);
+  const { throttle } = state.flow;
+  throttle.set({ bandwidth: 4096 });
+  await throttle.take({}, MiB);
+  let writes = 0;
+  state.device.write = async () => void writes++;
+  const leaving = await transmit(state);
+  leaving.send(Buffer.concat([request(WRITE, 0, 512), Buffer.alloc(512, 1)]));
+  await eventually(() => state.flow.look().waitedMs.limit > 0);
+  leaving.destroy();
+  throttle.set({});
+  await eventually(() => state.opens === 0);
+  t.is(writes, 0);
+});
+
+test('lists of extents count against the share of their client', async (t) => {
+  const state = await serveCrowded(t);
+  const { promise, resolve } = deferred();
+  let asked = 0;
+  state.device.extents = (_offset, length) => ++asked && promise.then(() => [{ length, hole: false }]);
+  const client = await openNbd(t, state.uri);
+  const lists = Promise.all(Array.from({ length: 8 }, () => client.extents(0, MiB)));
+  await eventually(() => asked === 8 || (asked >= 2 && state.flow.look().waitedMs.memory > 0));
+  t.is(asked, 2);
+  resolve();
+  t.is((await lists).length, 8);
 });

@@ -26,6 +26,7 @@ import { type Cursor, Pieces } from './pieces.js';
 const PACED_READ_BYTES = MiB / 2;
 const HANG_UP_POLL_MS = 100;
 const MAX_EXTENTS = 8192;
+const EXTENT_BYTES = 8;
 const MAX_MESSAGE_CHARACTERS = 1000;
 
 const ALLOWED_FLAGS: Record<number, number | undefined> = {
@@ -171,12 +172,15 @@ export class Session {
     if (header.readUInt32BE(0) !== nbd.REQUEST_MAGIC) return this.stopReading('bad request magic');
     const command = header.readUInt16BE(6);
     const length = header.readUInt32BE(24);
+    const flags = header.readUInt16BE(4);
+    const listsExtents = command === Command.BLOCK_STATUS && !(flags & CommandFlag.ONE_EXTENT);
     const request: Request = {
       kind: kindOf(command),
       bytes: command === Command.READ || command === Command.WRITE ? length : 0,
+      listBytes: listsExtents ? MAX_EXTENTS * EXTENT_BYTES * this.agreement.contexts.length : 0,
       granted: 0,
       arrivedAt: 0,
-      flags: header.readUInt16BE(4),
+      flags,
       command,
       cookieHigh: header.readInt32BE(8),
       cookieLow: header.readInt32BE(12),
@@ -192,8 +196,14 @@ export class Session {
     const admitted = this.admission.admit(request);
     if (!admitted) return this.receive(request);
     this.hold();
-    void admitted.then(() => (this.wire.closed ? this.release(request) : this.receive(request)));
+    void admitted.then(() => (this.hasGone() ? this.release(request) : this.receive(request)));
   };
+
+  /** Ask after a wait. The next poll would come too late for a write that lands on another client's newer one. */
+  private hasGone(): boolean {
+    this.wire.closeIfHungUp(endsWithDisconnect);
+    return this.wire.closed;
+  }
 
   private hold(): void {
     this.state = 'held';
@@ -311,6 +321,7 @@ export class Session {
   private async writeInPieces(request: Request, pieces: Pieces): Promise<Buffer> {
     await pieces.receive(async (offset, payload) => {
       const piece = { ...request, offset, length: payload.length, payload };
+      if (this.hasGone()) return;
       this.validate(request);
       await this.sectors.locked(offset, payload.length, () => this.carryOut(piece, this.bytes));
     });
