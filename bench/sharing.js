@@ -100,15 +100,16 @@ export async function fiftyVolumes(t) {
   const names = Array.from({ length: 50 }, (_, i) => `v${i}`);
   for (const name of names) site.image(`${name}.img`, GiB);
   await site.configure(names.map((name) => `[volume.${name}]\ndevice = ${name}.img\nsize = 64G\n`).join('')).start();
-  const all = (options) => {
-    const job = () => `${options} --thread --time_based --runtime=${3 * SECONDS} --randseed=${++seed}`;
+  const all = (options, runtime) => {
+    const job = () => `${options} --thread --time_based --runtime=${runtime} --randseed=${++seed}`;
     const others = names
       .slice(1)
       .map((name) => `--name=${name} --ioengine=nbd --uri=${site.uri(name)} --group_reporting ${job()}`);
     return fio(site.uri(names[0]), [job(), ...others].join(' '));
   };
-  const bulk = await all(`${BULK} --size=256M`);
-  const scattered = await all('--rw=randwrite --bs=4k --iodepth=16 --refill_buffers --norandommap');
+  const bulk = await all(`${BULK} --size=256M`, 3 * SECONDS);
+  // Memory goes on rising for a minute, while the maps and indexes fill.
+  const scattered = await all('--rw=randwrite --bs=4k --iodepth=16 --refill_buffers --norandommap', 30 * SECONDS);
   const note = `${Math.round(bulk.iops)} MiB/s, then ${Math.round(scattered.iops)} random writes/s`;
   report('peak memory with fifty busy volumes', peakMiB(site.daemon.pid), 'MiB', BUDGET, note);
 }

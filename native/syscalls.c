@@ -3,6 +3,7 @@
 #include "addon.h"
 #include <errno.h>
 #include <fcntl.h>
+#include <malloc.h>
 #include <poll.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -74,6 +75,15 @@ static int64_t call_receive_descriptor(const struct argument *args) {
   return fd;
 }
 
+/** Gives the free pages between malloc's blocks back. Other C libraries do so by themselves. */
+static int64_t call_trim_heap(const struct argument *args) {
+  (void)args;
+#ifdef __GLIBC__
+  malloc_trim(0);
+#endif
+  return 0;
+}
+
 const struct binding SYSTEM_CALLS[] = {
     {"setSendBuffer", "nn", call_set_send_buffer},
     {"hasHungUp", "n", call_has_hung_up},
@@ -84,5 +94,6 @@ const struct binding SYSTEM_CALLS[] = {
     {"splice", "nnn", call_splice},
     {"socketOn", "nb", call_socket_on},
     {"receiveDescriptor", "n", call_receive_descriptor},
+    {"trimHeap", "", call_trim_heap},
     {0},
 };

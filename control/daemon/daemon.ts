@@ -186,6 +186,11 @@ export class Daemon {
     }
   }
 
+  /** The size of its budget. */
+  get memoryBytes(): number {
+    return this.stack.mapper.contract.memory.budget.bytes;
+  }
+
   /** Resolves when `multipathd shutdown` is run. */
   get stopRequested(): Promise<void> {
     return this.stack.stopRequested;

@@ -19,6 +19,7 @@ export interface NativeCalls<Result> {
   splice(from: number, to: number, bytes: number): Result;
   socketOn(family: number, name: Buffer): Result;
   receiveDescriptor(socket: number): Result;
+  trimHeap(): Result;
   canHash(): Result;
   fingerprint(blocks: readonly Buffer[], fingerprints: Float64Array): Result;
   canPack(codec: number): Result;

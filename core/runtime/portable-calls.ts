@@ -30,6 +30,7 @@ export const portableCalls = {
   expandAfter: unsupported,
   forbidCoreFiles: unsupported,
   wipeStack: unsupported,
+  trimHeap: unsupported,
   setSendBuffer: unsupported,
   readCached: unsupported,
   readResident: unsupported,

@@ -88,7 +88,7 @@ export async function serve(
   const starting = Daemon.start({ ...options, log, onListening: listening.resolve }, own);
   const daemon = await Promise.race([listening.promise, starting]);
   // Not sooner: once a flag has changed, Node compiles its own modules without their cache.
-  limitGarbage();
+  limitGarbage(() => daemon.memoryBytes);
   const stopped = Promise.race([signalled, daemon.stopRequested]);
   try {
     if (await Promise.race([starting, stopped])) {
