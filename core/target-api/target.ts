@@ -35,6 +35,8 @@ export interface Tuning {
   keyNamed?(name: string, bytes: number): Promise<Buffer | undefined>;
 }
 
+export type KeySource = Pick<Tuning, 'keyNamed'>;
+
 /**
  * What a line does with a device.
  *
@@ -189,8 +191,8 @@ export interface Target extends BlockIo, Partial<Pick<Traits, 'sectorSize' | 're
   beforeStatus?(noflush: boolean): Promise<void>;
   /** What the next daemon should load, if not `table()`; or why no file can say. It may still be handed over `inMemory`. */
   saved?(): string | { lostBecause: string; inMemory?: string | undefined };
-  /** Rejects if what `saved` refers to, such as a key of stack.ini, can no longer be had. */
-  checkSaved?(): Promise<void>;
+  /** Rejects if a daemon with these keys could not get what `saved` refers to. */
+  checkSaved?(keys: KeySource): Promise<void>;
   /** What messages have set and `table` does not show, as JSON can hold it. A restart hands it back in `known`. */
   settings?(): unknown;
   healthAlert?(): HealthAlert | undefined;

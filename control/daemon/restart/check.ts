@@ -1,7 +1,7 @@
 // Both ends of the trial before a restart: the daemon's own command line is run once more, and only reports.
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
-import type { PathSpec, VolumeSpec } from '../../../conf/stack-ini.js';
+import type { KeySpec, PathSpec, VolumeSpec } from '../../../conf/stack-ini.js';
 import type { Diagnostic } from '../../../conf/text/diagnostic.js';
 import { checkRawSockets } from '../../../core/protocols/wire/raw-socket.js';
 import { attempt } from '../../../core/runtime/async.js';
@@ -25,6 +25,7 @@ export interface Successor {
   volumes: Pick<VolumeSpec, 'name' | 'device'>[];
   paths: Pick<PathSpec, 'name' | 'uri' | 'place'>[];
   arrays: string[];
+  keys: KeySpec[];
   /** Those with which a daemon starts, and which a running one refuses. */
   faults: Diagnostic[];
 }
@@ -47,6 +48,7 @@ export async function checkAsSuccessor({ stack, warnings }: Setup): Promise<Succ
     volumes: stack.volumes.map(({ name, device }) => ({ name, device })),
     paths: stack.paths.map(({ name, uri, place }) => ({ name, uri, place })),
     arrays: stack.arrays.map(({ name }) => name),
+    keys: stack.keys,
     faults: warnings.filter(isFault),
   };
 }

@@ -1,6 +1,5 @@
 // What the running daemon serves, and the next one would not find again. Each is a line for the operator.
 import type { PathSpec } from '../../../conf/stack-ini.js';
-import type { Mapper } from '../../../core/mapper/index.js';
 import { messageOf } from '../../../core/runtime/errors.js';
 import { filesOutOfReach } from '../../../core/transports/index.js';
 import { lostAtRestart, type Stack } from '../../stack/reconciler/index.js';
@@ -11,9 +10,11 @@ function notBack(name: string, cause: string): string {
 }
 
 /** The images and keys that are no longer where they were found. */
-export async function missingSources(mapper: Mapper): Promise<string[]> {
+export async function missingSources(stack: Stack, successor: Successor): Promise<string[]> {
+  const { mapper } = stack;
+  const keys = { keyNamed: (name: string, bytes: number) => stack.keyAmong(successor.keys, name, bytes) };
   const checks = mapper.devices().map((device) =>
-    Promise.all(device.live?.targets.map(async (target) => target.checkSaved?.()) ?? []).then(
+    Promise.all(device.live?.targets.map(async (target) => target.checkSaved?.(keys)) ?? []).then(
       () => [],
       (error: unknown) => [notBack(device.name, messageOf(error))],
     ),

@@ -100,7 +100,7 @@ export class Restarter {
     await requireMeans();
     const successor = await trySuccessor(site.stack.setup!);
     site.stack.arrays.requireFreeNames(successor);
-    const missing = await missingSources(site.stack.mapper);
+    const missing = await missingSources(site.stack, successor);
     if (!isTrial) await this.flushAhead();
     const file = newMemoryFile();
     try {

@@ -1,3 +1,4 @@
+import type { KeySpec } from '../../../conf/stack-ini.js';
 import { clipped } from '../../../conf/text/diagnostic.js';
 import { type MappedDevice, Mapper, type Succession } from '../../../core/mapper/index.js';
 import type { Endpoint } from '../../../core/protocols/initiator/connection.js';
@@ -104,10 +105,7 @@ export class Stack implements Host {
       {
         replayBytes: 0,
         indexWindow: (name) => this.volumes.indexWindow(name),
-        keyNamed: async (name, bytes) => {
-          const spec = this.setup?.stack.keys.find((key) => key.name === name);
-          return spec && readKey(spec, bytes, folder.config);
-        },
+        keyNamed: (name, bytes) => this.keyAmong(this.setup?.stack.keys ?? [], name, bytes),
         hasFenced: (name) => this.volumes.byName.get(name)?.reservation.hasFenced ?? false,
       },
       options.succession,
@@ -289,6 +287,12 @@ export class Stack implements Host {
     if (this.state === 'stopping') throw new StackError('ESHUTDOWN', 'the daemon is stopping');
     await this.volumes.takeover(name, { holderIsOff });
     await this.settle(LONGEST_WAIT_MS.reconfigure);
+  }
+
+  /** The caller wipes it. */
+  async keyAmong(keys: readonly KeySpec[], name: string, bytes: number): Promise<Buffer | undefined> {
+    const spec = keys.find((key) => key.name === name);
+    return spec && readKey(spec, bytes, this.options.folder.config);
   }
 
   requestStop(): void {

@@ -8,7 +8,13 @@ import { invalid, messageOf, reworded, StackError } from '../../runtime/errors.j
 import { forgetWord, hideWord, STAND_IN, toHex } from '../../runtime/hidden-words.js';
 import { native } from '../../runtime/native.js';
 import type { Arguments } from '../../target-api/arguments.js';
-import { refuseDiscard, type Target, type TargetContext, type TargetType } from '../../target-api/target.js';
+import {
+  type KeySource,
+  refuseDiscard,
+  type Target,
+  type TargetContext,
+  type TargetType,
+} from '../../target-api/target.js';
 import { Linear } from '../../target-api/linear.js';
 import { checkValueOf, fetchKey, readKey, requireSame, type TableKey } from './named-key.js';
 import { SectorCipher } from './sector-cipher.js';
@@ -130,9 +136,9 @@ class Crypt extends Forwarder implements Target {
     return { lostBecause, inMemory: this.lineWith(this.keyWord) };
   }
 
-  async checkSaved(): Promise<void> {
+  async checkSaved(keys: KeySource): Promise<void> {
     const { reference, named } = this;
-    if (reference) requireSame(await fetchKey(reference, this.spec, this.context), named!.checkValue).bytes.fill(0);
+    if (reference) requireSame(await fetchKey(reference, this.spec, keys), named!.checkValue).bytes.fill(0);
   }
 
   settings(): string | undefined {
@@ -171,7 +177,7 @@ class Crypt extends Forwarder implements Target {
     this.requireSuspended();
     if (word === undefined) return this.wipeKey();
     const key = word.startsWith(':')
-      ? await fetchKey(word, this.spec, this.context)
+      ? await fetchKey(word, this.spec, this.context.tuning)
       : { bytes: parseKey(word, this.spec), reference: undefined, isHidden: false };
     try {
       this.requireSuspended(); // A key's command takes time.

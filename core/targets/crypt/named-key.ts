@@ -1,7 +1,7 @@
 // Keys that stack.ini names. They stand where Linux has its keyring, and let a device come back after a restart.
 import { createHmac } from 'node:crypto';
 import { invalid, messageOf, NotOurs } from '../../runtime/errors.js';
-import type { TargetContext } from '../../target-api/target.js';
+import type { KeySource, TargetContext } from '../../target-api/target.js';
 import { type CipherSpec, parseKey, requireKeySize } from './table-line.js';
 
 export interface TableKey {
@@ -17,12 +17,12 @@ export function checkValueOf(key: Buffer): string {
   return `key ${createHmac('sha256', key).update('dmstack key check').digest('hex').slice(0, 16)}`;
 }
 
-export async function fetchKey(word: string, spec: CipherSpec, context: TargetContext): Promise<TableKey> {
+export async function fetchKey(word: string, spec: CipherSpec, keys: KeySource): Promise<TableKey> {
   const [, size, name] = /^:(\d{1,3}):(?:user|logon):(.+)$/.exec(word) ?? [];
   if (!name)
     throw invalid('a key of stack.ini is written :BYTES:logon:NAME; other types of the keyring are not implemented');
   requireKeySize(Number(size), spec);
-  const key = await context.tuning.keyNamed?.(name, Number(size));
+  const key = await keys.keyNamed?.(name, Number(size));
   if (!key)
     throw invalid(`there is no kernel keyring here; add [key.${name}] to stack.ini, or give the key in hexadecimal`);
   return { bytes: key, reference: word, isHidden: true };
@@ -42,7 +42,7 @@ export function requireSame(key: TableKey, checkValue: unknown): TableKey {
 
 /** A key in hexadecimal counts as named if the section that is called like the device gives the same. */
 export async function readKey(word: string, spec: CipherSpec, context: TargetContext): Promise<TableKey> {
-  if (word.startsWith(':')) return requireKnown(await fetchKey(word, spec, context), context);
+  if (word.startsWith(':')) return requireKnown(await fetchKey(word, spec, context.tuning), context);
   const bytes = parseKey(word, spec);
   const name = context.deviceName();
   const warn = (why: unknown): undefined =>

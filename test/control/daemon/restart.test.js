@@ -410,6 +410,8 @@ testWith(['nbdkit'], 'images, keys and paths that the new code would not find ke
     secret: '0 2048 crypt aes-xts-plain64 :64:logon:secret 0 /dev/mapper/lun0 0',
   });
   await site.output('restart', '--check');
+  const withoutKey = await site.configure(pathSections(['sda'])).run(['restart']);
+  t.regex(withoutKey.stderr, /secret would not come back: .*add \[key\.secret\]/);
   await site.put('deleted', 0, A);
   renameSync(moved, site.file('elsewhere.img'));
   rmSync(deleted);
