@@ -189,15 +189,19 @@ static int64_t call_write_each(const struct argument *args) {
   return 0;
 }
 
-/** Fills an array of doubles with where data begins and ends, in turn, from an offset to an end. Returns how many. */
+/**
+ * Fills an array of doubles with where data begins and ends, in turn, from an offset to an end. Returns how many.
+ * The last element gets the length that the file had afterwards.
+ */
 static int64_t call_find_data(const struct argument *args) {
   double *edges = (double *)args[3].bytes;
-  size_t count = 0;
-  for (off_t at = args[1].number; at < args[2].number && count < args[3].count / sizeof *edges; count++) {
+  size_t count = 0, last = args[3].count / sizeof *edges - 1;
+  for (off_t at = args[1].number; at < args[2].number && count < last; count++) {
     at = lseek(args[0].number, at, count % 2 ? SEEK_HOLE : SEEK_DATA);
     if (at < 0 && (errno != ENXIO || count % 2)) return -1;
     edges[count] = at = at < 0 ? args[2].number : at;
   }
+  edges[last] = lseek(args[0].number, 0, SEEK_END);
   return count;
 }
 

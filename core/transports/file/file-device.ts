@@ -78,7 +78,7 @@ export class FileDevice implements BlockDevice {
       roomLeft: ['local', 'memory'].includes(facts.kind) ? () => hostRoomOf(file.path) : undefined,
       repeatsReads: facts.kind === 'local' && unit === undefined,
     };
-    this.io = fileIo({ file, facts, unit }, this.flush);
+    this.io = fileIo({ file, facts, unit }, this.flush, this.afterHole);
     this.whereabouts = facts.kind === 'block' ? undefined : new Whereabouts(file.path, facts, lasting);
     this.adopt(facts);
     if (lock) lockedFiles.add(this);
@@ -230,13 +230,13 @@ export class FileDevice implements BlockDevice {
     throw error;
   });
 
-  /** What has been cut off looks like a hole, so the length is checked after a hole was found. */
+  /** What has been cut off looks like a hole. */
+  private readonly afterHole = (fileBytes: number): Promise<number> | undefined =>
+    this.whereabouts?.isWholeAt(fileBytes) ? undefined : this.whereabouts?.look(this.file, false);
+
   async extents(offset: number, length: number): Promise<Extent[]> {
-    const { whereabouts } = this;
     const extents = await this.io.extents(offset, length);
-    if (!whereabouts || !extents.some(({ hole }) => hole)) return extents;
-    await whereabouts.look(this.file, false);
-    return offset + length > whereabouts.cutAt ? [{ length, hole: false }] : extents;
+    return offset + length > (this.whereabouts?.cutAt ?? Infinity) ? [{ length, hole: false }] : extents;
   }
 
   /** For a restart. */
@@ -285,7 +285,7 @@ export class FileDevice implements BlockDevice {
       if (this.closed) throw new StackError('ESHUTDOWN', `${this.path}: closed`);
     });
     this.file = file;
-    this.io = fileIo({ file, facts, unit }, this.flush);
+    this.io = fileIo({ file, facts, unit }, this.flush, this.afterHole);
     await old.closeWhenIdle(); // Its lock would keep our own writer out.
     if (lock.hasWriters) await lock.raise();
     this.mayWrite = true;

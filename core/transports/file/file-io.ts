@@ -13,10 +13,13 @@ const ZERO_RANGE = 0x11;
 const CANNOT: readonly number[] = [-ENOTSUP, -EINVAL, -EBUSY];
 const MAX_EXTENTS = 1024;
 
+/** Is told the length that the file had just after a hole was found in it. */
+type AfterHole = (fileBytes: number) => Promise<unknown> | undefined;
+
 /** Requests as system calls on one descriptor. `flush` is its owner's. */
-export function fileIo({ file, facts, unit }: OpenedFile, flush: () => Promise<void>): BlockIo {
+export function fileIo({ file, facts, unit }: OpenedFile, flush: () => Promise<void>, afterHole: AfterHole): BlockIo {
   const transfers = unit ? new CopiedTransfers(file) : new CachedTransfers(file, facts.kind);
-  const io = new WholeUnits(file, facts, transfers, flush);
+  const io = new WholeUnits(file, facts, transfers, flush, afterHole);
   return unit && unit > SECTOR ? new Realigned(io, unit) : io;
 }
 
@@ -26,6 +29,7 @@ class WholeUnits implements BlockIo {
     private readonly facts: FileFacts,
     private readonly transfers: Transfers,
     readonly flush: () => Promise<void>,
+    private readonly afterHole: AfterHole,
   ) {}
 
   read(offset: number, into: Buffer): Promise<void> {
@@ -53,7 +57,7 @@ class WholeUnits implements BlockIo {
 
   async extents(offset: number, length: number): Promise<Extent[]> {
     const end = offset + length;
-    const edges = new Float64Array(MAX_EXTENTS);
+    const edges = new Float64Array(MAX_EXTENTS + 1);
     const hasHoles = this.facts.kind === 'local' || this.facts.kind === 'memory';
     const count = hasHoles
       ? await this.file.call('read', (fd) => native.onOwnThread.findData(fd, offset, end, edges))
@@ -65,6 +69,7 @@ class WholeUnits implements BlockIo {
       if (stop > position) extents.push({ length: stop - position, hole });
       position = Math.max(position, stop);
     }
+    if (extents.some(({ hole }) => hole)) await this.afterHole(edges[MAX_EXTENTS]!);
     return extents.length > 0 ? extents : [{ length, hole: false }];
   }
 

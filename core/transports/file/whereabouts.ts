@@ -66,6 +66,11 @@ export class Whereabouts {
     return 0;
   }
 
+  /** Whether a file of that length has lost nothing. */
+  isWholeAt(bytes: number): boolean {
+    return bytes >= this.length && this.cutAt === Infinity;
+  }
+
   noteWrite(end: number): void {
     if (end > this.writtenTo) this.writtenTo = end;
   }
