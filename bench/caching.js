@@ -7,13 +7,16 @@ const SECTORS = FILE_BYTES / 512;
 const [READ, WRITE] = Object.values(WORK);
 const DELAYS = ['rdelay=5ms', 'wdelay=5ms'];
 
-/** A disk 5 ms away, served by us as `bare`. */
+async function farDisk(site) {
+  const disk = await cachedFile(site);
+  return { disk, ...(await nbdkit(site, 'far', '--threads=64', '--filter=delay', 'file', disk, ...DELAYS)) };
+}
+
+/** A disk 5 ms away, and another that we serve as `bare`, since a target lets nobody else write to its own. */
 async function distantDisk(t) {
   const site = await new Site(t).start();
-  const disk = await cachedFile(site);
-  const { uri } = await nbdkit(site, 'far', '--threads=64', '--filter=delay', 'file', disk, ...DELAYS);
-  await site.client.create('bare', `0 ${SECTORS} linear ${uri} 0`);
-  return { site, disk, uri, bare: ours(site, 'bare') };
+  await site.client.create('bare', `0 ${SECTORS} linear ${(await farDisk(new Site(t))).uri} 0`);
+  return { site, ...(await farDisk(site)), bare: ours(site, 'bare') };
 }
 
 /** Written through, so that a flush allocates nothing. */

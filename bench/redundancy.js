@@ -57,7 +57,7 @@ export async function integrity(t) {
   await raceAll('integrity, against linear', ours(site, 'i'), ours(site, 'l'), [0.7, 0, 0, 0.7, 0]);
 }
 
-/** The array is large enough that the rebuild outlasts each run. */
+/** A rebuild that ends before the run does is begun again. */
 export async function rebuild(t) {
   const site = await new Site(t).start();
   const files = await copies(site, 2, 8 * FILE_BYTES);
@@ -67,10 +67,12 @@ export async function rebuild(t) {
   for (const work of Object.keys(WORK).slice(0, 2)) {
     const measure = fioRun(ours(site, 'r'), `${WORK[work]} --size=${FILE_BYTES}`);
     const during = async (round) => {
-      await site.client.replace('r', table('rebuild 1'));
-      const result = await measure(round);
-      if (!(await statusOf(site, 'r')).includes('recover')) throw new Error('the rebuild ended before the run did');
-      await eventually(async () => (await statusOf(site, 'r')).includes('idle'));
+      let isOver = false;
+      const result = measure(round).finally(() => (isOver = true));
+      while (!isOver) {
+        await site.client.replace('r', table('rebuild 1'));
+        await eventually(async () => /AA .*idle/.test(await statusOf(site, 'r')));
+      }
       return result;
     };
     await race(`during a rebuild, against after: ${work}`, 0.5, during, measure);

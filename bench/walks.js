@@ -100,7 +100,9 @@ export async function farSnapshot(t) {
 export async function farRebuild(t) {
   const bytes = 4 * FILE_BYTES;
   const site = await new Site(t).start();
-  const legs = [await far(site, 'a', await cachedFile(site, bytes)), await far(site, 'b', site.image('b.img', bytes))];
+  // Both are written through, or else the first sync would also pay for the host's allocations.
+  const legs = [];
+  for (const name of ['a', 'b']) legs.push(await far(site, name, await cachedFile(new Site(t), bytes)));
   const read = bytes / MiB / (await fio(legs[0], `${WORK['1 MiB read, depth 8']} --size=${bytes}`)).iops;
   const members = legs.map((leg, i) => `${site.image(`metadata${i}`, 4 * MiB)} ${leg}`).join(' ');
   await site.client.create('array', `0 ${bytes / 512} raid raid1 2 0 nosync 2 ${members}`);
