@@ -56,7 +56,7 @@ export const SABOTAGES = {
     patch: [DiskMemory, 'vet', async () => {}],
   },
   "a dead client's write that lands late": {
-    seed: 118,
+    seed: 168,
     symptom: WRONG_BYTES,
     events: ['client dies', 'suspend', 'resume'],
     needs: () => true,
@@ -72,7 +72,7 @@ export const SABOTAGES = {
     ],
   },
   'a resume that goes live without its record': {
-    seed: 55,
+    seed: 73,
     symptom: /live table|^sector|suspended/,
     events: ['reload', 'state folder fails', 'state folder mended'],
     patch: [
@@ -96,7 +96,7 @@ export const SABOTAGES = {
     ],
   },
   'a stop that lets held writes through': {
-    seed: 51,
+    seed: 52,
     symptom: /a write reached a suspended table/,
     events: ['snapshot step', 'stop'],
     patch: [Gate, 'failHeld', (gate) => gate.setShut(false)],
@@ -115,13 +115,13 @@ export const SABOTAGES = {
     ],
   },
   'a volume that stays read-only after an outage': {
-    seed: 23,
+    seed: 26,
     symptom: STUCK,
     events: ['outage'],
     patch: [Health, 'stallOn', (health, sound, { message }) => health.makeReadOnly(message)],
   },
   'a volume that does not write again what was lost': {
-    seed: 58,
+    seed: 62,
     symptom: /^sector|damaged|deep-equal/,
     events: ['outage', 'array restarts'],
     patch: [Log, 'distrustWrites', ignore],
@@ -137,13 +137,13 @@ export const SABOTAGES = {
     ],
   },
   'a pool that takes a full disk for damage': {
-    seed: 19,
+    seed: 36,
     symptom: STUCK,
     events: ['full disk', 'calm'],
     patch: [PoolStore, 'fail', (store, sound, cause) => store.abort(cause)],
   },
   'a pool with two writers': {
-    seed: 19,
+    seed: 21,
     symptom: /two writers/,
     events: ['second writer'],
     patch: [
@@ -156,7 +156,7 @@ export const SABOTAGES = {
     ],
   },
   'a snapshot that takes an outage for damage': {
-    seed: 92,
+    seed: 116,
     symptom: STUCK,
     events: ['outage', 'stop'],
     patch: [
@@ -167,33 +167,33 @@ export const SABOTAGES = {
     ],
   },
   'an origin that changes although its snapshot could not follow': {
-    seed: 220,
+    seed: 221,
     symptom: WRONG_BYTES,
     events: ['full disk', 'snapshot step', 'mend'],
     needs: hasStoreApart,
     patch: [Exceptions, 'preserve', (exceptions, preserve, offset, length) => preserve(offset, length)?.catch(ignore)],
   },
   'an origin that comes back before its snapshot': {
-    seed: 345,
+    seed: 540,
     symptom: WRONG_BYTES,
     events: ['outage', 'kill', 'snapshot step', 'mend'],
     needs: hasStoreApart,
     patch: [SavedTables, 'requireSnapshotsFirst', ignore],
   },
   'a loss that only the first flush hears of': {
-    seed: 3,
+    seed: 4,
     symptom: WRONG_BYTES,
     events: ['array is long away', 'rings are lost'],
     patch: [ClientHandle, 'flush', (handle) => handle.lower.flush()],
   },
   'a device that is tried only once': {
-    seed: 58,
+    seed: 150,
     symptom: STUCK,
     events: ['outage', 'kill', 'calm'],
     patch: [RetryLoop, 'run', (retryLoop, run) => run().then(() => retryLoop.retry?.cancel())],
   },
   'a volume whose new name a restart forgets': {
-    seed: 61,
+    seed: 73,
     symptom: STUCK,
     events: ['rename'],
     patch: [Volumes, 'record', async (volumes, sound, device, change, apply) => apply()],
@@ -220,7 +220,7 @@ export const SABOTAGES = {
   },
   // The eight rules of the contract of every device, each taken out in turn.
   'rule 1: a loss that the write guard keeps to itself': {
-    seed: 34,
+    seed: 38,
     symptom: WRONG_BYTES,
     events: ['array is long away'],
     patch: [WriteGuard, 'noteLoss', ignore],
@@ -244,13 +244,13 @@ export const SABOTAGES = {
     patch: [CrashLosses, 'tell', (losses, tell, peer, ...rest) => tell({ ...peer, startedAt: 0 }, ...rest)],
   },
   'rule 2: a write in doubt that the next daemon forgets': {
-    seed: 85,
+    seed: 89,
     symptom: /^sector|cannot concern/,
     events: ['write outlives its daemon'],
     patch: [Doubts, 'inherit', ignore],
   },
   'rule 3: a path or URI with no write guard': {
-    seed: 43,
+    seed: 44,
     symptom: WRONG_BYTES,
     events: ['array restarts'],
     patch: [GuardedDisk, 'forward', (disk, sound, kind, offset, length, operation) => operation(disk.lower, offset)],
@@ -268,7 +268,7 @@ export const SABOTAGES = {
     patch: [Doubts, 'overwritten', (doubts, sound, piece) => [piece]],
   },
   "rule 4: a ring that is replayed over another host's data": {
-    seed: 75,
+    seed: 76,
     symptom: WRONG_BYTES,
     events: ['other host stands in'],
     patch: [
@@ -281,7 +281,7 @@ export const SABOTAGES = {
     ],
   },
   'rule 5: a write under an owner': {
-    seed: 1,
+    seed: 2,
     symptom: /a write .* is let in/,
     events: ['stray write'],
     patch: [Claims, 'refusalOf', ignore],
@@ -312,7 +312,7 @@ export const SABOTAGES = {
     patch: [LeaseGate, 'isOpen', () => true],
   },
   'rule 7: a tool that takes an outage for damage': {
-    seed: 146,
+    seed: 147,
     symptom: /finds damage/,
     events: ['offline tool'],
     patch: [
@@ -322,7 +322,7 @@ export const SABOTAGES = {
     ],
   },
   'rule 7: a tool that believes one read': {
-    seed: 24,
+    seed: 38,
     symptom: /finds damage/,
     events: ['offline tool'],
     patch: [LoneDisk, 'read', readOnce],
