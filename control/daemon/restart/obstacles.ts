@@ -2,12 +2,8 @@
 import type { PathSpec } from '../../../conf/stack-ini.js';
 import { messageOf } from '../../../core/runtime/errors.js';
 import { filesOutOfReach } from '../../../core/transports/index.js';
-import { lostAtRestart, type Stack } from '../../stack/reconciler/index.js';
+import { lostAtRestart, notBack, type Stack } from '../../stack/reconciler/index.js';
 import type { Successor } from './check.js';
-
-function notBack(name: string, cause: string): string {
-  return `${name} would not come back: ${cause}`;
-}
 
 /** The images and keys that are no longer where they were found. */
 export async function missingSources(stack: Stack, successor: Successor): Promise<string[]> {

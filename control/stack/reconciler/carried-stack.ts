@@ -27,6 +27,10 @@ export interface CarriedStack {
   unfinished: { devices: Unfinished[]; keys: CarriedKey[] };
 }
 
+export function notBack(name: string, cause: string): string {
+  return `${name} would not come back: ${cause}`;
+}
+
 function whyLost(device: MappedDevice): string | undefined {
   if (isStagedDevice(device)) return 'it is a disk that is still being filled';
   const forms = [device.live, device.inactive].flatMap((table) => table?.targets.map((one) => one.saved?.()) ?? []);
@@ -38,7 +42,7 @@ export function lostAtRestart(mapper: Mapper): Map<MappedDevice, string> {
   const devices = mapper.devices();
   const lost = new Map<MappedDevice, string>();
   const add = (device: MappedDevice, why: string | undefined): void => {
-    if (why && !lost.has(device)) lost.set(device, `${exportNameOf(device)} would not come back: ${why}`);
+    if (why && !lost.has(device)) lost.set(device, notBack(exportNameOf(device), why));
   };
   for (const device of devices) add(device, whyLost(device));
   // A map that is being walked also visits what is added to it.

@@ -7,4 +7,4 @@ export { RetryLoop } from './retry-loop.js';
 export { Stack } from './stack.js';
 export { LoopDisk } from './loop-disk.js';
 export { PartitionDisk } from './loop-partitions.js';
-export { type CarriedStack, lostAtRestart } from './carried-stack.js';
+export { type CarriedStack, lostAtRestart, notBack } from './carried-stack.js';

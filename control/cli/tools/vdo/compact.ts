@@ -1,27 +1,13 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { formatSize } from '../../../../conf/text/sizes.js';
 import type { CompactStatus } from '../../../../core/volume/index.js';
 import { at, StackError } from '../../../../core/runtime/errors.js';
 import type { DeviceMapper } from '../../../ioctl/client/client.js';
 import { print, printJson } from '../../terminal/io.js';
 import { Progress } from '../../terminal/progress.js';
-import { startWork } from './long-work.js';
+import { followWork, startWork } from './long-work.js';
 
-const POLL_MS = 100;
-
-/** Shows the progress of a compaction until it has ended. */
-export async function followCompaction(statusOf: () => CompactStatus | Promise<CompactStatus>): Promise<CompactStatus> {
-  const progress = new Progress('packing', { speaksToLogs: true });
-  try {
-    for (;;) {
-      const status = await statusOf();
-      if (!status.running) return status;
-      progress.update(status.blocksDone, status.totalBlocks);
-      await sleep(POLL_MS);
-    }
-  } finally {
-    progress.end();
-  }
+export function followCompaction(statusOf: () => CompactStatus | Promise<CompactStatus>): Promise<CompactStatus> {
+  return followWork(statusOf, new Progress('packing', { speaksToLogs: true }), ({ blocksDone }) => blocksDone);
 }
 
 export async function compact(dm: DeviceMapper, name: string, asJson: boolean): Promise<void> {

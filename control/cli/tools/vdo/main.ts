@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { formatSize } from '../../../../conf/text/sizes.js';
 import type { ScrubStatus, VolumeStatistics } from '../../../../core/volume/index.js';
 import { at, codeOf, invalid, StackError } from '../../../../core/runtime/errors.js';
@@ -8,10 +7,8 @@ import { type Command, complain, parseOptions, print, printJson, runSubcommand }
 import { Progress } from '../../terminal/progress.js';
 import { columns } from '../../../system/text/text.js';
 import { compact } from './compact.js';
-import { startWork } from './long-work.js';
+import { followWork, startWork } from './long-work.js';
 import { describeReport, VDO_USAGE } from './text.js';
-
-const SCRUB_POLL_MS = 100;
 
 async function requireVolume(dm: DeviceMapper, given: string): Promise<string> {
   const name = given.replace(/^\/dev\/mapper\//, '');
@@ -102,12 +99,7 @@ const COMMANDS: Record<string, Command> = {
     const name = await requireVolume(dm, positionals[0]!);
     const progress = new Progress('scrubbing');
     const statusOf = await startWork<ScrubStatus>(dm, name, 'scrub');
-    let status: ScrubStatus;
-    while ((status = await statusOf()).running) {
-      progress.update(status.blocksVerified, status.totalBlocks);
-      await sleep(SCRUB_POLL_MS);
-    }
-    progress.end();
+    const status = await followWork(statusOf, progress, ({ blocksVerified }) => blocksVerified);
     const { error, problems, problemCount, lost, blocksVerified } = status;
     if (error) throw at(name, new StackError('EIO', `the scrub stopped early: ${error}`));
     if (values.json) printJson({ sound: problemCount === 0, problems, problemCount, lost, blocksVerified });

@@ -9,7 +9,7 @@ import type { ServerTls, TlsHandshake } from '../codec/tls.js';
 import type { Exports } from './exports.js';
 import { type Agreement, type Negotiation, ServerHandshake } from './handshake.js';
 import type { Cursor } from './pieces.js';
-import { endsWithDisconnect, Session } from './session.js';
+import { hasGone, Session } from './session.js';
 
 const HANDSHAKE_TIMEOUT_MS = 30_000;
 
@@ -78,11 +78,7 @@ export function createNbdServer(
 
   /** It does not wait for other clients' devices, as a new client does. */
   async function reopen(wire: FramedSocket, { token, terms }: Transmission): Promise<Agreement> {
-    const hasGone = (): boolean => {
-      wire.closeIfHungUp(endsWithDisconnect);
-      return wire.closed;
-    };
-    const opened = await exports.reopen?.(token, wire.peer, hasGone);
+    const opened = await exports.reopen?.(token, wire.peer, () => hasGone(wire));
     if (!opened) throw new StackError('ENXIO', 'its device is not back');
     clients.set(wire, undefined);
     review(wire);

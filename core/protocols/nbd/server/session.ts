@@ -196,14 +196,9 @@ export class Session {
     const admitted = this.admission.admit(request);
     if (!admitted) return this.receive(request);
     this.hold();
-    void admitted.then(() => (this.hasGone() ? this.release(request) : this.receive(request)));
+    // The next poll would come too late for a write that lands on another client's newer one.
+    void admitted.then(() => (hasGone(this.wire) ? this.release(request) : this.receive(request)));
   };
-
-  /** Ask after a wait. The next poll would come too late for a write that lands on another client's newer one. */
-  private hasGone(): boolean {
-    this.wire.closeIfHungUp(endsWithDisconnect);
-    return this.wire.closed;
-  }
 
   private hold(): void {
     this.state = 'held';
@@ -321,7 +316,7 @@ export class Session {
   private async writeInPieces(request: Request, pieces: Pieces): Promise<Buffer> {
     await pieces.receive(async (offset, payload) => {
       const piece = { ...request, offset, length: payload.length, payload };
-      if (this.hasGone()) return;
+      if (hasGone(this.wire)) return;
       this.validate(request);
       await this.sectors.locked(offset, payload.length, () => this.carryOut(piece, this.bytes));
     });
@@ -441,7 +436,13 @@ function asSent({ flags, command, cookieHigh, cookieLow, offset, length, payload
   return command === Command.WRITE ? [header, payload!] : [header];
 }
 
-export function endsWithDisconnect(unread: Buffer): boolean {
+/** It closes the wire of a client that has hung up, without waiting for the next poll. */
+export function hasGone(wire: FramedSocket): boolean {
+  wire.closeIfHungUp(endsWithDisconnect);
+  return wire.closed;
+}
+
+function endsWithDisconnect(unread: Buffer): boolean {
   const last = unread.subarray(-nbd.REQUEST_BYTES);
   const isRequest = last.length === nbd.REQUEST_BYTES && last.readUInt32BE() === nbd.REQUEST_MAGIC;
   return isRequest && last.readUInt16BE(6) === Command.DISCONNECT;
