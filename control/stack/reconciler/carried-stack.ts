@@ -23,6 +23,8 @@ interface Unfinished {
 
 export interface CarriedStack {
   devices: [name: string, device: FormerDevice][];
+  /** The arrays that were running without a member. */
+  degraded: string[];
   records: CarriedRecords;
   unfinished: { devices: Unfinished[]; keys: CarriedKey[] };
 }
@@ -51,6 +53,11 @@ export function lostAtRestart(mapper: Mapper): Map<MappedDevice, string> {
   return lost;
 }
 
+function lacksMember({ live }: MappedDevice): boolean {
+  const arrays = live?.targets.flatMap((target) => target.redundancy?.() ?? []) ?? [];
+  return arrays.some(({ inSync, members, action }) => inSync < members && action === 'idle');
+}
+
 function inactiveTablesOf(devices: readonly Unfinished[]): SavedTable[] {
   return devices.flatMap(({ inactive }) => inactive ?? []);
 }
@@ -77,6 +84,7 @@ export function carryStack(mapper: Mapper, tables: SavedTables, isAwaited: (name
         { minor, eventNumber, ueventCount, geometry },
       ]),
     ],
+    degraded: kept.filter(lacksMember).map(({ name }) => name),
     records: tables.carry(),
     unfinished: { devices, keys: keysOf(inactiveTablesOf(devices)) },
   };

@@ -28,6 +28,8 @@ import { RetryLoop } from './retry-loop.js';
 const MEMBER_GRACE_MS = 3000;
 /** Past that, how long it waits after a member has come. Members that wait for their leases all come late, and together. */
 const STRAGGLER_MS = 1000;
+/** An array that lacked a member before a restart has no grace, and waits only so long. Its clients are waiting too. */
+const DEGRADED_STRAGGLER_MS = 500;
 const POLL_MS = 20;
 
 /** It serves nothing until a resume makes its inactive table live. */
@@ -59,6 +61,8 @@ export class Restorer {
     private readonly mapper: Mapper,
     private readonly tables: SavedTables,
     systemIds: SystemIds,
+    /** By name, until they are back. */
+    private readonly degraded: Set<string>,
   ) {
     this.lvm = new LvmCheck(mapper, tables, systemIds);
     mapper.contract.claims.awaited = () =>
@@ -198,14 +202,15 @@ export class Restorer {
     for (; slot.waiting === saved; await sleep(clock, POLL_MS)) {
       const count = members.filter((lower) => mappedLower(mapper, lower)).length;
       if (count > (arrivals.get(saved)?.count ?? 0)) arrivals.set(saved, { count, at: clock.now() });
-      const isAwaited = count < members.length && clock.now() < (arrivals.get(saved)?.at ?? -Infinity) + STRAGGLER_MS;
-      if (!isAwaited || !this.isLate || mapper.contract.isStopping) return;
+      const waitMs = this.degraded.has(saved.name) ? DEGRADED_STRAGGLER_MS : STRAGGLER_MS;
+      const isAwaited = count < members.length && clock.now() < (arrivals.get(saved)?.at ?? -Infinity) + waitMs;
+      if (!isAwaited || !this.isLate(saved.name) || mapper.contract.isStopping) return;
     }
     throw new StackError('ENXIO', 'it was removed');
   }
 
-  private get isLate(): boolean {
-    return this.mapper.environment.clock.now() - this.startedAt >= MEMBER_GRACE_MS;
+  private isLate(name: string): boolean {
+    return this.degraded.has(name) || this.mapper.environment.clock.now() - this.startedAt >= MEMBER_GRACE_MS;
   }
 
   private async bringUpBare(slot: Slot, saved: SavedDevice): Promise<void> {
@@ -226,6 +231,7 @@ export class Restorer {
       if (slot.waiting !== saved) throw new StackError('ENXIO', 'it was removed');
       this.tables.adopt(slot, device);
       this.restored.add(device);
+      this.degraded.delete(saved.name);
       const { standIns } = device.live!;
       for (const standIn of standIns) awayLowers.set(standIn, request.lowers.get(standIn.name)!);
       if (standIns.length > 0) this.fetchMembers(device);
@@ -233,9 +239,9 @@ export class Restorer {
   }
 
   /** Says whether an array starts without a member that fails in some way. */
-  private ruleForLacking({ isCopy, isAccepted, lines }: SavedDevice): (error: Error) => boolean {
+  private ruleForLacking({ name, isCopy, isAccepted, lines }: SavedDevice): (error: Error) => boolean {
     const { targetTypes } = this.mapper;
-    const { isLate } = this;
+    const isLate = this.isLate(name);
     if (!isCopy || isAccepted || !lines.some(({ type }) => targetTypes.get(type)?.isRedundant))
       return (error) => isLate || error instanceof NotOurs;
     // The members that are as a restored folder remembers them may be those that failed after the backup.

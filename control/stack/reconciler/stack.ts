@@ -152,7 +152,7 @@ export class Stack implements Host {
         [this.setup?.stack.access, this.setup?.stack.limits].some((sections) => sections?.has(name)),
       listedVolumes: () => this.setup?.stack.volumes.map(({ name }) => name) ?? [],
     });
-    this.restorer = new Restorer(mapper, records.tables, records.systemIds);
+    this.restorer = new Restorer(mapper, records.tables, records.systemIds, new Set(options.carried?.degraded));
     const isAwaited = (name: string): boolean => records.tables.isAwaited({ name, uuid: '' });
     const site = { mapper, monitor, folder: folder.config, reservations: records.reservations, evict: this.evict };
     this.volumes = new Volumes({ ...site, records: records.volumes, isAwaited }, () => {

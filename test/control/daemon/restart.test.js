@@ -306,6 +306,20 @@ testWith(['nbdkit'], 'requests that a map queues wait on, and unflushed writes a
   t.deepEqual(await readBytes(device, 0, MiB), A);
 });
 
+testWith(['nbdkit'], 'an array that lacks a member does not wait for it again', async (t) => {
+  const site = await new Installation(t).start();
+  const legs = ['a', 'b'];
+  const gateways = await Promise.all(legs.map((leg) => site.serve(leg, site.image(`${leg}.img`, 8 * MiB))));
+  const members = legs.map((leg) => `${site.image(leg, 4 * MiB)} nbd+unix:///?socket=${site.file(`${leg}.sock`)}`);
+  await site.create({ array: `0 16384 raid raid1 2 0 nosync 2 ${members.join(' ')}` });
+  const device = await site.open('array');
+  await gateways[1].kill();
+  await device.write(0, A);
+  await device.flush();
+  t.regex(await site.output('restart'), /^restarted/);
+  t.true(A.equals(await readBytes(device, 0, MiB)));
+});
+
 testWith(['nbdkit'], 'a restart goes through while a path hangs', async (t) => {
   const site = new Installation(t);
   const image = site.image('disk.img', 256 * MiB);
