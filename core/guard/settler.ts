@@ -38,6 +38,8 @@ export class Settler {
   /** The routes that take requests now. */
   private readonly routes = new Set<Route>();
   private readonly flushes = new WeakMap<Route, () => Promise<void>>();
+  /** The routes whose next flush somebody waits for. */
+  private readonly awaited = new WeakSet<Route>();
   private readonly dirty = new Map<PathDevice, DirtyPath>();
   private readonly repairs: Repairs;
   private flushedThrough = 0;
@@ -134,12 +136,8 @@ export class Settler {
   }
 
   flush(route: Route): Promise<void> {
-    if (!this.flushes.has(route))
-      this.flushes.set(
-        route,
-        coalesced(() => this.flushAll(route)),
-      );
-    return this.flushes.get(route)!();
+    this.awaited.add(route);
+    return this.nextFlush(route);
   }
 
   /** Flushes before the patch is sent. A disk that is too full to flush must still get what frees its space. */
@@ -160,7 +158,7 @@ export class Settler {
     const route = [...this.routes].find(({ hasLivePath }) => hasLivePath);
     if (this.background || !route) return;
     this.wantsBackground = false;
-    const work = this.flush(route).then(
+    const work = this.nextFlush(route).then(
       () => {
         this.background = undefined;
         if (this.wantsBackground && !this.isSettled) this.inBackground();
@@ -198,9 +196,25 @@ export class Settler {
     for (const name of this.markedNames) host.rings.losses.setUnheard(name, isUnheard);
   }
 
+  private nextFlush(route: Route): Promise<void> {
+    if (!this.flushes.has(route))
+      this.flushes.set(
+        route,
+        coalesced(() => this.flushAll(route)),
+      );
+    return this.flushes.get(route)!();
+  }
+
+  private get hasNothingToFlush(): boolean {
+    const { unflushed, leases } = this.guard;
+    return this.isSettled && unflushed.bytes === 0 && !leases.wantsFlush && !this.repairs.isReviewing;
+  }
+
   private async flushAll(route: Route): Promise<void> {
     const { guard, repairs } = this;
     const { debts, doubts } = guard;
+    // The flush before it may have done the work. A needless one would choose a path group, where Linux shows none.
+    if (!this.awaited.delete(route) && this.hasNothingToFlush) return;
     for (const retryBudget = new RetryBudget(guard.host.clock); ;) {
       await repairs.repay(route);
       // A disk that is out of reach and has nothing to flush may still be closed cleanly.

@@ -55,22 +55,29 @@ for (const writesThrough of [false, true]) {
   );
 }
 
-test.serial('a flush of its own that leaves nothing unflushed is not followed by another', async (t) => {
-  const world = createWorld(1);
-  const { dm, attach, mapper } = localMapper(undefined, world.environment);
-  const disk = new SimulatedDisk(world, 64 * BYTES);
-  let flushes = 0;
-  attach('8:0', disk);
-  const run = async () => {
-    await dm.create('map', `0 ${disk.size / 512} multipath 0 0 1 1 round-robin 0 1 1 8:0 1`);
-    await mapper.open('map').device.write(0, Buffer.alloc(BYTES, 1));
-    disk.onRequest = (kind) => {
-      flushes += kind === 'flush';
-      return world.clock.sleep(100);
-    };
-    for (let i = 0; i < 2; i++) await dm.message('map', 'reinstate_path 8:0');
-    await world.clock.sleep(5000);
-  };
-  await world.clock.run(run());
-  t.is(flushes, 1);
-});
+for (const isClients of [false, true])
+  test.serial(
+    `a flush of ${isClients ? "a client's" : 'its own'} that leaves nothing unflushed is the last`,
+    async (t) => {
+      const world = createWorld(1);
+      const { dm, attach, mapper } = localMapper(undefined, world.environment);
+      const disk = new SimulatedDisk(world, 64 * BYTES);
+      let flushes = 0;
+      attach('8:0', disk);
+      const run = async () => {
+        await dm.create('map', `0 ${disk.size / 512} multipath 0 0 1 1 round-robin 0 1 1 8:0 1`);
+        const { device } = mapper.open('map');
+        await device.write(0, Buffer.alloc(BYTES, 1));
+        disk.onRequest = (kind) => {
+          flushes += kind === 'flush';
+          return world.clock.sleep(100);
+        };
+        const flushing = isClients && device.flush();
+        await world.clock.sleep(10);
+        for (let i = 0; i < 2; i++) await dm.message('map', 'reinstate_path 8:0');
+        await Promise.all([flushing, world.clock.sleep(5000)]);
+      };
+      await world.clock.run(run());
+      t.is(flushes, 1);
+    },
+  );
