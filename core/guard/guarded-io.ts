@@ -3,7 +3,8 @@ import { Forwarder, type IoKind, type Operation } from '../block/forwarder.js';
 import { Realigned } from '../block/realigned.js';
 import type { Pipe } from '../runtime/pipe.js';
 import type { Route } from './route.js';
-import { type Ticket, withdrawnOr, type WriteGuard } from './write-guard.js';
+import { type Ticket, withdrawnOr } from './tickets.js';
+import type { WriteGuard } from './write-guard.js';
 
 /**
  * A disk as seen down one route. Large sectors are rewritten above the guard. Below it, two small writes down two paths
@@ -29,7 +30,7 @@ class LargeSectors extends Forwarder {
 
   protected forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
     if (kind !== 'write' && kind !== 'discard') return operation(this.unchanging, offset);
-    const ticket = this.guard.ticketFor({ start: offset, end: offset + length });
+    const ticket = this.guard.tickets.issue({ start: offset, end: offset + length });
     return operation(this.realigned(ticket), offset).catch((error: unknown) => {
       throw withdrawnOr(error, ticket);
     });
@@ -49,7 +50,7 @@ class GuardedIo implements BlockIo {
   ) {}
 
   read(offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
-    return this.guard.read(this.route, offset, into, pipe);
+    return this.guard.reads.read(this.route, offset, into, pipe);
   }
 
   write(offset: number, data: Buffer, kind?: WriteKind): Promise<void> {
@@ -69,6 +70,6 @@ class GuardedIo implements BlockIo {
   }
 
   extents(offset: number, length: number): Promise<Extent[]> {
-    return this.guard.extents(this.route, offset, length);
+    return this.guard.reads.extents(this.route, offset, length);
   }
 }

@@ -1,5 +1,4 @@
 import {
-  type Extent,
   GiB,
   MiB,
   type PathDevice,
@@ -18,17 +17,18 @@ import { deferred } from '../runtime/async.js';
 import { codeOf, DoubtfulWrite, Outage, StackError, Unproven } from '../runtime/errors.js';
 import { InFlight } from '../runtime/in-flight.js';
 import { invariant } from '../runtime/invariant.js';
-import type { Pipe } from '../runtime/pipe.js';
 import { Contact, PROMPT_MS } from './contact.js';
 import { Debts } from './debts.js';
 import { Doubts } from './doubts.js';
 import type { GuardedDisk, GuardHost } from './guarded-disk.js';
 import { LeaseSectors } from './lease-sectors.js';
 import { areOfTwoDisks } from './names.js';
+import { Reads } from './reads.js';
 import { MAX_RECORD_BYTES, type Ring, type RingEntry, State } from './ring/index.js';
 import type { Route } from './route.js';
-import { paint, unlessUnreadable } from './sectors.js';
+import { unlessUnreadable } from './sectors.js';
 import { Settler } from './settler.js';
+import { type Ticket, Tickets, withdrawnOr } from './tickets.js';
 import { type Debt, UnflushedWrites } from './unflushed.js';
 
 /** Keeps a range in doubt small enough for its newer content to fit in memory. */
@@ -46,15 +46,6 @@ interface Change {
   id: number | undefined;
 }
 
-/** The writes that began between two refusals. Each refusal binds the cohorts before it. */
-interface Cohort {
-  refusal?: (patch: Range) => StackError | undefined;
-  next?: Cohort;
-}
-
-/** Says why a request may no longer change the disk. It is for one that begins before it reaches the guard. */
-export type Ticket = () => StackError | undefined;
-
 /** Stands between one disk and all that write to it, whichever way they take. index.ts lists what it guarantees. */
 export class WriteGuard implements GuardedDisk {
   lossCount = 0;
@@ -63,11 +54,13 @@ export class WriteGuard implements GuardedDisk {
   /** Held while a large sector is read and written again around a small write. */
   readonly realigning = new RangeLock();
   readonly debts = new Debts();
+  readonly tickets = new Tickets();
   readonly doubts: Doubts;
   readonly unflushed: UnflushedWrites;
   readonly leases: LeaseSectors;
   readonly contact: Contact;
   readonly settler: Settler;
+  readonly reads: Reads;
   readonly ring: Ring;
   /** Counts the writes that were acknowledged. */
   sequence = 0;
@@ -80,7 +73,6 @@ export class WriteGuard implements GuardedDisk {
   private readonly formerNames = new Set<string>();
   /** No client that began later has made any of those. */
   private latestFormerStart = -1;
-  private cohort: Cohort = {};
   /** Those that have been sent, until they end. */
   private readonly sent = new InFlight<Change>();
   /** Set from the start of a hand-over. It resolves with nothing if that is put off. */
@@ -97,6 +89,7 @@ export class WriteGuard implements GuardedDisk {
     this.leases = new LeaseSectors(clock);
     this.contact = new Contact(clock);
     this.settler = new Settler(this);
+    this.reads = new Reads(this, this.settler);
     this.doubts = new Doubts(this.ring, {
       clock,
       order: this.order,
@@ -157,17 +150,6 @@ export class WriteGuard implements GuardedDisk {
     this.doubts.unshield(EVERYTHING);
   }
 
-  /** A client has gone whose writes to these ranges may still wait for a path. They are not sent any more. */
-  withdraw(ranges: readonly Range[]): void {
-    const isIts = (patch: Range): boolean => ranges.some(({ start, end }) => start <= patch.start && patch.end <= end);
-    this.refuseEarlier((patch) => (isIts(patch) ? new StackError('ESHUTDOWN', 'its client has gone') : undefined));
-  }
-
-  ticketFor(range: Range): Ticket {
-    const { cohort } = this;
-    return () => refusalOf(cohort, range);
-  }
-
   /** The disk is another's now, or another disk, so nothing that is remembered may be sent. Writes must fail meanwhile. */
   disown(): Promise<void> {
     return this.order.hold(EVERYTHING.start, EVERYTHING.end, async () => {
@@ -218,23 +200,6 @@ export class WriteGuard implements GuardedDisk {
     this.doubts.stop();
   }
 
-  read(route: Route, offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
-    const reading = this.send(route, into.length, (device) => device.read(offset, into, pipe?.emptied()));
-    if (this.doubts.isEmpty && this.debts.owed.isEmpty && this.unflushed.bytes === 0) return reading;
-    return this.patch(route, reading, offset, into, pipe);
-  }
-
-  async extents(route: Route, offset: number, length: number): Promise<Extent[]> {
-    const range = { start: offset, end: offset + length };
-    const isRemembered = (): boolean => this.debts.owed.within(range).length + this.doubts.lateIn(range).length > 0;
-    const wasRemembered = isRemembered();
-    const { changes } = this.debts;
-    const extents = await this.send(route, 0, (device) => device.extents(offset, length));
-    // A cache was lost meanwhile, and the answer may be from before its writes were sent again.
-    const isStale = this.debts.changes !== changes;
-    return isStale || wasRemembered || isRemembered() ? [{ length, hole: false }] : extents;
-  }
-
   write(route: Route, start: number, data: Buffer, kind?: WriteKind, ticket?: Ticket): Promise<void> {
     const patch: Patch = { start, end: start + data.length, content: 'data', data };
     if (data.length <= MAX_RECORD_BYTES) return this.change(route, patch, kind, ticket);
@@ -249,7 +214,7 @@ export class WriteGuard implements GuardedDisk {
     from: number,
     to: number,
     content: Patch['content'],
-    ticket = this.ticketFor({ start: from, end: to }),
+    ticket = this.tickets.issue({ start: from, end: to }),
   ): Promise<void> {
     for (let start = from, end; start < to; start = end) {
       end = Math.min(to, endOfStep(start, content === 'unknown' ? route.pages : undefined));
@@ -350,7 +315,7 @@ export class WriteGuard implements GuardedDisk {
     route: Route,
     patch: Patch,
     kind: WriteKind | undefined,
-    ticket = this.ticketFor(patch),
+    ticket = this.tickets.issue(patch),
   ): Promise<void> {
     const { settler } = this;
     if (settler.isFull) await settler.makeRoom(route, patch);
@@ -430,11 +395,6 @@ export class WriteGuard implements GuardedDisk {
     return gate && new Unproven(() => gate.prove());
   }
 
-  private refuseEarlier(refusal: Cohort['refusal']): void {
-    this.cohort.refusal = refusal;
-    this.cohort = this.cohort.next = {};
-  }
-
   /** Returns the time. */
   private noticeGap(device: PathDevice): number {
     const now = this.host.clock.now();
@@ -452,7 +412,9 @@ export class WriteGuard implements GuardedDisk {
     // Another path's failure is not this one's.
     while (this.proving) await this.proving.catch(reportedElsewhere);
     if (!this.leases.needsProof) return;
-    const disk = { read: (offset: number, into: Buffer) => this.patchLate(device.read(offset, into), offset, into) };
+    const disk = {
+      read: (offset: number, into: Buffer) => this.reads.patchLate(device.read(offset, into), offset, into),
+    };
     this.proving = this.leases.prove(disk).then((taken) => taken.forEach((start) => this.onLeaseTaken(start)));
     await this.proving.finally(() => (this.proving = undefined));
   }
@@ -462,52 +424,16 @@ export class WriteGuard implements GuardedDisk {
     const owner = this.host.ownerOf({ start, end: start + SECTOR });
     const isIts = (range: Range): boolean => this.host.ownerOf(range) === owner;
     if (!owner) return;
-    this.refuseEarlier((patch) => (isIts(patch) ? new Outage('another writer has been at its lease') : undefined));
+    this.tickets.refuseEarlier((patch) =>
+      isIts(patch) ? new Outage('another writer has been at its lease') : undefined,
+    );
     this.settler.afterGap();
     this.giveUp(this.debts.owed.first(Infinity).filter(isIts));
     for (const patch of this.doubts.shielded.first(Infinity).filter(isIts)) this.doubts.unshield(patch);
   }
-
-  private async patch(route: Route, reading: Promise<void>, offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
-    const { debts, doubts } = this;
-    const range = { start: offset, end: offset + into.length };
-    const { changes } = debts;
-    const owed = debts.owed.within(range);
-    const late = doubts.lateIn(range);
-    // Only bytes in the buffer can be painted over.
-    const filled = pipe && owed.length + late.length > 0 ? reading.then(() => void pipe.spill()) : reading;
-    await (late.length > 0 ? this.patchLate(filled, offset, into) : filled);
-    if (debts.unseen.within(range).length > 0) await this.settler.lookFirst(route);
-    // A cache was lost during the read, which may have seen the disk without it.
-    if (debts.changes !== changes) return this.read(route, offset, into, pipe);
-    for (const debt of owed) if (debt.content !== 'unknown') paint(debt, offset, into);
-    if (late.length > 0) doubts.pin(offset, into, late);
-  }
-
-  private async patchLate(reading: Promise<void>, offset: number, into: Buffer): Promise<void> {
-    const range = { start: offset, end: offset + into.length };
-    const late = this.doubts.lateIn(range);
-    const newest = this.doubts.shielded.within(range);
-    await reading;
-    if (this.doubts.patch(offset, into, late, newest)) this.doubts.askForReview();
-  }
-}
-
-/** A write that is handed back for a reload would come again as a new one, although its client has gone. */
-export function withdrawnOr(error: unknown, ticket: Ticket): unknown {
-  const withdrawal = codeOf(error) === 'EAGAIN' ? ticket() : undefined;
-  return withdrawal?.code === 'ESHUTDOWN' ? withdrawal : error;
 }
 
 function endOfStep(start: number, pages: Pages | undefined): number {
   if (!pages?.bytes || pages.bytes > MAX_PAGE) return roundDown(start, MAX_RANGE) + MAX_RANGE;
   return start + stepToPageEnd(pages, start, Math.max(MAX_RANGE, pages.bytes));
-}
-
-function refusalOf(first: Cohort, patch: Range): StackError | undefined {
-  for (let cohort: Cohort | undefined = first; cohort?.refusal; cohort = cohort.next) {
-    const refusal = cohort.refusal(patch);
-    if (refusal) return refusal;
-  }
-  return undefined;
 }

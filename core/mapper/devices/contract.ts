@@ -164,7 +164,7 @@ export class Contract {
     }
     const withdrawn = waiting.flatMap((part) => this.guardsAt(part.node, part));
     for (const guard of new Set(withdrawn.map(([one]) => one)))
-      guard.withdraw(withdrawn.flatMap(([other, range]) => (other === guard ? [range] : [])));
+      guard.tickets.withdraw(withdrawn.flatMap(([other, range]) => (other === guard ? [range] : [])));
   }
 
   private leftoversOf(name: string): Leftover[] {
