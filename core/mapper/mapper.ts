@@ -1,33 +1,26 @@
-import { SECTOR } from '../block/block-device.js';
-import type { Heard } from '../block/handle.js';
-import { EVERYTHING } from '../block/overlay.js';
 import { Traffic } from '../block/traffic.js';
 import type { Exports, OpenExport } from '../protocols/nbd/index.js';
 import { allFinished } from '../runtime/async.js';
-import { type Client, clientsAmong, describeClients, type NamedPeer } from '../runtime/client.js';
-import { allEnded, closedAnyway, reportedElsewhere, savedLater, secondFailure } from '../runtime/dropped.js';
+import type { Client } from '../runtime/client.js';
+import { allEnded, reportedElsewhere, secondFailure } from '../runtime/dropped.js';
 import { type Environment, settlesWithin } from '../runtime/environment.js';
-import { invalid, LeaseHeld, messageOf, StackError } from '../runtime/errors.js';
+import { LeaseHeld, messageOf, StackError } from '../runtime/errors.js';
 import { invariant } from '../runtime/invariant.js';
 import type { Peer } from '../runtime/peer.js';
-import { Arguments, splitWords } from '../target-api/arguments.js';
 import { deviceNameOf, isDiskDevice, splitDiskName } from '../target-api/disk-names.js';
 import { mangle, MAPPED_MAJOR } from '../target-api/names.js';
 import type { TargetType, Tuning } from '../target-api/target.js';
-import { reachInto, reachOf } from './devices/claims.js';
-import { ClientHandle, type Opened } from './devices/client-handle.js';
+import { Clients, describeUsers, type OpenDevice } from './clients.js';
 import { Contract, type Succession } from './devices/contract.js';
 import { DeviceIndex, type Label } from './devices/device-index.js';
 import { type Intent, MappedDevice } from './devices/mapped-device.js';
-import { EraBitmaps } from './devices/era-bitmaps.js';
-import { type SoleWriter, WriteRight } from './devices/sole-writer.js';
+import type { SoleWriter } from './devices/sole-writer.js';
 import { nextToClose, requireSoundStack } from './devices/stacking.js';
-import { nameOfDevice, rangesOn, rangesUnder } from './facts/index.js';
+import { nameOfDevice } from './facts/index.js';
+import { deliver } from './messages.js';
 import { type Persistence, NO_PERSISTENCE } from './persistence.js';
-import { STATISTICS_MESSAGES, statisticsMessage } from './statistics/messages.js';
-import { Statistics } from './statistics/statistics.js';
 import { type BuildServices, TableBuilder, type TableRequest } from './table-builder.js';
-import { DeviceRegistry, type Entry } from './tables/device-registry.js';
+import { DeviceRegistry } from './tables/device-registry.js';
 import { KeptStates } from './tables/kept-states.js';
 import type { Table } from './tables/table.js';
 
@@ -74,11 +67,10 @@ export class Mapper implements Exports, BuildServices {
   readonly soleWriters = new WeakMap<MappedDevice, SoleWriter>();
 
   private readonly index: DeviceIndex;
+  private readonly clients: Clients;
   private readonly listeners = new Set<(event: MapperEvent | undefined) => void>();
-  private readonly heardOnDisks = new WeakMap<Entry, Heard>();
   /** By name, the attempts to bring a saved device up. They never reject. */
   private readonly attempts = new Map<string, Promise<void>>();
-  private readonly peers = new WeakMap<MappedDevice, Map<ClientHandle, NamedPeer>>();
   private readonly removals = new Map<MappedDevice, Promise<unknown>>();
 
   constructor(
@@ -90,6 +82,7 @@ export class Mapper implements Exports, BuildServices {
     this.registry = new DeviceRegistry(environment, () => this.contract.guards);
     this.contract = new Contract(environment, this.registry, () => tuning.replayBytes, succession);
     this.index = new DeviceIndex(this.registry);
+    this.clients = new Clients(this.registry, this.contract, this.soleWriters);
     this.registry.provide = (name) => this.provider?.provide(name);
   }
 
@@ -220,32 +213,16 @@ export class Mapper implements Exports, BuildServices {
     });
   }
 
-  /** An answer over `room` bytes will not reach the caller, who then asks again. */
-  async message(device: MappedDevice, sector: number, text: string, room = Infinity): Promise<string | void> {
-    const words = splitWords(text);
-    if (words.length === 0) throw invalid('the message is empty');
-    if (words[0]!.startsWith('@')) {
-      const args = new Arguments(words);
-      const name = args.choice('message', ['@cancel_deferred_remove', ...STATISTICS_MESSAGES]);
-      if (name !== '@cancel_deferred_remove') {
-        const statistics = (device.statistics ??= new Statistics(this.environment.clock));
-        return statisticsMessage(name, { args, statistics, sectors: device.size / SECTOR, room });
-      }
-      args.finish();
-      return this.change(device, { removeWhenClosed: false });
-    }
-    if (!device.live) throw invalid(`${device.name} has no live table`);
-    if (sector * SECTOR >= device.size)
-      throw invalid(`sector ${sector} is outside the device, which has ${device.size / SECTOR}`);
-    const { target, type } = device.live.segmentAt(sector * SECTOR);
-    if (!target.message) throw invalid(`the ${type} target takes no messages`);
-    if (device.isDormant) throw new StackError('EBUSY', `${device.name} has not read its disks yet; resume it first`);
-    const describe = (): string => JSON.stringify([target.table(), target.settings?.()]);
-    const before = describe();
-    const answer = await device.failStop.run(() => target.message!(new Arguments(words)));
-    // No byte depends on such a setting, and an operator may need it most while the disk is full.
-    if (describe() !== before) await this.persistence.save(device).catch(savedLater);
-    return answer;
+  message(device: MappedDevice, sector: number, text: string, room = Infinity): Promise<string | void> {
+    return deliver(
+      device,
+      { sector, text, room },
+      {
+        clock: this.environment.clock,
+        cancelRemoval: () => this.change(device, { removeWhenClosed: false }),
+        save: () => this.persistence.save(device),
+      },
+    );
   }
 
   /** Resolves with false if the device is in use and its removal was deferred. */
@@ -335,7 +312,7 @@ export class Mapper implements Exports, BuildServices {
     return this.devices().flatMap((device) => (device.live ? [device.name] : []));
   }
 
-  open(name: string, peer = IN_PROCESS): (OpenExport & { device: MappedDevice }) | undefined {
+  open(name: string, peer = IN_PROCESS): OpenDevice | undefined {
     const device = this.named(name) ?? this.named(mangle(name));
     return device?.live && this.openDevice(device, peer);
   }
@@ -345,27 +322,11 @@ export class Mapper implements Exports, BuildServices {
     const entry = this.registry.withNumber(number);
     if (!entry) return undefined;
     if (entry.device instanceof MappedDevice) return this.openDevice(entry.device, peer);
-    const release = entry.hold();
-    const { device } = entry;
-    const heard = this.heardOnDisks.get(entry) ?? { count: device.lossCount };
-    this.heardOnDisks.set(entry, heard);
-    const opened: Opened = {
-      device,
-      heard,
-      name: () => entry.kernelName,
-      reach: (range) => reachInto([], { ...range, entry }),
-      rangesOf: (range) => rangesOn(entry, range),
-    };
-    const handle = new ClientHandle(opened, peer, this.contract);
-    const close = (): void => {
-      handle.close();
-      void handle.idle().then(release).catch(closedAnyway);
-    };
-    return { device, handle, close };
+    return this.clients.openDisk(entry, peer);
   }
 
   clientsOf(device: MappedDevice): Client[] {
-    return clientsAmong(this.peers.get(device)?.values() ?? []);
+    return this.clients.of(device);
   }
 
   /** For a refusal: "in use by", who that is, and how to end it. The devices in `ignored` do not count. */
@@ -375,16 +336,7 @@ export class Mapper implements Exports, BuildServices {
       (other) =>
         !ignored.includes(other) && [other.live, other.inactive].some((table) => table?.dependencies.has(number)),
     );
-    const names = above.map(({ name }) => name).join(', ');
-    const clients = this.clientsOf(device);
-    if (clients.length === 0)
-      return names
-        ? `in use by ${names}; remove that first`
-        : 'in use by a table that is being loaded or closed; try again';
-    const isOne = clients.length === 1;
-    const connected = `${isOne ? 'an NBD client' : 'NBD clients'}, ${describeClients(clients)}`;
-    if (names) return `in use by ${names}, and by ${connected}; remove and disconnect those first`;
-    return `in use by ${connected}; disconnect ${isOne ? 'it' : 'them'} first`;
+    return describeUsers(above, this.clientsOf(device));
   }
 
   raiseEvent(device: MappedDevice, variables: Record<string, string> | undefined): void {
@@ -406,38 +358,8 @@ export class Mapper implements Exports, BuildServices {
     this.remove(device, true).catch((error: unknown) => this.environment.log.debug(messageOf(error)));
   }
 
-  private openDevice(device: MappedDevice, peer: Peer): OpenExport & { device: MappedDevice } {
-    const { losses } = device;
-    const release = this.hold(device);
-    losses.beforeOpen();
-    const findBelow = (): SoleWriter[] => this.soleWritersUnder(device);
-    const writeRight = new WriteRight(peer, this.soleWriters.get(device), findBelow, this.registry);
-    const opened: Opened = {
-      device,
-      heard: losses.heard,
-      writeRight,
-      name: () => device.name,
-      reach: (range) => reachOf(device, range),
-      rangesOf: (range) => rangesUnder(device, range),
-    };
-    const handle = new ClientHandle(opened, peer, this.contract);
-    losses.clients.add(handle);
-    const peers = this.peers.get(device) ?? new Map<ClientHandle, NamedPeer>();
-    this.peers.set(device, peers.set(handle, peer));
-    const close = (): void => {
-      peers.delete(handle);
-      writeRight.close();
-      handle.close();
-      // One that a stop cuts off will be back, and must then hear what it has not.
-      if (!this.contract.isStopping) losses.clients.delete(handle);
-      void release();
-    };
-    return { device, handle, bitmaps: device.live?.segments[0]!.target.bitmaps ?? new EraBitmaps(device), close };
-  }
-
-  private soleWritersUnder(device: MappedDevice): SoleWriter[] {
-    const nodes = new Set(reachOf(device, EVERYTHING).map(({ node }) => node));
-    return [...nodes].flatMap((node) => (node instanceof MappedDevice ? (this.soleWriters.get(node) ?? []) : []));
+  private openDevice(device: MappedDevice, peer: Peer): OpenDevice {
+    return this.clients.openDevice(device, peer, this.hold(device));
   }
 
   private newDevice(name: string, uuid: string, minor: number): MappedDevice {
