@@ -1,29 +1,19 @@
 import { type BlockDevice, isZero, SECTOR, type WriteKind } from '../../block/block-device.js';
-import type { Found, RangeFacts } from '../../block/facts.js';
+import type { RangeFacts } from '../../block/facts.js';
 import { factsOf, Handle } from '../../block/handle.js';
-import { confirmed } from '../../block/verified-read.js';
 import { coalesced, ignore, Mutex } from '../../runtime/async.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../runtime/environment.js';
-import { isTransient, LeaseHeld, Outage, SecondWriter } from '../../runtime/errors.js';
+import { LeaseHeld, Outage, SecondWriter } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Provable } from '../../runtime/lease-gate.js';
 import { type MemoryAccount, memoryOf } from '../../runtime/memory.js';
-import { foundInHead, idIn, type LeaseFormat } from './lease-format.js';
-import {
-  COUNTS,
-  HEAD_BYTES,
-  isBlankHead,
-  type LeaseRecord,
-  readHead,
-  recordIn,
-  salvageHead,
-  sectorIn,
-  withoutLease,
-} from './lease-record.js';
+import { Head } from './head.js';
+import { idIn, type LeaseFormat } from './lease-format.js';
+import { COUNTS, HEAD_BYTES, isBlankHead, type LeaseRecord, recordIn, sectorIn } from './lease-record.js';
 import { LeasedDevice } from './leased-device.js';
 import { awaitVacancy, inUse, keyOf, mayWake, RUNS_OUT_MS } from './newcomer.js';
-import { generationOf, idOf, isSameEpoch, nameOf, newStamp, setGenerationAfter, STAMP_BYTES } from './stamp.js';
-import { WriterWatch } from './writer-watch.js';
+import { OwnStamp } from './own-stamp.js';
+import { generationOf, idOf, isSameEpoch, nameOf } from './stamp.js';
 
 const HEARTBEAT_MS = 500;
 /** How long a look at the disk makes a holder sure. A young lease has less: its age, or the shortest term. */
@@ -58,7 +48,7 @@ export interface LeaseOptions {
 export class Lease implements Provable {
   readonly device: BlockDevice;
   /** What the owner of a format with a stamp writes there at its next commit. Zeros until `take`. */
-  readonly stamp = Buffer.alloc(STAMP_BYTES);
+  readonly stamp: Buffer;
   /** An owner that outlives its table sets those of the table that goes live. */
   facts: RangeFacts;
   loss: SecondWriter | undefined;
@@ -67,13 +57,8 @@ export class Lease implements Provable {
   witness: (() => Promise<void>) | undefined;
   /** It is `wanted` from `take` until the device has accepted the claim. */
   private state: 'idle' | 'wanted' | 'held' | 'over' = 'idle';
-  /** The head that the owner has built on. */
-  private found: Buffer | undefined;
   /** The lease's sector as the format sees it. */
   private plain: Buffer = Buffer.alloc(SECTOR);
-  private id: string | undefined;
-  /** Of the last stamp of ours that is durable. */
-  private reached: number | undefined;
   private epoch = 0;
   private standsAs = 0;
   private count = 0;
@@ -86,14 +71,12 @@ export class Lease implements Provable {
   /** Set while a newcomer's claim stands: the time by which it must be written over. */
   private answerBy: number | undefined;
   private hasLookFailed = false;
-  /** The last read found the head on a bad medium. */
-  private isRuined = false;
   private isPaused = false;
   private isFlushed = true;
   private timer: Timer | undefined;
-  private watched: { head: Buffer; watch: WriterWatch } | undefined;
   private readonly turn = new Mutex();
-  private readonly start: number;
+  private readonly head: Head;
+  private readonly own: OwnStamp;
   private readonly offset: number;
   private account: MemoryAccount | undefined;
 
@@ -104,8 +87,10 @@ export class Lease implements Provable {
     private readonly options: LeaseOptions = {},
   ) {
     this.facts = factsOf(lower);
-    this.start = options.start ?? 0;
-    this.offset = this.start + format.place.offset;
+    this.head = new Head(format, lower, options.start ?? 0, environment);
+    this.own = new OwnStamp(format);
+    this.stamp = this.own.bytes;
+    this.offset = this.head.start + format.place.offset;
     this.device = new LeasedDevice(lower, {
       offset: this.offset,
       admit: () => this.admit(),
@@ -139,7 +124,7 @@ export class Lease implements Provable {
   }
 
   get isStamped(): boolean {
-    return this.reached !== undefined;
+    return this.own.reached !== undefined;
   }
 
   /**
@@ -148,10 +133,11 @@ export class Lease implements Provable {
    */
   async inspect(): Promise<void> {
     if (this.state === 'over') this.state = 'idle';
-    this.reached = undefined;
-    this.found = await (this.options.hasFenced ? this.read() : awaitVacancy(this.format, this.read, this.environment));
-    this.id = idIn(this.found, this.format);
-    const { stamped } = this;
+    this.own.reached = undefined;
+    const { head } = this;
+    head.found = await (this.options.hasFenced ? head.read() : awaitVacancy(this.format, head.read, this.environment));
+    head.id = idIn(head.found, this.format);
+    const { stamped } = head;
     const { hasSpare, steps } = this.format;
     if (this.format.stampIn && (stamped || !hasSpare))
       this.facts.require(stamped && steps ? { id: stamped.id } : stamped);
@@ -159,18 +145,18 @@ export class Lease implements Provable {
 
   /** For a format with `steps`: call with those that the metadata shows. */
   requireSteps(count: number): void {
-    const { id, generation } = this.stamped!;
+    const { id, generation } = this.head.stamped!;
     this.facts.require({ id, generation: generation! + count });
   }
 
   /** So many steps after the last stamp are durable. */
   noteSteps(count: number): void {
-    if (this.reached !== undefined) this.facts.reach(this.reached * this.format.steps! + count);
+    this.own.noteSteps(this.facts, count);
   }
 
   /** For an owner that only reads: remembers whose metadata `inspect` found. Call from `prepare` on. */
   async noteFound(): Promise<void> {
-    const { stamped } = this;
+    const { stamped } = this.head;
     if (stamped && (stamped.id || !this.facts.known.id)) await this.facts.note({ id: stamped.id });
   }
 
@@ -179,43 +165,28 @@ export class Lease implements Provable {
    * gate of its line fails every request once that head has changed. Each writer changes the head as it begins.
    */
   watch(): void {
-    const { found: head, environment } = this;
-    if (!head || this.isTaken || this.watched?.head === head) return;
-    this.unwatch();
-    const hasWriterCome = (): Promise<boolean> =>
-      this.hasChangedFrom(head).catch((error: Error) => (this.options.isDispensable ? false : Promise.reject(error)));
-    this.watched = { head, watch: new WriterWatch(hasWriterCome, environment.clock) };
-    environment.leaseGate?.add(this.watched.watch);
+    if (!this.isTaken) this.head.watch((head) => this.isAnothers(head), this.options.isDispensable);
   }
 
   /** Call each time that `stamp` has become durable. It then holds the next generation. Only the first call waits. */
-  async noteCommit(): Promise<void> {
-    const { facts, format, stamp, isStamped } = this;
-    this.reached = generationOf(stamp);
-    setGenerationAfter(stamp, this.reached);
-    const generation = this.reached * (format.steps ?? 1);
-    if (isStamped) facts.reach(generation);
-    else await facts.note({ id: nameOf(format.kind, stamp), generation, isBlank: undefined });
+  noteCommit(): Promise<void> {
+    return this.own.noteCommit(this.facts);
   }
 
   /** Call before the stamp is taken off the device, which a heartbeat would otherwise take for another writer's work. */
   disownStamp(): void {
-    this.reached = undefined;
+    this.own.reached = undefined;
   }
 
   /** Fails with `LeaseHeld` if somebody has come since `inspect`. */
   async requireUnchanged(): Promise<void> {
-    const head = await this.read();
-    if (!this.isAsFound(head)) throw inUse(this.format, head);
+    const head = await this.head.read();
+    if (!this.head.isAsFound(head, this.record)) throw inUse(this.format, head);
   }
 
   /** For an owner that only reads: whether a lease has been written since `inspect`, and whether anything else has changed. */
-  async compareHead(): Promise<'same' | 'leased' | 'other'> {
-    const head = await this.read();
-    if (head.equals(this.found!)) return 'same';
-    const before = recordIn(this.found!, this.format.place);
-    const record = recordIn(head, this.format.place);
-    return record && (record.epoch !== before?.epoch || record.count !== before.count) ? 'leased' : 'other';
+  compareHead(): Promise<'same' | 'leased' | 'other'> {
+    return this.head.compare();
   }
 
   /**
@@ -242,9 +213,9 @@ export class Lease implements Provable {
   want(): void {
     const { holder, random, leaseGate } = this.environment;
     invariant(!this.isTaken, 'a lease that is held or lost was to be drawn anew', this.environment);
-    if (this.format.stampIn) this.drawStamp();
-    this.reportHead();
-    this.unwatch();
+    if (this.format.stampIn) this.own.draw(this.head, this.facts, random);
+    this.head.report();
+    this.head.unwatch();
     this.state = 'wanted';
     this.loss = this.answerBy = undefined;
     this.epoch = 1 + Math.floor(random() * (2 ** 40 - 1));
@@ -308,37 +279,11 @@ export class Lease implements Provable {
     this.account = undefined;
   }
 
-  private reportHead(): void {
-    const { found, format, environment } = this;
-    const { holder } = environment;
-    if (!found) return;
-    const record = recordIn(found, format.place);
-    if (record && holder.hasLeft(record.epoch)) return environment.onHead?.(true);
-    const key = keyOf(found);
-    environment.onHead?.(holder.hasLeft(key));
-    // If no claim follows, this is how we leave it.
-    void holder.noteHead(key);
-  }
-
-  /** What the stamp that `inspect` found says. */
-  private get stamped(): Found | undefined {
-    return this.found && foundInHead(this.found, this.format);
-  }
-
-  /** Metadata that a tool has written anew goes on under the id that it had, so that its earlier copies count as older. */
-  private drawStamp(): void {
-    const { stamped, stamp, format } = this;
-    const { id: formerName = '', generation = 0 } = this.facts.known;
-    const formerId = formerName.startsWith(`${format.kind} `) ? formerName.slice(format.kind.length + 1) : undefined;
-    stamp.set(newStamp(this.id === '' ? formerId : this.id, this.environment.random));
-    const highest = Math.max(formerName === nameOf(format.kind, stamp) ? generation : 0, stamped?.generation ?? 0);
-    setGenerationAfter(stamp, Math.floor(highest / (format.steps ?? 1)));
-  }
-
   /** Until the device takes the claim, a newcomer of this process finds us by the head, unless many devices have that. */
   private standBy(): void {
-    const { found, format } = this;
-    if (!found || format.idIn || this.id === '' || isBlankHead(found)) return;
+    const { format } = this;
+    const { found } = this.head;
+    if (!found || format.idIn || this.head.id === '' || isBlankHead(found)) return;
     this.standsAs = keyOf(found);
     this.environment.holder.running.set(this.standsAs, this.renew);
   }
@@ -350,19 +295,7 @@ export class Lease implements Provable {
     this.timer?.cancel();
     this.timer = undefined;
     this.environment.leaseGate?.delete(this);
-    this.unwatch();
-  }
-
-  private unwatch(): void {
-    if (this.watched) this.environment.leaseGate?.delete(this.watched.watch);
-    this.watched = undefined;
-  }
-
-  private async hasChangedFrom(before: Buffer): Promise<boolean> {
-    const head = await confirmed(this.read, (bytes) => bytes.equals(before));
-    if (head.equals(before)) return false;
-    if (this.isAnothers(head)) throw this.swapped();
-    return true;
+    this.head.unwatch();
   }
 
   private admit(): Promise<void> | undefined {
@@ -393,7 +326,7 @@ export class Lease implements Provable {
       const head = this.state === 'held' ? await this.lookSurely() : undefined;
       if (head && this.state === 'held') return this.write(this.plainIn(head), 'heartbeat');
       await this.claim().catch((error: unknown) => {
-        throw error instanceof LeaseHeld && this.found ? this.lose(new SecondWriter()) : error;
+        throw error instanceof LeaseHeld && this.head.found ? this.lose(new SecondWriter()) : error;
       });
     }),
   );
@@ -404,15 +337,16 @@ export class Lease implements Provable {
     this.requireTaken();
     if (this.state === 'held') return;
     invariant(this.turn.isLocked, 'a claim did not wait for its turn', environment);
-    if (!this.found) await this.inspect();
-    const before = recordIn(this.found!, format.place);
+    if (!this.head.found) await this.inspect();
+    const before = recordIn(this.head.found!, format.place);
     await settlesWithin(clock, HEARTBEAT_MS, holder.note(this.epoch, 0));
 
     const asked = clock.now();
-    const head = await this.read();
+    const head = await this.head.read();
     this.requireTaken();
     const isRepeated = recordIn(head, format.place)?.epoch === this.epoch;
-    if (!this.isAsFound(head)) throw this.isAnothers(head) ? this.swapped() : inUse(format, head);
+    if (!this.head.isAsFound(head, this.record))
+      throw this.isAnothers(head) ? this.head.swapped() : inUse(format, head);
     // Before the claim hides who was there.
     environment.onLease?.(
       !before ? 'free' : holder.wasLeftHeld(before.epoch, before.count) ? 'inherited' : 'abandoned',
@@ -427,16 +361,16 @@ export class Lease implements Provable {
     // Whoever claimed between our read and our write is younger than that took, and so is its term.
     const tookMs = this.claimedAt - asked;
     const waitMs = tookMs < QUICK_CLAIM_MS ? QUICK_CLAIM_MS : Math.min(TERM_MS, Math.max(SHORTEST_TERM_MS, tookMs));
-    const mustOutwait = isRepeated || ((this.isRuined || mayWake(before, environment)) && !this.options.hasFenced);
+    const mustOutwait = isRepeated || ((this.head.isRuined || mayWake(before, environment)) && !this.options.hasFenced);
     const waiting = sleep(clock, DRIFT * (mustOutwait ? TERM_MS : waitMs));
     await Promise.all([waiting, this.flush()]);
 
     const askedAgain = clock.now();
-    const after = await this.read();
+    const after = await this.head.read();
     this.requireTaken();
     const stands = recordIn(after, format.place)?.epoch === this.epoch;
     if (!stands && after.equals(head) && !mayWake(before, environment)) throw new Outage('its device lost a write');
-    if (!stands || !this.isAsFound(after)) throw inUse(format, after);
+    if (!stands || !this.head.isAsFound(after, this.record)) throw inUse(format, after);
     this.state = 'held';
     holder.running.delete(this.standsAs);
     this.sureUntil = askedAgain + this.termAt(askedAgain);
@@ -452,11 +386,12 @@ export class Lease implements Provable {
   }
 
   private async look(): Promise<Buffer> {
-    const { reached, witness } = this;
+    const { witness } = this;
+    const { reached } = this.own;
     const asked = this.environment.clock.now();
     this.requireTaken();
     try {
-      const [head] = await Promise.all([this.read(), witness?.()]);
+      const [head] = await Promise.all([this.head.read(), witness?.()]);
       this.hasLookFailed = false;
       this.requireTaken();
       if (this.judge(head, reached) === 'ours') this.sureUntil = Math.max(this.sureUntil, asked + this.termAt(asked));
@@ -483,7 +418,7 @@ export class Lease implements Provable {
         this.sureUntil = 0;
         throw new Outage(`its device now holds an older copy of the metadata of this ${format.kind}`);
       }
-      this.id = idIn(head, format) ?? this.id;
+      this.head.id = idIn(head, format) ?? this.head.id;
       return this.answerBy === undefined ? 'ours' : 'claimed';
     }
     if (record && isStampRight && this.isSure && !this.isAnothers(head)) {
@@ -491,28 +426,15 @@ export class Lease implements Provable {
       return 'claimed';
     }
     this.sureUntil = 0;
-    throw this.isAnothers(head) ? this.swapped() : new SecondWriter();
+    throw this.isAnothers(head) ? this.head.swapped() : new SecondWriter();
   }
 
   /** Whether another disk stands where ours was, which passes if ours is put back. */
   private isAnothers(head: Buffer): boolean {
-    const ours = this.isStamped ? idOf(this.stamp) : this.id;
+    const ours = this.isStamped ? idOf(this.stamp) : this.head.id;
     const present = idIn(head, this.format);
     if (ours === undefined) return this.state === 'held' && isZero(head);
     return present === undefined || (present !== '' && ours !== '' && present !== ours);
-  }
-
-  private isAsFound(head: Buffer): boolean {
-    const { place } = this.format;
-    const found = this.found!;
-    if (recordIn(head, place)?.epoch !== this.epoch) return head.equals(found);
-    const claimed = Buffer.from(found);
-    claimed.set(place.encode(place.strip(sectorIn(found, place)), this.record), place.offset);
-    return withoutLease(head, [place]).equals(withoutLease(claimed, [place]));
-  }
-
-  private swapped(): Outage {
-    return new Outage(`its device no longer holds the metadata of this ${this.format.kind}`);
   }
 
   private termAt(time: number): number {
@@ -536,7 +458,7 @@ export class Lease implements Provable {
     this.count = (this.count + 1) % COUNTS;
     this.isFlushed = false;
     // A disk with large sectors mends a bad one only if all of it is written.
-    if (this.isRuined) await this.lower.write(this.start, Buffer.alloc(HEAD_BYTES), 'lease');
+    if (this.head.isRuined) await this.lower.write(this.head.start, Buffer.alloc(HEAD_BYTES), 'lease');
     await this.lower.write(this.offset, this.format.place.encode(plain, this.record), kind).catch((error: unknown) => {
       throw error instanceof SecondWriter ? this.lose(error) : error;
     });
@@ -548,7 +470,7 @@ export class Lease implements Provable {
     const { clock, holder } = this.environment;
     invariant(!this.loss, 'a lease that is lost was to be erased', this.environment);
     const asked = clock.now();
-    const head = await this.read();
+    const head = await this.head.read();
     const { place } = this.format;
     if (recordIn(head, place)?.epoch !== this.epoch) return;
     const plain = this.plainIn(head);
@@ -602,16 +524,4 @@ export class Lease implements Provable {
     this.isFlushed = true;
     return new Handle(this.lower, 'never').flush();
   }
-
-  private readonly read = async (): Promise<Buffer> => {
-    this.isRuined = false;
-    try {
-      return await readHead(this.lower, this.start);
-    } catch (error) {
-      if (!this.format.hasCopies || isTransient(error)) throw error;
-      const { head, isRuined } = await salvageHead(this.lower, this.start);
-      this.isRuined = isRuined;
-      return head;
-    }
-  };
 }
