@@ -40,7 +40,7 @@ class Drill {
     this.map = rig.map;
     this.recorder = new Recorder(rig);
     this.groups = new GroupLog(rig.map);
-    this.faults = new FaultLog(rig.names, 1000 * rig.map.queueSeconds, () => this.elapsed);
+    this.faults = new FaultLog(rig.names, 1000 * rig.map.noPathRetry.seconds, () => this.elapsed);
     this.notes = [...new Set(rig.warnings.map((warning) => warning.replace(/^(sd\w+|iscsi:\S+): /, '')))];
     if (this.map.settings.text('reservation_key'))
       this.notes.push('the scratch disk has no reservations, so reservation_key is not tried');

@@ -257,14 +257,14 @@ export class PathInventory {
       clock,
       affected.filter((path) => path.blacklisted && !path.isSpared).map((path) => this.monitor.evict(path)),
     );
-    const others = maps.all().filter((map) => !only || map.name === undefined || map.awaitsSuccessor);
+    const others = maps.all().filter((map) => !only || map.name === undefined || map.noPathRetry.awaitsSuccessor);
     const inOrder = new Set([...(only ? affected : paths.listed).flatMap((path) => maps.of(path) ?? []), ...others]);
     const realise = (map: MultipathMap): Promise<void> =>
       this.monitor.schedule(map, async () => {
-        map.queueingDisabled &&= map.paths.length === 0;
-        map.awaitsSuccessor = false;
+        map.noPathRetry.queueingDisabled &&= map.paths.length === 0;
+        map.noPathRetry.awaitsSuccessor = false;
         await maps.realise(map, reloadAll);
-        await map.considerFailback(undefined);
+        await map.failback.consider(undefined);
       });
     const updates = [...inOrder].filter((map) => map.name !== undefined).map(realise);
     for (const map of inOrder) if (map.name === undefined) await this.leaveIfSlow([realise(map)]);

@@ -168,7 +168,7 @@ export class Monitor {
     }
     for (const map of this.maps.all()) {
       if (!map.tick()) continue;
-      void map.syncQueueing();
+      void map.noPathRetry.sync();
       void this.schedule(map, () => map.expire());
     }
     this.inventory.tick();
@@ -179,7 +179,7 @@ export class Monitor {
     const limit = path.settings.number('dev_loss_tmo');
     if (!map || this.leaving.has(path)) return;
     const isPurged = path.fault?.why === 'unmapped' && path.settings.isOn('purge_disconnected');
-    if (!isPurged && (limit === undefined || path.downMs <= 1000 * Math.max(limit, map.queueSeconds))) return;
+    if (!isPurged && (limit === undefined || path.downMs <= 1000 * Math.max(limit, map.noPathRetry.seconds))) return;
     const cause = isPurged ? 'the array no longer shows the disk there' : 'down for longer than dev_loss_tmo';
     about(this.environment.log, cause).warn(`${path.name}: ${cause}; it leaves ${map.label}`);
     this.leaving.add(path);
@@ -201,7 +201,7 @@ export class Monitor {
     // The next check decides, within one polling interval.
     const interval = path.settings.number('polling_interval')!;
     if (path.untilCheck > interval) path.untilCheck = interval;
-    map.noteStranding();
+    map.noPathRetry.noteStranding();
     if (path.tableState === 'failed') this.touch(device.name);
   }
 

@@ -119,15 +119,15 @@ export class PathChecker {
       if (!member) await map.cancelRemoval();
       if (!member) this.maps.join(path, map);
       if (map.name === undefined) return mayCreate ? this.maps.realise(map) : undefined;
-      if (!member && map.paths.length === 1) map.queueingDisabled = false;
+      if (!member && map.paths.length === 1) map.noPathRetry.queueingDisabled = false;
       const isSteady = member && wasUsable === path.isUsable && !hasNewPriority && wasMarginal === path.marginal;
       const hasGrown = this.followGrowth(map);
       const isInLine = path.isUsable || path.tableState !== 'active';
-      if (isSteady && isInLine && !hasGrown && !map.mayNeedLoad) return map.reviewQueueing();
+      if (isSteady && isInLine && !hasGrown && !map.mayNeedLoad) return map.noPathRetry.review();
       if (!isSteady) await this.priorities.updateOtherPorts(path, map.paths);
       await map.update();
       if (hasGrown) this.onGrowth();
-      if (path.isUsable) await map.considerFailback(wasUsable ? undefined : path);
+      if (path.isUsable) await map.failback.consider(wasUsable ? undefined : path);
     });
   }
 

@@ -63,7 +63,7 @@ function itemOfPath(path: Path, all: readonly Path[]): StatusItem {
   return { ...item, portal, outage: { reason, seconds: Math.round(path.downMs) / 1000 } };
 }
 
-function countOf({ queueing, retryTick }: MultipathMap): Pick<StatusItem, 'queueSecondsLeft'> {
+function countOf({ queueing, noPathRetry: { retryTick } }: MultipathMap): Pick<StatusItem, 'queueSecondsLeft'> {
   return queueing && retryTick > 0 ? { queueSecondsLeft: retryTick } : {};
 }
 

@@ -158,10 +158,10 @@ export function setMarginal(
 }
 
 export function setQueueing(map: MultipathMap, enabled: boolean): Promise<void> {
-  map.queueingDisabled = !enabled;
-  if (enabled) map.restartRetries();
-  else map.retryTick = 0;
-  return map.syncQueueing(true);
+  map.noPathRetry.queueingDisabled = !enabled;
+  if (enabled) map.noPathRetry.restartRetries();
+  else map.noPathRetry.retryTick = 0;
+  return map.noPathRetry.sync(true);
 }
 
 /** A map with no path first fails what it has queued, so that its users can let go. */

@@ -27,7 +27,7 @@ export function describeRunning({ monitor: { maps, paths, partitions }, mapper }
       dueName: map.isReplaced ? map.name : maps.names.nameFor(map, true).name,
       minor: map.minor,
       isInUse: partitions.isInUse(map),
-      isQueueingDisabled: map.queueingDisabled,
+      isQueueingDisabled: map.noPathRetry.queueingDisabled,
       isNamedByVolume:
         map.name !== map.wwid && volumeDevices.some((device) => device.replace(MAPPED_PREFIX, '') === map.name),
     });

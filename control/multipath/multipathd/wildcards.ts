@@ -59,17 +59,18 @@ function progress(left: number, total: number): string {
   return `${'X'.repeat(Math.min(10, Math.floor((10 * left) / total))).padEnd(10, '.')} ${left}/${total}`;
 }
 
-function failback({ settings, failbackTick }: MultipathMap): string {
+function failback({ settings, failback: { secondsLeft } }: MultipathMap): string {
   const policy = settings.text('failback')!;
   if (policy === 'immediate' || policy === 'followover') return policy;
-  return failbackTick > 0 ? progress(failbackTick, Number(policy)) : '-';
+  return secondsLeft > 0 ? progress(secondsLeft, Number(policy)) : '-';
 }
 
 function queueing(map: MultipathMap): string {
   const retry = map.settings.text('no_path_retry');
-  if (map.queueingDisabled || retry === 'fail') return 'off';
+  const { queueingDisabled, retryTick } = map.noPathRetry;
+  if (queueingDisabled || retry === 'fail') return 'off';
   if (retry === undefined || retry === 'queue') return retry ? 'on' : '-';
-  return map.retryTick > 0 ? `${map.retryTick} sec` : map.activeCount > 0 ? `${retry} chk` : 'off';
+  return retryTick > 0 ? `${retryTick} sec` : map.activeCount > 0 ? `${retry} chk` : 'off';
 }
 
 function inquiry({ paths }: MultipathMap, field: 'vendor' | 'product' | 'revision'): string {

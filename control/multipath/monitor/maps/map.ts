@@ -10,19 +10,12 @@ import type { DeviceInfo, DeviceMapper } from '../../../ioctl/client/client.js';
 import { type FollowedDisk, Life } from '../../../state/index.js';
 import type { Membership, Path, TableState } from '../paths/path.js';
 import { probationPolicyOf } from '../paths/probation.js';
+import { Failback } from './failback.js';
+import { Grouping } from './grouping.js';
 import { LiveTable } from './live-table.js';
-import {
-  bestGroup,
-  groupPaths,
-  type MapStatus,
-  membership,
-  parseStatus,
-  type PathGroup,
-  policyOf,
-  tableLine,
-  usableCount,
-} from './map-table.js';
+import { groupPaths, type MapStatus, membership, parseStatus, type PathGroup, tableLine } from './map-table.js';
 import type { ReservationKey } from './name-files.js';
+import { NoPathRetry } from './no-path-retry.js';
 import { Registration } from './registration.js';
 
 export interface MapServices {
@@ -52,6 +45,8 @@ export function emptyStatistics(): Record<
 export class MultipathMap implements Membership {
   readonly turn = new Mutex();
   readonly registration: Registration;
+  readonly noPathRetry: NoPathRetry;
+  readonly failback: Failback;
   /** It is gone once its device is: a path that comes later gets a new map. */
   readonly life = new Life<LiveTable>();
   /** In the order of stack.ini. */
@@ -71,14 +66,6 @@ export class MultipathMap implements Membership {
   /** Why its device could not be made. */
   problem: string | undefined;
   statistics = emptyStatistics();
-  queueingDisabled = false;
-  /** Its only path is being replaced by a reconfigure, which must fail no request. */
-  awaitsSuccessor = false;
-  /** Seconds left of `no_path_retry`, or of a deferred failback; 0 when not counting. */
-  retryTick = 0;
-  failbackTick = 0;
-  private failbackIsDue = false;
-  private stranded = false;
   /** A new table starts with every path active. These were down before it, and are about to be failed again. */
   private readonly downBeforeLoad = new Set<Path>();
   private isBeingCreated = false;
@@ -86,17 +73,15 @@ export class MultipathMap implements Membership {
   private isLoadPutOff = false;
   private wantedSize = 0;
   private isResizing = false;
-  /** What the monitor last asked for. A message may have overruled it since. */
-  private askedToQueue = false;
-  /** What, besides priorities, its groups were formed from. */
-  private groupedBy: unknown[] = [];
-  private wantedGroups: PathGroup[] = [];
+  private readonly grouping = new Grouping(this);
 
   constructor(
     readonly wwid: string,
     private readonly services: MapServices,
   ) {
     this.registration = new Registration(this, () => services.keyInFile(wwid), services.environment.log);
+    this.noPathRetry = new NoPathRetry(this, (message) => this.tell(message), services.environment.log);
+    this.failback = new Failback(this, () => services.touch(this.name!));
   }
 
   /** Undefined until the device is made. */
@@ -141,7 +126,7 @@ export class MultipathMap implements Membership {
   }
 
   get queueing(): boolean {
-    return this.device ? (this.routing?.queues ?? false) : this.wantsQueueing;
+    return this.noPathRetry.queues;
   }
 
   get size(): number {
@@ -181,14 +166,6 @@ export class MultipathMap implements Membership {
     return !this.paths.some((path) => path.tableState === 'active' && (isReadOnly || !path.link.readOnly));
   }
 
-  /** Seconds that `no_path_retry` queues for. */
-  get queueSeconds(): number {
-    const { settings } = this;
-    return settings.text('no_path_retry') === 'queue'
-      ? Infinity
-      : (settings.number('no_path_retry') ?? 0) * settings.number('polling_interval')!;
-  }
-
   stateOf(path: Path): TableState | undefined {
     const state = this.life.device?.stateOf(path);
     return state && this.downBeforeLoad.has(path) ? 'failed' : state;
@@ -217,7 +194,7 @@ export class MultipathMap implements Membership {
       this.problem = `a table that was loaded by hand has its place; run "dmstack dmsetup remove ${other}" once nobody uses that`;
       throw new StackError('EBUSY', this.problem);
     }
-    const groups = this.regroup(true);
+    const groups = this.grouping.regroup(true);
     const options = { ...this.ref, readOnly: this.isReadOnly };
     const shape = this.shapeOf(groups);
     const table = this.lineFor(groups);
@@ -244,7 +221,7 @@ export class MultipathMap implements Membership {
   async update(force = false): Promise<void> {
     const live = this.life.device;
     if (!live?.routing) return;
-    const groups = this.regroup(force);
+    const groups = this.grouping.regroup(force);
     const isDue = force || this.shapeOf(groups) !== live.shape;
     // Whoever suspended it will resume it, and that brings us back here.
     this.isLoadPutOff = isDue && (live.isAboutToBeReplaced || (live.device.suspended && !force));
@@ -282,11 +259,10 @@ export class MultipathMap implements Membership {
   noteResume(): void {
     const live = this.life.device;
     if (!live || live.shape !== undefined) return;
-    live.tolerate(this.shapeOf(this.regroup(false)));
+    live.tolerate(this.shapeOf(this.grouping.regroup(false)));
     const { log } = this.services.environment;
     if (this.isReplaced) {
-      this.retryTick = 0;
-      this.stranded = false;
+      this.noPathRetry.forgetStranding();
       return log.warn(`${this.label}: somebody has replaced its table, so the monitor leaves it alone`);
     }
     log.info(`${this.label}: somebody has loaded a table, which stays until its paths or settings change`);
@@ -303,26 +279,6 @@ export class MultipathMap implements Membership {
     if (!path.disabled && path.probation.noteFailure(policy, now) && path.isUsable) path.move('delayed');
   }
 
-  /** Starts or stops the count of `no_path_retry`. */
-  noteStranding(): void {
-    if (this.isReplaced || this.stranded === this.isStranded) return;
-    this.stranded = !this.stranded;
-    this.restartRetries();
-    if (this.retryTick > 0) this.statistics.queueTimeouts++;
-    else if (this.stranded && this.queueSeconds === 0) this.statistics.failures++;
-  }
-
-  /** Call when `path` has become usable again. */
-  async considerFailback(path: Path | undefined): Promise<void> {
-    const policy = this.settings.text('failback');
-    const delay = this.settings.number('failback');
-    if (!this.routing || policy === 'manual') return;
-    const { groups } = this;
-    const best = groups[bestGroup(groups)];
-    if (delay !== undefined) this.failbackTick = (await this.isOnBestGroup()) ? 0 : this.failbackTick || delay + 1;
-    else if (policy === 'immediate' || (path && best?.includes(path) && usableCount(best) === 1)) await this.failBack();
-  }
-
   async switchGroup(index: number): Promise<void> {
     await this.services.dm.message(this.ref, `switch_group ${index + 1}`);
     this.statistics.groupSwitches++;
@@ -331,43 +287,13 @@ export class MultipathMap implements Membership {
 
   /** Counts one second. Returns whether `expire` has something to do. */
   tick(): boolean {
-    if (this.retryTick > 0) this.statistics.queuedSeconds++;
-    const retriesEnded = this.retryTick > 0 && --this.retryTick === 0;
-    if (retriesEnded) {
-      this.statistics.failures++;
-      about(this.services.environment.log, 'queueing ended').warn(
-        `${this.label}: no path came back in time; failing requests`,
-      );
-    }
-    if (this.failbackTick > 0 && --this.failbackTick === 0) this.failbackIsDue = true;
-    return retriesEnded || this.failbackIsDue;
+    const retriesEnded = this.noPathRetry.tick();
+    return this.failback.tick() || retriesEnded;
   }
 
   async expire(): Promise<void> {
-    await this.syncQueueing();
-    if (!this.failbackIsDue) return;
-    this.failbackIsDue = false;
-    await this.failBack();
-  }
-
-  /** Needs no turn, so that it works while a reload waits for a path that hangs. */
-  async syncQueueing(force = false): Promise<void> {
-    const { routing } = this;
-    const wanted = this.wantsQueueing;
-    if (!routing || (wanted === this.askedToQueue && !force && !this.overrulesMessages)) return;
-    if (wanted === routing.queues || (await this.tell(wanted ? 'queue_if_no_path' : 'fail_if_no_path')))
-      this.askedToQueue = wanted;
-  }
-
-  /** Call after each check. Messages may have changed the paths' states, or the queueing. */
-  reviewQueueing(): Promise<void> {
-    this.noteStranding();
-    return this.syncQueueing();
-  }
-
-  /** Starts `no_path_retry` counting anew, if there is no path. */
-  restartRetries(): void {
-    this.retryTick = this.stranded && this.queueSeconds > 0 && this.queueSeconds < Infinity ? this.queueSeconds + 1 : 0;
+    await this.noPathRetry.sync();
+    if (this.failback.isDue) await this.failback.expire();
   }
 
   /** Its user wrote multipath.conf, and no table. */
@@ -383,48 +309,16 @@ export class MultipathMap implements Membership {
     return this.paths.length > 0 && this.paths.every((path) => path.link.readOnly);
   }
 
-  private get wantsQueueing(): boolean {
-    if (this.awaitsSuccessor) return true;
-    if (this.queueingDisabled || this.queueSeconds === 0) return false;
-    return !this.stranded || this.retryTick > 0 || this.queueSeconds === Infinity;
-  }
-
-  /** As on Linux, a message stands if `no_path_retry` is not set, or if it has cut a count short. */
-  private get overrulesMessages(): boolean {
-    if (this.queueingDisabled || this.awaitsSuccessor) return true;
-    return this.settings.text('no_path_retry') !== undefined && this.retryTick === 0;
-  }
-
-  /** A reload begins with the best group. So, as on Linux, new priorities lead to one only with `failback immediate`. */
-  private get followsPriorities(): boolean {
-    const policy = this.forcedPolicy ?? policyOf(this.paths, this.settings);
-    return policy === 'group_by_prio' && this.settings.text('failback') === 'immediate';
-  }
-
-  private regroup(force: boolean): PathGroup[] {
-    const { paths, settings, forcedPolicy } = this;
-    const policy = forcedPolicy ?? policyOf(paths, settings);
-    const inputs = [settings, policy, ...paths.flatMap((path) => [path, path.marginal])];
-    const isAsBefore =
-      inputs.length === this.groupedBy.length && inputs.every((input, i) => input === this.groupedBy[i]);
-    if (force || !isAsBefore || policy !== 'group_by_prio' || this.followsPriorities) {
-      this.wantedGroups = groupPaths(paths, settings, policy, this.groupedBy[1] === policy ? this.wantedGroups : []);
-      this.groupedBy = inputs;
-    }
-    return this.wantedGroups;
-  }
-
   /** All of a table that a message cannot change. The order of groups follows health, and is not worth a reload. */
   private shapeOf(groups: readonly PathGroup[]): string {
     const words = groups.flat().map((path) => tableLine(this.size, [[path]], this.settings, false));
-    const priorities = this.followsPriorities ? this.paths.map((path) => path.priority) : [];
+    const priorities = this.grouping.followsPriorities ? this.paths.map((path) => path.priority) : [];
     return JSON.stringify([membership(groups), words.sort(), this.size, this.isReadOnly, priorities]);
   }
 
   private lineFor(groups: readonly PathGroup[]): string {
     invariant(this.turn.isLocked, 'a table was to be loaded outside the turn of its map');
-    this.askedToQueue = this.wantsQueueing;
-    return tableLine(this.size, groups, this.settings, this.askedToQueue);
+    return tableLine(this.size, groups, this.settings, this.noPathRetry.askInTable());
   }
 
   /** Resolves with false if somebody has replaced the map meanwhile. */
@@ -466,19 +360,8 @@ export class MultipathMap implements Membership {
       changed = (await this.tell(`${path.isUsable ? 'reinstate_path' : 'fail_path'} ${path.number}`, path)) || changed;
     }
     this.downBeforeLoad.clear();
-    await this.reviewQueueing();
+    await this.noPathRetry.review();
     if (changed) this.services.touch(this.name!);
-  }
-
-  private async isOnBestGroup(): Promise<boolean> {
-    const status = await this.status();
-    return this.groups.length === 0 || !status || status.nextGroup === bestGroup(this.groups);
-  }
-
-  private async failBack(): Promise<void> {
-    if ((await this.isOnBestGroup()) || (await this.info()).suspended) return;
-    await this.switchGroup(bestGroup(this.groups));
-    this.services.touch(this.name!);
   }
 
   /** A suspended map takes no messages; the next update tries again. */

@@ -178,12 +178,12 @@ export class Maps {
     if (this.of(path) !== map) return;
     map.paths = map.paths.filter((member) => member !== path);
     this.byPath.delete(path);
-    map.awaitsSuccessor = hasSuccessor && !map.paths.some((member) => member.isUsable);
+    map.noPathRetry.awaitsSuccessor = hasSuccessor && !map.paths.some((member) => member.isUsable);
     if (map.paths.length === 0 && !hasSuccessor) {
       const mayReturn = this.policy.order.some((other) => other.isMonitored && other.wwid === map.wwid);
       if (!mayReturn) this.givenUp.add(map);
-      if (['yes', 'always'].includes(map.settings.text('flush_on_last_del')!)) map.queueingDisabled = true;
-      await map.syncQueueing();
+      if (['yes', 'always'].includes(map.settings.text('flush_on_last_del')!)) map.noPathRetry.queueingDisabled = true;
+      await map.noPathRetry.sync();
       if (map.settings.isOn('deferred_remove')) map.life.move('dismissed');
       if (!map.isReplaced)
         await this.remove(map, map.isRemovalDeferred).catch((error: unknown) =>
@@ -201,16 +201,16 @@ export class Maps {
     if (map.name === undefined) return this.forget(map);
     // Each partition is flushed as it goes, which must not wait for a path that nobody needs any more.
     const hasOnlyPartitions = map.device!.openCount > 0 && !this.partitions.isInUse(map);
-    const stopsQueueing = hasOnlyPartitions && map.activeCount === 0 && !map.queueingDisabled;
+    const stopsQueueing = hasOnlyPartitions && map.activeCount === 0 && !map.noPathRetry.queueingDisabled;
     if (stopsQueueing) {
-      map.queueingDisabled = true;
-      await map.syncQueueing();
+      map.noPathRetry.queueingDisabled = true;
+      await map.noPathRetry.sync();
     }
     try {
       await this.partitions.remove(map, deferred);
       await this.services.dm.remove(map.ref, { deferred });
     } finally {
-      if (stopsQueueing) map.queueingDisabled = false;
+      if (stopsQueueing) map.noPathRetry.queueingDisabled = false;
     }
   }
 
