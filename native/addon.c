@@ -5,7 +5,7 @@
 #include <stdlib.h>
 
 /** Raise it, here and in core/runtime/native-parts.ts, when a binding comes or changes. An older build is then made again. */
-enum { INTERFACE = 6 };
+enum { INTERFACE = 7 };
 
 static int read_blocks(napi_env env, napi_value list, struct argument *into) {
   uint32_t count;

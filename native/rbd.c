@@ -12,6 +12,8 @@ enum { EXCLUSIVE = 0, THICK = 1, MAX_OWNERS = 8, ID_BYTES = 64 };
 enum request { READ, WRITE, FLUSH, DISCARD, HOLES, ZEROS, READ_APART };
 enum { MAX_SETTINGS = 512, NAME_BYTES = 4096 };
 static const uint64_t NO_SNAPSHOT = -2;
+/** An attribute of the header's object. Unlike the image's metadata, it passes to no copy and no clone. */
+static const char KEEPER[] = "dmstack.kept_for";
 
 struct setting {
   char *name, *value;
@@ -37,6 +39,9 @@ enum step { CONFIGURING, CONNECTING, OPENING_POOL, OPENING_IMAGE };
   F(int, rbd_open_read_only, void *, const char *, void **, const char *)                                                  \
   F(int, rbd_open_by_id_read_only, void *, const char *, void **, const char *)                                            \
   F(int, rados_exec, void *, const char *, const char *, const char *, const void *, size_t, void *, size_t)               \
+  F(int, rados_getxattr, void *, const char *, const char *, char *, size_t)                                               \
+  F(int, rados_setxattr, void *, const char *, const char *, const char *, size_t)                                         \
+  F(int, rados_rmxattr, void *, const char *, const char *)                                                                \
   F(int, rbd_snap_get_id, void *, const char *, uint64_t *)                                                                \
   F(int, rbd_get_overlap, void *, uint64_t *)                                                                              \
   F(int, rbd_config_image_list, void *, struct setting *, int *)                                                           \
@@ -79,7 +84,7 @@ struct image {
   struct reader *_Atomic reader;
   pthread_mutex_t renewing;
   int is_read_only;
-  char id[ID_BYTES], *snapshot;
+  char id[ID_BYTES], header[sizeof "rbd_header." + ID_BYTES], *snapshot;
   uint64_t snapshot_id;
 };
 
@@ -204,6 +209,7 @@ static int64_t call_open(const struct argument *args) {
   }
   image->is_read_only = is_read_only;
   if (status == 0) status = rbd_get_id(image->handle, image->id, sizeof image->id);
+  snprintf(image->header, sizeof image->header, "rbd_header.%s", image->id);
   if (status == 0) status = snapshot ? rbd_snap_get_id(image->handle, snapshot, &image->snapshot_id) : add_reader(image);
   if (status == 0) status = describe(image, &args[2]);
   if (status == 0) return (int64_t)image;
@@ -219,10 +225,8 @@ static int64_t call_close(const struct argument *args) {
 
 /** Calls a method of Ceph's class on the image's header. Returns the length of its answer. */
 static int ask_header(struct image *image, const char *method, uint8_t *into, size_t room) {
-  char name[sizeof "rbd_header." + ID_BYTES];
   uint64_t snapshot = htole64(image->snapshot_id);
-  snprintf(name, sizeof name, "rbd_header.%s", image->id);
-  return rados_exec(image->pool, name, "rbd", method, &snapshot, sizeof snapshot, into, room);
+  return rados_exec(image->pool, image->header, "rbd", method, &snapshot, sizeof snapshot, into, room);
 }
 
 /** A read-only handle watches nothing. A snapshot loses its name before it loses its data. */
@@ -284,6 +288,22 @@ static int64_t call_unlock(const struct argument *args) {
 /** (image, holder) */
 static int64_t call_break_lock(const struct argument *args) {
   return outcome(rbd_lock_break(handle_of(args), EXCLUSIVE, text(&args[1])));
+}
+
+/** (image, into). `into` gets the name that the lock is kept for. Returns its length, which is 0 if there is none. */
+static int64_t call_kept_for(const struct argument *args) {
+  struct image *image = (struct image *)args[0].number;
+  int length = rados_getxattr(image->pool, image->header, KEEPER, (char *)args[1].bytes, args[1].count);
+  return outcome(length == -ENODATA ? 0 : length);
+}
+
+/** (image, name). An empty name stands for nobody. */
+static int64_t call_keep_for(const struct argument *args) {
+  struct image *image = (struct image *)args[0].number;
+  const char *name = text(&args[1]);
+  if (*name) return outcome(rados_setxattr(image->pool, image->header, KEEPER, name, strlen(name)));
+  int status = rados_rmxattr(image->pool, image->header, KEEPER);
+  return outcome(status == -ENODATA ? 0 : status);
 }
 
 /** (image, JSON). A command to the monitors, whose answer is dropped. */
@@ -349,6 +369,8 @@ const struct binding RBD_CALLS[] = {
     {"rbdLock", "n", call_lock},
     {"rbdUnlock", "n", call_unlock},
     {"rbdBreakLock", "nb", call_break_lock},
+    {"rbdKeptFor", "nb", call_kept_for},
+    {"rbdKeepFor", "nb", call_keep_for},
     {"rbdCommand", "nb", call_command},
     {"rbdAllocated", "nnnb", call_allocated},
     {0},

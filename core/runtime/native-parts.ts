@@ -17,7 +17,7 @@ const INSTALLED = join(PACKAGE, 'dist/native');
 const SCRIPT = join(PACKAGE, 'scripts/compile-native.js');
 const ADDON = 'dmstack.node';
 /** `INTERFACE` of native/addon.c. */
-const INTERFACE = 6;
+const INTERFACE = 7;
 const OTHERS_MAY_WRITE = 0o022;
 
 export type Obstacle =

@@ -9,6 +9,8 @@ export interface RbdCalls {
   rbdLock(image: number): Promise<number>;
   rbdUnlock(image: number): Promise<number>;
   rbdBreakLock(image: number, holder: Buffer): Promise<number>;
+  rbdKeptFor(image: number, into: Buffer): Promise<number>;
+  rbdKeepFor(image: number, name: Buffer): Promise<number>;
   rbdCommand(image: number, json: Buffer): Promise<number>;
   rbdAllocated(image: number, offset: number, length: number, into: Buffer): Promise<number>;
   rbdRequest(image: number, request: number, offset: number, length: number, bytes: Buffer): Promise<number>;

@@ -5,10 +5,11 @@ import { systemClock } from '../../dist/core/runtime/environment.js';
 import { endpointFor } from '../../dist/core/transports/index.js';
 import { CEPH_TOOLS, startCeph } from '../support/ceph.js';
 import { handBackAndForth, Ledger, startLoad, twoHosts, untilState } from '../support/handover.js';
+import { Installation } from '../support/installation.js';
 import { A, B, Life, volumeOn } from '../support/life.js';
 import { blocksOf, paste } from '../support/manual.js';
 import { readBytes } from '../support/site.js';
-import { eventually, MiB, sleep } from '../support/system.js';
+import { eventually, MiB, sleep, succeed } from '../support/system.js';
 import { fullTest as test, testWith } from '../support/test-with.js';
 
 const OPTIONS = { clock: systemClock, timeoutMs: () => 60_000, onLost() {} };
@@ -170,6 +171,38 @@ testWith(CEPH_TOOLS, 'two daemons hand a volume back and forth on Ceph', async (
   t.is(await rbd('lock ls pool/shared'), '');
   await hosts[0].output('vdo', 'check', uri('shared'));
 });
+
+for (const [what, image, files] of [
+  ['an image', 'bare', (uri) => volumeOn(uri)],
+  ['a map of an image', 'mapped', (uri) => `[path.sda]\nuri = ${uri}\n${volumeOn('mpatha')}`],
+])
+  testWith(CEPH_TOOLS, `a standby does not get ${what} while its holder restarts, unless it is told to`, async (t) => {
+    const { rbd, uri } = await cluster();
+    await rbd(`create --size 128M pool/${image}`);
+    const ini = files(uri(image, '&id=dmstack'));
+    const configure = (host) => host.configure(ini, 'defaults {\nuser_friendly_names yes\n}\n');
+    const [a, b] = await twoHosts(t, configure, Installation);
+    const ledger = new Ledger();
+    const load = await startLoad(ledger, a);
+    const { cause } = await b.item('data');
+    await succeed(
+      a.restartAround(async () => {
+        // This makes it try at once.
+        await b.client.multipathd('reconfigure');
+        t.like(await b.item('data'), { state: 'standby', cause });
+      }),
+    );
+    const { flushes } = ledger;
+    await eventually(() => ledger.flushes > flushes + 20);
+    t.deepEqual(await load.stop(), []);
+
+    await a.restartAround(() => b.output('takeover', 'data'));
+    await untilState(a, 'standby');
+    await ledger.verify(await b.open('data'));
+    await b.output('restart');
+    await b.daemon.kill('SIGTERM');
+    await untilState(a, 'running');
+  });
 
 testWith(
   CEPH_TOOLS,

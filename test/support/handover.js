@@ -84,8 +84,8 @@ async function hearOfLoss(t, site) {
 }
 
 /** `configure` gets each site and its number. Afterwards the first is the holder. */
-export async function twoHosts(t, configure) {
-  const hosts = [new Life(t), new Life(t)];
+export async function twoHosts(t, configure, Host = Life) {
+  const hosts = [new Host(t), new Host(t)];
   for (const [i, host] of hosts.entries()) {
     configure(host, i);
     await host.start();

@@ -3,7 +3,16 @@ import { codeOf, Outage, StackError } from '../../../core/runtime/errors.js';
 import type { ReconnectingDevice } from '../../../core/transports/index.js';
 import type { Fence, Holder } from './fence.js';
 
-/** The exclusive lock of an RBD image. Breaking it puts the holder on the cluster's blocklist. */
+function changedHands(): StackError {
+  return new StackError('EBUSY', 'the lock has just changed hands');
+}
+
+/**
+ * The exclusive lock of an RBD image. Breaking it puts the holder on the cluster's blocklist.
+ *
+ * librbd cannot pass a lock from one client to the next, so it is free for a while whenever a daemon succeeds itself.
+ * A note then says whom it is kept for. That is written before the lock goes, and removed once it is taken again.
+ */
 export class LockFence implements Fence {
   readonly disk: string;
   readonly mayHaveNamesake = false;
@@ -27,19 +36,29 @@ export class LockFence implements Fence {
   }
 
   async holder(): Promise<Holder | undefined> {
-    const name = await this.lock.holder();
-    return name === undefined ? undefined : { name };
+    const { lock } = this;
+    const name = await lock.holder();
+    if (name !== undefined) return { name };
+    const awaited = await lock.keptFor();
+    return awaited === undefined ? undefined : { name: awaited, isAway: true };
   }
 
   async take(from: Holder | undefined): Promise<void> {
     const { lock } = this;
     try {
-      if (from && from.name !== lock.name) await lock.evict(from.name);
+      if (from && !from.isAway && from.name !== lock.name) await lock.evict(from.name);
       await lock.take();
     } catch (error) {
       if (!['EROFS', 'ENOENT', 'EAGAIN', 'EEXIST'].includes(codeOf(error))) throw error;
-      throw new StackError('EBUSY', 'the lock has just changed hands');
+      throw changedHands();
     }
+    const awaited = await lock.keptFor();
+    // Since we looked, another has taken the lock and begun a restart.
+    if (awaited !== undefined && awaited !== from?.name && (!from || from.isAway)) {
+      await lock.release();
+      throw changedHands();
+    }
+    if (awaited !== undefined) await lock.keepFor(undefined);
     this.taken = lock;
     this.link.endpoint.rules!.writesNeedLock = true;
   }
@@ -50,13 +69,21 @@ export class LockFence implements Fence {
     return link.lock === taken && holder === taken!.name;
   }
 
+  async keepFor(holder: string): Promise<void> {
+    await this.lock.keepFor(holder);
+  }
+
   stopWrites(): void {
     this.link.isFenced = true;
     if (this.link.lock === this.taken) this.link.abandon('its lock has been taken');
   }
 
   async release(): Promise<void> {
-    if (this.link.lock === this.taken) await this.taken?.release();
+    const { taken } = this;
+    if (!taken || this.link.lock !== taken) return;
+    // A former holder's note may have come after our `take`.
+    if ((await taken.keptFor()) !== undefined) await taken.keepFor(undefined);
+    await taken.release();
   }
 
   leave(): void {

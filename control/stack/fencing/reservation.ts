@@ -110,6 +110,21 @@ export class Reservation {
     await storage?.release().catch(closedAnyway);
   }
 
+  /** As `end`, but the storage stays ours for the next code of this daemon. It never rejects. */
+  async handOn(): Promise<void> {
+    const { hold, storage } = this;
+    if (hold?.state !== 'held' || !hold.fence.keepFor) return;
+    try {
+      // A connection that was made after ours was lost must not speak for the holder.
+      if (await hold.fence.isHeld()) await hold.fence.keepFor(hold.fence.name());
+    } catch (error) {
+      return this.warn(`cannot keep its storage through the restart, so a standby may take it: ${messageOf(error)}`);
+    }
+    hold.state = 'waiting';
+    // A connection that closes need not be fenced, which takes Ceph's monitors up to a second.
+    await storage?.release().catch(closedAnyway);
+  }
+
   private async attempt(entry: Entry, isRunning: boolean, takeover: Takeover | undefined): Promise<void> {
     if (this.storage && this.storage.entry !== entry && !isRunning) await this.end();
     // A poll has found that since this attempt began. The next one ends the hold, so that nothing is sent again.
@@ -153,6 +168,7 @@ export class Reservation {
     const vacancy = holder && (isOurs ? record?.vacancy : fence.vacancyAfter?.(holder));
     await records.set(fence.disk, { names: isOurs ? [name, holder.name] : [name], vacancy });
     invariant(!isAnothers || takeover, 'storage was to be taken from its holder without a command');
+    if (isOurs && !holder.isAway) await fence.keepFor?.(holder.name);
     await fence.take(holder).catch(async (error: Error) => {
       if (!['EPERM', 'EBUSY'].includes(codeOf(error))) throw error;
       if (!isOurs) await records.set(fence.disk, undefined);

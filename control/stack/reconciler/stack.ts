@@ -350,7 +350,8 @@ export class Stack implements Host {
     const flushed = [await mapper.close(() => isRestarting && this.carry()), await records.loops.close()].every(
       Boolean,
     );
-    if (!isRestarting) await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, this.volumes.release());
+    const leaving = isRestarting ? this.volumes.handOn() : this.volumes.release();
+    await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, leaving);
     await monitor.close();
     await Promise.all(records.folders.map((folder) => folder.close()));
     return flushed;

@@ -74,6 +74,11 @@ export class Volumes {
     await Promise.all([...this.byName.values()].map(({ reservation }) => reservation.end()));
   }
 
+  /** In the place of `release`, at a restart. Call before the paths close. */
+  async handOn(): Promise<void> {
+    await Promise.all([...this.byName.values()].map(({ reservation }) => reservation.handOn()));
+  }
+
   /** Takes the part of `Persistence` for a volume. Its name and its table are those of stack.ini. */
   async record(device: MappedDevice, change: Partial<Intent>, apply: () => void): Promise<void> {
     const { spec, life } = this.of(device)!;

@@ -9,6 +9,9 @@ export interface ExclusiveLock {
   /** Afterwards no write of that holder lands. */
   evict(holder: string): Promise<void>;
   release(): Promise<void>;
+  /** A note beside the lock, which outlasts any connection. It names a holder that is coming back, and only daemons heed it. */
+  keptFor(): Promise<string | undefined>;
+  keepFor(holder: string | undefined): Promise<void>;
 }
 
 /** The service actions of SCSI's PERSISTENT RESERVE IN, and of OUT. */

@@ -190,6 +190,16 @@ export class RbdConnection implements Connection {
         this.holdsLock = this.hasWritten = false;
         await this.call('releasing the lock', false, ({ calls, handle }) => calls.rbdUnlock(handle));
       },
+      keptFor: async () => {
+        const text = Buffer.alloc(TEXT_BYTES);
+        const length = await this.call('reading the lock', false, ({ calls, handle }) =>
+          calls.rbdKeptFor(handle, text),
+        );
+        return text.toString('latin1', 0, length) || undefined;
+      },
+      keepFor: async (holder = '') => {
+        await this.call('keeping the lock', false, ({ calls, handle }) => calls.rbdKeepFor(handle, strings(holder)));
+      },
     };
   }
 

@@ -1,5 +1,6 @@
 import test from 'ava';
 import { Registration } from '../../../dist/control/multipath/monitor/maps/registration.js';
+import { LockFence } from '../../../dist/control/stack/fencing/lock-fence.js';
 import { Lease } from '../../../dist/core/formats/ownership/lease.js';
 import { WriteGuard } from '../../../dist/core/guard/write-guard.js';
 import { sabotage } from '../../simulation/daemon/sabotages.js';
@@ -42,6 +43,11 @@ const SABOTAGES = {
   'a map that replays the writes of a holder that was fenced': {
     seed: 17,
     patch: [WriteGuard, 'disown', async () => {}],
+  },
+  "a restart that leaves Ceph's lock free": {
+    seed: 1,
+    symptom: /taken over during a restart/,
+    patch: [LockFence, 'keepFor', async () => {}],
   },
 };
 

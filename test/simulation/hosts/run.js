@@ -1,4 +1,4 @@
-// Two daemons with one volume between them. Each is killed, stopped, frozen and cut off, and takes the volume over.
+// Two daemons with one volume between them. Each is killed, stopped, restarted, frozen and cut off, and takes the volume over.
 import assert from 'node:assert/strict';
 import { deferred } from '../../../dist/core/runtime/async.js';
 import { Outage } from '../../../dist/core/runtime/errors.js';
@@ -125,6 +125,7 @@ async function disturb(host, { random, clock }) {
     freeze: () => (host.canFence ? host.freeze() : host.life.ready.then(() => host.freeze())),
     kill: () => host.kill(),
     stop: () => host.stop(60_000),
+    restart: () => host.leave(1000).then(() => host.start()),
     'take over, and stop': () => {
       takeover();
       return clock.sleep(500).then(() => host.stop(60_000));
@@ -142,6 +143,18 @@ async function disturb(host, { random, clock }) {
   if (name === 'start') await host.start();
   await steps[name]?.();
   await clock.sleep(random.pick([0, 5, 300, host.canFence ? 3000 : 15_000]) * random.next());
+}
+
+/** The old code closes in good order or is cut short, and the new takes its time, or restarts again at once. */
+async function restartBesideStandby(holder, shared, { random, clock }) {
+  for (let round = 0; round < 2; round++) {
+    await holder.leave(random.pick([1000, 1000, 20]));
+    await clock.sleep(random.pick([50, 2500]));
+    await holder.start();
+    await clock.sleep(random.pick([0, 5, 3000]) * random.next());
+  }
+  await clock.sleep(5000);
+  assert(shared.lastTaker === holder, 'the standby has taken over during a restart');
 }
 
 /** Resolves with how many flushes clients got. */
@@ -177,6 +190,8 @@ export function simulateHosts(seed, canFence = true) {
     }
     assert(!shared.hasFencedKey, 'the key of the old holder is back');
     const states = () => hosts.map(({ state }) => state).sort();
+    const running = hosts.find(({ state }) => state === 'running');
+    if (canFence && running) await restartBesideStandby(running, shared, world);
     assert.deepEqual(states(), ['running', 'standby']);
     const standby = hosts.find(({ state }) => state === 'standby');
     const holder = hosts.find((host) => host !== standby);

@@ -112,6 +112,7 @@ export class ReservedDisk extends SharedDisk {
 export class LockedDisk extends SharedDisk {
   protocol = 'rbd';
   #sessions = 0;
+  #keptFor = undefined;
 
   admit(session, request) {
     if (session.isBlocklisted) session.abandon();
@@ -149,6 +150,8 @@ export class LockedDisk extends SharedDisk {
         session.hasTaken = false;
         return release();
       }),
+      keptFor: call(() => this.#keptFor),
+      keepFor: (name) => call(() => void (this.#keptFor = name))(),
     };
     const { close } = connection;
     connection.close = () => {
