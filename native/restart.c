@@ -1,8 +1,11 @@
-// What a process needs to become another program, and to keep some descriptors meanwhile.
+// What a process needs to become another program, and to keep some descriptors and signals meanwhile.
 #define _GNU_SOURCE
 #include "addon.h"
+#include "restart/held-signals.h"
+#include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <pthread.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -20,6 +23,35 @@ static int64_t call_set_inherited(const struct argument *args) {
 static int64_t call_memory_file(const struct argument *args) {
   (void)args;
   return memfd_create("dmstack-restart", MFD_CLOEXEC);
+}
+
+static int mask_held_signals(int how) {
+  sigset_t set;
+  sigemptyset(&set);
+  for (int i = 0; i < HELD_COUNT; i++) sigaddset(&set, HELD_SIGNALS[i]);
+  return (errno = pthread_sigmask(how, &set, NULL)) ? -1 : 0;
+}
+
+static pthread_t executing_thread;
+
+static void pass_to_executing_thread(int number) { pthread_kill(executing_thread, number); }
+
+/** On the thread that will execute. Other threads cannot be made to block signals, so they pass them on to this one. */
+static int64_t call_hold_signals(const struct argument *args) {
+  (void)args;
+  executing_thread = pthread_self();
+  if (mask_held_signals(SIG_BLOCK) < 0) return -1;
+  struct sigaction action = {.sa_handler = pass_to_executing_thread, .sa_flags = SA_RESTART};
+  for (int i = 0; i < HELD_COUNT; i++) sigaction(HELD_SIGNALS[i], &action, NULL);
+  return 0;
+}
+
+/** On the main thread. */
+static int64_t call_release_signals(const struct argument *args) {
+  (void)args;
+  _Atomic int *is_held = dlsym(RTLD_DEFAULT, "dmstack_holds_signals");
+  if (is_held) *is_held = 0;
+  return mask_held_signals(SIG_UNBLOCK);
 }
 
 static char **strings_of(const struct argument *list) {
@@ -42,6 +74,8 @@ const struct binding RESTART_CALLS[] = {
     {"duplicate", "n", call_duplicate},
     {"setInherited", "nn", call_set_inherited},
     {"memoryFile", "", call_memory_file},
+    {"holdSignals", "", call_hold_signals},
+    {"releaseSignals", "", call_release_signals},
     {"execute", "pp", call_execute},
     {0},
 };

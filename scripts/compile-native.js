@@ -17,7 +17,7 @@ const filesIn = (place, ending) =>
 
 const SHARED = ['-shared', '-fPIC', '-ldl', '-pthread'];
 const ENTER = join(ROOT, 'native/exec/enter.c');
-const HEADERS = [...filesIn('native', '.h'), ...filesIn('native/exec', '.h')];
+const HEADERS = [...filesIn('native', '.h'), ...filesIn('native/exec', '.h'), ...filesIn('native/restart', '.h')];
 /** The addon comes last, so that whoever finds it finds the others too. */
 const OUTPUTS = [
   { name: 'dmstack-enter', sources: [ENTER], flags: [] },
@@ -26,6 +26,7 @@ const OUTPUTS = [
     sources: filesIn('native/exec', '.c').filter((source) => source !== ENTER),
     flags: SHARED,
   },
+  { name: 'libdmstack-signals.so', sources: filesIn('native/restart', '.c'), flags: SHARED },
   { name: 'dmstack.node', sources: filesIn('native', '.c'), flags: ['-I', headers.include_dir, ...SHARED] },
 ];
 

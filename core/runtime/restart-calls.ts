@@ -4,6 +4,8 @@ export interface RestartCalls {
     duplicate(fd: number): number;
     setInherited(fd: number, isInherited: number): number;
     memoryFile(): number;
+    holdSignals(): number;
+    releaseSignals(): number;
     execute(words: readonly Buffer[], environment: readonly Buffer[]): number;
   };
 }

@@ -103,7 +103,7 @@ test('with no install script, the first use compiles all that events, notices an
   t.teardown(() => manager.close());
   const dmstack = dmstackOf(t, installed, site, { NOTIFY_SOCKET: `@${site.dir}` });
   const first = await dmstack('doctor');
-  t.regex(first.stderr, /compiling dmstack.node \(3 of 3\)/);
+  t.regex(first.stderr, /compiling dmstack.node \(4 of 4\)/);
   t.regex(first.stdout, /liblz4, libzstd/);
   t.notRegex(first.stdout, /is missing/);
   t.is((await dmstack('doctor')).stderr, '');

@@ -17,8 +17,8 @@ export class Installation extends Life {
     writeFileSync(this.file('dmstack.cjs'), program);
   }
 
-  async start(options) {
-    this.install();
+  async start(options, prelude) {
+    this.install(prelude);
     const daemon = start(process.execPath, [this.file('dmstack.cjs'), '--dir', this.dir, 'daemon'], options);
     this.t.teardown(() => daemon.kill());
     await eventually(() => /^ready$/m.test(daemon.stdout) || !daemon.running);

@@ -29,7 +29,7 @@ export interface Carried {
   heldAt: number;
   /** What `--force` has given up. */
   dropped: string[];
-  /** A signal has come meanwhile. */
+  /** A signal came just before they were held. */
   isToStop: boolean;
   /** Everything was flushed, and no ring has anything. */
   needsNoRings: boolean;

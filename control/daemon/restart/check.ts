@@ -8,6 +8,7 @@ import { attempt } from '../../../core/runtime/async.js';
 import { messageOf, StackError } from '../../../core/runtime/errors.js';
 import { hasAddon } from '../../../core/runtime/native.js';
 import { MiB } from '../../../core/runtime/units.js';
+import { signalLibrary } from '../../system/host/held-signals.js';
 import { commandLine } from '../../system/host/re-execute.js';
 import { isFault, newFaults, requireRunnable, type Setup } from '../../system/site/config-files.js';
 import { VERSION } from '../../system/text/version.js';
@@ -28,6 +29,8 @@ export interface Successor {
   keys: KeySpec[];
   /** Those with which a daemon starts, and which a running one refuses. */
   faults: Diagnostic[];
+  /** With this preloaded, it keeps signals held until it is ready for them. */
+  signalLibrary?: string | undefined;
 }
 
 export function isRestartCheck(): boolean {
@@ -50,6 +53,7 @@ export async function checkAsSuccessor({ stack, warnings }: Setup): Promise<Succ
     arrays: stack.arrays.map(({ name }) => name),
     keys: stack.keys,
     faults: warnings.filter(isFault),
+    signalLibrary: signalLibrary(),
   };
 }
 

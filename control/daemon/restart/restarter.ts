@@ -1,4 +1,4 @@
-import { closeSync } from 'node:fs';
+import { closeSync, openSync } from 'node:fs';
 import { Mutex } from '../../../core/runtime/async.js';
 import { allEnded } from '../../../core/runtime/dropped.js';
 import { type Clock, settlesWithin, sleep } from '../../../core/runtime/environment.js';
@@ -7,6 +7,7 @@ import { splitDiskName } from '../../../core/target-api/disk-names.js';
 import { keepFiles } from '../../../core/transports/index.js';
 import { LIFE, type RestartAnswer, type RestartRequest } from '../../multipath/multipathd/protocol.js';
 import type { Stack } from '../../stack/reconciler/index.js';
+import { holdSignals, releaseSignals } from '../../system/host/held-signals.js';
 import { newMemoryFile, reExecute } from '../../system/host/re-execute.js';
 import { VERSION } from '../../system/text/version.js';
 import { type Carried, FORMAT } from './carried.js';
@@ -75,6 +76,7 @@ export class Restarter {
     this.outcome = { from: version, to: VERSION, heldMs: Date.now() - heldAt, dropped, missing };
     mapper.environment.log.info(`restarted from dmstack ${version}, in ${this.outcome.heldMs} ms`);
     for (const server of this.servers) server.release();
+    releaseSignals();
   }
 
   /** The request crosses with its connection, so the new code gets it too, and knows it by the life that it names. */
@@ -103,7 +105,9 @@ export class Restarter {
     const missing = await missingSources(site.stack, successor);
     if (!isTrial) await this.flushAhead();
     const file = newMemoryFile();
+    let library: number | undefined;
     try {
+      if (successor.signalLibrary) library = openSync(successor.signalLibrary, 'r');
       await this.holdCommands();
       const clients = new Set(this.servers.flatMap((server) => server.obstacles()));
       const dropped = [...lostDevices(site.stack, successor), ...missing, ...clients];
@@ -114,10 +118,11 @@ export class Restarter {
         );
       if (isTrial) return { from: VERSION, to: successor.version, heldMs: 0, dropped, missing: [] };
       site.beginLeaving();
-      return await this.leave(file, dropped).catch((error: unknown) => this.giveUp(error));
+      return await this.leave(file, library, dropped).catch((error: unknown) => this.giveUp(error));
     } finally {
       for (const server of site.commandServers()) server.release();
       closeSync(file);
+      if (library !== undefined) closeSync(library);
     }
   }
 
@@ -153,11 +158,12 @@ export class Restarter {
     return true;
   }
 
-  private async leave(file: number, dropped: string[]): Promise<never> {
+  private async leave(file: number, library: number | undefined, dropped: string[]): Promise<never> {
     const { site, clock } = this;
     const { stack, exports } = site;
     const { log } = stack.mapper.environment;
     const heldAt = Date.now();
+    if (library !== undefined) holdSignals();
     for (const server of site.nbdServers()) server.hold();
     log.info('restarting');
     for (const what of dropped) log.warn(`given up by force: ${what}`);
@@ -182,7 +188,7 @@ export class Restarter {
       stack: stack.carry(),
       ...site.carry(wasFlushed),
     };
-    return reExecute(file, carried);
+    return reExecute(file, carried, library);
   }
 
   /** The devices are closed, so only a new daemon can help. */

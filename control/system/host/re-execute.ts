@@ -11,6 +11,8 @@ import { MiB } from '../../../core/runtime/units.js';
 
 /** Has the number of the file. */
 const VARIABLE = 'DMSTACK_CARRIED';
+/** Goes by a descriptor, since the loader would split a name at spaces and colons. */
+const OWN_PRELOAD = /^\/proc\/self\/fd\/(\d+):/;
 const LENGTH_BYTES = 4;
 const STDIO = [0, 1, 2];
 
@@ -57,8 +59,8 @@ export function newMemoryFile(): number {
   return checked('make a file in memory', restartCalls!.now.memoryFile());
 }
 
-/** It returns only by throwing. */
-export function reExecute(file: number, value: object): never {
+/** `library` is an open file to preload. It returns only by throwing. */
+export function reExecute(file: number, value: object, library: number | undefined): never {
   const { now } = restartCalls!;
   const inherit = (fd: number): void => void now.setInherited(fd, 1);
   const parts: Buffer[] = [];
@@ -73,10 +75,25 @@ export function reExecute(file: number, value: object): never {
   for (const part of [length, text, ...parts]) write(part);
   for (const part of parts) part.fill(0);
   [...STDIO, file].forEach(inherit);
-  const environment = Object.entries({ ...process.env, [VARIABLE]: file }).map(([name, word]) => `${name}=${word}`);
+  const variables: NodeJS.ProcessEnv = { ...process.env, [VARIABLE]: String(file) };
+  if (library !== undefined) {
+    inherit(library);
+    variables.LD_PRELOAD = `/proc/self/fd/${library}:${variables.LD_PRELOAD ?? ''}`;
+  }
+  const environment = Object.entries(variables).map(([name, word]) => `${name}=${word}`);
   const terminated = (words: string[]): Buffer[] => words.map((word) => Buffer.from(`${word}\0`));
   checked(`run ${process.execPath}`, now.execute(terminated(commandLine()), terminated(environment)));
   throw new StackError('EIO', 'the program was not replaced');
+}
+
+/** No child is to get the library of `reExecute`. */
+function dropPreload(): void {
+  const { LD_PRELOAD: list = '' } = process.env;
+  const [entry, fd] = OWN_PRELOAD.exec(list) ?? [];
+  if (!entry) return;
+  closeSync(Number(fd));
+  if (list === entry) delete process.env.LD_PRELOAD;
+  else process.env.LD_PRELOAD = list.slice(entry.length);
 }
 
 /** What the last program of this process has handed over, if there was one. Call it once, before any child is started. */
@@ -84,6 +101,7 @@ export function takeCarried(): unknown {
   const number = process.env[VARIABLE];
   if (number === undefined) return undefined;
   delete process.env[VARIABLE];
+  dropPreload();
   const file = Number(number);
   const read = cursorOn(file, readSync);
   try {

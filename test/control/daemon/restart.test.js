@@ -510,6 +510,38 @@ fullTest.serial('a kill between the old code and the new loses no write', async 
   t.true(await site.holds('data', 0, Buffer.concat([A, B])));
 });
 
+fullTest.serial('signals that come while the new code loads are handled once it serves', async (t) => {
+  const site = await siteWithVolume(t).start();
+  const { daemon } = site;
+  const device = await site.open('data');
+  await device.write(0, A);
+  const send = (signals) => () => signals.forEach((signal) => daemon.child.kill(signal));
+  await succeed(site.restartAround(send(['SIGHUP', 'SIGUSR1', 'SIGUSR2'])));
+  await eventually(() => daemon.stderr.includes('reconfigured'));
+  t.true(A.equals(await readBytes(device, 0, MiB)));
+  t.notRegex(daemon.stderr, /Debugger/);
+  await site.restartAround(send(['SIGTERM', 'SIGINT']));
+  t.is((await daemon.done).status, 0);
+  t.regex(daemon.stderr, /stopped, with every write flushed/);
+});
+
+fullTest.serial('so is one that comes as the old code ends, and no child inherits what holds them', async (t) => {
+  const site = new Installation(t);
+  // The last thing that the old code does is to write what it hands on.
+  const prelude = `const { writeSync } = fs;
+    fs.writeSync = (fd, ...rest) => {
+      if (fs.readlinkSync('/proc/self/fd/' + fd).includes('memfd') && !isNew) process.kill(process.pid, 'SIGTERM');
+      return writeSync(fd, ...rest);
+    };
+    const isNew = Boolean(process.env.DMSTACK_CARRIED);
+    if (isNew) process.on('exit', () => console.error('preloaded:', process.env.LD_PRELOAD))`;
+  await site.start({}, prelude);
+  await site.run(['restart']);
+  const { status, stderr } = await site.daemon.done;
+  t.is(status, 0);
+  t.regex(stderr, /restarted from [^]*stopped, with every write flushed[^]*preloaded: undefined/);
+});
+
 fullTest.serial('systemd hears of a reload, and its watchdog is fed throughout', async (t) => {
   const site = new Installation(t);
   const heard = [];

@@ -1,4 +1,4 @@
-import { deferred } from '../../../../core/runtime/async.js';
+import { deferred, ignore } from '../../../../core/runtime/async.js';
 import { settlesWithin, systemClock } from '../../../../core/runtime/environment.js';
 import { messageOf, Stopped } from '../../../../core/runtime/errors.js';
 import { checkStart, Daemon, type DaemonOptions, type OwnProcess } from '../../../daemon/daemon.js';
@@ -77,6 +77,7 @@ export async function serve(
   const signalled = stopSignal();
   const listening = deferred<Daemon>();
   process.on('uncaughtException', exitUnlessContained);
+  process.on('SIGUSR2', ignore);
   process.on('SIGHUP', () => {
     listening.promise
       .then((daemon) => daemon.reconfigure())
