@@ -18,9 +18,13 @@ export interface Debt extends Patch {
   readonly isInherited?: boolean;
 }
 
-interface Write extends Range {
+/** What we have sent to a range. */
+interface Version extends Range {
   readonly entry: RingEntry;
   readonly bytes: number;
+}
+
+interface Write extends Version {
   readonly sequence: number;
   /** Unset if it is inherited, and has not been seen through any path. */
   readonly device: PathDevice | undefined;
@@ -29,13 +33,17 @@ interface Write extends Range {
   isOwed: boolean;
 }
 
+function bytesOf({ data }: Patch): number {
+  return WRITE_BYTES + (data?.length ?? 0);
+}
+
 /** The writes that were acknowledged and not yet flushed, in the order of their acknowledgement. Their bytes lie in the ring. */
 export class UnflushedWrites {
   bytes = 0;
   private writes: Write[] = [];
   private hasOwed = false;
   /** The last that were flushed. They show what a lost cache would lay bare. */
-  private readonly past: Write[] = [];
+  private readonly past: Version[] = [];
   private pastBytes = 0;
   private readonly window: Share;
   private readonly pastShare: Share;
@@ -68,11 +76,17 @@ export class UnflushedWrites {
   }
 
   add(entry: RingEntry, sequence: number, device: PathDevice | undefined, patch: Debt): void {
-    const { start, end, data, isOrphan = false } = patch;
-    const bytes = WRITE_BYTES + (data?.length ?? 0);
+    const { start, end, isOrphan = false } = patch;
+    const bytes = bytesOf(patch);
     this.writes.push({ start, end, entry, bytes, sequence, device, isOrphan, isOwed: false });
     this.bytes += bytes;
     this.window.use(this.bytes);
+  }
+
+  /** A write that failed may have landed on an unflushed one, and must not pass for another host's. This takes the entry over. */
+  addFailed(entry: RingEntry, patch: Patch): void {
+    if (!this.writes.some((write) => overlaps(write, patch))) return this.ring.release(entry);
+    this.remember([{ start: patch.start, end: patch.end, entry, bytes: bytesOf(patch) }]);
   }
 
   dropThrough(sequence: number): void {
@@ -131,14 +145,18 @@ export class UnflushedWrites {
   }
 
   private retire(writes: readonly Write[]): void {
-    let bytes = 0;
-    for (const write of writes) bytes += write.bytes;
-    this.bytes -= bytes;
+    for (const { bytes } of writes) this.bytes -= bytes;
     this.window.use(this.bytes);
+    this.remember(writes);
+  }
+
+  private remember(versions: readonly Version[]): void {
     // Oldest first, since a kill in between must not leave an older write without the newer ones.
-    for (const { entry } of writes) entry.mark(State.PAST);
-    for (const write of writes) this.past.push(write);
-    this.pastBytes += bytes;
+    for (const version of versions) {
+      version.entry.mark(State.PAST);
+      this.past.push(version);
+      this.pastBytes += version.bytes;
+    }
     const { limit } = this.pastShare;
     if (this.pastBytes > limit) this.trimPast(limit / 2);
     else this.pastShare.use(this.pastBytes);

@@ -345,7 +345,7 @@ export class WriteGuard implements GuardedDisk {
 
   private end(change: Change): void {
     if (change.id !== undefined) this.sent.delete(change.id);
-    if (change.entry) this.ring.release(change.entry);
+    if (change.entry) this.unflushed.addFailed(change.entry, change.patch);
   }
 
   private sendChange(route: Route, change: Change): Promise<void> {

@@ -9,14 +9,14 @@ const WAYS = { 'a map': '/dev/mapper/lun', 'a path': 'sda', 'a URI': 'nbd://gate
 const putOnDisk = (disk, text) => blockOf(text).copy(disk.bytes, BLOCK);
 
 /** The block at `BLOCK` is the one in play, and the first lets the disk be known again. */
-function forEachWay(title, body) {
+function forEachWay(title, body, retry = 'queue') {
   for (const [way, word] of Object.entries(WAYS))
     rigTest(`through ${way}, ${title}`, async (t, rig) => {
       const { machine } = rig;
       await machine.stop();
       const { disk } = machine.addStorage('lun', 2 ** 20, ['sda', 'sdb']);
       blockOf('label').copy(disk.bytes);
-      Object.assign(machine, { ini: PATHS, conf: defaults('no_path_retry queue', 'polling_interval 1') });
+      Object.assign(machine, { ini: PATHS, conf: defaults(`no_path_retry ${retry}`, 'polling_interval 1') });
       await rig.start();
       await rig.create(`0 2048 linear ${word} 0`);
       await body(t, rig, disk, rig.connect());
@@ -58,6 +58,23 @@ forEachWay('nothing is sent again over what another host wrote in an outage', as
   await t.throwsAsync(client.flush(), { code: 'EIO' });
   t.deepEqual([await textAt(disk, BLOCK), await textAt(client, BLOCK)], ['theirs', 'theirs']);
 });
+
+forEachWay(
+  'a write that failed, and landed, does not pass for another host’s',
+  async (t, rig, disk, client) => {
+    await client.write(BLOCK, blockOf('ours'));
+    disk.onRequest = (kind) => void (kind === 'write' && rig.cutOff());
+    await t.throwsAsync(client.write(BLOCK, blockOf('failed')));
+    disk.onRequest = () => {};
+    await rig.clock.sleep(5000);
+    t.is(await textAt(disk, BLOCK), 'failed');
+    rig.revive();
+    await rig.clock.sleep(10_000);
+    await client.flush();
+    t.is(await textAt(disk, BLOCK), 'ours');
+  },
+  'fail',
+);
 
 forEachWay('nothing is sent again for a client that has gone', async (t, rig, disk) => {
   const { handle, close } = rig.open('leaver');
