@@ -26,8 +26,7 @@ testWith(
     };
     for (const [name, table] of Object.entries(tables)) {
       await site.client.create(name, table);
-      await site.put(name, 0, A);
-      if (table.includes(' cache ')) await site.client.message(name, 'migration_threshold 0');
+      await (table.includes(' cache ') ? site.putDirty(name, 0, A) : site.put(name, 0, A));
       if (name.startsWith('stopped')) await site.client.remove(name);
       if (name !== 'eras') t.false(readFileSync(site.file(`${name}.origin`)).some(Boolean), `${name} is not dirty`);
     }

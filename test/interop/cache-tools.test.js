@@ -91,8 +91,7 @@ testWith(TOOLS, 'after a kill, writeback copies every cached block, and never wh
     m: `0 8192 linear ${metadata} 0`,
     c: `0 8192 cache /dev/mapper/m ${fast} ${origin} 64 1 metadata2 smq 0`,
   });
-  await site.put('c', 0, A);
-  await site.client.message('c', 'migration_threshold 0');
+  await site.putDirty('c', 0, A);
   const devices = ['--origin-device', origin, '--fast-device', fast, '--metadata-device'];
   for (const name of [metadata, site.uri('m')])
     t.is((await dmstack(['cache', 'writeback', ...devices, name])).status, 1);

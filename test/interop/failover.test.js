@@ -191,7 +191,9 @@ testWith(['nbdkit'], 'each injected fault has its effect, and clears', async (t)
     await becomes(site, 'active,active');
   }
   await site.output('fault', 'sda', 'slow', '400');
-  t.is(await Promise.race([readBytes(device, 0, 512), sleep(200, 'slow')]), 'slow');
+  const began = performance.now();
+  await readBytes(device, 0, 512);
+  t.true(performance.now() - began > 200);
   t.regex((await site.run(['fault', 'sda', 'errors', '101'])).stderr, /from 0 to 100/);
 });
 

@@ -177,7 +177,7 @@ testWith(
     await a.configure('').client.multipathd('reconfigure');
     await eventually(async () => (await a.names()).length === 0);
     await t.throwsAsync(b.configure(volumeOn(tgt.uri(0, 1))).client.multipathd('reconfigure'), { message: /reserved/ });
-    t.regex(b.daemon.stderr, /data: only its lease keeps a second host out: its device is neither/);
+    await eventually(() => /data: only its lease keeps a second host out: its device is neither/.test(b.daemon.stderr));
   },
 );
 

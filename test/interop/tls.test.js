@@ -41,7 +41,7 @@ testWith(
       t.notRegex(stdout, /export=/);
     }
     await succeed(qemu(pki, 'read -P 7 0 4k'));
-    t.regex(site.daemon.stderr, /dropped a client: TLS failed/);
+    await eventually(() => site.daemon.stderr.includes('dropped a client: TLS failed'));
   },
 );
 

@@ -3,8 +3,8 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
+import { freePort } from './ports.js';
 import { start, succeed } from './system.js';
-import { freePort } from './tgt.js';
 
 const here = (name) => fileURLToPath(new URL(name, import.meta.url));
 export const GUEST_TOOLS = ['qemu-system-x86_64', 'cpio', 'depmod', 'xz', 'apt-get'];

@@ -29,6 +29,14 @@ export class Life extends Site {
       .finally(() => device.close());
   }
 
+  /** As `put`, on a `cache`, which would write the blocks back if it were idle through a slow flush. */
+  async putDirty(name, offset, bytes) {
+    const device = await this.open(name);
+    await device.write(offset, bytes);
+    await this.client.message(name, 'migration_threshold 0');
+    await device.flush().finally(() => device.close());
+  }
+
   async holds(name, offset, bytes) {
     const device = await this.open(name);
     return bytes.equals(await readBytes(device, offset, bytes.length).finally(() => device.close()));

@@ -99,7 +99,7 @@ class Player {
 
   async play(step, where) {
     const { t, background } = this;
-    if (step.sleep) return sleep(1000 * Math.min(1, step.sleep)); // The long ones waited for dm-vdo's index.
+    if (step.sleep) return sleep(1000 * step.sleep); // Only to give the time for what must not happen.
     if (step.poll)
       return t.is(
         await Promise.race([background.get(step.poll).then(() => false), sleep(700, true)]),

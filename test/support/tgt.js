@@ -1,15 +1,9 @@
-import net from 'node:net';
+import { freePort } from './ports.js';
 import { eventually, run, start, succeed } from './system.js';
 
 export const IQN = 'iqn.2026-01.test:array';
 
-export async function freePort() {
-  const server = net.createServer();
-  await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
-  const { port } = server.address();
-  await new Promise((resolve) => server.close(resolve));
-  return port;
-}
+export { freePort };
 
 /** Debian's tgtd on loopback, with two portals and one LUN for each `[image, block size]`. */
 export async function startTgt(site, disks, host = '127.0.0.1', daemonEnv = {}) {

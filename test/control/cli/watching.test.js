@@ -1,5 +1,5 @@
 import test from 'ava';
-import { chmodSync, writeFileSync } from 'node:fs';
+import { chmodSync, readFileSync, writeFileSync } from 'node:fs';
 import { StderrLogger } from '../../../dist/control/system/text/logger.js';
 import { fileURLToPath } from 'node:url';
 import { DatagramSocket } from '../../../dist/control/system/host/datagram.js';
@@ -144,7 +144,10 @@ test.serial('[full] the watchdog is fed while a path hangs, and not while the da
   await eventually(() => heard.length > before + 5);
   t.deepEqual([...new Set(heard.filter((text) => !text.startsWith('STATUS=')))], ['READY=1', 'WATCHDOG=1']);
   site.daemon.child.kill('SIGSTOP');
-  await sleep(500);
+  await eventually(() => /^State:\s+T/m.test(readFileSync(`/proc/${site.daemon.pid}/status`, 'utf8')));
+  // All that it sent before lies ahead of this.
+  await eventually(() => manager.send(Buffer.from('stopped'), site.file('notify')) === 'sent');
+  await eventually(() => heard.includes('stopped'));
   heard.length = 0;
   await sleep(200);
   t.deepEqual(heard, []);

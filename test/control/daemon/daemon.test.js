@@ -220,6 +220,7 @@ test.serial('SIGTERM ends requests that are held or queued, and tells a service 
   );
   t.is((await site.daemon.kill('SIGTERM')).status, 0);
   await Promise.all(reads);
+  await eventually(() => notices.includes('STOPPING=1'));
   t.deepEqual([notices[0], notices[1], notices.at(-1)], ['READY=1', 'STATUS=All is well.', 'STOPPING=1']);
 });
 

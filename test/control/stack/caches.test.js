@@ -17,8 +17,7 @@ async function dirtyCache(t, kind) {
         ? `0 32768 cache ${metadata} ${fast} /dev/mapper/slow 64 0 smq 0`
         : `0 32768 writecache s /dev/mapper/slow ${fast} 4096 0`,
   });
-  await site.put('c', 0, A);
-  if (kind === 'cache') await site.client.message('c', 'migration_threshold 0');
+  await (kind === 'cache' ? site.putDirty('c', 0, A) : site.put('c', 0, A));
   return { site, fast, metadata };
 }
 

@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import net from 'node:net';
 import { A, B, Life, volumeOn } from '../../support/life.js';
+import { freePort } from '../../support/ports.js';
 import { defaults, pathSections } from '../../support/site.js';
 import { eventually, MAIN, MiB, sleep, start } from '../../support/system.js';
 import { testWith } from '../../support/test-with.js';
@@ -146,9 +147,9 @@ test('clients that give up on a map with no path keep no slot and no open count'
 });
 
 test('a port that is taken keeps nothing down, and is served once it is free', async (t, site) => {
+  const port = await freePort();
   const squatter = net.createServer();
-  await new Promise((resolve) => squatter.listen(0, '127.0.0.1', resolve));
-  const { port } = squatter.address();
+  await new Promise((resolve) => squatter.listen(port, '127.0.0.1', resolve));
   await site.configure(`[nbd]\nlisten = ${port}\n`).start();
   t.like(await site.item(`NBD on 127.0.0.1:${port}`), { well: false });
   squatter.close();

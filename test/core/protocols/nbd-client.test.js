@@ -1,5 +1,6 @@
 // What the specification asks of a client, and what servers really do.
 import test from 'ava';
+import { deferred } from '../../../dist/core/runtime/async.js';
 import { systemClock } from '../../../dist/core/runtime/environment.js';
 import { endpointFor } from '../../../dist/core/transports/endpoints.js';
 import { DISCONNECT, Offers, READ, ScriptedNbd, STATUS, TRIM, WRITE, ZERO } from '../../support/scripted-nbd.js';
@@ -58,11 +59,14 @@ test('each error gets its verdict', async (t) => {
 });
 
 test('after ESHUTDOWN it waits for its writes, and then says that it is leaving', async (t) => {
-  const { server, disk } = await connect(t, { script: ({ command }) => (command === WRITE ? sleep(300, 0) : 108) });
+  const written = deferred();
+  const { server, disk } = await connect(t, { script: ({ command }) => (command === WRITE ? written.promise : 108) });
   const writing = t.throwsAsync(disk.write(0, Buffer.alloc(512)), { code: 'ETIMEDOUT' });
   await outcome(readBytes(disk, 0, 512));
   const { settled } = await writing;
+  t.is(await Promise.race([settled, sleep(100, 'in doubt')]), 'in doubt');
   t.is(server.requests.at(-1).command, READ);
+  written.resolve();
   await settled;
   await eventually(() => server.requests.at(-1).command === DISCONNECT);
 });

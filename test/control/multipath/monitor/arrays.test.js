@@ -143,9 +143,9 @@ test.serial('a table on a URI flushes before it logs out, so that its client los
   const array = await new ScriptedArray().start(t);
   await site.create({ plain: `0 2048 linear ${array.uris[0]} 0` });
   const device = await site.open('plain');
-  await device.write(0, sector(7));
   const seen = [];
-  array.script = ([opcode]) => void (opcode === SYNCHRONIZE && seen.push(array.logouts));
+  array.script = ([opcode]) => void (opcode === SYNCHRONIZE && array.disk[0] === 7 && seen.push(array.logouts));
+  await device.write(0, sector(7));
   for (const connection of array.connections) connection.event(1);
   await eventually(() => array.logins.length === 2);
   array.script = () => {};
