@@ -1,16 +1,16 @@
-import { type ChildProcess, spawn, spawnSync } from 'node:child_process';
+import { type ChildProcess, spawn } from 'node:child_process';
 import { closeSync, openSync, readSync, statSync } from 'node:fs';
 import { constants as system } from 'node:os';
-import { basename, delimiter, dirname, join } from 'node:path';
+import { delimiter, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { at, invalid, messageOf, StackError } from '../../../../core/runtime/errors.js';
-import { nativeFolder } from '../../../../core/runtime/native.js';
 import { buildFix } from '../../../system/host/build-tools.js';
 import { findProgram, searchPath } from '../../../system/host/processes.js';
 import { DeviceMapper, socketTransport } from '../../../ioctl/client/client.js';
 import { type Namespace, namespaceObstacle, planNamespace, startServer } from '../../../access/nodes/index.js';
 import { type Folder, locateFolder, signpostOf } from '../../../system/site/folder.js';
 import { type Command, complain, wantsHelp } from '../../terminal/io.js';
+import { findLibrary, INSTALLED_LIBRARY, preloading } from './library.js';
 import { lvmFolder } from './lvm-folder.js';
 
 const USAGE = `Usage: dmstack exec COMMAND [ARGUMENT...]
@@ -21,10 +21,8 @@ It sees the daemon's devices in /dev, in place of the host's. "dmstack doctor" t
 Example: dmstack exec vgcreate vg /dev/mapper/data
 `;
 
-const LIBRARY = join(nativeFolder, 'libdmstack-preload.so');
 /** They take the place of the system's programs of the same names, wherever our nodes are mounted. */
 const STAND_INS = fileURLToPath(new URL('../../../../../native/exec/bin', import.meta.url));
-const PROBE_STATUS = 77;
 const NOT_FOUND_STATUS = 127;
 const SET_ID_BITS = 0o6000;
 const PT_INTERP = 3;
@@ -38,10 +36,10 @@ function headOf(file: string): Buffer {
 }
 
 /** Why the loader would run it without our library, which would send it to the kernel's own devices. */
-function obstacleIn(program: string): string | undefined {
+function obstacleIn(program: string, library: string): string | undefined {
   if (statSync(program).mode & SET_ID_BITS) return 'is set-user-ID or set-group-ID';
   const head = headOf(program);
-  const ours = headOf(LIBRARY);
+  const ours = headOf(library);
   if (head.toString('latin1', 0, 4) !== '\x7fELF') return undefined;
   if (head[4] !== ours[4] || head.readUInt16LE(18) !== ours.readUInt16LE(18))
     return 'is built for another architecture';
@@ -55,17 +53,10 @@ function obstacleIn(program: string): string | undefined {
   return hasLoader ? undefined : 'is statically linked';
 }
 
-function environmentFor(folder: Folder): NodeJS.ProcessEnv {
-  const prepend = (name: string, value: string): NodeJS.ProcessEnv => ({
-    [name]: [value, process.env[name]].filter(Boolean).join(':'),
-  });
-  // The loader splits LD_PRELOAD at spaces too.
-  const preload = LIBRARY.includes(' ')
-    ? { ...prepend('LD_PRELOAD', basename(LIBRARY)), ...prepend('LD_LIBRARY_PATH', dirname(LIBRARY)) }
-    : prepend('LD_PRELOAD', LIBRARY);
+function environmentFor(folder: Folder, library: string): NodeJS.ProcessEnv {
   return {
     ...process.env,
-    ...preload,
+    ...preloading(library),
     PATH: searchPath(),
     DM_DEV_DIR: undefined,
     DMSTACK_CONTROL_SOCKET: folder.controlSocket,
@@ -115,22 +106,21 @@ export const run: Command = async (given, dir) => {
   const [command, ...args] = given[0] === '--' ? given.slice(1) : given;
   if (!command) throw invalid(`a command is missing\n${USAGE.split('\n', 1)[0]}`);
   const folder = locateFolder(dir);
-  const env = environmentFor(folder);
   const standIn = standInFor(command);
   const program = standIn && !namespaceObstacle() ? standIn : findProgram(command);
   if (!program) {
     complain(`dmstack: ${command}: command not found\n`);
     return NOT_FOUND_STATUS;
   }
-  if (spawnSync('/bin/sh', ['-c', ':'], { env: { ...env, DMSTACK_PRELOAD_PROBE: '1' } }).status !== PROBE_STATUS) {
-    throw new StackError('ENOENT', `${LIBRARY} cannot be loaded, so ${command} was not run; ${buildFix()}`);
-  }
-  const obstacle = obstacleIn(program);
+  const library = await findLibrary(folder);
+  if (!library)
+    throw new StackError('ENOENT', `${INSTALLED_LIBRARY} cannot be loaded, so ${command} was not run; ${buildFix()}`);
+  const obstacle = obstacleIn(program, library);
   if (obstacle) throw invalid(`${program} ${obstacle}, so it cannot be pointed at the daemon and was not run`);
-  const dm = new DeviceMapper(socketTransport(env.DMSTACK_CONTROL_SOCKET!));
+  const dm = new DeviceMapper(socketTransport(folder.controlSocket));
   await dm.version().finally(() => dm.close());
 
-  const child = start(program, [command, ...args], env, folder);
+  const child = start(program, [command, ...args], environmentFor(folder, library), folder);
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(signal, () => child.kill(signal));
   return new Promise((resolve, reject) => {
     child.on('error', (error) => reject(at(program, error)));
