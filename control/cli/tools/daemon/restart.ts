@@ -12,7 +12,7 @@ Nothing changes unless the new code starts and accepts the configuration. It exi
   --check  Only tell whether it would work.
   --force  Give up what cannot cross, such as TLS sessions.
 
-Example: npm install --global ./dmstack-0.2.0.tgz && dmstack restart
+Example: npm install --global --prefix ~/.local ./dmstack-0.2.0.tgz && dmstack restart
 `;
 
 async function ask(tools: ToolClient, wishes: Omit<RestartRequest, 'life'>): Promise<RestartAnswer> {

@@ -8,7 +8,7 @@ const USAGE = `Usage: dmstack setup systemd
   systemd  Print a user unit that runs this installation's daemon, in the folder of --dir if that is given.
   bash     Print the script that completes commands, options and device names.
 
-Example: dmstack setup systemd > ~/.config/systemd/user/dmstack.service
+Example: mkdir -p ~/.config/systemd/user && dmstack setup systemd > ~/.config/systemd/user/dmstack.service
 `;
 
 /** It learns the words from each command's help, so it needs no upkeep. */

@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, realpathSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join, relative } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -76,6 +76,11 @@ function shellWord(text: string): string {
   return /^[\w./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
 }
 
+/** What runs this program from any folder. Under npm it is not in the user's PATH, and npx would ask the registry for it. */
+function ownCommand(): string {
+  return process.env.npm_command ? shellWord(realpathSync(process.argv[1]!)) : 'dmstack';
+}
+
 /** Whether a copy onto the start of the volume would destroy nothing. */
 async function isUntouched(folder: Folder, volume: string): Promise<boolean> {
   const dm = new DeviceMapper(socketTransport(folder.controlSocket));
@@ -114,10 +119,10 @@ class Demo {
     const tools = new ToolClient(folder.multipathdSocket);
     const { stdout: topology } = await tools.run('multipath', ['-ll']).finally(() => tools.close());
     announce(`\n${topology}\n`);
+    const tool = `${ownCommand()}${dir ? ` --dir ${shellWord(folder.config)}` : ''}`;
     const [gateway] = this.running.values();
     if (this.volume !== undefined) {
       const uri = shellWord(nbdUri(folder.nbdSocket, this.volume));
-      const tool = `${process.env.npm_command ? 'npx ' : ''}dmstack${dir ? ` --dir ${shellWord(folder.config)}` : ''}`;
       announce(
         `The volume "${this.volume}" is at ${nbdUri(folder.nbdSocket, this.volume)}\nIts configuration is in ${folder.config}\n\nTry, in another terminal:\n`,
       );
@@ -129,7 +134,7 @@ class Demo {
         `  3. Lose a path:        ${gateway ? `kill -9 ${gateway.pid}` : `${tool} multipathd fail path PATH`}; ${tool} multipath -ll\n\n`,
       );
     }
-    announce(`${process.env.DMSTACK_DETACHED ? '"dmstack stop"' : 'Ctrl-C'} stops everything.\nready\n`);
+    announce(`${process.env.DMSTACK_DETACHED ? `"${tool} stop"` : 'Ctrl-C'} stops everything.\nready\n`);
   }
 
   async stop(): Promise<void> {
