@@ -95,6 +95,18 @@ export function settlesWithin(clock: Clock, milliseconds: number, work: Promise<
   });
 }
 
+/** As `settlesWithin`, for work that may be slow. After each `stepMs` it gives up if something is known to block the work. */
+export async function settlesUnlessBlocked(
+  clock: Clock,
+  { stepMs, longestMs }: { stepMs: number; longestMs: number },
+  work: Promise<unknown>,
+  isBlocked: () => boolean,
+): Promise<boolean> {
+  for (let waitedMs = stepMs; !(await settlesWithin(clock, stepMs, work)); waitedMs += stepMs)
+    if (waitedMs >= longestMs || isBlocked()) return false;
+  return true;
+}
+
 export function prefixed(log: Logger, prefix: () => string): Logger {
   return {
     warn: (message) => log.warn(`${prefix()}: ${message}`),

@@ -1,7 +1,7 @@
 // A daemon whose installed code a test can replace, and can stop between the old code and the new.
 import { existsSync, rmSync, writeFileSync } from 'node:fs';
 import { Life } from './life.js';
-import { eventually, MAIN, start } from './system.js';
+import { eventually, MAIN, startUntilReady } from './system.js';
 
 export class Installation extends Life {
   /** `prelude` runs before the program does. */
@@ -19,11 +19,7 @@ export class Installation extends Life {
 
   async start(options, prelude) {
     this.install(prelude);
-    const daemon = start(process.execPath, [this.file('dmstack.cjs'), '--dir', this.dir, 'daemon'], options);
-    this.t.teardown(() => daemon.kill());
-    await eventually(() => /^ready$/m.test(daemon.stdout) || !daemon.running);
-    if (!daemon.running) throw new Error(`the daemon exited with ${daemon.status}: ${daemon.stderr}`);
-    this.daemon = daemon;
+    this.daemon = await startUntilReady(this.t, ['--dir', this.dir, 'daemon'], options, this.file('dmstack.cjs'));
     return this;
   }
 

@@ -83,10 +83,13 @@ export async function eventually(probe, limitMs = 30_000) {
   }
 }
 
-export async function startUntilReady(t, args, options) {
-  const handle = start(process.execPath, [MAIN, ...args], options);
+/** A file's tests may start a dozen daemons at once, on two cores that other files use too. */
+const LONGEST_START_MS = 120_000;
+
+export async function startUntilReady(t, args, options, main = MAIN) {
+  const handle = start(process.execPath, [main, ...args], options);
   t.teardown(() => handle.kill());
-  await eventually(() => /^ready$/m.test(handle.stdout) || !handle.running);
+  await eventually(() => /^ready$/m.test(handle.stdout) || !handle.running, LONGEST_START_MS);
   if (!handle.running) throw new Error(`dmstack ${args.join(' ')} exited with ${handle.status}: ${handle.stderr}`);
   return handle;
 }

@@ -4,7 +4,6 @@ import { createHash } from 'node:crypto';
 import { closeSync, existsSync, readFileSync, rmSync } from 'node:fs';
 import { mkdir, open, readdir, realpath, stat, writeFile } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { nbdEndpoint } from '../../../core/protocols/nbd/index.js';
 import { ignore } from '../../../core/runtime/async.js';
 import { asMissing } from '../../../core/runtime/dropped.js';
@@ -12,14 +11,13 @@ import { systemClock } from '../../../core/runtime/environment.js';
 import { at, invalid, StackError } from '../../../core/runtime/errors.js';
 import { hasAddon } from '../../../core/runtime/native.js';
 import { ownScope } from '../../system/host/own-scope.js';
-import { findProgram, hasEnded } from '../../system/host/processes.js';
+import { findProgram, untilFilesClosed } from '../../system/host/processes.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
 import { startServer } from '../nodes/index.js';
 import { readIfExists } from '../../system/site/files.js';
 import { type Folder } from '../../system/site/folder.js';
 
 const FUSERMOUNT = ['fusermount3', 'fusermount'];
-const POLL_MS = 10;
 const RELEASE_MS = 10_000;
 
 export function requireProgram(names: string[], debianPackage: string): string {
@@ -145,7 +143,7 @@ export async function unmountDevice(folder: Folder, given: string, isForced = fa
   if (status !== 0) throw new StackError('EBUSY', `${stderr.trim()}; close what uses the file, and try again`);
   // The device stays open until the server has gone.
   const pid = await serverOfMount(folder, point);
-  for (const deadline = Date.now() + RELEASE_MS; pid && !hasEnded(pid) && Date.now() < deadline;) await sleep(POLL_MS);
+  if (pid) await untilFilesClosed(pid, RELEASE_MS);
   rmSync(pidFile, { force: true });
   if (unflushed) throw unflushed;
 }

@@ -1,6 +1,6 @@
 import { type MappedDevice, type Mapper, MAX_TABLE_LINES, type Table } from '../../../core/mapper/index.js';
 import { allEnded } from '../../../core/runtime/dropped.js';
-import { settlesWithin } from '../../../core/runtime/environment.js';
+import { settlesUnlessBlocked } from '../../../core/runtime/environment.js';
 import { invalid, StackError } from '../../../core/runtime/errors.js';
 import { MAPPED_MAJOR } from '../../../core/target-api/names.js';
 import type { TargetType } from '../../../core/target-api/target.js';
@@ -53,8 +53,8 @@ export interface Call {
 
 type Handler = (call: Call) => Buffer | void | Promise<Buffer | void>;
 
-/** A status is given even while the devices below hang. */
-const STATUS_WAIT_MS = 1000;
+/** A status waits for devices below that are slow, but is given even while they hang. */
+const STATUS_WAIT = { stepMs: 1000, longestMs: 10_000 };
 const MAX_MESSAGE_BYTES = 1024 * 1024;
 
 function has({ header }: Call, flag: number): boolean {
@@ -108,7 +108,8 @@ async function tableStatus(call: Call, device: MappedDevice): Promise<Buffer | v
   if (has(call, Flag.IMA_MEASUREMENT)) throw new StackError('ENOTSUP', 'IMA measurements are not supported');
   const targets = has(call, Flag.STATUS_TABLE) ? [] : (chosenTable(call, device)?.targets ?? []);
   const updates = targets.flatMap((target) => target.beforeStatus?.(has(call, Flag.NOFLUSH)) ?? []);
-  if (updates.length > 0) await settlesWithin(call.mapper.environment.clock, STATUS_WAIT_MS, allEnded(updates));
+  const { clock } = call.mapper.environment;
+  if (updates.length > 0) await settlesUnlessBlocked(clock, STATUS_WAIT, allEnded(updates), () => !!device.obstacle);
   describe(call, device);
   const lines = chosenTable(call, device)?.lines(has(call, Flag.STATUS_TABLE) ? 'table' : 'status');
   return lines && payloads.encodeTargetSpecs(lines, 'status');

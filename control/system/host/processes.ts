@@ -1,5 +1,9 @@
-import { accessSync, constants, readFileSync, statSync } from 'node:fs';
+import { accessSync, constants, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { attempt } from '../../../core/runtime/async.js';
+
+const POLL_MS = 10;
 
 /** Debian leaves the folders of dmsetup and multipathd out of a user's PATH. */
 export function searchPath(): string {
@@ -32,4 +36,11 @@ export function hasEnded(pid: number): boolean {
   } catch {
     return true;
   }
+}
+
+/** A process shows as a zombie once its first thread has ended, but keeps its files and their locks until its last has. */
+export async function untilFilesClosed(pid: number, limitMs: number): Promise<void> {
+  const hasThreads = (): boolean => (attempt(() => readdirSync(`/proc/${pid}/task`))?.length ?? 0) > 1;
+  for (const deadline = Date.now() + limitMs; (!hasEnded(pid) || hasThreads()) && Date.now() < deadline;)
+    await sleep(POLL_MS);
 }

@@ -188,3 +188,17 @@ simulated('a mirror is not in sync once a leg has lost writes', async (t, { host
   await device.flush();
   t.regex(await host.status('m'), / 15\/16 1 AF /);
 });
+
+simulated("a thin device's status waits for a slow commit", async (t, { host, dm, clock }) => {
+  const data = host.disk(2048);
+  await host.create('pool', `0 2048 thin-pool ${host.disk(8192).number} ${data.number} 128 0`);
+  await dm.message('pool', 'create_thin 0');
+  const device = await host.create('t', '0 1024 thin /dev/mapper/pool 0');
+  t.is(await host.status('t'), '0 -');
+  await device.write(0, Buffer.alloc(65_536, 1));
+  data.gate = () => clock.sleep(3000);
+  const flushing = device.flush();
+  await clock.sleep(100);
+  t.is(await host.status('t'), '128 127');
+  await flushing;
+});
