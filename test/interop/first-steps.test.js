@@ -19,6 +19,17 @@ test('what the demo suggests under npm works in another terminal and another fol
   t.regex((await site.run(['status'])).stderr, /no daemon/);
 });
 
+test('the demo comes back in a session that has another runtime folder, or none', async (t) => {
+  const HOME = tempFolder(t);
+  const home = { ...process.env, HOME, XDG_CONFIG_HOME: '', XDG_STATE_HOME: '', XDG_DATA_HOME: '' };
+  t.teardown(() => dmstack(['stop'], { env: home }));
+  for (const XDG_RUNTIME_DIR of [tempFolder(t), '', tempFolder(t)]) {
+    const env = { ...home, XDG_RUNTIME_DIR };
+    t.regex(await succeed(dmstack(['up', '--detach'], { env })), /sda .* active ready.*sdb .* active ready/s);
+    await succeed(dmstack(['stop'], { env }));
+  }
+});
+
 /** A package manager moves the old release away, and the new one has no native parts until they are compiled. */
 async function outlivesItsPackage(t, variables) {
   const site = await new Shell(t).begin();

@@ -1,11 +1,12 @@
 import { existsSync, realpathSync } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { join, relative } from 'node:path';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { GiB } from '../../../../core/block/block-device.js';
 import type { VolumeStatistics } from '../../../../core/volume/index.js';
 import { ignore } from '../../../../core/runtime/async.js';
 import { messageOf } from '../../../../core/runtime/errors.js';
+import { MAX_SOCKET_PATH_BYTES } from '../../../../core/transports/index.js';
 import type { Daemon } from '../../../daemon/daemon.js';
 import { DeviceMapper, socketTransport } from '../../../ioctl/client/client.js';
 import { ToolClient } from '../../../multipath/multipathd/protocol.js';
@@ -48,9 +49,14 @@ defaults {
 }
 `;
 
+/** stack.ini lasts, and the folder of the daemon's sockets differs from one session to the next. */
+function lastingSocket({ state, sockets }: Folder, name: string): string {
+  const socket = join(state, name);
+  return Buffer.byteLength(socket) <= MAX_SOCKET_PATH_BYTES ? socket : join(sockets, name);
+}
+
 function stackIni(folder: Folder): string {
-  const socketOf = (name: string): string =>
-    folder.sockets === folder.config ? relative(folder.config, join(folder.sockets, name)) : join(folder.sockets, name);
+  const socketOf = (name: string): string => (folder.sockets === folder.config ? name : lastingSocket(folder, name));
   return `; Two paths to one disk. "dmstack up" runs a gateway for each, over disk.img.
 ; Paths with the same wwid form one multipath map.
 [path.sda]
@@ -107,12 +113,15 @@ class Demo {
     }
     const { paths, volumes } = (await readSetup(folder)).stack;
     this.volume = volumes[0]?.name;
-    const wanted = GATEWAYS.filter((name) =>
-      paths.some(({ uri }) => uri.endsWith(name) && uri.startsWith('nbd+unix:///disk?')),
-    );
+    const wanted = GATEWAYS.flatMap((name) => {
+      const path = paths.find(({ uri }) => uri.endsWith(name) && uri.startsWith('nbd+unix:///disk?'));
+      const lasting = lastingSocket(folder, name);
+      if (!path) return [];
+      return path.uri === nbdUri(lasting, 'disk') ? lasting : join(folder.sockets, name);
+    });
     if (wanted.length === 0) return;
     const image = await createDisk(folder);
-    await Promise.all(wanted.map((name) => this.supervise(image, join(folder.sockets, name))));
+    await Promise.all(wanted.map((socket) => this.supervise(image, socket)));
   };
 
   async greet({ folder }: Daemon, dir: string | undefined): Promise<void> {
