@@ -214,6 +214,6 @@ testWith(
         .replace('192.0.2.10 192.0.2.11', portals.join(' '))
         .replace('/etc/multipath.conf', site.file('multipath.conf')),
     );
-    t.regex(await paste(t, blocks, { sites: ['array'] }), /PASS.*mpatha.*mpathb.*2 disks on 4 paths/s);
+    t.regex(await paste(t, blocks), /PASS.*mpatha.*mpathb.*2 disks on 4 paths/s);
   },
 );

@@ -2,7 +2,7 @@
 import { readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { TARGET_TYPES } from '../../dist/core/targets/index.js';
-import { blocksOf, paste, read, ROOT } from '../support/manual.js';
+import { blocksOf, paste, read, ROOT, sitesOf } from '../support/manual.js';
 import { nodeTest } from '../support/shell.js';
 import { eventually, hasFuse, start, tempFolder } from '../support/system.js';
 import { fullTest as test, testWith } from '../support/test-with.js';
@@ -84,9 +84,17 @@ testWith(['qemu-io', 'fio'], 'the recipes for QEMU and CI run', async (t) => {
   },
 );
 
+const DOCS = readdirSync(join(ROOT, 'docs')).filter((name) => name.endsWith('.md'));
+const PAGES = ['README.md', 'CONTRIBUTING.md', ...DOCS.map((name) => `docs/${name}`)];
+
+test('no two pages share a folder, so a reader can try one after the other', (t) => {
+  const sites = PAGES.flatMap((page) => sitesOf(read(page)));
+  t.true(sites.length > 5);
+  t.deepEqual(sites, [...new Set(sites)]);
+});
+
 test('every link of the manual leads to a file and a heading', (t) => {
-  const pages = readdirSync(join(ROOT, 'docs')).filter((name) => name.endsWith('.md'));
-  for (const page of ['README.md', 'CONTRIBUTING.md', ...pages.map((name) => `docs/${name}`)]) {
+  for (const page of PAGES) {
     for (const [link, file, anchor] of read(page).matchAll(/\]\(([\w./-]*)(?:#([\w-]+))?\)/g)) {
       const text = read(file ? join(dirname(page), file) : page);
       const anchors = [...text.matchAll(/^#+ (.*)/gm)].map(([, title]) =>

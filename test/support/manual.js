@@ -8,8 +8,11 @@ export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const read = (page) => readFileSync(join(ROOT, page), 'utf8');
 export const blocksOf = (page) => [...read(page).matchAll(/^```sh\n(.*?)^```/gms)].map((match) => match[1]);
 
+/** The folders that `text` gives to DMSTACK_DIR. */
+export const sitesOf = (text) => [...text.matchAll(/DMSTACK_DIR=\$PWD\/(\S+)/g)].map(([, name]) => name);
+
 /** `sites` are the folders of the daemons that the blocks may leave running. */
-export async function paste(t, blocks, { env: more, sites = ['site', 'recipes', 'clones'] } = {}) {
+export async function paste(t, blocks, { env: more, sites = sitesOf(blocks.join('')) } = {}) {
   const cwd = tempFolder(t);
   mkdirSync(join(cwd, 'bin'));
   symlinkSync(MAIN, join(cwd, 'bin/dmstack'));
