@@ -31,7 +31,8 @@ export interface Session extends BlockIo {
  * whatever refuses it leaves that one in place.
  *
  * To put a layer under a volume, LVM runs the same line in two devices for a while. Such twins have one session between
- * them. When the one that opened it is suspended, the other opens its own.
+ * them. When the one that opened it is suspended, the other opens its own. The layer under an external origin is
+ * read-only. Such a twin may use the session of one that writes, but not the other way round.
  */
 export abstract class SessionTarget<Open extends Session> extends Forwarder {
   /** The newest of its own and its twins'. It stays after a suspend. */
@@ -89,8 +90,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
 
   get twinKey(): string {
     if (this.key) return this.key;
-    const { length, readOnly } = this.context;
-    const line = withKeys([this.constructor.name, length, readOnly, this.lastingTable()].join(' '));
+    const line = withKeys([this.constructor.name, this.context.length, this.lastingTable()].join(' '));
     this.key = `line ${createHash('sha256').update(line).digest('hex')}`;
     line.fill(0);
     return this.key;
@@ -114,8 +114,14 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     return this.versions.size > 1 || this.twins.size > 1;
   }
 
-  private get lender(): SessionTarget<Open> | undefined {
+  /** The twin whose session runs. */
+  private get runner(): SessionTarget<Open> | undefined {
     return [...this.twins].find(({ isRunning, live }) => isRunning && live);
+  }
+
+  private get lender(): SessionTarget<Open> | undefined {
+    const { runner } = this;
+    return runner && runner.canServe(this) ? runner : undefined;
   }
 
   /** Acknowledged writes may be gone. */
@@ -152,7 +158,8 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     this.isRunning = false;
     return (this.pausing = this.pause().finally(() => {
       this.pausing = undefined;
-      this.wakeTwins();
+      // It may be resumed as it is, and a session that only reads would then stand in its way.
+      this.wakeTwins((twin) => twin.canServe(this));
     }));
   }
 
@@ -236,12 +243,16 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     this.isUnflushed = false;
   }
 
+  private canServe(twin: SessionTarget<Open>): boolean {
+    return !this.context.readOnly || twin.context.readOnly;
+  }
+
   private sharedTwins(): Set<SessionTarget<Open>> {
     return this.context.share(this.twinKey, () => ({ all: this.twins, close: async () => {} })).all;
   }
 
-  private wakeTwins(): void {
-    for (const twin of this.twins) if (twin.isRunning) twin.reopen().catch(retriedLater);
+  private wakeTwins(isMeant: (twin: SessionTarget<Open>) => boolean = () => true): void {
+    for (const twin of this.twins) if (twin.isRunning && isMeant(twin)) twin.reopen().catch(retriedLater);
   }
 
   private async twinsPaused(): Promise<void> {
@@ -273,6 +284,8 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     for (const other of this.versions) if (other.isPrepared && other !== this) await other.withdraw();
     await this.twinsPaused();
     try {
+      const reader = this.lender ? undefined : this.runner?.context.deviceName();
+      if (reader) throw new StackError('EBUSY', `${reader} runs the same line read-only; remove that first`);
       const session = this.lender?.live ?? (this.live = await this.open());
       for (const twin of this.twins) twin.latest = twin.live ?? session;
       this.failure = undefined;

@@ -136,3 +136,27 @@ for (const [type, lineOf] of [
     t.deepEqual([await textAt(client, 0), await textAt(client, 4096)], ['old', 'new']);
     t.regex(rig.mapper.named('real').live.targets[0].status(), / AA /);
   });
+
+for (const [type, lineOn] of [
+  ['cache', (rig) => `0 256 cache ${rig.disk()} ${rig.disk(256)} ${rig.disk(256)} 64 1 writeback smq 0`],
+  ['writecache', (rig) => `0 256 writecache s ${rig.disk(256)} ${rig.disk(256)} 4096 0`],
+  ['raid', (rig) => `0 256 raid raid1 1 0 2 ${rig.disk()} ${rig.disk(256)} ${rig.disk()} ${rig.disk(256)}`],
+  ['mirror', (rig) => `0 256 mirror disk 2 ${rig.disk()} 64 2 ${rig.disk(256)} 0 ${rig.disk(256)} 0`],
+])
+  rigTest(`a ${type} hands over to a read-only twin, which never serves one that writes`, async (t, rig) => {
+    const line = lineOn(rig);
+    await rig.dm.create('top', line);
+    const client = rig.connect('first', 'top');
+    await client.write(0, blockOf('old'));
+    await rig.dm.create('real', line, { readOnly: true });
+    t.is(await textAt(rig.connect('reader', 'real'), 0), 'old');
+
+    await rig.dm.suspend('top');
+    await rig.clock.sleep(1000);
+    await rig.dm.resume('top');
+    await client.write(BLOCK, blockOf('new'));
+
+    await rig.dm.replace('top', '0 256 linear /dev/mapper/real 0', { readOnly: true });
+    t.deepEqual([await textAt(client, 0), await textAt(client, BLOCK)], ['old', 'new']);
+    await t.throwsAsync(rig.dm.create('writer', line), { code: 'EBUSY', message: /real runs the same line read-only/ });
+  });
