@@ -34,6 +34,7 @@ const SYS_AND_PROC = {
   '/sys/devices/virtual/block': 'sys/block',
   ...Object.fromEntries(['devices', 'misc', 'partitions'].map((name) => [`/proc/${name}`, `proc/${name}`])),
 };
+const DROP_CACHES = '/proc/sys/vm/drop_caches';
 
 /** The host's ptmx cannot be bound, so we have terminals of our own. As in a container, the caller's is the console. */
 const TERMINAL_NODES = [
@@ -115,6 +116,15 @@ function workFolder({ state, sockets }: Folder): string {
   }
 }
 
+function mayWrite(path: string): boolean {
+  try {
+    accessSync(path, constants.W_OK);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
 function terminalName(): string | undefined {
   const fd = [0, 1, 2].find(isatty);
   return fd === undefined ? undefined : readlinkSync(`/proc/self/fd/${fd}`);
@@ -143,6 +153,7 @@ export function planNamespace(folder: Folder): Namespace | undefined {
     ...Object.entries(SYS_AND_PROC).flatMap(([host, ours]) =>
       existsSync(host) ? ['bind', join(staging, ours), host] : [],
     ),
+    ...(mayWrite(DROP_CACHES) ? [] : ['?bind', join(staging, 'proc/drop_caches'), DROP_CACHES]),
     ...placeholders.flatMap(({ name, linkTo }) => (linkTo ? [] : ['bind', `/dev/${name}`, inDev(name)])),
     ...['?terminals', inDev('pts'), '-', ...(terminal ? ['?bind', terminal, inDev('console')] : [])],
     ...['bind', join(staging, 'dev'), '/dev', '?drop', staging, '-'],

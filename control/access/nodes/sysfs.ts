@@ -148,6 +148,8 @@ export function procFiles(disks: Disks): Folder {
   });
   return attributes({
     devices: DEVICES,
+    // Scripts ask for this to be sure of reading the disk, and no node of ours is cached.
+    drop_caches: { kind: 'text', text: '', takesWrites: true },
     misc: '236 device-mapper\n237 loop-control',
     partitions: ['major minor  #blocks  name', '', ...lines].join('\n'),
   });

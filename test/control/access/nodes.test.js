@@ -102,6 +102,13 @@ nodeTest([], 'unflushed writes outlive a stop and a kill, and the next fsync suc
     cmp -n 4M <(cat A B) /dev/mapper/d0`);
 });
 
+nodeTest([], 'a script that may not drop the caches of the host goes on as if it had', async (t) => {
+  const site = await new Shell(t).begin();
+  await site.script(`
+    test "$(stat -f -c %T /proc/sys/vm/drop_caches)" != proc
+    echo 3 > /proc/sys/vm/drop_caches`);
+});
+
 nodeTest(['dmsetup'], 'a script can restart the daemon by itself', async (t) => {
   const site = await new Shell(t).begin();
   await site.script(`
