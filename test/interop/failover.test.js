@@ -36,6 +36,7 @@ async function twoGateways(t, filters = [], { ini = '', sda } = {}) {
       ),
     )
     .start();
+  await site.untilPathsActive();
   return { site, disk, gateways, startGateway, device: await site.open('lun0') };
 }
 

@@ -34,6 +34,7 @@ async function failoverMap(t) {
   const paths = files.map(({ path }, i) => `[path.sd${'ab'[i]}]\nuri = ${path}\nwwid = lun0\ntimeout = 1\n`);
   const settings = ['user_friendly_names yes', 'path_grouping_policy failover', 'polling_interval 1'];
   await started(site.configure(paths.join(''), defaults(...settings)), files[0]);
+  await site.untilPathsActive();
   return { site, image, files, map: await site.open('mpatha') };
 }
 

@@ -123,6 +123,7 @@ testWith(['tgtd'], 'a frozen target, a redirect, and a LUN that comes back as an
       defaults(...BALANCED),
     )
     .start();
+  await site.untilPathsActive();
   const device = await site.open('mpatha');
   const statesAre = (expected) => eventually(async () => Object.values(await site.pathStates()).join() === expected);
   tgt.daemon.child.kill('SIGSTOP');

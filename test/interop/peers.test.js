@@ -48,6 +48,7 @@ for (const isDropped of [false, true]) {
       await site
         .configure(sections([tgt.uri(0, 1), tgt.uri(1, 1)], 'timeout = 1'), defaults(FRIENDLY, 'no_path_retry queue'))
         .start();
+      await site.untilPathsActive();
       const device = await site.open('mpatha');
       const writing = device.write(0, block('OLD!'));
       await eventually(() => statSync(marker, { throwIfNoEntry: false }));

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { connect } from '../../dist/control/library.js';
 import { systemClock } from '../../dist/core/runtime/environment.js';
 import { endpointFor } from '../../dist/core/transports/endpoints.js';
-import { blankImage, dmstack, startNbdkit, startUntilReady, succeed, tempFolder } from './system.js';
+import { blankImage, dmstack, eventually, startNbdkit, startUntilReady, succeed, tempFolder } from './system.js';
 
 export async function openNbd(t, uri) {
   // Without the signal, a write that a kill left in doubt keeps the process alive for the whole timeout.
@@ -73,6 +73,11 @@ export class Site {
   async pathStates() {
     const lines = (await this.client.multipathd('show paths raw format "%d %t"')).trim().split('\n');
     return Object.fromEntries(lines.map((line) => line.split(' ')));
+  }
+
+  /** A start does not wait for a path whose first login has outlasted a short `timeout`. */
+  async untilPathsActive() {
+    await eventually(async () => Object.values(await this.pathStates()).every((state) => state === 'active'));
   }
 }
 

@@ -1,7 +1,7 @@
 // Replays the recorded story of multipathd over NBD gateways.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { pathSections, Site } from '../../../support/site.js';
-import { eventually, MiB, sleep } from '../../../support/system.js';
+import { eventually, MiB } from '../../../support/system.js';
 import { testWith } from '../../../support/test-with.js';
 
 const TRANSCRIPT = readFileSync(new URL('../../../recordings/multipathd-transcript.txt', import.meta.url), 'utf8');
@@ -68,6 +68,7 @@ for (const [title, prefix] of [
         return `${stdout || stderr}${status ? `[exit ${status}]` : ''}`;
       }
 
+      let isSettling = false;
       for (const [, marker, line, expected] of TRANSCRIPT.matchAll(
         /^(\$|##) (.*)\n?((?:(?!\$ |## ).*\n?)*?)(?=^\$ |^## |$(?![^]))/gm,
       )) {
@@ -81,8 +82,15 @@ for (const [title, prefix] of [
         } else if (state) {
           await (state === 'offline' ? gateways[name].kill() : bringUp(name));
           await eventually(async () => (await site.pathStates())[name] === (state === 'offline' ? 'failed' : 'active'));
-          await sleep(100);
-        } else t.is(comparable(line, await answer(line)), comparable(line, expected), line);
+          isSettling = true;
+        } else {
+          let given;
+          const matches = async () => (given = comparable(line, await answer(line))) === comparable(line, expected);
+          // The map follows its paths a moment later. If it never does, the assertion shows how it differs.
+          await (isSettling ? eventually(matches).catch(() => {}) : matches());
+          t.is(given, comparable(line, expected), line);
+          isSettling = false;
+        }
       }
       t.is((await site.daemon.done).status, 0);
     },
