@@ -1,4 +1,5 @@
 // A disk keeps its one write guard, and no other disk's, while its paths come, go and change.
+import { lostDevices } from '../../dist/control/daemon/restart/obstacles.js';
 import { StackError } from '../../dist/core/runtime/errors.js';
 import { defaults } from '../support/site.js';
 import { BLOCK, blockOf, rigTest, textAt } from './rig.js';
@@ -263,4 +264,27 @@ rigTest('nothing is sent again for a client that left while its map had no path'
   await rig.clock.sleep(10_000);
   await t.throwsAsync(other.flush(), { code: 'EIO' });
   t.is(await textAt(disk, AT), 'zeros');
+});
+
+rigTest('what messages have taken out of a map that was loaded by hand stays out at a restart', async (t, rig) => {
+  addDisk(rig, 'lun', ['sda', 'sdb']);
+  const groups = ['sda', 'sdb'].map((name) => `round-robin 0 1 1 nbd://gateway/${name} 1`);
+  await rig.dm.create('map', `0 2048 multipath 0 0 2 1 ${groups.join(' ')}`);
+  const lettersAfter = async (...messages) => {
+    for (const message of messages) await rig.dm.message('map', message);
+    await rig.machine.kill();
+    await rig.start();
+    return rig.mapper.named('map').live.targets[0].status().match(/[A-F]/g).join('');
+  };
+  t.is(await lettersAfter('fail_path nbd://gateway/sda', 'disable_group 2'), 'EFDA');
+  t.is(await lettersAfter('reinstate_path nbd://gateway/sda', 'enable_group 2'), 'EAEA');
+});
+
+rigTest('a map that was loaded by hand keeps a restart off while it serves without a path', async (t, rig) => {
+  addDisk(rig, 'lun', ['sda', 'sdb']);
+  await rig.dm.create('map', '0 2048 multipath 0 0 1 1 round-robin 0 2 1 nbd://gateway/sda 1 nbd://gateway/sdb 1');
+  const obstacles = () => lostDevices(rig.machine.life.stack, { volumes: [], paths: [], arrays: [] }).join();
+  t.is(obstacles(), '');
+  await rig.gateways[1].kill();
+  t.regex(obstacles(), /^map would not come back: its path nbd:\/\/gateway\/sdb is down/);
 });

@@ -1,7 +1,7 @@
 // What the running daemon serves, and the next one would not find again. Each is a line for the operator.
 import type { PathSpec } from '../../../conf/stack-ini.js';
 import { messageOf } from '../../../core/runtime/errors.js';
-import { filesOutOfReach } from '../../../core/transports/index.js';
+import { filesOutOfReach, ReconnectingDevice } from '../../../core/transports/index.js';
 import { lostAtRestart, notBack, type Stack } from '../../stack/reconciler/index.js';
 import type { Successor } from './check.js';
 
@@ -36,7 +36,22 @@ function unlistedMaps({ monitor }: Stack, { paths, arrays }: Successor): string[
     .map(({ label }) => notBack(label, 'stack.ini no longer lists any of its paths'));
 }
 
+/** A map that was loaded by hand comes back only with all its paths, although it now serves with fewer. */
+function degradedMaps({ mapper, monitor }: Stack): string[] {
+  const isDown = ({ number }: { number: string }): boolean => {
+    const link = mapper.registry.withNumber(number)?.disk?.lower;
+    return link instanceof ReconnectingDevice && !link.isConnected;
+  };
+  return mapper.devices().flatMap(({ name, uuid, live }) => {
+    if (monitor.maps.withUuid(uuid)?.hasDevice) return [];
+    const paths = live?.segments.flatMap(({ uses }) => uses.flatMap(({ use, lower }) => (use === 'path' ? lower : [])));
+    const down = paths?.find(isDown);
+    if (!down || paths!.every(isDown)) return [];
+    return notBack(name, `its path ${down.label} is down; bring that back, or reload the map without it`);
+  });
+}
+
 export function lostDevices(stack: Stack, successor: Successor): string[] {
   const lost = lostAtRestart(stack.mapper).values();
-  return [...lost, ...unlistedVolumes(stack, successor), ...unlistedMaps(stack, successor)];
+  return [...lost, ...unlistedVolumes(stack, successor), ...unlistedMaps(stack, successor), ...degradedMaps(stack)];
 }

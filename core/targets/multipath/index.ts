@@ -10,7 +10,7 @@ import { invalid, StackError } from '../../runtime/errors.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import type { Routing, Target, TargetContext, TargetType, HealthAlert } from '../../target-api/target.js';
 import type { Group, Path } from './group.js';
-import { Router } from './router.js';
+import { Router, type Settings } from './router.js';
 import { readMultipathLine } from './table-line.js';
 
 const MESSAGES = [
@@ -101,6 +101,10 @@ class Multipath extends Forwarder implements Target {
     return this.router.table(true);
   }
 
+  settings(): Settings | undefined {
+    return this.router.settings;
+  }
+
   status(): string {
     return this.router.status();
   }
@@ -120,7 +124,7 @@ class Multipath extends Forwarder implements Target {
       case 'enable_group':
         return router.setDisabled(this.readGroup(words), message === 'disable_group');
       case 'fail_path':
-        return (await this.readPaths(words)).forEach((path) => router.fail(path, 'told to by a message'));
+        return (await this.readPaths(words)).forEach((path) => router.withdraw(path));
       case 'reinstate_path':
         for (const path of await this.readPaths(words)) {
           router.reinstate(path);

@@ -11,10 +11,18 @@ import { Activator } from './activator.js';
 import type { Group, Path } from './group.js';
 import { featureWords, type MultipathLine } from './table-line.js';
 
+/** What messages have taken out of use, by places in the table. */
+export interface Settings {
+  failedPaths: number[];
+  disabledGroups: number[];
+}
+
 /** Sends each request down a live path of the current group, and fails over. It belongs to one table. */
 export class Router implements Route, Routing {
   readonly groups: readonly Group[];
   private readonly groupOf = new Map<Path, Group>();
+  /** The paths that a message has failed. Any other gets a new chance at a restart. */
+  private readonly withdrawn = new Set<Path>();
   private current: Group | undefined;
   private next: Group | undefined;
   private livePaths: number;
@@ -34,7 +42,19 @@ export class Router implements Route, Routing {
     this.next = line.firstGroup;
     this.activator = new Activator(line, context.clock, (path, reason) => this.fail(path, reason));
     for (const group of this.groups) for (const path of group.paths) this.groupOf.set(path, group);
-    this.livePaths = this.groupOf.size;
+    const { failedPaths = [], disabledGroups = [] } = (context.known?.settings ?? {}) as Partial<Settings>;
+    for (const [i, group] of this.groups.entries()) group.disabled = disabledGroups.includes(i);
+    for (const path of this.paths.filter((_, i) => failedPaths.includes(i))) {
+      this.withdrawn.add(path);
+      this.groupOf.get(path)!.setActive(path, false);
+    }
+    this.livePaths = this.groupOf.size - this.withdrawn.size;
+  }
+
+  get settings(): Settings | undefined {
+    const failedPaths = this.paths.flatMap((path, i) => (this.withdrawn.has(path) ? i : []));
+    const disabledGroups = this.groups.flatMap(({ disabled }, i) => (disabled ? i : []));
+    return failedPaths.length + disabledGroups.length > 0 ? { failedPaths, disabledGroups } : undefined;
   }
 
   get paths(): Path[] {
@@ -115,6 +135,11 @@ export class Router implements Route, Routing {
     this.setActive(path, false);
   }
 
+  withdraw(path: Path): void {
+    this.withdrawn.add(path);
+    this.fail(path, 'told to by a message');
+  }
+
   /** After an error that is not the disk's. It resolves when the request should be sent again, down whatever path is live. */
   async holdOrFail(device: PathDevice, error: unknown, retryBudget: RetryBudget): Promise<void> {
     const paths = this.paths.filter((path) => path.device === device);
@@ -133,6 +158,7 @@ export class Router implements Route, Routing {
 
   reinstate(path: Path): void {
     if (path.active) return;
+    this.withdrawn.delete(path);
     const log = about(this.context.log, 'reinstating path');
     log.info(`reinstating path ${path.label} (${path.number}); active paths: ${this.livePaths + 1}`);
     this.setActive(path, true);
