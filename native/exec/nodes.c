@@ -75,6 +75,15 @@ static int name_file(int fd, char *text) {
   return REAL(readlink)(link, text + used, MAX_TEXT - 1 - used) < 0 ? -1 : 0;
 }
 
+/** "losetup -j" goes by the inode, and that of a node depends on who looks. */
+static void identify_backing_node(struct loop_info64 *info) {
+  struct stat64 status;
+  const char *name = (const char *)info->lo_file_name;
+  if (info->lo_inode || !starts_with(name, "/dev/") || REAL(stat64)(name, &status)) return;
+  info->lo_device = status.st_dev;
+  info->lo_inode = status.st_ino;
+}
+
 int node_ioctl(int fd, unsigned long request, void *argument) {
   struct call call = {.request = request, .value = (uintptr_t)argument};
   if (request == BLKPG && argument) {
@@ -92,6 +101,7 @@ int node_ioctl(int fd, unsigned long request, void *argument) {
   if (call.result < 0) return fail(-call.result);
   if (call.answer_bytes > sizeof call.data || (call.answer_bytes && !argument)) return fail(EFAULT);
   if (call.answer_bytes) memcpy(argument, call.data, call.answer_bytes);
+  if (request == LOOP_GET_STATUS64) identify_backing_node(argument);
   return call.result;
 }
 

@@ -147,6 +147,7 @@ export class LoopPartitions {
       source: () => source,
       places: () => within(whole.places!()),
       lastingPlaces: () => within(whole.lastingPlaces!()),
+      beneath: () => whole.beneath!(),
       hold: () => {
         const release = whole.hold();
         disk.users++;

@@ -1,16 +1,18 @@
 import { isAbsolute, join } from 'node:path';
 import { isPowerOfTwo, SECTOR } from '../../../core/block/block-device.js';
-import { lastingNamesOfFile, type Mapper } from '../../../core/mapper/index.js';
+import { type Entry, MappedDevice, type Mapper } from '../../../core/mapper/index.js';
 import { savedLater } from '../../../core/runtime/dropped.js';
 import { awake, settlesWithin } from '../../../core/runtime/environment.js';
 import { invalid, messageOf, OlderCopy, StackError } from '../../../core/runtime/errors.js';
 import { IMAGE_MAJOR } from '../../../core/target-api/names.js';
-import { DEFAULT_TIMEOUT_MS, OpenFiles } from '../../../core/transports/index.js';
+import { DEFAULT_TIMEOUT_MS } from '../../../core/transports/index.js';
 import type { LoopSettings, OpenFile, PartitionChange } from '../../ioctl/codec/block-layer.js';
 import type { StateFiles } from '../../system/site/files.js';
 import { type DiskMemory, Life, RecordFolder } from '../../state/index.js';
 import { statusItem, type StatusItem } from '../../system/text/status.js';
-import { LoopDisk, type LoopRecord } from './loop-disk.js';
+import { DeviceBacking } from './loop-devices.js';
+import { type Backing, LoopDisk, type LoopRecord } from './loop-disk.js';
+import { FileBacking, type Follow, LoopFiles } from './loop-files.js';
 import { isSoundPartition, LoopPartitions, PartitionDisk } from './loop-partitions.js';
 import { RetryLoop } from './retry-loop.js';
 
@@ -50,22 +52,23 @@ function isAttached(loop: Loop | undefined): loop is Loop {
 
 function isSound({ file, offset, sizeLimit, sectorSize, partitions = [], window }: LoopRecord): boolean {
   if (!Array.isArray(partitions) || !partitions.every(isSoundPartition)) return false;
-  const isSectors = (bytes: number): boolean => Number.isSafeInteger(bytes) && bytes >= 0 && bytes % SECTOR === 0;
-  if (window && !(isSectors(window.offset) && isSectors(window.length))) return false;
-  const isSectorSize = isSectors(sectorSize) && isPowerOfTwo(sectorSize) && sectorSize <= MAX_SECTOR;
-  return typeof file === 'string' && isAbsolute(file) && isSectors(offset) && sizeLimit >= 0 && isSectorSize;
+  const isBytes = (bytes: number): boolean => Number.isSafeInteger(bytes) && bytes >= 0;
+  if (window && !(isBytes(window.offset) && isBytes(window.length))) return false;
+  const isSectorSize =
+    isBytes(sectorSize) && isPowerOfTwo(sectorSize) && sectorSize >= SECTOR && sectorSize <= MAX_SECTOR;
+  return typeof file === 'string' && isAbsolute(file) && isBytes(offset) && sizeLimit >= 0 && isSectorSize;
 }
 
 function checked(record: LoopRecord): LoopRecord {
   if (isSound(record)) return record;
-  throw invalid('a loop device needs a file, an offset that is a multiple of 512, and sectors of 512 to 4096 bytes');
+  throw invalid('a loop device needs a file, an offset below 8 PiB, and sectors of 512, 1024, 2048 or 4096 bytes');
 }
 
 /** The loop devices that programs under "dmstack exec" have attached. Like tables, they outlast a restart. */
 export class Loops {
   readonly folder: RecordFolder<LoopRecord>;
   private readonly byMinor = new Map<number, Loop>();
-  private readonly images = new OpenFiles('loop');
+  private readonly images = new LoopFiles();
   private readonly closing = new Set<Promise<unknown>>();
 
   constructor(
@@ -79,6 +82,7 @@ export class Loops {
       const loop = this.byMinor.get(Number(key));
       return isAttached(loop) ? loop.disk.record : undefined;
     });
+    mapper.subscribe((event) => event && this.followDevices());
   }
 
   /** Call once the saved tables are known, and before any comes back: it takes their numbers. */
@@ -89,7 +93,11 @@ export class Loops {
       if (record.autoclear && !sourcesOf(loop).some(isUnderTable))
         loop.keptUntil = this.mapper.environment.clock.now() + reconnectMs;
       const open = async (): Promise<void> => {
-        await loop.disk.open();
+        const { disk, minor } = loop;
+        const backing = disk.record.isOnDevice
+          ? await DeviceBacking.openAgain(disk.record, this.mapper, minor)
+          : await this.images.openAgain(disk.record, this.follow(minor));
+        disk.adopt(backing);
         loop.life.move({ arrived: loop.disk });
         void retryLoop.stop();
         this.mapper.registry.changes++;
@@ -130,6 +138,8 @@ export class Loops {
       loop.retryLoop!.kick();
       return loop.retryLoop!.attempted();
     };
+    // Nothing shows whether a device is a true copy.
+    if (loop.disk.record.isOnDevice) await onOtherData();
     loop.disk.record = { ...loop.disk.record, token: undefined };
     await tryAgain();
     if (loop.life.is('awaited')) {
@@ -141,43 +151,29 @@ export class Loops {
     return true;
   }
 
-  /** Over another loop device or a partition, it takes that part of their file. */
+  /** Over another loop device or a partition, it takes that part of what they lie on. */
   attachOver(minor: number, number: string, settings: LoopSettings): Promise<void> {
     const entry = this.mapper.registry.withNumber(number);
+    if (entry?.device instanceof MappedDevice) return this.attachToDevice(minor, entry.device, settings);
     const partition = entry?.device instanceof PartitionDisk ? entry.device : undefined;
     const whole = (partition?.whole ?? entry)?.device;
-    if (!entry || !(whole instanceof LoopDisk) || !whole.openFile)
+    if (!entry || !(whole instanceof LoopDisk) || !whole.backing)
       throw new StackError(
         'ENOTSUP',
-        'a loop device needs a file or another loop device; map a part of any other device with a linear table',
+        'a loop device needs a file, a mapped device or another loop device; for a path, use its map or a linear table',
       );
+    const { backing } = whole;
     const offset = whole.place.offset + (partition?.partition.start ?? 0);
     const window = { name: `/dev/${entry.kernelName}`, offset, length: entry.device.size };
-    return this.attach(minor, whole.openFile, { ...settings, readOnly: settings.readOnly || whole.readOnly, window });
+    const inside = { ...settings, readOnly: settings.readOnly || whole.readOnly, window };
+    return backing instanceof FileBacking
+      ? this.attach(minor, backing.openFile, inside)
+      : this.attachToDevice(minor, (backing as DeviceBacking).device, inside);
   }
 
-  async attach(minor: number, file: OpenFile, settings: Omit<LoopRecord, 'file'>): Promise<void> {
-    const record = checked({ ...settings, file: file.name });
-    if (!Number.isInteger(minor) || minor < 0 || minor > MAX_MINOR) throw invalid(`there is no loop device ${minor}`);
-    if (this.mapper.registry.withNumber(`${IMAGE_MAJOR}:${minor}`))
-      throw new StackError('EBUSY', `/dev/loop${minor} is in use`);
-    if (this.byMinor.size >= MAX_LOOPS)
-      throw new StackError('ENOSPC', `there are ${MAX_LOOPS} loop devices, which is the limit`);
-    const loop = this.add(minor, record);
-    try {
-      await loop.disk.openSameAs(file);
-      if (record.partscan) loop.disk.record = { ...loop.disk.record, partitions: await loop.partitions.scan() };
-      await this.folder.change(
-        String(minor),
-        () => loop.disk.record,
-        () => loop.life.move('wanted', { arrived: loop.disk }),
-      );
-    } catch (error) {
-      this.detach(loop);
-      throw error;
-    }
-    loop.partitions.adopt(loop.disk.record.partitions);
-    this.mapper.registry.changes++;
+  attach(minor: number, file: OpenFile, settings: Omit<LoopRecord, 'file'>): Promise<void> {
+    const record = { ...settings, file: file.name };
+    return this.create(minor, record, () => this.images.openSameAs(file, record, this.follow(minor)));
   }
 
   /** It also learns the size of the file again. */
@@ -188,7 +184,7 @@ export class Loops {
     if (settings.autoclear) loop.keptUntil = 0;
     await this.update(loop, () => settings);
     // Changing nothing is how a program says that it has resized the file.
-    await (Object.keys(settings).length === 0 ? disk.file?.acceptSize() : disk.file?.refresh());
+    await disk.backing?.refresh?.(Object.keys(settings).length === 0);
     this.mapper.registry.changes++;
     if (beginsScanning) await this.scan(minor);
     if (this.detachIfUnused(loop)) await this.awaitUnlocking(loop);
@@ -225,7 +221,7 @@ export class Loops {
 
   checkFiles(): void {
     for (const { disk } of this.byMinor.values()) {
-      void disk.file?.checkWhereabouts();
+      void disk.backing?.check?.();
       void disk.followRename();
     }
   }
@@ -241,7 +237,7 @@ export class Loops {
         sourceOf(minor),
         healthAlert
           ? { ...healthAlert, next: retryLoop!.problem instanceof OlderCopy ? healthAlert.next : next }
-          : hang || (disk.file?.healthAlert ?? 'open'),
+          : hang || (disk.backing?.healthAlert ?? 'open'),
       );
     });
   }
@@ -259,6 +255,53 @@ export class Loops {
       (await settlesWithin(awake(this.mapper.environment.clock), DEFAULT_TIMEOUT_MS * 2, all)) &&
       (await all).every(Boolean)
     );
+  }
+
+  private async attachToDevice(minor: number, device: MappedDevice, settings: Omit<LoopRecord, 'file'>): Promise<void> {
+    if (!device.live || device.removed) throw invalid(`${device.name} has no live table for a loop device to lie on`);
+    const record = { ...settings, file: `/dev/mapper/${device.name}`, isOnDevice: true };
+    await this.create(minor, record, async () => new DeviceBacking(device, this.mapper, minor));
+  }
+
+  private async create(minor: number, record: LoopRecord, open: () => Promise<Backing>): Promise<void> {
+    checked(record);
+    if (!Number.isInteger(minor) || minor < 0 || minor > MAX_MINOR) throw invalid(`there is no loop device ${minor}`);
+    if (this.mapper.registry.withNumber(`${IMAGE_MAJOR}:${minor}`))
+      throw new StackError('EBUSY', `/dev/loop${minor} is in use`);
+    if (this.byMinor.size >= MAX_LOOPS)
+      throw new StackError('ENOSPC', `there are ${MAX_LOOPS} loop devices, which is the limit`);
+    const loop = this.add(minor, record);
+    try {
+      loop.disk.adopt(await open());
+      if (record.partscan) loop.disk.record = { ...loop.disk.record, partitions: await loop.partitions.scan() };
+      await this.folder.change(
+        String(minor),
+        () => loop.disk.record,
+        () => loop.life.move('wanted', { arrived: loop.disk }),
+      );
+    } catch (error) {
+      this.detach(loop);
+      throw error;
+    }
+    loop.partitions.adopt(loop.disk.record.partitions);
+    this.mapper.registry.changes++;
+  }
+
+  private follow(minor: number): Follow {
+    return async (file, mustVet) => {
+      // The last loop device of this number may still be dropping its record.
+      await settlesWithin(this.mapper.environment.clock, DEFAULT_TIMEOUT_MS, Promise.all(this.closing));
+      return this.memory.follow(sourceOf(minor), file, { token: file.facts.token, size: () => 0 }, mustVet);
+    };
+  }
+
+  /** A mapped device may have come back, or have a new name. */
+  private followDevices(): void {
+    for (const { disk, retryLoop } of this.byMinor.values()) {
+      if (!disk.record.isOnDevice) continue;
+      retryLoop?.kick();
+      void disk.followRename();
+    }
   }
 
   private named(source: string): Loop | undefined {
@@ -286,25 +329,17 @@ export class Loops {
   }
 
   private add(minor: number, record: LoopRecord): Loop {
-    const save = (): Promise<void> => this.folder.save(String(minor));
-    const disk = new LoopDisk(record, this.images, save, async (file, mustVet) => {
-      // The last loop device of this number may still be dropping its record.
-      await settlesWithin(this.mapper.environment.clock, DEFAULT_TIMEOUT_MS, Promise.all(this.closing));
-      return this.memory.follow(sourceOf(minor), file, { token: file.facts.token, size: () => 0 }, mustVet);
-    });
+    const disk = new LoopDisk(record, () => this.folder.save(String(minor)));
     const release = async (): Promise<void> => {
       loop.users--;
       if (this.detachIfUnused(loop)) await this.awaitUnlocking(loop);
     };
-    const entry = {
+    const entry: Entry = {
       number: `${IMAGE_MAJOR}:${minor}`,
       device: disk,
-      places: () => (disk.file ? [{ disk: disk.file.facts.key, ...disk.place }] : []),
-      lastingPlaces: () =>
-        (disk.file ? lastingNamesOfFile(disk.record.file, disk.file) : []).map((name) => ({
-          disk: name,
-          ...disk.place,
-        })),
+      places: () => (disk.backing ? [{ disk: disk.backing.key, ...disk.place }] : []),
+      lastingPlaces: () => (disk.backing?.lastingNames() ?? []).map((name) => ({ disk: name, ...disk.place })),
+      beneath: () => disk.backing?.device,
       kernelName: `loop${minor}`,
       source: () => sourceOf(minor),
       hold: () => {
@@ -354,8 +389,8 @@ export class Loops {
     if (closing) await settlesWithin(awake(this.mapper.environment.clock), DEFAULT_TIMEOUT_MS, closing);
   }
 
-  private closeFile(disk: LoopDisk, record: 'kept' | 'dropped'): Promise<boolean> {
-    return disk.close(record).then(
+  private closeFile(disk: LoopDisk, memory: 'kept' | 'dropped'): Promise<boolean> {
+    return Promise.resolve(disk.backing?.close(memory)).then(
       () => true,
       (error: unknown) => {
         this.mapper.environment.log.warn(`${disk.record.file}: ${messageOf(error)}`);

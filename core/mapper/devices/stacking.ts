@@ -6,9 +6,10 @@ import { MappedDevice } from './mapped-device.js';
 
 const MAX_STACK_DEPTH = 32;
 
+/** Also through a loop device. */
 export function mappedBelow(tables: (Table | undefined)[]): MappedDevice[] {
-  const devices = tables.flatMap((table) => [...(table?.dependencies.values() ?? [])].map((entry) => entry.device));
-  return devices.filter((device) => device instanceof MappedDevice);
+  const entries = tables.flatMap((table) => [...(table?.dependencies.values() ?? [])]);
+  return entries.map((entry) => entry.beneath?.() ?? entry.device).filter((device) => device instanceof MappedDevice);
 }
 
 export function standsOn(device: BlockDevice, lower: MappedDevice): boolean {

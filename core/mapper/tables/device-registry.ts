@@ -34,6 +34,8 @@ export interface Entry {
   places?(): Place[];
   /** The same by names that outlast a reboot, if `places` has others. */
   lastingPlaces?(): Place[];
+  /** Set for a loop device and its partitions: what that lies on. */
+  beneath?(): BlockDevice | undefined;
   /** Counts one user, until the returned function is called. */
   hold(): () => Promise<void>;
 }
