@@ -16,6 +16,7 @@ import {
   TOOL_CLIENT,
 } from '../ioctl/codec/block-layer.js';
 import type { Listing } from '../ioctl/codec/find-again.js';
+import { namedDisksOn, whyInUse } from '../ioctl/codec/in-use.js';
 import { LIFE } from '../multipath/multipathd/protocol.js';
 import { LoopDisk, PartitionDisk, type Stack } from '../stack/reconciler/index.js';
 import { isPathName, type SavedTables } from '../state/index.js';
@@ -118,6 +119,7 @@ export class BlockLayer implements Exports {
     // A client asks again for an answer that did not fit, so that of a change must be short.
     if (request.ask !== 'inventory') return this.changeLoop(request).then(() => ({ version: '' }));
     if (request.wanted) await mapper.provider?.provide(request.wanted);
+    if (request.refused) this.logRefusal(request.refused);
     const labels = Array.isArray(request.labelled) && { labels: await this.labels.read(request.labelled) };
     const version = `${LIFE} ${mapper.registry.changes} ${Math.floor(mapper.environment.clock.now() / VERSION_MS)}`;
     return { version, ...labels, ...(request.have !== version && this.listing()) };
@@ -132,6 +134,12 @@ export class BlockLayer implements Exports {
       disks: mapper.registry.entries().map((entry) => describe(entry, records.tables, mapper)),
       awaited: [...saved, ...records.loops.awaitedNumbers()],
     };
+  }
+
+  /** Programs try other devices as a matter of course, and Linux would refuse those too. */
+  private logRefusal(number: string): void {
+    const { disks = [] } = this.listing();
+    if (namedDisksOn(disks, number).length > 0) this.stack.mapper.environment.log.warn(whyInUse(disks, number)!);
   }
 
   private changeLoop(request: LoopRequest): Promise<void> {

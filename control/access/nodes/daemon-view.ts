@@ -39,6 +39,12 @@ export class DaemonView {
     );
   }
 
+  /** Has the daemon log why a program could not have the device for itself. It never rejects. */
+  async report(refused: string): Promise<void> {
+    const asking = this.ask({ ask: 'inventory', have: this.last.version, refused }).catch(asMissing);
+    await settlesWithin(systemClock, MAX_WAIT_MS, asking);
+  }
+
   /** For what changes while the version stays, such as counters. It never rejects. */
   async reread(): Promise<void> {
     await settlesWithin(systemClock, MAX_WAIT_MS, this.ask({ ask: 'inventory' }).catch(retriedLater));

@@ -63,9 +63,9 @@ export class DiskFile {
     await disk.bytes.discard(offset, length).catch(asIoError);
   }
 
-  /** For O_EXCL. As in Linux, a table that uses the device has claimed it too. */
-  claim(isInTable: boolean): void {
-    if (isInTable || this.disk.isClaimed) throw new StackError('EBUSY', 'the device is in use');
+  /** For O_EXCL. */
+  claim(): void {
+    if (this.disk.isClaimed) throw new StackError('EBUSY', 'the device is in use');
     this.disk.isClaimed = this.hasClaim = true;
   }
 

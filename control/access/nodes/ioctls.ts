@@ -1,6 +1,7 @@
 // The ioctls of block and loop devices. FUSE cannot carry them as they are, so `native/exec/nodes.c` wraps each in a `struct call`.
 import { codeOf, ERRNO, messageOf, StackError } from '../../../core/runtime/errors.js';
 import { SECTOR } from '../../../core/runtime/units.js';
+import { whyInUse } from '../../ioctl/codec/in-use.js';
 import type { DaemonView } from './daemon-view.js';
 import type { DiskFile } from './disk-file.js';
 import { fields, textAt, u64At } from './fuse.js';
@@ -16,6 +17,9 @@ const CALL_BYTES = DATA_AT + DATA_BYTES + TEXT_BYTES;
 const WRAPPED = (0xc0000000 | (CALL_BYTES << 16) | 0xd501) >>> 0;
 const CLAIM = 0;
 
+/** Programs blame a mounted file system, so this has words. */
+class InTable extends StackError {}
+
 const int = (value: number): Buffer => fields([4, value]);
 const size = ({ file }: Ioctl): number => file.disk.info?.size ?? 0;
 const sectorSize = ({ file }: Ioctl): Buffer => int(file.disk.info?.sectorSize ?? SECTOR);
@@ -24,17 +28,18 @@ const range =
   ({ file, data }) =>
     file.change(how, u64At(data, 0), u64At(data, 8));
 
-/** A table on a partition uses the whole too, and one on the whole each partition. */
-function isInTable({ file, view }: Ioctl): boolean {
-  const { number, info } = file.disk;
-  const overlaps = (lower: string): boolean =>
-    lower === number || lower === info?.partition?.whole || view.disks.get(lower)?.partition?.whole === number;
-  return [...view.disks.values()].some(({ lowers }) => lowers.some(overlaps));
+/** As in Linux, a table that uses the device has claimed it too. */
+async function claim({ file, view }: Ioctl): Promise<void> {
+  const { number } = file.disk;
+  const reason = whyInUse([...view.disks.values()], number);
+  if (!reason) return file.claim();
+  await view.report(number);
+  throw new InTable('EBUSY', reason);
 }
 
 /** By type and number, without the size. */
 const HANDLERS: Record<number, IoctlHandler> = {
-  [CLAIM]: (call) => call.file.claim(isInTable(call)),
+  [CLAIM]: claim,
   0x125d /* BLKROSET */: ({ file, data }) => {
     if (Boolean(data.readInt32LE()) !== (file.disk.info?.readOnly ?? false))
       throw new StackError('ENOTSUP', 'BLKROSET is not supported; load the table with or without --readonly');
@@ -86,7 +91,8 @@ export async function answerIoctl(file: DiskFile, view: DaemonView, body: Buffer
     else if (outcome) answer.writeUInt32LE(outcome.copy(answer, DATA_AT), 4);
   } catch (error) {
     answer.writeInt32LE(-ERRNO[codeOf(error)][0], 0);
-    if (!ROUTINE.includes(codeOf(error))) answer.write(messageOf(error), DATA_AT + DATA_BYTES, TEXT_BYTES - 1);
+    if (error instanceof InTable || !ROUTINE.includes(codeOf(error)))
+      answer.write(messageOf(error), DATA_AT + DATA_BYTES, TEXT_BYTES - 1);
   }
   return [Buffer.alloc(16), answer];
 }

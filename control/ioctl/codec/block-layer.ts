@@ -88,9 +88,18 @@ export type LoopRequest = { minor: number } & (
   | ({ ask: 'partition' } & PartitionChange)
 );
 
-/** `wanted` names a snapshot, which has a device only once it is asked for. `labelled` has the numbers of devices to read. */
-export type BlockRequest =
-  { ask: 'inventory'; have?: string | undefined; wanted?: string | undefined; labelled?: string[] } | LoopRequest;
+export interface InventoryRequest {
+  ask: 'inventory';
+  have?: string | undefined;
+  /** A snapshot, which has a device only once it is asked for. */
+  wanted?: string | undefined;
+  /** The numbers of devices to read. */
+  labelled?: string[];
+  /** The number of a device that a program could not open with O_EXCL. */
+  refused?: string;
+}
+
+export type BlockRequest = InventoryRequest | LoopRequest;
 
 /** The last word of an export's name on disks.sock, for the nodes of `dmstack exec`. */
 export const TOOL_CLIENT = 'tool';
