@@ -14,7 +14,8 @@ int ioctl(int fd, unsigned long request, ...) {
 
 static int open_ours(const char *path, int flags) {
   if (!path) return NOT_OURS;
-  return strcmp(path, "/dev/mapper/control") ? open_stand_in(path) : dial_daemon(flags & O_CLOEXEC ? SOCK_CLOEXEC : 0);
+  if (!strcmp(path, "/dev/mapper/control")) return dial_daemon(flags & O_CLOEXEC ? SOCK_CLOEXEC : 0);
+  return starts_with(path, "/run/udev/") ? open_udev_record(path) : open_stand_in(path);
 }
 
 #define OPEN(name, parameters, ...)                                          \

@@ -10,12 +10,19 @@ static id_t translated(const char *map, id_t id) {
   return is_callers ? inside : id;
 }
 
+static int explained(int result) {
+  static const char WHY[] = "only user 0 and group 0 can own a file here, since an ordinary user ran \"dmstack exec\"";
+  if (result == 0 || errno != EINVAL || !has_nodes()) return result;
+  explain_at_failure(WHY, strlen(WHY));
+  return fail(EINVAL);
+}
+
 #define CHANGE_OWNER(call)                                   \
   int result = call;                                         \
   if (result == 0 || errno != EINVAL) return result;         \
   user = translated("/proc/self/uid_map", user);             \
   group = translated("/proc/self/gid_map", group);           \
-  return call
+  return explained(call)
 
 int change_owner(const char *path, uid_t user, gid_t group) { CHANGE_OWNER(REAL(chown)(path, user, group)); }
 int lchown(const char *path, uid_t user, gid_t group) { CHANGE_OWNER(REAL(lchown)(path, user, group)); }

@@ -51,7 +51,11 @@ ssize_t read_stand_in_link(const char *path, char *target, size_t capacity);
 // owners.c
 int change_owner(const char *path, uid_t user, gid_t group);
 // programs.c
+int is_program(const char *name);
 int append_lvm_command(char *text);
 // reasons.c
 void explain_at_failure(const char *text, size_t length);
+void print_reasons(int status);
+// udev.c
+int open_udev_record(const char *path);
 #pragma GCC visibility pop

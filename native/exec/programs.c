@@ -7,7 +7,7 @@
 
 enum { PROBE_STATUS = 77 };
 
-static int is_program(const char *name) {
+int is_program(const char *name) {
   char path[PATH_MAX];
   int before = errno;
   ssize_t length = REAL(readlink)("/proc/self/exe", path, sizeof path - 1);

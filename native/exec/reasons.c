@@ -3,9 +3,16 @@
 
 static char reasons[MAX_TEXT];
 
-static void print_reasons(int status, void *unused) {
+/** A child of a fork leaves its parent's to the parent. */
+static pid_t explained_in;
+
+void print_reasons(int status) {
+  if (status != 0 && reasons[0] && explained_in == getpid()) (void)!write(STDERR_FILENO, reasons, strlen(reasons));
+}
+
+static void print_at_exit(int status, void *unused) {
   (void)unused;
-  if (status != 0) dprintf(STDERR_FILENO, "%s", reasons);
+  print_reasons(status);
 }
 
 /** It is printed last, since callers read the errno from the program's own first line. */
@@ -18,7 +25,9 @@ void explain_at_failure(const char *text, size_t length) {
   strcpy(line + bytes, "\n");
   static int is_busy, is_registered;
   if (__atomic_exchange_n(&is_busy, 1, __ATOMIC_ACQUIRE)) return;
-  if (!is_registered++) on_exit(print_reasons, NULL);
+  if (!is_registered++) on_exit(print_at_exit, NULL);
+  if (explained_in != getpid()) reasons[0] = 0;
+  explained_in = getpid();
   if (strlen(reasons) + strlen(line) >= sizeof reasons) reasons[0] = 0;
   if (!strstr(reasons, line)) strcat(reasons, line);
   __atomic_store_n(&is_busy, 0, __ATOMIC_RELEASE);

@@ -1,6 +1,8 @@
 // Scripts that were written for a real machine, under "dmstack exec".
 import { writeFileSync } from 'node:fs';
+import { volumeOn } from '../support/life.js';
 import { nodeTest, Shell, USER } from '../support/shell.js';
+import { MiB } from '../support/system.js';
 
 const UUID = '0a1b2c3d-0000-4000-8000-00000000abcd';
 const FAST_KEYS = '--key-file key --pbkdf pbkdf2 --pbkdf-force-iterations 1000';
@@ -73,7 +75,6 @@ nodeTest(['sfdisk', 'systemd-repart'], 'a loop device lies on a partition, and n
     holds -i 0:14M A disk.img
     holds A $inner
     losetup -d $inner
-    not losetup -f /dev/mapper/d0
     mkdir plan
     printf '[Partition]\\nType=swap\\nFormat=swap\\n' > plan/1.conf
     systemd-repart --definitions=plan --dry-run=no $loop
@@ -137,7 +138,18 @@ nodeTest(['dmsetup', 'perl'], 'sudo, modprobe, udevadm and a clean environment s
     not modprobe no_such_module 2>&1
     sudo -En udevadm settle --timeout 5
     udevadm wait /dev/mapper/d0
-    not udevadm wait /dev/mapper/absent
+    not udevadm wait --timeout 0.01 /dev/mapper/absent 2> /dev/null
+    udevadm wait -t 600 /dev/mapper/late &
+    dmsetup create late --table '0 8 zero'
+    wait $!
+    dmsetup remove late
+    udevadm --debug wait --removed /dev/mapper/late
+    not udevadm trigger /dev/mapper/late 2> /dev/null
+    modprobe --version | grep -q '^kmod version'
+    test "$(modprobe -d / --show-depends dm-crypt)" = 'builtin dm_crypt'
+    test "$(sudo -g root --chdir=/dev -C 3 pwd)" = /dev
+    test "$(sudo -nbu root -g '#0' echo behind)" = behind
+    not sudo -g no-such-group true 2> /dev/null
     sudo -v
     sudo chown ${USER.uid ?? process.getuid()}:${USER.gid ?? process.getgid()} A
     sudo -u root -- dmsetup ls | wc -l
@@ -152,6 +164,119 @@ nodeTest(['dmsetup', 'perl'], 'sudo, modprobe, udevadm and a clean environment s
     /^modprobe: FATAL: Module no_such_module .*\n4\ntwo words\nsudo: --chroot is not supported.*\nd1\n$/,
   );
   t.regex(await site.output('exec', 'sudo', 'dmsetup', 'table', 'd0'), /^0 262144 linear/);
+});
+
+nodeTest(['udevadm', 'sfdisk', 'mke2fs', 'lvm'], 'udevadm info has the properties and links of a device', async (t) => {
+  const site = await new Shell(t).begin();
+  await site.script(`${IMAGE}
+    has() { udevadm info --query=property "$1" > properties; shift; for line; do grep -Fx "$line" properties; done; }
+    loop=$(losetup -fP --show disk.img)
+    mkfs.ext4 -q -L root -U ${UUID} \${loop}p1
+    has \${loop}p1 ID_FS_TYPE=ext4 ID_FS_LABEL=root ID_FS_UUID=${UUID} ID_PART_ENTRY_NUMBER=1
+    has $loop ID_PART_TABLE_TYPE=gpt
+    test "$(udevadm info --query=symlink --name=\${loop}p2)" = disk/by-partuuid/${UUID}
+    test "$(udevadm info --root --query=name /dev/disk/by-label/root)" = \${loop}p1
+    vgcreate my-vg \${loop}p2
+    lvcreate -y -n my-lv -L 4M my-vg
+    has \${loop}p2 ID_FS_TYPE=LVM2_member
+    has /dev/my-vg/my-lv DM_NAME=my--vg-my--lv DM_VG_NAME=my-vg DM_LV_NAME=my-lv DM_SUSPENDED=0
+    udevadm info -q symlink /dev/my-vg/my-lv | xargs -n 1 | grep -cx 'my-vg/my-lv\\|mapper/my--vg-my--lv' | grep -x 2
+    dmsetup suspend d0
+    has /dev/mapper/d0 DM_SUSPENDED=1`);
+});
+
+nodeTest(['sfdisk', 'cryptsetup', 'dmsetup'], 'a loop device lies on a mapped device, and follows it', async (t) => {
+  const site = await new Shell(t).begin();
+  await site.script(`
+    cryptsetup open --type plain --sector-size 4096 --cipher aes-xts-plain64 --key-file A /dev/mapper/d0 lower
+    echo 'start=2049, size=16M' | sfdisk -q $(losetup -f --show /dev/mapper/lower)
+    losetup -D
+    loop=$(losetup -fP --show /dev/mapper/lower)
+    test "$(losetup -nO NAME -j /dev/mapper/lower)" = $loop
+    put A \${loop}p1
+    holds -i 0:$((2049 * 512)) A /dev/mapper/lower
+    losetup -d $loop
+    cryptsetup close lower
+
+    loop=$(losetup -f --show -o 1M /dev/mapper/d1)
+    inner=$(losetup -f --show -o 1M $loop)
+    dmsetup create upper --table "0 8192 linear $inner 0"
+    not dmsetup load d1 --table '0 8192 linear /dev/mapper/upper 0' 2> said
+    grep cycle said
+    dmsetup rename d1 renamed
+    put A /dev/mapper/upper
+    restart KILL
+    holds A /dev/mapper/upper
+    dd if=B of=/dev/mapper/upper bs=1M status=none
+    restart TERM
+    holds -i 0:2M B d1.img
+    holds B /dev/mapper/upper
+    dmsetup remove upper
+    not dmsetup remove renamed
+    losetup -D
+    dmsetup remove renamed
+
+    dmsetup create owner --table '0 8192 snapshot /dev/mapper/d2 /dev/mapper/d3 P 8'
+    not put A $(losetup -f --show /dev/mapper/d3)`);
+});
+
+nodeTest([], 'a loop device begins at any byte, and leaves its neighbours alone', async (t) => {
+  const site = await new Shell(t).begin();
+  await site.script(`
+    { head -c 100 B; cat A; head -c 7 B; } > disk.img
+    loop=$(losetup -f --show -o 100 disk.img)
+    cmp A $loop
+    put B $loop
+    restart KILL
+    cmp B $loop
+    blkdiscard -fz -o 512 -l 4096 $loop
+    cmp disk.img <(head -c 100 B; head -c 512 B; head -c 4096 /dev/zero; tail -c +4609 B; head -c 7 B)
+    cmp -n 512 -i 0:8195 $(losetup -f --show -o 8195 $loop) B`);
+});
+
+nodeTest(['sfdisk', 'mke2fs', 'fuse2fs'], 'ext4 is mounted, and is complete when it is unmounted', async (t) => {
+  const site = await new Shell(t).begin();
+  await site.script(`${IMAGE}
+    loop=$(losetup -fP --show disk.img)
+    mkfs.ext4 -q \${loop}p1
+    mkfs.ext4 -q -L second \${loop}p2
+    mkdir one two
+    touch one/covered
+    mount \${loop}p1 one
+    mount LABEL=second two
+    test "$(findmnt -no SOURCE one)" = \${loop}p1
+    not mkfs.ext4 -q \${loop}p1
+    cp A one
+    mkdir one/dev one/proc one/sys
+    mount --bind /dev one/dev
+    mount -t proc proc one/proc
+    mount -t sysfs sysfs one/sys
+    test -c one/dev/null -a -e one/proc/self -a -e one/sys/block/dm-0
+    umount one/dev one/proc one/sys one
+    e2fsck -f -p \${loop}p1
+    umount two
+    not mount -t vfat \${loop}p1 one 2> said
+    grep 'only ext2, ext3 and ext4' said
+    not mount -t ext4 /dev/mapper/d0 one
+    losetup -d $loop
+
+    mount -o loop,ro,offset=1048576 disk.img one
+    cmp A one/A
+    not touch one/B
+    umount one
+    test -z "$(losetup -j disk.img)"
+
+    mkfs.ext4 -q /dev/mapper/d1
+    mount /dev/mapper/d1 two
+    cp B two`);
+  t.regex(await site.output('exec', 'dumpe2fs', '-h', '/dev/mapper/d1'), /^Filesystem state: +clean$/m);
+  await site.script(`debugfs -R 'cat B' /dev/mapper/d1 | cmp B`);
+  const { status, stderr } = await site.run(
+    ['exec', 'sudo', 'mount', '/dev/mapper/d1', site.file('two')],
+    site.options,
+  );
+  t.not(status, 0);
+  t.regex(stderr, /in one script/);
 });
 
 nodeTest([], 'a loop device stays with its file, whatever has its name', async (t) => {
@@ -201,14 +326,42 @@ nodeTest(['cc'], 'the only user of a loop device sees it go at once, and can att
     holds B $loop`);
 });
 
-nodeTest(['systemd-repart', 'cryptsetup', 'mke2fs'], 'systemd-repart builds an encrypted image', async (t) => {
+const REPART_TOOLS = ['systemd-repart', 'cryptsetup', 'mke2fs', 'fuse2fs'];
+
+nodeTest(REPART_TOOLS, 'systemd-repart builds an encrypted image, and copies files into it', async (t) => {
   const site = await new Shell(t).begin();
   await site.script(`
-    mkdir plan
-    printf '[Partition]\\nType=linux-generic\\nLabel=data\\nEncrypt=key-file\\nFormat=ext4\\n' > plan/1.conf
-    systemd-repart --definitions=plan --empty=create --size=64M --key-file=key --dry-run=no disk.img
+    mkdir -p plan mnt tree/folder
+    cp A tree/folder
+    ln -s folder/A tree/link
+    chmod 4750 tree/folder/A
+    plan() { printf '%s\\n' [Partition] Type=linux-generic Format=ext4 CopyFiles=$PWD/tree:/ "$@"; }
+    plan Label=data Encrypt=key-file > plan/1.conf
+    plan Label=plain MakeDirectories=/made > plan/2.conf
+    systemd-repart --definitions=plan --empty=create --size=96M --key-file=key --dry-run=no disk.img
     test -z "$(losetup -j disk.img)"
     losetup -fP disk.img
     cryptsetup open --key-file key /dev/disk/by-partlabel/data data
-    e2fsck -fn /dev/mapper/data`);
+    for device in /dev/mapper/data /dev/disk/by-partlabel/plain; do
+      e2fsck -fn $device
+      mount -r $device mnt
+      cmp A mnt/link
+      test "$(stat -c %a:%u mnt/folder/A)" = 4750:0
+      umount mnt
+    done
+
+    rm plan/1.conf
+    systemd-repart --definitions=plan --empty=force --dry-run=no /dev/mapper/d0
+    e2fsck -fn $(losetup -fP --show /dev/mapper/d0)p1`);
+});
+
+nodeTest(['lvm'], 'LVM is told why it cannot have a volume that has named disks', async (t) => {
+  const site = new Shell(t);
+  writeFileSync(site.file('stack.ini'), volumeOn(site.image('volume.img', 512 * MiB)));
+  await site.start();
+  await site.output('disk', 'create', 'data/pv', '--size', '64M');
+  const printed = await site.script(`
+    not vgcreate vg /dev/mapper/data 2>&1
+    vgcreate vg /dev/data/pv`);
+  t.regex(printed, /dmstack: data cannot be opened exclusively, since it has named disks .*dmstack disk create data\//);
 });

@@ -28,6 +28,7 @@ const PACKAGES = {
   'systemd-notify': 'systemd',
   tgtd: 'tgt',
   thin_check: 'thin-provisioning-tools',
+  udevadm: 'udev',
   veritysetup: 'cryptsetup-bin',
   xz: 'xz-utils',
 };

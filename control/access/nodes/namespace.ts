@@ -15,6 +15,7 @@ import {
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { isatty } from 'node:tty';
+import { attempt } from '../../../core/runtime/async.js';
 import { hasAddon, nativeFolder } from '../../../core/runtime/native.js';
 import { buildFix } from '../../system/host/build-tools.js';
 import type { Folder } from '../../system/site/folder.js';
@@ -83,19 +84,23 @@ export function namespaceObstacle(): string | undefined {
 /** All programs of one daemon share this /run, and so their locks. They can read the host's, and write only to what is theirs. */
 function runSteps(run: string, folder: Folder): string[] {
   const writable = ['/run/user', process.cwd(), tmpdir(), folder.config, folder.state, folder.sockets];
-  const steps = readdirSync('/run').flatMap((name) => {
-    const host = join('/run', name);
-    const ours = join(run, name);
-    if (STORAGE_IN_RUN.test(name)) return [];
-    try {
-      if (statSync(host).isDirectory()) mkdirSync(ours, { recursive: true });
-      else closeSync(openSync(ours, 'a'));
-    } catch {
-      return []; // It has just gone, or is not ours to see.
-    }
-    return [writable.some((path) => `${path}/`.startsWith(`${host}/`)) ? '?bind' : '?show', host, ours];
-  });
-  return [...steps, 'bind', run, '/run'];
+  const stepsIn = (parent: string): string[] =>
+    (attempt(() => readdirSync(join('/run', parent))) ?? []).flatMap((entry) => {
+      const name = join(parent, entry);
+      const host = join('/run', name);
+      const ours = join(run, name);
+      if (STORAGE_IN_RUN.test(name)) return [];
+      try {
+        if (statSync(host).isDirectory()) mkdirSync(ours, { recursive: true });
+        else closeSync(openSync(ours, 'a'));
+      } catch {
+        return []; // It has just gone, or is not ours to see.
+      }
+      // systemd's tools make folders of their own there.
+      if (name === 'systemd') return stepsIn(name);
+      return [writable.some((path) => `${path}/`.startsWith(`${host}/`)) ? '?bind' : '?show', host, ours];
+    });
+  return [...stepsIn(''), 'bind', run, '/run'];
 }
 
 function makeWorkFolder(parent: string): string {

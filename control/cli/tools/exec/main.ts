@@ -12,13 +12,14 @@ import { type Folder, locateFolder, signpostOf } from '../../../system/site/fold
 import { type Command, complain, wantsHelp } from '../../terminal/io.js';
 import { findLibrary, INSTALLED_LIBRARY, preloading } from './library.js';
 import { lvmFolder } from './lvm-folder.js';
+import { awaitMounts, mountSettings } from './mounts.js';
 
 const USAGE = `Usage: dmstack exec COMMAND [ARGUMENT...]
 
 Runs an unmodified program, such as dmsetup, LVM, cryptsetup, mkfs or a shell, against the daemon.
 It sees the daemon's devices in /dev, in place of the host's. "dmstack doctor" tells whether this machine allows that.
 
-Example: dmstack exec vgcreate vg /dev/mapper/data
+Example: dmstack disk create data/pv --size 1G && dmstack exec vgcreate vg /dev/data/pv
 `;
 
 /** They take the place of the system's programs of the same names, wherever our nodes are mounted. */
@@ -89,6 +90,7 @@ function start(program: string, argv: string[], env: NodeJS.ProcessEnv, folder: 
     ...env,
     LD_PRELOAD: process.env.LD_PRELOAD,
     PATH: STAND_INS + delimiter + env.PATH!,
+    ...mountSettings(folder),
     DMSTACK_NODES: '1',
     DMSTACK_STAND_INS: STAND_INS,
     DMSTACK_NODE_PROGRAM: process.execPath,
@@ -122,8 +124,10 @@ export const run: Command = async (given, dir) => {
 
   const child = start(program, [command, ...args], environmentFor(folder, library), folder);
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(signal, () => child.kill(signal));
-  return new Promise((resolve, reject) => {
+  const exitStatus = await new Promise<number>((resolve, reject) => {
     child.on('error', (error) => reject(at(program, error)));
     child.on('exit', (status, signal) => resolve(status ?? 128 + system.signals[signal!]));
   });
+  await awaitMounts(folder);
+  return exitStatus;
 };
