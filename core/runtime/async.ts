@@ -1,3 +1,4 @@
+import type { Clock } from './clock.js';
 import { DoubtfulWrite } from './errors.js';
 
 export interface Deferred<T> {
@@ -43,6 +44,50 @@ export class Signal {
   notify(): void {
     this.next?.resolve();
     this.next = undefined;
+  }
+}
+
+/** A sleep that can be cut short. */
+export class Nap {
+  private readonly ended = new Signal();
+
+  constructor(private readonly clock: Clock) {}
+
+  async take(milliseconds: number): Promise<void> {
+    const timer = this.clock.after(milliseconds, () => this.end());
+    await this.ended.wait();
+    timer.cancel();
+  }
+
+  end(): void {
+    this.ended.notify();
+  }
+}
+
+/** Bounds the weight of what runs at once. Those who wait go by their priority, lowest first, and then by their arrival. */
+export class Semaphore {
+  private readonly queues: { weight: number; start: () => void }[][] = [];
+  private waiting = 0;
+
+  constructor(private room: number) {}
+
+  /** Returns what to wait for, if anything. `release` must follow. */
+  acquire(weight = 1, priority = 0): Promise<void> | undefined {
+    if (this.waiting === 0 && weight <= this.room) return void (this.room -= weight);
+    this.waiting++;
+    return new Promise((start) => (this.queues[priority] ??= []).push({ weight, start }));
+  }
+
+  release(weight = 1): void {
+    this.room += weight;
+    while (this.waiting > 0) {
+      const queue = this.queues.find((other) => other?.length > 0)!;
+      if (queue[0]!.weight > this.room) return;
+      const next = queue.shift()!;
+      this.waiting--;
+      this.room -= next.weight;
+      next.start();
+    }
   }
 }
 

@@ -42,6 +42,14 @@ export class InFlight<Item extends object> {
     return this.items.some((item) => item !== undefined && matches(item));
   }
 
+  oldest(matches: (item: Item) => boolean = () => true): Item | undefined {
+    let least = Infinity;
+    this.items.forEach((item, slot) => {
+      if (item !== undefined && matches(item)) least = Math.min(least, this.ids[slot]!);
+    });
+    return this.get(least);
+  }
+
   /** A copy, oldest first. */
   values(): Item[] {
     if (this.size === 0) return [];

@@ -1,4 +1,5 @@
 import { availableParallelism } from 'node:os';
+import { Semaphore } from './async.js';
 import { StackError } from './errors.js';
 import { native, type NativeCalls } from './native.js';
 
@@ -10,9 +11,8 @@ type Batch = <Result>(calls: NativeCalls<Result>) => Result;
 /** One of libuv's four threads is left to the file system. */
 const MAX_THREADS = Math.min(3, availableParallelism());
 
-/** Bounded by the requests in flight, which each server limits. */
-const waiting: (() => void)[][] = [[], []];
-let running = 0;
+/** Its queue is bounded by the requests in flight, which each server limits. */
+const threads = new Semaphore(MAX_THREADS);
 
 function requireSuccess(result: number): void {
   if (result < 0) throw new StackError('EIO', `a batch failed in the native addon, with errno ${-result}`);
@@ -25,13 +25,11 @@ export function runHere(batch: Batch): void {
 
 /** The thread works in the caller's own buffers, which are lent until this settles. */
 export async function runOnThread(priority: number, batch: Batch): Promise<void> {
-  if (running < MAX_THREADS) running++;
-  else await new Promise<void>((start) => waiting[priority]!.push(start));
+  const turn = threads.acquire(1, priority);
+  if (turn) await turn;
   try {
     requireSuccess(await batch(native.onThread));
   } finally {
-    const next = waiting[Priority.FINISHING]!.shift() ?? waiting[Priority.BEGINNING]!.shift();
-    if (next) next();
-    else running--;
+    threads.release();
   }
 }

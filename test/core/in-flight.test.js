@@ -18,6 +18,8 @@ test('requests in flight are kept as a Map would keep them, under ids that never
       } else for (const holder of [inFlight, model]) holder.delete(ids[ending % ids.length]);
     }
     t.deepEqual([inFlight.size, inFlight.values()], [model.size, [...model.values()]]);
+    const isOdd = ({ number }) => number % 2 === 1;
+    t.deepEqual([inFlight.oldest(), inFlight.oldest(isOdd)], [[...model.values()][0], [...model.values()].find(isOdd)]);
     t.true(ids.every((id) => inFlight.get(id) === model.get(id)));
   });
   fc.assert(property, { seed: 1, numRuns: 50 });

@@ -70,12 +70,12 @@ export class Descriptor {
 
   /** When the oldest call began, flushes and ranges aside. */
   get waitingSince(): number | undefined {
-    return this.running.values().find(({ slow }) => !slow)?.sentAt;
+    return this.running.oldest(({ slow }) => !slow)?.sentAt;
   }
 
   /** When the oldest call of any kind began. */
   get busySince(): number | undefined {
-    return this.running.values()[0]?.sentAt;
+    return this.running.oldest()?.sentAt;
   }
 
   /** Resolves with the call's result, which is a negative errno if it failed. It rejects only if the file is abandoned. */

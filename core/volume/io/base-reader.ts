@@ -1,3 +1,4 @@
+import { Semaphore } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import type { Maps } from '../maps/maps.js';
 import { withChunks } from '../maps/with-chunks.js';
@@ -14,8 +15,7 @@ export type Fetch = (wanted: Wanted[], receiver: Receiver) => Promise<void> | un
 
 /** Unpacks differences, which takes a read of their bases. */
 export class BaseReader {
-  private running = 0;
-  private readonly waiting: (() => void)[] = [];
+  private readonly buffers = new Semaphore(MAX_AT_ONCE);
   private readonly reads = new Set<Promise<void>>();
 
   constructor(
@@ -62,8 +62,8 @@ export class BaseReader {
     { fetch, failed }: { fetch: Fetch; failed: Receiver['failed'] },
     use: (sound: readonly Wanted[], blocks: Buffer, isWhole: boolean) => void,
   ): Promise<void> {
-    if (this.running < MAX_AT_ONCE) this.running++;
-    else await new Promise<void>((start) => this.waiting.push(start));
+    const turn = this.buffers.acquire();
+    if (turn) await turn;
     const prefixBytes = bases.length * BLOCK;
     const joined = takeBuffer(prefixBytes + chunks.length * BLOCK);
     try {
@@ -83,9 +83,7 @@ export class BaseReader {
       );
     } finally {
       returnBuffer(joined);
-      const next = this.waiting.shift();
-      if (next) next();
-      else this.running--;
+      this.buffers.release();
     }
   }
 }
