@@ -28,6 +28,12 @@ export type Need = WriteKind | 'frees';
 /** What a packed frame counts for, where the work since a checkpoint is measured in blocks. */
 const GROUP_WEIGHT = 32;
 
+/** Upkeep leaves the host's file system room for so many times what a client's write would. */
+const UPKEEP_HOST_SHARE = 2;
+
+/** What comes of one try at a change. A promise is an obstacle, which ends when it is worth trying again. */
+type Outcome<T> = { result: T } | 'loading' | 'no room' | Promise<void>;
+
 const NO_LEAVES: readonly number[] = [];
 
 /** The free segments that are kept back are used only once collection has done what it can. */
@@ -88,71 +94,49 @@ export class Committer {
     const pause = bytes > 0 ? this.housekeeper.pace(bytes) : undefined;
     if (pause) await pause;
     const share = isMetadata ? 0.5 : 1;
-    for (let mayReclaim = true; ;) {
-      const hold = new Hold(maps.cache);
-      let obstacle;
-      try {
-        let unowned;
-        while (!(unowned = this.reach(map, blocks, numbers, shared, fresh.length, hold))) await hold.loaded();
-        this.requireWritable(map);
-        const orphans = this.withDeadChunks(blocks);
-        if (orphans.length > 0) return orphans;
-        if (fresh.length === 0 && blocks.every((block) => !this.changes(map, block))) return [];
-        const isTight = !onlyFrees && (!mayReclaim || space.occupied + bytes > space.capacity);
-        // A discard may need a copy of a leaf too, and must still get one when writes no longer do.
-        if (unowned.length > 0) obstacle = this.own(map, unowned, onlyFrees || isMetadata ? 'metadata' : 'over shared');
-        else if (isTight && maps.nodes.firstDead !== 0) obstacle = this.reap();
-        else {
-          const kind = isTight ? this.requireRoom(map, blocks, bytes, isMetadata) : 'new';
-          obstacle = this.obstacle() ?? this.hostObstacle(onlyFrees, bytes, share);
-          const claimant = claimantOf(onlyFrees ? 'frees' : kind, mayReclaim);
-          if (!obstacle && space.allows(claimant, bytes, hold.pages, onlyFrees ? 0 : blocks.length)) {
-            this.apply(map, blocks, fresh, frames);
-            return [];
-          }
-        }
-      } finally {
-        hold.release();
-      }
-      if (obstacle) await obstacle;
-      else if (mayReclaim) mayReclaim = await this.housekeeper.reclaim();
-      else throw this.full();
-    }
+    return await this.persist<Incoming[]>((hold, mayReclaim) => {
+      const unowned = this.reach(map, blocks, numbers, shared, fresh.length, hold);
+      if (!unowned) return 'loading';
+      this.requireWritable(map);
+      const orphans = this.withDeadChunks(blocks);
+      if (orphans.length > 0) return { result: orphans };
+      if (fresh.length === 0 && blocks.every((block) => !this.changes(map, block))) return { result: [] };
+      // A discard may need a copy of a leaf too, and must still get one when writes no longer do.
+      if (unowned.length > 0) return this.own(map, unowned, onlyFrees || isMetadata ? 'metadata' : 'over shared');
+      const isTight = !onlyFrees && (!mayReclaim || space.occupied + bytes > space.capacity);
+      if (isTight && maps.nodes.firstDead !== 0) return this.reap();
+      const kind = isTight ? this.requireRoom(map, blocks, bytes, isMetadata) : 'new';
+      const obstacle = this.obstacle() ?? this.hostObstacle(onlyFrees, bytes, share);
+      if (obstacle) return obstacle;
+      const claimant = claimantOf(onlyFrees ? 'frees' : kind, mayReclaim);
+      if (!space.allows(claimant, bytes, hold.pages, onlyFrees ? 0 : blocks.length)) return 'no room';
+      this.apply(map, blocks, fresh, frames);
+      return { result: [] };
+    });
   }
 
   /** Journals and applies what `prepare` gives, unless that is nothing. It is asked last in the step that commits. */
-  async change(prepare: (hold: Hold) => DiskEntry | undefined, need: Need): Promise<void> {
+  change(prepare: (hold: Hold) => DiskEntry | undefined, need: Need): Promise<void> {
     const { maps, space } = this;
-    for (let mayReclaim = true; ;) {
-      const hold = new Hold(maps.cache);
-      let obstacle;
-      try {
-        let entry = prepare(hold);
-        while (entry ? !maps.catalog.reach(entry, hold) : hold.isLoading) {
-          await hold.loaded();
-          entry = prepare(hold);
-        }
-        if (!entry) return;
-        this.health.requireWritable();
-        if (need !== 'frees' && space.occupied > space.limitFor(need)) {
-          if (maps.nodes.firstDead === 0) throw this.full();
-          obstacle = this.reap();
-        }
-        obstacle ??= this.obstacle() ?? this.hostObstacle(need === 'frees', 0, need === 'metadata' ? 0.5 : 1);
-        const newBlocks = entry.kind === 'own' ? BLOCKS_PER_PATH : entry.kind === 'catalog' ? entry.rows.length : 0;
-        if (!obstacle && space.allows(claimantOf(need, mayReclaim), 0, hold.pages, newBlocks)) {
-          this.requireChangeable();
-          this.log.journal.append(entry);
-          maps.catalog.apply(entry, hold);
-          return this.housekeeper.committed(BLOCKS_PER_DISK_ENTRY);
-        }
-      } finally {
-        hold.release();
+    return this.persist<void>((hold, mayReclaim) => {
+      const entry = prepare(hold);
+      if (entry ? !maps.catalog.reach(entry, hold) : hold.isLoading) return 'loading';
+      if (!entry) return { result: undefined };
+      this.health.requireWritable();
+      if (need !== 'frees' && space.occupied > space.limitFor(need)) {
+        if (maps.nodes.firstDead === 0) throw this.full();
+        return this.reap();
       }
-      if (obstacle) await obstacle;
-      else if (mayReclaim) mayReclaim = await this.housekeeper.reclaim();
-      else throw this.full();
-    }
+      const obstacle = this.obstacle() ?? this.hostObstacle(need === 'frees', 0, need === 'metadata' ? 0.5 : 1);
+      if (obstacle) return obstacle;
+      const newBlocks = entry.kind === 'own' ? BLOCKS_PER_PATH : entry.kind === 'catalog' ? entry.rows.length : 0;
+      if (!space.allows(claimantOf(need, mayReclaim), 0, hold.pages, newBlocks)) return 'no room';
+      this.requireChangeable();
+      this.log.journal.append(entry);
+      maps.catalog.apply(entry, hold);
+      this.housekeeper.committed(BLOCKS_PER_DISK_ENTRY);
+      return { result: undefined };
+    });
   }
 
   /** Frees one dead node, if there is one. */
@@ -170,30 +154,22 @@ export class Committer {
     frames: readonly Frame[],
     prepare: () => boolean,
   ): Promise<boolean> {
-    const { maps, space, health } = this;
+    const { space, health } = this;
     const numbers = blocks.map(({ block }) => block);
     const bytes = frames.reduce((sum, frame) => sum + frame.bytes.length, 0);
-    const hostShare = 2;
-    if (!space.host.allows(bytes, hostShare) && !(await space.host.allowsNow(bytes, hostShare))) return false;
-    for (;;) {
-      const hold = new Hold(maps.cache);
-      let obstacle;
-      try {
-        let unowned;
-        while (!(unowned = this.reach(map, blocks, numbers, [], blocks.length, hold))) await hold.loaded();
-        if (unowned.length > 0 || (map instanceof Disk && !map.isWritable)) return false;
-        if (health.stall || health.brokenBecause !== undefined || !prepare()) return false;
-        obstacle = this.obstacle() ?? this.housekeeper.makingRoom;
-        if (!obstacle) {
-          if (!space.allows('write', 2 * bytes, hold.pages, blocks.length)) return false;
-          this.apply(map, blocks, blocks, frames);
-          return true;
-        }
-      } finally {
-        hold.release();
-      }
-      await obstacle;
-    }
+    if (!space.host.allows(bytes, UPKEEP_HOST_SHARE) && !(await space.host.allowsNow(bytes, UPKEEP_HOST_SHARE)))
+      return false;
+    return await this.persist<boolean>((hold) => {
+      const unowned = this.reach(map, blocks, numbers, [], blocks.length, hold);
+      if (!unowned) return 'loading';
+      if (unowned.length > 0 || (map instanceof Disk && !map.isWritable)) return { result: false };
+      if (health.stall || health.brokenBecause !== undefined || !prepare()) return { result: false };
+      const obstacle = this.obstacle() ?? this.housekeeper.makingRoom;
+      if (obstacle) return obstacle;
+      const fits = space.allows('write', 2 * bytes, hold.pages, blocks.length);
+      if (fits) this.apply(map, blocks, blocks, frames);
+      return { result: fits };
+    });
   }
 
   /**
@@ -203,32 +179,51 @@ export class Committer {
   async rewrite<T>(chunks: readonly number[], bytes: number | 'frees', change: () => T): Promise<T> {
     const { maps, space, health, housekeeper } = this;
     const frees = bytes === 'frees';
-    const hostShare = 2;
     const noRoom = (where: string): StackError =>
       new StackError('ENOSPC', `there is no room to pack in; discard data, or free space ${where}`);
-    if (!frees && !space.host.allows(bytes, hostShare) && !(await space.host.allowsNow(bytes, hostShare)))
+    if (
+      !frees &&
+      !space.host.allows(bytes, UPKEEP_HOST_SHARE) &&
+      !(await space.host.allowsNow(bytes, UPKEEP_HOST_SHARE))
+    )
       throw noRoom("in its image's file system");
+    const attempt = (hold: Hold, mayReclaim: boolean): Outcome<T> => {
+      maps.reachChunks(chunks, hold);
+      if (hold.isLoading) return 'loading';
+      health.requireWritable();
+      if (health.stall) throw health.stall;
+      const obstacle = this.obstacle() ?? (frees ? undefined : housekeeper.makingRoom);
+      if (obstacle) return obstacle;
+      const claimant = claimantOf(frees ? 'frees' : 'new', mayReclaim);
+      if (!space.allows(claimant, frees ? 0 : 2 * bytes, hold.pages, 0)) return 'no room';
+      this.requireChangeable();
+      const result = change();
+      housekeeper.committed(frees ? chunks.length : GROUP_WEIGHT);
+      return { result };
+    };
+    return await this.persist(attempt, () => noRoom('by growing its device'));
+  }
+
+  /**
+   * Repeats `attempt` until it has a result. Its pages stay while more are loaded, and are let go for any other wait.
+   * Without room, it is refused once collection has done what it can.
+   */
+  private async persist<T>(
+    attempt: (hold: Hold, mayReclaim: boolean) => Outcome<T>,
+    refusal?: () => StackError,
+  ): Promise<T> {
     for (let mayReclaim = true; ;) {
-      const hold = new Hold(maps.cache);
-      let obstacle;
+      const hold = new Hold(this.maps.cache);
+      let outcome;
       try {
-        for (maps.reachChunks(chunks, hold); hold.isLoading; maps.reachChunks(chunks, hold)) await hold.loaded();
-        health.requireWritable();
-        if (health.stall) throw health.stall;
-        obstacle = this.obstacle() ?? (frees ? undefined : housekeeper.makingRoom);
-        const claimant = claimantOf(frees ? 'frees' : 'new', mayReclaim);
-        if (!obstacle && space.allows(claimant, frees ? 0 : 2 * bytes, hold.pages, 0)) {
-          this.requireChangeable();
-          const result = change();
-          housekeeper.committed(frees ? chunks.length : GROUP_WEIGHT);
-          return result;
-        }
+        while ((outcome = attempt(hold, mayReclaim)) === 'loading') await hold.loaded();
       } finally {
         hold.release();
       }
-      if (obstacle) await obstacle;
-      else if (mayReclaim) mayReclaim = await housekeeper.reclaim();
-      else throw noRoom('by growing its device');
+      if (outcome instanceof Promise) await outcome;
+      else if (outcome !== 'no room') return outcome.result;
+      else if (mayReclaim) mayReclaim = await this.housekeeper.reclaim();
+      else throw refusal?.() ?? this.full();
     }
   }
 
