@@ -1,9 +1,12 @@
 import { type Environment, sleep } from '../runtime/environment.js';
 import { isTransient } from '../runtime/errors.js';
+import type { Party } from '../runtime/turns.js';
 
 const RETRY_MS = 250;
 
 export interface BackgroundWork {
+  /** With it, the steps take turns with clients. Work that clients wait for has none. */
+  party?: Party;
   /** Asked before each step. */
   mayGoOn(): boolean;
   /** Does a bounded piece of the work, and resolves with whether there is more. It must be safe to repeat. */
@@ -21,8 +24,14 @@ export async function inBackground(
   work: BackgroundWork,
 ): Promise<void> {
   while (work.mayGoOn()) {
+    const hold = work.party?.pass();
+    if (hold) {
+      await hold;
+      continue;
+    }
     try {
-      const hasMore = await work.step();
+      const step = work.step();
+      const hasMore = await (work.party?.count(step) ?? step);
       work.onOutcome?.(undefined);
       if (!hasMore) return;
     } catch (failure) {

@@ -1,5 +1,6 @@
 import { Semaphore } from '../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../runtime/buffer-pool.js';
+import type { InTurn } from '../runtime/turns.js';
 import { stretches, walk } from '../runtime/walk.js';
 import { type BlockIo, KiB, MiB } from './block-device.js';
 import { readSteady } from './steady-read.js';
@@ -22,6 +23,7 @@ export class Copier {
     destination: BlockIo,
     to: number,
     length: number,
+    inTurn: InTurn = (step) => step(),
   ): Promise<void> {
     const copyPiece = async ([start, end]: [number, number]): Promise<void> => {
       const weight = Math.max(MIN_WEIGHT, end - start);
@@ -29,8 +31,10 @@ export class Copier {
       if (turn) await turn;
       const piece = takeBuffer(end - start);
       try {
-        await readSteady(source, from + start, piece);
-        await destination.write(to + start, piece);
+        await inTurn(async () => {
+          await readSteady(source, from + start, piece);
+          await destination.write(to + start, piece);
+        });
       } finally {
         returnBuffer(piece);
         this.room.release(weight);

@@ -1,11 +1,9 @@
-import { Signal } from '../runtime/async.js';
+import { Nap } from '../runtime/async.js';
 import type { Clock } from '../runtime/environment.js';
-import { type Party, Turns } from '../runtime/turns.js';
+import { GOOD_HALF, type Party, Turns } from '../runtime/turns.js';
 import { walk } from '../runtime/walk.js';
 import { KiB } from './block-device.js';
 
-/** What it leaves clients of their speed: a good half, since it may go on for hours. */
-const CLIENTS_SHARE = 0.55;
 const STEPS_AT_ONCE = 32;
 /** How long a stride goes on at most, so that its progress can be saved. */
 const STRIDE_MS = 500;
@@ -15,14 +13,15 @@ type Range = [start: number, end: number];
 /** Lets long work take turns with clients, and keeps it within its rates. Those are bytes a second. */
 export class Pace {
   private readonly party: Party;
-  private readonly woken = new Signal();
+  private readonly nap: Nap;
 
   constructor(
     private readonly clock: Clock,
     private readonly minRate = 1000 * KiB,
     private readonly maxRate = Infinity,
   ) {
-    this.party = Turns.of(clock).upkeep(CLIENTS_SHARE);
+    this.nap = new Nap(clock);
+    this.party = Turns.of(clock).upkeep(GOOD_HALF);
   }
 
   /**
@@ -55,17 +54,11 @@ export class Pace {
   /** Call after a stride over so many bytes, with the time at which it began. */
   rest(bytes: number, began: number): Promise<void> {
     const milliseconds = (1000 * bytes) / this.maxRate - (this.clock.now() - began);
-    return milliseconds > 0 ? this.sleep(milliseconds) : this.clock.yield();
-  }
-
-  async sleep(milliseconds: number): Promise<void> {
-    const timer = this.clock.after(milliseconds, () => this.wake());
-    await this.woken.wait();
-    timer.cancel();
+    return milliseconds > 0 ? this.nap.take(milliseconds) : this.clock.yield();
   }
 
   /** Ends a rest early. */
   wake(): void {
-    this.woken.notify();
+    this.nap.end();
   }
 }

@@ -17,6 +17,11 @@ export class RangeLock {
     return this.held.length === 0;
   }
 
+  /** Whether somebody waits for a holder of any part of the range. */
+  isAwaited(start: number, end: number): boolean {
+    return this.held.some((range) => range.released !== undefined && range.start < end && start < range.end);
+  }
+
   acquire(start: number, end: number): HeldRange {
     const range = { start, end, granted: this.whenFree(start, end), released: undefined };
     this.held.push(range);

@@ -15,6 +15,8 @@ export const Rank = { LIGHT: 0, BUSY: 1, BULK: 2, UPKEEP: 3 } as const;
 
 /** What a party leaves others of their speed. */
 const FAIR_SHARE = 3 / 8;
+/** What work leaves them that may go on for hours. */
+export const GOOD_HALF = 0.55;
 const LOOK_MS = 20;
 const POLL_MS = 2;
 /** A client that only looks in is not worth a hold. */
@@ -32,6 +34,9 @@ const TIME_PER_PROBE = 50;
 const TIME_PER_ANY_PROBE = 5;
 /** A write, its flush, and one that was under way. */
 const REQUESTS_TO_SETTLE = 3;
+
+/** Runs a small step of long work, now or when its turn has come. */
+export type InTurn = (step: () => Promise<void>) => Promise<void>;
 
 /** One client, or one piece of upkeep. It needs no closing. */
 export class Party {
@@ -59,6 +64,7 @@ export class Party {
   }
 
   begin(rank: number): void {
+    if (rank < Rank.UPKEEP) this.turns.clientRequests++;
     this.inFlight++;
     this.begun++;
     this.ranks += rank;
@@ -72,6 +78,12 @@ export class Party {
   count<T>(step: Promise<T>): Promise<T> {
     this.begin(this.rank);
     return step.finally(() => this.end());
+  }
+
+  /** `pass` and `count` together. */
+  inTurn<T>(step: () => Promise<T>): Promise<T> {
+    const hold = this.pass();
+    return hold ? hold.then(() => this.count(step())) : this.count(step());
   }
 
   /** It takes the rank of its latest requests. */
@@ -101,6 +113,8 @@ function sum(parties: readonly Party[], field: 'ended' | 'inFlight'): number {
 const BY_CLOCK = new WeakMap<Clock, Turns>();
 
 export class Turns {
+  /** Counts them as they begin, so that work can tell when the daemon is idle. */
+  clientRequests = 0;
   private readonly present = new Set<Party>();
   private hold: { favoured: number; over: Deferred<void> } | undefined;
   private isLooking = false;
@@ -157,7 +171,7 @@ export class Turns {
     const favoured = busy.filter((party) => party.rank === rank);
     if (held.length === 0) return;
     const onlyMeasures = favoured.every(({ record }) => record!.owed < 1);
-    await this.favour(rank, favoured, held);
+    await this.favour(rank, favoured, held, onlyMeasures);
     if (onlyMeasures) this.probeAt = now + TIME_PER_ANY_PROBE * (this.lookedAt - now);
   }
 
@@ -183,7 +197,12 @@ export class Turns {
     this.lookedAt = now;
   }
 
-  private async favour(rank: number, favoured: readonly Party[], held: readonly Party[]): Promise<void> {
+  private async favour(
+    rank: number,
+    favoured: readonly Party[],
+    held: readonly Party[],
+    onlyMeasures: boolean,
+  ): Promise<void> {
     const { clock } = this;
     const began = clock.now();
     const over = deferred();
@@ -193,8 +212,9 @@ export class Turns {
     await this.settle(favoured, drainedAt + MAX_SETTLING_MS);
     const settledAt = clock.now();
     const before = favoured.map(({ ended }) => ended);
-    // After a slow start, a short turn would be worth little.
-    await sleep(clock, Math.min(MAX_QUIET_MS, Math.max(MIN_QUIET_MS, 2 * (settledAt - drainedAt))));
+    // After a slow start, or behind a long queue, a short turn would be worth little.
+    const worthMs = Math.max(2 * (settledAt - drainedAt), onlyMeasures ? 0 : drainedAt - began);
+    await sleep(clock, Math.min(MAX_QUIET_MS, Math.max(MIN_QUIET_MS, worthMs)));
     const now = clock.now();
     favoured.forEach(({ record, ended }, i) => {
       record!.speedAlone = (ended - before[i]!) / (now - settledAt);

@@ -6,7 +6,6 @@ import { LostWrites, StackError } from '../../runtime/errors.js';
 import { InFlight } from '../../runtime/in-flight.js';
 import type { Peer } from '../../runtime/peer.js';
 import type { Pipe } from '../../runtime/pipe.js';
-import { type Traffic, trafficOf } from '../../runtime/traffic.js';
 import { KiB, MiB } from '../../runtime/units.js';
 import type { Written } from '../facts/index.js';
 import type { Reach, Reachable, Refusal } from './claims.js';
@@ -41,7 +40,6 @@ export interface Opened extends Reachable, Written {
 /** A device as one client sees it: NBD, a node, a mount or an attachment. */
 export class ClientHandle extends Handle implements Writer {
   private readonly requests = new InFlight<Request>();
-  private readonly traffic: Traffic;
   private readonly ended = new Signal();
   private readonly crashLossesHeard = new WeakSet<object>();
   /** All that it has changed since its last flush lies in this range. */
@@ -57,7 +55,6 @@ export class ClientHandle extends Handle implements Writer {
     private readonly contract: Contract,
   ) {
     super(opened.device, 'once', opened.heard);
-    this.traffic = trafficOf(contract.clock);
   }
 
   override read(offset: number, into: Buffer, pipe?: Pipe): Promise<void> {
@@ -134,7 +131,6 @@ export class ClientHandle extends Handle implements Writer {
 
   protected override forward<T>(kind: IoKind, offset: number, length: number, operation: Operation<T>): Promise<T> {
     const { lower } = this;
-    this.traffic.requests++;
     const request: Request = { kind, offset, length, turn: undefined, isOrphan: false, refusal: undefined };
     if (kind === 'write' || kind === 'discard') {
       // A durable write that was lost is made again, and by then another host may have written there.

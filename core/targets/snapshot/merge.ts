@@ -6,6 +6,7 @@ import type { PersistentStore } from '../../formats/snapshot/persistent-store.js
 import { runsOf } from '../../formats/snapshot/store.js';
 import { allFinished } from '../../runtime/async.js';
 import { invalid, messageOf, reworded } from '../../runtime/errors.js';
+import { GOOD_HALF, Turns } from '../../runtime/turns.js';
 import type { HealthAlert } from '../../target-api/target.js';
 import { type Change, Snapshot } from './snapshot.js';
 
@@ -18,6 +19,7 @@ const MAX_BYTES_PER_STEP = 4 * MiB;
  */
 export class Merge extends Snapshot {
   private readonly ranges = new RangeLock();
+  private readonly party = Turns.of(this.context.clock).upkeep(GOOD_HALF);
   private merging: Promise<void> | undefined;
   private failure: string | undefined;
   private readonly originLosses = new Handle(this.exceptions.originDevice, 'until taken');
@@ -103,6 +105,7 @@ export class Merge extends Snapshot {
     try {
       await context.clock.yield();
       await inBackground(context, {
+        party: this.party,
         mayGoOn: () =>
           this.isRunning &&
           this.failure === undefined &&
@@ -142,10 +145,9 @@ export class Merge extends Snapshot {
       await allFinished(
         runs.map(async ({ old, copy, count }) => {
           const length = Math.min(count * size, originDevice.size - old * size);
-          if (length > 0)
-            await origin.change(old * size, length, () =>
-              copier.copy(cow, copy * size, originDevice, old * size, length),
-            );
+          const copyBack = (): Promise<void> => copier.copy(cow, copy * size, originDevice, old * size, length);
+          // A step may take seconds, and a client's turn begins only once its copies have stopped ending.
+          if (length > 0) await this.party.count(origin.change(old * size, length, copyBack));
         }),
       );
       await this.originLosses.flush();

@@ -3,6 +3,7 @@ import { RegionSet } from '../../block/region-set.js';
 import type { ThinMetadata } from '../../formats/thin/index.js';
 import { ignore } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
+import { Turns } from '../../runtime/turns.js';
 import type { DataDevice } from './data-device.js';
 import type { PoolStore } from './pool-store.js';
 
@@ -54,8 +55,9 @@ export class Trimmer {
   wake(): void {
     if (!this.due || !this.isRunning || this.working) return;
     const step = (): Promise<boolean> => this.pool.store.withFreeBlocks((metadata) => this.step(metadata));
+    const party = Turns.of(this.environment.clock).upkeep();
     // A failure costs only space.
-    this.working = inBackground(this.environment, { mayGoOn: () => this.isRunning && this.isDue, step })
+    this.working = inBackground(this.environment, { party, mayGoOn: () => this.isRunning && this.isDue, step })
       .catch(ignore)
       .finally(() => (this.working = undefined));
   }

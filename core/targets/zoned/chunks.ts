@@ -4,7 +4,8 @@ import { RangeLock } from '../../block/range-lock.js';
 import { UNMAPPED } from '../../formats/zoned/index.js';
 import { coalesced, Mutex } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
-import { mergeIntoBuffer, moveToSequential } from './reclaim.js';
+import type { InTurn, Party } from '../../runtime/turns.js';
+import { AT_ONCE, mergeIntoBuffer, moveToSequential, type Moving } from './reclaim.js';
 import type { Zones } from './zones.js';
 
 /** The device that the zones make. It takes whole blocks. */
@@ -77,12 +78,14 @@ export class Chunks implements BlockIo {
   }
 
   /** Frees one conventional zone, and resolves with false if that would take the last sequential zones. */
-  reclaimOne(mayGoOn: () => boolean): Promise<boolean> {
+  reclaimOne(mayGoOn: () => boolean, party: Party): Promise<boolean> {
     const { zones } = this;
     return this.reclaims.run(async () => {
       const chunk = [...zones.buffered].find((other) => zones.spare > 0 || this.hasBuffer(other));
-      const hasMoved = chunk !== undefined && (await this.move(chunk, mayGoOn));
-      if (hasMoved) await this.flush();
+      if (chunk === undefined) return false;
+      const inTurn: InTurn = (write) => (this.isMoveAwaited(chunk) ? write() : party.inTurn(write));
+      const hasMoved = await this.move(chunk, { mayGoOn, inTurn });
+      if (hasMoved) await inTurn(this.flush);
       return hasMoved;
     });
   }
@@ -94,6 +97,12 @@ export class Chunks implements BlockIo {
 
   private hasBuffer(chunk: number): boolean {
     return this.zones.metadata.zonesOf(chunk)[1] !== UNMAPPED;
+  }
+
+  /** Whether a client waits for the chunk, or may wait for its zone. */
+  private isMoveAwaited(chunk: number): boolean {
+    const start = chunk * this.zoneBytes;
+    return this.zones.free.conventional.length === 0 || this.lock.isAwaited(start, start + this.zoneBytes);
   }
 
   private inChunks(
@@ -112,10 +121,10 @@ export class Chunks implements BlockIo {
     return this.lock.hold(chunk * this.zoneBytes, (chunk + 1) * this.zoneBytes, work);
   }
 
-  private move(chunk: number, mayGoOn: () => boolean): Promise<boolean> {
+  private move(chunk: number, moving: Moving): Promise<boolean> {
     return this.holding(
       chunk,
-      async () => !this.zones.buffered.has(chunk) || moveToSequential(this.zones, chunk, mayGoOn),
+      async () => !this.zones.buffered.has(chunk) || moveToSequential(this.zones, chunk, moving),
     );
   }
 
@@ -156,7 +165,7 @@ export class Chunks implements BlockIo {
         const chunk =
           (zones.spare > 0 ? undefined : candidates.find((other) => this.hasBuffer(other))) ?? candidates[0];
         if (chunk === undefined) return this.exclusively(async () => this.requireSomeZone());
-        if (hasRoom) await this.move(chunk, () => true);
+        if (hasRoom) await this.move(chunk, AT_ONCE);
         else if (this.hasBuffer(chunk)) await this.holding(chunk, () => mergeIntoBuffer(zones, chunk));
         else return this.exclusively(async () => this.requireSomeZone());
       }

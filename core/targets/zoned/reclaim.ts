@@ -1,11 +1,20 @@
 import { MiB } from '../../block/block-device.js';
 import { readSteady, type Source } from '../../block/steady-read.js';
 import { UNMAPPED } from '../../formats/zoned/index.js';
+import type { InTurn } from '../../runtime/turns.js';
 import { type Items, stretches, walk, walkAhead } from '../../runtime/walk.js';
 import type { Held, Zones } from './zones.js';
 
 const PIECE_BYTES = MiB;
 const PIECES_AHEAD = 8;
+
+/** How a move goes on, piece by piece. */
+export interface Moving {
+  mayGoOn(): boolean;
+  inTurn: InTurn;
+}
+
+export const AT_ONCE: Moving = { mayGoOn: () => true, inTurn: (write) => write() };
 
 /** Reads ahead, and leaves it to the caller to write in order. */
 function piecesOf(
@@ -22,7 +31,7 @@ function piecesOf(
 }
 
 /** Call with the chunk held. It moves the chunk into a free sequential zone, and resolves with false if there is none. */
-export async function moveToSequential(zones: Zones, chunk: number, mayGoOn: () => boolean): Promise<boolean> {
+export async function moveToSequential(zones: Zones, chunk: number, moving: Moving): Promise<boolean> {
   const { metadata } = zones;
   const fresh = await zones.take('sequential');
   if (fresh === undefined) return false;
@@ -32,8 +41,8 @@ export async function moveToSequential(zones: Zones, chunk: number, mayGoOn: () 
     let at = 0;
     try {
       for await (const [start, bytes] of piecesOf(zones, sources, stretches(0, end, PIECE_BYTES))) {
-        if (!mayGoOn()) break;
-        await zones.write(fresh, start, bytes);
+        if (!moving.mayGoOn()) break;
+        await moving.inTurn(() => zones.write(fresh, start, bytes));
         at = start + bytes.length;
       }
     } finally {

@@ -6,6 +6,7 @@ import { BLOCK, ZONED_LEASE, ZonedMetadata } from '../../formats/zoned/index.js'
 import { Mutex } from '../../runtime/async.js';
 import { allEnded, closedAnyway } from '../../runtime/dropped.js';
 import { NotOurs, Outage } from '../../runtime/errors.js';
+import { type Party, Turns } from '../../runtime/turns.js';
 import type { Session } from '../../target-api/session-target.js';
 import type { TargetContext, HealthAlert } from '../../target-api/target.js';
 import { Upkeep } from '../../target-api/upkeep.js';
@@ -41,6 +42,7 @@ export class ZonedSession extends Forwarder implements Session {
   private readonly chunks: Chunks;
   private readonly io: BlockIo;
   private readonly upkeep: Upkeep;
+  private readonly party: Party;
   private readonly commits = new Mutex();
   private readonly requests = new Set<Promise<unknown>>();
   private isRunning = false;
@@ -58,6 +60,7 @@ export class ZonedSession extends Forwarder implements Session {
     super();
     this.zones = new Zones(disk, metadata);
     this.upkeep = new Upkeep(context, () => this.step());
+    this.party = Turns.of(context.clock).upkeep();
     this.chunks = new Chunks(this.zones, disk.zoneBytes, {
       save: () => (metadata.hasChanges || this.zones.released.length > 0 ? this.commit() : metadata.flush()),
       onChange: () => this.upkeep.within(this.isShort(BUSY_SHARE) ? 0 : COMMIT_MS),
@@ -162,7 +165,7 @@ export class ZonedSession extends Forwarder implements Session {
     if (metadata.hasChanges && now - this.committedAt >= COMMIT_MS) await chunks.flush();
     const isIdle = now - this.busyAt >= IDLE_MS;
     const isDue = this.isShort(this.reclaimsAll ? 1 : isIdle ? IDLE_SHARE : BUSY_SHARE);
-    if (isDue && (await chunks.reclaimOne(() => this.isRunning))) return 0;
+    if (isDue && (await chunks.reclaimOne(() => this.isRunning, this.party))) return 0;
     this.reclaimsAll = false;
     return metadata.hasChanges || !isIdle ? COMMIT_MS : undefined;
   }

@@ -3,7 +3,6 @@ import { type Deferred, deferred } from '../../runtime/async.js';
 import { type Clock, type Environment, settlesWithin, type Timer } from '../../runtime/environment.js';
 import { codeOf, isTransient, messageOf, StackError } from '../../runtime/errors.js';
 import { memoryOf, type Share } from '../../runtime/memory.js';
-import { trafficOf } from '../../runtime/traffic.js';
 import { FEATURE_PACKED, FEATURE_ZSTD, type Superblock } from '../records/superblock.js';
 import type { Healer, Housekeeper } from '../upkeep/housekeeper.js';
 import { Agenda } from './agenda.js';
@@ -74,8 +73,7 @@ export class Compactor {
     const { environment } = parts;
     this.clock = environment.clock;
     this.agenda = new Agenda(parts.state);
-    const traffic = trafficOf(this.clock);
-    this.courtesy = new Courtesy(environment, () => parts.requests() + traffic.requests);
+    this.courtesy = new Courtesy(environment, () => parts.requests());
     this.memory = memoryOf(environment).share({ kind: 'caches', least: 256 * KiB, most: MAX_SIMILAR_BYTES });
   }
 

@@ -1,4 +1,6 @@
+import { Nap } from '../../runtime/async.js';
 import type { Clock, Environment } from '../../runtime/environment.js';
+import { Turns } from '../../runtime/turns.js';
 
 /** While clients are at work, all volumes together pack for one part of the time in so many. */
 const PARTS = 16;
@@ -12,19 +14,26 @@ const MAX_JOBS_AT_ONCE = 2;
 /** By the holder of leases, of which each daemon has one. */
 const jobsByDaemon = new WeakMap<object, { count: number }>();
 
-/** Lets packing run flat out on an idle daemon, and rest for most of the time on a busy one. */
+/**
+ * Lets packing run flat out on an idle daemon, and rest for most of the time on a busy one. A party of `Turns` would keep
+ * over half of the time, which is right for work that protects data, and too much for work that only saves space.
+ */
 export class Courtesy {
   private readonly jobs: { count: number };
   private readonly clock: Clock;
+  private readonly turns: Turns;
+  private readonly nap: Nap;
   private turnStart = 0;
   private seen = { requests: 0, at: -Infinity };
-  private endRest: (() => void) | undefined;
 
   constructor(
     { clock, holder }: Environment,
-    private readonly requests: () => number,
+    /** Those of the volume, whose user may be no client of the daemon. */
+    private readonly ownRequests: () => number,
   ) {
     this.clock = clock;
+    this.turns = Turns.of(clock);
+    this.nap = new Nap(clock);
     this.jobs = jobsByDaemon.get(holder) ?? { count: 0 };
     jobsByDaemon.set(holder, this.jobs);
   }
@@ -50,21 +59,15 @@ export class Courtesy {
     if (requests !== this.seen.requests) this.seen = { requests, at: clock.now() };
     const isBusy = clock.now() - this.seen.at < BUSY_FOR_MS;
     if (isBusy && worked < TURN_MS) return;
-    if (isBusy) await this.sleep(Math.min(MAX_REST_MS, worked * (PARTS * this.jobs.count - 1)));
+    if (isBusy) await this.nap.take(Math.min(MAX_REST_MS, worked * (PARTS * this.jobs.count - 1)));
     this.turnStart = clock.now();
   }
 
   interrupt(): void {
-    this.endRest?.();
+    this.nap.end();
   }
 
-  private sleep(milliseconds: number): Promise<void> {
-    return new Promise((resolve) => {
-      const timer = this.clock.after(milliseconds, resolve);
-      this.endRest = () => {
-        timer.cancel();
-        resolve();
-      };
-    });
+  private requests(): number {
+    return this.ownRequests() + this.turns.clientRequests;
   }
 }

@@ -2,6 +2,7 @@ import { inBackground } from '../../block/background.js';
 import { ignore } from '../../runtime/async.js';
 import type { Environment } from '../../runtime/environment.js';
 import { messageOf, reworded } from '../../runtime/errors.js';
+import { Turns } from '../../runtime/turns.js';
 import type { Committer } from '../io/committer.js';
 import type { Catalog } from '../maps/catalog.js';
 import type { Disk } from '../maps/disk.js';
@@ -188,7 +189,8 @@ export class Disks {
   private reapInBackground(): void {
     const mayGoOn = (): boolean => this.isRunning && this.volume.isWritable && this.isReaping;
     if (this.reaping || !mayGoOn()) return;
-    this.reaping = inBackground(this.environment, { mayGoOn, step: () => this.reapSome() }).then(
+    const party = Turns.of(this.environment.clock).upkeep();
+    this.reaping = inBackground(this.environment, { party, mayGoOn, step: () => this.reapSome() }).then(
       () => {
         this.reaping = undefined;
         this.reapInBackground();

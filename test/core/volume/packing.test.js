@@ -2,7 +2,7 @@
 import test from 'ava';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { brotliCompressSync, brotliDecompressSync } from 'node:zlib';
-import { trafficOf } from '../../../dist/core/runtime/traffic.js';
+import { Rank, Turns } from '../../../dist/core/runtime/turns.js';
 import { Sweep } from '../../../dist/core/volume/cold/sweep.js';
 import { Scrub, volumeStatistics } from '../../../dist/core/volume/index.js';
 import { loadCodecs } from '../../../dist/core/volume/packing/codecs.js';
@@ -213,7 +213,8 @@ story('packing rests for most of the time while any client of the daemon is busy
     return clock.now() - began;
   };
   t.true((await timeOfSteps(() => {})) < 25);
-  t.true((await timeOfSteps(() => trafficOf(clock).requests++)) >= 15 * 20);
+  t.true((await timeOfSteps(() => Turns.of(clock).upkeep().begin(Rank.UPKEEP))) < 25);
+  t.true((await timeOfSteps(() => Turns.of(clock).client().begin(Rank.LIGHT))) >= 15 * 20);
 });
 
 story(

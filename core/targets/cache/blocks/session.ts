@@ -166,7 +166,7 @@ export class CacheSession extends TieredSession implements Rules {
   }
 
   protected async writeAllBack(): Promise<void> {
-    while (!this.hasOriginAll) await this.migrator.clean(this.nextDirty(), MAX_PROMOTIONS);
+    while (!this.hasOriginAll) await this.migrator.clean(this.nextDirty(), { atOnce: MAX_PROMOTIONS });
   }
 
   protected async step(): Promise<number | undefined> {
@@ -181,7 +181,7 @@ export class CacheSession extends TieredSession implements Rules {
     if (this.hasOriginAll) return this.catchUp(this.mode === 'writeback');
     if (this.migrations === 0) return undefined;
     if (!line.policy.cleansAlways && this.mode === 'writeback' && now - this.busyAt < COMMIT_MS) return COMMIT_MS;
-    await this.migrator.clean(this.nextDirty(), this.migrations);
+    await this.migrator.clean(this.nextDirty(), { atOnce: this.migrations, party: this.party });
     // LVM waits for this before it takes a cache away.
     if (tiers.slots.dirtyCount === 0) this.context.raiseEvent();
     return 0;
@@ -202,8 +202,10 @@ export class CacheSession extends TieredSession implements Rules {
     const count = Math.min(evicted.length, this.migrations, MAX_PROMOTIONS);
     if (count === 0) return false;
     metadata.evicted = evicted.subarray(0, -count);
-    for (const block of evicted.subarray(-count)) if (block < this.originBlocks) this.promote(block);
-    await Promise.all(this.promoting.values());
+    await this.party.inTurn(() => {
+      for (const block of evicted.subarray(-count)) if (block < this.originBlocks) this.promote(block);
+      return Promise.all(this.promoting.values());
+    });
     return true;
   }
 
@@ -253,7 +255,7 @@ export class CacheSession extends TieredSession implements Rules {
     };
     const dirty = victims.filter((slot) => slots.isDirty(slot));
     try {
-      if (dirty.length > 0 && this.migrations > 0) await this.migrator.clean(dirty, this.migrations);
+      if (dirty.length > 0 && this.migrations > 0) await this.migrator.clean(dirty, { atOnce: this.migrations });
     } finally {
       dropClean();
       await this.tiers.commit().finally(() => (this.lacksSlots = false));

@@ -4,7 +4,7 @@
 // - A slot is clean only if the origin durably has all that was flushed there.
 // - A flush succeeds only once every change of the mappings is saved.
 // - No write is acknowledged that the origin lacks, until a restart would know that it may.
-export { Migrator } from './migrator.js';
+export { type Cleaning, Migrator } from './migrator.js';
 export { OriginLag } from './origin-lag.js';
 export { eachRun } from './runs.js';
 export { TieredSession } from './session.js';

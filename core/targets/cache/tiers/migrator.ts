@@ -4,6 +4,7 @@ import { readSteady, Unsteady } from '../../../block/steady-read.js';
 import { ignore } from '../../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
 import { isTransient } from '../../../runtime/errors.js';
+import type { Party } from '../../../runtime/turns.js';
 import { eachRun } from './runs.js';
 import { NONE } from './slots.js';
 import type { Tiers } from './tiers.js';
@@ -12,6 +13,14 @@ const PIECE_BYTES = 256 * KiB;
 const MAX_COPIES_AT_ONCE = 64;
 /** After so many failures in a row, the fast device counts as dead all over. */
 const MAX_SALVAGE_FAILURES = 4096;
+
+export interface Cleaning {
+  atOnce: number;
+  /** With it, the copies take turns with clients. */
+  party?: Party | undefined;
+  /** Called with each slot that was not written meanwhile. */
+  onClean?: (slot: number) => void;
+}
 
 /** Copies blocks between the origin and the fast device. */
 export class Migrator {
@@ -47,14 +56,13 @@ export class Migrator {
   }
 
   /**
-   * Writes dirty slots back, and calls `onClean` with each that was not written meanwhile. If all were, it tries again with
-   * writes held. A slot that cannot be copied stays dirty, and its failure is thrown at the end.
+   * Writes dirty slots back. If all were written meanwhile, it tries again with writes held.
+   * A slot that cannot be copied stays dirty, and its failure is thrown at the end.
    */
-  clean(wanted: readonly number[], atOnce: number, onClean?: (slot: number) => void): Promise<void> {
+  clean(wanted: readonly number[], cleaning: Cleaning): Promise<void> {
     const { tiers } = this;
     return tiers.cleaning.run(async () => {
-      const attempt = (isHeld: boolean): Promise<number> =>
-        this.cleanOnce(wanted, Math.min(atOnce, MAX_COPIES_AT_ONCE), isHeld, onClean);
+      const attempt = (isHeld: boolean): Promise<number> => this.cleanOnce(wanted, cleaning, isHeld);
       if ((await attempt(false)) === 0) await tiers.lock.hold(0, Infinity, () => attempt(true));
     });
   }
@@ -85,9 +93,8 @@ export class Migrator {
 
   private async cleanOnce(
     wanted: readonly number[],
-    atOnce: number,
+    { atOnce, party, onClean }: Cleaning,
     isHeld: boolean,
-    onClean?: (slot: number) => void,
   ): Promise<number> {
     const { tiers } = this;
     const { slots, origin, fast, blockBytes } = tiers;
@@ -109,14 +116,14 @@ export class Migrator {
         this.neighboursAmong(chosen),
         async (run) => {
           try {
-            await this.copyBack(run);
+            await (party && !isHeld ? party.inTurn(() => this.copyBack(run)) : this.copyBack(run));
             copied.push(...run);
           } catch (error) {
             // Unless writes are held, a client may be changing the slots.
             if (isHeld || !(error instanceof Unsteady)) throw error;
           }
         },
-        atOnce,
+        Math.min(atOnce, MAX_COPIES_AT_ONCE),
       );
       const failure = await copying.catch((error: Error) => error);
       if (copied.length > 0) await origin.flush(originLosses);

@@ -1,6 +1,7 @@
 import { Forwarder, type IoKind, type Operation } from '../../../block/forwarder.js';
 import { retriedLater } from '../../../runtime/dropped.js';
 import { StackError } from '../../../runtime/errors.js';
+import { type Party, Turns } from '../../../runtime/turns.js';
 import type { Session } from '../../../target-api/session-target.js';
 import type { TargetContext, HealthAlert } from '../../../target-api/target.js';
 import { Upkeep } from '../../../target-api/upkeep.js';
@@ -16,12 +17,15 @@ export abstract class TieredSession extends Forwarder implements Session {
   abstract readonly tiers: Tiers;
   abstract readonly migrator: Migrator;
   protected readonly upkeep: Upkeep;
+  /** For the copies that no client has caused or waits for. */
+  protected readonly party: Party;
   /** While it is set, it must succeed before the slots are used. */
   protected check: (() => Promise<void>) | undefined;
   private lagEndedAt = -Infinity;
 
   constructor(protected readonly context: TargetContext) {
     super();
+    this.party = Turns.of(context.clock).upkeep();
     this.upkeep = new Upkeep(context, () => (this.check ? this.check().then(() => 0) : this.step()));
   }
 

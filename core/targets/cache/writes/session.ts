@@ -3,7 +3,7 @@ import { ignore } from '../../../runtime/async.js';
 import { savedLater } from '../../../runtime/dropped.js';
 import { SLICE } from '../../../runtime/slices.js';
 import type { TargetContext } from '../../../target-api/target.js';
-import { type Changes, Migrator, NONE, type Rules, TieredSession, Tiers } from '../tiers/index.js';
+import { type Changes, type Cleaning, Migrator, NONE, type Rules, TieredSession, Tiers } from '../tiers/index.js';
 import type { WritecacheMetadata } from './metadata.js';
 import type { WritecacheLine } from './table-line.js';
 
@@ -116,7 +116,7 @@ export class WritecacheSession extends TieredSession implements Rules {
       if (left.length === 0) await this.context.clock.yield();
       while (left.length > 0) {
         const cleaned = new Set<number>();
-        await this.writeBack(left, (slot) => cleaned.add(slot));
+        await this.writeBack(left, { onClean: (slot) => cleaned.add(slot) });
         left = left.filter((slot) => !cleaned.has(slot) && slots.blockIn(slot) !== NONE);
       }
     }
@@ -170,13 +170,15 @@ export class WritecacheSession extends TieredSession implements Rules {
     if (slots.used === 0) return this.catchUp(this.mode === 'writeback');
     if (!this.isOverMark && maxAge === Infinity) return undefined;
     const pause = this.originBusyAt + line.value('pause_writeback') - this.context.clock.now();
-    // Readers of the origin go first, but not until the cache is full.
-    if (pause > 0 && !this.shared.settings.isCleaner && slots.freeCount > slots.count / 8) return Math.min(pause, 100);
+    // Clients go first, but not until the cache is full. A cleaner takes no more slots.
+    const { isCleaner } = this.shared.settings;
+    const hasRoom = slots.freeCount > slots.count / 8;
+    if (pause > 0 && !isCleaner && hasRoom) return Math.min(pause, 100);
     const due = this.isOverMark
       ? this.oldest(slots.used - low, Infinity)
       : this.oldest(slots.used, this.age - 0.75 * maxAge);
     if (due.length === 0) return Math.max(MIN_TIMER_MS, maxAge / 16);
-    await this.writeBack(due);
+    await this.writeBack(due, { party: hasRoom || isCleaner ? this.party : undefined });
     return 0;
   }
 
@@ -206,10 +208,11 @@ export class WritecacheSession extends TieredSession implements Rules {
     return found;
   }
 
-  private writeBack(slots: number[], onClean?: (slot: number) => void): Promise<void> {
-    return this.migrator.clean(slots, this.batch, (slot) => {
+  private writeBack(slots: number[], { party, onClean }: Omit<Cleaning, 'atOnce'>): Promise<void> {
+    const drop = (slot: number): void => {
       this.tiers.drop(slot);
       onClean?.(slot);
-    });
+    };
+    return this.migrator.clean(slots, { atOnce: this.batch, party, onClean: drop });
   }
 }
