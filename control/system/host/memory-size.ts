@@ -4,6 +4,7 @@ import { MIN_MEMORY_BYTES, type Stack } from '../../../conf/stack-ini.js';
 import { DEFAULT_MEMORY_BYTES, PART_OF_BUDGET } from '../../../core/runtime/memory.js';
 import { native } from '../../../core/runtime/native.js';
 import { MiB } from '../../../core/runtime/units.js';
+import { cgroupMemoryLimit } from './cgroup.js';
 
 /** Node, its heap and its garbage. */
 const OUTSIDE_BUDGET_BYTES = 160 * MiB;
@@ -16,7 +17,7 @@ const TRIM_MS = 250;
 
 /** That of the container or the service, if it has a limit. */
 function hostBytes(): number {
-  return Math.min(totalmem(), process.constrainedMemory() || Infinity);
+  return Math.min(totalmem(), cgroupMemoryLimit());
 }
 
 /**
